@@ -1,0 +1,1 @@
+"""Speed and full-size accuracy, against papers and peers. Run ``make bench``."""

@@ -1,0 +1,1 @@
+"""The vocabulary that every other package speaks. It imports none of them."""

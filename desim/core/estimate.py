@@ -1,0 +1,95 @@
+"""A number with its interval."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+
+_PER_MODEL = ("value", "low", "high", "n", "missing")
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Estimate:
+    """An estimate and its interval. For a list of models each field is an array.
+
+    Attributes:
+        value: The point estimate.
+        low: The interval's lower end: infinite if unbounded, NaN if unknown.
+        high: Its upper end.
+        n: The replications behind it; 0 for a surrogate's answer.
+        level: The interval's confidence level.
+        missing: The replications that failed or gave NaN, and are not in ``n``.
+
+    >>> Estimate(10.0, 9.5, 10.5, n=30)
+    10.00 (95% interval 9.50 to 10.50, n=30)
+    """
+
+    value: Any
+    low: Any
+    high: Any
+    n: Any = 0
+    level: float = 0.95
+    missing: Any = 0
+
+    def __post_init__(self) -> None:
+        shape = np.shape(self.value)
+        for name in _PER_MODEL:
+            kind = int if name in ("n", "missing") else float
+            array = np.asarray(getattr(self, name), dtype=kind)
+            if array.shape != shape:
+                array = np.broadcast_to(array, shape).copy()
+            object.__setattr__(self, name, array if shape else kind(array))
+
+    @property
+    def half_width(self) -> Any:
+        """(high - low) / 2, whether or not the interval is symmetric."""
+        with np.errstate(invalid="ignore"):
+            return (self.high - self.low) / 2
+
+    def shifted(self, amount: Any) -> Estimate:
+        """This estimate plus a known amount, such as a cost."""
+        moved = {
+            name: getattr(self, name) + amount for name in ("value", "low", "high")
+        }
+        return dataclasses.replace(self, **moved)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The fields as plain numbers, or lists of them."""
+        names = (*_PER_MODEL, "half_width", "level")
+        return {name: np.asarray(getattr(self, name)).tolist() for name in names}
+
+    def __getitem__(self, index: Any) -> Estimate:
+        if not np.ndim(self.value):
+            raise TypeError(
+                "this is the estimate of one model; use .value, .low or .high"
+            )
+        picked = {name: getattr(self, name)[index] for name in _PER_MODEL}
+        return dataclasses.replace(self, **picked)
+
+    def __float__(self) -> float:
+        return float(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Estimate):
+            return NotImplemented
+        return self.level == other.level and all(
+            np.array_equal(getattr(self, name), getattr(other, name), equal_nan=True)
+            for name in _PER_MODEL
+        )
+
+    def __repr__(self) -> str:
+        if np.ndim(self.value):
+            lines = [f"{i}: {self[i]!r}" for i in range(min(len(self.value), 20))]
+            return "\n".join(lines + ["..."] * (len(self.value) > 20))
+        # Show the digits that the interval makes meaningful.
+        digits = ".4g"
+        if 1e-9 < self.half_width < 1e9:
+            digits = f".{max(0, 1 - math.floor(math.log10(self.half_width)))}f"
+        ends = f"{self.low:{digits}} to {self.high:{digits}}"
+        notes = f"{self.level * 100:g}% interval {ends}"
+        notes += f", n={self.n}" if self.n else ""
+        notes += f", {self.missing} missing" if self.missing else ""
+        return f"{self.value:{digits}} ({notes})"

@@ -1,0 +1,63 @@
+"""Writing files so that a crash loses nothing and users' text stays text."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import secrets
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+PathLike = str | os.PathLike[str]
+
+
+@contextlib.contextmanager
+def atomic(path: PathLike) -> Iterator[Path]:
+    """Yield a scratch path that replaces ``path`` only if the block succeeds."""
+    target = Path(os.path.realpath(path))
+    if not target.parent.is_dir():
+        raise FileNotFoundError(
+            f"cannot write {path}: there is no folder {target.parent}"
+        )
+    if target.is_dir():
+        raise IsADirectoryError(f"cannot write {path}: it is a folder")
+    scratch = target.with_name(f".{secrets.token_hex(6)}.partial")
+    try:
+        yield scratch
+        with scratch.open("rb+") as written:
+            os.fsync(written.fileno())
+        os.replace(scratch, target)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def write_table(frame: pd.DataFrame, path: PathLike) -> None:
+    """Save a table as Parquet or CSV, by the suffix, without its index.
+
+    In CSV, text that a spreadsheet would run as a formula gets a leading apostrophe.
+    """
+    suffix = Path(path).suffix.lower()
+    if suffix not in (".csv", ".parquet"):
+        raise ValueError(f"cannot write {path}: the name must end in .csv or .parquet")
+    with atomic(path) as scratch:
+        if suffix == ".parquet":
+            frame.to_parquet(scratch, index=False)
+            return
+        safe = frame.copy()
+        for position, dtype in enumerate(frame.dtypes):
+            if dtype.kind not in "biufmM":
+                safe.isetitem(
+                    position, frame.iloc[:, position].astype(object).map(_as_text)
+                )
+        safe.rename(columns=_as_text).to_csv(scratch, index=False)
+
+
+def _as_text(cell: Any) -> Any:
+    if hasattr(cell, "tolist"):
+        return cell.tolist()  # an array would print with its middle left out
+    risky = isinstance(cell, str) and cell.lstrip(" ").startswith(tuple("=+-@\t\r"))
+    return f"'{cell}" if risky else cell

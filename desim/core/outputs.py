@@ -1,0 +1,65 @@
+"""What one run returns, checked and converted."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+
+def as_outputs(result: Any) -> dict[str, Any]:
+    """Convert a run's result to names mapped to floats or 1-D float arrays.
+
+    It may be a number (named ``"value"``), a mapping, a named tuple, a Series or a
+    one-row DataFrame. Nested mappings get dotted names.
+
+    >>> as_outputs({"served": 3, "wait": {"triage": 1.5}})
+    {'served': 3.0, 'wait.triage': 1.5}
+    """
+    if not isinstance(result, Mapping):
+        result = _as_mapping(result)
+    outputs: dict[str, Any] = {}
+    for name, value in result.items():
+        if isinstance(value, float | int):
+            outputs[str(name)] = float(value)
+        elif isinstance(value, Mapping):
+            inner = as_outputs(value)
+            outputs.update({f"{name}.{key}": item for key, item in inner.items()})
+        else:
+            outputs[str(name)] = _as_numbers(name, value)
+    return outputs
+
+
+def _as_mapping(result: Any) -> Mapping[Any, Any]:
+    if isinstance(result, numbers.Number | np.bool_) or getattr(result, "ndim", 1) == 0:
+        return {"value": result}
+    if hasattr(result, "columns"):
+        if len(result) != 1:
+            raise ValueError(
+                f"the run returned a DataFrame of {len(result)} rows; return one row, "
+                "or a mapping of names to columns for sample paths"
+            )
+        return {name: column.iloc[0] for name, column in result.items()}
+    for convert in ("to_dict", "_asdict"):
+        if hasattr(result, convert):
+            return dict(getattr(result, convert)())
+    raise TypeError(
+        f"the run returned {'nothing' if result is None else type(result).__name__}; "
+        'return a mapping of names to numbers, such as {"wait": 3.2}'
+    )
+
+
+def _as_numbers(name: Any, value: Any) -> Any:
+    try:
+        array = None if isinstance(value, str | bytes) else np.array(value, dtype=float)
+    except (TypeError, ValueError):
+        array = None
+    if array is None:
+        raise TypeError(
+            f"output {name!r} is {value!r:.60}; it must be a number or a 1-D array"
+        )
+    if array.ndim > 1:
+        raise ValueError(f"output {name!r} has shape {array.shape}; a path must be 1-D")
+    return array if array.ndim else float(array)

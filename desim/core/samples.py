@@ -1,0 +1,221 @@
+"""The outputs of many runs of one or more models."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from desim.core.errors import unknown_name, whole_number
+from desim.core.model import Model, as_models
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclasses.dataclass(frozen=True)
+class Failure:
+    """A run that raised. ``Streams(seed, replication)`` repeats it on SimPy."""
+
+    index: int
+    model: Model
+    replication: int
+    seed: int
+    error: str
+
+    def __str__(self) -> str:
+        return (
+            f"{self.model!r} failed in replication {self.replication} "
+            f"with seed {self.seed}: {self.error}"
+        )
+
+
+class Samples:
+    """Outputs by name: shape (n,) for one model, (m, n) for a list of them.
+
+    A path adds a last axis. Unequal counts and lengths are padded with NaN.
+
+    Args:
+        models: One model, or a list.
+        outputs: Arrays, or nested lists of unequal lengths. For a list of models,
+            shape (m,) is one value each.
+        averaged: Each value is the mean of this many runs.
+        seed: The seed that made them, if known.
+        common: Whether the models shared their random numbers.
+
+    Attributes:
+        models: The models, always as a list.
+        counts: Each model's number of replications, shape (m,).
+        lengths: For each path output, the lengths of its paths.
+        failures: The runs that raised; their outputs are NaN.
+        start: The number of the first replication.
+        engine: ``"simpy"``, ``"compiled"``, ``"mixed"``, ``"surrogate"``, or None.
+
+    >>> Samples([Model(), Model()], {"stay": [[1, 2, 3], [4, 5]]}).counts
+    array([3, 2])
+    """
+
+    def __init__(
+        self,
+        models: Model | Sequence[Model],
+        outputs: Mapping[str, Any],
+        *,
+        averaged: int = 1,
+        seed: int | None = None,
+        common: bool = False,
+        counts: ArrayLike | None = None,
+        lengths: Mapping[str, ArrayLike] | None = None,
+        failures: Sequence[Failure] = (),
+        start: int = 0,
+        engine: str | None = None,
+    ) -> None:
+        self.models, self.single = as_models(models)
+        self.averaged = whole_number("averaged", averaged, least=1)
+        self.seed, self.common, self.start, self.engine = seed, common, start, engine
+        self.failures = list(failures)
+        m = len(self.models)
+        self._tables: dict[str, NDArray[np.float64]] = {}
+        self._lengths: dict[str, NDArray[np.int64]] = {}
+        sizes = None
+        for name, data in outputs.items():
+            table, own, found = _padded(name, [data] if self.single else data, m)
+            if sizes is not None and not np.array_equal(sizes, own):
+                raise ValueError(
+                    f"output {name!r} has another number of runs than the first"
+                )
+            self._tables[name], sizes = table, own
+            if found is not None:
+                given = (lengths or {}).get(name, found)
+                self._lengths[name] = np.reshape(given, found.shape).astype(np.int64)
+        if counts is None and sizes is None:
+            raise ValueError("there are no outputs; pass a mapping of names to arrays")
+        chosen: Any = sizes if counts is None else counts
+        self.counts = np.broadcast_to(np.asarray(chosen, dtype=np.int64), (m,)).copy()
+
+    @property
+    def outputs(self) -> list[str]:
+        """The names of the outputs."""
+        return list(self._tables)
+
+    @property
+    def lengths(self) -> dict[str, NDArray[np.int64]]:
+        return {k: v[0] if self.single else v for k, v in self._lengths.items()}
+
+    def table(self, output: str) -> NDArray[np.float64]:
+        """An output of shape (m, n) or (m, n, t), even for a single model."""
+        if output not in self._tables:
+            if self.failures and len(self.failures) == self.counts.sum():
+                return np.full((len(self.models), self.counts.max()), np.nan)
+            raise unknown_name("output", output, self._tables)
+        return self._tables[output]
+
+    def path_lengths(self, output: str) -> NDArray[np.int64]:
+        """The lengths of a path output, of shape (m, n) even for a single model."""
+        return self._lengths[output]
+
+    def select(self, indices: ArrayLike) -> Samples:
+        """The runs of some of the models, by their positions."""
+        rows = np.arange(len(self.models))[np.atleast_1d(indices)]
+        moved = {int(old): new for new, old in enumerate(rows)}
+        return Samples(
+            [self.models[i] for i in rows],
+            {name: table[rows] for name, table in self._tables.items()},
+            averaged=self.averaged,
+            seed=self.seed,
+            common=self.common,
+            counts=self.counts[rows],
+            lengths={name: sizes[rows] for name, sizes in self._lengths.items()},
+            failures=[
+                dataclasses.replace(failure, index=moved[failure.index])
+                for failure in self.failures
+                if failure.index in moved
+            ],
+            start=self.start,
+            engine=self.engine,
+        )
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row a run: the model's position, the replication, parameters, outputs.
+
+        A path is an array in its cell. A column whose name is taken by a later one
+        gets a trailing underscore.
+        """
+        import pandas as pd
+
+        rows, runs = np.nonzero(np.arange(self.counts.max()) < self.counts[:, None])
+        params = pd.DataFrame([model.params for model in self.models]).iloc[rows]
+        columns: list[tuple[str, Any]] = [
+            ("model", rows),
+            ("replication", runs + self.start),
+        ]
+        columns += [(name, column.to_numpy()) for name, column in params.items()]
+        for name, table in self._tables.items():
+            cells: Any = table[rows, runs]
+            if name in self._lengths:
+                sizes = self._lengths[name][rows, runs]
+                cells = [path[:size] for path, size in zip(cells, sizes, strict=True)]
+            columns.append((name, cells))
+        named: dict[str, Any] = {}
+        for name, cells in reversed(columns):
+            while name in named:
+                name += "_"
+            named[name] = cells
+        return pd.DataFrame(dict(reversed(named.items())))
+
+    def keys(self) -> list[str]:
+        return self.outputs
+
+    def __getitem__(self, output: str) -> NDArray[np.float64]:
+        table = self.table(output)
+        return table[0] if self.single else table
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._tables)
+
+    def __repr__(self) -> str:
+        failed = f", {len(self.failures)} failed" if self.failures else ""
+        return (
+            f"<Samples: {len(self.models)} models, {self.counts.sum()} runs{failed}; "
+            f"outputs {', '.join(self._tables)}>"
+        )
+
+
+def _padded(name: str, data: Any, m: int) -> tuple[Any, Any, Any]:
+    """An output as a table, its runs for each model, and its path lengths or None."""
+    try:
+        table = np.asarray(data, dtype=float)
+    except (TypeError, ValueError):
+        return _ragged(name, data, m)
+    if not 1 <= table.ndim <= 3 or len(table) != m:
+        raise ValueError(
+            f"output {name!r} has shape {table.shape}, but there are {m} models; "
+            "pass (models, runs), or (models, runs, steps) for paths"
+        )
+    table = table[:, None] if table.ndim == 1 else table
+    sizes = np.full(m, table.shape[1])
+    if table.ndim == 2:
+        return table, sizes, None
+    steps = np.arange(1, table.shape[2] + 1)
+    return table, sizes, (~np.isnan(table) * steps).max(axis=2, initial=0)
+
+
+def _ragged(name: str, data: Any, m: int) -> tuple[Any, Any, Any]:
+    try:
+        runs = [[np.asarray(run, dtype=float) for run in row] for row in data]
+        (ndim,) = {run.ndim for row in runs for run in row}
+    except (TypeError, ValueError):
+        ndim = 2
+    if ndim > 1 or len(runs) != m:
+        raise ValueError(f"output {name!r} must hold numbers or paths for {m} models")
+    sizes = np.array([len(row) for row in runs])
+    lengths = np.zeros((m, sizes.max()), dtype=np.int64)
+    for i, row in enumerate(runs):
+        lengths[i, : len(row)] = [run.size for run in row]
+    table = np.full((*lengths.shape, lengths.max()), np.nan)
+    for i, row in enumerate(runs):
+        for j, run in enumerate(row):
+            table[i, j, : run.size] = run
+    return (table, sizes, lengths) if ndim else (table[..., 0], sizes, None)

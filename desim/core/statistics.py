@@ -1,0 +1,293 @@
+"""What to estimate about an output, and constraints on it.
+
+A statistic of a scalar output is taken across replications. On a path it pools the
+observations of all replications, and its interval comes from how those differ.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+import numbers
+from typing import Any, NoReturn
+
+import numpy as np
+
+from desim.core import intervals
+from desim.core.errors import MissingValuesWarning, Unsupported, fraction, warn
+from desim.core.estimate import Estimate
+from desim.core.intervals import Array, Bounds
+from desim.core.samples import Samples
+
+
+@dataclasses.dataclass(frozen=True)
+class Statistic:
+    """The base of ``Mean``, ``Variance``, ``Quantile`` and ``Probability``."""
+
+    output: str
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.output, str):
+            raise TypeError(f"a statistic takes an output's name, not {self.output!r}")
+
+    def of(self, samples: Samples, *, level: float = 0.95) -> Estimate:
+        """Estimate this statistic from runs that are already made."""
+        if samples.averaged > 1 and not isinstance(self, Mean):
+            raise Unsupported(
+                f"{self} needs single runs, but these samples are averages"
+            )
+        table = samples.table(self.output)
+        usable = ~np.isnan(table)
+        if table.ndim == 3:
+            # An empty path is an observation; one with NaN in it is a failed run.
+            usable = usable.sum(axis=2) == samples.path_lengths(self.output)
+            usable &= np.arange(table.shape[1]) < samples.counts[:, None]
+            for failure in samples.failures:
+                usable[failure.index, failure.replication - samples.start] = False
+        n = usable.sum(axis=1)
+        missing = samples.counts - n
+        if missing.any():
+            warn(
+                f"{self.output!r} is NaN in {missing.sum()} of {samples.counts.sum()} "
+                "runs; the estimate rests on the others and may be biased",
+                MissingValuesWarning,
+            )
+        if infinite := np.isinf(table).sum():
+            warn(
+                f"{self.output!r} has {infinite} infinite values", MissingValuesWarning
+            )
+        bounds = self.bounds(table, fraction("level", level), usable)
+        estimate = Estimate(*bounds, n * samples.averaged, level, missing)
+        return estimate[0] if samples.single else estimate
+
+    def bounds(self, table: Array, level: float = 0.95, usable: Any = True) -> Bounds:
+        """The value and both ends for each row of an (m, n) or (m, n, t) table."""
+        if table.ndim == 2:
+            return self._across(table, level)
+        sizes = np.where(usable, (~np.isnan(table)).sum(axis=2), np.nan)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            paths = np.where(np.isnan(sizes)[..., None], np.nan, table)
+            return self._pooled(paths, sizes, level)
+
+    def _across(self, values: Array, level: float) -> Bounds:
+        raise NotImplementedError
+
+    def _pooled(self, paths: Array, sizes: Array, level: float) -> Bounds:
+        raise NotImplementedError
+
+    def __le__(self, bound: float) -> Constraint:
+        return Constraint(self, "<=", bound)
+
+    def __ge__(self, bound: float) -> Constraint:
+        return Constraint(self, ">=", bound)
+
+    def __lt__(self, bound: float) -> NoReturn:
+        raise TypeError("write a constraint with <= or >=, not < or >")
+
+    __gt__ = __lt__
+    __array_ufunc__ = None  # so that a numpy number on the left makes a constraint too
+
+
+@dataclasses.dataclass(frozen=True)
+class Mean(Statistic):
+    """The mean of an output. A bare output name means the same."""
+
+    def _across(self, values: Array, level: float) -> Bounds:
+        return intervals.mean_bounds(values, level)
+
+    def _pooled(self, paths: Array, sizes: Array, level: float) -> Bounds:
+        return _pooled_mean(paths, sizes, level)
+
+    def __str__(self) -> str:
+        return f"mean of {self.output}"
+
+
+@dataclasses.dataclass(frozen=True)
+class Variance(Statistic):
+    """The variance of an output."""
+
+    def _across(self, values: Array, level: float) -> Bounds:
+        return intervals.variance_bounds(values, level)
+
+    def _pooled(self, paths: Array, sizes: Array, level: float) -> Bounds:
+        mean = _pooled_mean(paths, sizes, level)[0]
+        value, _, high = _pooled_mean((paths - mean[:, None, None]) ** 2, sizes, level)
+        # On the log scale the interval stays positive and leans the way the error does.
+        spread = np.exp(np.where(high == 0, 0.0, (high - value) / value))
+        return value, value / spread, value * spread
+
+    def __str__(self) -> str:
+        return f"variance of {self.output}"
+
+
+@dataclasses.dataclass(frozen=True)
+class Quantile(Statistic):
+    """The ``q`` quantile of an output.
+
+    If a run returns a day's mean stay, this is a quantile of daily means. For a
+    quantile of patients' stays, return the stays themselves as a path.
+    """
+
+    q: float
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "q", fraction("q", self.q))
+
+    def _across(self, values: Array, level: float) -> Bounds:
+        return intervals.quantile_bounds(values, self.q, level)
+
+    def _pooled(self, paths: Array, sizes: Array, level: float) -> Bounds:
+        # Woodruff's method: map an interval for the share below the quantile back
+        # through the pooled distribution.
+        value, low, high = np.full((3, len(paths)), np.nan)
+        for i, row in enumerate(paths):
+            pooled = row[~np.isnan(row)]
+            if not len(pooled):
+                continue
+            value[i] = np.quantile(pooled, self.q)
+            shares = [
+                intervals.ratio_bounds(
+                    below.sum(axis=1)[None] * 1.0, sizes[i][None], level
+                )
+                for below in (row < value[i], row <= value[i])
+            ]
+            half = float(np.max([top - share for share, _, top in shares]))
+            if not math.isnan(half):
+                lower, upper = self.q - half, self.q + half
+                low[i] = np.quantile(pooled, lower) if lower > 0 else -np.inf
+                high[i] = np.quantile(pooled, upper) if upper < 1 else np.inf
+        return value, low, high
+
+    def __str__(self) -> str:
+        return f"{self.q:g} quantile of {self.output}"
+
+
+@dataclasses.dataclass(frozen=True)
+class Probability(Statistic):
+    """The chance that an output is strictly ``below`` or ``above`` a value."""
+
+    below: float | None = dataclasses.field(default=None, kw_only=True)
+    above: float | None = dataclasses.field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.below is None and self.above is None:
+            raise ValueError(f"Probability({self.output!r}) needs below= or above=")
+        for name in ("below", "above"):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, _number(name, getattr(self, name)))
+        if (
+            self.above is not None
+            and self.below is not None
+            and self.above >= self.below
+        ):
+            raise ValueError(
+                f"nothing is above {self.above:g} and below {self.below:g}"
+            )
+
+    def hits(self, values: Array) -> Array:
+        """1 where the event happens, 0 where it does not, NaN where unknown."""
+        below = True if self.below is None else values < self.below
+        above = True if self.above is None else values > self.above
+        return np.where(np.isnan(values), np.nan, below & above)
+
+    def _across(self, values: Array, level: float) -> Bounds:
+        n = (~np.isnan(values)).sum(axis=1)
+        return intervals.proportion_bounds(
+            np.nansum(self.hits(values), axis=1), n, level
+        )
+
+    def _pooled(self, paths: Array, sizes: Array, level: float) -> Bounds:
+        share, _, high = _pooled_mean(self.hits(paths), sizes, level)
+        # As many independent trials as would give this standard error (Korn and
+        # Graubard). Without any spread to go by, each replication counts as one.
+        runs = (sizes > 0).sum(axis=1)
+        z = intervals.t_quantile(10**9, level)
+        trials = share * (1 - share) * (z / (high - share)) ** 2
+        trials = np.where(
+            high > share, np.minimum(trials, np.nansum(sizes, axis=1)), runs
+        )
+        return share, *intervals.proportion_bounds(share * trials, trials, level)[1:]
+
+    def __str__(self) -> str:
+        if self.below is None:
+            return f"P({self.output} > {self.above:g})"
+        lower = "" if self.above is None else f"{self.above:g} < "
+        return f"P({lower}{self.output} < {self.below:g})"
+
+
+@dataclasses.dataclass(frozen=True)
+class Constraint:
+    """A bound on a statistic, written ``statistic <= x`` or ``statistic >= x``.
+
+    >>> print(Probability("stay", below=25) >= 0.9)
+    P(stay < 25) >= 0.9
+    """
+
+    statistic: Statistic
+    sense: str
+    bound: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "bound", _number("a constraint's bound", self.bound))
+        if isinstance(self.statistic, Probability) and not 0 <= self.bound <= 1:
+            raise ValueError(f"{self}: a probability lies between 0 and 1")
+
+    def slack(self, value: Any) -> Any:
+        """How far ``value`` is on the allowed side; negative if it breaks the bound."""
+        return self.bound - value if self.sense == "<=" else value - self.bound
+
+    def __bool__(self) -> NoReturn:
+        raise TypeError(
+            f"the constraint {self} is neither true nor false; write a range as two "
+            "constraints, [statistic >= a, statistic <= b]"
+        )
+
+    def __str__(self) -> str:
+        return f"{self.statistic} {self.sense} {self.bound:g}"
+
+
+def as_statistic(statistic: Any) -> Statistic:
+    """Read a bare output name as its mean."""
+    if isinstance(statistic, str):
+        return Mean(statistic)
+    if not isinstance(statistic, Statistic):
+        raise TypeError(
+            f"expected an output's name, or a statistic like Mean, not {statistic!r}"
+        )
+    return statistic
+
+
+def as_statistics(statistics: Any) -> tuple[list[Statistic], bool]:
+    """Return the statistics as a list, and whether a single one was given."""
+    if not isinstance(statistics, list | tuple):
+        return [as_statistic(statistics)], True
+    if not statistics:
+        raise ValueError("the list of statistics is empty")
+    return [as_statistic(each) for each in statistics], False
+
+
+def statistic_to_dict(statistic: Statistic) -> dict[str, Any]:
+    """A statistic as JSON data."""
+    return {"type": type(statistic).__name__, **dataclasses.asdict(statistic)}
+
+
+def statistic_from_dict(data: dict[str, Any]) -> Statistic:
+    """The statistic that ``statistic_to_dict`` wrote."""
+    types = {kind.__name__: kind for kind in (Mean, Variance, Quantile, Probability)}
+    return types[data["type"]](**{k: v for k, v in data.items() if k != "type"})
+
+
+def _number(name: str, value: Any) -> float:
+    if not isinstance(value, numbers.Real) or math.isnan(value):
+        raise ValueError(f"{name} is {value!r}; it must be a number")
+    return float(value)
+
+
+def _pooled_mean(paths: Array, sizes: Array, level: float) -> Bounds:
+    origin = np.fmin.reduce(paths, axis=(1, 2), initial=np.inf)  # keeps constants exact
+    origin[~np.isfinite(origin)] = 0.0
+    totals = np.nansum(paths - origin[:, None, None], axis=2) + 0 * sizes
+    value, low, high = intervals.ratio_bounds(totals, sizes, level)
+    return value + origin, low + origin, high + origin

@@ -1,0 +1,165 @@
+"""Parameters as values: copied, frozen, and compared by what they hold."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+import enum
+import hashlib
+import types
+from collections.abc import Hashable, Mapping
+from typing import Any, NoReturn
+
+import numpy as np
+
+MAX_NESTING = 100
+
+_ATOMS = frozenset({int, float, bool, str, bytes, complex, range, type(None)})
+_BY_IDENTITY = (
+    type,
+    types.FunctionType,
+    types.BuiltinFunctionType,
+    types.ModuleType,
+    enum.Enum,
+    np.ufunc,
+)
+
+
+class FrozenDict(dict[Any, Any]):
+    """A dict that cannot change after it is made."""
+
+    __slots__ = ()
+
+    def _refuse(self, *args: Any, **kwargs: Any) -> NoReturn:
+        raise TypeError("this mapping is frozen; make a changed copy with replace()")
+
+    __setitem__ = __delitem__ = __ior__ = _refuse
+    clear = pop = popitem = setdefault = update = _refuse
+
+    def __hash__(self) -> int:  # type: ignore[override]
+        return hash(value_key(self))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return FrozenDict, (dict(self),)
+
+
+def freeze(value: Any, _depth: int = 0) -> Any:
+    """Copy ``value`` so that neither its owner nor its reader can change it.
+
+    Lists become tuples, dicts frozen dicts, and arrays read-only.
+
+    >>> freeze({"means": [2, 3]})
+    {'means': (2, 3)}
+    """
+    if type(value) in _ATOMS:
+        return value
+    if _depth > MAX_NESTING:
+        raise ValueError(f"a parameter is nested more than {MAX_NESTING} levels deep")
+    if isinstance(value, list | tuple):
+        items = [v if type(v) in _ATOMS else freeze(v, _depth + 1) for v in value]
+        return value._make(items) if hasattr(value, "_make") else tuple(items)
+    if isinstance(value, dict | types.MappingProxyType):
+        return FrozenDict({k: freeze(v, _depth + 1) for k, v in value.items()})
+    if isinstance(value, set):
+        return frozenset(value)
+    if isinstance(value, np.number | np.bool_ | np.str_):
+        return value.item()
+    if isinstance(value, np.ndarray):
+        array = value.copy()
+        array.flags.writeable = False
+        return array
+    return value if _is_frozen_dataclass(value) else private_copy(value)
+
+
+def private_copy(value: Any) -> Any:
+    """Deep-copy ``value``, unless its identity matters or it cannot be copied."""
+    if type(value) in _ATOMS or type(value) is object or _is_scipy_frozen(value):
+        return value
+    try:
+        return copy.deepcopy(value)
+    except (TypeError, copy.Error):  # an open file, a lock, a module
+        return value
+
+
+def value_key(value: Any, _parents: tuple[int, ...] = ()) -> Hashable:
+    """A hashable stand-in that is equal for equal values, of any type.
+
+    Its ``repr`` is the same in every process.
+    """
+    kind = type(value)
+    if kind is float:
+        return (
+            int(value) if value.is_integer() else value if value == value else ("nan",)
+        )
+    if kind in _ATOMS:
+        return int(value) if kind is bool else value
+    if isinstance(value, _BY_IDENTITY) or kind is object:
+        return _Identity(value)
+    if id(value) in _parents or len(_parents) > MAX_NESTING:
+        return ("cycle",)
+    parents = (*_parents, id(value))
+    if isinstance(value, np.ndarray | np.generic):
+        return value_key(value.tolist(), parents)
+    if isinstance(value, list | tuple):
+        return tuple([value_key(item, parents) for item in value])
+    if isinstance(value, Mapping | set | frozenset):
+        items = value.items() if isinstance(value, Mapping) else value
+        return ("unordered", *sorted((value_key(i, parents) for i in items), key=repr))
+    state = _state(value)
+    if state is None:
+        return _Identity(value)
+    return _Identity(kind), value_key(state, parents)
+
+
+def fingerprint(value: Any) -> int:
+    """A 64-bit digest of a value that is the same in every process."""
+    text = repr(value_key(value)).encode(errors="backslashreplace")
+    return int.from_bytes(hashlib.blake2b(text, digest_size=8).digest(), "little")
+
+
+def _state(value: Any) -> Any:
+    """What an object holds, or None if it will not say."""
+    if hasattr(type(value), "_value"):
+        return value._value()
+    if dataclasses.is_dataclass(value):
+        return [getattr(value, f.name) for f in dataclasses.fields(value) if f.compare]
+    if _is_scipy_frozen(value):
+        return value.dist.name, value.args, value.kwds, getattr(value.dist, "xk", None)
+    if type(value).__module__.startswith("pandas") and hasattr(value, "to_numpy"):
+        return [list(axis) for axis in getattr(value, "axes", [])], value.to_numpy()
+    try:
+        parts = value.__reduce_ex__(4)
+    except Exception:
+        return None
+    if isinstance(parts, str):
+        return None
+    return [*parts[1:3], *(list(items or ()) for items in parts[3:5])]
+
+
+def _is_frozen_dataclass(value: Any) -> bool:
+    options = getattr(type(value), "__dataclass_params__", None)
+    return bool(options and options.frozen)
+
+
+def _is_scipy_frozen(value: Any) -> bool:
+    return type(value).__module__.startswith("scipy.stats") and hasattr(value, "kwds")
+
+
+class _Identity:
+    """Equal only for the same object, but printed by name and not by address."""
+
+    __slots__ = ("target",)
+
+    def __init__(self, target: Any) -> None:
+        self.target = target
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Identity) and other.target is self.target
+
+    def __hash__(self) -> int:
+        return id(self.target)
+
+    def __repr__(self) -> str:
+        if isinstance(self.target, enum.Enum):
+            return f"{type(self.target).__name__}.{self.target.name}"
+        return str(getattr(self.target, "__name__", type(self.target).__name__))

@@ -1,0 +1,30 @@
+"""Built-in models, each in readable SimPy and in compiled form."""
+
+from typing import TYPE_CHECKING
+
+from desim.core.lazy import lazy_exports
+
+if TYPE_CHECKING:
+    from desim.models.activity import ActivityNetwork
+    from desim.models.newsvendor import Newsvendor
+    from desim.models.queueing import QueueingNetwork, Station
+    from desim.models.warehouse import LaneWarehouse, TourWarehouse
+
+__all__ = [
+    "ActivityNetwork",
+    "LaneWarehouse",
+    "Newsvendor",
+    "QueueingNetwork",
+    "Station",
+    "TourWarehouse",
+]
+
+__getattr__, __dir__ = lazy_exports(
+    __name__,
+    {
+        "activity": ["ActivityNetwork"],
+        "newsvendor": ["Newsvendor"],
+        "queueing": ["QueueingNetwork", "Station"],
+        "warehouse": ["LaneWarehouse", "TourWarehouse"],
+    },
+)

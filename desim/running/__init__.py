@@ -1,0 +1,1 @@
+"""Running replications: in this process, on workers, or on a cluster."""

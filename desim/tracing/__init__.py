@@ -1,0 +1,1 @@
+"""SimPy code, unchanged, as a graph, statistics, a log and a model."""

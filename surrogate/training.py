@@ -1,0 +1,127 @@
+"""The one training loop, and the one way to seed torch."""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+import dataclasses
+import math
+from collections.abc import Callable, Iterator
+
+import torch
+from torch import Tensor, nn
+
+from desim.core.errors import whole_number
+from desim.core.progress import progress
+from desim.core.streams import derive_seed, resolve_seed
+
+
+@contextlib.contextmanager
+def seeded_torch(seed: int | None) -> Iterator[None]:
+    """Seed torch for a block and run it on one thread, then restore both.
+
+    These networks are too small to gain from threads, and one thread gives the same
+    numbers on any number of cores.
+    """
+    with torch.random.fork_rng(), one_thread():
+        torch.manual_seed(derive_seed(resolve_seed(seed), "torch"))
+        yield
+
+
+@contextlib.contextmanager
+def one_thread() -> Iterator[None]:
+    """Keep torch to one thread for a block."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Training:
+    """How long and how fast to train.
+
+    Attributes:
+        epochs: Passes over the data. The rate warms up, then decays to zero.
+        batch_size: Examples in a step.
+        learning_rate: The peak rate of AdamW.
+        weight_decay: AdamW's decay.
+        betas: AdamW's moment coefficients.
+        clip: The largest norm of a gradient.
+        patience: Stop when this share of the epochs brings no better held-out loss.
+    """
+
+    epochs: int
+    batch_size: int = 64
+    learning_rate: float = 3e-3
+    weight_decay: float = 1e-2
+    betas: tuple[float, float] = (0.9, 0.99)
+    clip: float = 1.0
+    patience: float = 0.5
+
+    def __post_init__(self) -> None:
+        whole_number("epochs", self.epochs, least=1)
+
+    def run(
+        self,
+        network: nn.Module,
+        loss: Callable[[Tensor], Tensor],
+        examples: int,
+        *,
+        held_out: Callable[[], Tensor | float] | None = None,
+        label: str = "Training",
+    ) -> int:
+        """Train in place, inside ``seeded_torch``, and return the epochs run.
+
+        ``loss`` takes a batch of positions in ``range(examples)``. With ``held_out``,
+        the network ends with the weights for which that was lowest.
+        """
+        optimizer = torch.optim.AdamW(
+            network.parameters(),
+            betas=self.betas,
+            weight_decay=self.weight_decay,
+            fused=True,
+        )
+        batches = math.ceil(examples / self.batch_size)
+        step, applied, best, best_epoch, best_state = 0, 0, math.inf, 0, None
+        with progress(label, self.epochs) as advance:
+            for epoch in range(1, self.epochs + 1):
+                network.train()
+                for batch in torch.randperm(examples).tensor_split(batches):
+                    step += 1
+                    optimizer.param_groups[0]["lr"] = self._rate(step, batches)
+                    optimizer.zero_grad()
+                    loss(batch).backward()
+                    norm = nn.utils.clip_grad_norm_(
+                        network.parameters(), self.clip, foreach=True
+                    )
+                    if norm.isfinite():  # one overflow must not ruin the weights
+                        optimizer.step()
+                        applied += 1
+                network.eval()
+                advance()
+                if held_out is None:
+                    continue
+                with torch.no_grad():
+                    score = float(held_out())
+                if score < best:
+                    best, best_epoch = score, epoch
+                    best_state = copy.deepcopy(network.state_dict())
+                elif epoch - best_epoch > self.patience * self.epochs:
+                    break
+        if applied < step / 2:
+            raise ValueError("training diverged; look for extreme or infinite values")
+        if best_state is not None:
+            network.load_state_dict(best_state)
+        return epoch
+
+    def _rate(self, step: int, batches: int) -> float:
+        done = step / (self.epochs * batches + 1)
+        return (
+            self.learning_rate
+            * min(1, done / 0.05)
+            * (1 + math.cos(math.pi * done))
+            / 2
+        )
