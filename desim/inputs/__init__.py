@@ -1,0 +1,19 @@
+"""What feeds a model: distributions, schedules, and their fitting to data."""
+
+from typing import TYPE_CHECKING
+
+from desim.core.lazy import lazy_exports
+
+if TYPE_CHECKING:
+    from desim.inputs.adapters import as_distribution
+
+__all__ = [
+    "as_distribution",
+]
+
+__getattr__, __dir__ = lazy_exports(
+    __name__,
+    {
+        "adapters": ["as_distribution"],
+    },
+)

@@ -1,0 +1,124 @@
+"""Values that change with the clock: arrival rates and staffing."""
+
+from __future__ import annotations
+
+import bisect
+import dataclasses
+import functools
+import itertools
+import math
+from collections.abc import Iterable, Iterator, Mapping
+
+import numpy as np
+from numpy.random import Generator
+from numpy.typing import NDArray
+
+from desim.core.values import FrozenDict
+from desim.inputs.distributions import amount
+
+
+@dataclasses.dataclass(frozen=True, init=False)
+class Schedule:
+    """A step function of time: each value holds from its time until the next.
+
+    Args:
+        steps: Times mapped to values, or ``(time, value)`` pairs.
+        period: The length of the cycle, if it repeats. The last value then wraps
+            round to the first time. With no period, the value is 0 before the first
+            time, and the last one holds for ever.
+
+    >>> opening = Schedule({8: 10, 16: 0}, period=24)
+    >>> opening.at(24 + 9), opening.total(24)
+    (10.0, 80.0)
+    """
+
+    steps: Mapping[float, float]
+    period: float | None
+
+    def __init__(
+        self,
+        steps: Mapping[float, float] | Iterable[tuple[float, float]],
+        *,
+        period: float | None = None,
+    ) -> None:
+        try:
+            given = steps.items() if hasattr(steps, "items") else steps
+            pairs = [(time, value) for time, value in given]
+        except (TypeError, ValueError):
+            pairs = []
+        if not pairs:
+            raise ValueError(
+                f"Schedule: steps is {steps!r:.60}; map each time to the value that "
+                "starts then, as in Schedule({0: 1, 8: 3, 16: 1}, period=24)"
+            )
+        checked = {}
+        for time, value in pairs:
+            start = amount("Schedule: a time", time)
+            key = int(start) if start.is_integer() else start  # for dotted names
+            if key in checked:
+                raise ValueError(f"Schedule: the time {time} is given twice")
+            checked[key] = amount(f"Schedule: the value at time {time}", value)
+        if period is not None:
+            period = amount("Schedule: period", period, positive=True)
+            if max(checked) >= period:
+                raise ValueError(
+                    f"Schedule: the time {max(checked)} is not within the period of "
+                    f"{period:g}; write the end of the cycle as time 0"
+                )
+        self.__dict__.update(steps=FrozenDict(sorted(checked.items())), period=period)
+
+    @functools.cached_property
+    def times(self) -> tuple[float, ...]:
+        """When each piece starts. The first starts at 0."""
+        return tuple(map(float, sorted({0, *self.steps})))
+
+    @functools.cached_property
+    def values(self) -> tuple[float, ...]:
+        """The value of each piece."""
+        given = tuple(self.steps.values())
+        return given if 0 in self.steps else (given[-1] if self.period else 0.0, *given)
+
+    def at(self, time: float) -> float:
+        """The value at a time."""
+        within = time % self.period if self.period else time
+        return self.values[max(bisect.bisect_right(self.times, within) - 1, 0)]
+
+    def total(self, until: float) -> float:
+        """The integral from 0: the expected arrivals, or the staffed time."""
+        cycles, rest = divmod(until, self.period) if self.period else (0, until)
+        whole = cycles * self._area(self.period) if self.period else 0.0
+        return whole + self._area(rest)
+
+    def pieces(self, start: float = 0.0) -> Iterator[tuple[float, float, float]]:
+        """Yield ``(start, end, value)`` from ``start`` on; endless with a period."""
+        period = self.period or 0.0
+        for cycle in itertools.count(int(start // period)) if period else [0]:
+            edges = [cycle * period + time for time in self.times]
+            edges.append((cycle + 1) * period or math.inf)
+            for begin, end, value in zip(edges, edges[1:], self.values, strict=False):
+                if end > start:
+                    yield max(begin, start), end, value
+
+    def arrivals(self, rng: Generator, start: float = 0.0) -> Iterator[float]:
+        """Yield the times of a Poisson process that has these values as its rates."""
+        if not any(self.values):
+            return
+        # Inversion: an arrival comes when the integral of the rate has grown by a
+        # standard exponential amount.
+        needed = rng.standard_exponential()
+        for time, end, rate in self.pieces(start):
+            while rate and time + needed / rate < end:
+                time += needed / rate
+                yield time
+                needed = rng.standard_exponential()
+            if rate:
+                needed = max(needed - rate * (end - time), 0.0)
+
+    def arrival_times(self, rng: Generator, until: float) -> NDArray[np.float64]:
+        """The times before ``until`` of a Poisson process with these rates."""
+        early = itertools.takewhile(lambda time: time < until, self.arrivals(rng))
+        return np.fromiter(early, float)
+
+    def _area(self, until: float) -> float:
+        edges = np.minimum([*self.times, math.inf], until)
+        return float(np.diff(edges) @ self.values)
