@@ -2,10 +2,65 @@
 
 from __future__ import annotations
 
+import math
+import sys
+import warnings
+
+import simpy
+
 from desim.core.graph import Graph
 from desim.core.model import Model
+from desim.core.streams import Streams
+from desim.tracing.observing import own_outputs
+from desim.tracing.reseeding import reseeded
+from desim.tracing.run_record import RunRecord
+from desim.tracing.silence import silenced
+from desim.tracing.tracer import Trace
+
+SEED = 0
+# A long run is cut at MOST_EVENTS. A short one is repeated, to meet its rare branches.
+MOST_EVENTS, ENOUGH_EVENTS, MOST_RUNS = 30_000, 5_000, 10
+
+
+class _Enough(BaseException):
+    """Ends a pilot run, past any ``except Exception`` in the model."""
+
+
+class _Pilot(Trace):
+    def _at_limit(self) -> None:
+        raise _Enough
 
 
 def pilot_graph(model: Model) -> Graph:
-    """One node; a surrogate adds the parameters to it."""
-    return Graph({"model": {"kind": "model"}})
+    """Trace a short run with a fixed seed. A model with no resource is one node."""
+    whole = _pilot_run(model, 0)
+    if whole is None:
+        return Graph({"model": {"kind": "model"}})
+    for replication in range(1, MOST_RUNS):
+        if whole.events >= ENOUGH_EVENTS:
+            break
+        if another := _pilot_run(model, replication):
+            whole.add(another)
+    graph = whole.graph()
+    nodes = {  # a network cannot take an infinite feature
+        name: {key: value for key, value in node.items() if value != math.inf}
+        for name, node in graph.nodes.items()
+    }
+    return Graph(nodes, graph.edges, measured=graph.measured)
+
+
+def _pilot_run(model: Model, replication: int) -> RunRecord | None:
+    pilot = _Pilot(0.0, False, MOST_EVENTS)
+    with (
+        reseeded(SEED + replication, fixed_too=False),
+        silenced(),
+        warnings.catch_warnings(action="ignore"),
+    ):
+        pilot._begin(sys._getframe())
+        try:
+            own_outputs(model, simpy.Environment(), Streams(SEED, replication))
+        except _Enough:
+            pass
+        finally:
+            pilot._finish()
+    return pilot._last_with_stations()

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable, Mapping
 from typing import Any
 
 from desim.core.dotted import merge_arguments
+from desim.core.files import PathLike
 from desim.core.model import Model
 from desim.core.wrapped import Wrapped
 
 
 def wrap(
-    function: Callable[..., Any],
+    function: Callable[..., Any] | PathLike,
     params: Mapping[str, Any] | None = None,
     /,
     *,
@@ -24,10 +26,21 @@ def wrap(
     ``random`` and ``numpy.random`` are seeded for the call, and restored. The result
     may be a number, a mapping, a Series or a one-row DataFrame.
 
+    In place of a function, it takes the path of a script. The parameters are then the
+    script's constants (``"Settings.nurses"`` for one in a class), and the outputs its
+    stations' statistics, as ``observe`` names them. The replication's seed is mixed
+    into any that the script sets, and what it prints is discarded.
+
     >>> def shop(clerks=1, opens=9, seed=0): ...
     >>> wrap(shop, clerks=2).params
     {'clerks': 2, 'opens': 9}
     """
+    given = merge_arguments(params, more)
+    if isinstance(function, str | os.PathLike):
+        from desim.tracing.observing import observe
+        from desim.tracing.script import Script, read_script
+
+        return observe(Script(*read_script(function), given, seed_argument))
     if not callable(function):
-        raise TypeError(f"wrap takes a function, not {function!r}")
-    return Wrapped(function, merge_arguments(params, more), seed_argument)
+        raise TypeError(f"wrap takes a function or a script's path, not {function!r}")
+    return Wrapped(function, given, seed_argument)

@@ -1,0 +1,175 @@
+"""What remains of a traced run, and the statistics and the graph made from it."""
+
+from __future__ import annotations
+
+import collections
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+
+from desim.core.graph import Graph
+from desim.tracing.tally import IN_SERVICE, OUTCOMES, PREEMPTED, SERVED, Tally
+
+COLUMNS = (
+    *("kind", "capacity", "requests", "served"),
+    *("mean_wait", "mean_hold", "mean_queue", "utilization"),
+    *OUTCOMES[1:],
+)
+MEASURED = ("flow", "utilization", "mean_wait", "mean_queue")
+
+
+@dataclasses.dataclass
+class StationRecord:
+    """One station's sums. ``used`` and ``offered`` are areas: capacity times time."""
+
+    kind: str
+    discipline: str
+    capacity: float
+    servers: int  # the processes that take items from a store
+    terminal: bool  # a store that nothing takes from
+    tally: Tally
+    used: float
+    offered: float
+    inflow: dict[str | None, int]
+    exits: int
+    splits: int
+    joins: int
+
+    def add(self, other: StationRecord) -> None:
+        """Take in the sums of a like station, or of this one in another run."""
+        self.tally.add(other.tally)
+        for name in ("used", "offered", "exits", "splits", "joins"):
+            setattr(self, name, getattr(self, name) + getattr(other, name))
+        for tail, count in other.inflow.items():
+            self.inflow[tail] = self.inflow.get(tail, 0) + count
+
+    def statistics(self, duration: float) -> dict[str, Any]:
+        """A row of the station table. A mean over nothing is NaN."""
+        tally, counts = self.tally, self.tally.counts
+        started = counts[SERVED] + counts[IN_SERVICE] + counts[PREEMPTED]
+        row = {
+            "kind": self.kind,
+            "capacity": self.capacity,
+            "requests": sum(counts),
+            "mean_wait": _ratio(tally.wait, started),
+            "mean_hold": _ratio(tally.hold, counts[SERVED]),
+            "mean_queue": _ratio(tally.wait + tally.other_queue, duration),
+            "utilization": _ratio(self.used, self.offered),
+            **dict(zip(OUTCOMES, counts, strict=True)),
+        }
+        return {name: row[name] for name in COLUMNS}
+
+
+@dataclasses.dataclass
+class RunRecord:
+    """One Environment's stations by name, in the order in which they were made."""
+
+    stations: dict[str, StationRecord]
+    start: float
+    cutoff: float  # when the warm-up ended
+    end: float
+    arriving: float  # the time from the start to the last arrival
+    events: int
+    unfinished: int
+
+    @property
+    def entities(self) -> int:
+        """How many came from the source."""
+        return sum(s.inflow.get(None, 0) for s in self.stations.values())
+
+    def add(self, other: RunRecord) -> None:
+        """Take in another run, as if it followed this one."""
+        for name, station in other.stations.items():
+            if self.stations.setdefault(name, station) is not station:
+                self.stations[name].add(station)
+        self.end += other.end - other.cutoff
+        self.arriving += other.arriving
+        self.events += other.events
+        self.unfinished += other.unfinished
+
+    def statistics(self) -> dict[str, dict[str, Any]]:
+        """The station table, as rows by name."""
+        duration = self.end - self.cutoff
+        return {name: s.statistics(duration) for name, s in self.stations.items()}
+
+    def graph(self) -> Graph:
+        """The flow graph. What congestion changes is listed in its ``measured``."""
+        source, sink = (self._free_name(name) for name in ("source", "sink"))
+        flows = {
+            (source if tail is None else tail, name): count
+            for name, station in self.stations.items()
+            for tail, count in station.inflow.items()
+        }
+        flows |= {(n, sink): s.exits for n, s in self.stations.items() if s.exits}
+        left = collections.Counter({n: -s.splits for n, s in self.stations.items()})
+        for (tail, _), count in flows.items():
+            left[tail] += count
+        shares = {ends: n / max(left[ends[0]], 1) for ends, n in flows.items()}
+        # Up to the last arrival only: the time taken to drain depends on congestion.
+        rate = _ratio(self.entities, self.arriving)
+        visits = self._visits(shares, source)
+        nodes = {source: _known({"kind": "source", "rate": rate})}
+        for name, row in self.statistics().items():
+            design = _design(self.stations[name], visits.get(name, math.nan), rate)
+            nodes[name] = _known(design | {k: row[k] for k in MEASURED[1:]})
+        nodes[sink] = {"kind": "sink"}
+        order = {name: place for place, name in enumerate(nodes)}
+        edges = {
+            ends: {"flow": flows[ends], "share": shares[ends]}
+            for ends in sorted(flows, key=lambda e: (order[e[0]], order[e[1]]))
+        }
+        return Graph(nodes, edges, measured=MEASURED)
+
+    def _free_name(self, name: str) -> str:
+        return self._free_name(f"({name})") if name in self.stations else name
+
+    def _visits(
+        self, shares: dict[tuple[str, str], float], source: str
+    ) -> dict[str, float]:
+        """Visits for each arrival, from the traffic equations; none if they diverge."""
+        place = {name: i for i, name in enumerate(self.stations)}
+        if not 0 < len(place) <= 2000:
+            return {}
+        system, arrivals = np.eye(len(place)), np.zeros(len(place))
+        for (tail, head), share in shares.items():
+            if head in place:
+                station = self.stations[head]
+                share *= 1 - station.joins / sum(station.inflow.values())
+                if tail == source:
+                    arrivals[place[head]] = share
+                else:
+                    system[place[head], place[tail]] -= share
+        try:
+            visits = np.linalg.solve(system, arrivals)
+        except np.linalg.LinAlgError:  # a closed loop: its entities never leave
+            return {}
+        sound = (visits > -1e-9).all() and visits.max() < 1e9
+        return dict(zip(place, visits.clip(0).tolist(), strict=True)) if sound else {}
+
+
+def _design(station: StationRecord, visits: float, rate: float) -> dict[str, Any]:
+    served = station.tally.counts[SERVED]
+    service = _ratio(station.tally.service, served)
+    variance = _ratio(station.tally.service_squares, served) - service**2
+    design = {
+        "kind": station.kind,
+        "discipline": station.discipline,
+        "capacity": station.capacity,
+        "service": service,
+        "service_cv": round(_ratio(math.sqrt(max(variance, 0.0)), service), 6),
+        "visits": visits,
+    }
+    servers = station.capacity
+    if station.kind != "resource" and station.discipline != "pool":
+        servers = design["servers"] = station.servers or math.nan
+    return design | {"load": _ratio(rate * visits * service, servers)}
+
+
+def _known(attributes: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in attributes.items() if value == value}
+
+
+def _ratio(top: float, bottom: float) -> float:
+    return top / bottom if 0 < bottom < math.inf else math.nan
