@@ -1,0 +1,104 @@
+"""Small random changes to a design, of the kind that suits each variable."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from desim.optimize.variables import Array, Permutation, Subset, Variable
+
+if TYPE_CHECKING:
+    from desim.optimize.space import Space
+
+TRIES = 20
+
+
+def neighbours(
+    space: Space, designs: Array, rng: np.random.Generator, *, step: float = 0.1
+) -> Array:
+    """One allowed neighbour of each design, or the design itself if none is found.
+
+    ``step`` is the typical change of a number, as a share of its range.
+    """
+    result, free = designs.copy(), np.flatnonzero(space.free)
+    if not len(free):
+        return result
+    owners = [
+        (variable, space.columns[name])
+        for name, variable in space.variables.items()
+        for _ in range(variable.width)
+    ]
+    waiting = np.arange(len(designs))
+    for _ in range(TRIES):
+        moved = designs[waiting]
+        for design, column in zip(moved, rng.choice(free, len(moved)), strict=True):
+            variable, columns = owners[column]
+            if variable.ordered:
+                _shift(space, design, column, step, rng)
+            else:
+                _rearrange(variable, design[columns], column - columns.start, rng)
+        moved = space.snap(moved)
+        good = (moved != designs[waiting]).any(axis=1)
+        good[good] = space.allows(moved[good])
+        result[waiting[good]] = moved[good]
+        waiting = waiting[~good]
+        if not len(waiting):
+            break
+    return result
+
+
+def pull_back(space: Space, origins: Array, targets: Array) -> Array:
+    """The targets, moved back towards their allowed origins until ``where`` holds."""
+    result = space.snap(targets)
+    for i in np.flatnonzero(~space.allows(result)):
+        inside, outside = origins[i], result[i].copy()
+        for _ in range(10):
+            middle = space.snap((inside + outside) / 2)
+            if space.allows(middle[None])[0]:
+                inside = middle
+            else:
+                outside = middle
+        result[i] = inside
+    return result
+
+
+def _shift(
+    space: Space, design: Array, column: int, step: float, rng: np.random.Generator
+) -> None:
+    """Change a number, at times against another: limits on totals need such trades."""
+    size = step * (space.high[column] - space.low[column]) * rng.standard_normal()
+    if space.discrete[column]:
+        size = np.copysign(max(1, round(abs(size))), size)
+    design[column] += size
+    if rng.random() < 0.35:
+        others = np.flatnonzero(space.ordered)
+        other = others[rng.integers(len(others))]
+        spans = space.high - space.low
+        if space.discrete[other] and space.discrete[column]:
+            design[other] -= size * (other != column)
+        else:
+            design[other] -= size * spans[other] / spans[column] * rng.uniform(0, 2)
+
+
+def _rearrange(
+    variable: Variable, code: Array, i: int, rng: np.random.Generator
+) -> None:
+    kind = rng.random()
+    if isinstance(variable, Permutation):
+        j = (i + rng.integers(1, len(code))) % len(code)
+        span = slice(min(i, j), max(i, j) + 1)
+        if kind < 0.7:
+            code[i], code[j] = code[j], code[i]
+        elif kind < 0.85:
+            code[span] = np.roll(code[span], 1 if i > j else -1)
+        else:
+            code[span] = code[span][::-1].copy()
+    elif isinstance(variable, Subset):
+        others = np.flatnonzero(code != code[i])
+        if kind < 0.4 and len(others):  # an exchange keeps the size
+            code[others[rng.integers(len(others))]] = code[i]
+        code[i] = 1 - code[i]
+    else:
+        count = int(variable.count)
+        code[i] = (code[i] + rng.integers(1, count)) % count

@@ -1,0 +1,36 @@
+"""The methods by name."""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+
+import desim.optimize
+from desim.core.errors import unknown_name
+from desim.optimize.method import Method
+
+NAMES = {
+    "auto": "Auto",
+    "evolution": "Evolution",
+}
+
+
+def as_method(method: Any) -> Method:
+    """The method that a name, a class or an object stands for."""
+    if isinstance(method, str):
+        spellings = {_letters(key): name for key, name in NAMES.items()}
+        spellings |= {_letters(name): name for name in NAMES.values()}
+        if _letters(method) not in spellings:
+            raise unknown_name("method", method, NAMES)
+        method = getattr(desim.optimize, spellings[_letters(method)])
+    if isinstance(method, type) and issubclass(method, Method):
+        method = method()
+    if not isinstance(method, Method):
+        raise TypeError(
+            f"method is {method!r}; pass a name like 'auto', or a desim.optimize.Method"
+        )
+    return method
+
+
+def _letters(name: str) -> str:
+    return re.sub("[^a-z]", "", name.lower())

@@ -1,0 +1,141 @@
+"""Choosing among a few designs by simulation, with or without constraints."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from desim.optimize.filling import distinct
+from desim.optimize.goal import Scores
+from desim.optimize.problem import Problem
+from desim.optimize.simulated import SAFETY, SimulatedProblem
+from desim.optimize.variables import Array
+
+DRAWS = 400  # of what the truth may be, to tell the contenders from the rest
+
+
+def race(problem: SimulatedProblem, designs: Array) -> None:
+    """Spend the budget on whichever designs may still be best, and recommend one.
+
+    Each round shares its runs among the contenders and then drops the less likely
+    half, as in the sequential halving of Karnin, Koren and Somekh (2013).
+    """
+    designs = distinct(designs)
+    if problem.goal.constraints and problem.space.continuous.any():
+        with problem.budget.stage(0.4):
+            _halve(problem, designs)
+        designs = _near_the_bound(problem, designs)
+    _halve(problem, designs)
+
+
+def shortlist(problem: Problem, size: int) -> Array:
+    """The designs most worth a closer look, with the search's own choice first.
+
+    With constraints, half of them trade value for slack, to either side of the bound:
+    the search may have been too bold or too timid.
+    """
+    designs, scores = problem.seen()
+    if isinstance(problem, SimulatedProblem) and len(designs):
+        counts = np.array([problem.count(design) for design in designs])
+        scores = dataclasses.replace(
+            scores, value=scores.value + _doubt(scores, counts)
+        )
+    ranked = [i for i in scores.order() if np.isfinite(scores.value[i])]
+    if problem.goal.constraints and ranked:
+        ranked = [*_ladder(scores, max(2, 2 * size // 3)), *ranked]
+    first = [] if problem.best is None else [problem.best[None]]
+    return distinct(np.vstack([*first, designs[ranked[: 2 * size]]]))[:size]
+
+
+def _doubt(scores: Scores, counts: NDArray[np.int_]) -> Array:
+    """A handicap for designs whose good score may be the luck of few runs."""
+    return scores.error * (1 - np.sqrt(counts / counts.max()))
+
+
+def _ladder(scores: Scores, size: int) -> list[int]:
+    """Designs unbeaten on value and slack together, ever further from slack 0."""
+    slack = scores.slack.min(axis=1)
+    by_value = np.lexsort((-slack, scores.value))
+    record = np.maximum.accumulate(np.append(-np.inf, slack[by_value]))[:-1]
+    front = by_value[slack[by_value] > record]
+    picks: list[int] = []
+    for side, count in ((1, size - size // 3), (-1, size // 3)):
+        rungs = front[slack[front] >= 0] if side > 0 else front[slack[front] < 0][::-1]
+        if len(rungs) > count:
+            far = np.abs(slack[rungs])
+            wanted = far[-1] * np.geomspace(0.01, 1, count)
+            rungs = rungs[np.abs(far - wanted[:, None]).argmin(axis=1)]
+        picks += rungs.tolist()
+    return picks or front.tolist()
+
+
+def _halve(problem: SimulatedProblem, designs: Array) -> None:
+    n = 0
+    for rounds in range(math.ceil(math.log2(max(len(designs), 2))) + 1, 0, -1):
+        more = _affordable(problem, designs, problem.left // rounds)
+        while more < 2 and len(designs) > 1:
+            designs = designs[: -max(1, len(designs) // 4)]
+            more = _affordable(problem, designs, problem.left // rounds)
+        if len(designs) == 1:
+            return
+        n = max(n, more)
+        seen = problem.kept(designs, n)
+        scores = problem.score(designs, seen)
+        leader = _wary(scores).order()[0]
+        problem.recommend(designs[leader])
+        wins = _wins(problem, scores, seen, leader)
+        if wins[leader] == DRAWS and n >= 30:
+            return
+        ranks = np.argsort(scores.order())
+        kept = dict.fromkeys([leader, *np.lexsort((ranks, -wins))])
+        least = 3 if problem.goal.constraints else 2
+        designs = designs[list(kept)[: max(least, -(-len(designs) // 2))]]
+
+
+def _affordable(problem: SimulatedProblem, designs: Array, runs: int) -> int:
+    """The most replications that all the designs can be brought up to."""
+    have = np.sort([problem.count(design) for design in designs])
+    return int(((runs + np.cumsum(have)) // np.arange(1, len(have) + 1)).min())
+
+
+def _wary(scores: Scores) -> Scores:
+    return dataclasses.replace(scores, slack=scores.slack - SAFETY * scores.slack_error)
+
+
+def _wins(
+    problem: Problem, scores: Scores, seen: Array, leader: int
+) -> NDArray[np.intp]:
+    """In how many draws of the truth each design is best."""
+    objective = problem.goal.split(seen)[0]
+    paired = problem.goal.split(seen)[0] - objective[leader]
+    paired = np.where(np.isnan(paired), 0.0, paired)
+    error = paired.std(axis=1, ddof=1) / math.sqrt(seen.shape[1])
+    noise = 1.5 * problem.rng.standard_normal((2, DRAWS, len(scores)))
+    value = scores.value + error * noise[0]
+    slack = scores.slack + scores.slack_error * noise[1][..., None]
+    winners = np.lexsort((value, np.maximum(-slack, 0).sum(axis=2)))[:, 0]
+    return np.bincount(winners, minlength=len(scores))
+
+
+def _near_the_bound(problem: SimulatedProblem, designs: Array) -> Array:
+    """A safe design, and points between it and a better one that breaks a bound."""
+    designs = designs[[problem.count(design) >= 2 for design in designs]]
+    if not len(designs):
+        return np.atleast_2d(problem.initial(1))
+    scores = Scores.join([problem.evaluate(d[None], problem.count(d)) for d in designs])
+    slack, space = _wary(scores).slack.min(axis=1), problem.space
+    safe = _wary(scores).order()[0]
+    alike = (designs == designs[safe])[:, ~space.ordered].all(axis=1)
+    bold = np.flatnonzero(alike & (scores.value < scores.value[safe]) & (slack < 0))
+    if slack[safe] < 0 or not len(bold):
+        return designs[_wary(scores).order()[:4]]
+    reach = slack[safe] / (slack[safe] - slack[bold])
+    pick = np.argmax(reach * (scores.value[safe] - scores.value[bold]))
+    shares = np.array([reach[pick] / 2, reach[pick], (1 + reach[pick]) / 2, 1])
+    between = space.snap(
+        designs[safe] + shares[:, None] * (designs[bold[pick]] - designs[safe])
+    )
+    return distinct(np.vstack([designs[safe], between[space.allows(between)]]))

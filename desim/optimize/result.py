@@ -1,0 +1,123 @@
+"""The answer of a search."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from desim.core.errors import DesimWarning
+from desim.core.estimate import Estimate
+from desim.core.model import Model, call_text
+from desim.core.samples import Failure
+from desim.optimize.goal import Goal
+from desim.optimize.history import History
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class NoGuaranteeWarning(DesimWarning):
+    """The budget ended before a selection procedure could keep its promise."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """The chosen design, and what is known about it.
+
+    Attributes:
+        params: The values of the variables.
+        model: The model that they make.
+        estimate: The objective, with the cost.
+        constraints: An estimate of each constraint's statistic, in the order given.
+        feasible: Whether each of those intervals lies wholly on the allowed side.
+            If not, this is the nearest design that was found.
+        confirmed: Whether the estimates come from simulations that played no part in
+            the choice.
+        predicted: On a surrogate, its own estimate of the objective; else None.
+        method: The name of the method.
+        replications: The simulated runs that were spent, confirmation included.
+        evaluations: The designs that a surrogate was asked about.
+        seconds: The time that it all took.
+        failures: The runs that raised.
+        interrupted: Whether Ctrl-C ended the search.
+        notes: What the method has to add, such as a guarantee or a proven gap.
+    """
+
+    params: dict[str, Any]
+    model: Model
+    estimate: Estimate
+    constraints: list[Estimate]
+    feasible: bool
+    confirmed: bool
+    predicted: Estimate | None
+    method: str
+    replications: int
+    evaluations: int
+    seconds: float
+    failures: list[Failure]
+    interrupted: bool
+    notes: dict[str, Any]
+    _goal: Goal
+    _history: History
+
+    @functools.cached_property
+    def history(self) -> pd.DataFrame:
+        """One row for each score that the search saw, in order.
+
+        The columns are the variables; ``value``, the objective with the ``cost``; each
+        statistic; ``feasible``; ``best``, the value of the design then in the lead;
+        ``n``, the runs behind the row; and the ``replications`` and ``evaluations``
+        spent so far. The best of these values are partly luck: quote ``estimate``.
+        """
+        return self._history.to_frame()
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as plain data, without the model and the history."""
+        counts = ("replications", "evaluations", "seconds", "interrupted")
+        pairs = zip(self._goal.constraints, self.constraints, strict=True)
+        return {
+            "params": self._plain_params(),
+            "estimate": self.estimate.to_dict(),
+            "constraints": [{"constraint": str(c), **e.to_dict()} for c, e in pairs],
+            "feasible": self.feasible,
+            "confirmed": self.confirmed,
+            "predicted": self.predicted and self.predicted.to_dict(),
+            "method": self.method,
+            **{name: getattr(self, name) for name in counts},
+            "failures": [str(failure) for failure in self.failures],
+            "notes": dict(self.notes),
+        }
+
+    def _plain_params(self) -> dict[str, Any]:
+        return {
+            name: value.tolist() if isinstance(value, np.ndarray) else value
+            for name, value in self.params.items()
+        }
+
+    def __repr__(self) -> str:
+        source = "confirmed by fresh runs" if self.confirmed else "not confirmed"
+        lines = [call_text("Best", self._plain_params())]
+        lines.append(f"objective: {self.estimate!r}, {source}")
+        for constraint, found in zip(
+            self._goal.constraints, self.constraints, strict=True
+        ):
+            lines.append(f"{constraint}: {found!r}, {verdict(constraint, found)}")
+        if not self.feasible:
+            lines.append("no design was shown to be feasible; this is the nearest")
+        lines += [f"{name}: {note}" for name, note in self.notes.items()]
+        spent = [f"{self.replications:,} replications"]
+        spent += [f"{self.evaluations:,} evaluations"] * bool(self.evaluations)
+        spent += [f"{len(self.failures):,} failed runs"] * bool(self.failures)
+        spent += ["interrupted"] * self.interrupted
+        return "\n".join([*lines, f"{self.method}: {', '.join(spent)}"])
+
+
+def verdict(constraint: Any, estimate: Estimate) -> str:
+    """``"holds"``, ``"broken"`` or ``"unproven"``, by the whole interval."""
+    slacks = constraint.slack(np.array([estimate.low, estimate.high]))
+    if (slacks >= 0).all():
+        return "holds"
+    return "broken" if (slacks < 0).all() else "unproven"

@@ -1,0 +1,233 @@
+"""The stages of one optimisation: search, clean up, confirm."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+
+from desim.core.errors import DesimWarning, MissingValuesWarning, warn
+from desim.core.estimate import Estimate
+from desim.core.evaluator import Evaluator
+from desim.core.streams import derive_seed
+from desim.optimize.method import Method
+from desim.optimize.plan import Plan, least_runs
+from desim.optimize.predicted import FALLBACK_RUNS, PredictedProblem
+from desim.optimize.problem import Problem
+from desim.optimize.race import race, shortlist
+from desim.optimize.result import NoGuaranteeWarning, Result, verdict
+from desim.optimize.selection import Selection
+from desim.optimize.simulated import SimulatedProblem, recording_errors
+from desim.optimize.variables import Array
+
+
+@dataclasses.dataclass
+class Study:
+    """A problem, with everything that is settled before the search begins.
+
+    Attributes:
+        checking: The problem on the simulator, for the clean-up; ``problem`` itself if
+            that is already on one.
+        clean_up: A selection procedure, True for a race, or False for none.
+    """
+
+    problem: Problem
+    checking: SimulatedProblem
+    method: Method
+    clean_up: Selection | bool
+    simulator: Evaluator
+    plan: Plan
+    confirm: bool
+    level: float
+
+    def run(self) -> Result:
+        """Do it all. Ctrl-C gives the best so far, unconfirmed."""
+        problem, predicted, interrupted = self.problem, None, False
+        try:
+            with quietly():
+                self._search()
+            design = self._answer()
+            if not problem.noisy:
+                predicted = self._predict(design)
+            found = (
+                self._simulate(design) if self.confirm or not predicted else predicted
+            )
+        except KeyboardInterrupt:
+            if problem.best is None:
+                raise
+            design, interrupted = problem.best, True
+            found = self._recalled(design)
+        self._warn(interrupted)
+        return self._result(design, found, predicted, interrupted)
+
+    def _search(self) -> None:
+        problem, budget = self.problem, self.problem.budget
+        guarded = isinstance(problem, PredictedProblem) and problem.fallback_runs()
+        kept = self.plan.confirming * (self.confirm or problem.noisy)
+        kept += min(FALLBACK_RUNS, self.plan.total // 10) if guarded else 0
+        share = 1.0 if budget.seconds_left == np.inf or not self.confirm else 0.88
+        with budget.stage(share, keep_replications=kept, keep_evaluations=1):
+            if isinstance(problem, PredictedProblem) and self.clean_up:
+                self._search_and_correct(problem)
+            else:
+                reserve = 0.45 if isinstance(self.clean_up, Selection) else 0.2
+                reserve = max(reserve, 0.4 * bool(problem.goal.constraints))
+                with budget.stage(1 - reserve * bool(self.clean_up)):
+                    problem.runs = default_runs(problem)
+                    self.method.search(problem)
+            if self.clean_up and problem.best is not None:
+                self._choose()
+
+    def _search_and_correct(self, problem: PredictedProblem) -> None:
+        """Search, measure the error of the constraints there, and search again."""
+        budget, goal = problem.budget, problem.goal
+        problem.cautious = False
+        for share in (0.5, 0.8) if goal.constraints else (0.8,):
+            if problem.best is not None and self.checking.left >= 20:
+                with budget.stage():
+                    here = problem.best[None]
+                    truth = self.checking.evaluate(here, self.checking.left // 8)
+                    bias = (problem.evaluate(here).slack - truth.slack)[0] * goal.scales
+                    problem.set_margins(np.nan_to_num(bias, posinf=0.0, neginf=0.0))
+            with budget.stage(share, keep_replications=self.checking.left // 2):
+                self.method.search(problem)
+
+    def _choose(self) -> None:
+        problem, checking = self.problem, self.checking
+        size = int(np.clip(np.sqrt(checking.left / least_runs(problem.goal)), 2, 16))
+        designs, chosen = shortlist(problem, size), problem.best
+        checking.recommend(designs[0])
+        with problem.budget.stage():
+            if isinstance(self.clean_up, Selection):
+                self.clean_up.select(checking, designs[:10])
+            else:
+                race(checking, designs)
+        assert checking.best is not None and chosen is not None
+        if not problem.noisy and not np.array_equal(checking.best, chosen):
+            problem.notes["clean_up"] = (
+                "simulation chose another design than the search"
+            )
+        problem.recommend(checking.best)
+
+    def _answer(self) -> Array:
+        problem = self.problem
+        if problem.best is None:
+            raise ValueError(
+                f"the budget is too small for {type(self.method).__name__}, which "
+                "could not score one design; raise it"
+            )
+        if problem.history and not problem.history.any_finite():
+            raise problem.nothing_ran()
+        return problem.best
+
+    def _predict(self, design: Array) -> list[Estimate]:
+        """The surrogate's word on the answer, with any warning that it has about it."""
+        problem, evaluator = self.problem, self.problem.evaluator
+        assert isinstance(problem, PredictedProblem)
+        before, runs = evaluator.simulated, problem.fallback_runs()
+        found = evaluator.estimate(
+            [problem.space.model(design)],
+            problem.goal.statistics,
+            n=runs and min(FALLBACK_RUNS, self.plan.total // 10),
+            seed=derive_seed(problem.seed, "prediction"),
+            level=self.level,
+        )
+        problem.budget.spend(replications=evaluator.simulated - before, evaluations=1)
+        return [estimate[0] for estimate in found]
+
+    def _simulate(self, design: Array) -> list[Estimate]:
+        problem = self.problem
+        n = min(self.plan.confirming, problem.budget.replications_left)
+        with recording_errors(self.simulator):
+            samples = self.simulator.sample(
+                [problem.space.model(design)],
+                n,
+                seed=derive_seed(problem.seed, "confirm"),
+            )
+        problem.budget.spend(replications=n)
+        problem.failures += samples.failures
+        return [s.of(samples, level=self.level)[0] for s in problem.goal.statistics]
+
+    def _recalled(self, design: Array) -> list[Estimate]:
+        """What the search saw of a design. It was chosen for that, so no interval."""
+        score, n = self.problem.history.latest(design) or (None, 0)
+        unknown = np.full(len(self.problem.goal.statistics), np.nan)
+        values = unknown if score is None else score.estimates[0]
+        return [Estimate(value, np.nan, np.nan, n, self.level) for value in values]
+
+    def _warn(self, interrupted: bool) -> None:
+        failures = self.problem.failures
+        if failures:
+            warn(
+                f"{len(failures)} runs failed and the search went on; see `failures` "
+                f"on the result. The first: {failures[0]}",
+                MissingValuesWarning,
+            )
+        if self.problem.notes.get("guaranteed") is False and not interrupted:
+            warn(
+                "there is no guarantee of a correct selection: "
+                + self.problem.notes["guarantee"],
+                NoGuaranteeWarning,
+            )
+
+    def _result(
+        self,
+        design: Array,
+        found: list[Estimate],
+        predicted: list[Estimate] | None,
+        interrupted: bool,
+    ) -> Result:
+        problem, goal, budget = self.problem, self.problem.goal, self.problem.budget
+        params = problem.space.params(design)
+        cost = goal.sign * goal.cost_of(params)
+
+        def objective(estimates: list[Estimate]) -> Estimate:
+            nothing = Estimate(0.0, 0.0, 0.0, estimates[0].n, self.level)
+            return (nothing if goal.statistic is None else estimates[0]).shifted(cost)
+
+        limits = found[len(found) - len(goal.constraints) :]
+        verdicts = map(verdict, goal.constraints, limits)
+        return Result(
+            params=params,
+            model=problem.space.model(design),
+            estimate=objective(found),
+            constraints=limits,
+            feasible=all(each == "holds" for each in verdicts),
+            confirmed=self.confirm and not interrupted and all(e.n > 0 for e in found),
+            predicted=objective(predicted) if predicted else None,
+            method=type(self.method).__name__,
+            replications=budget.replications,
+            evaluations=budget.evaluations,
+            seconds=budget.seconds,
+            failures=problem.failures,
+            interrupted=interrupted,
+            notes=problem.notes,
+            _goal=goal,
+            _history=problem.history,
+        )
+
+
+def default_runs(problem: Problem) -> int:
+    """Replications for each design that leave room to try enough designs."""
+    if not problem.noisy:
+        return 1
+    goal, space = problem.goal, problem.space
+    designs = min(space.count, (40 if goal.constraints else 80) + 30 * space.width)
+    least = least_runs(goal) * (3 if goal.constraints else 2)
+    return int(
+        max(
+            1,
+            min(max(least, problem.left // designs), problem.left // min(designs, 10)),
+        )
+    )
+
+
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """Hold back doubts about designs on the way; those about the answer come later."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DesimWarning)
+        yield
