@@ -1,0 +1,150 @@
+"""CSV and its kin, split into cells of text."""
+
+from __future__ import annotations
+
+import collections
+import csv
+import io
+import itertools
+import re
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from desim.inputs.layout import SAMPLE_ROWS, Layout, find_layout, is_remark, tidy
+
+_SEPARATORS = "\t;|,"  # of two that fit, the one that numbers cannot hold comes first
+_PADDING = " \t\r\n\0\x1a\xa0\u202f\u3000\ufeff\u200b"
+_HEAD_BYTES = 2**20
+_END = "\x1f"
+
+
+def read_delimited(data: bytes, separator: str | None) -> pd.DataFrame:
+    """Split UTF-8 text. The index is the line, and an empty cell is missing."""
+    if b"\0" in data:
+        data = data.replace(b"\0", b"")
+    head = data[:_HEAD_BYTES].decode(errors="ignore")
+    if re.match(r'\s*(<[?!A-Za-z]|[\[{]\s*["\[{])', head):
+        raise ValueError("it holds XML, HTML or JSON; save the table as CSV")
+    if declared := re.match(r'"?sep=(.)"?(?=[\r\n])', head, re.IGNORECASE):
+        separator = separator or declared[1]
+        data, head = data[declared.end() :], head[declared.end() :]
+    separator = separator or _find_separator(head)
+    if len(separator) != 1 or separator in '"\r\n':
+        raise ValueError(f"separator is {separator!r}; pass one character, like ';'")
+    sample = _sample(head, separator)
+    layout = find_layout(sample)
+    cells = _split_quickly(data, separator, layout, sample)
+    if cells is None:
+        cells = _split_slowly(data.decode(), separator, layout)
+    table = tidy(cells, layout)
+    table.attrs["separator"] = separator
+    return table
+
+
+def text_frame(columns: Sequence[pa.Array], first_line: int) -> pd.DataFrame:
+    """Trim columns of text, and number their rows as the file does."""
+    trimmed = [pc.utf8_trim(column, _PADDING) for column in columns]
+    nothing = pa.scalar(None, pa.large_string())
+    kind = pd.StringDtype("pyarrow", na_value=np.nan)
+    frame = pd.DataFrame(
+        {
+            at: pd.array(pc.if_else(pc.equal(column, ""), nothing, column), dtype=kind)
+            for at, column in enumerate(trimmed)
+        },
+        copy=False,
+    )
+    frame.index = pd.RangeIndex(first_line, first_line + len(frame), name="line")
+    return frame
+
+
+def frame_of_rows(rows: Sequence[Sequence[str]], layout: Layout) -> pd.DataFrame:
+    """The rows below a header, which may be of unequal length."""
+    width = len(layout.names)
+    # One more column is enough to show that a row is too long.
+    cut = (r if len(r) <= width else [*r[:width], "".join(r[width:])] for r in rows)
+    columns = list(itertools.zip_longest(*cut, fillvalue=""))
+    columns += [("",) * len(rows)] * (width - len(columns))
+    arrays = [pa.array(column, pa.large_string()) for column in columns]
+    return text_frame(arrays, layout.first + 1)
+
+
+def _records(text: str, separator: str) -> Iterator[list[str]]:
+    reader = csv.reader(
+        io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True
+    )
+    began = 1
+    try:
+        for record in reader:
+            yield record
+            began = reader.line_num + 1
+    except csv.Error as error:
+        raise ValueError(
+            f"line {began} cannot be read ({error}); is a quote left open?"
+        ) from None
+
+
+def _sample(head: str, separator: str) -> list[list[str]]:
+    return list(itertools.islice(_records(head, separator), SAMPLE_ROWS))
+
+
+def _find_separator(head: str) -> str:
+    """The mark that splits most lines into the same number of cells."""
+    lines = [line.strip() for line in head[:20_000].splitlines() if line.strip()]
+    comma_numbers = [bool(re.fullmatch(r"-?[\d.]+(,\d+)?", line)) for line in lines]
+    if len(lines) > 1 and all(comma_numbers[1:]) and "," not in lines[0]:
+        return ";"  # one column, with decimal commas
+    scores = {}
+    for mark in _SEPARATORS:
+        try:
+            rows = [r for r in _sample(head, mark) if any(r) and not is_remark(r)]
+        except ValueError:
+            continue
+        counts = collections.Counter(len(row) for row in rows if len(row) > 1)
+        if counts.total() >= len(rows) / 2 > 0:
+            scores[mark] = max(counts.values())
+    return max(scores, key=scores.__getitem__, default=",")
+
+
+def _split_quickly(
+    data: bytes, separator: str, layout: Layout, sample: list[list[str]]
+) -> pd.DataFrame | None:
+    """Split with Arrow, or return None for a file that is not regular enough."""
+    quotes = data.count(b'"') if b'"' in data else 0
+    above = "".join(itertools.chain(*sample[: layout.first]))
+    if quotes % 2 or re.search("[\r\n]", above) or not separator.isascii():
+        return None
+    if quotes and separator.encode() + b' "' in data:
+        return None
+    start = 0
+    for end in itertools.islice(re.finditer(rb"\r\n|\r|\n|\Z", data), layout.first):
+        start = end.end()
+    names = [str(at) for at in range(len(layout.names))]
+    try:
+        table = pyarrow.csv.read_csv(
+            pa.BufferReader(pa.py_buffer(data)[start:]),
+            pyarrow.csv.ReadOptions(column_names=names, use_threads=False),
+            pyarrow.csv.ParseOptions(
+                delimiter=separator,
+                newlines_in_values=bool(quotes),
+                ignore_empty_lines=False,
+            ),
+            pyarrow.csv.ConvertOptions(
+                column_types=dict.fromkeys(names, pa.large_string()), check_utf8=False
+            ),
+        )
+    except pa.ArrowInvalid:
+        return None
+    return text_frame(table.columns, layout.first + 1)
+
+
+def _split_slowly(text: str, separator: str, layout: Layout) -> pd.DataFrame:
+    # An open quote would swallow the rest of the file, and this mark with it.
+    *rows, last = _records(f"{text}\n{_END}", separator)
+    if last != [_END]:
+        raise ValueError(f"line {len(rows) + 1} opens a quote that is never closed")
+    return frame_of_rows(rows[layout.first :], layout)
