@@ -2,86 +2,158 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
-from desim.core.errors import IdenticalRunsWarning, SimulationError, warn
+from desim.core.errors import IdenticalRunsWarning, SimulationError, unknown_name, warn
 from desim.core.samples import Failure, Samples
 from desim.running.tasks import Block, Job
 
 
-def collect(
-    jobs: Sequence[Job],
-    blocks: Sequence[Block],
-    *,
-    single: bool,
-    seed: int,
-    common: bool,
-) -> Samples:
-    """Join the blocks of ``jobs``, of which there is one for each model."""
-    blocks = sorted(blocks, key=lambda block: (block.index, block.start))
-    start, shape = jobs[0].start, (len(jobs), max(job.n for job in jobs))
-    tables: dict[str, Any] = {}
-    paths: dict[str, list[tuple[int, int, Any]]] = {}
-    failures = []
-    for block in blocks:
-        first, job = block.start - start, jobs[block.index]
-        for name, values in block.outputs.items():
-            is_path = isinstance(values, list)
-            if name not in tables:
-                tables[name] = None if is_path else np.full(shape, np.nan)
-            if is_path != (tables[name] is None):
-                raise SimulationError(
-                    f"output {name!r} is a number in some runs, a path in others"
+class Collector:
+    """Gathers the runs of ``jobs``, of which there is one for each model.
+
+    The first run must have the ``expected`` outputs.
+    """
+
+    def __init__(self, jobs: Sequence[Job], expected: Sequence[str] = ()) -> None:
+        self.jobs, self.expected, self.start = jobs, expected, jobs[0].start
+        self._shape = len(jobs), max(job.n for job in jobs)
+        self._tables: dict[str, Any] = {}  # an output's numbers, or its paths by run
+        self._first_seen: dict[str, tuple[int, int, int]] = {}
+        self._spans: list[list[tuple[int, int]]] = [[] for _ in jobs]
+        self._failures: list[Failure] = []
+        self._drew_from_globals: set[int] = set()
+
+    def add(self, blocks: Iterable[Block]) -> None:
+        """Take in results."""
+        for block in blocks:
+            row, first = block.position, block.start - self.start
+            for order, (name, values) in enumerate(block.outputs.items()):
+                table = self._table(name, isinstance(values, list), (row, first, order))
+                if isinstance(table, dict):
+                    paths = enumerate(values, first)
+                    table.update(((row, j), p) for j, p in paths if p is not None)
+                else:
+                    table[row, first : first + block.n] = values
+            self._spans[row].append((first, block.n))
+            if block.drew_from_globals:
+                self._drew_from_globals.add(row)
+            job = self.jobs[row]
+            for replication, error in block.errors.items():
+                self._failures.append(
+                    Failure(row, job.model, replication, job.seed, error)
                 )
-            if is_path:
-                paths.setdefault(name, []).extend(
-                    (job.index, first + j, p)
-                    for j, p in enumerate(values)
-                    if p is not None
-                )
-            else:
-                tables[name][job.index, first : first + block.n] = values
-        failures += [
-            Failure(job.index, job.model, replication, job.seed, error)
-            for replication, error in block.errors.items()
+            if row == first == 0 and len(block.errors) < block.n:
+                self._check_names(block)
+
+    def missing(self) -> list[Job]:
+        """The runs that are not in yet."""
+        gaps = []
+        for job, spans in zip(self.jobs, self._spans, strict=True):
+            reached = 0
+            for first, n in [*sorted(spans), (job.n, 0)]:
+                if first > reached:
+                    gaps.append(job.part(reached, first - reached))
+                reached = first + n
+        return gaps
+
+    def samples(self, *, single: bool, seed: int, common: bool) -> Samples:
+        """All the runs."""
+        samples = self._samples([job.n for job in self.jobs], single, seed, common)
+        self._warn_of_identical_runs(samples)
+        return samples
+
+    def partial(self, *, single: bool, seed: int, common: bool) -> Samples | None:
+        """Each model's runs up to the first that is missing; None if there are none."""
+        counts = [job.n for job in self.jobs]
+        for gap in reversed(self.missing()):
+            counts[gap.position] = gap.start - self.start
+        for table in self._tables.values():
+            if not isinstance(table, dict):
+                table[np.arange(self._shape[1]) >= np.c_[counts]] = np.nan
+        return self._samples(counts, single, seed, common) if any(counts) else None
+
+    def _table(self, name: str, is_path: bool, place: tuple[int, int, int]) -> Any:
+        if name not in self._tables:
+            self._tables[name] = {} if is_path else np.full(self._shape, np.nan)
+            self._first_seen[name] = place
+        elif place < self._first_seen[name]:
+            self._first_seen[name] = place
+        if is_path != isinstance(self._tables[name], dict):
+            raise SimulationError(
+                f"output {name!r} is a number in some runs, a path in others"
+            )
+        return self._tables[name]
+
+    def _check_names(self, block: Block) -> None:
+        for name in self.expected:
+            if name not in block.outputs:
+                error = unknown_name("output", name, block.outputs)
+                error.add_note("If only some runs have it, return NaN in the others.")
+                raise error
+
+    def _samples(
+        self, counts: list[int], single: bool, seed: int, common: bool
+    ) -> Samples:
+        tables, lengths, shape = {}, {}, (len(counts), max(counts))
+        for name in sorted(self._tables, key=self._first_seen.__getitem__):
+            table = self._tables[name]
+            if isinstance(table, dict):
+                paths = {at: p for at, p in table.items() if at[1] < counts[at[0]]}
+                table, lengths[name] = _padded(paths, shape)
+            tables[name] = table[0, : shape[1]] if single else table[:, : shape[1]]
+        failures = [
+            failure
+            for failure in self._failures
+            if failure.replication - self.start < counts[failure.index]
         ]
-    lengths = {name: np.zeros(shape, dtype=np.int64) for name in paths}
-    for name, found in paths.items():
-        tables[name] = np.full((*shape, max(len(p) for *_, p in found)), np.nan)
-        for i, j, path in found:
-            tables[name][i, j, : len(path)], lengths[name][i, j] = path, len(path)
-    _warn_of_identical_runs(jobs, tables)
-    engines = {"compiled" if job.compiled else "simpy" for job in jobs}
-    return Samples(
-        jobs[0].model if single else [job.model for job in jobs],
-        {name: table[0] if single else table for name, table in tables.items()},
-        seed=seed,
-        common=common,
-        counts=[job.n for job in jobs],
-        lengths=lengths,
-        failures=failures,
-        start=start,
-        engine=engines.pop() if len(engines) == 1 else "mixed",
-    )
-
-
-def _warn_of_identical_runs(jobs: Sequence[Job], tables: dict[str, Any]) -> None:
-    suspects = [job for job in jobs if job.n > 1 and job.model._may_reseed()]
-    rows = [
-        table[job.index, : job.n] for job in suspects[:20] for table in tables.values()
-    ]
-    if not rows or not all(
-        ((r == r[0]) | np.isnan(r) & np.isnan(r[0])).all() for r in rows
-    ):
-        return
-    # A few whole numbers can be equal by chance.
-    if suspects[0].n >= 5 or any((row % 1 > 0).any() for row in rows):
-        warn(
-            "all replications are identical, so the interval says nothing of chance. "
-            "If the model is random, it sets its own seed: let it take a seed argument "
-            "(see seed_argument in desim.wrap), or remove the call that seeds it",
-            IdenticalRunsWarning,
+        engines = {"compiled" if job.compiled else "simpy" for job in self.jobs}
+        return Samples(
+            self.jobs[0].model if single else [job.model for job in self.jobs],
+            tables,
+            seed=seed,
+            common=common,
+            counts=counts,
+            lengths=lengths,
+            failures=sorted(failures, key=lambda f: (f.index, f.replication)),
+            start=self.start,
+            engine=engines.pop() if len(engines) == 1 else "mixed",
         )
+
+    def _warn_of_identical_runs(self, samples: Samples) -> None:
+        suspects = [
+            job
+            for job in self.jobs
+            if job.n > 1
+            and (job.position in self._drew_from_globals or job.model._may_reseed())
+        ]
+        rows = [
+            samples.table(name)[job.position, : job.n]
+            for job in suspects[:20]
+            for name in samples.outputs
+        ]
+        if not rows or not all(
+            ((r == r[0]) | np.isnan(r) & np.isnan(r[0])).all() for r in rows
+        ):
+            return
+        # A few whole numbers can be equal by chance.
+        fractional = any((row != np.floor(row))[~np.isnan(row)].any() for row in rows)
+        if suspects[0].n >= 5 or fractional:
+            warn(
+                "all replications are identical, so the interval says nothing of "
+                "chance. If the model is random, it sets its own seed: let it take a "
+                "seed argument (see seed_argument in desim.wrap), or remove the call "
+                "that seeds it",
+                IdenticalRunsWarning,
+            )
+
+
+def _padded(paths: dict[tuple[int, int], Any], shape: tuple[int, int]) -> Any:
+    lengths = np.zeros(shape, dtype=np.int64)
+    table = np.full((*shape, max(map(len, paths.values()), default=0)), np.nan)
+    for (i, j), path in paths.items():
+        table[i, j, : len(path)], lengths[i, j] = path, len(path)
+    return table, lengths

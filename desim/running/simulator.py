@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import collections
-import functools
+import contextlib
 import inspect
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 
@@ -19,9 +19,13 @@ from desim.core.progress import progress
 from desim.core.samples import Samples
 from desim.core.statistics import as_statistics
 from desim.core.streams import derive_seed, resolve_seed
-from desim.running.collect import collect
+from desim.running.batches import runs_in
+from desim.running.collect import Collector
 from desim.running.tasks import Block, Job
-from desim.running.workers import run_all
+from desim.running.workers import Dispatch, Pace
+
+if TYPE_CHECKING:
+    from desim.running.store import Ledger, Store
 
 DEFAULT_REPLICATIONS = 100
 
@@ -31,13 +35,17 @@ class Simulator:
 
     Args:
         workers: How many cores to use. None uses all of them once the work is long
-            enough to gain from it.
+            enough to gain from it. With an executor, how many workers that has.
         executor: Any ``concurrent.futures.Executor``, in place of local workers.
         store: A directory that keeps results, so that a study can resume.
         engine: ``"auto"`` takes a model's compiled form if it has one; ``"simpy"``
             never does. The two agree in distribution, not number for number.
         on_error: ``"raise"`` stops at a failed run. ``"record"`` lists it in
             ``Samples.failures`` and gives it NaN outputs.
+
+    Attributes:
+        simulated: The replications run so far. Those read from the store are not.
+        partial: If Ctrl-C or an error ended the last call, the runs that it made.
 
     >>> class Coin(Model):
     ...     def run(self, env, streams):
@@ -61,47 +69,40 @@ class Simulator:
             raise unknown_name("engine", engine, ["auto", "simpy"])
         if on_error not in ("raise", "record"):
             raise unknown_name("on_error", on_error, ["raise", "record"])
+        if executor is not None and (
+            not hasattr(executor, "submit") or hasattr(executor, "get_executor")
+        ):
+            raise TypeError(
+                f"executor is a {type(executor).__name__}; pass a "
+                "concurrent.futures.Executor, such as Dask's client.get_executor()"
+            )
         self.workers = (
             None if workers is None else whole_number("workers", workers, least=1)
         )
         self.executor, self.store = executor, store
         self.engine, self.on_error = engine, on_error
         self.simulated = 0
+        self.partial: Samples | None = None
+        self._paces: dict[tuple[type, bool], Pace] = collections.defaultdict(Pace)
+        self._stores: dict[PathLike, Store] = {}
+        self._open_store()
 
     def sample(
         self,
         models: Models,
         n: int | Sequence[int],
         *,
-        seed: int | None = None,
+        seed: int | Sequence[int] | None = None,
         start: int = 0,
         common: bool = True,
     ) -> Samples:
         """Run replications ``start`` to ``start + n - 1`` of each model.
 
-        ``n`` may be one count for each model. With ``common=True`` the models share
-        random numbers, which suits comparisons; training data needs ``common=False``.
+        With ``common=True`` the models share random numbers, which suits comparisons;
+        training data needs ``common=False``. ``n`` may be one count for each model,
+        and ``seed`` one seed for each; then those with equal seeds share numbers.
         """
-        listed, single = as_models(models)
-        seed, start = resolve_seed(seed), whole_number("start", start)
-        counts = list(n) if np.ndim(n) else [n] * len(listed)  # type: ignore[arg-type]
-        if len(counts) != len(listed):
-            raise ValueError(f"n has {len(counts)} counts for {len(listed)} models")
-        seeds = [seed] * len(listed) if common else _own_seeds(listed, seed)
-        jobs = [
-            Job(
-                i,
-                model,
-                own,
-                start,
-                whole_number("n", count, least=1),
-                self._compiles(model),
-            )
-            for i, (model, own, count) in enumerate(
-                zip(listed, seeds, counts, strict=True)
-            )
-        ]
-        return collect(jobs, self._run(jobs), single=single, seed=seed, common=common)
+        return self._sample(models, n, seed, start, common, expected=())
 
     def estimate(
         self,
@@ -109,7 +110,7 @@ class Simulator:
         statistic: Statistics,
         *,
         n: int | None = None,
-        seed: int | None = None,
+        seed: int | Sequence[int] | None = None,
         start: int = 0,
         common: bool = True,
         level: float = 0.95,
@@ -118,7 +119,8 @@ class Simulator:
         statistics, single = as_statistics(statistic)
         fraction("level", level)
         count = DEFAULT_REPLICATIONS if n is None else n
-        samples = self.sample(models, count, seed=seed, start=start, common=common)
+        outputs = [each.output for each in statistics]
+        samples = self._sample(models, count, seed, start, common, expected=outputs)
         estimates = [each.of(samples, level=level) for each in statistics]
         return estimates[0] if single else estimates
 
@@ -131,32 +133,94 @@ class Simulator:
         reason = self._why_simpy(model)
         return "compiled" if reason is None else f"simpy: {reason}"
 
-    def _compiles(self, model: Model) -> bool:
-        return self._why_simpy(model) is None
-
     def _why_simpy(self, model: Model) -> str | None:
         if self.engine == "simpy":
             return 'engine="simpy" was asked for'
         return model._why_not_compiled() or _overridden(type(model))
 
-    def _run(self, jobs: Sequence[Job]) -> list[Block]:
-        groups: dict[type | None, list[Job]] = collections.defaultdict(list)
-        for job in jobs:
-            groups[type(job.model) if job.compiled else None].append(job)
-        blocks: list[Block] = []
-        with progress("Simulating", sum(job.n for job in jobs)) as advance:
+    def _sample(
+        self,
+        models: Models,
+        n: Any,
+        seed: Any,
+        start: int,
+        common: bool,
+        expected: Sequence[str],
+    ) -> Samples:
+        listed, single = as_models(models)
+        start, counts = whole_number("start", start), _each("n", n, listed, least=1)
+        if np.ndim(seed):
+            seeds, seed, common = _each("seed", seed, listed, least=0), None, False
+        else:
+            seed = resolve_seed(seed)
+            seeds = [seed] * len(listed) if common else _own_seeds(listed, seed)
+        jobs = [
+            Job(i, model, seeds[i], start, counts[i], self._why_simpy(model) is None)
+            for i, model in enumerate(listed)
+        ]
+        collector, self.partial = Collector(jobs, expected), None
+        try:
+            self._run(collector, common)
+        except BaseException as error:
+            self.partial = collector.partial(single=single, seed=seed, common=common)
+            if self.partial is not None and isinstance(error, KeyboardInterrupt):
+                error.add_note("The finished runs are in the simulator's .partial")
+            raise
+        return collector.samples(single=single, seed=seed, common=common)
+
+    def _run(self, collector: Collector, common: bool) -> None:
+        """Fill the collector: from the store what it has, and the rest by running."""
+        with contextlib.ExitStack() as stack:
+            jobs, ledger = collector.jobs, self._ledger(collector.jobs, common)
+            if ledger is not None:
+                stack.callback(ledger.close)
+                collector.add(ledger.stored())
+                jobs = collector.missing()
+            advance = stack.enter_context(progress("Simulating", runs_in(jobs)))
+
+            def deliver(blocks: list[Block]) -> None:
+                runs = sum(block.n for block in blocks)
+                self.simulated += runs
+                try:
+                    collector.add(blocks)
+                finally:
+                    if ledger is not None:
+                        ledger.add(blocks)
+                advance(runs)
+
+            groups: dict[type | None, list[Job]] = collections.defaultdict(list)
+            for job in jobs:
+                groups[type(job.model) if job.compiled else None].append(job)
             for group in groups.values():
-                for finished in run_all(
-                    group,
-                    workers=self.workers,
-                    executor=self.executor,
-                    record_errors=self.on_error == "record",
-                ):
-                    runs = sum(block.n for block in finished)
-                    self.simulated += runs
-                    advance(runs)
-                    blocks += finished
-        return blocks
+                pace = self._paces[type(group[0].model), group[0].compiled]
+                record = self.on_error == "record"
+                dispatch = Dispatch(group, deliver, pace, record_errors=record)
+                dispatch.run(self.workers, self.executor)
+
+    def _open_store(self) -> Store | None:
+        if self.store is None:
+            return None
+        if self.store not in self._stores:
+            from desim.running.store import Store
+
+            self._stores[self.store] = Store(self.store)
+        return self._stores[self.store]
+
+    def _ledger(self, jobs: Sequence[Job], common: bool) -> Ledger | None:
+        if (store := self._open_store()) is None:
+            return None
+        from desim.running.store import Ledger
+
+        return Ledger(store, jobs, common)
+
+
+def _each(name: str, value: Any, models: Sequence[Model], *, least: int) -> list[int]:
+    """One whole number for each model, from one for all or a list."""
+    if not np.ndim(value):
+        return [whole_number(name, value, least=least)] * len(models)
+    if len(value) != len(models):
+        raise ValueError(f"{name} has {len(value)} values for {len(models)} models")
+    return [whole_number(name, item, least=least) for item in value]
 
 
 def _own_seeds(models: Sequence[Model], seed: int) -> list[int]:
@@ -170,12 +234,12 @@ def _own_seeds(models: Sequence[Model], seed: int) -> list[int]:
     return seeds
 
 
-@functools.lru_cache(maxsize=64)
 def _overridden(kind: type) -> str | None:
     """Why a subclass may behave unlike the compiled form that it inherits."""
     owner = next(base for base in kind.__mro__ if "_run_compiled" in vars(base))
-    for name, member in inspect.getmembers(owner, inspect.isfunction):
-        harmless = name == "as_graph" or name.startswith("__")
-        if not harmless and getattr(kind, name, member) is not member:
-            return f"{kind.__name__} overrides {name}()"
+    for subclass in kind.__mro__[: kind.__mro__.index(owner)]:
+        for name in vars(subclass):
+            harmless = name == "as_graph" or name.startswith("__")
+            if not harmless and inspect.isfunction(getattr(owner, name, None)):
+                return f"{kind.__name__} overrides {name}()"
     return None

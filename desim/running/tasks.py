@@ -3,25 +3,24 @@
 from __future__ import annotations
 
 import dataclasses
-import traceback
-from collections.abc import Sequence
-from typing import Any
+import time
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import simpy
 
-from desim.core.errors import SimulationError
+from desim.core.global_state import seeded_globals
 from desim.core.model import Model
 from desim.core.outputs import as_outputs
-from desim.core.samples import Failure
 from desim.core.streams import Streams, replication_keys
+from desim.running.isolation import GeneratorSearch, drew_from_globals, isolated
 
 
-@dataclasses.dataclass(frozen=True)
-class Job:
-    """Replications ``start`` to ``start + n - 1`` of the model at ``index``."""
+class Job(NamedTuple):
+    """Replications ``start`` to ``start + n - 1`` of the model at ``position``."""
 
-    index: int
+    position: int
     model: Model
     seed: int
     start: int
@@ -30,28 +29,116 @@ class Job:
 
     def part(self, skip: int, n: int) -> Job:
         """The ``n`` replications after the first ``skip``."""
-        return dataclasses.replace(self, start=self.start + skip, n=n)
+        return self._replace(start=self.start + skip, n=n)
 
 
-@dataclasses.dataclass
+@dataclasses.dataclass(slots=True)
 class Block:
     """A job's results. An output is an array of numbers, or a list of paths."""
 
-    index: int
+    position: int
     start: int
     n: int
     outputs: dict[str, Any]
     errors: dict[int, str] = dataclasses.field(default_factory=dict)
+    drew_from_globals: bool = False
+
+    def part(self, skip: int, n: int) -> Block:
+        """The ``n`` replications after the first ``skip``."""
+        start = self.start + skip
+        return dataclasses.replace(
+            self,
+            start=start,
+            n=n,
+            outputs={k: values[skip : skip + n] for k, values in self.outputs.items()},
+            errors={r: e for r, e in self.errors.items() if start <= r < start + n},
+        )
 
 
-def run_jobs(jobs: Sequence[Job], record_errors: bool) -> list[Block]:
-    """Run jobs that share one engine and, if compiled, one class of model."""
-    if jobs[0].compiled:
+@dataclasses.dataclass
+class Outcome:
+    """What a batch gave before it ended, and the error that ended it early, if any.
+
+    ``failed`` is the position of the model that raised, and the replication.
+    """
+
+    blocks: list[Block] = dataclasses.field(default_factory=list)
+    seconds: float = 0.0
+    error: BaseException | None = None
+    failed: tuple[int, int] = (0, 0)
+
+
+class Runner:
+    """Runs batches whose jobs share one engine and, if compiled, one class."""
+
+    def __init__(self, record_errors: bool) -> None:
+        self.record_errors = record_errors
+        self._search = GeneratorSearch()
+
+    def __call__(self, jobs: Sequence[Job]) -> Outcome:
+        outcome, began = Outcome(), time.perf_counter()
         try:
-            return _run_compiled(jobs)
+            if jobs[0].compiled:
+                self._compiled(jobs, outcome)
+            else:
+                with seeded_globals(0):
+                    for job in jobs:
+                        self._on_simpy(job, outcome)
+        except (Exception, SystemExit, KeyboardInterrupt) as error:
+            outcome.error = error
+        outcome.seconds = time.perf_counter() - began
+        return outcome
+
+    def _compiled(self, jobs: Sequence[Job], outcome: Outcome) -> None:
+        try:
+            outcome.blocks = _run_compiled(jobs)
+            return
         except Exception:  # run them one at a time, to learn which replication failed
             pass
-    return [_run_each(job, record_errors) for job in jobs]
+        for job in jobs:
+
+            def run(replication: int, job: Job = job) -> dict[str, Any]:
+                (one,) = _run_compiled([job.part(replication - job.start, 1)])
+                return {name: values[0] for name, values in one.outputs.items()}
+
+            self._each(job, run, outcome)
+
+    def _on_simpy(self, job: Job, outcome: Outcome) -> None:
+        outcome.failed = job.position, job.start
+        streams = Streams(job.seed)
+        with isolated(job.model, self._search(job.model)) as ready:
+
+            def run(replication: int) -> dict[str, Any]:
+                nonlocal streams
+                streams = Streams(job.seed, replication)
+                return as_outputs(ready(streams).run(simpy.Environment(), streams))
+
+            self._each(job, run, outcome)
+            if not streams._generators:  # then the model may be seeding itself
+                outcome.blocks[-1].drew_from_globals = drew_from_globals()
+
+    def _each(
+        self, job: Job, run: Callable[[int], dict[str, Any]], outcome: Outcome
+    ) -> None:
+        block, done = Block(job.position, job.start, job.n, {}), 0
+        try:
+            for replication in range(job.start, job.start + job.n):
+                try:
+                    _keep(block, done, run(replication))
+                except (Exception, SystemExit) as error:
+                    if not self.record_errors:
+                        outcome.failed = job.position, replication
+                        raise
+                    block.errors[replication] = error_text(error)
+                done += 1
+        finally:
+            if done:
+                outcome.blocks.append(block if done == job.n else block.part(0, done))
+
+
+def error_text(error: BaseException) -> str:
+    """An exception's class and message."""
+    return f"{type(error).__name__}: {error}".removesuffix(": ")
 
 
 def _run_compiled(jobs: Sequence[Job]) -> list[Block]:
@@ -61,30 +148,9 @@ def _run_compiled(jobs: Sequence[Job]) -> list[Block]:
         [job.model for job in jobs], [keys[job.seed, job.start, job.n] for job in jobs]
     )
     return [
-        Block(job.index, job.start, job.n, dict(outputs))
+        Block(job.position, job.start, job.n, dict(outputs))
         for job, outputs in zip(jobs, results, strict=True)
     ]
-
-
-def _run_each(job: Job, record_errors: bool) -> Block:
-    block = Block(job.index, job.start, job.n, {})
-    for offset in range(job.n):
-        replication = job.start + offset
-        try:
-            if job.compiled:
-                (one,) = _run_compiled([job.part(offset, 1)])
-                outputs = {name: values[0] for name, values in one.outputs.items()}
-            else:
-                streams = Streams(job.seed, replication)
-                outputs = as_outputs(job.model.run(simpy.Environment(), streams))
-            _keep(block, offset, outputs)
-        except (Exception, SystemExit) as error:
-            text = traceback.format_exception_only(error)[-1].strip()
-            if not record_errors:
-                failure = Failure(job.index, job.model, replication, job.seed, text)
-                raise SimulationError(str(failure)) from error
-            block.errors[replication] = text
-    return block
 
 
 def _keep(block: Block, offset: int, outputs: dict[str, Any]) -> None:

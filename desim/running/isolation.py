@@ -1,0 +1,156 @@
+"""Making a run depend on its seed alone, even if it does not draw from its streams."""
+
+from __future__ import annotations
+
+import collections
+import contextlib
+import copy
+import dataclasses
+import enum
+import random
+import types
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from desim.core.model import Model
+from desim.core.streams import Streams, derive_seed, integer_seed
+from desim.core.values import FrozenDict
+from desim.running.origins import OURS
+from desim.running.reach import ATOMS, CODE, Path, Reach
+
+# What the functions of `random` and `numpy.random` draw from.
+PYTHON_GLOBAL = random.random.__self__  # type: ignore[attr-defined]
+NUMPY_GLOBAL = np.random.random.__self__  # type: ignore[attr-defined]
+
+_GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
+_UNCHANGING = (*CODE, types.BuiltinFunctionType, enum.Enum, np.generic, np.ufunc)
+_JUST_SEEDED = 624  # the Mersenne Twister's position before its first draw
+
+Generators = list[tuple[Path, Any]]
+
+
+class GeneratorSearch:
+    """Finds the generators that models keep in fields, classes and modules."""
+
+    def __init__(self) -> None:
+        self._in_code: dict[tuple[Any, ...], Generators] = {}
+
+    def __call__(self, model: Model) -> Generators:
+        """Each generator once, with a name that no other has."""
+        values = Reach([model], quick=True, code=False)
+        found = _generators(values)
+        code = tuple(values.skipped)
+        if code not in self._in_code:
+            self._in_code[code] = _generators(Reach(code, quick=True))
+        named: dict[int, tuple[Path, Any]] = {}
+        uses: collections.Counter[Path] = collections.Counter()
+        for path, generator in found + self._in_code[code]:
+            named.setdefault(id(generator), ((*path, uses[path]), generator))
+            uses[path] += 1
+        return list(named.values())
+
+
+def _generators(reach: Reach) -> Generators:
+    return [
+        (path, value)
+        for path, value, _ in reach
+        if type(value) in _GENERATORS and value not in (PYTHON_GLOBAL, NUMPY_GLOBAL)
+    ]
+
+
+@contextlib.contextmanager
+def isolated(model: Model, own: Generators) -> Iterator[Callable[[Streams], Model]]:
+    """Yield a function that readies one replication, and gives the model to run.
+
+    It seeds the global generators, which the caller must restore, and the model's
+    ``own``. If a field holds something that a run could change, it makes a copy.
+    """
+    shared = {id(PYTHON_GLOBAL): PYTHON_GLOBAL, id(NUMPY_GLOBAL): NUMPY_GLOBAL}
+    needs_copy = _can_change(model, shared)
+
+    def ready(streams: Streams) -> Model:
+        seed = integer_seed(streams)
+        random.seed(seed)
+        np.random.seed(seed)
+        for path, generator in own:
+            _seed(generator, derive_seed(streams.seed, streams.replication, path))
+        return copy.deepcopy(model, dict(shared)) if needs_copy else model
+
+    states = [_state(generator) for _, generator in own]
+    try:
+        yield ready
+    finally:
+        for (_, generator), state in zip(own, states, strict=True):
+            _set_state(generator, state)
+
+
+def drew_from_globals() -> bool:
+    """Whether the global generators were used since they were last seeded."""
+    python, numpy = random.getstate()[1][-1], np.random.get_state()[2]  # type: ignore[index]
+    return bool(python != _JUST_SEEDED or numpy != _JUST_SEEDED)
+
+
+def _can_change(value: Any, shared: dict[int, Any]) -> bool:
+    """Whether a run could change ``value``. What it cannot goes into ``shared``."""
+    if type(value) in ATOMS or id(value) in shared:
+        return False
+    shared[id(value)] = value
+    parts = _parts_if_frozen(value)
+    if parts is None:
+        try:
+            copy.deepcopy(value, {k: v for k, v in shared.items() if v is not value})
+        except Exception:  # a connection or a lock: all runs must share it
+            return False
+    elif not sum(_can_change(part, shared) for part in parts):
+        return False
+    del shared[id(value)]
+    return True
+
+
+def _parts_if_frozen(value: Any) -> Sequence[Any] | None:
+    kind = type(value)
+    if isinstance(value, tuple | frozenset):
+        return () if ATOMS.issuperset(map(type, value)) else list(value)
+    if kind is FrozenDict:
+        return list(value.values())
+    if isinstance(value, _UNCHANGING) or kind is object:
+        return ()
+    if isinstance(value, np.ndarray):
+        return None if value.flags.writeable else ()
+    ours = kind.__module__.partition(".")[0] in OURS
+    if isinstance(value, Model):
+        held = value.__getstate__()
+        return [v for k, v in held.items() if k in kind._fields or isinstance(v, Model)]
+    if dataclasses.is_dataclass(value) and kind.__dataclass_params__.frozen:
+        return [getattr(value, f.name, None) for f in dataclasses.fields(value)]
+    return () if ours or kind.__module__.startswith("scipy.stats") else None
+
+
+def _bits(generator: Any) -> Any:
+    return getattr(generator, "bit_generator", None) or generator._bit_generator
+
+
+def _seed(generator: Any, seed: int) -> None:
+    if isinstance(generator, random.Random):
+        generator.seed(seed)
+    else:
+        _set_state(generator, _state(type(generator)(type(_bits(generator))(seed))))
+
+
+def _state(generator: Any) -> Any:
+    if isinstance(generator, random.Random):
+        return generator.getstate()
+    if isinstance(generator, np.random.RandomState):
+        return generator.get_state(legacy=False)
+    return generator.bit_generator.state
+
+
+def _set_state(generator: Any, state: Any) -> None:
+    if isinstance(generator, random.Random):
+        generator.setstate(state)
+    elif isinstance(generator, np.random.RandomState):
+        generator.set_state(state)
+    else:
+        generator.bit_generator.state = state

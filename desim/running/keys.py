@@ -1,0 +1,51 @@
+"""The key under which a store keeps a job's runs."""
+
+from __future__ import annotations
+
+import hashlib
+import sys
+from typing import Any
+
+from desim.running.isolation import GeneratorSearch
+from desim.running.origins import release
+from desim.running.reach import Reach
+from desim.running.tasks import Job
+
+# Runs leave traces in their modules: a counter of patients, a list of waits. This
+# maps the digest of code with such traces to its digest before them.
+_BEFORE_RUNS: dict[str, str] = {}
+
+
+class Keys:
+    """Makes keys that are the same in every process, and change with the model."""
+
+    def __init__(self) -> None:
+        self._search = GeneratorSearch()
+        self._code: dict[tuple[Any, ...], tuple[str, list[int]]] = {}
+
+    def of(self, job: Job, common: bool) -> str:
+        """A digest of the code, parameters, seed, engine and ``common``."""
+        # Each run seeds these afresh, so their present state is of no account.
+        reseeded = [] if job.compiled else [id(g) for _, g in self._search(job.model)]
+        values = Reach([job.model], code=False, opaque=reseeded)
+        parameters, code = _digest(values), tuple(values.skipped)
+        if code not in self._code:
+            digest = _digest(Reach(code, opaque=reseeded))
+            self._code[code] = _BEFORE_RUNS.get(digest, digest), reseeded
+        versions = [release(name) for name in ("desim", "numpy", "simpy")]
+        settings = job.seed, job.compiled, bool(common), sys.version_info[:2]
+        text = repr((self._code[code][0], parameters, settings, versions))
+        return hashlib.blake2b(text.encode(), digest_size=16).hexdigest()
+
+    def forgive_traces(self) -> None:
+        """Call after running: what the runs changed is not a change of the model."""
+        for code, (before, reseeded) in self._code.items():
+            if (after := _digest(Reach(code, opaque=reseeded))) != before:
+                _BEFORE_RUNS[after] = before
+
+
+def _digest(reach: Reach) -> str:
+    digest = hashlib.blake2b(digest_size=16)
+    for _, _, text in reach:
+        digest.update(f"{len(text)} {text}".encode(errors="backslashreplace"))
+    return digest.hexdigest()

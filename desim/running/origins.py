@@ -1,0 +1,140 @@
+"""Whose code a module is, and which names a function uses."""
+
+from __future__ import annotations
+
+import contextlib
+import dis
+import functools
+import importlib
+import importlib.util
+import os
+import sys
+import types
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+OURS = ("desim", "surrogate")
+
+_STANDARD_LIBRARY = os.path.dirname(os.__file__) + os.sep
+_HEAP_TYPE = 1 << 9
+
+
+class Names(NamedTuple):
+    """What a function and the functions inside it mention."""
+
+    variables: tuple[str, ...]  # global ones, in order
+    words: frozenset[str]  # those, attributes, and strings that could be either
+    imports: tuple[tuple[str, tuple[str, ...]], ...]  # module, names taken from it
+
+
+def is_users(namespace: Mapping[str, Any]) -> bool:
+    """Whether a module's namespace is the user's own, and not an installed one."""
+    name, file = namespace.get("__name__"), namespace.get("__file__")
+    if name == "__main__":
+        return True
+    if file is None and "__path__" in namespace:
+        file = next(iter(namespace["__path__"]), "") + "/__init__.py"
+    return _is_users(str(name), file and str(file))
+
+
+@functools.lru_cache(maxsize=4096)
+def _is_users(name: str, file: str | None) -> bool:
+    package = name.partition(".")[0]
+    if package in (*OURS, "simpy"):
+        return False
+    if file is None:
+        return package not in sys.stdlib_module_names and (
+            package == name or package not in sys.modules
+        )
+    installed = "site-packages" in file or "dist-packages" in file
+    compiled = file.endswith((".so", ".pyd"))
+    return not (installed or compiled or file.startswith(_STANDARD_LIBRARY))
+
+
+def is_model_code(namespace: Mapping[str, Any]) -> bool:
+    """Whether a namespace is the user's, or an installed one that is built on SimPy."""
+    return is_users(namespace) or _is_installed_model(str(namespace.get("__name__")))
+
+
+@functools.lru_cache(maxsize=4096)
+def _is_installed_model(name: str) -> bool:
+    if name.partition(".")[0] in (*OURS, "simpy") or name not in sys.modules:
+        return False
+    for value in list(vars(sys.modules[name]).values()):
+        kind = type(value)
+        if kind is types.ModuleType and value.__name__ in ("simpy", "desim"):
+            return True
+        if issubclass(kind, type) and str(value.__module__).startswith(
+            ("simpy.", "desim.")
+        ):
+            return True
+    return False
+
+
+def home(kind: type) -> Mapping[str, Any]:
+    """The namespace that a class was defined in; an empty one if it is gone."""
+    if not kind.__flags__ & _HEAP_TYPE:
+        return {"__name__": "builtins"}
+    module = sys.modules.get(kind.__module__)
+    if module is None:
+        return {}
+    # type(), exec() and make_dataclass() credit their classes to these modules.
+    made = kind.__module__ in ("abc", "builtins", "types")
+    return {} if made and not hasattr(module, kind.__name__) else vars(module)
+
+
+def release(module_name: object) -> str:
+    """An installed module's name, and its package's version."""
+    package = str(module_name).partition(".")[0]
+    loaded = sys.modules.get(package)
+    version = vars(loaded).get("__version__", "") if loaded else ""
+    return f"{module_name} {version}"
+
+
+@functools.lru_cache(maxsize=4096)
+def names_in(code: types.CodeType) -> Names:
+    """The names that a code object mentions, at any depth."""
+    steps = [s for s in dis.get_instructions(code) if s.opname != "EXTENDED_ARG"]
+    loads = ("LOAD_GLOBAL", "LOAD_NAME", "LOAD_FROM_DICT_OR_GLOBALS")
+    variables = [step.argval for step in steps if step.opname in loads]
+    imports = [
+        ("." * steps[i - 2].argval + step.argval, steps[i - 1].argval or ())
+        for i, step in enumerate(steps)
+        if step.opname == "IMPORT_NAME"
+    ]
+    words = {*code.co_names, *(c for c in code.co_consts if isinstance(c, str))}
+    for constant in code.co_consts:
+        if isinstance(constant, types.CodeType):
+            inner = names_in(constant)
+            variables += inner.variables
+            words |= inner.words
+            imports += inner.imports
+    return Names(tuple(dict.fromkeys(variables)), frozenset(words), tuple(imports))
+
+
+def imported_by(function: Any, *, load: bool) -> Iterator[types.ModuleType]:
+    """The user's modules that a function imports in its body.
+
+    With ``load``, those that it has not imported yet are imported now.
+    """
+    for name, taken in names_in(function.__code__).imports:
+        # An import that fails here will fail in the run too, with a better message.
+        with contextlib.suppress(Exception):
+            package = function.__globals__.get("__package__")
+            name = importlib.util.resolve_name(name, package)
+            top = name.partition(".")[0]
+            if not _names_users_module(top, load):
+                continue
+            for each in dict.fromkeys([top, name, *(f"{name}.{t}" for t in taken)]):
+                if load:
+                    with contextlib.suppress(ImportError):
+                        importlib.import_module(each)
+                if each in sys.modules:
+                    yield sys.modules[each]
+
+
+def _names_users_module(name: str, search: bool) -> bool:
+    if name in sys.modules:
+        return is_users(vars(sys.modules[name]))
+    spec = importlib.util.find_spec(name) if search else None
+    return spec is not None and is_users(vars(importlib.util.module_from_spec(spec)))

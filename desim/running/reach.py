@@ -1,0 +1,291 @@
+"""A walk over everything that a model's behaviour can depend on.
+
+It follows values, classes, functions, closures and the module variables that those
+name. Installed libraries count by name and version, and are not entered.
+"""
+
+from __future__ import annotations
+
+import collections
+import copyreg
+import dataclasses
+import functools
+import hashlib
+import io
+import re
+import types
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from desim.core.model import Model
+from desim.core.values import value_key
+from desim.running import origins
+
+MAX_OBJECTS = 5_000_000
+ATOMS = frozenset({int, float, bool, str, bytes, complex, range, type(None)})
+CODE = (type, types.FunctionType, types.ModuleType)
+
+# A quick walk keeps to what is small and near, because every call pays for it.
+_QUICK_ITEMS, _QUICK_DEPTH = 500, 5
+_BY_NAME = frozenset({"getattr", "vars", "__dict__", "attrgetter"})
+OWN_NAMESPACE = frozenset({"globals", "eval", "exec"})
+_BOOKKEEPING = frozenset(
+    {"_abc_impl", "_fields", "_key", "_value2member_map_", "_member_map_"}
+)
+
+Path = tuple[Any, ...]
+Parts = tuple[str, Iterable[tuple[Any, Any]]]
+
+
+class Reach:
+    """Iterating yields each object's path, the object, and text that describes it.
+
+    Args:
+        roots: Where the walk starts.
+        quick: Skip what is large or deep, and leave the text incomplete.
+        code: Whether to enter classes, functions and modules. If not, they are
+            listed in ``skipped``.
+        opaque: The ids of objects whose content does not matter.
+
+    Attributes:
+        modules: For each module that is used as an object, its members that are.
+        namespaces: The globals of each function that was entered, by id.
+    """
+
+    def __init__(
+        self,
+        roots: Sequence[Any],
+        *,
+        quick: bool = False,
+        code: bool = True,
+        opaque: Iterable[int] = (),
+    ) -> None:
+        self.quick, self.code, self.opaque = quick, code, set(opaque)
+        self.skipped: list[Any] = []
+        self.modules: dict[types.ModuleType, dict[str, Any]] = {}
+        self.namespaces: dict[int, dict[str, Any]] = {}
+        self._words: set[str] = set()
+        self._queue: collections.deque[tuple[Path, Any, int]] = collections.deque(
+            ((), root, 0) for root in roots
+        )
+
+    def __iter__(self) -> Iterator[tuple[Path, Any, str]]:
+        seen: dict[int, tuple[int, Any]] = {}  # holds each object, so ids stay unique
+        while self._queue or self._enter_modules():
+            path, value, depth = self._queue.popleft()
+            if type(value) in ATOMS:
+                yield path, value, repr(value)
+            elif id(value) in seen:
+                yield path, None, f"again {seen[id(value)][0]}"
+            else:
+                if type(value) is not tuple:  # whether tuples are shared is an accident
+                    seen[id(value)] = len(seen), value
+                if len(seen) > MAX_OBJECTS:
+                    raise ValueError(
+                        f"the model reaches more than {MAX_OBJECTS:,} objects; keep "
+                        "large data in arrays, or load it inside the run"
+                    )
+                yield path, value, self._enter(path, value, depth)
+
+    def _enter(self, path: Path, value: Any, depth: int) -> str:
+        is_code = issubclass(type(value), CODE)
+        if is_code and not self.code:
+            self.skipped.append(value)
+            return "code"
+        depth = 0 if is_code else depth + 1
+        if id(value) in self.opaque or (self.quick and depth > _QUICK_DEPTH):
+            return type(value).__name__
+        text, parts = self._parts(value)
+        names = []
+        for name, part in parts:
+            if not (self.quick and type(part) in ATOMS):
+                names.append(name)
+                self._queue.append(((*path[-6:], name), part, depth))
+        return "" if self.quick else f"{text} {names}"
+
+    def _enter_modules(self) -> bool:
+        """Queue the members of modules that the code found so far may name."""
+        everything = not self._words.isdisjoint(_BY_NAME)
+        for module, members in self.modules.items():
+            for name, value in sorted(vars(module).items()):
+                named = name in self._words or (everything and name[:1] != "_")
+                if named and name not in members and not name.startswith("__"):
+                    members[name] = value
+                    self._queue.append(((), (name, value), -1))
+        return bool(self._queue)
+
+    def _parts(self, value: Any) -> Parts:
+        kind = type(value)
+        if kind is types.FunctionType:
+            return self._function(value)
+        if issubclass(kind, type):
+            return _class(value)
+        if issubclass(kind, types.ModuleType):
+            if not origins.is_model_code(vars(value)):
+                return origins.release(value.__name__), ()
+            self.modules[value] = {}
+            return "module", ()
+        if kind in (tuple, list, dict, set, frozenset, types.MappingProxyType):
+            return self._container(value)
+        if held := _held_by_wrapper(value):
+            return kind.__name__, held
+        if issubclass(kind, Model):
+            return "model", _model(value)
+        if not self.quick:
+            return _whole(value)
+        if issubclass(kind, tuple | list | dict):
+            return "", [("class", kind), *self._container(value)[1]]
+        return "", [("class", kind), *_attributes(value).items()]
+
+    def _container(self, value: Any) -> Parts:
+        text = type(value).__name__
+        if self.quick and len(value) > _QUICK_ITEMS:
+            return text, ()
+        if isinstance(value, set | frozenset):
+            value = sorted(value, key=lambda item: repr(value_key(item)))
+        if not isinstance(value, Mapping):
+            if ATOMS.issuperset(map(type, value)):
+                return text if self.quick else f"{text} {value!r}", ()
+            return text, enumerate(value)
+        if ATOMS.issuperset(map(type, value)):
+            return text, list(value.items())
+        return f"{text} of pairs", enumerate(value.items())
+
+    def _function(self, function: Any) -> Parts:
+        code, namespace = function.__code__, function.__globals__
+        parts = list(_closure(function))
+        if not origins.is_model_code(namespace):
+            # A library's decorator may hold the user's function.
+            return f"{origins.release(namespace['__name__'])} {code.co_qualname}", parts
+        names = origins.names_in(code)
+        self._words |= names.words
+        self.namespaces[id(namespace)] = namespace
+        variables: Iterable[str] = names.variables
+        if not OWN_NAMESPACE.isdisjoint(variables):
+            variables = sorted(name for name in namespace if name[:1] != "_")
+        parts += [
+            (name, namespace[name])
+            for name in variables
+            if name in namespace and not name.startswith("__")
+        ]
+        parts += [("defaults", function.__defaults__), *vars(function).items()]
+        parts += (function.__kwdefaults__ or {}).items()
+        if names.imports:
+            modules = origins.imported_by(function, load=not self.quick)
+            parts += [("import", module) for module in modules]
+        return "" if self.quick else _code_text(code), parts
+
+
+def _closure(function: Any) -> Iterator[tuple[str, Any]]:
+    cells = function.__closure__ or ()
+    for name, cell in zip(function.__code__.co_freevars, cells, strict=True):
+        try:
+            yield name, cell.cell_contents
+        except ValueError:  # not assigned yet
+            continue
+
+
+def _code_text(code: Any) -> str:
+    """What a code object does, without its file or its line numbers."""
+    if isinstance(code, frozenset):
+        return str(sorted(map(repr, code)))
+    if not isinstance(code, types.CodeType):
+        return repr(code)
+    signature = code.co_argcount, code.co_posonlyargcount, code.co_kwonlyargcount
+    names = code.co_name, code.co_names, code.co_varnames, code.co_freevars
+    constants = [_code_text(constant) for constant in code.co_consts]
+    return repr((code.co_code, code.co_exceptiontable, signature, names, constants))
+
+
+def _class(kind: type) -> Parts:
+    if not origins.is_model_code(origins.home(kind)):
+        return f"{origins.release(kind.__module__)} {kind.__qualname__}", ()
+    members = [
+        (name, member)
+        for name, member in vars(kind).items()
+        if name not in _BOOKKEEPING
+        and (not name.startswith("__") or callable(member) or _held_by_wrapper(member))
+    ]
+    return f"class {kind.__name__}", [("bases", kind.__bases__), *sorted(members)]
+
+
+def _held_by_wrapper(value: Any) -> list[tuple[str, Any]]:
+    """What a method, a property, a partial or a cached or compiled function calls."""
+    kind = type(value)
+    names: tuple[str, ...] = ()
+    if kind is types.MethodType:
+        names = "__func__", "__self__"
+    elif issubclass(kind, property):
+        names = "fget", "fset"
+    elif issubclass(kind, functools.partial | functools.partialmethod):
+        names = "func", "args", "keywords"
+    elif issubclass(kind, functools.cached_property | functools.singledispatchmethod):
+        names = ("func",)
+    elif kind in (staticmethod, classmethod) or (
+        str(kind.__module__).startswith(("functools", "numba."))
+        and hasattr(value, "__wrapped__")
+    ):
+        names = ("__wrapped__",)
+    return [(name, getattr(value, name)) for name in names]
+
+
+def _attributes(value: Any) -> dict[str, Any]:
+    """An object's own attributes, without those that it only caches."""
+    try:
+        own = object.__getattribute__(value, "__dict__")
+    except AttributeError:
+        return {}
+    return {
+        name: item
+        for name, item in own.items()
+        if not isinstance(getattr(type(value), name, None), functools.cached_property)
+    }
+
+
+def _model(model: Model) -> list[tuple[str, Any]]:
+    kind = type(model)
+    if kind._value is Model._value and origins.is_model_code(origins.home(kind)):
+        return [("class", kind), *_attributes(model).items()]
+    return [("class", kind), ("value", model._value())]
+
+
+def _whole(value: Any) -> Parts:
+    """Any other object, by all that it holds."""
+    kind, module = type(value), str(type(value).__module__)
+    if kind is np.ndarray or isinstance(value, np.generic):
+        text = f"{value.dtype} {value.shape}"
+        if value.dtype.hasobject:
+            return text, [("items", value.tolist())]
+        return f"{text} {hashlib.blake2b(value.tobytes()).hexdigest()}", ()
+    state: Any
+    if module.startswith("torch") and hasattr(kind, "detach"):
+        state = value.detach().cpu().numpy()
+    elif module.startswith("pandas") and hasattr(kind, "axes"):
+        columns = [column for _, column in value.items()] if value.ndim > 1 else None
+        labels = [axis.to_numpy() for axis in value.axes]
+        state = labels, str(value.dtypes), columns or value.to_numpy()
+    elif module.startswith(origins.OURS) and hasattr(kind, "_value"):
+        state = value._value()
+    elif module.startswith(origins.OURS) and dataclasses.is_dataclass(value):
+        state = [getattr(value, field.name) for field in dataclasses.fields(value)]
+    elif issubclass(kind, io.IOBase):
+        state = None
+    else:
+        state = _pickled_state(value)
+    own = _attributes(value) if origins.is_model_code(origins.home(kind)) else {}
+    return "object", [("class", kind), ("state", state), *own.items()]
+
+
+def _pickled_state(value: Any) -> Any:
+    try:
+        reduce = copyreg.dispatch_table.get(type(value))
+        parts: Any = reduce(value) if reduce else value.__reduce_ex__(4)
+    except Exception:  # a lock, a connection or a running generator
+        return re.sub("0x[0-9a-fA-F]+", "", repr(value))
+    if isinstance(parts, str):
+        return parts
+    has_dict = len(parts) > 2 and parts[2] is getattr(value, "__dict__", ())
+    state = _attributes(value) if has_dict else parts[2:3]
+    return parts[:2], state, [list(items or ()) for items in parts[3:5]]
