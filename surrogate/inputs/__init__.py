@@ -1,0 +1,1 @@
+"""Inputs learned from data: values, arrivals and decisions."""

@@ -1,0 +1,232 @@
+"""Observed values and their conditions, checked and put in one form."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from desim.core.errors import unknown_name, warn
+from surrogate.sequences.compiled import Array
+from surrogate.sequences.scores import Scores
+
+MAX_COLUMNS = 256
+MAX_CLASSES = 128
+LEAST_ROWS = 20
+
+Bounds = tuple[float | None, float | None]
+
+
+def split_paths(data: Any, what: str, *, independent: bool) -> tuple[Array, Array]:
+    """Rows of shape (total, columns), or (total,) for scalars, and each path's length.
+
+    The rows keep their type, so they may hold text. NaN after a path's end is padding.
+    """
+    if isinstance(data, str | bytes) or not hasattr(data, "__len__"):
+        raise TypeError(f"{what} is {data!r:.60}; pass an array of observations")
+    ragged = isinstance(data, list | tuple) and len(data) and np.ndim(data[0]) > 0
+    if ragged and not independent:
+        paths = [as_array(path) for path in data]
+        if len({(path.ndim, path.shape[1:]) for path in paths}) > 1:
+            raise ValueError(f"the paths of {what} differ in their number of columns")
+        rows, lengths = np.concatenate(paths), np.array([len(path) for path in paths])
+    else:
+        rows = as_array(data)
+        lengths = np.ones(len(rows), int) if independent else np.array([len(rows)])
+        if rows.ndim > 1 and not independent and not hasattr(data, "columns"):
+            lengths = np.full(len(rows), rows.shape[1])
+            rows = rows.reshape(lengths.sum(), *rows.shape[2:])
+    if rows.ndim > 2:
+        shapes = "(rows, columns)" if independent else "(paths, steps, columns)"
+        raise ValueError(f"{what} has too many axes; pass at most {shapes}")
+    if rows.ndim == 2 and not 1 <= rows.shape[1] <= MAX_COLUMNS:
+        raise ValueError(f"{what} has {rows.shape[1]} columns; pass 1 to {MAX_COLUMNS}")
+    if len(lengths) > 1 and not independent and rows.dtype.kind == "f":
+        path = np.arange(len(lengths)).repeat(lengths)
+        step = np.arange(len(rows)) - (lengths.cumsum() - lengths)[path]
+        filled = ~np.isnan(rows).all(axis=tuple(range(1, rows.ndim)))
+        lengths = np.zeros_like(lengths)
+        np.maximum.at(lengths, path[filled], step[filled] + 1)
+        rows = rows[step < lengths[path]]
+    return rows, lengths.astype(np.int64)
+
+
+def as_array(data: Any) -> Array:
+    """An array in which the numbers of a mixed list stay numbers."""
+    array = np.asarray(data)
+    if array.dtype.kind in "mM":
+        raise TypeError(
+            "dates and time spans have no unit here; pass numbers, such as "
+            "times.diff().dt.total_seconds() / 60"
+        )
+    return np.asarray(data, dtype=object) if array.dtype.kind in "US" else array
+
+
+def numbers(data: Any, what: str) -> Array:
+    """Finite floats, or an error that says where the first other value is."""
+    try:
+        array = as_array(data).astype(float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{what} must hold numbers: {error}") from None
+    bad = np.argwhere(~np.isfinite(np.atleast_1d(array)))
+    if len(bad):
+        raise ValueError(
+            f"{what} has {len(bad)} missing or infinite values, the first in row "
+            f"{bad[0][0]}; fill them in or remove them"
+        )
+    return array
+
+
+def column_names(data: Any) -> list[str] | None:
+    """The column names of a DataFrame, or of the first in a list of them."""
+    first = data[0] if isinstance(data, list | tuple) and len(data) else data
+    return [str(name) for name in first.columns] if hasattr(first, "columns") else None
+
+
+@dataclasses.dataclass(frozen=True)
+class Columns:
+    """What the columns of the data are called, and the labels of those with classes.
+
+    ``scalar`` says that the data had no axis of columns, so draws have none.
+    """
+
+    names: list[str]
+    labels: list[list[Any] | None]
+    scalar: bool
+
+    @classmethod
+    def of(
+        cls, rows: Array, names: list[str] | None, discrete: bool | Sequence[int | str]
+    ) -> Columns:
+        """Text is always classes; numbers are where ``discrete`` says so."""
+        if len(rows) < LEAST_ROWS:
+            raise ValueError(
+                f"there are {len(rows)} observations, and a network needs at least "
+                f"{LEAST_ROWS}; for so few, use desim.Empirical"
+            )
+        table = rows.reshape(len(rows), -1)
+        plain = [f"column {j}" for j in range(table.shape[1])]
+        names = names or (["value"] if rows.ndim == 1 else plain)
+        if isinstance(discrete, bool):
+            discrete = names if discrete else []
+        chosen = set()
+        for key in [discrete] if isinstance(discrete, str | int) else discrete:
+            if key not in names and key not in range(len(names)):
+                raise unknown_name("column", key, names)
+            chosen.add(key if isinstance(key, str) else names[key])
+        labels = [
+            _labels(column, name) if name in chosen or _is_text(column) else None
+            for name, column in zip(names, table.T, strict=True)
+        ]
+        return cls(names, labels, rows.ndim == 1)
+
+    def encode(self, rows: Array) -> Array:
+        """Floats of shape (total, columns), with each class as its code."""
+        table = rows[:, None] if rows.ndim == 1 else rows
+        if table.shape[1] != len(self.names):
+            raise ValueError(
+                f"there are {table.shape[1]} columns; pass {', '.join(self.names)}"
+            )
+        coded = np.empty(table.shape)
+        for j, (name, labels) in enumerate(zip(self.names, self.labels, strict=True)):
+            if labels is None:
+                coded[:, j] = numbers(table[:, j], f"the data ({name})")
+                continue
+            codes = {label: code for code, label in enumerate(labels)}
+            try:
+                coded[:, j] = [codes[label] for label in table[:, j].tolist()]
+            except KeyError as error:
+                raise unknown_name("class", error.args[0], labels) from None
+        return coded
+
+    def decode(self, coded: Array) -> Array:
+        """Undo ``encode``, with the columns on the last axis."""
+        text = any(isinstance(x, str) for labels in self.labels for x in labels or ())
+        rows = coded.astype(object) if text else coded
+        for j, labels in enumerate(self.labels):
+            if labels is not None:
+                rows[..., j] = np.array(labels, rows.dtype)[coded[..., j].astype(int)]
+        return rows[..., 0] if self.scalar else rows
+
+    def scores(
+        self, coded: Array, bounds: Bounds | Sequence[Bounds] | None
+    ) -> tuple[Scores, ...]:
+        """Each column's map to normal scores, within its bounds."""
+        pairs: Any = (None, None) if bounds is None else bounds
+        if np.shape(pairs) == (2,):
+            pairs = [pairs] * len(self.names)
+        if np.shape(pairs) != (len(self.names), 2):
+            raise ValueError(
+                f"bounds is {bounds!r}; pass (low, high), or one such pair a column"
+            )
+        found = []
+        for name, labels, values, (low, high) in zip(
+            self.names, self.labels, coded.T, pairs, strict=True
+        ):
+            if labels is not None:
+                found.append(Scores.of_classes(np.bincount(values.astype(int))))
+                continue
+            least = -math.inf if low is None else low
+            most = math.inf if high is None else high
+            if not least <= values.min() <= values.max() <= most:
+                raise ValueError(
+                    f"the data ({name}) runs from {values.min():g} to {values.max():g}"
+                    f", outside the bounds ({low}, {high}); widen them"
+                )
+            found.append(Scores.fit(values, low, high))
+        return tuple(found)
+
+
+@dataclasses.dataclass(frozen=True)
+class Scale:
+    """The centre, spread and range of each of some conditions in the training data."""
+
+    mean: list[float]
+    sd: list[float]
+    low: list[float]
+    high: list[float]
+
+    @classmethod
+    def of(cls, table: Array) -> Scale:
+        """The scale of a table of shape (rows, conditions)."""
+        sd = np.where(np.ptp(table, axis=0) > 0, table.std(axis=0), 1.0)
+        parts = table.mean(axis=0), sd, table.min(axis=0), table.max(axis=0)
+        return cls(*(part.tolist() for part in parts))
+
+    def __len__(self) -> int:
+        return len(self.mean)
+
+    def standardize(self, table: Array) -> Array:
+        """The table in standard deviations from the mean."""
+        return ((table - self.mean) / self.sd).astype(np.float32)
+
+    def warn_outside(self, table: Array, what: str) -> None:
+        """Warn of values well outside the range of the training data."""
+        from surrogate.trust.domain import ExtrapolationWarning
+
+        margin = 0.05 * np.subtract(self.high, self.low)
+        outside = (table < self.low - margin) | (table > self.high + margin)
+        for row, j in np.argwhere(outside)[:1]:
+            warn(
+                f"{what} has {table[row, j]:g} in column {j}, but training saw only "
+                f"{self.low[j]:g} to {self.high[j]:g}; the draws may be wrong",
+                ExtrapolationWarning,
+            )
+
+
+def _is_text(column: Array) -> bool:
+    return column.dtype == object and all(isinstance(x, str) for x in column)
+
+
+def _labels(column: Array, name: str) -> list[Any]:
+    values = column if _is_text(column) else numbers(column, f"the data ({name})")
+    labels = sorted(set(values.tolist()))
+    if len(labels) > MAX_CLASSES:
+        raise ValueError(
+            f"the data ({name}) has {len(labels)} classes, over the limit of "
+            f"{MAX_CLASSES}; pass numbers as numbers, and without discrete="
+        )
+    return labels
