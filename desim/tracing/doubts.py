@@ -22,6 +22,11 @@ class UnfinishedWarning(DesimWarning):
     """Many entities were still waiting at the end, and means leave them out."""
 
 
+def is_long_queue(waiting: float, requests: float) -> bool:
+    """Whether so many wait at the end that means without them mislead."""
+    return waiting >= max(LONG_QUEUE, LARGE_SHARE * requests)
+
+
 def doubts(record: RunRecord | None) -> list[DesimWarning]:
     """What a reader of this run's statistics must know."""
     if record is None:
@@ -48,8 +53,8 @@ def doubts(record: RunRecord | None) -> list[DesimWarning]:
         f"{counts[WAITING]} of {sum(counts)} at {name!r}"
         for name, station in record.stations.items()
         if not station.terminal
-        and (counts := station.tally.counts)[WAITING] >= LONG_QUEUE
-        and counts[WAITING] >= LARGE_SHARE * sum(counts)
+        for counts in [station.tally.counts]
+        if is_long_queue(counts[WAITING], sum(counts))
     ]
     if not queues:
         return []

@@ -5,6 +5,7 @@ from __future__ import annotations
 import collections
 import enum
 import itertools
+import os
 import sys
 import types
 from collections.abc import Iterator
@@ -13,6 +14,7 @@ from typing import Any
 
 import simpy
 
+import desim
 from desim.tracing.bytecode import assigned_name, loop_variables
 
 # The steps from a variable to an object: "doctors", "ward" then "beds", or "[3]".
@@ -22,7 +24,12 @@ Roots = list[tuple[Any, Path]]
 MAX_OBJECTS = 200_000  # looked at in all the searches of one Environment
 MAX_ALIKE = 30  # more than these, made by one line during the run, are one station
 
-_MACHINERY = ("simpy.", "desim.tracing.", "desim.core.", "desim.running.", "desim.cli.")
+_OURS = ("tracing", "core", "running", "cli")
+_MACHINERY = ("simpy.", *(f"desim.{name}." for name in _OURS))
+_MACHINERY_FOLDERS = tuple(
+    os.path.join(os.path.dirname(package.__file__ or ""), folder, "")
+    for package, folder in [(simpy, ""), *((desim, name) for name in _OURS)]
+)
 _OPAQUE = {"numpy", "pandas", "scipy", "matplotlib", "torch", "_pytest", "logging"}
 _LEAVES = {int, float, str, bool, bytes, type(None), types.BuiltinFunctionType}
 
@@ -250,7 +257,7 @@ def _globals(frames: list[FrameType]) -> Roots:
 
 
 def _is_machinery(frame: FrameType) -> bool:
-    return str(frame.f_globals.get("__name__")).startswith(_MACHINERY)
+    return frame.f_code.co_filename.startswith(_MACHINERY_FOLDERS)
 
 
 def _constructs(frame: FrameType, resource: Any) -> bool:

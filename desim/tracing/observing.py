@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import numbers
-import sys
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Self
 
@@ -84,12 +83,8 @@ class Observed(Model):
     def run(self, env: simpy.Environment, streams: Streams) -> Mapping[str, Any]:
         """Run the model under a trace that keeps no log."""
         traced = Trace(self._warm_up, False, self._max_events)
-        with GLOBAL_STATE:
-            traced._begin(sys._getframe())
-            try:
-                own = own_outputs(self._model, env, streams)
-            finally:
-                traced._finish()
+        with GLOBAL_STATE, traced._watching():
+            own = own_outputs(self._model, env, streams)
         record = traced._last_with_stations()
         for doubt in doubts(record or traced._found):
             if isinstance(doubt, EmptyTraceWarning):

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
-import sys
 import warnings
 
 import simpy
@@ -55,12 +55,8 @@ def _pilot_run(model: Model, replication: int) -> RunRecord | None:
         reseeded(SEED + replication, fixed_too=False),
         silenced(),
         warnings.catch_warnings(action="ignore"),
+        pilot._watching(),
+        contextlib.suppress(_Enough),
     ):
-        pilot._begin(sys._getframe())
-        try:
-            own_outputs(model, simpy.Environment(), Streams(SEED, replication))
-        except _Enough:
-            pass
-        finally:
-            pilot._finish()
+        own_outputs(model, simpy.Environment(), Streams(SEED, replication))
     return pilot._last_with_stations()

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import numbers
 import sys
+from collections.abc import Iterator
 from types import FrameType
 from typing import TYPE_CHECKING, Any, Self
 
@@ -162,6 +164,15 @@ class Trace(Run):
         if error_type is None:
             for doubt in doubts(self._found):
                 warn(str(doubt), type(doubt))
+
+    @contextlib.contextmanager
+    def _watching(self) -> Iterator[None]:
+        """Trace a block without the warnings, for a caller that reports them itself."""
+        self._begin(sys._getframe())
+        try:
+            yield
+        finally:
+            self._finish()
 
     def _begin(self, outermost: FrameType) -> Self:
         if self._hooks is not None:

@@ -1,0 +1,75 @@
+"""The ``desim`` command: its subcommands, and what happens when one fails.
+
+Every module here imports the library inside its functions, so that help is instant.
+"""
+
+from __future__ import annotations
+
+import importlib
+import importlib.util
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Annotated
+
+import typer
+
+from desim.cli import failures
+from desim.cli.fit import fit
+from desim.cli.optimize import optimize
+from desim.cli.predict import predict
+from desim.cli.run import run
+from desim.cli.trace import trace
+
+app = typer.Typer(
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in (trace, run, fit, predict, optimize):
+    app.command()(command)
+for name in ("demo", "twin"):
+    if importlib.util.find_spec(f"desim.cli.{name}"):
+        app.command()(getattr(importlib.import_module(f"desim.cli.{name}"), name))
+
+
+@app.callback(invoke_without_command=True)
+def _desim(
+    context: typer.Context,
+    version: Annotated[bool, typer.Option("--version", help="Show it.")] = False,
+) -> None:
+    """Trace, simulate, learn and optimise SimPy models.
+
+    A MODEL is file.py:name, where name is a desim.Model or a function; or a whole
+    script, whose constants are then its parameters.
+
+    \b
+    Example:
+      desim trace clinic.py --report clinic.html
+    """
+    if version:
+        from desim import __version__
+
+        print(f"desim {__version__}")
+        raise typer.Exit
+    if context.invoked_subcommand is None:
+        print(context.get_help())
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command. Return 0, or 1 if the model failed, or 2 for a mistake."""
+    os.environ.setdefault("MPLBACKEND", "Agg")  # a script's plt.show() must not block
+    with warnings.catch_warnings():
+        warnings.showwarning = failures.show_warning
+        try:
+            status = app(arguments, prog_name="desim", standalone_mode=False)
+        except BrokenPipeError:  # the reader, such as head, has seen enough
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 0
+        except (KeyboardInterrupt, typer.Abort):
+            return 130
+        except Exception as error:
+            return failures.explain(error)
+    return status if isinstance(status, int) else 0

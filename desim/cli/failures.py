@@ -1,0 +1,78 @@
+"""Telling a user's mistake from a failing model, and saying each in its own way."""
+
+from __future__ import annotations
+
+import os
+import re
+import sys
+import traceback
+from typing import Any
+
+from desim.core.errors import DesimWarning, SimulationError
+
+MODEL_FAILED, MISTAKE = 1, 2
+
+# The files that the user named. An error that passes through one is the model's own.
+USER_FILES: set[str] = set()
+
+_ROOT = os.path.dirname(os.path.dirname(os.path.dirname(os.path.abspath(__file__))))
+_OURS = tuple(os.path.join(_ROOT, name, "") for name in ("desim", "surrogate"))
+_FRAME = re.compile(r'  File "(?P<file>.*)", line \d+.*\n(?:    .*\n)*')
+
+
+def explain(error: Exception) -> int:
+    """Print what went wrong, and return the exit status. A bug of ours is re-raised."""
+    from desim.tracing.doubts import EventLimitError
+
+    if hasattr(error, "format_message"):  # from the parser of the command line
+        return _mistake(error.format_message())
+    in_a_run = type(error) is SimulationError and error.__cause__ is not None
+    cause = error.__cause__ if in_a_run and error.__cause__ else error
+    text = "".join(traceback.format_exception(cause))
+    if isinstance(cause, EventLimitError):
+        return _mistake(str(cause))
+    if isinstance(cause, SyntaxError) or USER_FILES & set(_files(text)):
+        print(_without_our_frames(text), end="", file=sys.stderr)
+        if in_a_run:
+            _say("desim", str(error))
+        return MODEL_FAILED
+    if isinstance(error, OSError) and error.filename:
+        return _mistake(f"{error.filename}: {error.strerror}")
+    if isinstance(error, ValueError | TypeError | OSError | SimulationError):
+        return _mistake(str(error))
+    raise error
+
+
+def show_warning(message: Any, category: type[Warning], *where: Any, **_: Any) -> None:
+    """Print a warning of ours as one line, and any other with its place."""
+    ours = issubclass(category, DesimWarning)
+    place = "" if ours else f"{where[0]}:{where[1]}: {category.__name__}: "
+    _say("warning", f"{place}{message}")
+
+
+def _mistake(message: str) -> int:
+    _say("desim", message)
+    return MISTAKE
+
+
+def _say(label: str, message: str) -> None:
+    print(f"{label}: {' '.join(message.split())}", file=sys.stderr)
+
+
+def _files(text: str) -> list[str]:
+    return [frame["file"] for frame in _FRAME.finditer(text)]
+
+
+def _without_our_frames(text: str) -> str:
+    """A traceback as plain Python would show it: from the user's first frame on."""
+    parts = []
+    for part in re.split(r"(?m)^(?=Traceback \(most)", text):
+        frames = list(_FRAME.finditer(part))
+        first = next((f for f in frames if f["file"] in USER_FILES), None)
+        launched = any(f["file"].startswith(_OURS) for f in frames)
+        start = first.start() if first and launched else 0
+        for frame in reversed(frames):
+            if frame.start() < start or frame["file"].startswith(_OURS):
+                part = part[: frame.start()] + part[frame.end() :]
+        parts.append(part)
+    return "".join(parts)

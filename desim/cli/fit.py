@@ -1,0 +1,75 @@
+"""``desim fit``."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from desim.cli import options, parsing
+from desim.cli.loading import load_space
+from desim.cli.output import Json, check_target, quiet, show
+
+
+def fit(
+    model: options.ModelName,
+    variables: options.Variables,
+    out: Annotated[Path, typer.Option(help="The .desim file to write.")],
+    settings: options.Settings = None,
+    outputs: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--output", "-o", help="An output to learn.", show_default="every output"
+        ),
+    ] = None,
+    designs: Annotated[int, typer.Option(min=2, help="Designs to simulate.")] = 200,
+    n: Annotated[int, typer.Option("-n", "--n", min=1, help="Runs of each.")] = 5,
+    epochs: Annotated[int | None, typer.Option(min=1, help="Caps training.")] = None,
+    seed: options.Seed = None,
+    stations: options.Stations = False,
+    warm_up: options.WarmUp = 0.0,
+    seed_argument: options.SeedArgument = None,
+    max_events: options.MaxEvents = options.MAX_EVENTS,
+    workers: options.Workers = None,
+    store: Annotated[
+        Path | None, typer.Option(help="A folder that keeps the runs, to resume from.")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Simulate designs, and train a surrogate on them.
+
+    \b
+    Example:
+      desim fit clinic.py:Clinic -v doctors=1:8 -v consult=5.0:12.0 --out clinic.desim
+    """
+    from desim import Simulator
+    from desim.core.streams import resolve_seed
+
+    check_target(out, ".desim")
+    seed, simulator = resolve_seed(seed), Simulator(workers, store=store)
+    with quiet():
+        space, _ = load_space(
+            model,
+            parsing.settings(settings),
+            parsing.variables(variables),
+            seed_argument=seed_argument,
+            stations=stations,
+            warm_up=warm_up,
+            max_events=max_events,
+        )
+        models = space.sample(designs, seed=seed)
+        if outputs:  # find a misspelt name now, not after all the runs
+            trial = simulator.sample(models[0], 1, seed=seed)
+            for output in outputs:
+                trial.table(output)
+        samples = simulator.sample(models, n, seed=seed, common=False)
+
+        import surrogate
+
+        limit = {"epochs": epochs} if epochs else {}
+        net = surrogate.fit(samples, outputs=outputs, seed=seed, **limit)
+    net.save(out)
+    data = {"path": out, "seed": seed, "outputs": net.outputs, "report": net.report}
+    done = f"Wrote {out}, from {designs} designs with {n} runs each and seed {seed}"
+    show(data, net.report, done, as_json=as_json)

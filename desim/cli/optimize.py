@@ -1,0 +1,92 @@
+"""``desim optimize``."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from desim.cli import options, parsing
+from desim.cli.loading import load_space, load_surrogate
+from desim.cli.output import Json, check_target, quiet, show
+
+Text = str | None
+
+
+def optimize(
+    model: options.ModelName,
+    variables: options.Variables,
+    minimize: Annotated[Text, typer.Option(metavar="STATISTIC")] = None,
+    maximize: Annotated[Text, typer.Option(metavar="STATISTIC")] = None,
+    cost: Annotated[
+        Text, typer.Option(help="A known cost, such as '4*doctors'.")
+    ] = None,
+    constraints: Annotated[
+        list[str] | None,
+        typer.Option("--constraint", "-c", help="Such as 'P(stay<25) >= 0.9'."),
+    ] = None,
+    where: Annotated[
+        Text, typer.Option(help="A rule on the variables: 'doctors+nurses <= 9'.")
+    ] = None,
+    settings: options.Settings = None,
+    saved: Annotated[
+        Path | None, typer.Option("--surrogate", help="Search on this .desim file.")
+    ] = None,
+    method: Annotated[str, typer.Option(help="The search method.")] = "auto",
+    budget: Annotated[int | None, typer.Option(help="The most replications.")] = None,
+    time_limit: Annotated[float | None, typer.Option(help="In seconds.")] = None,
+    history: Annotated[
+        Path | None, typer.Option(help="Write the search to a .csv or .parquet.")
+    ] = None,
+    seed: options.Seed = None,
+    level: options.Level = 0.95,
+    stations: options.Stations = False,
+    warm_up: options.WarmUp = 0.0,
+    seed_argument: options.SeedArgument = None,
+    max_events: options.MaxEvents = options.MAX_EVENTS,
+    workers: options.Workers = None,
+    as_json: Json = False,
+) -> None:
+    """Find the best design, and confirm it with fresh runs.
+
+    \b
+    Example:
+      desim optimize clinic.py:Clinic -v doctors=1:8 --minimize stay --cost 4*doctors
+    """
+    import desim
+    from desim.core.files import write_table
+    from desim.core.streams import resolve_seed
+
+    if (minimize and maximize) or not (minimize or maximize or cost):
+        raise ValueError("give one of --minimize and --maximize, or a --cost alone")
+    check_target(history, ".csv", ".parquet")
+    objective = minimize or maximize
+    seed, simulator = resolve_seed(seed), desim.Simulator(workers)
+    with quiet():
+        space, fixed = load_space(
+            model,
+            parsing.settings(settings),
+            parsing.variables(variables),
+            where=where,
+            seed_argument=seed_argument,
+            stations=stations,
+            warm_up=warm_up,
+            max_events=max_events,
+        )
+        best = (desim.maximize if maximize else desim.minimize)(
+            parsing.statistic(objective) if objective else None,
+            space,
+            load_surrogate(saved) if saved else simulator,
+            cost=parsing.formula(cost, space.variables, fixed) if cost else None,
+            constraints=[parsing.constraint(text) for text in constraints or ()],
+            method=method,
+            budget=budget,
+            time_limit=time_limit,
+            simulator=simulator,
+            level=level,
+            seed=seed,
+        )
+    if history:
+        write_table(best.history, history)
+    show(best.to_dict() | {"seed": seed}, f"{best}\nseed: {seed}", as_json=as_json)

@@ -1,0 +1,120 @@
+"""``desim predict``."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from desim.cli import options, parsing
+from desim.cli.loading import load_model, load_surrogate
+from desim.cli.output import Json, check_target, quiet, show
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def predict(
+    saved: Annotated[Path, typer.Argument(metavar="SURROGATE", help="A .desim file.")],
+    designs: Annotated[
+        Path | None,
+        typer.Argument(help="A table with a design in each row: CSV, xlsx or Parquet."),
+    ] = None,
+    settings: options.Settings = None,
+    outputs: options.Statistics = None,
+    out: Annotated[
+        Path | None, typer.Option(help="Write the answers to a .csv or .parquet.")
+    ] = None,
+    model: Annotated[
+        str | None,
+        typer.Option(help="The MODEL; needed only if its structure varies."),
+    ] = None,
+    level: options.Level = 0.95,
+    as_json: Json = False,
+) -> None:
+    """Answer for designs from a saved surrogate, or decide by a saved policy.
+
+    \b
+    Example:
+      desim predict clinic.desim designs.csv -o stay -o 'q0.9(stay)'
+    """
+    from desim.core.files import write_table
+    from desim.core.report import Report
+
+    check_target(out, ".csv", ".parquet", inputs=(designs,))
+    table = _table(designs, parsing.settings(settings))
+    net = load_surrogate(saved)
+    if hasattr(net, "decide"):
+        answers = _decisions(net, table)
+    elif hasattr(net, "estimate"):
+        with quiet():
+            answers = _estimates(net, table, outputs, model, level)
+    else:
+        raise TypeError(
+            f"{saved} holds a {type(net).__name__}, which predicts no design"
+        )
+    if out:
+        write_table(answers, out)
+    rows = answers.to_dict("records")
+    shown = f"Wrote {len(rows):,} rows to {out}" if out else Report(saved.name, rows)
+    show(rows, shown, as_json=as_json)
+
+
+def _table(path: Path | None, fixed: dict[str, Any]) -> pd.DataFrame:
+    import pandas as pd
+
+    from desim.inputs.tables import match_column, read_table
+
+    if path is None and not fixed:
+        raise ValueError("give a file of designs, or one design with --set")
+    table = pd.DataFrame(index=[0]) if path is None else read_table(path)
+    if not len(table):
+        raise ValueError(f"{path} has no designs below its header")
+    for name, value in fixed.items():
+        if match_column(table.columns, name) is not None:
+            raise ValueError(f"{name!r} is both a column and given by --set")
+        table[name] = [value] * len(table)
+    return table
+
+
+def _estimates(
+    net: Any,
+    table: pd.DataFrame,
+    outputs: list[str] | None,
+    model: str | None,
+    level: float,
+) -> pd.DataFrame:
+    from desim import Mean
+
+    statistics = {text: parsing.statistic(text) for text in outputs or ()}
+    statistics = statistics or {name: Mean(name) for name in net.outputs}
+    table = _renamed(table, net.parameters)
+    rows = table[[name for name in net.parameters if name in table]].to_dict("records")
+    if model is None:
+        models = net.models(rows)
+    else:
+        first = load_model(model, rows[0])
+        models = [first.replace(row) for row in rows]
+    found = net.estimate(models, list(statistics.values()), level=level, seed=0)
+    answers = {}
+    for text, estimate in zip(statistics, found, strict=True):
+        name = f"predicted {text}" if text in table else text
+        answers[name] = estimate.value
+        answers[f"{name} low"], answers[f"{name} high"] = estimate.low, estimate.high
+    return table.assign(**answers)
+
+
+def _decisions(policy: Any, table: pd.DataFrame) -> pd.DataFrame:
+    table = _renamed(table, policy.observed)
+    decided = policy.decide(table)
+    return table.assign(**{name: decided[name].to_numpy() for name in decided})
+
+
+def _renamed(table: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
+    """The table, with its columns spelt as the parameters are."""
+    from desim.inputs.tables import match_column
+
+    found = {match_column(table.columns, name): name for name in names}
+    return table.rename(columns=found)

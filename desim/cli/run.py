@@ -1,0 +1,89 @@
+"""``desim run``."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from desim.cli import options, parsing
+from desim.cli.loading import load_model
+from desim.cli.output import Json, check_target, quiet, show
+
+if TYPE_CHECKING:
+    from desim.core.samples import Samples
+
+
+def run(
+    model: options.ModelName,
+    settings: options.Settings = None,
+    outputs: options.Statistics = None,
+    n: Annotated[int, typer.Option("-n", "--n", min=1, help="Replications.")] = 100,
+    out: Annotated[
+        Path | None, typer.Option(help="Write each run to a .csv or .parquet.")
+    ] = None,
+    seed: options.Seed = None,
+    level: options.Level = 0.95,
+    stations: options.Stations = False,
+    warm_up: options.WarmUp = 0.0,
+    seed_argument: options.SeedArgument = None,
+    max_events: options.MaxEvents = options.MAX_EVENTS,
+    workers: options.Workers = None,
+    as_json: Json = False,
+) -> None:
+    """Simulate a model, and estimate its outputs with intervals.
+
+    \b
+    Example:
+      desim run clinic.py:Clinic --set doctors=3 -n 200 --seed 1
+    """
+    from desim import Mean, Simulator
+    from desim.core.errors import fraction
+    from desim.core.files import write_table
+    from desim.core.report import Report
+
+    check_target(out, ".csv", ".parquet")
+    fraction("level", level)
+    statistics = {text: parsing.statistic(text) for text in outputs or ()}
+    with quiet():
+        loaded = load_model(
+            model,
+            parsing.settings(settings),
+            seed_argument=seed_argument,
+            stations=stations,
+            warm_up=warm_up,
+            max_events=max_events,
+        )
+        samples = Simulator(workers).sample(loaded, n, seed=seed)
+    if out:
+        write_table(samples.to_frame(), out)
+    statistics = statistics or {name: Mean(name) for name in samples.outputs}
+    found = {text: each.of(samples, level=level) for text, each in statistics.items()}
+    rows = [
+        {"output": text, "value": e.value, "low": e.low, "high": e.high, "n": e.n}
+        for text, e in found.items()
+    ]
+    notes = _unfinished(samples)
+    title = f"{loaded!r}: {level * 100:g}% intervals, seed {samples.seed}"
+    data = {"params": loaded.params, "seed": samples.seed, "estimates": found}
+    show(data | {"notes": notes}, Report(title, rows, notes), as_json=as_json)
+
+
+def _unfinished(samples: Samples) -> list[str]:
+    import numpy as np
+
+    from desim.tracing.doubts import is_long_queue
+
+    notes = []
+    for name in samples.outputs:
+        station = name.removesuffix(".waiting")
+        if station != name and f"{station}.served" in samples.outputs:
+            waiting = float(np.nanmean(samples[name]))
+            served = float(np.nanmean(samples[f"{station}.served"]))
+            if is_long_queue(waiting, waiting + served):
+                notes.append(
+                    f"On average {waiting:.3g} were still waiting at {station!r} when "
+                    "a run ended. A mean wait leaves them out; the queue does not."
+                )
+    return notes

@@ -1,0 +1,126 @@
+"""``desim trace``."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from desim.cli import options, parsing
+from desim.cli.loading import load_model, split_name
+from desim.cli.output import Json, check_target, quiet, show
+
+if TYPE_CHECKING:
+    from desim.tracing.tracer import Run, Trace
+
+File = Path | None
+
+
+def trace(
+    model: options.ModelName,
+    arguments: Annotated[
+        list[str] | None,
+        typer.Argument(metavar="[-- ARGUMENTS]", help="A script's own arguments."),
+    ] = None,
+    settings: options.Settings = None,
+    warm_up: options.WarmUp = 0.0,
+    report: Annotated[File, typer.Option(help="Write one HTML page.")] = None,
+    graph: Annotated[File, typer.Option(help="Draw to a .png, .svg or .pdf.")] = None,
+    log: Annotated[File, typer.Option(help="Write a .csv or .parquet log.")] = None,
+    run: Annotated[
+        int | None,
+        typer.Option(min=1, help="Which Environment to show.", show_default="the last"),
+    ] = None,
+    seed: Annotated[
+        int | None,
+        typer.Option(min=0, help="The seed.", show_default="0, or a script's own"),
+    ] = None,
+    seed_argument: options.SeedArgument = None,
+    max_events: options.MaxEvents = options.MAX_EVENTS,
+    as_json: Json = False,
+) -> None:
+    """Run SimPy code once, and show its stations and routes.
+
+    \b
+    Example:
+      desim trace carwash.py --set NUM_MACHINES=3 --report carwash.html
+    """
+    from desim.tracing.tracer import Trace
+
+    check_target(report, ".html", ".htm")
+    check_target(graph, ".png", ".svg", ".pdf")
+    check_target(log, ".csv", ".parquet")
+    traced = Trace(warm_up, bool(report or log), max_events)
+    with quiet():
+        params = parsing.settings(settings)
+        _run_once(traced, model, params, arguments or [], seed, seed_argument)
+    count = len(traced.runs)
+    if run is not None and run > count:
+        raise ValueError(f"--run is {run}, but the model ran {count} Environments")
+    shown = traced if run is None else traced.runs[run - 1]
+    if report:
+        shown.save_report(report, title=Path(model).name)
+    if graph:
+        shown.graph.draw(graph)
+    if log:
+        shown.save_log(log)
+    which = f"This is run {run or count} of {count}; --run chooses another."
+    written = ", ".join(str(path) for path in (report, graph, log) if path)
+    show(
+        _data(shown) | {"runs": count},
+        shown.report,
+        _routes(shown),
+        which * (count > 1),
+        written and f"Wrote {written}",
+        as_json=as_json,
+    )
+
+
+def _run_once(
+    traced: Trace,
+    name: str,
+    params: dict[str, Any],
+    arguments: list[str],
+    seed: int | None,
+    seed_argument: str | None,
+) -> None:
+    import simpy
+
+    from desim.core.streams import Streams
+    from desim.tracing.observing import Observed, own_outputs
+    from desim.tracing.script import run_script
+
+    model: Any = load_model(name, params, seed_argument=seed_argument)
+    model = model._model if isinstance(model, Observed) else model
+    as_written = split_name(name)[1] is None and seed is None
+    if arguments and not as_written:
+        raise ValueError(
+            f"unexpected argument {arguments[0]!r}; only a script takes arguments, "
+            "and not with --seed"
+        )
+    with traced._watching():
+        if as_written:
+            run_script(model._path, model._source, model._given, arguments)
+        else:
+            own_outputs(model, simpy.Environment(), Streams(seed or 0))
+
+
+def _routes(run: Run) -> Any:
+    from desim.core.report import Report
+
+    rows = [{"from": a, "to": b, **edge} for (a, b), edge in run.graph.edges.items()]
+    return Report("Routes", rows) if rows else None
+
+
+def _data(run: Run) -> dict[str, Any]:
+    graph = run.graph
+    return {
+        "stations": run._record.statistics(),
+        "nodes": graph.nodes,
+        "edges": [{"from": a, "to": b, **e} for (a, b), e in graph.edges.items()],
+        "entities": run.entities,
+        "unfinished": run.unfinished,
+        "end": run.end,
+        "notes": run.report.notes,
+    }

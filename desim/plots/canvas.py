@@ -1,0 +1,76 @@
+"""Axes to draw on, users' text made safe for them, and figures written out."""
+
+from __future__ import annotations
+
+import io
+import re
+import warnings
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from desim.core.files import PathLike, atomic
+
+
+def new_axes(size: tuple[float, float] = (6.4, 4.0), *, on_screen: bool = True) -> Axes:
+    """Axes in a new figure, which pyplot knows of only if it is ``on_screen``."""
+    if not on_screen:
+        return Figure(figsize=size, layout="constrained").add_subplot()
+    import matplotlib.pyplot as plt
+
+    return plt.figure(figsize=size, layout="constrained").add_subplot()
+
+
+def printable(value: Any, longest: int = 60) -> str:
+    """A name on one line, without control characters, and cut in its middle if long."""
+    text = "".join(c if c.isprintable() else " " for c in str(value))
+    half = longest // 2
+    return text if len(text) <= longest else f"{text[:half]}…{text[1 - half :]}"
+
+
+def literal(value: Any) -> str:
+    r"""A name as a label that matplotlib will not read as a formula.
+
+    >>> print(literal("cost in $ or $k"))
+    cost in \$ or \$k
+    """
+    return printable(value).replace("$", r"\$")
+
+
+def figure_svg(figure: Figure | Axes) -> str:
+    """A figure as an ``<svg>`` element, with its text kept as text."""
+    buffer = io.StringIO()
+    settings: Any = {"svg.fonttype": "none", "svg.hashsalt": "desim"}
+    with matplotlib.rc_context(settings), warnings.catch_warnings():
+        # The browser draws the text, with its own fonts.
+        warnings.filterwarnings("ignore", "Glyph .* missing|.* not support .* natively")
+        blank = dict.fromkeys(("Creator", "Date", "Format", "Type"))
+        _whole(figure).savefig(buffer, format="svg", metadata=blank)
+    text = buffer.getvalue()
+    return re.sub(
+        r"<metadata>.*?</metadata>", "", text[text.index("<svg") :], flags=re.S
+    )
+
+
+def save_figure(figure: Figure | Axes, path: PathLike) -> None:
+    """Write a figure in the format that the suffix names."""
+    whole, suffix = _whole(figure), Path(path).suffix.lower().lstrip(".")
+    if suffix not in whole.canvas.get_supported_filetypes():
+        raise ValueError(
+            f"cannot write {path}: the name must end in .png, .svg or .pdf"
+        )
+    with atomic(path) as scratch:
+        if suffix == "svg":
+            scratch.write_text(figure_svg(whole), encoding="utf-8")
+        else:
+            dpi = min(150, 8000 / max(whole.get_size_inches()))
+            whole.savefig(scratch, format=suffix, dpi=dpi)
+
+
+def _whole(figure: Any) -> Figure:
+    while not isinstance(figure, Figure):
+        figure = figure.figure
+    return figure
