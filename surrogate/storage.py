@@ -60,7 +60,9 @@ def load(path: PathLike) -> Any:
 
     document, arrays = _read(Path(path))
     name = document.get("kind")
-    kind = getattr(surrogate, name) if name in surrogate.__all__ else None
+    kind = getattr(surrogate, str(name)) if name in surrogate.__all__ else None
+    if name == "Combined":  # what fit returns for scalars with paths has no public name
+        from surrogate.metamodels.combined import Combined as kind
     if not (isinstance(kind, type) and issubclass(kind, Saveable)):
         raise ValueError(f"{path} holds a {name!r}, which this desim does not know")
     try:

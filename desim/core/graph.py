@@ -32,8 +32,8 @@ class Graph:
         attributes: Attributes of the whole.
         scales: For an output, a positive number that it is roughly proportional to,
             such as a critical path. A surrogate learns the output divided by it.
-        measured: The names of attributes that a run measured, such as ``flow``.
-            They are drawn, but no surrogate sees them.
+        measured: Attributes that are for people and that no surrogate may see,
+            above all those that a run measured, such as ``flow``.
 
     >>> graph = Graph({"cut": {"kind": "task", "mean": 2}, "sew": {}}, [("cut", "sew")])
     >>> graph.nodes["cut"]["mean"], list(graph.edges)

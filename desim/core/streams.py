@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import collections
 import functools
 import secrets
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -54,6 +55,31 @@ def resolve_seed(seed: int | None) -> int:
 def derive_seed(seed: int, *purpose: Any) -> int:
     """A 63-bit seed, independent of ``seed`` and of those for other purposes."""
     return fingerprint((seed, *purpose)) >> 1
+
+
+def own_seeds(models: Sequence[Any], seed: int) -> list[int]:
+    """Independent seeds for models. They follow from values, not from positions."""
+    seen: collections.Counter[int] = collections.Counter()
+    seeds = []
+    for model in models:
+        own = derive_seed(seed, model)
+        seeds.append(derive_seed(own, seen[own]) if seen[own] else own)
+        seen[own] += 1
+    return seeds
+
+
+def replication_normals(
+    seed: int, start: int, n: int, width: int
+) -> NDArray[np.float64]:
+    """Standard normals of shape (n, width), with row r the same however it is asked."""
+    block = max(1, 4096 // max(width, 1))
+    drawn = [
+        np.random.default_rng(derive_seed(seed, "normals", b)).standard_normal(
+            (block, width)
+        )
+        for b in range(start // block, (start + n - 1) // block + 1)
+    ]
+    return np.concatenate(drawn)[start % block :][:n]
 
 
 def integer_seed(streams: Streams) -> int:

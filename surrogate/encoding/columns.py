@@ -1,0 +1,146 @@
+"""Rows of named numbers as a standardised matrix, with the range seen in training."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from surrogate.encoding.parameters import Row
+from surrogate.trust.domain import Doubts
+
+MAX_COLUMNS = 10_000
+
+Array = NDArray[np.float64]
+FormsOf = Callable[[str, Array], Sequence[str]]
+
+_FORMS: dict[str, Callable[[Array, Array], Array]] = {
+    "plain": lambda x, unit: x,
+    "log": lambda x, unit: np.log(np.maximum(x, 1e-3 * unit)),
+    "reciprocal": lambda x, unit: 1 / np.maximum(x, 0.25 * unit),
+    "asinh": lambda x, unit: np.arcsinh(x / unit),
+    "present": lambda x, unit: 1.0 * ~np.isnan(x),
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Columns:
+    """How to turn rows into features. Every field is JSON data.
+
+    Attributes:
+        names: The names that training saw. The next four lists follow them.
+        low, high: The range seen.
+        slack: How far beyond that range still counts as inside.
+        optional: Whether some rows lacked the name.
+        features: Each one's column, form, unit, mean and standard deviation.
+    """
+
+    names: list[str]
+    low: list[float]
+    high: list[float]
+    slack: list[float]
+    optional: list[bool]
+    features: list[tuple[int, str, float, float, float]]
+
+    @classmethod
+    def fit(cls, rows: Sequence[Row], forms_of: FormsOf, *, margin: float) -> Columns:
+        """Learn from training rows. ``margin`` is the slack as a share of a range."""
+        names = sorted({name for row in rows for name in row})
+        if len(names) > MAX_COLUMNS:
+            raise ValueError(
+                f"the models have {len(names)} different features; the limit is "
+                f"{MAX_COLUMNS}. Describe them with fewer, in as_graph()"
+            )
+        raw = _matrix(rows, {name: j for j, name in enumerate(names)}, Doubts())
+        low, high, slack, optional, features = [], [], [], [], []
+        for j, name in enumerate(names):
+            values = raw[~np.isnan(raw[:, j]), j]
+            rounding = 1e-9 * np.abs(values).max()
+            varies = np.ptp(values) > rounding
+            low.append(float(values.min()))
+            high.append(float(values.max()))
+            slack.append(float(margin * np.ptp(values) + rounding))
+            optional.append(len(values) < len(rows))
+            for form in forms_of(name, values) if varies else ():
+                unit = values.min() if form != "asinh" else _typical(values)
+                shaped = _FORMS[form](values, unit)
+                features.append((j, form, unit, shaped.mean(), shaped.std()))
+            if optional[-1]:
+                features.append((j, "present", 1.0, len(values) / len(rows), 0.5))
+        return cls(names, low, high, slack, optional, features)
+
+    @property
+    def varying(self) -> list[str]:
+        """The names that some feature depends on."""
+        return [
+            self.names[j] for j in sorted({feature[0] for feature in self.features})
+        ]
+
+    def encode(self, rows: Sequence[Row]) -> tuple[Array, Doubts]:
+        """The features, of shape (rows, features), and the rows that are out of range."""
+        doubts = Doubts()
+        raw = _matrix(rows, self._position, doubts)
+        self._check(raw, doubts)
+        features = np.zeros((len(rows), len(self.features)))
+        for form, (places, columns, unit, mean, sd) in self._by_form.items():
+            features[:, places] = (_FORMS[form](raw[:, columns], unit) - mean) / sd
+        return np.where(np.isnan(features), 0.0, features), doubts
+
+    def _check(self, raw: Array, doubts: Doubts) -> None:
+        low, high, slack, optional = self._limits
+        outside = (raw < low - slack) | (raw > high + slack)
+        outside |= np.isnan(raw) & (optional == 0)
+        constant = high - low <= slack
+        for i in np.flatnonzero(outside.any(axis=1)):
+            j = np.argmax(outside[i] * (1 + (constant | np.isnan(raw[i]))))
+            name, value = self.names[j], raw[i, j]
+            if np.isnan(value):
+                doubts.add(int(i), f"it lacks {name}", blind=True)
+            elif constant[j]:
+                reason = f"{name} is {value:.6g}, but it was always {low[j]:.6g}"
+                doubts.add(int(i), reason, blind=True)
+            else:
+                seen = f"{low[j]:.4g} to {high[j]:.4g}"
+                doubts.add(int(i), f"{name} is {value:.4g}, and training saw {seen}")
+
+    @functools.cached_property
+    def _position(self) -> dict[str, int]:
+        return {name: j for j, name in enumerate(self.names)}
+
+    @functools.cached_property
+    def _limits(self) -> Array:
+        return np.array([self.low, self.high, self.slack, self.optional], dtype=float)
+
+    @functools.cached_property
+    def _by_form(self) -> dict[str, list[NDArray[np.generic]]]:
+        groups: dict[str, list[tuple[float, ...]]] = {}
+        for place, (column, form, *numbers) in enumerate(self.features):
+            groups.setdefault(form, []).append((place, column, *numbers))
+        return {
+            form: [np.array(part) for part in zip(*members, strict=True)]
+            for form, members in groups.items()
+        }
+
+
+def _matrix(rows: Sequence[Row], position: dict[str, int], doubts: Doubts) -> Array:
+    """The rows' values, with NaN where a name is absent."""
+    raw = np.full((len(rows), len(position)), np.nan)
+    layouts: dict[tuple[str, ...], list[int]] = {}
+    for i, row in enumerate(rows):
+        layouts.setdefault(tuple(row), []).append(i)
+    for names, members in layouts.items():
+        known = [k for k, name in enumerate(names) if name in position]
+        values = np.array([[*rows[i].values()] for i in members], dtype=float)
+        raw[np.ix_(members, [position[names[k]] for k in known])] = values[:, known]
+        if len(known) < len(names):
+            new = next(name for name in names if name not in position)
+            for i in members:
+                doubts.add(i, f"training never saw {new}", blind=True)
+    return raw
+
+
+def _typical(values: Array) -> float:
+    return float(np.median(np.abs(values[values != 0])))

@@ -1,0 +1,275 @@
+"""The two ways to describe models to a network: by parameters, or by graphs."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from desim.core.errors import unknown_name
+from desim.core.graph import Graph
+from desim.core.model import Model
+from desim.core.progress import progress
+from surrogate.encoding.batch import Batch
+from surrogate.encoding.columns import Array, Columns
+from surrogate.encoding.parameters import Design, Row, family_of, flat_params, flatten
+from surrogate.encoding.placing import find_places, placed
+from surrogate.trust.domain import Doubts
+
+GRAPH_MARGIN = 0.1  # a graph has many features, and each has a thin tail
+
+
+@dataclasses.dataclass(frozen=True)
+class ParameterEncoder:
+    """For models of one structure: their parameters are the features."""
+
+    families: list[str]
+    columns: Columns
+
+    @classmethod
+    def fit(
+        cls, models: Sequence[Model], capacities: Sequence[str] = ()
+    ) -> tuple[ParameterEncoder, Batch]:
+        """Learn the encoding, and encode the models. A capacity enters as 1/capacity."""
+
+        def forms(name: str, values: Array) -> list[str]:
+            if values.min() > 0 and name in capacities:
+                return ["reciprocal"]
+            return ["log" if 0 < 10 * values.min() < values.max() else "plain"]
+
+        margin = float(np.clip(4 / len(models), 0.02, 0.12))
+        families = sorted({family_of(model) for model in models})
+        rows = _rows(models, families)
+        encoder = cls(families, Columns.fit(rows, forms, margin=margin))
+        return encoder, encoder.encode(models)
+
+    @property
+    def widths(self) -> tuple[int, int, int]:
+        """The numbers of features of the whole, of a node and of an edge."""
+        return len(self.columns.features), 0, 0
+
+    @property
+    def parameters(self) -> list[str]:
+        """The dotted names of the parameters that varied in training."""
+        return list(dict.fromkeys(map(_parameter, self.columns.varying)))
+
+    def encode(self, models: Sequence[Model]) -> Batch:
+        """Encode models, without running them."""
+        rows = _rows(models, self.families)
+        for i, model in enumerate(models):
+            if isinstance(model, Design):
+                rows[i] = self._completed(rows[i], model.values)
+        features, doubts = self.columns.encode(rows)
+        _check_family(models, self.families, doubts)
+        return Batch.flat(torch.from_numpy(features), doubts)
+
+    def _completed(self, row: Row, given: Mapping[str, Any]) -> Row:
+        """Add the parameters that never varied to a row that leaves them out."""
+        known = dict.fromkeys(map(_parameter, self.columns.names))
+        for name in given:
+            if not any(_within(each, name) for each in known):
+                raise unknown_name("parameter", name, known)
+        for name in self.parameters:
+            if not any(_within(name, each) for each in given):
+                raise ValueError(f"a value for the parameter {name!r} is missing")
+        constants = zip(self.columns.names, self.columns.low, strict=True)
+        absent = {
+            name: value
+            for name, value in constants
+            if not any(_within(_parameter(name), each) for each in given)
+        }
+        return absent | row
+
+
+@dataclasses.dataclass(frozen=True)
+class GraphEncoder:
+    """For models of varying structure: their graphs are the features.
+
+    Each kind of node has its own features, as if it had its own first layer.
+    """
+
+    families: list[str]
+    places: dict[str, str]
+    scaled: list[str]
+    columns: dict[str, Columns]
+
+    @classmethod
+    def fit(
+        cls, models: Sequence[Model], proportional: Mapping[str, bool]
+    ) -> tuple[GraphEncoder, Batch]:
+        """Learn the encoding, and encode the models.
+
+        ``proportional`` says for each output whether it may be divided by a scale.
+        If all of them are, the scales are no features, and units do not matter.
+        """
+        graphs = graphs_of(models)
+        given = sorted(set.intersection(*(set(graph.scales) for graph in graphs)))
+        scaled = [name for name in given if proportional.get(name)]
+        places = find_places(models, graphs)
+        rows = _GraphRows(models, graphs, places, given)
+        visible = len(scaled) < len(proportional)
+
+        def forms(name: str, values: Array) -> list[str]:
+            if name.startswith("the log scale of "):
+                return ["plain"] if visible else []
+            return _graph_forms(name, values)
+
+        columns = {
+            part: Columns.fit(getattr(rows, part), forms, margin=GRAPH_MARGIN)
+            for part in ("whole", "nodes", "edges")
+        }
+        columns["size"] = Columns.fit(rows.size, lambda name, values: [], margin=0.0)
+        families = sorted({family_of(model) for model in models})
+        encoder = cls(families, places, scaled, columns)
+        return encoder, encoder._batch(models, graphs, rows)
+
+    @property
+    def widths(self) -> tuple[int, int, int]:
+        """The numbers of features of the whole, of a node and of an edge."""
+        whole, nodes, edges = (
+            self.columns[part] for part in ("whole", "nodes", "edges")
+        )
+        return len(whole.features), len(nodes.features) + 1, len(edges.features)
+
+    def encode(self, models: Sequence[Model]) -> Batch:
+        """Encode models by their graphs, which may take a pilot run each."""
+        graphs = graphs_of(models)
+        prefix = "the log scale of "
+        names = self.columns["whole"].names
+        given = [name.removeprefix(prefix) for name in names if name.startswith(prefix)]
+        return self._batch(
+            models, graphs, _GraphRows(models, graphs, self.places, given)
+        )
+
+    def _batch(
+        self, models: Sequence[Model], graphs: Sequence[Graph], rows: _GraphRows
+    ) -> Batch:
+        sizes = np.array([(len(graph.nodes), len(graph.edges)) for graph in graphs])
+        everyone = np.arange(len(graphs))
+        owners = {"size": everyone, "whole": everyone}
+        owners |= {
+            "nodes": everyone.repeat(sizes[:, 0]),
+            "edges": everyone.repeat(sizes[:, 1]),
+        }
+        doubts, features = Doubts(), {}
+        for part, owner in owners.items():
+            found, own = self.columns[part].encode(getattr(rows, part))
+            features[part] = torch.from_numpy(found)
+            doubts.absorb(own, owner)
+        _check_family(models, self.families, doubts)
+        ones = features["nodes"].new_ones(len(rows.nodes), 1)
+        scales = {
+            name: features["whole"].new_tensor(
+                [g.scales.get(name, 1.0) for g in graphs]
+            )
+            for name in self.scaled
+        }
+        return Batch(
+            features["whole"],
+            torch.cat([features["nodes"], ones], dim=1),
+            features["edges"],
+            torch.from_numpy(
+                np.array(rows.links, dtype=np.int64).reshape(-1, 2).T.copy()
+            ),
+            torch.from_numpy(sizes),
+            scales,
+            doubts,
+        )
+
+
+Encoder = ParameterEncoder | GraphEncoder
+
+
+def encoder_from_dict(data: Mapping[str, Any]) -> Encoder:
+    """The encoder that ``dataclasses.asdict`` described."""
+    if "places" not in data:
+        return ParameterEncoder(data["families"], Columns(**data["columns"]))
+    columns = {part: Columns(**fields) for part, fields in data["columns"].items()}
+    return GraphEncoder(data["families"], data["places"], data["scaled"], columns)
+
+
+def graphs_of(models: Sequence[Model]) -> list[Graph]:
+    """Each model's graph."""
+    graphs = []
+    with progress("Extracting graphs", len(models)) as advance:
+        for model in models:
+            graphs.append(model.as_graph())
+            if not isinstance(graphs[-1], Graph):
+                raise TypeError(f"as_graph() of {model!r} must return a desim.Graph")
+            advance()
+    return graphs
+
+
+class _GraphRows:
+    """The named numbers of many graphs, part by part."""
+
+    def __init__(
+        self,
+        models: Sequence[Model],
+        graphs: Sequence[Graph],
+        places: dict[str, str],
+        scales: Sequence[str],
+    ) -> None:
+        self.size: list[Row] = [{"the number of nodes": len(g.nodes)} for g in graphs]
+        self.whole: list[Row] = []
+        self.nodes: list[Row] = []
+        self.edges: list[Row] = []
+        self.links: list[tuple[int, int]] = []
+        for model, graph in zip(models, graphs, strict=True):
+            whole, extras = placed(model, graph, places)
+            whole |= _visible(graph.attributes, graph, "the graph's ")
+            for name in graph.scales.keys() & scales:
+                whole[f"the log scale of {name}"] = math.log(graph.scales[name])
+            self.whole.append(whole)
+            row = {name: i for i, name in enumerate(graph.nodes, len(self.nodes))}
+            for name, attributes in graph.nodes.items():
+                every = {**attributes, **extras[name]} if name in extras else attributes
+                self.nodes.append(_visible(every, graph, f"{attributes['kind']}."))
+            for (tail, head), attributes in graph.edges.items():
+                self.links.append((row[tail], row[head]))
+                self.edges.append(_visible(attributes, graph, "an edge's "))
+
+
+def _visible(attributes: Mapping[str, Any], graph: Graph, prefix: str) -> Row:
+    return flatten(
+        {k: v for k, v in attributes.items() if k not in graph.measured}, prefix
+    )
+
+
+def _graph_forms(name: str, values: Array) -> list[str]:
+    if values.min() > 0 and name.endswith(("capacity", "servers")):
+        return ["log", "reciprocal"]
+    has_outliers = np.abs(values - values.mean()).max() > 8 * values.std()
+    if has_outliers or (values.min() >= 0 and not (values % 1).any()):
+        return ["log" if values.min() > 0 else "asinh"]
+    return ["plain", "log"] if 0 < 3 * values.min() < values.max() else ["plain"]
+
+
+def _rows(models: Sequence[Model], families: Sequence[str]) -> list[Row]:
+    rows = flat_params(models)
+    if len(families) > 1:
+        for model, row in zip(models, rows, strict=True):
+            row[f"the model={family_of(model)}"] = 1.0
+    return rows
+
+
+def _check_family(
+    models: Sequence[Model], families: Sequence[str], doubts: Doubts
+) -> None:
+    for i, model in enumerate(models):
+        if not isinstance(model, Design) and (name := family_of(model)) not in families:
+            doubts.add(
+                i, f"it is a {name}, and training saw only {', '.join(families)}"
+            )
+
+
+def _parameter(column: str) -> str:
+    return column.partition("=")[0].partition(" has ")[0]
+
+
+def _within(name: str, outer: str) -> bool:
+    return name == outer or name.startswith(f"{outer}.")

@@ -1,0 +1,119 @@
+"""A model's parameters as one flat row of numbers."""
+
+from __future__ import annotations
+
+import enum
+import math
+import numbers
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from desim.core.dotted import members_of
+from desim.core.model import Model
+from desim.core.values import fingerprint
+
+MAX_DEPTH = 8
+MAX_ITEMS = 2_000
+
+Row = dict[str, float]
+
+
+class Design(Model):
+    """Parameters without their model, which a fixed-structure surrogate can answer for."""
+
+    values: Mapping[str, Any]
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """The parameters, by name."""
+        return dict(self.values)
+
+
+def flatten(values: Mapping[str, Any], prefix: str = "") -> Row:
+    """Numbers under dotted names. A category is a 1 under ``"name=value"``.
+
+    >>> flatten({"staff": [2, 3], "rule": "fifo"})
+    {'staff.0': 2, 'staff.1': 3, 'rule=fifo': 1.0}
+    """
+    row: Row = {}
+    for name, value in values.items():
+        if type(value) is int or (type(value) is float and math.isfinite(value)):
+            row[prefix + name] = value
+        else:
+            _add(row, prefix + name, value, 0)
+    return row
+
+
+def flat_params(models: Sequence[Model]) -> list[Row]:
+    """Flatten many models, without redoing what stays the same from one to the next."""
+    rows = []
+    last: dict[str, tuple[Any, Row]] = {}
+    for model in models:
+        row: Row = {}
+        for name, value in model.params.items():
+            if name not in last or not _same(value, last[name][0]):
+                last[name] = value, flatten({name: value})
+            row |= last[name][1]
+        rows.append(row)
+    return rows
+
+
+def family_of(model: Model) -> str:
+    """The name of a model's class, or of what it wraps."""
+    plain = type(model).__repr__ is Model.__repr__
+    return type(model).__name__ if plain else repr(model).partition("(")[0]
+
+
+def _same(a: Any, b: Any) -> bool:
+    try:
+        return a is b or (type(a) is type(b) and (a == b) is True)
+    except ValueError:  # arrays inside
+        return False
+
+
+def _add(row: Row, name: str, value: Any, depth: int) -> None:
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, float | int | numbers.Real) and math.isfinite(value):
+        row[name] = float(value)
+    elif value is None or isinstance(value, str | float | enum.Enum):
+        row[f"{name}={value}"] = 1.0
+    elif hasattr(value, "__name__"):
+        row[f"{name}={value.__name__}"] = 1.0
+    elif isinstance(value, set | frozenset):
+        row.update({f"{name} has {item}": 1.0 for item in value})
+    elif _is_list_of_names(value):  # a subset or an ordering
+        row.update({f"{name} has {item}": place for place, item in enumerate(value, 1)})
+    else:
+        members = _members(value)
+        is_plain = isinstance(value, Mapping | list | tuple)
+        if not is_plain:
+            row[f"{name}={type(value).__name__}"] = 1.0
+        if depth > MAX_DEPTH or len(members) > MAX_ITEMS or not (members or is_plain):
+            row[f"{name}=#{fingerprint(value):x}"] = 1.0
+            return
+        for key, member in members.items():
+            if type(member) is float and math.isfinite(member):
+                row[f"{name}.{key}"] = member
+            else:
+                _add(row, f"{name}.{key}", member, depth + 1)
+
+
+def _is_list_of_names(value: Any) -> bool:
+    return (
+        isinstance(value, list | tuple)
+        and all(isinstance(item, str) for item in value)
+        and len(set(value)) == len(value)
+    )
+
+
+def _members(value: Any) -> Mapping[Any, Any]:
+    if isinstance(value, list | tuple) and not hasattr(value, "_fields"):
+        return dict(enumerate(value))
+    if hasattr(value, "dist") and hasattr(value, "kwds"):  # frozen, from scipy
+        return {"family": value.dist.name, "args": value.args, **value.kwds}
+    if hasattr(value, "to_numpy"):
+        return dict(enumerate(value.to_numpy().ravel()))
+    return members_of(value)

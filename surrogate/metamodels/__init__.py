@@ -1,0 +1,1 @@
+"""Surrogates of whole models: GMM, GGMM and D-GGMM."""

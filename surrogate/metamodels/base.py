@@ -1,0 +1,333 @@
+"""What every metamodel shares: the Evaluator calls, intervals, checks and saving."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from desim.core.errors import Unsupported, fraction, unknown_name, warn, whole_number
+from desim.core.estimate import Estimate
+from desim.core.evaluator import Models, Statistics, require
+from desim.core.intervals import Array
+from desim.core.model import Model, as_models
+from desim.core.report import Report
+from desim.core.samples import Samples
+from desim.core.statistics import Probability, Statistic, as_statistic, as_statistics
+from desim.core.streams import own_seeds, resolve_seed
+from surrogate.encoding.batch import Batch
+from surrogate.encoding.encoders import Encoder, ParameterEncoder, encoder_from_dict
+from surrogate.encoding.parameters import Design
+from surrogate.metamodels.dataset import Dataset, checked_samples
+from surrogate.metamodels.gradients import chained_gradient
+from surrogate.metamodels.held_out import HeldOut
+from surrogate.metamodels.labels import Labels
+from surrogate.storage import Arrays, Saveable
+from surrogate.training import one_thread, seeded_torch
+from surrogate.trust.calibration import Errors, Reading, UncalibratedWarning
+
+CHUNK = 512  # models in one pass through a network
+UNSURE = 3.0  # this much more uncertain than any held-out design is out of range
+
+
+class Metamodel(Saveable):
+    """A surrogate of whole models. It answers the same calls as the simulator.
+
+    A subclass turns encoded models into *forecasts*: one row of numbers for each model
+    and slot, from which it reads statistics and draws samples. The forecasts for the
+    held-out designs are kept with their runs, so any statistic can be calibrated.
+
+    Attributes:
+        report: Held-out errors beside the simulation's noise.
+    """
+
+    capabilities = frozenset({"gradient"})
+    simulated = 0
+
+    report: Report
+    _encoder: Encoder
+    _held: HeldOut
+
+    @property
+    def outputs(self) -> list[str]:
+        """The outputs that it answers for."""
+        return list(self._held.labels.runs)
+
+    @property
+    def structure(self) -> str:
+        """``"fixed"`` if it reads parameters, or ``"varying"`` if it reads graphs."""
+        return "fixed" if isinstance(self._encoder, ParameterEncoder) else "varying"
+
+    @property
+    def parameters(self) -> list[str]:
+        """With a fixed structure, the parameters that varied in training."""
+        return self._by_parameters().parameters
+
+    def models(self, rows: Sequence[Mapping[str, Any]]) -> list[Model]:
+        """With a fixed structure, designs to ask about without the model's code."""
+        self._by_parameters()
+        return [Design(values=row) for row in rows]
+
+    def estimate(
+        self,
+        models: Models,
+        statistic: Statistics,
+        *,
+        n: int | None = None,
+        seed: int | None = None,
+        start: int = 0,
+        common: bool = True,
+        level: float = 0.95,
+    ) -> Any:
+        """Predict a statistic, or several, with an interval for the surrogate's error.
+
+        The answer is not random, so ``n``, ``seed``, ``start`` and ``common`` change
+        nothing. The interval covers the truth for a share ``level`` of designs like
+        the training ones: an average over designs, not a promise for each.
+        """
+        listed, single = as_models(models)
+        statistics, one = as_statistics(statistic)
+        estimates, batch = self._estimates(listed, statistics, fraction("level", level))
+        batch.doubts.warn(listed)
+        estimates = [each[0] if single else each for each in estimates]
+        return estimates[0] if one else estimates
+
+    def sample(
+        self,
+        models: Models,
+        n: int,
+        *,
+        seed: int | None = None,
+        start: int = 0,
+        common: bool = True,
+    ) -> Samples:
+        """Generate replications ``start`` to ``start + n - 1`` of each model."""
+        require(self, "sample", "sampling")
+        listed, single = as_models(models)
+        n, start = whole_number("n", n, least=1), whole_number("start", start)
+        seed = resolve_seed(seed)
+        seeds = [seed] * len(listed) if common else own_seeds(listed, seed)
+        batch = self._encoder.encode(listed)
+        batch.doubts.warn(listed)
+        with one_thread(), torch.no_grad():
+            tables = self._generate(batch, seeds, start, n)
+        return Samples(
+            listed[0] if single else listed,
+            {name: table[0] if single else table for name, table in tables.items()},
+            seed=seed,
+            common=common,
+            start=start,
+            engine="surrogate",
+        )
+
+    def gradient(
+        self,
+        models: Sequence[Model],
+        statistic: str | Statistic,
+        *,
+        nudged: Sequence[Sequence[Model]],
+        steps: ArrayLike,
+    ) -> tuple[Array, Array]:
+        """The statistic and its gradient by autograd; see ``Differentiable``."""
+        require(self, "gradient", "a gradient")
+        chosen = as_statistic(statistic)
+        slot = self._slot(chosen)
+        with one_thread():
+            return chained_gradient(
+                self._encoder.encode,
+                lambda batch: self._forecast(batch, [slot], [chosen])[:, 0],
+                lambda forecast: self._read(forecast, chosen).value,
+                models,
+                nudged,
+                np.asarray(steps, dtype=float),
+            )
+
+    def doubts(self, models: Models) -> list[str | None]:
+        """For each model, why it is outside the training range; None if it is inside."""
+        listed, _ = as_models(models)
+        batch = self._encoder.encode(listed)
+        self._readings(batch, self._headlines())
+        return [batch.doubts.reasons.get(i) for i in range(len(listed))]
+
+    def calibrate(self, samples: Samples) -> Self:
+        """A copy whose intervals come from these runs of designs that it has not seen.
+
+        A few dozen designs with many runs each give far tighter intervals than the
+        noisy labels of a fit. The predictions stay the same.
+        """
+        labels = Labels.of_samples(checked_samples(samples), self.outputs)
+        batch = self._encoder.encode(samples.models)
+        batch.doubts.warn(samples.models)
+        other = copy.copy(self)
+        other._hold(
+            self._forecasts(batch, range(self._held.forecasts.shape[1])), labels
+        )
+        return other
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {self.structure} structure; {', '.join(self.outputs)}>"
+
+    # What a subclass provides.
+
+    def _slot(self, statistic: Statistic) -> int:
+        """The slot that answers a statistic. Raises if none does."""
+        raise NotImplementedError
+
+    def _forecast(
+        self, batch: Batch, slots: Sequence[int], statistics: Sequence[Statistic] = ()
+    ) -> Tensor:
+        """Forecasts of shape (m, slots, columns), in double precision.
+
+        If ``statistics`` are given, columns that they do not need may be left out.
+        """
+        raise NotImplementedError
+
+    def _read(self, forecast: Array, statistic: Statistic) -> Reading:
+        """A statistic from its slot's forecasts, (m, columns)."""
+        raise NotImplementedError
+
+    def _generate(
+        self, batch: Batch, seeds: Sequence[int], start: int, n: int
+    ) -> dict[str, Array]:
+        """Each output's replications, (m, n) or (m, n, t), from each model's seed."""
+        raise NotImplementedError
+
+    def _headlines(self) -> list[Statistic]:
+        """The statistics that the report lists."""
+        raise NotImplementedError
+
+    def _method(self) -> str:
+        """How it predicts, in a few words."""
+        raise NotImplementedError
+
+    def _own_state(self) -> tuple[dict[str, Any], Arrays]:
+        raise NotImplementedError
+
+    def _own_restore(self, settings: dict[str, Any], arrays: Arrays) -> None:
+        raise NotImplementedError
+
+    # What a subclass uses.
+
+    @classmethod
+    def _trained(
+        cls, data: Dataset, seed: int, learn: Callable[[Self, Dataset], Tensor]
+    ) -> Self:
+        """Make a metamodel. ``learn`` trains it and returns the held-out forecasts."""
+        net = cls()
+        net._encoder = data.encoder
+        with seeded_torch(seed):
+            forecasts = learn(net, data).detach().numpy()
+            if len(data.held) > 0.3 * len(data.batch):
+                # Too much to go unused. The errors of the weaker fit still stand.
+                learn(net, data.whole())
+        net._hold(forecasts, data.labels.select(data.held))
+        return net
+
+    def _output_slot(self, statistic: Statistic) -> int:
+        if statistic.output not in self.outputs:
+            raise unknown_name("output", statistic.output, self.outputs)
+        return self.outputs.index(statistic.output)
+
+    def _forecasts(
+        self, batch: Batch, slots: Sequence[int], statistics: Sequence[Statistic] = ()
+    ) -> Array:
+        """``_forecast`` for any number of models, as an array."""
+        parts = [batch]
+        if len(batch) > CHUNK:
+            parts = [
+                batch.select(rows) for rows in torch.arange(len(batch)).split(CHUNK)
+            ]
+        with one_thread(), torch.no_grad():
+            return torch.cat(
+                [self._forecast(p, slots, statistics) for p in parts]
+            ).numpy()
+
+    def _hold(self, forecasts: Array, labels: Labels) -> None:
+        self._held = HeldOut(forecasts, labels)
+        title = f"{type(self).__name__} by {self._method()}"
+        readings = {each: self._held_reading(each) for each in self._headlines()}
+        self.report = self._held.report(title, readings)
+
+    def _held_reading(self, statistic: Statistic) -> Reading:
+        return self._read(self._held.forecasts[:, self._slot(statistic)], statistic)
+
+    def _errors(self, statistic: Statistic) -> Errors:
+        return self._held.errors(statistic, lambda: self._held_reading(statistic))
+
+    def _readings(self, batch: Batch, statistics: Sequence[Statistic]) -> list[Reading]:
+        """Read statistics, and add to the batch's doubts where it is unsure."""
+        slots = sorted({self._slot(each) for each in statistics})
+        forecasts = self._forecasts(batch, slots, statistics)
+        readings = []
+        for statistic in statistics:
+            reading = self._read(
+                forecasts[:, slots.index(self._slot(statistic))], statistic
+            )
+            for i in np.flatnonzero(
+                reading.uncertainty > UNSURE * self._errors(statistic).most
+            ):
+                batch.doubts.add(int(i), "its mix of values is unlike any in training")
+            readings.append(reading)
+        return readings
+
+    def _estimates(
+        self, models: Sequence[Model], statistics: Sequence[Statistic], level: float
+    ) -> tuple[list[Estimate], Batch]:
+        """Estimates for a list of models, and the batch with its doubts, unannounced."""
+        for statistic in statistics:
+            self._slot(statistic)  # refuse before any costly encoding
+        batch = self._encoder.encode(models)
+        estimates = []
+        for statistic, reading in zip(
+            statistics, self._readings(batch, statistics), strict=True
+        ):
+            errors = self._errors(statistic)
+            if reason := errors.why_unbounded(level):
+                warn(
+                    f"the interval for the {statistic} is unbounded: {reason}. Train on "
+                    "more models, or call calibrate()",
+                    UncalibratedWarning,
+                )
+            low, high = errors.interval(reading, level)
+            if isinstance(statistic, Probability) and not reason:
+                # An event that no held-out run showed may still be this likely.
+                unseen = 3 / self._held.labels.counts(statistic.output).sum()
+                low, high = (low - unseen).clip(min=0), (high + unseen).clip(max=1)
+            blind = list(batch.doubts.blind)
+            low[blind], high[blind] = -np.inf, np.inf
+            estimates.append(Estimate(reading.value, low, high, 0, level))
+        return estimates, batch
+
+    def _by_parameters(self) -> ParameterEncoder:
+        if not isinstance(self._encoder, ParameterEncoder):
+            raise Unsupported(
+                "this surrogate reads graphs, so it needs the models themselves"
+            )
+        return self._encoder
+
+    def _state(self) -> tuple[dict[str, Any], Arrays]:
+        own, arrays = self._own_state()
+        held, held_arrays = self._held.state()
+        settings = {
+            "encoder": dataclasses.asdict(self._encoder),
+            "report": self.report.to_dict(),
+            "held": held,
+            "own": own,
+        }
+        return settings, arrays | held_arrays
+
+    @classmethod
+    def _restore(cls, settings: dict[str, Any], arrays: Arrays) -> Self:
+        net = cls()
+        net._encoder = encoder_from_dict(settings["encoder"])
+        net._held = HeldOut.restore(settings["held"], arrays)
+        net.report = Report(**settings["report"])
+        with seeded_torch(0):  # making a network draws its first weights
+            net._own_restore(settings["own"], arrays)
+        return net

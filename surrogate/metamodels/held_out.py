@@ -1,0 +1,97 @@
+"""The designs that a surrogate did not train on: its forecasts beside their runs."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from desim.core.intervals import Array
+from desim.core.report import Report
+from desim.core.statistics import Statistic
+from surrogate.metamodels.labels import Labels
+from surrogate.storage import Arrays
+from surrogate.trust.calibration import Errors, Reading
+
+NOISY = 0.5  # labels are noisy if they explain this share of the squared errors
+
+
+class HeldOut:
+    """Forecasts of shape (designs, slots, columns), and the labels of those designs."""
+
+    def __init__(self, forecasts: Array, labels: Labels) -> None:
+        self.forecasts, self.labels = forecasts, labels
+        self._errors: dict[Statistic, Errors] = {}
+
+    def errors(self, statistic: Statistic, read: Callable[[], Reading]) -> Errors:
+        """The errors for a statistic, measured on first use."""
+        if statistic not in self._errors:
+            labelled = self.labels.of(statistic)
+            self._errors[statistic] = Errors.measure(
+                read(), *labelled, self.labels.common
+            )
+        return self._errors[statistic]
+
+    def report(self, title: str, readings: Mapping[Statistic, Reading]) -> Report:
+        """Errors beside the noise, with what a reader must know about the intervals."""
+        rows = [
+            self._row(statistic, reading) for statistic, reading in readings.items()
+        ]
+        notes = [
+            "Error is the mean distance from the simulated label. Noise is how far a "
+            "label is from the truth, so even a perfect surrogate shows that error. "
+            "Half-width is the median for a 95% interval."
+        ]
+        errors = [self._errors[statistic] for statistic in readings]
+        if reason := errors[0].why_unbounded(0.95):
+            notes.append(f"The intervals are unbounded: {reason}.")
+        elif any(not each.noise_share < NOISY for each in errors):
+            notes.append(
+                "The intervals are conservative, because the labels' noise is large or "
+                "unknown. Tighten them with calibrate() on designs with many runs."
+            )
+        return Report(
+            f"{title}, on {len(self.forecasts)} held-out designs", rows, notes
+        )
+
+    def state(self) -> tuple[dict[str, Any], Arrays]:
+        """JSON data and arrays."""
+        labels, arrays = self.labels, {"held.forecasts": self.forecasts}
+        for k, name in enumerate(labels.runs):
+            arrays[f"held.runs.{k}"] = labels.runs[name]
+            arrays[f"held.moments.{k}"] = labels.moments[name]
+        settings = {"averaged": labels.averaged, "common": labels.common}
+        return {"outputs": list(labels.runs), **settings}, arrays
+
+    @classmethod
+    def restore(cls, settings: dict[str, Any], arrays: Arrays) -> HeldOut:
+        """What ``state`` described."""
+        runs, moments = (
+            {
+                name: arrays[f"held.{part}.{k}"]
+                for k, name in enumerate(settings["outputs"])
+            }
+            for part in ("runs", "moments")
+        )
+        labels = Labels(runs, moments, settings["averaged"], settings["common"])
+        return cls(arrays["held.forecasts"], labels)
+
+    def _row(self, statistic: Statistic, reading: Reading) -> dict[str, Any]:
+        labels, noise = self.labels.of(statistic)
+        low, high = self.errors(statistic, lambda: reading).interval(reading, 0.95)
+        error, size = _mean(np.abs(labels - reading.value)), _mean(np.abs(labels))
+        return {
+            "statistic": str(statistic),
+            "typical": _mean(labels),
+            "error": error,
+            "noise": math.sqrt(2 / math.pi) * _mean(np.sqrt(noise)),
+            "error %": 100 * error / size if size else 0.0,
+            "half-width": float(np.median(high - low) / 2),
+        }
+
+
+def _mean(values: Array) -> float:
+    known = values[~np.isnan(values)]
+    return float(known.mean()) if len(known) else math.nan

@@ -1,0 +1,169 @@
+"""One output's predicted distribution: its statistics, its samples and its scores."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+
+import numpy as np
+from scipy import special
+
+from desim.core.intervals import Array
+from desim.core.statistics import Probability, Quantile, Statistic
+from surrogate.metamodels.mixture import Mixtures, solve
+from surrogate.metamodels.support import Support
+
+FEW_COUNTS = 40  # whole numbers up to this far from zero are summed over exactly
+
+
+@dataclasses.dataclass(frozen=True)
+class Shape:
+    """How one output varies from run to run, as far as that is the same everywhere.
+
+    Attributes:
+        support: The values of the output over its scale.
+        spread: The typical standard deviation after the link; 0 if it is not random.
+        reach: How far above its centre, after the link, a value may lie.
+        least: The closest that a mean comes to a bound.
+        few: Whether it takes only a few whole values.
+    """
+
+    support: Support
+    spread: float = 1.0
+    reach: float = math.inf
+    least: float = 0.0
+    few: bool = False
+
+    def centre(self, mean: Array) -> Array:
+        """The link of a mean over its scale. It takes a tensor too."""
+        support = self.support
+        return support.link(
+            mean.clip(support.low + self.least, support.high - self.least)
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class Marginals:
+    """An output's distributions for m models.
+
+    ``standard`` is the network's mixture, in spreads from the centre. It gives the
+    form, and is then moved until its mean is ``mean``, which regression knows better.
+    """
+
+    shape: Shape
+    standard: Mixtures
+    mean: Array
+    scale: Array
+
+    def statistic(self, statistic: Statistic) -> Array:
+        """A quantile, a probability or the variance, (m,)."""
+        if isinstance(statistic, Quantile):
+            return (
+                self._values(self._placed.quantile(statistic.q)[:, None])[:, 0]
+                * self.scale
+            )
+        if isinstance(statistic, Probability):
+            if not self.shape.spread:
+                return statistic.hits(
+                    self._values(self._centre[:, None])[:, 0] * self.scale
+                )
+            below = (
+                1.0
+                if statistic.below is None
+                else self._cdf(statistic.below, strict=True)
+            )
+            above = (
+                0.0
+                if statistic.above is None
+                else self._cdf(statistic.above, strict=False)
+            )
+            return np.clip(below - above, 0.0, 1.0)
+        values, weights = self._atoms(self._placed)
+        deviations = values - (values * weights).sum(axis=1, keepdims=True)
+        return (
+            (deviations**2 * weights).sum(axis=1)
+            * self.scale**2
+            * bool(self.shape.spread)
+        )
+
+    def values_at(self, i: int, scores: Array) -> Array:
+        """Model i's values at standard normal scores."""
+        points, own = self._scored_points
+        latent = np.interp(scores, own[i], points[i])
+        top = self._centre[i] + self.shape.reach
+        return self.shape.support.values(np.minimum(latent, top)) * self.scale[i]
+
+    def scores(self, y: Array, rng: np.random.Generator) -> Array:
+        """The standard normal scores of observed runs, (m, n). Ties are spread out."""
+        ends = self.shape.support.interval(y / self.scale[:, None])
+        lower, upper = (self._placed.cdf(end) for end in ends)
+        shares = lower + rng.random(y.shape) * (upper - lower)
+        return special.ndtri(shares.clip(1e-5, 1 - 1e-5))
+
+    @functools.cached_property
+    def _centre(self) -> Array:
+        return self.shape.centre(self.mean / self.scale)
+
+    @functools.cached_property
+    def _placed(self) -> Mixtures:
+        shape, support = self.shape, self.shape.support
+        standard, spread = self.standard, shape.spread or 1e-300
+        mixtures = Mixtures(
+            standard.weights, spread * standard.means, spread * standard.sds
+        )
+        mixtures = mixtures.shifted(self._centre)
+        if not shape.spread:
+            return mixtures
+
+        def excess(shift: Array) -> Array:
+            values, weights = self._atoms(mixtures.shifted(shift))
+            return shape.centre((values * weights).sum(axis=1)) - self._centre
+
+        guess = -excess(np.zeros(len(self.mean)))
+        is_linear = not support.offset and (support.low < 0 or support.high > 1)
+        if (
+            is_linear and not shape.few
+        ):  # a shift then moves the mean's link one for one
+            return mixtures.shifted(guess - excess(guess))
+        room = 2 * spread * (1 + standard.sds.max(axis=1))
+        return mixtures.shifted(solve(excess, guess - room, guess + room))
+
+    @functools.cached_property
+    def _scored_points(self) -> tuple[Array, Array]:
+        points = np.sort(self._placed.quadrature()[0], axis=1)
+        return points, special.ndtri(self._placed.cdf(points).clip(1e-12, 1 - 1e-12))
+
+    def _atoms(self, mixtures: Mixtures) -> tuple[Array, Array]:
+        """Values over the scale, with their probabilities."""
+        support = self.shape.support
+        if not (self.shape.few and self.shape.spread):
+            points, weights = mixtures.quadrature()
+            top = self._centre[:, None] + self.shape.reach
+            return support.inverse(np.minimum(points, top)), weights
+        limit = 2 * FEW_COUNTS
+        values = np.arange(max(support.low, -limit), min(support.high, limit) + 1.0)
+        cuts = np.tile(support.link(values[:-1] + 0.5), (len(self.mean), 1))
+        return values[None], np.diff(
+            self._capped_cdf(mixtures, cuts), prepend=0, append=1
+        )
+
+    def _values(self, latent: Array) -> Array:
+        top = self._centre[:, None] + self.shape.reach
+        return self.shape.support.values(np.minimum(latent, top))
+
+    def _capped_cdf(self, mixtures: Mixtures, cuts: Array) -> Array:
+        is_top = cuts >= self._centre[:, None] + self.shape.reach
+        return np.where(is_top, 1.0, mixtures.cdf(cuts))
+
+    def _cdf(self, bound: float, *, strict: bool) -> Array:
+        """P(Y < bound) if ``strict``, else P(Y <= bound)."""
+        support, x = self.shape.support, bound / self.scale
+        if support.integer:
+            x = np.ceil(x) - 0.5 if strict else np.floor(x) + 0.5
+        inner = self._capped_cdf(self._placed, support.link(x)[:, None])[:, 0]
+        if strict:
+            return np.where(
+                x <= support.low, 0.0, np.where(x > support.high, 1.0, inner)
+            )
+        return np.where(x < support.low, 0.0, np.where(x >= support.high, 1.0, inner))

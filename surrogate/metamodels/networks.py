@@ -1,0 +1,113 @@
+"""Regression by an ensemble of networks: for graphs, and for large data."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from surrogate.encoding.batch import Batch
+from surrogate.encoding.layers import Dense
+from surrogate.encoding.trunk import Trunk
+from surrogate.metamodels.dataset import Dataset
+from surrogate.metamodels.targets import Target
+from surrogate.training import Training
+
+MEMBERS = 4
+
+
+class Networks(nn.Module):
+    """Predicts k levels after their links. The members' spread is its uncertainty."""
+
+    centres: Tensor
+    spreads: Tensor
+
+    def __init__(self, widths: tuple[int, int, int], k: int) -> None:
+        super().__init__()
+        width = 32 if widths[1] else 64
+        self.trunk = Trunk(widths, members=MEMBERS, width=width)
+        self.head = Dense(MEMBERS, width, k, gain=0.1)
+        self.register_buffer("centres", torch.zeros(k, dtype=torch.float64))
+        self.register_buffer("spreads", torch.ones(k, dtype=torch.float64))
+
+    def forward(self, batch: Batch, slots: Sequence[int]) -> Tensor:
+        """The level and its uncertainty, (m, slots, 2)."""
+        scores = self._scores(batch)[..., slots]
+        levels = self.centres[slots] + self.spreads[slots] * scores.mean(0)
+        return torch.stack(
+            [levels, self.spreads[slots] * scores.detach().std(0)], dim=2
+        )
+
+    def learn(
+        self,
+        data: Dataset,
+        targets: Sequence[Target],
+        *,
+        epochs: int | None,
+        device: str,
+    ) -> Tensor:
+        """Train, and return the forecasts for the held-out designs."""
+        self.centres[:], self.spreads[:] = torch.tensor(
+            [target.location() for target in targets], dtype=torch.float64
+        ).T
+        self.to(device)
+        values, weights = (x.to(device) for x in _weighted(targets, self.centres.cpu()))
+        batch = data.batch.to(device)
+        train, held = torch.from_numpy(data.train), torch.from_numpy(data.held)
+
+        def loss(rows: Tensor, pooled: bool = False) -> Tensor:
+            scores = self._scores(batch.select(rows))
+            scores = scores.mean(0, keepdim=True) if pooled else scores
+            levels = (self.centres + self.spreads * scores).unbind(-1)
+            errors = [
+                target.support.deviance(values[rows, k], levels[k])
+                for k, target in enumerate(targets)
+            ]
+            return (torch.stack(errors, dim=-1) * weights[rows]).mean()
+
+        schedule(len(train), epochs, steps=1.2 * len(train) + 500, decay=0.1).run(
+            self,
+            lambda rows: loss(train[rows]),
+            len(train),
+            held_out=(lambda: loss(held, pooled=True)) if len(held) else None,
+        )
+        self.cpu()
+        return self(data.batch.select(held), list(range(len(targets))))
+
+    def _scores(self, batch: Batch) -> Tensor:
+        return self.head(self.trunk(batch)).double()
+
+
+def schedule(
+    examples: int, epochs: int | None, *, steps: float, decay: float
+) -> Training:
+    """A schedule of about ``steps`` steps, unless the user chose the epochs."""
+    size = int(np.clip(examples // 6, 16, 64))
+    if epochs is None:
+        epochs = min(200, math.ceil(min(steps, 8_000) / math.ceil(examples / size)))
+    return Training(
+        epochs=epochs, batch_size=size, learning_rate=6e-3, weight_decay=decay
+    )
+
+
+def _weighted(targets: Sequence[Target], centres: Tensor) -> tuple[Tensor, Tensor]:
+    """Labels without NaN, and weights that put all targets on one footing."""
+    values, weights = [], []
+    for target, centre in zip(targets, centres, strict=True):
+        known = torch.from_numpy(~np.isnan(target.values))
+        y = torch.from_numpy(
+            np.nan_to_num(target.values, nan=np.nanmean(target.values))
+        )
+        deviance = target.support.deviance
+        excess = (deviance(y, centre) - deviance(y, target.support.link(y)))[
+            known
+        ].mean()
+        # A design with many runs counts for more, but the fit has errors of its own.
+        runs = torch.from_numpy(target.counts) * known
+        weight = runs.clamp(max=4 * runs[known].median())
+        values.append(y)
+        weights.append(weight / weight.mean() / (excess if excess > 0 else 1.0))
+    return torch.stack(values, dim=1), torch.stack(weights, dim=1)

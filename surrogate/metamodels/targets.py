@@ -1,0 +1,57 @@
+"""What a regression aims at."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+
+from desim.core.intervals import Array
+from desim.core.statistics import Probability, Statistic, Variance
+from surrogate.encoding.batch import Batch
+from surrogate.metamodels.labels import Labels
+from surrogate.metamodels.support import Support
+
+
+@dataclasses.dataclass(frozen=True)
+class Target:
+    """One statistic's labels for m designs, divided by their scales.
+
+    ``values`` is NaN where there is no label, and ``noise`` where it is unknown.
+    """
+
+    values: Array
+    noise: Array
+    counts: Array
+    support: Support
+
+    @classmethod
+    def of(cls, statistic: Statistic, labels: Labels, batch: Batch) -> Target:
+        """The target of a statistic."""
+        values, noise = labels.of(statistic)
+        if np.isfinite(values).sum() < 4:
+            raise ValueError(f"the {statistic} needs more than one run of each model")
+        unit = batch.scale(statistic.output).numpy() ** power(statistic)
+        values, noise = values / unit, noise / unit**2
+        if np.nanmin(values) == np.nanmax(values):
+            support = Support()  # no link, so that a constant comes back exactly
+        elif isinstance(statistic, Probability):
+            support = Support(0.0, 1.0, 0.02)
+        else:
+            ratios = statistic.output in batch.scales or isinstance(statistic, Variance)
+            support = Support.of(values, averages=True, ratios=ratios)
+        return cls(values, noise, labels.counts(statistic.output), support)
+
+    def location(self) -> tuple[float, float]:
+        """The centre and the spread of the labels, after the link."""
+        levels = self.support.link(self.values[~np.isnan(self.values)])
+        if np.ptp(levels) == 0:
+            return float(levels[0]), 0.0
+        return float(levels.mean()), float(levels.std())
+
+
+def power(statistic: Statistic) -> int:
+    """The power of an output's scale that a statistic is proportional to."""
+    return (
+        0 if isinstance(statistic, Probability) else 1 + isinstance(statistic, Variance)
+    )
