@@ -99,15 +99,17 @@ class Schedule:
                 if end > start:
                     yield max(begin, start), end, value
 
-    def arrivals(self, rng: Generator, start: float = 0.0) -> Iterator[float]:
+    def arrivals(self, rng: Generator, *, until: float = math.inf) -> Iterator[float]:
         """Yield the times of a Poisson process that has these values as its rates."""
         if not any(self.values):
             return
         # Inversion: an arrival comes when the integral of the rate has grown by a
         # standard exponential amount.
         needed = rng.standard_exponential()
-        for time, end, rate in self.pieces(start):
-            while rate and time + needed / rate < end:
+        for time, end, rate in self.pieces():
+            if time >= until:
+                return
+            while rate and time + needed / rate < min(end, until):
                 time += needed / rate
                 yield time
                 needed = rng.standard_exponential()
@@ -116,8 +118,7 @@ class Schedule:
 
     def arrival_times(self, rng: Generator, until: float) -> NDArray[np.float64]:
         """The times before ``until`` of a Poisson process with these rates."""
-        early = itertools.takewhile(lambda time: time < until, self.arrivals(rng))
-        return np.fromiter(early, float)
+        return np.fromiter(self.arrivals(rng, until=amount("until", until)), float)
 
     def _area(self, until: float) -> float:
         edges = np.minimum([*self.times, math.inf], until)

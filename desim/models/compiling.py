@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
-from numba.extending import register_jitable
+from numba.core.typing.templates import infer_global
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -21,12 +21,12 @@ _LEAN = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 def inlined(function: Function) -> Function:
     """A helper for compiled code, merged into its callers. It cannot allocate."""
-    return register_jitable(forceinline=True, **_LEAN)(function)
+    return _helper(function, forceinline=True)
 
 
 def outlined(function: Function) -> Function:
     """Like ``inlined``, but called: for what is large or seldom run."""
-    return register_jitable(**_LEAN)(function)
+    return _helper(function, forceinline=False)
 
 
 def kernel(
@@ -45,6 +45,23 @@ def kernel(
     with contextlib.suppress(RuntimeError):  # nowhere to write: compile every time
         compiled.enable_caching()
     return compiled
+
+
+def _helper(function: Function, forceinline: bool) -> Function:
+    """As ``register_jitable``, but not compiled anew for each kind of caller."""
+    options = {**_LEAN, "forceinline": forceinline, "no_cpython_wrapper": True}
+    compiled = numba.njit(**options)(function)
+    template = compiled.get_call_template
+    compiled.get_call_template = lambda args, kws: template([*map(_plain, args)], kws)
+    infer_global(function, numba.types.Dispatcher(compiled))
+    vars(function)["compiled"] = compiled  # its type holds only a weak reference
+    return function
+
+
+def _plain(kind: Any) -> Any:
+    """One type for all signed integers and constants, so that one version serves."""
+    signed = isinstance(kind, numba.types.Integer) and kind.signed
+    return numba.int64 if signed else kind
 
 
 def _digest(root: str) -> str:

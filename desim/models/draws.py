@@ -174,15 +174,14 @@ def gamma(shape: float, state: np.uint64) -> Draw:
 @inlined
 def draw(packed: Floats, index: Any, state: np.uint64) -> Draw:
     """Draw from the distribution at ``index`` of those given to ``pack``."""
-    row = np.uint32(index) * np.uint32(packing.WIDTH)
-    kind, shift = packed[row], packed[row + np.uint32(1)]
-    scale = packed[row + np.uint32(2)]
+    row = np.int64(index) * packing.WIDTH
+    kind, shift, scale = packed[row], packed[row + 1], packed[row + 2]
     if kind == packing.EXPONENTIAL:
         x, state = exponential(state)
     elif kind == packing.CONSTANT:
         x = 0.0
     else:
-        x, state = _standard(packed, np.int64(row), state)
+        x, state = _standard(packed, row, state)
     return shift + scale * x, state
 
 

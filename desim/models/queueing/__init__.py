@@ -1,0 +1,21 @@
+"""Queueing networks, on SimPy and compiled.
+
+``parts`` and ``network`` are what a user writes, and ``plan`` is their checked form.
+``processes`` with ``desks`` runs a plan on SimPy, and ``compiled`` runs it in numba;
+both hand their tallies to ``results``. ``flows`` and ``graph`` describe it unrun.
+"""
+
+from desim.inputs.arrivals import Arrivals
+from desim.models.queueing.flows import OverloadWarning
+from desim.models.queueing.network import QueueingNetwork
+from desim.models.queueing.parts import Breakdowns, Customer, ShortestQueue, Station
+
+__all__ = [
+    "Arrivals",
+    "Breakdowns",
+    "Customer",
+    "OverloadWarning",
+    "QueueingNetwork",
+    "ShortestQueue",
+    "Station",
+]

@@ -1,0 +1,154 @@
+"""Waits without simulation, from the first two moments of every input.
+
+Each station is taken alone, as a G/G/c queue under the Allen-Cunneen formula. The
+variability of its arrivals comes from the linear equations of Whitt's Queueing
+Network Analyzer (1983).
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+
+import numpy as np
+
+from desim.inputs.distributions import Distribution
+from desim.models.queueing.flows import Flows, availability, servers_of
+from desim.models.queueing.plan import Plan, Source
+from desim.models.queueing.results import Floats
+
+_TINY = 1e-12
+_WILDEST = 100.0  # stands for an infinite variance
+_MANY = 1e6  # stands for unlimited servers
+
+
+@dataclasses.dataclass(frozen=True)
+class Stations:
+    """The classes pooled, with one entry a station. ``scv`` is variance over mean²."""
+
+    inflow: Floats
+    served: Floats  # the rate of services
+    external: Floats
+    external_scv: Floats
+    routing: Floats  # (S, S) shares
+    servers: Floats
+    service: Floats  # the mean, stretched by breakdowns
+    service_scv: Floats
+    load: Floats
+
+
+def pooled(plan: Plan, flows: Flows) -> Stations:
+    """Merge the classes into one."""
+    inflow = flows.inflow.sum(axis=0)
+    mix = (flows.inflow + _TINY**2) / (flows.inflow + _TINY**2).sum(axis=0)
+    scv = np.array([[_scv(step.service) for step in n.steps] for n in plan.nodes]).T
+    service = (mix * flows.service).sum(axis=0).clip(_TINY)
+    service_scv = (mix * (1 + scv) * (flows.service / service) ** 2).sum(axis=0) - 1
+    for i, node in enumerate(plan.nodes):
+        if node.breakdowns:  # the effective process time of Hopp and Spearman
+            up, repair = availability(node), node.breakdowns[1]
+            outage = up * (1 - up) * min(repair.mean, plan.horizon) / service[i]
+            service_scv[i] += (_scv(node.breakdowns[0]) + _scv(repair)) * outage
+            service[i] /= up
+    routing = np.zeros((len(inflow), len(inflow)))
+    for k, i, j, share in flows.links:
+        routing[i, j] += mix[k, i] * share
+    external, bursts = flows.external.sum(axis=0), np.zeros(len(inflow))
+    for index, j, rate in flows.entries:
+        bursts[j] += rate * _dispersion(plan.sources[index])
+    return Stations(
+        inflow=inflow,
+        served=inflow * flows.passed,
+        external=external,
+        external_scv=bursts / external.clip(_TINY),
+        routing=routing,
+        servers=np.array([servers_of(node, plan) for node in plan.nodes]).clip(
+            1e-3, _MANY
+        ),
+        service=service,
+        service_scv=service_scv.clip(0, _WILDEST),
+        load=flows.load.clip(0, _WILDEST),
+    )
+
+
+def arrival_scv(s: Stations, memory: Floats | None = None) -> Floats:
+    """The variability of the arrivals at each station.
+
+    A station's departures take the share ``memory`` of their variability from its
+    arrivals, and the rest from its service. By default that is 1 - load².
+    """
+    if memory is None:
+        memory = 1 - s.load.clip(max=1) ** 2
+    service = 1 + (s.service_scv - 1) / np.sqrt(s.servers.clip(1))
+    inflow = s.inflow.clip(_TINY)
+    origin = s.served[:, None] * s.routing / inflow  # the share of j's flow from i
+    fixed = s.external * s.external_scv / inflow + (origin * (1 - s.routing)).sum(
+        axis=0
+    )
+    carried = (origin * s.routing).T
+    system = np.eye(len(inflow)) * (1 + 1e-9) - carried * memory
+    return np.linalg.solve(system, fixed + carried @ ((1 - memory) * service)).clip(0)
+
+
+def chance_of_waiting(servers: Floats, load: Floats) -> Floats:
+    """Erlang's C formula, for any real number of servers."""
+    from scipy.special import gammaincc, gammaln
+
+    load = load.clip(_TINY, 1)
+    offered = servers * load
+    top = np.exp(servers * np.log(offered) - offered - gammaln(servers + 1))
+    full = top / gammaincc(servers + 1, offered)
+    return full / (1 - load * (1 - full)).clip(_TINY)
+
+
+def steady_waits(s: Stations, variability: Floats) -> Floats:
+    """Allen-Cunneen's mean waits, given the mean scv of arrivals and service."""
+    spare = s.servers * (1 - s.load).clip(1e-6)
+    return chance_of_waiting(s.servers, s.load) * s.service / spare * variability
+
+
+def bounded_waits(plan: Plan, s: Stations, variability: Floats) -> Floats:
+    """The mean waits within the horizon, the waiting rooms and people's patience."""
+    middle, pace = (plan.warm_up + plan.horizon) / 2, s.service / s.servers
+    # Near a load of 1 the work in the queue diffuses, and above it, it drifts.
+    diffused = np.sqrt(4 / math.pi * variability * pace * middle).clip(_TINY)
+    waits = _soft_minimum(steady_waits(s, variability), diffused)
+    waits += middle * (1 - 1 / s.load.clip(1))
+    for i, node in enumerate(plan.nodes):
+        limits = [step.patience.mean for step in node.steps if step.patience]
+        limits += [len(t.balking) * pace[i] for t in node.steps if _sure(t.balking)]
+        limits += [] if node.blocks else [node.room * pace[i]]
+        limit = min(limits, default=math.inf)
+        waits[i] = waits[i] / (1 + waits[i] / limit) if limit else 0.0
+    return waits
+
+
+def sojourn(s: Stations, waits: Floats) -> Floats:
+    """The time that the average customer spends at each station."""
+    return s.served / max(s.external.sum(), _TINY) * (waits + s.service)
+
+
+def _soft_minimum(a: Floats, b: Floats) -> Floats:
+    return a / np.sqrt(1 + (a / b) ** 2)
+
+
+def _sure(balking: object) -> bool:
+    return isinstance(balking, tuple) and balking[-1] > 0
+
+
+def _scv(distribution: Distribution | None) -> float:
+    if distribution is None or not distribution.mean:
+        return 0.0
+    scv = (distribution.sd / distribution.mean) ** 2
+    return scv if scv < _WILDEST else _WILDEST
+
+
+def _dispersion(source: Source) -> float:
+    """The variance of the number of arrivals over its mean, in the long run."""
+    timing, batch = source.process.timing, source.process.batch
+    scv = 1.0
+    if isinstance(timing, Distribution):
+        scv = _scv(timing)
+    elif isinstance(timing, np.ndarray) and len(timing) > 2 and np.ptp(timing):
+        scv = float(np.diff(timing).var() / np.diff(timing).mean() ** 2)
+    return batch.mean * (scv + _scv(batch))

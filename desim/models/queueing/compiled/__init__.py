@@ -1,0 +1,1 @@
+"""The event-list engine, in numba. It mirrors ``processes`` and ``desks``."""

@@ -1,0 +1,179 @@
+"""The traffic equations: how much reaches each station, and whether it can cope."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+
+import numpy as np
+
+from desim.core.errors import DesimWarning, warn
+from desim.inputs.distributions import Distribution
+from desim.inputs.schedules import Schedule
+from desim.models.queueing import routes
+from desim.models.queueing.plan import LEAVE, Node, Plan, Shares, Source
+from desim.models.queueing.results import Floats
+
+_ROUNDING = 1e-9
+_MAX_ROUNDS = 200
+HUGE = 1e100  # stands for an infinite mean, so that no flow times it is NaN
+
+
+class OverloadWarning(DesimWarning):
+    """A station gets more work than it can do, so there is no steady state."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Flows:
+    """Long-run rates, for K classes and S stations.
+
+    Losses and overload thin the flow to what a station can pass on. A shortest queue
+    splits it by capacity.
+    """
+
+    external: Floats  # (K, S) arrivals from outside
+    inflow: Floats  # (K, S) all arrivals
+    passed: Floats  # (S,) the share of them that is served
+    service: Floats  # (K, S) mean service times
+    capacity: Floats  # (S,) mean working servers
+    load: Floats  # (S,) offered work over capacity
+    links: tuple[tuple[int, int, int, float], ...]  # class, from, to, share
+    entries: tuple[tuple[int, int, float], ...]  # source, station, rate
+
+
+def solve(plan: Plan) -> Flows:
+    """Solve the traffic equations of a plan."""
+    service = np.array(
+        [[s.service.mean if s.service else 0.0 for s in n.steps] for n in plan.nodes]
+    ).T.clip(0, HUGE)
+    capacity = np.array([servers_of(n, plan) * availability(n) for n in plan.nodes])
+    speed = capacity.clip(1 / HUGE, HUGE) / service.clip(1 / HUGE)
+    external, entries = np.zeros_like(service), []
+    for index, source in enumerate(plan.sources):
+        rate = arrival_rate(source, plan.horizon)
+        for k, share in source.mix:
+            for j, part in _spread(((source.target, share),), speed[k]):
+                external[k, j] += rate * part
+                entries.append((index, j, rate * part))
+    links = tuple(
+        (k, i, j, share)
+        for i, node in enumerate(plan.nodes)
+        for k, step in enumerate(node.steps)
+        for j, share in _spread(_shares(plan, step.route), speed[k])
+    )
+    passed = np.ones(len(plan.nodes))
+    for _ in range(_MAX_ROUNDS):
+        inflow = _inflow(external, links, passed)
+        load = (inflow * service).sum(axis=0) / capacity.clip(1 / HUGE)
+        served = np.array(list(map(_share_served, plan.nodes, load.tolist())))
+        if np.abs(served - passed).max() < _ROUNDING:
+            break
+        passed = served
+    return Flows(
+        external, inflow, served, service, capacity, load, links, tuple(entries)
+    )
+
+
+def warn_of_overload(plan: Plan, flows: Flows) -> None:
+    """Warn of each station whose queue would grow for as long as the run lasts."""
+    if flows.load.max() < 1 - _ROUNDING or not any(map(_endless, plan.sources)):
+        return
+    relieved = any(node.sheds for node in plan.nodes)
+    for node, load in zip(plan.nodes, flows.load, strict=True):
+        bounded = node.sheds or (node.blocks and relieved)
+        critical = abs(load - 1) <= _ROUNDING and not _clockwork(plan)
+        if not bounded and (load > 1 + _ROUNDING or critical):
+            # Without the figure, Python shows this once for a whole search.
+            warn(
+                f"station {node.name!r} is overloaded (see .loads), so there is no "
+                "steady state: waits grow with the horizon, and sojourn covers only "
+                "those who finish",
+                OverloadWarning,
+            )
+
+
+def arrival_rate(source: Source, horizon: float) -> float:
+    """The mean number of customers that a source sends in a unit of time."""
+    timing, limit = source.process.timing, source.process.limit or math.inf
+    if isinstance(timing, Distribution):
+        rate = 1 / timing.mean
+    elif isinstance(timing, Schedule):
+        rate = timing.total(horizon) / horizon
+    elif isinstance(timing, np.ndarray):
+        rate = np.count_nonzero(timing < horizon) / horizon
+    else:
+        rate = len(timing.arrival_times(np.random.default_rng(0), horizon)) / horizon
+    return min(rate * source.process.batch.mean, limit / horizon)
+
+
+def servers_of(node: Node, plan: Plan) -> float:
+    """The mean number of servers on shift."""
+    return node.staffed(0, plan.horizon) / plan.horizon
+
+
+def availability(node: Node) -> float:
+    """The share of the time that a station is not broken."""
+    if node.breakdowns is None:
+        return 1.0
+    up, repair = node.breakdowns
+    return up.mean / (up.mean + min(repair.mean, HUGE))
+
+
+def _shares(plan: Plan, route: object) -> Shares:
+    if isinstance(route, tuple):
+        return route
+    if not hasattr(route, "shares"):
+        return LEAVE
+    index = {node.name: i for i, node in enumerate(plan.nodes)}
+    named = {name: share for name, share in route.shares.items() if name is not None}
+    return routes.as_shares(named, index, "the shares of a routing rule")
+
+
+def _spread(options: Shares, speed: Floats) -> list[tuple[int, float]]:
+    return [
+        (j, share if len(place) == 1 else share * speed[j] / speed[list(place)].sum())
+        for place, share in options
+        for j in place
+    ]
+
+
+def _inflow(
+    external: Floats, links: tuple[tuple[int, int, int, float], ...], passed: Floats
+) -> Floats:
+    inflow, size = np.zeros_like(external), len(passed)
+    by_class: list[list[tuple[int, int, float]]] = [[] for _ in external]
+    for k, i, j, share in links:
+        by_class[k].append((i, j, share))
+    for k, own in enumerate(by_class):
+        # The tiny leak keeps a closed loop that nobody reaches from being singular.
+        system = np.eye(size) * (1 + 1e-14)
+        for i, j, share in own:
+            system[j, i] -= share * passed[i]
+        inflow[k] = np.linalg.solve(system, external[k])
+    return inflow.clip(0)
+
+
+def _share_served(node: Node, load: float) -> float:
+    if node.room == math.inf or node.blocks or not 0 < node.most_servers < 10_000:
+        return 1 / max(load, 1.0)
+    # As in M/M/c/K: Erlang's recursion for the servers, then a geometric sum.
+    servers, full = int(node.most_servers), 1.0
+    for count in range(1, servers + 1):
+        full = load * servers * full / (count + load * servers * full)
+    for _ in range(int(min(node.room, 1_000))):
+        full = load * full / (1 + load * full)
+    return 1 - full
+
+
+def _endless(source: Source) -> bool:
+    timing = source.process.timing
+    if isinstance(timing, Schedule) and not timing.period and not timing.values[-1]:
+        return False
+    return source.process.limit is None and not isinstance(timing, np.ndarray)
+
+
+def _clockwork(plan: Plan) -> bool:
+    """Whether nothing is random, so that a load of exactly 1 builds no queue."""
+    choices = [step.route for node in plan.nodes for step in node.steps]
+    fixed = all(isinstance(route, tuple) and len(route) == 1 for route in choices)
+    return fixed and all(getattr(value, "sd", 1) == 0 for _, value in plan.inputs())

@@ -1,0 +1,111 @@
+"""A network as a graph whose attributes do not depend on the unit of time."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from desim.core.graph import Graph
+from desim.models.queueing import approximation
+from desim.models.queueing.approximation import Stations
+from desim.models.queueing.flows import Flows
+from desim.models.queueing.plan import Node, Plan
+from desim.models.queueing.results import Floats
+
+_TINY = 1e-12
+
+
+def network_graph(plan: Plan, flows: Flows) -> Graph:
+    """Describe a network by its traffic equations and approximate waits.
+
+    ``flow`` is in customers a unit of time, and is for drawing. A surrogate gets
+    ``visits`` in its place, which is the flow for each customer who enters.
+    """
+    s = approximation.pooled(plan, flows)
+    arriving = approximation.arrival_scv(s)
+    waits = approximation.bounded_waits(plan, s, (arriving + s.service_scv) / 2)
+    stays = approximation.sojourn(s, waits)
+    total, entering = max(stays.sum(), _TINY), max(s.external.sum(), _TINY)
+    columns = {
+        "flow": s.inflow,
+        "mean_service": s.service,
+        "visits": s.inflow / entering,
+        "utilization": (s.load * flows.passed).clip(max=1),
+        "load": s.load,
+        "served_share": flows.passed,
+        "service_scv": s.service_scv,
+        "arrival_scv": arriving,
+        "sojourn_share": stays / total,
+        "wait_share": s.served / entering * waits / total,
+    }
+    rows = zip(*(column.tolist() for column in columns.values()), strict=True)
+    nodes = {
+        node.name: _design(node, servers) | dict(zip(columns, row, strict=True))
+        for node, servers, row in zip(plan.nodes, s.servers.tolist(), rows, strict=True)
+    }
+    source, sink = _unused("source", nodes), _unused("sink", nodes)
+    return Graph(
+        {source: {"kind": "source"}, **nodes, sink: {"kind": "sink"}},
+        _edges(s, [*nodes], source, sink),
+        {
+            "top_load": float(s.load.max()),
+            "wait_share": float(columns["wait_share"].sum()),
+            "run_noise": math.sqrt(min(total / (plan.horizon - plan.warm_up), 1)),
+            "priority_levels": max(plan.levels) + 1,
+        },
+        scales=_scales(plan, s, total),
+        measured=("flow", "mean_service"),
+    )
+
+
+def _design(node: Node, servers: float) -> dict[str, Any]:
+    return {
+        "kind": "resource",
+        "capacity": int(servers) if servers.is_integer() else servers,
+        "tightness": 1 / (1 + node.room),
+        "blocks": float(node.blocks),
+        "lifo": float(node.lifo),
+        "preempts": float(bool(node.preemption)),
+    }
+
+
+def _edges(s: Stations, names: list[Any], source: str, sink: str) -> dict[Any, Any]:
+    entering = max(s.external.sum(), _TINY)
+
+    def edge(flow: float, share: float) -> dict[str, float]:
+        return {"flow": flow, "visits": flow / entering, "share": share}
+
+    edges = {
+        (source, names[j]): edge(s.external[j], s.external[j] / entering)
+        for j in s.external.nonzero()[0]
+    }
+    for i, j in zip(*s.routing.nonzero(), strict=True):
+        edges[names[i], names[j]] = edge(s.served[i] * s.routing[i, j], s.routing[i, j])
+    leaving: Floats = 1 - s.routing.sum(axis=1)
+    for i in np.flatnonzero(leaving > 1e-9):
+        edges[names[i], sink] = edge(s.served[i] * leaving[i], leaving[i])
+    return edges
+
+
+def _scales(plan: Plan, s: Stations, sojourn: float) -> dict[str, float]:
+    entering = s.external.sum()
+    leaving = (s.served * (1 - s.routing.sum(axis=1))).sum()
+    arrived = entering * (plan.horizon - plan.warm_up)
+    scales = {
+        "sojourn": sojourn,
+        "sojourns": sojourn,
+        "waits": sojourn,
+        "throughput": leaving,
+        "interdepartures": 1 / max(leaving, _TINY),
+        "occupancy": entering * sojourn,
+        "occupancies": entering * sojourn,
+        "arrived": arrived,
+        "finished": leaving * (plan.horizon - plan.warm_up),
+    }
+    return {name: max(float(scale), _TINY) for name, scale in scales.items()}
+
+
+def _unused(name: str, taken: Any) -> str:
+    return name if name not in taken else _unused(f"{name}_", taken)

@@ -1,0 +1,109 @@
+"""The log of visits that an engine keeps on request, as tables and sample paths."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from desim.core.errors import SimulationError, unknown_name
+from desim.models.queueing.plan import Plan
+from desim.models.queueing.results import Floats
+
+if TYPE_CHECKING:
+    import pandas
+
+# A log has a row for each visit, in the order that they end. NaN is "not yet".
+ENTITY, KIND, STATION, ENTERED, REQUESTED, STARTED, ENDED, LEFT, OUTCOME = range(9)
+COLUMNS = OUTCOME + 1
+# The other outcomes are REJECTED, BALKED and RENEGED of the tallies.
+MOVED, FINISHED, PRESENT = range(3)
+OUTCOMES = ("moved", "finished", "unfinished", "rejected", "balked", "reneged")
+
+MAX_VISITS = 20_000_000
+OCCUPANCY_POINTS = 100
+PATHS = ("waits", "sojourns", "interdepartures", "occupancies")
+
+
+def too_long() -> SimulationError:
+    """The error for a log that would not fit in memory."""
+    return SimulationError(
+        f"paths and logs hold at most {MAX_VISITS:,} visits a run; shorten the horizon "
+        "and run more replications"
+    )
+
+
+def path_sources(plan: Plan, names: Sequence[str]) -> dict[str, tuple[str, int | None]]:
+    """For each name, the kind of path and its station; None is the whole network."""
+    if not names:
+        return {}
+    known: dict[str, tuple[str, int | None]] = {path: (path, None) for path in PATHS}
+    for i, node in enumerate(plan.nodes):
+        known |= {f"{node.name}.{path}": (path, i) for path in PATHS}
+    for name in names:
+        if name not in known:
+            raise unknown_name("path", name, known)
+    return {name: known[name] for name in names}
+
+
+def sample_path(
+    plan: Plan, log: Floats, path: str, station: int | None, length: int | None
+) -> Floats:
+    """One path after the warm-up, of the network or of a station."""
+    rows = log if station is None else log[log[:, STATION] == station]
+    if path == "occupancies":
+        points = length or OCCUPANCY_POINTS
+        times = np.linspace(plan.warm_up, plan.horizon, points, endpoint=False)
+        came, went = np.sort(rows[:, REQUESTED]), np.sort(rows[:, LEFT])
+        count = came.searchsorted(times, "right") - went.searchsorted(times, "right")
+        return count.astype(float)
+    if path == "waits" and station is not None:
+        rows = rows[rows[:, STARTED] >= plan.warm_up]
+        rows = rows[np.lexsort((rows[:, ENTITY], rows[:, STARTED]))[:length]]
+        return rows[:, STARTED] - rows[:, REQUESTED]
+    last = FINISHED if station is None else MOVED
+    done = rows[(rows[:, OUTCOME] == last) | (rows[:, OUTCOME] == FINISHED)]
+    if path == "interdepartures":
+        gaps = np.diff(done[:, LEFT], prepend=0.0)
+        return gaps[done[:, LEFT] >= plan.warm_up][:length].copy()
+    done = done[done[:, LEFT] >= plan.warm_up][:length]
+    if path == "sojourns":
+        return done[:, LEFT] - done[:, ENTERED if station is None else REQUESTED]
+    waited = np.bincount(
+        log[:, ENTITY].astype(int), log[:, STARTED] - log[:, REQUESTED]
+    )
+    return waited[done[:, ENTITY].astype(int)].astype(float)
+
+
+def visit_table(plan: Plan, log: Floats) -> pandas.DataFrame:
+    """A row for each visit, in the order that they began."""
+    log = log[np.lexsort((log[:, ENTITY], log[:, REQUESTED]))]
+    names = [node.name for node in plan.nodes]
+    times = {"requested": REQUESTED, "started": STARTED, "ended": ENDED, "left": LEFT}
+    columns = {name: log[:, column] for name, column in times.items()}
+    return _table(plan, log, {"station": _labels(log[:, STATION], names), **columns})
+
+
+def customer_table(plan: Plan, log: Floats) -> pandas.DataFrame:
+    """A row for each customer, in the order that they came."""
+    last = log[log[:, OUTCOME] != MOVED]
+    last = last[np.argsort(last[:, ENTITY])]
+    return _table(plan, last, {"entered": last[:, ENTERED], "left": last[:, LEFT]})
+
+
+def _table(plan: Plan, log: Floats, columns: dict[str, Any]) -> pandas.DataFrame:
+    import pandas
+
+    return pandas.DataFrame(
+        {
+            "entity": log[:, ENTITY].astype(np.int64),
+            "kind": _labels(log[:, KIND], plan.classes),
+            **columns,
+            "outcome": _labels(log[:, OUTCOME], OUTCOMES),
+        }
+    )
+
+
+def _labels(codes: Floats, names: Sequence[Any]) -> Any:
+    return np.fromiter(names, dtype=object)[codes.astype(int)]

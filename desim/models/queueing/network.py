@@ -1,0 +1,207 @@
+"""The queueing network as a model."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import simpy
+from numpy.typing import NDArray
+
+from desim.core.errors import unknown_name, whole_number
+from desim.core.model import Model
+from desim.core.streams import Streams, replication_keys, resolve_seed
+from desim.core.values import FrozenDict
+from desim.inputs.distributions import Distribution
+from desim.inputs.schedules import Schedule
+from desim.models.packing import can_pack
+from desim.models.queueing import flows, logs
+from desim.models.queueing.checking import make_plan
+from desim.models.queueing.parts import Station
+from desim.models.queueing.plan import Plan
+from desim.models.queueing.processes import Run
+from desim.models.queueing.results import Floats, scalar_outputs
+
+if TYPE_CHECKING:
+    import pandas
+
+    from desim.core.graph import Graph
+    from desim.models.queueing.compiled.engine import Engine
+
+_NOTHING = FrozenDict()
+
+
+class QueueingNetwork(Model):
+    """An open network of queues.
+
+    Args:
+        stations: Names mapped to a ``Station`` each.
+        arrivals: For a station or a ``ShortestQueue``: a distribution of gaps, a
+            ``Schedule`` of rates, a list of times, or an ``Arrivals``; or class names
+            mapped to one of those.
+        routing: For a station, where its customers go next: a name or a
+            ``ShortestQueue``; those mapped to shares, of which the rest leave; or a
+            function from the situation to a name, or to None for the way out.
+        class_routing: For a class, the entries of ``routing`` that differ for it.
+        priorities: Class names mapped to numbers. Lower goes first, unlisted last.
+        initial: For a station, who is there at time 0: a count, class names mapped to
+            counts, or a list of ``Customer``.
+        horizon: When a run ends. What is due at that very time does not happen.
+        warm_up: When measuring starts.
+        paths: Sample paths to add to the outputs: ``"waits"``, ``"sojourns"``,
+            ``"interdepartures"``, ``"occupancies"``, ``"<station>.waits"`` and so on.
+        path_length: The most values that a path keeps.
+        max_customers: A run stops with an error if more are present at once.
+
+    The outputs are ``sojourn`` (the mean over those who finished), ``throughput``,
+    ``lost`` (a count), ``<station>.wait``, ``.queue`` and ``.utilization``, and others
+    that docs/queueing.md lists.
+
+    >>> line = QueueingNetwork(
+    ...     stations={"cut": Station(service=2), "sew": Station(service=3)},
+    ...     arrivals={"cut": [0, 1]},
+    ...     routing={"cut": "sew"},
+    ...     horizon=10,
+    ... )
+    >>> float(line.run(simpy.Environment(), Streams(1))["sojourn"])
+    6.0
+    """
+
+    stations: Mapping[Any, Station]
+    arrivals: Mapping[Any, Any] = _NOTHING
+    routing: Mapping[Any, Any] = _NOTHING
+    class_routing: Mapping[str, Mapping[Any, Any]] = _NOTHING
+    priorities: Mapping[str, float] = _NOTHING
+    initial: Mapping[Any, Any] = _NOTHING
+    horizon: float = 10_000
+    warm_up: float = 0
+    paths: Sequence[str] = ()
+    path_length: int | None = None
+    max_customers: int = 500_000
+
+    def __post_init__(self) -> None:
+        if isinstance(self.paths, str):
+            self.__dict__["paths"] = (self.paths,)
+        if self.path_length is not None:
+            length = whole_number("path_length", self.path_length, least=1)
+            self.__dict__["path_length"] = length
+        logs.path_sources(self._plan, self.paths)
+        flows.warn_of_overload(self._plan, self._flows)
+
+    def run(self, env: simpy.Environment, streams: Streams) -> dict[str, Any]:
+        """Run once on SimPy."""
+        tallies, log = Run(env, streams, self._plan, bool(self.paths)).simulate()
+        scalars = scalar_outputs(self._plan, tallies)
+        return {n: float(v[0]) for n, v in scalars.items()} | self._paths_of(log)
+
+    def as_graph(self) -> Graph:
+        """The stations and routes, with what the traffic equations say of them."""
+        from desim.models.queueing.graph import network_graph
+
+        return network_graph(self._plan, self._flows)
+
+    @property
+    def loads(self) -> dict[Any, float]:
+        """For each station, the work that it is offered over the work it can do."""
+        found = zip(self._plan.nodes, self._flows.load.tolist(), strict=True)
+        loads = {node.name: load for node, load in found}
+        return {name: loads[name] for name in self.stations}
+
+    def event_log(
+        self, *, seed: int | None = None, replication: int = 0, engine: str = "auto"
+    ) -> pandas.DataFrame:
+        """A row for each visit of the run that ``Simulator`` makes with this seed.
+
+        The columns are entity, kind, station, requested, started, ended, left and
+        outcome. The warm-up is included, and a time that never came is NaN.
+        """
+        return logs.visit_table(self._plan, self._log(seed, replication, engine))
+
+    def customers(
+        self, *, seed: int | None = None, replication: int = 0, engine: str = "auto"
+    ) -> pandas.DataFrame:
+        """Like ``event_log``, by customer: entity, kind, entered, left and outcome."""
+        return logs.customer_table(self._plan, self._log(seed, replication, engine))
+
+    @classmethod
+    def random(
+        cls,
+        rng: np.random.Generator | int | None = None,
+        *,
+        stations: int | tuple[int, int] = (3, 10),
+        load: float | tuple[float, float] = (0.3, 0.85),
+        **params: Any,
+    ) -> Self:
+        """A network with random routes, servers and distributions.
+
+        ``load`` is that of the busiest station, and a pair is a range to draw from.
+        One customer arrives in a unit of time. ``params`` sets the other fields.
+        """
+        from desim.models.queueing.generating import random_fields
+
+        fields = random_fields(np.random.default_rng(rng), stations, load)
+        return cls(**{**fields, **params})
+
+    @functools.cached_property
+    def _plan(self) -> Plan:
+        return make_plan(self)
+
+    @functools.cached_property
+    def _flows(self) -> flows.Flows:
+        return flows.solve(self._plan)
+
+    @functools.cached_property
+    def _engine(self) -> Engine:
+        from desim.models.queueing.compiled.engine import Engine
+
+        return Engine(self._plan, self._flows)
+
+    @functools.cached_property
+    def _path_sources(self) -> dict[str, tuple[str, int | None]]:
+        return logs.path_sources(self._plan, self.paths)
+
+    def _paths_of(self, log: Floats) -> dict[str, Floats]:
+        return {
+            name: logs.sample_path(self._plan, log, path, station, self.path_length)
+            for name, (path, station) in self._path_sources.items()
+        }
+
+    def _log(self, seed: int | None, replication: int, engine: str) -> Floats:
+        if engine not in ("auto", "simpy"):
+            raise unknown_name("engine", engine, ["auto", "simpy"])
+        streams = Streams(resolve_seed(seed), replication)
+        if engine == "simpy" or self._why_not_compiled():
+            return Run(simpy.Environment(), streams, self._plan, True).simulate()[1]
+        keys = replication_keys(streams.seed, streams.replication, 1)
+        return self._engine.run(keys, lambda log: log)[1][0]
+
+    def _events_per_run(self) -> float:
+        return float(self._flows.inflow.sum() * self.horizon)
+
+    def _why_not_compiled(self) -> str | None:
+        for what, value in self._plan.inputs():
+            if isinstance(value, Schedule | np.ndarray):
+                continue
+            if not isinstance(value, Distribution) or not can_pack(value):
+                shown = getattr(value, "__name__", None) or f"{value!r:.60}"
+                return f"{what} is {shown}, which cannot be compiled"
+        return None
+
+    @classmethod
+    def _run_compiled(
+        cls, models: Sequence[Self], keys: Sequence[NDArray[np.uint64]]
+    ) -> list[Mapping[str, Any]]:
+        found: list[Mapping[str, Any]] = []
+        for model, own in zip(models, keys, strict=True):
+            tallies, runs = model._engine.run(
+                own, model._paths_of if model.paths else None
+            )
+            paths = {name: [run[name] for run in runs] for name in model.paths}
+            found.append({**scalar_outputs(model._plan, tallies), **paths})
+        return found
+
+    def __getstate__(self) -> dict[str, Any]:
+        derived = ("_plan", "_flows", "_engine")
+        return {n: v for n, v in super().__getstate__().items() if n not in derived}

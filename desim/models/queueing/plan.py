@@ -1,0 +1,103 @@
+"""A network after checking, with numbers for names: what both engines run."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from desim.inputs.arrivals import ArrivalProcess
+from desim.inputs.distributions import Distribution
+from desim.inputs.schedules import Schedule
+from desim.models.queueing.parts import Customer, Situation
+
+Target = tuple[int, ...]  # the shortest of these stations; of none, the way out
+Rule = Callable[[Situation], Any]
+Shares = tuple[tuple[Target, float], ...]
+
+LEAVE: Shares = (((), 1.0),)
+
+# What happens first within one instant. After that, the older customer goes first.
+WARM_UP, SHIFT, REPAIR, FINISH, UNBLOCK, PUSH, RENEGE, FAIL, JOIN, ARRIVE = range(10)
+
+
+@dataclasses.dataclass(frozen=True)
+class Step:
+    """What one class does at one station."""
+
+    service: Distribution | None  # None where the class is not expected
+    patience: Distribution | None
+    balking: tuple[float, ...] | Rule | None
+    route: Shares | Rule
+
+
+@dataclasses.dataclass(frozen=True)
+class Node:
+    """A station, with a step for each class."""
+
+    name: Any
+    servers: float | Schedule
+    room: float
+    blocks: bool
+    lifo: bool
+    preemption: str | None
+    breakdowns: tuple[Distribution, Distribution] | None
+    steps: tuple[Step, ...]
+
+    @property
+    def most_servers(self) -> float:
+        """The servers of the largest shift."""
+        servers = self.servers
+        return max(servers.values) if isinstance(servers, Schedule) else servers
+
+    @property
+    def sheds(self) -> bool:
+        """Whether its queue limits itself by losing customers."""
+        impatient = any(step.patience or step.balking for step in self.steps)
+        return impatient or (self.room < math.inf and not self.blocks)
+
+    def staffed(self, start: float, end: float) -> float:
+        """The server time on the rota between two times."""
+        if isinstance(self.servers, Schedule):
+            return self.servers.total(end) - self.servers.total(start)
+        return self.servers * (end - start)
+
+
+@dataclasses.dataclass(frozen=True)
+class Source:
+    """Arrivals at a target. ``mix`` pairs each class with its share."""
+
+    target: Target
+    process: ArrivalProcess
+    mix: tuple[tuple[int, float], ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """Stations, sources and classes, each sorted by name.
+
+    Equal models may list them in different orders, and must give equal numbers.
+    """
+
+    nodes: tuple[Node, ...]
+    sources: tuple[Source, ...]
+    classes: tuple[str | None, ...]
+    levels: tuple[int, ...]  # each class's rank by priority, from 0
+    initial: tuple[tuple[int, int, Customer], ...]  # station, class, details
+    horizon: float
+    warm_up: float
+    max_customers: int
+
+    def inputs(self) -> Iterator[tuple[str, Any]]:
+        """Every distribution and rule, with what it is for."""
+        for source in self.sources:
+            yield f"the process of {source.process.name}", source.process.timing
+            yield f"the batch of {source.process.name}", source.process.batch
+        for node in self.nodes:
+            for step in node.steps:
+                for name, value in vars(step).items():
+                    if value is not None and not isinstance(value, tuple):
+                        yield f"the {name} of station {node.name!r}", value
+            for spell in node.breakdowns or ():
+                yield f"a breakdown time of station {node.name!r}", spell
