@@ -114,6 +114,9 @@ class Newsvendor(Model):
     def _why_not_compiled(self) -> None:
         return None
 
+    def _events_per_run(self) -> float:
+        return 50 * self._rows().shape[1]  # mostly the cost of handling a run at all
+
     @classmethod
     def _run_compiled(
         cls, models: Sequence[Self], keys: Sequence[NDArray[np.uint64]]

@@ -1,0 +1,1 @@
+"""Policies that decide at once, and searches that need a network."""

@@ -1,0 +1,60 @@
+"""A trained network as plain arrays, which answers in microseconds."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from surrogate.storage import Arrays
+
+Floats = NDArray[np.float64]
+
+
+@dataclasses.dataclass(frozen=True)
+class Layers:
+    """``hidden`` layers, then ``h @ output + inputs @ direct + bias``.
+
+    The activation is ReLU or SiLU. Weights have the shape (inputs, outputs).
+    """
+
+    hidden: Sequence[tuple[Floats, Floats]]
+    output: Floats
+    direct: Floats
+    bias: Floats
+    relu: bool = False
+
+    def __call__(self, inputs: Floats) -> Floats:
+        """The outputs for inputs of shape (d,) or (n, d)."""
+        h = inputs
+        for weights, bias in self.hidden:
+            h = h.dot(weights)
+            h += bias
+            if self.relu:
+                np.maximum(h, 0.0, out=h)
+            else:  # SiLU by way of tanh, which cannot overflow
+                h *= 0.5
+                h += h * np.tanh(h)
+        return h.dot(self.output) + inputs.dot(self.direct) + self.bias
+
+    def arrays(self, prefix: str) -> Arrays:
+        """The weights by name, for saving."""
+        named = {"output": self.output, "direct": self.direct, "bias": self.bias}
+        for i, (weights, bias) in enumerate(self.hidden):
+            named |= {f"weights{i}": weights, f"bias{i}": bias}
+        return {f"{prefix}.{name}": array for name, array in named.items()}
+
+    @classmethod
+    def restore(cls, arrays: Arrays, prefix: str, *, relu: bool = False) -> Layers:
+        """The network that ``arrays`` described."""
+        depth = sum(name.startswith(f"{prefix}.weights") for name in arrays)
+        hidden = [
+            (arrays[f"{prefix}.weights{i}"], arrays[f"{prefix}.bias{i}"])
+            for i in range(depth)
+        ]
+        output, direct, bias = (
+            arrays[f"{prefix}.{name}"] for name in ("output", "direct", "bias")
+        )
+        return cls(hidden, output, direct, bias, relu)

@@ -1,0 +1,186 @@
+"""A mixed-integer linear program, built piece by piece and solved by HiGHS."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy import optimize, sparse
+
+Floats = NDArray[np.float64]
+Columns = NDArray[np.int64]
+
+_INFEASIBLE = 2
+_ROUNDING = 1e-6  # tightened bounds are widened by this, for the solver's tolerances
+
+
+@dataclasses.dataclass(frozen=True)
+class Affine:
+    """The values ``weights @ x[columns] + offset``, one for each row of weights."""
+
+    columns: Columns
+    weights: Floats
+    offset: Floats
+
+    @classmethod
+    def of(cls, columns: ArrayLike) -> Affine:
+        """The columns themselves."""
+        listed = np.asarray(columns, dtype=np.int64)
+        return cls(listed, np.eye(len(listed)), np.zeros(len(listed)))
+
+    @classmethod
+    def stack(cls, parts: Sequence[Affine]) -> Affine:
+        """The rows of all the parts."""
+        columns = np.unique(np.concatenate([part.columns for part in parts]))
+        blocks = [np.zeros((len(part), len(columns))) for part in parts]
+        for part, block in zip(parts, blocks, strict=True):
+            block[:, np.searchsorted(columns, part.columns)] = part.weights
+        return cls(columns, np.vstack(blocks), np.hstack([p.offset for p in parts]))
+
+    def mapped(self, weights: ArrayLike, offset: ArrayLike = 0.0) -> Affine:
+        """``weights @ self + offset``."""
+        matrix = np.atleast_2d(np.asarray(weights, dtype=float))
+        shifted = matrix @ self.offset + np.asarray(offset, dtype=float)
+        return Affine(self.columns, matrix @ self.weights, shifted)
+
+    def at(self, x: Floats) -> Floats:
+        """The values at a solution."""
+        return self.weights @ x[self.columns] + self.offset
+
+    def __len__(self) -> int:
+        return len(self.offset)
+
+    def __getitem__(self, row: int) -> Affine:
+        return Affine(self.columns, self.weights[[row]], self.offset[[row]])
+
+
+@dataclasses.dataclass(frozen=True)
+class Solution:
+    """The best point found, or None, and the proven bound on any point's value.
+
+    The bound is infinite if the program is infeasible.
+    """
+
+    x: Floats | None
+    value: float
+    bound: float
+    optimal: bool
+
+
+class Program:
+    """Bounded columns and linear rows.
+
+    >>> program = Program()
+    >>> x = program.add([0, 0], [3, 3], whole=True)
+    >>> program.require(x.mapped([2, 3]), high=7)
+    >>> program.minimize(x.mapped([-3, -4])).value
+    -10.0
+    """
+
+    def __init__(self) -> None:
+        self.low, self.high = np.empty(0), np.empty(0)
+        self.whole = np.empty(0, dtype=bool)
+        self._rows: list[tuple[Affine, Floats, Floats]] = []
+
+    def add(self, low: ArrayLike, high: ArrayLike, *, whole: bool = False) -> Affine:
+        """Add columns with these bounds."""
+        first = len(self.low)
+        self.low, self.high = np.append(self.low, low), np.append(self.high, high)
+        self.whole = np.append(self.whole, [whole] * (len(self.low) - first))
+        return Affine.of(np.arange(first, len(self.low)))
+
+    def binaries(self, n: int) -> Affine:
+        """Add ``n`` columns that are 0 or 1."""
+        return self.add(np.zeros(n), np.ones(n), whole=True)
+
+    def require(
+        self, rows: Affine, *, low: ArrayLike = -math.inf, high: ArrayLike = math.inf
+    ) -> None:
+        """Keep each of the rows between ``low`` and ``high``."""
+        ends = np.subtract(low, rows.offset), np.subtract(high, rows.offset)
+        self._rows.append((rows, *ends))
+
+    def box(self, rows: Affine) -> tuple[Floats, Floats]:
+        """The range of each row, from the columns' own bounds."""
+        low, high = self.low[rows.columns], self.high[rows.columns]
+        centre = rows.weights @ (low + high) / 2 + rows.offset
+        spread = np.abs(rows.weights) @ (high - low) / 2
+        return centre - spread, centre + spread
+
+    def tightened(self, rows: Affine) -> tuple[Floats, Floats]:
+        """The range of each row over the linear relaxation, if it may change sign."""
+        low, high = self.box(rows)
+        if not self._rows:
+            return low, high
+        constraints = self._constraints()
+        for i in np.flatnonzero((low < 0) & (high > 0)):
+            for sign, ends in ((1, low), (-1, high)):
+                found = optimize.milp(
+                    sign * self._dense(rows[i]),
+                    constraints=constraints,
+                    bounds=optimize.Bounds(self.low, self.high),
+                )
+                if found.success:
+                    ends[i] = sign * (found.fun - _ROUNDING) + rows.offset[i]
+        return low, high
+
+    def relu(self, rows: Affine, *, tighten: bool = True) -> Affine:
+        """``max(rows, 0)``, with one binary for each row that can change sign.
+
+        This is the big-M form of Fischetti and Jo (2018), which is only as strong as
+        the bounds on the rows; hence the tightening of Tjeng et al. (2019).
+        """
+        low, high = self.tightened(rows) if tighten else self.box(rows)
+        parts = []
+        for i, (least, most) in enumerate(zip(low, high, strict=True)):
+            if least >= 0 or most <= 0:
+                parts.append(rows[i].mapped(float(least >= 0)))
+                continue
+            output, active = self.add(0, most), self.binaries(1)
+            all_three = Affine.stack([output, rows[i], active])
+            self.require(
+                all_three.mapped([[-1, 1, 0], [1, -1, -least], [1, 0, -most]]),
+                high=[0, -least, 0],
+            )
+            parts.append(output)
+        return Affine.stack(parts)
+
+    def minimize(
+        self, objective: Affine, *, time_limit: float = math.inf, gap: float = 0.0
+    ) -> Solution:
+        """Minimise one row, until the relative ``gap`` is proven or time is up."""
+        # A fixed column carries the constant, so that the gap is of the whole value.
+        costs = np.append(self._dense(objective), objective.offset)
+        found = optimize.milp(
+            costs,
+            constraints=self._constraints(spare=1),
+            integrality=np.append(self.whole, False),
+            bounds=optimize.Bounds(np.append(self.low, 1), np.append(self.high, 1)),
+            options={"time_limit": max(time_limit, 0.05), "mip_rel_gap": gap},
+        )
+        if found.status == _INFEASIBLE:
+            return Solution(None, math.inf, math.inf, optimal=True)
+        if found.x is None:
+            return Solution(None, math.inf, -math.inf, optimal=False)
+        bound = found.fun if found.mip_dual_bound is None else found.mip_dual_bound
+        return Solution(found.x[:-1], found.fun, bound, optimal=found.success)
+
+    def _dense(self, row: Affine) -> Floats:
+        costs = np.zeros(len(self.low))
+        costs[row.columns] = row.weights[0]
+        return costs
+
+    def _constraints(self, spare: int = 0) -> list[optimize.LinearConstraint]:
+        if not self._rows:
+            return []
+        blocks, lows, highs = zip(*self._rows, strict=True)
+        matrix = np.zeros((sum(map(len, blocks)), len(self.low) + spare))
+        first = 0
+        for block in blocks:
+            matrix[first : first + len(block), block.columns] = block.weights
+            first += len(block)
+        ends = np.hstack(lows), np.hstack(highs)
+        return [optimize.LinearConstraint(sparse.csr_array(matrix), *ends)]
