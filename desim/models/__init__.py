@@ -7,14 +7,27 @@ from desim.core.lazy import lazy_exports
 if TYPE_CHECKING:
     from desim.models.activity import ActivityNetwork
     from desim.models.newsvendor import Newsvendor
-    from desim.models.queueing import QueueingNetwork, Station
+    from desim.models.queueing import (
+        Arrivals,
+        Breakdowns,
+        Customer,
+        OverloadWarning,
+        QueueingNetwork,
+        ShortestQueue,
+        Station,
+    )
     from desim.models.warehouse import LaneWarehouse, TourWarehouse
 
 __all__ = [
     "ActivityNetwork",
+    "Arrivals",
+    "Breakdowns",
+    "Customer",
     "LaneWarehouse",
     "Newsvendor",
+    "OverloadWarning",
     "QueueingNetwork",
+    "ShortestQueue",
     "Station",
     "TourWarehouse",
 ]
@@ -24,7 +37,15 @@ __getattr__, __dir__ = lazy_exports(
     {
         "activity": ["ActivityNetwork"],
         "newsvendor": ["Newsvendor"],
-        "queueing": ["QueueingNetwork", "Station"],
+        "queueing": [
+            "Arrivals",
+            "Breakdowns",
+            "Customer",
+            "OverloadWarning",
+            "QueueingNetwork",
+            "ShortestQueue",
+            "Station",
+        ],
         "warehouse": ["LaneWarehouse", "TourWarehouse"],
     },
 )

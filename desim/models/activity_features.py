@@ -60,8 +60,8 @@ def _propagate(
 ) -> tuple[float, float, Array, Array]:
     """Carry the finish times' means and covariances through the network.
 
-    This is Clark's (1961) normal approximation of a maximum, made symmetric so that
-    it is smooth in the means and blind to the order of the activities.
+    Maxima are approximated from pairs, in the manner of Clark's method for normals,
+    but symmetrically: smooth in the means, and blind to the order of the activities.
     """
     n = len(means)
     finish, delay = np.zeros(n + 1), np.zeros(n + 1)
@@ -101,19 +101,30 @@ def _race(
         last[i] = 1.0
         for b, j in enumerate(rivals):
             if a != b:
-                spread = covariance[i, i] + covariance[j, j] - 2 * covariance[i, j]
-                spread = math.sqrt(max(spread, 1e-300))
-                lead = (finish[i] - finish[j]) / spread
+                own = math.sqrt(max(covariance[i, i] - covariance[i, j], 1e-300))
+                other = math.sqrt(max(covariance[j, j] - covariance[i, j], 1e-300))
+                later, excess[a, b] = _duel(finish[i] - finish[j], own, other)
                 # The root offsets counting one rival's bad luck once for each pair.
-                last[i] *= (math.erfc(-lead / math.sqrt(2)) / 2) ** ((k - 1) ** -0.5)
-                excess[a, b] = (
-                    spread * math.exp(-(lead**2) / 2) / math.sqrt(2 * math.pi)
-                )
+                last[i] *= later ** ((k - 1) ** -0.5)
         total += last[i]
     wait = 0.0
     for a, i in enumerate(rivals):
         last[i] /= total
         for b in range(a):
-            # A pair matters only if nobody else is later; 1.7 fits equal normals.
+            # A pair matters only if nobody else is later; 1.7 fits equal rivals.
             wait += excess[a, b] * (last[i] + last[rivals[b]]) ** 1.7
     return wait
+
+
+@kernel
+def _duel(lead: float, own: float, other: float) -> tuple[float, float]:
+    """The chance that the first of two is later, and the wait that chance adds.
+
+    Each is a shifted exponential with the given standard deviation.
+    """
+    head_start = lead - own + other
+    if head_start >= 0:
+        upset = other / (own + other) * math.exp(-head_start / other)
+        return 1 - upset, upset * (other + lead)
+    upset = own / (own + other) * math.exp(head_start / own)
+    return upset, upset * (own - lead)

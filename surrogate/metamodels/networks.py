@@ -68,7 +68,10 @@ class Networks(nn.Module):
             ]
             return (torch.stack(errors, dim=-1) * weights[rows]).mean()
 
-        schedule(len(train), epochs, steps=1.2 * len(train) + 500, decay=0.1).run(
+        # Noisy labels call for a short training and strong decay, precise ones not.
+        noise = float(np.median([_noise_share(each, data.batch) for each in targets]))
+        steps = (0.3 * len(train) + 300) * (3 - 2.2 * noise)
+        schedule(len(train), epochs, steps=steps, decay=0.05 + 0.7 * noise).run(
             self,
             lambda rows: loss(train[rows]),
             len(train),
@@ -111,3 +114,21 @@ def _weighted(targets: Sequence[Target], centres: Tensor) -> tuple[Tensor, Tenso
         values.append(y)
         weights.append(weight / weight.mean() / (excess if excess > 0 else 1.0))
     return torch.stack(values, dim=1), torch.stack(weights, dim=1)
+
+
+def _noise_share(target: Target, batch: Batch) -> float:
+    """The share of the labels' variance that is noise, or else a bound on it."""
+    known, spread = ~np.isnan(target.values), target.location()[1]
+    if not spread:
+        return 0.0
+    noise = (target.noise * target.support.slope(target.values) ** 2)[known]
+    if not np.isnan(noise).all():
+        return min(1.0, float(np.nanmean(noise)) / spread**2)
+    totals = batch.nodes.new_zeros(len(batch), batch.nodes.shape[1])
+    totals.index_add_(0, batch.owners, batch.nodes)
+    x = np.column_stack([np.ones(len(batch)), batch.whole, totals])[known]
+    levels = target.support.link(target.values[known])
+    residuals = levels - x @ np.linalg.lstsq(x, levels)[0]
+    return min(
+        1.0, float(residuals @ residuals) / max(len(x) - x.shape[1], 1) / spread**2
+    )
