@@ -2,17 +2,77 @@
 
 from __future__ import annotations
 
+import dataclasses
+
 from desim.optimize.evolution import Evolution
+from desim.optimize.gradient_descent import GradientDescent
+from desim.optimize.gradients import has_autograd
 from desim.optimize.method import Method
+from desim.optimize.plan import least_runs
+from desim.optimize.polish import polish
 from desim.optimize.problem import Problem
+from desim.optimize.race import race, shortlist
+from desim.optimize.sample_average import SampleAverage
+from desim.optimize.simulated import SimulatedProblem
+from desim.optimize.trust_region import TrustRegion
+
+MOST_LISTED = 5_000
+WIDEST_MODEL = 60  # more variables than this are too many for a Gaussian process
 
 
+@dataclasses.dataclass(frozen=True)
 class Auto(Method):
-    """Choose by the space, the evaluator and the budget."""
+    """Choose by the space, the evaluator and the budget; ``notes["search"]`` says how.
+
+    On a simulator it races all the designs if they are few, and else uses
+    ``TrustRegion``, or ``SampleAverage`` and a race for large structures. On a
+    surrogate it scores all the designs if they are few, and else uses ``Evolution``,
+    with gradients for the real variables.
+    """
+
+    selects = True
 
     def search(self, problem: Problem) -> None:
-        every = problem.space.every(min(problem.left // problem.runs, 20_000))
-        if every is None:
-            Evolution().search(problem)
+        if isinstance(problem, SimulatedProblem):
+            _simulated(problem)
         else:
-            problem.evaluate(every)
+            _predicted(problem)
+
+
+def _simulated(problem: SimulatedProblem) -> None:
+    space, affordable = problem.space, problem.left // least_runs(problem.goal)
+    every = space.every(MOST_LISTED)
+    unordered = int((space.free & ~space.ordered).sum())
+    # A model gains from the order among designs, where there is any.
+    each = 60 if space.ordered.any() and every is not None and len(every) > 12 else 6
+    if every is not None and len(every) * each <= max(affordable, each):
+        problem.notes["search"] = f"a race among all {len(every)} designs"
+        problem.recommend(every[0])
+        race(problem, every)
+    elif space.width > WIDEST_MODEL or (unordered > 6 and affordable > 25 * unordered):
+        problem.notes["search"] = "SampleAverage, then a race"
+        with problem.budget.stage(0.6 if problem.goal.constraints else 0.85):
+            SampleAverage().search(problem)
+        race(problem, shortlist(problem, 10))
+    else:
+        problem.notes["search"] = "TrustRegion"
+        TrustRegion().search(problem)
+
+
+def _predicted(problem: Problem) -> None:
+    space = problem.space
+    every = space.every(min(problem.left, MOST_LISTED))
+    if every is not None:
+        problem.notes["search"] = f"all {len(every)} designs"
+        problem.evaluate(every)
+        return
+    real = space.continuous.any()
+    problem.notes["search"] = "Evolution"
+    if real and has_autograd(problem) and not space.discrete.any():
+        problem.notes["search"] = "GradientDescent, then Evolution"
+        with problem.budget.stage(0.3):
+            GradientDescent(starts=4, steps=30).search(problem)
+    with problem.budget.stage(0.85 if real else 1.0):
+        Evolution(restarts=1 if real else 2).search(problem)
+    if problem.best is not None:
+        polish(space, problem.evaluate, problem.best)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import NDArray
 
 from desim.optimize.variables import Array, Permutation, Subset, Variable
 
@@ -15,13 +16,20 @@ TRIES = 20
 
 
 def neighbours(
-    space: Space, designs: Array, rng: np.random.Generator, *, step: float = 0.1
+    space: Space,
+    designs: Array,
+    rng: np.random.Generator,
+    *,
+    step: float = 0.1,
+    among: NDArray[np.bool_] | None = None,
 ) -> Array:
     """One allowed neighbour of each design, or the design itself if none is found.
 
-    ``step`` is the typical change of a number, as a share of its range.
+    ``step`` is the typical change of a number, as a share of its range. ``among``
+    marks the columns that may change.
     """
-    result, free = designs.copy(), np.flatnonzero(space.free)
+    among = space.free if among is None else among
+    result, free = designs.copy(), np.flatnonzero(among)
     if not len(free):
         return result
     owners = [
@@ -38,7 +46,7 @@ def neighbours(
                 _shift(space, design, column, step, rng)
             else:
                 _rearrange(variable, design[columns], column - columns.start, rng)
-        moved = space.snap(moved)
+        moved = np.where(among, space.snap(moved), designs[waiting])
         good = (moved != designs[waiting]).any(axis=1)
         good[good] = space.allows(moved[good])
         result[waiting[good]] = moved[good]

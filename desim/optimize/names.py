@@ -11,7 +11,21 @@ from desim.optimize.method import Method
 
 NAMES = {
     "auto": "Auto",
+    "annealing": "Annealing",
+    "compass": "COMPASS",
     "evolution": "Evolution",
+    "gradient": "GradientDescent",
+    "hmcts": "HMCTS",
+    "kiefer-wolfowitz": "KieferWolfowitz",
+    "kn": "KN",
+    "local": "LocalSearch",
+    "ocba": "OCBA",
+    "random": "RandomSearch",
+    "rinott": "Rinott",
+    "robbins-monro": "RobbinsMonro",
+    "saa": "SampleAverage",
+    "spsa": "SPSA",
+    "trust-region": "TrustRegion",
 }
 
 
@@ -20,6 +34,7 @@ def as_method(method: Any) -> Method:
     if isinstance(method, str):
         spellings = {_letters(key): name for key, name in NAMES.items()}
         spellings |= {_letters(name): name for name in NAMES.values()}
+        spellings["simulatedannealing"] = "Annealing"
         if _letters(method) not in spellings:
             raise unknown_name("method", method, NAMES)
         method = getattr(desim.optimize, spellings[_letters(method)])

@@ -101,7 +101,7 @@ def runs_in_time(simulator: Evaluator, model: Model, budget: Budget, seed: int) 
 
 def least_runs(goal: Goal) -> int:
     """The fewest replications from which every statistic is worth estimating."""
-    least = 2
+    least = 1
     for statistic in goal.statistics:
         if isinstance(statistic, Quantile):
             least = max(least, round(2 / min(statistic.q, 1 - statistic.q)))

@@ -90,6 +90,17 @@ class Problem:
         self.best = np.array(design, dtype=float)
         self.history.lead(self.best)
 
+    def propose(self, design: Array) -> None:
+        """Offer a design that has no score: taken on trust if ``noisy``, else scored."""
+        if self.noisy:
+            self.recommend(design)
+        else:
+            self.evaluate(design[None])
+
+    def margins_for(self, spreads: Array) -> Array:
+        """The room to keep to each bound, given the spread of one run."""
+        return self.margins
+
     def initial(self, n: int) -> Array:
         """``n`` designs to begin from: the best so far, the user's, and even ones."""
         known = [self.starts] if self.best is None else [self.best[None], self.starts]

@@ -61,6 +61,17 @@ class Selection(Method):
     def _select(self, problem: Problem, designs: Array, first: int) -> None:
         raise NotImplementedError
 
+    def _first_stage(
+        self, problem: Problem, designs: Array, n: int, *, common: bool
+    ) -> tuple[Array, Array]:
+        """The designs that can run, and their first ``n`` values."""
+        values = new_values(problem, designs, n, common=common)
+        ran = np.isfinite(values).all(axis=1)
+        if not ran.any():
+            raise problem.nothing_ran()
+        problem.recommend(designs[values.mean(axis=1).argmin()])
+        return designs[ran], values[ran]
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class IndifferenceZone(Selection):

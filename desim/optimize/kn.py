@@ -1,0 +1,44 @@
+"""Kim and Nelson's fully sequential selection of the best."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+
+from desim.optimize.problem import Problem
+from desim.optimize.selection import IndifferenceZone, new_values
+from desim.optimize.variables import Array
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class KN(IndifferenceZone):
+    """Run the designs side by side, and drop each as soon as it is clearly behind.
+
+    It gains from common random numbers, and the guarantee is for normal outputs (Kim
+    and Nelson 2001).
+    """
+
+    def _select(self, problem: Problem, designs: Array, first: int) -> None:
+        count, failed = len(designs), len(problem.failures)
+        self._begin(problem)
+        designs, values = self._first_stage(problem, designs, first, common=True)
+        delta, sums, n = self._delta(values), values.sum(axis=1), first
+        odds = 2 * (1 - self.level) / (count - 1)
+        h_squared = (odds ** (-2 / (first - 1)) - 1) * (first - 1)
+        covariance = np.atleast_2d(np.cov(values))
+        variances = covariance.diagonal()
+        reach = h_squared * (variances + variances[:, None] - 2 * covariance) / delta
+        while True:
+            allowance = np.maximum(reach - delta * n, 0) / 2
+            alive = (sums[:, None] - sums <= allowance).all(axis=1)
+            designs, sums, reach = designs[alive], sums[alive], reach[alive][:, alive]
+            problem.recommend(designs[sums.argmin()])
+            if len(designs) == 1 or delta * n >= reach.max():
+                self._finish(problem, count, delta, failed)
+                return
+            # Looking less often than after every run keeps the guarantee.
+            more = max(1, min(n // 8, problem.left // len(designs)))
+            later = new_values(problem, designs, more).sum(axis=1)
+            sums = sums + np.where(np.isinf(later), sums / n * more, later)
+            n += more

@@ -1,0 +1,28 @@
+"""One number for a design's value and its broken constraints together."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from desim.optimize.goal import Scores
+from desim.optimize.variables import Array
+
+
+class Penalty:
+    """A price on violation that keeps a search crossing the bound to and fro."""
+
+    def __init__(self, first: Scores) -> None:
+        ran = first[np.isfinite(first.value)]
+        self.spread = (float(np.ptp(ran.value)) if len(ran) else 0.0) or 1.0
+        self._price = self._first = (
+            3 * self.spread / (ran.violation.max(initial=0) or 1)
+        )
+
+    def __call__(self, value: Array, violation: Array) -> Array:
+        """The penalised values; a failed design's is huge but finite."""
+        return np.minimum(value + self._price * violation, 1e200)
+
+    def adapt(self, violation: Array) -> None:
+        """Raise the price if most of the present designs break a constraint."""
+        factor = 1.1 if np.mean(violation > 0) > 0.5 else 0.95
+        self._price = np.clip(self._price * factor, self._first / 30, self._first * 1e6)

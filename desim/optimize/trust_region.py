@@ -1,0 +1,116 @@
+"""Search with a local Gaussian process, for simulations that are dear and noisy."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+
+import numpy as np
+
+from desim.optimize.evolution import evolve
+from desim.optimize.filling import distinct
+from desim.optimize.method import Method
+from desim.optimize.plan import least_runs
+from desim.optimize.polish import polish
+from desim.optimize.problem import Problem
+from desim.optimize.race import race
+from desim.optimize.region import Region
+from desim.optimize.simulated import SimulatedProblem
+from desim.optimize.variables import Array
+
+ROUNDS = 26
+
+
+@dataclasses.dataclass(frozen=True)
+class TrustRegion(Method):
+    """Fit a Gaussian process in a box, move to its optimum, and resize the box.
+
+    The first round covers the whole space. Each round runs its designs on the same new
+    random numbers, so comparisons are sharp and no one sample is overfitted. The answer
+    is the model's optimum, which pools all the runs nearby. With constraints, it is
+    the winner of a race among optima at several distances from the bounds.
+    """
+
+    selects = True
+
+    def search(self, problem: Problem) -> None:
+        region = Region(problem)
+        racing = problem.noisy and bool(problem.goal.constraints)
+        with problem.budget.stage(0.6 if racing else 1.0):
+            _explore(problem, region)
+        if racing and isinstance(problem, SimulatedProblem) and region.sound.any():
+            race(problem, _finalists(problem, region))
+
+
+def _explore(problem: Problem, region: Region) -> None:
+    width = int(problem.space.free.sum())
+    least = least_runs(problem.goal) if problem.noisy else 1
+    least = min(max(least, 3 * bool(problem.goal.constraints)), problem.left // 12) or 1
+    points = int(np.clip(problem.left // least, 2, min(160 + 25 * width, 600)))
+    size = max(points // (ROUNDS + 4), min(width + 2, 8), 4)
+    designs = distinct(
+        problem.initial(min(max(points // 7, 2 * width + 2), points // 2))
+    )
+    while problem.left >= len(designs):
+        # Early rounds need only tell the rough shape, so they get fewer runs.
+        share = 0.5 + 0.5 * min(2 * problem.budget.progress, 1)
+        n = max(least, round(share * problem.left / max(points, len(designs))))
+        region.run(
+            designs, min(n, problem.left // len(designs)) if problem.noisy else 1
+        )
+        points -= len(designs)
+        if not region.sound.any():
+            designs = problem.draw(size)
+            continue
+        region.fit()
+        centre = _optimum(problem, region)
+        if len(region.designs) == len(designs):
+            region.centre, region.radius[:] = centre, 0.5
+        else:
+            region.move(centre)
+        problem.propose(centre if region.sound.all() else _proven(region))
+        if points < 2:
+            return
+        count = min(points if points < 1.5 * size else size, problem.left)
+        designs = _next_designs(region, max(count, 2))
+
+
+def _optimum(problem: Problem, region: Region, extra: Array | float = 0.0) -> Array:
+    """The best design in the box, by the models."""
+    space, (low, high) = problem.space, region.box
+    score = functools.partial(region.predict, extra=extra)
+    inside = ((low <= region.designs) & (region.designs <= high)).all(axis=1)
+    designs = region.designs[inside if inside.any() else region.sound][-150:]
+    smooth = space.where is None and not space.discrete.any()
+    found, _ = evolve(
+        space,
+        score,
+        designs,
+        problem.rng,
+        size=12,
+        patience=3,
+        generations=2 if smooth else 10,
+        box=(low, high),
+    )
+    return polish(space, score, found[0], box=(low, high), iterations=15)
+
+
+def _proven(region: Region) -> Array:
+    """The best of the recent designs that did not fail."""
+    designs = region.designs[region.sound][-40:]
+    return designs[region.predict(designs).order()[0]]
+
+
+def _next_designs(region: Region, count: int) -> Array:
+    """The centre, designs that may beat it, and others that show the slope."""
+    pool = region.scatter(100)
+    hopeful = region.contenders(pool, count // 2)
+    return distinct(np.vstack([region.centre, hopeful, pool]))[:count]
+
+
+def _finalists(problem: Problem, region: Region) -> Array:
+    doubt = region.doubt()
+    optima = [_optimum(problem, region, k * doubt) for k in (1, 3, -1, 6, 15)]
+    if problem.space.discrete.any():
+        optima += list(region.contenders(region.scatter(150), 5))
+    return np.array([*optima, _proven(region)])
