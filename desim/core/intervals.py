@@ -100,7 +100,10 @@ def quantile_bounds(values: Array, q: float, level: float) -> Bounds:
         cdf = special.bdtr(np.arange(n + 1), int(n), q)
         lower, upper = np.searchsorted(cdf, [(1 - level) / 2, (1 + level) / 2])
         with np.errstate(invalid="ignore"):
-            value[rows] = np.quantile(ordered[rows, :n], q, axis=1)
+            between = np.quantile(ordered[rows, :n], q, axis=1)
+        # Next to an infinite value there is nothing to interpolate.
+        nearest = ordered[rows, round(q * (n - 1))]
+        value[rows] = np.where(np.isnan(between), nearest, between)
         low[rows] = ordered[rows, lower - 1] if lower > 0 else -np.inf
         high[rows] = ordered[rows, upper] if upper < n else np.inf
     return value, low, high

@@ -10,33 +10,87 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
-from desim.core.intervals import Array
 from desim.core.progress import progress
 from surrogate.encoding.batch import Batch
 from surrogate.metamodels.dataset import Dataset
-from surrogate.metamodels.process import Process, first_settings
+from surrogate.metamodels.process import Process
+from surrogate.metamodels.process_fitting import ProcessFit
+from surrogate.metamodels.support import Support
 from surrogate.metamodels.targets import Target
 from surrogate.storage import Arrays, within
 
 MAX_DESIGNS, MAX_FEATURES = 800, 24  # the work grows with the cube of the designs
-MAX_TUNING_DESIGNS = 400
+
+
+@dataclasses.dataclass(frozen=True)
+class Blend:
+    """One statistic's process after the link, and perhaps a second without it.
+
+    Effects that multiply suit a logarithm, and effects that add, such as the waits
+    at successive stations, do not. The data chooses the ``weight`` of the second.
+    """
+
+    support: Support
+    processes: list[Process]
+    locations: list[tuple[float, float]]
+    weight: float = 0.0
+
+    @classmethod
+    def of(cls, fits: Sequence[ProcessFit], rows: NDArray[np.int64]) -> Blend:
+        """Blend by the errors on ``rows``, each left out in turn."""
+        blend = cls(
+            fits[0].target.support,
+            [fit.process for fit in fits],
+            [(fit.centre, fit.spread) for fit in fits],
+        )
+        if len(fits) == 1:
+            return blend
+        first, both = (
+            dataclasses.replace(blend, weight=w).left_out()[rows] for w in (0, 1)
+        )
+        process, (centre, spread) = blend.processes[0], blend.locations[0]
+        misses = centre + spread * process.values[rows] - first[:, 0]
+        gaps = both[:, 0] - first[:, 0]
+        weights = gaps / (first[:, 1] ** 2 + spread**2 * process.noise[rows])
+        # The added terms pull towards an even blend when the errors cannot decide.
+        weight = (weights @ misses + 1) / (weights @ gaps + 2)
+        return dataclasses.replace(blend, weight=float(weight.clamp(0, 1)))
+
+    def predict(self, points: Tensor) -> Tensor:
+        """The level and its uncertainty, (m, 2)."""
+        other = self.processes[1].mean(points) if self.weight else None
+        return self._joined(*self.processes[0].predict(points), other)
+
+    def left_out(self) -> Tensor:
+        """The same for each own design, without its label."""
+        other = self.processes[1].left_out()[0] if self.weight else None
+        return self._joined(*self.processes[0].left_out(), other)
+
+    def _joined(self, mean: Tensor, sd: Tensor, other: Tensor | None) -> Tensor:
+        centre, spread = self.locations[0]
+        level, sd = centre + spread * mean, spread * sd
+        if other is not None:
+            centre, spread = self.locations[1]
+            # Without a link a prediction may pass a bound, so its pull is limited.
+            gap = 0.7 * torch.tanh(
+                (self.support.link(centre + spread * other) - level) / 0.7
+            )
+            level, sd = level + self.weight * gap, sd.hypot(self.weight * gap.detach())
+        return torch.stack([level, sd], dim=1)
 
 
 class Kriging:
     """Predicts k levels after their links, with the posterior's uncertainty."""
 
     def __init__(self) -> None:
-        self.processes: list[Process] = []
-        self.locations: list[tuple[float, float]] = []
+        self.blends: list[Blend] = []
 
     def __call__(self, batch: Batch, slots: Sequence[int]) -> Tensor:
         """The level and its uncertainty, (m, slots, 2)."""
-        found = [
-            self._placed(k, *self.processes[k].predict(batch.whole)) for k in slots
-        ]
-        return torch.stack(found, dim=1)
+        return torch.stack([self.blends[k].predict(batch.whole) for k in slots], dim=1)
 
     def learn(
         self,
@@ -54,118 +108,53 @@ class Kriging:
         forecasts = torch.zeros(len(data.batch), len(targets), 2, dtype=torch.float64)
         with progress("Fitting", len(targets)) as advance:
             for k, target in enumerate(targets):
-                self.locations.append(target.location())
                 known = np.flatnonzero(~np.isnan(target.values))
-                fit = _Fit(data.batch.whole[known], target, known, *self.locations[k])
-                train = np.isin(known, data.train)
-                if train.any() and not train.all():
-                    fit.improve(np.flatnonzero(train))
-                    forecasts[known, k] = self._placed(k, *fit.process.left_out())
-                fit.improve(np.arange(len(known)))
-                self.processes.append(fit.process)
+                supports = dict.fromkeys([target.support, Support()])
+                fits = [
+                    ProcessFit(data.batch.whole[known], target.part(known, support))
+                    for support in supports
+                ]
+                train = np.flatnonzero(np.isin(known, data.train))
+                if 0 < len(train) < len(known):
+                    forecasts[known, k] = _tuned(fits, train).left_out()
+                self.blends.append(_tuned(fits, np.arange(len(known))))
                 advance()
         return forecasts[data.held]
 
     def arrays(self) -> Arrays:
-        """Everything that defines it."""
-        arrays = {
-            f"{k}.{field.name}": getattr(process, field.name).numpy()
-            for k, process in enumerate(self.processes)
-            for field in dataclasses.fields(process)
-        }
-        return arrays | {"locations": np.array(self.locations)}
+        """Everything that defines it, but for the supports."""
+        arrays = {}
+        for k, blend in enumerate(self.blends):
+            arrays[f"{k}.locations"] = np.array(blend.locations)
+            arrays[f"{k}.weight"] = np.array([blend.weight])
+            for j, process in enumerate(blend.processes):
+                for field in dataclasses.fields(process):
+                    arrays[f"{k}.{j}.{field.name}"] = getattr(
+                        process, field.name
+                    ).numpy()
+        return arrays
 
-    def restore(self, arrays: Arrays) -> None:
+    def restore(self, arrays: Arrays, supports: Sequence[Support]) -> None:
         """Take over what ``arrays`` gave."""
-        self.locations = [
-            (centre, spread) for centre, spread in arrays["locations"].tolist()
-        ]
-        self.processes = [
-            Process(
-                **{name: torch.tensor(x) for name, x in within(arrays, f"{k}.").items()}
+        for k, support in enumerate(supports):
+            locations = [
+                (centre, spread) for centre, spread in arrays[f"{k}.locations"].tolist()
+            ]
+            processes = [
+                Process(
+                    **{
+                        n: torch.tensor(x)
+                        for n, x in within(arrays, f"{k}.{j}.").items()
+                    }
+                )
+                for j in range(len(locations))
+            ]
+            self.blends.append(
+                Blend(support, processes, locations, float(arrays[f"{k}.weight"][0]))
             )
-            for k in range(len(self.locations))
-        ]
-
-    def _placed(self, k: int, mean: Tensor, sd: Tensor) -> Tensor:
-        centre, spread = self.locations[k]
-        return torch.stack([centre + spread * mean, spread * sd], dim=1)
 
 
-class _Fit:
-    """Alternates between a process, and the labels and noise that it implies.
-
-    The link of a noisy label is biased: the logarithm of a mean of five runs is too
-    low. So labels are linearised about the current fit, as in a generalised linear
-    model, and their noise is smoothed over similar designs.
-    """
-
-    def __init__(
-        self,
-        points: Tensor,
-        target: Target,
-        rows: np.ndarray,
-        centre: float,
-        spread: float,
-    ) -> None:
-        self.labels, self.noise = target.values[rows], target.noise[rows]
-        self.counts, self.support = target.counts[rows], target.support
-        self.centre, self.spread = centre, spread or 1.0
-        scores = (self.support.link(self.labels) - centre) / self.spread
-        self.process = Process(
-            points,
-            torch.from_numpy(scores),
-            torch.from_numpy(self._smooth_noise(points, scores, self.labels)),
-            first_settings(points.shape[1]),
-        )
-
-    def improve(self, rows: np.ndarray) -> None:
-        """Tune the settings on ``rows``, and bring the labels into line."""
-        if np.ptp(self.labels) == 0:
-            return
-        some = np.linspace(0, len(rows) - 1, min(len(rows), MAX_TUNING_DESIGNS)).astype(
-            int
-        )
-        for steps in (15, 25):
-            self.process = self.process.tuned(torch.from_numpy(rows[some]), steps)
-            for _ in range(2):
-                self._linearise()
-
-    def _linearise(self) -> None:
-        scores = self.process.smoothed().numpy()
-        fitted = self.support.unclipped(self.centre + self.spread * scores)
-        step = (self.labels - fitted) * self.support.slope(fitted)
-        if self.support.bounded:
-            step = step.clip(-5, 5)
-        self.process = dataclasses.replace(
-            self.process,
-            values=torch.from_numpy(scores + step / self.spread),
-            noise=torch.from_numpy(
-                self._smooth_noise(self.process.points, scores, fitted)
-            ),
-        )
-
-    def _smooth_noise(self, points: Tensor, scores: Array, fitted: Array) -> Array:
-        seen = (
-            self.noise * self.counts * (self.support.slope(fitted) / self.spread) ** 2
-        )
-        basis = np.column_stack(
-            [np.ones_like(scores), scores, scores**2 / 2, points.numpy()]
-        )
-        return _log_linear(seen, basis) / self.counts
-
-
-def _log_linear(variances: Array, basis: Array) -> Array:
-    """A ridge gamma regression of noisy variances; zero if none is known."""
-    known = ~np.isnan(variances)
-    if not known.any() or not variances[known].any():
-        return np.zeros(len(basis))
-    unit = variances[known].mean()
-    y, x = variances[known] / unit + 1e-4, basis[known]
-    ridge = np.diag([1e-6, *[3.0] * (x.shape[1] - 1)])
-    solver = np.linalg.solve(x.T @ x + ridge, x.T)
-    weights = solver @ np.log(y + 0.05)
-    for _ in range(8):
-        level = x @ weights
-        weights = solver @ (level + (y * np.exp(-level) - 1).clip(max=10))
-    return unit * np.exp((basis @ weights).clip(-12, 8))
+def _tuned(fits: Sequence[ProcessFit], rows: NDArray[np.int64]) -> Blend:
+    for fit in fits:
+        fit.improve(rows)
+    return Blend.of(fits, rows)

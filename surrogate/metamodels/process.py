@@ -67,6 +67,13 @@ class Process:
             sd = (prior - explained.square().sum(0)).clamp(min=1e-12).sqrt()
         return cross @ self._weights, sd
 
+    def mean(self, points: Tensor) -> Tensor:
+        """The posterior mean alone, which is much cheaper."""
+        return (
+            _kernel(_mapped(points, self.settings), self._own, self.settings)
+            @ self._weights
+        )
+
     def left_out(self) -> tuple[Tensor, Tensor]:
         """What ``predict`` would give at each own point, had that one been left out."""
         precision = torch.cholesky_inverse(self._factor).diagonal()

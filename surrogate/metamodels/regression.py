@@ -102,7 +102,7 @@ class Regression:
         supports = [Support(**each) for each in settings["supports"]]
         if settings["regressor"] == "process":
             processes = kriging.Kriging()
-            processes.restore(within(arrays, "mean."))
+            processes.restore(within(arrays, "mean."), supports)
             return cls(statistics, supports, processes)
         networks = Networks(widths, len(statistics))
         set_weights(networks, arrays, "mean.")

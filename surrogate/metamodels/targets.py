@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 
 import numpy as np
+from numpy.typing import NDArray
 
 from desim.core.intervals import Array
 from desim.core.statistics import Probability, Statistic, Variance
@@ -41,6 +42,10 @@ class Target:
             ratios = statistic.output in batch.scales or isinstance(statistic, Variance)
             support = Support.of(values, averages=True, ratios=ratios)
         return cls(values, noise, labels.counts(statistic.output), support)
+
+    def part(self, rows: NDArray[np.int64], support: Support) -> Target:
+        """Some of the labels, under another link."""
+        return Target(self.values[rows], self.noise[rows], self.counts[rows], support)
 
     def location(self) -> tuple[float, float]:
         """The centre and the spread of the labels, after the link."""

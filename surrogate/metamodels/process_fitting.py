@@ -1,0 +1,85 @@
+"""Fitting a Gaussian process to means of a few runs."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from desim.core.intervals import Array
+from surrogate.metamodels.process import Process, first_settings
+from surrogate.metamodels.targets import Target
+
+MAX_TUNING_DESIGNS = 400
+
+
+class ProcessFit:
+    """Alternates between a process, and the labels and noise that it implies.
+
+    The link of a noisy label is biased: the logarithm of a mean of five runs is too
+    low. So labels are linearised about the current fit, as in a generalised linear
+    model, and their noise is smoothed over similar designs.
+    """
+
+    def __init__(self, points: Tensor, target: Target) -> None:
+        self.target = target
+        self.centre, self.spread = target.location()
+        scores = (target.support.link(target.values) - self.centre) / (
+            self.spread or 1.0
+        )
+        noise = self._smooth_noise(points, scores, target.values)
+        self.process = Process(
+            points, torch.from_numpy(scores), noise, first_settings(points.shape[1])
+        )
+
+    def improve(self, rows: NDArray[np.int64]) -> None:
+        """Tune the settings on ``rows``, and bring the labels into line."""
+        if not self.spread:
+            return
+        some = np.linspace(0, len(rows) - 1, min(len(rows), MAX_TUNING_DESIGNS)).astype(
+            int
+        )
+        for steps in (15, 25):
+            self.process = self.process.tuned(torch.from_numpy(rows[some]), steps)
+            for _ in range(2):
+                self._linearise()
+
+    def _linearise(self) -> None:
+        support, scores = self.target.support, self.process.smoothed().numpy()
+        fitted = support.unclipped(self.centre + self.spread * scores)
+        step = (self.target.values - fitted) * support.slope(fitted)
+        if support.bounded:
+            step = step.clip(-5, 5)
+        self.process = dataclasses.replace(
+            self.process,
+            values=torch.from_numpy(scores + step / self.spread),
+            noise=self._smooth_noise(self.process.points, scores, fitted),
+        )
+
+    def _smooth_noise(self, points: Tensor, scores: Array, fitted: Array) -> Tensor:
+        target = self.target
+        slope = target.support.slope(fitted) / (self.spread or 1.0)
+        basis = np.column_stack(
+            [np.ones_like(scores), scores, scores**2 / 2, points.numpy()]
+        )
+        each_run = _log_linear(target.noise * target.counts * slope**2, basis)
+        return torch.from_numpy(each_run / target.counts)
+
+
+def _log_linear(variances: Array, basis: Array) -> Array:
+    """A ridge gamma regression of noisy variances; zero if none is known."""
+    known = ~np.isnan(variances)
+    if not known.any() or not variances[known].any():
+        return np.zeros(len(basis))
+    unit = variances[known].mean()
+    y, x = variances[known] / unit + 1e-4, basis[known]
+    ridge = np.diag([1e-6, *[3.0] * (x.shape[1] - 1)])
+    solver = np.linalg.solve(x.T @ x + ridge, x.T)
+    weights = solver @ np.log(y + 0.05)
+    for _ in range(8):
+        level = x @ weights
+        weights = solver @ (level + (y * np.exp(-level) - 1).clip(max=10))
+    return unit * np.exp((basis @ weights).clip(-12, 8))
