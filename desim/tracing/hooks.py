@@ -16,8 +16,9 @@ from collections.abc import Callable
 from typing import Any
 
 import simpy
-from simpy.events import Process
+from simpy.events import PENDING, Process
 from simpy.resources.base import BaseResource, Get, Put
+from simpy.resources.resource import Release
 
 from desim.tracing.patching import Patches
 from desim.tracing.recorder import Options, Recorder
@@ -50,7 +51,8 @@ class Hooks:
         wrap = self._patches.wrap
         wrap(simpy.Environment, "step", self._step)
         wrap(Process, "__init__", self._process)
-        wrap(BaseResource, "_capacity", lambda inner: _Watch(self._resized, inner))
+        wrap(BaseResource, "__init__", self._made)
+        wrap(simpy.Resource, "__setattr__", self._assign)
         wrap(Put, "__init__", self._put)
         wrap(Put, "succeed", self._put_done)
         wrap(Get, "__init__", self._get)
@@ -90,9 +92,23 @@ class Hooks:
                     self._watch_methods(kind)
         return self.stations[id(resource)]
 
-    def _resized(self, resource: Any, capacity: float, new: bool) -> None:
-        if station := self._station(resource, new=new):
-            station.resize(capacity)
+    def _made(self, inner: Hook) -> Hook:
+        def __init__(resource: Any, *args: Any, **kwargs: Any) -> None:
+            inner(resource, *args, **kwargs)
+            self._station(resource, new=True)
+
+        return __init__
+
+    def _assign(self, inner: Hook) -> Hook:
+        """SimPy cannot change a capacity, so models with shifts set ``_capacity``."""
+
+        def __setattr__(resource: Any, name: str, value: Any) -> None:
+            resized = name == "_capacity" and hasattr(resource, "put_queue")
+            if resized and (station := self._station(resource)):
+                station.resize(value)
+            inner(resource, name, value)
+
+        return __setattr__
 
     def _step(self, inner: Hook) -> Hook:
         def step(env: simpy.Environment) -> None:
@@ -149,7 +165,7 @@ class Hooks:
 
         def __init__(event: Get[Any], resource: Any) -> None:
             station = stations.get(id(resource)) or self._station(resource)
-            if station is not None:
+            if station is not None and type(event) is not Release:
                 station.get_asked(event)
             inner(event, resource)
 
@@ -180,12 +196,11 @@ class Hooks:
         return succeed
 
     def _cancel(self, inner: Hook) -> Hook:
-        pending = simpy.events.PENDING
-
         def cancel(event: Any) -> None:
-            inner(event)
-            if event._value is pending and id(event.resource) in self.stations:
-                self.stations[id(event.resource)].cancelled(event)
+            if event._value is PENDING:  # or else there is nothing to cancel
+                inner(event)
+                if id(event.resource) in self.stations:
+                    self.stations[id(event.resource)].cancelled(event)
 
         return cancel
 
@@ -214,18 +229,3 @@ class Hooks:
             return result
 
         return method
-
-
-class _Watch:
-    """Reports assignments to ``_capacity``. It has no ``__get__`` to slow reading."""
-
-    def __init__(self, report: Hook, inner: _Watch | None) -> None:
-        self.reports: list[Hook] = [report]
-        self.reports += inner.reports if inner else []
-
-    def __set__(self, resource: Any, value: Any) -> None:
-        new = "_capacity" not in vars(resource)
-        vars(resource).setdefault("_capacity", value)
-        for report in self.reports:
-            report(resource, value, new)
-        vars(resource)["_capacity"] = value

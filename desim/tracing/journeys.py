@@ -23,17 +23,32 @@ if TYPE_CHECKING:
 
 
 class Carrier:
-    """What one process carries. The defaults are those of a plain customer."""
+    """What one process carries.
 
-    visit: Visit | None = None
-    waiters: list[Any]  # the process's callbacks, which SimPy detaches at its end
-    # A server works on one entity after another; any other process is one entity.
-    server = False
-    first: Station | None = None  # where a server's round begins
-    joined: dict[Station, int] | None = None  # other places, to merge at the next move
-    taken: dict[Station, Visit] | None = None  # the last item from each store
-    took_at = 0.0
-    item = 0  # the id of the last item that it got
+    Attributes:
+        visit: Its place.
+        waiters: The process's callbacks, which SimPy detaches when it ends.
+        server: Whether it may work on one entity after another, or is itself one.
+        first: The station at which a server's round begins.
+        joined: Other places, by station, that merge into its next move.
+        taken: The last thing that it took from each store in this round.
+        took_at: When it last took something.
+        item: The id of that thing.
+    """
+
+    __slots__ = (
+        *("first", "item", "joined", "server", "taken", "took_at", "visit", "waiters"),
+    )
+
+    took_at: float
+    item: int
+
+    def __init__(self, waiters: list[Any], server: bool) -> None:
+        self.waiters, self.server = waiters, server
+        self.visit: Visit | None = None
+        self.first: Station | None = None
+        self.joined: dict[Station, int] | None = None
+        self.taken: dict[Station, Visit] | None = None
 
 
 class Journeys:
@@ -43,21 +58,21 @@ class Journeys:
         self.env = env
         self.start = self.last_arrival = env.now
         self.carriers: dict[Process | None, Carrier] = {}
-        self.standing: set[Process] = set()  # there from the start, as servers are
+        # Those that are there from the start, as servers are.
+        self.standing: set[Process] = set(scheduled_processes(env))
         self.numbered = 0
+        self.fetchers: set[Station] = set()  # resources taken before their job is
         self._on_end = self._ended
 
     def carrier(self, process: Process | None) -> Carrier:
         """A process's carrier. Code outside any process gets a new one each time."""
         carrier = self.carriers.get(process)
         if carrier is None:
-            carrier = Carrier()
-            if process is not None and process.callbacks is not None:
-                self.carriers[process] = carrier
-                carrier.waiters = process.callbacks
-                carrier.waiters.insert(0, self._on_end)
-                if process in self.standing:
-                    carrier.server = True
+            if process is None or process.callbacks is None:
+                return Carrier([], False)
+            carrier = Carrier(process.callbacks, process in self.standing)
+            self.carriers[process] = carrier
+            process.callbacks.insert(0, self._on_end)
         return carrier
 
     def spawned(self, child: Process, parent: Carrier) -> None:
@@ -83,9 +98,12 @@ class Journeys:
 
     def send(self, carrier: Carrier, station: Station, now: float) -> Visit:
         """Make the next visit of what a process carries, and count the edge to it."""
-        visit, last = Visit(station, now), carrier.visit
+        last = carrier.visit
+        visit = Visit()
+        visit.station, visit.requested, visit.started = station, now, None
+        visit.holders, visit.followed, visit.fresh = 1, False, last is None
         if last is None:
-            visit.entity, visit.fresh = self.new_entity(), True
+            visit.entity = self.new_entity()
             station.inflow[None] += 1
             self.last_arrival = now
         else:
@@ -115,8 +133,8 @@ class Journeys:
             return
         again = carrier.taken is not None and station in carrier.taken
         # With no work in between, it is collecting a batch.
-        worked = now > carrier.took_at or last.station is not station
-        if last.followed or (again and (worked or last.holders > 1)):
+        worked = again and (now > carrier.took_at or last.station is not station)
+        if last.followed or worked or (again and last.holders > 1):
             self.next_round(carrier, now)
 
     def take(self, carrier: Carrier, item: Visit, now: float) -> None:
@@ -127,6 +145,7 @@ class Journeys:
         elif not carrier.server:  # a customer uses the item up
             self.join(carrier, item)
         elif self.seized_early(carrier):
+            self.fetchers.add(last.station)
             last.station.inflow[None] -= 1
             last.station.inflow[item.station] += 1
             last.entity, last.fresh, item.followed = item.entity, False, True
@@ -141,6 +160,12 @@ class Journeys:
         """Whether a server took its machine first, and only then fetched the job."""
         last = carrier.visit
         return bool(last and last.fresh and last.station.kind == "resource")
+
+    def idle_visits(self) -> list[Visit]:
+        """Requests by servers that have yet to fetch a job, so are no entity's."""
+        early = filter(self.seized_early, self.carriers.values())
+        visits = {c.visit for c in early if c.server and c.visit}
+        return [v for v in visits if v.station in self.fetchers and not v.followed]
 
     def note_taken(self, carrier: Carrier, item: Visit, now: float) -> None:
         """Remember that a process is working on something from a store."""
@@ -223,6 +248,14 @@ class Journeys:
             waiters = self.carriers[process].waiters
             self._ended(process)
             waiters.remove(self._on_end)
+
+
+def scheduled_processes(env: simpy.Environment) -> Iterator[Process]:
+    """The processes that wait for a scheduled event."""
+    for *_, event in env._queue:
+        for callback in event.callbacks or ():
+            if isinstance(owner := getattr(callback, "__self__", None), Process):
+                yield owner
 
 
 def _is_crowd(condition: Condition) -> bool:

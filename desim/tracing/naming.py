@@ -16,6 +16,7 @@ import simpy
 
 import desim
 from desim.tracing.bytecode import assigned_name, loop_variables
+from desim.tracing.journeys import scheduled_processes
 
 # The steps from a variable to an object: "doctors", "ward" then "beds", or "[3]".
 Path = tuple[str, ...]
@@ -85,14 +86,14 @@ class Namer:
         self._wanted, self._makers = set(), []
 
     def _search_processes(self, seen: set[int]) -> None:
+        self._walk([(item, (name,)) for name, item in _attributes(self.env)], seen)
         hints = collections.Counter(self._hints.values())
         for key in list(self._wanted):  # the name it was made under beats an argument's
             if key in self._hints and hints[self._hints[key]] == 1:
                 self.paths[key] = (self._hints[key],)
                 self._wanted.remove(key)
-        callbacks = (c for *_, e in self.env._queue for c in e.callbacks or ())
-        waiting = (getattr(callback, "__self__", None) for callback in callbacks)
-        frames = list(_frames(list(itertools.islice(waiting, 5000))))
+        waiting = itertools.islice(scheduled_processes(self.env), 5000)
+        frames = list(_frames(list(waiting)))
         steady, passing = self._variables(frames)
         self._walk(steady + _globals(frames) + passing, seen)
 
@@ -201,7 +202,7 @@ def _may_hold_resources(value: Any) -> bool:
         )
     module = str((value if issubclass(kind, type) else kind).__module__)
     if module.startswith(_MACHINERY):
-        return issubclass(kind, simpy.Environment)
+        return False
     return module != "builtins" and module.partition(".")[0] not in _OPAQUE
 
 

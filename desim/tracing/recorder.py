@@ -54,7 +54,8 @@ class Recorder:
         self.stations.append(station)
         self.unsettled.append(station)
         self.namer.expect(resource, sys._getframe() if new else None)
-        if type(resource).capacity is not simpy.Resource.capacity:
+        computed = type(resource).capacity is not simpy.Resource.capacity
+        if computed and kind is ResourceStation:
             self.polled.append(station)
         if not new:
             station.reconcile()
@@ -64,6 +65,7 @@ class Recorder:
         """Look at the stations that are new, now that they are built and stored."""
         if self.unsettled:
             for station in self.unsettled:
+                station.resize(station.resource._capacity)
                 station.reconcile()
             self.unsettled.clear()
             self.namer.search(sys._getframe())
@@ -88,6 +90,12 @@ class Recorder:
         for carrier in self.journeys.carriers.values():
             for station, count in (carrier.joined or {}).items():
                 records[names[station]].exits += count
+        idle = self.journeys.idle_visits()
+        for visit in idle:
+            inflow = records[names[visit.station]].inflow
+            inflow[None] -= 1
+            if not inflow[None]:
+                del inflow[None]
         journeys = self.journeys
         return RunRecord(
             stations=records,
@@ -96,7 +104,7 @@ class Recorder:
             end=end,
             arriving=journeys.last_arrival - journeys.start,
             events=self.events,
-            unfinished=self._unfinished(),
+            unfinished=self._unfinished() - len(idle),
         )
 
     def _unfinished(self) -> int:
@@ -110,7 +118,7 @@ class Recorder:
                 held = (self.journeys.carriers.get(e.proc) for e in station.getting)
                 waiting += sum(not (c and c.visit) for c in held)
             elif station.ever_asked:  # else it is where finished items are kept
-                visits += station.inside
+                visits += station.inside.visits()
         return len({visit.entity for visit in visits}) + waiting
 
 

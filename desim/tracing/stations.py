@@ -41,7 +41,7 @@ class Station:
         self.level: Level | None = None
         self.inflow: dict[Station | None, int] = collections.defaultdict(int)
         self.exits = self.splits = self.joins = self.drawn = 0
-        self.servers: set[int] = set()
+        self.servers: set[simpy.Process] = set()
         self.discipline = next(
             (name for kind, name in _DISCIPLINES if isinstance(resource, kind)), "fifo"
         )
@@ -81,9 +81,7 @@ class Station:
 
     def _start_at(self, now: float) -> Visit:
         """A visit by an entity that came from nowhere that we saw."""
-        visit = Visit(self, now)
-        visit.entity = self.journeys.new_entity()
-        return visit
+        return Visit.at(self, self.journeys.new_entity(), now)
 
 
 class ResourceStation(Station):
@@ -93,7 +91,18 @@ class ResourceStation(Station):
         env, journeys = self.env, self.journeys
         process = env._active_proc
         carrier = journeys.carriers.get(process) or journeys.carrier(process)
-        self.tally.open[event] = journeys.move(carrier, self, env._now)
+        last = carrier.visit
+        if last is None or last.followed or carrier.taken or carrier.joined:
+            self.tally.open[event] = journeys.move(carrier, self, env._now)
+            return
+        # What move() does for an entity that simply goes on, at half the cost.
+        visit = self.tally.open[event] = carrier.visit = Visit()
+        visit.station, visit.entity, visit.requested = self, last.entity, env._now
+        visit.started, visit.holders = None, 1
+        visit.followed = visit.fresh = False
+        last.holders -= 1
+        last.followed = True
+        self.inflow[last.station] += 1
 
     def put_done(self, event: Any) -> None:
         visits, resource = self.tally.open, self.resource

@@ -31,6 +31,7 @@ class Visit:
         holders: How many processes and stores could still move it on from here.
         followed: Whether any of them has.
         fresh: Whether this is the entity's first visit.
+        item: What was put, in a visit to a store.
     """
 
     __slots__ = (
@@ -38,21 +39,31 @@ class Visit:
         "followed",
         "fresh",
         "holders",
+        "item",
         "requested",
         "started",
         "station",
         "waited_before",
     )
 
+    station: Station
     entity: Entity
+    requested: float
+    started: float | None
     waited_before: float
+    holders: int
+    followed: bool
+    fresh: bool
+    item: Any
 
-    def __init__(self, station: Station, now: float) -> None:
-        self.station = station
-        self.requested = now
-        self.started: float | None = None
-        self.holders = 1
-        self.followed = self.fresh = False
+    @classmethod
+    def at(cls, station: Station, entity: Entity, now: float) -> Visit:
+        """A visit that begins now. The commonest paths inline this, to save a call."""
+        visit = cls()
+        visit.station, visit.entity, visit.requested = station, entity, now
+        visit.started, visit.holders = None, 1
+        visit.followed = visit.fresh = False
+        return visit
 
     def start(self, now: float) -> None:
         """End the wait."""
@@ -85,9 +96,9 @@ class Tally:
             return
         self.counts[SERVED] += 1
         self.wait += started - requested
-        self.hold += now - started
-        service = now - started - (entity.waited - visit.waited_before)
-        if service > 0:
+        self.hold += (hold := now - started)
+        service = hold - (entity.waited - visit.waited_before)
+        if service > 0.0:
             self.service += service
             self.service_squares += service * service
         if self.log is not None:

@@ -1,0 +1,292 @@
+import pytest
+import simpy
+
+import desim
+from tests.tracing.shops import every, flows, row, use
+
+
+def three(env):
+    return [simpy.Resource(env, 9) for _ in range(3)]
+
+
+def test_an_entity_is_followed_through_nested_sub_processes():
+    def middle():
+        yield env.process(use(env, a, 1))
+        yield env.process(use(env, b, 1)) | env.timeout(50)
+
+    def patient():
+        yield env.process(middle())
+        yield from use(env, c, 1)
+
+    with desim.trace() as t:
+        env = simpy.Environment()
+        a, b, c = three(env)
+        every(env, 1, 4, patient)
+        env.run()
+    assert flows(t) == {"source>a": 4, "a>b": 4, "b>c": 4, "c>sink": 4}
+    assert t.log.groupby("entity")["station"].sum().tolist() == ["abc"] * 4
+
+
+def test_a_stage_may_start_the_next_and_end():
+    def stage(resource, *rest):
+        yield from use(env, resource, 1)
+        if rest:
+            env.process(stage(*rest))
+
+    with desim.trace() as t:
+        env = simpy.Environment()
+        a, b, c = three(env)
+        every(env, 1, 4, lambda: stage(a, b, c))
+        env.run()
+    assert flows(t) == {"source>a": 4, "a>b": 4, "b>c": 4, "c>sink": 4}
+
+
+def test_branches_fork_and_join():
+    def patient():
+        yield from use(env, a, 1)
+        yield env.process(use(env, b, 1)) & env.process(use(env, c, 2))
+        yield from use(env, d, 1)
+
+    with desim.trace() as t:
+        env = simpy.Environment()
+        a, b, c = three(env)
+        d = simpy.Resource(env)
+        every(env, 2, 3, patient)
+        env.run()
+    edges = ["source>a", "a>b", "a>c", "b>d", "c>d", "d>sink"]
+    assert flows(t) == dict.fromkeys(edges, 3)
+    assert [t.graph.nodes[n]["visits"] for n in "abcd"] == pytest.approx([1] * 4)
+
+
+def test_a_process_that_waits_for_a_crowd_does_not_make_it_one_entity():
+    def day():
+        yield env.all_of([env.process(use(env, desk, 1)) for _ in range(3)])
+        yield env.timeout(100)
+
+    with desim.trace() as t:
+        env = simpy.Environment()
+        desk = simpy.Resource(env)
+        env.process(day())
+        env.run(until=50)
+    assert (flows(t), t.unfinished) == ({"source>desk": 3, "desk>sink": 3}, 0)
+
+
+def test_rework_raises_the_visits_and_the_load():
+    def part():
+        for resource in (a, b, a, c):
+            yield from use(env, resource, 3)
+
+    with desim.trace() as t:
+        env = simpy.Environment()
+        a, b, c = three(env)
+        every(env, 2, 5, part)
+        env.run()
+    node = t.graph.nodes["a"]
+    assert (node["visits"], node["load"]) == pytest.approx((2, 0.5 * 2 * 3 / 9))
+    assert t.graph.edges["a", "b"]["share"] == 0.5
+
+
+def test_service_leaves_out_the_wait_for_another_station():
+    def patient():
+        with bed.request() as turn:
+            yield turn
+            yield env.process(use(env, doctor, 4))
+
+    with desim.trace() as t:
+        env = simpy.Environment()
+        bed, doctor = simpy.Resource(env, 9), simpy.Resource(env)
+        every(env, 1, 3, patient)
+        env.run()
+    assert (*row(t, "bed", "mean_hold"), t.graph.nodes["bed"]["service"]) == (7, 4)
+
+
+def feed(env, store, count, make=object, gap=1):
+    def producer():
+        for _ in range(count):
+            yield store.put(make())
+            yield env.timeout(gap)
+
+    env.process(producer())
+
+
+def serve(env, inbox, duration, outbox=None, pack=lambda item: item):
+    def server():
+        while True:
+            item = yield inbox.get()
+            yield env.timeout(duration)
+            if outbox is not None:
+                yield outbox.put(pack(item))
+
+    env.process(server())
+
+
+@pytest.mark.parametrize("make", [object, dict, lambda: 1, lambda: "part"])
+@pytest.mark.parametrize("pack", [lambda item: item, lambda item: [item]])
+def test_an_item_is_followed_from_store_to_store(make, pack):
+    with desim.trace() as t:
+        env = simpy.Environment()
+        raw, cut = simpy.Store(env), simpy.FilterStore(env)
+        feed(env, raw, 4, make)
+        serve(env, raw, 2, cut, pack)
+        serve(env, cut, 1)
+        env.run(until=12)
+    assert flows(t) == {"source>raw": 4, "raw>cut": 4, "cut>sink": 4}
+    assert row(t, "raw", "served", "mean_wait", "mean_hold", "mean_queue") == [
+        4,
+        1.5,
+        2,
+        0.5,
+    ]
+    assert t.log.groupby("entity")["station"].sum().tolist() == ["rawcut"] * 4
+
+
+def test_blocking_is_not_service():
+    with desim.trace() as t:
+        env = simpy.Environment()
+        raw, buffer = simpy.Store(env), simpy.Store(env, 1)
+        feed(env, raw, 6)
+        serve(env, raw, 1, buffer)
+        serve(env, buffer, 5)
+        env.run()
+    assert [t.graph.nodes[n]["service"] for n in ("raw", "buffer")] == [1, 5]
+    assert row(t, "buffer", "utilization") == [(4 + 5 * 4) / 31]
+
+
+def test_a_priority_store_gives_each_item_its_own_wait():
+    with desim.trace() as t:
+        env = simpy.Environment()
+        heap = simpy.PriorityStore(env)
+        ranks = iter([5, 9, 1])
+        feed(env, heap, 3, lambda: simpy.PriorityItem(next(ranks), "job"))
+        serve(env, heap, 10)
+        env.run()
+    assert t.log["started"].tolist() == [0, 20, 10]
+
+
+@pytest.mark.parametrize("machine_first", [False, True])
+def test_a_server_loop_with_a_machine(machine_first):
+    def server():
+        while True:
+            job = None if machine_first else (yield jobs.get())
+            with lathe.request() as turn:
+                yield turn
+                job = job or (yield jobs.get())
+                yield env.timeout(2)
+            yield done.put(job)
+
+    with desim.trace() as t:
+        env = simpy.Environment()
+        jobs, lathe, done = simpy.Store(env), simpy.Resource(env), simpy.Store(env)
+        feed(env, jobs, 7, gap=3)
+        env.process(server())
+        env.run()
+    assert flows(t) == {"source>jobs": 7, "jobs>lathe": 7, "lathe>done": 7}
+    assert (t.graph.nodes["lathe"]["service"], t.unfinished) == (2, 0)
+
+
+def test_parts_are_assembled_and_batched():
+    def assemble():
+        while True:
+            parts = [(yield frames.get()), (yield wheels.get()), (yield wheels.get())]
+            yield env.timeout(1)
+            yield bikes.put(parts)
+
+    with desim.trace() as t:
+        env = simpy.Environment()
+        frames, wheels, bikes = (simpy.Store(env) for _ in range(3))
+        feed(env, frames, 3)
+        feed(env, wheels, 6)
+        env.process(assemble())
+        env.run()
+    assert flows(t) == {
+        **{"source>frames": 3, "source>wheels": 6},
+        **{"frames>bikes": 3, "wheels>bikes": 6},
+    }
+
+
+@pytest.mark.parametrize("filled", ["items", "put", "process"])
+@pytest.mark.parametrize("staff", [[0, 1], [object(), object()]])
+def test_a_store_of_staff_has_the_statistics_of_a_resource(filled, staff):
+    def fill():
+        for each in staff:
+            yield nurses.put(each)
+
+    def patient():
+        yield from use(env, door, 0.5)
+        nurse = yield nurses.get()
+        yield env.timeout(5)
+        nurses.put(nurse)
+
+    with desim.trace() as t:
+        env = simpy.Environment()
+        door, nurses = simpy.Resource(env), simpy.Store(env)
+        twin = simpy.Resource(env, 2)
+        if filled == "items":
+            nurses.items = list(staff)
+        else:
+            list(fill()) if filled == "put" else env.process(fill())
+        every(env, 1, 7, patient)
+        every(env, 1, 7, lambda: use(env, twin, 5, at=0.5))
+        env.run(until=13)
+    columns = t.stations.columns[1:]
+    assert row(t, "nurses", *columns) == pytest.approx(row(t, "twin", *columns))
+    assert flows(t)["door>nurses"] == 6
+    assert flows(t)["nurses>sink"] == flows(t)["twin>sink"]
+    assert t.graph.nodes["nurses"]["discipline"] == "pool"
+
+
+def test_jobs_that_are_in_a_store_from_the_start():
+    with desim.trace() as t:
+        env = simpy.Environment()
+        jobs, done = simpy.Store(env), simpy.Store(env)
+        jobs.items.extend("abc")
+        serve(env, jobs, 2, done)
+        env.run()
+    assert flows(t) == {"source>jobs": 3, "jobs>done": 3}
+    assert row(t, "jobs", "mean_wait", "mean_hold") == [2, 2]
+
+
+def test_an_item_taken_out_by_hand_has_reneged():
+    with desim.trace() as t:
+        env = simpy.Environment()
+        shelf = simpy.Store(env)
+        feed(env, shelf, 3)
+        env.run(until=5)
+        del shelf.items[1]
+    assert row(t, "shelf", "requests", "reneged", "waiting") == [3, 1, 2]
+
+
+def test_material_flows_through_containers():
+    def maker(inputs, output):
+        while True:
+            for container in inputs:
+                yield container.get(1)
+            yield env.timeout(1)
+            yield output.put(1)
+
+    with desim.trace() as t:
+        env = simpy.Environment()
+        wood, strings = simpy.Container(env, 8, 4), simpy.Container(env, init=9)
+        bodies, guitars = simpy.Container(env), simpy.Container(env)
+        env.process(maker([wood], bodies))
+        env.process(maker([bodies, strings], guitars))
+        env.run(until=10)
+    edges = {"source>wood", "source>strings", "wood>bodies"}
+    assert flows(t).keys() == edges | {"bodies>guitars", "strings>guitars"}
+    assert flows(t)["bodies>guitars"] == guitars.level == 4
+    assert row(t, "wood", "kind", "utilization") == ["container", (3 + 2 + 1) / 80]
+
+
+def test_a_container_as_a_semaphore():
+    def lift():
+        yield power.get(2)
+        yield env.timeout(3)
+        yield power.put(2)
+
+    with desim.trace() as t:
+        env = simpy.Environment()
+        power = simpy.Container(env, 3, 3)
+        every(env, 1, 2, lift)
+        env.run()
+    assert flows(t) == {"source>power": 2, "power>sink": 2}
+    assert row(t, "power", "mean_wait", "mean_hold") == [1, 3]
