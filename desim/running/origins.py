@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 import contextlib
 import dis
 import functools
@@ -11,6 +12,7 @@ import os
 import sys
 import types
 from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import Any, NamedTuple
 
 OURS = ("desim", "surrogate")
@@ -138,3 +140,32 @@ def _names_users_module(name: str, search: bool) -> bool:
         return is_users(vars(sys.modules[name]))
     spec = importlib.util.find_spec(name) if search else None
     return spec is not None and is_users(vars(importlib.util.module_from_spec(spec)))
+
+
+def files_beside(script: str, source: str) -> dict[str, bytes]:
+    """The modules next to a script that it imports, directly or not, by their paths."""
+    folder, found = Path(script).parent, {}
+    unread: list[str | bytes] = [source]
+    while unread:
+        for name in _top_level_imports(unread.pop()):
+            for file in [
+                folder / f"{name}.py",
+                *sorted(folder.glob(f"{name}/**/*.py")),
+            ]:
+                where = file.relative_to(folder).as_posix()
+                if where not in found and file.is_file():
+                    found[where] = file.read_bytes()
+                    unread.append(found[where])
+    return found
+
+
+@functools.lru_cache(maxsize=256)
+def _top_level_imports(source: str | bytes) -> list[str]:
+    names = set()
+    with contextlib.suppress(SyntaxError, ValueError):
+        for node in ast.walk(ast.parse(source)):
+            if isinstance(node, ast.Import):
+                names |= {alias.name for alias in node.names}
+            elif isinstance(node, ast.ImportFrom) and node.module and not node.level:
+                names.add(node.module)
+    return sorted({name.partition(".")[0] for name in names} - set(OURS))

@@ -132,7 +132,7 @@ class Reach:
         if held := _held_by_wrapper(value):
             return kind.__name__, held
         if issubclass(kind, Model):
-            return "model", _model(value)
+            return "model", _model(value, self.quick)
         if not self.quick:
             return _whole(value)
         if issubclass(kind, tuple | list | dict):
@@ -244,11 +244,15 @@ def _attributes(value: Any) -> dict[str, Any]:
     }
 
 
-def _model(model: Model) -> list[tuple[str, Any]]:
+def _model(model: Model, quick: bool) -> list[tuple[str, Any]]:
     kind = type(model)
     if kind._value is Model._value and origins.is_model_code(origins.home(kind)):
         return [("class", kind), *_attributes(model).items()]
-    return [("class", kind), ("value", model._value())]
+    parts = [("class", kind), ("value", model._value())]
+    if not quick and vars(model).keys() >= {"_path", "_source"}:  # a wrapped script
+        beside = origins.files_beside(vars(model)["_path"], vars(model)["_source"])
+        parts.append(("beside", beside))
+    return parts
 
 
 def _whole(value: Any) -> Parts:

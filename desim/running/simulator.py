@@ -18,7 +18,7 @@ from desim.core.model import Model, as_models
 from desim.core.progress import progress
 from desim.core.samples import Samples
 from desim.core.statistics import as_statistics
-from desim.core.streams import derive_seed, resolve_seed
+from desim.core.streams import own_seeds, resolve_seed
 from desim.running.batches import runs_in
 from desim.running.collect import Collector
 from desim.running.tasks import Block, Job
@@ -153,7 +153,7 @@ class Simulator:
             seeds, seed, common = _each("seed", seed, listed, least=0), None, False
         else:
             seed = resolve_seed(seed)
-            seeds = [seed] * len(listed) if common else _own_seeds(listed, seed)
+            seeds = [seed] * len(listed) if common else own_seeds(listed, seed)
         jobs = [
             Job(i, model, seeds[i], start, counts[i], self._why_simpy(model) is None)
             for i, model in enumerate(listed)
@@ -221,17 +221,6 @@ def _each(name: str, value: Any, models: Sequence[Model], *, least: int) -> list
     if len(value) != len(models):
         raise ValueError(f"{name} has {len(value)} values for {len(models)} models")
     return [whole_number(name, item, least=least) for item in value]
-
-
-def _own_seeds(models: Sequence[Model], seed: int) -> list[int]:
-    """A seed for each model, from its value, so that batching changes nothing."""
-    seen: collections.Counter[int] = collections.Counter()
-    seeds = []
-    for model in models:
-        own = derive_seed(seed, model)
-        seeds.append(derive_seed(own, seen[own]) if seen[own] else own)
-        seen[own] += 1
-    return seeds
 
 
 def _overridden(kind: type) -> str | None:

@@ -176,3 +176,14 @@ def test_the_key_follows_other_modules_of_the_users(source, load):
     before = key(model)
     options.BEDS = 2
     assert key(model) != before
+
+
+def test_the_key_covers_a_script_and_the_modules_beside_it(tmp_path):
+    files = {"bank": "import tills\nN = 1", "tills": "import rates", "rates": "R = 1"}
+    for name, text in files.items():
+        (tmp_path / f"{name}.py").write_text(text)
+    keys = {key(desim.wrap(tmp_path / "bank.py")) for _ in range(2)}
+    for name, text in files.items():
+        (tmp_path / f"{name}.py").write_text(text + "\nprint()")
+        keys.add(key(desim.wrap(tmp_path / "bank.py")))
+    assert len(keys) == 4

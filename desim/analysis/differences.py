@@ -1,0 +1,124 @@
+"""Simultaneous intervals for differences between models."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import special
+
+from desim.analysis import doubts
+from desim.core.errors import MissingValuesWarning
+from desim.core.estimate import Estimate
+from desim.core.intervals import Array, mean_bounds
+from desim.core.samples import Samples
+from desim.core.statistics import Mean, Probability, Quantile, Statistic, Variance
+
+Pairs = Sequence[tuple[int, int]]
+
+_DRAWS = 20_000
+_MOST_PAIRS_TO_SIMULATE = 500
+
+
+def from_runs(
+    samples: Samples, statistic: Statistic, pairs: Pairs, level: float
+) -> Estimate:
+    """First minus second for each pair, with intervals that hold all together."""
+    first, second = np.array(pairs).T
+    table = samples.table(statistic.output)
+    scores = _scores(samples, statistic)
+    each = _level_of_each(scores, first, second, level)
+    if isinstance(statistic, Mean) and table.ndim == 2 and np.ptp(samples.counts) == 0:
+        with np.errstate(invalid="ignore"):
+            paired = table[first] - table[second]
+        _check_skew(paired, table)
+        n = (~np.isnan(paired)).sum(axis=1)
+        return Estimate(*mean_bounds(paired, each), n, level, table.shape[1] - n)
+    lengths = np.sqrt(np.einsum("ij,ij->i", scores, scores))
+    unit = scores / np.where(lengths > 0, lengths, 1)[:, None]
+    correlation = (unit @ unit.T)[first, second]
+    own = _quietly(statistic, samples, each)
+    n = np.minimum(own.n[first], own.n[second])
+    if not isinstance(statistic, Mean):
+        # These scores are right only to first order, so do not trust them fully.
+        correlation *= 1 - 1 / np.sqrt(np.maximum(n, 1))
+    return _combined(own[first], own[second], correlation, n, level)
+
+
+def from_estimates(estimates: Estimate, pairs: Pairs, level: float) -> Estimate:
+    """The same, from intervals that hold together but may err in opposite ways."""
+    first, second = (estimates[rows] for rows in np.array(pairs).T)
+    return _combined(first, second, -1.0, np.minimum(first.n, second.n), level)
+
+
+def _combined(
+    a: Estimate, b: Estimate, correlation: Array | float, n: Array, level: float
+) -> Estimate:
+    """Join the arms of two intervals as errors add (Zou and Donner, 2008)."""
+
+    def joined(x: Array, y: Array) -> Array:
+        length = np.sqrt(np.maximum(x * x + y * y - 2 * correlation * x * y, 0))
+        return np.where(np.isinf(x) | np.isinf(y), np.inf, length)
+
+    with np.errstate(invalid="ignore"):
+        value = a.value - b.value
+        low = value - joined(a.value - a.low, b.high - b.value)
+        high = value + joined(a.high - a.value, b.value - b.low)
+    return Estimate(value, low, high, n, level)
+
+
+def _scores(samples: Samples, statistic: Statistic) -> Array:
+    """Each run's pull on each model's estimate, up to a factor; shape (m, n)."""
+    table = samples.table(statistic.output)
+    table = np.where(np.isfinite(table), table, np.nan)
+    table = table if table.ndim == 3 else table[..., None]
+    if isinstance(statistic, Probability):
+        table = statistic.hits(table)
+    elif isinstance(statistic, Variance):
+        table = _centred(table) ** 2
+    elif isinstance(statistic, Quantile):
+        value = _quietly(statistic, samples, 0.5).value[:, None, None]
+        table = np.where(np.isnan(table), np.nan, table > value)
+    sizes = np.maximum((~np.isnan(table)).sum(axis=(1, 2)), 1)
+    return np.nansum(_centred(table), axis=2) / sizes[:, None]
+
+
+def _centred(table: Array) -> Array:
+    sizes = np.maximum((~np.isnan(table)).sum(axis=(1, 2), keepdims=True), 1)
+    return table - np.nansum(table, axis=(1, 2), keepdims=True) / sizes
+
+
+def _level_of_each(scores: Array, first: Array, second: Array, level: float) -> float:
+    """The level at which each interval must stand for all to hold at ``level``.
+
+    Differences share their models, so they err together, and this is lower than
+    Bonferroni's. It comes from the largest of normal errors with that correlation.
+    """
+    sidak = level ** (1 / len(first))
+    if not 1 < len(first) <= _MOST_PAIRS_TO_SIMULATE or level > 0.99:
+        return float(sidak)
+    root = np.linalg.qr(scores.T, mode="r")
+    contrasts = root[:, first] - root[:, second]
+    lengths = np.linalg.norm(contrasts, axis=0)
+    varying = lengths > 1e-12 * np.abs(root).max()
+    if not varying.any():
+        return float(sidak)
+    noise = np.random.default_rng(0).standard_normal((_DRAWS, len(root)))
+    largest = np.abs(noise @ (contrasts[:, varying] / lengths[varying])).max(axis=1)
+    each = 2 * special.ndtr(np.quantile(largest, level)) - 1
+    return float(np.clip(each, level, sidak))
+
+
+def _check_skew(paired: Array, table: Array) -> None:
+    rounding = 1e-12 * np.abs(table[np.isfinite(table)]).max(initial=0)
+    rows = (row[np.isfinite(row)] for row in paired)
+    if uneven := [row for row in rows if len(row) and np.ptp(row) > rounding]:
+        worst = max(uneven, key=doubts.values_needed)
+        doubts.check_skew(worst, "the differences between two scenarios")
+
+
+def _quietly(statistic: Statistic, samples: Samples, level: float) -> Estimate:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", MissingValuesWarning)  # the caller has warned
+        return statistic.of(samples, level=level)

@@ -1,0 +1,188 @@
+"""Intervals from independent replications.
+
+Each function takes one value a replication, of shape (n,), or a table of shape (m, n)
+with one row a model, and then each field of its ``Estimate`` is an array. NaN is left
+out, counted in ``missing`` and warned of.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from desim.analysis import doubts
+from desim.analysis.data import as_array, as_rows, report_missing
+from desim.core import intervals
+from desim.core.errors import fraction, warn, whole_number
+from desim.core.estimate import Estimate
+from desim.core.intervals import Array, Bounds
+
+
+def interval(
+    values: ArrayLike, level: float = 0.95, *, skewed: bool = False
+) -> Estimate:
+    """Estimate a mean, with Student's interval.
+
+    It warns if the values are correlated, or too skewed for their number.
+    ``skewed=True`` corrects the interval for skew, by the transformation of
+    Willink (2005), Metrologia 42(5); it then needs a third as many values.
+
+    >>> interval([9.8, 10.4, 10.1, 9.5, 10.2])
+    10.00 (95% interval 9.56 to 10.44, n=5)
+    """
+    rows, single = as_rows("values", values)
+    mean, low, high = intervals.mean_bounds(rows, fraction("level", level))
+    for i, row in _known(rows):
+        doubts.check_independence(row)
+        n = len(row)
+        if not skewed:
+            binary = np.isin(row, (0, 1)).all()
+            remedy = "use proportion_interval" if binary else "pass skewed=True"
+            doubts.check_skew(row, "the values", f", or {remedy}")
+        elif n > 2:
+            unbiased = doubts.skewness(row) * np.sqrt(n * (n - 1)) / (n - 2)
+            low[i], high[i] = skewed_ends(row, unbiased / np.sqrt(n), level)
+            if 3 * n < doubts.values_needed(row):
+                doubts.check_skew(row, "the values")
+    if getattr(values, "dtype", None) == np.bool_ and (low == high).any():
+        warn(
+            "the event never or always happened, which does not make it certain; use "
+            "proportion_interval",
+            doubts.SkewWarning,
+        )
+    return _estimate((mean, low, high), rows, level, single)
+
+
+def skewed_ends(values: Array, skew: float, level: float) -> tuple[float, float]:
+    """The ends of Willink's interval, when the *mean* has skewness ``skew``."""
+    n, mean, variance = intervals.moments(values[None])
+    critical = intervals.t_quantile(n[0], level) * np.array([1, -1])
+    if abs(skew) > 1e-6:
+        critical = 3 * (np.cbrt(1 + skew * (critical - skew / 6)) - 1) / skew
+    low, high = mean[0] - critical * np.sqrt(variance[0] / n[0])
+    return low, high
+
+
+def proportion_interval(
+    hits: ArrayLike, n: int | None = None, *, level: float = 0.95
+) -> Estimate:
+    """Estimate a probability, with the exact interval of Clopper and Pearson.
+
+    ``hits`` holds true or false for each replication, or is a count out of ``n``.
+
+    >>> proportion_interval(0, 100)
+    0.000 (95% interval 0.000 to 0.036, n=100)
+    """
+    fraction("level", level)
+    if n is not None:
+        count, n = whole_number("hits", hits), whole_number("n", n, least=1)
+        if count > n:
+            raise ValueError(f"hits is {count}, more than the {n} trials")
+        bounds = intervals.proportion_bounds(np.array([count]), np.array([n]), level)
+        return Estimate(*bounds, n, level)[0]
+    rows, single = as_rows("hits", hits)
+    if not np.isin(rows[~np.isnan(rows)], (0, 1)).all():
+        raise ValueError("hits must be true or false, like samples['stay'] > 30")
+    for _, row in _known(rows):
+        if min(row.sum(), len(row) - row.sum()) >= 10:
+            doubts.check_independence(row)
+    trials = (~np.isnan(rows)).sum(axis=1)
+    bounds = intervals.proportion_bounds(np.nansum(rows, axis=1), trials, level)
+    return _estimate(bounds, rows, level, single)
+
+
+def quantile_interval(values: ArrayLike, q: float, level: float = 0.95) -> Estimate:
+    """Estimate the ``q`` quantile, between two order statistics.
+
+    This holds for any distribution. An end is infinite if there are too few values
+    to bound it: at 95%, the 0.9 quantile needs 36 and the 0.99 quantile 368.
+
+    >>> quantile_interval(range(1, 101), 0.5)
+    50 (95% interval 40 to 61, n=100)
+    """
+    rows, single = as_rows("values", values, infinite=True)
+    for _, row in _known(rows):
+        doubts.check_independence(row)
+    bounds = intervals.quantile_bounds(rows, fraction("q", q), fraction("level", level))
+    return _estimate(bounds, rows, level, single)
+
+
+def variance_interval(values: ArrayLike, level: float = 0.95) -> Estimate:
+    """Estimate a variance, with the interval of Bonett (2006).
+
+    It does not assume normal values, but it warns if their tail is too long.
+
+    >>> round(variance_interval([2, 4, 4, 4, 5, 5, 7, 9]).value, 2)
+    4.57
+    """
+    rows, single = as_rows("values", values)
+    for _, row in _known(rows):
+        doubts.check_independence(row)
+        doubts.check_tails(row)
+    bounds = intervals.variance_bounds(rows, fraction("level", level))
+    return _estimate(bounds, rows, level, single)
+
+
+def ratio_interval(
+    numerators: ArrayLike, denominators: ArrayLike, level: float = 0.95
+) -> Estimate:
+    """Estimate a ratio of two means from paired values, with Fieller's interval.
+
+    Total wait over patients served is the mean wait *of a patient*; the mean of daily
+    means gives quiet days too much weight. The interval is unbounded if the mean of
+    the denominators could be zero.
+
+    >>> round(ratio_interval([52, 31, 44, 60], [10, 7, 9, 11]).value, 2)
+    5.05
+    """
+    top, bottom = (
+        as_array("numerators", numerators),
+        as_array("denominators", denominators),
+    )
+    if top.shape != bottom.shape:
+        raise ValueError(
+            f"the numerators have shape {top.shape} and the denominators "
+            f"{bottom.shape}; pass one of each for each replication"
+        )
+    report_missing("a numerator or its denominator", np.isnan(top + bottom))
+    if top.ndim > 2:
+        raise ValueError(f"the numerators have shape {top.shape}; pass (n,) or (m, n)")
+    rows, sizes = np.atleast_2d(top + 0 * bottom, bottom)
+    bounds = np.full((3, len(rows)), np.nan)
+    for i, row in _known(rows):
+        bounds[:, i] = _fieller(row, sizes[i][~np.isnan(rows[i])], level)
+    return _estimate((bounds[0], bounds[1], bounds[2]), rows, level, top.ndim == 1)
+
+
+def _fieller(top: Array, bottom: Array, level: float) -> tuple[float, float, float]:
+    n, size = len(top), bottom.mean()
+    if size == 0:
+        raise ValueError("the denominators add up to zero, so there is no ratio")
+    ratio = top.mean() / size
+    if n < 2:
+        return ratio, np.nan, np.nan
+    residuals = top - ratio * bottom
+    if np.abs(residuals).max() > 1e-12 * np.abs(top).max():
+        doubts.check_independence(residuals)
+        doubts.check_skew(residuals, "the deviations from the ratio")
+    # The ratios r for which the mean of top - r * bottom could be zero.
+    t = intervals.t_quantile(n, fraction("level", level))
+    (rr, rb), (_, bb) = np.cov(residuals / size, bottom / size) * t**2 / n
+    if bb >= 1:
+        return ratio, -np.inf, np.inf
+    root = np.sqrt(rb**2 + (1 - bb) * rr)
+    return ratio, ratio - (rb + root) / (1 - bb), ratio - (rb - root) / (1 - bb)
+
+
+def _known(rows: Array) -> Iterator[tuple[int, Array]]:
+    for i, row in enumerate(rows):
+        if len(known := row[~np.isnan(row)]):
+            yield i, known
+
+
+def _estimate(bounds: Bounds, rows: Array, level: float, single: bool) -> Estimate:
+    missing = np.isnan(rows).sum(axis=1)
+    estimate = Estimate(*bounds, rows.shape[1] - missing, level, missing)
+    return estimate[0] if single else estimate

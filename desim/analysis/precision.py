@@ -1,0 +1,189 @@
+"""Running replications until an interval is narrow enough."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from desim.analysis import doubts
+from desim.analysis.drawing import extended, first_runs
+from desim.core.errors import MissingValuesWarning, fraction, warn, whole_number
+from desim.core.estimate import Estimate
+from desim.core.evaluator import Evaluator, Models, Statistics
+from desim.core.intervals import Array
+from desim.core.model import as_models
+from desim.core.samples import Samples
+from desim.core.statistics import Mean, Statistic, Variance, as_statistics
+from desim.core.streams import resolve_seed
+
+DEFAULT_RELATIVE = 0.05
+DEFAULT_BUDGET_A_MODEL = 100_000
+# Before this many equal values, an exception in 1 run of 100 may just not have come.
+RUNS_TO_TRUST_A_CONSTANT = 300
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Precise(Estimate):
+    """What ``run_until`` found: an ``Estimate``, and how it got there.
+
+    Attributes:
+        reached: Whether the precision was reached; an array for a list of models.
+        samples: The runs, with all their outputs; None from a surrogate.
+    """
+
+    reached: Any = False
+    samples: Samples | None = None
+
+    def __getitem__(self, index: Any) -> Estimate:
+        picked: Any = super().__getitem__(index)
+        runs = self.samples and self.samples.select(np.arange(len(self.n))[index])
+        return dataclasses.replace(picked, reached=self.reached[index], samples=runs)
+
+
+def run_until(
+    models: Models,
+    statistic: Statistics,
+    evaluator: Evaluator,
+    *,
+    relative: float | None = None,
+    absolute: float | None = None,
+    n: int = 30,
+    budget: int | None = None,
+    seed: int | None = None,
+    level: float = 0.95,
+) -> Any:
+    """Run each model until its interval is narrow enough, and return a ``Precise``.
+
+    A list of statistics gives a list, from the same runs. It goes on while a mean's
+    values are too skewed to trust, and warns if it must stop short. A surrogate is
+    asked once, since its interval is its own error, which more runs do not narrow.
+
+    Args:
+        relative: The half-width to reach, as a share of the estimate's size. It is
+            0.05 if neither this nor ``absolute`` is given; of both, either will do.
+        absolute: The half-width to reach, in the output's units.
+        n: The runs before the first look. Few can look precise by luck.
+        budget: The most runs, of all models together; by default 100,000 for each.
+
+    >>> import desim
+    >>> die = desim.wrap(lambda: np.random.randint(1, 7))
+    >>> mean = run_until(die, "value", desim.Simulator(), absolute=0.2, seed=1)
+    >>> mean.reached, mean.half_width <= 0.2
+    (True, True)
+    """
+    listed, single = as_models(models)
+    statistics, one = as_statistics(statistic)
+    goal = _Goal(relative, absolute, fraction("level", level))
+    n, seed, m = whole_number("n", n, least=2), resolve_seed(seed), len(listed)
+    budget = DEFAULT_BUDGET_A_MODEL * m if budget is None else budget
+    budget = whole_number("budget", budget, least=2 * m)
+    samples = first_runs(evaluator, listed, statistics, seed, common=True)
+    if samples is None:
+        estimates = evaluator.estimate(listed, statistics, seed=seed, level=level)
+        why = "a surrogate's interval is its own error; calibrate it, or simulate"
+    else:
+        samples = _grown(samples, evaluator, statistics, goal, n, budget)
+        estimates = [each.of(samples, level=level) for each in statistics]
+        why = (
+            f"{samples.counts.sum()} runs were not enough; raise the budget, or ask "
+            "for an absolute precision if the value may be near zero"
+        )
+    results = []
+    for each, estimate in zip(statistics, estimates, strict=True):
+        reached = goal.shortfall(estimate) <= 1
+        if not reached.all():
+            worst = estimate[int(np.argmin(reached))]
+            message = f"the {each} is {worst!r}, short of the precision: {why}"
+            warn(message, doubts.PrecisionWarning)
+        elif samples is not None:
+            _check_shape(samples, each)
+        results.append(_precise(estimate, reached, samples, single))
+    if samples is not None:
+        samples.single = single
+    return results[0] if one else results
+
+
+class _Goal:
+    def __init__(
+        self, relative: float | None, absolute: float | None, level: float
+    ) -> None:
+        if relative is None and absolute is None:
+            relative = DEFAULT_RELATIVE
+        if absolute is not None and not 0 < absolute < math.inf:
+            raise ValueError(f"absolute is {absolute!r}; it must be above 0")
+        if relative is not None and not 0 < relative < 1:
+            raise ValueError(f"relative is {relative!r}; pass a share, like 0.05")
+        self.relative, self.absolute, self.level = relative or 0, absolute or 0, level
+
+    def shortfall(self, estimate: Estimate) -> Array:
+        """Each half-width over the one that is wanted; infinite if unknown."""
+        wanted = np.maximum(self.relative * np.abs(estimate.value), self.absolute)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            ratio = np.where(estimate.half_width == 0, 0, estimate.half_width / wanted)
+        return np.where(np.isnan(ratio), np.inf, ratio)
+
+
+def _grown(
+    samples: Samples,
+    evaluator: Evaluator,
+    statistics: Sequence[Statistic],
+    goal: _Goal,
+    n: int,
+    budget: int,
+) -> Samples:
+    rows, done = np.arange(len(samples.models)), 1
+    while len(rows):
+        n = min(n, done + (budget - int(samples.counts.sum())) // len(rows))
+        if n <= done:
+            break
+        samples, done = extended(samples, evaluator, n, rows.tolist()), n
+        active = samples.select(rows)
+        needed = np.max([_needed(active, each, goal) for each in statistics], axis=0)
+        rows, needed = rows[needed > n], needed[needed > n]
+        # An early guess of the need is rough, so never more than double.
+        n = math.ceil(np.clip(needed.min(initial=np.inf), 1.05 * n + 4, 2 * n + 4))
+    return samples
+
+
+def _needed(samples: Samples, statistic: Statistic, goal: _Goal) -> Array:
+    """How many runs each model seems to need."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", MissingValuesWarning)  # said once, at the end
+        estimate = statistic.of(samples, level=goal.level)
+    # After nothing but failures, more of them will not help.
+    hopeless = (estimate.n == 0) & (samples.counts >= RUNS_TO_TRUST_A_CONSTANT)
+    needed = samples.counts * goal.shortfall(estimate) ** 2
+    needed[estimate.half_width == 0] = RUNS_TO_TRUST_A_CONSTANT
+    if isinstance(statistic, Mean):
+        for i, row in _finite_rows(samples, statistic):
+            share = samples.counts[i] / len(row)
+            needed[i] = max(needed[i], share * doubts.values_needed(row))
+    return np.where(hopeless, 0, needed)
+
+
+def _finite_rows(samples: Samples, statistic: Statistic) -> list[tuple[int, Array]]:
+    table = samples.table(statistic.output)
+    rows = [row[np.isfinite(row)] for row in table] if table.ndim == 2 else []
+    return [(i, row) for i, row in enumerate(rows) if len(row)]
+
+
+def _check_shape(samples: Samples, statistic: Statistic) -> None:
+    for _, row in _finite_rows(samples, statistic):
+        if isinstance(statistic, Mean):
+            doubts.check_skew(row, f"the values of {statistic.output!r}")
+        elif isinstance(statistic, Variance):
+            doubts.check_tails(row)
+
+
+def _precise(
+    estimate: Estimate, reached: Any, samples: Samples | None, single: bool
+) -> Precise:
+    if single:
+        estimate, reached = estimate[0], bool(reached[0])
+    fields = {f.name: getattr(estimate, f.name) for f in dataclasses.fields(Estimate)}
+    return Precise(**fields, reached=reached, samples=samples)

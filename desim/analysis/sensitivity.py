@@ -1,0 +1,161 @@
+"""Which variables matter: Sobol's indices."""
+
+from __future__ import annotations
+
+import dataclasses
+import warnings
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from desim.analysis.designs import Space, check_box, designs_at, sobol_points
+from desim.analysis.drawing import extended, first_runs
+from desim.core.errors import fraction, whole_number
+from desim.core.estimate import Estimate
+from desim.core.evaluator import Evaluator
+from desim.core.files import PathLike, write_table
+from desim.core.intervals import Array
+from desim.core.report import Report
+from desim.core.samples import Samples
+from desim.core.statistics import Statistic, as_statistic
+from desim.core.streams import derive_seed, resolve_seed
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+RESAMPLES = 200
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Sensitivity:
+    """Each variable's share in the variance of a statistic over a space.
+
+    Attributes:
+        names: The variables.
+        first: The share that each explains alone.
+        total: Its share with all its interactions. Near 0, it can be fixed.
+    """
+
+    statistic: Statistic
+    names: list[str]
+    first: Estimate
+    total: Estimate
+
+    @property
+    def report(self) -> Report:
+        """The indices and their intervals."""
+        rows = [{"variable": name} for name in self.names]
+        for kind, index in (("first", self.first), ("total", self.total)):
+            for i, row in enumerate(rows):
+                ends = {f"{kind}_low": index[i].low, f"{kind}_high": index[i].high}
+                row |= {kind: index[i].value, **ends}
+        return Report(f"Sobol indices of the {self.statistic}", rows)
+
+    def to_frame(self) -> pd.DataFrame:
+        """The report as a DataFrame."""
+        return self.report.to_frame()
+
+    def save(self, path: PathLike) -> None:
+        """Write the report as CSV or Parquet."""
+        write_table(self.to_frame(), path)
+
+    def __repr__(self) -> str:
+        return repr(self.report)
+
+    def _repr_html_(self) -> str:
+        return self.report._repr_html_()
+
+
+def sobol_indices(
+    space: Space,
+    statistic: str | Statistic,
+    evaluator: Evaluator,
+    *,
+    points: int = 256,
+    n: int = 10,
+    seed: int | None = None,
+    level: float = 0.95,
+) -> Sensitivity:
+    """Split the variance of a statistic among the variables of a space.
+
+    For d variables it evaluates ``points * (d + 2)`` models, with ``n`` runs each on
+    common random numbers. The estimators are those of Saltelli and others (2010),
+    Computer Physics Communications 181(2). The intervals come from resampling the
+    points and the runs, and err on the wide side. On a surrogate they leave out its
+    own error.
+
+    >>> import desim
+    >>> line = desim.wrap(lambda a, b: 3 * a + b + np.random.normal(), a=0, b=0)
+    >>> space = desim.Space(line, a=desim.Real(0, 1), b=desim.Real(0, 1))
+    >>> found = sobol_indices(space, "value", desim.Simulator(), points=64, n=1, seed=0)
+    >>> found.total.value.round(1)
+    array([0.9, 0.1])
+    """
+    check_box(space, "a sensitivity analysis")
+    statistic, seed = as_statistic(statistic), resolve_seed(seed)
+    points, n = whole_number("points", points, least=8), whole_number("n", n, least=1)
+    tails = (1 + np.array([-1, 1]) * fraction("level", level)) / 2
+    designs, which = np.unique(
+        _designs(space, points, seed), axis=0, return_inverse=True
+    )
+    which = which.reshape(-1, points)
+    models = [space.model(design) for design in designs]
+    if samples := first_runs(evaluator, models, [statistic], seed, common=True):
+        samples = extended(samples, evaluator, n)
+        values = statistic.of(samples).value
+    else:
+        values = evaluator.estimate(models, statistic, n=n, seed=seed).value
+    if not np.isfinite(values).all():
+        model = models[int(np.argmin(np.isfinite(values)))]
+        raise ValueError(
+            f"the {statistic} of {model!r} is not finite; narrow the space"
+        )
+    if values.min() == values.max():
+        raise ValueError(f"the {statistic} is constant, so there is nothing to explain")
+    rng = np.random.default_rng(derive_seed(seed, "resampling"))
+    again = [
+        _indices(each[which[:, rng.integers(points, size=points)]])
+        for each in _resampled(values, samples, statistic, rng)
+    ]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # a resample may be constant
+        low, high = np.nanquantile(again, tails, axis=0)
+    both = Estimate(_indices(values[which]), low, high, n if samples else 0, level)
+    return Sensitivity(statistic, list(space.variables), both[0], both[1])
+
+
+def _designs(space: Space, points: int, seed: int) -> Array:
+    """Two sets of designs, A and B, then A with each variable in turn from B."""
+    halves = np.hsplit(sobol_points(2 * space.width, points, seed), 2)
+    a, b = (designs_at(space, half) for half in halves)
+    sets = [a, b]
+    for columns in space.columns.values():
+        sets.append(a.copy())
+        sets[-1][:, columns] = b[:, columns]
+    return np.vstack(sets)
+
+
+@np.errstate(invalid="ignore", divide="ignore")
+def _indices(values: Array) -> Array:
+    """First-order and total indices, of shape (2, d), from values of (d + 2, points)."""
+    values = values - values[:2].mean()
+    a, b, mixed = values[0], values[1], values[2:]
+    shares = [(b * (mixed - a)).mean(axis=1), ((mixed - a) ** 2).mean(axis=1) / 2]
+    return np.array(shares) / values[:2].var()
+
+
+def _resampled(
+    values: Array,
+    samples: Samples | None,
+    statistic: Statistic,
+    rng: np.random.Generator,
+) -> Iterator[Array]:
+    """The statistic as other replications might have given it."""
+    for count in range(RESAMPLES):
+        # A table of paths is large, so each of its resamples serves ten times.
+        table = samples.table(statistic.output) if samples else None
+        if table is not None and (table.ndim == 2 or count % 10 == 0):
+            runs = rng.integers(table.shape[1], size=table.shape[1])
+            values = statistic.bounds(table[:, runs])[0]
+        yield values

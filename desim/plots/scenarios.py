@@ -1,0 +1,131 @@
+"""Comparisons, designs, and what each variable does."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from desim.analysis.comparison import Comparison, varying_parameters
+from desim.analysis.sensitivity import Sensitivity
+from desim.core.dotted import members_of
+from desim.core.errors import unknown_name
+from desim.core.estimate import Estimate
+from desim.core.model import Model, as_models
+from desim.plots.canvas import literal, new_axes
+
+_MOST_LINES = 10
+
+
+def comparison(result: Comparison, *, ax: Axes | None = None) -> Axes:
+    """Draw each difference with its simultaneous interval; clear ones are coloured."""
+    gaps, rows = result.differences, np.arange(len(result.pairs))
+    colours = np.where((gaps.low > 0) | (gaps.high < 0), "C0", "0.6").tolist()
+    names = [literal(name) for name in result.names]
+    ax = ax or new_axes((7.5, min(1.4 + 0.3 * len(rows), 30)))
+    ax.axvline(0, color="0.3", linewidth=0.8)
+    ax.scatter(gaps.value, rows, c=colours)
+    _intervals(ax, gaps, rows, colours)
+    ax.set_yticks(rows, [f"{names[a]}  vs  {names[b]}" for a, b in result.pairs])
+    ax.set_ylim(len(rows) - 0.5, -0.5)
+    ax.set_xlabel(f"difference in the {literal(result.statistic)}")
+    return ax
+
+
+def sensitivity(result: Sensitivity, *, ax: Axes | None = None) -> Axes:
+    """Draw each variable's first-order and total index, the largest at the top."""
+    order = np.argsort(-result.total.value)
+    rows = np.arange(len(order))
+    ax = ax or new_axes((6.4, min(1.6 + 0.5 * len(rows), 30)))
+    for shift, index, label in (
+        (-0.2, result.first, "alone"),
+        (0.2, result.total, "with interactions"),
+    ):
+        ax.barh(rows + shift, index.value[order], 0.38, label=label)
+        _intervals(ax, index[order], rows + shift, "0.2")
+    ax.set_yticks(rows, [literal(result.names[i]) for i in order])
+    ax.set_ylim(len(rows) - 0.5, -0.5)
+    ax.set_xlabel(f"share of the variance of the {literal(result.statistic)}")
+    ax.legend(loc="lower right")
+    return ax
+
+
+def design(
+    models: Sequence[Model],
+    x: str | None = None,
+    y: str | None = None,
+    *,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw a design over two parameters: by default, the first two that vary."""
+    listed, _ = as_models(models)
+    spare = [name for name in varying_parameters(listed) if name not in (x, y)]
+    if len(spare) < (x is None) + (y is None):
+        raise ValueError("fewer than two parameters vary among these models")
+    x, y = x or spare.pop(0), y or spare.pop(0)
+    ax = ax or new_axes((4.8, 4.4))
+    ax.plot(_column(listed, x), _column(listed, y), "o", markersize=4)
+    ax.set(xlabel=literal(x), ylabel=literal(y))
+    return ax
+
+
+def response(
+    models: Sequence[Model],
+    estimates: Estimate,
+    x: str,
+    by: str | None = None,
+    *,
+    label: str = "",
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the models' estimates against the parameter ``x``, a line for each ``by``.
+
+    For a factorial design this is the interaction plot.
+    """
+    listed, _ = as_models(models)
+    if np.shape(estimates.value) != (len(listed),):
+        raise ValueError(f"pass one estimate for each of the {len(listed)} models")
+    along = np.array(_column(listed, x))
+    groups = np.array(_column(listed, by) if by else [0] * len(listed))
+    if len(set(groups)) > _MOST_LINES:
+        raise ValueError(f"{by} has more than {_MOST_LINES} values, too many for lines")
+    ax = ax or new_axes()
+    for group in dict.fromkeys(groups.tolist()):
+        rows = np.flatnonzero(groups == group)
+        if along.dtype.kind != "U":
+            rows = rows[np.argsort(along[rows])]
+        part, name = estimates[rows], f"{literal(by)} = {group}" if by else None
+        bars = np.nan_to_num([part.value - part.low, part.high - part.value], posinf=0)
+        style = "o-" if len(set(along[rows])) == len(rows) else "o"
+        ax.errorbar(along[rows], part.value, bars.clip(0), fmt=style, ms=4, label=name)
+    ax.set(xlabel=literal(x), ylabel=literal(label))
+    if by:
+        ax.legend()
+    return ax
+
+
+def _intervals(ax: Axes, estimates: Estimate, rows: Any, colours: Any) -> None:
+    """Draw horizontal intervals. An unbounded end runs to the edge of the axes."""
+    ends = np.array([estimates.low, estimates.high])
+    finite = ends[np.isfinite(ends)]
+    ax.update_datalim(np.c_[finite, np.zeros(len(finite))])
+    ax.autoscale_view()
+    low, high = np.clip(ends, *ax.get_xlim())
+    ax.hlines(rows, low, high, colors=colours)
+
+
+def _column(models: Sequence[Model], name: str) -> list[Any]:
+    values = []
+    for model in models:
+        value: Any = model
+        for part in [name] if name in model.params else name.split("."):
+            members = {str(key): item for key, item in members_of(value).items()}
+            if part not in members:
+                raise unknown_name("parameter", name, members)
+            value = members[part]
+        values.append(value)
+    numeric = all(isinstance(value, numbers.Real) for value in values)
+    return values if numeric else [literal(value) for value in values]

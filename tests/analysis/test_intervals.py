@@ -1,0 +1,187 @@
+import math
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import signal, stats
+
+import desim
+from desim import analysis
+
+RNG = np.random.default_rng(0)
+NORMAL = RNG.normal(10, 2, 60)
+OF_VALUES = [
+    analysis.interval,
+    analysis.variance_interval,
+    analysis.proportion_interval,
+    lambda values: analysis.quantile_interval(values, 0.5),
+    lambda values: analysis.ratio_interval(values, values),
+    lambda values: analysis.control_variates(values, values, 0),
+]
+OF_PATHS = [
+    analysis.batch_means,
+    analysis.warm_up,
+    analysis.autocorrelation,
+    analysis.effective_sample_size,
+]
+
+
+def coverage(estimates, truth):
+    return np.mean((estimates.low <= truth) & (truth <= estimates.high))
+
+
+@pytest.mark.parametrize("scale", [1, 1e-120, 1e120])
+def test_the_interval_is_students(scale):
+    found = analysis.interval(NORMAL * scale, 0.9)
+    ends = stats.ttest_1samp(NORMAL, 0).confidence_interval(0.9)
+    assert (found.low / scale, found.high / scale) == pytest.approx(ends)
+    assert (found.n, found.level) == (60, 0.9)
+
+
+def test_the_simulator_gives_the_same_intervals():
+    model, sim = desim.wrap(lambda: np.random.normal()), desim.Simulator()
+    values = sim.sample(model, 50, seed=1)["value"]
+    for statistic, estimate in [
+        ("value", analysis.interval(values)),
+        (desim.Variance("value"), analysis.variance_interval(values)),
+        (desim.Quantile("value", 0.8), analysis.quantile_interval(values, 0.8)),
+        (desim.Probability("value", above=1), analysis.proportion_interval(values > 1)),
+    ]:
+        assert sim.estimate(model, statistic, n=50, seed=1) == estimate
+
+
+def test_any_kind_of_sequence_will_do():
+    expected = analysis.interval(NORMAL)
+    for values in (list(NORMAL), iter(NORMAL), pd.Series(NORMAL, dtype="Float64")):
+        assert analysis.interval(values) == expected
+    assert analysis.interval([NORMAL, 2 * NORMAL])[0] == expected
+
+
+def test_one_value_has_no_width_and_a_constant_has_zero():
+    assert math.isnan(analysis.interval([3.0]).half_width)
+    for skewed in (False, True):
+        constant = analysis.interval([0.1] * 50, skewed=skewed)
+        assert (constant.value, constant.half_width) == (0.1, 0)
+    assert analysis.variance_interval([0.1] * 50).high == 0
+    assert analysis.quantile_interval([0.1] * 50, 0.5).half_width == 0
+    assert analysis.ratio_interval([2] * 9, [4] * 9).half_width == 0
+
+
+def test_nan_is_counted_and_never_dropped_in_silence():
+    gaps = pd.Series([*NORMAL, None, None], dtype="Float64")
+    with pytest.warns(desim.MissingValuesWarning, match="2 of 62"):
+        found = analysis.interval(gaps)
+    assert (found.n, found.missing) == (60, 2)
+    assert found.value == pytest.approx(NORMAL.mean())
+
+
+@pytest.mark.parametrize("function", OF_VALUES + OF_PATHS)
+@pytest.mark.parametrize(
+    ("values", "match"),
+    [
+        ([], "empty"),
+        ([np.nan] * 30, "NaN throughout"),
+        (["1", "n/a"], "array of numbers"),
+        (pd.to_timedelta([1, 2], unit="h"), "convert times"),
+        (3.0, "single number"),
+        (np.ones((2, 2, 30)), "shape"),
+    ],
+)
+def test_bad_data_is_named(function, values, match):
+    with pytest.raises(ValueError, match=match):
+        function(values)
+
+
+@pytest.mark.parametrize("function", [analysis.interval, *OF_PATHS])
+def test_infinite_values_are_refused(function):
+    with pytest.raises(ValueError, match="1 infinite"):
+        function([*NORMAL, np.inf])
+
+
+def test_a_quantile_allows_infinite_values_and_ends():
+    assert analysis.quantile_interval([1, 2, np.inf], 0.5).value == 2
+    assert analysis.quantile_interval(NORMAL[:35], 0.9).high == np.inf
+    assert analysis.quantile_interval(NORMAL[:36], 0.9).high == NORMAL[:36].max()
+
+
+def test_quantiles_and_proportions_agree_with_scipy():
+    found = analysis.quantile_interval(NORMAL, 0.75)
+    assert (found.low, found.high) == stats.quantile_test(
+        NORMAL, p=0.75
+    ).confidence_interval()
+    for hits in (0, 3, 40):
+        found = analysis.proportion_interval(np.arange(40) < hits)
+        assert found == analysis.proportion_interval(hits, 40)
+        ends = stats.binomtest(hits, 40).proportion_ci()
+        assert (found.low, found.high) == pytest.approx(ends)
+        assert found.half_width > 0
+
+
+def test_the_ends_of_a_ratio_are_where_a_t_test_turns():
+    bottom = np.random.default_rng(1).normal(3, 2, 60)
+    found = analysis.ratio_interval(NORMAL, bottom)
+    assert found.value == pytest.approx(NORMAL.sum() / bottom.sum())
+    for end in (found.low, found.high):
+        assert stats.ttest_1samp(NORMAL - end * bottom, 0).pvalue == pytest.approx(0.05)
+    assert analysis.ratio_interval(NORMAL, bottom - 3).high == np.inf
+    with pytest.raises(ValueError, match="add up to zero"):
+        analysis.ratio_interval([1, 2], [0, 0])
+
+
+def test_skew_and_dependence_are_warned_of():
+    rng = np.random.default_rng(2)
+    with pytest.warns(analysis.SkewWarning, match="skewed=True"):
+        analysis.interval(rng.lognormal(0, 1.5, 30))
+    with pytest.warns(analysis.SkewWarning, match="long tail"):
+        analysis.variance_interval(rng.lognormal(size=200))
+    for hits in (0, 2):
+        with pytest.warns(analysis.SkewWarning, match="proportion_interval"):
+            analysis.interval(np.arange(200) < hits)
+    with pytest.warns(analysis.DependenceWarning, match="batch_means"):
+        analysis.interval(signal.lfilter([1], [1, -0.5], rng.normal(size=300)))
+
+
+def test_well_behaved_data_seldom_warns():
+    rng = np.random.default_rng(3)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for n in (10, 30, 300):
+            analysis.interval(rng.normal(size=(200, n)))
+    assert len(caught) <= 0.02 * 600
+
+
+@pytest.mark.filterwarnings("ignore::desim.analysis.SkewWarning")
+@pytest.mark.filterwarnings("ignore::desim.analysis.DependenceWarning")
+def test_the_correction_for_skew_restores_coverage():
+    values = np.random.default_rng(4).exponential(size=(2000, 10))
+    assert coverage(analysis.interval(values), 1) < 0.92
+    corrected = analysis.interval(values, skewed=True)
+    assert coverage(corrected, 1) == pytest.approx(0.95, abs=0.02)
+    mirrored = analysis.interval(-values[0], skewed=True)
+    assert mirrored.low == pytest.approx(-corrected.high[0])
+
+
+def test_control_variates_gain_what_theory_says():
+    rng = np.random.default_rng(5)
+    controls = rng.normal([1, 50], [1, 10], (4000, 2))
+    values = controls @ [2, 0.1] + rng.normal(size=4000)
+    found = analysis.control_variates(values, controls, [1, 50])
+    assert found.gain == pytest.approx(6, rel=0.1)
+    assert found.coefficients == pytest.approx([2, 0.1], rel=0.05)
+    assert found.half_width == pytest.approx(1.96 / math.sqrt(4000), rel=0.05)
+    assert abs(found.value - 7) < 2 * found.half_width
+    assert analysis.control_variates(values, controls.T, [1, 50]) == found
+
+
+def test_controls_that_are_wrong_useless_or_perfect():
+    with pytest.warns(analysis.ControlWarning, match="wrong mean"):
+        analysis.control_variates(NORMAL[::-1], NORMAL, 15)
+    useless = analysis.control_variates(NORMAL, np.ones(60), 1)
+    assert useless == analysis.interval(NORMAL)
+    perfect = analysis.control_variates(3 * NORMAL, NORMAL, 10)
+    assert (perfect.value, perfect.half_width) == pytest.approx((30, 0))
+    with pytest.raises(ValueError, match="linear function"):
+        analysis.control_variates(NORMAL[::-1], [NORMAL, 2 * NORMAL], [10, 20])
+    with pytest.raises(ValueError, match="too few"):
+        analysis.control_variates([1, 2, 3], [2, 1, 3], 2)
