@@ -10,8 +10,10 @@ from typing import Any
 import numpy as np
 import torch
 
+from desim.core.errors import warn
 from desim.core.report import Report
 from desim.core.streams import derive_seed, resolve_seed
+from desim.inputs.fitting import PoorFitWarning
 from surrogate.inputs import cycles, nim_training
 from surrogate.inputs.learned import comparison
 from surrogate.inputs.observations import (
@@ -222,6 +224,7 @@ def _report(
         kept = paths.repeat(lengths) & (_positions(lengths) < _REPORTED_ROWS)
         rows, local, conditions = rows[kept], local[kept], conditions[paths]
         lengths = lengths[paths].clip(max=_REPORTED_ROWS)
+    observed = rows
     copies = math.ceil(_REPORTED_ROWS / 5 / rows.size)
     rows, local, conditions = (
         np.tile(x, (copies, 1)) for x in (rows, local, conditions)
@@ -229,6 +232,7 @@ def _report(
     lengths = np.tile(lengths, copies)
     walker = Walker(process.coding, process.weights, conditions)
     made = walker.generate(rng.standard_normal((rows.size, NOISES)), lengths, local)
+    _warn_of_drift(process.columns, observed, made)
     if process.starts.size:
         notes.append("The statistics are those of the differences.")
     if process.coding.frequencies:
@@ -236,3 +240,19 @@ def _report(
         notes.append(f"It follows cycles of length {periods}.")
     found = comparison(process.columns, rows, made, lengths)
     return Report("NIM beside its data", found, notes)
+
+
+def _warn_of_drift(columns: Columns, real: Array, made: Array) -> None:
+    """A network can predict each step well and yet wander off when it runs freely."""
+    for name, labels, x, y in zip(
+        columns.names, columns.labels, real.T, made.T, strict=True
+    ):
+        stretches = [part.mean() for part in np.array_split(x, 10)]
+        error = math.sqrt(2 * np.var(stretches, ddof=1) / 10)
+        if labels is None and abs(x.mean() - y.mean()) > 5 * error + 0.1 * x.std() > 0:
+            warn(
+                f"generated paths of {name} have a mean of {y.mean():.4g}, and the "
+                f"data has {x.mean():.4g}. Pass period= for a cycle or differences=1 "
+                "for a drift, or train on more data",
+                PoorFitWarning,
+            )

@@ -15,7 +15,7 @@ from surrogate.sequences.coding import Coding
 from surrogate.sequences.compiled import Array
 from surrogate.sequences.network import Batch, SequenceNetwork
 
-MOST_STEPS = 2_000_000  # of longer data, a random share of the windows is kept
+MOST_STEPS = 4_000_000  # of longer data, a random share of the windows is kept
 _WHOLE, _BLOCK, _LEAD = 128, 64, 12  # in rows
 
 
