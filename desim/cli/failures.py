@@ -22,7 +22,7 @@ _FRAME = re.compile(r'  File "(?P<file>.*)", line \d+.*\n(?:    .*\n)*')
 
 def explain(error: Exception) -> int:
     """Print what went wrong, and return the exit status. A bug of ours is re-raised."""
-    from desim.tracing.doubts import EventLimitError
+    from desim.tracing.doubts import EventLimitError, NoStationsError
 
     if hasattr(error, "format_message"):  # from the parser of the command line
         return _mistake(error.format_message())
@@ -31,7 +31,11 @@ def explain(error: Exception) -> int:
     text = "".join(traceback.format_exception(cause))
     if isinstance(cause, EventLimitError):
         return _mistake(str(cause))
-    if isinstance(cause, SyntaxError) or USER_FILES & set(_files(text)):
+    if isinstance(cause, NoStationsError):
+        return _mistake(f"{cause}. To run a model in a file, write file.py:name")
+    files = _files(text)
+    theirs = in_a_run and files and not files[-1].startswith(_OURS)
+    if theirs or isinstance(cause, SyntaxError) or USER_FILES & set(files):
         print(_without_our_frames(text), end="", file=sys.stderr)
         if in_a_run:
             _say("desim", str(error))

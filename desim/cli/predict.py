@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from desim.cli import options, parsing
-from desim.cli.loading import load_model, load_surrogate
+from desim.cli.designs import designs_for, models_of, respelt
+from desim.cli.loading import load_surrogate
 from desim.cli.output import Json, check_target, quiet, show
 
 if TYPE_CHECKING:
@@ -44,13 +44,18 @@ def predict(
     from desim.core.report import Report
 
     check_target(out, ".csv", ".parquet", inputs=(designs,))
-    table = _table(designs, parsing.settings(settings))
+    fixed = parsing.settings(settings)
+    table = _table(designs, fixed)
     net = load_surrogate(saved)
     if hasattr(net, "decide"):
         answers = _decisions(net, table)
     elif hasattr(net, "estimate"):
         with quiet():
-            answers = _estimates(net, table, outputs, model, level)
+            if model is None:
+                table, models = designs_for(net, table, list(fixed))
+            else:
+                table, models = models_of(model, table, fixed)
+            answers = _estimates(net, table, models, outputs, level)
     else:
         raise TypeError(
             f"{saved} holds a {type(net).__name__}, which predicts no design"
@@ -82,21 +87,14 @@ def _table(path: Path | None, fixed: dict[str, Any]) -> pd.DataFrame:
 def _estimates(
     net: Any,
     table: pd.DataFrame,
+    models: list[Any],
     outputs: list[str] | None,
-    model: str | None,
     level: float,
 ) -> pd.DataFrame:
     from desim import Mean
 
     statistics = {text: parsing.statistic(text) for text in outputs or ()}
     statistics = statistics or {name: Mean(name) for name in net.outputs}
-    table = _renamed(table, net.parameters)
-    rows = table[[name for name in net.parameters if name in table]].to_dict("records")
-    if model is None:
-        models = net.models(rows)
-    else:
-        first = load_model(model, rows[0])
-        models = [first.replace(row) for row in rows]
     found = net.estimate(models, list(statistics.values()), level=level, seed=0)
     answers = {}
     for text, estimate in zip(statistics, found, strict=True):
@@ -107,14 +105,6 @@ def _estimates(
 
 
 def _decisions(policy: Any, table: pd.DataFrame) -> pd.DataFrame:
-    table = _renamed(table, policy.observed)
+    table = respelt(table, policy.observed)
     decided = policy.decide(table)
     return table.assign(**{name: decided[name].to_numpy() for name in decided})
-
-
-def _renamed(table: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
-    """The table, with its columns spelt as the parameters are."""
-    from desim.inputs.tables import match_column
-
-    found = {match_column(table.columns, name): name for name in names}
-    return table.rename(columns=found)

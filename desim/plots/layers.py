@@ -62,6 +62,7 @@ def _columns(graph: Graph) -> dict[Any, int]:
     whole.add_edges_from(sorted(graph.edges, key=lambda e: -_flow(graph, e)))
     starts = sorted(whole, key=lambda node: whole.in_degree(node) > 0)
     root = object()
+    whole.add_node(root)
     whole.add_edges_from((root, node) for node in starts)
     order = list(networkx.dfs_postorder_nodes(whole, root))[-2::-1]
     columns: dict[Any, int] = {}

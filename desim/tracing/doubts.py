@@ -14,6 +14,10 @@ class EventLimitError(SimulationError):
     """A traced Environment ran more events than ``max_events`` allows."""
 
 
+class NoStationsError(ValueError):
+    """A model that was to be observed used no resource."""
+
+
 class EmptyTraceWarning(DesimWarning):
     """There was nothing to measure: no run, no resource, or no time after warm-up."""
 

@@ -123,6 +123,7 @@ class Journeys:
         """The next entity."""
         entity = Entity()
         entity.number, entity.waited = self.numbered, 0.0
+        entity.waited_until = self.start
         self.numbered += 1
         return entity
 
@@ -260,5 +261,5 @@ def scheduled_processes(env: simpy.Environment) -> Iterator[Process]:
 
 def _is_crowd(condition: Condition) -> bool:
     """Whether this waits for many entities alike, not for the branches of one."""
-    names = [e.name for e in condition._events[:8] if isinstance(e, Process)]
-    return len(set(names)) < len(names)
+    children = [e._generator for e in condition._events[:8] if isinstance(e, Process)]
+    return len({getattr(each, "gi_code", None) for each in children}) < len(children)

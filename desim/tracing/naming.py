@@ -197,9 +197,8 @@ def _may_hold_resources(value: Any) -> bool:
     kind = type(value)
     if issubclass(kind, types.ModuleType):  # a settings module of the user's own
         file = vars(value).get("__file__") or sys.prefix
-        return (
-            not file.startswith((sys.prefix, sys.base_prefix)) and "desim" not in file
-        )
+        ours = vars(value).get("__package__") in ("desim", "surrogate")
+        return not (ours or file.startswith((sys.prefix, sys.base_prefix)))
     module = str((value if issubclass(kind, type) else kind).__module__)
     if module.startswith(_MACHINERY):
         return False

@@ -13,7 +13,7 @@ from desim.core.model import Model, as_models
 from desim.core.outputs import as_outputs
 from desim.core.streams import Streams
 from desim.core.wrapped import Wrapped
-from desim.tracing.doubts import EmptyTraceWarning, doubts
+from desim.tracing.doubts import EmptyTraceWarning, NoStationsError, doubts
 from desim.tracing.run_record import RunRecord
 from desim.tracing.tracer import MAX_EVENTS, Trace, check_options
 
@@ -88,7 +88,7 @@ class Observed(Model):
         record = traced._last_with_stations()
         for doubt in doubts(record or traced._found):
             if isinstance(doubt, EmptyTraceWarning):
-                raise ValueError(f"there are no station statistics: {doubt}")
+                raise (ValueError if record else NoStationsError)(str(doubt))
         return own | {n: v for n, v in _outputs(record).items() if n not in own}
 
     def _may_reseed(self) -> bool:

@@ -42,6 +42,11 @@ class Recorder:
         self.polled: list[Station] = []
         self.unsettled: list[Station] = []
 
+    @property
+    def has_run(self) -> bool:
+        """Whether any event has been processed, by SimPy's step or by another."""
+        return bool(self.events or self.env.now > self.journeys.start)
+
     def add(self, resource: Any, *, new: bool) -> Station:
         """Start to record a resource, which may still be in its constructor."""
         kind: type[Station] = StoreStation

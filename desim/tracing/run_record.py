@@ -129,7 +129,7 @@ class RunRecord:
         self, shares: dict[tuple[str, str], float], source: str
     ) -> dict[str, float]:
         """Visits for each arrival, from the traffic equations; none if they diverge."""
-        place = {name: i for i, name in enumerate(self.stations)}
+        place = {name: i for i, name in enumerate(self._open_stations(shares))}
         if not 0 < len(place) <= 2000:
             return {}
         system, arrivals = np.eye(len(place)), np.zeros(len(place))
@@ -139,14 +139,24 @@ class RunRecord:
                 share *= 1 - station.joins / sum(station.inflow.values())
                 if tail == source:
                     arrivals[place[head]] = share
-                else:
+                elif tail in place:
                     system[place[head], place[tail]] -= share
         try:
             visits = np.linalg.solve(system, arrivals)
-        except np.linalg.LinAlgError:  # a closed loop: its entities never leave
+        except np.linalg.LinAlgError:
             return {}
         sound = (visits > -1e-9).all() and visits.max() < 1e9
         return dict(zip(place, visits.clip(0).tolist(), strict=True)) if sound else {}
+
+    def _open_stations(self, shares: dict[tuple[str, str], float]) -> list[str]:
+        """Those with a way out. The others are loops, such as a crew on its rounds."""
+        tails = {tail for tail, _ in shares}
+        found = [n for n, s in self.stations.items() if s.exits or n not in tails]
+        seen = {None, *found}
+        for name in found:
+            found += [t for t in self.stations[name].inflow if t not in seen and t]
+            seen.update(self.stations[name].inflow)
+        return [name for name in self.stations if name in seen]
 
 
 def _design(station: StationRecord, visits: float, rate: float) -> dict[str, Any]:

@@ -6,6 +6,7 @@ import collections
 from typing import Any
 
 import simpy
+from simpy.resources.resource import Request
 
 from desim.tracing.journeys import Carrier, Journeys
 from desim.tracing.tally import Level, Tally, Visit
@@ -115,20 +116,24 @@ class ResourceStation(Station):
 
     def get_done(self, event: Any, value: Any) -> None:
         tally = self.tally
-        visit = tally.open.get(event.request)
+        request = getattr(event, "request", None)
+        visit = tally.open.get(request)
         if visit is not None and visit.started is not None:
-            del tally.open[event.request]
+            del tally.open[request]
             tally.close(visit, self.env._now)
 
     def reconcile(self) -> None:
         resource, visits, now = self.resource, self.tally.open, self.env.now
-        present = dict.fromkeys([*getattr(resource, "users", ()), *resource.put_queue])
+        listed = [*getattr(resource, "users", ()), *resource.put_queue]
+        present = dict.fromkeys(event for event in listed if isinstance(event, Request))
         for event in [e for e in visits if e not in present]:
             # A subclass that keeps no list of users has pre-empted nobody.
-            if visits[event].started is None or event.usage_since is not None:
+            if isinstance(event, Request) and (
+                not event.triggered or event.usage_since is not None
+            ):
                 self.tally.abandon(event, now)
         for event in present:
-            if event not in visits and isinstance(event, simpy.Event):
+            if event not in visits:
                 self._adopt(event)
 
     def _adopt(self, request: Any) -> None:

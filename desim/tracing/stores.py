@@ -130,7 +130,7 @@ class StoreStation(Station):
         if visit is not None:
             now = self.env._now
             if now != visit.requested:  # it was blocked
-                visit.entity.waited += now - visit.requested
+                visit.entity.note_wait(visit.requested, now)
                 visit.requested = now
             self.tally.open[visit] = visit
             self.inside.add(visit)
@@ -173,7 +173,7 @@ class StoreStation(Station):
             just_made = None
         if just_made is None:
             if carrier.visit is not None:
-                carrier.visit.entity.waited += now - asked
+                carrier.visit.entity.note_wait(asked, now)
             journeys.take(carrier, visit, now)
         else:
             self._lend(carrier, visit, asked, just_made)

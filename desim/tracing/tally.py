@@ -16,10 +16,19 @@ SERVED, IN_SERVICE, WAITING, RENEGED, PREEMPTED = range(len(OUTCOMES))
 class Entity:
     """A customer, job or item. ``waited`` is all its time in queues or blocked."""
 
-    __slots__ = ("number", "waited")
+    __slots__ = ("number", "waited", "waited_until")
 
     number: int
     waited: float
+    waited_until: float
+
+    def note_wait(self, since: float, now: float) -> None:
+        """Add a wait. Time in two queues at once counts once."""
+        if now > since:
+            self.waited += now - (
+                since if since > self.waited_until else self.waited_until
+            )
+            self.waited_until = now
 
 
 class Visit:
@@ -69,7 +78,9 @@ class Visit:
         """End the wait."""
         self.started = now
         entity = self.entity
-        self.waited_before = entity.waited = entity.waited + (now - self.requested)
+        if now > self.requested:
+            entity.note_wait(self.requested, now)
+        self.waited_before = entity.waited
 
 
 class Tally:
@@ -124,7 +135,7 @@ class Tally:
         """Close a visit that gave up waiting, or was put out of service."""
         visit = self.open.pop(key)
         if visit.started is None:
-            visit.entity.waited += now - visit.requested
+            visit.entity.note_wait(visit.requested, now)
         self.close(visit, now, RENEGED if visit.started is None else PREEMPTED)
 
     def until(self, now: float) -> Tally:

@@ -148,7 +148,7 @@ class Trace(Run):
         """One trace for each Environment that ran, in the order of their first use."""
         if self._hooks is None:
             return list(self._runs)
-        used = [each for each in self._hooks.recorders.values() if each.events]
+        used = [each for each in self._hooks.recorders.values() if each.has_run]
         return [Run(each.summary(), self._keeps_log) for each in used]
 
     @property

@@ -290,3 +290,34 @@ def test_a_container_as_a_semaphore():
         env.run()
     assert flows(t) == {"source>power": 2, "power>sink": 2}
     assert row(t, "power", "mean_wait", "mean_hold") == [1, 3]
+
+
+def test_two_waits_at_once_are_left_out_of_service_once():
+    def operation():
+        with surgeon.request() as one, theatre.request() as two:
+            yield one & two
+            yield env.timeout(2)
+
+    with desim.trace() as t:
+        env = simpy.Environment()
+        surgeon, theatre = simpy.Resource(env), simpy.Resource(env)
+        env.process(use(env, surgeon, 2))
+        env.process(use(env, theatre, 5))
+        env.process(operation())
+        env.run()
+    assert t.graph.nodes["surgeon"]["service"] == 2
+
+
+def test_a_crew_that_never_leaves_does_not_hide_the_load_elsewhere():
+    def rounds():
+        while True:
+            yield from use(env, crew, 1)
+
+    with desim.trace() as t:
+        env = simpy.Environment()
+        crew, desk = simpy.Resource(env), simpy.Resource(env)
+        env.process(rounds())
+        every(env, 2, 4, lambda: use(env, desk, 1))
+        env.run(until=20)
+    assert t.graph.nodes["desk"]["load"] == pytest.approx(0.5)
+    assert "load" not in t.graph.nodes["crew"]

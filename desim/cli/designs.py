@@ -1,0 +1,103 @@
+"""The rows of a table as models. A column that names no parameter is a label."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+from desim.cli import parsing
+from desim.cli.loading import load_model
+from desim.core.errors import UnknownName, Unsupported
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def designs_for(
+    net: Any, table: pd.DataFrame, named: list[str]
+) -> tuple[pd.DataFrame, list[Any]]:
+    """Designs that a surrogate of one structure answers for without the model's code."""
+    try:
+        varied = net.parameters
+    except Unsupported:
+        raise ValueError(
+            "this surrogate reads each design's graph, so it needs the code: "
+            "add --model file.py:name"
+        ) from None
+    wholes = [name.rpartition(".")[0] for name in varied if "." in name]
+    table = respelt(table, [*varied, *wholes])
+    names = list(dict.fromkeys(n for n in [*varied, *wholes, *named] if n in table))
+    for name in varied:
+        if not any(f"{name}.".startswith(f"{given}.") for given in names):
+            found = ", ".join(map(str, table.columns))
+            raise ValueError(
+                f"there is no column for the parameter {name!r}; add one, or give it "
+                f"with --set. The columns are: {found}"
+            )
+    # A parameter that was fixed in training must not pass for a label.
+    first = _rows(table, names)[0]
+    for column in [c for c in table.columns if c not in names]:
+        if name := _fixed_parameter(net, first, str(column)):
+            table = table.rename(columns={column: name})
+            names.append(name)
+    return table, net.models(_rows(table, names))
+
+
+def models_of(
+    text: str, table: pd.DataFrame, fixed: Mapping[str, Any]
+) -> tuple[pd.DataFrame, list[Any]]:
+    """The user's own model, once for each row."""
+    try:
+        model = load_model(text, fixed)
+    except (TypeError, ValueError):  # some parameters have no default
+        model = load_model(text, _rows(table, table.columns)[0])
+    table = respelt(table, model.params)
+    known = tuple(f"{name}." for name in model.params)
+    names = [name for name in table.columns if f"{name}.".startswith(known)]
+    if not names:
+        raise ValueError(
+            f"no column names a parameter of {text}: {', '.join(model.params)}"
+        )
+    return table, [model.replace(row) for row in _rows(table, names)]
+
+
+def respelt(table: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
+    """The table, with its columns spelt as the parameters are."""
+    from desim.inputs.tables import match_column
+
+    names = list(names)
+    others = [column for column in table.columns if column not in names]
+    found = {
+        match_column([*others, name] if name in table else others, name): name
+        for name in names
+    }
+    return table.rename(columns=found)
+
+
+def _fixed_parameter(net: Any, row: dict[str, Any], column: str) -> str | None:
+    joined = re.sub(r"[\s-]+", "_", column.strip())
+    for name in dict.fromkeys([column, joined.lower(), joined.upper()]):
+        try:
+            net.doubts(net.models([row | {name: 0}]))
+        except UnknownName:
+            continue
+        return name
+    return None
+
+
+def _rows(table: pd.DataFrame, names: Iterable[str]) -> list[dict[str, Any]]:
+    columns = {name: _values(table[name]) for name in names}
+    return [{n: cells[i] for n, cells in columns.items()} for i in range(len(table))]
+
+
+def _values(column: pd.Series) -> list[Any]:
+    """A column's cells. One that is empty, or is text among numbers, is refused."""
+    from desim.inputs.numbers import as_numbers
+
+    cells = [parsing.value(c) if isinstance(c, str) else c for c in column.tolist()]
+    if any(type(cell) in (int, float) for cell in cells) and None not in cells:
+        return [int(x) if x.is_integer() else x for x in as_numbers(column).tolist()]
+    if column.isna().any():
+        raise ValueError(f"the column {column.name!r} has an empty cell")
+    return cells

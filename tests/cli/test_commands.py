@@ -1,0 +1,148 @@
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+
+from desim.cli import parsing
+from desim.cli.app import app
+from tests.cli.conftest import SCRIPT
+
+
+@pytest.mark.parametrize("name", [c.callback.__name__ for c in app.registered_commands])
+def test_every_command_has_an_example(command, name):
+    assert f"  desim {name}" in command(f"{name} --help").out
+
+
+def test_help_loads_nothing_heavy():
+    code = (
+        "import sys; from desim.cli.app import main; main(['--help']); "
+        "sys.exit(len({'numpy', 'pandas', 'torch', 'simpy'} & set(sys.modules)))"
+    )
+    done = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, check=False
+    )
+    assert done.returncode == 0 and b"trace" in done.stdout
+
+
+def test_trace_of_a_script_as_json(command):
+    found = command("trace wash.py --set CARS=4 --warm-up 4 --json").data
+    assert found["stations"]["wash"]["mean_queue"] == 0.5
+    assert found["edges"][0] == {"from": "source", "to": "wash", "flow": 4, "share": 1}
+
+
+def test_trace_writes_a_page_a_picture_and_a_log(command, tmp_path):
+    page, picture, log = (tmp_path / name for name in ("a.html", "a.png", "a.csv"))
+    done = command("trace wash.py --report", page, "--graph", picture, "--log", log)
+    assert "0.75" in done.out and "washing" not in done.out
+    assert page.read_text().count("<svg") == 2
+    assert picture.read_bytes().startswith(b"\x89PNG")
+    assert pd.read_csv(log)["started"].tolist() == [0, 2, 4]
+
+
+def test_trace_of_a_function(command):
+    found = command("trace shop.py:line -s stages=2 --json").data
+    assert list(found["stations"]) == ["machines[0]", "machines[1]"]
+
+
+def test_a_script_gets_its_own_arguments(command, tmp_path):
+    text = "import sys\n" + SCRIPT.replace("CARS = 3", "CARS = int(sys.argv[2])")
+    (tmp_path / "cars.py").write_text(text)
+    found = command("trace --json", tmp_path / "cars.py", "--", "--cars", 2).data
+    assert found["entities"] == 2
+
+
+def test_run_estimates_each_statistic(command, tmp_path):
+    line = "run shop.py:Shop -s tills=2 -n 200 --seed 1 --level 0.999 --json --out"
+    asked = {
+        "wait": 8,
+        "q0.75(wait)": 8.4,
+        "P(wait<7.6)": 0.25,
+        "var(wait)": 1.6**2 / 12,
+    }
+    done = command(line, tmp_path / "runs.csv", *(f"-o{text}" for text in asked))
+    for text, truth in asked.items():
+        estimate = done.data["estimates"][text]
+        assert estimate["low"] < truth < estimate["high"]
+    assert len(pd.read_csv(tmp_path / "runs.csv")) == 200
+
+
+def test_run_observes_a_function_that_returns_nothing(command):
+    assert "machines[0].wait" in command("run shop.py:line -n 2").out
+
+
+def test_run_says_when_many_are_left_waiting(command):
+    assert "still waiting at 'wash'" in command("run wash.py -n 1 -s CARS=30").out
+
+
+def test_optimize_with_a_cost_and_a_constraint(command):
+    line = "optimize shop.py:Shop -v tills=1:8 --minimize wait --seed 0 --json --cost"
+    assert command(line, "tills*hours/8").data["params"] == {"tills": 4}
+    assert command(line, "tills", "-c", "wait <= 3").data["params"] == {"tills": 6}
+    assert command(line, "tills", "--where", "tills < 3").data["params"] == {"tills": 2}
+
+
+@pytest.mark.parametrize(
+    ("line", "said"),
+    [
+        ("trace absent.py", "no script absent.py"),
+        ("trace wash.py --report nowhere/a.html", "no folder"),
+        ("trace wash.py --report wash.py", ".html"),
+        ("trace wash.py --max-events 5", "limit of 5 events"),
+        ("trace wash.py --run 2", "ran 1"),
+        ("run wash.py --max-events 5", "--max-events"),
+        ("run shop.py:Shoop", "did you mean 'Shop'"),
+        ("run shop.py:Shop --set till=2", "did you mean 'tills'"),
+        ("run shop.py:Shop --set tills=0", "needs a till"),
+        ("run shop.py:Shop --set tills", "--set doctors=3"),
+        ("run shop.py:Shop -o wiat", "did you mean 'wait'"),
+        ("run shop.py:Shop -n 0", "-n"),
+        ("run shop.py:random", "neither"),
+        ("run shop.py", "file.py:name"),
+        ("runn", "No such command"),
+        ("optimize shop.py:Shop -v tills=1:8", "--minimize"),
+        ("optimize shop.py:Shop -v tills=many --minimize wait", "1:8"),
+        ("optimize shop.py:Shop -v tills=1:8 --cost 2*till", "did you mean 'tills'"),
+        ("optimize shop.py:Shop -v tills=1:8 --cost tills -c wait<3", "<= 30"),
+        ("fit shop.py:Shop -v tills=1:8 -o wiat --out a.desim", "did you mean 'wait'"),
+        ("predict absent.desim -s tills=1", "no file"),
+    ],
+)
+def test_a_mistake_is_one_line_and_status_2(command, line, said):
+    done = command(line)
+    assert (done.status, done.out, done.err.count("\n")) == (2, "", 1)
+    assert said in done.err
+
+
+@pytest.mark.parametrize("verb", ["trace", "run"])
+@pytest.mark.parametrize(
+    ("old", "new", "error"),
+    [
+        ('print("washing")', "int('x')", "ValueError"),
+        ("CARS = 3", "CARS = = 3", "Syntax"),
+    ],
+)
+def test_a_failing_script_shows_its_own_traceback(
+    command, tmp_path, verb, old, new, error
+):
+    (tmp_path / "bad.py").write_text(SCRIPT.replace(old, new))
+    done = command(verb, tmp_path / "bad.py")
+    assert done.status == 1 and error in done.err and new in done.err
+    assert "desim/" not in done.err and "typer" not in done.err
+
+
+def test_a_failure_in_a_worker_shows_the_models_traceback(command):
+    done = command("run shop.py:broken -n 2 --workers 2")
+    assert done.status == 1 and "1 / 0" in done.err
+    assert "desim/" not in done.err and "joblib" not in done.err
+
+
+def test_a_script_without_resources_says_so(command, tmp_path):
+    (tmp_path / "bare.py").write_text("import simpy; simpy.Environment().run(1)")
+    assert "uses no Resource" in command("trace", tmp_path / "bare.py").out
+
+
+def test_ranges():
+    found = parsing.variables(["a=1:8", "b=-1:2.0", "c=fifo,lifo", "d=1,2.5"])
+    kinds = [type(variable).__name__ for variable in found.values()]
+    assert kinds == ["Integer", "Real", "Choice", "Choice"]

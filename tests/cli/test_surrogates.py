@@ -1,0 +1,86 @@
+import pandas as pd
+import pytest
+
+import desim
+import surrogate
+from desim.cli.app import main
+
+
+@pytest.fixture(scope="module", autouse=True)
+def fitted(folder):
+    line = "-v tills=1:6 -v rate=8.0:20 --designs 60 -n 3 --epochs 5 --seed 0 --out"
+    model = f"{folder}/shop.py:Shop"
+    assert main(["fit", model, *line.split(), str(folder / "shop.desim")]) == 0
+
+
+@pytest.fixture
+def predict(command, tmp_path):
+    def run(text, *more, saved="shop.desim"):
+        (tmp_path / "designs.csv").write_text(text, encoding="utf-8")
+        return command(f"predict {saved} --json", tmp_path / "designs.csv", *more)
+
+    return run
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "name,tills,rate\na,2,10.5\nb,4,16\n",
+        "\ufeffPlans\n\nname;Tills ;RATE\r\na;2;10,5\r\n;;\r\nb;4;16\r\n",
+    ],
+)
+@pytest.mark.parametrize("more", [(), ("--model", "shop.py:Shop")])
+def test_predict_answers_each_row_and_keeps_its_labels(predict, text, more):
+    rows = predict(text, *more).data
+    assert [row["name"] for row in rows] == ["a", "b"]
+    assert [row["wait"] for row in rows] == pytest.approx([5.25, 4], rel=0.1)
+    assert all(row["wait low"] < row["wait"] < row["wait high"] for row in rows)
+
+
+@pytest.mark.parametrize(
+    ("text", "said"),
+    [
+        ("tills\n2\n", "no column for the parameter 'rate'"),
+        ("tills,rate\n2,10\n3,lots\n", "lots"),
+        ("tills,rate\n2,10\n3,\n", "rate"),
+        ("tills,rate\n", "no "),
+    ],
+)
+def test_a_bad_table_is_refused(predict, text, said):
+    done = predict(text)
+    assert done.status == 2 and said in done.err
+
+
+@pytest.mark.filterwarnings("default")
+@pytest.mark.parametrize("text", ["tills,rate\n40,10", "tills,rate,Hours\n2,10,24"])
+def test_a_design_outside_the_training_range_is_warned_of(predict, text):
+    done = predict(text)
+    assert done.status == 0 and done.err.startswith("warning: ")
+
+
+def test_one_design_from_the_command_line_to_a_file(command, tmp_path):
+    command("predict shop.desim -s tills=2 -s rate=12 --out", tmp_path / "a.csv")
+    assert pd.read_csv(tmp_path / "a.csv")["wait"][0] == pytest.approx(6, rel=0.1)
+    assert command("predict shop.desim -s tills=2 -s rate=12 -s huors=1").status == 2
+    assert command("predict shop.py -s tills=2").status == 2
+
+
+def test_optimize_on_the_surrogate(command):
+    line = "optimize shop.py:Shop -v tills=1:6 --surrogate shop.desim --seed 0 --json"
+    found = command(line, "--minimize", "wait", "--cost", "4*tills").data
+    assert found["params"] == {"tills": 2} and found["confirmed"]
+
+
+def test_a_saved_policy_decides(predict, tmp_path):
+    def loss(demand=0.5, order=0.5):
+        return (order - demand) ** 2
+
+    space = desim.Space(
+        desim.wrap(loss), demand=desim.Real(0, 1), order=desim.Real(0, 1)
+    )
+    policy = surrogate.Policy.fit(
+        "value", space, observed=["demand"], budget=300, seed=0
+    )
+    policy.save(tmp_path / "policy.desim")
+    rows = predict("Demand\n0.3\n0.7\n", saved=tmp_path / "policy.desim").data
+    assert [row["order"] for row in rows] == pytest.approx([0.3, 0.7], abs=0.1)
