@@ -10,6 +10,7 @@ import numpy as np
 from desim.optimize.evolution import evolve
 from desim.optimize.filling import distinct
 from desim.optimize.method import Method
+from desim.optimize.moves import pull_back
 from desim.optimize.plan import least_runs
 from desim.optimize.polish import polish
 from desim.optimize.problem import Problem
@@ -48,9 +49,10 @@ def _explore(problem: Problem, region: Region) -> None:
     least = min(max(least, 3 * bool(problem.goal.constraints)), problem.left // 12) or 1
     points = int(np.clip(problem.left // least, 2, min(160 + 25 * width, 600)))
     size = max(points // (ROUNDS + 4), min(width + 2, 8), 4)
-    designs = distinct(
-        problem.initial(min(max(points // 7, 2 * width + 2), points // 2))
-    )
+    designs = problem.initial(min(max(points // 7, 2 * width + 2), points // 2))
+    given = len(problem.starts) + (problem.best is not None)
+    designs = distinct(np.vstack([designs[:given], region.box.spread(designs[given:])]))
+    placed = False
     while problem.left >= len(designs):
         # Early rounds need only tell the rough shape, so they get fewer runs.
         share = 0.5 + 0.5 * min(2 * problem.budget.progress, 1)
@@ -63,24 +65,36 @@ def _explore(problem: Problem, region: Region) -> None:
             designs = problem.draw(size)
             continue
         region.fit()
-        centre = _optimum(problem, region)
-        if len(region.designs) == len(designs):
-            region.centre, region.radius[:] = centre, 0.5
-        else:
-            region.move(centre)
-        problem.propose(centre if region.sound.all() else _proven(region))
+        if not placed:
+            region.box.centre, placed = _proven(region, len(region.designs)), True
+            region.box.radius[:] = 0.5
+        _advance(problem, region)
         if points < 2:
             return
         count = min(points if points < 1.5 * size else size, problem.left)
         designs = _next_designs(region, max(count, 2))
 
 
+def _advance(problem: Problem, region: Region) -> None:
+    """Move towards the models' optimum, as far as they can be trusted."""
+    box, target = region.box, _optimum(problem, region)
+    origins = np.tile(box.centre, (5, 1))
+    shares = np.array([0, 0.25, 0.5, 0.75, 1])[:, None]
+    path = np.where(
+        problem.space.ordered, origins + shares * (target - origins), target
+    )
+    path = pull_back(problem.space, origins, path)
+    box.move(region.surest(np.vstack([box.centre, path, _proven(region, 40)])))
+    box.resize(region.signal())
+    problem.propose(box.centre if region.sound.all() else _proven(region, 40))
+
+
 def _optimum(problem: Problem, region: Region, extra: Array | float = 0.0) -> Array:
     """The best design in the box, by the models."""
-    space, (low, high) = problem.space, region.box
+    space, (low, high) = problem.space, region.box.ends
     score = functools.partial(region.predict, extra=extra)
     inside = ((low <= region.designs) & (region.designs <= high)).all(axis=1)
-    designs = region.designs[inside if inside.any() else region.sound][-150:]
+    designs = np.vstack([region.box.centre, region.designs[inside][-100:]])
     smooth = space.where is None and not space.discrete.any()
     found, _ = evolve(
         space,
@@ -95,22 +109,22 @@ def _optimum(problem: Problem, region: Region, extra: Array | float = 0.0) -> Ar
     return polish(space, score, found[0], box=(low, high), iterations=15)
 
 
-def _proven(region: Region) -> Array:
+def _proven(region: Region, recent: int) -> Array:
     """The best of the recent designs that did not fail."""
-    designs = region.designs[region.sound][-40:]
+    designs = region.designs[region.sound][-recent:]
     return designs[region.predict(designs).order()[0]]
 
 
 def _next_designs(region: Region, count: int) -> Array:
     """The centre, designs that may beat it, and others that show the slope."""
-    pool = region.scatter(100)
-    hopeful = region.contenders(pool, count // 2)
-    return distinct(np.vstack([region.centre, hopeful, pool]))[:count]
+    pool = region.box.scatter(100, region.problem.rng)
+    hopeful = region.contenders(pool, round(count * 0.35))
+    return distinct(np.vstack([region.box.centre, hopeful, pool]))[:count]
 
 
 def _finalists(problem: Problem, region: Region) -> Array:
     doubt = region.doubt()
     optima = [_optimum(problem, region, k * doubt) for k in (1, 3, -1, 6, 15)]
     if problem.space.discrete.any():
-        optima += list(region.contenders(region.scatter(150), 5))
-    return np.array([*optima, _proven(region)])
+        optima += list(region.contenders(region.box.scatter(150, problem.rng), 5))
+    return np.array([*optima, _proven(region, 40)])
