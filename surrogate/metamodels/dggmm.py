@@ -1,0 +1,201 @@
+"""The dynamic generative graph metamodel: whole sample paths of a model."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+import warnings
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from desim.core.errors import MissingValuesWarning, Unsupported, whole_number
+from desim.core.evaluator import Models
+from desim.core.intervals import Array
+from desim.core.samples import Samples
+from desim.core.statistics import Mean
+from desim.core.streams import derive_seed, resolve_seed
+from surrogate.encoding.batch import Batch
+from surrogate.metamodels.dataset import Dataset, chosen_outputs
+from surrogate.metamodels.ggmm import GGMM
+from surrogate.metamodels.labels import Labels
+from surrogate.metamodels.path_network import PathNetwork, Setting
+from surrogate.metamodels.paths import Paths, comparison
+from surrogate.storage import Arrays, within
+
+_POOLED = 256  # values of each design from which the pooled distribution is learned
+_COMPARED = 100_000  # values of each output that the report generates
+
+
+class DGGMM(GGMM):
+    """Generates sample paths of a model, such as successive waits, of any length.
+
+    As in Cen and Haas (2022), a graph network conditions a VAE with an LSTM. A
+    statistic pools a path's observations, as it does on the simulator, and a GGMM of
+    those pooled values answers it without sampling. Another gives the paths' lengths,
+    where they vary.
+    """
+
+    _paths: list[PathNetwork]
+    _lengths: GGMM | None
+    _notes: list[str]
+    _length: int | None = None
+
+    @classmethod
+    def fit(  # type: ignore[override]
+        cls,
+        samples: Samples,
+        *,
+        outputs: Sequence[str] | None = None,
+        structure: str = "auto",
+        epochs: int | None = None,
+        seed: int | None = None,
+        device: str = "cpu",
+    ) -> Self:
+        """Learn the outputs that are paths. The options are ``surrogate.fit``'s."""
+        names = chosen_outputs(samples, outputs)
+        paths = [name for name in names if samples.table(name).ndim == 3]
+        if not paths or (outputs is not None and paths != names):
+            scalar = next(name for name in names if name not in paths)
+            raise Unsupported(
+                f"{scalar!r} is one number a run, not a path; use a GGMM or "
+                "surrogate.fit, or let the model return an array"
+            )
+        if samples.averaged > 1:
+            raise Unsupported("a D-GGMM needs single runs; fit a GMM to these averages")
+        seed = resolve_seed(seed)
+        proportional = {name: not Paths.of(samples, name).whole for name in paths}
+        data = Dataset.prepare(samples, proportional, structure=structure, seed=seed)
+        lengths = _fit_lengths(data, seed, epochs, device)
+
+        def learn(net: Self, part: Dataset) -> Tensor:
+            net._lengths = lengths
+            return net._learn(part, epochs, device)
+
+        return cls._trained(data, seed, learn)
+
+    def sample(
+        self,
+        models: Models,
+        n: int,
+        *,
+        seed: int | None = None,
+        start: int = 0,
+        common: bool = True,
+        length: int | None = None,
+    ) -> Samples:
+        """Generate replications ``start`` to ``start + n - 1`` of each model.
+
+        Paths are as long as the simulator's would be, or else of the given ``length``.
+        A longer path begins with the shorter one.
+        """
+        other = copy.copy(self)
+        if length is not None:
+            other._length = whole_number("length", length, least=1)
+        return GGMM.sample(other, models, n, seed=seed, start=start, common=common)
+
+    def _learn(self, data: Dataset, epochs: int | None, device: str) -> Tensor:
+        rng = np.random.default_rng(int(torch.randint(2**62, ())))
+        found = {name: Paths.of(data.samples, name) for name in data.labels.runs}
+        pooled = {name: paths.pooled(_POOLED, rng) for name, paths in found.items()}
+        as_runs = dataclasses.replace(
+            data,
+            samples=Samples(data.samples.models, pooled),
+            labels=dataclasses.replace(data.labels, runs=pooled),
+        )
+        held = super()._learn(as_runs, epochs, device)
+        self._paths, notes = [], []
+        for slot, (name, paths) in enumerate(found.items()):
+            setting = self._setting(data.batch, slot, name)
+            network = PathNetwork.learn(data, paths, setting, rng, epochs, device)
+            self._paths.append(network)
+            if len(data.held):
+                real = paths.select(np.isin(paths.design, data.held), _COMPARED, rng)
+                notes.append(
+                    comparison(name, real, network.imitate(real, setting, rng))
+                )
+        if len(data.held):
+            self._notes = notes
+        return held
+
+    def _setting(self, batch: Batch, slot: int, name: str) -> Setting:
+        forecast = self._forecasts(batch, [slot], [Mean(name)])[:, 0]
+        means = self._regression.read(forecast, slot).value
+        lengths = np.zeros(len(batch))
+        if self._lengths is not None and name in self._lengths.outputs:
+            lengths = self._lengths._readings(batch, [Mean(name)])[0].value
+        return Setting(batch, means, batch.scale(name).numpy(), lengths)
+
+    def _generate(
+        self, batch: Batch, seeds: Sequence[int], start: int, n: int
+    ) -> dict[str, Array]:
+        lengths, tables = {}, {}
+        if self._lengths is not None:
+            own = [derive_seed(seed, "lengths") for seed in seeds]
+            lengths = self._lengths._generate(batch, own, start, n)
+        for slot, name in enumerate(self.outputs):
+            network = self._paths[slot]
+            tables[name] = network.generate(
+                self._setting(batch, slot, name),
+                lengths.get(name, np.full((len(batch), n), network.coding.oldest)),
+                [derive_seed(seed, "paths", name) for seed in seeds],
+                start,
+                self._length,
+            )
+        return tables
+
+    def _hold(self, forecasts: Array, labels: Labels) -> None:
+        super()._hold(forecasts, labels)
+        notes = [*self._notes, *self.report.notes]
+        self.report = dataclasses.replace(self.report, notes=notes)
+
+    def _own_state(self) -> tuple[dict[str, Any], Arrays]:
+        settings, arrays = super()._own_state()
+        parts = {f"paths.{k}": network.state() for k, network in enumerate(self._paths)}
+        if self._lengths is not None:
+            parts["lengths"] = self._lengths._state()
+        for name, (own, found) in parts.items():
+            settings[name] = own
+            arrays |= {f"{name}.{key}": array for key, array in found.items()}
+        return settings | {"notes": self._notes}, arrays
+
+    def _own_restore(self, settings: dict[str, Any], arrays: Arrays) -> None:
+        super()._own_restore(settings, arrays)
+        self._notes, self._lengths = settings["notes"], None
+        self._paths = [
+            PathNetwork.restore(
+                settings[f"paths.{k}"],
+                within(arrays, f"paths.{k}."),
+                self._encoder.widths,
+            )
+            for k in range(len(self.outputs))
+        ]
+        if "lengths" in settings:
+            self._lengths = GGMM._restore(
+                settings["lengths"], within(arrays, "lengths.")
+            )
+
+
+def _fit_lengths(
+    data: Dataset, seed: int, epochs: int | None, device: str
+) -> GGMM | None:
+    """A GGMM of the lengths of those outputs whose paths differ in length."""
+    tables = {}
+    for name in data.labels.runs:
+        paths = Paths.of(data.samples, name)
+        if np.ptp(paths.lengths):
+            tables[name] = np.full(data.samples.table(name).shape[:2], np.nan)
+            tables[name][paths.design, paths.run] = paths.lengths
+    if not tables:
+        return None
+    samples = Samples(data.samples.models, tables, common=data.samples.common)
+    with warnings.catch_warnings():  # failed runs are already reported
+        warnings.simplefilter("ignore", MissingValuesWarning)
+        labels = Labels.of_samples(samples, list(tables))
+    counted = dataclasses.replace(data, samples=samples, labels=labels)
+    return GGMM._trained(
+        counted, seed, lambda net, part: net._learn(part, epochs, device)
+    )

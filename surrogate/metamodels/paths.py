@@ -1,0 +1,96 @@
+"""The sample paths of one output, without their padding."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from desim.core.samples import Samples
+
+Array = NDArray[Any]
+
+
+@dataclasses.dataclass(frozen=True)
+class Paths:
+    """Paths end to end in ``values``; the other arrays have an entry for each path."""
+
+    values: Array
+    lengths: Array
+    design: Array
+    run: Array
+    designs: int
+
+    @classmethod
+    def of(cls, samples: Samples, output: str) -> Paths:
+        """An output's paths. Empty ones count; those of failed runs do not."""
+        table, lengths = samples.table(output), samples.path_lengths(output)
+        present = np.arange(table.shape[2]) < lengths[..., None]
+        usable = (np.isfinite(table) | ~present).all(axis=2)
+        usable &= np.arange(table.shape[1]) < samples.counts[:, None]
+        for failure in samples.failures:
+            usable[failure.index, failure.replication - samples.start] = False
+        values = table[present & usable[..., None]]
+        if not len(values):
+            raise ValueError(f"output {output!r} has no path of finite values")
+        design, run = usable.nonzero()
+        return cls(values, lengths[usable], design, run, len(table))
+
+    @property
+    def whole(self) -> bool:
+        """Whether all the values are whole numbers."""
+        return not (self.values % 1).any()
+
+    def pooled(self, size: int, rng: np.random.Generator) -> Array:
+        """At most ``size`` of each design's values, at random and padded with NaN."""
+        totals = np.bincount(self.design, self.lengths, self.designs).astype(int)
+        table = np.full((self.designs, min(size, totals.max())), np.nan)
+        for row, own in zip(
+            table, np.split(self.values, totals.cumsum()[:-1]), strict=True
+        ):
+            row[: len(own)] = rng.choice(own, min(size, len(own)), replace=False)
+        return table
+
+    def select(self, chosen: Array, most: float, rng: np.random.Generator) -> Paths:
+        """The chosen paths that are not empty, thinned to about ``most`` values."""
+        chosen = chosen & (self.lengths > 0)
+        share = max(
+            most / max(self.lengths[chosen].sum(), 1), 50 / max(chosen.sum(), 1)
+        )
+        chosen &= rng.random(len(chosen)) < share
+        lengths, design, run = (
+            self.lengths[chosen],
+            self.design[chosen],
+            self.run[chosen],
+        )
+        values = self.values[chosen.repeat(self.lengths)]
+        return Paths(values, lengths, design, run, self.designs)
+
+    def autocorrelation(self, lag: int) -> float:
+        """The correlation at a lag within a design, averaged over the designs."""
+        path = np.arange(len(self.lengths)).repeat(self.lengths)
+        design = self.design[path]
+        means = np.bincount(design, self.values) / np.bincount(design).clip(min=1)
+        x = self.values - means[design]
+        pair = path[lag:] == path[:-lag]
+        a, b, owner = x[lag:][pair], x[:-lag][pair], design[lag:][pair]
+        both, first, second = (np.bincount(owner, y) for y in (a * b, a * a, b * b))
+        size = np.sqrt(first * second)
+        return float(np.mean(both[size > 0] / size[size > 0])) if size.any() else 0.0
+
+
+def comparison(output: str, real: Paths, made: Paths) -> str:
+    """A sentence that sets generated paths beside simulated ones."""
+    if not len(real.values):
+        return f"The held-out designs have no path of {output}."
+    found = [
+        (paths.values.mean(), paths.autocorrelation(1), paths.autocorrelation(10))
+        for paths in (made, real)
+    ]
+    mean, near, far = (f"{a:.3g} ({b:.3g})" for a, b in zip(*found, strict=True))
+    return (
+        f"Generated (and simulated) paths of {output}: mean {mean}, autocorrelation "
+        f"{near} at lag 1 and {far} at lag 10."
+    )
