@@ -1,0 +1,141 @@
+"""``desim twin``."""
+
+from __future__ import annotations
+
+import re
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from desim.cli import options
+from desim.cli.output import Json, check_target, show
+
+if TYPE_CHECKING:
+    from desim.core.report import Report
+    from desim.twin.log import Log
+
+LEAST_CASES = 30  # to hold some back
+_RUN_EVENTS = 200_000  # simulated for the check of a large log
+
+Column = Annotated[
+    str | None, typer.Option(help="Its column's name.", show_default="found")
+]
+Text = str | None
+
+
+def twin(
+    path: Annotated[
+        Path, typer.Argument(metavar="LOG", help="CSV, Parquet, Excel or XES.")
+    ],
+    out: Annotated[
+        Path | None,
+        typer.Option(
+            "--out", "--html", "-o", help="The report.", show_default="LOG.html"
+        ),
+    ] = None,
+    model: Annotated[
+        Path | None, typer.Option(help="Write the twin as a .py file, to edit and run.")
+    ] = None,
+    horizon: Annotated[
+        float | None,
+        typer.Option(help="Hours to forecast.", show_default="two cycle times"),
+    ] = None,
+    case: Column = None,
+    activity: Column = None,
+    resource: Column = None,
+    start: Column = None,
+    end: Column = None,
+    lifecycle: Column = None,
+    dayfirst: Annotated[
+        bool | None,
+        typer.Option("--dayfirst/--monthfirst", help="How to read 01/02/2024."),
+    ] = None,
+    timezone: Annotated[Text, typer.Option(help="Like Europe/Paris.")] = None,
+    unit: Annotated[Text, typer.Option(help="What times count, if numbers.")] = None,
+    sheet: Annotated[Text, typer.Option(help="The sheet of a workbook.")] = None,
+    encoding: Annotated[Text, typer.Option(help="Like cp1251.")] = None,
+    seed: options.Seed = None,
+    as_json: Json = False,
+) -> None:
+    """Build a twin from an event log, test it, forecast, and write a report.
+
+    \b
+    Example:
+      desim twin log.csv --out report.html --model twin.py
+    """
+    from desim.core.errors import DesimWarning
+    from desim.core.files import atomic
+    from desim.plots.twin import twin_page
+    from desim.twin import discover
+
+    out = out or Path(f"{Path(path.name.removesuffix('.gz')).stem}.html")
+    check_target(out, ".html", inputs=(path,))
+    check_target(model, ".py", inputs=(path,))
+    given = {"case": case, "activity": activity, "resource": resource, "start": start}
+    given |= {"end": end, "lifecycle": lifecycle, "timezone": timezone, "unit": unit}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", DesimWarning)
+        log = _read(path, dayfirst=dayfirst, sheet=sheet, encoding=encoding, **given)
+        found = discover(log)
+    for each in caught:  # on the page, and on the terminal too
+        warnings.warn(each.message, stacklevel=1)
+    if horizon is None:
+        horizon = 24 * max(1, round(2 * sum(log.cycle_times) / len(log.cases) / 24))
+    forecast = found.forecast(
+        log, horizon=horizon, n=_forecasts(log, horizon), seed=seed
+    )
+    checks, times = _held_out(log, seed)
+    doubts = [str(each.message) for each in caught]
+    title = f"A twin of {path.name}"
+    twin_page(title, log, found, forecast, checks, times, doubts).save(out)
+    if model:
+        with atomic(model) as scratch:
+            scratch.write_text(found.to_python(), encoding="utf-8")
+    data = {"log": log.report, "problems": log.problems, "twin": found.report}
+    data |= {"pools": {name: vars(pool) for name, pool in found.pools.items()}}
+    data |= dict(zip(("validation", "drift"), checks, strict=False))
+    data |= {"forecast": forecast.report, "warnings": doubts, "report": str(out)}
+    verdicts = "\n".join(f"{check.title}: {check.notes[0]}" for check in checks)
+    show(data, log, found, verdicts, forecast.report, f"Wrote {out}", as_json=as_json)
+
+
+def _read(path: Path, **given: Any) -> Log:
+    """Read a log. A message that names a keyword names the command's option."""
+    from desim.twin import read_log
+
+    try:
+        return read_log(path, **given)
+    except ValueError as error:
+        text = re.sub("dayfirst=True", "--dayfirst", str(error))
+        text = re.sub("dayfirst=False", "--monthfirst", text)
+        text = re.sub(rf"\b({'|'.join(given)})=(')?", r"--\1 \2", text)
+        raise ValueError(text.replace(" ,", ",").replace("  ", " ")) from None
+
+
+def _forecasts(log: Log, horizon: float) -> int:
+    hours = (log.ended - log.began).total_seconds() / 3600
+    events = 2 * len(log) * horizon / hours
+    return int(min(max(_RUN_EVENTS / max(events, 1), 20), 100))
+
+
+def _held_out(log: Log, seed: int | None) -> tuple[list[Report], dict[str, Any]]:
+    """Test a twin of the earlier cases on the later ones."""
+    from desim.twin import MismatchWarning, discover
+
+    starts = log.cases["start"]
+    cut = starts.iloc[int(0.7 * len(starts))]
+    if len(starts) < LEAST_CASES or starts[starts < cut].nunique() < 2:
+        return [], {}
+    earlier, later = log.split(cut)
+    with warnings.catch_warnings(action="ignore", category=MismatchWarning):
+        past = discover(earlier)
+    runs = min(max(_RUN_EVENTS // len(later), 5), 20)
+    sized = past.replace(cases=min(len(later.cases), past.cases))
+    times = {
+        "later cases": later.cycle_times,
+        "earlier cases": earlier.cycle_times,
+        "twin of the earlier cases": sized.event_log(seed=seed).cycle_times,
+    }
+    return [past.validate(later, n=runs, seed=seed), past.drift(later)], times

@@ -1,0 +1,39 @@
+"""From an event log to a model of the process, its forecasts, and its drift."""
+
+from typing import TYPE_CHECKING
+
+from desim.core.lazy import lazy_exports
+
+if TYPE_CHECKING:
+    from desim.twin.discovery import MismatchWarning, discover
+    from desim.twin.forecast import Forecast
+    from desim.twin.log import Log
+    from desim.twin.model import Twin
+    from desim.twin.parts import Activity, Pool
+    from desim.twin.reading import read_log
+    from desim.twin.state import State
+
+__all__ = [
+    "Activity",
+    "Forecast",
+    "Log",
+    "MismatchWarning",
+    "Pool",
+    "State",
+    "Twin",
+    "discover",
+    "read_log",
+]
+
+__getattr__, __dir__ = lazy_exports(
+    __name__,
+    {
+        "discovery": ["MismatchWarning", "discover"],
+        "forecast": ["Forecast"],
+        "log": ["Log"],
+        "model": ["Twin"],
+        "parts": ["Activity", "Pool"],
+        "reading": ["read_log"],
+        "state": ["State"],
+    },
+)

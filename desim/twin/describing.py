@@ -1,0 +1,185 @@
+"""A twin for people: as a table, as a graph, and as Python source."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from desim.core.graph import Graph
+from desim.core.report import Report
+from desim.inputs.adapters import Foreign
+from desim.inputs.distributions import Distribution, Empirical
+from desim.inputs.schedules import Schedule
+from desim.twin.hours import WEEK, hours_text
+from desim.twin.parts import Activity, Pool
+from desim.twin.routes import Shares, leaving
+
+if TYPE_CHECKING:
+    from desim.twin.model import Twin
+
+
+def report_of(twin: Twin) -> Report:
+    """See ``Twin.report``."""
+    visits, rows = twin._routes.visits(), []
+    for name in sorted(twin.activities, key=lambda name: name not in visits):
+        activity = twin.activities[name]
+        rows.append(
+            {
+                "activity": name,
+                "visits": visits.get(name, 0.0),
+                "service": activity.service.mean * activity.factor,
+                "shape": type(activity.service).__name__.lower(),
+                "delay": activity.delay.mean if activity.delay else None,
+                "staff": ", ".join(activity.pools) or None,
+                "then": _shares_text(twin._routes.after(name)),
+            }
+        )
+    notes = [_arrivals_text(twin), f"Cases begin with: {_shares_text(twin.first)}."]
+    for name, branches in twin.parallel.items():
+        sides = " | ".join(_shares_text(branch, "skip") for branch in branches)
+        then = _shares_text(twin._routes.after(name))
+        notes.append(f"In {name}, side by side: {sides}. When all have ended: {then}.")
+    loads = pool_loads(twin)
+    for name, pool in twin.pools.items():
+        facts = [f"{pool.size or 'any number'} at once", pool.hours]
+        facts += ["work pauses at closing"] * (not pool.overtime)
+        facts += [f"{pool.changeover:.3g} between jobs"] * (pool.changeover > 0)
+        if name in loads:
+            overloaded = ", so its queue grows without end" * (loads[name] >= 1)
+            facts.append(f"load {loads[name]:.0%}{overloaded}")
+        notes.append(f"Pool {name}: {'; '.join(facts)}.")
+    notes += [f"A stand-in does {', '.join(group)}." for group in twin.stand_ins]
+    notes += twin.baseline.notes if twin.baseline else ()
+    return Report("Twin (mean times in hours; visits for each case)", rows, notes)
+
+
+def pool_loads(twin: Twin) -> dict[str, float]:
+    """Work over staffed time. Pools share an activity by their staffed time."""
+    if twin._rate is None:
+        return {}
+    cases = float(twin._rate.worked(WEEK)) * twin.demand
+    staffed = {
+        name: float(pool._week.worked(WEEK)) * pool.size
+        for name, pool in twin.pools.items()
+        if pool.size
+    }
+    loads = dict.fromkeys(staffed, 0.0)
+    for name, visits in twin._routes.visits().items():
+        activity = twin.activities.get(name)
+        if activity and staffed.keys() >= set(activity.pools):
+            for pool in activity.pools:
+                work = activity.service.mean * activity.factor
+                work += twin.pools[pool].changeover
+                total = sum(staffed[each] for each in activity.pools)
+                loads[pool] += cases * visits * work / total
+    return loads
+
+
+def _arrivals_text(twin: Twin) -> str:
+    if twin._rate is None:
+        return f"Arrivals: at {len(twin.arrivals):,} given times."
+    hours = hours_text(twin._rate.at(np.arange(0, WEEK, 0.25)) > 0)
+    spread = twin.spacing.sd / twin.spacing.mean
+    kind = "evenly" if spread < 0.7 else "in bursts" if spread > 1.3 else "at random"
+    varying = len(set(twin._rate.levels.tolist()) - {0}) > 1
+    return (
+        f"Arrivals: {float(twin._rate.worked(WEEK)) * twin.demand:,.1f} a week, {kind}"
+        f"{', at a rate that varies' * varying}; {hours}."
+    )
+
+
+def _shares_text(shares: Shares, rest: str = "end") -> str:
+    parts = [*shares.items(), (rest, leaving(shares))]
+    shown = [(step, share) for step, share in parts if share > 0]
+    if len(shown) == 1:
+        return shown[0][0]
+    texts = [f"{step} {share:.0%}" for step, share in shown if share >= 0.005]
+    return ", ".join(texts + ["others"] * (len(texts) < len(shown)))
+
+
+def graph_of(twin: Twin) -> Graph:
+    """See ``Twin.as_graph``. A block is a fork and a join with its branches between."""
+    routes, loads = twin._routes, pool_loads(twin)
+    visits = routes.visits()
+    source, sink = (_unused(name, twin) for name in ("source", "sink"))
+    nodes: dict[str, dict[str, Any]] = {source: {"kind": "source"}}
+    if twin._rate is not None:
+        nodes[source]["rate"] = float(twin._rate.worked(WEEK)) / WEEK * twin.demand
+    edges: dict[tuple[str, str], dict[str, float]] = {}
+
+    def link(tail: str, shares: Shares, end: str) -> None:
+        for head, share in [*shares.items(), (end, leaving(shares))]:
+            if share > 0:
+                edges[tail, head] = {"share": share}
+
+    def level(head: str, entry: Shares, end: str) -> None:
+        link(head, entry, end)
+        for step in routes.reach(entry):
+            tail = step
+            if step in twin.parallel:
+                tail = _unused(f"{step} done", twin)
+                nodes[step], nodes[tail] = {"kind": "fork"}, {"kind": "join"}
+                for branch in twin.parallel[step]:
+                    level(step, branch, tail)
+            else:
+                nodes[step] = _station(twin, step, visits[step], loads)
+            link(tail, routes.after(step), end)
+
+    level(source, twin.first, sink)
+    return Graph({**nodes, sink: {"kind": "sink"}}, edges)
+
+
+def _unused(name: str, twin: Twin) -> str:
+    while name in twin.activities or name in twin.parallel:
+        name += " "
+    return name
+
+
+def _station(
+    twin: Twin, name: str, visits: float, loads: Mapping[str, float]
+) -> dict[str, Any]:
+    activity = twin.activities[name]
+    node: dict[str, Any] = {"kind": "resource", "visits": visits}
+    node["service"] = activity.service.mean * activity.factor
+    node["delay"] = activity.delay.mean if activity.delay else 0.0
+    if activity.pools and loads.keys() >= set(activity.pools):
+        node["capacity"] = sum(twin.pools[pool].size or 0 for pool in activity.pools)
+        node["load"] = max(loads[pool] for pool in activity.pools)
+    return node
+
+
+def source_of(twin: Twin) -> str:
+    """See ``Twin.to_python``."""
+    if twin.state or twin.stand_ins:
+        raise ValueError("a state or a stand-in cannot be written as source")
+    lines = ["import desim", "from desim.twin import Activity, Pool, Twin", ""]
+    lines += ["# Times are in hours, from Monday 00:00.", "model = Twin("]
+    for name, value in twin.params.items():
+        if name in ("state", "horizon", "stand_ins", "baseline"):
+            continue
+        if isinstance(value, Mapping) and value:
+            items = [f"        {k!r}: {_source(v)}," for k, v in value.items()]
+            lines += [f"    {name}={{", *items, "    },"]
+        else:
+            lines.append(f"    {name}={_source(value)},")
+    return "\n".join([*lines, ")", ""])
+
+
+def _source(value: Any) -> str:
+    if isinstance(value, Foreign):
+        raise ValueError(f"{value} is not one of desim's distributions; write it in")
+    if isinstance(value, Activity | Pool | Distribution | Schedule):
+        fields = dataclasses.fields(value)  # type: ignore[arg-type]
+        given = [(f.name, getattr(value, f.name), f.default) for f in fields]
+        inside = ", ".join(
+            f"{name}={_source(item)}"
+            for name, item, default in given
+            if item != default
+            and (item is not None or not isinstance(value, Empirical))
+        )
+        home = "" if isinstance(value, Activity | Pool) else "desim."
+        return f"{home}{type(value).__name__}({inside})"
+    return repr(value.tolist() if hasattr(value, "tolist") else value)

@@ -1,0 +1,163 @@
+"""Whether a process still behaves as it did when its twin was built."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from desim.core.errors import fraction
+from desim.core.report import Report
+from desim.twin.log import Log, as_log
+from desim.twin.structure import blocks_of, walk
+from desim.twin.timeline import Array, groups
+from desim.twin.waiting import pool_of_events, work_done
+
+if TYPE_CHECKING:
+    from desim.twin.model import Twin
+
+LEAST_EVENTS = 10
+_NEGLIGIBLE = 0.03  # with enough events, any difference is significant
+
+
+class Summary(NamedTuple):
+    """Durations: their number and mean, and the mean and variance of their scores."""
+
+    n: int
+    mean: float
+    score: float
+    variance: float  # of the mean score
+    offset: float  # a score is the logarithm of a duration plus this
+
+
+@dataclasses.dataclass(frozen=True)
+class Baseline:
+    """What a log showed, as summaries that later logs are tested against."""
+
+    times: Mapping[tuple[str, str], Summary]
+    moves: Mapping[str, Mapping[str | None, float]]
+    origin: pd.Timestamp = dataclasses.field(compare=False)
+    notes: tuple[str, ...] = ()
+
+
+def measure(twin: Twin, log: Log, since: float = -math.inf) -> dict[str, Any]:
+    """The fields of a ``Baseline``, from the events that start at or after ``since``."""
+    line, known = log._timeline, twin.baseline.times if twin.baseline else {}
+    blocks = blocks_of(twin._routes)
+    found = walk(line, blocks, since)
+    what, values = (
+        "service",
+        work_done(line, list(twin.pools.values()), pool_of_events(twin, line)),
+    )
+    if not log.has_starts:
+        what, values = "delay", (line.start - found.ready).clip(0)
+    usable = (line.start >= since) & np.isfinite(line.end + values)
+    series = {}
+    for code, rows in groups(line.activity):
+        rows = rows[usable[rows]]
+        series[line.activities[code], what] = values[rows[np.argsort(line.start[rows])]]
+    if twin._rate is not None:
+        arrivals = line.arrivals[line.arrivals >= since]
+        series["arrivals", "rate"] = np.diff(twin._rate.worked(arrivals))
+    times = {
+        key: _summary(each, known.get(key), logarithm=key[1] != "rate")
+        for key, each in series.items()
+        if len(each)
+    }
+    return {"times": times, "moves": found.moves, "origin": line.origin}
+
+
+def _summary(values: Array, before: Summary | None, logarithm: bool) -> Summary:
+    n, mean = len(values), float(values.mean())
+    # Logarithms tame long tails, and turn a growth by a factor into a shift.
+    offset = before.offset if before else max(mean / 4, 1e-9)
+    scores = np.log(values + offset) if logarithm else values
+    centred = scores - scores.mean()
+    variance = centred @ centred
+    # Neighbours may be alike (a slow day), which Bartlett's weights allow for.
+    reach = min(int(np.sqrt(n)), 200)
+    shared = sum(
+        (1 - k / reach) * (centred[k:] @ centred[:-k]) for k in range(1, reach)
+    )
+    variance = (variance + 2 * max(shared, 0)) / (n * max(n - 1, 1))
+    return Summary(n, mean, float(scores.mean()), float(variance), offset)
+
+
+def drift(twin: Twin, log: Log, since: Any, level: float) -> Report:
+    """See ``Twin.drift``."""
+    alpha, before, log = 1 - fraction("level", level), twin.baseline, as_log(log)
+    if before is None:
+        raise ValueError(
+            "drift is measured against the log that a twin was discovered from, and "
+            "this twin has none; use validate(log)"
+        )
+    begin = -math.inf if since is None else log._hours(since)
+    if begin > log._timeline.start.max():
+        raise ValueError(f"no event starts after {since}; the log ends at {log.ended}")
+    now = measure(twin, log, begin)
+    rows = [
+        _compare(key, old, now["times"][key])
+        for key, old in before.times.items()
+        if key in now["times"] and min(old.n, now["times"][key].n) >= LEAST_EVENTS
+    ]
+    tested = {row["station"] for row in rows}
+    for step, old_moves in before.moves.items():
+        rows += _compare_moves(step, old_moves, now["moves"].get(step, {}))
+    # Holm's correction, for all the tests of the report together.
+    worst = 0.0
+    for rank, row in enumerate(sorted(rows, key=lambda row: row["p"])):
+        worst = row["p"] = max(worst, min(row["p"] * (len(rows) - rank), 1.0))
+        row["drifted"] = worst < alpha and abs(row["change"]) > _NEGLIGIBLE
+    rows.sort(key=lambda row: row["p"])
+    moved = [f"{row['station']} ({row['what']})" for row in rows if row["drifted"]]
+    notes = [f"Changed: {', '.join(moved)}." if moved else "No change is detected."]
+    if new := [a for a in log._timeline.activities if a not in twin.activities]:
+        notes.append(f"Activities that the twin does not have: {', '.join(new)}.")
+    if few := [name for name in twin.activities if name not in tested]:
+        notes.append(f"Too few events to test the times of: {', '.join(few)}.")
+    return Report("Drift since the twin was built (times in hours)", rows, notes)
+
+
+def _compare(key: tuple[str, str], old: Summary, new: Summary) -> dict[str, Any]:
+    """Welch's test. The new variance is at least what the old data imply."""
+    variance = max(new.variance, old.variance * old.n / new.n)
+    error = math.sqrt(old.variance + variance) + 1e-9
+    p = 2 * special.stdtr(min(old.n, new.n) - 1, -abs(new.score - old.score) / error)
+    before, after = old.mean, new.mean
+    if key[1] == "rate":
+        before, after = 1.0, old.mean / max(new.mean, 1e-9)
+    change = after / before - 1 if before else math.inf if after else 0.0
+    return _row(*key, new.n, before, after, change, float(p))
+
+
+def _compare_moves(
+    step: str, old: Mapping[str | None, float], new: Mapping[str | None, float]
+) -> list[dict[str, Any]]:
+    """Fisher's exact test of the share that changed most, corrected for the choice."""
+    from scipy.stats import fisher_exact
+
+    targets = [to for to in {**old, **new} if old.get(to) or new.get(to)]
+    table = np.round([[moves.get(to, 0) for to in targets] for moves in (old, new)])
+    if len(targets) < 2 or table.sum(axis=1).min() < LEAST_EVENTS:
+        return []
+    totals = table.sum(axis=1, keepdims=True)
+    shares, pooled = table / totals, table.sum(axis=0) / table.sum()
+    scores = np.abs(shares[1] - shares[0]) / np.sqrt(pooled * (1 - pooled) + 1e-12)
+    at = int(np.argmax(scores - 1e-6 * np.array([to is None for to in targets])))
+    pair = np.column_stack([table[:, at], totals[:, 0] - table[:, at]]).astype(int)
+    p = fisher_exact(pair).pvalue * (len(targets) if len(targets) > 2 else 1)
+    what = "share that leaves" if targets[at] is None else f"share to {targets[at]}"
+    before, after = shares[:, at].tolist()
+    return [
+        _row(step, what, int(totals[1, 0]), before, after, after - before, float(p))
+    ]
+
+
+def _row(*cells: Any) -> dict[str, Any]:
+    names = ("station", "what", "events", "before", "now", "change", "p")
+    return dict(zip(names, cells, strict=True))

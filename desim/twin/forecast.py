@@ -1,0 +1,117 @@
+"""What will happen next, given the state of a process."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from desim.core.errors import fraction, whole_number
+from desim.core.estimate import Estimate
+from desim.core.report import Report
+from desim.core.samples import Samples
+from desim.running.simulator import Simulator
+from desim.twin.engine import FORECAST_STEPS
+from desim.twin.log import HOUR, Log
+from desim.twin.state import State
+from desim.twin.timeline import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from desim.twin.model import Twin
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Forecast:
+    """Means with prediction intervals: they cover what happens, not the mean.
+
+    Attributes:
+        state: Where it starts.
+        in_system: The cases begun and not finished, by time: mean, low, high.
+        cases: The hours that remain for each case of the state: mean, low, high.
+        completed: The cases that finish within the horizon.
+        cycle_time: The mean cycle time of the state's cases and of those that arrive
+            within the horizon.
+        samples: The runs. Two forecasts with one seed share random numbers.
+    """
+
+    state: State
+    in_system: pd.DataFrame
+    cases: pd.DataFrame
+    completed: Estimate
+    cycle_time: Estimate
+    samples: Samples
+
+    @property
+    def report(self) -> Report:
+        """The headline figures."""
+        last = self.in_system.iloc[-1]
+        rows = [{"what": "cases under way at the end", **last.to_dict()}]
+        for what, each in {
+            "cases completed": self.completed,
+            "mean cycle time, hours": self.cycle_time,
+        }.items():
+            rows.append(
+                {"what": what, "mean": each.value, "low": each.low, "high": each.high}
+            )
+        title = (
+            f"Forecast from {self.state.time:%Y-%m-%d %H:%M} to "
+            f"{self.in_system.index[-1]:%Y-%m-%d %H:%M}, with "
+            f"{self.completed.level:.0%} prediction intervals"
+        )
+        return Report(title, rows)
+
+    def plot(self, *, ax: Axes | None = None) -> Axes:
+        """The cases under way over time, with the interval."""
+        from desim.plots.twin import plot_forecast
+
+        return plot_forecast(self, ax=ax)
+
+    def __repr__(self) -> str:
+        return repr(self.report)
+
+    def _repr_html_(self) -> str:
+        return self.report._repr_html_()
+
+
+def forecast(
+    twin: Twin,
+    state: State | Log,
+    horizon: float,
+    n: int,
+    level: float,
+    seed: int | None,
+    simulator: Simulator | None,
+) -> Forecast:
+    """See ``Twin.forecast``."""
+    tail, n = (1 - fraction("level", level)) / 2, whole_number("n", n, least=2)
+    if not isinstance(state, State):
+        state = twin.state_at(state)
+    model = twin.replace(state=state, horizon=horizon)
+    samples = (simulator or Simulator()).sample(model, n, seed=seed)
+
+    def spread(values: Array) -> dict[str, Array]:
+        # These order statistics cover a further run at the stated rate.
+        low, high = np.quantile(values, [tail, 1 - tail], axis=0, method="weibull")
+        return {"mean": values.mean(axis=0), "low": low, "high": high}
+
+    def estimate(name: str) -> Estimate:
+        known = samples[name][~np.isnan(samples[name])]  # a run may have had no case
+        ends = spread(known if len(known) else np.array([np.nan]))
+        return Estimate(*ends.values(), len(known), level, n - len(known))
+
+    hours = np.linspace(0, horizon, FORECAST_STEPS + 1)
+    times = pd.DatetimeIndex([state.time + h * HOUR for h in hours], name="time")
+    names = pd.Index([name for name, _, _ in state._cases], name="case")
+    remaining = samples["remaining"] if len(names) else np.empty((n, 0))
+    return Forecast(
+        state,
+        pd.DataFrame(spread(samples["in_system"]), index=times),
+        pd.DataFrame(spread(remaining), index=names),
+        estimate("completed"),
+        estimate("cycle_time"),
+        samples,
+    )

@@ -1,0 +1,244 @@
+"""An event log: who did what for which case, from when until when."""
+
+from __future__ import annotations
+
+import collections
+import dataclasses
+import functools
+import numbers
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from desim.core.errors import fraction, warn
+from desim.core.files import PathLike
+from desim.core.report import Report
+from desim.inputs.times import as_times
+from desim.inputs.unpacking import DataWarning
+from desim.twin.timeline import Timeline
+
+COLUMNS = ["case", "activity", "resource", "start", "end"]
+HOUR = pd.Timedelta(hours=1)
+
+_LEFT_OUT = ("duplicates", "end before start", "no case or activity", "no time")
+_TREATMENT = {
+    **dict.fromkeys(_LEFT_OUT, "left out"),
+    "other stages": "left out: neither a start nor a completion",
+    "no start": "kept, as taking no time",
+    "no end": "kept, as still running",
+    "open cases": "kept, but have no cycle time",
+}
+_NO_STARTS = (
+    "The log has one time for each event, taken as its completion. Service cannot be "
+    "told from waiting, so staff numbers, utilisation and queues cannot be known, and "
+    "a cycle time runs from a case's first completion."
+)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Log:
+    """An event log, as ``read_log`` makes it.
+
+    Attributes:
+        events: One row an event, in order of start: case, activity, resource, start,
+            end. The end is NaT while the event is running.
+        has_starts: False if the source had one time an event; start is then end.
+    """
+
+    events: pd.DataFrame
+    has_starts: bool = True
+    _counts: Mapping[str, int] = dataclasses.field(default_factory=dict)
+    _notes: Sequence[str] = ()
+    _roles: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    _cut: pd.Timestamp | None = None
+
+    @property
+    def began(self) -> pd.Timestamp:
+        """The first moment that the log covers."""
+        return self.events["start"].min()
+
+    @property
+    def ended(self) -> pd.Timestamp:
+        """The last moment that the log covers."""
+        return self._cut or pd.Series([self.events[c].max() for c in COLUMNS[3:]]).max()
+
+    @functools.cached_property
+    def cases(self) -> pd.DataFrame:
+        """One row a case, in order of arrival: start, end, events, and open.
+
+        A case is open if an event of it is running, or if cases that were silent so
+        long after the same activity more often went on than not.
+        """
+        groups = self.events.groupby("case", sort=False)
+        table = groups.agg(start=("start", "min"), end=("end", "max"))
+        table["events"] = groups.size()
+        line = self._timeline
+        table["open"] = pd.Series(line.open_cases, index=line.cases)
+        return table
+
+    @property
+    def cycle_times(self) -> pd.Series:
+        """Hours from first start to last end, of the cases that are finished."""
+        done = self.cases[~self.cases["open"]]
+        return ((done["end"] - done["start"]) / HOUR).rename("cycle_time")
+
+    @property
+    def problems(self) -> dict[str, int]:
+        """Counts of duplicates, ends before their starts, open cases and the like."""
+        counts = {**dict.fromkeys(_TREATMENT, 0), **self._counts}
+        counts["no end"] = int(self.events["end"].isna().sum())
+        counts["open cases"] = int(self._timeline.open_cases.sum())
+        return counts
+
+    @property
+    def report(self) -> Report:
+        """What was read, what was wrong with it, and what was done about that."""
+        sizes = {"events": len(self.events), "cases": len(self._timeline.cases)}
+        sizes["activities"] = self.events["activity"].nunique()
+        sizes["resources"] = self.events["resource"].nunique()
+        rows = [
+            {"what": what, "count": count, "treatment": _TREATMENT.get(what, "")}
+            for what, count in {**sizes, **self.problems}.items()
+            if count or what in sizes
+        ]
+        title = f"Event log, {self.began:%Y-%m-%d %H:%M} to {self.ended:%Y-%m-%d %H:%M}"
+        return Report(title, rows, [*self._notes, *[_NO_STARTS][self.has_starts :]])
+
+    def split(self, at: Any = 0.7) -> tuple[Log, Log]:
+        """The whole cases that began before a moment, and the others.
+
+        ``at`` is a time, or the share of the cases that the earlier part gets.
+        """
+        arrived = self.events.groupby("case", sort=False)["start"].transform("min")
+        if isinstance(at, numbers.Real):
+            starts = self.cases["start"]
+            at = starts.iloc[int(fraction("at", float(at)) * len(starts))]
+        early = arrived < self._moment(at)
+        # Both parts were watched to the end, which tells finished cases from open.
+        return (
+            self._part(self.events[early], f"before {at}", self.ended),
+            self._part(self.events[~early], f"from {at} on", self.ended),
+        )
+
+    def until(self, moment: Any) -> Log:
+        """The log as it stood at a moment: later ends and events are unknown."""
+        moment = self._moment(moment)
+        known = self.events[self.events["start"] <= moment]
+        known = known.assign(end=known["end"].where(known["end"] <= moment))
+        return self._part(known, f"by {moment}", moment)
+
+    def extend(self, more: Log | PathLike | pd.DataFrame, **options: Any) -> Log:
+        """This log with new events. Exports may overlap; an end closes its event.
+
+        ``options`` are those of ``read_log``.
+        """
+        from desim.twin.reading import read_log
+
+        more = more if isinstance(more, Log) else read_log(more, **options)
+        old, new = self.events, more.events.copy()
+        if (old["start"].dt.tz is None) != (new["start"].dt.tz is None):
+            raise ValueError(
+                "only one of the logs has a time zone; read the other with timezone="
+            )
+        for name in ("start", "end"):
+            new[name] = new[name].astype(old[name].dtype)
+        # A completion whose start row came earlier closes that start.
+        running = old[old["end"].isna()].drop_duplicates(COLUMNS[:2])
+        begun = new[COLUMNS[:2]].merge(running, how="left", on=COLUMNS[:2])["start"]
+        lone = (new["start"] == new["end"]) & (begun <= new["end"])
+        new["start"] = new["start"].mask(lone & ~new.duplicated(COLUMNS[:2]), begun)
+        both = pd.concat([new, old], ignore_index=True).drop_duplicates()
+        stale = both["end"].isna() & both.sort_values("end").duplicated(
+            ["case", "activity", "start"]
+        )
+        counts = collections.Counter(self._counts) + collections.Counter(more._counts)
+        events = _ordered(both[~stale])
+        starts = self.has_starts or more.has_starts
+        roles = {**self._roles, **more._roles}
+        cut = max(self.ended, more.ended)
+        return Log(events, starts, dict(counts), self._notes, roles, self._moment(cut))
+
+    def __len__(self) -> int:
+        return len(self.events)
+
+    def __repr__(self) -> str:
+        return repr(self.report)
+
+    def _repr_html_(self) -> str:
+        return self.report._repr_html_()
+
+    @functools.cached_property
+    def _timeline(self) -> Timeline:
+        return Timeline.of(self.events, self.ended)
+
+    def _moment(self, moment: Any) -> pd.Timestamp:
+        """A time in the log's own zone."""
+        zone = self.events["start"].dt.tz
+        if isinstance(moment, numbers.Real):
+            raise TypeError(f"{moment} is no time; pass one like '2024-01-31 08:00'")
+        if isinstance(moment, str):
+            moment = as_times([pd.Series([moment], name="moment")])[0][0]
+        time = pd.Timestamp(moment)
+        if time.tz is None:
+            return time.tz_localize(zone, ambiguous=True, nonexistent="shift_forward")
+        if zone is None:
+            raise ValueError(f"{moment} has a time zone, and the log has none")
+        return time.tz_convert(zone)
+
+    def _hours(self, moment: Any) -> float:
+        """A time on the clock of the timeline."""
+        return (self._moment(moment).tz_localize(None) - self._timeline.origin) / HOUR
+
+    def _part(self, events: pd.DataFrame, when: str, cut: pd.Timestamp) -> Log:
+        if events.empty:
+            raise ValueError(
+                f"no case began {when}; the log runs from {self.began} to {self.ended}"
+            )
+        events = events.reset_index(drop=True)
+        return dataclasses.replace(self, events=events, _counts={}, _cut=cut)
+
+    def _warn_of_losses(self) -> None:
+        lost = [f"{w}: {n:,}" for w in _LEFT_OUT if (n := self._counts.get(w))]
+        if lost:
+            warn(f"rows were left out ({', '.join(lost)}); see log.report", DataWarning)
+
+
+def as_log(log: Any) -> Log:
+    """A log, read first if it is a path or a DataFrame."""
+    from desim.twin.reading import read_log
+
+    return log if isinstance(log, Log) else read_log(log)
+
+
+def cleaned(rows: pd.DataFrame, counts: Mapping[str, int], notes: list[str]) -> Log:
+    """Make a log of the rows that can be used, and count the others."""
+    found = collections.Counter(counts)
+    keep = np.ones(len(rows), bool)
+    for what, wrong in {
+        "no case or activity": rows["case"].isna() | rows["activity"].isna(),
+        "no time": rows["start"].isna() & rows["end"].isna(),
+        "end before start": rows["end"] < rows["start"],
+        "duplicates": rows.duplicated(COLUMNS),
+    }.items():
+        found[what] += int((wrong & keep).sum())
+        keep &= ~wrong.to_numpy()
+    if not keep.any():
+        raise ValueError(f"no row can be used: {dict(+found)}. {notes[0]}")
+    rows = rows if keep.all() else rows[keep]
+    has_starts = bool((rows["start"].notna() & (rows["start"] != rows["end"])).any())
+    found["no start"] = int(rows["start"].isna().sum()) * has_starts
+    rows = rows.assign(start=rows["start"].fillna(rows["end"]))
+    roles = {}
+    if "role" in rows:
+        pairs = rows[["resource", "role"]].value_counts().index
+        roles = dict(reversed(list(pairs)))  # the commonest role of each is kept
+    return Log(_ordered(rows[COLUMNS]), has_starts, dict(found), notes, roles)
+
+
+def _ordered(events: pd.DataFrame) -> pd.DataFrame:
+    """Sort by start, then end. Ties keep the file's order, which often tells more."""
+    start, end = (events[name].astype("int64").to_numpy() for name in COLUMNS[3:])
+    end = np.where(events["end"].isna(), np.iinfo(np.int64).max, end)
+    return events.iloc[np.lexsort((end, start))].reset_index(drop=True)

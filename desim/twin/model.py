@@ -1,0 +1,239 @@
+"""The twin: a model of a process that is kept in step with its event log."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from desim.core.errors import unknown_name, whole_number
+from desim.core.model import Model
+from desim.inputs.adapters import as_distribution
+from desim.inputs.distributions import Exponential, amount, amounts
+from desim.inputs.schedules import Schedule
+from desim.twin.engine import Run
+from desim.twin.hours import WEEK, Week
+from desim.twin.parts import Activity, Pool
+from desim.twin.routes import Routes
+
+if TYPE_CHECKING:
+    import simpy
+    from numpy.typing import NDArray
+
+    from desim.core.graph import Graph
+    from desim.core.report import Report
+    from desim.core.streams import Streams
+    from desim.running.simulator import Simulator
+    from desim.tracing.passages import Passages
+    from desim.twin.drift import Baseline
+    from desim.twin.forecast import Forecast
+    from desim.twin.log import Log
+    from desim.twin.state import State
+
+
+class Twin(Model):
+    """A process of cases, activities and staff. Times are hours from Monday 00:00.
+
+    ``discover`` makes one from a log; ``print`` it to read it, and ``replace`` any
+    part for a what-if. Its outputs are ``"cycle_time"``, the mean over the cases of
+    the hours from first start to last end, ``"cycle_time_90"``, their 0.9 quantile,
+    ``"<activity>.wait"`` for staff, and ``"<pool>.utilization"``.
+
+    Attributes:
+        arrivals: Cases an hour, as a number or a weekly Schedule; or their times.
+        activities: Names mapped to ``Activity``.
+        first: The shares of the steps that a case begins with.
+        routing: For a step, the shares of the next ones. The rest leave.
+        parallel: Steps whose branches run side by side, and end when all have.
+            A branch is the shares of its first steps; the rest skip it.
+        pools: Names mapped to ``Pool``.
+        spacing: The gaps between arrivals, relative to their mean. Exponential
+            gaps are a Poisson process; constant ones, appointments.
+        demand: Multiplies the arrival rate.
+        cases: How many cases a run follows, from an empty system.
+        start: The hour of the week at which a run starts.
+        state: With a ``State``, a run starts from it, and follows its cases and
+            those that arrive within ``horizon`` hours.
+        stand_ins: Groups of activities mapped to what replaces them.
+        baseline: What the log showed, for ``drift``.
+
+    >>> desk = Twin(
+    ...     arrivals=2, first={"check": 1}, routing={"check": {"check": 0.1}},
+    ...     activities={"check": Activity(service=0.25, pools="clerks")},
+    ...     pools={"clerks": Pool(size=2, hours="Mon-Fri 8-18")},
+    ... )
+    >>> desk.replace({"pools.clerks.size": 3}).pools["clerks"].size
+    3
+    """
+
+    arrivals: Any
+    activities: Mapping[str, Activity]
+    first: Mapping[str, float]
+    routing: Mapping[str, Mapping[str, float]] = {}
+    parallel: Mapping[str, Sequence[Mapping[str, float]]] = {}
+    pools: Mapping[str, Pool] = {}
+    spacing: Any = Exponential(mean=1)
+    demand: float = 1.0
+    cases: int = 1000
+    start: float = 0.0
+    state: State | None = None
+    horizon: float = 24.0
+    stand_ins: Mapping[tuple[str, ...], Any] = {}
+    baseline: Baseline | None = dataclasses.field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        for kind, parts in ((Activity, self.activities), (Pool, self.pools)):
+            for name, part in parts.items():
+                if not isinstance(part, kind):
+                    raise TypeError(f"{name!r} must be a desim.twin.{kind.__name__}")
+        for activity in self.activities.values():
+            for name in set(activity.pools) - self.pools.keys():
+                raise unknown_name("pool", name, self.pools)
+        self._routes.check(self.activities)
+        self.__dict__.update(
+            cases=whole_number("cases", self.cases, least=1),
+            spacing=as_distribution(self.spacing, "spacing"),
+        )
+        amount("the mean of spacing", self.spacing.mean, positive=True)
+        amount("demand", self.demand, positive=True)
+        amount("horizon", self.horizon, positive=True)
+        amount("start", self.start)
+        if self._rate is None and (
+            not len(amounts("arrivals", self.arrivals)) or self.demand != 1
+        ):
+            raise ValueError("arrivals given as times need at least one, and demand=1")
+
+    def run(self, env: simpy.Environment, streams: Streams) -> Mapping[str, Any]:
+        return Run(self, env, streams).outputs()
+
+    def as_graph(self) -> Graph:
+        """The steps, with their service times and staff, and the routing shares."""
+        from desim.twin.describing import graph_of
+
+        return graph_of(self)
+
+    @property
+    def report(self) -> Report:
+        """The activities as a table, with the staff, arrivals and doubts below."""
+        from desim.twin.describing import report_of
+
+        return report_of(self)
+
+    def to_python(self) -> str:
+        """The source of a file that defines this twin as ``model``, to keep or edit."""
+        from desim.twin.describing import source_of
+
+        return source_of(self)
+
+    def event_log(self, *, seed: int | None = None, replication: int = 0) -> Log:
+        """The event log of one simulated run."""
+        from desim.twin.validation import simulated_log
+
+        return simulated_log(self, seed, replication)
+
+    def state_at(self, log: Log, at: Any = None) -> State:
+        """Who is where, and for how long, at a moment; by default the log's last."""
+        from desim.twin.state import state_at
+
+        return state_at(self, log, at)
+
+    def forecast(
+        self,
+        state: State | Log,
+        *,
+        horizon: float = 24.0,
+        n: int = 200,
+        level: float = 0.9,
+        seed: int | None = None,
+        simulator: Simulator | None = None,
+    ) -> Forecast:
+        """Predict the next ``horizon`` hours from a state, or from the end of a log."""
+        from desim.twin.forecast import forecast
+
+        return forecast(self, state, horizon, n, level, seed, simulator)
+
+    def drift(self, log: Log, *, since: Any = None, level: float = 0.95) -> Report:
+        """Test each station of a newer log, from ``since`` on, for a change.
+
+        The chance of any false alarm in the report is at most ``1 - level``.
+        """
+        from desim.twin.drift import drift
+
+        return drift(self, log, since, level)
+
+    def validate(
+        self,
+        log: Log,
+        *,
+        n: int = 20,
+        level: float = 0.95,
+        replay: bool = False,
+        seed: int | None = None,
+    ) -> Report:
+        """Set a log's figures beside those of ``n`` simulated logs of its size.
+
+        With ``replay=True`` the runs take the log's own arrival times, which tells
+        a change in demand from a fault in the model.
+        """
+        from desim.twin.validation import validate
+
+        return validate(self, log, n, level, replay, seed)
+
+    def features(
+        self, log: Log, *, length: int = 1, seed: int | None = None
+    ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """Real and simulated cases as arrays, for a two-sample test.
+
+        A row is ``length`` successive cases, each with its cycle time, its hours of
+        service and its number of events: shape (rows, 3 * length).
+        """
+        from desim.twin.validation import features
+
+        return features(self, log, length, seed)
+
+    def passages(self, log: Log, activities: Sequence[str]) -> Passages:
+        """When cases entered and left a group of activities, to train a stand-in."""
+        from desim.twin.stand_ins import passages
+
+        return passages(self, log, activities)
+
+    def substitute(
+        self, activities: Sequence[str], stand_in: Any, *, allow_shared: bool = False
+    ) -> Twin:
+        """A twin in which a stand-in does a group of activities, waits included."""
+        from desim.twin.stand_ins import substitute
+
+        return substitute(self, activities, stand_in, allow_shared)
+
+    def __repr__(self) -> str:
+        return f"<Twin: {len(self.activities)} activities, {len(self.pools)} pools>"
+
+    def __str__(self) -> str:
+        return repr(self.report)
+
+    def _repr_html_(self) -> str:
+        return self.report._repr_html_()
+
+    @functools.cached_property
+    def _routes(self) -> Routes:
+        return Routes(self.first, self.routing, self.parallel)
+
+    @functools.cached_property
+    def _rate(self) -> Week | None:
+        """The arrival rate over the week; None if the arrivals are given as times."""
+        if isinstance(self.arrivals, tuple | np.ndarray):
+            return None
+        if not isinstance(self.arrivals, Schedule):
+            rate = amount("arrivals, in cases an hour,", self.arrivals, positive=True)
+            return Week.of_slots(np.array([rate]))
+        period, times = self.arrivals.period, self.arrivals.times
+        if not period or WEEK % period or not any(self.arrivals.values):
+            raise ValueError(
+                "arrivals must have a rate above 0, and repeat daily or weekly: "
+                "give the Schedule period=24 or period=168"
+            )
+        edges = np.add.outer(np.arange(0, WEEK, period), times).ravel()
+        return Week(edges, np.resize(self.arrivals.values, len(edges)))

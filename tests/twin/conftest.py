@@ -1,0 +1,14 @@
+import pytest
+
+from desim.twin import discover, read_log
+from tests.twin import processes
+
+
+@pytest.fixture(scope="session")
+def clinic_log():
+    return read_log(processes.clinic(1))
+
+
+@pytest.fixture(scope="session")
+def clinic(clinic_log):
+    return discover(clinic_log)

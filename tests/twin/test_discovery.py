@@ -1,0 +1,146 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import desim
+from desim.twin import MismatchWarning, discover, read_log
+from tests.twin import processes
+
+
+def cycle_time(twin, n=4):
+    return desim.Simulator(workers=1).estimate(twin, "cycle_time", n=n, seed=1).value
+
+
+def test_the_clinic_is_recovered(clinic):
+    sizes = {name: (pool.size, pool.hours) for name, pool in clinic.pools.items()}
+    assert sizes == {
+        "nurse": (3, "always"),
+        "doctor": (3, "always"),
+        "scanner": (1, "always"),
+    }
+    ((block, branches),) = clinic.parallel.items()
+    assert sorted(branches, key=str) == [{"draw": 1}, {"scan": 1}]
+    assert clinic.routing["draw"] == {"read": 1}
+    assert clinic.routing["triage"][block] == pytest.approx(0.6, abs=0.04)
+    assert clinic.routing["consult"] == pytest.approx({"treat": 0.2}, abs=0.03)
+    assert clinic.arrivals == pytest.approx(3.2, rel=0.08)
+    assert clinic.activities["treat"].pools == ("nurse",)
+    assert clinic.activities["consult"].service.mean == pytest.approx(0.5, rel=0.04)
+    delays = {n: a.delay.mean for n, a in clinic.activities.items() if a.delay}
+    assert delays == pytest.approx({"read": 1.5}, rel=0.05)
+
+
+def test_a_what_if_matches_the_changed_process(clinic):
+    truth = [
+        read_log(processes.clinic(s, nurses=2)).cycle_times.mean() for s in range(4)
+    ]
+    predicted = cycle_time(clinic.replace({"pools.nurse.size": 2}), n=6)
+    assert np.mean(truth) > 2.7  # against 2.45 with three nurses
+    assert predicted == pytest.approx(np.mean(truth), rel=0.08)
+
+
+def test_working_hours_changeovers_and_the_post():
+    twin = discover(processes.office(1))
+    assert twin.pools["clerk"].hours == "Mon-Fri 09:00-17:00"
+    assert twin.pools["manager"].hours == "Mon-Thu 10:00-15:00"
+    assert twin.pools["manager"].changeover == pytest.approx(0.05, rel=0.1)
+    assert twin.activities["approve"].delay is None
+    assert twin.activities["archive"].delay.mean == pytest.approx(24, rel=0.15)
+
+
+def test_office_hours_survive_a_log_kept_in_utc():
+    table = processes.office(2)
+    for name in ("start", "end"):
+        table[name] = table[name].dt.tz_localize("Europe/Paris").dt.tz_convert("UTC")
+    assert discover(table).pools["clerk"].hours == "Mon-Fri 07:00-15:00"
+
+
+def test_a_night_shift_and_steps_in_any_order():
+    twin = discover(processes.factory(1))
+    assert twin.pools["press"].hours == (
+        "Mon-Sun 00:00-06:00 at 33%, Mon-Sun 06:00-18:00, Mon-Sun 18:00-24:00 at 33%"
+    )
+    assert not twin.parallel
+
+
+def test_queues_show_the_staff_that_a_log_does_not_name(clinic_log):
+    twin = discover(clinic_log.events.drop(columns="resource"))
+    assert twin.pools["scan staff"].size == 1
+    assert cycle_time(twin) == pytest.approx(clinic_log.cycle_times.mean(), rel=0.1)
+
+
+def test_completion_times_alone(clinic_log):
+    log = read_log(clinic_log.events.drop(columns="start"))
+    twin = discover(log)
+    assert not twin.pools and "no start times" in str(twin)
+    assert cycle_time(twin) == pytest.approx(log.cycle_times.mean(), rel=0.1)
+
+
+def test_nested_branches():
+    w = processes.World(1, {"hand": 30})
+
+    def steps(case, *names):
+        for name in names:
+            yield from w.do(case, name, "hand", 1.0)
+
+    def left(case):
+        yield from steps(case, "a")
+        yield w.together(steps(case, "b"), steps(case, "c"))
+
+    def life(case):
+        yield w.together(left(case), steps(case, "d", "e"))
+        yield from steps(case, "f")
+
+    log = read_log(w.run(life, 400, rate=1))
+    twin = discover(log)
+    assert sorted(map(sorted, twin._routes.contents.values())) == [
+        list("abcde"),
+        ["b", "c"],
+    ]
+    assert cycle_time(twin) == pytest.approx(log.cycle_times.mean(), rel=0.05)
+
+
+def test_a_twin_that_misses_its_own_log_says_so():
+    # Both branches are slow in the same cases, which independent draws cannot do.
+    starts = pd.date_range("2024-01-01", periods=300, freq="7h")
+    lengths = pd.to_timedelta(np.random.default_rng(0).exponential(1, 300), "h")
+    both = pd.DataFrame({"case": range(300), "start": starts, "end": starts + lengths})
+    with pytest.warns(MismatchWarning, match=r"\+[45]\d%"):
+        discover(pd.concat([both.assign(activity=name) for name in "ab"]))
+
+
+@pytest.mark.filterwarnings("ignore::desim.DesimWarning")
+@pytest.mark.parametrize("seed", range(12))
+def test_any_log_gives_a_twin_that_runs(seed):
+    rng = np.random.default_rng(seed)
+    n, grid = rng.choice([4, 12, 80]), rng.choice(["1s", "1min", "1h", "1D"])
+    start = processes.MONDAY + pd.to_timedelta(rng.uniform(0, 300, n), "h")
+    end = start + pd.to_timedelta(rng.exponential(rng.choice([0.01, 5, 80]), n), "h")
+    table = pd.DataFrame(
+        {
+            "case": np.arange(n) % max(n // 4, 3),
+            "activity": rng.choice(["a", "b", "source", "parallel 1"], n),
+            "resource": rng.choice(["x", "y", None], n),
+            "start": start.floor(grid),
+            "end": end.floor(grid).where(rng.random(n) > 0.1),
+        }
+    )
+    log = read_log(table)
+    twin = discover(log)
+    assert cycle_time(twin, 2) >= 0 and twin.as_graph().nodes and str(twin)
+    assert twin.forecast(log, n=2, seed=0).completed.value >= 0
+    assert not any(row["drifted"] for row in twin.drift(log).rows)
+
+
+def test_the_loan_log(public_data):
+    earlier, later = read_log(public_data / "loan-log.csv.gz").split(0.7)
+    twin = discover(earlier)
+    assert {name: pool.size for name, pool in twin.pools.items()} == {
+        "AML Investigator": 2,
+        "Applicant": 1,
+        "Appraiser": 2,
+        "Clerk": 8,
+        "Loan Officer": 4,
+        "Senior Officer": 2,
+    }
+    assert cycle_time(twin) == pytest.approx(later.cycle_times.mean(), rel=0.1)

@@ -1,0 +1,90 @@
+import pickle
+
+import pytest
+
+import desim
+from desim.twin import Activity, Pool, Twin
+
+SIM = desim.Simulator(workers=1)
+
+
+def desk(arrivals, service, **pool):
+    return Twin(
+        arrivals=arrivals,
+        activities={"a": Activity(service=service, pools="p")},
+        first={"a": 1},
+        pools={"p": Pool(**pool)},
+    )
+
+
+def times(twin):
+    events = twin.event_log(seed=0).events
+    hours = events[["start", "end"]].map(lambda t: 24 * (t.day - 1) + t.hour)
+    return hours.to_numpy().tolist()
+
+
+def test_erlang_c():
+    twin = desk(1, desim.Exponential(mean=1), size=2).replace(cases=2000)
+    wait, busy = SIM.estimate(
+        twin, ["a.wait", "p.utilization"], n=10, seed=1, level=0.999
+    )
+    assert wait.low < 1 / 3 < wait.high
+    assert busy.low < 0.5 < busy.high
+
+
+def test_closing_time_pauses_work_or_lets_it_finish():
+    assert times(desk([0, 16, 16], 3, hours="Mon-Fri 9-17")) == [
+        [9, 12],
+        [16, 19],
+        [33, 36],
+    ]
+    paused = desk([16, 16], 3, hours="Mon-Fri 9-17", overtime=False)
+    assert times(paused) == [[16, 35], [35, 38]]
+
+
+def test_a_shift_adds_servers_when_it_starts():
+    twin = desk([0, 0, 0], 9, size=3, hours="Mon 0-2 at 33%, Mon 2-24")
+    assert [start for start, _ in times(twin)] == [0, 2, 2]
+
+
+def test_a_block_ends_with_its_slowest_branch():
+    task = Activity(service=desim.Exponential(mean=1))
+    twin = Twin(
+        arrivals=1,
+        activities={"a": task, "b": task},
+        first={"both": 1},
+        parallel={"both": [{"a": 1}, {"b": 1}]},
+    )
+    mean = SIM.estimate(twin, "cycle_time", n=5, seed=1, level=0.999)
+    assert mean.low < 1.5 < mean.high
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"routing": {"a": {"a": 1}}}, "never leaves"),
+        ({"routing": {"a": {"a": 1.1}}}, "'a' add up to 1.1"),
+        ({"routing": {"a": {"b": 0.5}}}, "unknown step 'b'"),
+        ({"parallel": {"x": [{"x": 1}]}}, "contains itself"),
+        ({"pools.p.size": 0}, "at least 1"),
+        ({"pools.p.hours": "weekdays"}, "Mon-Fri 08:00-17:00"),
+        ({"activities.a.pools": "q"}, "unknown pool"),
+        ({"arrivals": desim.Schedule({0: 0}, period=24)}, "rate above 0"),
+    ],
+)
+def test_a_twin_that_could_not_finish_is_refused(change, message):
+    with pytest.raises(ValueError, match=message):
+        desk(1, 0.5).replace(change)
+
+
+def test_its_source_and_its_pickle_are_the_same_model(clinic):
+    scope = {}
+    exec(clinic.to_python(), scope)
+    assert scope["model"] == clinic.replace(baseline=None)
+    assert pickle.loads(pickle.dumps(clinic)) == clinic
+
+
+def test_its_graph_has_the_flows_of_the_process(clinic):
+    nodes = clinic.as_graph().nodes
+    assert nodes["consult"]["visits"] == pytest.approx(1 / 0.8, rel=0.03)
+    assert nodes["scan"]["load"] == pytest.approx(3.2 * 0.6 * 0.35, rel=0.08)
