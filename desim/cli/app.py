@@ -21,6 +21,7 @@ from desim.cli.optimize import optimize
 from desim.cli.predict import predict
 from desim.cli.run import run
 from desim.cli.trace import trace
+from desim.cli.twin import twin
 
 app = typer.Typer(
     add_completion=False,
@@ -28,11 +29,10 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (trace, run, fit, predict, optimize):
+if importlib.util.find_spec("desim.cli.demo"):
+    app.command()(importlib.import_module("desim.cli.demo").demo)
+for command in (trace, run, fit, predict, optimize, twin):
     app.command()(command)
-for name in ("demo", "twin"):
-    if importlib.util.find_spec(f"desim.cli.{name}"):
-        app.command()(getattr(importlib.import_module(f"desim.cli.{name}"), name))
 
 
 @app.callback(invoke_without_command=True)

@@ -67,8 +67,7 @@ def fit(
 
         import surrogate
 
-        limit = {"epochs": epochs} if epochs else {}
-        net = surrogate.fit(samples, outputs=outputs, seed=seed, **limit)
+        net = surrogate.fit(samples, outputs=outputs, epochs=epochs, seed=seed)
     net.save(out)
     data = {"path": out, "seed": seed, "outputs": net.outputs, "report": net.report}
     done = f"Wrote {out}, from {designs} designs with {n} runs each and seed {seed}"

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import ast
 import inspect
 import sys
+import textwrap
 import types
 from collections.abc import Mapping
 from pathlib import Path
@@ -80,7 +82,10 @@ def load_space(
     # The variables get first values, since the model may have no defaults for them.
     first = Space(dict, variables)  # type: ignore[arg-type]
     middle = first.params(first.draw(1, default_rng(0))[0])
-    model = load_model(text, {**params, **middle}, **how)
+    try:
+        model = load_model(text, {**params, **middle}, **how)
+    except ValueError:  # it may refuse these values, which `where` would rule out
+        model = load_model(text, params, **how)
     fixed = {name: item for name, item in model.params.items() if name not in variables}
     rule = formula(where, variables, fixed) if where else None
     return Space(model, variables, where=rule), fixed
@@ -133,9 +138,6 @@ def _made(make: Any, params: Mapping[str, Any]) -> Model:
 
 
 def _returns_nothing(target: Any) -> bool:
-    import ast
-    import textwrap
-
     if not inspect.isfunction(target) or target.__name__ == "<lambda>":
         return False
     try:

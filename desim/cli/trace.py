@@ -72,6 +72,7 @@ def trace(
         shown.report,
         _routes(shown),
         which * (count > 1),
+        "To trace a model or a function in a file, write file.py:name." * (not count),
         written and f"Wrote {written}",
         as_json=as_json,
     )

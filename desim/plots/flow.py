@@ -94,8 +94,8 @@ def _draw(
         ax.set_position((0, 0, 1, 1))
     ax.set(xlim=(0, size[0]), ylim=(bottom, sheet.top), aspect="equal")
     ax.set_axis_off()
-    room = ax.get_position(original=True).size * ax.figure.bbox.size / ax.figure.dpi
-    sheet.zoom = float(min(room / size))
+    inches = np.array(ax.figure.bbox.size) / ax.figure.dpi
+    sheet.zoom = float(np.min(inches * ax.get_position(original=True).size / size))
     sheet.draw_edges(ax)
     for node in graph.nodes:
         fill = scale.to_rgba(np.array(shades[node])) if node in shades else None
@@ -114,7 +114,7 @@ def _colours(
     graph: Graph, values: Mapping[Any, float] | None
 ) -> tuple[dict[Any, float], ScalarMappable]:
     if values is None:
-        busy = {n: a.get("utilization") for n, a in graph.nodes.items()}
+        busy = {n: a.get("utilization", math.nan) for n, a in graph.nodes.items()}
         shades = {n: v for n, v in busy.items() if _is_number(v)}
         return shades, ScalarMappable(Normalize(0, 1), colormaps["YlOrRd"])
     for node in values:
@@ -231,7 +231,15 @@ class _Sheet:
 
     def _write(self, ax: Axes, at: Point, text: str, size: float, **style: Any) -> None:
         centred: Any = {"ha": "center", "va": "center", "zorder": 4}
-        ax.text(*at, text, size=size * self.zoom, parse_math=False, **centred, **style)
+        ax.text(
+            at[0],
+            at[1],
+            text,
+            size=size * self.zoom,
+            parse_math=False,
+            **centred,
+            **style,
+        )
 
 
 def _texts(

@@ -17,12 +17,11 @@ from desim.core.global_state import seeded_globals
 from desim.core.streams import derive_seed
 
 # Each way to seed, with the place of the seed among its arguments and its keyword.
-_SEEDERS = (
-    (random, "seed", 0, "a"),
+_GLOBAL = [(random, "seed", 0, "a"), (np.random, "seed", 0, "seed")]
+_GENERATORS: list[Any] = [
     (random.Random, "seed", 1, "a"),
-    (np.random, "seed", 0, "seed"),
     (np.random, "default_rng", 0, "seed"),
-)
+]
 _NOW = threading.local()
 
 
@@ -40,17 +39,19 @@ def reseeded(seed: int, *, fixed_too: bool = True) -> Iterator[None]:
     >>> draw(1) == draw(1) != draw(2)
     True
     """
+    # numba knows the two global seed functions by identity, so spare them if we can.
+    seeders = _GENERATORS + _GLOBAL if fixed_too else _GENERATORS
     with seeded_globals(seed):
-        originals = [getattr(owner, name) for owner, name, *_ in _SEEDERS]
+        originals = [getattr(owner, name) for owner, name, *_ in seeders]
         outer = getattr(_NOW, "state", None)
         _NOW.state = seed, collections.Counter(), fixed_too
-        for (owner, name, *where), original in zip(_SEEDERS, originals, strict=True):
-            setattr(owner, name, _mixing(original, *where))  # type: ignore[arg-type]
+        for (owner, name, *where), original in zip(seeders, originals, strict=True):
+            setattr(owner, name, _mixing(original, *where))
         try:
             yield
         finally:
             _NOW.state = outer
-            for (owner, name, *_), original in zip(_SEEDERS, originals, strict=True):
+            for (owner, name, *_), original in zip(seeders, originals, strict=True):
                 setattr(owner, name, original)
 
 

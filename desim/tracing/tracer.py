@@ -113,7 +113,7 @@ class Run:
                 "mean_wait is over the requests that started, and mean_hold over those "
                 "that finished."
             )
-        return Report(title, rows, notes)
+        return Report(title if rows else "No stations", rows, notes)
 
     def save_log(self, path: PathLike) -> None:
         """Write the log as CSV or Parquet, by the suffix."""
