@@ -1,0 +1,121 @@
+"""What one entity did inside a part, as a list of simple steps."""
+
+from __future__ import annotations
+
+import dataclasses
+import enum
+import numbers
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+DELAY = 0  # time passes; the amount is how much
+SEIZE = 1  # queue for a server and get it; the amount is the priority
+RELEASE = 2  # give it back; the server stays busy for the amount
+LIMIT = 3  # the amount is how long the entity will queue at the next step
+QUIT = 4  # queue like SEIZE, but give up
+
+Step = tuple[int, str]  # one of the kinds above, and a station's name or ""
+Shape = tuple[Step, ...]
+
+# An argument's name, an attribute or key of it, and whether entities share the object.
+Slot = tuple[str, Any, bool]
+
+
+@dataclasses.dataclass(frozen=True, slots=True)
+class Write:
+    """An attribute set after ``position`` steps, and what it held before."""
+
+    position: int
+    slot: Slot
+    value: Any
+    before: Any
+
+
+@dataclasses.dataclass(slots=True)
+class Passage:
+    """One entity's way through a part.
+
+    Attributes:
+        shape: Its steps.
+        amounts: A number for each step.
+        times: When each step began, and then when the last one ended.
+        left: When it left, or NaN if it was still inside at the end.
+        outcome: ``"left"``, ``"lost"`` (not passed on), ``"interrupted"``,
+            ``"recalled"`` (it caught an interrupt and returned) or ``"inside"``.
+        traits: Its arguments and their attributes on entry, if numbers or categories.
+        crowd: The entities that it found inside (under ``""``) and at each station.
+        writes: The attributes that the part set, and what it returned.
+    """
+
+    shape: Shape
+    amounts: NDArray[np.float64]
+    times: NDArray[np.float64]
+    left: float
+    outcome: str = "left"
+    traits: dict[str, Any] = dataclasses.field(default_factory=dict)
+    crowd: dict[str, int] = dataclasses.field(default_factory=dict)
+    writes: tuple[Write, ...] = ()
+
+    @property
+    def entered(self) -> float:
+        """When it entered."""
+        return float(self.times[0])
+
+    @property
+    def whole(self) -> bool:
+        """Whether its itinerary was seen to the end."""
+        return self.outcome in ("left", "lost")
+
+
+@dataclasses.dataclass
+class Findings:
+    """What stands in the way of a swap.
+
+    Attributes:
+        shared: The stations that both the part and the rest of the model use.
+        obstacles: What the part does that no stand-in reproduces, as phrases.
+        reactions: How it met interrupts from outside: ``"interrupted"`` (it let them
+            through), ``"recalled"`` (it returned at once) or ``"absorbed"``.
+        handlers: Its functions that mention ``Interrupt``.
+    """
+
+    shared: set[str] = dataclasses.field(default_factory=set)
+    obstacles: set[str] = dataclasses.field(default_factory=set)
+    reactions: set[str] = dataclasses.field(default_factory=set)
+    handlers: set[str] = dataclasses.field(default_factory=set)
+
+    def update(self, other: Findings) -> None:
+        """Add another run's findings."""
+        for name, found in vars(other).items():
+            getattr(self, name).update(found)
+
+
+def is_number(value: Any) -> bool:
+    """Whether a value is a quantity, which a truth value or an enum's member is not."""
+    kind = type(value)
+    return (
+        kind is float
+        or kind is int
+        or (isinstance(value, numbers.Real) and not isinstance(value, bool | enum.Enum))
+    )
+
+
+def is_plain(value: Any) -> bool:
+    """Whether a value is a number or a category."""
+    return (
+        value is None
+        or isinstance(value, float | int | str | enum.Enum | np.bool_)
+        or is_number(value)
+    )
+
+
+def category(value: Any) -> Hashable:
+    """A plain value in a form that is equal in every process, and in a saved file."""
+    if isinstance(value, enum.Enum):
+        return f"{type(value).__name__}.{value.name}"
+    if isinstance(value, np.generic):
+        return category(value.item())
+    return None if value != value else value

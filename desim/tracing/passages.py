@@ -1,0 +1,144 @@
+"""When entities entered and left a part: what a stand-in learns from."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from desim.core.model import Model
+from desim.core.streams import Streams
+from desim.tracing.itinerary import Findings, Passage
+from desim.tracing.part import Part
+from desim.tracing.traits import FEATURE, RESULT
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclasses.dataclass
+class Run:
+    """The passages of one run, in order of entry, and what made them."""
+
+    passages: list[Passage]
+    start: float
+    end: float
+    servers: dict[str, float] = dataclasses.field(default_factory=dict)
+    model: Model | None = None
+    load: float = 1.0
+    seed: int = 0
+    replication: int = 0
+
+    @property
+    def streams(self) -> Streams:
+        """Fresh generators that repeat the run."""
+        return Streams(self.seed, self.replication)
+
+    def times(self) -> NDArray[np.float64]:
+        """Of shape (2, entities): when each entered, and when it left or NaN."""
+        pairs = [(passage.entered, passage.left) for passage in self.passages]
+        return np.array(pairs, dtype=float).reshape(-1, 2).T
+
+
+class Passages:
+    """Entities' ways through a part, from ``desim.record`` or from observations.
+
+    ``len`` counts all that entered. Those still inside at the end of a run are
+    censored: their stay is NaN here, and a fit uses what is known of them.
+
+    Attributes:
+        part: The part that was recorded; None for a network or for observations.
+    """
+
+    def __init__(
+        self,
+        runs: Sequence[Run],
+        part: Part | None = None,
+        *,
+        findings: Findings | None = None,
+        features: Callable[..., Any] | Sequence[str] | None = None,
+    ) -> None:
+        self._runs, self.part, self._features = list(runs), part, features
+        self._findings = findings or Findings()
+
+    @classmethod
+    def from_frame(
+        cls,
+        frame: pd.DataFrame,
+        entered: str = "entered",
+        left: str = "left",
+        *,
+        run: str | None = None,
+        features: str | Sequence[str] = (),
+        end: Any = None,
+        unit: str = "hours",
+    ) -> Passages:
+        """Take observations, a row for each entity, in any order.
+
+        Args:
+            frame: The table.
+            entered: The column of entry times: numbers or dates.
+            left: The column of exit times, empty for those still inside.
+            run: A column that tells separate days or runs apart.
+            features: Columns that give an entity's class.
+            end: When observation stopped. By default, the last time in a run.
+            unit: The model's unit of time, if the times are dates.
+
+        >>> import pandas as pd
+        >>> seen = pd.DataFrame({"in": [0, 2, 5], "out": [3, 4, None]})
+        >>> Passages.from_frame(seen, entered="in", left="out")
+        <Passages: 3 in 1 run, 1 censored; mean stay of the rest 2.5>
+        """
+        from desim.tracing.observations import observed_runs
+
+        names = [features] if isinstance(features, str) else list(features)
+        return cls(observed_runs(frame, entered, left, run, names, end, unit))
+
+    @property
+    def stays(self) -> NDArray[np.float64]:
+        """Each entity's time inside; NaN if it was still there at the end."""
+        return np.array([each.left - each.entered for each in self._each()], float)
+
+    @property
+    def censored(self) -> int:
+        """How many were still inside at the end of a run."""
+        return sum(math.isnan(each.left) for each in self._each())
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each entity, with the last value of each attribute that was set."""
+        import pandas as pd
+
+        rows = []
+        for index, run in enumerate(self._runs):
+            for each in run.passages:
+                row = {"run": index, "load": run.load, "entered": each.entered}
+                row |= {"left": each.left, "stay": each.left - each.entered}
+                row |= {"outcome": each.outcome}  # type: ignore[dict-item]
+                for name, value in each.traits.items():
+                    if name.startswith(FEATURE):
+                        row[f"feature.{name.removeprefix(FEATURE)}"] = value
+                for write in each.writes:
+                    owner, key, _ = write.slot
+                    owner = "result" if owner == RESULT else owner
+                    row[owner if key is None else f"{owner}.{key}"] = write.value
+                rows.append(row)
+        return pd.DataFrame(rows)
+
+    def _each(self) -> Iterator[Passage]:
+        return (passage for run in self._runs for passage in run.passages)
+
+    def __len__(self) -> int:
+        return sum(len(run.passages) for run in self._runs)
+
+    def __repr__(self) -> str:
+        where = f" through {self.part}" if self.part else ""
+        runs = f"{len(self._runs):,} run{'s' * (len(self._runs) != 1)}"
+        mean = np.nanmean(self.stays) if len(self) > self.censored else math.nan
+        return (
+            f"<Passages: {len(self):,}{where} in {runs}, {self.censored:,} censored; "
+            f"mean stay of the rest {mean:.4g}>"
+        )

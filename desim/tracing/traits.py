@@ -1,0 +1,97 @@
+"""The numbers and categories that an entity carries: reading and setting them."""
+
+from __future__ import annotations
+
+import types
+from collections.abc import Mapping
+from typing import Any
+
+import simpy
+from simpy.resources.base import BaseResource
+
+from desim.tracing.itinerary import category, is_plain
+
+ITEM = "item"  # the one argument of a part between two stores
+RESULT = "<return>"  # the owner of a returned value, as if it were an attribute
+FEATURE = "<feature>"  # how the names of what features= gives begin
+MAX_MEMBERS = 500  # a larger object is a record of the run, not an entity
+
+ABSENT: Any = type("Absent", (), {"__repr__": lambda self: "ABSENT"})()
+_MACHINERY = (BaseResource, simpy.Event, types.ModuleType, types.FunctionType)
+
+
+def members(owner: Any) -> Mapping[Any, Any]:
+    """An object's attributes, or a dict's items. No property of the user's is run."""
+    if isinstance(owner, dict):
+        return owner
+    found = getattr(owner, "__dict__", None)
+    if found is not None:
+        return found
+    if isinstance(owner, tuple):
+        names = getattr(owner, "_fields", range(len(owner)))
+        return dict(zip(names, owner, strict=True))
+    slots = (
+        name
+        for kind in type(owner).__mro__
+        for name, member in vars(kind).items()
+        if type(member) is types.MemberDescriptorType
+    )
+    return {name: getattr(owner, name) for name in slots if hasattr(owner, name)}
+
+
+def assign(owner: Any, key: Any, value: Any) -> None:
+    """Set an attribute or an item, or delete it if the value is ``ABSENT``."""
+    target = owner if isinstance(owner, dict) else getattr(owner, "__dict__", None)
+    if isinstance(target, dict):
+        if value is ABSENT:
+            target.pop(key, None)
+        else:
+            target[key] = value
+    elif value is ABSENT:
+        delattr(owner, key)
+    else:
+        setattr(owner, key, value)
+
+
+def owners_of(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """The arguments that have attributes of the user's own."""
+    return {
+        name: value
+        for name, value in arguments.items()
+        if not (is_plain(value) or isinstance(value, (*_MACHINERY, simpy.Environment)))
+        and type(value).__module__.partition(".")[0] not in ("desim", "numpy", "pandas")
+        and not hasattr(value, "_run_compiled")  # a Model cannot change
+    }
+
+
+def traits_of(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Each plain argument by its name, and each plain attribute as ``name.key``."""
+    traits = {name: category(v) for name, v in arguments.items() if is_plain(v)}
+    for name, owner in owners_of(arguments).items():
+        if len(found := members(owner)) <= MAX_MEMBERS:
+            for key, value in found.items():
+                if is_plain(value):
+                    traits[f"{name}.{key}"] = category(value)
+    return traits
+
+
+def trait(arguments: Mapping[str, Any], name: str) -> Any:
+    """One of the traits, as it is now, or None if the entity lacks it."""
+    if name in arguments:
+        return arguments[name]
+    owner, _, key = name.partition(".")
+    found = members(arguments.get(owner))
+    return found.get(int(key) if key.isdigit() and key not in found else key)
+
+
+def feature_traits(value: Any) -> dict[str, Any]:
+    """What a ``features`` function gave, as traits."""
+    if isinstance(value, Mapping):
+        named = dict(value)
+    else:
+        named = dict(enumerate(value if isinstance(value, tuple | list) else [value]))
+    if not all(map(is_plain, named.values())):
+        raise TypeError(
+            f"features gave {value!r:.60}; return a number, text, or a tuple of them"
+        )
+    return {f"{FEATURE}{key}": category(item) for key, item in named.items()}

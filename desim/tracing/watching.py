@@ -1,0 +1,368 @@
+"""Following entities through a part while its real code runs."""
+
+from __future__ import annotations
+
+import collections
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import simpy
+from simpy.events import Condition, Interruption, Process, Timeout
+from simpy.resources.base import Get, Put
+from simpy.resources.resource import Release, Request
+
+from desim.tracing.itinerary import (
+    DELAY,
+    LIMIT,
+    QUIT,
+    RELEASE,
+    SEIZE,
+    Findings,
+    Passage,
+    Write,
+    is_number,
+    is_plain,
+)
+from desim.tracing.landmarks import Landmarks
+from desim.tracing.part import Part
+from desim.tracing.patching import Patches
+from desim.tracing.traits import ABSENT, MAX_MEMBERS, members, owners_of, traits_of
+
+Hook = Callable[..., Any]
+MAX_STATIONS = 1000
+REVISITS = 5  # an object that is in more passages than this is not one entity
+
+
+class Visit:
+    """A passage while it is being recorded. A station is still the object itself."""
+
+    def __init__(self, env: Any, arguments: dict[str, Any]) -> None:
+        self.env, self.owners = env, owners_of(arguments)
+        self.traits = traits_of(arguments)
+        self.steps: list[tuple[int, Any]] = []
+        self.amounts: list[float] = []
+        self.times: list[float] = [env.now]
+        self.writes: list[tuple[int, str, Any, Any, Any]] = []
+        self.crowd: dict[Any, int] = {}
+        self.waiting: dict[Any, tuple[Any, float]] = {}  # event: station, priority
+        self.until = self.left = math.nan
+        self.outcome = "inside"
+        self.before: dict[str, dict[Any, Any]] = {}
+
+    def add(self, kind: int, station: Any, amount: float, time: Any = None) -> None:
+        self.steps.append((kind, station))
+        self.amounts.append(amount)
+        self.times.append(self.env.now if time is None else time)
+
+    def catch_up(self) -> None:
+        """Count the time since the last step as a delay, unless it was a wait."""
+        if self.env.now > self.times[-1] and not self.waiting:
+            self.add(DELAY, None, self.env.now - self.times[-1])
+
+    def cut_short(self) -> None:
+        """End with the step that is under way, as far as it is known."""
+        if self.waiting:
+            if not (self.steps and self.steps[-1][0] == LIMIT):
+                self.add(SEIZE, *next(iter(self.waiting.values())), math.nan)
+        elif self.until > self.times[-1]:
+            self.add(DELAY, None, self.until - self.times[-1], self.until)
+
+    def look(self) -> None:
+        """Remember the attributes, before the part's code runs."""
+        found = ((name, members(owner)) for name, owner in self.owners.items())
+        self.before = {n: dict(m) for n, m in found if len(m) <= MAX_MEMBERS}
+
+    def changes(self) -> list[tuple[int, str, Any, Any, Any]]:
+        """What has been set since ``look``: position, owner, key, value, old value."""
+        found = [
+            (len(self.steps), name, key, value, before.get(key, ABSENT))
+            for name, before in self.before.items()
+            for key, value in members(self.owners[name]).items()
+            if value is not before.get(key, ABSENT) and is_plain(value)
+        ]
+        self.before = {}
+        return found
+
+
+class Watcher:
+    """Hooks on SimPy's events that turn what entities do into itineraries.
+
+    A subclass says when an entity enters and leaves.
+    """
+
+    def __init__(self, part: Part) -> None:
+        self.part, self.patches, self.findings = part, Patches(), Findings()
+        self.visits: list[Visit] = []
+        self.inside: dict[Any, Visit] = {}  # by the process that acts for it
+        self.crowd: collections.Counter[Any] = collections.Counter()
+        self.servers: dict[Any, float] = {}
+        self.holders: dict[Any, tuple[Visit, Any]] = {}
+        self.used: set[Any] = set()
+        self.used_outside: set[Any] = set()
+        self.starts: dict[Any, float] = {}
+        self._freed: dict[Any, float] = {}
+        self._obstacles: set[tuple[str, Any]] = set()
+
+    def install(self) -> None:
+        """Put the hooks in place; ``patches.undo`` removes them."""
+        names = filter(None, [self.part.after, self.part.enter, self.part.leave])
+        self.landmarks = Landmarks(self.patches, names, self.located)
+        self._follow(Process, "__init__", self._spawned)
+        self._follow(Put, "__init__", self._put)
+        self._follow(Get, "__init__", self._get)
+        self._follow(Put, "cancel", self._withdrawn)
+        self._follow(Get, "cancel", self._withdrawn)
+        self._follow(Interruption, "__init__", self._interrupting)
+        self._follow(simpy.Event, "succeed", self._signalled)
+        self.patches.wrap(Process, "_resume", self._resume)
+
+    def located(self, env: Any, *stations: Any) -> None:
+        """Hear of the stations that the part names."""
+
+    def opened(self, process: Any, visit: Visit | None) -> None:
+        """Hear that a process is about to run."""
+        if visit:
+            visit.look()
+
+    def closed(self, process: Any, visit: Visit | None) -> None:
+        """Hear that a process has stopped running, for now."""
+        if visit and (changes := visit.changes()):
+            if visit.outcome != "inside":
+                self.obstruct("goes on setting attributes after an entity has left")
+            visit.writes += changes
+
+    def begin(self, env: Any, arguments: dict[str, Any]) -> Visit:
+        """An entity enters."""
+        visit = Visit(env, arguments)
+        visit.crowd = {key: n for (at, key), n in self.crowd.items() if n and at is env}
+        self.crowd[env, None] += 1
+        self.visits.append(visit)
+        return visit
+
+    def end(self, visit: Visit, outcome: str) -> None:
+        """An entity leaves."""
+        visit.left, visit.outcome = visit.env.now, outcome
+        self.crowd[visit.env, None] -= 1
+
+    def obstruct(self, phrase: str, station: Any = None) -> None:
+        """Note what cannot be reproduced; ``{}`` in the phrase is the station."""
+        self._obstacles.add((phrase, station))
+
+    def _follow(self, owner: type, name: str, hook: Hook) -> None:
+        def make(inner: Hook) -> Hook:
+            def method(event: Any, *args: Any, **kwargs: Any) -> Any:
+                result = inner(event, *args, **kwargs)
+                if not self.patches.undone:
+                    hook(event)
+                return result
+
+            return method
+
+        self.patches.wrap(owner, name, make)
+
+    def _resume(self, inner: Hook) -> Hook:
+        def _resume(process: Process, event: Any) -> None:
+            if self.patches.undone:
+                return inner(process, event)
+            visit = self.inside.get(process)
+            if visit and visit.outcome == "inside":
+                self.woken(visit, event)
+            self.opened(process, visit)
+            inner(process, event)
+            visit = self.inside.get(process)
+            self.closed(process, visit)
+            if visit and visit.outcome == "inside":
+                _note_target(visit, process._target)
+
+        return _resume
+
+    def woken(self, visit: Visit, event: Any) -> None:
+        """An entity's process is resumed by an event."""
+        visit.catch_up()
+
+    def _spawned(self, process: Process) -> None:
+        self.starts.setdefault(process.env, process.env.now)
+        if visit := self.inside.get(process.env.active_process):
+            self.inside[process] = visit
+
+    def _interrupting(self, event: Any) -> None:
+        event.from_part = event.env.active_process in self.inside
+        if event.from_part and not self.belongs(event.process):
+            self.obstruct("interrupts a process outside it")
+
+    def _signalled(self, event: Any) -> None:
+        if type(event) is simpy.Event and event.env.active_process in self.inside:
+            waiters = [getattr(c, "__self__", None) for c in event.callbacks]
+            for waiter in waiters:
+                if isinstance(waiter, Condition):
+                    waiters += [
+                        getattr(c, "__self__", 0) for c in waiter.callbacks or ()
+                    ]
+                elif isinstance(waiter, Process) and not self.belongs(waiter):
+                    self.obstruct("triggers an event that a process outside it awaits")
+
+    def belongs(self, process: Any) -> bool:
+        """Whether a process is running the part's code."""
+        return process in self.inside
+
+    def user(self, event: Any) -> Visit | None:
+        """The entity for which an event was made; its station is marked as used."""
+        visit, station = self.inside.get(event.proc), event.resource
+        if visit and visit.outcome == "inside":
+            self.used.add(station)
+            return visit
+        if visit:
+            self.obstruct("goes on using {} after an entity has left", station)
+        elif isinstance(event, Request) or event.env.now > self.starts.get(
+            event.env, 0
+        ):
+            self.used_outside.add(station)  # but stocking a store is no use of it
+        return None
+
+    def _put(self, event: Any) -> None:
+        visit, station = self.user(event), event.resource
+        if visit and isinstance(event, Request):
+            if self.servers.setdefault(station, station.capacity) != station.capacity:
+                self.obstruct("uses {}, whose capacity changes during a run", station)
+            self.queue(visit, event, station, getattr(event, "priority", 0))
+        elif visit and isinstance(station, simpy.Store):
+            self.free((station, id(event.item)))
+
+    def _get(self, event: Any) -> None:
+        station = event.resource
+        if isinstance(event, Release):
+            self._released(event)
+        elif (visit := self.user(event)) and isinstance(station, simpy.Store):
+            # A store of staff or tools, which are taken and put back.
+            held = sum(at is station for _, at in self.holders.values())
+            stock = len(station.items) + event.triggered + held
+            self.servers[station] = max(self.servers.get(station, 1), stock)
+            self.queue(visit, event, station, 0)
+
+    def _released(self, event: Any) -> None:
+        request, visit = event.request, self.inside.get(event.proc)
+        if request in self.holders:
+            self.free(request)
+        elif visit and request in visit.waiting:
+            self._withdrawn(request, force=True)
+        elif visit and not hasattr(request, "by_part"):
+            self.obstruct("releases {}, which was taken outside it", event.resource)
+
+    def queue(self, visit: Visit, event: Any, station: Any, priority: Any) -> None:
+        """An entity starts to wait for a server, until the event is processed."""
+        visit.catch_up()
+        event.by_part = True
+        visit.waiting[event] = station, priority if is_number(priority) else 0
+        self.crowd[visit.env, station] += 1
+        event.callbacks.insert(0, lambda event: self.granted(visit, event))
+
+    def granted(self, visit: Visit, event: Any) -> None:
+        """The wait is over."""
+        if event not in visit.waiting:
+            return
+        station, priority = visit.waiting.pop(event)
+        if station in self.used_outside and isinstance(event, Request):
+            # The wait for the other users counts as the start of the service.
+            since = max(visit.times[-1], self._freed.get(station, -math.inf))
+            visit.add(SEIZE, station, priority, since)
+            visit.add(DELAY, None, visit.env.now - since)
+        else:
+            visit.add(SEIZE, station, priority)
+        key = (station, id(event.value)) if isinstance(event, Get) else event
+        while key in self.holders:  # the same object may be in a store many times
+            key = (key, 0)
+        self.holders[key] = visit, station
+
+    def free(self, key: Any) -> None:
+        """A server is given back."""
+        if isinstance(key, tuple):
+            key = self._own_token(key)
+        if key in self.holders:
+            visit, station = self.holders.pop(key)
+            self.crowd[visit.env, station] -= 1
+            self._freed[station] = visit.env.now
+            if visit.outcome == "inside":
+                visit.catch_up()
+                visit.add(RELEASE, station, 0.0)
+
+    def _own_token(self, key: tuple[Any, int]) -> Any:
+        station = key[0]
+        holder = self.inside.get(station._env.active_process), station
+        return next((k for k, held in self.holders.items() if held == holder), None)
+
+    def _withdrawn(self, event: Any, force: bool = False) -> None:
+        visit = self.inside.get(event.proc)
+        if visit and event in visit.waiting and (force or not event.triggered):
+            station, priority = visit.waiting.pop(event)
+            self.crowd[visit.env, station] -= 1
+            if visit.steps and visit.steps[-1][0] == LIMIT:
+                visit.add(QUIT, station, priority)
+            visit.catch_up()
+
+    def finish(self) -> dict[Any, tuple[list[Passage], dict[str, float]]]:
+        """For each Environment, its passages and the servers at its stations."""
+        self.landmarks.require()
+        envs = dict.fromkeys(visit.env for visit in self.visits)
+        names = {s: n for env in envs for s, n in self.landmarks.names(env).items()}
+        if len(self.used) > MAX_STATIONS * max(len(envs), 1):
+            raise ValueError(f"{self.part} uses more than {MAX_STATIONS} stations")
+
+        def name(station: Any) -> str:
+            if isinstance(station, tuple):
+                return f"{name(station[0])} ({station[1]})"
+            return "" if station is None else names.get(station, "a resource")
+
+        self.findings.shared.update(map(name, self.used & self.used_outside))
+        self.findings.obstacles.update(
+            phrase.format(repr(name(station))) for phrase, station in self._obstacles
+        )
+        owners = collections.Counter(
+            id(owner) for visit in self.visits for owner in visit.owners.values()
+        )
+        shapes: dict[Any, Any] = {}
+        found: dict[Any, Any] = {env: ([], {}) for env in envs}
+        for visit in self.visits:
+            if visit.outcome == "inside":
+                visit.cut_short()
+            steps = tuple(visit.steps)
+            if steps not in shapes:
+                shapes[steps] = tuple((kind, name(s)) for kind, s in steps)
+            found[visit.env][0].append(_passage(visit, shapes[steps], name, owners))
+        for station, count in self.servers.items():
+            env = (station[0] if isinstance(station, tuple) else station)._env
+            if env in found:
+                found[env][1][name(station)] = count
+        return found
+
+
+def _note_target(visit: Visit, target: Any) -> None:
+    """Learn how long a delay or a patience is, in case it is never seen to end."""
+    if isinstance(target, Timeout):
+        visit.until = visit.env.now + target._delay
+    elif isinstance(target, Condition) and len(visit.waiting) == 1:
+        timers = [e._delay for e in target._events if isinstance(e, Timeout)]
+        either = target._evaluate is Condition.any_events
+        queues = any(event in visit.waiting for event in target._events)
+        if either and timers and queues and visit.times[-1] == visit.env.now:
+            visit.add(LIMIT, None, min(timers))
+
+
+def _passage(visit: Visit, shape: Any, name: Hook, owners: Any) -> Passage:
+    shared = {n for n, owner in visit.owners.items() if owners[id(owner)] > REVISITS}
+    return Passage(
+        shape,
+        np.array(visit.amounts, dtype=float),
+        np.array(visit.times, dtype=float),
+        visit.left,
+        visit.outcome,
+        visit.traits,
+        {name(station): count for station, count in visit.crowd.items()},
+        tuple(
+            Write(
+                at, (owner, key, owner in shared), new, None if old is ABSENT else old
+            )
+            for at, owner, key, new, old in visit.writes
+        ),
+    )

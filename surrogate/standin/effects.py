@@ -1,0 +1,132 @@
+"""Setting attributes and making results, as the replaced code would have."""
+
+from __future__ import annotations
+
+import bisect
+import enum
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from desim.tracing.itinerary import QUIT, SEIZE
+from desim.tracing.traits import RESULT, members, trait
+from desim.tracing.watching_calls import ARGUMENT
+from surrogate.standin import bank as b
+from surrogate.standin import step
+from surrogate.standin.rules import SKIP, Rule, measured
+
+Action = tuple[Rule, Any, int]  # with the donor's value, and the output that scales it
+
+
+class Effects:
+    """The effects of a bank's donors, unpacked as they are first needed."""
+
+    def __init__(self, bank: b.Bank) -> None:
+        self.bank = bank
+        self.needs_clocks = any(rule.measure for rule in bank.rules)
+        self.enums: dict[Any, Any] = {}  # for one run, as a script defines its own anew
+        self._unpacked: dict[int, dict[int, list[Action]]] = {}
+
+    def of(self, donor: int) -> dict[int, list[Action]]:
+        """A donor's actions by position; those on leaving are under -1."""
+        if donor not in self._unpacked:
+            bank, found = self.bank, dict[int, list[Action]]()
+            row = bank.donors[donor].tolist()
+            own = slice(row[b.EFFECTS], row[b.EFFECTS_END])
+            pairs = zip(
+                bank.effects[own].tolist(), bank.values[own].tolist(), strict=True
+            )
+            for (position, number, output), value in pairs:
+                rule = bank.rules[number]
+                value = bank.labels[int(value)] if rule.how == "label" else value
+                at = -1 if position == row[b.LENGTH] else position
+                found.setdefault(at, []).append((rule, value, output))
+            self._unpacked[donor] = found
+        return self._unpacked[donor]
+
+    def queued(self, donor: int) -> list[int]:
+        """The positions of a donor's waits."""
+        first, length = self.bank.donors[donor, [b.STEPS, b.LENGTH]]
+        kinds = self.bank.steps[first : first + length, step.KIND]
+        return list(np.flatnonzero((kinds == SEIZE) | (kinds == QUIT)))
+
+    def apply(
+        self,
+        actions: Sequence[Action],
+        arguments: Mapping[str, Any],
+        donor: int,
+        position: int,
+        times: Any,
+        scales: Any,
+    ) -> Any:
+        """Set what is due at one point of an itinerary; return the result, if any."""
+        made = []
+        for rule, value, output in actions:
+            if rule.measure:
+                queued = functools.partial(self.queued, donor)
+                read = functools.partial(trait, arguments)
+                value = measured(rule.measure, times, position, queued, read)
+                value = value.item() if isinstance(value, np.generic) else value
+                value = _nearest(rule.table, value) if rule.how == "look up" else value
+            elif rule.how == "number":
+                value *= float(scales[output])
+            if not (isinstance(value, str) and value == SKIP):
+                made.append((rule, _final(rule, value, self.enums)))
+        result = {}
+        for rule, value in made:  # only now, since one value may be read from another
+            if rule.owner == RESULT:
+                result[rule.key] = value
+            elif rule.owner in arguments:
+                owner = arguments[rule.owner]
+                if rule.adds:
+                    value += members(owner).get(rule.key, 0)
+                if isinstance(owner, dict):
+                    owner[rule.key] = value
+                else:
+                    setattr(owner, rule.key, value)
+        return _assembled(result, arguments) if result else None
+
+
+def _nearest(table: tuple[Sequence[float], Sequence[Any]], reading: float) -> Any:
+    readings, values = table
+    above = min(bisect.bisect_left(readings, reading - 1e-9), len(readings) - 1)
+    below = max(above - 1, 0)
+    if readings[below] < 1e-9 < reading:  # to wait at all is not like not waiting
+        return values[above]
+    return values[
+        below if reading - readings[below] < readings[above] - reading else above
+    ]
+
+
+def _final(rule: Rule, value: Any, enums: dict[Any, Any]) -> Any:
+    if type(value) is tuple:
+        if value not in enums:
+            enums[value] = _member(*value)
+        return enums[value]
+    # A wait is a whole number only for as long as nobody waits.
+    exact = rule.how != "measure" or (isinstance(value, float) and value.is_integer())
+    return round(value) if rule.whole and exact else value
+
+
+def _member(module: str, qualified: str, name: str) -> Any:
+    """A member of the newest enum of that name. Nothing is imported to find it."""
+    kinds, found = [enum.Enum], list[Any]()
+    for kind in kinds:
+        kinds += type.__subclasses__(kind)
+        if kind.__qualname__ == qualified and name in kind.__members__:
+            found.append(kind)
+    if not found:
+        raise LookupError(f"the stand-in needs the enum {qualified}; import {module}")
+    return ([kind for kind in found if kind.__module__ == module] or found)[-1][name]
+
+
+def _assembled(parts: dict[Any, Any], arguments: Mapping[str, Any]) -> Any:
+    if None in parts:
+        return parts[None]
+    if ARGUMENT in parts:
+        return arguments.get(parts[ARGUMENT])
+    if isinstance(next(iter(parts)), int):
+        return tuple(parts[index] for index in sorted(parts))
+    return parts

@@ -1,0 +1,197 @@
+"""What an itinerary may depend on, and tests of what it does depend on.
+
+Near capacity, an error of 1% in a service time is an error of 10% in the wait. So the
+network gets only the inputs that pass a test, and cannot fit noise with the others.
+"""
+
+from __future__ import annotations
+
+import collections
+import dataclasses
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from desim.core.values import fingerprint
+from desim.tracing.itinerary import Passage, category, is_number, is_plain
+from desim.tracing.traits import FEATURE
+
+Floats = NDArray[np.float64]
+
+MAX_LEVELS, NUMERIC_LEVELS = 64, 12  # of a category; of a number that counts as one
+MAX_QUEUES = 12  # with more stations, only the total crowd is an input
+MAX_CHOSEN, MAX_ROWS = 6, 20_000
+# A parameter or a named feature is likely to matter, and the rest are not.
+LIKELY, UNLIKELY = 1e-3, 1e-6
+
+
+@dataclasses.dataclass
+class Column:
+    """A candidate input, with a value for each passage.
+
+    ``source`` is ``"parameter"``, ``"trait"``, ``"crowd"`` or ``"clock"``. A categorical
+    parameter has a column for each ``level``. A categorical trait has ``codes``.
+    """
+
+    source: str
+    name: str
+    values: Floats
+    level: Any = None
+    codes: bool = False
+    named: bool = False
+
+    def __post_init__(self) -> None:
+        finite = self.values[np.isfinite(self.values)]
+        self.low, self.high = float(finite.min()), float(finite.max())
+        self.logged = self.source in ("parameter", "trait") and self.low > 0
+        raw = np.log(self.values) if self.logged else self.values
+        known = np.isfinite(raw)
+        self.centre, self.spread = raw[known].mean(), raw[known].std() or 1.0
+        self.scaled = np.where(known, (raw - self.centre) / self.spread, 0.0)
+
+    def basis(self, rows: NDArray[np.int64]) -> Floats:
+        """Functions of the input: itself and then bends, or one for each category."""
+        if self.codes:
+            return (self.values[rows, None] == np.arange(1, self.high + 1)).astype(
+                float
+            )
+        own = self.scaled[rows]
+        count = 12 if self.source == "clock" else 5
+        knots = np.unique(
+            np.quantile(own[:: len(own) // 500 + 1], np.arange(1, count) / count)
+        )
+        return np.column_stack([own, np.maximum(own[:, None] - knots, 0)])
+
+
+def flat_parameters(value: Any, name: str = "") -> dict[str, Any]:
+    """Nested parameters as numbers and categories, under dotted names."""
+    if is_plain(value):
+        return {name: category(value)}
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
+    if hasattr(value, "_run_compiled"):
+        value = value.params
+    elif dataclasses.is_dataclass(value) and not isinstance(value, type):
+        value = {f.name: getattr(value, f.name) for f in dataclasses.fields(value)}
+    elif isinstance(value, list | tuple) and len(value) <= 200:
+        value = dict(enumerate(value))
+    if not isinstance(value, Mapping):
+        return {name: f"<{fingerprint(value):x}>"}
+    found: dict[str, Any] = {}
+    for key, part in value.items():
+        found |= flat_parameters(part, f"{name}.{key}" if name else str(key))
+    return found
+
+
+def parameter_columns(
+    designs: Sequence[Mapping[str, Any]], design_of: NDArray[np.int64]
+) -> list[Column]:
+    """A column for each parameter that varies."""
+    columns = []
+    for name in dict.fromkeys(name for design in designs for name in design):
+        values = [design.get(name) for design in designs]
+        levels = list(dict.fromkeys(values))
+        if len(levels) > 1 and all(is_number(v) and math.isfinite(v) for v in levels):
+            columns.append(
+                Column("parameter", name, np.array(values, float)[design_of])
+            )
+        elif len(levels) <= MAX_LEVELS:
+            for level in levels[1:]:
+                hits = np.array([value == level for value in values], float)
+                columns.append(Column("parameter", name, hits[design_of], [level]))
+    return columns
+
+
+def trait_columns(
+    passages: Sequence[Passage], run_of: NDArray[np.int64], named: Sequence[str]
+) -> list[Column]:
+    """A column for each trait that differs within a run, or that the user named."""
+    counts = collections.Counter(name for p in passages for name in p.traits)
+    stale = {
+        f"{w.slot[0]}.{w.slot[1]}" for p in passages for w in p.writes if w.slot[2]
+    }
+    columns, runs = [], len(set(run_of.tolist()))
+    for name, count in counts.items():
+        is_named = name in named or name.startswith(FEATURE)
+        if not is_named and (name in stale or count < len(passages) / 100):
+            continue
+        values = [passage.traits.get(name) for passage in passages]
+        levels = {value: code for code, value in enumerate(dict.fromkeys(values))}
+        in_run = len(set(zip(run_of.tolist(), values, strict=True))) > runs
+        if len(levels) < 2 or not (in_run or is_named):
+            continue
+        numeric = all(is_number(value) or value is None for value in levels)
+        if numeric and len(levels) > NUMERIC_LEVELS:
+            columns.append(
+                Column("trait", name, np.array(values, float), named=is_named)
+            )
+        elif len(levels) <= MAX_LEVELS:
+            codes = np.array([levels[value] for value in values], float)
+            columns.append(Column("trait", name, codes, codes=True, named=is_named))
+        elif is_named:
+            raise ValueError(
+                f"a feature has {len(levels)} categories, and the limit is {MAX_LEVELS}; "
+                "group them, or give a number"
+            )
+    return columns
+
+
+def state_columns(passages: Sequence[Passage], stations: Sequence[str]) -> list[Column]:
+    """The crowd that each entity found, in all and by station, and the time."""
+    names = ["", *stations] if 1 < len(stations) <= MAX_QUEUES else [""]
+    columns = [
+        Column("crowd", name, np.array([p.crowd.get(name, 0) for p in passages], float))
+        for name in names
+    ]
+    columns.append(Column("clock", "", np.array([p.entered for p in passages])))
+    return [column for column in columns if column.high > column.low]
+
+
+def that_matter(
+    values: Floats, rows: NDArray[np.int64], columns: Sequence[Column]
+) -> list[int]:
+    """The columns on which ``values`` depend, by forward selection with F-tests.
+
+    ``rows`` gives the passage of each value.
+    """
+    from scipy.special import fdtrc
+
+    if len(values) > MAX_ROWS:
+        kept = np.linspace(0, len(values) - 1, MAX_ROWS).astype(int)
+        values, rows = values[kept], rows[kept]
+    if len(values) < 12 or not np.isfinite(values).all():
+        return []
+    size, floor = len(values), 1e-18 * float(values @ values) + 1e-20 * len(values)
+    bases = {index: column.basis(rows) for index, column in enumerate(columns)}
+    known, chosen = np.full((size, 1), size**-0.5), list[int]()
+    while len(chosen) < MAX_CHOSEN:
+        rest = values - known @ (known.T @ values)
+        total, passed = float(rest @ rest), []
+        for index, basis in bases.items() if total > floor else ():
+            column = columns[index]
+            likely = column.source == "parameter" or column.named
+            for part in [basis] if column.codes else [basis[:, :1], basis]:
+                new = _orthonormal(part, known)
+                gain, used = float(np.sum((new.T @ rest) ** 2)), new.shape[1]
+                free = size - known.shape[1] - used
+                if used and free > 5:
+                    ratio = gain / used / max((total - gain) / free, floor / size)
+                    if fdtrc(used, free, ratio) < (LIKELY if likely else UNLIKELY):
+                        # Each term gains some by chance, so charge for it.
+                        passed.append((gain - 3 * used * total / size, -index))
+        if not passed:
+            break
+        chosen.append(-max(passed)[1])
+        known = np.hstack([known, _orthonormal(bases.pop(chosen[-1]), known)])
+    return chosen
+
+
+def _orthonormal(basis: Floats, known: Floats) -> Floats:
+    """What ``basis`` adds to the orthonormal columns ``known``."""
+    new = basis - known @ (known.T @ basis)
+    sizes, vectors = np.linalg.eigh(new.T @ new)
+    kept = sizes > 1e-8 * len(new)
+    return new @ (vectors[:, kept] / np.sqrt(sizes[kept]))

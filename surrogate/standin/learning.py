@@ -1,0 +1,228 @@
+"""From recorded passages to a bank of itineraries, and the network that picks them."""
+
+from __future__ import annotations
+
+import dataclasses
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from desim.tracing.itinerary import DELAY, Passage, Write
+from desim.tracing.passages import Run
+from surrogate.standin import inputs
+from surrogate.standin.bank import Bank, stations_of, stock
+from surrogate.standin.donors import (
+    Donor,
+    Layout,
+    grouped,
+    lay_out,
+    make_donors,
+    number_key,
+)
+from surrogate.standin.inputs import Column
+from surrogate.standin.rules import Effect, explain
+from surrogate.standin.weights import Weights
+
+Floats = NDArray[np.float64]
+Amounts = dict[int, tuple[NDArray[np.int64], Floats]]  # by output: passages, amounts
+
+MAX_CLASSES = 256
+MIN_HITS = 15  # a rarer route says too little about what it depends on
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """How to train the network, if one is needed."""
+
+    seed: int
+    epochs: int | None = None
+    device: str = "cpu"
+
+
+def learn(
+    runs: Sequence[Run],
+    designs: Sequence[Mapping[str, Any]],
+    design_of_run: Sequence[int],
+    named: Sequence[str],
+    options: Options,
+) -> Bank:
+    """Find the classes, the rules and the inputs that matter, and train on them."""
+    passages = [_own(passage) for run in runs for passage in run.passages]
+    run_of = np.repeat(np.arange(len(runs)), [len(run.passages) for run in runs])
+    design_of = np.array(design_of_run)[run_of]
+    rng = np.random.default_rng(options.seed)
+    effects, reproduced = explain(passages, design_of.tolist())
+    columns = inputs.parameter_columns(designs, design_of)
+    columns += inputs.trait_columns(passages, run_of, named)
+    columns += inputs.state_columns(passages, stations_of(p.shape for p in passages))
+    traits = _class_traits(passages, effects, columns, rng)
+    columns = [column for column in columns if not column.codes]
+    keys = [tuple(map(passage.traits.get, traits)) for passage in passages]
+    numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}
+    donors = make_donors(passages, effects, [numbers[key] for key in keys], rng)
+    layout = lay_out(donors, len(numbers))
+    amounts = _amounts(donors, layout)
+    matter = _dependence(donors, layout, amounts, columns)
+    weights, factors = _network(donors, layout, amounts, columns, matter, options)
+    bank = stock(donors, layout, weights, factors, design_of, rng)
+    bank.traits, bank.classes = traits, list(numbers)
+    bank.farewells, also = _farewells([p for run in runs for p in run.passages])
+    bank.reproduced = sorted(reproduced | also, key=repr)
+    used = (columns[index] for found in matter.values() for index in found)
+    bank.parameters = sorted({c.name for c in used if c.source == "parameter"})
+    return bank
+
+
+def _own(passage: Passage) -> Passage:
+    """The passage without what it did on being interrupted."""
+    if passage.outcome not in ("interrupted", "recalled"):
+        return passage
+    writes = tuple(write for write in passage.writes if write.position >= 0)
+    return dataclasses.replace(passage, writes=writes)
+
+
+def _farewells(passages: Sequence[Passage]) -> tuple[list[list[Effect]], set[Any]]:
+    """What interrupted entities set and returned, as if their stay were one step."""
+    struck = [
+        Passage(
+            ((DELAY, ""),),
+            np.zeros(1),
+            np.array([each.entered, each.left]),
+            each.left,
+            traits=each.traits,
+            writes=tuple(
+                Write(1, w.slot, w.value, w.before)
+                for w in each.writes
+                if w.position < 0
+            ),
+        )
+        for each in passages
+        if each.outcome in ("interrupted", "recalled")
+    ]
+    effects, reproduced = explain(struck, [0] * len(struck))
+    return effects[:: len(effects) // 500 + 1], reproduced
+
+
+def _class_traits(
+    passages: Sequence[Passage],
+    effects: Sequence[list[Effect]],
+    columns: Sequence[Column],
+    rng: np.random.Generator,
+) -> list[str]:
+    """The categorical traits that were named, and those that make a difference."""
+    chosen = [column for column in columns if column.codes and column.named]
+    if any(column.codes and not column.named for column in columns):
+        donors = make_donors(passages, effects, [0] * len(passages), rng)
+        layout = lay_out(donors, 1)
+        matter = _dependence(donors, layout, _amounts(donors, layout), columns)
+        found = [
+            columns[index] for index in dict.fromkeys(itertools.chain(*matter.values()))
+        ]
+        chosen += [column for column in found if column.codes and not column.named]
+    if chosen and len(set(zip(*(c.values for c in chosen), strict=True))) > MAX_CLASSES:
+        raise ValueError(
+            f"{', '.join(c.name for c in chosen)} make more than {MAX_CLASSES} classes "
+            "of entity; group them, or give one of them as a number"
+        )
+    return [column.name for column in chosen]
+
+
+def _amounts(donors: Sequence[Donor], layout: Layout) -> Amounts:
+    """What was observed of each activity; what was filled in is left out."""
+    found: dict[int, list[tuple[Any, Any]]] = {}
+    for key, members in grouped(donors).items():
+        rows = np.array([donors[m].index for m in members])
+        table = np.array([donors[m].amounts for m in members])
+        own = np.array([donors[m].origins for m in members]) == rows[:, None]
+        own[[donors[m].spare for m in members]] = False
+        for position, output in enumerate(layout.steps[key].tolist()):
+            seen = own[:, position]
+            found.setdefault(output, []).append((rows[seen], table[seen, position]))
+    for donor in donors:
+        for effect, origin in donor.effects:
+            if effect.rule.how == "number" and origin == donor.index:
+                output = layout.numbers[number_key(donor, effect), donor.kind]
+                found.setdefault(output, []).append(([origin], [effect.value]))
+    found.pop(layout.one, None)
+    joined = {o: [*map(np.concatenate, zip(*p, strict=True))] for o, p in found.items()}
+    return {o: (r, y) for o, (r, y) in joined.items() if len(y) and y.any()}
+
+
+def _dependence(
+    donors: Sequence[Donor], layout: Layout, amounts: Amounts, columns: Sequence[Column]
+) -> dict[int, list[int]]:
+    """For each output, the columns that it depends on."""
+    matter = {}
+    passages = np.array([donor.index for donor in donors])
+    for low, high in itertools.pairwise(layout.starts):
+        own = (low <= layout.routes) & (layout.routes < high)
+        chosen: list[int] = []
+        for route in range(low, min(high, low + 12)):
+            taken = layout.routes[own] == route
+            if MIN_HITS <= taken.sum() <= len(taken) - MIN_HITS:
+                chosen += inputs.that_matter(taken * 1.0, passages[own], columns)
+        matter |= {route: list(dict.fromkeys(chosen)) for route in range(low, high)}
+    for output, (rows, values) in amounts.items():
+        # The root of a skewed amount is near normal, but a logarithm makes a factor exact.
+        scaled = np.log(values) if values.min() > 0 else np.cbrt(values)
+        matter[output] = inputs.that_matter(scaled, rows, columns)
+    return matter
+
+
+def _network(
+    donors: Sequence[Donor],
+    layout: Layout,
+    amounts: Amounts,
+    columns: Sequence[Column],
+    matter: dict[int, list[int]],
+    options: Options,
+) -> tuple[Weights, Floats | None]:
+    """The weights, and each passage's outputs unless all are the same."""
+    # A factor cannot explain amounts of either sign; those follow the nearest designs.
+    matter = {
+        o: c for o, c in matter.items() if o not in amounts or amounts[o][1].min() >= 0
+    }
+    used = sorted({index for found in matter.values() for index in found})
+    linear = np.zeros((len(used) + 1, layout.size))
+    taken = np.bincount(layout.routes[layout.routes >= 0])
+    linear[-1, : layout.one] = np.log(taken)
+    if not used:
+        return Weights.of([], np.zeros((0, 1)), linear), None
+
+    from surrogate.standin.network import Lessons, train
+
+    scaled = np.column_stack([columns[index].scaled for index in used])
+    ones = np.ones((len(scaled), 1))
+    allowed = np.zeros((len(used), layout.size), bool)
+    totals, counts = np.zeros((2, len(scaled), layout.size), np.float32)
+    for donor, route in zip(donors, layout.routes.tolist(), strict=True):
+        totals[donor.index, route] += route >= 0
+    for output, found in matter.items():
+        allowed[[used.index(index) for index in found], output] = True
+        if found and output in amounts:
+            rows, values = amounts[output]
+            totals[:, output] = np.bincount(rows, values, len(scaled))
+            counts[:, output] = np.bincount(rows, minlength=len(scaled))
+            terms = np.append(allowed[:, output], True)
+            design = np.hstack([scaled, ones])[rows][:, terms]
+            linear[terms, output] = _log_linear(design, values)
+    lessons = Lessons(scaled, totals, counts, allowed, layout.starts)
+    hidden, last = train(lessons, linear, **vars(options))
+    units = np.hstack([scaled, ones]) @ hidden.T
+    logs = np.hstack([units / np.sqrt(1 + units**2), scaled, ones]) @ last
+    weights = Weights.of([columns[index] for index in used], hidden, last)
+    return weights, np.exp(logs.clip(-300, 300))
+
+
+def _log_linear(design: Floats, values: Floats) -> Floats:
+    """Coefficients for the logarithm of the mean: gamma regression, by scoring."""
+    inverse = np.linalg.pinv(design)
+    start = np.log(values if values.min() > 0 else np.full_like(values, values.mean()))
+    coefficients = inverse @ start
+    for _ in range(30):
+        change = inverse @ (values * np.exp(-design @ coefficients) - 1)
+        coefficients += change / max(1, np.abs(change).max())
+    return np.asarray(coefficients)

@@ -1,0 +1,128 @@
+"""Whether a parameter that never varied in the records changes the part.
+
+The stand-in cannot follow such a parameter, but most of them lie outside the part. One
+run with the seed of the first record tells: the part then draws the same numbers.
+"""
+
+from __future__ import annotations
+
+import collections
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from desim.core.model import Model
+from desim.core.streams import Streams
+from desim.tracing.itinerary import DELAY, is_number
+from desim.tracing.part import Part
+from desim.tracing.passages import Run
+from desim.tracing.recording import watch, watcher_for
+from desim.tracing.silence import silenced
+from surrogate.standin import bank as b
+from surrogate.standin.bank import Bank
+from surrogate.standin.sources import Design, Recorded
+
+KEPT, ENOUGH = 300, 10  # values of each activity: stored, and needed for a verdict
+
+
+def fingerprint(run: Run, bank: Bank) -> dict[str, Any]:
+    """The first numbers that the part drew in a run, by activity."""
+    drawn = {(rule.owner, rule.key) for rule in bank.rules if not rule.measure}
+    values = collections.defaultdict(list)
+    for passage in run.passages[:KEPT]:
+        before = None
+        for step, amount in zip(passage.shape, passage.amounts.tolist(), strict=True):
+            values[f"{before} {step}"].append(amount)
+            before = step
+        for write in passage.writes:
+            if write.slot[:2] in drawn and is_number(write.value) and not write.slot[2]:
+                values[repr(write.slot[:2])].append(write.value)
+    return {
+        "streams": [run.seed, run.replication],
+        "values": {k: [float(f"{x:.7g}") for x in v[:KEPT]] for k, v in values.items()},
+    }
+
+
+def changes_the_part(
+    source: Recorded, model: Model, part: Part, names: Sequence[str]
+) -> bool:
+    """Whether the parameters ``names`` may change the part, as far as a run can tell."""
+    bank, first, design = source.bank, source.designs[0], source.design(model)
+    if not source.fingerprint or _may_move_a_choice(bank, first, design, names):
+        return True
+    try:
+        reset = {n: first[n] for n in source.varied if design.get(n) != first.get(n)}
+        run = _pilot(model.replace(reset), part, source)
+    except (LookupError, TypeError, ValueError):
+        return True
+    if run is None or _other_servers(run, source.servers[0], bank):
+        return True
+    old, new = source.fingerprint["values"], fingerprint(run, bank)["values"]
+    for activity, values in new.items():
+        if len(values) >= ENOUGH and len(old.get(activity, ())) >= ENOUGH:
+            distinct = set(values)
+            if len(distinct & set(old[activity])) < min(len(distinct), 2):
+                return True
+    return _other_length(run, bank)
+
+
+def is_another_part(source: Recorded, model: Model, part: Part) -> bool:
+    """Whether the part in a model of another kind is plainly not the one recorded."""
+    plan, run = source.plan(model), _pilot(model, part, source)
+    if run is None or not source.fingerprint:
+        return False
+    if _other_servers(
+        run, dict(zip(plan.bank.stations, plan.servers, strict=True)), plan.bank
+    ):
+        return True
+    return _differs(_unhindered(run), plan.unhindered)
+
+
+def _pilot(model: Model, part: Part, source: Recorded) -> Run | None:
+    streams = Streams(*source.fingerprint.get("streams", [0]))
+    with silenced():
+        runs, _ = watch(model, watcher_for(part, None), streams)
+    return runs[0] if runs else None
+
+
+def _may_move_a_choice(
+    bank: Bank, first: Design, design: Design, names: Sequence[str]
+) -> bool:
+    """A threshold or a chance leaves the draws as they were, so a run cannot clear it."""
+    thresholds = any(rule.how == "look up" for rule in bank.rules) or any(
+        each["source"] in ("crowd", "clock") for each in bank.weights.inputs
+    )
+    values = [own.get(name) for name in names for own in (first, design)]
+    chances = any(is_number(value) and 0 < value < 1 for value in values)  # type: ignore[operator]
+    return thresholds or (chances and bank.starts[-1] > len(bank.classes))
+
+
+def _other_servers(run: Run, known: dict[str, float], bank: Bank) -> bool:
+    return any(
+        count != known[name] if name in known else name not in bank.stations
+        for name, count in run.servers.items()
+    )
+
+
+def _other_length(run: Run, bank: Bank) -> bool:
+    lengths = [len(passage.shape) for passage in run.passages if passage.whole]
+    seen = set(bank.donors[:, b.LENGTH].tolist())
+    return sum(length not in seen for length in lengths) > len(lengths) / 4
+
+
+def _unhindered(run: Run) -> list[float]:
+    return [
+        sum(
+            a for s, a in zip(p.shape, p.amounts.tolist(), strict=True) if s[0] == DELAY
+        )
+        for p in run.passages
+        if p.whole
+    ]
+
+
+def _differs(values: Sequence[float], mean: float) -> bool:
+    if len(values) < ENOUGH:
+        return False
+    noise = float(np.std(values)) / len(values) ** 0.5
+    return bool(abs(np.mean(values) - mean) > max(5 * noise, 0.1 * mean))

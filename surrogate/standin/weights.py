@@ -1,0 +1,80 @@
+"""A trained network as plain arrays, with the inputs that it reads."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from desim.tracing.itinerary import is_number
+from surrogate.standin import step
+from surrogate.standin.inputs import Column
+
+Floats = NDArray[np.float64]
+
+
+@dataclasses.dataclass
+class Weights:
+    """What the compiled step needs of the network.
+
+    ``inputs`` describes each input with the fields of a ``Column``.
+    """
+
+    inputs: list[dict[str, Any]]
+    hidden: Floats
+    last: Floats
+
+    @classmethod
+    def of(cls, columns: Sequence[Column], hidden: Floats, last: Floats) -> Weights:
+        """The weights of a network whose inputs are these columns."""
+        fields = [
+            "source",
+            "name",
+            "level",
+            "low",
+            "high",
+            "logged",
+            "centre",
+            "spread",
+        ]
+        inputs = [{name: getattr(c, name) for name in fields} for c in columns]
+        return cls(inputs, np.ascontiguousarray(hidden), np.ascontiguousarray(last))
+
+    @property
+    def by_entity(self) -> bool:
+        """Whether the outputs differ between the entities of one run."""
+        return any(each["source"] != "parameter" for each in self.inputs)
+
+    def table(self, design: Mapping[str, Any], stations: Sequence[str]) -> Floats:
+        """The step's table of inputs, with a design's parameters filled in."""
+        table = np.zeros((len(self.inputs), 8))
+        for row, each in zip(table, self.inputs, strict=True):
+            source, name = each["source"], each["name"]
+            row[[step.SOURCE, step.CENTRE]] = step.GIVEN, each["centre"]
+            row[[step.SPREAD, step.LOGGED]] = each["spread"], each["logged"]
+            # A service time may go on growing with a parameter, but nothing is known
+            # of a larger crowd or a later time, so those stop at what was seen.
+            row[step.LOW], row[step.HIGH] = each["low"], each["high"]
+            if source == "crowd":
+                row[step.SOURCE] = stations.index(name) if name else step.CROWD
+            elif source == "clock":
+                row[step.SOURCE] = step.CLOCK
+            else:
+                row[step.LOW] = 1e-9 * each["low"] if each["logged"] else -math.inf
+                row[step.HIGH] = math.inf
+                row[step.VALUE] = parameter_value(each, design)
+        return table
+
+
+def parameter_value(described: Mapping[str, Any], design: Mapping[str, Any]) -> float:
+    """An input's value in a design; NaN, which counts as the average, if it has none."""
+    if described["source"] != "parameter":
+        return math.nan
+    value = design.get(described["name"])
+    if described["level"] is not None:
+        return float(value == described["level"][0])
+    return float(value) if is_number(value) else math.nan  # type: ignore[arg-type]
