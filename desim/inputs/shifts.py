@@ -27,7 +27,8 @@ class ShiftResource(simpy.PriorityResource):
 
     def __init__(self, env: simpy.Environment, schedule: Schedule) -> None:
         self.schedule = checked_staffing(schedule, "ShiftResource")
-        super().__init__(env, max(int(max(schedule.values)), 1))
+        self._most = int(max(schedule.values))
+        super().__init__(env, max(self._most, 1))
         self._shifts = schedule.pieces(env.now)
         self._staff, self._shift_end = 0, float(env.now)
         self._counted, self._busy_time, self._staffed_time = float(env.now), 0.0, 0.0
@@ -60,7 +61,7 @@ class ShiftResource(simpy.PriorityResource):
     def _do_put(self, event: Any) -> Any:
         super()._do_put(event)
         # An alarm only while it could help, so that a run with no end time still ends.
-        may_grow = self._shift_end < math.inf and self.count < self._capacity
+        may_grow = self._shift_end < math.inf and self.count < self._most
         if not event.triggered and may_grow and self._alarm is None:
             delay = delay_until(self._env.now, self._shift_end)
             self._alarm = Alarm(self._env, delay, simpy.events.URGENT)

@@ -114,6 +114,7 @@ class Situation:
     """What a routing or balking rule sees. The counts are keyed by station."""
 
     time: float
+    entity: int  # the customer's number, as in the event log
     station: Any
     kind: str | None
     waiting: Mapping[Any, int]

@@ -168,6 +168,7 @@ class Run:
     def _situation(self, visitor: Visitor, desk: Desk, rng: Any) -> Situation:
         return Situation(
             time=self.env.now,
+            entity=visitor.number,
             station=desk.node.name,
             kind=self.plan.classes[visitor.kind],
             waiting={name: len(d.queue) for name, d in self.named.items()},

@@ -80,6 +80,11 @@ def _routes(table: Any, index: Mapping[Any, int], where: str) -> dict[int, Any]:
             raise unknown_name(f"station in {where}:", name, index)
         if callable(given) or given is None:
             found[index[name]] = LEAVE if given is None else given
+        elif isinstance(given, tuple | frozenset) and given not in index:
+            raise TypeError(
+                f"{where} from {name!r} is a list; pass one station, stations mapped "
+                "to shares, or a ShortestQueue"
+            )
         else:
             given = given if isinstance(given, Mapping) else {given: 1}
             found[index[name]] = as_shares(given, index, f"{where} from {name!r}")

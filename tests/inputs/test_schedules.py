@@ -1,0 +1,75 @@
+import math
+
+import numpy as np
+import pytest
+import simpy
+
+import desim
+from desim.inputs import Arrivals, ShiftResource
+
+
+def test_values_wrap_round_only_with_a_period():
+    assert desim.Schedule({6: 3, 22: 1}, period=24).at(2) == 1
+    once = desim.Schedule([(22, 1), (6, 3)])
+    assert [once.at(t) for t in (2, 6, 500)] == [0, 3, 1]
+    assert once.total(30) == 16 * 3 + 8
+
+
+def test_arrivals_follow_the_opening_hours():
+    opening = desim.Schedule({8: 10, 16: 0}, period=24)
+    times = opening.arrival_times(np.random.default_rng(1), 24 * 200)
+    assert ((times % 24 >= 8) & (times % 24 < 16)).all()
+    daily = np.bincount((times // 24).astype(int))
+    assert daily.mean() == pytest.approx(80, abs=4 * math.sqrt(80 / 200))
+    assert daily.var() == pytest.approx(80, rel=4 * math.sqrt(2 / 200))
+
+
+@pytest.mark.parametrize(
+    ("steps", "period", "message"),
+    [
+        ({}, None, "map each time"),
+        ([1, 2, 3], None, "map each time"),
+        ({0: -1}, None, "value at time 0 is -1"),
+        ({0: 1, 24: 2}, 24, "not within the period"),
+        ([(1, 1), (1.0, 2)], None, "given twice"),
+    ],
+)
+def test_bad_schedules_are_refused(steps, period, message):
+    with pytest.raises(ValueError, match=message):
+        desim.Schedule(steps, period=period)
+
+
+def shop(schedule, times, work, until=None):
+    env, starts = simpy.Environment(), []
+    staff = ShiftResource(env, schedule)
+
+    def job():
+        with staff.request() as turn:
+            yield turn
+            starts.append(env.now)
+            yield env.timeout(work)
+
+    Arrivals(times).start(env, np.random.default_rng(0), job)
+    env.run(until)
+    return starts, staff
+
+
+@pytest.mark.parametrize(
+    ("schedule", "times", "work", "starts"),
+    [
+        (desim.Schedule({0: 0, 5: 1}), [1], 1, [5]),
+        (desim.Schedule({0: 1, 2: 3}), [0, 0, 0], 50, [0, 2, 2]),
+        (desim.Schedule({0: 1, 10: 1}, period=20), [0, 1], 14, [0, 14]),
+        (desim.Schedule({0: 2, 1: 1}), [0, 0, 0, 0], 3, [0, 0, 3, 6]),
+        (desim.Schedule({0: 1, 4: 0}, period=10), [0, 0, 25], 4, [0, 10, 30]),
+        (desim.Schedule({0: 0}, period=10), [1], 4, []),
+        (desim.Schedule({0: 1}), desim.Schedule({0: 0}, period=5), 1, []),
+    ],
+)
+def test_jobs_start_as_the_shifts_allow_and_the_run_ends(schedule, times, work, starts):
+    assert shop(schedule, times, work)[0] == starts
+
+
+def test_utilization_is_of_the_staffed_time():
+    staff = shop(desim.Schedule({0: 1, 5: 4}), [1, 5], 4, until=10)[1]
+    assert staff.utilization == pytest.approx(0.32)
