@@ -164,6 +164,14 @@ def _mean_cases() -> Iterator[Case]:
     yield Case(
         "mean of 30 runs, M/M/1 at 0.5", daily, 0.5, analysis.interval, both, False
     )
+    for load, length in ((0.5, 200), (0.9, 5000)):
+        yield Case(
+            f"mean of 100 runs of {length:,} waits, M/M/1 at {load}",
+            lambda rng, a=load, t=length: [waits(rng, a, t).mean() for _ in range(100)],
+            mean_wait(load),
+            analysis.interval,
+            both,
+        )
     for n in (30, 100, 1000):
         what, case = f"mean of {n:,} lognormals", (_lognormal(n), LOGNORMAL_MEAN)
         yield Case(what, *case, analysis.interval, both, well_posed=n == 1000)

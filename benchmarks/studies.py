@@ -134,14 +134,14 @@ def scale(quick: bool) -> Iterator[Figure]:
 
 @benchmark("A study that is killed")
 def kills(quick: bool) -> Iterator[Figure]:
-    """A study with a store gets SIGKILL at a random moment, and is started again, 20
-    times over, on one and two workers in turn. The model notes each run in a file, so
-    that a repeat of a stored run would show.
+    """A study with a store gets SIGKILL at a random moment of its work, and is
+    started again, 20 times over, on one and two workers in turn. The model notes each
+    run in a file, so that a repeat of a stored run would show.
     """
     import pandas as pd
 
     times, rng, repeats = 3 if quick else 20, np.random.default_rng(0), 0
-    n = 300 * times
+    n = 250 * times
     with tempfile.TemporaryDirectory() as name:
         folder, diary = Path(name) / "store", Path(name) / "diary"
         model, stored = Idle(diary=str(diary)), set()
@@ -153,7 +153,9 @@ def kills(quick: bool) -> Iterator[Figure]:
                 context = multiprocessing.get_context("fork")
                 process = context.Process(target=_study, args=arguments)
                 process.start()
-                time.sleep(rng.uniform(0.05, 0.7))
+                while not diary.stat().st_size and process.is_alive():
+                    time.sleep(0.005)
+                time.sleep(rng.uniform(0, 0.7))
                 os.kill(process.pid, signal.SIGKILL)
                 process.join()
                 time.sleep(0.3)  # its workers end after their batch

@@ -16,7 +16,7 @@ def as_array(name: str, data: Any, *, infinite: bool = False) -> Array:
     if isinstance(data, Samples):
         raise TypeError(f"{name} is a Samples; pass one output, like samples['stay']")
     if isinstance(data, np.ma.MaskedArray):
-        data = data.astype(float).filled(np.nan)
+        data = np.ma.filled(data.astype(float), np.nan)
     try:
         if hasattr(data, "__iter__") and not hasattr(data, "__array__"):
             data = data if isinstance(data, str | dict) else list(data)
@@ -88,15 +88,11 @@ def as_path(name: str, data: Any, *, least: int) -> Array:
 
 def as_paths(name: str, data: Any, *, least: int) -> Array:
     """One run or several as an (n, t) table, cut to the length of the shortest."""
-    if hasattr(data, "__array__"):
-        data = (
-            np.asanyarray(data) if not hasattr(data, "isna") else as_array(name, data)
-        )
-    elif hasattr(data, "__iter__") and not isinstance(data, Samples | str | dict):
-        data = list(data)
+    if hasattr(data, "__iter__") and not isinstance(data, Samples | str | dict):
+        data = as_array(name, data) if hasattr(data, "__array__") else list(data)
     else:
-        data = as_array(name, data)
-    if not (np.iterable(data) and len(data) and np.ndim(data[0])):
+        data = as_array(name, data)  # which says what is wrong
+    if not (len(data) and np.ndim(data[0])):
         return as_path(name, data, least=least)[None]
     paths = [as_path(f"{name}[{i}]", run, least=least) for i, run in enumerate(data)]
     length = min(map(len, paths))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -98,7 +99,7 @@ def _level_of_each(scores: Array, first: Array, second: Array, level: float) -> 
     sidak = level ** (1 / len(first))
     if not 1 < len(first) <= _MOST_PAIRS_TO_SIMULATE or level > 0.99:
         return float(sidak)
-    root = np.linalg.qr(scores.T, mode="r")
+    root: Any = np.linalg.qr(scores.T, mode="r")
     contrasts = root[:, first] - root[:, second]
     lengths = np.linalg.norm(contrasts, axis=0)
     varying = lengths > 1e-12 * np.abs(root).max()

@@ -50,17 +50,19 @@ def skewness(values: Array) -> float:
 
 
 def evident_skew(values: Array) -> float:
-    """The size of the skewness, or 0 if chance could explain it."""
+    """The size of the skewness, less what chance could explain."""
     n = len(values)
     if n < 8:
         return 0.0
-    g = abs(skewness(values))
-    evident = g if g > 2.5 * math.sqrt(6 * (n - 2) / ((n + 1) * (n + 3))) else 0.0
+    g, error = abs(skewness(values)), math.sqrt(6 * (n - 2) / ((n + 1) * (n + 3)))
+    evident = g - error if g > 2.5 * error else 0.0
     # The samples whose intervals miss are those that lack the tail, and they look the
-    # least skewed. A wide spread of one sign betrays it: a gamma's skewness is 2 cv.
+    # least skewed. A wide spread of one sign betrays it: a gamma's skewness is 2 cv,
+    # and longer tails have more.
     if g > 0.5 and (values.min() >= 0 or values.max() <= 0):
-        variation = float(np.std(values / values.mean(), ddof=1))
-        return max(evident, 2 * variation if variation > 0.8 else 0.0)
+        cv = float(np.std(values / values.mean(), ddof=1))
+        if cv > 0.8:
+            return max(evident, min(2 * cv * max(cv, 1), 1.6 * g))
     return evident
 
 

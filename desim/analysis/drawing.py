@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import dataclasses
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
+from desim.core.errors import IdenticalRunsWarning
 from desim.core.evaluator import Evaluator
 from desim.core.model import Model
 from desim.core.samples import Samples
@@ -52,13 +54,16 @@ def extended(
     start = int(samples.counts.max())
     if n <= start:
         return samples
-    more = evaluator.sample(
-        [samples.models[i] for i in chosen],
-        n - start,
-        seed=samples.seed,
-        start=start,
-        common=samples.common,
-    )
+    with warnings.catch_warnings():
+        if start > 1:  # the first step has told; a later, short one may be all zeros
+            warnings.simplefilter("ignore", IdenticalRunsWarning)
+        more = evaluator.sample(
+            [samples.models[i] for i in chosen],
+            n - start,
+            seed=samples.seed,
+            start=start,
+            common=samples.common,
+        )
     parts = [(samples, (slice(None), slice(start))), (more, (chosen, slice(start, n)))]
     shape, tables, lengths = (len(samples.models), n), {}, {}
     for name in dict.fromkeys([*samples.outputs, *more.outputs]):

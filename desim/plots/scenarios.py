@@ -101,6 +101,8 @@ def response(
         bars = np.nan_to_num([part.value - part.low, part.high - part.value], posinf=0)
         style = "o-" if len(set(along[rows])) == len(rows) else "o"
         ax.errorbar(along[rows], part.value, bars.clip(0), fmt=style, ms=4, label=name)
+    if along.dtype.kind == "i":
+        ax.locator_params(axis="x", integer=True)
     ax.set(xlabel=literal(x), ylabel=literal(label))
     if by:
         ax.legend()

@@ -6,7 +6,7 @@ import hashlib
 import sys
 from typing import Any
 
-from desim.running.isolation import GeneratorSearch
+from desim.running.isolation import NUMPY_GLOBAL, PYTHON_GLOBAL, GeneratorSearch
 from desim.running.origins import release
 from desim.running.reach import Reach
 from desim.running.tasks import Job
@@ -26,7 +26,8 @@ class Keys:
     def of(self, job: Job, common: bool) -> str:
         """A digest of the code, parameters, seed, engine and ``common``."""
         # Each run seeds these afresh, so their present state is of no account.
-        reseeded = [] if job.compiled else [id(g) for _, g in self._search(job.model)]
+        own = [] if job.compiled else [found for _, found in self._search(job.model)]
+        reseeded = [id(each) for each in (PYTHON_GLOBAL, NUMPY_GLOBAL, *own)]
         values = Reach([job.model], code=False, opaque=reseeded)
         parameters, code = _digest(values), tuple(values.skipped)
         if code not in self._code:

@@ -29,6 +29,7 @@ CODE = (type, types.FunctionType, types.ModuleType)
 
 # A quick walk keeps to what is small and near, because every call pays for it.
 _QUICK_ITEMS, _QUICK_DEPTH = 500, 5
+_HOLD_NO_GENERATORS = ("logging", "pandas.", "torch.", "matplotlib.", "simpy.")
 _BY_NAME = frozenset({"getattr", "vars", "__dict__", "attrgetter"})
 OWN_NAMESPACE = frozenset({"globals", "eval", "exec"})
 _BOOKKEEPING = frozenset(
@@ -137,6 +138,8 @@ class Reach:
             return _whole(value)
         if issubclass(kind, tuple | list | dict):
             return "", [("class", kind), *self._container(value)[1]]
+        if str(kind.__module__).startswith(_HOLD_NO_GENERATORS):
+            return "", ()
         return "", [("class", kind), *_attributes(value).items()]
 
     def _container(self, value: Any) -> Parts:
@@ -217,6 +220,8 @@ def _held_by_wrapper(value: Any) -> list[tuple[str, Any]]:
     names: tuple[str, ...] = ()
     if kind is types.MethodType:
         names = "__func__", "__self__"
+    elif kind is types.BuiltinMethodType:
+        names = "__name__", "__self__"
     elif issubclass(kind, property):
         names = "fget", "fset"
     elif issubclass(kind, functools.partial | functools.partialmethod):

@@ -118,5 +118,6 @@ def _nearest(root: type, lineage: Lineage) -> Any:
 
 def _family(kind: type) -> Iterator[type]:
     yield kind
-    for child in type.__subclasses__(kind):
+    children: list[type] = type.__subclasses__(kind)
+    for child in children:
         yield from _family(child)

@@ -13,7 +13,8 @@ from desim.running.keys import Keys
 from desim.running.tasks import Job
 
 CELL = """
-import dataclasses, enum, functools
+import dataclasses, enum, functools, logging
+from random import expovariate, random
 import numpy as np
 import desim
 
@@ -22,6 +23,7 @@ NAMES = {"a", "b", "c"}
 TABLE = np.arange(5000.0)
 RNG = np.random.default_rng()
 UNUSED = 0
+LOG = logging.getLogger("clinic")
 
 class g:
     beds = 3
@@ -57,6 +59,8 @@ class Clinic(Base):
     doctors: int = 2
 
     def run(self, env, streams):
+        LOG.debug("%s", expovariate(1) + random())
+
         def inner():
             return [n in {"x", "y"} for n in NAMES], 0.625
         parts = RATE, g.beds, Kind.MILD.value, WARD.size, self.floor, RNG.random()
@@ -158,6 +162,7 @@ def test_parameters_of_any_kind_are_told_apart():
 
     keys = [key(desim.wrap(run, value=value)) for value in values()]
     assert len(set(keys)) == len(keys)
+    stats.gamma(2).rvs()
     assert keys == [key(desim.wrap(run, value=value)) for value in values()]
 
 

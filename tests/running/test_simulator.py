@@ -11,6 +11,7 @@ import desim
 from tests.running.models import Desk, Draw, Failing, assert_same, draws
 
 MODULE_RNG = np.random.default_rng()
+BOUND = random.Random().random
 
 
 def test_replications_are_those_of_the_streams_however_they_are_asked_for():
@@ -104,12 +105,15 @@ class Careless(desim.Model):
             "numpy": np.random.random,
             "scipy": self.frozen.rvs,
             "module": MODULE_RNG.random,
+            "bound": BOUND,
             "field": lambda: self.own["rng"].random(),
         }
         return {"x": draw[self.source]()}
 
 
-@pytest.mark.parametrize("source", ["random", "numpy", "scipy", "module", "field"])
+@pytest.mark.parametrize(
+    "source", ["random", "numpy", "scipy", "module", "bound", "field"]
+)
 def test_a_model_that_ignores_its_streams_is_still_reproducible(source, elsewhere):
     model = Careless(source=source, own={"rng": np.random.RandomState(1)})
     before = MODULE_RNG.bit_generator.state
