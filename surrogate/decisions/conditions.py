@@ -51,7 +51,7 @@ class Conditions:
             raise unknown_name("condition", name, variables)
         if missing := [name for name in variables if name not in values]:
             raise ValueError(f"the conditions lack {', '.join(map(repr, missing))}")
-        case = np.concatenate([_code(k, v, values[k]) for k, v in variables.items()])
+        case = np.concatenate([code_of(k, v, values[k]) for k, v in variables.items()])
         self._warn_if_outside(case[None])
         return case, centred(self.space, case)
 
@@ -108,13 +108,13 @@ class Conditions:
         )
 
 
-def _code(name: str, variable: Variable, value: Any) -> Array:
-    """A value's code. Unlike a decision, a condition may lie beyond its bounds."""
+def code_of(name: str, variable: Variable, value: Any) -> Array:
+    """A value's code. Unlike with ``Variable.code``, it may lie beyond the bounds."""
     if not isinstance(variable, Real | Integer):
         try:
             return variable.code(value)
         except (TypeError, ValueError) as error:
-            raise ValueError(f"the condition {name!r}: {error}") from None
+            raise ValueError(f"{name!r}: {error}") from None
     try:
         code = np.array(value, dtype=float, ndmin=1)
     except (TypeError, ValueError):
@@ -126,7 +126,7 @@ def _code(name: str, variable: Variable, value: Any) -> Array:
         wanted = (
             f"{variable.size} {kind} numbers" if variable.size else f"a {kind} number"
         )
-        raise ValueError(f"the condition {name!r} is {value!r:.80}; give {wanted}")
+        raise ValueError(f"{name!r} is {value!r:.80}; give {wanted}")
     return code
 
 
@@ -162,7 +162,7 @@ def _codes(columns: list[pd.Series], variable: Variable) -> Array:
     codes = np.empty((len(first), variable.width))
     for row, cell in enumerate(first.tolist()):
         try:
-            codes[row] = _code(str(first.name), variable, _as_meant(cell, variable))
+            codes[row] = code_of(str(first.name), variable, _as_meant(cell, variable))
         except ValueError as error:
             where = place(first, np.arange(len(first)) == row)
             raise ValueError(f"{where}; {error}") from None

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,7 @@ from desim.optimize.budget import Budget
 from desim.optimize.goal import Goal
 from desim.optimize.observations import runs_of
 from desim.optimize.simulated import recording_errors
-from desim.optimize.space import Space
+from desim.optimize.space import Params, Space
 from desim.optimize.study import quietly
 from desim.optimize.variables import Array
 from desim.running.simulator import Simulator
@@ -59,9 +59,9 @@ class Experiment:
         every = split.decisions.every(MOST_LISTED)
         self.listed = every is not None
         self.pool = split.part(designs)[1] if every is None else every
-        self.model = self._any_model(designs)
         probe = Budget()
         with quietly():
+            self.model = self._any_model(designs)
             self.noisy = plan.simulates(evaluator, self.model, probe, seed)
         self.spent = probe.replications
 
@@ -107,7 +107,7 @@ class Experiment:
     ) -> Array:
         """The values of decisions (cases, k, width), of shape (cases, k).
 
-        A value is NaN if the decision is NaN or not allowed, and infinite if it failed.
+        A value is NaN if the decision is not allowed, and infinite if it failed.
         """
         seeds = self.seeds(len(cases)) if seeds is None else seeds
         values = np.full(decisions.shape[:2], np.nan)
@@ -122,29 +122,36 @@ class Experiment:
     ) -> Array:
         values = np.full(decisions.shape[:2], np.nan)
         models: list[Model] = []
-        costs, owners, slots = [], [], np.full(values.shape, -1)
-        for i, case in enumerate(cases):
-            known: dict[bytes, int] = {}
-            for k in np.flatnonzero(~np.isnan(decisions[i, :, 0])):
-                design = self.split.join(case, decisions[i, k])
-                if (key := design.tobytes()) not in known:
-                    params = self.space.params(design)
-                    if self.space.where is not None and not self.space.where(params):
-                        continue
+        costs, owners, places = [], [], []
+        with quietly():  # a search must try overloaded designs too
+            for i, case in enumerate(cases):
+                for params, where in self._allowed(case, decisions[i]):
                     if (model := self._build(params, n)) is None:
-                        values[i, k] = np.inf
+                        values[i, where] = np.inf
                         continue
-                    known[key] = len(models)
                     models.append(model)
                     costs.append(self.goal.cost_of(params))
                     owners.append(seeds[i])
-                slots[i, k] = known[key]
+                    places.append((i, where))
         if models:
             found = self.goal.sign * self._estimate(models, n, owners) + costs
             found[~np.isfinite(found)] = np.inf
-            values[slots >= 0] = found[slots[slots >= 0]]
+            for place, value in zip(places, found, strict=True):
+                values[place] = value
             self._note(found, n)
         return values
+
+    def _allowed(
+        self, case: Array, decisions: Array
+    ) -> Iterator[tuple[Params, list[int]]]:
+        """Each different decision that is allowed, and the positions that it has."""
+        positions: dict[bytes, list[int]] = {}
+        for k, decision in enumerate(decisions):
+            positions.setdefault(decision.tobytes(), []).append(k)
+        for same in positions.values():
+            params = self.space.params(self.split.join(case, decisions[same[0]]))
+            if self.space.where is None or self.space.where(params):
+                yield params, same
 
     def _estimate(self, models: list[Model], n: int, seeds: list[int]) -> Array:
         (statistic,) = self.goal.statistics
@@ -198,7 +205,7 @@ class Experiment:
             f"the {self.goal.statistic} had no finite value in any case"
         )
 
-    def _build(self, params: Any, n: int) -> Model | None:
+    def _build(self, params: Params, n: int) -> Model | None:
         try:
             return self.space.build(params)
         except (ValueError, ArithmeticError) as error:

@@ -32,6 +32,11 @@ class Affine:
         return cls(listed, np.eye(len(listed)), np.zeros(len(listed)))
 
     @classmethod
+    def constant(cls, value: float) -> Affine:
+        """One row that depends on no column."""
+        return cls(np.empty(0, dtype=np.int64), np.empty((1, 0)), np.array([value]))
+
+    @classmethod
     def stack(cls, parts: Sequence[Affine]) -> Affine:
         """The rows of all the parts."""
         columns = np.unique(np.concatenate([part.columns for part in parts]))
@@ -45,6 +50,9 @@ class Affine:
         matrix = np.atleast_2d(np.asarray(weights, dtype=float))
         shifted = matrix @ self.offset + np.asarray(offset, dtype=float)
         return Affine(self.columns, matrix @ self.weights, shifted)
+
+    def __add__(self, other: Affine) -> Affine:
+        return Affine.stack([self, other]).mapped(np.tile(np.eye(len(self)), 2))
 
     def at(self, x: Floats) -> Floats:
         """The values at a solution."""
@@ -127,25 +135,30 @@ class Program:
                     ends[i] = sign * (found.fun - _ROUNDING) + rows.offset[i]
         return low, high
 
-    def relu(self, rows: Affine, *, tighten: bool = True) -> Affine:
+    def relu(self, rows: Affine, *, pressed: ArrayLike = False) -> Affine:
         """``max(rows, 0)``, with one binary for each row that can change sign.
 
         This is the big-M form of Fischetti and Jo (2018), which is only as strong as
-        the bounds on the rows; hence the tightening of Tjeng et al. (2019).
+        the bounds on the rows; hence the tightening of Tjeng et al. (2019). A row
+        is ``pressed`` if the program gains from its output being small. That output
+        settles on the hinge by itself, and needs no binary.
         """
-        low, high = self.tightened(rows) if tighten else self.box(rows)
+        low, high = self.tightened(rows)
+        settles = np.broadcast_to(pressed, len(rows))
         parts = []
         for i, (least, most) in enumerate(zip(low, high, strict=True)):
             if least >= 0 or most <= 0:
                 parts.append(rows[i].mapped(float(least >= 0)))
                 continue
-            output, active = self.add(0, most), self.binaries(1)
-            all_three = Affine.stack([output, rows[i], active])
+            parts.append(output := self.add(0, most))
+            if settles[i]:
+                self.require(Affine.stack([output, rows[i]]).mapped([1, -1]), low=0)
+                continue
+            all_three = Affine.stack([output, rows[i], self.binaries(1)])
             self.require(
                 all_three.mapped([[-1, 1, 0], [1, -1, -least], [1, 0, -most]]),
                 high=[0, -least, 0],
             )
-            parts.append(output)
         return Affine.stack(parts)
 
     def minimize(

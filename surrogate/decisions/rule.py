@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from desim.optimize.space import Space
-from desim.optimize.variables import Array, Integer, Real, Subset
+from desim.optimize.variables import Array, Integer, Permutation, Real, Subset
 from surrogate.decisions.split import bare_space
 
 MAX_PATHS = 5_000
@@ -108,14 +108,14 @@ class _Path:
         self.tests: list[Term] = []
         self._taken: dict[str, int] = {}
 
-    def fork(self, question: Term, ways: float, test: Callable[[int], Term]) -> int:
+    def fork(self, question: Term, ways: int, test: Callable[[int], Term]) -> int:
         """Take one of some ways, and the same one whenever the question comes again."""
         key, depth = json.dumps(question), len(self._taken)
         if key not in self._taken:
             if depth > MAX_TESTS or ways > MAX_PATHS:
                 raise OverflowError("too many paths")
             if depth == len(self.turns):
-                self.waiting += [[*self.turns, way] for way in range(1, int(ways))]
+                self.waiting += [[*self.turns, way] for way in range(1, ways)]
                 self.turns.append(0)
             self._taken[key] = self.turns[depth]
             self.tests.append(test(self.turns[depth]))
@@ -125,8 +125,8 @@ class _Path:
         both = [name, *terms], [_COMPARISONS[name], *terms]
         return not self.fork(both[0], 2, both.__getitem__)
 
-    def whole(self, term: Term, low: float, high: float) -> float:
-        return low + self.fork(term, high - low + 1, lambda k: ["eq", term, low + k])
+    def one_of(self, term: Term, values: Sequence[int]) -> int:
+        return values[self.fork(term, len(values), lambda k: ["eq", term, values[k]])]
 
 
 class _Number:
@@ -175,7 +175,8 @@ class _Chosen:
     def __contains__(self, item: Any) -> bool:
         if item not in self.items:
             return False
-        return bool(self.path.whole(["x", self.first + self.items.index(item)], 0, 1))
+        term = ["x", self.first + self.items.index(item)]
+        return bool(self.path.one_of(term, (0, 1)))
 
     def __iter__(self) -> Iterator[Any]:
         return (item for item in self.items if item in self)
@@ -184,7 +185,7 @@ class _Chosen:
         total: Term = 0.0
         for i in range(len(self.items)):
             total = ["add", total, ["x", self.first + i]]
-        return int(self.path.whole(total, 0, len(self.items)))
+        return self.path.one_of(total, range(len(self.items) + 1))
 
     def __eq__(self, other: object) -> bool:
         return tuple(iter(self)) == other
@@ -205,8 +206,13 @@ class _Params(Mapping[str, Any]):
         if isinstance(variable, self.followed):
             numbers = [_Number(term, self.path) for term in terms]
             return numbers[0] if variable.size is None else np.array(numbers)
-        code = map(self.path.whole, terms, *variable.limits.tolist())
-        return variable.value(np.array(list(code)))
+        code: list[int] = []
+        for term, (low, high) in zip(terms, variable.limits.T.tolist(), strict=True):
+            values: Sequence[int] = range(int(low), int(high) + 1)
+            if isinstance(variable, Permutation):
+                values = [each for each in values if each not in code]
+            code.append(self.path.one_of(term, values))
+        return variable.value(np.array(code, dtype=float))
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.space.variables)

@@ -24,7 +24,7 @@ class Effort:
     stages: int
 
 
-COLD, WARM = Effort(rivals=7, stages=5), Effort(rivals=0, stages=2)
+COLD, WARM = Effort(rivals=7, stages=6), Effort(rivals=0, stages=2)
 
 
 def search_size(experiment: Experiment, effort: Effort) -> int:
@@ -64,6 +64,7 @@ def search(
     steps = np.tile(radius * (space.high - space.low), (len(cases), 1))
     for _ in range(effort.stages):
         centres, held = best.copy(), least.copy()
+        lowest = centres
         steps = np.where(space.discrete, np.maximum(np.rint(steps), 1), steps)
         if space.ordered.any():
             star = _star(space, centres, steps, allows)
@@ -73,7 +74,8 @@ def search(
         if count := _rearrangements(space):
             others = scatter(space, best, 0.0, count, experiment.rng)
             attempt(np.where(space.ordered, best[:, None], others))
-        steps *= np.where(np.abs(best - centres) < steps, 0.4, 1.0)
+        wanted = np.maximum(np.abs(best - centres), np.abs(lowest - centres))
+        steps *= np.where(wanted < steps, 0.4, 0.9)
     return best
 
 

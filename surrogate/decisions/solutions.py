@@ -64,7 +64,9 @@ def imitate(
     def loss(batch: Tensor) -> Tensor:
         miss = network(inputs[batch]) - targets[batch]
         # Decisions are clipped, so to overshoot an optimum on a bound is no error.
-        return torch.where(miss * edge[batch] > 0, 0.0, miss).square().mean()
+        miss = torch.where(miss * edge[batch] > 0, 0.0, miss)
+        # Large misses count less, so that a jump stays sharp and a lost search is moot.
+        return (miss.square() + 0.05**2).sqrt().mean()
 
     steps = np.clip(len(features) * math.sqrt(features.shape[1]) / 3, 100, 8_000)
     network.train_for(max(int(effort * steps), 100), loss, len(features))

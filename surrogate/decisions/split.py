@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from desim.core.errors import unknown_name
+from desim.core.errors import Unsupported, unknown_name
 from desim.optimize.space import Params, Space
 from desim.optimize.variables import Array, Variable
 from surrogate.decisions.batched import Allows
@@ -22,7 +22,7 @@ def bare_space(variables: Mapping[str, Variable], where: Where | None = None) ->
 
 
 def _no_model(**params: Any) -> NoReturn:
-    raise TypeError("this space came from a file, which holds no model")
+    raise Unsupported("this space came from a file, which holds no model")
 
 
 class Split:
