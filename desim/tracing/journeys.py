@@ -40,11 +40,9 @@ class Carrier:
         *("first", "item", "joined", "server", "taken", "took_at", "visit", "waiters"),
     )
 
-    took_at: float
-    item: int
-
     def __init__(self, waiters: list[Any], server: bool) -> None:
         self.waiters, self.server = waiters, server
+        self.took_at, self.item = 0.0, 0
         self.visit: Visit | None = None
         self.first: Station | None = None
         self.joined: dict[Station, int] | None = None

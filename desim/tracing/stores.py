@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import collections
+import enum
 from typing import Any, NamedTuple
 
 from desim.tracing.journeys import Carrier, Journeys
@@ -10,7 +11,7 @@ from desim.tracing.shelf import Shelf
 from desim.tracing.stations import Station
 from desim.tracing.tally import RENEGED, WAITING, Level, Tally, Visit
 
-_INTERCHANGEABLE = (int, float, str, bytes, type(None))
+_INTERCHANGEABLE = (int, float, str, bytes, type(None), type, enum.Enum)
 
 
 class _Direct(NamedTuple):
@@ -93,7 +94,8 @@ class StoreStation(Station):
 
     def _take_back(self, carrier: Carrier, item: Any, now: float) -> bool:
         loan = None
-        if not isinstance(item, _INTERCHANGEABLE):
+        produces = carrier.server and carrier.visit is None
+        if not (produces or isinstance(item, _INTERCHANGEABLE)):
             loan = next((k for k, v in self.lent.items() if v.item is item), None)
         if loan is None and carrier.visit is not None:
             entity = carrier.visit.entity
@@ -221,6 +223,8 @@ class StoreStation(Station):
         elif event in self.putting:
             visit = self.putting.pop(event)
             self.exits += self.stock.pop(visit, None) is None
+            visit.entity.note_wait(visit.requested, now)
+            visit.requested = now  # it was blocked outside, and never in the queue
             self.tally.close(visit, now, RENEGED)
 
     def _taker(self, event: Any) -> Visit:

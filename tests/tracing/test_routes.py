@@ -1,5 +1,7 @@
 import pytest
 import simpy
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import desim
 from tests.tracing.shops import every, flows, row, use
@@ -120,7 +122,7 @@ def serve(env, inbox, duration, outbox=None, pack=lambda item: item):
     env.process(server())
 
 
-@pytest.mark.parametrize("make", [object, dict, lambda: 1, lambda: "part"])
+@pytest.mark.parametrize("make", [object, dict, lambda: 1, lambda: ("same", "part")])
 @pytest.mark.parametrize("pack", [lambda item: item, lambda item: [item]])
 def test_an_item_is_followed_from_store_to_store(make, pack):
     with desim.trace() as t:
@@ -321,3 +323,57 @@ def test_a_crew_that_never_leaves_does_not_hide_the_load_elsewhere():
         env.run(until=20)
     assert t.graph.nodes["desk"]["load"] == pytest.approx(0.5)
     assert "load" not in t.graph.nodes["crew"]
+
+
+STEPS = st.tuples(
+    st.sampled_from(["put", "get", "use", "fill", "draw", "spawn", "call", "wait"]),
+    st.integers(0, 1),
+    st.booleans(),
+)
+
+
+@pytest.mark.filterwarnings("ignore::desim.tracing.UnfinishedWarning")
+@settings(max_examples=60)
+@given(st.lists(st.lists(STEPS, max_size=8), min_size=1, max_size=5))
+def test_any_program_runs_as_untraced_and_its_stores_hold_what_simpy_says(programs):
+    def run():
+        env, history, sizes = simpy.Environment(), [], []
+        stores = [simpy.Store(env, 2), simpy.FilterStore(env)]
+        desk, tank = simpy.Resource(env), simpy.Container(env, 3, 1)
+
+        def process(steps, item=None):
+            for index, (verb, which, patient) in enumerate(steps):
+                history.append((env.now, verb))
+                if verb in ("spawn", "call"):
+                    child = env.process(process(steps[index + 1 :][:3], item))
+                    yield child if verb == "call" else env.timeout(which)
+                    continue
+                if verb == "wait":
+                    yield env.timeout(1)
+                    continue
+                with {
+                    "put": lambda s, item=item: s.put(item or object()),
+                    "get": lambda s: s.get(),
+                    "use": lambda _: desk.request(),
+                    "fill": lambda _: tank.put(2),
+                    "draw": lambda _: tank.get(1),
+                }[verb](stores[which]) as event:
+                    yield event if patient else event | env.timeout(1)
+                    item = event.value if verb == "get" and event.triggered else item
+
+        for steps in programs:
+            env.process(process(steps))
+        for time in range(6):
+            env.run(until=time + 0.5)
+            sizes.append([len(store.items) for store in stores])
+        env.run(until=6)
+        return history, sizes
+
+    with desim.trace() as t:
+        history, sizes = run()
+    assert (history, sizes) == run()
+    assert len(t.log) == t.stations["requests"].sum()
+    assert all(count > 0 for count in flows(t).values()) and t.unfinished >= 0
+    for name, size in zip(t.stations.index, zip(*sizes, strict=True), strict=False):
+        if t.graph.nodes[name]["discipline"] != "pool":
+            assert row(t, name, "mean_queue") == pytest.approx([sum(size) / 6])
