@@ -1,8 +1,8 @@
 """Waits without simulation, from the first two moments of every input.
 
-Each station is taken alone, as a G/G/c queue under the Allen-Cunneen formula. The
-variability of its arrivals comes from the linear equations of Whitt's Queueing
-Network Analyzer (1983).
+Each station is taken alone, as a G/G/c queue under the Allen-Cunneen formula, which
+multiplies the wait of M/M/c by a variability. There are two estimates of that, and
+both are exact for Jackson networks and for M/G/1.
 """
 
 from __future__ import annotations
@@ -71,23 +71,53 @@ def pooled(plan: Plan, flows: Flows) -> Stations:
     )
 
 
-def arrival_scv(s: Stations, memory: Floats | None = None) -> Floats:
-    """The variability of the arrivals at each station.
-
-    A station's departures take the share ``memory`` of their variability from its
-    arrivals, and the rest from its service. By default that is 1 - load².
-    """
-    if memory is None:
-        memory = 1 - s.load.clip(max=1) ** 2
+def textbook_variability(s: Stations) -> Floats:
+    """The mean scv of arrivals and service, by the equations of Whitt (1983)."""
+    busy, inflow = s.load.clip(max=1) ** 2, s.inflow.clip(_TINY)
     service = 1 + (s.service_scv - 1) / np.sqrt(s.servers.clip(1))
-    inflow = s.inflow.clip(_TINY)
     origin = s.served[:, None] * s.routing / inflow  # the share of j's flow from i
-    fixed = s.external * s.external_scv / inflow + (origin * (1 - s.routing)).sum(
-        axis=0
-    )
+    fixed = s.external * s.external_scv / inflow + (origin * (1 - s.routing)).sum(0)
     carried = (origin * s.routing).T
-    system = np.eye(len(inflow)) * (1 + 1e-9) - carried * memory
-    return np.linalg.solve(system, fixed + carried @ ((1 - memory) * service)).clip(0)
+    system = np.eye(len(inflow)) * (1 + 1e-9) - carried * (1 - busy)
+    arriving = np.linalg.solve(system, fixed + carried @ (busy * service))
+    return (arriving.clip(0) + s.service_scv) / 2
+
+
+def felt_variability(s: Stations) -> tuple[Floats, Floats, Floats]:
+    """The variability, arrival scv and share of quick returns that each queue feels.
+
+    A queue forgets its past in a time that grows like 1 / (1 - load)². Over that time a
+    quicker station upstream passes on the variability of its arrivals, and a slower one
+    shows that of its service. A customer who returns by quick stations acts as one
+    longer service. Smooth arrivals get Kraemer and Langenbach-Belz's correction (1976).
+    """
+    load = s.load.clip(_TINY, 0.99)
+    memory = s.service / s.servers * (1 + s.service_scv) * load / (1 - load) ** 2
+    clear = 1.5 * memory / (1.5 * memory + memory[:, None])  # i as j sees it
+    np.fill_diagonal(clear, 0)
+    reach = _reach(s.routing, np.sqrt(clear))
+    returning = reach.diagonal().clip(max=0.999)
+    np.fill_diagonal(reach, 0)
+    service = s.served * (s.service_scv - 1) / np.sqrt(s.servers.clip(1))
+    outside = s.external * (s.external_scv - 1)
+    excess = outside + outside @ (clear * reach**2) + service @ ((1 - clear) * reach**2)
+    arriving = (1 + excess / (s.inflow * (1 - returning)).clip(_TINY)).clip(0, _WILDEST)
+    mean = (arriving + 1 + (s.service_scv - 1) * (1 - returning)) / 2
+    smooth = (1 - load) * (1 - arriving).clip(0) ** 2 / (3 * load * mean.clip(_TINY))
+    return mean * np.exp(-smooth), arriving, returning
+
+
+def _reach(routing: Floats, passes: Floats) -> Floats:
+    """The chance to go from i to j, if k lets the share ``passes[k, j]`` through."""
+    from scipy import sparse
+
+    step = sparse.csr_array(routing) if len(routing) > 100 else routing
+    reach = routing.copy()
+    for _ in range(40):
+        last, reach = reach, routing + step @ (passes * reach)
+        if (reach - last).max() < 1e-7:
+            break
+    return reach
 
 
 def chance_of_waiting(servers: Floats, load: Floats) -> Floats:
@@ -102,7 +132,7 @@ def chance_of_waiting(servers: Floats, load: Floats) -> Floats:
 
 
 def steady_waits(s: Stations, variability: Floats) -> Floats:
-    """Allen-Cunneen's mean waits, given the mean scv of arrivals and service."""
+    """Allen-Cunneen's mean waits, given the variabilities."""
     spare = s.servers * (1 - s.load).clip(1e-6)
     return chance_of_waiting(s.servers, s.load) * s.service / spare * variability
 

@@ -120,7 +120,8 @@ def _placed(
     initial: Mapping[Any, Any], index: Mapping[Any, int], limit: int
 ) -> Iterator[tuple[int, Customer]]:
     for name in sorted(initial, key=str):
-        routes.target(name, index, "initial")
+        if name not in index:
+            raise unknown_name("station in initial:", name, index)
         given, label = initial[name], f"initial customers at {name!r}"
         if not isinstance(given, tuple):
             counts = given if isinstance(given, Mapping) else {None: given}

@@ -11,11 +11,12 @@ from desim.core.errors import DesimWarning, warn
 from desim.inputs.distributions import Distribution
 from desim.inputs.schedules import Schedule
 from desim.models.queueing import routes
-from desim.models.queueing.plan import LEAVE, Node, Plan, Shares, Source
+from desim.models.queueing.plan import LEAVE, Node, Plan, Shares, Source, Step
 from desim.models.queueing.results import Floats
 
 _ROUNDING = 1e-9
 _MAX_ROUNDS = 200
+_LONGEST = 2_000  # a queue this long is as good as endless
 HUGE = 1e100  # stands for an infinite mean, so that no flow times it is NaN
 
 
@@ -65,7 +66,7 @@ def solve(plan: Plan) -> Flows:
     for _ in range(_MAX_ROUNDS):
         inflow = _inflow(external, links, passed)
         load = (inflow * service).sum(axis=0) / capacity.clip(1 / HUGE)
-        served = np.array(list(map(_share_served, plan.nodes, load.tolist())))
+        served = np.array([*map(_share_served, plan.nodes, load, inflow.T, service.T)])
         if np.abs(served - passed).max() < _ROUNDING:
             break
         passed = served
@@ -79,8 +80,11 @@ def warn_of_overload(plan: Plan, flows: Flows) -> None:
     if flows.load.max() < 1 - _ROUNDING or not any(map(_endless, plan.sources)):
         return
     relieved = any(node.sheds for node in plan.nodes)
-    for node, load in zip(plan.nodes, flows.load, strict=True):
-        bounded = node.sheds or (node.blocks and relieved)
+    work = flows.inflow * flows.service / flows.capacity.clip(1 / HUGE)
+    for node, own in zip(plan.nodes, work.T, strict=True):
+        load = own @ [_persistence(step) for step in node.steps]
+        # Blocking passes the queue upstream, where it may be shed.
+        bounded = node.room < math.inf and (relieved or not node.blocks)
         critical = abs(load - 1) <= _ROUNDING and not _clockwork(plan)
         if not bounded and (load > 1 + _ROUNDING or critical):
             # Without the figure, Python shows this once for a whole search.
@@ -153,16 +157,34 @@ def _inflow(
     return inflow.clip(0)
 
 
-def _share_served(node: Node, load: float) -> float:
-    if node.room == math.inf or node.blocks or not 0 < node.most_servers < 10_000:
+def _share_served(node: Node, load: float, inflow: Floats, service: Floats) -> float:
+    """The share of arrivals that is served, were the station a birth-death process."""
+    servers = node.most_servers
+    if not node.sheds or not 0 < load < HUGE or servers > _LONGEST:
         return 1 / max(load, 1.0)
-    # As in M/M/c/K: Erlang's recursion for the servers, then a geometric sum.
-    servers, full = int(node.most_servers), 1.0
-    for count in range(1, servers + 1):
-        full = load * servers * full / (count + load * servers * full)
-    for _ in range(int(min(node.room, 1_000))):
-        full = load * full / (1 + load * full)
-    return 1 - full
+    room = math.inf if node.blocks else node.room
+    waiting, mix = np.arange(int(min(room, _LONGEST))), inflow / inflow.sum()
+    joining, giving_up = np.ones(len(waiting)), 0.0
+    for share, step in zip(mix, node.steps, strict=True):
+        if isinstance(step.balking, tuple):
+            joining -= share * np.take(step.balking, waiting, mode="clip")
+        if step.patience:
+            giving_up += share * (mix @ service) / max(step.patience.mean, 1 / HUGE)
+    busy = np.arange(servers + len(waiting) + 1).clip(max=servers)
+    births = load * servers * np.concatenate([np.ones(int(servers)), joining])
+    deaths = np.concatenate(
+        [busy[1 : int(servers) + 1], servers + giving_up * (waiting + 1)]
+    )
+    logs = np.append(0, np.log((births / deaths).clip(1 / HUGE)).cumsum())
+    weights = np.exp(logs - logs.max())
+    return min(weights @ busy / weights.sum() / (load * servers), 1.0)
+
+
+def _persistence(step: Step) -> float:
+    """The share of a class that would join a very long queue, and stay in it."""
+    if step.patience or callable(step.balking):
+        return 0.0
+    return 1 - step.balking[-1] if step.balking else 1.0
 
 
 def _endless(source: Source) -> bool:

@@ -24,8 +24,11 @@ def network_graph(plan: Plan, flows: Flows) -> Graph:
     ``visits`` in its place, which is the flow for each customer who enters.
     """
     s = approximation.pooled(plan, flows)
-    arriving = approximation.arrival_scv(s)
-    waits = approximation.bounded_waits(plan, s, (arriving + s.service_scv) / 2)
+    variability, arriving, returning = approximation.felt_variability(s)
+    waits = approximation.bounded_waits(plan, s, variability)
+    textbook = approximation.bounded_waits(
+        plan, s, approximation.textbook_variability(s)
+    )
     stays = approximation.sojourn(s, waits)
     total, entering = max(stays.sum(), _TINY), max(s.external.sum(), _TINY)
     columns = {
@@ -37,6 +40,8 @@ def network_graph(plan: Plan, flows: Flows) -> Graph:
         "served_share": flows.passed,
         "service_scv": s.service_scv,
         "arrival_scv": arriving,
+        "return_share": returning,
+        "textbook_excess": s.served / entering * (textbook - waits) / total,
         "sojourn_share": stays / total,
         "wait_share": s.served / entering * waits / total,
     }
@@ -52,7 +57,8 @@ def network_graph(plan: Plan, flows: Flows) -> Graph:
         {
             "top_load": float(s.load.max()),
             "wait_share": float(columns["wait_share"].sum()),
-            "run_noise": math.sqrt(min(total / (plan.horizon - plan.warm_up), 1)),
+            "textbook_excess": float(columns["textbook_excess"].sum()),
+            "shortness": math.sqrt(min(total / (plan.horizon - plan.warm_up), 1)),
             "priority_levels": max(plan.levels) + 1,
         },
         scales=_scales(plan, s, total),

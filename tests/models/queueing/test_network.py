@@ -6,6 +6,7 @@ import pickle
 
 import numpy as np
 import pytest
+import simpy
 from scipy import stats
 
 import desim
@@ -243,3 +244,45 @@ def test_the_scale_is_near_the_sojourn_at_any_load(load):
     )
     sojourn = desim.Simulator().estimate(network, "sojourn", n=20, seed=1).value
     assert 0.4 < sojourn / network.as_graph().scales["sojourn"] < 2.5
+
+
+def test_impatience_excuses_overload_only_if_enough_leave():
+    def shop(**station):
+        return QueueingNetwork(
+            stations={"till": Station(1, **station)},
+            arrivals={"till": {"regular": 0.8, "passing": 1}},
+        )
+
+    shop(patience=5), shop(balking=[0, 0.6]), shop(patience={"regular": 5}, servers=2)
+    for station in ({"patience": {"passing": 5}}, {"balking": [0, 0.5]}):
+        with pytest.warns(OverloadWarning):
+            shop(**station)
+
+
+@pytest.mark.parametrize(
+    "limit",
+    [{"waiting_room": 2}, {"balking": [0.3, 0.9]}, {"patience": Exponential(mean=1)}],
+)
+def test_losses_thin_the_flow_downstream(limit):
+    line = QueueingNetwork(
+        stations={
+            "a": Station(Exponential(mean=2), servers=2, **limit),
+            "b": Station(1),
+        },
+        arrivals={"a": Exponential(mean=1)},
+        routing={"a": "b"},
+    )
+    busy = desim.Simulator().estimate(line, "b.utilization", n=20, seed=1)
+    assert line.loads["b"] == pytest.approx(busy.value, abs=2 * busy.half_width)
+
+
+def test_paths_of_a_run_with_nobody_are_empty(sample):
+    empty = CLINIC.replace(arrivals={"triage": []}, paths=("waits", "doctor.waits"))
+    assert not sample(empty, 2).lengths["waits"].any()
+
+
+def test_the_simpy_engine_can_be_traced():
+    with desim.trace() as traced:
+        found = CLINIC.run(simpy.Environment(), desim.Streams(1))
+    busy = traced.stations.loc["triage", "utilization"]
+    assert busy == pytest.approx(found["triage.utilization"])

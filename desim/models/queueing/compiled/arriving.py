@@ -41,18 +41,16 @@ def new_customer(run: Record, kind: int, entered: float) -> int:
 def arrive(run: Record, index: int, timer: int) -> tuple[int, int]:
     """Make a source's next customer. Return them and the station that they join."""
     source, now = source_at(run, index), run.now
-    if (
-        source.timing == state.GAPS
-        and source.batch == NONE
-        and source.limit == math.inf
-    ):
-        gap, source.gap_rng = state.draw(run, source.gap, source.gap_rng)
-        time = now + gap
-    else:
-        time = next_arrival(run, source)
+    steady = source.timing == state.STEADY
+    time = now + source.next_gap if steady else next_arrival(run, source)
     timers.set_to(run, timer, time, plan.ARRIVE, index, index)
-    mix, source.kind_rng = moving.choose(run, source.mix, source.kind_rng)
-    kind = option_at(run, mix).target
+    if steady:
+        source.next_gap, source.gap_rng = state.draw(run, source.gap, source.gap_rng)
+    kind = option_at(run, source.next_option).target
+    if option_at(run, source.mix).bound < 1.0:
+        source.next_option, source.kind_rng = moving.choose(
+            run, source.mix, source.kind_rng
+        )
     who = new_customer(run, kind, now)
     if who == 0:
         return who, NONE
@@ -83,7 +81,7 @@ def next_arrival(run: Record, source: Record) -> float:
 
 @inlined
 def _next_batch(run: Record, source: Record, time: float) -> float:
-    if source.timing == state.GAPS:
+    if source.gap != NONE:
         gap, source.gap_rng = state.draw(run, source.gap, source.gap_rng)
         return time + gap
     if source.timing == state.RATES:

@@ -125,6 +125,9 @@ def _start_steps(run: Record, key: np.uint64) -> None:
         s.service_rng, s.route_rng, s.patience_rng, s.balking_rng = _streams(
             key, s.name
         )
+        s.next_option, s.route_rng = moving.choose(run, s.route, s.route_rng)
+        if s.service != NONE:
+            s.next_work, s.service_rng = state.draw(run, s.service, s.service_rng)
 
 
 @inlined
@@ -148,6 +151,9 @@ def _start_source(run: Record, index: int, key: np.uint64) -> None:
     s.in_batch, s.sent, s.cycle, s.position = 0.0, 0.0, 0, s.first
     time = arriving.next_arrival(run, s)
     timers.set_to(run, timers.take(run), time, plan.ARRIVE, index, index)
+    s.next_option, s.kind_rng = moving.choose(run, s.mix, s.kind_rng)
+    if s.timing == state.STEADY:
+        s.next_gap, s.gap_rng = state.draw(run, s.gap, s.gap_rng)
 
 
 @outlined

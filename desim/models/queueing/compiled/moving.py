@@ -26,13 +26,12 @@ from desim.models.queueing.compiled.state import (
 @inlined
 def choose(run: Record, option: int, rng: np.uint64) -> tuple[int, np.uint64]:
     """Draw one of the options that start at ``option``."""
-    if option_at(run, option).bound < 1.0:
-        chance, rng = draws.uniform(rng)
-        # The first two steps take no branch, and few choices are longer.
-        option = option + (option_at(run, option).bound <= chance)
-        option = option + (option_at(run, option).bound <= chance)
-        while option_at(run, option).bound <= chance:
-            option = option + 1
+    chance, rng = draws.uniform(rng)
+    # The first two steps take no branch, and few choices are longer.
+    option = option + (option_at(run, option).bound <= chance)
+    option = option + (option_at(run, option).bound <= chance)
+    while option_at(run, option).bound <= chance:
+        option = option + 1
     return option, rng
 
 
@@ -60,14 +59,12 @@ def finish(run: Record, who: int, timer: int) -> int:
     """End a service. Return the station that the customer joins at once, or NONE."""
     customer = customer_at(run, who)
     where = customer.station
-    station, step = (
-        station_at(run, where),
-        step_at(run, where * run.n_kinds + customer.kind),
-    )
+    station, step = station_at(run, where), step_at(run, customer.step)
     step.served += 1.0
     customer.ended = run.now
-    chosen, step.route_rng = choose(run, step.route, step.route_rng)
-    option = option_at(run, chosen)
+    option = option_at(run, step.next_option)
+    if option_at(run, step.route).bound < 1.0:
+        step.next_option, step.route_rng = choose(run, step.route, step.route_rng)
     target = option.target
     if option.members:
         target, station.tie_rng = shortest(run, option, station.tie_rng)
@@ -182,7 +179,7 @@ def renege(run: Record, who: int, timer: int) -> None:
     serving.tally(station, run.now)
     serving.dequeue(run, station, who)
     timers.drop(run, timer)
-    step_at(run, where * run.n_kinds + customer_at(run, who).kind).reneged += 1.0
+    step_at(run, customer_at(run, who).step).reneged += 1.0
     _lose(run, who, results.RENEGED)
     if station.special:
         serving.dispatch(run, where)

@@ -48,16 +48,17 @@ def admit(run: Record, who: int, where: int, waited: float) -> None:
     customer, station, now = customer_at(run, who), station_at(run, where), run.now
     tally(station, now)
     customer.station, customer.requested = where, now - waited
+    customer.step = where * run.n_kinds + customer.kind
     customer.started = customer.ended = math.nan
     if station.special:
         station.tickets += -1 if station.lifo else 1
         customer.ticket = station.tickets
     if station.occupied < station.working:
-        _serve(run, who, timers.take(run))
+        _serve(run, station, who, timers.take(run))
     else:
         head = station.line + customer.level
         _enqueue(run, who, head if station.lifo else customer_at(run, head).previous)
-        if step_at(run, where * run.n_kinds + customer.kind).patience != NONE:
+        if step_at(run, customer.step).patience != NONE:
             _start_patience(run, who)
     if station.special:
         dispatch(run, where)
@@ -70,7 +71,7 @@ def vacate(run: Record, where: int, timer: int) -> None:
     tally(station, run.now)
     station.occupied -= 1.0
     if station.waiting > 0.0 and station.occupied < station.working:
-        _serve(run, _next_in_line(run, station), timer)
+        _serve(run, station, _next_in_line(run, station), timer)
     else:
         timers.drop(run, timer)
     if station.special:
@@ -78,22 +79,25 @@ def vacate(run: Record, where: int, timer: int) -> None:
 
 
 @inlined
-def _serve(run: Record, who: int, timer: int) -> None:
+def _serve(run: Record, station: Record, who: int, timer: int) -> None:
     customer, now = customer_at(run, who), run.now
-    station = station_at(run, customer.station)
-    step = step_at(run, customer.station * run.n_kinds + customer.kind)
+    step, known = step_at(run, customer.step), customer.work >= 0.0
+    due = now + (customer.work if known else step.next_work)
+    timers.set_to(run, timer, due, plan.FINISH, customer.number, who)
+    customer.doing, customer.timer, customer.due = state.SERVING, timer, due
+    station.occupied += 1.0
     if math.isnan(customer.started):
         customer.started = now
         step.started += 1.0
         step.wait += now - customer.requested
-    work, customer.work = customer.work, -1.0
-    if work < 0.0:
-        work, step.service_rng = state.draw(run, step.service, step.service_rng)
-    station.occupied += 1.0
-    customer.doing, customer.timer, customer.due = state.SERVING, timer, now + work
-    timers.set_to(run, timer, now + work, plan.FINISH, customer.number, who)
     if station.special:
         insert_after(run, station.jobs, who)
+    if known:
+        customer.work = -1.0
+    else:
+        step.next_work, step.service_rng = state.draw(
+            run, step.service, step.service_rng
+        )
 
 
 @inlined
@@ -128,7 +132,7 @@ def _next_in_line(run: Record, station: Record) -> int:
 @outlined
 def _start_patience(run: Record, who: int) -> None:
     customer = customer_at(run, who)
-    step = step_at(run, customer.station * run.n_kinds + customer.kind)
+    step = step_at(run, customer.step)
     time, step.patience_rng = state.draw(run, step.patience, step.patience_rng)
     customer.timer = timers.take(run)
     time += run.now
@@ -142,7 +146,7 @@ def dispatch(run: Record, where: int) -> None:
     while station.waiting > 0.0 and run.status == state.RUNNING:
         if station.occupied < station.working:
             who = _next_in_line(run, station)
-            _serve(run, who, timers.take(run))
+            _serve(run, station, who, timers.take(run))
         elif not (station.preemption and _preempt(run, station)):
             break
     anyone = customer_at(run, station.outside).next != station.outside

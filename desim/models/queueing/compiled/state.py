@@ -18,13 +18,16 @@ RUNNING, DONE, LOOK, NO_TIMERS, NO_CUSTOMERS, NO_LOG = range(
     6
 )  # why the kernel returns
 FREE, QUEUED, SERVING, HOLDING, MOVING = range(5)  # what a customer is doing
-GAPS, RATES, TIMES = range(3)  # how a source is timed
+STEADY, GAPS, RATES, TIMES = range(4)  # a source; STEADY is gaps with no batch or limit
 RESUME, RESTART = 1, 2
 
 
 def _record(*, real: str = "", count: str = "", bits: str = "", index: str = "") -> Any:
     kinds = ((real, "f8"), (count, "i8"), (bits, "u8"), (index, "i4"))
-    return np.dtype([(n, t) for names, t in kinds for n in names.split()], align=True)
+    fields = [(name, kind) for names, kind in kinds for name in names.split()]
+    names, formats = zip(*fields, strict=True)
+    size = 1 << (np.dtype(fields).itemsize - 1).bit_length()  # so a shift finds one
+    return np.dtype({"names": names, "formats": formats, "itemsize": size}, align=True)
 
 
 # The run holds the address of every other array, and in `n_...` its length.
@@ -48,30 +51,32 @@ STATION = _record(
     "first_shift shift end_shift",
 )
 # One class at one station. `route` is the first of its options, `balking` a span of
-# numbers.
+# numbers. The `next_...` values are drawn one use ahead: the processor then works on
+# them in the background, and the event list does not wait for a draw.
 STEP = _record(
-    real="wait started served rejected balked reneged",
+    real="next_work wait started served rejected balked reneged",
     bits="name service_rng route_rng patience_rng balking_rng",
-    index="service route patience balking end_balking",
+    index="next_option service route patience balking end_balking",
 )
 KIND = _record(real="at_start arrived finished sojourn", index="level")
 # A choice takes the first option whose `bound` is above a uniform number. A target
 # past the last station is a shortest queue: the position of its first `member`.
 OPTION = _record(real="bound", index="target members")
 SOURCE = _record(
-    real="period in_batch sent limit",
+    real="next_gap period in_batch sent limit",
     count="cycle",
     bits="name gap_rng batch_rng kind_rng tie_rng",
-    index="timing gap batch first position end mix route",
+    index="next_option timing gap batch first position end mix route",
 )
 CUSTOMER = _record(
     real="entered requested started ended due work",
     count="number ticket",
-    index="next previous kind level station target timer doing",
+    index="next previous kind level station step target timer doing",
 )
 PLACED = _record(real="age waited work", index="station kind")
 MATCH = _record(count="time order")
-ROW = _record(real="entity kind station entered requested started ended left outcome")
+_COLUMNS = "entity kind station entered requested started ended left outcome"
+ROW = np.dtype([(name, "f8") for name in _COLUMNS.split()])  # as in ``logs``
 OWNER = _record(index="who")
 
 

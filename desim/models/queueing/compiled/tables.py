@@ -90,7 +90,9 @@ class Tables:
 
     def _source(self, source: Source) -> Fields:
         process, period = source.process, 0.0
-        timing, gap, table = state.GAPS, NONE, []
+        single, gap = process.batch == Constant(1), NONE
+        timing = state.STEADY if single and process.limit is None else state.GAPS
+        table: Any = []
         if isinstance(process.timing, Schedule):
             if any(process.timing.values):
                 timing, table = state.RATES, _pieces(process.timing)
@@ -109,9 +111,7 @@ class Tables:
             "period": period,
             "first": first,
             "end": end,
-            "batch": NONE
-            if process.batch == Constant(1)
-            else self._position(process.batch),
+            "batch": NONE if single else self._position(process.batch),
             "limit": process.limit or math.inf,
             "mix": self._choice([((kind, 0), share) for kind, share in source.mix]),
             "route": self._choice([(self._target(source.target), 1.0)]),
