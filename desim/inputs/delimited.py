@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import collections
 import csv
-import io
 import itertools
 import re
 from collections.abc import Iterator, Sequence
@@ -19,7 +18,9 @@ from desim.inputs.layout import SAMPLE_ROWS, Layout, find_layout, is_remark, tid
 
 _SEPARATORS = "\t;|,"  # of two that fit, the one that numbers cannot hold comes first
 _PADDING = " \t\r\n\0\x1a\xa0\u202f\u3000\ufeff\u200b"
+TEXT = pd.StringDtype("pyarrow", na_value=np.nan)
 _HEAD_BYTES = 2**20
+_LINE = re.compile(r"[^\r\n]*(?:\r\n|\r|\n)|[^\r\n]+")
 _END = "\x1f"
 
 
@@ -48,18 +49,31 @@ def read_delimited(data: bytes, separator: str | None) -> pd.DataFrame:
 
 def text_frame(columns: Sequence[pa.Array], first_line: int) -> pd.DataFrame:
     """Trim columns of text, and number their rows as the file does."""
-    trimmed = [pc.utf8_trim(column, _PADDING) for column in columns]
-    nothing = pa.scalar(None, pa.large_string())
-    kind = pd.StringDtype("pyarrow", na_value=np.nan)
-    frame = pd.DataFrame(
-        {
-            at: pd.array(pc.if_else(pc.equal(column, ""), nothing, column), dtype=kind)
-            for at, column in enumerate(trimmed)
-        },
-        copy=False,
-    )
+    cells = {at: pd.array(trimmed(each), dtype=TEXT) for at, each in enumerate(columns)}
+    frame = pd.DataFrame(cells, copy=False)
     frame.index = pd.RangeIndex(first_line, first_line + len(frame), name="line")
     return frame
+
+
+def trimmed(column: pa.Array | pa.ChunkedArray) -> pa.Array | pa.ChunkedArray:
+    """Large strings without padding, and with None for the empty ones."""
+    if all(map(_is_trimmed, getattr(column, "chunks", [column]))):
+        return column
+    column = pc.utf8_trim(column, _PADDING)
+    return pc.if_else(pc.equal(column, ""), pa.scalar(None, column.type), column)
+
+
+def _is_trimmed(chunk: pa.Array) -> bool:
+    """Look at the first and last bytes, which is several times quicker than a trim."""
+    if chunk.null_count == len(chunk):
+        return True
+    _, offsets, data = chunk.buffers()
+    edges = np.frombuffer(offsets, np.int64, len(chunk) + 1, 8 * chunk.offset)
+    if np.count_nonzero(edges[1:] == edges[:-1]) != chunk.null_count or not data:
+        return False
+    signed = np.frombuffer(data, np.int8)  # all that is not ASCII is negative
+    ends = (signed.take(at, mode="clip") for at in (edges[:-1], edges[1:] - 1))
+    return bool(signed.min() > ord(" ")) or all(e.min() > ord(" ") for e in ends)
 
 
 def frame_of_rows(rows: Sequence[Sequence[str]], layout: Layout) -> pd.DataFrame:
@@ -75,7 +89,9 @@ def frame_of_rows(rows: Sequence[Sequence[str]], layout: Layout) -> pd.DataFrame
 
 def _records(text: str, separator: str) -> Iterator[list[str]]:
     reader = csv.reader(
-        io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True
+        (line[0] for line in _LINE.finditer(text)),
+        delimiter=separator,
+        skipinitialspace=True,
     )
     began = 1
     try:
@@ -88,20 +104,20 @@ def _records(text: str, separator: str) -> Iterator[list[str]]:
         ) from None
 
 
-def _sample(head: str, separator: str) -> list[list[str]]:
-    return list(itertools.islice(_records(head, separator), SAMPLE_ROWS))
+def _sample(head: str, separator: str, rows: int = SAMPLE_ROWS) -> list[list[str]]:
+    return list(itertools.islice(_records(head, separator), rows))
 
 
 def _find_separator(head: str) -> str:
     """The mark that splits most lines into the same number of cells."""
     lines = [line.strip() for line in head[:20_000].splitlines() if line.strip()]
-    comma_numbers = [bool(re.fullmatch(r"-?[\d.]+(,\d+)?", line)) for line in lines]
-    if len(lines) > 1 and all(comma_numbers[1:]) and "," not in lines[0]:
+    comma_numbers = (re.fullmatch(r"-?[\d.]+(,\d+)?", line) for line in lines[1:])
+    if len(lines) > 1 and all(comma_numbers) and "," not in lines[0]:
         return ";"  # one column, with decimal commas
     scores = {}
-    for mark in _SEPARATORS:
+    for mark in (mark for mark in _SEPARATORS if mark in head):
         try:
-            rows = [r for r in _sample(head, mark) if any(r) and not is_remark(r)]
+            rows = [r for r in _sample(head, mark, 100) if any(r) and not is_remark(r)]
         except ValueError:
             continue
         counts = collections.Counter(len(row) for row in rows if len(row) > 1)
@@ -134,7 +150,10 @@ def _split_quickly(
                 ignore_empty_lines=False,
             ),
             pyarrow.csv.ConvertOptions(
-                column_types=dict.fromkeys(names, pa.large_string()), check_utf8=False
+                column_types=dict.fromkeys(names, pa.large_string()),
+                check_utf8=False,
+                null_values=[""],
+                strings_can_be_null=True,
             ),
         )
     except pa.ArrowInvalid:

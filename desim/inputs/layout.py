@@ -78,7 +78,7 @@ def is_remark(row: Sequence[str]) -> bool:
 def tidy(cells: pd.DataFrame, layout: Layout) -> pd.DataFrame:
     """Name the columns of the trimmed text below the header; drop what is not data."""
     names = layout.names + [""] * (cells.shape[1] - len(layout.names))
-    filled = cells.notna().to_numpy()
+    filled = np.array([cells[c].notna().to_numpy() for c in cells]).T
     beyond = filled[:, len(layout.names) :].any(axis=1)
     if beyond.any():
         raise ValueError(
@@ -86,16 +86,18 @@ def tidy(cells: pd.DataFrame, layout: Layout) -> pd.DataFrame:
             f"{len(layout.names)}; put quotes around text that holds the separator"
         )
     keep = filled.any(axis=1)
-    for at in np.flatnonzero(filled[:, 0] & (filled.sum(axis=1) == 1)):
+    for at in np.flatnonzero(filled[:, 0] & ~filled[:, 1:].any(axis=1)):
         keep[at] = not is_remark([cells.iat[at, 0]])
     # Files that were joined end to end repeat their header.
     named = [c for c, name in enumerate(names) if name]
     if len(named) > 1:
-        again = [cells.iloc[:, c].eq(names[c]).to_numpy(bool) for c in named[:3]]
-        keep &= ~np.logical_and.reduce(again)
+        again = np.flatnonzero(cells[named[0]].eq(names[named[0]]))
+        for c in named[1:]:
+            again = again[cells[c].iloc[again].eq(names[c])] if len(again) else again
+        keep[again] = False
     notes = []
     if keep.sum() > 1 and layout.has_values:
-        last = np.flatnonzero(keep)[-1]
+        last = len(keep) - 1 - keep[::-1].argmax()
         label, *rest = cells.iloc[last].dropna()
         if _TOTAL.fullmatch(label) and rest and all(map(_VALUE.fullmatch, rest)):
             keep[last] = False

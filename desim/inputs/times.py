@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 
 from desim.core.errors import unknown_name, warn
 from desim.inputs.dates import Offsets, Times, offset_minutes, read_spelled
+from desim.inputs.delimited import TEXT
 from desim.inputs.numbers import MISSING, as_numbers, is_missing, looks_numeric, place
 from desim.inputs.unpacking import DataWarning
 
@@ -64,6 +65,8 @@ def as_times(
     spelled = [c for c, done in zip(columns, read, strict=True) if done is None]
     parsed = iter(read_spelled(spelled, dayfirst))
     pairs = [done or next(parsed) for done in read]
+    if zone is None and all(np.isnan(offsets).all() for _, offsets in pairs):
+        return [pd.DatetimeIndex(walls, copy=False) for walls, _ in pairs]
     walls, offsets = (np.concatenate(part) for part in zip(*pairs, strict=True))
     placed = ~np.isnan(offsets)
     times = pd.DatetimeIndex(walls)
@@ -119,15 +122,14 @@ def _zone_with(instants: Times, offsets: Offsets) -> datetime.tzinfo:
 
 def _read_directly(column: pd.Series, unit: str | None) -> tuple[Times, Offsets] | None:
     """Wall times and offsets of typed, numeric and ISO 8601 columns; else None."""
-    none = np.full(len(column), np.nan)
     if column.dtype.kind == "M":
         times = pd.DatetimeIndex(column).as_unit("us")
         if times.tz is None:
-            return times.to_numpy(), none
+            return times.to_numpy(), _no_offsets(times)
         return times.tz_convert(None).to_numpy(), np.where(times.isna(), np.nan, 0.0)
     if column.dtype.kind in "iuf":
         return _from_numbers(column, unit)
-    text = pa.array(column.astype("string"), pa.large_string())
+    text = pa.array(column.astype(TEXT), pa.large_string())
     for _ in range(2):
         if read := _from_iso(text):
             return read
@@ -141,6 +143,10 @@ def _read_directly(column: pd.Series, unit: str | None) -> tuple[Times, Offsets]
     return None
 
 
+def _no_offsets(times: Any) -> Offsets:
+    return np.broadcast_to(np.nan, len(times))
+
+
 def _from_iso(text: Any) -> tuple[Times, Offsets] | None:
     for zone in (None, "UTC"):
         try:
@@ -149,7 +155,7 @@ def _from_iso(text: Any) -> tuple[Times, Offsets] | None:
         except pa.ArrowInvalid:
             continue
         if zone is None:
-            return times, np.full(len(times), np.nan)
+            return times, _no_offsets(times)
         tails = pc.utf8_slice_codeunits(text, -6)
         kinds = pc.unique(tails)
         found = pc.extract_regex(kinds, r"(?P<offset>[-+]\d\d(?::?\d\d)?)$")

@@ -8,6 +8,7 @@ import gzip
 import io
 import lzma
 import re
+import unicodedata
 import zipfile
 import zlib
 from pathlib import Path
@@ -50,7 +51,7 @@ def unpacked(path: PathLike, max_bytes: int = MAX_BYTES) -> bytes:
     if not file.exists():
         raise FileNotFoundError(f"there is no file {path}")
     with file.open("rb") as stream:
-        data = _limited(stream, max_bytes)
+        data = _limited(stream, max_bytes, min(file.stat().st_size, max_bytes) + 1)
     try:
         for magic, opener in _PACKERS.items():
             if data.startswith(magic):
@@ -85,7 +86,8 @@ def as_utf8(data: bytes, encoding: str | None = None) -> bytes:
     if encoding is None and data.isascii():
         return data
     try:
-        return data.decode(encoding or "utf-8").encode()
+        # macOS writes an accent as a character of its own.
+        return unicodedata.normalize("NFC", data.decode(encoding or "utf-8")).encode()
     except LookupError:
         raise ValueError(f"there is no encoding {encoding!r}; try 'cp1252'") from None
     except UnicodeError as error:
@@ -94,9 +96,9 @@ def as_utf8(data: bytes, encoding: str | None = None) -> bytes:
     return _legacy_text(data).encode()
 
 
-def _limited(stream: Any, max_bytes: int) -> bytes:
+def _limited(stream: Any, max_bytes: int, expected: int = 0) -> bytes:
     chunks, size = [], 0
-    while chunk := stream.read(_CHUNK):
+    while chunk := stream.read(max(expected - size, _CHUNK)):
         size += len(chunk)
         if size > max_bytes:
             raise too_large(max_bytes)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime
 import io
 import itertools
+import unicodedata
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -94,4 +95,4 @@ def _text(cell: Any) -> str:
         return str(int(cell)) if cell.is_integer() and abs(cell) < 1e15 else repr(cell)
     if isinstance(cell, datetime.date | datetime.time):
         return cell.isoformat()
-    return "" if cell is None else str(cell)
+    return "" if cell is None else unicodedata.normalize("NFC", str(cell))

@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from desim.inputs.numbers import is_missing
+from desim.inputs.numbers import MISSING
 from desim.inputs.tables import find_column, plain_name
 
 STARTS = frozenset(["start", "started", "starting", "begin", "began", "inprogress"])
 ENDS = frozenset(["complete", "completed", "completion", "end", "ended", "finish"])
-ENDS |= {"finished", "stop", "stopped", "done", "ateabort", "aborted"}
+STARTS |= {"beginn", "debut", "inicio"}
+ENDS |= {"ende", "fin", "finished", "stop", "stopped", "done", "ateabort", "aborted"}
 _STAGES = STARTS | ENDS | {"schedule", "scheduled", "assign", "suspend", "resume"}
 
 # The words that name each role, the surest first.
@@ -40,8 +41,13 @@ _WORDS = {
 }
 _FILLER = {"id", "no", "nr", "num", "number", "name", "key", "code", "ref", "label"}
 _FILLER |= {"time", "date", "datetime", "timestamp", "ts", "at", "on", "utc", "stamp"}
-_DATE = r"(?i)\d[-./ ]\d\d?[-./]\d|\d[-. ]+[a-z]{3,9}[-. ]+\d\d|[a-z]{3} \d\d?,? \d{4}"
-_CLOCK = r"(?i)\d\d?:\d\d(:\d\d([.,]\d+)?)? ?([ap]m)?"
+_SUFFIX = re.compile(f"({'|'.join(sorted(_FILLER))})*")
+_DATE = r"\d[-./ ]\d\d?[-./]\d|\d[-. ]+[a-z]{3,9}[-. ]+\d\d|[a-z]{3} \d\d?,? \d{4}|\d年"
+_KINDS = [  # each with the share of a column's cells that must fit it
+    ("clock", re.compile(r"(?i)\d\d?:\d\d(:\d\d([.,]\d+)?)? ?([ap]m)?"), 0.5),
+    ("number", re.compile(r"-?\d+([.,]\d+)?([eE][-+]?\d+)?"), 0.9),
+    ("date", re.compile(rf"(?is)([a-z]+,? )?(\d{{0,3}}|[a-z]{{0,6}})({_DATE}).*"), 0.5),
+]
 _SAMPLE = 5000
 
 
@@ -82,16 +88,14 @@ def kind_of(column: pd.Series) -> str:
     """What a column holds: "date", "clock", "number", "text" or "empty"."""
     if column.dtype.kind in "Mmiuf":
         return {"M": "date", "m": "clock"}.get(column.dtype.kind, "number")
-    text = column.dropna().iloc[:300].astype("string")
-    text = text[~is_missing(text)]
-    if text.empty:
-        return "empty"
-    if text.str.fullmatch(_CLOCK).mean() > 0.5:
-        return "clock"
-    if text.str.fullmatch(r"-?\d+([.,]\d+)?([eE][-+]?\d+)?").mean() > 0.9:
-        return "number"
-    dated = text.str.match(rf"(?i)([a-z]+,? )?(\d*|[a-z]{{0,6}})({_DATE[4:]}|\d年)")
-    return "date" if dated.mean() > 0.5 else "text"
+    cells = (
+        str(cell).strip() for cell in column.iloc[:_SAMPLE].dropna()[:100].tolist()
+    )
+    text = [cell for cell in cells if cell.lower() not in MISSING]
+    for kind, form, share in _KINDS:
+        if sum(bool(form.fullmatch(cell)) for cell in text) > share * len(text):
+            return kind
+    return "text" if text else "empty"
 
 
 def words_of(name: object) -> list[str]:
@@ -105,10 +109,11 @@ def _rank(role: str, name: object) -> tuple[int, int] | None:
     """How well a name fits a role; lower is better."""
     words = words_of(name)
     core = "".join(word for word in words if word not in _FILLER)
-    ends = "|".join(_FILLER)
-    ranks = []
+    joined, ranks = "".join(words), []
     for order, word in enumerate(_WORDS[role].split()):
-        if word == core or re.fullmatch(f"{word}({ends})*", "".join(words)):
+        if word == core or (
+            joined.startswith(word) and _SUFFIX.fullmatch(joined, len(word))
+        ):
             # Of "Activity" and "Activity ID", the first reads better.
             coded = role != "case" and words[-1] in ("id", "code", "no", "nr")
             ranks.append((0, 2 * order + coded))
@@ -134,7 +139,9 @@ def _find_times(
     head: pd.DataFrame, roles: dict[str, Any], names: list[Any], kinds: dict[Any, str]
 ) -> None:
     dates = [c for c in head if kinds[c] == "date" and c not in roles.values()]
-    if any(head[c].astype("string").str.contains(r"\d:\d\d").any() for c in dates):
+    if any(
+        head[c][:200].astype("string").str.contains(r"\d:\d\d").any() for c in dates
+    ):
         names = dates  # a column of hours and minutes is then a duration
     names = [name for name in names if not _rank("duration", name)]
     if names and kinds[names[0]] == "number":
@@ -168,7 +175,7 @@ def _find_times(
 def _is_lifecycle(column: pd.Series) -> bool:
     shares = column.dropna().astype(str).value_counts(normalize=True)
     stages = [plain_name(value) in _STAGES for value in shares.index]
-    return bool(shares[stages].sum() > 0.7)
+    return bool(shares[stages].sum() > (0.7 if len(shares) > 3 else 0.4))
 
 
 def _variety(head: pd.DataFrame, case: Any, name: Any) -> float:

@@ -30,10 +30,8 @@ def pair_rows(rows: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, int]]:
         "duplicates": int(repeated.sum()),
     }
     kept = kept[~repeated].reset_index(drop=True)
-    if kept.empty:
-        raise ValueError(
-            f"no row is a start or a completion; it has {list(stages)[:9]}"
-        )
+    if not (kept["lifecycle"] < 0).any():
+        raise ValueError(f"no row is a 'complete'; the stages are {list(stages)[:9]}")
     keys = ["case", "activity"]
     starts, ends = _match(kept, keys)
     # A finer key tells apart overlapping runs of one activity, if both rows carry it.
@@ -52,7 +50,9 @@ def pair_rows(rows: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, int]]:
 
 def _match(rows: pd.DataFrame, keys: list[str]) -> tuple[Positions, Positions]:
     """The positions of each event's two rows, first in first out; -1 for none."""
-    group = rows.groupby(keys, dropna=False, sort=False).ngroup().to_numpy()
+    group = (
+        rows.groupby(keys, dropna=False, sort=False, observed=True).ngroup().to_numpy()
+    )
     sign = rows["lifecycle"].to_numpy()
     order = np.lexsort((-sign, rows["end"].astype("int64"), group))
     group, sign = group[order], sign[order]

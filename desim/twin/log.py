@@ -9,7 +9,6 @@ import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from desim.core.errors import fraction, warn
@@ -17,9 +16,9 @@ from desim.core.files import PathLike
 from desim.core.report import Report
 from desim.inputs.times import as_times
 from desim.inputs.unpacking import DataWarning
+from desim.twin.cleaning import COLUMNS, cleaned
 from desim.twin.timeline import Timeline
 
-COLUMNS = ["case", "activity", "resource", "start", "end"]
 HOUR = pd.Timedelta(hours=1)
 
 _LEFT_OUT = ("duplicates", "end before start", "no case or activity", "no time")
@@ -154,7 +153,7 @@ class Log:
             ["case", "activity", "start"]
         )
         counts = collections.Counter(self._counts) + collections.Counter(more._counts)
-        events = _ordered(both[~stale])
+        events = cleaned(both[~stale])[0]
         starts = self.has_starts or more.has_starts
         roles = {**self._roles, **more._roles}
         cut = max(self.ended, more.ended)
@@ -212,33 +211,14 @@ def as_log(log: Any) -> Log:
     return log if isinstance(log, Log) else read_log(log)
 
 
-def cleaned(rows: pd.DataFrame, counts: Mapping[str, int], notes: list[str]) -> Log:
+def log_of(rows: pd.DataFrame, counts: Mapping[str, int], notes: list[str]) -> Log:
     """Make a log of the rows that can be used, and count the others."""
-    found = collections.Counter(counts)
-    keep = np.ones(len(rows), bool)
-    for what, wrong in {
-        "no case or activity": rows["case"].isna() | rows["activity"].isna(),
-        "no time": rows["start"].isna() & rows["end"].isna(),
-        "end before start": rows["end"] < rows["start"],
-        "duplicates": rows.duplicated(COLUMNS),
-    }.items():
-        found[what] += int((wrong & keep).sum())
-        keep &= ~wrong.to_numpy()
-    if not keep.any():
+    events, found, has_starts = cleaned(rows)
+    found.update(counts)
+    if events.empty:
         raise ValueError(f"no row can be used: {dict(+found)}. {notes[0]}")
-    rows = rows if keep.all() else rows[keep]
-    has_starts = bool((rows["start"].notna() & (rows["start"] != rows["end"])).any())
-    found["no start"] = int(rows["start"].isna().sum()) * has_starts
-    rows = rows.assign(start=rows["start"].fillna(rows["end"]))
     roles = {}
     if "role" in rows:
-        pairs = rows[["resource", "role"]].value_counts().index
-        roles = dict(reversed(list(pairs)))  # the commonest role of each is kept
-    return Log(_ordered(rows[COLUMNS]), has_starts, dict(found), notes, roles)
-
-
-def _ordered(events: pd.DataFrame) -> pd.DataFrame:
-    """Sort by start, then end. Ties keep the file's order, which often tells more."""
-    start, end = (events[name].astype("int64").to_numpy() for name in COLUMNS[3:])
-    end = np.where(events["end"].isna(), np.iinfo(np.int64).max, end)
-    return events.iloc[np.lexsort((end, start))].reset_index(drop=True)
+        pairs = rows.groupby(["resource", "role"], observed=True).size()
+        roles = dict(pairs.sort_values().index)  # the commonest role of each is kept
+    return Log(events, has_starts, dict(found), notes, roles)

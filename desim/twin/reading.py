@@ -8,16 +8,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from desim.core.errors import warn
 from desim.core.files import PathLike
+from desim.inputs.delimited import TEXT, trimmed
 from desim.inputs.numbers import as_numbers, is_missing
 from desim.inputs.tables import read_cells, reading
 from desim.inputs.times import as_times, unit_seconds
 from desim.inputs.unpacking import MAX_BYTES, DataWarning, unpacked
 from desim.twin.columns import find_roles, kind_of, words_of
 from desim.twin.lifecycle import pair_rows
-from desim.twin.log import Log, cleaned
+from desim.twin.log import Log, log_of
 from desim.twin.xes import is_xml, read_xes
 
 _UNIT = r"ms|s|sec(ond)?s?|min(ute)?s?|h|hours?|days?"
@@ -87,7 +89,7 @@ def read_log(
         if "lifecycle" in roles:
             rows, counts = pair_rows(rows.drop(columns="start"))
         named = ", ".join(f"{role} = {name!r}" for role, name in roles.items())
-        log = cleaned(rows, counts, [f"Columns: {named}.", *notes])
+        log = log_of(rows, counts, [f"Columns: {named}.", *notes])
     for role in guessed:
         warn(
             f"{roles[role]!r} was taken for the {role} by its content alone; "
@@ -101,39 +103,46 @@ def read_log(
 def _labels(
     table: pd.DataFrame, roles: dict[str, Any], notes: list[str]
 ) -> pd.DataFrame:
-    rows = {}
+    rows = {"resource": pd.Categorical.from_codes(np.full(len(table), -1, np.int8), [])}
     for role in ("case", "activity", "resource", "role", "lifecycle", "instance"):
         if role in roles:
-            rows[role] = _as_text(table[roles[role]])
-            if role in ("activity", "resource"):
-                rows[role] = _one_spelling(rows[role], notes)
-    rows.setdefault("resource", pd.Series(index=table.index, dtype=rows["case"].dtype))
-    return pd.DataFrame(rows).reset_index(drop=True)
+            text = _as_text(table[roles[role]])
+            is_name = role in ("activity", "resource", "role")
+            rows[role] = _one_spelling(text, notes) if is_name else text.array
+    return pd.DataFrame(rows, copy=False)
 
 
 def _as_text(column: pd.Series) -> pd.Series:
-    text = column.astype(pd.StringDtype("pyarrow", na_value=np.nan)).str.strip()
-    if (
-        text.str.endswith(".0").any()
-        and text.dropna().str.fullmatch(r"\d+(\.0)?").all()
+    if column.index.name == "line":  # from read_cells, and so trimmed already
+        text = column
+    else:
+        cells = trimmed(pa.array(column.astype(TEXT), pa.large_string()))
+        text = pd.Series(pd.array(cells, dtype=TEXT))
+    if text[:1000].str.endswith(".0").any() and (
+        text.dropna().str.fullmatch(r"\d+(\.0)?").all()
     ):
         text = text.str.removesuffix(".0")  # whole numbers that became floats
-    return text.mask(text == "")
+    return text
 
 
-def _one_spelling(column: pd.Series, notes: list[str]) -> pd.Series:
+def _one_spelling(column: pd.Series, notes: list[str]) -> pd.Categorical:
     """Give names that differ only in case or spacing their commonest spelling."""
-    usual: dict[str, str] = {}
-    renamed = {}
-    for name in column.value_counts().index:
-        key = " ".join(unicodedata.normalize("NFKC", name).casefold().split())
-        if usual.setdefault(key, name) != name:
-            renamed[name] = usual[key]
-    if not renamed:
-        return column
-    shown = ", ".join(f"{a!r} as {b!r}" for a, b in list(renamed.items())[:5])
-    notes.append(f"Names that differ only in case or spacing were joined: {shown}.")
-    return column.mask(column.isin(renamed), column.map(renamed))
+    codes, found = pd.factorize(column)
+    names = found.tolist()
+    usual: dict[str, int] = {}
+    target = np.append(np.arange(len(names)), -1)
+    for at in np.argsort(-np.bincount(codes + 1)[1:], kind="stable"):
+        words = unicodedata.normalize("NFKC", names[at]).casefold().split()
+        target[at] = usual.setdefault(" ".join(words).rstrip("."), at)
+    joined = [
+        f"{n!r} as {names[to]!r}"
+        for n, to in zip(names, target, strict=False)
+        if n != names[to]
+    ]
+    if joined:
+        shown, codes = ", ".join(joined[:5]), target[codes]
+        notes.append(f"Names that differ only in case or spacing were joined: {shown}.")
+    return pd.Categorical.from_codes(codes, found, validate=False)
 
 
 def _times(

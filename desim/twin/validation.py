@@ -14,9 +14,10 @@ from desim.core.errors import fraction, whole_number
 from desim.core.progress import progress
 from desim.core.report import Report
 from desim.core.streams import Streams, resolve_seed
+from desim.inputs.delimited import TEXT
 from desim.inputs.times import CLOCK_ORIGIN
 from desim.twin.engine import Run
-from desim.twin.log import HOUR, Log, as_log, cleaned
+from desim.twin.log import HOUR, Log, as_log, log_of
 from desim.twin.structure import blocks_of, walk
 from desim.twin.timeline import Array, groups
 
@@ -41,11 +42,11 @@ def simulated_log(
     case, activity, resource, *times = zip(*run.events, strict=True)
     rows = pd.DataFrame(
         {"case": list(map(str, case)), "activity": activity, "resource": resource}
-    ).astype(pd.StringDtype("pyarrow", na_value=np.nan))
+    ).astype(TEXT)
     for name, hours in zip(("start", "end"), times, strict=True):
         micro = np.round((np.array(hours) + run.zero) * 3.6e9).astype("m8[us]")
         rows[name] = origin.as_unit("us") + pd.Series(micro)
-    return cleaned(rows, {}, ["Simulated."])
+    return log_of(rows, {}, ["Simulated."])
 
 
 def _sized_like(twin: Twin, log: Log, replay: bool, most: int) -> tuple[Twin, Log]:

@@ -1,0 +1,210 @@
+"""Twins of public logs and of known processes."""
+
+from __future__ import annotations
+
+import tempfile
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import desim
+from benchmarks.harness import Figure, benchmark, cpu_timed, public_data
+from desim.twin import discover, read_log
+from tests.twin import processes
+
+SIM = desim.Simulator(workers=1)
+HOUR = pd.Timedelta(hours=1)
+LOAN_STAFF = {"AML Investigator": 2, "Applicant": 1, "Appraiser": 2, "Clerk": 8}
+LOAN_STAFF |= {"Loan Officer": 4, "Senior Officer": 2}
+LOGS = {
+    "Loan": "loan-log.csv.gz",
+    "Purchasing": "purchasing-log.csv.gz",
+    "Patients": "patients-log.csv",
+}
+
+
+@benchmark("Twins of public event logs")
+def public_logs(quick):
+    """A twin is discovered from the first 70% of the cases, and its mean cycle time
+    (30 runs) is set against that of the finished later cases. Replaying the earlier
+    part means taking its own mean as the prediction. The cause of an error is what
+    `twin.drift` and `twin.validate` find in the later cases. The loan log's staff
+    are known from its source; its role column is removed before it is read.
+    """
+    for name, file in LOGS.items():
+        source = public_data(file)
+        if name == "Loan":
+            source = pd.read_csv(source).drop(columns="role")
+        earlier, later = read_log(source).split(0.7)
+        twin, truth = discover(earlier), later.cycle_times.mean()
+        mean = SIM.estimate(twin, "cycle_time", n=3 if quick else 30, seed=1).value
+        error, replay = mean / truth - 1, earlier.cycle_times.mean() / truth - 1
+        yield Figure(
+            f"{name} log: error of the mean cycle time ({truth:.1f} h)",
+            f"{error:+.1%}",
+            *(("within 10%", bool(abs(error) <= 0.1)) if name == "Loan" else ()),
+            beside=f"replaying the earlier part: {replay:+.1%}",
+        )
+        if name == "Loan":
+            sizes = {pool: each.size for pool, each in twin.pools.items()}
+            right = sum(sizes.get(pool) == size for pool, size in LOAN_STAFF.items())
+            measured = f"{right} of {len(sizes)}"
+            yield Figure(
+                "Loan log: staff pools right", measured, "all 6", sizes == LOAN_STAFF
+            )
+        else:
+            yield Figure(
+                f"{name} log: cause of what remains", _cause(twin, later, quick)
+            )
+
+
+def _cause(twin, later, quick):
+    check = twin.validate(later, n=5 if quick else 20, seed=1)
+    waits = [row for row in check.rows if row["what"] == "wait" and row["differs"]]
+    causes = []
+    if waits:
+        worst = max(waits, key=lambda row: abs(row["log"] - row["twin"]))
+        causes.append(
+            f"the wait for {worst['station']} became {worst['log']:.0f} h, "
+            f"against the twin's {worst['twin']:.0f} h"
+        )
+    causes += [
+        f"{row['station']}, {row['what']}: {row['before']:.2f} to {row['now']:.2f}"
+        for row in twin.drift(later).rows
+        if row["drifted"]
+    ]
+    return "; ".join(causes) or "sampling noise: no difference is significant"
+
+
+@benchmark("Forecasts from the current state")
+def forecasts(quick):
+    """At 20 moments spread over the later 30% of a log's cases, a twin of the earlier
+    cases, as the log stood when the last of them arrived, forecasts the cases that
+    complete within one mean cycle time. It starts from the state that the log showed
+    at that moment, and again from an empty system (30 runs each). The score is the
+    CRPS, in cases. Coverage is that of the 90% intervals for each open case's
+    remaining time. The clinic is a SimPy model with shared staff and parallel tests.
+    """
+    moments, n = (3, 8) if quick else (20, 30)
+    logs = {"Clinic": lambda: processes.clinic(1)}
+    logs |= {name: lambda f=file: public_data(f) for name, file in LOGS.items()}
+    for name, source in list(logs.items())[: 2 if quick else None]:
+        log = read_log(source())
+        cases, cut = log.cases, log.split(0.7)[1].began
+        with warnings.catch_warnings(action="ignore", category=desim.DesimWarning):
+            twin = discover(log.until(cut))
+        horizon = log.split(0.7)[0].cycle_times.mean()
+        last = min(cases["start"].max(), log.ended - horizon * HOUR)
+        times = cases["start"][cases["start"].between(cut, last)]
+        ends, scores, covered = cases["end"][~cases["open"]], [], []
+        for seed, moment in enumerate(times.iloc[:: len(times) // moments][:moments]):
+            state = twin.state_at(log, moment)
+            truth = ends.between(moment, moment + horizon * HOUR, "right").sum()
+            both = [
+                twin.forecast(each, horizon=horizon, n=n, seed=seed, simulator=SIM)
+                for each in (state, state.emptied())
+            ]
+            scores.append([_crps(each.samples["completed"], truth) for each in both])
+            told = both[0].cases.join((ends - moment) / HOUR, how="inner")
+            inside = (
+                told["end"].clip(0).between(told["low"] - 1e-6, told["high"] + 1e-6)
+            )
+            covered += inside.tolist()
+        informed, empty = np.mean(scores, axis=0)
+        yield Figure(
+            f"{name}: CRPS of the completions in {horizon:.3g} h",
+            f"{informed:.2f}",
+            "below the empty system's",
+            bool(informed < empty),
+            f"from an empty system: {empty:.2f}",
+        )
+        what = f"{name}: coverage of {len(covered):,} remaining times"
+        yield Figure(what, f"{np.mean(covered):.0%}", beside="nominal: 90%")
+
+
+def _crps(runs, truth):
+    spread = np.abs(runs[:, None] - runs).sum() / (len(runs) * (len(runs) - 1))
+    return np.abs(runs - truth).mean() - spread / 2
+
+
+@benchmark("Drift")
+def drift(quick):
+    """Each of 25 twins is discovered from its own log of 1,000 cases of the SimPy
+    clinic. It then sees 8 new logs of 200 cases of the same process, and 4 in which
+    the consultation takes 25% longer. A false alarm is a report that flags anything
+    at all. Located means that the consultation's service time, and no other, is
+    flagged.
+    """
+    seeds, alarms, located = iter(range(10**6)), [], []
+
+    def flagged(twin, slower):
+        log = read_log(processes.clinic(next(seeds), cases=200, slower=slower))
+        return [(r["station"], r["what"]) for r in twin.drift(log).rows if r["drifted"]]
+
+    for _ in range(1 if quick else 25):
+        twin = discover(processes.clinic(next(seeds), cases=1000))
+        alarms += [bool(flagged(twin, 1.0)) for _ in range(8)]
+        for _ in range(4):
+            slow = [
+                station for station, what in flagged(twin, 1.25) if what == "service"
+            ]
+            located.append(slow == ["consult"])
+    yield Figure(
+        "A 25% longer service is detected and located",
+        f"{sum(located)} of {len(located)}",
+        "detected and located",
+        bool(np.mean(located) >= 0.9),
+    )
+    yield Figure(
+        "False alarms",
+        f"{np.mean(alarms):.1%} of {len(alarms)}",
+        "at most 5%",
+        bool(np.mean(alarms) <= 0.05),
+    )
+
+
+@benchmark("Large event logs")
+def large_logs(quick):
+    """A log of the SimPy clinic is repeated, week after week, up to a million events,
+    shuffled, and saved as CSV. Loading includes sorting and the search for
+    duplicates. Times are processor seconds, the best of five for loading. Discovery
+    includes the simulation with which it checks itself, whose cost is fixed.
+    """
+    size = 50_000 if quick else 1_000_000
+    base = processes.clinic(1, cases=2500)
+    weeks = pd.Timedelta(weeks=5)
+    table = pd.concat(
+        base.assign(
+            case=base["case"] + f"-{k}",
+            start=base["start"] + k * weeks,
+            end=base["end"] + k * weeks,
+        )
+        for k in range(size // len(base) + 1)
+    )[:size]
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "log.csv"
+        table.sample(frac=1, random_state=0).to_csv(path, index=False)
+        log, peer, ours = read_log(path), np.inf, np.inf
+        for _ in range(1 if quick else 5):
+            plain = cpu_timed(lambda: pd.read_csv(path, parse_dates=["start", "end"]))
+            peer, ours = (
+                min(peer, plain[1]),
+                min(ours, cpu_timed(lambda: read_log(path))[1]),
+            )
+    yield Figure(
+        f"Loading {len(log):,} events",
+        f"{ours / peer:.2f} times pandas ({ours:.2f} s)",
+        "at most 3 times",
+        ours <= 3 * peer,
+        f"pandas.read_csv with dates: {peer:.2f} s",
+    )
+    parts = [read_log(table[: size // k]) for k in (4, 2)]
+    seconds = [cpu_timed(lambda each=each: discover(each))[1] for each in (*parts, log)]
+    yield Figure(
+        "Discovery from a quarter, a half and all of them",
+        ", ".join(f"{each:.1f} s" for each in seconds),
+        "linear growth",
+        seconds[2] <= 4.4 * seconds[0] and seconds[2] <= 2.2 * seconds[1],
+    )
