@@ -54,7 +54,7 @@ class Goal:
         self.scales = np.where(self.bounds == 0, 1.0, np.abs(self.bounds))
         self.senses = np.array([1 if c.sense == ">=" else -1 for c in self.constraints])
 
-    def cost_of(self, params: Params) -> float:
+    def cost_of(self, params: Any) -> float:
         """The known cost of a design; 0 if there is none."""
         cost = 0.0 if self.cost is None else self.cost(params)
         if isinstance(cost, np.ndarray) and not cost.ndim:

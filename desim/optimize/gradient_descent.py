@@ -70,12 +70,18 @@ class Descent:
     """The state of Adam, and of the multipliers, for a batch of designs."""
 
     def __init__(self, problem: Problem, designs: Array) -> None:
-        self.problem, self.designs, self._steps = problem, designs, 0
+        self.problem, self._seen = problem, 0
         m, d = len(designs), int(problem.space.continuous.sum())
         c = len(problem.goal.constraints)
-        self._mean, self._square = np.zeros((2, m, d))
         self._prices, self._normals = np.zeros((m, c)), np.zeros((m, c, d))
         self._sizes = np.zeros((m, 1 + c))
+        self.restart(designs)
+
+    def restart(self, designs: Array) -> None:
+        """Go on from as many other designs, with what is known of the constraints."""
+        self.designs, self._steps = designs, 0
+        shape = (2, len(designs), int(self.problem.space.continuous.sum()))
+        self._mean, self._square = np.zeros(shape)
 
     def step(self, rate: float, n: int) -> None:
         """Move each variable by about ``rate`` of its range; SPSA takes ``n`` runs."""
@@ -110,7 +116,8 @@ class Descent:
     def _lagrangian(self, slopes: gradients.Slopes) -> Array:
         """The gradient with the constraints' pull, all in units of their own size."""
         both = np.concatenate([slopes.value[:, None], slopes.slack], axis=1)
-        weight = max(1 / self._steps, 0.1)
+        self._seen += 1
+        weight = max(1 / self._seen, 0.1)
         self._sizes += weight * (np.linalg.norm(both, axis=2) - self._sizes)
         sizes = np.maximum(self._sizes, 1e-12)
         both = both / sizes[..., None]

@@ -43,17 +43,38 @@ class History:
         """Note that a design is now the best so far."""
         self._leaders[max(self._rows - 1, 0)] = design.tobytes()
 
-    def latest(self, design: Array) -> tuple[Scores, int] | None:
-        """The last score of a design and its replications, if it was ever scored."""
-        for i in reversed(range(len(self._designs))):
-            rows = np.flatnonzero((self._designs[i] == design).all(axis=1))
-            if len(rows):
-                return self._scores[i][rows[-1]], int(self._counts[i][0, 1])
-        return None
+    def nearest(self, design: Array) -> tuple[Array, int]:
+        """A design's statistics and their runs, from its row with the most runs.
+
+        For a design that never ran, they are those of the nearest that did, with 0.
+        """
+        if not self._rows:
+            return np.full(len(self._goal.statistics), np.nan), 0
+        features = self._space.features(np.vstack([design, *self._designs]))
+        distances = np.linalg.norm(features[1:] - features[0], axis=1)
+        runs = np.vstack(self._counts)[:, 1]
+        row = np.lexsort((-runs, distances))[0]
+        return Scores.join(self._scores).estimates[row], int(
+            runs[row] * (not distances[row])
+        )
 
     def any_finite(self) -> bool:
         """Whether any design had a usable score."""
         return any(np.isfinite(scores.value).any() for scores in self._scores)
+
+    def by_design(self, statistic: int) -> tuple[Array, Array]:
+        """Each design's cost, and a statistic averaged over its rows by their runs."""
+        counts, found = np.vstack(self._counts), Scores.join(self._scores).estimates
+        ran = np.isfinite(found[:, statistic])
+        _, first, owner = np.unique(
+            np.vstack(self._designs)[ran],
+            axis=0,
+            return_index=True,
+            return_inverse=True,
+        )
+        weights = np.maximum(counts[ran, 1], 1)
+        totals = np.bincount(owner.ravel(), weights * found[ran, statistic])
+        return counts[ran, 0][first], totals / np.bincount(owner.ravel(), weights)
 
     def to_frame(self) -> pd.DataFrame:
         """One row a score. A variable named like another column gets an underscore."""

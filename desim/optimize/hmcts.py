@@ -50,6 +50,7 @@ class HMCTS(Method):
         )
         designs = problem.initial(2 * size)
         tree, fruitless, turn = _Tree(problem, designs, problem.evaluate(designs)), 0, 0
+        descent = Descent(problem, designs[:1])
         while fruitless < FRUITLESS_ROUNDS:
             record, turn = tree.root.merit, turn + 1
             parents = [tree.select() for _ in range(size)]
@@ -57,18 +58,22 @@ class HMCTS(Method):
             if len(designs):
                 tree.learn(parents, designs, problem.evaluate(designs))
             if problem.space.continuous.any():
-                self._descend(problem, tree, turn)
+                self._descend(descent, tree, turn)
             fruitless = 0 if len(designs) or tree.root.merit < record else fruitless + 1
 
-    def _descend(self, problem: Problem, tree: _Tree, turn: int) -> None:
+    def _descend(self, descent: Descent, tree: _Tree, turn: int) -> None:
         """Improve the real numbers of the best leaf, and in turn of a likely rival."""
         leaf = tree.root if turn % 2 else tree.select(heat=3.0)
-        descent = Descent(problem, leaf.design[None])
+        problem = descent.problem
+        descent.restart(leaf.design[None])
         rate = max(0.2 * 0.75**turn, 0.05 * 10 ** problem.rng.uniform(-1, 0))
         steps = self.steps * (1 if gradients.has_autograd(problem) else 5)
         for each in np.geomspace(rate, rate / 2, steps):
             descent.step(each, max(problem.runs // 4, 1))
-        tree.back_up(descent.designs, problem.evaluate(descent.designs))
+        found = descent.designs
+        if problem.goal.constraints:
+            found = np.vstack([found, descent.across_the_bound()])
+        tree.back_up(found, problem.evaluate(found))
 
 
 @dataclasses.dataclass(slots=True)
@@ -82,7 +87,7 @@ class _Node:
 
 class _Tree:
     def __init__(self, problem: Problem, designs: Array, scores: Scores) -> None:
-        self._problem, self._penalty = problem, Penalty(scores)
+        self._problem, self._penalty = problem, Penalty(scores, price=30)
         self._levels = np.flatnonzero(problem.space.discrete)
         self._leaves: set[bytes] = set()
         # How much each choice adds to the merit, wherever it is made.
@@ -138,7 +143,6 @@ class _Tree:
 
     def back_up(self, designs: Array, scores: Scores) -> None:
         """Make each design known to every node on its path."""
-        # Merits are kept, so the price of a violation is fixed, and it is high.
         merits = self._penalty(scores.value, scores.violation).tolist()
         for design, merit in zip(designs, merits, strict=True):
             self._leaves.add(self._key(design))

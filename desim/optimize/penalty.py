@@ -9,9 +9,13 @@ from desim.optimize.variables import Array
 
 
 class Penalty:
-    """A price on violation that keeps a search crossing the bound to and fro."""
+    """A price on violation that keeps a search crossing the bound to and fro.
 
-    def __init__(self, first: Scores) -> None:
+    At first the worst violation among some designs costs ``price`` times the range
+    of their values.
+    """
+
+    def __init__(self, first: Scores, *, price: float = 3) -> None:
         ran = first[np.isfinite(first.value)]
         self.spread = (float(np.ptp(ran.value)) if len(ran) else 0.0) or 1.0
         self._price = self._first = (

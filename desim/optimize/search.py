@@ -8,7 +8,7 @@ from typing import Any, TypedDict, Unpack
 
 import numpy as np
 
-from desim.core.errors import Unsupported, fraction, whole_number
+from desim.core.errors import Unsupported, fraction, unknown_name, whole_number
 from desim.core.evaluator import Evaluator, require
 from desim.core.model import Model
 from desim.core.progress import progress
@@ -91,6 +91,7 @@ def minimize(
     >>> minimize("wait", space, cost=lambda p: p["tills"], seed=0).params
     {'tills': 4}
     """
+    _check_names(options)
     return _solve(1, statistic, space, evaluator, **options)
 
 
@@ -101,7 +102,13 @@ def maximize(
     **options: Unpack[Options],
 ) -> Result:
     """Find the design with the greatest statistic less cost. See ``minimize``."""
+    _check_names(options)
     return _solve(-1, statistic, space, evaluator, **options)
+
+
+def _check_names(options: Options) -> None:
+    for name in options.keys() - Options.__optional_keys__:
+        raise TypeError(str(unknown_name("option", name, Options.__annotations__)))
 
 
 def _solve(
@@ -129,7 +136,7 @@ def _solve(
     seed, level = resolve_seed(seed), fraction("level", level)
     evaluator = _checked("evaluator", Simulator() if evaluator is None else evaluator)
     spending, starts = _budget(budget, evaluations, time_limit), _starts(space, start)
-    model = _first_model(space, starts, seed)
+    model = _first_model(space, goal, starts, seed)
     with quietly():
         noisy = plan.simulates(evaluator, model, spending, seed)
     simulator = _confirmer(simulator, evaluator, noisy)
@@ -203,15 +210,18 @@ def _starts(space: Space, start: Start | None) -> Array:
     return designs + 0.0
 
 
-def _first_model(space: Space, starts: Array, seed: int) -> Model:
+def _first_model(space: Space, goal: Goal, starts: Array, seed: int) -> Model:
     """Any model of the space. This is where one that has none is refused."""
     rng = np.random.default_rng(derive_seed(seed, "first"))
     errors = []
     for design in starts if len(starts) else space.draw(20, rng):
         try:
-            return space.model(design)
+            model = space.model(design)
         except (ValueError, ArithmeticError) as error:
             errors.append(error)
+        else:
+            goal.cost_of(space.params(design))
+            return model
     raise errors[0]
 
 

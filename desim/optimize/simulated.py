@@ -64,7 +64,7 @@ class SimulatedProblem(Problem):
     def kept(self, designs: Array, n: int) -> Array:
         """The first ``n`` shared runs of each design, of shape (m, n, statistics)."""
         self._check_alive()
-        records = [self._record(design) for design in designs]
+        n, records = int(n), [self._record(design) for design in designs]
         short = {id(r): i for i, r in enumerate(records) if r.n < n}
         waiting = sorted(short.values(), key=lambda i: -records[i].n)
         while waiting:

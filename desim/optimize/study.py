@@ -153,9 +153,7 @@ class Study:
 
     def _recalled(self, design: Array) -> list[Estimate]:
         """What the search saw of a design. It was chosen for that, so no interval."""
-        score, n = self.problem.history.latest(design) or (None, 0)
-        unknown = np.full(len(self.problem.goal.statistics), np.nan)
-        values = unknown if score is None else score.estimates[0]
+        values, n = self.problem.history.nearest(design)
         return [Estimate(value, np.nan, np.nan, n, self.level) for value in values]
 
     def _warn(self, interrupted: bool) -> None:

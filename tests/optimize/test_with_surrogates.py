@@ -1,0 +1,58 @@
+"""The search on real surrogates, and its pictures."""
+
+import numpy as np
+import pytest
+
+import desim
+import surrogate
+from desim.plots.canvas import new_axes
+from desim.plots.search import plot_frontier, plot_progress
+from tests.optimize import cases
+
+
+@pytest.fixture(scope="module")
+def net():
+    samples = cases.Quick().sample(
+        cases.REAL.sample(80, seed=0), 400, seed=0, common=False
+    )
+    return surrogate.GMM.fit(samples, "wait", structure="fixed", seed=0)
+
+
+@pytest.mark.parametrize("method", ["gradient", "auto"])
+def test_descent_through_a_fitted_surrogate(net, method):
+    options = {"cost": cases.cost, "method": method, "evaluations": 300, "seed": 0}
+    best = desim.minimize("wait", cases.REAL, net, **options)
+    assert cases.total(best) == pytest.approx(cases.LEAST_REAL, rel=0.01)
+    assert best.confirmed and best.predicted.n == 0
+
+
+def test_only_an_answer_outside_the_training_range_is_warned_of(net):
+    wide = desim.Space(cases.Shop, tills=desim.Real(1, 12), speed=desim.Choice([1.5]))
+    options = {"evaluations": 100, "confirm": False, "seed": 0}
+    desim.minimize("wait", wide, net, cost=cases.cost, **options)
+    with pytest.warns(surrogate.ExtrapolationWarning):
+        desim.maximize("wait", wide, net, cost=lambda p: -9 * p["tills"], **options)
+
+
+def test_the_frontier_holds_the_designs_that_none_beats():
+    options = {"cost": cases.cost, "confirm": False, "seed": 0}
+    best = desim.minimize("wait", cases.WHOLE, cases.Formula(), **options)
+    points = {(k + 2 * s, 16 / (k * s)) for k in range(1, 9) for s in (0.5, 1, 2, 3)}
+    front = [
+        p
+        for p in points
+        if not any(q != p and q[0] <= p[0] and q[1] <= p[1] for q in points)
+    ]
+    ax = plot_frontier(best, ax=new_axes(on_screen=False))
+    assert np.allclose(ax.lines[0].get_xydata(), sorted(front))
+
+
+def test_progress_ends_at_the_answer():
+    options = {"cost": cases.cost, "evaluations": 200, "confirm": False, "seed": 0}
+    best = desim.minimize(
+        "wait", cases.REAL, cases.Formula(), method="local", **options
+    )
+    ax = plot_progress({"$a$": best}, ax=new_axes(on_screen=False))
+    values = ax.lines[0].get_ydata()
+    assert np.nanmin(values) == values[-1] == pytest.approx(best.estimate.value)
+    assert ax.get_legend().get_texts()[0].get_text() == r"\$a\$"
