@@ -30,8 +30,11 @@ class Run:
         self, env: simpy.Environment, streams: Streams, plan: Plan, logging: bool
     ) -> None:
         self.env, self.streams, self.plan = env, streams, plan
-        self.desks = [Desk(env, streams, plan, i) for i in range(len(plan.nodes))]
-        self.named = {desk.node.name: desk for desk in self.desks}
+        # First, since a trace names a resource after the first place that holds it.
+        self.named = {
+            n.name: Desk(env, streams, plan, i) for i, n in enumerate(plan.nodes)
+        }
+        self.desks = list(self.named.values())
         self.present: dict[int, Visitor] = {}
         self.totals = [[0.0] * (results.AGE + 1) for _ in plan.classes]
         self.rows: list[tuple[float, ...]] | None = [] if logging else None
