@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import unicodedata
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -42,7 +43,8 @@ class Conditions:
             try:
                 case = self._numbers(values)
                 features = (case - self._middle) / self._half
-                if np.abs(features).max() <= _EDGE:
+                listed = features.tolist()  # on few numbers, Python outruns numpy
+                if max(map(abs, listed)) <= _EDGE and not math.isnan(sum(listed)):
                     return case, features
             except (LookupError, TypeError, ValueError):
                 pass  # the slow way below says what is wrong
@@ -185,5 +187,9 @@ def _as_meant(cell: Any, variable: Variable) -> Any:
 def _option(cell: Any, options: tuple[Any, ...]) -> Any:
     text = str(cell).strip()
     alike = [each for each in options if str(each) == text]
-    alike = alike or [o for o in options if str(o).casefold() == text.casefold()]
+    alike = alike or [each for each in options if _folded(each) == _folded(text)]
     return alike[0] if len(alike) == 1 else cell
+
+
+def _folded(value: Any) -> str:
+    return unicodedata.normalize("NFKC", str(value)).casefold()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -29,15 +30,19 @@ class Layers:
     def __call__(self, inputs: Floats) -> Floats:
         """The outputs for inputs of shape (d,) or (n, d)."""
         h = inputs
-        for weights, bias in self.hidden:
+        for weights, bias in self._scaled:
             h = h.dot(weights)
             h += bias
             if self.relu:
                 np.maximum(h, 0.0, out=h)
             else:  # SiLU by way of tanh, which cannot overflow
-                h *= 0.5
                 h += h * np.tanh(h)
         return h.dot(self.output) + inputs.dot(self.direct) + self.bias
+
+    @functools.cached_property
+    def _scaled(self) -> Sequence[tuple[Floats, Floats]]:
+        """The hidden layers, halved for SiLU, which is h + h * tanh(h) at h = x / 2."""
+        return self.hidden if self.relu else [(w / 2, b / 2) for w, b in self.hidden]
 
     def arrays(self, prefix: str) -> Arrays:
         """The weights by name, for saving."""

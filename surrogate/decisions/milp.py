@@ -65,7 +65,7 @@ class MILP(Method):
 
     def search(self, problem: Problem) -> None:
         notes = problem.notes
-        notes["status"] = "the budget ended before the program was solved"
+        notes.setdefault("status", "the budget ended before the program was solved")
         with seeded_torch(problem.seed):
             cost = cost_form(problem, self.hidden)
             goal, observed = given_goal(problem, cost), problem.starts
@@ -85,6 +85,10 @@ class MILP(Method):
         finalists = distinct(np.vstack([design, finalists, observed[:FINALISTS]]))
         n = max(problem.left // len(finalists), 1) if problem.noisy else None
         problem.evaluate(finalists, n)
+        if isinstance(cost, Piece) and not problem.noisy:
+            # A small space need not suffer from the error of that network.
+            every = problem.space.every(min(self.designs, problem.left))
+            problem.evaluate(finalists if every is None else every)
         if bound == math.inf:
             _refuse_if_infeasible(problem)
         elif not np.allclose(problem.best, design):  # type: ignore[arg-type]
@@ -99,20 +103,15 @@ class MILP(Method):
         form = Formulation(space)
         impose_where(form)
         # HiGHS has absolute tolerances, so the objective goes in on a scale near 1.
-        unit = (
-            float(np.median(np.abs(np.diff(goal.score(problem.draw(50)).value)))) or 1.0
-        )
+        values = goal.score(problem.draw(50)).value
+        unit = float(np.median(np.abs(np.diff(values)))) or 1.0
         objective, bound = goal.formulate(form).mapped(1 / unit), -math.inf
         for _ in range(MOST_CUTS):
             left = end - time.monotonic()
             found = form.program.minimize(objective, time_limit=left, gap=self.gap)
             bound = max(bound, found.bound * unit)
             if bound == math.inf:
-                return (
-                    fallback,
-                    bound,
-                    "infeasible: by the networks no design is allowed",
-                )
+                return fallback, bound, "infeasible, by the networks"
             if found.x is None:
                 break
             design = form.design(found.x)
@@ -126,11 +125,7 @@ class MILP(Method):
             form.exclude(design, columns)
         if time.monotonic() > end:
             return fallback, bound, "out of time"
-        return (
-            fallback,
-            bound,
-            "`where` is not linear, so the bound disregards part of it",
-        )
+        return fallback, bound, "`where` is not linear, so the bound leaves some out"
 
     @staticmethod
     def _report(
@@ -145,7 +140,7 @@ class MILP(Method):
             optimum=sign * value,
             bound=sign * bound,
             gap=round(gap, 6),  # the solver's own tolerance
-            scope="the optimum and the gap are the surrogate network's, not the system's",
+            scope="the optimum and the gap are the surrogate's, not the system's",
         )
 
 

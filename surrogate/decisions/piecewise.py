@@ -122,6 +122,16 @@ class PiecewiseLinear(Saveable):
         pieces = {each: Piece.from_torch(network, width)}
         return cls(space, pieces, {each: np.empty(0)}, report)
 
+    @property
+    def outputs(self) -> list[str]:
+        """The outputs of which it learned a statistic."""
+        return list(dict.fromkeys(each.output for each in self._pieces))
+
+    @property
+    def parameters(self) -> NoReturn:
+        """Raise ``Unsupported``: it cannot answer without the models themselves."""
+        raise Unsupported("a PiecewiseLinear reads its variables from real models")
+
     def estimate(
         self,
         models: Models,

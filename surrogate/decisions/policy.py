@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import hashlib
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
@@ -177,6 +179,25 @@ class Policy(Saveable):
     def __repr__(self) -> str:
         decided = ", ".join(self._split.decisions.variables)
         return f"<Policy: {', '.join(self.observed)} -> {decided} ({self.method})>"
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        return self  # a model that holds a policy need not copy its networks
+
+    def _value(self) -> Any:
+        """What its decisions depend on, for comparing models that hold it."""
+        rule = self._rule and self._rule.paths
+        return (
+            self._split.whole.variables,
+            self.observed,
+            self._digest,
+            self._where,
+            rule,
+        )
+
+    @functools.cached_property
+    def _digest(self) -> str:
+        arrays = [*self._chooser.adviser.arrays().values(), self._chooser.anchors]
+        return hashlib.sha256(b"".join(each.tobytes() for each in arrays)).hexdigest()
 
     def _state(self) -> tuple[dict[str, Any], Arrays]:
         variables, rule = self._split.whole.variables, self._rule

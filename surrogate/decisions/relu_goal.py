@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from desim.optimize.budget import Exhausted
 from desim.optimize.evolution import evolve
 from desim.optimize.filling import distinct
 from desim.optimize.goal import Scores
@@ -110,6 +111,8 @@ def learned_goal(
     least = least_runs(problem.goal) * (3 if problem.goal.constraints else 1)
     count = min(count, left // least if problem.noisy else left)
     if count < min(20, space.count):
+        if problem.best is not None:  # a second search, with corrected margins
+            raise Exhausted
         raise ValueError("the budget is too small for MILP to train its network")
     every = space.every(count // 4 if problem.noisy else count)
     n = left // (count if every is None else len(every))

@@ -3,10 +3,10 @@ import math
 import subprocess
 import sys
 
+import cloudpickle
 import numpy as np
 import pandas as pd
 import pytest
-import simpy
 
 import desim
 import surrogate
@@ -236,15 +236,27 @@ def test_a_surrogate_can_teach_and_the_simulator_checks():
     assert np.abs(policy.decide(CASES)["order"] - exact_orders()).mean() < 1
 
 
-def test_it_decides_inside_a_simpy_model(policy):
-    def shop(env, orders):
-        for mean in (9, 12):
-            orders.append(policy(mean=mean, price=1.5)["order"])
-            yield env.timeout(1)
+def test_it_decides_inside_a_model_on_any_worker(policy):
+    class Week(desim.Model):
+        rule: surrogate.Policy
 
-    env, orders = simpy.Environment(), []
-    env.run(env.process(shop(env, orders)))
-    assert orders[1] - orders[0] == pytest.approx(3, abs=0.6)
+        def run(self, env, streams):
+            orders = []
+
+            def shop():
+                for mean in (9, 12):
+                    orders.append(self.rule(mean=mean, price=1.5)["order"])
+                    yield env.timeout(1)
+
+            env.run(env.process(shop()))
+            return {"rise": orders[1] - orders[0]}
+
+    week = Week(rule=policy)
+    rise = desim.Simulator(workers=1).sample(week, 1, seed=0)["rise"][0]
+    assert rise == pytest.approx(3, abs=0.6)
+    sent = cloudpickle.loads(cloudpickle.dumps(week))
+    assert sent.rule(mean=9, price=1.5) == policy(mean=9, price=1.5)
+    assert sent == week
 
 
 def test_a_file_as_a_spreadsheet_saves_it(policy, tmp_path):
