@@ -9,7 +9,7 @@ from desim.core.model import Model
 from desim.running.tasks import Job, Outcome
 
 BATCH_SECONDS = 0.2
-MAX_BATCH = 1 << 16  # runs; bounds the memory that a batch needs
+MAX_BATCH = 1 << 15  # runs; bounds the memory that a batch needs
 
 Batch = list[Job]
 

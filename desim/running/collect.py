@@ -104,15 +104,15 @@ class Collector:
             if isinstance(table, dict):
                 paths = {at: p for at, p in table.items() if at[1] < counts[at[0]]}
                 table, lengths[name] = _padded(paths, shape)
-            tables[name] = table[0, : shape[1]] if single else table[:, : shape[1]]
+            tables[name] = table[:, : shape[1]]
         failures = [
             failure
             for failure in self._failures
             if failure.replication - self.start < counts[failure.index]
         ]
         engines = {"compiled" if job.compiled else "simpy" for job in self.jobs}
-        return Samples(
-            self.jobs[0].model if single else [job.model for job in self.jobs],
+        samples = Samples(
+            [job.model for job in self.jobs],
             tables,
             seed=seed,
             common=common,
@@ -122,6 +122,8 @@ class Collector:
             start=self.start,
             engine=engines.pop() if len(engines) == 1 else "mixed",
         )
+        samples.single = single  # Samples would copy the tables of a single model
+        return samples
 
     def _warn_of_identical_runs(self, samples: Samples) -> None:
         suspects = [

@@ -27,6 +27,7 @@ from desim.running.tasks import Block, Job
 
 # Runs are saved each time that a study has grown by a twentieth, within these limits.
 MIN_SAVE_SECONDS, MAX_SAVE_SECONDS = 0.1, 30.0
+MAX_UNSAVED_RUNS = 1 << 15
 MAX_PARAMETER_TEXT = 2000
 
 
@@ -105,7 +106,7 @@ class Ledger:
         self._keys = [self._maker.of(job, common) for job in jobs]
         self._unsaved: dict[Any, list[Block]] = {}
         self._began = self._saved = time.monotonic()
-        self._ran, self._trouble = False, ""
+        self._ran, self._trouble, self._new_runs = False, "", 0
 
     def stored(self) -> Iterator[Block]:
         """The runs that need not be made."""
@@ -115,11 +116,13 @@ class Ledger:
         """Keep new runs, and save if it is time. Failed runs are not kept."""
         for block in blocks:
             self._ran = True
+            self._new_runs += block.n
             shape = tuple((k, isinstance(v, list)) for k, v in block.outputs.items())
             self._unsaved.setdefault(shape, []).extend(_successes(block))
         now = time.monotonic()
         pause = min(max((now - self._began) / 20, MIN_SAVE_SECONDS), MAX_SAVE_SECONDS)
-        if self._unsaved and now - self._saved > pause:
+        due = now - self._saved > pause or self._new_runs >= MAX_UNSAVED_RUNS
+        if self._unsaved and due:
             self._save()
 
     def close(self) -> None:
@@ -144,7 +147,7 @@ class Ledger:
                     "saved until that is put right",
                     StoreWarning,
                 )
-        self._saved = time.monotonic()
+        self._saved, self._new_runs = time.monotonic(), 0
 
     def _labels(self, position: int) -> dict[str, Any]:
         job = self._jobs[position]
