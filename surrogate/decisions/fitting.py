@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from desim.core.errors import MissingValuesWarning, warn, whole_number
@@ -13,8 +15,10 @@ from desim.optimize import plan
 from desim.optimize.filling import distinct
 from desim.optimize.goal import Goal
 from desim.optimize.space import Space
+from desim.optimize.variables import Array
 from desim.running.simulator import Simulator
 from surrogate.decisions import contrasts, solutions, surfaces
+from surrogate.decisions.advisers import Adviser
 from surrogate.decisions.choosing import RIVALS, Chooser
 from surrogate.decisions.experiment import Experiment
 from surrogate.decisions.regret import assess
@@ -24,7 +28,7 @@ from surrogate.training import seeded_torch
 LEAST_BUDGET = 200
 REPORT_SHARE = 0.12
 
-_LEARNERS = {
+_LEARNERS: dict[str, Callable[[Experiment, int, str], tuple[Adviser, Array]]] = {
     "contrasts": contrasts.learn,
     "solutions": solutions.learn,
     "kriging": surfaces.learn,

@@ -34,7 +34,9 @@ class Network(nn.Module):
             h = layer(h).relu() if self.relu else nn.functional.silu(layer(h))
         return self.output(h) + self.direct(inputs)
 
-    def frozen(self, scale: ArrayLike = 1.0, shift: ArrayLike = 0.0) -> Layers:
+    def frozen(
+        self, scale: Floats | float = 1.0, shift: Floats | float = 0.0
+    ) -> Layers:
         """This network times ``scale`` plus ``shift``, as arrays."""
 
         def array(weights: Any) -> Floats:

@@ -152,8 +152,8 @@ class PiecewiseLinear(Saveable):
         for each in statistics:
             piece, reach = self._piece(each, fraction("level", level))
             outputs = piece.layers(features)[:, 0]
-            ends = (piece.link(outputs + shift) for shift in (0, -reach, reach))
-            estimate = Estimate(*ends, level=level)  # type: ignore[misc]
+            value, low, high = (piece.link(outputs + x) for x in (0, -reach, reach))
+            estimate = Estimate(value, low, high, level=level)
             found.append(estimate[0] if one else estimate)
         return found[0] if single else found
 

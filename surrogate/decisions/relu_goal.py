@@ -77,7 +77,7 @@ def cost_form(problem: Problem, hidden: Sequence[int]) -> SeparableCost | Piece:
         return exact
     costs = _finite(problem.costs(designs))
     return Piece.fit(
-        centred(space, designs), costs, focus=np.median(costs), hidden=hidden[:1]
+        centred(space, designs), costs, focus=float(np.median(costs)), hidden=hidden[:1]
     )
 
 
@@ -95,7 +95,7 @@ def given_goal(problem: Problem, cost: SeparableCost | Piece) -> ReluGoal | None
         if getattr(problem, "cautious", False) and math.isfinite(reach):
             bound += sense * reach
         limits.append((piece, sense, bound))
-    objective = goal.statistic and net._piece(goal.statistic)[0]
+    objective = None if goal.statistic is None else net._piece(goal.statistic)[0]
     return ReluGoal(space, objective, goal.sign, cost, limits)
 
 
