@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import itertools
 import math
 import numbers
 from collections.abc import Iterator
@@ -112,10 +113,12 @@ def durations(distribution: Any, rng: Generator, name: str) -> Iterator[float]:
     2.0
     """
     distribution = as_distribution(distribution, name)
-    if not isinstance(distribution, Foreign):
-        while True:
-            yield from distribution.sample(rng, _BLOCK).tolist()
-    for value in distribution.stream(rng):
+    if isinstance(distribution, Foreign):
+        values = distribution.stream(rng)
+    else:
+        blocks = (distribution.sample(rng, _BLOCK).tolist() for _ in itertools.count())
+        values = itertools.chain.from_iterable(blocks)
+    for value in values:
         if not 0 <= value < math.inf:
             raise ValueError(
                 f"{name}: {distribution} gave {value}; a duration must be finite and "

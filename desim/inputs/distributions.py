@@ -253,7 +253,7 @@ def amount(name: str, value: Any, *, positive: bool = False) -> float:
     """Return ``value`` as a finite float that is not negative, or say why it is not."""
     if not isinstance(value, float | int | numbers.Real):
         raise TypeError(f"{name} is {value!r:.60}; it must be a number")
-    if not 0 <= value < math.inf or (positive and value == 0):
+    if not 0 <= float(value) < math.inf or (positive and value == 0):
         need = "above zero" if positive else "not negative"
         raise ValueError(f"{name} is {value}; it must be finite and {need}")
     return float(value)

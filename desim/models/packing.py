@@ -104,4 +104,6 @@ def _scipy_form(frozen: Any) -> Row | d.Empirical | None:
     given = dict(zip([*shapes, "loc", "scale"], frozen.args, strict=False))
     given |= frozen.kwds
     a, b, *_ = *(given[name] for name in shapes), 0, 0
+    if family.name == "beta" and max(a, b) < 0.05:
+        return None  # both of its gammas could round to zero
     return _SCIPY_KINDS[family.name], given.get("loc", 0), given.get("scale", 1), a, b

@@ -146,7 +146,7 @@ def bounded_waits(plan: Plan, s: Stations, variability: Floats) -> Floats:
     waits += middle * (1 - 1 / s.load.clip(1))
     for i, node in enumerate(plan.nodes):
         limits = [step.patience.mean for step in node.steps if step.patience]
-        limits += [len(t.balking) * pace[i] for t in node.steps if _sure(t.balking)]
+        limits += [_longest_joined(step.balking) * pace[i] for step in node.steps]
         limits += [] if node.blocks else [node.room * pace[i]]
         limit = min(limits, default=math.inf)
         waits[i] = waits[i] / (1 + waits[i] / limit) if limit else 0.0
@@ -162,8 +162,8 @@ def _soft_minimum(a: Floats, b: Floats) -> Floats:
     return a / np.sqrt(1 + (a / b) ** 2)
 
 
-def _sure(balking: object) -> bool:
-    return isinstance(balking, tuple) and balking[-1] > 0
+def _longest_joined(balking: object) -> float:
+    return len(balking) if isinstance(balking, tuple) and balking[-1] else math.inf
 
 
 def _scv(distribution: Distribution | None) -> float:

@@ -109,7 +109,7 @@ def _of_stations(plan: Plan, tallies: Tallies) -> dict[str, Floats]:
 
 
 def _of_classes(plan: Plan, tallies: Tallies) -> dict[str, Floats]:
-    outputs = {}
+    outputs: dict[str, Floats] = {}
     for k, kind in enumerate(plan.classes):
         if kind is not None:
             steps = tallies.steps[:, :, k]

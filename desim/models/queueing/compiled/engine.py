@@ -41,8 +41,8 @@ class Engine:
 
         The next replication writes over the log.
         """
-        plan, readings = self.plan, []
-        tallies = Tallies.zeros(plan, len(keys))
+        readings: list[Any] = []
+        tallies = Tallies.zeros(self.plan, len(keys))
         steps = tallies.steps.reshape(len(keys), len(self.tables.steps), -1)
         memory = self._allocate(0, read is not None)
         while True:

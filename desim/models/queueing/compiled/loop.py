@@ -180,30 +180,16 @@ def _report(run: Record, stations: Any, steps: Any, kinds: Any) -> None:
     for i in range(run.n_stations):
         s = station_at(run, i)
         serving.tally(s, run.horizon)
-        _write(
-            stations,
-            row,
-            i,
-            results.QUEUE,
-            (s.queue_area, s.occupied_area, s.blocked_area),
-        )
-        _write(
-            stations,
-            row,
-            i,
-            results.STALLED,
-            (s.stalled_area, s.overtime_area, s.down_area),
-        )
-        stations[row, i, results.WAITING] = s.waiting
-        stations[row, i, results.IN_SERVICE] = s.occupied
+        areas = s.queue_area, s.occupied_area, s.blocked_area, s.stalled_area
+        others = s.overtime_area, s.down_area, s.waiting, s.occupied
+        _write(stations, row, i, areas + others)
     for i in range(run.n_steps):
         t = step_at(run, i)
-        _write(steps, row, i, results.WAIT, (t.wait, t.started, t.served))
-        _write(steps, row, i, results.REJECTED, (t.rejected, t.balked, t.reneged))
+        counts = t.wait, t.started, t.served, t.rejected, t.balked, t.reneged
+        _write(steps, row, i, counts)
     for i in range(run.n_kinds):
         k = kind_at(run, i)
-        _write(kinds, row, i, results.AT_START, (k.at_start, k.arrived, k.finished))
-        _write(kinds, row, i, results.SOJOURN, (k.sojourn, 0.0))
+        _write(kinds, row, i, (k.at_start, k.arrived, k.finished, k.sojourn, 0.0))
     for who in range(run.first_customer, run.next_customer):
         customer = customer_at(run, who)
         if customer.doing != state.FREE:
@@ -213,10 +199,10 @@ def _report(run: Record, stations: Any, steps: Any, kinds: Any) -> None:
 
 
 @inlined
-def _write(table: Any, row: int, item: int, first: int, values: Any) -> None:
-    """Write values into neighbouring columns of those that ``results`` names."""
+def _write(table: Any, row: int, item: int, values: Any) -> None:
+    """Write values in the order of the columns that ``results`` names."""
     for column in range(len(values)):
-        table[row, item, first + column] = values[column]
+        table[row, item, column] = values[column]
 
 
 @inlined

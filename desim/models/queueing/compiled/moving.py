@@ -28,10 +28,10 @@ def choose(run: Record, option: int, rng: np.uint64) -> tuple[int, np.uint64]:
     """Draw one of the options that start at ``option``."""
     chance, rng = draws.uniform(rng)
     # The first two steps take no branch, and few choices are longer.
-    option = option + (option_at(run, option).bound <= chance)
-    option = option + (option_at(run, option).bound <= chance)
+    option += option_at(run, option).bound <= chance
+    option += option_at(run, option).bound <= chance
     while option_at(run, option).bound <= chance:
-        option = option + 1
+        option += 1
     return option, rng
 
 

@@ -14,9 +14,8 @@ from desim.models.compiling import inlined
 Record = Any  # passed by reference, but copied if a helper returns it
 
 NONE = -1  # no distribution, no target: the way out
-RUNNING, DONE, LOOK, NO_TIMERS, NO_CUSTOMERS, NO_LOG = range(
-    6
-)  # why the kernel returns
+# Why the kernel returns. LOOK asks Python to read the log, or to seek a deadlock.
+RUNNING, DONE, LOOK, NO_TIMERS, NO_CUSTOMERS, NO_LOG = range(6)
 FREE, QUEUED, SERVING, HOLDING, MOVING = range(5)  # what a customer is doing
 STEADY, GAPS, RATES, TIMES = range(4)  # a source; STEADY is gaps with no batch or limit
 RESUME, RESTART = 1, 2
@@ -59,8 +58,8 @@ STEP = _record(
     index="next_option service route patience balking end_balking",
 )
 KIND = _record(real="at_start arrived finished sojourn", index="level")
-# A choice takes the first option whose `bound` is above a uniform number. A target
-# past the last station is a shortest queue: the position of its first `member`.
+# A choice takes the first option whose `bound` is above a uniform number. With
+# `members` it is a shortest queue, whose stations are the numbers from `target` on.
 OPTION = _record(real="bound", index="target members")
 SOURCE = _record(
     real="next_gap period in_batch sent limit",
@@ -83,8 +82,8 @@ OWNER = _record(index="who")
 def _accessor(array: str, dtype: Any) -> Any:
     """Make ``at(run, index)``, which gives a reference to an item of one of the arrays.
 
-    numba would pass seven words for each array in every call. Passing the run alone
-    is quicker to run, and several times quicker to compile.
+    numba would pass seven words for each array in every call. Code that passes the
+    run alone compiles several times faster. Nothing checks the index.
     """
     item, offset = numba.from_dtype(dtype), RUN.fields[array][1]
 
@@ -139,10 +138,8 @@ def insert_after(run: Record, place: int, who: int) -> None:
 def unlink(run: Record, who: int) -> None:
     """Take a customer out of their list."""
     before, following = customer_at(run, who).previous, customer_at(run, who).next
-    customer_at(run, before).next, customer_at(run, following).previous = (
-        following,
-        before,
-    )
+    customer_at(run, before).next = following
+    customer_at(run, following).previous = before
 
 
 @inlined

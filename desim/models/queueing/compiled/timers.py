@@ -48,10 +48,8 @@ def _replay(run: Record, timer: int, time: Any, order: Any) -> None:
     while node > 1:
         rival = match_at(run, node ^ 1)
         loses = rival.time < time + np.int64(rival.order < order)
-        time, order = (
-            _either(loses, rival.time, time),
-            _either(loses, rival.order, order),
-        )
+        time = _either(loses, rival.time, time)
+        order = _either(loses, rival.order, order)
         node >>= 1
         match_at(run, node).time, match_at(run, node).order = time, order
 
