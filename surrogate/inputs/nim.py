@@ -1,4 +1,4 @@
-"""NIM, the neural input model of Cen, Herbert and Haas (2020)."""
+"""NIM, the neural input model of Haas (2024)."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from desim.inputs.distributions import Size
 from surrogate.inputs import nim_fitting, nim_training
 from surrogate.inputs.arrivals import CountedArrivals
 from surrogate.inputs.learned import LearnedInput, check_generator
-from surrogate.inputs.observations import Bounds, as_array, numbers
+from surrogate.inputs.observations import Bounds, as_array, column_names, numbers
 from surrogate.inputs.process import Process, Progress
 from surrogate.sequences.scores import Scores
 from surrogate.storage import Arrays, within
@@ -151,7 +151,7 @@ class NIM(LearnedInput):
         if process.independent and (history is not None or start is not None):
             raise ValueError("independent values have no history and no start")
         if history is not None:
-            if hasattr(history, "columns"):
+            if set(column_names(history) or ()) >= set(process.columns.names):
                 history = history.rename(columns=str)[process.columns.names]
             found["history"] = process.columns.encode(as_array(history))
         if start is not None:

@@ -98,6 +98,10 @@ def fit(
     stationary = knowledge.stationary
     if stationary is None or knowledge.independent:
         stationary = len(lengths) < nim_training.MANY_PATHS
+    if not stationary and len(lengths) == 1:
+        raise ValueError(
+            "stationary=False needs several paths; for a trend in one, pass differences=1"
+        )
     coding = _coding(columns, rows, lengths, knowledge, stationary)
     scale, local_scale = Scale.of(table), Scale.of(local)
     table, local = scale.standardize(table), local_scale.standardize(local)

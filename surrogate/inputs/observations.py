@@ -90,12 +90,11 @@ def column_names(data: Any) -> list[str] | None:
 class Columns:
     """What the columns of the data are called, and the labels of those with classes.
 
-    ``scalar`` says that the data had no axis of columns, so draws have none.
+    Draws of a single column have no axis of columns.
     """
 
     names: list[str]
     labels: list[list[Any] | None]
-    scalar: bool
 
     @classmethod
     def of(
@@ -121,7 +120,7 @@ class Columns:
             _labels(column, name) if name in chosen or _is_text(column) else None
             for name, column in zip(names, table.T, strict=True)
         ]
-        return cls(names, labels, rows.ndim == 1)
+        return cls(names, labels)
 
     def encode(self, rows: Array) -> Array:
         """Floats of shape (total, columns), with each class as its code."""
@@ -149,7 +148,7 @@ class Columns:
         for j, labels in enumerate(self.labels):
             if labels is not None:
                 rows[..., j] = np.array(labels, rows.dtype)[coded[..., j].astype(int)]
-        return rows[..., 0] if self.scalar else rows
+        return rows[..., 0] if len(self.names) == 1 else rows
 
     def scores(
         self, coded: Array, bounds: Bounds | Sequence[Bounds] | None

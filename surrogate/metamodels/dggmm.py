@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import dataclasses
+import math
 import warnings
 from collections.abc import Sequence
 from typing import Any, Self
@@ -27,6 +28,8 @@ from surrogate.metamodels.paths import Paths, comparison
 from surrogate.storage import Arrays, within
 
 _POOLED = 256  # values of each design from which the pooled distribution is learned
+# A few paths give a noisy label, so many designs need few passes.
+_MANY_DESIGNS, _DESIGNS_SHOWN = 1500, 90_000
 _COMPARED = 100_000  # values of each output that the report generates
 
 
@@ -69,10 +72,10 @@ class DGGMM(GGMM):
         seed = resolve_seed(seed)
         proportional = {name: not Paths.of(samples, name).whole for name in paths}
         data = Dataset.prepare(samples, proportional, structure=structure, seed=seed)
-        lengths = _fit_lengths(data, seed, epochs, device)
 
         def learn(net: Self, part: Dataset) -> Tensor:
-            net._lengths = lengths
+            if len(part.held):  # a refit on all the designs keeps the lengths
+                net._lengths = _fit_lengths(part, seed, epochs, device)
             return net._learn(part, epochs, device)
 
         return cls._trained(data, seed, learn)
@@ -106,7 +109,10 @@ class DGGMM(GGMM):
             samples=Samples(data.samples.models, pooled),
             labels=dataclasses.replace(data.labels, runs=pooled),
         )
-        held = super()._learn(as_runs, epochs, device)
+        passes = epochs
+        if epochs is None and len(data.train) > _MANY_DESIGNS:
+            passes = math.ceil(_DESIGNS_SHOWN / len(data.train))
+        held = super()._learn(as_runs, passes, device)
         self._paths, notes = [], []
         for slot, (name, paths) in enumerate(found.items()):
             setting = self._setting(data.batch, slot, name)

@@ -18,7 +18,7 @@ from surrogate.metamodels.base import CHUNK
 from surrogate.metamodels.dataset import Dataset
 from surrogate.metamodels.paths import Array, Paths
 from surrogate.sequences.coding import Coding, Walker
-from surrogate.sequences.compiled import NOISES, export
+from surrogate.sequences.compiled import NOISES, SIZE_INPUT, export
 from surrogate.sequences.network import SequenceNetwork
 from surrogate.sequences.scores import Scores
 from surrogate.sequences.windows import cut, prefer_late
@@ -136,7 +136,12 @@ class PathNetwork(nn.Module):
             some = fitted.select(chosen)
             embedded = network._embedded(batch.select(design[some.path]))
             condition = torch.cat([embedded, known[some.path]], dim=1)
-            return network.sequence.loss(some.steps, condition).mean()
+            # Means and correlations hang on the rare spells of large values. A weight
+            # that depends on the past alone stresses those, and adds no bias.
+            weights = 1 + some.steps.inputs[..., SIZE_INPUT][some.steps.counted].clamp(
+                0, 3
+            )
+            return (network.sequence.loss(some.steps, condition) * weights).mean()
 
         def held_loss() -> float:
             conditions = torch.cat([network._embedded(batch)[design], known], dim=1)

@@ -135,6 +135,8 @@ class Walker:
     def __init__(
         self, coding: Coding, weights: Weights, conditions: Array, clock: float = 0.0
     ) -> None:
+        if not 0 <= min(coding.classes) <= max(coding.classes) <= weights.components:
+            raise ValueError("the network has too few outputs for the classes")
         self.coding, self.weights = coding, weights
         self.conditions = np.array(conditions, np.float32, order="C")
         self.memories = coding.memories(np.full(len(conditions), clock))

@@ -94,11 +94,10 @@ def cut(
     start = (lengths.cumsum() - lengths)[path] + offset
     count = np.minimum(size, lengths[path] - offset)
     lead = np.minimum(offset, _LEAD)
+    room = _most_steps(coding) / (size * d * (1 + restarts))  # in windows
+    chance = np.full(len(path), room / len(path))
     # Beginnings are rare in long paths, and every generated path has one.
-    share = MOST_STEPS / rows.size / (1 + restarts)
-    chance = np.where(
-        offset == 0, max(share, 0.2 * MOST_STEPS / (len(lengths) * size * d)), share
-    )
+    chance[offset == 0] = max(chance[0], 0.2 * room / len(lengths))
     kept = np.flatnonzero(rng.random(len(path)) < chance)
 
     span = np.arange((size + int(lead.max())) * d)
@@ -121,13 +120,18 @@ def cut(
     return Windows(steps, torch.tensor(path[kept]), torch.tensor(kept))
 
 
+def _most_steps(coding: Coding) -> float:
+    """Many columns or classes make a step large, so fewer steps fit in memory."""
+    return MOST_STEPS * min(1, 32 / coding.inputs)
+
+
 def _inputs_at(
     coding: Coding, rows: Array, lengths: Array, clocks: Array, at: Array
 ) -> Array:
     """The inputs at some steps, described a few paths at a time to bound memory."""
     inputs = np.empty((*at.shape, coding.inputs), np.float32)
     ends, d = lengths.cumsum(), rows.shape[1]
-    groups = min(len(lengths), math.ceil(rows.size / MOST_STEPS))
+    groups = min(len(lengths), math.ceil(rows.size / _most_steps(coding)))
     for paths in np.array_split(np.arange(len(lengths)), groups):
         first, last = ends[paths[0]] - lengths[paths[0]], ends[paths[-1]]
         found = coding.describe(rows[first:last], lengths[paths], clocks[paths])

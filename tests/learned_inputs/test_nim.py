@@ -191,6 +191,7 @@ DATA = np.linspace(1, 2, 40) % 0.37
         (DATA, {"bounds": 3}, r"pass \(low, high\)"),
         (DATA, {"independent": True, "period": 4}, "describe an order"),
         (DATA, {"differences": 1, "bounds": (0, 1)}, "drift anywhere"),
+        (DATA, {"stationary": False}, "several paths"),
         (DATA, {"period": 0}, "period is 0"),
         (DATA, {"conditions": [1, 2]}, "there are 1 paths"),
         (DATA, {"local_conditions": [1, 2]}, "every step"),
