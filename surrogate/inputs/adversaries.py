@@ -65,7 +65,7 @@ def train_adversaries(
         sizes, axes = torch.linalg.eigh(linked)
         generator.linear[:d] = (axes * sizes.clamp(min=1e-4).sqrt()).T
         for weights in generator.rest[-1].parameters():
-            weights *= 0.1
+            weights.mul_(0.1)
     optimizer = torch.optim.Adam(critic.parameters(), 4e-3, _BETAS, fused=True)
 
     def fake() -> Tensor:

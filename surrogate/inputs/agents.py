@@ -254,7 +254,7 @@ def _train(
     inputs, chosen = torch.tensor(x, device=device), torch.tensor(taken, device=device)
     targets = torch.tensor((y - centre) / spread, dtype=torch.float32, device=device)
     sizes = [x.shape[1], _WIDTH, _WIDTH, int(taken.max()) + 1]
-    first, second, last = (nn.Linear(*sizes[i : i + 2]) for i in range(3))
+    first, second, last = (nn.Linear(sizes[i], sizes[i + 1]) for i in range(3))
     network = nn.Sequential(first, nn.ReLU(), second, nn.ReLU(), last).to(device)
     fitted, test = (torch.tensor(np.flatnonzero(rows)) for rows in (~held, held))
 

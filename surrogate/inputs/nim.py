@@ -243,7 +243,7 @@ class NIM(LearnedInput):
             return self.sample(rng, 1).tolist()[0]
         # A Generator takes no weak reference, so the longest unused one is forgotten.
         paths = self._open_paths
-        path = paths[rng] = paths.pop(rng, None) or self.stream(rng)
+        path = paths[rng] = paths.pop(rng) if rng in paths else self.stream(rng)
         if len(paths) > _MOST_OPEN_PATHS:
             paths.pop(next(iter(paths)), None)
         for value in itertools.islice(path, 1):
