@@ -10,6 +10,7 @@ import numpy as np
 
 from desim.core.intervals import mean_bounds
 from desim.core.report import Report
+from desim.optimize.filling import distinct
 from desim.optimize.variables import Array
 from surrogate.decisions.batched import centred
 from surrogate.decisions.choosing import Chooser
@@ -64,23 +65,22 @@ def assess(experiment: Experiment, chooser: Chooser, budget: int, title: str) ->
 def _best_fixed(
     experiment: Experiment, cases: Array, own: Array, budget: int
 ) -> Array | None:
-    """The best for all the cases among the policy's decisions and ones near them."""
+    """The best for all the cases among decisions that span the policy's own."""
     space, allows = experiment.split.decisions, experiment.split.allows(cases)
-    ranked = np.sort(own, axis=0)[
-        np.linspace(0, len(own) - 1, FIXED_RIVALS).astype(int)
-    ]
-    typical = np.where(space.ordered, ranked, own[np.arange(FIXED_RIVALS) % len(own)])
-    candidates = np.unique(typical, axis=0)
+    count = min(FIXED_RIVALS, budget // (len(cases) * experiment.least_runs))
+    rows = np.linspace(0, len(own) - 1, count).astype(int)
+    candidates = np.where(space.ordered, np.sort(own, axis=0)[rows], own[rows])
     if allows is not None:
         everywhere = (
             decision
-            for decision in np.vstack([candidates, own, experiment.pool])
+            for decision in distinct(np.vstack([candidates, own, experiment.pool]))
             if all(allows(i, decision) for i in range(len(cases)))
         )
-        candidates = np.array(list(itertools.islice(everywhere, FIXED_RIVALS)))
-    n = budget // max(len(cases) * len(candidates), 1)
-    if not len(candidates) or n < experiment.least_runs:
+        candidates = np.array(list(itertools.islice(everywhere, count)))
+    if count < 2 or not len(candidates):
         return None
+    candidates = distinct(candidates)
+    n = budget // (len(cases) * len(candidates))
     tried = np.broadcast_to(candidates, (len(cases), *candidates.shape))
     return candidates[experiment.run(cases, tried, n).mean(axis=0).argmin()]
 
