@@ -43,6 +43,21 @@ def rmse(found, truth) -> float:
     return float(np.sqrt(np.mean((found - truth) ** 2)))
 
 
+def treat_sim_runs(models, n: int, seed: int) -> desim.Samples:
+    return desim.Simulator(store=STORE).sample(models, n, seed=seed, common=False)
+
+
+def treat_sim_training(seed: int, quick: bool) -> desim.Samples:
+    return treat_sim_runs(
+        capacity_space().sample(40 if quick else 300, seed=seed), 5, seed
+    )
+
+
+def treat_sim_test(quick: bool) -> desim.Samples:
+    unseen = capacity_space().sample(10 if quick else 40, seed=1_000)
+    return treat_sim_runs(unseen, 10 if quick else 200, 1_000)
+
+
 @benchmark("A surrogate of treat-sim")
 def treat_sim(quick: bool) -> Iterator[Figure]:
     """treat-sim 3.0.0, unchanged, over its six capacities: 300 designs with 5 runs each.
@@ -52,14 +67,13 @@ def treat_sim(quick: bool) -> Iterator[Figure]:
     and gradient boosting, with and without a log target. Both are averaged over three
     training sets. The number of arrivals is the control.
     """
-    space, simulator = capacity_space(), desim.Simulator(store=STORE)
-    unseen = space.sample(10 if quick else 40, seed=1_000)
-    test = simulator.sample(unseen, 10 if quick else 200, seed=1_000, common=False)
+    test = treat_sim_test(quick)
+    unseen = test.models
     truths = {name: np.nanmean(test[name], axis=1) for name in OUTPUTS}
     errors = []
     for seed in range(1 if quick else 3):
-        models = space.sample(60 if quick else 300, seed=seed)
-        samples = simulator.sample(models, 5, seed=seed, common=False)
+        samples = treat_sim_training(seed, quick)
+        models = samples.models
         nets = [
             surrogate.fit(samples, outputs=OUTPUTS, controls=controls, seed=seed)
             for controls in ([ARRIVALS], [])
@@ -99,9 +113,7 @@ def treat_sim(quick: bool) -> Iterator[Figure]:
 @benchmark("Speed of a treat-sim surrogate", timed=True)
 def treat_sim_speed(quick: bool) -> Iterator[Figure]:
     """Three outputs of 2,000 designs in one call, against 30 replications on one core."""
-    space = capacity_space()
-    models = space.sample(60 if quick else 300, seed=0)
-    samples = desim.Simulator(store=STORE).sample(models, 5, seed=0, common=False)
+    space, samples = capacity_space(), treat_sim_training(0, quick)
     net, designs = (
         surrogate.fit(samples, outputs=OUTPUTS, seed=0),
         space.sample(2_000, seed=1),

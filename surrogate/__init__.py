@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     from surrogate.inputs.agents import Agent
     from surrogate.inputs.nim import NIM
     from surrogate.inputs.wgan import WGAN
+    from surrogate.learning.guided import Guided
+    from surrogate.learning.learn import AccuracyWarning, learn
     from surrogate.metamodels.dataset import CommonNumbersWarning
     from surrogate.metamodels.dggmm import DGGMM
     from surrogate.metamodels.fitting import fit
@@ -20,7 +22,12 @@ if TYPE_CHECKING:
     from surrogate.standin.standin import StandIn
     from surrogate.storage import load
     from surrogate.trust.calibration import UncalibratedWarning
+    from surrogate.trust.discrimination import classifier_test, discriminator_test
     from surrogate.trust.domain import ExtrapolationWarning
+    from surrogate.trust.enhanced import PEMC
+    from surrogate.trust.explanation import explain
+    from surrogate.trust.guarded import Guarded
+    from surrogate.trust.validation import validate
 
 __all__ = [
     "DGGMM",
@@ -29,17 +36,26 @@ __all__ = [
     "MILP",
     "NIM",
     "NTKUCB",
+    "PEMC",
     "WGAN",
+    "AccuracyWarning",
     "Agent",
     "CommonNumbersWarning",
     "ExtrapolationWarning",
+    "Guarded",
+    "Guided",
     "PiecewiseLinear",
     "Policy",
     "StandIn",
     "UncalibratedWarning",
     "UnsavedWhereWarning",
+    "classifier_test",
+    "discriminator_test",
+    "explain",
     "fit",
+    "learn",
     "load",
+    "validate",
 ]
 
 __getattr__, __dir__ = lazy_exports(
@@ -52,6 +68,8 @@ __getattr__, __dir__ = lazy_exports(
         "inputs.agents": ["Agent"],
         "inputs.nim": ["NIM"],
         "inputs.wgan": ["WGAN"],
+        "learning.guided": ["Guided"],
+        "learning.learn": ["AccuracyWarning", "learn"],
         "metamodels.dataset": ["CommonNumbersWarning"],
         "metamodels.dggmm": ["DGGMM"],
         "metamodels.fitting": ["fit"],
@@ -60,6 +78,11 @@ __getattr__, __dir__ = lazy_exports(
         "standin.standin": ["StandIn"],
         "storage": ["load"],
         "trust.calibration": ["UncalibratedWarning"],
+        "trust.discrimination": ["classifier_test", "discriminator_test"],
         "trust.domain": ["ExtrapolationWarning"],
+        "trust.enhanced": ["PEMC"],
+        "trust.explanation": ["explain"],
+        "trust.guarded": ["Guarded"],
+        "trust.validation": ["validate"],
     },
 )

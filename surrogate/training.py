@@ -5,7 +5,9 @@ from __future__ import annotations
 import contextlib
 import copy
 import dataclasses
+import itertools
 import math
+import statistics
 from collections.abc import Callable, Iterator
 
 import torch
@@ -76,7 +78,7 @@ class Training:
         """Train in place, inside ``seeded_torch``, and return the epochs run.
 
         ``loss`` takes a batch of positions in ``range(examples)``. With ``held_out``,
-        the network ends with the weights for which that was lowest.
+        the network ends with the last weights for which that was about at its lowest.
         """
         optimizer = torch.optim.AdamW(
             network.parameters(),
@@ -85,7 +87,8 @@ class Training:
             fused=True,
         )
         batches = math.ceil(examples / self.batch_size)
-        step, applied, best, best_epoch, best_state = 0, 0, math.inf, 0, None
+        step, applied, best_epoch, best_state = 0, 0, 0, None
+        scores: list[float] = []
         with progress(label, self.epochs) as advance:
             for epoch in range(1, self.epochs + 1):
                 network.train()
@@ -106,9 +109,9 @@ class Training:
                     continue
                 with torch.no_grad():
                     score = float(held_out())
-                if score < best:
-                    best, best_epoch = score, epoch
-                    best_state = copy.deepcopy(network.state_dict())
+                scores += [score] if math.isfinite(score) else []
+                if scores and score <= min(scores) + _jitter(scores):
+                    best_epoch, best_state = epoch, copy.deepcopy(network.state_dict())
                 elif epoch - best_epoch > self.patience * self.epochs:
                     break
         if applied < step / 2:
@@ -125,3 +128,12 @@ class Training:
             * (1 + math.cos(math.pi * done))
             / 2
         )
+
+
+def _jitter(scores: list[float]) -> float:
+    """How much a held-out loss moves by chance.
+
+    An early epoch at a high rate can be lowest by luck, and is then the worse fit.
+    """
+    moves = [abs(b - a) for a, b in itertools.pairwise(scores)]
+    return 2 * statistics.median(moves) if len(moves) > 4 else 0.0

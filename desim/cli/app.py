@@ -5,8 +5,6 @@ Every module here imports the library inside its functions, so that help is inst
 
 from __future__ import annotations
 
-import importlib
-import importlib.util
 import os
 import sys
 import warnings
@@ -16,6 +14,7 @@ from typing import Annotated
 import typer
 
 from desim.cli import failures
+from desim.cli.demo import demo
 from desim.cli.fit import fit
 from desim.cli.optimize import optimize
 from desim.cli.predict import predict
@@ -29,9 +28,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-if importlib.util.find_spec("desim.cli.demo"):
-    app.command()(importlib.import_module("desim.cli.demo").demo)
-for command in (trace, run, fit, predict, optimize, twin):
+for command in (demo, trace, run, fit, predict, optimize, twin):
     app.command()(command)
 
 

@@ -94,7 +94,9 @@ class Graph:
                 "scales": dict(self.scales),
                 "measured": sorted(self.measured),
             }
-        other.add_nodes_from(self.nodes.items())
+        other.add_nodes_from(
+            (name, dict(values)) for name, values in self.nodes.items()
+        )
         other.add_edges_from(
             (*ends, dict(values)) for ends, values in self.edges.items()
         )

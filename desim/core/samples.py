@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -116,6 +117,14 @@ class Samples:
         """The lengths of a path output, of shape (m, n) even for a single model."""
         return self._lengths[output]
 
+    def runs(self, output: str, index: int) -> list[Any]:
+        """One model's numbers or paths, without any padding."""
+        row = self.table(output)[index, : self.counts[index]]
+        if row.ndim == 1:
+            return list(row.tolist())
+        sizes = self._lengths[output][index]
+        return [path[:size] for path, size in zip(row, sizes, strict=False)]
+
     def select(self, indices: ArrayLike) -> Samples:
         """The runs of some of the models, by their positions."""
         rows = np.arange(len(self.models))[np.atleast_1d(indices)]
@@ -183,6 +192,25 @@ class Samples:
         )
 
 
+def pooled(parts: Sequence[Samples]) -> Samples:
+    """The runs of several samples as one. Equal models share a row."""
+    rows: dict[Model, dict[str, list[Any]]] = {}
+    names = [name for name in parts[0] if all(name in part for part in parts)]
+    if len({part.averaged for part in parts}) > 1:
+        raise ValueError("these samples average different numbers of runs")
+    for part in parts:
+        for i, model in enumerate(part.models):
+            row = rows.setdefault(model, {name: [] for name in names})
+            for name, runs in row.items():
+                runs.extend(part.runs(name, i))
+    return Samples(
+        list(rows),
+        {name: [row[name] for row in rows.values()] for name in names},
+        averaged=parts[0].averaged,
+        common=any(part.common for part in parts),
+    )
+
+
 def _padded(name: str, data: Any, m: int) -> tuple[Any, Any, Any]:
     """An output as a table, its runs for each model, and its path lengths or None."""
     try:
@@ -203,12 +231,19 @@ def _padded(name: str, data: Any, m: int) -> tuple[Any, Any, Any]:
 
 
 def _ragged(name: str, data: Any, m: int) -> tuple[Any, Any, Any]:
+    with contextlib.suppress(TypeError, ValueError):
+        rows = [np.asarray(row, dtype=float) for row in data]
+        if len(rows) == m and all(row.ndim == 1 for row in rows):
+            sizes = np.array([len(row) for row in rows])
+            table = np.full((m, sizes.max()), np.nan)
+            table[np.arange(sizes.max()) < sizes[:, None]] = np.concatenate(rows)
+            return table, sizes, None
     try:
         runs = [[np.asarray(run, dtype=float) for run in row] for row in data]
         (ndim,) = {run.ndim for row in runs for run in row}
     except (TypeError, ValueError):
         ndim = 2
-    if ndim > 1 or len(runs) != m:
+    if ndim != 1 or len(runs) != m:
         raise ValueError(f"output {name!r} must hold numbers or paths for {m} models")
     sizes = np.array([len(row) for row in runs])
     lengths = np.zeros((m, sizes.max()), dtype=np.int64)
@@ -218,4 +253,4 @@ def _ragged(name: str, data: Any, m: int) -> tuple[Any, Any, Any]:
     for i, row in enumerate(runs):
         for j, run in enumerate(row):
             table[i, j, : run.size] = run
-    return (table, sizes, lengths) if ndim else (table[..., 0], sizes, None)
+    return table, sizes, lengths

@@ -119,7 +119,7 @@ def fingerprint(value: Any) -> int:
 
 def _state(value: Any) -> Any:
     """What an object holds, or None if it will not say."""
-    if hasattr(type(value), "_value"):
+    if callable(getattr(type(value), "_value", None)):
         return value._value()
     if dataclasses.is_dataclass(value):
         return [getattr(value, f.name) for f in dataclasses.fields(value) if f.compare]

@@ -7,15 +7,28 @@ from desim.core.lazy import lazy_exports
 if TYPE_CHECKING:
     from desim.plots.accuracy import predicted_against_simulated
     from desim.plots.flow import draw_graph
+    from desim.plots.long_runs import batches, correlogram, welch
     from desim.plots.queues import queue_lengths
+    from desim.plots.replications import control_variate, convergence, histogram
+    from desim.plots.scenarios import comparison, design, response, sensitivity
     from desim.plots.search import plot_frontier, plot_progress
 
 __all__ = [
+    "batches",
+    "comparison",
+    "control_variate",
+    "convergence",
+    "correlogram",
+    "design",
     "draw_graph",
+    "histogram",
     "plot_frontier",
     "plot_progress",
     "predicted_against_simulated",
     "queue_lengths",
+    "response",
+    "sensitivity",
+    "welch",
 ]
 
 __getattr__, __dir__ = lazy_exports(
@@ -23,7 +36,10 @@ __getattr__, __dir__ = lazy_exports(
     {
         "accuracy": ["predicted_against_simulated"],
         "flow": ["draw_graph"],
+        "long_runs": ["batches", "correlogram", "welch"],
         "queues": ["queue_lengths"],
+        "replications": ["control_variate", "convergence", "histogram"],
+        "scenarios": ["comparison", "design", "response", "sensitivity"],
         "search": ["plot_frontier", "plot_progress"],
     },
 )

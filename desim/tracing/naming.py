@@ -14,7 +14,6 @@ from typing import Any
 
 import simpy
 
-import desim
 from desim.tracing.bytecode import assigned_name, loop_variables
 from desim.tracing.journeys import scheduled_processes
 
@@ -27,9 +26,9 @@ MAX_ALIKE = 30  # more than these, made by one line during the run, are one stat
 
 _OURS = ("tracing", "core", "running", "cli")
 _MACHINERY = ("simpy.", *(f"desim.{name}." for name in _OURS))
-_MACHINERY_FOLDERS = tuple(
-    os.path.join(os.path.dirname(package.__file__ or ""), folder, "")
-    for package, folder in [(simpy, ""), *((desim, name) for name in _OURS)]
+_MACHINERY_FOLDERS = (
+    os.path.join(os.path.dirname(simpy.__file__), ""),
+    *(os.path.join(os.path.dirname(os.path.dirname(__file__)), n, "") for n in _OURS),
 )
 _OPAQUE = {"numpy", "pandas", "scipy", "matplotlib", "torch", "_pytest", "logging"}
 _LEAVES = {int, float, str, bool, bytes, type(None), types.BuiltinFunctionType}

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -16,8 +15,10 @@ from desim.core.model import Model
 from desim.core.progress import progress
 from surrogate.encoding.batch import Batch
 from surrogate.encoding.columns import Array, Columns
-from surrogate.encoding.parameters import Design, Row, family_of, flat_params, flatten
-from surrogate.encoding.placing import find_places, placed
+from surrogate.encoding.graph_rows import LOG_SCALE, GraphRows, traced_stations
+from surrogate.encoding.parameters import Design, Row, family_of, flat_params
+from surrogate.encoding.placing import find_places, is_traced
+from surrogate.encoding.sharpening import Law, find_laws
 from surrogate.trust.domain import Doubts
 
 GRAPH_MARGIN = 0.1  # a graph has many features, and each has a thin tail
@@ -94,6 +95,7 @@ class GraphEncoder:
 
     families: list[str]
     places: dict[str, str]
+    laws: dict[str, Law]
     scaled: list[str]
     columns: dict[str, Columns]
 
@@ -110,11 +112,13 @@ class GraphEncoder:
         given = sorted(set.intersection(*(set(graph.scales) for graph in graphs)))
         scaled = [name for name in given if proportional.get(name)]
         places = find_places(models, graphs)
-        rows = _GraphRows(models, graphs, places, given)
+        traced = [(m, g) for m, g in zip(models, graphs, strict=True) if is_traced(m)]
+        laws = find_laws([s for m, g in traced for s in traced_stations(m, g, places)])
+        rows = GraphRows(models, graphs, places, laws, given)
         visible = len(scaled) < len(proportional)
 
         def forms(name: str, values: Array) -> list[str]:
-            if name.startswith("the log scale of "):
+            if name.startswith(LOG_SCALE):
                 return ["plain"] if visible else []
             return _graph_forms(name, values)
 
@@ -124,7 +128,7 @@ class GraphEncoder:
         }
         columns["size"] = Columns.fit(rows.size, lambda name, values: [], margin=0.0)
         families = sorted({family_of(model) for model in models})
-        encoder = cls(families, places, scaled, columns)
+        encoder = cls(families, places, laws, scaled, columns)
         return encoder, encoder._batch(models, graphs, rows)
 
     @property
@@ -138,15 +142,16 @@ class GraphEncoder:
     def encode(self, models: Sequence[Model]) -> Batch:
         """Encode models by their graphs, which may take a pilot run each."""
         graphs = graphs_of(models)
-        prefix = "the log scale of "
         names = self.columns["whole"].names
-        given = [name.removeprefix(prefix) for name in names if name.startswith(prefix)]
+        given = [
+            name.removeprefix(LOG_SCALE) for name in names if name.startswith(LOG_SCALE)
+        ]
         return self._batch(
-            models, graphs, _GraphRows(models, graphs, self.places, given)
+            models, graphs, GraphRows(models, graphs, self.places, self.laws, given)
         )
 
     def _batch(
-        self, models: Sequence[Model], graphs: Sequence[Graph], rows: _GraphRows
+        self, models: Sequence[Model], graphs: Sequence[Graph], rows: GraphRows
     ) -> Batch:
         sizes = np.array([(len(graph.nodes), len(graph.edges)) for graph in graphs])
         everyone = np.arange(len(graphs))
@@ -189,7 +194,7 @@ def encoder_from_dict(data: Mapping[str, Any]) -> Encoder:
     if "places" not in data:
         return ParameterEncoder(data["families"], Columns(**data["columns"]))
     columns = {part: Columns(**fields) for part, fields in data["columns"].items()}
-    return GraphEncoder(data["families"], data["places"], data["scaled"], columns)
+    return GraphEncoder(**{**data, "columns": columns})
 
 
 def graphs_of(models: Sequence[Model]) -> list[Graph]:
@@ -202,42 +207,6 @@ def graphs_of(models: Sequence[Model]) -> list[Graph]:
                 raise TypeError(f"as_graph() of {model!r} must return a desim.Graph")
             advance()
     return graphs
-
-
-class _GraphRows:
-    """The named numbers of many graphs, part by part."""
-
-    def __init__(
-        self,
-        models: Sequence[Model],
-        graphs: Sequence[Graph],
-        places: dict[str, str],
-        scales: Sequence[str],
-    ) -> None:
-        self.size: list[Row] = [{"the number of nodes": len(g.nodes)} for g in graphs]
-        self.whole: list[Row] = []
-        self.nodes: list[Row] = []
-        self.edges: list[Row] = []
-        self.links: list[tuple[int, int]] = []
-        for model, graph in zip(models, graphs, strict=True):
-            whole, extras = placed(model, graph, places)
-            whole |= _visible(graph.attributes, graph, "the graph's ")
-            for name in graph.scales.keys() & scales:
-                whole[f"the log scale of {name}"] = math.log(graph.scales[name])
-            self.whole.append(whole)
-            row = {name: i for i, name in enumerate(graph.nodes, len(self.nodes))}
-            for name, attributes in graph.nodes.items():
-                every = {**attributes, **extras[name]} if name in extras else attributes
-                self.nodes.append(_visible(every, graph, f"{attributes['kind']}."))
-            for (tail, head), attributes in graph.edges.items():
-                self.links.append((row[tail], row[head]))
-                self.edges.append(_visible(attributes, graph, "an edge's "))
-
-
-def _visible(attributes: Mapping[str, Any], graph: Graph, prefix: str) -> Row:
-    return flatten(
-        {k: v for k, v in attributes.items() if k not in graph.measured}, prefix
-    )
 
 
 def _graph_forms(name: str, values: Array) -> list[str]:

@@ -5,12 +5,14 @@ from __future__ import annotations
 import enum
 import math
 import numbers
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from desim.core.dotted import members_of
+from desim.core.graph import Graph
 from desim.core.model import Model
 from desim.core.values import fingerprint
 
@@ -29,6 +31,10 @@ class Design(Model):
     def params(self) -> dict[str, Any]:
         """The parameters, by name."""
         return dict(self.values)
+
+    def as_graph(self) -> Graph:
+        """One node, since there is no code to trace."""
+        return Graph(["model"])
 
 
 def flatten(values: Mapping[str, Any], prefix: str = "") -> Row:
@@ -62,8 +68,13 @@ def flat_params(models: Sequence[Model]) -> list[Row]:
 
 def family_of(model: Model) -> str:
     """The name of a model's class, or of what it wraps."""
-    plain = type(model).__repr__ is Model.__repr__
-    return type(model).__name__ if plain else repr(model).partition("(")[0]
+    while isinstance(
+        inner := vars(model).get("_model"), Model
+    ):  # observed or substituted
+        model = inner
+    if type(model).__repr__ is Model.__repr__:
+        return type(model).__name__
+    return re.split(r"[(,)]", repr(model).removeprefix("wrap("))[0].strip("'")
 
 
 def _same(a: Any, b: Any) -> bool:

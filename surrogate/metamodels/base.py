@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -18,7 +18,7 @@ from desim.core.evaluator import Models, Statistics, require
 from desim.core.intervals import Array
 from desim.core.model import Model, as_models
 from desim.core.report import Report
-from desim.core.samples import Samples
+from desim.core.samples import Samples, pooled
 from desim.core.statistics import Probability, Statistic, as_statistic, as_statistics
 from desim.core.streams import own_seeds, resolve_seed
 from surrogate.encoding.batch import Batch
@@ -31,9 +31,17 @@ from surrogate.metamodels.labels import Labels
 from surrogate.storage import Arrays, Saveable
 from surrogate.training import one_thread, seeded_torch
 from surrogate.trust.calibration import Errors, Reading, UncalibratedWarning
+from surrogate.trust.domain import Doubts
 
 CHUNK = 512  # models in one pass through a network
 UNSURE = 3.0  # this much more uncertain than any held-out design is out of range
+
+
+class Origin(NamedTuple):
+    """What a surrogate was trained on, and the way to train it so on other samples."""
+
+    samples: Samples
+    retrain: Callable[[Samples], Any]
 
 
 class Metamodel(Saveable):
@@ -49,10 +57,12 @@ class Metamodel(Saveable):
 
     capabilities = frozenset({"gradient"})
     simulated = 0
+    simulates = False
 
     report: Report
     _encoder: Encoder
     _held: HeldOut
+    _origin: Origin | None = None
 
     @property
     def outputs(self) -> list[str]:
@@ -93,8 +103,17 @@ class Metamodel(Saveable):
         """
         listed, single = as_models(models)
         statistics, one = as_statistics(statistic)
-        estimates, batch = self._estimates(listed, statistics, fraction("level", level))
-        batch.doubts.warn(listed)
+        estimates, doubts = self._estimates(
+            listed, statistics, fraction("level", level)
+        )
+        doubts.warn(listed)
+        for each in statistics:
+            if reason := self._errors(each).why_unbounded(level):
+                warn(
+                    f"the interval for the {each} is unbounded: {reason}. Train on "
+                    "more models, or call calibrate()",
+                    UncalibratedWarning,
+                )
         estimates = [each[0] if single else each for each in estimates]
         return estimates[0] if one else estimates
 
@@ -170,6 +189,28 @@ class Metamodel(Saveable):
         )
         return other
 
+    def update(self, samples: Samples) -> Self:
+        """A new surrogate, trained as this one was on its samples and these."""
+        if self._origin is None:
+            raise Unsupported(
+                "a saved surrogate does not hold its training runs, so it cannot be "
+                "updated; keep runs with Simulator(store=...) and fit again"
+            )
+        return self._origin.retrain(
+            pooled([self._origin.samples, checked_samples(samples)])
+        )
+
+    def __copy__(self) -> Self:
+        other = type(self)()
+        vars(other).update(vars(self))
+        return other
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {
+            **vars(self),
+            "_origin": None,
+        }  # a worker has no use for the training runs
+
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self.structure} structure; {', '.join(self.outputs)}>"
 
@@ -220,7 +261,10 @@ class Metamodel(Saveable):
     ) -> Self:
         """Make a metamodel. ``learn`` trains it and returns the held-out forecasts."""
         net = cls()
-        net._encoder = data.encoder
+        net._encoder, again = data.encoder, data.again
+        net._origin = Origin(
+            data.samples, lambda s: cls._trained(again(s), seed, learn)
+        )
         with seeded_torch(seed):
             forecasts = learn(net, data).detach().numpy()
             if len(data.held) > 0.3 * len(data.batch):
@@ -278,8 +322,8 @@ class Metamodel(Saveable):
 
     def _estimates(
         self, models: Sequence[Model], statistics: Sequence[Statistic], level: float
-    ) -> tuple[list[Estimate], Batch]:
-        """Estimates for a list of models, and the batch with its doubts, unannounced."""
+    ) -> tuple[list[Estimate], Doubts]:
+        """Estimates for a list of models, and the doubts about them, with no warning."""
         for statistic in statistics:
             self._slot(statistic)  # refuse before any costly encoding
         batch = self._encoder.encode(models)
@@ -288,21 +332,15 @@ class Metamodel(Saveable):
             statistics, self._readings(batch, statistics), strict=True
         ):
             errors = self._errors(statistic)
-            if reason := errors.why_unbounded(level):
-                warn(
-                    f"the interval for the {statistic} is unbounded: {reason}. Train on "
-                    "more models, or call calibrate()",
-                    UncalibratedWarning,
-                )
             low, high = errors.interval(reading, level)
-            if isinstance(statistic, Probability) and not reason:
+            if isinstance(statistic, Probability) and not errors.why_unbounded(level):
                 # An event that no held-out run showed may still be this likely.
                 unseen = 3 / self._held.labels.counts(statistic.output).sum()
                 low, high = (low - unseen).clip(min=0), (high + unseen).clip(max=1)
             blind = list(batch.doubts.blind)
             low[blind], high[blind] = -np.inf, np.inf
             estimates.append(Estimate(reading.value, low, high, 0, level))
-        return estimates, batch
+        return estimates, batch.doubts
 
     def _by_parameters(self) -> ParameterEncoder:
         if not isinstance(self._encoder, ParameterEncoder):

@@ -25,8 +25,9 @@ class Combined(Saveable):
 
     capabilities = frozenset({"sample", "gradient"})
     simulated = 0
+    simulates = False
 
-    def __init__(self, scalars: Metamodel, paths: Metamodel) -> None:
+    def __init__(self, scalars: Metamodel, paths: Any) -> None:
         self._parts = (scalars, paths)
         self.outputs = scalars.outputs + paths.outputs
         self.structure = scalars.structure
@@ -67,13 +68,18 @@ class Combined(Saveable):
         )
 
     def sample(
-        self, models: Models, n: int, *, seed: int | None = None, **options: Any
+        self,
+        models: Models,
+        n: int,
+        *,
+        seed: int | None = None,
+        length: int | None = None,
+        **options: Any,
     ) -> Samples:
         """Generate replications of every output."""
         seed = resolve_seed(seed)
-        first, second = (
-            part.sample(models, n, seed=seed, **options) for part in self._parts
-        )
+        first = self._parts[0].sample(models, n, seed=seed, **options)
+        second = self._parts[1].sample(models, n, seed=seed, length=length, **options)
         return Samples(
             first.models[0] if first.single else first.models,
             {name: part[name] for part in (first, second) for name in part},
@@ -87,6 +93,10 @@ class Combined(Saveable):
     def calibrate(self, samples: Samples) -> Self:
         """A copy whose intervals come from these runs."""
         return type(self)(*(part.calibrate(samples) for part in self._parts))
+
+    def update(self, samples: Samples) -> Self:
+        """A new surrogate, trained on the earlier samples and these."""
+        return type(self)(*(part.update(samples) for part in self._parts))
 
     def __repr__(self) -> str:
         return " + ".join(map(repr, self._parts))

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+import functools
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,7 +14,7 @@ from desim.core.samples import Samples
 from surrogate.encoding.batch import Batch
 from surrogate.encoding.encoders import Encoder
 from surrogate.encoding.structure import fit_encoder
-from surrogate.metamodels.controls import controlled
+from surrogate.metamodels.controls import Controls, controlled
 from surrogate.metamodels.labels import Labels
 
 MIN_MODELS = 10
@@ -28,7 +29,10 @@ class CommonNumbersWarning(DesimWarning):
 
 @dataclasses.dataclass(frozen=True)
 class Dataset:
-    """Training data. ``train`` and ``held`` are positions among the models."""
+    """Training data. ``train`` and ``held`` are positions among the models.
+
+    ``again`` prepares other samples in the same way.
+    """
 
     samples: Samples
     encoder: Encoder
@@ -36,6 +40,7 @@ class Dataset:
     labels: Labels
     train: Rows
     held: Rows
+    again: Callable[[Samples], Dataset]
 
     @classmethod
     def prepare(
@@ -44,7 +49,7 @@ class Dataset:
         proportional: Mapping[str, bool],
         *,
         structure: str,
-        controls: Sequence[str] = (),
+        controls: Sequence[str] | Controls = (),
         seed: int,
     ) -> Dataset:
         """Prepare the outputs in ``proportional``, as ``fit_encoder`` takes it."""
@@ -70,13 +75,20 @@ class Dataset:
                 "all the models are the same; vary a parameter to learn from"
             )
         if controls:
-            names = [controls] if isinstance(controls, str) else controls
-            labels = controlled(labels, samples, names, batch.whole.numpy())
+            chosen = Controls.of(controls, samples)
+            labels = controlled(labels, samples, chosen, batch.whole.numpy())
         held = m // 4
         if m >= MIN_HELD + 4:
             share = 0.15 if encoder.widths[1] else 0.25
             held = int(np.clip(round(share * m), MIN_HELD, MAX_HELD))
         order = np.random.default_rng(seed).permutation(m)
+        again = functools.partial(
+            cls.prepare,
+            proportional=proportional,
+            structure=structure,
+            controls=() if isinstance(controls, Controls) else controls,
+            seed=seed,
+        )
         return cls(
             samples,
             encoder,
@@ -84,6 +96,7 @@ class Dataset:
             labels,
             np.sort(order[held:]),
             np.sort(order[:held]),
+            again,
         )
 
     def whole(self) -> Dataset:

@@ -28,9 +28,12 @@ class HeldOut:
     def errors(self, statistic: Statistic, read: Callable[[], Reading]) -> Errors:
         """The errors for a statistic, measured on first use."""
         if statistic not in self._errors:
-            labelled = self.labels.of(statistic)
+            labels = self.labels
             self._errors[statistic] = Errors.measure(
-                read(), *labelled, self.labels.common
+                read(),
+                *labels.of(statistic),
+                common=labels.common,
+                shared=labels.shared.get(statistic.output, 0.0),
             )
         return self._errors[statistic]
 
@@ -62,7 +65,7 @@ class HeldOut:
         for k, name in enumerate(labels.runs):
             arrays[f"held.runs.{k}"] = labels.runs[name]
             arrays[f"held.moments.{k}"] = labels.moments[name]
-        settings = {"averaged": labels.averaged, "common": labels.common}
+        settings = {n: getattr(labels, n) for n in ("averaged", "common", "shared")}
         return {"outputs": list(labels.runs), **settings}, arrays
 
     @classmethod
@@ -75,7 +78,9 @@ class HeldOut:
             }
             for part in ("runs", "moments")
         )
-        labels = Labels(runs, moments, settings["averaged"], settings["common"])
+        labels = Labels(
+            runs, moments, *(settings[n] for n in ("averaged", "common", "shared"))
+        )
         return cls(arrays["held.forecasts"], labels)
 
     def _row(self, statistic: Statistic, reading: Reading) -> dict[str, Any]:

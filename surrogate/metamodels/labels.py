@@ -32,12 +32,15 @@ class Labels:
             noise, their variance, and its noise. Noise is a variance; NaN if unknown.
         averaged: Each run is the mean of this many.
         common: Whether the designs shared their random numbers.
+        shared: For outputs with controls, the variance of the error that all their
+            labels share, as a multiple of one label's noise.
     """
 
     runs: dict[str, Array]
     moments: dict[str, Array]
     averaged: int
     common: bool
+    shared: dict[str, float] = dataclasses.field(default_factory=dict)
 
     @classmethod
     def of_samples(cls, samples: Samples, outputs: Sequence[str]) -> Labels:
@@ -68,7 +71,7 @@ class Labels:
         """The labels of some designs."""
         runs = {name: table[rows] for name, table in self.runs.items()}
         moments = {name: table[rows] for name, table in self.moments.items()}
-        return Labels(runs, moments, self.averaged, self.common)
+        return dataclasses.replace(self, runs=runs, moments=moments)
 
     def counts(self, output: str) -> Array:
         """The runs behind each design's labels, (m,)."""

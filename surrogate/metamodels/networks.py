@@ -24,12 +24,14 @@ class Networks(nn.Module):
 
     centres: Tensor
     spreads: Tensor
+    line: Tensor
 
     def __init__(self, widths: tuple[int, int, int], k: int) -> None:
         super().__init__()
         width = 32 if widths[1] else 64
         self.trunk = Trunk(widths, members=MEMBERS, width=width)
         self.head = Dense(MEMBERS, width, k, gain=0.1)
+        self.register_buffer("line", torch.zeros(widths[0], k, dtype=torch.float64))
         self.register_buffer("centres", torch.zeros(k, dtype=torch.float64))
         self.register_buffer("spreads", torch.ones(k, dtype=torch.float64))
 
@@ -53,6 +55,8 @@ class Networks(nn.Module):
         self.centres[:], self.spreads[:] = torch.tensor(
             [target.location() for target in targets], dtype=torch.float64
         ).T
+        for k, target in enumerate(targets):
+            self.line[:, k] = _line(target, data)
         self.to(device)
         values, weights = (x.to(device) for x in _weighted(targets, self.centres.cpu()))
         batch = data.batch.to(device)
@@ -69,7 +73,11 @@ class Networks(nn.Module):
             return (torch.stack(errors, dim=-1) * weights[rows]).mean()
 
         # Noisy labels call for a short training and strong decay, precise ones not.
-        noise = float(np.median([_noise_share(each, data.batch) for each in targets]))
+        shares = [
+            _noise_share(target, data.batch, self.line[:, k].cpu())
+            for k, target in enumerate(targets)
+        ]
+        noise = float(np.median(shares))
         steps = (0.3 * len(train) + 300) * (3 - 2.2 * noise)
         schedule(len(train), epochs, steps=steps, decay=0.05 + 0.7 * noise).run(
             self,
@@ -78,10 +86,10 @@ class Networks(nn.Module):
             held_out=(lambda: loss(held, pooled=True)) if len(held) else None,
         )
         self.cpu()
-        return self(data.batch.select(held), list(range(len(targets))))
+        return self(data.batch, list(range(len(targets))))[held]
 
     def _scores(self, batch: Batch) -> Tensor:
-        return self.head(self.trunk(batch)).double()
+        return self.head(self.trunk(batch)).double() + batch.whole.double() @ self.line
 
 
 def schedule(
@@ -116,19 +124,34 @@ def _weighted(targets: Sequence[Target], centres: Tensor) -> tuple[Tensor, Tenso
     return torch.stack(values, dim=1), torch.stack(weights, dim=1)
 
 
-def _noise_share(target: Target, batch: Batch) -> float:
-    """The share of the labels' variance that is noise, or else a bound on it."""
+def _line(target: Target, data: Dataset) -> Tensor:
+    """A ridge regression on the features of the whole, for the networks to correct.
+
+    It holds up beyond the training range better than they do.
+    """
+    rows, (centre, spread) = (
+        data.train[~np.isnan(target.values[data.train])],
+        target.location(),
+    )
+    x = data.batch.whole[rows]
+    y = torch.from_numpy(
+        (target.support.link(target.values[rows]) - centre) / (spread or 1.0)
+    )
+    return torch.linalg.solve(
+        x.T @ x + (1 + x.shape[1]) * torch.eye(x.shape[1]) / 4, x.T @ y
+    )
+
+
+def _noise_share(target: Target, batch: Batch, line: Tensor) -> float:
+    """The share of noise in what the line leaves unexplained, or else a bound on it."""
     known, spread = ~np.isnan(target.values), target.location()[1]
-    if not spread:
-        return 0.0
+    levels = target.support.link(target.values[known])
+    left = float(np.var(levels - spread * (batch.whole @ line).numpy()[known]))
     noise = (target.noise * target.support.slope(target.values) ** 2)[known]
-    if not np.isnan(noise).all():
-        return min(1.0, float(np.nanmean(noise)) / spread**2)
+    if not left or not np.isnan(noise).all():
+        return min(1.0, float(np.nanmean(noise)) / left) if left else 0.0
     totals = batch.nodes.new_zeros(len(batch), batch.nodes.shape[1])
     totals.index_add_(0, batch.owners, batch.nodes)
     x = np.column_stack([np.ones(len(batch)), batch.whole, totals])[known]
-    levels = target.support.link(target.values[known])
     residuals = levels - x @ np.linalg.lstsq(x, levels)[0]
-    return min(
-        1.0, float(residuals @ residuals) / max(len(x) - x.shape[1], 1) / spread**2
-    )
+    return min(1.0, float(residuals @ residuals) / max(len(x) - x.shape[1], 1) / left)

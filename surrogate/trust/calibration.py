@@ -65,9 +65,19 @@ class Errors:
 
     @classmethod
     def measure(
-        cls, reading: Reading, labels: Array, noise: Array, common: bool
+        cls,
+        reading: Reading,
+        labels: Array,
+        noise: Array,
+        *,
+        common: bool = False,
+        shared: float = 0.0,
     ) -> Errors:
-        """Compare readings with labels whose variances are ``noise``."""
+        """Compare readings with labels whose variances are ``noise``.
+
+        The labels may have all of that noise in ``common``, or share a further error
+        whose variance is ``shared`` times as large.
+        """
         known = np.isfinite(labels) & np.isfinite(reading.value)
         if not known.any():
             return cls(np.zeros(0), 1.0, math.inf, 1.0, math.nan, 0.0)
@@ -82,10 +92,11 @@ class Errors:
         squares, noise = ((labels - value) * slope) ** 2, noise * slope**2
         is_known = not np.isnan(noise).all()
         share = np.nansum(noise) / (squares.sum() or 1.0) if is_known else math.nan
-        own, shared = _own_share(squares, np.nan_to_num(noise)), 0.0
-        if common:
-            own, shared = 1.0, math.sqrt(np.nanmean(noise)) if is_known else math.inf
-        return cls(scores, floor, float(uncertainty.max()), own, float(share), shared)
+        own = 1.0 if common else _own_share(squares, np.nan_to_num(noise))
+        hidden = math.inf if common else 0.0
+        if is_known:
+            hidden = math.sqrt((common + shared) * np.nanmean(noise))
+        return cls(scores, floor, float(uncertainty.max()), own, float(share), hidden)
 
     def width(self, level: float) -> float:
         """The half-width in units of uncertainty; infinite with too few errors."""

@@ -1,0 +1,60 @@
+"""The picture of a surrogate's validation."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from scipy import special
+
+from desim.core.files import PathLike
+from desim.plots.accuracy import predicted_against_simulated
+from desim.plots.canvas import literal, save_figure
+
+
+def validation_figure(checks: Sequence[Any], path: PathLike | None = None) -> Figure:
+    """One row of panels for each check that ``surrogate.validate`` made."""
+    columns = 2 + any(check.ranks is not None for check in checks)
+    figure, rows = plt.subplots(
+        len(checks),
+        columns,
+        figsize=(4 * columns, 3.7 * len(checks)),
+        layout="constrained",
+        squeeze=False,
+    )
+    for axes, check in zip(rows, checks, strict=True):
+        label = str(check.statistic)
+        predicted_against_simulated(
+            check.predicted, check.simulated, label=label, ax=axes[0]
+        )
+        _calibration(axes[1], check.coverage)
+        if check.ranks is not None:
+            _quantiles(axes[2], check.ranks, check.statistic.output)
+    if path is not None:
+        save_figure(figure, path)
+    return figure
+
+
+def _calibration(ax: Axes, coverage: dict[float, float]) -> None:
+    ax.axline((0.5, 0.5), slope=1, color="0.6", linewidth=1)
+    ax.plot(list(coverage), list(coverage.values()), marker="o")
+    ax.set(
+        xlabel="stated level",
+        ylabel="share of intervals that hold",
+        title="Calibration: above the line is safe",
+    )
+
+
+def _quantiles(ax: Axes, ranks: Any, output: str) -> None:
+    shares = special.ndtr(np.linspace(-2.5, 2.5, 41))
+    ax.axline((0, 0), slope=1, color="0.6", linewidth=1)
+    ax.plot(special.ndtri(shares), special.ndtri(np.quantile(ranks, shares)), ".")
+    ax.set(
+        xlabel="generated runs (normal score)",
+        ylabel="real runs",
+        title=f"QQ plot of {literal(output)}",
+    )

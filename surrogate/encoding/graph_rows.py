@@ -1,0 +1,79 @@
+"""The named numbers of many graphs, part by part."""
+
+from __future__ import annotations
+
+import collections
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from desim.core.graph import Graph
+from desim.core.model import Model
+from surrogate.encoding.parameters import Row, flatten
+from surrogate.encoding.placing import is_traced, placed
+from surrogate.encoding.sharpening import Law, Station, sharpen, totals
+
+LOG_SCALE = "the log scale of "
+
+
+class GraphRows:
+    """One row for each graph's size and whole, and for each node and edge.
+
+    ``links`` holds each edge's ends as positions in ``nodes``.
+    """
+
+    def __init__(
+        self,
+        models: Sequence[Model],
+        graphs: Sequence[Graph],
+        places: dict[str, str],
+        laws: dict[str, Law],
+        scales: Sequence[str],
+    ) -> None:
+        self.size: list[Row] = [{"the number of nodes": len(g.nodes)} for g in graphs]
+        self.whole: list[Row] = []
+        self.nodes: list[Row] = []
+        self.edges: list[Row] = []
+        self.links: list[tuple[int, int]] = []
+        for model, graph in zip(models, graphs, strict=True):
+            whole, nodes = placed(model, graph, places)[0], list(graph.nodes.values())
+            if is_traced(model):
+                stations = traced_stations(model, graph, places)
+                for station in stations:
+                    sharpen(station, laws)
+                nodes = [station.attributes for station in stations]
+                whole |= flatten(totals([dict(node) for node in nodes]), "the graph's ")
+            whole |= _visible(graph.attributes, graph, "the graph's ")
+            for name in graph.scales.keys() & scales:
+                whole[LOG_SCALE + name] = math.log(graph.scales[name])
+            self.whole.append(whole)
+            row = {name: i for i, name in enumerate(graph.nodes, len(self.nodes))}
+            self.nodes += [_visible(node, graph, f"{node['kind']}.") for node in nodes]
+            for (tail, head), attributes in graph.edges.items():
+                self.links.append((row[tail], row[head]))
+                self.edges.append(_visible(attributes, graph, "an edge's "))
+
+
+def traced_stations(
+    model: Model, graph: Graph, places: dict[str, str]
+) -> list[Station]:
+    """A traced graph's nodes, with the model's parameters on them."""
+    whole, extras = placed(model, graph, places)
+    flows: collections.Counter[Any] = collections.Counter()
+    for ends, attributes in graph.edges.items():
+        flows.update(dict.fromkeys(ends, attributes.get("flow", 0)))
+    stations = []
+    for name, attributes in graph.nodes.items():
+        # The prefix keeps a parameter called "load" apart from the node's own.
+        own = {f"parameter {key}": value for key, value in extras.get(name, {}).items()}
+        counts = {k: attributes[k] for k in ("capacity", "servers") if k in attributes}
+        stations.append(
+            Station({**attributes, **own}, whole | own | counts, flows[name] / 2)
+        )
+    return stations
+
+
+def _visible(attributes: Mapping[str, Any], graph: Graph, prefix: str) -> Row:
+    return flatten(
+        {k: v for k, v in attributes.items() if k not in graph.measured}, prefix
+    )

@@ -1,0 +1,1 @@
+"""Choosing which runs to make, so that a surrogate needs few."""

@@ -1,0 +1,144 @@
+"""One call from a space to a surrogate."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from desim.core.errors import DesimWarning, unknown_name, warn, whole_number
+from desim.core.streams import resolve_seed
+from desim.optimize.space import Space
+from desim.running.simulator import Simulator
+from surrogate.learning.plans import (
+    FEWEST_DESIGNS,
+    FEWEST_RUNS,
+    Active,
+    HiLo,
+    SpaceFilling,
+)
+from surrogate.metamodels.dataset import MIN_MODELS, chosen_outputs
+from surrogate.metamodels.fitting import fit
+from surrogate.metamodels.gmm import GMM
+
+PLANS = {"space-filling": SpaceFilling, "active": Active, "hilo": HiLo}
+MIN_BUDGET = 150
+MOST_GRAPHS = 4_000
+
+
+class AccuracyWarning(DesimWarning):
+    """The budget ended before a surrogate reached the accuracy that was asked for."""
+
+
+def learn(
+    space: Space,
+    simulator: Simulator | None = None,
+    *,
+    budget: int,
+    accuracy: float | None = None,
+    method: str = "space-filling",
+    outputs: Sequence[str] | None = None,
+    structure: str = "auto",
+    controls: Sequence[str] = (),
+    epochs: int | None = None,
+    seed: int | None = None,
+    device: str = "cpu",
+) -> Any:
+    """Pick designs from a space, simulate them, and train a surrogate.
+
+    Args:
+        space: The designs that the surrogate is to answer for.
+        simulator: What runs them; by default a new ``Simulator``.
+        budget: The most replications to run. Pilot runs for graphs are extra.
+        accuracy: Stop once, for every output's mean, the median 95% half-width is
+            at most this share of a typical value. By default spend the whole budget.
+        method: ``"space-filling"``; ``"hilo"``, which needs far fewer runs if designs
+            that share random numbers share their luck; or ``"active"``.
+
+    The other options are those of ``surrogate.fit``, and so is the result.
+    """
+    if not isinstance(space, Space):
+        raise TypeError(f"learn takes a desim.Space first, not {space!r:.60}")
+    if method not in PLANS:
+        raise unknown_name("method", method, PLANS)
+    if accuracy is not None and not accuracy > 0:
+        raise ValueError(f"accuracy is {accuracy}; pass a share such as 0.05")
+    if space.count < MIN_MODELS:
+        raise ValueError(
+            f"the space has only {space.count} designs; simulate them all instead"
+        )
+    budget, seed = whole_number("budget", budget, least=MIN_BUDGET), resolve_seed(seed)
+    simulator = Simulator() if simulator is None else simulator
+    plan, before = PLANS[method](space, simulator, seed), simulator.simulated
+    options: dict[str, Any] = {
+        "structure": structure,
+        "epochs": epochs,
+        "seed": seed,
+        "device": device,
+    }
+    totals, means, spent = (
+        _totals(budget, accuracy is not None, method == "active"),
+        None,
+        0,
+    )
+    for total in totals:
+        plan.spend(total - spent, means)
+        spent = total
+        if outputs is None:
+            own = [name for name in plan.parts[0] if " at benchmark " not in name]
+            outputs = [
+                name for name in chosen_outputs(plan.samples, None) if name in own
+            ]
+        if total == budget:
+            break
+        with warnings.catch_warnings(
+            action="ignore", category=DesimWarning
+        ):  # the last fit warns
+            means = GMM.fit(
+                plan.samples, outputs, controls=plan.controls(controls), **options
+            )
+        options["structure"] = (
+            means.structure if means.structure == "varying" else structure
+        )
+        plan.most_designs = (
+            MOST_GRAPHS if means.structure == "varying" else plan.most_designs
+        )
+        if accuracy is not None and _reached(means) <= accuracy:
+            break
+    samples = plan.samples
+    net = fit(samples, outputs=outputs, controls=plan.controls(controls), **options)
+    reached, runs = _reached(net), simulator.simulated - before
+    note = (
+        f"Learned by {method} from {runs:,} new runs of {len(samples.models)} designs."
+    )
+    net.report = dataclasses.replace(net.report, notes=[*net.report.notes, note])
+    if accuracy is not None and reached > accuracy and spent == budget:
+        warn(
+            f"after {budget:,} runs the intervals are within {reached:.1%}, not the "
+            f"{accuracy:.1%} asked for; raise the budget, or name fewer outputs",
+            AccuracyWarning,
+        )
+    return net
+
+
+def _totals(budget: int, may_stop: bool, adapts: bool) -> list[int]:
+    """The runs made by the end of each round."""
+    first = FEWEST_DESIGNS * FEWEST_RUNS
+    if may_stop:
+        rounds = max(0, math.floor(math.log2(budget / (2 * MIN_BUDGET))))
+        return [budget >> k for k in range(rounds, -1, -1)]
+    if adapts and budget >= 3 * first:
+        return [budget // 3, 2 * budget // 3, budget]
+    # A first look tells whether the structure varies, which calls for more designs.
+    return [10 * first, budget] if budget > 40 * first else [budget]
+
+
+def _reached(net: Any) -> float:
+    """The worst of the outputs' relative half-widths."""
+    sizes = zip(net.report["half-width"], net.report["typical"], strict=True)
+    return max(
+        half / abs(typical) if typical else math.inf if half else 0.0
+        for half, typical in sizes
+    )

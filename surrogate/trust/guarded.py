@@ -1,0 +1,140 @@
+"""A surrogate that hands to the simulator whatever it should not answer."""
+
+from __future__ import annotations
+
+import dataclasses
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from desim.core.estimate import Estimate
+from desim.core.evaluator import Evaluator, Models, Statistics, require
+from desim.core.model import as_models
+from desim.core.samples import Samples
+from desim.core.statistics import as_statistics
+from desim.core.streams import resolve_seed
+from surrogate.trust.calibration import UncalibratedWarning
+from surrogate.trust.domain import ExtrapolationWarning
+
+
+class Guarded:
+    """An evaluator that simulates the models that its surrogate is unsure of.
+
+    A model is simulated if it lies outside the training range, if its interval is
+    unbounded, or if that is wider than asked. An estimate's ``n`` tells who answered:
+    it is 0 for the surrogate.
+
+    Args:
+        net: A fitted surrogate.
+        simulator: What answers in its place.
+        relative: The widest half-width to accept, as a share of the value.
+        absolute: The same in the output's units. With both, either will do.
+    """
+
+    def __init__(
+        self,
+        net: Any,
+        simulator: Evaluator,
+        *,
+        relative: float | None = None,
+        absolute: float | None = None,
+    ) -> None:
+        if not hasattr(net, "doubts"):
+            raise TypeError(f"Guarded takes a fitted surrogate first, not {net!r:.60}")
+        for name, width in (("relative", relative), ("absolute", absolute)):
+            if width is not None and not width > 0:
+                raise ValueError(f"{name} is {width}; it must be positive")
+        self.net, self.simulator = net, simulator
+        self.relative, self.absolute = relative, absolute
+        self.capabilities = net.capabilities & {"sample"}
+
+    @property
+    def simulated(self) -> int:
+        """The real replications that its simulator has run."""
+        return self.simulator.simulated
+
+    def estimate(
+        self, models: Models, statistic: Statistics, *, level: float = 0.95, **runs: Any
+    ) -> Any:
+        """As ``Simulator.estimate``; ``n``, ``seed``, ``start`` and ``common`` go to it."""
+        listed, single = as_models(models)
+        statistics, one = as_statistics(statistic)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ExtrapolationWarning)
+            warnings.simplefilter("ignore", UncalibratedWarning)
+            estimates = self.net.estimate(listed, statistics, level=level, **runs)
+        unsure = np.array([reason is not None for reason in self.net.doubts(listed)])
+        for estimate in estimates:
+            unsure |= ~self._is_narrow(estimate)
+        if rows := np.flatnonzero(unsure).tolist():
+            chosen = [listed[i] for i in rows]
+            real = self.simulator.estimate(chosen, statistics, level=level, **runs)
+            estimates = [
+                _with_rows(a, rows, b) for a, b in zip(estimates, real, strict=True)
+            ]
+        estimates = [each[0] if single else each for each in estimates]
+        return estimates[0] if one else estimates
+
+    def sample(
+        self,
+        models: Models,
+        n: int,
+        *,
+        seed: int | None = None,
+        start: int = 0,
+        common: bool = True,
+    ) -> Samples:
+        """The surrogate's outputs: generated in its range, and simulated outside it."""
+        require(self, "sample", "sampling")
+        listed, single = as_models(models)
+        seed, doubts = resolve_seed(seed), self.net.doubts(listed)
+        rows: dict[int, dict[str, Any]] = {}
+        parts, failures = [], []
+        for evaluator, is_outside in ((self.net, False), (self.simulator, True)):
+            own = [
+                i
+                for i, reason in enumerate(doubts)
+                if (reason is not None) == is_outside
+            ]
+            if not own:
+                continue
+            chosen = listed[0] if single else [listed[i] for i in own]
+            part = evaluator.sample(chosen, n, seed=seed, start=start, common=common)
+            parts.append(part)
+            failures += [
+                dataclasses.replace(f, index=own[f.index]) for f in part.failures
+            ]
+            for j, i in enumerate(own if len(own) < len(listed) else ()):
+                rows[i] = {name: part.runs(name, j) for name in self.net.outputs}
+        if len(parts) == 1:
+            return parts[0]
+        outputs = {
+            name: [rows[i][name] for i in sorted(rows)] for name in self.net.outputs
+        }
+        return Samples(
+            listed,
+            outputs,
+            seed=seed,
+            common=common,
+            failures=failures,
+            start=start,
+            engine="mixed",
+        )
+
+    def _is_narrow(self, estimate: Estimate) -> Any:
+        if self.relative is None and self.absolute is None:
+            return np.isfinite(estimate.half_width)
+        widest = np.maximum(
+            (self.relative or 0) * np.abs(estimate.value), self.absolute or 0
+        )
+        return estimate.half_width <= widest
+
+
+def _with_rows(estimate: Estimate, rows: Sequence[int], other: Estimate) -> Estimate:
+    fields = {}
+    for name in ("value", "low", "high", "n", "missing"):
+        fields[name] = getattr(estimate, name).copy()
+        fields[name][rows] = getattr(other, name)
+    return Estimate(**fields, level=estimate.level)

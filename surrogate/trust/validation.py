@@ -1,0 +1,257 @@
+"""A surrogate against fresh runs of the simulator, with a verdict."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+import warnings
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import special
+
+from desim.core.errors import fraction, whole_number
+from desim.core.estimate import Estimate
+from desim.core.evaluator import Evaluator, Models, Statistics
+from desim.core.files import PathLike
+from desim.core.intervals import Array, t_quantile
+from desim.core.model import as_models
+from desim.core.report import Report
+from desim.core.samples import Samples
+from desim.core.statistics import Mean, Statistic, as_statistics
+from desim.core.streams import derive_seed, resolve_seed
+from surrogate.trust.calibration import UncalibratedWarning
+from surrogate.trust.domain import ExtrapolationWarning
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+LEVELS = (0.5, 0.6, 0.7, 0.8, 0.9, 0.95)
+MIN_MODELS = 20
+FALSE_ALARM = 0.01
+MAX_SHAPE_GAP = 0.05  # between the generated and the real distribution functions
+
+
+@dataclasses.dataclass(frozen=True)
+class Check:
+    """One statistic, predicted and simulated for the same models.
+
+    Attributes:
+        coverage: For each stated level, the share of intervals that agree with the
+            runs, allowing for the runs' own noise.
+        ranks: Where each real run falls among generated ones, from 0 to 1. They are
+            uniform if the surrogate is right, and None if it cannot sample.
+    """
+
+    statistic: Statistic
+    predicted: Estimate
+    simulated: Estimate
+    coverage: dict[float, float]
+    ranks: Array | None
+
+    @property
+    def shape_gap(self) -> float:
+        """The largest distance of the ranks' distribution function from uniform."""
+        if self.ranks is None:
+            return math.nan
+        ordered = np.sort(self.ranks[~np.isnan(self.ranks)])
+        return float(
+            np.abs(ordered - (np.arange(len(ordered)) + 0.5) / len(ordered)).max()
+        )
+
+    def row(self) -> dict[str, Any]:
+        """The figures, in the output's units."""
+        errors = self.predicted.value - self.simulated.value
+        noise = self.simulated.half_width / t_quantile(
+            self.simulated.n, self.simulated.level
+        )
+        return {
+            "statistic": str(self.statistic),
+            "error": float(np.nanmean(np.abs(errors))),
+            "noise": math.sqrt(2 / math.pi) * float(np.nanmean(noise)),
+            "bias": float(np.nanmean(errors)),
+            "spread": float(np.nanstd(self.simulated.value)),
+            "half-width": float(np.median(self.predicted.half_width)),
+            "coverage": self.coverage[self.predicted.level],
+            "shape gap": self.shape_gap,
+        }
+
+    def faults(self, checks: int) -> list[str]:
+        """What the runs prove to be wrong."""
+        level, m = self.predicted.level, len(self.predicted.value)
+        covered, faults = self.coverage[level], []
+        if special.bdtr(round(covered * m), m, level) < FALSE_ALARM / checks:
+            faults.append(
+                f"its {level:.0%} intervals for the {self.statistic} hold for only "
+                f"{covered:.0%} of the designs"
+            )
+        if self.ranks is not None:
+            chance = math.sqrt(math.log(2 * checks / FALSE_ALARM) / 2 / self.ranks.size)
+            if self.shape_gap > MAX_SHAPE_GAP + chance:
+                faults.append(
+                    f"its samples of {self.statistic.output} are unlike real runs"
+                )
+        return faults
+
+    def gaps(self) -> list[str]:
+        """Why these runs cannot vouch for it."""
+        row = self.row()
+        if math.isinf(row["half-width"]):
+            return [f"its intervals for the {self.statistic} are unbounded"]
+        if not row["noise"] <= max(row["half-width"] / 2, 0.01 * row["spread"]):
+            return [f"the runs are too noisy to test the {self.statistic}; raise n"]
+        return []
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Validation:
+    """What ``validate`` found. It prints as its report.
+
+    Attributes:
+        verdict: ``"trusted"``, ``"not trusted"`` or ``"inconclusive"``.
+        report: Errors beside the noise, coverage, and the verdict in words.
+        checks: The estimates behind each row.
+        samples: The fresh runs, which ``calibrate`` can use.
+    """
+
+    verdict: str
+    report: Report
+    checks: list[Check]
+    samples: Samples
+
+    @property
+    def trusted(self) -> bool:
+        """Whether the verdict is ``"trusted"``."""
+        return self.verdict == "trusted"
+
+    def plot(self, path: PathLike | None = None) -> Figure:
+        """For each statistic: predicted against simulated, calibration, and a QQ plot."""
+        from desim.plots.validation import validation_figure
+
+        return validation_figure(self.checks, path)
+
+    def __repr__(self) -> str:
+        return repr(self.report)
+
+    def _repr_html_(self) -> str:
+        return self.report._repr_html_()
+
+
+def validate(
+    net: Any,
+    simulator: Evaluator,
+    models: Models,
+    statistic: Statistics | None = None,
+    *,
+    n: int = 100,
+    seed: int | None = None,
+    level: float = 0.95,
+) -> Validation:
+    """Test a surrogate on ``n`` fresh runs of each of some models it has not seen.
+
+    By default it tests each output's mean, or a GMM's own statistics. "Trusted" means
+    that its intervals and samples hold up on designs like these; whether they are
+    narrow enough for a purpose is for the reader of the report to say.
+    """
+    listed, _ = as_models(models)
+    n, level = whole_number("n", n, least=2), fraction("level", level)
+    default = getattr(net, "statistics", None) or [Mean(name) for name in net.outputs]
+    statistics, _ = as_statistics(default if statistic is None else statistic)
+    seed = derive_seed(resolve_seed(seed), "validation")  # never the training runs
+    with warnings.catch_warnings():  # the verdict says both of these
+        warnings.simplefilter("ignore", ExtrapolationWarning)
+        warnings.simplefilter("ignore", UncalibratedWarning)
+        levels = sorted({*LEVELS, level})
+        predicted = {
+            each: net.estimate(listed, statistics, level=each) for each in levels
+        }
+        samples = simulator.sample(listed, n, seed=seed, common=False)
+        can_sample = "sample" in net.capabilities
+        generated = (
+            net.sample(listed, 500, seed=seed, common=False) if can_sample else None
+        )
+    rng, checks = np.random.default_rng(seed), []
+    for k, each in enumerate(statistics):
+        coverage = {
+            at: _agreement(predicted[at][k], each.of(samples, level=at))
+            for at in levels
+        }
+        ranks = (
+            None if generated is None else _ranks(samples, generated, each.output, rng)
+        )
+        checks.append(
+            Check(
+                each,
+                predicted[level][k],
+                each.of(samples, level=level),
+                coverage,
+                ranks,
+            )
+        )
+    verdict, notes = _verdict(checks, net.doubts(listed))
+    title = f"Validation on {len(listed)} designs with {n} fresh runs each"
+    return Validation(
+        verdict, Report(title, [c.row() for c in checks], notes), checks, samples
+    )
+
+
+def _agreement(predicted: Estimate, real: Estimate) -> float:
+    gap = real.value - predicted.value
+    own = np.where(
+        gap > 0, predicted.high - predicted.value, predicted.value - predicted.low
+    )
+    noise = np.where(gap > 0, real.value - real.low, real.high - real.value)
+    allowed = np.hypot(own, np.nan_to_num(noise)) + 1e-9 * np.abs(real.value)
+    return float(np.mean((np.abs(gap) <= allowed)[~np.isnan(gap)]))
+
+
+def _ranks(
+    real: Samples, generated: Samples, output: str, rng: np.random.Generator
+) -> Array | None:
+    ranks = []
+    for observed, drawn in zip(
+        real.table(output), generated.table(output), strict=True
+    ):
+        if observed.ndim == 2:  # one value from each path, so that they are independent
+            observed = np.array(
+                [rng.choice(p) for p in map(_known, observed) if len(p)]
+            )
+        observed, drawn = _known(observed), np.sort(_known(drawn))
+        if len(drawn) and np.ptp(drawn):
+            below, upto = (
+                np.searchsorted(drawn, observed, side) for side in ("left", "right")
+            )
+            ranks.append(
+                (below + rng.random(len(below)) * (upto - below + 1)) / (len(drawn) + 1)
+            )
+    return np.concatenate(ranks) if ranks else None
+
+
+def _known(values: Array) -> Array:
+    return values[~np.isnan(values)]
+
+
+def _verdict(
+    checks: Sequence[Check], doubts: Sequence[str | None]
+) -> tuple[str, list[str]]:
+    notes = [
+        "Error is the mean distance from the runs, and noise is how much of it chance "
+        "explains. Spread is the standard deviation between designs. Shape gap is the "
+        "largest distance between the generated and real distribution functions."
+    ]
+    if outside := [reason for reason in doubts if reason]:
+        notes.append(
+            f"{len(outside)} designs are outside the training range: {outside[0]}."
+        )
+    gaps = [gap for check in checks for gap in check.gaps()]
+    if len(doubts) < MIN_MODELS:
+        gaps.append(f"{len(doubts)} designs are too few; use at least {MIN_MODELS}")
+    if faults := [fault for check in checks for fault in check.faults(len(checks))]:
+        return "not trusted", [*notes, f"Not trusted: {'; '.join(faults)}."]
+    if gaps:
+        return "inconclusive", [*notes, f"Inconclusive: {'; '.join(gaps)}."]
+    return "trusted", [
+        *notes,
+        "Trusted, to within its half-widths, on designs like these.",
+    ]

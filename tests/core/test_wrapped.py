@@ -1,0 +1,99 @@
+import random
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import desim
+
+SIM = desim.Simulator(workers=1)
+
+
+def shop(clerks, hours=8, seed=0):
+    return {"seed": seed, "draws": random.random() + np.random.random(), "k": clerks}
+
+
+def test_params_hold_the_defaults_but_not_the_seed():
+    model = desim.wrap(shop, clerks=2)
+    assert model.params == {"clerks": 2, "hours": 8}
+    assert model == desim.wrap(shop, {"clerks": 2, "hours": 8})
+    assert model.replace(hours=9).params == {"clerks": 2, "hours": 9}
+
+
+def test_global_generators_are_seeded_and_restored():
+    before = random.getstate(), np.random.get_state()[1].copy()
+    a, b, again = (
+        SIM.sample(desim.wrap(shop, clerks=1), 50, seed=s) for s in (1, 2, 1)
+    )
+    assert a["draws"].tolist() == again["draws"].tolist() != b["draws"].tolist()
+    assert len(set(a["seed"])) == 50
+    assert a["seed"].max() < 2**31
+    assert random.getstate() == before[0]
+    assert (np.random.get_state()[1] == before[1]).all()
+
+
+def test_another_seed_argument_and_any_keywords():
+    def adapter(**settings):
+        return settings["random_no_set"] + settings["a.b"]
+
+    model = desim.wrap(adapter, {"a.b": 0.5}, seed_argument="random_no_set")
+    assert (SIM.sample(model, 3, seed=1)["value"] % 1 == 0.5).all()
+
+
+def test_a_function_may_change_its_arguments():
+    def greedy(queue):
+        queue.append(random.random())
+        return {"length": len(queue), "last": queue[-1]}
+
+    assert (
+        SIM.sample(desim.wrap(greedy, queue=[]), 3, seed=0)["length"].tolist()
+        == [1] * 3
+    )
+
+
+@pytest.mark.parametrize(
+    "convert", [dict, pd.Series, lambda row: pd.DataFrame(row, index=["only"])]
+)
+def test_results_of_several_types(convert):
+    name = "05_total_time(non-trauma)"
+    model = desim.wrap(lambda seed: convert({name: seed % 1000 / 1000, "n": 3}))
+    samples = SIM.sample(model, 4, seed=1)
+    assert samples.outputs == [name, "n"]
+    assert samples["n"].tolist() == [3] * 4
+
+
+@pytest.mark.parametrize(
+    ("result", "message"),
+    [
+        (None, "returned nothing"),
+        ({"who": "me"}, "'who' is 'me'"),
+        ({"grid": np.ones((2, 2))}, "1-D"),
+        (pd.DataFrame({"a": [1, 2]}), "2 rows"),
+    ],
+)
+def test_unusable_results_are_named(result, message):
+    with pytest.raises(desim.SimulationError, match=message):
+        SIM.sample(desim.wrap(lambda: result), 1)
+
+
+def test_a_model_that_reseeds_itself_warns():
+    def stubborn():
+        random.seed(42)
+        return random.random()
+
+    with pytest.warns(desim.IdenticalRunsWarning, match="seed"):
+        SIM.sample(desim.wrap(stubborn), 3, seed=1)
+
+
+def test_wrong_arguments_are_refused_at_once():
+    def process(env):
+        yield env.timeout(1)
+
+    with pytest.raises(ValueError, match="did you mean 'clerks'"):
+        desim.wrap(shop, clerk=2)
+    with pytest.raises(TypeError, match="needs a value for 'clerks'"):
+        desim.wrap(shop)
+    with pytest.raises(ValueError, match="each replication"):
+        desim.wrap(shop, clerks=1, seed=3)
+    with pytest.raises(TypeError, match="SimPy process"):
+        desim.wrap(process)

@@ -1,0 +1,120 @@
+import numpy as np
+import pytest
+
+import desim
+import surrogate
+from benchmarks.exact import exact_moments
+from benchmarks.metamodels import random_networks, read_networks
+from benchmarks.own_models import random_lines
+from desim.models import ActivityNetwork
+from surrogate.encoding.encoders import GraphEncoder
+from tests.metamodels.models import Tree, trees
+from tests.models.test_activity import relabelled
+
+UNSEEN = random_networks(60, 1)
+MEANS, VARIANCES = np.transpose([exact_moments(network) for network in UNSEEN])
+
+quietly = pytest.mark.filterwarnings("ignore::surrogate.ExtrapolationWarning")
+
+
+def error(found, truth):
+    return np.mean(np.abs(found / truth - 1))
+
+
+@pytest.fixture(scope="module")
+def net():
+    samples = desim.Simulator().sample(
+        random_networks(300, 0), 200, seed=0, common=False
+    )
+    return surrogate.fit(samples, seed=0, epochs=25)
+
+
+@quietly
+def test_unseen_networks(net):
+    """200 runs of one network estimate these to about 2.7% and 12%."""
+    mean, variance = net.estimate(UNSEEN, ["makespan", desim.Variance("makespan")])
+    assert net.structure == "varying"
+    assert error(mean.value, MEANS) < 0.015
+    assert error(variance.value, VARIANCES) < 0.07
+    assert np.mean((mean.low <= MEANS) & (mean.high >= MEANS)) >= 0.9
+
+
+@quietly
+def test_labels_units_and_company_change_nothing(net):
+    network = UNSEEN[0]
+    shuffled = relabelled(
+        network, np.random.default_rng(0).permutation(len(network.means))
+    )
+    slower = network.replace(means=[60 * mean for mean in network.means])
+    odd = [ActivityNetwork(means=[2, 3, 1]), ActivityNetwork(means=[2.0])]
+    found = net.estimate([network, shuffled, slower, *odd], "makespan").value
+    assert found[1:3] == pytest.approx([found[0], 60 * found[0]], rel=1e-5)
+    assert found[3:] == pytest.approx(
+        [net.estimate(each, "makespan").value for each in odd]
+    )
+    assert found[3:] == pytest.approx(
+        [exact_moments(each)[0] for each in odd], rel=0.06
+    )
+
+
+def test_a_larger_graph_warns(net):
+    with pytest.warns(surrogate.ExtrapolationWarning, match="number of nodes is 12"):
+        net.estimate(random_networks(1, 0, 12), "makespan")
+
+
+def test_autograd_matches_differences(net):
+    def moved(model, j, step):
+        return model.replace({f"means.{j}": model.means[j] + step})
+
+    models = UNSEEN[:4]
+    nudged = [[moved(model, j, 1e-5) for j in range(3)] for model in models]
+    _, slopes = net.gradient(models, "makespan", nudged=nudged, steps=1e-5)
+    for j in range(3):
+        up, down = (
+            net.estimate([moved(m, j, s) for m in models], "makespan").value
+            for s in (1e-2, -1e-2)
+        )
+        assert slopes[:, j] == pytest.approx((up - down) / 2e-2, abs=0.01)
+
+
+def test_saving_keeps_no_name_of_torch_geometric(net, tmp_path):
+    net.save(tmp_path / "net.desim")
+    loaded = surrogate.load(tmp_path / "net.desim")
+    assert loaded.estimate(UNSEEN[:4], "makespan") == net.estimate(
+        UNSEEN[:4], "makespan"
+    )
+    assert b"aggr" not in (tmp_path / "net.desim").read_bytes()
+
+
+@quietly
+def test_kinds_of_node_and_several_outputs():
+    models, unseen = trees(200, 0), [*trees(40, 1), Tree(weights=[1.5])]
+    outputs = {
+        "total": [m.total for m in models],
+        "links": [len(m.links) for m in models],
+    }
+    net = surrogate.GMM.fit(
+        desim.Samples(models, outputs), list(outputs), seed=0, epochs=50
+    )
+    assert error(net.estimate(unseen, "total").value, [m.total for m in unseen]) < 0.06
+    assert (
+        np.abs(
+            net.estimate(unseen, "links").value - [len(m.links) for m in unseen]
+        ).mean()
+        < 0.3
+    )
+
+
+def test_list_parameters_land_on_the_traced_stations():
+    encoder, _ = GraphEncoder.fit(random_lines(4, (2, 5), 0), {"lead_time": True})
+    columns = encoder.columns["nodes"].names
+    assert {"resource.parameter machines", "resource.parameter minutes"} <= set(columns)
+    assert not any("wait" in name or "utilization" in name for name in columns)
+
+
+@quietly
+def test_the_authors_data(public_data):
+    (train, labels), (test, precise) = read_networks("train"), read_networks("test")
+    samples = desim.Samples(train[:600], {"makespan": labels[:600]}, averaged=100)
+    found = surrogate.fit(samples, seed=0, epochs=10).estimate(test[:300], "makespan")
+    assert error(found.value, precise[:300]) < 0.014  # half the paper's error

@@ -1,0 +1,89 @@
+import math
+
+import numpy as np
+import pytest
+
+import desim
+import surrogate
+from surrogate.trust.calibration import Errors, Reading
+from tests.trust.models import SPACE, Desk
+
+UNSEEN = SPACE.sample(200, seed=1)
+TRUTH = np.array([desk.mean for desk in UNSEEN])
+
+
+def covered(estimate, truth=TRUTH):
+    return np.mean((estimate.low <= truth) & (truth <= estimate.high))
+
+
+def trial(rng, noise, known=True):
+    """The half-width for standard normal errors, seen through 300 noisy labels."""
+    runs = rng.normal(size=(300, 1)) + noise * math.sqrt(10) * rng.normal(
+        size=(300, 10)
+    )
+    variances = runs.var(axis=1, ddof=1) / 10 if known else np.full(300, np.nan)
+    reading = Reading(np.zeros(300), np.ones(300))
+    return Errors.measure(reading, runs.mean(axis=1), variances).interval(
+        reading, 0.95
+    )[1][0]
+
+
+@pytest.mark.parametrize("noise", [0.1, 1.0, 4.5])
+def test_known_noise_is_taken_off_without_losing_coverage(noise):
+    rng = np.random.default_rng(0)
+    widths = np.array([trial(rng, noise) for _ in range(300)])
+    coverage = np.array([math.erf(width / math.sqrt(2)) for width in widths])
+    assert coverage.mean() >= 0.95 - 3 * coverage.std() / math.sqrt(300)
+    assert np.mean(coverage < 0.9) < 0.03
+    plain = np.mean([trial(rng, noise, known=False) for _ in range(30)])
+    assert widths.mean() < plain * {0.1: 1.03, 1.0: 0.85, 4.5: 0.5}[noise]
+
+
+def test_noisy_labels_give_conservative_intervals_and_precise_ones_tight(desk_net):
+    noisy = desk_net.estimate(UNSEEN, "cost")
+    assert covered(noisy) >= 0.93
+    assert "conservative" in repr(desk_net.report)
+    models = SPACE.sample(200, seed=2)
+    exact = desim.Samples(models, {"cost": [[desk.mean] * 2 for desk in models]})
+    calibrated = desk_net.calibrate(exact)
+    sharp = calibrated.estimate(UNSEEN, "cost")
+    assert covered(sharp) == pytest.approx(
+        0.95, abs=3 * math.sqrt(2 * 0.95 * 0.05 / 200)
+    )
+    assert np.median(sharp.half_width) <= 3 * np.abs(sharp.value - TRUTH).mean()
+    assert (sharp.value == noisy.value).all()
+    assert desk_net.estimate(UNSEEN, "cost") == noisy
+    assert "conservative" not in repr(calibrated.report)
+
+
+def test_intervals_widen_where_it_is_unsure(desk_net):
+    middle, corner = desk_net.estimate(
+        [Desk(a=2, b=2, c=2), Desk(a=3, b=1, c=1)], "cost"
+    )
+    assert corner.half_width / corner.value > 1.2 * middle.half_width / middle.value
+
+
+def test_too_few_points_give_an_unbounded_interval_and_the_reason(desk_net):
+    few = desk_net.calibrate(
+        desim.Simulator().sample(UNSEEN[:12], 5, seed=1, common=False)
+    )
+    with pytest.warns(surrogate.UncalibratedWarning, match="12 held-out .* needs 19"):
+        found = few.estimate(UNSEEN[0], "cost")
+    assert (found.low, found.high) == (-math.inf, math.inf)
+    assert "unbounded" in repr(few.report)
+    assert math.isfinite(few.estimate(UNSEEN[0], "cost", level=0.9).half_width)
+
+
+def test_shared_noise_is_not_mistaken_for_accuracy():
+    """With common numbers the labels are smooth, and all off by the same 11% or so."""
+    coverages = []
+    for seed in range(8):
+        samples = desim.Simulator().sample(SPACE.sample(30, seed=seed), 5, seed=seed)
+        with pytest.warns(surrogate.CommonNumbersWarning):
+            net = surrogate.GMM.fit(samples, "cost", seed=0)
+        coverages.append(
+            covered(
+                net.estimate(samples.models, "cost"), [m.mean for m in samples.models]
+            )
+        )
+    assert np.mean(coverages) >= 0.75  # eight trials of a 95% interval

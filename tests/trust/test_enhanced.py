@@ -1,0 +1,55 @@
+import math
+
+import numpy as np
+import pytest
+
+import desim
+import surrogate
+from benchmarks.exact import exact_cdf, exact_mean
+from benchmarks.trust import durations
+from desim.models import ActivityNetwork
+
+NETWORK = ActivityNetwork(means=[2, 3, 1, 2], edges=[(0, 2), (1, 2), (1, 3)])
+
+
+def test_a_trained_predictor_narrows_the_interval():
+    variants = desim.Space(NETWORK, means=desim.Real(1, 4, size=4)).sample(10, seed=0)
+    pemc = surrogate.PEMC.fit("makespan", durations, variants, n=80, seed=0)
+    found = pemc.estimate(NETWORK, n=200, draws=20_000, seed=1, level=0.999)
+    plain = pemc.simulator.estimate(NETWORK, "makespan", n=200, seed=1, level=0.999)
+    assert found.low <= exact_mean(NETWORK) <= found.high
+    assert found.half_width < plain.half_width / 3
+    assert pemc.report["variance explained"][0] > 0.9
+
+
+@pytest.mark.parametrize(
+    ("statistic", "truth"),
+    [
+        ("makespan", exact_mean(NETWORK)),
+        (desim.Probability("makespan", below=5), exact_cdf(NETWORK, 5)),
+    ],
+)
+def test_a_bad_predictor_keeps_the_coverage(statistic, truth):
+    pemc = surrogate.PEMC(
+        statistic, durations, lambda model, x: 40 + np.sin(x[:, 0]) - x[:, 1] / 4
+    )
+    found = [pemc.estimate(NETWORK, n=30, draws=60, seed=seed) for seed in range(120)]
+    covered = np.mean([each.low <= truth <= each.high for each in found])
+    assert covered >= 0.95 - 3 * math.sqrt(0.95 * 0.05 / 120)
+
+
+def test_what_would_bias_it_or_break_the_coupling_is_refused():
+    def stale(model, streams):
+        return np.random.default_rng(streams.replication).random(2)
+
+    def first(model, x):
+        return x[:, 0]
+
+    with pytest.raises(ValueError, match="only from the streams"):
+        surrogate.PEMC("makespan", stale, first).estimate(NETWORK, n=20, seed=0)
+    with pytest.raises(desim.Unsupported, match="simpy"):
+        surrogate.PEMC("makespan", durations, first, desim.Simulator()).estimate(
+            NETWORK
+        )
+    with pytest.raises(desim.Unsupported, match="mean or a probability"):
+        surrogate.PEMC(desim.Quantile("makespan", 0.9), durations, first)

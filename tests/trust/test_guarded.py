@@ -1,0 +1,83 @@
+import numpy as np
+import pytest
+
+import desim
+import surrogate
+from tests.trust.models import SPACE, Desk
+
+INSIDE, FAR, BLIND = (
+    Desk(a=2, b=2, c=2),
+    Desk(a=30, b=2, c=2),
+    Desk(a=2, b=2, c=2, tax=2),
+)
+
+
+def test_only_doubtful_models_are_simulated(desk_net):
+    guarded = surrogate.Guarded(desk_net, desim.Simulator())
+    models = [FAR, INSIDE, BLIND]
+    found = guarded.estimate(models, "cost", n=50, seed=1)
+    assert isinstance(guarded, desim.Evaluator)
+    assert (found.n.tolist(), guarded.simulated) == ([50, 0, 50], 100)
+    truth = np.array([model.mean for model in models])
+    assert (np.abs(found.value - truth) <= 2 * found.half_width).all()
+
+
+def test_an_interval_wider_than_asked_is_simulated(desk_net):
+    half = desk_net.estimate(INSIDE, "cost").half_width
+    answers = [
+        surrogate.Guarded(desk_net, desim.Simulator(), absolute=width).estimate(
+            INSIDE, "cost", n=9
+        )
+        for width in (0.9 * half, 1.1 * half)
+    ]
+    assert [each.n for each in answers] == [9, 0]
+
+
+def test_samples_come_from_whoever_should_answer(desk_net):
+    simulator = desim.Simulator()
+    samples = surrogate.Guarded(desk_net, simulator).sample([INSIDE, FAR], 4, seed=1)
+    assert (
+        samples["cost"][0].tolist()
+        == desk_net.sample(INSIDE, 4, seed=1)["cost"].tolist()
+    )
+    assert (
+        samples["cost"][1].tolist() == simulator.sample(FAR, 4, seed=1)["cost"].tolist()
+    )
+
+
+def test_few_designs_inside_the_range_are_flagged(desk_net):
+    assert (
+        np.mean(
+            [doubt is not None for doubt in desk_net.doubts(SPACE.sample(500, seed=3))]
+        )
+        <= 0.05
+    )
+
+
+def test_a_mix_of_values_that_training_never_saw_is_flagged():
+    """Each value is in range, but a and b were always alike."""
+    rng = np.random.default_rng(0)
+    models = [Desk(a=x, b=x + rng.uniform(0, 0.1)) for x in rng.uniform(1, 3, 60)]
+    net = surrogate.GMM.fit(
+        desim.Samples(models, {"y": [m.a**2 / m.b**3 for m in models]}), "y", seed=0
+    )
+    assert net.doubts([Desk(a=2, b=2.05), Desk(a=2.8, b=1.2)]) == [
+        None,
+        "its mix of values is unlike any in training",
+    ]
+
+
+def test_an_optimiser_can_search_beyond_the_training_range(desk_net):
+    guarded = surrogate.Guarded(desk_net, desim.Simulator())
+    space = desim.Space(INSIDE, a=desim.Choice([1.5, 2.5, 9.0]))
+    assert desim.maximize("cost", space, guarded, budget=600, seed=0).params == {
+        "a": 9.0
+    }
+    assert 0 < guarded.simulated <= 600
+
+
+def test_bad_arguments(desk_net):
+    with pytest.raises(TypeError, match="surrogate first"):
+        surrogate.Guarded(desim.Simulator(), desk_net)
+    with pytest.raises(ValueError, match="positive"):
+        surrogate.Guarded(desk_net, desim.Simulator(), relative=0)
