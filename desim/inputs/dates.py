@@ -68,7 +68,9 @@ def _split(column: pd.Series) -> dict[str, Any]:
     def month(word: str) -> int:
         return _MONTHS.index(word[:3]) + 1 if word[:3] in _MONTHS else 0
 
-    parts = {n: field(n, lambda k: int(k) if k.isdigit() else month(k)) for n in "abc"}
+    parts: dict[str, Any] = {
+        n: field(n, lambda k: int(k) if k.isdigit() else month(k)) for n in "abc"
+    }
     for name in ("hour", "minute", "second"):
         parts[name] = field(name, lambda k: int(k or 0))
     parts["second"] += field("fraction", lambda k: float(f"0.{k}"))

@@ -85,7 +85,7 @@ def tidy(cells: pd.DataFrame, layout: Layout) -> pd.DataFrame:
             f"line {cells.index[beyond.argmax()]} has more cells than the header's "
             f"{len(layout.names)}; put quotes around text that holds the separator"
         )
-    keep = filled.any(axis=1)
+    keep = np.asarray(filled.any(axis=1))
     for at in np.flatnonzero(filled[:, 0] & ~filled[:, 1:].any(axis=1)):
         keep[at] = not is_remark([cells.iat[at, 0]])
     # Files that were joined end to end repeat their header.

@@ -103,7 +103,7 @@ def fit_schedule(
             "shorten period, lengthen step, or list the intervals with no arrivals"
         )
     dispersion, notes = _dispersion(
-        seen, (totals / rows)[slot], np.count_nonzero(totals)
+        seen, (totals / rows)[slot], int((totals > 0).sum())
     )
     if counts is not None and seen.all() and np.ptp(clock) > width * len(clock):
         notes.append("No count is 0 and intervals are missing: were zeros left out?")

@@ -35,7 +35,7 @@ def plot_qq(fit: DistributionFit, *, ax: Axes | None = None) -> Axes:
 def plot_schedule(fit: ScheduleFit, *, ax: Axes | None = None) -> Axes:
     """The arrival rate over one period, with its interval."""
     ax = ax or new_axes((8, 3.4))
-    edges = [*fit.report["time"], fit.schedule.period]
+    edges = np.array([*fit.report["time"], fit.schedule.period])
     band = np.array(fit.report["low"])
     ax.stairs(
         fit.report["high"], edges, baseline=band, fill=True, alpha=0.25, color="C0"

@@ -7,18 +7,17 @@ from scipy import special
 
 from desim.inputs.schedules import Schedule
 from desim.twin.hours import WEEK, Week
-from desim.twin.timeline import Array, Mask, changes
+from desim.twin.timeline import Array, Codes, Mask, changes
 
 SLOT = 0.25
 PER_DAY, PER_WEEK = 96, 672
 _STRAY = 0.01  # how often a closed slot shows work, relative to an open one
 
 
-def open_slots(starts: Array, resolution: float, ready: Array | None = None) -> Mask:
+def open_slots(starts: Array, resolution: float) -> Mask:
     """The quarter hours of the week in which work begins.
 
-    A silence counts as a closure if it is too long for chance and came twice. With
-    ``ready``, one in which the work that came was served without waiting is open.
+    A silence counts as a closure if it is too long for chance and came twice.
     """
     is_open = np.ones(PER_WEEK, bool)
     slots = np.unique(np.floor(starts / SLOT + 1e-6).astype(int))
@@ -45,8 +44,6 @@ def open_slots(starts: Array, resolution: float, ready: Array | None = None) -> 
     # Hours that few days keep, such as one late evening, come back here.
     usual = hits[is_open].sum() / chances[is_open].sum()
     is_open |= (hits >= 3) & (hits >= usual * chances / 2)
-    if ready is not None:
-        is_open |= _served_anyway(is_open, starts, ready)
     return is_open
 
 
@@ -84,7 +81,7 @@ def _segment(hits: Array, chances: Array, penalty: float) -> Mask:
     return is_open
 
 
-def _spells(is_open: Mask) -> Array:
+def _spells(is_open: Mask) -> Codes:
     """Number the spells of a cycle; the last goes on into the first."""
     spell = changes(is_open).cumsum() - 1
     return (
@@ -92,20 +89,23 @@ def _spells(is_open: Mask) -> Array:
     )
 
 
-def _served_anyway(is_open: Mask, starts: Array, ready: Array) -> Mask:
-    """The closed spells through which work did not in fact wait."""
+def served_anyway(is_open: Mask, ready: Array, start: Array, end: Array) -> Mask:
+    """The closed slots through which work did not in fact wait."""
     known = np.isfinite(ready)
-    starts, ready = starts[known], ready[known]
+    ready, start = ready[known], start[known]
+    end = np.where(np.isfinite(end[known]), end[known], start)
     week, spell = Week.of_slots(is_open), _spells(is_open)
     came = spell[np.floor(ready / SLOT + 1e-6).astype(int) % PER_WEEK]
-    served = (week.at(starts) == 0) & (week.worked(starts) <= week.worked(ready))
+    served = (week.at(start) == 0) & (week.worked(start) <= week.worked(ready))
     votes = np.bincount(came, np.where(served, 1, -1), spell.max() + 1)
-    # Work that was waiting at closing time, and still was after it, votes for closed.
+    # Work that was there at closing time, and still was at opening, votes for closed.
     closes = np.flatnonzero(~is_open & np.roll(is_open, 1))
-    held = week.at(starts) > 0
+    until = np.where(week.at(end) > 0, end, np.where(week.at(start) > 0, start, ready))
     for slot in closes:
-        weeks = [np.floor((t[held] - slot * SLOT) / WEEK) for t in (ready, starts)]
+        weeks = [np.floor((times - slot * SLOT) / WEEK) for times in (ready, until)]
         votes[spell[slot]] -= (weeks[1] > weeks[0]).sum()
+    if len(start) >= 20 and votes[spell[closes]].min(initial=0) == 0:
+        return np.ones(len(is_open), bool)  # no work came then, which is not a closure
     return (votes > 0)[spell]
 
 

@@ -41,6 +41,8 @@ _WORDS = {
 }
 _FILLER = {"id", "no", "nr", "num", "number", "name", "key", "code", "ref", "label"}
 _FILLER |= {"time", "date", "datetime", "timestamp", "ts", "at", "on", "utc", "stamp"}
+_PLANS = {"plan", "planned", "scheduled", "expected", "estimated", "due", "target"}
+_SIDES = ("start", "end")
 _SUFFIX = re.compile(f"({'|'.join(sorted(_FILLER))})*")
 _DATE = r"\d[-./ ]\d\d?[-./]\d|\d[-. ]+[a-z]{3,9}[-. ]+\d\d|[a-z]{3} \d\d?,? \d{4}|\d年"
 _KINDS = [  # each with the share of a column's cells that must fit it
@@ -63,7 +65,10 @@ def find_roles(
         return [c for c in head if kinds[c] in wanted and c not in roles.values()]
 
     def by_name(role: str, *wanted: str) -> None:
-        if role not in roles and (name := _best_named(role, free(*wanted))) is not None:
+        names = free(*wanted)
+        if role == "activity" and len(head) >= 20:  # an "Event ID" is no activity
+            names = [n for n in names if not (_rank(role, n) and head[n].is_unique)]
+        if role not in roles and (name := _best_named(role, names)) is not None:
             roles[role] = name
 
     _find_times(head, roles, free("clock") or free("date") or free("number"), kinds)
@@ -72,7 +77,7 @@ def find_roles(
         roles.update({"lifecycle": stages[0]} if stages else {})
     for role in ("instance", "case", "activity", "resource", "role"):
         by_name(role, "text", "number", "empty")
-    if "end" not in roles and "lifecycle" not in roles:
+    if not ({"start", "end"} <= roles.keys() or "lifecycle" in roles):
         by_name("duration", "number", "clock", "text")
     guessed = [role for role in ("case", "activity") if role not in roles]
     for role in guessed:
@@ -129,6 +134,8 @@ def _best_named(role: str, names: list[Any]) -> Any | None:
         about = {"cost", "count", "duration", "priority", "status", "age", "amount"}
         about |= {"type", "group", "class"} if role == "case" else {"instance"}
         ranks = {n: r for n, r in ranks.items() if not about & set(words_of(n))}
+    else:
+        ranks = {n: r for n, r in ranks.items() if not _PLANS & set(words_of(n))}
     best = [name for name, rank in ranks.items() if rank == min(ranks.values())]
     if len(best) > 1 and role in ("case", "activity", "resource", "start", "end"):
         raise ValueError(f"the {role} could be any of {best}; pass {role}={best[0]!r}")
@@ -155,6 +162,10 @@ def _find_times(
         found = _best_named(role, [n for n in names if n not in roles.values()])
         if role not in roles and found is not None:
             roles[role] = found
+    # A plain "End time" is one even if its first cells are empty or not times.
+    for name in head.columns.difference(list(roles.values()), sort=False):
+        if (role := re.sub("(date)?time(stamp)?$", "", plain_name(name))) in _SIDES:
+            roles.setdefault(role, name)
     left = [name for name in names if name not in roles.values()]
     if "start" in roles or "end" in roles:
         plain = [n for n in left if set(words_of(n)) <= _FILLER]

@@ -170,6 +170,11 @@ def _doubts(log: Log, twin: Twin) -> list[str]:
         )
     if line.resolution >= 24:
         notes.append("The log has dates only, so working hours cannot be known.")
+    if np.ptp(line.arrivals) < WEEK - 24:
+        notes.append(
+            "The log is shorter than a week; the hours that it does not cover are "
+            "taken to be like those that it does."
+        )
     if line.is_shifted:
         notes.append(
             "The working day moves by an hour with summer time on this log's clock. "

@@ -100,8 +100,8 @@ def forecast(
 
     def estimate(name: str) -> Estimate:
         known = samples[name][~np.isnan(samples[name])]  # a run may have had no case
-        ends = spread(known if len(known) else np.array([np.nan]))
-        return Estimate(*ends.values(), len(known), level, n - len(known))
+        mean, low, high = spread(known if len(known) else np.array([np.nan])).values()
+        return Estimate(mean, low, high, len(known), level, n - len(known))
 
     hours = np.linspace(0, horizon, FORECAST_STEPS + 1)
     times = pd.DatetimeIndex([state.time + h * HOUR for h in hours], name="time")

@@ -96,6 +96,14 @@ def read_log(
             f"pass {role}= to confirm or correct that",
             DataWarning,
         )
+    if not log.has_starts and "lifecycle" not in roles:
+        unused = table.columns.difference(list(roles.values()))
+        if dates := [name for name in unused if kind_of(table[name]) == "date"]:
+            warn(
+                f"only one time an event was read, but there are dates in {dates} too; "
+                "if they are its start or its end, pass start= and end=",
+                DataWarning,
+            )
     log._warn_of_losses()
     return log
 
@@ -153,12 +161,15 @@ def _times(
     names = [roles[role] for role in ("start", "end") if role in roles]
     days = [_date_beside(table, name) for name in names]
     columns = [_joined(table, n, day) for n, day in zip(names, days, strict=True)]
-    if "duration" in roles and kind_of(columns[0]) != "number":
+    if "duration" in roles and kind_of(columns[0]) != "number":  # its unit, then
         times = as_times(columns, **{**options, "unit": None})
     else:
         times = as_times(columns, **options)
     if "duration" in roles:
-        return times[0], times[0] + _lengths(table[roles["duration"]], options["unit"])
+        lengths = _lengths(table[roles["duration"]], options["unit"])
+        if "start" in roles:
+            return times[0], times[0] + lengths
+        return times[0] - lengths, times[0]
     if len(times) == 1:
         return times[0].where(np.zeros(len(table), bool)), times[0]
     start, end = times

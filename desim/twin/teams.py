@@ -10,7 +10,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from desim.twin.calendars import PER_DAY, PER_WEEK, SLOT, open_slots
+from desim.twin.calendars import PER_DAY, PER_WEEK, SLOT, open_slots, served_anyway
 from desim.twin.hours import Week, hours_text
 from desim.twin.parts import Pool
 from desim.twin.timeline import Array, Codes, Mask, Timeline, changes, groups
@@ -78,7 +78,8 @@ def _measure(
     line: Timeline, rows: Codes, ready: Array, members: tuple[str, ...]
 ) -> Pool:
     start, end = line.start[rows], line.end[rows]
-    is_open = open_slots(start, line.resolution, ready)
+    is_open = open_slots(start, line.resolution)
+    is_open |= served_anyway(is_open, ready, start, end)
     overtime = _works_on(Week.of_slots(is_open), start, end)
     pool = Pool(
         size=None, hours=hours_text(is_open), overtime=overtime, members=members
@@ -94,7 +95,8 @@ def _measure(
         gaps = pool._week.worked(start[behind]) - pool._week.worked(own_end[behind])
         changeover = _changeover(gaps, (end - start)[np.isfinite(end)])
     lasting = end > start  # an instant occupies nobody
-    start, end, ready, who = (x[lasting] for x in (start, end, ready, who))
+    start, end = start[lasting], end[lasting]
+    ready, who = ready[lasting], who[lasting]
     ends = np.sort(end)
     done = np.searchsorted(ends, start, "right")
     busy = np.searchsorted(np.sort(start), start, "right") - done

@@ -54,7 +54,11 @@ class Timeline:
         start, end = np.round(start + shift, 8), np.round(start + shift + length, 8)
         order = np.argsort(case, kind="stable")
         return cls(
-            *(part[order] for part in (case, activity, resource, start, end)),
+            case[order],
+            activity[order],
+            resource[order],
+            start[order],
+            end[order],
             cases,
             list(activities),
             list(resources),

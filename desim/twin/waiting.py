@@ -139,7 +139,9 @@ def describe(values: Array, evidence: int | None = None) -> Distribution:
     levels, counts = np.unique(np.round(values, 6), return_counts=True)
     if len(levels) <= _POINTS:
         return Empirical(levels, weights=counts if np.ptp(counts) else None)
-    return Empirical([_short(v) for v in _quantile_means(levels, counts, _POINTS)])
+    return Empirical(
+        [_short(v) for v in _quantile_means(levels, 1.0 * counts, _POINTS)]
+    )
 
 
 def _quantile_means(points: Array, mass: Array, size: int) -> Array:

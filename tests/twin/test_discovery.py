@@ -48,6 +48,20 @@ def test_working_hours_changeovers_and_the_post():
     assert twin.activities["archive"].delay.mean == pytest.approx(24, rel=0.15)
 
 
+def test_hours_in_which_no_work_comes_are_no_closure():
+    w = processes.World(1, {"desk": 9, "robot": 2})
+
+    def life(case):
+        yield from w.do(case, "book", "desk", 0.2)
+        yield from w.do(case, "pick", "robot", 0.3)
+
+    twin = discover(w.run(life, 400, rate=3, hours=(5, 9, 17)))
+    assert [twin.pools[p].hours for p in ("desk", "robot")] == [
+        "Mon-Fri 09:00-17:00",
+        "always",
+    ]
+
+
 def test_office_hours_survive_a_log_kept_in_utc():
     table = processes.office(2)
     for name in ("start", "end"):

@@ -102,6 +102,17 @@ def test_dates_apart_from_times_and_durations_in_place_of_ends():
     assert as_rows(read_log(apart)) == ROWS
     lasting = TABLE.drop(columns="end").assign(**{"Duration (min)": [30, 30, 60, 60]})
     assert as_rows(read_log(lasting)) == ROWS
+    assert as_rows(read_log(lasting.drop(columns="start").join(TABLE["end"]))) == ROWS
+
+
+def test_a_column_of_times_is_never_passed_over_in_silence():
+    assert read_log(TABLE.assign(end=None)).problems["no end"] == 4
+    with pytest.raises(ValueError, match="'soon' in row 1"):
+        read_log(TABLE.assign(end="soon"))
+    with pytest.warns(DataWarning, match="dates in .'seen'"):
+        read_log(TABLE.rename(columns={"start": "seen"}))
+    actual = TABLE.rename(columns={"start": "Actual Start"})
+    assert as_rows(read_log(actual.assign(planned_start="2024-01-01 08:00"))) == ROWS
 
 
 def test_plain_numbers_need_a_unit(read):
@@ -115,6 +126,12 @@ def test_meaningless_names_are_told_by_content_aloud(clinic_log):
     table = clinic_log.events.set_axis(list("vwxyz"), axis=1).iloc[:, ::-1]
     with pytest.warns(DataWarning, match="by its content"):
         pd.testing.assert_frame_equal(read_log(table).events, clinic_log.events)
+
+
+def test_a_row_number_is_not_taken_for_the_activity(clinic_log):
+    table = clinic_log.events.rename(columns={"activity": "stage"})
+    log = read_log(table.rename_axis("event").reset_index())
+    assert log.events["activity"].nunique() == 6
 
 
 def test_what_is_ambiguous_gets_a_message(read):
