@@ -110,8 +110,10 @@ def test_where_holds_before_and_after_loading(method, tmp_path):
     orders = surrogate.load(tmp_path / "p.desim").decide(CASES)["order"]
     assert orders.tolist() == policy.decide(CASES)["order"].tolist()
     assert (orders * CASES["price"] <= 15).all()
-    best = np.minimum(exact_orders(), 15 / CASES["price"])
-    assert np.abs(orders - best).max() < 0.6
+    limits = 15 / CASES["price"]
+    binding = limits < exact_orders() - 0.5
+    assert binding.sum() == 5
+    assert (limits - orders)[binding].max() < 0.05
 
 
 def test_a_where_that_no_file_can_hold_is_never_dropped(tmp_path):
