@@ -47,7 +47,7 @@ def _simulated(problem: SimulatedProblem) -> None:
     each = 60 if space.ordered.any() and every is not None and len(every) > 12 else 6
     if every is not None and len(every) * each <= max(affordable, each):
         problem.notes["search"] = f"a race among all {len(every)} designs"
-        problem.recommend(every[0])
+        problem.evaluate(every[:1], 2)
         race(problem, every)
     elif space.width > WIDEST_MODEL or (unordered > 6 and affordable > 25 * unordered):
         problem.notes["search"] = "SampleAverage, then a race"

@@ -115,8 +115,9 @@ class Scores:
         return np.maximum(-self.slack, 0).sum(axis=1)
 
     def order(self) -> NDArray[np.intp]:
-        """Positions from best to worst: by violation, and then by value."""
-        return np.lexsort((self.value, self.violation))
+        """Positions from best to worst: by violation, by value, and then by slack."""
+        room = self.slack.min(axis=1, initial=np.inf)
+        return np.lexsort((-room, self.value, self.violation))
 
     def beats(self, other: Scores) -> NDArray[np.bool_]:
         """Row by row, whether these are strictly better than the others."""

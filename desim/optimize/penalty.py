@@ -17,10 +17,9 @@ class Penalty:
 
     def __init__(self, first: Scores, *, price: float = 3) -> None:
         ran = first[np.isfinite(first.value)]
-        self.spread = (float(np.ptp(ran.value)) if len(ran) else 0.0) or 1.0
-        self._price = self._first = (
-            3 * self.spread / (ran.violation.max(initial=0) or 1)
-        )
+        spread = (float(np.ptp(ran.value)) if len(ran) else 0.0) or 1.0
+        worst = ran.violation.max(initial=0) or 1.0
+        self._price = self._first = price * spread / worst
 
     def __call__(self, value: Array, violation: Array) -> Array:
         """The penalised values; a failed design's is huge but finite."""

@@ -23,6 +23,13 @@ from desim.optimize.variables import Array
 IDLE_CALLS = 300  # in a row without spending: the method has nothing new to ask
 
 
+class _Refusal(Failure):
+    """A design that failed before it could run."""
+
+    def __str__(self) -> str:
+        return self.error
+
+
 @dataclasses.dataclass(eq=False, repr=False)
 class Problem:
     """One search in progress. It always minimises; see ``Goal.sign``.
@@ -125,7 +132,7 @@ class Problem:
             except (ValueError, ArithmeticError) as error:
                 self.first_error = self.first_error or error
                 text = f"{self.space.params(design)} makes no model: {error}"
-                self.failures.append(Failure(0, Model(), 0, self.seed, text))
+                self.failures.append(_Refusal(0, Model(), 0, self.seed, text))
                 models.append(None)
         return models
 

@@ -10,11 +10,14 @@ from numpy.typing import NDArray
 
 from desim.optimize.filling import distinct
 from desim.optimize.goal import Scores
+from desim.optimize.plan import least_runs
 from desim.optimize.problem import Problem
 from desim.optimize.simulated import SAFETY, SimulatedProblem
 from desim.optimize.variables import Array
 
 DRAWS = 400  # of what the truth may be, to tell the contenders from the rest
+SETTLED_RUNS = 100  # with fewer, a rare bad run may not have shown itself yet
+BENCH = 40  # dropped designs that are kept in view
 
 
 def race(problem: SimulatedProblem, designs: Array) -> None:
@@ -73,26 +76,45 @@ def _ladder(scores: Scores, size: int) -> list[int]:
 
 
 def _halve(problem: SimulatedProblem, designs: Array) -> None:
-    n = 0
+    n, dropped, constrained = 0, designs[:0], bool(problem.goal.constraints)
+    least = max(2, least_runs(problem.goal))
     for rounds in range(math.ceil(math.log2(max(len(designs), 2))) + 1, 0, -1):
-        more = _affordable(problem, designs, problem.left // rounds)
-        while more < 2 and len(designs) > 1:
+        runs = max(problem.left // rounds, min(least * len(designs), problem.left // 2))
+        while (more := _affordable(problem, designs, runs)) < 2 and len(designs) > 1:
             designs = designs[: -max(1, len(designs) // 4)]
-            more = _affordable(problem, designs, problem.left // rounds)
         if len(designs) == 1:
             return
-        n = max(n, more)
+        n, size = max(n, more), max(2 + constrained, -(-len(designs) // 2))
         seen = problem.kept(designs, n)
-        scores = problem.score(designs, seen)
-        leader = _wary(scores).order()[0]
+        leader = _wary(problem.score(designs, seen)).order()[0]
         problem.recommend(designs[leader])
+        # A lucky start makes every design look feasible, so the dropped may return.
+        guesses = [_completed(problem, design, seen[leader]) for design in dropped]
+        designs, seen = np.vstack([designs, dropped]), np.array([*seen, *guesses])
+        scores = problem.score(designs, seen)
         wins = _wins(problem, scores, seen, leader)
-        if wins[leader] == DRAWS and n >= 30:
+        if wins[leader] == DRAWS and n >= SETTLED_RUNS:
             return
         ranks = np.argsort(scores.order())
-        kept = dict.fromkeys([leader, *np.lexsort((ranks, -wins))])
-        least = 3 if problem.goal.constraints else 2
-        designs = designs[list(kept)[: max(least, -(-len(designs) // 2))]]
+        first = [leader, _wary(scores).order()[0]]
+        order = np.array(list(dict.fromkeys([*first, *np.lexsort((ranks, -wins))])))
+        rest = order[size:]
+        spread = np.argsort(-scores.slack[rest].min(axis=1, initial=np.inf))
+        benched = rest[spread[:: len(rest) // BENCH + 1]] if constrained else rest[:0]
+        designs, dropped = designs[order[:size]], designs[benched]
+
+
+def _completed(problem: SimulatedProblem, design: Array, guide: Array) -> Array:
+    """A design's runs, and a guess at its later ones from those of another design."""
+    own = problem.kept(design[None], min(problem.count(design), len(guide)))[0]
+    if np.isnan(own).any() or np.isnan(guide).any():
+        return np.full(guide.shape, np.nan)
+    early, later = np.split(guide - guide[: len(own)].mean(axis=0), [len(own)])
+    squares = (early**2).sum(axis=0)
+    slope = np.divide(
+        (early * own).sum(axis=0), squares, np.ones(len(squares)), where=squares > 0
+    )
+    return np.vstack([own, own.mean(axis=0) + np.clip(slope, 0, 3) * later])
 
 
 def _affordable(problem: SimulatedProblem, designs: Array, runs: int) -> int:
@@ -110,7 +132,7 @@ def _wins(
 ) -> NDArray[np.intp]:
     """In how many draws of the truth each design is best."""
     objective = problem.goal.split(seen)[0]
-    paired = problem.goal.split(seen)[0] - objective[leader]
+    paired = objective - objective[leader]
     paired = np.where(np.isnan(paired), 0.0, paired)
     error = paired.std(axis=1, ddof=1) / math.sqrt(seen.shape[1])
     noise = 1.5 * problem.rng.standard_normal((2, DRAWS, len(scores)))

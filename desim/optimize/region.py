@@ -59,13 +59,16 @@ class Region:
         problem, box = self.problem, self.box
         offsets = box.distances(self.designs)
         distance = offsets.max(axis=1)
-        count = max((distance <= WINDOW).sum(), 16 + 6 * problem.space.width)
+        # Never less than half of all the runs, or rare losses would be forgotten.
+        least = max(16 + 6 * problem.space.width, len(distance) // 2)
+        count = max((distance <= WINDOW).sum(), least)
         age = np.linspace(1, 0, len(distance))
         near = np.argsort(np.maximum(distance, 1) + age)[: min(count, MOST_POINTS)]
         near = np.union1d(near, np.flatnonzero(self.sound)[-1:])
         x, centre = box.features(self.designs[near]), box.features(box.centre[None])[0]
         blocks, runs = self._blocks[near], self._runs[near]
-        for model, y in zip(self.models, self._targets(near), strict=True):
+        led = (blocks == near) & (blocks > len(distance) / 3)
+        for model, y in zip(self.models, self._targets(near, led), strict=True):
             model.fit(x, y, blocks, runs, centre=centre, reach=box.reach)
         closest = np.argsort(np.linalg.norm(offsets, axis=1))[: 8 + problem.space.width]
         variances = np.nan_to_num(self._variances[closest]).mean(axis=0)
@@ -126,9 +129,13 @@ class Region:
         ratio = change / np.column_stack([model.noise(x) for model in self.models])
         return ratio[1:].max(axis=1).reshape(2, -1).max(axis=0)
 
-    def _targets(self, rows: Array) -> list[Array]:
+    def _targets(self, rows: Array, led: NDArray[np.bool_]) -> list[Array]:
         """The averages to fit. Failures count as bad, and the very bad are tamed: an
-        overloaded queue would otherwise drown the differences that matter."""
+        overloaded queue would otherwise drown the differences that matter.
+
+        What a recent centre has seen (the rows that ``led`` their block) is never tamed. It
+        is a rare loss that belongs in the mean, and not a bad design.
+        """
         goal, means = self.problem.goal, self._means[rows]
         objective, levels = goal.split(means)
         targets = []
@@ -137,7 +144,8 @@ class Region:
             total = np.where(self.sound[rows], goal.sign * objective + costs, np.nan)
             low, middle = np.nanquantile(total, [0.1, 0.5])
             width = 2 * (middle - low) or np.nanstd(total)
-            total = _tamed(total, middle + width, width)
+            knee = np.fmax.reduce(total[led], initial=middle + width)
+            total = _tamed(total, knee, width)
             targets.append(goal.sign * (total - costs))
         for level, sense, bound in zip(levels.T, goal.senses, goal.bounds, strict=True):
             excess = sense * (bound - level)

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import textwrap
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from desim.core.errors import DesimWarning
 from desim.core.estimate import Estimate
-from desim.core.model import Model, call_text
+from desim.core.model import Model
 from desim.core.samples import Failure
 from desim.optimize.goal import Goal
 from desim.optimize.history import History
@@ -99,7 +100,7 @@ class Result:
 
     def __repr__(self) -> str:
         source = "confirmed by fresh runs" if self.confirmed else "not confirmed"
-        lines = [call_text("Best", self._plain_params())]
+        lines = [f"{k} = {_text(v)}" for k, v in self._plain_params().items()]
         lines.append(f"objective: {self.estimate!r}, {source}")
         for constraint, found in zip(
             self._goal.constraints, self.constraints, strict=True
@@ -113,6 +114,12 @@ class Result:
         spent += [f"{len(self.failures):,} failed runs"] * bool(self.failures)
         spent += ["interrupted"] * self.interrupted
         return "\n".join([*lines, f"{self.method}: {', '.join(spent)}"])
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, list):
+        return textwrap.shorten(f"[{', '.join(map(_text, value))}]", 400)
+    return f"{value:.5g}" if isinstance(value, float) else f"{value!r:.400}"
 
 
 def verdict(constraint: Any, estimate: Estimate) -> str:

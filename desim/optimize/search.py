@@ -232,7 +232,12 @@ def _confirmer(simulator: Any, evaluator: Evaluator, noisy: bool) -> Evaluator:
     require(_checked("simulator", simulator), "sample", "the confirmation")
     if getattr(simulator, "simulates", True) is False:
         raise TypeError("simulator is a surrogate; only real runs can confirm a design")
-    return simulator
+    return simulator if _is_real(simulator) else simulator.simulator
+
+
+def _is_real(simulator: Any) -> bool:
+    """False for a guarded surrogate, which hands only some models to its simulator."""
+    return getattr(simulator, "simulates", None) or not hasattr(simulator, "simulator")
 
 
 def _cleaner(

@@ -50,13 +50,11 @@ class Selection(Method):
 
     def select(self, problem: Problem, designs: Array) -> None:
         """Recommend one of the designs."""
-        if len(designs) == 1:
-            problem.recommend(designs[0])
-        elif problem.noisy:
+        if problem.noisy and len(designs) > 1:
             first = max(2, min(self.initial, problem.left // len(designs)))
             self._select(problem, designs, first)
-        else:  # a surrogate has no noise to see through
-            problem.recommend(designs[problem.evaluate(designs).order()[0]])
+        else:  # there is no noise to see through, or no choice
+            problem.recommend(designs[problem.evaluate(designs, 2).order()[0]])
 
     def _select(self, problem: Problem, designs: Array, first: int) -> None:
         raise NotImplementedError
