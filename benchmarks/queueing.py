@@ -75,16 +75,16 @@ def speed(quick: bool) -> Iterator[Figure]:
 
 @benchmark("Queueing engine: cores, memory and start", timed=True)
 def resources(quick: bool) -> Iterator[Figure]:
-    """Two cores are timed on 80 runs of the 10-station line, as the best of three.
+    """Two cores are timed on 200 runs of the 10-station line, as the best of three.
 
     Memory is the peak of a fresh process that runs M/M/1. The start is the best of
     three fresh processes with the compilation cached, from `import desim` to an
     estimate from 100 runs of 1,000 customers.
     """
-    model = in_desim(GRIDS["10-station line"], 5e3 if quick else 4e4)
+    model = in_desim(GRIDS["10-station line"], 3e3 if quick else 4e4)
     _visits(model)
     one, two = (
-        best_seconds(functools.partial(desim.Simulator(workers=w).sample, model, 80))
+        best_seconds(functools.partial(desim.Simulator(workers=w).sample, model, 200))
         for w in (1, 2)
     )
     yield Figure("Two cores over one", f"{one / two:.2f}x", ">= 1.7x", one / two >= 1.7)

@@ -3,6 +3,8 @@
 import itertools
 import math
 import pickle
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -21,6 +23,7 @@ from desim.models.queueing import (
     ShortestQueue,
     Station,
 )
+from desim.models.queueing.compiled.loop import simulate
 
 CLINIC = QueueingNetwork(
     stations={
@@ -286,3 +289,15 @@ def test_the_simpy_engine_can_be_traced():
         found = CLINIC.run(simpy.Environment(), desim.Streams(1))
     busy = traced.stations.loc["triage", "utilization"]
     assert busy == pytest.approx(found["triage.utilization"])
+
+
+def test_other_threads_run_while_the_kernel_does():
+    engine, keys = CLINIC.replace(horizon=5e6)._engine, np.ones(1, np.uint64)
+    memory, clock = engine._allocate(0, logging=False), set()
+    tables = [np.zeros((1, 2, 8)) for _ in range(3)]
+    with ThreadPoolExecutor(1) as pool:
+        call = pool.submit(simulate, memory.run, keys, *tables)
+        while not call.done():
+            clock.add(float(memory.run["now"][0]))
+            time.sleep(0.001)
+    assert any(0 < now < memory.run["now"][0] for now in clock)
