@@ -33,7 +33,8 @@ def demo(
     for name, data, *for_people in _story(out, 0.25 if quick else 1.0, seed):
         results[name] = data
         if not as_json:
-            show(None, *for_people, " ", as_json=False)
+            show(None, *for_people, as_json=False)
+            print(flush=True)
     if as_json:
         show(results, as_json=True)
 
@@ -71,10 +72,10 @@ def _story(out: Path, size: float, seed: int) -> Iterator[tuple[Any, ...]]:
         factory, Factory.make, surrogate.StandIn.fit(passages, seed=seed)
     )
     rows = [
-        _timed(name, model, round(40 * size), seed)
+        _timed(name, model, round(30 * size), seed)
         for name, model in (("original", factory), ("swapped", fast))
     ]
-    note = f"The same answer, {rows[0]['ms a run'] / rows[1]['ms a run']:.0f} times faster."
+    note = _verdict(*rows)
     yield (
         "swap",
         rows,
@@ -100,7 +101,7 @@ def _story(out: Path, size: float, seed: int) -> Iterator[tuple[Any, ...]]:
         net,
         cost=_cost,
         constraints=[on_time],
-        budget=round(160 * size),
+        budget=round(40 + 40 * size),
         seed=seed,
     )
     yield (
@@ -110,9 +111,9 @@ def _story(out: Path, size: float, seed: int) -> Iterator[tuple[Any, ...]]:
         best,
     )
 
-    unseen = space.sample(round(16 * size), seed=seed + 1)
+    unseen = space.sample(round(12 * size), seed=seed + 1)
     simulated = simulator.estimate(
-        unseen, "lead_time", n=6, seed=seed + 1, common=False
+        unseen, "lead_time", n=5, seed=seed + 1, common=False
     )
     _draw(trace.graph, net.estimate(unseen, "lead_time"), simulated, out)
     yield (
@@ -143,13 +144,19 @@ def _timed(name: str, model: Any, n: int, seed: int) -> dict[str, Any]:
     }
 
 
+def _verdict(original: dict[str, Any], swapped: dict[str, Any]) -> str:
+    gap = abs(swapped["hours"] / original["hours"] - 1)
+    gain = original["ms a run"] / swapped["ms a run"]
+    return f"The answers are {gap:.1%} apart, and the swapped model is {gain:.0f} times faster."
+
+
 def _draw(graph: Any, predicted: Any, simulated: Any, out: Path) -> None:
     from matplotlib.figure import Figure
 
     from desim.plots import draw_graph, predicted_against_simulated
     from desim.plots.canvas import save_figure
 
-    figure = Figure(figsize=(13, 4.2), layout="constrained")
+    figure = Figure(figsize=(12, 4.6), layout="constrained")
     left, right = figure.subplots(1, 2, width_ratios=[2.3, 1])
     draw_graph(graph, ax=left)
     predicted_against_simulated(

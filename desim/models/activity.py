@@ -148,6 +148,9 @@ class ActivityNetwork(Model):
             loop = " -> ".join(map(str, error.args[1]))
             raise ValueError(f"the edges form a cycle, {loop}; remove one") from None
 
+    def _events_per_run(self) -> float:
+        return len(self.means)
+
     def _why_not_compiled(self) -> str | None:
         if self.distribution is _EXPONENTIAL or draws.can_pack(self._shape):
             return None

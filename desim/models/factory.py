@@ -17,9 +17,9 @@ Process = Generator[simpy.Event, Any, None]
 class Factory(Model):
     """Each order gets ten layers, on four kinds of machine, and is then packed."""
 
-    coaters: int = 3
-    ovens: int = 4
-    etchers: int = 3
+    coaters: int = 4
+    ovens: int = 3
+    etchers: int = 4
     packers: int = 2
 
     def make(self, env: simpy.Environment, streams: Streams, route: Any) -> Process:

@@ -1,0 +1,49 @@
+site_name: desim
+theme: readthedocs
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_options: { warnings: false }
+            filters: ["!^_"]
+            inherited_members: true
+            merge_init_into_class: true
+            show_bases: false
+            show_source: false
+markdown_extensions: [tables, fenced_code]
+nav:
+  - Start: index.md
+  - Model:
+      - models.md
+      - tracing.md
+      - queueing.md
+      - fitting.md
+      - inputs.md
+      - twin.md
+  - Simulate:
+      - running.md
+      - analysis.md
+  - Learn:
+      - surrogates.md
+      - paths.md
+      - standins.md
+      - trust.md
+  - Decide:
+      - optimization.md
+      - search-methods.md
+      - exact.md
+      - decisions.md
+  - Reference:
+      - cli.md
+      - desim: api/desim.md
+      - Subpackages: api/subpackages.md
+      - surrogate: api/surrogate.md
+      - formats.md
+      - papers.md
+      - benchmarks.md
+  - Develop:
+      - architecture.md
+      - contributing.md
