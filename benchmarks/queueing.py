@@ -115,7 +115,7 @@ def topologies(quick: bool) -> Iterator[Figure]:
     """
     import surrogate
 
-    trained, tested, runs = (150, 20, 10) if quick else (1_500, 150, 200)
+    trained, tested, runs = (150, 20, 80) if quick else (1_500, 150, 200)
     rng, simulator = np.random.default_rng(0), desim.Simulator()
     models = [busy_network(rng) for _ in range(trained)]
     seen, unseen = set(map(_topology, models)), []
