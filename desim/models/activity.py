@@ -215,7 +215,7 @@ def _checked_means(means: Any) -> tuple[float, ...]:
             f"means is {means!r}; pass one mean duration for each activity"
         )
     for i, mean in enumerate(means):
-        if not (isinstance(mean, float | numbers.Real) and 0 <= mean < math.inf):
+        if not (isinstance(mean, float | numbers.Real) and 0 <= float(mean) < math.inf):
             raise ValueError(
                 f"activity {i} has the mean duration {mean}; it must be a finite "
                 "number, and not negative or NaN"

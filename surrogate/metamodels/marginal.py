@@ -142,7 +142,9 @@ class Marginals:
             top = self._centre[:, None] + self.shape.reach
             return support.inverse(np.minimum(points, top)), weights
         limit = 2 * FEW_COUNTS
-        values = np.arange(max(support.low, -limit), min(support.high, limit) + 1.0)
+        values = np.arange(
+            max(support.low, -limit), min(support.high, limit) + 1, dtype=float
+        )
         cuts = np.tile(support.link(values[:-1] + 0.5), (len(self.mean), 1))
         return values[None], np.diff(
             self._capped_cdf(mixtures, cuts), prepend=0, append=1
