@@ -87,6 +87,8 @@ def forecasts(quick):
     at that moment, and again from an empty system (30 runs each). The score is the
     CRPS, in cases. Coverage is that of the 90% intervals for each open case's
     remaining time. The clinic is a SimPy model with shared staff and parallel tests.
+    In the purchasing log, waits grow month after month while arrivals fall, which no
+    twin of its earlier part can know; an empty start happens to offset that.
     """
     moments, n = (3, 8) if quick else (20, 30)
     logs = {"Clinic": lambda: processes.clinic(1)}
@@ -100,8 +102,11 @@ def forecasts(quick):
         last = min(cases["start"].max(), log.ended - horizon * HOUR)
         times = cases["start"][cases["start"].between(cut, last)]
         ends, scores, covered = cases["end"][~cases["open"]], [], []
+        doubted = 0
         for seed, moment in enumerate(times.iloc[:: len(times) // moments][:moments]):
-            state = twin.state_at(log, moment)
+            with warnings.catch_warnings(record=True, action="always") as caught:
+                state = twin.state_at(log, moment)
+            doubted += bool(caught)
             truth = ends.between(moment, moment + horizon * HOUR, "right").sum()
             both = [
                 twin.forecast(each, horizon=horizon, n=n, seed=seed, simulator=SIM)
@@ -116,7 +121,8 @@ def forecasts(quick):
         informed, empty = np.mean(scores, axis=0)
         yield Figure(
             f"{name}: CRPS of the completions in {horizon:.3g} h",
-            f"{informed:.2f}",
+            f"{informed:.2f}"
+            + f", with a warning at {doubted} moments" * bool(doubted),
             "below the empty system's",
             bool(informed < empty),
             f"from an empty system: {empty:.2f}",
@@ -138,7 +144,7 @@ def drift(quick):
     at all. Located means that the consultation's service time, and no other, is
     flagged.
     """
-    seeds, alarms, located = iter(range(10**6)), [], []
+    seeds, alarms, located = iter(range(10_000, 10**6)), [], []
 
     def flagged(twin, slower):
         log = read_log(processes.clinic(next(seeds), cases=200, slower=slower))

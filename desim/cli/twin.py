@@ -79,12 +79,13 @@ def twin(
         warnings.simplefilter("always", DesimWarning)
         log = _read(path, dayfirst=dayfirst, sheet=sheet, encoding=encoding, **given)
         found = discover(log)
+        state = found.state_at(log)
     for each in caught:  # on the page, and on the terminal too
         warnings.warn(each.message, stacklevel=1)
     if horizon is None:
         horizon = 24 * max(1, round(2 * sum(log.cycle_times) / len(log.cases) / 24))
     forecast = found.forecast(
-        log, horizon=horizon, n=_forecasts(log, horizon), seed=seed
+        state, horizon=horizon, n=_forecasts(log, horizon), seed=seed
     )
     checks, times = _held_out(log, seed)
     doubts = [str(each.message) for each in caught]

@@ -5,13 +5,14 @@ from typing import TYPE_CHECKING
 from desim.core.lazy import lazy_exports
 
 if TYPE_CHECKING:
-    from desim.twin.discovery import MismatchWarning, discover
+    from desim.twin.discovery import discover
     from desim.twin.forecast import Forecast
     from desim.twin.log import Log
     from desim.twin.model import Twin
     from desim.twin.parts import Activity, Pool
     from desim.twin.reading import read_log
     from desim.twin.state import State
+    from desim.twin.validation import MismatchWarning
 
 __all__ = [
     "Activity",
@@ -28,12 +29,13 @@ __all__ = [
 __getattr__, __dir__ = lazy_exports(
     __name__,
     {
-        "discovery": ["MismatchWarning", "discover"],
+        "discovery": ["discover"],
         "forecast": ["Forecast"],
         "log": ["Log"],
         "model": ["Twin"],
         "parts": ["Activity", "Pool"],
         "reading": ["read_log"],
         "state": ["State"],
+        "validation": ["MismatchWarning"],
     },
 )

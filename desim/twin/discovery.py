@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from desim.core.errors import DesimWarning, warn
+from desim.core.errors import warn
 from desim.inputs.distributions import Exponential
 from desim.twin.calendars import arrival_rates
 from desim.twin.drift import Baseline, measure
@@ -18,16 +18,12 @@ from desim.twin.routes import Routes
 from desim.twin.structure import Blocks, concurrency, find_blocks, routes_of, walk
 from desim.twin.teams import find_pools
 from desim.twin.timeline import Array, Codes, Timeline, groups
-from desim.twin.validation import self_check
+from desim.twin.validation import MismatchWarning, self_check
 from desim.twin.waiting import Idleness, delay_between, describe, work_done
 
 MAX_ACTIVITIES = 1000
 MAX_CASES = 5000  # in one run, unless the user asks for more
 _TOLERANCE = 0.1
-
-
-class MismatchWarning(DesimWarning):
-    """A twin does not reproduce the log that it was built from."""
 
 
 def discover(log: Log | Any) -> Twin:

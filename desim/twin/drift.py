@@ -108,11 +108,10 @@ def drift(twin: Twin, log: Log, since: Any, level: float) -> Report:
     tested = {row["station"] for row in rows}
     for step, old_moves in before.moves.items():
         rows += _compare_moves(step, old_moves, now["moves"].get(step, {}))
-    # Holm's correction, for all the tests of the report together.
-    worst = 0.0
-    for rank, row in enumerate(sorted(rows, key=lambda row: row["p"])):
-        worst = row["p"] = max(worst, min(row["p"] * (len(rows) - rank), 1.0))
-        row["drifted"] = worst < alpha and abs(row["change"]) > _NEGLIGIBLE
+    # Times get most of the chance of a false alarm. A fifth is held back, because
+    # the tests are approximate.
+    _correct([row for row in rows if row["what"] in ("service", "delay")], 0.6, alpha)
+    _correct([row for row in rows if "drifted" not in row], 0.2, alpha)
     rows.sort(key=lambda row: row["p"])
     moved = [f"{row['station']} ({row['what']})" for row in rows if row["drifted"]]
     notes = [f"Changed: {', '.join(moved)}." if moved else "No change is detected."]
@@ -121,6 +120,14 @@ def drift(twin: Twin, log: Log, since: Any, level: float) -> Report:
     if few := [name for name in twin.activities if name not in tested]:
         notes.append(f"Too few events to test the times of: {', '.join(few)}.")
     return Report("Drift since the twin was built (times in hours)", rows, notes)
+
+
+def _correct(rows: list[dict[str, Any]], share: float, alpha: float) -> None:
+    """Holm's correction, for tests that together may use a share of ``alpha``."""
+    worst = 0.0
+    for rank, row in enumerate(sorted(rows, key=lambda row: row["p"])):
+        worst = row["p"] = max(worst, min(row["p"] * (len(rows) - rank) / share, 1.0))
+        row["drifted"] = worst < alpha and abs(row["change"]) > _NEGLIGIBLE
 
 
 def _compare(key: tuple[str, str], old: Summary, new: Summary) -> dict[str, Any]:

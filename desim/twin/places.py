@@ -51,6 +51,13 @@ def beyond(distribution: Any, passed: float, rng: Generator) -> float:
     return max(float(values[rng.integers(first, len(values))]) - passed, 0.0)
 
 
+def unusual_age(distribution: Any) -> float:
+    """The time so far that a twentieth of the durations under way have passed."""
+    values = _table(_Same(distribution))
+    left = np.cumsum(values[::-1])[::-1] - values * np.arange(len(values), 0, -1)
+    return float(values[np.argmax(left <= values.sum() / 20)])
+
+
 def chances(twin: Twin, shares: Shares, since: float) -> dict[str, float]:
     """The shares of the next steps, given that none has begun in ``since`` hours."""
     weights = {s: share * _unseen(twin, s, since) for s, share in shares.items()}

@@ -12,10 +12,11 @@ import pandas as pd
 from desim.core.errors import warn
 from desim.inputs.unpacking import DataWarning
 from desim.twin.log import Log, as_log
-from desim.twin.places import Place, chances
+from desim.twin.places import Place, chances, unusual_age
 from desim.twin.routes import Shares
 from desim.twin.structure import Blocks, blocks_of, walk
 from desim.twin.timeline import Timeline, groups
+from desim.twin.validation import MismatchWarning
 from desim.twin.waiting import Idleness, pool_of_events, work_done
 
 if TYPE_CHECKING:
@@ -86,7 +87,24 @@ def state_at(twin: Twin, log: Log, at: Any) -> State:
             shown = [e for e in found if e[-1] >= min(chance, 1) / 2] or found[:1]
             rows += [(line.cases[code], *each[:3], age, chance) for each in shown]
     table = pd.DataFrame(rows, columns=_COLUMNS)
+    _warn_if_overdue(twin, table, state._cleared)
     return dataclasses.replace(state, cases=table, _cases=tuple(cases))
+
+
+def _warn_if_overdue(
+    twin: Twin, table: pd.DataFrame, cleared: Mapping[str, float]
+) -> None:
+    waiting = table[(table["status"] == "waiting") & (table["open"] > 0.5)]
+    for name, hours in waiting.groupby("activity")["hours"]:
+        if name in twin.activities and (delay := twin.activities[name].delay):
+            late = int((hours - cleared[name] > unusual_age(delay)).sum())
+            if late >= max(10, len(hours) / 4):
+                warn(
+                    f"{late} cases have waited far longer for {name!r} than the twin "
+                    "expects, so its forecast will be too hopeful; discover it again "
+                    "from the recent cases",
+                    MismatchWarning,
+                )
 
 
 class _Reader:

@@ -68,6 +68,14 @@ def concurrency(line: Timeline) -> tuple[Matrix, Matrix, Array]:
     together = (overlap >= np.maximum(2, 0.03 * both)) & mixed
     either = np.minimum(before, before.T) >= np.maximum(3, 0.1 * once)
     others = ~np.eye(size, dtype=bool)
+    together &= others
+    # A branch's late steps seldom meet the other branch, so less evidence will do
+    # where one of the two is known to be in a block.
+    in_block = together.any(axis=1)
+    met = (overlap >= 2) & (
+        np.minimum(no_later, no_later.T) >= np.maximum(1, both / 500)
+    )
+    together |= met & (in_block | in_block[:, None])
     return together & others, either & others, triggers
 
 

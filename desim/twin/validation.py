@@ -10,7 +10,7 @@ import pandas as pd
 import simpy
 from scipy import special
 
-from desim.core.errors import fraction, whole_number
+from desim.core.errors import DesimWarning, fraction, whole_number
 from desim.core.progress import progress
 from desim.core.report import Report
 from desim.core.streams import Streams, resolve_seed
@@ -26,6 +26,10 @@ if TYPE_CHECKING:
 
 MAX_CASES = 10_000
 _CHECKED_EVENTS = 15_000
+
+
+class MismatchWarning(DesimWarning):
+    """A twin does not reproduce its log, or could not have led to a state."""
 
 
 def simulated_log(

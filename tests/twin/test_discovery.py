@@ -30,6 +30,11 @@ def test_the_clinic_is_recovered(clinic):
     assert delays == pytest.approx({"read": 1.5}, rel=0.05)
 
 
+@pytest.mark.parametrize("seed", [13, 78])
+def test_a_late_step_that_seldom_meets_the_other_branch_is_in_its_block(seed):
+    assert discover(processes.clinic(seed, cases=1000)).routing["draw"] == {"read": 1}
+
+
 def test_a_what_if_matches_the_changed_process(clinic):
     truth = [
         read_log(processes.clinic(s, nurses=2)).cycle_times.mean() for s in range(4)

@@ -6,7 +6,7 @@ import pytest
 
 import desim
 from desim.cli.app import main
-from desim.twin import Activity, Pool, Twin, read_log
+from desim.twin import Activity, MismatchWarning, Pool, Twin, read_log
 from tests.twin import processes
 
 SIM = desim.Simulator(workers=1)
@@ -63,6 +63,14 @@ def test_a_forecast_resumes_each_branch():
     state = twin.state_at(log, "2001-01-01 03:00")
     remaining = twin.forecast(state, n=2, simulator=SIM).cases["mean"]
     assert remaining.to_dict() == {"x": 12, "y": 16}
+
+
+def test_a_backlog_that_the_twin_cannot_explain_is_warned_of():
+    log = log_of(
+        [(k, a, 5 * k, 5 * k + 1 + (a == "b")) for k in range(20) for a in "ab"]
+    )
+    with pytest.warns(MismatchWarning, match="waited far longer for 'c'"):
+        line().state_at(log)
 
 
 def test_the_state_improves_a_forecast_whose_intervals_hold(clinic):
