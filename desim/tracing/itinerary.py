@@ -4,18 +4,22 @@ from __future__ import annotations
 
 import dataclasses
 import enum
+import functools
 import numbers
 from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from simpy.resources.base import BaseResource
 
 DELAY = 0  # time passes; the amount is how much
 SEIZE = 1  # queue for a server and get it; the amount is the priority
 RELEASE = 2  # give it back; the server stays busy for the amount
 LIMIT = 3  # the amount is how long the entity will queue at the next step
 QUIT = 4  # queue like SEIZE, but give up
+
+STATION = "_desim_station"  # the attribute that tells one resource from the others
 
 Step = tuple[int, str]  # one of the kinds above, and a station's name or ""
 Shape = tuple[Step, ...]
@@ -105,11 +109,12 @@ def is_number(value: Any) -> bool:
 
 def is_plain(value: Any) -> bool:
     """Whether a value is a number or a category."""
-    return (
-        value is None
-        or isinstance(value, float | int | str | enum.Enum | np.bool_)
-        or is_number(value)
-    )
+    return _is_plain_type(type(value))  # type: ignore[arg-type]
+
+
+@functools.lru_cache(maxsize=1024)
+def _is_plain_type(kind: type) -> bool:
+    return issubclass(kind, type(None) | str | enum.Enum | np.bool_ | numbers.Real)
 
 
 def category(value: Any) -> Hashable:
@@ -118,4 +123,12 @@ def category(value: Any) -> Hashable:
         return f"{type(value).__name__}.{value.name}"
     if isinstance(value, np.generic):
         return category(value.item())
+    if not is_plain(value):
+        return station_of(value)
     return None if value != value else value
+
+
+def station_of(value: Any) -> str | None:
+    """Which station a value is, or a list of them begins with, if any."""
+    first = value[0] if type(value) in (list, tuple) and value else value
+    return vars(first).get(STATION) if isinstance(first, BaseResource) else None

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import collections
+import itertools
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import simpy
@@ -11,6 +13,7 @@ from simpy.events import EventPriority
 from simpy.resources.base import BaseResource
 
 from desim.core.errors import unknown_name
+from desim.tracing.itinerary import STATION
 from desim.tracing.naming import Namer
 from desim.tracing.observing import own_outputs
 from desim.tracing.patching import Patches
@@ -79,6 +82,20 @@ class Landmarks:
             if None not in matches:
                 self._settled.add(env)
                 self.found(env, *(named[str(name)] for name in matches))
+
+
+def number_stations(patches: Patches) -> None:
+    """Number each Environment's resources, so that an argument can say which it is."""
+    counts: dict[Any, Iterator[int]] = collections.defaultdict(itertools.count)
+
+    def make(inner: Callable[..., None]) -> Callable[..., None]:
+        def __init__(resource: Any, env: Any, capacity: float) -> None:
+            inner(resource, env, capacity)
+            vars(resource)[STATION] = f"station {next(counts[env])}"
+
+        return __init__
+
+    patches.wrap(BaseResource, "__init__", make)
 
 
 def _runner() -> Any:

@@ -16,6 +16,9 @@ from desim.tracing.patching import Patches
 
 Hook = Callable[..., Any]
 
+# Told of a put into a stand-in, which makes no StorePut to hook.
+PUT_LISTENERS: list[Hook] = []
+
 
 @contextlib.contextmanager
 def faster_arrivals(load: float) -> Iterator[None]:
@@ -61,14 +64,16 @@ def faster_arrivals(load: float) -> Iterator[None]:
         return __init__
 
     patches = Patches()
+    PUT_LISTENERS.append(produce)
     try:
-        for kind, hook in [(Process, produce), (StorePut, produce)]:
-            before(kind, hook)
-        for kind in (Request, Get):
-            before(kind, consume)
+        before(Process, produce)
+        before(StorePut, produce)
+        before(Request, consume)
+        before(Get, consume)
         patches.wrap(Timeout, "__init__", timeout)
         yield
     finally:
+        PUT_LISTENERS.remove(produce)
         patches.undo()
     if not scaled:
         raise NoSource(

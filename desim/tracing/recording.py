@@ -23,6 +23,7 @@ from desim.tracing.observing import own_outputs
 from desim.tracing.part import Part, Target, as_part
 from desim.tracing.passages import Passages, Run
 from desim.tracing.seams import diverted
+from desim.tracing.watching import Enough
 from desim.tracing.watching_calls import CallWatcher
 from desim.tracing.watching_stores import StoreWatcher
 
@@ -104,10 +105,23 @@ def watcher_for(part: Part, features: Features) -> CallWatcher | StoreWatcher:
 
 
 def watch(
-    model: Model, watcher: Any, streams: Streams, load: float = 1.0
+    model: Model,
+    watcher: Any,
+    streams: Streams,
+    load: float = 1.0,
+    *,
+    most: float = math.inf,
 ) -> tuple[list[Run], dict[str, Any]]:
-    """Run a model once: a ``Run`` for each Environment entered, and its outputs."""
-    with replication(model, streams, load) as run, watching(model, watcher):
+    """Run a model once: a ``Run`` for each Environment entered, and its outputs.
+
+    A run is cut short, and has no outputs, once ``most`` entities have left the part.
+    """
+    watcher.most, outputs = most, {}
+    with (
+        contextlib.suppress(Enough),
+        replication(model, streams, load) as run,
+        watching(model, watcher),
+    ):
         outputs = run()
     where = model, load, streams.seed, streams.replication
     return [

@@ -66,7 +66,7 @@ def _parameters(code: CodeType) -> tuple[list[str], str | None, list[str], str |
 
 def _rewritten(code: CodeType, name: str, diversion: Diversion) -> CodeType:
     """``code``, with the function of this name diverted, however deep it is nested."""
-    if f".{plain_name(code.co_qualname)}".endswith(f".{name}"):
+    if _is_named(code, name):
         if not code.co_flags & inspect.CO_GENERATOR:
             raise TypeError(
                 f"{name} is not a generator function; name one that the model enters "
@@ -135,17 +135,23 @@ def _holders(model: Model, part: Part) -> list[tuple[FunctionType, str]]:
     for space in spaces:
         if looked_up := _look_up(space, steps):
             found.setdefault(*looked_up)
-    if not found:  # perhaps in a module that the model imports
-        modules = [m for s in spaces for m in s.values() if isinstance(m, ModuleType)]
-        modules += filter(None, (sys.modules.get(_home(s)) for s in spaces))
+    if not found and not any(_defines(f.__code__, part.name) for f in own):
+        # It may be in a module that the model imports.
+        modules = [m for m in [*sys.modules.values()] if isinstance(m, ModuleType)]
         for space in [*map(vars, modules), sys.modules]:
-            if looked_up := _look_up(space, steps):
+            looked_up = _look_up(space, steps) if steps[0] in space else None
+            if looked_up and (steps[1:] or inspect.isgeneratorfunction(looked_up[0])):
                 found.setdefault(*looked_up)
     return list((dict.fromkeys(own, part.name) | found).items())
 
 
-def _home(space: Any) -> str:
-    return str(space.get("__name__"))
+def _defines(code: CodeType, name: str) -> bool:
+    nested = (c for c in code.co_consts if isinstance(c, CodeType))
+    return _is_named(code, name) or any(_defines(each, name) for each in nested)
+
+
+def _is_named(code: CodeType, name: str) -> bool:
+    return f".{plain_name(code.co_qualname)}".endswith(f".{name}")
 
 
 def _look_up(space: Any, steps: list[str]) -> tuple[FunctionType, str] | None:

@@ -8,6 +8,8 @@ from __future__ import annotations
 
 import collections
 import contextlib
+import enum
+import functools
 import gc
 import sys
 import types
@@ -21,7 +23,8 @@ from desim.tracing.itinerary import is_plain
 from desim.tracing.naming import _attributes, _may_hold_resources
 from desim.tracing.part import Part
 from desim.tracing.traits import ABSENT, assign, members
-from desim.tracing.watching import Visit
+from desim.tracing.visits import Visit
+from desim.tracing.watching import Enough
 from desim.tracing.watching_calls import CallWatcher
 from desim.tracing.watching_stores import StoreWatcher
 
@@ -29,6 +32,7 @@ DEPTH = 4  # of the search from the part's variables
 MAX_WATCHED = 300  # objects for one entity
 MAX_SIZE = 20_000  # of an array
 FEW = 48  # a longer list or dict is a record, and its items are not searched
+MANY = 1_000  # keys of a dict or a set
 QUIET_STEPS = 20_000  # after this many without an effect, the run is cut short
 
 Roots = list[tuple[str, Any]]
@@ -39,10 +43,6 @@ _READINGS = [
     (simpy.Store, ["items", "put_queue", "get_queue"]),
     (simpy.Container, ["level", "put_queue", "get_queue"]),
 ]
-
-
-class Enough(BaseException):
-    """The part has run for long without any side effect."""
 
 
 class Watched:
@@ -66,8 +66,8 @@ class Watched:
     def open(self) -> None:
         """Remember what the rest of the model sees, and show the part its changes."""
         target = self.target
-        self.size = len(target) if self.grows else 0
-        self.seen = self.read() if self.size <= FEW else None
+        self.size = len(target) if self.grows or isinstance(target, dict | set) else 0
+        self.seen = self.read() if self.size <= (FEW if self.grows else MANY) else None
         if self.own:
             self._write(self.own)
 
@@ -78,8 +78,11 @@ class Watched:
             extra = [target.pop() for _ in range(len(target) - self.size)]
             self.own = extra[:200][::-1]
             return [f"appends to {self.name!r}"] if extra else []
-        if seen is None:
-            return []
+        if seen is None:  # too large to copy at each step, so only growth shows
+            added = 0 if self.grows else max(len(target) - self.size, 0)
+            for _ in range(added):
+                (target.popitem if isinstance(target, dict) else target.pop)()
+            return [f"adds to {self.name!r}"] if added else []
         now, self.own = self.read(), None
         with contextlib.suppress(Exception):  # an array cannot say if it is equal
             if now == seen:
@@ -96,6 +99,7 @@ class Watched:
             if value is not seen.get(key, ABSENT) and key not in spared
         }
         self._write({key: seen.get(key, ABSENT) for key in self.own})
+        self.own = dict([*self.own.items()][-FEW:])
         return [self._phrase(key) for key in self.own]
 
     def _write(self, values: Any) -> None:
@@ -124,6 +128,7 @@ class _Auditing:
     inside: dict[Any, Visit]
     used: set[Any]
     belongs: Any
+    calls: int
 
     def __init__(self, part: Part, features: Any, reproduced: Collection[Any]) -> None:
         super().__init__(part, features)  # type: ignore[call-arg]
@@ -131,6 +136,7 @@ class _Auditing:
         self._watched: dict[int, Watched] = {}
         self._reach: dict[Any, list[Watched]] = {}  # by entity, and by server
         self._roots: Roots = []
+        self._global: list[Watched] = []
         self._open: list[Watched] = []
         self._spared: dict[int, set[Any]] = {}
 
@@ -158,7 +164,11 @@ class _Auditing:
         return True
 
     def entered(self, arguments: Any, scope: Any) -> None:
-        self._roots = [*arguments.items(), *_scope(scope)]
+        # The globals are the same for all entities, so they are seldom searched.
+        *cells, (_, space) = _scope(scope)
+        self._roots = [*arguments.items(), *cells]
+        if self.calls < 5 or not self.calls % 50 or not self._global:
+            self._global = self._explore([("", space)])
 
     def opened(self, process: Any, visit: Visit | None) -> None:
         super().opened(process, visit)  # type: ignore[misc]
@@ -166,8 +176,8 @@ class _Auditing:
             return
         self.steps += 1
         if self.steps == QUIET_STEPS and not self.effects:
-            process.env.timeout(0).callbacks.append(_stop)
-        reached: list[Watched] = []
+            Enough.stop(process.env)
+        reached = self._global[:]
         if isinstance(self, StoreWatcher):
             if process not in self._reach:
                 self._reach[process] = self._explore(_given_to(process))
@@ -226,6 +236,8 @@ class _Hidden:
     def __get__(self, station: Any, owner: Any = None) -> Any:
         if station is None:
             return self
+        if not (self.inner or self.name in vars(station)):
+            raise AttributeError(self.name)
         value = self.inner.__get__(station) if self.inner else vars(station)[self.name]
         if self.hides(station, self.name, sys._getframe(1)):
             return 0 if is_plain(value) else []
@@ -233,10 +245,6 @@ class _Hidden:
 
     def __set__(self, station: Any, value: Any) -> None:
         vars(station)[self.name] = value
-
-
-def _stop(event: Any) -> None:
-    raise Enough
 
 
 def _scope(function: Any) -> Roots:
@@ -260,11 +268,16 @@ def _given_to(process: Any) -> Roots:
 
 
 def _is_users(value: Any) -> bool:
-    kind = value if isinstance(value, type) else type(value)
-    package = str(kind.__module__).partition(".")[0]
     if isinstance(value, types.ModuleType):
         return _may_hold_resources(value)
-    return package not in _LIBRARIES and _may_hold_resources(value)
+    return _is_users_class(value if isinstance(value, type) else type(value))
+
+
+@functools.lru_cache(maxsize=1024)
+def _is_users_class(kind: Any) -> bool:
+    package = str(kind.__module__).partition(".")[0]
+    fixed = issubclass(kind, enum.Enum)
+    return package not in _LIBRARIES and not fixed and _may_hold_resources(kind)
 
 
 def _can_change(value: Any) -> bool:

@@ -10,7 +10,8 @@ from typing import Any, Protocol
 import simpy
 
 from desim.core.model import Model
-from desim.tracing.landmarks import Landmarks
+from desim.tracing.landmarks import Landmarks, number_stations
+from desim.tracing.loading import PUT_LISTENERS
 from desim.tracing.part import Part
 from desim.tracing.patching import Patches
 from desim.tracing.seams import Arguments, Process, call_real, diverted
@@ -54,6 +55,7 @@ def swapped(
     patches = Patches()
     with contextlib.ExitStack() as stack:
         stack.callback(patches.undo)
+        number_stations(patches)
         if part.target is None:
             landmarks = _between_stores(part, attach, features, patches)
         else:
@@ -132,6 +134,8 @@ def _between_stores(
             if features:
                 arguments |= feature_traits(features(item))
             send(arguments, leave.put)
+            for listener in PUT_LISTENERS:
+                listener(done, env)
             return done
 
         early, enter.items[:] = enter.items[:], []

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import types
 from collections.abc import Mapping
 from typing import Any
@@ -9,7 +10,8 @@ from typing import Any
 import simpy
 from simpy.resources.base import BaseResource
 
-from desim.tracing.itinerary import category, is_plain
+from desim.core.model import Model
+from desim.tracing.itinerary import category, is_plain, station_of
 
 ITEM = "item"  # the one argument of a part between two stores
 RESULT = "<return>"  # the owner of a returned value, as if it were an attribute
@@ -55,22 +57,27 @@ def assign(owner: Any, key: Any, value: Any) -> None:
 
 def owners_of(arguments: Mapping[str, Any]) -> dict[str, Any]:
     """The arguments that have attributes of the user's own."""
-    return {
-        name: value
-        for name, value in arguments.items()
-        if not (is_plain(value) or isinstance(value, (*_MACHINERY, simpy.Environment)))
-        and type(value).__module__.partition(".")[0] not in ("desim", "numpy", "pandas")
-        and not hasattr(value, "_run_compiled")  # a Model cannot change
-    }
+    return {n: v for n, v in arguments.items() if not is_plain(v) and _owns(type(v))}  # type: ignore[arg-type]
+
+
+@functools.lru_cache(maxsize=1024)
+def _owns(kind: type) -> bool:
+    library = kind.__module__.partition(".")[0] in ("desim", "numpy", "pandas")
+    return not (library or issubclass(kind, (*_MACHINERY, simpy.Environment, Model)))
 
 
 def traits_of(arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """Each plain argument by its name, and each plain attribute as ``name.key``."""
-    traits = {name: category(v) for name, v in arguments.items() if is_plain(v)}
+    """Each plain argument by its name, and each plain attribute as ``name.key``.
+
+    A station counts as a category, since one function may serve several.
+    """
+    traits = {
+        n: category(v) for n, v in arguments.items() if is_plain(v) or station_of(v)
+    }
     for name, owner in owners_of(arguments).items():
         if len(found := members(owner)) <= MAX_MEMBERS:
             for key, value in found.items():
-                if is_plain(value):
+                if is_plain(value) or station_of(value):
                     traits[f"{name}.{key}"] = category(value)
     return traits
 

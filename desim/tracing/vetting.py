@@ -15,11 +15,13 @@ from desim.core.streams import Streams
 from desim.tracing.itinerary import Findings
 from desim.tracing.part import Part
 from desim.tracing.recording import never_entered, replication, watching
-from desim.tracing.side_effects import CallAuditor, Enough, StoreAuditor
+from desim.tracing.side_effects import CallAuditor, StoreAuditor
 from desim.tracing.silence import silenced
+from desim.tracing.watching import Enough
 
 PILOT_SEED = 20_220_101
 PILOTS = 5  # runs in which the part may be found empty, before it counts as unused
+NEAR = 0.05  # a model without randomness may still break its ties another way
 STUCK_RUNS, MOVING_RUNS = 10, 4
 
 Outputs = dict[str, Any]
@@ -106,7 +108,7 @@ def stuck_outputs(model: Model, fast: Model, part: Part) -> dict[str, bool]:
         if pilot == 0 or stuck:
             found = _outputs(model, pilot)
             missing |= found.keys() - first.keys() if pilot == 0 else set()
-            stuck = {name for name in stuck if not _same(first[name], found.get(name))}
+            stuck = {n for n in stuck if not _same(first[n], found.get(n), NEAR)}
     return {name: name in stuck | missing for name in [*first, *missing]}
 
 
@@ -148,10 +150,10 @@ def _outputs(model: Model, pilot: int) -> Outputs:
         return dict(run())
 
 
-def _same(one: Any, other: Any) -> bool:
+def _same(one: Any, other: Any, within: float = 1e-9) -> bool:
     if other is None or np.shape(one) != np.shape(other):
         return False
-    return bool(np.allclose(one, other, rtol=1e-9, atol=0, equal_nan=True))
+    return bool(np.allclose(one, other, rtol=within, atol=0, equal_nan=True))
 
 
 def _listed(names: Collection[str]) -> str:

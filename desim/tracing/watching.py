@@ -7,11 +7,10 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import simpy
-from simpy.events import Condition, Interruption, Process, Timeout
+from simpy.events import Condition, Interruption, Process
 from simpy.resources.base import Get, Put
-from simpy.resources.resource import Release, Request
+from simpy.resources.resource import Preempted, Release, Request
 
 from desim.tracing.itinerary import (
     DELAY,
@@ -21,69 +20,28 @@ from desim.tracing.itinerary import (
     SEIZE,
     Findings,
     Passage,
-    Write,
     is_number,
-    is_plain,
 )
-from desim.tracing.landmarks import Landmarks
+from desim.tracing.landmarks import Landmarks, number_stations
 from desim.tracing.part import Part
 from desim.tracing.patching import Patches
-from desim.tracing.traits import ABSENT, MAX_MEMBERS, members, owners_of, traits_of
+from desim.tracing.visits import Visit, as_passage, note_target
 
 Hook = Callable[..., Any]
 MAX_STATIONS = 1000
-REVISITS = 5  # an object that is in more passages than this is not one entity
 
 
-class Visit:
-    """A passage while it is being recorded. A station is still the object itself."""
+class Enough(BaseException):
+    """Ends a run that has shown what it was run for."""
 
-    def __init__(self, env: Any, arguments: dict[str, Any]) -> None:
-        self.env, self.owners = env, owners_of(arguments)
-        self.traits = traits_of(arguments)
-        self.steps: list[tuple[int, Any]] = []
-        self.amounts: list[float] = []
-        self.times: list[float] = [env.now]
-        self.writes: list[tuple[int, str, Any, Any, Any]] = []
-        self.crowd: dict[Any, int] = {}
-        self.waiting: dict[Any, tuple[Any, float]] = {}  # event: station, priority
-        self.until = self.left = math.nan
-        self.outcome = "inside"
-        self.before: dict[str, dict[Any, Any]] = {}
+    @classmethod
+    def stop(cls, env: Any) -> None:
+        """Raise this out of ``env.run``, and not into a process of the model's."""
 
-    def add(self, kind: int, station: Any, amount: float, time: Any = None) -> None:
-        self.steps.append((kind, station))
-        self.amounts.append(amount)
-        self.times.append(self.env.now if time is None else time)
+        def stop(event: Any) -> None:
+            raise cls
 
-    def catch_up(self) -> None:
-        """Count the time since the last step as a delay, unless it was a wait."""
-        if self.env.now > self.times[-1] and not self.waiting:
-            self.add(DELAY, None, self.env.now - self.times[-1])
-
-    def cut_short(self) -> None:
-        """End with the step that is under way, as far as it is known."""
-        if self.waiting:
-            if not (self.steps and self.steps[-1][0] == LIMIT):
-                self.add(SEIZE, *next(iter(self.waiting.values())), math.nan)
-        elif self.until > self.times[-1]:
-            self.add(DELAY, None, self.until - self.times[-1], self.until)
-
-    def look(self) -> None:
-        """Remember the attributes, before the part's code runs."""
-        found = ((name, members(owner)) for name, owner in self.owners.items())
-        self.before = {n: dict(m) for n, m in found if len(m) <= MAX_MEMBERS}
-
-    def changes(self) -> list[tuple[int, str, Any, Any, Any]]:
-        """What has been set since ``look``: position, owner, key, value, old value."""
-        found = [
-            (len(self.steps), name, key, value, before.get(key, ABSENT))
-            for name, before in self.before.items()
-            for key, value in members(self.owners[name]).items()
-            if value is not before.get(key, ABSENT) and is_plain(value)
-        ]
-        self.before = {}
-        return found
+        env.timeout(0).callbacks.append(stop)
 
 
 class Watcher:
@@ -94,6 +52,7 @@ class Watcher:
 
     def __init__(self, part: Part) -> None:
         self.part, self.patches, self.findings = part, Patches(), Findings()
+        self.most = math.inf  # entities that may still leave
         self.visits: list[Visit] = []
         self.inside: dict[Any, Visit] = {}  # by the process that acts for it
         self.crowd: collections.Counter[Any] = collections.Counter()
@@ -109,6 +68,7 @@ class Watcher:
         """Put the hooks in place; ``patches.undo`` removes them."""
         names = filter(None, [self.part.after, self.part.enter, self.part.leave])
         self.landmarks = Landmarks(self.patches, names, self.located)
+        number_stations(self.patches)
         self._follow(Process, "__init__", self._spawned)
         self._follow(Put, "__init__", self._put)
         self._follow(Get, "__init__", self._get)
@@ -145,6 +105,9 @@ class Watcher:
         """An entity leaves."""
         visit.left, visit.outcome = visit.env.now, outcome
         self.crowd[visit.env, None] -= 1
+        self.most -= 1
+        if self.most == 0:
+            Enough.stop(visit.env)
 
     def obstruct(self, phrase: str, station: Any = None) -> None:
         """Note what cannot be reproduced; ``{}`` in the phrase is the station."""
@@ -174,7 +137,7 @@ class Watcher:
             visit = self.inside.get(process)
             self.closed(process, visit)
             if visit and visit.outcome == "inside":
-                _note_target(visit, process._target)
+                note_target(visit, process._target)
 
         return _resume
 
@@ -191,6 +154,8 @@ class Watcher:
         event.from_part = event.env.active_process in self.inside
         if event.from_part and not self.belongs(event.process):
             self.obstruct("interrupts a process outside it")
+        if event.from_part and isinstance(cause := event._value.cause, Preempted):
+            self.obstruct("pre-empts the users of {}", cause.resource)
 
     def _signalled(self, event: Any) -> None:
         if type(event) is simpy.Event and event.env.active_process in self.inside:
@@ -329,40 +294,9 @@ class Watcher:
             steps = tuple(visit.steps)
             if steps not in shapes:
                 shapes[steps] = tuple((kind, name(s)) for kind, s in steps)
-            found[visit.env][0].append(_passage(visit, shapes[steps], name, owners))
+            found[visit.env][0].append(as_passage(visit, shapes[steps], name, owners))
         for station, count in self.servers.items():
             env = (station[0] if isinstance(station, tuple) else station)._env
             if env in found:
                 found[env][1][name(station)] = count
         return found
-
-
-def _note_target(visit: Visit, target: Any) -> None:
-    """Learn how long a delay or a patience is, in case it is never seen to end."""
-    if isinstance(target, Timeout):
-        visit.until = visit.env.now + target._delay
-    elif isinstance(target, Condition) and len(visit.waiting) == 1:
-        timers = [e._delay for e in target._events if isinstance(e, Timeout)]
-        either = target._evaluate is Condition.any_events
-        queues = any(event in visit.waiting for event in target._events)
-        if either and timers and queues and visit.times[-1] == visit.env.now:
-            visit.add(LIMIT, None, min(timers))
-
-
-def _passage(visit: Visit, shape: Any, name: Hook, owners: Any) -> Passage:
-    shared = {n for n, owner in visit.owners.items() if owners[id(owner)] > REVISITS}
-    return Passage(
-        shape,
-        np.array(visit.amounts, dtype=float),
-        np.array(visit.times, dtype=float),
-        visit.left,
-        visit.outcome,
-        visit.traits,
-        {name(station): count for station, count in visit.crowd.items()},
-        tuple(
-            Write(
-                at, (owner, key, owner in shared), new, None if old is ABSENT else old
-            )
-            for at, owner, key, new, old in visit.writes
-        ),
-    )

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
+import functools
+import inspect
 import sys
 from collections.abc import Callable
 from types import CodeType
@@ -14,7 +17,8 @@ from desim.tracing.itinerary import is_plain
 from desim.tracing.part import Part
 from desim.tracing.seams import Arguments, Process, call_real, unpacked
 from desim.tracing.traits import ABSENT, RESULT, feature_traits
-from desim.tracing.watching import Visit, Watcher
+from desim.tracing.visits import Visit
+from desim.tracing.watching import Watcher
 
 ARGUMENT = "<argument>"  # the key of a result that is one of the arguments
 
@@ -143,9 +147,32 @@ class CallWatcher(Watcher):
 def call_features(
     features: Callable[..., Any], code: CodeType, arguments: Arguments
 ) -> dict[str, Any]:
-    """Call ``features`` as the part's function was called."""
+    """Call ``features`` as the part's function was, or with the arguments it names."""
+    if names := _named_by(features, code):
+        return feature_traits(features(*[arguments[name] for name in names]))
     positional, named = unpacked(code, arguments)
     return feature_traits(features(*positional, **named))
+
+
+@functools.lru_cache(maxsize=32)
+def _named_by(features: Callable[..., Any], code: CodeType) -> list[str]:
+    """The arguments that ``features`` takes, or none if it takes the whole call."""
+    signature = inspect.signature(features)
+    own = list(signature.parameters.values())
+    names = list(code.co_varnames[: code.co_argcount + code.co_kwonlyargcount])
+    plain = [p.name for p in own if p.kind <= p.POSITIONAL_OR_KEYWORD]
+    if len(plain) == len(own) and set(plain) <= set(names):
+        return plain
+    for given in (names, names[1:] if names[:1] == ["self"] else names):
+        with contextlib.suppress(TypeError):
+            signature.bind(*given[: len(given) - code.co_kwonlyargcount])
+            return [] if given is names else given
+    if len(plain) < len(own):
+        return []
+    raise TypeError(
+        f"features takes {signature}, but {code.co_name} is called with "
+        f"({', '.join(names)}); take all of those, or some of them by name"
+    )
 
 
 def require_resource(part: Part, station: Any) -> Any:

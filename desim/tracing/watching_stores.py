@@ -17,7 +17,8 @@ from simpy.resources.resource import Release
 from desim.tracing.itinerary import RELEASE, SEIZE, is_number
 from desim.tracing.part import Part
 from desim.tracing.traits import ITEM, feature_traits
-from desim.tracing.watching import Visit, Watcher
+from desim.tracing.visits import Visit
+from desim.tracing.watching import Watcher
 
 ROOM = "room"  # a place in a bounded store, which an item holds like a server
 
@@ -184,6 +185,12 @@ class StoreWatcher(Watcher):
         for store in self._lanes:
             if self._takers[store]:
                 self.servers[store] = len(self._takers[store])
+        servers = set().union(*(self._takers[store] for store in self._lanes))
+        for store, takers in self._takers.items():
+            if store not in self._lanes and takers:
+                self.used_outside.add(store)
+                if takers & servers:
+                    self.obstruct("has a server that also takes from {}", store)
         return super().finish()
 
 

@@ -17,7 +17,7 @@ from desim.core.model import Model
 from desim.core.progress import progress
 from desim.core.streams import Streams, derive_seed
 from desim.tracing.loading import NoSource
-from desim.tracing.observations import network_run
+from desim.tracing.observations import is_network, network_run
 from desim.tracing.part import Part
 from desim.tracing.passages import Run
 from desim.tracing.recording import replication, watch, watcher_for
@@ -54,13 +54,15 @@ def check_fit(stand_in: StandIn, runs: Sequence[Run], part: Part | None) -> None
             first, model = own[0], own[0].model
             assert model is not None
             made = _swapped(stand_in, model, part, first.streams, first.load)[0]
-            pairs.append((Outcome.of(own), made))
+            real = Outcome.of(own)
+            if made.length > real.length / 2:  # else it failed; substitute will say why
+                pairs.append((real, made))
     rows = [r for r in c.rows_of(1, pairs) if r["measure"] in (c.MEAN, c.TAIL)]
     for row in c.doubtful(rows, TOLERATED, 2.0)[:1]:
         warn(
             f"on the runs that it learned from, the stand-in's {row['measure']} is "
             f"{row['stand-in']:.4g} and the original's {row['original']:.4g}. The part "
-            "may do what its queues cannot, such as pre-empt or work in parallel; see "
+            "may do what its queues cannot, such as pick the shortest of them; see "
             "stand_in.report",
             c.FidelityWarning,
         )
@@ -142,6 +144,8 @@ def _replays(
         made = np.array([real[0], replay(plan, real[0], traits, run.end, rng)])
         length = run.end - run.start
         load = round(plan.work * real.shape[1] / length, 1) if length else math.nan
+        if is_network(run.model):
+            load = round(max(run.model.loads.values()), 1)  # type: ignore[union-attr]
         pieces = max(min(10 // len(runs), real.shape[1] // 200), 1)
         for own in np.array_split(np.arange(real.shape[1]), pieces):
             pair = (Outcome(times[:, own], length / pieces) for times in (real, made))

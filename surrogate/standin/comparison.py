@@ -188,7 +188,7 @@ def timed(run: Callable[[], Any], *, forgiving: bool = False) -> tuple[Any, floa
         began, outputs = time.process_time(), {}
         try:
             outputs = run()
-        except (ArithmeticError, LookupError, ValueError):
+        except Exception:
             if not forgiving:
                 raise
         return outputs, time.process_time() - began

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import bisect
 import enum
-import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from desim.tracing.itinerary import QUIT, SEIZE
-from desim.tracing.traits import RESULT, members, trait
+from desim.tracing.traits import RESULT, members
 from desim.tracing.watching_calls import ARGUMENT
 from surrogate.standin import bank as b
 from surrogate.standin import step
@@ -27,6 +26,7 @@ class Effects:
         self.bank = bank
         self.needs_clocks = any(rule.measure for rule in bank.rules)
         self.enums: dict[Any, Any] = {}  # for one run, as a script defines its own anew
+        self._waits: dict[int, list[int]] = {}
         self._unpacked: dict[int, dict[int, list[Action]]] = {}
 
     def of(self, donor: int) -> dict[int, list[Action]]:
@@ -46,11 +46,14 @@ class Effects:
             self._unpacked[donor] = found
         return self._unpacked[donor]
 
-    def queued(self, donor: int) -> list[int]:
+    def waits(self, donor: int) -> list[int]:
         """The positions of a donor's waits."""
-        first, length = self.bank.donors[donor, [b.STEPS, b.LENGTH]]
-        kinds = self.bank.steps[first : first + length, step.KIND]
-        return list(np.flatnonzero((kinds == SEIZE) | (kinds == QUIT)))
+        first = self.bank.donors.item(donor, b.STEPS)
+        if first not in self._waits:
+            length = self.bank.donors.item(donor, b.LENGTH)
+            kinds = self.bank.steps[first : first + length, step.KIND]
+            self._waits[first] = np.flatnonzero(np.isin(kinds, [SEIZE, QUIT])).tolist()
+        return self._waits[first]
 
     def apply(
         self,
@@ -64,16 +67,21 @@ class Effects:
         """Set what is due at one point of an itinerary; return the result, if any."""
         made = []
         for rule, value, output in actions:
-            if rule.measure:
-                queued = functools.partial(self.queued, donor)
-                read = functools.partial(trait, arguments)
-                value = measured(rule.measure, times, position, queued, read)
-                value = value.item() if isinstance(value, np.generic) else value
-                value = _nearest(rule.table, value) if rule.how == "look up" else value
+            if measure := rule.measure:
+                waits = self.waits(donor) if measure[0] == "waited" else ()
+                value = measured(measure, times, position, waits, arguments)
+                if rule.how == "look up":
+                    value = _nearest(rule.table, value)
             elif rule.how == "number":
                 value *= float(scales[output])
-            if not (isinstance(value, str) and value == SKIP):
-                made.append((rule, _final(rule, value, self.enums)))
+            if type(value) is tuple:
+                if value not in self.enums:
+                    self.enums[value] = _member(*value)
+                made.append((rule, self.enums[value]))
+            elif value != SKIP:
+                # A wait is a whole number only for as long as nobody waits.
+                whole = rule.whole and (rule.how != "measure" or value % 1 == 0)
+                made.append((rule, round(value) if whole else value))
         result = {}
         for rule, value in made:  # only now, since one value may be read from another
             if rule.owner == RESULT:
@@ -98,16 +106,6 @@ def _nearest(table: tuple[Sequence[float], Sequence[Any]], reading: float) -> An
     return values[
         below if reading - readings[below] < readings[above] - reading else above
     ]
-
-
-def _final(rule: Rule, value: Any, enums: dict[Any, Any]) -> Any:
-    if type(value) is tuple:
-        if value not in enums:
-            enums[value] = _member(*value)
-        return enums[value]
-    # A wait is a whole number only for as long as nobody waits.
-    exact = rule.how != "measure" or (isinstance(value, float) and value.is_integer())
-    return round(value) if rule.whole and exact else value
 
 
 def _member(module: str, qualified: str, name: str) -> Any:

@@ -100,7 +100,7 @@ class Inside:
         for row, name in self.read:
             value = trait(arguments, name)
             self.inputs[row, step.VALUE] = value if is_number(value) else math.nan
-        slot, due = step.enter(float(now), first, count, self.chance(), *self.entering)
+        slot, due = self.enter(now, first, count, self.chance(), *self.entering)
         entry = None
         if self.log is not None:
             self.log.append(entry := [now, math.nan])
@@ -127,7 +127,7 @@ class Inside:
     def _wake(self, timer: Event) -> None:
         if timer is not self.timer:
             return
-        slot, donor, position, due = step.wake(self.due, *self.running)
+        slot, donor, position, due = self.wake(self.due, *self.running)
         self._wake_at(due)
         if slot < 0:
             return
@@ -150,7 +150,7 @@ class Inside:
         effects = self.plan.effects
         if not (actions := effects.of(donor).get(position)):
             return None
-        at = position if position >= 0 else int(self.bank.donors[donor, b.LENGTH])
+        at = position if position >= 0 else self.bank.donors.item(donor, b.LENGTH)
         scales = self.scales[slot if len(self.scales) > 1 else 0]
         arguments = self.present[slot][1]
         return effects.apply(actions, arguments, donor, at, self.clocks[slot], scales)
@@ -185,17 +185,27 @@ class Inside:
 
     def _make_room(self, rows: int) -> None:
         def grown(table: Any) -> Any:
-            more = np.zeros((rows - len(table), *table.shape[1:]), table.dtype)
-            return np.concatenate([table, more]).astype(table.dtype)
+            more = np.zeros((rows, *table.shape[1:]), table.dtype)
+            more[: len(table)] = table
+            return more
 
         bank, plan = self.bank, self.plan
         self.state, self.clocks = grown(self.state), grown(self.clocks)
         if bank.weights.by_entity:
             self.scales = grown(self.scales)
         self.crowded = rows // 2
-        tables = bank.steps, bank.donors, plan.picks, bank.amounts
-        self.running = self.state, *tables, self.scales, self.clocks
-        self.entering = *self.running, self.inputs, bank.weights.hidden, plan.last
+        tables = [
+            np.require(t, np.int32, "CW") for t in (bank.steps, bank.donors, plan.picks)
+        ]
+        floats = [bank.amounts, self.scales, self.clocks, self.inputs]
+        floats = [
+            np.require(t, float, "CW")
+            for t in (*floats, bank.weights.hidden, plan.last)
+        ]
+        self.running = self.state, *tables, *floats[:3]
+        self.entering = *self.running, *floats[3:]
+        self.enter = step.direct(step.enter, 0.0, 0, 0, 0.0, *self.entering)
+        self.wake = step.direct(step.wake, 0.0, *self.running)
 
     def _check_load(self) -> None:
         elapsed, count = self.env._now - self.began, self.entries

@@ -8,6 +8,8 @@ and lines of stations too. The one that best replays the observations is kept.
 
 from __future__ import annotations
 
+import bisect
+import collections
 import dataclasses
 import heapq
 import math
@@ -25,40 +27,71 @@ from surrogate.standin.replay import replay
 
 Floats = NDArray[np.float64]
 
-TRIED = 12_000  # passages replayed for each candidate
+TRIED = 8_000  # passages replayed for each candidate
 GOOD = 0.02  # a misfit that no other candidate need beat
 _DELAY: Shape = ((DELAY, ""),)
 
 
 def with_queues(runs: Sequence[Run], seed: int) -> list[Run]:
-    """The runs with an itinerary for each entity."""
+    """The runs with an itinerary for each entity. Their clocks are dropped."""
     runs = [_with_crowds(run) for run in runs]
     trial = _first(runs, TRIED)
     stays = np.concatenate([np.diff(run.times(), axis=0)[0] for run in runs])
-    most = max(p.crowd[""] for run in runs for p in run.passages)
-    counts = sorted({*range(1, 13), *np.geomspace(12, 500, 40).astype(int).tolist()})
-    options = [(math.inf, 0.0)] + [(c, 0.0) for c in counts if c <= most]
-    lag = float(np.nanmin(stays))
-    options += [
-        (c, share * lag) for c in (1, 2, 3) for share in (0.5, 0.9, 0.99) if lag
-    ]
-    scored = []
-    for servers, before in options:
-        served = [_served(run, servers, before) for run in trial]
-        if None not in served:
-            misfit = _misfit(trial, _plan_of(served), seed)  # type: ignore[arg-type]
-            scored.append((misfit + 0.01 * (servers < math.inf), servers, before))
-    best = math.inf
-    for misfit, servers, before in sorted(scored):
-        explained = [_served(run, servers, before) for run in runs]
-        if None not in explained:
-            best = misfit
-            break
-    if best > 2 * GOOD:
-        misfit, *line = _best_line(trial, float(np.nanmean(stays)), seed)
-        if misfit < 0.7 * best:
-            return _as_line(runs, *line, seed)
-    return explained  # type: ignore[return-value]
+    misfit, plan, explained = next(
+        (misfit, plan, explained)
+        for misfit, plan, *queue in _single_queues(trial, float(np.nanmin(stays)), seed)
+        if (explained := as_queue(runs, *queue))
+    )
+    if misfit > 2 * GOOD and misfit > 1.5 * misfit_of(trial, plan, seed, truth=plan):
+        rival, stages, logs = _best_line(trial, float(np.nanmean(stays)), seed)
+        if rival < 0.7 * misfit:
+            return _as_line(stages, logs, seed)
+    for passage in (passage for run in explained for passage in run.passages):
+        passage.times = np.zeros(1)
+    return explained
+
+
+def _single_queues(runs: Sequence[Run], shortest: float, seed: int) -> list[Any]:
+    """Misfit, plan, servers and the delay before them, for each queue tried; best first."""
+    found = []
+
+    def score(servers: float, before: float = 0.0) -> float:
+        if not (served := as_queue(runs, servers, before)):
+            return math.inf
+        plan = plan_of(served)
+        misfit = misfit_of(runs, plan, seed) + GOOD / 2 * (servers < math.inf)
+        found.append((misfit, plan, servers, before))
+        return misfit
+
+    score(math.inf)
+    most = max(passage.crowd[""] for run in runs for passage in run.passages)
+    counts = range(1, most + 1)
+    fewest = 1 + bisect.bisect(counts, False, key=lambda c: bool(as_queue(runs, c)))
+    servers, best, worse = fewest, math.inf, 0
+    while servers <= most and worse < 2:
+        misfit = score(servers)
+        best, worse = (misfit, 0) if misfit < best else (best, worse + 1)
+        servers += 1 + servers // 8
+    for share in (0.7, 0.99) if shortest > 0.02 * found[0][1].unhindered else ():
+        for servers in sorted({1, 2, 3, max(fewest // 2, 1)}):
+            if score(servers, share * shortest) < math.inf:
+                break
+    return sorted(found, key=lambda each: each[0])
+
+
+def as_queue(runs: Sequence[Run], servers: float, before: float = 0.0) -> list[Run]:
+    """The runs as a first-come queue after a delay; none if too many overtook for that."""
+    served = [_served(run, servers, before) for run in runs]
+    if None in served:
+        return []
+    classes = collections.defaultdict(list)
+    for passage in (passage for run in served if run for passage in run.passages):
+        classes[
+            tuple(v for v in passage.traits.values() if not isinstance(v, float))
+        ].append(passage)
+    for passages in classes.values():
+        _complete(passages, -1 if servers == math.inf else -2)
+    return served  # type: ignore[return-value]
 
 
 def _with_crowds(run: Run) -> Run:
@@ -84,7 +117,6 @@ def _first(runs: Sequence[Run], count: int) -> list[Run]:
 
 
 def _served(run: Run, servers: float, before: float) -> Run | None:
-    """The run as a first-come queue, or None if someone overtook too many for that."""
     shape = _DELAY * (before > 0) + visits_shape(["servers"])
     free: list[float] = []
     passages, early = [], 0
@@ -99,11 +131,18 @@ def _served(run: Run, servers: float, before: float) -> Run | None:
         amounts = [before] * (before > 0) + [0.0, work, 0.0]
         own = (_DELAY, [work]) if servers == math.inf else (shape, amounts)
         passages.append(
-            dataclasses.replace(each, shape=own[0], amounts=np.array(own[1]))
+            Passage(
+                own[0],
+                np.array(own[1]),
+                each.times,
+                each.left,
+                each.outcome,
+                each.traits,
+                each.crowd,
+            )
         )
     if early > 0.02 * len(passages):
         return None
-    _complete(passages, -1 if servers == math.inf else -2)
     return dataclasses.replace(run, passages=passages, servers={"servers": servers})
 
 
@@ -124,21 +163,27 @@ def _complete(passages: list[Passage], at: int) -> None:
         known.insert(int(np.searchsorted(known, pick)), pick)
 
 
-def _plan_of(runs: Sequence[Run]) -> Any:
+def plan_of(runs: Sequence[Run]) -> Any:
+    """A plan that resamples the services that ``as_queue`` found."""
     passages = [p for run in runs for p in run.passages if p.shape]
     amounts = np.array([p.amounts for p in passages])
     bank = plain_bank(["servers"], [(0, passages[0].shape, amounts)])
     return make_plan(bank, [runs[0].servers["servers"]], {})
 
 
-def _misfit(runs: Sequence[Run], plan: Any, seed: int) -> float:
-    """How far a replay is from the observations, as a relative error."""
+def misfit_of(runs: Sequence[Run], plan: Any, seed: int, *, truth: Any = None) -> float:
+    """How far a replay is from the observations, as a relative error.
+
+    With ``truth``, a replay of that plan stands for them, which shows the noise.
+    """
     rng = np.random.default_rng(seed)
     real, made, busy = [], [], []
     repeats = min(max(TRIED // sum(len(run.passages) for run in runs), 1), 8)
     for run in [*runs] * repeats:
         entered, left = run.times()
         replayed = replay(plan, entered, [{}] * len(entered), run.end, rng)
+        if truth is not None:
+            left = replay(truth, entered, [{}] * len(entered), run.end, rng)
         real.append(_features(entered, left, run.end))
         made.append(_features(entered, replayed, run.end))
         # Arrivals within the last few stays say which entities met a busy spell.
@@ -199,7 +244,7 @@ def _best_line(
 
         def misfit(logs: Floats) -> float:
             bank = plain_bank(names, [(0, *_line(stages, logs, 2000, seed))])
-            return _misfit(runs, make_plan(bank, [1] * stages, {}), seed)
+            return misfit_of(runs, make_plan(bank, [1] * stages, {}), seed)
 
         return misfit
 
@@ -222,7 +267,7 @@ def _best_line(
     return min(best, key=lambda each: each[0])
 
 
-def _as_line(runs: Sequence[Run], stages: int, logs: Floats, seed: int) -> list[Run]:
+def _as_line(stages: int, logs: Floats, seed: int) -> list[Run]:
     """Runs with drawn itineraries, which are tied to no entity of the record."""
     shape, amounts = _line(stages, logs, 10_000, seed)
     passages = [Passage(shape, row, np.zeros(1), 0.0) for row in amounts]

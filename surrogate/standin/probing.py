@@ -7,6 +7,7 @@ run with the seed of the first record tells: the part then draws the same number
 from __future__ import annotations
 
 import collections
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -44,7 +45,26 @@ def fingerprint(run: Run, bank: Bank) -> dict[str, Any]:
     }
 
 
-def changes_the_part(
+def doubts(
+    source: Recorded, model: Model, part: Part | None, verdicts: dict[Any, bool]
+) -> list[str]:
+    """Why a model lies outside the records. ``verdicts`` keeps what the runs showed."""
+    design = source.design(model)
+    reasons, changed = source.outside(design), source.unseen_changes(design)
+    foreign = design.keys() != source.designs[0].keys() and not changed
+    key = part, *changed, type(model) if foreign else None
+    if part and key not in verdicts and changed:
+        verdicts[key] = _changes_the_part(source, model, part, changed)
+    elif part and key not in verdicts and foreign:
+        verdicts[key] = _is_another_part(source, model, part)
+    if changed and verdicts.get(key, True):
+        reasons.append(f"{', '.join(changed[:6])} never varied, and may matter to it")
+    elif verdicts.get(key):
+        reasons.append("the part has other servers or durations in this model")
+    return reasons
+
+
+def _changes_the_part(
     source: Recorded, model: Model, part: Part, names: Sequence[str]
 ) -> bool:
     """Whether the parameters ``names`` may change the part, as far as a run can tell."""
@@ -67,7 +87,7 @@ def changes_the_part(
     return _other_length(run, bank)
 
 
-def is_another_part(source: Recorded, model: Model, part: Part) -> bool:
+def _is_another_part(source: Recorded, model: Model, part: Part) -> bool:
     """Whether the part in a model of another kind is plainly not the one recorded."""
     plan, run = source.plan(model), _pilot(model, part, source)
     if run is None or not source.fingerprint:
@@ -81,8 +101,9 @@ def is_another_part(source: Recorded, model: Model, part: Part) -> bool:
 
 def _pilot(model: Model, part: Part, source: Recorded) -> Run | None:
     streams = Streams(*source.fingerprint.get("streams", [0]))
-    with silenced():
-        runs, _ = watch(model, watcher_for(part, None), streams)
+    with silenced(), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # this run gives no answer to doubt
+        runs, _ = watch(model, watcher_for(part, None), streams, most=2 * KEPT)
     return runs[0] if runs else None
 
 

@@ -10,7 +10,7 @@ import collections
 import dataclasses
 import enum
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +25,7 @@ from desim.tracing.itinerary import (
     category,
     is_number,
 )
+from desim.tracing.traits import trait
 
 # ("stamp", b) and ("span", a, b) count steps back from the write; None is the entry.
 # ("waited",) is all time in queues. ("since", trait) and ("copy", trait) read a trait.
@@ -70,25 +71,21 @@ class Seen(NamedTuple):
 
 
 def measured(
-    measure: Measure,
-    times: Any,
-    position: int,
-    queued: Callable[[], Sequence[int]],
-    trait: Callable[[str], Any],
+    measure: Measure, times: Any, position: int, waits: Iterable[int], traits: Any
 ) -> Any:
-    """A measure's value for one entity. ``queued`` gives its steps that were waits."""
+    """A measure's value for an entity, whose steps ``waits`` were in queues."""
     how = measure[0]
     if how == "span":
         start = 0 if measure[1] is None else position - measure[1]
-        return times[position - measure[2]] - times[start]
+        return float(times[position - measure[2]] - times[start])
     if how == "stamp":
-        return times[0 if measure[1] is None else position - measure[1]]
+        return float(times[0 if measure[1] is None else position - measure[1]])
     if how == "waited":
-        return sum((times[i + 1] - times[i] for i in queued() if i < position), 0.0)
-    value = trait(measure[1])
+        return float(sum(times[i + 1] - times[i] for i in waits if i < position))
+    value = trait(traits, measure[1])
     if how == "copy":
         return value
-    return times[position] - value if is_number(value) else math.nan
+    return float(times[position] - value) if is_number(value) else math.nan
 
 
 def explain(
@@ -101,7 +98,8 @@ def explain(
     for slot, by_context in groups.items():
         known: list[tuple[Measure, bool]] = []
         ordered = sorted(by_context.values(), key=len, reverse=True)
-        rules = [_rule(slot, group, known, designs) for group in ordered]
+        with np.errstate(invalid="ignore"):  # infinity often stands for "not yet"
+            rules = [_rule(slot, group, known, designs) for group in ordered]
         if None in rules:
             continue
         reproduced.add(slot[:2])
@@ -165,11 +163,8 @@ def _read(measure: Measure, seen: Seen) -> Any:
     passage, position = seen.passage, seen.position
     if measure[0] in ("span", "stamp") and (measure[1] or 0) > position:
         return math.nan
-
-    def queued() -> list[int]:
-        return [i for i, step in enumerate(passage.shape) if step[0] in (SEIZE, QUIT)]
-
-    return measured(measure, passage.times, position, queued, passage.traits.get)
+    waits = (i for i, step in enumerate(passage.shape) if step[0] in (SEIZE, QUIT))
+    return measured(measure, passage.times, position, waits, passage.traits)
 
 
 def _fits(measure: Measure, adds: bool, seen: Seen) -> bool:
@@ -184,7 +179,9 @@ def _candidates(seen: Seen, adds: bool) -> Iterator[Measure]:
     """The measures that could give one write, the likeliest first."""
     position, value = seen.position, _value(seen, adds)
     if is_number(value):
-        yield from [("stamp", 0), ("stamp", None), ("span", None, 0), ("waited",)]
+        if position and seen.passage.shape[position - 1][0] == SEIZE:
+            yield "span", 1, 0
+        yield from [("stamp", 0), ("stamp", None), ("span", None, 0)]
         times = seen.passage.times[: position + 1][::-1][:200]
         near = 1e-9 * (abs(times[0]) + abs(value))
         ends, starts = np.nonzero(np.abs(times[:, None] - times - value) <= near)
@@ -195,6 +192,7 @@ def _candidates(seen: Seen, adds: bool) -> Iterator[Measure]:
                 yield "span", None, end
         for back in np.flatnonzero(np.abs(times - value) <= near)[:5].tolist():
             yield "stamp", back
+        yield ("waited",)
     for name in seen.passage.traits:
         yield from [("since", name), ("copy", name)]
 
@@ -286,7 +284,7 @@ def _is_category(group: list[Seen], values: list[Any], designs: Sequence[int]) -
 
 def _look_up(group: list[Seen], values: list[Any]) -> Any:
     """A measure of waiting that all but settles the value, and a table of the two."""
-    rows = np.random.default_rng(0).permutation(len(group))[:4000]
+    rows = np.random.default_rng(0).permutation(len(group))[:3000]
     labels = [label(values[row]) for row in rows]
     codes = {value: code for code, value in enumerate(dict.fromkeys(labels))}
     if len(codes) < 2 or len(rows) < 30:
@@ -301,12 +299,14 @@ def _look_up(group: list[Seen], values: list[Any]) -> Any:
 
     shape, position = group[0].passage.shape, group[0].position
     waits = [i for i in range(position) if shape[i][0] in (SEIZE, QUIT)]
-    options: list[Measure] = [("waited",), ("span", None, 0)]
-    options += [("span", position - i, position - i - 1) for i in waits[-3:]]
+    options: list[Measure] = [
+        ("span", position - i, position - i - 1) for i in waits[-3:]
+    ]
+    options += [("span", None, 0), ("waited",)]
     readings = np.array(
         [[_read(m, group[row]) for row in rows] for m in options], float
     )
-    unhindered = np.round(readings[1] - readings[0], 9)
+    unhindered = np.round(readings[-2] - readings[-1], 9)
     orders = np.argsort([*np.round(readings, 9), unhindered], axis=1, kind="stable")
     *scores, rival = map(roughness, orders)
     best = int(np.argmin(scores))

@@ -290,22 +290,8 @@ class StandIn(Saveable):
             self._plan(model)
         if source is None or self._networks or self._sampler:
             return
-        design = source.design(model)
-        reasons, changed = source.outside(design), source.unseen_changes(design)
-        foreign = design.keys() != source.designs[0].keys() and not changed
-        key = part, *changed, type(model) if foreign else None
-        if key not in self._verdicts and part and self._part and (changed or foreign):
-            self._verdicts[key] = (
-                probing.changes_the_part(source, model, part, changed)
-                if changed
-                else probing.is_another_part(source, model, part)
-            )
-        if changed and self._verdicts.get(key, True):
-            reasons.append(
-                f"{', '.join(changed[:6])} never varied, and may matter to it"
-            )
-        elif self._verdicts.get(key):
-            reasons.append("the part has other servers or durations in this model")
+        probed = part if self._part else None
+        reasons = probing.doubts(source, model, probed, self._verdicts)
         if reasons:
             warn(
                 f"the stand-in has not seen such a model: {'; '.join(reasons)}. Record "

@@ -15,6 +15,7 @@ from __future__ import annotations
 import math
 from typing import Any
 
+import numba
 import numpy as np
 from numpy.typing import NDArray
 
@@ -33,6 +34,8 @@ KIND, STATION, OUTPUT, CALLS, OTHERS, CHOICES = range(6)
 # The columns of a table of inputs, and the sources that are not a station's count.
 SOURCE, VALUE, LOGGED, CENTRE, SPREAD, LOW, HIGH, SCALED = range(8)
 GIVEN, CROWD, CLOCK = -1, -2, -3
+
+_COMPILED: dict[Any, Any] = {}
 
 
 @outlined
@@ -68,6 +71,16 @@ def forward(inputs: Floats, hidden: Floats, last: Floats, out: Floats) -> None:
     Shapes: ``inputs`` (i, 8), ``hidden`` (h, i + 1), ``last`` (h + i + 1, o).
     """
     _forward(inputs, hidden, last, out)
+
+
+def direct(function: Any, *arguments: Any) -> Any:
+    """A kernel's machine code for arguments like these, which skips checking them.
+
+    Later arguments must have the same types, dimensions and layouts.
+    """
+    if function not in _COMPILED:
+        _COMPILED[function] = function.compile(tuple(map(numba.typeof, arguments)))
+    return _COMPILED[function]
 
 
 @inlined

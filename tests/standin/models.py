@@ -4,6 +4,7 @@ import numpy as np
 import simpy
 
 import desim
+import surrogate
 
 
 def source(env, rng, gap, entity):
@@ -58,3 +59,30 @@ class Clinic(desim.Model):
     def exact_stay(self):
         first = erlang_stay(self.doctors, self.consult, self.gap)
         return first + erlang_stay(1, 0.5, self.gap)
+
+
+def swap(model, target, n=6, *, recorded=None, features=None, **options):
+    """A model with a stand-in that was fitted to ``n`` of its runs."""
+    passages = desim.record(recorded or model, target, n=n, seed=1, features=features)
+    stand_in = surrogate.StandIn.fit(passages, seed=0)
+    return desim.substitute(model, target, stand_in, **options)
+
+
+def means(model, n=10):
+    """Each output's mean."""
+    samples = desim.Simulator(workers=1).sample(model, n, seed=5)
+    return {name: float(samples[name].mean()) for name in samples}
+
+
+def assert_alike(model, fast, n=6, *, recorded=6):
+    """Each output agrees within four standard errors, the records' noise included."""
+    simulator = desim.Simulator(workers=1)
+    real, made = (
+        simulator.sample(model, n, seed=5),
+        simulator.sample(fast, 3 * n, seed=6),
+    )
+    for name in made:
+        spread = made[name].std(ddof=1) * np.sqrt(1 / n + 1 / (3 * n) + 1 / recorded)
+        gap = abs(made[name].mean() - real[name].mean())
+        assert gap <= 4 * spread + 1e-9, (name, real[name].mean(), made[name].mean())
+        assert spread <= 0.12 * abs(real[name].mean()) + 1e-9, f"{name} is too noisy"

@@ -1,0 +1,200 @@
+"""A swap is never silently wrong."""
+
+import contextlib
+import types
+
+import numpy as np
+import pandas as pd
+import pytest
+import simpy
+
+import desim
+import surrogate
+from tests.standin.models import Clinic, means, source, swap
+
+TALLY = []
+
+
+def office(habit="", seed=0):
+    env, rng = simpy.Environment(), np.random.default_rng(seed)
+    clerk, bell = simpy.Resource(env), env.event()
+    waits, stays, queues, count = [], [], [0], 0
+    stats = types.SimpleNamespace(longest=0.0, inner=types.SimpleNamespace(total=0.0))
+    table, array = pd.DataFrame({"wait": [0.0]}), np.zeros(400)
+    TALLY.clear()
+
+    def serve(stats):
+        nonlocal count
+        came = env.now
+        turn = clerk.request()
+        yield turn
+        wait = env.now - came
+        yield env.timeout(rng.exponential(0.6))
+        if habit == "append":
+            waits.append(wait)
+        elif habit == "global":
+            TALLY.append(wait)
+        elif habit == "count":
+            count += 1
+        elif habit == "longest":
+            stats.longest = max(stats.longest, wait)
+        elif habit == "deep":
+            stats.inner.total += wait
+        elif habit == "array":
+            array[len(stays)] = wait
+        elif habit == "frame":
+            table.loc[0, "wait"] += wait
+        elif habit == "bell" and not bell.triggered:
+            bell.succeed()
+        if habit == "keeps":
+            return turn
+        clerk.release(turn)
+
+    def visitor():
+        came = env.now
+        turn = yield from serve(stats)
+        if turn:
+            clerk.release(turn)
+        stays.append(env.now - came)
+
+    def other():
+        while habit in ("shares", "polls"):
+            yield env.timeout(5)
+            if habit == "polls":
+                queues.append(len(clerk.queue))
+                continue
+            with clerk.request() as turn:
+                yield turn
+                yield env.timeout(1)
+        yield bell
+
+    env.process(source(env, rng, 1.0, visitor))
+    env.process(other())
+    env.run(until=200)
+    effect = sum(waits + TALLY + queues) + count + stats.longest + stats.inner.total
+    return {"stay": np.mean(stays), "effect": effect + array.sum() + table["wait"][0]}
+
+
+@pytest.mark.parametrize(
+    ("habit", "named"),
+    [
+        ("append", "appends to 'waits'"),
+        ("global", "appends to 'TALLY'"),
+        ("count", "changes 'count'"),
+        ("longest", "sets 'stats.longest'"),
+        ("deep", "sets 'stats.inner.total'"),
+        ("array", "changes 'array'"),
+        ("polls", "'clerk.queue', which other code reads"),
+        ("frame", "has a side effect"),
+    ],
+)
+def test_an_output_that_needs_a_side_effect_is_refused_and_the_others_kept(
+    habit, named
+):
+    model = desim.wrap(office, habit=habit)
+    passages = desim.record(model, "office.serve", n=1, seed=1)
+    stand_in = surrogate.StandIn.fit(passages, seed=0)
+    with pytest.raises(ValueError, match=r"'effect' would be wrong") as refusal:
+        desim.substitute(model, "office.serve", stand_in)
+    assert named in str(refusal.value)
+    assert "outputs=['stay']" in str(refusal.value)
+    fast = desim.substitute(model, "office.serve", stand_in, outputs=["stay"])
+    assert list(means(fast, 2)) == ["stay"]
+
+
+def test_a_shared_resource_is_refused_unless_allowed():
+    model = desim.wrap(office, habit="shares")
+    with pytest.raises(ValueError, match=r"shares 'clerk'.*allow_shared=True"):
+        swap(model, "office.serve", 1)
+    fast = swap(model, "office.serve", 12, allow_shared=True)
+    # The other user's time counts as service, so the part's own waits stay near.
+    assert means(fast, 25)["stay"] == pytest.approx(means(model, 25)["stay"], rel=0.25)
+
+
+@pytest.mark.parametrize(
+    ("habit", "named"),
+    [("bell", "triggers an event"), ("keeps", "still holds 'clerk'")],
+)
+def test_other_ties_to_the_rest_of_the_model_are_refused(habit, named):
+    with pytest.raises(ValueError, match=named):
+        swap(desim.wrap(office, habit=habit), "office.serve", 1)
+
+
+def test_a_parameter_that_never_varied_warns_only_if_the_part_uses_it(clinic):
+    fast = desim.substitute(Clinic(), Clinic.treat, clinic[0])
+    fast.replace(clerks=3, gap=1.2)
+    for change in ({"doctors": 3}, {"consult": 1.21}):
+        with pytest.warns(surrogate.ExtrapolationWarning, match="never varied"):
+            fast.replace(change)
+
+
+def tills(kind=simpy.Resource, seed=0):
+    env, rng = simpy.Environment(), np.random.default_rng(seed)
+    lanes = [kind(env) for _ in range(13)]
+
+    def pay():
+        lane = min(lanes, key=lambda lane: lane.count + len(lane.queue))
+        urgency = {} if kind is simpy.Resource else {"priority": rng.random()}
+        with lane.request(**urgency) as turn, contextlib.suppress(simpy.Interrupt):
+            yield turn
+            yield env.timeout(rng.exponential(10))
+
+    env.process(source(env, rng, 1.0, pay))
+    env.run(until=300)
+
+
+def test_a_part_that_the_queues_cannot_follow_warns_at_the_fit():
+    passages = desim.record(desim.wrap(tills), "tills.pay", n=8, seed=1)
+    with pytest.warns(desim.DesimWarning, match="may do what its queues cannot"):
+        surrogate.StandIn.fit(passages, seed=0, epochs=1)
+
+
+def test_preemption_is_refused():
+    model = desim.wrap(tills, kind=simpy.PreemptiveResource)
+    with pytest.raises(ValueError, match=r"pre-empts the users of 'lanes\[0\]'"):
+        swap(model, "tills.pay", 1)
+
+
+def unused(env):
+    yield env.timeout(1)
+
+
+@pytest.mark.parametrize(
+    ("target", "error", "message"),
+    [
+        (Clinic.run, TypeError, "not a generator function"),
+        ("Clinic.run", TypeError, "not a generator function"),
+        (3, TypeError, "not a generator function"),
+        (None, TypeError, "say which part"),
+        (unused, ValueError, "unused was never called"),
+        ("Clinic.run.patinet", ValueError, "patinet was never called"),
+        (desim.Part(Clinic.treat, after="nurze"), ValueError, "did you mean 'nurse'"),
+        (desim.Part(Clinic.treat, after="desk"), ValueError, "never released 'desk'"),
+    ],
+)
+def test_a_bad_target(target, error, message):
+    with pytest.raises(error, match=message):
+        desim.record(Clinic(hours=20), target, n=1)
+
+
+def test_a_part_that_is_left_too_rarely():
+    passages = desim.record(Clinic(hours=100, consult=25), Clinic.treat, n=2, seed=1)
+    assert passages.censored > 150
+    with pytest.raises(ValueError, match=r"left only \d+ times"):
+        surrogate.StandIn.fit(passages)
+
+
+def test_bad_arguments(clinic):
+    stand_in, passages = clinic
+    with pytest.raises(TypeError, match=r"expected a surrogate\.StandIn"):
+        desim.substitute(Clinic(), Clinic.treat, passages)
+    with pytest.raises(ValueError, match="never called"):
+        desim.substitute(Clinic(hours=20), unused, stand_in)
+    with pytest.raises(ValueError, match="was fitted to"):
+        desim.substitute(Clinic(), desim.Part(Clinic.treat, after="doctors"), stand_in)
+    with pytest.raises(ValueError, match="did you mean 'stay'"):
+        desim.substitute(Clinic(), Clinic.treat, stand_in, outputs=["stya"])
+    with pytest.raises(ValueError, match="positive factors"):
+        desim.record(Clinic(), Clinic.treat, loads=[0])
+    with pytest.raises(TypeError, match="between two stores"):
+        desim.Part(enter="inbox")
