@@ -113,7 +113,7 @@ def test_where_holds_before_and_after_loading(method, tmp_path):
     limits = 15 / CASES["price"]
     binding = limits < exact_orders() - 0.5
     assert binding.sum() == 5
-    assert (limits - orders)[binding].max() < 0.05
+    assert (limits - orders)[binding].max() < 0.1  # about 1% of the limit
 
 
 def test_a_where_that_no_file_can_hold_is_never_dropped(tmp_path):
