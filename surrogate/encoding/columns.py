@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,7 +18,7 @@ MAX_COLUMNS = 10_000
 Array = NDArray[np.float64]
 FormsOf = Callable[[str, Array], Sequence[str]]
 
-_FORMS: dict[str, Callable[[Array, Array], Array]] = {
+_FORMS: dict[str, Callable[[Array, Any], Array]] = {
     "plain": lambda x, unit: x,
     "log": lambda x, unit: np.log(np.maximum(x, 1e-3 * unit)),
     "reciprocal": lambda x, unit: 1 / np.maximum(x, 0.25 * unit),
@@ -115,7 +116,7 @@ class Columns:
         return np.array([self.low, self.high, self.slack, self.optional], dtype=float)
 
     @functools.cached_property
-    def _by_form(self) -> dict[str, list[NDArray[np.generic]]]:
+    def _by_form(self) -> dict[str, list[NDArray[Any]]]:
         groups: dict[str, list[tuple[float, ...]]] = {}
         for place, (column, form, *numbers) in enumerate(self.features):
             groups.setdefault(form, []).append((place, column, *numbers))

@@ -108,7 +108,8 @@ class Combined(Saveable):
         raise unknown_name("output", statistic.output, self.outputs)
 
     def _state(self) -> tuple[dict[str, Any], Arrays]:
-        settings, arrays = {}, {}
+        settings = {}
+        arrays: Arrays = {}
         for name, part in zip(("scalars", "paths"), self._parts, strict=True):
             settings[name], own = part._state()
             arrays |= {f"{name}.{key}": array for key, array in own.items()}

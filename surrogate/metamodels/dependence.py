@@ -75,7 +75,7 @@ class Dependence(nn.Module):
             .float()
             .split([self.latent, len(condition)], dim=1)
         )
-        drawn = self._decoded(*z, condition)
+        drawn = self._decoded(z[0], z[1], condition)
         known = self._decoded(self.reference[:, :-1], self.reference[:, -1:], condition)
         # Sparse knots keep the map smooth, and far ones carry it on as a line.
         scores = np.array([-50, *np.linspace(-2.5, 2.5, 15), 50])

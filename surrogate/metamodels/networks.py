@@ -110,7 +110,7 @@ def _weighted(targets: Sequence[Target], centres: Tensor) -> tuple[Tensor, Tenso
     for target, centre in zip(targets, centres, strict=True):
         known = torch.from_numpy(~np.isnan(target.values))
         y = torch.from_numpy(
-            np.nan_to_num(target.values, nan=np.nanmean(target.values))
+            np.nan_to_num(target.values, nan=float(np.nanmean(target.values)))
         )
         deviance = target.support.deviance
         excess = (deviance(y, centre) - deviance(y, target.support.link(y)))[
