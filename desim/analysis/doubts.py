@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from desim.core.errors import DesimWarning, warn
+from desim.core.errors import DependenceWarning, DesimWarning, warn
 from desim.core.intervals import Array
 
 # At 95%, skewness g costs Student's interval about 0.22 g^2 / n of its coverage
@@ -16,10 +16,6 @@ VALUES_PER_SQUARED_SKEW = 15
 
 class SkewWarning(DesimWarning):
     """The data is too skewed or heavy-tailed for its size: the interval may miss."""
-
-
-class DependenceWarning(DesimWarning):
-    """Values that must be independent are correlated: the interval is too narrow."""
 
 
 class ShortRunWarning(DesimWarning):

@@ -41,6 +41,10 @@ class IdenticalRunsWarning(DesimWarning):
     """All replications gave the same numbers: the model may reseed itself."""
 
 
+class DependenceWarning(DesimWarning):
+    """Values that must be independent are not, so intervals or queues are misjudged."""
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the first caller outside desim, which is where the fix belongs."""
     frame, level = sys._getframe(), 1

@@ -11,7 +11,13 @@ from numpy.random import Generator
 from numpy.typing import ArrayLike
 from scipy import stats
 
-from desim.core.errors import DesimWarning, fraction, unknown_name, warn
+from desim.core.errors import (
+    DependenceWarning,
+    DesimWarning,
+    fraction,
+    unknown_name,
+    warn,
+)
 from desim.core.report import Report
 from desim.core.streams import resolve_seed
 from desim.inputs.distributions import Constant, Distribution
@@ -23,10 +29,6 @@ if TYPE_CHECKING:
 LEAST_VALUES = 5
 _RESAMPLES = 199
 _RESAMPLE_SIZE = 1000
-
-
-class DependenceWarning(DesimWarning):
-    """The data are not independent, so independent draws will understate queues."""
 
 
 class PoorFitWarning(DesimWarning):

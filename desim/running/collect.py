@@ -11,11 +11,13 @@ from desim.core.errors import IdenticalRunsWarning, SimulationError, unknown_nam
 from desim.core.samples import Failure, Samples
 from desim.running.tasks import Block, Job
 
+PATIENCE = 30  # runs of each model in which to meet an output that is asked for
+
 
 class Collector:
     """Gathers the runs of ``jobs``, of which there is one for each model.
 
-    The first run must have the ``expected`` outputs.
+    Each ``expected`` output must be in one of the first runs of some model.
     """
 
     def __init__(self, jobs: Sequence[Job], expected: Sequence[str] = ()) -> None:
@@ -26,6 +28,7 @@ class Collector:
         self._spans: list[list[tuple[int, int]]] = [[] for _ in jobs]
         self._failures: list[Failure] = []
         self._drew_from_globals: set[int] = set()
+        self._early_runs_left = sum(min(job.n, PATIENCE) for job in jobs)
 
     def add(self, blocks: Iterable[Block]) -> None:
         """Take in results."""
@@ -46,8 +49,9 @@ class Collector:
                 self._failures.append(
                     Failure(row, job.model, replication, job.seed, error)
                 )
-            if row == first == 0 and len(block.errors) < block.n:
-                self._check_names(block)
+            self._early_runs_left -= max(0, min(block.n, PATIENCE - first))
+        if self._tables and not self._early_runs_left:
+            self._check_names()
 
     def missing(self) -> list[Job]:
         """The runs that are not in yet."""
@@ -88,11 +92,11 @@ class Collector:
             )
         return self._tables[name]
 
-    def _check_names(self, block: Block) -> None:
+    def _check_names(self) -> None:
         for name in self.expected:
-            if name not in block.outputs:
-                error = unknown_name("output", name, block.outputs)
-                error.add_note("If only some runs have it, return NaN in the others.")
+            if name not in self._tables:
+                error = unknown_name("output", name, self._tables)
+                error.add_note("If few runs have it, return NaN in the others.")
                 raise error
 
     def _samples(

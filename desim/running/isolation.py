@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from desim.core.global_state import seed_globals
 from desim.core.model import Model
 from desim.core.streams import Streams, derive_seed, integer_seed
 from desim.core.values import FrozenDict
@@ -71,9 +72,7 @@ def isolated(model: Model, own: Generators) -> Iterator[Callable[[Streams], Mode
     needs_copy = _can_change(model, shared)
 
     def ready(streams: Streams) -> Model:
-        seed = integer_seed(streams)
-        random.seed(seed)
-        np.random.seed(seed)
+        seed_globals(integer_seed(streams))
         for path, generator in own:
             _seed(generator, derive_seed(streams.seed, streams.replication, path))
         return copy.deepcopy(model, dict(shared)) if needs_copy else model

@@ -8,11 +8,11 @@ import warnings
 
 import simpy
 
+from desim.core.global_state import seeded_globals
 from desim.core.graph import Graph
 from desim.core.model import Model
 from desim.core.streams import Streams
 from desim.tracing.observing import own_outputs
-from desim.tracing.reseeding import reseeded
 from desim.tracing.run_record import RunRecord
 from desim.tracing.silence import silenced
 from desim.tracing.tracer import Trace
@@ -52,7 +52,7 @@ def pilot_graph(model: Model) -> Graph:
 def _pilot_run(model: Model, replication: int) -> RunRecord | None:
     pilot = _Pilot(0.0, False, MOST_EVENTS)
     with (
-        reseeded(SEED + replication, fixed_too=False),
+        seeded_globals(SEED + replication),
         silenced(),
         warnings.catch_warnings(action="ignore"),
         pilot._watching(),

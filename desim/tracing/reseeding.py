@@ -17,8 +17,9 @@ from desim.core.global_state import seeded_globals
 from desim.core.streams import derive_seed
 
 # Each way to seed, with the place of the seed among its arguments and its keyword.
-_GLOBAL = [(random, "seed", 0, "a"), (np.random, "seed", 0, "seed")]
-_GENERATORS: list[Any] = [
+_SEEDERS: list[Any] = [
+    (random, "seed", 0, "a"),
+    (np.random, "seed", 0, "seed"),
     (random.Random, "seed", 1, "a"),
     (np.random, "default_rng", 0, "seed"),
 ]
@@ -26,11 +27,10 @@ _NOW = threading.local()
 
 
 @contextlib.contextmanager
-def reseeded(seed: int, *, fixed_too: bool = True) -> Iterator[None]:
+def reseeded(seed: int) -> Iterator[None]:
     """Mix ``seed`` into every seed that the block sets, and into those it leaves open.
 
     Generators that had equal seeds still agree, and those that differed still differ.
-    Without ``fixed_too``, only the generators that are given no seed change.
 
     >>> def draw(seed):
     ...     with reseeded(seed):
@@ -39,19 +39,17 @@ def reseeded(seed: int, *, fixed_too: bool = True) -> Iterator[None]:
     >>> draw(1) == draw(1) != draw(2)
     True
     """
-    # numba knows the two global seed functions by identity, so spare them if we can.
-    seeders = _GENERATORS + _GLOBAL if fixed_too else _GENERATORS
     with seeded_globals(seed):
-        originals = [getattr(owner, name) for owner, name, *_ in seeders]
+        originals = [getattr(owner, name) for owner, name, *_ in _SEEDERS]
         outer = getattr(_NOW, "state", None)
-        _NOW.state = seed, collections.Counter(), fixed_too
-        for (owner, name, *where), original in zip(seeders, originals, strict=True):
+        _NOW.state = seed, collections.Counter()
+        for (owner, name, *where), original in zip(_SEEDERS, originals, strict=True):
             setattr(owner, name, _mixing(original, *where))
         try:
             yield
         finally:
             _NOW.state = outer
-            for (owner, name, *_), original in zip(seeders, originals, strict=True):
+            for (owner, name, *_), original in zip(_SEEDERS, originals, strict=True):
                 setattr(owner, name, original)
 
 
@@ -69,9 +67,7 @@ def _mixing(original: Callable[..., Any], place: int, keyword: str) -> Any:
 
 
 def _mixed(given: Any, caller: Any) -> Any:
-    seed, unseeded, fixed_too = _NOW.state
-    if given is not None and not fixed_too:
-        return given
+    seed, unseeded = _NOW.state
     if isinstance(given, np.random.Generator | np.random.BitGenerator):
         return given
     if isinstance(given, np.random.SeedSequence):

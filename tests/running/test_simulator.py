@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import desim
+from desim.core.global_state import seeded_globals
 from tests.running.models import Desk, Draw, Failing, assert_same, draws
 
 MODULE_RNG = np.random.default_rng()
@@ -87,11 +88,48 @@ def test_ctrl_c_keeps_what_is_done():
     assert sim.partial["x"][1, :20].tolist() == draws(1, 20)
 
 
-def test_a_misspelt_output_fails_after_the_first_run():
+def test_a_misspelt_output_fails_early():
     sim = desim.Simulator()
     with pytest.raises(KeyError, match="did you mean 'total'"):
         sim.estimate(Desk(), ["total", "totl"], n=10_000)
-    assert sim.simulated == 1
+    assert sim.simulated < 1_000
+
+
+def test_an_output_may_be_absent_from_the_first_run_or_model():
+    class Late(desim.Model):
+        after: int
+
+        def run(self, env, streams):
+            return {"x": 1} | ({"late": 2} if streams.replication >= self.after else {})
+
+    with pytest.warns(desim.MissingValuesWarning):
+        late = desim.Simulator().estimate([Late(after=99), Late(after=3)], "late", n=50)
+    assert late.n.tolist() == [0, 47]
+    assert late.value[1] == 2
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda: np.random.default_rng().random(),
+        lambda: np.random.RandomState().random(),
+        lambda: np.random.Generator(np.random.Philox()).random(),
+        lambda: random.Random().random(),
+    ],
+)
+def test_generators_made_without_a_seed_follow_the_replication(draw):
+    class Unseeded(desim.Model):
+        def run(self, env, streams):
+            return {"a": draw(), "b": draw()}
+
+    sim = desim.Simulator()
+    for model in (Unseeded(), desim.wrap(lambda: {"a": draw(), "b": draw()})):
+        runs = sim.sample(model, 4, seed=1)
+        assert len({*runs["a"], *runs["b"]}) == 8
+        assert sim.sample(model, 2, seed=1, start=2)["b"].tolist() == [*runs["b"][2:]]
+    with seeded_globals(1):
+        inside = draw()
+    assert len({inside, draw(), draw()}) == 3
 
 
 class Careless(desim.Model):
