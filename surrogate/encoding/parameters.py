@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 import enum
+import functools
 import math
 import numbers
 import re
+import types
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -66,12 +69,16 @@ def flat_params(models: Sequence[Model]) -> list[Row]:
     return rows
 
 
+def innermost(model: Model) -> Model:
+    """The model itself, or the one that it observes or substitutes."""
+    while isinstance(inner := vars(model).get("_model"), Model):
+        model = inner
+    return model
+
+
 def family_of(model: Model) -> str:
     """The name of a model's class, or of what it wraps."""
-    while isinstance(
-        inner := vars(model).get("_model"), Model
-    ):  # observed or substituted
-        model = inner
+    model = innermost(model)
     if type(model).__repr__ is Model.__repr__:
         return type(model).__name__
     return re.split(r"[(,)]", repr(model).removeprefix("wrap("))[0].strip("'")
@@ -93,6 +100,8 @@ def _add(row: Row, name: str, value: Any, depth: int) -> None:
         row[f"{name}={value}"] = 1.0
     elif hasattr(value, "__name__"):
         row[f"{name}={value.__name__}"] = 1.0
+        for key, member in _carried(value).items() if depth <= MAX_DEPTH else ():
+            _add(row, f"{name}.{key}", member, depth + 1)
     elif isinstance(value, set | frozenset):
         row.update({f"{name} has {item}": 1.0 for item in value})
     elif _is_list_of_names(value):  # a subset or an ordering
@@ -112,6 +121,37 @@ def _add(row: Row, name: str, value: Any, depth: int) -> None:
                 _add(row, f"{name}.{key}", member, depth + 1)
 
 
+def _carried(function: Any) -> dict[str, Any]:
+    """What tells a function from others of its name, such as ``lambda: draw(mean)``.
+
+    What could change between runs, like a generator or a list, is left out.
+    """
+    if isinstance(function, types.MethodType):
+        held = dict(_members(function.__self__))
+    elif isinstance(function, types.FunctionType):
+        code = function.__code__
+        held = dict(function.__kwdefaults__ or {})
+        arguments = reversed(code.co_varnames[: code.co_argcount])
+        held |= zip(arguments, reversed(function.__defaults__ or ()), strict=False)
+        for key, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
+            with contextlib.suppress(ValueError):  # not assigned yet
+                held[key] = cell.cell_contents
+        if function.__name__ == "<lambda>":
+            literals = [c for c in code.co_consts if isinstance(c, int | float | str)]
+            held |= {"calls": " ".join(code.co_names), "literals": tuple(literals)}
+    else:
+        return {}
+    return {key: item for key, item in held.items() if _is_settled(item)}
+
+
+def _is_settled(value: Any) -> bool:
+    if isinstance(value, tuple):
+        return all(map(_is_settled, value))
+    options = getattr(type(value), "__dataclass_params__", None)
+    plain = value is None or isinstance(value, numbers.Real | str | enum.Enum)
+    return plain or bool(options and options.frozen)
+
+
 def _is_list_of_names(value: Any) -> bool:
     return (
         isinstance(value, list | tuple)
@@ -125,6 +165,8 @@ def _members(value: Any) -> Mapping[Any, Any]:
         return dict(enumerate(value))
     if hasattr(value, "dist") and hasattr(value, "kwds"):  # frozen, from scipy
         return {"family": value.dist.name, "args": value.args, **value.kwds}
+    if isinstance(value, functools.partial):
+        return {"function": value.func, "args": value.args, **value.keywords}
     if hasattr(value, "to_numpy"):
         return dict(enumerate(value.to_numpy().ravel()))
     return members_of(value)

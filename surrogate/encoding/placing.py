@@ -14,14 +14,14 @@ import numpy as np
 
 from desim.core.graph import Graph
 from desim.core.model import Model
-from surrogate.encoding.parameters import Row, flatten
+from surrogate.encoding.parameters import Row, flatten, innermost
 
 _DIGITS = re.compile(r"\d+")
 
 
 def is_traced(model: Model) -> bool:
     """Whether a model's graph comes from a pilot run."""
-    return type(model).as_graph is Model.as_graph
+    return type(innermost(model)).as_graph is Model.as_graph
 
 
 def find_places(models: Sequence[Model], graphs: Sequence[Graph]) -> dict[str, str]:

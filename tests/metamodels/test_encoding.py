@@ -1,0 +1,62 @@
+import functools
+import random
+
+import pytest
+import simpy
+
+import desim
+from desim.models import ActivityNetwork
+from surrogate.encoding.encoders import ParameterEncoder
+from surrogate.encoding.parameters import flatten
+from surrogate.encoding.placing import is_traced
+from surrogate.encoding.structure import fit_encoder
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda mean: lambda: random.expovariate(1 / mean),
+        lambda mean: lambda m=mean: random.expovariate(1 / m),
+        lambda mean: eval(f"lambda: random.expovariate({mean})"),
+        lambda mean: functools.partial(random.gauss, mean, sigma=1),
+        lambda mean: desim.Exponential(mean=mean).sample,
+    ],
+)
+def test_functions_of_one_name_are_told_apart_by_their_numbers(make):
+    models = [desim.wrap(lambda draw: 0, draw=make(m)) for m in (1.0, 2.0, 3.0, 50.0)]
+    encoder, batch = ParameterEncoder.fit(models[:3])
+    assert batch.whole.flatten().tolist() == pytest.approx([-(1.5**0.5), 0, 1.5**0.5])
+    assert "is 50" in encoder.encode(models[3:]).doubts.reasons[0]
+
+
+def test_a_function_is_not_described_by_what_its_runs_change():
+    rng, calls = random.Random(), []
+    settings = {"a": lambda: calls.append(rng.random()), "b": rng.expovariate}
+    before = flatten(settings)
+    settings["a"]()
+    assert flatten(settings) == before
+
+
+def test_an_observed_model_is_traced_like_the_one_inside():
+    calls = []
+
+    def shop(rare):
+        calls.append(rare)
+        env = simpy.Environment()
+        stations = [simpy.Resource(env), simpy.Resource(env)]
+
+        def customer(route):
+            for i in route:
+                with stations[i].request() as turn:
+                    yield turn
+                    yield env.timeout(1)
+
+        for k in range(500):
+            env.process(customer([0] if k < rare else [0, 1]))
+        env.run()
+
+    models = [desim.observe(desim.wrap(shop, rare=k)) for k in range(100)]
+    encoder, _ = fit_encoder(models, "auto", {})
+    assert isinstance(encoder, ParameterEncoder)  # though one design lacks an edge
+    assert len(set(calls)) < 10
+    assert not is_traced(desim.observe(ActivityNetwork(means=[1], edges=[])))
