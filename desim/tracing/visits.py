@@ -27,6 +27,7 @@ class Visit:
         self.writes: list[tuple[int, str, Any, Any, Any]] = []
         self.crowd: dict[Any, int] = {}
         self.waiting: dict[Any, tuple[Any, float]] = {}  # event: station, priority
+        self.granted: dict[Any, float] = {}  # but behind an earlier one that is not
         self.until = self.left = math.nan
         self.outcome = "inside"
         self.before: dict[str, dict[Any, Any]] = {}

@@ -138,6 +138,10 @@ class Watcher:
             self.closed(process, visit)
             if visit and visit.outcome == "inside":
                 note_target(visit, process._target)
+                if len(visit.waiting) > 1 and not _awaits_all(process._target):
+                    self.obstruct(
+                        "does not simply wait for all that it asks for at once"
+                    )
 
         return _resume
 
@@ -219,6 +223,8 @@ class Watcher:
         """An entity starts to wait for a server, until the event is processed."""
         visit.catch_up()
         event.by_part = True
+        if any(getattr(e, "proc", event.proc) is not event.proc for e in visit.waiting):
+            self.obstruct("queues in parallel branches, as for {}", station)
         visit.waiting[event] = station, priority if is_number(priority) else 0
         self.crowd[visit.env, station] += 1
         event.callbacks.insert(0, lambda event: self.granted(visit, event))
@@ -227,14 +233,21 @@ class Watcher:
         """The wait is over."""
         if event not in visit.waiting:
             return
+        # Requests that are made together count as one after another, and always in the
+        # order they were made: in the order they were granted, they could deadlock.
+        visit.granted[event] = visit.env.now
+        while visit.waiting and (first := next(iter(visit.waiting))) in visit.granted:
+            self._seize(visit, first, max(visit.granted.pop(first), visit.times[-1]))
+
+    def _seize(self, visit: Visit, event: Any, time: float) -> None:
         station, priority = visit.waiting.pop(event)
         if station in self.used_outside and isinstance(event, Request):
             # The wait for the other users counts as the start of the service.
-            since = max(visit.times[-1], self._freed.get(station, -math.inf))
+            since = min(max(visit.times[-1], self._freed.get(station, -math.inf)), time)
             visit.add(SEIZE, station, priority, since)
-            visit.add(DELAY, None, visit.env.now - since)
+            visit.add(DELAY, None, time - since, time)
         else:
-            visit.add(SEIZE, station, priority)
+            visit.add(SEIZE, station, priority, time)
         key = (station, id(event.value)) if isinstance(event, Get) else event
         while key in self.holders:  # the same object may be in a store many times
             key = (key, 0)
@@ -264,6 +277,7 @@ class Watcher:
             self.crowd[visit.env, station] -= 1
             if visit.steps and visit.steps[-1][0] == LIMIT:
                 visit.add(QUIT, station, priority)
+            visit.granted.pop(event, None)
             visit.catch_up()
 
     def finish(self) -> dict[Any, tuple[list[Passage], dict[str, float]]]:
@@ -300,3 +314,12 @@ class Watcher:
             if env in found:
                 found[env][1][name(station)] = count
         return found
+
+
+def _awaits_all(target: Any) -> bool:
+    """Whether an event is not a choice between others."""
+    if not isinstance(target, Condition):
+        return True
+    return target._evaluate is Condition.all_events and all(
+        map(_awaits_all, target._events)
+    )

@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 
 TOLERATED = 0.08  # a larger error, if beyond chance, is worth a warning or a note
 CHECKED_RUNS, CHECKED_PASSAGES = 40, 150_000
+CHECKED = ("throughput", c.MEAN, c.TAIL)
 TIMED_RUNS = 3
 
 _NOTES = [
@@ -57,8 +58,9 @@ def check_fit(stand_in: StandIn, runs: Sequence[Run], part: Part | None) -> None
             real = Outcome.of(own)
             if made.length > real.length / 2:  # else it failed; substitute will say why
                 pairs.append((real, made))
-    rows = [r for r in c.rows_of(1, pairs) if r["measure"] in (c.MEAN, c.TAIL)]
-    for row in c.doubtful(rows, TOLERATED, 2.0)[:1]:
+    rows = [r for r in c.rows_of(1, pairs) if r["measure"] in CHECKED]
+    deadlocked = any(made.deadlocked for _, made in pairs)
+    for row in (rows[::-1] if deadlocked else c.doubtful(rows, TOLERATED, 2.0))[:1]:
         warn(
             f"on the runs that it learned from, the stand-in's {row['measure']} is "
             f"{row['stand-in']:.4g} and the original's {row['original']:.4g}. The part "

@@ -71,6 +71,7 @@ class Outcome:
     times: Floats
     length: float
     outputs: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    deadlocked: bool = False
 
     @classmethod
     def of(
@@ -174,7 +175,8 @@ def run_swapped(
         outputs, seconds = timed(run, forgiving=True)
     log = [entry for inside in used for entry in inside.log or ()]
     length = sum(inside.env.now - inside.began for inside in used if inside.log)
-    return Outcome(np.array(log).reshape(-1, 2).T, length, outputs), seconds
+    stuck = any(inside.deadlocked for inside in used)
+    return Outcome(np.array(log).reshape(-1, 2).T, length, outputs, stuck), seconds
 
 
 def timed(run: Callable[[], Any], *, forgiving: bool = False) -> tuple[Any, float]:

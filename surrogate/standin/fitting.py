@@ -15,8 +15,9 @@ from surrogate.standin import drawn, probing
 from surrogate.standin.inputs import flat_parameters
 from surrogate.standin.inside import Seen
 from surrogate.standin.latent import with_queues
-from surrogate.standin.learning import Options, learn
+from surrogate.standin.learning import learn
 from surrogate.standin.plan import Plan
+from surrogate.standin.regression import Options
 from surrogate.standin.sources import Recorded
 
 FEWEST = 30  # passages that must have been seen to their end

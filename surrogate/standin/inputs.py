@@ -18,11 +18,13 @@ from numpy.typing import NDArray
 from desim.core.values import fingerprint
 from desim.tracing.itinerary import Passage, category, is_number, is_plain
 from desim.tracing.traits import FEATURE
+from surrogate.standin.step import LOG, ODDS, PLAIN
 
 Floats = NDArray[np.float64]
 
 MAX_LEVELS, NUMERIC_LEVELS = 64, 12  # of a category; of a number that counts as one
 MAX_QUEUES = 12  # with more stations, only the total crowd is an input
+RAREST = 1e-4  # a probability of 0 counts as this
 MAX_CHOSEN, MAX_ROWS = 6, 20_000
 # A parameter or a named feature is likely to matter, and the rest are not.
 LIKELY, UNLIKELY = 1e-3, 1e-6
@@ -34,6 +36,7 @@ class Column:
 
     ``source`` is ``"parameter"``, ``"trait"``, ``"crowd"`` or ``"clock"``. A categorical
     parameter has a column for each ``level``. A categorical trait has ``codes``.
+    A number that may be a probability has a second column, of its log ``odds``.
     """
 
     source: str
@@ -42,12 +45,17 @@ class Column:
     level: Any = None
     codes: bool = False
     named: bool = False
+    odds: bool = False
 
     def __post_init__(self) -> None:
         finite = self.values[np.isfinite(self.values)]
         self.low, self.high = float(finite.min()), float(finite.max())
-        self.logged = self.source in ("parameter", "trait") and self.low > 0
-        raw = np.log(self.values) if self.logged else self.values
+        self.link, raw = PLAIN, self.values
+        if self.odds:
+            chance = raw.clip(RAREST, 1 - RAREST)
+            self.link, raw = ODDS, np.log(chance / (1 - chance))
+        elif self.source in ("parameter", "trait") and self.low > 0:
+            self.link, raw = LOG, np.log(raw)
         known = np.isfinite(raw)
         self.centre, self.spread = raw[known].mean(), raw[known].std() or 1.0
         self.scaled = np.where(known, (raw - self.centre) / self.spread, 0.0)

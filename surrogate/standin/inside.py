@@ -59,6 +59,7 @@ class Inside:
         self.timer: Any = None
         self.due, self.entries = math.inf, 0
         self.began = env.now
+        self.deadlocked = False
         self.warned: set[str] = set()
         self.inputs = plan.inputs.copy()
         self.read = [
@@ -130,6 +131,9 @@ class Inside:
         slot, donor, position, due = self.wake(self.due, *self.running)
         self._wake_at(due)
         if slot < 0:
+            if due == math.inf and self.present:
+                self.deadlocked = True
+                self._warn("is deadlocked: all inside wait for each other")
             return
         result = self._set(slot, donor, position) if self.effects else None
         if position >= 0:

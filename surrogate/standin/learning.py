@@ -8,7 +8,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from desim.tracing.itinerary import DELAY, Passage, Write
 from desim.tracing.passages import Run
@@ -23,23 +22,11 @@ from surrogate.standin.donors import (
     number_key,
 )
 from surrogate.standin.inputs import Column
+from surrogate.standin.regression import Amounts, Options, fit_network
 from surrogate.standin.rules import Effect, explain
-from surrogate.standin.weights import Weights
-
-Floats = NDArray[np.float64]
-Amounts = dict[int, tuple[NDArray[np.int64], Floats]]  # by output: passages, amounts
 
 MAX_CLASSES = 256
 MIN_HITS = 15  # a rarer route says too little about what it depends on
-
-
-@dataclasses.dataclass(frozen=True)
-class Options:
-    """How to train the network, if one is needed."""
-
-    seed: int
-    epochs: int | None = None
-    device: str = "cpu"
 
 
 def learn(
@@ -66,7 +53,7 @@ def learn(
     layout = lay_out(donors, len(numbers))
     amounts = _amounts(donors, layout)
     matter = _dependence(donors, layout, amounts, columns)
-    weights, factors = _network(donors, layout, amounts, columns, matter, options)
+    weights, factors = fit_network(donors, layout, amounts, columns, matter, options)
     bank = stock(donors, layout, weights, factors, design_of, rng)
     bank.traits, bank.classes = traits, list(numbers)
     bank.farewells, also = _farewells([p for run in runs for p in run.passages])
@@ -170,59 +157,3 @@ def _dependence(
         scaled = np.log(values) if values.min() > 0 else np.cbrt(values)
         matter[output] = inputs.that_matter(scaled, rows, columns)
     return matter
-
-
-def _network(
-    donors: Sequence[Donor],
-    layout: Layout,
-    amounts: Amounts,
-    columns: Sequence[Column],
-    matter: dict[int, list[int]],
-    options: Options,
-) -> tuple[Weights, Floats | None]:
-    """The weights, and each passage's outputs unless all are the same."""
-    # A factor cannot explain amounts of either sign; those follow the nearest designs.
-    matter = {
-        o: c for o, c in matter.items() if o not in amounts or amounts[o][1].min() >= 0
-    }
-    used = sorted({index for found in matter.values() for index in found})
-    linear = np.zeros((len(used) + 1, layout.size))
-    taken = np.bincount(layout.routes[layout.routes >= 0])
-    linear[-1, : layout.one] = np.log(taken)
-    if not used:
-        return Weights.of([], np.zeros((0, 1)), linear), None
-
-    from surrogate.standin.network import Lessons, train
-
-    scaled = np.column_stack([columns[index].scaled for index in used])
-    ones = np.ones((len(scaled), 1))
-    allowed = np.zeros((len(used), layout.size), bool)
-    totals, counts = np.zeros((2, len(scaled), layout.size), np.float32)
-    for donor, route in zip(donors, layout.routes.tolist(), strict=True):
-        totals[donor.index, route] += route >= 0
-    for output, found in matter.items():
-        allowed[[used.index(index) for index in found], output] = True
-        if found and output in amounts:
-            rows, values = amounts[output]
-            totals[:, output] = np.bincount(rows, values, len(scaled))
-            counts[:, output] = np.bincount(rows, minlength=len(scaled))
-            terms = np.append(allowed[:, output], True)
-            design = np.hstack([scaled, ones])[rows][:, terms]
-            linear[terms, output] = _log_linear(design, values)
-    lessons = Lessons(scaled, totals, counts, allowed, layout.starts)
-    hidden, last = train(lessons, linear, **vars(options))
-    units = np.hstack([scaled, ones]) @ hidden.T
-    logs = np.hstack([units / np.sqrt(1 + units**2), scaled, ones]) @ last
-    weights = Weights.of([columns[index] for index in used], hidden, last)
-    return weights, np.exp(logs.clip(-300, 300))
-
-
-def _log_linear(design: Floats, values: Floats) -> Floats:
-    """Coefficients for the logarithm of the mean: gamma regression, by scoring."""
-    inverse = np.linalg.pinv(design)
-    start = np.log(values if values.min() > 0 else np.full_like(values, values.mean()))
-    coefficients = inverse @ start
-    for _ in range(30):
-        change = inverse @ (values * np.exp(-design @ coefficients) - 1)
-        coefficients += change / max(1, np.abs(change).max())
-    return np.asarray(coefficients)

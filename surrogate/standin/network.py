@@ -21,7 +21,7 @@ from surrogate.training import Training, seeded_torch
 Floats = NDArray[np.float64]
 
 WIDTH = 16
-STEPS = 1500
+STEPS = 1000
 BATCH = 512
 WORTH = 3.0  # nats that the hidden layer must gain on the held-out passages
 

@@ -9,6 +9,7 @@ from __future__ import annotations
 import collections
 import dataclasses
 import enum
+import itertools
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -175,12 +176,18 @@ def _fits(measure: Measure, adds: bool, seen: Seen) -> bool:
     return bool(abs(found - value) <= 1e-11 * size)
 
 
+def _queued(seen: Seen) -> int:
+    """How many steps in a row, just before a write, were waits."""
+    before = reversed(seen.passage.shape[: seen.position])
+    return len(list(itertools.takewhile(lambda step: step[0] == SEIZE, before)))
+
+
 def _candidates(seen: Seen, adds: bool) -> Iterator[Measure]:
     """The measures that could give one write, the likeliest first."""
     position, value = seen.position, _value(seen, adds)
     if is_number(value):
-        if position and seen.passage.shape[position - 1][0] == SEIZE:
-            yield "span", 1, 0
+        for back in range(_queued(seen), 0, -1):
+            yield "span", back, 0
         yield from [("stamp", 0), ("stamp", None), ("span", None, 0)]
         times = seen.passage.times[: position + 1][::-1][:200]
         near = 1e-9 * (abs(times[0]) + abs(value))
@@ -236,14 +243,8 @@ def _measures(group: list[Seen], can_add: bool, known: list[Any]) -> Iterator[An
         options = [measure for measure, added in known if added == adds]
         if len({label(_value(seen, adds)) for seen in sample}) > 1:
             options += _candidates(sample[0], adds) if _varies(sample, adds) else []
-        elif not telling and isinstance(_value(sample[0], adds), float | int):
-            steps = sample[0].passage.shape[: sample[0].position]
-            if (
-                steps
-                and steps[-1][0] == SEIZE
-                and not isinstance(_value(sample[0], adds), bool)
-            ):
-                options.append(("span", 1, 0))  # a wait, where nobody had to
+        elif not telling and is_number(_value(sample[0], adds)) and _queued(sample[0]):
+            options.append(("span", _queued(sample[0]), 0))  # a wait, where none had to
         for measure in options:
             if all(_fits(measure, adds, seen) for seen in sample):
                 yield measure, adds

@@ -25,8 +25,8 @@ from surrogate.standin.bank import Bank
 from surrogate.standin.comparison import Comparison
 from surrogate.standin.inputs import flat_parameters
 from surrogate.standin.inside import Inside, Seen
-from surrogate.standin.learning import Options
 from surrogate.standin.plan import Plan, make_plan
+from surrogate.standin.regression import Options
 from surrogate.standin.sources import Recorded
 from surrogate.storage import Arrays, Saveable
 from surrogate.trust.domain import ExtrapolationWarning

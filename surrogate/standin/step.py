@@ -32,8 +32,9 @@ ROUNDING = 1e-13  # sums of the same delays differ by less than this share
 # server, or the reverse, goes on like one of the donors in picks[OTHERS:][:CHOICES].
 KIND, STATION, OUTPUT, CALLS, OTHERS, CHOICES = range(6)
 # The columns of a table of inputs, and the sources that are not a station's count.
-SOURCE, VALUE, LOGGED, CENTRE, SPREAD, LOW, HIGH, SCALED = range(8)
+SOURCE, VALUE, LINK, CENTRE, SPREAD, LOW, HIGH, SCALED = range(8)
 GIVEN, CROWD, CLOCK = -1, -2, -3
+PLAIN, LOG, ODDS = range(3)  # an input is taken as it is, or as a logarithm
 
 _COMPILED: dict[Any, Any] = {}
 
@@ -43,8 +44,8 @@ def _forward(inputs: Floats, hidden: Floats, last: Floats, out: Floats) -> None:
     size, width = len(inputs), len(hidden)
     for i in range(size):
         x = min(max(inputs[i, VALUE], inputs[i, LOW]), inputs[i, HIGH])
-        if inputs[i, LOGGED]:
-            x = math.log(x)
+        if inputs[i, LINK] != PLAIN:
+            x = math.log(x / (1 - x) if inputs[i, LINK] == ODDS else x)
         x = (x - inputs[i, CENTRE]) / inputs[i, SPREAD]
         inputs[i, SCALED] = x if math.isfinite(x + inputs[i, VALUE]) else 0.0
     outputs = last.shape[1]

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from desim.tracing.itinerary import is_number
 from surrogate.standin import step
-from surrogate.standin.inputs import Column
+from surrogate.standin.inputs import RAREST, Column
 
 Floats = NDArray[np.float64]
 
@@ -37,7 +37,7 @@ class Weights:
             "level",
             "low",
             "high",
-            "logged",
+            "link",
             "centre",
             "spread",
         ]
@@ -55,7 +55,7 @@ class Weights:
         for row, each in zip(table, self.inputs, strict=True):
             source, name = each["source"], each["name"]
             row[[step.SOURCE, step.CENTRE]] = step.GIVEN, each["centre"]
-            row[[step.SPREAD, step.LOGGED]] = each["spread"], each["logged"]
+            row[[step.SPREAD, step.LINK]] = each["spread"], each["link"]
             # A service time may go on growing with a parameter, but nothing is known
             # of a larger crowd or a later time, so those stop at what was seen.
             row[step.LOW], row[step.HIGH] = each["low"], each["high"]
@@ -64,8 +64,10 @@ class Weights:
             elif source == "clock":
                 row[step.SOURCE] = step.CLOCK
             else:
-                row[step.LOW] = 1e-9 * each["low"] if each["logged"] else -math.inf
+                row[step.LOW] = 1e-9 * each["low"] if each["link"] else -math.inf
                 row[step.HIGH] = math.inf
+                if each["link"] == step.ODDS:
+                    row[step.LOW], row[step.HIGH] = RAREST, 1 - RAREST
                 row[step.VALUE] = parameter_value(each, design)
         return table
 

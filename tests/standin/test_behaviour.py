@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+import itertools
 import math
 import random
 
@@ -261,6 +262,31 @@ def test_one_stand_in_serves_designs_that_it_never_saw():
         fast.replace(consult=3.0)
 
 
+def inspection(rework=0.1, seed=0):
+    env, rng, laps = simpy.Environment(), np.random.default_rng(seed), []
+
+    def make():
+        for lap in itertools.count(1):
+            yield env.timeout(1)
+            if rng.random() >= rework:
+                return lap
+
+    def jobs():
+        for _ in range(1500):
+            laps.append((yield from make()))
+
+    env.run(env.process(jobs()))
+    assert env.now == sum(laps)
+    return np.mean(laps)
+
+
+def test_a_probability_is_followed_between_the_designs_recorded():
+    model = desim.wrap(inspection, rework=0.35)
+    designs = [model.replace(rework=chance) for chance in (0.05, 0.2, 0.6)]
+    fast = swap(model, "inspection.make", 1, recorded=designs)
+    assert means(fast, 4)["value"] == pytest.approx(1 / 0.65, rel=0.04)
+
+
 def ward(seed=0):
     """A bed is held across two visits, staff come from a store, and some go round."""
     env, rng = simpy.Environment(), np.random.default_rng(seed)
@@ -361,6 +387,35 @@ def test_one_function_that_serves_several_stations():
     found = means(swap(desim.wrap(two_steps), "two_steps.use", 1), 20)
     assert found["wide"] == pytest.approx(0.7)
     assert found["narrow"] == pytest.approx(0.7 + 0.49 / 2 / 0.3, rel=0.1)
+
+
+def together(seed=0):
+    env, rng = simpy.Environment(), np.random.default_rng(seed)
+    surgeons, rooms, cases = simpy.Resource(env, 2), simpy.Resource(env, 3), []
+
+    def operate(case):
+        came = env.now
+        with surgeons.request() as surgeon, rooms.request() as room:
+            yield surgeon & room
+            case["wait"] = env.now - came
+            yield env.timeout(1.4)
+
+    def patient():
+        cases.append({"wait": np.nan})
+        yield from operate(cases[-1])
+
+    env.process(source(env, rng, 1.0, patient))
+    env.run(until=200)
+    return {"wait": [case["wait"] for case in cases]}
+
+
+def test_requests_that_are_made_together():
+    model = desim.wrap(together)
+    runs = [
+        each.run(simpy.Environment(), desim.Streams(3))["wait"]
+        for each in (model, swap(model, "together.operate", 1))
+    ]
+    np.testing.assert_allclose(*runs, atol=1e-9)
 
 
 class Walk:

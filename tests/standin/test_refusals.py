@@ -155,6 +155,32 @@ def test_preemption_is_refused():
         swap(model, "tills.pay", 1)
 
 
+def forked(either=False):
+    env = simpy.Environment()
+    labs = [simpy.Resource(env) for _ in range(2)]
+
+    def test(lab):
+        with lab.request() as turn:
+            yield turn
+            yield env.timeout(0.5)
+
+    def tests():
+        if either:
+            with labs[0].request() as one, labs[1].request() as other:
+                yield one | other
+        else:
+            yield env.all_of([env.process(test(lab)) for lab in labs])
+
+    env.process(source(env, np.random, 1.0, tests))
+    env.run(until=60)
+
+
+@pytest.mark.parametrize(("either", "named"), [(False, "parallel"), (True, "at once")])
+def test_forks_and_races_between_queues_are_refused(either, named):
+    with pytest.raises(ValueError, match=named):
+        swap(desim.wrap(forked, either=either), "forked.tests", 1)
+
+
 def unused(env):
     yield env.timeout(1)
 

@@ -23,10 +23,11 @@ def test_the_compiled_network_equals_torch():
     columns = [
         Column("parameter", "mean", rng.uniform(1, 9, 20)),
         Column("trait", "job.offset", rng.normal(size=20)),
+        Column("parameter", "chance", rng.random(20), odds=True),
         Column("crowd", "", rng.poisson(3, 20).astype(float)),
     ]
     with seeded_torch(0), torch.no_grad():
-        network = Network(rng.normal(size=(4, 7)), rng.random((3, 7)) < 0.6)
+        network = Network(rng.normal(size=(5, 7)), rng.random((4, 7)) < 0.6)
         network.last.normal_(0, 0.3)
         scaled = torch.tensor(np.column_stack([c.scaled for c in columns]))
         expected = network(scaled).exp().numpy()
