@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import dataclasses
+import inspect
 import numbers
 from collections.abc import Mapping
 from typing import Any
@@ -12,8 +14,9 @@ import numpy as np
 def as_outputs(result: Any) -> dict[str, Any]:
     """Convert a run's result to names mapped to floats or 1-D float arrays.
 
-    It may be a number (named ``"value"``), a mapping, a named tuple, a Series or a
-    one-row DataFrame. Nested mappings get dotted names.
+    It may be a number (named ``"value"``), a mapping, a named tuple, a dataclass, a
+    Series or a one-row DataFrame. Nested mappings get dotted names. The text in a
+    table's row is a label, and is left out.
 
     >>> as_outputs({"served": 3, "wait": {"triage": 1.5}})
     {'served': 3.0, 'wait.triage': 1.5}
@@ -41,14 +44,30 @@ def _as_mapping(result: Any) -> Mapping[Any, Any]:
                 f"the run returned a DataFrame of {len(result)} rows; return one row, "
                 "or a mapping of names to columns for sample paths"
             )
-        return {name: column.iloc[0] for name, column in result.items()}
+        return _unlabelled({name: column.iloc[0] for name, column in result.items()})
+    if hasattr(result, "iloc"):
+        return _unlabelled(result.to_dict())
     for convert in ("to_dict", "_asdict"):
         if hasattr(result, convert):
             return dict(getattr(result, convert)())
+    if dataclasses.is_dataclass(result):
+        return {f.name: getattr(result, f.name) for f in dataclasses.fields(result)}
+    hint = ""
+    if result is None:
+        hint = ", or take the stations' statistics with desim.observe(model)"
+    elif inspect.isgenerator(result):
+        hint = ". It must not yield: start processes with env.process, then env.run"
     raise TypeError(
         f"the run returned {'nothing' if result is None else type(result).__name__}; "
-        'return a mapping of names to numbers, such as {"wait": 3.2}'
+        f'return a mapping of names to numbers, such as {{"wait": 3.2}}{hint}'
     )
+
+
+def _unlabelled(row: dict[Any, Any]) -> dict[Any, Any]:
+    from pandas import NA
+
+    cells = {k: None if v is NA else v for k, v in row.items()}
+    return {k: v for k, v in cells.items() if not isinstance(v, str)} or cells
 
 
 def _as_numbers(name: Any, value: Any) -> Any:

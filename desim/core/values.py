@@ -6,6 +6,7 @@ import copy
 import dataclasses
 import enum
 import hashlib
+import random
 import types
 from collections.abc import Hashable, Mapping
 from typing import Any, NoReturn
@@ -13,6 +14,11 @@ from typing import Any, NoReturn
 import numpy as np
 
 MAX_NESTING = 100
+
+# What the functions of `random` and `numpy.random` draw from.
+PYTHON_GLOBAL = random.random.__self__  # type: ignore[attr-defined]
+NUMPY_GLOBAL = np.random.random.__self__  # type: ignore[attr-defined]
+GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 
 _ATOMS = frozenset({int, float, bool, str, bytes, complex, range, type(None)})
 _BY_IDENTITY = (
@@ -75,8 +81,8 @@ def private_copy(value: Any) -> Any:
     """Deep-copy ``value``, unless its identity matters or it cannot be copied."""
     if type(value) in _ATOMS or type(value) is object or _is_scipy_frozen(value):
         return value
-    try:
-        return copy.deepcopy(value)
+    try:  # `random.expovariate` must go on drawing from the global generator
+        return copy.deepcopy(value, {id(g): g for g in (PYTHON_GLOBAL, NUMPY_GLOBAL)})
     except (TypeError, copy.Error):  # an open file, a lock, a module
         return value
 
@@ -95,6 +101,8 @@ def value_key(value: Any, _parents: tuple[int, ...] = ()) -> Hashable:
         return int(value) if kind is bool else value
     if isinstance(value, _BY_IDENTITY) or kind is object:
         return _Identity(value)
+    if kind in GENERATORS:  # each run seeds it, so its state is of no account
+        return _Identity(kind), value in (PYTHON_GLOBAL, NUMPY_GLOBAL)
     if id(value) in _parents or len(_parents) > MAX_NESTING:
         return ("cycle",)
     parents = (*_parents, id(value))

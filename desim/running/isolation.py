@@ -17,15 +17,10 @@ import numpy as np
 from desim.core.global_state import seed_globals
 from desim.core.model import Model
 from desim.core.streams import Streams, derive_seed, integer_seed
-from desim.core.values import FrozenDict
+from desim.core.values import GENERATORS, NUMPY_GLOBAL, PYTHON_GLOBAL, FrozenDict
 from desim.running.origins import OURS
 from desim.running.reach import ATOMS, CODE, Path, Reach
 
-# What the functions of `random` and `numpy.random` draw from.
-PYTHON_GLOBAL = random.random.__self__  # type: ignore[attr-defined]
-NUMPY_GLOBAL = np.random.random.__self__  # type: ignore[attr-defined]
-
-_GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 _UNCHANGING = (*CODE, types.BuiltinFunctionType, enum.Enum, np.generic, np.ufunc)
 _JUST_SEEDED = 624  # the Mersenne Twister's position before its first draw
 
@@ -57,7 +52,7 @@ def _generators(reach: Reach) -> Generators:
     return [
         (path, value)
         for path, value, _ in reach
-        if type(value) in _GENERATORS and value not in (PYTHON_GLOBAL, NUMPY_GLOBAL)
+        if type(value) in GENERATORS and value not in (PYTHON_GLOBAL, NUMPY_GLOBAL)
     ]
 
 

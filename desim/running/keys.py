@@ -6,7 +6,8 @@ import hashlib
 import sys
 from typing import Any
 
-from desim.running.isolation import NUMPY_GLOBAL, PYTHON_GLOBAL, GeneratorSearch
+from desim.core.values import NUMPY_GLOBAL, PYTHON_GLOBAL
+from desim.running.isolation import GeneratorSearch
 from desim.running.origins import release
 from desim.running.reach import Reach
 from desim.running.tasks import Job

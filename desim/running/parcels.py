@@ -25,8 +25,8 @@ from cloudpickle.cloudpickle import _dynamic_class_reduce
 
 from desim.core.errors import SimulationError
 from desim.core.model import Model
+from desim.core.values import NUMPY_GLOBAL, PYTHON_GLOBAL
 from desim.running import origins
-from desim.running.isolation import NUMPY_GLOBAL, PYTHON_GLOBAL
 from desim.running.reach import ATOMS, OWN_NAMESPACE, Reach
 
 # Objects that are known by their identity, so a copy would not do.

@@ -18,6 +18,7 @@ from desim.core.dotted import members_of
 from desim.core.graph import Graph
 from desim.core.model import Model
 from desim.core.values import fingerprint
+from desim.tracing.observing import Observed
 
 MAX_DEPTH = 8
 MAX_ITEMS = 2_000
@@ -77,11 +78,13 @@ def innermost(model: Model) -> Model:
 
 
 def family_of(model: Model) -> str:
-    """The name of a model's class, or of what it wraps."""
+    """The name of a model's class or of what it wraps, and any observed warm-up."""
+    warm_up = model._warm_up if isinstance(model, Observed) else 0
     model = innermost(model)
-    if type(model).__repr__ is Model.__repr__:
-        return type(model).__name__
-    return re.split(r"[(,)]", repr(model).removeprefix("wrap("))[0].strip("'")
+    name = type(model).__name__
+    if type(model).__repr__ is not Model.__repr__:
+        name = re.split(r"[(,)]", repr(model).removeprefix("wrap("))[0].strip("'")
+    return f"{name} observed after a warm-up of {warm_up:g}" if warm_up else name
 
 
 def _same(a: Any, b: Any) -> bool:

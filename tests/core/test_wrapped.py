@@ -1,3 +1,4 @@
+import dataclasses
 import random
 
 import numpy as np
@@ -97,3 +98,33 @@ def test_wrong_arguments_are_refused_at_once():
         desim.wrap(shop, clerks=1, seed=3)
     with pytest.raises(TypeError, match="SimPy process"):
         desim.wrap(process)
+
+
+def test_a_sampler_of_the_global_generator_follows_the_functions_own_seeding():
+    def model(draw, seed):
+        random.seed(seed)
+        return {"drawn": draw(1), "expected": random.Random(seed).expovariate(1)}
+
+    runs = desim.Simulator().sample(desim.wrap(model, draw=random.expovariate), 3)
+    assert runs["drawn"].tolist() == runs["expected"].tolist()
+
+
+def test_independent_runs_do_not_depend_on_the_state_of_a_generator_passed_in():
+    def model(rng, draw):
+        return rng.random() + draw(1)
+
+    def runs():
+        random.random()
+        made = desim.wrap(model, rng=np.random.default_rng(), draw=random.expovariate)
+        return desim.Simulator().sample(made, 3, seed=1, common=False)["value"].tolist()
+
+    assert runs() == runs()
+
+
+def test_labels_in_a_row_are_left_out_and_dataclasses_are_read():
+    row = pd.DataFrame({"scenario": ["base"], "wait": [2.5], "lost": [pd.NA]})
+    record = dataclasses.make_dataclass("Result", ["wait", "lost"])(2.5, None)
+    for result in (row, row.iloc[0], record):
+        runs = desim.Simulator().sample(desim.wrap(lambda r: r, r=result), 1)
+        assert runs.outputs == ["wait", "lost"]
+        np.testing.assert_array_equal([runs["wait"], runs["lost"]], [[2.5], [np.nan]])

@@ -60,3 +60,13 @@ def test_an_observed_model_is_traced_like_the_one_inside():
     assert isinstance(encoder, ParameterEncoder)  # though one design lacks an edge
     assert len(set(calls)) < 10
     assert not is_traced(desim.observe(ActivityNetwork(means=[1], edges=[])))
+
+
+def test_another_warm_up_is_out_of_range():
+    def observed(servers, warm_up):
+        return desim.observe(desim.wrap(lambda n: 0, n=servers), warm_up=warm_up)
+
+    encoder, _ = ParameterEncoder.fit([observed(n, 10) for n in (1, 2, 3)])
+    reasons = encoder.encode([observed(2, 10), observed(2, 50)]).doubts.reasons
+    assert list(reasons) == [1]
+    assert "warm-up of 50" in reasons[1]
