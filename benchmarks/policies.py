@@ -11,7 +11,7 @@ from scipy.stats import norm
 
 import desim
 import surrogate
-from benchmarks.harness import Figure, benchmark, best_seconds, cpu_timed
+from benchmarks.harness import Figure, benchmark, cpu_timed
 from desim.models import Newsvendor, QueueingNetwork, Station
 from desim.optimize.study import quietly
 
@@ -91,16 +91,21 @@ def newsvendor(quick: bool) -> Iterator[Figure]:
         )
 
 
+def pass_seconds(policy: surrogate.Policy, cases: list[dict[str, Any]]) -> float:
+    return cpu_timed(lambda: [policy(**case) for case in cases])[1]
+
+
 @benchmark("Policies: the time of one decision", timed=True)
 def latency(quick: bool) -> Iterator[Figure]:
     """One call of a newsvendor policy, from twelve numbers given by name to a dict,
     with the checks of its input. The networks' sizes do not depend on the budget, so
-    these policies come from a small one. The best of 7 passes over 300 cases.
+    these policies come from a small one. Processor time, in the best of 7 passes over
+    300 cases.
     """
     cases = newsvendor_cases(300)
     for method in ["solutions"] if quick else LABELS:
-        policy = newsvendor_policy(method, 20_000)
-        took = best_seconds(lambda: [policy(**case) for case in cases], 7)  # noqa: B023
+        policy = newsvendor_policy(method, 4_000)
+        took = min(pass_seconds(policy, cases) for _ in range(7))
         micro = 1e6 * took / len(cases)
         if method in PAPER:
             paper = PAPER[method][2]
@@ -212,17 +217,18 @@ def staffing(quick: bool) -> Iterator[Figure]:
             seed=0,
         )
         chosen[f"policy, {LABELS[method]}"] = [policy(case) for case in cases]
-    chosen["`minimize` in each case"] = [
-        desim.minimize(
-            "sojourn",
-            desim.Space(lambda **p: clinic(**case, **p), staff),  # noqa: B023
-            simulator,
-            cost=wages,
-            budget=2_000,
-            seed=i,
-        ).params
-        for i, case in enumerate(cases)
-    ]
+    with quietly():
+        chosen["`minimize` in each case"] = [
+            desim.minimize(
+                "sojourn",
+                desim.Space(lambda **p: clinic(**case, **p), staff),  # noqa: B023
+                simulator,
+                cost=wages,
+                budget=2_000,
+                seed=i,
+            ).params
+            for i, case in enumerate(cases)
+        ]
     every = [{"nurses": a, "doctors": b} for a in range(2, 13) for b in range(2, 17)]
     rough = np.array([values(case, every, 60, seed=4) for case in cases])
     fixed = every[(rough / rough.min(axis=1, keepdims=True)).mean(axis=0).argmin()]
