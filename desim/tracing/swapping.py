@@ -35,7 +35,7 @@ class Inside(Protocol):
         """Stay inside, as the call with these arguments would."""
         ...
 
-    def send(self, arguments: Arguments, deliver: Callable[[Any], Any]) -> None:
+    def send(self, arguments: Arguments, deliver: Callable[[Any], Any]) -> Any:
         """Take in an item, and pass it to ``deliver`` when it leaves."""
         ...
 

@@ -199,7 +199,8 @@ def _steps(
     amounts: list[Floats],
 ) -> tuple[Table, list[int], Table]:
     """The table of steps, where each shape starts in it, and the donors to switch to."""
-    ends_in, number = collections.defaultdict(list), 0
+    ends_in: dict[Any, list[int]] = collections.defaultdict(list)
+    number = 0
     for (kind, shape), members in kept.items():
         for position in _limited(shape):
             for own in (kind, None):

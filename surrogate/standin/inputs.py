@@ -101,7 +101,7 @@ def parameter_columns(
     columns = []
     for name in dict.fromkeys(name for design in designs for name in design):
         values = [design.get(name) for design in designs]
-        levels = list(dict.fromkeys(values))
+        levels: list[Any] = list(dict.fromkeys(values))
         if len(levels) > 1 and all(is_number(v) and math.isfinite(v) for v in levels):
             columns.append(
                 Column("parameter", name, np.array(values, float)[design_of])

@@ -199,11 +199,12 @@ class Inside:
             self.scales = grown(self.scales)
         self.crowded = rows // 2
         tables = [
-            np.require(t, np.int32, "CW") for t in (bank.steps, bank.donors, plan.picks)
+            np.require(t, np.int32, ["C", "W"])
+            for t in (bank.steps, bank.donors, plan.picks)
         ]
         floats = [bank.amounts, self.scales, self.clocks, self.inputs]
         floats = [
-            np.require(t, float, "CW")
+            np.require(t, float, ["C", "W"])
             for t in (*floats, bank.weights.hidden, plan.last)
         ]
         self.running = self.state, *tables, *floats[:3]

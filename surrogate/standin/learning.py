@@ -142,7 +142,7 @@ def _dependence(
     donors: Sequence[Donor], layout: Layout, amounts: Amounts, columns: Sequence[Column]
 ) -> dict[int, list[int]]:
     """For each output, the columns that it depends on."""
-    matter = {}
+    matter: dict[int, list[int]] = {}
     passages = np.array([donor.index for donor in donors])
     for low, high in itertools.pairwise(layout.starts):
         own = (low <= layout.routes) & (layout.routes < high)

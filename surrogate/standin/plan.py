@@ -111,7 +111,7 @@ def _to_recorded_means(
     return np.asarray(logs)
 
 
-def _work(bank: b.Bank, time: Floats, servers: Floats) -> tuple[float, float]:
+def _work(bank: b.Bank, time: NDArray[Any], servers: Floats) -> tuple[float, float]:
     """``time`` is what an average entity spends at each row of the steps."""
     held: list[int] = []
     busy, free = np.zeros(len(servers)), 0.0

@@ -70,7 +70,7 @@ def _fill(s: State, cell: int, time: float, order: int, slot: int) -> None:
 
 
 @outlined
-def _settle(s: State, cell: int, time: float, order: int, slot: int) -> None:
+def _settle(s: State, cell: Any, time: float, order: int, slot: Any) -> None:
     """Put a timer in the heap, starting from an empty cell."""
     size = s[0].timers
     while cell > 0:

@@ -65,7 +65,7 @@ class Effect(NamedTuple):
 class Seen(NamedTuple):
     """A point of a passage at which an attribute may be set, and the write if it was."""
 
-    index: int
+    number: int
     passage: Passage
     position: int
     write: Write | None
@@ -108,7 +108,7 @@ def explain(
             assert rule is not None
             for seen in group:
                 if effect := _effect(rule, seen):
-                    effects[seen.index].append(effect)
+                    effects[seen.number].append(effect)
     return effects, reproduced
 
 
@@ -143,9 +143,9 @@ def _grouped(passages: Sequence[Passage]) -> dict[Slot, dict[Any, list[Seen]]]:
         for position, before in points[shape]:
             at_end = position == len(shape)
             for slot in slots[before]:
-                write = writes.get((position, slot[:2]))
-                if write or passage.whole or not at_end:
-                    seen = Seen(index, passage, position, write)
+                made = writes.get((position, slot[:2]))
+                if made or passage.whole or not at_end:
+                    seen = Seen(index, passage, position, made)
                     groups[slot][before, at_end and passage.whole].append(seen)
     return {
         slot: {c: g for c, g in found.items() if any(seen.write for seen in g)}
@@ -277,7 +277,7 @@ def _is_safe_total(values: list[Any], adds: bool, nearly_always: bool) -> bool:
 
 def _is_category(group: list[Seen], values: list[Any], designs: Sequence[int]) -> bool:
     pairs = {
-        (designs[s.index], v) for s, v in zip(group, values, strict=True) if s.write
+        (designs[s.number], v) for s, v in zip(group, values, strict=True) if s.write
     }
     varies = len(pairs) > len({design for design, _ in pairs})
     return varies and len({value for _, value in pairs}) <= FEW_VALUES

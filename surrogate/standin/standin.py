@@ -100,7 +100,7 @@ class StandIn(Saveable):
         source = fitting.source_of(
             passages, Options(resolve_seed(seed), epochs, device)
         )
-        described = part and fitting.described(part)
+        described = fitting.described(part) if part else None
         stand_in = cls(source, part=described, findings=passages._findings)
         stand_in._passages = passages
         if callable(passages._features):

@@ -85,7 +85,7 @@ def direct(function: Any, *arguments: Any) -> Any:
 
 
 @inlined
-def _switch(s: q.State, slot: int, steps: Table, picks: Table, row: int) -> None:
+def _switch(s: q.State, slot: int, steps: Table, picks: Table, row: Any) -> None:
     """Go on like another donor, who met the other outcome at this step."""
     mixed = (s[0].ticket * 40503 + s[slot].donor * 2654435761) >> 7
     s[slot].donor = picks[steps[row, OTHERS] + mixed % steps[row, CHOICES]]

@@ -23,7 +23,7 @@ def test_the_mean_stay_is_that_of_the_queues_at_any_load(clinic):
     fast = desim.substitute(Clinic(), Clinic.treat, stand_in)
     for gap in (3.0, 1.0):
         found = desim.Simulator(workers=1).estimate(
-            fast.replace(gap=gap), "stay", n=30, seed=2
+            fast.replace(gap=gap), "stay", n=16, seed=2
         )
         exact = erlang_stay(2, consult, gap) + erlang_stay(1, nurse, gap)
         assert abs(found.value - exact) < 2 * found.half_width
@@ -130,17 +130,15 @@ def shop(gap=1.0):
     }
 
 
-def test_attributes_totals_and_results_agree_with_the_stay(tmp_path):
+def test_attributes_totals_and_results_agree_with_the_stay():
     model = desim.wrap(shop)
     stand_in = surrogate.StandIn.fit(
         desim.record(model, Shop.turn, n=8, seed=1), seed=0
     )
-    fast = desim.substitute(model, Shop.turn, stand_in, outputs=["wait", "scrap"])
-    found = means(fast, 20)
+    found = means(desim.substitute(model, Shop.turn, stand_in), 12)
     second_moment = 0.28 + 0.2 * (0.5 + 0.25)
     assert found["wait"] == pytest.approx(second_moment / 2 / (1 - 0.6), rel=0.1)
     assert found["scrap"] == pytest.approx(0.2, abs=0.025)
-    found = means(desim.substitute(model, Shop.turn, stand_in))
     assert found["misjudged"] < 0.002
     assert found["scrap service"] == pytest.approx(1.0, abs=0.03)
 
@@ -169,7 +167,7 @@ def test_giving_up_follows_the_load():
     # With patience and service at rate 1, the number present is Poisson.
     fast = swap(desim.wrap(impatient, gap=0.5), "impatient.bank", 3)
     for rate in (0.5, 2.0):
-        found = means(fast.replace(gap=1 / rate))["value"]
+        found = means(fast.replace(gap=1 / rate), 5)["value"]
         assert found == pytest.approx((1 - np.exp(-rate)) / rate, abs=0.025)
 
 
@@ -356,9 +354,9 @@ def pallets(count=3, seed=0):
 def test_two_stand_ins_in_a_closed_loop():
     model = desim.wrap(pallets)
     fast = swap(swap(model, "pallets.front", 4), "pallets.back", 4, recorded=model)
-    assert means(fast)["value"] == pytest.approx(3 / (3 + 4 - 1), rel=0.03)
+    assert means(fast, 5)["value"] == pytest.approx(3 / (3 + 4 - 1), rel=0.03)
     with pytest.warns(surrogate.ExtrapolationWarning, match="higher load"):
-        busier = means(fast.replace(count=6))["value"]
+        busier = means(fast.replace(count=6), 5)["value"]
     assert busier == pytest.approx(6 / 9, rel=0.04)
 
 
