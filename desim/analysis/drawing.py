@@ -11,7 +11,7 @@ import numpy as np
 from desim.core.errors import IdenticalRunsWarning
 from desim.core.evaluator import Evaluator
 from desim.core.model import Model
-from desim.core.samples import Samples
+from desim.core.samples import PATIENCE, Samples
 from desim.core.statistics import Statistic
 
 
@@ -36,9 +36,11 @@ def first_runs(
     runs = evaluator.sample(models, 1, seed=seed, common=common)
     if runs.engine == "surrogate":
         return None
-    if not runs.failures:
-        for statistic in statistics:
-            runs.table(statistic.output)
+    lacking = [each.output for each in statistics if each.output not in runs.outputs]
+    if lacking and not runs.failures:  # misspelt, or absent from some runs
+        more = extended(runs, evaluator, PATIENCE)
+        for output in lacking:
+            more.table(output)
     if runs.engine not in ("simpy", "compiled"):
         probe = evaluator.estimate(models, statistics[0], n=1, seed=seed, common=common)
         if np.any(probe.n + probe.missing == 0):

@@ -13,7 +13,7 @@ import numpy as np
 from desim.analysis import doubts
 from desim.analysis.drawing import extended, first_runs
 from desim.core.errors import MissingValuesWarning, fraction, warn, whole_number
-from desim.core.estimate import Estimate
+from desim.core.estimate import Estimate, with_rows
 from desim.core.evaluator import Evaluator, Models, Statistics
 from desim.core.intervals import Array
 from desim.core.model import as_models
@@ -84,8 +84,20 @@ def run_until(
     budget = whole_number("budget", budget, least=2 * m)
     samples = first_runs(evaluator, listed, statistics, seed, common=True)
     if samples is None:
-        estimates = evaluator.estimate(listed, statistics, seed=seed, level=level)
+        estimates = evaluator.estimate(listed, statistics, n=2, seed=seed, level=level)
         why = "a surrogate's interval is its own error; calibrate it, or simulate"
+        # A guarded surrogate has simulated some models, and those can be run further.
+        simulator = getattr(evaluator, "simulator", None)
+        if simulator and (
+            rows := np.flatnonzero(estimates[0].n + estimates[0].missing).tolist()
+        ):
+            runs = simulator.sample([listed[i] for i in rows], 1, seed=seed)
+            runs = _grown(runs, simulator, statistics, goal, n, budget)
+            estimates = [
+                with_rows(estimate, rows, each.of(runs, level=level))
+                for each, estimate in zip(statistics, estimates, strict=True)
+            ]
+            why += ", and where it simulates, raise the budget"
     else:
         samples = _grown(samples, evaluator, statistics, goal, n, budget)
         estimates = [each.of(samples, level=level) for each in statistics]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -93,3 +94,11 @@ class Estimate:
         notes += f", n={self.n}" if self.n else ""
         notes += f", {self.missing} missing" if self.missing else ""
         return f"{self.value:{digits}} ({notes})"
+
+
+def with_rows(estimate: Estimate, rows: Sequence[int], other: Estimate) -> Estimate:
+    """An estimate of many models, with those at ``rows`` taken from ``other``."""
+    fields = {name: getattr(estimate, name).copy() for name in _PER_MODEL}
+    for name, values in fields.items():
+        values[rows] = getattr(other, name)
+    return Estimate(**fields, level=estimate.level)

@@ -16,6 +16,8 @@ from desim.core.model import Model, as_models
 if TYPE_CHECKING:
     import pandas as pd
 
+PATIENCE = 30  # runs of each model in which to meet an output that is asked for
+
 
 @dataclasses.dataclass(frozen=True)
 class Failure:

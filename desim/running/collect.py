@@ -8,10 +8,8 @@ from typing import Any
 import numpy as np
 
 from desim.core.errors import IdenticalRunsWarning, SimulationError, unknown_name, warn
-from desim.core.samples import Failure, Samples
+from desim.core.samples import PATIENCE, Failure, Samples
 from desim.running.tasks import Block, Job
-
-PATIENCE = 30  # runs of each model in which to meet an output that is asked for
 
 
 class Collector:

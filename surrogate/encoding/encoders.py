@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -22,6 +23,7 @@ from surrogate.encoding.sharpening import Law, find_laws
 from surrogate.trust.domain import Doubts
 
 GRAPH_MARGIN = 0.1  # a graph has many features, and each has a thin tail
+KEPT_PILOTS = 2_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -141,7 +143,7 @@ class GraphEncoder:
 
     def encode(self, models: Sequence[Model]) -> Batch:
         """Encode models by their graphs, which may take a pilot run each."""
-        graphs = graphs_of(models)
+        graphs = self._graphs(models)
         names = self.columns["whole"].names
         given = [
             name.removeprefix(LOG_SCALE) for name in names if name.startswith(LOG_SCALE)
@@ -149,6 +151,25 @@ class GraphEncoder:
         return self._batch(
             models, graphs, GraphRows(models, graphs, self.places, self.laws, given)
         )
+
+    def _graphs(self, models: Sequence[Model]) -> list[Graph]:
+        """Each model's graph. Pilots are kept, as a model is often asked about again."""
+        if not all(map(is_traced, models)):
+            return graphs_of(models)
+        kept = self._piloted
+        new = [model for model in dict.fromkeys(models) if model not in kept]
+        kept.update(zip(new, graphs_of(new), strict=True))
+        graphs = [kept[model] for model in models]
+        for oldest in list(kept)[:-KEPT_PILOTS]:
+            del kept[oldest]
+        return graphs
+
+    @functools.cached_property
+    def _piloted(self) -> dict[Model, Graph]:
+        return {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {k: v for k, v in vars(self).items() if k != "_piloted"}
 
     def _batch(
         self, models: Sequence[Model], graphs: Sequence[Graph], rows: GraphRows

@@ -24,6 +24,7 @@ from desim.core.streams import own_seeds, resolve_seed
 from surrogate.encoding.batch import Batch
 from surrogate.encoding.encoders import Encoder, ParameterEncoder, encoder_from_dict
 from surrogate.encoding.parameters import Design
+from surrogate.encoding.placing import is_traced
 from surrogate.metamodels.dataset import Dataset, checked_samples
 from surrogate.metamodels.gradients import chained_gradient
 from surrogate.metamodels.held_out import HeldOut
@@ -341,6 +342,10 @@ class Metamodel(Saveable):
             low[blind], high[blind] = -np.inf, np.inf
             estimates.append(Estimate(reading.value, low, high, 0, level))
         return estimates, batch.doubts
+
+    def _pilots(self, model: Model) -> bool:
+        """Whether an answer for a model costs a pilot run of it."""
+        return self.structure == "varying" and is_traced(model)
 
     def _by_parameters(self) -> ParameterEncoder:
         if not isinstance(self._encoder, ParameterEncoder):

@@ -101,6 +101,9 @@ class Combined(Saveable):
     def __repr__(self) -> str:
         return " + ".join(map(repr, self._parts))
 
+    def _pilots(self, model: Model) -> bool:
+        return self._parts[0]._pilots(model)
+
     def _part(self, statistic: Statistic) -> Metamodel:
         for part in self._parts:
             if statistic.output in part.outputs:

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import dataclasses
 import warnings
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from desim.core.estimate import Estimate
+from desim.core.estimate import Estimate, with_rows
 from desim.core.evaluator import Evaluator, Models, Statistics, require
-from desim.core.model import as_models
+from desim.core.model import Model, as_models
 from desim.core.samples import Samples
 from desim.core.statistics import as_statistics
 from desim.core.streams import resolve_seed
@@ -72,7 +71,7 @@ class Guarded:
             chosen = [listed[i] for i in rows]
             real = self.simulator.estimate(chosen, statistics, level=level, **runs)
             estimates = [
-                _with_rows(a, rows, b) for a, b in zip(estimates, real, strict=True)
+                with_rows(a, rows, b) for a, b in zip(estimates, real, strict=True)
             ]
         estimates = [each[0] if single else each for each in estimates]
         return estimates[0] if one else estimates
@@ -123,6 +122,9 @@ class Guarded:
             engine="mixed",
         )
 
+    def _pilots(self, model: Model) -> bool:
+        return bool(self.net._pilots(model))
+
     def _is_narrow(self, estimate: Estimate) -> Any:
         if self.relative is None and self.absolute is None:
             return np.isfinite(estimate.half_width)
@@ -130,11 +132,3 @@ class Guarded:
             (self.relative or 0) * np.abs(estimate.value), self.absolute or 0
         )
         return estimate.half_width <= widest
-
-
-def _with_rows(estimate: Estimate, rows: Sequence[int], other: Estimate) -> Estimate:
-    fields = {}
-    for name in ("value", "low", "high", "n", "missing"):
-        fields[name] = getattr(estimate, name).copy()
-        fields[name][rows] = getattr(other, name)
-    return Estimate(**fields, level=estimate.level)

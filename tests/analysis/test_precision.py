@@ -57,7 +57,7 @@ def test_failed_runs_are_reported_once():
     assert sim.simulated < 1000
 
 
-def test_mistakes_cost_at_most_one_run():
+def test_mistakes_cost_few_runs():
     sim = desim.Simulator()
     with pytest.raises(KeyError, match="did you mean 'path'"):
         analysis.run_until(Noisy(), "paht", sim)
@@ -65,4 +65,14 @@ def test_mistakes_cost_at_most_one_run():
         analysis.run_until(Noisy(), "x", sim, relative=5)
     with pytest.raises(TypeError, match="Simulator"):
         analysis.run_until(Noisy(), "x", 0.05)
-    assert sim.simulated == 1
+    assert sim.simulated == 30
+
+
+def test_an_output_may_be_absent_from_the_first_run():
+    class Late(desim.Model):
+        def run(self, env, streams):
+            return {"late": streams["x"].normal(10)} if streams.replication else {}
+
+    with pytest.warns(desim.MissingValuesWarning):
+        found = analysis.run_until(Late(), "late", desim.Simulator(), seed=1)
+    assert (found.reached, found.missing) == (True, 1)

@@ -1,4 +1,5 @@
 import functools
+import pickle
 import random
 
 import pytest
@@ -70,3 +71,18 @@ def test_another_warm_up_is_out_of_range():
     reasons = encoder.encode([observed(2, 10), observed(2, 50)]).doubts.reasons
     assert list(reasons) == [1]
     assert "warm-up of 50" in reasons[1]
+
+
+def test_a_design_is_piloted_once_however_often_it_is_asked_about():
+    calls = []
+
+    def model(size):
+        calls.append(size)
+
+    models = [desim.wrap(model, size=k) for k in range(3)]
+    encoder, batch = fit_encoder(models, "varying", {})
+    calls.clear()
+    for _ in range(2):
+        assert encoder.encode(models).whole.tolist() == batch.whole.tolist()
+    assert calls == [0, 1, 2]
+    assert pickle.loads(pickle.dumps(encoder)) == encoder  # without the local function

@@ -81,3 +81,15 @@ def test_bad_arguments(desk_net):
         surrogate.Guarded(desim.Simulator(), desk_net)
     with pytest.raises(ValueError, match="positive"):
         surrogate.Guarded(desk_net, desim.Simulator(), relative=0)
+
+
+def test_run_until_runs_the_simulated_models_to_the_precision(desk_net):
+    guarded = surrogate.Guarded(desk_net, desim.Simulator())
+    with pytest.warns(desim.analysis.PrecisionWarning, match="its own error"):
+        found = desim.analysis.run_until(
+            [INSIDE, FAR], "cost", guarded, relative=0.004, seed=1
+        )
+    assert found.reached.tolist() == [False, True]
+    assert found.n[0] == 0
+    assert found.n[1] > 100
+    assert abs(found.value[1] - FAR.mean) < 2 * found.half_width[1]
