@@ -95,18 +95,23 @@ def served_anyway(is_open: Mask, ready: Array, start: Array, end: Array) -> Mask
     ready, start = ready[known], start[known]
     end = np.where(np.isfinite(end[known]), end[known], start)
     week, spell = Week.of_slots(is_open), _spells(is_open)
-    came = spell[np.floor(ready / SLOT + 1e-6).astype(int) % PER_WEEK]
+    came = np.floor(ready / SLOT + 1e-6).astype(int) % PER_WEEK
     served = (week.at(start) == 0) & (week.worked(start) <= week.worked(ready))
-    votes = np.bincount(came, np.where(served, 1, -1), spell.max() + 1)
+    votes = np.bincount(spell[came], np.where(served, 1, -1), spell.max() + 1)
     # Work that was there at closing time, and still was at opening, votes for closed.
     closes = np.flatnonzero(~is_open & np.roll(is_open, 1))
     until = np.where(week.at(end) > 0, end, np.where(week.at(start) > 0, start, ready))
+    held = np.zeros(len(votes))
     for slot in closes:
         weeks = [np.floor((times - slot * SLOT) / WEEK) for times in (ready, until)]
-        votes[spell[slot]] -= (weeks[1] > weeks[0]).sum()
-    if len(start) >= 20 and votes[spell[closes]].min(initial=0) == 0:
+        held[spell[slot]] = (weeks[1] > weeks[0]).sum()
+    if len(start) < 20 or held.any():
+        return (votes > held)[spell]
+    if votes[spell[closes]].min(initial=0) == 0:
         return np.ones(len(is_open), bool)  # no work came then, which is not a closure
-    return (votes > 0)[spell]
+    # Work waited for opening, but none was left at closing, which may so be later.
+    later = np.isin(np.arange(PER_WEEK), np.add.outer(closes, np.arange(8)) % PER_WEEK)
+    return (votes > 0)[spell] | (later & ~np.isin(np.arange(PER_WEEK), came[~served]))
 
 
 def arrival_rates(arrivals: Array, resolution: float) -> float | Schedule:

@@ -71,7 +71,7 @@ def concurrency(line: Timeline) -> tuple[Matrix, Matrix, Array]:
     together &= others
     # A branch's late steps seldom meet the other branch, so less evidence will do
     # where one of the two is known to be in a block.
-    in_block = together.any(axis=1)
+    in_block = np.asarray(together.any(axis=1))
     met = (overlap >= 2) & (
         np.minimum(no_later, no_later.T) >= np.maximum(1, both / 500)
     )

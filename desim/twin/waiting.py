@@ -140,7 +140,7 @@ def describe(values: Array, evidence: int | None = None) -> Distribution:
     if len(levels) <= _POINTS:
         return Empirical(levels, weights=counts if np.ptp(counts) else None)
     return Empirical(
-        [_short(v) for v in _quantile_means(levels, 1.0 * counts, _POINTS)]
+        [_short(v) for v in _quantile_means(levels, counts.astype(float), _POINTS)]
     )
 
 
