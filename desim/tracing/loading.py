@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from simpy.events import Process, Timeout
-from simpy.resources.base import Get
+from simpy.resources.base import Get, Put
 from simpy.resources.resource import Request
 from simpy.resources.store import StorePut
 
@@ -52,7 +52,8 @@ def faster_arrivals(load: float) -> Iterator[None]:
             candidates.add(event)
 
     def consume(event: Any, env: Any) -> None:
-        candidates.discard(env.active_process)
+        if isinstance(event, Request | Get):
+            candidates.discard(env.active_process)
 
     def timeout(inner: Hook) -> Hook:
         def __init__(event: Any, env: Any, delay: float, value: Any = None) -> None:
@@ -68,7 +69,7 @@ def faster_arrivals(load: float) -> Iterator[None]:
     try:
         before(Process, produce)
         before(StorePut, produce)
-        before(Request, consume)
+        before(Put, consume)  # Request inherits its __init__, which others hook too
         before(Get, consume)
         patches.wrap(Timeout, "__init__", timeout)
         yield

@@ -36,7 +36,7 @@ def refuse_obstacles(part: Part, findings: Findings, allow_shared: bool) -> None
             "which would no longer have to compete for it. Keep it real, as in "
             f"desim.Part(..., after={first!r}), or pass allow_shared=True"
         )
-    obstacles = sorted(findings.obstacles)
+    obstacles = sorted(findings.obstacles)[:4]
     if len(findings.reactions) > 1:
         obstacles.append("meets some interrupts in one way and some in another")
     if obstacles:

@@ -22,7 +22,7 @@ from desim.tracing.recording import watch, watcher_for
 from desim.tracing.silence import silenced
 from surrogate.standin import bank as b
 from surrogate.standin.bank import Bank
-from surrogate.standin.sources import Design, Recorded
+from surrogate.standin.sources import Recorded
 
 KEPT, ENOUGH = 300, 10  # values of each activity: stored, and needed for a verdict
 
@@ -41,6 +41,7 @@ def fingerprint(run: Run, bank: Bank) -> dict[str, Any]:
                 values[repr(write.slot[:2])].append(write.value)
     return {
         "streams": [run.seed, run.replication],
+        "entries": _first_entries(run),
         "values": {k: [float(f"{x:.7g}") for x in v[:KEPT]] for k, v in values.items()},
     }
 
@@ -69,11 +70,26 @@ def _changes_the_part(
 ) -> bool:
     """Whether the parameters ``names`` may change the part, as far as a run can tell."""
     bank, first, design = source.bank, source.designs[0], source.design(model)
-    if not source.fingerprint or _may_move_a_choice(bank, first, design, names):
+    if not source.fingerprint:
         return True
+
+    def pilot(kept: Sequence[str]) -> Run | None:
+        """A run of the first design, but for these parameters."""
+        others = [name for name in [*source.varied, *names] if name not in kept]
+        reset = {n: first[n] for n in others if design.get(n) != first.get(n)}
+        return _pilot(model.replace(reset), part, source)
+
     try:
-        reset = {n: first[n] for n in source.varied if design.get(n) != first.get(n)}
-        run = _pilot(model.replace(reset), part, source)
+        run = pilot(names)
+        for name in names:
+            if _may_move_a_choice(bank, [first.get(name), design.get(name)]):
+                # One that moves the very first arrivals is taken to act before the part.
+                alone = run if len(names) == 1 else pilot([name])
+                if (
+                    alone is None
+                    or _first_entries(alone) == source.fingerprint["entries"]
+                ):
+                    return True
     except (LookupError, TypeError, ValueError):
         return True
     if run is None or _other_servers(run, source.servers[0], bank):
@@ -107,14 +123,15 @@ def _pilot(model: Model, part: Part, source: Recorded) -> Run | None:
     return runs[0] if runs else None
 
 
-def _may_move_a_choice(
-    bank: Bank, first: Design, design: Design, names: Sequence[str]
-) -> bool:
-    """A threshold or a chance leaves the draws as they were, so a run cannot clear it."""
+def _first_entries(run: Run) -> list[float]:
+    return [passage.entered for passage in run.passages[:2]]
+
+
+def _may_move_a_choice(bank: Bank, values: Sequence[Any]) -> bool:
+    """A threshold or a chance leaves the draws as they were, so they cannot clear it."""
     thresholds = any(rule.how == "look up" for rule in bank.rules) or any(
         each["source"] in ("crowd", "clock") for each in bank.weights.inputs
     )
-    values = [own.get(name) for name in names for own in (first, design)]
     chances = any(is_number(value) and 0 < value < 1 for value in values)  # type: ignore[operator]
     return thresholds or (chances and bank.starts[-1] > len(bank.classes))
 

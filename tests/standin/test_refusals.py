@@ -128,6 +128,24 @@ def test_a_parameter_that_never_varied_warns_only_if_the_part_uses_it(clinic):
             fast.replace(change)
 
 
+def sorting(scrap=0.1, gap=0.5, seed=0):
+    env, rng = simpy.Environment(), np.random.default_rng(seed)
+
+    def inspect():
+        yield env.timeout(1)
+        return bool(rng.random() < scrap)
+
+    env.process(source(env, rng, gap, inspect))
+    env.run(until=50)
+
+
+def test_a_chance_that_never_varied_warns_and_an_arrival_rate_does_not():
+    fast = swap(desim.wrap(sorting), "sorting.inspect", 1)
+    fast.replace(gap=0.6)
+    with pytest.warns(surrogate.ExtrapolationWarning, match="scrap"):
+        fast.replace(gap=0.6, scrap=0.11)
+
+
 def tills(kind=simpy.Resource, seed=0):
     env, rng = simpy.Environment(), np.random.default_rng(seed)
     lanes = [kind(env) for _ in range(13)]

@@ -37,6 +37,7 @@ def test_record_varies_the_rate_of_arrivals():
         Clinic(hours=500), Clinic.treat, n=2, seed=1, loads=[0.5, 1.4]
     )
     counts = passages.to_frame().groupby("load").size()
+    assert {len(each.shape) for each in passages._each() if each.whole} == {6}
     assert counts[0.5] == pytest.approx(250, abs=4 * 250**0.5)
     assert counts[1.4] == pytest.approx(700, abs=4 * 700**0.5)
 
