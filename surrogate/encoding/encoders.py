@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,13 @@ from desim.core.progress import progress
 from surrogate.encoding.batch import Batch
 from surrogate.encoding.columns import Array, Columns
 from surrogate.encoding.graph_rows import LOG_SCALE, GraphRows, traced_stations
-from surrogate.encoding.parameters import Design, Row, family_of, flat_params
+from surrogate.encoding.parameters import (
+    Design,
+    Row,
+    family_of,
+    flat_params,
+    labelled_lists,
+)
 from surrogate.encoding.placing import find_places, is_traced
 from surrogate.encoding.sharpening import Law, find_laws
 from surrogate.trust.domain import Doubts
@@ -46,7 +52,7 @@ class ParameterEncoder:
 
         margin = float(np.clip(4 / len(models), 0.02, 0.12))
         families = sorted({family_of(model) for model in models})
-        rows = _rows(models, families)
+        rows = _rows(models, families, labelled_lists(models))
         encoder = cls(families, Columns.fit(rows, forms, margin=margin))
         return encoder, encoder.encode(models)
 
@@ -62,7 +68,8 @@ class ParameterEncoder:
 
     def encode(self, models: Sequence[Model]) -> Batch:
         """Encode models, without running them."""
-        rows = _rows(models, self.families)
+        labels = {_parameter(name) for name in self.columns.names if " has " in name}
+        rows = _rows(models, self.families, labels)
         for i, model in enumerate(models):
             if isinstance(model, Design):
                 rows[i] = self._completed(rows[i], model.values)
@@ -239,8 +246,10 @@ def _graph_forms(name: str, values: Array) -> list[str]:
     return ["plain", "log"] if 0 < 3 * values.min() < values.max() else ["plain"]
 
 
-def _rows(models: Sequence[Model], families: Sequence[str]) -> list[Row]:
-    rows = flat_params(models)
+def _rows(
+    models: Sequence[Model], families: Sequence[str], labels: Collection[str]
+) -> list[Row]:
+    rows = flat_params(models, labels)
     if len(families) > 1:
         for model, row in zip(models, rows, strict=True):
             row[f"the model={family_of(model)}"] = 1.0

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import collections
 import contextlib
 import enum
 import functools
@@ -9,7 +10,7 @@ import math
 import numbers
 import re
 import types
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -56,18 +57,38 @@ def flatten(values: Mapping[str, Any], prefix: str = "") -> Row:
     return row
 
 
-def flat_params(models: Sequence[Model]) -> list[Row]:
-    """Flatten many models, without redoing what stays the same from one to the next."""
+def flat_params(models: Sequence[Model], labels: Collection[str] = ()) -> list[Row]:
+    """Flatten many models, without redoing what stays the same from one to the next.
+
+    In the list parameters named in ``labels``, numbers are the names of items.
+    """
     rows = []
     last: dict[str, tuple[Any, Row]] = {}
     for model in models:
         row: Row = {}
         for name, value in model.params.items():
             if name not in last or not _same(value, last[name][0]):
-                last[name] = value, flatten({name: value})
+                is_labelled = name in labels and _is_list_of_integers(value)
+                seen = [str(item) for item in value] if is_labelled else value
+                last[name] = value, flatten({name: seen})
             row |= last[name][1]
         rows.append(row)
     return rows
+
+
+def labelled_lists(models: Sequence[Model]) -> list[str]:
+    """The parameters that are subsets or orderings of whole numbers, as of sites 0-7."""
+    every, found = [model.params for model in models], []
+    for name in every[0]:
+        lists: list[Any] = [params.get(name) for params in every]
+        if not all(_is_list_of_integers(v) and len(set(v)) == len(v) for v in lists):
+            continue
+        uses = collections.Counter(item for items in lists for item in items)
+        sizes = set(map(len, lists))
+        is_choice = len(sizes) > 1 or sizes == {len(uses)}
+        if is_choice and len(set(map(tuple, lists))) > 2 and min(uses.values()) > 2:
+            found.append(name)
+    return found
 
 
 def innermost(model: Model) -> Model:
@@ -153,6 +174,12 @@ def _is_settled(value: Any) -> bool:
     options = getattr(type(value), "__dataclass_params__", None)
     plain = value is None or isinstance(value, numbers.Real | str | enum.Enum)
     return plain or bool(options and options.frozen)
+
+
+def _is_list_of_integers(value: Any) -> bool:
+    return isinstance(value, list | tuple) and all(
+        type(item) is int or isinstance(item, np.integer) for item in value
+    )
 
 
 def _is_list_of_names(value: Any) -> bool:

@@ -86,3 +86,22 @@ def test_a_design_is_piloted_once_however_often_it_is_asked_about():
         assert encoder.encode(models).whole.tolist() == batch.whole.tolist()
     assert calls == [0, 1, 2]
     assert pickle.loads(pickle.dumps(encoder)) == encoder  # without the local function
+
+
+@pytest.mark.parametrize("kind", [desim.Subset, desim.Permutation])
+def test_items_that_are_numbers_are_encoded_like_those_that_are_names(kind):
+    def features(items):
+        space = desim.Space(desim.wrap(lambda sites: 0, sites=()), sites=kind(items))
+        encoder, _ = ParameterEncoder.fit(space.sample(40, seed=0))
+        return encoder.encode(space.sample(5, seed=1)).whole.tolist()
+
+    assert features(range(6)) == features(list("abcdef"))
+
+
+def test_a_vector_of_counts_is_no_list_of_items():
+    space = desim.Space(
+        desim.wrap(lambda staff: 0, staff=()), staff=desim.Integer(1, 9, size=2)
+    )
+    lists = [m.replace(staff=m.staff.tolist()) for m in space.sample(40, seed=0)]
+    encoder, _ = ParameterEncoder.fit([m for m in lists if len(set(m.staff)) == 2])
+    assert encoder.parameters == ["staff.0", "staff.1"]
