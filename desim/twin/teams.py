@@ -121,6 +121,7 @@ def _works_on(week: Week, start: Array, end: Array) -> bool:
     """Whether work that reaches closing time mostly goes on, and is not paused."""
     start, end = start[np.isfinite(end)], end[np.isfinite(end)]
     crosses = week.worked(end) - week.worked(start) < end - start - 1e-6
+    crosses &= week.at(start) > 0  # an early start is no pause
     ends_open = (week.at(end[crosses] - 1e-6) > 0).sum()
     return bool(ends_open <= 0.9 * crosses.sum())
 
