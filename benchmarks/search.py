@@ -187,7 +187,8 @@ def tree_search(quick: bool) -> Iterator[Figure]:
     The figures are the exact cost of the answers, with standard errors. The warehouse
     is `TourWarehouse` at 4 for each lane, on a GMM from 1,000 random designs. The
     network is the one above at 1 for each edge removed. To beat a rival is to be lower
-    by Welch's one-sided test at 5%.
+    by Welch's one-sided test at 5%. The tree's rule for where to branch was developed
+    on this warehouse, with other seeds; annealing has no such rule.
     """
     hybrid, seeds = Hybrid(EDGES, 1.0), range(2 if quick else 20)
     problems: dict[str, Any] = {

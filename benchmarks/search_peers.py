@@ -87,7 +87,7 @@ def against_peers(quick: bool) -> Iterator[Figure]:
         rival = min(theirs, key=lambda solver: theirs[solver].mean())
         standings.append(standing(ours, theirs[rival]))
         yield Figure(
-            f"{name}, {peers.problem_named(name).dim} variables",
+            f"{name}, dimension {peers.problem_named(name).dim}",
             f"{_text(ours)}: {standings[-1]}",
             beside=f"{_text(theirs[rival])} ({rival})",
         )

@@ -53,11 +53,11 @@ class Approximation(Method):
         average, last, square, turns = design, np.zeros(d), 0.0, 0
         for k in range(1, steps + 1):
             slope = self._slope(problem, design, k, n)
-            turns += slope @ last < 0
-            square = square or slope @ slope
+            turns += bool(slope @ last < 0)
+            square = square or float(slope @ slope)
             # The size leaves out this slope, or skewed noise would bias the answer.
             step = np.clip(slope / (np.sqrt(square / d) or 1.0), -3, 3)
-            square += max(1 / k, 0.05) * (slope @ slope - square)
+            square += max(1 / k, 0.05) * (float(slope @ slope) - square)
             gain = self.gain / (1 + turns / 4) ** 0.7
             design, last = gradients.moved(problem, design, -gain * step[None]), slope
             average = design + (1 - 4 / (k + 3)) * (average - design)

@@ -68,7 +68,8 @@ def _predicted(problem: Problem) -> None:
         return
     real = space.continuous.any()
     problem.notes["search"] = "Evolution"
-    if real and has_autograd(problem) and not space.discrete.any():
+    smooth = has_autograd(problem) and not problem.piloted
+    if real and smooth and not space.discrete.any():
         problem.notes["search"] = "GradientDescent, then Evolution"
         with problem.budget.stage(0.3):
             GradientDescent(starts=4, steps=30).search(problem)

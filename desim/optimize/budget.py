@@ -78,9 +78,13 @@ class Budget:
         self.advance(percent - self._shown)
         self._shown = percent
 
-    def limit(self, *, replications: float) -> None:
-        """Lower the limit on all replications, those that are spent included."""
-        self._ceiling[_REPLICATIONS] = min(self._ceiling[_REPLICATIONS], replications)
+    def limit(
+        self, *, replications: float = math.inf, evaluations: float = math.inf
+    ) -> None:
+        """Lower the limits on the totals, what is spent included."""
+        np.minimum(
+            self._ceiling, [replications, evaluations, math.inf], out=self._ceiling
+        )
 
     @contextlib.contextmanager
     def stage(

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 
 import numpy as np
+from numpy.typing import NDArray
 
 from desim.core.errors import whole_number
 from desim.optimize import gradients
@@ -100,7 +101,7 @@ class Descent:
         direction = self._mean / (1 - 0.5**self._steps) / np.maximum(size, 1e-300)
         self.designs = gradients.moved(problem, self.designs, -rate * direction)
 
-    def keep(self, rows: Array) -> None:
+    def keep(self, rows: NDArray[np.intp]) -> None:
         """Go on with some of the designs."""
         for name, value in vars(self).items():
             if isinstance(value, np.ndarray):

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from desim.core.intervals import moments
 from desim.optimize.budget import Exhausted
 from desim.optimize.goal import Scores
 from desim.optimize.moves import pull_back
+from desim.optimize.observations import summary
 from desim.optimize.problem import Problem
 from desim.optimize.variables import Array
 
@@ -94,12 +94,8 @@ def _by_differences(problem: Problem, designs: Array, offsets: Array, n: int) ->
     goal, (m, pairs, d) = problem.goal, offsets.shape
     origins, flat = np.repeat(designs, pairs, axis=0), offsets.reshape(-1, d)
     ends = np.vstack([moved(problem, origins, flat), moved(problem, origins, -flat)])
-    seen = problem.observe(ends, n)
-    rows = moments(seen.transpose(0, 2, 1).reshape(-1, n))
-    _, means, variances = (part.reshape(len(ends), -1) for part in rows)
-    spreads = np.sqrt(
-        np.nan_to_num(variances).reshape(2, m, pairs, -1).mean(axis=(0, 2))
-    )
+    _, means, variances = summary(problem.observe(ends, n))
+    spreads = np.sqrt(variances.reshape(2, m, pairs, -1).mean(axis=(0, 2)))
     margins = problem.margins_for(goal.split(spreads)[1])
     scores = goal.score(means, problem.costs(ends))
     both = np.column_stack([scores.value, scores.slack]).reshape(2, m, pairs, -1)

@@ -23,7 +23,7 @@ class History:
         self._designs: list[Array] = []
         self._scores: list[Scores] = []
         self._counts: list[Array] = []
-        self._leaders: dict[int, bytes] = {}
+        self._leaders: dict[int, tuple[bytes, float | None]] = {}
         self._rows = 0
 
     def add(
@@ -39,9 +39,10 @@ class History:
         self._counts.append(counts)
         self._rows += len(designs)
 
-    def lead(self, design: Array) -> None:
+    def lead(self, design: Array, value: float | None) -> None:
         """Note that a design is now the best so far."""
-        self._leaders[max(self._rows - 1, 0)] = design.tobytes()
+        shown = None if value is None else self._goal.sign * value
+        self._leaders[max(self._rows - 1, 0)] = design.tobytes(), shown
 
     def nearest(self, design: Array) -> tuple[Array, int]:
         """A design's statistics and their runs, from its row with the most runs.
@@ -98,12 +99,20 @@ class History:
         return pd.DataFrame(variables | columns)
 
     def _leading_values(self, designs: Array, values: Array) -> Array:
+        """The method's own figure for its leader, or else the leader's last score.
+
+        A leader that never ran, such as an average of iterates, shows the recent mean.
+        """
         latest: dict[bytes, float] = {}
-        leader, shown, result = b"", np.nan, np.empty(len(values))
+        leader, given, recent = b"", None, np.nan
+        result = np.full(len(values), np.nan)
         for row, (design, value) in enumerate(zip(designs, values, strict=True)):
             latest[design.tobytes()] = value
-            leader = self._leaders.get(row, leader)
-            result[row] = shown = latest.get(leader, shown)
+            if not np.isnan(value):
+                recent = value if np.isnan(recent) else 0.97 * recent + 0.03 * value
+            leader, given = self._leaders.get(row, (leader, given))
+            if leader:
+                result[row] = latest.get(leader, recent) if given is None else given
         return result
 
     def __len__(self) -> int:

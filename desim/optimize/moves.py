@@ -94,7 +94,7 @@ def _rearrange(
 ) -> None:
     kind = rng.random()
     if isinstance(variable, Permutation):
-        j = (i + rng.integers(1, len(code))) % len(code)
+        j = (i + int(rng.integers(1, len(code)))) % len(code)
         span = slice(min(i, j), max(i, j) + 1)
         if kind < 0.7:
             code[i], code[j] = code[j], code[i]

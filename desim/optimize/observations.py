@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from desim.core.intervals import moments
 from desim.core.samples import Samples
 from desim.core.statistics import Probability, Quantile, Statistic, Variance
 from desim.optimize.variables import Array
@@ -60,6 +61,17 @@ def observations(statistic: Statistic, runs: Runs) -> Array:
             pooled.mean() + excess / sizes.mean()
         )
     return result
+
+
+def summary(seen: Array) -> tuple[Array, Array, Array]:
+    """Counts, means and variances over the runs of shape (m, n, statistics).
+
+    The mean is NaN where most runs failed: those that survive say little.
+    """
+    m, n, k = seen.shape
+    found = moments(seen.transpose(0, 2, 1).reshape(-1, n))
+    counts, means, variances = np.reshape(np.array(found, dtype=float), (3, m, k))
+    return counts, np.where(2 * counts < n, np.nan, means), np.nan_to_num(variances)
 
 
 def _influence(statistic: Statistic, values: Array) -> Array:

@@ -20,6 +20,7 @@ from desim.running.simulator import Simulator
 LEAST_BUDGET = 20
 DEFAULT_RUNS = 2_000
 DEFAULT_EVALUATIONS = 20_000
+PILOTED_EVALUATIONS = 400  # where each answer begins with tracing the model
 COMPILED_EVENTS = 5e7  # a few seconds' worth
 MOST_DEFAULT_RUNS = 2_000_000
 

@@ -35,6 +35,9 @@ class PredictedProblem(Problem):
         # For each design: its statistics, how far off the constraints may be, its cost.
         self._known: dict[bytes, Array] = {}
         self._seconds_each = np.inf
+        self._fallback = int(
+            np.clip(self.budget.replications_left // 80, 2, FALLBACK_RUNS)
+        )
 
     def evaluate(self, designs: Array, n: int | None = None) -> Scores:
         self._check_alive()
@@ -63,7 +66,7 @@ class PredictedProblem(Problem):
         """The ``n`` to ask with, in case the evaluator simulates some designs."""
         if getattr(self.evaluator, "simulates", True) is False:
             return None
-        return int(np.clip(self.budget.replications_left // 10, 2, FALLBACK_RUNS))
+        return self._fallback
 
     def _batch_size(self) -> int:
         """The most designs that fit every limit, even if all of them are simulated."""

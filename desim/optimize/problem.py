@@ -56,6 +56,7 @@ class Problem:
     notes: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     noisy = False
+    piloted = False  # whether the surrogate traces each model, which makes nudges dear
 
     def __post_init__(self) -> None:
         self.rng = np.random.default_rng(derive_seed(self.seed, "method"))
@@ -92,15 +93,15 @@ class Problem:
         """Every design that ``evaluate`` has scored, with the scores."""
         raise NotImplementedError
 
-    def recommend(self, design: Array) -> None:
-        """Make a design the best so far, whatever the scores say."""
+    def recommend(self, design: Array, value: float | None = None) -> None:
+        """Make a design the best so far. ``value`` is the method's own score of it."""
         self.best = np.array(design, dtype=float)
-        self.history.lead(self.best)
+        self.history.lead(self.best, value)
 
-    def propose(self, design: Array) -> None:
+    def propose(self, design: Array, value: float | None = None) -> None:
         """Offer a design that has no score: taken on trust if ``noisy``, else scored."""
         if self.noisy:
-            self.recommend(design)
+            self.recommend(design, value)
         else:
             self.evaluate(design[None])
 

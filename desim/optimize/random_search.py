@@ -20,7 +20,7 @@ class RandomSearch(Method):
         if every is not None:
             problem.evaluate(problem.rng.permutation(every))
             return
-        size = int(np.clip(affordable, 1, 256))
+        size = int(np.clip(affordable // 8, 1, 256))
         problem.evaluate(problem.initial(size))
         for _ in range(4 * affordable // size):  # repeats cost nothing, so set an end
             problem.evaluate(problem.draw(size))

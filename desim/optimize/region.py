@@ -7,10 +7,10 @@ import dataclasses
 import numpy as np
 from numpy.typing import NDArray
 
-from desim.core.intervals import moments
 from desim.optimize.box import Box
 from desim.optimize.goal import Scores
 from desim.optimize.kriging import Kriging
+from desim.optimize.observations import summary
 from desim.optimize.problem import Problem
 from desim.optimize.variables import Array
 
@@ -43,12 +43,10 @@ class Region:
 
     def run(self, designs: Array, n: int) -> None:
         """Simulate a block of designs on new random numbers, which they share."""
-        seen = self.problem.observe(designs, n)
-        m, _, k = seen.shape
-        rows = seen.transpose(0, 2, 1).reshape(-1, n)
-        counts, means, variances = (part.reshape(m, k) for part in moments(rows))
+        _, means, variances = summary(self.problem.observe(designs, n))
+        m = len(designs)
         self.designs = np.vstack([self.designs, designs])
-        self._means = np.vstack([self._means, np.where(2 * counts < n, np.nan, means)])
+        self._means = np.vstack([self._means, means])
         self._variances = np.vstack([self._variances, variances])
         self._costs = np.append(self._costs, self.problem.costs(designs))
         self._blocks = np.append(self._blocks, np.full(m, len(self._runs)))
@@ -67,11 +65,12 @@ class Region:
         near = np.union1d(near, np.flatnonzero(self.sound)[-1:])
         x, centre = box.features(self.designs[near]), box.features(box.centre[None])[0]
         blocks, runs = self._blocks[near], self._runs[near]
+        # A block is numbered by its first row, which is the centre of its round.
         led = (blocks == near) & (blocks > len(distance) / 3)
         for model, y in zip(self.models, self._targets(near, led), strict=True):
             model.fit(x, y, blocks, runs, centre=centre, reach=box.reach)
         closest = np.argsort(np.linalg.norm(offsets, axis=1))[: 8 + problem.space.width]
-        variances = np.nan_to_num(self._variances[closest]).mean(axis=0)
+        variances = self._variances[closest].mean(axis=0)
         self._margins = problem.margins_for(problem.goal.split(np.sqrt(variances))[1])
 
     def predict(self, designs: Array, extra: Array | float = 0.0) -> Scores:
@@ -129,7 +128,7 @@ class Region:
         ratio = change / np.column_stack([model.noise(x) for model in self.models])
         return ratio[1:].max(axis=1).reshape(2, -1).max(axis=0)
 
-    def _targets(self, rows: Array, led: NDArray[np.bool_]) -> list[Array]:
+    def _targets(self, rows: NDArray[np.intp], led: NDArray[np.bool_]) -> list[Array]:
         """The averages to fit. Failures count as bad, and the very bad are tamed: an
         overloaded queue would otherwise drown the differences that matter.
 

@@ -136,13 +136,14 @@ def _solve(
     seed, level = resolve_seed(seed), fraction("level", level)
     evaluator = _checked("evaluator", Simulator() if evaluator is None else evaluator)
     spending, starts = _budget(budget, evaluations, time_limit), _starts(space, start)
-    model = _first_model(space, goal, starts, seed)
     with quietly():
+        model = _first_model(space, goal, starts, seed)
         noisy = plan.simulates(evaluator, model, spending, seed)
     simulator = _confirmer(simulator, evaluator, noisy)
     cleaner = _cleaner(clean_up, method, goal, noisy=noisy, confirm=confirm)
 
-    usual = plan.usual_runs(simulator, model)
+    with quietly():
+        usual = plan.usual_runs(simulator, model)
     if time_limit is not None and (noisy or confirm):
         with quietly():
             timely = plan.runs_in_time(simulator, model, spending, seed)
@@ -154,6 +155,9 @@ def _solve(
         goal, budget, usual, noisy=noisy, checks=bool(cleaner), confirm=confirm
     )
     spending.limit(replications=shares.total)
+    piloted = getattr(evaluator, "_pilots", lambda model: False)(model)
+    if piloted and evaluations is None and time_limit is None:
+        spending.limit(evaluations=plan.PILOTED_EVALUATIONS)
 
     history = History(space, goal)
     checking = SimulatedProblem(
@@ -166,6 +170,7 @@ def _solve(
         if noisy
         else PredictedProblem(space, goal, evaluator, spending, seed, *shared)
     )
+    problem.piloted = piloted
     method.check(problem)
     study = Study(problem, checking, method, cleaner, simulator, shares, confirm, level)
     with progress("Searching", 100) as advance:

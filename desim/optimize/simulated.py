@@ -12,14 +12,13 @@ import numpy as np
 from scipy import special
 
 from desim.core.errors import SimulationError
-from desim.core.intervals import moments
 from desim.core.model import Model
 from desim.core.samples import Failure, Samples
 from desim.core.statistics import Probability
 from desim.core.streams import derive_seed
 from desim.optimize.budget import Exhausted
 from desim.optimize.goal import Scores
-from desim.optimize.observations import Runs, joined, observations, runs_of
+from desim.optimize.observations import Runs, joined, observations, runs_of, summary
 from desim.optimize.problem import Problem
 from desim.optimize.variables import Array
 
@@ -127,14 +126,8 @@ class SimulatedProblem(Problem):
 
     def score(self, designs: Array, seen: Array) -> Scores:
         """Scores from observations of shape (m, n, statistics)."""
-        m, n, k = seen.shape
-        counts, means, variances = (
-            part.reshape(m, k)
-            for part in moments(seen.transpose(0, 2, 1).reshape(-1, n))
-        )
-        # The runs that survive say little about a design that mostly fails.
-        means = np.where(2 * counts < n, np.nan, means)
-        spreads = np.sqrt(np.nan_to_num(variances))
+        counts, means, variances = summary(seen)
+        spreads, n = np.sqrt(variances), seen.shape[1]
         errors = spreads / np.sqrt(np.maximum(counts, 1))
         for j in np.flatnonzero(self._chances()):  # no miss yet is not no risk
             errors[:, j] = np.maximum(errors[:, j], 0.5 / n)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import inspect
 import itertools
 import math
@@ -207,12 +208,23 @@ def _builder(build: Any, names: list[str]) -> Callable[[Mapping[str, Any]], Any]
     if isinstance(build, type) and issubclass(build, Model) and build._fields:
         _check_fields(names, build._fields)
         if any("." in name for name in names):
-            return lambda params: build(
-                **{k: v for k, v in params.items() if "." not in k}
-            ).replace({k: v for k, v in params.items() if "." in k})
+            return functools.partial(_by_dotted_names, build)
     elif _takes_one_mapping(build, names):
-        return lambda params: build(Params(params))
-    return lambda params: build(**params)
+        return functools.partial(_by_mapping, build)
+    return functools.partial(_by_keywords, build)
+
+
+def _by_keywords(build: Any, params: Mapping[str, Any]) -> Any:
+    return build(**params)
+
+
+def _by_mapping(build: Any, params: Mapping[str, Any]) -> Any:
+    return build(Params(params))
+
+
+def _by_dotted_names(build: Any, params: Mapping[str, Any]) -> Any:
+    model = build(**{k: v for k, v in params.items() if "." not in k})
+    return model.replace({k: v for k, v in params.items() if "." in k})
 
 
 def _check_fields(names: list[str], fields: Mapping[str, Any]) -> None:

@@ -86,7 +86,8 @@ def _advance(problem: Problem, region: Region) -> None:
     path = pull_back(problem.space, origins, path)
     box.move(region.surest(np.vstack([box.centre, path, _proven(region, 40)])))
     box.resize(region.signal())
-    problem.propose(box.centre if region.sound.all() else _proven(region, 40))
+    answer = box.centre if region.sound.all() else _proven(region, 40)
+    problem.propose(answer, region.predict(answer[None]).value[0])
 
 
 def _optimum(problem: Problem, region: Region, extra: Array | float = 0.0) -> Array:

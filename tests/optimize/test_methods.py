@@ -51,8 +51,10 @@ def test_on_a_surrogate(method):
 @pytest.mark.parametrize("method", sorted(NAMES.keys() - {"robbins-monro", "auto"}))
 def test_on_a_simulator(method):
     (space, least), simulator = problem_for(method), Quick()
-    chosen = optimize.Rinott(delta=2.0) if method == "rinott" else method
-    budget = 100_000 if method == "rinott" else 10_000
+    chosen, budget = method, 10_000
+    if method == "rinott":  # independent runs need far more, so these are less noisy
+        chosen, budget = optimize.Rinott(delta=0.3), 200_000
+        simulator = Quick(lambda model, u: cases.mean_wait(model) * (0.5 + u))
     best = desim.minimize(
         "wait", space, simulator, cost=cost, method=chosen, budget=budget, seed=0
     )
@@ -182,6 +184,14 @@ def test_no_design_that_breaks_where_is_ever_run(method):
     products = [m.tills * m.speed for models, *_ in simulator.calls for m in models]
     assert max(products) <= 6.5
     assert best.model.tills * best.model.speed > 6
+
+
+def test_a_rare_loss_is_not_taken_for_an_outlier():
+    simulator = Quick(lambda model, u: (u < 0.04) * 400 / model.tills + u)
+    space = desim.Space(cases.Shop, tills=desim.Real(1, 8))
+    options = {"cost": lambda p: p["tills"], "budget": 6000, "seed": 0}
+    best = desim.minimize("wait", space, simulator, **options)
+    assert best.params["tills"] == pytest.approx(4, abs=1)
 
 
 def test_names_are_read_loosely_and_suggested():

@@ -1,6 +1,7 @@
 """The promises of ``minimize``, whatever the method."""
 
 import json
+import pickle
 import warnings
 
 import numpy as np
@@ -200,6 +201,14 @@ def test_the_budget_holds_when_a_surrogate_simulates_some_designs(constraints):
     assert 450 < best.replications == guard.simulated <= 900
 
 
+def test_a_surrogate_that_traces_each_design_is_asked_less():
+    net = Formula()
+    net._pilots = lambda model: True
+    best = desim.minimize("wait", REAL, net, cost=cost, confirm=False, seed=0)
+    assert net.asked <= 400
+    assert cases.total(best) == pytest.approx(cases.LEAST_REAL, rel=0.003)
+
+
 def test_a_time_limit_ends_the_search(monkeypatch):
     net = Formula()
     clock = type("Clock", (), {"perf_counter": staticmethod(lambda: net.asked / 100)})
@@ -275,6 +284,7 @@ def test_the_result_is_plain_data_and_a_table():
     data = json.loads(json.dumps(best.to_dict()))
     assert data["params"] == best.params
     assert data["constraints"][0]["constraint"] == "P(wait < 3) >= 0.8"
+    assert pickle.loads(pickle.dumps(best)).params == best.params
     rows = best.history
     assert np.allclose(
         rows["value"], rows["mean of wait"] + rows["tills"] + 2 * rows["speed"]
