@@ -12,7 +12,7 @@ from scipy.signal import lfilter
 from scipy.stats import wasserstein_distance
 
 from benchmarks import input_cases as cases
-from benchmarks.harness import Figure, benchmark, best_seconds, cpu_timed, public_data
+from benchmarks.harness import Figure, benchmark, cpu_timed, public_data
 from benchmarks.path_distances import NAMES, Paths, ratios
 from surrogate import NIM
 from surrogate.trust.discrimination import classifier_test
@@ -81,18 +81,22 @@ def tutorial_cases(quick: bool) -> Iterator[Figure]:
 
 @benchmark("NIM's speed", timed=True)
 def generation(quick: bool) -> Iterator[Figure]:
-    """The best of three runs on one core. The paper's times are from a 2018 laptop."""
+    """The least processor time of three runs. The paper's are from a 2018 laptop."""
     rng = np.random.default_rng(0)
     values = NIM.fit(rng.exponential(size=100_000), independent=True, seed=0, epochs=1)
     gaps = NIM.fit(cases.poisson_gaps(rng, 1000), arrivals=True, seed=0, epochs=1)
-    peer = best_seconds(lambda: rng.exponential(size=10**6))
+    peer = _least_time(lambda: rng.exponential(size=10**6))
     for what, nim, size, paper in (
         ("A million independent values", values, 10**6, 0.12),
         ("1,000 sequences of 1,000", gaps, (1000, 1000), 0.85),
     ):
-        took = best_seconds(functools.partial(nim.sample, rng, size), 2 if quick else 3)
+        took = _least_time(functools.partial(nim.sample, rng, size))
         beside = f"paper: {paper} s; a million numpy exponentials: {peer:.3f} s"
         yield Figure(what, f"{took:.3f} s", f"≤ {paper} s", took <= paper, beside)
+
+
+def _least_time(work: Callable[[], Any]) -> float:
+    return min(cpu_timed(work)[1] for _ in range(3))
 
 
 @benchmark("Emergency arrivals")
@@ -164,7 +168,7 @@ def _scores(draws: Paths, seen: Paths) -> tuple[float, float]:
 def classifier(quick: bool) -> Iterator[Figure]:
     """The real data is 200 paths of 50 values of an AR(1) process with a correlation of
     0.5. Each model gives 200 paths with the same standard normal marginal. The test's
-    level is 95%. The true model is tried 600 times, and each wrong one 100 times.
+    level is 95%. The true model is tried 2,000 times, and each wrong one 100 times.
     """
     rng = np.random.default_rng(0)
 
@@ -176,7 +180,7 @@ def classifier(quick: bool) -> Iterator[Figure]:
         tests = [classifier_test(paths(0.5), paths(phi), seed=k) for k in range(trials)]
         return float(np.mean([test.rejected for test in tests]))
 
-    trials = 40 if quick else 600
+    trials = 40 if quick else 2000
     size, margin = rejected(0.5, trials), 2 * (0.05 * 0.95 / trials) ** 0.5
     target = f"5% ± {margin:.1%} (two standard errors)"
     yield Figure(

@@ -141,12 +141,12 @@ def discriminator_test(
         with torch.no_grad():
             shares = [_passing(j(real_held), j(made_held)) for j in judges.values()]
     gap = 0.5 - max(shares, key=lambda share: abs(share - 0.5))
-    margin = (
-        float(ndtri(level)) * math.sqrt(1 / len(real_held) + 1 / len(made_held)) / 2
-    )
+    error = math.sqrt(1 / len(real_held) + 1 / len(made_held)) / 2
+    margin = float(ndtri(level)) * error
     valid = abs(gap) + margin < tolerance
     verdict = "is valid" if valid else "is not valid"
-    if not valid and abs(gap) - margin < tolerance:
+    # Either judge could condemn the model in either direction: four chances to err.
+    if not valid and abs(gap) + ndtri((1 - level) / 4) * error < tolerance:
         verdict = "is shown neither valid nor invalid; more cases would decide"
     rows = [
         {"judge": name, "real": 0.5, "simulated": share}
