@@ -106,11 +106,12 @@ def queues(quick: bool) -> Iterator[Figure]:
 def treat_sim(quick: bool) -> Iterator[Figure]:
     """The two total times and the throughput, over the six capacities.
 
-    As above, against 200 runs of each of 40 designs, whose noise is in every error.
+    As above, but over 5 seeds, and against 200 runs of each of 40 designs, whose noise
+    is in every error.
     """
     test = treat_sim_test(quick)
     truths = {name: np.nanmean(test[name], axis=1) for name in OUTPUTS}
-    budgets, seeds = ((150, 200), 1) if quick else ((250, 750), 10)
+    budgets, seeds = ((150, 200), 1) if quick else ((270, 810), 5)
     yield from curves(
         capacity_space(),
         desim.Simulator(store=STORE),

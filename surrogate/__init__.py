@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from surrogate.metamodels.fitting import fit
     from surrogate.metamodels.ggmm import GGMM
     from surrogate.metamodels.gmm import GMM
+    from surrogate.standin.comparison import FidelityWarning
     from surrogate.standin.standin import StandIn
     from surrogate.storage import load
     from surrogate.trust.calibration import UncalibratedWarning
@@ -42,6 +43,7 @@ __all__ = [
     "Agent",
     "CommonNumbersWarning",
     "ExtrapolationWarning",
+    "FidelityWarning",
     "Guarded",
     "Guided",
     "PiecewiseLinear",
@@ -75,6 +77,7 @@ __getattr__, __dir__ = lazy_exports(
         "metamodels.fitting": ["fit"],
         "metamodels.ggmm": ["GGMM"],
         "metamodels.gmm": ["GMM"],
+        "standin.comparison": ["FidelityWarning"],
         "standin.standin": ["StandIn"],
         "storage": ["load"],
         "trust.calibration": ["UncalibratedWarning"],

@@ -121,7 +121,7 @@ class Run:
 
     def save_report(self, path: PathLike, *, title: str = "Trace") -> None:
         """Write one self-contained HTML page: diagram, stations and queues."""
-        from desim.plots.trace_page import trace_page
+        from desim.tracing.trace_page import trace_page
 
         trace_page(self, title).save(path)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -29,6 +29,7 @@ from surrogate.metamodels.dataset import Dataset, checked_samples
 from surrogate.metamodels.gradients import chained_gradient
 from surrogate.metamodels.held_out import HeldOut
 from surrogate.metamodels.labels import Labels
+from surrogate.metamodels.origin import Origin
 from surrogate.storage import Arrays, Saveable
 from surrogate.training import one_thread, seeded_torch
 from surrogate.trust.calibration import Errors, Reading, UncalibratedWarning
@@ -36,13 +37,6 @@ from surrogate.trust.domain import Doubts
 
 CHUNK = 512  # models in one pass through a network
 UNSURE = 3.0  # this much more uncertain than any held-out design is out of range
-
-
-class Origin(NamedTuple):
-    """What a surrogate was trained on, and the way to train it so on other samples."""
-
-    samples: Samples
-    retrain: Callable[[Samples], Any]
 
 
 class Metamodel(Saveable):
@@ -182,6 +176,8 @@ class Metamodel(Saveable):
         noisy labels of a fit. The predictions stay the same.
         """
         labels = Labels.of_samples(checked_samples(samples), self.outputs)
+        if self._origin:
+            self._origin.refuse_own_runs(samples, self.outputs[0])
         batch = self._encoder.encode(samples.models)
         batch.doubts.warn(samples.models)
         other = copy.copy(self)

@@ -87,3 +87,9 @@ def test_shared_noise_is_not_mistaken_for_accuracy():
             )
         )
     assert np.mean(coverages) >= 0.75  # eight trials of a 95% interval
+
+
+def test_the_training_runs_cannot_calibrate():
+    samples = desim.Simulator().sample(UNSEEN[:30], 3, seed=0, common=False)
+    with pytest.raises(ValueError, match="was trained on"):
+        surrogate.GMM.fit(samples, "cost", seed=0).calibrate(samples)

@@ -1,0 +1,32 @@
+"""What a surrogate was trained on. It lives in memory only, and is never saved."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from desim.core.samples import Samples
+
+
+class Origin(NamedTuple):
+    """The training samples, and the way to train in the same manner on others."""
+
+    samples: Samples
+    retrain: Callable[[Samples], Any]
+
+    def refuse_own_runs(self, samples: Samples, output: str) -> None:
+        """Refuse to measure errors on the very runs that the surrogate learned."""
+        rows = {model: i for i, model in enumerate(self.samples.models)}
+        trained, given = self.samples.table(output), samples.table(output)
+        reused = sum(
+            model in rows and np.array_equal(trained[rows[model]], runs, equal_nan=True)
+            for model, runs in zip(samples.models, given, strict=True)
+        )
+        if reused > len(given) / 2:
+            raise ValueError(
+                f"{reused} of these {len(given)} designs come with the runs that the "
+                "surrogate was trained on, so its intervals would be too narrow; "
+                "calibrate on other designs, or on runs with another seed"
+            )
