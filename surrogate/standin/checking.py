@@ -57,7 +57,7 @@ def check_fit(stand_in: StandIn, runs: Sequence[Run], part: Part | None) -> None
             made = _swapped(stand_in, model, part, first.streams, first.load)[0]
             real = Outcome.of(own)
             if made.length > real.length / 2:  # else it failed; substitute will say why
-                pairs.append((real, made))
+                pairs += _cut(real, made, len(replications))
     rows = [r for r in c.rows_of(1, pairs) if r["measure"] in CHECKED]
     deadlocked = any(made.deadlocked for _, made in pairs)
     for row in (rows[::-1] if deadlocked else c.doubtful(rows, TOLERATED, 2.0))[:1]:
@@ -138,8 +138,9 @@ def compare_replays(
 def _replays(
     stand_in: StandIn, runs: Sequence[Run], seed: int
 ) -> dict[float, list[tuple[Outcome, Outcome]]]:
-    """By offered load, to one decimal. A long run is cut up, to show the noise."""
-    rng, groups = np.random.default_rng(seed), collections.defaultdict(list)
+    """By offered load, to one decimal."""
+    rng = np.random.default_rng(seed)
+    groups: dict[float, list[tuple[Outcome, Outcome]]] = collections.defaultdict(list)
     for run in runs:
         plan, real = stand_in._plan(run.model), run.times()
         traits = [passage.traits for passage in run.passages]
@@ -148,11 +149,21 @@ def _replays(
         load = round(plan.work * real.shape[1] / length, 1) if length else math.nan
         if is_network(run.model):
             load = round(max(run.model.loads.values()), 1)  # type: ignore[union-attr]
-        pieces = max(min(10 // len(runs), real.shape[1] // 200), 1)
-        for own in np.array_split(np.arange(real.shape[1]), pieces):
-            pair = (Outcome(times[:, own], length / pieces) for times in (real, made))
-            groups[load].append(tuple(pair))
-    return groups  # type: ignore[return-value]
+        groups[load] += _cut(Outcome(real, length), Outcome(made, length), len(runs))
+    return groups
+
+
+def _cut(real: Outcome, made: Outcome, runs: int) -> list[tuple[Outcome, Outcome]]:
+    """One of few long runs in pieces, by order of entry, so that its noise shows."""
+    count = max(min(10 // runs, real.times.shape[1] // 200), 1)
+    sides = [
+        [
+            Outcome(times, whole.length / count, deadlocked=whole.deadlocked)
+            for times in np.array_split(whole.times, count, axis=1)
+        ]
+        for whole in (real, made)
+    ]
+    return list(zip(*sides, strict=True))
 
 
 def _swapped(

@@ -214,6 +214,40 @@ def test_an_interrupt_reaches_the_entity_and_frees_its_server(handler):
     assert found["stay"] == pytest.approx(shares @ np.arange(30) * 0.7, rel=0.04)
 
 
+def breaking(seed=0):
+    env, rng = simpy.Environment(), np.random.default_rng(seed)
+    made = []
+
+    def make():
+        left = 1.0
+        while left:
+            began = env.now
+            try:
+                yield env.timeout(left)
+                left = 0
+            except simpy.Interrupt:
+                left -= env.now - began
+                yield env.timeout(0.5)
+
+    def work():
+        while True:
+            made.append((yield from make()))
+
+    def fail(machine):
+        while True:
+            yield env.timeout(0.6 + rng.exponential(1.9))
+            machine.interrupt()
+
+    env.process(fail(env.process(work())))
+    env.run(until=500)
+    return len(made) / 500
+
+
+def test_interrupts_that_the_part_absorbs_cost_what_they_did():
+    found = means(swap(desim.wrap(breaking), "breaking.make", 3), 3)["value"]
+    assert found == pytest.approx(1 - 0.5 / 2.5, rel=0.02)
+
+
 def balking(seed=0):
     env, rng = simpy.Environment(), np.random.default_rng(seed)
     teller, joined = simpy.Resource(env), []

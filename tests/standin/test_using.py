@@ -13,6 +13,7 @@ import simpy
 import desim
 import surrogate
 from tests.standin.models import Clinic, means, swap
+from tests.standin.test_behaviour import called_away, shop
 
 SHORT = Clinic(hours=100)
 
@@ -154,6 +155,22 @@ def test_the_report_and_the_file(tmp_path):
         "assert env.now > 0 and 'torch' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", code, tmp_path / "treat.desim"], check=True)
+
+
+@pytest.mark.parametrize(
+    ("model", "target"),
+    [
+        (desim.wrap(shop), "Shop.turn"),
+        (desim.wrap(called_away, handler="returns"), "called_away.bank"),
+    ],
+)
+def test_a_file_keeps_rules_enums_and_reactions(model, target, tmp_path):
+    stand_in = surrogate.StandIn.fit(desim.record(model, target, n=1, seed=1), seed=0)
+    stand_in._passages = None  # so that saving runs no report
+    stand_in.save(tmp_path / "part.desim")
+    loaded = surrogate.load(tmp_path / "part.desim")
+    both = [desim.substitute(model, target, each) for each in (stand_in, loaded)]
+    assert means(both[0], 1) == means(both[1], 1)
 
 
 def test_attachments_do_not_share_their_numbers(clinic):
