@@ -14,7 +14,9 @@ from desim.optimize.problem import Problem
 from desim.optimize.race import race, shortlist
 from desim.optimize.sample_average import SampleAverage
 from desim.optimize.simulated import SimulatedProblem
+from desim.optimize.space import Space
 from desim.optimize.trust_region import TrustRegion
+from desim.optimize.variables import Permutation
 
 MOST_LISTED = 5_000
 WIDEST_MODEL = 60  # more variables than this are too many for a Gaussian process
@@ -42,14 +44,13 @@ class Auto(Method):
 def _simulated(problem: SimulatedProblem) -> None:
     space, affordable = problem.space, problem.left // least_runs(problem.goal)
     every = space.every(MOST_LISTED)
-    unordered = int((space.free & ~space.ordered).sum())
     # A model gains from the order among designs, where there is any.
     each = 60 if space.ordered.any() and every is not None and len(every) > 12 else 6
     if every is not None and len(every) * each <= max(affordable, each):
         problem.notes["search"] = f"a race among all {len(every)} designs"
         problem.evaluate(every[:1], 2)
         race(problem, every)
-    elif space.width > WIDEST_MODEL or (unordered > 6 and affordable > 25 * unordered):
+    elif space.width > WIDEST_MODEL or _is_combinatorial(space, affordable):
         problem.notes["search"] = "SampleAverage, then a race"
         with problem.budget.stage(0.6 if problem.goal.constraints else 0.85):
             SampleAverage().search(problem)
@@ -57,6 +58,14 @@ def _simulated(problem: SimulatedProblem) -> None:
     else:
         problem.notes["search"] = "TrustRegion"
         TrustRegion().search(problem)
+
+
+def _is_combinatorial(space: Space, affordable: int) -> bool:
+    """Whether a structure is too large to model, and the runs enough to explore it."""
+    unordered = int((space.free & ~space.ordered).sum())
+    orders = [v for v in space.variables.values() if isinstance(v, Permutation)]
+    large = unordered > 20 or any(order.width > 5 for order in orders)
+    return large and affordable > 25 * unordered
 
 
 def _predicted(problem: Problem) -> None:
