@@ -281,7 +281,8 @@ def speed(quick: bool) -> Iterator[Figure]:
     Processor time for a whole run of 2,000 customers is compared, the best of 3. The
     ceiling is the gain from a stand-in that only waits.
     """
-    layout = [(1 + i % 3, (0.7 * (1 + i % 3), 0.8), []) for i in range(40)]
+    visits = 8 if quick else 40
+    layout = [(1 + i % 3, (0.7 * (1 + i % 3), 0.8), []) for i in range(visits)]
     idle = surrogate.StandIn.delay(desim.Simulator(), _Stay(), "stay", n=100, seed=0)
     forms = [("a generator", False, Works.route), ("a line of stores", True, LINE)]
     for form, stores, part in forms:
@@ -298,7 +299,7 @@ def speed(quick: bool) -> Iterator[Figure]:
                     for m in models
                 )
                 yield Figure(
-                    f"speed-up with 40 visits as {form}{', and a real desk' * desk}",
+                    f"speed-up with {visits} visits as {form}{', and a real desk' * desk}",
                     f"{real / fast:.1f}x",
                     "≥ 10x",
                     real / fast >= 10,
