@@ -18,7 +18,7 @@ from surrogate.metamodels.base import CHUNK
 from surrogate.metamodels.dataset import Dataset
 from surrogate.metamodels.paths import Array, Paths
 from surrogate.sequences.coding import Coding, Walker
-from surrogate.sequences.compiled import NOISES, SIZE_INPUT, export
+from surrogate.sequences.compiled import NOISES, export
 from surrogate.sequences.network import SequenceNetwork
 from surrogate.sequences.scores import Scores
 from surrogate.sequences.windows import cut, prefer_late
@@ -132,16 +132,17 @@ class PathNetwork(nn.Module):
         batch, design = data.batch.to(device), torch.tensor(paths.design, device=device)
         known = network._known(setting, paths.design, paths.lengths).to(device)
 
-        def loss(chosen: Tensor) -> Tensor:
-            some = fitted.select(chosen)
+        # An error in one step grows with a path's memory, so designs with long memory
+        # are shown more often. They are the congested ones, and usually few.
+        weights = (1 - paths.persistence().clip(0, 0.85)) ** -1.5
+        upto = torch.tensor(weights)[fitted.path.cpu()].cumsum(0)
+
+        def loss(positions: Tensor) -> Tensor:
+            marks = torch.rand(len(positions), dtype=upto.dtype) * upto[-1]
+            some = fitted.select(torch.searchsorted(upto, marks))
             embedded = network._embedded(batch.select(design[some.path]))
             condition = torch.cat([embedded, known[some.path]], dim=1)
-            # Means and correlations hang on the rare spells of large values. A weight
-            # that depends on the past alone stresses those, and adds no bias.
-            weights = 1 + some.steps.inputs[..., SIZE_INPUT][some.steps.counted].clamp(
-                0, 3
-            )
-            return (network.sequence.loss(some.steps, condition) * weights).mean()
+            return network.sequence.loss(some.steps, condition).mean()
 
         def held_loss() -> float:
             conditions = torch.cat([network._embedded(batch)[design], known], dim=1)

@@ -68,6 +68,25 @@ class Paths:
         values = self.values[chosen.repeat(self.lengths)]
         return Paths(values, lengths, design, run, self.designs)
 
+    def persistence(self) -> Array:
+        """For each path, the lag-1 correlation in the other paths of its design.
+
+        It says nothing of the path's own luck, so weighting by it adds no bias.
+        """
+        path = np.arange(len(self.lengths)).repeat(self.lengths)
+        pair, x = path[1:] == path[:-1], self.values - self.values.mean()
+        a, b, owner = x[1:][pair], x[:-1][pair], path[1:][pair]
+
+        def others(terms: Array | None) -> Array:
+            own = np.bincount(owner, terms, len(self.lengths))
+            return np.bincount(self.design, own)[self.design] - own
+
+        n = others(None).clip(min=1)
+        centre = others(a + b) / (2 * n)
+        variance = others(a * a + b * b) / (2 * n) - centre**2
+        covariance = others(a * b) / n - centre**2
+        return covariance / np.where(variance > 1e-12 * centre**2, variance, np.inf)
+
     def autocorrelation(self, lag: int) -> float:
         """The correlation at a lag within a design, averaged over the designs."""
         path = np.arange(len(self.lengths)).repeat(self.lengths)

@@ -23,7 +23,6 @@ Array = NDArray[Any]
 # quick and a slow moving average).
 CLOCK, AGE, SCORE, SIZE, ATOM, CLASS, SLOTS = range(7)
 PLAIN_INPUTS = 11
-SIZE_INPUT = 2  # the input that holds the latest value, in sds from the mean
 NOISES = 3  # standard normals that a step uses
 
 _f = np.float32

@@ -7,6 +7,7 @@ import desim
 import surrogate
 from desim.models import QueueingNetwork, Station
 from surrogate import DGGMM
+from surrogate.metamodels.paths import Paths
 
 
 class Desk(desim.Model):
@@ -126,8 +127,9 @@ def test_departures_of_an_unseen_graph_are_poisson():
     samples = desim.Simulator(1, engine="simpy").sample(
         models, 12, seed=0, common=False
     )
-    net = DGGMM.fit(samples, outputs=["interdepartures"], seed=0, epochs=4)
-    gaps = net.sample(line(3, 2.0), 1000, seed=0)["interdepartures"]
+    net = DGGMM.fit(samples, outputs=["interdepartures"], seed=0, epochs=12)
+    # The first gap spans the end of the warm-up, and so tends to be a long one.
+    gaps = net.sample(line(3, 2.0), 1000, seed=0)["interdepartures"][:, 1:]
     assert net.structure == "varying"
     assert (gaps.mean(), gaps.std()) == pytest.approx(
         (2, 2), rel=0.15
@@ -140,3 +142,9 @@ def test_a_scalar_output_is_refused():
     )
     with pytest.raises(desim.Unsupported, match="not a path"):
         DGGMM.fit(samples)
+
+
+def test_a_path_is_weighted_by_the_memory_of_the_others_of_its_design():
+    steady = [np.repeat([0.0, 1.0], 50), np.tile([0.0, 1.0], 50)]
+    samples = desim.Samples([Desk(), Desk(load=1)], {"x": [steady, [np.ones(9)]]})
+    assert Paths.of(samples, "x").persistence() == pytest.approx([-1, 97 / 99, 0])
