@@ -82,7 +82,7 @@ cheapest
 # ## What does more money buy?
 
 # %%
-plots.plot_frontier(cheapest)
+plots.frontier(cheapest)
 
 # %% [markdown]
 # Most of the grey points rest on a few runs each. The search pools them in a local
@@ -108,7 +108,7 @@ searches = {
 searches["auto"]
 
 # %%
-plots.plot_progress(searches)
+plots.progress(searches)
 
 # %% [markdown]
 # ## Is it really the best of the close ones?

@@ -80,7 +80,7 @@ searches = {
     )
     for method in ("hmcts", "annealing", "random")
 }
-plots.plot_progress(searches)
+plots.progress(searches)
 
 # %% [markdown]
 # The lines are the surrogate's word. The points at their ends are fresh simulations of

@@ -53,7 +53,7 @@ class SimulatedProblem(Problem):
         self._records: dict[bytes, _Record] = {}
         self._outputs = list(dict.fromkeys(s.output for s in self.goal.statistics))
         self._paths: set[str] = set()
-        self._fresh = self._best_runs = self._hopeless = 0
+        self._fresh = self._hopeless = 0
         self._seconds_each = np.inf
 
     def evaluate(self, designs: Array, n: int | None = None) -> Scores:

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from desim.plots.queues import queue_lengths
     from desim.plots.replications import control_variate, convergence, histogram
     from desim.plots.scenarios import comparison, design, response, sensitivity
-    from desim.plots.search import plot_frontier, plot_progress
+    from desim.plots.search import frontier, progress
 
 __all__ = [
     "batches",
@@ -21,10 +21,10 @@ __all__ = [
     "correlogram",
     "design",
     "draw_graph",
+    "frontier",
     "histogram",
-    "plot_frontier",
-    "plot_progress",
     "predicted_against_simulated",
+    "progress",
     "queue_lengths",
     "response",
     "sensitivity",
@@ -40,6 +40,6 @@ __getattr__, __dir__ = lazy_exports(
         "queues": ["queue_lengths"],
         "replications": ["control_variate", "convergence", "histogram"],
         "scenarios": ["comparison", "design", "response", "sensitivity"],
-        "search": ["plot_frontier", "plot_progress"],
+        "search": ["frontier", "progress"],
     },
 )

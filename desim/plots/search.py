@@ -15,9 +15,7 @@ if TYPE_CHECKING:
     from desim.optimize.result import Result
 
 
-def plot_progress(
-    results: Result | Mapping[str, Result], *, ax: Axes | None = None
-) -> Axes:
+def progress(results: Result | Mapping[str, Result], *, ax: Axes | None = None) -> Axes:
     """The leading design's score against what was spent, for one search or several.
 
     The line is what the search believed, which is partly luck. The point with a bar
@@ -39,7 +37,7 @@ def plot_progress(
     return ax
 
 
-def plot_frontier(
+def frontier(
     result: Result, statistic: str | Statistic | None = None, *, ax: Axes | None = None
 ) -> Axes:
     """The designs that a search saw, by cost and by a statistic, and the best of them.

@@ -267,14 +267,3 @@ def _constructs(frame: FrameType, resource: Any) -> bool:
         and code.co_argcount > 0
         and frame.f_locals.get(code.co_varnames[0]) is resource
     )
-
-
-def names_of(resources: list[Any], frame: FrameType | None) -> list[str]:
-    """The names that a trace would give these resources of one Environment."""
-    if not resources:
-        return []
-    namer = Namer(resources[0]._env, None)
-    for resource in resources:
-        namer.expect(resource, None)
-    namer.search(frame)
-    return namer.names()

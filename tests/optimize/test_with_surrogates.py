@@ -6,7 +6,7 @@ import pytest
 import desim
 import surrogate
 from desim.plots.canvas import new_axes
-from desim.plots.search import plot_frontier, plot_progress
+from desim.plots.search import frontier, progress
 from tests.optimize import cases
 
 
@@ -43,7 +43,7 @@ def test_the_frontier_holds_the_designs_that_none_beats():
         for p in points
         if not any(q != p and q[0] <= p[0] and q[1] <= p[1] for q in points)
     ]
-    ax = plot_frontier(best, ax=new_axes(on_screen=False))
+    ax = frontier(best, ax=new_axes(on_screen=False))
     assert np.allclose(ax.lines[0].get_xydata(), sorted(front))
 
 
@@ -52,7 +52,7 @@ def test_progress_ends_at_the_answer():
     best = desim.minimize(
         "wait", cases.REAL, cases.Formula(), method="local", **options
     )
-    ax = plot_progress({"$a$": best}, ax=new_axes(on_screen=False))
+    ax = progress({"$a$": best}, ax=new_axes(on_screen=False))
     values = ax.lines[0].get_ydata()
     assert np.nanmin(values) == values[-1] == pytest.approx(best.estimate.value)
     assert ax.get_legend().get_texts()[0].get_text() == r"\$a\$"
