@@ -124,7 +124,7 @@ class Program:
         if not self._rows:
             return low, high
         constraints = self._constraints()
-        for i in np.flatnonzero((low < 0) & (high > 0)):
+        for i in np.flatnonzero((low < 0) & (high > 0)).tolist():
             for sign, ends in ((1, low), (-1, high)):
                 found = optimize.milp(
                     sign * self._dense(rows[i]),

@@ -42,7 +42,7 @@ class NoiseMap(nn.Module):
 
 
 def train_adversaries(
-    low: Array, high: Array, *, epochs: int | None, device: str | None
+    low: Array, high: Array, *, epochs: int | None, device: str
 ) -> tuple[NoiseMap, nn.Module]:
     """The generator and the critic for rows of scores, inside ``seeded_torch``.
 

@@ -79,7 +79,7 @@ class Agent(LearnedInput):
         maximize: bool = False,
         seed: int | None = None,
         epochs: int | None = None,
-        device: str | None = None,
+        device: str = "cpu",
     ) -> Agent:
         """Learn each action's mean result, and then take the best (Jäger 2019).
 
@@ -98,7 +98,7 @@ class Agent(LearnedInput):
         *,
         seed: int | None = None,
         epochs: int | None = None,
-        device: str | None = None,
+        device: str = "cpu",
     ) -> Agent:
         """Learn how likely each observed choice is, and then choose as often."""
         return cls._learn(situations, actions, None, "imitate", seed, epochs, device)
@@ -167,7 +167,7 @@ class Agent(LearnedInput):
         aim: str,
         seed: int | None,
         epochs: int | None,
-        device: str | None,
+        device: str,
     ) -> Agent:
         names, table = seeing.tabulate(situations)
         options, taken = _coded(actions)
@@ -246,7 +246,7 @@ def _train(
     results: Array | None,
     held: Array,
     epochs: int | None,
-    device: str | None,
+    device: str,
 ) -> Arrays:
     """A network with an output for each action: its mean result, or its logit."""
     y = np.zeros(len(x)) if results is None else results

@@ -64,7 +64,7 @@ class NIM(LearnedInput):
         local_conditions: Any = None,
         seed: int | None = None,
         epochs: int | None = None,
-        device: str | None = None,
+        device: str = "cpu",
     ) -> NIM:
         """Learn from observations, in the order in which they occurred.
 

@@ -76,7 +76,7 @@ def fit(
     local_conditions: Any,
     seed: int | None,
     epochs: int | None,
-    device: str | None,
+    device: str,
 ) -> tuple[Process, Report]:
     """Check the data, train a network on it, and compare the two."""
     raw, lengths = split_paths(data, "data", independent=knowledge.independent)

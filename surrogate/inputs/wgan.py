@@ -58,7 +58,7 @@ class WGAN(LearnedInput):
         bounds: Bounds | Sequence[Bounds] | None = None,
         seed: int | None = None,
         epochs: int | None = None,
-        device: str | None = None,
+        device: str = "cpu",
     ) -> WGAN:
         """Learn from ``data`` of shape (rows,) or (rows, columns).
 
