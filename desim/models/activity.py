@@ -78,7 +78,10 @@ class ActivityNetwork(Model):
             raise ValueError(f"nodes is {nodes}; pass (fewest, most), at least 1")
         n = int(rng.integers(low, high, endpoint=True))
         edges = np.argwhere(np.triu(rng.random((n, n)) < density, k=1))
-        return cls(means=rng.uniform(*means, size=n).tolist(), edges=edges.tolist())
+        return cls(
+            means=rng.uniform(*means, size=n).tolist(),
+            edges=[(i, j) for i, j in edges.tolist()],
+        )
 
     def run(self, env: simpy.Environment, streams: Streams) -> Mapping[str, float]:
         """Run the project once."""

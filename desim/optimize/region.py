@@ -144,7 +144,7 @@ class Region:
             low, middle = np.nanquantile(total, [0.1, 0.5])
             width = 2 * (middle - low) or np.nanstd(total)
             knee = np.fmax.reduce(total[led], initial=middle + width)
-            total = _tamed(total, knee, width)
+            total = _tamed(total, knee, float(width))
             targets.append(goal.sign * (total - costs))
         for level, sense, bound in zip(levels.T, goal.senses, goal.bounds, strict=True):
             excess = sense * (bound - level)

@@ -25,7 +25,7 @@ def open_slots(starts: Array, resolution: float) -> Mask:
         return is_open
     widen = max(1, round(resolution / SLOT))
     slots = np.add.outer(slots, np.arange(widen)).ravel()
-    hits = np.bincount(slots % PER_WEEK, minlength=PER_WEEK)
+    hits = np.bincount(slots % PER_WEEK, minlength=PER_WEEK).astype(float)
     chances = _times_seen(slots[0], slots[-1])
     by_day, tries = hits.reshape(7, -1), chances.reshape(7, -1)
     daily = _segment(by_day.sum(axis=0), tries.sum(axis=0), 5.0)
@@ -50,7 +50,7 @@ def open_slots(starts: Array, resolution: float) -> Mask:
 def _times_seen(first: int, last: int) -> Array:
     """How often each slot of the week lies between two slots of the log."""
     slot = np.arange(PER_WEEK)
-    return (last - slot) // PER_WEEK - (first - 1 - slot) // PER_WEEK
+    return ((last - slot) // PER_WEEK - (first - 1 - slot) // PER_WEEK).astype(float)
 
 
 def _segment(hits: Array, chances: Array, penalty: float) -> Mask:
@@ -150,6 +150,7 @@ def arrival_rates(arrivals: Array, resolution: float) -> float | Schedule:
     if is_open.all() and np.ptp(rate) == 0 and span:
         return float(f"{(len(arrivals) - 1) / span:.5g}")
     steps = {
-        at * SLOT: float(f"{rate[at]:.5g}") for at in np.flatnonzero(changes(rate))
+        at * SLOT: float(f"{rate[at]:.5g}")
+        for at in np.flatnonzero(changes(rate)).tolist()
     }
     return Schedule(steps, period=168)
