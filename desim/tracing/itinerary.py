@@ -107,6 +107,17 @@ def is_number(value: Any) -> bool:
     )
 
 
+def rank_of(priority: Any) -> float | None:
+    """A priority as a number that sorts alike, if there is one. A tuple gives its first.
+
+    >>> rank_of(True), rank_of((2, 7.5)), rank_of("high")
+    (1.0, 2.0, None)
+    """
+    if isinstance(priority, tuple | list) and priority:
+        return rank_of(priority[0])
+    return float(priority) if isinstance(priority, numbers.Real | np.bool_) else None
+
+
 def is_plain(value: Any) -> bool:
     """Whether a value is a number or a category."""
     return _is_plain_type(type(value))  # type: ignore[arg-type]

@@ -32,6 +32,7 @@ class Run:
     load: float = 1.0
     seed: int = 0
     replication: int = 0
+    outputs: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     @property
     def streams(self) -> Streams:

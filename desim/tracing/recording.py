@@ -123,7 +123,7 @@ def watch(
         watching(model, watcher),
     ):
         outputs = run()
-    where = model, load, streams.seed, streams.replication
+    where = model, load, streams.seed, streams.replication, outputs
     return [
         Run(passages, watcher.starts.get(env, 0), env.now, servers, *where)
         for env, (passages, servers) in watcher.finish().items()

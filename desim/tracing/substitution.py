@@ -66,6 +66,7 @@ def substitute(
     fast = Substituted(model, part, stand_in, None, features)
     refuse_outputs(part, stuck_outputs(model, fast, part), effects, wanted)
     stand_in._doubt(model, part)
+    stand_in._doubt_swap(part, wanted)
     return Substituted(model, part, stand_in, wanted, features)
 
 

@@ -20,7 +20,7 @@ from desim.tracing.itinerary import (
     SEIZE,
     Findings,
     Passage,
-    is_number,
+    rank_of,
 )
 from desim.tracing.landmarks import Landmarks, number_stations
 from desim.tracing.part import Part
@@ -225,9 +225,16 @@ class Watcher:
         event.by_part = True
         if any(getattr(e, "proc", event.proc) is not event.proc for e in visit.waiting):
             self.obstruct("queues in parallel branches, as for {}", station)
-        visit.waiting[event] = station, priority if is_number(priority) else 0
+        visit.waiting[event] = station, self.rank(priority, station)
         self.crowd[visit.env, station] += 1
         event.callbacks.insert(0, lambda event: self.granted(visit, event))
+
+    def rank(self, priority: Any, station: Any) -> float:
+        """An entity's place in a station's order, as a number."""
+        rank = rank_of(priority)
+        if rank is None:
+            self.obstruct("orders {} by a priority that is not a number", station)
+        return rank or 0
 
     def granted(self, visit: Visit, event: Any) -> None:
         """The wait is over."""

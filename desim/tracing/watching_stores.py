@@ -7,6 +7,7 @@ server is busy with an item from getting it until it asks for the next one.
 from __future__ import annotations
 
 import collections
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
@@ -14,7 +15,7 @@ from typing import Any
 import simpy
 from simpy.resources.resource import Release
 
-from desim.tracing.itinerary import RELEASE, SEIZE, is_number
+from desim.tracing.itinerary import RELEASE, SEIZE
 from desim.tracing.part import Part
 from desim.tracing.traits import ITEM, feature_traits
 from desim.tracing.visits import Visit
@@ -117,9 +118,9 @@ class StoreWatcher(Watcher):
     def _wait(self, visit: Visit, store: Any, item: Any) -> None:
         self._lanes.add(store)
         self.used.add(store)
-        rank = getattr(item, "priority", item[0] if type(item) is tuple and item else 0)
-        ranked = isinstance(store, simpy.PriorityStore) and is_number(rank)
-        visit.waiting[store] = store, rank if ranked else 0
+        ranked = isinstance(store, simpy.PriorityStore)
+        rank = self.rank(_priority(item), store) if ranked else 0
+        visit.waiting[store] = store, rank
         self.crowd[visit.env, store] += 1
         key = store, id(_unwrapped(item))
         self._stored.setdefault(key, collections.deque()).append(visit)
@@ -206,6 +207,13 @@ def require_stores(part: Part, enter: Any, leave: Any) -> tuple[Any, Any]:
                 "unbounded stores as its ends. Those between them may be bounded"
             )
     return enter, leave
+
+
+def _priority(item: Any) -> Any:
+    """What a PriorityStore sorts an item by."""
+    if dataclasses.is_dataclass(item) and item.__dataclass_params__.order:  # type: ignore[union-attr]
+        return [getattr(item, f.name) for f in dataclasses.fields(item) if f.compare]
+    return getattr(item, "priority", item)
 
 
 def _unwrapped(item: Any) -> Any:

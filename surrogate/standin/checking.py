@@ -32,6 +32,7 @@ TOLERATED = 0.08  # a larger error, if beyond chance, is worth a warning or a no
 CHECKED_RUNS, CHECKED_PASSAGES = 40, 150_000
 CHECKED = ("throughput", c.MEAN, c.TAIL)
 TIMED_RUNS = 3
+OUTPUT_RUNS, OUTPUT_CHANCE = 8, 2.5  # strict, since a model may have many outputs
 
 _NOTES = [
     "Stays are of those who left before the end of a run. Errors are relative, but for "
@@ -39,10 +40,15 @@ _NOTES = [
 ]
 
 
-def check_fit(stand_in: StandIn, runs: Sequence[Run], part: Part | None) -> None:
-    """Repeat recorded runs with the stand-in, and warn if its stays are not theirs."""
+def check_fit(
+    stand_in: StandIn, runs: Sequence[Run], part: Part | None
+) -> dict[str, str]:
+    """Repeat recorded runs with the stand-in, and warn if its stays are not theirs.
+
+    If they are, it returns a phrase for each output of the model that is off.
+    """
     count = CHECKED_PASSAGES * len(runs) // sum(len(run.passages) for run in runs)
-    pairs = []
+    pairs, wholes = [], []
     if part is None:
         pairs = [pair for own in _replays(stand_in, runs, 0).values() for pair in own]
     else:
@@ -55,9 +61,10 @@ def check_fit(stand_in: StandIn, runs: Sequence[Run], part: Part | None) -> None
             first, model = own[0], own[0].model
             assert model is not None
             made = _swapped(stand_in, model, part, first.streams, first.load)[0]
-            real = Outcome.of(own)
+            real = Outcome.of(own, first.outputs)
             if made.length > real.length / 2:  # else it failed; substitute will say why
                 pairs += _cut(real, made, len(replications))
+                wholes.append((real, made))
     rows = [r for r in c.rows_of(1, pairs) if r["measure"] in CHECKED]
     deadlocked = any(made.deadlocked for _, made in pairs)
     for row in (rows[::-1] if deadlocked else c.doubtful(rows, TOLERATED, 2.0))[:1]:
@@ -68,6 +75,13 @@ def check_fit(stand_in: StandIn, runs: Sequence[Run], part: Part | None) -> None
             "stand_in.report",
             c.FidelityWarning,
         )
+        return {}
+    rows = c.rows_of(1, wholes) if len(wholes) >= OUTPUT_RUNS else []
+    return {
+        name: f"{name!r} is {row['stand-in']:.4g}, not {row['original']:.4g}"
+        for row in c.doubtful(rows, TOLERATED, OUTPUT_CHANCE)
+        if (name := row["measure"].removeprefix("output ")) != row["measure"]
+    }
 
 
 def compare_models(

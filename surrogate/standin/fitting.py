@@ -9,14 +9,17 @@ from typing import Any
 import numpy as np
 
 from desim.core.model import Model
+from desim.tracing.itinerary import Findings
 from desim.tracing.part import Part
 from desim.tracing.passages import Passages, Run
+from desim.tracing.traits import RESULT
 from surrogate.standin import drawn, probing
 from surrogate.standin.inputs import flat_parameters
 from surrogate.standin.inside import Seen
 from surrogate.standin.latent import with_queues
 from surrogate.standin.learning import learn
 from surrogate.standin.plan import Plan
+from surrogate.standin.readings import queue_readings
 from surrogate.standin.regression import Options
 from surrogate.standin.sources import Recorded
 
@@ -62,6 +65,20 @@ def source_of(passages: Passages, options: Options) -> Recorded | None:
     bank = learn(runs, designs, [numbers[run.model] for run in runs], names, options)
     first = probing.fingerprint(runs[0], bank) if passages.part else {}
     return Recorded(bank, designs, servers, first)
+
+
+def disown_readings(passages: Passages, source: Recorded | None) -> Findings:
+    """What stands in the way of a swap, once values read off a queue count as lost."""
+    findings = Findings()
+    findings.update(passages._findings)
+    if source:
+        readings = queue_readings(passages._runs, source.bank.rules)
+        source.bank.reproduced = [
+            p for p in source.bank.reproduced if p not in readings
+        ]
+        if any(owner == RESULT for owner, _ in readings):
+            findings.obstacles.add("returns a count of one of its own queues")
+    return findings
 
 
 def heaviest(runs: Sequence[Run], plan: Callable[[Model | None], Plan] | None) -> Seen:

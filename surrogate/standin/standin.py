@@ -22,7 +22,7 @@ from desim.tracing.recording import checked_loads
 from desim.tracing.traits import FEATURE, feature_traits
 from surrogate.standin import checking, drawn, fitting, probing
 from surrogate.standin.bank import Bank
-from surrogate.standin.comparison import Comparison
+from surrogate.standin.comparison import Comparison, FidelityWarning
 from surrogate.standin.inputs import flat_parameters
 from surrogate.standin.inside import Inside, Seen
 from surrogate.standin.plan import Plan, make_plan
@@ -77,6 +77,7 @@ class StandIn(Saveable):
         self._passages: Passages | None = None
         self._plans: dict[Model | None, Plan] = {}
         self._verdicts: dict[Any, bool] = {}
+        self._off: dict[str, str] = {}  # the outputs that the fit's check found wrong
 
     @classmethod
     def fit(
@@ -101,16 +102,16 @@ class StandIn(Saveable):
             passages, Options(resolve_seed(seed), epochs, device)
         )
         described = fitting.described(part) if part else None
-        stand_in = cls(source, part=described, findings=passages._findings)
+        findings = fitting.disown_readings(passages, source)
+        stand_in = cls(source, part=described, findings=findings)
         stand_in._passages = passages
         if callable(passages._features):
             stand_in._features = passages._features
         if source is None and len({run.model for run in runs}) == 1:
             stand_in._network = runs[0].model
         stand_in._seen = fitting.heaviest(runs, stand_in._plan if source else None)
-        findings = passages._findings
         if source and not (findings.shared or findings.obstacles):
-            checking.check_fit(stand_in, runs, part)
+            stand_in._off = checking.check_fit(stand_in, runs, part)
         return stand_in
 
     @classmethod
@@ -297,6 +298,24 @@ class StandIn(Saveable):
                 f"the stand-in has not seen such a model: {'; '.join(reasons)}. Record "
                 "models that cover it",
                 ExtrapolationWarning,
+            )
+
+    def _doubt_swap(self, part: Part, outputs: Sequence[str] | None) -> None:
+        """Warn of another function than the recorded one, and of outputs that were off."""
+        recorded = fitting.part_of(self._part) or part
+        if part.target and len({p.name.split(".")[-1] for p in (recorded, part)}) > 1:
+            warn(
+                f"this stand-in was fitted to {recorded.name}, and acts like that in "
+                f"place of {part.name}",
+                ExtrapolationWarning,
+            )
+        if off := [
+            self._off[name] for name in outputs or self._off if name in self._off
+        ]:
+            warn(
+                f"on the runs that the stand-in learned from, {'; '.join(off[:4])}. See "
+                "stand_in.report, and keep the other outputs with outputs=[...]",
+                FidelityWarning,
             )
 
     # Copies, keys and files.
