@@ -128,4 +128,10 @@ def _finalists(problem: Problem, region: Region) -> Array:
     optima = [_optimum(problem, region, k * doubt) for k in (1, 3, -1, 6, 15)]
     if problem.space.discrete.any():
         optima += list(region.contenders(region.box.scatter(150, problem.rng), 5))
+    if problem.space.discrete.any() and problem.space.continuous.any():
+        # By now the box leaves the real variables no room to back away from a bound,
+        # so the only safe designs in it are a whole step worse.
+        for radius, k in ((0.15, 3), (0.15, 8), (0.4, 10)):
+            region.box.radius = np.maximum(region.box.radius, radius)
+            optima.append(_optimum(problem, region, k * doubt))
     return np.array([*optima, _proven(region, 40)])

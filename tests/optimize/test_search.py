@@ -321,3 +321,24 @@ def test_an_unknown_output_is_named_at_once():
     with pytest.raises(KeyError, match="did you mean 'wait'"):
         desim.minimize("wiat", WHOLE, simulator)
     assert simulator.simulated < 100
+
+
+def test_a_real_variable_backs_away_from_a_bound_before_a_whole_one_steps():
+    class Bowl(desim.Model):
+        x: float = 1.0
+        k: int = 1
+
+        def run(self, env, streams):
+            noise = streams["noise"].normal()
+            height = (self.x - 2) ** 2 + (self.k - 3) ** 2
+            return {
+                "height": height + 0.3 * noise,
+                "sum": self.x + self.k + 0.2 * noise,
+            }
+
+    space = desim.Space(Bowl, x=desim.Real(0, 5), k=desim.Integer(1, 6))
+    bound = desim.Mean("sum") >= 6
+    best = desim.minimize("height", space, constraints=[bound], budget=600, seed=0)
+    assert best.feasible
+    # The least height on the bound is 1, and a step in k makes it 4.
+    assert (best.params["x"] - 2) ** 2 + (best.params["k"] - 3) ** 2 < 1.3
