@@ -8,12 +8,14 @@ plugins:
           paths: [.]
           options:
             docstring_options: { warnings: false }
+            extensions: [docs/fence_doctests.py]
             filters: ["!^_"]
             inherited_members: true
             merge_init_into_class: true
             show_bases: false
             show_source: false
-markdown_extensions: [tables, fenced_code]
+markdown_extensions: [tables, pymdownx.superfences]
+exclude_docs: "*.py"
 nav:
   - Start: index.md
   - Model:

@@ -110,9 +110,9 @@ def activities(quick: bool) -> Iterator[Figure]:
 @benchmark("Intervals and the domain check: queueing networks")
 def queues(quick: bool) -> Iterator[Figure]:
     """Trained on 1,000 random networks of 3 to 10 stations with 10 runs each, of 1,000
-    arrivals after the warm-up. Calibrated on 200 with 300 runs.
+    arrivals after the warm-up. Calibrated on 200 with 1,000 runs.
 
-    Coverage is of the mean of 300 runs on 400 unseen networks. Those outside the range
+    Coverage is of the mean of 2,500 runs on 200 unseen networks. Those outside the range
     have up to 30 stations, loads up to 1.3, or a shorter run.
     """
     rng, scale = np.random.default_rng(0), 0.1 if quick else 1.0
@@ -127,14 +127,17 @@ def queues(quick: bool) -> Iterator[Figure]:
 
     samples = SIMULATOR.sample(draw(1_000), 10, seed=1, common=False)
     net = surrogate.GMM.fit(samples, "sojourn", seed=0)
-    precise, unseen = SIMULATOR.sample(draw(200), 300, seed=2, common=False), draw(400)
+    precise, unseen = (
+        SIMULATOR.sample(draw(200), int(1_000 * scale), seed=2, common=False),
+        draw(200),
+    )
     outside = (
         draw(60, load=(0.85, 1.3))
         + draw(30, stations=(11, 30))
         + draw(30, horizon=40, warm_up=0)
     )
     truths, far = (
-        simulated(unseen, "sojourn", 300, 3),
+        simulated(unseen, "sojourn", int(2_500 * scale), 3),
         simulated(outside, "sojourn", 50, 4),
     )
     yield from judge("sojourn", net, precise, unseen, truths, outside, far)

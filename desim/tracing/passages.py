@@ -96,6 +96,11 @@ class Passages:
         """
         from desim.tracing.observations import observed_runs
 
+        if not hasattr(frame, "columns"):
+            raise TypeError(
+                f"from_frame takes a DataFrame, not {frame!r:.60}; "
+                "read a file with desim.inputs.read_table"
+            )
         names = [features] if isinstance(features, str) else list(features)
         return cls(observed_runs(frame, entered, left, run, names, end, unit))
 
