@@ -136,4 +136,4 @@ def _jitter(scores: list[float]) -> float:
     An early epoch at a high rate can be lowest by luck, and is then the worse fit.
     """
     moves = [abs(b - a) for a, b in itertools.pairwise(scores)]
-    return 2 * statistics.median(moves) if len(moves) > 4 else 0.0
+    return statistics.median(moves) if len(moves) > 4 else 0.0

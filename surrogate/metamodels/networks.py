@@ -78,8 +78,8 @@ class Networks(nn.Module):
             for k, target in enumerate(targets)
         ]
         noise = float(np.median(shares))
-        steps = (0.3 * len(train) + 300) * (3 - 2.2 * noise)
-        schedule(len(train), epochs, steps=steps, decay=0.05 + 0.7 * noise).run(
+        steps = (0.3 * len(train) + 300) * (3 - 2.55 * noise)
+        schedule(len(train), epochs, steps=steps, decay=0.05 + 1.8 * noise**2).run(
             self,
             lambda rows: loss(train[rows]),
             len(train),

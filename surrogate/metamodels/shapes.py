@@ -90,9 +90,11 @@ class ShapeNetwork(nn.Module):
             return torch.randperm(lower.shape[2])[:RUNS_A_STEP]
 
         # Few runs a design say little about shape, and a long training learns them.
-        steps = min(len(train) + 300, 100 + float(known[train].any(dim=1).sum()) / 10)
+        steps = min(
+            0.4 * len(train) + 300, 100 + float(known[train].any(dim=1).sum()) / 10
+        )
         every = slice(None, None, -(-lower.shape[2] // RUNS_A_STEP))
-        schedule(len(train), epochs, steps=steps, decay=0.2).run(
+        schedule(len(train), epochs, steps=steps, decay=0.7).run(
             self,
             lambda rows: loss(train[rows], some_runs()),
             len(train),
