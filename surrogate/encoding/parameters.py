@@ -46,7 +46,7 @@ def flatten(values: Mapping[str, Any], prefix: str = "") -> Row:
     """Numbers under dotted names. A category is a 1 under ``"name=value"``.
 
     >>> flatten({"staff": [2, 3], "rule": "fifo"})
-    {'staff.0': 2, 'staff.1': 3, 'rule=fifo': 1.0}
+    {'staff.0': 2.0, 'staff.1': 3.0, 'rule=fifo': 1.0}
     """
     row: Row = {}
     for name, value in values.items():

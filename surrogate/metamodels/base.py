@@ -36,7 +36,7 @@ from surrogate.trust.calibration import Errors, Reading, UncalibratedWarning
 from surrogate.trust.domain import Doubts
 
 CHUNK = 512  # models in one pass through a network
-UNSURE = 3.0  # this much more uncertain than any held-out design is out of range
+UNSURE = 3.0  # this much more uncertain than any known design is out of range
 
 
 class Metamodel(Saveable):
@@ -57,6 +57,7 @@ class Metamodel(Saveable):
     report: Report
     _encoder: Encoder
     _held: HeldOut
+    _uncertainties: list[float]  # for each slot, the largest among the training designs
     _origin: Origin | None = None
 
     @property
@@ -237,7 +238,7 @@ class Metamodel(Saveable):
         raise NotImplementedError
 
     def _headlines(self) -> list[Statistic]:
-        """The statistics that the report lists."""
+        """The statistics that the report lists: one for each slot."""
         raise NotImplementedError
 
     def _method(self) -> str:
@@ -268,6 +269,8 @@ class Metamodel(Saveable):
                 # Too much to go unused. The errors of the weaker fit still stand.
                 learn(net, data.whole())
         net._hold(forecasts, data.labels.select(data.held))
+        readings = net._plain_readings(data.batch, net._headlines())
+        net._uncertainties = [float(each.uncertainty.max()) for each in readings]
         return net
 
     def _output_slot(self, statistic: Statistic) -> int:
@@ -301,20 +304,26 @@ class Metamodel(Saveable):
     def _errors(self, statistic: Statistic) -> Errors:
         return self._held.errors(statistic, lambda: self._held_reading(statistic))
 
+    def _plain_readings(
+        self, batch: Batch, statistics: Sequence[Statistic]
+    ) -> list[Reading]:
+        own = [self._slot(each) for each in statistics]
+        slots = sorted(set(own))
+        forecasts = self._forecasts(batch, slots, statistics)
+        return [
+            self._read(forecasts[:, slots.index(slot)], statistic)
+            for slot, statistic in zip(own, statistics, strict=True)
+        ]
+
     def _readings(self, batch: Batch, statistics: Sequence[Statistic]) -> list[Reading]:
         """Read statistics, and add to the batch's doubts where it is unsure."""
-        slots = sorted({self._slot(each) for each in statistics})
-        forecasts = self._forecasts(batch, slots, statistics)
-        readings = []
-        for statistic in statistics:
-            reading = self._read(
-                forecasts[:, slots.index(self._slot(statistic))], statistic
+        readings = self._plain_readings(batch, statistics)
+        for statistic, reading in zip(statistics, readings, strict=True):
+            most = max(
+                self._errors(statistic).most, self._uncertainties[self._slot(statistic)]
             )
-            for i in np.flatnonzero(
-                reading.uncertainty > UNSURE * self._errors(statistic).most
-            ):
+            for i in np.flatnonzero(reading.uncertainty > UNSURE * most):
                 batch.doubts.add(int(i), "its mix of values is unlike any in training")
-            readings.append(reading)
         return readings
 
     def _estimates(
@@ -357,6 +366,7 @@ class Metamodel(Saveable):
             "encoder": dataclasses.asdict(self._encoder),
             "report": self.report.to_dict(),
             "held": held,
+            "uncertainties": self._uncertainties,
             "own": own,
         }
         return settings, arrays | held_arrays
@@ -366,6 +376,7 @@ class Metamodel(Saveable):
         net = cls()
         net._encoder = encoder_from_dict(settings["encoder"])
         net._held = HeldOut.restore(settings["held"], arrays)
+        net._uncertainties = settings["uncertainties"]
         net.report = Report(**settings["report"])
         with seeded_torch(0):  # making a network draws its first weights
             net._own_restore(settings["own"], arrays)

@@ -226,7 +226,7 @@ def _discriminator(real: Tensor) -> nn.Module:
     scores = real.double().numpy()
     batches = math.ceil(len(real) / _BATCH)
     generator, critic = train_adversaries(
-        scores, scores, epochs=math.ceil(100 / batches), device=None
+        scores, scores, epochs=math.ceil(100 / batches), device="cpu"
     )
 
     def loss(batch: Tensor) -> Tensor:
