@@ -54,7 +54,7 @@ def learn(
         budget: The most replications to run. Pilot runs for graphs are extra.
         accuracy: Stop once, for every output's mean, the median 95% half-width is
             at most this share of a typical value. By default spend the whole budget.
-        method: ``"space-filling"``; ``"hilo"``, which needs far fewer runs if designs
+        method: ``"space-filling"``; ``"hilo"``, which can halve the runs if designs
             that share random numbers share their luck; or ``"active"``.
 
     The other options are those of ``surrogate.fit``, and so is the result.
