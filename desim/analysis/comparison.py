@@ -16,7 +16,7 @@ from desim.core.estimate import Estimate
 from desim.core.evaluator import Evaluator
 from desim.core.files import PathLike, write_table
 from desim.core.model import Model, as_models, call_text
-from desim.core.report import Report
+from desim.core.report import Report, Reported
 from desim.core.samples import Samples
 from desim.core.statistics import Statistic, as_statistic
 from desim.core.streams import resolve_seed
@@ -29,7 +29,7 @@ MAX_PAIRS = 20_000
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Comparison:
+class Comparison(Reported):
     """Scenarios side by side. It prints as a table of their differences.
 
     Attributes:
@@ -94,12 +94,6 @@ class Comparison:
     def save(self, path: PathLike) -> None:
         """Write the report as CSV or Parquet. A name stays text in a spreadsheet."""
         write_table(self.to_frame(), path)
-
-    def __repr__(self) -> str:
-        return repr(self.report)
-
-    def _repr_html_(self) -> str:
-        return self.report._repr_html_()
 
 
 def compare(

@@ -16,7 +16,7 @@ from desim.core.estimate import Estimate
 from desim.core.evaluator import Evaluator
 from desim.core.files import PathLike, write_table
 from desim.core.intervals import Array
-from desim.core.report import Report
+from desim.core.report import Report, Reported
 from desim.core.samples import Samples
 from desim.core.statistics import Statistic, as_statistic
 from desim.core.streams import derive_seed, resolve_seed
@@ -28,7 +28,7 @@ RESAMPLES = 200
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Sensitivity:
+class Sensitivity(Reported):
     """Each variable's share in the variance of a statistic over a space.
 
     Attributes:
@@ -59,12 +59,6 @@ class Sensitivity:
     def save(self, path: PathLike) -> None:
         """Write the report as CSV or Parquet."""
         write_table(self.to_frame(), path)
-
-    def __repr__(self) -> str:
-        return repr(self.report)
-
-    def _repr_html_(self) -> str:
-        return self.report._repr_html_()
 
 
 def sobol_indices(

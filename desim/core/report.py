@@ -79,6 +79,16 @@ class Report:
         return f"<table>{caption}{row('th', names)}{body}</table>{notes}"
 
 
+class Reported:
+    """A result that prints as its ``report``. As a dataclass it needs ``repr=False``."""
+
+    def __repr__(self: Any) -> str:
+        return repr(self.report)
+
+    def _repr_html_(self: Any) -> str:
+        return self.report._repr_html_()
+
+
 def cell_text(value: Any) -> str:
     """A value as it stands in a table: four significant digits, or a dash."""
     if value is None or (isinstance(value, float) and math.isnan(value)):

@@ -18,7 +18,7 @@ from desim.core.errors import (
     unknown_name,
     warn,
 )
-from desim.core.report import Report
+from desim.core.report import Report, Reported
 from desim.core.streams import resolve_seed
 from desim.inputs.distributions import Constant, Distribution
 from desim.inputs.families import FAMILIES, Array, Family
@@ -36,7 +36,7 @@ class PoorFitWarning(DesimWarning):
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class DistributionFit:
+class DistributionFit(Reported):
     """Fitted distributions, the best first, and the values that they were fitted to."""
 
     distributions: Mapping[str, Distribution]
@@ -53,12 +53,6 @@ class DistributionFit:
         from desim.plots.inputs import plot_qq
 
         return plot_qq(self, ax=ax)
-
-    def __repr__(self) -> str:
-        return repr(self.report)
-
-    def _repr_html_(self) -> str:
-        return self.report._repr_html_()
 
 
 def fit_distribution(

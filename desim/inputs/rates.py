@@ -10,10 +10,9 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 from scipy import special
 
-from desim.core.errors import fraction, warn
-from desim.core.report import Report
+from desim.core.errors import DependenceWarning, fraction, warn
+from desim.core.report import Report, Reported
 from desim.inputs.distributions import amount, amounts
-from desim.inputs.fitting import DependenceWarning
 from desim.inputs.numbers import as_numbers, place
 from desim.inputs.schedules import Schedule
 from desim.inputs.times import as_times, unit_seconds
@@ -26,7 +25,7 @@ MAX_INTERVALS = 10_000_000
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class ScheduleFit:
+class ScheduleFit(Reported):
     """A fitted arrival schedule.
 
     Attributes:
@@ -44,12 +43,6 @@ class ScheduleFit:
         from desim.plots.inputs import plot_schedule
 
         return plot_schedule(self, ax=ax)
-
-    def __repr__(self) -> str:
-        return repr(self.report)
-
-    def _repr_html_(self) -> str:
-        return self.report._repr_html_()
 
 
 def fit_schedule(

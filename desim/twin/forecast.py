@@ -10,7 +10,7 @@ import pandas as pd
 
 from desim.core.errors import fraction, whole_number
 from desim.core.estimate import Estimate
-from desim.core.report import Report
+from desim.core.report import Report, Reported
 from desim.core.samples import Samples
 from desim.running.simulator import Simulator
 from desim.twin.engine import FORECAST_STEPS
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Forecast:
+class Forecast(Reported):
     """Means with prediction intervals: they cover what happens, not the mean.
 
     Attributes:
@@ -69,12 +69,6 @@ class Forecast:
         from desim.plots.twin import plot_forecast
 
         return plot_forecast(self, ax=ax)
-
-    def __repr__(self) -> str:
-        return repr(self.report)
-
-    def _repr_html_(self) -> str:
-        return self.report._repr_html_()
 
 
 def forecast(

@@ -13,7 +13,7 @@ import pandas as pd
 
 from desim.core.errors import fraction, warn
 from desim.core.files import PathLike
-from desim.core.report import Report
+from desim.core.report import Report, Reported
 from desim.inputs.times import as_times
 from desim.inputs.unpacking import DataWarning
 from desim.twin.cleaning import COLUMNS, cleaned
@@ -37,7 +37,7 @@ _NO_STARTS = (
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Log:
+class Log(Reported):
     """An event log, as ``read_log`` makes it.
 
     Attributes:
@@ -161,12 +161,6 @@ class Log:
 
     def __len__(self) -> int:
         return len(self.events)
-
-    def __repr__(self) -> str:
-        return repr(self.report)
-
-    def _repr_html_(self) -> str:
-        return self.report._repr_html_()
 
     @functools.cached_property
     def _timeline(self) -> Timeline:

@@ -42,7 +42,7 @@ class GraphRows:
                 for station in stations:
                     sharpen(station, laws)
                 nodes = [station.attributes for station in stations]
-                whole |= flatten(totals([dict(node) for node in nodes]), "the graph's ")
+                whole |= flatten(totals(nodes), "the graph's ")
             whole |= _visible(graph.attributes, graph, "the graph's ")
             for name in graph.scales.keys() & scales:
                 whole[LOG_SCALE + name] = math.log(graph.scales[name])

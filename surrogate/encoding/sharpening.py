@@ -8,7 +8,7 @@ its place. Queueing theory then turns the numbers into a rough time at each stat
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -61,7 +61,7 @@ def sharpen(station: Station, laws: dict[str, Law]) -> None:
         attributes["time"] = attributes["visits"] * attributes["service"] * (1 + waits)
 
 
-def totals(nodes: Sequence[dict[str, Any]]) -> Row:
+def totals(nodes: Sequence[Mapping[str, Any]]) -> Row:
     """What the stations add up to."""
     timed = [node for node in nodes if "time" in node]
     if not timed:

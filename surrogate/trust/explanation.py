@@ -16,7 +16,7 @@ from desim.core.files import PathLike
 from desim.core.graph import Graph
 from desim.core.intervals import Array
 from desim.core.model import Model, as_models
-from desim.core.report import Report
+from desim.core.report import Report, Reported
 from desim.core.statistics import Statistic, as_statistic
 from desim.core.streams import resolve_seed
 from surrogate.trust.players import by_node, differences, value_at
@@ -29,7 +29,7 @@ BASELINES = 16
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Explanation:
+class Explanation(Reported):
     """SHAP values: ``base + sum(values.values()) == prediction``. It prints as a table.
 
     Attributes:
@@ -72,12 +72,6 @@ class Explanation:
             label=f"adds to the {self.statistic}",
             ax=ax,
         )
-
-    def __repr__(self) -> str:
-        return repr(self.report)
-
-    def _repr_html_(self) -> str:
-        return self.report._repr_html_()
 
 
 def explain(

@@ -17,7 +17,7 @@ from desim.core.evaluator import Evaluator, Models, Statistics
 from desim.core.files import PathLike
 from desim.core.intervals import Array, t_quantile
 from desim.core.model import as_models
-from desim.core.report import Report
+from desim.core.report import Report, Reported
 from desim.core.samples import Samples
 from desim.core.statistics import Mean, Statistic, as_statistics
 from desim.core.streams import derive_seed, resolve_seed
@@ -105,7 +105,7 @@ class Check:
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Validation:
+class Validation(Reported):
     """What ``validate`` found. It prints as its report.
 
     Attributes:
@@ -130,12 +130,6 @@ class Validation:
         from desim.plots.validation import validation_figure
 
         return validation_figure(self.checks, path)
-
-    def __repr__(self) -> str:
-        return repr(self.report)
-
-    def _repr_html_(self) -> str:
-        return self.report._repr_html_()
 
 
 def validate(
