@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -14,22 +15,18 @@ from desim.analysis.drawing import extended, first_runs
 from desim.core.errors import fraction, unknown_name, whole_number
 from desim.core.estimate import Estimate
 from desim.core.evaluator import Evaluator
-from desim.core.files import PathLike, write_table
 from desim.core.model import Model, as_models, call_text
-from desim.core.report import Report, Reported
+from desim.core.report import Report, Tabulated
 from desim.core.samples import Samples
 from desim.core.statistics import Statistic, as_statistic
 from desim.core.streams import resolve_seed
 from desim.core.values import value_key
 
-if TYPE_CHECKING:
-    import pandas as pd
-
 MAX_PAIRS = 20_000
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Comparison(Reported):
+class Comparison(Tabulated):
     """Scenarios side by side. It prints as a table of their differences.
 
     Attributes:
@@ -87,14 +84,6 @@ class Comparison(Reported):
         note = f"All intervals hold together at {self.differences.level * 100:g}%."
         return Report(f"Differences in the {self.statistic}", rows, [note])
 
-    def to_frame(self) -> pd.DataFrame:
-        """The report as a DataFrame."""
-        return self.report.to_frame()
-
-    def save(self, path: PathLike) -> None:
-        """Write the report as CSV or Parquet. A name stays text in a spreadsheet."""
-        write_table(self.to_frame(), path)
-
 
 def compare(
     models: Sequence[Model] | Mapping[str, Model] | Samples,
@@ -135,15 +124,16 @@ def compare(
         samples = models
     elif evaluator is None:
         raise TypeError("compare needs an evaluator: desim.Simulator() or a surrogate")
-    elif samples := first_runs(evaluator, listed, [statistic], seed, common):
-        samples = extended(samples, evaluator, n)
     else:
-        estimates, together = (
-            evaluator.estimate(listed, statistic, n=n, seed=seed, level=each)
-            for each in (level, 1 - (1 - level) / len(listed))
-        )
-        gaps = differences.from_estimates(together, pairs, level)
-        return Comparison(statistic, names, estimates, pairs, gaps, None)
+        samples = first_runs(evaluator, listed, [statistic], seed, common)
+        if samples is None:
+            ask = functools.partial(
+                evaluator.estimate, listed, statistic, n=n, seed=seed
+            )
+            together = ask(level=1 - (1 - level) / len(listed))
+            gaps = differences.from_estimates(together, pairs, level)
+            return Comparison(statistic, names, ask(level=level), pairs, gaps, None)
+        samples = extended(samples, evaluator, n)
     estimates = statistic.of(samples, level=level)
     gaps = differences.from_runs(samples, statistic, pairs, level)
     return Comparison(statistic, names, estimates, pairs, gaps, samples)

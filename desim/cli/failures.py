@@ -2,21 +2,18 @@
 
 from __future__ import annotations
 
-import os
 import re
 import sys
 import traceback
 from typing import Any
 
-from desim.core.errors import DesimWarning, SimulationError
+from desim.core.errors import OWN_CODE, DesimWarning, SimulationError
 
 MODEL_FAILED, MISTAKE = 1, 2
 
 # The files that the user named. An error that passes through one is the model's own.
 USER_FILES: set[str] = set()
 
-_ROOT = os.path.dirname(os.path.dirname(os.path.dirname(os.path.abspath(__file__))))
-_OURS = tuple(os.path.join(_ROOT, name, "") for name in ("desim", "surrogate"))
 _FRAME = re.compile(r'  File "(?P<file>.*)", line \d+.*\n(?:    .*\n)*')
 
 
@@ -34,7 +31,7 @@ def explain(error: Exception) -> int:
     if isinstance(cause, NoStationsError):
         return _mistake(f"{cause}. To run a model in a file, write file.py:name")
     files = _files(text)
-    theirs = in_a_run and files and not files[-1].startswith(_OURS)
+    theirs = in_a_run and files and not files[-1].startswith(OWN_CODE)
     if theirs or isinstance(cause, SyntaxError) or USER_FILES & set(files):
         print(_without_our_frames(text), end="", file=sys.stderr)
         if in_a_run:
@@ -73,10 +70,10 @@ def _without_our_frames(text: str) -> str:
     for part in re.split(r"(?m)^(?=Traceback \(most)", text):
         frames = list(_FRAME.finditer(part))
         first = next((f for f in frames if f["file"] in USER_FILES), None)
-        launched = any(f["file"].startswith(_OURS) for f in frames)
+        launched = any(f["file"].startswith(OWN_CODE) for f in frames)
         start = first.start() if first and launched else 0
         for frame in reversed(frames):
-            if frame.start() < start or frame["file"].startswith(_OURS):
+            if frame.start() < start or frame["file"].startswith(OWN_CODE):
                 part = part[: frame.start()] + part[frame.end() :]
         parts.append(part)
     return "".join(parts)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -40,18 +40,27 @@ def changed_members(
         if name in keys:
             new[keys[name]] = value
             continue
-        # A key may itself hold dots, so the longest one that fits wins.
-        heads = [key for key in keys if str(name).startswith(f"{key}.")]
-        if not heads:
-            raise unknown_name(
-                "parameter", f"{prefix}{name}", [prefix + k for k in keys]
-            )
-        head = max(heads, key=len)
+        head = _head(name, keys, prefix)
         deeper.setdefault(head, {})[name[len(head) + 1 :]] = value
     for head, inner in deeper.items():
         key = keys[head]
         new[key] = _changed(new.get(key, members[key]), inner, f"{prefix}{head}.")
     return new
+
+
+def value_at(value: Any, name: str) -> Any:
+    """What a dotted name reaches.
+
+    >>> value_at({"a": {"b.c": [7, 8]}}, "a.b.c.1")
+    8
+    """
+    prefix = ""
+    while True:
+        members = {str(key): item for key, item in members_of(value).items()}
+        if name in members:
+            return members[name]
+        head = _head(name, members, prefix)
+        value, name, prefix = members[head], name[len(head) + 1 :], f"{prefix}{head}."
 
 
 def members_of(value: Any) -> Mapping[Any, Any]:
@@ -71,6 +80,14 @@ def members_of(value: Any) -> Mapping[Any, Any]:
     if isinstance(value, type):
         return {}
     return {k: v for k, v in getattr(value, "__dict__", {}).items() if k[0] != "_"}
+
+
+def _head(name: str, keys: Collection[str], prefix: str) -> str:
+    """The key that a name begins with. A key may hold dots, so the longest wins."""
+    heads = [key for key in keys if str(name).startswith(f"{key}.")]
+    if not heads:
+        raise unknown_name("parameter", f"{prefix}{name}", [prefix + k for k in keys])
+    return max(heads, key=len)
 
 
 def _is_model(value: Any) -> bool:

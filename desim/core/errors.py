@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 import operator
+import os
 import sys
 import warnings
 from collections.abc import Iterable
@@ -11,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 _ROOT = Path(__file__).parents[2]
-_OWN_CODE = (str(_ROOT / "desim" / "_")[:-1], str(_ROOT / "surrogate" / "_")[:-1])
+OWN_CODE = tuple(os.path.join(_ROOT, name, "") for name in ("desim", "surrogate"))
 
 
 class Unsupported(TypeError):
@@ -45,10 +46,14 @@ class DependenceWarning(DesimWarning):
     """Values that must be independent are not, so intervals or queues are misjudged."""
 
 
+class SkewWarning(DesimWarning):
+    """The data is too skewed or heavy-tailed for its size: the interval may miss."""
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the first caller outside desim, which is where the fix belongs."""
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_code.co_filename.startswith(_OWN_CODE):
+    while frame.f_back and frame.f_code.co_filename.startswith(OWN_CODE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 

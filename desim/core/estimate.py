@@ -52,10 +52,7 @@ class Estimate:
 
     def shifted(self, amount: Any) -> Estimate:
         """This estimate plus a known amount, such as a cost."""
-        moved = {
-            name: getattr(self, name) + amount for name in ("value", "low", "high")
-        }
-        return dataclasses.replace(self, **moved)
+        return shifted(self, amount)
 
     def to_dict(self) -> dict[str, Any]:
         """The fields as plain numbers, or lists of them."""
@@ -94,6 +91,12 @@ class Estimate:
         notes += f", n={self.n}" if self.n else ""
         notes += f", {self.missing} missing" if self.missing else ""
         return f"{self.value:{digits}} ({notes})"
+
+
+def shifted(estimate: Estimate, amount: Any) -> Estimate:
+    """An estimate plus a known amount, such as a cost."""
+    moved = {n: getattr(estimate, n) + amount for n in ("value", "low", "high")}
+    return dataclasses.replace(estimate, **moved)
 
 
 def with_rows(estimate: Estimate, rows: Sequence[int], other: Estimate) -> Estimate:

@@ -5,9 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any, Protocol, runtime_checkable
 
-import numpy as np
-from numpy.typing import ArrayLike, NDArray
-
 from desim.core.errors import Unsupported
 from desim.core.model import Model
 from desim.core.samples import Samples
@@ -56,26 +53,6 @@ class Evaluator(Protocol):
         level: float = 0.95,
     ) -> Any:
         """An ``Estimate``, or a list of them for a list of statistics."""
-        ...
-
-
-class Differentiable(Evaluator, Protocol):
-    """An evaluator whose capabilities include ``"gradient"``."""
-
-    def gradient(
-        self,
-        models: Sequence[Model],
-        statistic: str | Statistic,
-        *,
-        nudged: Sequence[Sequence[Model]],
-        steps: ArrayLike,
-    ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-        """The statistic, of shape (m,), and its gradient, of shape (m, d).
-
-        ``nudged[i][j]`` is ``models[i]`` with variable ``j`` moved by the small,
-        signed amount ``steps[i][j]``. The nudges give the derivative of the features;
-        the rest is autograd.
-        """
         ...
 
 

@@ -43,21 +43,37 @@ def write_table(frame: pd.DataFrame, path: PathLike) -> None:
     suffix = Path(path).suffix.lower()
     if suffix not in (".csv", ".parquet"):
         raise ValueError(f"cannot write {path}: the name must end in .csv or .parquet")
+    safe = frame.copy()
+    for position, dtype in enumerate(frame.dtypes):
+        if dtype.kind not in "biufmM":
+            convert = _for_csv if suffix == ".csv" else _for_parquet
+            safe.isetitem(position, convert(frame.iloc[:, position]))
     with atomic(path) as scratch:
-        if suffix == ".parquet":
-            frame.to_parquet(scratch, index=False)
-            return
-        safe = frame.copy()
-        for position, dtype in enumerate(frame.dtypes):
-            if dtype.kind not in "biufmM":
-                safe.isetitem(
-                    position, frame.iloc[:, position].astype(object).map(_as_text)
-                )
-        safe.rename(columns=_as_text).to_csv(scratch, index=False)
+        if suffix == ".csv":
+            safe.rename(columns=_as_text).to_csv(scratch, index=False)
+        else:
+            safe.rename(columns=str).to_parquet(scratch, index=False)
+
+
+def _for_csv(column: pd.Series) -> Any:
+    return column.astype(object).map(_as_text)
+
+
+def _for_parquet(column: pd.Series) -> Any:
+    """The column, or its text if it holds objects or values of several types."""
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    try:
+        table = pa.table({"column": pa.array(column, from_pandas=True)})
+        pq.write_table(table.slice(0, 0), pa.BufferOutputStream())
+    except (pa.ArrowException, TypeError, OverflowError):
+        return column.map(str, na_action="ignore")
+    return column
 
 
 def _as_text(cell: Any) -> Any:
     if hasattr(cell, "tolist"):
-        return cell.tolist()  # an array would print with its middle left out
+        cell = cell.tolist()  # an array would print with its middle left out
     risky = isinstance(cell, str) and cell.lstrip(" ").startswith(tuple("=+-@\t\r"))
     return f"'{cell}" if risky else cell

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import dataclasses
 import numbers
-import os
 from collections.abc import Hashable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from desim.core.errors import unknown_name
+from desim.core.files import PathLike
 from desim.core.values import FrozenDict
 
 if TYPE_CHECKING:
@@ -111,11 +111,11 @@ class Graph:
         nodes = dict(directed.nodes(data=True))
         return cls(nodes, list(directed.edges(data=True)), attributes, **extras)
 
-    def draw(self, path: str | os.PathLike[str] | None = None) -> Axes:
+    def draw(self, path: PathLike | None = None, *, ax: Axes | None = None) -> Axes:
         """Draw a left-to-right flow diagram, and save it if ``path`` is given."""
         from desim.plots.flow import draw_graph
 
-        return draw_graph(self, path)
+        return draw_graph(self, path, ax=ax)
 
     def _repr_svg_(self) -> str:
         from desim.plots.flow import graph_svg

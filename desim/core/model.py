@@ -49,6 +49,7 @@ class Model:
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
+        _annotate_new_defaults(cls)
         for name in inspect.get_annotations(cls):
             if name in vars(Model) and not name.startswith("__"):
                 raise TypeError(
@@ -202,6 +203,20 @@ def as_models(models: Any) -> tuple[list[Model], bool]:
                 f"models[{index}] is {_SHORT.repr(model)}, not a desim.Model"
             )
     return listed, False
+
+
+def _annotate_new_defaults(cls: type[Model]) -> None:
+    """Let ``doctors = 5`` in a subclass be a new default; a dataclass ignores it."""
+    own = inspect.get_annotations(cls)
+    inherited = {
+        name: field.type
+        for base in reversed(cls.__mro__[1:])
+        if issubclass(base, Model)
+        for name, field in base._fields.items()
+        if name in vars(cls) and not isinstance(vars(cls)[name], property)
+    }
+    if inherited.keys() - own.keys():
+        cls.__annotations__ = inherited | own
 
 
 def _allow_mutable_default(cls: type, name: str, default: Any) -> None:

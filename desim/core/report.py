@@ -10,6 +10,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from desim.core.errors import unknown_name
+from desim.core.files import PathLike, write_table
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -87,6 +88,18 @@ class Reported:
 
     def _repr_html_(self: Any) -> str:
         return self.report._repr_html_()
+
+
+class Tabulated(Reported):
+    """A result whose ``report`` is also the table to take away."""
+
+    def to_frame(self: Any) -> pd.DataFrame:
+        """The report as a DataFrame."""
+        return self.report.to_frame()
+
+    def save(self, path: PathLike) -> None:
+        """Write the report as CSV or Parquet. A name stays text in a spreadsheet."""
+        write_table(self.to_frame(), path)
 
 
 def cell_text(value: Any) -> str:

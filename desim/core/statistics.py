@@ -56,18 +56,13 @@ class Statistic:
             warn(
                 f"{self.output!r} has {infinite} infinite values", MissingValuesWarning
             )
-        bounds = self.bounds(table, fraction("level", level), usable)
+        bounds = bounds_of(self, table, fraction("level", level), usable)
         estimate = Estimate(*bounds, n * samples.averaged, level, missing)
         return estimate[0] if samples.single else estimate
 
     def bounds(self, table: Array, level: float = 0.95, usable: Any = True) -> Bounds:
         """The value and both ends for each row of an (m, n) or (m, n, t) table."""
-        if table.ndim == 2:
-            return self._across(table, level)
-        sizes = np.where(usable, (~np.isnan(table)).sum(axis=2), np.nan)
-        with np.errstate(invalid="ignore", divide="ignore"):
-            paths = np.where(np.isnan(sizes)[..., None], np.nan, table)
-            return self._pooled(paths, sizes, level)
+        return bounds_of(self, table, level, usable)
 
     def _across(self, values: Array, level: float) -> Bounds:
         raise NotImplementedError
@@ -177,29 +172,22 @@ class Probability(Statistic):
         for name in ("below", "above"):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, _number(name, getattr(self, name)))
-        if (
-            self.above is not None
-            and self.below is not None
-            and self.above >= self.below
-        ):
-            raise ValueError(
-                f"nothing is above {self.above:g} and below {self.below:g}"
-            )
+        above, below = self.above, self.below
+        if above is not None and below is not None and above >= below:
+            raise ValueError(f"nothing is above {above:g} and below {below:g}")
 
     def hits(self, values: Array) -> Array:
         """1 where the event happens, 0 where it does not, NaN where unknown."""
-        below = True if self.below is None else values < self.below
-        above = True if self.above is None else values > self.above
-        return np.where(np.isnan(values), np.nan, below & above)
+        return hits_of(self, values)
 
     def _across(self, values: Array, level: float) -> Bounds:
         n = (~np.isnan(values)).sum(axis=1)
         return intervals.proportion_bounds(
-            np.nansum(self.hits(values), axis=1), n, level
+            np.nansum(hits_of(self, values), axis=1), n, level
         )
 
     def _pooled(self, paths: Array, sizes: Array, level: float) -> Bounds:
-        share, _, high = _pooled_mean(self.hits(paths), sizes, level)
+        share, _, high = _pooled_mean(hits_of(self, paths), sizes, level)
         # As many independent trials as would give this standard error (Korn and
         # Graubard). Without any spread to go by, each replication counts as one.
         runs = (sizes > 0).sum(axis=1)
@@ -246,6 +234,25 @@ class Constraint:
 
     def __str__(self) -> str:
         return f"{self.statistic} {self.sense} {self.bound:g}"
+
+
+def bounds_of(
+    statistic: Statistic, table: Array, level: float = 0.95, usable: Any = True
+) -> Bounds:
+    """The value and both ends for each row of an (m, n) or (m, n, t) table."""
+    if table.ndim == 2:
+        return statistic._across(table, level)
+    sizes = np.where(usable, (~np.isnan(table)).sum(axis=2), np.nan)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        paths = np.where(np.isnan(sizes)[..., None], np.nan, table)
+        return statistic._pooled(paths, sizes, level)
+
+
+def hits_of(event: Probability, values: Array) -> Array:
+    """1 where the event happens, 0 where it does not, NaN where unknown."""
+    below = True if event.below is None else values < event.below
+    above = True if event.above is None else values > event.above
+    return np.where(np.isnan(values), np.nan, below & above)
 
 
 def as_statistic(statistic: Any) -> Statistic:

@@ -11,8 +11,7 @@ from matplotlib.axes import Axes
 
 from desim.analysis.comparison import Comparison, varying_parameters
 from desim.analysis.sensitivity import Sensitivity
-from desim.core.dotted import members_of
-from desim.core.errors import unknown_name
+from desim.core.dotted import value_at
 from desim.core.estimate import Estimate
 from desim.core.model import Model, as_models
 from desim.plots.canvas import literal, new_axes
@@ -120,14 +119,6 @@ def _intervals(ax: Axes, estimates: Estimate, rows: Any, colours: Any) -> None:
 
 
 def _column(models: Sequence[Model], name: str) -> list[Any]:
-    values = []
-    for model in models:
-        value: Any = model
-        for part in [name] if name in model.params else name.split("."):
-            members = {str(key): item for key, item in members_of(value).items()}
-            if part not in members:
-                raise unknown_name("parameter", name, members)
-            value = members[part]
-        values.append(value)
+    values = [value_at(model, name) for model in models]
     numeric = all(isinstance(value, numbers.Real) for value in values)
     return values if numeric else [literal(value) for value in values]

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from desim.core.estimate import shifted
 from desim.core.statistics import Statistic, as_statistic
 from desim.plots.canvas import literal, new_axes
 
@@ -56,7 +57,7 @@ def frontier(
     cost, index = goal.cost_of(result.params), goal.statistics.index(chosen)
     limit = index - (goal.statistic is not None)
     if limit < 0:
-        sign, estimate = goal.sign, result.estimate.shifted(-goal.sign * cost)
+        sign, estimate = goal.sign, shifted(result.estimate, -goal.sign * cost)
     else:
         sign, estimate = -goal.senses[limit], result.constraints[limit]
     costs, values = result._history.by_design(index)

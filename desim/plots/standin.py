@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from desim.plots.canvas import new_axes
 
 
 def plot_comparison(
@@ -18,11 +18,9 @@ def plot_comparison(
     ax: Axes | None = None,
 ) -> Axes:
     """Lines for the original and points for the stand-in, with the noise as bars."""
-    import matplotlib.pyplot as plt
-
     if not rows:
         raise ValueError("this report has no comparison to draw")
-    ax = ax or plt.subplots(figsize=(6.4, 4), layout="constrained")[1]
+    ax = ax or new_axes()
     columns = ["load", "original", "stand-in", "noise"]
     for index, measure in enumerate(measures):
         own = [[row[c] for c in columns] for row in rows if row["measure"] == measure]

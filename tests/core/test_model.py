@@ -112,3 +112,17 @@ def test_endless_nesting_is_refused():
     loop.append(loop)
     with pytest.raises(ValueError, match="nested more than 100"):
         Clinic(extra=loop)
+
+
+def test_a_subclass_may_change_a_default_without_an_annotation():
+    class Ward(desim.Model):
+        beds: int = 2
+        rates: tuple = (1,)
+
+    class Large(Ward):
+        beds = 5
+        rates = [1, 2]  # noqa: RUF012
+        nurses: int = 1
+
+    assert Large().params == {"beds": 5, "rates": (1, 2), "nurses": 1}
+    assert (Large(beds=7).beds, Ward().beds) == (7, 2)
