@@ -134,6 +134,11 @@ def served(rng: Rng) -> np.ndarray:
     return np.array([count * rng.gamma(4, (1 + count / 2) / 4), count])
 
 
+def long_tailed_days(rng: Rng) -> np.ndarray:
+    count = rng.poisson(10, 100)
+    return np.array([count * rng.lognormal(size=100), count])
+
+
 def with_control(rng: Rng) -> np.ndarray:
     control = rng.exponential(size=100)
     return np.array([control + rng.normal(size=100) * np.sqrt(control), control])
@@ -256,6 +261,14 @@ def _other_cases() -> Iterator[Case]:
         6.5,
         lambda day: analysis.ratio_interval(*day),
         (("mean of ratios", lambda day: naive(day[0] / day[1].clip(1))),),
+    )
+    yield Case(
+        "ratio from 100 days, with lognormal means",
+        long_tailed_days,
+        LOGNORMAL_MEAN,
+        lambda day: analysis.ratio_interval(*day),
+        (),
+        well_posed=False,
     )
     yield Case(
         "control variate, 100 runs",

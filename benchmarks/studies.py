@@ -97,7 +97,9 @@ def speed(quick: bool) -> Iterator[Figure]:
         for k in (1, 2)
     )
     gain = alone / both
-    yield Figure("two workers against one", f"{gain:.2f} times", "≥ 1.7", gain >= 1.7)
+    yield Figure(
+        "two workers against one", f"{gain:.2f} times", "≥ 1.7 times", gain >= 1.7
+    )
 
 
 @benchmark("A million runs")

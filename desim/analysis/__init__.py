@@ -6,10 +6,8 @@ from desim.analysis.controls import Controlled, control_variates
 from desim.analysis.designs import factorial, latin_hypercube, sobol
 from desim.analysis.doubts import (
     ControlWarning,
-    DependenceWarning,
     PrecisionWarning,
     ShortRunWarning,
-    SkewWarning,
 )
 from desim.analysis.intervals import (
     interval,
@@ -26,6 +24,7 @@ from desim.analysis.steady_state import (
     effective_sample_size,
     warm_up,
 )
+from desim.core.errors import DependenceWarning, SkewWarning
 
 __all__ = [
     "Comparison",

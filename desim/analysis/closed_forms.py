@@ -83,10 +83,8 @@ def mg1(*, arrival_rate: float, service: Any) -> SteadyState:
     >>> mg1(arrival_rate=0.5, service=1).wait
     0.5
     """
-    rate, time = (
-        amount("arrival_rate", arrival_rate),
-        as_distribution(service, "service"),
-    )
+    rate = amount("arrival_rate", arrival_rate)
+    time = as_distribution(service, "service")
     load = _stable(rate * amount("the mean service time", time.mean), "")
     wait = rate * (time.mean**2 + time.sd**2) / (2 * (1 - load))
     return _by_little(rate, time.mean, 1, wait, load)
@@ -130,13 +128,10 @@ def _mmc(rate: float, service_rate: float, servers: int, at: str) -> SteadyState
     service = 1 / amount(f"{at}service_rate", service_rate, positive=True)
     servers = whole_number(f"{at}servers", servers, least=1)
     load = _stable(rate * service / servers, at)
-    full = (
-        float(_birth_and_death(rate * service, servers, servers)[-1]) if rate else 0.0
-    )
+    full = float(_birth_and_death(rate * service, servers, servers)[-1]) if rate else 0
     waits = full / (1 - load * (1 - full))
-    return _by_little(
-        rate, service, servers, waits * service / servers / (1 - load), waits
-    )
+    wait = waits * service / servers / (1 - load)
+    return _by_little(rate, service, servers, wait, waits)
 
 
 def _birth_and_death(offered: float, servers: int, capacity: int) -> Any:

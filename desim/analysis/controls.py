@@ -13,6 +13,7 @@ from desim.analysis.data import as_array, report_missing
 from desim.core.errors import fraction, warn
 from desim.core.estimate import Estimate
 from desim.core.intervals import Array, mean_bounds, t_quantile
+from desim.core.skew import check_skew
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -68,7 +69,7 @@ def control_variates(
         gain = output.var(ddof=1) / n / error**2
     if gain < 1e20:  # else the residuals are rounding errors
         doubts.check_independence(fit.resid)
-        doubts.check_skew(fit.resid, "the controlled values")
+        check_skew(fit.resid, "the controlled values")
     slopes[varies] = fit.params[1:] / scales
     value, half = mean + fit.params[0], t_quantile(fit.df_resid + 1, level) * error
     return Controlled(

@@ -9,12 +9,19 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from desim.analysis import doubts
 from desim.core.errors import MissingValuesWarning
 from desim.core.estimate import Estimate
 from desim.core.intervals import Array, mean_bounds
 from desim.core.samples import Samples
-from desim.core.statistics import Mean, Probability, Quantile, Statistic, Variance
+from desim.core.skew import check_skew, values_needed
+from desim.core.statistics import (
+    Mean,
+    Probability,
+    Quantile,
+    Statistic,
+    Variance,
+    hits_of,
+)
 
 Pairs = Sequence[tuple[int, int]]
 
@@ -75,7 +82,7 @@ def _scores(samples: Samples, statistic: Statistic) -> Array:
     table = np.where(np.isfinite(table), table, np.nan)
     table = table if table.ndim == 3 else table[..., None]
     if isinstance(statistic, Probability):
-        table = statistic.hits(table)
+        table = hits_of(statistic, table)
     elif isinstance(statistic, Variance):
         table = _centred(table) ** 2
     elif isinstance(statistic, Quantile):
@@ -115,8 +122,8 @@ def _check_skew(paired: Array, table: Array) -> None:
     rounding = 1e-12 * np.abs(table[np.isfinite(table)]).max(initial=0)
     rows = (row[np.isfinite(row)] for row in paired)
     if uneven := [row for row in rows if len(row) and np.ptp(row) > rounding]:
-        worst = max(uneven, key=doubts.values_needed)
-        doubts.check_skew(worst, "the differences between two scenarios")
+        worst = max(uneven, key=values_needed)
+        check_skew(worst, "the differences between two scenarios")
 
 
 def _quietly(statistic: Statistic, samples: Samples, level: float) -> Estimate:

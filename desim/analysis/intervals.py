@@ -7,6 +7,7 @@ out, counted in ``missing`` and warned of.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -15,9 +16,10 @@ from numpy.typing import ArrayLike
 from desim.analysis import doubts
 from desim.analysis.data import as_array, as_rows, report_missing
 from desim.core import intervals
-from desim.core.errors import fraction, warn, whole_number
+from desim.core.errors import SkewWarning, fraction, warn, whole_number
 from desim.core.estimate import Estimate
 from desim.core.intervals import Array, Bounds
+from desim.core.skew import check_skew, check_tails, skewness, values_needed
 
 
 def interval(
@@ -36,21 +38,18 @@ def interval(
     mean, low, high = intervals.mean_bounds(rows, fraction("level", level))
     for i, row in _known(rows):
         doubts.check_independence(row)
-        n = len(row)
         if not skewed:
             binary = np.isin(row, (0, 1)).all()
             remedy = "use proportion_interval" if binary else "pass skewed=True"
-            doubts.check_skew(row, "the values", f", or {remedy}")
-        elif n > 2:
-            unbiased = doubts.skewness(row) * np.sqrt(n * (n - 1)) / (n - 2)
-            low[i], high[i] = skewed_ends(row, unbiased / np.sqrt(n), level)
-            if 3 * n < doubts.values_needed(row):
-                doubts.check_skew(row, "the values")
+            check_skew(row, "the values", f", or {remedy}")
+        elif len(row) > 2:
+            low[i], high[i] = skewed_ends(row, _skew_of_mean(row), level)
+            _check_corrected(row, "the values")
     if getattr(values, "dtype", None) == np.bool_ and (low == high).any():
         warn(
             "the event never or always happened, which does not make it certain; use "
             "proportion_interval",
-            doubts.SkewWarning,
+            SkewWarning,
         )
     return _estimate((mean, low, high), rows, level, single)
 
@@ -58,11 +57,27 @@ def interval(
 def skewed_ends(values: Array, skew: float, level: float) -> tuple[float, float]:
     """The ends of Willink's interval, when the *mean* has skewness ``skew``."""
     n, mean, variance = intervals.moments(values[None])
-    critical = intervals.t_quantile(n[0], level) * np.array([1, -1])
+    low, high = mean[0] - _critical(n[0], skew, level) * np.sqrt(variance[0] / n[0])
+    return low, high
+
+
+def _critical(n: int, skew: float, level: float) -> Array:
+    """Willink's critical values: for the lower end, and (negative) for the upper."""
+    critical = intervals.t_quantile(n, level) * np.array([1, -1])
     if abs(skew) > 1e-6:
         critical = 3 * (np.cbrt(1 + skew * (critical - skew / 6)) - 1) / skew
-    low, high = mean[0] - critical * np.sqrt(variance[0] / n[0])
-    return low, high
+    return critical
+
+
+def _skew_of_mean(values: Array) -> float:
+    n = len(values)
+    return skewness(values) * math.sqrt(n - 1) / (n - 2) if n > 2 else 0.0
+
+
+def _check_corrected(values: Array, what: str) -> None:
+    """An interval that is corrected for skew needs a third as many values."""
+    if 3 * len(values) < values_needed(values):
+        check_skew(values, what)
 
 
 def proportion_interval(
@@ -93,7 +108,7 @@ def proportion_interval(
     return _estimate(bounds, rows, level, single)
 
 
-def quantile_interval(values: ArrayLike, q: float, level: float = 0.95) -> Estimate:
+def quantile_interval(values: ArrayLike, q: float, *, level: float = 0.95) -> Estimate:
     """Estimate the ``q`` quantile, between two order statistics.
 
     This holds for any distribution. An end is infinite if there are too few values
@@ -109,7 +124,7 @@ def quantile_interval(values: ArrayLike, q: float, level: float = 0.95) -> Estim
     return _estimate(bounds, rows, level, single)
 
 
-def variance_interval(values: ArrayLike, level: float = 0.95) -> Estimate:
+def variance_interval(values: ArrayLike, *, level: float = 0.95) -> Estimate:
     """Estimate a variance, with the interval of Bonett (2006).
 
     It does not assume normal values, but it warns if their tail is too long.
@@ -120,27 +135,27 @@ def variance_interval(values: ArrayLike, level: float = 0.95) -> Estimate:
     rows, single = as_rows("values", values)
     for _, row in _known(rows):
         doubts.check_independence(row)
-        doubts.check_tails(row)
+        check_tails(row)
     bounds = intervals.variance_bounds(rows, fraction("level", level))
     return _estimate(bounds, rows, level, single)
 
 
 def ratio_interval(
-    numerators: ArrayLike, denominators: ArrayLike, level: float = 0.95
+    numerators: ArrayLike, denominators: ArrayLike, *, level: float = 0.95
 ) -> Estimate:
     """Estimate a ratio of two means from paired values, with Fieller's interval.
 
     Total wait over patients served is the mean wait *of a patient*; the mean of daily
-    means gives quiet days too much weight. The interval is unbounded if the mean of
-    the denominators could be zero.
+    means gives quiet days too much weight. The end on the side of the longer tail is
+    moved out by Willink's correction for skew. The interval is unbounded if the mean
+    of the denominators could be zero.
 
     >>> round(ratio_interval([52, 31, 44, 60], [10, 7, 9, 11]).value, 2)
     5.05
     """
-    top, bottom = (
-        as_array("numerators", numerators),
-        as_array("denominators", denominators),
-    )
+    top = as_array("numerators", numerators)
+    bottom = as_array("denominators", denominators)
+    fraction("level", level)
     if top.shape != bottom.shape:
         raise ValueError(
             f"the numerators have shape {top.shape} and the denominators "
@@ -163,17 +178,19 @@ def _fieller(top: Array, bottom: Array, level: float) -> tuple[float, float, flo
     ratio = top.mean() / size
     if n < 2:
         return ratio, np.nan, np.nan
-    residuals = top - ratio * bottom
-    if np.abs(residuals).max() > 1e-12 * np.abs(top).max():
+    residuals, skew = (top - ratio * bottom) / size, 0.0
+    if np.abs(residuals).max() > 1e-12 * np.abs(top / size).max():
         doubts.check_independence(residuals)
-        doubts.check_skew(residuals, "the deviations from the ratio")
+        _check_corrected(residuals, "the deviations from the ratio")
+        skew = _skew_of_mean(residuals)
     # The ratios r for which the mean of top - r * bottom could be zero.
-    t = intervals.t_quantile(n, fraction("level", level))
-    (rr, rb), (_, bb) = np.cov(residuals / size, bottom / size) * t**2 / n
-    if bb >= 1:
+    t = np.maximum(np.abs(_critical(n, skew, level)), intervals.t_quantile(n, level))
+    (rr, rb), (_, bb) = np.cov(residuals, bottom / size)[..., None] * t**2 / n
+    if bb.max() >= 1:
         return ratio, -np.inf, np.inf
-    root = np.sqrt(rb**2 + (1 - bb) * rr)
-    return ratio, ratio - (rb + root) / (1 - bb), ratio - (rb - root) / (1 - bb)
+    root = np.sqrt(rb**2 + (1 - bb) * rr) * [1, -1]
+    low, high = ratio - (rb + root) / (1 - bb)
+    return ratio, low, high
 
 
 def _known(rows: Array) -> Iterator[tuple[int, Array]]:

@@ -18,7 +18,8 @@ from desim.core.evaluator import Evaluator, Models, Statistics
 from desim.core.intervals import Array
 from desim.core.model import as_models
 from desim.core.samples import Samples
-from desim.core.statistics import Mean, Statistic, Variance, as_statistics
+from desim.core.skew import check_shape, values_needed
+from desim.core.statistics import Mean, Statistic, as_statistics
 from desim.core.streams import resolve_seed
 
 DEFAULT_RELATIVE = 0.05
@@ -41,7 +42,9 @@ class Precise(Estimate):
 
     def __getitem__(self, index: Any) -> Estimate:
         picked: Any = super().__getitem__(index)
-        runs = self.samples and self.samples.select(np.arange(len(self.n))[index])
+        runs = self.samples
+        if runs is not None:
+            runs = runs.select(np.arange(len(self.n))[index])
         return dataclasses.replace(picked, reached=self.reached[index], samples=runs)
 
 
@@ -88,9 +91,8 @@ def run_until(
         why = "a surrogate's interval is its own error; calibrate it, or simulate"
         # A guarded surrogate has simulated some models, and those can be run further.
         simulator = getattr(evaluator, "simulator", None)
-        if simulator and (
-            rows := np.flatnonzero(estimates[0].n + estimates[0].missing).tolist()
-        ):
+        rows = np.flatnonzero(estimates[0].n + estimates[0].missing).tolist()
+        if simulator and rows:
             runs = simulator.sample([listed[i] for i in rows], 1, seed=seed)
             runs = _grown(runs, simulator, statistics, goal, n, budget)
             estimates = [
@@ -113,7 +115,8 @@ def run_until(
             message = f"the {each} is {worst!r}, short of the precision: {why}"
             warn(message, doubts.PrecisionWarning)
         elif samples is not None:
-            _check_shape(samples, each)
+            for _, row in _finite_rows(samples, each):
+                check_shape(row, each)
         results.append(_precise(estimate, reached, samples, single))
     if samples is not None:
         samples.single = single
@@ -174,7 +177,7 @@ def _needed(samples: Samples, statistic: Statistic, goal: _Goal) -> Array:
     if isinstance(statistic, Mean):
         for i, row in _finite_rows(samples, statistic):
             share = samples.counts[i] / len(row)
-            needed[i] = max(needed[i], share * doubts.values_needed(row))
+            needed[i] = max(needed[i], share * values_needed(row))
     return np.where(hopeless, 0, needed)
 
 
@@ -182,14 +185,6 @@ def _finite_rows(samples: Samples, statistic: Statistic) -> list[tuple[int, Arra
     table = samples.table(statistic.output)
     rows = [row[np.isfinite(row)] for row in table] if table.ndim == 2 else []
     return [(i, row) for i, row in enumerate(rows) if len(row)]
-
-
-def _check_shape(samples: Samples, statistic: Statistic) -> None:
-    for _, row in _finite_rows(samples, statistic):
-        if isinstance(statistic, Mean):
-            doubts.check_skew(row, f"the values of {statistic.output!r}")
-        elif isinstance(statistic, Variance):
-            doubts.check_tails(row)
 
 
 def _precise(

@@ -6,11 +6,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from desim.analysis.data import as_path, as_paths
-from desim.analysis.doubts import ShortRunWarning, skewness, standardized
+from desim.analysis.doubts import ShortRunWarning
 from desim.analysis.intervals import skewed_ends
 from desim.core.errors import fraction, warn, whole_number
 from desim.core.estimate import Estimate
 from desim.core.intervals import Array, mean_bounds
+from desim.core.skew import skewness, standardized
 
 MSER_BATCH = 5
 LEAST_INDEPENDENT = 50  # below this, a run cannot even show how correlated it is
@@ -47,7 +48,7 @@ def warm_up(paths: ArrayLike) -> int:
     return cut * MSER_BATCH
 
 
-def autocorrelation(path: ArrayLike, lags: int | None = None) -> Array:
+def autocorrelation(path: ArrayLike, *, lags: int | None = None) -> Array:
     """The correlation of a run with itself, 0 to ``lags`` steps later.
 
     By default ``lags`` is a quarter of the run, and at most 200.

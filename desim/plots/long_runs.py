@@ -51,7 +51,7 @@ def correlogram(
 ) -> Axes:
     """Draw a run's autocorrelations, and the band that independent values keep to."""
     values = as_path("path", path, least=2)
-    correlations = steady_state.autocorrelation(values, lags)
+    correlations = steady_state.autocorrelation(values, lags=lags)
     band = 1.96 / np.sqrt(len(values))
     ax = ax or new_axes()
     ax.vlines(range(len(correlations)), 0, correlations)

@@ -17,6 +17,7 @@ from desim.core.files import PathLike
 from desim.core.model import Model, as_models
 from desim.core.progress import progress
 from desim.core.samples import Samples
+from desim.core.skew import check_typical_shape
 from desim.core.statistics import as_statistics
 from desim.core.streams import own_seeds, resolve_seed
 from desim.running.batches import runs_in
@@ -115,13 +116,18 @@ class Simulator:
         common: bool = True,
         level: float = 0.95,
     ) -> Any:
-        """Estimate a statistic from ``n`` runs, or several from the same runs."""
+        """Estimate a statistic from ``n`` runs, or several from the same runs.
+
+        It warns if an output is too skewed for the interval of its mean or variance.
+        """
         statistics, single = as_statistics(statistic)
         fraction("level", level)
         count = DEFAULT_REPLICATIONS if n is None else n
         outputs = [each.output for each in statistics]
         samples = self._sample(models, count, seed, start, common, expected=outputs)
         estimates = [each.of(samples, level=level) for each in statistics]
+        for each in statistics:
+            check_typical_shape(samples, each)
         return estimates[0] if single else estimates
 
     def gradient(self, *args: Any, **kwargs: Any) -> NoReturn:

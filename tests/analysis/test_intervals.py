@@ -122,11 +122,42 @@ def test_the_ends_of_a_ratio_are_where_a_t_test_turns():
     bottom = np.random.default_rng(1).normal(3, 2, 60)
     found = analysis.ratio_interval(NORMAL, bottom)
     assert found.value == pytest.approx(NORMAL.sum() / bottom.sum())
-    for end in (found.low, found.high):
-        assert stats.ttest_1samp(NORMAL - end * bottom, 0).pvalue == pytest.approx(0.05)
+    skew = stats.skew(NORMAL - found.value * bottom)
+    near, far = (found.low, found.high)[:: 1 if skew > 0 else -1]
+    assert stats.ttest_1samp(NORMAL - near * bottom, 0).pvalue == pytest.approx(0.05)
+    assert 0.02 < stats.ttest_1samp(NORMAL - far * bottom, 0).pvalue < 0.05
+    mirrored = analysis.ratio_interval(NORMAL, -bottom)
+    assert (mirrored.low, mirrored.high) == pytest.approx((-found.high, -found.low))
     assert analysis.ratio_interval(NORMAL, bottom - 3).high == np.inf
     with pytest.raises(ValueError, match="add up to zero"):
         analysis.ratio_interval([1, 2], [0, 0])
+
+
+@pytest.mark.filterwarnings("ignore::desim.DesimWarning")
+def test_a_ratio_of_skewed_totals_is_covered():
+    rng = np.random.default_rng(0)
+    counts = rng.poisson(10, (1000, 30))
+    totals = counts * rng.gamma(4, (1 + counts / 2) / 4)
+    # E[c (1 + c / 2)] / E[c] = 6.5. The tolerance is 2.5 standard errors.
+    found = coverage(analysis.ratio_interval(totals, counts), 6.5)
+    assert found == pytest.approx(0.95, abs=0.017)
+
+
+def test_the_simulator_warns_of_skew_as_the_intervals_do():
+    class Claim(desim.Model):
+        spread: float = 2.0
+
+        def run(self, env, streams):
+            return {"size": streams["size"].lognormal(0, self.spread)}
+
+    sim, mild = desim.Simulator(workers=1), Claim(spread=0.05)
+    for models in (Claim(), [Claim(), Claim(spread=3), mild]):
+        with pytest.warns(analysis.SkewWarning, match="'size' are too skewed"):
+            sim.estimate(models, "size", n=30, seed=1)
+    with pytest.warns(analysis.SkewWarning, match="long tail"):
+        sim.estimate(Claim(), desim.Variance("size"), n=30, seed=1)
+    assert sim.estimate(mild, "size", n=30, seed=1).n == 30
+    assert sim.estimate(Claim(), desim.Quantile("size", 0.5), n=30, seed=1).n == 30
 
 
 def test_skew_and_dependence_are_warned_of():

@@ -39,7 +39,7 @@ def test_an_overloaded_queue_never_settles():
 def test_autocorrelation_and_effective_size_of_ar1():
     path = autoregressive(np.random.default_rng(2), 200_000)
     expected = 0.9 ** np.arange(21)
-    assert analysis.autocorrelation(path, 20) == pytest.approx(expected, abs=0.02)
+    assert analysis.autocorrelation(path, lags=20) == pytest.approx(expected, abs=0.02)
     assert analysis.effective_sample_size(path) == pytest.approx(200_000 / 19, rel=0.1)
     assert analysis.effective_sample_size([2.5] * 10) == 10
     with pytest.raises(ValueError, match="constant"):
