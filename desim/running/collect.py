@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from desim.core.errors import IdenticalRunsWarning, SimulationError, unknown_name, warn
+from desim.core.errors import SimulationError, unknown_name
 from desim.core.samples import PATIENCE, Failure, Samples
+from desim.running.reseeding import check_runs_differ
 from desim.running.tasks import Block, Job
 
 
@@ -25,7 +26,7 @@ class Collector:
         self._first_seen: dict[str, tuple[int, int, int]] = {}
         self._spans: list[list[tuple[int, int]]] = [[] for _ in jobs]
         self._failures: list[Failure] = []
-        self._drew_from_globals: set[int] = set()
+        self._ignored_streams: set[int] = set()
         self._early_runs_left = sum(min(job.n, PATIENCE) for job in jobs)
 
     def add(self, blocks: Iterable[Block]) -> None:
@@ -40,8 +41,8 @@ class Collector:
                 else:
                     table[row, first : first + block.n] = values
             self._spans[row].append((first, block.n))
-            if block.drew_from_globals:
-                self._drew_from_globals.add(row)
+            if block.ignored_streams:
+                self._ignored_streams.add(row)
             job = self.jobs[row]
             for replication, error in block.errors.items():
                 self._failures.append(
@@ -65,7 +66,7 @@ class Collector:
     def samples(self, *, single: bool, seed: int, common: bool) -> Samples:
         """All the runs."""
         samples = self._samples([job.n for job in self.jobs], single, seed, common)
-        self._warn_of_identical_runs(samples)
+        check_runs_differ(samples, self._ignored_streams)
         return samples
 
     def partial(self, *, single: bool, seed: int, common: bool) -> Samples | None:
@@ -126,33 +127,6 @@ class Collector:
         )
         samples.single = single  # Samples would copy the tables of a single model
         return samples
-
-    def _warn_of_identical_runs(self, samples: Samples) -> None:
-        suspects = [
-            job
-            for job in self.jobs
-            if job.n > 1
-            and (job.position in self._drew_from_globals or job.model._may_reseed())
-        ]
-        rows = [
-            samples.table(name)[job.position, : job.n]
-            for job in suspects[:20]
-            for name in samples.outputs
-        ]
-        if not rows or not all(
-            ((r == r[0]) | np.isnan(r) & np.isnan(r[0])).all() for r in rows
-        ):
-            return
-        # A few whole numbers can be equal by chance.
-        fractional = any((row != np.floor(row))[~np.isnan(row)].any() for row in rows)
-        if suspects[0].n >= 5 or fractional:
-            warn(
-                "all replications are identical, so the interval says nothing of "
-                "chance. If the model is random, it sets its own seed: let it take a "
-                "seed argument (see seed_argument in desim.wrap), or remove the call "
-                "that seeds it",
-                IdenticalRunsWarning,
-            )
 
 
 def _padded(paths: dict[tuple[int, int], Any], shape: tuple[int, int]) -> Any:

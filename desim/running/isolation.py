@@ -22,7 +22,6 @@ from desim.running.origins import OURS
 from desim.running.reach import ATOMS, CODE, Path, Reach
 
 _UNCHANGING = (*CODE, types.BuiltinFunctionType, enum.Enum, np.generic, np.ufunc)
-_JUST_SEEDED = 624  # the Mersenne Twister's position before its first draw
 
 Generators = list[tuple[Path, Any]]
 
@@ -78,12 +77,6 @@ def isolated(model: Model, own: Generators) -> Iterator[Callable[[Streams], Mode
     finally:
         for (_, generator), state in zip(own, states, strict=True):
             _set_state(generator, state)
-
-
-def drew_from_globals() -> bool:
-    """Whether the global generators were used since they were last seeded."""
-    python, numpy = random.getstate()[1][-1], np.random.get_state()[2]  # type: ignore[index]
-    return bool(python != _JUST_SEEDED or numpy != _JUST_SEEDED)
 
 
 def _can_change(value: Any, shared: dict[int, Any]) -> bool:

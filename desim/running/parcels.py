@@ -17,11 +17,16 @@ import pickle
 import platform
 import sys
 import types
+import typing
 from collections.abc import Iterator
 from typing import Any
 
 import cloudpickle
-from cloudpickle.cloudpickle import _dynamic_class_reduce
+from cloudpickle.cloudpickle import (
+    _decompose_typevar,
+    _dynamic_class_reduce,
+    _make_typevar,
+)
 
 from desim.core.errors import SimulationError
 from desim.core.model import Model
@@ -33,6 +38,7 @@ from desim.running.reach import ATOMS, OWN_NAMESPACE, Reach
 _SINGLETONS = (PYTHON_GLOBAL, NUMPY_GLOBAL, dataclasses.MISSING, dataclasses.KW_ONLY)
 _SINGLETON_IDS = {id(each): i for i, each in enumerate(_SINGLETONS)}
 _CACHED_FUNCTION = type(functools.cache(print))
+_DISPATCHER = functools.singledispatch(print).__code__  # type: ignore[attr-defined]
 _PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
 _MODULE_FACTS = ("__name__", "__file__", "__package__")
 
@@ -150,6 +156,13 @@ class _Pickler(cloudpickle.Pickler):
             return _same, (self._shell(vars(value)),), state, None, None, _fill
         if kind is types.CodeType:  # cloudpickle drops the file name from tracebacks
             return marshal.loads, (marshal.dumps(value),)
+        if kind is typing.TypeVar:  # these two would be looked up in the user's module
+            return _make_typevar, _decompose_typevar(value)
+        if kind is typing.NewType:
+            return kind, (value.__name__, value.__supertype__)
+        if kind is types.FunctionType and value.__code__ is _DISPATCHER:
+            made = functools.singledispatch, (value.__wrapped__,)
+            return *made, dict(value.registry), None, None, _register
         if kind is types.FunctionType and _is_users_function(value):
             return self._function(value)
         if kind is _CACHED_FUNCTION and _is_users_function(value.__wrapped__):
@@ -238,3 +251,8 @@ def _fill(module: types.ModuleType, members: dict[str, Any]) -> None:
 
 def _cached(function: Any, options: dict[str, Any]) -> Any:
     return functools.lru_cache(**options)(function)
+
+
+def _register(function: Any, registry: dict[type, Any]) -> None:
+    for kind, implementation in registry.items():
+        function.register(kind, implementation)

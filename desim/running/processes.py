@@ -22,10 +22,12 @@ from desim.running.tasks import Job, Runner
 
 # A fork has this process's exact state, and starts at once. Only Linux does it safely.
 CAN_FORK = sys.platform == "linux"
+# Windows waits on at most 63 handles at once.
+MAX_WORKERS = 61 if sys.platform == "win32" else sys.maxsize
 
 _ONE_THREAD = {
-    f"{library}_NUM_THREADS": "1"
-    for library in ("OMP", "OPENBLAS", "MKL", "NUMEXPR", "VECLIB_MAXIMUM")
+    f"{name}_THREADS": "1"
+    for name in ("OMP_NUM", "OPENBLAS_NUM", "MKL_NUM", "NUMEXPR_NUM", "VECLIB_MAXIMUM")
 }
 
 
@@ -34,7 +36,7 @@ class Processes:
 
     def __init__(self, jobs: Sequence[Job], width: int, record_errors: bool) -> None:
         models = {job.position: job.model for job in jobs}
-        self.width = self.room = width
+        self.width = self.room = min(width, MAX_WORKERS)
         self._load = models if CAN_FORK else Parcel.of(models), record_errors
         self._workers: dict[Any, Any] = {}
         self._busy: dict[Any, Batch] = {}

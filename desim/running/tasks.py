@@ -14,7 +14,7 @@ from desim.core.global_state import seeded_globals
 from desim.core.model import Model
 from desim.core.outputs import as_outputs
 from desim.core.streams import Streams, replication_keys
-from desim.running.isolation import GeneratorSearch, drew_from_globals, isolated
+from desim.running.isolation import GeneratorSearch, isolated
 
 
 class Job(NamedTuple):
@@ -41,7 +41,7 @@ class Block:
     n: int
     outputs: dict[str, Any]
     errors: dict[int, str] = dataclasses.field(default_factory=dict)
-    drew_from_globals: bool = False
+    ignored_streams: bool = False
 
     def part(self, skip: int, n: int) -> Block:
         """The ``n`` replications after the first ``skip``."""
@@ -114,8 +114,7 @@ class Runner:
                 return as_outputs(ready(streams).run(simpy.Environment(), streams))
 
             self._each(job, run, outcome)
-            if not streams._generators:  # then the model may be seeding itself
-                outcome.blocks[-1].drew_from_globals = drew_from_globals()
+            outcome.blocks[-1].ignored_streams = not streams._generators
 
     def _each(
         self, job: Job, run: Callable[[int], dict[str, Any]], outcome: Outcome

@@ -179,14 +179,47 @@ def test_a_run_cannot_change_an_object_in_a_field():
     assert model.tallies[0].count == 0
 
 
-def test_a_model_that_seeds_itself_is_noticed():
-    class Stubborn(desim.Model):
-        def run(self, env, streams):
-            random.seed(42)
-            return {"x": random.random()}
+class Reseeding(desim.Model):
+    def run(self, env, streams):
+        random.seed(42)
+        return {"x": random.random()}
 
+
+class OwnGenerator(desim.Model):
+    def run(self, env, streams):
+        return {"x": np.random.default_rng(42).poisson(50)}
+
+
+def half_stuck(stuck=True):
+    if stuck:
+        np.random.seed(42)
+    return {"x": np.random.random(), "y": random.random()}
+
+
+@pytest.mark.parametrize(
+    "models",
+    [
+        Reseeding(),
+        OwnGenerator(),
+        desim.wrap(half_stuck),
+        [desim.wrap(half_stuck, stuck=stuck) for stuck in (False, True)],
+    ],
+)
+def test_a_model_that_seeds_itself_is_noticed(models):
     with pytest.warns(desim.IdenticalRunsWarning):
-        desim.Simulator().sample(Stubborn(), 3)
+        desim.Simulator().sample(models, 5)
+
+
+def test_formulas_and_prices_are_not_taken_for_reseeding():
+    class Formula(desim.Model):
+        def run(self, env, streams):
+            return {"x": 2**0.5}
+
+    def priced(seed, speed=1.7):
+        return {"x": np.random.default_rng(seed).random(), "cost": speed**1.5}
+
+    for model in (Formula(), desim.wrap(priced)):
+        assert desim.Simulator().sample(model, 5).counts == 5
 
 
 def test_a_run_may_use_a_simulator_with_threads():

@@ -266,3 +266,35 @@ def test_a_run_that_always_kills_its_worker_is_named():
     samples = desim.Simulator(workers=2, on_error="record").sample(model, 20, seed=1)
     assert [failure.replication for failure in samples.failures] == [7]
     assert np.isnan(samples["x"]).sum() == 1
+
+
+TYPED = """
+import functools, random, typing
+
+T = typing.TypeVar("T")
+Minutes = typing.NewType("Minutes", float)
+
+class Box(typing.Generic[T]):
+    item: T
+
+@functools.singledispatch
+def size(item):
+    return 1
+
+@size.register
+def _(item: Box):
+    return 100
+
+def day():
+    return Minutes(size(Box()) + size("other") + random.random())
+"""
+
+
+def test_workers_that_are_not_forks_give_identical_numbers(load, monkeypatch, capsys):
+    """As on macOS and Windows, where the model is pickled."""
+    model = desim.wrap(load(TYPED + "print('imported')").day)
+    here = desim.Simulator(workers=1).sample(model, 6, seed=1)["value"]
+    monkeypatch.setattr(processes, "CAN_FORK", False)
+    there = desim.Simulator(workers=2).sample(model, 6, seed=1)["value"]
+    assert there.tolist() == here.tolist() and (here // 1 == 101).all()
+    assert capsys.readouterr().out == "imported\n"
