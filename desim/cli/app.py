@@ -13,7 +13,7 @@ from typing import Annotated
 
 import typer
 
-from desim.cli import failures
+from desim.cli import failures, output
 from desim.cli.demo import demo
 from desim.cli.fit import fit
 from desim.cli.optimize import optimize
@@ -69,4 +69,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             return 130
         except Exception as error:
             return failures.explain(error)
+        finally:
+            if arguments is not None:
+                output.unhush()
     return status if isinstance(status, int) else 0

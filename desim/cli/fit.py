@@ -9,7 +9,7 @@ import typer
 
 from desim.cli import options, parsing
 from desim.cli.loading import load_space
-from desim.cli.output import Json, check_target, quiet, show
+from desim.cli.output import Json, check_target, hush, show
 
 
 def fit(
@@ -48,26 +48,26 @@ def fit(
 
     check_target(out, ".desim")
     seed, simulator = resolve_seed(seed), Simulator(workers, store=store)
-    with quiet():
-        space, _ = load_space(
-            model,
-            parsing.settings(settings),
-            parsing.variables(variables),
-            seed_argument=seed_argument,
-            stations=stations,
-            warm_up=warm_up,
-            max_events=max_events,
-        )
-        models = space.sample(designs, seed=seed)
-        if outputs:  # find a misspelt name now, not after all the runs
-            trial = simulator.sample(models[0], 1, seed=seed)
-            for output in outputs:
-                trial.table(output)
-        samples = simulator.sample(models, n, seed=seed, common=False)
+    hush()
+    space, _ = load_space(
+        model,
+        parsing.settings(settings),
+        parsing.variables(variables),
+        seed_argument=seed_argument,
+        stations=stations,
+        warm_up=warm_up,
+        max_events=max_events,
+    )
+    models = space.sample(designs, seed=seed)
+    if outputs:  # find a misspelt name now, not after all the runs
+        trial = simulator.sample(models[0], 1, seed=seed)
+        for output in outputs:
+            trial.table(output)
+    samples = simulator.sample(models, n, seed=seed, common=False)
 
-        import surrogate
+    import surrogate
 
-        net = surrogate.fit(samples, outputs=outputs, epochs=epochs, seed=seed)
+    net = surrogate.fit(samples, outputs=outputs, epochs=epochs, seed=seed)
     net.save(out)
     data = {"path": out, "seed": seed, "outputs": net.outputs, "report": net.report}
     done = f"Wrote {out}, from {designs} designs with {n} runs each and seed {seed}"

@@ -72,18 +72,21 @@ def load_space(
     **how: Any,
 ) -> tuple[Space, dict[str, Any]]:
     """The space of a model's ``variables``, and the parameters that stay fixed."""
-    from numpy.random import default_rng
-
-    from desim import Space
+    from desim import Model, Space
     from desim.cli.parsing import formula
 
     if both := sorted(params.keys() & variables.keys()):
         raise ValueError(f"{both[0]!r} is both set and varied; choose one")
     # The variables get first values, since the model may have no defaults for them.
-    first = Space(dict, variables)  # type: ignore[arg-type]
-    middle = first.params(first.draw(1, default_rng(0))[0])
+    first: dict[str, Any] = {}
+
+    def note(**values: Any) -> Model:
+        first.update(values)
+        return Model()
+
+    Space(note, variables).sample(1, seed=0)
     try:
-        model = load_model(text, {**params, **middle}, **how)
+        model = load_model(text, {**params, **first}, **how)
     except ValueError:  # it may refuse these values, which `where` would rule out
         model = load_model(text, params, **how)
     fixed = {name: item for name, item in model.params.items() if name not in variables}
@@ -111,7 +114,11 @@ def load_object(file: str, name: str) -> Any:
     module = types.ModuleType(f"desim_model_{Path(path).stem.replace('.', '_')}")
     module.__file__ = path
     sys.modules[module.__name__] = module
-    sys.path.insert(0, str(Path(path).parent))
+    folder = root = Path(path).parent
+    while (root / "__init__.py").is_file() and root.name.isidentifier():
+        root = root.parent
+    module.__package__ = ".".join(folder.relative_to(root).parts)
+    sys.path[:0] = map(str, dict.fromkeys([folder, root]))
     argv, sys.argv = sys.argv, [path]
     try:
         exec(compile(source, path, "exec", dont_inherit=True), vars(module))

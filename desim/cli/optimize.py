@@ -9,7 +9,7 @@ import typer
 
 from desim.cli import options, parsing
 from desim.cli.loading import load_space, load_surrogate
-from desim.cli.output import Json, check_target, quiet, show
+from desim.cli.output import Json, check_target, hush, show
 
 Text = str | None
 
@@ -17,8 +17,12 @@ Text = str | None
 def optimize(
     model: options.ModelName,
     variables: options.Variables,
-    minimize: Annotated[Text, typer.Option(metavar="STATISTIC")] = None,
-    maximize: Annotated[Text, typer.Option(metavar="STATISTIC")] = None,
+    minimize: Annotated[
+        Text, typer.Option(metavar="STATISTIC", help="Such as stay or 'q0.9(stay)'.")
+    ] = None,
+    maximize: Annotated[
+        Text, typer.Option(metavar="STATISTIC", help="In place of --minimize.")
+    ] = None,
     cost: Annotated[
         Text, typer.Option(help="A known cost, such as '4*doctors'.")
     ] = None,
@@ -52,7 +56,7 @@ def optimize(
 
     \b
     Example:
-      desim optimize clinic.py:Clinic -v doctors=1:8 --minimize stay --cost 4*doctors
+      desim optimize clinic.py:Clinic -v doctors=1:8 --minimize stay --cost '4*doctors'
     """
     import desim
     from desim.core.files import write_table
@@ -63,30 +67,30 @@ def optimize(
     check_target(history, ".csv", ".parquet")
     objective = minimize or maximize
     seed, simulator = resolve_seed(seed), desim.Simulator(workers)
-    with quiet():
-        space, fixed = load_space(
-            model,
-            parsing.settings(settings),
-            parsing.variables(variables),
-            where=where,
-            seed_argument=seed_argument,
-            stations=stations,
-            warm_up=warm_up,
-            max_events=max_events,
-        )
-        best = (desim.maximize if maximize else desim.minimize)(
-            parsing.statistic(objective) if objective else None,
-            space,
-            load_surrogate(saved) if saved else simulator,
-            cost=parsing.formula(cost, space.variables, fixed) if cost else None,
-            constraints=[parsing.constraint(text) for text in constraints or ()],
-            method=method,
-            budget=budget,
-            time_limit=time_limit,
-            simulator=simulator,
-            level=level,
-            seed=seed,
-        )
+    hush()
+    space, fixed = load_space(
+        model,
+        parsing.settings(settings),
+        parsing.variables(variables),
+        where=where,
+        seed_argument=seed_argument,
+        stations=stations,
+        warm_up=warm_up,
+        max_events=max_events,
+    )
+    best = (desim.maximize if maximize else desim.minimize)(
+        parsing.statistic(objective) if objective else None,
+        space,
+        load_surrogate(saved) if saved else simulator,
+        cost=parsing.formula(cost, space.variables, fixed) if cost else None,
+        constraints=[parsing.constraint(text) for text in constraints or ()],
+        method=method,
+        budget=budget,
+        time_limit=time_limit,
+        simulator=simulator,
+        level=level,
+        seed=seed,
+    )
     if history:
         write_table(best.history, history)
     show(best.to_dict() | {"seed": seed}, f"{best}\nseed: {seed}", as_json=as_json)

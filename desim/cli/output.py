@@ -7,31 +7,39 @@ import json
 import math
 import os
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, TextIO
 
 import typer
 
 Json = Annotated[bool, typer.Option("--json", help="Print JSON and nothing else.")]
 
+_HUSHED = contextlib.ExitStack()
+_AUDIENCE: list[tuple[TextIO, int]] = []  # standard output, as it was before hush()
 
-@contextlib.contextmanager
-def quiet() -> Iterator[None]:
-    """Discard what a block prints, also from compiled code and from its workers."""
-    from desim.tracing.silence import silenced
 
+def hush() -> None:
+    """Discard all that is printed from now on, except by ``show``.
+
+    That takes in compiled code and workers. It lasts, because a model also prints
+    when its processes are collected, and at exit.
+    """
     sys.stdout.flush()
     kept = os.dup(1)
-    try:
-        with silenced():
-            os.dup2(sys.stdout.fileno(), 1)
-            yield
-    finally:
-        if sys.__stdout__ is not None:
-            sys.__stdout__.flush()
-        os.dup2(kept, 1)
-        os.close(kept)
+    _AUDIENCE.append((sys.stdout, kept))
+    _HUSHED.callback(_AUDIENCE.pop)
+    _HUSHED.callback(os.close, kept)
+    _HUSHED.callback(os.dup2, kept, 1)
+    _HUSHED.callback(sys.stdout.flush)
+    nowhere = open(os.devnull, "w", encoding="utf-8", errors="replace")  # noqa: SIM115
+    os.dup2(_HUSHED.enter_context(nowhere).fileno(), 1)
+    _HUSHED.enter_context(contextlib.redirect_stdout(nowhere))
+
+
+def unhush() -> None:
+    """Give standard output back, to a program that goes on after the command."""
+    _HUSHED.close()
 
 
 def show(data: Any, *for_people: Any, as_json: bool) -> None:
@@ -41,13 +49,22 @@ def show(data: Any, *for_people: Any, as_json: bool) -> None:
     {"wait": null}
     """
     if as_json:
-        print(json.dumps(plain(data), allow_nan=False))
+        _print(json.dumps(plain(data), allow_nan=False))
         return
     text = "\n\n".join(str(part).strip("\n") for part in for_people if part)
-    # A name must not move the cursor, nor fail on a terminal that lacks its letters.
-    text = "".join(c if c.isprintable() or c == "\n" else " " for c in text)
-    encoding = sys.stdout.encoding or "utf-8"
-    print(text.encode(encoding, "replace").decode(encoding))
+    # A name must not move the cursor.
+    _print("".join(c if c.isprintable() or c == "\n" else " " for c in text))
+
+
+def _print(text: str) -> None:
+    stream, descriptor = _AUDIENCE[0] if _AUDIENCE else (sys.stdout, 1)
+    encoding = stream.encoding or "utf-8"
+    text = text.encode(encoding, "replace").decode(encoding)  # it may lack a letter
+    if _AUDIENCE and stream is sys.__stdout__:
+        with open(descriptor, "w", encoding=encoding, closefd=False) as real:
+            print(text, file=real)
+    else:
+        print(text, file=stream, flush=True)
 
 
 def plain(value: Any) -> Any:

@@ -10,7 +10,7 @@ import typer
 from desim.cli import options, parsing
 from desim.cli.designs import designs_for, models_of, respelt
 from desim.cli.loading import load_surrogate
-from desim.cli.output import Json, check_target, quiet, show
+from desim.cli.output import Json, check_target, hush, show
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -50,12 +50,12 @@ def predict(
     if hasattr(net, "decide"):
         answers = _decisions(net, table)
     elif hasattr(net, "estimate"):
-        with quiet():
-            if model is None:
-                table, models = designs_for(net, table, list(fixed))
-            else:
-                table, models = models_of(model, table, fixed)
-            answers = _estimates(net, table, models, outputs, level)
+        hush()
+        if model is None:
+            table, models = designs_for(net, table, list(fixed))
+        else:
+            table, models = models_of(model, table, fixed)
+        answers = _estimates(net, table, models, outputs, level)
     else:
         raise TypeError(
             f"{saved} holds a {type(net).__name__}, which predicts no design"

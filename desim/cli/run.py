@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import warnings
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -9,10 +11,11 @@ import typer
 
 from desim.cli import options, parsing
 from desim.cli.loading import load_model
-from desim.cli.output import Json, check_target, quiet, show
+from desim.cli.output import Json, check_target, hush, show
 
 if TYPE_CHECKING:
     from desim.core.samples import Samples
+    from desim.core.statistics import Statistic
 
 
 def run(
@@ -46,16 +49,16 @@ def run(
     check_target(out, ".csv", ".parquet")
     fraction("level", level)
     statistics = {text: parsing.statistic(text) for text in outputs or ()}
-    with quiet():
-        loaded = load_model(
-            model,
-            parsing.settings(settings),
-            seed_argument=seed_argument,
-            stations=stations,
-            warm_up=warm_up,
-            max_events=max_events,
-        )
-        samples = Simulator(workers).sample(loaded, n, seed=seed)
+    hush()
+    loaded = load_model(
+        model,
+        parsing.settings(settings),
+        seed_argument=seed_argument,
+        stations=stations,
+        warm_up=warm_up,
+        max_events=max_events,
+    )
+    samples = Simulator(workers).sample(loaded, n, seed=seed)
     if out:
         write_table(samples.to_frame(), out)
     statistics = statistics or {name: Mean(name) for name in samples.outputs}
@@ -64,7 +67,7 @@ def run(
         {"output": text, "value": e.value, "low": e.low, "high": e.high, "n": e.n}
         for text, e in found.items()
     ]
-    notes = _unfinished(samples)
+    notes = _unfinished(samples) + _skewed(samples, statistics.values())
     title = f"{loaded!r}: {level * 100:g}% intervals, seed {samples.seed}"
     data = {"params": loaded.params, "seed": samples.seed, "estimates": found}
     show(data | {"notes": notes}, Report(title, rows, notes), as_json=as_json)
@@ -87,3 +90,20 @@ def _unfinished(samples: Samples) -> list[str]:
                     "a run ended. A mean wait leaves them out; the queue does not."
                 )
     return notes
+
+
+def _skewed(samples: Samples, statistics: Iterable[Statistic]) -> list[str]:
+    """One note in place of a warning for each of what may be dozens of outputs."""
+    from desim.core.errors import SkewWarning
+    from desim.core.skew import check_typical_shape
+
+    names = []
+    for statistic in statistics:
+        try:
+            with warnings.catch_warnings(action="error", category=SkewWarning):
+                check_typical_shape(samples, statistic)
+        except SkewWarning:
+            names.append(statistic.output)
+    listed = ", ".join(dict.fromkeys(names))
+    note = f"Too skewed for a reliable interval from so few runs: {listed}. Raise -n."
+    return [note] if names else []

@@ -9,7 +9,7 @@ import typer
 
 from desim.cli import options, parsing
 from desim.cli.loading import load_model, split_name
-from desim.cli.output import Json, check_target, quiet, show
+from desim.cli.output import Json, check_target, hush, show
 
 if TYPE_CHECKING:
     from desim.tracing.tracer import Run, Trace
@@ -52,9 +52,9 @@ def trace(
     check_target(graph, ".png", ".svg", ".pdf")
     check_target(log, ".csv", ".parquet")
     traced = Trace(warm_up, bool(report or log), max_events)
-    with quiet():
-        params = parsing.settings(settings)
-        _run_once(traced, model, params, arguments or [], seed, seed_argument)
+    hush()
+    params = parsing.settings(settings)
+    _run_once(traced, model, params, arguments or [], seed, seed_argument)
     count = len(traced.runs)
     if run is not None and run > count:
         raise ValueError(f"--run is {run}, but the model ran {count} Environments")

@@ -31,9 +31,7 @@ def twin(
     ],
     out: Annotated[
         Path | None,
-        typer.Option(
-            "--out", "--html", "-o", help="The report.", show_default="LOG.html"
-        ),
+        typer.Option(help="The report.", show_default="LOG.html"),
     ] = None,
     model: Annotated[
         Path | None, typer.Option(help="Write the twin as a .py file, to edit and run.")

@@ -1,3 +1,4 @@
+import json
 import subprocess
 import sys
 
@@ -146,3 +147,50 @@ def test_ranges():
     found = parsing.variables(["a=1:8", "b=-1:2.0", "c=fifo,lifo", "d=1,2.5"])
     kinds = [type(variable).__name__ for variable in found.values()]
     assert kinds == ["Integer", "Real", "Choice", "Choice"]
+
+
+LATE_PRINTS = """
+import atexit, os, simpy
+
+atexit.register(print, "at exit")
+os.write(1, b"from compiled code")
+
+def car(env, wash):
+    try:
+        yield wash.request()
+        yield env.timeout(9)
+    finally:
+        print("when it is collected")
+
+env = simpy.Environment()
+env.process(car(env, simpy.Resource(env)))
+env.run(until=1)
+"""
+
+
+def test_json_stays_alone_when_a_model_prints_late(tmp_path):
+    (tmp_path / "late.py").write_text(LATE_PRINTS)
+    line = [sys.executable, "-m", "desim", "trace", tmp_path / "late.py", "--json"]
+    done = subprocess.run(line, capture_output=True, text=True, check=True)
+    assert json.loads(done.stdout)["end"] == 1
+
+
+def test_a_model_may_live_in_a_package(command, tmp_path):
+    inner = tmp_path / "hospital" / "wards"
+    inner.mkdir(parents=True)
+    (inner.parent / "__init__.py").write_text("BEDS = 6")
+    (inner / "__init__.py").write_text("DAYS = 7")
+    (inner / "ward.py").write_text(
+        "from hospital import BEDS\nfrom . import DAYS\nweek = lambda: BEDS * DAYS"
+    )
+    found = command("run -n 1 --json", f"{inner / 'ward.py'}:week").data
+    assert found["estimates"]["value"]["value"] == 42
+
+
+def test_run_names_the_outputs_that_are_too_skewed(command, tmp_path):
+    (tmp_path / "claims.py").write_text(
+        "import random\n"
+        "year = lambda: {'paid': random.lognormvariate(0, 3), 'fee': random.random()}"
+    )
+    found = command("run -n 30 --seed 1 --json", f"{tmp_path / 'claims.py'}:year").data
+    assert "runs: paid. Raise -n" in found["notes"][0]
