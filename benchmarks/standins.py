@@ -222,7 +222,8 @@ def networks(quick: bool) -> Iterator[Figure]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", desim.DesimWarning)  # overload is meant
         for network in every[10:]:
-            rivals = [replayed(stand_in._plan(network)), *baselines(network, size // 8)]
+            plan = stand_in._understudy.plan(network)
+            rivals = [replayed(plan), *baselines(network, size // 8)]
             for load, found in errors.items():
                 busy = at_load(network, load, size if 0.5 < load < 1 else size // 3)
                 came, left = simulated(busy, 2)
@@ -300,10 +301,10 @@ def speed(quick: bool) -> Iterator[Figure]:
                 )
                 yield Figure(
                     f"speed-up with {visits} visits as {form}{', and a real desk' * desk}",
-                    f"{real / fast:.1f}x",
-                    "≥ 10x",
+                    f"{real / fast:.1f} times",
+                    "≥ 10 times",
                     real / fast >= 10,
-                    f"ceiling {real / free:.0f}x",
+                    f"ceiling {real / free:.0f} times",
                 )
 
 

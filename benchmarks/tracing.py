@@ -139,4 +139,4 @@ def cost(quick: bool) -> Iterator[Figure]:
         times = [[cpu_timed(run)[1] for run in both] for _ in range(2 if quick else 7)]
         plain, traced = map(min, zip(*times, strict=True))
         ratio = traced / plain
-        yield Figure(name, f"{ratio:.2f} times", "at most 1.5", ratio <= 1.5)
+        yield Figure(name, f"{ratio:.2f} times", "≤ 1.5 times", ratio <= 1.5)

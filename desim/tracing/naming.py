@@ -85,7 +85,7 @@ class Namer:
         self._wanted, self._makers = set(), []
 
     def _search_processes(self, seen: set[int]) -> None:
-        self._walk([(item, (name,)) for name, item in _attributes(self.env)], seen)
+        self._walk([(item, (name,)) for name, item in attributes(self.env)], seen)
         hints = collections.Counter(self._hints.values())
         for key in list(self._wanted):  # the name it was made under beats an argument's
             if key in self._hints and hints[self._hints[key]] == 1:
@@ -143,9 +143,8 @@ class Namer:
     def _path(self, resource: Any) -> Path:
         fallback = self._hints.get(id(resource), type(resource).__name__)
         path = self.paths.get(id(resource), (fallback,))
-        return (
-            path[1:] if path[0] == "self" and path[1:] and path[1][:1] != "[" else path
-        )
+        is_attribute = path[0] == "self" and path[1:] and path[1][:1] != "["
+        return path[1:] if is_attribute else path
 
 
 def _shortest(paths: dict[int, Path]) -> dict[int, str]:
@@ -188,11 +187,12 @@ def _members(value: Any) -> Iterator[tuple[str, Any]]:
     elif kind.__name__ == "ndarray":
         if value.dtype == object and value.ndim:
             yield from _members(value.tolist())
-    elif _may_hold_resources(value):
-        yield from _attributes(value)
+    elif may_hold_resources(value):
+        yield from attributes(value)
 
 
-def _may_hold_resources(value: Any) -> bool:
+def may_hold_resources(value: Any) -> bool:
+    """Whether an object, class or module is worth searching."""
     kind = type(value)
     if issubclass(kind, types.ModuleType):  # a settings module of the user's own
         file = vars(value).get("__file__") or sys.prefix
@@ -204,7 +204,8 @@ def _may_hold_resources(value: Any) -> bool:
     return module != "builtins" and module.partition(".")[0] not in _OPAQUE
 
 
-def _attributes(value: Any) -> Iterator[tuple[str, Any]]:
+def attributes(value: Any) -> Iterator[tuple[str, Any]]:
+    """An object's own attributes, by name."""
     hidden = "_" if issubclass(type(value), simpy.Environment) else "__"
     try:
         members = list(object.__getattribute__(value, "__dict__").items())

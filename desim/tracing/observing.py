@@ -114,9 +114,8 @@ def own_outputs(
     model: Model, env: simpy.Environment, streams: Streams
 ) -> dict[str, Any]:
     """Run a model that may return nothing, or an object that is not a result."""
-    run = (
-        model._call(streams) if isinstance(model, Wrapped) else model.run(env, streams)
-    )
+    wrapped = isinstance(model, Wrapped)
+    run = model._call(streams) if wrapped else model.run(env, streams)  # type: ignore[attr-defined]
     try:
         return as_outputs(run)
     except (TypeError, ValueError):

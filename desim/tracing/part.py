@@ -51,17 +51,8 @@ class Part:
         elif not isinstance(self.target, str):
             object.__setattr__(self, "target", _generator_function(self.target))
 
-    @property
-    def name(self) -> str:
-        """The qualified name of the function, or the names of the two stores."""
-        if self.target is None:
-            return f"{self.enter} to {self.leave}"
-        if isinstance(self.target, str):
-            return plain_name(self.target)
-        return plain_name(self.target.__code__.co_qualname)
-
     def __str__(self) -> str:
-        name = self.name
+        name = name_of(self)
         if callable(self.target):
             name = self.target.__code__.co_qualname.rpartition("<locals>.")[2]
         return f"{name} after {self.after}" if self.after else name
@@ -70,12 +61,21 @@ class Part:
         if self.target is None:
             return f"Part(enter={self.enter!r}, leave={self.leave!r})"
         after = f", after={self.after!r}" if self.after else ""
-        return f"Part({self.name!r}{after})"
+        return f"Part({name_of(self)!r}{after})"
 
 
 def as_part(target: Part | Target) -> Part:
     """A function or a name stands for the whole of that function."""
     return target if isinstance(target, Part) else Part(target)
+
+
+def name_of(part: Part) -> str:
+    """The qualified name of a part's function, or the names of its two stores."""
+    if part.target is None:
+        return f"{part.enter} to {part.leave}"
+    if isinstance(part.target, str):
+        return plain_name(part.target)
+    return plain_name(part.target.__code__.co_qualname)
 
 
 def plain_name(qualified: str) -> str:

@@ -45,34 +45,39 @@ class Run:
         return np.array(pairs, dtype=float).reshape(-1, 2).T
 
 
+@dataclasses.dataclass
+class Recording:
+    """Runs through one part, which is None for a network or for observations.
+
+    Iterating gives the passages of all the runs.
+    """
+
+    runs: list[Run]
+    part: Part | None = None
+    findings: Findings = dataclasses.field(default_factory=Findings)
+    features: Callable[..., Any] | Sequence[str] | None = None
+
+    def __iter__(self) -> Iterator[Passage]:
+        return (passage for run in self.runs for passage in run.passages)
+
+
 class Passages:
     """Entities' ways through a part, from ``desim.record`` or from observations.
 
     ``len`` counts all that entered. Those still inside at the end of a run are
     censored: their stay is NaN here, and a fit uses what is known of them.
-
-    Attributes:
-        part: The part that was recorded; None for a network or for observations.
     """
 
-    def __init__(
-        self,
-        runs: Sequence[Run],
-        part: Part | None = None,
-        *,
-        findings: Findings | None = None,
-        features: Callable[..., Any] | Sequence[str] | None = None,
-    ) -> None:
-        self._runs, self.part, self._features = list(runs), part, features
-        self._findings = findings or Findings()
+    def __init__(self, _recording: Recording, /) -> None:
+        self._recording = _recording
 
     @classmethod
     def from_frame(
         cls,
         frame: pd.DataFrame,
+        *,
         entered: str = "entered",
         left: str = "left",
-        *,
         run: str | None = None,
         features: str | Sequence[str] = (),
         end: Any = None,
@@ -102,24 +107,25 @@ class Passages:
                 "read a file with desim.inputs.read_table"
             )
         names = [features] if isinstance(features, str) else list(features)
-        return cls(observed_runs(frame, entered, left, run, names, end, unit))
+        runs = observed_runs(frame, entered, left, run, names, end, unit)
+        return cls(Recording(runs))
 
     @property
     def stays(self) -> NDArray[np.float64]:
         """Each entity's time inside; NaN if it was still there at the end."""
-        return np.array([each.left - each.entered for each in self._each()], float)
+        return np.array([each.left - each.entered for each in self._recording], float)
 
     @property
     def censored(self) -> int:
         """How many were still inside at the end of a run."""
-        return sum(math.isnan(each.left) for each in self._each())
+        return sum(math.isnan(each.left) for each in self._recording)
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each entity, with the last value of each attribute that was set."""
         import pandas as pd
 
         rows = []
-        for index, run in enumerate(self._runs):
+        for index, run in enumerate(self._recording.runs):
             for each in run.passages:
                 row = {"run": index, "load": run.load, "entered": each.entered}
                 row |= {"left": each.left, "stay": each.left - each.entered}
@@ -134,15 +140,13 @@ class Passages:
                 rows.append(row)
         return pd.DataFrame(rows)
 
-    def _each(self) -> Iterator[Passage]:
-        return (passage for run in self._runs for passage in run.passages)
-
     def __len__(self) -> int:
-        return sum(len(run.passages) for run in self._runs)
+        return sum(len(run.passages) for run in self._recording.runs)
 
     def __repr__(self) -> str:
-        where = f" through {self.part}" if self.part else ""
-        runs = f"{len(self._runs):,} run{'s' * (len(self._runs) != 1)}"
+        part, count = self._recording.part, len(self._recording.runs)
+        where = f" through {part}" if part else ""
+        runs = f"{count:,} run{'s' * (count != 1)}"
         mean = np.nanmean(self.stays) if len(self) > self.censored else math.nan
         return (
             f"<Passages: {len(self):,}{where} in {runs}, {self.censored:,} censored; "

@@ -20,8 +20,8 @@ from desim.tracing.itinerary import Findings
 from desim.tracing.loading import faster_arrivals
 from desim.tracing.observations import is_network, network_run
 from desim.tracing.observing import own_outputs
-from desim.tracing.part import Part, Target, as_part
-from desim.tracing.passages import Passages, Run
+from desim.tracing.part import Part, Target, as_part, name_of
+from desim.tracing.passages import Passages, Recording, Run
 from desim.tracing.seams import diverted
 from desim.tracing.watching import Enough
 from desim.tracing.watching_calls import CallWatcher
@@ -33,8 +33,8 @@ Features = Callable[..., Any] | str | Sequence[str] | None
 def record(
     models: Models,
     target: Part | Target | None = None,
-    n: int = 20,
     *,
+    n: int = 20,
     seed: int | None = None,
     loads: Iterable[float] = (1.0,),
     features: Features = None,
@@ -88,14 +88,12 @@ def record(
                 advance()
     if part and not runs:
         raise never_entered(part, calls)
-    passages = Passages(runs, part, findings=findings, features=named or features)
-    known = (
-        dict.fromkeys(t for p in passages._each() for t in p.traits) if named else {}
-    )
+    recording = Recording(runs, part, findings, named or features)
     for name in named:
-        if name not in known:
+        if not any(name in each.traits for each in recording):
+            known = dict.fromkeys(t for each in recording for t in each.traits)
             raise unknown_name("feature", name, known)
-    return passages
+    return Passages(recording)
 
 
 def watcher_for(part: Part, features: Features) -> CallWatcher | StoreWatcher:
@@ -169,11 +167,11 @@ def never_entered(part: Part, calls: int) -> ValueError:
         return ValueError(f"no item was ever put into the store {part.enter!r}")
     if calls:
         return ValueError(
-            f"{part.name} was called {calls} times, but its own process never "
+            f"{name_of(part)} was called {calls} times, but its own process never "
             f"released {part.after!r}; name a resource that it uses, or run longer"
         )
     return ValueError(
-        f"{part.name} was never called; check the name, and that the model enters "
+        f"{name_of(part)} was never called; check the name, and that the model enters "
         "it with `yield from` or env.process()"
     )
 

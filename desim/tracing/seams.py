@@ -16,7 +16,7 @@ from typing import Any
 
 from desim.core.model import Model
 from desim.tracing import script
-from desim.tracing.part import Part, plain_name
+from desim.tracing.part import Part, name_of, plain_name
 
 Arguments = dict[str, Any]
 Process = Generator[Any, Any, Any]
@@ -37,7 +37,7 @@ def diverted(model: Model, part: Part, diversion: Diversion) -> Iterator[None]:
             if after is not before:
                 function.__code__ = after
                 stack.callback(setattr, function, "__code__", before)
-        rewrite = functools.partial(_rewritten, name=part.name, diversion=diversion)
+        rewrite = functools.partial(_rewritten, name=name_of(part), diversion=diversion)
         script.REWRITES.append(rewrite)
         stack.callback(script.REWRITES.remove, rewrite)
         yield
@@ -124,25 +124,25 @@ def _holders(model: Model, part: Part) -> list[tuple[FunctionType, str]]:
     if isinstance(part.target, FunctionType):
         # A nested function is made anew in each run, and a worker may hold a copy of
         # a class that came by value. So look by name as well.
-        found = {part.target: part.name}
+        found = {part.target: name_of(part)}
         spaces = [part.target.__globals__]
     else:
         found, spaces = {}, []
     own = list(_own_functions(model))
     spaces += [{kind.__name__: kind for kind in type(_core(model)).__mro__}]
     spaces += {id(f.__globals__): f.__globals__ for f in own}.values()
-    steps = part.name.split(".")
+    steps = name_of(part).split(".")
     for space in spaces:
         if looked_up := _look_up(space, steps):
             found.setdefault(*looked_up)
-    if not found and not any(_defines(f.__code__, part.name) for f in own):
+    if not found and not any(_defines(f.__code__, name_of(part)) for f in own):
         # It may be in a module that the model imports.
         modules = [m for m in [*sys.modules.values()] if isinstance(m, ModuleType)]
         for space in [*map(vars, modules), sys.modules]:
             looked_up = _look_up(space, steps) if steps[0] in space else None
             if looked_up and (steps[1:] or inspect.isgeneratorfunction(looked_up[0])):
                 found.setdefault(*looked_up)
-    return list((dict.fromkeys(own, part.name) | found).items())
+    return list((dict.fromkeys(own, name_of(part)) | found).items())
 
 
 def _defines(code: CodeType, name: str) -> bool:

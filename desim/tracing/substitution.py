@@ -11,7 +11,7 @@ from desim.core.model import Model, as_models
 from desim.core.streams import Streams
 from desim.tracing.observing import own_outputs
 from desim.tracing.part import Part, Target, as_part
-from desim.tracing.swapping import swapped
+from desim.tracing.swapping import Understudy, swapped
 from desim.tracing.vetting import audit, refuse_obstacles, refuse_outputs, stuck_outputs
 
 if TYPE_CHECKING:
@@ -49,7 +49,8 @@ def substitute(
     if not as_models(model)[1]:
         raise TypeError("substitute takes one model; call replace() on the result")
     part = as_part(target)
-    if not hasattr(stand_in, "_inside"):
+    understudy: Understudy | None = getattr(stand_in, "_understudy", None)
+    if understudy is None:
         raise TypeError(
             f"expected a surrogate.StandIn, not a {type(stand_in).__name__}; make one "
             "with surrogate.StandIn.fit(desim.record(...))"
@@ -57,17 +58,17 @@ def substitute(
     wanted = [outputs] if isinstance(outputs, str) else outputs and list(outputs)
     if wanted is not None and not wanted:
         raise ValueError("outputs is empty; name some, or leave it out to keep all")
-    features = stand_in._features_for(part, features)
-    findings, effects, depends = audit(model, part, features, stand_in._reproduced)
-    findings.update(stand_in._findings)
+    features = understudy.features_for(part, features)
+    findings, effects, depends = audit(model, part, features, understudy.reproduced)
+    findings.update(understudy.findings)
     refuse_obstacles(part, findings, allow_shared)
     if depends is not None:
         refuse_outputs(part, depends, effects, wanted)
-    fast = Substituted(model, part, stand_in, None, features)
+    fast = Substituted(model, part, understudy, None, features)
     refuse_outputs(part, stuck_outputs(model, fast, part), effects, wanted)
-    stand_in._doubt(model, part)
-    stand_in._doubt_swap(part, wanted)
-    return Substituted(model, part, stand_in, wanted, features)
+    understudy.doubt(model, part)
+    understudy.doubt_swap(part, wanted)
+    return Substituted(model, part, understudy, wanted, features)
 
 
 class Substituted(Model):
@@ -77,14 +78,14 @@ class Substituted(Model):
         self,
         model: Model,
         part: Part,
-        stand_in: Any,
+        understudy: Understudy,
         outputs: Sequence[str] | None,
         features: Callable[..., Any] | None,
     ) -> None:
         self.__dict__.update(
             _model=model,
             _part=part,
-            _stand_in=stand_in,
+            _understudy=understudy,
             _outputs=outputs,
             _features=features,
         )
@@ -97,7 +98,7 @@ class Substituted(Model):
     def replace(self, changes: Mapping[str, Any] | None = None, /, **more: Any) -> Self:
         """A copy with some parameters changed. It warns if the stand-in cannot follow."""
         model = self._model.replace(changes, **more)
-        self._stand_in._doubt(model, self._part)
+        self._understudy.doubt(model, self._part)
         return type(self)(model, *self._value()[1:])
 
     def as_graph(self) -> Graph:
@@ -109,7 +110,7 @@ class Substituted(Model):
         """Run the original, with the part swapped for this run alone."""
 
         def attach(env: simpy.Environment) -> Any:
-            return self._stand_in._inside(env, streams, self._model, str(self._part))
+            return self._understudy.inside(env, streams, self._model, str(self._part))
 
         with GLOBAL_STATE, swapped(self._model, self._part, attach, self._features):
             if self._outputs is None:
@@ -124,7 +125,7 @@ class Substituted(Model):
         return bool(self._model._may_reseed())
 
     def _value(self) -> Any:
-        return self._model, self._part, self._stand_in, self._outputs, self._features
+        return self._model, self._part, self._understudy, self._outputs, self._features
 
     def __getattr__(self, name: str) -> Any:
         if not name.startswith("_") and name in self.params:

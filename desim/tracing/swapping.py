@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from types import CodeType
 from typing import Any, Protocol
 
 import simpy
 
 from desim.core.model import Model
+from desim.core.streams import Streams
+from desim.tracing.itinerary import Findings
 from desim.tracing.landmarks import Landmarks, number_stations
 from desim.tracing.loading import PUT_LISTENERS
 from desim.tracing.part import Part
@@ -37,6 +39,33 @@ class Inside(Protocol):
 
     def send(self, arguments: Arguments, deliver: Callable[[Any], Any]) -> Any:
         """Take in an item, and pass it to ``deliver`` when it leaves."""
+        ...
+
+
+class Understudy(Protocol):
+    """What a substitution needs of a ``surrogate.StandIn``."""
+
+    findings: Findings
+
+    @property
+    def reproduced(self) -> Sequence[tuple[str, Any]]:
+        """The (argument, attribute) pairs that it sets as the part does."""
+        ...
+
+    def features_for(self, part: Part, given: Features) -> Features:
+        """The function that gives an entity's class, if it fits the part."""
+        ...
+
+    def doubt(self, model: Model, part: Part) -> None:
+        """Warn if a model lies outside the records."""
+        ...
+
+    def doubt_swap(self, part: Part, outputs: Sequence[str] | None) -> None:
+        """Warn of what the fit found that it does not reproduce."""
+        ...
+
+    def inside(self, env: Any, streams: Streams, model: Model, name: str) -> Inside:
+        """Put it to work."""
         ...
 
 

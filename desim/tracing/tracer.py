@@ -28,10 +28,10 @@ MAX_EVENTS = 10_000_000
 
 
 class Run:
-    """The trace of one Environment."""
+    """The trace of one Environment, as ``Trace.runs`` gives it."""
 
-    def __init__(self, record: RunRecord | None, keeps_log: bool) -> None:
-        self._kept, self._keeps_log = record, keeps_log
+    def __init__(self, _record: RunRecord | None, _keeps_log: bool, /) -> None:
+        self._kept, self._keeps_log = _record, _keeps_log
 
     @property
     def _found(self) -> RunRecord | None:
@@ -137,9 +137,9 @@ class Run:
 class Trace(Run):
     """What ``desim.trace`` yields. Its members are those of the last run."""
 
-    def __init__(self, warm_up: float, log: bool, max_events: int | None) -> None:
-        super().__init__(None, log)
-        self._warm_up, self._max_events = check_options(warm_up, max_events)
+    def __init__(self, _warm_up: float, _log: bool, _max_events: int | None, /) -> None:
+        super().__init__(None, _log)
+        self._warm_up, self._max_events = check_options(_warm_up, _max_events)
         self._hooks: Hooks | None = None
         self._runs: list[Run] = []
 
@@ -220,7 +220,7 @@ def check_options(warm_up: float, max_events: int | None) -> tuple[float, int | 
 
 
 def trace(
-    warm_up: float = 0.0, *, log: bool = True, max_events: int | None = MAX_EVENTS
+    *, warm_up: float = 0.0, log: bool = True, max_events: int | None = MAX_EVENTS
 ) -> Trace:
     """Watch the SimPy code that runs in a ``with`` block, and change nothing in it.
 

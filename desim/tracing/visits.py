@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import collections
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
-from simpy.events import Condition, Timeout
+from simpy.events import Condition, Process, Timeout
 
 from desim.tracing.itinerary import DELAY, LIMIT, SEIZE, Passage, Write, is_plain
 from desim.tracing.traits import ABSENT, MAX_MEMBERS, members, owners_of, traits_of
@@ -42,6 +43,28 @@ class Visit:
         if self.env.now > self.times[-1] and not self.waiting:
             self.add(DELAY, None, self.env.now - self.times[-1])
 
+    def seize(self, event: Any, time: float, freed: float | None) -> None:
+        """End a wait. At a shared station, the part last ``freed`` a server then."""
+        station, priority = self.waiting.pop(event)
+        if freed is None:
+            self.add(SEIZE, station, priority, time)
+            return
+        # The wait for the other users counts as the start of the service.
+        since = min(max(self.times[-1], freed), time)
+        self.add(SEIZE, station, priority, since)
+        self.add(DELAY, None, time - since, time)
+
+    def note_target(self, target: Any) -> None:
+        """Learn how long a delay or a patience is, in case it is never seen to end."""
+        if isinstance(target, Timeout):
+            self.until = self.env.now + target._delay
+        elif isinstance(target, Condition) and len(self.waiting) == 1:
+            timers = [e._delay for e in target._events if isinstance(e, Timeout)]
+            either = target._evaluate is Condition.any_events
+            queues = any(event in self.waiting for event in target._events)
+            if either and timers and queues and self.times[-1] == self.env.now:
+                self.add(LIMIT, None, min(timers))
+
     def cut_short(self) -> None:
         """End with the step that is under way, as far as it is known."""
         if self.waiting:
@@ -67,35 +90,49 @@ class Visit:
         return found
 
 
-def note_target(visit: Visit, target: Any) -> None:
-    """Learn how long a delay or a patience is, in case it is never seen to end."""
-    if isinstance(target, Timeout):
-        visit.until = visit.env.now + target._delay
-    elif isinstance(target, Condition) and len(visit.waiting) == 1:
-        timers = [e._delay for e in target._events if isinstance(e, Timeout)]
-        either = target._evaluate is Condition.any_events
-        queues = any(event in visit.waiting for event in target._events)
-        if either and timers and queues and visit.times[-1] == visit.env.now:
-            visit.add(LIMIT, None, min(timers))
+def as_passages(
+    visits: Sequence[Visit], name: Callable[[Any], str]
+) -> Iterator[tuple[Any, Passage]]:
+    """The finished records, each with its Environment. ``name`` names a station."""
+    counts = collections.Counter(id(o) for v in visits for o in v.owners.values())
+    shapes: dict[Any, Any] = {}
+    for visit in visits:
+        if visit.outcome == "inside":
+            visit.cut_short()
+        steps = tuple(visit.steps)
+        if steps not in shapes:
+            shapes[steps] = tuple((kind, name(station)) for kind, station in steps)
+        shared = {n for n, o in visit.owners.items() if counts[id(o)] > REVISITS}
+        writes = [
+            Write(at, (who, key, who in shared), new, None if old is ABSENT else old)
+            for at, who, key, new, old in visit.writes
+        ]
+        passage = Passage(
+            shapes[steps],
+            np.array(visit.amounts, dtype=float),
+            np.array(visit.times, dtype=float),
+            visit.left,
+            visit.outcome,
+            visit.traits,
+            {name(station): count for station, count in visit.crowd.items()},
+            tuple(writes),
+        )
+        yield visit.env, passage
 
 
-def as_passage(
-    visit: Visit, shape: Any, name: Callable[[Any], str], owners: Any
-) -> Passage:
-    """The finished record. ``owners`` counts the passages of each object, by its id."""
-    shared = {n for n, owner in visit.owners.items() if owners[id(owner)] > REVISITS}
-    return Passage(
-        shape,
-        np.array(visit.amounts, dtype=float),
-        np.array(visit.times, dtype=float),
-        visit.left,
-        visit.outcome,
-        visit.traits,
-        {name(station): count for station, count in visit.crowd.items()},
-        tuple(
-            Write(
-                at, (owner, key, owner in shared), new, None if old is ABSENT else old
-            )
-            for at, owner, key, new, old in visit.writes
-        ),
-    )
+def waiting_for(event: Any) -> Iterator[Process]:
+    """The processes that wait for an event, alone or among others."""
+    for callback in event.callbacks or ():
+        waiter = getattr(callback, "__self__", None)
+        if isinstance(waiter, Process):
+            yield waiter
+        elif isinstance(waiter, Condition) and waiter is not event:
+            yield from waiting_for(waiter)
+
+
+def awaits_all(target: Any) -> bool:
+    """Whether an event is not a choice between others."""
+    if not isinstance(target, Condition):
+        return True
+    together = target._evaluate is Condition.all_events
+    return together and all(map(awaits_all, target._events))

@@ -8,24 +8,15 @@ from collections.abc import Callable
 from typing import Any
 
 import simpy
-from simpy.events import Condition, Interruption, Process
+from simpy.events import Interruption, Process
 from simpy.resources.base import Get, Put
 from simpy.resources.resource import Preempted, Release, Request
 
-from desim.tracing.itinerary import (
-    DELAY,
-    LIMIT,
-    QUIT,
-    RELEASE,
-    SEIZE,
-    Findings,
-    Passage,
-    rank_of,
-)
+from desim.tracing.itinerary import LIMIT, QUIT, RELEASE, Findings, Passage, rank_of
 from desim.tracing.landmarks import Landmarks, number_stations
 from desim.tracing.part import Part
 from desim.tracing.patching import Patches
-from desim.tracing.visits import Visit, as_passage, note_target
+from desim.tracing.visits import Visit, as_passages, awaits_all, waiting_for
 
 Hook = Callable[..., Any]
 MAX_STATIONS = 1000
@@ -137,13 +128,14 @@ class Watcher:
             visit = self.inside.get(process)
             self.closed(process, visit)
             if visit and visit.outcome == "inside":
-                note_target(visit, process._target)
-                if len(visit.waiting) > 1 and not _awaits_all(process._target):
-                    self.obstruct(
-                        "does not simply wait for all that it asks for at once"
-                    )
+                self._suspended(visit, process._target)
 
         return _resume
+
+    def _suspended(self, visit: Visit, target: Any) -> None:
+        visit.note_target(target)
+        if len(visit.waiting) > 1 and not awaits_all(target):
+            self.obstruct("does not simply wait for all that it asks for at once")
 
     def woken(self, visit: Visit, event: Any) -> None:
         """An entity's process is resumed by an event."""
@@ -162,15 +154,9 @@ class Watcher:
             self.obstruct("pre-empts the users of {}", cause.resource)
 
     def _signalled(self, event: Any) -> None:
-        if type(event) is simpy.Event and event.env.active_process in self.inside:
-            waiters = [getattr(c, "__self__", None) for c in event.callbacks]
-            for waiter in waiters:
-                if isinstance(waiter, Condition):
-                    waiters += [
-                        getattr(c, "__self__", 0) for c in waiter.callbacks or ()
-                    ]
-                elif isinstance(waiter, Process) and not self.belongs(waiter):
-                    self.obstruct("triggers an event that a process outside it awaits")
+        own = type(event) is simpy.Event and event.env.active_process in self.inside
+        if own and not all(map(self.belongs, waiting_for(event))):
+            self.obstruct("triggers an event that a process outside it awaits")
 
     def belongs(self, process: Any) -> bool:
         """Whether a process is running the part's code."""
@@ -182,11 +168,10 @@ class Watcher:
         if visit and visit.outcome == "inside":
             self.used.add(station)
             return visit
+        start = self.starts.get(event.env, 0)
         if visit:
             self.obstruct("goes on using {} after an entity has left", station)
-        elif isinstance(event, Request) or event.env.now > self.starts.get(
-            event.env, 0
-        ):
+        elif isinstance(event, Request) or event.env.now > start:
             self.used_outside.add(station)  # but stocking a store is no use of it
         return None
 
@@ -197,7 +182,8 @@ class Watcher:
                 self.obstruct("uses {}, whose capacity changes during a run", station)
             self.queue(visit, event, station, getattr(event, "priority", 0))
         elif visit and isinstance(station, simpy.Store):
-            self.free((station, id(event.item)))
+            holder = visit, station
+            self.free(next((k for k, h in self.holders.items() if h == holder), None))
 
     def _get(self, event: Any) -> None:
         station = event.resource
@@ -247,14 +233,11 @@ class Watcher:
             self._seize(visit, first, max(visit.granted.pop(first), visit.times[-1]))
 
     def _seize(self, visit: Visit, event: Any, time: float) -> None:
-        station, priority = visit.waiting.pop(event)
-        if station in self.used_outside and isinstance(event, Request):
-            # The wait for the other users counts as the start of the service.
-            since = min(max(visit.times[-1], self._freed.get(station, -math.inf)), time)
-            visit.add(SEIZE, station, priority, since)
-            visit.add(DELAY, None, time - since, time)
-        else:
-            visit.add(SEIZE, station, priority, time)
+        station = visit.waiting[event][0]
+        shared = station in self.used_outside and isinstance(event, Request)
+        visit.seize(
+            event, time, self._freed.get(station, -math.inf) if shared else None
+        )
         key = (station, id(event.value)) if isinstance(event, Get) else event
         while key in self.holders:  # the same object may be in a store many times
             key = (key, 0)
@@ -262,8 +245,6 @@ class Watcher:
 
     def free(self, key: Any) -> None:
         """A server is given back."""
-        if isinstance(key, tuple):
-            key = self._own_token(key)
         if key in self.holders:
             visit, station = self.holders.pop(key)
             self.crowd[visit.env, station] -= 1
@@ -271,11 +252,6 @@ class Watcher:
             if visit.outcome == "inside":
                 visit.catch_up()
                 visit.add(RELEASE, station, 0.0)
-
-    def _own_token(self, key: tuple[Any, int]) -> Any:
-        station = key[0]
-        holder = self.inside.get(station._env.active_process), station
-        return next((k for k, held in self.holders.items() if held == holder), None)
 
     def _withdrawn(self, event: Any, force: bool = False) -> None:
         visit = self.inside.get(event.proc)
@@ -304,29 +280,11 @@ class Watcher:
         self.findings.obstacles.update(
             phrase.format(repr(name(station))) for phrase, station in self._obstacles
         )
-        owners = collections.Counter(
-            id(owner) for visit in self.visits for owner in visit.owners.values()
-        )
-        shapes: dict[Any, Any] = {}
         found: dict[Any, Any] = {env: ([], {}) for env in envs}
-        for visit in self.visits:
-            if visit.outcome == "inside":
-                visit.cut_short()
-            steps = tuple(visit.steps)
-            if steps not in shapes:
-                shapes[steps] = tuple((kind, name(s)) for kind, s in steps)
-            found[visit.env][0].append(as_passage(visit, shapes[steps], name, owners))
+        for env, passage in as_passages(self.visits, name):
+            found[env][0].append(passage)
         for station, count in self.servers.items():
             env = (station[0] if isinstance(station, tuple) else station)._env
             if env in found:
                 found[env][1][name(station)] = count
         return found
-
-
-def _awaits_all(target: Any) -> bool:
-    """Whether an event is not a choice between others."""
-    if not isinstance(target, Condition):
-        return True
-    return target._evaluate is Condition.all_events and all(
-        map(_awaits_all, target._events)
-    )

@@ -12,6 +12,7 @@ from typing import Any
 
 import simpy
 from simpy.events import Interruption
+from simpy.resources.resource import Request
 
 from desim.tracing.itinerary import is_plain
 from desim.tracing.part import Part
@@ -70,9 +71,7 @@ class CallWatcher(Watcher):
 
     def _put(self, event: Any) -> None:
         super()._put(event)
-        if event.proc in self._approaching and isinstance(
-            event.resource, simpy.Resource
-        ):
+        if event.proc in self._approaching and isinstance(event, Request):
             self._requests.setdefault(event.proc, []).append(event)
 
     def _released(self, event: Any) -> None:

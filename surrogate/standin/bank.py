@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from desim.tracing.itinerary import DELAY, LIMIT, QUIT, SEIZE, Shape
 from surrogate.standin import step
 from surrogate.standin.donors import Donor, Layout, grouped, number_key
-from surrogate.standin.rules import Effect, Rule
+from surrogate.standin.rules import BY_TRAIT, Effect, Rule
 from surrogate.standin.weights import Weights
 from surrogate.storage import Arrays
 
@@ -60,6 +60,13 @@ class Bank:
     farewells: list[list[Effect]] = dataclasses.field(default_factory=list)
     reproduced: list[tuple[str, Any]] = dataclasses.field(default_factory=list)
     parameters: list[str] = dataclasses.field(default_factory=list)
+
+    @property
+    def reads(self) -> list[str]:
+        """The traits and other inputs that it looks at, by name."""
+        inputs = [each["name"] or each["source"] for each in self.weights.inputs]
+        read = [r.measure[1] for r in self.rules if r.measure[:1] in BY_TRAIT]
+        return [*self.traits, *inputs, *read]
 
     def cells(
         self, donors: NDArray[Any]

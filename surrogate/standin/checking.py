@@ -8,11 +8,10 @@ import functools
 import itertools
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from desim.core.errors import warn
 from desim.core.model import Model
 from desim.core.progress import progress
 from desim.core.streams import Streams, derive_seed
@@ -24,14 +23,15 @@ from desim.tracing.recording import replication, watch, watcher_for
 from surrogate.standin import comparison as c
 from surrogate.standin.comparison import Comparison, Outcome
 from surrogate.standin.replay import replay
+from surrogate.standin.understudy import Understudy
 
-if TYPE_CHECKING:
-    from surrogate.standin.standin import StandIn
+Pairs = list[tuple[Outcome, Outcome]]
 
 TOLERATED = 0.08  # a larger error, if beyond chance, is worth a warning or a note
 CHECKED_RUNS, CHECKED_PASSAGES = 40, 150_000
 CHECKED = ("throughput", c.MEAN, c.TAIL)
 TIMED_RUNS = 3
+REPORT_STEPS = 250_000  # recorded at each load of a report, within 3 to 30 runs
 OUTPUT_RUNS, OUTPUT_CHANCE = 8, 2.5  # strict, since a model may have many outputs
 
 _NOTES = [
@@ -41,51 +41,65 @@ _NOTES = [
 
 
 def check_fit(
-    stand_in: StandIn, runs: Sequence[Run], part: Part | None
-) -> dict[str, str]:
-    """Repeat recorded runs with the stand-in, and warn if its stays are not theirs.
+    stand_in: Understudy, runs: Sequence[Run], part: Part | None
+) -> tuple[list[str], dict[str, str]]:
+    """Repeat recorded runs with the stand-in.
 
-    If they are, it returns a phrase for each output of the model that is off.
+    Returns a sentence if its stays are not theirs, or else a phrase for each output of
+    the model that is off.
     """
-    count = CHECKED_PASSAGES * len(runs) // sum(len(run.passages) for run in runs)
-    pairs, wholes = [], []
     if part is None:
         pairs = [pair for own in _replays(stand_in, runs, 0).values() for pair in own]
+        wholes = []
     else:
-        groups = itertools.groupby(runs, lambda r: (r.seed, r.replication))
-        replications = [list(group) for _, group in groups]
-        step = len(replications) / min(max(count, 4), CHECKED_RUNS, len(replications))
-        for own in (
-            replications[int(i)] for i in np.arange(0, len(replications), step)
-        ):
-            first, model = own[0], own[0].model
-            assert model is not None
-            made = _swapped(stand_in, model, part, first.streams, first.load)[0]
-            real = Outcome.of(own, first.outputs)
-            if made.length > real.length / 2:  # else it failed; substitute will say why
-                pairs += _cut(real, made, len(replications))
-                wholes.append((real, made))
+        pairs, wholes = _repeats(stand_in, runs, part)
     rows = [r for r in c.rows_of(1, pairs) if r["measure"] in CHECKED]
     deadlocked = any(made.deadlocked for _, made in pairs)
-    for row in (rows[::-1] if deadlocked else c.doubtful(rows, TOLERATED, 2.0))[:1]:
-        warn(
+    if wrong := rows[::-1] if deadlocked else c.doubtful(rows, TOLERATED, 2.0):
+        row = wrong[0]
+        return [
             f"on the runs that it learned from, the stand-in's {row['measure']} is "
             f"{row['stand-in']:.4g} and the original's {row['original']:.4g}. The part "
-            "may do what its queues cannot, such as pick the shortest of them; see "
-            "stand_in.report",
-            c.FidelityWarning,
-        )
-        return {}
+            "may do what its queues cannot, such as pick the shortest of them"
+        ], {}
     rows = c.rows_of(1, wholes) if len(wholes) >= OUTPUT_RUNS else []
-    return {
+    return [], {
         name: f"{name!r} is {row['stand-in']:.4g}, not {row['original']:.4g}"
         for row in c.doubtful(rows, TOLERATED, OUTPUT_CHANCE)
         if (name := row["measure"].removeprefix("output ")) != row["measure"]
     }
 
 
+def _repeats(
+    stand_in: Understudy, runs: Sequence[Run], part: Part
+) -> tuple[Pairs, Pairs]:
+    """Some recorded replications beside their repeats: in pieces, and whole."""
+    groups = itertools.groupby(runs, lambda run: (run.seed, run.replication))
+    replications = [list(group) for _, group in groups]
+    affordable = CHECKED_PASSAGES * len(runs) // sum(len(r.passages) for r in runs)
+    count = min(max(affordable, 4), CHECKED_RUNS, len(replications))
+    pieces, wholes = [], []
+    for index in range(count):
+        own = replications[index * len(replications) // count]
+        first = own[0]
+        assert first.model is not None
+        made = _swapped(stand_in, first.model, part, first.streams, first.load)[0]
+        real = Outcome.of(own, first.outputs)
+        if made.length > real.length / 2:  # else it failed; substitute will say why
+            pieces += _cut(real, made, len(replications))
+            wholes.append((real, made))
+    return pieces, wholes
+
+
+def runs_for_report(runs: Sequence[Run]) -> int:
+    """About as many runs as were recorded, if that is not too much work."""
+    steps = sum(len(passage.shape) + 3 for run in runs for passage in run.passages)
+    affordable = REPORT_STEPS * len(runs) // steps if runs else 10
+    return max(min(affordable, len(runs) or 10, 30), 3)
+
+
 def compare_models(
-    stand_in: StandIn,
+    stand_in: Understudy,
     models: Sequence[Model],
     part: Part,
     loads: Sequence[float],
@@ -114,11 +128,10 @@ def compare_models(
             rows += c.rows_of(load, pairs)
             if load == min(loads, key=lambda each: abs(each - 1)):
                 seconds = _seconds(stand_in, models, part, [pair[0] for pair in pairs])
-    speed_up, ceiling = (
-        (seconds[0] / seconds[1:]).tolist() if seconds.all() else [math.nan] * 2
-    )
-    ceiling = max(ceiling, speed_up)  # the two timings have their noise
+    speed_up = ceiling = math.nan
     if seconds.all():
+        speed_up, ceiling = (seconds[0] / seconds[1:]).tolist()
+        ceiling = max(ceiling, speed_up)  # the two timings have their noise
         notes.append(
             f"The whole model runs {speed_up:.2g} times as fast. With a stand-in that "
             f"only waited, it would run {ceiling:.2g} times as fast."
@@ -128,7 +141,7 @@ def compare_models(
 
 
 def compare_networks(
-    stand_in: StandIn, networks: Sequence[Any], n: int, seed: int
+    stand_in: Understudy, networks: Sequence[Any], n: int, seed: int
 ) -> Comparison:
     """Fresh runs of networks, whose arrivals are then sent through the stand-in."""
     runs = [
@@ -141,7 +154,7 @@ def compare_networks(
 
 
 def compare_replays(
-    stand_in: StandIn, runs: Sequence[Run], title: str, seed: int
+    stand_in: Understudy, runs: Sequence[Run], title: str, seed: int
 ) -> Comparison:
     """Recorded arrivals sent through the stand-in."""
     groups = _replays(stand_in, runs, seed)
@@ -150,13 +163,13 @@ def compare_replays(
 
 
 def _replays(
-    stand_in: StandIn, runs: Sequence[Run], seed: int
-) -> dict[float, list[tuple[Outcome, Outcome]]]:
+    stand_in: Understudy, runs: Sequence[Run], seed: int
+) -> dict[float, Pairs]:
     """By offered load, to one decimal."""
     rng = np.random.default_rng(seed)
-    groups: dict[float, list[tuple[Outcome, Outcome]]] = collections.defaultdict(list)
+    groups: dict[float, Pairs] = collections.defaultdict(list)
     for run in runs:
-        plan, real = stand_in._plan(run.model), run.times()
+        plan, real = stand_in.plan(run.model), run.times()
         traits = [passage.traits for passage in run.passages]
         made = np.array([real[0], replay(plan, real[0], traits, run.end, rng)])
         length = run.end - run.start
@@ -167,7 +180,7 @@ def _replays(
     return groups
 
 
-def _cut(real: Outcome, made: Outcome, runs: int) -> list[tuple[Outcome, Outcome]]:
+def _cut(real: Outcome, made: Outcome, runs: int) -> Pairs:
     """One of few long runs in pieces, by order of entry, so that its noise shows."""
     count = max(min(10 // runs, real.times.shape[1] // 200), 1)
     sides = [
@@ -181,14 +194,18 @@ def _cut(real: Outcome, made: Outcome, runs: int) -> list[tuple[Outcome, Outcome
 
 
 def _swapped(
-    stand_in: StandIn, model: Model, part: Part, streams: Streams, load: float
+    stand_in: Understudy, model: Model, part: Part, streams: Streams, load: float
 ) -> tuple[Outcome, float]:
-    options = {"features": stand_in._features, "findings": stand_in._findings}
-    return c.run_swapped(model, part, stand_in._plan(model), streams, load, **options)
+    plan, features, findings = (
+        stand_in.plan(model),
+        stand_in.features,
+        stand_in.findings,
+    )
+    return c.run_swapped(model, part, plan, streams, load, features, findings)
 
 
 def _seconds(
-    stand_in: StandIn, models: Sequence[Model], part: Part, seen: Sequence[Outcome]
+    stand_in: Understudy, models: Sequence[Model], part: Part, seen: Sequence[Outcome]
 ) -> Any:
     """Processor time for the original, the stand-in, and a stand-in that only waits."""
     idle, seconds = c.resampling_plan(seen), np.zeros(3)
@@ -204,6 +221,6 @@ def _seconds(
 
 def _verdict(rows: Sequence[dict[str, Any]]) -> list[str]:
     off = [f"{r['measure']} at {r['load']:g}" for r in c.doubtful(rows, TOLERATED, 1.5)]
-    return [
-        f"Off by more than {TOLERATED:.0%} and beyond chance: {', '.join(off)}."
-    ] * bool(off)
+    if not off:
+        return []
+    return [f"Off by more than {TOLERATED:.0%} and beyond chance: {', '.join(off)}."]

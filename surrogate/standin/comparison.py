@@ -12,16 +12,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from desim.core.errors import DesimWarning
 from desim.core.model import Model
 from desim.core.report import Report
 from desim.core.streams import Streams
-from desim.tracing.itinerary import DELAY
+from desim.tracing.itinerary import DELAY, Findings
 from desim.tracing.part import Part
 from desim.tracing.passages import Run
 from desim.tracing.recording import replication
 from desim.tracing.silence import silenced
-from desim.tracing.swapping import swapped
+from desim.tracing.swapping import Features, swapped
 from surrogate.standin.drawn import plain_bank
 from surrogate.standin.inside import Inside
 from surrogate.standin.plan import Plan, make_plan
@@ -32,10 +31,6 @@ if TYPE_CHECKING:
 Floats = NDArray[np.float64]
 MEAN, MEDIAN, TAIL = "mean stay", "median stay", "0.9 quantile"
 MEASURES = (MEAN, MEDIAN, TAIL, "autocorrelation", "throughput")
-
-
-class FidelityWarning(DesimWarning):
-    """A stand-in does not reproduce the passages that it was fitted to."""
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -57,7 +52,7 @@ class Comparison(Report):
         """Plain data, from which ``Comparison(**data)`` makes the report again."""
         return super().to_dict() | {"speed_up": self.speed_up, "ceiling": self.ceiling}
 
-    def plot(self, ax: Axes | None = None) -> Axes:
+    def plot(self, *, ax: Axes | None = None) -> Axes:
         """Draw the mean stay and its 0.9 quantile against the load, for both."""
         from desim.plots.standin import plot_comparison
 
@@ -79,24 +74,20 @@ class Outcome:
     ) -> Outcome:
         """What recorded runs of one replication came to."""
         times = np.hstack([np.zeros((2, 0)), *(run.times() for run in runs)])
-        return cls(
-            times, sum(run.end - run.passages[0].entered for run in runs), outputs or {}
-        )
+        length = sum(run.end - run.passages[0].entered for run in runs)
+        return cls(times, length, outputs or {})
 
     def measures(self) -> dict[str, float]:
         """Of the stays of those who left, and of each output; a path gives its mean."""
         stays = self.times[1] - self.times[0]
         stays = stays[~np.isnan(stays)]
-        values = [math.nan] * 4 + [
-            len(stays) / self.length if self.length else math.nan
-        ]
+        throughput = len(stays) / self.length if self.length else math.nan
+        values = [math.nan] * 4 + [throughput]
         if len(stays):
             values[:3] = stays.mean(), *np.quantile(stays, [0.5, 0.9])
-        if (
-            len(stays) > 3
-            and min(stays[1:].std(), stays[:-1].std()) > 1e-9 * stays.max()
-        ):
-            values[3] = np.corrcoef(stays[1:], stays[:-1])[0, 1]
+        later, earlier = stays[1:], stays[:-1]
+        if len(stays) > 3 and min(later.std(), earlier.std()) > 1e-9 * stays.max():
+            values[3] = np.corrcoef(later, earlier)[0, 1]
         outputs = {
             f"output {name}": float(np.mean(value)) if np.size(value) else math.nan
             for name, value in self.outputs.items()
@@ -113,9 +104,8 @@ def rows_of(
     real, made = ([pair[side].measures() for pair in pairs] for side in (0, 1))
     rows = []
     for name in dict.fromkeys(name for run in real for name in run):
-        a, b = (
-            np.array([run.get(name, np.nan) for run in runs]) for runs in (real, made)
-        )
+        a = np.array([run.get(name, np.nan) for run in real])
+        b = np.array([run.get(name, np.nan) for run in made])
         means = [_finite_mean(a), _finite_mean(b)]
         both = np.isfinite(a) & np.isfinite(b)
         gaps = b[both] - a[both]
@@ -123,15 +113,9 @@ def rows_of(
         noise = math.nan
         if len(gaps) > 1:
             noise = stdtrit(len(gaps) - 1, 0.975) * gaps.std(ddof=1) / len(gaps) ** 0.5
-        row = {
-            "load": load,
-            "measure": name,
-            "original": means[0],
-            "stand-in": means[1],
-        }
-        rows.append(
-            row | {"error": (means[1] - means[0]) / size, "noise": float(noise) / size}
-        )
+        row = {"load": load, "measure": name, "original": means[0]}
+        row |= {"stand-in": means[1], "error": (means[1] - means[0]) / size}
+        rows.append(row | {"noise": float(noise) / size})
     return rows
 
 
@@ -158,14 +142,15 @@ def run_swapped(
     plan: Plan,
     streams: Streams,
     load: float,
-    **options: Any,
+    features: Features = None,
+    findings: Findings | None = None,
 ) -> tuple[Outcome, float]:
     """One run with a plan in place of the part, and the processor time that it took."""
-    features, used = options.pop("features", None), list[Inside]()
+    used: list[Inside] = []
 
     def attach(env: Any) -> Inside:
         rng = streams["stand-in", str(part)]
-        used.append(Inside(env, plan, rng, log=[], **options))
+        used.append(Inside(env, plan, rng, findings=findings, log=[]))
         return used[-1]
 
     with (

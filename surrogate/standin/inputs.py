@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from desim.core.values import fingerprint
 from desim.tracing.itinerary import Passage, category, is_number, is_plain
 from desim.tracing.traits import FEATURE
-from surrogate.standin.step import LOG, ODDS, PLAIN
+from surrogate.standin.forward import LOG, ODDS, PLAIN
 
 Floats = NDArray[np.float64]
 

@@ -16,7 +16,7 @@ from desim.core.errors import warn
 from desim.tracing.itinerary import Findings, category, is_number
 from desim.tracing.traits import FEATURE, ITEM, trait
 from surrogate.standin import bank as b
-from surrogate.standin import step
+from surrogate.standin import forward, step
 from surrogate.standin.plan import Plan
 from surrogate.standin.queues import empty_state
 from surrogate.trust.domain import ExtrapolationWarning
@@ -100,7 +100,7 @@ class Inside:
         first, count = self._class(arguments) if self.bank.traits else self.first
         for row, name in self.read:
             value = trait(arguments, name)
-            self.inputs[row, step.VALUE] = value if is_number(value) else math.nan
+            self.inputs[row, forward.VALUE] = value if is_number(value) else math.nan
         slot, due = self.enter(now, first, count, self.chance(), *self.entering)
         entry = None
         if self.log is not None:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from desim.tracing.itinerary import DELAY, RELEASE, SEIZE
 from surrogate.standin import bank as b
-from surrogate.standin import step
+from surrogate.standin import forward, step
 from surrogate.standin.effects import Effects
 
 Floats = NDArray[np.float64]
@@ -91,7 +91,7 @@ def make_plan(
 
 def _outputs(inputs: Floats, hidden: Floats, last: Floats) -> Floats:
     outputs = np.empty(last.shape[1])
-    step.forward(inputs, hidden, last, outputs)
+    forward.forward(inputs, hidden, last, outputs)
     return outputs
 
 

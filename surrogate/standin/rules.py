@@ -31,6 +31,7 @@ from desim.tracing.traits import trait
 # ("stamp", b) and ("span", a, b) count steps back from the write; None is the entry.
 # ("waited",) is all time in queues. ("since", trait) and ("copy", trait) read a trait.
 Measure = tuple[Any, ...]
+BY_TRAIT = (("since",), ("copy",))  # how the measures that read a trait begin
 
 FEW_VALUES = 8  # a number that takes no more values than this is a category
 TESTED, TABLE = 120, 400  # writes that a measure is tested on; rows of a look-up

@@ -1,4 +1,4 @@
-"""The compiled step of a stand-in: its network, and the queues that it feeds.
+"""The compiled step of a stand-in: entities on their way through its queues.
 
 The network gives an entity an itinerary, and the entity then competes for servers
 with those already inside. SimPy is called only when something that it can observe may
@@ -12,7 +12,6 @@ outputs and ``clocks`` the time at each step, with a row for each slot.
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import numba
@@ -21,6 +20,7 @@ from numpy.typing import NDArray
 
 from desim.models.compiling import inlined, kernel, outlined
 from desim.tracing.itinerary import DELAY, LIMIT, QUIT, RELEASE, SEIZE
+from surrogate.standin import forward as f
 from surrogate.standin import queues as q
 
 Floats = NDArray[np.float64]
@@ -31,47 +31,8 @@ ROUNDING = 1e-13  # sums of the same delays differ by less than this share
 # The columns of a table of steps. An entity that was recorded giving up and now gets a
 # server, or the reverse, goes on like one of the donors in picks[OTHERS:][:CHOICES].
 KIND, STATION, OUTPUT, CALLS, OTHERS, CHOICES = range(6)
-# The columns of a table of inputs, and the sources that are not a station's count.
-SOURCE, VALUE, LINK, CENTRE, SPREAD, LOW, HIGH, SCALED = range(8)
-GIVEN, CROWD, CLOCK = -1, -2, -3
-PLAIN, LOG, ODDS = range(3)  # an input is taken as it is, or as a logarithm
 
 _COMPILED: dict[Any, Any] = {}
-
-
-@outlined
-def _forward(inputs: Floats, hidden: Floats, last: Floats, out: Floats) -> None:
-    size, width = len(inputs), len(hidden)
-    for i in range(size):
-        x = min(max(inputs[i, VALUE], inputs[i, LOW]), inputs[i, HIGH])
-        if inputs[i, LINK] != PLAIN:
-            x = math.log(x / (1 - x) if inputs[i, LINK] == ODDS else x)
-        x = (x - inputs[i, CENTRE]) / inputs[i, SPREAD]
-        inputs[i, SCALED] = x if math.isfinite(x + inputs[i, VALUE]) else 0.0
-    outputs = last.shape[1]
-    for o in range(outputs):
-        out[o] = last[width + size, o]
-    for h in range(width + size):
-        if h < width:
-            x = hidden[h, size]
-            for i in range(size):
-                x += hidden[h, i] * inputs[i, SCALED]
-            x /= math.sqrt(1 + x * x)
-        else:
-            x = inputs[h - width, SCALED]
-        for o in range(outputs):
-            out[o] += last[h, o] * x
-    for o in range(outputs):
-        out[o] = math.exp(min(out[o], 300.0))
-
-
-@kernel(allocates=False)
-def forward(inputs: Floats, hidden: Floats, last: Floats, out: Floats) -> None:
-    """Write the network's outputs, which are positive, into ``out``.
-
-    Shapes: ``inputs`` (i, 8), ``hidden`` (h, i + 1), ``last`` (h + i + 1, o).
-    """
-    _forward(inputs, hidden, last, out)
 
 
 def direct(function: Any, *arguments: Any) -> Any:
@@ -253,13 +214,13 @@ def enter(
     slot, weights = q.take_slot(s), scales[0]
     if len(scales) > 1:
         for i in range(len(inputs)):
-            source = int(inputs[i, SOURCE])
+            source = int(inputs[i, f.SOURCE])
             if source >= 0:
-                inputs[i, VALUE] = s[source].present
-            elif source != GIVEN:
-                inputs[i, VALUE] = now if source == CLOCK else s[0].inside
+                inputs[i, f.VALUE] = s[source].present
+            elif source != f.GIVEN:
+                inputs[i, f.VALUE] = now if source == f.CLOCK else s[0].inside
         weights = scales[slot]
-        _forward(inputs, hidden, last, weights)
+        f.evaluate(inputs, hidden, last, weights)
     total = 0.0
     for route in range(first, first + routes):
         total += weights[route]

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from desim.tracing.itinerary import is_number
-from surrogate.standin import step
+from surrogate.standin import forward
 from surrogate.standin.inputs import RAREST, Column
 
 Floats = NDArray[np.float64]
@@ -54,21 +54,21 @@ class Weights:
         table = np.zeros((len(self.inputs), 8))
         for row, each in zip(table, self.inputs, strict=True):
             source, name = each["source"], each["name"]
-            row[[step.SOURCE, step.CENTRE]] = step.GIVEN, each["centre"]
-            row[[step.SPREAD, step.LINK]] = each["spread"], each["link"]
+            row[[forward.SOURCE, forward.CENTRE]] = forward.GIVEN, each["centre"]
+            row[[forward.SPREAD, forward.LINK]] = each["spread"], each["link"]
             # A service time may go on growing with a parameter, but nothing is known
             # of a larger crowd or a later time, so those stop at what was seen.
-            row[step.LOW], row[step.HIGH] = each["low"], each["high"]
+            row[forward.LOW], row[forward.HIGH] = each["low"], each["high"]
             if source == "crowd":
-                row[step.SOURCE] = stations.index(name) if name else step.CROWD
+                row[forward.SOURCE] = stations.index(name) if name else forward.CROWD
             elif source == "clock":
-                row[step.SOURCE] = step.CLOCK
+                row[forward.SOURCE] = forward.CLOCK
             else:
-                row[step.LOW] = 1e-9 * each["low"] if each["link"] else -math.inf
-                row[step.HIGH] = math.inf
-                if each["link"] == step.ODDS:
-                    row[step.LOW], row[step.HIGH] = RAREST, 1 - RAREST
-                row[step.VALUE] = parameter_value(each, design)
+                row[forward.LOW] = 1e-9 * each["low"] if each["link"] else -math.inf
+                row[forward.HIGH] = math.inf
+                if each["link"] == forward.ODDS:
+                    row[forward.LOW], row[forward.HIGH] = RAREST, 1 - RAREST
+                row[forward.VALUE] = parameter_value(each, design)
         return table
 
 

@@ -18,7 +18,7 @@ from tests.standin.models import Clinic, assert_alike, erlang_stay, means, sourc
 def test_the_mean_stay_is_that_of_the_queues_at_any_load(clinic):
     stand_in, passages = clinic
     # The truth for the services that were recorded, so that their noise is left out.
-    whole = np.array([p.amounts for p in passages._each() if p.whole])
+    whole = np.array([p.amounts for p in passages._recording if p.whole])
     consult, nurse = whole[:, 1].mean(), whole[:, 4].mean()
     fast = desim.substitute(Clinic(), Clinic.treat, stand_in)
     for gap in (3.0, 1.0):

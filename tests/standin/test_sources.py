@@ -109,7 +109,9 @@ def test_dates_become_the_models_unit():
             "out": ["2024-03-01 09:30", ""],
         }
     )
-    passages = desim.Passages.from_frame(frame, "in", "out", unit="minutes")
+    passages = desim.Passages.from_frame(
+        frame, entered="in", left="out", unit="minutes"
+    )
     np.testing.assert_array_equal(passages.stays, [90, np.nan])
 
 

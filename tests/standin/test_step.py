@@ -5,7 +5,7 @@ import pytest
 import simpy
 
 from desim.tracing.itinerary import DELAY, RELEASE, SEIZE
-from surrogate.standin import step
+from surrogate.standin import forward
 from surrogate.standin.drawn import plain_bank
 from surrogate.standin.inputs import Column
 from surrogate.standin.inside import Inside
@@ -34,8 +34,8 @@ def test_the_compiled_network_equals_torch():
         weights = Weights.of(columns, *network.arrays())
     table, found = weights.table({}, []), np.empty_like(expected)
     for row, out in enumerate(found):
-        table[:, step.VALUE] = [column.values[row] for column in columns]
-        step.forward(table, weights.hidden, weights.last, out)
+        table[:, forward.VALUE] = [column.values[row] for column in columns]
+        forward.forward(table, weights.hidden, weights.last, out)
     np.testing.assert_allclose(found, expected, rtol=1e-12)
 
 

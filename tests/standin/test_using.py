@@ -25,7 +25,7 @@ def test_recording_leaves_the_run_and_simpy_as_they_were():
         dict(vars(simpy.Resource)),
     )
     passages = desim.record(SHORT, Clinic.treat, n=1, seed=1)
-    plain = SHORT.run(simpy.Environment(), passages._runs[0].streams)
+    plain = SHORT.run(simpy.Environment(), passages._recording.runs[0].streams)
     assert np.nanmean(passages.stays) == pytest.approx(plain["stay"])
     assert len(passages) - passages.censored == plain["served"]
     assert passages.to_frame()["stay"].count() == plain["served"]
@@ -38,7 +38,7 @@ def test_record_varies_the_rate_of_arrivals():
         Clinic(hours=500), Clinic.treat, n=2, seed=1, loads=[0.5, 1.4]
     )
     counts = passages.to_frame().groupby("load").size()
-    assert {len(each.shape) for each in passages._each() if each.whole} == {6}
+    assert {len(each.shape) for each in passages._recording if each.whole} == {6}
     assert counts[0.5] == pytest.approx(250, abs=4 * 250**0.5)
     assert counts[1.4] == pytest.approx(700, abs=4 * 700**0.5)
 
@@ -166,7 +166,7 @@ def test_the_report_and_the_file(tmp_path):
 )
 def test_a_file_keeps_rules_enums_and_reactions(model, target, tmp_path):
     stand_in = surrogate.StandIn.fit(desim.record(model, target, n=1, seed=1), seed=0)
-    stand_in._passages = None  # so that saving runs no report
+    stand_in._recording = None  # so that saving runs no report
     stand_in.save(tmp_path / "part.desim")
     loaded = surrogate.load(tmp_path / "part.desim")
     both = [desim.substitute(model, target, each) for each in (stand_in, loaded)]

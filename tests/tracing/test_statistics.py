@@ -149,7 +149,7 @@ def test_a_run_until_infinity_ends_at_its_last_event():
 
 
 def test_a_warm_up_that_outlasts_the_run_is_reported():
-    with pytest.warns(EmptyTraceWarning, match="warm-up"), desim.trace(50) as t:
+    with pytest.warns(EmptyTraceWarning, match="warm-up"), desim.trace(warm_up=50) as t:
         single_server(20)
     assert math.isnan(t.stations.loc["desk", "utilization"])
 
@@ -183,7 +183,7 @@ def test_time_averages_equal_those_of_looking_at_simpy(jobs, kind, servers, warm
             pass
 
     seen = []
-    with desim.trace(warm_up) as t:
+    with desim.trace(warm_up=warm_up) as t:
         env = simpy.Environment()
         desk = kind(env, servers)
         for each in jobs:
