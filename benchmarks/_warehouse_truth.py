@@ -48,11 +48,8 @@ def lane_mean(model: LaneWarehouse) -> float:
         met = np.where(right[:, None], drags[:, lane, ::-1], drags[:, lane])
         speeds = speed[:, None] - met.cumsum(axis=1)
         time += enters * ((lane + 2 - depth) / speed + (1 / speeds).sum(axis=1))
-        speed, depth, right = (
-            speeds[:, -1],
-            np.where(enters, lane + 1, depth),
-            right ^ enters,
-        )
+        speed, right = speeds[:, -1], right ^ enters
+        depth = np.where(enters, lane + 1, depth)
     return float(chances @ (time + (depth + right * (model.columns + 1)) / speed))
 
 

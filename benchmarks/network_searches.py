@@ -17,6 +17,7 @@ from benchmarks.harness import Figure, Skip, benchmark, cpu_timed
 from desim.models import ActivityNetwork
 from desim.optimize.evolution import evolve
 from desim.optimize.goal import Scores
+from desim.optimize.space import coded
 
 Cost = Callable[[Any], float]
 
@@ -62,10 +63,11 @@ def milp(quick: bool) -> Iterator[Figure]:
             seed=seed,
         )
         best = solve(space, net, cost=cost, method=surrogate.MILP())
-        every = space.every(10**4)
-        values = net.estimate([space.model(d) for d in every], "makespan").value
-        values += [cost(space.params(d)) for d in every]
-        same = best.params == space.params(every[values.argmin()])
+        rows = coded(space)
+        every = [rows.params(design) for design in rows.every(10**4)]
+        values = net.estimate([space.build(p) for p in every], "makespan").value
+        values += [cost(p) for p in every]
+        same = best.params == every[values.argmin()]
         agreed.append(
             same and math.isclose(best.notes["bound"], values.min(), rel_tol=1e-5)
         )
@@ -106,24 +108,24 @@ def by_optuna(space: desim.Space, cost: Cost, budget: int, n: int, seed: int) ->
     except ImportError:
         raise Skip("optuna is not installed") from None
     optuna.logging.set_verbosity(optuna.logging.ERROR)
-    simulator, designs = desim.Simulator(workers=1), []
+    simulator, designs, rows = desim.Simulator(workers=1), [], coded(space)
 
     def objective(trial: Any) -> float:
-        design = np.empty(space.width)
-        for j, (low, high) in enumerate(zip(space.low, space.high, strict=True)):
-            if not space.ordered[j]:
+        design = np.empty(rows.width)
+        for j, (low, high) in enumerate(zip(rows.low, rows.high, strict=True)):
+            if not rows.ordered[j]:
                 design[j] = trial.suggest_categorical(str(j), [0, 1])
-            elif space.discrete[j]:
+            elif rows.discrete[j]:
                 design[j] = trial.suggest_int(str(j), int(low), int(high))
             else:
                 design[j] = trial.suggest_float(str(j), low, high)
         designs.append(design)
-        found = simulator.estimate(space.model(design), "makespan", n=n, seed=seed)
-        return found.value + cost(space.params(design))
+        found = simulator.estimate(rows.model(design), "makespan", n=n, seed=seed)
+        return found.value + cost(rows.params(design))
 
     study = optuna.create_study(sampler=optuna.samplers.TPESampler(seed=seed))
     study.optimize(objective, n_trials=budget // n)
-    return space.params(designs[study.best_trial.number])
+    return rows.params(designs[study.best_trial.number])
 
 
 @benchmark("NTK-UCB against other searches")
@@ -180,17 +182,16 @@ def polished(
     space: desim.Space, cost: Cost, starts: list[Any], generations: int
 ) -> float:
     """The least exact objective that evolution reaches from some designs."""
+    rows = coded(space)
 
     def score(designs: Any) -> Scores:
-        values = np.array([true_value(space, cost, space.params(d)) for d in designs])
+        values = np.array([true_value(space, cost, rows.params(d)) for d in designs])
         none = np.empty((len(values), 0))
         return Scores(values, 0 * values, none, none, none)
 
-    designs, rng = (
-        np.array([space.design(each) for each in starts]),
-        np.random.default_rng(0),
-    )
+    designs = np.array([rows.design(each) for each in starts])
+    rng = np.random.default_rng(0)
     _, scores = evolve(
-        space, score, designs, rng, size=16, patience=10, generations=generations
+        rows, score, designs, rng, size=16, patience=10, generations=generations
     )
     return float(scores.value[0])

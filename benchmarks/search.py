@@ -120,10 +120,8 @@ def activity_network(quick: bool) -> Iterator[Figure]:
 
 def _best_known_placement(starts: int) -> float:
     """Steepest descent on the exact mean, by swaps of two bins and of two lanes."""
-    rng, mean = (
-        np.random.default_rng(0),
-        functools.cache(lambda items: lane_mean(LaneWarehouse(placement=items))),
-    )
+    rng = np.random.default_rng(0)
+    mean = functools.cache(lambda items: lane_mean(LaneWarehouse(placement=items)))
     swaps = [([a], [b]) for a in range(16) for b in range(a)]
     lanes = np.arange(16).reshape(4, 4).tolist()
     swaps += [(lanes[a], lanes[b]) for a in range(4) for b in range(a)]
@@ -137,10 +135,8 @@ def _best_known_placement(starts: int) -> float:
     for _ in range(starts):
         last, items = None, tuple(rng.permutation(16).tolist())
         while items != last:
-            last, items = (
-                items,
-                min([items, *(swapped(items, *s) for s in swaps)], key=mean),
-            )
+            last = items
+            items = min([last, *(swapped(last, *s) for s in swaps)], key=mean)
         found.append(mean(items))
     return min(found)
 
@@ -295,10 +291,8 @@ def break_even(quick: bool) -> Iterator[Figure]:
                 functools.partial(fitted.net.estimate, models, output)
             )
         exact = np.array([truth(model) for model in models[:40]])
-        error, query = (
-            np.mean(np.abs(found.value[:40] / exact - 1)),
-            seconds / len(models),
-        )
+        error = np.mean(np.abs(found.value[:40] / exact - 1))
+        query = seconds / len(models)
         paid = []
         for engine, n in (("simpy", 20 if output == "makespan" else 2), ("auto", 1000)):
             sample = functools.partial(
@@ -349,10 +343,8 @@ def selection(quick: bool) -> Iterator[Figure]:
     probability of a correct selection is 0.95, and there are 2,000 trials. OCBA
     promises nothing, and is given about as many runs as KN takes.
     """
-    space, trials = (
-        desim.Space(_System, number=desim.Integer(1, 5)),
-        20 if quick else 2000,
-    )
+    space = desim.Space(_System, number=desim.Integer(1, 5))
+    trials = 20 if quick else 2000
     methods = {Rinott(delta=0.5): 5000, KN(delta=0.5): 5000, OCBA(): 210}
     for method, runs in methods.items():
         options = {"method": method, "budget": runs, "confirm": False, "seed": 0}

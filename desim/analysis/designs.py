@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,9 +15,11 @@ from desim.core.intervals import Array
 from desim.core.model import Model
 from desim.core.streams import resolve_seed
 
-MAX_DESIGNS = 1_000_000
+if TYPE_CHECKING:
+    from desim.optimize.coded import CodedSpace
+    from desim.optimize.space import Space
 
-Space = Any  # a desim.Space; analysis does not import optimize
+MAX_DESIGNS = 1_000_000
 
 
 def factorial(
@@ -39,17 +41,15 @@ def factorial(
     [Shop(tills=1, hours=8), Shop(tills=1, hours=12)]
     """
     factors = {k: _levels(k, v) for k, v in merge_arguments(levels, more).items()}
-    build: Any = base.replace if isinstance(base, Model) else lambda p: base(**p)
+    source: Any = base
+    build = source.replace if isinstance(base, Model) else lambda p: source(**p)
     where = None
     if _is_space(base):
-        space: Any = base
-        for name in factors.keys() - space.variables.keys():
-            raise unknown_name("variable", name, space.variables)
-        factors = {
-            name: factors.get(name) or _corners(name, variable)
-            for name, variable in space.variables.items()
-        }
-        build, where = space.build, space.where
+        coders = coded(source).coders
+        for name in factors.keys() - coders.keys():
+            raise unknown_name("variable", name, coders)
+        factors = {k: factors.get(k) or _corners(k, c) for k, c in coders.items()}
+        build, where = source.build, source.where
     if not factors:
         raise ValueError("there are no factors; give some levels, like doctors=[1, 2]")
     if (count := math.prod(map(len, factors.values()))) > MAX_DESIGNS:
@@ -59,17 +59,20 @@ def factorial(
         )
     rows = itertools.product(*factors.values())
     chosen = (dict(zip(factors, row, strict=True)) for row in rows)
-    return [build(params) for params in chosen if where is None or where(params)]
+    models = [build(params) for params in chosen if where is None or where(params)]
+    if not models:
+        raise ValueError("no combination of the levels meets `where`; pass others")
+    return models
 
 
 def latin_hypercube(space: Space, n: int, *, seed: int | None = None) -> list[Model]:
     """``n`` models such that each variable falls once in each of ``n`` equal strata."""
     from scipy.stats import qmc
 
-    check_box(space, "a Latin hypercube")
+    box = coded_box(space, "a Latin hypercube")
     rng = np.random.default_rng(resolve_seed(seed))
-    unit = qmc.LatinHypercube(space.width, rng=rng).random(_count(n))
-    return [space.model(design) for design in designs_at(space, unit)]
+    unit = qmc.LatinHypercube(box.width, rng=rng).random(_count(n))
+    return [box.model(design) for design in box.from_unit(unit)]
 
 
 def sobol(space: Space, n: int, *, seed: int | None = None) -> list[Model]:
@@ -77,14 +80,13 @@ def sobol(space: Space, n: int, *, seed: int | None = None) -> list[Model]:
 
     They are most even when ``n`` is a power of 2. A larger ``n`` keeps the first ones.
     """
-    _check_space(space)
-    n, seed = _count(n), resolve_seed(seed)
+    whole, n, seed = coded(space), _count(n), resolve_seed(seed)
     size = n
     while size <= 2 * MAX_DESIGNS and size <= 4096 * n:
-        designs = designs_at(space, sobol_points(space.width, size, seed))
-        allowed = designs[space.allows(designs)]
+        designs = whole.from_unit(sobol_points(whole.width, size, seed))
+        allowed = designs[whole.allows(designs)]
         if len(allowed) >= n:
-            return [space.model(design) for design in allowed[:n]]
+            return [whole.model(design) for design in allowed[:n]]
         size *= 4
     raise ValueError("`where` rules out nearly all of the space; narrow the ranges")
 
@@ -97,29 +99,26 @@ def sobol_points(width: int, n: int, seed: int) -> Array:
     return engine.random_base2((n - 1).bit_length())[:n]
 
 
-def designs_at(space: Space, unit: Array) -> Array:
-    """The designs at points of the unit cube."""
-    parts = (v.from_unit(unit[:, space.columns[k]]) for k, v in space.variables.items())
-    return np.hstack(list(parts))
+def coded(space: Space) -> CodedSpace:
+    """A space as rows of numbers. Analysis knows its class by this hook alone."""
+    if not _is_space(space):
+        raise TypeError(f"space is {space!r:.80}; pass a desim.Space")
+    return space._coded()
 
 
-def check_box(space: Space, purpose: str) -> None:
-    """Refuse a space whose variables cannot vary independently."""
-    _check_space(space)
-    if space.where is not None:
+def coded_box(space: Space, purpose: str) -> CodedSpace:
+    """The same, but refuse a space whose variables cannot vary independently."""
+    box = coded(space)
+    if box.where is not None:
         raise ValueError(
             f"{purpose} needs variables that vary freely, but this space has `where`; "
             "choose ranges that need none, or use sobol() for a design"
         )
+    return box
 
 
 def _is_space(space: Any) -> bool:
-    return not isinstance(space, Model | type) and hasattr(space, "variables")
-
-
-def _check_space(space: Any) -> None:
-    if not _is_space(space):
-        raise TypeError(f"expected a desim.Space, not {space!r:.80}")
+    return hasattr(type(space), "_coded")
 
 
 def _count(n: int) -> int:
@@ -135,9 +134,9 @@ def _levels(name: str, levels: Any) -> list[Any]:
     return listed
 
 
-def _corners(name: str, variable: Any) -> list[Any]:
-    if hasattr(variable, "options"):
-        return list(variable.options)
-    if not hasattr(variable, "low"):
+def _corners(name: str, coder: Any) -> list[Any]:
+    if hasattr(coder, "options"):
+        return list(coder.options)
+    if not coder.ordered:
         raise ValueError(f"{name} has no natural levels; pass them, as {name}=[...]")
-    return [variable.value(code) for code in np.unique(variable.limits, axis=0)]
+    return [coder.decode(code) for code in np.unique(coder.limits, axis=0)]

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from desim.analysis.designs import Space, check_box, designs_at, sobol_points
+from desim.analysis.designs import coded_box, sobol_points
 from desim.analysis.drawing import extended, first_runs
 from desim.core.errors import fraction, whole_number
 from desim.core.estimate import Estimate
@@ -23,6 +23,9 @@ from desim.core.streams import derive_seed, resolve_seed
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from desim.optimize.coded import CodedSpace
+    from desim.optimize.space import Space
 
 RESAMPLES = 200
 
@@ -86,15 +89,13 @@ def sobol_indices(
     >>> found.total.value.round(1)
     array([0.9, 0.1])
     """
-    check_box(space, "a sensitivity analysis")
+    box = coded_box(space, "a sensitivity analysis")
     statistic, seed = as_statistic(statistic), resolve_seed(seed)
     points, n = whole_number("points", points, least=8), whole_number("n", n, least=1)
     tails = (1 + np.array([-1, 1]) * fraction("level", level)) / 2
-    designs, which = np.unique(
-        _designs(space, points, seed), axis=0, return_inverse=True
-    )
+    designs, which = np.unique(_designs(box, points, seed), axis=0, return_inverse=True)
     which = which.reshape(-1, points)
-    models = [space.model(design) for design in designs]
+    models = [box.model(design) for design in designs]
     if samples := first_runs(evaluator, models, [statistic], seed, common=True):
         samples = extended(samples, evaluator, n)
         values = statistic.of(samples).value
@@ -119,10 +120,10 @@ def sobol_indices(
     return Sensitivity(statistic, list(space.variables), both[0], both[1])
 
 
-def _designs(space: Space, points: int, seed: int) -> Array:
+def _designs(space: CodedSpace, points: int, seed: int) -> Array:
     """Two sets of designs, A and B, then A with each variable in turn from B."""
     halves = np.hsplit(sobol_points(2 * space.width, points, seed), 2)
-    a, b = (designs_at(space, half) for half in halves)
+    a, b = map(space.from_unit, halves)
     sets = [a, b]
     for columns in space.columns.values():
         sets.append(a.copy())

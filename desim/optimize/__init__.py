@@ -8,16 +8,14 @@ if TYPE_CHECKING:
     from desim.optimize.annealing import Annealing
     from desim.optimize.approximation import SPSA, KieferWolfowitz, RobbinsMonro
     from desim.optimize.auto import Auto
-    from desim.optimize.budget import Exhausted
     from desim.optimize.compass import COMPASS
+    from desim.optimize.custom import Search
     from desim.optimize.evolution import Evolution
     from desim.optimize.gradient_descent import GradientDescent
     from desim.optimize.hmcts import HMCTS
     from desim.optimize.kn import KN
     from desim.optimize.local_search import LocalSearch
-    from desim.optimize.method import Method
     from desim.optimize.ocba import OCBA
-    from desim.optimize.problem import Problem
     from desim.optimize.random_search import RandomSearch
     from desim.optimize.result import NoGuaranteeWarning, Result
     from desim.optimize.rinott import Rinott
@@ -33,18 +31,16 @@ __all__ = [
     "Annealing",
     "Auto",
     "Evolution",
-    "Exhausted",
     "GradientDescent",
     "KieferWolfowitz",
     "LocalSearch",
-    "Method",
     "NoGuaranteeWarning",
-    "Problem",
     "RandomSearch",
     "Result",
     "Rinott",
     "RobbinsMonro",
     "SampleAverage",
+    "Search",
     "TrustRegion",
 ]
 
@@ -54,16 +50,14 @@ __getattr__, __dir__ = lazy_exports(
         "annealing": ["Annealing"],
         "approximation": ["SPSA", "KieferWolfowitz", "RobbinsMonro"],
         "auto": ["Auto"],
-        "budget": ["Exhausted"],
         "compass": ["COMPASS"],
+        "custom": ["Search"],
         "evolution": ["Evolution"],
         "gradient_descent": ["GradientDescent"],
         "hmcts": ["HMCTS"],
         "kn": ["KN"],
         "local_search": ["LocalSearch"],
-        "method": ["Method"],
         "ocba": ["OCBA"],
-        "problem": ["Problem"],
         "random_search": ["RandomSearch"],
         "result": ["NoGuaranteeWarning", "Result"],
         "rinott": ["Rinott"],

@@ -31,7 +31,7 @@ class Annealing(Method):
     def __post_init__(self) -> None:
         whole_number("chains", self.chains, least=1)
 
-    def search(self, problem: Problem) -> None:
+    def _search(self, problem: Problem) -> None:
         space, rng = problem.space, problem.rng
         chains = int(np.clip(problem.left // problem.runs // 200, 1, self.chains))
         designs = problem.initial(4 * chains)

@@ -4,18 +4,19 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
 from desim.core.errors import Unsupported, whole_number
+from desim.core.intervals import Array
 from desim.optimize import gradients
 from desim.optimize.budget import Exhausted
+from desim.optimize.coded import Params
 from desim.optimize.method import Method
 from desim.optimize.plan import least_runs
 from desim.optimize.problem import Problem
-from desim.optimize.space import Params
-from desim.optimize.variables import Array, Real
+from desim.optimize.variables import Real
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -34,16 +35,16 @@ class Approximation(Method):
     steps: int = 500
     gain: float = 0.1
 
-    handles = (Real,)
-    takes_constraints: ClassVar[bool] = False
-    selects: ClassVar[bool] = True
+    _handles = (Real,)
+    _takes_constraints = False
+    _selects = True
 
     def __post_init__(self) -> None:
         whole_number("steps", self.steps, least=1)
         if not 0 < self.gain <= 1:
             raise ValueError(f"gain is {self.gain!r}; it must lie between 0 and 1")
 
-    def search(self, problem: Problem) -> None:
+    def _search(self, problem: Problem) -> None:
         design, d = _start(problem), int(problem.space.continuous.sum())
         if not d:
             return
@@ -105,8 +106,8 @@ class RobbinsMonro(Approximation):
 
     gradient: Callable[[Params, np.random.Generator], Any] | None = None
 
-    def check(self, problem: Problem) -> None:
-        super().check(problem)
+    def _check(self, problem: Problem) -> None:
+        super()._check(problem)
         if self.gradient is None and not gradients.has_autograd(problem):
             raise Unsupported(
                 f"{type(problem.evaluator).__name__} has no gradient; pass "

@@ -4,6 +4,10 @@ from __future__ import annotations
 
 import dataclasses
 
+from desim.optimize.coded import CodedSpace
+from desim.optimize.coders import (
+    PermutationCoder,
+)
 from desim.optimize.evolution import Evolution
 from desim.optimize.gradient_descent import GradientDescent
 from desim.optimize.gradients import has_autograd
@@ -14,9 +18,7 @@ from desim.optimize.problem import Problem
 from desim.optimize.race import race, shortlist
 from desim.optimize.sample_average import SampleAverage
 from desim.optimize.simulated import SimulatedProblem
-from desim.optimize.space import Space
 from desim.optimize.trust_region import TrustRegion
-from desim.optimize.variables import Permutation
 
 MOST_LISTED = 5_000
 WIDEST_MODEL = 60  # more variables than this are too many for a Gaussian process
@@ -32,9 +34,9 @@ class Auto(Method):
     with gradients for the real variables.
     """
 
-    selects = True
+    _selects = True
 
-    def search(self, problem: Problem) -> None:
+    def _search(self, problem: Problem) -> None:
         if isinstance(problem, SimulatedProblem):
             _simulated(problem)
         else:
@@ -53,17 +55,17 @@ def _simulated(problem: SimulatedProblem) -> None:
     elif space.width > WIDEST_MODEL or _is_combinatorial(space, affordable):
         problem.notes["search"] = "SampleAverage, then a race"
         with problem.budget.stage(0.6 if problem.goal.constraints else 0.85):
-            SampleAverage().search(problem)
+            SampleAverage()._search(problem)
         race(problem, shortlist(problem, 10))
     else:
         problem.notes["search"] = "TrustRegion"
-        TrustRegion().search(problem)
+        TrustRegion()._search(problem)
 
 
-def _is_combinatorial(space: Space, affordable: int) -> bool:
+def _is_combinatorial(space: CodedSpace, affordable: int) -> bool:
     """Whether a structure is too large to model, and the runs enough to explore it."""
     unordered = int((space.free & ~space.ordered).sum())
-    orders = [v for v in space.variables.values() if isinstance(v, Permutation)]
+    orders = [v for v in space.coders.values() if isinstance(v, PermutationCoder)]
     large = unordered > 20 or any(order.width > 5 for order in orders)
     return large and affordable > 25 * unordered
 
@@ -81,8 +83,8 @@ def _predicted(problem: Problem) -> None:
     if real and smooth and not space.discrete.any():
         problem.notes["search"] = "GradientDescent, then Evolution"
         with problem.budget.stage(0.3):
-            GradientDescent(starts=4, steps=30).search(problem)
+            GradientDescent(starts=4, steps=30)._search(problem)
     with problem.budget.stage(0.85 if real else 1.0):
-        Evolution(restarts=1 if real else 2).search(problem)
+        Evolution(restarts=1 if real else 2)._search(problem)
     if problem.best is not None:
         polish(space, problem.evaluate, problem.best)

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
+from desim.core.intervals import Array
+from desim.optimize.coded import CodedSpace
+from desim.optimize.coders import (
+    ChoiceCoder,
+)
 from desim.optimize.filling import distinct
 from desim.optimize.moves import neighbours, pull_back
-from desim.optimize.space import Space
-from desim.optimize.variables import Array, Choice
 
 SIGNAL = 1.0  # what the box should show along an axis, in errors of one comparison
 
@@ -22,14 +25,14 @@ class Box:
         radius: The half-width along each column that has an order.
     """
 
-    def __init__(self, space: Space) -> None:
+    def __init__(self, space: CodedSpace) -> None:
         self.space = space
         self.centre = (space.low + space.high) / 2
         self.radius = np.ones(space.width)
         self._spans = np.where(space.free, space.high - space.low, 1.0)
         amounts = space.ordered & (space.low >= 0)
-        for name, variable in space.variables.items():
-            amounts[space.columns[name]] &= not isinstance(variable, Choice)
+        for name, coder in space.coders.items():
+            amounts[space.columns[name]] &= not isinstance(coder, ChoiceCoder)
         self._bend = np.where(
             amounts, 1 / (np.abs(space.low) / self._spans + 0.1), 1e-3
         )
@@ -50,9 +53,9 @@ class Box:
         return np.concatenate(
             [
                 np.minimum(self.radius[self.space.columns[name]], 0.5)
-                if variable.ordered
-                else np.full(variable.features(variable.limits).shape[1], 0.7)
-                for name, variable in self.space.variables.items()
+                if coder.ordered
+                else np.full(coder.feature_width, 0.7)
+                for name, coder in self.space.coders.items()
             ]
         )
 

@@ -9,10 +9,12 @@ import math
 import numpy as np
 
 from desim.core.errors import Unsupported, whole_number
+from desim.core.intervals import Array
+from desim.optimize.coders import ChoiceCoder
 from desim.optimize.filling import distinct
 from desim.optimize.method import Method
 from desim.optimize.problem import Problem
-from desim.optimize.variables import Array, Choice, Integer, Subset
+from desim.optimize.variables import Choice, Integer, Subset
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -28,25 +30,21 @@ class COMPASS(Method):
 
     samples: int = 5
 
-    handles = (Integer, Choice, Subset)
+    _handles = (Integer, Choice, Subset)
 
     def __post_init__(self) -> None:
         whole_number("samples", self.samples, least=1)
 
-    def check(self, problem: Problem) -> None:
-        super().check(problem)
-        for name, variable in problem.space.variables.items():
-            if (
-                isinstance(variable, Choice)
-                and not variable.ordered
-                and variable.count > 2
-            ):
+    def _check(self, problem: Problem) -> None:
+        super()._check(problem)
+        for name, coder in problem.space.coders.items():
+            if isinstance(coder, ChoiceCoder) and not coder.ordered and coder.count > 2:
                 raise Unsupported(
                     f"COMPASS needs distances, but the options of {name!r} have no "
                     'order; use method="auto"'
                 )
 
-    def search(self, problem: Problem) -> None:
+    def _search(self, problem: Problem) -> None:
         visited = active = distinct(problem.initial(2 * self.samples))
         n, idle = max(problem.runs // 2, 2), 0
         for turn in itertools.count(1):

@@ -8,13 +8,13 @@ from collections.abc import Callable
 import numpy as np
 
 from desim.core.errors import whole_number
+from desim.core.intervals import Array
+from desim.optimize.coded import CodedSpace
 from desim.optimize.filling import distinct
 from desim.optimize.goal import Scores
 from desim.optimize.method import Method
 from desim.optimize.moves import neighbours
 from desim.optimize.problem import Problem
-from desim.optimize.space import Space
-from desim.optimize.variables import Array
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -36,7 +36,7 @@ class Evolution(Method):
         whole_number("population", self.population, least=2)
         whole_number("restarts", self.restarts)
 
-    def search(self, problem: Problem) -> None:
+    def _search(self, problem: Problem) -> None:
         affordable = problem.left // problem.runs
         size = int(np.clip(affordable // 60, min(4, self.population), self.population))
         count = int(np.clip(affordable // 8, 2, 8 * size))
@@ -59,7 +59,7 @@ class Evolution(Method):
 
 
 def evolve(
-    space: Space,
+    space: CodedSpace,
     score: Callable[[Array], Scores],
     designs: Array,
     rng: np.random.Generator,
@@ -98,7 +98,7 @@ def _gains(new: Scores, old: Scores, tolerance: float) -> bool:
 
 
 def _breed(
-    space: Space,
+    space: CodedSpace,
     ranked: Array,
     count: int,
     rng: np.random.Generator,

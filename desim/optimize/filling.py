@@ -7,18 +7,19 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from desim.core.intervals import Array
+from desim.optimize.coders import SubsetCoder
 from desim.optimize.moves import neighbours
-from desim.optimize.variables import Array, Subset
 
 if TYPE_CHECKING:
-    from desim.optimize.space import Space
+    from desim.optimize.coded import CodedSpace
 
 TRIES = 30_000  # before a ``where`` is taken to allow nothing
 WALK = 25  # steps that part a design from the one that it is made from
 
 
 def fill(
-    space: Space, n: int, rng: np.random.Generator, known: Array | None = None
+    space: CodedSpace, n: int, rng: np.random.Generator, known: Array | None = None
 ) -> Array:
     """``n`` allowed designs, all different if that many can be found.
 
@@ -41,7 +42,7 @@ def distinct(designs: Array) -> Array:
 
 
 def _search(
-    space: Space, n: int, rng: np.random.Generator, known: Array | None
+    space: CodedSpace, n: int, rng: np.random.Generator, known: Array | None
 ) -> Array:
     found, tried = np.empty((0, space.width)), 0
     while len(found) < n and tried < max(TRIES, 20 * n):
@@ -76,13 +77,13 @@ def _even(n: int, width: int, rng: np.random.Generator) -> Array:
     return (points.argsort(axis=0).argsort(axis=0) + rng.random((n, width))) / n
 
 
-def _from_unit(space: Space, unit: Array, rng: np.random.Generator) -> Array:
+def _from_unit(space: CodedSpace, unit: Array, rng: np.random.Generator) -> Array:
     parts = []
-    for name, variable in space.variables.items():
+    for name, coder in space.coders.items():
         part = unit[:, space.columns[name]]
-        if isinstance(variable, Subset):
+        if isinstance(coder, SubsetCoder):
             # Fair coins alone would only ever give about half of the items.
             parts.append((part > rng.random((len(part), 1))).astype(float))
         else:
-            parts.append(variable.from_unit(part))
+            parts.append(coder.from_unit(part))
     return np.hstack(parts)

@@ -11,9 +11,9 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from desim.core.intervals import Array
 from desim.core.statistics import Constraint, Statistic, as_statistic
-from desim.optimize.space import Params
-from desim.optimize.variables import Array
+from desim.optimize.coded import Params
 
 
 class Goal:

@@ -8,11 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from desim.core.errors import whole_number
+from desim.core.intervals import Array
 from desim.optimize import gradients
 from desim.optimize.method import Method
 from desim.optimize.plan import least_runs
 from desim.optimize.problem import Problem
-from desim.optimize.variables import Array, Real
+from desim.optimize.variables import Real
 
 STIFFNESS = 12.0  # of the pull back to a bound, for each unit of distance past it
 
@@ -32,14 +33,14 @@ class GradientDescent(Method):
     starts: int = 8
     steps: int | None = None
 
-    handles = (Real,)
+    _handles = (Real,)
 
     def __post_init__(self) -> None:
         whole_number("starts", self.starts, least=1)
         if self.steps is not None:
             whole_number("steps", self.steps, least=3)
 
-    def search(self, problem: Problem) -> None:
+    def _search(self, problem: Problem) -> None:
         least = 2 * least_runs(problem.goal) if problem.noisy else 1
         steps = self.steps or (45 if gradients.has_autograd(problem) else 450)
         starts = int(np.clip(problem.left // (3 * least * steps), 1, self.starts))

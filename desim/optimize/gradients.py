@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from desim.core.intervals import Array
 from desim.optimize.budget import Exhausted
 from desim.optimize.goal import Scores
 from desim.optimize.moves import pull_back
 from desim.optimize.observations import summary
 from desim.optimize.problem import Problem
-from desim.optimize.variables import Array
 
 NUDGE = 1e-4  # of a variable's range
 

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from desim.core.intervals import Array
 from desim.optimize.budget import Budget
+from desim.optimize.coded import CodedSpace
 from desim.optimize.goal import Goal, Scores
-from desim.optimize.space import Space
-from desim.optimize.variables import Array
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 class History:
     """Every score that a search saw, in order, and who was in the lead."""
 
-    def __init__(self, space: Space, goal: Goal) -> None:
+    def __init__(self, space: CodedSpace, goal: Goal) -> None:
         self._space, self._goal = space, goal
         self._designs: list[Array] = []
         self._scores: list[Scores] = []

@@ -40,7 +40,7 @@ class HMCTS(Method):
         whole_number("batch", self.batch, least=1)
         whole_number("steps", self.steps, least=1)
 
-    def search(self, problem: Problem) -> None:
+    def _search(self, problem: Problem) -> None:
         size = int(
             np.clip(problem.left // problem.runs // 50, min(2, self.batch), self.batch)
         )

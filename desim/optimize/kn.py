@@ -6,9 +6,8 @@ import dataclasses
 
 import numpy as np
 
-from desim.optimize.problem import Problem
-from desim.optimize.selection import IndifferenceZone, new_values
-from desim.optimize.variables import Array
+from desim.core.intervals import Array
+from desim.optimize.selection import IndifferenceZone, Tally
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -19,10 +18,11 @@ class KN(IndifferenceZone):
     and Nelson 2001).
     """
 
-    def _select(self, problem: Problem, designs: Array, first: int) -> None:
+    def _select(self, tally: Tally, designs: Array, first: int) -> None:
+        problem = tally.problem
         count, failed = len(designs), len(problem.failures)
         self._begin(problem)
-        designs, values = self._first_stage(problem, designs, first, common=True)
+        designs, values = tally.begin(designs, first, common=True)
         delta, sums, n = self._delta(values), values.sum(axis=1), first
         odds = 2 * (1 - self.level) / (count - 1)
         h_squared = (odds ** (-2 / (first - 1)) - 1) * (first - 1)
@@ -31,7 +31,7 @@ class KN(IndifferenceZone):
         reach = h_squared * (variances + variances[:, None] - 2 * covariance) / delta
         while True:
             allowance = np.maximum(reach - delta * n, 0) / 2
-            alive = (sums[:, None] - sums <= allowance).all(axis=1)
+            alive = (sums[:, None] <= sums + allowance).all(axis=1)
             designs, sums, reach = designs[alive], sums[alive], reach[alive][:, alive]
             problem.recommend(designs[sums.argmin()])
             if len(designs) == 1 or delta * n >= reach.max():
@@ -39,6 +39,8 @@ class KN(IndifferenceZone):
                 return
             # Looking less often than after every run keeps the guarantee.
             more = max(1, min(n // 8, problem.left // len(designs)))
-            later = new_values(problem, designs, more).sum(axis=1)
-            sums = sums + np.where(np.isinf(later), sums / n * more, later)
+            sums = tally.extend(designs, more, common=True).sum(axis=1)
+            if np.isinf(sums).all():  # by now most runs of each have failed
+                problem.notes["guarantee"] = "some runs failed"
+                return
             n += more

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy import linalg, optimize
 from scipy.spatial.distance import cdist
 
-from desim.optimize.variables import Array
+from desim.core.intervals import Array
 
 # Priors of the log variances, for outputs of variance 1: the joint and the additive part
 # of the mean surface; the same of a block's own surface; its offset; and white noise.

@@ -28,7 +28,7 @@ class LocalSearch(Method):
     def __post_init__(self) -> None:
         whole_number("batch", self.batch, least=1)
 
-    def search(self, problem: Problem) -> None:
+    def _search(self, problem: Problem) -> None:
         space, rng = problem.space, problem.rng
         size = int(np.clip(problem.left // problem.runs // 60, 1, self.batch))
         designs = problem.initial(2 * size)

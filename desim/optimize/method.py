@@ -19,20 +19,19 @@ EVERY_KIND = (Real, Integer, Choice, Subset, Permutation)
 
 
 class Method:
-    """A way to search. Subclass it, declare what it handles and write ``search``.
+    """A way to search. A subclass declares what it handles and writes ``_search``."""
 
-    Attributes:
-        handles: The kinds of variable that it can search.
-        takes_constraints: Whether it honours constraints on outputs.
-        selects: Whether its answer already allows for noise. If not, a search on a
-            simulator ends with a race among the best designs that it saw.
-    """
+    _handles: ClassVar[tuple[type[Variable], ...]] = EVERY_KIND
+    _takes_constraints: ClassVar[bool] = True
+    # Whether its answer already allows for noise. If not, a search on a simulator ends
+    # with a race among the best designs that it saw.
+    _selects: ClassVar[bool] = False
 
-    handles: ClassVar[tuple[type[Variable], ...]] = EVERY_KIND
-    takes_constraints: ClassVar[bool] = True
-    selects: ClassVar[bool] = False
+    @property
+    def _name(self) -> str:
+        return type(self).__name__
 
-    def search(self, problem: Problem) -> None:
+    def _search(self, problem: Problem) -> None:
         """Score designs until done, or until ``problem`` raises ``Exhausted``.
 
         The answer is ``problem.best``: the best design that ``problem.evaluate`` saw,
@@ -40,16 +39,19 @@ class Method:
         """
         raise NotImplementedError
 
-    def check(self, problem: Problem) -> None:
+    def _check(self, problem: Problem) -> None:
         """Raise ``Unsupported`` for a problem that this method cannot solve."""
-        name = type(self).__name__
-        if problem.goal.constraints and not self.takes_constraints:
+        name = self._name
+        if problem.goal.constraints and not self._takes_constraints:
             raise Unsupported(
                 f'{name} cannot take constraints on outputs; use method="auto"'
             )
         for key, variable in problem.space.variables.items():
-            if not isinstance(variable, self.handles) and variable.count > 1:
-                kinds = ", ".join(kind.__name__ for kind in self.handles)
+            if (
+                not isinstance(variable, self._handles)
+                and problem.space.coders[key].count > 1
+            ):
+                kinds = ", ".join(kind.__name__ for kind in self._handles)
                 raise Unsupported(
                     f"{name} searches {kinds} variables, but {key!r} is "
                     f'{type(variable).__name__}; use method="auto"'

@@ -7,16 +7,21 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from desim.optimize.variables import Array, Permutation, Subset, Variable
+from desim.core.intervals import Array
+from desim.optimize.coders import (
+    Coder,
+    PermutationCoder,
+    SubsetCoder,
+)
 
 if TYPE_CHECKING:
-    from desim.optimize.space import Space
+    from desim.optimize.coded import CodedSpace
 
 TRIES = 20
 
 
 def neighbours(
-    space: Space,
+    space: CodedSpace,
     designs: Array,
     rng: np.random.Generator,
     *,
@@ -33,19 +38,19 @@ def neighbours(
     if not len(free):
         return result
     owners = [
-        (variable, space.columns[name])
-        for name, variable in space.variables.items()
-        for _ in range(variable.width)
+        (coder, space.columns[name])
+        for name, coder in space.coders.items()
+        for _ in range(coder.width)
     ]
     waiting = np.arange(len(designs))
     for _ in range(TRIES):
         moved = designs[waiting]
         for design, column in zip(moved, rng.choice(free, len(moved)), strict=True):
-            variable, columns = owners[column]
-            if variable.ordered:
+            coder, columns = owners[column]
+            if coder.ordered:
                 _shift(space, design, column, step, rng)
             else:
-                _rearrange(variable, design[columns], column - columns.start, rng)
+                _rearrange(coder, design[columns], column - columns.start, rng)
         moved = np.where(among, space.snap(moved), designs[waiting])
         good = (moved != designs[waiting]).any(axis=1)
         good[good] = space.allows(moved[good])
@@ -56,7 +61,7 @@ def neighbours(
     return result
 
 
-def pull_back(space: Space, origins: Array, targets: Array) -> Array:
+def pull_back(space: CodedSpace, origins: Array, targets: Array) -> Array:
     """The targets, moved back towards their allowed origins until ``where`` holds."""
     result = space.snap(targets)
     for i in np.flatnonzero(~space.allows(result)):
@@ -72,7 +77,7 @@ def pull_back(space: Space, origins: Array, targets: Array) -> Array:
 
 
 def _shift(
-    space: Space, design: Array, column: int, step: float, rng: np.random.Generator
+    space: CodedSpace, design: Array, column: int, step: float, rng: np.random.Generator
 ) -> None:
     """Change a number, at times against another: limits on totals need such trades."""
     size = step * (space.high[column] - space.low[column]) * rng.standard_normal()
@@ -89,11 +94,9 @@ def _shift(
             design[other] -= size * spans[other] / spans[column] * rng.uniform(0, 2)
 
 
-def _rearrange(
-    variable: Variable, code: Array, i: int, rng: np.random.Generator
-) -> None:
+def _rearrange(coder: Coder, code: Array, i: int, rng: np.random.Generator) -> None:
     kind = rng.random()
-    if isinstance(variable, Permutation):
+    if isinstance(coder, PermutationCoder):
         j = (i + int(rng.integers(1, len(code)))) % len(code)
         span = slice(min(i, j), max(i, j) + 1)
         if kind < 0.7:
@@ -102,11 +105,11 @@ def _rearrange(
             code[span] = np.roll(code[span], 1 if i > j else -1)
         else:
             code[span] = code[span][::-1].copy()
-    elif isinstance(variable, Subset):
+    elif isinstance(coder, SubsetCoder):
         others = np.flatnonzero(code != code[i])
         if kind < 0.4 and len(others):  # an exchange keeps the size
             code[others[rng.integers(len(others))]] = code[i]
         code[i] = 1 - code[i]
     else:
-        count = int(variable.count)
+        count = int(coder.count)
         code[i] = (code[i] + rng.integers(1, count)) % count

@@ -7,6 +7,7 @@ from typing import Any
 
 import desim.optimize
 from desim.core.errors import unknown_name
+from desim.optimize.custom import Custom
 from desim.optimize.method import Method
 
 NAMES = {
@@ -30,7 +31,7 @@ NAMES = {
 
 
 def as_method(method: Any) -> Method:
-    """The method that a name, a class or an object stands for."""
+    """The method that a name, a class, an object or a function stands for."""
     if isinstance(method, str):
         spellings = {_letters(key): name for key, name in NAMES.items()}
         spellings |= {_letters(name): name for name in NAMES.values()}
@@ -40,9 +41,12 @@ def as_method(method: Any) -> Method:
         method = getattr(desim.optimize, spellings[_letters(method)])
     if isinstance(method, type) and issubclass(method, Method):
         method = method()
+    if callable(method) and not isinstance(method, type):
+        method = Custom(method)
     if not isinstance(method, Method):
         raise TypeError(
-            f"method is {method!r}; pass a name like 'auto', or a desim.optimize.Method"
+            f"method is {method!r}; pass a name like 'auto', an object from "
+            "desim.optimize, or a function of a desim.optimize.Search"
         )
     return method
 

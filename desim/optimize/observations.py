@@ -8,12 +8,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from desim.core.intervals import moments
+from desim.core.intervals import Array, moments
 from desim.core.samples import Samples
 from desim.core.statistics import Probability, Quantile, Statistic, Variance
-from desim.optimize.variables import Array
 
 Runs = Array | list[Array | None]  # numbers, NaN if failed; or paths, None if failed
+Outputs = dict[str, Runs]  # one design's runs, by output
 
 
 def runs_of(samples: Samples, output: str) -> list[Runs]:
@@ -32,10 +32,15 @@ def runs_of(samples: Samples, output: str) -> list[Runs]:
     return [[path(i, j) for j in range(n)] for i, n in enumerate(samples.counts)]
 
 
-def joined(earlier: Runs, later: Runs) -> Runs:
-    """Two stretches of runs as one. A stretch that all failed has no paths to show."""
+def joined(earlier: Outputs, later: Outputs) -> Outputs:
+    """Two stretches of a design's runs as one. The first may be empty."""
+    return {k: _joined(earlier[k], v) for k, v in later.items()} if earlier else later
+
+
+def _joined(earlier: Runs, later: Runs) -> Runs:
     if isinstance(earlier, np.ndarray) and isinstance(later, np.ndarray):
         return np.concatenate([earlier, later])
+    # A stretch that all failed has no paths to show.
     return [run if isinstance(run, np.ndarray) else None for run in (*earlier, *later)]
 
 

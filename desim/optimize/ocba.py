@@ -6,9 +6,8 @@ import dataclasses
 
 import numpy as np
 
-from desim.optimize.problem import Problem
-from desim.optimize.selection import Selection, new_values
-from desim.optimize.variables import Array
+from desim.core.intervals import Array
+from desim.optimize.selection import Selection, Tally
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -21,9 +20,10 @@ class OCBA(Selection):
 
     initial: int = 10
 
-    def _select(self, problem: Problem, designs: Array, first: int) -> None:
+    def _select(self, tally: Tally, designs: Array, first: int) -> None:
+        problem = tally.problem
         problem.notes["guarantee"] = "none; Rinott and KN give one"
-        designs, values = self._first_stage(problem, designs, first, common=False)
+        designs, values = tally.begin(designs, first, common=False)
         runs = list(values)
         while problem.left and len(designs) > 1:
             counts = np.array([len(each) for each in runs])
@@ -33,9 +33,10 @@ class OCBA(Selection):
             short = np.maximum(shares * (counts.sum() + step) - counts, 0)
             more = np.diff(np.round(np.cumsum([0, *short]) / short.sum() * step))
             for i in np.flatnonzero(more):
-                later = new_values(problem, designs[[i]], int(more[i]), common=False)[0]
-                runs[i] = np.append(runs[i], np.where(np.isinf(later), means[i], later))
+                runs[i] = tally.extend(designs[[i]], int(more[i]), common=False)[0]
             problem.recommend(designs[np.argmin([each.mean() for each in runs])])
+            ran = [i for i, each in enumerate(runs) if np.isfinite(each).all()]
+            designs, runs = designs[ran], [runs[i] for i in ran]
 
 
 def _shares(means: Array, variances: Array) -> Array:

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from desim.core.intervals import Array
 from desim.optimize.goal import Scores
-from desim.optimize.variables import Array
 
 
 class Penalty:

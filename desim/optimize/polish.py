@@ -9,16 +9,16 @@ from collections.abc import Callable
 import numpy as np
 from scipy import optimize
 
+from desim.core.intervals import Array
+from desim.optimize.coded import CodedSpace
 from desim.optimize.goal import Scores
 from desim.optimize.moves import pull_back
-from desim.optimize.space import Space
-from desim.optimize.variables import Array
 
 NUDGE = 1e-3  # of the box; wide enough for a network in single precision
 
 
 def polish(
-    space: Space,
+    space: CodedSpace,
     score: Callable[[Array], Scores],
     design: Array,
     *,

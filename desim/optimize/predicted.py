@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from desim.core.errors import SimulationError
+from desim.core.intervals import Array
 from desim.core.model import Model
 from desim.core.samples import Failure
 from desim.core.streams import derive_seed
 from desim.optimize.budget import Exhausted
 from desim.optimize.goal import Scores
 from desim.optimize.problem import Problem
-from desim.optimize.variables import Array
 
 BATCH = 4096
 FALLBACK_RUNS = 30  # for a design that a guarded surrogate hands to the simulator
@@ -40,7 +40,7 @@ class PredictedProblem(Problem):
         )
 
     def evaluate(self, designs: Array, n: int | None = None) -> Scores:
-        self._check_alive()
+        self.check_alive()
         keys = [design.tobytes() for design in designs]
         waiting = [key for key in dict.fromkeys(keys) if key not in self._known]
         while waiting:

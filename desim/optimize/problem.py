@@ -10,15 +10,15 @@ import numpy as np
 
 from desim.core.errors import SimulationError
 from desim.core.evaluator import Evaluator
+from desim.core.intervals import Array
 from desim.core.model import Model
 from desim.core.samples import Failure
 from desim.core.streams import derive_seed
 from desim.optimize.budget import Budget, Exhausted
+from desim.optimize.coded import CodedSpace
 from desim.optimize.filling import fill
 from desim.optimize.goal import Goal, Scores
 from desim.optimize.history import History
-from desim.optimize.space import Space
-from desim.optimize.variables import Array
 
 IDLE_CALLS = 300  # in a row without spending: the method has nothing new to ask
 
@@ -45,7 +45,7 @@ class Problem:
             the statistic's units.
     """
 
-    space: Space
+    space: CodedSpace
     goal: Goal
     evaluator: Evaluator
     budget: Budget
@@ -145,7 +145,7 @@ class Problem:
         cause = self.failures[0] if self.failures else f"{outputs} had no finite value"
         return SimulationError(f"every design that was tried failed: {cause}")
 
-    def _check_alive(self) -> None:
+    def check_alive(self) -> None:
         """End a method that is out of time, or that only repeats itself."""
         spent = self.budget.replications + self.budget.evaluations
         calls = self._idle[1] + 1 if spent == self._idle[0] else 0

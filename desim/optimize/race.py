@@ -8,12 +8,12 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from desim.core.intervals import Array
 from desim.optimize.filling import distinct
 from desim.optimize.goal import Scores
 from desim.optimize.plan import least_runs
 from desim.optimize.problem import Problem
 from desim.optimize.simulated import SAFETY, SimulatedProblem
-from desim.optimize.variables import Array
 
 DRAWS = 400  # of what the truth may be, to tell the contenders from the rest
 SETTLED_RUNS = 100  # with fewer, a rare bad run may not have shown itself yet

@@ -14,7 +14,7 @@ from desim.optimize.problem import Problem
 class RandomSearch(Method):
     """Score designs that are spread over the whole space, and keep the best."""
 
-    def search(self, problem: Problem) -> None:
+    def _search(self, problem: Problem) -> None:
         affordable = problem.left // problem.runs
         every = problem.space.every(min(affordable, 100_000))
         if every is not None:

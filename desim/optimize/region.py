@@ -7,12 +7,12 @@ import dataclasses
 import numpy as np
 from numpy.typing import NDArray
 
+from desim.core.intervals import Array
 from desim.optimize.box import Box
 from desim.optimize.goal import Scores
 from desim.optimize.kriging import Kriging
 from desim.optimize.observations import summary
 from desim.optimize.problem import Problem
-from desim.optimize.variables import Array
 
 MOST_POINTS = 220  # that one fit looks at; its cost is cubic in this
 WINDOW = 2.0  # runs count if they are within this many radii
@@ -113,10 +113,8 @@ class Region:
 
     def signal(self) -> Array:
         """For each column, the largest change to a face of the box, over its noise."""
-        goal, designs = (
-            self.problem.goal,
-            np.vstack([self.box.centre, self.box.faces()]),
-        )
+        goal = self.problem.goal
+        designs = np.vstack([self.box.centre, self.box.faces()])
         scores, x = self.predict(designs), self.box.features(designs)
         change = np.abs(scores.estimates - scores.estimates[0])
         if goal.statistic is not None:

@@ -12,7 +12,9 @@ import numpy as np
 from desim.core.errors import DesimWarning
 from desim.core.estimate import Estimate
 from desim.core.model import Model
+from desim.core.report import Report
 from desim.core.samples import Failure
+from desim.core.statistics import Constraint
 from desim.optimize.goal import Goal
 from desim.optimize.history import History
 
@@ -24,9 +26,9 @@ class NoGuaranteeWarning(DesimWarning):
     """The budget ended before a selection procedure could keep its promise."""
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+@dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
 class Result:
-    """The chosen design, and what is known about it.
+    """The chosen design and what is known about it, from ``minimize`` or ``maximize``.
 
     Attributes:
         params: The values of the variables.
@@ -64,6 +66,23 @@ class Result:
     _goal: Goal
     _history: History
 
+    @classmethod
+    def _of(cls, **fields: Any) -> Result:
+        result = cls()
+        vars(result).update(fields)
+        return result
+
+    @property
+    def report(self) -> Report:
+        """The objective and each constraint, with their intervals, as a table."""
+        rows = [{"quantity": "objective", **_ends(self.estimate), "verdict": None}]
+        rows += [
+            {"quantity": str(c), **_ends(found), "verdict": verdict(c, found)}
+            for c, found in self._limits()
+        ]
+        title = f"{', '.join(self._settings())}: {self._source()}"
+        return Report(title, rows, self._remarks())
+
     @functools.cached_property
     def history(self) -> pd.DataFrame:
         """One row for each score that the search saw, in order.
@@ -78,7 +97,7 @@ class Result:
     def to_dict(self) -> dict[str, Any]:
         """The result as plain data, without the model and the history."""
         counts = ("replications", "evaluations", "seconds", "interrupted")
-        pairs = zip(self._goal.constraints, self.constraints, strict=True)
+        pairs = self._limits()
         return {
             "params": self._plain_params(),
             "estimate": self.estimate.to_dict(),
@@ -98,22 +117,33 @@ class Result:
             for name, value in self.params.items()
         }
 
-    def __repr__(self) -> str:
-        source = "confirmed by fresh runs" if self.confirmed else "not confirmed"
-        lines = [f"{k} = {_text(v)}" for k, v in self._plain_params().items()]
-        lines.append(f"objective: {self.estimate!r}, {source}")
-        for constraint, found in zip(
-            self._goal.constraints, self.constraints, strict=True
-        ):
-            lines.append(f"{constraint}: {found!r}, {verdict(constraint, found)}")
+    def _limits(self) -> list[tuple[Constraint, Estimate]]:
+        return list(zip(self._goal.constraints, self.constraints, strict=True))
+
+    def _settings(self) -> list[str]:
+        return [f"{k} = {_text(v)}" for k, v in self._plain_params().items()]
+
+    def _source(self) -> str:
+        return "confirmed by fresh runs" if self.confirmed else "not confirmed"
+
+    def _remarks(self) -> list[str]:
+        lines = [f"{name}: {note}" for name, note in self.notes.items()]
         if not self.feasible:
-            lines.append("no design was shown to be feasible; this is the nearest")
-        lines += [f"{name}: {note}" for name, note in self.notes.items()]
+            lines.insert(0, "no design was shown to be feasible; this is the nearest")
         spent = [f"{self.replications:,} replications"]
         spent += [f"{self.evaluations:,} evaluations"] * bool(self.evaluations)
         spent += [f"{len(self.failures):,} failed runs"] * bool(self.failures)
         spent += ["interrupted"] * self.interrupted
-        return "\n".join([*lines, f"{self.method}: {', '.join(spent)}"])
+        return [*lines, f"{self.method}: {', '.join(spent)}"]
+
+    def __repr__(self) -> str:
+        lines = [*self._settings(), f"objective: {self.estimate!r}, {self._source()}"]
+        lines += [f"{c}: {found!r}, {verdict(c, found)}" for c, found in self._limits()]
+        return "\n".join([*lines, *self._remarks()])
+
+
+def _ends(estimate: Estimate) -> dict[str, Any]:
+    return {name: getattr(estimate, name) for name in ("value", "low", "high")}
 
 
 def _text(value: Any) -> str:
@@ -122,7 +152,7 @@ def _text(value: Any) -> str:
     return f"{value:.5g}" if isinstance(value, float) else f"{value!r:.400}"
 
 
-def verdict(constraint: Any, estimate: Estimate) -> str:
+def verdict(constraint: Constraint, estimate: Estimate) -> str:
     """``"holds"``, ``"broken"`` or ``"unproven"``, by the whole interval."""
     slacks = constraint.slack(np.array([estimate.low, estimate.high]))
     if (slacks >= 0).all():

@@ -8,9 +8,8 @@ import functools
 import numpy as np
 from scipy import optimize, special
 
-from desim.optimize.problem import Problem
-from desim.optimize.selection import IndifferenceZone, new_values
-from desim.optimize.variables import Array
+from desim.core.intervals import Array
+from desim.optimize.selection import IndifferenceZone, Tally
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -21,10 +20,11 @@ class Rinott(IndifferenceZone):
     ``KN`` usually needs far fewer runs, but many more calls.
     """
 
-    def _select(self, problem: Problem, designs: Array, first: int) -> None:
+    def _select(self, tally: Tally, designs: Array, first: int) -> None:
+        problem = tally.problem
         count, failed = len(designs), len(problem.failures)
         self._begin(problem)
-        designs, values = self._first_stage(problem, designs, first, common=False)
+        designs, values = tally.begin(designs, first, common=False)
         delta, means = self._delta(values), values.mean(axis=1)
         h = rinott_constant(count, first, self.level)
         needed = np.ceil(values.var(axis=1, ddof=1) * (h / delta) ** 2)
@@ -32,8 +32,7 @@ class Rinott(IndifferenceZone):
         share = min(1.0, problem.left / max(wanted.sum(), 1))
         for i, more in enumerate(np.floor(share * wanted).astype(int).tolist()):
             if more:
-                later = new_values(problem, designs[[i]], more, common=False).sum()
-                means[i] = (first * means[i] + later) / (first + more)
+                means[i] = tally.extend(designs[[i]], more, common=False).mean()
                 problem.recommend(designs[means.argmin()])
         if share == 1:
             self._finish(problem, count, delta, failed)

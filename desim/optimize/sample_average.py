@@ -33,7 +33,7 @@ class SampleAverage(Method):
         if self.n is not None:
             whole_number("n", self.n, least=1)
 
-    def search(self, problem: Problem) -> None:
+    def _search(self, problem: Problem) -> None:
         space, width = problem.space, problem.space.width
         stages = [(1.0, self.n or 1)]
         if self.n is None and problem.noisy:

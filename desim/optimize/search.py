@@ -10,12 +10,15 @@ import numpy as np
 
 from desim.core.errors import Unsupported, fraction, unknown_name, whole_number
 from desim.core.evaluator import Evaluator, require
+from desim.core.intervals import Array
 from desim.core.model import Model
 from desim.core.progress import progress
 from desim.core.statistics import Constraint, Statistic
 from desim.core.streams import derive_seed, resolve_seed
 from desim.optimize import plan
 from desim.optimize.budget import Budget
+from desim.optimize.coded import CodedSpace, Params
+from desim.optimize.custom import Search
 from desim.optimize.goal import Goal
 from desim.optimize.history import History
 from desim.optimize.method import Method
@@ -24,9 +27,8 @@ from desim.optimize.predicted import PredictedProblem
 from desim.optimize.result import Result
 from desim.optimize.selection import Selection
 from desim.optimize.simulated import SimulatedProblem
-from desim.optimize.space import Params, Space
+from desim.optimize.space import Space, coded
 from desim.optimize.study import Study, quietly
-from desim.optimize.variables import Array
 from desim.running.simulator import Simulator
 
 Start = Mapping[str, Any] | Sequence[Mapping[str, Any]]
@@ -37,7 +39,7 @@ class Options(TypedDict, total=False):
 
     cost: Callable[[Params], float] | None
     constraints: Iterable[Constraint] | Constraint | None
-    method: str | Method
+    method: str | Method | Callable[[Search], Any]
     budget: int | None
     evaluations: int | None
     time_limit: float | None
@@ -66,7 +68,8 @@ def minimize(
     Keyword Args:
         cost: A known cost, as a function of the variables.
         constraints: Bounds, like ``Probability("stay", below=25) >= 0.9``.
-        method: A name or an object from ``desim.optimize``; ``"auto"`` by default.
+        method: A name, an object from ``desim.optimize``, or a function of a
+            ``desim.optimize.Search``; ``"auto"`` by default.
         budget: The most replications to simulate, confirmation included.
         evaluations: The most designs to ask a surrogate about.
         time_limit: The most seconds to take. The answer then varies with the machine.
@@ -92,7 +95,7 @@ def minimize(
     {'tills': 4}
     """
     _check_names(options)
-    return _solve(1, statistic, space, evaluator, **options)
+    return _solve(1, statistic, coded(space), evaluator, **options)
 
 
 def maximize(
@@ -103,7 +106,7 @@ def maximize(
 ) -> Result:
     """Find the design with the greatest statistic less cost. See ``minimize``."""
     _check_names(options)
-    return _solve(-1, statistic, space, evaluator, **options)
+    return _solve(-1, statistic, coded(space), evaluator, **options)
 
 
 def _check_names(options: Options) -> None:
@@ -114,12 +117,12 @@ def _check_names(options: Options) -> None:
 def _solve(
     sign: int,
     statistic: str | Statistic | None,
-    space: Space,
+    space: CodedSpace,
     evaluator: Evaluator | None,
     *,
     cost: Callable[[Params], float] | None = None,
     constraints: Iterable[Constraint] | Constraint | None = (),
-    method: str | Method = "auto",
+    method: str | Method | Callable[[Search], Any] = "auto",
     budget: int | None = None,
     evaluations: int | None = None,
     time_limit: float | None = None,
@@ -130,8 +133,6 @@ def _solve(
     level: float = 0.95,
     seed: int | None = None,
 ) -> Result:
-    if not isinstance(space, Space):
-        raise TypeError(f"the second argument must be a desim.Space, not {space!r:.80}")
     goal, method = Goal(statistic, sign, cost, constraints), as_method(method)
     seed, level = resolve_seed(seed), fraction("level", level)
     evaluator = _checked("evaluator", Simulator() if evaluator is None else evaluator)
@@ -171,7 +172,7 @@ def _solve(
         else PredictedProblem(space, goal, evaluator, spending, seed, *shared)
     )
     problem.piloted = piloted
-    method.check(problem)
+    method._check(problem)
     study = Study(problem, checking, method, cleaner, simulator, shares, confirm, level)
     with progress("Searching", 100) as advance:
         spending.advance = advance
@@ -179,9 +180,8 @@ def _solve(
 
 
 def _checked(name: str, evaluator: Any) -> Evaluator:
-    if not all(
-        hasattr(evaluator, a) for a in ("estimate", "capabilities", "simulated")
-    ):
+    needed = ("estimate", "capabilities", "simulated")
+    if not all(hasattr(evaluator, member) for member in needed):
         raise TypeError(
             f"{name} is {evaluator!r:.80}; pass a desim.Simulator() or a surrogate"
         )
@@ -207,15 +207,15 @@ def _budget(budget: Any, evaluations: Any, time_limit: Any) -> Budget:
     return Budget(budget or math.inf, evaluations or usual, time_limit or math.inf)
 
 
-def _starts(space: Space, start: Start | None) -> Array:
+def _starts(space: CodedSpace, start: Start | None) -> Array:
     listed = [start] if isinstance(start, Mapping) else list(start or ())
     designs = np.array([space.design(each) for each in listed]).reshape(-1, space.width)
     if not space.allows(designs).all():
         raise ValueError(f"start does not meet `where`: {start}")
-    return designs + 0.0
+    return designs
 
 
-def _first_model(space: Space, goal: Goal, starts: Array, seed: int) -> Model:
+def _first_model(space: CodedSpace, goal: Goal, starts: Array, seed: int) -> Model:
     """Any model of the space. This is where one that has none is refused."""
     rng = np.random.default_rng(derive_seed(seed, "first"))
     errors = []
@@ -249,7 +249,7 @@ def _cleaner(
     clean_up: Any, method: Method, goal: Goal, *, noisy: bool, confirm: bool
 ) -> Selection | bool:
     if clean_up is None:
-        return not method.selects if noisy else confirm and bool(goal.constraints)
+        return not method._selects if noisy else confirm and bool(goal.constraints)
     if isinstance(clean_up, bool):
         return clean_up
     procedure = as_method(clean_up)

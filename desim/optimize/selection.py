@@ -2,18 +2,61 @@
 
 from __future__ import annotations
 
+import collections
 import dataclasses
-from typing import ClassVar
 
 import numpy as np
 
 from desim.core.errors import Unsupported, fraction, whole_number
+from desim.core.intervals import Array
 from desim.optimize.method import Method
+from desim.optimize.observations import Outputs, joined, summary
+from desim.optimize.plan import least_runs
 from desim.optimize.problem import Problem
-from desim.optimize.variables import Array, Choice, Integer, Permutation, Subset
+from desim.optimize.simulated import SimulatedProblem
+from desim.optimize.variables import Choice, Integer, Permutation, Subset
 
 MOST_DESIGNS = 2_000
 MOST_LISTED = 200_000  # before ``where`` thins them out
+
+
+class Tally:
+    """The runs of a selection, as observations of what is minimised.
+
+    They are made anew from all of a design's runs whenever it gets more: an average of
+    the quantiles, variances or path means of short stages would be another statistic.
+    """
+
+    def __init__(self, problem: SimulatedProblem) -> None:
+        self.problem = problem
+        self._runs: dict[bytes, Outputs] = collections.defaultdict(dict)
+
+    def begin(self, designs: Array, n: int, *, common: bool) -> tuple[Array, Array]:
+        """The designs that can run, and their first ``n`` values."""
+        values = self.extend(designs, n, common=common)
+        ran = np.isfinite(values).all(axis=1)
+        if not ran.any():
+            raise self.problem.nothing_ran()
+        self.problem.recommend(designs[values.mean(axis=1).argmin()])
+        return designs[ran], values[ran]
+
+    def extend(self, designs: Array, n: int, *, common: bool) -> Array:
+        """All the values of designs with equal runs after ``n`` more, as (m, runs).
+
+        A failed run counts as the mean of the others, and as infinite if most failed.
+        """
+        problem, seen = self.problem, []
+        fresh = problem.fresh_runs(designs, n, common=common)
+        for design, new in zip(designs, fresh, strict=True):
+            key = design.tobytes()
+            self._runs[key] = joined(self._runs[key], new)
+            seen.append(problem.observations(self._runs[key]))
+        means = summary(np.array(seen))[1]
+        values = np.array(seen)[..., 0]
+        values = problem.goal.sign * np.where(np.isnan(values), means, values)
+        return np.where(
+            np.isnan(means), np.inf, values + problem.costs(designs)[:, None]
+        )
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -21,20 +64,21 @@ class Selection(Method):
     """Pick the best of a list of designs: a whole finite space, or a search's best.
 
     Args:
-        initial: The replications of each design in the first stage.
+        initial: The replications of each design in the first stage. A statistic
+            other than a mean gets more if it needs them.
     """
 
     initial: int = 20
 
-    handles = (Integer, Choice, Subset, Permutation)
-    takes_constraints: ClassVar[bool] = False
-    selects: ClassVar[bool] = True
+    _handles = (Integer, Choice, Subset, Permutation)
+    _takes_constraints = False
+    _selects = True
 
     def __post_init__(self) -> None:
         whole_number("initial", self.initial, least=2)
 
-    def search(self, problem: Problem) -> None:
-        name, designs = type(self).__name__, problem.space.every(MOST_LISTED)
+    def _search(self, problem: Problem) -> None:
+        name, designs = self._name, problem.space.every(MOST_LISTED)
         if designs is None or len(designs) > MOST_DESIGNS:
             raise Unsupported(
                 f"{name} simulates every design, so it takes at most {MOST_DESIGNS:,}; "
@@ -46,29 +90,26 @@ class Selection(Method):
                 f"the budget is too small: {name} needs at least {least} for these "
                 f"{len(designs)} designs, and the search has {problem.left}"
             )
-        self.select(problem, designs)
+        self._choose(problem, designs)
 
-    def select(self, problem: Problem, designs: Array) -> None:
+    def _choose(self, problem: Problem, designs: Array) -> None:
         """Recommend one of the designs."""
-        if problem.noisy and len(designs) > 1:
-            first = max(2, min(self.initial, problem.left // len(designs)))
-            self._select(problem, designs, first)
+        if isinstance(problem, SimulatedProblem) and len(designs) > 1:
+            # The spread of a quantile shows only once several runs lie beyond it.
+            least = least_runs(problem.goal)
+            needed = 2 if least == 1 else 5 * least
+            first = max(2, min(max(self.initial, needed), problem.left // len(designs)))
+            self._select(Tally(problem), designs, first)
+            if first < needed and problem.notes.get("guaranteed"):
+                problem.notes["guaranteed"] = False
+                problem.notes["guarantee"] = (
+                    f"each design needs {needed} runs; raise the budget"
+                )
         else:  # there is no noise to see through, or no choice
             problem.recommend(designs[problem.evaluate(designs, 2).order()[0]])
 
-    def _select(self, problem: Problem, designs: Array, first: int) -> None:
+    def _select(self, tally: Tally, designs: Array, first: int) -> None:
         raise NotImplementedError
-
-    def _first_stage(
-        self, problem: Problem, designs: Array, n: int, *, common: bool
-    ) -> tuple[Array, Array]:
-        """The designs that can run, and their first ``n`` values."""
-        values = new_values(problem, designs, n, common=common)
-        ran = np.isfinite(values).all(axis=1)
-        if not ran.any():
-            raise problem.nothing_ran()
-        problem.recommend(designs[values.mean(axis=1).argmin()])
-        return designs[ran], values[ran]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -108,18 +149,3 @@ class IndifferenceZone(Selection):
             if intact
             else "some runs failed"
         )
-
-
-def new_values(
-    problem: Problem, designs: Array, n: int, *, common: bool = True
-) -> Array:
-    """``n`` new observations of what is minimised, of shape (m, n).
-
-    A failed run counts as the mean of the others, and as infinite if most failed.
-    """
-    seen = problem.observe(designs, n, common=common)[..., 0]
-    values = problem.goal.sign * seen + problem.costs(designs)[:, None]
-    good = ~np.isnan(values)
-    counts = good.sum(axis=1, keepdims=True)
-    means = np.where(good, values, 0).sum(axis=1, keepdims=True) / np.maximum(counts, 1)
-    return np.where(2 * counts < n, np.inf, np.where(good, values, means))

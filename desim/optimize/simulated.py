@@ -12,15 +12,15 @@ import numpy as np
 from scipy import special
 
 from desim.core.errors import SimulationError
+from desim.core.intervals import Array
 from desim.core.model import Model
 from desim.core.samples import Failure, Samples
 from desim.core.statistics import Probability
 from desim.core.streams import derive_seed
 from desim.optimize.budget import Exhausted
 from desim.optimize.goal import Scores
-from desim.optimize.observations import Runs, joined, observations, runs_of, summary
+from desim.optimize.observations import Outputs, joined, observations, runs_of, summary
 from desim.optimize.problem import Problem
-from desim.optimize.variables import Array
 
 # Standard errors of room, once for the confirmation's luck and once for the search's.
 # Together they let about 19 in 20 designs on the very margin be confirmed.
@@ -33,7 +33,7 @@ class _Record:
     model: Model | None
     cost: float
     n: int = 0
-    runs: dict[str, Runs] = dataclasses.field(default_factory=dict)
+    runs: Outputs = dataclasses.field(default_factory=dict)
 
 
 class SimulatedProblem(Problem):
@@ -62,7 +62,7 @@ class SimulatedProblem(Problem):
 
     def kept(self, designs: Array, n: int) -> Array:
         """The first ``n`` shared runs of each design, of shape (m, n, statistics)."""
-        self._check_alive()
+        self.check_alive()
         n, records = int(n), [self._record(design) for design in designs]
         short = {id(r): i for i, r in enumerate(records) if r.n < n}
         waiting = sorted(short.values(), key=lambda i: -records[i].n)
@@ -72,46 +72,35 @@ class SimulatedProblem(Problem):
             batch = batch[: self._batch_size(n - have)]
             self._extend(designs[batch], [records[i] for i in batch], n)
             waiting = waiting[len(batch) :]
-        return np.array([self._observations(record.runs, n) for record in records])
+        return np.array([self.observations(record.runs, n) for record in records])
 
     def observe(self, designs: Array, n: int, *, common: bool = True) -> Array:
-        self._check_alive()
+        fresh = self.fresh_runs(designs, n, common=common)
+        return np.array([self.observations(runs) for runs in fresh])
+
+    def fresh_runs(self, designs: Array, n: int, *, common: bool) -> list[Outputs]:
+        """``n`` runs of each design, on random numbers not yet used."""
+        self.check_alive()
         if len(designs) * n > self.left:
             raise Exhausted
         start, self._fresh = self._fresh, self._fresh + n
-        seed, parts, done = derive_seed(self.seed, "fresh"), [], 0
-        while done < len(designs):
-            batch = designs[done : done + self._batch_size(n)]
+        seed = derive_seed(self.seed, "fresh")
+        found: list[Outputs] = []
+        while len(found) < len(designs):
+            batch = designs[len(found) : len(found) + self._batch_size(n)]
             runs = self._run(self.models(batch), n, seed, start, common)
-            parts.append(np.array([self._observations(each, n) for each in runs]))
-            scores = self.score(batch, parts[-1])
+            scores = self.score(batch, np.array([self.observations(r) for r in runs]))
             self.history.add(batch, scores, self.costs(batch), n, self.budget)
             if self.best is None:
                 self.recommend(batch[scores.order()[0]])
-            done += len(batch)
-        return np.concatenate(parts)
-
-    def sample(self, designs: Array, n: int, *, common: bool = False) -> Samples:
-        """All the outputs of ``n`` new runs of each design, as data to train on."""
-        if len(designs) * n > self.left or self.budget.seconds_left <= 0:
-            raise Exhausted
-        start, self._fresh = self._fresh, self._fresh + n
-        models = [self.space.model(design) for design in designs]
-        samples = self._sample(
-            models, n, derive_seed(self.seed, "fresh"), start, common
-        )
-        seen = np.array([self._observations(runs, n) for runs in self._unpack(samples)])
-        scores = self.score(designs, seen)
-        self.history.add(designs, scores, self.costs(designs), n, self.budget)
-        if self.best is None:
-            self.recommend(designs[scores.order()[0]])
-        return samples
+            found += runs
+        return found
 
     def seen(self) -> tuple[Array, Scores]:
         known = {key: r for key, r in self._records.items() if r.n}
         designs = np.array([np.frombuffer(key) for key in known])
         parts = [
-            self.score(design[None], self._observations(r.runs, r.n)[None])
+            self.score(design[None], self.observations(r.runs, r.n)[None])
             for design, r in zip(designs, known.values(), strict=True)
         ]
         if not parts:
@@ -181,12 +170,8 @@ class SimulatedProblem(Problem):
         have, seed = records[0].n, derive_seed(self.seed, "search")
         found = self._run([r.model for r in records], n - have, seed, have, True)
         for record, new in zip(records, found, strict=True):
-            old = record.runs
-            record.runs = (
-                {k: joined(old[k], v) for k, v in new.items()} if have else new
-            )
-            record.n = n
-        seen = np.array([self._observations(record.runs, n) for record in records])
+            record.runs, record.n = joined(record.runs, new), n
+        seen = np.array([self.observations(record.runs, n) for record in records])
         scores = self.score(designs, seen)
         costs = np.array([record.cost for record in records])
         self.history.add(designs, scores, costs, n, self.budget)
@@ -196,17 +181,17 @@ class SimulatedProblem(Problem):
         """A design takes the lead if it is better on all the runs of the leader."""
         if self.best is not None and (held := self.count(self.best)):
             runs = self._records[self.best.tobytes()].runs
-            leader = self.score(self.best[None], self._observations(runs, held)[None])
-            if n > held and np.isfinite(leader.value[0]):
+            leader = self.score(self.best[None], self.observations(runs, held)[None])
+            sound = np.isfinite(leader.value[0])
+            if n > held and sound:
                 runs = self._records[design.tobytes()].runs
-                score = self.score(design[None], self._observations(runs, held)[None])
-            if (n < held and np.isfinite(leader.value[0])) or not score.beats(leader)[
-                0
-            ]:
+                score = self.score(design[None], self.observations(runs, held)[None])
+            if (n < held and sound) or not score.beats(leader)[0]:
                 return
         self.recommend(design)
 
-    def _observations(self, runs: dict[str, Runs], n: int) -> Array:
+    def observations(self, runs: Outputs, n: int | None = None) -> Array:
+        """A number for each of the first ``n`` runs, of shape (n, statistics)."""
         each = [observations(s, runs[s.output][:n]) for s in self.goal.statistics]
         return np.column_stack(each)
 
@@ -217,24 +202,22 @@ class SimulatedProblem(Problem):
         seed: int,
         start: int,
         common: bool,
-    ) -> list[dict[str, Runs]]:
+    ) -> list[Outputs]:
         """Each model's runs of the outputs that matter; all NaN for a missing model."""
         made = [model for model in models if model is not None]
         found = iter(
             self._unpack(self._sample(made, n, seed, start, common)) if made else ()
         )
-        lost: dict[str, Runs] = {name: np.full(n, np.nan) for name in self._outputs}
+        lost: Outputs = {name: np.full(n, np.nan) for name in self._outputs}
         runs = [lost if model is None else next(found) for model in models]
         if self._hopeless >= 0:
-            alive = any(
-                np.isfinite(self._observations(r, n)).all(1).any() for r in runs
-            )
+            alive = any(np.isfinite(self.observations(r, n)).all(1).any() for r in runs)
             self._hopeless = -1 if alive else self._hopeless + len(runs)
             if self._hopeless >= HOPELESS_DESIGNS:
                 raise self.nothing_ran()
         return runs
 
-    def _unpack(self, samples: Samples) -> list[dict[str, Runs]]:
+    def _unpack(self, samples: Samples) -> list[Outputs]:
         columns = {name: runs_of(samples, name) for name in self._outputs}
         self._paths |= {k for k, runs in columns.items() if isinstance(runs[0], list)}
         return [

@@ -12,6 +12,7 @@ import numpy as np
 from desim.core.errors import DesimWarning, MissingValuesWarning, warn
 from desim.core.estimate import Estimate
 from desim.core.evaluator import Evaluator
+from desim.core.intervals import Array
 from desim.core.streams import derive_seed
 from desim.optimize.method import Method
 from desim.optimize.plan import Plan, least_runs
@@ -21,7 +22,6 @@ from desim.optimize.race import race, shortlist
 from desim.optimize.result import NoGuaranteeWarning, Result, verdict
 from desim.optimize.selection import Selection
 from desim.optimize.simulated import SimulatedProblem, recording_errors
-from desim.optimize.variables import Array
 
 
 @dataclasses.dataclass
@@ -77,7 +77,7 @@ class Study:
                 reserve = max(reserve, 0.4 * bool(problem.goal.constraints))
                 with budget.stage(1 - reserve * bool(self.clean_up)):
                     problem.runs = default_runs(problem)
-                    self.method.search(problem)
+                    self.method._search(problem)
             if self.clean_up and problem.best is not None:
                 self._choose()
 
@@ -93,7 +93,7 @@ class Study:
                     bias = (problem.evaluate(here).slack - truth.slack)[0] * goal.scales
                     problem.set_margins(np.nan_to_num(bias, posinf=0.0, neginf=0.0))
             with budget.stage(share, keep_replications=self.checking.left // 2):
-                self.method.search(problem)
+                self.method._search(problem)
 
     def _choose(self) -> None:
         problem, checking = self.problem, self.checking
@@ -102,7 +102,7 @@ class Study:
         checking.recommend(designs[0])
         with problem.budget.stage():
             if isinstance(self.clean_up, Selection):
-                self.clean_up.select(checking, designs[:10])
+                self.clean_up._choose(checking, designs[:10])
             else:
                 race(checking, designs)
         assert checking.best is not None and chosen is not None
@@ -116,7 +116,7 @@ class Study:
         problem = self.problem
         if problem.best is None:
             raise ValueError(
-                f"the budget is too small for {type(self.method).__name__}, which "
+                f"the budget is too small for {self.method._name}, which "
                 "could not score one design; raise it"
             )
         if problem.history and not problem.history.any_finite():
@@ -188,7 +188,7 @@ class Study:
 
         limits = found[len(found) - len(goal.constraints) :]
         verdicts = map(verdict, goal.constraints, limits)
-        return Result(
+        return Result._of(
             params=params,
             model=problem.space.model(design),
             estimate=objective(found),
@@ -196,7 +196,7 @@ class Study:
             feasible=all(each == "holds" for each in verdicts),
             confirmed=self.confirm and not interrupted and all(e.n > 0 for e in found),
             predicted=objective(predicted) if predicted else None,
-            method=type(self.method).__name__,
+            method=self.method._name,
             replications=budget.replications,
             evaluations=budget.evaluations,
             seconds=budget.seconds,

@@ -7,11 +7,11 @@ import dataclasses
 
 import numpy as np
 
+from desim.core.intervals import Array
 from desim.optimize.goal import Scores
 from desim.optimize.moves import neighbours
 from desim.optimize.penalty import Penalty
 from desim.optimize.problem import Problem
-from desim.optimize.variables import Array
 
 PROPOSALS = 2  # that are weighed for each branch that is added
 

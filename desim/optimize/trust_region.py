@@ -7,6 +7,7 @@ import functools
 
 import numpy as np
 
+from desim.core.intervals import Array
 from desim.optimize.evolution import evolve
 from desim.optimize.filling import distinct
 from desim.optimize.method import Method
@@ -17,7 +18,6 @@ from desim.optimize.problem import Problem
 from desim.optimize.race import race
 from desim.optimize.region import Region
 from desim.optimize.simulated import SimulatedProblem
-from desim.optimize.variables import Array
 
 ROUNDS = 26
 
@@ -32,9 +32,9 @@ class TrustRegion(Method):
     the winner of a race among optima at several distances from the bounds.
     """
 
-    selects = True
+    _selects = True
 
-    def search(self, problem: Problem) -> None:
+    def _search(self, problem: Problem) -> None:
         region = Region(problem)
         racing = problem.noisy and bool(problem.goal.constraints)
         with problem.budget.stage(0.6 if racing else 1.0):

@@ -1,82 +1,39 @@
-"""The kinds of decision variable, and how each is written as a row of numbers."""
+"""The kinds of decision variable."""
 
 from __future__ import annotations
 
 import itertools
 import json
-import math
 import numbers
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from desim.core.errors import unknown_name, whole_number
 from desim.core.values import freeze, value_key
-
-Array = NDArray[np.float64]
 
 MAX_WIDTH = 10_000
 
 
 class Variable:
-    """One decision. Its *code* is a row of ``width`` numbers within ``limits``."""
-
-    limits: Array  # shape (2, width): the least and the greatest code
-    ordered = False  # whether nearby codes mean similar designs
-
-    @property
-    def width(self) -> int:
-        """The length of its code."""
-        return self.limits.shape[1]
-
-    @property
-    def count(self) -> float:
-        """How many values it can take."""
-        return math.prod(int(high - low) + 1 for low, high in self.limits.T)
-
-    def value(self, code: Array) -> Any:
-        """What the model is given for a code."""
-        raise NotImplementedError
-
-    def code(self, value: Any) -> Array:
-        """The code of a value. Raises ValueError if the variable cannot take it."""
-        raise NotImplementedError
-
-    def from_unit(self, unit: Array) -> Array:
-        """Codes for points of the unit cube, of shape (m, width)."""
-        low, high = self.limits
-        return np.minimum(low + np.floor(unit * (high - low + 1)), high)
-
-    def every_code(self) -> Iterable[tuple[int, ...]]:
-        """All the codes of a variable with a finite count."""
-        return itertools.product(*(range(int(a), int(b) + 1) for a, b in self.limits.T))
-
-    def features(self, codes: Array) -> Array:
-        """Numbers in [0, 1] for a regression, one row for each code."""
-        low, high = self.limits
-        return (codes - low) / np.where(high > low, high - low, 1.0)
-
-    def arguments(self) -> dict[str, Any]:
-        """The arguments that make this variable again."""
-        raise NotImplementedError
+    """One decision. Its attributes are the arguments that make it again."""
 
     def __eq__(self, other: object) -> bool:
-        if not isinstance(other, Variable) or type(other) is not type(self):
+        if type(other) is not type(self):
             return NotImplemented
-        return value_key(self.arguments()) == value_key(other.arguments())
+        return value_key(vars(self)) == value_key(vars(other))
 
     def __hash__(self) -> int:
-        return hash(value_key(self.arguments()))
+        return hash(value_key(vars(self)))
 
     def __repr__(self) -> str:
-        given = (f"{k}={v!r}" for k, v in self.arguments().items() if v is not None)
+        given = (f"{k}={v!r}" for k, v in vars(self).items() if v is not None)
         return f"{type(self).__name__}({', '.join(given)})"
 
 
 class _Range(Variable):
-    ordered = True
     _type: type = float
 
     def __init__(
@@ -98,24 +55,9 @@ class _Range(Variable):
             raise ValueError(f"{what}: low is above high; the bounds are reversed")
         if self._type is int and ((limits % 1).any() or abs(limits).max() > 2**53):
             raise ValueError(f"{what}: the bounds must be whole numbers below 2**53")
-        self.size = limits.shape[1] if limits.ndim == 2 else None
-        self.limits = limits.reshape(2, -1)
         self.low: Any = np.array(low, dtype=self._type).tolist()
         self.high: Any = np.array(high, dtype=self._type).tolist()
-
-    def value(self, code: Array) -> Any:
-        return self._type(code[0]) if self.size is None else code.astype(self._type)
-
-    def code(self, value: Any) -> Array:
-        code = np.asarray(value, dtype=float).reshape(-1)
-        low, high = self.limits
-        fits = len(code) == self.width and ((low <= code) & (code <= high)).all()
-        if not fits or (self._type is int and (code % 1).any()):
-            raise ValueError(f"{value!r} is not a value of {self}")
-        return code
-
-    def arguments(self) -> dict[str, Any]:
-        return {"low": self.low, "high": self.high, "size": self.size}
+        self.size = limits.shape[1] if limits.ndim == 2 else None
 
 
 class Real(_Range):
@@ -126,17 +68,6 @@ class Real(_Range):
     >>> Real(0, [1, 5])
     Real(low=0.0, high=[1.0, 5.0], size=2)
     """
-
-    @property
-    def count(self) -> float:
-        return math.inf if (self.limits[0] < self.limits[1]).any() else 1
-
-    def from_unit(self, unit: Array) -> Array:
-        low, high = self.limits
-        return np.minimum(low + unit * (high - low), high)
-
-    def every_code(self) -> Iterable[tuple[int, ...]]:
-        return [tuple(self.limits[0])]
 
 
 class Integer(_Range):
@@ -149,25 +80,8 @@ class Choice(Variable):
     """One of some options. Options that are all numbers are searched in order."""
 
     def __init__(self, options: Iterable[Any]) -> None:
-        self.options = _distinct("Choice", options)
-        self.ordered = all(isinstance(each, numbers.Real) for each in self.options)
-        if self.ordered:
-            self.options = tuple(sorted(self.options))
-        self.limits = np.array([[0.0], [len(self.options) - 1.0]])
-
-    def value(self, code: Array) -> Any:
-        return self.options[int(code[0])]
-
-    def code(self, value: Any) -> Array:
-        return _positions(self.options, [value], "option")
-
-    def features(self, codes: Array) -> Array:
-        if self.ordered:
-            return super().features(codes)
-        return (codes == np.arange(len(self.options))).astype(float)
-
-    def arguments(self) -> dict[str, Any]:
-        return {"options": self.options}
+        listed = _distinct("Choice", options)
+        self.options = tuple(sorted(listed)) if all_numbers(listed) else listed
 
 
 class Subset(Variable):
@@ -175,17 +89,6 @@ class Subset(Variable):
 
     def __init__(self, items: Iterable[Any]) -> None:
         self.items = _distinct("Subset", items)
-        self.limits = np.repeat([[0.0], [1.0]], len(self.items), axis=1)
-
-    def value(self, code: Array) -> tuple[Any, ...]:
-        return tuple(itertools.compress(self.items, code.tolist()))
-
-    def code(self, value: Any) -> Array:
-        chosen = _positions(self.items, value, "item")
-        return np.isin(np.arange(self.width), chosen).astype(float)
-
-    def arguments(self) -> dict[str, Any]:
-        return {"items": self.items}
 
 
 class Permutation(Variable):
@@ -193,39 +96,17 @@ class Permutation(Variable):
 
     def __init__(self, items: Iterable[Any]) -> None:
         self.items = _distinct("Permutation", items, repeats=True)
-        last = len(self.items) - 1.0
-        self.limits = np.repeat([[0.0], [last]], len(self.items), axis=1)
 
-    @property
-    def count(self) -> float:
-        return math.factorial(self.width)
 
-    def value(self, code: Array) -> tuple[Any, ...]:
-        return tuple([self.items[i] for i in code.astype(int).tolist()])
-
-    def code(self, value: Any) -> Array:
-        code = _positions(self.items, value, "item")
-        if len(code) != self.width:
-            raise ValueError(f"{value!r} does not hold every item of {self}")
-        return code
-
-    def from_unit(self, unit: Array) -> Array:
-        return np.argsort(unit, axis=1).astype(float)
-
-    def every_code(self) -> Iterable[tuple[int, ...]]:
-        return itertools.permutations(range(self.width))
-
-    def features(self, codes: Array) -> Array:
-        return super().features(np.argsort(codes, axis=1).astype(float))
-
-    def arguments(self) -> dict[str, Any]:
-        return {"items": self.items}
+def all_numbers(options: Iterable[Any]) -> bool:
+    """Whether some options have an order."""
+    return all(isinstance(each, numbers.Real) for each in options)
 
 
 def variable_to_dict(variable: Variable) -> dict[str, Any]:
     """A variable as JSON data. Its options must be numbers, text or lists of them."""
     try:
-        arguments = json.loads(json.dumps(variable.arguments()))
+        arguments = json.loads(json.dumps(vars(variable)))
     except TypeError:
         raise ValueError(
             f"{variable} cannot be saved: use numbers, text or tuples as its options"
@@ -262,15 +143,3 @@ def _distinct(kind: str, items: Any, *, repeats: bool = False) -> tuple[Any, ...
     if not repeats and len({value_key(item) for item in listed}) < len(listed):
         raise ValueError(f"{kind} lists a value twice: {listed!r:.200}")
     return tuple(listed)
-
-
-def _positions(items: tuple[Any, ...], values: Iterable[Any], what: str) -> Array:
-    unused: dict[Any, list[int]] = {}
-    for position, item in enumerate(items):
-        unused.setdefault(value_key(item), []).append(position)
-    found = []
-    for value in values:
-        if not unused.get(value_key(value)):
-            raise unknown_name(what, value, items)
-        found.append(unused[value_key(value)].pop(0))
-    return np.array(found, dtype=float)

@@ -8,8 +8,12 @@ from typing import Protocol, Self
 
 import numpy as np
 
-from desim.optimize.space import Space
-from desim.optimize.variables import Array, Choice, Permutation
+from desim.core.intervals import Array
+from desim.optimize.coded import CodedSpace
+from desim.optimize.coders import (
+    ChoiceCoder,
+    PermutationCoder,
+)
 from surrogate.decisions.batched import centred
 from surrogate.decisions.layers import Layers
 from surrogate.storage import Arrays
@@ -29,7 +33,7 @@ class Adviser(Protocol):
         ...
 
     @classmethod
-    def restore(cls, space: Space, arrays: Arrays) -> Self:
+    def restore(cls, space: CodedSpace, arrays: Arrays) -> Self:
         """The adviser that ``arrays`` described, for these decisions."""
         ...
 
@@ -37,14 +41,14 @@ class Adviser(Protocol):
 class Decoder:
     """Turns features from -1 to 1 into the nearest decision."""
 
-    def __init__(self, space: Space) -> None:
+    def __init__(self, space: CodedSpace) -> None:
         self.space = space
         self.middle = (space.low + space.high) / 2
         self.half = (space.high - space.low) / 2
         self.rounds = bool(space.discrete.any())
         self.by_column = not any(
-            isinstance(each, Choice | Permutation) and not each.ordered
-            for each in space.variables.values()
+            isinstance(each, ChoiceCoder | PermutationCoder) and not each.ordered
+            for each in space.coders.values()
         )
 
     def __call__(self, features: Array) -> Array:
@@ -58,12 +62,12 @@ class Decoder:
 
     def _columns(self, features: Array) -> Array:
         parts, first = [], 0
-        for variable in self.space.variables.values():
-            width = variable.features(variable.limits).shape[1]
+        for coder in self.space.coders.values():
+            width = coder.feature_width
             own, first = features[first : first + width], first + width
-            if isinstance(variable, Permutation):
+            if isinstance(coder, PermutationCoder):
                 own = 2 * np.argsort(own) / max(width - 1, 1) - 1
-            elif isinstance(variable, Choice) and not variable.ordered:
+            elif isinstance(coder, ChoiceCoder) and not coder.ordered:
                 own = np.array([2 * own.argmax() / max(width - 1, 1) - 1])
             parts.append(own)
         return np.concatenate(parts)
@@ -72,7 +76,7 @@ class Decoder:
 class Solutions:
     """Method I: one network from the case to the decision."""
 
-    def __init__(self, space: Space, actor: Layers) -> None:
+    def __init__(self, space: CodedSpace, actor: Layers) -> None:
         self.actor, self.decode = actor, Decoder(space)
 
     def advise(self, features: Array) -> tuple[Array, None]:
@@ -82,7 +86,7 @@ class Solutions:
         return self.actor.arrays("actor")
 
     @classmethod
-    def restore(cls, space: Space, arrays: Arrays) -> Self:
+    def restore(cls, space: CodedSpace, arrays: Arrays) -> Self:
         return cls(space, Layers.restore(arrays, "actor"))
 
 
@@ -90,7 +94,7 @@ class Solutions:
 class Contrasts:
     """A network that ranks decisions, and unless they are few, one that guesses."""
 
-    space: Space
+    space: CodedSpace
     critic: Layers
     solutions: Solutions | None = None
 
@@ -111,7 +115,7 @@ class Contrasts:
         return self.critic.arrays("critic") | guessing
 
     @classmethod
-    def restore(cls, space: Space, arrays: Arrays) -> Self:
+    def restore(cls, space: CodedSpace, arrays: Arrays) -> Self:
         solutions = Solutions.restore(space, arrays) if "actor.bias" in arrays else None
         return cls(space, Layers.restore(arrays, "critic"), solutions)
 

@@ -7,8 +7,13 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from desim.optimize.space import Space
-from desim.optimize.variables import Array, Choice, Permutation, Subset
+from desim.core.intervals import Array
+from desim.optimize.coded import CodedSpace
+from desim.optimize.coders import (
+    ChoiceCoder,
+    PermutationCoder,
+    SubsetCoder,
+)
 
 Score = Callable[[Array], Array]  # designs (cases, k, width) to values (cases, k)
 Allows = Callable[[int, Array], bool]  # whether a case allows a design
@@ -16,14 +21,14 @@ Allows = Callable[[int, Array], bool]  # whether a case allows a design
 CANDIDATES = 12  # for each case in each step
 
 
-def centred(space: Space, designs: Array) -> Array:
+def centred(space: CodedSpace, designs: Array) -> Array:
     """The features of designs of any leading shape, from -1 to 1."""
     features = space.features(designs.reshape(-1, space.width))
     return 2 * features.reshape(*designs.shape[:-1], -1) - 1
 
 
 def scatter(
-    space: Space,
+    space: CodedSpace,
     centres: Array,
     radius: Array | float,
     k: int,
@@ -45,17 +50,17 @@ def scatter(
         steps *= rng.random(shape) < chance
     designs = space.snap(centres[:, None] + steps)
     rows = designs.reshape(-1, space.width)
-    for name, variable in space.variables.items():
+    for name, coder in space.coders.items():
         codes = rows[:, space.columns[name]]
         changed = np.flatnonzero(rng.random(len(rows)) < 0.4)
-        i, j = rng.integers(variable.width, size=(2, len(changed)))
-        if isinstance(variable, Permutation):
+        i, j = rng.integers(coder.width, size=(2, len(changed)))
+        if isinstance(coder, PermutationCoder):
             codes[changed, i], codes[changed, j] = codes[changed, j], codes[changed, i]
-        elif isinstance(variable, Subset):
+        elif isinstance(coder, SubsetCoder):
             codes[changed, i] = 1 - codes[changed, i]
             codes[changed[::3], j[::3]] = 1 - codes[changed[::3], j[::3]]
-        elif isinstance(variable, Choice) and not variable.ordered:
-            codes[changed, 0] = rng.integers(len(variable.options), size=len(changed))
+        elif isinstance(coder, ChoiceCoder) and not coder.ordered:
+            codes[changed, 0] = rng.integers(len(coder.options), size=len(changed))
     return designs
 
 
@@ -82,7 +87,7 @@ def best_allowed(
 
 
 def improve(
-    space: Space,
+    space: CodedSpace,
     score: Score,
     starts: Array,
     allows: Allows | None,
@@ -106,7 +111,7 @@ def improve(
 
 
 def nearest_allowed(
-    space: Space, targets: Array, origins: Array, allows: Allows | None
+    space: CodedSpace, targets: Array, origins: Array, allows: Allows | None
 ) -> Array:
     """Designs (cases, k, width), each moved towards its case's origin until allowed."""
     if allows is None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from desim.optimize.variables import Array
+from desim.core.intervals import Array
 from surrogate.decisions.advisers import Adviser, Contrasts, Ranking
 from surrogate.decisions.batched import Allows, best_allowed, centred, improve
 from surrogate.decisions.split import Split

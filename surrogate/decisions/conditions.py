@@ -10,8 +10,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from desim.core.errors import unknown_name, warn
-from desim.optimize.space import Space
-from desim.optimize.variables import Array, Choice, Integer, Real, Variable
+from desim.core.intervals import Array
+from desim.optimize.coded import CodedSpace
+from desim.optimize.coders import (
+    ChoiceCoder,
+    Coder,
+    IntegerCoder,
+    NumberCoder,
+)
 from surrogate.decisions.batched import centred
 
 if TYPE_CHECKING:
@@ -23,16 +29,14 @@ _EDGE = 1 + 1e-9
 class Conditions:
     """Reads and checks values of the observed variables."""
 
-    def __init__(self, space: Space) -> None:
+    def __init__(self, space: CodedSpace) -> None:
         self.space = space
         self._sizes = [
-            (name, variable.size)
-            for name, variable in space.variables.items()
-            if isinstance(variable, Real | Integer)
+            (name, coder.size)
+            for name, coder in space.coders.items()
+            if isinstance(coder, NumberCoder)
         ]
-        self._all_numbers = (
-            len(self._sizes) == len(space.variables) and space.free.all()
-        )
+        self._all_numbers = len(self._sizes) == len(space.coders) and space.free.all()
         self._some_whole = bool(space.discrete.any())
         self._middle = (space.low + space.high) / 2
         self._half = (space.high - space.low) / 2
@@ -48,25 +52,25 @@ class Conditions:
                     return case, features
             except (LookupError, TypeError, ValueError):
                 pass  # the slow way below says what is wrong
-        variables = self.space.variables
-        for name in values.keys() - variables.keys():
-            raise unknown_name("condition", name, variables)
-        if missing := [name for name in variables if name not in values]:
+        coders = self.space.coders
+        for name in values.keys() - coders.keys():
+            raise unknown_name("condition", name, coders)
+        if missing := [name for name in coders if name not in values]:
             raise ValueError(f"the conditions lack {', '.join(map(repr, missing))}")
-        case = np.concatenate([code_of(k, v, values[k]) for k, v in variables.items()])
+        case = np.concatenate([code_of(k, v, values[k]) for k, v in coders.items()])
         self._warn_if_outside(case[None])
         return case, centred(self.space, case)
 
     def read_table(self, table: pd.DataFrame) -> tuple[Array, Array]:
         """One case for each row, and their features. Other columns are left alone."""
-        found = {k: _columns(table, k, v) for k, v in self.space.variables.items()}
+        found = {k: _columns(table, k, v) for k, v in self.space.coders.items()}
         if missing := [name for name, columns in found.items() if not columns]:
             raise ValueError(
                 f"the conditions lack {', '.join(map(repr, missing))}; "
                 f"the columns are {', '.join(map(repr, table.columns[:30])) or 'none'}"
             )
         cases = np.hstack(
-            [_codes(found[name], each) for name, each in self.space.variables.items()]
+            [_codes(found[name], each) for name, each in self.space.coders.items()]
         )
         self._warn_if_outside(cases)
         return cases, centred(self.space, cases) if len(cases) else cases
@@ -110,29 +114,27 @@ class Conditions:
         )
 
 
-def code_of(name: str, variable: Variable, value: Any) -> Array:
-    """A value's code. Unlike with ``Variable.code``, it may lie beyond the bounds."""
-    if not isinstance(variable, Real | Integer):
+def code_of(name: str, coder: Coder, value: Any) -> Array:
+    """A value's code. Unlike with ``Coder.encode``, it may lie beyond the bounds."""
+    if not isinstance(coder, NumberCoder):
         try:
-            return variable.code(value)
+            return coder.encode(value)
         except (TypeError, ValueError) as error:
             raise ValueError(f"{name!r}: {error}") from None
     try:
         code = np.array(value, dtype=float, ndmin=1)
     except (TypeError, ValueError):
         code = np.array([math.nan])
-    whole = isinstance(variable, Integer)
-    fits = code.shape == (variable.width,) and np.isfinite(code).all()
+    whole = isinstance(coder, IntegerCoder)
+    fits = code.shape == (coder.width,) and np.isfinite(code).all()
     if not fits or (whole and (code % 1).any()):
         kind = "whole" if whole else "finite"
-        wanted = (
-            f"{variable.size} {kind} numbers" if variable.size else f"a {kind} number"
-        )
+        wanted = f"{coder.size} {kind} numbers" if coder.size else f"a {kind} number"
         raise ValueError(f"{name!r} is {value!r:.80}; give {wanted}")
     return code
 
 
-def _columns(table: pd.DataFrame, name: str, variable: Variable) -> list[pd.Series]:
+def _columns(table: pd.DataFrame, name: str, coder: Coder) -> list[pd.Series]:
     """A variable's column, or for an array its columns ``name[0]``, ``name[1]``..."""
     from desim.inputs.tables import match_column
 
@@ -140,42 +142,42 @@ def _columns(table: pd.DataFrame, name: str, variable: Variable) -> list[pd.Seri
         if list(table.columns).count(column) > 1:
             raise ValueError(f"there are two columns {column!r}; rename one")
         return [table[column]]
-    if not getattr(variable, "size", None):
+    if not getattr(coder, "size", None):
         return []
-    each = [match_column(table.columns, f"{name}[{i}]") for i in range(variable.width)]
+    each = [match_column(table.columns, f"{name}[{i}]") for i in range(coder.width)]
     if None in each and any(each):
         raise unknown_name("column", f"{name}[{each.index(None)}]", table.columns)
     return [] if None in each else [table[column] for column in each]
 
 
-def _codes(columns: list[pd.Series], variable: Variable) -> Array:
+def _codes(columns: list[pd.Series], coder: Coder) -> Array:
     from desim.inputs.numbers import as_numbers, place
 
     first = columns[0]
-    in_cells = len(columns) < variable.width or any(map(np.ndim, first.iloc[:1]))
-    if isinstance(variable, Real | Integer) and not in_cells:
+    in_cells = len(columns) < coder.width or any(map(np.ndim, first.iloc[:1]))
+    if isinstance(coder, NumberCoder) and not in_cells:
         codes = np.column_stack([as_numbers(column) for column in columns])
         for column, broken in zip(columns, codes.T % 1 != 0, strict=True):
-            if isinstance(variable, Integer) and broken.any():
+            if isinstance(coder, IntegerCoder) and broken.any():
                 raise ValueError(
                     f"{place(column, broken)}, where a whole number belongs"
                 )
         return codes
-    codes = np.empty((len(first), variable.width))
+    codes = np.empty((len(first), coder.width))
     for row, cell in enumerate(first.tolist()):
         try:
-            codes[row] = code_of(str(first.name), variable, _as_meant(cell, variable))
+            codes[row] = code_of(str(first.name), coder, _as_meant(cell, coder))
         except ValueError as error:
             where = place(first, np.arange(len(first)) == row)
             raise ValueError(f"{where}; {error}") from None
     return codes
 
 
-def _as_meant(cell: Any, variable: Variable) -> Any:
+def _as_meant(cell: Any, coder: Coder) -> Any:
     """A cell as the variable's value. A file keeps neither types nor letter case."""
-    if isinstance(variable, Choice):
-        return _option(cell, variable.options)
-    items = getattr(variable, "items", ())
+    if isinstance(coder, ChoiceCoder):
+        return _option(cell, coder.options)
+    items = getattr(coder, "items", ())
     if isinstance(cell, float) and math.isnan(cell):
         return ()
     if isinstance(cell, str):

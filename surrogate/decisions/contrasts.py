@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from desim.optimize.variables import Array
+from desim.core.intervals import Array
 from surrogate.decisions.advisers import Contrasts, critic_inputs
 from surrogate.decisions.batched import (
     best_allowed,

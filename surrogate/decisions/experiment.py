@@ -11,18 +11,18 @@ import numpy as np
 
 from desim.core.errors import SimulationError
 from desim.core.evaluator import Evaluator
+from desim.core.intervals import Array
 from desim.core.model import Model
 from desim.core.samples import Samples
 from desim.core.statistics import Mean, Quantile, Variance
 from desim.core.streams import derive_seed
 from desim.optimize import plan
 from desim.optimize.budget import Budget
+from desim.optimize.coded import CodedSpace
 from desim.optimize.goal import Goal
 from desim.optimize.observations import runs_of
 from desim.optimize.simulated import recording_errors
-from desim.optimize.space import Params, Space
 from desim.optimize.study import quietly
-from desim.optimize.variables import Array
 from desim.running.simulator import Simulator
 from surrogate.decisions.batched import best_allowed
 from surrogate.decisions.split import Split
@@ -47,7 +47,12 @@ class Experiment:
     """
 
     def __init__(
-        self, space: Space, split: Split, goal: Goal, evaluator: Evaluator, seed: int
+        self,
+        space: CodedSpace,
+        split: Split,
+        goal: Goal,
+        evaluator: Evaluator,
+        seed: int,
     ) -> None:
         self.space, self.split, self.goal = space, split, goal
         self.evaluator, self.seed = evaluator, seed
@@ -125,12 +130,12 @@ class Experiment:
         costs, owners, places = [], [], []
         with quietly():  # a search must try overloaded designs too
             for i, case in enumerate(cases):
-                for params, where in self._allowed(case, decisions[i]):
-                    if (model := self._build(params, n)) is None:
+                for design, where in self._allowed(case, decisions[i]):
+                    if (model := self._build(design, n)) is None:
                         values[i, where] = np.inf
                         continue
                     models.append(model)
-                    costs.append(self.goal.cost_of(params))
+                    costs.append(self.goal.cost_of(self.space.params(design)))
                     owners.append(seeds[i])
                     places.append((i, where))
         if models:
@@ -143,15 +148,15 @@ class Experiment:
 
     def _allowed(
         self, case: Array, decisions: Array
-    ) -> Iterator[tuple[Params, list[int]]]:
+    ) -> Iterator[tuple[Array, list[int]]]:
         """Each different decision that is allowed, and the positions that it has."""
         positions: dict[bytes, list[int]] = {}
         for k, decision in enumerate(decisions):
             positions.setdefault(decision.tobytes(), []).append(k)
         for same in positions.values():
-            params = self.space.params(self.split.join(case, decisions[same[0]]))
-            if self.space.where is None or self.space.where(params):
-                yield params, same
+            design = self.split.join(case, decisions[same[0]])
+            if self.split.check is None or self.split.check(design):
+                yield design, same
 
     def _estimate(self, models: list[Model], n: int, seeds: list[int]) -> Array:
         (statistic,) = self.goal.statistics
@@ -205,9 +210,9 @@ class Experiment:
             f"the {self.goal.statistic} had no finite value in any case"
         )
 
-    def _build(self, params: Params, n: int) -> Model | None:
+    def _build(self, design: Array, n: int) -> Model | None:
         try:
-            return self.space.build(params)
+            return self.space.model(design)
         except (ValueError, ArithmeticError) as error:
             self.first_failure = self.first_failure or error
             self.failed += n

@@ -8,14 +8,14 @@ import numpy as np
 
 from desim.core.errors import MissingValuesWarning, warn, whole_number
 from desim.core.evaluator import Evaluator
+from desim.core.intervals import Array
 from desim.core.progress import progress
 from desim.core.report import Report
 from desim.core.streams import derive_seed, resolve_seed
 from desim.optimize import plan
+from desim.optimize.coded import CodedSpace
 from desim.optimize.filling import distinct
 from desim.optimize.goal import Goal
-from desim.optimize.space import Space
-from desim.optimize.variables import Array
 from desim.running.simulator import Simulator
 from surrogate.decisions import contrasts, solutions, surfaces
 from surrogate.decisions.advisers import Adviser
@@ -37,7 +37,7 @@ _LEARNERS: dict[str, Callable[[Experiment, int, str], tuple[Adviser, Array]]] = 
 
 def fit_policy(
     goal: Goal,
-    space: Space,
+    space: CodedSpace,
     split: Split,
     *,
     method: str,

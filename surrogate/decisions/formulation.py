@@ -7,8 +7,14 @@ from collections.abc import Iterable
 import numpy as np
 
 from desim.core.errors import Unsupported
-from desim.optimize.space import Space
-from desim.optimize.variables import Array, Choice, Permutation, Real, Variable
+from desim.core.intervals import Array
+from desim.optimize.coded import CodedSpace
+from desim.optimize.coders import (
+    ChoiceCoder,
+    Coder,
+    PermutationCoder,
+    RealCoder,
+)
 from surrogate.decisions.piece import Piece
 from surrogate.decisions.program import Affine, Program
 
@@ -16,13 +22,13 @@ MOST_ITEMS = 30  # of a permutation, which takes a binary for each item and plac
 MOST_FEATURES = 1_000
 
 
-def check_size(space: Space) -> None:
+def check_size(space: CodedSpace) -> None:
     """Refuse a space whose program would be far too large."""
-    for name, variable in space.variables.items():
-        if isinstance(variable, Permutation) and variable.width > MOST_ITEMS:
+    for name, coder in space.coders.items():
+        if isinstance(coder, PermutationCoder) and coder.width > MOST_ITEMS:
             raise Unsupported(
                 f"MILP orders at most {MOST_ITEMS} items, and {name!r} has "
-                f'{variable.width}; use method="auto"'
+                f'{coder.width}; use method="auto"'
             )
     if space.features(space.low[None]).shape[1] > MOST_FEATURES:
         raise Unsupported(
@@ -38,10 +44,10 @@ class Formulation:
         features: Its features from -1 to 1.
     """
 
-    def __init__(self, space: Space) -> None:
+    def __init__(self, space: CodedSpace) -> None:
         self.space, self.program = space, Program()
         self._levels: dict[int, Affine] = {}
-        pairs = [self._variable(k, v) for k, v in space.variables.items()]
+        pairs = [self._variable(k, v) for k, v in space.coders.items()]
         self.codes, features = map(Affine.stack, zip(*pairs, strict=True))
         self.features = features.mapped(2 * np.eye(len(features)), -1)
 
@@ -99,23 +105,23 @@ class Formulation:
             changes += sides.mapped([1, 1])
         self.program.require(changes, low=1)
 
-    def _variable(self, name: str, variable: Variable) -> tuple[Affine, Affine]:
+    def _variable(self, name: str, coder: Coder) -> tuple[Affine, Affine]:
         """A variable's code, and its features from 0 to 1."""
-        if isinstance(variable, Choice):
-            positions = np.arange(len(variable.options), dtype=float)
+        if isinstance(coder, ChoiceCoder):
+            positions = np.arange(len(coder.options), dtype=float)
             taken = self._one_of(len(positions))
             self._levels[self.space.columns[name].start] = taken
-            features = variable.features(positions[:, None])
+            features = coder.features(positions[:, None])
             return taken.mapped(positions), taken.mapped(features.T)
-        if isinstance(variable, Permutation):
-            n = variable.width
+        if isinstance(coder, PermutationCoder):
+            n = coder.width
             placed, same, ones = self.program.binaries(n * n), np.eye(n), np.ones(n)
             sums = np.vstack([np.kron(same, ones), np.kron(ones, same)])
             self.program.require(placed.mapped(sums), low=1, high=1)
             places = np.kron(np.arange(n) / max(n - 1, 1), same)
             return placed.mapped(np.kron(same, np.arange(n))), placed.mapped(places)
-        low, high = variable.limits
-        if isinstance(variable, Real):  # on the unit scale, whatever its own
+        low, high = coder.limits
+        if isinstance(coder, RealCoder):  # on the unit scale, whatever its own
             unit = self.program.add(0 * low, 1.0 * (high > low))
             return unit.mapped(np.diag(high - low), low), unit
         steps = self.program.add(0 * low, high - low, whole=True)

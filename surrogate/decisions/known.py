@@ -8,8 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from desim.optimize.space import Space
-from desim.optimize.variables import Array, Permutation
+from desim.core.intervals import Array
+from desim.optimize.coded import CodedSpace
+from desim.optimize.coders import (
+    PermutationCoder,
+)
 from surrogate.decisions.formulation import Formulation
 from surrogate.decisions.program import Affine
 from surrogate.decisions.rule import Rule, Term
@@ -30,7 +33,7 @@ class SeparableCost:
 
     @classmethod
     def probe(
-        cls, space: Space, costs: Callable[[Array], Array], designs: Array
+        cls, space: CodedSpace, costs: Callable[[Array], Array], designs: Array
     ) -> SeparableCost | None:
         """Change one column at a time. None unless that explains all of ``designs``."""
         base, slopes, tables = designs[0], np.zeros(space.width), {}
@@ -71,9 +74,9 @@ class SeparableCost:
         return total
 
 
-def _single_columns(space: Space) -> Iterator[int]:
-    for name, variable in space.variables.items():
-        if not isinstance(variable, Permutation):
+def _single_columns(space: CodedSpace) -> Iterator[int]:
+    for name, coder in space.coders.items():
+        if not isinstance(coder, PermutationCoder):
             yield from (j for j in np.r_[space.columns[name]].tolist() if space.free[j])
 
 
@@ -98,7 +101,7 @@ def impose_where(form: Formulation) -> None:
         program.require(rows + chosen[i].mapped(most[:, None]), high=most)
 
 
-def _linear_paths(space: Space) -> list[list[Array]]:
+def _linear_paths(space: CodedSpace) -> list[list[Array]]:
     """For each way to pass, rows (weights, constant) whose values must be at most 0."""
     paths: list[list[Array]] = []
     for list_integers in (False, True):  # a whole number times a real one needs a list
@@ -112,7 +115,7 @@ def _linear_paths(space: Space) -> list[list[Array]]:
     return paths
 
 
-def _rows(test: Term, space: Space) -> list[Array]:
+def _rows(test: Term, space: CodedSpace) -> list[Array]:
     """A comparison as rows that are at most 0; none if it is not linear."""
     name, row = test[0], _linear(["sub", *test[1:]], space.width)
     if row is None or name == "ne":
@@ -148,7 +151,7 @@ def _linear(term: Term, width: int) -> Array | None:
     return None
 
 
-def columns_read(space: Space, design: Array) -> list[int]:
+def columns_read(space: CodedSpace, design: Array) -> list[int]:
     """The columns that ``where`` looks at for a design: no other can change its word."""
     assert space.where is not None
     watched = _Watched(space.params(design))

@@ -13,8 +13,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from desim.optimize.space import Space
-from desim.optimize.variables import Array
+from desim.core.intervals import Array
+from desim.optimize.coded import CodedSpace
 from surrogate.decisions.advisers import Decoder, Ranking
 from surrogate.decisions.batched import centred
 from surrogate.decisions.layers import Layers
@@ -50,7 +50,7 @@ class Kriging:
         settings: From a case to the ``parameters``.
     """
 
-    space: Space
+    space: CodedSpace
     points: Array
     box: Array
     noise: Array
@@ -106,8 +106,8 @@ class Kriging:
         squares = np.square(own.T[:, :, None] - own.T[:, None]).reshape(len(own.T), -1)
         movable = np.concatenate(
             [
-                np.full(each.features(each.limits).shape[1], float(each.ordered))
-                for each in self.space.variables.values()
+                np.full(each.feature_width, float(each.ordered))
+                for each in self.space.coders.values()
             ]
         )
         return own.T.copy(), squares, trend_basis(own), movable, Decoder(self.space)
@@ -117,7 +117,7 @@ class Kriging:
         return fixed | self.means.arrays("means") | self.settings.arrays("settings")
 
     @classmethod
-    def restore(cls, space: Space, arrays: Arrays) -> Self:
+    def restore(cls, space: CodedSpace, arrays: Arrays) -> Self:
         means, settings = (Layers.restore(arrays, n) for n in ("means", "settings"))
         return cls(
             space, arrays["points"], arrays["box"], arrays["noise"], means, settings

@@ -10,10 +10,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from desim.core.errors import whole_number
+from desim.core.intervals import Array
 from desim.optimize.filling import distinct
 from desim.optimize.method import Method
 from desim.optimize.problem import Problem
-from desim.optimize.variables import Array
 from surrogate.decisions.formulation import Formulation, check_size
 from surrogate.decisions.known import SeparableCost, columns_read, impose_where
 from surrogate.decisions.piece import HIDDEN, Piece
@@ -59,11 +59,11 @@ class MILP(Method):
         for width in self.hidden:
             whole_number("a width in hidden", width, least=1)
 
-    def check(self, problem: Problem) -> None:
-        super().check(problem)
+    def _check(self, problem: Problem) -> None:
+        super()._check(problem)
         check_size(problem.space)
 
-    def search(self, problem: Problem) -> None:
+    def _search(self, problem: Problem) -> None:
         notes = problem.notes
         notes.setdefault("status", "the budget ended before the program was solved")
         with seeded_torch(problem.seed):

@@ -7,12 +7,12 @@ import dataclasses
 import numpy as np
 
 from desim.core.errors import whole_number
+from desim.core.intervals import Array
 from desim.optimize.filling import distinct
 from desim.optimize.goal import Scores
 from desim.optimize.method import Method
 from desim.optimize.plan import least_runs
 from desim.optimize.problem import Problem
-from desim.optimize.variables import Array
 from surrogate.decisions.batched import centred, scatter
 from surrogate.decisions.tangent import TangentProcess
 from surrogate.training import one_thread
@@ -49,7 +49,7 @@ class NTKUCB(Method):
                 f"exploration is {self.exploration!r}; it cannot be negative"
             )
 
-    def search(self, problem: Problem) -> None:
+    def _search(self, problem: Problem) -> None:
         space = problem.space
         n = max(problem.runs, problem.left // self.designs, least_runs(problem.goal))
         n = min(n, max(problem.left // 5, 1)) if problem.noisy else 1
@@ -101,10 +101,8 @@ def _next(
     """New designs with the best bounds. Each has its own width, so that they differ."""
     space, rng = problem.space, problem.rng
     widths = width * (np.linspace(0, 2, batch) if batch > 1 else 2 * rng.random(1))
-    centres, seen = (
-        designs[scores.order()[:8]],
-        {design.tobytes() for design in designs},
-    )
+    centres = designs[scores.order()[:8]]
+    seen = {design.tobytes() for design in designs}
     candidates, picks = problem.draw(100), np.empty((0, space.width))
     for radius in (0.2, 0.06, 0.02):
         near = scatter(

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from desim.core.errors import Unsupported
-from desim.optimize.variables import Array
+from desim.core.intervals import Array
 from surrogate.decisions.layers import Layers
 
 HIDDEN = (24, 12)

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NoReturn, Self
 
 import numpy as np
 
-from desim.core.errors import UnknownName, Unsupported, fraction, warn, whole_number
+from desim.core.errors import Unsupported, fraction, warn, whole_number
 from desim.core.estimate import Estimate
 from desim.core.evaluator import Evaluator, Models, Statistics
+from desim.core.intervals import Array
 from desim.core.model import Model, as_models
 from desim.core.report import Report
 from desim.core.statistics import (
@@ -21,17 +22,18 @@ from desim.core.statistics import (
     statistic_to_dict,
 )
 from desim.core.streams import derive_seed, resolve_seed
-from desim.optimize.space import Space
+from desim.optimize.coded import CodedSpace
+from desim.optimize.space import Space, coded, made_from
 from desim.optimize.study import quietly
-from desim.optimize.variables import Array, variable_from_dict, variable_to_dict
+from desim.optimize.variables import Variable, variable_from_dict, variable_to_dict
 from desim.running.simulator import Simulator
 from surrogate.decisions.batched import centred
 from surrogate.decisions.conditions import code_of
 from surrogate.decisions.layers import Layers
 from surrogate.decisions.piece import HIDDEN, Piece
-from surrogate.decisions.split import bare_space
 from surrogate.storage import Arrays, Saveable
 from surrogate.trust.domain import ExtrapolationWarning
+from surrogate.trust.players import value_at
 
 HELD_OUT = 0.15
 
@@ -43,7 +45,7 @@ class PiecewiseLinear(Saveable):
     edges, are inputs of 0 or 1. ``surrogate.MILP`` finds its exact optimum.
 
     Attributes:
-        space: The designs that it knows. Set it again after loading if its first
+        space: The designs that it knows; None after loading. Set it again if its first
             argument is a function, and the variables are not fields of the model.
         report: Its errors on designs that it was not trained on.
     """
@@ -54,13 +56,14 @@ class PiecewiseLinear(Saveable):
 
     def __init__(
         self,
-        space: Space,
+        variables: Mapping[str, Variable],
         pieces: Mapping[Statistic, Piece],
         misses: Mapping[Statistic, Array],
         report: Report,
     ) -> None:
-        self.space, self.report = space, report
-        self._variables, self._pieces, self._misses = space.variables, pieces, misses
+        self.space: Space | None = None
+        self.report, self._pieces, self._misses = report, pieces, misses
+        self._coded = CodedSpace(variables)
 
     @classmethod
     def fit(
@@ -84,13 +87,14 @@ class PiecewiseLinear(Saveable):
 
         statistics, seed = as_statistics(statistic)[0], resolve_seed(seed)
         rng = np.random.default_rng(derive_seed(seed, "designs"))
-        drawn = space.draw(whole_number("designs", designs, least=30), rng)
+        whole = coded(space)
+        drawn = whole.draw(whole_number("designs", designs, least=30), rng)
         with quietly():
-            models = [space.model(design) for design in drawn]
+            models = [whole.model(design) for design in drawn]
         answers = (evaluator or Simulator()).estimate(
             models, statistics, n=n, seed=seed, common=False
         )
-        features, pieces, misses, rows = centred(space, drawn), {}, {}, []
+        features, pieces, misses, rows = centred(whole, drawn), {}, {}, []
         for each, answer in zip(statistics, answers, strict=True):
             usable = rng.permutation(np.flatnonzero(np.isfinite(answer.value)))
             if len(usable) < 20:
@@ -112,15 +116,26 @@ class PiecewiseLinear(Saveable):
                 {"statistic": str(each), "rmse": error, "sd": float(truth.std())}
             )
         note = "rmse includes the noise of the labels; sd is their spread over designs."
-        return cls(space, pieces, misses, Report("Held-out designs", rows, [note]))
+        report = Report("Held-out designs", rows, [note])
+        net = cls(space.variables, pieces, misses, report)
+        net.space = space
+        return net
 
     @classmethod
     def from_torch(cls, statistic: str | Statistic, space: Space, network: Any) -> Self:
-        """Adopt a ``Sequential`` of ``Linear`` and ``ReLU`` on ``space.features``."""
-        each, width = as_statistic(statistic), centred(space, space.low).shape[-1]
+        """Adopt a ``Sequential`` of ``Linear`` and ``ReLU`` with one output.
+
+        Its inputs follow the order of the variables, and run from 0 to 1: a number's
+        place in its range, or a numeric option's among the options; a flag for each
+        other option, and for each item of a subset; each item's place in a permutation.
+        """
+        each = as_statistic(statistic)
+        width = sum(coder.feature_width for coder in coded(space).coders.values())
         report = Report("Not checked", [], ["The network was trained elsewhere."])
         pieces = {each: Piece.from_torch(network, width)}
-        return cls(space, pieces, {each: np.empty(0)}, report)
+        net = cls(space.variables, pieces, {each: np.empty(0)}, report)
+        net.space = space
+        return net
 
     @property
     def outputs(self) -> list[str]:
@@ -144,11 +159,9 @@ class PiecewiseLinear(Saveable):
         level: float = 0.95,
     ) -> Any:
         """The networks' values, with intervals from their held-out errors."""
-        (listed, one), (statistics, single) = (
-            as_models(models),
-            as_statistics(statistic),
-        )
-        features, found = centred(self.space, self._designs(listed)), []
+        listed, one = as_models(models)
+        statistics, single = as_statistics(statistic)
+        features, found = centred(self._coded, self._designs(listed)), []
         for each in statistics:
             piece, reach = self._piece(each, fraction("level", level))
             outputs = piece.layers(features)[:, 0]
@@ -171,25 +184,23 @@ class PiecewiseLinear(Saveable):
         reach = misses[rank - 1] if rank <= len(misses) else math.inf
         return self._pieces[statistic], float(reach)
 
+    def _knows(self, variables: Mapping[str, Variable]) -> bool:
+        return list(variables.items()) == list(self._coded.variables.items())
+
     def _designs(self, models: Sequence[Model]) -> Array:
-        space, designs, strange = self.space, [], None
-        if list(space.variables.items()) != list(self._variables.items()):
-            raise ValueError(f"space must have the variables {self._variables}")
+        space, known = self.space, self._coded
+        if space is not None and not self._knows(space.variables):
+            raise ValueError(f"space must have the variables {known.variables}")
+        designs, strange = [], None
         for model in models:
-            try:
-                params = space.params_of(model)
-            except UnknownName as error:
-                raise ValueError(
-                    f"the variables are not fields of {model!r}, so make it with the "
-                    "same Space object as this surrogate's `space`"
-                ) from error
-            codes = [code_of(k, v, params[k]) for k, v in space.variables.items()]
+            params = None if space is None else made_from(space, model)
+            if params is None:
+                params = _fields(model, known.variables)
+                if space is not None and space.build(params) != model:
+                    strange = model  # it differs in more than the variables
+            codes = [code_of(k, c, params[k]) for k, c in known.coders.items()]
             designs.append(design := np.concatenate(codes))
-            if (
-                (design < space.low).any()
-                or (design > space.high).any()
-                or (id(model) not in space._made and not _rebuilds(space, model))
-            ):
+            if (design < known.low).any() or (design > known.high).any():
                 strange = model
         if strange is not None:
             warn(f"{strange!r} is outside the space it learned", ExtrapolationWarning)
@@ -200,8 +211,9 @@ class PiecewiseLinear(Saveable):
         for i, (each, piece) in enumerate(self._pieces.items()):
             arrays |= piece.layers.arrays(str(i))
             arrays |= {f"knots{i}": piece.knots, f"misses{i}": self._misses[each]}
+        variables = self._coded.variables.items()
         settings = {
-            "variables": {k: variable_to_dict(v) for k, v in self._variables.items()},
+            "variables": {k: variable_to_dict(v) for k, v in variables},
             "statistics": [statistic_to_dict(each) for each in self._pieces],
             "report": self.report.to_dict(),
         }
@@ -215,12 +227,14 @@ class PiecewiseLinear(Saveable):
             layers = Layers.restore(arrays, str(i), relu=True)
             pieces[each] = Piece(layers, arrays[f"knots{i}"])
             misses[each] = arrays[f"misses{i}"]
-        return cls(bare_space(variables), pieces, misses, Report(**settings["report"]))
+        return cls(variables, pieces, misses, Report(**settings["report"]))
 
 
-def _rebuilds(space: Space, model: Model) -> bool:
-    """Whether a model differs from the space's in nothing but the variables."""
+def _fields(model: Model, names: Iterable[str]) -> dict[str, Any]:
     try:
-        return space.build(space.params_of(model)) == model
-    except Unsupported:  # after loading there is nothing to compare with
-        return True
+        return {name: value_at(model, name) for name in names}
+    except ValueError:
+        raise ValueError(
+            f"the variables are not fields of {model!r}, so make it with the same "
+            "Space object as this surrogate's `space`"
+        ) from None

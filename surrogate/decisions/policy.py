@@ -9,17 +9,19 @@ from typing import TYPE_CHECKING, Any, Self
 
 from desim.core.dotted import merge_arguments
 from desim.core.errors import DesimWarning, unknown_name, warn
+from desim.core.intervals import Array
 from desim.core.report import Report
 from desim.core.statistics import Statistic, as_statistic
+from desim.optimize.coded import CodedSpace, Params
 from desim.optimize.goal import Goal
-from desim.optimize.space import Params, Space
-from desim.optimize.variables import Array, variable_from_dict, variable_to_dict
+from desim.optimize.space import Space, coded
+from desim.optimize.variables import variable_from_dict, variable_to_dict
 from surrogate.decisions.advisers import Adviser, Contrasts, Solutions
 from surrogate.decisions.choosing import Chooser
 from surrogate.decisions.conditions import Conditions
 from surrogate.decisions.kriging import Kriging
 from surrogate.decisions.rule import Rule
-from surrogate.decisions.split import Split, bare_space
+from surrogate.decisions.split import Split
 from surrogate.storage import Arrays, Saveable
 
 if TYPE_CHECKING:
@@ -109,14 +111,13 @@ class Policy(Saveable):
         method = _OTHER_NAMES.get(method, method)
         if method not in _ADVISERS:
             raise unknown_name("method", method, [*_ADVISERS, *_OTHER_NAMES])
-        if not isinstance(space, Space):
-            raise TypeError(f"the second argument must be a Space, not {space!r:.80}")
+        whole = coded(space)
         goal = Goal(as_statistic(statistic), -1 if maximize else 1, cost)
         split = Split(space.variables, observed)
         split.obey(space.where)
         chooser, report = fit_policy(
             goal,
-            space,
+            whole,
             split,
             method=method,
             evaluator=evaluator,
@@ -203,7 +204,7 @@ class Policy(Saveable):
         variables, rule = self._split.whole.variables, self._rule
         described = {name: variable_to_dict(each) for name, each in variables.items()}
         if self._where is not None:
-            rule = Rule.record(bare_space(variables, self._where))
+            rule = Rule.record(CodedSpace(variables, self._where))
         if rule is None and self._split.check is not None:
             warn(_UNSAVED, UnsavedWhereWarning)
         settings = {

@@ -8,10 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from desim.core.intervals import mean_bounds
+from desim.core.intervals import Array, mean_bounds
 from desim.core.report import Report
 from desim.optimize.filling import distinct
-from desim.optimize.variables import Array
 from surrogate.decisions.batched import centred
 from surrogate.decisions.choosing import Chooser
 from surrogate.decisions.experiment import Experiment

@@ -8,15 +8,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from desim.core.intervals import Array
 from desim.optimize.budget import Exhausted
+from desim.optimize.coded import CodedSpace
 from desim.optimize.evolution import evolve
 from desim.optimize.filling import distinct
 from desim.optimize.goal import Scores
 from desim.optimize.plan import least_runs
 from desim.optimize.problem import Problem
 from desim.optimize.simulated import SimulatedProblem
-from desim.optimize.space import Space
-from desim.optimize.variables import Array
 from surrogate.decisions.batched import centred, scatter
 from surrogate.decisions.formulation import Formulation
 from surrogate.decisions.known import SeparableCost
@@ -36,7 +36,7 @@ class ReluGoal:
         limits: A network, and ``sense`` and ``bound`` in ``sense * (output - bound) >= 0``.
     """
 
-    space: Space
+    space: CodedSpace
     objective: Piece | None
     sign: int
     cost: SeparableCost | Piece
@@ -84,9 +84,7 @@ def cost_form(problem: Problem, hidden: Sequence[int]) -> SeparableCost | Piece:
 def given_goal(problem: Problem, cost: SeparableCost | Piece) -> ReluGoal | None:
     """The goal, if the evaluator is already piecewise linear in these variables."""
     net, goal, space = problem.evaluator, problem.goal, problem.space
-    if not isinstance(net, PiecewiseLinear):
-        return None
-    if list(net.space.variables.items()) != list(space.variables.items()):
+    if not isinstance(net, PiecewiseLinear) or not net._knows(space.variables):
         return None
     limits = []
     for j, constraint in enumerate(goal.constraints):

@@ -15,9 +15,14 @@ from typing import Any
 
 import numpy as np
 
-from desim.optimize.space import Space
-from desim.optimize.variables import Array, Integer, Permutation, Real, Subset
-from surrogate.decisions.split import bare_space
+from desim.core.intervals import Array
+from desim.optimize.coded import CodedSpace
+from desim.optimize.coders import (
+    NumberCoder,
+    PermutationCoder,
+    RealCoder,
+    SubsetCoder,
+)
 
 MAX_PATHS = 5_000
 MAX_TESTS = 500  # on one path
@@ -38,7 +43,8 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
 class Rule:
     """A design is allowed if it passes all the tests of any one of ``paths``.
 
-    >>> space = Space(dict, a=Real(0, 9), where=lambda p: 2 * p["a"] <= 5)
+    >>> from desim import Real
+    >>> space = CodedSpace({"a": Real(0, 9)}, lambda p: 2 * p["a"] <= 5)
     >>> Rule.record(space).paths
     [[['le', ['mul', 2.0, ['x', 0]], 5.0]]]
     """
@@ -52,7 +58,7 @@ class Rule:
         return any(all(test(x) for test in path) for path in self._tests)
 
     @classmethod
-    def record(cls, space: Space, *, list_integers: bool = False) -> Rule | None:
+    def record(cls, space: CodedSpace, *, list_integers: bool = False) -> Rule | None:
         """The space's ``where``, or None if it cannot be followed.
 
         With ``list_integers`` each value of an integer gets a path of its own, so the
@@ -80,14 +86,14 @@ def _function(term: Term) -> Callable[[list[float]], Any]:
     return lambda x: operation(first(x), second(x))
 
 
-def _probes(space: Space) -> Array:
+def _probes(space: CodedSpace) -> Array:
     """Designs on both sides of the rule, even if it allows few."""
     rng = np.random.default_rng(0)
-    unlimited = bare_space(space.variables)
+    unlimited = CodedSpace(space.variables)
     return np.vstack([each.draw(CHECKED_DESIGNS, rng) for each in (unlimited, space)])
 
 
-def _allowed_paths(space: Space, list_integers: bool) -> list[list[Term]]:
+def _allowed_paths(space: CodedSpace, list_integers: bool) -> list[list[Term]]:
     assert space.where is not None
     allowed: list[list[Term]] = []
     waiting: list[list[int]] = [[]]
@@ -194,28 +200,28 @@ class _Chosen:
 class _Params(Mapping[str, Any]):
     """Stands in for the variables. Only those that are read add paths."""
 
-    def __init__(self, space: Space, path: _Path, list_integers: bool) -> None:
+    def __init__(self, space: CodedSpace, path: _Path, list_integers: bool) -> None:
         self.space, self.path = space, path
-        self.followed = (Real,) if list_integers else (Real, Integer)
+        self.followed: type[NumberCoder] = RealCoder if list_integers else NumberCoder
 
     def __getitem__(self, name: str) -> Any:
-        variable, first = self.space.variables[name], self.space.columns[name].start
-        terms = [["x", first + i] for i in range(variable.width)]
-        if isinstance(variable, Subset):
-            return _Chosen(variable.items, first, self.path)
-        if isinstance(variable, self.followed):
+        coder, first = self.space.coders[name], self.space.columns[name].start
+        terms = [["x", first + i] for i in range(coder.width)]
+        if isinstance(coder, SubsetCoder):
+            return _Chosen(coder.items, first, self.path)
+        if isinstance(coder, self.followed):
             numbers = [_Number(term, self.path) for term in terms]
-            return numbers[0] if variable.size is None else np.array(numbers)
+            return numbers[0] if coder.size is None else np.array(numbers)
         code: list[int] = []
-        for term, (low, high) in zip(terms, variable.limits.T.tolist(), strict=True):
+        for term, (low, high) in zip(terms, coder.limits.T.tolist(), strict=True):
             values: Sequence[int] = range(int(low), int(high) + 1)
-            if isinstance(variable, Permutation):
+            if isinstance(coder, PermutationCoder):
                 values = [each for each in values if each not in code]
             code.append(self.path.one_of(term, values))
-        return variable.value(np.array(code, dtype=float))
+        return coder.decode(np.array(code, dtype=float))
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self.space.variables)
+        return iter(self.space.coders)
 
     def __len__(self) -> int:
-        return len(self.space.variables)
+        return len(self.space.coders)

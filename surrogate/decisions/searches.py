@@ -10,8 +10,8 @@ import dataclasses
 
 import numpy as np
 
-from desim.optimize.space import Space
-from desim.optimize.variables import Array
+from desim.core.intervals import Array
+from desim.optimize.coded import CodedSpace
 from surrogate.decisions.batched import Allows, improve, scatter
 from surrogate.decisions.experiment import Experiment
 
@@ -79,13 +79,15 @@ def search(
     return best
 
 
-def _rearrangements(space: Space) -> int:
+def _rearrangements(space: CodedSpace) -> int:
     """How many changes of the variables that have no order a stage tries."""
-    unordered = [v for v in space.variables.values() if not v.ordered]
+    unordered = [v for v in space.coders.values() if not v.ordered]
     return int(min(sum(3 * min(v.count, v.width + 2) for v in unordered), 30))
 
 
-def _star(space: Space, centres: Array, steps: Array, allows: Allows | None) -> Array:
+def _star(
+    space: CodedSpace, centres: Array, steps: Array, allows: Allows | None
+) -> Array:
     """Two points on each ordered axis: on both sides, or on one if the other is shut."""
     axes = np.repeat(np.eye(space.width)[space.ordered], 2, axis=0)
     moves = axes * np.resize([1, -1], len(axes))[:, None] * steps[:, None]

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from desim.optimize.space import Space
-from desim.optimize.variables import Array
+from desim.core.intervals import Array
+from desim.optimize.coded import CodedSpace
 from surrogate.decisions.advisers import Solutions
 from surrogate.decisions.batched import centred, nearest_allowed
 from surrogate.decisions.experiment import Experiment
@@ -52,7 +52,12 @@ def learn(experiment: Experiment, budget: int, device: str) -> tuple[Solutions, 
 
 
 def imitate(
-    space: Space, features: Array, decisions: Array, device: str, *, effort: float = 1.0
+    space: CodedSpace,
+    features: Array,
+    decisions: Array,
+    device: str,
+    *,
+    effort: float = 1.0,
 ) -> Solutions:
     """Fit a network from the features of cases to their decisions."""
     labels = centred(space, decisions)

@@ -3,26 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NoReturn
 
 import numpy as np
 
-from desim.core.errors import Unsupported, unknown_name
-from desim.optimize.space import Params, Space
-from desim.optimize.variables import Array, Variable
+from desim.core.errors import unknown_name
+from desim.core.intervals import Array
+from desim.optimize.coded import CodedSpace, Where
+from desim.optimize.variables import Variable
 from surrogate.decisions.batched import Allows
 
-Where = Callable[[Params], Any]
 Check = Callable[[Array], bool]  # whether a whole design is allowed
-
-
-def bare_space(variables: Mapping[str, Variable], where: Where | None = None) -> Space:
-    """A space that only encodes and decodes, and makes no model."""
-    return Space(_no_model, variables, where=where)
-
-
-def _no_model(**params: Any) -> NoReturn:
-    raise Unsupported("this space came from a file, which holds no model")
 
 
 class Split:
@@ -40,9 +30,9 @@ class Split:
             raise ValueError("nothing is observed; for one decision use desim.minimize")
         if not chosen:
             raise ValueError("every variable is observed, so none is left to decide")
-        self.whole = bare_space(variables)
-        self.conditions = bare_space({name: variables[name] for name in names})
-        self.decisions = bare_space(chosen)
+        self.whole = CodedSpace(variables)
+        self.conditions = CodedSpace({name: variables[name] for name in names})
+        self.decisions = CodedSpace(chosen)
         self.check: Check | None = None
         columns = np.arange(self.whole.width)
         self._seen, self._chosen = (

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from desim.core.intervals import Array
 from desim.optimize.filling import distinct
-from desim.optimize.variables import Array
 from surrogate.decisions.batched import centred
 from surrogate.decisions.experiment import Experiment, worst_for_failures
 from surrogate.decisions.kriging import NUGGET, Kriging, parameters, trend_basis

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import warnings
 from typing import Any
 
@@ -17,6 +18,7 @@ from desim.optimize.evolution import evolve
 from desim.optimize.goal import Scores
 from desim.optimize.method import Method
 from desim.optimize.problem import Problem
+from desim.optimize.simulated import SimulatedProblem
 from surrogate.encoding.parameters import Design
 from surrogate.metamodels.ggmm import GGMM
 from surrogate.metamodels.gmm import GMM
@@ -44,9 +46,9 @@ class Guided(Method):
         whole_number("rounds", self.rounds, least=1)
         fraction("first", self.first)
 
-    def check(self, problem: Problem) -> None:
+    def _check(self, problem: Problem) -> None:
         """Refuse a surrogate as the evaluator, and a budget too small to learn from."""
-        super().check(problem)
+        super()._check(problem)
         if not problem.noisy:
             raise Unsupported("Guided trains its own surrogate; give it the simulator")
         if problem.left * self.first < 2 * FEWEST_DESIGNS:
@@ -55,15 +57,14 @@ class Guided(Method):
                 'on; raise it, or use method="auto"'
             )
 
-    def search(self, problem: Problem) -> None:
+    def _search(self, problem: Problem) -> None:
         """Spend most of the runs on rounds of learning, and the rest on the finalists."""
+        assert isinstance(problem, SimulatedProblem)
         start = int(problem.left * self.first)
         each_round = int((0.85 * problem.left - start) / self.rounds)
         study = _Study(problem)
-        study.run(
-            problem.initial(int(np.clip(start // 4, FEWEST_DESIGNS, FIRST_DESIGNS))),
-            start,
-        )
+        count = int(np.clip(start // 4, FEWEST_DESIGNS, FIRST_DESIGNS))
+        study.run(problem.initial(count), start)
         if len(study.samples.models) < FEWEST_DESIGNS:  # nothing to learn: try them all
             finalists = np.unique(study.designs, axis=0)
         else:
@@ -81,21 +82,35 @@ class Guided(Method):
 class _Study:
     """The runs so far, and the surrogate of them over the space's variables."""
 
-    def __init__(self, problem: Any) -> None:
+    def __init__(self, problem: SimulatedProblem) -> None:
         self.problem = problem
         self.designs = np.empty((0, problem.space.width))
         self.parts: list[Samples] = []
         self.net: Any = None
         self.margins: Any = 0.0
+        self._worst: dict[str, list[Any]] = {}
 
     @property
     def samples(self) -> Samples:
         return pooled(self.parts)
 
     def run(self, designs: Array, runs: int) -> None:
-        part = self.problem.sample(designs, runs // len(designs))
-        names = {each.output for each in self.problem.goal.statistics}
-        outputs = {name: part.table(name) for name in sorted(names)}
+        """Simulate designs. One that mostly fails is taught as the worst that ran."""
+        problem = self.problem
+        fresh = problem.fresh_runs(designs, runs // len(designs), common=False)
+        seen = np.array([problem.observations(each) for each in fresh])
+        scores, ran = problem.score(designs, seen), np.isfinite(seen).all(axis=2)
+        rows = [
+            {k: list(itertools.compress(v, good)) for k, v in outputs.items()}
+            for outputs, good in zip(fresh, ran, strict=True)
+        ]
+        sound = np.isfinite(scores.value) & ran.any(axis=1)
+        if sound.any() and not self.parts:
+            self._worst = rows[next(i for i in scores.order()[::-1] if sound[i])]
+        if not self._worst:
+            raise problem.nothing_ran()
+        rows = [row if ok else self._worst for row, ok in zip(rows, sound, strict=True)]
+        outputs = {name: [row[name] for row in rows] for name in sorted(self._worst)}
         self.parts.append(Samples(self._described(designs), outputs))
         self.designs = np.vstack([self.designs, designs])
 

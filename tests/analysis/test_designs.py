@@ -21,6 +21,8 @@ def test_factorial():
         assert cells(analysis.factorial(base, {"mean": [1, 2]}, sd=(5, 6))) == expected
     assert cells(analysis.factorial(BOX)) == [(0, 1), (0, 4), (16, 1), (16, 4)]
     assert cells(analysis.factorial(CUT, mean=[2, 8])) == [(2, 1), (2, 4), (8, 4)]
+    with pytest.raises(ValueError, match="no combination"):
+        analysis.factorial(CUT, mean=[16])
     with pytest.raises(ValueError, match="list of its levels"):
         analysis.factorial(Noisy(), mean=3)
     with pytest.raises(ValueError, match="4,000,000 combinations"):

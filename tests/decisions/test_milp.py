@@ -9,6 +9,7 @@ from torch import nn
 import desim
 import surrogate
 from desim.models import ActivityNetwork
+from desim.optimize.space import coded
 from surrogate.decisions.program import Program
 from surrogate.training import seeded_torch
 
@@ -35,7 +36,7 @@ DISCRETE = {
 
 
 def random_network(space, seed, hidden=8):
-    width = space.features(space.low[None]).shape[1]
+    width = coded(space).features(coded(space).low[None]).shape[1]
     with seeded_torch(seed):
         layers = [nn.Linear(width, hidden), nn.ReLU(), nn.Linear(hidden, hidden)]
         network = nn.Sequential(*layers, nn.ReLU(), nn.Linear(hidden, 1)).double()
@@ -45,7 +46,7 @@ def random_network(space, seed, hidden=8):
 
 
 def by_torch(network, space, designs):
-    return network(torch.tensor(space.features(designs))).detach().numpy()[:, 0]
+    return network(torch.tensor(coded(space).features(designs))).detach().numpy()[:, 0]
 
 
 def solve(space, net, search=desim.minimize, method=None, **options):
@@ -66,14 +67,24 @@ def solve(space, net, search=desim.minimize, method=None, **options):
 @pytest.mark.parametrize("sign", [1, -1])
 def test_the_proven_optimum_equals_brute_force(seed, cost, where, sign):
     space = desim.Space(Plant, DISCRETE, where=where)
-    network, designs = random_network(space, seed), space.every(10_000)
+    network, designs = random_network(space, seed), coded(space).every(10_000)
     values = sign * by_torch(network, space, designs)
-    values += [cost(space.params(d)) if cost else 0 for d in designs]
+    values += [cost(coded(space).params(d)) if cost else 0 for d in designs]
     net = surrogate.PiecewiseLinear.from_torch("time", space, network)
     best = solve(space, net, desim.minimize if sign > 0 else desim.maximize, cost=cost)
-    assert best.params == space.params(designs[values.argmin()])
+    assert best.params == coded(space).params(designs[values.argmin()])
     assert sign * best.notes["bound"] == pytest.approx(values.min(), abs=1e-4)
     assert (best.notes["status"], best.notes["gap"]) == ("optimal", 0)
+
+
+def test_a_torch_network_gets_the_documented_inputs():
+    space = desim.Space(Plant, DISCRETE, speed=desim.Choice([1, 2, 10]))
+    network = random_network(space, 0)
+    net = surrogate.PiecewiseLinear.from_torch("time", space, network)
+    model = Plant(crew=2, mode="b", lanes=("x", "z"), order=(2, 0, 1), speed=2)
+    inputs = [0.25, *(0, 1, 0), *(0, 1, 0, 1), *(0.5, 1, 0), 0.5]
+    truth = network(torch.tensor(inputs).double()).item()
+    assert net.estimate(model, "time").value == pytest.approx(truth)
 
 
 def test_whole_and_real_numbers_under_a_product_rule():
@@ -153,9 +164,11 @@ def wages(p):
 
 def test_a_trained_network_with_a_constraint_equals_brute_force(trained):
     space, net = trained
-    designs = space.every(10_000)
-    time, scrap = net.estimate([space.model(d) for d in designs], ["time", "scrap"])
-    values = time.value + [wages(space.params(d)) for d in designs]
+    designs = coded(space).every(10_000)
+    time, scrap = net.estimate(
+        [coded(space).model(d) for d in designs], ["time", "scrap"]
+    )
+    values = time.value + [wages(coded(space).params(d)) for d in designs]
     best = solve(space, net, cost=wages, constraints=[desim.Mean("scrap") <= 3.5])
     assert best.params["crew"] == 2
     assert best.notes["bound"] == pytest.approx(
@@ -218,9 +231,9 @@ def test_any_surrogate_can_be_solved_with_optional_edges():
         method=surrogate.MILP(),
         seed=0,
     )
-    every = space.every(100)
+    every = coded(space).every(100)
     values = gmm.estimate(
-        [space.model(d) for d in every], "makespan"
+        [coded(space).model(d) for d in every], "makespan"
     ).value - every.sum(axis=1)
     assert best.predicted.value == pytest.approx(values.min(), abs=1e-4)
     assert "differs from the evaluator" in best.notes["match"]

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import desim
+from desim.optimize.coded import CodedSpace
 from surrogate.decisions.rule import Rule
-from surrogate.decisions.split import bare_space
 
 VARIABLES = {
     "n": desim.Integer(1, 6),
@@ -32,9 +32,9 @@ RULES = [
 
 @pytest.mark.parametrize("where", RULES)
 def test_a_recorded_rule_agrees_with_its_function(where):
-    space = bare_space(VARIABLES, where)
+    space = CodedSpace(VARIABLES, where)
     rule = Rule(json.loads(json.dumps(Rule.record(space).paths)))
-    designs = bare_space(VARIABLES).draw(300, np.random.default_rng(7))
+    designs = CodedSpace(VARIABLES).draw(300, np.random.default_rng(7))
     allowed = space.allows(designs).tolist()
     assert 0 < sum(allowed) < 300
     assert [rule(design) for design in designs] == allowed
@@ -48,4 +48,4 @@ def test_a_recorded_rule_agrees_with_its_function(where):
     ],
 )
 def test_what_cannot_be_followed_is_not_guessed(where):
-    assert Rule.record(bare_space(VARIABLES, where)) is None
+    assert Rule.record(CodedSpace(VARIABLES, where)) is None

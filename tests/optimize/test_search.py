@@ -230,10 +230,8 @@ class Fragile(Shop):
 
 @pytest.mark.parametrize("method", ["auto", "annealing", "ocba", "compass"])
 def test_failed_runs_are_listed_and_the_search_goes_on(method):
-    space, simulator = (
-        desim.Space(Fragile, tills=desim.Integer(1, 8)),
-        desim.Simulator(),
-    )
+    space = desim.Space(Fragile, tills=desim.Integer(1, 8))
+    simulator = desim.Simulator()
     with pytest.warns(desim.MissingValuesWarning, match="failed"):
         best = desim.minimize(
             "wait", space, simulator, method=method, budget=400, seed=0
@@ -285,6 +283,8 @@ def test_the_result_is_plain_data_and_a_table():
     assert data["params"] == best.params
     assert data["constraints"][0]["constraint"] == "P(wait < 3) >= 0.8"
     assert pickle.loads(pickle.dumps(best)).params == best.params
+    assert best.report["value"] == [best.estimate.value, best.constraints[0].value]
+    assert best.report["verdict"] == [None, "holds"]
     rows = best.history
     assert np.allclose(
         rows["value"], rows["mean of wait"] + rows["tills"] + 2 * rows["speed"]

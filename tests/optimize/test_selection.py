@@ -83,3 +83,23 @@ def test_a_clean_up_overrules_a_wrong_surrogate():
     assert cases.total(desim.minimize("wait", cases.WHOLE, wrong, **options)) > 11
     best = desim.minimize("wait", cases.WHOLE, wrong, clean_up=True, **options)
     assert cases.total(best) <= cases.LEAST_WHOLE + 0.4
+
+
+@pytest.mark.parametrize("kind", [Rinott, KN])
+def test_the_guarantee_holds_for_a_quantile(kind):
+    def draw(model, u):  # one till has the lower mean, but the higher quantile: 1.64
+        return special.ndtri(u) if model.tills == 1 else 1.3 + 0.01 * u
+
+    space, trials = desim.Space(Shop, tills=desim.Integer(1, 2)), 40
+    worst, method = desim.Quantile("wait", 0.95), kind(delta=0.3)
+    found = [
+        desim.minimize(worst, space, Quick(draw), method=method, budget=9000, seed=seed)
+        for seed in range(trials)
+    ]
+    assert all(best.notes["guaranteed"] for best in found)
+    right = sum(best.params == {"tills": 2} for best in found)
+    assert right >= stats.binom.ppf(0.01, trials, 0.95)
+    with pytest.warns(NoGuaranteeWarning):
+        desim.minimize(
+            worst, space, Quick(draw), method=kind(delta=9), budget=90, seed=0
+        )

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 import desim
 from desim import Choice, Integer, Permutation, Real, Space, Subset
 from desim.optimize.moves import neighbours
+from desim.optimize.space import coded
 from desim.optimize.variables import variable_from_dict, variable_to_dict
 from tests.optimize.cases import Shop
 
@@ -51,15 +52,13 @@ def test_seeds_repeat():
 
 @given(st.lists(st.sampled_from(VARIABLES), min_size=1, max_size=3), st.integers(0, 99))
 def test_designs_and_their_neighbours_survive_a_round_trip(variables, seed):
-    space, rng = (
-        Space(Any, dict(zip("abc", variables, strict=False))),
-        np.random.default_rng(seed),
-    )
+    space = coded(Space(Any, dict(zip("abc", variables, strict=False))))
+    rng = np.random.default_rng(seed)
     designs = space.draw(5, rng)
     for design in np.vstack([designs, neighbours(space, designs, rng)]):
         params = space.params(design)
         assert space.params(space.design(params)) == params
-        assert space.params_of(space.model(design)) == params
+        assert params == {name: getattr(space.model(design), name) for name in params}
     assert ((space.features(designs) >= 0) & (space.features(designs) <= 1)).all()
 
 
@@ -73,7 +72,8 @@ def test_variables_survive_json(variable):
 
 def test_every_design_is_listed_once():
     space = Space(Any, a=Subset([1, 2, 3]), b=Permutation([1, 2, 3]), c=Integer(0, 1))
-    assert len({space.model(d) for d in space.every(1000)}) == space.count == 8 * 6 * 2
+    rows = coded(space)
+    assert len({rows.model(d) for d in rows.every(1000)}) == space.count == 8 * 6 * 2
 
 
 def test_subsets_come_in_all_sizes():
@@ -94,7 +94,6 @@ def test_every_way_to_build_a_model():
         assert Space(build, variables).sample(1) == [Shop(tills=2)]
     nested = Space(Any(a={"desk": Shop(speed=3)}), {"a.desk.tills": Integer(5, 5)})
     assert nested.sample(1)[0].a["desk"] == Shop(tills=5, speed=3)
-    assert nested.params_of(Any(a={"desk": Shop()})) == {"a.desk.tills": 1}
     wrapped = Space(desim.wrap(lambda where=0: where), {"where": Integer(7, 7)})
     assert wrapped.sample(1)[0].params == {"where": 7}
 

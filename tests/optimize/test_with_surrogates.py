@@ -56,3 +56,16 @@ def test_progress_ends_at_the_answer():
     values = ax.lines[0].get_ydata()
     assert np.nanmin(values) == values[-1] == pytest.approx(best.estimate.value)
     assert ax.get_legend().get_texts()[0].get_text() == r"\$a\$"
+
+
+def test_guided_search_goes_on_past_designs_that_fail():
+    def shop(tills, speed):
+        if tills > 6:
+            raise ValueError("no room")
+        return cases.Shop(tills=tills, speed=speed)
+
+    space, method = desim.Space(shop, cases.REAL.variables), surrogate.Guided(rounds=1)
+    options = {"cost": cases.cost, "method": method, "budget": 3_000, "seed": 0}
+    with pytest.warns(desim.MissingValuesWarning, match="no room"):
+        best = desim.minimize("wait", space, cases.Quick(), **options)
+    assert cases.total(best) == pytest.approx(cases.LEAST_REAL, rel=0.05)
