@@ -32,9 +32,8 @@ def offset_minutes(offset: str | None) -> float:
     """Minutes east of UTC, from text such as "+05:30"."""
     digits = (offset or "+0")[1:].replace(":", "")
     hours, minutes = (digits, "0") if len(digits) < 3 else (digits[:-2], digits[-2:])
-    return (-1.0 if (offset or "+")[0] == "-" else 1.0) * (
-        60 * int(hours) + int(minutes)
-    )
+    sign = -1.0 if offset and offset[0] == "-" else 1.0
+    return sign * (60 * int(hours) + int(minutes))
 
 
 def read_spelled(
@@ -97,7 +96,19 @@ def _day_comes_first(columns: Sequence[pd.Series], parts: Sequence[Any]) -> bool
             f"{doubt}, which is ambiguous: it could be day-first or month-first; "
             "pass dayfirst=True or dayfirst=False"
         )
+    if day and (doubt := example(_year_may_be_first)):
+        raise ValueError(
+            f"{doubt}, which is ambiguous: it could begin with the year or the day; "
+            "write the year in full, or pass dayfirst=True"
+        )
     return bool(day)
+
+
+def _year_may_be_first(p: Any) -> NDArray[np.bool_]:
+    """Dates such as 24-01-05 and 24-02-17, whose last number varies like a day."""
+    first, last = p["a"][p["open"]], p["c"][p["open"]]
+    varies = len(last) > 0 and last.max() <= 31 and np.ptp(last) > max(np.ptp(first), 1)
+    return p["open"] & varies
 
 
 def _assemble(column: pd.Series, p: Any, dayfirst: bool) -> tuple[Times, Offsets]:

@@ -21,6 +21,8 @@ _PADDING = " \t\r\n\0\x1a\xa0\u202f\u3000\ufeff\u200b"
 TEXT = pd.StringDtype("pyarrow", na_value=np.nan)
 _HEAD_BYTES = 2**20
 _LINE = re.compile(r"[^\r\n]*(?:\r\n|\r|\n)|[^\r\n]+")
+_NUMBER = re.compile(r"[-+]?(\d+\.?|\.\d)\d*([eE][-+]?\d+)?|nan")
+_GROUPED = re.compile(r"-?\d{1,3}( \d{3})+(\.\d+)?")
 _END = "\x1f"
 
 
@@ -37,6 +39,9 @@ def read_delimited(data: bytes, separator: str | None) -> pd.DataFrame:
     separator = separator or _find_separator(head)
     if len(separator) != 1 or separator in '"\r\n':
         raise ValueError(f"separator is {separator!r}; pass one character, like ';'")
+    if separator == " ":
+        data = _uncommented(data)
+        head = data[:_HEAD_BYTES].decode(errors="ignore")
     sample = _sample(head, separator)
     layout = find_layout(sample)
     cells = _split_quickly(data, separator, layout, sample)
@@ -111,6 +116,8 @@ def _sample(head: str, separator: str, rows: int = SAMPLE_ROWS) -> list[list[str
 def _find_separator(head: str) -> str:
     """The mark that splits most lines into the same number of cells."""
     lines = [line.strip() for line in head[:20_000].splitlines() if line.strip()]
+    if len(head) > 20_000:
+        lines = lines[:-1]  # it may be cut short
     comma_numbers = (re.fullmatch(r"-?[\d.]+(,\d+)?", line) for line in lines[1:])
     if len(lines) > 1 and all(comma_numbers) and "," not in lines[0]:
         return ";"  # one column, with decimal commas
@@ -123,7 +130,25 @@ def _find_separator(head: str) -> str:
         counts = collections.Counter(len(row) for row in rows if len(row) > 1)
         if counts.total() >= len(rows) / 2 > 0:
             scores[mark] = max(counts.values())
-    return max(scores, key=scores.__getitem__, default=",")
+    fallback = " " if _is_spaced(lines[:100]) else ","
+    return max(scores, key=scores.__getitem__, default=fallback)
+
+
+def _is_spaced(lines: Sequence[str]) -> bool:
+    """Whether these are columns of numbers set apart by spaces, as numpy saves them."""
+    rows = [line.split() for line in lines if not line.startswith("#")]
+    if len({len(row) for row in rows}) != 1 or len(rows[0]) < 2:
+        return False
+    if all(_GROUPED.fullmatch(" ".join(row)) for row in rows[1:]):
+        return False  # one column, as in 12 500
+    return all(_NUMBER.fullmatch(cell) for row in rows[1:] for cell in row)
+
+
+def _uncommented(spaced: bytes) -> bytes:
+    """Empty the comments, but for one with a word for each column: the header."""
+    first = re.search(rb"(?m)^ *[^#\s].*", spaced)
+    width = len(first[0].split()) if first else 0
+    return re.sub(rb"(?m)^#(.*)", lambda m: m[1] * (len(m[1].split()) == width), spaced)
 
 
 def _split_quickly(
@@ -134,7 +159,7 @@ def _split_quickly(
     above = "".join(itertools.chain(*sample[: layout.first]))
     if quotes % 2 or re.search("[\r\n]", above) or not separator.isascii():
         return None
-    if quotes and separator.encode() + b' "' in data:
+    if separator == " " or (quotes and separator.encode() + b' "' in data):
         return None
     start = 0
     for end in itertools.islice(re.finditer(rb"\r\n|\r|\n|\Z", data), layout.first):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -25,6 +25,8 @@ _UNIT = re.compile(
     r"[kcm]?[gm]|pcs|eur|usd|gbp|utc",
     re.IGNORECASE,
 )
+# Words that stand in a column of numbers, and so show that their row is no header.
+_NO_NUMBER = re.compile(r"[-+]?inf(inity)?|#[A-Z/0]+[!?]|\?+", re.IGNORECASE)
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|totaal|totale):?", re.I)
 
 
@@ -35,13 +37,14 @@ class Layout:
     names: list[str]
     first: int
     has_values: bool  # whether any column holds numbers or dates
+    notes: tuple[str, ...] = ()  # what was assumed
 
 
 def find_layout(sample: Rows) -> Layout:
     """Find the header among the first rows of a file.
 
     >>> find_layout([["Waits"], [], ["day", "wait"], ["Mon", "3"], ["Tue", "5"]])
-    Layout(names=['day', 'wait'], first=3, has_values=True)
+    Layout(names=['day', 'wait'], first=3, has_values=True, notes=())
     """
     width = max(map(len, sample), default=0)
     if width > MAX_COLUMNS:
@@ -63,10 +66,16 @@ def find_layout(sample: Rows) -> Layout:
         header = first  # most names are numbers, as in: id, 2023, 2024
     names = rows[header][: len(sample[header])]
     names[0] = names[0].removeprefix("# ")
+    notes: tuple[str, ...] = ()
+    if header - 1 in rows and _filled(rows[header - 1]) == _filled(rows[header]):
+        notes = (
+            f"Line {header + 1} was read as the header, and line {header} as a title; "
+            f"if line {header + 1} is data, empty its cells that are not numbers.",
+        )
     below = next((at for at in rows if at > header), None)
-    if typed and below is not None and all(map(_UNIT.fullmatch, rows[below])):
+    if below is not None and _holds_units(rows[below], typed):
         header = below
-    return Layout(names, header + 1, bool(typed))
+    return Layout(names, header + 1, bool(typed), notes)
 
 
 def is_remark(row: Sequence[str]) -> bool:
@@ -95,7 +104,7 @@ def tidy(cells: pd.DataFrame, layout: Layout) -> pd.DataFrame:
         for c in named[1:]:
             again = again[cells[c].iloc[again].eq(names[c])] if len(again) else again
         keep[again] = False
-    notes = []
+    notes = list(layout.notes)
     if keep.sum() > 1 and layout.has_values:
         last = len(keep) - 1 - keep[::-1].argmax()
         label, *rest = cells.iloc[last].dropna()
@@ -118,13 +127,21 @@ def _holds_words(cells: Sequence[str]) -> bool:
     return any(c.casefold() not in MISSING and not _VALUE.fullmatch(c) for c in cells)
 
 
+def _holds_units(row: Sequence[str], typed: Sequence[int]) -> bool:
+    return any(row[c] for c in typed) and all(map(_UNIT.fullmatch, row))
+
+
+def _filled(row: Sequence[str]) -> int:
+    return sum(map(bool, row))
+
+
 def _is_data(row: Sequence[str], typed: Sequence[int]) -> bool:
     return sum(bool(_VALUE.fullmatch(row[c])) for c in typed) >= len(typed) / 2
 
 
 def _header(rows: dict[int, list[str]], typed: Sequence[int]) -> int | None:
     """The fullest row of words above the data; of equals, the nearest to it."""
-    filled = {at: sum(map(bool, row)) for at, row in rows.items()}
+    filled = {at: _filled(row) for at, row in rows.items()}
     usual = float(np.median(list(filled.values())))
     if not typed:
         return next(at for at in rows if filled[at] >= usual)
@@ -136,15 +153,29 @@ def _header(rows: dict[int, list[str]], typed: Sequence[int]) -> int | None:
             if best is not None:
                 break
         elif best is None or (
-            filled[at] >= filled[best]
-            and not all(map(_UNIT.fullmatch, row))
-            and not any(row[c].casefold() in MISSING for c in typed if c)
-            and not any(re.search(r"(^|\s)\d", row[c]) for c in typed)
+            filled[at] >= filled[best] and _may_be_names(row, rows.values(), typed)
         ):
             best = at
     # Words far down a file with no header are a bad row, not the header.
     above = sum(at < best and _is_data(rows[at], typed) for at in rows) if best else 0
     return None if above > 3 else best
+
+
+def _may_be_names(
+    row: Sequence[str], rows: Iterable[Sequence[str]], typed: Sequence[int]
+) -> bool:
+    """Whether a row of words is not units, nor data with a word for a number."""
+    cells = [row[c] for c in typed if c or row[c]]  # an index has no name
+    if all(map(_UNIT.fullmatch, row)) or any(
+        cell.casefold() in MISSING
+        or _NO_NUMBER.fullmatch(cell)
+        or re.search(r"(^|\s)\d", cell)
+        for cell in cells
+    ):
+        return False
+    labels = [c for c, cell in enumerate(row) if cell and c not in typed]
+    data = (other for other in rows if _is_data(other, typed))
+    return not any(other[c] == row[c] for other in data for c in labels)
 
 
 def _distinct(names: Sequence[str]) -> list[str]:

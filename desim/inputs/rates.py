@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 from typing import TYPE_CHECKING, Any
 
@@ -13,15 +14,17 @@ from scipy import special
 from desim.core.errors import DependenceWarning, fraction, warn
 from desim.core.report import Report, Reported
 from desim.inputs.distributions import amount, amounts
-from desim.inputs.numbers import as_numbers, place
+from desim.inputs.numbers import as_numbers, looks_numeric, place
 from desim.inputs.schedules import Schedule
-from desim.inputs.times import as_times, unit_seconds
+from desim.inputs.times import NotADate, as_times, may_be_serials, unit_seconds
+from desim.inputs.unpacking import DataWarning
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 Array = NDArray[np.float64]
 MAX_INTERVALS = 10_000_000
+_LEAST_STAMP = 1e7  # Unix times and dates such as 20240131 are above this
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -59,8 +62,8 @@ def fit_schedule(
     """Fit a repeating arrival rate to the times of arrivals, or to counts.
 
     Args:
-        times: Dates in any spelling, or numbers in ``unit``. With dates, the
-            schedule's time 0 is Monday midnight on the local clock.
+        times: Dates in any spelling, time spans, or numbers in ``unit``. With dates,
+            the schedule's time 0 is Monday midnight on the local clock.
         counts: The arrivals in the interval that begins at each time. An interval
             with no row is taken as not observed, so list the zeros too.
         period: "day", "week", or a length in ``unit``.
@@ -76,9 +79,10 @@ def fit_schedule(
         period = unit_seconds(period) / seconds
     period = amount("period", period, positive=True)
     clock = _clock(times, seconds, dayfirst, timezone)
-    width = step = None if step is None else amount("step", step, positive=True)
+    step = None if step is None else amount("step", step, positive=True)
     if counts is None:
-        width = step = step or _default_step(period, 3600 / seconds)
+        step = step or _default_step(period, 3600 / seconds)
+        width = period / _whole(period, step, "period", "step")
         clock, seen = _binned(clock, width, period, 86_400 / seconds)
     else:
         seen = amounts("counts", as_numbers(pd.Series(counts, name="counts")))
@@ -87,7 +91,9 @@ def fit_schedule(
         width = _interval(clock)
         step = step or width
     pieces = _whole(period, step, "period", "step")
-    _whole(step, width, "step", "the counts' interval")
+    parts = _whole(step, width, "step", "the counts' interval")
+    # A date is millions of steps from time 0, so a rounded step would shift it.
+    step, width = period / pieces, period / pieces / parts
     slot = np.floor(clock / step + 1e-6).astype(int) % pieces
     totals, rows = np.bincount(slot, seen, pieces), np.bincount(slot, None, pieces)
     if not rows.all():
@@ -95,15 +101,14 @@ def fit_schedule(
             f"the data cover {np.count_nonzero(rows)} of the period's {pieces} steps; "
             "shorten period, lengthen step, or list the intervals with no arrivals"
         )
-    dispersion, notes = _dispersion(
-        seen, (totals / rows)[slot], int((totals > 0).sum())
-    )
+    expected = (totals / rows)[slot]
+    dispersion, notes = _dispersion(seen, expected, int((totals > 0).sum()))
     if counts is not None and seen.all() and np.ptp(clock) > width * len(clock):
         notes.append("No count is 0 and intervals are missing: were zeros left out?")
     scale = max(1.0, np.nan_to_num(dispersion))  # quasi-Poisson intervals
     hits, exposure = totals / scale, rows * width / scale
     table = {
-        "time": np.arange(pieces) * step,
+        "time": np.arange(pieces) * period / pieces,
         "rate": totals / (rows * width),
         "low": np.nan_to_num(special.gammaincinv(hits, tail)) / exposure,
         "high": special.gammaincinv(hits + 1, 1 - tail) / exposure,
@@ -120,8 +125,27 @@ def _clock(
     if np.ndim(times) != 1 or len(times) < 2:
         raise ValueError("times must be a list or a column of at least two times")
     column = pd.Series(times, name=getattr(times, "name", None) or "times")
-    if column.dtype.kind in "iuf":
-        return as_numbers(column)
+    if column.dtype.kind == "m":
+        return as_numbers(column / pd.Timedelta(seconds=seconds))
+    numeric = column.dtype.kind in "iuf"
+    if not (numeric or looks_numeric(column.iloc[:50].astype("string"))):
+        return _since_monday(column, seconds, dayfirst, timezone)
+    numbers = as_numbers(column)
+    if not numeric or numbers.min() > _LEAST_STAMP:
+        with contextlib.suppress(NotADate):
+            return _since_monday(column, seconds, dayfirst, timezone)
+    if may_be_serials(numbers):
+        warn(
+            "the times were read as a clock's; if they are spreadsheet dates, pass "
+            "pandas.to_datetime(times, unit='D', origin='1899-12-30')",
+            DataWarning,
+        )
+    return numbers
+
+
+def _since_monday(
+    column: pd.Series, seconds: float, dayfirst: bool | None, timezone: str | None
+) -> Array:
     (dates,) = as_times([column], dayfirst=dayfirst, timezone=timezone)
     if dates.hasnans:
         raise ValueError(f"{place(column, dates.isna())}; remove that row")
@@ -130,7 +154,7 @@ def _clock(
 
 
 def _default_step(period: float, hour: float) -> float:
-    return hour if period >= 4 * hour and period % hour == 0 else period / 24
+    return hour if period >= 4 * hour and _divides(hour, period) else period / 24
 
 
 def _binned(
@@ -138,7 +162,7 @@ def _binned(
 ) -> tuple[Array, Array]:
     """Count arrivals in steps, over whole days or whole periods."""
     # Arrivals that stop at closing time say that the rest of the day had none.
-    block = day if period % day == 0 and day % step == 0 else period
+    block = day if _divides(day, period) and _divides(step, day) else period
     first = np.floor(clock.min() / block) * block
     size = round((np.floor(clock.max() / block) * block + block - first) / step)
     if size > MAX_INTERVALS:
@@ -155,15 +179,23 @@ def _binned(
 
 
 def _interval(clock: Array) -> float:
-    gaps, often = np.unique(np.round(np.diff(np.sort(clock)), 7), return_counts=True)
-    if gaps[often.argmax()] == 0:
+    gaps = np.diff(np.sort(clock))
+    rounded, often = np.unique(np.round(gaps, 7), return_counts=True)
+    usual = rounded[often.argmax()]
+    if usual == 0:
         raise ValueError("times repeats itself; add up the counts of each time first")
-    return float(gaps[often.argmax()])
+    return float(gaps[np.round(gaps, 7) == usual].mean())
+
+
+def _divides(part: float, total: float) -> bool:
+    """Whether ``total`` is a whole multiple of ``part``, but for rounding."""
+    count = round(total / part)
+    return abs(total / part - count) <= 1e-4 * count
 
 
 def _whole(total: float, part: float, total_name: str, part_name: str) -> int:
     count = round(total / part)
-    if not 1 <= count <= 100_000 or abs(total / part - count) > 1e-4 * count:
+    if not 1 <= count <= 100_000 or not _divides(part, total):
         raise ValueError(
             f"{total_name} ({total:g}) must be 1 to 100,000 whole times "
             f"{part_name} ({part:g})"
@@ -176,9 +208,7 @@ def _dispersion(seen: Array, means: Array, fitted: int) -> tuple[float, list[str
     live = means > 0
     freedom = int(live.sum()) - fitted
     if freedom < 10:
-        return float("nan"), [
-            "Too few periods were seen to check for a Poisson process."
-        ]
+        return np.nan, ["Too few periods were seen to check for a Poisson process."]
     ratio = float(((seen - means)[live] ** 2 / means[live]).sum() / freedom)
     error = np.sqrt(np.mean(2 + 1 / means[live]) / freedom)
     if abs(ratio - 1) < max(3 * error, 0.1):

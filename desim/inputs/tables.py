@@ -131,8 +131,9 @@ def find_column(table: pd.DataFrame, name: str) -> pd.Series:
 
 
 def _is_quantity(column: pd.Series) -> bool:
-    """Leading zeros and more digits than a float holds mark a code."""
-    return looks_numeric(column) and not column.str.fullmatch(r"0\d+|\d{19,}").any()
+    """Leading zeros and more digits than a number holds mark a code."""
+    code = r"0\d+|\d{16,}" if column.hasnans else r"0\d+|\d{19,}"
+    return looks_numeric(column) and not column.str.fullmatch(code).any()
 
 
 def _typed(column: pd.Series, decimal: str | None) -> Any:

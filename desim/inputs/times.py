@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import NDArray
 
 from desim.core.errors import unknown_name, warn
 from desim.inputs.dates import Offsets, Times, offset_minutes, read_spelled
@@ -18,7 +19,14 @@ from desim.inputs.delimited import TEXT
 from desim.inputs.numbers import MISSING, as_numbers, is_missing, looks_numeric, place
 from desim.inputs.unpacking import DataWarning
 
-SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86_400, "week": 604_800}
+_UNITS = {
+    "milliseconds millisecond millis milli msec ms": 0.001,
+    "seconds second secs sec s": 1,
+    "minutes minute mins min m": 60,
+    "hours hour hrs hr h": 3600,
+    "days day d": 86_400,
+    "weeks week wks wk w": 604_800,
+}
 CLOCK_ORIGIN = np.datetime64("2001-01-01", "us")  # a Monday, for times without a date
 
 # One zone for each common rule of summer time, to name a mix of offsets.
@@ -30,15 +38,21 @@ _ZONES = {
 }
 
 
+class NotADate(ValueError):
+    """A column holds plain numbers, in a unit that only the caller can know."""
+
+
 def unit_seconds(unit: str) -> float:
-    """The length of a unit of time, such as "hours" or "min"."""
-    word = str(unit).strip().lower().removesuffix("s") or "s"
-    if word in ("m", "milli", "millisecond") and unit != "m":
-        return 0.001
-    for name, seconds in SECONDS.items():
-        if name.startswith(word):
+    """The length of a unit of time, such as "hours" or "min".
+
+    >>> unit_seconds("Hrs"), unit_seconds("m"), unit_seconds("ms")
+    (3600, 60, 0.001)
+    """
+    word = str(unit).strip().lower()
+    for spellings, seconds in _UNITS.items():
+        if word in spellings.split():
             return seconds
-    raise unknown_name("unit", unit, [f"{name}s" for name in SECONDS])
+    raise unknown_name("unit", unit, [spellings.split()[0] for spellings in _UNITS])
 
 
 def as_times(
@@ -168,6 +182,11 @@ def _from_iso(text: Any) -> tuple[Times, Offsets] | None:
     return None
 
 
+def may_be_serials(values: NDArray[np.float64]) -> bool:
+    """Whether numbers could be a spreadsheet's dates, of the years 1990 to 2050."""
+    return bool(values.min() > 32_874 and values.max() < 54_789)
+
+
 def _from_numbers(column: pd.Series, unit: str | None) -> tuple[Times, Offsets]:
     values = as_numbers(column, missing=True)
     known = ~np.isnan(values)
@@ -177,10 +196,8 @@ def _from_numbers(column: pd.Series, unit: str | None) -> tuple[Times, Offsets]:
     low, high = values[known].min(), values[known].max()
 
     def since(origin: Any, seconds: float, decimals: int = 0) -> Times:
-        if max(-low, high) * seconds > 1e11:
-            raise ValueError(
-                f"{place(column, np.abs(values) * seconds > 1e11)}: no time"
-            )
+        if (far := np.abs(values) * seconds > 1e11).any():
+            raise ValueError(f"{place(column, far)}, too large for a time; check unit=")
         micro = np.round(values * (seconds * 1e6), decimals)
         return np.datetime64(origin, "us") + micro.astype("m8[us]")
 
@@ -196,15 +213,15 @@ def _from_numbers(column: pd.Series, unit: str | None) -> tuple[Times, Offsets]:
             times = pd.to_datetime(digits, format=form, errors="coerce")
             if (times.notna() == known).all():
                 return times.to_numpy("M8[us]"), none
-    if low > 32_874 and high < 54_789:  # the years 1990 to 2050
-        times = since("1899-12-30", SECONDS["day"], -3)
+    if may_be_serials(values[known]):
+        times = since("1899-12-30", unit_seconds("days"), -3)
         warn(
             f"column {column.name!r} was read as spreadsheet dates, from "
             f"{np.nanmin(times).astype('M8[D]')}; if it is a clock's, pass unit=",
             DataWarning,
         )
         return times, none
-    raise ValueError(
+    raise NotADate(
         f"{place(column, known)}, a number and not a date; "
         "say what it counts, as in unit='minutes'"
     )

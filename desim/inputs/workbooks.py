@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime
 import io
 import itertools
+import re
 import unicodedata
 import warnings
 from collections.abc import Iterator
@@ -92,7 +93,10 @@ def _rows(page: Any) -> Iterator[list[str]]:
 
 def _text(cell: Any) -> str:
     if isinstance(cell, float):
-        return str(int(cell)) if cell.is_integer() and abs(cell) < 1e15 else repr(cell)
+        if cell.is_integer() and abs(cell) < 1e15:
+            return str(int(cell))
+        # With a fourth decimal, 1.234 cannot be taken for a thousand.
+        return re.sub(r"^-?[1-9]\d{0,2}\.\d{3}$", r"\g<0>0", repr(cell))
     if isinstance(cell, datetime.date | datetime.time):
         return cell.isoformat()
     return "" if cell is None else unicodedata.normalize("NFC", str(cell))

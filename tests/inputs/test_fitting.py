@@ -5,6 +5,7 @@ from scipy import stats
 
 import desim
 from desim.inputs import (
+    DataWarning,
     DependenceWarning,
     PoorFitWarning,
     fit_distribution,
@@ -113,3 +114,28 @@ def test_the_plots_show_the_fits():
     fit = fit_schedule([0, 12, 24, 36], [12, 60, 12, 60], period="day")
     ax = fit.plot(ax=new_axes(on_screen=False))
     assert ax.patches[1].get_data().values.tolist() == [1, 5]
+
+
+@pytest.mark.filterwarnings("ignore::desim.DesimWarning")
+@pytest.mark.parametrize("unit", ["hours", "days"])
+@pytest.mark.parametrize("minutes", [1, 5, 10, 20])
+def test_counts_in_steps_that_no_float_holds_stay_at_their_time(minutes, unit):
+    starts = pd.date_range("2024-01-01", "2024-01-03 23:59", freq=f"{minutes}min")
+    fit = fit_schedule(starts, (starts.hour == 9) * minutes, period="day", unit=unit)
+    hour = {"hours": 1, "days": 1 / 24}[unit]
+    totals = [fit.schedule.total(h * hour) for h in (9, 10, 24)]
+    assert totals == pytest.approx([0, 60, 60], abs=1e-6)
+
+
+def test_a_schedule_is_the_same_however_the_times_are_given():
+    seconds = np.sort(np.random.default_rng(9).integers(0, 28 * 86_400, 3000))
+    spans = pd.to_timedelta(seconds, "s")
+    dates = pd.Timestamp("2024-01-01") + spans
+    right = np.bincount(seconds // 3600 % 168) / 4
+    unix = dates.as_unit("s").asi8
+    digits = dates.strftime("%Y%m%d%H%M%S").astype(np.int64)
+    for times in (dates, spans, unix, digits, (seconds / 3600).astype(str)):
+        assert fit_schedule(times).schedule.values == pytest.approx(right)
+    assert fit_schedule(dates, unit="days").schedule.values == pytest.approx(right * 24)
+    with pytest.warns(DataWarning, match="spreadsheet"):
+        fit_schedule(45_292 + seconds / 86_400, period=7, unit="days")

@@ -70,6 +70,12 @@ def test_a_file_as_people_save_it_reads_like_a_clean_one(read, content):
         ("a,b\nx,NA\ny,2\nz,3\n", {"a": ["x", "y", "z"], "b": ["NA", "2", "3"]}),
         (",a\n0,5\n1,6\n", {"column 1": [0, 1], "a": [5, 6]}),
         ("h,d\n1,2\n", {"h": [1], "d": [2]}),
+        ("wait\nNaN\n2\n3\n", {"wait": ["NaN", "2", "3"]}),
+        ("wait\n#DIV/0!\n2\n3\n", {"wait": ["#DIV/0!", "2", "3"]}),
+        ("a,b\nx,soon\ny,2\nx,3\n", {"a": ["x", "y", "x"], "b": ["soon", "2", "3"]}),
+        ("a  b\n1.5  3\n 2  4e1\n", {"a": [1.5, 2], "b": [3, 40]}),
+        ("# by my script\n# a b\n1 2\n3 4\n", {"a": [1, 3], "b": [2, 4]}),
+        ("total cost\n5 300\n6 200\n", {"total cost": [5300, 6200]}),
     ],
 )
 def test_small_and_narrow_tables(read, content, right):
@@ -102,6 +108,18 @@ def test_an_option_settles_the_decimal_mark(read):
 def test_a_total_is_left_out_aloud(read):
     with pytest.warns(DataWarning, match="total"):
         assert read(CLEAN + "Total,19,1233.75\n").to_dict("list") == RIGHT
+
+
+def test_a_header_that_could_be_data_is_chosen_aloud(read):
+    with pytest.warns(DataWarning, match="Line 2 was read as the header"):
+        assert read("Waits\nminutes waited\n1\n2\n").shape == (2, 1)
+
+
+def test_an_empty_cell_neither_drops_a_row_nor_rounds_a_code(read):
+    assert read("grade,wait\nD,\nA,3\nB,4\n")["grade"].tolist() == ["D", "A", "B"]
+    codes = ["123456789012345678", "123456789012345679"]
+    table = read(f"id,n\n{codes[0]},1\n,2\n{codes[1]},3\n")
+    assert table["id"].dropna().tolist() == codes
 
 
 def test_another_script_is_decoded_aloud(read):
@@ -139,6 +157,13 @@ def test_excel_and_parquet(tmp_path):
         read_table(tmp_path / "a.xlsx", sheet="Date")
     pd.DataFrame(RIGHT).to_parquet(tmp_path / "a.parquet")
     assert read_table(tmp_path / "a.parquet").to_dict("list") == RIGHT
+
+
+def test_a_workbooks_numbers_are_not_reread_by_its_texts_decimal_mark(tmp_path):
+    pd.DataFrame({"a": [1.234], "b": ["0,5"]}).to_excel(
+        tmp_path / "a.xlsx", index=False
+    )
+    assert read_table(tmp_path / "a.xlsx").to_dict("list") == {"a": [1.234], "b": [0.5]}
 
 
 def test_entities_in_a_workbook_are_refused(tmp_path):

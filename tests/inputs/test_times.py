@@ -73,3 +73,14 @@ def test_numbers():
     with pytest.raises(ValueError, match="unit="):
         read("0", "90")
     assert read("0", "90", unit="min").diff()[1] == pd.Timedelta(hours=1.5)
+
+
+def test_a_short_year_that_may_come_first_is_not_guessed():
+    with pytest.raises(ValueError, match="year or the day"):
+        read("24-01-05", "24-01-17", "24-02-03")
+    assert read("31/12/20", "31/12/23", dayfirst=True)[1] == pd.Timestamp("2023-12-31")
+
+
+@pytest.mark.parametrize(("unit", "seconds"), [("M", 60), ("hrs", 3600), ("ms", 0.001)])
+def test_units(unit, seconds):
+    assert read("0", "1", unit=unit).diff()[1] == pd.Timedelta(seconds=seconds)
