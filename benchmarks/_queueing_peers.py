@@ -15,7 +15,8 @@ from typing import Any
 import simpy
 
 import desim
-from desim.models.queueing import Arrivals, QueueingNetwork, Station
+from desim.inputs import Arrivals
+from desim.models import QueueingNetwork, Station
 
 
 @dataclasses.dataclass(frozen=True)

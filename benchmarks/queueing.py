@@ -16,7 +16,8 @@ import numpy as np
 import desim
 from benchmarks._queueing_peers import GRIDS, Grid, in_ciw, in_desim, in_simpy
 from benchmarks.harness import Figure, benchmark, best_seconds, cpu_timed
-from desim.models.queueing import QueueingNetwork, approximation
+from desim.models import QueueingNetwork
+from desim.models.queueing import approximation
 
 ROOT = Path(__file__).parents[1]
 
@@ -66,8 +67,8 @@ def speed(quick: bool) -> Iterator[Figure]:
         for peer, (theirs, goal) in speeds.items():
             yield Figure(
                 f"{name}, over {peer}",
-                f"{ours / theirs:,.1f}x ({ours / 1e6:.1f} M)",
-                f">= {goal}x",
+                f"{ours / theirs:,.1f} times ({ours / 1e6:.1f} M)",
+                f"≥ {goal} times",
                 ours / theirs >= goal,
                 f"{peer}: {theirs / 1e6:.3g} M",
             )
@@ -87,12 +88,13 @@ def resources(quick: bool) -> Iterator[Figure]:
         best_seconds(functools.partial(desim.Simulator(workers=w).sample, model, 200))
         for w in (1, 2)
     )
-    yield Figure("Two cores over one", f"{one / two:.2f}x", ">= 1.7x", one / two >= 1.7)
+    gain = one / two
+    yield Figure("Two cores over one", f"{gain:.2f} times", "≥ 1.7 times", gain >= 1.7)
     for engine, horizon in [("auto", 3e6)] + [("simpy", 1e4)] * (not quick):
         short, long = (_fresh_process(horizon * k, engine, 1)[1] for k in (1, 10))
         yield Figure(
             f'Memory at a horizon of {10 * horizon:,.0f} over a tenth, engine="{engine}"',
-            f"{long / short:.3f}x",
+            f"{long / short:.3f} times",
             "flat",
             long / short < 1.02,
         )
@@ -137,7 +139,7 @@ def topologies(quick: bool) -> Iterator[Figure]:
         yield Figure(
             f"Error on unseen topologies, {name} ({rows.sum()})",
             f"{error:.2%} (worst {ours[rows].max():.1%})",
-            "<= 3%, and below Allen-Cunneen",
+            "≤ 3%, and below Allen-Cunneen",
             bool(error <= 0.03 and error < rival),
             f"Allen-Cunneen: {rival:.2%} (worst {theirs[rows].max():.1%})",
         )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import inspect
 import itertools
 import math
 import numbers
@@ -43,7 +44,8 @@ class Foreign(Distribution):
         mean, sd = getattr(self.source, "mean", None), getattr(self.source, "sd", None)
         if isinstance(mean, numbers.Real) and isinstance(sd, numbers.Real):
             return float(mean), float(sd)
-        pilot = np.fromiter(self.stream(np.random.default_rng(0)), float, _PILOT_DRAWS)
+        values = self.stream(np.random.default_rng(0))
+        pilot = np.fromiter(itertools.islice(values, _PILOT_DRAWS), float)
         return float(pilot.mean()), float(pilot.std())
 
     def sample(self, rng: Generator, size: Size = None) -> Any:
@@ -53,7 +55,8 @@ class Foreign(Distribution):
         elif is_scipy(source):
             drawn = source.sample(() if size is None else size, rng=rng)
         elif size is None:
-            drawn = getattr(source, "sample", source)(rng)
+            draw = getattr(source, "sample", source)
+            drawn = draw(rng) if callable(draw) else next(self.stream(rng))
         else:
             drawn = np.fromiter(self.stream(rng), float, np.prod(size)).reshape(size)
         return float(drawn) if size is None else np.asarray(drawn, dtype=float)
@@ -103,6 +106,11 @@ def as_distribution(value: Any, name: str = "the duration") -> Distribution:
             f"{name} is {value!r:.60}; pass a number or a distribution, such as "
             "desim.Exponential(mean=3) or desim.Empirical(observed_values)"
         )
+    if not hasattr(value, "stream") and not _takes_rng(getattr(value, "sample", value)):
+        raise TypeError(
+            f"{name} is {Foreign(value)}, which does not take a random generator, so "
+            "no seed could repeat it; write it as in lambda rng: rng.exponential(3)"
+        )
     return Foreign(value)
 
 
@@ -119,13 +127,18 @@ def durations(distribution: Any, rng: Generator, name: str) -> Iterator[float]:
         blocks = (distribution.sample(rng, _BLOCK).tolist() for _ in itertools.count())
         values = itertools.chain.from_iterable(blocks)
     for value in values:
-        if not 0 <= value < math.inf:
-            raise ValueError(
-                f"{name}: {distribution} gave {value}; a duration must be finite and "
-                "not negative. Truncate the distribution, or use desim.Lognormal"
-            )
-        yield value
+        yield checked_duration(value, distribution, name)
     raise ValueError(f"{name}: {distribution} ran out of values")
+
+
+def checked_duration(value: float, distribution: Distribution, name: str) -> float:
+    """Return a value that was drawn, unless it cannot be a duration."""
+    if not 0 <= value < math.inf:
+        raise ValueError(
+            f"{name}: {distribution} gave {value}; a duration must be finite and "
+            "not negative. Truncate the distribution, or use desim.Lognormal"
+        )
+    return value
 
 
 def is_scipy(value: Any) -> bool:
@@ -133,14 +146,32 @@ def is_scipy(value: Any) -> bool:
     return any(b.__module__.startswith("scipy.stats") for b in type(value).__mro__)
 
 
+def _takes_rng(draw: Any) -> bool:
+    try:
+        bound = inspect.signature(draw).bind(None)
+    except TypeError:
+        return False
+    except ValueError:  # it has no signature to read
+        return True
+    # Other libraries' distributions take a number of values, or the time.
+    return bound.arguments.keys().isdisjoint(("size", "t"))
+
+
 def _from_scipy(value: Any, name: str) -> Distribution:
+    if not hasattr(value, "support"):
+        raise TypeError(
+            f"{name} is a {type(value).__name__}, not a distribution of one number; "
+            "pass a function of rng that draws from it, or desim.Empirical(values)"
+        )
     if callable(value) and hasattr(value, "rvs"):
-        if not hasattr(value, "xk"):
+        from scipy.stats import rv_histogram
+
+        if not (hasattr(value, "xk") or isinstance(value, rv_histogram)):
             raise TypeError(
                 f"{name} is the family scipy.stats.{value.name}; call it with its "
                 "parameters, as in scipy.stats.gamma(2, scale=3)"
             )
-        value = value()  # rv_discrete(values=...) has no parameters to give
+        value = value()  # made from data, it has no parameters to give
     distribution = Foreign(value)
     if np.ndim(value.support()[0]) or np.isnan(value.support()[0]):
         raise ValueError(f"{name} is {distribution}, whose parameters are not valid")

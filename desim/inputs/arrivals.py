@@ -9,16 +9,25 @@ from collections.abc import Callable, Generator, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from desim.core.errors import whole_number
 from desim.core.values import freeze
 from desim.inputs.adapters import Foreign, as_distribution, durations
 from desim.inputs.clock import delay_until
-from desim.inputs.distributions import Constant, Distribution, Empirical, amounts
-from desim.inputs.schedules import Schedule
+from desim.inputs.distributions import (
+    Constant,
+    Distribution,
+    Empirical,
+    amount,
+    amounts,
+)
+from desim.inputs.schedules import Schedule, poisson_times
 
 if TYPE_CHECKING:
     import simpy
+
+MAX_TIMES = 10_000_000  # that are taken from an iterator, which may be endless
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,8 +42,8 @@ class Arrivals:
         classes: In a ``QueueingNetwork``, class names mapped to their shares.
 
     >>> pairs = Arrivals([1.5, 4.0], batch=2, limit=3)
-    >>> list(pairs.times(np.random.default_rng(0)))
-    [1.5, 1.5, 4.0]
+    >>> pairs.arrival_times(np.random.default_rng(0), until=10)
+    array([1.5, 1.5, 4. ])
     """
 
     process: Any
@@ -46,14 +55,20 @@ class Arrivals:
     def __post_init__(self) -> None:
         process = self.process
         if isinstance(process, Iterator | range):
-            process = list(process)
+            process = list(itertools.islice(process, MAX_TIMES + 1))
+            if len(process) > MAX_TIMES:
+                raise ValueError(
+                    f"the arrivals yield more than {MAX_TIMES:,} times; end them at "
+                    "the horizon, or pass a distribution of the gaps"
+                )
         self.__dict__.update(process=freeze(process), classes=freeze(self.classes))
 
-    def times(
-        self, rng: np.random.Generator, until: float = math.inf
-    ) -> Iterator[float]:
-        """Yield the time of each customer who comes before ``until``."""
-        return checked_arrivals(self, "arrivals").times(rng, until)
+    def arrival_times(
+        self, rng: np.random.Generator, until: float
+    ) -> NDArray[np.float64]:
+        """The time of each customer who comes before ``until``."""
+        process = checked_arrivals(self, "arrivals")
+        return np.fromiter(process.times(rng, 0.0, amount("until", until)), float)
 
     def start(
         self,
@@ -64,10 +79,10 @@ class Arrivals:
         until: float = math.inf,
     ) -> simpy.Process:
         """Start the SimPy process ``customer()`` at each arrival from now on."""
-        times = self.times(rng, until)
+        times = checked_arrivals(self, "arrivals").times(rng, env.now, until)
 
         def source() -> Generator[Any, Any, None]:
-            for time in itertools.dropwhile(lambda time: time < env.now, times):
+            for time in times:
                 yield env.timeout(delay_until(env.now, time))
                 env.process(customer())
 
@@ -83,27 +98,32 @@ class ArrivalProcess:
     batch: Distribution
     limit: int | None
 
-    def times(self, rng: np.random.Generator, until: float) -> Iterator[float]:
-        """Yield the time of each customer who comes before ``until``."""
+    def times(
+        self, rng: np.random.Generator, start: float, until: float
+    ) -> Iterator[float]:
+        """Yield the time of each customer who comes from ``start`` to ``until``."""
         times: Iterator[float] = itertools.takewhile(
-            lambda time: time < until, self._moments(rng, until)
+            lambda time: time < until, self._moments(rng, start, until)
         )
         if self.batch != Constant(1):
             sizes = durations(self.batch, rng.spawn(1)[0], f"the batch of {self.name}")
             times = (time for time in times for _ in range(self._size(next(sizes))))
         return itertools.islice(times, self.limit)
 
-    def _moments(self, rng: np.random.Generator, until: float) -> Iterator[float]:
+    def _moments(
+        self, rng: np.random.Generator, start: float, until: float
+    ) -> Iterator[float]:
         timing = self.timing
         if isinstance(timing, Distribution):
-            return itertools.accumulate(durations(timing, rng, self.name))
+            gaps = durations(timing, rng, self.name)
+            return itertools.islice(itertools.accumulate(gaps, initial=start), 1, None)
         if isinstance(timing, Schedule):
-            return timing.arrivals(rng, until=until)
+            return poisson_times(timing, rng, start, until)
         if not isinstance(timing, np.ndarray):
             if until == math.inf:
                 raise ValueError(f"{self.name}: pass until=, the time when they end")
             timing = np.sort(amounts(self.name, timing.arrival_times(rng, until)))
-        return iter(timing.tolist())
+        return iter(timing[timing >= start].tolist())
 
     def _size(self, drawn: float) -> int:
         return whole_number(f"a batch of {self.name}", drawn)

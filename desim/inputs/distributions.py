@@ -61,9 +61,9 @@ class Exponential(Distribution):
 class Lognormal(Distribution):
     """Right-skewed durations, by their own mean and sd and not their logarithm's.
 
-    >>> stay = Lognormal(mean=10, sd=5)
-    >>> round(stay.mu, 6), round(stay.sigma, 6)
-    (2.191013, 0.472381)
+    >>> stays = Lognormal(mean=10, sd=5).sample(np.random.default_rng(0), 100_000)
+    >>> print(f"{stays.mean():.1f} {stays.std():.1f}")
+    10.0 5.0
     """
 
     mean: float
@@ -73,27 +73,13 @@ class Lognormal(Distribution):
         self._check("mean", positive=True)
         self._check("sd")
 
-    @property
-    def mu(self) -> float:
-        """The mean of the logarithm."""
-        return math.log(self.mean) - self.sigma**2 / 2
-
-    @property
-    def sigma(self) -> float:
-        """The standard deviation of the logarithm."""
-        return math.sqrt(math.log1p((self.sd / self.mean) ** 2))
-
     def sample(self, rng: Generator, size: Size = None) -> Any:
-        return rng.lognormal(self.mu, self.sigma, size)
+        return rng.lognormal(*log_moments(self), size)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Gamma(Distribution):
-    """Gamma durations. Erlang with k phases has ``sd = mean / sqrt(k)``.
-
-    >>> Gamma(mean=4, sd=2).shape
-    4.0
-    """
+    """Gamma durations. Erlang with k phases has ``sd = mean / sqrt(k)``."""
 
     mean: float
     sd: float
@@ -101,18 +87,8 @@ class Gamma(Distribution):
     def __post_init__(self) -> None:
         self._check("mean", "sd", positive=True)
 
-    @property
-    def shape(self) -> float:
-        """The shape parameter, k."""
-        return (self.mean / self.sd) ** 2
-
-    @property
-    def scale(self) -> float:
-        """The scale parameter, theta."""
-        return self.sd**2 / self.mean
-
     def sample(self, rng: Generator, size: Size = None) -> Any:
-        return rng.gamma(self.shape, self.scale, size)
+        return rng.gamma(*shape_and_scale(self), size)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -247,6 +223,17 @@ class Empirical(Distribution):
 
     def __repr__(self) -> str:
         return f"Empirical(<{len(self.values)} values, mean {self.mean:.4g}>)"
+
+
+def log_moments(lognormal: Lognormal) -> tuple[float, float]:
+    """The mean and the standard deviation of the logarithm."""
+    sigma = math.sqrt(math.log1p((lognormal.sd / lognormal.mean) ** 2))
+    return math.log(lognormal.mean) - sigma**2 / 2, sigma
+
+
+def shape_and_scale(gamma: Gamma) -> tuple[float, float]:
+    """The textbook's k and theta."""
+    return (gamma.mean / gamma.sd) ** 2, gamma.sd**2 / gamma.mean
 
 
 def amount(name: str, value: Any, *, positive: bool = False) -> float:

@@ -89,37 +89,43 @@ class Schedule:
         whole = cycles * self._area(self.period) if self.period else 0.0
         return whole + self._area(rest)
 
-    def pieces(self, start: float = 0.0) -> Iterator[tuple[float, float, float]]:
-        """Yield ``(start, end, value)`` from ``start`` on; endless with a period."""
-        period = self.period or 0.0
-        for cycle in itertools.count(int(start // period)) if period else [0]:
-            edges = [cycle * period + time for time in self.times]
-            edges.append((cycle + 1) * period or math.inf)
-            for begin, end, value in zip(edges, edges[1:], self.values, strict=False):
-                if end > start:
-                    yield max(begin, start), end, value
-
-    def arrivals(self, rng: Generator, *, until: float = math.inf) -> Iterator[float]:
-        """Yield the times of a Poisson process that has these values as its rates."""
-        if not any(self.values):
-            return
-        # Inversion: an arrival comes when the integral of the rate has grown by a
-        # standard exponential amount.
-        needed = rng.standard_exponential()
-        for time, end, rate in self.pieces():
-            if time >= until:
-                return
-            while rate and time + needed / rate < min(end, until):
-                time += needed / rate
-                yield time
-                needed = rng.standard_exponential()
-            if rate:
-                needed = max(needed - rate * (end - time), 0.0)
-
     def arrival_times(self, rng: Generator, until: float) -> NDArray[np.float64]:
         """The times before ``until`` of a Poisson process with these rates."""
-        return np.fromiter(self.arrivals(rng, until=amount("until", until)), float)
+        return np.fromiter(poisson_times(self, rng, 0.0, amount("until", until)), float)
 
     def _area(self, until: float) -> float:
         edges = np.minimum([*self.times, math.inf], until)
         return float(np.diff(edges) @ self.values)
+
+
+def pieces(
+    schedule: Schedule, start: float = 0.0
+) -> Iterator[tuple[float, float, float]]:
+    """Yield ``(start, end, value)`` from ``start`` on; endless with a period."""
+    period = schedule.period or 0.0
+    for cycle in itertools.count(int(start // period)) if period else [0]:
+        edges = [cycle * period + time for time in schedule.times]
+        edges.append((cycle + 1) * period or math.inf)
+        for begin, end, value in zip(edges, edges[1:], schedule.values, strict=False):
+            if end > start:
+                yield max(begin, start), end, value
+
+
+def poisson_times(
+    schedule: Schedule, rng: Generator, start: float, until: float
+) -> Iterator[float]:
+    """Yield the times of a Poisson process that has a schedule's values as rates."""
+    if not any(schedule.values):
+        return
+    # Inversion: an arrival comes when the integral of the rate has grown by a
+    # standard exponential amount.
+    needed = rng.standard_exponential()
+    for time, end, rate in pieces(schedule, start):
+        if time >= until:
+            return
+        while rate and time + needed / rate < min(end, until):
+            time += needed / rate
+            yield time
+            needed = rng.standard_exponential()
+        if rate:
+            needed = max(needed - rate * (end - time), 0.0)

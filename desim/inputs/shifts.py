@@ -9,7 +9,7 @@ import simpy
 
 from desim.core.errors import whole_number
 from desim.inputs.clock import Alarm, delay_until
-from desim.inputs.schedules import Schedule
+from desim.inputs.schedules import Schedule, pieces
 
 
 class ShiftResource(simpy.PriorityResource):
@@ -29,7 +29,7 @@ class ShiftResource(simpy.PriorityResource):
         self.schedule = checked_staffing(schedule, "ShiftResource")
         self._most = int(max(schedule.values))
         super().__init__(env, max(self._most, 1))
-        self._shifts = schedule.pieces(env.now)
+        self._shifts = pieces(schedule, env.now)
         self._staff, self._shift_end = 0, float(env.now)
         self._counted, self._busy_time, self._staffed_time = float(env.now), 0.0, 0.0
         self._alarm: Alarm | None = None

@@ -8,7 +8,6 @@ if TYPE_CHECKING:
     from desim.models.activity import ActivityNetwork
     from desim.models.newsvendor import Newsvendor
     from desim.models.queueing import (
-        Arrivals,
         Breakdowns,
         Customer,
         OverloadWarning,
@@ -20,7 +19,6 @@ if TYPE_CHECKING:
 
 __all__ = [
     "ActivityNetwork",
-    "Arrivals",
     "Breakdowns",
     "Customer",
     "LaneWarehouse",
@@ -38,7 +36,6 @@ __getattr__, __dir__ = lazy_exports(
         "activity": ["ActivityNetwork"],
         "newsvendor": ["Newsvendor"],
         "queueing": [
-            "Arrivals",
             "Breakdowns",
             "Customer",
             "OverloadWarning",

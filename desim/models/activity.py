@@ -6,7 +6,7 @@ import functools
 import graphlib
 import math
 import numbers
-from collections.abc import Generator, Mapping, Sequence
+from collections.abc import Generator, Iterable, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -16,9 +16,9 @@ from numpy.typing import NDArray
 from desim.core.graph import Graph
 from desim.core.model import Model
 from desim.core.streams import Streams
-from desim.inputs.adapters import as_distribution
+from desim.inputs.adapters import as_distribution, checked_duration
 from desim.inputs.distributions import Exponential
-from desim.models import draws
+from desim.models import draws, packing
 from desim.models.activity_features import FEATURES, describe
 from desim.models.compiling import kernel
 
@@ -50,13 +50,9 @@ class ActivityNetwork(Model):
     def __post_init__(self) -> None:
         self.__dict__["means"] = _checked_means(self.means)
         self.__dict__["edges"] = _checked_edges(self.edges, len(self.means))
-        if (
-            self.distribution is not _EXPONENTIAL
-            and not 0 < self._shape.mean < math.inf
-        ):
-            raise ValueError(
-                f"distribution {self.distribution!r} needs a positive mean"
-            )
+        usual = self.distribution is _EXPONENTIAL  # the quick way, for many models
+        if not (usual or 0 < self._shape.mean < math.inf):
+            raise ValueError(f"distribution {self._shape} needs a positive mean")
         _ = self._order  # refuses a cycle
 
     @classmethod
@@ -73,7 +69,7 @@ class ActivityNetwork(Model):
         Each pair of activities is linked with probability ``density``.
         """
         rng = np.random.default_rng(rng)
-        low, high = (nodes, nodes) if isinstance(nodes, int) else nodes
+        low, high = nodes if isinstance(nodes, Iterable) else (nodes, nodes)
         if not 1 <= low <= high:
             raise ValueError(f"nodes is {nodes}; pass (fewest, most), at least 1")
         n = int(rng.integers(low, high, endpoint=True))
@@ -86,6 +82,8 @@ class ActivityNetwork(Model):
     def run(self, env: simpy.Environment, streams: Streams) -> Mapping[str, float]:
         """Run the project once."""
         factors = self._shape.sample(streams["durations"], len(self.means))
+        for extreme in (factors.min(), factors.max()):
+            checked_duration(extreme, self._shape, "distribution")
         durations = np.multiply(self.means, factors) / self._shape.mean
         running: dict[int, simpy.Process] = {}
 
@@ -112,6 +110,8 @@ class ActivityNetwork(Model):
         for tail, head in self.edges:
             links[place[tail], place[head]] = True
         means = np.array([self.means[i] for i in order])
+        if not self._shape.sd < math.inf:
+            raise ValueError(f"a graph needs a finite sd, which {self._shape} lacks")
         sds = means * (self._shape.sd / self._shape.mean)
         features, direct, (scale, sd, longest) = describe(means, sds, links)
         rows = features.tolist()
@@ -155,7 +155,7 @@ class ActivityNetwork(Model):
         return len(self.means)
 
     def _why_not_compiled(self) -> str | None:
-        if self.distribution is _EXPONENTIAL or draws.can_pack(self._shape):
+        if self.distribution is _EXPONENTIAL or packing.can_pack(self._shape):
             return None
         return f"the distribution {self.distribution!r} has no compiled form"
 
@@ -171,7 +171,7 @@ class ActivityNetwork(Model):
             for i in model._order:
                 plans += (i, len(model._before[i]), *model._before[i])
         means = np.array([mean / m._shape.mean for m in models for mean in m.means])
-        packed = draws.pack(list(shapes.values()))
+        packed = packing.pack(list(shapes.values()))
         makespans = _makespans(np.array(plans), means, packed, np.concatenate(keys))
         ends = np.cumsum([len(own) for own in keys]).tolist()
         return [
@@ -213,6 +213,8 @@ def _makespans(
 
 
 def _checked_means(means: Any) -> tuple[float, ...]:
+    if hasattr(means, "to_numpy"):
+        means = means.to_numpy()
     if not isinstance(means, tuple | range | np.ndarray) or not len(means):
         raise ValueError(
             f"means is {means!r}; pass one mean duration for each activity"

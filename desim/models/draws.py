@@ -20,20 +20,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from desim.models import packing
-from desim.models.compiling import inlined, kernel, outlined
-from desim.models.packing import can_pack, pack
-
-__all__ = [
-    "can_pack",
-    "draw",
-    "exponential",
-    "gamma",
-    "normal",
-    "pack",
-    "sample",
-    "stream",
-    "uniform",
-]
+from desim.models.compiling import inlined, outlined
 
 Draw = tuple[float, np.uint64]
 Floats = NDArray[np.float64]
@@ -173,7 +160,7 @@ def gamma(shape: float, state: np.uint64) -> Draw:
 
 @inlined
 def draw(packed: Floats, index: Any, state: np.uint64) -> Draw:
-    """Draw from the distribution at ``index`` of those given to ``pack``."""
+    """Draw from the distribution at ``index`` of those given to ``packing.pack``."""
     row = np.int64(index) * packing.WIDTH
     kind, shift, scale = packed[row], packed[row + 1], packed[row + 2]
     if kind == packing.EXPONENTIAL:
@@ -216,11 +203,3 @@ def _standard(packed: Floats, row: Any, state: np.uint64) -> Draw:
             low, high = (low, middle) if u < packed[middle] else (middle + 1, high)
         u = packed[low + int(b)]
     return u, state
-
-
-@kernel(allocates=False)
-def sample(packed: Floats, index: int, key: np.uint64, out: Floats) -> None:
-    """Fill ``out`` with draws from one packed distribution."""
-    state = stream(key, 0)
-    for i in range(len(out)):
-        out[i], state = draw(packed, index, state)

@@ -65,20 +65,14 @@ class Newsvendor(Model):
         order, mean, variance, price, salvage, cost = self._rows()
         demand = np.maximum(streams["demand"].normal(mean, np.sqrt(variance)), 0)
         sold = np.minimum(order, demand)
-        return {
-            "profit": np.sum(price * sold + salvage * (order - sold) - cost * order)
-        }
+        profits = price * sold + salvage * (order - sold) - cost * order
+        return {"profit": profits.sum()}
 
     def as_graph(self) -> Graph:
         """One node a product, and no edges."""
+        products = [dict(zip(_ROWS, own, strict=True)) for own in self._rows().T]
         return Graph(
-            {
-                f"product {i}": {
-                    "kind": "product",
-                    **dict(zip(_ROWS, own, strict=True)),
-                }
-                for i, own in enumerate(self._rows().T)
-            }
+            {f"product {i}": {"kind": "product", **p} for i, p in enumerate(products)}
         )
 
     def best_order(self) -> tuple[float, ...]:

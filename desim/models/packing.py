@@ -70,9 +70,11 @@ def _form(x: Any) -> Row | d.Empirical | None:
     if kind is d.Constant:
         return CONSTANT, x.value, 0, 0, 0
     if kind is d.Lognormal:
-        return LOGNORMAL, 0, math.exp(x.mu), x.sigma, 0
+        mu, sigma = d.log_moments(x)
+        return LOGNORMAL, 0, math.exp(mu), sigma, 0
     if kind is d.Gamma:
-        return GAMMA, 0, x.scale, x.shape, 0
+        shape, scale = d.shape_and_scale(x)
+        return GAMMA, 0, scale, shape, 0
     if kind is d.Uniform:
         return UNIFORM, x.low, x.high - x.low, 0, 0
     if kind is d.Triangular:

@@ -21,6 +21,7 @@ ALL = [
     desim.Empirical([1, 2, 6], weights=[5, 0, 1]),
     as_distribution(stats.weibull_min(2, scale=3)),
     as_distribution(stats.Uniform(a=1, b=4)),
+    as_distribution(stats.rv_histogram(([1, 3], [0, 1, 2]), density=False)),
 ]
 
 
@@ -40,8 +41,9 @@ def test_distributions_are_values(distribution):
 
 
 def test_a_lognormal_is_stated_by_its_own_moments():
-    stay = desim.Lognormal(mean=10, sd=5)
-    assert (stay.mu, stay.sigma) == pytest.approx((2.191013, 0.472381), abs=1e-6)
+    stays = desim.Lognormal(mean=10, sd=5).sample(np.random.default_rng(0), 20)
+    normals = np.random.default_rng(0).normal(2.191013, 0.472381, 20)
+    assert np.log(stays) == pytest.approx(normals, abs=2e-6)
 
 
 @pytest.mark.parametrize(
@@ -60,6 +62,9 @@ def test_a_lognormal_is_stated_by_its_own_moments():
         (lambda: as_distribution(pd.Series([1.0])), "Empirical"),
         (lambda: as_distribution(stats.gamma), "call it with its parameters"),
         (lambda: as_distribution(stats.gamma(-1)), "not valid"),
+        (lambda: as_distribution(stats.gaussian_kde([1, 2, 4])), "gaussian_kde"),
+        (lambda: as_distribution(lambda: 1.0), "random generator"),
+        (lambda: as_distribution(lambda size=None: 1.0), "random generator"),
     ],
 )
 def test_bad_parameters_are_named(make, message):
@@ -75,3 +80,12 @@ def test_a_sequence_starts_afresh_in_each_run():
     for _ in range(2):
         values = durations(Counter(), np.random.default_rng(0), "service")
         assert list(itertools.islice(values, 3)) == [1, 2, 3]
+
+
+def test_a_short_recorded_sequence_is_a_distribution():
+    class Recorded:
+        def stream(self, rng):
+            return iter([1, 3])
+
+    recorded = as_distribution(Recorded())
+    assert (recorded.mean, recorded.sample(np.random.default_rng(0))) == (2, 1)

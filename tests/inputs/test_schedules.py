@@ -1,3 +1,4 @@
+import itertools
 import math
 
 import numpy as np
@@ -73,3 +74,22 @@ def test_jobs_start_as_the_shifts_allow_and_the_run_ends(schedule, times, work, 
 def test_utilization_is_of_the_staffed_time():
     staff = shop(desim.Schedule({0: 1, 5: 4}), [1, 5], 4, until=10)[1]
     assert staff.utilization == pytest.approx(0.32)
+
+
+@pytest.mark.parametrize("gaps", [3, [1, 1e9 + 3, 1e9 + 6, 1e9 + 9]])
+def test_arrivals_and_their_limit_count_from_when_they_are_started(gaps):
+    env, seen = simpy.Environment(1e9), []
+
+    def customer():
+        seen.append(env.now - 1e9)
+        yield env.timeout(1)
+
+    Arrivals(gaps, limit=2).start(env, np.random.default_rng(0), customer)
+    env.run()
+    assert seen == [3, 6]
+
+
+def test_endless_times_are_refused(monkeypatch):
+    monkeypatch.setattr("desim.inputs.arrivals.MAX_TIMES", 100)
+    with pytest.raises(ValueError, match="more than 100 times"):
+        Arrivals(itertools.count())

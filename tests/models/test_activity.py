@@ -106,3 +106,16 @@ def test_relabelling_changes_no_feature(seed):
 def test_bad_networks_are_refused(means, edges, message):
     with pytest.raises(ValueError, match=message):
         ActivityNetwork(means=means, edges=edges)
+
+
+@pytest.mark.parametrize("wrong", [-1.0, np.nan])
+def test_a_draw_that_is_no_duration_names_its_distribution(wrong):
+    class Faulty:
+        mean, sd = 1.0, 1.0
+
+        def sample(self, rng):
+            return wrong
+
+    model = ActivityNetwork(means=[1, 2], distribution=Faulty())
+    with pytest.raises(desim.SimulationError, match=f"Faulty gave {wrong}"):
+        desim.Simulator(workers=1).sample(model, 1)

@@ -7,7 +7,8 @@ import pytest
 from scipy import stats
 
 import desim
-from desim.models import draws
+from desim.models import draws, packing
+from desim.models.compiling import kernel
 
 CONTINUOUS = [
     (desim.Exponential(mean=3), stats.expon(scale=3)),
@@ -31,10 +32,17 @@ CONTINUOUS = [
 ]
 
 
+@kernel(allocates=False)
+def fill(packed, index, key, out):
+    state = draws.stream(key, 0)
+    for i in range(len(out)):
+        out[i], state = draws.draw(packed, index, state)
+
+
 def drawn(distribution, n):
     out = np.empty(n)
-    packed = draws.pack([desim.Empirical([7, 8]), distribution])
-    draws.sample(packed, 1, np.uint64(5), out)
+    packed = packing.pack([desim.Empirical([7, 8]), distribution])
+    fill(packed, 1, np.uint64(5), out)
     return out
 
 
@@ -74,7 +82,7 @@ def test_what_cannot_be_drawn_exactly_is_not_packed():
             return 2 * super().sample(rng, size)
 
     others = [Doubled(mean=1), stats.norm(5), stats.expon(-1), stats.zipf(2), abs]
-    assert not any(map(draws.can_pack, others))
+    assert not any(map(packing.can_pack, others))
 
 
 def test_the_cache_notices_a_change_in_a_helper_of_another_file(tmp_path):

@@ -7,7 +7,8 @@ from benchmarks._warehouse_truth import lane_mean, tour_mean
 from desim.models import LaneWarehouse, TourWarehouse
 
 SHUFFLED = np.random.default_rng(0).permutation(16).tolist()
-COMB = [(a, b) for a, b in TourWarehouse.LANES if b == a + 1 or a % 4 == 0]
+LANES = TourWarehouse().lanes
+COMB = [(a, b) for a, b in LANES if b == a + 1 or a % 4 == 0]
 SMALL = {"weights": [1, 3, 2, 0.5, 1, 2], "order_size": 3}
 
 
@@ -65,10 +66,8 @@ def test_a_graph_shows_the_design_and_the_size_of_the_output(models, exact):
 
 
 def test_the_default_grid_has_24_lanes_in_any_spelling():
-    assert len(TourWarehouse.LANES) == 24
-    assert (
-        TourWarehouse(lanes=[[b, a] for a, b in TourWarehouse.LANES]) == TourWarehouse()
-    )
+    assert len(LANES) == 24
+    assert TourWarehouse(lanes=[[b, a] for a, b in LANES]) == TourWarehouse()
 
 
 @pytest.mark.parametrize(

@@ -2,16 +2,15 @@
 
 ``parts`` and ``network`` are what a user writes, and ``plan`` is their checked form.
 ``processes`` with ``desks`` runs a plan on SimPy, and ``compiled`` runs it in numba;
-both hand their tallies to ``results``. ``flows`` and ``graph`` describe it unrun.
+both hand their tallies to ``results``, and a run that cannot go on to ``failures``.
+``flows`` and ``graph`` describe it unrun.
 """
 
-from desim.inputs.arrivals import Arrivals
 from desim.models.queueing.flows import OverloadWarning
 from desim.models.queueing.network import QueueingNetwork
 from desim.models.queueing.parts import Breakdowns, Customer, ShortestQueue, Station
 
 __all__ = [
-    "Arrivals",
     "Breakdowns",
     "Customer",
     "OverloadWarning",

@@ -62,9 +62,7 @@ def pooled(plan: Plan, flows: Flows) -> Stations:
         external=external,
         external_scv=bursts / external.clip(_TINY),
         routing=routing,
-        servers=np.array([servers_of(node, plan) for node in plan.nodes]).clip(
-            1e-3, _MANY
-        ),
+        servers=np.clip([servers_of(node, plan) for node in plan.nodes], 1e-3, _MANY),
         service=service,
         service_scv=service_scv.clip(0, _WILDEST),
         load=flows.load.clip(0, _WILDEST),

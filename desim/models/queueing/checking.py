@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 MAX_STATIONS, MAX_CLASSES, MAX_PRIORITIES = 2_000, 1_000, 60
 MAX_CUSTOMERS = 10_000_000
+_MAPPINGS = "stations", "arrivals", "routing", "class_routing", "priorities", "initial"
 
 Classes = tuple[str | None, ...]
 
@@ -66,14 +67,7 @@ def make_plan(network: QueueingNetwork) -> Plan:
 
 
 def _numbered_stations(network: QueueingNetwork) -> dict[Any, int]:
-    for field in (
-        "stations",
-        "arrivals",
-        "routing",
-        "class_routing",
-        "priorities",
-        "initial",
-    ):
+    for field in _MAPPINGS:
         if not isinstance(value := getattr(network, field), Mapping):
             raise TypeError(f"{field} is {value!r:.60}; pass a dict keyed by name")
     if not network.stations:
@@ -95,9 +89,8 @@ def _feeds(arrivals: Mapping[Any, Any], index: Mapping[Any, int]) -> Iterator[An
     """Yield the target, the process and the shares of the classes, for each source."""
     for place, given in arrivals.items():
         target = routes.target(place, index, "arrivals")
-        for kind, one in (
-            given.items() if isinstance(given, Mapping) else [(None, given)]
-        ):
+        by_class = given if isinstance(given, Mapping) else {None: given}
+        for kind, one in by_class.items():
             name = f"arrivals at {place!r}" + (f" of class {kind!r}" if kind else "")
             if not isinstance(kind, str | None):
                 raise TypeError(
@@ -203,11 +196,10 @@ def _by_class(given: Any, classes: Classes, name: str, convert: Any) -> list[Any
 
 
 def _servers(servers: Any, at: str) -> float | Schedule:
+    if isinstance(servers, float) and servers == math.inf:
+        return servers
     if not isinstance(servers, Schedule):
-        unlimited = isinstance(servers, float) and servers == math.inf
-        return (
-            servers if unlimited else whole_number(f"{at}: servers", servers, least=1)
-        )
+        return whole_number(f"{at}: servers", servers, least=1)
     if not any(servers.values):
         raise ValueError(f"{at}: servers is zero in every shift")
     return checked_staffing(servers, at)

@@ -16,7 +16,7 @@ from simpy.resources.resource import Request
 from desim.core.streams import Streams
 from desim.inputs.adapters import durations
 from desim.inputs.clock import Alarm, delay_until
-from desim.inputs.schedules import Schedule
+from desim.inputs.schedules import Schedule, pieces
 from desim.models.queueing import results, routes
 from desim.models.queueing.plan import (
     FAIL,
@@ -177,11 +177,9 @@ class Desk(simpy.Resource):
             visitor.started = self.env.now
             self.steps[visitor.kind][results.STARTED] += 1
             self.steps[visitor.kind][results.WAIT] += self.env.now - visitor.requested
-        work = (
-            self._draw("service", visitor.kind)
-            if visitor.work is None
-            else visitor.work
-        )
+        work = visitor.work
+        if work is None:
+            work = self._draw("service", visitor.kind)
         visitor.work, visitor.due = None, self.env.now + work
         self._set_timer(visitor, work, FINISH, self._finish)
 
@@ -228,7 +226,7 @@ class Desk(simpy.Resource):
         visitor.timer.callbacks.append(ring)
 
     def _follow_shifts(self, shifts: Schedule) -> Process:
-        for start, _, servers in itertools.islice(shifts.pieces(), 1, None):
+        for start, _, servers in itertools.islice(pieces(shifts), 1, None):
             yield alarm(self.env, delay_until(self.env.now, start), SHIFT, self.index)
             self.tally()
             self.on_shift = servers
@@ -243,9 +241,8 @@ class Desk(simpy.Resource):
             self.down = True
             for job in [turn.visitor for turn in self.users if turn.visitor.timer]:
                 job.due += outage
-                self._set_timer(
-                    job, delay_until(env.now, job.due), FINISH, self._finish
-                )
+                delay = delay_until(env.now, job.due)
+                self._set_timer(job, delay, FINISH, self._finish)
             yield alarm(env, outage, REPAIR, self.index)
             self.tally()
             self.down = False

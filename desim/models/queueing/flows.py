@@ -129,8 +129,7 @@ def _shares(plan: Plan, route: object) -> Shares:
     if not hasattr(route, "shares"):
         return LEAVE
     index = {node.name: i for i, node in enumerate(plan.nodes)}
-    named = {name: share for name, share in route.shares.items() if name is not None}
-    return routes.as_shares(named, index, "the shares of a routing rule")
+    return routes.as_shares(route.shares, index, "the shares of a routing rule")
 
 
 def _spread(options: Shares, speed: Floats) -> list[tuple[int, float]]:

@@ -39,8 +39,8 @@ class QueueingNetwork(Model):
     Args:
         stations: Names mapped to a ``Station`` each.
         arrivals: For a station or a ``ShortestQueue``: a distribution of gaps, a
-            ``Schedule`` of rates, a list of times, or an ``Arrivals``; or class names
-            mapped to one of those.
+            ``Schedule`` of rates, a list of times, or a ``desim.inputs.Arrivals``;
+            or class names mapped to one of those.
         routing: For a station, where its customers go next: a name or a
             ``ShortestQueue``; those mapped to shares, of which the rest leave; or a
             function from the situation to a name, or to None for the way out.
@@ -195,9 +195,8 @@ class QueueingNetwork(Model):
     ) -> list[Mapping[str, Any]]:
         found: list[Mapping[str, Any]] = []
         for model, own in zip(models, keys, strict=True):
-            tallies, runs = model._engine.run(
-                own, model._paths_of if model.paths else None
-            )
+            read = model._paths_of if model.paths else None
+            tallies, runs = model._engine.run(own, read)
             paths = {name: [run[name] for run in runs] for name in model.paths}
             found.append({**scalar_outputs(model._plan, tallies), **paths})
         return found

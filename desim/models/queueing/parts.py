@@ -84,12 +84,9 @@ class ShortestQueue:
     stations: tuple[Any, ...]
 
     def __init__(self, *names: Any, stations: Any = ()) -> None:
-        listed = (
-            names[0]
-            if len(names) == 1 and isinstance(names[0], list | tuple)
-            else names
-        )
-        self.__dict__["stations"] = (*listed, *stations)
+        if len(names) == 1 and isinstance(names[0], list | tuple):
+            names = tuple(names[0])
+        self.__dict__["stations"] = (*names, *stations)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

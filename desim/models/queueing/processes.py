@@ -14,7 +14,7 @@ import simpy
 from desim.core.errors import unknown_name
 from desim.core.streams import Streams
 from desim.inputs.clock import delay_until
-from desim.models.queueing import logs, results
+from desim.models.queueing import failures, logs, results
 from desim.models.queueing.desks import Desk, Process, Visitor, alarm
 from desim.models.queueing.parts import Situation
 from desim.models.queueing.plan import ARRIVE, JOIN, PUSH, WARM_UP, Plan, Target
@@ -60,7 +60,7 @@ class Run:
         """Send customers in."""
         env, source = self.env, self.plan.sources[index]
         name = source.process.name
-        for time in source.process.times(self.streams[name], self.plan.horizon):
+        for time in source.process.times(self.streams[name], 0.0, self.plan.horizon):
             yield alarm(env, delay_until(env.now, time), ARRIVE, index)
             kind = source.mix[0][0]
             if len(source.mix) > 1:
@@ -88,9 +88,7 @@ class Run:
         desk = visitor.desk
         if not onward.node.blocks:
             self._vacate(visitor, logs.MOVED)
-            if (
-                self.env.peek() == self.env.now
-            ):  # let this instant's departures go first
+            if self.env.peek() == self.env.now:  # this instant's departures go first
                 yield alarm(self.env, 0, JOIN, visitor.number)
             return self._stays(visitor, onward)
         if onward is desk:  # they keep their own place
@@ -115,7 +113,7 @@ class Run:
         if len(self.present) >= self.plan.max_customers:
             self._check_deadlock()
             waiting = [len(desk.queue) for desk in self.desks]
-            raise results.too_many_customers(self.plan, self.env.now, waiting)
+            raise failures.too_many_customers(self.plan, self.env.now, waiting)
         visitor = Visitor(next(self._numbers), kind, entered + 0.0)
         self.present[visitor.number] = visitor
         return visitor
@@ -135,10 +133,8 @@ class Run:
         if not callable(rule):
             return bool(rng.random() < rule[min(len(desk.queue), len(rule) - 1)])
         chance: Any = rule(self._situation(visitor, desk, rng))
-        if (
-            not isinstance(chance, numbers.Real | np.bool_)
-            or not 0 <= float(chance) <= 1
-        ):
+        is_number = isinstance(chance, numbers.Real | np.bool_)
+        if not (is_number and 0 <= chance <= 1):
             raise ValueError(
                 f"the balking rule of station {desk.name!r} gave {chance!r:.60}; it "
                 "must give True, False or a chance between 0 and 1"
@@ -221,7 +217,7 @@ class Run:
         impatient = {
             d.index for d in self.desks if any(t.visitor.timer for t in d.queue)
         }
-        results.check_deadlock(self.plan, blocked, impatient)
+        failures.check_deadlock(self.plan, blocked, impatient)
 
     def _tallies(self) -> Tallies:
         for visitor in self.present.values():

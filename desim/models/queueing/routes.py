@@ -60,10 +60,11 @@ def check_class(kind: Any, classes: Sequence[str | None], where: str) -> None:
 
 
 def as_shares(given: Mapping[Any, Any], index: Mapping[Any, int], what: str) -> Shares:
-    """Shares by name as shares by target, with the rest leaving."""
+    """Shares by name as shares by target, with None and the rest leaving."""
     merged: dict[Target, float] = collections.defaultdict(float)
     for place, share in shares(given, what).items():
-        merged[target(place, index, what)] += share
+        if place is not None:
+            merged[target(place, index, what)] += share
     options = sorted((place, share) for place, share in merged.items() if share)
     total = sum(share for _, share in options)
     if total < 1 - ROUNDING:

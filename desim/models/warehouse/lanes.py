@@ -39,10 +39,8 @@ class LaneWarehouse(Warehouse):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        n, size = (
-            len(self.weights),
-            whole_number("group_size", self.group_size, least=2),
-        )
+        n = len(self.weights)
+        size = whole_number("group_size", self.group_size, least=2)
         self.__dict__["group_size"] = size
         if n % size or n == size:
             raise ValueError(
@@ -136,9 +134,8 @@ class LaneWarehouse(Warehouse):
         along = np.arange(1, width) / width
         carried = left[:, :-1, None] * (1 - along) + (1 - left[:, :-1, None]) * along
         loaded = self.speed - in_lane.sum(axis=1)
-        speed = (
-            self.speed - lost - (drag * carried).sum(axis=2) / np.maximum(entered, 1e-9)
-        )
+        on_board = (drag * carried).sum(axis=2) / np.maximum(entered, 1e-9)
+        speed = self.speed - lost - on_board
         reached = 1 - np.cumprod(1 - entered[:, ::-1], axis=1)[:, ::-1]
         time = width * entered / np.maximum(speed, loaded[:, None])
         time += reached / (self.speed - lost) + reached / loaded[:, None]
@@ -207,9 +204,8 @@ def _mean_times(
                 if needed[lane]:
                     times[r] += (lane - y + 1) / speed
                     for step in range(columns):
-                        place = lane * columns + (
-                            step if from_left else columns - 1 - step
-                        )
+                        column = step if from_left else columns - 1 - step
+                        place = lane * columns + column
                         speed -= drag[place] * wanted[place]
                         wanted[place] = False
                         times[r] += 1 / speed

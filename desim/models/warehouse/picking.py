@@ -15,6 +15,7 @@ from desim.core.streams import Streams
 
 OUTPUT = "retrieval_time"
 MAX_BINS = 400
+_WEIGHTS = tuple((15 + i) / 15 for i in range(16))
 
 
 class Warehouse(Model):
@@ -22,7 +23,8 @@ class Warehouse(Model):
 
     Attributes:
         placement: The item in each bin; by default item ``i`` is in bin ``i``.
-        weights: Each item's weight. There are as many bins as items.
+        weights: Each item's weight; by default sixteen, evenly from 1 to 2. There are
+            as many bins as items.
         columns: The bins in a row. Neighbours are one unit apart.
         order_size: The number of different items in an order.
         orders: How many orders one run fetches.
@@ -31,7 +33,7 @@ class Warehouse(Model):
     """
 
     placement: Sequence[int] = ()
-    weights: Sequence[float] = tuple((15 + i) / 15 for i in range(16))
+    weights: Sequence[float] = ()
     columns: int = 4
     order_size: int = 4
     orders: int = 100
@@ -39,7 +41,9 @@ class Warehouse(Model):
     slowing: float = 0.1
 
     def __post_init__(self) -> None:
-        state, n = self.__dict__, len(self.weights)
+        state = self.__dict__
+        state["weights"] = tuple(map(float, self.weights)) or _WEIGHTS
+        n = len(self.weights)
         for name in ("columns", "order_size", "orders"):
             state[name] = whole_number(name, state[name], least=1)
         if not self.order_size <= n <= MAX_BINS or n % self.columns:
@@ -47,7 +51,6 @@ class Warehouse(Model):
                 f"there are {n} weights; give {self.order_size} to {MAX_BINS}, and "
                 f"enough to fill rows of {self.columns} bins"
             )
-        state["weights"] = tuple(map(float, self.weights))
         placement = self.placement if len(self.placement) else range(n)
         if sorted(placement) != list(range(n)):
             raise ValueError(
@@ -55,9 +58,8 @@ class Warehouse(Model):
                 f"{n - 1} once"
             )
         state["placement"] = tuple(map(int, placement))
-        if not all(
-            0 <= x < math.inf for x in (*self.weights, self.speed, self.slowing)
-        ):
+        amounts = (*self.weights, self.speed, self.slowing)
+        if not all(0 <= x < math.inf for x in amounts):
             raise ValueError(
                 "weights, speed and slowing must be finite, and not negative"
             )
@@ -74,10 +76,8 @@ class Warehouse(Model):
 
         def vehicle() -> Generator[simpy.Event, Any, None]:
             for _ in range(self.orders):
-                bins, speed = (
-                    [bin_of[i] for i in self._order(streams["orders"])],
-                    self.speed,
-                )
+                bins = [bin_of[i] for i in self._order(streams["orders"])]
+                speed = self.speed
                 for distance, picked in self._route(bins):
                     yield env.timeout(distance / speed)
                     speed -= self.slowing * picked

@@ -14,8 +14,8 @@ from scipy import stats
 import desim
 from desim import Exponential
 from desim.analysis.closed_forms import jackson
-from desim.models.queueing import (
-    Arrivals,
+from desim.inputs import Arrivals
+from desim.models import (
     Breakdowns,
     Customer,
     OverloadWarning,
@@ -245,7 +245,7 @@ def test_the_scale_is_near_the_sojourn_at_any_load(load):
     assert max(network.loads.values()) == pytest.approx(
         load, rel=0.5 * (load > 1) + 1e-9
     )
-    sojourn = desim.Simulator().estimate(network, "sojourn", n=20, seed=1).value
+    sojourn = desim.Simulator().sample(network, 20, seed=1)["sojourn"].mean()
     assert 0.4 < sojourn / network.as_graph().scales["sojourn"] < 2.5
 
 
@@ -301,3 +301,12 @@ def test_other_threads_run_while_the_kernel_does():
             clock.add(float(memory.run["now"][0]))
             time.sleep(0.001)
     assert any(0 < now < memory.run["now"][0] for now in clock)
+
+
+def test_none_among_the_shares_is_the_way_out():
+    network = QueueingNetwork(
+        stations={"a": Station(service=1), "b": Station(service=1)},
+        arrivals={"a": 2},
+        routing={"a": {None: 0.3, "b": 0.7}},
+    )
+    assert network.loads == pytest.approx({"a": 0.5, "b": 0.35})

@@ -10,8 +10,8 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import desim
-from desim.models.queueing import (
-    Arrivals,
+from desim.inputs import Arrivals
+from desim.models import (
     Breakdowns,
     Customer,
     QueueingNetwork,

@@ -7,8 +7,8 @@ import pytest
 
 import desim
 from desim import Schedule
-from desim.models.queueing import (
-    Arrivals,
+from desim.inputs import Arrivals
+from desim.models import (
     Breakdowns,
     Customer,
     QueueingNetwork,

@@ -9,8 +9,8 @@ from scipy import stats
 import desim
 from desim import Exponential
 from desim.analysis.closed_forms import jackson, mg1, mmc, mmck
-from desim.models.queueing import (
-    Arrivals,
+from desim.inputs import Arrivals
+from desim.models import (
     Breakdowns,
     QueueingNetwork,
     ShortestQueue,

@@ -94,7 +94,7 @@ def _next_batch(run: Record, source: Record, time: float) -> float:
 
 @inlined
 def _by_rates(run: Record, source: Record, time: float) -> float:
-    """As ``Schedule.arrivals``. The table has a time and a rate for each piece."""
+    """As ``poisson_times``. The table has a time and a rate for each piece."""
     needed, source.gap_rng = draws.exponential(source.gap_rng)
     while time < run.horizon:
         rate, following = number_at(run, source.position + 1).value, source.position + 2

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from desim.models.queueing import logs, results
+from desim.models.queueing import failures, logs
 from desim.models.queueing.compiled import state
 from desim.models.queueing.compiled.loop import simulate
 from desim.models.queueing.compiled.tables import Tables, records
@@ -97,9 +97,8 @@ class Engine:
             self._check_deadlock(memory)
             size = len(memory.customers) - self.tables.heads
             if size == self.plan.max_customers:
-                raise results.too_many_customers(
-                    self.plan, now, memory.stations["waiting"]
-                )
+                waiting = memory.stations["waiting"]
+                raise failures.too_many_customers(self.plan, now, waiting)
             self.customers = min(8 * size, self.plan.max_customers)
 
     def _check_deadlock(self, memory: Memory) -> None:
@@ -107,17 +106,15 @@ class Engine:
             made = memory.customers[self.tables.heads : memory.run[0]["next_customer"]]
             held = made[made["doing"] == state.HOLDING][["station", "target", "ended"]]
             timed = made[(made["doing"] == state.QUEUED) & (made["timer"] > 0)]
-            results.check_deadlock(
-                self.plan, held.tolist(), set(timed["station"].tolist())
-            )
+            impatient = set(timed["station"].tolist())
+            failures.check_deadlock(self.plan, held.tolist(), impatient)
 
 
 def _timers_needed(plan: Plan, flows: Flows) -> int:
     """A guess at the most events pending at once. A shallow tree is quicker."""
     needed = float(len(plan.sources) + bool(plan.warm_up))
-    for node, busy in zip(
-        plan.nodes, (flows.inflow * flows.service).sum(0), strict=True
-    ):
+    offered = (flows.inflow * flows.service).sum(0)
+    for node, busy in zip(plan.nodes, offered, strict=True):
         needed += min(node.most_servers, busy + 5 * math.sqrt(busy) + 2)
         needed += bool(node.breakdowns) + node.blocks + (not np.isscalar(node.servers))
         needed += 16 * any(step.patience for step in node.steps)

@@ -141,10 +141,8 @@ def push(run: Record, who: int, timer: int) -> None:
     """Move a customer who still holds a server, or block them."""
     customer = customer_at(run, who)
     where = customer.target
-    station, step = (
-        station_at(run, where),
-        step_at(run, where * run.n_kinds + customer.kind),
-    )
+    station = station_at(run, where)
+    step = step_at(run, where * run.n_kinds + customer.kind)
     if step.balking != NONE and _balks(run, where, step):
         _let_go(run, who, timer)
         _turn_away(run, who, where, results.BALKED)
@@ -191,12 +189,8 @@ def _balks(run: Record, where: int, step: Record) -> bool:
     if station.occupied < station.working:
         return False
     chance, step.balking_rng = draws.uniform(step.balking_rng)
-    return (
-        chance
-        < number_at(
-            run, min(step.balking + int(station.waiting), step.end_balking - 1)
-        ).value
-    )
+    entry = min(step.balking + int(station.waiting), step.end_balking - 1)
+    return chance < number_at(run, entry).value
 
 
 @outlined
@@ -220,11 +214,8 @@ def _lose(run: Record, who: int, reason: int) -> None:
 @inlined
 def _forget(run: Record, who: int) -> None:
     customer = customer_at(run, who)
-    customer.doing, customer.next, run.free_customer = (
-        state.FREE,
-        run.free_customer,
-        who,
-    )
+    customer.doing = state.FREE
+    customer.next, run.free_customer = run.free_customer, who
 
 
 @outlined

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import hashlib
-import itertools
 import math
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -47,9 +46,7 @@ class Tables:
         )
         self.kinds = records(state.KIND, [{"level": level} for level in plan.levels])
         self.sources = records(state.SOURCE, list(map(self._source, plan.sources)))
-        self.placed = records(
-            state.PLACED, list(itertools.starmap(_placed, plan.initial))
-        )
+        self.placed = records(state.PLACED, [_placed(*one) for one in plan.initial])
         self.options = records(state.OPTION, self._options)
         self.numbers = np.concatenate(self._parts)
         del self._parts, self._options, self._positions
