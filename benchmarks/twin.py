@@ -11,7 +11,7 @@ import pandas as pd
 
 import desim
 from benchmarks.harness import Figure, benchmark, cpu_timed, public_data
-from desim.twin import discover, read_log
+from desim.twin import MismatchWarning, discover, read_log
 from tests.twin import processes
 
 SIM = desim.Simulator(workers=1)
@@ -39,12 +39,13 @@ def public_logs(quick):
         if name == "Loan":
             source = pd.read_csv(source).drop(columns="role")
         earlier, later = read_log(source).split(0.7)
-        twin, truth = discover(earlier), later.cycle_times.mean()
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            twin, truth = discover(earlier), later.cycle_times.mean()
         mean = SIM.estimate(twin, "cycle_time", n=3 if quick else 30, seed=1).value
         error, replay = mean / truth - 1, earlier.cycle_times.mean() / truth - 1
         yield Figure(
             f"{name} log: error of the mean cycle time ({truth:.1f} h)",
-            f"{error:+.1%}",
+            f"{error:+.1%}" + _unsteady(caught),
             *(("within 10%", bool(abs(error) <= 0.1)) if name == "Loan" else ()),
             beside=f"replaying the earlier part: {replay:+.1%}",
         )
@@ -59,6 +60,11 @@ def public_logs(quick):
             yield Figure(
                 f"{name} log: cause of what remains", _cause(twin, later, quick)
             )
+
+
+def _unsteady(caught):
+    warned = any("not steady" in str(each.message) for each in caught)
+    return ", with a warning that the log is not steady" if warned else ""
 
 
 def _cause(twin, later, quick):
@@ -88,7 +94,7 @@ def forecasts(quick):
     CRPS, in cases. Coverage is that of the 90% intervals for each open case's
     remaining time. The clinic is a SimPy model with shared staff and parallel tests.
     In the purchasing log, waits grow month after month while arrivals fall, which no
-    twin of its earlier part can know; an empty start happens to offset that.
+    twin follows; `discover` warns of it. An empty start happens to offset that.
     """
     moments, n = (3, 8) if quick else (20, 30)
     logs = {"Clinic": lambda: processes.clinic(1)}
@@ -96,17 +102,16 @@ def forecasts(quick):
     for name, source in list(logs.items())[: 2 if quick else None]:
         log = read_log(source())
         cases, cut = log.cases, log.split(0.7)[1].began
-        with warnings.catch_warnings(action="ignore", category=desim.DesimWarning):
+        with warnings.catch_warnings(record=True, action="always") as caught:
             twin = discover(log.until(cut))
+        doubt = _unsteady(caught)
         horizon = log.split(0.7)[0].cycle_times.mean()
         last = min(cases["start"].max(), log.ended - horizon * HOUR)
         times = cases["start"][cases["start"].between(cut, last)]
         ends, scores, covered = cases["end"][~cases["open"]], [], []
-        doubted = 0
         for seed, moment in enumerate(times.iloc[:: len(times) // moments][:moments]):
-            with warnings.catch_warnings(record=True, action="always") as caught:
+            with warnings.catch_warnings(action="ignore", category=MismatchWarning):
                 state = twin.state_at(log, moment)
-            doubted += bool(caught)
             truth = ends.between(moment, moment + horizon * HOUR, "right").sum()
             both = [
                 twin.forecast(each, horizon=horizon, n=n, seed=seed, simulator=SIM)
@@ -121,8 +126,7 @@ def forecasts(quick):
         informed, empty = np.mean(scores, axis=0)
         yield Figure(
             f"{name}: CRPS of the completions in {horizon:.3g} h",
-            f"{informed:.2f}"
-            + f", with a warning at {doubted} moments" * bool(doubted),
+            f"{informed:.2f}{doubt}",
             "below the empty system's",
             bool(informed < empty),
             f"from an empty system: {empty:.2f}",
@@ -167,7 +171,7 @@ def drift(quick):
     yield Figure(
         "False alarms",
         f"{np.mean(alarms):.1%} of {len(alarms)}",
-        "at most 5%",
+        "≤ 5%",
         bool(np.mean(alarms) <= 0.05),
     )
 
@@ -196,14 +200,12 @@ def large_logs(quick):
         log, peer, ours = read_log(path), np.inf, np.inf
         for _ in range(1 if quick else 5):
             plain = cpu_timed(lambda: pd.read_csv(path, parse_dates=["start", "end"]))
-            peer, ours = (
-                min(peer, plain[1]),
-                min(ours, cpu_timed(lambda: read_log(path))[1]),
-            )
+            peer = min(peer, plain[1])
+            ours = min(ours, cpu_timed(lambda: read_log(path))[1])
     yield Figure(
         f"Loading {len(log):,} events",
         f"{ours / peer:.2f} times pandas ({ours:.2f} s)",
-        "at most 3 times",
+        "≤ 3 times",
         ours <= 3 * peer,
         f"pandas.read_csv with dates: {peer:.2f} s",
     )

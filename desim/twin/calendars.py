@@ -74,19 +74,17 @@ def _segment(hits: Array, chances: Array, penalty: float) -> Mask:
         is_open = np.array(states[::-1][size : 2 * size])
         spell = _spells(is_open)
         # Some work, though little, is a quiet spell and not a closure.
-        quiet = np.bincount(spell, hits) > 3 * _STRAY * share * np.bincount(
-            spell, chances
-        )
-        is_open |= quiet[spell]
+        strays = _STRAY * share * np.bincount(spell, chances)
+        is_open |= (np.bincount(spell, hits) > 3 * strays)[spell]
     return is_open
 
 
 def _spells(is_open: Mask) -> Codes:
     """Number the spells of a cycle; the last goes on into the first."""
     spell = changes(is_open).cumsum() - 1
-    return (
-        np.where(spell == spell[-1], 0, spell) if is_open[0] == is_open[-1] else spell
-    )
+    if is_open[0] == is_open[-1]:
+        spell[spell == spell[-1]] = 0
+    return spell
 
 
 def served_anyway(is_open: Mask, ready: Array, start: Array, end: Array) -> Mask:

@@ -25,11 +25,10 @@ def cleaned(rows: pd.DataFrame) -> tuple[pd.DataFrame, collections.Counter[str],
     start, end = (rows[name].array.asi8 for name in ("start", "end"))
     end = np.where(no_end, np.iinfo(np.int64).max, end) if no_end.any() else end
     faults: collections.Counter[str] = collections.Counter()
+    unnamed = (rows["case"].isna() | rows["activity"].isna()).to_numpy()
     keep = np.ones(len(rows), bool)
     for what, wrong in {
-        "no case or activity": (
-            rows["case"].isna() | rows["activity"].isna()
-        ).to_numpy(),
+        "no case or activity": unnamed,
         "no time": no_start & no_end,
         "end before start": end < start,
     }.items():

@@ -17,7 +17,9 @@ STARTS = frozenset(["start", "started", "starting", "begin", "began", "inprogres
 ENDS = frozenset(["complete", "completed", "completion", "end", "ended", "finish"])
 STARTS |= {"beginn", "debut", "inicio"}
 ENDS |= {"ende", "fin", "finished", "stop", "stopped", "done", "ateabort", "aborted"}
-_STAGES = STARTS | ENDS | {"schedule", "scheduled", "assign", "suspend", "resume"}
+# The other stages of the XES standard, which mark neither end of the work.
+STAGES = STARTS | ENDS | {"schedule", "scheduled", "assign", "suspend", "resume"}
+STAGES |= {"reassign", "withdraw", "autoskip", "manualskip", "piabort"}
 
 # The words that name each role, the surest first.
 _WORDS = {
@@ -42,6 +44,7 @@ _WORDS = {
 _FILLER = {"id", "no", "nr", "num", "number", "name", "key", "code", "ref", "label"}
 _FILLER |= {"time", "date", "datetime", "timestamp", "ts", "at", "on", "utc", "stamp"}
 _PLANS = {"plan", "planned", "scheduled", "expected", "estimated", "due", "target"}
+_NO_WORK = {"wait", "waiting", "queue", "idle", "delay", "cycle", "lead", "sla"}
 _SIDES = ("start", "end")
 _SUFFIX = re.compile(f"({'|'.join(sorted(_FILLER))})*")
 _DATE = r"\d[-./ ]\d\d?[-./]\d|\d[-. ]+[a-z]{3,9}[-. ]+\d\d|[a-z]{3} \d\d?,? \d{4}|\d年"
@@ -80,6 +83,9 @@ def find_roles(
     if not ({"start", "end"} <= roles.keys() or "lifecycle" in roles):
         by_name("duration", "number", "clock", "text")
     guessed = [role for role in ("case", "activity") if role not in roles]
+    timed = {"start", "end"} <= roles.keys() or "duration" in roles
+    if guessed == ["activity"] and timed and table[roles["case"]].is_unique:
+        return roles, []  # one step a case, as in a log of calls, needs no name
     for role in guessed:
         roles[role] = _by_content(role, head, free("text", "number"), roles)
     if "resource" not in roles and guessed:
@@ -93,9 +99,8 @@ def kind_of(column: pd.Series) -> str:
     """What a column holds: "date", "clock", "number", "text" or "empty"."""
     if column.dtype.kind in "Mmiuf":
         return {"M": "date", "m": "clock"}.get(column.dtype.kind, "number")
-    cells = (
-        str(cell).strip() for cell in column.iloc[:_SAMPLE].dropna()[:100].tolist()
-    )
+    first = column.iloc[:_SAMPLE].dropna()[:100]
+    cells = (str(cell).strip() for cell in first.tolist())
     text = [cell for cell in cells if cell.lower() not in MISSING]
     for kind, form, share in _KINDS:
         if sum(bool(form.fullmatch(cell)) for cell in text) > share * len(text):
@@ -133,9 +138,9 @@ def _best_named(role: str, names: list[Any]) -> Any | None:
         # "Case type" and "Resource cost" are about the role, and do not hold it.
         about = {"cost", "count", "duration", "priority", "status", "age", "amount"}
         about |= {"type", "group", "class"} if role == "case" else {"instance"}
-        ranks = {n: r for n, r in ranks.items() if not about & set(words_of(n))}
     else:
-        ranks = {n: r for n, r in ranks.items() if not _PLANS & set(words_of(n))}
+        about = _PLANS | _NO_WORK if role == "duration" else _PLANS
+    ranks = {n: r for n, r in ranks.items() if not about & set(words_of(n))}
     best = [name for name, rank in ranks.items() if rank == min(ranks.values())]
     if len(best) > 1 and role in ("case", "activity", "resource", "start", "end"):
         raise ValueError(f"the {role} could be any of {best}; pass {role}={best[0]!r}")
@@ -146,9 +151,8 @@ def _find_times(
     head: pd.DataFrame, roles: dict[str, Any], names: list[Any], kinds: dict[Any, str]
 ) -> None:
     dates = [c for c in head if kinds[c] == "date" and c not in roles.values()]
-    if any(
-        head[c][:200].astype("string").str.contains(r"\d:\d\d").any() for c in dates
-    ):
+    texts = (head[name][:200].astype("string") for name in dates)
+    if any(text.str.contains(r"\d:\d\d").any() for text in texts):
         names = dates  # a column of hours and minutes is then a duration
     names = [name for name in names if not _rank("duration", name)]
     if names and kinds[names[0]] == "number":
@@ -185,7 +189,7 @@ def _find_times(
 
 def _is_lifecycle(column: pd.Series) -> bool:
     shares = column.dropna().astype(str).value_counts(normalize=True)
-    stages = [plain_name(value) in _STAGES for value in shares.index]
+    stages = [plain_name(value) in STAGES for value in shares.index]
     return bool(shares[stages].sum() > (0.7 if len(shares) > 3 else 0.4))
 
 

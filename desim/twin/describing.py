@@ -42,7 +42,7 @@ def report_of(twin: Twin) -> Report:
         sides = " | ".join(_shares_text(branch, "skip") for branch in branches)
         then = _shares_text(twin._routes.after(name))
         notes.append(f"In {name}, side by side: {sides}. When all have ended: {then}.")
-    loads = pool_loads(twin)
+    loads = _pool_loads(twin)
     for name, pool in twin.pools.items():
         facts = [f"{pool.size or 'any number'} at once", pool.hours]
         facts += ["work pauses at closing"] * (not pool.overtime)
@@ -51,20 +51,24 @@ def report_of(twin: Twin) -> Report:
             overloaded = ", so its queue grows without end" * (loads[name] >= 1)
             facts.append(f"load {loads[name]:.0%}{overloaded}")
         notes.append(f"Pool {name}: {'; '.join(facts)}.")
-    notes += [f"A stand-in does {', '.join(group)}." for group in twin.stand_ins]
-    notes += twin.baseline.notes if twin.baseline else ()
+    notes += [f"A stand-in does {', '.join(group)}." for group in twin._stand_ins]
+    if twin._baseline:
+        notes += [*twin._baseline.notes, *map(sentence, twin._baseline.warnings)]
     return Report("Twin (mean times in hours; visits for each case)", rows, notes)
 
 
-def pool_loads(twin: Twin) -> dict[str, float]:
+def sentence(warning: str) -> str:
+    """The text of a warning, as a note of a report."""
+    return f"{warning[0].upper()}{warning[1:]}."
+
+
+def _pool_loads(twin: Twin) -> dict[str, float]:
     """Work over staffed time. Pools share an activity by their staffed time."""
     if twin._rate is None:
         return {}
     cases = float(twin._rate.worked(WEEK)) * twin.demand
     staffed = {
-        name: float(pool._week.worked(WEEK)) * pool.size
-        for name, pool in twin.pools.items()
-        if pool.size
+        name: pool._staffed(0, WEEK) for name, pool in twin.pools.items() if pool.size
     }
     loads = dict.fromkeys(staffed, 0.0)
     for name, visits in twin._routes.visits().items():
@@ -102,7 +106,7 @@ def _shares_text(shares: Shares, rest: str = "end") -> str:
 
 def graph_of(twin: Twin) -> Graph:
     """See ``Twin.as_graph``. A block is a fork and a join with its branches between."""
-    routes, loads = twin._routes, pool_loads(twin)
+    routes, loads = twin._routes, _pool_loads(twin)
     visits = routes.visits()
     source, sink = (_unused(name, twin) for name in ("source", "sink"))
     nodes: dict[str, dict[str, Any]] = {source: {"kind": "source"}}
@@ -153,12 +157,12 @@ def _station(
 
 def source_of(twin: Twin) -> str:
     """See ``Twin.to_python``."""
-    if twin.state or twin.stand_ins:
+    if twin.state or twin._stand_ins:
         raise ValueError("a state or a stand-in cannot be written as source")
     lines = ["import desim", "from desim.twin import Activity, Pool, Twin", ""]
     lines += ["# Times are in hours, from Monday 00:00.", "model = Twin("]
     for name, value in twin.params.items():
-        if name in ("state", "horizon", "stand_ins", "baseline"):
+        if name in ("state", "horizon"):
             continue
         if isinstance(value, Mapping) and value:
             items = [f"        {k!r}: {_source(v)}," for k, v in value.items()]

@@ -5,17 +5,27 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from desim.core.errors import warn
+from desim.core.files import PathLike
 from desim.inputs.distributions import Exponential
 from desim.twin.calendars import arrival_rates
+from desim.twin.doubts import limits, silence, unsteadiness
 from desim.twin.drift import Baseline, measure
 from desim.twin.hours import WEEK
 from desim.twin.log import Log, as_log
 from desim.twin.model import Twin
 from desim.twin.parts import Activity, Pool
 from desim.twin.routes import Routes
-from desim.twin.structure import Blocks, concurrency, find_blocks, routes_of, walk
+from desim.twin.structure import (
+    Blocks,
+    blocks_of,
+    concurrency,
+    find_blocks,
+    routes_of,
+    walk,
+)
 from desim.twin.teams import find_pools
 from desim.twin.timeline import Array, Codes, Timeline, groups
 from desim.twin.validation import MismatchWarning, self_check
@@ -26,13 +36,14 @@ MAX_CASES = 5000  # in one run, unless the user asks for more
 _TOLERANCE = 0.1
 
 
-def discover(log: Log | Any) -> Twin:
+def discover(log: Log | PathLike | pd.DataFrame) -> Twin:
     """Build a model of the process behind a log, or behind a file that holds one.
 
     It finds the arrivals, the routing with its parallel branches, the service times,
     the staff pools with their working hours, and the delays that waiting for staff
     does not explain. It then simulates itself, and warns if its mean cycle time is
-    far from the log's. ``print`` the twin to read all this.
+    far from the log's, or if the log's own cycle times are far from steady. ``print``
+    the twin to read all this.
 
     >>> truth = Twin(
     ...     arrivals=3, first={"cut": 1}, routing={"cut": {"sew": 1}}, cases=200,
@@ -62,19 +73,26 @@ def discover(log: Log | Any) -> Twin:
         check = self_check(other, log)
         if abs(check[0]) < abs(error) - _TOLERANCE / 2:
             twin, (error, margin) = other, check
-    notes = _doubts(log, twin)
-    if np.isfinite(error):
+    assert twin._rate is not None
+    notes = limits(log, twin._rate)
+    found = walk(line, blocks_of(twin._routes))
+    warnings = [
+        text for text in (silence(line), unsteadiness(line, found.ready)) if text
+    ]
+    if abs(error) > _TOLERANCE + margin:
+        warnings.append(
+            f"the twin's mean cycle time is {error:+.0%} off that of the log it was "
+            "built from; twin.validate(log) shows where"
+        )
+    elif np.isfinite(error):
         notes.append(
             f"On this log's arrivals, its mean cycle time is {error:+.0%} off."
         )
-    if abs(error) > _TOLERANCE + margin:
-        warn(
-            f"the twin's mean cycle time is {error:+.0%} off that of the log it was "
-            "built from; twin.validate(log) shows where",
-            MismatchWarning,
-        )
-    seen = measure(twin, log)
-    return twin.replace(baseline=Baseline(**seen, notes=tuple(notes)))
+    for warning in warnings:
+        warn(warning, MismatchWarning)
+    times = measure(twin, log, found.ready)
+    baseline = Baseline(times, found.moves, line.origin, tuple(notes), tuple(warnings))
+    return twin._with(_baseline=baseline)
 
 
 def _build(log: Log, blocks: Blocks) -> Twin:
@@ -129,11 +147,7 @@ def _activities(
         ]
         if any(pools[name] == Pool(size=None) for name in able):  # no name, no limit
             able = []
-        waited = rows[np.isfinite(ready[rows])]
-        most = np.maximum(line.start[waited] - ready[waited], 0)
-        least = (idleness.latest(able, line.start[waited]) - ready[waited]).clip(
-            0, most
-        )
+        least, most = idleness.delay_bounds(able, ready[rows], line.start[rows])
         done = rows[np.isfinite(line.end[rows])]
         activities[line.activities[code]] = Activity(
             service=describe(work[done if len(done) else rows]),
@@ -150,47 +164,3 @@ def _spacing(twin: Twin, line: Timeline) -> Any:
     if len(gaps) < 20 or not gaps.any():
         return Exponential(mean=1)
     return describe(gaps / gaps.mean())
-
-
-def _doubts(log: Log, twin: Twin) -> list[str]:
-    line, notes = log._timeline, []
-    if not log.has_starts:
-        notes.append(
-            "The log has no start times, so all time between completions is delay. "
-            "The twin has no queues, and cannot answer what-ifs on staff or demand."
-        )
-    elif not line.resources:
-        notes.append(
-            "The log names no resources, so each activity has staff of its own, and "
-            "only where a queue shows their number. Shared staff cannot be known."
-        )
-    if line.resolution >= 24:
-        notes.append("The log has dates only, so working hours cannot be known.")
-    if np.ptp(line.arrivals) < WEEK - 24:
-        notes.append(
-            "The log is shorter than a week; the hours that it does not cover are "
-            "taken to be like those that it does."
-        )
-    if line.is_shifted:
-        notes.append(
-            "The working day moves by an hour with summer time on this log's clock. "
-            "The twin keeps the hours of the latest season."
-        )
-    counts = np.bincount(line.activity)
-    if rare := [a for a, n in zip(line.activities, counts, strict=True) if n < 20]:
-        notes.append(f"Seen under 20 times, so known poorly: {', '.join(rare[:10])}.")
-    if line.open_cases.mean() > 0.2:
-        notes.append(
-            f"{line.open_cases.mean():.0%} of the cases are open, so the longest waits "
-            "are not in the log yet, and the twin will be too quick."
-        )
-    assert twin._rate is not None
-    clock = twin._rate.worked(line.arrivals)
-    late = int((clock > (clock[0] + clock[-1]) / 2).sum())
-    growth = late / (len(clock) - late) - 1
-    if abs(2 * late - len(clock)) > 3 * np.sqrt(len(clock)) and abs(growth) > 0.1:
-        notes.append(
-            f"Arrivals differ by {growth:+.0%} between the log's halves. The twin has "
-            "their mean; set demand for another level."
-        )
-    return notes

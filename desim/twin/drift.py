@@ -16,7 +16,7 @@ from desim.core.report import Report
 from desim.twin.log import Log, as_log
 from desim.twin.structure import blocks_of, walk
 from desim.twin.timeline import Array, groups
-from desim.twin.waiting import pool_of_events, work_done
+from desim.twin.waiting import Idleness, pool_of_events, work_done
 
 if TYPE_CHECKING:
     from desim.twin.model import Twin
@@ -41,35 +41,42 @@ class Baseline:
 
     times: Mapping[tuple[str, str], Summary]
     moves: Mapping[str, Mapping[str | None, float]]
-    origin: pd.Timestamp = dataclasses.field(compare=False)
-    notes: tuple[str, ...] = ()
+    origin: pd.Timestamp
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]  # those that ``discover`` gave
 
 
-def measure(twin: Twin, log: Log, since: float = -math.inf) -> dict[str, Any]:
-    """The fields of a ``Baseline``, from the events that start at or after ``since``."""
-    line, known = log._timeline, twin.baseline.times if twin.baseline else {}
-    blocks = blocks_of(twin._routes)
-    found = walk(line, blocks, since)
-    what, values = (
-        "service",
-        work_done(line, list(twin.pools.values()), pool_of_events(twin, line)),
-    )
-    if not log.has_starts:
-        what, values = "delay", (line.start - found.ready).clip(0)
-    usable = (line.start >= since) & np.isfinite(line.end + values)
+def measure(
+    twin: Twin, log: Log, ready: Array, since: float = -math.inf
+) -> dict[tuple[str, str], Summary]:
+    """The times of each station, from the events that start at or after ``since``.
+
+    Where there are queues, a delay is known only between bounds. A baseline takes the
+    upper one and a later log the lower, so that a longer queue is no longer delay.
+    """
+    line, known = log._timeline, twin._baseline.times if twin._baseline else {}
+    team = pool_of_events(twin, line)
+    work = work_done(line, list(twin.pools.values()), team)
+    idleness = Idleness(line, twin.pools, team)
     series = {}
     for code, rows in groups(line.activity):
-        rows = rows[usable[rows]]
-        series[line.activities[code], what] = values[rows[np.argsort(line.start[rows])]]
+        name, rows = line.activities[code], rows[line.start[rows] >= since]
+        rows = rows[np.argsort(line.start[rows])]
+        pools = twin.activities[name].pools if name in twin.activities else ()
+        least, most = idleness.delay_bounds(pools, ready[rows], line.start[rows])
+        if log.has_starts:
+            series[name, "service"] = work[rows[np.isfinite(line.end[rows])]]
+            series[name, "wait"] = least if known else most
+        else:
+            series[name, "delay"] = most
     if twin._rate is not None:
         arrivals = line.arrivals[line.arrivals >= since]
         series["arrivals", "rate"] = np.diff(twin._rate.worked(arrivals))
-    times = {
+    return {
         key: _summary(each, known.get(key), logarithm=key[1] != "rate")
         for key, each in series.items()
         if len(each)
     }
-    return {"times": times, "moves": found.moves, "origin": line.origin}
 
 
 def _summary(values: Array, before: Summary | None, logarithm: bool) -> Summary:
@@ -90,7 +97,7 @@ def _summary(values: Array, before: Summary | None, logarithm: bool) -> Summary:
 
 def drift(twin: Twin, log: Log, since: Any, level: float) -> Report:
     """See ``Twin.drift``."""
-    alpha, before, log = 1 - fraction("level", level), twin.baseline, as_log(log)
+    alpha, before, log = 1 - fraction("level", level), twin._baseline, as_log(log)
     if before is None:
         raise ValueError(
             "drift is measured against the log that a twin was discovered from, and "
@@ -99,19 +106,29 @@ def drift(twin: Twin, log: Log, since: Any, level: float) -> Report:
     begin = -math.inf if since is None else log._hours(since)
     if begin > log._timeline.start.max():
         raise ValueError(f"no event starts after {since}; the log ends at {log.ended}")
-    now = measure(twin, log, begin)
+    found = walk(log._timeline, blocks_of(twin._routes), begin)
+    now = measure(twin, log, found.ready, begin)
     rows = [
-        _compare(key, old, now["times"][key])
+        _compare(key, old, now[key])
         for key, old in before.times.items()
-        if key in now["times"] and min(old.n, now["times"][key].n) >= LEAST_EVENTS
+        if key in now and min(old.n, now[key].n) >= LEAST_EVENTS
     ]
     tested = {row["station"] for row in rows}
+    waits = [row for row in rows if row["what"] == "wait"]
+    rows = [row for row in rows if row["what"] != "wait"]
     for step, old_moves in before.moves.items():
-        rows += _compare_moves(step, old_moves, now["moves"].get(step, {}))
-    # Times get most of the chance of a false alarm. A fifth is held back, because
-    # the tests are approximate.
+        rows += _compare_moves(step, old_moves, found.moves.get(step, {}))
+    # Times get most of the chance of a false alarm. Some is held back, because the
+    # tests are approximate.
     _correct([row for row in rows if row["what"] in ("service", "delay")], 0.6, alpha)
     _correct([row for row in rows if "drifted" not in row], 0.2, alpha)
+    _correct(waits, 0.1, alpha)
+    # Bounds can show only that a delay has grown, and past the log's rounding.
+    rounding = max(log._timeline.resolution, 1e-3)
+    for row in waits:
+        was, got = before.times[row["station"], "wait"], now[row["station"], "wait"]
+        if row["drifted"] and got.score > was.score and got.mean > was.mean + rounding:
+            rows.append(row | {"what": "delay"})
     rows.sort(key=lambda row: row["p"])
     moved = [f"{row['station']} ({row['what']})" for row in rows if row["drifted"]]
     notes = [f"Changed: {', '.join(moved)}." if moved else "No change is detected."]
@@ -160,9 +177,8 @@ def _compare_moves(
     p = fisher_exact(pair).pvalue * (len(targets) if len(targets) > 2 else 1)
     what = "share that leaves" if targets[at] is None else f"share to {targets[at]}"
     before, after = shares[:, at].tolist()
-    return [
-        _row(step, what, int(totals[1, 0]), before, after, after - before, float(p))
-    ]
+    events = int(totals[1, 0])
+    return [_row(step, what, events, before, after, after - before, float(p))]
 
 
 def _row(*cells: Any) -> dict[str, Any]:

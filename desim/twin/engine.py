@@ -40,15 +40,14 @@ class Run:
     def __init__(self, twin: Twin, env: simpy.Environment, streams: Streams) -> None:
         self.twin, self.env, self.streams = twin, env, streams
         self.zero = twin.state._now if twin.state else twin.start
-        self.staff = Staff(
-            twin.pools, twin.activities, env, streams["staff"], self.zero
-        )
+        rng = streams["staff"]
+        self.staff = Staff(twin.pools, twin.activities, env, rng, self.zero)
         self.cases: list[Case] = []
         self.events: list[tuple[Any, str, str | None, float, float]] = []
         self.waits: dict[str, list[float]] = collections.defaultdict(list)
         self._draws: dict[tuple[str, str], Iterator[float]] = {}
         self._parts: dict[str, tuple[str, Any]] = {}
-        for group, stand_in in twin.stand_ins.items():
+        for group, stand_in in twin._stand_ins.items():
             part = " + ".join(group), stand_in.attach(env, streams)
             for step in [*twin.activities, *twin.parallel]:
                 if twin._routes.activities_of(step) <= set(group):
@@ -71,10 +70,8 @@ class Run:
             if twin.activities[name].pools:
                 outputs[f"{name}.wait"] = np.mean(self.waits[name] or [0.0])
         for name, team in self.staff.teams.items():
-            week = team.pool._week
-            hours = week.worked(self.zero + self.env.now) - week.worked(self.zero)
             if team.pool.size:
-                staffed = team.pool.size * hours
+                staffed = team.pool._staffed(self.zero, self.zero + self.env.now)
                 outputs[f"{name}.utilization"] = team.worked / staffed if staffed else 0
         return dict(sorted(outputs.items())) | (self._ahead() if twin.state else {})
 
@@ -117,10 +114,8 @@ class Run:
             return
         # Gaps are laid on the clock that counts expected arrivals.
         scale = 1 / (twin.spacing.mean * twin.demand)
-        gaps, count = (
-            durations(twin.spacing, rng, "spacing"),
-            twin._rate.worked(self.zero),
-        )
+        gaps = durations(twin.spacing, rng, "spacing")
+        count = twin._rate.worked(self.zero)
         if twin.state:
             passed = count - twin._rate.worked(self.zero - twin.state._quiet)
             count += beyond(twin.spacing, passed / scale, rng) * scale
@@ -226,9 +221,8 @@ class Run:
     ) -> Process:
         start = self.env.now
         yield self.env.timeout(held[0].length(work) if held else work)
-        self._record(
-            case, name, f"{held[0].name} {held[1] + 1}" if held else None, start
-        )
+        server = f"{held[0].name} {held[1] + 1}" if held else None
+        self._record(case, name, server, start)
         if held:
             held[0].release(held[1])
 

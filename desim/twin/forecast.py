@@ -13,8 +13,10 @@ from desim.core.estimate import Estimate
 from desim.core.report import Report, Reported
 from desim.core.samples import Samples
 from desim.running.simulator import Simulator
+from desim.twin.describing import sentence
 from desim.twin.engine import FORECAST_STEPS
 from desim.twin.log import HOUR, Log
+from desim.twin.sealed import Sealed
 from desim.twin.state import State
 from desim.twin.timeline import Array
 
@@ -24,8 +26,8 @@ if TYPE_CHECKING:
     from desim.twin.model import Twin
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Forecast(Reported):
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, init=False)
+class Forecast(Reported, Sealed):
     """Means with prediction intervals: they cover what happens, not the mean.
 
     Attributes:
@@ -44,10 +46,13 @@ class Forecast(Reported):
     completed: Estimate
     cycle_time: Estimate
     samples: Samples
+    _warnings: tuple[str, ...]
+
+    _maker = "twin.forecast(state)"
 
     @property
     def report(self) -> Report:
-        """The headline figures."""
+        """The headline figures, and any reasons to distrust them."""
         last = self.in_system.iloc[-1]
         rows = [{"what": "cases under way at the end", **last.to_dict()}]
         for what, each in {
@@ -62,7 +67,7 @@ class Forecast(Reported):
             f"{self.in_system.index[-1]:%Y-%m-%d %H:%M}, with "
             f"{self.completed.level:.0%} prediction intervals"
         )
-        return Report(title, rows)
+        return Report(title, rows, [sentence(each) for each in self._warnings])
 
     def plot(self, *, ax: Axes | None = None) -> Axes:
         """The cases under way over time, with the interval."""
@@ -101,11 +106,13 @@ def forecast(
     times = pd.DatetimeIndex([state.time + h * HOUR for h in hours], name="time")
     names = pd.Index([name for name, _, _ in state._cases], name="case")
     remaining = samples["remaining"] if len(names) else np.empty((n, 0))
-    return Forecast(
-        state,
-        pd.DataFrame(spread(samples["in_system"]), index=times),
-        pd.DataFrame(spread(remaining), index=names),
-        estimate("completed"),
-        estimate("cycle_time"),
-        samples,
+    of_twin = twin._baseline.warnings if twin._baseline else ()
+    return Forecast._of(
+        state=state,
+        in_system=pd.DataFrame(spread(samples["in_system"]), index=times),
+        cases=pd.DataFrame(spread(remaining), index=names),
+        completed=estimate("completed"),
+        cycle_time=estimate("cycle_time"),
+        samples=samples,
+        _warnings=(*of_twin, *state._warnings),
     )

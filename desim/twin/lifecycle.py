@@ -7,16 +7,19 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from desim.inputs.tables import plain_name
-from desim.twin.columns import ENDS, STARTS
+from desim.twin.columns import ENDS, STAGES, STARTS
 
 Positions = NDArray[np.intp]
 
 
-def pair_rows(rows: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, int]]:
+def pair_rows(
+    rows: pd.DataFrame, column: object
+) -> tuple[pd.DataFrame, dict[str, int], list[str]]:
     """Turn rows with a ``lifecycle`` and an ``end`` time into events.
 
     A start with no completion is still running. A completion with no start has no
-    ``start``. Also returns the counts of the rows that were left out.
+    ``start``. Also returns the counts of the rows that were left out, and any
+    doubts about ``column``, which the stages came from.
     """
     codes, stages = pd.factorize(rows["lifecycle"].fillna("complete"))
     words = [plain_name(stage) for stage in stages]
@@ -30,8 +33,11 @@ def pair_rows(rows: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, int]]:
         "duplicates": int(repeated.sum()),
     }
     kept = kept[~repeated].reset_index(drop=True)
-    if not (kept["lifecycle"] < 0).any():
-        raise ValueError(f"no row is a 'complete'; the stages are {list(stages)[:9]}")
+    if kept.empty:
+        raise ValueError(
+            f"no row with a time is a 'start' or a 'complete'; the stages in {column!r} "
+            f"are {list(stages)[:9]}"
+        )
     keys = ["case", "activity"]
     starts, ends = _match(kept, keys)
     # A finer key tells apart overlapping runs of one activity, if both rows carry it.
@@ -45,14 +51,24 @@ def pair_rows(rows: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, int]]:
         events[name] = kept["end"].array.take(positions, allow_fill=True)
     on_start = pd.Series(kept["resource"].array.take(starts, allow_fill=True))
     events["resource"] = events["resource"].fillna(on_start)
-    return events, counts
+    doubts = []
+    if strange := [s for s, w in zip(stages, words, strict=True) if w not in STAGES]:
+        doubts.append(
+            f"rows with {strange[:5]} in {column!r} were left out; write 'start' or "
+            "'complete' there, or drop that column if each row is a whole event"
+        )
+    if (running := int((ends < 0).sum())) > max(20, (starts >= 0).sum() / 2):
+        doubts.append(
+            f"{running:,} starts in {column!r} have no completion of the same case and "
+            "activity; drop that column if each row is a whole event"
+        )
+    return events, counts, doubts
 
 
 def _match(rows: pd.DataFrame, keys: list[str]) -> tuple[Positions, Positions]:
     """The positions of each event's two rows, first in first out; -1 for none."""
-    group = (
-        rows.groupby(keys, dropna=False, sort=False, observed=True).ngroup().to_numpy()
-    )
+    grouped = rows.groupby(keys, dropna=False, sort=False, observed=True)
+    group = grouped.ngroup().to_numpy()
     sign = rows["lifecycle"].to_numpy()
     order = np.lexsort((-sign, rows["end"].astype("int64"), group))
     group, sign = group[order], sign[order]

@@ -11,20 +11,21 @@ from typing import Any
 
 import pandas as pd
 
-from desim.core.errors import fraction, warn
+from desim.core.errors import fraction
 from desim.core.files import PathLike
 from desim.core.report import Report, Reported
 from desim.inputs.times import as_times
-from desim.inputs.unpacking import DataWarning
 from desim.twin.cleaning import COLUMNS, cleaned
+from desim.twin.sealed import Sealed
 from desim.twin.timeline import Timeline
 
 HOUR = pd.Timedelta(hours=1)
 
-_LEFT_OUT = ("duplicates", "end before start", "no case or activity", "no time")
+LEFT_OUT = ("duplicates", "end before start", "no case or activity", "no time")
 _TREATMENT = {
-    **dict.fromkeys(_LEFT_OUT, "left out"),
+    **dict.fromkeys(LEFT_OUT, "left out"),
     "other stages": "left out: neither a start nor a completion",
+    "placeholder dates": "taken as missing",
     "no start": "kept, as taking no time",
     "no end": "kept, as still running",
     "open cases": "kept, but have no cycle time",
@@ -36,8 +37,8 @@ _NO_STARTS = (
 )
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Log(Reported):
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, init=False)
+class Log(Reported, Sealed):
     """An event log, as ``read_log`` makes it.
 
     Attributes:
@@ -47,11 +48,13 @@ class Log(Reported):
     """
 
     events: pd.DataFrame
-    has_starts: bool = True
-    _counts: Mapping[str, int] = dataclasses.field(default_factory=dict)
-    _notes: Sequence[str] = ()
-    _roles: Mapping[str, str] = dataclasses.field(default_factory=dict)
-    _cut: pd.Timestamp | None = None
+    has_starts: bool
+    _counts: Mapping[str, int]
+    _notes: Sequence[str]
+    _roles: Mapping[str, str]
+    _cut: pd.Timestamp | None = None  # when watching ended, if after the last event
+
+    _maker = "desim.twin.read_log, which takes a DataFrame too"
 
     @property
     def began(self) -> pd.Timestamp:
@@ -103,7 +106,8 @@ class Log(Reported):
             if count or what in sizes
         ]
         title = f"Event log, {self.began:%Y-%m-%d %H:%M} to {self.ended:%Y-%m-%d %H:%M}"
-        return Report(title, rows, [*self._notes, *[_NO_STARTS][self.has_starts :]])
+        notes = list(self._notes) if self.has_starts else [*self._notes, _NO_STARTS]
+        return Report(title, rows, notes)
 
     def split(self, at: Any = 0.7) -> tuple[Log, Log]:
         """The whole cases that began before a moment, and the others.
@@ -135,6 +139,8 @@ class Log(Reported):
         """
         from desim.twin.reading import read_log
 
+        if isinstance(more, pd.DataFrame) and more.empty:
+            return self
         more = more if isinstance(more, Log) else read_log(more, **options)
         old, new = self.events, more.events.copy()
         if (old["start"].dt.tz is None) != (new["start"].dt.tz is None):
@@ -153,11 +159,13 @@ class Log(Reported):
             ["case", "activity", "start"]
         )
         counts = collections.Counter(self._counts) + collections.Counter(more._counts)
-        events = cleaned(both[~stale])[0]
-        starts = self.has_starts or more.has_starts
-        roles = {**self._roles, **more._roles}
-        cut = max(self.ended, more.ended)
-        return Log(events, starts, dict(counts), self._notes, roles, self._moment(cut))
+        return self._with(
+            events=cleaned(both[~stale])[0],
+            has_starts=self.has_starts or more.has_starts,
+            _counts=dict(counts),
+            _roles={**self._roles, **more._roles},
+            _cut=self._moment(max(self.ended, more.ended)),
+        )
 
     def __len__(self) -> int:
         return len(self.events)
@@ -190,12 +198,7 @@ class Log(Reported):
                 f"no case began {when}; the log runs from {self.began} to {self.ended}"
             )
         events = events.reset_index(drop=True)
-        return dataclasses.replace(self, events=events, _counts={}, _cut=cut)
-
-    def _warn_of_losses(self) -> None:
-        lost = [f"{w}: {n:,}" for w in _LEFT_OUT if (n := self._counts.get(w))]
-        if lost:
-            warn(f"rows were left out ({', '.join(lost)}); see log.report", DataWarning)
+        return self._with(events=events, _counts={}, _cut=cut)
 
 
 def as_log(log: Any) -> Log:
@@ -215,4 +218,10 @@ def log_of(rows: pd.DataFrame, counts: Mapping[str, int], notes: list[str]) -> L
     if "role" in rows:
         pairs = rows.groupby(["resource", "role"], observed=True).size()
         roles = dict(pairs.sort_values().index)  # the commonest role of each is kept
-    return Log(events, has_starts, dict(found), notes, roles)
+    return Log._of(
+        events=events,
+        has_starts=has_starts,
+        _counts=dict(found),
+        _notes=notes,
+        _roles=roles,
+    )

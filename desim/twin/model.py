@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
@@ -57,8 +56,6 @@ class Twin(Model):
         start: The hour of the week at which a run starts.
         state: With a ``State``, a run starts from it, and follows its cases and
             those that arrive within ``horizon`` hours.
-        stand_ins: Groups of activities mapped to what replaces them.
-        baseline: What the log showed, for ``drift``.
 
     >>> desk = Twin(
     ...     arrivals=2, first={"check": 1}, routing={"check": {"check": 0.1}},
@@ -81,8 +78,10 @@ class Twin(Model):
     start: float = 0.0
     state: State | None = None
     horizon: float = 24.0
-    stand_ins: Mapping[tuple[str, ...], Any] = {}
-    baseline: Baseline | None = dataclasses.field(default=None, repr=False)
+
+    # No user writes these, so they are not parameters; ``replace`` hands them on.
+    _stand_ins: ClassVar[Mapping[tuple[str, ...], Any]] = {}  # by group of activities
+    _baseline: ClassVar[Baseline | None] = None  # what the log showed
 
     def __post_init__(self) -> None:
         for kind, parts in ((Activity, self.activities), (Pool, self.pools)):
@@ -105,6 +104,16 @@ class Twin(Model):
             not len(amounts("arrivals", self.arrivals)) or self.demand != 1
         ):
             raise ValueError("arrivals given as times need at least one, and demand=1")
+        if self.state is not None:
+            from desim.twin.state import check_state
+
+            check_state(self, self.state)
+
+    def replace(self, changes: Mapping[str, Any] | None = None, /, **more: Any) -> Self:
+        """A copy with some parameters changed, as in ``{"pools.clerks.size": 3}``."""
+        other = super().replace(changes, **more)
+        other.__dict__.update(_stand_ins=self._stand_ins, _baseline=self._baseline)
+        return other
 
     def run(self, env: simpy.Environment, streams: Streams) -> Mapping[str, Any]:
         return Run(self, env, streams).outputs()
@@ -207,6 +216,15 @@ class Twin(Model):
         from desim.twin.stand_ins import substitute
 
         return substitute(self, activities, stand_in, allow_shared)
+
+    def _with(self, **hidden: Any) -> Self:
+        """A copy with other ``_stand_ins`` or another ``_baseline``."""
+        other = self.replace()
+        other.__dict__.update(hidden)
+        return other
+
+    def _value(self) -> Any:
+        return [*super()._value(), self._stand_ins]
 
     def __repr__(self) -> str:
         return f"<Twin: {len(self.activities)} activities, {len(self.pools)} pools>"

@@ -5,6 +5,8 @@ from __future__ import annotations
 import dataclasses
 from typing import Any
 
+import numpy as np
+
 from desim.core.errors import whole_number
 from desim.inputs.adapters import as_distribution
 from desim.inputs.distributions import amount
@@ -76,3 +78,9 @@ class Pool:
         if self.size is None:
             return float("inf") if level else 0
         return max(1, int(self.size * level + 0.5)) if level else 0
+
+    def _staffed(self, start: float, end: float) -> float:
+        """The hours on duty between two times, summed over the pool's servers."""
+        week = self._week
+        staff = Week(week.edges[:-1], np.array([self._on_duty(x) for x in week.levels]))
+        return float(staff.worked(end) - staff.worked(start))

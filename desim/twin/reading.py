@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import re
 import unicodedata
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -13,16 +13,15 @@ import pyarrow as pa
 from desim.core.errors import warn
 from desim.core.files import PathLike
 from desim.inputs.delimited import TEXT, trimmed
-from desim.inputs.numbers import as_numbers, is_missing
 from desim.inputs.tables import read_cells, reading
-from desim.inputs.times import as_times, unit_seconds
 from desim.inputs.unpacking import MAX_BYTES, DataWarning, unpacked
-from desim.twin.columns import find_roles, kind_of, words_of
+from desim.twin.columns import find_roles, kind_of
+from desim.twin.event_times import event_times
 from desim.twin.lifecycle import pair_rows
-from desim.twin.log import Log, log_of
+from desim.twin.log import LEFT_OUT, Log, log_of
 from desim.twin.xes import is_xml, read_xes
 
-_UNIT = r"ms|s|sec(ond)?s?|min(ute)?s?|h|hours?|days?"
+_ONLY_ACTIVITY = "service"
 
 
 def read_log(
@@ -84,28 +83,39 @@ def read_log(
         roles, guessed = find_roles(table, given)
         rows = _labels(table, roles, notes)
         options = {"dayfirst": dayfirst, "timezone": timezone, "unit": unit}
-        rows["start"], rows["end"] = _times(table, roles, options)
-        counts: dict[str, int] = {}
+        rows["start"], rows["end"], placeholders = event_times(table, roles, options)
+        counts, doubts = {"placeholder dates": placeholders}, list[str]()
         if "lifecycle" in roles:
-            rows, counts = pair_rows(rows.drop(columns="start"))
+            rows, unused, doubts = pair_rows(
+                rows.drop(columns="start"), roles["lifecycle"]
+            )
+            counts |= unused
         named = ", ".join(f"{role} = {name!r}" for role, name in roles.items())
         log = log_of(rows, counts, [f"Columns: {named}.", *notes])
+    for doubt in [*doubts, *_doubts(log, table, roles, guessed)]:
+        warn(doubt, DataWarning)
+    return log
+
+
+def _doubts(
+    log: Log, table: pd.DataFrame, roles: dict[str, Any], guessed: list[str]
+) -> Iterator[str]:
     for role in guessed:
-        warn(
+        yield (
             f"{roles[role]!r} was taken for the {role} by its content alone; "
-            f"pass {role}= to confirm or correct that",
-            DataWarning,
+            f"pass {role}= to confirm or correct that"
         )
     if not log.has_starts and "lifecycle" not in roles:
         unused = table.columns.difference(list(roles.values()))
         if dates := [name for name in unused if kind_of(table[name]) == "date"]:
-            warn(
+            yield (
                 f"only one time an event was read, but there are dates in {dates} too; "
-                "if they are its start or its end, pass start= and end=",
-                DataWarning,
+                "if they are its start or its end, pass start= and end="
             )
-    log._warn_of_losses()
-    return log
+    if count := log._counts["placeholder dates"]:
+        yield f"placeholder dates, such as 1900 or 9999, were taken as missing: {count:,}"
+    if lost := [f"{w}: {n:,}" for w in LEFT_OUT if (n := log._counts.get(w))]:
+        yield f"rows were left out ({', '.join(lost)}); see log.report"
 
 
 def _labels(
@@ -117,6 +127,12 @@ def _labels(
             text = _as_text(table[roles[role]])
             is_name = role in ("activity", "resource", "role")
             rows[role] = _one_spelling(text, notes) if is_name else text.array
+    if "activity" not in roles:
+        codes = np.zeros(len(table), np.int8)
+        rows["activity"] = pd.Categorical.from_codes(codes, [_ONLY_ACTIVITY])
+        notes.append(
+            f"Each case has one row; its activity is called {_ONLY_ACTIVITY!r}."
+        )
     return pd.DataFrame(rows, copy=False)
 
 
@@ -151,75 +167,3 @@ def _one_spelling(column: pd.Series, notes: list[str]) -> pd.Categorical:
         shown, codes = ", ".join(joined[:5]), target[codes]
         notes.append(f"Names that differ only in case or spacing were joined: {shown}.")
     return pd.Categorical.from_codes(codes, found, validate=False)
-
-
-def _times(
-    table: pd.DataFrame, roles: dict[str, Any], options: dict[str, Any]
-) -> tuple[pd.DatetimeIndex, pd.DatetimeIndex]:
-    """The starts and the ends. With one time a row, every start is missing."""
-    either = roles.pop("either", None)
-    names = [roles[role] for role in ("start", "end") if role in roles]
-    days = [_date_beside(table, name) for name in names]
-    columns = [_joined(table, n, day) for n, day in zip(names, days, strict=True)]
-    if "duration" in roles and kind_of(columns[0]) != "number":  # its unit, then
-        times = as_times(columns, **{**options, "unit": None})
-    else:
-        times = as_times(columns, **options)
-    if "duration" in roles:
-        lengths = _lengths(table[roles["duration"]], options["unit"])
-        if "start" in roles:
-            return times[0], times[0] + lengths
-        return times[0] - lengths, times[0]
-    if len(times) == 1:
-        return times[0].where(np.zeros(len(table), bool)), times[0]
-    start, end = times
-    if either is not None and (end < start).sum() > (start < end).sum():
-        roles["start"], roles["end"] = roles["end"], roles["start"]
-        start, end = end, start
-    if options["timezone"] and (end < start).any():  # in the hour that comes twice
-        later = end + pd.Timedelta(hours=1)
-        twice = later.tz_localize(None) == end.tz_localize(None)
-        end = end.where(~(twice & (end < start)), later)
-    if days[0] is not None and days[0] == days[1]:  # the work went on past midnight
-        end = end.where(~(end < start), end + pd.Timedelta(days=1))
-    return start, end
-
-
-def _date_beside(table: pd.DataFrame, name: Any) -> Any | None:
-    """The column with the dates for a column that holds only times of day."""
-    if kind_of(table[name]) != "clock":
-        return None
-    own = set(words_of(name))
-    shared = {
-        c: len(own & set(words_of(c))) for c in table if kind_of(table[c]) == "date"
-    }
-    best = [c for c in shared if shared[c] == max(shared.values())]
-    if len(best) != 1:
-        raise ValueError(
-            f"column {name!r} holds times of day, and it is not clear on which dates; "
-            "write the date and the time in one column"
-        )
-    return best[0]
-
-
-def _joined(table: pd.DataFrame, name: Any, day: Any | None) -> pd.Series:
-    if day is None:
-        return table[name]
-    dates = table[day].astype("string").str.replace("[T ]00:00:00$", "", regex=True)
-    clock = table[name].astype("string").str.removeprefix("0 days ")
-    return (dates + " " + clock.mask(is_missing(clock))).rename(name)
-
-
-def _lengths(column: pd.Series, unit: str | None) -> pd.TimedeltaIndex:
-    if kind_of(column) != "number":
-        try:
-            return pd.TimedeltaIndex(pd.to_timedelta(column)).as_unit("us")
-        except ValueError:
-            raise ValueError(
-                f"write the durations in column {column.name!r} as numbers or hh:mm:ss"
-            ) from None
-    unit = next((w for w in words_of(column.name) if re.fullmatch(_UNIT, w)), unit)
-    if unit is None:
-        raise ValueError(f"say what {column.name!r} counts, as in unit='minutes'")
-    seconds = as_numbers(column, missing=True) * unit_seconds(unit)
-    return pd.TimedeltaIndex(np.round(seconds * 1e6).astype("m8[us]"))

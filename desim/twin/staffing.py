@@ -80,9 +80,8 @@ class Team:
             if self.free() <= 0:
                 self.watch()
                 return
-            min(waiting, key=lambda queue: queue[0][0]).popleft()[1].succeed(
-                self.take()
-            )
+            _, turn = min(waiting, key=lambda queue: queue[0][0]).popleft()
+            turn.succeed(self.take())
 
 
 class Staff:

@@ -21,9 +21,8 @@ if TYPE_CHECKING:
 def passages(twin: Twin, log: Log, activities: Sequence[str]) -> Passages:
     """See ``Twin.passages``. A case enters when the step before the group ends."""
     group, line = _group(twin, activities), as_log(log)._timeline
-    rows = np.flatnonzero(
-        np.array([a in group for a in line.activities])[line.activity]
-    )
+    member = np.array([name in group for name in line.activities])
+    rows = np.flatnonzero(member[line.activity])
     if not len(rows):
         raise ValueError(f"the log has no event of {list(group)}")
     ready = walk(line, blocks_of(twin._routes)).ready[rows]
@@ -40,9 +39,8 @@ def passages(twin: Twin, log: Log, activities: Sequence[str]) -> Passages:
     ]
     is_last = np.append(line.is_first[1:], True)[rows[tails]]
     stays_on = np.array(within)[line.activity[rows[tails]]]
-    inside = np.isinf(so_far[tails]) | (
-        is_last & stays_on & line.open_cases[case[tails]]
-    )
+    awaits_more = is_last & stays_on & line.open_cases[case[tails]]
+    inside = np.isinf(so_far[tails]) | awaits_more
     entered = ready[heads]
     left = np.where(inside, np.nan, so_far[tails]) - entered.min()
     frame = pd.DataFrame({"entered": entered - entered.min(), "left": left})
@@ -60,7 +58,7 @@ def substitute(
             f"stand_in is {stand_in!r:.60}; pass what surrogate.StandIn.fit("
             "twin.passages(log, activities)) returns"
         )
-    if twice := [name for other in twin.stand_ins for name in other if name in group]:
+    if twice := [name for other in twin._stand_ins for name in other if name in group]:
         raise ValueError(f"{twice[0]!r} is done by a stand-in already")
     own = {pool for name in group for pool in twin.activities[name].pools}
     for name, activity in twin.activities.items():
@@ -70,7 +68,7 @@ def substitute(
                 f"the pool {shared[0]!r} also does {name!r}, which would no longer "
                 "compete with this group; add it to the group, or pass allow_shared=True"
             )
-    return twin.replace(stand_ins={**twin.stand_ins, group: stand_in})
+    return twin._with(_stand_ins={**twin._stand_ins, group: stand_in})
 
 
 def _group(twin: Twin, activities: Sequence[str]) -> tuple[str, ...]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from desim.inputs.unpacking import DataWarning
 from desim.twin.log import Log, as_log
 from desim.twin.places import Place, chances, unusual_age
 from desim.twin.routes import Shares
+from desim.twin.sealed import Sealed
 from desim.twin.structure import Blocks, blocks_of, walk
 from desim.twin.timeline import Timeline, groups
 from desim.twin.validation import MismatchWarning
@@ -26,8 +27,8 @@ _LEAST_CHANCE = 0.01
 _COLUMNS = ["case", "activity", "status", "hours", "age", "open"]
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class State:
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, init=False)
+class State(Sealed):
     """The cases that are under way at a moment.
 
     Attributes:
@@ -44,10 +45,13 @@ class State:
     _now: float  # on the twin's clock
     _quiet: float  # the hours since the last arrival
     _cleared: Mapping[str, float]  # the hours since each activity had no queue
+    _warnings: Sequence[str] = ()
+
+    _maker = "twin.state_at(log)"
 
     def emptied(self) -> State:
         """The same moment with no case under way."""
-        return dataclasses.replace(self, cases=self.cases.iloc[:0], _cases=())
+        return self._with(cases=self.cases.iloc[:0], _cases=(), _warnings=())
 
     def _value(self) -> Any:
         return self._cases, self._now, self._quiet, self._cleared
@@ -74,7 +78,14 @@ def state_at(twin: Twin, log: Log, at: Any) -> State:
     line = log._timeline
     reader = _Reader(twin, line)
     quiet = line.now - float(line.arrivals[-1])
-    state = State(log.ended, pd.DataFrame(), (), line.now, quiet, reader.cleared())
+    state = State._of(
+        time=log.ended,
+        cases=None,
+        _cases=(),
+        _now=line.now,
+        _quiet=quiet,
+        _cleared=reader.cleared(),
+    )
     probe = twin.replace(state=state)
     cases, rows = [], []
     for code, events in groups(line.case[candidates := reader.candidates(probe)]):
@@ -87,23 +98,41 @@ def state_at(twin: Twin, log: Log, at: Any) -> State:
             shown = [e for e in found if e[-1] >= min(chance, 1) / 2] or found[:1]
             rows += [(line.cases[code], *each[:3], age, chance) for each in shown]
     table = pd.DataFrame(rows, columns=_COLUMNS)
-    _warn_if_overdue(twin, table, state._cleared)
-    return dataclasses.replace(state, cases=table, _cases=tuple(cases))
+    warnings = tuple(_overdue(twin, table, state._cleared))
+    for warning in warnings:
+        warn(warning, MismatchWarning)
+    return state._with(cases=table, _cases=tuple(cases), _warnings=warnings)
 
 
-def _warn_if_overdue(
+def check_state(twin: Twin, state: Any) -> None:
+    """Refuse a state that a twin could not go on from."""
+    if not isinstance(state, State):
+        raise TypeError(f"state is a {type(state).__name__}; pass twin.state_at(log)")
+    places = [place for _, _, place in state._cases]
+    for place in places:
+        places += place.branches
+        known = place.step is None or place.step in twin.activities
+        if place.branches:
+            known = len(twin.parallel.get(place.step or "", ())) == len(place.branches)
+        if not known:
+            raise ValueError(
+                f"the state has a case at {place.step!r}, which this twin lacks; take "
+                "the state with this twin's own state_at"
+            )
+
+
+def _overdue(
     twin: Twin, table: pd.DataFrame, cleared: Mapping[str, float]
-) -> None:
+) -> Iterator[str]:
     waiting = table[(table["status"] == "waiting") & (table["open"] > 0.5)]
     for name, hours in waiting.groupby("activity")["hours"]:
         if name in twin.activities and (delay := twin.activities[name].delay):
             late = int((hours - cleared[name] > unusual_age(delay)).sum())
             if late >= max(10, len(hours) / 4):
-                warn(
+                yield (
                     f"{late} cases have waited far longer for {name!r} than the twin "
                     "expects, so its forecast will be too hopeful; discover it again "
-                    "from the recent cases",
-                    MismatchWarning,
+                    "from the recent cases"
                 )
 
 
@@ -164,9 +193,8 @@ class _Reader:
             pool = list(self.twin.pools)[team] if team >= 0 else None
             return Place(step, since, running, float(self.work[events[-1]]), pool)
         if first:
-            ready = min(
-                float(line.end[events[:first]].max()), line.start[events[first]]
-            )
+            before = float(line.end[events[:first]].max())
+            ready = min(before, line.start[events[first]])
         elif ready is None:
             ready = float(line.start[events[0]])
         mine = list(zip(events[first:], names[first:], strict=True))

@@ -64,7 +64,8 @@ def concurrency(line: Timeline) -> tuple[Matrix, Matrix, Array]:
         once[a] = single.sum(axis=0)
         before[a] = (single & (s[:, [a]] < s)).sum(axis=0)
     # A sloppy hand-over overlaps too, but the same one of the two always starts first.
-    mixed = (np.minimum(no_later, no_later.T) >= 0.02 * both) | (overlap >= both / 2)
+    leads = np.minimum(no_later, no_later.T)
+    mixed = (leads >= 0.02 * both) | (overlap >= both / 2)
     together = (overlap >= np.maximum(2, 0.03 * both)) & mixed
     either = np.minimum(before, before.T) >= np.maximum(3, 0.1 * once)
     others = ~np.eye(size, dtype=bool)
@@ -72,9 +73,7 @@ def concurrency(line: Timeline) -> tuple[Matrix, Matrix, Array]:
     # A branch's late steps seldom meet the other branch, so less evidence will do
     # where one of the two is known to be in a block.
     in_block = np.asarray(together.any(axis=1))
-    met = (overlap >= 2) & (
-        np.minimum(no_later, no_later.T) >= np.maximum(1, both / 500)
-    )
+    met = (overlap >= 2) & (leads >= np.maximum(1, both / 500))
     together |= met & (in_block | in_block[:, None])
     return together & others, either & others, triggers
 

@@ -108,11 +108,8 @@ def _measure(
         size = peak
     elif not one_at_a_time:  # many cases at once, and no sign of a limit
         most = int(busy.max())
-        size = (
-            max(most, len(members))
-            if members and most <= 2 * len(members) + 1
-            else None
-        )
+        few = members and most <= 2 * len(members) + 1
+        size = max(most, len(members)) if few else None
     pool = dataclasses.replace(pool, size=size, changeover=changeover)
     return _with_shifts(pool, is_open, start, who, busy, handed_on)
 
@@ -165,9 +162,8 @@ def _with_shifts(
     reduced = (limits > 0) & (limits < most)
     by_day = reduced.reshape(2, 24)  # a shift is longer than an hour or two
     middles = by_day & np.roll(by_day, 1, axis=1) & np.roll(by_day, -1, axis=1)
-    reduced = (
-        middles | np.roll(middles, 1, axis=1) | np.roll(middles, -1, axis=1)
-    ).ravel()
+    by_day = middles | np.roll(middles, 1, axis=1) | np.roll(middles, -1, axis=1)
+    reduced = by_day.ravel()
     if not reduced.any():
         return pool
     size = max(most, min(pool.size or most, int(present[~reduced].max(initial=0))))

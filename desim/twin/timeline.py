@@ -53,6 +53,9 @@ class Timeline:
         # Rounding keeps an end equal to the start that follows it at once.
         start, end = np.round(start + shift, 8), np.round(start + shift + length, 8)
         order = np.argsort(case, kind="stable")
+        # Work that two do together often has a row for each, and is one event.
+        new = [changes(each[order]) for each in (case, activity, start, end)]
+        order = order[np.any(new, axis=0) | (length[order] == 0)]
         return cls(
             case[order],
             activity[order],

@@ -29,7 +29,7 @@ _CHECKED_EVENTS = 15_000
 
 
 class MismatchWarning(DesimWarning):
-    """A twin does not reproduce its log, or could not have led to a state."""
+    """A twin does not fit its log or a state, or the log is too unsteady for one."""
 
 
 def simulated_log(
@@ -42,7 +42,7 @@ def simulated_log(
     if twin.state:
         origin = twin.state.time - run.zero * HOUR
     elif origin is None:
-        origin = twin.baseline.origin if twin.baseline else pd.Timestamp(CLOCK_ORIGIN)
+        origin = twin._baseline.origin if twin._baseline else pd.Timestamp(CLOCK_ORIGIN)
     case, activity, resource, *times = zip(*run.events, strict=True)
     rows = pd.DataFrame(
         {"case": list(map(str, case)), "activity": activity, "resource": resource}
@@ -114,9 +114,8 @@ def validate(
         for key, real in sorted(figures.items(), key=lambda item: item[0][0] != "all")
     ]
     for row in rows:  # Bonferroni: a true twin has no "differs" at all, at this level
-        row["differs"] = (
-            row.pop("p") < alpha / len(rows) and not abs(row["error"]) < 0.02
-        )
+        significant = row.pop("p") < alpha / len(rows)
+        row["differs"] = significant and not abs(row["error"]) < 0.02
     wrong = [f"{row['station']} ({row['what']})" for row in rows if row["differs"]]
     notes = [f"Differs: {', '.join(wrong)}." if wrong else "No difference is detected."]
     if new := [a for a in log._timeline.activities if a not in twin.activities]:
@@ -137,7 +136,7 @@ def _figures(twin: Twin, log: Log) -> dict[tuple[str, str], float]:
         ("all", "time between arrivals"): np.ptp(line.arrivals) / len(line.cases),
     }
     wait = (line.start - walk(line, blocks_of(twin._routes)).ready).clip(0)
-    replaced = {name for group in twin.stand_ins for name in group}
+    replaced = {name for group in twin._stand_ins for name in group}
     for code, rows in groups(line.activity):
         if (name := line.activities[code]) in twin.activities.keys() - replaced:
             figures[name, "visits a case"] = len(rows) / len(line.cases)

@@ -64,12 +64,19 @@ class Idleness:
             latest = np.maximum(latest, np.minimum(last, times))
         return latest
 
+    def delay_bounds(
+        self, pools: Sequence[str], ready: Array, start: Array
+    ) -> tuple[Array, Array]:
+        """The least and the most of each wait that a lack of staff does not explain."""
+        known = np.isfinite(ready)
+        ready, start = ready[known], start[known]
+        most = np.maximum(start - ready, 0)
+        return (self.latest(pools, start) - ready).clip(0, most), most
+
 
 def _idle_spells(line: Timeline, pool: Pool, rows: Codes) -> tuple[Array, Array]:
-    start, end = (
-        np.sort(line.start[rows]),
-        np.sort(line.end[rows] + 2 * pool.changeover),
-    )
+    start = np.sort(line.start[rows])
+    end = np.sort(line.end[rows] + 2 * pool.changeover)
     week, margin = pool._week, _MARGIN
     weeks = np.unique(np.append(line.start, line.now) // WEEK) * WEEK
     shifts = np.add.outer(weeks, week.edges).ravel()
@@ -129,10 +136,8 @@ def describe(values: Array, evidence: int | None = None) -> Distribution:
             arguments = family.estimate(x)
             fitted = family.distribution(arguments)
             score = distance(family, arguments, x) * np.sqrt(n) + 0.1 * family.size
-            close = abs(fitted.mean - mean) < max(
-                0.005 * mean, x.std() / np.sqrt(n) / 2
-            )
-            if close and score < (best[0] if best else 1.25):
+            slack = max(0.005 * mean, x.std() / np.sqrt(n) / 2)
+            if abs(fitted.mean - mean) < slack and score < (best[0] if best else 1.25):
                 best = score, type(fitted)(**_shortened(vars(fitted)))
     if best:
         return best[1]

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -128,6 +130,53 @@ def test_a_twin_that_misses_its_own_log_says_so():
         discover(pd.concat([both.assign(activity=name) for name in "ab"]))
 
 
+def posted(days):
+    """A case every six hours, each of which spends its own days in the post."""
+    sent = pd.Series(pd.date_range("2024-01-01", periods=len(days), freq="6h"))
+    steps = {"send": sent, "sign": sent + pd.to_timedelta(days, "D")}
+    return read_log(
+        pd.concat(
+            pd.DataFrame({"case": sent.index, "activity": name, "time": times})
+            for name, times in steps.items()
+        )
+    )
+
+
+@pytest.mark.parametrize(
+    ("means", "message"),
+    [
+        (np.linspace(1, 4, 400), "rose.*wait for 'sign'"),
+        (np.linspace(4, 1, 400), "fell"),
+        (np.repeat([1, 4], [330, 70]), "rose"),
+    ],
+)
+def test_a_log_that_is_not_steady_is_warned_of_down_to_the_forecast(means, message):
+    log = posted(np.random.default_rng(0).gamma(4, means / 4))
+    with pytest.warns(MismatchWarning, match=f"not steady.*{message}"):
+        twin = discover(log)
+    forecast = twin.replace(demand=2).forecast(log, n=2, seed=0)
+    assert "not steady" in str(twin) and "not steady" in forecast.report.notes[0]
+
+
+def test_the_end_of_a_steady_log_is_not_taken_for_a_trend():
+    log = posted(np.random.default_rng(0).exponential(12, 400)).until("2024-04-09")
+    with warnings.catch_warnings(action="ignore", category=MismatchWarning):
+        assert "not steady" not in str(discover(log))
+
+
+def test_a_wrong_year_is_warned_of():
+    table = processes.clinic(1, cases=100)
+    table.loc[table["case"] == "c50", ["start", "end"]] -= pd.Timedelta(days=365)
+    with pytest.warns(MismatchWarning, match="no case begins between 2023-01-01"):
+        discover(table)
+
+
+def test_work_that_two_do_together_is_done_once():
+    table = processes.clinic(1, cases=200)
+    helper = table[table["activity"] == "consult"].assign(resource="scribe")
+    assert discover(pd.concat([table, helper])) == discover(table)
+
+
 @pytest.mark.filterwarnings("ignore::desim.DesimWarning")
 @pytest.mark.parametrize("seed", range(12))
 def test_any_log_gives_a_twin_that_runs(seed):
@@ -163,3 +212,9 @@ def test_the_loan_log(public_data):
         "Senior Officer": 2,
     }
     assert cycle_time(twin) == pytest.approx(later.cycle_times.mean(), rel=0.1)
+
+
+def test_the_purchasing_log_is_not_steady(public_data):
+    earlier = read_log(public_data / "purchasing-log.csv.gz").split(0.7)[0]
+    with pytest.warns(MismatchWarning, match="rose.*Analyze Request for Quotation"):
+        discover(earlier)

@@ -70,7 +70,16 @@ def test_a_backlog_that_the_twin_cannot_explain_is_warned_of():
         [(k, a, 5 * k, 5 * k + 1 + (a == "b")) for k in range(20) for a in "ab"]
     )
     with pytest.warns(MismatchWarning, match="waited far longer for 'c'"):
-        line().state_at(log)
+        forecast = line().forecast(log, n=2, simulator=SIM)
+    assert "waited far longer" in forecast.report.notes[0]
+
+
+def test_a_state_that_the_twin_cannot_go_on_from_is_refused(clinic):
+    log = log_of([("x", "a", 0, 1), ("x", "b", 1, None)])
+    with pytest.raises(ValueError, match="a case at 'b'"):
+        clinic.forecast(line().state_at(log))
+    with pytest.raises(TypeError, match="state_at"):
+        line(state=log)
 
 
 def test_the_state_improves_a_forecast_whose_intervals_hold(clinic):
@@ -114,6 +123,17 @@ def test_drift_in_routing_and_in_arrivals(clinic):
     }
 
 
+def test_a_longer_delay_is_drift_and_a_longer_queue_is_not(clinic):
+    def alarms(changes):
+        log = clinic.replace(changes, cases=300).event_log(seed=1)
+        rows = clinic.drift(log).rows
+        return [(r["station"], r["what"]) for r in rows if r["drifted"]]
+
+    assert alarms({"activities.read.delay": 4.5}) == [("read", "delay")]
+    assert alarms({"activities.treat.delay": 1.0}) == [("treat", "delay")]
+    assert alarms({"activities.scan.factor": 1.6}) == [("scan", "service")]
+
+
 def test_validation_passes_a_true_twin_and_locates_a_fault(clinic):
     log = read_log(processes.clinic(4, cases=300))
     assert not any(clinic.validate(log, n=12, seed=1)["differs"])
@@ -139,6 +159,7 @@ class Pause:
 def test_a_stand_in_takes_the_place_of_a_group():
     twin = line(cases=3).substitute(["b", "c"], Pause())
     assert SIM.estimate(twin, "cycle_time", n=2, seed=0).value == pytest.approx(8)
+    assert twin != line(cases=3) != twin.replace(cases=3)
 
 
 def test_passages_run_from_ready_to_done():

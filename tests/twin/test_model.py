@@ -3,7 +3,7 @@ import pickle
 import pytest
 
 import desim
-from desim.twin import Activity, Pool, Twin
+from desim.twin import Activity, Forecast, Log, Pool, State, Twin
 
 SIM = desim.Simulator(workers=1)
 
@@ -47,6 +47,17 @@ def test_a_shift_adds_servers_when_it_starts():
     assert [start for start, _ in times(twin)] == [0, 2, 2]
 
 
+def test_utilization_counts_the_whole_servers_that_are_on_duty():
+    twin = desk([0, 0], 4, size=3, hours="Mon-Sun 0-24 at 50%")  # two of the three
+    assert SIM.sample(twin, 1, seed=0)["p.utilization"] == 1
+
+
+@pytest.mark.parametrize("kind", [Log, State, Forecast])
+def test_a_result_says_what_makes_it(kind):
+    with pytest.raises(TypeError, match=r"use .*twin\."):
+        kind([])
+
+
 def test_a_block_ends_with_its_slowest_branch():
     task = Activity(service=desim.Exponential(mean=1))
     twin = Twin(
@@ -80,7 +91,7 @@ def test_a_twin_that_could_not_finish_is_refused(change, message):
 def test_its_source_and_its_pickle_are_the_same_model(clinic):
     scope = {}
     exec(clinic.to_python(), scope)
-    assert scope["model"] == clinic.replace(baseline=None)
+    assert scope["model"] == clinic
     assert pickle.loads(pickle.dumps(clinic)) == clinic
 
 

@@ -199,6 +199,41 @@ def test_lifecycle_rows_pair_by_resource_and_keep_the_unpaired(read):
     assert (log.problems["no start"], log.problems["other stages"]) == (1, 1)
 
 
+def test_stages_that_are_unknown_or_never_pair_are_warned_of(read, clinic_log):
+    text = stages("case,activity,resource,lifecycle,time")
+    with pytest.warns(DataWarning, match="'gestartet'.*left out"):
+        read(text.replace(",start,", ",gestartet,"))
+    table = clinic_log.events.drop(columns="start")[:200]
+    status = table["activity"].map({"consult": "Done"}).fillna("In Progress")
+    with pytest.warns(DataWarning, match="starts in 'status' have no completion"):
+        read_log(table.assign(status=status))
+
+
+@pytest.mark.parametrize("never", ["1900-01-01", "1970-01-01", "9999-12-31"])
+def test_a_placeholder_date_is_missing(read, never):
+    with pytest.warns(DataWarning, match="placeholder"):
+        log = read(CSV.replace("2024-01-31 00:30", f"{never} 00:00"))
+    assert log.problems["no end"] == log.problems["placeholder dates"] == 1
+    assert log.cycle_times.to_dict() == {"NA": 2}
+
+
+def test_a_log_that_really_begins_in_1970_is_kept(read):
+    text = CSV.replace("2024-01-30", "1970-01-02").replace("2024-01-31", "1970-01-03")
+    assert read(text).cycle_times.to_dict() == {"NA": 2, "007": 16}
+
+
+def test_elapsed_times_and_one_step_a_case():
+    start, end = (pd.to_timedelta(hours, "h") for hours in ([0, 30], [2, 33]))
+    log = read_log(pd.DataFrame({"customer": ["a", "b"], "start": start, "end": end}))
+    assert log.cycle_times.to_dict() == {"a": 2, "b": 3}
+    assert set(log.events["activity"]) == {"service"}
+
+
+def test_a_waiting_time_is_not_taken_for_the_work():
+    table = TABLE.drop(columns="start").assign(waiting_duration_min=5)
+    assert not read_log(table).has_starts
+
+
 def test_completion_times_alone_come_with_a_note():
     log = read_log(TABLE.drop(columns="start"))
     assert not log.has_starts and "cannot be known" in log.report.notes[-1]
@@ -241,6 +276,9 @@ def test_new_events_close_the_running_ones():
     assert as_rows(known.extend(TABLE[1:])) == ROWS
     later = pd.DataFrame(STAGES[5:], columns=[*TABLE.columns[:3], "stage", "time"])
     assert as_rows(known.extend(later)) == ROWS
+    for row in range(len(later)):  # a live feed: a lone start, a lone end, or nothing
+        known = known.extend(later[row : row + 1]).extend(later[:0])
+    assert as_rows(known) == ROWS
 
 
 def test_open_cases_are_told_from_finished_ones(clinic_log):
