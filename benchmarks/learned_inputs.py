@@ -14,8 +14,7 @@ from scipy.stats import wasserstein_distance
 from benchmarks import input_cases as cases
 from benchmarks.harness import Figure, benchmark, cpu_timed, public_data
 from benchmarks.path_distances import NAMES, Paths, ratios
-from surrogate import NIM
-from surrogate.trust.discrimination import classifier_test
+from surrogate import NIM, classifier_test
 
 WEEK = 168
 Process = Callable[..., Paths]
@@ -159,9 +158,8 @@ def _scores(draws: Paths, seen: Paths) -> tuple[float, float]:
     half_spread = (2 * np.arange(n) - n + 1) @ draws / (n * (n - 1))
     low, high = np.quantile(draws, [0.05, 0.95], axis=0, method="inverted_cdf")
     covered = (low <= seen) & (seen <= high)
-    return float(np.abs(draws - seen).mean() - half_spread.mean()), float(
-        covered.mean()
-    )
+    crps = np.abs(draws - seen).mean() - half_spread.mean()
+    return float(crps), float(covered.mean())
 
 
 @benchmark("The classifier test")

@@ -10,13 +10,17 @@ from typing import Any, Self
 
 import numpy as np
 
+from desim.core.errors import whole_number
+from desim.twin.sealed import Sealed
 from surrogate.inputs.observations import Columns
 from surrogate.sequences.compiled import Array
 from surrogate.storage import Saveable
 
 
-class LearnedInput(Saveable):
+class LearnedInput(Saveable, Sealed):
     """Never changes, so it needs no copies, and equals what has the same contents."""
+
+    _maker = "its fit method, or surrogate.load"
 
     @functools.cached_property
     def _contents(self) -> str:
@@ -51,6 +55,11 @@ def check_generator(rng: Any) -> None:
             f"rng is {rng!r:.40}; pass a numpy Generator, such as streams['arrivals'] "
             "or numpy.random.default_rng(1)"
         )
+
+
+def shape_of(size: Any) -> tuple[int, ...]:
+    """A ``size`` as numpy takes it, as a shape."""
+    return tuple(whole_number("size", n) for n in np.atleast_1d(size).tolist())
 
 
 def comparison(

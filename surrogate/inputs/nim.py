@@ -15,9 +15,9 @@ from numpy.random import Generator
 from desim.core.errors import whole_number
 from desim.core.report import Report
 from desim.inputs.distributions import Size
-from surrogate.inputs import nim_fitting, nim_training
+from surrogate.inputs import nim_fitting
 from surrogate.inputs.arrivals import CountedArrivals
-from surrogate.inputs.learned import LearnedInput, check_generator
+from surrogate.inputs.learned import LearnedInput, check_generator, shape_of
 from surrogate.inputs.observations import Bounds, as_array, column_names, numbers
 from surrogate.inputs.process import Process, Progress
 from surrogate.sequences.scores import Scores
@@ -27,12 +27,12 @@ _BLOCK = 128
 _MOST_OPEN_PATHS = 1024
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, init=False)
 class NIM(LearnedInput):
     """A distribution or a stochastic process, learned from observations of it.
 
     It serves wherever a distribution does. The network is a variational autoencoder
-    with an LSTM; see Haas (2024) for the variants.
+    with an LSTM, and its decoder is a mixture; see Haas (2024) for the variants.
 
     Attributes:
         report: Statistics of the data beside those of generated data.
@@ -45,7 +45,7 @@ class NIM(LearnedInput):
 
     _process: Process
     report: Report
-    _given: Arrays = dataclasses.field(default_factory=dict)
+    _given: Arrays
 
     @classmethod
     def fit(
@@ -55,7 +55,6 @@ class NIM(LearnedInput):
         independent: bool = False,
         bounds: Bounds | Sequence[Bounds] | None = None,
         discrete: bool | Sequence[int | str] = False,
-        components: int = 4,
         differences: int = 0,
         arrivals: bool = False,
         period: float | Sequence[float] | None = None,
@@ -78,7 +77,6 @@ class NIM(LearnedInput):
                 Data that is never negative, or always whole, stays so unasked.
             discrete: True, or the columns, whose values are unordered classes. Text
                 always is.
-            components: The Gaussians in the decoder's mixture.
             differences: Learn changes (1) or changes of changes (2), for a process
                 that drifts without limit.
             arrivals: The first column holds the gaps between arrivals. The network
@@ -99,7 +97,6 @@ class NIM(LearnedInput):
                 independent=independent,
                 bounds=bounds,
                 discrete=discrete,
-                components=whole_number("components", components, least=1),
                 differences=whole_number("differences", differences),
                 arrivals=arrivals,
                 period=period,
@@ -111,7 +108,7 @@ class NIM(LearnedInput):
             epochs=epochs,
             device=device,
         )
-        return cls(process, report)
+        return cls._of(_process=process, report=report, _given={})
 
     def given(
         self,
@@ -156,7 +153,7 @@ class NIM(LearnedInput):
             found["history"] = process.columns.encode(as_array(history))
         if start is not None:
             found["start"] = numbers(start, "start").reshape(1)
-        return dataclasses.replace(self, _given=found)
+        return self._with(_given=found)
 
     def sample(self, rng: Generator, size: Size = None) -> Any:
         """Draw a path of ``size`` steps, or paths for a ``size`` of (paths, steps).
@@ -167,7 +164,7 @@ class NIM(LearnedInput):
         check_generator(rng)
         if size is None:
             return self._next(rng)
-        shape = tuple(whole_number("size", n) for n in np.atleast_1d(size).tolist())
+        shape = shape_of(size)
         process = self._process
         if self._table is not None:
             coded = self._table.value(rng.standard_normal((*shape, 1)))
@@ -186,9 +183,8 @@ class NIM(LearnedInput):
                 yield from self.sample(rng, _BLOCK).tolist()
         path = self._beginning.branch(1, rng)
         while steps := int(min(_BLOCK, path.steps_left)):
-            yield from self._process.columns.decode(
-                path.advance(steps, rng)[0]
-            ).tolist()
+            rows = path.advance(steps, rng)[0]
+            yield from self._process.columns.decode(rows).tolist()
 
     def as_arrivals(self, interval: float = 1.0) -> CountedArrivals:
         """The arrival process of a model of counts, each for ``interval`` of time."""
@@ -231,8 +227,7 @@ class NIM(LearnedInput):
         process = self._process
         if not process.independent or len(process.columns.names) > 1:
             return None
-        condition = self._beginning.walker.conditions
-        return nim_training.marginal(process.network, process.coding, condition)
+        return process.marginal(self._beginning.walker.conditions)
 
     @functools.cached_property
     def _open_paths(self) -> dict[Generator, Iterator[Any]]:
@@ -262,4 +257,5 @@ class NIM(LearnedInput):
     @classmethod
     def _restore(cls, settings: dict[str, Any], arrays: Arrays) -> Self:
         process = Process.restore(settings, arrays)
-        return cls(process, Report(**settings["report"]), within(arrays, "given."))
+        report, given = Report(**settings["report"]), within(arrays, "given.")
+        return cls._of(_process=process, report=report, _given=given)

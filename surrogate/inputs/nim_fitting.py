@@ -18,12 +18,12 @@ from surrogate.inputs import cycles, nim_training
 from surrogate.inputs.learned import comparison
 from surrogate.inputs.observations import (
     LEAST_ROWS,
-    MAX_CLASSES,
     Bounds,
     Columns,
     Scale,
     column_names,
     numbers,
+    positions,
     split_paths,
 )
 from surrogate.inputs.process import Process
@@ -33,6 +33,7 @@ from surrogate.sequences.network import SequenceNetwork
 from surrogate.sequences.windows import cut
 from surrogate.training import seeded_torch
 
+_COMPONENTS = 4  # normal scores give the marginal any number of modes
 _MOST_STARTS = 10_000
 _REPORTED_ROWS = 100_000
 
@@ -44,7 +45,6 @@ class Knowledge:
     independent: bool
     bounds: Bounds | Sequence[Bounds] | None
     discrete: bool | Sequence[int | str]
-    components: int
     differences: int
     arrivals: bool
     period: float | Sequence[float] | None
@@ -61,10 +61,6 @@ class Knowledge:
             raise ValueError(
                 "a sum of differences can drift anywhere, so differences cannot go "
                 "with bounds or arrivals; drop one of them"
-            )
-        if self.components > MAX_CLASSES:
-            raise ValueError(
-                f"components is {self.components}; pass at most {MAX_CLASSES}"
             )
 
 
@@ -114,7 +110,7 @@ def fit(
         network = SequenceNetwork(
             coding.inputs + len(local_scale),
             len(scale),
-            max(knowledge.components, *coding.classes),
+            max(_COMPONENTS, *coding.classes),
             48 if wide else 24,
             64 if wide else 32,
         )
@@ -159,12 +155,8 @@ def _local_conditions(local: Any, lengths: Array, independent: bool) -> Array:
     rows, own = split_paths(local, "local_conditions", independent=False)
     if len(own) != len(lengths) or (own < lengths).any():
         raise ValueError("local_conditions needs a row for every step of every path")
-    used = _positions(own) < lengths.repeat(own)
+    used = positions(own) < lengths.repeat(own)
     return numbers(rows[used], "local_conditions").reshape(lengths.sum(), -1)
-
-
-def _positions(lengths: Array) -> Array:
-    return np.arange(lengths.sum()) - (lengths.cumsum() - lengths).repeat(lengths)
 
 
 def _differenced(
@@ -173,7 +165,7 @@ def _differenced(
     """The differences within each path, their conditions, and the opening rows."""
     if not order:
         return rows, local, np.zeros((0, 0, rows.shape[1]))
-    later = np.flatnonzero(_positions(lengths) >= order)
+    later = np.flatnonzero(positions(lengths) >= order)
     first = (lengths.cumsum() - lengths)[lengths > order][:_MOST_STARTS]
     changes = np.diff(rows, order, axis=0)[later - order]
     return changes, local[later], rows[first[:, None] + np.arange(order)]
@@ -221,18 +213,20 @@ def _report(
 ) -> Report:
     """Generate the data again, under its own conditions, and compare."""
     notes = [f"Learned from {len(rows):,} rows."]
-    if len(rows) > _REPORTED_ROWS:  # a random share of the paths, or else their starts
-        paths = rng.random(len(lengths)) < max(
-            _REPORTED_ROWS / len(rows), 20 / len(lengths)
+    if len(lengths) > 1 and not process.independent:
+        notes.append(
+            f"They are {len(lengths):,} paths of up to {lengths.max():,} steps."
         )
-        kept = paths.repeat(lengths) & (_positions(lengths) < _REPORTED_ROWS)
+    if len(rows) > _REPORTED_ROWS:  # a random share of the paths, or else their starts
+        share = max(_REPORTED_ROWS / len(rows), 20 / len(lengths))
+        paths = rng.random(len(lengths)) < share
+        kept = paths.repeat(lengths) & (positions(lengths) < _REPORTED_ROWS)
         rows, local, conditions = rows[kept], local[kept], conditions[paths]
         lengths = lengths[paths].clip(max=_REPORTED_ROWS)
     observed = rows
     copies = math.ceil(_REPORTED_ROWS / 5 / rows.size)
-    rows, local, conditions = (
-        np.tile(x, (copies, 1)) for x in (rows, local, conditions)
-    )
+    rows, local = np.tile(rows, (copies, 1)), np.tile(local, (copies, 1))
+    conditions = np.tile(conditions, (copies, 1))
     lengths = np.tile(lengths, copies)
     walker = Walker(process.coding, process.weights, conditions)
     made = walker.generate(rng.standard_normal((rows.size, NOISES)), lengths, local)

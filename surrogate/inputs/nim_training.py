@@ -4,13 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 import torch
-from scipy.special import ndtr, ndtri
 from torch import Tensor
 
-from surrogate.sequences.coding import Coding
-from surrogate.sequences.compiled import Array
 from surrogate.sequences.network import SequenceNetwork
-from surrogate.sequences.scores import EDGE, Scores
 from surrogate.sequences.windows import Windows, prefer_late
 from surrogate.training import Training
 
@@ -48,26 +44,3 @@ def train(
         held_out=prefer_late(lambda: test.mean_loss(network, conditions), epochs),
         label="Training NIM",
     )
-
-
-def marginal(network: SequenceNetwork, coding: Coding, condition: Array) -> Scores:
-    """The distribution of one independent value, as a table to draw from at once.
-
-    The latent variable is integrated out by Gauss-Hermite quadrature.
-    """
-    (column,), (classes,) = coding.columns, coding.classes
-    nodes, weights = np.polynomial.hermite_e.hermegauss(32)
-    inputs = coding.describe(np.zeros((1, 1)), np.array([1]), np.zeros(1))
-    with torch.no_grad():
-        known = torch.tensor(np.c_[inputs, condition], dtype=torch.float32)
-        context = network.first(torch.cat([network.lstm(known)[0], known], 1))
-        latent = torch.tensor(nodes, dtype=torch.float32)
-        mixture = network.decode(context.expand(32, -1), latent, known)
-    logit, mean, sd = (part.double().numpy()[: classes or None] for part in mixture)
-    shares = np.exp(logit - logit.max(axis=0))
-    shares *= weights / weights.sum() / shares.sum(axis=0)
-    if classes:
-        return Scores.of_classes(shares.sum(axis=1))
-    below = (shares * ndtr((column.knots[:, None, None] - mean) / sd)).sum(axis=(1, 2))
-    knots = np.maximum.accumulate(ndtri(below.clip(0, 1)).clip(-EDGE, EDGE))
-    return Scores(knots, column.values, column.whole)

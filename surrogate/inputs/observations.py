@@ -46,12 +46,17 @@ def split_paths(data: Any, what: str, *, independent: bool) -> tuple[Array, Arra
         raise ValueError(f"{what} has {rows.shape[1]} columns; pass 1 to {MAX_COLUMNS}")
     if len(lengths) > 1 and not independent and rows.dtype.kind == "f":
         path = np.arange(len(lengths)).repeat(lengths)
-        step = np.arange(len(rows)) - (lengths.cumsum() - lengths)[path]
+        step = positions(lengths)
         filled = ~np.isnan(rows).all(axis=tuple(range(1, rows.ndim)))
         lengths = np.zeros_like(lengths)
         np.maximum.at(lengths, path[filled], step[filled] + 1)
         rows = rows[step < lengths[path]]
     return rows, lengths.astype(np.int64)
+
+
+def positions(lengths: Array) -> Array:
+    """The step of each row within its path, for paths laid end to end."""
+    return np.arange(lengths.sum()) - (lengths.cumsum() - lengths).repeat(lengths)
 
 
 def as_array(data: Any) -> Array:
@@ -155,6 +160,8 @@ class Columns:
     ) -> tuple[Scores, ...]:
         """Each column's map to normal scores, within its bounds."""
         pairs: Any = (None, None) if bounds is None else bounds
+        if isinstance(pairs, list | tuple) and any(map(np.ndim, pairs)):
+            pairs = [(None, None) if pair is None else pair for pair in pairs]
         if np.shape(pairs) == (2,):
             pairs = [pairs] * len(self.names)
         if np.shape(pairs) != (len(self.names), 2):

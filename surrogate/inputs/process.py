@@ -8,12 +8,15 @@ import math
 from typing import Any
 
 import numpy as np
+import torch
 from numpy.random import Generator
+from scipy.special import ndtr, ndtri
 
 from surrogate.inputs.observations import Columns, Scale
 from surrogate.sequences.coding import Coding, Walker
 from surrogate.sequences.compiled import NOISES, Array, Weights, export
 from surrogate.sequences.network import SequenceNetwork
+from surrogate.sequences.scores import EDGE, Scores
 from surrogate.storage import Arrays, set_weights, weights_of
 from surrogate.training import seeded_torch
 
@@ -75,9 +78,33 @@ class Process:
         changes = np.diff(history, order, axis=0)
         walker.read(changes, done - order, None if local is None else local[order:done])
         local = None if local is None else local[done:]
-        return Progress(
-            walker, local, self.starts[:1, :0], history[None, done - order :]
+        latest = history[None, done - order :]
+        return Progress(walker, local, self.starts[:1, :0], latest)
+
+    def marginal(self, condition: Array) -> Scores:
+        """The distribution of one independent value, as a table to draw from at once.
+
+        The latent variable is integrated out by Gauss-Hermite quadrature.
+        """
+        network, coding = self.network, self.coding
+        (column,), (classes,) = coding.columns, coding.classes
+        nodes, weights = np.polynomial.hermite_e.hermegauss(32)
+        inputs = coding.describe(np.zeros((1, 1)), np.array([1]), np.zeros(1))
+        with torch.no_grad():
+            known = torch.tensor(np.c_[inputs, condition], dtype=torch.float32)
+            context = network.first(torch.cat([network.lstm(known)[0], known], 1))
+            latent = torch.tensor(nodes, dtype=torch.float32)
+            mixture = network.decode(context.expand(32, -1), latent, known)
+        logit, mean, sd = (part.double().numpy()[: classes or None] for part in mixture)
+        shares = np.exp(logit - logit.max(axis=0))
+        shares *= weights / weights.sum() / shares.sum(axis=0)
+        if classes:
+            return Scores.of_classes(shares.sum(axis=1))
+        below = (shares * ndtr((column.knots[:, None, None] - mean) / sd)).sum(
+            axis=(1, 2)
         )
+        knots = np.maximum.accumulate(ndtri(below.clip(0, 1)).clip(-EDGE, EDGE))
+        return Scores(knots, column.values, column.whole)
 
     def state(self) -> tuple[dict[str, Any], Arrays]:
         """Plain data and arrays for ``restore``."""

@@ -65,9 +65,8 @@ def tabulate(situations: Any) -> tuple[list[str], Array]:
             f"the situations have {len(names)} features and categories, over the limit "
             f"of {MAX_FEATURES}; drop identifiers and time stamps"
         )
-    table = np.array([vector(row, names) for row in rows]).reshape(
-        len(rows), len(names)
-    )
+    vectors = [vector(row, names) for row in rows]
+    table = np.array(vectors).reshape(len(rows), len(names))
     varies = (table != table[:1]).any(axis=0)
     return np.array(names)[varies].tolist(), table[:, varies]
 

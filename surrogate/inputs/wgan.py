@@ -10,13 +10,12 @@ import numpy as np
 import torch
 from numpy.random import Generator
 
-from desim.core.errors import whole_number
 from desim.core.report import Report
 from desim.core.streams import derive_seed, resolve_seed
 from desim.inputs.distributions import Size
 from surrogate.inputs.adversaries import NoiseMap, train_adversaries
 from surrogate.inputs.arrivals import CountedArrivals
-from surrogate.inputs.learned import LearnedInput, check_generator, comparison
+from surrogate.inputs.learned import LearnedInput, check_generator, comparison, shape_of
 from surrogate.inputs.observations import Bounds, Columns, column_names, split_paths
 from surrogate.sequences.compiled import Array
 from surrogate.sequences.scores import Scores
@@ -27,7 +26,7 @@ _BLOCK = 128
 _PILOT = 50_000
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, init=False)
 class WGAN(LearnedInput):
     """Independent values or rows, learned adversarially (Arjovsky et al. 2017).
 
@@ -77,18 +76,24 @@ class WGAN(LearnedInput):
             network = train_adversaries(low, high, epochs=epochs, device=device)[0]
         pilot = _outputs(network, rng, _PILOT)
         generated = tuple(Scores.fit(x, -np.inf) for x in pilot.T)
-        fitted = cls(columns, network, generated, observed, Report("", []))
+        fitted = cls._of(
+            _columns=columns,
+            _network=network,
+            _generated=generated,
+            _observed=observed,
+            report=None,
+        )
         found = comparison(columns, rows, fitted._values(pilot), lengths)
         notes = [f"Learned from {len(rows):,} rows."]
         report = Report("WGAN beside its data", found, notes)
-        return dataclasses.replace(fitted, report=report)
+        return fitted._with(report=report)
 
     def sample(self, rng: Generator, size: Size = None) -> Any:
         """Draw one value, or an array of shape ``size``. Columns add a last axis."""
         check_generator(rng)
         if size is None:
             return self.sample(rng, 1).tolist()[0]
-        shape = tuple(whole_number("size", n) for n in np.atleast_1d(size).tolist())
+        shape = shape_of(size)
         rows = self._values(_outputs(self._network, rng, int(np.prod(shape))))
         return self._columns.decode(rows.reshape(*shape, len(self._observed)))
 
@@ -136,15 +141,17 @@ class WGAN(LearnedInput):
 
     @classmethod
     def _restore(cls, settings: dict[str, Any], arrays: Arrays) -> Self:
-        generated, observed = (
-            tuple(map(Scores.from_dict, settings[key]))
-            for key in ("generated", "observed")
-        )
+        observed = tuple(map(Scores.from_dict, settings["observed"]))
         with seeded_torch(0):
             network = NoiseMap(len(observed))
         set_weights(network, arrays)
-        report = Report(**settings["report"])
-        return cls(Columns(**settings["columns"]), network, generated, observed, report)
+        return cls._of(
+            _columns=Columns(**settings["columns"]),
+            _network=network,
+            _generated=tuple(map(Scores.from_dict, settings["generated"])),
+            _observed=observed,
+            report=Report(**settings["report"]),
+        )
 
 
 def _outputs(network: NoiseMap, rng: Generator, n: int) -> Array:

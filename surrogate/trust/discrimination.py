@@ -15,7 +15,7 @@ from torch.nn.functional import binary_cross_entropy_with_logits, softplus
 
 from desim.core.errors import fraction
 from desim.core.estimate import Estimate
-from desim.core.report import Report
+from desim.core.report import Report, Reported
 from surrogate.inputs.adversaries import perceptron, train_adversaries
 from surrogate.sequences.compiled import Array
 from surrogate.training import Training, seeded_torch
@@ -25,7 +25,7 @@ _BATCH = 256
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class ClassifierTest:
+class ClassifierTest(Reported):
     """The outcome of ``classifier_test``.
 
     Attributes:
@@ -40,12 +40,9 @@ class ClassifierTest:
     auc: float
     report: Report
 
-    def __repr__(self) -> str:
-        return repr(self.report)
-
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class DiscriminatorTest:
+class DiscriminatorTest(Reported):
     """The outcome of ``discriminator_test``.
 
     Attributes:
@@ -58,9 +55,6 @@ class DiscriminatorTest:
     valid: bool
     difference: Estimate
     report: Report
-
-    def __repr__(self) -> str:
-        return repr(self.report)
 
 
 def classifier_test(

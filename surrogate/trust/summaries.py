@@ -9,8 +9,7 @@ import numpy as np
 from scipy.special import ndtri
 from scipy.stats import rankdata
 
-from desim.core.errors import warn, whole_number
-from desim.inputs.fitting import DependenceWarning
+from desim.core.errors import DependenceWarning, warn, whole_number
 from surrogate.inputs.observations import as_array, column_names, numbers, split_paths
 from surrogate.sequences.compiled import Array
 
@@ -97,10 +96,8 @@ def _features(cases: Array, names: list[str] | None) -> dict[str, Array]:
     for j, name in enumerate(names):
         x = scores[:, :, j]
         if steps == 1:
-            found[name], found[f"{name}: distance from the median"] = (
-                x[:, 0],
-                abs(x[:, 0]),
-            )
+            found[name] = x[:, 0]
+            found[f"{name}: distance from the median"] = abs(x[:, 0])
         else:
             for part in np.array_split(np.arange(steps), min(steps, _STRETCHES)):
                 span = f"{part[0]}" + (f" to {part[-1]}" if len(part) > 1 else "")

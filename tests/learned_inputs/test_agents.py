@@ -73,10 +73,8 @@ def test_an_imitator_is_a_balking_rule(imitator):
 
 def test_a_saved_agent_decides_the_same(imitator, tmp_path):
     imitator.save(tmp_path / "agent.desim")
-    copy, seen = (
-        surrogate.load(tmp_path / "agent.desim"),
-        {"waiting.desk": 2, "kind": "calm"},
-    )
+    copy = surrogate.load(tmp_path / "agent.desim")
+    seen = {"waiting.desk": 2, "kind": "calm"}
     assert copy == imitator and copy.predict(seen) == imitator.predict(seen)
 
 

@@ -72,6 +72,19 @@ def test_independent_values_with_two_modes():
     assert isinstance(nim.sample(rng()), float)
 
 
+def test_one_column_of_several_may_have_no_bounds():
+    rows = rng().random((200, 2)) * [1, -1]
+    nim = NIM.fit(rows, independent=True, bounds=[(0, 1), None], seed=0, epochs=1)
+    first = nim.sample(rng(1), 5000)[:, 0]
+    assert first.min() >= 0 and first.max() <= 1
+
+
+@pytest.mark.parametrize("kind", [NIM, surrogate.WGAN, surrogate.Agent])
+def test_calling_the_class_points_to_fit(kind):
+    with pytest.raises(TypeError, match="fit"):
+        kind([1.0, 2.0])
+
+
 def test_a_markov_chain_of_named_states():
     moves = np.array([[0.1, 0.9, 0.0], [0.0, 0.3, 0.7], [0.5, 0.0, 0.5]])
     generator, states = rng(), [0]
