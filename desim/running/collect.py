@@ -9,6 +9,7 @@ import numpy as np
 
 from desim.core.errors import SimulationError, unknown_name
 from desim.core.samples import PATIENCE, Failure, Samples
+from desim.running.leftovers import check_runs_are_fresh
 from desim.running.reseeding import check_runs_differ
 from desim.running.tasks import Block, Job
 
@@ -67,6 +68,7 @@ class Collector:
         """All the runs."""
         samples = self._samples([job.n for job in self.jobs], single, seed, common)
         check_runs_differ(samples, self._ignored_streams)
+        check_runs_are_fresh(samples)
         return samples
 
     def partial(self, *, single: bool, seed: int, common: bool) -> Samples | None:

@@ -19,6 +19,8 @@ MAX_WARNINGS = 100  # different ones, from one batch
 Lineage = list[tuple[str, str]]
 
 _SHOWN: dict[Any, Any] = {}  # lets Python show each warning once, as it would here
+# The same for every batch, because a logging handler keeps the stream that it first saw.
+_STREAMS = [io.TextIOWrapper(io.BytesIO(), "utf-8", "replace", "") for _ in range(2)]
 
 
 @dataclasses.dataclass
@@ -51,7 +53,6 @@ class Reply:
 
 def reply_of(work: Callable[[], Outcome]) -> Reply:
     """Do the work while listening to it. Only one thread at a time may do so."""
-    streams = [io.TextIOWrapper(io.BytesIO(), "utf-8", "replace", "") for _ in range(2)]
     warned: dict[tuple[Any, ...], None] = {}
 
     def note(message: Any, category: Any, file: str, line: int, *_: Any) -> None:
@@ -59,14 +60,14 @@ def reply_of(work: Callable[[], Outcome]) -> Reply:
             warned[category, str(message), file, line] = None
 
     with (
-        contextlib.redirect_stdout(streams[0]),
-        contextlib.redirect_stderr(streams[1]),
+        contextlib.redirect_stdout(_STREAMS[0]),
+        contextlib.redirect_stderr(_STREAMS[1]),
         warnings.catch_warnings(record=True),
     ):
         warnings.simplefilter("always")
         warnings.showwarning = note  # type: ignore[assignment]
         reply = quiet_reply(work())
-    reply.printed = _text(streams[0]), _text(streams[1])
+    reply.printed = _drained(_STREAMS[0]), _drained(_STREAMS[1])
     reply.warned = [(_lineage(kind), *rest) for kind, *rest in warned]  # type: ignore[misc]
     return reply
 
@@ -84,9 +85,12 @@ def quiet_reply(outcome: Outcome) -> Reply:
     return Reply(outcome, raised=(data, _lineage(type(error)), str(error), story))
 
 
-def _text(stream: Any) -> str:
+def _drained(stream: Any) -> str:
     stream.flush()
-    return str(stream.buffer.getvalue().decode(errors="replace"))
+    text = str(stream.buffer.getvalue().decode(errors="replace"))
+    stream.seek(0)
+    stream.truncate()
+    return text
 
 
 def _rebuilt(data: bytes, lineage: Lineage, message: str, story: str) -> BaseException:

@@ -210,6 +210,22 @@ def test_a_model_that_seeds_itself_is_noticed(models):
         desim.Simulator().sample(models, 5)
 
 
+@pytest.mark.parametrize("summary", [np.mean, list])
+def test_a_list_that_is_never_emptied_is_noticed(summary):
+    waits = []
+
+    def day(empty):
+        if empty:
+            waits.clear()
+        waits.extend(np.random.exponential(size=10))
+        return {"wait": summary(waits)}
+
+    sim = desim.Simulator(workers=1)
+    assert sim.sample(desim.wrap(day, empty=True), 100, seed=1).counts == 100
+    with pytest.warns(desim.analysis.DependenceWarning, match="empty that"):
+        sim.sample(desim.wrap(day, empty=False), 100, seed=1)
+
+
 def test_formulas_and_prices_are_not_taken_for_reseeding():
     class Formula(desim.Model):
         def run(self, env, streams):

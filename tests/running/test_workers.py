@@ -1,3 +1,4 @@
+import logging
 import multiprocessing
 import os
 import subprocess
@@ -298,3 +299,16 @@ def test_workers_that_are_not_forks_give_identical_numbers(load, monkeypatch, ca
     there = desim.Simulator(workers=2).sample(model, 6, seed=1)["value"]
     assert there.tolist() == here.tolist() and (here // 1 == 101).all()
     assert capsys.readouterr().out == "imported\n"
+
+
+def test_a_logger_set_up_in_a_worker_is_heard_in_every_batch(elsewhere, capsys):
+    def logged(seed):
+        logger = logging.getLogger("in_a_worker")
+        if not logger.handlers:
+            logger.addHandler(logging.StreamHandler())
+            logger.propagate = False
+        logger.warning("a day went by")
+        return seed
+
+    elsewhere.sample(desim.wrap(logged), 9, seed=1)
+    assert capsys.readouterr().err == "a day went by\n" * 9
