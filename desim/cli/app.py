@@ -6,7 +6,6 @@ Every module here imports the library inside its functions, so that help is inst
 from __future__ import annotations
 
 import os
-import sys
 import warnings
 from collections.abc import Sequence
 from typing import Annotated
@@ -62,9 +61,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
         warnings.showwarning = failures.show_warning
         try:
             status = app(arguments, prog_name="desim", standalone_mode=False)
-        except BrokenPipeError:  # the reader, such as head, has seen enough
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-            return 0
         except (KeyboardInterrupt, typer.Abort):
             return 130
         except Exception as error:

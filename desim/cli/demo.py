@@ -34,7 +34,7 @@ def demo(
         results[name] = data
         if not as_json:
             show(None, *for_people, as_json=False)
-            print(flush=True)
+            show(None, as_json=False)  # a blank line
     if as_json:
         show(results, as_json=True)
 

@@ -60,11 +60,14 @@ def _print(text: str) -> None:
     stream, descriptor = _AUDIENCE[0] if _AUDIENCE else (sys.stdout, 1)
     encoding = stream.encoding or "utf-8"
     text = text.encode(encoding, "replace").decode(encoding)  # it may lack a letter
-    if _AUDIENCE and stream is sys.__stdout__:
-        with open(descriptor, "w", encoding=encoding, closefd=False) as real:
-            print(text, file=real)
-    else:
-        print(text, file=stream, flush=True)
+    if stream is not sys.__stdout__:
+        print(text, file=stream)
+        return
+    with (
+        contextlib.suppress(BrokenPipeError),  # the reader, such as head, has enough
+        open(descriptor, "w", encoding=encoding, closefd=False) as real,
+    ):
+        print(text, file=real)
 
 
 def plain(value: Any) -> Any:
