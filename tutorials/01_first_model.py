@@ -83,7 +83,7 @@ desim.plots.queue_lengths(day)
 # an interval. `desim.observe` adds the stations' statistics to a model's outputs.
 
 # %%
-sim, n = desim.Simulator(), 20 if QUICK else 200
+sim, n = desim.Simulator(), 80 if QUICK else 200
 names = ["stay", "nurse.wait", "doctor.wait"]
 estimates = sim.estimate(desim.observe(Clinic()), names, n=n, seed=1)
 for name, estimate in zip(names, estimates, strict=True):

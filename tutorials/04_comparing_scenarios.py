@@ -84,5 +84,5 @@ print(stuck)
 
 # %%
 grid = analysis.factorial(HelpDesk(), agents=[3, 4, 5], talk=[5.4, 6.0])
-means = sim.estimate(grid, "wait", n=20 if QUICK else 100, seed=1)
+means = sim.estimate(grid, "wait", n=150 if QUICK else 200, seed=1)
 plots.response(grid, means, "agents", by="talk", label="mean wait, minutes")
