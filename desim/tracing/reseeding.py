@@ -53,6 +53,13 @@ def reseeded(seed: int) -> Iterator[None]:
                 setattr(owner, name, original)
 
 
+def mixed_seed(given: Any = None) -> Any:
+    """A seed with that of the ``reseeded`` block mixed in, if there is one."""
+    if getattr(_NOW, "state", None) is None:
+        return given
+    return _mixed(given, sys._getframe(1))
+
+
 def _mixing(original: Callable[..., Any], place: int, keyword: str) -> Any:
     @functools.wraps(original)
     def seeder(*args: Any, **kwargs: Any) -> Any:

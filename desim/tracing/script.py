@@ -19,8 +19,8 @@ from desim.core.files import PathLike
 from desim.core.model import Model, call_text
 from desim.core.streams import Streams, integer_seed
 from desim.core.values import private_copy
-from desim.tracing.constants import OVERRIDES, find_constants, override
-from desim.tracing.reseeding import reseeded
+from desim.tracing.constants import MIXER, OVERRIDES, find_constants, override
+from desim.tracing.reseeding import mixed_seed, reseeded
 from desim.tracing.silence import silenced
 
 if TYPE_CHECKING:
@@ -131,9 +131,11 @@ def run_script(
     code = _compiled(path, source, frozenset(values))
     for rewrite in REWRITES:
         code = rewrite(code)
+    space: dict[str, Any] = {"__name__": "__main__", "__file__": path}
+    space |= {OVERRIDES: values, MIXER: mixed_seed}
     with _as_program(path, arguments):
         try:
-            exec(code, {"__name__": "__main__", "__file__": path, OVERRIDES: values})
+            exec(code, space)
         except SystemExit as stop:
             if stop.code not in (None, 0):
                 raise

@@ -126,3 +126,22 @@ def test_observing_keeps_the_models_own_outputs_and_numbers_in_any_thread():
     assert alone["value"].tolist() == sim.sample(plain, 6, seed=1)["value"].tolist()
     assert alone["desk.queue"].tolist() == threaded["desk.queue"].tolist()
     assert observed.params["servers"] == 2
+
+
+@pytest.mark.parametrize(
+    "generator", ["RandomState(42)", "RandomState()", "Generator(PCG64(seed=1))"]
+)
+def test_a_script_that_seeds_one_of_numpys_classes_still_varies(generator, tmp_path):
+    (tmp_path / "once.py").write_text(
+        "import simpy\n"
+        "from numpy.random import PCG64, Generator, RandomState\n"
+        "env = simpy.Environment()\n"
+        "till = simpy.Resource(env)\n"
+        "turn = till.request()\n"
+        f"env.run({generator}.random())\n"
+        "till.release(turn)\n"
+    )
+    model, simulator = desim.wrap(tmp_path / "once.py"), desim.Simulator(workers=1)
+    first, again = (simulator.sample(model, 5, seed=1)["till.hold"] for _ in range(2))
+    assert len(set(first)) == 5
+    assert first.tolist() == again.tolist()
