@@ -81,6 +81,7 @@ class Findings:
     Attributes:
         shared: The stations that both the part and the rest of the model use.
         obstacles: What the part does that no stand-in reproduces, as phrases.
+        roughly: What it does that a stand-in only approximates, as phrases.
         reactions: How it met interrupts from outside: ``"interrupted"`` (it let them
             through), ``"recalled"`` (it returned at once) or ``"absorbed"``.
         handlers: Its functions that mention ``Interrupt``.
@@ -88,6 +89,7 @@ class Findings:
 
     shared: set[str] = dataclasses.field(default_factory=set)
     obstacles: set[str] = dataclasses.field(default_factory=set)
+    roughly: set[str] = dataclasses.field(default_factory=set)
     reactions: set[str] = dataclasses.field(default_factory=set)
     handlers: set[str] = dataclasses.field(default_factory=set)
 

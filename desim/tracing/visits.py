@@ -59,11 +59,11 @@ class Visit:
         if isinstance(target, Timeout):
             self.until = self.env.now + target._delay
         elif isinstance(target, Condition) and len(self.waiting) == 1:
-            timers = [e._delay for e in target._events if isinstance(e, Timeout)]
+            timers = [e for e in target._events if isinstance(e, Timeout)]
             either = target._evaluate is Condition.any_events
             queues = any(event in self.waiting for event in target._events)
             if either and timers and queues and self.times[-1] == self.env.now:
-                self.add(LIMIT, None, min(timers))
+                self.add(LIMIT, None, min(map(_time_left, timers)))
 
     def cut_short(self) -> None:
         """End with the step that is under way, as far as it is known."""
@@ -88,6 +88,13 @@ class Visit:
         ]
         self.before = {}
         return found
+
+
+def _time_left(timer: Timeout) -> float:
+    """One timer may be the deadline of several waits."""
+    now, queue = timer.env.now, reversed(timer.env._queue)
+    due = next((entry[0] for entry in queue if entry[-1] is timer), now)
+    return timer._delay if due == now + timer._delay else due - now
 
 
 def as_passages(

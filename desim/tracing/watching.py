@@ -150,6 +150,9 @@ class Watcher:
         event.from_part = event.env.active_process in self.inside
         if event.from_part and not self.belongs(event.process):
             self.obstruct("interrupts a process outside it")
+        struck = self.inside.get(event.process)
+        if event.from_part and struck and struck.waiting:
+            self.findings.roughly.add("leaves a queue on an interrupt of its own")
         if event.from_part and isinstance(cause := event._value.cause, Preempted):
             self.obstruct("pre-empts the users of {}", cause.resource)
 
@@ -167,6 +170,8 @@ class Watcher:
         visit, station = self.inside.get(event.proc), event.resource
         if visit and visit.outcome == "inside":
             self.used.add(station)
+            if isinstance(station, simpy.Container) and not event.triggered:
+                self.findings.roughly.add("waits for a Container")
             return visit
         start = self.starts.get(event.env, 0)
         if visit:

@@ -38,6 +38,8 @@ class Bank:
         effects, values: What the donors set: a row and a number or a label each.
         starts: Where each class's routes start, and then their number.
         traits, classes: What tells classes apart, and their values of it.
+        cuts: For a trait that is a number, the thresholds between its classes.
+        anchors, origin: What priorities are measured from; see ``priorities``.
         farewells: What some interrupted entities set and returned.
         reproduced: The (owner, key) pairs that effects set.
         parameters: Those that the itineraries depend on.
@@ -57,6 +59,9 @@ class Bank:
     weights: Weights
     traits: list[str] = dataclasses.field(default_factory=list)
     classes: list[tuple[Any, ...]] = dataclasses.field(default_factory=lambda: [()])
+    cuts: dict[str, list[float]] = dataclasses.field(default_factory=dict)
+    anchors: dict[str, list[float]] = dataclasses.field(default_factory=dict)
+    origin: str = ""
     farewells: list[list[Effect]] = dataclasses.field(default_factory=list)
     reproduced: list[tuple[str, Any]] = dataclasses.field(default_factory=list)
     parameters: list[str] = dataclasses.field(default_factory=list)
@@ -66,7 +71,7 @@ class Bank:
         """The traits and other inputs that it looks at, by name."""
         inputs = [each["name"] or each["source"] for each in self.weights.inputs]
         read = [r.measure[1] for r in self.rules if r.measure[:1] in BY_TRAIT]
-        return [*self.traits, *inputs, *read]
+        return [*self.traits, *inputs, *read, *filter(None, [self.origin])]
 
     def cells(
         self, donors: NDArray[Any]
@@ -83,9 +88,8 @@ class Bank:
         """JSON data and arrays, from which ``restore`` makes the bank again."""
         fields = dict(vars(self))
         weights = fields.pop("weights")
-        arrays = {
-            n: fields.pop(n) for n, v in vars(self).items() if hasattr(v, "dtype")
-        }
+        names = [name for name, value in fields.items() if hasattr(value, "dtype")]
+        arrays = {name: fields.pop(name) for name in names}
         fields["rules"] = [dataclasses.astuple(rule) for rule in self.rules]
         fields["farewells"] = [
             [(at, dataclasses.astuple(rule), value) for at, rule, value in effects]
@@ -117,21 +121,20 @@ class Bank:
         spare = self.starts[-1] + 1
         ends = donors[:, STEPS].astype(int) + donors[:, LENGTH]
         queues = (steps[:, step.KIND] == SEIZE) | (steps[:, step.KIND] == QUIT)
+        choices = steps[:, step.CHOICES]
+        least = min(steps.min(), donors[:, :ROUTE].min(), self.others.min(initial=0))
+        last_amount = (donors[:, AMOUNTS].astype(int) + donors[:, LENGTH]).max()
+        last_choice = (steps[:, step.OTHERS].astype(int) + choices).max()
         sound = (
             steps.shape[1] == 6
-            and min(steps.min(), donors[:, :ROUTE].min(), self.others.min(initial=0))
-            >= 0
+            and least >= 0
             and (steps[ends, step.KIND] == step.EXIT).all()
-            and (
-                donors[:, AMOUNTS].astype(int) + donors[:, LENGTH] <= len(self.amounts)
-            ).all()
+            and last_amount <= len(self.amounts)
             and steps[:, step.STATION].max() < max(len(self.stations), 1)
             and steps[:, step.OUTPUT].max() < last.shape[1] >= spare
-            and (steps[:, step.OTHERS].astype(int) + steps[:, step.CHOICES]).max()
-            <= spare + len(self.others)
-            and (
-                steps[queues, step.OTHERS] >= spare * (steps[queues, step.CHOICES] > 0)
-            ).all()
+            and last_choice <= spare + len(self.others)
+            and (steps[queues, step.OTHERS] >= spare * (choices[queues] > 0)).all()
+            and self.anchors.keys() <= set(self.stations)
             and self.others.max(initial=0) < len(donors)
             and self.weights.hidden.shape == (width, size + 1)
             and len(last) == width + size + 1
@@ -183,10 +186,8 @@ def stock(
     table[:, STEPS] = np.repeat(firsts, [len(members) for members in kept.values()])
     table[:, LENGTH] = [len(donors[m].shape) for m in order]
     table[:, AMOUNTS] = np.cumsum(table[:, LENGTH]) - table[:, LENGTH]
-    table[:, ROUTE], table[:, LOST] = (
-        layout.routes[order],
-        [donors[m].lost for m in order],
-    )
+    table[:, ROUTE] = layout.routes[order]
+    table[:, LOST] = [donors[m].lost for m in order]
     table[:, DESIGN] = design_of[[donors[m].index for m in order]]
     ends = np.cumsum([0, *(len(donors[m].effects) for m in order)])
     table[:, EFFECTS], table[:, EFFECTS_END] = ends[:-1], ends[1:]
@@ -209,17 +210,15 @@ def _steps(
     ends_in: dict[Any, list[int]] = collections.defaultdict(list)
     number = 0
     for (kind, shape), members in kept.items():
+        numbers = range(number, number + len(members))
         for position in _limited(shape):
             for own in (kind, None):
-                ends_in[own, shape[: position + 1]] += range(
-                    number, number + len(members)
-                )
+                ends_in[own, shape[: position + 1]] += numbers
         number += len(members)
     index = {name: number for number, name in enumerate(stations)}
     tables, firsts, others, placed = [], [0], list[int](), dict[Any, int]()
-    for ((kind, shape), members), own_amounts in zip(
-        kept.items(), amounts, strict=True
-    ):
+    for (kind, shape), own_amounts in zip(kept, amounts, strict=True):
+        members = kept[kind, shape]
         table = np.zeros((len(shape) + 1, 6), np.int32)
         table[:, step.KIND] = [*(each for each, _ in shape), step.EXIT]
         table[:-1, step.STATION] = [index.get(name, 0) for _, name in shape]

@@ -32,7 +32,7 @@ CHECKED_RUNS, CHECKED_PASSAGES = 40, 150_000
 CHECKED = ("throughput", c.MEAN, c.TAIL)
 TIMED_RUNS = 3
 REPORT_STEPS = 250_000  # recorded at each load of a report, within 3 to 30 runs
-OUTPUT_RUNS, OUTPUT_CHANCE = 8, 2.5  # strict, since a model may have many outputs
+OUTPUT_RUNS, OUTPUT_CHANCE = 4, 2.5  # strict, since a model may have many outputs
 
 _NOTES = [
     "Stays are of those who left before the end of a run. Errors are relative, but for "
@@ -50,7 +50,7 @@ def check_fit(
     """
     if part is None:
         pairs = [pair for own in _replays(stand_in, runs, 0).values() for pair in own]
-        wholes = []
+        wholes: Pairs = []
     else:
         pairs, wholes = _repeats(stand_in, runs, part)
     rows = [r for r in c.rows_of(1, pairs) if r["measure"] in CHECKED]

@@ -109,7 +109,8 @@ def rows_of(
         means = [_finite_mean(a), _finite_mean(b)]
         both = np.isfinite(a) & np.isfinite(b)
         gaps = b[both] - a[both]
-        size = 1.0 if name == "autocorrelation" else abs(means[0]) or math.nan
+        # What should be zero and is not counts as an error of 100%.
+        size = 1.0 if name == "autocorrelation" else abs(means[0] or means[1]) or 1.0
         noise = math.nan
         if len(gaps) > 1:
             noise = stdtrit(len(gaps) - 1, 0.975) * gaps.std(ddof=1) / len(gaps) ** 0.5

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import bisect
 import enum
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -14,6 +13,7 @@ from desim.tracing.traits import RESULT, members
 from desim.tracing.watching_calls import ARGUMENT
 from surrogate.standin import bank as b
 from surrogate.standin import step
+from surrogate.standin.look_ups import looked_up
 from surrogate.standin.rules import SKIP, Rule, measured
 
 Action = tuple[Rule, Any, int]  # with the donor's value, and the output that scales it
@@ -35,10 +35,8 @@ class Effects:
             bank, found = self.bank, dict[int, list[Action]]()
             row = bank.donors[donor].tolist()
             own = slice(row[b.EFFECTS], row[b.EFFECTS_END])
-            pairs = zip(
-                bank.effects[own].tolist(), bank.values[own].tolist(), strict=True
-            )
-            for (position, number, output), value in pairs:
+            rows, values = bank.effects[own].tolist(), bank.values[own].tolist()
+            for (position, number, output), value in zip(rows, values, strict=True):
                 rule = bank.rules[number]
                 value = bank.labels[int(value)] if rule.how == "label" else value
                 at = -1 if position == row[b.LENGTH] else position
@@ -71,7 +69,7 @@ class Effects:
                 waits = self.waits(donor) if measure[0] == "waited" else ()
                 value = measured(measure, times, position, waits, arguments)
                 if rule.how == "look up":
-                    value = _nearest(rule.table, value)
+                    value = looked_up(rule.table, value)
             elif rule.how == "number":
                 value *= float(scales[output])
             if type(value) is tuple:
@@ -95,17 +93,6 @@ class Effects:
                 else:
                     setattr(owner, rule.key, value)
         return _assembled(result, arguments) if result else None
-
-
-def _nearest(table: tuple[Sequence[float], Sequence[Any]], reading: float) -> Any:
-    readings, values = table
-    above = min(bisect.bisect_left(readings, reading - 1e-9), len(readings) - 1)
-    below = max(above - 1, 0)
-    if readings[below] < 1e-9 < reading:  # to wait at all is not like not waiting
-        return values[above]
-    return values[
-        below if reading - readings[below] < readings[above] - reading else above
-    ]
 
 
 def _member(module: str, qualified: str, name: str) -> Any:

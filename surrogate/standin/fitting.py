@@ -10,6 +10,7 @@ from desim.core.model import Model
 from desim.tracing.passages import Recording, Run
 from desim.tracing.traits import RESULT
 from surrogate.standin import checking, drawn, probing
+from surrogate.standin.flaws import find_flaws
 from surrogate.standin.inputs import flat_parameters
 from surrogate.standin.inside import Seen
 from surrogate.standin.latent import with_queues
@@ -42,6 +43,11 @@ def fit(recording: Recording, options: Options) -> Understudy:
         made.findings.obstacles.add("returns a count of one of its own queues")
     if not (made.findings.shared or made.findings.obstacles):
         made.flaws, made.off = checking.check_fit(made, runs, part)
+        made.flaws += find_flaws(runs, bank) if part else []
+        made.flaws += [
+            f"the part {what}, and the stand-in only estimates that wait from the crowd"
+            for what in sorted(made.findings.roughly)
+        ]
     return made
 
 

@@ -63,14 +63,11 @@ class Column:
     def basis(self, rows: NDArray[np.int64]) -> Floats:
         """Functions of the input: itself and then bends, or one for each category."""
         if self.codes:
-            return (self.values[rows, None] == np.arange(1, self.high + 1)).astype(
-                float
-            )
+            return (self.values[rows, None] == np.arange(1, self.high + 1)) * 1.0
         own = self.scaled[rows]
         count = 12 if self.source == "clock" else 5
-        knots = np.unique(
-            np.quantile(own[:: len(own) // 500 + 1], np.arange(1, count) / count)
-        )
+        some = own[:: len(own) // 500 + 1]
+        knots = np.unique(np.quantile(some, np.arange(1, count) / count))
         return np.column_stack([own, np.maximum(own[:, None] - knots, 0)])
 
 

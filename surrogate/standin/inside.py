@@ -8,22 +8,26 @@ import math
 from collections.abc import Generator, Iterator
 from typing import Any
 
+import numba
 import numpy as np
 from simpy import Environment, Event, Interrupt
 from simpy.events import Timeout
 
 from desim.core.errors import warn
-from desim.tracing.itinerary import Findings, category, is_number
+from desim.tracing.itinerary import Findings, is_number
 from desim.tracing.traits import FEATURE, ITEM, trait
 from surrogate.standin import bank as b
 from surrogate.standin import forward, step
 from surrogate.standin.plan import Plan
 from surrogate.standin.queues import empty_state
+from surrogate.standin.thresholds import class_of
 from surrogate.trust.domain import ExtrapolationWarning
 
 Arguments = dict[str, Any]
 
 CHECK_EVERY = 16  # entities, between looks at the load
+
+_COMPILED: dict[Any, Any] = {}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,6 +78,9 @@ class Inside:
         self.effects = plan.effects if len(bank.rules) else None
         plan.effects.enums.clear()
         self.state = empty_state(plan.servers, max(64, len(plan.servers)))
+        for station, factors in bank.anchors.items():
+            row = self.state[bank.stations.index(station)]
+            row["by_clock"], row["by_origin"] = factors
         self.scales = plan.outputs[None].copy()
         width = bank.donors[:, b.LENGTH].max() + 1 if plan.effects.needs_clocks else 0
         self.clocks = np.zeros((1, width))
@@ -99,9 +106,12 @@ class Inside:
         now = self.env._now
         first, count = self._class(arguments) if self.bank.traits else self.first
         for row, name in self.read:
-            value = trait(arguments, name)
-            self.inputs[row, forward.VALUE] = value if is_number(value) else math.nan
+            self.inputs[row, forward.VALUE] = self._number(arguments, name, math.nan)
         slot, due = self.enter(now, first, count, self.chance(), *self.entering)
+        if self.bank.anchors:
+            name = self.bank.origin
+            origin = self._number(arguments, name, now) if name else now
+            self.state["origin"][slot] = origin
         entry = None
         if self.log is not None:
             self.log.append(entry := [now, math.nan])
@@ -116,6 +126,14 @@ class Inside:
         if not self.entries % CHECK_EVERY:
             self._check_load()
         return slot
+
+    def _number(self, arguments: Arguments, name: str, default: float) -> float:
+        value = trait(arguments, name)
+        if is_number(value):
+            return float(value)
+        if name not in arguments and name.partition(".")[0] not in arguments:
+            self._warn(f"depends on {name.replace(FEATURE, 'feature ')}, and got none")
+        return default
 
     def _wake_at(self, due: float) -> None:
         """SimPy cannot cancel a timeout, so any earlier one stays and is ignored."""
@@ -174,15 +192,14 @@ class Inside:
         return self.plan.effects.apply(actions, arguments, -1, 1, (entered, now), [1.0])
 
     def _class(self, arguments: Arguments) -> tuple[int, int]:
-        key = tuple([category(trait(arguments, name)) for name in self.bank.traits])
+        names, cuts = self.bank.traits, self.bank.cuts
+        key = tuple([class_of(trait(arguments, n), cuts.get(n)) for n in names])
         if key in self.routes:
             return self.routes[key]
         if any(value is not None for value in key):
-            names = [n for n in self.bank.traits if not n.startswith(FEATURE)]
-            shown = (
-                f"{key[0] if len(key) == 1 else key!r}"
-                + f" of {', '.join(names)}" * bool(names)
-            )
+            shown = repr(key[0] if len(key) == 1 else key)
+            if named := [name for name in names if not name.startswith(FEATURE)]:
+                shown += f" of {', '.join(named)}"
             self._warn(f"never saw the class {shown} leave, and treats it like any")
         kind = np.searchsorted(np.cumsum(self.plan.shares), self.chance(), "right")
         return self.pairs[kind] if kind < len(self.pairs) else self.first
@@ -198,19 +215,13 @@ class Inside:
         if bank.weights.by_entity:
             self.scales = grown(self.scales)
         self.crowded = rows // 2
-        tables = [
-            np.require(t, np.int32, ["C", "W"])
-            for t in (bank.steps, bank.donors, plan.picks)
-        ]
-        floats = [bank.amounts, self.scales, self.clocks, self.inputs]
-        floats = [
-            np.require(t, float, ["C", "W"])
-            for t in (*floats, bank.weights.hidden, plan.last)
-        ]
+        tables = _laid_out(np.int32, bank.steps, bank.donors, plan.picks)
+        floats = _laid_out(float, bank.amounts, self.scales, self.clocks, self.inputs)
+        floats += _laid_out(float, bank.weights.hidden, plan.last)
         self.running = self.state, *tables, *floats[:3]
         self.entering = *self.running, *floats[3:]
-        self.enter = step.direct(step.enter, 0.0, 0, 0, 0.0, *self.entering)
-        self.wake = step.direct(step.wake, 0.0, *self.running)
+        self.enter = _direct(step.enter, 0.0, 0, 0, 0.0, *self.entering)
+        self.wake = _direct(step.wake, 0.0, *self.running)
 
     def _check_load(self) -> None:
         elapsed, count = self.env._now - self.began, self.entries
@@ -238,6 +249,21 @@ class Inside:
                 "that case too, or check it with stand_in.compare()",
                 ExtrapolationWarning,
             )
+
+
+def _direct(function: Any, *arguments: Any) -> Any:
+    """A kernel's machine code for arguments like these, which skips checking them.
+
+    Later arguments must have the same types, dimensions and layouts.
+    """
+    if function not in _COMPILED:
+        _COMPILED[function] = function.compile(tuple(map(numba.typeof, arguments)))
+    return _COMPILED[function]
+
+
+def _laid_out(kind: Any, *arrays: Any) -> list[Any]:
+    """Arrays as the compiled step takes them, copied only if need be."""
+    return [np.require(array, kind, ["C", "W"]) for array in arrays]
 
 
 def _uniforms(rng: np.random.Generator) -> Iterator[float]:

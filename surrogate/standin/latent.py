@@ -86,9 +86,8 @@ def as_queue(runs: Sequence[Run], servers: float, before: float = 0.0) -> list[R
         return []
     classes = collections.defaultdict(list)
     for passage in (passage for run in served if run for passage in run.passages):
-        classes[
-            tuple(v for v in passage.traits.values() if not isinstance(v, float))
-        ].append(passage)
+        kind = tuple(v for v in passage.traits.values() if not isinstance(v, float))
+        classes[kind].append(passage)
     for passages in classes.values():
         _complete(passages, -1 if servers == math.inf else -2)
     return served  # type: ignore[return-value]
@@ -129,17 +128,10 @@ def _served(run: Run, servers: float, before: float) -> Run | None:
         # A censored service is marked by its sign, and ``_complete`` draws the rest.
         work = max(left - start, 0.0) if each.whole else -max(run.end - start, 1e-300)
         amounts = [before] * (before > 0) + [0.0, work, 0.0]
-        own = (_DELAY, [work]) if servers == math.inf else (shape, amounts)
+        if servers == math.inf:
+            shape, amounts = _DELAY, [work]
         passages.append(
-            Passage(
-                own[0],
-                np.array(own[1]),
-                each.times,
-                each.left,
-                each.outcome,
-                each.traits,
-                each.crowd,
-            )
+            dataclasses.replace(each, shape=shape, amounts=np.array(amounts))
         )
     if early > 0.02 * len(passages):
         return None
@@ -150,9 +142,8 @@ def _complete(passages: list[Passage], at: int) -> None:
     """Give each censored service a longer one's length, the longest first."""
     rng = np.random.default_rng(0)
     known = sorted(p.amounts[at] for p in passages if p.whole)
-    for each in sorted(
-        (p for p in passages if not p.whole), key=lambda p: p.amounts[at]
-    ):
+    censored = [passage for passage in passages if not passage.whole]
+    for each in sorted(censored, key=lambda passage: passage.amounts[at]):
         least = -each.amounts[at]
         if least <= 1e-300:  # it never began, so nothing is known of it
             each.shape, each.amounts = (), np.zeros(0)

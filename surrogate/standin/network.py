@@ -120,11 +120,8 @@ def _pooled(lessons: Lessons, rows: NDArray[np.bool_], device: str) -> list[Tens
     found = [torch.tensor(inputs)]
     for table in (lessons.totals, lessons.counts):
         sums = torch.zeros(len(inputs), table.shape[1], dtype=torch.float64)
-        found.append(
-            sums.index_add(
-                0, torch.tensor(groups.ravel()), torch.tensor(table[rows]).double()
-            )
-        )
+        terms = torch.tensor(table[rows]).double()
+        found.append(sums.index_add(0, torch.tensor(groups.ravel()), terms))
     return [tensor.to(device) for tensor in found]
 
 

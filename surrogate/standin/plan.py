@@ -75,9 +75,8 @@ def make_plan(
     donors = np.concatenate(pools)
     which, rows, amounts = bank.cells(donors)
     output = bank.steps[rows, step.OUTPUT]
-    last[-1] += _to_recorded_means(
-        bank, output, amounts, np.repeat(counts / sizes, sizes)[which]
-    )
+    weight = np.repeat(counts / sizes, sizes)[which]
+    last[-1] += _to_recorded_means(bank, output, amounts, weight)
     outputs = _outputs(inputs, weights.hidden, last)
     time = amounts * outputs[output] * np.repeat(chances / sizes, sizes)[which]
     header = len(counts) + 1 + len(bank.others) + np.cumsum([0, *sizes])
@@ -101,9 +100,8 @@ def _to_recorded_means(
     """Log factors that give a sample of the donors the means of all of them."""
     size = len(bank.means)
     with np.errstate(all="ignore"):
-        means = np.bincount(output, amounts * weight, size) / np.bincount(
-            output, weight, size
-        )
+        sums = np.bincount(output, amounts * weight, size)
+        means = sums / np.bincount(output, weight, size)
         logs = np.log(bank.means / means)
     signed = np.bincount(output, amounts < 0, size) > 0
     logs[~np.isfinite(logs) | signed | (np.abs(logs) < 1e-9)] = 0
@@ -115,9 +113,8 @@ def _work(bank: b.Bank, time: NDArray[Any], servers: Floats) -> tuple[float, flo
     """``time`` is what an average entity spends at each row of the steps."""
     held: list[int] = []
     busy, free = np.zeros(len(servers)), 0.0
-    for (kind, station), spent in zip(
-        bank.steps[:, :2].tolist(), time.tolist(), strict=True
-    ):
+    rows = bank.steps[:, :2].tolist()
+    for (kind, station), spent in zip(rows, time.tolist(), strict=True):
         if kind == SEIZE:
             held.append(station)
         elif kind == DELAY:

@@ -8,20 +8,22 @@ from __future__ import annotations
 
 import collections
 import warnings
-from collections.abc import Sequence
+import zlib
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
 
 from desim.core.model import Model
 from desim.core.streams import Streams
-from desim.tracing.itinerary import DELAY, is_number
+from desim.tracing.itinerary import DELAY, Passage, category, is_number
 from desim.tracing.part import Part
 from desim.tracing.passages import Run
 from desim.tracing.recording import watch, watcher_for
 from desim.tracing.silence import silenced
 from surrogate.standin import bank as b
 from surrogate.standin.bank import Bank
+from surrogate.standin.priorities import relative
 from surrogate.standin.sources import Recorded
 
 KEPT, ENOUGH = 300, 10  # values of each activity: stored, and needed for a verdict
@@ -31,7 +33,8 @@ def fingerprint(run: Run, bank: Bank) -> dict[str, Any]:
     """The first numbers that the part drew in a run, by activity."""
     drawn = {(rule.owner, rule.key) for rule in bank.rules if not rule.measure}
     values = collections.defaultdict(list)
-    for passage in run.passages[:KEPT]:
+    first = [relative(p, bank.anchors, bank.origin) for p in run.passages[:KEPT]]
+    for passage in first:
         before = None
         for step, amount in zip(passage.shape, passage.amounts.tolist(), strict=True):
             values[f"{before} {step}"].append(amount)
@@ -42,8 +45,17 @@ def fingerprint(run: Run, bank: Bank) -> dict[str, Any]:
     return {
         "streams": [run.seed, run.replication],
         "entries": _first_entries(run),
+        "choices": [[p.entered, _choice(p, drawn)] for p in first],
         "values": {k: [float(f"{x:.7g}") for x in v[:KEPT]] for k, v in values.items()},
     }
+
+
+def _choice(passage: Passage, drawn: Collection[Any]) -> int | None:
+    """A digest of an entity's route and of the categories that it was given."""
+    made = [w for w in passage.writes if w.slot[:2] in drawn and not is_number(w.value)]
+    labels = [(w.slot[:2], category(w.value)) for w in made]
+    text = repr((passage.shape, passage.outcome, labels))
+    return zlib.crc32(text.encode()) if passage.whole else None
 
 
 def doubts(
@@ -70,7 +82,7 @@ def _changes_the_part(
 ) -> bool:
     """Whether the parameters ``names`` may change the part, as far as a run can tell."""
     bank, first, design = source.bank, source.designs[0], source.design(model)
-    if not source.fingerprint:
+    if not (before := source.fingerprint):
         return True
 
     def pilot(kept: Sequence[str]) -> Run | None:
@@ -85,16 +97,17 @@ def _changes_the_part(
             if _may_move_a_choice(bank, [first.get(name), design.get(name)]):
                 # One that moves the very first arrivals is taken to act before the part.
                 alone = run if len(names) == 1 else pilot([name])
-                if (
-                    alone is None
-                    or _first_entries(alone) == source.fingerprint["entries"]
-                ):
+                if alone is None or _first_entries(alone) == before["entries"]:
                     return True
     except (LookupError, TypeError, ValueError):
         return True
     if run is None or _other_servers(run, source.servers[0], bank):
         return True
-    old, new = source.fingerprint["values"], fingerprint(run, bank)["values"]
+    after = fingerprint(run, bank)
+    same_start = after["entries"] == before["entries"]
+    if same_start and _other_choices(before.get("choices", []), after["choices"]):
+        return True
+    old, new = before["values"], after["values"]
     for activity, values in new.items():
         if len(values) >= ENOUGH and len(old.get(activity, ())) >= ENOUGH:
             distinct = set(values)
@@ -108,9 +121,8 @@ def _is_another_part(source: Recorded, model: Model, part: Part) -> bool:
     plan, run = source.plan(model), _pilot(model, part, source)
     if run is None or not source.fingerprint:
         return False
-    if _other_servers(
-        run, dict(zip(plan.bank.stations, plan.servers, strict=True)), plan.bank
-    ):
+    servers = dict(zip(plan.bank.stations, plan.servers, strict=True))
+    if _other_servers(run, servers, plan.bank):
         return True
     return _differs(_unhindered(run), plan.unhindered)
 
@@ -133,7 +145,21 @@ def _may_move_a_choice(bank: Bank, values: Sequence[Any]) -> bool:
         each["source"] in ("crowd", "clock") for each in bank.weights.inputs
     )
     chances = any(is_number(value) and 0 < value < 1 for value in values)  # type: ignore[operator]
-    return thresholds or (chances and bank.starts[-1] > len(bank.classes))
+    has_routes = bank.starts[-1] > len(bank.classes)
+    return bool(thresholds or bank.cuts or (chances and has_routes))
+
+
+def _other_choices(old: Sequence[Any], new: Sequence[Any]) -> bool:
+    """Whether the same entities chose otherwise, or others did in other shares."""
+    pairs = list(zip(old, new, strict=False))
+    both = [(a[1], b[1]) for a, b in pairs if a[1] is not None and b[1] is not None]
+    if all(a[0] == b[0] for a, b in pairs):
+        return any(a != b for a, b in both)
+    counts = [collections.Counter(side) for side in zip(*both, strict=True)]
+    return bool(both) and any(
+        abs(counts[0][choice] - counts[1][choice]) > 4 * total**0.5
+        for choice, total in (counts[0] + counts[1]).items()
+    )
 
 
 def _other_servers(run: Run, known: dict[str, float], bank: Bank) -> bool:
@@ -150,13 +176,8 @@ def _other_length(run: Run, bank: Bank) -> bool:
 
 
 def _unhindered(run: Run) -> list[float]:
-    return [
-        sum(
-            a for s, a in zip(p.shape, p.amounts.tolist(), strict=True) if s[0] == DELAY
-        )
-        for p in run.passages
-        if p.whole
-    ]
+    whole = (passage for passage in run.passages if passage.whole)
+    return [p.amounts[[kind == DELAY for kind, _ in p.shape]].sum() for p in whole]
 
 
 def _differs(values: Sequence[float], mean: float) -> bool:

@@ -21,9 +21,10 @@ NONE = -1
 _TOTALS = ["stations", "used", "spare", "timers", "inside"]
 _STATION = ["servers", "busy", "present", "first", "last", "timed"]
 _SLOT = ["donor", "position", "heard", "next", "cell", "queue", "holds"]
+_ANCHORS = ["by_clock", "by_origin", "origin"]  # see priorities.py
 ROW = np.dtype(
     [(name, np.int32) for name in [*_TOTALS, *_STATION, *_SLOT]]
-    + [(name, np.float64) for name in ["soonest", "rank", "rest", "time"]]
+    + [(name, np.float64) for name in ["soonest", "rank", "rest", "time", *_ANCHORS]]
     + [(name, np.int64) for name in ["ticket", "order", "owner"]],
     align=True,
 )

@@ -75,9 +75,8 @@ def _follows(table: Floats, counts: Sequence[tuple[Floats, Floats]]) -> bool:
         return False
     for rises, falls in counts:
         for side in ("left", "right"):  # before and after all that happens at that time
-            for count in rises.searchsorted(times, side) - falls.searchsorted(
-                times, side
-            ):
+            risen = rises.searchsorted(times, side)
+            for count in risen - falls.searchsorted(times, side):
                 if np.ptp(count) and abs(np.corrcoef(values, count)[0, 1]) > AGREEMENT:
                     return True
     return False

@@ -69,10 +69,8 @@ def fit_network(
             linear[terms, output] = _log_linear(design, values)
     for low, high in itertools.pairwise(layout.starts):
         if low < high and allowed[:, low].any():
-            terms, own = (
-                np.append(allowed[:, low], True),
-                totals[:, low:high].any(axis=1),
-            )
+            terms = np.append(allowed[:, low], True)
+            own = totals[:, low:high].any(axis=1)
             design = np.hstack([scaled, ones])[own][:, terms]
             linear[terms, low:high] = _logistic(design, totals[own, low:high])
     lessons = Lessons(scaled, totals, counts, allowed, layout.starts)

@@ -67,8 +67,8 @@ class StandIn(Saveable):
     ) -> Self:
         """Learn a part from its passages.
 
-        It ends by repeating recorded runs with the stand-in, and warns if their stays
-        differ. ``epochs`` and ``device`` are for the network, which is trained only
+        It ends by repeating recorded runs with the stand-in, and warns of what it
+        does not reproduce. ``epochs`` and ``device`` are for the network, trained only
         if the itineraries are found to depend on something.
         """
         if not isinstance(passages, Passages):

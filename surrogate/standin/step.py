@@ -14,7 +14,6 @@ from __future__ import annotations
 
 from typing import Any
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
 
@@ -31,18 +30,6 @@ ROUNDING = 1e-13  # sums of the same delays differ by less than this share
 # The columns of a table of steps. An entity that was recorded giving up and now gets a
 # server, or the reverse, goes on like one of the donors in picks[OTHERS:][:CHOICES].
 KIND, STATION, OUTPUT, CALLS, OTHERS, CHOICES = range(6)
-
-_COMPILED: dict[Any, Any] = {}
-
-
-def direct(function: Any, *arguments: Any) -> Any:
-    """A kernel's machine code for arguments like these, which skips checking them.
-
-    Later arguments must have the same types, dimensions and layouts.
-    """
-    if function not in _COMPILED:
-        _COMPILED[function] = function.compile(tuple(map(numba.typeof, arguments)))
-    return _COMPILED[function]
 
 
 @inlined
@@ -176,6 +163,7 @@ def _run(
             else:
                 s[station].present += 1
                 me.position -= 1
+                amount += s[station].by_clock * now + s[station].by_origin * me.origin
                 q.join(s, slot, station, amount)
                 if patience < np.inf:
                     q.set_timer(s, slot, now + patience)

@@ -145,7 +145,7 @@ class Understudy:
     def warn_of_flaws(self) -> None:
         """Repeat what the fit found, for whoever did not see it."""
         for flaw in self.flaws:
-            warn(f"{flaw}; see stand_in.report", FidelityWarning)
+            warn(f"{flaw}. See stand_in.report", FidelityWarning)
 
     def state(self) -> tuple[dict[str, Any], Arrays]:
         """JSON data and arrays, from which ``restore`` makes it again."""

@@ -16,6 +16,8 @@ from surrogate.standin.inputs import RAREST, Column
 
 Floats = NDArray[np.float64]
 
+_FIELDS = ("source", "name", "level", "low", "high", "link", "centre", "spread")
+
 
 @dataclasses.dataclass
 class Weights:
@@ -31,17 +33,7 @@ class Weights:
     @classmethod
     def of(cls, columns: Sequence[Column], hidden: Floats, last: Floats) -> Weights:
         """The weights of a network whose inputs are these columns."""
-        fields = [
-            "source",
-            "name",
-            "level",
-            "low",
-            "high",
-            "link",
-            "centre",
-            "spread",
-        ]
-        inputs = [{name: getattr(c, name) for name in fields} for c in columns]
+        inputs = [{name: getattr(c, name) for name in _FIELDS} for c in columns]
         return cls(inputs, np.ascontiguousarray(hidden), np.ascontiguousarray(last))
 
     @property
