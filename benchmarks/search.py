@@ -146,7 +146,9 @@ def placement(quick: bool) -> Iterator[Figure]:
     """Section 3.2 of the 2022 paper, on `LaneWarehouse`. The GMM is trained on 1,000
     placements with 100 runs each: half at random, and half with the groups in lanes of
     their own but for a few swaps. Gaps are of the exact mean, over 5 seeds, to the best
-    of 10 steepest descents on that exact mean and of all the answers here.
+    of 10 steepest descents on that exact mean and of all the answers here. The move by
+    which `auto` exchanges two stretches of a permutation was developed on this
+    warehouse, with other seeds.
     """
     net, seeds = trained("lanes", quick).net, range(1 if quick else 5)
     size = 100 if quick else 5000

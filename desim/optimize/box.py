@@ -108,16 +108,19 @@ class Box:
         step = (self.unit(centre) - self.unit(self.centre)) / self.radius
         self.centre, self._heading = centre, 0.5 * self._heading + np.clip(step, -1, 1)
 
-    def resize(self, signal: Array) -> None:
-        """Shrink along axes that show more than the noise calls for; grow if travelling."""
+    def resize(self, signal: Array, least: float) -> None:
+        """Shrink along axes that show more than the noise calls for; grow if travelling.
+
+        ``least`` is the smallest radius for a real variable.
+        """
         factor = np.where(
             signal > SIGNAL, 0.75, np.where(signal < SIGNAL / 3, 1.05, 0.95)
         )
         pace = np.abs(self._heading)
         factor = np.where(pace > 1.1, 1.4, np.where(pace > 0.6, 1.0, factor))
         whole = np.abs(self.unit(self.centre + 1.0) - self.unit(self.centre))
-        least = np.where(self.space.discrete, 1.4 * whole, 1e-6)
-        self.radius = np.clip(self.radius * factor, least, 1.0)
+        floor = np.where(self.space.discrete, 1.4 * whole, least)
+        self.radius = np.clip(self.radius * factor, floor, 1.0)
 
     def _plain(self, units: Array) -> Array:
         shares = np.expm1(np.log1p(self._bend) * units) / self._bend

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import bisect
 import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from desim.core.errors import unknown_name
 from desim.core.intervals import Array
@@ -147,15 +148,22 @@ class SubsetCoder(Coder):
 
 
 class PermutationCoder(Coder):
-    """For each place, the position among the items of the one that is there."""
+    """For each place, the position among the items of the one that is there.
+
+    Items may repeat. Codes that are listed or drawn keep equal ones in their order.
+    """
 
     def __init__(self, variable: Permutation) -> None:
         super().__init__(0, len(variable.items) - 1, len(variable.items))
         self.items = variable.items
+        keys = [value_key(item) for item in self.items]
+        firsts = {key: i for i, key in reversed(list(enumerate(keys)))}
+        self._kinds = np.array([firsts[key] for key in keys])
 
     @property
     def count(self) -> float:
-        return math.factorial(self.width)
+        repeats = np.bincount(self._kinds).tolist()
+        return math.factorial(self.width) // math.prod(map(math.factorial, repeats))
 
     def decode(self, code: Array) -> tuple[Any, ...]:
         return tuple([self.items[i] for i in code.astype(int).tolist()])
@@ -167,13 +175,24 @@ class PermutationCoder(Coder):
         return code
 
     def from_unit(self, unit: Array) -> Array:
-        return np.argsort(unit, axis=1).astype(float)
+        return self._codes(self._kinds[np.argsort(unit, axis=1)])
 
     def every(self) -> Iterable[tuple[float, ...]]:
-        return itertools.permutations(range(self.width))
+        orders = np.array(list(_orders(sorted(self._kinds.tolist()))))
+        return map(tuple, self._codes(orders).tolist())
 
     def features(self, codes: Array) -> Array:
         return super().features(np.argsort(codes, axis=1).astype(float))
+
+    def _codes(self, orders: NDArray[np.intp]) -> Array:
+        """Codes for rows that say which kind of item is in each place."""
+        codes, places = (
+            np.empty(orders.shape),
+            np.argsort(orders, axis=1, kind="stable"),
+        )
+        positions = np.argsort(self._kinds, kind="stable")[None]
+        np.put_along_axis(codes, places, positions, axis=1)
+        return codes
 
 
 _CODERS: dict[type, Any] = {
@@ -189,6 +208,18 @@ def coder_of(variable: Variable) -> Coder:
     """The coder for a variable's kind."""
     kind = next(kind for kind in _CODERS if isinstance(variable, kind))
     return _CODERS[kind](variable)
+
+
+def _orders(kinds: list[int]) -> Iterator[list[int]]:
+    """Each different order of some sorted numbers, in dictionary order."""
+    while True:
+        yield kinds
+        rises = (i for i in range(len(kinds) - 2, -1, -1) if kinds[i] < kinds[i + 1])
+        if (i := next(rises, None)) is None:
+            return
+        rest = sorted(kinds[i:])
+        larger = rest.pop(bisect.bisect_right(rest, kinds[i]))
+        kinds = [*kinds[:i], larger, *rest]
 
 
 def _positions(items: tuple[Any, ...], values: Iterable[Any], what: str) -> Array:

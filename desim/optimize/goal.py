@@ -57,7 +57,7 @@ class Goal:
     def cost_of(self, params: Any) -> float:
         """The known cost of a design; 0 if there is none."""
         cost = 0.0 if self.cost is None else self.cost(params)
-        if isinstance(cost, np.ndarray) and not cost.ndim:
+        if isinstance(cost, np.ndarray) and cost.size == 1:
             cost = cost.item()
         if not isinstance(cost, numbers.Real) or math.isnan(cost):
             raise ValueError(f"cost gave {cost!r} for {params}; it must give a number")

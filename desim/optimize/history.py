@@ -55,9 +55,8 @@ class History:
         distances = np.linalg.norm(features[1:] - features[0], axis=1)
         runs = np.vstack(self._counts)[:, 1]
         row = np.lexsort((-runs, distances))[0]
-        return Scores.join(self._scores).estimates[row], int(
-            runs[row] * (not distances[row])
-        )
+        n = 0 if distances[row] else int(runs[row])
+        return Scores.join(self._scores).estimates[row], n
 
     def any_finite(self) -> bool:
         """Whether any design had a usable score."""

@@ -61,6 +61,30 @@ def neighbours(
     return result
 
 
+def swap_blocks(space: CodedSpace, designs: Array, rng: np.random.Generator) -> Array:
+    """Designs with two equal stretches of a permutation exchanged, where allowed.
+
+    Items that belong side by side can move only together. A length that divides the
+    whole is preferred, since such a stretch may be a row of a layout.
+    """
+    result = designs.copy()
+    for name, coder in space.coders.items():
+        if not isinstance(coder, PermutationCoder) or coder.width < 6:
+            continue
+        n = coder.width
+        lengths = np.arange(2, n // 2 + 1)
+        odds = np.where(n % lengths, 1, 4) / lengths
+        for code in result[:, space.columns[name]]:
+            length = rng.choice(lengths, p=odds / odds.sum())
+            first = rng.integers(n % length + 1)
+            pair = first + length * rng.choice(n // length, 2, replace=False)
+            places = pair[:, None] + np.arange(length)
+            code[places] = code[places[::-1]]
+    changed = (result != designs).any(axis=1)
+    changed[changed] = space.allows(result[changed])
+    return np.where(changed[:, None], result, designs)
+
+
 def pull_back(space: CodedSpace, origins: Array, targets: Array) -> Array:
     """The targets, moved back towards their allowed origins until ``where`` holds."""
     result = space.snap(targets)

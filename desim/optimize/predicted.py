@@ -117,9 +117,8 @@ class PredictedProblem(Problem):
             )
         except SimulationError as error:
             self.first_error = self.first_error or error
-            if len(models) > 1 and self.budget.replications_left >= 2 * len(models) * (
-                runs or 0
-            ):
+            affordable = self.budget.replications_left >= 2 * len(models) * (runs or 0)
+            if len(models) > 1 and affordable:
                 return np.hstack([self._estimate([model]) for model in models])
             self.failures.append(Failure(0, models[0], 0, seed, str(error)))
             return np.full((3, len(models), len(self.goal.statistics)), np.nan)

@@ -142,7 +142,8 @@ class Problem:
         if self.first_error is not None:
             return self.first_error
         outputs = sorted({statistic.output for statistic in self.goal.statistics})
-        cause = self.failures[0] if self.failures else f"{outputs} had no finite value"
+        lacking = f"{outputs}{' with the cost' * (self.goal.cost is not None)}"
+        cause = self.failures[0] if self.failures else f"{lacking} had no finite value"
         return SimulationError(f"every design that was tried failed: {cause}")
 
     def check_alive(self) -> None:
@@ -150,7 +151,6 @@ class Problem:
         spent = self.budget.replications + self.budget.evaluations
         calls = self._idle[1] + 1 if spent == self._idle[0] else 0
         self._idle = (spent, calls % IDLE_CALLS)
-        if calls == IDLE_CALLS or (
-            spent and self.budget.seconds_left <= 0 and self.history
-        ):
+        late = spent and self.budget.seconds_left <= 0 and self.history
+        if late or calls == IDLE_CALLS:
             raise Exhausted

@@ -138,12 +138,15 @@ class Region:
         targets = []
         if goal.statistic is not None:
             costs = np.nan_to_num(self._costs[rows], posinf=0.0)
-            total = np.where(self.sound[rows], goal.sign * objective + costs, np.nan)
+            own = np.where(self.sound[rows], goal.sign * objective, np.nan)
+            total = own + costs
             low, middle = np.nanquantile(total, [0.1, 0.5])
             width = 2 * (middle - low) or np.nanstd(total)
             knee = np.fmax.reduce(total[led], initial=middle + width)
-            total = _tamed(total, knee, float(width))
-            targets.append(goal.sign * (total - costs))
+            # A design that is only dear keeps its value, or a step in the known cost
+            # would come back as a cliff in the statistic.
+            knees = np.maximum(knee - costs, np.nanmedian(own))
+            targets.append(goal.sign * _tamed(own, knees, float(width)))
         for level, sense, bound in zip(levels.T, goal.senses, goal.bounds, strict=True):
             excess = sense * (bound - level)
             width = 3 * np.nanmedian(np.abs(excess))
@@ -151,9 +154,9 @@ class Region:
         return targets
 
 
-def _tamed(values: Array, knee: float, width: float) -> Array:
+def _tamed(values: Array, knee: Array | float, width: float) -> Array:
     """Values that grow only as a logarithm past ``knee``, with NaN as the worst."""
-    values = np.where(np.isnan(values), max(np.nanmax(values), knee), values)
+    values = np.where(np.isnan(values), np.maximum(np.nanmax(values), knee), values)
     if not width > 0:
         return values
     over = np.maximum(values - knee, 0)

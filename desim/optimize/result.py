@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import textwrap
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -99,7 +100,7 @@ class Result:
         counts = ("replications", "evaluations", "seconds", "interrupted")
         pairs = self._limits()
         return {
-            "params": self._plain_params(),
+            "params": {name: _plain(value) for name, value in self.params.items()},
             "estimate": self.estimate.to_dict(),
             "constraints": [{"constraint": str(c), **e.to_dict()} for c, e in pairs],
             "feasible": self.feasible,
@@ -111,17 +112,11 @@ class Result:
             "notes": dict(self.notes),
         }
 
-    def _plain_params(self) -> dict[str, Any]:
-        return {
-            name: value.tolist() if isinstance(value, np.ndarray) else value
-            for name, value in self.params.items()
-        }
-
     def _limits(self) -> list[tuple[Constraint, Estimate]]:
         return list(zip(self._goal.constraints, self.constraints, strict=True))
 
     def _settings(self) -> list[str]:
-        return [f"{k} = {_text(v)}" for k, v in self._plain_params().items()]
+        return [f"{k} = {_text(v)}" for k, v in self.params.items()]
 
     def _source(self) -> str:
         return "confirmed by fresh runs" if self.confirmed else "not confirmed"
@@ -146,7 +141,19 @@ def _ends(estimate: Estimate) -> dict[str, Any]:
     return {name: getattr(estimate, name) for name in ("value", "low", "high")}
 
 
+def _plain(value: Any) -> Any:
+    """A value that JSON can hold. An option that it cannot is given as text."""
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, list | tuple):
+        return (list if isinstance(value, list) else tuple)(map(_plain, value))
+    if isinstance(value, Mapping):
+        return {str(key): _plain(each) for key, each in value.items()}
+    return value if isinstance(value, str | int | float | None) else repr(value)
+
+
 def _text(value: Any) -> str:
+    value = value.tolist() if isinstance(value, np.ndarray) else value
     if isinstance(value, list):
         return textwrap.shorten(f"[{', '.join(map(_text, value))}]", 400)
     return f"{value:.5g}" if isinstance(value, float) else f"{value!r:.400}"

@@ -135,6 +135,7 @@ def _solve(
 ) -> Result:
     goal, method = Goal(statistic, sign, cost, constraints), as_method(method)
     seed, level = resolve_seed(seed), fraction("level", level)
+    budget = None if budget is None else whole_number("budget", budget)
     evaluator = _checked("evaluator", Simulator() if evaluator is None else evaluator)
     spending, starts = _budget(budget, evaluations, time_limit), _starts(space, start)
     with quietly():
@@ -188,9 +189,9 @@ def _checked(name: str, evaluator: Any) -> Evaluator:
     return evaluator
 
 
-def _budget(budget: Any, evaluations: Any, time_limit: Any) -> Budget:
+def _budget(budget: int | None, evaluations: Any, time_limit: Any) -> Budget:
     """The user's limits. Without any, a surrogate gets the default."""
-    if budget is not None and whole_number("budget", budget) < plan.LEAST_BUDGET:
+    if budget is not None and budget < plan.LEAST_BUDGET:
         raise ValueError(
             f"a budget of {budget} replications is too small to search and confirm; "
             f"give at least {plan.LEAST_BUDGET}"
@@ -208,7 +209,8 @@ def _budget(budget: Any, evaluations: Any, time_limit: Any) -> Budget:
 
 
 def _starts(space: CodedSpace, start: Start | None) -> Array:
-    listed = [start] if isinstance(start, Mapping) else list(start or ())
+    given: Any = () if start is None else start
+    listed = given if isinstance(given, list | tuple) else [given]
     designs = np.array([space.design(each) for each in listed]).reshape(-1, space.width)
     if not space.allows(designs).all():
         raise ValueError(f"start does not meet `where`: {start}")

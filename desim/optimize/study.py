@@ -52,9 +52,8 @@ class Study:
             design = self._answer()
             if not problem.noisy:
                 predicted = self._predict(design)
-            found = (
-                self._simulate(design) if self.confirm or not predicted else predicted
-            )
+            trusted = None if self.confirm else predicted
+            found = trusted or self._simulate(design)
         except KeyboardInterrupt:
             if problem.best is None:
                 raise
@@ -215,12 +214,8 @@ def default_runs(problem: Problem) -> int:
     goal, space = problem.goal, problem.space
     designs = min(space.count, (40 if goal.constraints else 80) + 30 * space.width)
     least = least_runs(goal) * (3 if goal.constraints else 2)
-    return int(
-        max(
-            1,
-            min(max(least, problem.left // designs), problem.left // min(designs, 10)),
-        )
-    )
+    most = problem.left // min(designs, 10)
+    return int(max(1, min(max(least, problem.left // designs), most)))
 
 
 @contextlib.contextmanager

@@ -70,9 +70,8 @@ class Tree:
             i for i, design in enumerate(found) if self._key(design) in self._leaves
         ]
         found[stale] = self._branched(found[stale])
-        outlook = self._costs(origins, found) + list(
-            map(self._expected, origins, found)
-        )
+        expected = list(map(self._expected, origins, found))
+        outlook = self._costs(origins, found) + expected
         outlook -= self._typical() * rng.gumbel(size=len(found))
         offers = [(self.root, design) for design in grafts]
         offers += [(parents[i], found[i]) for i in np.argsort(outlook)]
@@ -100,9 +99,8 @@ class Tree:
             columns = self._differences(old, new)
             touched = [part[columns].any() for part in self._parts]
             if sum(touched) == 1:
-                self._yields[touched] += 0.03 * (
-                    max(-change, 0) - self._yields[touched]
-                )
+                gain = max(-change, 0)
+                self._yields[touched] += 0.03 * (gain - self._yields[touched])
             credit = (change - cost - self._expected(old, new)) / 4 / len(columns)
             for column in columns:
                 self._effects[column, new[column]] += credit

@@ -20,6 +20,9 @@ from desim.optimize.region import Region
 from desim.optimize.simulated import SimulatedProblem
 
 ROUNDS = 26
+# A box any narrower along a real variable leaves it no room to back away from a bound,
+# so that the only safe designs in sight are a whole step worse.
+TRADING_RADIUS = 0.15
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,9 +88,16 @@ def _advance(problem: Problem, region: Region) -> None:
     )
     path = pull_back(problem.space, origins, path)
     box.move(region.surest(np.vstack([box.centre, path, _proven(region, 40)])))
-    box.resize(region.signal())
+    box.resize(region.signal(), TRADING_RADIUS if _trades(problem) else 1e-6)
     answer = box.centre if region.sound.all() else _proven(region, 40)
     problem.propose(answer, region.predict(answer[None]).value[0])
+
+
+def _trades(problem: Problem) -> bool:
+    """Whether real variables may have to make up for a whole step along a bound."""
+    space = problem.space
+    mixed = space.discrete.any() and space.continuous.any()
+    return bool(mixed and problem.goal.constraints)
 
 
 def _optimum(problem: Problem, region: Region, extra: Array | float = 0.0) -> Array:
@@ -128,10 +138,4 @@ def _finalists(problem: Problem, region: Region) -> Array:
     optima = [_optimum(problem, region, k * doubt) for k in (1, 3, -1, 6, 15)]
     if problem.space.discrete.any():
         optima += list(region.contenders(region.box.scatter(150, problem.rng), 5))
-    if problem.space.discrete.any() and problem.space.continuous.any():
-        # By now the box leaves the real variables no room to back away from a bound,
-        # so the only safe designs in it are a whole step worse.
-        for radius, k in ((0.15, 3), (0.15, 8), (0.4, 10)):
-            region.box.radius = np.maximum(region.box.radius, radius)
-            optima.append(_optimum(problem, region, k * doubt))
     return np.array([*optima, _proven(region, 40)])

@@ -92,7 +92,7 @@ class Subset(Variable):
 
 
 class Permutation(Variable):
-    """All of some items, in any order: a tuple."""
+    """All of some items, in any order: a tuple. Items may repeat."""
 
     def __init__(self, items: Iterable[Any]) -> None:
         self.items = _distinct("Permutation", items, repeats=True)

@@ -63,16 +63,14 @@ class Chooser:
             found = self._best(self.anchors, rank, allows)
         if found is None:
             return None
-        distance = (
-            float(np.abs(centred(space, found) - centred(space, guess)).max()) / 2
-        )
+        apart = np.abs(centred(space, found) - centred(space, guess))
+        distance = float(apart.max()) / 2
         if distance < 0.01:
             return found
         rng = np.random.default_rng(0)
         radius = min(distance, 0.15)
-        return improve(space, rank, found[None], allows, rng, steps=15, radius=radius)[
-            0
-        ]
+        better = improve(space, rank, found[None], allows, rng, steps=15, radius=radius)
+        return better[0]
 
     @staticmethod
     def _best(decisions: Array, rank: Ranking, allows: Allows | None) -> Array | None:

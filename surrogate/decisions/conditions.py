@@ -105,9 +105,8 @@ class Conditions:
                 label = f"{name}[{i}]" if columns.stop - columns.start > 1 else name
                 ends = f"{space.low[j]:g} to {space.high[j]:g}"
                 parts.append(f"{label} is {cases[row, j]:g}, and it learned {ends}")
-        rows = f" in {outside.any(axis=1).sum()} of {len(cases)} rows" * (
-            len(cases) > 1
-        )
+        count = outside.any(axis=1).sum()
+        rows = f" in {count} of {len(cases)} rows" if len(cases) > 1 else ""
         warn(
             f"the policy is outside its training range{rows}: {'; '.join(parts)}",
             ExtrapolationWarning,

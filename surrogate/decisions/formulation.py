@@ -72,9 +72,8 @@ class Formulation:
             last = depth == len(layers.hidden)
             pressed = direction * layers.output[:, 0] >= 0 if last else False
             h = self.program.relu(h.mapped(weights.T, bias), pressed=pressed)
-        return h.mapped(layers.output.T, layers.bias) + self.features.mapped(
-            layers.direct.T
-        )
+        direct = self.features.mapped(layers.direct.T)
+        return h.mapped(layers.output.T, layers.bias) + direct
 
     def value(self, piece: Piece, direction: int) -> Affine:
         """A network's output after its link."""

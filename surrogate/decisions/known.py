@@ -45,9 +45,8 @@ class SeparableCost:
                 line[:, j] = np.linspace(space.low[j], space.high[j], count)
                 values = costs(space.snap(line))
                 if _close(values, np.linspace(values[0], values[-1], count)):
-                    slopes[j] = (values[-1] - values[0]) / (
-                        space.high[j] - space.low[j]
-                    )
+                    span = space.high[j] - space.low[j]
+                    slopes[j] = (values[-1] - values[0]) / span
                 else:
                     tables[j] = values - values[0]
         except Exception:  # the cost may be undefined where ``where`` does not hold

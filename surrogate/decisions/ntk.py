@@ -68,9 +68,8 @@ class NTKUCB(Method):
             with one_thread():
                 for process, values in zip(processes, _targets(scores), strict=True):
                     process.fit(centred(space, designs), values, tune=tune)
-                width = self.exploration * (
-                    1 - max(len(designs) / total, problem.budget.progress)
-                )
+                done = max(len(designs) / total, problem.budget.progress)
+                width = self.exploration * (1 - done)
                 new = _next(problem, processes, designs, scores, width, batch)
             if not len(new):
                 return

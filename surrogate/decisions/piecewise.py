@@ -8,7 +8,8 @@ from typing import Any, NoReturn, Self
 
 import numpy as np
 
-from desim.core.errors import Unsupported, fraction, warn, whole_number
+from desim.core.dotted import value_at
+from desim.core.errors import UnknownName, Unsupported, fraction, warn, whole_number
 from desim.core.estimate import Estimate
 from desim.core.evaluator import Evaluator, Models, Statistics
 from desim.core.intervals import Array
@@ -33,7 +34,6 @@ from surrogate.decisions.layers import Layers
 from surrogate.decisions.piece import HIDDEN, Piece
 from surrogate.storage import Arrays, Saveable
 from surrogate.trust.domain import ExtrapolationWarning
-from surrogate.trust.players import value_at
 
 HELD_OUT = 0.15
 
@@ -54,16 +54,24 @@ class PiecewiseLinear(Saveable):
     simulated = 0
     simulates = False
 
-    def __init__(
-        self,
+    space: Space | None = None
+    report: Report
+    _coded: CodedSpace
+    _pieces: Mapping[Statistic, Piece]
+    _misses: Mapping[Statistic, Array]
+
+    @classmethod
+    def _of(
+        cls,
         variables: Mapping[str, Variable],
         pieces: Mapping[Statistic, Piece],
         misses: Mapping[Statistic, Array],
         report: Report,
-    ) -> None:
-        self.space: Space | None = None
-        self.report, self._pieces, self._misses = report, pieces, misses
-        self._coded = CodedSpace(variables)
+    ) -> Self:
+        net = cls()
+        net.report, net._pieces, net._misses = report, pieces, misses
+        net._coded = CodedSpace(variables)
+        return net
 
     @classmethod
     def fit(
@@ -117,7 +125,7 @@ class PiecewiseLinear(Saveable):
             )
         note = "rmse includes the noise of the labels; sd is their spread over designs."
         report = Report("Held-out designs", rows, [note])
-        net = cls(space.variables, pieces, misses, report)
+        net = cls._of(space.variables, pieces, misses, report)
         net.space = space
         return net
 
@@ -133,7 +141,7 @@ class PiecewiseLinear(Saveable):
         width = sum(coder.feature_width for coder in coded(space).coders.values())
         report = Report("Not checked", [], ["The network was trained elsewhere."])
         pieces = {each: Piece.from_torch(network, width)}
-        net = cls(space.variables, pieces, {each: np.empty(0)}, report)
+        net = cls._of(space.variables, pieces, {each: np.empty(0)}, report)
         net.space = space
         return net
 
@@ -227,13 +235,13 @@ class PiecewiseLinear(Saveable):
             layers = Layers.restore(arrays, str(i), relu=True)
             pieces[each] = Piece(layers, arrays[f"knots{i}"])
             misses[each] = arrays[f"misses{i}"]
-        return cls(variables, pieces, misses, Report(**settings["report"]))
+        return cls._of(variables, pieces, misses, Report(**settings["report"]))
 
 
 def _fields(model: Model, names: Iterable[str]) -> dict[str, Any]:
     try:
         return {name: value_at(model, name) for name in names}
-    except ValueError:
+    except UnknownName:
         raise ValueError(
             f"the variables are not fields of {model!r}, so make it with the same "
             "Space object as this surrogate's `space`"

@@ -12,7 +12,7 @@ from desim.core.errors import DesimWarning, unknown_name, warn
 from desim.core.intervals import Array
 from desim.core.report import Report
 from desim.core.statistics import Statistic, as_statistic
-from desim.optimize.coded import CodedSpace, Params
+from desim.optimize.coded import CodedSpace, Params, Where
 from desim.optimize.goal import Goal
 from desim.optimize.space import Space, coded
 from desim.optimize.variables import variable_from_dict, variable_to_dict
@@ -48,6 +48,8 @@ class UnsavedWhereWarning(DesimWarning):
 class Policy(Saveable):
     """Maps the observed variables of a space to the best values of the others.
 
+    ``Policy.fit`` makes one, and ``surrogate.load`` reads one back.
+
     Attributes:
         method: How it was learned.
         report: Its regret on fresh simulations.
@@ -66,12 +68,21 @@ class Policy(Saveable):
     {'stock': 4}
     """
 
-    def __init__(self, method: str, chooser: Chooser, report: Report) -> None:
-        self.method, self.report = method, report
-        self._chooser, self._split = chooser, chooser.split
-        self._conditions = Conditions(self._split.conditions)
-        self._where: Callable[[Params], Any] | None = None
-        self._rule: Rule | None = None
+    method: str
+    report: Report
+    _chooser: Chooser
+    _split: Split
+    _conditions: Conditions
+    _where: Where | None = None
+    _rule: Rule | None = None
+
+    @classmethod
+    def _of(cls, method: str, chooser: Chooser, report: Report) -> Self:
+        policy = cls()
+        policy.method, policy.report = method, report
+        policy._chooser, policy._split = chooser, chooser.split
+        policy._conditions = Conditions(chooser.split.conditions)
+        return policy
 
     @classmethod
     def fit(
@@ -126,7 +137,7 @@ class Policy(Saveable):
             seed=seed,
             device=device,
         )
-        policy = cls(method, chooser, report)
+        policy = cls._of(method, chooser, report)
         policy.where = space.where
         return policy
 
@@ -165,7 +176,13 @@ class Policy(Saveable):
         """
         import pandas as pd
 
-        table = pd.DataFrame(conditions)
+        try:
+            table = pd.DataFrame(conditions)
+        except ValueError as error:
+            raise ValueError(
+                f"conditions is {conditions!r:.80}, not a table ({error}); pass a "
+                "DataFrame, or for one case call the policy itself"
+            ) from None
         rows = list(map(self._decide, *self._conditions.read_table(table)))
         names = list(self._split.decisions.variables)
         return pd.DataFrame(rows, index=table.index, columns=names)
@@ -216,9 +233,8 @@ class Policy(Saveable):
             "rule": rule and rule.paths,
             "report": self.report.to_dict(),
         }
-        return settings, self._chooser.adviser.arrays() | {
-            "anchors": self._chooser.anchors
-        }
+        arrays = self._chooser.adviser.arrays()
+        return settings, arrays | {"anchors": self._chooser.anchors}
 
     @classmethod
     def _restore(cls, settings: dict[str, Any], arrays: Arrays) -> Self:
@@ -226,7 +242,7 @@ class Policy(Saveable):
         split = Split(variables, settings["observed"])
         adviser = _ADVISERS[settings["method"]].restore(split.decisions, arrays)
         chooser = Chooser(split, adviser, arrays["anchors"], listed=settings["listed"])
-        policy = cls(settings["method"], chooser, Report(**settings["report"]))
+        policy = cls._of(settings["method"], chooser, Report(**settings["report"]))
         if settings["rule"] is not None:
             split.check = policy._rule = Rule(settings["rule"])
         elif settings["where"]:

@@ -253,3 +253,14 @@ def test_the_simulator_can_be_solved_within_its_budget():
     )
     assert simulator.simulated <= 1_000
     assert best.params == {"crew": 3, "speed": pytest.approx(2, abs=0.1)}
+
+
+def test_a_loaded_network_needs_its_space_if_the_variables_are_not_fields(tmp_path):
+    space = desim.Space(lambda n: Plant(crew=n), n=desim.Integer(1, 5))
+    net = surrogate.PiecewiseLinear.from_torch("time", space, random_network(space, 0))
+    net.save(tmp_path / "n.desim")
+    loaded, models = surrogate.load(tmp_path / "n.desim"), space.sample(5, seed=0)
+    with pytest.raises(ValueError, match="same Space object"):
+        loaded.estimate(models, "time")
+    loaded.space = space
+    assert loaded.estimate(models, "time") == net.estimate(models, "time")

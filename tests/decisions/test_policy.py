@@ -299,6 +299,8 @@ def test_bad_tables_are_named(policy):
         ValueError, match="lack 'price'; the columns are 'mean', 'cost'"
     ):
         policy.decide({"mean": [9], "cost": [1]})
+    with pytest.raises(ValueError, match="not a table"):
+        policy.decide({"mean": 9, "price": 1.5})
     with pytest.raises(ValueError, match="'mean' has nothing in row 2"):
         policy.decide({"mean": [9, None], "price": [1.5, 1.5]})
 

@@ -166,6 +166,20 @@ def test_structure_and_a_real_number_together(method):
     assert lateness(best.model) == pytest.approx(least, rel=0.005)
 
 
+def test_groups_in_a_permutation_move_together():
+    def length(model):
+        """To part a group costs more than any order of the groups can gain."""
+        groups = np.array(model.order) // 4
+        return 100 * np.count_nonzero(np.diff(groups)) + np.arange(12) @ groups
+
+    space = desim.Space(
+        Jobs(order=(), done=(), rule=""), order=desim.Permutation(range(12))
+    )
+    options = {"start": {"order": range(12)}, "evaluations": 1_500, "confirm": False}
+    best = desim.minimize("wait", space, Formula(length), seed=0, **options)
+    assert [job // 4 for job in best.model.order] == [2] * 4 + [1] * 4 + [0] * 4
+
+
 def test_auto_searches_structures_on_a_simulator():
     simulator = Quick(lambda model, u: lateness(model) * (0.5 + u))
     best = desim.minimize("wait", desim.Space(Jobs, STRUCTURE), simulator, seed=0)
@@ -192,6 +206,14 @@ def test_a_rare_loss_is_not_taken_for_an_outlier():
     options = {"cost": lambda p: p["tills"], "budget": 6000, "seed": 0}
     best = desim.minimize("wait", space, simulator, **options)
     assert best.params["tills"] == pytest.approx(4, abs=1)
+
+
+def test_a_step_in_the_cost_does_not_mislead_the_local_model():
+    simulator = Quick(lambda m, u: (m.tills - 3) ** 2 + (m.speed - 2) ** 2 + u)
+    options = {"cost": lambda p: 1000 * (p["tills"] + p["speed"] > 5.5), "budget": 300}
+    for seed in range(4):
+        best = desim.minimize("wait", cases.MIXED, simulator, seed=seed, **options)
+        assert best.params == pytest.approx({"tills": 3, "speed": 2}, abs=0.1)
 
 
 def test_names_are_read_loosely_and_suggested():

@@ -338,7 +338,17 @@ def test_a_real_variable_backs_away_from_a_bound_before_a_whole_one_steps():
 
     space = desim.Space(Bowl, x=desim.Real(0, 5), k=desim.Integer(1, 6))
     bound = desim.Mean("sum") >= 6
-    best = desim.minimize("height", space, constraints=[bound], budget=600, seed=0)
-    assert best.feasible
-    # The least height on the bound is 1, and a step in k makes it 4.
-    assert (best.params["x"] - 2) ** 2 + (best.params["k"] - 3) ** 2 < 1.3
+    for seed in range(5):
+        best = desim.minimize(
+            "height", space, constraints=[bound], budget=600, seed=seed
+        )
+        assert best.feasible
+        # The least height on the bound is 1, and a step in k makes it 4.
+        assert (best.params["x"] - 2) ** 2 + (best.params["k"] - 3) ** 2 < 1.3
+
+
+def test_a_float_budget_and_odd_options_still_give_plain_data():
+    space = desim.Space(lambda shop: shop, shop=desim.Choice([Shop(), Shop(tills=9)]))
+    data = desim.minimize("wait", space, Quick(), budget=1e2, seed=0).to_dict()
+    assert type(data["replications"]) is int
+    assert json.loads(json.dumps(data))["params"] == {"shop": repr(Shop(tills=9))}

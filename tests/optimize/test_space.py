@@ -1,4 +1,5 @@
 import collections
+import itertools
 import json
 
 import numpy as np
@@ -74,6 +75,14 @@ def test_every_design_is_listed_once():
     space = Space(Any, a=Subset([1, 2, 3]), b=Permutation([1, 2, 3]), c=Integer(0, 1))
     rows = coded(space)
     assert len({rows.model(d) for d in rows.every(1000)}) == space.count == 8 * 6 * 2
+
+
+def test_a_permutation_with_repeats_has_each_order_once():
+    space, orders = Space(Any, a=Permutation(list("abaca"))), itertools.permutations
+    assert space.count == 20
+    assert {model.a for model in space.sample(20, seed=0)} == set(orders("abaca"))
+    assert len(set(space.sample(9, seed=0))) == 9
+    assert len(set(Space(Any, a=Permutation([0] * 30 + [1])).sample(40, seed=0))) == 31
 
 
 def test_subsets_come_in_all_sizes():
