@@ -111,16 +111,16 @@ ax.set(xlabel="patients an hour", ylabel="share of long consultations")
 # %% [markdown]
 # ## Check one morning the slow way
 #
-# Simulating every roster for one forecast shows where the policy's answer falls.
+# Simulating every roster on the same days shows where the policy's answer falls.
 
 # %%
 today = {"per_hour": 14.0, "long_share": 0.35}
 rosters = np.arange(4, 10)
 models = [Clinic(doctors=int(n), **today) for n in rosters]
-found = desim.Simulator().estimate(models, "waiting", n=10 if QUICK else 200, seed=1)
+days = desim.Simulator().sample(models, 10 if QUICK else 200, seed=1)
 
 _, ax = plt.subplots()
-ax.errorbar(rosters, found.value + 600 * rosters, found.half_width, fmt="o-")
+ax.plot(rosters, days["waiting"].mean(axis=1) + 600 * rosters, "o-")
 ax.axvline(policy(today)["doctors"], color="C1", label="the policy's choice")
 ax.set(xlabel="doctors", ylabel="wages and waiting, a day")
 ax.legend()

@@ -3,13 +3,21 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NoReturn, Self
 
 import numpy as np
 
 from desim.core.dotted import value_at
-from desim.core.errors import UnknownName, Unsupported, fraction, warn, whole_number
+from desim.core.errors import (
+    SkewWarning,
+    UnknownName,
+    Unsupported,
+    fraction,
+    warn,
+    whole_number,
+)
 from desim.core.estimate import Estimate
 from desim.core.evaluator import Evaluator, Models, Statistics
 from desim.core.intervals import Array
@@ -99,9 +107,11 @@ class PiecewiseLinear(Saveable):
         drawn = whole.draw(whole_number("designs", designs, least=30), rng)
         with quietly():
             models = [whole.model(design) for design in drawn]
-        answers = (evaluator or Simulator()).estimate(
-            models, statistics, n=n, seed=seed, common=False
-        )
+        # Only the values are used, so doubts about their intervals do not matter.
+        with warnings.catch_warnings(action="ignore", category=SkewWarning):
+            answers = (evaluator or Simulator()).estimate(
+                models, statistics, n=n, seed=seed, common=False
+            )
         features, pieces, misses, rows = centred(whole, drawn), {}, {}, []
         for each, answer in zip(statistics, answers, strict=True):
             usable = rng.permutation(np.flatnonzero(np.isfinite(answer.value)))
