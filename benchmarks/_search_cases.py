@@ -88,11 +88,12 @@ def placements() -> desim.Space:
 
 
 def layouts() -> desim.Space:
+    full = TourWarehouse()
     return desim.Space(
         TourWarehouse,
-        lanes=desim.Subset(TourWarehouse.LANES),
+        lanes=desim.Subset(full.lanes or ()),
         placement=desim.Permutation(range(16)),
-        where=lambda p: TourWarehouse.connects(p["lanes"]),
+        where=lambda p: full.connects(p["lanes"]),
     )
 
 

@@ -14,16 +14,13 @@ from desim.analysis.drawing import extended, first_runs
 from desim.core.errors import fraction, whole_number
 from desim.core.estimate import Estimate
 from desim.core.evaluator import Evaluator
-from desim.core.files import PathLike, write_table
 from desim.core.intervals import Array
-from desim.core.report import Report, Reported
+from desim.core.report import Report, Tabulated
 from desim.core.samples import Samples
-from desim.core.statistics import Statistic, as_statistic
+from desim.core.statistics import Statistic, as_statistic, bounds_of
 from desim.core.streams import derive_seed, resolve_seed
 
 if TYPE_CHECKING:
-    import pandas as pd
-
     from desim.optimize.coded import CodedSpace
     from desim.optimize.space import Space
 
@@ -31,7 +28,7 @@ RESAMPLES = 200
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Sensitivity(Reported):
+class Sensitivity(Tabulated):
     """Each variable's share in the variance of a statistic over a space.
 
     Attributes:
@@ -54,14 +51,6 @@ class Sensitivity(Reported):
                 ends = {f"{kind}_low": index[i].low, f"{kind}_high": index[i].high}
                 row |= {kind: index[i].value, **ends}
         return Report(f"Sobol indices of the {self.statistic}", rows)
-
-    def to_frame(self) -> pd.DataFrame:
-        """The report as a DataFrame."""
-        return self.report.to_frame()
-
-    def save(self, path: PathLike) -> None:
-        """Write the report as CSV or Parquet."""
-        write_table(self.to_frame(), path)
 
 
 def sobol_indices(
@@ -152,5 +141,5 @@ def _resampled(
         table = samples.table(statistic.output) if samples else None
         if table is not None and (table.ndim == 2 or count % 10 == 0):
             runs = rng.integers(table.shape[1], size=table.shape[1])
-            values = statistic.bounds(table[:, runs])[0]
+            values = bounds_of(statistic, table[:, runs])[0]
         yield values

@@ -50,10 +50,6 @@ class Estimate:
         with np.errstate(invalid="ignore"):
             return (self.high - self.low) / 2
 
-    def shifted(self, amount: Any) -> Estimate:
-        """This estimate plus a known amount, such as a cost."""
-        return shifted(self, amount)
-
     def to_dict(self) -> dict[str, Any]:
         """The fields as plain numbers, or lists of them."""
         names = (*_PER_MODEL, "half_width", "level")

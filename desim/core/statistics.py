@@ -60,10 +60,6 @@ class Statistic:
         estimate = Estimate(*bounds, n * samples.averaged, level, missing)
         return estimate[0] if samples.single else estimate
 
-    def bounds(self, table: Array, level: float = 0.95, usable: Any = True) -> Bounds:
-        """The value and both ends for each row of an (m, n) or (m, n, t) table."""
-        return bounds_of(self, table, level, usable)
-
     def _across(self, values: Array, level: float) -> Bounds:
         raise NotImplementedError
 
@@ -175,10 +171,6 @@ class Probability(Statistic):
         above, below = self.above, self.below
         if above is not None and below is not None and above >= below:
             raise ValueError(f"nothing is above {above:g} and below {below:g}")
-
-    def hits(self, values: Array) -> Array:
-        """1 where the event happens, 0 where it does not, NaN where unknown."""
-        return hits_of(self, values)
 
     def _across(self, values: Array, level: float) -> Bounds:
         n = (~np.isnan(values)).sum(axis=1)

@@ -132,7 +132,8 @@ def _state(value: Any) -> Any:
     if dataclasses.is_dataclass(value):
         return [getattr(value, f.name) for f in dataclasses.fields(value) if f.compare]
     if _is_scipy_frozen(value):
-        return value.dist.name, value.args, value.kwds, getattr(value.dist, "xk", None)
+        data = [getattr(value.dist, name, None) for name in ("xk", "pk", "_histogram")]
+        return value.dist.name, value.args, value.kwds, data
     if type(value).__module__.startswith("pandas") and hasattr(value, "to_numpy"):
         return [list(axis) for axis in getattr(value, "axes", [])], value.to_numpy()
     try:

@@ -10,7 +10,7 @@ import numpy as np
 
 from desim.core.intervals import Array, moments
 from desim.core.samples import Samples
-from desim.core.statistics import Probability, Quantile, Statistic, Variance
+from desim.core.statistics import Probability, Quantile, Statistic, Variance, hits_of
 
 Runs = Array | list[Array | None]  # numbers, NaN if failed; or paths, None if failed
 Outputs = dict[str, Runs]  # one design's runs, by output
@@ -82,7 +82,7 @@ def summary(seen: Array) -> tuple[Array, Array, Array]:
 def _influence(statistic: Statistic, values: Array) -> Array:
     n = len(values)
     if isinstance(statistic, Probability):
-        return statistic.hits(values)
+        return hits_of(statistic, values)
     if isinstance(statistic, Variance):
         return (values - values.mean()) ** 2 * n / max(n - 1, 1)
     if isinstance(statistic, Quantile):

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from desim.core.errors import DesimWarning, MissingValuesWarning, warn
-from desim.core.estimate import Estimate
+from desim.core.estimate import Estimate, shifted
 from desim.core.evaluator import Evaluator
 from desim.core.intervals import Array
 from desim.core.streams import derive_seed
@@ -183,7 +183,7 @@ class Study:
 
         def objective(estimates: list[Estimate]) -> Estimate:
             nothing = Estimate(0.0, 0.0, 0.0, estimates[0].n, self.level)
-            return (nothing if goal.statistic is None else estimates[0]).shifted(cost)
+            return shifted(nothing if goal.statistic is None else estimates[0], cost)
 
         limits = found[len(found) - len(goal.constraints) :]
         verdicts = map(verdict, goal.constraints, limits)

@@ -149,7 +149,11 @@ class Metamodel(Saveable):
         nudged: Sequence[Sequence[Model]],
         steps: ArrayLike,
     ) -> tuple[Array, Array]:
-        """The statistic and its gradient by autograd; see ``Differentiable``."""
+        """The statistic, of shape (m,), and its gradient by autograd, of shape (m, d).
+
+        ``nudged[i][j]`` is ``models[i]`` with variable ``j`` moved by the small, signed
+        amount ``steps[i][j]``. The nudges give the derivative of the features.
+        """
         require(self, "gradient", "a gradient")
         chosen = as_statistic(statistic)
         slot = self._slot(chosen)

@@ -12,7 +12,14 @@ from desim.core import intervals
 from desim.core.errors import MissingValuesWarning, warn
 from desim.core.intervals import Array
 from desim.core.samples import Samples
-from desim.core.statistics import Mean, Probability, Quantile, Statistic, Variance
+from desim.core.statistics import (
+    Mean,
+    Probability,
+    Quantile,
+    Statistic,
+    Variance,
+    bounds_of,
+)
 
 MAX_RUNS = 1_000  # kept for each design; more are thinned to evenly spaced ranks
 MAX_PATH_VALUES = 2_000_000  # kept for each output
@@ -90,7 +97,7 @@ class Labels:
             return _pooled(statistic, runs)
         if isinstance(statistic, Variance):
             return variance, variance_noise
-        value = statistic.bounds(runs)[0]
+        value = bounds_of(statistic, runs)[0]
         if isinstance(statistic, Probability):
             return value, np.where(n > 1, value * (1 - value) / (n - 1), np.nan)
         assert isinstance(statistic, Quantile)
@@ -119,7 +126,7 @@ def _path_moments(table: Array) -> Array:
 @np.errstate(invalid="ignore")
 def _pooled(statistic: Statistic, table: Array) -> tuple[Array, Array]:
     usable = (~np.isnan(table)).any(axis=2)
-    value, low, high = statistic.bounds(table, 0.68, usable)
+    value, low, high = bounds_of(statistic, table, 0.68, usable)
     noise = ((high - low) / 2 / intervals.t_quantile(usable.sum(axis=1), 0.68)) ** 2
     caution = 1.0 if isinstance(statistic, Mean) else _CAUTION
     return value, np.where(np.isfinite(noise), caution * noise, np.nan)

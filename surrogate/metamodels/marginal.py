@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from desim.core.intervals import Array
-from desim.core.statistics import Probability, Quantile, Statistic
+from desim.core.statistics import Probability, Quantile, Statistic, hits_of
 from surrogate.metamodels.mixture import Mixtures, solve
 from surrogate.metamodels.support import Support
 
@@ -65,8 +65,8 @@ class Marginals:
             )
         if isinstance(statistic, Probability):
             if not self.shape.spread:
-                return statistic.hits(
-                    self._values(self._centre[:, None])[:, 0] * self.scale
+                return hits_of(
+                    statistic, self._values(self._centre[:, None])[:, 0] * self.scale
                 )
             below = (
                 1.0

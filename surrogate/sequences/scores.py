@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import math
 from typing import Any
 
@@ -128,6 +129,11 @@ def _body(
     grid = np.linspace(middle[0], middle[-1], min(300, int(3 * n**0.4)))
     plain = np.zeros(len(seen), dtype=bool)
     plain[middle.searchsorted(grid).clip(max=len(seen) - 1)] = True
+    for a, b in itertools.pairwise(np.flatnonzero(plain)):
+        gaps = np.diff(seen[a : b + 1])
+        if len(gaps) >= 20 and gaps.max() > gaps.sum() / 3:
+            # A gap between modes needs a knot on each side, or draws would fill it.
+            plain[a + gaps.argmax() + np.arange(2)] = True
     plain &= ~atom
     keep = np.c_[atom, plain, atom]
     return np.c_[before, middle, after][keep], np.c_[seen, seen, seen][keep]

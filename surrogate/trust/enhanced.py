@@ -26,7 +26,7 @@ from desim.core.global_state import seeded_globals
 from desim.core.intervals import Array
 from desim.core.model import Model, as_models
 from desim.core.report import Report
-from desim.core.statistics import Mean, Probability, Statistic, as_statistic
+from desim.core.statistics import Mean, Probability, Statistic, as_statistic, hits_of
 from desim.core.streams import Streams, derive_seed, integer_seed, resolve_seed
 from desim.running.simulator import Simulator
 from surrogate.encoding.batch import Batch
@@ -162,7 +162,7 @@ class PEMC:
                 MissingValuesWarning,
             )
         if isinstance(self.statistic, Probability):
-            y = self.statistic.hits(y)
+            y = hits_of(self.statistic, y)
         return _stacked(rows)[known], y[known]
 
     def _predicted(self, model: Model, x: Array) -> Array:

@@ -6,7 +6,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from desim.core.dotted import members_of
+from desim.core.dotted import members_of, value_at
 from desim.core.graph import Graph
 from desim.core.model import Model
 from desim.core.values import value_key
@@ -33,15 +33,6 @@ def differences(values: Sequence[Any], prefix: str = "") -> dict[str, Any]:
     for key in members[0]:
         found |= differences([each[key] for each in members], f"{prefix}{key}.")
     return found
-
-
-def value_at(value: Any, name: str) -> Any:
-    """What a dotted name reaches."""
-    members = {str(key): member for key, member in members_of(value).items()}
-    if name in members:
-        return members[name]
-    head = max((key for key in members if name.startswith(f"{key}.")), key=len)
-    return value_at(members[head], name[len(head) + 1 :])
 
 
 def by_node(

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import itertools
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -36,17 +36,15 @@ class TourWarehouse(Warehouse):
     Attributes:
         lanes: The pairs of bins that are joined; all neighbours by default. Every bin
             must be reachable.
-        LANES: The 24 lanes of the default grid, to choose from.
 
-    >>> TourWarehouse.connects(TourWarehouse.LANES[:20])
-    False
+    >>> full = TourWarehouse()
+    >>> len(full.lanes), full.connects(full.lanes[:20])
+    (24, False)
     """
 
     lanes: Sequence[Lane] | None = None
     speed: float = 2.0
     slowing: float = 0.2
-
-    LANES: ClassVar[tuple[Lane, ...]] = _grid(16, 4)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -64,13 +62,12 @@ class TourWarehouse(Warehouse):
         if cut_off := _unreached(self._lanes, n):
             raise ValueError(
                 f"bin {cut_off[0]} cannot be reached from the base; add a lane, or give "
-                "the space where=lambda p: TourWarehouse.connects(p['lanes'])"
+                "the space where=lambda p: TourWarehouse().connects(p['lanes'])"
             )
 
-    @staticmethod
-    def connects(lanes: Iterable[Lane], bins: int = 16) -> bool:
-        """Whether the lanes reach every bin."""
-        return not _unreached(lanes, bins)
+    def connects(self, lanes: Iterable[Lane]) -> bool:
+        """Whether these lanes would reach every bin of this warehouse."""
+        return not _unreached(lanes, len(self.weights))
 
     @property
     def _lanes(self) -> Sequence[Lane]:
