@@ -42,8 +42,8 @@ class ParameterEncoder:
     @classmethod
     def fit(
         cls, models: Sequence[Model], capacities: Sequence[str] = ()
-    ) -> tuple[ParameterEncoder, Batch]:
-        """Learn the encoding, and encode the models. A capacity enters as 1/capacity."""
+    ) -> ParameterEncoder:
+        """Learn the encoding. A capacity enters as 1/capacity."""
 
         def forms(name: str, values: Array) -> list[str]:
             if values.min() > 0 and name in capacities:
@@ -53,8 +53,7 @@ class ParameterEncoder:
         margin = float(np.clip(4 / len(models), 0.02, 0.12))
         families = sorted({family_of(model) for model in models})
         rows = _rows(models, families, labelled_lists(models))
-        encoder = cls(families, Columns.fit(rows, forms, margin=margin))
-        return encoder, encoder.encode(models)
+        return cls(families, Columns.fit(rows, forms, margin=margin))
 
     @property
     def widths(self) -> tuple[int, int, int]:

@@ -25,10 +25,20 @@ def fit_encoder(
     ``structure`` is ``"fixed"``, ``"varying"`` or ``"auto"``. ``proportional`` says
     for each output whether it may be divided by its ``Graph.scales``.
     """
+    encoder = parameter_encoder(models, structure)
+    if encoder is None:
+        return GraphEncoder.fit(models, proportional)
+    return encoder, encoder.encode(models)
+
+
+def parameter_encoder(
+    models: Sequence[Model], structure: str
+) -> ParameterEncoder | None:
+    """The encoder of models of one structure, or None if their structure varies."""
     if structure not in ("auto", "fixed", "varying"):
         raise unknown_name("structure", structure, ["auto", "fixed", "varying"])
     if structure == "varying":
-        return GraphEncoder.fit(models, proportional)
+        return None
     rows = flat_params(models)
     graphs: dict[int, Graph] = {}
     for i in _telling(models, rows):
@@ -41,7 +51,7 @@ def fit_encoder(
             continue
         first = next(iter(graphs.values()))
         if structure == "auto" and _differ(first, graphs[i], is_traced(models[i])):
-            return GraphEncoder.fit(models, proportional)
+            return None
     return ParameterEncoder.fit(models, _capacities(rows, graphs))
 
 

@@ -16,6 +16,7 @@ from surrogate.learning.plans import (
     FEWEST_DESIGNS,
     FEWEST_RUNS,
     Active,
+    Grouped,
     HiLo,
     SpaceFilling,
 )
@@ -23,9 +24,13 @@ from surrogate.metamodels.dataset import MIN_MODELS, chosen_outputs
 from surrogate.metamodels.fitting import fit
 from surrogate.metamodels.gmm import GMM
 
-PLANS = {"space-filling": SpaceFilling, "active": Active, "hilo": HiLo}
+PLANS = {
+    "space-filling": SpaceFilling,
+    "active": Active,
+    "hilo": HiLo,
+    "grouped": Grouped,
+}
 MIN_BUDGET = 150
-MOST_GRAPHS = 4_000
 
 
 class AccuracyWarning(DesimWarning):
@@ -38,7 +43,7 @@ def learn(
     *,
     budget: int,
     accuracy: float | None = None,
-    method: str = "space-filling",
+    method: str = "grouped",
     outputs: Sequence[str] | None = None,
     structure: str = "auto",
     controls: Sequence[str] = (),
@@ -54,8 +59,9 @@ def learn(
         budget: The most replications to run. Pilot runs for graphs are extra.
         accuracy: Stop once, for every output's mean, the median 95% half-width is
             at most this share of a typical value. By default spend the whole budget.
-        method: ``"space-filling"``; ``"hilo"``, which can halve the runs if designs
-            that share random numbers share their luck; or ``"active"``.
+        method: ``"grouped"`` lets each three designs share their random numbers, which
+            can save two thirds of the runs; where the structure varies it is the same
+            as ``"space-filling"``. Or ``"hilo"`` or ``"active"``.
 
     The other options are those of ``surrogate.fit``, and so is the result.
     """
@@ -71,48 +77,32 @@ def learn(
         )
     budget, seed = whole_number("budget", budget, least=MIN_BUDGET), resolve_seed(seed)
     simulator = Simulator() if simulator is None else simulator
-    plan, before = PLANS[method](space, simulator, seed), simulator.simulated
+    before = simulator.simulated
+    plan = PLANS[method](space, simulator, structure, seed)
     options: dict[str, Any] = {
-        "structure": structure,
+        "structure": "varying" if plan.encoder is None else structure,
         "epochs": epochs,
         "seed": seed,
         "device": device,
     }
-    totals, means, spent = (
-        _totals(budget, accuracy is not None, method == "active"),
-        None,
-        0,
-    )
-    for total in totals:
+    means, spent = None, 0
+    for total in _totals(budget, accuracy is not None, method == "active"):
         plan.spend(total - spent, means)
         spent = total
-        if outputs is None:
-            own = [name for name in plan.parts[0] if " at benchmark " not in name]
-            outputs = [
-                name for name in chosen_outputs(plan.samples, None) if name in own
-            ]
+        outputs = chosen_outputs(plan.samples, outputs, among=plan.outputs)
         if total == budget:
             break
-        with warnings.catch_warnings(
-            action="ignore", category=DesimWarning
-        ):  # the last fit warns
+        # The last fit gives the warnings.
+        with warnings.catch_warnings(action="ignore", category=DesimWarning):
             means = GMM.fit(
                 plan.samples, outputs, controls=plan.controls(controls), **options
             )
-        options["structure"] = (
-            means.structure if means.structure == "varying" else structure
-        )
-        plan.most_designs = (
-            MOST_GRAPHS if means.structure == "varying" else plan.most_designs
-        )
         if accuracy is not None and _reached(means) <= accuracy:
             break
     samples = plan.samples
     net = fit(samples, outputs=outputs, controls=plan.controls(controls), **options)
     reached, runs = _reached(net), simulator.simulated - before
-    note = (
-        f"Learned by {method} from {runs:,} new runs of {len(samples.models)} designs."
-    )
+    note = f"Learned from {runs:,} new runs of {len(samples.models)} designs ({plan.name})."
     net.report = dataclasses.replace(net.report, notes=[*net.report.notes, note])
     if accuracy is not None and reached > accuracy and spent == budget:
         warn(
@@ -131,8 +121,7 @@ def _totals(budget: int, may_stop: bool, adapts: bool) -> list[int]:
         return [budget >> k for k in range(rounds, -1, -1)]
     if adapts and budget >= 3 * first:
         return [budget // 3, 2 * budget // 3, budget]
-    # A first look tells whether the structure varies, which calls for more designs.
-    return [10 * first, budget] if budget > 40 * first else [budget]
+    return [budget]
 
 
 def _reached(net: Any) -> float:

@@ -18,7 +18,7 @@ from desim.core.evaluator import Models, Statistics, require
 from desim.core.intervals import Array
 from desim.core.model import Model, as_models
 from desim.core.report import Report
-from desim.core.samples import Samples, pooled
+from desim.core.samples import Samples
 from desim.core.statistics import Probability, Statistic, as_statistic, as_statistics
 from desim.core.streams import own_seeds, resolve_seed
 from surrogate.encoding.batch import Batch
@@ -198,9 +198,7 @@ class Metamodel(Saveable):
                 "a saved surrogate does not hold its training runs, so it cannot be "
                 "updated; keep runs with Simulator(store=...) and fit again"
             )
-        return self._origin.retrain(
-            pooled([self._origin.samples, checked_samples(samples)])
-        )
+        return self._origin.retrain(self._origin.joined(checked_samples(samples)))
 
     def __copy__(self) -> Self:
         other = type(self)()

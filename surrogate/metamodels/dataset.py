@@ -10,11 +10,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from desim.core.errors import DesimWarning, warn
+from desim.core.intervals import Array
 from desim.core.samples import Samples
 from surrogate.encoding.batch import Batch
 from surrogate.encoding.encoders import Encoder
 from surrogate.encoding.structure import fit_encoder
-from surrogate.metamodels.controls import Controls, controlled
+from surrogate.metamodels.controls import Controls, controlled, corrected
+from surrogate.metamodels.groups import GROUP, Groups
 from surrogate.metamodels.labels import Labels
 
 MIN_MODELS = 10
@@ -31,13 +33,15 @@ class CommonNumbersWarning(DesimWarning):
 class Dataset:
     """Training data. ``train`` and ``held`` are positions among the models.
 
-    ``again`` prepares other samples in the same way.
+    ``groups`` is empty unless designs shared their random numbers in groups. ``again``
+    prepares other samples in the same way.
     """
 
     samples: Samples
     encoder: Encoder
     batch: Batch
     labels: Labels
+    groups: Mapping[str, Groups]
     train: Rows
     held: Rows
     again: Callable[[Samples], Dataset]
@@ -74,36 +78,43 @@ class Dataset:
             raise ValueError(
                 "all the models are the same; vary a parameter to learn from"
             )
-        if controls:
-            chosen = Controls.of(controls, samples)
-            labels = controlled(labels, samples, chosen, batch.whole.numpy())
-        held = m // 4
-        if m >= MIN_HELD + 4:
-            share = 0.15 if encoder.widths[1] else 0.25
-            held = int(np.clip(round(share * m), MIN_HELD, MAX_HELD))
-        order = np.random.default_rng(seed).permutation(m)
+        chosen = Controls.of(controls, samples, list(proportional))
+        tables = corrected(samples, chosen, batch.whole.numpy())
+        labels = controlled(labels, samples, tables, chosen.independent)
+        groups, ids = {}, np.full(m, np.nan)
+        if GROUP in samples.outputs:
+            runs = {name: samples.table(name) for name in proportional} | tables
+            groups = Groups.of_outputs(samples.table(GROUP), samples.counts, runs)
+            ids = samples.table(GROUP)[:, 0]
+        train, held = _split(ids, bool(encoder.widths[1]), seed)
         again = functools.partial(
             cls.prepare,
             proportional=proportional,
             structure=structure,
-            controls=() if isinstance(controls, Controls) else controls,
+            controls=controls,
             seed=seed,
         )
-        return cls(
-            samples,
-            encoder,
-            batch,
-            labels,
-            np.sort(order[held:]),
-            np.sort(order[:held]),
-            again,
-        )
+        return cls(samples, encoder, batch, labels, groups, train, held, again)
 
     def whole(self) -> Dataset:
         """The same data with nothing held out."""
         return dataclasses.replace(
             self, train=np.arange(len(self.batch)), held=self.held[:0]
         )
+
+
+def _split(groups: Array, on_graphs: bool, seed: int) -> tuple[Rows, Rows]:
+    """The designs to train on and to hold out; the latter from different groups."""
+    m = len(groups)
+    held = m // 4
+    if m >= MIN_HELD + 4:
+        held = int(
+            np.clip(round((0.15 if on_graphs else 0.25) * m), MIN_HELD, MAX_HELD)
+        )
+    order = np.random.default_rng(seed).permutation(m)
+    first = np.unique(groups[order], return_index=True, equal_nan=False)[1]
+    order = order[np.argsort(~np.isin(np.arange(m), first), kind="stable")]
+    return np.sort(order[held:]), np.sort(order[:held])
 
 
 def checked_samples(samples: Samples) -> Samples:
@@ -116,7 +127,9 @@ def checked_samples(samples: Samples) -> Samples:
     return samples
 
 
-def chosen_outputs(samples: Samples, outputs: str | Sequence[str] | None) -> list[str]:
+def chosen_outputs(
+    samples: Samples, outputs: str | Sequence[str] | None, *, among: Sequence[str] = ()
+) -> list[str]:
     """The outputs asked for, or else all that most of the models have."""
     checked_samples(samples)
     if outputs is not None:
@@ -124,9 +137,10 @@ def chosen_outputs(samples: Samples, outputs: str | Sequence[str] | None) -> lis
         for name in names:
             samples.table(name)
     else:
-        names = [name for name in samples.outputs if _coverage(samples, name) >= 0.9]
+        every = [name for name in samples if not among or name in among]
+        names = [name for name in every if _coverage(samples, name) >= 0.9]
         # Outputs named after stations come and go with a varying structure.
-        if skipped := [name for name in samples.outputs if name not in names]:
+        if skipped := [name for name in every if name not in names]:
             warn(
                 f"left out {len(skipped)} outputs that many models lack, such as "
                 f"{skipped[0]!r}; name them in outputs=[...] to learn them",

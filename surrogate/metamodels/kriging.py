@@ -128,10 +128,7 @@ class Kriging:
             arrays[f"{k}.locations"] = np.array(blend.locations)
             arrays[f"{k}.weight"] = np.array([blend.weight])
             for j, process in enumerate(blend.processes):
-                for field in dataclasses.fields(process):
-                    arrays[f"{k}.{j}.{field.name}"] = getattr(
-                        process, field.name
-                    ).numpy()
+                arrays |= {f"{k}.{j}.{n}": x for n, x in process.arrays().items()}
         return arrays
 
     def restore(self, arrays: Arrays, supports: Sequence[Support]) -> None:
@@ -141,12 +138,7 @@ class Kriging:
                 (centre, spread) for centre, spread in arrays[f"{k}.locations"].tolist()
             ]
             processes = [
-                Process(
-                    **{
-                        n: torch.tensor(x)
-                        for n, x in within(arrays, f"{k}.{j}.").items()
-                    }
-                )
+                Process.restore(within(arrays, f"{k}.{j}."))
                 for j in range(len(locations))
             ]
             self.blends.append(
@@ -155,6 +147,7 @@ class Kriging:
 
 
 def _tuned(fits: Sequence[ProcessFit], rows: NDArray[np.int64]) -> Blend:
+    likeness = fits[0].likeness()
     for fit in fits:
-        fit.improve(rows)
+        fit.improve(rows, likeness)
     return Blend.of(fits, rows)

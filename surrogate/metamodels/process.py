@@ -16,6 +16,9 @@ from numpy.typing import NDArray
 from scipy.optimize import minimize
 from torch import Tensor
 
+from surrogate.storage import Arrays
+
+_SAVED = ("points", "values", "noise", "settings")
 _KNOTS = torch.linspace(-2, 2, 5, dtype=torch.float64)
 
 
@@ -29,17 +32,20 @@ class Process:
         noise: Their variances as simulation estimates them, (n,).
         settings: For each feature a bend, a log relevance and a log amplitude; then
             the log amplitude of the interactions, and of two corrections to the noise.
+        correlation: That of the noise, (n, n), if designs shared random numbers.
     """
 
     points: Tensor
     values: Tensor
     noise: Tensor
     settings: Tensor
+    correlation: Tensor | None = None
 
     def tuned(self, rows: Tensor, steps: int) -> Process:
         """With the settings that make the labels in ``rows`` most probable."""
+        ties = None if self.correlation is None else self.correlation[rows][:, rows]
         part = Process(
-            self.points[rows], self.values[rows], self.noise[rows], self.settings
+            self.points[rows], self.values[rows], self.noise[rows], self.settings, ties
         )
         d = self.points.shape[1]
         bounds = (
@@ -75,14 +81,42 @@ class Process:
         )
 
     def left_out(self) -> tuple[Tensor, Tensor]:
-        """What ``predict`` would give at each own point, had that one been left out."""
-        precision = torch.cholesky_inverse(self._factor).diagonal()
-        variance = 1 / precision - _noise(self.noise, self.settings)
-        return self.values - self._weights / precision, variance.clamp(min=1e-12).sqrt()
+        """What ``predict`` would give at each own point, had that one been left out.
+
+        The points that share its noise are left out with it.
+        """
+        precision, noise = (
+            torch.cholesky_inverse(self._factor),
+            self._noise(self.settings),
+        )
+        if self.correlation is None:
+            spread = (1 / precision.diagonal()).diag()
+        else:
+            spread = torch.linalg.inv(precision * (self.correlation != 0))
+        variance = (spread - noise).diagonal().clamp(min=1e-12)
+        return self.values - spread @ self._weights, variance.sqrt()
 
     def smoothed(self) -> Tensor:
         """The posterior mean at its own points."""
-        return self.values - self._weights * _noise(self.noise, self.settings)
+        return self.values - self._noise(self.settings) @ self._weights
+
+    def arrays(self) -> Arrays:
+        """Everything that defines it. Of the correlation, only what is not zero."""
+        found = {name: getattr(self, name) for name in _SAVED}
+        if self.correlation is not None:
+            found["pairs"] = self.correlation.nonzero()
+            found["correlations"] = self.correlation[self.correlation != 0]
+        return {name: tensor.numpy() for name, tensor in found.items()}
+
+    @classmethod
+    def restore(cls, arrays: Arrays) -> Process:
+        """The process that ``arrays`` described."""
+        found = {name: torch.tensor(array) for name, array in arrays.items()}
+        correlation = None
+        if "pairs" in found:
+            correlation = torch.zeros_like(found["values"]).diag()
+            correlation[*found["pairs"].T] = found["correlations"]
+        return cls(**{name: found[name] for name in _SAVED}, correlation=correlation)
 
     @functools.cached_property
     def _own(self) -> tuple[Tensor, Tensor]:
@@ -98,7 +132,15 @@ class Process:
 
     def _covariance(self, settings: Tensor) -> Tensor:
         mapped = _mapped(self.points, settings)
-        return _kernel(mapped, mapped, settings) + _noise(self.noise, settings).diag()
+        return _kernel(mapped, mapped, settings) + self._noise(settings)
+
+    def _noise(self, settings: Tensor) -> Tensor:
+        variance, floor = self.noise * settings[-2].exp(), settings[-1].exp()
+        if self.correlation is None:
+            return (variance + floor).diag()
+        sd = self.noise.sqrt()
+        shared = self.correlation * sd.outer(sd) * settings[-2].exp()
+        return shared + floor.expand(len(sd)).diag()
 
     def _objective(self, x: NDArray[np.float64]) -> tuple[float, NDArray[np.float64]]:
         """The negative log posterior of the settings, and its gradient."""
@@ -146,10 +188,6 @@ def _kernel(
     r = squares.sqrt()
     matern = (1 + r + squares / 3) * (2 * settings[-3] - r).exp()
     return torch.addmm(matern, a[1], b[1].T)
-
-
-def _noise(noise: Tensor, settings: Tensor) -> Tensor:
-    return noise * settings[-2].exp() + settings[-1].exp()
 
 
 def _penalty(settings: Tensor) -> Tensor:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -11,9 +12,18 @@ from torch import Tensor
 
 from desim.core.intervals import Array
 from surrogate.metamodels.process import Process, first_settings
+from surrogate.metamodels.support import Support
 from surrogate.metamodels.targets import Target
 
 MAX_TUNING_DESIGNS = 400
+
+
+class Likeness(NamedTuple):
+    """The standard deviation of a run after a link, (m,), and the labels' correlation."""
+
+    sd: Array
+    support: Support
+    correlation: Tensor
 
 
 class ProcessFit:
@@ -35,28 +45,54 @@ class ProcessFit:
             points, torch.from_numpy(scores), noise, first_settings(points.shape[1])
         )
 
-    def improve(self, rows: NDArray[np.int64]) -> None:
+    def likeness(self) -> Likeness | None:
+        """How the designs' noise is alike, if they shared their random numbers."""
+        target, process = self.target, self.process
+        if target.groups is None or not self.spread:
+            return None
+        scores = process.smoothed().numpy()
+        fitted = target.support.unclipped(self.centre + self.spread * scores)
+        slope = target.support.slope(fitted)
+        noise = self._smooth_noise(process.points, scores, fitted).numpy()
+        found = target.groups.likeness(
+            np.column_stack([process.points, scores, scores**2 / 2]),
+            np.sqrt(noise * target.counts) * self.spread / slope,
+        )
+        if found is None:
+            return None
+        return Likeness(found[0] * slope, target.support, torch.from_numpy(found[1]))
+
+    def improve(self, rows: NDArray[np.int64], likeness: Likeness | None) -> None:
         """Tune the settings on ``rows``, and bring the labels into line."""
         if not self.spread:
             return
-        some = np.linspace(0, len(rows) - 1, min(len(rows), MAX_TUNING_DESIGNS)).astype(
-            int
-        )
+        if likeness:
+            self._linearise(likeness)
+        some = np.linspace(0, len(rows) - 1, min(len(rows), MAX_TUNING_DESIGNS))
+        # The designs of a group are neighbouring rows, and must stay together.
+        rows = rows[:MAX_TUNING_DESIGNS] if likeness else rows[some.astype(int)]
         for steps in (15, 25):
-            self.process = self.process.tuned(torch.from_numpy(rows[some]), steps)
+            self.process = self.process.tuned(torch.from_numpy(rows), steps)
             for _ in range(2):
-                self._linearise()
+                self._linearise(likeness)
 
-    def _linearise(self) -> None:
+    def _linearise(self, likeness: Likeness | None) -> None:
         support, scores = self.target.support, self.process.smoothed().numpy()
         fitted = support.unclipped(self.centre + self.spread * scores)
         step = (self.target.values - fitted) * support.slope(fitted)
         if support.bounded:
             step = step.clip(-5, 5)
+        if likeness:
+            ratio = support.slope(fitted) / likeness.support.slope(fitted)
+            sd = likeness.sd * ratio / self.spread
+            noise = torch.from_numpy(sd**2 / self.target.counts)
+        else:
+            noise = self._smooth_noise(self.process.points, scores, fitted)
         self.process = dataclasses.replace(
             self.process,
             values=torch.from_numpy(scores + step / self.spread),
-            noise=self._smooth_noise(self.process.points, scores, fitted),
+            noise=noise,
+            correlation=likeness.correlation if likeness else None,
         )
 
     def _smooth_noise(self, points: Tensor, scores: Array, fitted: Array) -> Tensor:

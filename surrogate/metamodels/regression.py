@@ -41,7 +41,7 @@ class Regression:
         device: str,
     ) -> tuple[Regression, Tensor]:
         """Fit, and also return honest forecasts for the held-out designs."""
-        targets = [Target.of(each, data.labels, data.batch) for each in statistics]
+        targets = [Target.of(each, data) for each in statistics]
         widths = data.encoder.widths
         is_modest = (
             len(data.batch) <= kriging.MAX_DESIGNS and widths[0] <= kriging.MAX_FEATURES

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from desim.core.intervals import Array
-from desim.core.statistics import Probability, Statistic, Variance
-from surrogate.encoding.batch import Batch
-from surrogate.metamodels.labels import Labels
+from desim.core.statistics import Mean, Probability, Statistic, Variance
+from surrogate.metamodels.dataset import Dataset
+from surrogate.metamodels.groups import Groups
 from surrogate.metamodels.support import Support
 
 
@@ -25,10 +25,12 @@ class Target:
     noise: Array
     counts: Array
     support: Support
+    groups: Groups | None
 
     @classmethod
-    def of(cls, statistic: Statistic, labels: Labels, batch: Batch) -> Target:
+    def of(cls, statistic: Statistic, data: Dataset) -> Target:
         """The target of a statistic."""
+        labels, batch = data.labels, data.batch
         values, noise = labels.of(statistic)
         if np.isfinite(values).sum() < 4:
             raise ValueError(f"the {statistic} needs more than one run of each model")
@@ -41,11 +43,17 @@ class Target:
         else:
             ratios = statistic.output in batch.scales or isinstance(statistic, Variance)
             support = Support.of(values, averages=True, ratios=ratios)
-        return cls(values, noise, labels.counts(statistic.output), support)
+        groups = data.groups.get(statistic.output)
+        counts = labels.counts(statistic.output)
+        is_mean = isinstance(statistic, Mean)
+        return cls(values, noise, counts, support, groups if is_mean else None)
 
     def part(self, rows: NDArray[np.int64], support: Support) -> Target:
         """Some of the labels, under another link."""
-        return Target(self.values[rows], self.noise[rows], self.counts[rows], support)
+        groups = self.groups and self.groups.select(rows)
+        return Target(
+            self.values[rows], self.noise[rows], self.counts[rows], support, groups
+        )
 
     def location(self) -> tuple[float, float]:
         """The centre and the spread of the labels, after the link."""

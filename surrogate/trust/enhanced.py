@@ -185,7 +185,7 @@ class _Network(nn.Module):
         device: str,
     ) -> None:
         super().__init__()
-        self.encoder, _ = ParameterEncoder.fit(models)
+        self.encoder = ParameterEncoder.fit(models)
         x = _stacked(
             [
                 row

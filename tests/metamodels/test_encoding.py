@@ -25,7 +25,8 @@ from surrogate.encoding.structure import fit_encoder
 )
 def test_functions_of_one_name_are_told_apart_by_their_numbers(make):
     models = [desim.wrap(lambda draw: 0, draw=make(m)) for m in (1.0, 2.0, 3.0, 50.0)]
-    encoder, batch = ParameterEncoder.fit(models[:3])
+    encoder = ParameterEncoder.fit(models[:3])
+    batch = encoder.encode(models[:3])
     assert batch.whole.flatten().tolist() == pytest.approx([-(1.5**0.5), 0, 1.5**0.5])
     assert "is 50" in encoder.encode(models[3:]).doubts.reasons[0]
 
@@ -67,7 +68,7 @@ def test_another_warm_up_is_out_of_range():
     def observed(servers, warm_up):
         return desim.observe(desim.wrap(lambda n: 0, n=servers), warm_up=warm_up)
 
-    encoder, _ = ParameterEncoder.fit([observed(n, 10) for n in (1, 2, 3)])
+    encoder = ParameterEncoder.fit([observed(n, 10) for n in (1, 2, 3)])
     reasons = encoder.encode([observed(2, 10), observed(2, 50)]).doubts.reasons
     assert list(reasons) == [1]
     assert "warm-up of 50" in reasons[1]
@@ -92,7 +93,7 @@ def test_a_design_is_piloted_once_however_often_it_is_asked_about():
 def test_items_that_are_numbers_are_encoded_like_those_that_are_names(kind):
     def features(items):
         space = desim.Space(desim.wrap(lambda sites: 0, sites=()), sites=kind(items))
-        encoder, _ = ParameterEncoder.fit(space.sample(40, seed=0))
+        encoder = ParameterEncoder.fit(space.sample(40, seed=0))
         return encoder.encode(space.sample(5, seed=1)).whole.tolist()
 
     assert features(range(6)) == features(list("abcdef"))
@@ -103,5 +104,5 @@ def test_a_vector_of_counts_is_no_list_of_items():
         desim.wrap(lambda staff: 0, staff=()), staff=desim.Integer(1, 9, size=2)
     )
     lists = [m.replace(staff=m.staff.tolist()) for m in space.sample(40, seed=0)]
-    encoder, _ = ParameterEncoder.fit([m for m in lists if len(set(m.staff)) == 2])
+    encoder = ParameterEncoder.fit([m for m in lists if len(set(m.staff)) == 2])
     assert encoder.parameters == ["staff.0", "staff.1"]
