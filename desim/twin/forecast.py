@@ -12,11 +12,11 @@ from desim.core.errors import fraction, whole_number
 from desim.core.estimate import Estimate
 from desim.core.report import Report, Reported
 from desim.core.samples import Samples
+from desim.core.sealed import Sealed
 from desim.running.simulator import Simulator
 from desim.twin.describing import sentence
 from desim.twin.engine import FORECAST_STEPS
 from desim.twin.log import HOUR, Log
-from desim.twin.sealed import Sealed
 from desim.twin.state import State
 from desim.twin.timeline import Array
 

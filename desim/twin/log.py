@@ -14,9 +14,9 @@ import pandas as pd
 from desim.core.errors import fraction
 from desim.core.files import PathLike
 from desim.core.report import Report, Reported
+from desim.core.sealed import Sealed
 from desim.inputs.times import as_times
 from desim.twin.cleaning import COLUMNS, cleaned
-from desim.twin.sealed import Sealed
 from desim.twin.timeline import Timeline
 
 HOUR = pd.Timedelta(hours=1)

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from desim.core.errors import warn
+from desim.core.sealed import Sealed
 from desim.inputs.unpacking import DataWarning
 from desim.twin.log import Log, as_log
 from desim.twin.places import Place, chances, unusual_age
 from desim.twin.routes import Shares
-from desim.twin.sealed import Sealed
 from desim.twin.structure import Blocks, blocks_of, walk
 from desim.twin.timeline import Timeline, groups
 from desim.twin.validation import MismatchWarning

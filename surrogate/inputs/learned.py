@@ -11,7 +11,7 @@ from typing import Any, Self
 import numpy as np
 
 from desim.core.errors import whole_number
-from desim.twin.sealed import Sealed
+from desim.core.sealed import Sealed
 from surrogate.inputs.observations import Columns
 from surrogate.sequences.compiled import Array
 from surrogate.storage import Saveable
