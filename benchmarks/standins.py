@@ -284,7 +284,7 @@ def speed(quick: bool) -> Iterator[Figure]:
     """
     visits = 8 if quick else 40
     layout = [(1 + i % 3, (0.7 * (1 + i % 3), 0.8), []) for i in range(visits)]
-    idle = surrogate.StandIn.delay(desim.Simulator(), _Stay(), "stay", n=100, seed=0)
+    idle = surrogate.StandIn.delay(_Stay(), "stay", desim.Simulator(), n=100, seed=0)
     forms = [("a generator", False, Works.route), ("a line of stores", True, LINE)]
     for form, stores, part in forms:
         model = Works(layout=layout, stores=stores, customers=150 if quick else 600)

@@ -11,10 +11,12 @@ from desim.core.lazy import lazy_exports
 if TYPE_CHECKING:
     from desim import analysis, inputs, models, optimize, plots, twin
     from desim.core.errors import (
+        DependenceWarning,
         DesimWarning,
         IdenticalRunsWarning,
         MissingValuesWarning,
         SimulationError,
+        SkewWarning,
         Unsupported,
     )
     from desim.core.estimate import Estimate
@@ -51,6 +53,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Choice",
     "Constant",
+    "DependenceWarning",
     "DesimWarning",
     "Empirical",
     "Estimate",
@@ -74,6 +77,7 @@ __all__ = [
     "Schedule",
     "SimulationError",
     "Simulator",
+    "SkewWarning",
     "Space",
     "Streams",
     "Subset",
@@ -100,10 +104,12 @@ __getattr__, __dir__ = lazy_exports(
     __name__,
     {
         "core.errors": [
+            "DependenceWarning",
             "DesimWarning",
             "IdenticalRunsWarning",
             "MissingValuesWarning",
             "SimulationError",
+            "SkewWarning",
             "Unsupported",
         ],
         "core.estimate": ["Estimate"],

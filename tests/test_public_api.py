@@ -28,31 +28,44 @@ def signature(function):
         found = inspect.signature(function)
     except ValueError:  # a warning or an exception
         return ""
-    plain = [
-        p.replace(annotation=p.empty)
-        for p in found.parameters.values()
-        if p.name != "self"
-    ]
-    return re.sub(r" at 0x\w+", "", str(inspect.Signature(plain)))
+    plain = []
+    for p in found.parameters.values():
+        if p.annotation == "Unpack[Options]":
+            names = function.__globals__["Options"].__annotations__
+            plain += [inspect.Parameter(n, p.KEYWORD_ONLY, default=...) for n in names]
+        elif p.name != "self":
+            plain.append(p.replace(annotation=p.empty))
+    text = str(inspect.Signature(plain)).replace("Ellipsis", "...")
+    return re.sub(r" at 0x\w+", "", text)
 
 
-def members(kind):
-    for name, member in inspect.getmembers(kind):
-        owner = next((base for base in kind.__mro__ if name in vars(base)), object)
-        if not name.startswith("_") and owner.__module__.startswith(
-            ("desim", "surrogate")
-        ):
-            yield name + (signature(member) if callable(member) else "")
+def members(kind, public):
+    """Its members, less its arguments and what a public base already pins."""
+    covered = {b for base in kind.__mro__[1:] if base in public for b in base.__mro__}
+    names = set()
+    for base in set(kind.__mro__) - covered:
+        if base.__module__.startswith(("desim", "surrogate")):
+            names |= {*vars(base), *vars(base).get("__annotations__", ())}
+    arguments = re.findall(r"(\w+)(?:=|,|\))", signature(kind))
+    for name in sorted(names):
+        member = getattr(kind, name, None)
+        if inspect.isroutine(member) and not hasattr(member, "attrname"):
+            yield from [name + signature(member)] if name[0] != "_" else []
+        elif name[0] != "_" and name not in arguments:
+            yield name
 
 
 def public_api():
-    for package in PACKAGES:
-        module = importlib.import_module(package)
+    modules = {package: importlib.import_module(package) for package in PACKAGES}
+    public = [getattr(m, name) for m in modules.values() for name in m.__all__]
+    for package, module in modules.items():
         for name in sorted(module.__all__):
             item = getattr(module, name)
             yield f"{package}.{name}{signature(item) if callable(item) else ''}"
             if inspect.isclass(item):
-                yield from (f"{package}.{name}.{member}" for member in members(item))
+                yield from (
+                    f"{package}.{name}.{member}" for member in members(item, public)
+                )
     for name, command in typer.main.get_command(app).commands.items():
         yield f"$ desim {name} {' '.join(flag for p in command.params for flag in p.opts)}"
 

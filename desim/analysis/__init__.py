@@ -24,18 +24,15 @@ from desim.analysis.steady_state import (
     effective_sample_size,
     warm_up,
 )
-from desim.core.errors import DependenceWarning, SkewWarning
 
 __all__ = [
     "Comparison",
     "ControlWarning",
     "Controlled",
-    "DependenceWarning",
     "Precise",
     "PrecisionWarning",
     "Sensitivity",
     "ShortRunWarning",
-    "SkewWarning",
     "autocorrelation",
     "batch_means",
     "compare",

@@ -46,12 +46,12 @@ def trace(
     Example:
       desim trace carwash.py --set NUM_MACHINES=3 --report carwash.html
     """
-    from desim.tracing.tracer import Trace
+    from desim.tracing import tracer
 
     check_target(report, ".html", ".htm")
     check_target(graph, ".png", ".svg", ".pdf")
     check_target(log, ".csv", ".parquet")
-    traced = Trace(warm_up, bool(report or log), max_events)
+    traced = tracer.trace(warm_up, log=bool(report or log), max_events=max_events)
     hush()
     params = parsing.settings(settings)
     _run_once(traced, model, params, arguments or [], seed, seed_argument)

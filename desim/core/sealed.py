@@ -8,7 +8,10 @@ from typing import Any, ClassVar, Self
 
 
 class Sealed:
-    """The base of a dataclass with ``init=False``. ``_maker`` names its source."""
+    """A class that users do not call. ``_maker`` names what makes one.
+
+    If it is a dataclass, that needs ``init=False``.
+    """
 
     __signature__ = inspect.Signature()
     _maker: ClassVar[str]

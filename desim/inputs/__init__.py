@@ -8,7 +8,6 @@ if TYPE_CHECKING:
     from desim.inputs.adapters import as_distribution
     from desim.inputs.arrivals import Arrivals
     from desim.inputs.fitting import (
-        DependenceWarning,
         PoorFitWarning,
         fit_distribution,
     )
@@ -20,7 +19,6 @@ if TYPE_CHECKING:
 __all__ = [
     "Arrivals",
     "DataWarning",
-    "DependenceWarning",
     "PoorFitWarning",
     "ShiftResource",
     "as_distribution",
@@ -34,7 +32,7 @@ __getattr__, __dir__ = lazy_exports(
     {
         "adapters": ["as_distribution"],
         "arrivals": ["Arrivals"],
-        "fitting": ["DependenceWarning", "PoorFitWarning", "fit_distribution"],
+        "fitting": ["PoorFitWarning", "fit_distribution"],
         "rates": ["fit_schedule"],
         "shifts": ["ShiftResource"],
         "tables": ["read_table"],

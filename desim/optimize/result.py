@@ -15,6 +15,7 @@ from desim.core.estimate import Estimate
 from desim.core.model import Model
 from desim.core.report import Report
 from desim.core.samples import Failure
+from desim.core.sealed import Sealed
 from desim.core.statistics import Constraint
 from desim.optimize.goal import Goal
 from desim.optimize.history import History
@@ -28,7 +29,7 @@ class NoGuaranteeWarning(DesimWarning):
 
 
 @dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
-class Result:
+class Result(Sealed):
     """The chosen design and what is known about it, from ``minimize`` or ``maximize``.
 
     Attributes:
@@ -67,11 +68,7 @@ class Result:
     _goal: Goal
     _history: History
 
-    @classmethod
-    def _of(cls, **fields: Any) -> Result:
-        result = cls()
-        vars(result).update(fields)
-        return result
+    _maker = "desim.minimize or desim.maximize"
 
     @property
     def report(self) -> Report:

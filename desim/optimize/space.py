@@ -88,11 +88,6 @@ class Space:
         made[key] = weakref.ref(model, lambda _: made.pop(key, None)), params
         return model
 
-    def __getattr__(self, name: str) -> Any:
-        if name in ("draw", "features", "model"):  # until learning.plans stops asking
-            return getattr(self._coded(), name)
-        raise AttributeError(f"'Space' object has no attribute {name!r}")
-
     def _coded(self) -> CodedSpace:
         return CodedSpace(self.variables, self.where, self.build)
 

@@ -15,7 +15,7 @@ from desim.core.streams import Streams
 from desim.core.wrapped import Wrapped
 from desim.tracing.doubts import EmptyTraceWarning, NoStationsError, doubts
 from desim.tracing.run_record import RunRecord
-from desim.tracing.tracer import MAX_EVENTS, Trace, check_options
+from desim.tracing.tracer import MAX_EVENTS, check_options, trace
 
 if TYPE_CHECKING:
     import simpy
@@ -82,7 +82,7 @@ class Observed(Model):
 
     def run(self, env: simpy.Environment, streams: Streams) -> Mapping[str, Any]:
         """Run the model under a trace that keeps no log."""
-        traced = Trace(self._warm_up, False, self._max_events)
+        traced = trace(self._warm_up, log=False, max_events=self._max_events)
         with GLOBAL_STATE, traced._watching():
             own = own_outputs(self._model, env, streams)
         record = traced._last_with_stations()

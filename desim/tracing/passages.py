@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from desim.core.model import Model
+from desim.core.sealed import Sealed
 from desim.core.streams import Streams
 from desim.tracing.itinerary import Findings, Passage
 from desim.tracing.part import Part
@@ -61,15 +62,15 @@ class Recording:
         return (passage for run in self.runs for passage in run.passages)
 
 
-class Passages:
+class Passages(Sealed):
     """Entities' ways through a part, from ``desim.record`` or from observations.
 
     ``len`` counts all that entered. Those still inside at the end of a run are
     censored: their stay is NaN here, and a fit uses what is known of them.
     """
 
-    def __init__(self, _recording: Recording, /) -> None:
-        self._recording = _recording
+    _maker = "desim.record or Passages.from_frame"
+    _recording: Recording
 
     @classmethod
     def from_frame(
@@ -108,7 +109,7 @@ class Passages:
             )
         names = [features] if isinstance(features, str) else list(features)
         runs = observed_runs(frame, entered, left, run, names, end, unit)
-        return cls(Recording(runs))
+        return cls._of(_recording=Recording(runs))
 
     @property
     def stays(self) -> NDArray[np.float64]:

@@ -33,8 +33,8 @@ Features = Callable[..., Any] | str | Sequence[str] | None
 def record(
     models: Models,
     target: Part | Target | None = None,
-    *,
     n: int = 20,
+    *,
     seed: int | None = None,
     loads: Iterable[float] = (1.0,),
     features: Features = None,
@@ -93,7 +93,7 @@ def record(
         if not any(name in each.traits for each in recording):
             known = dict.fromkeys(t for each in recording for t in each.traits)
             raise unknown_name("feature", name, known)
-    return Passages(recording)
+    return Passages._of(_recording=recording)
 
 
 def watcher_for(part: Part, features: Features) -> CallWatcher | StoreWatcher:

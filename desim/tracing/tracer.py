@@ -16,6 +16,7 @@ from desim.core.errors import warn, whole_number
 from desim.core.files import PathLike, write_table
 from desim.core.graph import Graph
 from desim.core.report import Report
+from desim.core.sealed import Sealed
 from desim.tracing.doubts import EventLimitError, doubts
 from desim.tracing.hooks import Hooks
 from desim.tracing.recorder import Options
@@ -27,11 +28,12 @@ if TYPE_CHECKING:
 MAX_EVENTS = 10_000_000
 
 
-class Run:
+class Run(Sealed):
     """The trace of one Environment, as ``Trace.runs`` gives it."""
 
-    def __init__(self, _record: RunRecord | None, _keeps_log: bool, /) -> None:
-        self._kept, self._keeps_log = _record, _keeps_log
+    _maker = "desim.trace"
+    _kept: RunRecord | None = None
+    _keeps_log: bool
 
     @property
     def _found(self) -> RunRecord | None:
@@ -137,11 +139,10 @@ class Run:
 class Trace(Run):
     """What ``desim.trace`` yields. Its members are those of the last run."""
 
-    def __init__(self, _warm_up: float, _log: bool, _max_events: int | None, /) -> None:
-        super().__init__(None, _log)
-        self._warm_up, self._max_events = check_options(_warm_up, _max_events)
-        self._hooks: Hooks | None = None
-        self._runs: list[Run] = []
+    _warm_up: float
+    _max_events: int | None
+    _hooks: Hooks | None = None
+    _runs: list[Run]
 
     @property
     def runs(self) -> list[Run]:
@@ -149,7 +150,9 @@ class Trace(Run):
         if self._hooks is None:
             return list(self._runs)
         used = [each for each in self._hooks.recorders.values() if each.has_run]
-        return [Run(each.summary(), self._keeps_log) for each in used]
+        return [
+            Run._of(_kept=each.summary(), _keeps_log=self._keeps_log) for each in used
+        ]
 
     @property
     def _found(self) -> RunRecord | None:
@@ -220,7 +223,7 @@ def check_options(warm_up: float, max_events: int | None) -> tuple[float, int | 
 
 
 def trace(
-    *, warm_up: float = 0.0, log: bool = True, max_events: int | None = MAX_EVENTS
+    warm_up: float = 0.0, *, log: bool = True, max_events: int | None = MAX_EVENTS
 ) -> Trace:
     """Watch the SimPy code that runs in a ``with`` block, and change nothing in it.
 
@@ -246,4 +249,5 @@ def trace(
     >>> t.stations.loc["till", ["mean_wait", "utilization"]].astype(float).tolist()
     [2.0, 0.75]
     """
-    return Trace(warm_up, log, max_events)
+    warm_up, limit = check_options(warm_up, max_events)
+    return Trace._of(_warm_up=warm_up, _max_events=limit, _keeps_log=log, _runs=[])

@@ -23,6 +23,7 @@ from desim.core.evaluator import Evaluator, Models, Statistics
 from desim.core.intervals import Array
 from desim.core.model import Model, as_models
 from desim.core.report import Report
+from desim.core.sealed import Sealed
 from desim.core.statistics import (
     Statistic,
     as_statistic,
@@ -46,7 +47,7 @@ from surrogate.trust.domain import ExtrapolationWarning
 HELD_OUT = 0.15
 
 
-class PiecewiseLinear(Saveable):
+class PiecewiseLinear(Saveable, Sealed):
     """An evaluator with one ReLU network a statistic, on the variables of a space.
 
     Numbers are inputs as they are; options, and the items of a subset such as optional
@@ -64,19 +65,20 @@ class PiecewiseLinear(Saveable):
 
     space: Space | None = None
     report: Report
+    _maker = "PiecewiseLinear.fit or .from_torch"
     _coded: CodedSpace
     _pieces: Mapping[Statistic, Piece]
     _misses: Mapping[Statistic, Array]
 
     @classmethod
-    def _of(
+    def _made(
         cls,
         variables: Mapping[str, Variable],
         pieces: Mapping[Statistic, Piece],
         misses: Mapping[Statistic, Array],
         report: Report,
     ) -> Self:
-        net = cls()
+        net = cls._of()
         net.report, net._pieces, net._misses = report, pieces, misses
         net._coded = CodedSpace(variables)
         return net
@@ -135,7 +137,7 @@ class PiecewiseLinear(Saveable):
             )
         note = "rmse includes the noise of the labels; sd is their spread over designs."
         report = Report("Held-out designs", rows, [note])
-        net = cls._of(space.variables, pieces, misses, report)
+        net = cls._made(space.variables, pieces, misses, report)
         net.space = space
         return net
 
@@ -151,7 +153,7 @@ class PiecewiseLinear(Saveable):
         width = sum(coder.feature_width for coder in coded(space).coders.values())
         report = Report("Not checked", [], ["The network was trained elsewhere."])
         pieces = {each: Piece.from_torch(network, width)}
-        net = cls._of(space.variables, pieces, {each: np.empty(0)}, report)
+        net = cls._made(space.variables, pieces, {each: np.empty(0)}, report)
         net.space = space
         return net
 
@@ -245,7 +247,7 @@ class PiecewiseLinear(Saveable):
             layers = Layers.restore(arrays, str(i), relu=True)
             pieces[each] = Piece(layers, arrays[f"knots{i}"])
             misses[each] = arrays[f"misses{i}"]
-        return cls._of(variables, pieces, misses, Report(**settings["report"]))
+        return cls._made(variables, pieces, misses, Report(**settings["report"]))
 
 
 def _fields(model: Model, names: Iterable[str]) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from desim.core.dotted import merge_arguments
 from desim.core.errors import DesimWarning, unknown_name, warn
 from desim.core.intervals import Array
 from desim.core.report import Report
+from desim.core.sealed import Sealed
 from desim.core.statistics import Statistic, as_statistic
 from desim.optimize.coded import CodedSpace, Params, Where
 from desim.optimize.goal import Goal
@@ -45,7 +46,7 @@ class UnsavedWhereWarning(DesimWarning):
     """A policy's ``where`` cannot go into its file, and must be set after loading."""
 
 
-class Policy(Saveable):
+class Policy(Saveable, Sealed):
     """Maps the observed variables of a space to the best values of the others.
 
     ``Policy.fit`` makes one, and ``surrogate.load`` reads one back.
@@ -70,6 +71,7 @@ class Policy(Saveable):
 
     method: str
     report: Report
+    _maker = "Policy.fit"
     _chooser: Chooser
     _split: Split
     _conditions: Conditions
@@ -77,8 +79,8 @@ class Policy(Saveable):
     _rule: Rule | None = None
 
     @classmethod
-    def _of(cls, method: str, chooser: Chooser, report: Report) -> Self:
-        policy = cls()
+    def _made(cls, method: str, chooser: Chooser, report: Report) -> Self:
+        policy = cls._of()
         policy.method, policy.report = method, report
         policy._chooser, policy._split = chooser, chooser.split
         policy._conditions = Conditions(chooser.split.conditions)
@@ -137,7 +139,7 @@ class Policy(Saveable):
             seed=seed,
             device=device,
         )
-        policy = cls._of(method, chooser, report)
+        policy = cls._made(method, chooser, report)
         policy.where = space.where
         return policy
 
@@ -242,7 +244,7 @@ class Policy(Saveable):
         split = Split(variables, settings["observed"])
         adviser = _ADVISERS[settings["method"]].restore(split.decisions, arrays)
         chooser = Chooser(split, adviser, arrays["anchors"], listed=settings["listed"])
-        policy = cls._of(settings["method"], chooser, Report(**settings["report"]))
+        policy = cls._made(settings["method"], chooser, Report(**settings["report"]))
         if settings["rule"] is not None:
             split.check = policy._rule = Rule(settings["rule"])
         elif settings["where"]:

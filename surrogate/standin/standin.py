@@ -11,6 +11,7 @@ import simpy
 from desim.core.errors import warn, whole_number
 from desim.core.evaluator import Evaluator, Models
 from desim.core.model import Model, as_models
+from desim.core.sealed import Sealed
 from desim.core.streams import Streams, resolve_seed
 from desim.tracing.part import Part, Target, as_part
 from desim.tracing.passages import Passages, Recording
@@ -29,7 +30,7 @@ Visit = Callable[..., Generator[simpy.Event, Any, Any]]
 REPORT_LOADS = (0.7, 1.0, 1.15)
 
 
-class StandIn(Saveable):
+class StandIn(Saveable, Sealed):
     """A process that behaves like a part of a model, at a fraction of its cost.
 
     It gives each entity an itinerary of delays and requests for servers, and runs the
@@ -51,10 +52,10 @@ class StandIn(Saveable):
     4.0
     """
 
-    def __init__(self, _understudy: Understudy, /) -> None:
-        self._understudy = _understudy
-        self._recording: Recording | None = None
-        self._report: Comparison | None = None
+    _maker = "StandIn.fit or StandIn.delay"
+    _understudy: Understudy
+    _recording: Recording | None = None
+    _report: Comparison | None = None
 
     @classmethod
     def fit(
@@ -79,7 +80,7 @@ class StandIn(Saveable):
         if epochs is not None:
             epochs = whole_number("epochs", epochs, least=1)
         options = Options(resolve_seed(seed), epochs, device)
-        stand_in = cls(fitting.fit(passages._recording, options))
+        stand_in = cls._of(_understudy=fitting.fit(passages._recording, options))
         stand_in._recording = passages._recording
         stand_in._understudy.warn_of_flaws()
         return stand_in
@@ -87,9 +88,9 @@ class StandIn(Saveable):
     @classmethod
     def delay(
         cls,
-        evaluator: Evaluator,
         model: Model,
         output: str,
+        evaluator: Evaluator,
         *,
         n: int = 10_000,
         seed: int | None = None,
@@ -110,7 +111,9 @@ class StandIn(Saveable):
             seed=resolve_seed(seed),
         )
         source = Recorded(sampler(model), [flat_parameters(model.params)], [{}])
-        stand_in = cls(Understudy(source, default=model, sampler=sampler))
+        stand_in = cls._of(
+            _understudy=Understudy(source, default=model, sampler=sampler)
+        )
         title = f"A delay of {n:,} values of {output!r}"
         note = "It is as good as its evaluator; see that one's report."
         stand_in._report = Comparison(title, [], [note])
@@ -214,6 +217,6 @@ class StandIn(Saveable):
 
     @classmethod
     def _restore(cls, settings: dict[str, Any], arrays: Arrays) -> Self:
-        stand_in = cls(Understudy.restore(settings, arrays))
+        stand_in = cls._of(_understudy=Understudy.restore(settings, arrays))
         stand_in._report = settings["report"] and Comparison(**settings["report"])
         return stand_in

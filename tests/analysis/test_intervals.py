@@ -152,9 +152,9 @@ def test_the_simulator_warns_of_skew_as_the_intervals_do():
 
     sim, mild = desim.Simulator(workers=1), Claim(spread=0.05)
     for models in (Claim(), [Claim(), Claim(spread=3), mild]):
-        with pytest.warns(analysis.SkewWarning, match="'size' are too skewed"):
+        with pytest.warns(desim.SkewWarning, match="'size' are too skewed"):
             sim.estimate(models, "size", n=30, seed=1)
-    with pytest.warns(analysis.SkewWarning, match="long tail"):
+    with pytest.warns(desim.SkewWarning, match="long tail"):
         sim.estimate(Claim(), desim.Variance("size"), n=30, seed=1)
     assert sim.estimate(mild, "size", n=30, seed=1).n == 30
     assert sim.estimate(Claim(), desim.Quantile("size", 0.5), n=30, seed=1).n == 30
@@ -162,14 +162,14 @@ def test_the_simulator_warns_of_skew_as_the_intervals_do():
 
 def test_skew_and_dependence_are_warned_of():
     rng = np.random.default_rng(2)
-    with pytest.warns(analysis.SkewWarning, match="skewed=True"):
+    with pytest.warns(desim.SkewWarning, match="skewed=True"):
         analysis.interval(rng.lognormal(0, 1.5, 30))
-    with pytest.warns(analysis.SkewWarning, match="long tail"):
+    with pytest.warns(desim.SkewWarning, match="long tail"):
         analysis.variance_interval(rng.lognormal(size=200))
     for hits in (0, 2):
-        with pytest.warns(analysis.SkewWarning, match="proportion_interval"):
+        with pytest.warns(desim.SkewWarning, match="proportion_interval"):
             analysis.interval(np.arange(200) < hits)
-    with pytest.warns(analysis.DependenceWarning, match="batch_means"):
+    with pytest.warns(desim.DependenceWarning, match="batch_means"):
         analysis.interval(signal.lfilter([1], [1, -0.5], rng.normal(size=300)))
 
 
@@ -182,8 +182,8 @@ def test_well_behaved_data_seldom_warns():
     assert len(caught) <= 0.02 * 600
 
 
-@pytest.mark.filterwarnings("ignore::desim.analysis.SkewWarning")
-@pytest.mark.filterwarnings("ignore::desim.analysis.DependenceWarning")
+@pytest.mark.filterwarnings("ignore::desim.SkewWarning")
+@pytest.mark.filterwarnings("ignore::desim.DependenceWarning")
 def test_the_correction_for_skew_restores_coverage():
     values = np.random.default_rng(4).exponential(size=(2000, 10))
     assert coverage(analysis.interval(values), 1) < 0.92

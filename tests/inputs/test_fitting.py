@@ -4,9 +4,9 @@ import pytest
 from scipy import stats
 
 import desim
+from desim import DependenceWarning
 from desim.inputs import (
     DataWarning,
-    DependenceWarning,
     PoorFitWarning,
     fit_distribution,
     fit_schedule,

@@ -222,7 +222,7 @@ def test_a_list_that_is_never_emptied_is_noticed(summary):
 
     sim = desim.Simulator(workers=1)
     assert sim.sample(desim.wrap(day, empty=True), 100, seed=1).counts == 100
-    with pytest.warns(desim.analysis.DependenceWarning, match="empty that"):
+    with pytest.warns(desim.DependenceWarning, match="empty that"):
         sim.sample(desim.wrap(day, empty=False), 100, seed=1)
 
 

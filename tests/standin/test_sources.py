@@ -131,7 +131,7 @@ def test_a_bad_table(columns, message):
 
 def test_a_delay_from_an_evaluator_has_no_contention():
     project = ActivityNetwork(means=[1, 1], edges=[])
-    stand_in = surrogate.StandIn.delay(desim.Simulator(), project, "makespan", seed=0)
+    stand_in = surrogate.StandIn.delay(project, "makespan", desim.Simulator(), seed=0)
     assert stays_through(stand_in, 0.01, 4000).mean() == pytest.approx(1.5, rel=0.05)
     in_turn = ActivityNetwork(means=[1, 3], edges=[(0, 1)])
     assert stays_through(stand_in, 1, 4000, in_turn).mean() == pytest.approx(

@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 from scipy.signal import lfilter
 
-from desim.inputs import DependenceWarning
+from desim import DependenceWarning
 from surrogate.trust.discrimination import classifier_test, discriminator_test
 
 
