@@ -1,57 +1,58 @@
-"""Learning curves of HiLo and active learning, against a space-filling design."""
+"""Learning curves of each way to spend runs, against a space-filling design."""
 
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
+from joblib import Parallel, delayed
 
 import desim
 import surrogate
+from benchmarks import treatment_copy
 from benchmarks.exact import exact_mean
 from benchmarks.harness import Figure, benchmark
 from benchmarks.metamodels import random_networks
-from benchmarks.own_models import STORE, treat_sim_test
-from benchmarks.treatment import OUTPUTS, capacity_space
+from benchmarks.treatment import OUTPUTS
 from desim.models import QueueingNetwork, Station
 
 
-def curves(space, simulator, unseen, truths, budgets, seeds) -> Iterator[Figure]:
+def curves(space, simulator, unseen, truths, quick) -> Iterator[Figure]:
     """Each method at all but the last budget, which only the space-filling design gets."""
+    budgets, seeds = ((150, 450), 1) if quick else ((300, 900, 2_700), 10)
 
-    def error(method: str, budget: int) -> float:
-        errors = []
-        for seed in range(seeds):
-            with warnings.catch_warnings(action="ignore", category=desim.DesimWarning):
-                # Only means are scored, and a Gaussian process has no epochs.
-                net = surrogate.learn(
-                    space,
-                    simulator,
-                    budget=budget,
-                    method=method,
-                    outputs=list(truths),
-                    epochs=1,
-                    seed=seed,
-                )
-                errors += [
-                    net.estimate(unseen, name).value / truth - 1
-                    for name, truth in truths.items()
-                ]
-        return float(np.mean(np.abs(errors)))
+    def error(method: str, budget: int, seed: int) -> float:
+        with warnings.catch_warnings(action="ignore", category=desim.DesimWarning):
+            # Only means are scored, and a Gaussian process has no epochs.
+            net = surrogate.learn(
+                space,
+                simulator,
+                budget=budget,
+                method=method,
+                outputs=list(truths),
+                epochs=1,
+                seed=seed,
+            )
+            found = [each.value for each in net.estimate(unseen, list(truths))]
+        return float(np.mean(np.abs(np.divide(found, [*truths.values()]) - 1)))
 
-    plain = [error("space-filling", budget) for budget in budgets]
-    points = [f"{e:.2%} at {b:,}" for e, b in zip(plain, budgets, strict=True)]
-    yield Figure("space-filling: error by runs", "; ".join(points))
+    def curve(method: str, budgets: Sequence[int]) -> tuple[np.ndarray, str]:
+        calls = [delayed(error)(method, b, s) for b in budgets for s in range(seeds)]
+        found = Parallel(n_jobs=1 if quick else -1)(calls)
+        errors = np.reshape(found, (-1, seeds)).mean(axis=1)
+        points = [f"{e:.2%} at {b:,}" for e, b in zip(errors, budgets, strict=True)]
+        return errors, "; ".join(points)
+
+    plain, points = curve("space-filling", budgets)
+    yield Figure("space-filling: error by runs", points)
     slope, intercept = np.polyfit(np.log(budgets), np.log(plain), 1)
-    for method in ("hilo", "active"):
-        own = [error(method, budget) for budget in budgets[:-1]]
-        saving = np.exp(
-            np.mean((np.log(own) - intercept) / slope - np.log(budgets[:-1]))
-        )
-        points = [f"{e:.2%} at {b:,}" for e, b in zip(own, budgets, strict=False)]
-        measured = f"{'; '.join(points)}: {1 / saving:.2f} of the runs"
-        yield Figure(method, measured, "≤ 0.33 of the runs", saving >= 3)
+    for method in ("grouped", "hilo", "active"):
+        own, points = curve(method, budgets[:-1])
+        equal = (np.log(own) - intercept) / slope
+        share = np.exp(np.mean(np.log(budgets[:-1]) - equal))
+        measured = f"{points}: {share:.2f} of the runs"
+        yield Figure(method, measured, "≤ 0.33 of the runs", share <= 1 / 3)
 
 
 @benchmark("Learning curves: an activity network")
@@ -64,8 +65,7 @@ def activities(quick: bool) -> Iterator[Figure]:
     space = desim.Space(random_networks(1, 9, 8)[0], means=desim.Real(1, 4, size=8))
     unseen = space.sample(200, seed=1_000)
     truths = {"makespan": np.array([exact_mean(network) for network in unseen])}
-    budgets, seeds = ((150, 450), 1) if quick else ((300, 900, 2_700), 10)
-    yield from curves(space, desim.Simulator(workers=1), unseen, truths, budgets, seeds)
+    yield from curves(space, desim.Simulator(workers=1), unseen, truths, quick)
 
 
 def tandem(means: np.ndarray) -> QueueingNetwork:
@@ -88,35 +88,27 @@ def queues(quick: bool) -> Iterator[Figure]:
 
     As above, against 2,000 runs of each of 100 designs.
     """
-    space, simulator = (
-        desim.Space(tandem, means=desim.Real(0.4, 0.85, size=5)),
-        desim.Simulator(workers=1),
-    )
+    space = desim.Space(tandem, means=desim.Real(0.4, 0.85, size=5))
+    simulator = desim.Simulator(workers=1)
     unseen = space.sample(10 if quick else 100, seed=1_000)
     truths = {
         "sojourn": simulator.estimate(
             unseen, "sojourn", n=2_000, seed=0, common=False
         ).value
     }
-    budgets, seeds = ((150, 450), 1) if quick else ((300, 900, 2_700), 10)
-    yield from curves(space, simulator, unseen, truths, budgets, seeds)
+    yield from curves(space, simulator, unseen, truths, quick)
 
 
 @benchmark("Learning curves: treat-sim")
 def treat_sim(quick: bool) -> Iterator[Figure]:
     """The two total times and the throughput, over the six capacities.
 
-    As above, but over 5 seeds, and against 200 runs of each of 40 designs, whose noise
-    is in every error.
+    As above, against 10,000 runs of each of 100 designs. All runs come from the compiled
+    copy of treat-sim, which is checked to give its outputs seed for seed.
     """
-    test = treat_sim_test(quick)
+    space = treatment_copy.copied_space()
+    unseen = space.sample(20 if quick else 100, seed=1_000)
+    treatment_copy.check(unseen)
+    test = treatment_copy.many_runs(unseen, 500 if quick else 10_000, 0)
     truths = {name: np.nanmean(test[name], axis=1) for name in OUTPUTS}
-    budgets, seeds = ((150, 200), 1) if quick else ((270, 810), 5)
-    yield from curves(
-        capacity_space(),
-        desim.Simulator(store=STORE),
-        test.models,
-        truths,
-        budgets,
-        seeds,
-    )
+    yield from curves(space, desim.Simulator(workers=1), unseen, truths, quick)

@@ -11,6 +11,7 @@ import simpy
 
 import desim
 import surrogate
+from benchmarks import treatment_copy
 from benchmarks.harness import Figure, benchmark, best_seconds
 from benchmarks.treatment import ARRIVALS, OUTPUTS, capacity_space
 
@@ -55,7 +56,10 @@ def treat_sim_training(seed: int, quick: bool) -> desim.Samples:
 
 def treat_sim_test(quick: bool) -> desim.Samples:
     unseen = capacity_space().sample(10 if quick else 40, seed=1_000)
-    return treat_sim_runs(unseen, 10 if quick else 200, 1_000)
+    copies = [treatment_copy.CopiedCentre(**model.params) for model in unseen]
+    treatment_copy.check(unseen)
+    runs = desim.Simulator().sample(copies, 200, seed=1_000, common=False)
+    return desim.Samples(unseen, {name: runs[name] for name in OUTPUTS})
 
 
 @benchmark("A surrogate of treat-sim")
@@ -65,7 +69,8 @@ def treat_sim(quick: bool) -> Iterator[Figure]:
     The root mean squared error on 40 unseen designs with 200 runs each is divided by
     the best of scikit-learn's Gaussian process (Matérn, one length scale a feature)
     and gradient boosting, with and without a log target. Both are averaged over three
-    training sets. The number of arrivals is the control.
+    training sets. The number of arrivals is the control. The test runs come from a
+    compiled copy, which is checked to give treat-sim's outputs seed for seed.
     """
     test = treat_sim_test(quick)
     unseen = test.models

@@ -10,10 +10,11 @@ import numpy as np
 
 import desim
 import surrogate
+from benchmarks import treatment_copy
 from benchmarks.exact import exact_mean
 from benchmarks.harness import Figure, benchmark
 from benchmarks.metamodels import random_networks
-from benchmarks.own_models import treat_sim_runs, treat_sim_test, treat_sim_training
+from benchmarks.own_models import treat_sim_runs, treat_sim_training
 from benchmarks.treatment import ARRIVALS, CAPACITIES, OUTPUTS, capacity_space
 from desim.models import ActivityNetwork, QueueingNetwork
 
@@ -145,21 +146,22 @@ def queues(quick: bool) -> Iterator[Figure]:
 
 @benchmark("Intervals and the domain check: treat-sim")
 def treat_sim(quick: bool) -> Iterator[Figure]:
-    """Trained on 300 designs with 5 runs each, and calibrated on 200 with 60.
+    """Trained on 300 designs with 5 runs each, and calibrated on 200 with 10,000.
 
-    Coverage is of the mean of 200 runs on 40 unseen designs, over the two total times
-    and the throughput; the half-width is the worst of the three. Those means are
-    noisy themselves, so coverage of the truth is higher. Designs outside the range
-    have up to three times the capacities, or another share of trauma cases.
+    Coverage is of the mean of 10,000 other runs on 400 unseen designs, over the two total
+    times and the throughput; the half-width is the worst of the three. Those precise runs
+    come from the compiled copy of treat-sim. Designs outside the range have up to three
+    times the capacities, or another share of trauma cases.
     """
     space, rng = capacity_space(), np.random.default_rng(0)
     net = surrogate.GMM.fit(
         treat_sim_training(0, quick), OUTPUTS, controls=[ARRIVALS], seed=0
     )
-    precise = treat_sim_runs(
-        space.sample(20 if quick else 200, seed=2_000), 3 if quick else 60, 2_000
-    )
-    test = treat_sim_test(quick)
+    size, n = (40, 500) if quick else (200, 10_000)
+    unseen = space.sample(2 * size, seed=1_000)
+    treatment_copy.check(unseen[:20])
+    precise = treatment_copy.many_runs(space.sample(size, seed=2_000), n, 0)
+    test = treatment_copy.many_runs(unseen, n, n)
     outside = [
         model.replace(
             {

@@ -43,7 +43,7 @@ class Groups:
 
     @classmethod
     def of_outputs(
-        cls, ids: Array, counts: Array, tables: Mapping[str, Array]
+        cls, ids: Array, counts: NDArray[np.int64], tables: Mapping[str, Array]
     ) -> dict[str, Groups]:
         """The groups for each output, from the group of each run, (m, n)."""
         shared = ids == ids[:, :1]

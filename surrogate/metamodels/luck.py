@@ -80,7 +80,7 @@ def _shrunk(gram: Array, right: Array, sizes: Array, free: float) -> Array:
         slopes = flat.reshape(prior.shape)
         used = (1 - posterior.diagonal().reshape(prior.shape) / prior).clip(min=0)
         left = free - 2 * flat @ right.ravel() + flat @ gram @ flat
-        noise = max(left / max(free - used.sum(), 1), 1e-4)
+        noise = max(float(left / max(free - used.sum(), 1)), 1e-4)
         rows = ((slopes**2 / columns).sum(axis=1) + sizes) / (used.sum(axis=1) + 1)
         pull = (slopes**2 / rows[:, None]).sum(axis=0) + 0.3 * columns.mean()
         columns = pull / (used.sum(axis=0) + 0.3) + 1e-12

@@ -20,7 +20,7 @@ def learned(method, seed, budget=300, **options):
     return net, simulator.simulated
 
 
-@pytest.mark.parametrize("method", ["space-filling", "hilo", "active"])
+@pytest.mark.parametrize("method", ["grouped", "space-filling", "hilo", "active"])
 def test_each_method_learns_within_its_budget(method):
     net, runs = learned(method, 0)
     found = net.estimate(UNSEEN, "cost")
@@ -30,11 +30,12 @@ def test_each_method_learns_within_its_budget(method):
     assert np.mean((found.low <= TRUTH) & (found.high >= TRUTH)) >= 0.9
 
 
-def test_hilo_removes_the_luck_that_designs_share():
-    """What is left is the benchmarks' own error, which is the same for all designs."""
+@pytest.mark.parametrize("sharing", ["grouped", "hilo"])
+def test_shared_numbers_remove_the_luck_that_designs_share(sharing):
+    """What is left is the mean luck of all runs, which is the same for all designs."""
     spreads = [
         np.std(learned(method, 1)[0].estimate(UNSEEN, "cost").value / TRUTH)
-        for method in ("hilo", "space-filling")
+        for method in (sharing, "space-filling")
     ]
     assert spreads[0] < spreads[1] / 2
 
@@ -63,6 +64,73 @@ def test_an_update_adds_to_what_was_learned(tmp_path):
     first.save(tmp_path / "first.desim")
     with pytest.raises(desim.Unsupported, match="store="):
         surrogate.load(tmp_path / "first.desim").update(simulator.sample(wider, 1))
+
+
+@pytest.mark.parametrize("method", ["grouped", "hilo"])
+def test_an_update_and_a_file_keep_what_shared_numbers_gave(method, tmp_path):
+    net, _ = learned(method, 3)
+    more = desim.Simulator().sample(SPACE.sample(5, seed=9), 40, seed=0, common=False)
+    updated = net.update(more)
+    updated.save(tmp_path / "net.desim")
+    found = updated.estimate(UNSEEN, "cost")
+    again = surrogate.load(tmp_path / "net.desim").estimate(UNSEEN, "cost")
+    np.testing.assert_allclose([again.value, again.high], [found.value, found.high])
+    assert updated.outputs == ["cost"]
+    assert np.std(found.value / TRUTH) < 0.025  # with independent runs, 0.04
+
+
+class Loner(Desk):
+    """Designs share no luck, and there are outputs of every awkward kind."""
+
+    def run(self, env, streams):
+        rng = streams[self.a]
+        cost = self.mean * rng.gamma(16, 1 / 16)
+        return {
+            "cost": cost,
+            "rare": float(rng.random() < 0.01 * self.a),
+            "patchy": cost if rng.random() < 0.8 else np.nan,
+            "exact": self.mean,
+            "constant": 2.0,
+            "callers": streams["callers"].poisson(30),
+        }
+
+
+@pytest.mark.filterwarnings("ignore::desim.MissingValuesWarning")
+def test_groups_do_no_harm_where_no_luck_is_shared():
+    space = desim.Space(Loner, SPACE.variables)
+    unseen = [Loner(**desk.params) for desk in UNSEEN]
+    net = surrogate.learn(space, budget=450, controls=["callers"], epochs=1, seed=0)
+    for output in ("cost", "patchy", "exact"):
+        found = net.estimate(unseen, output)
+        assert np.abs(found.value / TRUTH - 1).mean() < 0.06
+        assert np.mean((found.low <= TRUTH) & (found.high >= TRUTH)) >= 0.9
+    assert net.estimate(unseen[0], "constant").value == 2
+    assert net.estimate(unseen, "rare").value.mean() < 0.02 + 3 * (0.02 / 450) ** 0.5
+
+
+@pytest.mark.parametrize("method", ["grouped", "hilo"])
+def test_a_small_space_gets_more_runs_of_the_same_designs(method):
+    space = desim.Space(Desk, a=desim.Integer(1, 5), b=desim.Integer(1, 5))
+    simulator, every = desim.Simulator(workers=1), space.sample(25, seed=0)
+    with pytest.warns(surrogate.AccuracyWarning):
+        net = surrogate.learn(
+            space, simulator, budget=700, accuracy=1e-4, method=method, epochs=1, seed=0
+        )
+    assert 650 < simulator.simulated <= 700
+    truth = [desk.mean for desk in every]
+    assert net.estimate(every, "cost").value == pytest.approx(truth, rel=0.07)
+
+
+def test_designs_of_varying_structure_keep_their_own_numbers():
+    def chain(length, mean):
+        edges = [(i, i + 1) for i in range(length - 1)]
+        return desim.models.ActivityNetwork(means=[mean] * length, edges=edges)
+
+    space = desim.Space(chain, length=desim.Integer(2, 5), mean=desim.Real(1, 2))
+    net = surrogate.learn(space, budget=300, epochs=2, seed=0)
+    assert net.structure == "varying"
+    assert "(space-filling)" in net.report.notes[-1]
+    assert net.estimate(chain(4, 1.5), "makespan").value == pytest.approx(6, rel=0.2)
 
 
 def test_bad_arguments_cost_no_runs():
