@@ -50,7 +50,9 @@ def pilot_graph(model: Model) -> Graph:
 
 
 def _pilot_run(model: Model, replication: int) -> RunRecord | None:
-    pilot = _Pilot(0.0, False, MOST_EVENTS)
+    pilot = _Pilot._of(
+        _warm_up=0.0, _max_events=MOST_EVENTS, _keeps_log=False, _runs=[]
+    )
     with (
         seeded_globals(SEED + replication),
         silenced(),
