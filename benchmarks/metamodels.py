@@ -14,13 +14,8 @@ from benchmarks.exact import exact_mean, exact_moments
 from benchmarks.harness import Figure, benchmark, best_seconds, cpu_timed, public_data
 from desim.models import ActivityNetwork
 
-QUANTILES = {
-    0.25: 3.62,
-    0.5: 3.06,
-    0.75: 2.93,
-    0.9: 3.36,
-    0.99: 6.51,
-}  # the paper's errors
+# The paper's errors, in percent.
+QUANTILES = {0.25: 3.62, 0.5: 3.06, 0.75: 2.93, 0.9: 3.36, 0.99: 6.51}
 
 
 def error_figure(what: str, found, truth, target: float, paper: str) -> Figure:

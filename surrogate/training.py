@@ -122,12 +122,8 @@ class Training:
 
     def _rate(self, step: int, batches: int) -> float:
         done = step / (self.epochs * batches + 1)
-        return (
-            self.learning_rate
-            * min(1, done / 0.05)
-            * (1 + math.cos(math.pi * done))
-            / 2
-        )
+        decay = (1 + math.cos(math.pi * done)) / 2
+        return self.learning_rate * min(1, done / 0.05) * decay
 
 
 def _jitter(scores: list[float]) -> float:

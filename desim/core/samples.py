@@ -52,7 +52,6 @@ class Samples:
     Attributes:
         models: The models, always as a list.
         counts: Each model's number of replications, shape (m,).
-        lengths: For each path output, the lengths of its paths.
         failures: The runs that raised; their outputs are NaN.
         start: The number of the first replication.
         engine: ``"simpy"``, ``"compiled"``, ``"mixed"``, ``"surrogate"``, or None.
@@ -76,6 +75,11 @@ class Samples:
         engine: str | None = None,
     ) -> None:
         self.models, self.single = as_models(models)
+        if not hasattr(outputs, "items"):
+            raise TypeError(
+                f"outputs is a {type(outputs).__name__}; pass a mapping of names to "
+                "arrays, such as {'stay': array}"
+            )
         self.averaged = whole_number("averaged", averaged, least=1)
         self.seed, self.common, self.start, self.engine = seed, common, start, engine
         self.failures = list(failures)
@@ -89,7 +93,9 @@ class Samples:
                 raise ValueError(
                     f"output {name!r} has another number of runs than the first"
                 )
-            self._tables[name], sizes = table, own
+            # An engine hands its tables over; a user may go on to change an array.
+            self._tables[name] = table if engine else table.copy()
+            sizes = own
             if found is not None:
                 given = (lengths or {}).get(name, found)
                 self._lengths[name] = np.reshape(given, found.shape).astype(np.int64)
@@ -105,6 +111,7 @@ class Samples:
 
     @property
     def lengths(self) -> dict[str, NDArray[np.int64]]:
+        """For each path output, the lengths of its paths."""
         return {k: v[0] if self.single else v for k, v in self._lengths.items()}
 
     def table(self, output: str) -> NDArray[np.float64]:
@@ -130,7 +137,6 @@ class Samples:
     def select(self, indices: ArrayLike) -> Samples:
         """The runs of some of the models, by their positions."""
         rows = np.arange(len(self.models))[np.atleast_1d(indices)]
-        moved = {int(old): new for new, old in enumerate(rows)}
         return Samples(
             [self.models[i] for i in rows],
             {name: table[rows] for name, table in self._tables.items()},
@@ -140,9 +146,9 @@ class Samples:
             counts=self.counts[rows],
             lengths={name: sizes[rows] for name, sizes in self._lengths.items()},
             failures=[
-                dataclasses.replace(failure, index=moved[failure.index])
+                dataclasses.replace(failure, index=int(new))
                 for failure in self.failures
-                if failure.index in moved
+                for new in np.flatnonzero(rows == failure.index)
             ],
             start=self.start,
             engine=self.engine,
@@ -177,6 +183,7 @@ class Samples:
         return pd.DataFrame(dict(reversed(named.items())))
 
     def keys(self) -> list[str]:
+        """The names of the outputs, so that ``dict(samples)`` works."""
         return self.outputs
 
     def __getitem__(self, output: str) -> NDArray[np.float64]:
@@ -194,22 +201,62 @@ class Samples:
         )
 
 
+def lengths_of(samples: Samples, output: str) -> NDArray[np.int64]:
+    """The lengths of a path output, of shape (m, n) even for a single model."""
+    return samples._lengths[output]
+
+
+def sound_paths(samples: Samples, output: str) -> NDArray[np.bool_]:
+    """The runs, (m, n), that gave a path of finite values. An empty one counts."""
+    table = samples.table(output)
+    sound = np.isfinite(table).sum(axis=2) == lengths_of(samples, output)
+    sound &= np.arange(table.shape[1]) < samples.counts[:, None]
+    for failure in samples.failures:
+        sound[failure.index, failure.replication - samples.start] = False
+    return sound
+
+
 def pooled(parts: Sequence[Samples]) -> Samples:
-    """The runs of several samples as one. Equal models share a row."""
-    rows: dict[Model, dict[str, list[Any]]] = {}
-    names = [name for name in parts[0] if all(name in part for part in parts)]
+    """The runs of several samples as one, numbered afresh. Equal models share a row.
+
+    An output that a part lacks is NaN in its runs.
+    """
     if len({part.averaged for part in parts}) > 1:
         raise ValueError("these samples average different numbers of runs")
+    paths = {name for part in parts for name in part.lengths}
+    models = list(dict.fromkeys(model for part in parts for model in part.models))
+    row_of = {model: row for row, model in enumerate(models)}
+    outputs: dict[str, list[list[Any]]] = {
+        name: [[] for _ in models] for part in parts for name in part
+    }
+    counts, failures = np.zeros(len(models), dtype=np.int64), []
     for part in parts:
+        places = []
         for i, model in enumerate(part.models):
-            row = rows.setdefault(model, {name: [] for name in names})
-            for name, runs in row.items():
-                runs.extend(part.runs(name, i))
+            row, n = row_of[model], int(part.counts[i])
+            places.append((row, int(counts[row]) - part.start))
+            counts[row] += n
+            for name, rows in outputs.items():
+                unknown = [np.nan] if name in paths else np.nan
+                rows[row] += part.runs(name, i) if name in part else [unknown] * n
+        for each in part.failures:
+            row, shift = places[each.index]
+            moved = each.replication + shift
+            failures.append(dataclasses.replace(each, index=row, replication=moved))
+    lengths = {name: np.zeros((len(models), counts.max())) for name in paths}
+    for name, table in lengths.items():
+        for sizes, runs in zip(table, outputs[name], strict=True):
+            sizes[: len(runs)] = [np.size(run) for run in runs]
+    engines = {part.engine for part in parts}
     return Samples(
-        list(rows),
-        {name: [row[name] for row in rows.values()] for name in names},
+        models,
+        outputs,
         averaged=parts[0].averaged,
         common=any(part.common for part in parts),
+        counts=counts,
+        lengths=lengths,
+        failures=failures,
+        engine=engines.pop() if len(engines) == 1 else "mixed",
     )
 
 

@@ -10,6 +10,8 @@ from torch import Tensor
 
 from surrogate.trust.domain import Doubts
 
+CHUNK = 512  # models in one pass through a network
+
 
 @dataclasses.dataclass(frozen=True)
 class Batch:
@@ -37,9 +39,8 @@ class Batch:
     def flat(cls, whole: Tensor, doubts: Doubts) -> Batch:
         """A batch without graphs."""
         nothing, links = whole.new_zeros(0, 0), torch.zeros(2, 0, dtype=torch.long)
-        return cls(
-            whole, nothing, nothing, links, links.new_zeros(len(whole), 2), {}, doubts
-        )
+        sizes = links.new_zeros(len(whole), 2)
+        return cls(whole, nothing, nothing, links, sizes, {}, doubts)
 
     @functools.cached_property
     def owners(self) -> Tensor:
@@ -59,9 +60,8 @@ class Batch:
         """Some of the models, without their doubts."""
         positions = positions.to(self.sizes.device)
         sizes = self.sizes[positions]
-        moved = (self.sizes.cumsum(0) - self.sizes)[positions] - (
-            sizes.cumsum(0) - sizes
-        )
+        starts = self.sizes.cumsum(0) - self.sizes
+        moved = starts[positions] - (sizes.cumsum(0) - sizes)
         shift = [moved.repeat_interleave(sizes[:, k], dim=0) for k in (0, 1)]
         nodes, edges = (
             torch.arange(len(shift[k]), device=sizes.device) + shift[k][:, k]
@@ -75,6 +75,12 @@ class Batch:
             sizes,
             {name: scale[positions] for name, scale in self.scales.items()},
         )
+
+    def chunks(self) -> list[Batch]:
+        """The models in parts that are small enough for one pass."""
+        if len(self) <= CHUNK:
+            return [self]
+        return [self.select(rows) for rows in torch.arange(len(self)).split(CHUNK)]
 
     def to(self, device: str | torch.device) -> Batch:
         """The same batch on a device, in the networks' single precision."""

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from surrogate.encoding.parameters import Row
+from surrogate.encoding.subsets import item_columns, out_of_order, ranked
 from surrogate.trust.domain import Doubts
 
 MAX_COLUMNS = 10_000
@@ -56,6 +57,8 @@ class Columns:
                 f"{MAX_COLUMNS}. Describe them with fewer, in as_graph()"
             )
         raw = _matrix(rows, {name: j for j, name in enumerate(names)}, Doubts())
+        for own in item_columns(names).values():
+            raw[:, own] = ranked(raw[:, own])
         low, high, slack, optional, features = [], [], [], [], []
         for j, name in enumerate(names):
             values = raw[~np.isnan(raw[:, j]), j]
@@ -84,6 +87,11 @@ class Columns:
         """The features, of shape (rows, features), and the rows that are out of range."""
         doubts = Doubts()
         raw = _matrix(rows, self._position, doubts)
+        for name, (own, ranks) in self._subsets.items():
+            for i in np.flatnonzero(out_of_order(raw[:, own], ranks)):
+                reason = f"the items of {name} were always in another order"
+                doubts.add(int(i), reason, blind=True)
+            raw[:, own] = np.where(np.isnan(raw[:, own]), np.nan, ranks)
         self._check(raw, doubts)
         features = np.zeros((len(rows), len(self.features)))
         for form, (places, columns, unit, mean, sd) in self._by_form.items():
@@ -110,6 +118,16 @@ class Columns:
     @functools.cached_property
     def _position(self) -> dict[str, int]:
         return {name: j for j, name in enumerate(self.names)}
+
+    @functools.cached_property
+    def _subsets(self) -> dict[str, tuple[list[int], Array]]:
+        """The columns and ranks of the lists whose items kept one order."""
+        low, high = self._limits[:2]
+        return {
+            name: (own, low[own])
+            for name, own in item_columns(self.names).items()
+            if (low[own] == high[own]).all()
+        }
 
     @functools.cached_property
     def _limits(self) -> Array:

@@ -16,20 +16,27 @@ from desim.core.model import Model
 from desim.core.progress import progress
 from surrogate.encoding.batch import Batch
 from surrogate.encoding.columns import Array, Columns
-from surrogate.encoding.graph_rows import LOG_SCALE, GraphRows, traced_stations
+from surrogate.encoding.graph_rows import (
+    LOG_SCALE,
+    GraphRows,
+    has_station,
+    traced_stations,
+)
 from surrogate.encoding.parameters import (
+    HAS,
     Design,
     Row,
     family_of,
     flat_params,
     labelled_lists,
 )
-from surrogate.encoding.placing import find_places, is_traced
+from surrogate.encoding.placing import find_places, is_traced, placed
 from surrogate.encoding.sharpening import Law, find_laws
 from surrogate.trust.domain import Doubts
 
 GRAPH_MARGIN = 0.1  # a graph has many features, and each has a thin tail
 KEPT_PILOTS = 2_000
+STATION_OF = "the station of "  # a column of a graph's size, for a station's output
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,7 +74,7 @@ class ParameterEncoder:
 
     def encode(self, models: Sequence[Model]) -> Batch:
         """Encode models, without running them."""
-        labels = {_parameter(name) for name in self.columns.names if " has " in name}
+        labels = {_parameter(name) for name in self.columns.names if HAS in name}
         rows = _rows(models, self.families, labels)
         for i, model in enumerate(models):
             if isinstance(model, Design):
@@ -109,19 +116,24 @@ class GraphEncoder:
 
     @classmethod
     def fit(
-        cls, models: Sequence[Model], proportional: Mapping[str, bool]
+        cls,
+        models: Sequence[Model],
+        proportional: Mapping[str, bool],
+        counts: Mapping[str, Array] | None = None,
     ) -> tuple[GraphEncoder, Batch]:
         """Learn the encoding, and encode the models.
 
         ``proportional`` says for each output whether it may be divided by a scale.
         If all of them are, the scales are no features, and units do not matter.
+        ``counts`` says how many values of each output each model gave.
         """
         graphs = graphs_of(models)
         given = sorted(set.intersection(*(set(graph.scales) for graph in graphs)))
         scaled = [name for name in given if proportional.get(name)]
         places = find_places(models, graphs)
         traced = [(m, g) for m, g in zip(models, graphs, strict=True) if is_traced(m)]
-        laws = find_laws([s for m, g in traced for s in traced_stations(m, g, places)])
+        stations = [traced_stations(g, *placed(m, g, places)) for m, g in traced]
+        laws = find_laws([station for own in stations for station in own])
         rows = GraphRows(models, graphs, places, laws, given)
         visible = len(scaled) < len(proportional)
 
@@ -134,7 +146,10 @@ class GraphEncoder:
             part: Columns.fit(getattr(rows, part), forms, margin=GRAPH_MARGIN)
             for part in ("whole", "nodes", "edges")
         }
-        columns["size"] = Columns.fit(rows.size, lambda name, values: [], margin=0.0)
+        # A graph may lack any of these stations and still be in range.
+        named = {STATION_OF + name: 1.0 for name in _of_stations(graphs, counts or {})}
+        sizes = [*rows.size, rows.size[0] | named]
+        columns["size"] = Columns.fit(sizes, lambda name, values: [], margin=0.0)
         families = sorted({family_of(model) for model in models})
         encoder = cls(families, places, laws, scaled, columns)
         return encoder, encoder._batch(models, graphs, rows)
@@ -142,21 +157,20 @@ class GraphEncoder:
     @property
     def widths(self) -> tuple[int, int, int]:
         """The numbers of features of the whole, of a node and of an edge."""
-        whole, nodes, edges = (
-            self.columns[part] for part in ("whole", "nodes", "edges")
-        )
-        return len(whole.features), len(nodes.features) + 1, len(edges.features)
+        counts = {part: len(each.features) for part, each in self.columns.items()}
+        return counts["whole"], counts["nodes"] + 1, counts["edges"]
 
     def encode(self, models: Sequence[Model]) -> Batch:
         """Encode models by their graphs, which may take a pilot run each."""
         graphs = self._graphs(models)
-        names = self.columns["whole"].names
-        given = [
-            name.removeprefix(LOG_SCALE) for name in names if name.startswith(LOG_SCALE)
-        ]
-        return self._batch(
-            models, graphs, GraphRows(models, graphs, self.places, self.laws, given)
-        )
+        given = self._named("whole", LOG_SCALE)
+        rows = GraphRows(models, graphs, self.places, self.laws, given)
+        return self._batch(models, graphs, rows)
+
+    def _named(self, part: str, prefix: str) -> list[str]:
+        """The outputs that a part has a column for."""
+        names = self.columns[part].names
+        return [name.removeprefix(prefix) for name in names if name.startswith(prefix)]
 
     def _graphs(self, models: Sequence[Model]) -> list[Graph]:
         """Each model's graph. Pilots are kept, as a model is often asked about again."""
@@ -182,8 +196,9 @@ class GraphEncoder:
     ) -> Batch:
         sizes = np.array([(len(graph.nodes), len(graph.edges)) for graph in graphs])
         everyone = np.arange(len(graphs))
-        owners = {"size": everyone, "whole": everyone}
-        owners |= {
+        owners = {
+            "size": everyone,
+            "whole": everyone,
             "nodes": everyone.repeat(sizes[:, 0]),
             "edges": everyone.repeat(sizes[:, 1]),
         }
@@ -193,6 +208,10 @@ class GraphEncoder:
             features[part] = torch.from_numpy(found)
             doubts.absorb(own, owner)
         _check_family(models, self.families, doubts)
+        for name in self._named("size", STATION_OF):
+            has = [has_station(graph, name) for graph in graphs]
+            doubts.lacking[name] = np.flatnonzero(np.logical_not(has)).tolist()
+        links = np.array(rows.links, dtype=np.int64).reshape(-1, 2).T.copy()
         ones = features["nodes"].new_ones(len(rows.nodes), 1)
         scales = {
             name: features["whole"].new_tensor(
@@ -204,9 +223,7 @@ class GraphEncoder:
             features["whole"],
             torch.cat([features["nodes"], ones], dim=1),
             features["edges"],
-            torch.from_numpy(
-                np.array(rows.links, dtype=np.int64).reshape(-1, 2).T.copy()
-            ),
+            torch.from_numpy(links),
             torch.from_numpy(sizes),
             scales,
             doubts,
@@ -234,6 +251,15 @@ def graphs_of(models: Sequence[Model]) -> list[Graph]:
                 raise TypeError(f"as_graph() of {model!r} must return a desim.Graph")
             advance()
     return graphs
+
+
+def _of_stations(graphs: Sequence[Graph], counts: Mapping[str, Array]) -> list[str]:
+    """The outputs that only the models with a station of that name gave."""
+    return [
+        name
+        for name, own in counts.items()
+        if all(has_station(graphs[i], name) for i in np.flatnonzero(own))
+    ]
 
 
 def _graph_forms(name: str, values: Array) -> list[str]:
@@ -266,7 +292,7 @@ def _check_family(
 
 
 def _parameter(column: str) -> str:
-    return column.partition("=")[0].partition(" has ")[0]
+    return column.partition("=")[0].partition(HAS)[0]
 
 
 def _within(name: str, outer: str) -> bool:

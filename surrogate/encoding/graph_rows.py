@@ -36,9 +36,10 @@ class GraphRows:
         self.edges: list[Row] = []
         self.links: list[tuple[int, int]] = []
         for model, graph in zip(models, graphs, strict=True):
-            whole, nodes = placed(model, graph, places)[0], list(graph.nodes.values())
+            whole, extras = placed(model, graph, places)
+            nodes = list(graph.nodes.values())
             if is_traced(model):
-                stations = traced_stations(model, graph, places)
+                stations = traced_stations(graph, whole, extras)
                 for station in stations:
                     sharpen(station, laws)
                 nodes = [station.attributes for station in stations]
@@ -54,11 +55,13 @@ class GraphRows:
                 self.edges.append(_visible(attributes, graph, "an edge's "))
 
 
-def traced_stations(
-    model: Model, graph: Graph, places: dict[str, str]
-) -> list[Station]:
-    """A traced graph's nodes, with the model's parameters on them."""
-    whole, extras = placed(model, graph, places)
+def has_station(graph: Graph, output: str) -> bool:
+    """Whether an output such as ``"triage.wait"`` is named after one of its nodes."""
+    return any(output.startswith(f"{node}.") for node in graph.nodes)
+
+
+def traced_stations(graph: Graph, whole: Row, extras: dict[Any, Row]) -> list[Station]:
+    """A traced graph's nodes, with the parameters that ``placed`` gave."""
     flows: collections.Counter[Any] = collections.Counter()
     for ends, attributes in graph.edges.items():
         flows.update(dict.fromkeys(ends, attributes.get("flow", 0)))

@@ -23,6 +23,7 @@ from desim.tracing.observing import Observed
 
 MAX_DEPTH = 8
 MAX_ITEMS = 2_000
+HAS = " has "  # joins the name of a list or a set to one of its items
 
 Row = dict[str, float]
 
@@ -68,7 +69,7 @@ def flat_params(models: Sequence[Model], labels: Collection[str] = ()) -> list[R
         row: Row = {}
         for name, value in model.params.items():
             if name not in last or not _same(value, last[name][0]):
-                is_labelled = name in labels and _is_list_of_integers(value)
+                is_labelled = name in labels and _is_list_of_labels(value)
                 seen = [str(item) for item in value] if is_labelled else value
                 last[name] = value, flatten({name: seen})
             row |= last[name][1]
@@ -77,11 +78,11 @@ def flat_params(models: Sequence[Model], labels: Collection[str] = ()) -> list[R
 
 
 def labelled_lists(models: Sequence[Model]) -> list[str]:
-    """The parameters that are subsets or orderings of whole numbers, as of sites 0-7."""
+    """The parameters that are subsets or orderings of labels, such as sites 0 to 7."""
     every, found = [model.params for model in models], []
     for name in every[0]:
         lists: list[Any] = [params.get(name) for params in every]
-        if not all(_is_list_of_integers(v) and len(set(v)) == len(v) for v in lists):
+        if not all(_is_list_of_labels(v) and len(set(v)) == len(v) for v in lists):
             continue
         uses = collections.Counter(item for items in lists for item in items)
         sizes = set(map(len, lists))
@@ -127,9 +128,9 @@ def _add(row: Row, name: str, value: Any, depth: int) -> None:
         for key, member in _carried(value).items() if depth <= MAX_DEPTH else ():
             _add(row, f"{name}.{key}", member, depth + 1)
     elif isinstance(value, set | frozenset):
-        row.update({f"{name} has {item}": 1.0 for item in value})
+        row.update({f"{name}{HAS}{item}": 1.0 for item in value})
     elif _is_list_of_names(value):  # a subset or an ordering
-        row.update({f"{name} has {item}": place for place, item in enumerate(value, 1)})
+        row.update({f"{name}{HAS}{item}": place for place, item in enumerate(value, 1)})
     else:
         members = _members(value)
         is_plain = isinstance(value, Mapping | list | tuple)
@@ -176,10 +177,14 @@ def _is_settled(value: Any) -> bool:
     return plain or bool(options and options.frozen)
 
 
-def _is_list_of_integers(value: Any) -> bool:
-    return isinstance(value, list | tuple) and all(
-        type(item) is int or isinstance(item, np.integer) for item in value
-    )
+def _is_list_of_labels(value: Any) -> bool:
+    return isinstance(value, list | tuple) and all(map(_is_label, value))
+
+
+def _is_label(item: Any) -> bool:
+    if isinstance(item, tuple):  # such as a link between two sites
+        return all(isinstance(part, str) or _is_label(part) for part in item)
+    return type(item) is int or isinstance(item, np.integer | enum.Enum)
 
 
 def _is_list_of_names(value: Any) -> bool:

@@ -49,11 +49,10 @@ def sharpen(station: Station, laws: dict[str, Law]) -> None:
     for name in ESTIMATED:
         law = laws.get(f"{attributes['kind']}.{name}")
         if law and name in attributes and all(exact.get(k, 0) > 0 for k in law if k):
-            attributes[name] = math.exp(
-                sum(
-                    power * (math.log(exact[k]) if k else 1) for k, power in law.items()
-                )
+            logs = (
+                power * (math.log(exact[k]) if k else 1) for k, power in law.items()
             )
+            attributes[name] = math.exp(sum(logs))
     if {"service", "visits", "load"} <= attributes.keys():
         servers = max(attributes.get("servers", attributes.get("capacity", 1)), 1)
         variability = (1 + attributes.get("service_cv", 1) ** 2) / 2
@@ -93,7 +92,6 @@ def _law(stations: Sequence[Station], name: str) -> Law | None:
     powers = np.linalg.lstsq(x, y, rcond=1e-8)[0]
     # A mean of n observations is known to about 1 / sqrt(n) of itself.
     misfit = np.mean((y - x @ powers) ** 2 * [max(each.flow, 1) for each in stations])
-    is_explained = misfit < 2 and np.abs(y - x @ powers).mean() < 0.1
-    return (
-        dict(zip(["", *inputs], powers.tolist(), strict=True)) if is_explained else None
-    )
+    if misfit < 2 and np.abs(y - x @ powers).mean() < 0.1:
+        return dict(zip(["", *inputs], powers.tolist(), strict=True))
+    return None

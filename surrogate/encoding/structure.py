@@ -8,6 +8,7 @@ import numpy as np
 
 from desim.core.errors import unknown_name
 from desim.core.graph import Graph
+from desim.core.intervals import Array
 from desim.core.model import Model
 from surrogate.encoding.batch import Batch
 from surrogate.encoding.encoders import Encoder, GraphEncoder, ParameterEncoder
@@ -18,16 +19,20 @@ MAX_PILOTS = 24
 
 
 def fit_encoder(
-    models: Sequence[Model], structure: str, proportional: Mapping[str, bool]
+    models: Sequence[Model],
+    structure: str,
+    proportional: Mapping[str, bool],
+    counts: Mapping[str, Array] | None = None,
 ) -> tuple[Encoder, Batch]:
     """Choose and learn the encoding of training models, and encode them.
 
     ``structure`` is ``"fixed"``, ``"varying"`` or ``"auto"``. ``proportional`` says
-    for each output whether it may be divided by its ``Graph.scales``.
+    for each output whether it may be divided by its ``Graph.scales``, and ``counts``
+    how many values of it each model gave.
     """
     encoder = parameter_encoder(models, structure)
     if encoder is None:
-        return GraphEncoder.fit(models, proportional)
+        return GraphEncoder.fit(models, proportional, counts)
     return encoder, encoder.encode(models)
 
 

@@ -1,10 +1,10 @@
-"""What every metamodel shares: the Evaluator calls, intervals, checks and saving."""
+"""What the metamodels share: forecasts, and the answers that are read from them."""
 
 from __future__ import annotations
 
 import copy
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -12,50 +12,39 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from desim.core.errors import Unsupported, fraction, unknown_name, warn, whole_number
+from desim.core.errors import Unsupported, unknown_name, whole_number
 from desim.core.estimate import Estimate
-from desim.core.evaluator import Models, Statistics, require
+from desim.core.evaluator import Models, require
 from desim.core.intervals import Array
 from desim.core.model import Model, as_models
 from desim.core.report import Report
-from desim.core.samples import Samples
-from desim.core.statistics import Probability, Statistic, as_statistic, as_statistics
+from desim.core.samples import Samples, pooled
+from desim.core.statistics import Statistic, as_statistic
 from desim.core.streams import own_seeds, resolve_seed
 from surrogate.encoding.batch import Batch
-from surrogate.encoding.encoders import Encoder, ParameterEncoder, encoder_from_dict
-from surrogate.encoding.parameters import Design
-from surrogate.encoding.placing import is_traced
+from surrogate.encoding.encoders import encoder_from_dict
 from surrogate.metamodels.dataset import Dataset, checked_samples
 from surrogate.metamodels.gradients import chained_gradient
 from surrogate.metamodels.held_out import HeldOut
 from surrogate.metamodels.labels import Labels
 from surrogate.metamodels.origin import Origin
-from surrogate.storage import Arrays, Saveable
+from surrogate.metamodels.predictor import Predictor
+from surrogate.storage import Arrays
 from surrogate.training import one_thread, seeded_torch
-from surrogate.trust.calibration import Errors, Reading, UncalibratedWarning
+from surrogate.trust.calibration import Errors, Reading
 from surrogate.trust.domain import Doubts
 
-CHUNK = 512  # models in one pass through a network
 UNSURE = 3.0  # this much more uncertain than any known design is out of range
 
 
-class Metamodel(Saveable):
-    """A surrogate of whole models. It answers the same calls as the simulator.
+class Metamodel(Predictor):
+    """A predictor that was trained as one piece.
 
     A subclass turns encoded models into *forecasts*: one row of numbers for each model
     and slot, from which it reads statistics and draws samples. The forecasts for the
     held-out designs are kept with their runs, so any statistic can be calibrated.
-
-    Attributes:
-        report: Held-out errors beside the simulation's noise.
     """
 
-    capabilities = frozenset({"gradient"})
-    simulated = 0
-    simulates = False
-
-    report: Report
-    _encoder: Encoder
     _held: HeldOut
     _uncertainties: list[float]  # for each slot, the largest among the training designs
     _origin: Origin | None = None
@@ -64,54 +53,6 @@ class Metamodel(Saveable):
     def outputs(self) -> list[str]:
         """The outputs that it answers for."""
         return list(self._held.labels.runs)
-
-    @property
-    def structure(self) -> str:
-        """``"fixed"`` if it reads parameters, or ``"varying"`` if it reads graphs."""
-        return "fixed" if isinstance(self._encoder, ParameterEncoder) else "varying"
-
-    @property
-    def parameters(self) -> list[str]:
-        """With a fixed structure, the parameters that varied in training."""
-        return self._by_parameters().parameters
-
-    def models(self, rows: Sequence[Mapping[str, Any]]) -> list[Model]:
-        """With a fixed structure, designs to ask about without the model's code."""
-        self._by_parameters()
-        return [Design(values=row) for row in rows]
-
-    def estimate(
-        self,
-        models: Models,
-        statistic: Statistics,
-        *,
-        n: int | None = None,
-        seed: int | None = None,
-        start: int = 0,
-        common: bool = True,
-        level: float = 0.95,
-    ) -> Any:
-        """Predict a statistic, or several, with an interval for the surrogate's error.
-
-        The answer is not random, so ``n``, ``seed``, ``start`` and ``common`` change
-        nothing. The interval covers the truth for a share ``level`` of designs like
-        the training ones: an average over designs, not a promise for each.
-        """
-        listed, single = as_models(models)
-        statistics, one = as_statistics(statistic)
-        estimates, doubts = self._estimates(
-            listed, statistics, fraction("level", level)
-        )
-        doubts.warn(listed)
-        for each in statistics:
-            if reason := self._errors(each).why_unbounded(level):
-                warn(
-                    f"the interval for the {each} is unbounded: {reason}. Train on "
-                    "more models, or call calibrate()",
-                    UncalibratedWarning,
-                )
-        estimates = [each[0] if single else each for each in estimates]
-        return estimates[0] if one else estimates
 
     def sample(
         self,
@@ -132,6 +73,9 @@ class Metamodel(Saveable):
         batch.doubts.warn(listed)
         with one_thread(), torch.no_grad():
             tables = self._generate(batch, seeds, start, n)
+        batch.doubts.warn_of_lacking(tables)
+        for name, rows in batch.doubts.lacking.items():
+            tables[name][rows] = np.nan
         return Samples(
             listed[0] if single else listed,
             {name: table[0] if single else table for name, table in tables.items()},
@@ -167,13 +111,6 @@ class Metamodel(Saveable):
                 np.asarray(steps, dtype=float),
             )
 
-    def doubts(self, models: Models) -> list[str | None]:
-        """For each model, why it is outside the training range; None if it is inside."""
-        listed, _ = as_models(models)
-        batch = self._encoder.encode(listed)
-        self._readings(batch, self._headlines())
-        return [batch.doubts.reasons.get(i) for i in range(len(listed))]
-
     def calibrate(self, samples: Samples) -> Self:
         """A copy whose intervals come from these runs of designs that it has not seen.
 
@@ -186,9 +123,8 @@ class Metamodel(Saveable):
         batch = self._encoder.encode(samples.models)
         batch.doubts.warn(samples.models)
         other = copy.copy(self)
-        other._hold(
-            self._forecasts(batch, range(self._held.forecasts.shape[1])), labels
-        )
+        slots = range(self._held.forecasts.shape[1])
+        other._hold(self._forecasts(batch, slots), labels)
         return other
 
     def update(self, samples: Samples) -> Self:
@@ -198,21 +134,19 @@ class Metamodel(Saveable):
                 "a saved surrogate does not hold its training runs, so it cannot be "
                 "updated; keep runs with Simulator(store=...) and fit again"
             )
-        return self._origin.retrain(self._origin.joined(checked_samples(samples)))
+        both = pooled([self._origin.samples, checked_samples(samples)])
+        return self._origin.retrain(both)
 
     def __copy__(self) -> Self:
-        other = type(self)()
-        vars(other).update(vars(self))
-        return other
+        return self._of(**vars(self))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {
-            **vars(self),
-            "_origin": None,
-        }  # a worker has no use for the training runs
+        # A worker has no use for the training runs.
+        return {**vars(self), "_origin": None}
 
     def __repr__(self) -> str:
-        return f"<{type(self).__name__}: {self.structure} structure; {', '.join(self.outputs)}>"
+        outputs = ", ".join(self.outputs)
+        return f"<{type(self).__name__}: {self.structure} structure; {outputs}>"
 
     # What a subclass provides.
 
@@ -239,10 +173,6 @@ class Metamodel(Saveable):
         """Each output's replications, (m, n) or (m, n, t), from each model's seed."""
         raise NotImplementedError
 
-    def _headlines(self) -> list[Statistic]:
-        """The statistics that the report lists: one for each slot."""
-        raise NotImplementedError
-
     def _method(self) -> str:
         """How it predicts, in a few words."""
         raise NotImplementedError
@@ -260,8 +190,7 @@ class Metamodel(Saveable):
         cls, data: Dataset, seed: int, learn: Callable[[Self, Dataset], Tensor]
     ) -> Self:
         """Make a metamodel. ``learn`` trains it and returns the held-out forecasts."""
-        net = cls()
-        net._encoder, again = data.encoder, data.again
+        net, again = cls._of(_encoder=data.encoder), data.again
         net._origin = Origin(
             data.samples, lambda s: cls._trained(again(s), seed, learn)
         )
@@ -271,7 +200,7 @@ class Metamodel(Saveable):
                 # Too much to go unused. The errors of the weaker fit still stand.
                 learn(net, data.whole())
         net._hold(forecasts, data.labels.select(data.held))
-        readings = net._plain_readings(data.batch, net._headlines())
+        readings = net._readings(data.batch, net._headlines())
         net._uncertainties = [float(each.uncertainty.max()) for each in readings]
         return net
 
@@ -284,15 +213,9 @@ class Metamodel(Saveable):
         self, batch: Batch, slots: Sequence[int], statistics: Sequence[Statistic] = ()
     ) -> Array:
         """``_forecast`` for any number of models, as an array."""
-        parts = [batch]
-        if len(batch) > CHUNK:
-            parts = [
-                batch.select(rows) for rows in torch.arange(len(batch)).split(CHUNK)
-            ]
         with one_thread(), torch.no_grad():
-            return torch.cat(
-                [self._forecast(p, slots, statistics) for p in parts]
-            ).numpy()
+            parts = [self._forecast(part, slots, statistics) for part in batch.chunks()]
+        return torch.cat(parts).numpy()
 
     def _hold(self, forecasts: Array, labels: Labels) -> None:
         self._held = HeldOut(forecasts, labels)
@@ -306,9 +229,7 @@ class Metamodel(Saveable):
     def _errors(self, statistic: Statistic) -> Errors:
         return self._held.errors(statistic, lambda: self._held_reading(statistic))
 
-    def _plain_readings(
-        self, batch: Batch, statistics: Sequence[Statistic]
-    ) -> list[Reading]:
+    def _readings(self, batch: Batch, statistics: Sequence[Statistic]) -> list[Reading]:
         own = [self._slot(each) for each in statistics]
         slots = sorted(set(own))
         forecasts = self._forecasts(batch, slots, statistics)
@@ -317,49 +238,32 @@ class Metamodel(Saveable):
             for slot, statistic in zip(own, statistics, strict=True)
         ]
 
-    def _readings(self, batch: Batch, statistics: Sequence[Statistic]) -> list[Reading]:
-        """Read statistics, and add to the batch's doubts where it is unsure."""
-        readings = self._plain_readings(batch, statistics)
-        for statistic, reading in zip(statistics, readings, strict=True):
-            most = max(
-                self._errors(statistic).most, self._uncertainties[self._slot(statistic)]
-            )
-            for i in np.flatnonzero(reading.uncertainty > UNSURE * most):
-                batch.doubts.add(int(i), "its mix of values is unlike any in training")
-        return readings
-
     def _estimates(
         self, models: Sequence[Model], statistics: Sequence[Statistic], level: float
     ) -> tuple[list[Estimate], Doubts]:
-        """Estimates for a list of models, and the doubts about them, with no warning."""
         for statistic in statistics:
             self._slot(statistic)  # refuse before any costly encoding
         batch = self._encoder.encode(models)
-        estimates = []
-        for statistic, reading in zip(
-            statistics, self._readings(batch, statistics), strict=True
-        ):
-            errors = self._errors(statistic)
-            low, high = errors.interval(reading, level)
-            if isinstance(statistic, Probability) and not errors.why_unbounded(level):
-                # An event that no held-out run showed may still be this likely.
-                unseen = 3 / self._held.labels.counts(statistic.output).sum()
-                low, high = (low - unseen).clip(min=0), (high + unseen).clip(max=1)
-            blind = list(batch.doubts.blind)
-            low[blind], high[blind] = -np.inf, np.inf
-            estimates.append(Estimate(reading.value, low, high, 0, level))
-        return estimates, batch.doubts
-
-    def _pilots(self, model: Model) -> bool:
-        """Whether an answer for a model costs a pilot run of it."""
-        return self.structure == "varying" and is_traced(model)
-
-    def _by_parameters(self) -> ParameterEncoder:
-        if not isinstance(self._encoder, ParameterEncoder):
-            raise Unsupported(
-                "this surrogate reads graphs, so it needs the models themselves"
+        readings = self._readings(batch, statistics)
+        doubts, estimates = batch.doubts, []
+        for statistic, reading in zip(statistics, readings, strict=True):
+            lacking = doubts.lacking.get(statistic.output, [])
+            trained = self._uncertainties[self._slot(statistic)]
+            most = max(self._errors(statistic).most, trained)
+            unsure = np.flatnonzero(reading.uncertainty > UNSURE * most)
+            for i in np.setdiff1d(unsure, lacking).tolist():
+                doubts.add(i, "its mix of values is unlike any in training")
+            found, blind = (
+                self._held.estimate(statistic, reading, level),
+                [*doubts.blind],
             )
-        return self._encoder
+            found.low[blind], found.high[blind] = -np.inf, np.inf
+            found.value[lacking] = found.low[lacking] = found.high[lacking] = np.nan
+            estimates.append(found)
+        return estimates, doubts
+
+    def _trained_on(self) -> list[Model]:
+        return self._origin.samples.models if self._origin else []
 
     def _state(self) -> tuple[dict[str, Any], Arrays]:
         own, arrays = self._own_state()
@@ -375,8 +279,7 @@ class Metamodel(Saveable):
 
     @classmethod
     def _restore(cls, settings: dict[str, Any], arrays: Arrays) -> Self:
-        net = cls()
-        net._encoder = encoder_from_dict(settings["encoder"])
+        net = cls._of(_encoder=encoder_from_dict(settings["encoder"]))
         net._held = HeldOut.restore(settings["held"], arrays)
         net._uncertainties = settings["uncertainties"]
         net.report = Report(**settings["report"])

@@ -2,35 +2,36 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, Self
 
+from numpy.typing import ArrayLike
+
 from desim.core.errors import unknown_name
-from desim.core.evaluator import Models, Statistics
+from desim.core.estimate import Estimate
+from desim.core.evaluator import Models
 from desim.core.intervals import Array
 from desim.core.model import Model
 from desim.core.report import Report
 from desim.core.samples import Samples
-from desim.core.statistics import Statistic, as_statistic, as_statistics
+from desim.core.statistics import Statistic, as_statistic
 from desim.core.streams import resolve_seed
 from surrogate.metamodels.base import Metamodel
-from surrogate.storage import Arrays, Saveable, within
+from surrogate.metamodels.predictor import Predictor
+from surrogate.storage import Arrays, within
+from surrogate.trust.calibration import Errors
+from surrogate.trust.domain import Doubts
 
 
-class Combined(Saveable):
+class Combined(Predictor):
     """A GGMM and a D-GGMM, with the calls of either. Each answers for its outputs.
 
     In a sample, a run's paths are independent of its scalar outputs.
     """
 
-    capabilities = frozenset({"sample", "gradient"})
-    simulated = 0
-    simulates = False
-
     def __init__(self, scalars: Metamodel, paths: Any) -> None:
         self._parts = (scalars, paths)
-        self.outputs = scalars.outputs + paths.outputs
-        self.structure = scalars.structure
+        self._encoder = scalars._encoder
         reports = [part.report for part in self._parts]
         self.report = Report(
             "; ".join(report.title for report in reports),
@@ -39,33 +40,21 @@ class Combined(Saveable):
         )
 
     @property
-    def parameters(self) -> list[str]:
-        """With a fixed structure, the parameters that varied in training."""
-        return self._parts[0].parameters
-
-    def models(self, rows: Sequence[Mapping[str, Any]]) -> list[Model]:
-        """With a fixed structure, designs to ask about without the model's code."""
-        return self._parts[0].models(rows)
-
-    def doubts(self, models: Models) -> list[str | None]:
-        """For each model, why it is outside the training range; None if it is inside."""
-        return self._parts[0].doubts(models)
-
-    def estimate(self, models: Models, statistic: Statistics, **options: Any) -> Any:
-        """Predict a statistic, or several."""
-        statistics, single = as_statistics(statistic)
-        found = [
-            self._part(each).estimate(models, each, **options) for each in statistics
-        ]
-        return found[0] if single else found
+    def outputs(self) -> list[str]:
+        """The outputs that it answers for."""
+        return [name for part in self._parts for name in part.outputs]
 
     def gradient(
-        self, models: Sequence[Model], statistic: str | Statistic, **options: Any
+        self,
+        models: Sequence[Model],
+        statistic: str | Statistic,
+        *,
+        nudged: Sequence[Sequence[Model]],
+        steps: ArrayLike,
     ) -> tuple[Array, Array]:
-        """The statistic and its gradient."""
-        return self._part(as_statistic(statistic)).gradient(
-            models, statistic, **options
-        )
+        """The statistic and its gradient, as from a ``GGMM``."""
+        part = self._part(as_statistic(statistic))
+        return part.gradient(models, statistic, nudged=nudged, steps=steps)
 
     def sample(
         self,
@@ -73,13 +62,15 @@ class Combined(Saveable):
         n: int,
         *,
         seed: int | None = None,
+        start: int = 0,
+        common: bool = True,
         length: int | None = None,
-        **options: Any,
     ) -> Samples:
         """Generate replications of every output."""
-        seed = resolve_seed(seed)
-        first = self._parts[0].sample(models, n, seed=seed, **options)
-        second = self._parts[1].sample(models, n, seed=seed, length=length, **options)
+        seed, (scalars, paths) = resolve_seed(seed), self._parts
+        options: dict[str, Any] = {"seed": seed, "start": start, "common": common}
+        first = scalars.sample(models, n, **options)
+        second = paths.sample(models, n, length=length, **options)
         return Samples(
             first.models[0] if first.single else first.models,
             {name: part[name] for part in (first, second) for name in part},
@@ -101,8 +92,27 @@ class Combined(Saveable):
     def __repr__(self) -> str:
         return " + ".join(map(repr, self._parts))
 
-    def _pilots(self, model: Model) -> bool:
-        return self._parts[0]._pilots(model)
+    def _estimates(
+        self, models: Sequence[Model], statistics: Sequence[Statistic], level: float
+    ) -> tuple[list[Estimate], Doubts]:
+        found: dict[Statistic, Estimate] = {}
+        doubts = Doubts()
+        for part in dict.fromkeys(map(self._part, statistics)):
+            own = [each for each in statistics if each.output in part.outputs]
+            estimates, more = part._estimates(models, own, level)
+            found.update(zip(own, estimates, strict=True))
+            doubts.absorb(more, range(len(models)))
+            doubts.lacking |= more.lacking
+        return [found[each] for each in statistics], doubts
+
+    def _errors(self, statistic: Statistic) -> Errors:
+        return self._part(statistic)._errors(statistic)
+
+    def _headlines(self) -> list[Statistic]:
+        return [each for part in self._parts for each in part._headlines()]
+
+    def _trained_on(self) -> list[Model]:
+        return self._parts[0]._trained_on()
 
     def _part(self, statistic: Statistic) -> Metamodel:
         for part in self._parts:

@@ -73,7 +73,8 @@ class Dataset:
                 "average out; simulate training data with common=False",
                 CommonNumbersWarning,
             )
-        encoder, batch = fit_encoder(samples.models, structure, proportional)
+        counts = {name: labels.counts(name) for name in proportional}
+        encoder, batch = fit_encoder(samples.models, structure, proportional, counts)
         if not any(encoder.widths):
             raise ValueError(
                 "all the models are the same; vary a parameter to learn from"
@@ -108,9 +109,8 @@ def _split(groups: Array, on_graphs: bool, seed: int) -> tuple[Rows, Rows]:
     m = len(groups)
     held = m // 4
     if m >= MIN_HELD + 4:
-        held = int(
-            np.clip(round((0.15 if on_graphs else 0.25) * m), MIN_HELD, MAX_HELD)
-        )
+        share = 0.15 if on_graphs else 0.25
+        held = int(np.clip(round(share * m), MIN_HELD, MAX_HELD))
     order = np.random.default_rng(seed).permutation(m)
     first = np.unique(groups[order], return_index=True, equal_nan=False)[1]
     order = order[np.argsort(~np.isin(np.arange(m), first), kind="stable")]

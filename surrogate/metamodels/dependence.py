@@ -32,9 +32,8 @@ class Dependence(nn.Module):
         self.latent = min(k, MAX_LATENT)
         self.encoder = _Map(k, k, self.latent)
         self.decoder = _Map(self.latent, k, k)
-        points = torch.quasirandom.SobolEngine(self.latent + 1, scramble=True).draw(
-            REFERENCE
-        )
+        sobol = torch.quasirandom.SobolEngine(self.latent + 1, scramble=True)
+        points = sobol.draw(REFERENCE)
         self.register_buffer(
             "reference", torch.special.ndtri(points.clamp(1e-5, 1 - 1e-5))
         )
@@ -51,9 +50,8 @@ class Dependence(nn.Module):
 
         def loss(rows: Tensor | slice, noise: Tensor | None = None) -> Tensor:
             mean, log_sd = self.encoder(u[rows], given[rows])
-            z = mean + log_sd.exp() * (
-                torch.randn_like(mean) if noise is None else noise
-            )
+            noise = torch.randn_like(mean) if noise is None else noise
+            z = mean + log_sd.exp() * noise
             centre, log_spread = self.decoder(z, given[rows])
             misfit = ((u[rows] - centre) / log_spread.exp()) ** 2 / 2 + log_spread
             divergence = (mean**2 + (2 * log_sd).exp() - 1) / 2 - log_sd
@@ -70,12 +68,9 @@ class Dependence(nn.Module):
 
     def generate(self, normals: Array, condition: Tensor) -> Array:
         """Scores (n, k) for one model, from independent normals (n, latent + k)."""
-        z = (
-            torch.from_numpy(normals)
-            .float()
-            .split([self.latent, len(condition)], dim=1)
-        )
-        drawn = self._decoded(z[0], z[1], condition)
+        given = torch.from_numpy(normals).float()
+        z, noise = given.split([self.latent, len(condition)], dim=1)
+        drawn = self._decoded(z, noise, condition)
         known = self._decoded(self.reference[:, :-1], self.reference[:, -1:], condition)
         # Sparse knots keep the map smooth, and far ones carry it on as a line.
         scores = np.array([-50, *np.linspace(-2.5, 2.5, 15), 50])

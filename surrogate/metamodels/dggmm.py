@@ -42,6 +42,7 @@ class DGGMM(GGMM):
     where they vary.
     """
 
+    _maker = "DGGMM.fit"
     _paths: list[PathNetwork]
     _lengths: GGMM | None
     _notes: list[str]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -15,8 +16,8 @@ from desim.core.intervals import Array
 from desim.core.samples import Samples
 from desim.core.statistics import Mean, Probability, Quantile, Statistic
 from desim.core.streams import replication_normals, resolve_seed
-from surrogate.encoding.batch import Batch
-from surrogate.metamodels.base import CHUNK, Metamodel
+from surrogate.encoding.batch import CHUNK, Batch
+from surrogate.metamodels.base import Metamodel
 from surrogate.metamodels.dataset import Dataset, chosen_outputs
 from surrogate.metamodels.dependence import MAX_RUNS, Dependence
 from surrogate.metamodels.marginal import Marginals, Shape
@@ -37,8 +38,7 @@ class GGMM(Metamodel):
     statistics need no sampling. A conditional VAE ties several outputs together.
     """
 
-    capabilities = frozenset({"sample", "gradient"})
-
+    _maker = "GGMM.fit"
     _regression: Regression
     _network: ShapeNetwork
     _shapes: list[Shape]
@@ -93,26 +93,25 @@ class GGMM(Metamodel):
         )
         self._dependence = None
         if len(names) > 1:
-            forecasts, rng = (
-                self._forecasts(data.batch, slots),
-                np.random.default_rng(0),
-            )
-            runs = slice(0, -(-MAX_RUNS // len(forecasts)))
-            scores = [
-                self._marginals(forecasts[:, k], k).scores(
-                    data.samples.table(name)[:, runs], rng
-                )
-                if self._shapes[k].spread
-                else rng.standard_normal(data.samples.table(name)[:, runs].shape)
-                for k, name in enumerate(names)
-            ]
+            scores = self._scores(data, names)
             self._dependence = Dependence(len(names))
-            self._dependence.learn(
-                np.stack(scores, axis=2), self._network.standardised(levels)
-            )
+            self._dependence.learn(scores, self._network.standardised(levels))
         if not len(held):
             return held
         return self._with_mixtures(held, data.batch.select(torch.from_numpy(data.held)))
+
+    def _scores(self, data: Dataset, names: Sequence[str]) -> Array:
+        """The normal scores of some runs of each design, (m, n, outputs)."""
+        forecasts = self._forecasts(data.batch, range(len(names)))
+        rng, n = np.random.default_rng(0), math.ceil(MAX_RUNS / len(forecasts))
+        scores = []
+        for k, name in enumerate(names):
+            runs = data.samples.table(name)[:, :n]
+            if self._shapes[k].spread:
+                scores.append(self._marginals(forecasts[:, k], k).scores(runs, rng))
+            else:
+                scores.append(rng.standard_normal(runs.shape))
+        return np.stack(scores, axis=2)
 
     def _slot(self, statistic: Statistic) -> int:
         return self._output_slot(statistic)
@@ -158,9 +157,8 @@ class GGMM(Metamodel):
     def _typical_variance(self, slot: int) -> float:
         variances = self._held.labels.moments[self.outputs[slot]][:, 3]
         variances = variances / self._held.forecasts[:, slot, SCALE] ** 2
-        return (
-            float(np.median(variances[variances > 0])) if (variances > 0).any() else 1.0
-        )
+        positive = variances[variances > 0]
+        return float(np.median(positive)) if len(positive) else 1.0
 
     def _generate(
         self, batch: Batch, seeds: Sequence[int], start: int, n: int

@@ -30,6 +30,9 @@ class GMM(Metamodel):
     through a Gaussian process or, with much data, plain networks.
     """
 
+    capabilities = frozenset({"gradient"})
+
+    _maker = "GMM.fit"
     _regression: Regression
 
     @classmethod

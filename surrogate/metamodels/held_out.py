@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from desim.core.estimate import Estimate
 from desim.core.intervals import Array
 from desim.core.report import Report
-from desim.core.statistics import Statistic
+from desim.core.statistics import Probability, Statistic
 from surrogate.metamodels.labels import Labels
 from surrogate.storage import Arrays
 from surrogate.trust.calibration import Errors, Reading
@@ -37,6 +38,18 @@ class HeldOut:
             )
         return self._errors[statistic]
 
+    def estimate(
+        self, statistic: Statistic, reading: Reading, level: float
+    ) -> Estimate:
+        """A reading with its interval, once ``errors`` has measured the statistic."""
+        errors = self._errors[statistic]
+        low, high = errors.interval(reading, level)
+        if isinstance(statistic, Probability) and not errors.why_unbounded(level):
+            # An event that no held-out run showed may still be this likely.
+            unseen = 3 / self.labels.counts(statistic.output).sum()
+            low, high = (low - unseen).clip(min=0), (high + unseen).clip(max=1)
+        return Estimate(reading.value, low, high, 0, level)
+
     def report(self, title: str, readings: Mapping[Statistic, Reading]) -> Report:
         """Errors beside the noise, with what a reader must know about the intervals."""
         rows = [
@@ -48,7 +61,8 @@ class HeldOut:
             "Half-width is the median for a 95% interval."
         ]
         errors = [self._errors[statistic] for statistic in readings]
-        if reason := errors[0].why_unbounded(0.95):
+        reasons = (each.why_unbounded(0.95) for each in errors)
+        if reason := next(filter(None, reasons), None):
             notes.append(f"The intervals are unbounded: {reason}.")
         elif any(not each.noise_share < NOISY for each in errors):
             notes.append(
@@ -71,13 +85,10 @@ class HeldOut:
     @classmethod
     def restore(cls, settings: dict[str, Any], arrays: Arrays) -> HeldOut:
         """What ``state`` described."""
-        runs, moments = (
-            {
-                name: arrays[f"held.{part}.{k}"]
-                for k, name in enumerate(settings["outputs"])
-            }
-            for part in ("runs", "moments")
-        )
+        runs, moments = {}, {}
+        for k, name in enumerate(settings["outputs"]):
+            runs[name] = arrays[f"held.runs.{k}"]
+            moments[name] = arrays[f"held.moments.{k}"]
         labels = Labels(
             runs, moments, *(settings[n] for n in ("averaged", "common", "shared"))
         )

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from desim.core import intervals
 from desim.core.errors import MissingValuesWarning, warn
 from desim.core.intervals import Array
-from desim.core.samples import Samples
+from desim.core.samples import Samples, sound_paths
 from desim.core.statistics import (
     Mean,
     Probability,
@@ -55,14 +55,18 @@ class Labels:
         runs, moments, lost = {}, {}, {}
         for name in outputs:
             table = samples.table(name)
-            if np.isinf(table).any():
+            if table.ndim == 3:
+                sound = sound_paths(samples, name)
+                lost[name] = int(samples.counts.sum() - sound.sum())
+                if lost[name]:
+                    table = np.where(sound[..., None], table, np.nan)
+            elif np.isinf(table).any():
                 table = np.where(np.isinf(table), np.nan, table)
             if np.isnan(table).all():
                 raise ValueError(f"output {name!r} has no finite value to learn from")
             if table.ndim == 3:
                 moments[name] = _path_moments(table)
                 runs[name] = table[:, : max(2, MAX_PATH_VALUES // table[:, 0].size)]
-                lost[name] = len(samples.failures)
             else:
                 moments[name], runs[name] = _moments(table), _thinned(table)
                 lost[name] = int(samples.counts.sum() - moments[name][:, 0].sum())
@@ -139,9 +143,8 @@ def _thinned(table: Array) -> Array:
     for kept, row in zip(thinned, table, strict=True):
         values = np.sort(row[~np.isnan(row)])
         size = min(len(values), MAX_RUNS)
-        kept[:size] = values[
-            ((np.arange(size) + 0.5) * len(values) / max(size, 1)).astype(int)
-        ]
+        ranks = (np.arange(size) + 0.5) * len(values) / max(size, 1)
+        kept[:size] = values[ranks.astype(int)]
     return thinned
 
 

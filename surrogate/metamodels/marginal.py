@@ -59,33 +59,14 @@ class Marginals:
     def statistic(self, statistic: Statistic) -> Array:
         """A quantile, a probability or the variance, (m,)."""
         if isinstance(statistic, Quantile):
-            return (
-                self._values(self._placed.quantile(statistic.q)[:, None])[:, 0]
-                * self.scale
-            )
+            latent = self._placed.quantile(statistic.q)
+            return self._values(latent[:, None])[:, 0] * self.scale
         if isinstance(statistic, Probability):
-            if not self.shape.spread:
-                return hits_of(
-                    statistic, self._values(self._centre[:, None])[:, 0] * self.scale
-                )
-            below = (
-                1.0
-                if statistic.below is None
-                else self._cdf(statistic.below, strict=True)
-            )
-            above = (
-                0.0
-                if statistic.above is None
-                else self._cdf(statistic.above, strict=False)
-            )
-            return np.clip(below - above, 0.0, 1.0)
+            return self._probability(statistic)
         values, weights = self._atoms(self._placed)
         deviations = values - (values * weights).sum(axis=1, keepdims=True)
-        return (
-            (deviations**2 * weights).sum(axis=1)
-            * self.scale**2
-            * bool(self.shape.spread)
-        )
+        variance = (deviations**2 * weights).sum(axis=1) * self.scale**2
+        return variance * bool(self.shape.spread)
 
     def values_at(self, i: int, scores: Array) -> Array:
         """Model i's values at standard normal scores."""
@@ -122,9 +103,7 @@ class Marginals:
 
         guess = -excess(np.zeros(len(self.mean)))
         is_linear = not support.offset and (support.low < 0 or support.high > 1)
-        if (
-            is_linear and not shape.few
-        ):  # a shift then moves the mean's link one for one
+        if is_linear and not shape.few:  # a shift moves the mean's link one for one
             return mixtures.shifted(guess - excess(guess))
         room = 2 * spread * (1 + standard.sds.max(axis=1))
         return mixtures.shifted(solve(excess, guess - room, guess + room))
@@ -133,6 +112,14 @@ class Marginals:
     def _scored_points(self) -> tuple[Array, Array]:
         points = np.sort(self._placed.quadrature()[0], axis=1)
         return points, special.ndtri(self._placed.cdf(points).clip(1e-12, 1 - 1e-12))
+
+    def _probability(self, event: Probability) -> Array:
+        if not self.shape.spread:
+            values = self._values(self._centre[:, None])[:, 0] * self.scale
+            return hits_of(event, values)
+        below = 1.0 if event.below is None else self._cdf(event.below, strict=True)
+        above = 0.0 if event.above is None else self._cdf(event.above, strict=False)
+        return np.clip(below - above, 0.0, 1.0)
 
     def _atoms(self, mixtures: Mixtures) -> tuple[Array, Array]:
         """Values over the scale, with their probabilities."""

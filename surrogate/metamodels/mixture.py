@@ -54,10 +54,8 @@ def log_likelihood(
         far = torch.minimum(a, -b).clamp(-60, 8)
         far = torch.minimum(far, near - 1e-4)
         top = torch.special.log_ndtr(near)
-        mass = (
-            top
-            + (-torch.expm1(torch.special.log_ndtr(far) - top)).clamp(min=1e-30).log()
-        )
+        share = -torch.expm1(torch.special.log_ndtr(far) - top)
+        mass = top + share.clamp(min=1e-30).log()
         each = torch.where((upper > lower)[..., None], mass, each)
     return (log_weights + each).logsumexp(-1)
 

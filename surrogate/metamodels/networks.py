@@ -52,9 +52,8 @@ class Networks(nn.Module):
         device: str,
     ) -> Tensor:
         """Train, and return the forecasts for the held-out designs."""
-        self.centres[:], self.spreads[:] = torch.tensor(
-            [target.location() for target in targets], dtype=torch.float64
-        ).T
+        locations = torch.from_numpy(np.array([each.location() for each in targets]))
+        self.centres[:], self.spreads[:] = locations.T
         for k, target in enumerate(targets):
             self.line[:, k] = _line(target, data)
         self.to(device)
@@ -109,13 +108,10 @@ def _weighted(targets: Sequence[Target], centres: Tensor) -> tuple[Tensor, Tenso
     values, weights = [], []
     for target, centre in zip(targets, centres, strict=True):
         known = torch.from_numpy(~np.isnan(target.values))
-        y = torch.from_numpy(
-            np.nan_to_num(target.values, nan=float(np.nanmean(target.values)))
-        )
-        deviance = target.support.deviance
-        excess = (deviance(y, centre) - deviance(y, target.support.link(y)))[
-            known
-        ].mean()
+        typical = float(np.nanmean(target.values))
+        y = torch.from_numpy(np.nan_to_num(target.values, nan=typical))
+        deviance, link = target.support.deviance, target.support.link
+        excess = (deviance(y, centre) - deviance(y, link(y)))[known].mean()
         # A design with many runs counts for more, but the fit has errors of its own.
         runs = torch.from_numpy(target.counts) * known
         weight = runs.clamp(max=4 * runs[known].median())
@@ -129,17 +125,12 @@ def _line(target: Target, data: Dataset) -> Tensor:
 
     It holds up beyond the training range better than they do.
     """
-    rows, (centre, spread) = (
-        data.train[~np.isnan(target.values[data.train])],
-        target.location(),
-    )
-    x = data.batch.whole[rows]
-    y = torch.from_numpy(
-        (target.support.link(target.values[rows]) - centre) / (spread or 1.0)
-    )
-    return torch.linalg.solve(
-        x.T @ x + (1 + x.shape[1]) * torch.eye(x.shape[1]) / 4, x.T @ y
-    )
+    rows = data.train[~np.isnan(target.values[data.train])]
+    centre, spread = target.location()
+    levels = target.support.link(target.values[rows])
+    x, y = data.batch.whole[rows], torch.from_numpy((levels - centre) / (spread or 1.0))
+    ridge = (1 + x.shape[1]) * torch.eye(x.shape[1]) / 4
+    return torch.linalg.solve(x.T @ x + ridge, x.T @ y)
 
 
 def _noise_share(target: Target, batch: Batch, line: Tensor) -> float:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from desim.core.samples import Samples, pooled
+from desim.core.samples import Samples
 
 
 class Origin(NamedTuple):
@@ -15,23 +15,6 @@ class Origin(NamedTuple):
 
     samples: Samples
     retrain: Callable[[Samples], Any]
-
-    def joined(self, samples: Samples) -> Samples:
-        """The training runs and these. A scalar output that these lack is unknown."""
-        own, tables = self.samples, {name: samples[name] for name in samples}
-        unknown = np.full(
-            np.shape(next(iter(tables.values())))[: 2 - samples.single], np.nan
-        )
-        lacking = [n for n in own if n not in tables and own.table(n).ndim == 2]
-        filled = Samples(
-            samples.models[0] if samples.single else samples.models,
-            tables | dict.fromkeys(lacking, unknown),
-            averaged=samples.averaged,
-            common=samples.common,
-            counts=samples.counts,
-            lengths=samples.lengths,
-        )
-        return pooled([own, filled])
 
     def refuse_own_runs(self, samples: Samples, output: str) -> None:
         """Refuse to measure errors on the very runs that the surrogate learned."""

@@ -14,7 +14,6 @@ from torch import Tensor, nn
 from desim.core.streams import replication_keys
 from surrogate.encoding.batch import Batch
 from surrogate.encoding.trunk import Trunk
-from surrogate.metamodels.base import CHUNK
 from surrogate.metamodels.dataset import Dataset
 from surrogate.metamodels.paths import Array, Paths
 from surrogate.sequences.coding import Coding, Walker
@@ -112,12 +111,10 @@ class PathNetwork(nn.Module):
         capped = at_longest.sum() >= 5 and len(set(paths.design[at_longest])) > 3
         paths = paths.select(paths.lengths > 0, _MOST_VALUES, rng)
         units = Units.of(paths, setting)
-        rows = paths.values / units.divisors(setting)[paths.design].repeat(
-            paths.lengths
-        )
-        scores = Scores.fit(
-            rows, high=1.0 if units.floor is None and rows.max() <= 1 else None
-        )
+        divisors = units.divisors(setting)[paths.design]
+        rows = paths.values / divisors.repeat(paths.lengths)
+        is_share = units.floor is None and rows.max() <= 1
+        scores = Scores.fit(rows, high=1.0 if is_share else None)
         coding = Coding(columns=(scores,), horizon=longest, oldest=longest)
         network = cls(data.encoder.widths, coding, units, bool(capped)).to(device)
         windows = cut(coding, rows[:, None], paths.lengths, rng)
@@ -148,9 +145,8 @@ class PathNetwork(nn.Module):
             conditions = torch.cat([network._embedded(batch)[design], known], dim=1)
             return held.mean_loss(network.sequence, conditions)
 
-        size = int(
-            np.clip(min(_BATCH // fitted.steps.low.shape[1], len(fitted) // 16), 8, 128)
-        )
+        size = min(_BATCH // fitted.steps.low.shape[1], len(fitted) // 16)
+        size = int(np.clip(size, 8, 128))
         if epochs is None:
             epochs = min(math.ceil(_UPDATES * size / len(fitted)), 40)
         Training(
@@ -183,15 +179,13 @@ class PathNetwork(nn.Module):
         length: int | None,
     ) -> Array:
         """Paths of shape (m, n, t), given the lengths (m, n) that they would have."""
-        natural = natural.clip(0, self.coding.oldest if self.capped else None).astype(
-            int
-        )
+        longest = self.coding.oldest if self.capped else None
+        natural = natural.clip(0, longest).astype(int)
         lengths = natural if length is None else np.full_like(natural, length)
         (m, n), weights = lengths.shape, export(self.sequence)
         table = np.full((m, n, lengths.max()), np.nan)
-        known = self._known(setting, np.arange(m).repeat(n), natural.ravel()).view(
-            m, n, -1
-        )
+        designs = np.arange(m).repeat(n)
+        known = self._known(setting, designs, natural.ravel()).view(m, n, -1)
         embedded = self._embedded(setting.batch)
         for i, divisor in enumerate(self.units.divisors(setting)):
             # A generator for each run makes it the same however it is asked for.
@@ -227,12 +221,7 @@ class PathNetwork(nn.Module):
         return network
 
     def _embedded(self, batch: Batch) -> Tensor:
-        parts = [batch]
-        if len(batch) > CHUNK:
-            parts = [
-                batch.select(rows) for rows in torch.arange(len(batch)).split(CHUNK)
-            ]
-        return torch.cat([self.embed(self.trunk(part)[0]) for part in parts])
+        return torch.cat([self.embed(self.trunk(part)[0]) for part in batch.chunks()])
 
     def _known(self, setting: Setting, design: Array, lengths: Array) -> Tensor:
         """For each path, its design's level, and how unusually long it is."""

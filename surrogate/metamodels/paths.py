@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from desim.core.samples import Samples
+from desim.core.samples import Samples, lengths_of, sound_paths
 
 Array = NDArray[Any]
 
@@ -26,12 +26,9 @@ class Paths:
     @classmethod
     def of(cls, samples: Samples, output: str) -> Paths:
         """An output's paths. Empty ones count; those of failed runs do not."""
-        table, lengths = samples.table(output), samples.path_lengths(output)
+        table, lengths = samples.table(output), lengths_of(samples, output)
         present = np.arange(table.shape[2]) < lengths[..., None]
-        usable = (np.isfinite(table) | ~present).all(axis=2)
-        usable &= np.arange(table.shape[1]) < samples.counts[:, None]
-        for failure in samples.failures:
-            usable[failure.index, failure.replication - samples.start] = False
+        usable = sound_paths(samples, output)
         values = table[present & usable[..., None]]
         if not len(values):
             raise ValueError(f"output {output!r} has no path of finite values")
@@ -60,13 +57,11 @@ class Paths:
             most / max(self.lengths[chosen].sum(), 1), 50 / max(chosen.sum(), 1)
         )
         chosen &= rng.random(len(chosen)) < share
-        lengths, design, run = (
-            self.lengths[chosen],
-            self.design[chosen],
-            self.run[chosen],
-        )
         values = self.values[chosen.repeat(self.lengths)]
-        return Paths(values, lengths, design, run, self.designs)
+        lengths = self.lengths[chosen]
+        return Paths(
+            values, lengths, self.design[chosen], self.run[chosen], self.designs
+        )
 
     def persistence(self) -> Array:
         """For each path, the lag-1 correlation in the other paths of its design.

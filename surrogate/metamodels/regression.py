@@ -46,11 +46,11 @@ class Regression:
         is_modest = (
             len(data.batch) <= kriging.MAX_DESIGNS and widths[0] <= kriging.MAX_FEATURES
         )
-        regressor = (
-            kriging.Kriging()
-            if is_modest and not widths[1]
-            else Networks(widths, len(targets))
-        )
+        regressor: Networks | kriging.Kriging
+        if is_modest and not widths[1]:
+            regressor = kriging.Kriging()
+        else:
+            regressor = Networks(widths, len(targets))
         levels = regressor.learn(data, targets, epochs=epochs, device=device).detach()
         fitted = cls(
             list(statistics), [target.support for target in targets], regressor
@@ -73,10 +73,8 @@ class Regression:
 
     def read(self, forecast: Array, slot: int) -> Reading:
         """A slot's statistic from its forecasts, (m, columns)."""
-        support, unit = (
-            self.supports[slot],
-            forecast[:, SCALE] ** power(self.statistics[slot]),
-        )
+        support = self.supports[slot]
+        unit = forecast[:, SCALE] ** power(self.statistics[slot])
         value = support.inverse(forecast[:, LEVEL]) * unit
         return Reading(value, forecast[:, UNCERTAINTY], support, unit)
 

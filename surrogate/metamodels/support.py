@@ -66,9 +66,8 @@ class Support:
             return x
         log = torch.log if isinstance(x, Tensor) else np.log
         below, above = self._room(x)
-        return (0 if below is None else log(below)) - (
-            0 if above is None else log(above)
-        )
+        rising = 0 if below is None else log(below)
+        return rising - (0 if above is None else log(above))
 
     def inverse(self, t: Any) -> Any:
         """Back to values, within the bounds but not rounded."""

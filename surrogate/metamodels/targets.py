@@ -65,6 +65,6 @@ class Target:
 
 def power(statistic: Statistic) -> int:
     """The power of an output's scale that a statistic is proportional to."""
-    return (
-        0 if isinstance(statistic, Probability) else 1 + isinstance(statistic, Variance)
-    )
+    if isinstance(statistic, Probability):
+        return 0
+    return 2 if isinstance(statistic, Variance) else 1

@@ -110,14 +110,12 @@ class Errors:
         """The ends of the interval about each reading."""
         width = self.width(level)
         if math.isinf(width):
-            return np.full_like(reading.value, -np.inf), np.full_like(
-                reading.value, np.inf
-            )
+            endless = np.full_like(reading.value, np.inf)
+            return -endless, endless
         half = width * np.hypot(reading.uncertainty, self.floor)
         centre = reading.support.link(reading.value / reading.unit)
-        low, high = (
-            reading.support.inverse(centre + h) * reading.unit for h in (-half, half)
-        )
+        low = reading.support.inverse(centre - half) * reading.unit
+        high = reading.support.inverse(centre + half) * reading.unit
         return np.minimum(low, reading.value), np.maximum(high, reading.value)
 
     def why_unbounded(self, level: float) -> str | None:

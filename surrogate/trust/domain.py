@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
-from desim.core.errors import DesimWarning, warn
+from desim.core.errors import DesimWarning, MissingValuesWarning, warn
 from desim.core.model import Model
 
 
@@ -21,11 +21,13 @@ class Doubts:
     """For the positions of models that are out of range, the first reason why.
 
     A model is *blind* if it differs in something that never varied in training, so
-    that the surrogate cannot even see the difference.
+    that the surrogate cannot even see the difference. ``lacking`` holds, for the
+    output of a station, the positions of the models without that station.
     """
 
     reasons: dict[int, str] = dataclasses.field(default_factory=dict)
     blind: set[int] = dataclasses.field(default_factory=set)
+    lacking: dict[str, list[int]] = dataclasses.field(default_factory=dict)
 
     def add(self, position: int, reason: str, *, blind: bool = False) -> None:
         """Note a doubt. A blind spot is the better reason, so it replaces another."""
@@ -38,6 +40,16 @@ class Doubts:
         """Take over doubts about parts, where part ``i`` belongs to ``owners[i]``."""
         for part, reason in other.reasons.items():
             self.add(int(owners[part]), reason, blind=part in other.blind)
+
+    def warn_of_lacking(self, outputs: Iterable[str]) -> None:
+        """Give one warning if some of these outputs do not exist for some models."""
+        if names := [name for name in outputs if self.lacking.get(name)]:
+            rows = self.lacking[names[0]]
+            warn(
+                f"{names[0]!r} is NaN for {len(rows)} of the models, which have no "
+                f"such station (first model {rows[0]})",
+                MissingValuesWarning,
+            )
 
     def warn(self, models: Sequence[Model]) -> None:
         """Give one warning for all of them, if there are any."""

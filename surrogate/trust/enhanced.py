@@ -102,10 +102,8 @@ class PEMC:
             "statistic": str(pemc.statistic),
             "variance explained": network.explained,
         }
-        pemc.predictor, pemc.report = (
-            network.predict,
-            Report("Predictor on held-out runs", [row]),
-        )
+        pemc.predictor = network.predict
+        pemc.report = Report("Predictor on held-out runs", [row])
         return pemc
 
     def estimate(
@@ -186,13 +184,8 @@ class _Network(nn.Module):
     ) -> None:
         super().__init__()
         self.encoder = ParameterEncoder.fit(models)
-        x = _stacked(
-            [
-                row
-                for m, (own, _) in zip(models, runs, strict=True)
-                for row in self._inputs(m, own)
-            ]
-        )
+        pairs = zip(models, runs, strict=True)
+        x = _stacked([row for m, (own, _) in pairs for row in self._inputs(m, own)])
         y = np.concatenate([outputs for _, outputs in runs])
         if len(y) < 50:
             raise ValueError(
@@ -232,13 +225,8 @@ class _Network(nn.Module):
         (centre, spread), (mean, sd) = self.moments
         inputs = torch.from_numpy((self._inputs(model, x) - centre) / spread)
         with one_thread(), torch.no_grad():
-            return (
-                mean
-                + sd
-                * torch.cat([self(rows) for rows in inputs.split(2048)])
-                .double()
-                .numpy()
-            )
+            scores = torch.cat([self(rows) for rows in inputs.split(2048)])
+        return mean + sd * scores.double().numpy()
 
     def _inputs(self, model: Model, x: Array) -> Array:
         design = self.encoder.encode([model]).whole.numpy()

@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from desim.core.errors import unknown_name, whole_number
+from desim.core.dotted import value_at
+from desim.core.errors import SkewWarning, unknown_name, whole_number
 from desim.core.evaluator import Evaluator, Models
 from desim.core.files import PathLike
 from desim.core.graph import Graph
@@ -19,7 +20,9 @@ from desim.core.model import Model, as_models
 from desim.core.report import Report, Reported
 from desim.core.statistics import Statistic, as_statistic
 from desim.core.streams import resolve_seed
-from surrogate.trust.players import by_node, differences, value_at
+from surrogate.metamodels.predictor import Predictor
+from surrogate.trust.calibration import UncalibratedWarning
+from surrogate.trust.players import by_node, differences
 from surrogate.trust.shapley import shapley
 
 if TYPE_CHECKING:
@@ -102,11 +105,9 @@ def explain(
     """
     chosen, seed = as_statistic(statistic), resolve_seed(seed)
     rng = np.random.default_rng(seed)
-    baselines = (
-        _training_designs(evaluator, rng)
-        if baseline is None
-        else as_models(baseline)[0]
-    )
+    if baseline is None:
+        baseline = _training_designs(evaluator, rng)
+    baselines, _ = as_models(baseline)
     if any(other.params.keys() != model.params.keys() for other in baselines):
         raise ValueError("the baseline must have the same parameters as the model")
     changes = differences([model, *baselines])
@@ -115,18 +116,21 @@ def explain(
             "the model equals the baseline, so there is nothing to explain"
         )
     graph = model.as_graph() if by == "node" else None
-    groups = (
-        by_node(model, graph, baselines, list(changes))
-        if graph
-        else _groups(by, changes)
-    )
+    if graph is None:
+        groups = _groups(by, changes, model)
+    else:
+        groups = by_node(model, graph, baselines, list(changes))
 
     def game(which: NDArray[np.int64], joined: NDArray[np.bool_]) -> Array:
         rows, back = np.unique(
             np.column_stack([which, joined]), axis=0, return_inverse=True
         )
         mixes = [_mixed(model, baselines[row[0]], groups, row[1:]) for row in rows]
-        return evaluator.estimate(mixes, chosen, n=n, seed=seed).value[back.ravel()]
+        with warnings.catch_warnings():  # about intervals, which are not used
+            warnings.simplefilter("ignore", SkewWarning)
+            warnings.simplefilter("ignore", UncalibratedWarning)
+            found = evaluator.estimate(mixes, chosen, n=n, seed=seed)
+        return found.value[back.ravel()]
 
     limit = whole_number("evaluations", evaluations, least=1)
     values, errors, base, prediction = shapley(
@@ -134,35 +138,35 @@ def explain(
     )
     order = np.argsort(-np.abs(values), kind="stable")
     names = [list(groups)[i] for i in order]
-    ranked = (
-        dict(zip(names, x[order].tolist(), strict=True)) for x in (values, errors)
-    )
-    return Explanation(next(ranked), next(ranked), base, prediction, chosen, graph)
+    adds = dict(zip(names, values[order].tolist(), strict=True))
+    noise = dict(zip(names, errors[order].tolist(), strict=True))
+    return Explanation(adds, noise, base, prediction, chosen, graph)
 
 
 def _training_designs(evaluator: Any, rng: np.random.Generator) -> list[Model]:
-    origin = getattr(evaluator, "_origin", None)
-    if origin is None or evaluator.structure != "fixed":
+    is_fixed = isinstance(evaluator, Predictor) and evaluator.structure == "fixed"
+    models = evaluator._trained_on() if is_fixed else []
+    if not models:
         raise ValueError(
             "say what to compare with: baseline= takes a design of the same structure, "
             "or several, such as space.sample(16)"
         )
-    models = origin.samples.models
     return [models[i] for i in rng.permutation(len(models))[:BASELINES]]
 
 
-def _groups(by: Any, changes: Mapping[str, Any]) -> dict[Any, list[str]]:
+def _groups(by: Any, changes: Mapping[str, Any], model: Model) -> dict[Any, list[str]]:
     if by == "parameter":
         return {name: [name] for name in changes}
     if not isinstance(by, Mapping):
         raise unknown_name("by", by, ["parameter", "node"])
+    owners: dict[str, Any] = {}
+    for group, names in by.items():
+        for name in [names] if isinstance(names, str) else names:
+            value_at(model, name)  # refuses one that does not exist
+            owners.setdefault(f"{name}.", group)
     groups: dict[Any, list[str]] = {}
     for name in changes:
-        fitting = (
-            g
-            for g, names in by.items()
-            if any(f"{name}.".startswith(f"{n}.") for n in names)
-        )
+        fitting = (g for start, g in owners.items() if f"{name}.".startswith(start))
         groups.setdefault(next(fitting, name), []).append(name)
     return groups
 
@@ -176,9 +180,8 @@ def _mixed(
     ]
     changes = {name: value_at(baseline, name) for names in absent for name in names}
     try:
-        with warnings.catch_warnings(
-            action="ignore"
-        ):  # about a design that nobody chose
+        # A warning would be about a design that nobody chose.
+        with warnings.catch_warnings(action="ignore"):
             return model.replace(changes)
     except ValueError as error:
         raise ValueError(

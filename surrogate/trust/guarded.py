@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 import dataclasses
-import warnings
 from typing import Any
 
 import numpy as np
 
+from desim.core.errors import fraction
 from desim.core.estimate import Estimate, with_rows
 from desim.core.evaluator import Evaluator, Models, Statistics, require
 from desim.core.model import Model, as_models
 from desim.core.samples import Samples
 from desim.core.statistics import as_statistics
 from desim.core.streams import resolve_seed
-from surrogate.trust.calibration import UncalibratedWarning
-from surrogate.trust.domain import ExtrapolationWarning
+from surrogate.metamodels.predictor import Predictor
 
 
 class Guarded:
@@ -40,12 +39,15 @@ class Guarded:
         relative: float | None = None,
         absolute: float | None = None,
     ) -> None:
-        if not hasattr(net, "doubts"):
+        if not isinstance(net, Predictor):
             raise TypeError(f"Guarded takes a fitted surrogate first, not {net!r:.60}")
+        if not hasattr(simulator, "estimate"):
+            raise TypeError(f"Guarded takes a simulator second, not {simulator!r:.60}")
         for name, width in (("relative", relative), ("absolute", absolute)):
             if width is not None and not width > 0:
                 raise ValueError(f"{name} is {width}; it must be positive")
-        self.net, self.simulator = net, simulator
+        self.net: Any = net
+        self.simulator = simulator
         self.relative, self.absolute = relative, absolute
         self.capabilities = net.capabilities & {"sample"}
 
@@ -55,21 +57,39 @@ class Guarded:
         return self.simulator.simulated
 
     def estimate(
-        self, models: Models, statistic: Statistics, *, level: float = 0.95, **runs: Any
+        self,
+        models: Models,
+        statistic: Statistics,
+        *,
+        n: int | None = None,
+        seed: int | None = None,
+        start: int = 0,
+        common: bool = True,
+        level: float = 0.95,
     ) -> Any:
         """As ``Simulator.estimate``; ``n``, ``seed``, ``start`` and ``common`` go to it."""
         listed, single = as_models(models)
         statistics, one = as_statistics(statistic)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ExtrapolationWarning)
-            warnings.simplefilter("ignore", UncalibratedWarning)
-            estimates = self.net.estimate(listed, statistics, level=level, **runs)
-        unsure = np.array([reason is not None for reason in self.net.doubts(listed)])
-        for estimate in estimates:
-            unsure |= ~self._is_narrow(estimate)
+        level = fraction("level", level)
+        estimates, doubts = self.net._estimates(listed, statistics, level)
+        doubts.warn_of_lacking(each.output for each in statistics)
+        unsure = np.zeros(len(listed), dtype=bool)
+        for each, estimate in zip(statistics, estimates, strict=True):
+            wanted = ~self._is_narrow(estimate)
+            wanted[list(doubts.reasons)] = True
+            wanted[doubts.lacking.get(each.output, [])] = False
+            unsure |= wanted
         if rows := np.flatnonzero(unsure).tolist():
             chosen = [listed[i] for i in rows]
-            real = self.simulator.estimate(chosen, statistics, level=level, **runs)
+            real = self.simulator.estimate(
+                chosen,
+                statistics,
+                n=n,
+                seed=seed,
+                start=start,
+                common=common,
+                level=level,
+            )
             estimates = [
                 with_rows(a, rows, b) for a, b in zip(estimates, real, strict=True)
             ]
@@ -92,11 +112,7 @@ class Guarded:
         rows: dict[int, dict[str, Any]] = {}
         parts, failures = [], []
         for evaluator, is_outside in ((self.net, False), (self.simulator, True)):
-            own = [
-                i
-                for i, reason in enumerate(doubts)
-                if (reason is not None) == is_outside
-            ]
+            own = [i for i, reason in enumerate(doubts) if bool(reason) == is_outside]
             if not own:
                 continue
             chosen = listed[0] if single else [listed[i] for i in own]
@@ -121,6 +137,9 @@ class Guarded:
             start=start,
             engine="mixed",
         )
+
+    def __repr__(self) -> str:
+        return f"<Guarded: {self.net!r}>"
 
     def _pilots(self, model: Model) -> bool:
         return bool(self.net._pilots(model))

@@ -27,9 +27,8 @@ def shapley(
         return _exact(game, players, baselines)
     pairs = baselines * max(2, evaluations // (2 * baselines * (players + 1)))
     forward = rng.permuted(np.tile(np.arange(players), (pairs, 1)), axis=1)
-    places = np.stack(
-        [forward, players - 1 - forward], axis=1
-    )  # each order and its reverse
+    # Each order, and its reverse.
+    places = np.stack([forward, players - 1 - forward], axis=1)
     joined = places[:, :, None, :] < np.arange(players + 1)[:, None]
     which = np.repeat(np.arange(pairs) % baselines, 2 * (players + 1))
     scores = game(which, joined.reshape(-1, players)).reshape(pairs, 2, players + 1)
@@ -44,9 +43,8 @@ def _exact(
 ) -> tuple[Array, Array, float, float]:
     joined = np.array(list(itertools.product([False, True], repeat=players)))
     which = np.repeat(np.arange(baselines), len(joined))
-    scores = (
-        game(which, np.tile(joined, (baselines, 1))).reshape(baselines, -1).mean(axis=0)
-    )
+    scores = game(which, np.tile(joined, (baselines, 1)))
+    scores = scores.reshape(baselines, -1).mean(axis=0)
     weights = np.array(
         [1 / (players * math.comb(players - 1, k)) for k in range(players)]
     )

@@ -5,13 +5,13 @@ from __future__ import annotations
 import dataclasses
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import special
 
-from desim.core.errors import fraction, whole_number
+from desim.core.errors import MissingValuesWarning, fraction, whole_number
 from desim.core.estimate import Estimate
 from desim.core.evaluator import Evaluator, Models, Statistics
 from desim.core.files import PathLike
@@ -19,9 +19,9 @@ from desim.core.intervals import Array, t_quantile
 from desim.core.model import as_models
 from desim.core.report import Report, Reported
 from desim.core.samples import Samples
-from desim.core.statistics import Mean, Statistic, as_statistics
+from desim.core.statistics import Statistic, as_statistics
 from desim.core.streams import derive_seed, resolve_seed
-from surrogate.trust.calibration import UncalibratedWarning
+from surrogate.metamodels.predictor import Predictor
 from surrogate.trust.domain import ExtrapolationWarning
 
 if TYPE_CHECKING:
@@ -51,37 +51,40 @@ class Check:
     ranks: Array | None
 
     @property
+    def designs(self) -> int:
+        """How many of the models have both answers."""
+        return int((~np.isnan(self.predicted.value - self.simulated.value)).sum())
+
+    @property
     def shape_gap(self) -> float:
         """The largest distance of the ranks' distribution function from uniform."""
         if self.ranks is None:
             return math.nan
         ordered = np.sort(self.ranks[~np.isnan(self.ranks)])
-        return float(
-            np.abs(ordered - (np.arange(len(ordered)) + 0.5) / len(ordered)).max()
-        )
+        uniform = (np.arange(len(ordered)) + 0.5) / len(ordered)
+        return float(np.abs(ordered - uniform).max())
 
     def row(self) -> dict[str, Any]:
         """The figures, in the output's units."""
         errors = self.predicted.value - self.simulated.value
-        noise = self.simulated.half_width / t_quantile(
-            self.simulated.n, self.simulated.level
-        )
+        real = self.simulated
+        noise = real.half_width / t_quantile(real.n, real.level)
         return {
             "statistic": str(self.statistic),
-            "error": float(np.nanmean(np.abs(errors))),
-            "noise": math.sqrt(2 / math.pi) * float(np.nanmean(noise)),
-            "bias": float(np.nanmean(errors)),
-            "spread": float(np.nanstd(self.simulated.value)),
-            "half-width": float(np.median(self.predicted.half_width)),
+            "error": _over_known(np.mean, np.abs(errors)),
+            "noise": math.sqrt(2 / math.pi) * _over_known(np.mean, noise),
+            "bias": _over_known(np.mean, errors),
+            "spread": _over_known(np.std, real.value),
+            "half-width": _over_known(np.median, self.predicted.half_width),
             "coverage": self.coverage[self.predicted.level],
             "shape gap": self.shape_gap,
         }
 
     def faults(self, checks: int) -> list[str]:
         """What the runs prove to be wrong."""
-        level, m = self.predicted.level, len(self.predicted.value)
+        level, m = self.predicted.level, self.designs
         covered, faults = self.coverage[level], []
-        if special.bdtr(round(covered * m), m, level) < FALSE_ALARM / checks:
+        if m and special.bdtr(round(covered * m), m, level) < FALSE_ALARM / checks:
             faults.append(
                 f"its {level:.0%} intervals for the {self.statistic} hold for only "
                 f"{covered:.0%} of the designs"
@@ -97,6 +100,8 @@ class Check:
     def gaps(self) -> list[str]:
         """Why these runs cannot vouch for it."""
         row = self.row()
+        if self.designs < MIN_MODELS <= len(self.predicted.value):
+            return [f"only {self.designs} designs have a {self.statistic}"]
         if math.isinf(row["half-width"]):
             return [f"its intervals for the {self.statistic} are unbounded"]
         if not row["noise"] <= max(row["half-width"] / 2, 0.01 * row["spread"]):
@@ -111,14 +116,13 @@ class Validation(Reported):
     Attributes:
         verdict: ``"trusted"``, ``"not trusted"`` or ``"inconclusive"``.
         report: Errors beside the noise, coverage, and the verdict in words.
-        checks: The estimates behind each row.
         samples: The fresh runs, which ``calibrate`` can use.
     """
 
     verdict: str
     report: Report
-    checks: list[Check]
     samples: Samples
+    _checks: list[Check]
 
     @property
     def trusted(self) -> bool:
@@ -129,7 +133,7 @@ class Validation(Reported):
         """For each statistic: predicted against simulated, calibration, and a QQ plot."""
         from desim.plots.validation import validation_figure
 
-        return validation_figure(self.checks, path)
+        return validation_figure(self._checks, path)
 
 
 def validate(
@@ -148,56 +152,50 @@ def validate(
     that its intervals and samples hold up on designs like these; whether they are
     narrow enough for a purpose is for the reader of the report to say.
     """
+    if not isinstance(net, Predictor):
+        raise TypeError(f"validate takes a fitted surrogate first, not {net!r:.60}")
     listed, _ = as_models(models)
     n, level = whole_number("n", n, least=2), fraction("level", level)
-    default = getattr(net, "statistics", None) or [Mean(name) for name in net.outputs]
-    statistics, _ = as_statistics(default if statistic is None else statistic)
+    statistics, _ = as_statistics(net._headlines() if statistic is None else statistic)
     seed = derive_seed(resolve_seed(seed), "validation")  # never the training runs
-    with warnings.catch_warnings():  # the verdict says both of these
-        warnings.simplefilter("ignore", ExtrapolationWarning)
-        warnings.simplefilter("ignore", UncalibratedWarning)
-        levels = sorted({*LEVELS, level})
-        predicted = {
-            each: net.estimate(listed, statistics, level=each) for each in levels
-        }
-        samples = simulator.sample(listed, n, seed=seed, common=False)
-        can_sample = "sample" in net.capabilities
-        generated = (
-            net.sample(listed, 500, seed=seed, common=False) if can_sample else None
-        )
-    rng, checks = np.random.default_rng(seed), []
+    levels = sorted({*LEVELS, level})
+    predicted = {at: net._estimates(listed, statistics, at)[0] for at in levels}
+    samples = simulator.sample(listed, n, seed=seed, common=False)
+    simulated = {level: [each.of(samples, level=level) for each in statistics]}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ExtrapolationWarning)  # the verdict says it
+        warnings.simplefilter("ignore", MissingValuesWarning)  # said just above
+        for at in set(levels) - {level}:
+            simulated[at] = [each.of(samples, level=at) for each in statistics]
+        ranks = _all_ranks(net, samples, statistics, seed)
+    checks = []
     for k, each in enumerate(statistics):
-        coverage = {
-            at: _agreement(predicted[at][k], each.of(samples, level=at))
-            for at in levels
-        }
-        ranks = (
-            None if generated is None else _ranks(samples, generated, each.output, rng)
-        )
-        checks.append(
-            Check(
-                each,
-                predicted[level][k],
-                each.of(samples, level=level),
-                coverage,
-                ranks,
-            )
-        )
+        coverage = {at: _agreement(predicted[at][k], simulated[at][k]) for at in levels}
+        pair = predicted[level][k], simulated[level][k]
+        checks.append(Check(each, *pair, coverage, ranks[k]))
     verdict, notes = _verdict(checks, net.doubts(listed))
     title = f"Validation on {len(listed)} designs with {n} fresh runs each"
-    return Validation(
-        verdict, Report(title, [c.row() for c in checks], notes), checks, samples
-    )
+    report = Report(title, [check.row() for check in checks], notes)
+    return Validation(verdict, report, samples, checks)
 
 
 def _agreement(predicted: Estimate, real: Estimate) -> float:
     gap = real.value - predicted.value
-    own = np.where(
-        gap > 0, predicted.high - predicted.value, predicted.value - predicted.low
-    )
+    above, below = predicted.high - predicted.value, predicted.value - predicted.low
+    own = np.where(gap > 0, above, below)
     noise = np.where(gap > 0, real.value - real.low, real.high - real.value)
     allowed = np.hypot(own, np.nan_to_num(noise)) + 1e-9 * np.abs(real.value)
-    return float(np.mean((np.abs(gap) <= allowed)[~np.isnan(gap)]))
+    return _over_known(np.mean, np.where(np.isnan(gap), np.nan, np.abs(gap) <= allowed))
+
+
+def _all_ranks(
+    net: Any, real: Samples, statistics: Sequence[Statistic], seed: int
+) -> list[Array | None]:
+    if "sample" not in net.capabilities:
+        return [None] * len(statistics)
+    generated = net.sample(real.models, 500, seed=seed, common=False)
+    rng = np.random.default_rng(seed)
+    return [_ranks(real, generated, each.output, rng) for each in statistics]
 
 
 def _ranks(
@@ -212,18 +210,22 @@ def _ranks(
                 [rng.choice(p) for p in map(_known, observed) if len(p)]
             )
         observed, drawn = _known(observed), np.sort(_known(drawn))
-        if len(drawn) and np.ptp(drawn):
-            below, upto = (
-                np.searchsorted(drawn, observed, side) for side in ("left", "right")
-            )
+        if len(observed) and len(drawn) and np.ptp(drawn):
+            below = np.searchsorted(drawn, observed, "left")
+            ties = np.searchsorted(drawn, observed, "right") - below
             ranks.append(
-                (below + rng.random(len(below)) * (upto - below + 1)) / (len(drawn) + 1)
+                (below + rng.random(len(below)) * (ties + 1)) / (len(drawn) + 1)
             )
     return np.concatenate(ranks) if ranks else None
 
 
 def _known(values: Array) -> Array:
     return values[~np.isnan(values)]
+
+
+def _over_known(summary: Callable[[Array], Any], values: Array) -> float:
+    known = _known(values)
+    return float(summary(known)) if len(known) else math.nan
 
 
 def _verdict(

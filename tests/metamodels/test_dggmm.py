@@ -148,3 +148,14 @@ def test_a_path_is_weighted_by_the_memory_of_the_others_of_its_design():
     steady = [np.repeat([0.0, 1.0], 50), np.tile([0.0, 1.0], 50)]
     samples = desim.Samples([Desk(), Desk(load=1)], {"x": [steady, [np.ones(9)]]})
     assert Paths.of(samples, "x").persistence() == pytest.approx([-1, 97 / 99, 0])
+
+
+def test_numbers_and_paths_together_can_be_guarded_and_explained(orders):
+    models, names = [Desk(load=0.5), Desk(load=5)], ["sizes", "count"]
+    guarded = surrogate.Guarded(orders, desim.Simulator())
+    assert guarded.estimate(models[0], names) == orders.estimate(models[0], names)
+    with pytest.warns(surrogate.ExtrapolationWarning) as caught:
+        orders.estimate(models, names)
+    assert len(caught) == 1
+    why = surrogate.explain(Desk(load=0.8), "sizes", orders, seed=0)
+    assert why.prediction == pytest.approx(4, rel=0.1)

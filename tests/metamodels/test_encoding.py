@@ -106,3 +106,18 @@ def test_a_vector_of_counts_is_no_list_of_items():
     lists = [m.replace(staff=m.staff.tolist()) for m in space.sample(40, seed=0)]
     encoder = ParameterEncoder.fit([m for m in lists if len(set(m.staff)) == 2])
     assert encoder.parameters == ["staff.0", "staff.1"]
+
+
+@pytest.mark.parametrize(
+    "items", [list("hgfedcba"), range(8), [(k, k + 1) for k in range(8)]]
+)
+def test_a_subset_is_described_by_which_items_it_has(items):
+    model = desim.wrap(lambda sites: 0, sites=())
+    space = desim.Space(model, sites=desim.Subset(items))
+    encoder = ParameterEncoder.fit(space.sample(40, seed=0))
+    every = [model.replace(sites=tuple(items[k:])) for k in range(9)]
+    batch = encoder.encode(every)
+    assert not batch.doubts.reasons
+    assert (batch.whole > 0).sum(dim=1).tolist() == list(range(8, -1, -1))
+    turned = encoder.encode([model.replace(sites=tuple(items[::-1]))])
+    assert "another order" in turned.doubts.reasons[0]

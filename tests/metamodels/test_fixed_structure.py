@@ -209,3 +209,9 @@ def test_doubtful_training_data_is_named():
     with pytest.warns(desim.MissingValuesWarning, match="'wait' in 4"):
         net = surrogate.fit(samples, seed=0, epochs=2)
     assert np.isfinite(net.report["error"]).all()
+
+
+@pytest.mark.parametrize("name", ["GMM", "GGMM", "DGGMM"])
+def test_a_surrogate_is_made_by_fit(name):
+    with pytest.raises(TypeError, match=f"use {name}.fit"):
+        getattr(surrogate, name)()

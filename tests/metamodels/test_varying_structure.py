@@ -118,3 +118,27 @@ def test_the_authors_data(public_data):
     samples = desim.Samples(train[:600], {"makespan": labels[:600]}, averaged=100)
     found = surrogate.fit(samples, seed=0, epochs=10).estimate(test[:300], "makespan")
     assert error(found.value, precise[:300]) < 0.014  # half the paper's error
+
+
+@quietly
+def test_a_design_without_a_station_has_none_of_its_outputs(tmp_path):
+    models = trees(60, 2)
+    outputs = {
+        "3.size": [abs(m.weights[3]) if len(m.weights) > 3 else np.nan for m in models],
+        "4.bonus": [m.total for m in models],  # a name like a station's, by chance
+    }
+    with pytest.warns(desim.MissingValuesWarning):
+        net = surrogate.fit(
+            desim.Samples(models, outputs), outputs=list(outputs), seed=0, epochs=2
+        )
+    net.save(tmp_path / "net.desim")
+    net = surrogate.load(tmp_path / "net.desim")
+    pair = [next(m for m in models if len(m.weights) == k) for k in (2, 5)]
+    for evaluator in (net, surrogate.Guarded(net, net)):
+        with pytest.warns(desim.MissingValuesWarning, match="no such station"):
+            size, bonus = evaluator.estimate(pair, list(outputs), level=0.5)
+        assert np.isnan(size.value).tolist() == [True, False]
+        assert np.isfinite(bonus.value).all()
+    with pytest.warns(desim.MissingValuesWarning, match="no such station"):
+        drawn = net.sample(pair, 3, seed=0)
+    assert np.isnan(drawn["3.size"]).tolist() == [[True] * 3, [False] * 3]

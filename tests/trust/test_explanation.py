@@ -1,3 +1,5 @@
+import warnings
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -103,3 +105,22 @@ def test_groups_and_mistakes():
         surrogate.explain(model, "cost", formula)
     with pytest.raises(ValueError, match="nothing to explain"):
         surrogate.explain(model, "cost", formula, baseline=model)
+    with pytest.raises(ValueError, match="did you mean 'tax'"):
+        surrogate.explain(model, "cost", formula, baseline=Desk(), by={"t": "taxx"})
+
+
+def test_it_does_not_warn_of_intervals_that_it_never_shows():
+    class Lottery(desim.Model):
+        prize: float = 1.0
+
+        def run(self, env, streams):
+            return {"won": self.prize * streams["luck"].lognormal(0, 3)}
+
+    simulator = desim.Simulator(workers=1)
+    with pytest.warns(desim.SkewWarning):
+        mean = simulator.estimate(Lottery(), "won", seed=0).value
+    with warnings.catch_warnings(action="error"):
+        found = surrogate.explain(
+            Lottery(prize=3), "won", simulator, baseline=Lottery(), seed=0
+        )
+    assert found.values == pytest.approx({"prize": 2 * mean})

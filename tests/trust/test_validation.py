@@ -1,4 +1,6 @@
 import matplotlib.pyplot as plt
+import numpy as np
+import pytest
 
 import desim
 import surrogate
@@ -56,3 +58,14 @@ def test_designs_outside_the_range_are_counted(desk_net):
         desk_net, desim.Simulator(), [*MODELS, Desk(a=9)], n=20, seed=0
     )
     assert "1 designs are outside" in found.report.notes[1]
+
+
+def test_designs_without_a_value_are_no_evidence(desk_net):
+    def mostly_missing(y):
+        return np.where(np.arange(len(y))[:, None] < 3, y, np.nan)
+
+    with pytest.warns(desim.MissingValuesWarning) as caught:
+        found = surrogate.validate(desk_net, Changed(mostly_missing), MODELS, seed=0)
+    assert len(caught) == 1
+    assert found.verdict == "inconclusive"
+    assert "only 3 designs" in repr(found)

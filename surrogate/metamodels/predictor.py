@@ -1,0 +1,124 @@
+"""The calls that every surrogate of whole models answers in the same way."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from desim.core.errors import Unsupported, fraction, warn
+from desim.core.estimate import Estimate
+from desim.core.evaluator import Models, Statistics
+from desim.core.model import Model, as_models
+from desim.core.report import Report
+from desim.core.sealed import Sealed
+from desim.core.statistics import Statistic, as_statistics
+from surrogate.encoding.encoders import Encoder, ParameterEncoder
+from surrogate.encoding.parameters import Design
+from surrogate.encoding.placing import is_traced
+from surrogate.storage import Saveable
+from surrogate.trust.calibration import Errors, UncalibratedWarning
+from surrogate.trust.domain import Doubts
+
+
+class Predictor(Saveable, Sealed):
+    """A surrogate of whole models. It answers the same calls as the simulator.
+
+    Attributes:
+        report: Held-out errors beside the simulation's noise.
+    """
+
+    capabilities = frozenset({"sample", "gradient"})
+    simulated = 0
+    simulates = False
+
+    report: Report
+    _maker = "surrogate.fit"
+    _encoder: Encoder
+
+    @property
+    def outputs(self) -> list[str]:
+        """The outputs that it answers for."""
+        raise NotImplementedError
+
+    @property
+    def structure(self) -> str:
+        """``"fixed"`` if it reads parameters, or ``"varying"`` if it reads graphs."""
+        return "fixed" if isinstance(self._encoder, ParameterEncoder) else "varying"
+
+    @property
+    def parameters(self) -> list[str]:
+        """With a fixed structure, the parameters that varied in training."""
+        return self._by_parameters().parameters
+
+    def models(self, rows: Sequence[Mapping[str, Any]]) -> list[Model]:
+        """With a fixed structure, designs to ask about without the model's code."""
+        self._by_parameters()
+        return [Design(values=row) for row in rows]
+
+    def estimate(
+        self,
+        models: Models,
+        statistic: Statistics,
+        *,
+        n: int | None = None,
+        seed: int | None = None,
+        start: int = 0,
+        common: bool = True,
+        level: float = 0.95,
+    ) -> Any:
+        """Predict a statistic, or several, with an interval for the surrogate's error.
+
+        The answer is not random, so ``n``, ``seed``, ``start`` and ``common`` change
+        nothing. The interval covers the truth for a share ``level`` of designs like
+        the training ones: an average over designs, not a promise for each.
+        """
+        listed, single = as_models(models)
+        statistics, one = as_statistics(statistic)
+        level = fraction("level", level)
+        estimates, doubts = self._estimates(listed, statistics, level)
+        doubts.warn(listed)
+        doubts.warn_of_lacking(each.output for each in statistics)
+        for each in statistics:
+            if reason := self._errors(each).why_unbounded(level):
+                warn(
+                    f"the interval for the {each} is unbounded: {reason}. Train on "
+                    "more models, or call calibrate()",
+                    UncalibratedWarning,
+                )
+        estimates = [each[0] if single else each for each in estimates]
+        return estimates[0] if one else estimates
+
+    def doubts(self, models: Models) -> list[str | None]:
+        """For each model, why it is outside the training range; None if it is inside."""
+        listed, _ = as_models(models)
+        reasons = self._estimates(listed, self._headlines(), 0.95)[1].reasons
+        return [reasons.get(i) for i in range(len(listed))]
+
+    def _estimates(
+        self, models: Sequence[Model], statistics: Sequence[Statistic], level: float
+    ) -> tuple[list[Estimate], Doubts]:
+        """Estimates for a list of models, and the doubts about them, with no warning."""
+        raise NotImplementedError
+
+    def _errors(self, statistic: Statistic) -> Errors:
+        """A statistic's errors on the held-out designs."""
+        raise NotImplementedError
+
+    def _headlines(self) -> list[Statistic]:
+        """The statistics that the report lists."""
+        raise NotImplementedError
+
+    def _trained_on(self) -> list[Model]:
+        """The training designs. A loaded surrogate knows none."""
+        raise NotImplementedError
+
+    def _pilots(self, model: Model) -> bool:
+        """Whether an answer for a model costs a pilot run of it."""
+        return self.structure == "varying" and is_traced(model)
+
+    def _by_parameters(self) -> ParameterEncoder:
+        if not isinstance(self._encoder, ParameterEncoder):
+            raise Unsupported(
+                "this surrogate reads graphs, so it needs the models themselves"
+            )
+        return self._encoder
