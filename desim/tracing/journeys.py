@@ -34,10 +34,12 @@ class Carrier:
         taken: The last thing that it took from each store in this round.
         took_at: When it last took something.
         item: The id of that thing.
+        asked: The last store that it asked for an item while others were on loan.
     """
 
     __slots__ = (
-        *("first", "item", "joined", "server", "taken", "took_at", "visit", "waiters"),
+        *("asked", "first", "item", "joined", "server"),
+        *("taken", "took_at", "visit", "waiters"),
     )
 
     def __init__(self, waiters: list[Any], server: bool) -> None:
@@ -45,6 +47,7 @@ class Carrier:
         self.took_at, self.item = 0.0, 0
         self.visit: Visit | None = None
         self.first: Station | None = None
+        self.asked: Station | None = None
         self.joined: dict[Station, int] | None = None
         self.taken: dict[Station, Visit] | None = None
 
@@ -103,7 +106,8 @@ class Journeys:
         if last is None:
             visit.entity = self.new_entity()
             station.inflow[None] += 1
-            self.last_arrival = now
+            if now > self.last_arrival:  # a pool tells of an arrival after its wait
+                self.last_arrival = now
         else:
             visit.entity = last.entity
             station.inflow[last.station] += 1
@@ -200,6 +204,8 @@ class Journeys:
             carrier.taken = None
 
     def _ended(self, process: Process) -> None:
+        if asked := self.carriers[process].asked:
+            asked.notice_leavers()
         carrier = self.carriers.pop(process)
         last = carrier.visit
         if last is not None:

@@ -102,12 +102,18 @@ class Recorder:
             if not inflow[None]:
                 del inflow[None]
         journeys = self.journeys
+        last_arrival = journeys.last_arrival
+        for station, name in names.items():
+            for tail, asked in station.on_their_way():
+                inflow, origin = records[name].inflow, names[tail] if tail else None
+                inflow[origin] = inflow.get(origin, 0) + 1
+                last_arrival = last_arrival if tail else max(last_arrival, asked)
         return RunRecord(
             stations=records,
             start=journeys.start,
             cutoff=self.cutoff,
             end=end,
-            arriving=journeys.last_arrival - journeys.start,
+            arriving=last_arrival - journeys.start,
             events=self.events,
             unfinished=self._unfinished() - len(idle),
         )

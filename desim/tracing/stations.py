@@ -76,6 +76,13 @@ class Station:
     def reconcile(self) -> None:
         """Catch up with changes that the model made to SimPy's lists by hand."""
 
+    def notice_leavers(self) -> None:
+        """Catch up with gets that the model took out of SimPy's queue by hand."""
+
+    def on_their_way(self) -> list[tuple[Station | None, float]]:
+        """Where those who wait came from, and when, if ``inflow`` lacks them."""
+        return []
+
     def final_tally(self, end: float) -> Tally:
         """The sums, with what is still open counted up to ``end``."""
         return self.tally.until(end)

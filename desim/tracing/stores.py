@@ -41,6 +41,8 @@ class StoreStation(Station):
         self.putting: dict[Any, Visit] = {}
         self.getting: dict[Any, float] = {}
         self.returns = self.deliveries = self.calls = 0
+        self.hired = Level(0, cutoff)  # what a pool has gained since the start
+        self.has_customers = False  # one that is no server has given an item back
         self.ever_asked = False
         self.keeps_own_lists = False  # its put and get bypass SimPy's events
 
@@ -50,6 +52,8 @@ class StoreStation(Station):
         return self.returns > self.deliveries
 
     def put_asked(self, event: Any) -> None:
+        if self.lent:
+            self.notice_leavers()
         if self.inside.size != len(getattr(self.resource, "items", ())):
             self.reconcile()
         self.offer(event, getattr(event, "item", None))
@@ -63,6 +67,10 @@ class StoreStation(Station):
         if returned or (carrier.visit is None and now == journeys.start):
             visit = self._start_at(now)
             self.stock[visit] = not returned and process is not None
+        elif self.has_customers and self.is_pool and carrier.visit is None:
+            visit = self._start_at(now)
+            self.stock[visit] = False
+            self.hired.set(self.hired.value + 1, now)
         else:
             self.deliveries += 1
             if carrier.joined:
@@ -103,6 +111,7 @@ class StoreStation(Station):
         if loan is None:
             return False
         self.returns += 1
+        self.has_customers |= not carrier.server
         self._end_loan(loan, now)
         if carrier.taken:
             carrier.taken.pop(self, None)
@@ -142,6 +151,9 @@ class StoreStation(Station):
             self.reconcile()
         self.calls += 1
         self.ever_asked = True
+        if self.lent:
+            self.notice_leavers()
+            self.journeys.carrier(self.env._active_proc).asked = self
         now = self.getting[event] = self.env._now
         carrier = self.journeys.carriers.get(self.env._active_proc)
         if carrier is None or (last := carrier.visit) is None:
@@ -218,7 +230,7 @@ class StoreStation(Station):
     def cancelled(self, event: Any) -> None:
         now = self.env.now
         if event in self.getting:
-            self.loans.close(self._taker(event), now, RENEGED)
+            self.loans.close(self._leaver(event), now, RENEGED)
             del self.getting[event]
         elif event in self.putting:
             visit = self.putting.pop(event)
@@ -226,6 +238,33 @@ class StoreStation(Station):
             visit.entity.note_wait(visit.requested, now)
             visit.requested = now  # it was blocked outside, and never in the queue
             self.tally.close(visit, now, RENEGED)
+
+    def notice_leavers(self) -> None:
+        queue = self.resource.get_queue if self.getting else ()
+        if len(self.getting) > len(queue) and not self.keeps_own_lists:
+            present = set(queue)
+            for event in [e for e in self.getting if e not in present]:
+                self.cancelled(event)
+
+    def _leaver(self, event: Any) -> Visit:
+        """The visit of one who gives up. At a pool it is a step of its route."""
+        carrier, asked = self.journeys.carriers.get(event.proc), self.getting[event]
+        if carrier is None or (carrier.visit and carrier.visit.requested > asked):
+            return self._taker(event)  # it has moved on already
+        borrows = self.lent and not (self.deliveries or carrier.server)
+        if not (self.is_pool or borrows):
+            return self._taker(event)
+        visit = self.journeys.move(carrier, self, asked)
+        visit.entity.note_wait(asked, self.env.now)
+        return visit
+
+    def on_their_way(self) -> list[tuple[Station | None, float]]:
+        found = []
+        for event, asked in self.getting.items() if self.is_pool else ():
+            carrier = self.journeys.carriers.get(event.proc)
+            last = carrier.visit if carrier else None
+            found.append((last.station if last else None, asked))
+        return found
 
     def _taker(self, event: Any) -> Visit:
         """The visit of a process that has not got its item."""
@@ -244,9 +283,13 @@ class StoreStation(Station):
             self.tally.close(visit, now)
 
     def reconcile(self) -> None:
+        self.notice_leavers()
         items = getattr(self.resource, "items", None)
         if self.keeps_own_lists or items is None or len(items) == self.inside.size:
             return
+        if self.is_pool:
+            gained = len(items) - self.inside.size
+            self.hired.set(self.hired.value + gained, self.env.now)
         unmatched = collections.Counter(map(id, items))
         for visit in reversed(self.inside.visits()):
             unmatched[id(visit.item)] -= 1
@@ -262,7 +305,10 @@ class StoreStation(Station):
     def final_tally(self, end: float) -> Tally:
         if not self.is_pool:
             return self.tally.until(end)
-        self.capacity = Level(self.inside.size + len(self.lent), self.tally.cutoff)
+        cutoff = self.tally.cutoff
+        self.capacity = Level(self.inside.size + len(self.lent), cutoff)
+        absent = Level(self.hired.value, cutoff).until(end) - self.hired.until(end)
+        self.capacity.area, self.capacity_varies = -absent, bool(absent)
         tally = self.loans.until(end)
         for event in self.getting:
             tally.close(self._taker(event), end, WAITING)

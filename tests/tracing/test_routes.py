@@ -1,3 +1,5 @@
+import random
+
 import pytest
 import simpy
 from hypothesis import given, settings
@@ -232,9 +234,58 @@ def test_a_store_of_staff_has_the_statistics_of_a_resource(filled, staff):
         env.run(until=13)
     columns = t.stations.columns[1:]
     assert row(t, "nurses", *columns) == pytest.approx(row(t, "twin", *columns))
-    assert flows(t)["door>nurses"] == 6
+    assert flows(t)["door>nurses"] == flows(t)["source>twin"] == 7
     assert flows(t)["nurses>sink"] == flows(t)["twin>sink"]
     assert t.graph.nodes["nurses"]["discipline"] == "pool"
+
+
+def ward(pool, leave=None, hire=None):
+    """An overloaded ward, whose two beds are a Resource or the items of a Store."""
+    env, rng = simpy.Environment(), random.Random(1)
+    beds = simpy.Store(env) if pool else simpy.Resource(env, 2)
+    if pool:
+        beds.items = [object(), object()]
+
+    def patient(stay):
+        turn = beds.get() if pool else beds.request()
+        yield turn | env.timeout(2) if leave else turn
+        if turn.triggered:
+            yield env.timeout(stay)
+            beds.put(turn.value) if pool else beds.release(turn)
+        elif pool and leave == "by hand":
+            beds.get_queue.remove(turn)
+        else:
+            turn.cancel()
+
+    def open_a_bed():
+        yield env.timeout(hire)
+        if pool:
+            beds.put(object())
+        else:
+            beds._capacity += 1
+            beds._trigger_put(None)
+
+    if hire:
+        env.process(open_a_bed())
+    every(env, 0.7, 100, lambda: patient(rng.expovariate(0.4)))
+    env.run(until=60)
+
+
+@pytest.mark.filterwarnings("ignore::desim.tracing.UnfinishedWarning")
+@pytest.mark.parametrize("warm_up", [0, 30])
+@pytest.mark.parametrize(
+    "case", [{}, {"leave": "cancel"}, {"leave": "by hand"}, {"hire": 20}], ids=str
+)
+def test_a_pool_counts_who_waits_who_gives_up_and_who_is_hired(case, warm_up):
+    with desim.trace(warm_up) as t:
+        ward(False, **case)
+        ward(True, **case)
+    plain, pool = t.runs
+    columns = t.stations.columns[1:]
+    assert row(pool, "beds", *columns) == pytest.approx(row(plain, "beds", *columns))
+    assert flows(pool) == flows(plain)
+    assert (pool.entities, pool.unfinished) == (85, plain.unfinished)
+    assert pool.graph.nodes["source"]["rate"] == pytest.approx(1 / 0.7)
 
 
 def test_jobs_that_are_in_a_store_from_the_start():
