@@ -65,9 +65,8 @@ def _story(out: Path, size: float, seed: int) -> Iterator[tuple[Any, ...]]:
         "packers": desim.Integer(1, 4),
     }
     space = desim.Space(factory, variables)
-    passages = desim.record(
-        space.sample(round(8 * size), seed=seed), Factory.make, n=1, seed=seed
-    )
+    # Fewer designs would not reach both ends of every range.
+    passages = desim.record(space.sample(8, seed=seed), Factory.make, n=1, seed=seed)
     fast = desim.substitute(
         factory, Factory.make, surrogate.StandIn.fit(passages, seed=seed)
     )

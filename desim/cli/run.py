@@ -58,7 +58,8 @@ def run(
         warm_up=warm_up,
         max_events=max_events,
     )
-    samples = Simulator(workers).sample(loaded, n, seed=seed)
+    named = [each.output for each in statistics.values()]  # a typo stops the runs early
+    samples = Simulator(workers)._sample(loaded, n, seed, 0, True, expected=named)
     if out:
         write_table(samples.to_frame(), out)
     statistics = statistics or {name: Mean(name) for name in samples.outputs}

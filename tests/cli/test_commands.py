@@ -194,3 +194,16 @@ def test_run_names_the_outputs_that_are_too_skewed(command, tmp_path):
     )
     found = command("run -n 30 --seed 1 --json", f"{tmp_path / 'claims.py'}:year").data
     assert "runs: paid. Raise -n" in found["notes"][0]
+
+
+def test_a_misspelt_output_stops_the_runs_early(command, tmp_path):
+    file, marks = tmp_path / "counted.py", tmp_path / "marks"
+    file.write_text(
+        "def day(seed):\n"
+        f"    with open({str(marks)!r}, 'a') as marks:\n"
+        "        marks.write('x')\n"
+        "    return {'wait': seed}\n"
+    )
+    done = command("run -n 20000 --workers 1 -o wiat", f"{file}:day")
+    assert done.status == 2 and "did you mean 'wait'" in done.err
+    assert len(marks.read_text()) < 10_000
