@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING, Any, Self
 
 from desim.core.global_state import GLOBAL_STATE
@@ -89,7 +89,12 @@ class Observed(Model):
         for doubt in doubts(record or traced._found):
             if isinstance(doubt, EmptyTraceWarning):
                 raise (ValueError if record else NoStationsError)(str(doubt))
-        return own | {n: v for n, v in _outputs(record).items() if n not in own}
+        left_out = {*own, *unseen_outputs(self._replaced)}
+        return own | {n: v for n, v in _outputs(record).items() if n not in left_out}
+
+    @property
+    def _replaced(self) -> list[str]:
+        return getattr(self._model, "_replaced", [])
 
     def _may_reseed(self) -> bool:
         return bool(self._model._may_reseed())
@@ -122,6 +127,12 @@ def own_outputs(
         if isinstance(run, Mapping | numbers.Number):
             raise
         return {}
+
+
+def unseen_outputs(replaced: Collection[str]) -> set[str]:
+    """The outputs that a trace gets wrong if a stand-in does these stations' work."""
+    names = {f"{station}.{suffix}" for station in replaced for suffix in _OUTPUTS}
+    return names | {"arrivals", "unfinished"} if names else names
 
 
 def _outputs(record: RunRecord | None) -> dict[str, float]:

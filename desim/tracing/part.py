@@ -17,8 +17,8 @@ class Part:
     Args:
         target: A generator function, or the qualified name of one, such as
             ``"Clinic.run.patient"``.
-        after: A resource. The real code runs until it releases that one, and the
-            part is the rest of the function.
+        after: A resource, or a store of staff. The real code runs until it gives a
+            server back to that one, and the part is the rest of the function.
         enter: In place of a function, the store at which items enter the part.
         leave: The store into which the part puts them.
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Self
 from desim.core.global_state import GLOBAL_STATE
 from desim.core.model import Model, as_models
 from desim.core.streams import Streams
-from desim.tracing.observing import own_outputs
+from desim.tracing.observing import Observed, own_outputs, unseen_outputs
 from desim.tracing.part import Part, Target, as_part
 from desim.tracing.swapping import Understudy, swapped
 from desim.tracing.vetting import audit, refuse_obstacles, refuse_outputs, stuck_outputs
@@ -65,10 +65,20 @@ def substitute(
     if depends is not None:
         refuse_outputs(part, depends, effects, wanted)
     fast = Substituted(model, part, understudy, None, features)
-    refuse_outputs(part, stuck_outputs(model, fast, part), effects, wanted)
+    stuck = stuck_outputs(model, fast, part)
+    if _is_observed(model) and (unseen := unseen_outputs(fast._replaced) & set(stuck)):
+        effects = effects | {"queues at SimPy stations, where a trace sees it"}
+        stuck |= dict.fromkeys(unseen, True)
+    refuse_outputs(part, stuck, effects, wanted)
     understudy.doubt(model, part)
     understudy.doubt_swap(part, wanted)
     return Substituted(model, part, understudy, wanted, features)
+
+
+def _is_observed(model: Model) -> bool:
+    while isinstance(model, Substituted):
+        model = model._model
+    return isinstance(model, Observed)
 
 
 class Substituted(Model):
@@ -120,6 +130,12 @@ class Substituted(Model):
                 warnings.simplefilter("ignore", RuntimeWarning)
                 found = own_outputs(self._model, env, streams)
         return {name: found[name] for name in self._outputs if name in found}
+
+    @property
+    def _replaced(self) -> list[str]:
+        """The stations that stand idle, since stand-ins do their work."""
+        own = [*self._understudy.stations, *filter(None, [self._part.enter])]
+        return own + getattr(self._model, "_replaced", [])
 
     def _may_reseed(self) -> bool:
         return bool(self._model._may_reseed())

@@ -52,6 +52,11 @@ class Understudy(Protocol):
         """The (argument, attribute) pairs that it sets as the part does."""
         ...
 
+    @property
+    def stations(self) -> Sequence[str]:
+        """The names of the stations whose work it takes over."""
+        ...
+
     def features_for(self, part: Part, given: Features) -> Features:
         """The function that gives an entity's class, if it fits the part."""
         ...
@@ -136,16 +141,19 @@ class _Calls:
         return (yield from self.whole(code, arguments, scope))
 
     def located(self, env: simpy.Environment, station: Any) -> None:
-        real = require_resource(self.part, station).release
+        is_store = isinstance(require_resource(self.part, station), simpy.Store)
+        method = "put" if is_store else "release"
+        real = getattr(station, method)
 
-        def release(request: Any, *args: Any, **kwargs: Any) -> Any:
-            event = real(request, *args, **kwargs)
-            if request.triggered and env.active_process in self.approaching:
+        def give_back(*args: Any, **kwargs: Any) -> Any:
+            event = real(*args, **kwargs)
+            given = event if is_store else [*args, *kwargs.values()][0]
+            if env.active_process in self.approaching and given.triggered:
                 owners = owners_of(self.approaching.pop(env.active_process)).values()
                 raise _Cut(*((owner, dict(members(owner))) for owner in owners))
             return event
 
-        station.release = release
+        setattr(station, method, give_back)
 
 
 def _between_stores(

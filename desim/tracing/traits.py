@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import types
+import zlib
 from collections.abc import Mapping
 from typing import Any
 
@@ -17,9 +19,11 @@ ITEM = "item"  # the one argument of a part between two stores
 RESULT = "<return>"  # the owner of a returned value, as if it were an attribute
 FEATURE = "<feature>"  # how the names of what features= gives begin
 MAX_MEMBERS = 500  # a larger object is a record of the run, not an entity
+MAX_ITEMS = 20  # a longer list is data, not settings
 
 ABSENT: Any = type("Absent", (), {"__repr__": lambda self: "ABSENT"})()
 _MACHINERY = (BaseResource, simpy.Event, types.ModuleType, types.FunctionType)
+_CLOSED = (*_MACHINERY, simpy.Environment, Model, type)
 
 
 def members(owner: Any) -> Mapping[Any, Any]:
@@ -88,7 +92,45 @@ def trait(arguments: Mapping[str, Any], name: str) -> Any:
         return arguments[name]
     owner, _, key = name.partition(".")
     found = members(arguments.get(owner))
-    return found.get(int(key) if key.isdigit() and key not in found else key)
+    if key in found:
+        return found[key]
+    if key.isdigit() and int(key) in found:
+        return found[int(key)]
+    value = arguments.get(owner)
+    for step in key.split("."):
+        value = parts_of(value).get(step)
+    return value if is_plain(value) else None
+
+
+def parts_of(value: Any) -> dict[str, Any]:
+    """What an object, a short list or a function is made of, its class or code too."""
+    found: dict[Any, Any] = {}
+    if isinstance(value, types.FunctionType):
+        cells = zip(value.__code__.co_freevars, value.__closure__ or (), strict=True)
+        found = {"<code>": _digest(value.__code__), "<defaults>": value.__defaults__}
+        for name, cell in cells:
+            with contextlib.suppress(ValueError):  # it is not assigned yet
+                found[name] = cell.cell_contents
+    elif isinstance(value, types.MethodType):
+        found = {"<name>": getattr(value, "__name__", ""), "<self>": value.__self__}
+    elif isinstance(value, functools.partial):
+        found = {"func": value.func, "args": value.args, "keywords": value.keywords}
+    elif type(value) in (list, tuple):
+        found = dict(enumerate(value)) if len(value) <= MAX_ITEMS else {}
+    elif not (is_plain(value) or isinstance(value, _CLOSED)):
+        own = members(value)
+        found = {"<class>": type(value).__qualname__}
+        found |= own if len(own) <= MAX_MEMBERS else {}
+    keys = (key for key in found if isinstance(key, str | int) and "." not in str(key))
+    return {str(key): found[key] for key in keys}
+
+
+@functools.lru_cache(maxsize=256)
+def _digest(code: types.CodeType) -> str:
+    """What tells one lambda from another, wherever in its file it stands."""
+    constants = [each for each in code.co_consts if is_plain(each)]
+    text = repr((code.co_names, code.co_freevars, constants))
+    return f"{code.co_name} {zlib.crc32(text.encode()):x}"
 
 
 def feature_traits(value: Any) -> dict[str, Any]:

@@ -16,6 +16,7 @@ from desim.tracing.itinerary import LIMIT, QUIT, RELEASE, Findings, Passage, ran
 from desim.tracing.landmarks import Landmarks, number_stations
 from desim.tracing.part import Part
 from desim.tracing.patching import Patches
+from desim.tracing.regulars import Regulars
 from desim.tracing.visits import Visit, as_passages, awaits_all, waiting_for
 
 Hook = Callable[..., Any]
@@ -52,6 +53,7 @@ class Watcher:
         self.used: set[Any] = set()
         self.used_outside: set[Any] = set()
         self.starts: dict[Any, float] = {}
+        self._regulars = Regulars()
         self._freed: dict[Any, float] = {}
         self._obstacles: set[tuple[str, Any]] = set()
 
@@ -90,6 +92,7 @@ class Watcher:
         visit.crowd = {key: n for (at, key), n in self.crowd.items() if n and at is env}
         self.crowd[env, None] += 1
         self.visits.append(visit)
+        self._regulars.meet(visit, arguments)
         return visit
 
     def end(self, visit: Visit, outcome: str) -> None:
@@ -271,6 +274,7 @@ class Watcher:
     def finish(self) -> dict[Any, tuple[list[Passage], dict[str, float]]]:
         """For each Environment, its passages and the servers at its stations."""
         self.landmarks.require()
+        self._regulars.mark()
         envs = dict.fromkeys(visit.env for visit in self.visits)
         names = {s: n for env in envs for s, n in self.landmarks.names(env).items()}
         if len(self.used) > MAX_STATIONS * max(len(envs), 1):

@@ -73,14 +73,19 @@ class CallWatcher(Watcher):
         super()._put(event)
         if event.proc in self._approaching and isinstance(event, Request):
             self._requests.setdefault(event.proc, []).append(event)
+        elif isinstance(event.resource, simpy.Store):
+            self._gave_back(event, event.triggered)
 
     def _released(self, event: Any) -> None:
         super()._released(event)
+        self._gave_back(event, event.request.triggered)
+
+    def _gave_back(self, event: Any, done: bool) -> None:
         if event.resource in self._cuts and event.proc in self._approaching:
             for request in self._requests.pop(event.proc, ()):
                 if request in request.resource.users:
                     self.obstruct("begins while {} is still held", request.resource)
-            if event.request.triggered:
+            if done:
                 self._enter(event.proc, *self._approaching.pop(event.proc))
 
     def woken(self, visit: Visit, event: Any) -> None:
@@ -175,10 +180,11 @@ def _named_by(features: Callable[..., Any], code: CodeType) -> list[str]:
 
 
 def require_resource(part: Part, station: Any) -> Any:
-    """The station that ``after`` names, which must be one that is released."""
-    if not isinstance(station, simpy.Resource):
+    """The station that ``after`` names, whose servers must be given back."""
+    if not isinstance(station, simpy.Resource | simpy.Store):
         raise TypeError(
-            f"after={part.after!r} is a {type(station).__name__}; name a Resource"
+            f"after={part.after!r} is a {type(station).__name__}; name a Resource, or "
+            "a Store of staff"
         )
     return station
 

@@ -96,6 +96,11 @@ class Understudy:
         """The (argument, attribute) pairs that it sets as the part does."""
         return self.source.bank.reproduced if self.source else []
 
+    @property
+    def stations(self) -> Sequence[str]:
+        """The names of the stations whose work it takes over."""
+        return self.source.bank.stations if self.source else []
+
     def features_for(self, part: Part, given: Features) -> Features:
         """The function that gives an entity's class, if this stand-in fits the part."""
         if self.part and _cut(self.part) != _cut(part):

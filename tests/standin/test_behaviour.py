@@ -491,3 +491,33 @@ def test_after_a_shared_station_those_who_never_finish_get_their_attributes_too(
     assert np.isnan(real["total"]).sum() > np.isnan(real["wait"]).sum() > 20
     for name in real:
         np.testing.assert_allclose(made[name], real[name], atol=1e-9)
+
+
+def pooled_triage(seed):
+    env, rng, left = simpy.Environment(), np.random.default_rng(seed), []
+    nurses, doctor = simpy.Store(env), simpy.Resource(env)
+    nurses.items = ["Ann", "Bo"]
+
+    def patient():
+        nurse = yield nurses.get()
+        yield env.timeout(rng.exponential(1))
+        yield nurses.put(nurse)
+        with doctor.request() as turn:
+            yield turn
+            yield env.timeout(0.5)
+
+    def visit():
+        yield from patient()
+        left.append(env.now)
+
+    for _ in range(60):
+        env.process(visit())
+    env.run()
+    return {"left": left}
+
+
+def test_a_part_may_begin_when_staff_are_put_back_in_a_store():
+    model = desim.wrap(pooled_triage)
+    fast = swap(model, desim.Part("pooled_triage.patient", after="nurses"), 2)
+    real, made = (m.run(None, desim.Streams(7))["left"] for m in (model, fast))
+    assert made == pytest.approx(real)

@@ -113,6 +113,15 @@ def test_a_script_is_swapped_without_editing_it(tmp_path):
     assert means(fast, 3)["till.wait"] == pytest.approx(means(model, 3)["till.wait"])
 
 
+def test_the_idle_stations_of_a_swapped_model_give_no_statistics(tmp_path):
+    (tmp_path / "station.py").write_text(SCRIPT)
+    model = desim.wrap(str(tmp_path / "station.py"))
+    with pytest.raises(ValueError, match=r"'pumps\.reneged' would be wrong"):
+        swap(model, "fill", 1, outputs=["pumps.reneged"])
+    fast = desim.observe(swap(model, "fill", 1, outputs=["till.wait"]))
+    assert {name.partition(".")[0] for name in means(fast, 2)} == {"till"}
+
+
 def test_the_numbers_are_the_same_on_workers_threads_and_copies(clinic):
     fast = desim.substitute(SHORT, Clinic.treat, clinic[0])
     alone = desim.Simulator(workers=1).sample(fast, 6, seed=1)["stay"]
