@@ -128,7 +128,10 @@ class Metamodel(Predictor):
         return other
 
     def update(self, samples: Samples) -> Self:
-        """A new surrogate, trained as this one was on its samples and these."""
+        """A new surrogate, trained as this one was on its samples and these.
+
+        An earlier ``calibrate`` does not carry over.
+        """
         if self._origin is None:
             raise Unsupported(
                 "a saved surrogate does not hold its training runs, so it cannot be "

@@ -61,9 +61,10 @@ class HeldOut:
             "Half-width is the median for a 95% interval."
         ]
         errors = [self._errors[statistic] for statistic in readings]
-        reasons = (each.why_unbounded(0.95) for each in errors)
-        if reason := next(filter(None, reasons), None):
-            notes.append(f"The intervals are unbounded: {reason}.")
+        if unbounded := [s for s in readings if self._errors[s].why_unbounded(0.95)]:
+            reason = self._errors[unbounded[0]].why_unbounded(0.95)
+            which = f" for the {unbounded[0]}" if len(unbounded) < len(errors) else ""
+            notes.append(f"The intervals{which} are unbounded: {reason}.")
         elif any(not each.noise_share < NOISY for each in errors):
             notes.append(
                 "The intervals are conservative, because the labels' noise is large or "
