@@ -81,7 +81,7 @@ class ProcessFit:
         fitted = support.unclipped(self.centre + self.spread * scores)
         step = (self.target.values - fitted) * support.slope(fitted)
         if support.bounded:
-            step = step.clip(-5, 5)
+            step = step.clip(-50, 50)
         if likeness:
             ratio = support.slope(fitted) / likeness.support.slope(fitted)
             sd = likeness.sd * ratio / self.spread
@@ -112,10 +112,19 @@ def _log_linear(variances: Array, basis: Array) -> Array:
         return np.zeros(len(basis))
     unit = variances[known].mean()
     y, x = variances[known] / unit + 1e-4, basis[known]
-    ridge = np.diag([1e-6, *[3.0] * (x.shape[1] - 1)])
-    solver = np.linalg.solve(x.T @ x + ridge, x.T)
+    # The variances of a rare event are mostly zero. A fit that followed them would
+    # trust the labels that are zero, and drag the mean down.
+    dispersion = np.mean((y * np.exp(-x @ _gamma_weights(x, y, 3.0)) - 1) ** 2)
+    weights = _gamma_weights(x, y, 3.0 * max(float(dispersion), 1.0))
+    unit *= np.mean(y * np.exp(-x @ weights))
+    return unit * np.exp((basis @ weights).clip(-12, 8))
+
+
+def _gamma_weights(x: Array, y: Array, ridge: float) -> Array:
+    penalty = np.diag([1e-6, *[ridge] * (x.shape[1] - 1)])
+    solver = np.linalg.solve(x.T @ x + penalty, x.T)
     weights = solver @ np.log(y + 0.05)
     for _ in range(8):
         level = x @ weights
         weights = solver @ (level + (y * np.exp(-level) - 1).clip(max=10))
-    return unit * np.exp((basis @ weights).clip(-12, 8))
+    return weights
