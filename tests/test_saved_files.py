@@ -102,6 +102,10 @@ def swapped(saved):
 KINDS = {
     "gmm": (graph_gmm, lambda net: estimates(net, PROJECT, "makespan")),
     "ggmm": (lambda: fitted(["stay", "end"]), lambda net: generated(net, "stay")),
+    "grouped": (
+        lambda: surrogate.learn(SPACE, budget=150, outputs=["stay"], epochs=3, seed=0),
+        lambda net: generated(net, "stay"),
+    ),
     "dggmm": (lambda: fitted(["stays"]), lambda net: generated(net, "stays")),
     "combined": (lambda: fitted(["end", "stays"]), lambda net: generated(net, "end")),
     "standin": (stand_in, swapped),

@@ -11,7 +11,7 @@ import numpy as np
 from desim.core.errors import IdenticalRunsWarning
 from desim.core.evaluator import Evaluator
 from desim.core.model import Model
-from desim.core.samples import PATIENCE, Samples
+from desim.core.samples import PATIENCE, Samples, lengths_of
 from desim.core.statistics import Statistic
 
 
@@ -78,7 +78,7 @@ def extended(
             table = part.table(name)
             tables[name][(*at, *map(slice, table.shape[2:]))] = table
             if steps:
-                lengths[name][at] = part.path_lengths(name)
+                lengths[name][at] = lengths_of(part, name)
     counts = samples.counts.copy()
     counts[chosen] = n
     moved = [

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import inspect
 import numbers
+import sys
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,8 +16,8 @@ def as_outputs(result: Any) -> dict[str, Any]:
     """Convert a run's result to names mapped to floats or 1-D float arrays.
 
     It may be a number (named ``"value"``), a mapping, a named tuple, a dataclass, a
-    Series or a one-row DataFrame. Nested mappings get dotted names. The text in a
-    table's row is a label, and is left out.
+    Series or a one-row DataFrame. Nested mappings get dotted names. Text in any of
+    these but a mapping is a label, and is left out.
 
     >>> as_outputs({"served": 3, "wait": {"triage": 1.5}})
     {'served': 3.0, 'wait.triage': 1.5}
@@ -49,9 +50,10 @@ def _as_mapping(result: Any) -> Mapping[Any, Any]:
         return _unlabelled(result.to_dict())
     for convert in ("to_dict", "_asdict"):
         if hasattr(result, convert):
-            return dict(getattr(result, convert)())
+            return _unlabelled(dict(getattr(result, convert)()))
     if dataclasses.is_dataclass(result):
-        return {f.name: getattr(result, f.name) for f in dataclasses.fields(result)}
+        fields = dataclasses.fields(result)
+        return _unlabelled({f.name: getattr(result, f.name) for f in fields})
     hint = ""
     if result is None:
         hint = ", or take the stations' statistics with desim.observe(model)"
@@ -64,9 +66,8 @@ def _as_mapping(result: Any) -> Mapping[Any, Any]:
 
 
 def _unlabelled(row: dict[Any, Any]) -> dict[Any, Any]:
-    from pandas import NA
-
-    cells = {k: None if v is NA else v for k, v in row.items()}
+    missing = getattr(sys.modules.get("pandas"), "NA", None)
+    cells = {k: None if v is missing else v for k, v in row.items()}
     return {k: v for k, v in cells.items() if not isinstance(v, str)} or cells
 
 

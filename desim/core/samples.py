@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -122,10 +123,6 @@ class Samples:
             raise unknown_name("output", output, self._tables)
         return self._tables[output]
 
-    def path_lengths(self, output: str) -> NDArray[np.int64]:
-        """The lengths of a path output, of shape (m, n) even for a single model."""
-        return self._lengths[output]
-
     def runs(self, output: str, index: int) -> list[Any]:
         """One model's numbers or paths, without any padding."""
         row = self.table(output)[index, : self.counts[index]]
@@ -204,6 +201,14 @@ class Samples:
 def lengths_of(samples: Samples, output: str) -> NDArray[np.int64]:
     """The lengths of a path output, of shape (m, n) even for a single model."""
     return samples._lengths[output]
+
+
+def with_outputs(samples: Samples, more: Mapping[str, ArrayLike]) -> Samples:
+    """The same runs of a list of models, with more outputs of shape (m, n)."""
+    other = copy.copy(samples)
+    tables = {name: np.asarray(table, dtype=float) for name, table in more.items()}
+    other._tables = samples._tables | tables
+    return other
 
 
 def sound_paths(samples: Samples, output: str) -> NDArray[np.bool_]:

@@ -17,7 +17,7 @@ from desim.core import intervals
 from desim.core.errors import MissingValuesWarning, Unsupported, fraction, warn
 from desim.core.estimate import Estimate
 from desim.core.intervals import Array, Bounds
-from desim.core.samples import Samples
+from desim.core.samples import Samples, lengths_of
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Statistic:
         usable = ~np.isnan(table)
         if table.ndim == 3:
             # An empty path is an observation; one with NaN in it is a failed run.
-            usable = usable.sum(axis=2) == samples.path_lengths(self.output)
+            usable = usable.sum(axis=2) == lengths_of(samples, self.output)
             usable &= np.arange(table.shape[1]) < samples.counts[:, None]
             for failure in samples.failures:
                 usable[failure.index, failure.replication - samples.start] = False

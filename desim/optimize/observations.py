@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from desim.core.intervals import Array, moments
-from desim.core.samples import Samples
+from desim.core.samples import Samples, lengths_of
 from desim.core.statistics import Probability, Quantile, Statistic, Variance, hits_of
 
 Runs = Array | list[Array | None]  # numbers, NaN if failed; or paths, None if failed
@@ -23,7 +23,7 @@ def runs_of(samples: Samples, output: str) -> list[Runs]:
     if table.ndim == 2:
         return [row[:n] for row, n in zip(table, samples.counts, strict=True)]
     failed = {(f.index, f.replication - samples.start) for f in samples.failures}
-    lengths = samples.path_lengths(output)
+    lengths = lengths_of(samples, output)
 
     def path(i: int, j: int) -> Array | None:
         values = table[i, j, : lengths[i, j]].copy()

@@ -8,7 +8,7 @@ import numpy as np
 
 from desim.core.errors import DependenceWarning, warn
 from desim.core.intervals import Array
-from desim.core.samples import Samples
+from desim.core.samples import Samples, lengths_of
 
 _FEWEST, _MOST = 20, 2000  # runs to look at
 
@@ -23,7 +23,7 @@ def check_runs_are_fresh(samples: Samples) -> None:
         if table.ndim == 2:
             drifts = _drifts(table[0, :n])
         else:  # a list that is never emptied
-            growth = np.diff(samples.path_lengths(name)[0, :n])
+            growth = np.diff(lengths_of(samples, name)[0, :n])
             drifts = bool(np.mean(growth > 0) > 0.95)
         if drifts:
             warn(

@@ -2,13 +2,21 @@
 
 from __future__ import annotations
 
+import collections
 import dataclasses
 import math
 import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from desim.core.errors import DesimWarning, unknown_name, warn, whole_number
+from desim.core.errors import (
+    DesimWarning,
+    SimulationError,
+    unknown_name,
+    warn,
+    whole_number,
+)
+from desim.core.samples import Samples
 from desim.core.streams import resolve_seed
 from desim.optimize.space import Space
 from desim.running.simulator import Simulator
@@ -75,6 +83,7 @@ def learn(
         raise ValueError(
             f"the space has only {space.count} designs; simulate them all instead"
         )
+    controls = [controls] if isinstance(controls, str) else controls
     budget, seed = whole_number("budget", budget, least=MIN_BUDGET), resolve_seed(seed)
     simulator = Simulator() if simulator is None else simulator
     before = simulator.simulated
@@ -89,6 +98,8 @@ def learn(
     for total in _totals(budget, accuracy is not None, method == "active"):
         plan.spend(total - spent, means)
         spent = total
+        if outputs is None:
+            _refuse_many_failures(plan.samples)
         outputs = chosen_outputs(plan.samples, outputs, among=plan.outputs)
         if total == budget:
             break
@@ -111,6 +122,18 @@ def learn(
             AccuracyWarning,
         )
     return net
+
+
+def _refuse_many_failures(samples: Samples) -> None:
+    failed, runs = len(samples.failures), samples.counts.sum()
+    broken = collections.Counter(failure.index for failure in samples.failures)
+    lost = sum(count == samples.counts[i] for i, count in broken.items())
+    if lost > 0.1 * len(samples.models):
+        raise SimulationError(
+            f"{failed:,} of {runs:,} runs failed, and {lost} designs gave no result; "
+            "rule them out with Space(where=...), or name outputs=[...] to learn from "
+            f"the others. The first: {samples.failures[0]}"
+        )
 
 
 def _totals(budget: int, may_stop: bool, adapts: bool) -> list[int]:

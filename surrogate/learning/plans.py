@@ -11,7 +11,7 @@ import numpy as np
 
 from desim.core.intervals import Array
 from desim.core.model import Model
-from desim.core.samples import Samples, pooled
+from desim.core.samples import Samples, pooled, with_outputs
 from desim.core.streams import derive_seed
 from desim.optimize.space import Space, coded
 from desim.running.simulator import Simulator
@@ -134,9 +134,9 @@ class Grouped(SpaceFilling):
     def _marked(self, part: Samples, numbers: Array) -> Samples:
         if not self.shares:
             return part
-        tables = {name: part.table(name) for name in part}
-        tables[GROUP] = numbers[:, None].repeat(part.counts.max(), axis=1)
-        return Samples(part.models, tables, counts=part.counts, lengths=part.lengths)
+        return with_outputs(
+            part, {GROUP: numbers[:, None].repeat(part.counts.max(), 1)}
+        )
 
 
 class Active(SpaceFilling):
@@ -213,14 +213,14 @@ class HiLo(SpaceFilling):
         )
         self.outputs = self.outputs or part.outputs
         self.scalars = self.scalars or [o for o in part if part.table(o).ndim == 2]
-        columns = {name: part.table(name)[:m] for name in part}
+        columns = {}
         for name in self.scalars:
             precise = np.full((k * sets, n), np.nan)
             if name in part.outputs:
                 precise = part.table(name)[m:]
             for b, table in enumerate(precise.reshape(k, sets, n)):
                 columns[_column(name, b)] = table[own]
-        self.parts.append(Samples(models, columns))
+        self.parts.append(with_outputs(part.select(range(m)), columns))
         self.independent += sets * n
 
 

@@ -128,3 +128,13 @@ def test_labels_in_a_row_are_left_out_and_dataclasses_are_read():
         runs = desim.Simulator().sample(desim.wrap(lambda r: r, r=result), 1)
         assert runs.outputs == ["wait", "lost"]
         np.testing.assert_array_equal([runs["wait"], runs["lost"]], [[2.5], [np.nan]])
+
+
+def test_the_text_in_a_result_object_is_a_label():
+    @dataclasses.dataclass
+    class Result:
+        name: str
+        made: int
+
+    model = desim.wrap(lambda: Result("bikes", 7))
+    assert dict(desim.Simulator().sample(model, 1)) == {"made": [7]}

@@ -133,6 +133,22 @@ def test_designs_of_varying_structure_keep_their_own_numbers():
     assert net.estimate(chain(4, 1.5), "makespan").value == pytest.approx(6, rel=0.2)
 
 
+class Brittle(Desk):
+    def run(self, env, streams):
+        if self.a > 2:
+            raise RuntimeError("the desk broke")
+        return super().run(env, streams)
+
+
+@pytest.mark.filterwarnings("ignore::desim.DesimWarning")
+@pytest.mark.parametrize("method", ["grouped", "hilo"])
+def test_designs_that_cannot_run_are_named_as_the_cause(method):
+    space = desim.Space(Brittle, SPACE.variables)
+    simulator = desim.Simulator(on_error="record")
+    with pytest.raises(desim.SimulationError, match=r"where=.*the desk broke"):
+        surrogate.learn(space, simulator, budget=150, method=method, seed=0)
+
+
 def test_bad_arguments_cost_no_runs():
     simulator = desim.Simulator()
     for options, message in (
