@@ -18,7 +18,13 @@ from desim.inputs.distributions import Size
 from surrogate.inputs import nim_fitting
 from surrogate.inputs.arrivals import CountedArrivals
 from surrogate.inputs.learned import LearnedInput, check_generator, shape_of
-from surrogate.inputs.observations import Bounds, as_array, column_names, numbers
+from surrogate.inputs.observations import (
+    Bounds,
+    as_array,
+    column_names,
+    in_order,
+    numbers,
+)
 from surrogate.inputs.process import Process, Progress
 from surrogate.sequences.scores import Scores
 from surrogate.storage import Arrays, within
@@ -46,6 +52,7 @@ class NIM(LearnedInput):
     _process: Process
     report: Report
     _given: Arrays
+    _names: dict[str, list[str] | None]  # of each kind of condition, if it had any
 
     @classmethod
     def fit(
@@ -108,7 +115,11 @@ class NIM(LearnedInput):
             epochs=epochs,
             device=device,
         )
-        return cls._of(_process=process, report=report, _given={})
+        names = {
+            "conditions": column_names(conditions),
+            "local_conditions": column_names(local_conditions),
+        }
+        return cls._of(_process=process, report=report, _given={}, _names=names)
 
     def given(
         self,
@@ -135,7 +146,7 @@ class NIM(LearnedInput):
                 continue
             if not len(scale):
                 raise ValueError(f"this NIM was fitted without {what}")
-            table = numbers(value, what)
+            table = numbers(in_order(value, self._names[what], what), what)
             if what == "conditions" or table.ndim < 2:
                 table = table.reshape((1, -1) if what == "conditions" else (-1, 1))
             if table.shape[1:] != (len(scale),):
@@ -252,10 +263,12 @@ class NIM(LearnedInput):
     def _state(self) -> tuple[dict[str, Any], Arrays]:
         settings, arrays = self._process.state()
         arrays |= {f"given.{name}": array for name, array in self._given.items()}
-        return {**settings, "report": self.report.to_dict()}, arrays
+        more = {"report": self.report.to_dict(), "condition_names": self._names}
+        return settings | more, arrays
 
     @classmethod
     def _restore(cls, settings: dict[str, Any], arrays: Arrays) -> Self:
         process = Process.restore(settings, arrays)
         report, given = Report(**settings["report"]), within(arrays, "given.")
-        return cls._of(_process=process, report=report, _given=given)
+        names = settings["condition_names"]
+        return cls._of(_process=process, report=report, _given=given, _names=names)

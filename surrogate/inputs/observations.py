@@ -91,6 +91,17 @@ def column_names(data: Any) -> list[str] | None:
     return [str(name) for name in first.columns] if hasattr(first, "columns") else None
 
 
+def in_order(data: Any, names: list[str] | None, what: str) -> Any:
+    """The named columns of a table, a Series or a mapping. Other data stays as it is."""
+    is_column = len(names or ()) == 1 and hasattr(data, "to_frame")
+    if names is None or is_column or not hasattr(data, "items"):
+        return data
+    given = {str(name): column for name, column in data.items()}
+    if missing := [name for name in names if name not in given]:
+        raise ValueError(f"{what} lacks {missing[0]!r}; the fit had {', '.join(names)}")
+    return np.transpose([given[name] for name in names])
+
+
 @dataclasses.dataclass(frozen=True)
 class Columns:
     """What the columns of the data are called, and the labels of those with classes.

@@ -120,6 +120,18 @@ def test_second_differences_continue_a_parabola_exactly():
     assert nim.given(history=[0, 10, 22]).sample(rng(), 2).tolist() == [36, 52]
 
 
+def test_conditions_are_matched_by_name(tmp_path):
+    days = pd.DataFrame(rng().random((200, 2)), columns=["rain", "heat"])
+    fitted = NIM.fit(days["heat"], independent=True, conditions=days, seed=0, epochs=2)
+    fitted.save(tmp_path / "nim.desim")
+    nim, day = surrogate.load(tmp_path / "nim.desim"), {"heat": 0.8, "rain": 0.2}
+    expected = nim.given([0.2, 0.8]).sample(rng(), 5)
+    for named in (day, pd.Series(day), pd.DataFrame([day])):
+        np.testing.assert_array_equal(nim.given(named).sample(rng(), 5), expected)
+    with pytest.raises(ValueError, match="lacks 'rain'"):
+        nim.given({"heat": 0.8, "wind": 0.2})
+
+
 def test_global_and_local_conditions():
     generator = rng()
     day, hour = generator.uniform(10, 30, 400), generator.uniform(0, 1, (400, 10))
