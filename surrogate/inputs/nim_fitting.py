@@ -16,6 +16,7 @@ from desim.core.streams import derive_seed, resolve_seed
 from desim.inputs.fitting import PoorFitWarning
 from surrogate.inputs import cycles, nim_training
 from surrogate.inputs.learned import comparison
+from surrogate.inputs.levelling import levelled
 from surrogate.inputs.observations import (
     LEAST_ROWS,
     Bounds,
@@ -130,6 +131,7 @@ def fit(
         independent=bool(knowledge.independent),
         longest=int(lengths.max()),
     )
+    process = levelled(process, rows, lengths, table, local, rng)
     return process, _report(process, rows, lengths, table, local, rng)
 
 

@@ -120,6 +120,17 @@ def test_second_differences_continue_a_parabola_exactly():
     assert nim.given(history=[0, 10, 22]).sample(rng(), 2).tolist() == [36, 52]
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_persistent_process_keeps_the_level_of_its_data(seed):
+    generator = np.random.default_rng(seed)
+    level = lfilter([0.3], [1, -0.95], generator.standard_normal(4000))
+    counts = generator.poisson(20 * np.exp(0.3 * level))
+    paths = NIM.fit(counts, seed=seed).sample(rng(), (100, 4000))
+    # The fit's own trial of 50 paths is uncertain too.
+    error = paths.mean(axis=1).std() * (1 / 100 + 1 / 50) ** 0.5
+    assert paths.mean() == pytest.approx(counts.mean(), abs=3 * error + 0.2)
+
+
 def test_conditions_are_matched_by_name(tmp_path):
     days = pd.DataFrame(rng().random((200, 2)), columns=["rain", "heat"])
     fitted = NIM.fit(days["heat"], independent=True, conditions=days, seed=0, epochs=2)
