@@ -128,20 +128,42 @@ def queues(quick: bool) -> Iterator[Figure]:
 
     samples = SIMULATOR.sample(draw(1_000), 10, seed=1, common=False)
     net = surrogate.GMM.fit(samples, "sojourn", seed=0)
-    precise, unseen = (
-        SIMULATOR.sample(draw(200), int(1_000 * scale), seed=2, common=False),
-        draw(200),
-    )
+    both = desim.Simulator()
+    precise = both.sample(draw(200), int(1_000 * scale), seed=2, common=False)
+    unseen = draw(200)
+    test = both.sample(unseen, int(2_500 * scale), seed=3, common=False)
     outside = (
         draw(60, load=(0.85, 1.3))
         + draw(30, stations=(11, 30))
         + draw(30, horizon=40, warm_up=0)
     )
-    truths, far = (
-        simulated(unseen, "sojourn", int(2_500 * scale), 3),
-        simulated(outside, "sojourn", 50, 4),
-    )
+    truths = {"sojourn": test["sojourn"].mean(axis=1)}
+    far = simulated(outside, "sojourn", 50, 4)
     yield from judge("sojourn", net, precise, unseen, truths, outside, far)
+    if not quick:
+        yield over_splits(net, [precise, test], "sojourn")
+
+
+def over_splits(net, parts, output) -> Figure:
+    """Coverage when the precise designs are dealt anew into calibration and test."""
+    models = [model for part in parts for model in part.models]
+    runs = [row for part in parts for row in part[output]]
+    means, rng, shares = np.array([*map(np.mean, runs)]), np.random.default_rng(0), []
+    for _ in range(100):
+        own, rest = np.array_split(rng.permutation(len(models)), 2)
+        chosen = desim.Samples(
+            [models[i] for i in own], {output: [runs[i] for i in own]}
+        )
+        with warnings.catch_warnings(action="ignore", category=desim.DesimWarning):
+            found = net.calibrate(chosen).estimate([models[i] for i in rest], output)
+        shares.append(np.mean((found.low <= means[rest]) & (means[rest] <= found.high)))
+    mean = np.mean(shares)
+    return Figure(
+        f"{output}: coverage, calibrated, over 100 other halvings of the 400",
+        f"{mean:.1%}, with a standard deviation of {np.std(shares):.1%}",
+        "93-98%",
+        0.93 <= mean <= 0.98,
+    )
 
 
 @benchmark("Intervals and the domain check: treat-sim")
