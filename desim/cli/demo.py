@@ -70,8 +70,9 @@ def _story(out: Path, size: float, seed: int) -> Iterator[tuple[Any, ...]]:
     fast = desim.substitute(
         factory, Factory.make, surrogate.StandIn.fit(passages, seed=seed)
     )
+    runs = 100 if size == 1 else 8  # skewed lead times need many for an interval
     rows = [
-        _timed(name, model, round(30 * size), seed)
+        _timed(name, model, runs, seed)
         for name, model in (("original", factory), ("swapped", fast))
     ]
     note = _verdict(*rows)
