@@ -211,10 +211,13 @@ def with_outputs(samples: Samples, more: Mapping[str, ArrayLike]) -> Samples:
     return other
 
 
-def sound_paths(samples: Samples, output: str) -> NDArray[np.bool_]:
+def sound_paths(
+    samples: Samples, output: str, *, allow_infinite: bool = False
+) -> NDArray[np.bool_]:
     """The runs, (m, n), that gave a path of finite values. An empty one counts."""
     table = samples.table(output)
-    sound = np.isfinite(table).sum(axis=2) == lengths_of(samples, output)
+    known = ~np.isnan(table) if allow_infinite else np.isfinite(table)
+    sound = known.sum(axis=2) == lengths_of(samples, output)
     sound &= np.arange(table.shape[1]) < samples.counts[:, None]
     for failure in samples.failures:
         sound[failure.index, failure.replication - samples.start] = False

@@ -17,7 +17,7 @@ from desim.core import intervals
 from desim.core.errors import MissingValuesWarning, Unsupported, fraction, warn
 from desim.core.estimate import Estimate
 from desim.core.intervals import Array, Bounds
-from desim.core.samples import Samples, lengths_of
+from desim.core.samples import Samples, sound_paths
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,13 +37,10 @@ class Statistic:
                 f"{self} needs single runs, but these samples are averages"
             )
         table = samples.table(self.output)
-        usable = ~np.isnan(table)
         if table.ndim == 3:
-            # An empty path is an observation; one with NaN in it is a failed run.
-            usable = usable.sum(axis=2) == lengths_of(samples, self.output)
-            usable &= np.arange(table.shape[1]) < samples.counts[:, None]
-            for failure in samples.failures:
-                usable[failure.index, failure.replication - samples.start] = False
+            usable = sound_paths(samples, self.output, allow_infinite=True)
+        else:
+            usable = ~np.isnan(table)
         n = usable.sum(axis=1)
         missing = samples.counts - n
         if missing.any():

@@ -68,7 +68,7 @@ def learn(
         accuracy: Stop once, for every output's mean, the median 95% half-width is
             at most this share of a typical value. By default spend the whole budget.
         method: ``"grouped"`` lets each three designs share their random numbers, which
-            can save two thirds of the runs; where the structure varies it is the same
+            often saves half of the runs; where the structure varies it is the same
             as ``"space-filling"``. Or ``"hilo"`` or ``"active"``.
 
     The other options are those of ``surrogate.fit``, and so is the result.
@@ -97,20 +97,19 @@ def learn(
     means, spent = None, 0
     for total in _totals(budget, accuracy is not None, method == "active"):
         plan.spend(total - spent, means)
-        spent = total
+        spent, samples = total, plan.samples
         if outputs is None:
-            _refuse_many_failures(plan.samples)
-        outputs = chosen_outputs(plan.samples, outputs, among=plan.outputs)
+            _refuse_many_failures(samples)
+        outputs = chosen_outputs(samples, outputs, among=plan.outputs)
         if total == budget:
             break
         # The last fit gives the warnings.
         with warnings.catch_warnings(action="ignore", category=DesimWarning):
             means = GMM.fit(
-                plan.samples, outputs, controls=plan.controls(controls), **options
+                samples, outputs, controls=plan.controls(controls), **options
             )
         if accuracy is not None and _reached(means) <= accuracy:
             break
-    samples = plan.samples
     net = fit(samples, outputs=outputs, controls=plan.controls(controls), **options)
     reached, runs = _reached(net), simulator.simulated - before
     note = f"Learned from {runs:,} new runs of {len(samples.models)} designs ({plan.name})."
