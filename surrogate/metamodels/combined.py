@@ -17,13 +17,13 @@ from desim.core.samples import Samples
 from desim.core.statistics import Statistic, as_statistic
 from desim.core.streams import resolve_seed
 from surrogate.metamodels.base import Metamodel
-from surrogate.metamodels.predictor import Predictor
+from surrogate.metamodels.predictor import Generative, Predictor
 from surrogate.storage import Arrays, within
 from surrogate.trust.calibration import Errors
 from surrogate.trust.domain import Doubts
 
 
-class Combined(Predictor):
+class Combined(Predictor, Generative):
     """A GGMM and a D-GGMM, with the calls of either. Each answers for its outputs.
 
     In a sample, a run's paths are independent of its scalar outputs.

@@ -7,7 +7,7 @@ import dataclasses
 import math
 import warnings
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self, overload
 
 import numpy as np
 import torch
@@ -19,6 +19,7 @@ from desim.core.intervals import Array
 from desim.core.samples import Samples
 from desim.core.statistics import Mean
 from desim.core.streams import derive_seed, resolve_seed
+from desim.tracing.passages import Passages
 from surrogate.encoding.batch import Batch
 from surrogate.metamodels.dataset import Dataset, chosen_outputs
 from surrogate.metamodels.ggmm import GGMM
@@ -26,6 +27,9 @@ from surrogate.metamodels.labels import Labels
 from surrogate.metamodels.path_network import PathNetwork, Setting
 from surrogate.metamodels.paths import Paths, comparison
 from surrogate.storage import Arrays, within
+
+if TYPE_CHECKING:
+    from surrogate.standin.standin import StandIn
 
 _POOLED = 256  # values of each design from which the pooled distribution is learned
 # A few paths give a noisy label, so many designs need few passes.
@@ -48,18 +52,47 @@ class DGGMM(GGMM):
     _notes: list[str]
     _length: int | None = None
 
+    @overload  # type: ignore[override]
     @classmethod
-    def fit(  # type: ignore[override]
+    def fit(
+        cls, samples: Samples, *, seed: int | None = None, **options: Any
+    ) -> Self: ...
+
+    @overload
+    @classmethod
+    def fit(
+        cls, samples: Passages, *, seed: int | None = None, **options: Any
+    ) -> StandIn: ...
+
+    @classmethod
+    def fit(
         cls,
-        samples: Samples,
+        samples: Samples | Passages,
         *,
         outputs: Sequence[str] | None = None,
         structure: str = "auto",
         epochs: int | None = None,
         seed: int | None = None,
         device: str = "cpu",
-    ) -> Self:
-        """Learn the outputs that are paths. The options are ``surrogate.fit``'s."""
+        **options: Any,
+    ) -> Self | StandIn:
+        """Learn the outputs that are paths. The options are ``surrogate.fit``'s.
+
+        Given the ``Passages`` of a part, it takes ``StandIn.fit``'s options and gives
+        a ``StandIn``: a closed-loop process for ``desim.substitute`` and ``attach``.
+        """
+        if isinstance(samples, Passages):
+            from surrogate.standin.standin import StandIn
+
+            if outputs is not None or structure != "auto":
+                raise Unsupported(
+                    "outputs and structure are options for Samples; "
+                    "leave them out to learn from Passages"
+                )
+            options |= {"epochs": epochs, "device": device}
+            return StandIn.fit(samples, method="dggmm", seed=seed, **options)
+        if options:
+            raise TypeError(f"DGGMM.fit has no option {min(options)!r} for Samples")
         names = chosen_outputs(samples, outputs)
         paths = [name for name in names if samples.table(name).ndim == 3]
         if not paths or (outputs is not None and paths != names):

@@ -5,7 +5,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+from desim.core.errors import Unsupported
 from desim.core.samples import Samples
+from desim.tracing.passages import Passages
 from surrogate.metamodels.combined import Combined
 from surrogate.metamodels.dataset import chosen_outputs
 from surrogate.metamodels.ggmm import GGMM
@@ -13,7 +15,7 @@ from surrogate.metamodels.gmm import GMM
 
 
 def fit(
-    samples: Samples,
+    samples: Samples | Passages,
     *,
     outputs: Sequence[str] | None = None,
     structure: str = "auto",
@@ -26,6 +28,7 @@ def fit(
 
     Scalar outputs get a ``GGMM``, paths a ``DGGMM``, and averaged data a ``GMM`` of
     the means. Some designs are held out for the intervals and the ``report``.
+    ``Passages`` of a part get a ``StandIn``, as from ``StandIn.fit``.
 
     Args:
         samples: Runs of many models, made with ``common=False``.
@@ -39,6 +42,15 @@ def fit(
         seed: Makes the fit repeatable.
         device: Where torch trains, such as ``"cuda"``. Answers come from the CPU.
     """
+    if isinstance(samples, Passages):
+        from surrogate.standin.standin import StandIn
+
+        if outputs is not None or structure != "auto" or controls:
+            raise Unsupported(
+                "outputs, structure and controls are options for Samples; "
+                "leave them out to learn from Passages"
+            )
+        return StandIn.fit(samples, seed=seed, epochs=epochs, device=device)
     names = chosen_outputs(samples, outputs)
     options: dict[str, Any] = {
         "structure": structure,

@@ -22,6 +22,7 @@ from surrogate.metamodels.dataset import Dataset, chosen_outputs
 from surrogate.metamodels.dependence import MAX_RUNS, Dependence
 from surrogate.metamodels.marginal import Marginals, Shape
 from surrogate.metamodels.mixture import Mixtures
+from surrogate.metamodels.predictor import Generative
 from surrogate.metamodels.regression import LEVEL, SCALE, Regression
 from surrogate.metamodels.shapes import ShapeNetwork
 from surrogate.metamodels.support import Support
@@ -30,7 +31,7 @@ from surrogate.storage import Arrays, set_weights, weights_of
 from surrogate.trust.calibration import Reading
 
 
-class GGMM(Metamodel):
+class GGMM(Metamodel, Generative):
     """Generates runs of a model, and answers for any statistic of scalar outputs.
 
     It follows Cen and Haas (2022), in three stages. A GMM gives each output's mean. A

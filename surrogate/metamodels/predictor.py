@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from desim.core.errors import Unsupported, fraction, warn
 from desim.core.estimate import Estimate
@@ -18,6 +18,9 @@ from surrogate.encoding.placing import is_traced
 from surrogate.storage import Saveable
 from surrogate.trust.calibration import Errors, UncalibratedWarning
 from surrogate.trust.domain import Doubts
+
+if TYPE_CHECKING:
+    from surrogate.standin.standin import StandIn
 
 
 class Predictor(Saveable, Sealed):
@@ -122,3 +125,17 @@ class Predictor(Saveable, Sealed):
                 "this surrogate reads graphs, so it needs the models themselves"
             )
         return self._encoder
+
+
+class Generative:
+    """What the surrogates that generate runs have besides."""
+
+    def as_process(self, model: Model, output: str | None = None) -> StandIn:
+        """One output of a design as an open-loop process.
+
+        A GGMM's draws, or a D-GGMM's path, become the delays of a process. The result
+        also serves wherever desim takes a duration or arrival gaps.
+        """
+        from surrogate.standin.standin import StandIn
+
+        return StandIn._drawing_from(self, model, output)
