@@ -17,9 +17,9 @@ import surrogate
 from benchmarks.harness import Figure, Skip, benchmark, cpu_timed
 from benchmarks.treatment import OUTPUTS, treatment_centre
 from desim.models import QueueingNetwork
-from desim.tracing.observations import network_run
-from surrogate.standin import latent
-from surrogate.standin.replay import replay
+from desim.substitution.observations import network_run
+from surrogate.standin.fidelity.open_loop import replay
+from surrogate.standin.replay import latent
 
 RECORDED, OVERLOAD, DESK = 0.7, 1.3, 0.7
 LOADS = {0.3: 0.03, 0.7: 0.03, 0.8: 0.05, 0.9: 0.10}  # and the target for the mean

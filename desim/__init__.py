@@ -40,11 +40,11 @@ if TYPE_CHECKING:
     from desim.optimize.space import Space
     from desim.optimize.variables import Choice, Integer, Permutation, Real, Subset
     from desim.running.simulator import Simulator
+    from desim.substitution.part import Part
+    from desim.substitution.passages import Passages
+    from desim.substitution.record import record
+    from desim.substitution.substitute import substitute
     from desim.tracing.observing import observe
-    from desim.tracing.part import Part
-    from desim.tracing.passages import Passages
-    from desim.tracing.recording import record
-    from desim.tracing.substitution import substitute
     from desim.tracing.tracer import trace
     from desim.tracing.wrapping import wrap
 
@@ -134,10 +134,10 @@ __getattr__, __dir__ = lazy_exports(
         "optimize.variables": ["Choice", "Integer", "Permutation", "Real", "Subset"],
         "running.simulator": ["Simulator"],
         "tracing.observing": ["observe"],
-        "tracing.part": ["Part"],
-        "tracing.passages": ["Passages"],
-        "tracing.recording": ["record"],
-        "tracing.substitution": ["substitute"],
+        "substitution.part": ["Part"],
+        "substitution.passages": ["Passages"],
+        "substitution.record": ["record"],
+        "substitution.substitute": ["substitute"],
         "tracing.tracer": ["trace"],
         "tracing.wrapping": ["wrap"],
     },

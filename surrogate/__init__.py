@@ -19,8 +19,8 @@ if TYPE_CHECKING:
     from surrogate.metamodels.fitting import fit
     from surrogate.metamodels.ggmm import GGMM
     from surrogate.metamodels.gmm import GMM
+    from surrogate.standin.fitted import FidelityWarning
     from surrogate.standin.standin import StandIn
-    from surrogate.standin.understudy import FidelityWarning
     from surrogate.storage import load
     from surrogate.trust.calibration import UncalibratedWarning
     from surrogate.trust.discrimination import classifier_test, discriminator_test
@@ -77,7 +77,7 @@ __getattr__, __dir__ = lazy_exports(
         "metamodels.fitting": ["fit"],
         "metamodels.ggmm": ["GGMM"],
         "metamodels.gmm": ["GMM"],
-        "standin.understudy": ["FidelityWarning"],
+        "standin.fitted": ["FidelityWarning"],
         "standin.standin": ["StandIn"],
         "storage": ["load"],
         "trust.calibration": ["UncalibratedWarning"],

@@ -14,11 +14,20 @@ MAY_IMPORT = {
     "plots": {"analysis", "core"},
     "inputs": {"core", "plots"},
     "tracing": {"core", "inputs", "plots", "running"},
+    "substitution": {"core", "inputs", "running", "tracing"},
     "running": {"core"},
     "models": {"core", "inputs"},
     "analysis": {"core", "inputs"},
     "optimize": {"core", "plots", "running"},
-    "twin": {"analysis", "core", "inputs", "plots", "running", "tracing"},
+    "twin": {
+        "analysis",
+        "core",
+        "inputs",
+        "plots",
+        "running",
+        "substitution",
+        "tracing",
+    },
 }
 LAZY_IN_CORE = {("model.py", "tracing"), ("graph.py", "plots")}
 

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from desim.core.report import Report
     from desim.core.streams import Streams
     from desim.running.simulator import Simulator
-    from desim.tracing.passages import Passages
+    from desim.substitution.passages import Passages
     from desim.twin.drift import Baseline
     from desim.twin.forecast import Forecast
     from desim.twin.log import Log

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from desim.core.errors import unknown_name
-from desim.tracing.passages import Passages
+from desim.substitution.passages import Passages
 from desim.twin.log import Log, as_log
 from desim.twin.structure import blocks_of, walk
 from desim.twin.timeline import changes

@@ -19,7 +19,7 @@ from desim.core.intervals import Array
 from desim.core.samples import Samples
 from desim.core.statistics import Mean
 from desim.core.streams import derive_seed, resolve_seed
-from desim.tracing.passages import Passages
+from desim.substitution.passages import Passages
 from surrogate.encoding.batch import Batch
 from surrogate.metamodels.dataset import Dataset, chosen_outputs
 from surrogate.metamodels.ggmm import GGMM

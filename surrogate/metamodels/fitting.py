@@ -7,7 +7,7 @@ from typing import Any
 
 from desim.core.errors import Unsupported
 from desim.core.samples import Samples
-from desim.tracing.passages import Passages
+from desim.substitution.passages import Passages
 from surrogate.metamodels.combined import Combined
 from surrogate.metamodels.dataset import chosen_outputs
 from surrogate.metamodels.ggmm import GGMM

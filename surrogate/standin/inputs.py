@@ -16,9 +16,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from desim.core.values import fingerprint
-from desim.tracing.itinerary import Passage, category, is_number, is_plain
-from desim.tracing.traits import FEATURE
-from surrogate.standin.forward import LOG, ODDS, PLAIN
+from desim.substitution.recording.attributes import FEATURE
+from desim.substitution.recording.itinerary import (
+    Passage,
+    category,
+    is_number,
+    is_plain,
+)
+from surrogate.standin.replay.forward import LOG, ODDS, PLAIN
 
 Floats = NDArray[np.float64]
 

@@ -13,16 +13,17 @@ from desim.core.evaluator import Evaluator, Models
 from desim.core.model import Model, as_models
 from desim.core.sealed import Sealed
 from desim.core.streams import Streams, resolve_seed
-from desim.tracing.part import Part, Target, as_part
-from desim.tracing.passages import Passages, Recording
-from desim.tracing.recording import checked_loads
-from desim.tracing.traits import FEATURE, feature_traits
-from surrogate.standin import checking, drawn, fitting
-from surrogate.standin.comparison import Comparison
+from desim.substitution.part import Part, Target, as_part
+from desim.substitution.passages import Passages, Recording
+from desim.substitution.record import checked_loads
+from desim.substitution.recording.attributes import FEATURE, feature_traits
+from surrogate.standin.fidelity import checking
+from surrogate.standin.fidelity.comparison import Comparison
+from surrogate.standin.fitted import FidelityWarning, Understudy
 from surrogate.standin.inputs import flat_parameters
-from surrogate.standin.regression import Options
-from surrogate.standin.sources import Recorded
-from surrogate.standin.understudy import FidelityWarning, Understudy
+from surrogate.standin.replay import drawn, fitting
+from surrogate.standin.replay.regression import Options
+from surrogate.standin.replay.sources import Recorded
 from surrogate.storage import Arrays, Saveable
 
 Visit = Callable[..., Generator[simpy.Event, Any, Any]]

@@ -69,7 +69,7 @@ def test_a_priority_that_is_text_is_refused():
 
 
 def test_a_priority_store_ranks_a_dataclass_by_its_first_field():
-    from desim.tracing.watching_stores import _priority
+    from desim.substitution.recording.stores import _priority
 
     item = dataclasses.make_dataclass("Item", ["due", "name"], order=True)(3, "a")
     assert _priority(item)[0] == _priority(simpy.PriorityItem(3, item)) == 3

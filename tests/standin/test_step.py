@@ -4,19 +4,19 @@ import numpy as np
 import pytest
 import simpy
 
-from desim.tracing.itinerary import DELAY, RELEASE, SEIZE
-from surrogate.standin import forward
-from surrogate.standin.drawn import plain_bank
+from desim.substitution.recording.itinerary import DELAY, RELEASE, SEIZE
 from surrogate.standin.inputs import Column
-from surrogate.standin.inside import Inside
-from surrogate.standin.plan import make_plan
-from surrogate.standin.weights import Weights
+from surrogate.standin.replay import forward
+from surrogate.standin.replay.drawn import plain_bank
+from surrogate.standin.replay.inside import Inside
+from surrogate.standin.replay.plan import make_plan
+from surrogate.standin.replay.weights import Weights
 
 
 def test_the_compiled_network_equals_torch():
     import torch
 
-    from surrogate.standin.network import Network
+    from surrogate.standin.replay.network import Network
     from surrogate.training import seeded_torch
 
     rng = np.random.default_rng(0)

@@ -1,0 +1,165 @@
+"""The checks that keep a swap from being silently wrong."""
+
+from __future__ import annotations
+
+import contextlib
+import warnings
+from collections.abc import Collection, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from desim.core.errors import DesimWarning, unknown_name
+from desim.core.model import Model
+from desim.core.streams import Streams
+from desim.substitution.part import Part
+from desim.substitution.record import never_entered, replication, watching
+from desim.substitution.recording.itinerary import Findings
+from desim.substitution.recording.side_effects import CallAuditor, StoreAuditor
+from desim.substitution.recording.watcher import Enough
+from desim.tracing.silence import silenced
+
+PILOT_SEED = 20_220_101
+PILOTS = 5  # runs in which the part may be found empty, before it counts as unused
+NEAR = 0.05  # a model without randomness may still break its ties another way
+STUCK_RUNS, MOVING_RUNS = 10, 4
+
+Outputs = dict[str, Any]
+
+
+def refuse_obstacles(part: Part, findings: Findings, allow_shared: bool) -> None:
+    """Raise if the part shares stations, or does what no stand-in reproduces."""
+    if findings.shared and not allow_shared:
+        first = sorted(findings.shared)[0]
+        raise ValueError(
+            f"{part} shares {_listed(findings.shared)} with the rest of the model, "
+            "which would no longer have to compete for it. Keep it real, as in "
+            f"desim.Part(..., after={first!r}), or pass allow_shared=True"
+        )
+    obstacles = sorted(findings.obstacles)[:4]
+    if len(findings.reactions) > 1:
+        obstacles.append("meets some interrupts in one way and some in another")
+    if obstacles:
+        raise ValueError(
+            f"{part} cannot be replaced, because it {', and '.join(obstacles)}; "
+            "choose a smaller or a larger part"
+        )
+
+
+def audit(
+    model: Model, part: Part, features: Any, reproduced: Collection[Any]
+) -> tuple[Findings, set[str], dict[str, bool] | None]:
+    """Run the real part with the effects that a stand-in leaves out hidden.
+
+    Returns the findings, the effects, and for each output whether it depends on them;
+    None if there are no effects.
+    """
+    calls = 0
+    for pilot in range(PILOTS):
+        kind = StoreAuditor if part.target is None else CallAuditor
+        auditor = kind(part, features, reproduced)
+        hidden: Outputs | None = None
+        try:
+            with _pilot(model, pilot) as run, watching(model, auditor):
+                hidden = run()
+        except Enough:
+            pass
+        except Exception as error:
+            if not auditor.effects:
+                raise
+            raise ValueError(
+                f"{part} {_doings(auditor.effects)}. A stand-in does not, and the model "
+                f"then fails with {error!r}; move that out of the part"
+            ) from error
+        calls += auditor.calls
+        if auditor.finish():
+            break
+    else:
+        raise never_entered(part, calls)
+    if hidden is None or not auditor.effects:
+        return auditor.findings, set(), None
+    depends = {
+        name: not np.array_equal(value, hidden.get(name, ()), equal_nan=True)
+        for name, value in _outputs(model, pilot).items()
+    }
+    return auditor.findings, auditor.effects, depends
+
+
+def stuck_outputs(model: Model, fast: Model, part: Part) -> dict[str, bool]:
+    """For each output, whether it never moves with a stand-in, though it should.
+
+    This catches the effects that the audit cannot see, as on a DataFrame.
+    """
+    try:
+        first = _outputs(fast, 0)
+        stuck = set(first)
+        for pilot in range(1, STUCK_RUNS):
+            found = _outputs(fast, pilot) if stuck else {}
+            stuck = {name for name in stuck if _same(first[name], found.get(name))}
+    except Exception as error:
+        raise ValueError(
+            f"with {part} replaced, the model fails with {error!r}; it may rely on "
+            "something else that the part does"
+        ) from error
+    missing: set[str] = set()
+    for pilot in range(MOVING_RUNS):
+        if pilot == 0 and not stuck and not fast._may_reseed():
+            break
+        if pilot == 0 or stuck:
+            found = _outputs(model, pilot)
+            missing |= found.keys() - first.keys() if pilot == 0 else set()
+            stuck = {n for n in stuck if not _same(first[n], found.get(n), NEAR)}
+    return {name: name in stuck | missing for name in [*first, *missing]}
+
+
+def refuse_outputs(
+    part: Part,
+    depends: dict[str, bool],
+    effects: Collection[str],
+    wanted: Sequence[str] | None,
+) -> None:
+    """Raise if an output that is wanted depends on what a stand-in leaves out."""
+    for name in wanted or ():
+        if name not in depends:
+            raise unknown_name("output", name, depends)
+    lost = [name for name in wanted or depends if depends[name]]
+    if lost:
+        kept = [name for name, is_lost in depends.items() if not is_lost]
+        doings = _doings(effects) if effects else "has a side effect"
+        raise ValueError(
+            f"{part} {doings}. A stand-in does not, and {_listed(lost)} would be wrong. "
+            "Measure outside the part, return the value, or set it on the entity"
+            + (f"; or keep the other outputs with outputs={kept}" if kept else "")
+        )
+
+
+@contextlib.contextmanager
+def _pilot(model: Model, number: int) -> Iterator[Any]:
+    with (
+        replication(model, Streams(PILOT_SEED, number)) as run,
+        silenced(),
+        warnings.catch_warnings(),
+    ):
+        for category in (RuntimeWarning, DesimWarning):  # as of a mean of nothing
+            warnings.simplefilter("ignore", category)
+        yield run
+
+
+def _outputs(model: Model, pilot: int) -> Outputs:
+    with _pilot(model, pilot) as run:
+        return dict(run())
+
+
+def _same(one: Any, other: Any, within: float = 1e-9) -> bool:
+    if other is None or np.shape(one) != np.shape(other):
+        return False
+    return bool(np.allclose(one, other, rtol=within, atol=0, equal_nan=True))
+
+
+def _listed(names: Collection[str]) -> str:
+    shown = [repr(name) for name in sorted(names)]
+    return ", ".join(shown[:12]) + (", ..." if len(shown) > 12 else "")
+
+
+def _doings(effects: Collection[str]) -> str:
+    return ", and ".join(sorted(effects)[:6])

@@ -1,0 +1,202 @@
+"""Diverting the calls of a generator function, for one run.
+
+The function's code is swapped, not the name that it goes by. So every reference to it
+is diverted: bound methods, aliases, and those that a decorator holds.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import inspect
+import sys
+from collections.abc import Callable, Generator, Iterator
+from types import CodeType, FunctionType, ModuleType
+from typing import Any
+
+from desim.core.model import Model
+from desim.substitution.part import Part, name_of, plain_name
+from desim.tracing import script
+
+Arguments = dict[str, Any]
+Process = Generator[Any, Any, Any]
+# Given the real code, a call's arguments, and a function in the real one's scope.
+Diversion = Callable[[CodeType, Arguments, Any], Process]
+
+_MARK = "<diversion>"
+_DIVERTED = "<desim>"
+
+
+@contextlib.contextmanager
+def diverted(model: Model, part: Part, diversion: Diversion) -> Iterator[None]:
+    """Within the block, a call of the part's function runs ``diversion`` instead."""
+    with contextlib.ExitStack() as stack:
+        for function, name in _holders(model, part):
+            before = function.__code__
+            after = _rewritten(before, name, diversion)
+            if after is not before:
+                function.__code__ = after
+                stack.callback(setattr, function, "__code__", before)
+        rewrite = functools.partial(_rewritten, name=name_of(part), diversion=diversion)
+        script.REWRITES.append(rewrite)
+        stack.callback(script.REWRITES.remove, rewrite)
+        yield
+
+
+def call_real(code: CodeType, arguments: Arguments, scope: Any) -> Process:
+    """Make the generator that a diverted call would have made."""
+    function = FunctionType(code, scope.__globals__, closure=scope.__closure__)
+    positional, named = unpacked(code, arguments)
+    return function(*positional, **named)
+
+
+def unpacked(code: CodeType, arguments: Arguments) -> tuple[list[Any], Arguments]:
+    """A call's arguments as they are passed: by position, and by name."""
+    names, starred, only_named, rest = _parameters(code)
+    positional = [arguments[name] for name in names]
+    positional += arguments[starred] if starred else ()
+    named = {name: arguments[name] for name in only_named}
+    return positional, named | (arguments[rest] if rest else {})
+
+
+def _parameters(code: CodeType) -> tuple[list[str], str | None, list[str], str | None]:
+    names, starred, rest = inspect.getargs(code)
+    return names[: code.co_argcount], starred, names[code.co_argcount :], rest
+
+
+def _rewritten(code: CodeType, name: str, diversion: Diversion) -> CodeType:
+    """``code``, with the function of this name diverted, however deep it is nested."""
+    if _is_named(code, name):
+        if not code.co_flags & inspect.CO_GENERATOR:
+            raise TypeError(
+                f"{name} is not a generator function; name one that the model enters "
+                "with `yield from` or env.process()"
+            )
+        return _trampoline(code, diversion)
+    constants = tuple(
+        _rewritten(c, name, diversion) if isinstance(c, CodeType) else c
+        for c in code.co_consts
+    )
+    same = all(new is old for new, old in zip(constants, code.co_consts, strict=True))
+    return code if same else code.replace(co_consts=constants)
+
+
+class _Hook:
+    def __init__(self, code: CodeType, diversion: Diversion) -> None:
+        self.call = functools.partial(diversion, code)
+
+
+def _trampoline(code: CodeType, diversion: Diversion) -> CodeType:
+    names, starred, only_named, rest = _parameters(code)
+    every = tuple(filter(None, [*names, starred, *only_named, rest]))
+    if code.co_posonlyargcount:
+        names.insert(code.co_posonlyargcount, "/")
+    if starred or only_named:
+        names += [f"*{starred or ''}", *only_named]
+    signature = ", ".join([*names, f"**{rest}"] if rest else names)
+    template = _template(signature, every, code.co_freevars)
+    hook = _Hook(code, diversion)
+    return template.replace(
+        co_consts=tuple(hook if c == _MARK else c for c in template.co_consts),
+        co_name=code.co_name,
+        co_qualname=code.co_qualname,
+    )
+
+
+@functools.lru_cache(maxsize=256)
+def _template(signature: str, names: tuple[str, ...], free: tuple[str, ...]) -> Any:
+    """Code that takes the same arguments, and closes over the same variables."""
+    arguments = ", ".join(f"{name!r}: {name}" for name in names)
+    source = (
+        f"def _outer_({', '.join(free)}):\n"
+        f"  def _inner_({signature}):\n"
+        f"    return (yield from {_MARK!r}.call("
+        f"{{{arguments}}}, lambda: [{', '.join(free)}]))"
+    )
+    code = compile(source, _DIVERTED, "exec")
+    for _ in range(2):
+        code = next(c for c in code.co_consts if isinstance(c, CodeType))
+    return code
+
+
+def _holders(model: Model, part: Part) -> list[tuple[FunctionType, str]]:
+    """The functions that may be the target or define it, and the name to look for."""
+    if isinstance(part.target, FunctionType):
+        # A nested function is made anew in each run, and a worker may hold a copy of
+        # a class that came by value. So look by name as well.
+        found = {part.target: name_of(part)}
+        spaces = [part.target.__globals__]
+    else:
+        found, spaces = {}, []
+    own = list(_own_functions(model))
+    spaces += [{kind.__name__: kind for kind in type(_core(model)).__mro__}]
+    spaces += {id(f.__globals__): f.__globals__ for f in own}.values()
+    steps = name_of(part).split(".")
+    for space in spaces:
+        if looked_up := _look_up(space, steps):
+            found.setdefault(*looked_up)
+    if not found and not any(_defines(f.__code__, name_of(part)) for f in own):
+        # It may be in a module that the model imports.
+        modules = [m for m in [*sys.modules.values()] if isinstance(m, ModuleType)]
+        for space in [*map(vars, modules), sys.modules]:
+            looked_up = _look_up(space, steps) if steps[0] in space else None
+            if looked_up and (steps[1:] or inspect.isgeneratorfunction(looked_up[0])):
+                found.setdefault(*looked_up)
+    return list((dict.fromkeys(own, name_of(part)) | found).items())
+
+
+def _defines(code: CodeType, name: str) -> bool:
+    nested = (c for c in code.co_consts if isinstance(c, CodeType))
+    return _is_named(code, name) or any(_defines(each, name) for each in nested)
+
+
+def _is_named(code: CodeType, name: str) -> bool:
+    return f".{plain_name(code.co_qualname)}".endswith(f".{name}")
+
+
+def _look_up(space: Any, steps: list[str]) -> tuple[FunctionType, str] | None:
+    """Follow a dotted name to a function; what is left of it is nested in that."""
+    value = space.get(steps[0])
+    for index in range(1, len(steps) + 1):
+        if function := _as_function(value):
+            name = plain_name(function.__code__.co_qualname)
+            return function, ".".join([name, *steps[index:]])
+        if index == len(steps) or not isinstance(value, type | ModuleType):
+            break
+        value = inspect.getattr_static(value, steps[index], None)
+    return None
+
+
+def _as_function(value: Any) -> FunctionType | None:
+    if isinstance(value, functools.partial):
+        value = value.func
+    if inspect.ismethod(value) or isinstance(value, staticmethod | classmethod):
+        value = value.__func__
+    value = inspect.unwrap(value) if isinstance(value, FunctionType) else None
+    return value if isinstance(value, FunctionType) else None
+
+
+def _core(model: Model) -> Model:
+    """The user's model, under any substitutions."""
+    while "_model" in vars(model):
+        model = vars(model)["_model"]
+    return model
+
+
+def _own_functions(model: Model) -> Iterator[FunctionType]:
+    """A model's methods or its wrapped function, and the functions they close over."""
+    model = _core(model)
+    kinds = [k for k in type(model).__mro__ if not k.__module__.startswith("desim.")]
+    members = [m for kind in kinds for m in vars(kind).values()]
+    members.append(vars(model).get("_function"))
+    seen = set()
+    for member in members:
+        function = _as_function(member)
+        if function and function not in seen:
+            seen.add(function)
+            if function.__globals__.get("__name__") != Model.__module__:
+                yield function
+            for cell in function.__closure__ or ():
+                with contextlib.suppress(ValueError):  # a cell that is still empty
+                    value = cell.cell_contents
+                    members += vars(value).values() if type(value) is type else [value]

@@ -1,0 +1,128 @@
+"""Passages of which only the two ends are known: from a table, or a whole network."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from desim.core.errors import unknown_name
+from desim.core.model import Model
+from desim.core.streams import Streams
+from desim.substitution.passages import Run
+from desim.substitution.recording.attributes import FEATURE
+from desim.substitution.recording.itinerary import Passage, category
+
+_SECONDS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86_400}
+_NO_AMOUNTS = np.zeros(0)
+
+
+def is_network(model: Any) -> bool:
+    """Whether a model is a ``QueueingNetwork``, without importing numba to ask."""
+    return any(
+        kind.__name__ == "QueueingNetwork" and kind.__module__.startswith("desim.")
+        for kind in type(model).__mro__
+    )
+
+
+def network_run(network: Model, streams: Streams, load: float) -> Run:
+    """One run of a queueing network, on its fastest engine."""
+    if load != 1:
+        raise ValueError("to vary a network's load, pass networks with other arrivals")
+    seed, replication = streams.seed, streams.replication
+    table = network.customers(seed=seed, replication=replication)  # type: ignore[attr-defined]
+    traits = [{} if kind is None else {f"{FEATURE}0": kind} for kind in table["kind"]]
+    passages = _passages(table["entered"].to_numpy(), table["left"].to_numpy(), traits)
+    end = network.params["horizon"]
+    return Run(passages, 0.0, end, {}, network, 1.0, seed, replication)
+
+
+def observed_runs(
+    frame: Any,
+    entered: str,
+    left: str,
+    run: str | None,
+    features: Sequence[str],
+    end: Any,
+    unit: str,
+) -> list[Run]:
+    """The rows of a table as runs; see ``Passages.from_frame``."""
+    import pandas as pd
+
+    from desim.inputs.tables import find_column
+
+    if unit not in _SECONDS:
+        raise unknown_name("unit", unit, _SECONDS)
+    frame = pd.DataFrame(frame).dropna(how="all")
+    columns = [find_column(frame, name) for name in (entered, left)]
+    if frame.empty:
+        raise ValueError("the table has no rows")
+    came, went, last = _as_clock([*columns, pd.Series([end], name="end")], unit)
+    for wrong, what in [
+        (~np.isfinite(came), f"has no time in {entered!r}"),
+        (went < came, "left before it entered"),
+        (np.isinf(went), f"has an infinite time in {left!r}"),
+        (np.fmax(came, went) > last[0], f"has a time after end={end!r}"),
+    ]:
+        if wrong.any():
+            raise ValueError(
+                f"row {frame.index[wrong.argmax()]} {what} ({wrong.sum()} such rows); "
+                "correct or drop them"
+            )
+    values = [find_column(frame, name).tolist() for name in features]
+    traits = [
+        {f"{FEATURE}{i}": category(column[row]) for i, column in enumerate(values)}
+        for row in range(len(frame))
+    ]
+    groups = np.zeros(len(frame))
+    if run is not None:
+        groups = pd.factorize(find_column(frame, run), use_na_sentinel=False)[0]
+    runs = []
+    for group in np.unique(groups):
+        rows = np.flatnonzero(groups == group)
+        rows = rows[np.argsort(came[rows], kind="stable")]
+        passages = _passages(came[rows], went[rows], [traits[row] for row in rows])
+        stop = np.nanmax([*came[rows], *went[rows], last[0]])
+        runs.append(Run(passages, came[rows[0]], float(stop)))
+    return runs
+
+
+def _as_clock(columns: list[Any], unit: str) -> list[NDArray[np.float64]]:
+    """Columns of numbers, durations or dates, as numbers. An empty cell is NaN."""
+    import pandas as pd
+
+    from desim.inputs.numbers import as_numbers
+    from desim.inputs.times import as_times
+
+    present = [
+        (c.notna() & (c.astype(str).str.strip() != "")).to_numpy() for c in columns
+    ]
+    given = [column[mask] for column, mask in zip(columns, present, strict=True)]
+    filled = [column for column in given if len(column)]
+    step = pd.Timedelta(seconds=_SECONDS[unit])
+    if not len(given[0]):
+        found = [np.full(len(column), math.nan) for column in filled]
+    elif given[0].dtype.kind == "m":
+        found = [pd.to_timedelta(column) / step for column in filled]
+    elif given[0].dtype.kind != "M" and pd.to_numeric(given[0], "coerce").notna().any():
+        found = [as_numbers(column) for column in filled]
+    else:
+        dates = as_times(filled)
+        found = [(column - dates[0].min()) / step for column in dates]
+    clocks = [np.full(len(column), math.nan) for column in columns]
+    for clock, mask in zip(clocks, present, strict=True):
+        if mask.any():
+            clock[mask] = np.asarray(found.pop(0), dtype=float)
+    return clocks
+
+
+def _passages(
+    entered: NDArray[Any], left: NDArray[Any], traits: Sequence[dict[str, Any]]
+) -> list[Passage]:
+    return [
+        Passage((), _NO_AMOUNTS, came, went, "left" if went == went else "inside", own)
+        for came, went, own in zip(entered[:, None], left.tolist(), traits, strict=True)
+    ]

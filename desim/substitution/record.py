@@ -1,0 +1,182 @@
+"""Running models to collect the passages through one of their parts."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
+
+import simpy
+
+from desim.core.errors import unknown_name, whole_number
+from desim.core.evaluator import Models
+from desim.core.global_state import GLOBAL_STATE, seeded_globals
+from desim.core.model import Model, as_models
+from desim.core.progress import progress
+from desim.core.streams import Streams, derive_seed, resolve_seed
+from desim.running.isolation import GeneratorSearch, isolated
+from desim.substitution.intercept import diverted
+from desim.substitution.observations import is_network, network_run
+from desim.substitution.part import Part, Target, as_part, name_of
+from desim.substitution.passages import Passages, Recording, Run
+from desim.substitution.recording.arrival_scaling import faster_arrivals
+from desim.substitution.recording.calls import CallWatcher
+from desim.substitution.recording.itinerary import Findings
+from desim.substitution.recording.stores import StoreWatcher
+from desim.substitution.recording.watcher import Enough
+from desim.tracing.observing import own_outputs
+
+Features = Callable[..., Any] | str | Sequence[str] | None
+
+
+def record(
+    models: Models,
+    target: Part | Target | None = None,
+    n: int = 20,
+    *,
+    seed: int | None = None,
+    loads: Iterable[float] = (1.0,),
+    features: Features = None,
+) -> Passages:
+    """Run each model ``n`` times, and note what entities do inside one part of it.
+
+    Args:
+        models: A model, or several that differ in what the stand-in should follow.
+        target: A generator function, its qualified name, or a ``Part``. For a
+            ``QueueingNetwork`` there is none: the whole network is the part.
+        n: The runs of each model. Each has its own random numbers.
+        seed: The seed.
+        loads: Factors on the rate of arrivals, which the runs take in turn.
+        features: An entity's class: a function that takes the same arguments as the
+            target (or the item), or names such as ``"patient.urgency"``. Without it,
+            a fit tests which arguments and attributes matter.
+
+    >>> class Ferry(Model):
+    ...     def cross(self, env):
+    ...         yield env.timeout(4)
+    ...
+    ...     def run(self, env, streams):
+    ...         env.run(env.process(self.cross(env)))
+    >>> record(Ferry(), Ferry.cross, n=3).stays
+    array([4., 4., 4.])
+    """
+    listed, _ = as_models(models)
+    n, seed = whole_number("n", n, least=1), resolve_seed(seed)
+    factors = checked_loads(loads)
+    if target is None and not all(map(is_network, listed)):
+        raise TypeError(
+            "say which part to record: a generator function of the model, its "
+            "qualified name, or a desim.Part"
+        )
+    part = None if target is None else as_part(target)
+    named = _feature_names(features)
+    runs: list[Run] = []
+    findings, calls = Findings(), 0
+    with progress("Recording", n * len(listed)) as advance:
+        for index, model in enumerate(listed):
+            for replication in range(n):
+                streams = Streams(derive_seed(seed, "record", index), replication)
+                load = factors[(index * n + replication) % len(factors)]
+                if part is None:
+                    runs.append(network_run(model, streams, load))
+                else:
+                    watcher = watcher_for(part, features)
+                    runs += watch(model, watcher, streams, load)[0]
+                    findings.update(watcher.findings)
+                    calls += watcher.calls
+                advance()
+    if part and not runs:
+        raise never_entered(part, calls)
+    recording = Recording(runs, part, findings, named or features)
+    for name in named:
+        if not any(name in each.traits for each in recording):
+            known = dict.fromkeys(t for each in recording for t in each.traits)
+            raise unknown_name("feature", name, known)
+    return Passages._of(_recording=recording)
+
+
+def watcher_for(part: Part, features: Features) -> CallWatcher | StoreWatcher:
+    """A watcher for one run."""
+    kind = StoreWatcher if part.target is None else CallWatcher
+    return kind(part, features if callable(features) else None)
+
+
+def watch(
+    model: Model,
+    watcher: Any,
+    streams: Streams,
+    load: float = 1.0,
+    *,
+    most: float = math.inf,
+) -> tuple[list[Run], dict[str, Any]]:
+    """Run a model once: a ``Run`` for each Environment entered, and its outputs.
+
+    A run is cut short, and has no outputs, once ``most`` entities have left the part.
+    """
+    watcher.most, outputs = most, {}
+    with (
+        contextlib.suppress(Enough),
+        replication(model, streams, load) as run,
+        watching(model, watcher),
+    ):
+        outputs = run()
+    where = model, load, streams.seed, streams.replication, outputs
+    return [
+        Run(passages, watcher.starts.get(env, 0), env.now, servers, *where)
+        for env, (passages, servers) in watcher.finish().items()
+    ], outputs
+
+
+@contextlib.contextmanager
+def watching(model: Model, watcher: Any) -> Iterator[None]:
+    """Keep a watcher's hooks in place for a block."""
+    with contextlib.ExitStack() as stack:
+        stack.callback(watcher.patches.undo)
+        watcher.install()
+        if watcher.part.target is not None:
+            stack.enter_context(diverted(model, watcher.part, watcher.divert))
+        yield
+
+
+@contextlib.contextmanager
+def replication(
+    model: Model, streams: Streams, load: float = 1.0
+) -> Iterator[Callable[[], dict[str, Any]]]:
+    """Yield a function that runs a model as the simulator would, at a load."""
+    with (
+        GLOBAL_STATE,
+        seeded_globals(0),
+        isolated(model, GeneratorSearch()(model)) as ready,
+        faster_arrivals(load),
+    ):
+        yield lambda: own_outputs(ready(streams), simpy.Environment(), streams)
+
+
+def checked_loads(loads: Iterable[float]) -> list[float]:
+    """Factors on the rate of arrivals, as a list."""
+    factors = list(loads) if isinstance(loads, Iterable) else [loads]
+    if not factors or not all(0 < factor < math.inf for factor in factors):
+        raise ValueError(f"loads is {loads!r}; pass positive factors, like (1, 1.3)")
+    return [float(factor) for factor in factors]
+
+
+def never_entered(part: Part, calls: int) -> ValueError:
+    """The error for a part that no entity reached."""
+    if part.target is None:
+        return ValueError(f"no item was ever put into the store {part.enter!r}")
+    if calls:
+        return ValueError(
+            f"{name_of(part)} was called {calls} times, but its own process never "
+            f"released {part.after!r}; name a resource that it uses, or run longer"
+        )
+    return ValueError(
+        f"{name_of(part)} was never called; check the name, and that the model enters "
+        "it with `yield from` or env.process()"
+    )
+
+
+def _feature_names(features: Features) -> list[str]:
+    if features is None or callable(features):
+        return []
+    return [features] if isinstance(features, str) else list(features)

@@ -1,0 +1,1 @@
+"""Following entities through a part while its real code runs."""

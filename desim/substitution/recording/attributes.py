@@ -1,0 +1,146 @@
+"""The numbers and categories that an entity carries: reading and setting them."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import types
+import zlib
+from collections.abc import Mapping
+from typing import Any
+
+import simpy
+from simpy.resources.base import BaseResource
+
+from desim.core.model import Model
+from desim.substitution.recording.itinerary import category, is_plain, station_of
+
+ITEM = "item"  # the one argument of a part between two stores
+RESULT = "<return>"  # the owner of a returned value, as if it were an attribute
+FEATURE = "<feature>"  # how the names of what features= gives begin
+MAX_MEMBERS = 500  # a larger object is a record of the run, not an entity
+MAX_ITEMS = 20  # a longer list is data, not settings
+
+ABSENT: Any = type("Absent", (), {"__repr__": lambda self: "ABSENT"})()
+_MACHINERY = (BaseResource, simpy.Event, types.ModuleType, types.FunctionType)
+_CLOSED = (*_MACHINERY, simpy.Environment, Model, type)
+
+
+def members(owner: Any) -> Mapping[Any, Any]:
+    """An object's attributes, or a dict's items. No property of the user's is run."""
+    if isinstance(owner, dict):
+        return owner
+    found = getattr(owner, "__dict__", None)
+    if found is not None:
+        return found
+    if isinstance(owner, tuple):
+        names = getattr(owner, "_fields", range(len(owner)))
+        return dict(zip(names, owner, strict=True))
+    slots = (
+        name
+        for kind in type(owner).__mro__
+        for name, member in vars(kind).items()
+        if type(member) is types.MemberDescriptorType
+    )
+    return {name: getattr(owner, name) for name in slots if hasattr(owner, name)}
+
+
+def assign(owner: Any, key: Any, value: Any) -> None:
+    """Set an attribute or an item, or delete it if the value is ``ABSENT``."""
+    target = owner if isinstance(owner, dict) else getattr(owner, "__dict__", None)
+    if isinstance(target, dict):
+        if value is ABSENT:
+            target.pop(key, None)
+        else:
+            target[key] = value
+    elif value is ABSENT:
+        delattr(owner, key)
+    else:
+        setattr(owner, key, value)
+
+
+def owners_of(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """The arguments that have attributes of the user's own."""
+    return {n: v for n, v in arguments.items() if not is_plain(v) and _owns(type(v))}  # type: ignore[arg-type]
+
+
+@functools.lru_cache(maxsize=1024)
+def _owns(kind: type) -> bool:
+    library = kind.__module__.partition(".")[0] in ("desim", "numpy", "pandas")
+    return not (library or issubclass(kind, (*_MACHINERY, simpy.Environment, Model)))
+
+
+def traits_of(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Each plain argument by its name, and each plain attribute as ``name.key``.
+
+    A station counts as a category, since one function may serve several.
+    """
+    traits = {
+        n: category(v) for n, v in arguments.items() if is_plain(v) or station_of(v)
+    }
+    for name, owner in owners_of(arguments).items():
+        if len(found := members(owner)) <= MAX_MEMBERS:
+            for key, value in found.items():
+                if is_plain(value) or station_of(value):
+                    traits[f"{name}.{key}"] = category(value)
+    return traits
+
+
+def trait(arguments: Mapping[str, Any], name: str) -> Any:
+    """One of the traits, as it is now, or None if the entity lacks it."""
+    if name in arguments:
+        return arguments[name]
+    owner, _, key = name.partition(".")
+    found = members(arguments.get(owner))
+    if key in found:
+        return found[key]
+    if key.isdigit() and int(key) in found:
+        return found[int(key)]
+    value = arguments.get(owner)
+    for step in key.split("."):
+        value = parts_of(value).get(step)
+    return value if is_plain(value) else None
+
+
+def parts_of(value: Any) -> dict[str, Any]:
+    """What an object, a short list or a function is made of, its class or code too."""
+    found: dict[Any, Any] = {}
+    if isinstance(value, types.FunctionType):
+        cells = zip(value.__code__.co_freevars, value.__closure__ or (), strict=True)
+        found = {"<code>": _digest(value.__code__), "<defaults>": value.__defaults__}
+        for name, cell in cells:
+            with contextlib.suppress(ValueError):  # it is not assigned yet
+                found[name] = cell.cell_contents
+    elif isinstance(value, types.MethodType):
+        found = {"<name>": getattr(value, "__name__", ""), "<self>": value.__self__}
+    elif isinstance(value, functools.partial):
+        found = {"func": value.func, "args": value.args, "keywords": value.keywords}
+    elif type(value) in (list, tuple):
+        found = dict(enumerate(value)) if len(value) <= MAX_ITEMS else {}
+    elif not (is_plain(value) or isinstance(value, _CLOSED)):
+        own = members(value)
+        found = {"<class>": type(value).__qualname__}
+        found |= own if len(own) <= MAX_MEMBERS else {}
+    keys = (key for key in found if isinstance(key, str | int) and "." not in str(key))
+    return {str(key): found[key] for key in keys}
+
+
+@functools.lru_cache(maxsize=256)
+def _digest(code: types.CodeType) -> str:
+    """What tells one lambda from another, wherever in its file it stands."""
+    constants = [each for each in code.co_consts if is_plain(each)]
+    text = repr((code.co_names, code.co_freevars, constants))
+    return f"{code.co_name} {zlib.crc32(text.encode()):x}"
+
+
+def feature_traits(value: Any) -> dict[str, Any]:
+    """What a ``features`` function gave, as traits."""
+    if isinstance(value, Mapping):
+        named = dict(value)
+    else:
+        named = dict(enumerate(value if isinstance(value, tuple | list) else [value]))
+    if not all(map(is_plain, named.values())):
+        raise TypeError(
+            f"features gave {value!r:.60}; return a number, text, or a tuple of them"
+        )
+    return {f"{FEATURE}{key}": category(item) for key, item in named.items()}

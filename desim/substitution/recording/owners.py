@@ -1,0 +1,89 @@
+"""Telling apart the few objects, such as machines, for which one part runs many times.
+
+What makes two of them differ often lies deeper than their own attributes: in the
+distribution that each holds, in a function, or in their class.
+"""
+
+from __future__ import annotations
+
+import collections
+import itertools
+from collections.abc import Mapping
+from types import MethodType
+from typing import Any
+
+from desim.substitution.recording.attributes import parts_of
+from desim.substitution.recording.itinerary import category, is_plain
+from desim.substitution.recording.visits import REVISITS, Visit
+
+MAX_OBJECTS = 64  # an argument that is given more is an entity
+MAX_DEPTH, MAX_VALUES = 4, 300  # of the search in one object
+MAX_TRAITS = 8
+
+
+class Regulars:
+    """The objects that each argument has been, in the Environments of one run."""
+
+    def __init__(self) -> None:
+        self._met: dict[tuple[Any, str], dict[Any, _Regular]] = {}
+
+    def meet(self, visit: Visit, arguments: Mapping[str, Any]) -> None:
+        """Note the arguments of a passage that begins."""
+        for name, value in arguments.items():
+            met = self._met.setdefault((visit.env, name), {})
+            if len(met) <= MAX_OBJECTS and not is_plain(value):
+                # A method is a new object each time that it is looked up.
+                key: Any = id(value)
+                if isinstance(value, MethodType):
+                    key = id(value.__self__), id(value.__func__)
+                if key not in met:
+                    met[key] = _Regular(value)
+                met[key].visits.append(visit)
+
+    def mark(self) -> None:
+        """Give passages the deeper traits of objects that their own leave alike."""
+        for (_, argument), met in self._met.items():
+            regulars = list(met.values())
+            visits = sum(len(each.visits) for each in regulars)
+            if not 1 < len(met) <= MAX_OBJECTS or visits <= REVISITS * len(met):
+                continue
+            firsts = [each.first for each in regulars]
+            moving = {name for each in regulars for name in each.changed()}
+            every = dict.fromkeys(name for each in firsts for name in each)
+            names = [name for name in every if name not in moving]
+            known = regulars[0].visits[0].traits
+            own = [name for name in names if f"{argument}.{name}" in known]
+            if len({tuple(map(each.get, own)) for each in firsts}) == len(met):
+                continue
+            differ = [n for n in names if len({each.get(n) for each in firsts}) > 1]
+            for regular, values in zip(regulars, firsts, strict=True):
+                traits = {f"{argument}.{n}": values.get(n) for n in differ[:MAX_TRAITS]}
+                for visit in regular.visits:
+                    visit.traits |= traits
+
+
+class _Regular:
+    def __init__(self, value: Any) -> None:
+        self.value, self.first = value, _plain_values(value)
+        self.visits: list[Visit] = []
+
+    def changed(self) -> list[str]:
+        """The names of its values that are not as they were when it was first met."""
+        now = _plain_values(self.value)
+        return [n for n in now | self.first if now.get(n) != self.first.get(n)]
+
+
+def _plain_values(root: Any) -> dict[str, Any]:
+    """The numbers and categories in an object by their dotted names, nearest first."""
+    found: dict[str, Any] = {}
+    queue, seen, left = collections.deque([(root, "")]), {id(root)}, MAX_VALUES
+    while queue and left:
+        value, path = queue.popleft()
+        for key, part in itertools.islice(parts_of(value).items(), left):
+            left -= 1
+            if is_plain(part):
+                found[path + key] = category(part)
+            elif id(part) not in seen and path.count(".") + 1 < MAX_DEPTH:
+                seen.add(id(part))
+                queue.append((part, f"{path}{key}."))
+    return found

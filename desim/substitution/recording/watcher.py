@@ -1,0 +1,311 @@
+"""Following entities through a part while its real code runs."""
+
+from __future__ import annotations
+
+import collections
+import math
+from collections.abc import Callable
+from typing import Any
+
+import simpy
+from simpy.events import Interruption, Process
+from simpy.resources.base import Get, Put
+from simpy.resources.resource import Preempted, Release, Request
+
+from desim.substitution.landmarks import Landmarks, number_stations
+from desim.substitution.part import Part
+from desim.substitution.recording.itinerary import (
+    LIMIT,
+    QUIT,
+    RELEASE,
+    Findings,
+    Passage,
+    rank_of,
+)
+from desim.substitution.recording.owners import Regulars
+from desim.substitution.recording.visits import (
+    Visit,
+    as_passages,
+    awaits_all,
+    waiting_for,
+)
+from desim.tracing.patching import Patches
+
+Hook = Callable[..., Any]
+MAX_STATIONS = 1000
+
+
+class Enough(BaseException):
+    """Ends a run that has shown what it was run for."""
+
+    @classmethod
+    def stop(cls, env: Any) -> None:
+        """Raise this out of ``env.run``, and not into a process of the model's."""
+
+        def stop(event: Any) -> None:
+            raise cls
+
+        env.timeout(0).callbacks.append(stop)
+
+
+class Watcher:
+    """Hooks on SimPy's events that turn what entities do into itineraries.
+
+    A subclass says when an entity enters and leaves.
+    """
+
+    def __init__(self, part: Part) -> None:
+        self.part, self.patches, self.findings = part, Patches(), Findings()
+        self.most = math.inf  # entities that may still leave
+        self.visits: list[Visit] = []
+        self.inside: dict[Any, Visit] = {}  # by the process that acts for it
+        self.crowd: collections.Counter[Any] = collections.Counter()
+        self.servers: dict[Any, float] = {}
+        self.holders: dict[Any, tuple[Visit, Any]] = {}
+        self.used: set[Any] = set()
+        self.used_outside: set[Any] = set()
+        self.starts: dict[Any, float] = {}
+        self._regulars = Regulars()
+        self._freed: dict[Any, float] = {}
+        self._obstacles: set[tuple[str, Any]] = set()
+
+    def install(self) -> None:
+        """Put the hooks in place; ``patches.undo`` removes them."""
+        names = filter(None, [self.part.after, self.part.enter, self.part.leave])
+        self.landmarks = Landmarks(self.patches, names, self.located)
+        number_stations(self.patches)
+        self._follow(Process, "__init__", self._spawned)
+        self._follow(Put, "__init__", self._put)
+        self._follow(Get, "__init__", self._get)
+        self._follow(Put, "cancel", self._withdrawn)
+        self._follow(Get, "cancel", self._withdrawn)
+        self._follow(Interruption, "__init__", self._interrupting)
+        self._follow(simpy.Event, "succeed", self._signalled)
+        self.patches.wrap(Process, "_resume", self._resume)
+
+    def located(self, env: Any, *stations: Any) -> None:
+        """Hear of the stations that the part names."""
+
+    def opened(self, process: Any, visit: Visit | None) -> None:
+        """Hear that a process is about to run."""
+        if visit:
+            visit.look()
+
+    def closed(self, process: Any, visit: Visit | None) -> None:
+        """Hear that a process has stopped running, for now."""
+        if visit and (changes := visit.changes()):
+            if visit.outcome != "inside":
+                self.obstruct("goes on setting attributes after an entity has left")
+            visit.writes += changes
+
+    def begin(self, env: Any, arguments: dict[str, Any]) -> Visit:
+        """An entity enters."""
+        visit = Visit(env, arguments)
+        visit.crowd = {key: n for (at, key), n in self.crowd.items() if n and at is env}
+        self.crowd[env, None] += 1
+        self.visits.append(visit)
+        self._regulars.meet(visit, arguments)
+        return visit
+
+    def end(self, visit: Visit, outcome: str) -> None:
+        """An entity leaves."""
+        visit.left, visit.outcome = visit.env.now, outcome
+        self.crowd[visit.env, None] -= 1
+        self.most -= 1
+        if self.most == 0:
+            Enough.stop(visit.env)
+
+    def obstruct(self, phrase: str, station: Any = None) -> None:
+        """Note what cannot be reproduced; ``{}`` in the phrase is the station."""
+        self._obstacles.add((phrase, station))
+
+    def _follow(self, owner: type, name: str, hook: Hook) -> None:
+        def make(inner: Hook) -> Hook:
+            def method(event: Any, *args: Any, **kwargs: Any) -> Any:
+                result = inner(event, *args, **kwargs)
+                if not self.patches.undone:
+                    hook(event)
+                return result
+
+            return method
+
+        self.patches.wrap(owner, name, make)
+
+    def _resume(self, inner: Hook) -> Hook:
+        def _resume(process: Process, event: Any) -> None:
+            if self.patches.undone:
+                return inner(process, event)
+            visit = self.inside.get(process)
+            if visit and visit.outcome == "inside":
+                self.woken(visit, event)
+            self.opened(process, visit)
+            inner(process, event)
+            visit = self.inside.get(process)
+            self.closed(process, visit)
+            if visit and visit.outcome == "inside":
+                self._suspended(visit, process._target)
+
+        return _resume
+
+    def _suspended(self, visit: Visit, target: Any) -> None:
+        visit.note_target(target)
+        if len(visit.waiting) > 1 and not awaits_all(target):
+            self.obstruct("does not simply wait for all that it asks for at once")
+
+    def woken(self, visit: Visit, event: Any) -> None:
+        """An entity's process is resumed by an event."""
+        visit.catch_up()
+
+    def _spawned(self, process: Process) -> None:
+        self.starts.setdefault(process.env, process.env.now)
+        if visit := self.inside.get(process.env.active_process):
+            self.inside[process] = visit
+
+    def _interrupting(self, event: Any) -> None:
+        event.from_part = event.env.active_process in self.inside
+        if event.from_part and not self.belongs(event.process):
+            self.obstruct("interrupts a process outside it")
+        struck = self.inside.get(event.process)
+        if event.from_part and struck and struck.waiting:
+            self.findings.roughly.add("leaves a queue on an interrupt of its own")
+        if event.from_part and isinstance(cause := event._value.cause, Preempted):
+            self.obstruct("pre-empts the users of {}", cause.resource)
+
+    def _signalled(self, event: Any) -> None:
+        own = type(event) is simpy.Event and event.env.active_process in self.inside
+        if own and not all(map(self.belongs, waiting_for(event))):
+            self.obstruct("triggers an event that a process outside it awaits")
+
+    def belongs(self, process: Any) -> bool:
+        """Whether a process is running the part's code."""
+        return process in self.inside
+
+    def user(self, event: Any) -> Visit | None:
+        """The entity for which an event was made; its station is marked as used."""
+        visit, station = self.inside.get(event.proc), event.resource
+        if visit and visit.outcome == "inside":
+            self.used.add(station)
+            if isinstance(station, simpy.Container) and not event.triggered:
+                self.findings.roughly.add("waits for a Container")
+            return visit
+        start = self.starts.get(event.env, 0)
+        if visit:
+            self.obstruct("goes on using {} after an entity has left", station)
+        elif isinstance(event, Request) or event.env.now > start:
+            self.used_outside.add(station)  # but stocking a store is no use of it
+        return None
+
+    def _put(self, event: Any) -> None:
+        visit, station = self.user(event), event.resource
+        if visit and isinstance(event, Request):
+            if self.servers.setdefault(station, station.capacity) != station.capacity:
+                self.obstruct("uses {}, whose capacity changes during a run", station)
+            self.queue(visit, event, station, getattr(event, "priority", 0))
+        elif visit and isinstance(station, simpy.Store):
+            holder = visit, station
+            self.free(next((k for k, h in self.holders.items() if h == holder), None))
+
+    def _get(self, event: Any) -> None:
+        station = event.resource
+        if isinstance(event, Release):
+            self._released(event)
+        elif (visit := self.user(event)) and isinstance(station, simpy.Store):
+            # A store of staff or tools, which are taken and put back.
+            held = sum(at is station for _, at in self.holders.values())
+            stock = len(station.items) + event.triggered + held
+            self.servers[station] = max(self.servers.get(station, 1), stock)
+            self.queue(visit, event, station, 0)
+
+    def _released(self, event: Any) -> None:
+        request, visit = event.request, self.inside.get(event.proc)
+        if request in self.holders:
+            self.free(request)
+        elif visit and request in visit.waiting:
+            self._withdrawn(request, force=True)
+        elif visit and not hasattr(request, "by_part"):
+            self.obstruct("releases {}, which was taken outside it", event.resource)
+
+    def queue(self, visit: Visit, event: Any, station: Any, priority: Any) -> None:
+        """An entity starts to wait for a server, until the event is processed."""
+        visit.catch_up()
+        event.by_part = True
+        if any(getattr(e, "proc", event.proc) is not event.proc for e in visit.waiting):
+            self.obstruct("queues in parallel branches, as for {}", station)
+        visit.waiting[event] = station, self.rank(priority, station)
+        self.crowd[visit.env, station] += 1
+        event.callbacks.insert(0, lambda event: self.granted(visit, event))
+
+    def rank(self, priority: Any, station: Any) -> float:
+        """An entity's place in a station's order, as a number."""
+        rank = rank_of(priority)
+        if rank is None:
+            self.obstruct("orders {} by a priority that is not a number", station)
+        return rank or 0
+
+    def granted(self, visit: Visit, event: Any) -> None:
+        """The wait is over."""
+        if event not in visit.waiting:
+            return
+        # Requests that are made together count as one after another, and always in the
+        # order they were made: in the order they were granted, they could deadlock.
+        visit.granted[event] = visit.env.now
+        while visit.waiting and (first := next(iter(visit.waiting))) in visit.granted:
+            self._seize(visit, first, max(visit.granted.pop(first), visit.times[-1]))
+
+    def _seize(self, visit: Visit, event: Any, time: float) -> None:
+        station = visit.waiting[event][0]
+        shared = station in self.used_outside and isinstance(event, Request)
+        visit.seize(
+            event, time, self._freed.get(station, -math.inf) if shared else None
+        )
+        key = (station, id(event.value)) if isinstance(event, Get) else event
+        while key in self.holders:  # the same object may be in a store many times
+            key = (key, 0)
+        self.holders[key] = visit, station
+
+    def free(self, key: Any) -> None:
+        """A server is given back."""
+        if key in self.holders:
+            visit, station = self.holders.pop(key)
+            self.crowd[visit.env, station] -= 1
+            self._freed[station] = visit.env.now
+            if visit.outcome == "inside":
+                visit.catch_up()
+                visit.add(RELEASE, station, 0.0)
+
+    def _withdrawn(self, event: Any, force: bool = False) -> None:
+        visit = self.inside.get(event.proc)
+        if visit and event in visit.waiting and (force or not event.triggered):
+            station, priority = visit.waiting.pop(event)
+            self.crowd[visit.env, station] -= 1
+            if visit.steps and visit.steps[-1][0] == LIMIT:
+                visit.add(QUIT, station, priority)
+            visit.granted.pop(event, None)
+            visit.catch_up()
+
+    def finish(self) -> dict[Any, tuple[list[Passage], dict[str, float]]]:
+        """For each Environment, its passages and the servers at its stations."""
+        self.landmarks.require()
+        self._regulars.mark()
+        envs = dict.fromkeys(visit.env for visit in self.visits)
+        names = {s: n for env in envs for s, n in self.landmarks.names(env).items()}
+        if len(self.used) > MAX_STATIONS * max(len(envs), 1):
+            raise ValueError(f"{self.part} uses more than {MAX_STATIONS} stations")
+
+        def name(station: Any) -> str:
+            if isinstance(station, tuple):
+                return f"{name(station[0])} ({station[1]})"
+            return "" if station is None else names.get(station, "a resource")
+
+        self.findings.shared.update(map(name, self.used & self.used_outside))
+        self.findings.obstacles.update(
+            phrase.format(repr(name(station))) for phrase, station in self._obstacles
+        )
+        found: dict[Any, Any] = {env: ([], {}) for env in envs}
+        for env, passage in as_passages(self.visits, name):
+            found[env][0].append(passage)
+        for station, count in self.servers.items():
+            env = (station[0] if isinstance(station, tuple) else station)._env
+            if env in found:
+                found[env][1][name(station)] = count
+        return found

@@ -1,0 +1,1 @@
+"""What a part sets, counts and returns, and how a stand-in does the same."""

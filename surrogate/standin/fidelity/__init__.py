@@ -1,0 +1,1 @@
+"""How close a stand-in is to the part that it replaces."""

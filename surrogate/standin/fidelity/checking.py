@@ -1,0 +1,226 @@
+"""The runs behind a stand-in's report, and behind the check that ends a fit."""
+
+from __future__ import annotations
+
+import collections
+import contextlib
+import functools
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from desim.core.model import Model
+from desim.core.progress import progress
+from desim.core.streams import Streams, derive_seed
+from desim.substitution.observations import is_network, network_run
+from desim.substitution.part import Part
+from desim.substitution.passages import Run
+from desim.substitution.record import replication, watch, watcher_for
+from desim.substitution.recording.arrival_scaling import NoSource
+from surrogate.standin.fidelity import comparison as c
+from surrogate.standin.fidelity.comparison import Comparison, Outcome
+from surrogate.standin.fidelity.open_loop import replay
+from surrogate.standin.fitted import Understudy
+
+Pairs = list[tuple[Outcome, Outcome]]
+
+TOLERATED = 0.08  # a larger error, if beyond chance, is worth a warning or a note
+CHECKED_RUNS, CHECKED_PASSAGES = 40, 150_000
+CHECKED = ("throughput", c.MEAN, c.TAIL)
+TIMED_RUNS = 3
+REPORT_STEPS = 250_000  # recorded at each load of a report, within 3 to 30 runs
+OUTPUT_RUNS, OUTPUT_CHANCE = 4, 2.5  # strict, since a model may have many outputs
+
+_NOTES = [
+    "Stays are of those who left before the end of a run. Errors are relative, but for "
+    "the autocorrelation; chance alone stays under the noise 19 times in 20."
+]
+
+
+def check_fit(
+    stand_in: Understudy, runs: Sequence[Run], part: Part | None
+) -> tuple[list[str], dict[str, str]]:
+    """Repeat recorded runs with the stand-in.
+
+    Returns a sentence if its stays are not theirs, or else a phrase for each output of
+    the model that is off.
+    """
+    if part is None:
+        pairs = [pair for own in _replays(stand_in, runs, 0).values() for pair in own]
+        wholes: Pairs = []
+    else:
+        pairs, wholes = _repeats(stand_in, runs, part)
+    rows = [r for r in c.rows_of(1, pairs) if r["measure"] in CHECKED]
+    deadlocked = any(made.deadlocked for _, made in pairs)
+    if wrong := rows[::-1] if deadlocked else c.doubtful(rows, TOLERATED, 2.0):
+        row = wrong[0]
+        return [
+            f"on the runs that it learned from, the stand-in's {row['measure']} is "
+            f"{row['stand-in']:.4g} and the original's {row['original']:.4g}. The part "
+            "may do what its queues cannot, such as pick the shortest of them"
+        ], {}
+    rows = c.rows_of(1, wholes) if len(wholes) >= OUTPUT_RUNS else []
+    return [], {
+        name: f"{name!r} is {row['stand-in']:.4g}, not {row['original']:.4g}"
+        for row in c.doubtful(rows, TOLERATED, OUTPUT_CHANCE)
+        if (name := row["measure"].removeprefix("output ")) != row["measure"]
+    }
+
+
+def _repeats(
+    stand_in: Understudy, runs: Sequence[Run], part: Part
+) -> tuple[Pairs, Pairs]:
+    """Some recorded replications beside their repeats: in pieces, and whole."""
+    groups = itertools.groupby(runs, lambda run: (run.seed, run.replication))
+    replications = [list(group) for _, group in groups]
+    affordable = CHECKED_PASSAGES * len(runs) // sum(len(r.passages) for r in runs)
+    count = min(max(affordable, 4), CHECKED_RUNS, len(replications))
+    pieces, wholes = [], []
+    for index in range(count):
+        own = replications[index * len(replications) // count]
+        first = own[0]
+        assert first.model is not None
+        made = _swapped(stand_in, first.model, part, first.streams, first.load)[0]
+        real = Outcome.of(own, first.outputs)
+        if made.length > real.length / 2:  # else it failed; substitute will say why
+            pieces += _cut(real, made, len(replications))
+            wholes.append((real, made))
+    return pieces, wholes
+
+
+def runs_for_report(runs: Sequence[Run]) -> int:
+    """About as many runs as were recorded, if that is not too much work."""
+    steps = sum(len(passage.shape) + 3 for run in runs for passage in run.passages)
+    affordable = REPORT_STEPS * len(runs) // steps if runs else 10
+    return max(min(affordable, len(runs) or 10, 30), 3)
+
+
+def compare_models(
+    stand_in: Understudy,
+    models: Sequence[Model],
+    part: Part,
+    loads: Sequence[float],
+    n: int,
+    seed: int,
+) -> Comparison:
+    """Fresh runs of whole models, with the part and with its stand-in."""
+    rows, notes, seconds = [], list(_NOTES), np.zeros(3)
+    with progress("Comparing", len(loads) * n) as advance:
+        for load in loads:
+            pairs = []
+            with contextlib.suppress(NoSource):
+                for number, model in zip(range(n), itertools.cycle(models)):
+                    own = derive_seed(seed, "compare"), number
+                    watcher = watcher_for(part, None)
+                    real = functools.partial(watch, model, watcher, Streams(*own), load)
+                    found = c.timed(real)[0]
+                    made = _swapped(stand_in, model, part, Streams(*own), load)[0]
+                    pairs.append((Outcome.of(*found), made))
+                    advance()
+            if not pairs:
+                notes.append(
+                    f"There is no load {load:g}: no process only makes arrivals."
+                )
+                continue
+            rows += c.rows_of(load, pairs)
+            if load == min(loads, key=lambda each: abs(each - 1)):
+                seconds = _seconds(stand_in, models, part, [pair[0] for pair in pairs])
+    speed_up = ceiling = math.nan
+    if seconds.all():
+        speed_up, ceiling = (seconds[0] / seconds[1:]).tolist()
+        ceiling = max(ceiling, speed_up)  # the two timings have their noise
+        notes.append(
+            f"The whole model runs {speed_up:.2g} times as fast. With a stand-in that "
+            f"only waited, it would run {ceiling:.2g} times as fast."
+        )
+    title = f"{part} and its stand-in, {n} runs at each factor on the arrival rate"
+    return Comparison(title, rows, notes + _verdict(rows), speed_up, ceiling)
+
+
+def compare_networks(
+    stand_in: Understudy, networks: Sequence[Any], n: int, seed: int
+) -> Comparison:
+    """Fresh runs of networks, whose arrivals are then sent through the stand-in."""
+    runs = [
+        network_run(network, Streams(derive_seed(seed, "compare", index), number), 1)
+        for index, network in enumerate(networks)
+        for number in range(n)
+    ]
+    title = "Networks and their stand-in, by the load of the busiest station"
+    return compare_replays(stand_in, runs, title, seed)
+
+
+def compare_replays(
+    stand_in: Understudy, runs: Sequence[Run], title: str, seed: int
+) -> Comparison:
+    """Recorded arrivals sent through the stand-in."""
+    groups = _replays(stand_in, runs, seed)
+    rows = [row for load in sorted(groups) for row in c.rows_of(load, groups[load])]
+    return Comparison(title, rows, _NOTES + _verdict(rows))
+
+
+def _replays(
+    stand_in: Understudy, runs: Sequence[Run], seed: int
+) -> dict[float, Pairs]:
+    """By offered load, to one decimal."""
+    rng = np.random.default_rng(seed)
+    groups: dict[float, Pairs] = collections.defaultdict(list)
+    for run in runs:
+        plan, real = stand_in.plan(run.model), run.times()
+        traits = [passage.traits for passage in run.passages]
+        made = np.array([real[0], replay(plan, real[0], traits, run.end, rng)])
+        length = run.end - run.start
+        load = round(plan.work * real.shape[1] / length, 1) if length else math.nan
+        if is_network(run.model):
+            load = round(max(run.model.loads.values()), 1)  # type: ignore[union-attr]
+        groups[load] += _cut(Outcome(real, length), Outcome(made, length), len(runs))
+    return groups
+
+
+def _cut(real: Outcome, made: Outcome, runs: int) -> Pairs:
+    """One of few long runs in pieces, by order of entry, so that its noise shows."""
+    count = max(min(10 // runs, real.times.shape[1] // 200), 1)
+    sides = [
+        [
+            Outcome(times, whole.length / count, deadlocked=whole.deadlocked)
+            for times in np.array_split(whole.times, count, axis=1)
+        ]
+        for whole in (real, made)
+    ]
+    return list(zip(*sides, strict=True))
+
+
+def _swapped(
+    stand_in: Understudy, model: Model, part: Part, streams: Streams, load: float
+) -> tuple[Outcome, float]:
+    plan, features, findings = (
+        stand_in.plan(model),
+        stand_in.features,
+        stand_in.findings,
+    )
+    return c.run_swapped(model, part, plan, streams, load, features, findings)
+
+
+def _seconds(
+    stand_in: Understudy, models: Sequence[Model], part: Part, seen: Sequence[Outcome]
+) -> Any:
+    """Processor time for the original, the stand-in, and a stand-in that only waits."""
+    idle, seconds = c.resampling_plan(seen), np.zeros(3)
+    for number, model in zip(range(TIMED_RUNS), itertools.cycle(models)):
+        with replication(model, Streams(0, number)) as run:
+            seconds[0] += c.timed(run)[1]
+        seconds[1] += _swapped(stand_in, model, part, Streams(0, number), 1)[1]
+        with contextlib.suppress(TypeError, AttributeError):  # it returns nothing
+            seconds[2] += c.run_swapped(model, part, idle, Streams(0, number), 1)[1]
+    seconds[2] = seconds[2] or seconds[1]
+    return seconds
+
+
+def _verdict(rows: Sequence[dict[str, Any]]) -> list[str]:
+    off = [f"{r['measure']} at {r['load']:g}" for r in c.doubtful(rows, TOLERATED, 1.5)]
+    if not off:
+        return []
+    return [f"Off by more than {TOLERATED:.0%} and beyond chance: {', '.join(off)}."]

@@ -1,0 +1,189 @@
+"""A stand-in beside its original, in closed loop."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+import time
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from desim.core.model import Model
+from desim.core.report import Report
+from desim.core.streams import Streams
+from desim.substitution.part import Part
+from desim.substitution.passages import Run
+from desim.substitution.record import replication
+from desim.substitution.recording.itinerary import DELAY, Findings
+from desim.substitution.swapping import Features, swapped
+from desim.tracing.silence import silenced
+from surrogate.standin.replay.drawn import plain_bank
+from surrogate.standin.replay.inside import Inside
+from surrogate.standin.replay.plan import Plan, make_plan
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Floats = NDArray[np.float64]
+MEAN, MEDIAN, TAIL = "mean stay", "median stay", "0.9 quantile"
+MEASURES = (MEAN, MEDIAN, TAIL, "autocorrelation", "throughput")
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Comparison(Report):
+    """A report with a row for each load and measure, and the gain in speed.
+
+    ``error`` is relative, except for the autocorrelation, and ``noise`` is the error
+    that chance alone stays under 19 times in 20.
+
+    Attributes:
+        speed_up: The original's time over the substituted model's, or NaN.
+        ceiling: The same for a stand-in that only waits: the most that any could gain.
+    """
+
+    speed_up: float = math.nan
+    ceiling: float = math.nan
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data, from which ``Comparison(**data)`` makes the report again."""
+        return super().to_dict() | {"speed_up": self.speed_up, "ceiling": self.ceiling}
+
+    def plot(self, *, ax: Axes | None = None) -> Axes:
+        """Draw the mean stay and its 0.9 quantile against the load, for both."""
+        from desim.plots.standin import plot_comparison
+
+        return plot_comparison(self.rows, [MEAN, TAIL], ax=ax)
+
+
+@dataclasses.dataclass
+class Outcome:
+    """One run: entries and exits of shape (2, entities), its length, and its outputs."""
+
+    times: Floats
+    length: float
+    outputs: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    deadlocked: bool = False
+
+    @classmethod
+    def of(
+        cls, runs: Sequence[Run], outputs: Mapping[str, Any] | None = None
+    ) -> Outcome:
+        """What recorded runs of one replication came to."""
+        times = np.hstack([np.zeros((2, 0)), *(run.times() for run in runs)])
+        length = sum(run.end - run.passages[0].entered for run in runs)
+        return cls(times, length, outputs or {})
+
+    def measures(self) -> dict[str, float]:
+        """Of the stays of those who left, and of each output; a path gives its mean."""
+        stays = self.times[1] - self.times[0]
+        stays = stays[~np.isnan(stays)]
+        throughput = len(stays) / self.length if self.length else math.nan
+        values = [math.nan] * 4 + [throughput]
+        if len(stays):
+            values[:3] = stays.mean(), *np.quantile(stays, [0.5, 0.9])
+        later, earlier = stays[1:], stays[:-1]
+        if len(stays) > 3 and min(later.std(), earlier.std()) > 1e-9 * stays.max():
+            values[3] = np.corrcoef(later, earlier)[0, 1]
+        outputs = {
+            f"output {name}": float(np.mean(value)) if np.size(value) else math.nan
+            for name, value in self.outputs.items()
+        }
+        return dict(zip(MEASURES, map(float, values), strict=True)) | outputs
+
+
+def rows_of(
+    load: float, pairs: Sequence[tuple[Outcome, Outcome]]
+) -> list[dict[str, Any]]:
+    """The rows for one load, from runs of the original and the stand-in in pairs."""
+    from scipy.special import stdtrit
+
+    real, made = ([pair[side].measures() for pair in pairs] for side in (0, 1))
+    rows = []
+    for name in dict.fromkeys(name for run in real for name in run):
+        a = np.array([run.get(name, np.nan) for run in real])
+        b = np.array([run.get(name, np.nan) for run in made])
+        means = [_finite_mean(a), _finite_mean(b)]
+        both = np.isfinite(a) & np.isfinite(b)
+        gaps = b[both] - a[both]
+        # What should be zero and is not counts as an error of 100%.
+        size = 1.0 if name == "autocorrelation" else abs(means[0] or means[1]) or 1.0
+        noise = math.nan
+        if len(gaps) > 1:
+            noise = stdtrit(len(gaps) - 1, 0.975) * gaps.std(ddof=1) / len(gaps) ** 0.5
+        row = {"load": load, "measure": name, "original": means[0]}
+        row |= {"stand-in": means[1], "error": (means[1] - means[0]) / size}
+        rows.append(row | {"noise": float(noise) / size})
+    return rows
+
+
+def _finite_mean(values: Floats) -> float:
+    finite = values[np.isfinite(values)]
+    return float(finite.mean()) if len(finite) else math.nan
+
+
+def doubtful(
+    rows: Sequence[Mapping[str, Any]], least: float, chance: float
+) -> list[Any]:
+    """The rows whose error is above ``least``, and ``chance`` times their noise."""
+    return [
+        row
+        for row in rows
+        if abs(row["error"]) > np.maximum(least, chance * row["noise"])
+        or (math.isnan(row["stand-in"]) and not math.isnan(row["original"]))
+    ]
+
+
+def run_swapped(
+    model: Model,
+    part: Part,
+    plan: Plan,
+    streams: Streams,
+    load: float,
+    features: Features = None,
+    findings: Findings | None = None,
+) -> tuple[Outcome, float]:
+    """One run with a plan in place of the part, and the processor time that it took."""
+    used: list[Inside] = []
+
+    def attach(env: Any) -> Inside:
+        rng = streams["stand-in", str(part)]
+        used.append(Inside(env, plan, rng, findings=findings, log=[]))
+        return used[-1]
+
+    with (
+        replication(model, streams, load) as run,
+        swapped(model, part, attach, features),
+    ):
+        outputs, seconds = timed(run, forgiving=True)
+    log = [entry for inside in used for entry in inside.log or ()]
+    length = sum(inside.env.now - inside.began for inside in used if inside.log)
+    stuck = any(inside.deadlocked for inside in used)
+    return Outcome(np.array(log).reshape(-1, 2).T, length, outputs, stuck), seconds
+
+
+def timed(run: Callable[[], Any], *, forgiving: bool = False) -> tuple[Any, float]:
+    """A quiet run's outputs and processor time.
+
+    A model may fail to sum up a run whose part left out a side effect; if ``forgiving``,
+    it then has no outputs.
+    """
+    with silenced(), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        began, outputs = time.process_time(), {}
+        try:
+            outputs = run()
+        except Exception:
+            if not forgiving:
+                raise
+        return outputs, time.process_time() - began
+
+
+def resampling_plan(outcomes: Sequence[Outcome]) -> Plan:
+    """A plan with no queues, which only waits for one of the stays seen."""
+    stays = np.concatenate([each.times[1] - each.times[0] for each in outcomes])
+    stays = np.append(stays[~np.isnan(stays)], [0.0][: int(np.isnan(stays).all())])
+    return make_plan(plain_bank([], [(0, ((DELAY, ""),), stays[:, None])]), [], {})

@@ -1,0 +1,1 @@
+"""A stand-in that replays recorded itineraries through compiled queues."""

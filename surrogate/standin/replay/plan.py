@@ -1,0 +1,129 @@
+"""A bank made ready for one design: its servers, its donors and its outputs."""
+
+from __future__ import annotations
+
+import dataclasses
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from desim.substitution.recording.itinerary import DELAY, RELEASE, SEIZE
+from surrogate.standin.effects.applying import Effects
+from surrogate.standin.replay import bank as b
+from surrogate.standin.replay import forward, step
+
+Floats = NDArray[np.float64]
+
+NEAR_DONORS, FEWEST = 6000, 100  # taken from the nearest designs: in all, and a route
+
+
+@dataclasses.dataclass
+class Plan:
+    """All that a run needs and does not change.
+
+    Attributes:
+        picks: The donors of each route, as the compiled step reads them.
+        inputs, last, outputs: The network's inputs, last layer, and typical outputs.
+        work: The time for which the busiest station holds an entity, a server.
+        unhindered: The mean stay of an entity that never waits.
+        shares: How common each class is.
+    """
+
+    bank: b.Bank
+    servers: Floats
+    picks: NDArray[np.int32]
+    inputs: Floats
+    last: Floats
+    outputs: Floats
+    work: float
+    unhindered: float
+    shares: Floats
+    effects: Effects
+
+
+def make_plan(
+    bank: b.Bank,
+    servers: Sequence[float],
+    design: Mapping[str, Any],
+    distances: Floats | None = None,
+) -> Plan:
+    """``distances`` says how far each recorded design is, if that matters.
+
+    The network moves the means. The shapes of the distributions come from the donors,
+    so those are taken from near by.
+    """
+    weights, routes = bank.weights, bank.donors[:, b.ROUTE]
+    inputs, last = weights.table(design, bank.stations), weights.last.copy()
+    counts = np.bincount(routes[routes >= 0])
+    edges = np.cumsum([0, *counts])[bank.starts]
+    shares = np.diff(edges) / edges[-1]
+    chances = _outputs(inputs, weights.hidden, last)[: len(counts)]
+    for share, (low, high) in zip(shares, itertools.pairwise(bank.starts), strict=True):
+        chances[low:high] *= share / max(chances[low:high].sum(), 1e-300)
+    pools = []
+    for route, chance in enumerate(chances):
+        pool = np.flatnonzero(routes == route)
+        if distances is not None:
+            far = distances[bank.donors[pool, b.DESIGN]]
+            wanted = min(max(int(NEAR_DONORS * chance), FEWEST), len(pool))
+            pool = pool[far <= np.sort(far)[wanted - 1]]
+        pools.append(pool)
+    sizes = np.array([len(pool) for pool in pools])
+    donors = np.concatenate(pools)
+    which, rows, amounts = bank.cells(donors)
+    output = bank.steps[rows, step.OUTPUT]
+    weight = np.repeat(counts / sizes, sizes)[which]
+    last[-1] += _to_recorded_means(bank, output, amounts, weight)
+    outputs = _outputs(inputs, weights.hidden, last)
+    time = amounts * outputs[output] * np.repeat(chances / sizes, sizes)[which]
+    header = len(counts) + 1 + len(bank.others) + np.cumsum([0, *sizes])
+    picks = np.concatenate([header, bank.others, donors]).astype(np.int32)
+    capacity = np.array(servers, float)
+    work, free = _work(bank, np.bincount(rows, time, len(bank.steps)), capacity)
+    return Plan(
+        bank, capacity, picks, inputs, last, outputs, work, free, shares, Effects(bank)
+    )
+
+
+def _outputs(inputs: Floats, hidden: Floats, last: Floats) -> Floats:
+    outputs = np.empty(last.shape[1])
+    forward.forward(inputs, hidden, last, outputs)
+    return outputs
+
+
+def _to_recorded_means(
+    bank: b.Bank, output: NDArray[Any], amounts: Floats, weight: Floats
+) -> Floats:
+    """Log factors that give a sample of the donors the means of all of them."""
+    size = len(bank.means)
+    with np.errstate(all="ignore"):
+        sums = np.bincount(output, amounts * weight, size)
+        means = sums / np.bincount(output, weight, size)
+        logs = np.log(bank.means / means)
+    signed = np.bincount(output, amounts < 0, size) > 0
+    logs[~np.isfinite(logs) | signed | (np.abs(logs) < 1e-9)] = 0
+    logs[: bank.starts[-1] + 1] = 0
+    return np.asarray(logs)
+
+
+def _work(bank: b.Bank, time: NDArray[Any], servers: Floats) -> tuple[float, float]:
+    """``time`` is what an average entity spends at each row of the steps."""
+    held: list[int] = []
+    busy, free = np.zeros(len(servers)), 0.0
+    rows = bank.steps[:, :2].tolist()
+    for (kind, station), spent in zip(rows, time.tolist(), strict=True):
+        if kind == SEIZE:
+            held.append(station)
+        elif kind == DELAY:
+            free += spent
+            for each in held:
+                busy[each] += spent
+        elif kind == RELEASE and station in held:
+            held.remove(station)
+            busy[station] += spent
+        elif kind == step.EXIT:
+            held.clear()
+    return float((busy / servers).max(initial=0) or free), free

@@ -1,0 +1,187 @@
+"""Whether a parameter that never varied in the records changes the part.
+
+The stand-in cannot follow such a parameter, but most of them lie outside the part. One
+run with the seed of the first record tells: the part then draws the same numbers.
+"""
+
+from __future__ import annotations
+
+import collections
+import warnings
+import zlib
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import numpy as np
+
+from desim.core.model import Model
+from desim.core.streams import Streams
+from desim.substitution.part import Part
+from desim.substitution.passages import Run
+from desim.substitution.record import watch, watcher_for
+from desim.substitution.recording.itinerary import DELAY, Passage, category, is_number
+from desim.tracing.silence import silenced
+from surrogate.standin.replay import bank as b
+from surrogate.standin.replay.bank import Bank
+from surrogate.standin.replay.priorities import relative
+from surrogate.standin.replay.sources import Recorded
+
+KEPT, ENOUGH = 300, 10  # values of each activity: stored, and needed for a verdict
+
+
+def fingerprint(run: Run, bank: Bank) -> dict[str, Any]:
+    """The first numbers that the part drew in a run, by activity."""
+    drawn = {(rule.owner, rule.key) for rule in bank.rules if not rule.measure}
+    values = collections.defaultdict(list)
+    first = [relative(p, bank.anchors, bank.origin) for p in run.passages[:KEPT]]
+    for passage in first:
+        before = None
+        for step, amount in zip(passage.shape, passage.amounts.tolist(), strict=True):
+            values[f"{before} {step}"].append(amount)
+            before = step
+        for write in passage.writes:
+            if write.slot[:2] in drawn and is_number(write.value) and not write.slot[2]:
+                values[repr(write.slot[:2])].append(write.value)
+    return {
+        "streams": [run.seed, run.replication],
+        "entries": _first_entries(run),
+        "choices": [[p.entered, _choice(p, drawn)] for p in first],
+        "values": {k: [float(f"{x:.7g}") for x in v[:KEPT]] for k, v in values.items()},
+    }
+
+
+def _choice(passage: Passage, drawn: Collection[Any]) -> int | None:
+    """A digest of an entity's route and of the categories that it was given."""
+    made = [w for w in passage.writes if w.slot[:2] in drawn and not is_number(w.value)]
+    labels = [(w.slot[:2], category(w.value)) for w in made]
+    text = repr((passage.shape, passage.outcome, labels))
+    return zlib.crc32(text.encode()) if passage.whole else None
+
+
+def doubts(
+    source: Recorded, model: Model, part: Part | None, verdicts: dict[Any, bool]
+) -> list[str]:
+    """Why a model lies outside the records. ``verdicts`` keeps what the runs showed."""
+    design = source.design(model)
+    reasons, changed = source.outside(design), source.unseen_changes(design)
+    foreign = design.keys() != source.designs[0].keys() and not changed
+    key = part, *changed, type(model) if foreign else None
+    if part and key not in verdicts and changed:
+        verdicts[key] = _changes_the_part(source, model, part, changed)
+    elif part and key not in verdicts and foreign:
+        verdicts[key] = _is_another_part(source, model, part)
+    if changed and verdicts.get(key, True):
+        reasons.append(f"{', '.join(changed[:6])} never varied, and may matter to it")
+    elif verdicts.get(key):
+        reasons.append("the part has other servers or durations in this model")
+    return reasons
+
+
+def _changes_the_part(
+    source: Recorded, model: Model, part: Part, names: Sequence[str]
+) -> bool:
+    """Whether the parameters ``names`` may change the part, as far as a run can tell."""
+    bank, first, design = source.bank, source.designs[0], source.design(model)
+    if not (before := source.fingerprint):
+        return True
+
+    def pilot(kept: Sequence[str]) -> Run | None:
+        """A run of the first design, but for these parameters."""
+        others = [name for name in [*source.varied, *names] if name not in kept]
+        reset = {n: first[n] for n in others if design.get(n) != first.get(n)}
+        return _pilot(model.replace(reset), part, source)
+
+    try:
+        run = pilot(names)
+        for name in names:
+            if _may_move_a_choice(bank, [first.get(name), design.get(name)]):
+                # One that moves the very first arrivals is taken to act before the part.
+                alone = run if len(names) == 1 else pilot([name])
+                if alone is None or _first_entries(alone) == before["entries"]:
+                    return True
+    except (LookupError, TypeError, ValueError):
+        return True
+    if run is None or _other_servers(run, source.servers[0], bank):
+        return True
+    after = fingerprint(run, bank)
+    same_start = after["entries"] == before["entries"]
+    if same_start and _other_choices(before.get("choices", []), after["choices"]):
+        return True
+    old, new = before["values"], after["values"]
+    for activity, values in new.items():
+        if len(values) >= ENOUGH and len(old.get(activity, ())) >= ENOUGH:
+            distinct = set(values)
+            if len(distinct & set(old[activity])) < min(len(distinct), 2):
+                return True
+    return _other_length(run, bank)
+
+
+def _is_another_part(source: Recorded, model: Model, part: Part) -> bool:
+    """Whether the part in a model of another kind is plainly not the one recorded."""
+    plan, run = source.plan(model), _pilot(model, part, source)
+    if run is None or not source.fingerprint:
+        return False
+    servers = dict(zip(plan.bank.stations, plan.servers, strict=True))
+    if _other_servers(run, servers, plan.bank):
+        return True
+    return _differs(_unhindered(run), plan.unhindered)
+
+
+def _pilot(model: Model, part: Part, source: Recorded) -> Run | None:
+    streams = Streams(*source.fingerprint.get("streams", [0]))
+    with silenced(), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # this run gives no answer to doubt
+        runs, _ = watch(model, watcher_for(part, None), streams, most=2 * KEPT)
+    return runs[0] if runs else None
+
+
+def _first_entries(run: Run) -> list[float]:
+    return [passage.entered for passage in run.passages[:2]]
+
+
+def _may_move_a_choice(bank: Bank, values: Sequence[Any]) -> bool:
+    """A threshold or a chance leaves the draws as they were, so they cannot clear it."""
+    thresholds = any(rule.how == "look up" for rule in bank.rules) or any(
+        each["source"] in ("crowd", "clock") for each in bank.weights.inputs
+    )
+    chances = any(is_number(value) and 0 < value < 1 for value in values)  # type: ignore[operator]
+    has_routes = bank.starts[-1] > len(bank.classes)
+    return bool(thresholds or bank.cuts or (chances and has_routes))
+
+
+def _other_choices(old: Sequence[Any], new: Sequence[Any]) -> bool:
+    """Whether the same entities chose otherwise, or others did in other shares."""
+    pairs = list(zip(old, new, strict=False))
+    both = [(a[1], b[1]) for a, b in pairs if a[1] is not None and b[1] is not None]
+    if all(a[0] == b[0] for a, b in pairs):
+        return any(a != b for a, b in both)
+    counts = [collections.Counter(side) for side in zip(*both, strict=True)]
+    return bool(both) and any(
+        abs(counts[0][choice] - counts[1][choice]) > 4 * total**0.5
+        for choice, total in (counts[0] + counts[1]).items()
+    )
+
+
+def _other_servers(run: Run, known: dict[str, float], bank: Bank) -> bool:
+    return any(
+        count != known[name] if name in known else name not in bank.stations
+        for name, count in run.servers.items()
+    )
+
+
+def _other_length(run: Run, bank: Bank) -> bool:
+    lengths = [len(passage.shape) for passage in run.passages if passage.whole]
+    seen = set(bank.donors[:, b.LENGTH].tolist())
+    return sum(length not in seen for length in lengths) > len(lengths) / 4
+
+
+def _unhindered(run: Run) -> list[float]:
+    whole = (passage for passage in run.passages if passage.whole)
+    return [p.amounts[[kind == DELAY for kind, _ in p.shape]].sum() for p in whole]
+
+
+def _differs(values: Sequence[float], mean: float) -> bool:
+    if len(values) < ENOUGH:
+        return False
+    noise = float(np.std(values)) / len(values) ** 0.5
+    return bool(abs(np.mean(values) - mean) > max(5 * noise, 0.1 * mean))
