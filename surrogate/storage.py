@@ -18,7 +18,7 @@ from desim.core.files import PathLike, atomic
 if TYPE_CHECKING:
     from torch import nn
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MAX_BYTES = 4 * 2**30
 
 Arrays = dict[str, NDArray[Any]]
@@ -66,6 +66,10 @@ def load(path: PathLike) -> Any:
     if not (isinstance(kind, type) and issubclass(kind, Saveable)):
         raise ValueError(f"{path} holds a {name!r}, which this desim does not know")
     try:
+        if document["version"] == 1:
+            from surrogate.migration import upgrade
+
+            upgrade(str(name), document["settings"], arrays)
         return kind._restore(document["settings"], arrays)
     except (LookupError, TypeError, ValueError, RuntimeError, AttributeError) as error:
         raise ValueError(f"{path} is not a whole {name}: {error!r}") from error

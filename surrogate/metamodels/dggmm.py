@@ -49,7 +49,6 @@ class DGGMM(GGMM):
     _maker = "DGGMM.fit"
     _paths: list[PathNetwork]
     _lengths: GGMM | None
-    _notes: list[str]
     _length: int | None = None
 
     @overload  # type: ignore[override]
@@ -187,11 +186,6 @@ class DGGMM(GGMM):
             )
         return tables
 
-    def _hold(self, forecasts: Array, labels: Labels) -> None:
-        super()._hold(forecasts, labels)
-        notes = [*self._notes, *self.report.notes]
-        self.report = dataclasses.replace(self.report, notes=notes)
-
     def _own_state(self) -> tuple[dict[str, Any], Arrays]:
         settings, arrays = super()._own_state()
         parts = {f"paths.{k}": network.state() for k, network in enumerate(self._paths)}
@@ -200,11 +194,11 @@ class DGGMM(GGMM):
         for name, (own, found) in parts.items():
             settings[name] = own
             arrays |= {f"{name}.{key}": array for key, array in found.items()}
-        return settings | {"notes": self._notes}, arrays
+        return settings, arrays
 
     def _own_restore(self, settings: dict[str, Any], arrays: Arrays) -> None:
         super()._own_restore(settings, arrays)
-        self._notes, self._lengths = settings["notes"], None
+        self._lengths = None
         self._paths = [
             PathNetwork.restore(
                 settings[f"paths.{k}"],

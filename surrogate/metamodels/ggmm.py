@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import math
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -19,31 +18,37 @@ from desim.core.streams import replication_normals, resolve_seed
 from surrogate.encoding.batch import CHUNK, Batch
 from surrogate.metamodels.base import Metamodel
 from surrogate.metamodels.dataset import Dataset, chosen_outputs
-from surrogate.metamodels.dependence import MAX_RUNS, Dependence
-from surrogate.metamodels.marginal import Marginals, Shape
-from surrogate.metamodels.mixture import Mixtures
+from surrogate.metamodels.heads.distribution import RunNetwork, sizes_for
+from surrogate.metamodels.heads.marginal import Marginals, Shape
+from surrogate.metamodels.labels import Labels
 from surrogate.metamodels.predictor import Generative
 from surrogate.metamodels.regression import LEVEL, SCALE, Regression
-from surrogate.metamodels.shapes import ShapeNetwork
 from surrogate.metamodels.support import Support
 from surrogate.metamodels.targets import power
-from surrogate.storage import Arrays, set_weights, weights_of
+from surrogate.migration import copula_scores
+from surrogate.nn.cvae import Condition, Sizes
+from surrogate.nn.mixture import Mixtures
+from surrogate.storage import Arrays, set_weights, weights_of, within
 from surrogate.trust.calibration import Reading
+
+_SAMPLING_NODES = 7  # draws use the whole latent, so their mean needs a finer rule
+_DRAWS = 4096  # runs decoded at once
 
 
 class GGMM(Metamodel, Generative):
     """Generates runs of a model, and answers for any statistic of scalar outputs.
 
-    It follows Cen and Haas (2022), in three stages. A GMM gives each output's mean. A
-    mixture network gives its distribution about that mean, within its support, so
-    statistics need no sampling. A conditional VAE ties several outputs together.
+    As in Cen and Haas (2022), a conditional VAE generates a run from the embedding of
+    its design. The decoder gives each output a mixture within its support, so
+    statistics need no sampling. A GMM gives the means that the runs vary about.
     """
 
     _maker = "GGMM.fit"
     _regression: Regression
-    _network: ShapeNetwork
+    _network: RunNetwork
     _shapes: list[Shape]
-    _dependence: Dependence | None
+    _notes: list[str]
+    _copula: Arrays  # empty, unless it was read from a file of format 1
 
     @classmethod
     def fit(
@@ -87,32 +92,19 @@ class GGMM(Metamodel, Generative):
         means = np.stack(
             [self._regression.read(fitted[:, k], k).value for k in slots], axis=1
         )
-        self._network = ShapeNetwork(data.encoder.widths, len(names))
+        self._network = RunNetwork(data.encoder.widths, sizes_for(len(names)))
         levels = torch.from_numpy(fitted[..., LEVEL])
-        self._shapes = self._network.learn(
+        self._shapes, nats = self._network.learn(
             data, names, levels, means, epochs=epochs, device=device
         )
-        self._dependence = None
-        if len(names) > 1:
-            scores = self._scores(data, names)
-            self._dependence = Dependence(len(names))
-            self._dependence.learn(scores, self._network.standardised(levels))
+        self._copula = {}
         if not len(held):
             return held
+        self._notes = [
+            "Runs come from a conditional VAE, whose latent variable carries "
+            f"{nats:.2f} nats about a run."
+        ]
         return self._with_mixtures(held, data.batch.select(torch.from_numpy(data.held)))
-
-    def _scores(self, data: Dataset, names: Sequence[str]) -> Array:
-        """The normal scores of some runs of each design, (m, n, outputs)."""
-        forecasts = self._forecasts(data.batch, range(len(names)))
-        rng, n = np.random.default_rng(0), math.ceil(MAX_RUNS / len(forecasts))
-        scores = []
-        for k, name in enumerate(names):
-            runs = data.samples.table(name)[:, :n]
-            if self._shapes[k].spread:
-                scores.append(self._marginals(forecasts[:, k], k).scores(runs, rng))
-            else:
-                scores.append(rng.standard_normal(runs.shape))
-        return np.stack(scores, axis=2)
 
     def _slot(self, statistic: Statistic) -> int:
         return self._output_slot(statistic)
@@ -126,13 +118,11 @@ class GGMM(Metamodel, Generative):
         return self._with_mixtures(every, batch)[:, list(slots)]
 
     def _with_mixtures(self, forecast: Tensor, batch: Batch) -> Tensor:
-        mixtures = self._network(batch, forecast[..., LEVEL]).flatten(2).double()
-        return torch.cat([forecast, mixtures], dim=2)
+        given = self._network.condition(batch, forecast[..., LEVEL])
+        return torch.cat([forecast, self._network.vae.marginals(given).flatten(2)], 2)
 
     def _marginals(self, forecast: Array, slot: int) -> Marginals:
-        log_weights, means, sds = np.split(forecast[:, SCALE + 1 :], 3, axis=1)
-        weights = np.exp(log_weights)
-        standard = Mixtures(weights / weights.sum(axis=1, keepdims=True), means, sds)
+        standard = Mixtures.of(forecast[:, SCALE + 1 :])
         mean = self._regression.read(forecast, slot).value
         return Marginals(self._shapes[slot], standard, mean, forecast[:, SCALE])
 
@@ -164,23 +154,38 @@ class GGMM(Metamodel, Generative):
     def _generate(
         self, batch: Batch, seeds: Sequence[int], start: int, n: int
     ) -> dict[str, Array]:
-        k, tie = len(self._shapes), self._dependence
-        forecasts = self._forecasts(batch, range(k))
-        conditions = self._network.standardised(torch.from_numpy(forecasts[..., LEVEL]))
-        tables = np.empty((k, len(batch), n))
-        for i, seed in enumerate(seeds):
-            if i % CHUNK == 0:
-                marginals = [
-                    self._marginals(forecasts[i : i + CHUNK, j], j) for j in range(k)
-                ]
-            if i == 0 or seed != seeds[i - 1]:
-                normals = replication_normals(
-                    seed, start, n, k + (tie.latent if tie else 0)
-                )
-            scores = tie.generate(normals, conditions[i]) if tie else normals
-            for j in range(k):
-                tables[j, i] = marginals[j].values_at(i % CHUNK, scores[:, j])
+        k, vae = len(self._shapes), self._network.vae
+        tables, i = np.empty((k, len(batch), n)), 0
+        for part in batch.chunks():
+            means = self._regression.forecast(part, range(k))
+            given = self._network.condition(part, means[..., LEVEL])
+            mixtures = vae.marginals(given, _SAMPLING_NODES).flatten(2)
+            forecasts = torch.cat([means, mixtures], 2).numpy()
+            marginals = [self._marginals(forecasts[:, j], j) for j in range(k)]
+            for row in range(len(part)):
+                if i == 0 or seeds[i] != seeds[i - 1]:
+                    noise = replication_normals(seeds[i], start, n, vae.sizes.noises)
+                own = Condition(*(each[row : row + 1] for each in given))
+                pieces = torch.from_numpy(noise).float().split(_DRAWS)
+                drawn = np.concatenate([self._draw(own, piece) for piece in pieces])
+                for j in range(k):
+                    tables[j, i] = marginals[j].values_of(row, drawn[:, j])
+                i += 1
         return dict(zip(self.outputs, tables, strict=True))
+
+    def _draw(self, given: Condition, noise: Tensor) -> Array:
+        """Standardised runs of one design, (n, outputs)."""
+        mixtures, own = self._network.vae.generate(given, noise)
+        scores = own.double().numpy()
+        if self._copula:
+            scores = copula_scores(self._copula, noise.numpy(), given.own.numpy())
+        each = Mixtures.of(mixtures.flatten(0, 1).double().numpy())
+        return each.at_scores(scores.ravel()).reshape(scores.shape)
+
+    def _hold(self, forecasts: Array, labels: Labels) -> None:
+        super()._hold(forecasts, labels)
+        notes = [*self._notes, *self.report.notes]
+        self.report = dataclasses.replace(self.report, notes=notes)
 
     def _headlines(self) -> list[Statistic]:
         return list(self._regression.statistics)
@@ -191,10 +196,10 @@ class GGMM(Metamodel, Generative):
     def _own_state(self) -> tuple[dict[str, Any], Arrays]:
         settings, arrays = self._regression.state()
         settings["shapes"] = [dataclasses.asdict(shape) for shape in self._shapes]
-        arrays |= weights_of(self._network, "shape.")
-        if self._dependence:
-            arrays |= weights_of(self._dependence, "dependence.")
-        return settings, arrays
+        settings["vae"] = dataclasses.asdict(self._network.vae.sizes)
+        arrays |= weights_of(self._network, "runs.")
+        arrays |= {f"copula.{name}": array for name, array in self._copula.items()}
+        return settings | {"notes": self._notes}, arrays
 
     def _own_restore(self, settings: dict[str, Any], arrays: Arrays) -> None:
         self._regression = Regression.restore(settings, arrays, self._encoder.widths)
@@ -202,12 +207,9 @@ class GGMM(Metamodel, Generative):
             Shape(**{**shape, "support": Support(**shape["support"])})
             for shape in settings["shapes"]
         ]
-        k = len(self._shapes)
-        self._network = ShapeNetwork(self._encoder.widths, k)
-        set_weights(self._network, arrays, "shape.")
-        self._dependence = Dependence(k) if k > 1 else None
-        if self._dependence:
-            set_weights(self._dependence, arrays, "dependence.")
+        self._network = RunNetwork(self._encoder.widths, Sizes(**settings["vae"]))
+        set_weights(self._network, arrays, "runs.")
+        self._notes, self._copula = settings["notes"], within(arrays, "copula.")
 
 
 def _is_proportional(table: Array) -> bool:

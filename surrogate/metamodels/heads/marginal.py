@@ -1,4 +1,4 @@
-"""One output's predicted distribution: its statistics, its samples and its scores."""
+"""One output's predicted distribution: its statistics and its samples."""
 
 from __future__ import annotations
 
@@ -11,8 +11,8 @@ from scipy import special
 
 from desim.core.intervals import Array
 from desim.core.statistics import Probability, Quantile, Statistic, hits_of
-from surrogate.metamodels.mixture import Mixtures, solve
 from surrogate.metamodels.support import Support
+from surrogate.nn.mixture import Mixtures, solve
 
 FEW_COUNTS = 40  # whole numbers up to this far from zero are summed over exactly
 
@@ -59,8 +59,9 @@ class Marginals:
     def statistic(self, statistic: Statistic) -> Array:
         """A quantile, a probability or the variance, (m,)."""
         if isinstance(statistic, Quantile):
-            latent = self._placed.quantile(statistic.q)
-            return self._values(latent[:, None])[:, 0] * self.scale
+            linked = self.standard.at_scores(special.ndtri(statistic.q))
+            linked = self._location + self.shape.spread * linked
+            return self._values(linked[:, None])[:, 0] * self.scale
         if isinstance(statistic, Probability):
             return self._probability(statistic)
         values, weights = self._atoms(self._placed)
@@ -68,19 +69,11 @@ class Marginals:
         variance = (deviations**2 * weights).sum(axis=1) * self.scale**2
         return variance * bool(self.shape.spread)
 
-    def values_at(self, i: int, scores: Array) -> Array:
-        """Model i's values at standard normal scores."""
-        points, own = self._scored_points
-        latent = np.interp(scores, own[i], points[i])
+    def values_of(self, i: int, standard: Array) -> Array:
+        """Model i's values, from draws of ``standard``."""
+        linked = self._location[i] + self.shape.spread * standard
         top = self._centre[i] + self.shape.reach
-        return self.shape.support.values(np.minimum(latent, top)) * self.scale[i]
-
-    def scores(self, y: Array, rng: np.random.Generator) -> Array:
-        """The standard normal scores of observed runs, (m, n). Ties are spread out."""
-        ends = self.shape.support.interval(y / self.scale[:, None])
-        lower, upper = (self._placed.cdf(end) for end in ends)
-        shares = lower + rng.random(y.shape) * (upper - lower)
-        return special.ndtri(shares.clip(1e-5, 1 - 1e-5))
+        return self.shape.support.values(np.minimum(linked, top)) * self.scale[i]
 
     @functools.cached_property
     def _centre(self) -> Array:
@@ -88,30 +81,32 @@ class Marginals:
 
     @functools.cached_property
     def _placed(self) -> Mixtures:
-        shape, support = self.shape, self.shape.support
-        standard, spread = self.standard, shape.spread or 1e-300
-        mixtures = Mixtures(
-            standard.weights, spread * standard.means, spread * standard.sds
-        )
-        mixtures = mixtures.shifted(self._centre)
-        if not shape.spread:
-            return mixtures
-
-        def excess(shift: Array) -> Array:
-            values, weights = self._atoms(mixtures.shifted(shift))
-            return shape.centre((values * weights).sum(axis=1)) - self._centre
-
-        guess = -excess(np.zeros(len(self.mean)))
-        is_linear = not support.offset and (support.low < 0 or support.high > 1)
-        if is_linear and not shape.few:  # a shift moves the mean's link one for one
-            return mixtures.shifted(guess - excess(guess))
-        room = 2 * spread * (1 + standard.sds.max(axis=1))
-        return mixtures.shifted(solve(excess, guess - room, guess + room))
+        return self._stretched.shifted(self._location)
 
     @functools.cached_property
-    def _scored_points(self) -> tuple[Array, Array]:
-        points = np.sort(self._placed.quadrature()[0], axis=1)
-        return points, special.ndtri(self._placed.cdf(points).clip(1e-12, 1 - 1e-12))
+    def _stretched(self) -> Mixtures:
+        standard, spread = self.standard, self.shape.spread or 1e-300
+        return Mixtures(
+            standard.weights, spread * standard.means, spread * standard.sds
+        )
+
+    @functools.cached_property
+    def _location(self) -> Array:
+        """Where, after the link, the zero of ``standard`` must lie to give the mean."""
+        shape, support = self.shape, self.shape.support
+        if not shape.spread:
+            return self._centre
+
+        def excess(location: Array) -> Array:
+            values, weights = self._atoms(self._stretched.shifted(location))
+            return shape.centre((values * weights).sum(axis=1)) - self._centre
+
+        guess = self._centre - excess(self._centre)
+        is_linear = not support.offset and (support.low < 0 or support.high > 1)
+        if is_linear and not shape.few:  # a shift moves the mean's link one for one
+            return guess - excess(guess)
+        room = 2 * shape.spread * (1 + self.standard.sds.max(axis=1))
+        return solve(excess, guess, guess - room, guess + room)
 
     def _probability(self, event: Probability) -> Array:
         if not self.shape.spread:
@@ -137,9 +132,9 @@ class Marginals:
             self._capped_cdf(mixtures, cuts), prepend=0, append=1
         )
 
-    def _values(self, latent: Array) -> Array:
+    def _values(self, linked: Array) -> Array:
         top = self._centre[:, None] + self.shape.reach
-        return self.shape.support.values(np.minimum(latent, top))
+        return self.shape.support.values(np.minimum(linked, top))
 
     def _capped_cdf(self, mixtures: Mixtures, cuts: Array) -> Array:
         is_top = cuts >= self._centre[:, None] + self.shape.reach

@@ -1,0 +1,164 @@
+"""What the latent variables of the GGMM and the D-GGMM add."""
+
+from __future__ import annotations
+
+import re
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from unittest import mock
+
+import numpy as np
+
+import desim
+import surrogate
+from benchmarks.harness import Figure, benchmark, cpu_timed
+from benchmarks.path_distances import Paths
+from surrogate.metamodels.heads import distribution
+
+JOBS = 30
+RUNS = 1_000  # in each of the two samples that a distance compares
+TARGET = 1.5
+
+Runs = dict[str, Paths]
+
+
+class Line(desim.Model):
+    """Machines in a row, with Gamma(4) service, that work off a day's Poisson jobs.
+
+    On a share ``slow_days`` of the days the first machine takes three times as long.
+    The day's arrival rate is lognormal, with median 1 and log deviation ``swing``.
+    """
+
+    minutes: tuple[float, ...] = (0.5,)
+    slow_days: float = 0.0
+    swing: float = 0.0
+
+    def as_graph(self) -> desim.Graph:
+        nodes = {i: {"minutes": mean} for i, mean in enumerate(self.minutes)}
+        edges = [(i - 1, i) for i in range(1, len(nodes))]
+        whole = {"slow_days": self.slow_days, "swing": self.swing}
+        return desim.Graph(nodes, edges, whole)
+
+    def days(self, n: int, rng: np.random.Generator) -> Runs:
+        """n runs at once, by Lindley's recursion."""
+        rate = rng.lognormal(0, self.swing, (n, 1))
+        came = left = (rng.exponential(1, (n, JOBS)) / rate).cumsum(axis=1)
+        work = rng.gamma(4, 1 / 4, (len(self.minutes), n, JOBS))
+        work *= np.reshape(self.minutes, (-1, 1, 1))
+        work[0] *= np.where(rng.random((n, 1)) < self.slow_days, 3, 1)
+        for service in work:
+            done = service.cumsum(axis=1)
+            left = done + np.maximum.accumulate(left - done + service, axis=1)
+        return {
+            "stay": (left - came).mean(axis=1),
+            "work": work.sum(axis=(0, 2)),
+            "end": left[:, -1],
+            "stays": left - came,
+            "gaps": np.diff(came, prepend=0),
+        }
+
+
+def lines(count: int, seed: int, **ranges: tuple[float, float]) -> list[Line]:
+    """Lines of one to four machines, with the named parameters drawn from ranges."""
+    rng = np.random.default_rng(seed)
+    return [
+        Line(
+            minutes=rng.uniform(0.3, 0.6, rng.integers(1, 5)).tolist(),
+            **{name: rng.uniform(*ends) for name, ends in ranges.items()},
+        )
+        for _ in range(count)
+    ]
+
+
+def simulated(
+    models: Sequence[Line], n: int, outputs: Sequence[str], seed: int
+) -> desim.Samples:
+    rng = np.random.default_rng(seed)
+    days = [model.days(n, rng) for model in models]
+    return desim.Samples(
+        models, {name: np.array([each[name] for each in days]) for name in outputs}
+    )
+
+
+def sliced_wasserstein(a: Paths, b: Paths) -> float:
+    """The mean Wasserstein distance along 50 directions, after whitening by ``b``."""
+    directions = np.random.default_rng(0).standard_normal((b.shape[1], 50))
+    directions /= np.linalg.norm(directions, axis=0)
+    root = np.linalg.cholesky(np.atleast_2d(np.cov(b.T)))
+    along = np.linalg.solve(root.T, directions)
+    return float(np.abs(np.sort(a @ along, axis=0) - np.sort(b @ along, axis=0)).mean())
+
+
+def over_the_floor(
+    net: surrogate.GGMM,
+    models: Sequence[Line],
+    measure: Callable[[Runs, Runs], Sequence[float]],
+    pairs: int,
+) -> Paths:
+    """Distances to simulation over those between simulations, (models, distances)."""
+    rng, ratios = np.random.default_rng(5), []
+    for k, model in enumerate(models):
+        own, floor = [], []
+        for pair in range(pairs):
+            with warnings.catch_warnings(
+                action="ignore", category=surrogate.ExtrapolationWarning
+            ):
+                made = net.sample(model, RUNS, seed=k, start=pair * RUNS)
+            truth = model.days(RUNS, rng)
+            own.append(measure(dict(made), truth))
+            floor.append(measure(model.days(RUNS, rng), truth))
+        ratios.append(np.mean(own, axis=0) / np.mean(floor, axis=0))
+    return np.array(ratios)
+
+
+def nats_of(net: surrogate.GGMM) -> float:
+    """What the report says that the latent variable carries."""
+    return float(re.findall(r"([\d.]+) nats", " ".join(net.report.notes))[0])
+
+
+def _figure(what: str, on: Paths, off: Paths) -> Figure:
+    return Figure(
+        f"{what}, over the noise floor",
+        f"mean {on.mean():.2f}, worst {on.max():.2f}",
+        f"mean ≤ {TARGET}",
+        bool(on.mean() <= TARGET),
+        f"latent off: mean {off.mean():.2f}, worst {off.max():.2f}",
+    )
+
+
+def _gain(what: str, on: Paths, off: Paths) -> Figure:
+    ratio = off.mean() / on.mean()
+    return Figure(f"{what}: latent off over on", f"{ratio:.2f}", "> 1", bool(ratio > 1))
+
+
+@benchmark("The GGMM on outputs with two regimes")
+def regimes(quick: bool) -> Iterator[Figure]:
+    """Lines of one to four machines serve 30 jobs a day. On 10 to 50% of the days the
+    first machine takes three times as long. The outputs are a day's mean stay, its
+    total work and its end. A GGMM learns from the graphs of 2,000 lines, with 100 runs
+    each. On each of 20 new lines, 1,000 generated runs are set against 1,000 simulated
+    ones, in 20 pairs. The distance is the sliced Wasserstein distance of the whitened
+    outputs, and the noise floor is that between two simulations. With the latent off,
+    the same decoder is trained alone.
+    """
+    designs, unseen, pairs = (100, 2, 2) if quick else (2_000, 20, 20)
+    train = lines(designs, 0, slow_days=(0.1, 0.5))
+    test = lines(unseen, 1, slow_days=(0.1, 0.5))
+    for what, outputs in (
+        ("three outputs", ["stay", "work", "end"]),
+        ("the mean stay alone", ["stay"]),
+    ):
+
+        def measure(a: Runs, b: Runs, outputs: Sequence[str] = outputs) -> list[float]:
+            tables = (np.column_stack([x[name] for name in outputs]) for x in (a, b))
+            return [sliced_wasserstein(*tables)]
+
+        samples = simulated(train, 100, outputs, 2)
+        net, seconds = cpu_timed(lambda s=samples: surrogate.GGMM.fit(s, seed=0))
+        with mock.patch.object(distribution, "REGIMES", 0):
+            plain = surrogate.GGMM.fit(samples, seed=0)
+        on, off = (over_the_floor(each, test, measure, pairs) for each in (net, plain))
+        yield _figure(what, on, off)
+        yield _gain(what, on, off)
+        yield Figure(f"{what}: the latent", f"{nats_of(net):.2f} nats a run")
+        yield Figure(f"{what}: training", f"{seconds:.0f} s")

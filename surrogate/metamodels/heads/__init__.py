@@ -1,0 +1,1 @@
+"""The networks that turn a design into distributions and paths."""

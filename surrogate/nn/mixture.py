@@ -1,0 +1,135 @@
+"""Mixtures of normal distributions: the likelihood in torch, the answers in numpy."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy import special
+from torch import Tensor
+
+Array = NDArray[np.float64]
+
+_POINTS, _LEAST_POINTS = 164, 21  # of a quadrature: in all, and for each component
+
+
+def raw_size(components: int) -> int:
+    """How many of a network's outputs describe one mixture."""
+    return 3 * components + 2
+
+
+def mixture_of(raw: Tensor) -> Tensor:
+    """A network's (..., raw_size) outputs as (..., 3, components).
+
+    The rows are log weights, means and standard deviations. Outputs of zero give
+    about a standard normal. The first two outputs shift and stretch all components,
+    which are the easiest things to learn.
+    """
+    logits, means, sds = raw[..., 2:].unflatten(-1, (3, -1)).unbind(-2)
+    stretch = (6 * torch.tanh(raw[..., 1:2] / 6)).exp()
+    apart = torch.linspace(-0.9, 0.9, means.shape[-1], device=raw.device)
+    means = raw[..., :1] + stretch * (apart + means)
+    sds = stretch * (0.02 + 1.5 * torch.sigmoid(sds))
+    log_weights = logits - logits.logsumexp(-1, keepdim=True)
+    return torch.stack([log_weights, means, sds], dim=-2)
+
+
+def log_likelihood(
+    mixture: Tensor, lower: Tensor, upper: Tensor | None = None
+) -> Tensor:
+    """The log density at points, or the log probability of intervals.
+
+    ``mixture`` is (..., 3, components) and broadcasts against ``lower``. Where
+    ``upper`` exceeds ``lower`` the observation is that interval; its ends may be infinite.
+    """
+    log_weights, means, sds = mixture.unbind(-2)
+    rates = 0.5**0.5 / sds
+    a = (lower.clamp(-1e3, 1e3)[..., None] - means) * rates
+    density = (log_weights + (rates / math.pi**0.5).log() - a * a).logsumexp(-1)
+    if upper is None:
+        return density
+    b = (upper.clamp(-1e3, 1e3)[..., None] - means) * rates
+    side = (a + b).detach().sign().add(0.5).sign()  # erfc is precise in its upper tail
+    tails = [torch.erfc((end * side).clamp(-7, 7)) for end in (a, b)]
+    mass = (log_weights.exp() * side * (tails[0] - tails[1])).sum(-1) / 2
+    return torch.where(upper > lower, (mass.abs() + 1e-20).log(), density)
+
+
+def cdf(mixture: Tensor, points: Tensor) -> Tensor:
+    """The distribution function, broadcast as in ``log_likelihood``."""
+    log_weights, means, sds = mixture.unbind(-2)
+    scores = (points.clamp(-1e3, 1e3)[..., None] - means) / sds
+    return (log_weights.exp() * torch.special.ndtr(scores.clamp(-8, 8))).sum(-1)
+
+
+@dataclasses.dataclass(frozen=True)
+class Mixtures:
+    """m mixtures. Every field is (m, components)."""
+
+    weights: Array
+    means: Array
+    sds: Array
+
+    @classmethod
+    def of(cls, rows: Array) -> Mixtures:
+        """From m results of ``mixture_of``, flattened or not."""
+        log_weights, means, sds = rows.reshape(len(rows), 3, -1).swapaxes(0, 1)
+        weights = np.exp(log_weights)
+        return cls(weights / weights.sum(axis=1, keepdims=True), means, sds)
+
+    def shifted(self, amount: Array) -> Mixtures:
+        """Each mixture moved by its own amount, (m,)."""
+        return Mixtures(self.weights, self.means + amount[:, None], self.sds)
+
+    def cdf(self, t: Array) -> Array:
+        """The distribution functions at points of shape (m, n)."""
+        scores = (t[:, None, :] - self.means[..., None]) / self.sds[..., None]
+        return np.einsum("mc,mcn->mn", self.weights, special.ndtr(scores))
+
+    def at_scores(self, scores: Array | float) -> Array:
+        """The quantiles at which a standard normal has these values, (m,)."""
+        own = self.means + self.sds * np.reshape(scores, (-1, 1))
+
+        def excess(t: Array) -> Array:
+            shares = self.cdf(t[:, None])[:, 0].clip(1e-300, 1 - 1e-16)
+            return (special.ndtri(shares) - scores) * self.sds.min(axis=1)
+
+        start = (self.weights * own).sum(axis=1)
+        return solve(excess, start, own.min(axis=1), own.max(axis=1))
+
+    def quadrature(self) -> tuple[Array, Array]:
+        """Points and weights, both (m, n), for the expectation of any function."""
+        grid = np.linspace(-5, 5, max(_POINTS // self.sds.shape[1], _LEAST_POINTS))
+        points = self.means[..., None] + self.sds[..., None] * grid
+        weights = self.weights[..., None] * special.softmax(-(grid**2) / 2)
+        return points.reshape(len(points), -1), weights.reshape(len(points), -1)
+
+
+def solve(
+    rising: Callable[[Array], Array], start: Array, low: Array, high: Array
+) -> Array:
+    """The roots of rising functions between bounds, by the secant method.
+
+    The first step assumes a slope of 1. A step that would leave the bounds, or that
+    makes too little progress, bisects them instead.
+    """
+    x, y, slope = start, rising(start), np.ones_like(start)
+    tolerance = 1e-9 * (high - low)
+    last = before = np.full_like(start, np.inf)
+    for _ in range(80):
+        low, high = np.where(y <= 0, x, low), np.where(y >= 0, x, high)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            step = -y / slope
+            is_sound = (low <= x + step) & (x + step <= high) & (abs(step) < before / 2)
+            step = np.where(is_sound, step, (low + high) / 2 - x)
+            step = np.where(last > tolerance, step, 0.0)
+            if not (abs(step) > tolerance).any():
+                break
+            x, old = x + step, y
+            y = rising(x)
+            slope, before, last = (y - old) / step, last, abs(step)
+    return x + step
