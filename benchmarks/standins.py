@@ -18,8 +18,8 @@ from benchmarks.harness import Figure, Skip, benchmark, cpu_timed
 from benchmarks.treatment import OUTPUTS, treatment_centre
 from desim.models import QueueingNetwork
 from desim.substitution.observations import network_run
-from surrogate.standin.fidelity.open_loop import replay
 from surrogate.standin.replay import latent
+from surrogate.standin.replay.inside import replay
 
 RECORDED, OVERLOAD, DESK = 0.7, 1.3, 0.7
 LOADS = {0.3: 0.03, 0.7: 0.03, 0.8: 0.05, 0.9: 0.10}  # and the target for the mean
@@ -165,7 +165,7 @@ def simulated(network: QueueingNetwork, seed: int) -> tuple[np.ndarray, np.ndarr
 
 def replayed(plan: Any) -> Exits:
     rng = np.random.default_rng(0)
-    return lambda came: replay(plan, came, [{}] * len(came), came[-1], rng)
+    return lambda came: replay(plan, came, came[-1], rng)
 
 
 def baselines(network: QueueingNetwork, customers: int) -> list[Exits]:
@@ -222,7 +222,7 @@ def networks(quick: bool) -> Iterator[Figure]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", desim.DesimWarning)  # overload is meant
         for network in every[10:]:
-            plan = stand_in._understudy.plan(network)
+            plan = stand_in._fitted.plan(network)
             rivals = [replayed(plan), *baselines(network, size // 8)]
             for load, found in errors.items():
                 busy = at_load(network, load, size if 0.5 < load < 1 else size // 3)

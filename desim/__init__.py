@@ -42,6 +42,7 @@ if TYPE_CHECKING:
     from desim.running.simulator import Simulator
     from desim.substitution.part import Part
     from desim.substitution.passages import Passages
+    from desim.substitution.protocol import StandInProtocol
     from desim.substitution.record import record
     from desim.substitution.substitute import substitute
     from desim.tracing.observing import observe
@@ -79,6 +80,7 @@ __all__ = [
     "Simulator",
     "SkewWarning",
     "Space",
+    "StandInProtocol",
     "Streams",
     "Subset",
     "Triangular",
@@ -136,6 +138,7 @@ __getattr__, __dir__ = lazy_exports(
         "tracing.observing": ["observe"],
         "substitution.part": ["Part"],
         "substitution.passages": ["Passages"],
+        "substitution.protocol": ["StandInProtocol"],
         "substitution.record": ["record"],
         "substitution.substitute": ["substitute"],
         "tracing.tracer": ["trace"],

@@ -17,6 +17,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # With numba's runtime on, every array that is passed costs two atomic operations.
 _LEAN = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+_COMPILED: dict[Any, Any] = {}
 
 
 def inlined(function: Function) -> Function:
@@ -45,6 +46,16 @@ def kernel(
     with contextlib.suppress(RuntimeError):  # nowhere to write: compile every time
         compiled.enable_caching()
     return compiled
+
+
+def direct(function: Any, *arguments: Any) -> Any:
+    """A kernel's machine code for arguments like these, which skips checking them.
+
+    Later arguments must have the same types, dimensions and layouts.
+    """
+    if function not in _COMPILED:
+        _COMPILED[function] = function.compile(tuple(map(numba.typeof, arguments)))
+    return _COMPILED[function]
 
 
 def _helper(function: Function, forceinline: bool) -> Function:

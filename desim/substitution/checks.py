@@ -13,7 +13,8 @@ from desim.core.errors import DesimWarning, unknown_name
 from desim.core.model import Model
 from desim.core.streams import Streams
 from desim.substitution.part import Part
-from desim.substitution.record import never_entered, replication, watching
+from desim.substitution.protocol import Coverage
+from desim.substitution.record import never_entered, replication, watcher_for, watching
 from desim.substitution.recording.itinerary import Findings
 from desim.substitution.recording.side_effects import CallAuditor, StoreAuditor
 from desim.substitution.recording.watcher import Enough
@@ -22,6 +23,7 @@ from desim.tracing.silence import silenced
 PILOT_SEED = 20_220_101
 PILOTS = 5  # runs in which the part may be found empty, before it counts as unused
 NEAR = 0.05  # a model without randomness may still break its ties another way
+SUPPORT_ENTITIES = 300  # that are followed to find the processes that serve the part
 STUCK_RUNS, MOVING_RUNS = 10, 4
 
 Outputs = dict[str, Any]
@@ -47,7 +49,7 @@ def refuse_obstacles(part: Part, findings: Findings, allow_shared: bool) -> None
 
 
 def audit(
-    model: Model, part: Part, features: Any, reproduced: Collection[Any]
+    model: Model, part: Part, coverage: Coverage
 ) -> tuple[Findings, set[str], dict[str, bool] | None]:
     """Run the real part with the effects that a stand-in leaves out hidden.
 
@@ -56,23 +58,13 @@ def audit(
     """
     calls = 0
     for pilot in range(PILOTS):
-        kind = StoreAuditor if part.target is None else CallAuditor
-        auditor = kind(part, features, reproduced)
-        hidden: Outputs | None = None
-        try:
-            with _pilot(model, pilot) as run, watching(model, auditor):
-                hidden = run()
-        except Enough:
-            pass
-        except Exception as error:
-            if not auditor.effects:
-                raise
-            raise ValueError(
-                f"{part} {_doings(auditor.effects)}. A stand-in does not, and the model "
-                f"then fails with {error!r}; move that out of the part"
-            ) from error
+        support = set() if coverage.replays else _support(model, part, pilot)
+        auditor, hidden = _audited(model, part, coverage, pilot, support)
+        if not (coverage.replays or auditor.support <= support):  # it acts only seldom
+            support |= auditor.support
+            auditor, hidden = _audited(model, part, coverage, pilot, support)
         calls += auditor.calls
-        if auditor.finish():
+        if auditor.visits:
             break
     else:
         raise never_entered(part, calls)
@@ -83,6 +75,42 @@ def audit(
         for name, value in _outputs(model, pilot).items()
     }
     return auditor.findings, auditor.effects, depends
+
+
+def _support(model: Model, part: Part, pilot: int) -> set[int]:
+    """The processes that serve only the part, which must see all that it does."""
+    watcher = watcher_for(part, None)
+    watcher.most = SUPPORT_ENTITIES
+    with (
+        contextlib.suppress(Enough),
+        _pilot(model, pilot) as run,
+        watching(model, watcher),
+    ):
+        run()
+    watcher.finish()
+    return watcher.support
+
+
+def _audited(
+    model: Model, part: Part, coverage: Coverage, pilot: int, support: set[int]
+) -> tuple[CallAuditor | StoreAuditor, Outputs | None]:
+    """One run under an auditor, and its outputs unless it was cut short."""
+    kind = StoreAuditor if part.target is None else CallAuditor
+    auditor, hidden = kind(part, coverage.features, coverage.reproduced, support), None
+    try:
+        with _pilot(model, pilot) as run, watching(model, auditor):
+            hidden = run()
+    except Enough:
+        pass
+    except Exception as error:
+        if not auditor.effects:
+            raise
+        raise ValueError(
+            f"{part} {_doings(auditor.effects)}. A stand-in does not, and the model "
+            f"then fails with {error!r}; move that out of the part"
+        ) from error
+    auditor.finish()
+    return auditor, hidden
 
 
 def stuck_outputs(model: Model, fast: Model, part: Part) -> dict[str, bool]:

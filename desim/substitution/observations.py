@@ -12,32 +12,31 @@ from numpy.typing import NDArray
 from desim.core.errors import unknown_name
 from desim.core.model import Model
 from desim.core.streams import Streams
+from desim.substitution.networks import scaled_network
 from desim.substitution.passages import Run
-from desim.substitution.recording.attributes import FEATURE
-from desim.substitution.recording.itinerary import Passage, category
+from desim.substitution.recording.attributes import FEATURE, RESULT
+from desim.substitution.recording.itinerary import Passage, Write, category
+from desim.substitution.recording.spells import Spells
 
 _SECONDS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86_400}
 _NO_AMOUNTS = np.zeros(0)
 
 
-def is_network(model: Any) -> bool:
-    """Whether a model is a ``QueueingNetwork``, without importing numba to ask."""
-    return any(
-        kind.__name__ == "QueueingNetwork" and kind.__module__.startswith("desim.")
-        for kind in type(model).__mro__
-    )
+def network_run(network: Model, streams: Streams, load: float | Spells) -> Run:
+    """One run of a queueing network, on its fastest engine.
 
-
-def network_run(network: Model, streams: Streams, load: float) -> Run:
-    """One run of a queueing network, on its fastest engine."""
-    if load != 1:
-        raise ValueError("to vary a network's load, pass networks with other arrivals")
+    A customer who is turned away or gives up has that outcome as a result.
+    """
     seed, replication = streams.seed, streams.replication
-    table = network.customers(seed=seed, replication=replication)  # type: ignore[attr-defined]
+    driven: Any = network if load == 1 else scaled_network(network, streams, load)
+    table = driven.customers(seed=seed, replication=replication)
     traits = [{} if kind is None else {f"{FEATURE}0": kind} for kind in table["kind"]]
     passages = _passages(table["entered"].to_numpy(), table["left"].to_numpy(), traits)
-    end = network.params["horizon"]
-    return Run(passages, 0.0, end, {}, network, 1.0, seed, replication)
+    for passage, outcome in zip(passages, table["outcome"], strict=True):
+        if outcome not in ("finished", "unfinished"):
+            passage.writes = (Write(0, (RESULT, None, False), outcome, None),)
+    factor = math.nan if isinstance(load, Spells) else load
+    return Run(passages, 0.0, driven.horizon, {}, network, factor, seed, replication)
 
 
 def observed_runs(

@@ -16,6 +16,7 @@ from desim.core.streams import Streams
 from desim.substitution.part import Part
 from desim.substitution.recording.attributes import FEATURE, RESULT
 from desim.substitution.recording.itinerary import Findings, Passage
+from desim.substitution.workload import Workload
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -23,7 +24,10 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass
 class Run:
-    """The passages of one run, in order of entry, and what made them."""
+    """The passages of one run, in order of entry, and what made them.
+
+    ``load`` is the factor on the rate of arrivals, or NaN if they came in spells.
+    """
 
     passages: list[Passage]
     start: float
@@ -34,6 +38,7 @@ class Run:
     seed: int = 0
     replication: int = 0
     outputs: dict[str, Any] = dataclasses.field(default_factory=dict)
+    workload: Workload = dataclasses.field(default_factory=Workload)
 
     @property
     def streams(self) -> Streams:

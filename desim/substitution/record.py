@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
+import functools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
@@ -17,14 +19,17 @@ from desim.core.progress import progress
 from desim.core.streams import Streams, derive_seed, resolve_seed
 from desim.running.isolation import GeneratorSearch, isolated
 from desim.substitution.intercept import diverted
-from desim.substitution.observations import is_network, network_run
+from desim.substitution.networks import is_network
+from desim.substitution.observations import network_run
 from desim.substitution.part import Part, Target, as_part, name_of
 from desim.substitution.passages import Passages, Recording, Run
-from desim.substitution.recording.arrival_scaling import faster_arrivals
+from desim.substitution.recording.arrival_scaling import scaled_arrivals
 from desim.substitution.recording.calls import CallWatcher
 from desim.substitution.recording.itinerary import Findings
+from desim.substitution.recording.spells import SHORTEST, PartState, Spells
 from desim.substitution.recording.stores import StoreWatcher
 from desim.substitution.recording.watcher import Enough
+from desim.substitution.workload import bottleneck, raw_time
 from desim.tracing.observing import own_outputs
 
 Features = Callable[..., Any] | str | Sequence[str] | None
@@ -37,6 +42,7 @@ def record(
     *,
     seed: int | None = None,
     loads: Iterable[float] = (1.0,),
+    spells: bool = False,
     features: Features = None,
 ) -> Passages:
     """Run each model ``n`` times, and note what entities do inside one part of it.
@@ -48,6 +54,8 @@ def record(
         n: The runs of each model. Each has its own random numbers.
         seed: The seed.
         loads: Factors on the rate of arrivals, which the runs take in turn.
+        spells: Drive each run through spells of light load, bursts, overload and capped
+            work. A D-GGMM knows only the traffic that it has seen, so it needs these.
         features: An entity's class: a function that takes the same arguments as the
             target (or the item), or names such as ``"patient.urgency"``. Without it,
             a fit tests which arguments and attributes matter.
@@ -64,6 +72,10 @@ def record(
     listed, _ = as_models(models)
     n, seed = whole_number("n", n, least=1), resolve_seed(seed)
     factors = checked_loads(loads)
+    if spells and factors != [1]:
+        raise ValueError(
+            "spells set the load themselves; pass spells or loads, not both"
+        )
     if target is None and not all(map(is_network, listed)):
         raise TypeError(
             "say which part to record: a generator function of the model, its "
@@ -75,9 +87,10 @@ def record(
     findings, calls = Findings(), 0
     with progress("Recording", n * len(listed)) as advance:
         for index, model in enumerate(listed):
+            varying = Spells() if spells else None
             for replication in range(n):
                 streams = Streams(derive_seed(seed, "record", index), replication)
-                load = factors[(index * n + replication) % len(factors)]
+                load = varying or factors[(index * n + replication) % len(factors)]
                 if part is None:
                     runs.append(network_run(model, streams, load))
                 else:
@@ -106,7 +119,7 @@ def watch(
     model: Model,
     watcher: Any,
     streams: Streams,
-    load: float = 1.0,
+    load: float | Spells = 1.0,
     *,
     most: float = math.inf,
 ) -> tuple[list[Run], dict[str, Any]]:
@@ -115,17 +128,35 @@ def watch(
     A run is cut short, and has no outputs, once ``most`` entities have left the part.
     """
     watcher.most, outputs = most, {}
+    if isinstance(load, Spells):
+        state = functools.partial(_part_state, watcher, load)
+        load.begin(streams["spells"], state, can_close=True)
+        watcher.on_leaving = load.departed
     with (
         contextlib.suppress(Enough),
         replication(model, streams, load) as run,
         watching(model, watcher),
     ):
         outputs = run()
-    where = model, load, streams.seed, streams.replication, outputs
+    factor = math.nan if isinstance(load, Spells) else load
+    where = model, factor, streams.seed, streams.replication, outputs
     return [
-        Run(passages, watcher.starts.get(env, 0), env.now, servers, *where)
-        for env, (passages, servers) in watcher.finish().items()
+        Run(passages, watcher.starts.get(env, 0), env.now, servers, *where, workload)
+        for env, (passages, servers, workload) in watcher.finish().items()
     ], outputs
+
+
+def _part_state(watcher: Any, spells: Spells) -> PartState:
+    """The part as it is now. Until enough have left, its scales are an earlier run's."""
+    if not watcher.visits:
+        return dataclasses.replace(spells.latest, entered=0, inside=0)
+    env = watcher.visits[-1].env
+    counts = len(watcher.visits), watcher.crowd[env, None]
+    workload = watcher.meter.named(env, watcher.starts.get(env, 0), repr)
+    if workload.entities < SHORTEST:
+        return PartState(*counts, spells.latest.bottleneck, spells.latest.raw_time)
+    graph = workload.graph()
+    return PartState(*counts, bottleneck(graph), raw_time(graph))
 
 
 @contextlib.contextmanager
@@ -141,14 +172,14 @@ def watching(model: Model, watcher: Any) -> Iterator[None]:
 
 @contextlib.contextmanager
 def replication(
-    model: Model, streams: Streams, load: float = 1.0
+    model: Model, streams: Streams, load: float | Spells = 1.0
 ) -> Iterator[Callable[[], dict[str, Any]]]:
     """Yield a function that runs a model as the simulator would, at a load."""
     with (
         GLOBAL_STATE,
         seeded_globals(0),
         isolated(model, GeneratorSearch()(model)) as ready,
-        faster_arrivals(load),
+        scaled_arrivals(load),
     ):
         yield lambda: own_outputs(ready(streams), simpy.Environment(), streams)
 

@@ -16,7 +16,8 @@ from desim.substitution.checks import (
     stuck_outputs,
 )
 from desim.substitution.part import Part, Target, as_part
-from desim.substitution.swapping import Understudy, swapped
+from desim.substitution.protocol import StandInProtocol, Start
+from desim.substitution.swapping import swapped
 from desim.tracing.observing import Observed, own_outputs, unseen_outputs
 
 if TYPE_CHECKING:
@@ -28,7 +29,7 @@ if TYPE_CHECKING:
 def substitute(
     model: Model,
     target: Part | Target,
-    stand_in: Any,
+    stand_in: StandInProtocol,
     *,
     outputs: Sequence[str] | None = None,
     allow_shared: bool = False,
@@ -44,7 +45,8 @@ def substitute(
     Args:
         model: The model.
         target: A generator function, its qualified name, or a ``Part``.
-        stand_in: A ``surrogate.StandIn`` for that part.
+        stand_in: A ``surrogate.StandIn`` for that part, or anything else that meets
+            ``desim.StandInProtocol``.
         outputs: The outputs to keep, if not all.
         allow_shared: Go on although the rest of the model will no longer wait for
             the part at the stations that they share.
@@ -54,30 +56,31 @@ def substitute(
     if not as_models(model)[1]:
         raise TypeError("substitute takes one model; call replace() on the result")
     part = as_part(target)
-    understudy: Understudy | None = getattr(stand_in, "_understudy", None)
-    if understudy is None:
+    if not isinstance(stand_in, StandInProtocol):
         raise TypeError(
             f"expected a surrogate.StandIn, not a {type(stand_in).__name__}; make one "
-            "with surrogate.StandIn.fit(desim.record(...))"
+            "with surrogate.StandIn.fit(desim.record(...)), or with a surrogate's "
+            "as_process()"
         )
     wanted = [outputs] if isinstance(outputs, str) else outputs and list(outputs)
     if wanted is not None and not wanted:
         raise ValueError("outputs is empty; name some, or leave it out to keep all")
-    features = understudy.features_for(part, features)
-    findings, effects, depends = audit(model, part, features, understudy.reproduced)
-    findings.update(understudy.findings)
+    coverage = stand_in.coverage(part, features)
+    findings, effects, depends = audit(model, part, coverage)
+    findings.update(coverage.findings)
+    findings = findings.for_replay() if coverage.replays else findings
     refuse_obstacles(part, findings, allow_shared)
     if depends is not None:
         refuse_outputs(part, depends, effects, wanted)
-    fast = Substituted(model, part, understudy, None, features)
+    start = stand_in.prepare(model, part, coverage.features)
+    fast = Substituted(model, part, stand_in, None, coverage.features, start)
     stuck = stuck_outputs(model, fast, part)
     if _is_observed(model) and (unseen := unseen_outputs(fast._replaced) & set(stuck)):
         effects = effects | {"queues at SimPy stations, where a trace sees it"}
         stuck |= dict.fromkeys(unseen, True)
     refuse_outputs(part, stuck, effects, wanted)
-    understudy.doubt(model, part)
-    understudy.doubt_swap(part, wanted)
-    return Substituted(model, part, understudy, wanted, features)
+    stand_in.warn_of_flaws(part, wanted)
+    return Substituted(model, part, stand_in, wanted, coverage.features, start)
 
 
 def _is_observed(model: Model) -> bool:
@@ -93,14 +96,16 @@ class Substituted(Model):
         self,
         model: Model,
         part: Part,
-        understudy: Understudy,
+        stand_in: StandInProtocol,
         outputs: Sequence[str] | None,
         features: Callable[..., Any] | None,
+        start: Start,
     ) -> None:
         self.__dict__.update(
             _model=model,
             _part=part,
-            _understudy=understudy,
+            _stand_in=stand_in,
+            _start=start,
             _outputs=outputs,
             _features=features,
         )
@@ -113,8 +118,8 @@ class Substituted(Model):
     def replace(self, changes: Mapping[str, Any] | None = None, /, **more: Any) -> Self:
         """A copy with some parameters changed. It warns if the stand-in cannot follow."""
         model = self._model.replace(changes, **more)
-        self._understudy.doubt(model, self._part)
-        return type(self)(model, *self._value()[1:])
+        start = self._stand_in.prepare(model, self._part, self._features)
+        return type(self)(model, *self._value()[1:], start)  # type: ignore[call-arg]
 
     def as_graph(self) -> Graph:
         """That of the original."""
@@ -125,7 +130,7 @@ class Substituted(Model):
         """Run the original, with the part swapped for this run alone."""
 
         def attach(env: simpy.Environment) -> Any:
-            return self._understudy.inside(env, streams, self._model, str(self._part))
+            return self._start(env, streams)
 
         with GLOBAL_STATE, swapped(self._model, self._part, attach, self._features):
             if self._outputs is None:
@@ -139,14 +144,15 @@ class Substituted(Model):
     @property
     def _replaced(self) -> list[str]:
         """The stations that stand idle, since stand-ins do their work."""
-        own = [*self._understudy.stations, *filter(None, [self._part.enter])]
+        stations = self._stand_in.coverage(self._part, self._features).stations
+        own = [*stations, *filter(None, [self._part.enter])]
         return own + getattr(self._model, "_replaced", [])
 
     def _may_reseed(self) -> bool:
         return bool(self._model._may_reseed())
 
     def _value(self) -> Any:
-        return self._model, self._part, self._understudy, self._outputs, self._features
+        return self._model, self._part, self._stand_in, self._outputs, self._features
 
     def __getattr__(self, name: str) -> Any:
         if not name.startswith("_") and name in self.params:
@@ -154,7 +160,7 @@ class Substituted(Model):
         raise AttributeError(f"this substituted model has no parameter {name!r}")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), self._value()
+        return type(self), (*self._value(), self._start)
 
     def __repr__(self) -> str:
         return f"substitute({self._model!r}, {self._part!r})"

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from types import CodeType
-from typing import Any, Protocol
+from typing import Any
 
 import simpy
 
 from desim.core.model import Model
-from desim.core.streams import Streams
 from desim.substitution.intercept import Arguments, Process, call_real, diverted
 from desim.substitution.landmarks import Landmarks, number_stations
 from desim.substitution.part import Part
+from desim.substitution.protocol import Features, Inside
 from desim.substitution.recording.arrival_scaling import PUT_LISTENERS
 from desim.substitution.recording.attributes import (
     ITEM,
@@ -27,58 +27,8 @@ from desim.substitution.recording.calls import (
     call_features,
     require_resource,
 )
-from desim.substitution.recording.itinerary import Findings
 from desim.substitution.recording.stores import require_stores
 from desim.tracing.patching import Patches
-
-Features = Callable[..., Any] | None
-
-
-class Inside(Protocol):
-    """A stand-in at work in one Environment."""
-
-    env: simpy.Environment
-
-    def visit(self, arguments: Arguments) -> Process:
-        """Stay inside, as the call with these arguments would."""
-        ...
-
-    def send(self, arguments: Arguments, deliver: Callable[[Any], Any]) -> Any:
-        """Take in an item, and pass it to ``deliver`` when it leaves."""
-        ...
-
-
-class Understudy(Protocol):
-    """What a substitution needs of a ``surrogate.StandIn``."""
-
-    findings: Findings
-
-    @property
-    def reproduced(self) -> Sequence[tuple[str, Any]]:
-        """The (argument, attribute) pairs that it sets as the part does."""
-        ...
-
-    @property
-    def stations(self) -> Sequence[str]:
-        """The names of the stations whose work it takes over."""
-        ...
-
-    def features_for(self, part: Part, given: Features) -> Features:
-        """The function that gives an entity's class, if it fits the part."""
-        ...
-
-    def doubt(self, model: Model, part: Part) -> None:
-        """Warn if a model lies outside the records."""
-        ...
-
-    def doubt_swap(self, part: Part, outputs: Sequence[str] | None) -> None:
-        """Warn of what the fit found that it does not reproduce."""
-        ...
-
-    def inside(self, env: Any, streams: Streams, model: Model, name: str) -> Inside:
-        """Put it to work."""
-        ...
-
 
 Attach = Callable[[simpy.Environment], Inside]
 

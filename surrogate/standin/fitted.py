@@ -1,208 +1,200 @@
-"""All that a stand-in does in a model, without its records and its report."""
+"""What a stand-in has learned, without its records and its report."""
 
 from __future__ import annotations
 
 import dataclasses
 import hashlib
 import json
-from collections.abc import Callable, Sequence
-from typing import Any, Self
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self
 
 from desim.core.errors import DesimWarning, warn
 from desim.core.model import Model
 from desim.core.streams import Streams
-from desim.substitution.observations import is_network
 from desim.substitution.part import Part, name_of
+from desim.substitution.passages import Recording
+from desim.substitution.protocol import Coverage, Features
 from desim.substitution.recording.attributes import FEATURE
 from desim.substitution.recording.itinerary import Findings
-from desim.substitution.swapping import Features
-from surrogate.standin.replay import drawn, probing
-from surrogate.standin.replay.bank import Bank
-from surrogate.standin.replay.inside import Inside, Seen
-from surrogate.standin.replay.plan import Plan, make_plan
-from surrogate.standin.replay.sources import Recorded
+from surrogate.standin.inside import Inside, Place, Seen
 from surrogate.storage import Arrays
 from surrogate.trust.domain import ExtrapolationWarning
-
-PLANS = 16  # kept ready, for the latest models
-_SOURCE = ("designs", "servers", "fingerprint")
 
 
 class FidelityWarning(DesimWarning):
     """A stand-in does not reproduce the passages that it was fitted to."""
 
 
-@dataclasses.dataclass(eq=False, repr=False)
-class Understudy:
-    """The part of a ``StandIn`` that a substituted model holds and sends to workers.
+@dataclasses.dataclass(eq=False, repr=False, kw_only=True)
+class FittedStandIn:
+    """The part of a ``StandIn`` that goes to workers. Each method has a subclass.
 
     Attributes:
-        source: What was learned. None if each network brings its own itineraries.
         part: The part that was recorded, with its function by name.
         shown: What messages call it.
-        networks: Whether it serves networks, though a file has one as its source.
-        default: The network, or the model of a delay, to act as if none is given.
-        sampler: What makes a delay's bank for a model.
+        networks: Whether it serves queueing networks.
+        notes: What its report says of how it was made.
         flaws: What the fit found that it does not reproduce, as sentences.
         off: The same for each output of the model that came out wrong.
     """
 
-    source: Recorded | None
+    method: ClassVar[str]
+
     part: Part | None = None
     shown: str = ""
     networks: bool = False
     seen: Seen = dataclasses.field(default_factory=Seen)
     findings: Findings = dataclasses.field(default_factory=Findings)
     features: Features = None
-    default: Model | None = None
-    sampler: Callable[[Model], Bank] | None = None
+    notes: list[str] = dataclasses.field(default_factory=list)
     flaws: list[str] = dataclasses.field(default_factory=list)
     off: dict[str, str] = dataclasses.field(default_factory=dict)
+    _digest: str = ""
 
-    def __post_init__(self) -> None:
-        if self.part and self.part.target:
-            self.part = dataclasses.replace(self.part, target=name_of(self.part))
-        self._plans: dict[Model | None, Plan] = {}
-        self._verdicts: dict[Any, bool] = {}
-        self._digest = ""
+    def describe_part(self, recording: Recording) -> None:
+        """Note what was recorded."""
+        part, self.shown = recording.part, str(recording.part or "")
+        if part and part.target:
+            part = dataclasses.replace(part, target=name_of(part))
+        self.part = part
+        self.networks = part is None and recording.runs[0].model is not None
+        self.findings.update(recording.findings)
+        self.features = recording.features if callable(recording.features) else None
 
-    def inside(
-        self, env: Any, streams: Streams, model: Model | None, name: str, *key: Any
-    ) -> Inside:
-        """Go to work in an Environment, with the stream of this name and key."""
-        rng, plan = streams["stand-in", name, *key], self.plan(model)
-        return Inside(env, plan, rng, name=name, seen=self.seen, findings=self.findings)
+    def design(self, model: Model | None, part: Part | None, features: Features) -> Any:
+        """All that it needs of a model to act as its part."""
+        return model
 
-    def plan(self, model: Model | None) -> Plan:
-        """The itineraries and servers for a model."""
-        if self.source is None or (self.networks and is_network(model)):
-            model = model if is_network(model) else self.default
-        elif self.sampler:
-            model = model if type(model) is type(self.default) else None
-        elif not self.source.follows:
-            model = None
-        if model not in self._plans:
-            if self.source is None or (self.networks and model is not None):
-                plan = drawn.network_plan(model)
-            elif self.sampler and model is not None:
-                plan = make_plan(self.sampler(model), [], {})
-            else:
-                plan = self.source.plan(model)
-            self._plans = dict(list(self._plans.items())[1 - PLANS :]) | {model: plan}
-        return self._plans[model]
+    def doubts(self, model: Model, part: Part | None, features: Features) -> list[str]:
+        """Why a model lies outside the records."""
+        return []
+
+    def inside(self, place: Place, design: Any) -> Inside:
+        """Go to work."""
+        raise NotImplementedError
 
     @property
     def reproduced(self) -> Sequence[tuple[str, Any]]:
         """The (argument, attribute) pairs that it sets as the part does."""
-        return self.source.bank.reproduced if self.source else []
+        return []
 
     @property
     def stations(self) -> Sequence[str]:
         """The names of the stations whose work it takes over."""
-        return self.source.bank.stations if self.source else []
+        return []
 
-    def features_for(self, part: Part, given: Features) -> Features:
-        """The function that gives an entity's class, if this stand-in fits the part."""
+    @property
+    def reads(self) -> Sequence[str]:
+        """The entity's traits, the parameters and the other inputs that it follows."""
+        return []
+
+    def summary(self) -> str:
+        """A few words on its size."""
+        raise NotImplementedError
+
+    def start(
+        self, design: Any, name: str, env: Any, streams: Streams, *key: Any
+    ) -> Inside:
+        """Go to work in an Environment, with the stream of this name and key."""
+        rng = streams["stand-in", name, *key]
+        return self.inside(Place(env, rng, self.findings, name, self.seen), design)
+
+    def coverage(self, part: Part, features: Features) -> Coverage:
+        """What it takes over of a part, if it fits that part."""
         if self.part and _cut(self.part) != _cut(part):
             raise ValueError(
                 f"this stand-in was fitted to {self.part!r}, not to {part!r}"
             )
-        features = given or self.features
-        names = self.source.bank.reads if self.source else []
-        if features is None and any(name.startswith(FEATURE) for name in names):
+        features = features or self.features
+        if features is None and any(name.startswith(FEATURE) for name in self.reads):
             raise ValueError(
                 "this stand-in tells entities apart by their features; pass "
                 "features=, a function of the part's arguments that gives them"
             )
-        return features
+        replays = self.method != "dggmm"
+        return Coverage(
+            self.reproduced, self.stations, self.findings, replays, features
+        )
 
-    def doubt(self, model: Model, part: Part | None = None) -> None:
-        """Warn if a model's parameters lie outside those recorded."""
-        if self.networks:
-            self.plan(model)  # which refuses what it cannot reproduce
-        if self.source is None or self.networks or self.sampler:
-            return
-        probed = part if self.part else None
-        if reasons := probing.doubts(self.source, model, probed, self._verdicts):
+    def warn_if_extrapolating(
+        self, model: Model, part: Part | None, features: Features
+    ) -> None:
+        """Warn if a model lies outside the records."""
+        if reasons := self.doubts(model, part, features):
             warn(
-                f"the stand-in has not seen such a model: {'; '.join(reasons)}. Record "
-                "models that cover it",
+                f"the stand-in has not seen such a model: {'; '.join(reasons[:4])}. "
+                "Record models that cover it",
                 ExtrapolationWarning,
             )
 
-    def doubt_swap(self, part: Part, outputs: Sequence[str] | None) -> None:
-        """Warn of another function than the recorded one, and of what the fit found."""
-        recorded, given = name_of(self.part or part), name_of(part)
-        if part.target and recorded.split(".")[-1] != given.split(".")[-1]:
-            warn(
-                f"this stand-in was fitted to {recorded}, and acts like that in "
-                f"place of {given}",
-                ExtrapolationWarning,
-            )
-        self.warn_of_flaws()
-        if off := [self.off[name] for name in outputs or self.off if name in self.off]:
+    def warn_of_flaws(
+        self, part: Part | None = None, outputs: Sequence[str] | None = None
+    ) -> None:
+        """Repeat what the fit found. For a swap, also of its outputs and its function."""
+        if part and part.target:
+            recorded, given = name_of(self.part or part), name_of(part)
+            if recorded.split(".")[-1] != given.split(".")[-1]:
+                warn(
+                    f"this stand-in was fitted to {recorded}, and acts like that in "
+                    f"place of {given}",
+                    ExtrapolationWarning,
+                )
+        for flaw in self.flaws:
+            warn(f"{flaw}. See stand_in.report", FidelityWarning)
+        off = [self.off[name] for name in outputs or self.off if name in self.off]
+        if part and off:
             warn(
                 f"on the runs that the stand-in learned from, {'; '.join(off[:4])}. See "
                 "stand_in.report, and keep the other outputs with outputs=[...]",
                 FidelityWarning,
             )
 
-    def warn_of_flaws(self) -> None:
-        """Repeat what the fit found, for whoever did not see it."""
-        for flaw in self.flaws:
-            warn(f"{flaw}. See stand_in.report", FidelityWarning)
-
     def state(self) -> tuple[dict[str, Any], Arrays]:
         """JSON data and arrays, from which ``restore`` makes it again."""
-        settings: dict[str, Any] = {
+        settings, arrays = self._own_state()
+        return settings | {
+            "method": self.method,
             "part": self.part and dataclasses.asdict(self.part) | {"shown": self.shown},
             "networks": self.networks,
-            "seen": [self.seen.load, self.seen.crowd],
+            "seen": dataclasses.astuple(self.seen),
             "findings": {n: sorted(found) for n, found in vars(self.findings).items()},
+            "notes": self.notes,
             "flaws": self.flaws,
             "off": self.off,
-        }
-        source = self.source
-        if source is None and self.default is not None:
-            plan = self.plan(None)
-            servers = dict(zip(plan.bank.stations, plan.servers.tolist(), strict=True))
-            source = Recorded(plan.bank, [{}], [servers])
-        if source is None:
-            return settings, {}
-        settings["bank"], arrays = source.bank.state()
-        return settings | {name: getattr(source, name) for name in _SOURCE}, arrays
+        }, arrays
 
     @classmethod
     def restore(cls, settings: dict[str, Any], arrays: Arrays) -> Self:
-        """The understudy that ``state`` described."""
-        source, part = None, dict(settings["part"] or {})
-        if "bank" in settings:
-            bank = Bank.restore(settings["bank"], arrays)
-            source = Recorded(bank, *(settings[name] for name in _SOURCE))
-        shown = part.pop("shown", "")
-        return cls(
-            source,
-            Part(**part) if part else None,
-            shown,
-            settings["networks"],
-            Seen(*settings["seen"]),
-            Findings(**{n: set(found) for n, found in settings["findings"].items()}),
-            flaws=list(settings.get("flaws", [])),
-            off=dict(settings.get("off", {})),
-        )
+        """What ``state`` described."""
+        made, part = cls._own_restore(settings, arrays), dict(settings["part"] or {})
+        made.shown = part.pop("shown", "")
+        made.part, made.networks = Part(**part) if part else None, settings["networks"]
+        made.seen = Seen(*settings["seen"])
+        made.findings = Findings(**{n: set(f) for n, f in settings["findings"].items()})
+        made.notes, made.flaws = settings.get("notes", []), settings.get("flaws", [])
+        made.off = settings.get("off", {})
+        return made
+
+    def _own_state(self) -> tuple[dict[str, Any], Arrays]:
+        raise NotImplementedError
+
+    @classmethod
+    def _own_restore(cls, settings: dict[str, Any], arrays: Arrays) -> Self:
+        raise NotImplementedError
 
     def _value(self) -> str:
         """A digest of all that its behaviour depends on."""
         if not self._digest:
             settings, arrays = self.state()
-            digest = hashlib.sha256(json.dumps(settings, default=repr).encode())
-            for array in arrays.values():
+            text = json.dumps(settings, default=repr, sort_keys=True)
+            digest = hashlib.sha256(text.encode())
+            for _, array in sorted(arrays.items()):
                 digest.update(array.tobytes())
             self._digest = digest.hexdigest()
         return self._digest
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_plans": {}, "_digest": self._value()}
+        return vars(self) | {"_digest": self._value()}
 
 
 def _cut(part: Part) -> tuple[bool, str]:

@@ -35,6 +35,15 @@ MAX_CHOSEN, MAX_ROWS = 6, 20_000
 LIKELY, UNLIKELY = 1e-3, 1e-6
 
 
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """How to train the network, if one is needed."""
+
+    seed: int
+    epochs: int | None = None
+    device: str = "cpu"
+
+
 @dataclasses.dataclass
 class Column:
     """A candidate input, with a value for each passage.

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from typing import Any, Self
 
+import numpy as np
 import simpy
 
 from desim.core.errors import warn, whole_number
@@ -15,29 +17,34 @@ from desim.core.sealed import Sealed
 from desim.core.streams import Streams, resolve_seed
 from desim.substitution.part import Part, Target, as_part
 from desim.substitution.passages import Passages, Recording
+from desim.substitution.protocol import Coverage, Features, Start
 from desim.substitution.record import checked_loads
 from desim.substitution.recording.attributes import FEATURE, feature_traits
+from surrogate.standin import methods
+from surrogate.standin.delays import Delays, Durations
 from surrogate.standin.fidelity import checking
 from surrogate.standin.fidelity.comparison import Comparison
-from surrogate.standin.fitted import FidelityWarning, Understudy
-from surrogate.standin.inputs import flat_parameters
-from surrogate.standin.replay import drawn, fitting
-from surrogate.standin.replay.regression import Options
-from surrogate.standin.replay.sources import Recorded
+from surrogate.standin.fitted import FidelityWarning, FittedStandIn
+from surrogate.standin.generative.fitted import LearnedProcess
+from surrogate.standin.inputs import Options, flat_parameters
+from surrogate.standin.replay.fitted import Replay
 from surrogate.storage import Arrays, Saveable
 
 Visit = Callable[..., Generator[simpy.Event, Any, Any]]
 
 REPORT_LOADS = (0.7, 1.0, 1.15)
+GENERATED, GENERATED_RUNS = 100_000, 200  # for ``as_process``: values, and fewest runs
+COMPARED_RUNS = 200  # of a model whose output is a delay
+
+_KINDS = {kind.method: kind for kind in (Replay, LearnedProcess, Delays)}
 
 
 class StandIn(Saveable, Sealed):
     """A process that behaves like a part of a model, at a fraction of its cost.
 
-    It gives each entity an itinerary of delays and requests for servers, and runs the
-    queues that result in compiled code. So it congests as the original does, at loads
-    that it has not seen too. A network learns how itineraries depend on the entity, the
-    parameters, the crowd and the time. Make one with ``fit`` or ``delay``.
+    ``fit`` makes one that congests as the part does: a D-GGMM that generates the part's
+    departures, or a replay of its itineraries through compiled queues. ``delay`` and a
+    surrogate's ``as_process`` make one in which entities never wait for each other.
 
     >>> import desim
     >>> class Ferry(desim.Model):
@@ -53,8 +60,8 @@ class StandIn(Saveable, Sealed):
     4.0
     """
 
-    _maker = "StandIn.fit or StandIn.delay"
-    _understudy: Understudy
+    _maker = "StandIn.fit, StandIn.delay or a surrogate's as_process"
+    _fitted: FittedStandIn
     _recording: Recording | None = None
     _report: Comparison | None = None
 
@@ -63,6 +70,7 @@ class StandIn(Saveable, Sealed):
         cls,
         passages: Passages,
         *,
+        method: str = "auto",
         seed: int | None = None,
         epochs: int | None = None,
         device: str = "cpu",
@@ -70,8 +78,16 @@ class StandIn(Saveable, Sealed):
         """Learn a part from its passages.
 
         It ends by repeating recorded runs with the stand-in, and warns of what it
-        does not reproduce. ``epochs`` and ``device`` are for the network, trained only
-        if the itineraries are found to depend on something.
+        does not reproduce.
+
+        Args:
+            passages: What ``desim.record`` or ``Passages.from_frame`` gave.
+            method: ``"dggmm"`` learns any part, and structures that were not recorded.
+                ``"replay"`` needs few records, and a part made of plain queues.
+                ``"auto"`` replays where that reproduces the part; the report says why.
+            seed: Makes the fit repeatable.
+            epochs: Passes of the network over the data; by default it suits the data.
+            device: Where torch trains, such as ``"cuda"``.
         """
         if not isinstance(passages, Passages):
             raise TypeError(
@@ -81,10 +97,9 @@ class StandIn(Saveable, Sealed):
         if epochs is not None:
             epochs = whole_number("epochs", epochs, least=1)
         options = Options(resolve_seed(seed), epochs, device)
-        stand_in = cls._of(_understudy=fitting.fit(passages._recording, options))
-        stand_in._recording = passages._recording
-        stand_in._understudy.warn_of_flaws()
-        return stand_in
+        fitted = methods.fit(passages._recording, method, options)
+        fitted.warn_of_flaws()
+        return cls._of(_fitted=fitted, _recording=passages._recording)
 
     @classmethod
     def delay(
@@ -99,26 +114,32 @@ class StandIn(Saveable, Sealed):
         """A plain delay, for a part where entities never wait for each other.
 
         Each stay is one of ``n`` values of ``output`` that the evaluator samples for
-        ``model``: a project's duration from a GGMM, say. ``attach`` samples again for
-        another model of that class. A saved file holds the values, not the evaluator.
+        ``model``: a project's duration from a simulator, say. ``attach`` samples again
+        for another model of that class. A saved file holds the values alone.
         """
-        if not as_models(model)[1]:
-            raise TypeError("a delay takes one model; give others to attach()")
-        sampler = functools.partial(
-            drawn.delay_bank,
-            evaluator,
-            output=output,
-            n=whole_number("n", n, least=1),
-            seed=resolve_seed(seed),
-        )
-        source = Recorded(sampler(model), [flat_parameters(model.params)], [{}])
-        stand_in = cls._of(
-            _understudy=Understudy(source, default=model, sampler=sampler)
-        )
-        title = f"A delay of {n:,} values of {output!r}"
+        n = whole_number("n", n, least=1)
+        fitted = _delays(evaluator, model, output, n, resolve_seed(seed))
+        if fitted.durations.are_paths:
+            raise ValueError(f"{output!r} is a path; a delay needs one number a run")
         note = "It is as good as its evaluator; see that one's report."
-        stand_in._report = Comparison(title, [], [note])
-        return stand_in
+        report = Comparison(f"A delay of {n:,} values of {output!r}", [], [note])
+        return cls._of(_fitted=fitted, _report=report)
+
+    @classmethod
+    def _drawing_from(cls, surrogate: Any, model: Model, output: str | None) -> Self:
+        """What a surrogate's ``as_process`` returns."""
+        names = surrogate.outputs
+        if output is None and len(names) > 1:
+            raise ValueError(f"say which output is the process: one of {names}")
+        output = output or names[0]
+        few = _delays(surrogate, model, output, 10, 0).durations.values
+        n = max(10 * GENERATED // len(few), GENERATED_RUNS)
+        return cls._of(_fitted=_delays(surrogate, model, output, n, 0))
+
+    @property
+    def method(self) -> str:
+        """``"dggmm"``, ``"replay"``, or ``"delay"`` if entities never wait for each other."""
+        return self._fitted.method
 
     def attach(
         self, env: simpy.Environment, streams: Streams, network: Model | None = None
@@ -128,23 +149,24 @@ class StandIn(Saveable, Sealed):
         ``network`` is the model or network to act as, if several were recorded. Give
         ``visit`` an entity's features by position, and by name any argument of the
         replaced function whose attributes matter or should be set. Each attachment
-        has queues and random numbers of its own.
+        has a state and random numbers of its own.
         """
         if not isinstance(streams, Streams):
             raise TypeError(
                 "attach takes the run's streams; desim.Streams(seed) makes some"
             )
-        understudy = self._understudy
+        fitted = self._fitted
         if network is not None:
             as_models([network])
-            understudy.doubt(network)
-        understudy.warn_of_flaws()
-        if obstacles := sorted(understudy.findings.obstacles)[:4]:
+            fitted.warn_if_extrapolating(network, None, None)
+        fitted.warn_of_flaws()
+        if obstacles := sorted(fitted.findings.obstacles)[:4]:
             doings = ", and ".join(obstacles)
-            warn(f"{understudy.shown} {doings}. Its stand-in does not", FidelityWarning)
+            warn(f"{fitted.shown} {doings}. Its stand-in does not", FidelityWarning)
         count = vars(streams).get("_stand_ins", 0)
         vars(streams)["_stand_ins"] = count + 1
-        inside = understudy.inside(env, streams, network, understudy.shown, count)
+        design = fitted.design(network, None, None)
+        inside = fitted.start(design, fitted.shown, env, streams, count)
 
         def visit(*features: Any, **arguments: Any) -> Generator[simpy.Event, Any, Any]:
             if features:
@@ -152,6 +174,29 @@ class StandIn(Saveable, Sealed):
             return inside.visit(arguments)
 
         return visit
+
+    def stream(self, rng: np.random.Generator) -> Iterator[float]:
+        """A delay's successive values. So it serves as a duration, or as arrival gaps."""
+        if not isinstance(self._fitted, Delays):
+            raise TypeError(
+                "this stand-in's stays depend on who else is inside, so it is no "
+                "distribution; use desim.substitute or attach"
+            )
+        return self._fitted.durations.stream(rng)
+
+    def coverage(self, part: Part, features: Features) -> Coverage:
+        """For ``desim.substitute``; see ``desim.StandInProtocol``."""
+        return self._fitted.coverage(part, features)
+
+    def prepare(self, model: Model, part: Part, features: Features) -> Start:
+        """For ``desim.substitute``; see ``desim.StandInProtocol``."""
+        self._fitted.warn_if_extrapolating(model, part, features)
+        design = self._fitted.design(model, part, features)
+        return functools.partial(self._fitted.start, design, str(part))
+
+    def warn_of_flaws(self, part: Part, outputs: Sequence[str] | None) -> None:
+        """For ``desim.substitute``; see ``desim.StandInProtocol``."""
+        self._fitted.warn_of_flaws(part, outputs)
 
     @property
     def report(self) -> Comparison:
@@ -178,46 +223,67 @@ class StandIn(Saveable, Sealed):
             n: The runs at each load; by default about as many as were recorded.
             seed: The seed.
         """
-        understudy, seed = self._understudy, resolve_seed(seed)
-        recording = self._recording or Recording([], understudy.part)
-        runs, count = recording.runs, 0 if n is None else whole_number("n", n, least=1)
-        recorded = list(dict.fromkeys(run.model for run in runs if run.model))
-        listed = recorded if models is None else as_models(models)[0]
+        count = 0 if n is None else whole_number("n", n, least=1)
+        found = self._compare(models, target, loads, count, resolve_seed(seed))
+        return dataclasses.replace(found, notes=[*self._fitted.notes, *found.notes])
+
+    def _compare(
+        self, models: Any, target: Any, loads: Iterable[float], n: int, seed: int
+    ) -> Comparison:
+        fitted = self._fitted
+        recording = self._recording or Recording([], fitted.part)
+        runs, part = recording.runs, as_part(target) if target else recording.part
+        listed = list(dict.fromkeys(run.model for run in runs if run.model))
+        if models is not None:
+            listed = as_models(models)[0]
+        elif isinstance(fitted, Delays) and fitted.source:
+            listed = [fitted.source[1]]
         if runs and not listed:
             title = "Observations and their stand-in, by the load of the busiest queue"
-            return checking.compare_replays(understudy, runs, title, seed)
-        part = as_part(target) if target else recording.part
-        if not listed or (part is None and not understudy.networks):
-            raise ValueError("say what to compare with: compare(models, target)")
-        if part is None:
+            return checking.compare_replays(fitted, runs, title, seed)
+        if listed and part:
+            factors, n = checked_loads(loads), n or checking.runs_for_report(runs)
+            return checking.compare_models(fitted, listed, part, factors, n, seed)
+        if listed and isinstance(fitted, Delays):
+            return checking.compare_delays(fitted, listed, n or COMPARED_RUNS, seed)
+        if listed and fitted.networks:
             chosen = listed[:: len(listed) // 8 + 1] if models is None else listed
-            return checking.compare_networks(understudy, chosen, count or 3, seed)
-        factors, count = checked_loads(loads), count or checking.runs_for_report(runs)
-        return checking.compare_models(understudy, listed, part, factors, count, seed)
+            return checking.compare_networks(fitted, chosen, n or 3, seed)
+        raise ValueError("say what to compare with: compare(models, target)")
 
     def __repr__(self) -> str:
-        source, name = self._understudy.source, self._understudy.shown
-        if source is None or self._understudy.networks:
-            return "<StandIn for queueing networks>"
-        bank = source.bank
-        facts = [f"{len(bank.stations)} stations", f"{len(bank.donors):,} itineraries"]
-        if names := dict.fromkeys([*source.follows, *bank.reads]):
+        fitted = self._fitted
+        name = "queueing networks" if fitted.networks else fitted.shown
+        facts = [fitted.summary()]
+        if facts[0] and (names := dict.fromkeys(fitted.reads)):
             facts.append(f"follows {', '.join(names)}".replace(FEATURE, "feature "))
-        return f"<StandIn{' for ' * bool(name)}{name}: {'; '.join(facts)}>"
+        details = f": {'; '.join(facts)}" if facts[0] else ""
+        return f"<StandIn{' for ' * bool(name)}{name}{details}>"
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_recording": None}
 
     def _value(self) -> str:
-        return self._understudy._value()
+        return self._fitted._value()
 
     def _state(self) -> tuple[dict[str, Any], Arrays]:
-        settings, arrays = self._understudy.state()
-        known = self._report is not None or self._recording is not None
+        settings, arrays = self._fitted.state()
+        has_model = isinstance(self._fitted, Delays) and self._fitted.source
+        known = self._report or self._recording or has_model
         return settings | {"report": self.report.to_dict() if known else None}, arrays
 
     @classmethod
     def _restore(cls, settings: dict[str, Any], arrays: Arrays) -> Self:
-        stand_in = cls._of(_understudy=Understudy.restore(settings, arrays))
-        stand_in._report = settings["report"] and Comparison(**settings["report"])
-        return stand_in
+        fitted = _KINDS[settings.get("method", "replay")].restore(settings, arrays)
+        report = settings["report"] and Comparison(**settings["report"])
+        return cls._of(_fitted=fitted, _report=report)
+
+
+def _delays(
+    evaluator: Evaluator, model: Model, output: str, n: int, seed: int
+) -> Delays:
+    if not as_models(model)[1]:
+        raise TypeError("a delay takes one model; give others to attach()")
+    durations = Durations.sampled(evaluator, model, output, n, seed)
+    source = evaluator, model, n, seed
+    return Delays(output, durations, flat_parameters(model.params), source)

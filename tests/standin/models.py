@@ -1,5 +1,7 @@
 """Ordinary SimPy models for the tests of stand-ins."""
 
+import contextlib
+
 import numpy as np
 import simpy
 
@@ -61,10 +63,86 @@ class Clinic(desim.Model):
         return first + erlang_stay(1, 0.5, self.gap)
 
 
+class Bakery(desim.Model):
+    """A part that no replay follows.
+
+    Its mixer is visited twice and breaks down, its oven takes batches from a plain list,
+    and icing and boxing go on side by side.
+    """
+
+    gap: float = 1.4
+    icers: int = 1
+    cap: int = 0
+    lends_mixer: bool = False
+    counts_batches: bool = False
+    hours: float = 1000.0
+
+    def bake(self, env, streams, shop):
+        def use(station, time):
+            while time > 0:
+                with station.request() as turn:
+                    yield turn
+                    began = env.now
+                    with contextlib.suppress(simpy.Interrupt):
+                        yield env.timeout(time)
+                        return
+                    time -= env.now - began
+
+        yield from use(shop["mixer"], streams["mix"].gamma(4, 0.1))
+        shop["trays"].append(done := env.event())
+        yield done
+        yield from use(shop["mixer"], streams["mix"].gamma(4, 0.1))
+        branches = use(shop["icer"], 0.6), use(shop["boxer"], 0.3)
+        yield env.all_of([env.process(branch) for branch in branches])
+
+    def run(self, env, streams):
+        mixer, icer = simpy.PreemptiveResource(env), simpy.Resource(env, self.icers)
+        boxer, trays, batches, stays = simpy.Resource(env), [], [], []
+        shop = {"mixer": mixer, "icer": icer, "boxer": boxer, "trays": trays}
+
+        def hold_mixer(time, priority):
+            with mixer.request(priority=priority) as turn:
+                yield turn
+                with contextlib.suppress(simpy.Interrupt):
+                    yield env.timeout(time)
+
+        def fail():
+            while True:
+                yield env.timeout(streams["failures"].gamma(9, 2))
+                yield from hold_mixer(2, -1)
+
+        def load_oven():
+            while True:
+                batch, trays[:4] = trays[:4], []
+                yield env.timeout(2.5)
+                batches.append(len(batch))
+                for done in batch:
+                    done.succeed()
+
+        def order():
+            came = env.now
+            yield from self.bake(env, streams, shop)
+            stays.append(env.now - came)
+            if self.cap:
+                env.process(order())
+            if self.lends_mixer:
+                yield from hold_mixer(0.05, 0)
+
+        env.process(fail())
+        env.process(load_oven())
+        for _ in range(self.cap):
+            env.process(order())
+        if not self.cap:
+            env.process(source(env, streams["arrivals"], self.gap, order))
+        env.run(until=self.hours)
+        found = {"stay": np.mean(stays), "spread": np.std(stays), "served": len(stays)}
+        return found | ({"batch": np.mean(batches)} if self.counts_batches else {})
+
+
 def swap(model, target, n=6, *, recorded=None, features=None, **options):
-    """A model with a stand-in that was fitted to ``n`` of its runs."""
+    """A model with a replay that was fitted to ``n`` of its runs."""
     passages = desim.record(recorded or model, target, n=n, seed=1, features=features)
-    stand_in = surrogate.StandIn.fit(passages, seed=0)
+    stand_in = surrogate.StandIn.fit(passages, method="replay", seed=0)
     return desim.substitute(model, target, stand_in, **options)
 
 

@@ -164,7 +164,7 @@ def tills(kind=simpy.Resource, seed=0):
 def test_a_part_that_the_queues_cannot_follow_warns_at_the_fit():
     passages = desim.record(desim.wrap(tills), "tills.pay", n=8, seed=1)
     with pytest.warns(surrogate.FidelityWarning, match="may do what its queues cannot"):
-        surrogate.StandIn.fit(passages, seed=0, epochs=1)
+        surrogate.StandIn.fit(passages, method="replay", seed=0, epochs=1)
 
 
 def test_preemption_is_refused():

@@ -6,9 +6,10 @@ import simpy
 
 from desim.substitution.recording.itinerary import DELAY, RELEASE, SEIZE
 from surrogate.standin.inputs import Column
+from surrogate.standin.inside import Place
 from surrogate.standin.replay import forward
 from surrogate.standin.replay.drawn import plain_bank
-from surrogate.standin.replay.inside import Inside
+from surrogate.standin.replay.inside import ReplayInside
 from surrogate.standin.replay.plan import make_plan
 from surrogate.standin.replay.weights import Weights
 
@@ -107,7 +108,7 @@ def test_the_queues_equal_simpys_entity_for_entity(seed):
     ]
     bank = plain_bank(list(servers), groups, range(200))
     env = simpy.Environment()
-    inside = Inside(env, make_plan(bank, list(servers.values()), {}), rng)
+    inside = ReplayInside(Place(env, rng), make_plan(bank, list(servers.values()), {}))
     found = exits(lambda number: inside.visit({bank.traits[0]: number}))
     assert (expected < 0).any() and not np.isnan(expected).any()
     np.testing.assert_allclose(found, expected, rtol=1e-9)

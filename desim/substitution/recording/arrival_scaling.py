@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import collections
 import contextlib
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from simpy.events import Process, Timeout
+from simpy.events import Event, Process, Timeout
 from simpy.resources.base import Get, Put
 from simpy.resources.resource import Request
 from simpy.resources.store import StorePut
 
+from desim.substitution.recording.spells import Spells
 from desim.tracing.patching import Patches
 
 Hook = Callable[..., Any]
@@ -21,8 +23,8 @@ PUT_LISTENERS: list[Hook] = []
 
 
 @contextlib.contextmanager
-def faster_arrivals(load: float) -> Iterator[None]:
-    """Divide the timeouts of every source by ``load``.
+def scaled_arrivals(load: float | Spells) -> Iterator[None]:
+    """Divide the timeouts of every source by ``load``, or let spells change them.
 
     A source is a process that is there from the start, keeps starting processes or
     putting items into stores, and never asks for anything.
@@ -32,7 +34,8 @@ def faster_arrivals(load: float) -> Iterator[None]:
         return
     made: collections.Counter[Any] = collections.Counter()
     starts: dict[Any, float] = {}
-    candidates: set[Any] = set()
+    candidates: dict[Any, int] = {}  # with a number that is the same in every run
+    numbers = itertools.count()
     scaled = False
 
     def before(owner: type, hook: Hook) -> None:
@@ -49,17 +52,25 @@ def faster_arrivals(load: float) -> Iterator[None]:
         if env.active_process in candidates:
             made[env.active_process] += 1
         if isinstance(event, Process) and starts.setdefault(env, env.now) == env.now:
-            candidates.add(event)
+            candidates[event] = next(numbers)
 
     def consume(event: Any, env: Any) -> None:
         if isinstance(event, Request | Get):
-            candidates.discard(env.active_process)
+            candidates.pop(env.active_process, None)
 
     def timeout(inner: Hook) -> Hook:
         def __init__(event: Any, env: Any, delay: float, value: Any = None) -> None:
             nonlocal scaled
             if env.active_process in candidates and made[env.active_process] > 1:
-                delay, scaled = delay / load, True
+                scaled = True
+                if isinstance(load, Spells):
+                    source = candidates[env.active_process]
+                    delay = load.gap(source, env.now, delay)
+                    if load.closed and delay:
+                        inner(limit := Timeout.__new__(Timeout), env, delay)
+                        return _hold(event, value, limit, load.held)
+                else:
+                    delay /= load
             inner(event, env, delay, value)
 
         return __init__
@@ -81,6 +92,20 @@ def faster_arrivals(load: float) -> Iterator[None]:
             "the load cannot be varied, because no process does nothing but make "
             "arrivals; pass several models that differ in their load instead"
         )
+
+
+def _hold(event: Any, value: Any, limit: Timeout, held: list[Hook]) -> None:
+    """Make a timeout that ends with ``limit``, or when its entry in ``held`` is called."""
+
+    def release(*_: Any) -> None:
+        if release in held:
+            held.remove(release)
+            event.env.schedule(event)
+
+    Event.__init__(event, limit.env)
+    event._ok, event._value, event._delay = True, value, limit._delay
+    limit.callbacks.append(release)
+    held.append(release)
 
 
 class NoSource(ValueError):

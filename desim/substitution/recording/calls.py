@@ -33,7 +33,7 @@ class CallWatcher(Watcher):
         self._cuts: set[Any] = set()
         self._approaching: dict[Any, tuple[CodeType, Arguments, Any]] = {}
         self._requests: dict[Any, list[Any]] = {}
-        self._struck: dict[Visit, tuple[int, int]] = {}
+        self._struck: dict[Visit, tuple[int, int, Any]] = {}
 
     def located(self, env: Any, *stations: Any) -> None:
         self._cuts.add(require_resource(self.part, stations[0]))
@@ -95,13 +95,14 @@ class CallWatcher(Watcher):
             visit.cut_short()
             self._stash = visit.steps[:], visit.amounts[:], visit.times[:]
             del visit.steps[known:], visit.amounts[known:], visit.times[known + 1 :]
-            self._struck[visit] = known, len(visit.writes)
+            self._struck[visit] = known, len(visit.writes), vars(event).get("sender")
         super().woken(visit, event)
 
     def closed(self, process: Any, visit: Visit | None) -> None:
         super().closed(process, visit)
-        if visit and self._struck.pop(visit, None):
+        if visit and (struck := self._struck.pop(visit, None)):
             self.findings.reactions.add("absorbed")
+            self.outside.touches(struck[2], self)
 
     def _leave(self, process: Any, arguments: Any, result: Any, raised: bool) -> None:
         self._approaching.pop(process, None)

@@ -80,15 +80,19 @@ class Findings:
 
     Attributes:
         shared: The stations that both the part and the rest of the model use.
+        supported: Those that it shares only with processes that serve it alone.
         obstacles: What the part does that no stand-in reproduces, as phrases.
-        roughly: What it does that a stand-in only approximates, as phrases.
+        unreplayable: What it does that a replay does not reproduce, as phrases.
+        roughly: What it does that a replay only approximates, as phrases.
         reactions: How it met interrupts from outside: ``"interrupted"`` (it let them
             through), ``"recalled"`` (it returned at once) or ``"absorbed"``.
         handlers: Its functions that mention ``Interrupt``.
     """
 
     shared: set[str] = dataclasses.field(default_factory=set)
+    supported: set[str] = dataclasses.field(default_factory=set)
     obstacles: set[str] = dataclasses.field(default_factory=set)
+    unreplayable: set[str] = dataclasses.field(default_factory=set)
     roughly: set[str] = dataclasses.field(default_factory=set)
     reactions: set[str] = dataclasses.field(default_factory=set)
     handlers: set[str] = dataclasses.field(default_factory=set)
@@ -97,6 +101,14 @@ class Findings:
         """Add another run's findings."""
         for name, found in vars(other).items():
             getattr(self, name).update(found)
+
+    def for_replay(self) -> Findings:
+        """The same, with all that a replay cannot do counted as in the way."""
+        return dataclasses.replace(
+            self,
+            shared=self.shared | self.supported,
+            obstacles=self.obstacles | self.unreplayable,
+        )
 
 
 def is_number(value: Any) -> bool:

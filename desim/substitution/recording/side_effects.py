@@ -24,6 +24,7 @@ from desim.substitution.recording.reach import (
     scope_of,
 )
 from desim.substitution.recording.stores import StoreWatcher
+from desim.substitution.recording.support import SupportProcesses
 from desim.substitution.recording.visits import Visit
 from desim.substitution.recording.watcher import Enough
 
@@ -37,16 +38,26 @@ _READINGS = [
 
 
 class _Auditing:
-    """Makes a watcher hide every effect but those on the ``reproduced`` attributes."""
+    """Makes a watcher hide every effect but those on the ``reproduced`` attributes.
+
+    The lasting processes at the positions ``support`` count as the part's own.
+    """
 
     patches: Any
     inside: dict[Any, Visit]
     used: set[Any]
-    belongs: Any
+    outside: SupportProcesses
     calls: int
 
-    def __init__(self, part: Part, features: Any, reproduced: Collection[Any]) -> None:
+    def __init__(
+        self,
+        part: Part,
+        features: Any,
+        reproduced: Collection[Any],
+        support: Collection[int],
+    ) -> None:
         super().__init__(part, features)  # type: ignore[call-arg]
+        self._support = support
         self.reproduced, self.effects, self.steps = reproduced, set[str](), 0
         self._watched: dict[int, Watched] = {}
         self._reach: dict[Any, list[Watched]] = {}  # by entity, and by server
@@ -61,6 +72,13 @@ class _Auditing:
             for name in names:
                 hidden = functools.partial(_Hidden, name, self._hides)
                 self.patches.wrap(kind, name, hidden)
+
+    def belongs(self, process: Any) -> bool:
+        return super().belongs(process) or self._supports(process)  # type: ignore[misc]
+
+    def _supports(self, process: Any) -> bool:
+        origin, lasting = self.outside.origin.get(process), self.outside.lasting
+        return any(lasting[i : i + 1] == [origin] for i in self._support)
 
     def _hides(self, station: Any, attribute: str, frame: Any) -> bool:
         module = str(frame.f_globals.get("__name__"))
@@ -90,7 +108,7 @@ class _Auditing:
         if self.steps == QUIET_STEPS and not self.effects:
             Enough.stop(process.env)
         reached = self._global[:]
-        if isinstance(self, StoreWatcher):
+        if isinstance(self, StoreWatcher) or self._supports(process):
             if process not in self._reach:
                 self._reach[process] = explore(given_to(process), self._watched)
             reached += self._reach[process]

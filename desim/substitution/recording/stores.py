@@ -51,10 +51,8 @@ class StoreWatcher(Watcher):
         for item in enter.items:
             self._wait(self._arrive(env, item), enter, item)
 
-    def belongs(self, process: Any) -> bool:
-        return process in self.inside or any(
-            process in self._takers[store] for store in self._lanes
-        )
+    def is_server(self, process: Any) -> bool:
+        return any(process in self._takers[store] for store in self._lanes)
 
     def _arrive(self, env: Any, item: Any) -> Visit:
         self.calls += 1
@@ -135,6 +133,7 @@ class StoreWatcher(Watcher):
             self.holders.pop(key, None)
             self.crowd[visit.env, station] -= 1
             self._lingering[key] = visit, len(visit.steps)
+            visit.branch.release(station)
             visit.add(RELEASE, station, 0.0)
 
     def _end_lingering(self, key: Any) -> None:
@@ -170,6 +169,7 @@ class StoreWatcher(Watcher):
         visit.add(SEIZE, *visit.waiting.pop(store))
         if (store, ROOM) in self.servers:
             visit.add(RELEASE, (store, ROOM), 0.0)
+        visit.branch.seize(store, len(self._takers[store]))
         self._carried.setdefault(key, []).append(visit)
         self._server[visit] = event.proc, store
         self._serving[event.proc] = self.inside[event.proc] = visit

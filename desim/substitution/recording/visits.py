@@ -25,6 +25,7 @@ from desim.substitution.recording.itinerary import (
     Write,
     is_plain,
 )
+from desim.substitution.recording.metering import Branch
 
 REVISITS = 5  # an object that is in more passages than this is not one entity
 
@@ -45,6 +46,7 @@ class Visit:
         self.until = self.left = math.nan
         self.outcome = "inside"
         self.before: dict[str, dict[Any, Any]] = {}
+        self.branch = Branch()
 
     def add(self, kind: int, station: Any, amount: float, time: Any = None) -> None:
         self.steps.append((kind, station))

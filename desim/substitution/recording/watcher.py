@@ -22,13 +22,16 @@ from desim.substitution.recording.itinerary import (
     Passage,
     rank_of,
 )
+from desim.substitution.recording.metering import Branch, Meter
 from desim.substitution.recording.owners import Regulars
+from desim.substitution.recording.support import SupportProcesses
 from desim.substitution.recording.visits import (
     Visit,
     as_passages,
     awaits_all,
     waiting_for,
 )
+from desim.substitution.workload import Workload
 from desim.tracing.patching import Patches
 
 Hook = Callable[..., Any]
@@ -57,6 +60,7 @@ class Watcher:
     def __init__(self, part: Part) -> None:
         self.part, self.patches, self.findings = part, Patches(), Findings()
         self.most = math.inf  # entities that may still leave
+        self.on_leaving: Callable[[], None] | None = None
         self.visits: list[Visit] = []
         self.inside: dict[Any, Visit] = {}  # by the process that acts for it
         self.crowd: collections.Counter[Any] = collections.Counter()
@@ -65,9 +69,13 @@ class Watcher:
         self.used: set[Any] = set()
         self.used_outside: set[Any] = set()
         self.starts: dict[Any, float] = {}
+        self.meter, self.outside = Meter(), SupportProcesses()
+        self.support: set[int] = set()  # positions in ``outside.lasting``
         self._regulars = Regulars()
         self._freed: dict[Any, float] = {}
         self._obstacles: set[tuple[str, Any]] = set()
+        self._unreplayable: set[tuple[str, Any]] = set()
+        self._signals: set[tuple[str, Any]] = set()  # with the process that got one
 
     def install(self) -> None:
         """Put the hooks in place; ``patches.undo`` removes them."""
@@ -105,19 +113,35 @@ class Watcher:
         self.crowd[env, None] += 1
         self.visits.append(visit)
         self._regulars.meet(visit, arguments)
+        self.outside.brings_entities(env.active_process)
         return visit
 
     def end(self, visit: Visit, outcome: str) -> None:
         """An entity leaves."""
         visit.left, visit.outcome = visit.env.now, outcome
         self.crowd[visit.env, None] -= 1
+        if outcome == "left":
+            self.meter.left(visit.env, visit.branch)
+        if self.on_leaving:
+            self.on_leaving()
         self.most -= 1
-        if self.most == 0:
+        if self.most <= 0 and self.meter.most <= 0:
             Enough.stop(visit.env)
 
     def obstruct(self, phrase: str, station: Any = None) -> None:
         """Note what cannot be reproduced; ``{}`` in the phrase is the station."""
         self._obstacles.add((phrase, station))
+
+    def beyond_replay(self, phrase: str, station: Any = None) -> None:
+        """Like ``obstruct``, for what a learned process reproduces and a replay does not."""
+        self._unreplayable.add((phrase, station))
+
+    def branch(self, process: Any) -> Branch | None:
+        """The branch of an entity that a process is running, if any."""
+        visit = self.inside.get(process)
+        if visit is None or visit.outcome != "inside":
+            return None
+        return self.meter.children.get(process, visit.branch)
 
     def _follow(self, owner: type, name: str, hook: Hook) -> None:
         def make(inner: Hook) -> Hook:
@@ -138,8 +162,10 @@ class Watcher:
             visit = self.inside.get(process)
             if visit and visit.outcome == "inside":
                 self.woken(visit, event)
+            self.meter.resumed(process, self.branch(process))
             self.opened(process, visit)
             inner(process, event)
+            self.meter.suspended(process, self.branch(process))
             visit = self.inside.get(process)
             self.closed(process, visit)
             if visit and visit.outcome == "inside":
@@ -150,35 +176,60 @@ class Watcher:
     def _suspended(self, visit: Visit, target: Any) -> None:
         visit.note_target(target)
         if len(visit.waiting) > 1 and not awaits_all(target):
-            self.obstruct("does not simply wait for all that it asks for at once")
+            self.beyond_replay("does not simply wait for all that it asks for at once")
 
     def woken(self, visit: Visit, event: Any) -> None:
         """An entity's process is resumed by an event."""
         visit.catch_up()
 
     def _spawned(self, process: Process) -> None:
-        self.starts.setdefault(process.env, process.env.now)
-        if visit := self.inside.get(process.env.active_process):
+        env = process.env
+        self.outside.started(process, self.starts.setdefault(env, env.now) == env.now)
+        if visit := self.inside.get(env.active_process):
             self.inside[process] = visit
+        if branch := self.branch(env.active_process):
+            self.meter.children[process] = branch.fork()
 
     def _interrupting(self, event: Any) -> None:
-        event.from_part = event.env.active_process in self.inside
-        if event.from_part and not self.belongs(event.process):
-            self.obstruct("interrupts a process outside it")
+        event.sender, cause = event.env.active_process, event._value.cause
+        event.from_part = event.sender in self.inside
+        self._signal(event.sender, event.process, "interrupts a process outside it")
         struck = self.inside.get(event.process)
         if event.from_part and struck and struck.waiting:
             self.findings.roughly.add("leaves a queue on an interrupt of its own")
-        if event.from_part and isinstance(cause := event._value.cause, Preempted):
-            self.obstruct("pre-empts the users of {}", cause.resource)
+        if isinstance(cause, Preempted) and (branch := self.branch(event.process)):
+            branch.release(cause.resource, displaced=True)
+        if event.from_part and isinstance(cause, Preempted):
+            self.beyond_replay("pre-empts the users of {}", cause.resource)
+        # The stand-in has no servers to be pre-empted from, so it never gets this one.
+        event.from_part |= isinstance(cause, Preempted)
 
     def _signalled(self, event: Any) -> None:
-        own = type(event) is simpy.Event and event.env.active_process in self.inside
-        if own and not all(map(self.belongs, waiting_for(event))):
-            self.obstruct("triggers an event that a process outside it awaits")
+        sender = event.env.active_process
+        for waiter in waiting_for(event) if type(event) is simpy.Event else ():
+            phrase = "triggers an event that a process outside it awaits"
+            self._signal(sender, waiter, phrase)
+            if sender and sender not in self.inside and (branch := self.branch(waiter)):
+                self.outside.touches(sender, self)
+                if server := self.outside.origin.get(sender):
+                    self.meter.served(sender, server, branch)
+
+    def _signal(self, sender: Any, receiver: Any, phrase: str) -> None:
+        if receiver in self.inside:
+            return
+        if sender not in self.inside:
+            self.outside.touches(sender, receiver)
+        elif not self.is_server(receiver):
+            self.outside.touches(receiver, self)
+            self._signals.add((phrase, self.outside.origin.get(receiver)))
+
+    def is_server(self, process: Any) -> bool:
+        """Whether a process passes items on within the part."""
+        return False
 
     def belongs(self, process: Any) -> bool:
         """Whether a process is running the part's code."""
-        return process in self.inside
+        return process in self.inside or self.is_server(process)
 
     def user(self, event: Any) -> Visit | None:
         """The entity for which an event was made; its station is marked as used."""
@@ -193,14 +244,19 @@ class Watcher:
             self.obstruct("goes on using {} after an entity has left", station)
         elif isinstance(event, Request) or event.env.now > start:
             self.used_outside.add(station)  # but stocking a store is no use of it
+            self.outside.touches(event.proc, station)
         return None
 
     def _put(self, event: Any) -> None:
         visit, station = self.user(event), event.resource
         if visit and isinstance(event, Request):
             if self.servers.setdefault(station, station.capacity) != station.capacity:
-                self.obstruct("uses {}, whose capacity changes during a run", station)
+                self.beyond_replay(
+                    "uses {}, whose capacity changes during a run", station
+                )
             self.queue(visit, event, station, getattr(event, "priority", 0))
+        elif isinstance(event, Request):
+            self.meter.outside_use(event)
         elif visit and isinstance(station, simpy.Store):
             holder = visit, station
             self.free(next((k for k, h in self.holders.items() if h == holder), None))
@@ -224,13 +280,15 @@ class Watcher:
             self._withdrawn(request, force=True)
         elif visit and not hasattr(request, "by_part"):
             self.obstruct("releases {}, which was taken outside it", event.resource)
+        elif not hasattr(request, "by_part") and request.usage_since is not None:
+            self.meter.outage(event.resource, event.env.now - request.usage_since)
 
     def queue(self, visit: Visit, event: Any, station: Any, priority: Any) -> None:
         """An entity starts to wait for a server, until the event is processed."""
         visit.catch_up()
         event.by_part = True
         if any(getattr(e, "proc", event.proc) is not event.proc for e in visit.waiting):
-            self.obstruct("queues in parallel branches, as for {}", station)
+            self.beyond_replay("queues in parallel branches, as for {}", station)
         visit.waiting[event] = station, self.rank(priority, station)
         self.crowd[visit.env, station] += 1
         event.callbacks.insert(0, lambda event: self.granted(visit, event))
@@ -239,7 +297,7 @@ class Watcher:
         """An entity's place in a station's order, as a number."""
         rank = rank_of(priority)
         if rank is None:
-            self.obstruct("orders {} by a priority that is not a number", station)
+            self.beyond_replay("orders {} by a priority that is not a number", station)
         return rank or 0
 
     def granted(self, visit: Visit, event: Any) -> None:
@@ -249,6 +307,10 @@ class Watcher:
         # Requests that are made together count as one after another, and always in the
         # order they were made: in the order they were granted, they could deadlock.
         visit.granted[event] = visit.env.now
+        if branch := self.branch(event.proc):
+            station = event.resource
+            pool = isinstance(event, Get)
+            branch.seize(station, self.servers[station] if pool else station.capacity)
         while visit.waiting and (first := next(iter(visit.waiting))) in visit.granted:
             self._seize(visit, first, max(visit.granted.pop(first), visit.times[-1]))
 
@@ -269,6 +331,7 @@ class Watcher:
             visit, station = self.holders.pop(key)
             self.crowd[visit.env, station] -= 1
             self._freed[station] = visit.env.now
+            (self.branch(visit.env.active_process) or visit.branch).release(station)
             if visit.outcome == "inside":
                 visit.catch_up()
                 visit.add(RELEASE, station, 0.0)
@@ -276,6 +339,8 @@ class Watcher:
     def _withdrawn(self, event: Any, force: bool = False) -> None:
         visit = self.inside.get(event.proc)
         if visit and event in visit.waiting and (force or not event.triggered):
+            if event in visit.granted:
+                (self.branch(event.proc) or visit.branch).release(event.resource)
             station, priority = visit.waiting.pop(event)
             self.crowd[visit.env, station] -= 1
             if visit.steps and visit.steps[-1][0] == LIMIT:
@@ -283,8 +348,8 @@ class Watcher:
             visit.granted.pop(event, None)
             visit.catch_up()
 
-    def finish(self) -> dict[Any, tuple[list[Passage], dict[str, float]]]:
-        """For each Environment, its passages and the servers at its stations."""
+    def finish(self) -> dict[Any, tuple[list[Passage], dict[str, float], Workload]]:
+        """For each Environment: its passages, its stations' servers, and its workload."""
         self.landmarks.require()
         self._regulars.mark()
         envs = dict.fromkeys(visit.env for visit in self.visits)
@@ -295,13 +360,15 @@ class Watcher:
         def name(station: Any) -> str:
             if isinstance(station, tuple):
                 return f"{name(station[0])} ({station[1]})"
+            if isinstance(station, Process):
+                return f"{station.name} ({self.outside.lasting.index(station)})"
             return "" if station is None else names.get(station, "a resource")
 
-        self.findings.shared.update(map(name, self.used & self.used_outside))
-        self.findings.obstacles.update(
-            phrase.format(repr(name(station))) for phrase, station in self._obstacles
-        )
-        found: dict[Any, Any] = {env: ([], {}) for env in envs}
+        self._conclude(name)
+        found: dict[Any, Any] = {
+            env: ([], {}, self.meter.named(env, self.starts.get(env, 0), name))
+            for env in envs
+        }
         for env, passage in as_passages(self.visits, name):
             found[env][0].append(passage)
         for station, count in self.servers.items():
@@ -309,3 +376,19 @@ class Watcher:
             if env in found:
                 found[env][1][name(station)] = count
         return found
+
+    def _conclude(self, name: Callable[[Any], str]) -> None:
+        """Fill in the findings, now that it is known which processes serve the part."""
+        findings, support = self.findings, self.outside.find({self, *self.used})
+        self.support = {i for i, p in enumerate(self.outside.lasting) if p in support}
+        for station in self.used & self.used_outside:
+            users = self.outside.users_of(station)
+            alone = users and users <= support
+            (findings.supported if alone else findings.shared).add(name(station))
+        for phrase, receiver in self._signals:
+            (self.beyond_replay if receiver in support else self.obstruct)(phrase)
+        for phrases, noted in [
+            (findings.obstacles, self._obstacles),
+            (findings.unreplayable, self._unreplayable),
+        ]:
+            phrases.update(text.format(repr(name(station))) for text, station in noted)

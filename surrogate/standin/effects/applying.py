@@ -3,85 +3,54 @@
 from __future__ import annotations
 
 import enum
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from typing import Any
-
-import numpy as np
 
 from desim.substitution.recording.attributes import RESULT, members
 from desim.substitution.recording.calls import ARGUMENT
-from desim.substitution.recording.itinerary import QUIT, SEIZE
 from surrogate.standin.effects.look_ups import looked_up
 from surrogate.standin.effects.rules import SKIP, Rule, measured
-from surrogate.standin.replay import bank as b
-from surrogate.standin.replay import step
-
-Action = tuple[Rule, Any, int]  # with the donor's value, and the output that scales it
 
 
-class Effects:
-    """The effects of a bank's donors, unpacked as they are first needed."""
+def value_of(
+    rule: Rule,
+    recorded: Any,
+    arguments: Mapping[str, Any],
+    times: Any,
+    position: int = 1,
+    waits: Iterable[int] = (),
+) -> Any:
+    """What a rule gives an entity: a reading of its clock, or else the donor's value."""
+    if not rule.measure:
+        return recorded
+    value = measured(rule.measure, times, position, waits, arguments)
+    return looked_up(rule.table, value) if rule.how == "look up" else value
 
-    def __init__(self, bank: b.Bank) -> None:
-        self.bank = bank
-        self.needs_clocks = any(rule.measure for rule in bank.rules)
-        self.enums: dict[Any, Any] = {}  # for one run, as a script defines its own anew
-        self._waits: dict[int, list[int]] = {}
-        self._unpacked: dict[int, dict[int, list[Action]]] = {}
 
-    def of(self, donor: int) -> dict[int, list[Action]]:
-        """A donor's actions by position; those on leaving are under -1."""
-        if donor not in self._unpacked:
-            bank, found = self.bank, dict[int, list[Action]]()
-            row = bank.donors[donor].tolist()
-            own = slice(row[b.EFFECTS], row[b.EFFECTS_END])
-            rows, values = bank.effects[own].tolist(), bank.values[own].tolist()
-            for (position, number, output), value in zip(rows, values, strict=True):
-                rule = bank.rules[number]
-                value = bank.labels[int(value)] if rule.how == "label" else value
-                at = -1 if position == row[b.LENGTH] else position
-                found.setdefault(at, []).append((rule, value, output))
-            self._unpacked[donor] = found
-        return self._unpacked[donor]
+class Setter:
+    """Sets values for one run, since a script defines its enums anew in each."""
 
-    def waits(self, donor: int) -> list[int]:
-        """The positions of a donor's waits."""
-        first = self.bank.donors.item(donor, b.STEPS)
-        if first not in self._waits:
-            length = self.bank.donors.item(donor, b.LENGTH)
-            kinds = self.bank.steps[first : first + length, step.KIND]
-            self._waits[first] = np.flatnonzero(np.isin(kinds, [SEIZE, QUIT])).tolist()
-        return self._waits[first]
+    def __init__(self) -> None:
+        self._enums: dict[Any, Any] = {}
 
     def apply(
-        self,
-        actions: Sequence[Action],
-        arguments: Mapping[str, Any],
-        donor: int,
-        position: int,
-        times: Any,
-        scales: Any,
+        self, made: Iterable[tuple[Rule, Any]], arguments: Mapping[str, Any]
     ) -> Any:
-        """Set what is due at one point of an itinerary; return the result, if any."""
-        made = []
-        for rule, value, output in actions:
-            if measure := rule.measure:
-                waits = self.waits(donor) if measure[0] == "waited" else ()
-                value = measured(measure, times, position, waits, arguments)
-                if rule.how == "look up":
-                    value = looked_up(rule.table, value)
-            elif rule.how == "number":
-                value *= float(scales[output])
-            if type(value) is tuple:
-                if value not in self.enums:
-                    self.enums[value] = _member(*value)
-                made.append((rule, self.enums[value]))
-            elif value != SKIP:
-                # A wait is a whole number only for as long as nobody waits.
-                whole = rule.whole and (rule.how != "measure" or value % 1 == 0)
-                made.append((rule, round(value) if whole else value))
+        """Put each value where its rule says; return the result, if there is one.
+
+        Work all of them out first, since one value may be read from another.
+        """
         result = {}
-        for rule, value in made:  # only now, since one value may be read from another
+        for rule, value in made:
+            if type(value) is tuple:
+                if value not in self._enums:
+                    self._enums[value] = _member(*value)
+                value = self._enums[value]
+            elif value == SKIP:
+                continue
+            # A wait is a whole number only for as long as nobody waits.
+            elif rule.whole and (rule.how != "measure" or value % 1 == 0):
+                value = round(value)
             if rule.owner == RESULT:
                 result[rule.key] = value
             elif rule.owner in arguments:

@@ -7,6 +7,7 @@ write is first explained, if it can be, as a reading of the entity's own clock.
 from __future__ import annotations
 
 import collections
+import dataclasses
 import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -14,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from desim.substitution.recording.itinerary import (
+    DELAY,
     SEIZE,
     Passage,
     Shape,
@@ -59,6 +61,38 @@ def explain(
                 if effect := _effect(rule, point):
                     effects[point.number].append(effect)
     return effects, reproduced
+
+
+def uninterrupted(passage: Passage) -> Passage:
+    """The passage without what it did on being interrupted."""
+    if passage.outcome not in ("interrupted", "recalled"):
+        return passage
+    writes = tuple(write for write in passage.writes if write.position >= 0)
+    return dataclasses.replace(passage, writes=writes)
+
+
+def explain_interrupts(
+    passages: Sequence[Passage],
+) -> tuple[list[list[Effect]], set[Any]]:
+    """What interrupted entities set and returned, as if their stay were one step."""
+    struck = [
+        Passage(
+            ((DELAY, ""),),
+            np.zeros(1),
+            np.array([each.entered, each.left]),
+            each.left,
+            traits=each.traits,
+            writes=tuple(
+                Write(1, w.slot, w.value, w.before)
+                for w in each.writes
+                if w.position < 0
+            ),
+        )
+        for each in passages
+        if each.outcome in ("interrupted", "recalled")
+    ]
+    effects, reproduced = explain(struck, [0] * len(struck))
+    return effects[:: len(effects) // 500 + 1], reproduced
 
 
 def _grouped(passages: Sequence[Passage]) -> dict[Slot, dict[Any, list[Point]]]:

@@ -13,7 +13,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from desim.substitution.passages import Run
-from desim.substitution.recording.itinerary import QUIT, RELEASE, SEIZE, is_number
+from desim.substitution.recording.attributes import RESULT
+from desim.substitution.recording.itinerary import (
+    QUIT,
+    RELEASE,
+    SEIZE,
+    Findings,
+    is_number,
+)
 from surrogate.standin.effects.rules import Rule
 
 AGREEMENT = 0.98  # the correlation at which a value is taken to be a count
@@ -40,6 +47,17 @@ def queue_readings(runs: Sequence[Run], rules: Iterable[Rule]) -> set[tuple[str,
             if _follows(table[np.isfinite(table).all(axis=1)], counts):
                 found.add(pair)
     return found
+
+
+def without_readings(
+    reproduced: Iterable[tuple[str, Any]],
+    readings: set[tuple[str, Any]],
+    findings: Findings,
+) -> list[tuple[str, Any]]:
+    """What is still reproduced. A reading that is returned is in the way of a swap."""
+    if any(owner == RESULT for owner, _ in readings):
+        findings.obstacles.add("returns a count of one of its own queues")
+    return sorted(set(reproduced) - readings, key=repr)
 
 
 def _counts(run: Run) -> list[tuple[Floats, Floats]]:

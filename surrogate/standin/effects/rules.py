@@ -88,6 +88,11 @@ def label(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
+def frozen(value: Any) -> Any:
+    """Stored data with tuples again, where JSON has lists."""
+    return tuple(map(frozen, value)) if isinstance(value, list) else value
+
+
 def context(shape: Shape, position: int) -> Shape:
     """The steps just before a position, which say where in the code it is."""
     return shape[max(position - 2, 0) : position]

@@ -15,15 +15,18 @@ import numpy as np
 from desim.core.model import Model
 from desim.core.progress import progress
 from desim.core.streams import Streams, derive_seed
-from desim.substitution.observations import is_network, network_run
+from desim.running.simulator import Simulator
+from desim.substitution.networks import is_network
+from desim.substitution.observations import network_run
 from desim.substitution.part import Part
 from desim.substitution.passages import Run
 from desim.substitution.record import replication, watch, watcher_for
 from desim.substitution.recording.arrival_scaling import NoSource
+from surrogate.standin.delays import Delays, Durations
 from surrogate.standin.fidelity import comparison as c
 from surrogate.standin.fidelity.comparison import Comparison, Outcome
-from surrogate.standin.fidelity.open_loop import replay
-from surrogate.standin.fitted import Understudy
+from surrogate.standin.fidelity.open_loop import send_through
+from surrogate.standin.fitted import FittedStandIn
 
 Pairs = list[tuple[Outcome, Outcome]]
 
@@ -41,26 +44,26 @@ _NOTES = [
 
 
 def check_fit(
-    stand_in: Understudy, runs: Sequence[Run], part: Part | None
+    stand_in: FittedStandIn, runs: Sequence[Run], part: Part | None, advice: str
 ) -> tuple[list[str], dict[str, str]]:
     """Repeat recorded runs with the stand-in.
 
     Returns a sentence if its stays are not theirs, or else a phrase for each output of
     the model that is off.
     """
-    if part is None:
-        pairs = [pair for own in _replays(stand_in, runs, 0).values() for pair in own]
-        wholes: Pairs = []
-    else:
+    if part and not math.isnan(runs[0].load):
         pairs, wholes = _repeats(stand_in, runs, part)
+    else:  # spells answer to what the part does, so only their arrivals can be repeated
+        pairs, wholes = _open_loop(stand_in, runs), []
+        if part and stand_in.reproduced:
+            wholes = _repeats(stand_in, _plain_runs(stand_in, runs, part), part)[1]
     rows = [r for r in c.rows_of(1, pairs) if r["measure"] in CHECKED]
     deadlocked = any(made.deadlocked for _, made in pairs)
     if wrong := rows[::-1] if deadlocked else c.doubtful(rows, TOLERATED, 2.0):
         row = wrong[0]
         return [
             f"on the runs that it learned from, the stand-in's {row['measure']} is "
-            f"{row['stand-in']:.4g} and the original's {row['original']:.4g}. The part "
-            "may do what its queues cannot, such as pick the shortest of them"
+            f"{row['stand-in']:.4g} and the original's {row['original']:.4g}. {advice}"
         ], {}
     rows = c.rows_of(1, wholes) if len(wholes) >= OUTPUT_RUNS else []
     return [], {
@@ -70,8 +73,47 @@ def check_fit(
     }
 
 
+def check_design(
+    stand_in: FittedStandIn, design: Any, runs: Sequence[Run]
+) -> list[str]:
+    """A phrase if the stand-in's stays are far from those of a pilot run's arrivals."""
+    rng = np.random.default_rng(0)
+    pairs = [p for run in runs for p in _sent(stand_in, design, run, len(runs), rng)[0]]
+    rows = [row for row in c.rows_of(1, pairs) if row["measure"] in CHECKED]
+    return [
+        f"in a pilot run its {row['measure']} is {row['stand-in']:.4g}, and the "
+        f"original's {row['original']:.4g}"
+        for row in c.doubtful(rows, 2 * TOLERATED, 2.0)[:1]
+    ]
+
+
+def error_on_records(stand_in: FittedStandIn, runs: Sequence[Run]) -> float:
+    """The largest relative error of the stays and throughput, on recorded arrivals."""
+    rows = c.rows_of(1, _open_loop(stand_in, runs))
+    return max(abs(row["error"]) for row in rows if row["measure"] in CHECKED)
+
+
+def _open_loop(stand_in: FittedStandIn, runs: Sequence[Run]) -> Pairs:
+    step = sum(len(run.passages) for run in runs) // CHECKED_PASSAGES + 1
+    return [
+        pair for own in _replays(stand_in, runs[::step], 0).values() for pair in own
+    ]
+
+
+def _plain_runs(stand_in: FittedStandIn, runs: Sequence[Run], part: Part) -> list[Run]:
+    """Some recorded replications again, with the models' own arrivals."""
+    count = min(max(runs_for_report(runs), OUTPUT_RUNS), len(runs))
+    found = []
+    for run in (runs[index * len(runs) // count] for index in range(count)):
+        assert run.model is not None
+        watcher = watcher_for(part, stand_in.features)
+        real = functools.partial(watch, run.model, watcher, run.streams)
+        found += c.timed(real)[0][0]
+    return found
+
+
 def _repeats(
-    stand_in: Understudy, runs: Sequence[Run], part: Part
+    stand_in: FittedStandIn, runs: Sequence[Run], part: Part
 ) -> tuple[Pairs, Pairs]:
     """Some recorded replications beside their repeats: in pieces, and whole."""
     groups = itertools.groupby(runs, lambda run: (run.seed, run.replication))
@@ -83,7 +125,7 @@ def _repeats(
         own = replications[index * len(replications) // count]
         first = own[0]
         assert first.model is not None
-        made = _swapped(stand_in, first.model, part, first.streams, first.load)[0]
+        made = c.run_swapped(first.model, part, stand_in, first.streams, first.load)[0]
         real = Outcome.of(own, first.outputs)
         if made.length > real.length / 2:  # else it failed; substitute will say why
             pieces += _cut(real, made, len(replications))
@@ -99,7 +141,7 @@ def runs_for_report(runs: Sequence[Run]) -> int:
 
 
 def compare_models(
-    stand_in: Understudy,
+    stand_in: FittedStandIn,
     models: Sequence[Model],
     part: Part,
     loads: Sequence[float],
@@ -117,7 +159,7 @@ def compare_models(
                     watcher = watcher_for(part, None)
                     real = functools.partial(watch, model, watcher, Streams(*own), load)
                     found = c.timed(real)[0]
-                    made = _swapped(stand_in, model, part, Streams(*own), load)[0]
+                    made = c.run_swapped(model, part, stand_in, Streams(*own), load)[0]
                     pairs.append((Outcome.of(*found), made))
                     advance()
             if not pairs:
@@ -141,7 +183,7 @@ def compare_models(
 
 
 def compare_networks(
-    stand_in: Understudy, networks: Sequence[Any], n: int, seed: int
+    stand_in: FittedStandIn, networks: Sequence[Any], n: int, seed: int
 ) -> Comparison:
     """Fresh runs of networks, whose arrivals are then sent through the stand-in."""
     runs = [
@@ -154,7 +196,7 @@ def compare_networks(
 
 
 def compare_replays(
-    stand_in: Understudy, runs: Sequence[Run], title: str, seed: int
+    stand_in: FittedStandIn, runs: Sequence[Run], title: str, seed: int
 ) -> Comparison:
     """Recorded arrivals sent through the stand-in."""
     groups = _replays(stand_in, runs, seed)
@@ -162,22 +204,49 @@ def compare_replays(
     return Comparison(title, rows, _NOTES + _verdict(rows))
 
 
+def compare_delays(
+    stand_in: Delays, models: Sequence[Model], n: int, seed: int
+) -> Comparison:
+    """The values that a delay gives, beside fresh runs of the models themselves."""
+    rows, rng = [], np.random.default_rng(seed)
+    for model in models:
+        real = Durations.sampled(Simulator(), model, stand_in.output, n, seed)
+        made = stand_in.design(model, None, None).stream(rng)
+        pairs = []
+        for values in np.array_split(real.values, min(10, len(real.values))):
+            both = values, np.fromiter(made, float, len(values))
+            one, other = (Outcome(np.array([0 * each, each]), 1.0) for each in both)
+            pairs.append((one, other))
+        rows += [r for r in c.rows_of(1, pairs) if r["measure"] != "throughput"]
+    title = f"{stand_in.output!r} in {n} runs, and as the stand-in's stays"
+    return Comparison(title, rows, _NOTES + _verdict(rows))
+
+
 def _replays(
-    stand_in: Understudy, runs: Sequence[Run], seed: int
+    stand_in: FittedStandIn, runs: Sequence[Run], seed: int
 ) -> dict[float, Pairs]:
     """By offered load, to one decimal."""
     rng = np.random.default_rng(seed)
     groups: dict[float, Pairs] = collections.defaultdict(list)
     for run in runs:
-        plan, real = stand_in.plan(run.model), run.times()
-        traits = [passage.traits for passage in run.passages]
-        made = np.array([real[0], replay(plan, real[0], traits, run.end, rng)])
-        length = run.end - run.start
-        load = round(plan.work * real.shape[1] / length, 1) if length else math.nan
-        if is_network(run.model):
-            load = round(max(run.model.loads.values()), 1)  # type: ignore[union-attr]
-        groups[load] += _cut(Outcome(real, length), Outcome(made, length), len(runs))
+        design = stand_in.design(run.model, None, None)
+        pairs, load = _sent(stand_in, design, run, len(runs), rng)
+        if is_network(run.model) and run.load == 1:
+            load = max(run.model.loads.values())  # type: ignore[union-attr]
+        groups[round(load, 1)] += pairs
     return groups
+
+
+def _sent(
+    stand_in: FittedStandIn, design: Any, run: Run, runs: int, rng: np.random.Generator
+) -> tuple[Pairs, float]:
+    """One of some runs beside what the stand-in makes of its arrivals, and its load."""
+    real, traits = run.times(), [passage.traits for passage in run.passages]
+    start = functools.partial(stand_in.inside, design=design)
+    left, work = send_through(start, real[0], traits, run.end, rng)
+    length, made = run.end - run.start, np.array([real[0], left])
+    load = work * real.shape[1] / length if length else math.nan
+    return _cut(Outcome(real, length), Outcome(made, length), runs), load
 
 
 def _cut(real: Outcome, made: Outcome, runs: int) -> Pairs:
@@ -193,26 +262,21 @@ def _cut(real: Outcome, made: Outcome, runs: int) -> Pairs:
     return list(zip(*sides, strict=True))
 
 
-def _swapped(
-    stand_in: Understudy, model: Model, part: Part, streams: Streams, load: float
-) -> tuple[Outcome, float]:
-    plan, features, findings = (
-        stand_in.plan(model),
-        stand_in.features,
-        stand_in.findings,
-    )
-    return c.run_swapped(model, part, plan, streams, load, features, findings)
-
-
 def _seconds(
-    stand_in: Understudy, models: Sequence[Model], part: Part, seen: Sequence[Outcome]
+    stand_in: FittedStandIn,
+    models: Sequence[Model],
+    part: Part,
+    seen: Sequence[Outcome],
 ) -> Any:
     """Processor time for the original, the stand-in, and a stand-in that only waits."""
-    idle, seconds = c.resampling_plan(seen), np.zeros(3)
+    stays = np.concatenate([each.times[1] - each.times[0] for each in seen])
+    stays = np.append(stays[~np.isnan(stays)], [0.0][: int(np.isnan(stays).all())])
+    idle = Delays("stay", Durations(stays, np.arange(len(stays) + 1)), {})
+    seconds = np.zeros(3)
     for number, model in zip(range(TIMED_RUNS), itertools.cycle(models)):
         with replication(model, Streams(0, number)) as run:
             seconds[0] += c.timed(run)[1]
-        seconds[1] += _swapped(stand_in, model, part, Streams(0, number), 1)[1]
+        seconds[1] += c.run_swapped(model, part, stand_in, Streams(0, number), 1)[1]
         with contextlib.suppress(TypeError, AttributeError):  # it returns nothing
             seconds[2] += c.run_swapped(model, part, idle, Streams(0, number), 1)[1]
     seconds[2] = seconds[2] or seconds[1]

@@ -18,12 +18,10 @@ from desim.core.streams import Streams
 from desim.substitution.part import Part
 from desim.substitution.passages import Run
 from desim.substitution.record import replication
-from desim.substitution.recording.itinerary import DELAY, Findings
-from desim.substitution.swapping import Features, swapped
+from desim.substitution.swapping import swapped
 from desim.tracing.silence import silenced
-from surrogate.standin.replay.drawn import plain_bank
-from surrogate.standin.replay.inside import Inside
-from surrogate.standin.replay.plan import Plan, make_plan
+from surrogate.standin.fitted import FittedStandIn
+from surrogate.standin.inside import Inside, Place
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -140,18 +138,18 @@ def doubtful(
 def run_swapped(
     model: Model,
     part: Part,
-    plan: Plan,
+    stand_in: FittedStandIn,
     streams: Streams,
     load: float,
-    features: Features = None,
-    findings: Findings | None = None,
 ) -> tuple[Outcome, float]:
-    """One run with a plan in place of the part, and the processor time that it took."""
+    """One run with a stand-in in place of the part, and the processor time it took."""
     used: list[Inside] = []
+    features = stand_in.features
+    design = stand_in.design(model, part, features)
 
     def attach(env: Any) -> Inside:
-        rng = streams["stand-in", str(part)]
-        used.append(Inside(env, plan, rng, findings=findings, log=[]))
+        place = Place(env, streams["stand-in", str(part)], stand_in.findings, log=[])
+        used.append(stand_in.inside(place, design))
         return used[-1]
 
     with (
@@ -180,10 +178,3 @@ def timed(run: Callable[[], Any], *, forgiving: bool = False) -> tuple[Any, floa
             if not forgiving:
                 raise
         return outputs, time.process_time() - began
-
-
-def resampling_plan(outcomes: Sequence[Outcome]) -> Plan:
-    """A plan with no queues, which only waits for one of the stays seen."""
-    stays = np.concatenate([each.times[1] - each.times[0] for each in outcomes])
-    stays = np.append(stays[~np.isnan(stays)], [0.0][: int(np.isnan(stays).all())])
-    return make_plan(plain_bank([], [(0, ((DELAY, ""),), stays[:, None])]), [], {})

@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import simpy
 from numpy.typing import NDArray
 
-from surrogate.standin.replay.inside import Inside
-from surrogate.standin.replay.plan import Plan
+from surrogate.standin.inside import Inside, Place
 
 
 class _Clock:
@@ -24,22 +22,19 @@ class _Clock:
         pass
 
 
-def replay(
-    plan: Plan,
+def send_through(
+    start: Callable[[Place], Inside],
     entered: NDArray[np.float64],
     traits: Sequence[dict[str, Any]],
     end: float,
     rng: np.random.Generator,
-) -> NDArray[np.float64]:
-    """When entities that enter at these times leave; NaN if after ``end``."""
+) -> tuple[NDArray[np.float64], float]:
+    """When entities that enter at these times leave, or NaN; and the work of each."""
     clock: Any = _Clock(float(entered[0]))
     log: list[list[float]] = []
-    inside = Inside(clock, plan, rng, log=log)
-    for time, own in [*zip(entered.tolist(), traits, strict=True), (end, None)]:
-        while inside.due <= time < math.inf:
-            clock._now = inside.due
-            inside._wake(inside.timer)
-        clock._now = time
-        if own is not None:
-            inside.send(own, None)
-    return np.array([left for _, left in log])
+    inside = start(Place(clock, rng, log=log))
+    for time, own in zip(entered.tolist(), traits, strict=True):
+        inside.run_until(time)
+        inside.send(own, None)
+    inside.run_until(end)
+    return np.array([left for _, left in log]), inside.work

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from desim.substitution.recording.itinerary import DELAY, LIMIT, QUIT, SEIZE, Shape
-from surrogate.standin.effects.rules import BY_TRAIT, Effect, Rule
+from surrogate.standin.effects.rules import BY_TRAIT, Effect, Rule, frozen
 from surrogate.standin.replay import step
 from surrogate.standin.replay.donors import Donor, Layout, grouped, number_key
 from surrogate.standin.replay.weights import Weights
@@ -104,11 +104,11 @@ class Bank:
         fields = {**settings, **{name: array.copy() for name, array in arrays.items()}}
         weights = Weights(*map(fields.pop, ["inputs", "hidden", "last"]))
         for name in ("labels", "classes", "reproduced"):
-            fields[name] = list(_frozen(fields[name]))
-        fields["rules"] = [Rule(*rule) for rule in _frozen(fields["rules"])]
+            fields[name] = list(frozen(fields[name]))
+        fields["rules"] = [Rule(*rule) for rule in frozen(fields["rules"])]
         fields["farewells"] = [
             [Effect(at, Rule(*rule), value) for at, rule, value in effects]
-            for effects in _frozen(fields["farewells"])
+            for effects in frozen(fields["farewells"])
         ]
         bank = cls(**fields, weights=weights)
         bank._check()
@@ -276,8 +276,3 @@ def _effects(
     table = np.array(rows, np.int32).reshape(-1, 3)
     found = [rule for _, rule in rules.values()]
     return table, np.array(values, float), found, [value for _, value in labels]
-
-
-def _frozen(value: Any) -> Any:
-    """JSON has lists where there were tuples."""
-    return tuple(map(_frozen, value)) if isinstance(value, list) else value

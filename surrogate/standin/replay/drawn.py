@@ -1,4 +1,4 @@
-"""Banks that are drawn, not recorded: from a network's graph, or from an evaluator."""
+"""Banks that are drawn, not recorded: from the routes and services of a network."""
 
 from __future__ import annotations
 
@@ -9,9 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from desim.core.evaluator import Evaluator, require
-from desim.core.model import Model
-from desim.substitution.observations import is_network
+from desim.substitution.networks import is_network
 from desim.substitution.recording.attributes import FEATURE
 from desim.substitution.recording.itinerary import DELAY, RELEASE, SEIZE, Shape
 from surrogate.standin.replay import bank as b
@@ -63,22 +61,6 @@ def plain_bank(
         traits=[f"{FEATURE}0"] if kinds > 1 else [],
         classes=[(name,) if kinds > 1 else () for name in classes],
     )
-
-
-def delay_bank(
-    evaluator: Evaluator, model: Model, output: str, n: int, seed: int
-) -> b.Bank:
-    """``n`` durations, each an itinerary of one delay."""
-    require(evaluator, "sample", "a delay")
-    durations = np.asarray(evaluator.sample(model, n, seed=seed)[output], float)
-    if durations.ndim != 1:
-        raise ValueError(f"{output!r} is a path; a delay needs one number a run")
-    if wrong := np.count_nonzero(~(np.isfinite(durations) & (durations >= 0))):
-        raise ValueError(
-            f"{output!r} is negative or missing in {wrong} of {n} runs, so it cannot "
-            "be a delay"
-        )
-    return plain_bank([], [(0, ((DELAY, ""),), durations[:, None])])
 
 
 def network_plan(network: Any) -> Plan:
@@ -139,15 +121,15 @@ def check_network(network: Any) -> None:
         }
         for feature in (name for name, present in features.items() if present):
             raise ValueError(
-                f"station {node.name!r} has {feature}, which a stand-in for a "
-                "QueueingNetwork does not reproduce"
+                f"station {node.name!r} has {feature}, which a replay does not "
+                "reproduce"
             )
     if (
         any(len(source.target) > 1 for source in network._plan.sources)
         or network.initial
     ):
         raise ValueError(
-            "a stand-in for a QueueingNetwork starts empty, and its customers do not "
+            "a replay of a QueueingNetwork starts empty, and its customers do not "
             "pick the shortest queue"
         )
 

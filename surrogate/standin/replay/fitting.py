@@ -1,4 +1,4 @@
-"""The steps of ``StandIn.fit`` around the learning itself."""
+"""From recorded passages to a replay: the steps around the learning itself."""
 
 from __future__ import annotations
 
@@ -8,60 +8,41 @@ import numpy as np
 
 from desim.core.model import Model
 from desim.substitution.passages import Recording, Run
-from desim.substitution.recording.attributes import RESULT
-from surrogate.standin.effects.readings import queue_readings
+from surrogate.standin.effects.readings import queue_readings, without_readings
 from surrogate.standin.fidelity import checking
 from surrogate.standin.fidelity.approximations import find_flaws
-from surrogate.standin.fitted import Understudy
-from surrogate.standin.inputs import flat_parameters
+from surrogate.standin.inputs import Options, flat_parameters
+from surrogate.standin.inside import Seen
 from surrogate.standin.replay import drawn, probing
-from surrogate.standin.replay.inside import Seen
+from surrogate.standin.replay.fitted import Replay
 from surrogate.standin.replay.latent import with_queues
 from surrogate.standin.replay.learning import learn
 from surrogate.standin.replay.plan import Plan
-from surrogate.standin.replay.regression import Options
 from surrogate.standin.replay.sources import Recorded
 
-FEWEST = 30  # passages that must have been seen to their end
+_ADVICE = "The part may do what its queues cannot, such as pick the shortest of them"
 
 
-def fit(recording: Recording, options: Options) -> Understudy:
+def fit(recording: Recording, options: Options) -> Replay:
     """Learn a part, and note what of it is not reproduced."""
-    _require_enough(recording)
     runs, part, source = recording.runs, recording.part, _source(recording, options)
-    made = Understudy(source, part, str(part or ""), networks=source is None)
-    made.findings.update(recording.findings)
-    if callable(recording.features):
-        made.features = recording.features
+    made = Replay(source)
+    made.describe_part(recording)
+    made.findings = made.findings.for_replay()
     made.seen = _heaviest(runs, made.plan if source else None)
     if source is None:
         made.default = runs[0].model if len({run.model for run in runs}) == 1 else None
         return made
-    # A value that was read off a queue counts as lost.
     bank, readings = source.bank, queue_readings(runs, source.bank.rules)
-    bank.reproduced = [pair for pair in bank.reproduced if pair not in readings]
-    if any(owner == RESULT for owner, _ in readings):
-        made.findings.obstacles.add("returns a count of one of its own queues")
+    bank.reproduced = without_readings(bank.reproduced, readings, made.findings)
     if not (made.findings.shared or made.findings.obstacles):
-        made.flaws, made.off = checking.check_fit(made, runs, part)
+        made.flaws, made.off = checking.check_fit(made, runs, part, _ADVICE)
         made.flaws += find_flaws(runs, bank) if part else []
         made.flaws += [
             f"the part {what}, and the stand-in only estimates that wait from the crowd"
             for what in sorted(made.findings.roughly)
         ]
     return made
-
-
-def _require_enough(recording: Recording) -> None:
-    outcomes = [passage.outcome for passage in recording]
-    left = outcomes.count("left")
-    if left < FEWEST:
-        what = f"{recording.part} was" if recording.part else "the part was"
-        raise ValueError(
-            f"{what} entered {len(outcomes)} times but left only {left} times, too rarely "
-            f"to learn from; at least {FEWEST} are needed. Record more or longer runs, "
-            "or pick a function that returns for each entity, not a server's loop"
-        )
 
 
 def _source(recording: Recording, options: Options) -> Recorded | None:

@@ -21,8 +21,8 @@ from numpy.typing import NDArray
 
 from desim.substitution.passages import Run
 from desim.substitution.recording.itinerary import DELAY, Passage, Shape
-from surrogate.standin.fidelity.open_loop import replay
 from surrogate.standin.replay.drawn import plain_bank, visits_shape
+from surrogate.standin.replay.inside import replay
 from surrogate.standin.replay.plan import make_plan
 
 Floats = NDArray[np.float64]
@@ -172,9 +172,9 @@ def misfit_of(runs: Sequence[Run], plan: Any, seed: int, *, truth: Any = None) -
     repeats = min(max(TRIED // sum(len(run.passages) for run in runs), 1), 8)
     for run in [*runs] * repeats:
         entered, left = run.times()
-        replayed = replay(plan, entered, [{}] * len(entered), run.end, rng)
+        replayed = replay(plan, entered, run.end, rng)
         if truth is not None:
-            left = replay(truth, entered, [{}] * len(entered), run.end, rng)
+            left = replay(truth, entered, run.end, rng)
         real.append(_features(entered, left, run.end))
         made.append(_features(entered, replayed, run.end))
         # Arrivals within the last few stays say which entities met a busy spell.

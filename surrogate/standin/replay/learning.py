@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -11,11 +10,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from desim.substitution.passages import Run
-from desim.substitution.recording.itinerary import DELAY, Passage, Write
+from desim.substitution.recording.itinerary import Passage
 from surrogate.standin import inputs
-from surrogate.standin.effects.explaining import explain
+from surrogate.standin.effects.explaining import (
+    explain,
+    explain_interrupts,
+    uninterrupted,
+)
 from surrogate.standin.effects.rules import FEW_VALUES, Effect
-from surrogate.standin.inputs import Column
+from surrogate.standin.inputs import Column, Options
 from surrogate.standin.replay.bank import Bank, stations_of, stock
 from surrogate.standin.replay.donors import (
     Donor,
@@ -26,7 +29,7 @@ from surrogate.standin.replay.donors import (
     number_key,
 )
 from surrogate.standin.replay.priorities import find_anchors, relative
-from surrogate.standin.replay.regression import Amounts, Options, fit_network
+from surrogate.standin.replay.regression import Amounts, fit_network
 from surrogate.standin.replay.thresholds import class_key, edges, thresholds
 
 MAX_CLASSES = 256
@@ -41,7 +44,7 @@ def learn(
     options: Options,
 ) -> Bank:
     """Find the classes, the rules and the inputs that matter, and train on them."""
-    passages = [_own(passage) for run in runs for passage in run.passages]
+    passages = [uninterrupted(passage) for run in runs for passage in run.passages]
     anchors, origin = find_anchors(passages)
     passages = [relative(passage, anchors, origin) for passage in passages]
     run_of = np.repeat(np.arange(len(runs)), [len(run.passages) for run in runs])
@@ -66,41 +69,11 @@ def learn(
     bank.traits, bank.classes, bank.cuts = traits, list(numbers), cuts
     bank.anchors = {name: a for name, a in anchors.items() if name in bank.stations}
     bank.origin = origin
-    bank.farewells, also = _farewells([p for run in runs for p in run.passages])
+    bank.farewells, also = explain_interrupts([p for run in runs for p in run.passages])
     bank.reproduced = sorted(reproduced | also, key=repr)
     used = (columns[index] for found in matter.values() for index in found)
     bank.parameters = sorted({c.name for c in used if c.source == "parameter"})
     return bank
-
-
-def _own(passage: Passage) -> Passage:
-    """The passage without what it did on being interrupted."""
-    if passage.outcome not in ("interrupted", "recalled"):
-        return passage
-    writes = tuple(write for write in passage.writes if write.position >= 0)
-    return dataclasses.replace(passage, writes=writes)
-
-
-def _farewells(passages: Sequence[Passage]) -> tuple[list[list[Effect]], set[Any]]:
-    """What interrupted entities set and returned, as if their stay were one step."""
-    struck = [
-        Passage(
-            ((DELAY, ""),),
-            np.zeros(1),
-            np.array([each.entered, each.left]),
-            each.left,
-            traits=each.traits,
-            writes=tuple(
-                Write(1, w.slot, w.value, w.before)
-                for w in each.writes
-                if w.position < 0
-            ),
-        )
-        for each in passages
-        if each.outcome in ("interrupted", "recalled")
-    ]
-    effects, reproduced = explain(struck, [0] * len(struck))
-    return effects[:: len(effects) // 500 + 1], reproduced
 
 
 def _class_traits(

@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from desim.substitution.recording.itinerary import DELAY, RELEASE, SEIZE
-from surrogate.standin.effects.applying import Effects
 from surrogate.standin.replay import bank as b
 from surrogate.standin.replay import forward, step
+from surrogate.standin.replay.actions import Effects
 
 Floats = NDArray[np.float64]
 

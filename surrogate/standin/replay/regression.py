@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from surrogate.standin.inputs import Column
+from surrogate.standin.inputs import Column, Options
 from surrogate.standin.replay.donors import Donor, Layout
 from surrogate.standin.replay.weights import Weights
 
@@ -18,15 +18,6 @@ Floats = NDArray[np.float64]
 Amounts = dict[int, tuple[NDArray[np.int64], Floats]]  # by output: passages, amounts
 
 RIDGE = 0.01  # keeps a route that a design never takes from an infinite weight
-
-
-@dataclasses.dataclass(frozen=True)
-class Options:
-    """How to train the network, if one is needed."""
-
-    seed: int
-    epochs: int | None = None
-    device: str = "cpu"
 
 
 def fit_network(

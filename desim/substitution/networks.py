@@ -1,0 +1,94 @@
+"""A whole ``QueueingNetwork`` as a part: its graph, and its arrivals at other loads."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from desim.core.errors import DesimWarning
+from desim.core.graph import Graph
+from desim.core.streams import Streams
+from desim.inputs.arrivals import Arrivals
+from desim.substitution.recording.spells import PartState, Spells
+from desim.substitution.workload import bottleneck, raw_time
+
+NETWORK_ONLY = ("tightness", "blocks", "lifo", "preempts")  # 0 at a plain station
+# The other attributes of a network's stations depend on its own arrivals.
+KEPT = ("kind", "capacity", "visits", *NETWORK_ONLY)
+UNLIMITED = 1e6  # the capacity that its graph gives for that
+
+
+def is_network(model: Any) -> bool:
+    """Whether a model is a ``QueueingNetwork``, without importing numba to ask."""
+    return any(
+        kind.__name__ == "QueueingNetwork" and kind.__module__.startswith("desim.")
+        for kind in type(model).__mro__
+    )
+
+
+def network_graph(network: Any) -> Graph:
+    """A network's ``as_graph()``, with what holds for any arrivals."""
+    whole, nodes = network.as_graph(), {}
+    for name, given in whole.nodes.items():
+        node = nodes[name] = {key: given[key] for key in KEPT if key in given}
+        if "mean_service" in given:
+            node["service"] = given["mean_service"]
+            node["service_cv"] = math.sqrt(given["service_scv"])
+        if node.get("capacity", 0) >= UNLIMITED:
+            node["kind"] = "delay"
+            del node["capacity"]
+    edges = {ends: {"visits": edge["visits"]} for ends, edge in whole.edges.items()}
+    return Graph(nodes, edges)
+
+
+def scaled_network(network: Any, streams: Streams, load: float | Spells) -> Any:
+    """A network that replays one draw of its arrivals, faster or in spells."""
+    given = {
+        (station, kind): each if isinstance(each, Arrivals) else Arrivals(each)
+        for station, own in network.arrivals.items()
+        for kind, each in (own.items() if isinstance(own, Mapping) else [(None, own)])
+    }
+    until = network.horizon * (1 if isinstance(load, Spells) else load)
+    drawn = [each.arrival_times(streams["arrivals"], until) for each in given.values()]
+    times = np.concatenate([[], *drawn])
+    order, horizon = np.argsort(times, kind="stable"), network.horizon
+    if not len(times):
+        raise ValueError(
+            "the load cannot be varied, because the network has no arrivals"
+        )
+    if isinstance(load, Spells):
+        times[order] = _in_spells(times[order], load, network_graph(network), streams)
+        horizon = float(np.nextafter(times.max(), math.inf))
+    else:
+        times /= load
+    arrivals: dict[Any, Any] = {}
+    pieces = np.split(times, np.cumsum([len(each) for each in drawn]))
+    for ((station, kind), each), own in zip(given.items(), pieces, strict=False):
+        replayed = dataclasses.replace(each, process=own, batch=1, limit=None)
+        if kind is None:
+            arrivals[station] = replayed
+        else:
+            arrivals.setdefault(station, {})[kind] = replayed
+    with warnings.catch_warnings(action="ignore", category=DesimWarning):  # of overload
+        return network.replace(arrivals=arrivals, horizon=horizon, warm_up=0, paths=())
+
+
+def _in_spells(
+    times: NDArray[np.float64], spells: Spells, graph: Graph, streams: Streams
+) -> list[float]:
+    """The network has not run yet, so its bottleneck's backlog stands for its crowd."""
+    scales, found, backlog = (bottleneck(graph), raw_time(graph)), [0.0], 0.0
+    spells.begin(
+        streams["spells"], lambda: PartState(len(found), int(backlog), *scales)
+    )
+    for gap in np.diff(times, prepend=0.0).tolist():
+        gap = spells.gap(None, found[-1], gap)
+        found.append(found[-1] + gap)
+        backlog = max(backlog + 1 - gap / scales[0], 0) if scales[0] else 0
+    return found[1:]

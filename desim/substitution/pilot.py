@@ -1,0 +1,74 @@
+"""Short runs of a model, to find the graph of its part."""
+
+from __future__ import annotations
+
+import math
+import warnings
+
+from desim.core.errors import DesimWarning
+from desim.core.graph import Graph
+from desim.core.model import Model
+from desim.core.streams import Streams
+from desim.substitution.networks import is_network, network_graph
+from desim.substitution.observations import network_run
+from desim.substitution.part import Part
+from desim.substitution.passages import Run
+from desim.substitution.protocol import Features
+from desim.substitution.record import never_entered, watch, watcher_for
+from desim.substitution.workload import Workload
+from desim.tracing.silence import silenced
+
+SEED = 20_230_101
+MOST_RUNS, EMPTY_RUNS = 200, 5
+FEWEST_STEPS, MOST_STEPS = 8_000, 80_000
+FEWEST = 200  # entities, however many stations each visits
+
+
+def original(model: Model) -> Model:
+    """The model within any that ``observe`` and ``substitute`` have made of it."""
+    while isinstance(inner := vars(model).get("_model"), Model):
+        model = inner
+    return model
+
+
+def own_graph(model: Model) -> Graph | None:
+    """A model's own ``as_graph()``, or None if it has none and must be traced."""
+    model = original(model)
+    if is_network(model):
+        return network_graph(model)
+    return None if type(model).as_graph is Model.as_graph else model.as_graph()
+
+
+def pilot_runs(
+    model: Model, part: Part | None, features: Features, precision: float = math.inf
+) -> list[Run]:
+    """Runs with a fixed seed, until the bottleneck's time is known to a precision.
+
+    They have from ``FEWEST_STEPS`` to ``MOST_STEPS`` steps from station to station.
+    """
+    if part is None:
+        return [network_run(model, Streams(SEED), 1)]
+    runs: list[Run] = []
+    calls, traced = 0, Workload()
+    for number in range(MOST_RUNS):
+        steps, wanted = traced.routes.total(), float(FEWEST_STEPS)
+        if traced.entities >= FEWEST and steps >= FEWEST_STEPS:
+            wanted = min(steps * (traced.uncertainty() / precision) ** 2, MOST_STEPS)
+            if steps >= 0.9 * wanted:
+                break
+        watcher = watcher_for(part, features)
+        watcher.meter.most = round(wanted) - steps
+        with silenced(), warnings.catch_warnings():
+            for category in (
+                RuntimeWarning,
+                DesimWarning,
+            ):  # it gives no answer to doubt
+                warnings.simplefilter("ignore", category)
+            most = FEWEST - traced.entities
+            runs += watch(model, watcher, Streams(SEED, number), most=most)[0]
+        calls, traced = calls + watcher.calls, Workload.total(r.workload for r in runs)
+        if not runs and number == EMPTY_RUNS:
+            raise never_entered(part, calls)
+    if not traced.entities:
+        raise ValueError(f"no entity left {part} in pilot runs, so it has no graph")
+    return runs

@@ -1,0 +1,1 @@
+"""The D-GGMM as a process: a graph network, a CVAE and an LSTM that generate departures."""

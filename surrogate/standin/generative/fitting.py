@@ -1,0 +1,169 @@
+"""From recorded passages to a D-GGMM process."""
+
+from __future__ import annotations
+
+import collections
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from desim.core.model import Model
+from desim.substitution.passages import Recording, Run
+from desim.substitution.recording.itinerary import Passage
+from surrogate.standin.effects.explaining import explain, explain_interrupts
+from surrogate.standin.effects.matching import Donors, place_of
+from surrogate.standin.effects.readings import queue_readings, without_readings
+from surrogate.standin.effects.rules import Effect
+from surrogate.standin.fidelity.checking import check_fit
+from surrogate.standin.generative import occupancy as o
+from surrogate.standin.generative import residuals
+from surrogate.standin.generative.classes import Trait, encoded, find_traits
+from surrogate.standin.generative.designs import recorded_designs
+from surrogate.standin.generative.events import Events, Windows
+from surrogate.standin.generative.fitted import LearnedProcess
+from surrogate.standin.generative.structure import fit_columns
+from surrogate.standin.inputs import Options
+from surrogate.standin.inside import Seen
+
+FEWEST = 200  # passages that must have been seen to their end
+SAMPLE = 8_000  # passages from which classes and effects are learned
+SPELL = 100  # arrivals over which a recorded load is measured
+
+
+def fit(recording: Recording, options: Options) -> LearnedProcess:
+    """Learn a part, and note what of it is not reproduced."""
+    from surrogate.standin.generative.training import train
+
+    runs = [run for run in recording.runs if run.passages]
+    by_model: dict[Model | None, list[Run]] = collections.defaultdict(list)
+    for run in runs:
+        by_model[run.model].append(run)
+    recorded, parameters = recorded_designs(by_model)
+    numbers = {model: number for number, model in enumerate(by_model)}
+    designs = [numbers[run.model] for run in runs]
+    events = [Events.of(run) for run in runs]
+    pooled = _observed_scales(runs, events)
+    scales = [recorded[design].structure.time_scales(pooled) for design in designs]
+    traits, donors, reproduced = _classes_and_effects(recording, runs, events, scales)
+    expected = residuals.expected_departures(events, designs)
+    frequencies = residuals.frequencies(events, expected)
+    windows = Windows.of(
+        events,
+        [encoded(run.passages, traits) for run in runs],
+        [np.array([*own, *frequencies]) for own in scales],
+        np.random.default_rng(options.seed),
+    )
+    structures = [each.structure for each in recorded]
+    columns, summaries = (
+        fit_columns(structures),
+        residuals.run_summaries(events, expected),
+    )
+    weights, nats = train(windows, structures, columns, designs, summaries, options)
+    farewells, also = explain_interrupts([*recording])
+    until = 1.1 * max(run.end for run in runs) if frequencies else math.inf
+    made = LearnedProcess(
+        *(weights, columns, recorded, parameters, pooled, frequencies, until),
+        *(traits, donors, farewells, []),
+    )
+    made.describe_part(recording)
+    readings = queue_readings(runs, donors.rules)
+    made.effects = without_readings(reproduced | also, readings, made.findings)
+    made.seen = _traffic(runs, events, [slow or raw for raw, slow in scales])
+    made.notes.append(
+        f"It is {made.summary()}, trained on {sum(len(r.passages) for r in runs):,} "
+        f"passages. Its latent variable carries {nats:.2g} nats a run."
+    )
+    if not (made.findings.shared or made.findings.obstacles):
+        made.flaws, made.off = check_fit(made, runs, recording.part, _ADVICE)
+    return made
+
+
+_ADVICE = "Record more passages, with spells=True, or name what sets entities apart"
+
+
+def _crowds(events: Events) -> Any:
+    """How many each entity found inside."""
+    return events.counts[events.kinds == o.ARRIVAL] - 1
+
+
+def _observed_scales(
+    runs: Sequence[Run], events: Sequence[Events]
+) -> tuple[float, float]:
+    """The raw time and the bottleneck's time: the line of stays against crowds found."""
+    stays = np.concatenate([np.diff(run.times(), axis=0)[0] for run in runs])
+    crowds, known = np.concatenate([*map(_crowds, events)]), ~np.isnan(stays)
+    stays, crowds = stays[known], crowds[known]
+    if not stays.any():
+        raise ValueError("every stay is zero, so there is nothing to learn")
+    slope = np.cov(stays, crowds)[0, 1] / crowds.var() if crowds.var() else 0.0
+    slope = float(np.clip(slope, 0, 0.95 * stays.mean() / max(crowds.mean(), 1e-9)))
+    return float(stays.mean() - slope * crowds.mean()), slope
+
+
+def _classes_and_effects(
+    recording: Recording,
+    runs: Sequence[Run],
+    events: Sequence[Events],
+    scales: Sequence[tuple[float, float]],
+) -> tuple[list[Trait], Donors, set[tuple[str, Any]]]:
+    """What is learned from a sample of the passages that ended."""
+    ended = [
+        (r, i)
+        for r, run in enumerate(runs)
+        for i, p in enumerate(run.passages)
+        if p.whole
+    ]
+    step = len(ended) // SAMPLE + 1  # in stretches, so that neighbours stay together
+    picks = [pick for n, pick in enumerate(ended) if n // 20 % step == 0]
+    sample, run_of = [runs[r].passages[i] for r, i in picks], np.array(picks)[:, 0]
+    effects, reproduced = explain(sample, [hash(runs[r].model) for r in run_of])
+    reproduced -= _seen_meanwhile(sample, effects)
+    effects = [
+        [e for e in own if (e.rule.owner, e.rule.key) in reproduced] for own in effects
+    ]
+    named = recording.features if isinstance(recording.features, list) else []
+    traits = find_traits(sample, effects, run_of, named, [*recording])
+    crowds = [*map(_crowds, events)]
+    keys = [tuple(p.traits.get(t.name) for t in traits if t.levels) for p in sample]
+    numbers = encoded(sample, [each for each in traits if not each.levels]).tolist()
+    places = [
+        place_of((p.left - p.entered) / scales[r][0], crowds[r][i], own)
+        for p, (r, i), own in zip(sample, picks, numbers, strict=True)
+    ]
+    return traits, Donors.of(sample, effects, keys, places), reproduced
+
+
+def _seen_meanwhile(
+    passages: Sequence[Passage], effects: Sequence[Sequence[Effect]]
+) -> set[tuple[str, Any]]:
+    """What is set midway on an object that entities share, and is no running total.
+
+    Others may read it before the entity leaves, which is when the stand-in sets it.
+    """
+    shared = {w.slot[:2] for p in passages for w in p.writes if w.slot[2]}
+    midway, signs = set(), collections.defaultdict(set)
+    for passage, own in zip(passages, effects, strict=True):
+        for position, rule, value in own:
+            if (pair := (rule.owner, rule.key)) in shared:
+                signs[pair].add((value or 0) < 0 if rule.adds else None)
+                if passage.entered < passage.times[position] < passage.left:
+                    midway.add(pair)
+    return {pair for pair in midway if signs[pair] not in ({True}, {False})}
+
+
+def _traffic(
+    runs: Sequence[Run], events: Sequence[Events], work: Sequence[float]
+) -> Seen:
+    """The range of loads over spells of arrivals, and the largest crowd."""
+    loads = []
+    for run, own in zip(runs, work, strict=True):
+        entered = run.times()[0]
+        count = min(SPELL, len(entered) - 1)
+        spans = entered[count:] - entered[: len(entered) - count]
+        loads += [count * own / span for span in spans[spans > 0][:: SPELL // 10]]
+    crowd = max(int(each.counts.max()) for each in events)
+    return Seen(
+        float(max(loads, default=math.inf)), crowd, float(min(loads, default=0))
+    )

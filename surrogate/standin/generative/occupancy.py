@@ -1,0 +1,185 @@
+"""Who is inside a part, and what the networks see of that. Compiled.
+
+Training and generation both go through these functions, so they see the same inputs.
+
+``inside`` has a row for each entity, oldest first: when it entered, its ticket, and its
+class as numbers. Its first column has the times of entry that would be left if entities
+went in turn. The time of a departure depends on those, so that a slip in choosing who
+leaves cannot change the rate. ``state`` has the fields below, then the classes' sum.
+``scales`` has the raw time, the bottleneck's time, and then the clock's frequencies.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from desim.models.compiling import inlined, outlined
+
+# A removal is an interrupt from outside. A tick comes when nothing else has for a while.
+ARRIVAL, DEPARTURE, REMOVAL, TICK = range(4)
+IN_TURN, ENTERED, TICKET, CLASS = range(4)
+COUNT, LAST, LAST_ARRIVAL, LAST_DEPARTURE, LAST_STAY, ENTRIES, CLASSES = range(7)
+RAW_TIME, BOTTLENECK, FREQUENCIES = range(3)
+
+AGES = (0.35, 0.7, 1.0, 1.5, 2.5)  # in raw times; those who are older are counted
+EVENT_INPUTS = 16 + len(AGES)
+SHARED_INPUTS, OWN_INPUTS = 4, 8  # of one who may leave; and one for each class column
+
+
+def event_inputs(columns: int, frequencies: int) -> int:
+    """How many inputs an event has, with so many columns of class and cycles of clock."""
+    return EVENT_INPUTS + 3 * columns + 2 * frequencies
+
+
+def empty(columns: int, rows: int) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """``state`` and ``inside`` before the first arrival."""
+    state = np.zeros(CLASSES + columns)
+    state[LAST : LAST_DEPARTURE + 1] = -math.inf
+    return state, np.zeros((rows, CLASS + columns))
+
+
+@inlined
+def typical_stay(count: Any, scales: Any) -> Any:
+    """The stay among ``count`` entities in the practical worst case of Hopp and Spearman."""
+    return scales[RAW_TIME] + max(count - 1, 0) * scales[BOTTLENECK]
+
+
+@inlined
+def typical_gap(count: Any, scales: Any) -> Any:
+    """The time between departures that goes with it, by Little's law."""
+    return typical_stay(count, scales) / max(count, 1)
+
+
+@inlined
+def horizon(now: Any, state: Any, scales: Any) -> Any:
+    """How far ahead the next departure is drawn. If none comes by then, a tick does.
+
+    Arrivals cut short nearly every long gap on record. With ticks a long gap is a series
+    of short ones, so it is right where no arrival comes, as under a cap on work.
+    """
+    return max(typical_gap(state[COUNT], scales), now - state[LAST])
+
+
+@inlined
+def _log(ratio: Any) -> Any:
+    """A logarithm that stays finite at zero, and before the first event."""
+    return math.log(min(ratio, 1e3) + 0.04)
+
+
+@inlined
+def position_of(ticket: Any, state: Any, inside: Any) -> Any:
+    """The row of an entity. Tickets rise with the time of entry."""
+    return _first_from(ticket, TICKET, int(state[COUNT]), inside)
+
+
+@inlined
+def _first_from(value: Any, column: Any, count: Any, inside: Any) -> Any:
+    low, high = 0, count
+    while low < high:
+        middle = (low + high) // 2
+        if inside[middle, column] < value:
+            low = middle + 1
+        else:
+            high = middle
+    return low
+
+
+@outlined
+def update(
+    now: Any, kind: Any, row: Any, state: Any, inside: Any, scales: Any, out: Any
+) -> None:
+    """Let the entity in a row come or go, and write the inputs for that event.
+
+    One who arrives already stands in the first free row.
+    """
+    columns = inside.shape[1] - CLASS
+    sign = 1 if kind == ARRIVAL else 0 if kind == TICK else -1
+    count = int(state[COUNT]) + sign
+    state[COUNT] = count
+    if kind == ARRIVAL:
+        inside[row, IN_TURN] = now
+    turn = row if kind != DEPARTURE else 0
+    state[ENTRIES] = state[ENTRIES] + sign * inside[turn, IN_TURN] if count else 0.0
+    for j in range(columns):
+        state[CLASSES + j] += sign * inside[row, CLASS + j]
+        out[EVENT_INPUTS + j] = abs(sign) * inside[row, CLASS + j]
+    gap, stay = typical_gap(count, scales), typical_stay(count, scales)
+    out[0], out[1], out[15] = kind == ARRIVAL, kind == REMOVAL, kind == TICK
+    for j in range(3):
+        out[2 + j] = _log((now - state[LAST + j]) / gap)
+    if kind == ARRIVAL:
+        state[LAST] = state[LAST_ARRIVAL] = now
+    elif kind != TICK:
+        state[LAST] = now
+        if kind == DEPARTURE:
+            state[LAST_DEPARTURE], state[LAST_STAY] = now, now - inside[row, ENTERED]
+        for i in range(turn, count):
+            inside[i, IN_TURN] = inside[i + 1, IN_TURN]
+        for i in range(row, count):
+            for j in range(ENTERED, CLASS + columns):
+                inside[i, j] = inside[i + 1, j]
+    out[5], out[6] = math.log(1 + count), 1 / (1 + count)
+    out[7] = scales[RAW_TIME] / stay
+    for j, rank in enumerate((0, 1, 2, count // 2)):
+        out[8 + j] = _log((now - inside[rank, IN_TURN]) / stay if rank < count else 0.0)
+    out[12] = _log((now - inside[0, IN_TURN]) / scales[RAW_TIME] if count else 0.0)
+    out[13] = _log(max(now - state[ENTRIES] / count, 0.0) / stay if count else 0.0)
+    out[14] = _log(min(now - state[LAST_DEPARTURE], 30 * stay) / scales[RAW_TIME])
+    for j, age in enumerate(AGES):
+        older = _first_from(now - age * scales[RAW_TIME], IN_TURN, count, inside)
+        out[16 + j] = math.log(1 + older)
+    at, oldest = EVENT_INPUTS + columns, now - inside[0, ENTERED] if count else 0.0
+    for j in range(columns):
+        out[at + 2 * j] = state[CLASSES + j] / max(count, 1)
+        out[at + 2 * j + 1] = inside[0, CLASS + j] * oldest / (oldest + stay)
+    at += 2 * columns
+    for j in range(len(scales) - FREQUENCIES):
+        angle = 2 * math.pi * scales[FREQUENCIES + j] * now
+        out[at + 2 * j], out[at + 2 * j + 1] = math.sin(angle), math.cos(angle)
+
+
+@inlined
+def stratum_end(number: Any, start: Any, strata: Any, count: Any) -> Any:
+    """Where a group of rows ends, if ``count`` entities are split into ``strata``.
+
+    In a large crowd one member stands for each group. The oldest and the youngest have
+    groups of their own, since most disciplines favour one of them.
+    """
+    if number >= strata - 2:
+        return count - (strata - 1 - number)
+    spread = int((count - strata) * ((number + 1) / (strata - 1)) ** 3)
+    return max(start + 1, number + 1 + spread)
+
+
+@inlined
+def describe_departure(
+    now: Any, state: Any, inside: Any, scales: Any, out: Any
+) -> None:
+    """Write the inputs that all who may leave now have in common."""
+    count = state[COUNT]
+    stay = typical_stay(count, scales)
+    out[0], out[1] = 2 / count, 2 * scales[RAW_TIME] / stay
+    out[2] = _log((now - state[LAST_DEPARTURE]) * count / stay) / 2
+    out[3] = _log((now - inside[0, ENTERED]) / stay)
+
+
+@inlined
+def describe_candidate(
+    now: Any, row: Any, state: Any, inside: Any, scales: Any, out: Any
+) -> None:
+    """Write the inputs of one who may leave now."""
+    count, raw = state[COUNT], scales[RAW_TIME]
+    stay, age = typical_stay(count, scales), now - inside[row, ENTERED]
+    behind = inside[row, ENTERED] - inside[0, ENTERED]
+    apart = age - state[LAST_STAY] - min(now - state[LAST_DEPARTURE], 1e3 * stay)
+    out[0], out[1] = _log(age / stay), 4 * age / (age + raw) - 2
+    out[2], out[3] = 2 / (1 + row), 3 * row / count - 1
+    out[4], out[5] = row == count - 1, 4 * behind / (behind + raw) - 1
+    out[6] = 3 * apart / (abs(apart) + raw)  # from the entry of the last to leave
+    out[7] = 3 * row / (row + 10) - 1
+    for j in range(inside.shape[1] - CLASS):
+        out[OWN_INPUTS + j] = inside[row, CLASS + j]

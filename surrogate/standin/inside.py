@@ -1,0 +1,201 @@
+"""What every stand-in does in an Environment: entities enter, wait, and are let out."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Generator, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from simpy import Environment, Event, Interrupt
+from simpy.events import Timeout
+
+from desim.core.errors import warn
+from desim.substitution.recording.attributes import FEATURE, ITEM, trait
+from desim.substitution.recording.itinerary import Findings, is_number
+from surrogate.standin.effects.applying import Setter, value_of
+from surrogate.standin.effects.rules import Effect
+from surrogate.trust.domain import ExtrapolationWarning
+
+Arguments = dict[str, Any]
+
+CHECK_EVERY = 16  # entities, between looks at the load
+PAST_THE_END = "depends on the time, and is run past the end of its records"
+
+
+@dataclasses.dataclass(frozen=True)
+class Seen:
+    """The traffic on record: the offered loads, and the most entities inside at once."""
+
+    load: float = math.inf
+    crowd: float = math.inf
+    lightest: float = 0.0
+
+
+@dataclasses.dataclass(frozen=True)
+class Place:
+    """Where a stand-in works.
+
+    Without ``seen`` it gives no warnings. If ``log`` is a list, that gets each entity's
+    time of entry and of leaving, or NaN.
+    """
+
+    env: Environment
+    rng: np.random.Generator
+    findings: Findings = dataclasses.field(default_factory=Findings)
+    name: str = ""
+    seen: Seen | None = None
+    log: list[list[float]] | None = None
+
+
+class Inside:
+    """A stand-in at work. A subclass decides when entities leave.
+
+    ``work`` is the time that an entity takes of the bottleneck, and ``farewells`` has
+    what some interrupted entities set and returned.
+    """
+
+    crowd_margin = (
+        3.0  # how many times the largest crowd on record it can be trusted at
+    )
+
+    def __init__(
+        self, place: Place, work: float, farewells: Sequence[Sequence[Effect]] = ()
+    ) -> None:
+        self.env, self.place, self.log = place.env, place, place.log
+        self.work, self.farewells = work, farewells
+        self.chance, self.setter = _uniforms(place.rng).__next__, Setter()
+        self.present: dict[int, tuple[Any, Arguments, Any]] = {}
+        self.timer: Any = None
+        self.due, self.entries, self.began = math.inf, 0, place.env.now
+        self.deadlocked = False
+        self.warned: set[str] = set()
+
+    def visit(self, arguments: Arguments) -> Generator[Event, Any, Any]:
+        """Stay inside; return what the replaced function would."""
+        event, entered = Event(self.env), self.env._now
+        slot, reactions = self.send(arguments, event), self.place.findings.reactions
+        while True:
+            try:
+                return (yield event)
+            except Interrupt:
+                if "absorbed" in reactions:
+                    continue  # what it cost the original is in the recorded times
+                result = self._interrupted(slot, entered)
+                if "recalled" in reactions:
+                    return result
+                raise
+
+    def send(self, arguments: Arguments, deliver: Any) -> int:
+        """Take in an entity. When it leaves, an event fires or a function gets it."""
+        raise NotImplementedError
+
+    def run_until(self, time: float) -> None:
+        """Let out all who are due by a time, where nothing else uses the clock."""
+        while self.due <= time < math.inf:
+            self.env._now = self.due
+            self._wake(self.timer)
+        self.env._now = time
+
+    def _wake(self, timer: Event) -> None:
+        """Do what is due, if this is the latest timer."""
+        raise NotImplementedError
+
+    def _remove(self, slot: int) -> None:
+        """Forget an entity that was interrupted."""
+        raise NotImplementedError
+
+    def _wake_at(self, due: float) -> None:
+        """SimPy cannot cancel a timeout, so any earlier one stays and is ignored."""
+        self.due, self.timer = due, None
+        if due < math.inf:
+            delay = due - self.env._now
+            self.timer = Timeout(self.env, delay if delay > 0 else 0)
+            self.timer.callbacks.append(self._wake)
+
+    def _admit(self, slot: int, arguments: Arguments, deliver: Any) -> None:
+        entry = None
+        if self.log is not None:
+            self.log.append(entry := [self.env._now, math.nan])
+        self.present[slot] = deliver, arguments, entry
+        if not self.entries:
+            self.began = self.env._now
+        self.entries += 1
+        if not self.entries % CHECK_EVERY:
+            self._check_load()
+
+    def _release(self, slot: int, result: Any = None, lost: bool = False) -> None:
+        deliver, arguments, entry = self.present.pop(slot)
+        if entry:
+            entry[1] = self.env._now
+        if type(deliver) is not Event:
+            if deliver and not lost:
+                deliver(arguments[ITEM])
+        elif self.env._active_proc or not deliver.callbacks:
+            deliver.succeed(result)
+        else:  # resuming the entity from here saves an event of its own
+            deliver._ok, deliver._value = True, result
+            callbacks, deliver.callbacks = deliver.callbacks, None  # type: ignore[assignment]
+            for callback in callbacks:
+                callback(deliver)
+
+    def _interrupted(self, slot: int, entered: float) -> Any:
+        if slot not in self.present:  # it left at this very instant
+            return None
+        self._remove(slot)
+        now, findings = self.env._now, self.place.findings
+        _, arguments, entry = self.present.pop(slot)
+        if entry:
+            entry[1] = now
+        if findings.handlers and not findings.reactions:
+            self._warn("was interrupted, and never saw what the real code does then")
+        if not self.farewells:
+            return None
+        effects = self.farewells[int(self.chance() * len(self.farewells))]
+        made = [(r, value_of(r, v, arguments, (entered, now))) for _, r, v in effects]
+        return self.setter.apply(made, arguments)
+
+    def _number(self, arguments: Arguments, name: str, default: float) -> float:
+        value = trait(arguments, name)
+        if is_number(value):
+            return float(value)
+        if name not in arguments and name.partition(".")[0] not in arguments:
+            self._warn(f"depends on {name.replace(FEATURE, 'feature ')}, and got none")
+        return default
+
+    def _check_load(self) -> None:
+        seen, count = self.place.seen or Seen(), self.entries
+        elapsed = self.env._now - self.began
+        # Allow for the chance that so many, or so few, arrive at a recorded rate.
+        chance = 4 * math.sqrt(count)
+        if (count - chance) * self.work > 1.05 * seen.load * elapsed > 0:
+            self._warn(f"is run at a higher load than the {seen.load:.2g} it has seen")
+        elif (count + chance) * self.work < 0.7 * seen.lightest * elapsed:
+            self._warn(
+                f"is run at a lower load than the {seen.lightest:.2g} it has seen"
+            )
+        elif len(self.present) > self.crowd_margin * seen.crowd + 10:
+            self._warn(f"holds far more than the {seen.crowd:g} entities it has seen")
+
+    def _warn_of_class(self, names: Sequence[str], key: tuple[Any, ...]) -> None:
+        if any(value is not None for value in key):
+            shown = repr(key[0] if len(key) == 1 else key)
+            if named := [name for name in names if not name.startswith(FEATURE)]:
+                shown += f" of {', '.join(named)}"
+            self._warn(f"never saw the class {shown} leave, and treats it like any")
+
+    def _warn(self, what: str) -> None:
+        name = self.place.name
+        if what not in self.warned and self.place.seen not in (None, Seen()):
+            self.warned.add(what)
+            warn(
+                f"the stand-in{' for ' * bool(name)}{name} {what}; record that case "
+                "too, or check it with stand_in.compare()",
+                ExtrapolationWarning,
+            )
+
+
+def _uniforms(rng: np.random.Generator) -> Iterator[float]:
+    while True:
+        yield from rng.random(256).tolist()

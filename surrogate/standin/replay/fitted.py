@@ -1,0 +1,107 @@
+"""A fitted replay: its itineraries, made ready for each model."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self
+
+from desim.core.model import Model
+from desim.substitution.networks import is_network
+from desim.substitution.part import Part
+from desim.substitution.protocol import Features
+from surrogate.standin.fitted import FittedStandIn
+from surrogate.standin.inside import Inside, Place
+from surrogate.standin.replay import drawn, probing
+from surrogate.standin.replay.bank import Bank
+from surrogate.standin.replay.inside import ReplayInside
+from surrogate.standin.replay.plan import Plan
+from surrogate.standin.replay.sources import Recorded
+from surrogate.storage import Arrays
+
+PLANS = 16  # kept ready, for the latest models
+_SOURCE = ("designs", "servers", "fingerprint")
+
+
+@dataclasses.dataclass(eq=False, repr=False)
+class Replay(FittedStandIn):
+    """Recorded itineraries, or those that a network's description gives.
+
+    Attributes:
+        source: What was learned. None if each network brings its own itineraries; a
+            file has one of them as its source.
+        default: The network to act as if none is given.
+    """
+
+    method: ClassVar[str] = "replay"
+
+    source: Recorded | None
+    default: Model | None = None
+
+    def __post_init__(self) -> None:
+        self._plans: dict[Model | None, Plan] = {}
+        self._verdicts: dict[Any, bool] = {}
+
+    def inside(self, place: Place, design: Any) -> Inside:
+        return ReplayInside(place, self.plan(design))
+
+    def plan(self, model: Model | None) -> Plan:
+        """The itineraries and servers for a model."""
+        if self.source is None or (self.networks and is_network(model)):
+            model = model if is_network(model) else self.default
+        elif not self.source.follows:
+            model = None
+        if model not in self._plans:
+            if self.source is None or (self.networks and model is not None):
+                plan = drawn.network_plan(model)
+            else:
+                plan = self.source.plan(model)
+            self._plans = dict(list(self._plans.items())[1 - PLANS :]) | {model: plan}
+        return self._plans[model]
+
+    def doubts(self, model: Model, part: Part | None, features: Features) -> list[str]:
+        if self.networks:
+            self.plan(model)  # which refuses what it cannot reproduce
+        if self.source is None or self.networks:
+            return []
+        probed = part if self.part else None
+        return probing.doubts(self.source, model, probed, self._verdicts)
+
+    @property
+    def reproduced(self) -> Sequence[tuple[str, Any]]:
+        return self.source.bank.reproduced if self.source else []
+
+    @property
+    def stations(self) -> Sequence[str]:
+        return self.source.bank.stations if self.source else []
+
+    @property
+    def reads(self) -> Sequence[str]:
+        return [*self.source.follows, *self.source.bank.reads] if self.source else []
+
+    def summary(self) -> str:
+        if self.source is None or self.networks:
+            return ""
+        bank = self.source.bank
+        return f"{len(bank.stations)} stations; {len(bank.donors):,} itineraries"
+
+    def _own_state(self) -> tuple[dict[str, Any], Arrays]:
+        source = self.source
+        if source is None and self.default is not None:
+            plan = self.plan(None)
+            servers = dict(zip(plan.bank.stations, plan.servers.tolist(), strict=True))
+            source = Recorded(plan.bank, [{}], [servers])
+        if source is None:
+            return {}, {}
+        bank, arrays = source.bank.state()
+        return {"bank": bank} | {n: getattr(source, n) for n in _SOURCE}, arrays
+
+    @classmethod
+    def _own_restore(cls, settings: dict[str, Any], arrays: Arrays) -> Self:
+        if "bank" not in settings:
+            return cls(None)
+        bank = Bank.restore(settings["bank"], arrays)
+        return cls(Recorded(bank, *(settings[name] for name in _SOURCE)))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_plans": {}}
