@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import heapq
 import math
 from collections.abc import Generator, Iterator, Sequence
 from typing import Any
@@ -21,6 +22,7 @@ from surrogate.trust.domain import ExtrapolationWarning
 Arguments = dict[str, Any]
 
 CHECK_EVERY = 16  # entities, between looks at the load
+LONG_QUEUE = 500  # of events; a run with so many to come is far from its end
 PAST_THE_END = "depends on the time, and is run past the end of its records"
 
 
@@ -69,7 +71,7 @@ class Inside:
         self.present: dict[int, tuple[Any, Arguments, Any]] = {}
         self.timer: Any = None
         self.due, self.entries, self.began = math.inf, 0, place.env.now
-        self.deadlocked = False
+        self.deadlocked, self._latest = False, -math.inf
         self.warned: set[str] = set()
 
     def visit(self, arguments: Arguments) -> Generator[Event, Any, Any]:
@@ -113,6 +115,14 @@ class Inside:
             delay = due - self.env._now
             self.timer = Timeout(self.env, delay if delay > 0 else 0)
             self.timer.callbacks.append(self._wake)
+            self._latest = due if due > self._latest else self._latest
+        elif (
+            self._latest > self.env._now and len(queue := self.env._queue) < LONG_QUEUE
+        ):
+            # A run that ends when nothing is left to do must not wait for those.
+            queue[:] = [entry for entry in queue if entry[-1].callbacks != [self._wake]]
+            heapq.heapify(queue)
+            self._latest = -math.inf
 
     def _admit(self, slot: int, arguments: Arguments, deliver: Any) -> None:
         entry = None

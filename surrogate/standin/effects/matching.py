@@ -1,7 +1,8 @@
-"""Effects for a stand-in that knows only when an entity came and left.
+"""Effects for a stand-in that decides only when each entity leaves.
 
-When one leaves, it takes the effects of a recorded entity of its class that stayed about
-as long and found about as many inside. The donor's waits and times are stretched to fit.
+While an entity is inside, it sets what a recorded entity, a donor, had set by that age.
+When it leaves, that is taken back, and it gets the effects of a donor that stayed about as
+long. Donors are of its class and found a like crowd. Their times are stretched to fit.
 """
 
 from __future__ import annotations
@@ -10,8 +11,8 @@ import bisect
 import collections
 import dataclasses
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 from desim.substitution.recording.itinerary import Passage
 from surrogate.standin.effects.applying import value_of
@@ -19,75 +20,89 @@ from surrogate.standin.effects.rules import Effect, Point, Rule, frozen, reading
 
 MOST_ACTIONS = 100_000
 TRIED = 8  # donors among which the nearest is taken
+NEAR = 0.1  # a difference in log stay that counts like one of 1 in log crowd
 
 Key = tuple[Any, ...]  # the categories of an entity's class
-Place = tuple[float, ...]  # its log stay, its log crowd, and the numbers of its class
-Action = tuple[int, Any, float]  # a rule, the donor's value, and a share of the stay
-Donor = tuple[Place, bool, tuple[Action, ...]]  # with whether it was lost
+Action = tuple[int, Any, float]  # a rule, the donor's value, and a share of its age
 
 
-def place_of(stay: float, crowd: int, numbers: Sequence[float]) -> Place:
-    """Where an entity lies among the donors. Its stay is in raw times of the part."""
-    return 10 * math.log(stay + 1e-3), math.log1p(crowd), *numbers
+class Donor(NamedTuple):
+    """A recorded entity. Its times are in raw times of its part.
 
-
-@dataclasses.dataclass(frozen=True)
-class Donors:
-    """Recorded effects, by class and in order of stay.
-
-    ``on_entry`` has what every entity sets as it comes. All else is set as it leaves.
+    Attributes:
+        stay: How long it was seen inside.
+        place: The log of the crowd that it found, and the numbers of its class.
+        actions: All that it set, if it was seen to its end.
+        moments: What it set before its end, by age.
     """
 
-    rules: Sequence[Rule]
-    on_entry: Sequence[Action]
-    by_class: Mapping[Key, Sequence[Donor]]
+    stay: float
+    place: tuple[float, ...]
+    outcome: str
+    actions: tuple[Action, ...]
+    moments: tuple[tuple[float, tuple[Action, ...]], ...]
+
+
+class Sampled(NamedTuple):
+    """A passage with its effects, its class, and its part's raw time and last moment."""
+
+    passage: Passage
+    effects: Sequence[Effect]
+    key: Key
+    place: tuple[float, ...]
+    raw_time: float
+    end: float
+
+
+class Donors:
+    """Recorded effects, by class and in order of stay."""
+
+    def __init__(
+        self, rules: Sequence[Rule], by_class: Mapping[Key, Sequence[Donor]]
+    ) -> None:
+        self.rules, self.by_class = rules, by_class
+        ended = {
+            k: [d for d in own if d.outcome in ("left", "lost")]
+            for k, own in by_class.items()
+        }
+        self._ended = {key: own for key, own in ended.items() if own}
+        self.act_midway = any(d.moments for own in by_class.values() for d in own)
 
     @classmethod
-    def of(
-        cls,
-        passages: Sequence[Passage],
-        effects: Sequence[Sequence[Effect]],
-        keys: Sequence[Key],
-        places: Sequence[Place],
-    ) -> Donors:
-        """Keep passages that were seen to their end, if any has an effect or was lost."""
+    def of(cls, sample: Sequence[Sampled]) -> Donors:
+        """Keep some passages, unless none has an effect or was lost."""
         rules: dict[int, tuple[int, Rule]] = {}
-        early: collections.Counter[Action] = collections.Counter()
-        actions = []
-        for passage, own in zip(passages, effects, strict=True):
-            actions.append([_action(passage, effect, rules) for effect in own])
-            first = [e.position == 0 < len(passage.shape) for e in own]
-            early.update(
-                {a for a, is_first in zip(actions[-1], first, strict=True) if is_first}
-            )
-        on_entry = [action for action, count in early.items() if count == len(passages)]
         by_class: dict[Key, list[Donor]] = collections.defaultdict(list)
-        lost = [passage.outcome == "lost" for passage in passages]
-        step = sum(map(len, actions)) // MOST_ACTIONS + 1
-        for i in sorted(range(0, len(passages), step), key=places.__getitem__):
-            for action in on_entry:
-                actions[i].remove(action)
-            by_class[keys[i]].append((places[i], lost[i], tuple(actions[i])))
-        needed = rules or any(lost)
-        return cls(
-            [r for _, r in rules.values()], on_entry, dict(by_class) if needed else {}
-        )
+        for each in sample[:: sum(len(s.effects) for s in sample) // MOST_ACTIONS + 1]:
+            by_class[each.key].append(_donor(each, rules))
+        if not (rules or any(each.passage.outcome == "lost" for each in sample)):
+            return cls([], {})
+        ordered = {key: sorted(own, key=_stay) for key, own in by_class.items()}
+        return cls([rule for _, rule in rules.values()], ordered)
 
-    def nearest(self, key: Key, place: Place, chance: float) -> Donor:
-        """One of the donors near a place. ``chance`` is a uniform draw."""
-        donors = self.by_class.get(key) or max(self.by_class.values(), key=len)
-        stride = len(donors) // (40 * TRIED) + 2
-        low = bisect.bisect_left(donors, place[0], key=_stay)
-        ties = bisect.bisect_right(donors, place[0] + 1e-9, low, key=_stay) - low
-        first = low + int(chance * (ties + stride)) - stride * TRIED // 2
-        first = (
-            max(min(first, len(donors) - stride * (TRIED - 1)), 0)
-            - int(chance * 997) % stride
-        )
-        tried = (
-            donors[first if first >= 0 else first % stride :: stride][:TRIED] or donors
-        )
-        return min(tried, key=lambda donor: math.dist(donor[0], place))
+    def like(
+        self, stay: float, key: Key, place: Sequence[float], chance: Callable[[], float]
+    ) -> Donor:
+        """One that ended after about this stay. ``chance`` gives uniform draws."""
+        donors = self._ended.get(key) or max(self._ended.values(), key=len)
+        reach = len(donors) // 80 + TRIED
+        low = max(bisect.bisect_left(donors, stay, key=_stay) - reach, 0)
+        high = min(bisect.bisect_right(donors, stay, key=_stay) + reach, len(donors))
+
+        def distance(donor: Donor) -> float:
+            apart = math.log((donor.stay + 1e-6) / (stay + 1e-6)) / NEAR
+            return math.hypot(apart, math.dist(donor.place, place))
+
+        return min(_some(donors, low, high, chance), key=distance)
+
+    def still_inside(
+        self, age: float, key: Key, place: Sequence[float], chance: Callable[[], float]
+    ) -> Donor | None:
+        """One that was still inside at this age, if any was."""
+        donors = self.by_class.get(key, ())
+        low = bisect.bisect_right(donors, age, key=_stay)
+        tried = _some(donors, low, len(donors), chance) if low < len(donors) else []
+        return min(tried, key=lambda donor: math.dist(donor.place, place), default=None)
 
     def values(
         self,
@@ -96,7 +111,7 @@ class Donors:
         entered: float,
         now: float,
     ) -> list[tuple[Rule, Any]]:
-        """What some actions set for an entity."""
+        """What some actions set for an entity at a time."""
         made = []
         for number, value, share in actions:
             rule = self.rules[number]
@@ -106,24 +121,42 @@ class Donors:
 
     def to_list(self) -> list[Any]:
         """JSON data, from which ``from_list`` makes them again."""
-        rules = [dataclasses.astuple(rule) for rule in self.rules]
-        return [rules, self.on_entry, [*self.by_class.items()]]
+        return [[*map(dataclasses.astuple, self.rules)], [*self.by_class.items()]]
 
     @classmethod
     def from_list(cls, data: list[Any]) -> Donors:
         """The donors that ``to_list`` described."""
-        rules, on_entry, by_class = frozen(data)
-        return cls([Rule(*rule) for rule in rules], on_entry, dict(by_class))
+        rules, by_class = frozen(data)
+        donors = {key: [Donor(*each) for each in own] for key, own in by_class}
+        return cls([Rule(*rule) for rule in rules], donors)
 
 
 def _stay(donor: Donor) -> float:
-    return donor[0][0]
+    return donor.stay
+
+
+def _some(
+    donors: Sequence[Donor], low: int, high: int, chance: Callable[[], float]
+) -> list[Donor]:
+    return [donors[low + int(chance() * (high - low))] for _ in range(TRIED)]
+
+
+def _donor(sampled: Sampled, rules: dict[int, tuple[int, Rule]]) -> Donor:
+    passage, effects, _, place, raw_time, end = sampled
+    stay = (end if math.isnan(passage.left) else passage.left) - passage.entered
+    moments = collections.defaultdict(list)
+    for effect in effects:
+        if (age := float(passage.times[effect.position]) - passage.entered) < stay:
+            moments[age / raw_time].append(_action(passage, effect, age, rules))
+    actions = [_action(passage, each, stay, rules) for each in effects if passage.whole]
+    by_age = tuple((age, tuple(moments[age])) for age in sorted(moments))
+    return Donor(float(stay / raw_time), place, passage.outcome, tuple(actions), by_age)
 
 
 def _action(
-    passage: Passage, effect: Effect, rules: dict[int, tuple[int, Rule]]
+    passage: Passage, effect: Effect, age: float, rules: dict[int, tuple[int, Rule]]
 ) -> Action:
-    """An effect as if the stay were two steps, and it came after the first."""
+    """An effect whose time is a share of an age, as if the passage were one step."""
     rule, how = effect.rule, effect.rule.measure[:1]
     point, measure = Point(0, passage, effect.position, None), rule.measure
     time = float(passage.times[effect.position]) - passage.entered
@@ -133,6 +166,5 @@ def _action(
         time, measure = reading(measure, point) - passage.entered, ("stamp", 0)
     if id(rule) not in rules:
         rules[id(rule)] = len(rules), dataclasses.replace(rule, measure=measure)
-    stay = passage.left - passage.entered
-    share = time / stay if measure and stay and time == time else 0.0
+    share = float(time / age) if measure and age and time == time else 0.0
     return rules[id(rule)][0], effect.value, share

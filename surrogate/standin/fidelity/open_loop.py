@@ -17,6 +17,7 @@ class _Clock:
 
     def __init__(self, start: float) -> None:
         self.now = self._now = start
+        self._queue: list[Any] = []
 
     def schedule(self, event: simpy.Event, priority: int, delay: float) -> None:
         pass

@@ -11,11 +11,13 @@ import numpy as np
 
 from desim.core.model import Model
 from desim.substitution.passages import Recording, Run
-from desim.substitution.recording.itinerary import Passage
-from surrogate.standin.effects.explaining import explain, explain_interrupts
-from surrogate.standin.effects.matching import Donors, place_of
+from surrogate.standin.effects.explaining import (
+    explain,
+    explain_interrupts,
+    uninterrupted,
+)
+from surrogate.standin.effects.matching import Donors, Sampled
 from surrogate.standin.effects.readings import queue_readings, without_readings
-from surrogate.standin.effects.rules import Effect
 from surrogate.standin.fidelity.checking import check_fit
 from surrogate.standin.generative import occupancy as o
 from surrogate.standin.generative import residuals
@@ -108,49 +110,29 @@ def _classes_and_effects(
     events: Sequence[Events],
     scales: Sequence[tuple[float, float]],
 ) -> tuple[list[Trait], Donors, set[tuple[str, Any]]]:
-    """What is learned from a sample of the passages that ended."""
-    ended = [
-        (r, i)
-        for r, run in enumerate(runs)
-        for i, p in enumerate(run.passages)
-        if p.whole
-    ]
-    step = len(ended) // SAMPLE + 1  # in stretches, so that neighbours stay together
-    picks = [pick for n, pick in enumerate(ended) if n // 20 % step == 0]
-    sample, run_of = [runs[r].passages[i] for r, i in picks], np.array(picks)[:, 0]
-    effects, reproduced = explain(sample, [hash(runs[r].model) for r in run_of])
-    reproduced -= _seen_meanwhile(sample, effects)
-    effects = [
-        [e for e in own if (e.rule.owner, e.rule.key) in reproduced] for own in effects
-    ]
-    named = recording.features if isinstance(recording.features, list) else []
-    traits = find_traits(sample, effects, run_of, named, [*recording])
-    crowds = [*map(_crowds, events)]
-    keys = [tuple(p.traits.get(t.name) for t in traits if t.levels) for p in sample]
+    """What is learned from a sample of the passages."""
+    every = [(r, i) for r, run in enumerate(runs) for i in range(len(run.passages))]
+    step = len(every) // SAMPLE + 1  # in stretches, so that neighbours stay together
+    starts = np.random.default_rng(0).random(len(every) // 20 + 1) * step < 1
+    picks = [pick for n, pick in enumerate(every) if starts[n // 20]]
+    sample = [uninterrupted(runs[r].passages[i]) for r, i in picks]
+    effects, reproduced = explain(sample, [hash(runs[r].model) for r, _ in picks])
+    ended = [n for n, passage in enumerate(sample) if passage.whole]
+    traits = find_traits(
+        [sample[n] for n in ended],
+        [effects[n] for n in ended],
+        np.array([picks[n][0] for n in ended]),
+        recording.features if isinstance(recording.features, list) else [],
+        [*recording],
+    )
+    crowds = [np.log1p(_crowds(each)).tolist() for each in events]
     numbers = encoded(sample, [each for each in traits if not each.levels]).tolist()
-    places = [
-        place_of((p.left - p.entered) / scales[r][0], crowds[r][i], own)
-        for p, (r, i), own in zip(sample, picks, numbers, strict=True)
-    ]
-    return traits, Donors.of(sample, effects, keys, places), reproduced
-
-
-def _seen_meanwhile(
-    passages: Sequence[Passage], effects: Sequence[Sequence[Effect]]
-) -> set[tuple[str, Any]]:
-    """What is set midway on an object that entities share, and is no running total.
-
-    Others may read it before the entity leaves, which is when the stand-in sets it.
-    """
-    shared = {w.slot[:2] for p in passages for w in p.writes if w.slot[2]}
-    midway, signs = set(), collections.defaultdict(set)
-    for passage, own in zip(passages, effects, strict=True):
-        for position, rule, value in own:
-            if (pair := (rule.owner, rule.key)) in shared:
-                signs[pair].add((value or 0) < 0 if rule.adds else None)
-                if passage.entered < passage.times[position] < passage.left:
-                    midway.add(pair)
-    return {pair for pair in midway if signs[pair] not in ({True}, {False})}
+    sampled = []
+    for passage, own, (r, i), rest in zip(sample, effects, picks, numbers, strict=True):
+        key = tuple(passage.traits.get(each.name) for each in traits if each.levels)
+        place = crowds[r][i], *rest
+        sampled.append(Sampled(passage, own, key, place, scales[r][0], runs[r].end))
+    return traits, Donors.of(sampled), reproduced
 
 
 def _traffic(

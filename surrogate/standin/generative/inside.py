@@ -13,7 +13,7 @@ from simpy import Event
 from desim.models.compiling import direct
 from desim.substitution.recording.attributes import trait
 from desim.substitution.recording.itinerary import category
-from surrogate.standin.effects.matching import place_of
+from surrogate.standin.effects.following import Followers
 from surrogate.standin.generative import occupancy as o
 from surrogate.standin.generative import step
 from surrogate.standin.inside import PAST_THE_END, Arguments, Inside, Place
@@ -29,78 +29,73 @@ class ProcessInside(Inside):
 
     def __init__(self, place: Place, process: LearnedProcess, design: Design) -> None:
         super().__init__(place, design.work, process.farewells)
-        self.process, self.traits, self.donors = process, process.traits, process.donors
+        self.process, self.traits = process, process.traits
         self.scales = np.array(
             [design.raw_time, design.bottleneck, *process.frequencies]
         )
-        self.raw_time = design.raw_time
         self.layers = step.layers_for(process.weights, design.embedded, place.rng)
         self.buffers = step.Buffers.for_layers(self.layers)
         self.state, self.table = o.empty(sum(t.width for t in self.traits), 64)
-        self.entries_of: dict[int, tuple[Any, ...]] = {}  # what a donor is matched to
-        self.coming = o.TICK  # the kind of the event that is due
+        self.coming, self.next = o.TICK, math.inf  # the next event's kind and time
+        self.followers = None
+        if process.donors.by_class:
+            donors = process.donors, design.raw_time
+            self.followers = Followers(*donors, self.setter, self.chance)
         self._make_room(64)
 
     def send(self, arguments: Arguments, deliver: Any) -> int:
         now = self.env._now
-        if self.due <= now:  # in the records too, those who leave go first
-            self._let_out()
-        ticket, count, key, numbers = self.entries, len(self.present), (), ()
+        if self.next <= now:  # in the records too, those who leave go first
+            self._wake(self.timer)
+        ticket, count, key, numbers = self.entries, int(self.state[o.COUNT]), (), ()
         if count == len(self.table):
             self._make_room(2 * count)
         if self.traits:
             self.table[count, o.CLASS :], key, numbers = self._class(arguments)
         self._step(o.ARRIVAL, ticket)
-        self._wake_at(self.due)
+        if self.followers and deliver:
+            place = math.log1p(count), *numbers
+            self.followers.enter(now, ticket, arguments, key, place)
+        self._arm()
         self._admit(ticket, arguments, deliver)
-        if (donors := self.donors).by_class:
-            self.entries_of[ticket] = now, count, key, numbers
-            if donors.on_entry:
-                made = donors.values(donors.on_entry, arguments, now, now)
-                self.setter.apply(made, arguments)
         return ticket
 
     def _step(self, kind: int, ticket: int) -> int:
         chance = self.chance
-        ticket, self.coming, self.due = self.advance(
+        ticket, self.coming, self.next = self.advance(
             self.env._now, kind, ticket, chance(), chance(), chance(), *self.all
         )
         return ticket
 
+    def _arm(self) -> None:
+        self._wake_at(
+            min(self.next, self.followers.due) if self.followers else self.next
+        )
+
     def _wake(self, timer: Event) -> None:
-        if timer is self.timer:
-            self._let_out()
-
-    def _let_out(self) -> None:
         """All who leave now are chosen first, since one may bring the next arrival."""
-        now, leaving = self.env._now, []
-        while True:
+        if timer is not self.timer:
+            return
+        # SimPy's clock can be a rounding error short of the time that was asked for.
+        now, followers, leaving = max(self.env._now, self.due), self.followers, []
+        while self.next <= now:
             kind = self.coming
-            ticket = self._step(kind, 0)
+            ticket, effects = self._step(kind, 0), (None, False)
             if kind == o.DEPARTURE:
-                leaving.append((ticket, self.present.pop(ticket)))
-            if self.due > now:
-                break
-        self._wake_at(self.due)
-        for ticket, entity in leaving:
-            result, lost = None, False
-            if self.entries_of:
-                result, lost = self._effects(ticket, entity[1])
-            self.present[ticket] = entity
-            self._release(ticket, result, lost)
-
-    def _effects(self, ticket: int, arguments: Arguments) -> tuple[Any, bool]:
-        entered, crowd, key, numbers = self.entries_of.pop(ticket)
-        now, donors = self.env._now, self.donors
-        place = place_of((now - entered) / self.raw_time, crowd, numbers)
-        _, lost, actions = donors.nearest(key, place, self.chance())
-        made = donors.values(actions, arguments, entered, now)
-        return self.setter.apply(made, arguments), lost
+                if followers and self.present[ticket][0]:
+                    effects = followers.leave(self.env._now, ticket)
+                leaving.append((ticket, *effects))
+        if followers:
+            followers.advance(now)
+        self._arm()
+        for each in leaving:
+            self._release(*each)
 
     def _remove(self, slot: int) -> None:
         self._step(o.REMOVAL, slot)
-        self._wake_at(self.due)
-        self.entries_of.pop(slot, None)
+        if self.followers:
+            self.followers.remove(slot)
+        self._arm()
 
     def _class(self, arguments: Arguments) -> tuple[list[float], Any, Any]:
         """An entity's class: as the network sees it, its categories, and its numbers."""

@@ -26,6 +26,7 @@ COUNT, LAST, LAST_ARRIVAL, LAST_DEPARTURE, LAST_STAY, ENTRIES, CLASSES = range(7
 RAW_TIME, BOTTLENECK, FREQUENCIES = range(3)
 
 AGES = (0.35, 0.7, 1.0, 1.5, 2.5)  # in raw times; those who are older are counted
+IS_TICK = 15  # the input that says so
 EVENT_INPUTS = 16 + len(AGES)
 SHARED_INPUTS, OWN_INPUTS = 4, 8  # of one who may leave; and one for each class column
 
@@ -108,7 +109,7 @@ def update(
         state[CLASSES + j] += sign * inside[row, CLASS + j]
         out[EVENT_INPUTS + j] = abs(sign) * inside[row, CLASS + j]
     gap, stay = typical_gap(count, scales), typical_stay(count, scales)
-    out[0], out[1], out[15] = kind == ARRIVAL, kind == REMOVAL, kind == TICK
+    out[0], out[1], out[IS_TICK] = kind == ARRIVAL, kind == REMOVAL, kind == TICK
     for j in range(3):
         out[2 + j] = _log((now - state[LAST + j]) / gap)
     if kind == ARRIVAL:

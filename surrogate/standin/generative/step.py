@@ -26,7 +26,8 @@ STRATA = 96  # candidates to leave; in a larger crowd each stands for several
 class Layers(NamedTuple):
     """The networks for one run of one design. The last row of a layer is its bias.
 
-    ``limits`` has the inputs' least and greatest values in training.
+    ``limits`` has the inputs' least and greatest values in training, and ``longest``
+    the longest horizon there, in typical gaps.
     """
 
     limits: Single
@@ -37,6 +38,7 @@ class Layers(NamedTuple):
     shared: Single
     own: Single
     score: Single
+    longest: Single
 
 
 class Buffers(NamedTuple):
@@ -86,6 +88,7 @@ def check_weights(weights: Arrays, columns: int, frequencies: int) -> None:
         "shared": (o.SHARED_INPUTS + 1, CHOOSER),
         "own": (o.OWN_INPUTS + columns + 1, CHOOSER),
         "score": (CHOOSER,),
+        "longest": (1,),
     }
     for name, shape in shapes.items():
         if weights[name].shape != shape or not np.isfinite(weights[name]).all():
@@ -124,7 +127,10 @@ def advance(
     if state[o.COUNT] == 0:
         return ticket, o.TICK, math.inf
     gap = _draw_gap(which, when, layers, buffers)
-    due = now + min(gap, 1.0) * o.horizon(now, state, scales)
+    horizon = o.horizon(now, state, scales)
+    if horizon > 1.01 * layers.longest[0] * o.typical_gap(state[o.COUNT], scales):
+        gap = min(gap, when)  # the records say nothing of so long a silence, so it ends
+    due = now + min(gap, 1.0) * horizon
     return ticket, o.DEPARTURE if gap <= 1 else o.TICK, due
 
 

@@ -102,6 +102,7 @@ def train(
             costs = network.condition(embedded[list(designs)], summary_of)[1]
             prior = network.spread_of_runs(summary_of)
     weights = _exported(network.cpu(), centre, spread)
+    weights["longest"] = np.array([2.0 ** max(_most_ticks(windows) - 1, 0)], np.float32)
     weights["prior"] = prior.cpu().numpy()
     weights["limits"] = np.array([flat.min(0), flat.max(0)])
     return weights | {"embedded": embedded.cpu().numpy()}, float(costs.mean())
@@ -115,6 +116,12 @@ def embed(
         network = GraphNetwork(columns)
         set_weights(network, weights, "graph.")
         return np.asarray(network(batch_of([structure], columns))[0].numpy())
+
+
+def _most_ticks(windows: Windows) -> int:
+    """The most ticks in a row. Each but the first doubles the horizon."""
+    others = np.flatnonzero(windows.inputs[..., o.IS_TICK].ravel() == 0)
+    return int(np.diff(others, append=windows.gaps.size).max() - 1)
 
 
 def _exported(
