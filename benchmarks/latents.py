@@ -12,8 +12,8 @@ import numpy as np
 import desim
 import surrogate
 from benchmarks.harness import Figure, benchmark, cpu_timed
-from benchmarks.path_distances import Paths
-from surrogate.metamodels.heads import distribution
+from benchmarks.path_distances import NAMES, Paths, distances
+from surrogate.metamodels.heads import distribution, path_training
 
 JOBS = 30
 RUNS = 1_000  # in each of the two samples that a distance compares
@@ -162,3 +162,39 @@ def regimes(quick: bool) -> Iterator[Figure]:
         yield _gain(what, on, off)
         yield Figure(f"{what}: the latent", f"{nats_of(net):.2f} nats a run")
         yield Figure(f"{what}: training", f"{seconds:.0f} s")
+
+
+@benchmark("The D-GGMM on paths whose rate differs from run to run")
+def busy_days(quick: bool) -> Iterator[Figure]:
+    """The same lines, with no slow days. Each day has its own arrival rate, which is
+    lognormal with a log deviation of 0.3 to 0.6. The paths are the 30 gaps between
+    arrivals and the 30 stays. One D-GGMM learns both from the graphs of 2,000 lines,
+    with 20 runs each. On each of 10 new lines, 1,000 generated runs are set against
+    1,000 simulated ones, in 10 pairs. Each path has the four distances of the benchmark
+    on unseen networks. The joint distance is the
+    sliced Wasserstein distance of the logarithms of a run's mean gap and mean stay.
+    With the latent off, the same networks are trained without it.
+    """
+    designs, unseen, pairs = (100, 2, 2) if quick else (2_000, 10, 10)
+    outputs = ["gaps", "stays"]
+    samples = simulated(lines(designs, 0, swing=(0.3, 0.6)), 20, outputs, 2)
+    test = lines(unseen, 1, swing=(0.3, 0.6))
+
+    def measure(a: Runs, b: Runs) -> list[float]:
+        means = (np.log([x[name].mean(axis=1) for name in outputs]).T for x in (a, b))
+        each = [d for name in outputs for d in distances(a[name], b[name])]
+        return [sliced_wasserstein(*means), *each]
+
+    def fit() -> surrogate.DGGMM:
+        return surrogate.DGGMM.fit(samples, seed=0, epochs=2 if quick else None)
+
+    net, seconds = cpu_timed(fit)
+    with mock.patch.object(path_training, "MAX_LATENT", 0):
+        plain = fit()
+    on, off = (over_the_floor(each, test, measure, pairs) for each in (net, plain))
+    names = [f"{output}: {name}" for output in outputs for name in NAMES]
+    for k, name in enumerate(["both paths jointly", *names]):
+        yield _figure(name, on[:, k], off[:, k])
+    yield _gain("both paths jointly", on[:, 0], off[:, 0])
+    yield Figure("the latent", f"{nats_of(net):.2f} nats a run")
+    yield Figure("training", f"{seconds:.0f} s")

@@ -77,6 +77,11 @@ def _upgrade_runs(own: dict[str, Any], arrays: Arrays, at: str) -> None:
 
 
 def _upgrade_paths(own: dict[str, Any], arrays: Arrays, at: str) -> None:
+    outputs = [own.pop(f"paths.{k}") for k in range(len(own["shapes"]))]
+    own["paths"] = {"outputs": outputs, "latent": 0}
+    for k in range(len(outputs)):
+        _take(arrays, f"{at}paths.{k}.sequence.encoder.")
+        _put(arrays, f"{at}paths.outputs.{k}.", _take(arrays, f"{at}paths.{k}."))
     if "lengths" in own:
         upgrade("GGMM", own["lengths"], arrays, f"{at}lengths.")
 

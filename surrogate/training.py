@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import copy
 import dataclasses
+import functools
 import itertools
 import math
 import statistics
@@ -16,6 +17,7 @@ from torch import Tensor, nn
 from desim.core.errors import whole_number
 from desim.core.progress import progress
 from desim.core.streams import derive_seed, resolve_seed
+from surrogate.nn.soap import SOAP
 
 
 @contextlib.contextmanager
@@ -53,6 +55,7 @@ class Training:
         betas: AdamW's moment coefficients.
         clip: The largest norm of a gradient.
         patience: Stop when this share of the epochs brings no better held-out loss.
+        soap: Take SOAP's steps in place of AdamW's.
     """
 
     epochs: int
@@ -62,6 +65,7 @@ class Training:
     betas: tuple[float, float] = (0.9, 0.99)
     clip: float = 1.0
     patience: float = 0.5
+    soap: bool = False
 
     def __post_init__(self) -> None:
         whole_number("epochs", self.epochs, least=1)
@@ -80,11 +84,9 @@ class Training:
         ``loss`` takes a batch of positions in ``range(examples)``. With ``held_out``,
         the network ends with the last weights for which that was about at its lowest.
         """
-        optimizer = torch.optim.AdamW(
-            network.parameters(),
-            betas=self.betas,
-            weight_decay=self.weight_decay,
-            fused=True,
+        kind = SOAP if self.soap else functools.partial(torch.optim.AdamW, fused=True)
+        optimizer = kind(
+            network.parameters(), betas=self.betas, weight_decay=self.weight_decay
         )
         batches = math.ceil(examples / self.batch_size)
         step, applied, best_epoch, best_state = 0, 0, 0, None

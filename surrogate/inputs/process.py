@@ -94,7 +94,7 @@ class Process:
             known = torch.tensor(np.c_[inputs, condition], dtype=torch.float32)
             context = network.first(torch.cat([network.lstm(known)[0], known], 1))
             latent = torch.tensor(nodes, dtype=torch.float32)
-            mixture = network.decode(context.expand(32, -1), latent, known)
+            mixture = network.decode(context + latent[:, None] * network.latent, known)
         logit, mean, sd = (part.double().numpy()[: classes or None] for part in mixture)
         shares = np.exp(logit - logit.max(axis=0))
         shares *= weights / weights.sum() / shares.sum(axis=0)

@@ -17,15 +17,17 @@ from desim.core.errors import MissingValuesWarning, Unsupported, whole_number
 from desim.core.evaluator import Models
 from desim.core.intervals import Array
 from desim.core.samples import Samples
-from desim.core.statistics import Mean
 from desim.core.streams import derive_seed, resolve_seed
 from desim.substitution.passages import Passages
 from surrogate.encoding.batch import Batch
 from surrogate.metamodels.dataset import Dataset, chosen_outputs
 from surrogate.metamodels.ggmm import GGMM
+from surrogate.metamodels.heads import path_training
+from surrogate.metamodels.heads.path_generator import PathGenerator
+from surrogate.metamodels.heads.paths import Setting
 from surrogate.metamodels.labels import Labels
-from surrogate.metamodels.path_network import PathNetwork, Setting
 from surrogate.metamodels.paths import Paths, comparison
+from surrogate.nn.cvae import Sizes
 from surrogate.storage import Arrays, within
 
 if TYPE_CHECKING:
@@ -40,14 +42,15 @@ _COMPARED = 100_000  # values of each output that the report generates
 class DGGMM(GGMM):
     """Generates sample paths of a model, such as successive waits, of any length.
 
-    As in Cen and Haas (2022), a graph network conditions a VAE with an LSTM. A
-    statistic pools a path's observations, as it does on the simulator, and a GGMM of
-    those pooled values answers it without sampling. Another gives the paths' lengths,
-    where they vary.
+    As in Cen and Haas (2022), a graph network conditions a VAE with an LSTM. The
+    latent variable belongs to the run, so it carries what all the run's paths share,
+    such as a busy day. A statistic pools a path's observations, as it does on the
+    simulator, and a GGMM of those pooled values answers it without sampling. Another
+    gives the paths' lengths, where they vary.
     """
 
     _maker = "DGGMM.fit"
-    _paths: list[PathNetwork]
+    _paths: PathGenerator
     _lengths: GGMM | None
     _length: int | None = None
 
@@ -146,49 +149,74 @@ class DGGMM(GGMM):
         if epochs is None and len(data.train) > _MANY_DESIGNS:
             passes = math.ceil(_DESIGNS_SHOWN / len(data.train))
         held = super()._learn(as_runs, passes, device)
-        self._paths, notes = [], []
-        for slot, (name, paths) in enumerate(found.items()):
-            setting = self._setting(data.batch, slot, name)
-            network = PathNetwork.learn(data, paths, setting, rng, epochs, device)
-            self._paths.append(network)
-            if len(data.held):
-                real = paths.select(np.isin(paths.design, data.held), _COMPARED, rng)
-                notes.append(
-                    comparison(name, real, network.imitate(real, setting, rng))
-                )
+        settings = list(self._settings(data.batch).values())
+        self._paths, nats = path_training.train(
+            data, list(found.values()), settings, rng, epochs, device
+        )
         if len(data.held):
-            self._notes = notes
+            self._notes = [
+                "Paths come from a conditional VAE with an LSTM, whose latent variable "
+                f"carries {nats:.2f} nats about a run.",
+                *self._comparisons(data, found, rng),
+            ]
         return held
 
-    def _setting(self, batch: Batch, slot: int, name: str) -> Setting:
-        forecast = self._forecasts(batch, [slot], [Mean(name)])[:, 0]
-        means = self._regression.read(forecast, slot).value
-        lengths = np.zeros(len(batch))
-        if self._lengths is not None and name in self._lengths.outputs:
-            lengths = self._lengths._readings(batch, [Mean(name)])[0].value
-        return Setting(batch, means, batch.scale(name).numpy(), lengths)
+    def _sizes(self, outputs: int) -> Sizes:
+        # Pooled values form no run and are never sampled, so the decoder is enough.
+        return Sizes(outputs, rank=0, regimes=0, components=4)
+
+    def _comparisons(
+        self, data: Dataset, found: dict[str, Paths], rng: np.random.Generator
+    ) -> list[str]:
+        """Generated paths beside the first runs of some held-out designs."""
+        typical = max(paths.lengths.mean() for paths in found.values())
+        runs = max(50, math.ceil(_COMPARED / typical))
+        designs = data.held[:runs]
+        n = min(math.ceil(runs / len(designs)), int(data.samples.counts.max()))
+        settings = self._settings(data.batch.select(torch.from_numpy(designs)))
+        real, lengths = {}, {}
+        for name, paths in found.items():
+            real[name] = own = paths.where(
+                np.isin(paths.design, designs) & (paths.run < n)
+            )
+            lengths[name] = np.zeros((len(designs), n))
+            lengths[name][designs.searchsorted(own.design), own.run] = own.lengths
+        seeds = rng.integers(2**62, size=len(designs)).tolist()
+        made = self._paths.generate(settings, lengths, seeds, 0, None)
+        return [
+            comparison(name, real[name], made[name][~np.isnan(made[name])])
+            for name in found
+        ]
+
+    def _settings(self, batch: Batch) -> dict[str, Setting]:
+        settings = {}
+        for slot, mean in enumerate(self._regression.statistics):
+            name, forecast = mean.output, self._forecasts(batch, [slot], [mean])[:, 0]
+            means, lengths = (
+                self._regression.read(forecast, slot).value,
+                np.zeros(len(batch)),
+            )
+            if self._lengths is not None and name in self._lengths.outputs:
+                lengths = self._lengths._readings(batch, [mean])[0].value
+            settings[name] = Setting(batch, means, batch.scale(name).numpy(), lengths)
+        return settings
 
     def _generate(
         self, batch: Batch, seeds: Sequence[int], start: int, n: int
     ) -> dict[str, Array]:
-        lengths, tables = {}, {}
+        lengths: dict[str, Array] = {
+            name: np.full((len(batch), n), network.coding.oldest)
+            for name, network in zip(self.outputs, self._paths.networks, strict=True)
+        }
         if self._lengths is not None:
             own = [derive_seed(seed, "lengths") for seed in seeds]
-            lengths = self._lengths._generate(batch, own, start, n)
-        for slot, name in enumerate(self.outputs):
-            network = self._paths[slot]
-            tables[name] = network.generate(
-                self._setting(batch, slot, name),
-                lengths.get(name, np.full((len(batch), n), network.coding.oldest)),
-                [derive_seed(seed, "paths", name) for seed in seeds],
-                start,
-                self._length,
-            )
-        return tables
+            lengths |= self._lengths._generate(batch, own, start, n)
+        settings = self._settings(batch)
+        return self._paths.generate(settings, lengths, seeds, start, self._length)
 
     def _own_state(self) -> tuple[dict[str, Any], Arrays]:
         settings, arrays = super()._own_state()
-        parts = {f"paths.{k}": network.state() for k, network in enumerate(self._paths)}
+        parts = {"paths": self._paths.state()}
         if self._lengths is not None:
             parts["lengths"] = self._lengths._state()
         for name, (own, found) in parts.items():
@@ -199,14 +227,9 @@ class DGGMM(GGMM):
     def _own_restore(self, settings: dict[str, Any], arrays: Arrays) -> None:
         super()._own_restore(settings, arrays)
         self._lengths = None
-        self._paths = [
-            PathNetwork.restore(
-                settings[f"paths.{k}"],
-                within(arrays, f"paths.{k}."),
-                self._encoder.widths,
-            )
-            for k in range(len(self.outputs))
-        ]
+        self._paths = PathGenerator.restore(
+            settings["paths"], within(arrays, "paths."), self._encoder.widths
+        )
         if "lengths" in settings:
             self._lengths = GGMM._restore(
                 settings["lengths"], within(arrays, "lengths.")

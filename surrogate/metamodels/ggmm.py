@@ -92,7 +92,7 @@ class GGMM(Metamodel, Generative):
         means = np.stack(
             [self._regression.read(fitted[:, k], k).value for k in slots], axis=1
         )
-        self._network = RunNetwork(data.encoder.widths, sizes_for(len(names)))
+        self._network = RunNetwork(data.encoder.widths, self._sizes(len(names)))
         levels = torch.from_numpy(fitted[..., LEVEL])
         self._shapes, nats = self._network.learn(
             data, names, levels, means, epochs=epochs, device=device
@@ -105,6 +105,9 @@ class GGMM(Metamodel, Generative):
             f"{nats:.2f} nats about a run."
         ]
         return self._with_mixtures(held, data.batch.select(torch.from_numpy(data.held)))
+
+    def _sizes(self, outputs: int) -> Sizes:
+        return sizes_for(outputs)
 
     def _slot(self, statistic: Statistic) -> int:
         return self._output_slot(statistic)
@@ -119,7 +122,7 @@ class GGMM(Metamodel, Generative):
 
     def _with_mixtures(self, forecast: Tensor, batch: Batch) -> Tensor:
         given = self._network.condition(batch, forecast[..., LEVEL])
-        return torch.cat([forecast, self._network.vae.marginals(given).flatten(2)], 2)
+        return torch.cat([forecast, self._network.vae.marginals(given).rows()], 2)
 
     def _marginals(self, forecast: Array, slot: int) -> Marginals:
         standard = Mixtures.of(forecast[:, SCALE + 1 :])
@@ -159,7 +162,7 @@ class GGMM(Metamodel, Generative):
         for part in batch.chunks():
             means = self._regression.forecast(part, range(k))
             given = self._network.condition(part, means[..., LEVEL])
-            mixtures = vae.marginals(given, _SAMPLING_NODES).flatten(2)
+            mixtures = vae.marginals(given, _SAMPLING_NODES).rows()
             forecasts = torch.cat([means, mixtures], 2).numpy()
             marginals = [self._marginals(forecasts[:, j], j) for j in range(k)]
             for row in range(len(part)):

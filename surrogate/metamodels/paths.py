@@ -50,27 +50,21 @@ class Paths:
             row[: len(own)] = rng.choice(own, min(size, len(own)), replace=False)
         return table
 
-    def select(self, chosen: Array, most: float, rng: np.random.Generator) -> Paths:
-        """The chosen paths that are not empty, thinned to about ``most`` values."""
-        chosen = chosen & (self.lengths > 0)
-        share = max(
-            most / max(self.lengths[chosen].sum(), 1), 50 / max(chosen.sum(), 1)
-        )
-        chosen &= rng.random(len(chosen)) < share
-        values = self.values[chosen.repeat(self.lengths)]
-        lengths = self.lengths[chosen]
+    def where(self, chosen: Array) -> Paths:
+        """The paths that a mask chooses."""
+        values, lengths = self.values[chosen.repeat(self.lengths)], self.lengths[chosen]
         return Paths(
             values, lengths, self.design[chosen], self.run[chosen], self.designs
         )
 
-    def persistence(self) -> Array:
-        """For each path, the lag-1 correlation in the other paths of its design.
+    def persistence(self, lag: int = 1) -> Array:
+        """For each path, the correlation at a lag in the other paths of its design.
 
         It says nothing of the path's own luck, so weighting by it adds no bias.
         """
         path = np.arange(len(self.lengths)).repeat(self.lengths)
-        pair, x = path[1:] == path[:-1], self.values - self.values.mean()
-        a, b, owner = x[1:][pair], x[:-1][pair], path[1:][pair]
+        pair, x = path[lag:] == path[:-lag], self.values - self.values.mean()
+        a, b, owner = x[lag:][pair], x[:-lag][pair], path[lag:][pair]
 
         def others(terms: Array | None) -> Array:
             own = np.bincount(owner, terms, len(self.lengths))
@@ -95,10 +89,11 @@ class Paths:
         return float(np.mean(both[size > 0] / size[size > 0])) if size.any() else 0.0
 
 
-def comparison(output: str, real: Paths, made: Paths) -> str:
-    """A sentence that sets generated paths beside simulated ones."""
+def comparison(output: str, real: Paths, values: Array) -> str:
+    """A sentence that sets simulated paths beside generated ones of their lengths."""
     if not len(real.values):
         return f"The held-out designs have no path of {output}."
+    made = dataclasses.replace(real, values=values)
     found = [
         (paths.values.mean(), paths.autocorrelation(1), paths.autocorrelation(10))
         for paths in (made, real)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import LowRankMultivariateNormal, Normal
 
-from surrogate.nn.mixture import cdf, log_likelihood, mixture_of, raw_size
+from surrogate.nn.mixture import Mixture, raw_size
 from surrogate.nn.mlp import mlp
 
 NODES = 3  # of the Gauss-Hermite rule over the latent variable, in each regime
@@ -112,17 +112,18 @@ class ConditionalVAE(nn.Module):
             loadings = axes[:, order[-rank:]] * (variances[-rank:] - noise).sqrt()
             self.factors[:] = loadings / noise.sqrt()
 
-    def marginals(self, given: Condition, nodes: int = NODES) -> Tensor:
-        """Each output's own distribution as one mixture, (m, outputs, 3, components)."""
+    def marginals(self, given: Condition, nodes: int = NODES) -> Mixture:
+        """Each output's own distribution as one mixture, (m, outputs)."""
         points, weights = np.polynomial.hermite_e.hermegauss(
             nodes if self.sizes.regimes else 1
         )
         log_prior = self._log_prior(given)
         z = log_prior.new_tensor(points)[None, :, None]
         shares = log_prior.new_tensor(weights / weights.sum()).log()[:, None]
-        log_weights, *rest = self._decode(given, z).unbind(-2)
-        log_weights = log_weights + (shares + log_prior[:, None])[..., None, None]
-        return torch.stack([log_weights, *rest], 4).permute(0, 3, 4, 1, 2, 5).flatten(3)
+        log_weights, means, sds = self._decode(given, z)
+        log_weights = log_weights + (shares + log_prior[:, None])[..., None]
+        parts = (log_weights, means, sds)
+        return Mixture(*(part.permute(0, 2, 3, 1, 4).flatten(0, 2) for part in parts))
 
     def bound(
         self, given: Condition, seen: Observed, noise: Tensor
@@ -143,13 +144,13 @@ class ConditionalVAE(nn.Module):
         mixtures = self._decode(given, z)
         lower, upper, known = (part[:, :, None] for part in seen)
         has_intervals = bool((upper > lower).any())
-        fit = log_likelihood(mixtures, lower, upper if has_intervals else None)
+        fit = mixtures.log_likelihood(lower, upper if has_intervals else None)
         fit = (fit * known).sum(-1)
         if self.sizes.rank:
-            shares = cdf(mixtures, lower)
+            shares = mixtures.cdf(lower)
             if has_intervals:  # a random point within each keeps this a lower bound
                 within = torch.special.ndtr(noise[:, :, None, 1:])
-                shares = shares.lerp(cdf(mixtures, upper), within)
+                shares = shares.lerp(mixtures.cdf(upper), within)
             scores = torch.special.ndtri(shares.clamp(1e-5, 1 - 1e-5))
             fit = fit + _log_copula(scores, self._factors(given)[:, None], known)
         each = log_prior + fit - surprise
@@ -161,7 +162,7 @@ class ConditionalVAE(nn.Module):
     def generate(self, given: Condition, noise: Tensor) -> tuple[Tensor, Tensor]:
         """For one case, n draws from standard normals of shape (n, ``sizes.noises``).
 
-        A draw is a mixture for each output, (n, outputs, 3, components), and the
+        A draw is the row of a mixture for each output, (n, outputs, columns), and the
         normal score at which to read it, (n, outputs).
         """
         rank, k, draws = self.sizes.rank, self.sizes.outputs, torch.arange(len(noise))
@@ -174,7 +175,7 @@ class ConditionalVAE(nn.Module):
         shared = (factors @ noise[:, :rank].T)[regime, :, draws]
         sds = (1 + factors.square().sum(-1)).sqrt()[regime]
         scores = (shared + noise[:, rank : rank + k]) / sds
-        return self._decode(given, z)[0, draws, regime], scores
+        return self._decode(given, z).rows()[0, draws, regime], scores
 
     def _log_prior(self, given: Condition) -> Tensor:
         """The log probability of each regime, (m, regimes)."""
@@ -182,17 +183,17 @@ class ConditionalVAE(nn.Module):
             return given.own.new_zeros(len(given.own), 1)
         return self.prior(given.embedding).log_softmax(-1)
 
-    def _decode(self, given: Condition, z: Tensor) -> Tensor:
-        """Mixtures (m, n, regimes, outputs, 3, components) at z of (m, n, regimes)."""
+    def _decode(self, given: Condition, z: Tensor) -> Mixture:
+        """Mixtures (m, n, regimes, outputs), at z of shape (m, n, regimes)."""
         raw = self.base(given.embedding).unflatten(1, self.own.shape)
         raw = (raw + self.own * given.own[..., None])[:, None, None]
         if not self.sizes.regimes:
-            return mixture_of(raw.expand(-1, z.shape[1], -1, -1, -1))
+            return Mixture.of(raw.expand(-1, z.shape[1], -1, -1, -1))
         hidden = self.context(given.embedding)[:, None, None] + self.inputs[:-1]
         hidden = nn.functional.silu(hidden + z[..., None] * self.inputs[-1])
         direct = self.start + self.direct
         raw = raw + direct[:-1] + z[..., None, None] * direct[-1]
-        return mixture_of(raw + self.response(hidden).unflatten(3, self.own.shape))
+        return Mixture.of(raw + self.response(hidden).unflatten(3, self.own.shape))
 
     def _factors(self, given: Condition) -> Tensor:
         """The copula's factors over its noise, (m, regimes, outputs, rank)."""
@@ -202,8 +203,9 @@ class ConditionalVAE(nn.Module):
 
 def _log_copula(scores: Tensor, factors: Tensor, known: Tensor) -> Tensor:
     """The log density of a Gaussian copula, over the outputs that are known."""
-    if not known.all():
-        factors = factors * known[..., None]
+    if (known == known[:, :1]).all():  # then one matrix serves all of a case's rows
+        known = known[:, :1]
+    factors = factors * known[..., None]
     noise = 1 / (1 + factors.square().sum(-1))
     joint = LowRankMultivariateNormal(
         torch.zeros_like(noise),

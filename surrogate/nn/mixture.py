@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -22,48 +23,57 @@ def raw_size(components: int) -> int:
     return 3 * components + 2
 
 
-def mixture_of(raw: Tensor) -> Tensor:
-    """A network's (..., raw_size) outputs as (..., 3, components).
+class Mixture(NamedTuple):
+    """Mixtures as a network gives them. Every field is (components, ...).
 
-    The rows are log weights, means and standard deviations. Outputs of zero give
-    about a standard normal. The first two outputs shift and stretch all components,
-    which are the easiest things to learn.
+    Components go first, because torch is slow along a short last axis.
     """
-    logits, means, sds = raw[..., 2:].unflatten(-1, (3, -1)).unbind(-2)
-    stretch = (6 * torch.tanh(raw[..., 1:2] / 6)).exp()
-    apart = torch.linspace(-0.9, 0.9, means.shape[-1], device=raw.device)
-    means = raw[..., :1] + stretch * (apart + means)
-    sds = stretch * (0.02 + 1.5 * torch.sigmoid(sds))
-    log_weights = logits - logits.logsumexp(-1, keepdim=True)
-    return torch.stack([log_weights, means, sds], dim=-2)
 
+    log_weights: Tensor
+    means: Tensor
+    sds: Tensor
 
-def log_likelihood(
-    mixture: Tensor, lower: Tensor, upper: Tensor | None = None
-) -> Tensor:
-    """The log density at points, or the log probability of intervals.
+    @classmethod
+    def of(cls, raw: Tensor) -> Mixture:
+        """From a network's outputs, (..., raw_size). Zeros give about a standard normal.
 
-    ``mixture`` is (..., 3, components) and broadcasts against ``lower``. Where
-    ``upper`` exceeds ``lower`` the observation is that interval; its ends may be infinite.
-    """
-    log_weights, means, sds = mixture.unbind(-2)
-    rates = 0.5**0.5 / sds
-    a = (lower.clamp(-1e3, 1e3)[..., None] - means) * rates
-    density = (log_weights + (rates / math.pi**0.5).log() - a * a).logsumexp(-1)
-    if upper is None:
-        return density
-    b = (upper.clamp(-1e3, 1e3)[..., None] - means) * rates
-    side = (a + b).detach().sign().add(0.5).sign()  # erfc is precise in its upper tail
-    tails = [torch.erfc((end * side).clamp(-7, 7)) for end in (a, b)]
-    mass = (log_weights.exp() * side * (tails[0] - tails[1])).sum(-1) / 2
-    return torch.where(upper > lower, (mass.abs() + 1e-20).log(), density)
+        The first two outputs shift and stretch all components, which are the easiest
+        things to learn.
+        """
+        n = raw.shape[-1] // 3
+        parts = raw.movedim(-1, 0).contiguous().split([1, 1, n, n, n])
+        shift, stretch, logits, means, sds = parts
+        stretch = (6 * torch.tanh(stretch / 6)).exp()
+        apart = torch.linspace(-0.9, 0.9, n, device=raw.device)
+        means = shift + stretch * (apart.view(n, *[1] * (raw.ndim - 1)) + means)
+        sds = stretch * (0.02 + 1.5 * torch.sigmoid(sds))
+        return cls(logits.log_softmax(0), means, sds)
 
+    def rows(self) -> Tensor:
+        """All the numbers of each mixture in a row, (..., 3 * components)."""
+        return torch.cat(list(self)).movedim(0, -1)
 
-def cdf(mixture: Tensor, points: Tensor) -> Tensor:
-    """The distribution function, broadcast as in ``log_likelihood``."""
-    log_weights, means, sds = mixture.unbind(-2)
-    scores = (points.clamp(-1e3, 1e3)[..., None] - means) / sds
-    return (log_weights.exp() * torch.special.ndtr(scores.clamp(-8, 8))).sum(-1)
+    def log_likelihood(self, lower: Tensor, upper: Tensor | None = None) -> Tensor:
+        """The log density at points, or the log probability of intervals.
+
+        Where ``upper`` exceeds ``lower`` the observation is that interval; its ends
+        may be infinite.
+        """
+        rates = 0.5**0.5 / self.sds
+        a = (lower.clamp(-1e3, 1e3) - self.means) * rates
+        density = (self.log_weights + (rates / math.pi**0.5).log() - a * a).logsumexp(0)
+        if upper is None:
+            return density
+        b = (upper.clamp(-1e3, 1e3) - self.means) * rates
+        side = (a + b).detach().sign().add(0.5).sign()  # erfc is precise above zero
+        tails = [torch.erfc((end * side).clamp(-7, 7)) for end in (a, b)]
+        mass = (self.log_weights.exp() * side * (tails[0] - tails[1])).sum(0) / 2
+        return torch.where(upper > lower, (mass.abs() + 1e-20).log(), density)
+
+    def cdf(self, points: Tensor) -> Tensor:
+        """The distribution function."""
+        scores = (points.clamp(-1e3, 1e3) - self.means) / self.sds
+        return (self.log_weights.exp() * torch.special.ndtr(scores.clamp(-8, 8))).sum(0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,8 +86,8 @@ class Mixtures:
 
     @classmethod
     def of(cls, rows: Array) -> Mixtures:
-        """From m results of ``mixture_of``, flattened or not."""
-        log_weights, means, sds = rows.reshape(len(rows), 3, -1).swapaxes(0, 1)
+        """From m of a ``Mixture``'s rows."""
+        log_weights, means, sds = np.split(rows, 3, axis=1)
         weights = np.exp(log_weights)
         return cls(weights / weights.sum(axis=1, keepdims=True), means, sds)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import math
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,8 @@ class Coding:
         horizon: The clock's reading at the end of the longest path; 0 hides the
             clock, for a process without a trend.
         oldest: The rows in the longest path. A longer one is told of no greater age.
+        reach: The network is told of no score further from zero. Beyond its data it
+            may otherwise answer a high value with a higher one, and run away.
     """
 
     columns: tuple[Scores, ...]
@@ -36,6 +39,7 @@ class Coding:
     arrivals: bool = False
     horizon: float = 0.0
     oldest: int = 1
+    reach: float = math.inf
 
     @property
     def inputs(self) -> int:
@@ -98,7 +102,9 @@ class Coding:
         facts = []
         for column, classes in zip(self.columns, self.classes, strict=True):
             mean, sd = column.moments()
-            facts.append([column.whole, classes, mean, sd or 1.0])
+            ends = np.array([-self.reach, self.reach])
+            ends = column.value(ends) if self.reach < math.inf else ends
+            facts.append([column.whole, classes, mean, sd or 1.0, *ends])
         knots, values, middles = (np.array(part) for part in zip(*padded, strict=True))
         return Tables(
             knots,
@@ -110,6 +116,7 @@ class Coding:
             float(self.horizon),
             float(self.oldest),
             int(max(self.classes)),
+            float(self.reach),
         )
 
     def to_dict(self) -> dict[str, Any]:

@@ -34,12 +34,13 @@ class Tables(NamedTuple):
     knots: Array
     values: Array
     middles: Array  # the score that stands for an atom
-    columns: Array  # for each: whole or not, number of classes, mean, sd
+    columns: Array  # for each: whole or not, classes, mean, sd, values at -+reach
     frequencies: Array
     arrivals: bool
     horizon: float
     oldest: float
     classes: int
+    reach: float
 
 
 class Weights(NamedTuple):
@@ -141,10 +142,11 @@ def walk(
                 atom = rise == 0
             else:
                 score, atom = scores[at, 0], scores[at, 1] > 0
-            memory[SIZE] = min(max((values[at] - columns[j, 2]) / columns[j, 3], -6), 6)
+            told = min(max(values[at], columns[j, 4]), columns[j, 5])
+            memory[SIZE] = min(max((told - columns[j, 2]) / columns[j, 3], -6), 6)
             memory[ATOM] = atom and not columns[j, 0]
             memory[CLASS] = values[at] + 1 if classes else 0
-            _note(memory, j, score)
+            _note(memory, j, min(max(score, -tables.reach), tables.reach))
             if j == d - 1:
                 memory[AGE] = min(memory[AGE] + 1, tables.oldest)
                 memory[CLOCK] += values[at - j] if tables.arrivals else 1.0

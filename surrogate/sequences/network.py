@@ -9,6 +9,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu
 
+from surrogate.nn.mlp import mlp
+
 LEAST_SD = 0.003  # of a component, in scores; it stops a collapse onto tied values
 PARTS = 5  # of a component: logit, mean, log sd, and weights of two earlier scores
 
@@ -31,19 +33,32 @@ class SequenceNetwork(nn.Module):
     alone, so a path can be continued from any history. The decoder is a Gaussian
     mixture over the value's normal score, whose means lean on the latest scores; for
     a column of classes, the mixture's weights are the softmax.
+
+    Without ``step_latent`` it is the decoder alone, for a latent variable that covers
+    a whole path and is part of the condition.
     """
 
+    latent: Tensor
+
     def __init__(
-        self, inputs: int, conditions: int, components: int, memory: int, width: int
+        self,
+        inputs: int,
+        conditions: int,
+        components: int,
+        memory: int,
+        width: int,
+        *,
+        step_latent: bool = True,
     ) -> None:
         super().__init__()
         self.sizes = [inputs, conditions, components, memory, width]
         self.lstm = nn.LSTM(inputs + conditions, memory, batch_first=True)
         self.first = nn.Linear(memory + inputs + conditions, width)
-        self.encoder = nn.Sequential(
-            nn.Linear(width + 1, 8), nn.SiLU(), nn.Linear(8, 2)
-        )
-        self.latent = nn.Parameter(0.05 * torch.randn(width))
+        self.encoder = mlp(width + 1, 8, 2) if step_latent else None
+        if step_latent:
+            self.latent = nn.Parameter(0.05 * torch.randn(width))
+        else:
+            self.register_buffer("latent", torch.zeros(width))
         self.second = nn.Linear(width, width)
         self.last = nn.Linear(width, PARTS * components)
         with torch.no_grad():  # start near the standard normal, which is the marginal
@@ -65,19 +80,20 @@ class SequenceNetwork(nn.Module):
         known = torch.cat([self.lstm(known)[0], known], 2).flatten(0, 1)
         context = self.first(known.index_select(0, at))
         inputs, low, high, classes = (part.flatten(0, 1)[at] for part in batch[:4])
+        if self.encoder is None:
+            return -_log_likelihood(*self.decode(context, inputs), low, high, classes)
         seen = (low.clamp(-3, 3) + high.clamp(-3, 3))[:, None] / 2
         mean, log_sd = self.encoder(torch.cat([context, seen], 1)).T * 0.3
         fixed = None if self.training else torch.Generator(at.device).manual_seed(0)
         noise = torch.randn(len(at), generator=fixed, device=at.device)
-        mixture = self.decode(context, mean + log_sd.exp() * noise, inputs)
+        context = torch.addr(context, mean + log_sd.exp() * noise, self.latent)
+        mixture = self.decode(context, inputs)
         divergence = (mean**2 + (2 * log_sd).exp() - 1) / 2 - log_sd
         return divergence - _log_likelihood(*mixture, low, high, classes)
 
-    def decode(
-        self, context: Tensor, latent: Tensor, inputs: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor]:
+    def decode(self, context: Tensor, inputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The mixture's logits, means and sds, each of shape (components, steps)."""
-        hidden = silu(torch.addr(context, latent, self.latent))
+        hidden = silu(context)
         hidden = hidden + silu(self.second(hidden))
         # Components go first, because torch reduces a short last axis slowly.
         out = torch.addmm(self.last.bias[:, None], self.last.weight, hidden.T)

@@ -61,6 +61,12 @@ def test_waits_have_their_atom_their_mean_and_their_correlation(net, load):
     assert found == pytest.approx(true, abs=0.08)
 
 
+def test_no_path_runs_away_beyond_the_training_values(net):
+    """The steady wait passes 6 with chance 0.3 exp(-14), or 2.5e-7."""
+    waits = net.sample(Desk(load=0.3), 4000, seed=1, length=100)["waits"]
+    assert np.mean(waits > 6) < 1e-4
+
+
 def test_statistics_pool_the_observations(net):
     assert isinstance(net, desim.Evaluator)
     statistics = [

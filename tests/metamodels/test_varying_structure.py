@@ -22,20 +22,54 @@ def error(found, truth):
 
 
 @pytest.fixture(scope="module")
-def net():
-    samples = desim.Simulator().sample(
-        random_networks(300, 0), 200, seed=0, common=False
-    )
+def samples():
+    return desim.Simulator().sample(random_networks(300, 0), 200, seed=0, common=False)
+
+
+@pytest.fixture(scope="module")
+def net(samples):
     return surrogate.fit(samples, seed=0, epochs=25)
 
 
+class Bare(ActivityNetwork):
+    """Its graph holds no formula, so only message passing can find the long paths."""
+
+    def as_graph(self):
+        total = sum(self.means)
+        nodes = {i: {"share": mean / total} for i, mean in enumerate(self.means)}
+        return desim.Graph(nodes, self.edges, scales={"makespan": total})
+
+
+def bare(networks):
+    return [Bare(means=each.means, edges=each.edges) for each in networks]
+
+
+def error_without_edges(networks, truth):
+    """The least error of a formula in the means alone, fitted to the truth itself."""
+    x = np.log([[np.e, len(n.means), sum(n.means), max(n.means)] for n in networks])
+    return error(np.exp(x @ np.linalg.lstsq(x, np.log(truth))[0]), truth)
+
+
 @quietly
-def test_unseen_networks(net):
-    """200 runs of one network estimate these to about 2.7% and 12%."""
+def test_unseen_networks_with_no_formula_in_their_graphs(samples):
+    runs = desim.Samples(bare(samples.models), {"makespan": samples["makespan"]})
+    net = surrogate.fit(runs, seed=0, epochs=40)
+    statistics = ["makespan", desim.Variance("makespan")]
+    for found, truth in zip(
+        net.estimate(bare(UNSEEN), statistics), (MEANS, VARIANCES), strict=True
+    ):
+        assert error(found.value, truth) < 0.6 * error_without_edges(UNSEEN, truth)
+
+
+@quietly
+def test_the_variance_beats_the_graphs_formula_and_intervals_cover(net):
+    """200 runs of one network estimate the mean and variance to about 2.7% and 12%."""
     mean, variance = net.estimate(UNSEEN, ["makespan", desim.Variance("makespan")])
+    graphs = [network.as_graph() for network in UNSEEN]
+    formula = np.square([g.scales["makespan"] * g.attributes["spread"] for g in graphs])
     assert net.structure == "varying"
     assert error(mean.value, MEANS) < 0.015
-    assert error(variance.value, VARIANCES) < 0.07
+    assert error(variance.value, VARIANCES) < 0.75 * error(formula, VARIANCES)
     assert np.mean((mean.low <= MEANS) & (mean.high >= MEANS)) >= 0.9
 
 
@@ -115,9 +149,10 @@ def test_list_parameters_land_on_the_traced_stations():
 @quietly
 def test_the_authors_data(public_data):
     (train, labels), (test, precise) = read_networks("train"), read_networks("test")
-    samples = desim.Samples(train[:600], {"makespan": labels[:600]}, averaged=100)
-    found = surrogate.fit(samples, seed=0, epochs=10).estimate(test[:300], "makespan")
-    assert error(found.value, precise[:300]) < 0.014  # half the paper's error
+    test, precise = bare(test[:300]), precise[:300]
+    samples = desim.Samples(bare(train[:600]), {"makespan": labels[:600]}, averaged=100)
+    found = surrogate.fit(samples, seed=0, epochs=15).estimate(test, "makespan")
+    assert error(found.value, precise) < 0.5 * error_without_edges(test, precise)
 
 
 @quietly

@@ -33,9 +33,8 @@ def test_the_compiled_step_equals_torch(network):
     known = torch.tensor(np.c_[inputs, local, np.tile([0.5, -1], (50, 1))]).float()
     with torch.no_grad():
         context = network.first(torch.cat([network.lstm(known)[0], known], 1))
-        logit, mean, sd = network.decode(
-            context, torch.tensor(noise[:, 0]).float(), known
-        )
+        context += torch.tensor(noise[:, :1]).float() * network.latent
+        logit, mean, sd = network.decode(context, known)
     k = (logit.softmax(0).cumsum(0).numpy() < stats.norm.sf(noise[:, 1])).sum(axis=0)
     expected = (mean.numpy() + sd.numpy() * noise[:, 2])[k, np.arange(50)]
     assert len(set(k)) == 3

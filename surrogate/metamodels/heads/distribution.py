@@ -20,12 +20,12 @@ from surrogate.metamodels.heads.marginal import FEW_COUNTS, Shape
 from surrogate.metamodels.networks import schedule
 from surrogate.metamodels.support import Support
 from surrogate.nn.cvae import Condition, ConditionalVAE, Observed, Sizes
-from surrogate.nn.mixture import log_likelihood
+from surrogate.nn.mixture import Mixture
 
 WIDTH = 32
 REGIMES, COMPONENTS, MAX_RANK = 3, 3, 16
-# Runs of each design in a step: for the outputs one at a time, and for the bound.
-_MARGINAL_RUNS, _JOINT_RUNS = 64, 16
+# A step takes so many values of each design, and the bound so many of those runs.
+_VALUES, _JOINT_RUNS = 128, 12
 
 
 def sizes_for(outputs: int) -> Sizes:
@@ -85,9 +85,11 @@ class RunNetwork(nn.Module):
         batch, levels = data.batch.to(device), levels.to(device)
         train, held = torch.from_numpy(data.train), torch.from_numpy(data.held)
 
+        size = max(_VALUES // len(outputs), _JOINT_RUNS)
+
         def measure(rows: Tensor, fixed: bool = False) -> tuple[Tensor, Tensor]:
             rng = torch.Generator().manual_seed(0) if fixed else None
-            order = torch.randperm(lower.shape[1], generator=rng)[:_MARGINAL_RUNS]
+            order = torch.randperm(lower.shape[1], generator=rng)[:size]
             seen = Observed(*(part[rows][:, order] for part in runs))
             return self._loss(
                 self.condition(batch.select(rows), levels[rows]), seen, rng
@@ -117,13 +119,13 @@ class RunNetwork(nn.Module):
         Statistics are read from each output's own distribution, so its likelihood is
         maximised beside the evidence lower bound, which would leave it biased.
         """
-        marginals, total = self.vae.marginals(given)[:, None], given.own.new_zeros(())
+        marginals, total = self.vae.marginals(given), given.own.new_zeros(())
         intervals = (seen.upper > seen.lower).flatten(0, 1).any(0)
         for kind, has_ends in ((intervals, True), (~intervals, False)):
             if kind.any():
-                lower, upper, known = (part[..., kind] for part in seen)
-                top = upper if has_ends else None
-                fit = log_likelihood(marginals[:, :, kind], lower, top)
+                lower, upper, known = (part.mT[:, kind] for part in seen)
+                own = Mixture(*(part[:, :, kind, None] for part in marginals))
+                fit = own.log_likelihood(lower, upper if has_ends else None)
                 total = total + (fit * known).sum()
         some = Observed(*(part[:, :_JOINT_RUNS] for part in seen))
         m, n, k = some.lower.shape
