@@ -12,7 +12,7 @@ import simpy
 import desim
 import surrogate
 from desim.models import QueueingNetwork, Station
-from tests.standin.models import means, source
+from tests.standin.models import Clinic, means, source
 
 
 def stays_of(stand_in, entered, seed=0, network=None):
@@ -166,3 +166,61 @@ def test_a_network_that_turns_customers_away_returns_the_outcome():
     env.run(until=8000)
     assert set(outcomes) == {None, "rejected"}
     assert outcomes.count("rejected") / len(outcomes) == pytest.approx(1 / 4, abs=0.035)
+
+
+class DrawnClinic(Clinic):
+    def as_graph(self):
+        doctors = {"capacity": self.doctors, "visits": 1, "service": self.consult}
+        return desim.Graph({"doctors": doctors | {"kind": "resource"}})
+
+
+@pytest.mark.filterwarnings("ignore::surrogate.FidelityWarning")
+def test_a_models_own_graph_is_embedded_and_what_it_leaves_out_is_noticed():
+    models = [DrawnClinic(consult=0.5 + n / 10, doctors=1 + n % 4) for n in range(9)]
+    models = [model.replace(hours=200) for model in models]
+    passages = desim.record(models, Clinic.treat, n=1, seed=1)
+    process = surrogate.DGGMM.fit(passages, seed=0, epochs=3)
+    design = process._fitted.design(models[1].replace(consult=0.9), None, None)
+    assert (design.raw_time, design.bottleneck) == (0.9, 0.45)
+
+    class Reversed(DrawnClinic):
+        def treat(self, env, streams, doctors, nurse):
+            yield from Clinic.treat(self, env, streams, nurse, doctors)
+
+    with pytest.warns(surrogate.ExtrapolationWarning, match="another share goes"):
+        desim.substitute(Reversed(**models[1].params), Clinic.treat, process)
+
+
+def inspection(seed=0):
+    """Items pass between two stores. One that has waited over 2 hours is thrown away."""
+    env, rng = simpy.Environment(), np.random.default_rng(seed)
+    inbox, done, made = simpy.Store(env), simpy.Store(env), []
+
+    def make():
+        while True:
+            yield env.timeout(rng.exponential(1))
+            made.append(types.SimpleNamespace(born=env.now))
+            yield inbox.put(made[-1])
+
+    def inspect():
+        while True:
+            item = yield inbox.get()
+            if env.now - item.born < 2:
+                yield env.timeout(rng.exponential(1))
+                yield done.put(item)
+
+    env.process(make())
+    env.process(inspect())
+    env.run(until=2000)
+    same = len({*map(id, done.items)} & {*map(id, made)}) == len(done.items)
+    return {"passed": len(done.items) / len(made), "same items": same}
+
+
+def test_auto_turns_to_it_between_two_stores_where_a_replay_falls_short():
+    model, part = desim.wrap(inspection), desim.Part(enter="inbox", leave="done")
+    passages = desim.record(model, part, n=3, seed=1)
+    process = surrogate.StandIn.fit(passages, seed=0, epochs=10)
+    assert "'dggmm', because a replay fell short" in process._fitted.notes[0]
+    found = means(desim.substitute(model, part, process), 3)
+    # M/M/1 at load 1 with patience 2 loses 1 / (2 + 2) of them (Barrer, 1957).
+    assert found == {"passed": pytest.approx(0.75, abs=0.04), "same items": 1}

@@ -2,11 +2,12 @@
 
 import numpy as np
 import pytest
+import simpy
 
 import desim
 from desim.models import QueueingNetwork, Station
 from desim.substitution.workload import Workload, bottleneck
-from tests.standin.models import Bakery, Clinic
+from tests.standin.models import Bakery, Clinic, source
 
 
 def graph_of(passages):
@@ -52,6 +53,32 @@ def test_spells_reach_light_load_and_overload_whatever_the_models_own(gap):
     loads, cvs = loads_by_spell(passages, 0.6)
     assert loads.min() < 0.3 and loads.max() > 1.3 and 0.6 < np.median(loads) < 1.1
     assert cvs.min() < 0.3 and cvs.max() > 1.6
+
+
+def kiosk(seed=0):
+    """Its counter could serve ten times as many as its deliveries allow."""
+    env, rng = simpy.Environment(), np.random.default_rng(seed)
+    counter, shelf = simpy.Resource(env), simpy.Container(env, 5)
+
+    def buy():
+        yield shelf.get(1)
+        with counter.request() as turn:
+            yield turn
+            yield env.timeout(0.1)
+
+    def deliver():
+        while True:
+            yield env.timeout(1)
+            yield shelf.put(1)
+
+    env.process(source(env, rng, 2.0, buy))
+    env.process(deliver())
+    env.run(until=4000)
+
+
+def test_spells_find_a_limit_that_no_station_shows():
+    passages = desim.record(desim.wrap(kiosk), "kiosk.buy", n=1, seed=1, spells=True)
+    assert np.nanquantile(passages.stays, 0.2) < 5
 
 
 def test_in_some_spells_each_departure_lets_in_an_arrival():

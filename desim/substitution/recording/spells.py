@@ -18,6 +18,7 @@ KINDS = (
 CLOSED = 0.15  # the chance of a spell in which each departure lets in one arrival
 SMOOTH, BURSTY = 0.3, 0.3  # the chances that a spell's gaps are changed so
 SHORTEST = 40  # arrivals in a spell
+HIDDEN = 1.4  # a full part that is so much slower than its stations has another limit
 USUAL_LOAD = 0.6  # that a part is taken to have, if no station shows its load
 
 
@@ -45,6 +46,7 @@ class Spells:
     def __init__(self) -> None:
         self._gaps: dict[object, tuple[int, float]] = {}  # by source: count and sum
         self._entered, self._unscaled = 0, 0.0
+        self._full_time, self._full_departures = 0.0, 0
         self.latest = PartState(0, 0, 0.0, 0.0)
 
     def begin(
@@ -55,8 +57,8 @@ class Spells:
     ) -> None:
         """Start a run. It ``can_close`` if ``departed`` will be called."""
         self._rng, self._state = rng, state
-        self._left, self._factor, self._seen = 0, 1.0, 0
-        self._since: float | None = None
+        self._left, self._factor, self._full = 0, 1.0, 0.0
+        self._began: tuple[float, PartState] | None = None
         self._can_close, self.closed = can_close, False
         self._owed = 0  # departures that no arrival has answered yet
         self.held: list[Callable[[], None]] = []  # each ends the wait of a source
@@ -89,21 +91,34 @@ class Spells:
     def _next(self, now: float) -> None:
         rng = self._rng
         state = self.latest = self._state()
-        if self._since is not None and not self.closed:
-            self._entered += state.entered - self._seen
-            self._unscaled += (now - self._since) * self._factor
-        self._since, self._seen = now, state.entered
-        busy = state.raw_time / state.bottleneck if state.bottleneck else 0.0
+        if self._began:
+            self._learn(now, state, *self._began)
+        slowest = self._full_time / max(self._full_departures, 1)
+        slowest = slowest if slowest > HIDDEN * state.bottleneck else state.bottleneck
+        busy = state.raw_time / slowest if slowest else 0.0
+        self._began, self._full = (now, state), 8 * busy + SHORTEST
         _, low, high, length = KINDS[rng.choice(4, p=[kind[0] for kind in KINDS])]
-        if state.inside > 8 * busy + SHORTEST:
+        if state.inside > self._full:
             low, high, length = 0.05, 0.9, 1
         self.closed = self._can_close and state.inside > 0 and rng.random() < CLOSED
         self._owed = 0
         own = USUAL_LOAD
-        if state.bottleneck and self._entered >= SHORTEST:
-            own = max(state.bottleneck * self._entered / self._unscaled, 0.05)
+        if slowest and self._entered >= SHORTEST:
+            own = max(slowest * self._entered / self._unscaled, 0.05)
         self._factor = rng.uniform(low, high) / own
         self._left = math.ceil(length * rng.uniform(1, 3) * max(SHORTEST, 3 * busy))
         shape = rng.random()
         self._evenness = min(rng.uniform(0.3, 1.1), 1) if shape < SMOOTH else 0.0
         self._burst = rng.uniform(0.2, 0.75) if shape > 1 - BURSTY else 0.0
+
+    def _learn(
+        self, now: float, state: PartState, began: float, then: PartState
+    ) -> None:
+        """Note the rates of arrivals, and of a full part's departures, in the last spell."""
+        entered = state.entered - then.entered
+        if not self.closed:
+            self._entered += entered
+            self._unscaled += (now - began) * self._factor
+        if min(then.inside, state.inside) > self._full:
+            self._full_time += now - began
+            self._full_departures += entered + then.inside - state.inside

@@ -20,6 +20,7 @@ from desim.substitution.networks import is_network
 from desim.substitution.observations import network_run
 from desim.substitution.part import Part
 from desim.substitution.passages import Run
+from desim.substitution.pilot import pilot_runs
 from desim.substitution.record import replication, watch, watcher_for
 from desim.substitution.recording.arrival_scaling import NoSource
 from surrogate.standin.delays import Delays, Durations
@@ -55,6 +56,11 @@ def check_fit(
         pairs, wholes = _repeats(stand_in, runs, part)
     else:  # spells answer to what the part does, so only their arrivals can be repeated
         pairs, wholes = _open_loop(stand_in, runs), []
+        if part and (model := runs[0].model):
+            design = stand_in.design(model, part, stand_in.features)
+            plain = pilot_runs(model, part, stand_in.features)
+            if found := check_design(stand_in, design, plain):
+                return [f"with the model's own arrivals, {found[0]}. {advice}"], {}
         if part and stand_in.reproduced:
             wholes = _repeats(stand_in, _plain_runs(stand_in, runs, part), part)[1]
     rows = [r for r in c.rows_of(1, pairs) if r["measure"] in CHECKED]

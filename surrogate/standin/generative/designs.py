@@ -28,27 +28,28 @@ class RecordedDesign:
         identity: A digest of the model.
         parameters: Its parameters, flat.
         structure: Its part's graph, with the parameters that the graph does not show.
-        workload: What was traced, in this design and in those with the same graph. None
-            if the model has a graph of its own.
+        workload: What was traced, in this design and in those with the same graph.
+        traced: Whether the graph is that of the workload, and not the model's own.
     """
 
     identity: str
     parameters: dict[str, Any]
     structure: Structure
-    workload: Workload | None
+    workload: Workload
+    traced: bool
 
     def to_dict(self) -> dict[str, Any]:
         """JSON data, from which ``from_dict`` makes it again."""
-        workload = self.workload and self.workload.to_dict()
+        workload = self.workload.to_dict()
         return vars(self) | {"structure": vars(self.structure), "workload": workload}
 
     @classmethod
     def from_dict(cls, data: dict[str, Any]) -> RecordedDesign:
         """The design that ``to_dict`` described."""
-        workload = data["workload"] and Workload.from_dict(data["workload"])
+        workload = Workload.from_dict(data["workload"])
         links = [*map(tuple, data["structure"]["links"])]
         structure = Structure(**data["structure"] | {"links": links})
-        return cls(data["identity"], data["parameters"], structure, workload)
+        return cls(**data | {"structure": structure, "workload": workload})  # type: ignore[arg-type]
 
 
 def identity_of(model: Model | None) -> str:
@@ -86,14 +87,13 @@ def recorded_designs(
     }
     designs = {}
     for found, members in groups:
-        workload = None
-        if isinstance(found, Workload):
-            workload = Workload.total(r.workload for m in members for r in runs[m])
-            found = workload.graph()
+        workload = Workload.total(run.workload for m in members for run in runs[m])
+        graph = found if isinstance(found, Graph) else workload.graph()
         for model in members:
-            structure = Structure.of(found, parameter_row(flat[model], [*inputs]))
-            identity = identity_of(model)
-            designs[model] = RecordedDesign(identity, flat[model], structure, workload)
+            structure = Structure.of(graph, parameter_row(flat[model], [*inputs]))
+            designs[model] = RecordedDesign(
+                identity_of(model), flat[model], structure, workload, graph is not found
+            )
     return [designs[model] for model in runs], [*inputs]
 
 

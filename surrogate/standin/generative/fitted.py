@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, ClassVar, Self
@@ -10,6 +11,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from desim.core.graph import Graph
 from desim.core.model import Model
 from desim.substitution.networks import is_network
 from desim.substitution.part import Part
@@ -81,7 +83,7 @@ class LearnedProcess(FittedStandIn):
 
     def __post_init__(self) -> None:
         self._pilots = Pilots()
-        self._checked: dict[frozenset[str], list[str]] = {}  # by what had changed
+        self._checked: dict[Any, list[str]] = {}
         self._known: dict[str, tuple[Design, list[str]]] = {
             each.identity: (self._design(each.structure, embedded), [])
             for each, embedded in zip(
@@ -89,7 +91,7 @@ class LearnedProcess(FittedStandIn):
             )
         }
 
-    @property
+    @functools.cached_property
     def graphs(self) -> int:
         """How many different graphs it learned from."""
         return len(
@@ -130,39 +132,62 @@ class LearnedProcess(FittedStandIn):
         self, model: Model, part: Part | None, features: Features
     ) -> tuple[Design, list[str]]:
         """Find a new model's graph, embed it, and try the result on a pilot run."""
-        flat, reasons = flat_parameters(model.params), []
-        graph = own = None if self.recorded[0].workload else own_graph(model)
-        runs = []
-        if graph is None:
-            precision = PRECISION if self.graphs > 1 else math.inf
-            if not (traced := self._pilots.known(model)):
-                runs = self._pilots.runs(model, part, features, precision)
-                traced = Workload.total(run.workload for run in runs)
-            known = [each.workload for each in self.recorded if each.workload]
-            same = next((w for w in known if not any(d.differences(w, traced))), None)
-            graph = (same or traced).graph()
-            if known and not same and self.graphs < ENOUGH_GRAPHS:
-                found = [[*d.differences(each, traced)] for each in known]
-                reasons = min(found, key=len)
-        structure = Structure.of(graph, d.parameter_row(flat, self.parameters))
-        recorded = [each.structure for each in self.recorded]
-        if structure in recorded:
-            embedded = self.weights["embedded"][recorded.index(structure)]
-        else:
-            from surrogate.standin.generative.training import embed
-
-            embedded = embed(structure, self.columns, self.weights)
-            reasons = reasons or encode([structure], self.columns)[1]
-        design = self._design(structure, embedded)
-        if reasons or not own:
-            return design, reasons or check_design(self, design, runs)
-        # A model's own graph may leave out a parameter that the part uses.
-        first = self.recorded[0].parameters
-        changed = frozenset(n for n, v in flat.items() if first.get(n) != v)
-        if changed not in self._checked:
+        flat = flat_parameters(model.params)
+        if self.recorded[0].traced or not (graph := own_graph(model)):
+            return self._embed_traced(model, part, features, flat)
+        design, reasons, same = self._embed_graph(graph, flat)
+        # The graph may leave out a parameter that the part uses, and that never varied.
+        key = same and same.identity, *self._never_varied(flat)
+        if not reasons and key not in self._checked:
             runs = self._pilots.runs(model, part, features, math.inf)
-            self._checked[changed] = check_design(self, design, runs)
-        return design, self._checked[changed]
+            traced = Workload.total(run.workload for run in runs)
+            found = (
+                [*d.differences(same.workload, traced)] if same and self.part else []
+            )
+            self._checked[key] = found or check_design(self, design, runs)
+        return design, reasons or self._checked[key]
+
+    def _embed_traced(
+        self, model: Model, part: Part | None, features: Features, flat: dict[str, Any]
+    ) -> tuple[Design, list[str]]:
+        runs, precision = [], PRECISION if self.graphs > 1 else math.inf
+        if not (traced := self._pilots.known(model)):
+            runs = self._pilots.runs(model, part, features, precision)
+            traced = Workload.total(run.workload for run in runs)
+        known = [each.workload for each in self.recorded if each.traced]
+        same = next((w for w in known if not any(d.differences(w, traced))), None)
+        design, reasons, _ = self._embed_graph((same or traced).graph(), flat)
+        if known and not same and self.graphs < ENOUGH_GRAPHS:
+            found = [[*d.differences(each, traced)] for each in known]
+            reasons = min(found, key=len)
+        return design, reasons or check_design(self, design, runs)
+
+    def _embed_graph(
+        self, graph: Graph, flat: dict[str, Any]
+    ) -> tuple[Design, list[str], d.RecordedDesign | None]:
+        """Also say what of it is out of range, or else which recorded design has it."""
+        structure = Structure.of(graph, d.parameter_row(flat, self.parameters))
+        for each in self.recorded:
+            if each.structure == structure:
+                return self._known[each.identity][0], [], each
+        from surrogate.standin.generative.training import embed
+
+        design = self._design(structure, embed(structure, self.columns, self.weights))
+        reasons = encode([structure], self.columns)[1]
+        if 1 < self.graphs < ENOUGH_GRAPHS:
+            reasons.append(
+                f"its graph is new, and {self.graphs} are too few to learn from"
+            )
+        return design, reasons, None
+
+    def _never_varied(self, flat: dict[str, Any]) -> list[tuple[str, Any]]:
+        """Those of some parameters that had one value in all the records."""
+        first, *others = (each.parameters for each in self.recorded)
+        return [
+            (name, value)
+            for name, value in flat.items()
+            if name in first and all(o.get(name) == first[name] for o in others)
+        ]
 
     def _design(self, structure: Structure, embedded: NDArray[Any]) -> Design:
         return Design(embedded, *structure.time_scales(self.scales))
@@ -173,7 +198,7 @@ class LearnedProcess(FittedStandIn):
 
     @property
     def stations(self) -> Sequence[str]:
-        traced = [each.workload for each in self.recorded if each.workload]
+        traced = [each.workload for each in self.recorded]
         names = [
             name
             for each in [*traced, *self._pilots.workloads]

@@ -124,13 +124,14 @@ class ProcessNetwork(nn.Module):
             [posterior.loc.mean(dim=0), torch.linalg.cholesky(covariance)]
         )
 
-    def latent_cost(self, events: int) -> Tensor:
+    def latent_cost(self, summaries: Tensor, events: int) -> Tensor:
         """The nats that it costs to use the latent variable at all.
 
         Without this Occam factor, its many weights would learn the noise of each run.
         """
-        weights = self.from_latent.weight
-        return weights.numel() / 2 * torch.log1p(weights.square().mean() * events / 25)
+        posterior, weights = self.posterior(summaries), self.from_latent.weight
+        size = weights.square() * (posterior.loc.square() + posterior.variance).mean(0)
+        return weights.numel() / 2 * torch.log1p(size.mean() * events / 25)
 
     def decode(
         self, inputs: Tensor, shifts: Tensor, memory: Tensor

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -75,7 +76,7 @@ def train(
         choices = scores.log_softmax(2).gather(2, own["chosen"][..., None])
         cost = cost + embedded.square().sum(1) / (2 * SHIFT**2) / repeats[rows]
         total = gaps.sum() - choices.sum() + (cost * shares[own["runs"]]).sum()
-        return total / gaps.numel() + network.latent_cost(events) / events
+        return total / gaps.numel() + network.latent_cost(summary_of, events) / events
 
     with seeded_torch(options.seed):
         classes = windows.candidates.shape[-1] - o.SHARED_INPUTS - o.OWN_INPUTS
@@ -86,17 +87,24 @@ def train(
         unseen, seen = order[:held], order[held:]
         size = int(np.clip(count // 40, 8, 128))
         epochs = min(MOST_EPOCHS, math.ceil(MOST_STEPS * size / count))
-        Training(
+        training = Training(
             epochs=options.epochs or epochs,
             batch_size=size,
             learning_rate=LEARNING_RATE,
             weight_decay=DECAY,
-        ).run(
+        )
+        training.run(
             network,
             lambda batch: loss(seen[batch]),
             len(seen),
             held_out=(lambda: loss(unseen)) if held else None,
         )
+        if held:
+            # An early stop leaves the rate of departures a little off, which queues magnify.
+            slow = dataclasses.replace(
+                training, epochs=3, learning_rate=LEARNING_RATE / 10
+            )
+            slow.run(network, loss, count)
         with torch.no_grad():
             embedded = network.graph(graphs, len(reference))
             costs = network.condition(embedded[list(designs)], summary_of)[1]
