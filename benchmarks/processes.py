@@ -98,9 +98,9 @@ def trained(passages: desim.Passages, quick: bool) -> tuple[Any, float]:
         return cpu_timed(lambda: surrogate.DGGMM.fit(passages, seed=0, **options))
 
 
-def sampled(model: desim.Model, n: int = RUNS) -> Any:
+def sampled(model: desim.Model, n: int = RUNS, seed: int = 2) -> Any:
     with warnings.catch_warnings(action="ignore", category=desim.DesimWarning):
-        return desim.Simulator(workers=1).sample(model, n, seed=2)
+        return desim.Simulator(workers=1).sample(model, n, seed=seed)
 
 
 def _error(made: Any, real: Any) -> tuple[float, str]:
@@ -187,11 +187,11 @@ def without_graph(passages: desim.Passages, quick: bool) -> Any:
         return trained(passages, quick)[0]
 
 
-def _true_stay(plant: Plant, seeds: int) -> float:
-    """What ``sampled(plant, 1)`` estimates, given its arrivals."""
-    stream = gaps(desim.Streams(2)["arrivals"], plant.burstiness)
+def _true_stay(plant: Plant, seed: int) -> float:
+    """What ``sampled(plant, 1, seed)`` estimates, given its arrivals."""
+    stream = gaps(desim.Streams(seed)["arrivals"], plant.burstiness)
     entered = np.cumsum(np.fromiter(stream, float, plant.jobs)) / plant.load
-    left = np.array([exits(plant, entered, seed) for seed in range(seeds)])
+    left = np.array([exits(plant, entered, 8 * seed + run) for run in range(8)])
     return float(np.mean((left - entered)[left > entered[-1] / 10]))
 
 
@@ -212,7 +212,9 @@ def unseen_structures(quick: bool) -> Iterator[Figure]:
     rng = np.random.default_rng(2)
     others = [random_plant(rng, jobs=300) for _ in range(2 if quick else 20)]
     checked = [plant.replace(jobs=6_000 // size, load=0.6) for plant in others]
-    ratios = [sampled(p, 1)["stay"][0] / _true_stay(p, 4) for p in checked]
+    ratios = [
+        sampled(p, 1, s)["stay"][0] / _true_stay(p, s) for s, p in enumerate(checked)
+    ]
     yield Figure(
         "SimPy against the numba copy",
         _error(np.array(ratios), np.ones(len(ratios)))[1],
@@ -222,7 +224,7 @@ def unseen_structures(quick: bool) -> Iterator[Figure]:
     what = f"training on {len(passages):,} passages, one core"
     yield Figure(what, f"{seconds:.0f} s", "≤ 300 s", seconds <= 300)
     blind, errors, pilots = without_graph(passages, quick), [], []
-    for plant in others:
+    for seed, plant in enumerate(others):
         pilots.append(
             cpu_timed(functools.partial(process._fitted.design, plant, None, None))
         )
@@ -235,9 +237,12 @@ def unseen_structures(quick: bool) -> Iterator[Figure]:
         row = []
         for load, jobs in UNSEEN.items():
             change = {"load": load, "jobs": jobs // size}
-            truth = _true_stay(plant.replace(change), 8)
+            truth = _true_stay(plant.replace(change), seed)
             row.append(
-                [sampled(m.replace(change), 1)["stay"][0] / truth - 1 for m in fast]
+                [
+                    sampled(m.replace(change), 1, seed)["stay"][0] / truth - 1
+                    for m in fast
+                ]
             )
         errors.append(row)
     sizes = np.abs(errors)

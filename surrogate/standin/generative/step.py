@@ -20,7 +20,8 @@ PARTS = 4  # Weibull distributions in the mixture
 OUTPUTS = 1 + 3 * PARTS  # the log odds of no gap; then log weights, scales and shapes
 LATENT = 2
 SHIFTS = (WIDTH, WIDTH, OUTPUTS, CHOOSER)  # of the biases: first, hidden, last, shared
-STRATA = 96  # candidates to leave; in a larger crowd each stands for several
+# Candidates to leave, with classes and without. In a larger crowd each stands for several.
+STRATA, PLAIN_STRATA = 96, 24
 
 
 class Layers(NamedTuple):
@@ -185,7 +186,8 @@ def _choose(
     shared, own = buffers.narrow[:CHOOSER], buffers.wide[:CHOOSER]
     o.describe_departure(now, state, inside, scales, buffers.inputs)
     a.dense(buffers.inputs[: o.SHARED_INPUTS], layers.shared, shared)
-    strata, start, member = min(count, STRATA), 0, who * 2**20 % 1
+    most = STRATA if inside.shape[1] > o.CLASS else PLAIN_STRATA
+    strata, start, member = min(count, most), 0, who * 2**20 % 1
     for number in range(strata):
         size = o.stratum_end(number, start, strata, count) - start
         row = buffers.rows[number] = start + int(member * size)
