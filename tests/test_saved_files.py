@@ -131,11 +131,13 @@ KINDS = {
     sorted(SAVED.glob("surrogates-*/*.desim")),
     ids=lambda p: f"{p.parent.name}/{p.stem}",
 )
-def test_it_opens_and_answers_as_before(path):
+def test_it_opens_and_answers_as_before(path, tmp_path):
     answers = json.loads(path.with_suffix(".json").read_text())
-    np.testing.assert_allclose(
-        KINDS[path.stem][1](surrogate.load(path)), answers, rtol=1e-3
-    )
+    ask, saved = KINDS[path.stem][1], surrogate.load(path)
+    np.testing.assert_allclose(ask(saved), answers, rtol=1e-3)
+    saved.save(tmp_path / "again.desim")  # in the current format
+    again = surrogate.load(tmp_path / "again.desim")
+    np.testing.assert_allclose(ask(again), answers, rtol=1e-3)
 
 
 def test_every_kind_has_a_file_in_the_current_format():

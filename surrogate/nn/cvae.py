@@ -96,21 +96,19 @@ class ConditionalVAE(nn.Module):
         A latent variable that starts out telling nothing tends to stay so.
         """
         k, rank, regimes = self.sizes.outputs, self.sizes.rank, self.sizes.regimes
-        covariance = scores.T @ scores / len(scores) + 1e-3 * torch.eye(k)
-        variances, axes = torch.linalg.eigh(covariance)
+        covariance = (scores.T @ scores / len(scores)).double() + 1e-3 * torch.eye(k)
         if regimes:
+            variances, axes = torch.linalg.eigh(covariance)
             first = axes[:, -1] * variances[-1].sqrt()
-            places = torch.cat(
-                [torch.linspace(-0.7, 0.7, regimes), torch.tensor([0.3])]
-            )
+            places = torch.tensor([*np.linspace(-0.7, 0.7, regimes), 0.3])
             self.start[..., 0] = places[:, None] * first
-            variances[-1] *= 0.6
             self.start[:-1, :, 1] = (1 - 0.4 * first**2).clamp(min=0.3).log() / 2 - 0.1
-        if rank:
-            variances, order = variances.sort()
-            noise = variances[:-rank].mean()
-            loadings = axes[:, order[-rank:]] * (variances[-rank:] - noise).sqrt()
-            self.factors[:] = loadings / noise.sqrt()
+            covariance -= 0.4 * first.outer(first)
+        if rank:  # a step of factor analysis, in which each output has its own noise
+            units = (2 * covariance.inverse().diagonal()).sqrt()
+            variances, axes = torch.linalg.eigh(covariance * units.outer(units))
+            sizes = (variances[-rank:] - 1).clamp(min=0.01).sqrt()
+            self.factors[:] = axes[:, -rank:] * sizes
 
     def marginals(self, given: Condition, nodes: int = NODES) -> Mixture:
         """Each output's own distribution as one mixture, (m, outputs)."""

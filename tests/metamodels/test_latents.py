@@ -30,7 +30,8 @@ def days():
     rng, models = np.random.default_rng(0), [Chain(links=k % 5) for k in range(100)]
     chances = np.array([[model.chance] for model in models])
     jump = 6 * ((rng.random((100, 60)) < chances) - chances)
-    return desim.Samples(models, {x: jump + rng.normal(size=jump.shape) for x in "ab"})
+    outputs = {name: jump + rng.normal(size=jump.shape) for name in "ab"}
+    return desim.Samples(models, outputs | {"constant": np.ones_like(jump)})
 
 
 def jumped(model, values):
