@@ -1,9 +1,9 @@
 # %% [markdown]
-# # How many packers does the plant need?
+# # How many machines and packers does a new plant need?
 #
-# The answer depends on a long production line, which takes nearly all of the model's
-# running time. We replace the line with a stand-in, check it, search with the fast
-# model, and confirm the result on the original.
+# The answer depends on a production line, which takes nearly all of the model's running
+# time. We train a D-GGMM on lines of other lengths, drop it into the new plant, search
+# with the fast model, and confirm the result on the original.
 
 # %%
 import os
@@ -16,38 +16,39 @@ import desim
 import surrogate
 
 QUICK = bool(os.environ.get("DESIM_QUICK"))
-STAGES, SHIFT, RUNS = (6, 200, 3) if QUICK else (30, 1000, 8)
+LENGTHS, SHIFT, RUNS = ((1, 3), 400, 2) if QUICK else ((4, 6, 8, 12, 14), 2000, 8)
 
 
 class Plant(desim.Model):
+    stages: int = 2 if QUICK else 10
+    machines: int = 3
     packers: int = 3
-    gap: float = 1.0
 
-    def produce(self, env, streams, machines):
-        for machine in machines:
-            with machine.request() as turn:
+    def produce(self, env, streams, stations):
+        for station in stations * 2:
+            with station.request() as turn:
                 yield turn
-                yield env.timeout(streams["work"].gamma(2, 0.35 * machine.capacity))
+                yield env.timeout(streams["work"].gamma(2, 0.55))
         return "scrap" if streams["test"].random() < 0.1 else "pass"
 
     def run(self, env, streams):
-        machines = [simpy.Resource(env, 1 + stage % 2) for stage in range(STAGES)]
+        stations = [simpy.Resource(env, self.machines) for _ in range(self.stages)]
         packers, waits, lead_times = simpy.Resource(env, self.packers), [], []
 
         def order():
             placed = env.now
-            if (yield from self.produce(env, streams, machines)) == "scrap":
+            if (yield from self.produce(env, streams, stations)) == "scrap":
                 return
             made = env.now
             with packers.request() as turn:
                 yield turn
                 waits.append(env.now - made)
-                yield env.timeout(streams["packing"].exponential(2.5))
+                yield env.timeout(streams["packing"].exponential(2.2))
             lead_times.append(env.now - placed)
 
         def arrive():
             while True:
-                yield env.timeout(streams["orders"].exponential(self.gap))
+                yield env.timeout(streams["orders"].exponential(1))
                 env.process(order())
 
         env.process(arrive())
@@ -56,26 +57,28 @@ class Plant(desim.Model):
 
 
 # %% [markdown]
-# ## Record the line and swap it
+# ## Trace other plants, and train
 #
-# `produce` is a generator function, so it is a seam as it stands. Recording at two
-# loads lets the stand-in vouch for busier days too.
+# `produce` is a generator function, so it can be recorded as it stands. The network must
+# see how each line behaves when it is empty and when it is full, and `spells=True` drives
+# it through both. None of these lines is as long as the new plant's.
 
 # %%
-passages = desim.record(Plant(), Plant.produce, n=RUNS, seed=1, loads=[1, 1.25])
-stand_in = surrogate.StandIn.fit(passages, seed=0)
-fast = desim.substitute(Plant(), Plant.produce, stand_in)
-print(passages, stand_in, sep="\n")
+plants = [Plant(stages=s, machines=m) for s in LENGTHS for m in (3, 4, 5, 6)]
+passages = desim.record(plants, Plant.produce, n=1, seed=1, spells=True)
+process = surrogate.DGGMM.fit(passages, seed=0, epochs=12 if QUICK else None)
+print(passages, process, sep="\n")
 
 # %% [markdown]
-# ## Can the rest of the model tell?
+# ## Can the rest of the new plant tell?
 #
-# Both models run afresh at three arrival rates. Read each error against its noise, and
-# look at the wait for packing: that station is real, and feels how evenly orders leave
-# the line.
+# A pilot run traces the new line's graph, which the network embeds. Both models then run
+# afresh at two arrival rates. Read each error against its noise, and look at the wait for
+# packing: that station is real, and feels how evenly orders leave the line.
 
 # %%
-report = stand_in.compare(loads=[0.6, 1, 1.2], n=RUNS, seed=2)
+fast = desim.substitute(Plant(), Plant.produce, process)
+report = process.compare(Plant(), loads=[0.6, 1], n=RUNS, seed=2)
 print(report)
 report.plot()
 plt.show()
@@ -83,29 +86,28 @@ plt.show()
 # %% [markdown]
 # ## Search with the fast model
 #
-# A packer costs as much as half a unit of lead time. The number of packers never
-# varied in the records, but the line does not use it, so there is no warning.
+# Each number of machines is another graph, and gets its own embedding. The packers lie
+# outside the line, and stay real.
 
 # %%
-simulator = desim.Simulator()
-counts = np.arange(3, 8)
-designs = [fast.replace(packers=int(count)) for count in counts]
-lead_time = simulator.estimate(designs, "lead_time", n=5 * RUNS, seed=3)
-total = lead_time.value + 0.5 * counts
-best = int(counts[total.argmin()])
-
-_, ax = plt.subplots(layout="constrained")
-ax.plot(counts, total, "o-")
-ax.set(xlabel="packers", ylabel="lead time + cost of packers", xticks=counts)
-plt.show()
+space = desim.Space(
+    fast, machines=desim.Integer(3, 4), packers=desim.Integer(3, 4 if QUICK else 6)
+)
+best = desim.minimize(
+    "lead_time",
+    space,
+    cost=lambda p: 2 * p["machines"] + 0.5 * p["packers"],
+    budget=40 * RUNS,
+    seed=3,
+)
+print(best)
 
 # %% [markdown]
 # ## Confirm on the original
 #
-# A stand-in carries the noise of its records, so the last word goes to the real model.
+# A stand-in carries the error of its training, so the last word goes to the real model.
 
 # %%
-print(f"{best} packers")
-for name, model in [("stand-in", fast), ("original", Plant())]:
-    chosen = model.replace(packers=best)
-    print(name, simulator.estimate(chosen, "lead_time", n=2 * RUNS, seed=4))
+simulator = desim.Simulator()
+for name, model in [("stand-in", best.model), ("original", Plant(**best.params))]:
+    print(name, simulator.estimate(model, "lead_time", n=2 * RUNS, seed=4))

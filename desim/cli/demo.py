@@ -10,8 +10,9 @@ from typing import Annotated, Any
 import typer
 
 from desim.cli.output import Json, check_target, show
+from desim.core.report import Report
 
-PRICES = {"coaters": 1.0, "ovens": 0.6, "etchers": 1.4, "packers": 0.5}
+PRICES = {"machines.etch": 0.4, "machines.bake": 0.2, "packers": 0.3}  # in hours
 
 
 def demo(
@@ -22,7 +23,7 @@ def demo(
     seed: Annotated[int, typer.Option(min=0, help="Makes it repeatable.")] = 0,
     as_json: Json = False,
 ) -> None:
-    """Trace a factory, swap its slow part, learn it, and find its best design.
+    """Learn a factory's cell from other cells, swap it in, and find the best design.
 
     \b
     Example:
@@ -41,86 +42,81 @@ def demo(
 
 def _story(out: Path, size: float, seed: int) -> Iterator[tuple[Any, ...]]:
     """Each step's name, its data, and what to print."""
-    import simpy
-
     import desim
     import surrogate
-    from desim.core.report import Report
     from desim.models.factory import Factory
 
-    factory, simulator = Factory(), desim.Simulator()
-    with desim.trace(log=False) as trace:
-        factory.run(simpy.Environment(), desim.Streams(seed))
+    factory, simulator = Factory(), desim.Simulator(workers=1)
+    plants = _other_plants(factory, round(20 * size**0.5), 1000 * size, seed)
+    passages = desim.record(plants, Factory.cell, n=1, seed=seed, spells=True)
+    routes = [", ".join(plant.route) for plant in plants]
     yield (
-        "stations",
-        trace.stations.reset_index(),
-        "1. Trace an ordinary SimPy model.",
-        trace.report,
+        "passages",
+        len(passages),
+        f"1. Trace the cells of {len(plants)} plants, through light load and overload.",
+        f"{len(passages):,} passages, on routes such as: {'; '.join(routes[:3])}",
     )
 
-    variables = {
-        "coaters": desim.Integer(2, 6),
-        "ovens": desim.Integer(3, 8),
-        "etchers": desim.Integer(2, 6),
-        "packers": desim.Integer(1, 4),
-    }
-    space = desim.Space(factory, variables)
-    # Fewer designs would not reach both ends of every range.
-    passages = desim.record(space.sample(8, seed=seed), Factory.make, n=1, seed=seed)
-    fast = desim.substitute(
-        factory, Factory.make, surrogate.StandIn.fit(passages, seed=seed)
-    )
-    runs = 100 if size == 1 else 8  # skewed lead times need many for an interval
+    process = surrogate.DGGMM.fit(passages, seed=seed, epochs=round(30 * size))
+    yield "process", repr(process), "2. Train a D-GGMM on their graphs.", process
+
+    fast = desim.substitute(factory.replace(hours=1000 * size), Factory.cell, process)
+    factory = factory.replace(hours=fast.hours)  # type: ignore[attr-defined]
+    runs = round(16 * size)
     rows = [
         _timed(name, model, runs, seed)
         for name, model in (("original", factory), ("swapped", fast))
     ]
-    note = _verdict(*rows)
     yield (
         "swap",
         rows,
-        "2. Swap its slow part for a learned stand-in.",
-        Report("Mean lead time", rows, [note]),
+        f"3. Drop it into a factory whose route it never saw: {', '.join(factory.route)}.",
+        Report("Mean lead time", rows, [_verdict(*rows)]),
     )
 
-    designs = desim.Space(fast, variables).sample(round(160 * size), seed=seed)
-    net = surrogate.fit(
-        simulator.sample(designs, 6, seed=seed, common=False), seed=seed
-    )
-    yield (
-        "surrogate",
-        net.report,
-        "3. Train a surrogate on runs of the fast model.",
-        net.report,
-    )
-
-    on_time = desim.Probability("lead_time", below=12) >= 0.8
+    variables = {
+        "machines.etch": desim.Integer(3, 4),
+        "machines.bake": desim.Integer(3, 4),
+        "packers": desim.Integer(1, 3),
+    }
+    space, budget = desim.Space(fast, variables), round(240 * size)
     best = desim.minimize(
-        "lead_time",
-        space,
-        net,
-        cost=_cost,
-        constraints=[on_time],
-        budget=round(40 + 40 * size),
-        seed=seed,
+        "lead_time", space, simulator, cost=_cost, budget=budget, seed=seed
     )
+    yield "best", best, "4. Search its structures with the swapped model.", best
+
+    chosen = {"original": factory.replace(best.params), "swapped": best.model}
+    rows = [_timed(name, model, runs, seed + 1) for name, model in chosen.items()]
     yield (
-        "best",
-        best,
-        "4. Search the surrogate, and confirm on the original model.",
-        best,
+        "confirmation",
+        rows,
+        "5. Confirm the best design on the original.",
+        Report("Mean lead time", rows, [_verdict(*rows)]),
     )
 
-    unseen = space.sample(round(12 * size), seed=seed + 1)
-    simulated = simulator.estimate(
-        unseen, "lead_time", n=5, seed=seed + 1, common=False
-    )
-    _draw(trace.graph, net.estimate(unseen, "lead_time"), simulated, out)
+    _draw(factory, fast, round(4 * size), seed, out)
     yield (
         "figure",
         str(out),
-        f"Wrote {out}: the graph, and the surrogate against the original.",
+        f"Wrote {out}: the graph, and the lead times of both models.",
     )
+
+
+def _other_plants(factory: Any, count: int, hours: float, seed: int) -> list[Any]:
+    """Plants with 2 to 5 steps. None has the same set of steps as the factory."""
+    import numpy as np
+
+    rng, plants = np.random.default_rng(seed), list[Any]()
+    while len(plants) < count:
+        steps = rng.permutation([*factory.machines]).tolist()
+        route = steps[: 2 + len(plants) % 4]
+        machines = dict(
+            zip(steps, rng.integers(2, 6, len(steps)).tolist(), strict=True)
+        )
+        design = {"route": route, "machines": machines, "layers": rng.integers(3, 7)}
+        if set(route) != set(factory.route):
+            plants.append(factory.replace(design, hours=hours))
+    return plants
 
 
 def _cost(machines: Mapping[str, int]) -> float:
@@ -150,16 +146,22 @@ def _verdict(original: dict[str, Any], swapped: dict[str, Any]) -> str:
     return f"The answers are {gap:.1%} apart, and the swapped model is {gain:.0f} times faster."
 
 
-def _draw(graph: Any, predicted: Any, simulated: Any, out: Path) -> None:
+def _draw(factory: Any, fast: Any, n: int, seed: int, out: Path) -> None:
+    import numpy as np
     from matplotlib.figure import Figure
 
-    from desim.plots import draw_graph, predicted_against_simulated
+    from desim import Simulator
+    from desim.plots import draw_graph
     from desim.plots.canvas import save_figure
 
-    figure = Figure(figsize=(12, 4.6), layout="constrained")
-    left, right = figure.subplots(1, 2, width_ratios=[2.3, 1])
-    draw_graph(graph, ax=left)
-    predicted_against_simulated(
-        predicted, simulated, label="lead time (hours)", ax=right
-    )
+    figure = Figure(figsize=(12, 4.2), layout="constrained")
+    left, right = figure.subplots(1, 2, width_ratios=[2, 1])
+    draw_graph(factory.as_graph(), ax=left)
+    for name, model in (("original", factory), ("swapped", fast)):
+        times = Simulator(workers=1).sample(model, n, seed=seed)["lead_times"]
+        right.hist(
+            times[~np.isnan(times)], 40, density=True, histtype="step", label=name
+        )
+    right.set(xlabel="lead time of an order (hours)", ylabel="density")
+    right.legend()
     save_figure(figure, out)

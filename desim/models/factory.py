@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Generator, Mapping
 from typing import Any
 
@@ -10,39 +11,55 @@ import simpy
 
 from desim.core.model import Model
 from desim.core.streams import Streams
+from desim.core.values import FrozenDict
 
 Process = Generator[simpy.Event, Any, None]
 
+HOURS = {"clean": 0.2, "coat": 0.3, "expose": 0.25, "etch": 0.35, "bake": 0.4}
+
 
 class Factory(Model):
-    """Each order gets ten layers, on four kinds of machine, and is then packed."""
+    """Each order goes round a cell of machines once for each layer, and is then packed.
 
-    coaters: int = 4
-    ovens: int = 3
-    etchers: int = 4
+    ``route`` has the cell's steps, and ``machines`` how many each has. Etchers break down.
+    """
+
+    route: tuple[str, ...] = ("clean", "coat", "etch", "bake")
+    machines: Mapping[str, int] = FrozenDict(dict.fromkeys(HOURS, 3))
+    layers: int = 5
     packers: int = 2
+    hours: float = 1000
 
-    def make(self, env: simpy.Environment, streams: Streams, route: Any) -> Process:
-        """The slow part: forty visits to machines."""
-        for _ in range(10):
-            for machine, hours in route:
-                with machine.request() as turn:
+    def cell(self, env: simpy.Environment, streams: Streams, stations: Any) -> Process:
+        """The slow part. Work that a breakdown cuts short is taken up again."""
+        for step in self.route * self.layers:
+            left = streams["work"].gamma(4, HOURS[step] / 4)
+            while left > 0:
+                with stations[step].request() as turn:
                     yield turn
-                    yield env.timeout(streams["work"].exponential(hours))
+                    done = env.now + left
+                    with contextlib.suppress(simpy.Interrupt):
+                        yield env.timeout(left)
+                    left = done - env.now
 
-    def run(self, env: simpy.Environment, streams: Streams) -> Mapping[str, float]:
-        """Simulate 500 hours, with one order an hour."""
-        coat = simpy.Resource(env, self.coaters)
-        bake = simpy.Resource(env, self.ovens)
-        etch = simpy.Resource(env, self.etchers)
-        rinse = simpy.Resource(env, 2)
-        pack = simpy.Resource(env, self.packers)
-        route = [(coat, 0.16), (bake, 0.25), (etch, 0.17), (rinse, 0.1)]
-        lead_times = []
+    def run(self, env: simpy.Environment, streams: Streams) -> Mapping[str, Any]:
+        """Simulate with one order an hour."""
+        kinds = dict.fromkeys(HOURS, simpy.Resource) | {
+            "etch": simpy.PreemptiveResource
+        }
+        stations = {step: kinds[step](env, self.machines[step]) for step in self.route}
+        pack, lead_times = simpy.Resource(env, self.packers), []
+
+        def break_down(station: Any) -> Process:
+            while True:
+                yield env.timeout(streams["failures"].gamma(4, 3))
+                with station.request(priority=-1) as turn:
+                    yield turn
+                    yield env.timeout(streams["failures"].gamma(4, 0.4))
 
         def order() -> Process:
             placed = env.now
-            yield from self.make(env, streams, route)
+            yield from self.cell(env, streams, stations)
             with pack.request() as turn:
                 yield turn
                 yield env.timeout(streams["pack"].exponential(0.8))
@@ -53,6 +70,8 @@ class Factory(Model):
                 yield env.timeout(streams["orders"].exponential(1.0))
                 env.process(order())
 
+        if "etch" in stations:
+            env.process(break_down(stations["etch"]))
         env.process(orders())
-        env.run(until=500)
-        return {"lead_time": float(np.mean(lead_times))}
+        env.run(until=self.hours)
+        return {"lead_time": np.mean(lead_times), "lead_times": np.array(lead_times)}

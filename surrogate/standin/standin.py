@@ -22,7 +22,7 @@ from desim.substitution.record import checked_loads
 from desim.substitution.recording.attributes import FEATURE, feature_traits
 from surrogate.standin import methods
 from surrogate.standin.delays import Delays, Durations
-from surrogate.standin.fidelity import checking
+from surrogate.standin.fidelity import reports
 from surrogate.standin.fidelity.comparison import Comparison
 from surrogate.standin.fitted import FidelityWarning, FittedStandIn
 from surrogate.standin.generative.fitted import LearnedProcess
@@ -240,15 +240,15 @@ class StandIn(Saveable, Sealed):
             listed = [fitted.source[1]]
         if runs and not listed:
             title = "Observations and their stand-in, by the load of the busiest queue"
-            return checking.compare_replays(fitted, runs, title, seed)
+            return reports.compare_replays(fitted, runs, title, seed)
         if listed and part:
-            factors, n = checked_loads(loads), n or checking.runs_for_report(runs)
-            return checking.compare_models(fitted, listed, part, factors, n, seed)
+            factors, n = checked_loads(loads), n or reports.runs_for_report(runs)
+            return reports.compare_models(fitted, listed, part, factors, n, seed)
         if listed and isinstance(fitted, Delays):
-            return checking.compare_delays(fitted, listed, n or COMPARED_RUNS, seed)
+            return reports.compare_delays(fitted, listed, n or COMPARED_RUNS, seed)
         if listed and fitted.networks:
             chosen = listed[:: len(listed) // 8 + 1] if models is None else listed
-            return checking.compare_networks(fitted, chosen, n or 3, seed)
+            return reports.compare_networks(fitted, chosen, n or 3, seed)
         raise ValueError("say what to compare with: compare(models, target)")
 
     def __repr__(self) -> str:

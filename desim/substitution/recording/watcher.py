@@ -23,6 +23,7 @@ from desim.substitution.recording.itinerary import (
     rank_of,
 )
 from desim.substitution.recording.metering import Branch, Meter
+from desim.substitution.recording.obstacles import Obstacles
 from desim.substitution.recording.owners import Regulars
 from desim.substitution.recording.support import SupportProcesses
 from desim.substitution.recording.visits import (
@@ -73,9 +74,7 @@ class Watcher:
         self.support: set[int] = set()  # positions in ``outside.lasting``
         self._regulars = Regulars()
         self._freed: dict[Any, float] = {}
-        self._obstacles: set[tuple[str, Any]] = set()
-        self._unreplayable: set[tuple[str, Any]] = set()
-        self._signals: set[tuple[str, Any]] = set()  # with the process that got one
+        self._obstacles = Obstacles()
 
     def install(self) -> None:
         """Put the hooks in place; ``patches.undo`` removes them."""
@@ -130,11 +129,11 @@ class Watcher:
 
     def obstruct(self, phrase: str, station: Any = None) -> None:
         """Note what cannot be reproduced; ``{}`` in the phrase is the station."""
-        self._obstacles.add((phrase, station))
+        self._obstacles.of_any.add((phrase, station))
 
     def beyond_replay(self, phrase: str, station: Any = None) -> None:
         """Like ``obstruct``, for what a learned process reproduces and a replay does not."""
-        self._unreplayable.add((phrase, station))
+        self._obstacles.of_replay.add((phrase, station))
 
     def branch(self, process: Any) -> Branch | None:
         """The branch of an entity that a process is running, if any."""
@@ -221,7 +220,7 @@ class Watcher:
             self.outside.touches(sender, receiver)
         elif not self.is_server(receiver):
             self.outside.touches(receiver, self)
-            self._signals.add((phrase, self.outside.origin.get(receiver)))
+            self._obstacles.signals.add((phrase, self.outside.origin.get(receiver)))
 
     def is_server(self, process: Any) -> bool:
         """Whether a process passes items on within the part."""
@@ -364,7 +363,10 @@ class Watcher:
                 return f"{station.name} ({self.outside.lasting.index(station)})"
             return "" if station is None else names.get(station, "a resource")
 
-        self._conclude(name)
+        support = self.outside.find({self, *self.used})
+        self.support = {i for i, p in enumerate(self.outside.lasting) if p in support}
+        both_use = self.used & self.used_outside
+        self._obstacles.judge(self.findings, both_use, self.outside, support, name)
         found: dict[Any, Any] = {
             env: ([], {}, self.meter.named(env, self.starts.get(env, 0), name))
             for env in envs
@@ -376,19 +378,3 @@ class Watcher:
             if env in found:
                 found[env][1][name(station)] = count
         return found
-
-    def _conclude(self, name: Callable[[Any], str]) -> None:
-        """Fill in the findings, now that it is known which processes serve the part."""
-        findings, support = self.findings, self.outside.find({self, *self.used})
-        self.support = {i for i, p in enumerate(self.outside.lasting) if p in support}
-        for station in self.used & self.used_outside:
-            users = self.outside.users_of(station)
-            alone = users and users <= support
-            (findings.supported if alone else findings.shared).add(name(station))
-        for phrase, receiver in self._signals:
-            (self.beyond_replay if receiver in support else self.obstruct)(phrase)
-        for phrases, noted in [
-            (findings.obstacles, self._obstacles),
-            (findings.unreplayable, self._unreplayable),
-        ]:
-            phrases.update(text.format(repr(name(station))) for text, station in noted)

@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 Floats = NDArray[np.float64]
+TOLERATED = 0.08  # a larger error, if beyond chance, is worth a warning or a note
 MEAN, MEDIAN, TAIL = "mean stay", "median stay", "0.9 quantile"
 MEASURES = (MEAN, MEDIAN, TAIL, "autocorrelation", "throughput")
 
