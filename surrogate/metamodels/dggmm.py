@@ -139,7 +139,9 @@ class DGGMM(GGMM):
     def _learn(self, data: Dataset, epochs: int | None, device: str) -> Tensor:
         rng = np.random.default_rng(int(torch.randint(2**62, ())))
         found = {name: Paths.of(data.samples, name) for name in data.labels.runs}
-        pooled = {name: paths.pooled(_POOLED, rng) for name, paths in found.items()}
+        most = max(np.bincount(p.design, p.lengths).max() for p in found.values())
+        size = min(_POOLED, int(most))
+        pooled = {name: paths.pooled(size, rng) for name, paths in found.items()}
         as_runs = dataclasses.replace(
             data,
             samples=Samples(data.samples.models, pooled),

@@ -15,7 +15,7 @@ from desim.core.intervals import Array
 from desim.core.samples import Samples
 from desim.core.statistics import Mean, Probability, Quantile, Statistic
 from desim.core.streams import replication_normals, resolve_seed
-from surrogate.encoding.batch import CHUNK, Batch
+from surrogate.encoding.batch import Batch
 from surrogate.metamodels.base import Metamodel
 from surrogate.metamodels.dataset import Dataset, chosen_outputs
 from surrogate.metamodels.heads.distribution import RunNetwork, sizes_for
@@ -32,6 +32,7 @@ from surrogate.storage import Arrays, set_weights, weights_of, within
 from surrogate.trust.calibration import Reading
 
 _SAMPLING_NODES = 7  # draws use the whole latent, so their mean needs a finer rule
+_READ = 96  # designs read at once, so that their quadratures fit in the cache
 _DRAWS = 4096  # runs decoded at once
 
 
@@ -134,7 +135,7 @@ class GGMM(Metamodel, Generative):
         mean = self._regression.read(forecast, slot)
         if isinstance(statistic, Mean):
             return mean
-        parts = np.split(forecast, range(CHUNK, len(forecast), CHUNK))
+        parts = np.split(forecast, range(_READ, len(forecast), _READ))
         value = np.concatenate(
             [self._marginals(p, slot).statistic(statistic) for p in parts]
         )

@@ -43,7 +43,7 @@ class Paths:
     def pooled(self, size: int, rng: np.random.Generator) -> Array:
         """At most ``size`` of each design's values, at random and padded with NaN."""
         totals = np.bincount(self.design, self.lengths, self.designs).astype(int)
-        table = np.full((self.designs, min(size, totals.max())), np.nan)
+        table = np.full((self.designs, size), np.nan)
         for row, own in zip(
             table, np.split(self.values, totals.cumsum()[:-1]), strict=True
         ):

@@ -142,6 +142,15 @@ def test_departures_of_an_unseen_graph_are_poisson():
     )  # Burke's theorem
 
 
+@pytest.mark.filterwarnings("ignore::desim.DesimWarning")  # a tiny, poor fit
+def test_short_paths_of_different_lengths_train_together():
+    rng, models = np.random.default_rng(0), [Desk(load=x) for x in range(12)]
+    paths = {"long": rng.random((12, 2, 9)), "short": rng.random((12, 2, 1))}
+    net = DGGMM.fit(desim.Samples(models, paths), seed=0, epochs=1)
+    drawn = net.sample(models[0], 3, seed=0)
+    assert (drawn["long"].shape, drawn["short"].shape) == ((3, 9), (3, 1))
+
+
 def test_a_scalar_output_is_refused():
     samples = desim.Samples(
         [Desk(load=x) for x in range(12)], {"stay": np.ones((12, 3))}

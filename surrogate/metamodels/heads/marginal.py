@@ -64,7 +64,7 @@ class Marginals:
             return self._values(linked[:, None])[:, 0] * self.scale
         if isinstance(statistic, Probability):
             return self._probability(statistic)
-        values, weights = self._atoms(self._placed)
+        values, weights = self._atoms(self._location)
         deviations = values - (values * weights).sum(axis=1, keepdims=True)
         variance = (deviations**2 * weights).sum(axis=1) * self.scale**2
         return variance * bool(self.shape.spread)
@@ -98,8 +98,8 @@ class Marginals:
             return self._centre
 
         def excess(location: Array) -> Array:
-            values, weights = self._atoms(self._stretched.shifted(location))
-            return shape.centre((values * weights).sum(axis=1)) - self._centre
+            values, weights = self._atoms(location)
+            return shape.centre(np.vecdot(values, weights)) - self._centre
 
         guess = self._centre - excess(self._centre)
         is_linear = not support.offset and (support.low < 0 or support.high > 1)
@@ -116,18 +116,24 @@ class Marginals:
         above = 0.0 if event.above is None else self._cdf(event.above, strict=False)
         return np.clip(below - above, 0.0, 1.0)
 
-    def _atoms(self, mixtures: Mixtures) -> tuple[Array, Array]:
-        """Values over the scale, with their probabilities."""
+    @functools.cached_property
+    def _quadrature(self) -> tuple[Array, Array]:
+        return self._stretched.quadrature()
+
+    def _atoms(self, location: Array) -> tuple[Array, Array]:
+        """Values over the scale with their probabilities, for a given ``_location``."""
         support = self.shape.support
         if not (self.shape.few and self.shape.spread):
-            points, weights = mixtures.quadrature()
-            top = self._centre[:, None] + self.shape.reach
-            return support.inverse(np.minimum(points, top)), weights
+            points, weights = self._quadrature
+            points = points + location[:, None]
+            np.minimum(points, self._centre[:, None] + self.shape.reach, out=points)
+            return support.inverse(points), weights
         limit = 2 * FEW_COUNTS
         values = np.arange(
             max(support.low, -limit), min(support.high, limit) + 1, dtype=float
         )
         cuts = np.tile(support.link(values[:-1] + 0.5), (len(self.mean), 1))
+        mixtures = self._stretched.shifted(location)
         return values[None], np.diff(
             self._capped_cdf(mixtures, cuts), prepend=0, append=1
         )
