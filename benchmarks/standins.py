@@ -1,4 +1,4 @@
-"""Stand-ins in closed loop: their errors beside two baselines, and their speed."""
+"""Replays in closed loop: their errors beside two baselines, and their speed."""
 
 from __future__ import annotations
 
@@ -272,7 +272,9 @@ def handwritten(quick: bool) -> Iterator[Figure]:
 
 
 def _fitted(model: desim.Model, part: Any, n: int) -> Any:
-    return surrogate.StandIn.fit(desim.record(model, part, n=n, seed=1), seed=0)
+    return surrogate.StandIn.fit(
+        desim.record(model, part, n=n, seed=1), method="replay", seed=0
+    )
 
 
 @benchmark("The speed of a substituted model", timed=True)

@@ -71,6 +71,11 @@ def stand_in():
     return surrogate.StandIn.fit(desim.record(Desk(), Desk.serve, n=10, seed=0), seed=0)
 
 
+def process():
+    passages = desim.record(Desk(), Desk.serve, n=20, seed=0)
+    return surrogate.DGGMM.fit(passages, epochs=3, seed=0)
+
+
 def policy():
     space = desim.Space(
         lambda pace, x: Desk(pace=pace + x), pace=desim.Real(1, 2), x=desim.Real(0, 1)
@@ -109,6 +114,13 @@ KINDS = {
     "dggmm": (lambda: fitted(["stays"]), lambda net: generated(net, "stays")),
     "combined": (lambda: fitted(["end", "stays"]), lambda net: generated(net, "end")),
     "standin": (stand_in, swapped),
+    "process": (process, swapped),
+    "delay": (
+        lambda: surrogate.StandIn.delay(
+            Desk(), "stay", desim.Simulator(), n=50, seed=0
+        ),
+        swapped,
+    ),
     "policy": (policy, lambda saved: [saved(x=0.5)["pace"]]),
     "piecewise": (
         lambda: surrogate.PiecewiseLinear.fit("stay", SPACE, designs=80, n=3, seed=0),

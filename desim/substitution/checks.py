@@ -14,7 +14,7 @@ from desim.core.model import Model
 from desim.core.streams import Streams
 from desim.substitution.part import Part
 from desim.substitution.protocol import Coverage
-from desim.substitution.record import never_entered, replication, watcher_for, watching
+from desim.substitution.record import never_entered, replication, support_of, watching
 from desim.substitution.recording.itinerary import Findings
 from desim.substitution.recording.side_effects import CallAuditor, StoreAuditor
 from desim.substitution.recording.watcher import Enough
@@ -23,7 +23,6 @@ from desim.tracing.silence import silenced
 PILOT_SEED = 20_220_101
 PILOTS = 5  # runs in which the part may be found empty, before it counts as unused
 NEAR = 0.05  # a model without randomness may still break its ties another way
-SUPPORT_ENTITIES = 300  # that are followed to find the processes that serve the part
 STUCK_RUNS, MOVING_RUNS = 10, 4
 
 Outputs = dict[str, Any]
@@ -58,7 +57,7 @@ def audit(
     """
     calls = 0
     for pilot in range(PILOTS):
-        support = set() if coverage.replays else _support(model, part, pilot)
+        support = set() if coverage.replays else set(support_of(model, part))
         auditor, hidden = _audited(model, part, coverage, pilot, support)
         if not (coverage.replays or auditor.support <= support):  # it acts only seldom
             support |= auditor.support
@@ -75,20 +74,6 @@ def audit(
         for name, value in _outputs(model, pilot).items()
     }
     return auditor.findings, auditor.effects, depends
-
-
-def _support(model: Model, part: Part, pilot: int) -> set[int]:
-    """The processes that serve only the part, which must see all that it does."""
-    watcher = watcher_for(part, None)
-    watcher.most = SUPPORT_ENTITIES
-    with (
-        contextlib.suppress(Enough),
-        _pilot(model, pilot) as run,
-        watching(model, watcher),
-    ):
-        run()
-    watcher.finish()
-    return watcher.support
 
 
 def _audited(

@@ -6,6 +6,7 @@ import contextlib
 import dataclasses
 import functools
 import math
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
@@ -31,8 +32,11 @@ from desim.substitution.recording.stores import StoreWatcher
 from desim.substitution.recording.watcher import Enough
 from desim.substitution.workload import bottleneck, raw_time
 from desim.tracing.observing import own_outputs
+from desim.tracing.silence import silenced
 
 Features = Callable[..., Any] | str | Sequence[str] | None
+
+SUPPORT_ENTITIES = 300
 
 
 def record(
@@ -134,7 +138,7 @@ def watch(
         watcher.on_leaving = load.departed
     with (
         contextlib.suppress(Enough),
-        replication(model, streams, load) as run,
+        replication(model, streams, load, watcher.part) as run,
         watching(model, watcher),
     ):
         outputs = run()
@@ -172,16 +176,29 @@ def watching(model: Model, watcher: Any) -> Iterator[None]:
 
 @contextlib.contextmanager
 def replication(
-    model: Model, streams: Streams, load: float | Spells = 1.0
+    model: Model, streams: Streams, load: float | Spells = 1.0, part: Part | None = None
 ) -> Iterator[Callable[[], dict[str, Any]]]:
-    """Yield a function that runs a model as the simulator would, at a load."""
+    """Yield a function that runs a model as the simulator would, at a load.
+
+    The processes that serve only ``part`` keep their own pace.
+    """
+    spared = support_of(model, part) if part and load != 1 else ()
     with (
         GLOBAL_STATE,
         seeded_globals(0),
         isolated(model, GeneratorSearch()(model)) as ready,
-        scaled_arrivals(load),
+        scaled_arrivals(load, spared),
     ):
         yield lambda: own_outputs(ready(streams), simpy.Environment(), streams)
+
+
+@functools.lru_cache(maxsize=4)
+def support_of(model: Model, part: Part) -> frozenset[int]:
+    """The processes that serve only the part in a short run, by the order they start in."""
+    watcher = watcher_for(part, None)
+    with silenced(), warnings.catch_warnings(action="ignore"):
+        watch(model, watcher, Streams(0), most=SUPPORT_ENTITIES)
+    return frozenset(watcher.support)
 
 
 def checked_loads(loads: Iterable[float]) -> list[float]:

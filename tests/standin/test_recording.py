@@ -66,10 +66,13 @@ def kiosk(seed=0):
             yield turn
             yield env.timeout(0.1)
 
+    def unload():
+        yield shelf.put(1)
+
     def deliver():
         while True:
             yield env.timeout(1)
-            yield shelf.put(1)
+            yield env.process(unload())
 
     env.process(source(env, rng, 2.0, buy))
     env.process(deliver())
@@ -79,6 +82,11 @@ def kiosk(seed=0):
 def test_spells_find_a_limit_that_no_station_shows():
     passages = desim.record(desim.wrap(kiosk), "kiosk.buy", n=1, seed=1, spells=True)
     assert np.nanquantile(passages.stays, 0.2) < 5
+
+
+def test_a_load_does_not_hasten_a_process_that_serves_the_part():
+    passages = desim.record(desim.wrap(kiosk), "kiosk.buy", n=1, seed=1, loads=[3])
+    assert len(passages) > 5500 and len(passages) - passages.censored <= 4000
 
 
 def test_in_some_spells_each_departure_lets_in_an_arrival():

@@ -5,7 +5,7 @@ from __future__ import annotations
 import collections
 import contextlib
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from typing import Any
 
 from simpy.events import Event, Process, Timeout
@@ -23,11 +23,14 @@ PUT_LISTENERS: list[Hook] = []
 
 
 @contextlib.contextmanager
-def scaled_arrivals(load: float | Spells) -> Iterator[None]:
+def scaled_arrivals(
+    load: float | Spells, spared: Collection[int] = ()
+) -> Iterator[None]:
     """Divide the timeouts of every source by ``load``, or let spells change them.
 
     A source is a process that is there from the start, keeps starting processes or
-    putting items into stores, and never asks for anything.
+    putting items into stores, and never asks for anything. Those that were the n-th to
+    start, for n in ``spared``, are no sources.
     """
     if load == 1:
         yield
@@ -51,8 +54,11 @@ def scaled_arrivals(load: float | Spells) -> Iterator[None]:
     def produce(event: Any, env: Any) -> None:
         if env.active_process in candidates:
             made[env.active_process] += 1
-        if isinstance(event, Process) and starts.setdefault(env, env.now) == env.now:
-            candidates[event] = next(numbers)
+        lasting = (
+            isinstance(event, Process) and starts.setdefault(env, env.now) == env.now
+        )
+        if lasting and (number := next(numbers)) not in spared:
+            candidates[event] = number
 
     def consume(event: Any, env: Any) -> None:
         if isinstance(event, Request | Get):

@@ -154,7 +154,7 @@ def run_swapped(
         return used[-1]
 
     with (
-        replication(model, streams, load) as run,
+        replication(model, streams, load, part) as run,
         swapped(model, part, attach, features),
     ):
         outputs, seconds = timed(run, forgiving=True)
