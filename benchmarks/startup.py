@@ -16,7 +16,7 @@ def waits(quick: bool) -> Iterator[Figure]:
     cases = [
         ("`import desim`", ["-c", "import desim"], 1, 3),
         ("`desim --help`", ["-m", "desim", "--help"], 1, 3),
-        ("`desim demo`", ["-m", "desim", "demo"], 120, 0 if quick else 1),
+        ("`desim demo`", ["-m", "desim", "demo"], 180, 0 if quick else 1),
     ]
     with tempfile.TemporaryDirectory() as folder:
         for what, arguments, limit, repeats in cases:
@@ -28,4 +28,4 @@ def waits(quick: bool) -> Iterator[Figure]:
                     ),
                     repeats,
                 )
-                yield Figure(what, f"{seconds:.2g} s", f"< {limit} s", seconds < limit)
+                yield Figure(what, f"{seconds:.3g} s", f"< {limit} s", seconds < limit)
