@@ -242,3 +242,15 @@ def _signature(fields: Mapping[str, dataclasses.Field[Any]]) -> inspect.Signatur
             if field.init
         ]
     )
+
+
+def innermost(model: Model) -> Model:
+    """The model itself, or the one that it observes or substitutes."""
+    while isinstance(inner := vars(model).get("_model"), Model):
+        model = inner
+    return model
+
+
+def is_traced(model: Model) -> bool:
+    """Whether a model's graph comes from a pilot run."""
+    return type(innermost(model)).as_graph is Model.as_graph

@@ -7,7 +7,7 @@ import warnings
 
 from desim.core.errors import DesimWarning
 from desim.core.graph import Graph
-from desim.core.model import Model
+from desim.core.model import Model, innermost, is_traced
 from desim.core.streams import Streams
 from desim.substitution.networks import is_network, network_graph
 from desim.substitution.observations import network_run
@@ -24,19 +24,12 @@ FEWEST_STEPS, MOST_STEPS = 8_000, 80_000
 FEWEST = 200  # entities, however many stations each visits
 
 
-def original(model: Model) -> Model:
-    """The model within any that ``observe`` and ``substitute`` have made of it."""
-    while isinstance(inner := vars(model).get("_model"), Model):
-        model = inner
-    return model
-
-
 def own_graph(model: Model) -> Graph | None:
     """A model's own ``as_graph()``, or None if it has none and must be traced."""
-    model = original(model)
+    model = innermost(model)
     if is_network(model):
         return network_graph(model)
-    return None if type(model).as_graph is Model.as_graph else model.as_graph()
+    return None if is_traced(model) else model.as_graph()
 
 
 def pilot_runs(

@@ -12,7 +12,7 @@ import torch
 
 from desim.core.errors import unknown_name
 from desim.core.graph import Graph
-from desim.core.model import Model
+from desim.core.model import Model, is_traced
 from desim.core.progress import progress
 from surrogate.encoding.batch import Batch
 from surrogate.encoding.columns import Array, Columns
@@ -30,7 +30,7 @@ from surrogate.encoding.parameters import (
     flat_params,
     labelled_lists,
 )
-from surrogate.encoding.placing import find_places, is_traced, placed
+from surrogate.encoding.placing import find_places, placed
 from surrogate.encoding.sharpening import Law, find_laws
 from surrogate.trust.domain import Doubts
 

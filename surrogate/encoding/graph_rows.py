@@ -8,9 +8,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from desim.core.graph import Graph
-from desim.core.model import Model
+from desim.core.model import Model, is_traced
 from surrogate.encoding.parameters import Row, flatten
-from surrogate.encoding.placing import is_traced, placed
+from surrogate.encoding.placing import placed
 from surrogate.encoding.sharpening import Law, Station, sharpen, totals
 
 LOG_SCALE = "the log scale of "

@@ -17,7 +17,7 @@ import numpy as np
 
 from desim.core.dotted import members_of
 from desim.core.graph import Graph
-from desim.core.model import Model
+from desim.core.model import Model, innermost
 from desim.core.values import fingerprint
 from desim.tracing.observing import Observed
 
@@ -90,13 +90,6 @@ def labelled_lists(models: Sequence[Model]) -> list[str]:
         if is_choice and len(set(map(tuple, lists))) > 2 and min(uses.values()) > 2:
             found.append(name)
     return found
-
-
-def innermost(model: Model) -> Model:
-    """The model itself, or the one that it observes or substitutes."""
-    while isinstance(inner := vars(model).get("_model"), Model):
-        model = inner
-    return model
 
 
 def family_of(model: Model) -> str:

@@ -13,15 +13,10 @@ from typing import Any
 import numpy as np
 
 from desim.core.graph import Graph
-from desim.core.model import Model
-from surrogate.encoding.parameters import Row, flatten, innermost
+from desim.core.model import Model, is_traced
+from surrogate.encoding.parameters import Row, flatten
 
 _DIGITS = re.compile(r"\d+")
-
-
-def is_traced(model: Model) -> bool:
-    """Whether a model's graph comes from a pilot run."""
-    return type(innermost(model)).as_graph is Model.as_graph
 
 
 def find_places(models: Sequence[Model], graphs: Sequence[Graph]) -> dict[str, str]:

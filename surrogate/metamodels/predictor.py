@@ -8,13 +8,12 @@ from typing import TYPE_CHECKING, Any
 from desim.core.errors import Unsupported, fraction, warn
 from desim.core.estimate import Estimate
 from desim.core.evaluator import Models, Statistics
-from desim.core.model import Model, as_models
+from desim.core.model import Model, as_models, is_traced
 from desim.core.report import Report
 from desim.core.sealed import Sealed
 from desim.core.statistics import Statistic, as_statistics
 from surrogate.encoding.encoders import Encoder, ParameterEncoder
 from surrogate.encoding.parameters import Design
-from surrogate.encoding.placing import is_traced
 from surrogate.storage import Saveable
 from surrogate.trust.calibration import Errors, UncalibratedWarning
 from surrogate.trust.domain import Doubts

@@ -14,9 +14,8 @@ from simpy import Event
 
 from desim.core.errors import unknown_name
 from desim.core.evaluator import Evaluator, require
-from desim.core.model import Model
+from desim.core.model import Model, innermost
 from desim.substitution.part import Part
-from desim.substitution.pilot import original
 from desim.substitution.protocol import Features
 from surrogate.standin.fitted import FittedStandIn
 from surrogate.standin.inputs import flat_parameters
@@ -84,7 +83,7 @@ class Delays(FittedStandIn):
         self._latest: dict[Model, Durations] = {}
 
     def design(self, model: Model | None, part: Part | None, features: Features) -> Any:
-        model = model and original(model)
+        model = model and innermost(model)
         if not self.source or model is None or type(model) is not type(self.source[1]):
             return self.durations
         evaluator, own, n, seed = self.source

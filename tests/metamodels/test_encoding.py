@@ -6,10 +6,10 @@ import pytest
 import simpy
 
 import desim
+from desim.core.model import is_traced
 from desim.models import ActivityNetwork
 from surrogate.encoding.encoders import ParameterEncoder
 from surrogate.encoding.parameters import flatten
-from surrogate.encoding.placing import is_traced
 from surrogate.encoding.structure import fit_encoder
 
 

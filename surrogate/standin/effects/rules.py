@@ -93,6 +93,22 @@ def frozen(value: Any) -> Any:
     return tuple(map(frozen, value)) if isinstance(value, list) else value
 
 
+def effects_to_list(groups: Iterable[Iterable[Effect]]) -> list[Any]:
+    """Some entities' effects as JSON data."""
+    return [
+        [(at, dataclasses.astuple(rule), value) for at, rule, value in effects]
+        for effects in groups
+    ]
+
+
+def effects_from_list(data: list[Any]) -> list[list[Effect]]:
+    """The effects that ``effects_to_list`` described."""
+    return [
+        [Effect(at, Rule(*rule), value) for at, rule, value in effects]
+        for effects in frozen(data)
+    ]
+
+
 def context(shape: Shape, position: int) -> Shape:
     """The steps just before a position, which say where in the code it is."""
     return shape[max(position - 2, 0) : position]

@@ -12,15 +12,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from desim.core.graph import Graph
-from desim.core.model import Model
+from desim.core.model import Model, innermost
 from desim.substitution.networks import is_network
 from desim.substitution.part import Part
-from desim.substitution.pilot import original, own_graph
+from desim.substitution.pilot import own_graph
 from desim.substitution.protocol import Features
 from desim.substitution.workload import Workload
 from surrogate.encoding.columns import Columns
 from surrogate.standin.effects.matching import Donors
-from surrogate.standin.effects.rules import BY_TRAIT, Effect, Rule, frozen
+from surrogate.standin.effects.rules import (
+    BY_TRAIT,
+    Effect,
+    effects_from_list,
+    effects_to_list,
+    frozen,
+)
 from surrogate.standin.fidelity.checking import check_design
 from surrogate.standin.fitted import FittedStandIn
 from surrogate.standin.generative import designs as d
@@ -125,7 +131,7 @@ class LearnedProcess(FittedStandIn):
             for oldest in [*self._known][len(self.recorded) : -KEPT]:
                 del self._known[oldest]
             features = features or self.features
-            self._known[identity] = self._embed(original(model), part, features)
+            self._known[identity] = self._embed(innermost(model), part, features)
         return self._known[identity]
 
     def _embed(
@@ -225,10 +231,7 @@ class LearnedProcess(FittedStandIn):
             "until": self.until,
             "traits": [dataclasses.astuple(each) for each in self.traits],
             "donors": self.donors.to_list(),
-            "farewells": [
-                [(at, dataclasses.astuple(rule), value) for at, rule, value in effects]
-                for effects in self.farewells
-            ],
+            "farewells": effects_to_list(self.farewells),
             "effects": self.effects,
         }, self.weights
 
@@ -244,10 +247,7 @@ class LearnedProcess(FittedStandIn):
             settings["until"],
             [Trait(*each) for each in frozen(settings["traits"])],
             Donors.from_list(settings["donors"]),
-            [
-                [Effect(at, Rule(*rule), value) for at, rule, value in effects]
-                for effects in frozen(settings["farewells"])
-            ],
+            effects_from_list(settings["farewells"]),
             frozen(settings["effects"]),
         )
         columns = sum(each.width for each in made.traits)

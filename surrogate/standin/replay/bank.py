@@ -11,7 +11,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from desim.substitution.recording.itinerary import DELAY, LIMIT, QUIT, SEIZE, Shape
-from surrogate.standin.effects.rules import BY_TRAIT, Effect, Rule, frozen
+from surrogate.standin.effects.rules import (
+    BY_TRAIT,
+    Effect,
+    Rule,
+    effects_from_list,
+    effects_to_list,
+    frozen,
+)
 from surrogate.standin.replay import step
 from surrogate.standin.replay.donors import Donor, Layout, grouped, number_key
 from surrogate.standin.replay.weights import Weights
@@ -91,10 +98,7 @@ class Bank:
         names = [name for name, value in fields.items() if hasattr(value, "dtype")]
         arrays = {name: fields.pop(name) for name in names}
         fields["rules"] = [dataclasses.astuple(rule) for rule in self.rules]
-        fields["farewells"] = [
-            [(at, dataclasses.astuple(rule), value) for at, rule, value in effects]
-            for effects in self.farewells
-        ]
+        fields["farewells"] = effects_to_list(self.farewells)
         arrays |= {"hidden": weights.hidden, "last": weights.last}
         return fields | {"inputs": weights.inputs}, arrays
 
@@ -106,10 +110,7 @@ class Bank:
         for name in ("labels", "classes", "reproduced"):
             fields[name] = list(frozen(fields[name]))
         fields["rules"] = [Rule(*rule) for rule in frozen(fields["rules"])]
-        fields["farewells"] = [
-            [Effect(at, Rule(*rule), value) for at, rule, value in effects]
-            for effects in frozen(fields["farewells"])
-        ]
+        fields["farewells"] = effects_from_list(fields["farewells"])
         bank = cls(**fields, weights=weights)
         bank._check()
         return bank
