@@ -13,7 +13,8 @@ import desim
 import surrogate
 from benchmarks.harness import Figure, benchmark, cpu_timed
 from benchmarks.path_distances import NAMES, Paths, distances
-from surrogate.metamodels.heads import distribution, path_training
+from surrogate.metamodels.heads import distribution
+from surrogate.metamodels.heads.paths import training
 
 JOBS = 30
 RUNS = 1_000  # in each of the two samples that a distance compares
@@ -189,7 +190,7 @@ def busy_days(quick: bool) -> Iterator[Figure]:
         return surrogate.DGGMM.fit(samples, seed=0, epochs=2 if quick else None)
 
     net, seconds = cpu_timed(fit)
-    with mock.patch.object(path_training, "MAX_LATENT", 0):
+    with mock.patch.object(training, "MAX_LATENT", 0):
         plain = fit()
     on, off = (over_the_floor(each, test, measure, pairs) for each in (net, plain))
     names = [f"{output}: {name}" for output in outputs for name in NAMES]

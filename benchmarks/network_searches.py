@@ -15,9 +15,9 @@ import surrogate
 from benchmarks.exact import exact_mean
 from benchmarks.harness import Figure, Skip, benchmark, cpu_timed
 from desim.models import ActivityNetwork
-from desim.optimize.evolution import evolve
-from desim.optimize.goal import Scores
-from desim.optimize.space import coded
+from desim.optimize.methods.evolution import evolve
+from desim.optimize.problem.objective import Scores
+from desim.optimize.space.space import coded
 
 Cost = Callable[[Any], float]
 

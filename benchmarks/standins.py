@@ -18,8 +18,8 @@ from benchmarks.harness import Figure, Skip, benchmark, cpu_timed
 from benchmarks.treatment import OUTPUTS, treatment_centre
 from desim.models import QueueingNetwork
 from desim.substitution.observations import network_run
-from surrogate.standin.replay import latent
 from surrogate.standin.replay.inside import replay
+from surrogate.standin.replay.itineraries import from_observations
 
 RECORDED, OVERLOAD, DESK = 0.7, 1.3, 0.7
 LOADS = {0.3: 0.03, 0.7: 0.03, 0.8: 0.05, 0.9: 0.10}  # and the target for the mean
@@ -176,9 +176,9 @@ def baselines(network: QueueingNetwork, customers: int) -> list[Exits]:
     short = [dataclasses.replace(run, passages=run.passages[:5000])]
     fits = []
     for servers in (1, 2, 3, 4, 6, 8, 11, 15, 20, 30, 45):
-        if len(fits) < 4 and (served := latent.as_queue([run], servers)):
-            plan = latent.plan_of(served)
-            fits.append((latent.misfit_of(short, plan, 0), servers, plan))
+        if len(fits) < 4 and (served := from_observations.as_queue([run], servers)):
+            plan = from_observations.plan_of(served)
+            fits.append((from_observations.misfit_of(short, plan, 0), servers, plan))
     queue = min(fits)[2]
     return [lambda came: came + rng.choice(stays, len(came)), replayed(queue)]
 

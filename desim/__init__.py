@@ -36,18 +36,24 @@ if TYPE_CHECKING:
         Uniform,
     )
     from desim.inputs.schedules import Schedule
-    from desim.optimize.search import maximize, minimize
-    from desim.optimize.space import Space
-    from desim.optimize.variables import Choice, Integer, Permutation, Real, Subset
+    from desim.optimize.minimize import maximize, minimize
+    from desim.optimize.space.space import Space
+    from desim.optimize.space.variables import (
+        Choice,
+        Integer,
+        Permutation,
+        Real,
+        Subset,
+    )
     from desim.running.simulator import Simulator
     from desim.substitution.part import Part
     from desim.substitution.passages import Passages
     from desim.substitution.protocol import StandInProtocol
     from desim.substitution.record import record
     from desim.substitution.substitute import substitute
-    from desim.tracing.observing import observe
-    from desim.tracing.tracer import trace
-    from desim.tracing.wrapping import wrap
+    from desim.tracing.observe import observe
+    from desim.tracing.trace import trace
+    from desim.wrapping.wrap import wrap
 
 __version__ = "0.1.0"
 
@@ -105,7 +111,7 @@ __all__ = [
 __getattr__, __dir__ = lazy_exports(
     __name__,
     {
-        "core.errors": [
+        "desim.core.errors": [
             "DependenceWarning",
             "DesimWarning",
             "IdenticalRunsWarning",
@@ -114,14 +120,14 @@ __getattr__, __dir__ = lazy_exports(
             "SkewWarning",
             "Unsupported",
         ],
-        "core.estimate": ["Estimate"],
-        "core.evaluator": ["Evaluator"],
-        "core.graph": ["Graph"],
-        "core.model": ["Model"],
-        "core.samples": ["Samples"],
-        "core.statistics": ["Mean", "Probability", "Quantile", "Variance"],
-        "core.streams": ["Streams"],
-        "inputs.distributions": [
+        "desim.core.estimate": ["Estimate"],
+        "desim.core.evaluator": ["Evaluator"],
+        "desim.core.graph": ["Graph"],
+        "desim.core.model": ["Model"],
+        "desim.core.samples": ["Samples"],
+        "desim.core.statistics": ["Mean", "Probability", "Quantile", "Variance"],
+        "desim.core.streams": ["Streams"],
+        "desim.inputs.distributions": [
             "Constant",
             "Empirical",
             "Exponential",
@@ -130,19 +136,25 @@ __getattr__, __dir__ = lazy_exports(
             "Triangular",
             "Uniform",
         ],
-        "inputs.schedules": ["Schedule"],
-        "optimize.search": ["maximize", "minimize"],
-        "optimize.space": ["Space"],
-        "optimize.variables": ["Choice", "Integer", "Permutation", "Real", "Subset"],
-        "running.simulator": ["Simulator"],
-        "tracing.observing": ["observe"],
-        "substitution.part": ["Part"],
-        "substitution.passages": ["Passages"],
-        "substitution.protocol": ["StandInProtocol"],
-        "substitution.record": ["record"],
-        "substitution.substitute": ["substitute"],
-        "tracing.tracer": ["trace"],
-        "tracing.wrapping": ["wrap"],
+        "desim.inputs.schedules": ["Schedule"],
+        "desim.optimize.minimize": ["maximize", "minimize"],
+        "desim.optimize.space.space": ["Space"],
+        "desim.optimize.space.variables": [
+            "Choice",
+            "Integer",
+            "Permutation",
+            "Real",
+            "Subset",
+        ],
+        "desim.running.simulator": ["Simulator"],
+        "desim.tracing.observe": ["observe"],
+        "desim.substitution.part": ["Part"],
+        "desim.substitution.passages": ["Passages"],
+        "desim.substitution.protocol": ["StandInProtocol"],
+        "desim.substitution.record": ["record"],
+        "desim.substitution.substitute": ["substitute"],
+        "desim.tracing.trace": ["trace"],
+        "desim.wrapping.wrap": ["wrap"],
     },
     ["analysis", "inputs", "models", "optimize", "plots", "twin"],
 )

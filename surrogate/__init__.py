@@ -5,29 +5,29 @@ from typing import TYPE_CHECKING
 from desim.core.lazy import lazy_exports
 
 if TYPE_CHECKING:
-    from surrogate.decisions.milp import MILP
-    from surrogate.decisions.ntk import NTKUCB
-    from surrogate.decisions.piecewise import PiecewiseLinear
-    from surrogate.decisions.policy import Policy, UnsavedWhereWarning
-    from surrogate.inputs.agents import Agent
-    from surrogate.inputs.nim import NIM
-    from surrogate.inputs.wgan import WGAN
-    from surrogate.learning.guided import Guided
+    from surrogate.encoding.domain import ExtrapolationWarning
+    from surrogate.inputs.agents.agent import Agent
+    from surrogate.inputs.nim.model import NIM
+    from surrogate.inputs.wgan.model import WGAN
     from surrogate.learning.learn import AccuracyWarning, learn
-    from surrogate.metamodels.dataset import CommonNumbersWarning
+    from surrogate.metamodels.calibration import UncalibratedWarning
+    from surrogate.metamodels.data.dataset import CommonNumbersWarning
     from surrogate.metamodels.dggmm import DGGMM
-    from surrogate.metamodels.fitting import fit
+    from surrogate.metamodels.fit import fit
     from surrogate.metamodels.ggmm import GGMM
     from surrogate.metamodels.gmm import GMM
+    from surrogate.policies.policy import Policy, UnsavedWhereWarning
+    from surrogate.search.guided import Guided
+    from surrogate.search.milp.method import MILP
+    from surrogate.search.milp.piecewise import PiecewiseLinear
+    from surrogate.search.ntk_ucb import NTKUCB
     from surrogate.standin.fitted import FidelityWarning
     from surrogate.standin.standin import StandIn
     from surrogate.storage import load
-    from surrogate.trust.calibration import UncalibratedWarning
+    from surrogate.trust.attribution import explain
     from surrogate.trust.discrimination import classifier_test, discriminator_test
-    from surrogate.trust.domain import ExtrapolationWarning
-    from surrogate.trust.enhanced import PEMC
-    from surrogate.trust.explanation import explain
     from surrogate.trust.guarded import Guarded
+    from surrogate.trust.pemc import PEMC
     from surrogate.trust.validation import validate
 
 __all__ = [
@@ -63,29 +63,29 @@ __all__ = [
 __getattr__, __dir__ = lazy_exports(
     __name__,
     {
-        "decisions.milp": ["MILP"],
-        "decisions.ntk": ["NTKUCB"],
-        "decisions.piecewise": ["PiecewiseLinear"],
-        "decisions.policy": ["Policy", "UnsavedWhereWarning"],
-        "inputs.agents": ["Agent"],
-        "inputs.nim": ["NIM"],
-        "inputs.wgan": ["WGAN"],
-        "learning.guided": ["Guided"],
-        "learning.learn": ["AccuracyWarning", "learn"],
-        "metamodels.dataset": ["CommonNumbersWarning"],
-        "metamodels.dggmm": ["DGGMM"],
-        "metamodels.fitting": ["fit"],
-        "metamodels.ggmm": ["GGMM"],
-        "metamodels.gmm": ["GMM"],
-        "standin.fitted": ["FidelityWarning"],
-        "standin.standin": ["StandIn"],
-        "storage": ["load"],
-        "trust.calibration": ["UncalibratedWarning"],
-        "trust.discrimination": ["classifier_test", "discriminator_test"],
-        "trust.domain": ["ExtrapolationWarning"],
-        "trust.enhanced": ["PEMC"],
-        "trust.explanation": ["explain"],
-        "trust.guarded": ["Guarded"],
-        "trust.validation": ["validate"],
+        "surrogate.search.milp.method": ["MILP"],
+        "surrogate.search.ntk_ucb": ["NTKUCB"],
+        "surrogate.search.milp.piecewise": ["PiecewiseLinear"],
+        "surrogate.policies.policy": ["Policy", "UnsavedWhereWarning"],
+        "surrogate.inputs.agents.agent": ["Agent"],
+        "surrogate.inputs.nim.model": ["NIM"],
+        "surrogate.inputs.wgan.model": ["WGAN"],
+        "surrogate.search.guided": ["Guided"],
+        "surrogate.learning.learn": ["AccuracyWarning", "learn"],
+        "surrogate.metamodels.data.dataset": ["CommonNumbersWarning"],
+        "surrogate.metamodels.dggmm": ["DGGMM"],
+        "surrogate.metamodels.fit": ["fit"],
+        "surrogate.metamodels.ggmm": ["GGMM"],
+        "surrogate.metamodels.gmm": ["GMM"],
+        "surrogate.standin.fitted": ["FidelityWarning"],
+        "surrogate.standin.standin": ["StandIn"],
+        "surrogate.storage": ["load"],
+        "surrogate.metamodels.calibration": ["UncalibratedWarning"],
+        "surrogate.trust.discrimination": ["classifier_test", "discriminator_test"],
+        "surrogate.encoding.domain": ["ExtrapolationWarning"],
+        "surrogate.trust.pemc": ["PEMC"],
+        "surrogate.trust.attribution": ["explain"],
+        "surrogate.trust.guarded": ["Guarded"],
+        "surrogate.trust.validation": ["validate"],
     },
 )

@@ -12,11 +12,14 @@ ROOT = Path(__file__).parents[1]
 MAY_IMPORT = {
     "core": set(),
     "plots": {"analysis", "core"},
-    "inputs": {"core", "plots"},
-    "tracing": {"core", "inputs", "plots", "running"},
-    "substitution": {"core", "inputs", "running", "tracing"},
+    "tables": {"core"},
+    "inputs": {"core", "plots", "tables"},
+    "compiled": {"inputs"},
+    "wrapping": {"core", "tracing"},
+    "tracing": {"core", "plots", "wrapping"},
+    "substitution": {"core", "inputs", "running", "tables", "tracing", "wrapping"},
     "running": {"core"},
-    "models": {"core", "inputs"},
+    "models": {"compiled", "core", "inputs"},
     "analysis": {"core", "inputs"},
     "optimize": {"core", "plots", "running"},
     "twin": {
@@ -26,7 +29,7 @@ MAY_IMPORT = {
         "plots",
         "running",
         "substitution",
-        "tracing",
+        "tables",
     },
 }
 LAZY_IN_CORE = {("model.py", "tracing"), ("graph.py", "plots")}

@@ -2,13 +2,8 @@
 
 from desim.analysis.closed_forms import jackson, mg1, mmc, mmck
 from desim.analysis.comparison import Comparison, compare
-from desim.analysis.controls import Controlled, control_variates
+from desim.analysis.control_variate import Controlled, control_variates
 from desim.analysis.designs import factorial, latin_hypercube, sobol
-from desim.analysis.doubts import (
-    ControlWarning,
-    PrecisionWarning,
-    ShortRunWarning,
-)
 from desim.analysis.intervals import (
     interval,
     proportion_interval,
@@ -23,6 +18,11 @@ from desim.analysis.steady_state import (
     batch_means,
     effective_sample_size,
     warm_up,
+)
+from desim.analysis.warnings import (
+    ControlWarning,
+    PrecisionWarning,
+    ShortRunWarning,
 )
 
 __all__ = [

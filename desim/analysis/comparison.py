@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from desim.analysis import differences
-from desim.analysis.drawing import extended, first_runs
+from desim.analysis.sequential import extended, first_runs
 from desim.core.errors import fraction, unknown_name, whole_number
 from desim.core.estimate import Estimate
 from desim.core.evaluator import Evaluator

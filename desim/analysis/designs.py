@@ -16,8 +16,8 @@ from desim.core.model import Model
 from desim.core.streams import resolve_seed
 
 if TYPE_CHECKING:
-    from desim.optimize.coded import CodedSpace
-    from desim.optimize.space import Space
+    from desim.optimize.space.coding import CodedSpace
+    from desim.optimize.space.space import Space
 
 MAX_DESIGNS = 1_000_000
 

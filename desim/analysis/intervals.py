@@ -13,8 +13,8 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import ArrayLike
 
-from desim.analysis import doubts
 from desim.analysis.data import as_array, as_rows, report_missing
+from desim.analysis.warnings import check_independence
 from desim.core import intervals
 from desim.core.errors import SkewWarning, fraction, warn, whole_number
 from desim.core.estimate import Estimate
@@ -37,7 +37,7 @@ def interval(
     rows, single = as_rows("values", values)
     mean, low, high = intervals.mean_bounds(rows, fraction("level", level))
     for i, row in _known(rows):
-        doubts.check_independence(row)
+        check_independence(row)
         if not skewed:
             binary = np.isin(row, (0, 1)).all()
             remedy = "use proportion_interval" if binary else "pass skewed=True"
@@ -102,7 +102,7 @@ def proportion_interval(
         raise ValueError("hits must be true or false, like samples['stay'] > 30")
     for _, row in _known(rows):
         if min(row.sum(), len(row) - row.sum()) >= 10:
-            doubts.check_independence(row)
+            check_independence(row)
     trials = (~np.isnan(rows)).sum(axis=1)
     bounds = intervals.proportion_bounds(np.nansum(rows, axis=1), trials, level)
     return _estimate(bounds, rows, level, single)
@@ -119,7 +119,7 @@ def quantile_interval(values: ArrayLike, q: float, *, level: float = 0.95) -> Es
     """
     rows, single = as_rows("values", values, infinite=True)
     for _, row in _known(rows):
-        doubts.check_independence(row)
+        check_independence(row)
     bounds = intervals.quantile_bounds(rows, fraction("q", q), fraction("level", level))
     return _estimate(bounds, rows, level, single)
 
@@ -134,7 +134,7 @@ def variance_interval(values: ArrayLike, *, level: float = 0.95) -> Estimate:
     """
     rows, single = as_rows("values", values)
     for _, row in _known(rows):
-        doubts.check_independence(row)
+        check_independence(row)
         check_tails(row)
     bounds = intervals.variance_bounds(rows, fraction("level", level))
     return _estimate(bounds, rows, level, single)
@@ -180,7 +180,7 @@ def _fieller(top: Array, bottom: Array, level: float) -> tuple[float, float, flo
         return ratio, np.nan, np.nan
     residuals, skew = (top - ratio * bottom) / size, 0.0
     if np.abs(residuals).max() > 1e-12 * np.abs(top / size).max():
-        doubts.check_independence(residuals)
+        check_independence(residuals)
         _check_corrected(residuals, "the deviations from the ratio")
         skew = _skew_of_mean(residuals)
     # The ratios r for which the mean of top - r * bottom could be zero.

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from desim.analysis import doubts
-from desim.analysis.drawing import extended, first_runs
+from desim.analysis.sequential import extended, first_runs
+from desim.analysis.warnings import PrecisionWarning
 from desim.core.errors import MissingValuesWarning, fraction, warn, whole_number
 from desim.core.estimate import Estimate, with_rows
 from desim.core.evaluator import Evaluator, Models, Statistics
@@ -113,7 +113,7 @@ def run_until(
         if not reached.all():
             worst = estimate[int(np.argmin(reached))]
             message = f"the {each} is {worst!r}, short of the precision: {why}"
-            warn(message, doubts.PrecisionWarning)
+            warn(message, PrecisionWarning)
         elif samples is not None:
             for _, row in _finite_rows(samples, each):
                 check_shape(row, each)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from desim.analysis.designs import coded_box, sobol_points
-from desim.analysis.drawing import extended, first_runs
+from desim.analysis.sequential import extended, first_runs
 from desim.core.errors import fraction, whole_number
 from desim.core.estimate import Estimate
 from desim.core.evaluator import Evaluator
@@ -21,8 +21,8 @@ from desim.core.statistics import Statistic, as_statistic, bounds_of
 from desim.core.streams import derive_seed, resolve_seed
 
 if TYPE_CHECKING:
-    from desim.optimize.coded import CodedSpace
-    from desim.optimize.space import Space
+    from desim.optimize.space.coding import CodedSpace
+    from desim.optimize.space.space import Space
 
 RESAMPLES = 200
 

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from desim.analysis.data import as_path, as_paths
-from desim.analysis.doubts import ShortRunWarning
 from desim.analysis.intervals import skewed_ends
+from desim.analysis.warnings import ShortRunWarning
 from desim.core.errors import fraction, warn, whole_number
 from desim.core.estimate import Estimate
 from desim.core.intervals import Array, mean_bounds

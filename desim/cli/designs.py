@@ -64,7 +64,7 @@ def models_of(
 
 def respelt(table: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
     """The table, with its columns spelt as the parameters are."""
-    from desim.inputs.tables import match_column
+    from desim.tables.read import match_column
 
     names = list(names)
     others = [column for column in table.columns if column not in names]
@@ -93,7 +93,7 @@ def _rows(table: pd.DataFrame, names: Iterable[str]) -> list[dict[str, Any]]:
 
 def _values(column: pd.Series) -> list[Any]:
     """A column's cells. One that is empty, or is text among numbers, is refused."""
-    from desim.inputs.numbers import as_numbers
+    from desim.tables.numbers import as_numbers
 
     cells = [parsing.value(c) if isinstance(c, str) else c for c in column.tolist()]
     if any(type(cell) in (int, float) for cell in cells) and None not in cells:

@@ -19,7 +19,7 @@ _FRAME = re.compile(r'  File "(?P<file>.*)", line \d+.*\n(?:    .*\n)*')
 
 def explain(error: Exception) -> int:
     """Print what went wrong, and return the exit status. A bug of ours is re-raised."""
-    from desim.tracing.doubts import EventLimitError, NoStationsError
+    from desim.tracing.warnings import EventLimitError, NoStationsError
 
     if hasattr(error, "format_message"):  # from the parser of the command line
         return _mistake(error.format_message())

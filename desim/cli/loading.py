@@ -17,8 +17,8 @@ from desim.core.errors import unknown_name
 
 if TYPE_CHECKING:
     from desim.core.model import Model
-    from desim.optimize.space import Space
-    from desim.optimize.variables import Variable
+    from desim.optimize.space.space import Space
+    from desim.optimize.space.variables import Variable
 
 
 def split_name(text: str) -> tuple[str, str | None]:
@@ -107,7 +107,7 @@ def load_object(file: str, name: str) -> Any:
     """Import a file, and return what has this dotted name in it."""
     import cloudpickle
 
-    from desim.tracing.script import read_script
+    from desim.wrapping.script import read_script
 
     path, source = read_script(file)
     failures.USER_FILES.add(path)

@@ -12,7 +12,7 @@ from desim.core.errors import unknown_name
 
 if TYPE_CHECKING:
     from desim.core.statistics import Constraint, Statistic
-    from desim.optimize.variables import Variable
+    from desim.optimize.space.variables import Variable
 
 _FUNCTIONS = {"min": min, "max": max, "abs": abs, "sqrt": math.sqrt}
 _ARITHMETIC = (

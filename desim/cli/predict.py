@@ -70,7 +70,7 @@ def predict(
 def _table(path: Path | None, fixed: dict[str, Any]) -> pd.DataFrame:
     import pandas as pd
 
-    from desim.inputs.tables import match_column, read_table
+    from desim.tables.read import match_column, read_table
 
     if path is None and not fixed:
         raise ValueError("give a file of designs, or one design with --set")

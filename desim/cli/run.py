@@ -77,7 +77,7 @@ def run(
 def _unfinished(samples: Samples) -> list[str]:
     import numpy as np
 
-    from desim.tracing.doubts import is_long_queue
+    from desim.tracing.warnings import is_long_queue
 
     notes = []
     for name in samples.outputs:

@@ -12,7 +12,7 @@ from desim.cli.loading import load_model, split_name
 from desim.cli.output import Json, check_target, hush, show
 
 if TYPE_CHECKING:
-    from desim.tracing.tracer import Run, Trace
+    from desim.tracing.trace import Run, Trace
 
 File = Path | None
 
@@ -46,12 +46,12 @@ def trace(
     Example:
       desim trace carwash.py --set NUM_MACHINES=3 --report carwash.html
     """
-    from desim.tracing import tracer
+    from desim.tracing.trace import trace as trace_model
 
     check_target(report, ".html", ".htm")
     check_target(graph, ".png", ".svg", ".pdf")
     check_target(log, ".csv", ".parquet")
-    traced = tracer.trace(warm_up, log=bool(report or log), max_events=max_events)
+    traced = trace_model(warm_up, log=bool(report or log), max_events=max_events)
     hush()
     params = parsing.settings(settings)
     _run_once(traced, model, params, arguments or [], seed, seed_argument)
@@ -89,8 +89,8 @@ def _run_once(
     import simpy
 
     from desim.core.streams import Streams
-    from desim.tracing.observing import Observed, own_outputs
-    from desim.tracing.script import run_script
+    from desim.tracing.observe import Observed, own_outputs
+    from desim.wrapping.script import run_script
 
     model: Any = load_model(name, params, seed_argument=seed_argument)
     model = model._model if isinstance(model, Observed) else model

@@ -14,7 +14,7 @@ from desim.cli.output import Json, check_target, show
 
 if TYPE_CHECKING:
     from desim.core.report import Report
-    from desim.twin.log import Log
+    from desim.twin.log.log import Log
 
 LEAST_CASES = 30  # to hold some back
 _RUN_EVENTS = 200_000  # simulated for the check of a large log

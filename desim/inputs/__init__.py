@@ -11,10 +11,10 @@ if TYPE_CHECKING:
         PoorFitWarning,
         fit_distribution,
     )
-    from desim.inputs.rates import fit_schedule
+    from desim.inputs.schedule_fitting import fit_schedule
     from desim.inputs.shifts import ShiftResource
-    from desim.inputs.tables import read_table
-    from desim.inputs.unpacking import DataWarning
+    from desim.tables.archives import DataWarning
+    from desim.tables.read import read_table
 
 __all__ = [
     "Arrivals",
@@ -30,12 +30,12 @@ __all__ = [
 __getattr__, __dir__ = lazy_exports(
     __name__,
     {
-        "adapters": ["as_distribution"],
-        "arrivals": ["Arrivals"],
-        "fitting": ["PoorFitWarning", "fit_distribution"],
-        "rates": ["fit_schedule"],
-        "shifts": ["ShiftResource"],
-        "tables": ["read_table"],
-        "unpacking": ["DataWarning"],
+        "desim.inputs.adapters": ["as_distribution"],
+        "desim.inputs.arrivals": ["Arrivals"],
+        "desim.inputs.fitting": ["PoorFitWarning", "fit_distribution"],
+        "desim.inputs.schedule_fitting": ["fit_schedule"],
+        "desim.inputs.shifts": ["ShiftResource"],
+        "desim.tables.read": ["read_table"],
+        "desim.tables.archives": ["DataWarning"],
     },
 )

@@ -209,7 +209,7 @@ def _checked(values: ArrayLike) -> Array:
     if given.dtype.kind not in "biuf":
         import pandas as pd
 
-        from desim.inputs.numbers import as_numbers
+        from desim.tables.numbers import as_numbers
 
         return as_numbers(pd.Series(values, name=getattr(values, "name", "values")))
     if wrong := int((~np.isfinite(given)).sum()):

@@ -33,9 +33,9 @@ __all__ = [
 __getattr__, __dir__ = lazy_exports(
     __name__,
     {
-        "activity": ["ActivityNetwork"],
-        "newsvendor": ["Newsvendor"],
-        "queueing": [
+        "desim.models.activity": ["ActivityNetwork"],
+        "desim.models.newsvendor": ["Newsvendor"],
+        "desim.models.queueing": [
             "Breakdowns",
             "Customer",
             "OverloadWarning",
@@ -43,6 +43,6 @@ __getattr__, __dir__ = lazy_exports(
             "ShortestQueue",
             "Station",
         ],
-        "warehouse": ["LaneWarehouse", "TourWarehouse"],
+        "desim.models.warehouse": ["LaneWarehouse", "TourWarehouse"],
     },
 )

@@ -13,14 +13,14 @@ import numpy as np
 import simpy
 from numpy.typing import NDArray
 
+from desim.compiled import packing, random
+from desim.compiled.jit import kernel
 from desim.core.graph import Graph
 from desim.core.model import Model
 from desim.core.streams import Streams
 from desim.inputs.adapters import as_distribution, checked_duration
 from desim.inputs.distributions import Exponential
-from desim.models import draws, packing
 from desim.models.activity_features import FEATURES, describe
-from desim.models.compiling import kernel
 
 MAX_GRAPH_ACTIVITIES = 5_000  # the graph's features need a square matrix
 
@@ -197,9 +197,9 @@ def _makespans(
     while at < len(plans):
         runs, shape, n, steps = plans[at], plans[at + 1], plans[at + 2], at + 3
         for r in range(run, run + runs):
-            state, at = draws.stream(keys[r], 0), steps
+            state, at = random.stream(keys[r], 0), steps
             for i in range(n):
-                factor, state = draws.draw(packed, shape, state)
+                factor, state = random.draw(packed, shape, state)
                 finish[i] = means[first + i] * factor
             for _ in range(n):
                 i, count, start = plans[at], plans[at + 1], 0.0

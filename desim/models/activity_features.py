@@ -7,7 +7,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from desim.models.compiling import kernel
+from desim.compiled.jit import kernel
 
 Array = NDArray[np.float64]
 Links = NDArray[np.bool_]

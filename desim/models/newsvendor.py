@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from desim.compiled import random
+from desim.compiled.jit import kernel
 from desim.core.graph import Graph
 from desim.core.model import Model
-from desim.models import draws
-from desim.models.compiling import kernel
 
 if TYPE_CHECKING:
     import simpy
@@ -148,9 +148,9 @@ def _amounts(name: str, given: Any) -> tuple[float, ...]:
 def _normals(keys: NDArray[np.uint64], products: int) -> Floats:
     normals = np.empty((products, len(keys)))
     for run in range(len(keys)):
-        state = draws.stream(keys[run], 0)
+        state = random.stream(keys[run], 0)
         for i in range(products):
-            normals[i, run], state = draws.normal(state)
+            normals[i, run], state = random.normal(state)
     return normals
 
 

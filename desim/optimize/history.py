@@ -8,8 +8,8 @@ import numpy as np
 
 from desim.core.intervals import Array
 from desim.optimize.budget import Budget
-from desim.optimize.coded import CodedSpace
-from desim.optimize.goal import Goal, Scores
+from desim.optimize.problem.objective import Goal, Scores
+from desim.optimize.space.coding import CodedSpace
 
 if TYPE_CHECKING:
     import pandas as pd

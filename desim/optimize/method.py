@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import ClassVar
 
 from desim.core.errors import Unsupported
-from desim.optimize.problem import Problem
-from desim.optimize.variables import (
+from desim.optimize.problem.problem import Problem
+from desim.optimize.space.variables import (
     Choice,
     Integer,
     Permutation,

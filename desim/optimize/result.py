@@ -17,8 +17,8 @@ from desim.core.report import Report
 from desim.core.samples import Failure
 from desim.core.sealed import Sealed
 from desim.core.statistics import Constraint
-from desim.optimize.goal import Goal
 from desim.optimize.history import History
+from desim.optimize.problem.objective import Goal
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -14,14 +14,14 @@ from desim.core.estimate import Estimate, shifted
 from desim.core.evaluator import Evaluator
 from desim.core.intervals import Array
 from desim.core.streams import derive_seed
+from desim.optimize.allocation import Plan, least_runs
 from desim.optimize.method import Method
-from desim.optimize.plan import Plan, least_runs
-from desim.optimize.predicted import FALLBACK_RUNS, PredictedProblem
-from desim.optimize.problem import Problem
-from desim.optimize.race import race, shortlist
+from desim.optimize.problem.predicted import FALLBACK_RUNS, PredictedProblem
+from desim.optimize.problem.problem import Problem
+from desim.optimize.problem.simulated import SimulatedProblem, recording_errors
 from desim.optimize.result import NoGuaranteeWarning, Result, verdict
-from desim.optimize.selection import Selection
-from desim.optimize.simulated import SimulatedProblem, recording_errors
+from desim.optimize.selection.base import Selection
+from desim.optimize.selection.race import race, shortlist
 
 
 @dataclasses.dataclass

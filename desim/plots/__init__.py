@@ -34,12 +34,12 @@ __all__ = [
 __getattr__, __dir__ = lazy_exports(
     __name__,
     {
-        "accuracy": ["predicted_against_simulated"],
-        "flow": ["draw_graph"],
-        "long_runs": ["batches", "correlogram", "welch"],
-        "queues": ["queue_lengths"],
-        "replications": ["control_variate", "convergence", "histogram"],
-        "scenarios": ["comparison", "design", "response", "sensitivity"],
-        "search": ["frontier", "progress"],
+        "desim.plots.accuracy": ["predicted_against_simulated"],
+        "desim.plots.flow": ["draw_graph"],
+        "desim.plots.long_runs": ["batches", "correlogram", "welch"],
+        "desim.plots.queues": ["queue_lengths"],
+        "desim.plots.replications": ["control_variate", "convergence", "histogram"],
+        "desim.plots.scenarios": ["comparison", "design", "response", "sensitivity"],
+        "desim.plots.search": ["frontier", "progress"],
     },
 )

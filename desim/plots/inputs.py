@@ -11,7 +11,7 @@ from desim.plots.canvas import new_axes
 
 if TYPE_CHECKING:
     from desim.inputs.fitting import DistributionFit
-    from desim.inputs.rates import ScheduleFit
+    from desim.inputs.schedule_fitting import ScheduleFit
 
 _POINTS, _DRAWS = 300, 200_000
 

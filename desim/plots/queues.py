@@ -16,7 +16,7 @@ from desim.plots.canvas import literal, new_axes
 if TYPE_CHECKING:
     import pandas as pd
 
-    from desim.tracing.tracer import Run
+    from desim.tracing.trace import Run
 
 MOST_STATIONS, MOST_POINTS = 8, 2000
 

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from desim.analysis.controls import control_variates
+from desim.analysis.control_variate import control_variates
 from desim.analysis.data import as_array, as_rows
 from desim.core.errors import fraction
 from desim.core.estimate import Estimate

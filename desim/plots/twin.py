@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
     from desim.core.report import Report
     from desim.twin.forecast import Forecast
-    from desim.twin.log import Log
+    from desim.twin.log.log import Log
     from desim.twin.model import Twin
 
 _MOST_DRAWN = 60

@@ -1,5 +1,5 @@
 """Running replications: in this process, on workers, or on a cluster."""
 
-from desim.running.doubts import StoreWarning, WorkerWarning
+from desim.running.warnings import StoreWarning, WorkerWarning
 
 __all__ = ["StoreWarning", "WorkerWarning"]

@@ -20,13 +20,13 @@ from desim.core.samples import Samples
 from desim.core.skew import check_typical_shape
 from desim.core.statistics import as_statistics
 from desim.core.streams import own_seeds, resolve_seed
-from desim.running.batches import runs_in
 from desim.running.collect import Collector
 from desim.running.tasks import Block, Job
-from desim.running.workers import Dispatch, Pace
+from desim.running.workers.batches import runs_in
+from desim.running.workers.dispatch import Dispatch, Pace
 
 if TYPE_CHECKING:
-    from desim.running.store import Ledger, Store
+    from desim.running.store.store import Ledger, Store
 
 DEFAULT_REPLICATIONS = 100
 
@@ -207,7 +207,7 @@ class Simulator:
         if self.store is None:
             return None
         if self.store not in self._stores:
-            from desim.running.store import Store
+            from desim.running.store.store import Store
 
             self._stores[self.store] = Store(self.store)
         return self._stores[self.store]
@@ -215,7 +215,7 @@ class Simulator:
     def _ledger(self, jobs: Sequence[Job], common: bool) -> Ledger | None:
         if (store := self._open_store()) is None:
             return None
-        from desim.running.store import Ledger
+        from desim.running.store.store import Ledger
 
         return Ledger(store, jobs, common)
 

@@ -16,7 +16,7 @@ from typing import Any
 
 from desim.core.model import Model
 from desim.substitution.part import Part, name_of, plain_name
-from desim.tracing import script
+from desim.wrapping import script
 
 Arguments = dict[str, Any]
 Process = Generator[Any, Any, Any]

@@ -51,7 +51,7 @@ def observed_runs(
     """The rows of a table as runs; see ``Passages.from_frame``."""
     import pandas as pd
 
-    from desim.inputs.tables import find_column
+    from desim.tables.read import find_column
 
     if unit not in _SECONDS:
         raise unknown_name("unit", unit, _SECONDS)
@@ -93,8 +93,8 @@ def _as_clock(columns: list[Any], unit: str) -> list[NDArray[np.float64]]:
     """Columns of numbers, durations or dates, as numbers. An empty cell is NaN."""
     import pandas as pd
 
-    from desim.inputs.numbers import as_numbers
-    from desim.inputs.times import as_times
+    from desim.tables.numbers import as_numbers
+    from desim.tables.times import as_times
 
     present = [
         (c.notna() & (c.astype(str).str.strip() != "")).to_numpy() for c in columns

@@ -31,7 +31,7 @@ from desim.substitution.recording.spells import SHORTEST, PartState, Spells
 from desim.substitution.recording.stores import StoreWatcher
 from desim.substitution.recording.watcher import Enough
 from desim.substitution.workload import bottleneck, raw_time
-from desim.tracing.observing import own_outputs
+from desim.tracing.observe import own_outputs
 from desim.tracing.silence import silenced
 
 Features = Callable[..., Any] | str | Sequence[str] | None

@@ -18,7 +18,7 @@ from desim.substitution.checks import (
 from desim.substitution.part import Part, Target, as_part
 from desim.substitution.protocol import StandInProtocol, Start
 from desim.substitution.swapping import swapped
-from desim.tracing.observing import Observed, own_outputs, unseen_outputs
+from desim.tracing.observe import Observed, own_outputs, unseen_outputs
 
 if TYPE_CHECKING:
     import simpy

@@ -5,19 +5,23 @@ from typing import TYPE_CHECKING
 from desim.core.lazy import lazy_exports
 
 if TYPE_CHECKING:
-    from desim.tracing.doubts import (
+    from desim.tracing.trace import Run, Trace
+    from desim.tracing.warnings import (
         EmptyTraceWarning,
         EventLimitError,
         UnfinishedWarning,
     )
-    from desim.tracing.tracer import Run, Trace
 
 __all__ = ["EmptyTraceWarning", "EventLimitError", "Run", "Trace", "UnfinishedWarning"]
 
 __getattr__, __dir__ = lazy_exports(
     __name__,
     {
-        "doubts": ["EmptyTraceWarning", "EventLimitError", "UnfinishedWarning"],
-        "tracer": ["Run", "Trace"],
+        "desim.tracing.warnings": [
+            "EmptyTraceWarning",
+            "EventLimitError",
+            "UnfinishedWarning",
+        ],
+        "desim.tracing.trace": ["Run", "Trace"],
     },
 )

@@ -15,7 +15,7 @@ from typing import Any
 import simpy
 
 from desim.tracing.bytecode import assigned_name, loop_variables
-from desim.tracing.journeys import scheduled_processes
+from desim.tracing.recording.routes import scheduled_processes
 
 # The steps from a variable to an object: "doctors", "ward" then "beds", or "[3]".
 Path = tuple[str, ...]
@@ -24,7 +24,7 @@ Roots = list[tuple[Any, Path]]
 MAX_OBJECTS = 200_000  # looked at in all the searches of one Environment
 MAX_ALIKE = 30  # more than these, made by one line during the run, are one station
 
-_OURS = ("tracing", "core", "running", "cli")
+_OURS = ("tracing", "wrapping", "core", "running", "cli")
 _MACHINERY = ("simpy.", *(f"desim.{name}." for name in _OURS))
 _MACHINERY_FOLDERS = (
     os.path.join(os.path.dirname(simpy.__file__), ""),

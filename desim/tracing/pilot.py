@@ -12,10 +12,10 @@ from desim.core.global_state import seeded_globals
 from desim.core.graph import Graph
 from desim.core.model import Model
 from desim.core.streams import Streams
-from desim.tracing.observing import own_outputs
+from desim.tracing.observe import own_outputs
 from desim.tracing.run_record import RunRecord
 from desim.tracing.silence import silenced
-from desim.tracing.tracer import Trace
+from desim.tracing.trace import Trace
 
 SEED = 0
 # A long run is cut at MOST_EVENTS. A short one is repeated, to meet its rare branches.

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from desim.core.graph import Graph
-from desim.tracing.tally import IN_SERVICE, OUTCOMES, PREEMPTED, SERVED, Tally
+from desim.tracing.recording.tally import IN_SERVICE, OUTCOMES, PREEMPTED, SERVED, Tally
 
 COLUMNS = (
     *("kind", "capacity", "requests", "served"),

@@ -8,10 +8,10 @@ from desim.core.report import Report
 from desim.plots.canvas import new_axes
 from desim.plots.page import Page
 from desim.plots.queues import queue_lengths
-from desim.tracing.doubts import doubts
+from desim.tracing.warnings import doubts
 
 if TYPE_CHECKING:
-    from desim.tracing.tracer import Run
+    from desim.tracing.trace import Run
 
 
 def trace_page(run: Run, title: str) -> Page:

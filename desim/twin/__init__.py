@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING
 from desim.core.lazy import lazy_exports
 
 if TYPE_CHECKING:
-    from desim.twin.discovery import discover
+    from desim.twin.discovery.discover import discover
     from desim.twin.forecast import Forecast
-    from desim.twin.log import Log
+    from desim.twin.log.log import Log
+    from desim.twin.log.read import read_log
     from desim.twin.model import Twin
     from desim.twin.parts import Activity, Pool
-    from desim.twin.reading import read_log
     from desim.twin.state import State
     from desim.twin.validation import MismatchWarning
 
@@ -29,13 +29,13 @@ __all__ = [
 __getattr__, __dir__ = lazy_exports(
     __name__,
     {
-        "discovery": ["discover"],
-        "forecast": ["Forecast"],
-        "log": ["Log"],
-        "model": ["Twin"],
-        "parts": ["Activity", "Pool"],
-        "reading": ["read_log"],
-        "state": ["State"],
-        "validation": ["MismatchWarning"],
+        "desim.twin.discovery.discover": ["discover"],
+        "desim.twin.forecast": ["Forecast"],
+        "desim.twin.log.log": ["Log"],
+        "desim.twin.model": ["Twin"],
+        "desim.twin.parts": ["Activity", "Pool"],
+        "desim.twin.log.read": ["read_log"],
+        "desim.twin.state": ["State"],
+        "desim.twin.validation": ["MismatchWarning"],
     },
 )

@@ -13,10 +13,10 @@ from scipy import special
 
 from desim.core.errors import fraction
 from desim.core.report import Report
-from desim.twin.log import Log, as_log
-from desim.twin.structure import blocks_of, walk
-from desim.twin.timeline import Array, groups
-from desim.twin.waiting import Idleness, pool_of_events, work_done
+from desim.twin.discovery.delays import Idleness, pool_of_events, work_done
+from desim.twin.discovery.routing import blocks_of, walk
+from desim.twin.log.log import Log, as_log
+from desim.twin.log.timeline import Array, groups
 
 if TYPE_CHECKING:
     from desim.twin.model import Twin

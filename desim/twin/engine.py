@@ -13,7 +13,7 @@ import simpy
 
 from desim.core.streams import Streams
 from desim.inputs.adapters import durations
-from desim.twin.places import Place, beyond, chances
+from desim.twin.open_cases import Place, beyond, chances
 from desim.twin.routes import Shares
 from desim.twin.staffing import Staff, Team
 

@@ -14,11 +14,11 @@ from desim.core.report import Report, Reported
 from desim.core.samples import Samples
 from desim.core.sealed import Sealed
 from desim.running.simulator import Simulator
-from desim.twin.describing import sentence
 from desim.twin.engine import FORECAST_STEPS
-from desim.twin.log import HOUR, Log
+from desim.twin.log.log import HOUR, Log
+from desim.twin.log.timeline import Array
+from desim.twin.report import sentence
 from desim.twin.state import State
-from desim.twin.timeline import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from desim.substitution.passages import Passages
     from desim.twin.drift import Baseline
     from desim.twin.forecast import Forecast
-    from desim.twin.log import Log
+    from desim.twin.log.log import Log
     from desim.twin.state import State
 
 
@@ -120,20 +120,20 @@ class Twin(Model):
 
     def as_graph(self) -> Graph:
         """The steps, with their service times and staff, and the routing shares."""
-        from desim.twin.describing import graph_of
+        from desim.twin.report import graph_of
 
         return graph_of(self)
 
     @property
     def report(self) -> Report:
         """The activities as a table, with the staff, arrivals and doubts below."""
-        from desim.twin.describing import report_of
+        from desim.twin.report import report_of
 
         return report_of(self)
 
     def to_python(self) -> str:
         """The source of a file that defines this twin as ``model``, to keep or edit."""
-        from desim.twin.describing import source_of
+        from desim.twin.report import source_of
 
         return source_of(self)
 
@@ -205,7 +205,7 @@ class Twin(Model):
 
     def passages(self, log: Log, activities: Sequence[str]) -> Passages:
         """When cases entered and left a group of activities, to train a stand-in."""
-        from desim.twin.stand_ins import passages
+        from desim.twin.substitution import passages
 
         return passages(self, log, activities)
 
@@ -213,7 +213,7 @@ class Twin(Model):
         self, activities: Sequence[str], stand_in: Any, *, allow_shared: bool = False
     ) -> Twin:
         """A twin in which a stand-in does a group of activities, waits included."""
-        from desim.twin.stand_ins import substitute
+        from desim.twin.substitution import substitute
 
         return substitute(self, activities, stand_in, allow_shared)
 

@@ -11,14 +11,14 @@ import pandas as pd
 
 from desim.core.errors import warn
 from desim.core.sealed import Sealed
-from desim.inputs.unpacking import DataWarning
-from desim.twin.log import Log, as_log
-from desim.twin.places import Place, chances, unusual_age
+from desim.tables.archives import DataWarning
+from desim.twin.discovery.delays import Idleness, pool_of_events, work_done
+from desim.twin.discovery.routing import Blocks, blocks_of, walk
+from desim.twin.log.log import Log, as_log
+from desim.twin.log.timeline import Timeline, groups
+from desim.twin.open_cases import Place, chances, unusual_age
 from desim.twin.routes import Shares
-from desim.twin.structure import Blocks, blocks_of, walk
-from desim.twin.timeline import Timeline, groups
 from desim.twin.validation import MismatchWarning
-from desim.twin.waiting import Idleness, pool_of_events, work_done
 
 if TYPE_CHECKING:
     from desim.twin.model import Twin

@@ -14,12 +14,12 @@ from desim.core.errors import DesimWarning, fraction, whole_number
 from desim.core.progress import progress
 from desim.core.report import Report
 from desim.core.streams import Streams, resolve_seed
-from desim.inputs.delimited import TEXT
-from desim.inputs.times import CLOCK_ORIGIN
+from desim.tables.csv import TEXT
+from desim.tables.times import CLOCK_ORIGIN
+from desim.twin.discovery.routing import blocks_of, walk
 from desim.twin.engine import Run
-from desim.twin.log import HOUR, Log, as_log, log_of
-from desim.twin.structure import blocks_of, walk
-from desim.twin.timeline import Array, groups
+from desim.twin.log.log import HOUR, Log, as_log, log_of
+from desim.twin.log.timeline import Array, groups
 
 if TYPE_CHECKING:
     from desim.twin.model import Twin

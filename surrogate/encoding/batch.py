@@ -8,7 +8,7 @@ import functools
 import torch
 from torch import Tensor
 
-from surrogate.trust.domain import Doubts
+from surrogate.encoding.domain import Doubts
 
 CHUNK = 512  # models in one pass through a network
 

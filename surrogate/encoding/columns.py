@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from surrogate.encoding.domain import Doubts
 from surrogate.encoding.parameters import Row
 from surrogate.encoding.subsets import item_columns, out_of_order, ranked
-from surrogate.trust.domain import Doubts
 
 MAX_COLUMNS = 10_000
 

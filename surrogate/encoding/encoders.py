@@ -16,12 +16,14 @@ from desim.core.model import Model, is_traced
 from desim.core.progress import progress
 from surrogate.encoding.batch import Batch
 from surrogate.encoding.columns import Array, Columns
+from surrogate.encoding.domain import Doubts
 from surrogate.encoding.graph_rows import (
     LOG_SCALE,
     GraphRows,
     has_station,
     traced_stations,
 )
+from surrogate.encoding.parameter_placement import find_places, placed
 from surrogate.encoding.parameters import (
     HAS,
     Design,
@@ -30,9 +32,7 @@ from surrogate.encoding.parameters import (
     flat_params,
     labelled_lists,
 )
-from surrogate.encoding.placing import find_places, placed
-from surrogate.encoding.sharpening import Law, find_laws
-from surrogate.trust.domain import Doubts
+from surrogate.encoding.queueing_features import Law, find_laws
 
 GRAPH_MARGIN = 0.1  # a graph has many features, and each has a thin tail
 KEPT_PILOTS = 2_000

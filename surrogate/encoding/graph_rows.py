@@ -9,9 +9,9 @@ from typing import Any
 
 from desim.core.graph import Graph
 from desim.core.model import Model, is_traced
+from surrogate.encoding.parameter_placement import placed
 from surrogate.encoding.parameters import Row, flatten
-from surrogate.encoding.placing import placed
-from surrogate.encoding.sharpening import Law, Station, sharpen, totals
+from surrogate.encoding.queueing_features import Law, Station, sharpen, totals
 
 LOG_SCALE = "the log scale of "
 

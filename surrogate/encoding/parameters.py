@@ -19,7 +19,7 @@ from desim.core.dotted import members_of
 from desim.core.graph import Graph
 from desim.core.model import Model, innermost
 from desim.core.values import fingerprint
-from desim.tracing.observing import Observed
+from desim.tracing.observe import Observed
 
 MAX_DEPTH = 8
 MAX_ITEMS = 2_000

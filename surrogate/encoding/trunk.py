@@ -5,7 +5,7 @@ from __future__ import annotations
 from torch import Tensor, nn
 
 from surrogate.encoding.batch import Batch
-from surrogate.encoding.layers import Dense, Residual
+from surrogate.nn.ensemble import Dense, Residual
 
 
 class Trunk(nn.Module):
@@ -23,7 +23,7 @@ class Trunk(nn.Module):
         self.body: nn.Module
         if self.on_graphs:
             # torch-geometric takes seconds to import, and only graphs need it.
-            from surrogate.encoding.message_passing import GraphBody
+            from surrogate.nn.graph import GraphBody
 
             self.body = GraphBody(members, width, widths)
         else:

@@ -13,7 +13,7 @@ import numpy as np
 from desim.core.errors import whole_number
 from desim.core.sealed import Sealed
 from surrogate.inputs.observations import Columns
-from surrogate.sequences.compiled import Array
+from surrogate.nn.recurrent.compiled import Array
 from surrogate.storage import Saveable
 
 

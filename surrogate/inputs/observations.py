@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from desim.core.errors import unknown_name, warn
-from surrogate.sequences.compiled import Array
-from surrogate.sequences.scores import Scores
+from surrogate.nn.recurrent.compiled import Array
+from surrogate.nn.recurrent.scores import Scores
 
 MAX_COLUMNS = 256
 MAX_CLASSES = 128
@@ -222,7 +222,7 @@ class Scale:
 
     def warn_outside(self, table: Array, what: str) -> None:
         """Warn of values well outside the range of the training data."""
-        from surrogate.trust.domain import ExtrapolationWarning
+        from surrogate.encoding.domain import ExtrapolationWarning
 
         margin = 0.05 * np.subtract(self.high, self.low)
         outside = (table < self.low - margin) | (table > self.high + margin)

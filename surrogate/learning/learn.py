@@ -18,9 +18,9 @@ from desim.core.errors import (
 )
 from desim.core.samples import Samples
 from desim.core.streams import resolve_seed
-from desim.optimize.space import Space
+from desim.optimize.space.space import Space
 from desim.running.simulator import Simulator
-from surrogate.learning.plans import (
+from surrogate.learning.sampling_plans import (
     FEWEST_DESIGNS,
     FEWEST_RUNS,
     Active,
@@ -28,8 +28,8 @@ from surrogate.learning.plans import (
     HiLo,
     SpaceFilling,
 )
-from surrogate.metamodels.dataset import MIN_MODELS, chosen_outputs
-from surrogate.metamodels.fitting import fit
+from surrogate.metamodels.data.dataset import MIN_MODELS, chosen_outputs
+from surrogate.metamodels.fit import fit
 from surrogate.metamodels.gmm import GMM
 
 PLANS = {

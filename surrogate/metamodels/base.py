@@ -22,17 +22,17 @@ from desim.core.samples import Samples, pooled
 from desim.core.statistics import Statistic, as_statistic
 from desim.core.streams import own_seeds, resolve_seed
 from surrogate.encoding.batch import Batch
+from surrogate.encoding.domain import Doubts
 from surrogate.encoding.encoders import encoder_from_dict
-from surrogate.metamodels.dataset import Dataset, checked_samples
+from surrogate.metamodels.calibration import Errors, Reading
+from surrogate.metamodels.data.dataset import Dataset, checked_samples
+from surrogate.metamodels.data.held_out import HeldOut
+from surrogate.metamodels.data.labels import Labels
+from surrogate.metamodels.data.origin import Origin
 from surrogate.metamodels.gradients import chained_gradient
-from surrogate.metamodels.held_out import HeldOut
-from surrogate.metamodels.labels import Labels
-from surrogate.metamodels.origin import Origin
 from surrogate.metamodels.predictor import Predictor
+from surrogate.nn.training import one_thread, seeded_torch
 from surrogate.storage import Arrays
-from surrogate.training import one_thread, seeded_torch
-from surrogate.trust.calibration import Errors, Reading
-from surrogate.trust.domain import Doubts
 
 UNSURE = 3.0  # this much more uncertain than any known design is out of range
 

@@ -16,11 +16,11 @@ from desim.core.report import Report
 from desim.core.samples import Samples
 from desim.core.statistics import Statistic, as_statistic
 from desim.core.streams import resolve_seed
+from surrogate.encoding.domain import Doubts
 from surrogate.metamodels.base import Metamodel
+from surrogate.metamodels.calibration import Errors
 from surrogate.metamodels.predictor import Generative, Predictor
 from surrogate.storage import Arrays, within
-from surrogate.trust.calibration import Errors
-from surrogate.trust.domain import Doubts
 
 
 class Combined(Predictor, Generative):

@@ -20,13 +20,13 @@ from desim.core.samples import Samples
 from desim.core.streams import derive_seed, resolve_seed
 from desim.substitution.passages import Passages
 from surrogate.encoding.batch import Batch
-from surrogate.metamodels.dataset import Dataset, chosen_outputs
+from surrogate.metamodels.data.dataset import Dataset, chosen_outputs
+from surrogate.metamodels.data.labels import Labels
+from surrogate.metamodels.data.paths import Paths, comparison
 from surrogate.metamodels.ggmm import GGMM
-from surrogate.metamodels.heads import path_training
-from surrogate.metamodels.heads.path_generator import PathGenerator
-from surrogate.metamodels.heads.paths import Setting
-from surrogate.metamodels.labels import Labels
-from surrogate.metamodels.paths import Paths, comparison
+from surrogate.metamodels.heads.paths import training
+from surrogate.metamodels.heads.paths.generator import PathGenerator
+from surrogate.metamodels.heads.paths.network import Setting
 from surrogate.nn.cvae import Sizes
 from surrogate.storage import Arrays, within
 
@@ -152,7 +152,7 @@ class DGGMM(GGMM):
             passes = math.ceil(_DESIGNS_SHOWN / len(data.train))
         held = super()._learn(as_runs, passes, device)
         settings = list(self._settings(data.batch).values())
-        self._paths, nats = path_training.train(
+        self._paths, nats = training.train(
             data, list(found.values()), settings, rng, epochs, device
         )
         if len(data.held):

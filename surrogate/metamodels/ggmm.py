@@ -17,19 +17,19 @@ from desim.core.statistics import Mean, Probability, Quantile, Statistic
 from desim.core.streams import replication_normals, resolve_seed
 from surrogate.encoding.batch import Batch
 from surrogate.metamodels.base import Metamodel
-from surrogate.metamodels.dataset import Dataset, chosen_outputs
+from surrogate.metamodels.calibration import Reading
+from surrogate.metamodels.data.dataset import Dataset, chosen_outputs
+from surrogate.metamodels.data.labels import Labels
+from surrogate.metamodels.data.support import Support
+from surrogate.metamodels.data.targets import power
 from surrogate.metamodels.heads.distribution import RunNetwork, sizes_for
 from surrogate.metamodels.heads.marginal import Marginals, Shape
-from surrogate.metamodels.labels import Labels
+from surrogate.metamodels.heads.mean.regression import LEVEL, SCALE, Regression
 from surrogate.metamodels.predictor import Generative
-from surrogate.metamodels.regression import LEVEL, SCALE, Regression
-from surrogate.metamodels.support import Support
-from surrogate.metamodels.targets import power
 from surrogate.migration import copula_scores
 from surrogate.nn.cvae import Condition, Sizes
 from surrogate.nn.mixture import Mixtures
 from surrogate.storage import Arrays, set_weights, weights_of, within
-from surrogate.trust.calibration import Reading
 
 _SAMPLING_NODES = 7  # draws use the whole latent, so their mean needs a finer rule
 _READ = 96  # designs read at once, so that their quadratures fit in the cache

@@ -15,11 +15,11 @@ from desim.core.statistics import Mean, Quantile, Statistic, as_statistics
 from desim.core.streams import resolve_seed
 from surrogate.encoding.batch import Batch
 from surrogate.metamodels.base import Metamodel
-from surrogate.metamodels.dataset import Dataset, checked_samples
-from surrogate.metamodels.regression import Regression
-from surrogate.metamodels.targets import power
+from surrogate.metamodels.calibration import Reading
+from surrogate.metamodels.data.dataset import Dataset, checked_samples
+from surrogate.metamodels.data.targets import power
+from surrogate.metamodels.heads.mean.regression import Regression
 from surrogate.storage import Arrays
-from surrogate.trust.calibration import Reading
 
 
 class GMM(Metamodel):

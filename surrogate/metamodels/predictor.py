@@ -12,11 +12,11 @@ from desim.core.model import Model, as_models, is_traced
 from desim.core.report import Report
 from desim.core.sealed import Sealed
 from desim.core.statistics import Statistic, as_statistics
+from surrogate.encoding.domain import Doubts
 from surrogate.encoding.encoders import Encoder, ParameterEncoder
 from surrogate.encoding.parameters import Design
+from surrogate.metamodels.calibration import Errors, UncalibratedWarning
 from surrogate.storage import Saveable
-from surrogate.trust.calibration import Errors, UncalibratedWarning
-from surrogate.trust.domain import Doubts
 
 if TYPE_CHECKING:
     from surrogate.standin.standin import StandIn

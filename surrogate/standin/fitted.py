@@ -16,9 +16,9 @@ from desim.substitution.passages import Recording
 from desim.substitution.protocol import Coverage, Features
 from desim.substitution.recording.attributes import FEATURE
 from desim.substitution.recording.itinerary import Findings
+from surrogate.encoding.domain import ExtrapolationWarning
 from surrogate.standin.inside import Inside, Place, Seen
 from surrogate.storage import Arrays
-from surrogate.trust.domain import ExtrapolationWarning
 
 
 class FidelityWarning(DesimWarning):

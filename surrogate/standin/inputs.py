@@ -23,7 +23,7 @@ from desim.substitution.recording.itinerary import (
     is_number,
     is_plain,
 )
-from surrogate.standin.replay.forward import LOG, ODDS, PLAIN
+from surrogate.standin.replay.learning.forward import LOG, ODDS, PLAIN
 
 Floats = NDArray[np.float64]
 

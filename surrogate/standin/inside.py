@@ -15,9 +15,9 @@ from simpy.events import Timeout
 from desim.core.errors import warn
 from desim.substitution.recording.attributes import FEATURE, ITEM, trait
 from desim.substitution.recording.itinerary import Findings, is_number
+from surrogate.encoding.domain import ExtrapolationWarning
 from surrogate.standin.effects.applying import Setter, value_of
 from surrogate.standin.effects.rules import Effect
-from surrogate.trust.domain import ExtrapolationWarning
 
 Arguments = dict[str, Any]
 

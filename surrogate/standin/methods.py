@@ -8,8 +8,8 @@ from surrogate.standin.fidelity.checking import error_on_records
 from surrogate.standin.fitted import FittedStandIn
 from surrogate.standin.generative import fitting as generative
 from surrogate.standin.inputs import Options
-from surrogate.standin.replay import drawn
 from surrogate.standin.replay import fitting as replay
+from surrogate.standin.replay.itineraries import from_network
 
 METHODS = ("auto", "dggmm", "replay")
 FEWEST = {"replay": 30, "dggmm": generative.FEWEST}  # passages seen to their end
@@ -50,7 +50,7 @@ def _beyond_replay(recording: Recording) -> str | None:
     for network in {run.model: None for run in recording.runs if not recording.part}:
         try:
             if network is not None:
-                drawn.check_network(network)
+                from_network.check_network(network)
         except ValueError as refusal:
             return str(refusal)
     return None

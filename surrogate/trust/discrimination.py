@@ -16,9 +16,9 @@ from torch.nn.functional import binary_cross_entropy_with_logits, softplus
 from desim.core.errors import fraction
 from desim.core.estimate import Estimate
 from desim.core.report import Report, Reported
-from surrogate.inputs.adversaries import perceptron, train_adversaries
-from surrogate.sequences.compiled import Array
-from surrogate.training import Training, seeded_torch
+from surrogate.inputs.wgan.training import perceptron, train_adversaries
+from surrogate.nn.recurrent.compiled import Array
+from surrogate.nn.training import Training, seeded_torch
 from surrogate.trust.summaries import summarize
 
 _BATCH = 256

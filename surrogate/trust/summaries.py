@@ -11,7 +11,7 @@ from scipy.stats import rankdata
 
 from desim.core.errors import DependenceWarning, warn, whole_number
 from surrogate.inputs.observations import as_array, column_names, numbers, split_paths
-from surrogate.sequences.compiled import Array
+from surrogate.nn.recurrent.compiled import Array
 
 LEAST_CASES = 10
 _STRETCHES = 32

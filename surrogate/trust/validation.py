@@ -21,8 +21,8 @@ from desim.core.report import Report, Reported
 from desim.core.samples import Samples
 from desim.core.statistics import Statistic, as_statistics
 from desim.core.streams import derive_seed, resolve_seed
+from surrogate.encoding.domain import ExtrapolationWarning
 from surrogate.metamodels.predictor import Predictor
-from surrogate.trust.domain import ExtrapolationWarning
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 import torch
 
-from surrogate.metamodels.groups import Groups
-from surrogate.metamodels.process import Process, first_settings
+from surrogate.gp.regression import Process, first_settings
+from surrogate.metamodels.data.common_numbers import Groups
 
 
 @pytest.mark.parametrize("planted", [0.0, 0.5, 0.9])

@@ -7,7 +7,7 @@ import desim
 import surrogate
 from desim.models import QueueingNetwork, Station
 from surrogate import DGGMM
-from surrogate.metamodels.paths import Paths
+from surrogate.metamodels.data.paths import Paths
 
 
 class Desk(desim.Model):

@@ -3,8 +3,8 @@ import pytest
 
 import desim
 from desim.core.samples import pooled
-from surrogate.metamodels.labels import Labels
-from surrogate.metamodels.paths import Paths
+from surrogate.metamodels.data.labels import Labels
+from surrogate.metamodels.data.paths import Paths
 
 
 class Fragile(desim.Model):

@@ -7,7 +7,7 @@ import pytest
 
 import desim
 from desim import optimize
-from desim.optimize.names import NAMES
+from desim.optimize.methods.registry import NAMES
 from tests.optimize import cases
 from tests.optimize.cases import (
     IN_TIME,

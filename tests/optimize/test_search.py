@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 import desim
 from desim.optimize import NoGuaranteeWarning
-from desim.optimize.names import NAMES
-from desim.optimize.observations import observations
+from desim.optimize.methods.registry import NAMES
+from desim.optimize.problem.observations import observations
 from tests.optimize import cases
 from tests.optimize.cases import IN_TIME, MIXED, REAL, WHOLE, Formula, Quick, Shop, cost
 

@@ -4,7 +4,7 @@ from scipy import special, stats
 
 import desim
 from desim.optimize import KN, OCBA, NoGuaranteeWarning, Rinott
-from desim.optimize.rinott import rinott_constant
+from desim.optimize.selection.rinott import rinott_constant
 from tests.optimize import cases
 from tests.optimize.cases import Quick, Shop
 

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 
 import desim
 from desim import Choice, Integer, Permutation, Real, Space, Subset
-from desim.optimize.moves import neighbours
-from desim.optimize.space import coded
-from desim.optimize.variables import variable_from_dict, variable_to_dict
+from desim.optimize.space.moves import neighbours
+from desim.optimize.space.space import coded
+from desim.optimize.space.variables import variable_from_dict, variable_to_dict
 from tests.optimize.cases import Shop
 
 

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import desim
-from desim.running.keys import Keys
+from desim.running.store.keys import Keys
 from desim.running.tasks import Job
 
 CELL = """
@@ -111,7 +111,7 @@ def test_running_a_cell_again_with_comments_or_unused_changes_keeps_the_key():
 
 def test_the_key_is_the_same_in_another_process(load):
     script = CELL + (
-        "from desim.running.keys import Job, Keys\n"
+        "from desim.running.store.keys import Job, Keys\n"
         "print(Keys().of(Job(0, Clinic(), 1, 0, 1, False), True))"
     )
     printed = subprocess.check_output(

@@ -14,8 +14,9 @@ import pyarrow.parquet as pq
 import pytest
 
 import desim
-from desim.running import StoreWarning, store_files
-from desim.running.keys import Keys
+from desim.running import StoreWarning
+from desim.running.store import files
+from desim.running.store.keys import Keys
 from tests.running.models import Desk, Draw, Failing, assert_same, draws
 
 SAVED = Path(__file__).parents[1] / "saved" / "store-1"
@@ -191,14 +192,14 @@ def test_a_wrong_description_is_damage(tmp_path, about):
     study(tmp_path, Draw(), 1)
     (file,) = tmp_path.iterdir()
     pq.write_table(pq.read_table(file).replace_schema_metadata({"desim": about}), file)
-    renamed = file.rename(tmp_path / store_files.file_name(file.read_bytes()))
-    with pytest.raises(store_files.Damaged):
-        store_files.read_runs(renamed)
+    renamed = file.rename(tmp_path / files.file_name(file.read_bytes()))
+    with pytest.raises(files.Damaged):
+        files.read_runs(renamed)
 
 
 def test_a_newer_format_is_refused(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(store_files, "FORMAT", 2)
+        patch.setattr(files, "FORMAT", 2)
         study(tmp_path, Draw(), 1)
     with pytest.raises(ValueError, match=r"format 2.*upgrade desim"):
         study(tmp_path, Draw(), 1)

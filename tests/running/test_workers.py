@@ -12,7 +12,9 @@ import numpy as np
 import pytest
 
 import desim
-from desim.running import WorkerWarning, executors, processes, workers
+from desim.running import WorkerWarning
+from desim.running.workers import dispatch, executors
+from desim.running.workers import pool as processes
 from tests.running.models import Desk, Draw, Failing, Killer, assert_same, draws
 
 SCRIPT_STYLE = """
@@ -191,8 +193,8 @@ def test_a_model_that_cannot_be_pickled(pool, monkeypatch):
     with ThreadPoolExecutor(2) as threads:
         assert desim.Simulator(executor=threads).sample(model, 4).counts == [4]
     monkeypatch.setattr(processes, "CAN_FORK", False)
-    monkeypatch.setattr(workers, "PROCESSES_PAY_SECONDS", 0)
-    monkeypatch.setattr(workers, "_cores", lambda: 2)
+    monkeypatch.setattr(dispatch, "PROCESSES_PAY_SECONDS", 0)
+    monkeypatch.setattr(dispatch, "_cores", lambda: 2)
     assert set(desim.Simulator().sample(model, 200)["pid"]) == {os.getpid()}
     for place in ({"workers": 2}, {"executor": pool}):
         with pytest.raises(desim.SimulationError, match=r"cannot be sent.*lock"):
@@ -201,13 +203,13 @@ def test_a_model_that_cannot_be_pickled(pool, monkeypatch):
 
 def test_long_work_moves_to_workers_and_a_loop_of_tiny_calls_does_not(monkeypatch):
     model = desim.wrap(lambda: {"pid": os.getpid(), "x": np.random.random()})
-    monkeypatch.setattr(workers, "_cores", lambda: 2)
-    monkeypatch.setattr(workers, "ASKED_FOR_PAY_SECONDS", 100)
+    monkeypatch.setattr(dispatch, "_cores", lambda: 2)
+    monkeypatch.setattr(dispatch, "ASKED_FOR_PAY_SECONDS", 100)
     sim = desim.Simulator(workers=2)
     pids = [set(sim.sample(model, 2)["pid"]) for _ in range(7)]
     assert os.getpid() not in pids[0]
     assert pids[-1] == {os.getpid()}
-    monkeypatch.setattr(workers, "PROCESSES_PAY_SECONDS", 0)
+    monkeypatch.setattr(dispatch, "PROCESSES_PAY_SECONDS", 0)
     assert len(set(desim.Simulator().sample(model, 200)["pid"])) == 3
 
 

@@ -7,18 +7,18 @@ import simpy
 from desim.substitution.recording.itinerary import DELAY, RELEASE, SEIZE
 from surrogate.standin.inputs import Column
 from surrogate.standin.inside import Place
-from surrogate.standin.replay import forward
-from surrogate.standin.replay.drawn import plain_bank
 from surrogate.standin.replay.inside import ReplayInside
+from surrogate.standin.replay.itineraries.from_network import plain_bank
+from surrogate.standin.replay.learning import forward
+from surrogate.standin.replay.learning.weights import Weights
 from surrogate.standin.replay.plan import make_plan
-from surrogate.standin.replay.weights import Weights
 
 
 def test_the_compiled_network_equals_torch():
     import torch
 
-    from surrogate.standin.replay.network import Network
-    from surrogate.training import seeded_torch
+    from surrogate.nn.training import seeded_torch
+    from surrogate.standin.replay.learning.network import Network
 
     rng = np.random.default_rng(0)
     columns = [

@@ -5,7 +5,7 @@ import pytest
 
 import desim
 import surrogate
-from surrogate.trust.calibration import Errors, Reading
+from surrogate.metamodels.calibration import Errors, Reading
 from tests.trust.models import SPACE, Desk
 
 UNSEEN = SPACE.sample(200, seed=1)

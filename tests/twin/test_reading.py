@@ -7,7 +7,7 @@ import pytest
 
 from desim.inputs import DataWarning
 from desim.twin import read_log
-from tests.inputs.test_tables import damaged
+from tests.tables.test_tables import damaged
 
 ROWS = [
     ("NA", "triage", "Zoë", "2024-01-30 08:00", "2024-01-30 08:30"),

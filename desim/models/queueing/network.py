@@ -10,19 +10,19 @@ import numpy as np
 import simpy
 from numpy.typing import NDArray
 
+from desim.compiled.packing import can_pack
 from desim.core.errors import unknown_name, whole_number
 from desim.core.model import Model
 from desim.core.streams import Streams, replication_keys, resolve_seed
 from desim.core.values import FrozenDict
 from desim.inputs.distributions import Distribution
 from desim.inputs.schedules import Schedule
-from desim.models.packing import can_pack
 from desim.models.queueing import flows, logs
 from desim.models.queueing.checking import make_plan
 from desim.models.queueing.parts import Station
 from desim.models.queueing.plan import Plan
-from desim.models.queueing.processes import Run
 from desim.models.queueing.results import Floats, scalar_outputs
+from desim.models.queueing.simpy.engine import Run
 
 if TYPE_CHECKING:
     import pandas
@@ -139,7 +139,7 @@ class QueueingNetwork(Model):
         ``load`` is that of the busiest station, and a pair is a range to draw from.
         One customer arrives in a unit of time. ``params`` sets the other fields.
         """
-        from desim.models.queueing.generating import random_fields
+        from desim.models.queueing.random_networks import random_fields
 
         fields = random_fields(np.random.default_rng(rng), stations, load)
         return cls(**{**fields, **params})

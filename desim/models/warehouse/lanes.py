@@ -8,10 +8,10 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from desim.compiled import random
+from desim.compiled.jit import kernel
 from desim.core.errors import whole_number
 from desim.core.graph import Graph
-from desim.models import draws
-from desim.models.compiling import kernel
 from desim.models.warehouse.picking import OUTPUT, Warehouse
 
 
@@ -182,9 +182,9 @@ def _mean_times(
     times, wanted = np.zeros(len(keys)), np.zeros(n, dtype=np.bool_)
     needed = np.zeros(n // columns, dtype=np.bool_)
     for r in range(len(keys)):
-        state = draws.stream(keys[r], 0)
+        state = random.stream(keys[r], 0)
         for _ in range(orders):
-            u, state = draws.uniform(state)
+            u, state = random.uniform(state)
             first = item = min(int(u * n), n - 1)
             group, count = first - first % size, 0
             while True:
@@ -193,7 +193,7 @@ def _mean_times(
                     count += 1
                     if count == order_size:
                         break
-                u, state = draws.uniform(state)
+                u, state = random.uniform(state)
                 if u < affinity:
                     item = group + (first + 1 + int(u / affinity * (size - 1))) % size
                 else:

@@ -10,9 +10,9 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from desim.compiled import random
+from desim.compiled.jit import kernel
 from desim.core.graph import Graph
-from desim.models import draws
-from desim.models.compiling import kernel
 from desim.models.warehouse.picking import OUTPUT, Warehouse
 
 MAX_ORDER_SIZE = 7  # every order of visits is tried
@@ -202,12 +202,12 @@ def _mean_times(
     n, size = len(bin_of), visits.shape[1]
     times, bins = np.zeros(len(keys)), np.empty(n, dtype=np.int64)
     for r in range(len(keys)):
-        state = draws.stream(keys[r], 0)
+        state = random.stream(keys[r], 0)
         for i in range(n):
             bins[i] = bin_of[i]
         for _ in range(orders):
             for i in range(size):  # the first steps of a shuffle
-                u, state = draws.uniform(state)
+                u, state = random.uniform(state)
                 j = min(i + int(u * (n - i)), n - 1)
                 bins[i], bins[j] = bins[j], bins[i]
             shortest, quickest = n * (size + 1), np.inf

@@ -13,13 +13,13 @@ from torch import Tensor, nn
 
 from desim.core.intervals import Array
 from surrogate.encoding.batch import Batch
-from surrogate.encoding.layers import Dense, Residual
 from surrogate.encoding.trunk import Trunk
-from surrogate.metamodels.dataset import Dataset
+from surrogate.metamodels.data.dataset import Dataset
+from surrogate.metamodels.data.support import Support
 from surrogate.metamodels.heads.marginal import FEW_COUNTS, Shape
-from surrogate.metamodels.networks import schedule
-from surrogate.metamodels.support import Support
+from surrogate.metamodels.heads.mean.ensemble import schedule
 from surrogate.nn.cvae import Condition, ConditionalVAE, Observed, Sizes
+from surrogate.nn.ensemble import Dense, Residual
 from surrogate.nn.mixture import Mixture
 
 WIDTH = 32

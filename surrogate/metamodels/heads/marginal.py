@@ -11,7 +11,7 @@ from scipy import special
 
 from desim.core.intervals import Array
 from desim.core.statistics import Probability, Quantile, Statistic, hits_of
-from surrogate.metamodels.support import Support
+from surrogate.metamodels.data.support import Support
 from surrogate.nn.mixture import Mixtures, solve
 
 FEW_COUNTS = 40  # whole numbers up to this far from zero are summed over exactly

@@ -22,9 +22,13 @@ from desim.substitution.recording.itinerary import (
     Shape,
 )
 from surrogate.standin.effects.rules import FEW_VALUES
-from surrogate.standin.replay.bank import Bank
-from surrogate.standin.replay.priorities import moves_with, relative, requests_of
-from surrogate.standin.replay.thresholds import edges
+from surrogate.standin.replay.itineraries.priorities import (
+    moves_with,
+    relative,
+    requests_of,
+)
+from surrogate.standin.replay.itineraries.table import Bank
+from surrogate.standin.replay.itineraries.thresholds import edges
 
 STEPS = 300_000  # that are searched
 FEWEST = 100  # entities that a verdict needs

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from desim.models.compiling import kernel
+from desim.compiled.jit import kernel
 from desim.substitution.passages import Run
 from surrogate.standin.generative import occupancy as o
 

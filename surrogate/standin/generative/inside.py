@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from simpy import Event
 
-from desim.models.compiling import direct
+from desim.compiled.jit import direct
 from desim.substitution.recording.attributes import trait
 from desim.substitution.recording.itinerary import category
 from surrogate.standin.effects.following import Followers

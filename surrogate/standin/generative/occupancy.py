@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from desim.models.compiling import inlined, outlined
+from desim.compiled.jit import inlined, outlined
 
 # A removal is an interrupt from outside. A tick comes when nothing else has for a while.
 ARRIVAL, DEPARTURE, REMOVAL, TICK = range(4)

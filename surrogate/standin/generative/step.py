@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from desim.models.compiling import inlined, kernel, outlined
-from surrogate.sequences import arithmetic as a
+from desim.compiled.jit import inlined, kernel, outlined
+from surrogate.nn.recurrent import arithmetic as a
 from surrogate.standin.generative import occupancy as o
 from surrogate.storage import Arrays
 

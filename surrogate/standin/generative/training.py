@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from surrogate.encoding.columns import Columns
-from surrogate.sequences.arithmetic import LANES
+from surrogate.nn.recurrent.arithmetic import LANES
+from surrogate.nn.training import Training, one_thread, seeded_torch
 from surrogate.standin.generative import occupancy as o
 from surrogate.standin.generative.events import Windows
 from surrogate.standin.generative.network import (
@@ -26,7 +27,6 @@ from surrogate.standin.generative.step import MEMORY, OUTPUTS
 from surrogate.standin.generative.structure import Structure
 from surrogate.standin.inputs import Options
 from surrogate.storage import Arrays, set_weights, weights_of
-from surrogate.training import Training, one_thread, seeded_torch
 
 MOST_STEPS, MOST_EPOCHS = 4_000, 40
 PLENTY = 4_000  # windows; with fewer, some are held out to tell when to stop

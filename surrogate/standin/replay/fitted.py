@@ -12,11 +12,12 @@ from desim.substitution.part import Part
 from desim.substitution.protocol import Features
 from surrogate.standin.fitted import FittedStandIn
 from surrogate.standin.inside import Inside, Place
-from surrogate.standin.replay import drawn, probing
-from surrogate.standin.replay.bank import Bank
+from surrogate.standin.replay import probing
 from surrogate.standin.replay.inside import ReplayInside
+from surrogate.standin.replay.itineraries import from_network
+from surrogate.standin.replay.itineraries.sources import Recorded
+from surrogate.standin.replay.itineraries.table import Bank
 from surrogate.standin.replay.plan import Plan
-from surrogate.standin.replay.sources import Recorded
 from surrogate.storage import Arrays
 
 PLANS = 16  # kept ready, for the latest models
@@ -53,7 +54,7 @@ class Replay(FittedStandIn):
             model = None
         if model not in self._plans:
             if self.source is None or (self.networks and model is not None):
-                plan = drawn.network_plan(model)
+                plan = from_network.network_plan(model)
             else:
                 plan = self.source.plan(model)
             self._plans = dict(list(self._plans.items())[1 - PLANS :]) | {model: plan}

@@ -13,12 +13,13 @@ from surrogate.standin.fidelity import checking
 from surrogate.standin.fidelity.approximations import find_flaws
 from surrogate.standin.inputs import Options, flat_parameters
 from surrogate.standin.inside import Seen
-from surrogate.standin.replay import drawn, probing
+from surrogate.standin.replay import probing
 from surrogate.standin.replay.fitted import Replay
-from surrogate.standin.replay.latent import with_queues
-from surrogate.standin.replay.learning import learn
+from surrogate.standin.replay.itineraries import from_network
+from surrogate.standin.replay.itineraries.from_observations import with_queues
+from surrogate.standin.replay.itineraries.sources import Recorded
+from surrogate.standin.replay.learning.fit import learn
 from surrogate.standin.replay.plan import Plan
-from surrogate.standin.replay.sources import Recorded
 
 _ADVICE = "The part may do what its queues cannot, such as pick the shortest of them"
 
@@ -51,7 +52,7 @@ def _source(recording: Recording, options: Options) -> Recorded | None:
     models = list(dict.fromkeys(run.model for run in runs))
     if recording.part is None and models != [None]:
         for network in models:
-            drawn.check_network(network)
+            from_network.check_network(network)
         return None
     if recording.part is None:
         runs = with_queues(runs, options.seed)

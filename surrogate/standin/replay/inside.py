@@ -11,16 +11,17 @@ import numpy as np
 from numpy.typing import NDArray
 from simpy import Event
 
-from desim.models.compiling import direct
+from desim.compiled.jit import direct
 from desim.substitution.recording.attributes import trait
 from surrogate.standin.effects.applying import value_of
 from surrogate.standin.fidelity.open_loop import send_through
 from surrogate.standin.inside import PAST_THE_END, Arguments, Inside, Place
-from surrogate.standin.replay import bank as b
-from surrogate.standin.replay import forward, step
+from surrogate.standin.replay import step
+from surrogate.standin.replay.itineraries import table as b
+from surrogate.standin.replay.itineraries.thresholds import class_of
+from surrogate.standin.replay.learning import forward
 from surrogate.standin.replay.plan import Plan
 from surrogate.standin.replay.queues import empty_state
-from surrogate.standin.replay.thresholds import class_of
 
 
 class ReplayInside(Inside):

@@ -11,9 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from desim.substitution.recording.itinerary import DELAY, RELEASE, SEIZE
-from surrogate.standin.replay import bank as b
-from surrogate.standin.replay import forward, step
-from surrogate.standin.replay.actions import Effects
+from surrogate.standin.replay import step
+from surrogate.standin.replay.itineraries import table as b
+from surrogate.standin.replay.itineraries.effects import Effects
+from surrogate.standin.replay.learning import forward
 
 Floats = NDArray[np.float64]
 

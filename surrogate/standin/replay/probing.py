@@ -21,10 +21,10 @@ from desim.substitution.passages import Run
 from desim.substitution.record import watch, watcher_for
 from desim.substitution.recording.itinerary import DELAY, Passage, category, is_number
 from desim.tracing.silence import silenced
-from surrogate.standin.replay import bank as b
-from surrogate.standin.replay.bank import Bank
-from surrogate.standin.replay.priorities import relative
-from surrogate.standin.replay.sources import Recorded
+from surrogate.standin.replay.itineraries import table as b
+from surrogate.standin.replay.itineraries.priorities import relative
+from surrogate.standin.replay.itineraries.sources import Recorded
+from surrogate.standin.replay.itineraries.table import Bank
 
 KEPT, ENOUGH = 300, 10  # values of each activity: stored, and needed for a verdict
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from desim.models.compiling import inlined, outlined
+from desim.compiled.jit import inlined, outlined
 
 State = Any  # an array of ROW, whose fields compiled code reads as attributes
 

@@ -17,10 +17,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from desim.models.compiling import inlined, kernel, outlined
+from desim.compiled.jit import inlined, kernel, outlined
 from desim.substitution.recording.itinerary import DELAY, LIMIT, QUIT, RELEASE, SEIZE
-from surrogate.standin.replay import forward as f
 from surrogate.standin.replay import queues as q
+from surrogate.standin.replay.learning import forward as f
 
 Floats = NDArray[np.float64]
 Table = NDArray[np.int32]

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 
-from desim.models import draws
-from desim.models.compiling import inlined, outlined
+from desim.compiled import random
+from desim.compiled.jit import inlined, outlined
 from desim.models.queueing import plan
 from desim.models.queueing.compiled import moving, state, timers
 from desim.models.queueing.compiled.state import (
@@ -95,7 +95,7 @@ def _next_batch(run: Record, source: Record, time: float) -> float:
 @inlined
 def _by_rates(run: Record, source: Record, time: float) -> float:
     """As ``poisson_times``. The table has a time and a rate for each piece."""
-    needed, source.gap_rng = draws.exponential(source.gap_rng)
+    needed, source.gap_rng = random.exponential(source.gap_rng)
     while time < run.horizon:
         rate, following = number_at(run, source.position + 1).value, source.position + 2
         if following < source.end:

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from desim.models import draws
-from desim.models.compiling import inlined, kernel, outlined
+from desim.compiled import random
+from desim.compiled.jit import inlined, kernel, outlined
 from desim.models.queueing import logs, plan, results
 from desim.models.queueing.compiled import arriving, moving, serving, state, timers
 from desim.models.queueing.compiled.state import (
@@ -113,9 +113,9 @@ def _begin(run: Record, key: np.uint64) -> None:
 
 @inlined
 def _streams(key: np.uint64, name: np.uint64) -> Any:
-    own = draws.stream(key, name)
-    first, second = draws.stream(own, 0), draws.stream(own, 1)
-    return first, second, draws.stream(own, 2), draws.stream(own, 3)
+    own = random.stream(key, name)
+    first, second = random.stream(own, 0), random.stream(own, 1)
+    return first, second, random.stream(own, 2), random.stream(own, 3)
 
 
 @inlined

@@ -6,8 +6,8 @@ import math
 
 import numpy as np
 
-from desim.models import draws
-from desim.models.compiling import inlined, outlined
+from desim.compiled import random
+from desim.compiled.jit import inlined, outlined
 from desim.models.queueing import logs, plan, results
 from desim.models.queueing.compiled import serving, state, timers
 from desim.models.queueing.compiled.state import (
@@ -26,7 +26,7 @@ from desim.models.queueing.compiled.state import (
 @inlined
 def choose(run: Record, option: int, rng: np.uint64) -> tuple[int, np.uint64]:
     """Draw one of the options that start at ``option``."""
-    chance, rng = draws.uniform(rng)
+    chance, rng = random.uniform(rng)
     # The first two steps take no branch, and few choices are longer.
     option += option_at(run, option).bound <= chance
     option += option_at(run, option).bound <= chance
@@ -47,7 +47,7 @@ def shortest(run: Record, option: Record, rng: np.uint64) -> tuple[int, np.uint6
         if crowd < least:
             best, least, ties = where, crowd, 1.0
         elif crowd == least:
-            chance, rng = draws.uniform(rng)
+            chance, rng = random.uniform(rng)
             ties += 1.0
             if chance * ties < 1.0:
                 best = where
@@ -188,7 +188,7 @@ def _balks(run: Record, where: int, step: Record) -> bool:
     station = station_at(run, where)
     if station.occupied < station.working:
         return False
-    chance, step.balking_rng = draws.uniform(step.balking_rng)
+    chance, step.balking_rng = random.uniform(step.balking_rng)
     entry = min(step.balking + int(station.waiting), step.end_balking - 1)
     return chance < number_at(run, entry).value
 

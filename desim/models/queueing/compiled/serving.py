@@ -7,7 +7,7 @@ import math
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from desim.models.compiling import inlined, outlined
+from desim.compiled.jit import inlined, outlined
 from desim.models.queueing import plan
 from desim.models.queueing.compiled import state, timers
 from desim.models.queueing.compiled.state import (

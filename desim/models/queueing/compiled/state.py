@@ -8,8 +8,8 @@ import numba
 import numpy as np
 from numba.extending import intrinsic
 
-from desim.models import draws
-from desim.models.compiling import inlined
+from desim.compiled import random
+from desim.compiled.jit import inlined
 
 Record = Any  # passed by reference, but copied if a helper returns it
 
@@ -121,9 +121,9 @@ def _floats(typing_context: Any, address: Any) -> Any:
 
 
 @inlined
-def draw(run: Record, distribution: int, rng: np.uint64) -> draws.Draw:
+def draw(run: Record, distribution: int, rng: np.uint64) -> random.Draw:
     """Draw from one of the distributions with which the run's numbers begin."""
-    return draws.draw(_floats(run.numbers), distribution, rng)
+    return random.draw(_floats(run.numbers), distribution, rng)
 
 
 @inlined

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from desim.compiled import packing
 from desim.inputs.distributions import Constant, Distribution
 from desim.inputs.schedules import Schedule
-from desim.models import packing
 from desim.models.queueing.compiled import state
 from desim.models.queueing.compiled.state import NONE
 from desim.models.queueing.plan import Node, Plan, Source, Step, Target

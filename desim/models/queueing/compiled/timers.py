@@ -16,7 +16,7 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from desim.models.compiling import inlined
+from desim.compiled.jit import inlined
 from desim.models.queueing.compiled.state import (
     NO_TIMERS,
     Record,

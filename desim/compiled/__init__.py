@@ -1,0 +1,1 @@
+"""Support for numba code: its cache, and its random numbers."""

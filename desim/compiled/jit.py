@@ -1,0 +1,101 @@
+"""Decorators for numba code, with a cache that cannot go stale."""
+
+from __future__ import annotations
+
+import contextlib
+import hashlib
+import sys
+import types
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+from numba.core.typing.templates import infer_global
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# With numba's runtime on, every array that is passed costs two atomic operations.
+_LEAN = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+_COMPILED: dict[Any, Any] = {}
+
+
+def inlined(function: Function) -> Function:
+    """A helper for compiled code, merged into its callers. It cannot allocate."""
+    return _helper(function, forceinline=True)
+
+
+def outlined(function: Function) -> Function:
+    """Like ``inlined``, but called: for what is large or seldom run."""
+    return _helper(function, forceinline=False)
+
+
+def kernel(
+    function: Callable[..., Any] | None = None, *, allocates: bool = True
+) -> Any:
+    """Compile an entry point that releases the GIL and is cached on disk.
+
+    With ``allocates=False`` it cannot make arrays, and counts no references.
+    """
+    if function is None:
+        return lambda function: kernel(function, allocates=allocates)
+    # numba watches only the entry point's own file. The name is part of its cache
+    # key, so a digest there makes it watch the files of the helpers too.
+    function.__qualname__ += f"_{_digest(function.__module__)}"
+    compiled = numba.njit(nogil=True, **{**_LEAN, "_nrt": allocates})(function)
+    with contextlib.suppress(RuntimeError):  # nowhere to write: compile every time
+        compiled.enable_caching()
+    return compiled
+
+
+def direct(function: Any, *arguments: Any) -> Any:
+    """A kernel's machine code for arguments like these, which skips checking them.
+
+    Later arguments must have the same types, dimensions and layouts.
+    """
+    if function not in _COMPILED:
+        _COMPILED[function] = function.compile(tuple(map(numba.typeof, arguments)))
+    return _COMPILED[function]
+
+
+def _helper(function: Function, forceinline: bool) -> Function:
+    """As ``register_jitable``, but not compiled anew for each kind of caller."""
+    options = {**_LEAN, "forceinline": forceinline, "no_cpython_wrapper": True}
+    compiled = numba.njit(**options)(function)
+    template = compiled.get_call_template
+    compiled.get_call_template = lambda args, kws: template([*map(_plain, args)], kws)
+    infer_global(function, numba.types.Dispatcher(compiled))
+    vars(function)["compiled"] = compiled  # its type holds only a weak reference
+    return function
+
+
+def _plain(kind: Any) -> Any:
+    """One type for all signed integers and constants, so that one version serves."""
+    signed = isinstance(kind, numba.types.Integer) and kind.signed
+    return numba.int64 if signed else kind
+
+
+def _digest(root: str) -> str:
+    """A digest of a module and of the compiled modules that it uses, at any depth.
+
+    Constants are compiled in too: reach those of another file through its module.
+    """
+    found, unread = {root, __name__}, [root]
+    while unread:
+        for value in list(vars(sys.modules[unread.pop()]).values()):
+            is_module = isinstance(value, types.ModuleType)
+            name = value.__name__ if is_module else getattr(value, "__module__", "")
+            ours = is_module and value.__name__.startswith(("desim.", "surrogate."))
+            if name not in found and (ours or _holds_helpers(name)):
+                found.add(name)
+                unread.append(name)
+    digest = hashlib.blake2b(digest_size=6)
+    for module in sorted(found):
+        with contextlib.suppress(AttributeError, OSError, TypeError):  # no source
+            digest.update(Path(sys.modules[module].__file__ or "").read_bytes())
+    return digest.hexdigest()
+
+
+def _holds_helpers(name: Any) -> bool:
+    members = vars(sys.modules[name]) if name in sys.modules else {}
+    return any(members.get(d.__name__) is d for d in (inlined, outlined, kernel))

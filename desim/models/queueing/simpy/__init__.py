@@ -1,0 +1,1 @@
+"""The queueing network's SimPy engine."""

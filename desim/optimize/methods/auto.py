@@ -1,0 +1,90 @@
+"""The method for a user who knows none of the others."""
+
+from __future__ import annotations
+
+import dataclasses
+
+from desim.optimize.allocation import least_runs
+from desim.optimize.method import Method
+from desim.optimize.methods.evolution import Evolution
+from desim.optimize.methods.gradient_descent import GradientDescent
+from desim.optimize.methods.polish import polish
+from desim.optimize.methods.sample_average import SampleAverage
+from desim.optimize.methods.trust_region.search import TrustRegion
+from desim.optimize.problem.gradients import has_autograd
+from desim.optimize.problem.problem import Problem
+from desim.optimize.problem.simulated import SimulatedProblem
+from desim.optimize.selection.race import race, shortlist
+from desim.optimize.space.coders import (
+    PermutationCoder,
+)
+from desim.optimize.space.coding import CodedSpace
+
+MOST_LISTED = 5_000
+WIDEST_MODEL = 60  # more variables than this are too many for a Gaussian process
+
+
+@dataclasses.dataclass(frozen=True)
+class Auto(Method):
+    """Choose by the space, the evaluator and the budget; ``notes["search"]`` says how.
+
+    On a simulator it races all the designs if they are few, and else uses
+    ``TrustRegion``, or ``SampleAverage`` and a race for large structures. On a
+    surrogate it scores all the designs if they are few, and else uses ``Evolution``,
+    with gradients for the real variables.
+    """
+
+    _selects = True
+
+    def _search(self, problem: Problem) -> None:
+        if isinstance(problem, SimulatedProblem):
+            _simulated(problem)
+        else:
+            _predicted(problem)
+
+
+def _simulated(problem: SimulatedProblem) -> None:
+    space, affordable = problem.space, problem.left // least_runs(problem.goal)
+    every = space.every(MOST_LISTED)
+    # A model gains from the order among designs, where there is any.
+    each = 60 if space.ordered.any() and every is not None and len(every) > 12 else 6
+    if every is not None and len(every) * each <= max(affordable, each):
+        problem.notes["search"] = f"a race among all {len(every)} designs"
+        problem.evaluate(every[:1], 2)
+        race(problem, every)
+    elif space.width > WIDEST_MODEL or _is_combinatorial(space, affordable):
+        problem.notes["search"] = "SampleAverage, then a race"
+        with problem.budget.stage(0.6 if problem.goal.constraints else 0.85):
+            SampleAverage()._search(problem)
+        race(problem, shortlist(problem, 10))
+    else:
+        problem.notes["search"] = "TrustRegion"
+        TrustRegion()._search(problem)
+
+
+def _is_combinatorial(space: CodedSpace, affordable: int) -> bool:
+    """Whether a structure is too large to model, and the runs enough to explore it."""
+    unordered = int((space.free & ~space.ordered).sum())
+    orders = [v for v in space.coders.values() if isinstance(v, PermutationCoder)]
+    large = unordered > 20 or any(order.width > 5 for order in orders)
+    return large and affordable > 25 * unordered
+
+
+def _predicted(problem: Problem) -> None:
+    space = problem.space
+    every = space.every(min(problem.left, MOST_LISTED))
+    if every is not None:
+        problem.notes["search"] = f"all {len(every)} designs"
+        problem.evaluate(every)
+        return
+    real = space.continuous.any()
+    problem.notes["search"] = "Evolution"
+    smooth = has_autograd(problem) and not problem.piloted
+    if real and smooth and not space.discrete.any():
+        problem.notes["search"] = "GradientDescent, then Evolution"
+        with problem.budget.stage(0.3):
+            GradientDescent(starts=4, steps=30)._search(problem)
+    with problem.budget.stage(0.85 if real else 1.0):
+        Evolution(restarts=1 if real else 2)._search(problem)
+    if problem.best is not None:
+        polish(space, problem.evaluate, problem.best)

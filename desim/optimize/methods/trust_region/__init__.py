@@ -1,0 +1,1 @@
+"""Search with a local Gaussian process."""

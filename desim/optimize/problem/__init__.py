@@ -1,0 +1,1 @@
+"""Objectives and constraints, scored by simulation or by a surrogate."""

@@ -1,0 +1,264 @@
+"""A problem whose scores come from simulation, with common random numbers."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import time
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from desim.core.errors import SimulationError
+from desim.core.intervals import Array
+from desim.core.model import Model
+from desim.core.samples import Failure, Samples
+from desim.core.statistics import Probability
+from desim.core.streams import derive_seed
+from desim.optimize.budget import Exhausted
+from desim.optimize.problem.objective import Scores
+from desim.optimize.problem.observations import (
+    Outputs,
+    joined,
+    observations,
+    runs_of,
+    summary,
+)
+from desim.optimize.problem.problem import Problem
+
+# Standard errors of room, once for the confirmation's luck and once for the search's.
+# Together they let about 19 in 20 designs on the very margin be confirmed.
+SAFETY = 1.2
+HOPELESS_DESIGNS = 30  # if these all fail, the fault is the model's and not theirs
+
+
+@dataclasses.dataclass
+class _Record:
+    model: Model | None
+    cost: float
+    n: int = 0
+    runs: Outputs = dataclasses.field(default_factory=dict)
+
+
+class SimulatedProblem(Problem):
+    """Keeps every run, so that more replications of a design add to the earlier ones.
+
+    Attributes:
+        confirming: The size of the confirmation to come, which sets the margins.
+        level: Its confidence level.
+    """
+
+    noisy = True
+    confirming = 100
+    level = 0.95
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._records: dict[bytes, _Record] = {}
+        self._outputs = list(dict.fromkeys(s.output for s in self.goal.statistics))
+        self._paths: set[str] = set()
+        self._fresh = self._hopeless = 0
+        self._seconds_each = np.inf
+
+    def evaluate(self, designs: Array, n: int | None = None) -> Scores:
+        n = n or self.runs
+        return self.score(designs, self.kept(designs, n))
+
+    def kept(self, designs: Array, n: int) -> Array:
+        """The first ``n`` shared runs of each design, of shape (m, n, statistics)."""
+        self.check_alive()
+        n, records = int(n), [self._record(design) for design in designs]
+        short = {id(r): i for i, r in enumerate(records) if r.n < n}
+        waiting = sorted(short.values(), key=lambda i: -records[i].n)
+        while waiting:
+            have = records[waiting[0]].n
+            batch = [i for i in waiting if records[i].n == have]
+            batch = batch[: self._batch_size(n - have)]
+            self._extend(designs[batch], [records[i] for i in batch], n)
+            waiting = waiting[len(batch) :]
+        return np.array([self.observations(record.runs, n) for record in records])
+
+    def observe(self, designs: Array, n: int, *, common: bool = True) -> Array:
+        fresh = self.fresh_runs(designs, n, common=common)
+        return np.array([self.observations(runs) for runs in fresh])
+
+    def fresh_runs(self, designs: Array, n: int, *, common: bool) -> list[Outputs]:
+        """``n`` runs of each design, on random numbers not yet used."""
+        self.check_alive()
+        if len(designs) * n > self.left:
+            raise Exhausted
+        start, self._fresh = self._fresh, self._fresh + n
+        seed = derive_seed(self.seed, "fresh")
+        found: list[Outputs] = []
+        while len(found) < len(designs):
+            batch = designs[len(found) : len(found) + self._batch_size(n)]
+            runs = self._run(self.models(batch), n, seed, start, common)
+            scores = self.score(batch, np.array([self.observations(r) for r in runs]))
+            self.history.add(batch, scores, self.costs(batch), n, self.budget)
+            if self.best is None:
+                self.recommend(batch[scores.order()[0]])
+            found += runs
+        return found
+
+    def seen(self) -> tuple[Array, Scores]:
+        known = {key: r for key, r in self._records.items() if r.n}
+        designs = np.array([np.frombuffer(key) for key in known])
+        parts = [
+            self.score(design[None], self.observations(r.runs, r.n)[None])
+            for design, r in zip(designs, known.values(), strict=True)
+        ]
+        if not parts:
+            empty = np.empty((0, len(self.goal.statistics)))
+            return np.empty((0, self.space.width)), self.goal.score(empty, np.empty(0))
+        return designs, Scores.join(parts)
+
+    def count(self, design: Array) -> int:
+        """How many of the shared replications a design has had."""
+        record = self._records.get(design.tobytes())
+        return record.n if record else 0
+
+    def score(self, designs: Array, seen: Array) -> Scores:
+        """Scores from observations of shape (m, n, statistics)."""
+        counts, means, variances = summary(seen)
+        spreads, n = np.sqrt(variances), seen.shape[1]
+        errors = spreads / np.sqrt(np.maximum(counts, 1))
+        for j in np.flatnonzero(self._chances()):  # no miss yet is not no risk
+            errors[:, j] = np.maximum(errors[:, j], 0.5 / n)
+        margins = self.margins_for(self.goal.split(spreads)[1])
+        return self.goal.score(
+            means, self.costs(designs), errors=errors, margins=margins
+        )
+
+    def margins_for(self, spreads: Array) -> Array:
+        """The room that lets the confirmation pass, given the spread of one run."""
+        goal, root = self.goal, np.sqrt(self.confirming)
+        z = special.stdtrit(max(self.confirming - 1, 1), (1 + self.level) / 2)
+        margins = (z + SAFETY) * spreads / root
+        for j in np.flatnonzero(goal.split(self._chances())[1]):
+            bound = goal.bounds[j]
+            room = 1 - bound if goal.senses[j] > 0 else bound
+            needed = z * np.sqrt(bound * (1 - bound)) / root + 0.5 / self.confirming
+            left = max(room - needed, 0.0)
+            needed += SAFETY * np.sqrt(left * (1 - left)) / root
+            margins[..., j] = min(needed, 0.9 * room)
+        return margins
+
+    def _chances(self) -> Array:
+        """Which statistics count whole runs as hit or miss."""
+        return np.array(
+            [
+                isinstance(each, Probability) and each.output not in self._paths
+                for each in self.goal.statistics
+            ]
+        )
+
+    def _record(self, design: Array) -> _Record:
+        key = design.tobytes()
+        if key not in self._records:
+            (model,) = self.models([design])
+            self._records[key] = _Record(model, self.costs(design[None])[0])
+        return self._records[key]
+
+    def _batch_size(self, n: int) -> int:
+        """How many designs may have ``n`` more runs now."""
+        size = min(self.left // n, max(1, 2_000_000 // n))
+        if (seconds := self.budget.seconds_left) < np.inf:
+            if seconds <= 0 and self.history:
+                raise Exhausted
+            size = min(size, max(1, int(seconds / self._seconds_each / n / 2)))
+        if size < 1:
+            raise Exhausted
+        return size if self.history else min(size, 4)  # something to show for Ctrl-C
+
+    def _extend(self, designs: Array, records: Sequence[_Record], n: int) -> None:
+        have, seed = records[0].n, derive_seed(self.seed, "search")
+        found = self._run([r.model for r in records], n - have, seed, have, True)
+        for record, new in zip(records, found, strict=True):
+            record.runs, record.n = joined(record.runs, new), n
+        seen = np.array([self.observations(record.runs, n) for record in records])
+        scores = self.score(designs, seen)
+        costs = np.array([record.cost for record in records])
+        self.history.add(designs, scores, costs, n, self.budget)
+        self._challenge(designs[scores.order()[0]], scores[scores.order()[0]], n)
+
+    def _challenge(self, design: Array, score: Scores, n: int) -> None:
+        """A design takes the lead if it is better on all the runs of the leader."""
+        if self.best is not None and (held := self.count(self.best)):
+            runs = self._records[self.best.tobytes()].runs
+            leader = self.score(self.best[None], self.observations(runs, held)[None])
+            sound = np.isfinite(leader.value[0])
+            if n > held and sound:
+                runs = self._records[design.tobytes()].runs
+                score = self.score(design[None], self.observations(runs, held)[None])
+            if (n < held and sound) or not score.beats(leader)[0]:
+                return
+        self.recommend(design)
+
+    def observations(self, runs: Outputs, n: int | None = None) -> Array:
+        """A number for each of the first ``n`` runs, of shape (n, statistics)."""
+        each = [observations(s, runs[s.output][:n]) for s in self.goal.statistics]
+        return np.column_stack(each)
+
+    def _run(
+        self,
+        models: Sequence[Model | None],
+        n: int,
+        seed: int,
+        start: int,
+        common: bool,
+    ) -> list[Outputs]:
+        """Each model's runs of the outputs that matter; all NaN for a missing model."""
+        made = [model for model in models if model is not None]
+        found = iter(
+            self._unpack(self._sample(made, n, seed, start, common)) if made else ()
+        )
+        lost: Outputs = {name: np.full(n, np.nan) for name in self._outputs}
+        runs = [lost if model is None else next(found) for model in models]
+        if self._hopeless >= 0:
+            alive = any(np.isfinite(self.observations(r, n)).all(1).any() for r in runs)
+            self._hopeless = -1 if alive else self._hopeless + len(runs)
+            if self._hopeless >= HOPELESS_DESIGNS:
+                raise self.nothing_ran()
+        return runs
+
+    def _unpack(self, samples: Samples) -> list[Outputs]:
+        columns = {name: runs_of(samples, name) for name in self._outputs}
+        self._paths |= {k for k, runs in columns.items() if isinstance(runs[0], list)}
+        return [
+            {name: runs[i] for name, runs in columns.items()}
+            for i in range(len(samples.models))
+        ]
+
+    def _sample(
+        self, models: list[Model], n: int, seed: int, start: int, common: bool
+    ) -> Samples:
+        began = time.perf_counter()
+        try:
+            with recording_errors(self.evaluator):
+                samples = self.evaluator.sample(
+                    models, n, seed=seed, start=start, common=common
+                )
+        except SimulationError as error:  # an evaluator that cannot go on after one
+            failure = Failure(0, models[0], start, seed, str(error))
+            lost = {name: np.full((len(models), n), np.nan) for name in self._outputs}
+            samples = Samples(models, lost, failures=[failure], start=start)
+        finally:
+            self.budget.spend(replications=len(models) * n)
+        self._seconds_each = (time.perf_counter() - began) / (len(models) * n)
+        self.failures += samples.failures
+        return samples
+
+
+@contextlib.contextmanager
+def recording_errors(evaluator: Any) -> Iterator[None]:
+    """Have a simulator list its failed runs for a while, and not stop at the first."""
+    if getattr(evaluator, "on_error", None) != "raise":
+        yield
+        return
+    evaluator.on_error = "record"
+    try:
+        yield
+    finally:
+        evaluator.on_error = "raise"

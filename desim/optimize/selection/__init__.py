@@ -1,0 +1,1 @@
+"""Ranking and selection: finding the best of a few designs."""

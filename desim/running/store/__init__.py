@@ -1,0 +1,1 @@
+"""A folder of finished runs, so that a study can resume."""

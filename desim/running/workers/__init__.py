@@ -1,0 +1,1 @@
+"""Running replications in other processes, or on a cluster."""

@@ -1,0 +1,192 @@
+"""Deciding where replications run, and running them there."""
+
+from __future__ import annotations
+
+import collections
+import concurrent.futures as futures
+import contextlib
+import multiprocessing
+import sys
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, NoReturn
+
+from desim.core.errors import SimulationError, warn
+from desim.core.global_state import GLOBAL_STATE
+from desim.core.samples import Failure
+from desim.running.tasks import Block, Job, Outcome, Runner, error_text
+from desim.running.warnings import WorkerWarning
+from desim.running.workers.batches import Batch, Batches, runs_in
+
+if TYPE_CHECKING:
+    from desim.running.workers.executors import Executing
+    from desim.running.workers.pool import Processes
+
+# Less work than this is over before threads, or new processes, would help.
+THREADS_PAY_SECONDS = 0.02
+PROCESSES_PAY_SECONDS = 2.0 if sys.platform == "linux" else 5.0
+ASKED_FOR_PAY_SECONDS = 0.1 if sys.platform == "linux" else 3.0
+CALLS_IN_A_LOOP = 5
+MAX_DEATHS = 3  # of workers, on one and the same run
+TICK_SECONDS = 0.5
+
+
+class Pace:
+    """What earlier calls have shown about one kind of model."""
+
+    def __init__(self) -> None:
+        self.calls, self.seconds_a_run = 0, 1.0
+
+
+class Dispatch:
+    """Runs jobs of one engine and class, and hands blocks to ``deliver`` as they come.
+
+    While it waits for workers it delivers an empty list now and then.
+    """
+
+    def __init__(
+        self,
+        jobs: Sequence[Job],
+        deliver: Callable[[list[Block]], None],
+        pace: Pace,
+        *,
+        record_errors: bool,
+    ) -> None:
+        self.jobs, self.deliver, self.pace = jobs, deliver, pace
+        self.compiled, self.record_errors = jobs[0].compiled, record_errors
+        # A call of compiled code has a fixed cost, which a tiny call should pay once.
+        first = int(0.005 / pace.seconds_a_run) if self.compiled else 1
+        self.batches = Batches(jobs, first)
+        self._run = Runner(record_errors)
+        self._deaths: collections.Counter[tuple[int, int]] = collections.Counter()
+
+    def run(self, workers: int | None, executor: futures.Executor | None) -> None:
+        """Do all the work, or raise for the first run that fails."""
+        self.pace.calls += 1
+        # Inside a trace or another run, workers would be unseen, or wait for us.
+        if GLOBAL_STATE._is_owned():  # type: ignore[attr-defined]
+            workers, executor = 1, None
+        if executor is not None:
+            workers = self._on_executor(executor, workers)
+        elif workers is None:
+            pays = THREADS_PAY_SECONDS if self.compiled else PROCESSES_PAY_SECONDS
+            self._here(until_left_exceeds=pays)
+        elif self.compiled:
+            self._here(until_left_exceeds=THREADS_PAY_SECONDS)
+        elif self._is_tiny_call_in_a_loop():
+            self._here(until_left_exceeds=ASKED_FOR_PAY_SECONDS)
+        if self.batches.left and workers != 1:
+            self._on_own_workers(workers)
+        self._here()
+
+    def _is_tiny_call_in_a_loop(self) -> bool:
+        quick = self.pace.seconds_a_run < 10 * ASKED_FOR_PAY_SECONDS
+        return quick and self.pace.calls > CALLS_IN_A_LOOP
+
+    def _here(self, until_left_exceeds: float = float("inf")) -> None:
+        done = 0
+        while self.batches.left:
+            outcome = self._run(self.batches.take())
+            self._accept(outcome)
+            if outcome.error is not None:
+                self._fail(outcome)
+            done += 1
+            # The first batch is no fair sample: it pays for imports and compilation.
+            fair = done > 1 or (outcome.seconds > 1 and not self.compiled)
+            left = self.batches.left * self.batches.seconds_a_run
+            if fair and left > until_left_exceeds:
+                return
+
+    def _on_executor(self, executor: futures.Executor, width: int | None) -> int:
+        from desim.running.workers.executors import Executing
+
+        pool = Executing(executor, width, self.record_errors)
+        try:
+            self._spread(pool)
+        except futures.BrokenExecutor:
+            warn(
+                "the executor broke, as it does when one of its workers is killed; "
+                "the remaining runs go to workers on this machine",
+                WorkerWarning,
+            )
+            for batch in pool.running:
+                self.batches.put_back(batch)
+        return max(2, pool.width)  # never here: the cause may be a run that crashes
+
+    def _on_own_workers(self, workers: int | None) -> None:
+        from desim.running.workers.executors import Executing, cannot_send
+        from desim.running.workers.pool import Processes
+
+        width = workers or _cores()
+        if width == 1:
+            return
+        if self.compiled:
+            with futures.ThreadPoolExecutor(width) as threads:
+                self._spread(Executing(threads, width, self.record_errors))
+        elif not multiprocessing.current_process().daemon:  # which may have no children
+            try:
+                pool = Processes(self.jobs, width, self.record_errors)
+            except Exception as error:
+                if workers is None:
+                    return
+                raise cannot_send(self.jobs[0].model, error) from error
+            self._spread(pool)
+
+    def _spread(self, pool: Processes | Executing) -> None:
+        first: Outcome | None = None  # the earliest failure: the one a loop would meet
+        with contextlib.closing(pool):
+            while self.batches.left or pool.running:
+                while not first and self.batches.left and len(pool.running) < pool.room:
+                    pool.submit(self.batches.take(2 * pool.width))
+                if first and all(_begins(b) > first.failed for b in pool.running):
+                    break
+                back = pool.finished(TICK_SECONDS)
+                for batch, reply in back:
+                    outcome = reply.received() if reply else self._lost(batch)
+                    self._accept(outcome)
+                    if outcome.error and (not first or outcome.failed < first.failed):
+                        first = outcome
+                for _, reply in back:
+                    if reply:
+                        reply.replay()
+                self.deliver([])
+        if first:
+            self._fail(first)
+
+    def _lost(self, batch: Batch) -> Outcome:
+        """Run a dead worker's batch again, unless it is one run that always kills."""
+        run = _begins(batch)
+        self._deaths[run] += runs_in(batch) == 1
+        if self._deaths[run] < MAX_DEATHS:
+            self.batches.put_back(batch)
+            return Outcome()
+        error = RuntimeError(
+            f"its worker died {MAX_DEATHS} times; the run crashes, ends its process "
+            "or uses up the memory"
+        )
+        if self.record_errors:
+            return Outcome([Block(*run, 1, {}, {run[1]: error_text(error)})])
+        return Outcome(error=error, failed=run)
+
+    def _accept(self, outcome: Outcome) -> None:
+        if outcome.seconds and outcome.blocks:
+            self.batches.note(outcome)
+            self.pace.seconds_a_run = self.batches.seconds_a_run
+        self.deliver(outcome.blocks)
+
+    def _fail(self, outcome: Outcome) -> NoReturn:
+        error, (position, replication) = outcome.error, outcome.failed
+        if error is None or isinstance(error, KeyboardInterrupt):
+            raise error or KeyboardInterrupt
+        job = next(job for job in self.jobs if job.position == position)
+        failure = Failure(position, job.model, replication, job.seed, error_text(error))
+        raise SimulationError(str(failure)) from error
+
+
+def _begins(batch: Batch) -> tuple[int, int]:
+    return batch[0].position, batch[0].start
+
+
+def _cores() -> int:
+    from joblib import cpu_count  # it heeds affinity and a container's limits
+
+    return int(cpu_count())

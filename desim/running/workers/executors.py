@@ -1,0 +1,147 @@
+"""Running batches on any ``concurrent.futures.Executor``: threads, processes, Dask."""
+
+from __future__ import annotations
+
+import concurrent.futures as futures
+import dataclasses
+import functools
+import os
+import secrets
+import time
+from typing import Any
+
+from desim.core.errors import SimulationError
+from desim.core.global_state import GLOBAL_STATE
+from desim.core.model import Model
+from desim.running.tasks import Runner, error_text
+from desim.running.workers.batches import Batch, with_models, without_models
+from desim.running.workers.pickling import Contents, Parcel
+from desim.running.workers.replies import Reply, quiet_reply, reply_of
+
+RECOUNT_SECONDS = 2.0  # a cluster may grow or shrink during a call
+
+# The models of the orders that are out, for executors that stay in this process.
+_ORIGINALS: dict[str, dict[int, Model]] = {}
+_OPENED: dict[str, Contents] = {}  # in a worker: the last parcel
+
+
+@dataclasses.dataclass(frozen=True)
+class _Order:
+    """Some models, on their way to whatever runs them."""
+
+    name: str
+    sender: int
+    parcel: Parcel | str  # or why there is none
+    record_errors: bool
+
+
+class Executing:
+    """The batches that one call has on an executor."""
+
+    def __init__(
+        self, executor: futures.Executor, width: int | None, record_errors: bool
+    ) -> None:
+        self._executor, self._given_width = executor, width
+        self._run = Runner(record_errors)
+        self._busy: dict[futures.Future[Reply], Batch] = {}
+        self._last: _Order | None = None
+        self._names: list[str] = []
+        self._count_workers()
+
+    @property
+    def running(self) -> list[Batch]:
+        """The batches that have been given out and are not back."""
+        return list(self._busy.values())
+
+    def submit(self, batch: Batch) -> None:
+        """Hand a batch to the executor."""
+        if isinstance(self._executor, futures.ThreadPoolExecutor):
+            future = self._executor.submit(lambda: Reply(self._run(batch)))
+        else:
+            # One callable, so that Dask does not look for task keys in the arguments.
+            task = _Task(self._order(batch), without_models(batch))
+            try:
+                future = self._executor.submit(task)
+            except futures.BrokenExecutor as error:
+                future = futures.Future()
+                future.set_exception(error)
+        self._busy[future] = batch
+
+    def finished(self, timeout: float) -> list[tuple[Batch, Reply | None]]:
+        """The batches that are back. Raises if the executor itself has failed."""
+        if time.monotonic() - self._counted > RECOUNT_SECONDS:
+            self._count_workers()
+        done, _ = futures.wait(self._busy, timeout, futures.FIRST_COMPLETED)
+        good = [future for future in done if future.exception() is None]
+        for future in () if good else done:
+            if type(future.exception()).__name__ == "KilledWorker":  # Dask gave up
+                return [(self._busy.pop(future), None)]
+            future.result()
+        return [(self._busy.pop(future), future.result()) for future in good]
+
+    def close(self) -> None:
+        """Withdraw what has not started. The executor stays open."""
+        for future in self._busy:
+            future.cancel()
+        for name in self._names:
+            _ORIGINALS.pop(name, None)
+
+    def _count_workers(self) -> None:
+        self.width = self._given_width or width_of(self._executor)
+        self.room = 2 * self.width  # so that no worker waits for its next batch
+        self._counted = time.monotonic()
+
+    def _order(self, batch: Batch) -> _Order:
+        models = {job.position: job.model for job in batch}
+        if self._last is None or _ORIGINALS[self._last.name].keys() != models.keys():
+            parcel: Parcel | str
+            try:
+                parcel = Parcel.of(models)
+            except Exception as error:  # harmless if the executor stays in this process
+                parcel = str(cannot_send(batch[0].model, error))
+            name = secrets.token_hex(16)
+            _ORIGINALS[name] = models
+            self._names.append(name)
+            self._last = _Order(name, os.getpid(), parcel, self._run.record_errors)
+        return self._last
+
+
+def width_of(executor: Any) -> int:
+    """How many batches an executor runs at once."""
+    if hasattr(getattr(executor, "_client", None), "nthreads"):
+        return max(1, sum(executor._client.nthreads().values()))
+    for name in ("_max_workers", "max_workers", "num_workers"):
+        if isinstance(width := getattr(executor, name, None), int) and width > 0:
+            return width
+    return os.cpu_count() or 1
+
+
+def cannot_send(model: Model, error: Exception) -> SimulationError:
+    """The error for a model that will not pickle."""
+    return SimulationError(
+        f"{model!r} cannot be sent to another process ({error_text(error)}). Open "
+        "files, locks and connections inside the run, or use Simulator(workers=1)"
+    )
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class _Task:
+    order: _Order
+    batch: Batch
+
+    def __call__(self) -> Reply:
+        order, run = self.order, Runner(self.order.record_errors)
+        if order.sender == os.getpid() and order.name in _ORIGINALS:
+            return Reply(run(with_models(self.batch, _ORIGINALS[order.name])))
+        if isinstance(order.parcel, str):
+            raise SimulationError(order.parcel)
+        with GLOBAL_STATE, order.parcel.at_home():
+            if order.name not in _OPENED:
+                _OPENED.clear()
+                _OPENED[order.name] = order.parcel.open()
+            contents = _OPENED[order.name]
+            batch = with_models(self.batch, contents.models)
+            if not batch[0].compiled:
+                with contents.installed():
+                    return reply_of(functools.partial(run, batch))
+        return quiet_reply(run(batch))  # outside the lock: it frees the GIL

@@ -1,0 +1,1 @@
+"""Recording what happens at each station while SimPy code runs."""

@@ -1,0 +1,231 @@
+"""The hooks that let a trace see SimPy at work.
+
+They sit on the events, not on the resources. Whatever a subclass does in ``request``,
+``put`` or ``_do_put``, it makes an event and calls its ``succeed``. No hook schedules
+an event or draws a number, so the model runs as it would have.
+"""
+
+from __future__ import annotations
+
+import functools
+import inspect
+import math
+import sys
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import simpy
+from simpy.events import PENDING, Process
+from simpy.resources.base import BaseResource, Get, Put
+from simpy.resources.resource import Release
+
+from desim.tracing.patching import Patches
+from desim.tracing.recording.recorder import Options, Recorder
+from desim.tracing.recording.resources import Station
+from desim.tracing.recording.stores import StoreStation
+
+Hook = Callable[..., Any]
+_RUN_LOOP = simpy.Environment.run.__code__
+_BATCH = 100_000
+
+
+class Hooks:
+    """Records each Environment that this thread uses, from ``install`` to ``remove``.
+
+    ``at_limit`` is called, and must raise, when one has run ``max_events`` events.
+    """
+
+    def __init__(
+        self, options: Options, max_events: int | None, at_limit: Callable[[], None]
+    ) -> None:
+        self.options, self.at_limit = options, at_limit
+        self.max_events = math.inf if max_events is None else max_events
+        self.recorders: dict[int, Recorder] = {}
+        self.stations: dict[int, Station] = {}
+        self._patches, self._thread = Patches(), threading.get_ident()
+        self._classes: set[type] = set()
+
+    def install(self) -> None:
+        """Put the hooks in place."""
+        wrap = self._patches.wrap
+        wrap(simpy.Environment, "step", self._step)
+        wrap(Process, "__init__", self._process)
+        wrap(BaseResource, "__init__", self._made)
+        wrap(simpy.Resource, "__setattr__", self._assign)
+        wrap(Put, "__init__", self._put)
+        wrap(Put, "succeed", self._put_done)
+        wrap(Get, "__init__", self._get)
+        wrap(Get, "succeed", self._get_done)
+        wrap(Put, "cancel", self._cancel)
+        wrap(Get, "cancel", self._cancel)
+        classes = simpy.Store.__subclasses__()
+        for kind in classes:
+            classes += kind.__subclasses__()
+            self._watch_methods(kind)
+
+    def remove(self) -> None:
+        """Leave SimPy as it was, and let go of the model."""
+        self._patches.undo()
+        for recorder in self.recorders.values():
+            recorder.journeys.detach()
+        self.recorders.clear()
+        self.stations.clear()
+        self.options = Options()
+
+    def _recorder(self, env: Any) -> Recorder | None:
+        if id(env) not in self.recorders:
+            if self._patches.undone or threading.get_ident() != self._thread:
+                return None
+            self.recorders[id(env)] = Recorder(env, self.options)
+        return self.recorders[id(env)]
+
+    def _station(self, resource: Any, *, new: bool = False) -> Station | None:
+        if id(resource) not in self.stations:
+            env = getattr(resource, "_env", None)
+            recorder = isinstance(env, simpy.Environment) and self._recorder(env)
+            if not recorder:
+                return None
+            self.stations[id(resource)] = recorder.add(resource, new=new)
+            if isinstance(resource, simpy.Store):
+                for kind in type(resource).__mro__:
+                    self._watch_methods(kind)
+        return self.stations[id(resource)]
+
+    def _made(self, inner: Hook) -> Hook:
+        def __init__(resource: Any, *args: Any, **kwargs: Any) -> None:
+            inner(resource, *args, **kwargs)
+            self._station(resource, new=True)
+
+        return __init__
+
+    def _assign(self, inner: Hook) -> Hook:
+        """SimPy cannot change a capacity, so models with shifts set ``_capacity``."""
+
+        def __setattr__(resource: Any, name: str, value: Any) -> None:
+            resized = name == "_capacity" and hasattr(resource, "put_queue")
+            if resized and (station := self._station(resource)):
+                station.resize(value)
+            inner(resource, name, value)
+
+        return __setattr__
+
+    def _step(self, inner: Hook) -> Hook:
+        def step(env: simpy.Environment) -> None:
+            recorder = self.recorders.get(id(env)) or self._recorder(env)
+            if recorder is None:
+                return inner(env)
+            recorder.between_events()
+            left = self.max_events - recorder.events
+            if left <= 0 and env.peek() < math.inf:
+                self.at_limit()
+            # run() only ever calls step() again, so many can be done in one call.
+            many = sys._getframe(1).f_code is _RUN_LOOP and not recorder.polled
+            done, last, unsettled = 0, env._now, recorder.unsettled
+            try:
+                for done in range(int(min(max(left, 1), _BATCH)) if many else 1):  # noqa: B007
+                    last = env._now
+                    inner(env)
+                    if unsettled:
+                        break
+            finally:
+                recorder.events += done + 1
+                recorder.last_time = last
+
+        return step
+
+    def _process(self, inner: Hook) -> Hook:
+        recorders = self.recorders
+
+        def __init__(process: Process, env: Any, generator: Any) -> None:
+            inner(process, env, generator)
+            recorder = recorders.get(id(env)) or self._recorder(env)
+            if recorder is not None:
+                journeys = recorder.journeys
+                if env._now == journeys.start:
+                    journeys.standing.add(process)
+                if env._active_proc in journeys.carriers:
+                    journeys.spawned(process, journeys.carriers[env._active_proc])
+
+        return __init__
+
+    def _put(self, inner: Hook) -> Hook:
+        stations = self.stations
+
+        def __init__(event: Put[Any], resource: Any) -> None:
+            station = stations.get(id(resource)) or self._station(resource)
+            if station is not None:
+                station.put_asked(event)
+            inner(event, resource)
+
+        return __init__
+
+    def _get(self, inner: Hook) -> Hook:
+        stations = self.stations
+
+        def __init__(event: Get[Any], resource: Any) -> None:
+            station = stations.get(id(resource)) or self._station(resource)
+            if station is not None and type(event) is not Release:
+                station.get_asked(event)
+            inner(event, resource)
+
+        return __init__
+
+    def _put_done(self, inner: Hook) -> Hook:
+        stations = self.stations
+
+        def succeed(event: Put[Any], value: Any = None) -> Any:
+            inner(event, value)
+            station = stations.get(id(event.resource))
+            if station is not None:
+                station.put_done(event)
+            return event
+
+        return succeed
+
+    def _get_done(self, inner: Hook) -> Hook:
+        stations = self.stations
+
+        def succeed(event: Get[Any], value: Any = None) -> Any:
+            inner(event, value)
+            station = stations.get(id(event.resource))
+            if station is not None:
+                station.get_done(event, value)
+            return event
+
+        return succeed
+
+    def _cancel(self, inner: Hook) -> Hook:
+        def cancel(event: Any) -> None:
+            if event._value is PENDING:  # or else there is nothing to cancel
+                inner(event)
+                if id(event.resource) in self.stations:
+                    self.stations[id(event.resource)].cancelled(event)
+
+        return cancel
+
+    def _watch_methods(self, kind: type) -> None:
+        """Hook a Store subclass's own put and get, in case they make no event."""
+        if kind not in self._classes and issubclass(kind, simpy.Store):
+            self._classes.add(kind)
+            for name in ("put", "get"):
+                if inspect.isfunction(vars(kind).get(name)):
+                    self._patches.wrap(kind, name, functools.partial(self._own, name))
+
+    def _own(self, name: str, inner: Hook) -> Hook:
+        @functools.wraps(inner)
+        def method(store: Any, *args: Any, **kwargs: Any) -> Any:
+            station = self._station(store)
+            if not isinstance(station, StoreStation):
+                return inner(store, *args, **kwargs)
+            calls, size = station.calls, len(store.items)
+            result = inner(store, *args, **kwargs)
+            if station.calls == calls and not isinstance(result, simpy.Event):
+                given = [*args, *kwargs.values()]
+                if name == "get" and result is not None:
+                    station.got_directly(result)
+                elif name == "put" and (result is True or len(store.items) > size):
+                    station.put_directly(given[-1] if given else None)
+            return result
+
+        return method

@@ -1,0 +1,315 @@
+"""What is recorded at a Store, which is a queue of items or a pool of servers."""
+
+from __future__ import annotations
+
+import collections
+import enum
+from typing import Any, NamedTuple
+
+from desim.tracing.recording.resources import Station
+from desim.tracing.recording.routes import Carrier, Journeys
+from desim.tracing.recording.stored_items import Shelf
+from desim.tracing.recording.tally import RENEGED, WAITING, Level, Tally, Visit
+
+_INTERCHANGEABLE = (int, float, str, bytes, type(None), type, enum.Enum)
+
+
+class _Direct(NamedTuple):
+    """Stands in for the event of a get that made none."""
+
+    proc: Any
+
+
+class StoreStation(Station):
+    """A Store. Which of two things it is shows only in use, so both are recorded.
+
+    As a *queue*, a visit is an item's: it waits from its put to its get, and is held
+    until the taker passes it on. As a *pool*, whose items are there from the start and
+    are given back, a visit is the taker's: it waits for an item and holds it.
+    """
+
+    kind = "store"
+
+    def __init__(
+        self, resource: Any, journeys: Journeys, cutoff: float, keep_log: bool
+    ) -> None:
+        super().__init__(resource, journeys, cutoff, keep_log)
+        self.loans = Tally(cutoff, keep_log)
+        self.inside = Shelf()
+        self.stock: dict[Visit, bool] = {}  # true if a process has just made the item
+        self.lent: dict[Visit, Visit] = {}  # a borrower's visit, and its item's
+        self.putting: dict[Any, Visit] = {}
+        self.getting: dict[Any, float] = {}
+        self.returns = self.deliveries = self.calls = 0
+        self.hired = Level(0, cutoff)  # what a pool has gained since the start
+        self.has_customers = False  # one that is no server has given an item back
+        self.ever_asked = False
+        self.keeps_own_lists = False  # its put and get bypass SimPy's events
+
+    @property
+    def is_pool(self) -> bool:
+        """Whether items mostly come back, and are not delivered."""
+        return self.returns > self.deliveries
+
+    def put_asked(self, event: Any) -> None:
+        if self.lent:
+            self.notice_leavers()
+        if self.inside.size != len(getattr(self.resource, "items", ())):
+            self.reconcile()
+        self.offer(event, getattr(event, "item", None))
+
+    def offer(self, key: Any, item: Any) -> None:
+        """The active process starts to put an item."""
+        self.calls += 1
+        now, journeys, process = self.env._now, self.journeys, self.env._active_proc
+        carrier = journeys.carriers.get(process) or journeys.carrier(process)
+        returned = self.lent and self._take_back(carrier, item, now)
+        if returned or (carrier.visit is None and now == journeys.start):
+            visit = self._start_at(now)
+            self.stock[visit] = not returned and process is not None
+        elif self.has_customers and self.is_pool and carrier.visit is None:
+            visit = self._start_at(now)
+            self.stock[visit] = False
+            self.hired.set(self.hired.value + 1, now)
+        else:
+            self.deliveries += 1
+            if carrier.joined:
+                self._drop_rejects(carrier, item)
+            visit = journeys.send(carrier, self, now)
+            if carrier.taken:
+                for station, taken in carrier.taken.items():
+                    station.passed_on(taken, now)
+                carrier.taken = None
+        visit.item = item
+        self.putting[key] = visit
+
+    def put_directly(self, item: Any) -> None:
+        """A subclass took an item in at once, with no event."""
+        self.keeps_own_lists = True
+        self.offer(None, item)
+        self.put_done(None)
+
+    def got_directly(self, item: Any) -> None:
+        """A subclass gave an item out at once, with no event."""
+        self.keeps_own_lists = True
+        event = _Direct(self.env.active_process)
+        self.get_asked(event)
+        self.get_done(event, item)
+        carrier = self.journeys.carriers.get(event.proc)
+        if carrier and carrier.taken and self in carrier.taken:
+            # Its waits make no event either, so the hold would take in idle time.
+            self.passed_on(carrier.taken[self], self.env.now)
+
+    def _take_back(self, carrier: Carrier, item: Any, now: float) -> bool:
+        loan = None
+        produces = carrier.server and carrier.visit is None
+        if not (produces or isinstance(item, _INTERCHANGEABLE)):
+            loan = next((k for k, v in self.lent.items() if v.item is item), None)
+        if loan is None and carrier.visit is not None:
+            entity = carrier.visit.entity
+            loan = next((k for k in self.lent if k.entity is entity), None)
+        if loan is None:
+            return False
+        self.returns += 1
+        self.has_customers |= not carrier.server
+        self._end_loan(loan, now)
+        if carrier.taken:
+            carrier.taken.pop(self, None)
+        return True
+
+    def _end_loan(self, loan: Visit, now: float) -> None:
+        visit = self.lent.pop(loan)
+        self.loans.close(self.loans.open.pop(loan), now)
+        if self.tally.open.pop(visit, None):
+            self.tally.close(visit, now)
+
+    @staticmethod
+    def _drop_rejects(carrier: Carrier, item: Any) -> None:
+        """Items skipped on the way to one that is passed on as it is were no batch."""
+        if (
+            carrier.joined
+            and carrier.visit
+            and carrier.taken
+            and carrier.item == id(item)
+        ):
+            station = carrier.visit.station
+            if not isinstance(item, _INTERCHANGEABLE):
+                station.exits += carrier.joined.pop(station, 0)
+
+    def put_done(self, event: Any) -> None:
+        visit = self.putting.pop(event, None)
+        if visit is not None:
+            now = self.env._now
+            if now != visit.requested:  # it was blocked
+                visit.entity.note_wait(visit.requested, now)
+                visit.requested = now
+            self.tally.open[visit] = visit
+            self.inside.add(visit)
+
+    def get_asked(self, event: Any) -> None:
+        if self.inside.size != len(getattr(self.resource, "items", ())):
+            self.reconcile()
+        self.calls += 1
+        self.ever_asked = True
+        if self.lent:
+            self.notice_leavers()
+            self.journeys.carrier(self.env._active_proc).asked = self
+        now = self.getting[event] = self.env._now
+        carrier = self.journeys.carriers.get(self.env._active_proc)
+        if carrier is None or (last := carrier.visit) is None:
+            return
+        if last.followed and carrier.server and not (carrier.taken or carrier.joined):
+            carrier.visit = None  # all that before_taking() would do
+        else:
+            self.journeys.before_taking(carrier, self, now)
+
+    def get_done(self, event: Any, item: Any) -> None:
+        now, journeys, process = self.env._now, self.journeys, event.proc
+        asked = self.getting.pop(event, journeys.start)
+        carrier = journeys.carriers.get(process) or journeys.carrier(process)
+        visit = self.inside.take(item) or self._unknown(item)
+        visit.start(now)
+        carrier.item = id(item)
+        if carrier.visit is None and not (self.stock and visit in self.stock):
+            # What take() does for a server that begins a round, at half the cost.
+            carrier.server, carrier.first, carrier.visit = True, self, visit
+            carrier.taken, carrier.took_at = {self: visit}, now
+        else:
+            self._hand_over(carrier, visit, asked)
+        if process in journeys.standing:
+            self.servers.add(process)
+
+    def _hand_over(self, carrier: Carrier, visit: Visit, asked: float) -> None:
+        now, journeys = self.env.now, self.journeys
+        just_made = self.stock.pop(visit, None)
+        if just_made and carrier.server and journeys.seized_early(carrier):
+            self.inflow[None] += 1
+            just_made = None
+        if just_made is None:
+            if carrier.visit is not None:
+                carrier.visit.entity.note_wait(asked, now)
+            journeys.take(carrier, visit, now)
+        else:
+            self._lend(carrier, visit, asked, just_made)
+
+    def _lend(
+        self, carrier: Carrier, visit: Visit, asked: float, just_made: bool
+    ) -> None:
+        now, journeys = self.env.now, self.journeys
+        last = carrier.visit
+        if last is not None and carrier.taken and carrier.taken.get(self) is last:
+            # One more of the same, which is not a move.
+            loan = Visit.at(self, last.entity, asked)
+        elif just_made and last is not None and carrier.server:
+            journeys.join(carrier, last)  # the first of the parts that it assembles
+            carrier.visit, joined, carrier.joined = None, carrier.joined, None
+            loan = journeys.move(carrier, self, asked)
+            carrier.joined = joined
+        else:
+            loan = journeys.move(carrier, self, asked)
+        loan.start(now)
+        visit.entity, visit.waited_before = loan.entity, loan.waited_before
+        self.loans.open[loan], self.lent[loan] = loan, visit
+        journeys.note_taken(carrier, loan, now)
+
+    def _unknown(self, item: Any) -> Visit:
+        """The visit of an item that comes out, but that we never saw go in as it is."""
+        visit = self.inside.take_nearest(item)
+        if visit is None:
+            visit = self._add_stock(item)
+            self.inside.remove(visit)
+        visit.item = item
+        return visit
+
+    def _add_stock(self, item: Any) -> Visit:
+        visit = self._start_at(self.env.now if self.calls else self.journeys.start)
+        visit.item, self.stock[visit], self.tally.open[visit] = item, False, visit
+        self.inside.add(visit)
+        return visit
+
+    def cancelled(self, event: Any) -> None:
+        now = self.env.now
+        if event in self.getting:
+            self.loans.close(self._leaver(event), now, RENEGED)
+            del self.getting[event]
+        elif event in self.putting:
+            visit = self.putting.pop(event)
+            self.exits += self.stock.pop(visit, None) is None
+            visit.entity.note_wait(visit.requested, now)
+            visit.requested = now  # it was blocked outside, and never in the queue
+            self.tally.close(visit, now, RENEGED)
+
+    def notice_leavers(self) -> None:
+        queue = self.resource.get_queue if self.getting else ()
+        if len(self.getting) > len(queue) and not self.keeps_own_lists:
+            present = set(queue)
+            for event in [e for e in self.getting if e not in present]:
+                self.cancelled(event)
+
+    def _leaver(self, event: Any) -> Visit:
+        """The visit of one who gives up. At a pool it is a step of its route."""
+        carrier, asked = self.journeys.carriers.get(event.proc), self.getting[event]
+        if carrier is None or (carrier.visit and carrier.visit.requested > asked):
+            return self._taker(event)  # it has moved on already
+        borrows = self.lent and not (self.deliveries or carrier.server)
+        if not (self.is_pool or borrows):
+            return self._taker(event)
+        visit = self.journeys.move(carrier, self, asked)
+        visit.entity.note_wait(asked, self.env.now)
+        return visit
+
+    def on_their_way(self) -> list[tuple[Station | None, float]]:
+        found = []
+        for event, asked in self.getting.items() if self.is_pool else ():
+            carrier = self.journeys.carriers.get(event.proc)
+            last = carrier.visit if carrier else None
+            found.append((last.station if last else None, asked))
+        return found
+
+    def _taker(self, event: Any) -> Visit:
+        """The visit of a process that has not got its item."""
+        carrier = self.journeys.carriers.get(event.proc)
+        known = carrier.visit if carrier else None
+        entity = known.entity if known else self.journeys.new_entity()
+        return Visit.at(self, entity, self.getting[event])
+
+    def passed_on(self, visit: Visit, now: float) -> None:
+        if self.lent and visit in self.lent:
+            # A borrower may take several, or leave the giving back to another process.
+            carrier = self.journeys.carriers.get(self.env.active_process)
+            if not self.returns and carrier is not None and carrier.server:
+                self._end_loan(visit, now)
+        elif self.tally.open.pop(visit, None):
+            self.tally.close(visit, now)
+
+    def reconcile(self) -> None:
+        self.notice_leavers()
+        items = getattr(self.resource, "items", None)
+        if self.keeps_own_lists or items is None or len(items) == self.inside.size:
+            return
+        if self.is_pool:
+            gained = len(items) - self.inside.size
+            self.hired.set(self.hired.value + gained, self.env.now)
+        unmatched = collections.Counter(map(id, items))
+        for visit in reversed(self.inside.visits()):
+            unmatched[id(visit.item)] -= 1
+            if unmatched[id(visit.item)] < 0:
+                self.inside.remove(visit)
+                self.exits += self.stock.pop(visit, None) is None
+                self.tally.abandon(visit, self.env.now)
+        for item in items:
+            if unmatched[id(item)] > 0:
+                unmatched[id(item)] -= 1
+                self._add_stock(item)
+
+    def final_tally(self, end: float) -> Tally:
+        if not self.is_pool:
+            return self.tally.until(end)
+        cutoff = self.tally.cutoff
+        self.capacity = Level(self.inside.size + len(self.lent), cutoff)
+        absent = Level(self.hired.value, cutoff).until(end) - self.hired.until(end)
+        self.capacity.area, self.capacity_varies = -absent, bool(absent)
+        tally = self.loans.until(end)
+        for event in self.getting:
+            tally.close(self._taker(event), end, WAITING)
+        return tally

@@ -1,0 +1,253 @@
+"""``desim.trace``: the graph, statistics and event log of any SimPy code."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import numbers
+import sys
+from collections.abc import Iterator
+from types import FrameType
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from desim.core.errors import warn, whole_number
+from desim.core.files import PathLike, write_table
+from desim.core.graph import Graph
+from desim.core.report import Report
+from desim.core.sealed import Sealed
+from desim.tracing.recording.hooks import Hooks
+from desim.tracing.recording.recorder import Options
+from desim.tracing.run_record import COLUMNS, RunRecord
+from desim.tracing.warnings import EventLimitError, doubts
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+MAX_EVENTS = 10_000_000
+
+
+class Run(Sealed):
+    """The trace of one Environment, as ``Trace.runs`` gives it."""
+
+    _maker = "desim.trace"
+    _kept: RunRecord | None = None
+    _keeps_log: bool
+
+    @property
+    def _found(self) -> RunRecord | None:
+        return self._kept
+
+    @property
+    def _record(self) -> RunRecord:
+        return self._found or RunRecord({}, 0.0, 0.0, 0.0, 0.0, 0, 0)
+
+    @property
+    def graph(self) -> Graph:
+        """A node for each station, a source and a sink; an edge for each route."""
+        return self._record.graph()
+
+    @property
+    def stations(self) -> pd.DataFrame:
+        """One row of statistics for each station, after the warm-up.
+
+        ``requests`` is the sum of ``served``, ``in_service``, ``waiting``, ``reneged``
+        and ``preempted``. ``mean_wait`` is over those that started and ``mean_hold``
+        over the served. ``mean_queue`` and ``utilization`` are averages over time,
+        and count every request.
+        """
+        import pandas as pd
+
+        rows = self._record.statistics()
+        names = pd.Index(list(rows), name="station")
+        return pd.DataFrame(list(rows.values()), index=names, columns=list(COLUMNS))
+
+    @property
+    def log(self) -> pd.DataFrame:
+        """One row for each request, warm-up included. What never happened is NaN."""
+        import pandas as pd
+
+        if not self._keeps_log:
+            raise ValueError("this trace kept no log; use desim.trace(log=True)")
+        stations = self._record.stations
+        blocks = [np.reshape(s.tally.log or [], (-1, 4)) for s in stations.values()]
+        rows = np.concatenate([np.empty((0, 4)), *blocks]).astype(float)
+        names = np.repeat(np.array(list(stations), object), [len(b) for b in blocks])
+        order = np.lexsort((rows[:, 3], rows[:, 2], rows[:, 0], rows[:, 1]))
+        entity, requested, started, ended = rows[order].T
+        return pd.DataFrame(
+            {
+                "entity": pd.factorize(entity)[0],
+                "station": names[order],
+                "requested": requested,
+                "started": started,
+                "ended": ended,
+            }
+        )
+
+    @property
+    def entities(self) -> int:
+        """How many entities arrived, warm-up included."""
+        return self._record.entities
+
+    @property
+    def unfinished(self) -> int:
+        """How many were still in the model at the end."""
+        return self._record.unfinished
+
+    @property
+    def end(self) -> float:
+        """The time at which the run ended."""
+        return self._record.end
+
+    @property
+    def report(self) -> Report:
+        """The station table, with notes on how far to trust it."""
+        record = self._record
+        rows = [{"station": name, **row} for name, row in record.statistics().items()]
+        title = f"Stations from time {record.cutoff:g} to {record.end:g}"
+        notes = [str(doubt) for doubt in doubts(self._found)]
+        notes = [f"{note[0].upper()}{note[1:]}." for note in notes]
+        if record.unfinished:
+            notes.append(
+                f"Entities: {record.entities} arrived, {record.unfinished} unfinished. "
+                "mean_wait is over the requests that started, and mean_hold over those "
+                "that finished."
+            )
+        return Report(title if rows else "No stations", rows, notes)
+
+    def save_log(self, path: PathLike) -> None:
+        """Write the log as CSV or Parquet, by the suffix."""
+        write_table(self.log, path)
+
+    def save_report(self, path: PathLike, *, title: str = "Trace") -> None:
+        """Write one self-contained HTML page: diagram, stations and queues."""
+        from desim.tracing.trace_page import trace_page
+
+        trace_page(self, title).save(path)
+
+    def __repr__(self) -> str:
+        return repr(self.report)
+
+    def _repr_html_(self) -> str:
+        from desim.plots.flow import graph_svg
+
+        return f"<div>{graph_svg(self.graph)}</div>{self.report._repr_html_()}"
+
+
+class Trace(Run):
+    """What ``desim.trace`` yields. Its members are those of the last run."""
+
+    _warm_up: float
+    _max_events: int | None
+    _hooks: Hooks | None = None
+    _runs: list[Run]
+
+    @property
+    def runs(self) -> list[Run]:
+        """One trace for each Environment that ran, in the order of their first use."""
+        if self._hooks is None:
+            return list(self._runs)
+        used = [each for each in self._hooks.recorders.values() if each.has_run]
+        return [
+            Run._of(_kept=each.summary(), _keeps_log=self._keeps_log) for each in used
+        ]
+
+    @property
+    def _found(self) -> RunRecord | None:
+        runs = self.runs
+        return runs[-1]._found if runs else None
+
+    def __enter__(self) -> Self:
+        return self._begin(sys._getframe(1))
+
+    def __exit__(self, error_type: type[BaseException] | None, *_: Any) -> None:
+        self._finish()
+        if error_type is None:
+            for doubt in doubts(self._found):
+                warn(str(doubt), type(doubt))
+
+    @contextlib.contextmanager
+    def _watching(self) -> Iterator[None]:
+        """Trace a block without the warnings, for a caller that reports them itself."""
+        self._begin(sys._getframe())
+        try:
+            yield
+        finally:
+            self._finish()
+
+    def _begin(self, outermost: FrameType) -> Self:
+        if self._hooks is not None:
+            raise RuntimeError("this trace is running; call desim.trace() for another")
+        # An ExitStack or a context manager of the user's may stand in between.
+        while outermost.f_back and _is_context_helper(outermost):
+            outermost = outermost.f_back
+        options = Options(self._warm_up, self._keeps_log, outermost)
+        self._hooks = Hooks(options, self._max_events, self._at_limit)
+        self._hooks.install()
+        return self
+
+    def _finish(self) -> None:
+        hooks = self._hooks
+        try:
+            self._runs = self.runs
+        finally:
+            self._hooks = None
+            if hooks is not None:
+                hooks.remove()
+
+    def _last_with_stations(self) -> RunRecord | None:
+        return next((r._record for r in self._runs[::-1] if r._record.stations), None)
+
+    def _at_limit(self) -> None:
+        raise EventLimitError(
+            f"the model was stopped at the limit of {self._max_events:,} events. If it "
+            "never ends, give env.run an until; if it is only long, raise max_events "
+            "(--max-events on the command line)"
+        )
+
+
+def _is_context_helper(frame: FrameType) -> bool:
+    callers = (frame, frame.f_back or frame)
+    return any(f.f_globals.get("__name__") == "contextlib" for f in callers)
+
+
+def check_options(warm_up: float, max_events: int | None) -> tuple[float, int | None]:
+    """Return the options of a trace, or say what is wrong with them."""
+    if not (isinstance(warm_up, numbers.Real) and 0 <= warm_up < math.inf):
+        raise ValueError(f"warm_up is {warm_up!r}; pass a time of 0 or more")
+    if max_events is not None:
+        max_events = whole_number("max_events", max_events, least=1)
+    return float(warm_up), max_events
+
+
+def trace(
+    warm_up: float = 0.0, *, log: bool = True, max_events: int | None = MAX_EVENTS
+) -> Trace:
+    """Watch the SimPy code that runs in a ``with`` block, and change nothing in it.
+
+    Args:
+        warm_up: The time, from the start of each run, that the statistics leave out.
+        log: Whether to keep the event log. Without it, memory does not grow.
+        max_events: The events that one Environment may run before ``EventLimitError``
+            stops it, or None for no limit.
+
+    >>> import simpy
+    >>> def customer(env, till):
+    ...     with till.request() as turn:
+    ...         yield turn
+    ...         yield env.timeout(2)
+    >>> with trace() as t:
+    ...     env = simpy.Environment()
+    ...     till = simpy.Resource(env)
+    ...     for _ in range(3):
+    ...         _ = env.process(customer(env, till))
+    ...     env.run(until=8)
+    >>> list(t.graph.edges)
+    [('source', 'till'), ('till', 'sink')]
+    >>> t.stations.loc["till", ["mean_wait", "utilization"]].astype(float).tolist()
+    [2.0, 0.75]
+    """
+    warm_up, limit = check_options(warm_up, max_events)
+    return Trace._of(_warm_up=warm_up, _max_events=limit, _keeps_log=log, _runs=[])

@@ -1,0 +1,1 @@
+"""Finding the routes, staff and delays of a process in its event log."""

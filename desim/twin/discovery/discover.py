@@ -1,0 +1,166 @@
+"""From an event log to a twin."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from desim.core.errors import warn
+from desim.core.files import PathLike
+from desim.inputs.distributions import Exponential
+from desim.twin.discovery.calendars import arrival_rates
+from desim.twin.discovery.delays import Idleness, delay_between, describe, work_done
+from desim.twin.discovery.limitations import limits, silence, unsteadiness
+from desim.twin.discovery.pools import find_pools
+from desim.twin.discovery.routing import (
+    Blocks,
+    blocks_of,
+    concurrency,
+    find_blocks,
+    routes_of,
+    walk,
+)
+from desim.twin.drift import Baseline, measure
+from desim.twin.hours import WEEK
+from desim.twin.log.log import Log, as_log
+from desim.twin.log.timeline import Array, Codes, Timeline, groups
+from desim.twin.model import Twin
+from desim.twin.parts import Activity, Pool
+from desim.twin.routes import Routes
+from desim.twin.validation import MismatchWarning, self_check
+
+MAX_ACTIVITIES = 1000
+MAX_CASES = 5000  # in one run, unless the user asks for more
+_TOLERANCE = 0.1
+
+
+def discover(log: Log | PathLike | pd.DataFrame) -> Twin:
+    """Build a model of the process behind a log, or behind a file that holds one.
+
+    It finds the arrivals, the routing with its parallel branches, the service times,
+    the staff pools with their working hours, and the delays that waiting for staff
+    does not explain. It then simulates itself, and warns if its mean cycle time is
+    far from the log's, or if the log's own cycle times are far from steady. ``print``
+    the twin to read all this.
+
+    >>> truth = Twin(
+    ...     arrivals=3, first={"cut": 1}, routing={"cut": {"sew": 1}}, cases=200,
+    ...     activities={"cut": Activity(service=0.1),
+    ...                 "sew": Activity(service=0.5, pools="tailors")},
+    ...     pools={"tailors": Pool(size=2)},
+    ... )
+    >>> discover(truth.event_log(seed=1)).pools["tailors"].size
+    2
+    """
+    log = as_log(log)
+    line = log._timeline
+    if len(line.activities) > MAX_ACTIVITIES:
+        raise ValueError(
+            f"the log has {len(line.activities):,} activities, and the limit is "
+            f"{MAX_ACTIVITIES:,}; is the right column read? {log._notes[0]}"
+        )
+    if np.ptp(line.arrivals) == 0:
+        raise ValueError("all cases of the log begin at one time; it shows no arrivals")
+    together, either, triggers = concurrency(line)
+    # Either order need not mean side by side, where start times would show overlaps.
+    readings = [together, together | either][:: 1 if log.has_starts else -1]
+    twin = _build(log, find_blocks(line, readings[0], triggers))
+    error, margin = self_check(twin, log)
+    if (either & ~together).any() and abs(error) > _TOLERANCE:
+        other = _build(log, find_blocks(line, readings[1], triggers))
+        check = self_check(other, log)
+        if abs(check[0]) < abs(error) - _TOLERANCE / 2:
+            twin, (error, margin) = other, check
+    assert twin._rate is not None
+    notes = limits(log, twin._rate)
+    found = walk(line, blocks_of(twin._routes))
+    warnings = [
+        text for text in (silence(line), unsteadiness(line, found.ready)) if text
+    ]
+    if abs(error) > _TOLERANCE + margin:
+        warnings.append(
+            f"the twin's mean cycle time is {error:+.0%} off that of the log it was "
+            "built from; twin.validate(log) shows where"
+        )
+    elif np.isfinite(error):
+        notes.append(
+            f"On this log's arrivals, its mean cycle time is {error:+.0%} off."
+        )
+    for warning in warnings:
+        warn(warning, MismatchWarning)
+    times = measure(twin, log, found.ready)
+    baseline = Baseline(times, found.moves, line.origin, tuple(notes), tuple(warnings))
+    return twin._with(_baseline=baseline)
+
+
+def _build(log: Log, blocks: Blocks) -> Twin:
+    line = log._timeline
+    found = walk(line, blocks)
+    routes = routes_of(found, blocks)
+    if not _is_bounded(routes, line):
+        routes = routes_of(walk(line, blocks, censor=False), blocks)
+    pools: dict[str, Pool] = {}
+    team = np.full(len(line.case), -1)
+    if log.has_starts:
+        pools, team = find_pools(line, found.ready, log._roles)
+    activities = _activities(line, found.ready, pools, team)
+    used = {name for activity in activities.values() for name in activity.pools}
+    twin = Twin(
+        arrivals=arrival_rates(line.arrivals, line.resolution),
+        activities=activities,
+        first=routes.first,
+        routing={step: shares for step, shares in routes.routing.items() if shares},
+        parallel=routes.parallel,
+        pools={name: pool for name, pool in pools.items() if name in used},
+        cases=min(len(line.cases), MAX_CASES),
+        start=round(float(line.arrivals[0] % WEEK), 6),
+    )
+    return twin.replace(spacing=_spacing(twin, line))
+
+
+def _is_bounded(routes: Routes, line: Timeline) -> bool:
+    """Whether enough cases have finished to show how the loops end."""
+    try:
+        routes.check(line.activities)
+    except ValueError:
+        return False
+    visits = routes.visits()
+    events = sum(visits.get(name, 0) for name in line.activities)
+    return events < 3 * len(line.case) / len(line.cases)
+
+
+def _activities(
+    line: Timeline, ready: Array, pools: dict[str, Pool], team: Codes
+) -> dict[str, Activity]:
+    names, idleness = list(pools), Idleness(line, pools, team)
+    work, totals = work_done(line, list(pools.values()), team), np.bincount(team + 1)
+    activities = {}
+    for code, rows in groups(line.activity):
+        counts = np.bincount(team[rows] + 1, minlength=len(totals))[1:]
+        # Someone who helped out once is not staff for it.
+        able = [
+            names[at]
+            for at in np.argsort(-counts, kind="stable")
+            if counts[at] and counts[at] >= 0.03 * min(counts.max(), totals[at + 1])
+        ]
+        if any(pools[name] == Pool(size=None) for name in able):  # no name, no limit
+            able = []
+        least, most = idleness.delay_bounds(able, ready[rows], line.start[rows])
+        done = rows[np.isfinite(line.end[rows])]
+        activities[line.activities[code]] = Activity(
+            service=describe(work[done if len(done) else rows]),
+            pools=tuple(able),
+            delay=delay_between(least, most),
+        )
+    return activities
+
+
+def _spacing(twin: Twin, line: Timeline) -> Any:
+    """The gaps between arrivals, on the clock that counts expected arrivals."""
+    assert twin._rate is not None
+    gaps = np.diff(twin._rate.worked(line.arrivals))
+    if len(gaps) < 20 or not gaps.any():
+        return Exponential(mean=1)
+    return describe(gaps / gaps.mean())

@@ -1,0 +1,140 @@
+"""What a log cannot show, and the signs that one twin will not describe all of it."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from desim.core.report import cell_text
+from desim.twin.hours import WEEK, Week
+from desim.twin.log.log import Log
+from desim.twin.log.timeline import Array, Timeline
+
+_BATCHES = 8
+_LEAST_CASES = 80
+
+
+def limits(log: Log, rate: Week) -> list[str]:
+    """Notes on what a twin of this log cannot know. ``rate`` is its arrival rate."""
+    line, notes = log._timeline, []
+    if not log.has_starts:
+        notes.append(
+            "The log has no start times, so all time between completions is delay. "
+            "The twin has no queues, and cannot answer what-ifs on staff or demand."
+        )
+    elif not line.resources:
+        notes.append(
+            "The log names no resources, so each activity has staff of its own, and "
+            "only where a queue shows their number. Shared staff cannot be known."
+        )
+    if helpers := len(log) - len(line.case):
+        notes.append(
+            f"{helpers:,} rows name a further resource for the same work. The twin "
+            "does that work once, and needs only the first resource for it."
+        )
+    if line.resolution >= 24:
+        notes.append("The log has dates only, so working hours cannot be known.")
+    if np.ptp(line.arrivals) < WEEK - 24:
+        notes.append(
+            "The log is shorter than a week; the hours that it does not cover are "
+            "taken to be like those that it does."
+        )
+    if line.is_shifted:
+        notes.append(
+            "The working day moves by an hour with summer time on this log's clock. "
+            "The twin keeps the hours of the latest season."
+        )
+    counts = np.bincount(line.activity)
+    if rare := [a for a, n in zip(line.activities, counts, strict=True) if n < 20]:
+        notes.append(f"Seen under 20 times, so known poorly: {', '.join(rare[:10])}.")
+    if line.open_cases.mean() > 0.2:
+        notes.append(
+            f"{line.open_cases.mean():.0%} of the cases are open, so the longest waits "
+            "are not in the log yet, and the twin will be too quick."
+        )
+    clock = rate.worked(line.arrivals)
+    late = int((clock > (clock[0] + clock[-1]) / 2).sum())
+    growth = late / (len(clock) - late) - 1
+    if abs(2 * late - len(clock)) > 3 * np.sqrt(len(clock)) and abs(growth) > 0.1:
+        notes.append(
+            f"Arrivals differ by {growth:+.0%} between the log's halves. The twin has "
+            "their mean; set demand for another level."
+        )
+    return notes
+
+
+def silence(line: Timeline) -> str | None:
+    """A warning if no case arrives in a large part of the log, as with a wrong year."""
+    arrivals = np.unique(line.arrivals)
+    gaps = np.diff(arrivals)
+    at = int(gaps.argmax())
+    if len(gaps) < 50 or gaps[at] < max(2 * WEEK, gaps.sum() / 3):
+        return None
+    return (
+        f"no case begins between {_day(line, arrivals[at])} and "
+        f"{_day(line, arrivals[at + 1])}, so the twin's arrival rate is far too low; "
+        "mend any wrong date, or discover it from one part of log.split(moment)"
+    )
+
+
+def unsteadiness(line: Timeline, ready: Array) -> str | None:
+    """A warning if cycle times rose or fell by far more than their noise.
+
+    The log's end hides the longest cycle times of its last cases. So all are capped,
+    and only cases that were watched for as long as the cap are compared.
+    """
+    heads = np.flatnonzero(line.is_first)
+    began = line.start[heads]
+    ended = np.where(line.open_cases, line.now, np.maximum.reduceat(line.end, heads))
+    cap = min(np.quantile(ended - began, 0.99), (line.now - began.min()) / 3)
+    cycle = np.minimum(ended - began, cap)
+    order = np.argsort(began)
+    order = order[began[order] <= line.now - cap]
+    # In less than two weeks, a busy day or a weekend would pass for a trend.
+    if len(order) < _LEAST_CASES or np.ptp(began[order]) < 2 * WEEK:
+        return None
+    batches = np.array_split(order, _BATCHES)
+    means = np.array([cycle[batch].mean() for batch in batches])
+    if not means.min() > 0 or not _moves(np.log(means)):
+        return None
+    first, last = (float(f"{mean:.2g}") for mean in means[[0, -1]])
+    sign = 1 if last > first else -1
+    wait = np.nan_to_num(line.start - ready).clip(0)
+    totals = []
+    for batch in (batches[0], batches[-1]):
+        rows = np.isin(line.case, batch)
+        totals.append(
+            np.bincount(line.activity[rows], wait[rows], len(line.activities))
+            / len(batch)
+        )
+    shift = sign * (totals[1] - totals[0])
+    where = ""
+    if shift.max() > abs(last - first) / 4:
+        where = f", most of all in the wait for {line.activities[shift.argmax()]!r}"
+    return (
+        f"the log is not steady: cycle times {'rose' if sign > 0 else 'fell'} from "
+        f"about {cell_text(first)} hours to {cell_text(last)} for the cases since "
+        f"{_day(line, began[batches[-1][0]])}{where}. A twin has no trend in its "
+        "times, so its figures and forecasts may be far off; discover it from the "
+        "recent cases, log.split(moment)[1]"
+    )
+
+
+def _moves(logs: Array) -> bool:
+    """Whether log batch means show a trend of a half, or a last batch that doubles."""
+    n, steps = len(logs), np.linspace(-0.5, 0.5, len(logs))
+    trend = steps @ logs / (steps @ steps)
+    rest = logs - logs.mean() - trend * steps
+    error = math.sqrt(rest @ rest / (n - 2) / (steps @ steps))
+    if abs(trend) > max(math.log(1.5), special.stdtrit(n - 2, 0.995) * error):
+        return True
+    jump = logs[-1] - logs[:-1].mean()
+    error = logs[:-1].std(ddof=1) * math.sqrt(n / (n - 1))
+    return bool(abs(jump) > max(math.log(2), special.stdtrit(n - 2, 0.995) * error))
+
+
+def _day(line: Timeline, hours: float) -> str:
+    return f"{line.origin + pd.Timedelta(days=int(hours // 24)):%Y-%m-%d}"

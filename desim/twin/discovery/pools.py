@@ -1,0 +1,194 @@
+"""Finding the staff pools of a log: who shares work, how many at once, and when."""
+
+from __future__ import annotations
+
+import collections
+import dataclasses
+import os
+import re
+from collections.abc import Mapping
+
+import numpy as np
+
+from desim.twin.discovery.calendars import (
+    PER_DAY,
+    PER_WEEK,
+    SLOT,
+    open_slots,
+    served_anyway,
+)
+from desim.twin.hours import Week, hours_text
+from desim.twin.log.timeline import Array, Codes, Mask, Timeline, changes, groups
+from desim.twin.parts import Pool
+
+MAX_POOLS = 300
+
+
+def find_pools(
+    line: Timeline, ready: Array, roles: Mapping[str, str]
+) -> tuple[dict[str, Pool], Codes]:
+    """The pools, and the position among them of the one that did each event."""
+    named = line.resource >= 0
+    team_of = np.append(_cluster(line), -1)
+    team = team_of[line.resource]
+    # An event with no name goes to its activity's usual pool, or to one of its own.
+    for code, rows in groups(line.activity):
+        known = team[rows[named[rows]]]
+        usual = np.bincount(known).argmax() if len(known) else team_of.max() + 1 + code
+        team[rows[~named[rows]]] = usual
+    pools: dict[str, Pool] = {}
+    position = np.empty(len(team), np.intp)
+    for code, rows in groups(team):
+        members = tuple(line.resources[at] for at in np.flatnonzero(team_of == code))
+        main = line.activities[np.bincount(line.activity[rows]).argmax()]
+        stem = name = _name(members, roles) or f"{main} staff"
+        for number in range(2, len(pools) + 2):
+            name = f"{stem} {number}" if name in pools else name
+        position[rows] = len(pools)
+        pools[name] = _measure(line, rows, ready[rows], members)
+    return pools, position
+
+
+def _cluster(line: Timeline) -> Codes:
+    """Put each resource, the busiest first, with those who do the same activities."""
+    named = np.flatnonzero(line.resource >= 0)
+    work = [line.activity[named[rows]] for _, rows in groups(line.resource[named])]
+    team = np.zeros(len(work), np.intp)
+    totals = np.zeros((0, len(line.activities)))
+    for resource in sorted(range(len(work)), key=lambda at: -len(work[at])):
+        own = np.bincount(work[resource], minlength=len(line.activities))
+        shares = totals / totals.sum(axis=1, keepdims=True)
+        # Its work that the team hardly does, and the team's that it hardly does.
+        foreign = ((shares < own / own.sum() / 20) * own).sum(axis=1) / own.sum()
+        unshared = ((own / own.sum() < shares / 20) * shares).sum(axis=1)
+        by_chance = (1 - unshared).clip(0) ** own.sum() > 1e-3
+        fits = (foreign <= 0.1) & ((unshared <= 0.1) | by_chance)
+        if fits.any() or len(totals) >= MAX_POOLS:
+            team[resource] = np.argmax(np.log(shares + 1e-4) @ own + 1e12 * fits)
+            totals[team[resource]] += own
+        else:
+            team[resource], totals = len(totals), np.vstack([totals, own])
+    return team
+
+
+def _name(members: tuple[str, ...], roles: Mapping[str, str]) -> str:
+    given = collections.Counter(roles[member] for member in members if member in roles)
+    if given:
+        return given.most_common(1)[0][0]
+    stem = re.sub(r"[\W_\d]+$", "", os.path.commonprefix(members))  # noqa: RUF071
+    numbered = all(re.fullmatch(r"[\W_]*(\d+|[A-Z])?", m[len(stem) :]) for m in members)
+    return stem if numbered and len(stem) > 2 else ""
+
+
+def _measure(
+    line: Timeline, rows: Codes, ready: Array, members: tuple[str, ...]
+) -> Pool:
+    start, end = line.start[rows], line.end[rows]
+    is_open = open_slots(start, line.resolution)
+    is_open |= served_anyway(is_open, ready, start, end)
+    overtime = _works_on(Week.of_slots(is_open), start, end)
+    pool = Pool(
+        size=None, hours=hours_text(is_open), overtime=overtime, members=members
+    )
+    if not (end > start).any():
+        return pool
+    who = line.resource[rows]
+    own_gap, own_end = _gaps(who, start, end)
+    one_at_a_time = (who >= 0).mean() > 0.5 and (own_gap < -1e-7).mean() < 0.1
+    changeover = 0.0
+    if one_at_a_time:
+        behind = (ready < own_end) & (own_gap >= 0) & (who >= 0)
+        gaps = pool._week.worked(start[behind]) - pool._week.worked(own_end[behind])
+        changeover = _changeover(gaps, (end - start)[np.isfinite(end)])
+    lasting = end > start  # an instant occupies nobody
+    start, end = start[lasting], end[lasting]
+    ready, who = ready[lasting], who[lasting]
+    ends = np.sort(end)
+    done = np.searchsorted(ends, start, "right")
+    busy = np.searchsorted(np.sort(start), start, "right") - done
+    last_end = np.append(-np.inf, ends)[done]
+    handed_on = (start - last_end <= 3 * changeover + 1e-3) & ~(ready >= last_end)
+    peak = _ceiling(busy, handed_on)
+    size: int | None = len(members)
+    if peak and (peak < len(members) or not one_at_a_time):
+        size = peak
+    elif not one_at_a_time:  # many cases at once, and no sign of a limit
+        most = int(busy.max())
+        few = members and most <= 2 * len(members) + 1
+        size = max(most, len(members)) if few else None
+    pool = dataclasses.replace(pool, size=size, changeover=changeover)
+    return _with_shifts(pool, is_open, start, who, busy, handed_on)
+
+
+def _works_on(week: Week, start: Array, end: Array) -> bool:
+    """Whether work that reaches closing time mostly goes on, and is not paused."""
+    start, end = start[np.isfinite(end)], end[np.isfinite(end)]
+    crosses = week.worked(end) - week.worked(start) < end - start - 1e-6
+    crosses &= week.at(start) > 0  # an early start is no pause
+    ends_open = (week.at(end[crosses] - 1e-6) > 0).sum()
+    return bool(ends_open <= 0.9 * crosses.sum())
+
+
+def _gaps(who: Codes, start: Array, end: Array) -> tuple[Array, Array]:
+    """The time since each event's resource ended its last one, and that end."""
+    order = np.lexsort((end, start, who))
+    before = np.empty(len(who))
+    before[order] = np.where(changes(who[order]), -np.inf, np.roll(end[order], 1))
+    return start - before, before
+
+
+def _changeover(gaps: Array, service: Array) -> float:
+    """The short pause that nearly always comes before a job that was waiting."""
+    if len(gaps) < 20 or np.quantile(gaps, 0.25) <= 1e-6:
+        return 0.0
+    short = gaps < service.mean() / 2
+    return float(f"{gaps[short].mean():.3g}") if short.mean() > 0.8 else 0.0
+
+
+def _ceiling(busy: Codes, handed_on: Mask) -> int:
+    """The number at work at which a queue forms, or 0 if none is seen to."""
+    peak = int(np.quantile(busy, 0.99, method="higher"))
+    queued = handed_on[busy == peak]
+    return peak if queued.sum() >= 5 and queued.mean() >= 0.2 else 0
+
+
+def _with_shifts(
+    pool: Pool, is_open: Mask, start: Array, who: Codes, busy: Codes, handed_on: Mask
+) -> Pool:
+    """Lower the staff in the hours in which queues form behind fewer."""
+    slot = np.arange(PER_WEEK)
+    hour_of = 24 * (slot // PER_DAY >= 5) + slot % PER_DAY // 4  # weekends apart
+    hour = hour_of[np.floor(start / SLOT + 1e-6).astype(int) % PER_WEEK]
+    any_day = np.tile(_limits(hour % 24, busy, handed_on, np.zeros(24, int)), 2)
+    limits = _limits(hour, busy, handed_on, any_day)
+    present = np.zeros(48, int)
+    for code, rows in groups(hour):
+        present[code] = len(np.unique(who[rows]))
+    most = int(np.quantile(busy, 0.99, method="higher"))
+    reduced = (limits > 0) & (limits < most)
+    by_day = reduced.reshape(2, 24)  # a shift is longer than an hour or two
+    middles = by_day & np.roll(by_day, 1, axis=1) & np.roll(by_day, -1, axis=1)
+    by_day = middles | np.roll(middles, 1, axis=1) | np.roll(middles, -1, axis=1)
+    reduced = by_day.ravel()
+    if not reduced.any():
+        return pool
+    size = max(most, min(pool.size or most, int(present[~reduced].max(initial=0))))
+    levels = np.where(reduced, np.round(limits / size, 2).clip(0.01), 1.0)
+    return dataclasses.replace(
+        pool, size=size, hours=hours_text(levels[hour_of] * is_open)
+    )
+
+
+def _limits(hour: Codes, busy: Codes, handed_on: Mask, usual: Codes) -> Codes:
+    """For each hour, the number at work when a queue is served; 0 if unknown."""
+    limits, high = usual.copy(), np.zeros(len(usual))
+    for code, rows in groups(hour):
+        queued, high[code] = busy[rows[handed_on[rows]]], np.quantile(busy[rows], 0.8)
+        if len(queued) >= max(8, 0.15 * len(rows)):
+            limits[code] = np.quantile(queued, 0.6, method="higher")
+    known = np.flatnonzero(limits)
+    if len(known):  # an hour with no queue, between two that agree, is like them
+        after = np.searchsorted(known, np.arange(len(limits)))
+        left, right = limits[known[after - 1]], limits[known[after % len(known)]]
+        limits = np.where((limits == 0) & (left == right), left, limits)
+    return np.where(high <= limits + (limits == usual), limits, 0)

@@ -1,0 +1,115 @@
+"""When each row of a log starts and ends, from whichever columns say so."""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from desim.tables.numbers import as_numbers, is_missing
+from desim.tables.times import CLOCK_ORIGIN, as_times, unit_seconds
+from desim.twin.log.columns import kind_of, words_of
+
+_UNIT = r"ms|s|sec(ond)?s?|min(ute)?s?|h|hours?|days?"
+_YEAR = np.timedelta64(366, "D")
+
+
+def event_times(
+    table: pd.DataFrame, roles: dict[str, Any], options: dict[str, Any]
+) -> tuple[pd.DatetimeIndex, pd.DatetimeIndex, int]:
+    """The starts, the ends, and the number of placeholders that were taken out.
+
+    With one time a row, every start is missing.
+    """
+    either = roles.pop("either", None)
+    names = [roles[role] for role in ("start", "end") if role in roles]
+    days = [_date_beside(table, name) for name in names]
+    columns = [_joined(table, n, day) for n, day in zip(names, days, strict=True)]
+    if "duration" in roles and kind_of(columns[0]) != "number":  # its unit, then
+        times = as_times(columns, **{**options, "unit": None})
+    else:
+        times = as_times(columns, **options)
+    times, placeholders = _without_placeholders(times)
+    if "duration" in roles:
+        lengths = _lengths(table[roles["duration"]], options["unit"])
+        if "start" in roles:
+            return times[0], times[0] + lengths, placeholders
+        return times[0] - lengths, times[0], placeholders
+    if len(times) == 1:
+        return times[0].where(np.zeros(len(table), bool)), times[0], placeholders
+    start, end = times
+    if either is not None and (end < start).sum() > (start < end).sum():
+        roles["start"], roles["end"] = roles["end"], roles["start"]
+        start, end = end, start
+    if options["timezone"] and (end < start).any():  # in the hour that comes twice
+        later = end + pd.Timedelta(hours=1)
+        twice = later.tz_localize(None) == end.tz_localize(None)
+        end = end.where(~(twice & (end < start)), later)
+    if days[0] is not None and days[0] == days[1]:  # the work went on past midnight
+        end = end.where(~(end < start), end + pd.Timedelta(days=1))
+    return start, end, placeholders
+
+
+def _without_placeholders(
+    times: list[pd.DatetimeIndex],
+) -> tuple[list[pd.DatetimeIndex], int]:
+    """Take out what databases write for no date: 1900, 1970-01-01, 9999 and so on."""
+    known = [each for each in times if each.notna().any()]
+    if all(each.min().year > 1970 and each.max().year < 2099 for each in known):
+        return times, 0
+    days = np.stack([each.tz_localize(None).to_numpy("M8[D]") for each in times])
+    odd = (days < np.datetime64("1901")) | (days >= np.datetime64("2099"))
+    odd |= abs(days - np.datetime64("1970")) <= np.timedelta64(1, "D")
+    usual = days[~odd & ~np.isnat(days)]
+    if not len(usual):
+        return times, 0
+    odd &= (days < usual.min() - _YEAR) | (days > usual.max() + _YEAR)
+    kept = [each.where(~mask) for each, mask in zip(times, odd, strict=True)]
+    return kept, int(odd.sum())
+
+
+def _date_beside(table: pd.DataFrame, name: Any) -> Any | None:
+    """The column with the dates for a column that holds only times of day."""
+    if kind_of(table[name]) != "clock":
+        return None
+    own = set(words_of(name))
+    shared = {
+        c: len(own & set(words_of(c))) for c in table if kind_of(table[c]) == "date"
+    }
+    if not shared and table[name].dtype.kind == "m":
+        return None  # the time since some beginning
+    best = [c for c in shared if shared[c] == max(shared.values())]
+    if len(best) != 1:
+        raise ValueError(
+            f"column {name!r} holds times of day, and it is not clear on which dates; "
+            "write the date and the time in one column"
+        )
+    return best[0]
+
+
+def _joined(table: pd.DataFrame, name: Any, day: Any | None) -> pd.Series:
+    if day is None:
+        column = table[name]
+        return (
+            pd.Timestamp(CLOCK_ORIGIN) + column if column.dtype.kind == "m" else column
+        )
+    dates = table[day].astype("string").str.replace("[T ]00:00:00$", "", regex=True)
+    clock = table[name].astype("string").str.removeprefix("0 days ")
+    return (dates + " " + clock.mask(is_missing(clock))).rename(name)
+
+
+def _lengths(column: pd.Series, unit: str | None) -> pd.TimedeltaIndex:
+    if kind_of(column) != "number":
+        try:
+            return pd.TimedeltaIndex(pd.to_timedelta(column)).as_unit("us")
+        except ValueError:
+            raise ValueError(
+                f"write the durations in column {column.name!r} as numbers or hh:mm:ss"
+            ) from None
+    unit = next((w for w in words_of(column.name) if re.fullmatch(_UNIT, w)), unit)
+    if unit is None:
+        raise ValueError(f"say what {column.name!r} counts, as in unit='minutes'")
+    seconds = as_numbers(column, missing=True) * unit_seconds(unit)
+    return pd.TimedeltaIndex(np.round(seconds * 1e6).astype("m8[us]"))

@@ -1,0 +1,131 @@
+"""A log as arrays of codes and hours, case by case, for the code that learns from it."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from desim.twin.log.summer_time import seasonal_shift
+
+Array = NDArray[np.float64]
+Codes = NDArray[np.intp]
+Mask = NDArray[np.bool_]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Timeline:
+    """Events sorted by case and start. Times are hours from a Monday midnight.
+
+    A start is read off the local clock, as working hours are. An end is its start
+    plus the true duration, and is infinite while the event runs.
+    """
+
+    case: Codes
+    activity: Codes
+    resource: Codes  # -1 where none is named
+    start: Array
+    end: Array
+    cases: pd.Index
+    activities: list[str]
+    resources: list[str]
+    origin: pd.Timestamp
+    now: float
+    is_shifted: bool  # see summer_time.py
+
+    @classmethod
+    def of(cls, events: pd.DataFrame, now: pd.Timestamp) -> Timeline:
+        """Convert a log's events, which are in order of start."""
+        hour = pd.Timedelta(hours=1)
+        wall = events["start"].dt.tz_localize(None)
+        origin = wall.min().normalize() - pd.Timedelta(days=wall.min().weekday())
+        case, cases = pd.factorize(events["case"])
+        activity, activities = pd.factorize(events["activity"])
+        resource, resources = pd.factorize(events["resource"], sort=True)
+        start = ((wall - origin) / hour).to_numpy()
+        shift = seasonal_shift(start, origin)
+        length = ((events["end"] - events["start"]) / hour).fillna(np.inf).to_numpy()
+        # Rounding keeps an end equal to the start that follows it at once.
+        start, end = np.round(start + shift, 8), np.round(start + shift + length, 8)
+        order = np.argsort(case, kind="stable")
+        # Work that two do together often has a row for each, and is one event.
+        new = [changes(each[order]) for each in (case, activity, start, end)]
+        order = order[np.any(new, axis=0) | (length[order] == 0)]
+        return cls(
+            case[order],
+            activity[order],
+            resource[order],
+            start[order],
+            end[order],
+            cases,
+            list(activities),
+            list(resources),
+            origin,
+            round((now.tz_localize(None) - origin) / hour, 8),
+            bool(shift.any()),
+        )
+
+    @functools.cached_property
+    def is_first(self) -> Mask:
+        """Which events are the first of their case."""
+        return changes(self.case)
+
+    @property
+    def arrivals(self) -> Array:
+        """The first start of each case, in order."""
+        return np.sort(self.start[self.is_first])
+
+    @functools.cached_property
+    def resolution(self) -> float:
+        """The step, in hours, to which the times were rounded."""
+        times = np.concatenate([self.start[:2000], self.end[:2000]])
+        times = times[np.isfinite(times)]
+        for step in (24, 1, 1 / 4, 1 / 12, 1 / 60, 1 / 3600):
+            if np.allclose(times, np.round(times / step) * step, rtol=0, atol=1e-7):
+                return step
+        return 1e-6
+
+    @functools.cached_property
+    def open_cases(self) -> Mask:
+        """Which cases are running, or are likelier to go on than to be finished."""
+        is_last = np.append(self.is_first[1:], True)
+        following = np.where(is_last, self.now, np.roll(self.start, -1))
+        silence = np.maximum(following - self.end, 0)
+        result = np.zeros(len(self.cases), bool)
+        result[self.case[np.isinf(self.end)]] = True
+        for _, rows in groups(self.activity):
+            rows = rows[np.lexsort((is_last[rows], silence[rows]))]
+            # Kaplan-Meier: the chance that no event follows, given the silence so far.
+            survives = 1 - ~is_last[rows] / np.arange(len(rows), 0, -1)
+            finished = np.cumprod(survives[::-1])[::-1]
+            # The estimate rests on few cases at the longest silences, so it is held
+            # to what is known: hardly any case ends here, and this one is recent.
+            recent = silence[rows] <= 2 * silence[rows][~is_last[rows]].max(initial=-1)
+            rare = is_last[rows][~recent].sum() == 0 and is_last[rows].mean() < 0.1
+            result[self.case[rows[is_last[rows] & ((finished < 0.5) | rare)]]] = True
+        return result
+
+
+def changes(values: NDArray[Any]) -> Mask:
+    """Which values differ from the one before. The first does."""
+    return np.concatenate([[True], values[1:] != values[:-1]])[: len(values)]
+
+
+def groups(codes: Codes) -> Iterator[tuple[int, Codes]]:
+    """Yield each code with its positions, in order."""
+    order = np.argsort(codes, kind="stable")
+    for rows in np.split(order, np.flatnonzero(changes(codes[order]))[1:]):
+        if len(rows):
+            yield int(codes[rows[0]]), rows
+
+
+def thinned(values: NDArray[Any], most: int) -> NDArray[Any]:
+    """At most ``most`` of the values, evenly spaced."""
+    if len(values) <= most:
+        return values
+    return values[np.linspace(0, len(values) - 1, most).astype(int)]

@@ -1,0 +1,1 @@
+"""Existing functions and scripts as models."""

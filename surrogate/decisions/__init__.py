@@ -1,1 +1,0 @@
-"""Policies that decide at once, and searches that need a network."""

@@ -1,0 +1,178 @@
+"""The network by which an agent chooses, and how it is learned."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.special import softmax
+from torch import Tensor, nn
+
+from desim.core.report import Report
+from surrogate.inputs.agents.experience import tabulate
+from surrogate.inputs.observations import LEAST_ROWS, MAX_CLASSES, Scale
+from surrogate.nn.recurrent.compiled import Array
+from surrogate.nn.training import Training, seeded_torch
+from surrogate.storage import Arrays
+
+LAYERS = ("first", "second", "last")
+_WIDTH, _BATCH, _UPDATES = 32, 256, 1500
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Chooser:
+    """From features to an output for each action, in numpy."""
+
+    aim: str  # "minimize", "maximize" or "imitate"
+    scale: Scale
+    layers: Arrays  # (inputs, outputs) matrices, with the bias as a last row
+
+    def predict(self, features: Array) -> Array:
+        """Each action's mean result, or its probability, along the last axis."""
+        x = self.scale.standardize(features)
+        for name in LAYERS:
+            x = x @ self.layers[name][:-1] + self.layers[name][-1]
+            x = x if name == "last" else np.maximum(x, 0)
+        return softmax(x, axis=-1) if self.aim == "imitate" else x
+
+    def chances(self, features: Array) -> Array:
+        """The probability that each action is taken, likewise."""
+        found = self.predict(features)
+        if self.aim == "imitate":
+            return found
+        best = found.argmax(-1) if self.aim == "maximize" else found.argmin(-1)
+        return np.equal.outer(best, np.arange(found.shape[-1])).astype(float)
+
+
+def learn(
+    situations: Any,
+    actions: Any,
+    results: Array | None,
+    aim: str,
+    seed: int | None,
+    epochs: int | None,
+    device: str,
+) -> dict[str, Any]:
+    """The fields of an ``Agent``."""
+    names, table = tabulate(situations)
+    options, taken = _coded(actions)
+    if len(taken) != len(table) or (
+        results is not None and results.shape != taken.shape
+    ):
+        raise ValueError(
+            f"there are {len(table)} situations; pass one action, and one result, "
+            "for each"
+        )
+    if not names:
+        raise ValueError("the situations are all alike, so there is nothing to learn")
+    scale = Scale.of(table)
+    with seeded_torch(seed):
+        held = torch.randperm(len(table)).numpy() < len(table) // 5
+        layers = _train(scale.standardize(table), taken, results, held, epochs, device)
+    chooser = Chooser(aim, scale, layers)
+    weights = chooser.chances(table)
+    return {
+        "actions": options,
+        "features": tuple(names),
+        "shares": dict(zip(options, weights.mean(axis=0).tolist(), strict=True)),
+        "report": _report(options, weights, taken, results, held),
+        "_chooser": chooser,
+    }
+
+
+def _coded(actions: Any) -> tuple[tuple[Any, ...], Array]:
+    """The distinct actions, and the position among them of each one taken."""
+    taken = [a.item() if isinstance(a, np.generic) else a for a in actions]
+    for action in taken:
+        if not isinstance(action, str | int | float | None) or action != action:
+            raise ValueError(
+                f"an action is {action!r}; pass text, numbers, True, False or None"
+            )
+    options = sorted(set(taken), key=repr)
+    if len(taken) < LEAST_ROWS or not 2 <= len(options) <= MAX_CLASSES:
+        raise ValueError(
+            f"there are {len(taken)} decisions among {len(options)} actions; an agent "
+            f"needs at least {LEAST_ROWS}, among 2 to {MAX_CLASSES}"
+        )
+    position = {action: i for i, action in enumerate(options)}
+    return tuple(options), np.array([position[action] for action in taken])
+
+
+def _train(
+    x: Array,
+    taken: Array,
+    results: Array | None,
+    held: Array,
+    epochs: int | None,
+    device: str,
+) -> Arrays:
+    """A network with an output for each action: its mean result, or its logit."""
+    y = np.zeros(len(x)) if results is None else results
+    centre, spread = y.mean(), y.std() or 1.0
+    inputs, chosen = torch.tensor(x, device=device), torch.tensor(taken, device=device)
+    targets = torch.tensor((y - centre) / spread, dtype=torch.float32, device=device)
+    sizes = [x.shape[1], _WIDTH, _WIDTH, int(taken.max()) + 1]
+    first, second, last = (nn.Linear(sizes[i], sizes[i + 1]) for i in range(3))
+    network = nn.Sequential(first, nn.ReLU(), second, nn.ReLU(), last).to(device)
+    fitted, test = (torch.tensor(np.flatnonzero(rows)) for rows in (~held, held))
+
+    def loss(rows: Tensor) -> Tensor:
+        outputs = network(inputs[rows])
+        if results is None:
+            return nn.functional.cross_entropy(outputs, chosen[rows])
+        predicted = outputs.gather(1, chosen[rows, None])[:, 0]
+        return (predicted - targets[rows]).square().mean()
+
+    if epochs is None:
+        epochs = int(np.clip(_UPDATES * _BATCH // len(fitted), 3, 150))
+    Training(
+        epochs=epochs, batch_size=_BATCH, learning_rate=1e-2, weight_decay=0.1
+    ).run(
+        network,
+        lambda batch: loss(fitted[batch]),
+        len(fitted),
+        held_out=lambda: loss(test),
+        label="Training the agent",
+    )
+    layers = {
+        name: torch.vstack([layer.weight.T, layer.bias]).detach().cpu().double().numpy()
+        for name, layer in zip(LAYERS, (first, second, last), strict=True)
+    }
+    layers["last"] *= spread
+    layers["last"][-1] += centre
+    return layers
+
+
+def _report(
+    options: Sequence[Any],
+    weights: Array,
+    taken: Array,
+    results: Array | None,
+    held: Array,
+) -> Report:
+    weights, taken = weights[held], taken[held]
+    shares = np.bincount(taken, minlength=len(options)) / len(taken)
+    rows = [
+        {"action": str(action), "share in the data": share, "share by the agent": own}
+        for action, share, own in zip(
+            options, shares.tolist(), weights.mean(axis=0).tolist(), strict=True
+        )
+    ]
+    agrees = weights.argmax(axis=1) == taken
+    notes = []
+    if results is None:
+        notes.append(
+            f"Its likeliest action is the observed one in {agrees.mean():.1%} of the "
+            f"decisions; always guessing the commonest gives {shares.max():.1%}."
+        )
+    elif agrees.any():
+        mean = np.average(results[held][agrees], weights=1 / shares[taken][agrees])
+        notes.append(
+            f"The mean result was {results[held].mean():.4g}, and {mean:.4g} where the "
+            "action was the agent's. If everyone follows the agent the situations "
+            "change, so confirm by simulation."
+        )
+    return Report(f"Agent on {len(taken):,} held-out decisions", rows, notes)

@@ -1,0 +1,1 @@
+"""NIM, a neural model of an input process."""

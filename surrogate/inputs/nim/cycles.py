@@ -1,0 +1,66 @@
+"""The cycles whose phase an input model is told."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from surrogate.nn.recurrent.compiled import Array
+
+_HARMONICS = 3
+_MOST_CYCLES = 4
+_MOST_BINS = 2**16
+_FALSE_ALARMS = 1e-3
+
+
+def harmonics(period: float | Sequence[float], *, arrivals: bool) -> tuple[float, ...]:
+    """The frequencies of known periods, and their first multiples."""
+    periods = np.atleast_1d(np.asarray(period, dtype=float))
+    if not ((periods > (0 if arrivals else 1)) & np.isfinite(periods)).all():
+        unit = "a positive time" if arrivals else "a number of steps above 1"
+        raise ValueError(f"period is {period!r}; pass {unit}, or a list of them")
+    found = {k / p for p in periods.tolist() for k in range(1, _HARMONICS + 1)}
+    return tuple(sorted(found))
+
+
+def find_frequencies(gaps: Array, lengths: Array) -> tuple[float, ...]:
+    """The cycles in the rate of arrivals, from the gaps of paths laid end to end.
+
+    An LSTM learns only slowly to add up gaps and take their sine. So the highest peak
+    of the periodogram is tested against its neighbourhood and removed, in turn.
+
+    >>> rng = np.random.default_rng(0)
+    >>> times = np.sort(rng.uniform(0, 2000, 8000))
+    >>> times = times[rng.random(8000) < 0.7 + 0.3 * np.sin(2 * np.pi * times / 24)]
+    >>> gaps = np.diff(times, prepend=0)
+    >>> [round(1 / f) for f in find_frequencies(gaps, np.array([len(gaps)]))]
+    [24]
+    """
+    elapsed = np.r_[0, gaps.cumsum()]
+    times = elapsed[1:] - elapsed[lengths.cumsum() - lengths].repeat(lengths)
+    ends = np.sort(times[lengths.cumsum() - 1])
+    if ends[-1] == 0:
+        return ()
+    bins = int(np.clip(2 * lengths.max(), 64, _MOST_BINS))
+    counts, edges = np.histogram(times, bins, (0, ends[-1]))
+    middles = (edges[1:] + edges[:-1]) / 2
+    running = len(ends) - ends.searchsorted(middles)
+    frequencies = np.fft.rfftfreq(32 * bins, edges[1])
+    found: list[float] = []
+    while len(found) < _MOST_CYCLES:
+        angles = 2 * math.pi * np.outer(middles, found)
+        terms = np.c_[np.ones(bins), np.sin(angles), np.cos(angles)]
+        root = np.sqrt(running)
+        rates = np.linalg.lstsq(terms * root[:, None], counts / root)[0]
+        left = counts - running * (terms @ rates)
+        power = np.abs(np.fft.rfft(left, 32 * bins)) ** 2
+        slowest = 3 * 32  # fewer than three turns cannot be told from a trend
+        peak = slowest + int(power[slowest:].argmax())
+        around = power[max(peak - 20 * 32, 0) : peak + 20 * 32]
+        noise = np.median(around) / math.log(2)
+        if power[peak] <= 1.5 * noise * math.log(bins / _FALSE_ALARMS):
+            break
+        found.append(float(frequencies[peak]))
+    return tuple(found)

@@ -1,0 +1,258 @@
+"""How a NIM uses what its user knows about the data."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from desim.core.errors import warn
+from desim.core.report import Report
+from desim.core.streams import derive_seed, resolve_seed
+from desim.inputs.fitting import PoorFitWarning
+from surrogate.inputs.learned import comparison
+from surrogate.inputs.nim import cycles, training
+from surrogate.inputs.nim.level_correction import levelled
+from surrogate.inputs.nim.process import Process
+from surrogate.inputs.observations import (
+    LEAST_ROWS,
+    Bounds,
+    Columns,
+    Scale,
+    column_names,
+    numbers,
+    positions,
+    split_paths,
+)
+from surrogate.nn.recurrent.coding import Coding, Walker
+from surrogate.nn.recurrent.compiled import NOISES, Array
+from surrogate.nn.recurrent.network import SequenceNetwork
+from surrogate.nn.recurrent.windows import cut
+from surrogate.nn.training import seeded_torch
+
+_COMPONENTS = 4  # normal scores give the marginal any number of modes
+_MOST_STARTS = 10_000
+_REPORTED_ROWS = 100_000
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Knowledge:
+    """The arguments of ``NIM.fit`` that describe the process."""
+
+    independent: bool
+    bounds: Bounds | Sequence[Bounds] | None
+    discrete: bool | Sequence[int | str]
+    differences: int
+    arrivals: bool
+    period: float | Sequence[float] | None
+    stationary: bool | None
+
+    def __post_init__(self) -> None:
+        ordered = self.differences or self.arrivals or self.period is not None
+        if self.independent and ordered:
+            raise ValueError(
+                "differences, arrivals and period describe an order; drop them, or "
+                "drop independent=True"
+            )
+        if self.differences and (self.arrivals or self.bounds is not None):
+            raise ValueError(
+                "a sum of differences can drift anywhere, so differences cannot go "
+                "with bounds or arrivals; drop one of them"
+            )
+
+
+def fit(
+    data: Any,
+    knowledge: Knowledge,
+    *,
+    conditions: Any,
+    local_conditions: Any,
+    seed: int | None,
+    epochs: int | None,
+    device: str,
+) -> tuple[Process, Report]:
+    """Check the data, train a network on it, and compare the two."""
+    raw, lengths = split_paths(data, "data", independent=knowledge.independent)
+    columns = Columns.of(raw, column_names(data), knowledge.discrete)
+    if knowledge.differences and any(columns.labels):
+        raise ValueError("classes have no differences; drop differences or discrete")
+    table = _conditions(conditions, len(lengths))
+    local = _local_conditions(local_conditions, lengths, knowledge.independent)
+    rows, local, starts = _differenced(
+        columns.encode(raw), local, lengths, knowledge.differences
+    )
+    table = table[lengths > knowledge.differences]
+    lengths = lengths[lengths > knowledge.differences] - knowledge.differences
+    if len(rows) < LEAST_ROWS or (lengths.max() < 2 and not knowledge.independent):
+        raise ValueError(
+            "the paths are too short to show an order; pass one long path as a 1-D "
+            "array, or independent=True"
+        )
+    stationary = knowledge.stationary
+    if stationary is None or knowledge.independent:
+        stationary = len(lengths) < training.MANY_PATHS
+    if not stationary and len(lengths) == 1:
+        raise ValueError(
+            "stationary=False needs several paths; for a trend in one, pass differences=1"
+        )
+    coding = _coding(columns, rows, lengths, knowledge, stationary)
+    scale, local_scale = Scale.of(table), Scale.of(local)
+    table, local = scale.standardize(table), local_scale.standardize(local)
+
+    seed = resolve_seed(seed)
+    rng = np.random.default_rng(derive_seed(seed, "windows"))
+    windows = cut(coding, rows, lengths, rng, local=local, restarts=stationary)
+    with seeded_torch(seed):
+        wide = len(columns.names) > 2
+        network = SequenceNetwork(
+            coding.inputs + len(local_scale),
+            len(scale),
+            max(_COMPONENTS, *coding.classes),
+            48 if wide else 24,
+            64 if wide else 32,
+        )
+        training.train(
+            network.to(device),
+            windows.to(device),
+            torch.tensor(table, device=device),
+            epochs=epochs,
+        )
+    process = Process(
+        columns=columns,
+        coding=coding,
+        network=network.cpu(),
+        scale=scale,
+        local_scale=local_scale,
+        starts=starts,
+        independent=bool(knowledge.independent),
+        longest=int(lengths.max()),
+    )
+    process = levelled(process, rows, lengths, table, local, rng)
+    return process, _report(process, rows, lengths, table, local, rng)
+
+
+def _conditions(conditions: Any, paths: int) -> Array:
+    if conditions is None:
+        return np.zeros((paths, 0))
+    table = numbers(conditions, "conditions")
+    if table.ndim not in (1, 2) or len(table) != paths:
+        raise ValueError(
+            f"conditions has shape {table.shape}, but there are {paths} paths or "
+            "independent rows; pass a row for each, or local_conditions for each step"
+        )
+    return table.reshape(paths, -1)
+
+
+def _local_conditions(local: Any, lengths: Array, independent: bool) -> Array:
+    if local is None:
+        return np.zeros((lengths.sum(), 0))
+    if independent:
+        raise ValueError("independent rows have no steps; pass conditions instead")
+    if len(lengths) == 1 and len(local) == lengths[0]:
+        local = [local]
+    rows, own = split_paths(local, "local_conditions", independent=False)
+    if len(own) != len(lengths) or (own < lengths).any():
+        raise ValueError("local_conditions needs a row for every step of every path")
+    used = positions(own) < lengths.repeat(own)
+    return numbers(rows[used], "local_conditions").reshape(lengths.sum(), -1)
+
+
+def _differenced(
+    rows: Array, local: Array, lengths: Array, order: int
+) -> tuple[Array, Array, Array]:
+    """The differences within each path, their conditions, and the opening rows."""
+    if not order:
+        return rows, local, np.zeros((0, 0, rows.shape[1]))
+    later = np.flatnonzero(positions(lengths) >= order)
+    first = (lengths.cumsum() - lengths)[lengths > order][:_MOST_STARTS]
+    changes = np.diff(rows, order, axis=0)[later - order]
+    return changes, local[later], rows[first[:, None] + np.arange(order)]
+
+
+def _coding(
+    columns: Columns,
+    rows: Array,
+    lengths: Array,
+    knowledge: Knowledge,
+    stationary: bool,
+) -> Coding:
+    horizon, frequencies = float(lengths.max()), tuple[float, ...]()
+    if knowledge.arrivals:
+        gaps = rows[:, 0]
+        if columns.labels[0] is not None or gaps.min() < 0 or gaps.max() == 0:
+            raise ValueError("with arrivals=True, the first column must hold gaps")
+        if np.mean(np.diff(gaps) >= 0) > 0.95 and len(np.unique(gaps)) > LEAST_ROWS:
+            raise ValueError(
+                "the data keeps rising, as times of arrival do; pass the gaps between "
+                "them, numpy.diff(times, prepend=0)"
+            )
+        horizon = float(np.add.reduceat(gaps, lengths.cumsum() - lengths).max())
+        if knowledge.period is None:
+            frequencies = cycles.find_frequencies(gaps, lengths)
+    if knowledge.period is not None:
+        frequencies = cycles.harmonics(knowledge.period, arrivals=knowledge.arrivals)
+    return Coding(
+        columns=columns.scores(rows, knowledge.bounds),
+        classes=tuple(len(labels or ()) for labels in columns.labels),
+        frequencies=frequencies,
+        arrivals=bool(knowledge.arrivals),
+        horizon=0.0 if stationary else horizon,
+        oldest=int(lengths.max()),
+    )
+
+
+def _report(
+    process: Process,
+    rows: Array,
+    lengths: Array,
+    conditions: Array,
+    local: Array,
+    rng: np.random.Generator,
+) -> Report:
+    """Generate the data again, under its own conditions, and compare."""
+    notes = [f"Learned from {len(rows):,} rows."]
+    if len(lengths) > 1 and not process.independent:
+        notes.append(
+            f"They are {len(lengths):,} paths of up to {lengths.max():,} steps."
+        )
+    if len(rows) > _REPORTED_ROWS:  # a random share of the paths, or else their starts
+        share = max(_REPORTED_ROWS / len(rows), 20 / len(lengths))
+        paths = rng.random(len(lengths)) < share
+        kept = paths.repeat(lengths) & (positions(lengths) < _REPORTED_ROWS)
+        rows, local, conditions = rows[kept], local[kept], conditions[paths]
+        lengths = lengths[paths].clip(max=_REPORTED_ROWS)
+    observed = rows
+    copies = math.ceil(_REPORTED_ROWS / 5 / rows.size)
+    rows, local = np.tile(rows, (copies, 1)), np.tile(local, (copies, 1))
+    conditions = np.tile(conditions, (copies, 1))
+    lengths = np.tile(lengths, copies)
+    walker = Walker(process.coding, process.weights, conditions)
+    made = walker.generate(rng.standard_normal((rows.size, NOISES)), lengths, local)
+    _warn_of_drift(process.columns, observed, made)
+    if process.starts.size:
+        notes.append("The statistics are those of the differences.")
+    if process.coding.frequencies:
+        periods = ", ".join(f"{1 / f:.4g}" for f in process.coding.frequencies)
+        notes.append(f"It follows cycles of length {periods}.")
+    found = comparison(process.columns, rows, made, lengths)
+    return Report("NIM beside its data", found, notes)
+
+
+def _warn_of_drift(columns: Columns, real: Array, made: Array) -> None:
+    """A network can predict each step well and yet wander off when it runs freely."""
+    for name, labels, x, y in zip(
+        columns.names, columns.labels, real.T, made.T, strict=True
+    ):
+        stretches = [part.mean() for part in np.array_split(x, 10)]
+        error = math.sqrt(2 * np.var(stretches, ddof=1) / 10)
+        if labels is None and abs(x.mean() - y.mean()) > 5 * error + 0.1 * x.std() > 0:
+            warn(
+                f"generated paths of {name} have a mean of {y.mean():.4g}, and the "
+                f"data has {x.mean():.4g}. Pass period= for a cycle or differences=1 "
+                "for a drift, or train on more data",
+                PoorFitWarning,
+            )

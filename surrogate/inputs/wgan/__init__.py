@@ -1,0 +1,1 @@
+"""A Wasserstein GAN as an input model."""

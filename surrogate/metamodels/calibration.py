@@ -1,0 +1,143 @@
+"""Intervals for the true statistic, from errors on designs that were held out.
+
+This is split conformal prediction, with two changes. An error is measured in units of
+the surrogate's own uncertainty, so intervals widen where it is unsure. And the part
+of the errors that is the labels' known noise is taken off, with a margin for how well
+that part is known.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+
+import numpy as np
+from scipy import special
+
+from desim.core.errors import DesimWarning
+from desim.core.intervals import Array
+from surrogate.metamodels.data.support import Support
+
+ASSURANCE = 0.9  # the chance that taking off the noise leaves enough
+
+
+class UncalibratedWarning(DesimWarning):
+    """Too few designs were held out to bound a surrogate's error."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Reading:
+    """A surrogate's answers for m models, before calibration.
+
+    Attributes:
+        value: The statistic, (m,).
+        uncertainty: Anything proportional to the likely error after the link, (m,).
+        support: The link under which errors of ``value / unit`` are alike.
+        unit: The scale of each value.
+    """
+
+    value: Array
+    uncertainty: Array
+    support: Support = dataclasses.field(default_factory=Support)
+    unit: Array | float = 1.0
+
+
+@dataclasses.dataclass(frozen=True)
+class Errors:
+    """A surrogate's errors on held-out designs, for one statistic.
+
+    Attributes:
+        scores: The errors after the link, in units of uncertainty, in rising order.
+        floor: The typical uncertainty; no design counts as much surer than this.
+        most: The largest uncertainty among those designs.
+        own_share: An upper bound on the share of their size that is not label noise.
+        noise_share: The share of their variance that label noise explains; NaN if
+            the noise is unknown.
+        shared_noise: Noise that all labels had in common, and that no error shows.
+    """
+
+    scores: Array
+    floor: float
+    most: float
+    own_share: float
+    noise_share: float
+    shared_noise: float
+
+    @classmethod
+    def measure(
+        cls,
+        reading: Reading,
+        labels: Array,
+        noise: Array,
+        *,
+        common: bool = False,
+        shared: float = 0.0,
+    ) -> Errors:
+        """Compare readings with labels whose variances are ``noise``.
+
+        The labels may have all of that noise in ``common``, or share a further error
+        whose variance is ``shared`` times as large.
+        """
+        known = np.isfinite(labels) & np.isfinite(reading.value)
+        if not known.any():
+            return cls(np.zeros(0), 1.0, math.inf, 1.0, math.nan, 0.0)
+        support, uncertainty = reading.support, reading.uncertainty[known]
+        value = (reading.value / reading.unit)[known]
+        labels, noise = (labels / reading.unit)[known], (noise / reading.unit**2)[known]
+        floor = float(np.median(uncertainty)) or 1.0
+        units = np.hypot(uncertainty, floor)
+        scores = np.sort(np.abs(support.link(labels) - support.link(value)) / units)
+        # Noise is additive only before the link, so it is compared there.
+        slope = np.minimum(support.slope(value), 1e100) / units
+        squares, noise = ((labels - value) * slope) ** 2, noise * slope**2
+        is_known = not np.isnan(noise).all()
+        share = np.nansum(noise) / (squares.sum() or 1.0) if is_known else math.nan
+        own = 1.0 if common else _own_share(squares, np.nan_to_num(noise))
+        hidden = math.inf if common else 0.0
+        if is_known:
+            hidden = math.sqrt((common + shared) * np.nanmean(noise))
+        return cls(scores, floor, float(uncertainty.max()), own, float(share), hidden)
+
+    def width(self, level: float) -> float:
+        """The half-width in units of uncertainty; infinite with too few errors."""
+        rank = math.ceil((len(self.scores) + 1) * level - 1e-9)
+        if rank > len(self.scores):
+            return math.inf
+        shared = special.ndtri((1 + level) / 2) * self.shared_noise
+        return math.hypot(self.scores[rank - 1] * self.own_share, shared)
+
+    def interval(self, reading: Reading, level: float) -> tuple[Array, Array]:
+        """The ends of the interval about each reading."""
+        width = self.width(level)
+        if math.isinf(width):
+            endless = np.full_like(reading.value, np.inf)
+            return -endless, endless
+        half = width * np.hypot(reading.uncertainty, self.floor)
+        centre = reading.support.link(reading.value / reading.unit)
+        low = reading.support.inverse(centre - half) * reading.unit
+        high = reading.support.inverse(centre + half) * reading.unit
+        return np.minimum(low, reading.value), np.maximum(high, reading.value)
+
+    def why_unbounded(self, level: float) -> str | None:
+        """The reason that the interval is unbounded, if it is."""
+        if math.isinf(self.shared_noise):
+            return "its labels shared their random numbers, and their noise is unknown"
+        if math.isinf(self.width(level)):
+            needed = math.ceil(level / (1 - level) - 1e-9)
+            return (
+                f"too few designs to calibrate: {len(self.scores)} held-out designs have "
+                f"a label, and a {level * 100:g}% interval needs {needed}"
+            )
+        return None
+
+
+def _own_share(squares: Array, noise: Array) -> float:
+    """Bound the root of (mean squared error - noise) / mean squared error."""
+    excess = squares - noise
+    if len(excess) < 2 or not noise.any() or not excess.std() or not squares.any():
+        return 1.0
+    # Much more noise than error is bad luck or misjudged noise, not a perfect fit.
+    mean, error = max(excess.mean(), 0.0), excess.std(ddof=1) / math.sqrt(len(excess))
+    # The ASSURANCE quantile of a normal that is known not to be negative.
+    bound = mean - error * special.ndtri((1 - ASSURANCE) * special.ndtr(mean / error))
+    return math.sqrt(min(bound / squares.mean(), 1.0))

@@ -1,0 +1,1 @@
+"""Simulation runs as training data."""

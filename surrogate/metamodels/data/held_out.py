@@ -1,0 +1,114 @@
+"""The designs that a surrogate did not train on: its forecasts beside their runs."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from desim.core.estimate import Estimate
+from desim.core.intervals import Array
+from desim.core.report import Report
+from desim.core.statistics import Probability, Statistic
+from surrogate.metamodels.calibration import Errors, Reading
+from surrogate.metamodels.data.labels import Labels
+from surrogate.storage import Arrays
+
+NOISY = 0.5  # labels are noisy if they explain this share of the squared errors
+
+
+class HeldOut:
+    """Forecasts of shape (designs, slots, columns), and the labels of those designs."""
+
+    def __init__(self, forecasts: Array, labels: Labels) -> None:
+        self.forecasts, self.labels = forecasts, labels
+        self._errors: dict[Statistic, Errors] = {}
+
+    def errors(self, statistic: Statistic, read: Callable[[], Reading]) -> Errors:
+        """The errors for a statistic, measured on first use."""
+        if statistic not in self._errors:
+            labels = self.labels
+            self._errors[statistic] = Errors.measure(
+                read(),
+                *labels.of(statistic),
+                common=labels.common,
+                shared=labels.shared.get(statistic.output, 0.0),
+            )
+        return self._errors[statistic]
+
+    def estimate(
+        self, statistic: Statistic, reading: Reading, level: float
+    ) -> Estimate:
+        """A reading with its interval, once ``errors`` has measured the statistic."""
+        errors = self._errors[statistic]
+        low, high = errors.interval(reading, level)
+        if isinstance(statistic, Probability) and not errors.why_unbounded(level):
+            # An event that no held-out run showed may still be this likely.
+            unseen = 3 / self.labels.counts(statistic.output).sum()
+            low, high = (low - unseen).clip(min=0), (high + unseen).clip(max=1)
+        return Estimate(reading.value, low, high, 0, level)
+
+    def report(self, title: str, readings: Mapping[Statistic, Reading]) -> Report:
+        """Errors beside the noise, with what a reader must know about the intervals."""
+        rows = [
+            self._row(statistic, reading) for statistic, reading in readings.items()
+        ]
+        notes = [
+            "Error is the mean distance from the simulated label. Noise is how far a "
+            "label is from the truth, so even a perfect surrogate shows that error. "
+            "Half-width is the median for a 95% interval."
+        ]
+        errors = [self._errors[statistic] for statistic in readings]
+        if unbounded := [s for s in readings if self._errors[s].why_unbounded(0.95)]:
+            reason = self._errors[unbounded[0]].why_unbounded(0.95)
+            which = f" for the {unbounded[0]}" if len(unbounded) < len(errors) else ""
+            notes.append(f"The intervals{which} are unbounded: {reason}.")
+        elif any(not each.noise_share < NOISY for each in errors):
+            notes.append(
+                "The intervals are conservative, because the labels' noise is large or "
+                "unknown. Tighten them with calibrate() on designs with many runs."
+            )
+        return Report(
+            f"{title}, on {len(self.forecasts)} held-out designs", rows, notes
+        )
+
+    def state(self) -> tuple[dict[str, Any], Arrays]:
+        """JSON data and arrays."""
+        labels, arrays = self.labels, {"held.forecasts": self.forecasts}
+        for k, name in enumerate(labels.runs):
+            arrays[f"held.runs.{k}"] = labels.runs[name]
+            arrays[f"held.moments.{k}"] = labels.moments[name]
+        settings = {n: getattr(labels, n) for n in ("averaged", "common", "shared")}
+        return {"outputs": list(labels.runs), **settings}, arrays
+
+    @classmethod
+    def restore(cls, settings: dict[str, Any], arrays: Arrays) -> HeldOut:
+        """What ``state`` described."""
+        runs, moments = {}, {}
+        for k, name in enumerate(settings["outputs"]):
+            runs[name] = arrays[f"held.runs.{k}"]
+            moments[name] = arrays[f"held.moments.{k}"]
+        labels = Labels(
+            runs, moments, *(settings[n] for n in ("averaged", "common", "shared"))
+        )
+        return cls(arrays["held.forecasts"], labels)
+
+    def _row(self, statistic: Statistic, reading: Reading) -> dict[str, Any]:
+        labels, noise = self.labels.of(statistic)
+        low, high = self.errors(statistic, lambda: reading).interval(reading, 0.95)
+        error, size = _mean(np.abs(labels - reading.value)), _mean(np.abs(labels))
+        return {
+            "statistic": str(statistic),
+            "typical": _mean(labels),
+            "error": error,
+            "noise": math.sqrt(2 / math.pi) * _mean(np.sqrt(noise)),
+            "error %": 100 * error / size if size else 0.0,
+            "half-width": float(np.median(high - low) / 2),
+        }
+
+
+def _mean(values: Array) -> float:
+    known = values[~np.isnan(values)]
+    return float(known.mean()) if len(known) else math.nan

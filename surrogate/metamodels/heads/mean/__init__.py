@@ -1,0 +1,1 @@
+"""Regression of a statistic on the design."""

@@ -1,0 +1,153 @@
+"""Regression by Gaussian processes: for a fixed structure and modest data.
+
+With hundreds of noisy labels they are clearly more accurate than networks.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from desim.core.progress import progress
+from surrogate.encoding.batch import Batch
+from surrogate.gp.fitting import ProcessFit
+from surrogate.gp.regression import Process
+from surrogate.metamodels.data.dataset import Dataset
+from surrogate.metamodels.data.support import Support
+from surrogate.metamodels.data.targets import Target
+from surrogate.storage import Arrays, within
+
+MAX_DESIGNS, MAX_FEATURES = 800, 24  # the work grows with the cube of the designs
+
+
+@dataclasses.dataclass(frozen=True)
+class Blend:
+    """One statistic's process after the link, and perhaps a second without it.
+
+    Effects that multiply suit a logarithm, and effects that add, such as the waits
+    at successive stations, do not. The data chooses the ``weight`` of the second.
+    """
+
+    support: Support
+    processes: list[Process]
+    locations: list[tuple[float, float]]
+    weight: float = 0.0
+
+    @classmethod
+    def of(cls, fits: Sequence[ProcessFit], rows: NDArray[np.int64]) -> Blend:
+        """Blend by the errors on ``rows``, each left out in turn."""
+        blend = cls(
+            fits[0].target.support,
+            [fit.process for fit in fits],
+            [(fit.centre, fit.spread) for fit in fits],
+        )
+        if len(fits) == 1:
+            return blend
+        first, both = (
+            dataclasses.replace(blend, weight=w).left_out()[rows] for w in (0, 1)
+        )
+        process, (centre, spread) = blend.processes[0], blend.locations[0]
+        misses = centre + spread * process.values[rows] - first[:, 0]
+        gaps = both[:, 0] - first[:, 0]
+        weights = gaps / (first[:, 1] ** 2 + spread**2 * process.noise[rows])
+        # The added terms pull towards an even blend when the errors cannot decide.
+        weight = (weights @ misses + 1) / (weights @ gaps + 2)
+        return dataclasses.replace(blend, weight=float(weight.clamp(0, 1)))
+
+    def predict(self, points: Tensor) -> Tensor:
+        """The level and its uncertainty, (m, 2)."""
+        other = self.processes[1].mean(points) if self.weight else None
+        return self._joined(*self.processes[0].predict(points), other)
+
+    def left_out(self) -> Tensor:
+        """The same for each own design, without its label."""
+        other = self.processes[1].left_out()[0] if self.weight else None
+        return self._joined(*self.processes[0].left_out(), other)
+
+    def _joined(self, mean: Tensor, sd: Tensor, other: Tensor | None) -> Tensor:
+        centre, spread = self.locations[0]
+        level, sd = centre + spread * mean, spread * sd
+        if other is not None:
+            centre, spread = self.locations[1]
+            # Without a link a prediction may pass a bound, so its pull is limited.
+            gap = 0.7 * torch.tanh(
+                (self.support.link(centre + spread * other) - level) / 0.7
+            )
+            level, sd = level + self.weight * gap, sd.hypot(self.weight * gap.detach())
+        return torch.stack([level, sd], dim=1)
+
+
+class Kriging:
+    """Predicts k levels after their links, with the posterior's uncertainty."""
+
+    def __init__(self) -> None:
+        self.blends: list[Blend] = []
+
+    def __call__(self, batch: Batch, slots: Sequence[int]) -> Tensor:
+        """The level and its uncertainty, (m, slots, 2)."""
+        return torch.stack([self.blends[k].predict(batch.whole) for k in slots], dim=1)
+
+    def learn(
+        self,
+        data: Dataset,
+        targets: Sequence[Target],
+        *,
+        epochs: int | None,
+        device: str,
+    ) -> Tensor:
+        """Fit to all designs, and return forecasts for the held-out ones.
+
+        Each of those is made without its own label, and with settings that saw no
+        held-out label. Only then do the settings see everything.
+        """
+        forecasts = torch.zeros(len(data.batch), len(targets), 2, dtype=torch.float64)
+        with progress("Fitting", len(targets)) as advance:
+            for k, target in enumerate(targets):
+                known = np.flatnonzero(~np.isnan(target.values))
+                supports = dict.fromkeys([target.support, Support()])
+                fits = [
+                    ProcessFit(data.batch.whole[known], target.part(known, support))
+                    for support in supports
+                ]
+                train = np.flatnonzero(np.isin(known, data.train))
+                if 0 < len(train) < len(known):
+                    forecasts[known, k] = _tuned(fits, train).left_out()
+                self.blends.append(_tuned(fits, np.arange(len(known))))
+                advance()
+        return forecasts[data.held]
+
+    def arrays(self) -> Arrays:
+        """Everything that defines it, but for the supports."""
+        arrays = {}
+        for k, blend in enumerate(self.blends):
+            arrays[f"{k}.locations"] = np.array(blend.locations)
+            arrays[f"{k}.weight"] = np.array([blend.weight])
+            for j, process in enumerate(blend.processes):
+                arrays |= {f"{k}.{j}.{n}": x for n, x in process.arrays().items()}
+        return arrays
+
+    def restore(self, arrays: Arrays, supports: Sequence[Support]) -> None:
+        """Take over what ``arrays`` gave."""
+        for k, support in enumerate(supports):
+            locations = [
+                (centre, spread) for centre, spread in arrays[f"{k}.locations"].tolist()
+            ]
+            processes = [
+                Process.restore(within(arrays, f"{k}.{j}."))
+                for j in range(len(locations))
+            ]
+            self.blends.append(
+                Blend(support, processes, locations, float(arrays[f"{k}.weight"][0]))
+            )
+
+
+def _tuned(fits: Sequence[ProcessFit], rows: NDArray[np.int64]) -> Blend:
+    likeness = fits[0].likeness()
+    for fit in fits:
+        fit.improve(rows, likeness)
+    return Blend.of(fits, rows)

@@ -1,0 +1,1 @@
+"""The D-GGMM's generator of sample paths."""

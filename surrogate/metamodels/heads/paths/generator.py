@@ -1,0 +1,98 @@
+"""The D-GGMM's generator: the paths of all outputs, tied by the latent of their run."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from desim.core.streams import derive_seed, replication_normals
+from surrogate.metamodels.data.paths import Array
+from surrogate.metamodels.heads.paths.network import PathNetwork, Setting
+from surrogate.metamodels.heads.paths.run_latent import RunLatent
+from surrogate.storage import Arrays, set_weights, weights_of
+
+
+class PathGenerator(nn.Module):
+    """A conditional VAE of a run's paths, with an LSTM for each output as its decoder.
+
+    ``latent`` is the size of the latent variable; with 0 the outputs are independent.
+    """
+
+    def __init__(self, networks: Sequence[PathNetwork], latent: int) -> None:
+        super().__init__()
+        self.networks = list(networks)
+        self.outputs = nn.ModuleList(networks)  # the same, for torch to find
+        context = sum(network.conditions for network in networks)
+        self.latent = RunLatent(context, len(networks), latent) if latent else None
+
+    @torch.no_grad()
+    def generate(
+        self,
+        settings: Mapping[str, Setting],
+        natural: Mapping[str, Array],
+        seeds: Sequence[int],
+        start: int,
+        length: int | None,
+    ) -> dict[str, Array]:
+        """Each output's paths, (m, n, t), given the lengths (m, n) that they would have."""
+        networks = dict(zip(settings, self.networks, strict=True))
+        embedded, divisors, lengths, tables = {}, {}, {}, {}
+        for name, network in networks.items():
+            embedded[name] = network.embedded(settings[name].batch)
+            divisors[name] = network.units.divisors(settings[name])
+            lengths[name] = network.possible(natural[name])
+            m, n = lengths[name].shape
+            tables[name] = np.full((m, n, length or lengths[name].max()), np.nan)
+        for i, seed in enumerate(seeds):
+            conditions = {
+                name: torch.column_stack(
+                    [
+                        embedded[name][i].expand(n, -1),
+                        network.known(settings[name], np.full(n, i), lengths[name][i]),
+                    ]
+                )
+                for name, network in networks.items()
+            }
+            z = torch.zeros(n, 0)
+            if self.latent:
+                own = derive_seed(seed, "latent")
+                noise = replication_normals(own, start, n, self.latent.size)
+                context = torch.column_stack([*conditions.values()])
+                z = self.latent(context, torch.from_numpy(noise).float())
+            for name, network in networks.items():
+                steps = np.full(n, length) if length else lengths[name][i]
+                values = network.walk(
+                    np.c_[conditions[name], z],
+                    steps,
+                    derive_seed(seed, "paths", name),
+                    start,
+                )
+                present = np.arange(tables[name].shape[2]) < steps[:, None]
+                tables[name][i][present] = values * divisors[name][i]
+        return tables
+
+    def state(self) -> tuple[dict[str, Any], Arrays]:
+        """JSON data and arrays."""
+        settings = {
+            "outputs": [network.settings() for network in self.networks],
+            "latent": self.latent.size if self.latent else 0,
+        }
+        return settings, weights_of(self)
+
+    @classmethod
+    def restore(
+        cls, settings: dict[str, Any], arrays: Arrays, widths: tuple[int, int, int]
+    ) -> PathGenerator:
+        """The generator that ``state`` described."""
+        latent = settings["latent"]
+        networks = [
+            PathNetwork.from_settings(own, widths, latent)
+            for own in settings["outputs"]
+        ]
+        generator = cls(networks, latent)
+        set_weights(generator, arrays)
+        return generator

@@ -1,0 +1,178 @@
+"""The network that generates one output's paths for any design."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from scipy.special import ndtri
+from torch import Tensor, nn
+
+from desim.core.streams import replication_keys
+from surrogate.encoding.batch import Batch
+from surrogate.encoding.trunk import Trunk
+from surrogate.metamodels.data.paths import Array, Paths
+from surrogate.nn.recurrent.coding import Coding, Walker
+from surrogate.nn.recurrent.compiled import NOISES, export
+from surrogate.nn.recurrent.network import SequenceNetwork
+from surrogate.nn.recurrent.scores import Scores
+
+_TRUNK, _EMBEDDING = 32, 10
+_COMPONENTS, _MEMORY, _WIDTH = 5, 32, 64
+_BEYOND = 200  # training values past the highest score that the network is told
+
+
+class Setting(NamedTuple):
+    """What is known of m designs: their encoding, and three arrays of shape (m,)."""
+
+    batch: Batch
+    means: Array  # the output's predicted mean
+    scales: Array  # its scale, as the graph gives it
+    lengths: Array  # the predicted mean length; 0 if lengths never vary
+
+    @property
+    def is_scaled(self) -> bool:
+        """Whether the graphs give the output a scale."""
+        return bool((self.scales != 1).any())
+
+
+@dataclasses.dataclass(frozen=True)
+class Units:
+    """How a design's values are put on the footing of the others.
+
+    Attributes:
+        floor: Values are divided by their predicted mean plus this, times the scale.
+            With None they are divided by the scale alone, which keeps counts whole
+            and shares below 1.
+        centre: The mean, over the training designs, of the level that the network is
+            told. ``spread`` is its standard deviation; infinity hides the level.
+    """
+
+    floor: float | None
+    centre: float = 0.0
+    spread: float = 1.0
+
+    @classmethod
+    def of(cls, paths: Paths, setting: Setting) -> Units:
+        """The units that suit these paths."""
+        if setting.is_scaled:
+            # The scale is footing enough, and a predicted mean passes its errors on.
+            return cls(None, spread=math.inf)
+        values = paths.values
+        divided = values.min() >= 0 and values.max() > 1 and np.ptp(values)
+        divided = divided and not paths.whole
+        plain = cls(0.02 * float(setting.means.mean()) if divided else None)
+        levels = plain.levels(setting)
+        return cls(plain.floor, float(levels.mean()), float(levels.std()) + 1e-9)
+
+    def divisors(self, setting: Setting) -> Array:
+        """What each design's values are divided by."""
+        if self.floor is None:
+            return np.asarray(setting.scales, dtype=float)
+        return setting.means + self.floor * setting.scales
+
+    def of_paths(self, paths: Paths, setting: Setting) -> Array:
+        """The values of paths, in these units."""
+        return paths.values / self.divisors(setting)[paths.design].repeat(paths.lengths)
+
+    def levels(self, setting: Setting) -> Array:
+        """How high each design's values are, in standard deviations."""
+        if self.floor is None:
+            levels = np.arcsinh(setting.means / setting.scales)
+        else:
+            levels = np.log(self.divisors(setting) / setting.scales)
+        return ((levels - self.centre) / self.spread).clip(-6, 6)
+
+
+class PathNetwork(nn.Module):
+    """A sequence network, told of the design, the path's length and the run's latent.
+
+    Attributes:
+        capped: Whether the model cuts its paths off at the longest length seen.
+        conditions: How many numbers describe the design and the length.
+    """
+
+    def __init__(
+        self,
+        widths: tuple[int, int, int],
+        latent: int,
+        coding: Coding,
+        units: Units,
+        capped: bool,
+    ) -> None:
+        super().__init__()
+        self.coding, self.units, self.capped = coding, units, capped
+        self.conditions = _EMBEDDING + 2
+        self.trunk = Trunk(widths, members=1, width=_TRUNK)
+        self.embed = nn.Linear(_TRUNK, _EMBEDDING)
+        self.sequence = SequenceNetwork(
+            coding.inputs,
+            self.conditions + latent,
+            _COMPONENTS,
+            _MEMORY,
+            _WIDTH,
+            step_latent=False,
+        )
+        with torch.no_grad():
+            self.embed.weight *= 0.3
+
+    @classmethod
+    def untrained(
+        cls, widths: tuple[int, int, int], paths: Paths, setting: Setting, latent: int
+    ) -> PathNetwork:
+        """A network with the units and the support of these paths."""
+        longest = int(paths.lengths.max())
+        at_longest = paths.lengths == longest
+        capped = at_longest.sum() >= 5 and len(set(paths.design[at_longest])) > 3
+        units = Units.of(paths, setting)
+        values = units.of_paths(paths, setting)
+        is_share = not setting.is_scaled and paths.values.max() <= 1
+        scores = Scores.fit(values, high=1.0 if is_share else None)
+        reach = -float(ndtri(min(_BEYOND / len(values), 0.005)))
+        coding = Coding(columns=(scores,), horizon=longest, oldest=longest, reach=reach)
+        return cls(widths, latent, coding, units, bool(capped))
+
+    def possible(self, lengths: Array) -> Array:
+        """Generated lengths, kept to those that the model allows."""
+        return lengths.clip(0, self.coding.oldest if self.capped else None).astype(int)
+
+    def walk(self, conditions: Array, lengths: Array, seed: int, start: int) -> Array:
+        """Paths of replications from ``start`` on, end to end and in ``units``."""
+        # A generator for each run makes it the same however it is asked for.
+        keys = replication_keys(seed, start, len(lengths))
+        noise = [
+            np.random.default_rng(key).standard_normal((steps, NOISES))
+            for key, steps in zip(keys, lengths, strict=True)
+        ]
+        walker = Walker(self.coding, export(self.sequence), conditions)
+        return walker.generate(np.concatenate(noise), lengths)[:, 0]
+
+    def settings(self) -> dict[str, Any]:
+        """JSON data for all but the weights."""
+        return {
+            "coding": self.coding.to_dict(),
+            "units": dataclasses.asdict(self.units),
+            "capped": self.capped,
+        }
+
+    @classmethod
+    def from_settings(
+        cls, settings: dict[str, Any], widths: tuple[int, int, int], latent: int
+    ) -> PathNetwork:
+        """An untrained network as ``settings`` described it."""
+        coding, units = Coding.from_dict(settings["coding"]), Units(**settings["units"])
+        return cls(widths, latent, coding, units, settings["capped"])
+
+    def embedded(self, batch: Batch) -> Tensor:
+        """The embedding of each design."""
+        return torch.cat([self.embed(self.trunk(part)[0]) for part in batch.chunks()])
+
+    def known(self, setting: Setting, design: Array, lengths: Array) -> Tensor:
+        """For each path, its design's level, and how unusually long it is."""
+        usual = setting.lengths[design]
+        surprise = np.where(usual > 0, (lengths - usual) / np.sqrt(usual + 1), 0.0)
+        known = np.c_[self.units.levels(setting)[design], np.arcsinh(surprise)]
+        return torch.tensor(known, dtype=torch.float32)

@@ -1,0 +1,103 @@
+"""The graph network: two-way message passing, then pooling."""
+
+from __future__ import annotations
+
+import warnings
+
+import torch
+from torch import Tensor, nn
+
+from surrogate.encoding.batch import Batch
+from surrogate.nn.ensemble import Dense
+
+with warnings.catch_warnings():  # it imports parts of torch that are deprecated
+    warnings.simplefilter("ignore")
+    from torch_geometric.nn import MessagePassing
+    from torch_geometric.utils import scatter
+
+ROUNDS = 3
+
+
+class Round(MessagePassing):
+    """Each node hears from its predecessors, its successors and its whole graph."""
+
+    def __init__(self, members: int, width: int, edge_features: int) -> None:
+        super().__init__(aggr="sum", node_dim=0)
+        self.speak = Dense(members, width, 3 * width, gain=0.6)
+        self.overview = Dense(members, width, width, gain=0.3)
+        self.listen = Dense(members, width, width, gain=0.3)
+        self.gate = Dense(members, edge_features, 2 * width, gain=0.3)
+
+    def forward(self, h: Tensor, batch: Batch, routes: Tensor) -> Tensor:
+        """Update h, of shape (members, nodes, width)."""
+        members, n, width = h.shape
+        said = self.speak(h)
+        gate = None
+        if batch.edges.shape[1]:
+            gate = 1 + self.gate(batch.edges).reshape(-1, width)
+        size = (3 * members * n, members * n)
+        heard = self.propagate(
+            routes, said=(said.reshape(-1, width), None), gate=gate, size=size
+        )
+        overview = self.overview(_mean(h, batch)).index_select(1, batch.owners)
+        total = said[..., 2 * width :] + heard.view_as(h) + overview
+        return h + self.listen(nn.functional.silu(total))
+
+    def message(self, said_j: Tensor, gate: Tensor | None) -> Tensor:
+        return said_j if gate is None else said_j * gate
+
+
+class GraphBody(nn.Module):
+    """A batch of graphs to one vector each: (members, m, width).
+
+    Pooling by log-sum-exp makes the logarithm of a sum over nodes, or of a
+    bottleneck, a linear function. That carries over to larger graphs.
+    """
+
+    def __init__(self, members: int, width: int, widths: tuple[int, int, int]) -> None:
+        super().__init__()
+        whole, nodes, edges = widths
+        self.embed = Dense(members, nodes + whole + 2, width)
+        self.rounds = nn.ModuleList(Round(members, width, edges) for _ in range(ROUNDS))
+        self.read = Dense(members, 2 * width + whole, width, gain=0.5)
+
+    def forward(self, batch: Batch) -> Tensor:
+        n = len(batch.nodes)
+        degrees = torch.stack(
+            [ends.bincount(minlength=n) for ends in batch.links], dim=1
+        )
+        h = self.embed(
+            torch.cat([batch.nodes, batch.whole[batch.owners], degrees.log1p()], 1)
+        )
+        routes = _routes(batch.links, len(h), n)
+        for each in self.rounds:
+            h = each(h, batch, routes)
+        soft_max = _sum(h.clamp(-30, 30).exp(), batch).clamp(min=1e-20).log()
+        whole = batch.whole.expand(len(h), -1, -1)
+        return self.read(torch.cat([_mean(h, batch), soft_max, whole], dim=2))
+
+
+def _routes(links: Tensor, members: int, n: int) -> Tensor:
+    """Who hears what, with the members laid out as separate copies of the graphs.
+
+    Node i's message downstream is row 3i of what is said, and upstream row 3i + 1.
+    """
+    copies = links[:, None, :] + n * torch.arange(members, device=links.device)[:, None]
+    tails, heads = copies
+    speakers = torch.stack([3 * tails, 3 * heads + 1], dim=2)
+    return torch.stack(
+        [speakers.flatten(), torch.stack([heads, tails], dim=2).flatten()]
+    )
+
+
+def _sum(h: Tensor, batch: Batch) -> Tensor:
+    members, _, width = h.shape
+    owners = batch.owners + len(batch) * torch.arange(members, device=h.device)[:, None]
+    totals = scatter(
+        h.reshape(-1, width), owners.flatten(), dim_size=members * len(batch)
+    )
+    return totals.view(members, len(batch), width)
+
+
+def _mean(h: Tensor, batch: Batch) -> Tensor:
+    return _sum(h, batch) / batch.sizes[:, :1].clamp(min=1)

@@ -1,0 +1,1 @@
+"""The conditional VAE with an LSTM, which generates sequences."""

@@ -1,0 +1,1 @@
+"""Policies that turn today's conditions into a decision."""

@@ -1,0 +1,83 @@
+"""From an adviser's word on a case to one decision that ``where`` allows."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from desim.core.intervals import Array
+from surrogate.policies.local_search import Allows, best_allowed, centred, improve
+from surrogate.policies.rules import Adviser, Contrasts, Ranking
+from surrogate.policies.split import Split
+
+RIVALS = 24  # anchors that are compared with a guess
+_SHARES = np.geomspace(1 / 512, 1, 10)[:, None, None]  # of the way to an anchor
+
+
+class Chooser:
+    """Makes the decision. The same case always gets the same one.
+
+    Args:
+        anchors: Decisions to fall back on: all there are if ``listed``, and else good
+            ones first and then any that some case allows.
+    """
+
+    def __init__(
+        self, split: Split, adviser: Adviser, anchors: Array, *, listed: bool
+    ) -> None:
+        self.split, self.adviser = split, adviser
+        self.anchors, self.listed = anchors, listed
+        # Where the optimum jumps, a network's guess lies between the two valleys.
+        self._may_blend = isinstance(adviser, Contrasts)
+        space = split.decisions
+        units = np.eye(space.width)[space.ordered & space.discrete]
+        self._steps = np.vstack([np.zeros(space.width), units, -units])
+
+    def choose(self, case: Array, features: Array) -> Array | None:
+        """The decision for a case, or None if ``where`` allows none that is known."""
+        guess, rank = self.adviser.advise(features)
+        split, space = self.split, self.split.decisions
+        if rank is not None and self.listed:
+            return self._best(self.anchors, rank, split.allows(case[None]))
+        assert guess is not None
+        if rank is not None and (space.discrete.any() or self._may_blend):
+            near = space.snap(guess + self._steps)
+            candidates = np.vstack([near, self.anchors[:RIVALS]])
+            best = candidates[rank(candidates).argmin()]
+            if split.check is None or split.check(split.join(case, best)):
+                return best
+            return self._repair(case, guess, rank)
+        if split.check is None or split.check(split.join(case, guess)):
+            return guess
+        return self._repair(case, guess, rank or self._distance_from(guess))
+
+    def _repair(self, case: Array, guess: Array, rank: Ranking) -> Array | None:
+        """The best allowed decision on the ways from the guess to the anchors."""
+        space, allows = self.split.decisions, self.split.allows(case[None])
+        if self.listed:
+            return self._best(self.anchors, rank, allows)
+        ends = self.anchors[: 2 * RIVALS]
+        between = space.snap(guess + _SHARES * space.ordered * (ends - guess))
+        candidates = [guess + self._steps, between.reshape(-1, space.width), ends]
+        found = self._best(space.snap(np.vstack(candidates)), rank, allows)
+        if found is None:
+            found = self._best(self.anchors, rank, allows)
+        if found is None:
+            return None
+        apart = np.abs(centred(space, found) - centred(space, guess))
+        distance = float(apart.max()) / 2
+        if distance < 0.01:
+            return found
+        rng = np.random.default_rng(0)
+        radius = min(distance, 0.15)
+        better = improve(space, rank, found[None], allows, rng, steps=15, radius=radius)
+        return better[0]
+
+    @staticmethod
+    def _best(decisions: Array, rank: Ranking, allows: Allows | None) -> Array | None:
+        best, value = best_allowed(decisions[None], rank(decisions)[None], allows)
+        return best[0] if value[0] < np.inf else None
+
+    def _distance_from(self, guess: Array) -> Ranking:
+        space = self.split.decisions
+        origin = centred(space, guess)
+        return lambda designs: np.square(centred(space, designs) - origin).sum(axis=-1)

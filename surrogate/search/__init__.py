@@ -1,0 +1,1 @@
+"""Search methods that need a learned model."""

@@ -1,0 +1,1 @@
+"""Exact optimisation of ReLU networks, by mixed-integer programming."""

@@ -1,0 +1,264 @@
+"""A surrogate that is piecewise linear in the variables, so that MILP is exact on it."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NoReturn, Self
+
+import numpy as np
+
+from desim.core.dotted import value_at
+from desim.core.errors import (
+    SkewWarning,
+    UnknownName,
+    Unsupported,
+    fraction,
+    warn,
+    whole_number,
+)
+from desim.core.estimate import Estimate
+from desim.core.evaluator import Evaluator, Models, Statistics
+from desim.core.intervals import Array
+from desim.core.model import Model, as_models
+from desim.core.report import Report
+from desim.core.sealed import Sealed
+from desim.core.statistics import (
+    Statistic,
+    as_statistic,
+    as_statistics,
+    statistic_from_dict,
+    statistic_to_dict,
+)
+from desim.core.streams import derive_seed, resolve_seed
+from desim.optimize.space.coding import CodedSpace
+from desim.optimize.space.space import Space, coded, made_from
+from desim.optimize.space.variables import (
+    Variable,
+    variable_from_dict,
+    variable_to_dict,
+)
+from desim.optimize.study import quietly
+from desim.running.simulator import Simulator
+from surrogate.encoding.domain import ExtrapolationWarning
+from surrogate.nn.numpy_forward import Layers
+from surrogate.policies.conditions import code_of
+from surrogate.policies.local_search import centred
+from surrogate.search.milp.piece import HIDDEN, Piece
+from surrogate.storage import Arrays, Saveable
+
+HELD_OUT = 0.15
+
+
+class PiecewiseLinear(Saveable, Sealed):
+    """An evaluator with one ReLU network a statistic, on the variables of a space.
+
+    Numbers are inputs as they are; options, and the items of a subset such as optional
+    edges, are inputs of 0 or 1. ``surrogate.MILP`` finds its exact optimum.
+
+    Attributes:
+        space: The designs that it knows; None after loading. Set it again if its first
+            argument is a function, and the variables are not fields of the model.
+        report: Its errors on designs that it was not trained on.
+    """
+
+    capabilities: frozenset[str] = frozenset()
+    simulated = 0
+    simulates = False
+
+    space: Space | None = None
+    report: Report
+    _maker = "PiecewiseLinear.fit or .from_torch"
+    _coded: CodedSpace
+    _pieces: Mapping[Statistic, Piece]
+    _misses: Mapping[Statistic, Array]
+
+    @classmethod
+    def _made(
+        cls,
+        variables: Mapping[str, Variable],
+        pieces: Mapping[Statistic, Piece],
+        misses: Mapping[Statistic, Array],
+        report: Report,
+    ) -> Self:
+        net = cls._of()
+        net.report, net._pieces, net._misses = report, pieces, misses
+        net._coded = CodedSpace(variables)
+        return net
+
+    @classmethod
+    def fit(
+        cls,
+        statistic: Statistics,
+        space: Space,
+        evaluator: Evaluator | None = None,
+        *,
+        designs: int = 1_000,
+        n: int = 10,
+        hidden: Sequence[int] = HIDDEN,
+        seed: int | None = None,
+        device: str = "cpu",
+    ) -> Self:
+        """Learn statistics from ``n`` runs of each of some designs, or from a surrogate.
+
+        ``hidden`` gives the layers' widths. The time to prove an optimum grows
+        steeply with them.
+        """
+        from surrogate.nn.training import seeded_torch
+
+        statistics, seed = as_statistics(statistic)[0], resolve_seed(seed)
+        rng = np.random.default_rng(derive_seed(seed, "designs"))
+        whole = coded(space)
+        drawn = whole.draw(whole_number("designs", designs, least=30), rng)
+        with quietly():
+            models = [whole.model(design) for design in drawn]
+        # Only the values are used, so doubts about their intervals do not matter.
+        with warnings.catch_warnings(action="ignore", category=SkewWarning):
+            answers = (evaluator or Simulator()).estimate(
+                models, statistics, n=n, seed=seed, common=False
+            )
+        features, pieces, misses, rows = centred(whole, drawn), {}, {}, []
+        for each, answer in zip(statistics, answers, strict=True):
+            usable = rng.permutation(np.flatnonzero(np.isfinite(answer.value)))
+            if len(usable) < 20:
+                raise ValueError(f"the {each} is finite in only {len(usable)} designs")
+            held, kept = np.split(usable, [math.ceil(HELD_OUT * len(usable))])
+            values, truth = answer.value[kept], answer.value[held]
+            with seeded_torch(seed):
+                piece = pieces[each] = Piece.fit(
+                    features[kept],
+                    values,
+                    focus=float(np.median(values)),
+                    hidden=hidden,
+                    device=device,
+                )
+            predicted = piece(features[held])
+            misses[each] = np.sort(abs(piece.unlink(predicted) - piece.unlink(truth)))
+            error = float(np.sqrt(np.mean((predicted - truth) ** 2)))
+            rows.append(
+                {"statistic": str(each), "rmse": error, "sd": float(truth.std())}
+            )
+        note = "rmse includes the noise of the labels; sd is their spread over designs."
+        report = Report("Held-out designs", rows, [note])
+        net = cls._made(space.variables, pieces, misses, report)
+        net.space = space
+        return net
+
+    @classmethod
+    def from_torch(cls, statistic: str | Statistic, space: Space, network: Any) -> Self:
+        """Adopt a ``Sequential`` of ``Linear`` and ``ReLU`` with one output.
+
+        Its inputs follow the order of the variables, and run from 0 to 1: a number's
+        place in its range, or a numeric option's among the options; a flag for each
+        other option, and for each item of a subset; each item's place in a permutation.
+        """
+        each = as_statistic(statistic)
+        width = sum(coder.feature_width for coder in coded(space).coders.values())
+        report = Report("Not checked", [], ["The network was trained elsewhere."])
+        pieces = {each: Piece.from_torch(network, width)}
+        net = cls._made(space.variables, pieces, {each: np.empty(0)}, report)
+        net.space = space
+        return net
+
+    @property
+    def outputs(self) -> list[str]:
+        """The outputs of which it learned a statistic."""
+        return list(dict.fromkeys(each.output for each in self._pieces))
+
+    @property
+    def parameters(self) -> NoReturn:
+        """Raise ``Unsupported``: it cannot answer without the models themselves."""
+        raise Unsupported("a PiecewiseLinear reads its variables from real models")
+
+    def estimate(
+        self,
+        models: Models,
+        statistic: Statistics,
+        *,
+        n: int | None = None,
+        seed: int | None = None,
+        start: int = 0,
+        common: bool = True,
+        level: float = 0.95,
+    ) -> Any:
+        """The networks' values, with intervals from their held-out errors."""
+        listed, one = as_models(models)
+        statistics, single = as_statistics(statistic)
+        features, found = centred(self._coded, self._designs(listed)), []
+        for each in statistics:
+            piece, reach = self._piece(each, fraction("level", level))
+            outputs = piece.layers(features)[:, 0]
+            value, low, high = (piece.link(outputs + x) for x in (0, -reach, reach))
+            estimate = Estimate(value, low, high, level=level)
+            found.append(estimate[0] if one else estimate)
+        return found[0] if single else found
+
+    def sample(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Raise ``Unsupported``: it has learned statistics, not distributions."""
+        raise Unsupported("a PiecewiseLinear cannot sample; use surrogate.fit")
+
+    def _piece(self, statistic: Statistic, level: float = 0.95) -> tuple[Piece, float]:
+        """A statistic's network, and how far its output may be off."""
+        if statistic not in self._pieces:
+            known = ", ".join(map(str, self._pieces))
+            raise Unsupported(f"it learned {known}, but not {statistic}; fit it again")
+        misses = self._misses[statistic]
+        rank = math.ceil((len(misses) + 1) * level)  # split conformal prediction
+        reach = misses[rank - 1] if rank <= len(misses) else math.inf
+        return self._pieces[statistic], float(reach)
+
+    def _knows(self, variables: Mapping[str, Variable]) -> bool:
+        return list(variables.items()) == list(self._coded.variables.items())
+
+    def _designs(self, models: Sequence[Model]) -> Array:
+        space, known = self.space, self._coded
+        if space is not None and not self._knows(space.variables):
+            raise ValueError(f"space must have the variables {known.variables}")
+        designs, strange = [], None
+        for model in models:
+            params = None if space is None else made_from(space, model)
+            if params is None:
+                params = _fields(model, known.variables)
+                if space is not None and space.build(params) != model:
+                    strange = model  # it differs in more than the variables
+            codes = [code_of(k, c, params[k]) for k, c in known.coders.items()]
+            designs.append(design := np.concatenate(codes))
+            if (design < known.low).any() or (design > known.high).any():
+                strange = model
+        if strange is not None:
+            warn(f"{strange!r} is outside the space it learned", ExtrapolationWarning)
+        return np.array(designs)
+
+    def _state(self) -> tuple[dict[str, Any], Arrays]:
+        arrays: Arrays = {}
+        for i, (each, piece) in enumerate(self._pieces.items()):
+            arrays |= piece.layers.arrays(str(i))
+            arrays |= {f"knots{i}": piece.knots, f"misses{i}": self._misses[each]}
+        variables = self._coded.variables.items()
+        settings = {
+            "variables": {k: variable_to_dict(v) for k, v in variables},
+            "statistics": [statistic_to_dict(each) for each in self._pieces],
+            "report": self.report.to_dict(),
+        }
+        return settings, arrays
+
+    @classmethod
+    def _restore(cls, settings: dict[str, Any], arrays: Arrays) -> Self:
+        variables = {k: variable_from_dict(v) for k, v in settings["variables"].items()}
+        pieces, misses = {}, {}
+        for i, each in enumerate(map(statistic_from_dict, settings["statistics"])):
+            layers = Layers.restore(arrays, str(i), relu=True)
+            pieces[each] = Piece(layers, arrays[f"knots{i}"])
+            misses[each] = arrays[f"misses{i}"]
+        return cls._made(variables, pieces, misses, Report(**settings["report"]))
+
+
+def _fields(model: Model, names: Iterable[str]) -> dict[str, Any]:
+    try:
+        return {name: value_at(model, name) for name in names}
+    except UnknownName:
+        raise ValueError(
+            f"the variables are not fields of {model!r}, so make it with the same "
+            "Space object as this surrogate's `space`"
+        ) from None

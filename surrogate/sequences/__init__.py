@@ -1,1 +1,0 @@
-"""The conditional VAE with an LSTM that NIM and the D-GGMM share."""

@@ -1,0 +1,1 @@
+"""The itineraries that a replay follows, and where they come from."""

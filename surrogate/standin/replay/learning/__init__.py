@@ -1,0 +1,1 @@
+"""The network that fits itineraries to the design and the entity."""

@@ -1,0 +1,194 @@
+"""From recorded passages to a bank of itineraries, and the network that picks them."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from desim.substitution.passages import Run
+from desim.substitution.recording.itinerary import Passage
+from surrogate.standin import inputs
+from surrogate.standin.effects.explaining import (
+    explain,
+    explain_interrupts,
+    uninterrupted,
+)
+from surrogate.standin.effects.rules import FEW_VALUES, Effect
+from surrogate.standin.inputs import Column, Options
+from surrogate.standin.replay.itineraries.priorities import find_anchors, relative
+from surrogate.standin.replay.itineraries.recorded import (
+    Donor,
+    Layout,
+    grouped,
+    lay_out,
+    make_donors,
+    number_key,
+)
+from surrogate.standin.replay.itineraries.table import Bank, stations_of, stock
+from surrogate.standin.replay.itineraries.thresholds import class_key, edges, thresholds
+from surrogate.standin.replay.learning.regression import Amounts, fit_network
+
+MAX_CLASSES = 256
+MIN_HITS = 15  # a rarer route says too little about what it depends on
+
+
+def learn(
+    runs: Sequence[Run],
+    designs: Sequence[Mapping[str, Any]],
+    design_of_run: Sequence[int],
+    named: Sequence[str],
+    options: Options,
+) -> Bank:
+    """Find the classes, the rules and the inputs that matter, and train on them."""
+    passages = [uninterrupted(passage) for run in runs for passage in run.passages]
+    anchors, origin = find_anchors(passages)
+    passages = [relative(passage, anchors, origin) for passage in passages]
+    run_of = np.repeat(np.arange(len(runs)), [len(run.passages) for run in runs])
+    design_of = np.array(design_of_run)[run_of]
+    rng = np.random.default_rng(options.seed)
+    effects, reproduced = explain(passages, design_of.tolist())
+    columns = inputs.parameter_columns(designs, design_of)
+    columns += inputs.trait_columns(passages, run_of, named)
+    columns += inputs.state_columns(passages, stations_of(p.shape for p in passages))
+    traits = _class_traits(passages, effects, columns, rng)
+    columns = [column for column in columns if not column.codes]
+    cuts = _cuts(passages, effects, columns, traits, rng)
+    traits += list(cuts)
+    keys = [class_key(passage.traits, traits, cuts) for passage in passages]
+    numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}
+    donors = make_donors(passages, effects, [numbers[key] for key in keys], rng)
+    layout = lay_out(donors, len(numbers))
+    amounts = _amounts(donors, layout)
+    matter = _dependence(donors, layout, amounts, columns)
+    weights, factors = fit_network(donors, layout, amounts, columns, matter, options)
+    bank = stock(donors, layout, weights, factors, design_of, rng)
+    bank.traits, bank.classes, bank.cuts = traits, list(numbers), cuts
+    bank.anchors = {name: a for name, a in anchors.items() if name in bank.stations}
+    bank.origin = origin
+    bank.farewells, also = explain_interrupts([p for run in runs for p in run.passages])
+    bank.reproduced = sorted(reproduced | also, key=repr)
+    used = (columns[index] for found in matter.values() for index in found)
+    bank.parameters = sorted({c.name for c in used if c.source == "parameter"})
+    return bank
+
+
+def _class_traits(
+    passages: Sequence[Passage],
+    effects: Sequence[list[Effect]],
+    columns: Sequence[Column],
+    rng: np.random.Generator,
+) -> list[str]:
+    """The categorical traits that were named, and those that make a difference."""
+    chosen = [column for column in columns if column.codes and column.named]
+    if any(column.codes and not column.named for column in columns):
+        donors = make_donors(passages, effects, [0] * len(passages), rng)
+        layout = lay_out(donors, 1)
+        matter = _dependence(donors, layout, _amounts(donors, layout), columns)
+        found = [columns[i] for i in dict.fromkeys(itertools.chain(*matter.values()))]
+        chosen += [column for column in found if column.codes and not column.named]
+    if chosen and len(set(zip(*(c.values for c in chosen), strict=True))) > MAX_CLASSES:
+        raise ValueError(
+            f"{', '.join(c.name for c in chosen)} make more than {MAX_CLASSES} classes "
+            "of entity; group them, or give one of them as a number"
+        )
+    return [column.name for column in chosen]
+
+
+def _cuts(
+    passages: Sequence[Passage],
+    effects: Sequence[list[Effect]],
+    columns: Sequence[Column],
+    traits: Sequence[str],
+    rng: np.random.Generator,
+) -> dict[str, list[float]]:
+    """For each numeric trait that decides a route or a fixed amount, its thresholds."""
+    entered = np.array([passage.entered for passage in passages])
+    numeric = [c for c in columns if c.source == "trait" and not _is_time(c, entered)]
+    if not numeric:
+        return {}
+    donors = make_donors(passages, effects, [0] * len(passages), rng)
+    layout = lay_out(donors, 1)
+    # The rest of a route that was completed from another says nothing of its entity.
+    own = [
+        (donor.index, route)
+        for donor, route in zip(donors, layout.routes.tolist(), strict=True)
+        if passages[donor.index].whole and donor.shape == passages[donor.index].shape
+        if not donor.spare
+    ]
+    choices = [np.array(own).T]
+    for rows, values in _amounts(donors, layout).values():
+        levels, codes = np.unique(values.round(7), return_inverse=True)
+        if 1 < len(levels) <= FEW_VALUES:
+            choices.append(np.array([rows, codes]))
+    cuts: dict[str, list[float]] = {}
+    for column in numeric:
+        keys = [class_key(p.traits, [*traits, *cuts], cuts) for p in passages]
+        numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}
+        kinds, gaps = np.array([numbers[key] for key in keys]), []
+        for rows, codes in (choice for choice in choices if choice.size):
+            for kind in range(len(numbers)):
+                alike = kinds[rows] == kind
+                gaps += edges(column.values[rows[alike]], codes[alike])
+        found = thresholds(gaps, column.values)
+        if found and len(numbers) * (len(found) + 1) <= MAX_CLASSES:
+            cuts[column.name] = found
+    return cuts
+
+
+def _is_time(column: Column, entered: NDArray[np.float64]) -> bool:
+    """Whether a trait only tells when its entity came, as a serial number does."""
+    return bool(
+        np.ptp(entered) and abs(np.corrcoef(column.scaled, entered)[0, 1]) > 0.9
+    )
+
+
+def _amounts(donors: Sequence[Donor], layout: Layout) -> Amounts:
+    """What was observed of each activity; what was filled in is left out."""
+    found: dict[int, list[tuple[Any, Any]]] = {}
+    for key, members in grouped(donors).items():
+        rows = np.array([donors[m].index for m in members])
+        table = np.array([donors[m].amounts for m in members])
+        own = np.array([donors[m].origins for m in members]) == rows[:, None]
+        own[[donors[m].spare for m in members]] = False
+        for position, output in enumerate(layout.steps[key].tolist()):
+            seen = own[:, position]
+            found.setdefault(output, []).append((rows[seen], table[seen, position]))
+    for donor in donors:
+        for effect, origin in donor.effects:
+            if effect.rule.how == "number" and origin == donor.index:
+                output = layout.numbers[number_key(donor, effect), donor.kind]
+                found.setdefault(output, []).append(([origin], [effect.value]))
+    found.pop(layout.one, None)
+    joined = {o: [*map(np.concatenate, zip(*p, strict=True))] for o, p in found.items()}
+    return {o: (r, y) for o, (r, y) in joined.items() if len(y) and y.any()}
+
+
+def _dependence(
+    donors: Sequence[Donor], layout: Layout, amounts: Amounts, columns: Sequence[Column]
+) -> dict[int, list[int]]:
+    """For each output, the columns that it depends on."""
+    matter: dict[int, list[int]] = {}
+    passages = np.array([donor.index for donor in donors])
+    for low, high in itertools.pairwise(layout.starts):
+        own = (low <= layout.routes) & (layout.routes < high)
+        chosen: list[int] = []
+        for route in range(low, min(high, low + 12)):
+            taken = layout.routes[own] == route
+            if MIN_HITS <= taken.sum() <= len(taken) - MIN_HITS:
+                chosen += inputs.that_matter(taken * 1.0, passages[own], columns)
+        matter |= {route: list(dict.fromkeys(chosen)) for route in range(low, high)}
+    kinds = np.zeros(passages.max() + 1, int)
+    kinds[passages] = [donor.kind for donor in donors]
+    for output, (rows, values) in amounts.items():
+        # The root of a skewed amount is near normal, but a logarithm makes a factor exact.
+        scaled = np.log(values) if values.min() > 0 else np.cbrt(values)
+        # Rare classes share an output, and their donors already differ as they do.
+        kind = np.unique(kinds[rows], return_inverse=True)[1]
+        means = np.bincount(kind, scaled) / np.bincount(kind)
+        scaled = scaled - (means[kind] - means[0])
+        matter[output] = inputs.that_matter(scaled, rows, columns)
+    return matter

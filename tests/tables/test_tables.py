@@ -1,0 +1,212 @@
+import datetime
+import gzip
+import random
+import warnings
+import zipfile
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+
+from desim.tables.archives import DataWarning
+from desim.tables.numbers import as_numbers
+from desim.tables.read import find_column, read_table
+
+CLEAN = "ward,beds,stay\nNA,3,1.5\nCafé,12,1234.25\n007,4,-2\n"
+SEMI = "ward;beds;stay\nNA;3;1,5\nCafé;12;1.234,25\n007;4;-2\n"
+RIGHT = {"ward": ["NA", "Café", "007"], "beds": [3, 12, 4], "stay": [1.5, 1234.25, -2]}
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, **options):
+        path = tmp_path / "table"
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return read_table(path, **options)
+
+    return read
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        CLEAN,
+        SEMI,
+        "sep=;\n" + SEMI,
+        SEMI.replace("1.234", "1\xa0234").replace("-", "\u2212"),
+        CLEAN.replace(",", "\t"),
+        CLEAN.replace(",", "|"),
+        CLEAN.replace(",", ", ").replace("NA", '"NA"'),
+        CLEAN.replace("\n", "\r"),
+        CLEAN.replace("\n", ",\r\n") + ",,,\r\n",
+        CLEAN.replace("\n", "\n\n  \n"),
+        CLEAN.replace("1234.25", '"1,234.25"'),
+        "Beds, by ward\n\n" + CLEAN,
+        "# Exported: 2024-01-01\nDetails,Values,\n" + CLEAN,
+        "```csv\n" + CLEAN + "```\n",
+        CLEAN.replace("stay\n", "stay\n,-,days\n"),
+        CLEAN.replace("007", "ward,beds,stay\n007"),
+        gzip.compress(CLEAN.encode(), mtime=0),
+        *(CLEAN.encode(e) for e in ["utf-8-sig", "utf-16", "utf-16-le", "cp1252"]),
+    ],
+    ids=lambda content: "",
+)
+def test_a_file_as_people_save_it_reads_like_a_clean_one(read, content):
+    table = read(content)
+    assert table.to_dict("list") == RIGHT
+    assert table["beds"].dtype == np.int64
+
+
+@pytest.mark.parametrize(
+    ("content", "right"),
+    [
+        ("wait\n1,5\n2\n2,25\n", {"wait": [1.5, 2, 2.25]}),
+        ("1.5\n2\n", {"column 1": [1.5, 2]}),
+        ("Report\n\nwait\n1\n2\n3\n", {"wait": [1, 2, 3]}),
+        ("a,b\nx,TRUE\ny,false\n", {"a": ["x", "y"], "b": [True, False]}),
+        ("a;b\n1.234;0,5\n", {"a": [1234], "b": [0.5]}),
+        ("a,b\n1.234,x\n", {"a": [1.234], "b": ["x"]}),
+        ("a,b\nx,NA\ny,2\nz,3\n", {"a": ["x", "y", "z"], "b": ["NA", "2", "3"]}),
+        (",a\n0,5\n1,6\n", {"column 1": [0, 1], "a": [5, 6]}),
+        ("h,d\n1,2\n", {"h": [1], "d": [2]}),
+        ("wait\nNaN\n2\n3\n", {"wait": ["NaN", "2", "3"]}),
+        ("wait\n#DIV/0!\n2\n3\n", {"wait": ["#DIV/0!", "2", "3"]}),
+        ("a,b\nx,soon\ny,2\nx,3\n", {"a": ["x", "y", "x"], "b": ["soon", "2", "3"]}),
+        ("a  b\n1.5  3\n 2  4e1\n", {"a": [1.5, 2], "b": [3, 40]}),
+        ("# by my script\n# a b\n1 2\n3 4\n", {"a": [1, 3], "b": [2, 4]}),
+        ("total cost\n5 300\n6 200\n", {"total cost": [5300, 6200]}),
+    ],
+)
+def test_small_and_narrow_tables(read, content, right):
+    assert read(content).to_dict("list") == right
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "empty"),
+        ("a,b\n", "no rows"),
+        ("a;b\n1.234;5\n", "'1.234' in line 2.*decimal="),
+        ('a,b\n"1,234",5\n', "'1,234' in line 2.*decimal="),
+        ("a,b\n1,2\n3,4\n5,6,7\n8,9\n", "line 4 has more cells"),
+        ('a,b\n1,2\n3,"x\n5,6\n', "line 3 opens a quote"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "cannot be unpacked"),
+        (b"\xd0\xcf\x11\xe0....", r"\.xlsx"),
+        ('{"a": 1}', "JSON"),
+    ],
+)
+def test_what_cannot_be_read_gets_its_cause(read, content, message):
+    with pytest.raises(ValueError, match=f"cannot read .*{message}"):
+        read(content)
+
+
+def test_an_option_settles_the_decimal_mark(read):
+    assert read("a;b\n1.234;5\n", decimal=",")["a"][0] == 1234
+
+
+def test_a_total_is_left_out_aloud(read):
+    with pytest.warns(DataWarning, match="total"):
+        assert read(CLEAN + "Total,19,1233.75\n").to_dict("list") == RIGHT
+
+
+def test_a_header_that_could_be_data_is_chosen_aloud(read):
+    with pytest.warns(DataWarning, match="Line 2 was read as the header"):
+        assert read("Waits\nminutes waited\n1\n2\n").shape == (2, 1)
+
+
+def test_an_empty_cell_neither_drops_a_row_nor_rounds_a_code(read):
+    assert read("grade,wait\nD,\nA,3\nB,4\n")["grade"].tolist() == ["D", "A", "B"]
+    codes = ["123456789012345678", "123456789012345679"]
+    table = read(f"id,n\n{codes[0]},1\n,2\n{codes[1]},3\n")
+    assert table["id"].dropna().tolist() == codes
+
+
+def test_another_script_is_decoded_aloud(read):
+    text = "\n".join(["отдел,n", "приёмное отделение,1", "хирургия и терапия,2"])
+    with pytest.warns(DataWarning, match="cp1251"):
+        assert read(text.encode("cp1251"))["отдел"][1] == "хирургия и терапия"
+
+
+def test_columns_match_whatever_their_case_and_spaces(read):
+    table = read("Mean Stay ,beds,beds\n1,2,3\nn/a,2,3\n4,2,3\n")
+    with pytest.raises(ValueError, match="'n/a' in row 2"):
+        as_numbers(find_column(table, "mean_stay"))
+    with pytest.raises(ValueError, match="could be any of"):
+        find_column(table, "beds")
+    with pytest.raises(KeyError, match="did you mean 'Mean Stay'"):
+        find_column(table, "mean sty")
+
+
+def workbook(path):
+    book = openpyxl.Workbook()
+    book.active.append(["Notes on the data"])
+    sheet = book.create_sheet("Data")
+    sheet.append(["Beds by ward"])
+    sheet.append([None, *RIGHT, "day"])
+    for row in zip(*RIGHT.values(), strict=True):
+        sheet.append([None, *row, datetime.datetime(2024, 2, 1, 8)])
+    book.save(path)
+    return path
+
+
+def test_excel_and_parquet(tmp_path):
+    table = read_table(workbook(tmp_path / "a.xlsx"))
+    assert table.to_dict("list") == {**RIGHT, "day": ["2024-02-01T08:00:00"] * 3}
+    with pytest.raises(KeyError, match="unknown sheet"):
+        read_table(tmp_path / "a.xlsx", sheet="Date")
+    pd.DataFrame(RIGHT).to_parquet(tmp_path / "a.parquet")
+    assert read_table(tmp_path / "a.parquet").to_dict("list") == RIGHT
+
+
+def test_a_workbooks_numbers_are_not_reread_by_its_texts_decimal_mark(tmp_path):
+    pd.DataFrame({"a": [1.234], "b": ["0,5"]}).to_excel(
+        tmp_path / "a.xlsx", index=False
+    )
+    assert read_table(tmp_path / "a.xlsx").to_dict("list") == {"a": [1.234], "b": [0.5]}
+
+
+def test_entities_in_a_workbook_are_refused(tmp_path):
+    with (
+        zipfile.ZipFile(workbook(tmp_path / "a.xlsx")) as old,
+        zipfile.ZipFile(tmp_path / "b.xlsx", "w") as new,
+    ):
+        for name in old.namelist():
+            entity = b'<!DOCTYPE x [<!ENTITY a "b">]>' * name.endswith("sheet2.xml")
+            new.writestr(name, entity + old.read(name))
+    with pytest.raises(ValueError, match="entities"):
+        read_table(tmp_path / "b.xlsx")
+
+
+def test_the_limit_is_on_the_unpacked_size(tmp_path, read):
+    with pytest.raises(ValueError, match="limit of 10,000 bytes"):
+        read(gzip.compress(b"a\n" + b"1\n" * 10_000), max_bytes=10_000)
+    pd.DataFrame({"a": ["x" * 100] * 1000}).to_parquet(tmp_path / "a.parquet")
+    for path in (tmp_path / "a.parquet", workbook(tmp_path / "a.xlsx")):
+        with pytest.raises(ValueError, match="limit"):
+            read_table(path, max_bytes=10_000)
+
+
+def damaged(data, rng):
+    data = bytearray(data)
+    for _ in range(rng.randint(1, 4)):
+        at = rng.randrange(len(data) + 1)
+        junk = rng.choice([b"", b'"', b",", b";", b"\n", b"-", b"9", rng.randbytes(2)])
+        data[at : at + rng.choice([0, 1, 1, 12])] = junk
+    return bytes(data)
+
+
+def test_a_damaged_file_is_read_or_refused_but_never_crashes(tmp_path, read):
+    pd.DataFrame(RIGHT).to_parquet(tmp_path / "a.parquet")
+    files = [CLEAN.encode(), SEMI.encode("utf-16"), gzip.compress(SEMI.encode())]
+    files += [
+        p.read_bytes() for p in (workbook(tmp_path / "b"), tmp_path / "a.parquet")
+    ]
+    rng, outcomes = random.Random(0), set()
+    for _ in range(200):
+        try:
+            with warnings.catch_warnings(action="ignore", category=DataWarning):
+                outcomes.add(len(read(damaged(rng.choice(files), rng))) > 0)
+        except ValueError as error:
+            outcomes.add(str(error).startswith("cannot read") and "refused")
+    assert outcomes == {True, "refused"}
