@@ -30,8 +30,8 @@ def signature(function):
         return ""
     plain = []
     for p in found.parameters.values():
-        if p.annotation == "Unpack[Options]":
-            names = function.__globals__["Options"].__annotations__
+        if p.annotation == "Unpack[SearchOptions]":
+            names = function.__globals__["SearchOptions"].__annotations__
             plain += [inspect.Parameter(n, p.KEYWORD_ONLY, default=...) for n in names]
         elif p.name != "self":
             plain.append(p.replace(annotation=p.empty))

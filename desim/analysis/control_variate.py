@@ -12,8 +12,9 @@ from desim.analysis.data import as_array, report_missing
 from desim.analysis.warnings import ControlWarning, check_independence
 from desim.core.errors import fraction, warn
 from desim.core.estimate import Estimate
-from desim.core.intervals import Array, mean_bounds, t_quantile
+from desim.core.intervals import mean_bounds, t_quantile
 from desim.core.skew import check_skew
+from desim.core.types import Array
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

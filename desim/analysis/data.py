@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from desim.core.errors import MissingValuesWarning, warn
-from desim.core.intervals import Array
 from desim.core.samples import Samples
+from desim.core.types import Array
 
 
 def as_array(name: str, data: Any, *, infinite: bool = False) -> Array:

@@ -11,9 +11,9 @@ import numpy as np
 
 from desim.core.dotted import merge_arguments
 from desim.core.errors import unknown_name, whole_number
-from desim.core.intervals import Array
 from desim.core.model import Model
 from desim.core.streams import resolve_seed
+from desim.core.types import Array
 
 if TYPE_CHECKING:
     from desim.optimize.space.coding import CodedSpace

@@ -11,7 +11,7 @@ from scipy import special
 
 from desim.core.errors import MissingValuesWarning
 from desim.core.estimate import Estimate
-from desim.core.intervals import Array, mean_bounds
+from desim.core.intervals import mean_bounds
 from desim.core.samples import Samples
 from desim.core.skew import check_skew, values_needed
 from desim.core.statistics import (
@@ -22,6 +22,7 @@ from desim.core.statistics import (
     Variance,
     hits_of,
 )
+from desim.core.types import Array
 
 Pairs = Sequence[tuple[int, int]]
 

@@ -18,8 +18,9 @@ from desim.analysis.warnings import check_independence
 from desim.core import intervals
 from desim.core.errors import SkewWarning, fraction, warn, whole_number
 from desim.core.estimate import Estimate
-from desim.core.intervals import Array, Bounds
+from desim.core.intervals import Bounds
 from desim.core.skew import check_skew, check_tails, skewness, values_needed
+from desim.core.types import Array
 
 
 def interval(

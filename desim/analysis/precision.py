@@ -15,12 +15,12 @@ from desim.analysis.warnings import PrecisionWarning
 from desim.core.errors import MissingValuesWarning, fraction, warn, whole_number
 from desim.core.estimate import Estimate, with_rows
 from desim.core.evaluator import Evaluator, Models, Statistics
-from desim.core.intervals import Array
 from desim.core.model import as_models
 from desim.core.samples import Samples
 from desim.core.skew import check_shape, values_needed
 from desim.core.statistics import Mean, Statistic, as_statistics
 from desim.core.streams import resolve_seed
+from desim.core.types import Array
 
 DEFAULT_RELATIVE = 0.05
 DEFAULT_BUDGET_A_MODEL = 100_000

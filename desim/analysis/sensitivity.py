@@ -14,11 +14,11 @@ from desim.analysis.sequential import extended, first_runs
 from desim.core.errors import fraction, whole_number
 from desim.core.estimate import Estimate
 from desim.core.evaluator import Evaluator
-from desim.core.intervals import Array
 from desim.core.report import Report, Tabulated
 from desim.core.samples import Samples
 from desim.core.statistics import Statistic, as_statistic, bounds_of
 from desim.core.streams import derive_seed, resolve_seed
+from desim.core.types import Array
 
 if TYPE_CHECKING:
     from desim.optimize.space.coding import CodedSpace

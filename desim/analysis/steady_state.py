@@ -10,8 +10,9 @@ from desim.analysis.intervals import skewed_ends
 from desim.analysis.warnings import ShortRunWarning
 from desim.core.errors import fraction, warn, whole_number
 from desim.core.estimate import Estimate
-from desim.core.intervals import Array, mean_bounds
+from desim.core.intervals import mean_bounds
 from desim.core.skew import skewness, standardized
+from desim.core.types import Array
 
 MSER_BATCH = 5
 LEAST_INDEPENDENT = 50  # below this, a run cannot even show how correlated it is

@@ -7,8 +7,8 @@ import math
 import numpy as np
 
 from desim.core.errors import DependenceWarning, DesimWarning, warn
-from desim.core.intervals import Array
 from desim.core.skew import standardized
+from desim.core.types import Array
 
 
 class ShortRunWarning(DesimWarning):

@@ -59,7 +59,7 @@ def run(
         max_events=max_events,
     )
     named = [each.output for each in statistics.values()]  # a typo stops the runs early
-    samples = Simulator(workers)._sample(loaded, n, seed, 0, True, expected=named)
+    samples = Simulator(workers).sample(loaded, n, seed=seed, expect=named)
     if out:
         write_table(samples.to_frame(), out)
     statistics = statistics or {name: Mean(name) for name in samples.outputs}

@@ -17,13 +17,12 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from desim.compiled import packing
 from desim.compiled.jit import inlined, outlined
+from desim.core.types import Array
 
 Draw = tuple[float, np.uint64]
-Floats = NDArray[np.float64]
 
 _STEP = np.uint64(0x9E3779B97F4A7C15)
 _EXPONENTIAL_TAIL, _NORMAL_TAIL = 7.69711747013105, 3.654152885361009
@@ -34,7 +33,7 @@ def _ziggurat(
     inverse: Callable[[float], float],
     tail: float,
     tail_area: float,
-) -> tuple[Floats, Floats]:
+) -> tuple[Array, Array]:
     """The right edges of 256 layers of equal area, and the density at each."""
     area = tail * density(tail) + tail_area
     edges = [area / density(tail), tail]
@@ -159,7 +158,7 @@ def gamma(shape: float, state: np.uint64) -> Draw:
 
 
 @inlined
-def draw(packed: Floats, index: Any, state: np.uint64) -> Draw:
+def draw(packed: Array, index: Any, state: np.uint64) -> Draw:
     """Draw from the distribution at ``index`` of those given to ``packing.pack``."""
     row = np.int64(index) * packing.WIDTH
     kind, shift, scale = packed[row], packed[row + 1], packed[row + 2]
@@ -173,7 +172,7 @@ def draw(packed: Floats, index: Any, state: np.uint64) -> Draw:
 
 
 @outlined
-def _standard(packed: Floats, row: Any, state: np.uint64) -> Draw:
+def _standard(packed: Array, row: Any, state: np.uint64) -> Draw:
     """A draw before its shift and scale."""
     kind, a, b = packed[row], packed[row + 3], packed[row + 4]
     if kind == packing.LOGNORMAL:

@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special  # scipy.stats would add most of a second to the first answer
 
-Array = NDArray[np.float64]
+from desim.core.types import Array
+
 Bounds = tuple[Array, Array, Array]
 
 

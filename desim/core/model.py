@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import inspect
+import math
 import reprlib
 from collections.abc import Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Self, dataclass_transform
@@ -128,6 +129,13 @@ class Model:
     def _may_reseed(self) -> bool:
         """Whether this is foreign code that might ignore the seed it is given."""
         return False
+
+    def _runs_of_data(self) -> float:
+        """How many runs' worth of real data this model was fitted to, if it was.
+
+        More replications cannot make an estimate surer than those data are.
+        """
+        return math.inf
 
     def _value(self) -> Any:
         """What equality, hashing and fingerprints look at."""

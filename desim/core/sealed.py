@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import inspect
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 
 class Sealed:
@@ -19,12 +19,16 @@ class Sealed:
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         raise TypeError(f"{type(self).__name__} is not called; use {self._maker}")
 
-    @classmethod
-    def _of(cls, **fields: Any) -> Self:
-        made = object.__new__(cls)
-        made.__dict__.update(fields)
-        return made
-
     def _with(self, **changes: Any) -> Self:
         names = [field.name for field in dataclasses.fields(self)]  # type: ignore[arg-type]
-        return self._of(**{name: getattr(self, name) for name in names} | changes)
+        return create(type(self), **{n: getattr(self, n) for n in names} | changes)
+
+
+Result = TypeVar("Result", bound=Sealed)
+
+
+def create(kind: type[Result], /, **fields: Any) -> Result:
+    """An instance of a sealed class, with these attributes."""
+    made = object.__new__(kind)
+    made.__dict__.update(fields)
+    return made

@@ -7,9 +7,9 @@ import math
 import numpy as np
 
 from desim.core.errors import SkewWarning, warn
-from desim.core.intervals import Array
 from desim.core.samples import Samples
 from desim.core.statistics import Mean, Statistic, Variance
+from desim.core.types import Array
 
 # At 95%, skewness g costs Student's interval about 0.22 g^2 / n of its coverage
 # (Edgeworth). With this many values for each unit of g^2, that is 1.5 points.

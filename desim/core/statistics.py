@@ -16,8 +16,9 @@ import numpy as np
 from desim.core import intervals
 from desim.core.errors import MissingValuesWarning, Unsupported, fraction, warn
 from desim.core.estimate import Estimate
-from desim.core.intervals import Array, Bounds
+from desim.core.intervals import Bounds
 from desim.core.samples import Samples, sound_paths
+from desim.core.types import Array
 
 
 @dataclasses.dataclass(frozen=True)

@@ -7,9 +7,9 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import optimize, special, stats
 
+from desim.core.types import Array
 from desim.inputs.adapters import as_distribution
 from desim.inputs.distributions import (
     Distribution,
@@ -20,7 +20,6 @@ from desim.inputs.distributions import (
     Uniform,
 )
 
-Array = NDArray[np.float64]
 Arguments = tuple[float, ...]
 
 

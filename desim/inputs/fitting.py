@@ -20,8 +20,9 @@ from desim.core.errors import (
 )
 from desim.core.report import Report, Reported
 from desim.core.streams import resolve_seed
+from desim.core.types import Array
 from desim.inputs.distributions import Constant, Distribution
-from desim.inputs.families import FAMILIES, Array, Family
+from desim.inputs.families import FAMILIES, Family
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from scipy import special
 
 from desim.core.errors import DependenceWarning, fraction, warn
 from desim.core.report import Report, Reported
+from desim.core.types import Array
 from desim.inputs.distributions import amount, amounts
 from desim.inputs.schedules import Schedule
 from desim.tables.archives import DataWarning
@@ -22,7 +23,6 @@ from desim.tables.times import NotADate, as_times, may_be_serials, unit_seconds
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Array = NDArray[np.float64]
 MAX_INTERVALS = 10_000_000
 _LEAST_STAMP = 1e7  # Unix times and dates such as 20240131 are above this
 

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from desim.compiled.jit import kernel
+from desim.core.types import Array
 
-Array = NDArray[np.float64]
 Links = NDArray[np.bool_]
 
 FEATURES = ("duration", "spread", "start", "slack", "concurrent", "critical", "delay")

@@ -13,13 +13,13 @@ from desim.compiled import random
 from desim.compiled.jit import kernel
 from desim.core.graph import Graph
 from desim.core.model import Model
+from desim.core.types import Array
 
 if TYPE_CHECKING:
     import simpy
 
     from desim.core.streams import Streams
 
-Floats = NDArray[np.float64]
 PerProduct = float | Sequence[float]
 
 
@@ -94,14 +94,14 @@ class Newsvendor(Model):
         order, mean, variance, price, salvage, cost = self._rows()
         sd = np.maximum(np.sqrt(variance), 1e-100)
 
-        def demand_above(level: Any) -> Floats:
+        def demand_above(level: Any) -> Array:
             z = (mean - level) / sd
             return sd * (z * ndtr(z) + np.exp(-z * z / 2) / math.sqrt(2 * math.pi))
 
         sold = demand_above(0) - demand_above(order)
         return float(np.sum((price - salvage) * sold - (cost - salvage) * order))
 
-    def _rows(self) -> Floats:
+    def _rows(self) -> Array:
         """The parameters in the order of ``_ROWS``, of shape (6, products)."""
         return np.array(self.__dict__["_table"], dtype=float)
 
@@ -145,7 +145,7 @@ def _amounts(name: str, given: Any) -> tuple[float, ...]:
 
 
 @kernel
-def _normals(keys: NDArray[np.uint64], products: int) -> Floats:
+def _normals(keys: NDArray[np.uint64], products: int) -> Array:
     normals = np.empty((products, len(keys)))
     for run in range(len(keys)):
         state = random.stream(keys[run], 0)
@@ -155,7 +155,7 @@ def _normals(keys: NDArray[np.uint64], products: int) -> Floats:
 
 
 @kernel
-def _profits(rows: Floats, normals: Floats) -> Floats:
+def _profits(rows: Array, normals: Array) -> Array:
     profits = np.zeros(normals.shape[1])
     for i in range(len(normals)):
         order, mean, variance, price, salvage, cost = rows[:, i]

@@ -26,7 +26,7 @@ MOST_DEFAULT_RUNS = 2_000_000
 
 
 @dataclasses.dataclass(frozen=True)
-class Plan:
+class Allocation:
     """The replications in all, and those that are kept for the last estimate."""
 
     total: int
@@ -59,7 +59,7 @@ def make_plan(
     noisy: bool,
     checks: bool,
     confirm: bool,
-) -> Plan:
+) -> Allocation:
     """Share out ``total`` replications, or as many as is ``usual`` if it is None.
 
     Only a constraint needs a large confirmation: the smaller it is, the wider the
@@ -74,7 +74,7 @@ def make_plan(
         confirming = min(total // 20, 100)
     else:
         confirming = total // 10 if noisy else min(total // 2, usual // 10)
-    return Plan(total, max(confirming, min(5, total // 2)))
+    return Allocation(total, max(confirming, min(5, total // 2)))
 
 
 def usual_runs(simulator: Evaluator, model: Model) -> int:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from desim.core.intervals import Array
+from desim.core.types import Array
 from desim.optimize.budget import Budget
 from desim.optimize.problem.objective import Goal, Scores
 from desim.optimize.space.coding import CodedSpace

@@ -10,11 +10,11 @@ import numpy as np
 
 from desim.core.errors import Unsupported, fraction, unknown_name, whole_number
 from desim.core.evaluator import Evaluator, require
-from desim.core.intervals import Array
 from desim.core.model import Model
 from desim.core.progress import progress
 from desim.core.statistics import Constraint, Statistic
 from desim.core.streams import derive_seed, resolve_seed
+from desim.core.types import Array
 from desim.optimize import allocation
 from desim.optimize.budget import Budget
 from desim.optimize.history import History
@@ -34,7 +34,7 @@ from desim.running.simulator import Simulator
 Start = Mapping[str, Any] | Sequence[Mapping[str, Any]]
 
 
-class Options(TypedDict, total=False):
+class SearchOptions(TypedDict, total=False):
     """The keywords of ``minimize`` and ``maximize``."""
 
     cost: Callable[[Params], float] | None
@@ -55,7 +55,7 @@ def minimize(
     statistic: str | Statistic | None,
     space: Space,
     evaluator: Evaluator | None = None,
-    **options: Unpack[Options],
+    **options: Unpack[SearchOptions],
 ) -> Result:
     """Find the design with the least statistic plus cost, and confirm it by simulation.
 
@@ -102,16 +102,18 @@ def maximize(
     statistic: str | Statistic | None,
     space: Space,
     evaluator: Evaluator | None = None,
-    **options: Unpack[Options],
+    **options: Unpack[SearchOptions],
 ) -> Result:
     """Find the design with the greatest statistic less cost. See ``minimize``."""
     _check_names(options)
     return _solve(-1, statistic, coded(space), evaluator, **options)
 
 
-def _check_names(options: Options) -> None:
-    for name in options.keys() - Options.__optional_keys__:
-        raise TypeError(str(unknown_name("option", name, Options.__annotations__)))
+def _check_names(options: SearchOptions) -> None:
+    for name in options.keys() - SearchOptions.__optional_keys__:
+        raise TypeError(
+            str(unknown_name("option", name, SearchOptions.__annotations__))
+        )
 
 
 def _solve(

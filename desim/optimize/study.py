@@ -12,9 +12,10 @@ import numpy as np
 from desim.core.errors import DesimWarning, MissingValuesWarning, warn
 from desim.core.estimate import Estimate, shifted
 from desim.core.evaluator import Evaluator
-from desim.core.intervals import Array
+from desim.core.sealed import create
 from desim.core.streams import derive_seed
-from desim.optimize.allocation import Plan, least_runs
+from desim.core.types import Array
+from desim.optimize.allocation import Allocation, least_runs
 from desim.optimize.method import Method
 from desim.optimize.problem.predicted import FALLBACK_RUNS, PredictedProblem
 from desim.optimize.problem.problem import Problem
@@ -39,7 +40,7 @@ class Study:
     method: Method
     clean_up: Selection | bool
     simulator: Evaluator
-    plan: Plan
+    plan: Allocation
     confirm: bool
     level: float
 
@@ -187,7 +188,8 @@ class Study:
 
         limits = found[len(found) - len(goal.constraints) :]
         verdicts = map(verdict, goal.constraints, limits)
-        return Result._of(
+        return create(
+            Result,
             params=params,
             model=problem.space.model(design),
             estimate=objective(found),

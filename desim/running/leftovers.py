@@ -7,8 +7,8 @@ import math
 import numpy as np
 
 from desim.core.errors import DependenceWarning, warn
-from desim.core.intervals import Array
 from desim.core.samples import Samples, lengths_of
+from desim.core.types import Array
 
 _FEWEST, _MOST = 20, 2000  # runs to look at
 

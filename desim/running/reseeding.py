@@ -12,9 +12,9 @@ from collections.abc import Collection, Iterator
 import numpy as np
 
 from desim.core.errors import IdenticalRunsWarning, warn
-from desim.core.intervals import Array
 from desim.core.model import Model
 from desim.core.samples import Samples
+from desim.core.types import Array
 from desim.running.origins import is_model_code, names_in
 from desim.running.reach import Reach
 

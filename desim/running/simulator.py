@@ -96,14 +96,32 @@ class Simulator:
         seed: int | Sequence[int] | None = None,
         start: int = 0,
         common: bool = True,
+        expect: Sequence[str] = (),
     ) -> Samples:
         """Run replications ``start`` to ``start + n - 1`` of each model.
 
         With ``common=True`` the models share random numbers, which suits comparisons;
         training data needs ``common=False``. ``n`` may be one count for each model,
         and ``seed`` one seed for each; then those with equal seeds share numbers.
+        The call stops early if the first runs lack an output that is in ``expect``.
         """
-        return self._sample(models, n, seed, start, common, expected=())
+        listed, single = as_models(models)
+        start, counts = whole_number("start", start), _each("n", n, listed, least=1)
+        seeds, shared = _seeds(seed, listed, common)
+        common = common and shared is not None
+        jobs = [
+            Job(i, model, seeds[i], start, counts[i], self._why_simpy(model) is None)
+            for i, model in enumerate(listed)
+        ]
+        collector, self.partial = Collector(jobs, expect), None
+        try:
+            self._run(collector, common)
+        except BaseException as error:
+            self.partial = collector.partial(single=single, seed=shared, common=common)
+            if self.partial is not None and isinstance(error, KeyboardInterrupt):
+                error.add_note("The finished runs are in the simulator's .partial")
+            raise
+        return collector.samples(single=single, seed=shared, common=common)
 
     def estimate(
         self,
@@ -124,7 +142,9 @@ class Simulator:
         fraction("level", level)
         count = DEFAULT_REPLICATIONS if n is None else n
         outputs = [each.output for each in statistics]
-        samples = self._sample(models, count, seed, start, common, expected=outputs)
+        samples = self.sample(
+            models, count, seed=seed, start=start, common=common, expect=outputs
+        )
         estimates = [each.of(samples, level=level) for each in statistics]
         for each in statistics:
             check_typical_shape(samples, each)
@@ -143,36 +163,6 @@ class Simulator:
         if self.engine == "simpy":
             return 'engine="simpy" was asked for'
         return model._why_not_compiled() or _overridden(type(model))
-
-    def _sample(
-        self,
-        models: Models,
-        n: Any,
-        seed: Any,
-        start: int,
-        common: bool,
-        expected: Sequence[str],
-    ) -> Samples:
-        listed, single = as_models(models)
-        start, counts = whole_number("start", start), _each("n", n, listed, least=1)
-        if np.ndim(seed):
-            seeds, seed, common = _each("seed", seed, listed, least=0), None, False
-        else:
-            seed = resolve_seed(seed)
-            seeds = [seed] * len(listed) if common else own_seeds(listed, seed)
-        jobs = [
-            Job(i, model, seeds[i], start, counts[i], self._why_simpy(model) is None)
-            for i, model in enumerate(listed)
-        ]
-        collector, self.partial = Collector(jobs, expected), None
-        try:
-            self._run(collector, common)
-        except BaseException as error:
-            self.partial = collector.partial(single=single, seed=seed, common=common)
-            if self.partial is not None and isinstance(error, KeyboardInterrupt):
-                error.add_note("The finished runs are in the simulator's .partial")
-            raise
-        return collector.samples(single=single, seed=seed, common=common)
 
     def _run(self, collector: Collector, common: bool) -> None:
         """Fill the collector: from the store what it has, and the rest by running."""
@@ -218,6 +208,14 @@ class Simulator:
         from desim.running.store.store import Ledger
 
         return Ledger(store, jobs, common)
+
+
+def _seeds(seed: Any, models: Sequence[Model], common: bool) -> tuple[list[int], Any]:
+    """Each model's seed, and the one from which they derive, if there is one."""
+    if np.ndim(seed):
+        return _each("seed", seed, models, least=0), None
+    seed = resolve_seed(seed)
+    return [seed] * len(models) if common else own_seeds(models, seed), seed
 
 
 def _each(name: str, value: Any, models: Sequence[Model], *, least: int) -> list[int]:

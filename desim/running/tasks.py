@@ -56,7 +56,7 @@ class Block:
 
 
 @dataclasses.dataclass
-class Outcome:
+class BatchResult:
     """What a batch gave before it ended, and the error that ended it early, if any.
 
     ``failed`` is the position of the model that raised, and the replication.
@@ -75,8 +75,8 @@ class Runner:
         self.record_errors = record_errors
         self._search = GeneratorSearch()
 
-    def __call__(self, jobs: Sequence[Job]) -> Outcome:
-        outcome, began = Outcome(), time.perf_counter()
+    def __call__(self, jobs: Sequence[Job]) -> BatchResult:
+        outcome, began = BatchResult(), time.perf_counter()
         try:
             if jobs[0].compiled:
                 self._compiled(jobs, outcome)
@@ -89,7 +89,7 @@ class Runner:
         outcome.seconds = time.perf_counter() - began
         return outcome
 
-    def _compiled(self, jobs: Sequence[Job], outcome: Outcome) -> None:
+    def _compiled(self, jobs: Sequence[Job], outcome: BatchResult) -> None:
         try:
             outcome.blocks = _run_compiled(jobs)
             return
@@ -103,7 +103,7 @@ class Runner:
 
             self._each(job, run, outcome)
 
-    def _on_simpy(self, job: Job, outcome: Outcome) -> None:
+    def _on_simpy(self, job: Job, outcome: BatchResult) -> None:
         outcome.failed = job.position, job.start
         streams = Streams(job.seed)
         with isolated(job.model, self._search(job.model)) as ready:
@@ -117,7 +117,7 @@ class Runner:
             outcome.blocks[-1].ignored_streams = not streams._generators
 
     def _each(
-        self, job: Job, run: Callable[[int], dict[str, Any]], outcome: Outcome
+        self, job: Job, run: Callable[[int], dict[str, Any]], outcome: BatchResult
     ) -> None:
         block, done = Block(job.position, job.start, job.n, {}), 0
         try:

@@ -13,7 +13,7 @@ from desim.core.errors import unknown_name
 from desim.core.model import Model
 from desim.core.streams import Streams
 from desim.substitution.networks import scaled_network
-from desim.substitution.passages import Run
+from desim.substitution.passages import RecordedRun
 from desim.substitution.recording.attributes import FEATURE, RESULT
 from desim.substitution.recording.itinerary import Passage, Write, category
 from desim.substitution.recording.spells import Spells
@@ -22,7 +22,7 @@ _SECONDS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86_400}
 _NO_AMOUNTS = np.zeros(0)
 
 
-def network_run(network: Model, streams: Streams, load: float | Spells) -> Run:
+def network_run(network: Model, streams: Streams, load: float | Spells) -> RecordedRun:
     """One run of a queueing network, on its fastest engine.
 
     A customer who is turned away or gives up has that outcome as a result.
@@ -36,7 +36,9 @@ def network_run(network: Model, streams: Streams, load: float | Spells) -> Run:
         if outcome not in ("finished", "unfinished"):
             passage.writes = (Write(0, (RESULT, None, False), outcome, None),)
     factor = math.nan if isinstance(load, Spells) else load
-    return Run(passages, 0.0, driven.horizon, {}, network, factor, seed, replication)
+    return RecordedRun(
+        passages, 0.0, driven.horizon, {}, network, factor, seed, replication
+    )
 
 
 def observed_runs(
@@ -47,7 +49,7 @@ def observed_runs(
     features: Sequence[str],
     end: Any,
     unit: str,
-) -> list[Run]:
+) -> list[RecordedRun]:
     """The rows of a table as runs; see ``Passages.from_frame``."""
     import pandas as pd
 
@@ -85,7 +87,7 @@ def observed_runs(
         rows = rows[np.argsort(came[rows], kind="stable")]
         passages = _passages(came[rows], went[rows], [traits[row] for row in rows])
         stop = np.nanmax([*came[rows], *went[rows], last[0]])
-        runs.append(Run(passages, came[rows[0]], float(stop)))
+        runs.append(RecordedRun(passages, came[rows[0]], float(stop)))
     return runs
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from desim.core.model import Model
-from desim.core.sealed import Sealed
+from desim.core.sealed import Sealed, create
 from desim.core.streams import Streams
 from desim.substitution.part import Part
 from desim.substitution.recording.attributes import FEATURE, RESULT
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 
 @dataclasses.dataclass
-class Run:
+class RecordedRun:
     """The passages of one run, in order of entry, and what made them.
 
     ``load`` is the factor on the rate of arrivals, or NaN if they came in spells.
@@ -58,7 +58,7 @@ class Recording:
     Iterating gives the passages of all the runs.
     """
 
-    runs: list[Run]
+    runs: list[RecordedRun]
     part: Part | None = None
     findings: Findings = dataclasses.field(default_factory=Findings)
     features: Callable[..., Any] | Sequence[str] | None = None
@@ -114,7 +114,7 @@ class Passages(Sealed):
             )
         names = [features] if isinstance(features, str) else list(features)
         runs = observed_runs(frame, entered, left, run, names, end, unit)
-        return cls._of(_recording=Recording(runs))
+        return create(cls, _recording=Recording(runs))
 
     @property
     def stays(self) -> NDArray[np.float64]:

@@ -12,7 +12,7 @@ from desim.core.streams import Streams
 from desim.substitution.networks import is_network, network_graph
 from desim.substitution.observations import network_run
 from desim.substitution.part import Part
-from desim.substitution.passages import Run
+from desim.substitution.passages import RecordedRun
 from desim.substitution.protocol import Features
 from desim.substitution.record import never_entered, watch, watcher_for
 from desim.substitution.workload import Workload
@@ -34,14 +34,14 @@ def own_graph(model: Model) -> Graph | None:
 
 def pilot_runs(
     model: Model, part: Part | None, features: Features, precision: float = math.inf
-) -> list[Run]:
+) -> list[RecordedRun]:
     """Runs with a fixed seed, until the bottleneck's time is known to a precision.
 
     They have from ``FEWEST_STEPS`` to ``MOST_STEPS`` steps from station to station.
     """
     if part is None:
         return [network_run(model, Streams(SEED), 1)]
-    runs: list[Run] = []
+    runs: list[RecordedRun] = []
     calls, traced = 0, Workload()
     for number in range(MOST_RUNS):
         steps, wanted = traced.routes.total(), float(FEWEST_STEPS)

@@ -16,7 +16,7 @@ from desim.substitution.recording.itinerary import Findings
 Features = Callable[..., Any] | None
 
 
-class Inside(Protocol):
+class RunningStandIn(Protocol):
     """A stand-in at work in one Environment."""
 
     env: simpy.Environment
@@ -30,7 +30,7 @@ class Inside(Protocol):
         ...
 
 
-Start = Callable[[simpy.Environment, Streams], Inside]
+Start = Callable[[simpy.Environment, Streams], RunningStandIn]
 
 
 @dataclasses.dataclass(frozen=True)

@@ -17,13 +17,14 @@ from desim.core.evaluator import Models
 from desim.core.global_state import GLOBAL_STATE, seeded_globals
 from desim.core.model import Model, as_models
 from desim.core.progress import progress
+from desim.core.sealed import create
 from desim.core.streams import Streams, derive_seed, resolve_seed
 from desim.running.isolation import GeneratorSearch, isolated
 from desim.substitution.intercept import diverted
 from desim.substitution.networks import is_network
 from desim.substitution.observations import network_run
 from desim.substitution.part import Part, Target, as_part, name_of
-from desim.substitution.passages import Passages, Recording, Run
+from desim.substitution.passages import Passages, RecordedRun, Recording
 from desim.substitution.recording.arrival_scaling import scaled_arrivals
 from desim.substitution.recording.calls import CallWatcher
 from desim.substitution.recording.itinerary import Findings
@@ -87,7 +88,7 @@ def record(
         )
     part = None if target is None else as_part(target)
     named = _feature_names(features)
-    runs: list[Run] = []
+    runs: list[RecordedRun] = []
     findings, calls = Findings(), 0
     with progress("Recording", n * len(listed)) as advance:
         for index, model in enumerate(listed):
@@ -110,7 +111,7 @@ def record(
         if not any(name in each.traits for each in recording):
             known = dict.fromkeys(t for each in recording for t in each.traits)
             raise unknown_name("feature", name, known)
-    return Passages._of(_recording=recording)
+    return create(Passages, _recording=recording)
 
 
 def watcher_for(part: Part, features: Features) -> CallWatcher | StoreWatcher:
@@ -126,8 +127,8 @@ def watch(
     load: float | Spells = 1.0,
     *,
     most: float = math.inf,
-) -> tuple[list[Run], dict[str, Any]]:
-    """Run a model once: a ``Run`` for each Environment entered, and its outputs.
+) -> tuple[list[RecordedRun], dict[str, Any]]:
+    """Run a model once: a ``RecordedRun`` for each Environment entered, and its outputs.
 
     A run is cut short, and has no outputs, once ``most`` entities have left the part.
     """
@@ -145,7 +146,9 @@ def watch(
     factor = math.nan if isinstance(load, Spells) else load
     where = model, factor, streams.seed, streams.replication, outputs
     return [
-        Run(passages, watcher.starts.get(env, 0), env.now, servers, *where, workload)
+        RecordedRun(
+            passages, watcher.starts.get(env, 0), env.now, servers, *where, workload
+        )
         for env, (passages, servers, workload) in watcher.finish().items()
     ], outputs
 

@@ -13,7 +13,7 @@ from desim.core.model import Model
 from desim.substitution.intercept import Arguments, Process, call_real, diverted
 from desim.substitution.landmarks import Landmarks, number_stations
 from desim.substitution.part import Part
-from desim.substitution.protocol import Features, Inside
+from desim.substitution.protocol import Features, RunningStandIn
 from desim.substitution.recording.arrival_scaling import PUT_LISTENERS
 from desim.substitution.recording.attributes import (
     ITEM,
@@ -30,7 +30,7 @@ from desim.substitution.recording.calls import (
 from desim.substitution.recording.stores import require_stores
 from desim.tracing.patching import Patches
 
-Attach = Callable[[simpy.Environment], Inside]
+Attach = Callable[[simpy.Environment], RunningStandIn]
 
 
 class _Cut(BaseException):
@@ -63,11 +63,11 @@ def swapped(
 class _Calls:
     def __init__(self, part: Part, attach: Attach, features: Features) -> None:
         self.part, self.attach, self.features = part, attach, features
-        self.attached: dict[Any, Inside] = {}
+        self.attached: dict[Any, RunningStandIn] = {}
         self.latest: Any = None
         self.approaching: dict[Any, Arguments] = {}
 
-    def inside(self) -> Inside:
+    def inside(self) -> RunningStandIn:
         if self.latest is None or self.latest.env._active_proc is None:
             env = active_environment()
             if env not in self.attached:

@@ -99,6 +99,9 @@ class Observed(Model):
     def _may_reseed(self) -> bool:
         return bool(self._model._may_reseed())
 
+    def _runs_of_data(self) -> float:
+        return float(self._model._runs_of_data())
+
     def _value(self) -> Any:
         return self._model, self._warm_up
 
@@ -145,3 +148,8 @@ def _outputs(record: RunRecord | None) -> dict[str, float]:
         if suffix != "utilization" or row["capacity"] < math.inf
     }
     return outputs | {"arrivals": record.entities, "unfinished": record.unfinished}
+
+
+def warm_up_of(model: Model) -> float:
+    """The time that an observed model leaves out of its statistics; 0 for any other."""
+    return model._warm_up if isinstance(model, Observed) else 0

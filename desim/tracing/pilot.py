@@ -11,6 +11,7 @@ import simpy
 from desim.core.global_state import seeded_globals
 from desim.core.graph import Graph
 from desim.core.model import Model
+from desim.core.sealed import create
 from desim.core.streams import Streams
 from desim.tracing.observe import own_outputs
 from desim.tracing.run_record import RunRecord
@@ -50,8 +51,8 @@ def pilot_graph(model: Model) -> Graph:
 
 
 def _pilot_run(model: Model, replication: int) -> RunRecord | None:
-    pilot = _Pilot._of(
-        _warm_up=0.0, _max_events=MOST_EVENTS, _keeps_log=False, _runs=[]
+    pilot = create(
+        _Pilot, _warm_up=0.0, _max_events=MOST_EVENTS, _keeps_log=False, _runs=[]
     )
     with (
         seeded_globals(SEED + replication),

@@ -16,9 +16,9 @@ from desim.core.errors import warn, whole_number
 from desim.core.files import PathLike, write_table
 from desim.core.graph import Graph
 from desim.core.report import Report
-from desim.core.sealed import Sealed
+from desim.core.sealed import Sealed, create
 from desim.tracing.recording.hooks import Hooks
-from desim.tracing.recording.recorder import Options
+from desim.tracing.recording.recorder import RecordingOptions
 from desim.tracing.run_record import COLUMNS, RunRecord
 from desim.tracing.warnings import EventLimitError, doubts
 
@@ -151,7 +151,8 @@ class Trace(Run):
             return list(self._runs)
         used = [each for each in self._hooks.recorders.values() if each.has_run]
         return [
-            Run._of(_kept=each.summary(), _keeps_log=self._keeps_log) for each in used
+            create(Run, _kept=each.summary(), _keeps_log=self._keeps_log)
+            for each in used
         ]
 
     @property
@@ -183,7 +184,7 @@ class Trace(Run):
         # An ExitStack or a context manager of the user's may stand in between.
         while outermost.f_back and _is_context_helper(outermost):
             outermost = outermost.f_back
-        options = Options(self._warm_up, self._keeps_log, outermost)
+        options = RecordingOptions(self._warm_up, self._keeps_log, outermost)
         self._hooks = Hooks(options, self._max_events, self._at_limit)
         self._hooks.install()
         return self
@@ -250,4 +251,4 @@ def trace(
     [2.0, 0.75]
     """
     warm_up, limit = check_options(warm_up, max_events)
-    return Trace._of(_warm_up=warm_up, _max_events=limit, _keeps_log=log, _runs=[])
+    return create(Trace, _warm_up=warm_up, _max_events=limit, _keeps_log=log, _runs=[])

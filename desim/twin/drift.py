@@ -13,10 +13,11 @@ from scipy import special
 
 from desim.core.errors import fraction
 from desim.core.report import Report
+from desim.core.types import Array
 from desim.twin.discovery.delays import Idleness, pool_of_events, work_done
 from desim.twin.discovery.routing import blocks_of, walk
 from desim.twin.log.log import Log, as_log
-from desim.twin.log.timeline import Array, groups
+from desim.twin.log.timeline import groups
 
 if TYPE_CHECKING:
     from desim.twin.model import Twin

@@ -13,7 +13,7 @@ import simpy
 
 from desim.core.streams import Streams
 from desim.inputs.adapters import durations
-from desim.twin.open_cases import Place, beyond, chances
+from desim.twin.open_cases import CasePosition, beyond, chances
 from desim.twin.routes import Shares
 from desim.twin.staffing import Staff, Team
 
@@ -34,7 +34,7 @@ class Case:
     ended: float = -math.inf
 
 
-class Run:
+class TwinRun:
     """Runs a twin until the cases that it follows are finished."""
 
     def __init__(self, twin: Twin, env: simpy.Environment, streams: Streams) -> None:
@@ -124,12 +124,12 @@ class Run:
             yield from (twin._rate.when(counts[:-1]) - self.zero).tolist()
             count = counts[-1]
 
-    def _admit(self, case: Case, place: Place | None) -> None:
+    def _admit(self, case: Case, place: CasePosition | None) -> None:
         self.cases.append(case)
         self._unfinished += case.followed
         self.env.process(self._live(case, place))
 
-    def _live(self, case: Case, place: Place | None) -> Process:
+    def _live(self, case: Case, place: CasePosition | None) -> Process:
         if place is None:
             yield from self._follow(case, self.twin.first, is_new=True)
         else:
@@ -166,7 +166,7 @@ class Run:
                 yield from self._do(case, step, since, is_new)
             shares, within, since, is_new = twin._routes.after(step), part, 0.0, False
 
-    def _resume(self, case: Case, place: Place, entry: Shares) -> Process:
+    def _resume(self, case: Case, place: CasePosition, entry: Shares) -> Process:
         """Go on from where a case, or a branch of it, stood."""
         step, since, env = place.step, place.since, self.env
         if step is None:

@@ -12,11 +12,11 @@ from desim.core.errors import fraction, whole_number
 from desim.core.estimate import Estimate
 from desim.core.report import Report, Reported
 from desim.core.samples import Samples
-from desim.core.sealed import Sealed
+from desim.core.sealed import Sealed, create
+from desim.core.types import Array
 from desim.running.simulator import Simulator
 from desim.twin.engine import FORECAST_STEPS
 from desim.twin.log.log import HOUR, Log
-from desim.twin.log.timeline import Array
 from desim.twin.report import sentence
 from desim.twin.state import State
 
@@ -107,7 +107,8 @@ def forecast(
     names = pd.Index([name for name, _, _ in state._cases], name="case")
     remaining = samples["remaining"] if len(names) else np.empty((n, 0))
     of_twin = twin._baseline.warnings if twin._baseline else ()
-    return Forecast._of(
+    return create(
+        Forecast,
         state=state,
         in_system=pd.DataFrame(spread(samples["in_system"]), index=times),
         cases=pd.DataFrame(spread(remaining), index=names),

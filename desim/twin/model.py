@@ -13,7 +13,7 @@ from desim.core.model import Model
 from desim.inputs.adapters import as_distribution
 from desim.inputs.distributions import Exponential, amount, amounts
 from desim.inputs.schedules import Schedule
-from desim.twin.engine import Run
+from desim.twin.engine import TwinRun
 from desim.twin.hours import WEEK, Week
 from desim.twin.parts import Activity, Pool
 from desim.twin.routes import Routes
@@ -116,7 +116,7 @@ class Twin(Model):
         return other
 
     def run(self, env: simpy.Environment, streams: Streams) -> Mapping[str, Any]:
-        return Run(self, env, streams).outputs()
+        return TwinRun(self, env, streams).outputs()
 
     def as_graph(self) -> Graph:
         """The steps, with their service times and staff, and the routing shares."""

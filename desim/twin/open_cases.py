@@ -22,7 +22,7 @@ _OVERLOOKED = 1e-4  # the chance that a case waits on although staff are idle
 
 
 @dataclasses.dataclass(frozen=True)
-class Place:
+class CasePosition:
     """The last step that a case, or a branch of it, began.
 
     Attributes:
@@ -39,7 +39,7 @@ class Place:
     running: bool = False
     worked: float = 0.0
     pool: str | None = None
-    branches: tuple[Place, ...] = ()
+    branches: tuple[CasePosition, ...] = ()
 
 
 def beyond(distribution: Any, passed: float, rng: Generator) -> float:

@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 
 from desim.core.errors import warn
-from desim.core.sealed import Sealed
+from desim.core.sealed import Sealed, create
 from desim.tables.archives import DataWarning
 from desim.twin.discovery.delays import Idleness, pool_of_events, work_done
 from desim.twin.discovery.routing import Blocks, blocks_of, walk
 from desim.twin.log.log import Log, as_log
 from desim.twin.log.timeline import Timeline, groups
-from desim.twin.open_cases import Place, chances, unusual_age
+from desim.twin.open_cases import CasePosition, chances, unusual_age
 from desim.twin.routes import Shares
 from desim.twin.validation import MismatchWarning
 
@@ -41,7 +41,7 @@ class State(Sealed):
 
     time: pd.Timestamp
     cases: pd.DataFrame
-    _cases: Sequence[tuple[Any, float, Place]]  # the name, the age and the place
+    _cases: Sequence[tuple[Any, float, CasePosition]]  # the name, the age and the place
     _now: float  # on the twin's clock
     _quiet: float  # the hours since the last arrival
     _cleared: Mapping[str, float]  # the hours since each activity had no queue
@@ -78,7 +78,8 @@ def state_at(twin: Twin, log: Log, at: Any) -> State:
     line = log._timeline
     reader = _Reader(twin, line)
     quiet = line.now - float(line.arrivals[-1])
-    state = State._of(
+    state = create(
+        State,
         time=log.ended,
         cases=None,
         _cases=(),
@@ -176,11 +177,11 @@ class _Reader:
 
     def place(
         self, events: list[int], entry: Shares, ready: float | None = None
-    ) -> Place:
+    ) -> CasePosition:
         """The place on the level that begins with ``entry``, given its events."""
         line = self.line
         if not events:
-            return Place(None, line.now - (line.now if ready is None else ready))
+            return CasePosition(None, line.now - (line.now if ready is None else ready))
         step_of = self._steps(entry)
         names = [line.activities[line.activity[at]] for at in events]
         step, first = step_of.get(names[-1], names[-1]), len(events) - 1
@@ -191,7 +192,9 @@ class _Reader:
         if step not in self.blocks:
             team = self.team[events[-1]]
             pool = list(self.twin.pools)[team] if team >= 0 else None
-            return Place(step, since, running, float(self.work[events[-1]]), pool)
+            return CasePosition(
+                step, since, running, float(self.work[events[-1]]), pool
+            )
         if first:
             before = float(line.end[events[:first]].max())
             ready = min(before, line.start[events[first]])
@@ -204,7 +207,7 @@ class _Reader:
                 self.blocks[step], self.twin.parallel[step], strict=True
             )
         ]
-        return Place(step, since, running, branches=tuple(branches))
+        return CasePosition(step, since, running, branches=tuple(branches))
 
     def _steps(self, entry: Shares) -> dict[str, str]:
         if id(entry) not in self._levels:
@@ -218,7 +221,7 @@ class _Reader:
 
 
 def _whereabouts(
-    twin: Twin, place: Place, entry: Shares
+    twin: Twin, place: CasePosition, entry: Shares
 ) -> list[tuple[str, str, float, float]]:
     """Each (activity, status, hours, chance) that a place may stand for."""
     found = []

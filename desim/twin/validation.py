@@ -14,12 +14,13 @@ from desim.core.errors import DesimWarning, fraction, whole_number
 from desim.core.progress import progress
 from desim.core.report import Report
 from desim.core.streams import Streams, resolve_seed
+from desim.core.types import Array
 from desim.tables.csv import TEXT
 from desim.tables.times import CLOCK_ORIGIN
 from desim.twin.discovery.routing import blocks_of, walk
-from desim.twin.engine import Run
+from desim.twin.engine import TwinRun
 from desim.twin.log.log import HOUR, Log, as_log, log_of
-from desim.twin.log.timeline import Array, groups
+from desim.twin.log.timeline import groups
 
 if TYPE_CHECKING:
     from desim.twin.model import Twin
@@ -36,7 +37,7 @@ def simulated_log(
     twin: Twin, seed: int | None, replication: int, origin: pd.Timestamp | None = None
 ) -> Log:
     """See ``Twin.event_log``. ``origin`` is the date of the twin's time 0."""
-    run = Run(twin, simpy.Environment(), Streams(seed, replication))
+    run = TwinRun(twin, simpy.Environment(), Streams(seed, replication))
     if not run.events:
         raise ValueError("no case arrived in this run")
     if twin.state:

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from desim.core.types import Array
 from surrogate.encoding.domain import Doubts
 from surrogate.encoding.parameters import Row
 from surrogate.encoding.subsets import item_columns, out_of_order, ranked
 
 MAX_COLUMNS = 10_000
 
-Array = NDArray[np.float64]
 FormsOf = Callable[[str, Array], Sequence[str]]
 
 _FORMS: dict[str, Callable[[Array, Any], Array]] = {

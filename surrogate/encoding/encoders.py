@@ -14,8 +14,9 @@ from desim.core.errors import unknown_name
 from desim.core.graph import Graph
 from desim.core.model import Model, is_traced
 from desim.core.progress import progress
+from desim.core.types import Array
 from surrogate.encoding.batch import Batch
-from surrogate.encoding.columns import Array, Columns
+from surrogate.encoding.columns import Columns
 from surrogate.encoding.domain import Doubts
 from surrogate.encoding.graph_rows import (
     LOG_SCALE,

@@ -11,7 +11,7 @@ from desim.core.graph import Graph
 from desim.core.model import Model, is_traced
 from surrogate.encoding.parameter_placement import placed
 from surrogate.encoding.parameters import Row, flatten
-from surrogate.encoding.queueing_features import Law, Station, sharpen, totals
+from surrogate.encoding.queueing_features import Law, StationFeatures, sharpen, totals
 
 LOG_SCALE = "the log scale of "
 
@@ -60,7 +60,9 @@ def has_station(graph: Graph, output: str) -> bool:
     return any(output.startswith(f"{node}.") for node in graph.nodes)
 
 
-def traced_stations(graph: Graph, whole: Row, extras: dict[Any, Row]) -> list[Station]:
+def traced_stations(
+    graph: Graph, whole: Row, extras: dict[Any, Row]
+) -> list[StationFeatures]:
     """A traced graph's nodes, with the parameters that ``placed`` gave."""
     flows: collections.Counter[Any] = collections.Counter()
     for ends, attributes in graph.edges.items():
@@ -71,7 +73,9 @@ def traced_stations(graph: Graph, whole: Row, extras: dict[Any, Row]) -> list[St
         own = {f"parameter {key}": value for key, value in extras.get(name, {}).items()}
         counts = {k: attributes[k] for k in ("capacity", "servers") if k in attributes}
         stations.append(
-            Station({**attributes, **own}, whole | own | counts, flows[name] / 2)
+            StationFeatures(
+                {**attributes, **own}, whole | own | counts, flows[name] / 2
+            )
         )
     return stations
 

@@ -19,7 +19,7 @@ from desim.core.dotted import members_of
 from desim.core.graph import Graph
 from desim.core.model import Model, innermost
 from desim.core.values import fingerprint
-from desim.tracing.observe import Observed
+from desim.tracing.observe import warm_up_of
 
 MAX_DEPTH = 8
 MAX_ITEMS = 2_000
@@ -94,7 +94,7 @@ def labelled_lists(models: Sequence[Model]) -> list[str]:
 
 def family_of(model: Model) -> str:
     """The name of a model's class or of what it wraps, and any observed warm-up."""
-    warm_up = model._warm_up if isinstance(model, Observed) else 0
+    warm_up = warm_up_of(model)
     model = innermost(model)
     name = type(model).__name__
     if type(model).__repr__ is not Model.__repr__:

@@ -20,7 +20,7 @@ ESTIMATED = ("service", "service_cv", "visits", "load", "rate")
 Law = dict[str, float]  # log estimate = law[""] + sum(law[name] * log exact[name])
 
 
-class Station(NamedTuple):
+class StationFeatures(NamedTuple):
     """A traced node: its attributes, the exact numbers that bear on it, and its flow."""
 
     attributes: dict[str, Any]
@@ -28,7 +28,7 @@ class Station(NamedTuple):
     flow: float
 
 
-def find_laws(stations: Sequence[Station]) -> dict[str, Law]:
+def find_laws(stations: Sequence[StationFeatures]) -> dict[str, Law]:
     """For each estimate of each kind of node, a power law that explains it, if any."""
     laws = {}
     for kind in sorted({each.attributes["kind"] for each in stations}):
@@ -43,7 +43,7 @@ def find_laws(stations: Sequence[Station]) -> dict[str, Law]:
     return laws
 
 
-def sharpen(station: Station, laws: dict[str, Law]) -> None:
+def sharpen(station: StationFeatures, laws: dict[str, Law]) -> None:
     """Apply the laws to a node's attributes, and add its ``time`` per arrival."""
     attributes, exact = station.attributes, station.exact
     for name in ESTIMATED:
@@ -78,7 +78,7 @@ def _congestion(load: float, servers: float) -> float:
     return wait * (1 + 10 * (load - stable))
 
 
-def _law(stations: Sequence[Station], name: str) -> Law | None:
+def _law(stations: Sequence[StationFeatures], name: str) -> Law | None:
     inputs = [
         key
         for key in sorted(stations[0].exact)

@@ -8,8 +8,8 @@ import numpy as np
 
 from desim.core.errors import unknown_name
 from desim.core.graph import Graph
-from desim.core.intervals import Array
 from desim.core.model import Model, is_traced
+from desim.core.types import Array
 from surrogate.encoding.batch import Batch
 from surrogate.encoding.encoders import Encoder, GraphEncoder, ParameterEncoder
 from surrogate.encoding.parameters import Row, flat_params

@@ -14,7 +14,7 @@ import networkx as nx
 import numpy as np
 from numpy.typing import NDArray
 
-from desim.core.intervals import Array
+from desim.core.types import Array
 from surrogate.encoding.parameters import HAS
 
 

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from desim.core.intervals import Array
+from desim.core.types import Array
 from desim.optimize.space.coders import (
     NumberCoder,
     PermutationCoder,
@@ -40,12 +40,12 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
 }
 
 
-class Rule:
+class WhereRule:
     """A design is allowed if it passes all the tests of any one of ``paths``.
 
     >>> from desim import Real
     >>> space = CodedSpace({"a": Real(0, 9)}, lambda p: 2 * p["a"] <= 5)
-    >>> Rule.record(space).paths
+    >>> WhereRule.record(space).paths
     [[['le', ['mul', 2.0, ['x', 0]], 5.0]]]
     """
 
@@ -58,7 +58,9 @@ class Rule:
         return any(all(test(x) for test in path) for path in self._tests)
 
     @classmethod
-    def record(cls, space: CodedSpace, *, list_integers: bool = False) -> Rule | None:
+    def record(
+        cls, space: CodedSpace, *, list_integers: bool = False
+    ) -> WhereRule | None:
         """The space's ``where``, or None if it cannot be followed.
 
         With ``list_integers`` each value of an integer gets a path of its own, so the

@@ -10,8 +10,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from desim.core.intervals import Array
-from surrogate.gp.regression import Process, first_settings
+from desim.core.types import Array
+from surrogate.gp.regression import GaussianProcess, first_settings
 from surrogate.metamodels.data.support import Support
 from surrogate.metamodels.data.targets import Target
 
@@ -41,7 +41,7 @@ class ProcessFit:
             self.spread or 1.0
         )
         noise = self._smooth_noise(points, scores, target.values)
-        self.process = Process(
+        self.process = GaussianProcess(
             points, torch.from_numpy(scores), noise, first_settings(points.shape[1])
         )
 

@@ -9,7 +9,7 @@ import torch
 from scipy import optimize
 from torch import Tensor
 
-from desim.core.intervals import Array
+from desim.core.types import Array
 
 GAIN, BIAS = 2.0, 0.3  # the variances of the later weights, and of every bias
 TUNED_ON = 120  # designs, at the most

@@ -23,7 +23,7 @@ _KNOTS = torch.linspace(-2, 2, 5, dtype=torch.float64)
 
 
 @dataclasses.dataclass(frozen=True)
-class Process:
+class GaussianProcess:
     """A fitted process over n points with d standardised features.
 
     Attributes:
@@ -41,10 +41,10 @@ class Process:
     settings: Tensor
     correlation: Tensor | None = None
 
-    def tuned(self, rows: Tensor, steps: int) -> Process:
+    def tuned(self, rows: Tensor, steps: int) -> GaussianProcess:
         """With the settings that make the labels in ``rows`` most probable."""
         ties = None if self.correlation is None else self.correlation[rows][:, rows]
-        part = Process(
+        part = GaussianProcess(
             self.points[rows], self.values[rows], self.noise[rows], self.settings, ties
         )
         d = self.points.shape[1]
@@ -109,7 +109,7 @@ class Process:
         return {name: tensor.numpy() for name, tensor in found.items()}
 
     @classmethod
-    def restore(cls, arrays: Arrays) -> Process:
+    def restore(cls, arrays: Arrays) -> GaussianProcess:
         """The process that ``arrays`` described."""
         found = {name: torch.tensor(array) for name, array in arrays.items()}
         correlation = None

@@ -12,7 +12,7 @@ import numpy as np
 
 from desim.core.errors import whole_number
 from desim.core.sealed import Sealed
-from surrogate.inputs.observations import Columns
+from surrogate.inputs.observations import DataColumns
 from surrogate.nn.recurrent.compiled import Array
 from surrogate.storage import Saveable
 
@@ -63,7 +63,7 @@ def shape_of(size: Any) -> tuple[int, ...]:
 
 
 def comparison(
-    columns: Columns, real: Array, made: Array, lengths: Array
+    columns: DataColumns, real: Array, made: Array, lengths: Array
 ) -> list[dict[str, Any]]:
     """Rows of a report: some statistics of the data beside those of generated data."""
     names, labels = columns.names, columns.labels

@@ -11,7 +11,7 @@ import numpy as np
 
 from desim.core.errors import unknown_name, warn
 from surrogate.nn.recurrent.compiled import Array
-from surrogate.nn.recurrent.scores import Scores
+from surrogate.nn.recurrent.scores import NormalScores
 
 MAX_COLUMNS = 256
 MAX_CLASSES = 128
@@ -103,7 +103,7 @@ def in_order(data: Any, names: list[str] | None, what: str) -> Any:
 
 
 @dataclasses.dataclass(frozen=True)
-class Columns:
+class DataColumns:
     """What the columns of the data are called, and the labels of those with classes.
 
     Draws of a single column have no axis of columns.
@@ -115,7 +115,7 @@ class Columns:
     @classmethod
     def of(
         cls, rows: Array, names: list[str] | None, discrete: bool | Sequence[int | str]
-    ) -> Columns:
+    ) -> DataColumns:
         """Text is always classes; numbers are where ``discrete`` says so."""
         if len(rows) < LEAST_ROWS:
             raise ValueError(
@@ -168,7 +168,7 @@ class Columns:
 
     def scores(
         self, coded: Array, bounds: Bounds | Sequence[Bounds] | None
-    ) -> tuple[Scores, ...]:
+    ) -> tuple[NormalScores, ...]:
         """Each column's map to normal scores, within its bounds."""
         pairs: Any = (None, None) if bounds is None else bounds
         if isinstance(pairs, list | tuple) and any(map(np.ndim, pairs)):
@@ -184,7 +184,7 @@ class Columns:
             self.names, self.labels, coded.T, pairs, strict=True
         ):
             if labels is not None:
-                found.append(Scores.of_classes(np.bincount(values.astype(int))))
+                found.append(NormalScores.of_classes(np.bincount(values.astype(int))))
                 continue
             least = -math.inf if low is None else low
             most = math.inf if high is None else high
@@ -193,7 +193,7 @@ class Columns:
                     f"the data ({name}) runs from {values.min():g} to {values.max():g}"
                     f", outside the bounds ({low}, {high}); widen them"
                 )
-            found.append(Scores.fit(values, low, high))
+            found.append(NormalScores.fit(values, low, high))
         return tuple(found)
 
 

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from desim.core.intervals import Array
 from desim.core.model import Model
 from desim.core.samples import Samples, pooled, with_outputs
 from desim.core.streams import derive_seed
+from desim.core.types import Array
 from desim.optimize.space.space import Space, coded
 from desim.running.simulator import Simulator
 from surrogate.encoding.domain import ExtrapolationWarning

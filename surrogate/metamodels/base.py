@@ -15,12 +15,13 @@ from torch import Tensor
 from desim.core.errors import Unsupported, unknown_name, whole_number
 from desim.core.estimate import Estimate
 from desim.core.evaluator import Models, require
-from desim.core.intervals import Array
 from desim.core.model import Model, as_models
 from desim.core.report import Report
 from desim.core.samples import Samples, pooled
+from desim.core.sealed import create
 from desim.core.statistics import Statistic, as_statistic
 from desim.core.streams import own_seeds, resolve_seed
+from desim.core.types import Array
 from surrogate.encoding.batch import Batch
 from surrogate.encoding.domain import Doubts
 from surrogate.encoding.encoders import encoder_from_dict
@@ -141,7 +142,7 @@ class Metamodel(Predictor):
         return self._origin.retrain(both)
 
     def __copy__(self) -> Self:
-        return self._of(**vars(self))
+        return create(type(self), **vars(self))
 
     def __getstate__(self) -> dict[str, Any]:
         # A worker has no use for the training runs.
@@ -193,7 +194,7 @@ class Metamodel(Predictor):
         cls, data: Dataset, seed: int, learn: Callable[[Self, Dataset], Tensor]
     ) -> Self:
         """Make a metamodel. ``learn`` trains it and returns the held-out forecasts."""
-        net, again = cls._of(_encoder=data.encoder), data.again
+        net, again = create(cls, _encoder=data.encoder), data.again
         net._origin = Origin(
             data.samples, lambda s: cls._trained(again(s), seed, learn)
         )
@@ -282,7 +283,7 @@ class Metamodel(Predictor):
 
     @classmethod
     def _restore(cls, settings: dict[str, Any], arrays: Arrays) -> Self:
-        net = cls._of(_encoder=encoder_from_dict(settings["encoder"]))
+        net = create(cls, _encoder=encoder_from_dict(settings["encoder"]))
         net._held = HeldOut.restore(settings["held"], arrays)
         net._uncertainties = settings["uncertainties"]
         net.report = Report(**settings["report"])

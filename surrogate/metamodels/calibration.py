@@ -15,7 +15,7 @@ import numpy as np
 from scipy import special
 
 from desim.core.errors import DesimWarning
-from desim.core.intervals import Array
+from desim.core.types import Array
 from surrogate.metamodels.data.support import Support
 
 ASSURANCE = 0.9  # the chance that taking off the noise leaves enough

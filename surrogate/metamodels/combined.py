@@ -10,12 +10,12 @@ from numpy.typing import ArrayLike
 from desim.core.errors import unknown_name
 from desim.core.estimate import Estimate
 from desim.core.evaluator import Models
-from desim.core.intervals import Array
 from desim.core.model import Model
 from desim.core.report import Report
 from desim.core.samples import Samples
 from desim.core.statistics import Statistic, as_statistic
 from desim.core.streams import resolve_seed
+from desim.core.types import Array
 from surrogate.encoding.domain import Doubts
 from surrogate.metamodels.base import Metamodel
 from surrogate.metamodels.calibration import Errors

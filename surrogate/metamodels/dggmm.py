@@ -15,9 +15,9 @@ from torch import Tensor
 
 from desim.core.errors import MissingValuesWarning, Unsupported, whole_number
 from desim.core.evaluator import Models
-from desim.core.intervals import Array
 from desim.core.samples import Samples
 from desim.core.streams import derive_seed, resolve_seed
+from desim.core.types import Array
 from desim.substitution.passages import Passages
 from surrogate.encoding.batch import Batch
 from surrogate.metamodels.data.dataset import Dataset, chosen_outputs

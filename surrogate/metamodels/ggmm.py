@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from desim.core.errors import Unsupported
-from desim.core.intervals import Array
 from desim.core.samples import Samples
 from desim.core.statistics import Mean, Probability, Quantile, Statistic
 from desim.core.streams import replication_normals, resolve_seed
+from desim.core.types import Array
 from surrogate.encoding.batch import Batch
 from surrogate.metamodels.base import Metamodel
 from surrogate.metamodels.calibration import Reading

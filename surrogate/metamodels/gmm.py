@@ -9,10 +9,10 @@ from torch import Tensor
 
 from desim.core.errors import Unsupported
 from desim.core.evaluator import Statistics
-from desim.core.intervals import Array
 from desim.core.samples import Samples
 from desim.core.statistics import Mean, Quantile, Statistic, as_statistics
 from desim.core.streams import resolve_seed
+from desim.core.types import Array
 from surrogate.encoding.batch import Batch
 from surrogate.metamodels.base import Metamodel
 from surrogate.metamodels.calibration import Reading

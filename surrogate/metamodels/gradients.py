@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from desim.core.intervals import Array
 from desim.core.model import Model
+from desim.core.types import Array
 from surrogate.encoding.batch import Batch
 
 

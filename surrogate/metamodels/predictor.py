@@ -135,6 +135,6 @@ class Generative:
         A GGMM's draws, or a D-GGMM's path, become the delays of a process. The result
         also serves wherever desim takes a duration or arrival gaps.
         """
-        from surrogate.standin.standin import StandIn
+        from surrogate.standin.standin import drawing_from
 
-        return StandIn._drawing_from(self, model, output)
+        return drawing_from(self, model, output)

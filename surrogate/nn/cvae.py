@@ -47,7 +47,7 @@ class Condition(NamedTuple):
     own: Tensor  # (m, outputs): a number that concerns that output above all
 
 
-class Observed(NamedTuple):
+class Observations(NamedTuple):
     """n observations of m cases, each (m, n, outputs). A value may be an interval."""
 
     lower: Tensor
@@ -124,7 +124,7 @@ class ConditionalVAE(nn.Module):
         return Mixture(*(part.permute(0, 2, 3, 1, 4).flatten(0, 2) for part in parts))
 
     def bound(
-        self, given: Condition, seen: Observed, noise: Tensor
+        self, given: Condition, seen: Observations, noise: Tensor
     ) -> tuple[Tensor, Tensor]:
         """The evidence lower bound of each observation, and the nats in its latent.
 

@@ -9,11 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from scipy import special
 from torch import Tensor
 
-Array = NDArray[np.float64]
+from desim.core.types import Array
 
 _POINTS, _LEAST_POINTS = 164, 21  # of a quadrature: in all, and for each component
 

@@ -7,11 +7,9 @@ import functools
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
+from desim.core.types import Array
 from surrogate.storage import Arrays
-
-Floats = NDArray[np.float64]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,13 +19,13 @@ class Layers:
     The activation is ReLU or SiLU. Weights have the shape (inputs, outputs).
     """
 
-    hidden: Sequence[tuple[Floats, Floats]]
-    output: Floats
-    direct: Floats
-    bias: Floats
+    hidden: Sequence[tuple[Array, Array]]
+    output: Array
+    direct: Array
+    bias: Array
     relu: bool = False
 
-    def __call__(self, inputs: Floats) -> Floats:
+    def __call__(self, inputs: Array) -> Array:
         """The outputs for inputs of shape (d,) or (n, d)."""
         h = inputs
         for weights, bias in self._scaled:
@@ -40,7 +38,7 @@ class Layers:
         return h.dot(self.output) + inputs.dot(self.direct) + self.bias
 
     @functools.cached_property
-    def _scaled(self) -> Sequence[tuple[Floats, Floats]]:
+    def _scaled(self) -> Sequence[tuple[Array, Array]]:
         """The hidden layers, halved for SiLU, which is h + h * tanh(h) at h = x / 2."""
         return self.hidden if self.relu else [(w / 2, b / 2) for w, b in self.hidden]
 

@@ -11,11 +11,12 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
-from surrogate.nn.numpy_forward import Floats, Layers
+from desim.core.types import Array
+from surrogate.nn.numpy_forward import Layers
 from surrogate.nn.training import Training
 
 
-class Network(nn.Module):
+class Regressor(nn.Module):
     """Hidden layers, and an output that also sees the input directly."""
 
     def __init__(
@@ -34,12 +35,10 @@ class Network(nn.Module):
             h = layer(h).relu() if self.relu else nn.functional.silu(layer(h))
         return self.output(h) + self.direct(inputs)
 
-    def frozen(
-        self, scale: Floats | float = 1.0, shift: Floats | float = 0.0
-    ) -> Layers:
+    def frozen(self, scale: Array | float = 1.0, shift: Array | float = 0.0) -> Layers:
         """This network times ``scale`` plus ``shift``, as arrays."""
 
-        def array(weights: Any) -> Floats:
+        def array(weights: Any) -> Array:
             return weights.detach().cpu().double().numpy().T.copy()
 
         return Layers(

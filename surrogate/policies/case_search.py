@@ -10,7 +10,7 @@ import dataclasses
 
 import numpy as np
 
-from desim.core.intervals import Array
+from desim.core.types import Array
 from desim.optimize.space.coding import CodedSpace
 from surrogate.policies.experiment import Experiment
 from surrogate.policies.local_search import Allows, improve, scatter

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from desim.core.errors import unknown_name, warn
-from desim.core.intervals import Array
+from desim.core.types import Array
 from desim.optimize.space.coders import (
     ChoiceCoder,
     Coder,

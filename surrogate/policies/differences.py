@@ -13,8 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from desim.core.intervals import Array
-from surrogate.nn.regressor import Network
+from desim.core.types import Array
+from surrogate.nn.regressor import Regressor
 from surrogate.policies.experiment import Experiment, worst_for_failures
 from surrogate.policies.local_search import (
     best_allowed,
@@ -82,7 +82,9 @@ class _Critic:
         gaps = first.values[first.values > 0]
         self.unit = float(np.quantile(gaps, 0.4)) if len(gaps) else 1.0
         width = first.inputs.shape[2]
-        self.network = Network(width, (32, 32) if width < 6 else (64, 64), 1).to(device)
+        self.network = Regressor(width, (32, 32) if width < 6 else (64, 64), 1).to(
+            device
+        )
         known = ~np.isnan(first.values)
         if not known.any():
             raise experiment.nothing_ran()

@@ -11,11 +11,11 @@ import numpy as np
 
 from desim.core.errors import SimulationError
 from desim.core.evaluator import Evaluator
-from desim.core.intervals import Array
 from desim.core.model import Model
 from desim.core.samples import Samples
 from desim.core.statistics import Mean, Quantile, Variance
 from desim.core.streams import derive_seed
+from desim.core.types import Array
 from desim.optimize import allocation
 from desim.optimize.budget import Budget
 from desim.optimize.problem.objective import Goal

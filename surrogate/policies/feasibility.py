@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from desim.core.intervals import Array
+from desim.core.types import Array
 from surrogate.policies.local_search import Allows, best_allowed, centred, improve
 from surrogate.policies.rules import Adviser, Contrasts, Ranking
 from surrogate.policies.split import Split
@@ -13,7 +13,7 @@ RIVALS = 24  # anchors that are compared with a guess
 _SHARES = np.geomspace(1 / 512, 1, 10)[:, None, None]  # of the way to an anchor
 
 
-class Chooser:
+class FeasibleDecider:
     """Makes the decision. The same case always gets the same one.
 
     Args:

@@ -8,10 +8,10 @@ import numpy as np
 
 from desim.core.errors import MissingValuesWarning, warn, whole_number
 from desim.core.evaluator import Evaluator
-from desim.core.intervals import Array
 from desim.core.progress import progress
 from desim.core.report import Report
 from desim.core.streams import derive_seed, resolve_seed
+from desim.core.types import Array
 from desim.optimize import allocation
 from desim.optimize.problem.objective import Goal
 from desim.optimize.space.coding import CodedSpace
@@ -22,7 +22,7 @@ from surrogate.policies import differences
 from surrogate.policies import method_1 as solutions
 from surrogate.policies import method_2 as surfaces
 from surrogate.policies.experiment import Experiment
-from surrogate.policies.feasibility import RIVALS, Chooser
+from surrogate.policies.feasibility import RIVALS, FeasibleDecider
 from surrogate.policies.regret import assess
 from surrogate.policies.rules import Adviser
 from surrogate.policies.split import Split
@@ -48,7 +48,7 @@ def fit_policy(
     budget: int | None,
     seed: int | None,
     device: str,
-) -> tuple[Chooser, Report]:
+) -> tuple[FeasibleDecider, Report]:
     """Learn how to choose, and report on it."""
     if budget is not None:
         budget = whole_number("budget", budget, least=LEAST_BUDGET)
@@ -76,7 +76,7 @@ def fit_policy(
         if not learning.listed:
             rest = np.vstack([anchors[:RIVALS], good[RIVALS:200], anchors])
             anchors = distinct(np.vstack([distinct(good)[:RIVALS], rest]))
-        chooser = Chooser(split, adviser, anchors, listed=learning.listed)
+        chooser = FeasibleDecider(split, adviser, anchors, listed=learning.listed)
         title = f"Policy for the {'least' if goal.sign > 0 else 'greatest'} "
         title += str(goal.statistic) + ", with its cost" * (goal.cost is not None)
         report = assess(checking, chooser, kept - checking.spent, title)

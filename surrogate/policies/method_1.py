@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from desim.core.intervals import Array
+from desim.core.types import Array
 from desim.optimize.space.coding import CodedSpace
-from surrogate.nn.regressor import Network
+from surrogate.nn.regressor import Regressor
 from surrogate.policies.case_search import COLD, WARM, search, search_size
 from surrogate.policies.experiment import Experiment
 from surrogate.policies.local_search import centred, nearest_allowed
@@ -62,7 +62,7 @@ def imitate(
     """Fit a network from the features of cases to their decisions."""
     labels = centred(space, decisions)
     shift, scale = labels.mean(axis=0), np.maximum(labels.std(axis=0), 1e-3)
-    network = Network(features.shape[1], (48, 48), labels.shape[1]).to(device)
+    network = Regressor(features.shape[1], (48, 48), labels.shape[1]).to(device)
     inputs, targets = network.tensor(features), network.tensor((labels - shift) / scale)
     edge = network.tensor(np.sign(labels) * (np.abs(labels) == 1))
 

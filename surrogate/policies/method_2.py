@@ -6,16 +6,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from desim.core.intervals import Array
+from desim.core.types import Array
 from desim.optimize.space.sampling import distinct
 from surrogate.nn.numpy_forward import Layers
-from surrogate.nn.regressor import Network
+from surrogate.nn.regressor import Regressor
 from surrogate.policies.case_search import COLD, search, search_size
 from surrogate.policies.experiment import Experiment, worst_for_failures
 from surrogate.policies.local_search import centred
 from surrogate.policies.stochastic_kriging import (
     NUGGET,
-    Kriging,
+    StochasticKriging,
     parameters,
     trend_basis,
 )
@@ -26,7 +26,9 @@ MOST_POINTS = 64
 CASES_A_CONDITION = 250
 
 
-def learn(experiment: Experiment, budget: int, device: str) -> tuple[Kriging, Array]:
+def learn(
+    experiment: Experiment, budget: int, device: str
+) -> tuple[StochasticKriging, Array]:
     """Return the adviser, and its design points."""
     conditions, space = experiment.split.conditions, experiment.split.decisions
     left = budget + experiment.spent
@@ -49,7 +51,7 @@ def learn(experiment: Experiment, budget: int, device: str) -> tuple[Kriging, Ar
     settings = _fit_settings(
         features, means(features), (own - box[0]) / box[1], noise, device
     )
-    return Kriging(space, points, box, noise, means, settings), points
+    return StochasticKriging(space, points, box, noise, means, settings), points
 
 
 def _design_points(experiment: Experiment, budget: float) -> Array:
@@ -82,7 +84,7 @@ def _fit_means(features: Array, values: Array, device: str) -> tuple[Layers, Arr
     values = np.nan_to_num(values)
     values = known * (values - (values * shares).sum(axis=1, keepdims=True))
     values /= np.sqrt(np.square(values).sum() / known.sum()) or 1.0
-    network = Network(features.shape[1], (96, 96), values.shape[1]).to(device)
+    network = Regressor(features.shape[1], (96, 96), values.shape[1]).to(device)
     inputs, targets, weights = map(network.tensor, (features, values, shares))
 
     def misses(batch: Tensor) -> Tensor:
@@ -102,7 +104,7 @@ def _fit_settings(
 ) -> Layers:
     """Maximise the likelihood of each case's values: equation 12 of the paper."""
     width = points.shape[1]
-    network = Network(features.shape[1], (32,), 4 * width + 3).to(device).double()
+    network = Regressor(features.shape[1], (32,), 4 * width + 3).to(device).double()
     for weights in (network.output.weight, network.direct.weight):
         torch.nn.init.zeros_(weights)
     inputs, targets, basis, variance, squares = map(

@@ -9,20 +9,20 @@ from typing import TYPE_CHECKING, Any, Self
 
 from desim.core.dotted import merge_arguments
 from desim.core.errors import DesimWarning, unknown_name, warn
-from desim.core.intervals import Array
 from desim.core.report import Report
-from desim.core.sealed import Sealed
+from desim.core.sealed import Sealed, create
 from desim.core.statistics import Statistic, as_statistic
+from desim.core.types import Array
 from desim.optimize.problem.objective import Goal
 from desim.optimize.space.coding import CodedSpace, Params, Where
 from desim.optimize.space.space import Space, coded
 from desim.optimize.space.variables import variable_from_dict, variable_to_dict
-from surrogate.encoding.where_rule import Rule
+from surrogate.encoding.where_rule import WhereRule
 from surrogate.policies.conditions import Conditions
-from surrogate.policies.feasibility import Chooser
+from surrogate.policies.feasibility import FeasibleDecider
 from surrogate.policies.rules import Adviser, Contrasts, Solutions
 from surrogate.policies.split import Split
-from surrogate.policies.stochastic_kriging import Kriging
+from surrogate.policies.stochastic_kriging import StochasticKriging
 from surrogate.storage import Arrays, Saveable
 
 if TYPE_CHECKING:
@@ -33,7 +33,7 @@ if TYPE_CHECKING:
 _ADVISERS: dict[str, type[Adviser]] = {
     "contrasts": Contrasts,
     "solutions": Solutions,
-    "kriging": Kriging,
+    "kriging": StochasticKriging,
 }
 _OTHER_NAMES = {"auto": "contrasts", "I": "solutions", "II": "kriging"}
 _UNSAVED = (
@@ -72,15 +72,15 @@ class Policy(Saveable, Sealed):
     method: str
     report: Report
     _maker = "Policy.fit"
-    _chooser: Chooser
+    _chooser: FeasibleDecider
     _split: Split
     _conditions: Conditions
     _where: Where | None = None
-    _rule: Rule | None = None
+    _rule: WhereRule | None = None
 
     @classmethod
-    def _made(cls, method: str, chooser: Chooser, report: Report) -> Self:
-        policy = cls._of()
+    def _made(cls, method: str, chooser: FeasibleDecider, report: Report) -> Self:
+        policy = create(cls)
         policy.method, policy.report = method, report
         policy._chooser, policy._split = chooser, chooser.split
         policy._conditions = Conditions(chooser.split.conditions)
@@ -223,7 +223,7 @@ class Policy(Saveable, Sealed):
         variables, rule = self._split.whole.variables, self._rule
         described = {name: variable_to_dict(each) for name, each in variables.items()}
         if self._where is not None:
-            rule = Rule.record(CodedSpace(variables, self._where))
+            rule = WhereRule.record(CodedSpace(variables, self._where))
         if rule is None and self._split.check is not None:
             warn(_UNSAVED, UnsavedWhereWarning)
         settings = {
@@ -243,10 +243,12 @@ class Policy(Saveable, Sealed):
         variables = {k: variable_from_dict(v) for k, v in settings["variables"].items()}
         split = Split(variables, settings["observed"])
         adviser = _ADVISERS[settings["method"]].restore(split.decisions, arrays)
-        chooser = Chooser(split, adviser, arrays["anchors"], listed=settings["listed"])
+        chooser = FeasibleDecider(
+            split, adviser, arrays["anchors"], listed=settings["listed"]
+        )
         policy = cls._made(settings["method"], chooser, Report(**settings["report"]))
         if settings["rule"] is not None:
-            split.check = policy._rule = Rule(settings["rule"])
+            split.check = policy._rule = WhereRule(settings["rule"])
         elif settings["where"]:
             split.check = _refuse
         return policy

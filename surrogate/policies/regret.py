@@ -8,19 +8,22 @@ from typing import Any
 
 import numpy as np
 
-from desim.core.intervals import Array, mean_bounds
+from desim.core.intervals import mean_bounds
 from desim.core.report import Report
+from desim.core.types import Array
 from desim.optimize.space.sampling import distinct
 from surrogate.policies.case_search import Effort, search, search_size
 from surrogate.policies.experiment import Experiment
-from surrogate.policies.feasibility import Chooser
+from surrogate.policies.feasibility import FeasibleDecider
 from surrogate.policies.local_search import centred
 
 MOST_CASES = 60
 FIXED_RIVALS = 8
 
 
-def assess(experiment: Experiment, chooser: Chooser, budget: int, title: str) -> Report:
+def assess(
+    experiment: Experiment, chooser: FeasibleDecider, budget: int, title: str
+) -> Report:
     """Compare the policy with one fixed decision, and with a search in each case.
 
     The runs that choose those two are not the runs that score them.

@@ -8,7 +8,7 @@ from typing import Protocol, Self
 
 import numpy as np
 
-from desim.core.intervals import Array
+from desim.core.types import Array
 from desim.optimize.space.coders import (
     ChoiceCoder,
     PermutationCoder,

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from desim.core.errors import unknown_name
-from desim.core.intervals import Array
+from desim.core.types import Array
 from desim.optimize.space.coding import CodedSpace, Where
 from desim.optimize.space.variables import Variable
 from surrogate.policies.local_search import Allows

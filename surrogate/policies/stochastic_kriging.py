@@ -13,7 +13,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from desim.core.intervals import Array
+from desim.core.types import Array
 from desim.optimize.space.coding import CodedSpace
 from surrogate.nn.numpy_forward import Layers
 from surrogate.policies.local_search import centred
@@ -39,7 +39,7 @@ def trend_basis(points: Array) -> Array:
 
 
 @dataclasses.dataclass(frozen=True)
-class Kriging:
+class StochasticKriging:
     """Predicts the objective from its values at fixed design points.
 
     Attributes:

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from desim.core.errors import DesimWarning, Unsupported, fraction, whole_number
-from desim.core.intervals import Array
 from desim.core.model import Model
 from desim.core.samples import Samples, pooled
 from desim.core.statistics import Mean, Probability
+from desim.core.types import Array
 from desim.optimize.method import Method
 from desim.optimize.methods.evolution import evolve
 from desim.optimize.problem.objective import Scores

@@ -7,7 +7,7 @@ import dataclasses
 import numpy as np
 
 from desim.core.errors import whole_number
-from desim.core.intervals import Array
+from desim.core.types import Array
 from desim.optimize.allocation import least_runs
 from desim.optimize.method import Method
 from desim.optimize.problem.objective import Scores

@@ -19,7 +19,7 @@ from desim.substitution.part import Part
 from desim.substitution.protocol import Features
 from surrogate.standin.fitted import FittedStandIn
 from surrogate.standin.inputs import flat_parameters
-from surrogate.standin.inside import Arguments, Inside, Place
+from surrogate.standin.inside import Arguments, RunContext, StandInRun
 from surrogate.storage import Arrays
 
 
@@ -97,8 +97,8 @@ class Delays(FittedStandIn):
         changed = [n for n, v in self.parameters.items() if given.get(n, v) != v]
         return [f"its values are for another {name}" for name in changed]
 
-    def inside(self, place: Place, design: Any) -> Inside:
-        return DelayInside(place, design)
+    def inside(self, place: RunContext, design: Any) -> StandInRun:
+        return DelayRun(place, design)
 
     def summary(self) -> str:
         return f"{len(self.durations.values):,} values of {self.output!r}"
@@ -115,10 +115,10 @@ class Delays(FittedStandIn):
         return super().__getstate__() | {"_latest": {}}
 
 
-class DelayInside(Inside):
+class DelayRun(StandInRun):
     """Entities wait for their own values, and never for each other."""
 
-    def __init__(self, place: Place, durations: Durations) -> None:
+    def __init__(self, place: RunContext, durations: Durations) -> None:
         super().__init__(place, work=0.0)
         self.next = durations.stream(place.rng).__next__
         self.leaving: list[tuple[float, int]] = []

@@ -17,7 +17,7 @@ from desim.substitution.protocol import Coverage, Features
 from desim.substitution.recording.attributes import FEATURE
 from desim.substitution.recording.itinerary import Findings
 from surrogate.encoding.domain import ExtrapolationWarning
-from surrogate.standin.inside import Inside, Place, Seen
+from surrogate.standin.inside import RunContext, Seen, StandInRun
 from surrogate.storage import Arrays
 
 
@@ -69,7 +69,7 @@ class FittedStandIn:
         """Why a model lies outside the records."""
         return []
 
-    def inside(self, place: Place, design: Any) -> Inside:
+    def inside(self, place: RunContext, design: Any) -> StandInRun:
         """Go to work."""
         raise NotImplementedError
 
@@ -94,10 +94,10 @@ class FittedStandIn:
 
     def start(
         self, design: Any, name: str, env: Any, streams: Streams, *key: Any
-    ) -> Inside:
+    ) -> StandInRun:
         """Go to work in an Environment, with the stream of this name and key."""
         rng = streams["stand-in", name, *key]
-        return self.inside(Place(env, rng, self.findings, name, self.seen), design)
+        return self.inside(RunContext(env, rng, self.findings, name, self.seen), design)
 
     def coverage(self, part: Part, features: Features) -> Coverage:
         """What it takes over of a part, if it fits that part."""

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from desim.core.types import Array
 from desim.core.values import fingerprint
 from desim.substitution.recording.attributes import FEATURE
 from desim.substitution.recording.itinerary import (
@@ -25,8 +26,6 @@ from desim.substitution.recording.itinerary import (
 )
 from surrogate.standin.replay.learning.forward import LOG, ODDS, PLAIN
 
-Floats = NDArray[np.float64]
-
 MAX_LEVELS, NUMERIC_LEVELS = 64, 12  # of a category; of a number that counts as one
 MAX_QUEUES = 12  # with more stations, only the total crowd is an input
 RAREST = 1e-4  # a probability of 0 counts as this
@@ -36,7 +35,7 @@ LIKELY, UNLIKELY = 1e-3, 1e-6
 
 
 @dataclasses.dataclass(frozen=True)
-class Options:
+class TrainingOptions:
     """How to train the network, if one is needed."""
 
     seed: int
@@ -55,7 +54,7 @@ class Column:
 
     source: str
     name: str
-    values: Floats
+    values: Array
     level: Any = None
     codes: bool = False
     named: bool = False
@@ -74,7 +73,7 @@ class Column:
         self.centre, self.spread = raw[known].mean(), raw[known].std() or 1.0
         self.scaled = np.where(known, (raw - self.centre) / self.spread, 0.0)
 
-    def basis(self, rows: NDArray[np.int64]) -> Floats:
+    def basis(self, rows: NDArray[np.int64]) -> Array:
         """Functions of the input: itself and then bends, or one for each category."""
         if self.codes:
             return (self.values[rows, None] == np.arange(1, self.high + 1)) * 1.0
@@ -170,7 +169,7 @@ def state_columns(passages: Sequence[Passage], stations: Sequence[str]) -> list[
 
 
 def that_matter(
-    values: Floats, rows: NDArray[np.int64], columns: Sequence[Column]
+    values: Array, rows: NDArray[np.int64], columns: Sequence[Column]
 ) -> list[int]:
     """The columns on which ``values`` depend, by forward selection with F-tests.
 
@@ -208,7 +207,7 @@ def that_matter(
     return chosen
 
 
-def _orthonormal(basis: Floats, known: Floats) -> Floats:
+def _orthonormal(basis: Array, known: Array) -> Array:
     """What ``basis`` adds to the orthonormal columns ``known``."""
     new = basis - known @ (known.T @ basis)
     sizes, vectors = np.linalg.eigh(new.T @ new)

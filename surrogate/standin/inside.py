@@ -36,7 +36,7 @@ class Seen:
 
 
 @dataclasses.dataclass(frozen=True)
-class Place:
+class RunContext:
     """Where a stand-in works.
 
     Without ``seen`` it gives no warnings. If ``log`` is a list, that gets each entity's
@@ -51,7 +51,7 @@ class Place:
     log: list[list[float]] | None = None
 
 
-class Inside:
+class StandInRun:
     """A stand-in at work. A subclass decides when entities leave.
 
     ``work`` is the time that an entity takes of the bottleneck, and ``farewells`` has
@@ -63,7 +63,7 @@ class Inside:
     )
 
     def __init__(
-        self, place: Place, work: float, farewells: Sequence[Sequence[Effect]] = ()
+        self, place: RunContext, work: float, farewells: Sequence[Sequence[Effect]] = ()
     ) -> None:
         self.env, self.place, self.log = place.env, place, place.log
         self.work, self.farewells = work, farewells

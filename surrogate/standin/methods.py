@@ -7,7 +7,7 @@ from desim.substitution.passages import Recording
 from surrogate.standin.fidelity.checking import error_on_records
 from surrogate.standin.fitted import FittedStandIn
 from surrogate.standin.generative import fitting as generative
-from surrogate.standin.inputs import Options
+from surrogate.standin.inputs import TrainingOptions
 from surrogate.standin.replay import fitting as replay
 from surrogate.standin.replay.itineraries import from_network
 
@@ -18,7 +18,7 @@ LONG, AMPLE = 1_000, 20_000  # steps from which a replay is slow; passages to ri
 AS_RIGHT = 0.03
 
 
-def fit(recording: Recording, method: str, options: Options) -> FittedStandIn:
+def fit(recording: Recording, method: str, options: TrainingOptions) -> FittedStandIn:
     """Fit by one of ``METHODS``. The first of the result's notes says why that one."""
     if method not in METHODS:
         raise unknown_name("method", method, METHODS)
@@ -57,7 +57,7 @@ def _beyond_replay(recording: Recording) -> str | None:
 
 
 def _better_of(
-    replayed: FittedStandIn, recording: Recording, left: int, options: Options
+    replayed: FittedStandIn, recording: Recording, left: int, options: TrainingOptions
 ) -> tuple[FittedStandIn, str]:
     """Keep a replay, unless a D-GGMM is right where it is not, or as right and faster."""
     if replayed.flaws:

@@ -13,7 +13,7 @@ import simpy
 from desim.core.errors import warn, whole_number
 from desim.core.evaluator import Evaluator, Models
 from desim.core.model import Model, as_models
-from desim.core.sealed import Sealed
+from desim.core.sealed import Sealed, create
 from desim.core.streams import Streams, resolve_seed
 from desim.substitution.part import Part, Target, as_part
 from desim.substitution.passages import Passages, Recording
@@ -23,10 +23,10 @@ from desim.substitution.recording.attributes import FEATURE, feature_traits
 from surrogate.standin import methods
 from surrogate.standin.delays import Delays, Durations
 from surrogate.standin.fidelity import reports
-from surrogate.standin.fidelity.comparison import Comparison
+from surrogate.standin.fidelity.comparison import FidelityReport
 from surrogate.standin.fitted import FidelityWarning, FittedStandIn
 from surrogate.standin.generative.fitted import LearnedProcess
-from surrogate.standin.inputs import Options, flat_parameters
+from surrogate.standin.inputs import TrainingOptions, flat_parameters
 from surrogate.standin.replay.fitted import Replay
 from surrogate.storage import Arrays, Saveable
 
@@ -63,7 +63,7 @@ class StandIn(Saveable, Sealed):
     _maker = "StandIn.fit, StandIn.delay or a surrogate's as_process"
     _fitted: FittedStandIn
     _recording: Recording | None = None
-    _report: Comparison | None = None
+    _report: FidelityReport | None = None
 
     @classmethod
     def fit(
@@ -96,10 +96,10 @@ class StandIn(Saveable, Sealed):
             )
         if epochs is not None:
             epochs = whole_number("epochs", epochs, least=1)
-        options = Options(resolve_seed(seed), epochs, device)
+        options = TrainingOptions(resolve_seed(seed), epochs, device)
         fitted = methods.fit(passages._recording, method, options)
         fitted.warn_of_flaws()
-        return cls._of(_fitted=fitted, _recording=passages._recording)
+        return create(cls, _fitted=fitted, _recording=passages._recording)
 
     @classmethod
     def delay(
@@ -122,19 +122,8 @@ class StandIn(Saveable, Sealed):
         if fitted.durations.are_paths:
             raise ValueError(f"{output!r} is a path; a delay needs one number a run")
         note = "It is as good as its evaluator; see that one's report."
-        report = Comparison(f"A delay of {n:,} values of {output!r}", [], [note])
-        return cls._of(_fitted=fitted, _report=report)
-
-    @classmethod
-    def _drawing_from(cls, surrogate: Any, model: Model, output: str | None) -> Self:
-        """What a surrogate's ``as_process`` returns."""
-        names = surrogate.outputs
-        if output is None and len(names) > 1:
-            raise ValueError(f"say which output is the process: one of {names}")
-        output = output or names[0]
-        few = _delays(surrogate, model, output, 10, 0).durations.values
-        n = max(10 * GENERATED // len(few), GENERATED_RUNS)
-        return cls._of(_fitted=_delays(surrogate, model, output, n, 0))
+        report = FidelityReport(f"A delay of {n:,} values of {output!r}", [], [note])
+        return create(cls, _fitted=fitted, _report=report)
 
     @property
     def method(self) -> str:
@@ -199,7 +188,7 @@ class StandIn(Saveable, Sealed):
         self._fitted.warn_of_flaws(part, outputs)
 
     @property
-    def report(self) -> Comparison:
+    def report(self) -> FidelityReport:
         """What ``compare()`` gives for the recorded models. It is run when first read."""
         if self._report is None:
             self._report = self.compare(seed=0)
@@ -213,7 +202,7 @@ class StandIn(Saveable, Sealed):
         loads: Iterable[float] = REPORT_LOADS,
         n: int | None = None,
         seed: int | None = None,
-    ) -> Comparison:
+    ) -> FidelityReport:
         """Run the original and the stand-in afresh, on the same seeds, and compare.
 
         Args:
@@ -229,7 +218,7 @@ class StandIn(Saveable, Sealed):
 
     def _compare(
         self, models: Any, target: Any, loads: Iterable[float], n: int, seed: int
-    ) -> Comparison:
+    ) -> FidelityReport:
         fitted = self._fitted
         recording = self._recording or Recording([], fitted.part)
         runs, part = recording.runs, as_part(target) if target else recording.part
@@ -275,8 +264,19 @@ class StandIn(Saveable, Sealed):
     @classmethod
     def _restore(cls, settings: dict[str, Any], arrays: Arrays) -> Self:
         fitted = _KINDS[settings.get("method", "replay")].restore(settings, arrays)
-        report = settings["report"] and Comparison(**settings["report"])
-        return cls._of(_fitted=fitted, _report=report)
+        report = settings["report"] and FidelityReport(**settings["report"])
+        return create(cls, _fitted=fitted, _report=report)
+
+
+def drawing_from(surrogate: Any, model: Model, output: str | None) -> StandIn:
+    """What a surrogate's ``as_process`` returns."""
+    names = surrogate.outputs
+    if output is None and len(names) > 1:
+        raise ValueError(f"say which output is the process: one of {names}")
+    output = output or names[0]
+    few = _delays(surrogate, model, output, 10, 0).durations.values
+    n = max(10 * GENERATED // len(few), GENERATED_RUNS)
+    return create(StandIn, _fitted=_delays(surrogate, model, output, n, 0))
 
 
 def _delays(

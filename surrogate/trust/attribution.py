@@ -15,11 +15,11 @@ from desim.core.errors import SkewWarning, unknown_name, whole_number
 from desim.core.evaluator import Evaluator, Models
 from desim.core.files import PathLike
 from desim.core.graph import Graph
-from desim.core.intervals import Array
 from desim.core.model import Model, as_models
 from desim.core.report import Report, Reported
 from desim.core.statistics import Statistic, as_statistic
 from desim.core.streams import resolve_seed
+from desim.core.types import Array
 from surrogate.metamodels.calibration import UncalibratedWarning
 from surrogate.metamodels.predictor import Predictor
 from surrogate.trust.attribution_targets import by_node, differences

@@ -23,11 +23,11 @@ from desim.core.errors import (
 from desim.core.estimate import Estimate
 from desim.core.evaluator import Models
 from desim.core.global_state import seeded_globals
-from desim.core.intervals import Array
 from desim.core.model import Model, as_models
 from desim.core.report import Report
 from desim.core.statistics import Mean, Probability, Statistic, as_statistic, hits_of
 from desim.core.streams import Streams, derive_seed, integer_seed, resolve_seed
+from desim.core.types import Array
 from desim.running.simulator import Simulator
 from surrogate.encoding.batch import Batch
 from surrogate.encoding.domain import Doubts

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from desim.core.intervals import Array
+from desim.core.types import Array
 
 Game = Callable[[NDArray[np.int64], NDArray[np.bool_]], Array]
 

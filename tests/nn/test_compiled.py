@@ -7,10 +7,10 @@ from surrogate.nn.recurrent import windows
 from surrogate.nn.recurrent.coding import Coding, Walker
 from surrogate.nn.recurrent.compiled import export
 from surrogate.nn.recurrent.network import SequenceNetwork, _log_likelihood
-from surrogate.nn.recurrent.scores import EDGE, Scores
+from surrogate.nn.recurrent.scores import EDGE, NormalScores
 from surrogate.nn.training import seeded_torch
 
-NORMAL = Scores(np.array([-EDGE, EDGE]), np.array([-EDGE, EDGE]))
+NORMAL = NormalScores(np.array([-EDGE, EDGE]), np.array([-EDGE, EDGE]))
 CODING = Coding(columns=(NORMAL,), frequencies=(0.1,), horizon=30, oldest=30)
 
 

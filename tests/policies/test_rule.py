@@ -6,7 +6,7 @@ import pytest
 
 import desim
 from desim.optimize.space.coding import CodedSpace
-from surrogate.encoding.where_rule import Rule
+from surrogate.encoding.where_rule import WhereRule
 
 VARIABLES = {
     "n": desim.Integer(1, 6),
@@ -33,7 +33,7 @@ RULES = [
 @pytest.mark.parametrize("where", RULES)
 def test_a_recorded_rule_agrees_with_its_function(where):
     space = CodedSpace(VARIABLES, where)
-    rule = Rule(json.loads(json.dumps(Rule.record(space).paths)))
+    rule = WhereRule(json.loads(json.dumps(WhereRule.record(space).paths)))
     designs = CodedSpace(VARIABLES).draw(300, np.random.default_rng(7))
     allowed = space.allows(designs).tolist()
     assert 0 < sum(allowed) < 300
@@ -48,4 +48,4 @@ def test_a_recorded_rule_agrees_with_its_function(where):
     ],
 )
 def test_what_cannot_be_followed_is_not_guessed(where):
-    assert Rule.record(CodedSpace(VARIABLES, where)) is None
+    assert WhereRule.record(CodedSpace(VARIABLES, where)) is None

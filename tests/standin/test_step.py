@@ -6,11 +6,11 @@ import simpy
 
 from desim.substitution.recording.itinerary import DELAY, RELEASE, SEIZE
 from surrogate.standin.inputs import Column
-from surrogate.standin.inside import Place
-from surrogate.standin.replay.inside import ReplayInside
+from surrogate.standin.inside import RunContext
+from surrogate.standin.replay.inside import ReplayRun
 from surrogate.standin.replay.itineraries.from_network import plain_bank
 from surrogate.standin.replay.learning import forward
-from surrogate.standin.replay.learning.weights import Weights
+from surrogate.standin.replay.learning.weights import ReplayWeights
 from surrogate.standin.replay.plan import make_plan
 
 
@@ -18,7 +18,7 @@ def test_the_compiled_network_equals_torch():
     import torch
 
     from surrogate.nn.training import seeded_torch
-    from surrogate.standin.replay.learning.network import Network
+    from surrogate.standin.replay.learning.network import ItineraryNetwork
 
     rng = np.random.default_rng(0)
     columns = [
@@ -28,11 +28,11 @@ def test_the_compiled_network_equals_torch():
         Column("crowd", "", rng.poisson(3, 20).astype(float)),
     ]
     with seeded_torch(0), torch.no_grad():
-        network = Network(rng.normal(size=(5, 7)), rng.random((4, 7)) < 0.6)
+        network = ItineraryNetwork(rng.normal(size=(5, 7)), rng.random((4, 7)) < 0.6)
         network.last.normal_(0, 0.3)
         scaled = torch.tensor(np.column_stack([c.scaled for c in columns]))
         expected = network(scaled).exp().numpy()
-        weights = Weights.of(columns, *network.arrays())
+        weights = ReplayWeights.of(columns, *network.arrays())
     table, found = weights.table({}, []), np.empty_like(expected)
     for row, out in enumerate(found):
         table[:, forward.VALUE] = [column.values[row] for column in columns]
@@ -108,7 +108,9 @@ def test_the_queues_equal_simpys_entity_for_entity(seed):
     ]
     bank = plain_bank(list(servers), groups, range(200))
     env = simpy.Environment()
-    inside = ReplayInside(Place(env, rng), make_plan(bank, list(servers.values()), {}))
+    inside = ReplayRun(
+        RunContext(env, rng), make_plan(bank, list(servers.values()), {})
+    )
     found = exits(lambda number: inside.visit({bank.traits[0]: number}))
     assert (expected < 0).any() and not np.isnan(expected).any()
     np.testing.assert_allclose(found, expected, rtol=1e-9)

@@ -12,10 +12,10 @@ import math
 
 import numpy as np
 
+from desim.core.types import Array
 from desim.inputs.distributions import Distribution
 from desim.models.queueing.flows import Flows, availability, servers_of
 from desim.models.queueing.plan import Plan, Source
-from desim.models.queueing.results import Floats
 
 _TINY = 1e-12
 _WILDEST = 100.0  # stands for an infinite variance
@@ -26,15 +26,15 @@ _MANY = 1e6  # stands for unlimited servers
 class Stations:
     """The classes pooled, with one entry a station. ``scv`` is variance over mean²."""
 
-    inflow: Floats
-    served: Floats  # the rate of services
-    external: Floats
-    external_scv: Floats
-    routing: Floats  # (S, S) shares
-    servers: Floats
-    service: Floats  # the mean, stretched by breakdowns
-    service_scv: Floats
-    load: Floats
+    inflow: Array
+    served: Array  # the rate of services
+    external: Array
+    external_scv: Array
+    routing: Array  # (S, S) shares
+    servers: Array
+    service: Array  # the mean, stretched by breakdowns
+    service_scv: Array
+    load: Array
 
 
 def pooled(plan: Plan, flows: Flows) -> Stations:
@@ -69,7 +69,7 @@ def pooled(plan: Plan, flows: Flows) -> Stations:
     )
 
 
-def textbook_variability(s: Stations) -> Floats:
+def textbook_variability(s: Stations) -> Array:
     """The mean scv of arrivals and service, by the equations of Whitt (1983)."""
     busy, inflow = s.load.clip(max=1) ** 2, s.inflow.clip(_TINY)
     service = 1 + (s.service_scv - 1) / np.sqrt(s.servers.clip(1))
@@ -81,7 +81,7 @@ def textbook_variability(s: Stations) -> Floats:
     return (arriving.clip(0) + s.service_scv) / 2
 
 
-def felt_variability(s: Stations) -> tuple[Floats, Floats, Floats]:
+def felt_variability(s: Stations) -> tuple[Array, Array, Array]:
     """The variability, arrival scv and share of quick returns that each queue feels.
 
     A queue forgets its past in a time that grows like 1 / (1 - load)². Over that time a
@@ -105,7 +105,7 @@ def felt_variability(s: Stations) -> tuple[Floats, Floats, Floats]:
     return mean * np.exp(-smooth), arriving, returning
 
 
-def _reach(routing: Floats, passes: Floats) -> Floats:
+def _reach(routing: Array, passes: Array) -> Array:
     """The chance to go from i to j, if k lets the share ``passes[k, j]`` through."""
     from scipy import sparse
 
@@ -118,7 +118,7 @@ def _reach(routing: Floats, passes: Floats) -> Floats:
     return reach
 
 
-def chance_of_waiting(servers: Floats, load: Floats) -> Floats:
+def chance_of_waiting(servers: Array, load: Array) -> Array:
     """Erlang's C formula, for any real number of servers."""
     from scipy.special import gammaincc, gammaln
 
@@ -129,13 +129,13 @@ def chance_of_waiting(servers: Floats, load: Floats) -> Floats:
     return full / (1 - load * (1 - full)).clip(_TINY)
 
 
-def steady_waits(s: Stations, variability: Floats) -> Floats:
+def steady_waits(s: Stations, variability: Array) -> Array:
     """Allen-Cunneen's mean waits, given the variabilities."""
     spare = s.servers * (1 - s.load).clip(1e-6)
     return chance_of_waiting(s.servers, s.load) * s.service / spare * variability
 
 
-def bounded_waits(plan: Plan, s: Stations, variability: Floats) -> Floats:
+def bounded_waits(plan: Plan, s: Stations, variability: Array) -> Array:
     """The mean waits within the horizon, the waiting rooms and people's patience."""
     middle, pace = (plan.warm_up + plan.horizon) / 2, s.service / s.servers
     # Near a load of 1 the work in the queue diffuses, and above it, it drifts.
@@ -151,12 +151,12 @@ def bounded_waits(plan: Plan, s: Stations, variability: Floats) -> Floats:
     return waits
 
 
-def sojourn(s: Stations, waits: Floats) -> Floats:
+def sojourn(s: Stations, waits: Array) -> Array:
     """The time that the average customer spends at each station."""
     return s.served / max(s.external.sum(), _TINY) * (waits + s.service)
 
 
-def _soft_minimum(a: Floats, b: Floats) -> Floats:
+def _soft_minimum(a: Array, b: Array) -> Array:
     return a / np.sqrt(1 + (a / b) ** 2)
 
 

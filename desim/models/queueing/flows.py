@@ -8,11 +8,11 @@ import math
 import numpy as np
 
 from desim.core.errors import DesimWarning, warn
+from desim.core.types import Array
 from desim.inputs.distributions import Distribution
 from desim.inputs.schedules import Schedule
 from desim.models.queueing import routes
 from desim.models.queueing.plan import LEAVE, Node, Plan, Shares, Source, Step
-from desim.models.queueing.results import Floats
 
 _ROUNDING = 1e-9
 _MAX_ROUNDS = 200
@@ -32,12 +32,12 @@ class Flows:
     splits it by capacity.
     """
 
-    external: Floats  # (K, S) arrivals from outside
-    inflow: Floats  # (K, S) all arrivals
-    passed: Floats  # (S,) the share of them that is served
-    service: Floats  # (K, S) mean service times
-    capacity: Floats  # (S,) mean working servers
-    load: Floats  # (S,) offered work over capacity
+    external: Array  # (K, S) arrivals from outside
+    inflow: Array  # (K, S) all arrivals
+    passed: Array  # (S,) the share of them that is served
+    service: Array  # (K, S) mean service times
+    capacity: Array  # (S,) mean working servers
+    load: Array  # (S,) offered work over capacity
     links: tuple[tuple[int, int, int, float], ...]  # class, from, to, share
     entries: tuple[tuple[int, int, float], ...]  # source, station, rate
 
@@ -132,7 +132,7 @@ def _shares(plan: Plan, route: object) -> Shares:
     return routes.as_shares(route.shares, index, "the shares of a routing rule")
 
 
-def _spread(options: Shares, speed: Floats) -> list[tuple[int, float]]:
+def _spread(options: Shares, speed: Array) -> list[tuple[int, float]]:
     return [
         (j, share if len(place) == 1 else share * speed[j] / speed[list(place)].sum())
         for place, share in options
@@ -141,8 +141,8 @@ def _spread(options: Shares, speed: Floats) -> list[tuple[int, float]]:
 
 
 def _inflow(
-    external: Floats, links: tuple[tuple[int, int, int, float], ...], passed: Floats
-) -> Floats:
+    external: Array, links: tuple[tuple[int, int, int, float], ...], passed: Array
+) -> Array:
     inflow, size = np.zeros_like(external), len(passed)
     by_class: list[list[tuple[int, int, float]]] = [[] for _ in external]
     for k, i, j, share in links:
@@ -156,7 +156,7 @@ def _inflow(
     return inflow.clip(0)
 
 
-def _share_served(node: Node, load: float, inflow: Floats, service: Floats) -> float:
+def _share_served(node: Node, load: float, inflow: Array, service: Array) -> float:
     """The share of arrivals that is served, were the station a birth-death process."""
     servers = node.most_servers
     if not node.sheds or not 0 < load < HUGE or servers > _LONGEST:

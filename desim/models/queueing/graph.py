@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from desim.core.graph import Graph
+from desim.core.types import Array
 from desim.models.queueing import approximation
 from desim.models.queueing.approximation import Stations
 from desim.models.queueing.flows import Flows
 from desim.models.queueing.plan import Node, Plan
-from desim.models.queueing.results import Floats
 
 _TINY = 1e-12
 
@@ -89,7 +89,7 @@ def _edges(s: Stations, names: list[Any], source: str, sink: str) -> dict[Any, A
     }
     for i, j in zip(*s.routing.nonzero(), strict=True):
         edges[names[i], names[j]] = edge(s.served[i] * s.routing[i, j], s.routing[i, j])
-    leaving: Floats = 1 - s.routing.sum(axis=1)
+    leaving: Array = 1 - s.routing.sum(axis=1)
     for i in np.flatnonzero(leaving > 1e-9):
         edges[names[i], sink] = edge(s.served[i] * leaving[i], leaving[i])
     return edges

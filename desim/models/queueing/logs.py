@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from desim.core.errors import SimulationError, unknown_name
+from desim.core.types import Array
 from desim.models.queueing.plan import Plan
-from desim.models.queueing.results import Floats
 
 if TYPE_CHECKING:
     import pandas
@@ -48,8 +48,8 @@ def path_sources(plan: Plan, names: Sequence[str]) -> dict[str, tuple[str, int |
 
 
 def sample_path(
-    plan: Plan, log: Floats, path: str, station: int | None, length: int | None
-) -> Floats:
+    plan: Plan, log: Array, path: str, station: int | None, length: int | None
+) -> Array:
     """One path after the warm-up, of the network or of a station."""
     rows = log if station is None else log[log[:, STATION] == station]
     if path == "occupancies":
@@ -76,7 +76,7 @@ def sample_path(
     return waited[done[:, ENTITY].astype(int)].astype(float)
 
 
-def visit_table(plan: Plan, log: Floats) -> pandas.DataFrame:
+def visit_table(plan: Plan, log: Array) -> pandas.DataFrame:
     """A row for each visit, in the order that they began."""
     log = log[np.lexsort((log[:, ENTITY], log[:, REQUESTED]))]
     names = [node.name for node in plan.nodes]
@@ -85,14 +85,14 @@ def visit_table(plan: Plan, log: Floats) -> pandas.DataFrame:
     return _table(plan, log, {"station": _labels(log[:, STATION], names), **columns})
 
 
-def customer_table(plan: Plan, log: Floats) -> pandas.DataFrame:
+def customer_table(plan: Plan, log: Array) -> pandas.DataFrame:
     """A row for each customer, in the order that they came."""
     last = log[log[:, OUTCOME] != MOVED]
     last = last[np.argsort(last[:, ENTITY])]
     return _table(plan, last, {"entered": last[:, ENTERED], "left": last[:, LEFT]})
 
 
-def _table(plan: Plan, log: Floats, columns: dict[str, Any]) -> pandas.DataFrame:
+def _table(plan: Plan, log: Array, columns: dict[str, Any]) -> pandas.DataFrame:
     import pandas
 
     return pandas.DataFrame(
@@ -105,5 +105,5 @@ def _table(plan: Plan, log: Floats, columns: dict[str, Any]) -> pandas.DataFrame
     )
 
 
-def _labels(codes: Floats, names: Sequence[Any]) -> Any:
+def _labels(codes: Array, names: Sequence[Any]) -> Any:
     return np.fromiter(names, dtype=object)[codes.astype(int)]

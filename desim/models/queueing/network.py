@@ -14,6 +14,7 @@ from desim.compiled.packing import can_pack
 from desim.core.errors import unknown_name, whole_number
 from desim.core.model import Model
 from desim.core.streams import Streams, replication_keys, resolve_seed
+from desim.core.types import Array
 from desim.core.values import FrozenDict
 from desim.inputs.distributions import Distribution
 from desim.inputs.schedules import Schedule
@@ -21,8 +22,8 @@ from desim.models.queueing import flows, logs
 from desim.models.queueing.checking import make_plan
 from desim.models.queueing.parts import Station
 from desim.models.queueing.plan import Plan
-from desim.models.queueing.results import Floats, scalar_outputs
-from desim.models.queueing.simpy.engine import Run
+from desim.models.queueing.results import scalar_outputs
+from desim.models.queueing.simpy.engine import SimPyRun
 
 if TYPE_CHECKING:
     import pandas
@@ -92,7 +93,7 @@ class QueueingNetwork(Model):
 
     def run(self, env: simpy.Environment, streams: Streams) -> dict[str, Any]:
         """Run once on SimPy."""
-        tallies, log = Run(env, streams, self._plan, bool(self.paths)).simulate()
+        tallies, log = SimPyRun(env, streams, self._plan, bool(self.paths)).simulate()
         scalars = scalar_outputs(self._plan, tallies)
         return {n: float(v[0]) for n, v in scalars.items()} | self._paths_of(log)
 
@@ -162,18 +163,20 @@ class QueueingNetwork(Model):
     def _path_sources(self) -> dict[str, tuple[str, int | None]]:
         return logs.path_sources(self._plan, self.paths)
 
-    def _paths_of(self, log: Floats) -> dict[str, Floats]:
+    def _paths_of(self, log: Array) -> dict[str, Array]:
         return {
             name: logs.sample_path(self._plan, log, path, station, self.path_length)
             for name, (path, station) in self._path_sources.items()
         }
 
-    def _log(self, seed: int | None, replication: int, engine: str) -> Floats:
+    def _log(self, seed: int | None, replication: int, engine: str) -> Array:
         if engine not in ("auto", "simpy"):
             raise unknown_name("engine", engine, ["auto", "simpy"])
         streams = Streams(resolve_seed(seed), replication)
         if engine == "simpy" or self._why_not_compiled():
-            return Run(simpy.Environment(), streams, self._plan, True).simulate()[1]
+            return SimPyRun(simpy.Environment(), streams, self._plan, True).simulate()[
+                1
+            ]
         keys = replication_keys(streams.seed, streams.replication, 1)
         return self._engine.run(keys, lambda log: log)[1][0]
 
@@ -204,3 +207,8 @@ class QueueingNetwork(Model):
     def __getstate__(self) -> dict[str, Any]:
         derived = ("_plan", "_flows", "_engine")
         return {n: v for n, v in super().__getstate__().items() if n not in derived}
+
+
+def plan_and_flows(network: QueueingNetwork) -> tuple[Plan, flows.Flows]:
+    """A network as its engines run it, and the solution of its traffic equations."""
+    return network._plan, network._flows

@@ -5,11 +5,9 @@ from __future__ import annotations
 import dataclasses
 
 import numpy as np
-from numpy.typing import NDArray
 
+from desim.core.types import Array
 from desim.models.queueing.plan import Plan
-
-Floats = NDArray[np.float64]
 
 # Columns for a station: six integrals over time, then two counts at the end.
 QUEUE, OCCUPIED, BLOCKED, STALLED, OVERTIME, DOWN, WAITING, IN_SERVICE = range(8)
@@ -23,9 +21,9 @@ AT_START, ARRIVED, FINISHED, SOJOURN, AGE = range(5)
 class Tallies:
     """Totals since the warm-up. The first axis of each is the replication."""
 
-    stations: Floats
-    steps: Floats
-    classes: Floats
+    stations: Array
+    steps: Array
+    classes: Array
 
     @classmethod
     def zeros(cls, plan: Plan, n: int) -> Tallies:
@@ -38,7 +36,7 @@ class Tallies:
         )
 
 
-def scalar_outputs(plan: Plan, tallies: Tallies) -> dict[str, Floats]:
+def scalar_outputs(plan: Plan, tallies: Tallies) -> dict[str, Array]:
     """Each output by name, with one number a replication."""
     with np.errstate(invalid="ignore", divide="ignore"):  # a mean over nobody is NaN
         return {
@@ -48,7 +46,7 @@ def scalar_outputs(plan: Plan, tallies: Tallies) -> dict[str, Floats]:
         }
 
 
-def _of_customers(plan: Plan, totals: Floats, steps: Floats) -> dict[str, Floats]:
+def _of_customers(plan: Plan, totals: Array, steps: Array) -> dict[str, Array]:
     lost = steps[:, REJECTED:].sum(axis=1)
     return {
         "sojourn": totals[:, SOJOURN] / totals[:, FINISHED],
@@ -59,7 +57,7 @@ def _of_customers(plan: Plan, totals: Floats, steps: Floats) -> dict[str, Floats
     }
 
 
-def _of_network(plan: Plan, tallies: Tallies) -> dict[str, Floats]:
+def _of_network(plan: Plan, tallies: Tallies) -> dict[str, Array]:
     totals, stations = tallies.classes.sum(axis=1), tallies.stations.sum(axis=1)
     steps = tallies.steps.sum(axis=(1, 2))
     outputs = _of_customers(plan, totals, steps)
@@ -82,7 +80,7 @@ def _of_network(plan: Plan, tallies: Tallies) -> dict[str, Floats]:
     return outputs
 
 
-def _of_stations(plan: Plan, tallies: Tallies) -> dict[str, Floats]:
+def _of_stations(plan: Plan, tallies: Tallies) -> dict[str, Array]:
     span = plan.horizon - plan.warm_up
     areas, steps = tallies.stations.T, tallies.steps.sum(axis=2).T
     rota = np.array([[node.staffed(plan.warm_up, plan.horizon)] for node in plan.nodes])
@@ -105,8 +103,8 @@ def _of_stations(plan: Plan, tallies: Tallies) -> dict[str, Floats]:
     }
 
 
-def _of_classes(plan: Plan, tallies: Tallies) -> dict[str, Floats]:
-    outputs: dict[str, Floats] = {}
+def _of_classes(plan: Plan, tallies: Tallies) -> dict[str, Array]:
+    outputs: dict[str, Array] = {}
     for k, kind in enumerate(plan.classes):
         if kind is not None:
             steps = tallies.steps[:, :, k]

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from desim.core.errors import Unsupported, whole_number
-from desim.core.intervals import Array
+from desim.core.types import Array
 from desim.optimize.method import Method
 from desim.optimize.problem.problem import Problem
 from desim.optimize.space.coders import ChoiceCoder

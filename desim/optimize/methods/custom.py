@@ -9,7 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from desim.core.errors import whole_number
-from desim.core.intervals import Array
+from desim.core.types import Array
 from desim.optimize.method import Method
 from desim.optimize.problem.problem import Problem
 

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from desim.core.errors import whole_number
-from desim.core.intervals import Array
+from desim.core.types import Array
 from desim.optimize.method import Method
 from desim.optimize.problem.objective import Scores
 from desim.optimize.problem.problem import Problem

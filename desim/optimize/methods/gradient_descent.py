@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from desim.core.errors import whole_number
-from desim.core.intervals import Array
+from desim.core.types import Array
 from desim.optimize.allocation import least_runs
 from desim.optimize.method import Method
 from desim.optimize.problem import gradients

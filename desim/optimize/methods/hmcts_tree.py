@@ -7,7 +7,7 @@ import dataclasses
 
 import numpy as np
 
-from desim.core.intervals import Array
+from desim.core.types import Array
 from desim.optimize.problem.objective import Scores
 from desim.optimize.problem.penalty import Penalty
 from desim.optimize.problem.problem import Problem
@@ -17,12 +17,12 @@ PROPOSALS = 2  # that are weighed for each branch that is added
 
 
 @dataclasses.dataclass(slots=True)
-class Node:
+class TreeNode:
     """The best design that agrees with the choices down to here."""
 
     design: Array
     merit: float
-    children: dict[float, Node] = dataclasses.field(default_factory=dict)
+    children: dict[float, TreeNode] = dataclasses.field(default_factory=dict)
 
 
 class Tree:
@@ -41,10 +41,10 @@ class Tree:
         self._effects: dict[tuple[int, float], float] = collections.defaultdict(float)
         self._changes: collections.deque[float] = collections.deque(maxlen=100)
         self._gains: list[tuple[float, Array, Array]] = []
-        self.root = Node(designs[0], np.inf)
+        self.root = TreeNode(designs[0], np.inf)
         self.back_up(designs, scores)
 
-    def select(self, heat: float = 1.0) -> Node:
+    def select(self, heat: float = 1.0) -> TreeNode:
         """Go down to a leaf, at each fork by merit plus Gumbel noise."""
         node, rng = self.root, self._problem.rng
         heat *= 0.15 * self._typical() * (1 - 0.9 * self._problem.budget.progress)
@@ -60,7 +60,7 @@ class Tree:
             )
         return node
 
-    def expand(self, count: int) -> tuple[list[Node], Array]:
+    def expand(self, count: int) -> tuple[list[TreeNode], Array]:
         """Up to ``count`` new branches, and the leaves whose paths they leave."""
         rng, grafts = self._problem.rng, self._grafts()[: count // 2]
         parents = [self.select() for _ in range(count)] * PROPOSALS
@@ -75,15 +75,15 @@ class Tree:
         outlook -= self._typical() * rng.gumbel(size=len(found))
         offers = [(self.root, design) for design in grafts]
         offers += [(parents[i], found[i]) for i in np.argsort(outlook)]
-        new: dict[bytes, tuple[Node, Array]] = {}
+        new: dict[bytes, tuple[TreeNode, Array]] = {}
         for parent, design in offers:
             if self._key(design) not in self._leaves and len(new) < count:
                 new.setdefault(
-                    self._key(design), (Node(parent.design, parent.merit), design)
+                    self._key(design), (TreeNode(parent.design, parent.merit), design)
                 )
         return [p for p, _ in new.values()], np.array([d for _, d in new.values()])
 
-    def learn(self, parents: list[Node], designs: Array, scores: Scores) -> None:
+    def learn(self, parents: list[TreeNode], designs: Array, scores: Scores) -> None:
         """Add new branches, and credit the choices in which they differ."""
         merits = self._penalty(scores.value, scores.violation)
         costs = self._costs(np.array([parent.design for parent in parents]), designs)
@@ -115,7 +115,7 @@ class Tree:
             path = [self.root]
             for choice in design[self._levels].tolist():
                 if choice not in path[-1].children:
-                    path[-1].children[choice] = Node(design, merit)
+                    path[-1].children[choice] = TreeNode(design, merit)
                 path.append(path[-1].children[choice])
             for node in path:
                 if merit < node.merit:

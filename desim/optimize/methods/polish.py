@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import optimize
 
-from desim.core.intervals import Array
+from desim.core.types import Array
 from desim.optimize.problem.objective import Scores
 from desim.optimize.space.coding import CodedSpace
 from desim.optimize.space.moves import pull_back

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from desim.core.errors import Unsupported, whole_number
-from desim.core.intervals import Array
+from desim.core.types import Array
 from desim.optimize.allocation import least_runs
 from desim.optimize.budget import Exhausted
 from desim.optimize.method import Method

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from desim.core.intervals import Array
+from desim.core.types import Array
 from desim.optimize.budget import Exhausted
 from desim.optimize.problem.objective import Scores
 from desim.optimize.problem.observations import summary

@@ -11,8 +11,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from desim.core.intervals import Array
 from desim.core.statistics import Constraint, Statistic, as_statistic
+from desim.core.types import Array
 from desim.optimize.space.coding import Params
 
 

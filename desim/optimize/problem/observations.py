@@ -8,9 +8,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from desim.core.intervals import Array, moments
+from desim.core.intervals import moments
 from desim.core.samples import Samples, lengths_of
 from desim.core.statistics import Probability, Quantile, Statistic, Variance, hits_of
+from desim.core.types import Array
 
 Runs = Array | list[Array | None]  # numbers, NaN if failed; or paths, None if failed
 Outputs = dict[str, Runs]  # one design's runs, by output

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from desim.core.intervals import Array
+from desim.core.types import Array
 from desim.optimize.problem.objective import Scores
 
 

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from desim.core.errors import SimulationError
-from desim.core.intervals import Array
 from desim.core.model import Model
 from desim.core.samples import Failure
 from desim.core.streams import derive_seed
+from desim.core.types import Array
 from desim.optimize.budget import Exhausted
 from desim.optimize.problem.objective import Scores
 from desim.optimize.problem.problem import Problem

@@ -10,10 +10,10 @@ import numpy as np
 
 from desim.core.errors import SimulationError
 from desim.core.evaluator import Evaluator
-from desim.core.intervals import Array
 from desim.core.model import Model
 from desim.core.samples import Failure
 from desim.core.streams import derive_seed
+from desim.core.types import Array
 from desim.optimize.budget import Budget, Exhausted
 from desim.optimize.history import History
 from desim.optimize.problem.objective import Goal, Scores

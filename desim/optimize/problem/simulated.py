@@ -12,11 +12,11 @@ import numpy as np
 from scipy import special
 
 from desim.core.errors import SimulationError
-from desim.core.intervals import Array
 from desim.core.model import Model
 from desim.core.samples import Failure, Samples
 from desim.core.statistics import Probability
 from desim.core.streams import derive_seed
+from desim.core.types import Array
 from desim.optimize.budget import Exhausted
 from desim.optimize.problem.objective import Scores
 from desim.optimize.problem.observations import (

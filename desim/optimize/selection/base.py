@@ -8,7 +8,7 @@ import dataclasses
 import numpy as np
 
 from desim.core.errors import Unsupported, fraction, whole_number
-from desim.core.intervals import Array
+from desim.core.types import Array
 from desim.optimize.allocation import least_runs
 from desim.optimize.method import Method
 from desim.optimize.problem.observations import Outputs, joined, summary
@@ -20,7 +20,7 @@ MOST_DESIGNS = 2_000
 MOST_LISTED = 200_000  # before ``where`` thins them out
 
 
-class Tally:
+class SelectionRuns:
     """The runs of a selection, as observations of what is minimised.
 
     They are made anew from all of a design's runs whenever it gets more: an average of
@@ -99,7 +99,7 @@ class Selection(Method):
             least = least_runs(problem.goal)
             needed = 2 if least == 1 else 5 * least
             first = max(2, min(max(self.initial, needed), problem.left // len(designs)))
-            self._select(Tally(problem), designs, first)
+            self._select(SelectionRuns(problem), designs, first)
             if first < needed and problem.notes.get("guaranteed"):
                 problem.notes["guaranteed"] = False
                 problem.notes["guarantee"] = (
@@ -108,7 +108,7 @@ class Selection(Method):
         else:  # there is no noise to see through, or no choice
             problem.recommend(designs[problem.evaluate(designs, 2).order()[0]])
 
-    def _select(self, tally: Tally, designs: Array, first: int) -> None:
+    def _select(self, tally: SelectionRuns, designs: Array, first: int) -> None:
         raise NotImplementedError
 
 

@@ -6,8 +6,8 @@ import dataclasses
 
 import numpy as np
 
-from desim.core.intervals import Array
-from desim.optimize.selection.base import IndifferenceZone, Tally
+from desim.core.types import Array
+from desim.optimize.selection.base import IndifferenceZone, SelectionRuns
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -18,7 +18,7 @@ class KN(IndifferenceZone):
     and Nelson 2001).
     """
 
-    def _select(self, tally: Tally, designs: Array, first: int) -> None:
+    def _select(self, tally: SelectionRuns, designs: Array, first: int) -> None:
         problem = tally.problem
         count, failed = len(designs), len(problem.failures)
         self._begin(problem)

@@ -6,8 +6,8 @@ import dataclasses
 
 import numpy as np
 
-from desim.core.intervals import Array
-from desim.optimize.selection.base import Selection, Tally
+from desim.core.types import Array
+from desim.optimize.selection.base import Selection, SelectionRuns
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -20,7 +20,7 @@ class OCBA(Selection):
 
     initial: int = 10
 
-    def _select(self, tally: Tally, designs: Array, first: int) -> None:
+    def _select(self, tally: SelectionRuns, designs: Array, first: int) -> None:
         problem = tally.problem
         problem.notes["guarantee"] = "none; Rinott and KN give one"
         designs, values = tally.begin(designs, first, common=False)

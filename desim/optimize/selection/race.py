@@ -8,7 +8,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from desim.core.intervals import Array
+from desim.core.types import Array
 from desim.optimize.allocation import least_runs
 from desim.optimize.problem.objective import Scores
 from desim.optimize.problem.problem import Problem

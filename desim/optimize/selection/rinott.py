@@ -8,8 +8,8 @@ import functools
 import numpy as np
 from scipy import optimize, special
 
-from desim.core.intervals import Array
-from desim.optimize.selection.base import IndifferenceZone, Tally
+from desim.core.types import Array
+from desim.optimize.selection.base import IndifferenceZone, SelectionRuns
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -20,7 +20,7 @@ class Rinott(IndifferenceZone):
     ``KN`` usually needs far fewer runs, but many more calls.
     """
 
-    def _select(self, tally: Tally, designs: Array, first: int) -> None:
+    def _select(self, tally: SelectionRuns, designs: Array, first: int) -> None:
         problem = tally.problem
         count, failed = len(designs), len(problem.failures)
         self._begin(problem)

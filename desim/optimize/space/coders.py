@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from desim.core.errors import unknown_name
-from desim.core.intervals import Array
+from desim.core.types import Array
 from desim.core.values import value_key
 from desim.optimize.space.variables import (
     Choice,

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from desim.core.errors import unknown_name
-from desim.core.intervals import Array
 from desim.core.model import Model
+from desim.core.types import Array
 from desim.core.values import value_key
 from desim.optimize.space.coders import RealCoder, coder_of
 from desim.optimize.space.variables import Variable

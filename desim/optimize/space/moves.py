@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from desim.core.intervals import Array
+from desim.core.types import Array
 from desim.optimize.space.coders import (
     Coder,
     PermutationCoder,

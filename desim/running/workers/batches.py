@@ -6,7 +6,7 @@ import collections
 from collections.abc import Mapping, Sequence
 
 from desim.core.model import Model
-from desim.running.tasks import Job, Outcome
+from desim.running.tasks import BatchResult, Job
 
 BATCH_SECONDS = 0.2
 MAX_BATCH = 1 << 15  # runs; bounds the memory that a batch needs
@@ -39,7 +39,7 @@ class Batches:
         self._again.extendleft(half for half in (list(rest), first) if half)
         self.left += runs_in(batch)
 
-    def note(self, outcome: Outcome) -> None:
+    def note(self, outcome: BatchResult) -> None:
         """Learn from a finished batch."""
         if runs := sum(block.n for block in outcome.blocks):
             self.seconds_a_run = max(outcome.seconds, 1e-9) / runs

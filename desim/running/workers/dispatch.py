@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, NoReturn
 from desim.core.errors import SimulationError, warn
 from desim.core.global_state import GLOBAL_STATE
 from desim.core.samples import Failure
-from desim.running.tasks import Block, Job, Outcome, Runner, error_text
+from desim.running.tasks import BatchResult, Block, Job, Runner, error_text
 from desim.running.warnings import WorkerWarning
 from desim.running.workers.batches import Batch, Batches, runs_in
 
@@ -132,7 +132,9 @@ class Dispatch:
             self._spread(pool)
 
     def _spread(self, pool: Processes | Executing) -> None:
-        first: Outcome | None = None  # the earliest failure: the one a loop would meet
+        first: BatchResult | None = (
+            None  # the earliest failure: the one a loop would meet
+        )
         with contextlib.closing(pool):
             while self.batches.left or pool.running:
                 while not first and self.batches.left and len(pool.running) < pool.room:
@@ -152,28 +154,28 @@ class Dispatch:
         if first:
             self._fail(first)
 
-    def _lost(self, batch: Batch) -> Outcome:
+    def _lost(self, batch: Batch) -> BatchResult:
         """Run a dead worker's batch again, unless it is one run that always kills."""
         run = _begins(batch)
         self._deaths[run] += runs_in(batch) == 1
         if self._deaths[run] < MAX_DEATHS:
             self.batches.put_back(batch)
-            return Outcome()
+            return BatchResult()
         error = RuntimeError(
             f"its worker died {MAX_DEATHS} times; the run crashes, ends its process "
             "or uses up the memory"
         )
         if self.record_errors:
-            return Outcome([Block(*run, 1, {}, {run[1]: error_text(error)})])
-        return Outcome(error=error, failed=run)
+            return BatchResult([Block(*run, 1, {}, {run[1]: error_text(error)})])
+        return BatchResult(error=error, failed=run)
 
-    def _accept(self, outcome: Outcome) -> None:
+    def _accept(self, outcome: BatchResult) -> None:
         if outcome.seconds and outcome.blocks:
             self.batches.note(outcome)
             self.pace.seconds_a_run = self.batches.seconds_a_run
         self.deliver(outcome.blocks)
 
-    def _fail(self, outcome: Outcome) -> NoReturn:
+    def _fail(self, outcome: BatchResult) -> NoReturn:
         error, (position, replication) = outcome.error, outcome.failed
         if error is None or isinstance(error, KeyboardInterrupt):
             raise error or KeyboardInterrupt

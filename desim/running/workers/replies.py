@@ -12,7 +12,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from desim.running.tasks import Outcome
+from desim.running.tasks import BatchResult
 
 MAX_WARNINGS = 100  # different ones, from one batch
 
@@ -27,14 +27,14 @@ _STREAMS = [io.TextIOWrapper(io.BytesIO(), "utf-8", "replace", "") for _ in rang
 class Reply:
     """An outcome as plain data, which any process can unpickle."""
 
-    outcome: Outcome
+    outcome: BatchResult
     printed: tuple[str, str] = ("", "")
     warned: list[tuple[Lineage, str, str, int]] = dataclasses.field(
         default_factory=list
     )
     raised: tuple[bytes, Lineage, str, str] | None = None
 
-    def received(self) -> Outcome:
+    def received(self) -> BatchResult:
         """The outcome, with the run's exception made again."""
         if self.raised is not None:
             self.outcome.error = _rebuilt(*self.raised)
@@ -51,7 +51,7 @@ class Reply:
             warnings.warn_explicit(warning, category, file, line, registry=_SHOWN)
 
 
-def reply_of(work: Callable[[], Outcome]) -> Reply:
+def reply_of(work: Callable[[], BatchResult]) -> Reply:
     """Do the work while listening to it. Only one thread at a time may do so."""
     warned: dict[tuple[Any, ...], None] = {}
 
@@ -72,7 +72,7 @@ def reply_of(work: Callable[[], Outcome]) -> Reply:
     return reply
 
 
-def quiet_reply(outcome: Outcome) -> Reply:
+def quiet_reply(outcome: BatchResult) -> Reply:
     """The reply for work that prints nothing."""
     error, outcome.error = outcome.error, None
     if error is None:

@@ -18,7 +18,7 @@ from desim.substitution.intercept import Arguments, Process, call_real, unpacked
 from desim.substitution.part import Part
 from desim.substitution.recording.attributes import ABSENT, RESULT, feature_traits
 from desim.substitution.recording.itinerary import is_plain
-from desim.substitution.recording.visits import Visit
+from desim.substitution.recording.visits import OpenPassage
 from desim.substitution.recording.watcher import Watcher
 
 ARGUMENT = "<argument>"  # the key of a result that is one of the arguments
@@ -33,7 +33,7 @@ class CallWatcher(Watcher):
         self._cuts: set[Any] = set()
         self._approaching: dict[Any, tuple[CodeType, Arguments, Any]] = {}
         self._requests: dict[Any, list[Any]] = {}
-        self._struck: dict[Visit, tuple[int, int, Any]] = {}
+        self._struck: dict[OpenPassage, tuple[int, int, Any]] = {}
 
     def located(self, env: Any, *stations: Any) -> None:
         self._cuts.add(require_resource(self.part, stations[0]))
@@ -88,7 +88,7 @@ class CallWatcher(Watcher):
             if done:
                 self._enter(event.proc, *self._approaching.pop(event.proc))
 
-    def woken(self, visit: Visit, event: Any) -> None:
+    def woken(self, visit: OpenPassage, event: Any) -> None:
         if isinstance(event, Interruption) and not getattr(event, "from_part", False):
             # Keep the steps as they stand, in case the entity now leaves.
             known = len(visit.steps)
@@ -98,7 +98,7 @@ class CallWatcher(Watcher):
             self._struck[visit] = known, len(visit.writes), vars(event).get("sender")
         super().woken(visit, event)
 
-    def closed(self, process: Any, visit: Visit | None) -> None:
+    def closed(self, process: Any, visit: OpenPassage | None) -> None:
         super().closed(process, visit)
         if visit and (struck := self._struck.pop(visit, None)):
             self.findings.reactions.add("absorbed")

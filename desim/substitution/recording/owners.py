@@ -14,20 +14,20 @@ from typing import Any
 
 from desim.substitution.recording.attributes import parts_of
 from desim.substitution.recording.itinerary import category, is_plain
-from desim.substitution.recording.visits import REVISITS, Visit
+from desim.substitution.recording.visits import REVISITS, OpenPassage
 
 MAX_OBJECTS = 64  # an argument that is given more is an entity
 MAX_DEPTH, MAX_VALUES = 4, 300  # of the search in one object
 MAX_TRAITS = 8
 
 
-class Regulars:
+class Owners:
     """The objects that each argument has been, in the Environments of one run."""
 
     def __init__(self) -> None:
         self._met: dict[tuple[Any, str], dict[Any, _Regular]] = {}
 
-    def meet(self, visit: Visit, arguments: Mapping[str, Any]) -> None:
+    def meet(self, visit: OpenPassage, arguments: Mapping[str, Any]) -> None:
         """Note the arguments of a passage that begins."""
         for name, value in arguments.items():
             met = self._met.setdefault((visit.env, name), {})
@@ -65,7 +65,7 @@ class Regulars:
 class _Regular:
     def __init__(self, value: Any) -> None:
         self.value, self.first = value, _plain_values(value)
-        self.visits: list[Visit] = []
+        self.visits: list[OpenPassage] = []
 
     def changed(self) -> list[str]:
         """The names of its values that are not as they were when it was first met."""

@@ -25,7 +25,7 @@ from desim.substitution.recording.reach import (
 )
 from desim.substitution.recording.stores import StoreWatcher
 from desim.substitution.recording.support import SupportProcesses
-from desim.substitution.recording.visits import Visit
+from desim.substitution.recording.visits import OpenPassage
 from desim.substitution.recording.watcher import Enough
 
 QUIET_STEPS = 20_000  # after this many without an effect, the run is cut short
@@ -44,7 +44,7 @@ class _Auditing:
     """
 
     patches: Any
-    inside: dict[Any, Visit]
+    inside: dict[Any, OpenPassage]
     used: set[Any]
     outside: SupportProcesses
     calls: int
@@ -100,7 +100,7 @@ class _Auditing:
         if self.calls < 5 or not self.calls % 50 or not self._global:
             self._global = explore([("", space)], self._watched)
 
-    def opened(self, process: Any, visit: Visit | None) -> None:
+    def opened(self, process: Any, visit: OpenPassage | None) -> None:
         super().opened(process, visit)  # type: ignore[misc]
         if self._open or not self.belongs(process):
             return
@@ -124,7 +124,7 @@ class _Auditing:
         for watched in self._open:
             watched.open()
 
-    def closed(self, process: Any, visit: Visit | None) -> None:
+    def closed(self, process: Any, visit: OpenPassage | None) -> None:
         super().closed(process, visit)  # type: ignore[misc]
         for watched in self._open:
             phrases = watched.close(self._spared.get(id(watched.target), ()))

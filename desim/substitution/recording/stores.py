@@ -18,7 +18,7 @@ from simpy.resources.resource import Release
 from desim.substitution.part import Part
 from desim.substitution.recording.attributes import ITEM, feature_traits
 from desim.substitution.recording.itinerary import RELEASE, SEIZE
-from desim.substitution.recording.visits import Visit
+from desim.substitution.recording.visits import OpenPassage
 from desim.substitution.recording.watcher import Watcher
 
 ROOM = "room"  # a place in a bounded store, which an item holds like a server
@@ -34,13 +34,13 @@ class StoreWatcher(Watcher):
         self._leave: set[Any] = set()
         self._lanes: set[Any] = set()  # the stores that items pass through
         self._takers: dict[Any, set[Any]] = collections.defaultdict(set)
-        self._stored: dict[Any, collections.deque[Visit]] = {}
-        self._carried: dict[int, list[Visit]] = {}  # by the item's id
-        self._items: dict[Visit, Any] = {}
-        self._server: dict[Visit, tuple[Any, Any]] = {}  # its process and store
-        self._serving: dict[Any, Visit] = {}
-        self._lingering: dict[Any, tuple[Visit, int]] = {}
-        self._dropped: dict[Visit, tuple[Any, float]] = {}
+        self._stored: dict[Any, collections.deque[OpenPassage]] = {}
+        self._carried: dict[int, list[OpenPassage]] = {}  # by the item's id
+        self._items: dict[OpenPassage, Any] = {}
+        self._server: dict[OpenPassage, tuple[Any, Any]] = {}  # its process and store
+        self._serving: dict[Any, OpenPassage] = {}
+        self._lingering: dict[Any, tuple[OpenPassage, int]] = {}
+        self._dropped: dict[OpenPassage, tuple[Any, float]] = {}
         self._gathers: set[Any] = set()  # stores whose items move on without a server
 
     def located(self, env: Any, *stations: Any) -> None:
@@ -54,7 +54,7 @@ class StoreWatcher(Watcher):
     def is_server(self, process: Any) -> bool:
         return any(process in self._takers[store] for store in self._lanes)
 
-    def _arrive(self, env: Any, item: Any) -> Visit:
+    def _arrive(self, env: Any, item: Any) -> OpenPassage:
         self.calls += 1
         visit = self.begin(env, {ITEM: item})
         if self.features:
@@ -79,7 +79,7 @@ class StoreWatcher(Watcher):
             visit.catch_up()
             self._pass_on(visit, event)
 
-    def _claim(self, event: Any) -> Visit | None:
+    def _claim(self, event: Any) -> OpenPassage | None:
         """The entity that an item is, if it is in a server's hands."""
         carried = self._carried.get(id(_unwrapped(event.item)))
         if not carried:
@@ -93,7 +93,7 @@ class StoreWatcher(Watcher):
             self._gathers.add(self._dropped.pop(visit)[0])
         return visit
 
-    def _pass_on(self, visit: Visit, event: Any) -> None:
+    def _pass_on(self, visit: OpenPassage, event: Any) -> None:
         store = event.resource
 
         def placed(event: Any = None) -> None:
@@ -113,7 +113,7 @@ class StoreWatcher(Watcher):
         else:
             placed()
 
-    def _wait(self, visit: Visit, store: Any, item: Any) -> None:
+    def _wait(self, visit: OpenPassage, store: Any, item: Any) -> None:
         self._lanes.add(store)
         self.used.add(store)
         ranked = isinstance(store, simpy.PriorityStore)
@@ -123,7 +123,7 @@ class StoreWatcher(Watcher):
         key = store, id(_unwrapped(item))
         self._stored.setdefault(key, collections.deque()).append(visit)
 
-    def _let_go(self, visit: Visit) -> None:
+    def _let_go(self, visit: OpenPassage) -> None:
         """Release what the item holds. How long each stays busy is filled in later."""
         held = [(k, at) for k, (who, at) in self.holders.items() if who is visit]
         if visit in self._server:

@@ -30,7 +30,7 @@ from desim.substitution.recording.metering import Branch
 REVISITS = 5  # an object that is in more passages than this is not one entity
 
 
-class Visit:
+class OpenPassage:
     """A passage while it is being recorded. A station is still the object itself."""
 
     def __init__(self, env: Any, arguments: dict[str, Any]) -> None:
@@ -113,7 +113,7 @@ def _time_left(timer: Timeout) -> float:
 
 
 def as_passages(
-    visits: Sequence[Visit], name: Callable[[Any], str]
+    visits: Sequence[OpenPassage], name: Callable[[Any], str]
 ) -> Iterator[tuple[Any, Passage]]:
     """The finished records, each with its Environment. ``name`` names a station."""
     counts = collections.Counter(id(o) for v in visits for o in v.owners.values())

@@ -24,10 +24,10 @@ from desim.substitution.recording.itinerary import (
 )
 from desim.substitution.recording.metering import Branch, Meter
 from desim.substitution.recording.obstacles import Obstacles
-from desim.substitution.recording.owners import Regulars
+from desim.substitution.recording.owners import Owners
 from desim.substitution.recording.support import SupportProcesses
 from desim.substitution.recording.visits import (
-    Visit,
+    OpenPassage,
     as_passages,
     awaits_all,
     waiting_for,
@@ -62,17 +62,17 @@ class Watcher:
         self.part, self.patches, self.findings = part, Patches(), Findings()
         self.most = math.inf  # entities that may still leave
         self.on_leaving: Callable[[], None] | None = None
-        self.visits: list[Visit] = []
-        self.inside: dict[Any, Visit] = {}  # by the process that acts for it
+        self.visits: list[OpenPassage] = []
+        self.inside: dict[Any, OpenPassage] = {}  # by the process that acts for it
         self.crowd: collections.Counter[Any] = collections.Counter()
         self.servers: dict[Any, float] = {}
-        self.holders: dict[Any, tuple[Visit, Any]] = {}
+        self.holders: dict[Any, tuple[OpenPassage, Any]] = {}
         self.used: set[Any] = set()
         self.used_outside: set[Any] = set()
         self.starts: dict[Any, float] = {}
         self.meter, self.outside = Meter(), SupportProcesses()
         self.support: set[int] = set()  # positions in ``outside.lasting``
-        self._regulars = Regulars()
+        self._regulars = Owners()
         self._freed: dict[Any, float] = {}
         self._obstacles = Obstacles()
 
@@ -93,21 +93,21 @@ class Watcher:
     def located(self, env: Any, *stations: Any) -> None:
         """Hear of the stations that the part names."""
 
-    def opened(self, process: Any, visit: Visit | None) -> None:
+    def opened(self, process: Any, visit: OpenPassage | None) -> None:
         """Hear that a process is about to run."""
         if visit:
             visit.look()
 
-    def closed(self, process: Any, visit: Visit | None) -> None:
+    def closed(self, process: Any, visit: OpenPassage | None) -> None:
         """Hear that a process has stopped running, for now."""
         if visit and (changes := visit.changes()):
             if visit.outcome != "inside":
                 self.obstruct("goes on setting attributes after an entity has left")
             visit.writes += changes
 
-    def begin(self, env: Any, arguments: dict[str, Any]) -> Visit:
+    def begin(self, env: Any, arguments: dict[str, Any]) -> OpenPassage:
         """An entity enters."""
-        visit = Visit(env, arguments)
+        visit = OpenPassage(env, arguments)
         visit.crowd = {key: n for (at, key), n in self.crowd.items() if n and at is env}
         self.crowd[env, None] += 1
         self.visits.append(visit)
@@ -115,7 +115,7 @@ class Watcher:
         self.outside.brings_entities(env.active_process)
         return visit
 
-    def end(self, visit: Visit, outcome: str) -> None:
+    def end(self, visit: OpenPassage, outcome: str) -> None:
         """An entity leaves."""
         visit.left, visit.outcome = visit.env.now, outcome
         self.crowd[visit.env, None] -= 1
@@ -172,12 +172,12 @@ class Watcher:
 
         return _resume
 
-    def _suspended(self, visit: Visit, target: Any) -> None:
+    def _suspended(self, visit: OpenPassage, target: Any) -> None:
         visit.note_target(target)
         if len(visit.waiting) > 1 and not awaits_all(target):
             self.beyond_replay("does not simply wait for all that it asks for at once")
 
-    def woken(self, visit: Visit, event: Any) -> None:
+    def woken(self, visit: OpenPassage, event: Any) -> None:
         """An entity's process is resumed by an event."""
         visit.catch_up()
 
@@ -230,7 +230,7 @@ class Watcher:
         """Whether a process is running the part's code."""
         return process in self.inside or self.is_server(process)
 
-    def user(self, event: Any) -> Visit | None:
+    def user(self, event: Any) -> OpenPassage | None:
         """The entity for which an event was made; its station is marked as used."""
         visit, station = self.inside.get(event.proc), event.resource
         if visit and visit.outcome == "inside":
@@ -282,7 +282,9 @@ class Watcher:
         elif not hasattr(request, "by_part") and request.usage_since is not None:
             self.meter.outage(event.resource, event.env.now - request.usage_since)
 
-    def queue(self, visit: Visit, event: Any, station: Any, priority: Any) -> None:
+    def queue(
+        self, visit: OpenPassage, event: Any, station: Any, priority: Any
+    ) -> None:
         """An entity starts to wait for a server, until the event is processed."""
         visit.catch_up()
         event.by_part = True
@@ -299,7 +301,7 @@ class Watcher:
             self.beyond_replay("orders {} by a priority that is not a number", station)
         return rank or 0
 
-    def granted(self, visit: Visit, event: Any) -> None:
+    def granted(self, visit: OpenPassage, event: Any) -> None:
         """The wait is over."""
         if event not in visit.waiting:
             return
@@ -313,7 +315,7 @@ class Watcher:
         while visit.waiting and (first := next(iter(visit.waiting))) in visit.granted:
             self._seize(visit, first, max(visit.granted.pop(first), visit.times[-1]))
 
-    def _seize(self, visit: Visit, event: Any, time: float) -> None:
+    def _seize(self, visit: OpenPassage, event: Any, time: float) -> None:
         station = visit.waiting[event][0]
         shared = station in self.used_outside and isinstance(event, Request)
         visit.seize(

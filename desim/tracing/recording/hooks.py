@@ -21,8 +21,8 @@ from simpy.resources.base import BaseResource, Get, Put
 from simpy.resources.resource import Release
 
 from desim.tracing.patching import Patches
-from desim.tracing.recording.recorder import Options, Recorder
-from desim.tracing.recording.resources import Station
+from desim.tracing.recording.recorder import Recorder, RecordingOptions
+from desim.tracing.recording.resources import TracedStation
 from desim.tracing.recording.stores import StoreStation
 
 Hook = Callable[..., Any]
@@ -37,12 +37,15 @@ class Hooks:
     """
 
     def __init__(
-        self, options: Options, max_events: int | None, at_limit: Callable[[], None]
+        self,
+        options: RecordingOptions,
+        max_events: int | None,
+        at_limit: Callable[[], None],
     ) -> None:
         self.options, self.at_limit = options, at_limit
         self.max_events = math.inf if max_events is None else max_events
         self.recorders: dict[int, Recorder] = {}
-        self.stations: dict[int, Station] = {}
+        self.stations: dict[int, TracedStation] = {}
         self._patches, self._thread = Patches(), threading.get_ident()
         self._classes: set[type] = set()
 
@@ -71,7 +74,7 @@ class Hooks:
             recorder.journeys.detach()
         self.recorders.clear()
         self.stations.clear()
-        self.options = Options()
+        self.options = RecordingOptions()
 
     def _recorder(self, env: Any) -> Recorder | None:
         if id(env) not in self.recorders:
@@ -80,7 +83,7 @@ class Hooks:
             self.recorders[id(env)] = Recorder(env, self.options)
         return self.recorders[id(env)]
 
-    def _station(self, resource: Any, *, new: bool = False) -> Station | None:
+    def _station(self, resource: Any, *, new: bool = False) -> TracedStation | None:
         if id(resource) not in self.stations:
             env = getattr(resource, "_env", None)
             recorder = isinstance(env, simpy.Environment) and self._recorder(env)

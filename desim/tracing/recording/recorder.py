@@ -11,7 +11,11 @@ from typing import Any
 import simpy
 
 from desim.tracing.naming import Namer
-from desim.tracing.recording.resources import ContainerStation, ResourceStation, Station
+from desim.tracing.recording.resources import (
+    ContainerStation,
+    ResourceStation,
+    TracedStation,
+)
 from desim.tracing.recording.routes import Journeys
 from desim.tracing.recording.stores import StoreStation
 from desim.tracing.recording.tally import Level
@@ -19,7 +23,7 @@ from desim.tracing.run_record import RunRecord, StationRecord
 
 
 @dataclasses.dataclass(frozen=True)
-class Options:
+class RecordingOptions:
     """How to record. ``outermost`` is the last frame to search for names."""
 
     warm_up: float = 0.0
@@ -30,26 +34,26 @@ class Options:
 class Recorder:
     """The stations, routes and names of one Environment."""
 
-    def __init__(self, env: simpy.Environment, options: Options) -> None:
+    def __init__(self, env: simpy.Environment, options: RecordingOptions) -> None:
         self.env, self.options = env, options
         self.journeys = Journeys(env)
         self.cutoff = env.now + options.warm_up
-        self.stations: list[Station] = []
+        self.stations: list[TracedStation] = []
         self.namer = Namer(env, options.outermost)
         self.events = 0
         self.last_time = env.now
         # Stations whose capacity is computed, so that no assignment shows a change.
-        self.polled: list[Station] = []
-        self.unsettled: list[Station] = []
+        self.polled: list[TracedStation] = []
+        self.unsettled: list[TracedStation] = []
 
     @property
     def has_run(self) -> bool:
         """Whether any event has been processed, by SimPy's step or by another."""
         return bool(self.events or self.env.now > self.journeys.start)
 
-    def add(self, resource: Any, *, new: bool) -> Station:
+    def add(self, resource: Any, *, new: bool) -> TracedStation:
         """Start to record a resource, which may still be in its constructor."""
-        kind: type[Station] = StoreStation
+        kind: type[TracedStation] = StoreStation
         if isinstance(resource, simpy.Resource):
             kind = ResourceStation
         elif isinstance(resource, simpy.Container):
@@ -133,7 +137,9 @@ class Recorder:
         return len({visit.entity for visit in visits}) + waiting
 
 
-def _record(station: Station, names: dict[Station, str], end: float) -> StationRecord:
+def _record(
+    station: TracedStation, names: dict[TracedStation, str], end: float
+) -> StationRecord:
     tally = station.final_tally(end)
     inflow: dict[str | None, int] = {}
     for tail, count in station.inflow.items():

@@ -18,7 +18,7 @@ _DISCIPLINES = (
 )
 
 
-class Station:
+class TracedStation:
     """The record of one SimPy resource of any kind.
 
     Attributes:
@@ -40,7 +40,7 @@ class Station:
         self.capacity = Level(resource._capacity, cutoff)
         self.capacity_varies = False
         self.level: Level | None = None
-        self.inflow: dict[Station | None, int] = collections.defaultdict(int)
+        self.inflow: dict[TracedStation | None, int] = collections.defaultdict(int)
         self.exits = self.splits = self.joins = self.drawn = 0
         self.servers: set[simpy.Process] = set()
         self.discipline = next(
@@ -79,7 +79,7 @@ class Station:
     def notice_leavers(self) -> None:
         """Catch up with gets that the model took out of SimPy's queue by hand."""
 
-    def on_their_way(self) -> list[tuple[Station | None, float]]:
+    def on_their_way(self) -> list[tuple[TracedStation | None, float]]:
         """Where those who wait came from, and when, if ``inflow`` lacks them."""
         return []
 
@@ -92,7 +92,7 @@ class Station:
         return Visit.at(self, self.journeys.new_entity(), now)
 
 
-class ResourceStation(Station):
+class ResourceStation(TracedStation):
     """A Resource: a visit waits from its request, and holds until its release."""
 
     def put_asked(self, event: Any) -> None:
@@ -152,7 +152,7 @@ class ResourceStation(Station):
             visit.start(max(start, request.usage_since or start))
 
 
-class ContainerStation(Station):
+class ContainerStation(TracedStation):
     """A Container: a visit is a get, which waits until there is enough."""
 
     kind = "container"

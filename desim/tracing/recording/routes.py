@@ -19,7 +19,7 @@ from desim.tracing.recording.tally import Entity, Visit
 if TYPE_CHECKING:
     import simpy
 
-    from desim.tracing.recording.resources import Station
+    from desim.tracing.recording.resources import TracedStation
 
 
 class Carrier:
@@ -46,10 +46,10 @@ class Carrier:
         self.waiters, self.server = waiters, server
         self.took_at, self.item = 0.0, 0
         self.visit: Visit | None = None
-        self.first: Station | None = None
-        self.asked: Station | None = None
-        self.joined: dict[Station, int] | None = None
-        self.taken: dict[Station, Visit] | None = None
+        self.first: TracedStation | None = None
+        self.asked: TracedStation | None = None
+        self.joined: dict[TracedStation, int] | None = None
+        self.taken: dict[TracedStation, Visit] | None = None
 
 
 class Journeys:
@@ -62,7 +62,7 @@ class Journeys:
         # Those that are there from the start, as servers are.
         self.standing: set[Process] = set(scheduled_processes(env))
         self.numbered = 0
-        self.fetchers: set[Station] = set()  # resources taken before their job is
+        self.fetchers: set[TracedStation] = set()  # resources taken before their job is
         self._on_end = self._ended
 
     def carrier(self, process: Process | None) -> Carrier:
@@ -83,7 +83,7 @@ class Journeys:
             self.carrier(child).visit = parent.visit
             parent.visit.holders += 1
 
-    def move(self, carrier: Carrier, station: Station, now: float) -> Visit:
+    def move(self, carrier: Carrier, station: TracedStation, now: float) -> Visit:
         """Take a process to a station."""
         last = carrier.visit
         if carrier.server:
@@ -97,7 +97,7 @@ class Journeys:
             last.holders -= 1
         return visit
 
-    def send(self, carrier: Carrier, station: Station, now: float) -> Visit:
+    def send(self, carrier: Carrier, station: TracedStation, now: float) -> Visit:
         """Make the next visit of what a process carries, and count the edge to it."""
         last = carrier.visit
         visit = Visit()
@@ -129,7 +129,9 @@ class Journeys:
         self.numbered += 1
         return entity
 
-    def before_taking(self, carrier: Carrier, station: Station, now: float) -> None:
+    def before_taking(
+        self, carrier: Carrier, station: TracedStation, now: float
+    ) -> None:
         """A server that comes back for more has finished with what it had."""
         last = carrier.visit
         if last is None or not carrier.server:

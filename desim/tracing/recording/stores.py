@@ -6,7 +6,7 @@ import collections
 import enum
 from typing import Any, NamedTuple
 
-from desim.tracing.recording.resources import Station
+from desim.tracing.recording.resources import TracedStation
 from desim.tracing.recording.routes import Carrier, Journeys
 from desim.tracing.recording.stored_items import Shelf
 from desim.tracing.recording.tally import RENEGED, WAITING, Level, Tally, Visit
@@ -20,7 +20,7 @@ class _Direct(NamedTuple):
     proc: Any
 
 
-class StoreStation(Station):
+class StoreStation(TracedStation):
     """A Store. Which of two things it is shows only in use, so both are recorded.
 
     As a *queue*, a visit is an item's: it waits from its put to its get, and is held
@@ -258,7 +258,7 @@ class StoreStation(Station):
         visit.entity.note_wait(asked, self.env.now)
         return visit
 
-    def on_their_way(self) -> list[tuple[Station | None, float]]:
+    def on_their_way(self) -> list[tuple[TracedStation | None, float]]:
         found = []
         for event, asked in self.getting.items() if self.is_pool else ():
             carrier = self.journeys.carriers.get(event.proc)

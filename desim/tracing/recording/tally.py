@@ -7,7 +7,7 @@ import math
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from desim.tracing.recording.resources import Station
+    from desim.tracing.recording.resources import TracedStation
 
 OUTCOMES = ("served", "in_service", "waiting", "reneged", "preempted")
 SERVED, IN_SERVICE, WAITING, RENEGED, PREEMPTED = range(len(OUTCOMES))
@@ -55,7 +55,7 @@ class Visit:
         "waited_before",
     )
 
-    station: Station
+    station: TracedStation
     entity: Entity
     requested: float
     started: float | None
@@ -66,7 +66,7 @@ class Visit:
     item: Any
 
     @classmethod
-    def at(cls, station: Station, entity: Entity, now: float) -> Visit:
+    def at(cls, station: TracedStation, entity: Entity, now: float) -> Visit:
         """A visit that begins now. The commonest paths inline this, to save a call."""
         visit = cls()
         visit.station, visit.entity, visit.requested = station, entity, now

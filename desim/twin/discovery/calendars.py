@@ -5,9 +5,10 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
+from desim.core.types import Array
 from desim.inputs.schedules import Schedule
 from desim.twin.hours import WEEK, Week
-from desim.twin.log.timeline import Array, Codes, Mask, changes
+from desim.twin.log.timeline import Codes, Mask, changes
 
 SLOT = 0.25
 PER_DAY, PER_WEEK = 96, 672

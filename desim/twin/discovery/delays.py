@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from desim.core.types import Array
 from desim.inputs.distributions import Constant, Distribution, Empirical
 from desim.inputs.families import FAMILIES
 from desim.inputs.fitting import distance, rounding_step, unrounded
 from desim.twin.hours import WEEK
-from desim.twin.log.timeline import Array, Codes, Timeline, groups, thinned
+from desim.twin.log.timeline import Codes, Timeline, groups, thinned
 from desim.twin.parts import Pool
 
 if TYPE_CHECKING:

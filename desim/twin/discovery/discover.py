@@ -9,6 +9,7 @@ import pandas as pd
 
 from desim.core.errors import warn
 from desim.core.files import PathLike
+from desim.core.types import Array
 from desim.inputs.distributions import Exponential
 from desim.twin.discovery.calendars import arrival_rates
 from desim.twin.discovery.delays import Idleness, delay_between, describe, work_done
@@ -25,7 +26,7 @@ from desim.twin.discovery.routing import (
 from desim.twin.drift import Baseline, measure
 from desim.twin.hours import WEEK
 from desim.twin.log.log import Log, as_log
-from desim.twin.log.timeline import Array, Codes, Timeline, groups
+from desim.twin.log.timeline import Codes, Timeline, groups
 from desim.twin.model import Twin
 from desim.twin.parts import Activity, Pool
 from desim.twin.routes import Routes

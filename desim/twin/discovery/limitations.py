@@ -9,9 +9,10 @@ import pandas as pd
 from scipy import special
 
 from desim.core.report import cell_text
+from desim.core.types import Array
 from desim.twin.hours import WEEK, Week
 from desim.twin.log.log import Log
-from desim.twin.log.timeline import Array, Timeline
+from desim.twin.log.timeline import Timeline
 
 _BATCHES = 8
 _LEAST_CASES = 80

@@ -10,6 +10,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from desim.core.types import Array
 from desim.twin.discovery.calendars import (
     PER_DAY,
     PER_WEEK,
@@ -18,7 +19,7 @@ from desim.twin.discovery.calendars import (
     served_anyway,
 )
 from desim.twin.hours import Week, hours_text
-from desim.twin.log.timeline import Array, Codes, Mask, Timeline, changes, groups
+from desim.twin.log.timeline import Codes, Mask, Timeline, changes, groups
 from desim.twin.parts import Pool
 
 MAX_POOLS = 300

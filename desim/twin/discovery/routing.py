@@ -9,15 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components
 
-from desim.twin.log.timeline import (
-    Array,
-    Codes,
-    Mask,
-    Timeline,
-    changes,
-    groups,
-    thinned,
-)
+from desim.core.types import Array
+from desim.twin.log.timeline import Codes, Mask, Timeline, changes, groups, thinned
 from desim.twin.routes import MAX_NESTING, Routes
 
 _SAMPLED_CASES = 3000

@@ -10,11 +10,10 @@ import pandas as pd
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from desim.core.types import Integers
 from desim.tables.csv import TEXT
 
 COLUMNS = ["case", "activity", "resource", "start", "end"]
-
-Integers = NDArray[np.int64]
 
 
 def cleaned(rows: pd.DataFrame) -> tuple[pd.DataFrame, collections.Counter[str], bool]:

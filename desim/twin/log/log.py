@@ -14,7 +14,7 @@ import pandas as pd
 from desim.core.errors import fraction
 from desim.core.files import PathLike
 from desim.core.report import Report, Reported
-from desim.core.sealed import Sealed
+from desim.core.sealed import Sealed, create
 from desim.tables.times import as_times
 from desim.twin.log.cleaning import COLUMNS, cleaned
 from desim.twin.log.timeline import Timeline
@@ -218,7 +218,8 @@ def log_of(rows: pd.DataFrame, counts: Mapping[str, int], notes: list[str]) -> L
     if "role" in rows:
         pairs = rows.groupby(["resource", "role"], observed=True).size()
         roles = dict(pairs.sort_values().index)  # the commonest role of each is kept
-    return Log._of(
+    return create(
+        Log,
         events=events,
         has_starts=has_starts,
         _counts=dict(found),

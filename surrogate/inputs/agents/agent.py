@@ -12,9 +12,10 @@ from numpy.random import Generator
 
 from desim.core.errors import warn
 from desim.core.report import Report
+from desim.core.sealed import create
 from surrogate.encoding.domain import ExtrapolationWarning
 from surrogate.inputs.agents import experience
-from surrogate.inputs.agents.choice_network import LAYERS, Chooser, learn
+from surrogate.inputs.agents.choice_network import LAYERS, ChoiceNetwork, learn
 from surrogate.inputs.learned import LearnedInput, check_generator
 from surrogate.inputs.observations import Scale, numbers
 from surrogate.nn.recurrent.compiled import Array
@@ -49,7 +50,7 @@ class Agent(LearnedInput):
     features: tuple[str, ...]
     shares: dict[Any, float]
     report: Report
-    _chooser: Chooser
+    _chooser: ChoiceNetwork
 
     @staticmethod
     def explore(
@@ -81,7 +82,9 @@ class Agent(LearnedInput):
         """
         aim = "maximize" if maximize else "minimize"
         results = numbers(results, "results")
-        return cls._of(**learn(situations, actions, results, aim, seed, epochs, device))
+        return create(
+            cls, **learn(situations, actions, results, aim, seed, epochs, device)
+        )
 
     @classmethod
     def imitate(
@@ -95,7 +98,7 @@ class Agent(LearnedInput):
     ) -> Agent:
         """Learn how likely each observed choice is, and then choose as often."""
         fields = learn(situations, actions, None, "imitate", seed, epochs, device)
-        return cls._of(**fields)
+        return create(cls, **fields)
 
     def __call__(self, situation: Any, rng: Generator | None = None) -> Any:
         """Decide. An imitator draws from ``rng``, or else from the situation's own."""
@@ -156,10 +159,11 @@ class Agent(LearnedInput):
     @classmethod
     def _restore(cls, settings: dict[str, Any], arrays: Arrays) -> Self:
         layers = {name: arrays[name] for name in LAYERS}
-        return cls._of(
+        return create(
+            cls,
             actions=tuple(settings["actions"]),
             features=tuple(settings["features"]),
             shares=dict(zip(settings["actions"], settings["shares"], strict=True)),
             report=Report(**settings["report"]),
-            _chooser=Chooser(settings["aim"], Scale(**settings["scale"]), layers),
+            _chooser=ChoiceNetwork(settings["aim"], Scale(**settings["scale"]), layers),
         )

@@ -23,7 +23,7 @@ _WIDTH, _BATCH, _UPDATES = 32, 256, 1500
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Chooser:
+class ChoiceNetwork:
     """From features to an output for each action, in numpy."""
 
     aim: str  # "minimize", "maximize" or "imitate"
@@ -72,7 +72,7 @@ def learn(
     with seeded_torch(seed):
         held = torch.randperm(len(table)).numpy() < len(table) // 5
         layers = _train(scale.standardize(table), taken, results, held, epochs, device)
-    chooser = Chooser(aim, scale, layers)
+    chooser = ChoiceNetwork(aim, scale, layers)
     weights = chooser.chances(table)
     return {
         "actions": options,

@@ -17,11 +17,11 @@ from desim.inputs.fitting import PoorFitWarning
 from surrogate.inputs.learned import comparison
 from surrogate.inputs.nim import cycles, training
 from surrogate.inputs.nim.level_correction import levelled
-from surrogate.inputs.nim.process import Process
+from surrogate.inputs.nim.process import InputProcess
 from surrogate.inputs.observations import (
     LEAST_ROWS,
     Bounds,
-    Columns,
+    DataColumns,
     Scale,
     column_names,
     numbers,
@@ -74,10 +74,10 @@ def fit(
     seed: int | None,
     epochs: int | None,
     device: str,
-) -> tuple[Process, Report]:
+) -> tuple[InputProcess, Report]:
     """Check the data, train a network on it, and compare the two."""
     raw, lengths = split_paths(data, "data", independent=knowledge.independent)
-    columns = Columns.of(raw, column_names(data), knowledge.discrete)
+    columns = DataColumns.of(raw, column_names(data), knowledge.discrete)
     if knowledge.differences and any(columns.labels):
         raise ValueError("classes have no differences; drop differences or discrete")
     table = _conditions(conditions, len(lengths))
@@ -121,7 +121,7 @@ def fit(
             torch.tensor(table, device=device),
             epochs=epochs,
         )
-    process = Process(
+    process = InputProcess(
         columns=columns,
         coding=coding,
         network=network.cpu(),
@@ -174,7 +174,7 @@ def _differenced(
 
 
 def _coding(
-    columns: Columns,
+    columns: DataColumns,
     rows: Array,
     lengths: Array,
     knowledge: Knowledge,
@@ -206,7 +206,7 @@ def _coding(
 
 
 def _report(
-    process: Process,
+    process: InputProcess,
     rows: Array,
     lengths: Array,
     conditions: Array,
@@ -242,7 +242,7 @@ def _report(
     return Report("NIM beside its data", found, notes)
 
 
-def _warn_of_drift(columns: Columns, real: Array, made: Array) -> None:
+def _warn_of_drift(columns: DataColumns, real: Array, made: Array) -> None:
     """A network can predict each step well and yet wander off when it runs freely."""
     for name, labels, x, y in zip(
         columns.names, columns.labels, real.T, made.T, strict=True

@@ -9,7 +9,7 @@ import math
 import numpy as np
 import torch
 
-from surrogate.inputs.nim.process import Process
+from surrogate.inputs.nim.process import InputProcess
 from surrogate.nn.recurrent.coding import Walker
 from surrogate.nn.recurrent.compiled import NOISES, Array
 from surrogate.nn.recurrent.network import PARTS
@@ -19,13 +19,13 @@ _STEP, _MOST = 0.02, 0.1  # shifts, in normal scores
 
 
 def levelled(
-    process: Process,
+    process: InputProcess,
     rows: Array,
     lengths: Array,
     conditions: Array,
     local: Array,
     rng: np.random.Generator,
-) -> Process:
+) -> InputProcess:
     """The process, shifted so that its paths have the mean score of the data.
 
     Where values persist, an error far too small to show in one step builds up, and a
@@ -65,7 +65,7 @@ def levelled(
     return _shifted(process, min(gaps, key=lambda each: abs(gaps[each])))
 
 
-def _shifted(process: Process, shift: float) -> Process:
+def _shifted(process: InputProcess, shift: float) -> InputProcess:
     network = copy.deepcopy(process.network)
     with torch.no_grad():
         network.last.bias.view(PARTS, -1)[1] += shift

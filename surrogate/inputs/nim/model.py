@@ -14,11 +14,12 @@ from numpy.random import Generator
 
 from desim.core.errors import whole_number
 from desim.core.report import Report
+from desim.core.sealed import create
 from desim.inputs.distributions import Size
 from surrogate.inputs.learned import LearnedInput, check_generator, shape_of
 from surrogate.inputs.nim import fitting
 from surrogate.inputs.nim.arrivals import CountedArrivals
-from surrogate.inputs.nim.process import Process, Progress
+from surrogate.inputs.nim.process import InputProcess, Progress
 from surrogate.inputs.observations import (
     Bounds,
     as_array,
@@ -26,7 +27,7 @@ from surrogate.inputs.observations import (
     in_order,
     numbers,
 )
-from surrogate.nn.recurrent.scores import Scores
+from surrogate.nn.recurrent.scores import NormalScores
 from surrogate.storage import Arrays, within
 
 _BLOCK = 128
@@ -49,7 +50,7 @@ class NIM(LearnedInput):
     (3, 200)
     """
 
-    _process: Process
+    _process: InputProcess
     report: Report
     _given: Arrays
     _names: dict[str, list[str] | None]  # of each kind of condition, if it had any
@@ -119,7 +120,7 @@ class NIM(LearnedInput):
             "conditions": column_names(conditions),
             "local_conditions": column_names(local_conditions),
         }
-        return cls._of(_process=process, report=report, _given={}, _names=names)
+        return create(cls, _process=process, report=report, _given={}, _names=names)
 
     def given(
         self,
@@ -234,7 +235,7 @@ class NIM(LearnedInput):
         return self._process.begin(**self._given)
 
     @functools.cached_property
-    def _table(self) -> Scores | None:
+    def _table(self) -> NormalScores | None:
         process = self._process
         if not process.independent or len(process.columns.names) > 1:
             return None
@@ -268,7 +269,7 @@ class NIM(LearnedInput):
 
     @classmethod
     def _restore(cls, settings: dict[str, Any], arrays: Arrays) -> Self:
-        process = Process.restore(settings, arrays)
+        process = InputProcess.restore(settings, arrays)
         report, given = Report(**settings["report"]), within(arrays, "given.")
         names = settings["condition_names"]
-        return cls._of(_process=process, report=report, _given=given, _names=names)
+        return create(cls, _process=process, report=report, _given=given, _names=names)

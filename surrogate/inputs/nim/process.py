@@ -12,17 +12,17 @@ import torch
 from numpy.random import Generator
 from scipy.special import ndtr, ndtri
 
-from surrogate.inputs.observations import Columns, Scale
+from surrogate.inputs.observations import DataColumns, Scale
 from surrogate.nn.recurrent.coding import Coding, Walker
 from surrogate.nn.recurrent.compiled import NOISES, Array, Weights, export
 from surrogate.nn.recurrent.network import SequenceNetwork
-from surrogate.nn.recurrent.scores import EDGE, Scores
+from surrogate.nn.recurrent.scores import EDGE, NormalScores
 from surrogate.nn.training import seeded_torch
 from surrogate.storage import Arrays, set_weights, weights_of
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
-class Process:
+class InputProcess:
     """All that a NIM has learned.
 
     Attributes:
@@ -31,7 +31,7 @@ class Process:
         longest: The rows in the longest observed path.
     """
 
-    columns: Columns
+    columns: DataColumns
     coding: Coding
     network: SequenceNetwork
     scale: Scale
@@ -81,7 +81,7 @@ class Process:
         latest = history[None, done - order :]
         return Progress(walker, local, self.starts[:1, :0], latest)
 
-    def marginal(self, condition: Array) -> Scores:
+    def marginal(self, condition: Array) -> NormalScores:
         """The distribution of one independent value, as a table to draw from at once.
 
         The latent variable is integrated out by Gauss-Hermite quadrature.
@@ -99,12 +99,12 @@ class Process:
         shares = np.exp(logit - logit.max(axis=0))
         shares *= weights / weights.sum() / shares.sum(axis=0)
         if classes:
-            return Scores.of_classes(shares.sum(axis=1))
+            return NormalScores.of_classes(shares.sum(axis=1))
         below = (shares * ndtr((column.knots[:, None, None] - mean) / sd)).sum(
             axis=(1, 2)
         )
         knots = np.maximum.accumulate(ndtri(below.clip(0, 1)).clip(-EDGE, EDGE))
-        return Scores(knots, column.values, column.whole)
+        return NormalScores(knots, column.values, column.whole)
 
     def state(self) -> tuple[dict[str, Any], Arrays]:
         """Plain data and arrays for ``restore``."""
@@ -120,13 +120,13 @@ class Process:
         return settings, {**weights_of(self.network, "network."), "starts": self.starts}
 
     @classmethod
-    def restore(cls, settings: dict[str, Any], arrays: Arrays) -> Process:
+    def restore(cls, settings: dict[str, Any], arrays: Arrays) -> InputProcess:
         """The process that ``state`` described."""
         with seeded_torch(0):
             network = SequenceNetwork(*settings["network"])
         set_weights(network, arrays, "network.")
         return cls(
-            columns=Columns(**settings["columns"]),
+            columns=DataColumns(**settings["columns"]),
             coding=Coding.from_dict(settings["coding"]),
             network=network,
             scale=Scale(**settings["scale"]),

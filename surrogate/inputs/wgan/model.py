@@ -11,14 +11,15 @@ import torch
 from numpy.random import Generator
 
 from desim.core.report import Report
+from desim.core.sealed import create
 from desim.core.streams import derive_seed, resolve_seed
 from desim.inputs.distributions import Size
 from surrogate.inputs.learned import LearnedInput, check_generator, comparison, shape_of
 from surrogate.inputs.nim.arrivals import CountedArrivals
-from surrogate.inputs.observations import Bounds, Columns, column_names, split_paths
+from surrogate.inputs.observations import Bounds, DataColumns, column_names, split_paths
 from surrogate.inputs.wgan.training import NoiseMap, train_adversaries
 from surrogate.nn.recurrent.compiled import Array
-from surrogate.nn.recurrent.scores import Scores
+from surrogate.nn.recurrent.scores import NormalScores
 from surrogate.nn.training import one_thread, seeded_torch
 from surrogate.storage import Arrays, set_weights, weights_of
 
@@ -43,10 +44,10 @@ class WGAN(LearnedInput):
     (10, 3)
     """
 
-    _columns: Columns
+    _columns: DataColumns
     _network: NoiseMap
-    _generated: tuple[Scores, ...]  # the marginals of the network's own output
-    _observed: tuple[Scores, ...]
+    _generated: tuple[NormalScores, ...]  # the marginals of the network's own output
+    _observed: tuple[NormalScores, ...]
     report: Report
 
     @classmethod
@@ -64,7 +65,7 @@ class WGAN(LearnedInput):
         ``bounds`` is as for ``NIM.fit``. By default it trains for 1,000 updates.
         """
         raw, lengths = split_paths(data, "data", independent=True)
-        columns = Columns.of(raw, column_names(data), False)
+        columns = DataColumns.of(raw, column_names(data), False)
         if any(columns.labels):
             raise ValueError("a WGAN learns numbers only; for classes, use a NIM")
         rows, seed = columns.encode(raw), resolve_seed(seed)
@@ -75,8 +76,9 @@ class WGAN(LearnedInput):
         with seeded_torch(seed):
             network = train_adversaries(low, high, epochs=epochs, device=device)[0]
         pilot = _outputs(network, rng, _PILOT)
-        generated = tuple(Scores.fit(x, -np.inf) for x in pilot.T)
-        fitted = cls._of(
+        generated = tuple(NormalScores.fit(x, -np.inf) for x in pilot.T)
+        fitted = create(
+            cls,
             _columns=columns,
             _network=network,
             _generated=generated,
@@ -141,14 +143,15 @@ class WGAN(LearnedInput):
 
     @classmethod
     def _restore(cls, settings: dict[str, Any], arrays: Arrays) -> Self:
-        observed = tuple(map(Scores.from_dict, settings["observed"]))
+        observed = tuple(map(NormalScores.from_dict, settings["observed"]))
         with seeded_torch(0):
             network = NoiseMap(len(observed))
         set_weights(network, arrays)
-        return cls._of(
-            _columns=Columns(**settings["columns"]),
+        return create(
+            cls,
+            _columns=DataColumns(**settings["columns"]),
             _network=network,
-            _generated=tuple(map(Scores.from_dict, settings["generated"])),
+            _generated=tuple(map(NormalScores.from_dict, settings["generated"])),
             _observed=observed,
             report=Report(**settings["report"]),
         )

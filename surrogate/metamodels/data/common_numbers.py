@@ -17,8 +17,8 @@ from scipy.optimize import minimize
 from torch import Tensor
 
 from desim.core import intervals
-from desim.core.intervals import Array
 from desim.core.samples import Samples
+from desim.core.types import Array
 
 GROUP = "the group of its random numbers"  # an output that only `learn` adds
 GROUP_SIZE = 3

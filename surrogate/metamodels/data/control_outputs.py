@@ -9,8 +9,8 @@ import numpy as np
 from scipy import special
 
 from desim.core import intervals
-from desim.core.intervals import Array
 from desim.core.samples import Samples
+from desim.core.types import Array
 from surrogate.metamodels.data.common_numbers import leaders
 from surrogate.metamodels.data.control_variates import effect_of
 from surrogate.metamodels.data.labels import Labels

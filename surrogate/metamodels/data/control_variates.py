@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from desim.core import intervals
-from desim.core.intervals import Array
+from desim.core.types import Array
 from surrogate.metamodels.data.support import Support
 
 MAX_FEATURES = 24  # with more, slopes follow a design's level alone

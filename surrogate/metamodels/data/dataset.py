@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from desim.core.errors import DesimWarning, warn
-from desim.core.intervals import Array
 from desim.core.samples import Samples
+from desim.core.types import Array
 from surrogate.encoding.batch import Batch
 from surrogate.encoding.encoders import Encoder
 from surrogate.encoding.structure import fit_encoder

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from desim.core.estimate import Estimate
-from desim.core.intervals import Array
 from desim.core.report import Report
 from desim.core.statistics import Probability, Statistic
+from desim.core.types import Array
 from surrogate.metamodels.calibration import Errors, Reading
 from surrogate.metamodels.data.labels import Labels
 from surrogate.storage import Arrays

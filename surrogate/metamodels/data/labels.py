@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 
 from desim.core import intervals
 from desim.core.errors import MissingValuesWarning, warn
-from desim.core.intervals import Array
 from desim.core.samples import Samples, sound_paths
 from desim.core.statistics import (
     Mean,
@@ -20,6 +19,7 @@ from desim.core.statistics import (
     Variance,
     bounds_of,
 )
+from desim.core.types import Array
 
 MAX_RUNS = 1_000  # kept for each design; more are thinned to evenly spaced ranks
 MAX_PATH_VALUES = 2_000_000  # kept for each output

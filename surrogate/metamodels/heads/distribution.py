@@ -11,14 +11,14 @@ import torch
 from scipy import special, stats
 from torch import Tensor, nn
 
-from desim.core.intervals import Array
+from desim.core.types import Array
 from surrogate.encoding.batch import Batch
 from surrogate.encoding.trunk import Trunk
 from surrogate.metamodels.data.dataset import Dataset
 from surrogate.metamodels.data.support import Support
 from surrogate.metamodels.heads.marginal import FEW_COUNTS, Shape
 from surrogate.metamodels.heads.mean.ensemble import schedule
-from surrogate.nn.cvae import Condition, ConditionalVAE, Observed, Sizes
+from surrogate.nn.cvae import Condition, ConditionalVAE, Observations, Sizes
 from surrogate.nn.ensemble import Dense, Residual
 from surrogate.nn.mixture import Mixture
 
@@ -78,7 +78,7 @@ class RunNetwork(nn.Module):
         self.vae.start_from(_normal_scores(upper[data.train]))
         known = torch.tensor(~np.isnan(lower), device=device)
         ends = (torch.tensor(end, device=device).float() for end in (lower, upper))
-        runs = Observed(
+        runs = Observations(
             next(ends).where(known, 0.0), next(ends).where(known, 0.0), known
         )
         self.to(device)
@@ -90,7 +90,7 @@ class RunNetwork(nn.Module):
         def measure(rows: Tensor, fixed: bool = False) -> tuple[Tensor, Tensor]:
             rng = torch.Generator().manual_seed(0) if fixed else None
             order = torch.randperm(lower.shape[1], generator=rng)[:size]
-            seen = Observed(*(part[rows][:, order] for part in runs))
+            seen = Observations(*(part[rows][:, order] for part in runs))
             return self._loss(
                 self.condition(batch.select(rows), levels[rows]), seen, rng
             )
@@ -112,7 +112,7 @@ class RunNetwork(nn.Module):
         return list(shapes), max(nats, 0.0)
 
     def _loss(
-        self, given: Condition, seen: Observed, rng: torch.Generator | None
+        self, given: Condition, seen: Observations, rng: torch.Generator | None
     ) -> tuple[Tensor, Tensor]:
         """The loss for each value, and the nats in the latent of a run.
 
@@ -127,7 +127,7 @@ class RunNetwork(nn.Module):
                 own = Mixture(*(part[:, :, kind, None] for part in marginals))
                 fit = own.log_likelihood(lower, upper if has_ends else None)
                 total = total + (fit * known).sum()
-        some = Observed(*(part[:, :_JOINT_RUNS] for part in seen))
+        some = Observations(*(part[:, :_JOINT_RUNS] for part in seen))
         m, n, k = some.lower.shape
         noise = torch.randn(m, n, 1 + k, generator=rng).to(total.device)
         bound, nats = self.vae.bound(given, some, noise)

@@ -9,8 +9,8 @@ import math
 import numpy as np
 from scipy import special
 
-from desim.core.intervals import Array
 from desim.core.statistics import Probability, Quantile, Statistic, hits_of
+from desim.core.types import Array
 from surrogate.metamodels.data.support import Support
 from surrogate.nn.mixture import Mixtures, solve
 

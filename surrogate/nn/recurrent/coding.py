@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from surrogate.nn.recurrent import compiled
-from surrogate.nn.recurrent.compiled import Array, Tables, Weights
-from surrogate.nn.recurrent.scores import Scores
+from surrogate.nn.recurrent.compiled import Array, CodingTables, Weights
+from surrogate.nn.recurrent.scores import NormalScores
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -33,7 +33,7 @@ class Coding:
             may otherwise answer a high value with a higher one, and run away.
     """
 
-    columns: tuple[Scores, ...]
+    columns: tuple[NormalScores, ...]
     classes: tuple[int, ...] = (0,)
     frequencies: tuple[float, ...] = ()
     arrivals: bool = False
@@ -92,7 +92,7 @@ class Coding:
         return found.reshape(-1, 2)
 
     @functools.cached_property
-    def tables(self) -> Tables:
+    def tables(self) -> CodingTables:
         """All this as the compiled step takes it."""
         size = max(len(column.knots) for column in self.columns)
         padded = [
@@ -106,7 +106,7 @@ class Coding:
             ends = column.value(ends) if self.reach < math.inf else ends
             facts.append([column.whole, classes, mean, sd or 1.0, *ends])
         knots, values, middles = (np.array(part) for part in zip(*padded, strict=True))
-        return Tables(
+        return CodingTables(
             knots,
             values,
             middles,
@@ -126,7 +126,7 @@ class Coding:
     @classmethod
     def from_dict(cls, data: dict[str, Any]) -> Coding:
         """The coding that ``to_dict`` described."""
-        columns = tuple(Scores.from_dict(column) for column in data["columns"])
+        columns = tuple(NormalScores.from_dict(column) for column in data["columns"])
         for column, classes in zip(columns, data["classes"], strict=True):
             if classes and len(column.knots) != 2 * classes:
                 raise ValueError("a column's classes do not match its table")

@@ -28,7 +28,7 @@ NOISES = 3  # standard normals that a step uses
 _f = np.float32
 
 
-class Tables(NamedTuple):
+class CodingTables(NamedTuple):
     """A ``Coding`` as arrays. The first three have a padded row for each column."""
 
     knots: Array
@@ -79,7 +79,7 @@ def workspace(weights: Weights, inputs: int) -> Array:
 
 @kernel(allocates=False)
 def walk(
-    tables: Tables,
+    tables: CodingTables,
     weights: Weights,
     work: Array,
     lengths: Array,

@@ -15,7 +15,7 @@ LEAST_SD = 0.003  # of a component, in scores; it stops a collapse onto tied val
 PARTS = 5  # of a component: logit, mean, log sd, and weights of two earlier scores
 
 
-class Batch(NamedTuple):
+class WindowBatch(NamedTuple):
     """Windows of steps. The first axis is the window and the second the step."""
 
     inputs: Tensor  # what is known before the step, on a third axis
@@ -68,7 +68,7 @@ class SequenceNetwork(nn.Module):
             bias[1] = torch.linspace(-0.7, 0.7, components + 2)[1:-1]
             bias[2] = -0.05
 
-    def loss(self, batch: Batch, condition: Tensor) -> Tensor:
+    def loss(self, batch: WindowBatch, condition: Tensor) -> Tensor:
         """The negative evidence lower bound of each counted step, in nats.
 
         ``condition`` has one row for each window. In evaluation the latent noise is

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.special import ndtr, ndtri
 
-Floats = NDArray[np.float64]
+from desim.core.types import Array
 
 EDGE = 7.0  # the table ends here, where the normal tail holds 1e-12
 _ATOM_SHARE, _ATOM_COUNT = 0.01, 5
@@ -19,7 +19,7 @@ _MOST_WHOLE_ATOMS = 200
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Scores:
+class NormalScores:
     """A piecewise linear map from scores to values, which keeps the data's support.
 
     A value that recurs, such as a wait of zero or a count, is an atom: a flat piece,
@@ -30,19 +30,19 @@ class Scores:
         values: The value at each knot.
         whole: Whether values are rounded to whole numbers.
 
-    >>> waits = Scores.fit([0] * 50 + list(np.linspace(0.1, 9, 50)))
+    >>> waits = NormalScores.fit([0] * 50 + list(np.linspace(0.1, 9, 50)))
     >>> waits.value([-2.0, -0.1]).tolist(), bool(waits.value(0.1) > 0)
     ([0.0, 0.0], True)
     """
 
-    knots: Floats
-    values: Floats
+    knots: Array
+    values: Array
     whole: bool = False
 
     @classmethod
     def fit(
         cls, data: ArrayLike, low: float | None = None, high: float | None = None
-    ) -> Scores:
+    ) -> NormalScores:
         """The map for finite data. Data that is never negative stays so by default."""
         seen, counts = np.unique(np.asarray(data, dtype=float), return_counts=True)
         if len(seen) == 1:
@@ -66,19 +66,19 @@ class Scores:
         return cls(knots, values + 0.0, whole)  # adding zero turns -0.0 into 0.0
 
     @classmethod
-    def of_classes(cls, counts: ArrayLike) -> Scores:
+    def of_classes(cls, counts: ArrayLike) -> NormalScores:
         """The map for the codes 0, 1, ... that occur in proportion to ``counts``."""
         shares = np.cumsum(counts) / np.sum(counts)
         cuts = ndtri(shares[:-1]).clip(-EDGE, EDGE)
         codes = np.arange(len(shares), dtype=float)
         return cls(np.r_[-EDGE, cuts.repeat(2), EDGE], codes.repeat(2), True)
 
-    def value(self, scores: ArrayLike) -> Floats:
+    def value(self, scores: ArrayLike) -> Array:
         """The values at these scores."""
         values = np.interp(np.asarray(scores), self.knots, self.values)
         return values.round() if self.whole else values
 
-    def interval(self, values: ArrayLike) -> tuple[Floats, Floats]:
+    def interval(self, values: ArrayLike) -> tuple[Array, Array]:
         """The least and greatest score of each value. They differ only at an atom."""
         x = np.asarray(values, dtype=float).clip(self.values[0], self.values[-1])
         first = self.values.searchsorted(x, "left")
@@ -90,7 +90,7 @@ class Scores:
             np.where(atom, self.knots[last], between),
         )
 
-    def score(self, values: ArrayLike) -> Floats:
+    def score(self, values: ArrayLike) -> Array:
         """One score for each value: for an atom, the median of its interval."""
         low, high = self.interval(values)
         atom = high > low
@@ -109,7 +109,7 @@ class Scores:
         return dataclasses.asdict(self)
 
     @classmethod
-    def from_dict(cls, data: dict[str, Any]) -> Scores:
+    def from_dict(cls, data: dict[str, Any]) -> NormalScores:
         """The map that ``to_dict`` described."""
         knots, values = (np.array(data[key], float) for key in ("knots", "values"))
         if knots.ndim != 1 or len(knots) < 2 or knots.shape != values.shape:
@@ -118,8 +118,8 @@ class Scores:
 
 
 def _body(
-    seen: Floats, counts: NDArray[np.intp], atom: NDArray[np.bool_]
-) -> tuple[Floats, Floats]:
+    seen: Array, counts: NDArray[np.intp], atom: NDArray[np.bool_]
+) -> tuple[Array, Array]:
     """Knots at both ends of each atom, and evenly spaced in score elsewhere."""
     n, upto = counts.sum(), counts.cumsum()
     before, middle, after = (
@@ -139,7 +139,7 @@ def _body(
     return np.c_[before, middle, after][keep], np.c_[seen, seen, seen][keep]
 
 
-def _tail(knots: Floats, values: Floats, bound: float) -> tuple[Floats, Floats]:
+def _tail(knots: Array, values: Array, bound: float) -> tuple[Array, Array]:
     """Knots past the largest value: on at the same slope, but never past the bound."""
     further = np.linspace(knots[-1], EDGE, 9)[1:]
     slope = values[-1] - np.interp(knots[-1] - 1, knots, values)

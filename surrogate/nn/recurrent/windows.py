@@ -13,7 +13,7 @@ from torch import Tensor
 
 from surrogate.nn.recurrent.coding import Coding
 from surrogate.nn.recurrent.compiled import Array
-from surrogate.nn.recurrent.network import Batch, SequenceNetwork
+from surrogate.nn.recurrent.network import SequenceNetwork, WindowBatch
 
 MOST_STEPS = 4_000_000  # of longer data, a random share of the windows is kept
 _WHOLE, _BLOCK, _LEAD = 128, 64, 12  # in rows
@@ -30,7 +30,7 @@ class Windows:
             same number count the same rows, so they are held out together.
     """
 
-    steps: Batch
+    steps: WindowBatch
     path: Tensor
     block: Tensor
 
@@ -39,12 +39,12 @@ class Windows:
 
     def select(self, chosen: Tensor) -> Windows:
         """Some of the windows, by position or by mask."""
-        steps = Batch(*(part[chosen] for part in self.steps))
+        steps = WindowBatch(*(part[chosen] for part in self.steps))
         return Windows(steps, self.path[chosen], self.block[chosen])
 
     def to(self, device: torch.device | str | None) -> Windows:
         """The same windows on a device."""
-        steps = Batch(*(part.to(device) for part in self.steps))
+        steps = WindowBatch(*(part.to(device) for part in self.steps))
         return Windows(steps, self.path.to(device), self.block.to(device))
 
     def mean_loss(self, network: SequenceNetwork, conditions: Tensor) -> float:
@@ -116,7 +116,9 @@ def cut(
     ends = coding.intervals(rows[at[:, ::d].ravel() // d]).reshape(2, *at.shape)
     low, high = torch.tensor(ends, dtype=torch.float32)
     classes = torch.tensor(np.array(coding.classes, np.int16)[at % d])
-    steps = Batch(torch.from_numpy(inputs), low, high, classes, torch.tensor(counted))
+    steps = WindowBatch(
+        torch.from_numpy(inputs), low, high, classes, torch.tensor(counted)
+    )
     return Windows(steps, torch.tensor(path[kept]), torch.tensor(kept))
 
 

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from desim.core.errors import Unsupported
-from desim.core.intervals import Array
+from desim.core.types import Array
 from desim.optimize.space.coders import (
     ChoiceCoder,
     Coder,

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from desim.core.intervals import Array
+from desim.core.types import Array
 from desim.optimize.space.coders import (
     PermutationCoder,
 )
 from desim.optimize.space.coding import CodedSpace
-from surrogate.encoding.where_rule import Rule, Term
+from surrogate.encoding.where_rule import Term, WhereRule
 from surrogate.search.milp.formulation import Formulation
 from surrogate.search.milp.program import Affine
 
@@ -104,7 +104,7 @@ def _linear_paths(space: CodedSpace) -> list[list[Array]]:
     """For each way to pass, rows (weights, constant) whose values must be at most 0."""
     paths: list[list[Array]] = []
     for list_integers in (False, True):  # a whole number times a real one needs a list
-        rule = Rule.record(space, list_integers=list_integers)
+        rule = WhereRule.record(space, list_integers=list_integers)
         if rule is None or len(rule.paths) > MOST_PATHS:
             break
         tests = [[_rows(test, space) for test in path] for path in rule.paths]

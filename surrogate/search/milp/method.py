@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from desim.core.errors import whole_number
-from desim.core.intervals import Array
+from desim.core.types import Array
 from desim.optimize.method import Method
 from desim.optimize.problem.problem import Problem
 from desim.optimize.space.sampling import distinct

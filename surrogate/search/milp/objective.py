@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from desim.core.intervals import Array
+from desim.core.types import Array
 from desim.optimize.allocation import least_runs
 from desim.optimize.budget import Exhausted
 from desim.optimize.methods.evolution import evolve

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from desim.core.errors import Unsupported
-from desim.core.intervals import Array
+from desim.core.types import Array
 from surrogate.nn.numpy_forward import Layers
 
 HIDDEN = (24, 12)
@@ -52,12 +52,12 @@ class Piece:
         device: str = "cpu",
     ) -> Piece:
         """Fit finite values, best near ``focus``. Call it inside ``seeded_torch``."""
-        from surrogate.nn.regressor import Network
+        from surrogate.nn.regressor import Regressor
 
         knots = _knots(values, focus)
         labels = _through(values, *knots[::-1])
         shift, scale = labels.mean(), labels.std()
-        network = Network(features.shape[1], hidden, 1, relu=True).to(device)
+        network = Regressor(features.shape[1], hidden, 1, relu=True).to(device)
         inputs = network.tensor(features)
         targets = network.tensor((labels - shift) / (scale or 1.0))
         weights = [layer.weight for layer in (*network.hidden, network.output)]

@@ -20,10 +20,9 @@ from desim.core.errors import (
 )
 from desim.core.estimate import Estimate
 from desim.core.evaluator import Evaluator, Models, Statistics
-from desim.core.intervals import Array
 from desim.core.model import Model, as_models
 from desim.core.report import Report
-from desim.core.sealed import Sealed
+from desim.core.sealed import Sealed, create
 from desim.core.statistics import (
     Statistic,
     as_statistic,
@@ -32,6 +31,7 @@ from desim.core.statistics import (
     statistic_to_dict,
 )
 from desim.core.streams import derive_seed, resolve_seed
+from desim.core.types import Array
 from desim.optimize.space.coding import CodedSpace
 from desim.optimize.space.space import Space, coded, made_from
 from desim.optimize.space.variables import (
@@ -82,7 +82,7 @@ class PiecewiseLinear(Saveable, Sealed):
         misses: Mapping[Statistic, Array],
         report: Report,
     ) -> Self:
-        net = cls._of()
+        net = create(cls)
         net.report, net._pieces, net._misses = report, pieces, misses
         net._coded = CodedSpace(variables)
         return net

@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import optimize, sparse
 
-Floats = NDArray[np.float64]
+from desim.core.types import Array
+
 Columns = NDArray[np.int64]
 
 _INFEASIBLE = 2
@@ -22,8 +23,8 @@ class Affine:
     """The values ``weights @ x[columns] + offset``, one for each row of weights."""
 
     columns: Columns
-    weights: Floats
-    offset: Floats
+    weights: Array
+    offset: Array
 
     @classmethod
     def of(cls, columns: ArrayLike) -> Affine:
@@ -54,7 +55,7 @@ class Affine:
     def __add__(self, other: Affine) -> Affine:
         return Affine.stack([self, other]).mapped(np.tile(np.eye(len(self)), 2))
 
-    def at(self, x: Floats) -> Floats:
+    def at(self, x: Array) -> Array:
         """The values at a solution."""
         return self.weights @ x[self.columns] + self.offset
 
@@ -72,7 +73,7 @@ class Solution:
     The bound is infinite if the program is infeasible.
     """
 
-    x: Floats | None
+    x: Array | None
     value: float
     bound: float
     optimal: bool
@@ -91,7 +92,7 @@ class Program:
     def __init__(self) -> None:
         self.low, self.high = np.empty(0), np.empty(0)
         self.whole = np.empty(0, dtype=bool)
-        self._rows: list[tuple[Affine, Floats, Floats]] = []
+        self._rows: list[tuple[Affine, Array, Array]] = []
 
     def add(self, low: ArrayLike, high: ArrayLike, *, whole: bool = False) -> Affine:
         """Add columns with these bounds."""
@@ -111,14 +112,14 @@ class Program:
         ends = np.subtract(low, rows.offset), np.subtract(high, rows.offset)
         self._rows.append((rows, *ends))
 
-    def box(self, rows: Affine) -> tuple[Floats, Floats]:
+    def box(self, rows: Affine) -> tuple[Array, Array]:
         """The range of each row, from the columns' own bounds."""
         low, high = self.low[rows.columns], self.high[rows.columns]
         centre = rows.weights @ (low + high) / 2 + rows.offset
         spread = np.abs(rows.weights) @ (high - low) / 2
         return centre - spread, centre + spread
 
-    def tightened(self, rows: Affine) -> tuple[Floats, Floats]:
+    def tightened(self, rows: Affine) -> tuple[Array, Array]:
         """The range of each row over the linear relaxation, if it may change sign."""
         low, high = self.box(rows)
         if not self._rows:
@@ -181,7 +182,7 @@ class Program:
         bound = found.fun if found.mip_dual_bound is None else found.mip_dual_bound
         return Solution(found.x[:-1], found.fun, bound, optimal=found.success)
 
-    def _dense(self, row: Affine) -> Floats:
+    def _dense(self, row: Affine) -> Array:
         costs = np.zeros(len(self.low))
         costs[row.columns] = row.weights[0]
         return costs

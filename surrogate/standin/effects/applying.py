@@ -9,11 +9,11 @@ from typing import Any
 from desim.substitution.recording.attributes import RESULT, members
 from desim.substitution.recording.calls import ARGUMENT
 from surrogate.standin.effects.look_ups import looked_up
-from surrogate.standin.effects.rules import SKIP, Rule, measured
+from surrogate.standin.effects.rules import SKIP, EffectRule, measured
 
 
 def value_of(
-    rule: Rule,
+    rule: EffectRule,
     recorded: Any,
     arguments: Mapping[str, Any],
     times: Any,
@@ -34,7 +34,7 @@ class Setter:
         self._enums: dict[Any, Any] = {}
 
     def apply(
-        self, made: Iterable[tuple[Rule, Any]], arguments: Mapping[str, Any]
+        self, made: Iterable[tuple[EffectRule, Any]], arguments: Mapping[str, Any]
     ) -> Any:
         """Put each value where its rule says; return the result, if there is one.
 

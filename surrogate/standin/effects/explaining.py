@@ -29,9 +29,9 @@ from surrogate.standin.effects.rules import (
     FEW_VALUES,
     SKIP,
     Effect,
+    EffectRule,
     Measure,
     Point,
-    Rule,
     context,
     label,
     reading,
@@ -169,7 +169,7 @@ def _candidates(point: Point, adds: bool) -> Iterator[Measure]:
 
 def _rule(
     slot: Slot, group: list[Point], known: list[Any], designs: Sequence[int]
-) -> Rule | None:
+) -> EffectRule | None:
     """The rule for one attribute at one point, or None if there is no safe one."""
     owner, key, shared = slot
     writes = [point.write for point in group if point.write]
@@ -181,7 +181,7 @@ def _rule(
         if shared and not (adds or nearly_always):
             return None  # such as the longest wait so far
         known.append((measure, adds))
-        return Rule(owner, key, "measure", measure, adds, whole)
+        return EffectRule(owner, key, "measure", measure, adds, whole)
     adds = can_add and _is_increment(writes, shared)
     if shared and not (adds or nearly_always):
         return None
@@ -191,9 +191,9 @@ def _rule(
     if shared and not _is_safe_total(values, adds, nearly_always):
         return None
     if look_up := find_look_up(group, values):
-        return Rule(owner, key, "look up", look_up[0], adds, whole, look_up[1])
+        return EffectRule(owner, key, "look up", look_up[0], adds, whole, look_up[1])
     how = "number" if numeric and not _is_category(group, values, designs) else "label"
-    return Rule(owner, key, how, (), adds, whole)
+    return EffectRule(owner, key, how, (), adds, whole)
 
 
 def _measures(group: list[Point], can_add: bool, known: list[Any]) -> Iterator[Any]:
@@ -245,7 +245,7 @@ def _is_category(group: list[Point], values: list[Any], designs: Sequence[int]) 
     return varies and len({value for _, value in pairs}) <= FEW_VALUES
 
 
-def _effect(rule: Rule, point: Point) -> Effect | None:
+def _effect(rule: EffectRule, point: Point) -> Effect | None:
     if rule.how == "look up":
         return Effect(point.position, rule)
     if rule.how == "measure":

@@ -10,7 +10,12 @@ from typing import Any
 
 from desim.substitution.recording.attributes import ABSENT, assign, members
 from surrogate.standin.effects.applying import Setter
-from surrogate.standin.effects.matching import Action, Donor, Donors, Key
+from surrogate.standin.effects.matching import (
+    Action,
+    Key,
+    RecordedEffects,
+    RecordedEntity,
+)
 
 
 @dataclasses.dataclass(slots=True)
@@ -19,7 +24,7 @@ class _Entity:
     entered: float
     key: Key
     place: tuple[float, ...]
-    donor: Donor | None = None
+    donor: RecordedEntity | None = None
     done: int = 0  # of the donor's moments
     # For each value set so far: its owner and key, whether it adds, the old and the new.
     changes: list[tuple[Any, Any, bool, Any, Any]] = dataclasses.field(
@@ -32,7 +37,7 @@ class Followers:
 
     def __init__(
         self,
-        donors: Donors,
+        donors: RecordedEffects,
         raw_time: float,
         setter: Setter,
         chance: Callable[[], float],

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 from desim.substitution.recording.itinerary import Passage
 from surrogate.standin.effects.applying import value_of
-from surrogate.standin.effects.rules import Effect, Point, Rule, frozen, reading
+from surrogate.standin.effects.rules import Effect, EffectRule, Point, frozen, reading
 
 MOST_ACTIONS = 100_000
 TRIED = 8  # donors among which the nearest is taken
@@ -26,7 +26,7 @@ Key = tuple[Any, ...]  # the categories of an entity's class
 Action = tuple[int, Any, float]  # a rule, the donor's value, and a share of its age
 
 
-class Donor(NamedTuple):
+class RecordedEntity(NamedTuple):
     """A recorded entity. Its times are in raw times of its part.
 
     Attributes:
@@ -54,11 +54,13 @@ class Sampled(NamedTuple):
     end: float
 
 
-class Donors:
+class RecordedEffects:
     """Recorded effects, by class and in order of stay."""
 
     def __init__(
-        self, rules: Sequence[Rule], by_class: Mapping[Key, Sequence[Donor]]
+        self,
+        rules: Sequence[EffectRule],
+        by_class: Mapping[Key, Sequence[RecordedEntity]],
     ) -> None:
         self.rules, self.by_class = rules, by_class
         ended = {
@@ -69,10 +71,10 @@ class Donors:
         self.act_midway = any(d.moments for own in by_class.values() for d in own)
 
     @classmethod
-    def of(cls, sample: Sequence[Sampled]) -> Donors:
+    def of(cls, sample: Sequence[Sampled]) -> RecordedEffects:
         """Keep some passages, unless none has an effect or was lost."""
-        rules: dict[int, tuple[int, Rule]] = {}
-        by_class: dict[Key, list[Donor]] = collections.defaultdict(list)
+        rules: dict[int, tuple[int, EffectRule]] = {}
+        by_class: dict[Key, list[RecordedEntity]] = collections.defaultdict(list)
         for each in sample[:: sum(len(s.effects) for s in sample) // MOST_ACTIONS + 1]:
             by_class[each.key].append(_donor(each, rules))
         if not (rules or any(each.passage.outcome == "lost" for each in sample)):
@@ -82,14 +84,14 @@ class Donors:
 
     def like(
         self, stay: float, key: Key, place: Sequence[float], chance: Callable[[], float]
-    ) -> Donor:
+    ) -> RecordedEntity:
         """One that ended after about this stay. ``chance`` gives uniform draws."""
         donors = self._ended.get(key) or max(self._ended.values(), key=len)
         reach = len(donors) // 80 + TRIED
         low = max(bisect.bisect_left(donors, stay, key=_stay) - reach, 0)
         high = min(bisect.bisect_right(donors, stay, key=_stay) + reach, len(donors))
 
-        def distance(donor: Donor) -> float:
+        def distance(donor: RecordedEntity) -> float:
             apart = math.log((donor.stay + 1e-6) / (stay + 1e-6)) / NEAR
             return math.hypot(apart, math.dist(donor.place, place))
 
@@ -97,7 +99,7 @@ class Donors:
 
     def still_inside(
         self, age: float, key: Key, place: Sequence[float], chance: Callable[[], float]
-    ) -> Donor | None:
+    ) -> RecordedEntity | None:
         """One that was still inside at this age, if any was."""
         donors = self.by_class.get(key, ())
         low = bisect.bisect_right(donors, age, key=_stay)
@@ -110,7 +112,7 @@ class Donors:
         arguments: Mapping[str, Any],
         entered: float,
         now: float,
-    ) -> list[tuple[Rule, Any]]:
+    ) -> list[tuple[EffectRule, Any]]:
         """What some actions set for an entity at a time."""
         made = []
         for number, value, share in actions:
@@ -124,24 +126,26 @@ class Donors:
         return [[*map(dataclasses.astuple, self.rules)], [*self.by_class.items()]]
 
     @classmethod
-    def from_list(cls, data: list[Any]) -> Donors:
+    def from_list(cls, data: list[Any]) -> RecordedEffects:
         """The donors that ``to_list`` described."""
         rules, by_class = frozen(data)
-        donors = {key: [Donor(*each) for each in own] for key, own in by_class}
-        return cls([Rule(*rule) for rule in rules], donors)
+        donors = {key: [RecordedEntity(*each) for each in own] for key, own in by_class}
+        return cls([EffectRule(*rule) for rule in rules], donors)
 
 
-def _stay(donor: Donor) -> float:
+def _stay(donor: RecordedEntity) -> float:
     return donor.stay
 
 
 def _some(
-    donors: Sequence[Donor], low: int, high: int, chance: Callable[[], float]
-) -> list[Donor]:
+    donors: Sequence[RecordedEntity], low: int, high: int, chance: Callable[[], float]
+) -> list[RecordedEntity]:
     return [donors[low + int(chance() * (high - low))] for _ in range(TRIED)]
 
 
-def _donor(sampled: Sampled, rules: dict[int, tuple[int, Rule]]) -> Donor:
+def _donor(
+    sampled: Sampled, rules: dict[int, tuple[int, EffectRule]]
+) -> RecordedEntity:
     passage, effects, _, place, raw_time, end = sampled
     stay = (end if math.isnan(passage.left) else passage.left) - passage.entered
     moments = collections.defaultdict(list)
@@ -150,11 +154,16 @@ def _donor(sampled: Sampled, rules: dict[int, tuple[int, Rule]]) -> Donor:
             moments[age / raw_time].append(_action(passage, effect, age, rules))
     actions = [_action(passage, each, stay, rules) for each in effects if passage.whole]
     by_age = tuple((age, tuple(moments[age])) for age in sorted(moments))
-    return Donor(float(stay / raw_time), place, passage.outcome, tuple(actions), by_age)
+    return RecordedEntity(
+        float(stay / raw_time), place, passage.outcome, tuple(actions), by_age
+    )
 
 
 def _action(
-    passage: Passage, effect: Effect, age: float, rules: dict[int, tuple[int, Rule]]
+    passage: Passage,
+    effect: Effect,
+    age: float,
+    rules: dict[int, tuple[int, EffectRule]],
 ) -> Action:
     """An effect whose time is a share of an age, as if the passage were one step."""
     rule, how = effect.rule, effect.rule.measure[:1]

@@ -10,9 +10,9 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from desim.substitution.passages import Run
+from desim.core.types import Array
+from desim.substitution.passages import RecordedRun
 from desim.substitution.recording.attributes import RESULT
 from desim.substitution.recording.itinerary import (
     QUIT,
@@ -21,15 +21,15 @@ from desim.substitution.recording.itinerary import (
     Findings,
     is_number,
 )
-from surrogate.standin.effects.rules import Rule
+from surrogate.standin.effects.rules import EffectRule
 
 AGREEMENT = 0.98  # the correlation at which a value is taken to be a count
 FEWEST, RUNS = 20, 5  # values that a run must hold; runs that are searched
 
-Floats = NDArray[np.float64]
 
-
-def queue_readings(runs: Sequence[Run], rules: Iterable[Rule]) -> set[tuple[str, Any]]:
+def queue_readings(
+    runs: Sequence[RecordedRun], rules: Iterable[EffectRule]
+) -> set[tuple[str, Any]]:
     """The (owner, key) pairs that the rules draw, though they follow a queue's count."""
     drawn = {(r.owner, r.key) for r in rules if not (r.measure or r.adds)}
     found = set()
@@ -60,7 +60,7 @@ def without_readings(
     return sorted(set(reproduced) - readings, key=repr)
 
 
-def _counts(run: Run) -> list[tuple[Floats, Floats]]:
+def _counts(run: RecordedRun) -> list[tuple[Array, Array]]:
     """When each count rose and fell: those waiting, served, and both, at each station."""
     moments: Any = collections.defaultdict(lambda: ([], [], [], []))
     for passage in run.passages:
@@ -83,7 +83,7 @@ def _counts(run: Run) -> list[tuple[Floats, Floats]]:
     ]
 
 
-def _follows(table: Floats, counts: Sequence[tuple[Floats, Floats]]) -> bool:
+def _follows(table: Array, counts: Sequence[tuple[Array, Array]]) -> bool:
     """Whether the first column follows a count at the times in one of the others."""
     if len(table) < FEWEST:
         return False

@@ -30,7 +30,7 @@ SKIP = "<skip>"  # in a look-up: nothing is set
 
 
 @dataclasses.dataclass(frozen=True)
-class Rule:
+class EffectRule:
     """How a value is made, and where it goes.
 
     ``how`` is ``"measure"``; ``"look up"``, which takes the value recorded at the
@@ -50,7 +50,7 @@ class Effect(NamedTuple):
     """A rule that applies after some steps, with the donor's value if it needs one."""
 
     position: int
-    rule: Rule
+    rule: EffectRule
     value: Any = None
 
 
@@ -104,7 +104,7 @@ def effects_to_list(groups: Iterable[Iterable[Effect]]) -> list[Any]:
 def effects_from_list(data: list[Any]) -> list[list[Effect]]:
     """The effects that ``effects_to_list`` described."""
     return [
-        [Effect(at, Rule(*rule), value) for at, rule, value in effects]
+        [Effect(at, EffectRule(*rule), value) for at, rule, value in effects]
         for effects in frozen(data)
     ]
 

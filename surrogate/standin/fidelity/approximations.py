@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from desim.substitution.passages import Run
+from desim.substitution.passages import RecordedRun
 from desim.substitution.recording.itinerary import (
     DELAY,
     LIMIT,
@@ -27,7 +27,7 @@ from surrogate.standin.replay.itineraries.priorities import (
     relative,
     requests_of,
 )
-from surrogate.standin.replay.itineraries.table import Bank
+from surrogate.standin.replay.itineraries.table import ItineraryTable
 from surrogate.standin.replay.itineraries.thresholds import edges
 
 STEPS = 300_000  # that are searched
@@ -36,7 +36,7 @@ OUT_OF_TURN = 0.1  # of those who wait
 SHORTENS, FOLLOWS = -0.3, 0.7  # correlations with the wait: of a patience, of a delay
 
 
-def find_flaws(runs: Sequence[Run], bank: Bank) -> list[str]:
+def find_flaws(runs: Sequence[RecordedRun], bank: ItineraryTable) -> list[str]:
     """A sentence for each thing that the part does and its stand-in does not."""
     steps = sum(len(passage.shape) for run in runs for passage in run.passages)
     runs = runs[:: steps // STEPS + 1]
@@ -49,7 +49,7 @@ def find_flaws(runs: Sequence[Run], bank: Bank) -> list[str]:
     return [f"the part {what}" for what in dict.fromkeys(found)][:3]
 
 
-def _out_of_turn(runs: Sequence[Run]) -> Iterator[str]:
+def _out_of_turn(runs: Sequence[RecordedRun]) -> Iterator[str]:
     waited: collections.Counter[str] = collections.Counter()
     overtaken: collections.Counter[str] = collections.Counter()
     for run in runs:
@@ -73,7 +73,7 @@ def _out_of_turn(runs: Sequence[Run]) -> Iterator[str]:
             )
 
 
-def _drifting(runs: Sequence[Run], bank: Bank) -> Iterator[str]:
+def _drifting(runs: Sequence[RecordedRun], bank: ItineraryTable) -> Iterator[str]:
     passages = [passage for run in runs for passage in run.passages]
     for station, requests in requests_of(passages).items():
         own = [(relative(p, bank.anchors, bank.origin), at) for p, at in requests]

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from desim.substitution.part import Part
-from desim.substitution.passages import Run
+from desim.substitution.passages import RecordedRun
 from desim.substitution.pilot import pilot_runs
 from desim.substitution.record import watch, watcher_for
 from surrogate.standin.fidelity import comparison as c
-from surrogate.standin.fidelity.comparison import Outcome
+from surrogate.standin.fidelity.comparison import ComparedRun
 from surrogate.standin.fidelity.pairs import Pairs, exits, in_pieces, pairs_by_load
 from surrogate.standin.fidelity.reports import runs_for_report
 from surrogate.standin.fitted import FittedStandIn
@@ -27,7 +27,7 @@ OUTPUT_RUNS, OUTPUT_CHANCE = 4, 2.5  # strict, since a model may have many outpu
 
 
 def check_fit(
-    stand_in: FittedStandIn, runs: Sequence[Run], part: Part | None, advice: str
+    stand_in: FittedStandIn, runs: Sequence[RecordedRun], part: Part | None, advice: str
 ) -> tuple[list[str], dict[str, str]]:
     """Repeat recorded runs with the stand-in.
 
@@ -62,7 +62,7 @@ def check_fit(
 
 
 def check_design(
-    stand_in: FittedStandIn, design: Any, runs: Sequence[Run]
+    stand_in: FittedStandIn, design: Any, runs: Sequence[RecordedRun]
 ) -> list[str]:
     """A phrase if the stays in pilot runs are not what the stand-in makes of them.
 
@@ -74,11 +74,11 @@ def check_design(
         np.random.default_rng(0),
         functools.partial(stand_in.inside, design=design),
     )
-    real, made = Outcome.of(runs), []
+    real, made = ComparedRun.of(runs), []
     for _ in range(REPEATS):
         left = [exits(start, run, rng)[0] for run in runs]
         times = np.array([real.times[0], np.concatenate(left)])
-        made.append(Outcome(times, real.length).measures())
+        made.append(ComparedRun(times, real.length).measures())
     for name in CHECKED:
         own, true = np.array([each[name] for each in made]), real.measures()[name]
         if abs(own.mean() - true) > max(2 * c.TOLERATED * true, 5 * own.std(ddof=1)):
@@ -89,13 +89,13 @@ def check_design(
     return []
 
 
-def error_on_records(stand_in: FittedStandIn, runs: Sequence[Run]) -> float:
+def error_on_records(stand_in: FittedStandIn, runs: Sequence[RecordedRun]) -> float:
     """The largest relative error of the stays and throughput, on recorded arrivals."""
     rows = c.rows_of(1, _open_loop(stand_in, runs))
     return max(abs(row["error"]) for row in rows if row["measure"] in CHECKED)
 
 
-def _open_loop(stand_in: FittedStandIn, runs: Sequence[Run]) -> Pairs:
+def _open_loop(stand_in: FittedStandIn, runs: Sequence[RecordedRun]) -> Pairs:
     step = sum(len(run.passages) for run in runs) // CHECKED_PASSAGES + 1
     return [
         pair
@@ -104,7 +104,9 @@ def _open_loop(stand_in: FittedStandIn, runs: Sequence[Run]) -> Pairs:
     ]
 
 
-def _plain_runs(stand_in: FittedStandIn, runs: Sequence[Run], part: Part) -> list[Run]:
+def _plain_runs(
+    stand_in: FittedStandIn, runs: Sequence[RecordedRun], part: Part
+) -> list[RecordedRun]:
     """Some recorded replications again, with the models' own arrivals."""
     count = min(max(runs_for_report(runs), OUTPUT_RUNS), len(runs))
     found = []
@@ -117,7 +119,7 @@ def _plain_runs(stand_in: FittedStandIn, runs: Sequence[Run], part: Part) -> lis
 
 
 def _repeats(
-    stand_in: FittedStandIn, runs: Sequence[Run], part: Part
+    stand_in: FittedStandIn, runs: Sequence[RecordedRun], part: Part
 ) -> tuple[Pairs, Pairs]:
     """Some recorded replications beside their repeats: in pieces, and whole."""
     groups = itertools.groupby(runs, lambda run: (run.seed, run.replication))
@@ -130,7 +132,7 @@ def _repeats(
         first = own[0]
         assert first.model is not None
         made = c.run_swapped(first.model, part, stand_in, first.streams, first.load)[0]
-        real = Outcome.of(own, first.outputs)
+        real = ComparedRun.of(own, first.outputs)
         if made.length > real.length / 2:  # else it failed; substitute will say why
             pieces += in_pieces(real, made, len(replications))
             wholes.append((real, made))

@@ -10,30 +10,29 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from desim.core.model import Model
 from desim.core.report import Report
 from desim.core.streams import Streams
+from desim.core.types import Array
 from desim.substitution.part import Part
-from desim.substitution.passages import Run
+from desim.substitution.passages import RecordedRun
 from desim.substitution.record import replication
 from desim.substitution.swapping import swapped
 from desim.tracing.silence import silenced
 from surrogate.standin.fitted import FittedStandIn
-from surrogate.standin.inside import Inside, Place
+from surrogate.standin.inside import RunContext, StandInRun
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Floats = NDArray[np.float64]
 TOLERATED = 0.08  # a larger error, if beyond chance, is worth a warning or a note
 MEAN, MEDIAN, TAIL = "mean stay", "median stay", "0.9 quantile"
 MEASURES = (MEAN, MEDIAN, TAIL, "autocorrelation", "throughput")
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Comparison(Report):
+class FidelityReport(Report):
     """A report with a row for each load and measure, and the gain in speed.
 
     ``error`` is relative, except for the autocorrelation, and ``noise`` is the error
@@ -59,18 +58,18 @@ class Comparison(Report):
 
 
 @dataclasses.dataclass
-class Outcome:
+class ComparedRun:
     """One run: entries and exits of shape (2, entities), its length, and its outputs."""
 
-    times: Floats
+    times: Array
     length: float
     outputs: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     deadlocked: bool = False
 
     @classmethod
     def of(
-        cls, runs: Sequence[Run], outputs: Mapping[str, Any] | None = None
-    ) -> Outcome:
+        cls, runs: Sequence[RecordedRun], outputs: Mapping[str, Any] | None = None
+    ) -> ComparedRun:
         """What recorded runs of one replication came to."""
         times = np.hstack([np.zeros((2, 0)), *(run.times() for run in runs)])
         length = sum(run.end - run.passages[0].entered for run in runs)
@@ -95,7 +94,7 @@ class Outcome:
 
 
 def rows_of(
-    load: float, pairs: Sequence[tuple[Outcome, Outcome]]
+    load: float, pairs: Sequence[tuple[ComparedRun, ComparedRun]]
 ) -> list[dict[str, Any]]:
     """The rows for one load, from runs of the original and the stand-in in pairs."""
     from scipy.special import stdtrit
@@ -119,7 +118,7 @@ def rows_of(
     return rows
 
 
-def _finite_mean(values: Floats) -> float:
+def _finite_mean(values: Array) -> float:
     finite = values[np.isfinite(values)]
     return float(finite.mean()) if len(finite) else math.nan
 
@@ -142,14 +141,16 @@ def run_swapped(
     stand_in: FittedStandIn,
     streams: Streams,
     load: float,
-) -> tuple[Outcome, float]:
+) -> tuple[ComparedRun, float]:
     """One run with a stand-in in place of the part, and the processor time it took."""
-    used: list[Inside] = []
+    used: list[StandInRun] = []
     features = stand_in.features
     design = stand_in.design(model, part, features)
 
-    def attach(env: Any) -> Inside:
-        place = Place(env, streams["stand-in", str(part)], stand_in.findings, log=[])
+    def attach(env: Any) -> StandInRun:
+        place = RunContext(
+            env, streams["stand-in", str(part)], stand_in.findings, log=[]
+        )
         used.append(stand_in.inside(place, design))
         return used[-1]
 
@@ -161,7 +162,7 @@ def run_swapped(
     log = [entry for inside in used for entry in inside.log or ()]
     length = sum(inside.env.now - inside.began for inside in used if inside.log)
     stuck = any(inside.deadlocked for inside in used)
-    return Outcome(np.array(log).reshape(-1, 2).T, length, outputs, stuck), seconds
+    return ComparedRun(np.array(log).reshape(-1, 2).T, length, outputs, stuck), seconds
 
 
 def timed(run: Callable[[], Any], *, forgiving: bool = False) -> tuple[Any, float]:

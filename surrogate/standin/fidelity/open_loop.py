@@ -9,11 +9,11 @@ import numpy as np
 import simpy
 from numpy.typing import NDArray
 
-from surrogate.standin.inside import Inside, Place
+from surrogate.standin.inside import RunContext, StandInRun
 
 
 class _Clock:
-    """As much of an Environment as ``Inside`` needs, when nothing else is going on."""
+    """As much of an Environment as ``StandInRun`` needs, when nothing else is going on."""
 
     def __init__(self, start: float) -> None:
         self.now = self._now = start
@@ -24,7 +24,7 @@ class _Clock:
 
 
 def send_through(
-    start: Callable[[Place], Inside],
+    start: Callable[[RunContext], StandInRun],
     entered: NDArray[np.float64],
     traits: Sequence[dict[str, Any]],
     end: float,
@@ -33,7 +33,7 @@ def send_through(
     """When entities that enter at these times leave, or NaN; and the work of each."""
     clock: Any = _Clock(float(entered[0]))
     log: list[list[float]] = []
-    inside = start(Place(clock, rng, log=log))
+    inside = start(RunContext(clock, rng, log=log))
     for time, own in zip(entered.tolist(), traits, strict=True):
         inside.run_until(time)
         inside.send(own, None)

@@ -11,17 +11,17 @@ from typing import Any
 import numpy as np
 
 from desim.substitution.networks import is_network
-from desim.substitution.passages import Run
-from surrogate.standin.fidelity.comparison import Outcome
+from desim.substitution.passages import RecordedRun
+from surrogate.standin.fidelity.comparison import ComparedRun
 from surrogate.standin.fidelity.open_loop import send_through
 from surrogate.standin.fitted import FittedStandIn
-from surrogate.standin.inside import Inside, Place
+from surrogate.standin.inside import RunContext, StandInRun
 
-Pairs = list[tuple[Outcome, Outcome]]
+Pairs = list[tuple[ComparedRun, ComparedRun]]
 
 
 def pairs_by_load(
-    stand_in: FittedStandIn, runs: Sequence[Run], seed: int
+    stand_in: FittedStandIn, runs: Sequence[RecordedRun], seed: int
 ) -> dict[float, Pairs]:
     """By offered load, to one decimal."""
     rng = np.random.default_rng(seed)
@@ -30,28 +30,30 @@ def pairs_by_load(
         design = stand_in.design(run.model, None, None)
         left, work = exits(functools.partial(stand_in.inside, design=design), run, rng)
         real, length = run.times(), run.end - run.start
-        made = Outcome(np.array([real[0], left]), length)
+        made = ComparedRun(np.array([real[0], left]), length)
         load = work * real.shape[1] / length if length else math.nan
         if is_network(run.model) and run.load == 1:
             load = max(run.model.loads.values())  # type: ignore[union-attr]
-        groups[round(load, 1)] += in_pieces(Outcome(real, length), made, len(runs))
+        groups[round(load, 1)] += in_pieces(ComparedRun(real, length), made, len(runs))
     return groups
 
 
 def exits(
-    start: Callable[[Place], Inside], run: Run, rng: np.random.Generator
+    start: Callable[[RunContext], StandInRun],
+    run: RecordedRun,
+    rng: np.random.Generator,
 ) -> tuple[Any, float]:
     """When a run's entities leave a stand-in, and the work of each."""
     traits = [passage.traits for passage in run.passages]
     return send_through(start, run.times()[0], traits, run.end, rng)
 
 
-def in_pieces(real: Outcome, made: Outcome, runs: int) -> Pairs:
+def in_pieces(real: ComparedRun, made: ComparedRun, runs: int) -> Pairs:
     """One of few long runs in pieces, by order of entry, so that its noise shows."""
     count = max(min(10 // runs, real.times.shape[1] // 200), 1)
     sides = [
         [
-            Outcome(times, whole.length / count, deadlocked=whole.deadlocked)
+            ComparedRun(times, whole.length / count, deadlocked=whole.deadlocked)
             for times in np.array_split(whole.times, count, axis=1)
         ]
         for whole in (real, made)

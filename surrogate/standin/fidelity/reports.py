@@ -17,12 +17,12 @@ from desim.core.streams import Streams, derive_seed
 from desim.running.simulator import Simulator
 from desim.substitution.observations import network_run
 from desim.substitution.part import Part
-from desim.substitution.passages import Run
+from desim.substitution.passages import RecordedRun
 from desim.substitution.record import replication, watch, watcher_for
 from desim.substitution.recording.arrival_scaling import NoSource
 from surrogate.standin.delays import Delays, Durations
 from surrogate.standin.fidelity import comparison as c
-from surrogate.standin.fidelity.comparison import Comparison, Outcome
+from surrogate.standin.fidelity.comparison import ComparedRun, FidelityReport
 from surrogate.standin.fidelity.pairs import pairs_by_load
 from surrogate.standin.fitted import FittedStandIn
 
@@ -35,7 +35,7 @@ _NOTES = [
 ]
 
 
-def runs_for_report(runs: Sequence[Run]) -> int:
+def runs_for_report(runs: Sequence[RecordedRun]) -> int:
     """About as many runs as were recorded, if that is not too much work."""
     steps = sum(len(passage.shape) + 3 for run in runs for passage in run.passages)
     affordable = REPORT_STEPS * len(runs) // steps if runs else 10
@@ -49,7 +49,7 @@ def compare_models(
     loads: Sequence[float],
     n: int,
     seed: int,
-) -> Comparison:
+) -> FidelityReport:
     """Fresh runs of whole models, with the part and with its stand-in."""
     rows, notes, seconds = [], list(_NOTES), np.zeros(3)
     with progress("Comparing", len(loads) * n) as advance:
@@ -62,7 +62,7 @@ def compare_models(
                     real = functools.partial(watch, model, watcher, Streams(*own), load)
                     found = c.timed(real)[0]
                     made = c.run_swapped(model, part, stand_in, Streams(*own), load)[0]
-                    pairs.append((Outcome.of(*found), made))
+                    pairs.append((ComparedRun.of(*found), made))
                     advance()
             if not pairs:
                 notes.append(
@@ -81,12 +81,12 @@ def compare_models(
             f"only waited, it would run {ceiling:.2g} times as fast."
         )
     title = f"{part} and its stand-in, {n} runs at each factor on the arrival rate"
-    return Comparison(title, rows, notes + _verdict(rows), speed_up, ceiling)
+    return FidelityReport(title, rows, notes + _verdict(rows), speed_up, ceiling)
 
 
 def compare_networks(
     stand_in: FittedStandIn, networks: Sequence[Any], n: int, seed: int
-) -> Comparison:
+) -> FidelityReport:
     """Fresh runs of networks, whose arrivals are then sent through the stand-in."""
     runs = [
         network_run(network, Streams(derive_seed(seed, "compare", index), number), 1)
@@ -98,17 +98,17 @@ def compare_networks(
 
 
 def compare_replays(
-    stand_in: FittedStandIn, runs: Sequence[Run], title: str, seed: int
-) -> Comparison:
+    stand_in: FittedStandIn, runs: Sequence[RecordedRun], title: str, seed: int
+) -> FidelityReport:
     """Recorded arrivals sent through the stand-in."""
     groups = pairs_by_load(stand_in, runs, seed)
     rows = [row for load in sorted(groups) for row in c.rows_of(load, groups[load])]
-    return Comparison(title, rows, _NOTES + _verdict(rows))
+    return FidelityReport(title, rows, _NOTES + _verdict(rows))
 
 
 def compare_delays(
     stand_in: Delays, models: Sequence[Model], n: int, seed: int
-) -> Comparison:
+) -> FidelityReport:
     """The values that a delay gives, beside fresh runs of the models themselves."""
     rows, rng = [], np.random.default_rng(seed)
     for model in models:
@@ -117,18 +117,18 @@ def compare_delays(
         pairs = []
         for values in np.array_split(real.values, min(10, len(real.values))):
             both = values, np.fromiter(made, float, len(values))
-            one, other = (Outcome(np.array([0 * each, each]), 1.0) for each in both)
+            one, other = (ComparedRun(np.array([0 * each, each]), 1.0) for each in both)
             pairs.append((one, other))
         rows += [r for r in c.rows_of(1, pairs) if r["measure"] != "throughput"]
     title = f"{stand_in.output!r} in {n} runs, and as the stand-in's stays"
-    return Comparison(title, rows, _NOTES + _verdict(rows))
+    return FidelityReport(title, rows, _NOTES + _verdict(rows))
 
 
 def _seconds(
     stand_in: FittedStandIn,
     models: Sequence[Model],
     part: Part,
-    seen: Sequence[Outcome],
+    seen: Sequence[ComparedRun],
 ) -> Any:
     """Processor time for the original, the stand-in, and a stand-in that only waits."""
     stays = np.concatenate([each.times[1] - each.times[0] for each in seen])

@@ -10,7 +10,7 @@ from typing import Any
 from desim.core.graph import Graph
 from desim.core.model import Model, innermost
 from desim.core.values import fingerprint
-from desim.substitution.passages import Run
+from desim.substitution.passages import RecordedRun
 from desim.substitution.pilot import own_graph
 from desim.substitution.workload import StationWork, Workload
 from surrogate.encoding.parameters import Row, flatten
@@ -63,7 +63,7 @@ def parameter_row(parameters: Mapping[str, Any], names: Sequence[str]) -> Row:
 
 
 def recorded_designs(
-    runs: Mapping[Model | None, Sequence[Run]],
+    runs: Mapping[Model | None, Sequence[RecordedRun]],
 ) -> tuple[list[RecordedDesign], list[str]]:
     """Describe the models of some runs. Also name the parameters that are inputs.
 

@@ -11,12 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from desim.compiled.jit import kernel
-from desim.substitution.passages import Run
+from desim.core.types import Array, Integers
+from desim.substitution.passages import RecordedRun
 from surrogate.standin.generative import occupancy as o
 
-Floats = NDArray[np.float64]
 Single = NDArray[np.float32]
-Integers = NDArray[np.int64]
 
 WINDOW = 48  # events that the gradient goes back through
 CHOICES, CANDIDATES = (
@@ -33,14 +32,14 @@ class Events:
     or until the run's end.
     """
 
-    times: Floats
+    times: Array
     kinds: Integers
     entities: Integers
     counts: Integers
-    gaps: Floats
+    gaps: Array
 
     @classmethod
-    def of(cls, run: Run) -> Events:
+    def of(cls, run: RecordedRun) -> Events:
         """At one instant departures come first, but for one who has only just come."""
         entered, left = run.times()
         gone = np.flatnonzero(~np.isnan(left))
@@ -55,7 +54,7 @@ class Events:
         gaps = np.diff(times, append=max(run.end, times[-1]))
         return cls(times, kinds, entities[order], counts, gaps)
 
-    def with_ticks(self, scales: Floats) -> Events:
+    def with_ticks(self, scales: Array) -> Events:
         """The same with a tick at each horizon that passes, which then doubles."""
         table = [o.typical_gap(count, scales) for count in range(self.counts.max() + 1)]
         typical = np.array(table)[self.counts]
@@ -74,7 +73,7 @@ class Events:
 
 
 @dataclasses.dataclass(frozen=True)
-class Windows:
+class EventWindows:
     """The events of all runs in w windows of equal length, each run's in order.
 
     Attributes:
@@ -100,10 +99,10 @@ class Windows:
     def of(
         cls,
         runs: Sequence[Events],
-        classes: Sequence[Floats],
-        scales: Sequence[Floats],
+        classes: Sequence[Array],
+        scales: Sequence[Array],
         rng: np.random.Generator,
-    ) -> Windows:
+    ) -> EventWindows:
         """``classes`` and ``scales`` are each run's, as ``occupancy`` describes them."""
         parts = [_windows(*own, rng) for own in zip(runs, classes, scales, strict=True)]
         owners = np.repeat(np.arange(len(parts)), [len(part[0]) for part in parts])
@@ -111,7 +110,7 @@ class Windows:
 
 
 def _windows(
-    events: Events, classes: Floats, scales: Floats, rng: np.random.Generator
+    events: Events, classes: Array, scales: Array, rng: np.random.Generator
 ) -> list[NDArray[Any]]:
     events = events.with_ticks(scales)
     count, columns = math.ceil(len(events.times) / WINDOW), classes.shape[1]

@@ -19,7 +19,7 @@ from desim.substitution.pilot import own_graph
 from desim.substitution.protocol import Features
 from desim.substitution.workload import Workload
 from surrogate.encoding.columns import Columns
-from surrogate.standin.effects.matching import Donors
+from surrogate.standin.effects.matching import RecordedEffects
 from surrogate.standin.effects.rules import (
     BY_TRAIT,
     Effect,
@@ -32,11 +32,11 @@ from surrogate.standin.fitted import FittedStandIn
 from surrogate.standin.generative import designs as d
 from surrogate.standin.generative import step
 from surrogate.standin.generative.classes import Trait
-from surrogate.standin.generative.inside import ProcessInside
+from surrogate.standin.generative.inside import ProcessRun
 from surrogate.standin.generative.pilots import Pilots
 from surrogate.standin.generative.structure import Structure, encode
 from surrogate.standin.inputs import flat_parameters
-from surrogate.standin.inside import Inside, Place
+from surrogate.standin.inside import RunContext, StandInRun
 from surrogate.storage import Arrays
 
 KEPT = 2_000  # designs whose embeddings are kept
@@ -47,7 +47,7 @@ ENOUGH_GRAPHS = 8  # from fewer, the graph network cannot learn what a graph mea
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Design:
+class EmbeddedDesign:
     """What the step needs of a design: its embedding, and its two time scales."""
 
     embedded: NDArray[np.float32]
@@ -83,14 +83,14 @@ class LearnedProcess(FittedStandIn):
     frequencies: list[float]
     until: float
     traits: list[Trait]
-    donors: Donors
+    donors: RecordedEffects
     farewells: Sequence[Sequence[Effect]]
     effects: Sequence[tuple[str, Any]]
 
     def __post_init__(self) -> None:
         self._pilots = Pilots()
         self._checked: dict[Any, list[str]] = {}
-        self._known: dict[str, tuple[Design, list[str]]] = {
+        self._known: dict[str, tuple[EmbeddedDesign, list[str]]] = {
             each.identity: (self._design(each.structure, embedded), [])
             for each, embedded in zip(
                 self.recorded, self.weights["embedded"], strict=True
@@ -110,12 +110,12 @@ class LearnedProcess(FittedStandIn):
     def doubts(self, model: Model, part: Part | None, features: Features) -> list[str]:
         return self._resolve(model, part, features)[1]
 
-    def inside(self, place: Place, design: Any) -> Inside:
-        return ProcessInside(place, self, design)
+    def inside(self, place: RunContext, design: Any) -> StandInRun:
+        return ProcessRun(place, self, design)
 
     def _resolve(
         self, model: Model | None, part: Part | None, features: Features
-    ) -> tuple[Design, list[str]]:
+    ) -> tuple[EmbeddedDesign, list[str]]:
         """A model's design, and why it lies outside the records."""
         part = None if is_network(model) else part or self.part
         # One network may also stand in for a function, whatever that function does.
@@ -136,7 +136,7 @@ class LearnedProcess(FittedStandIn):
 
     def _embed(
         self, model: Model, part: Part | None, features: Features
-    ) -> tuple[Design, list[str]]:
+    ) -> tuple[EmbeddedDesign, list[str]]:
         """Find a new model's graph, embed it, and try the result on a pilot run."""
         flat = flat_parameters(model.params)
         if self.recorded[0].traced or not (graph := own_graph(model)):
@@ -155,7 +155,7 @@ class LearnedProcess(FittedStandIn):
 
     def _embed_traced(
         self, model: Model, part: Part | None, features: Features, flat: dict[str, Any]
-    ) -> tuple[Design, list[str]]:
+    ) -> tuple[EmbeddedDesign, list[str]]:
         runs, precision = [], PRECISION if self.graphs > 1 else math.inf
         if not (traced := self._pilots.known(model)):
             runs = self._pilots.runs(model, part, features, precision)
@@ -170,7 +170,7 @@ class LearnedProcess(FittedStandIn):
 
     def _embed_graph(
         self, graph: Graph, flat: dict[str, Any]
-    ) -> tuple[Design, list[str], d.RecordedDesign | None]:
+    ) -> tuple[EmbeddedDesign, list[str], d.RecordedDesign | None]:
         """Also say what of it is out of range, or else which recorded design has it."""
         structure = Structure.of(graph, d.parameter_row(flat, self.parameters))
         for each in self.recorded:
@@ -195,8 +195,8 @@ class LearnedProcess(FittedStandIn):
             if name in first and all(o.get(name) == first[name] for o in others)
         ]
 
-    def _design(self, structure: Structure, embedded: NDArray[Any]) -> Design:
-        return Design(embedded, *structure.time_scales(self.scales))
+    def _design(self, structure: Structure, embedded: NDArray[Any]) -> EmbeddedDesign:
+        return EmbeddedDesign(embedded, *structure.time_scales(self.scales))
 
     @property
     def reproduced(self) -> Sequence[tuple[str, Any]]:
@@ -246,7 +246,7 @@ class LearnedProcess(FittedStandIn):
             settings["frequencies"],
             settings["until"],
             [Trait(*each) for each in frozen(settings["traits"])],
-            Donors.from_list(settings["donors"]),
+            RecordedEffects.from_list(settings["donors"]),
             effects_from_list(settings["farewells"]),
             frozen(settings["effects"]),
         )

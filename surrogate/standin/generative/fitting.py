@@ -10,23 +10,23 @@ from typing import Any
 import numpy as np
 
 from desim.core.model import Model
-from desim.substitution.passages import Recording, Run
+from desim.substitution.passages import RecordedRun, Recording
 from surrogate.standin.effects.explaining import (
     explain,
     explain_interrupts,
     uninterrupted,
 )
-from surrogate.standin.effects.matching import Donors, Sampled
+from surrogate.standin.effects.matching import RecordedEffects, Sampled
 from surrogate.standin.effects.readings import queue_readings, without_readings
 from surrogate.standin.fidelity.checking import check_fit
 from surrogate.standin.generative import occupancy as o
 from surrogate.standin.generative import residuals
 from surrogate.standin.generative.classes import Trait, encoded, find_traits
 from surrogate.standin.generative.designs import recorded_designs
-from surrogate.standin.generative.events import Events, Windows
+from surrogate.standin.generative.events import Events, EventWindows
 from surrogate.standin.generative.fitted import LearnedProcess
 from surrogate.standin.generative.structure import fit_columns
-from surrogate.standin.inputs import Options
+from surrogate.standin.inputs import TrainingOptions
 from surrogate.standin.inside import Seen
 
 FEWEST = 200  # passages that must have been seen to their end
@@ -34,12 +34,12 @@ SAMPLE = 8_000  # passages from which classes and effects are learned
 SPELL = 100  # arrivals over which a recorded load is measured
 
 
-def fit(recording: Recording, options: Options) -> LearnedProcess:
+def fit(recording: Recording, options: TrainingOptions) -> LearnedProcess:
     """Learn a part, and note what of it is not reproduced."""
     from surrogate.standin.generative.training import train
 
     runs = [run for run in recording.runs if run.passages]
-    by_model: dict[Model | None, list[Run]] = collections.defaultdict(list)
+    by_model: dict[Model | None, list[RecordedRun]] = collections.defaultdict(list)
     for run in runs:
         by_model[run.model].append(run)
     recorded, parameters = recorded_designs(by_model)
@@ -51,7 +51,7 @@ def fit(recording: Recording, options: Options) -> LearnedProcess:
     traits, donors, reproduced = _classes_and_effects(recording, runs, events, scales)
     expected = residuals.expected_departures(events, designs)
     frequencies = residuals.frequencies(events, expected)
-    windows = Windows.of(
+    windows = EventWindows.of(
         events,
         [encoded(run.passages, traits) for run in runs],
         [np.array([*own, *frequencies]) for own in scales],
@@ -91,7 +91,7 @@ def _crowds(events: Events) -> Any:
 
 
 def _observed_scales(
-    runs: Sequence[Run], events: Sequence[Events]
+    runs: Sequence[RecordedRun], events: Sequence[Events]
 ) -> tuple[float, float]:
     """The raw time and the bottleneck's time: the line of stays against crowds found."""
     stays = np.concatenate([np.diff(run.times(), axis=0)[0] for run in runs])
@@ -106,10 +106,10 @@ def _observed_scales(
 
 def _classes_and_effects(
     recording: Recording,
-    runs: Sequence[Run],
+    runs: Sequence[RecordedRun],
     events: Sequence[Events],
     scales: Sequence[tuple[float, float]],
-) -> tuple[list[Trait], Donors, set[tuple[str, Any]]]:
+) -> tuple[list[Trait], RecordedEffects, set[tuple[str, Any]]]:
     """What is learned from a sample of the passages."""
     every = [(r, i) for r, run in enumerate(runs) for i in range(len(run.passages))]
     step = len(every) // SAMPLE + 1  # in stretches, so that neighbours stay together
@@ -132,11 +132,11 @@ def _classes_and_effects(
         key = tuple(passage.traits.get(each.name) for each in traits if each.levels)
         place = crowds[r][i], *rest
         sampled.append(Sampled(passage, own, key, place, scales[r][0], runs[r].end))
-    return traits, Donors.of(sampled), reproduced
+    return traits, RecordedEffects.of(sampled), reproduced
 
 
 def _traffic(
-    runs: Sequence[Run], events: Sequence[Events], work: Sequence[float]
+    runs: Sequence[RecordedRun], events: Sequence[Events], work: Sequence[float]
 ) -> Seen:
     """The range of loads over spells of arrivals, and the largest crowd."""
     loads = []

@@ -16,18 +16,20 @@ from desim.substitution.recording.itinerary import category
 from surrogate.standin.effects.following import Followers
 from surrogate.standin.generative import occupancy as o
 from surrogate.standin.generative import step
-from surrogate.standin.inside import PAST_THE_END, Arguments, Inside, Place
+from surrogate.standin.inside import PAST_THE_END, Arguments, RunContext, StandInRun
 
 if TYPE_CHECKING:
-    from surrogate.standin.generative.fitted import Design, LearnedProcess
+    from surrogate.standin.generative.fitted import EmbeddedDesign, LearnedProcess
 
 
-class ProcessInside(Inside):
+class ProcessRun(StandInRun):
     """Each arrival and each departure steps the network, which draws the next departure."""
 
     crowd_margin = 1.25
 
-    def __init__(self, place: Place, process: LearnedProcess, design: Design) -> None:
+    def __init__(
+        self, place: RunContext, process: LearnedProcess, design: EmbeddedDesign
+    ) -> None:
         super().__init__(place, design.work, process.farewells)
         self.process, self.traits = process, process.traits
         self.scales = np.array(

@@ -6,7 +6,7 @@ from typing import Any
 
 from desim.core.model import Model
 from desim.substitution.part import Part
-from desim.substitution.passages import Run
+from desim.substitution.passages import RecordedRun
 from desim.substitution.pilot import pilot_runs
 from desim.substitution.protocol import Features
 from desim.substitution.workload import Workload
@@ -41,7 +41,7 @@ class Pilots:
 
     def runs(
         self, model: Model, part: Part | None, features: Features, precision: float
-    ) -> list[Run]:
+    ) -> list[RecordedRun]:
         """Run a design; see ``pilot_runs``."""
         if self._running:
             raise ValueError(

@@ -9,11 +9,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
+from desim.core.types import Array
 from surrogate.standin.generative.events import Events
-
-Floats = NDArray[np.float64]
 
 MOST_FREQUENCIES = 6
 BIN = 4  # departures in a bin of time, on average
@@ -22,7 +20,7 @@ SURPRISE = 12.0  # minus the log of the chance that noise shows a peak
 SUMMARY = 4  # numbers that describe a run to the encoder
 
 
-def expected_departures(runs: Sequence[Events], designs: Sequence[int]) -> list[Floats]:
+def expected_departures(runs: Sequence[Events], designs: Sequence[int]) -> list[Array]:
     """For each gap of each run, the departures that its design has at that occupancy."""
     levels = [np.ceil(3 * np.log1p(run.counts)).astype(int) for run in runs]
     sums = np.zeros((2, max(designs) + 1, max(map(np.max, levels)) + 1))
@@ -34,7 +32,7 @@ def expected_departures(runs: Sequence[Events], designs: Sequence[int]) -> list[
     return [rates[design, level] * run.gaps for run, level, design in both]
 
 
-def run_summaries(runs: Sequence[Events], expected: Sequence[Floats]) -> Floats:
+def run_summaries(runs: Sequence[Events], expected: Sequence[Array]) -> Array:
     """Of shape (runs, SUMMARY), standardised: how fast each was, and how long.
 
     The first three are the log of actual over expected departures: in all, and while it
@@ -50,7 +48,7 @@ def run_summaries(runs: Sequence[Events], expected: Sequence[Floats]) -> Floats:
     return (table - table.mean(axis=0)) / (table.std(axis=0) + 0.01)
 
 
-def frequencies(runs: Sequence[Events], expected: Sequence[Floats]) -> list[float]:
+def frequencies(runs: Sequence[Events], expected: Sequence[Array]) -> list[float]:
     """The frequencies at which all runs' residuals rise and fall together by the clock.
 
     A drift over a whole run shows as a frequency too low to repeat in it.

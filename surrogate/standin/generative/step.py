@@ -24,7 +24,7 @@ SHIFTS = (WIDTH, WIDTH, OUTPUTS, CHOOSER)  # of the biases: first, hidden, last,
 STRATA, PLAIN_STRATA = 96, 24
 
 
-class Layers(NamedTuple):
+class StepLayers(NamedTuple):
     """The networks for one run of one design. The last row of a layer is its bias.
 
     ``limits`` has the inputs' least and greatest values in training, and ``longest``
@@ -55,26 +55,29 @@ class Buffers(NamedTuple):
     rows: NDArray[np.int64]
 
     @classmethod
-    def for_layers(cls, layers: Layers) -> Buffers:
+    def for_layers(cls, layers: StepLayers) -> Buffers:
         """Those of a part that is empty."""
         sizes = len(layers.first) - 1, WIDTH + MEMORY, MEMORY, 4 * MEMORY, WIDTH
         singles = (np.zeros(n, np.float32) for n in (*sizes, len(layers.own) - 1))
         return cls(*singles, np.zeros(STRATA), np.zeros(STRATA, np.int64))  # type: ignore[call-arg, arg-type]
 
 
-def layers_for(weights: Arrays, embedded: Single, rng: np.random.Generator) -> Layers:
+def layers_for(
+    weights: Arrays, embedded: Single, rng: np.random.Generator
+) -> StepLayers:
     """Draw a run's latent variable, and fold it and the embedding into the biases."""
     shifts, mean, log_sd = np.split(embedded, [-2 * LATENT, -LATENT])
     drawn = weights["prior"][0] + weights["prior"][1:] @ rng.standard_normal(LATENT)
     latent = mean + np.exp(log_sd) * drawn
     moved = shifts + weights["from_latent"] @ latent
     own = {
-        name: np.array(weights[name], np.float32, order="C") for name in Layers._fields
+        name: np.array(weights[name], np.float32, order="C")
+        for name in StepLayers._fields
     }
     parts = np.split(moved, np.cumsum(SHIFTS[:-1]))
     for name, shift in zip(("first", "hidden", "last", "shared"), parts, strict=True):
         own[name][-1, : len(shift)] += shift
-    return Layers(**own)
+    return StepLayers(**own)
 
 
 def check_weights(weights: Arrays, columns: int, frequencies: int) -> None:

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from desim.core.graph import Graph
+from desim.core.types import Array
 from desim.substitution.networks import NETWORK_ONLY
 from desim.substitution.workload import bottleneck, demand, raw_time
-from surrogate.encoding.columns import Array, Columns
+from surrogate.encoding.columns import Columns
 from surrogate.encoding.parameters import Row, flatten
 
 MARGIN = 0.15  # beyond a feature's range in training, as a share of that range

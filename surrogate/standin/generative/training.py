@@ -16,7 +16,7 @@ from surrogate.encoding.columns import Columns
 from surrogate.nn.recurrent.arithmetic import LANES
 from surrogate.nn.training import Training, one_thread, seeded_torch
 from surrogate.standin.generative import occupancy as o
-from surrogate.standin.generative.events import Windows
+from surrogate.standin.generative.events import EventWindows
 from surrogate.standin.generative.network import (
     GraphNetwork,
     ProcessNetwork,
@@ -25,7 +25,7 @@ from surrogate.standin.generative.network import (
 )
 from surrogate.standin.generative.step import MEMORY, OUTPUTS
 from surrogate.standin.generative.structure import Structure
-from surrogate.standin.inputs import Options
+from surrogate.standin.inputs import TrainingOptions
 from surrogate.storage import Arrays, set_weights, weights_of
 
 MOST_STEPS, MOST_EPOCHS = 4_000, 40
@@ -36,12 +36,12 @@ LEARNING_RATE, DECAY = 8e-3, 0.02
 
 
 def train(
-    windows: Windows,
+    windows: EventWindows,
     structures: Sequence[Structure],
     columns: Mapping[str, Columns],
     designs: Sequence[int],
     summaries: NDArray[np.float64],
-    options: Options,
+    options: TrainingOptions,
 ) -> tuple[Arrays, float]:
     """Maximise the evidence lower bound. ``designs`` and ``summaries`` are by run.
 
@@ -126,7 +126,7 @@ def embed(
         return np.asarray(network(batch_of([structure], columns))[0].numpy())
 
 
-def _most_ticks(windows: Windows) -> int:
+def _most_ticks(windows: EventWindows) -> int:
     """The most ticks in a row. Each but the first doubles the horizon."""
     others = np.flatnonzero(windows.inputs[..., o.IS_TICK].ravel() == 0)
     return int(np.diff(others, append=windows.gaps.size).max() - 1)

@@ -11,13 +11,13 @@ from desim.substitution.networks import is_network
 from desim.substitution.part import Part
 from desim.substitution.protocol import Features
 from surrogate.standin.fitted import FittedStandIn
-from surrogate.standin.inside import Inside, Place
+from surrogate.standin.inside import RunContext, StandInRun
 from surrogate.standin.replay import probing
-from surrogate.standin.replay.inside import ReplayInside
+from surrogate.standin.replay.inside import ReplayRun
 from surrogate.standin.replay.itineraries import from_network
 from surrogate.standin.replay.itineraries.sources import Recorded
-from surrogate.standin.replay.itineraries.table import Bank
-from surrogate.standin.replay.plan import Plan
+from surrogate.standin.replay.itineraries.table import ItineraryTable
+from surrogate.standin.replay.plan import ReplayPlan
 from surrogate.storage import Arrays
 
 PLANS = 16  # kept ready, for the latest models
@@ -40,13 +40,13 @@ class Replay(FittedStandIn):
     default: Model | None = None
 
     def __post_init__(self) -> None:
-        self._plans: dict[Model | None, Plan] = {}
+        self._plans: dict[Model | None, ReplayPlan] = {}
         self._verdicts: dict[Any, bool] = {}
 
-    def inside(self, place: Place, design: Any) -> Inside:
-        return ReplayInside(place, self.plan(design))
+    def inside(self, place: RunContext, design: Any) -> StandInRun:
+        return ReplayRun(place, self.plan(design))
 
-    def plan(self, model: Model | None) -> Plan:
+    def plan(self, model: Model | None) -> ReplayPlan:
         """The itineraries and servers for a model."""
         if self.source is None or (self.networks and is_network(model)):
             model = model if is_network(model) else self.default
@@ -101,7 +101,7 @@ class Replay(FittedStandIn):
     def _own_restore(cls, settings: dict[str, Any], arrays: Arrays) -> Self:
         if "bank" not in settings:
             return cls(None)
-        bank = Bank.restore(settings["bank"], arrays)
+        bank = ItineraryTable.restore(settings["bank"], arrays)
         return cls(Recorded(bank, *(settings[name] for name in _SOURCE)))
 
     def __getstate__(self) -> dict[str, Any]:

@@ -7,11 +7,11 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from desim.core.model import Model
-from desim.substitution.passages import Recording, Run
+from desim.substitution.passages import RecordedRun, Recording
 from surrogate.standin.effects.readings import queue_readings, without_readings
 from surrogate.standin.fidelity import checking
 from surrogate.standin.fidelity.approximations import find_flaws
-from surrogate.standin.inputs import Options, flat_parameters
+from surrogate.standin.inputs import TrainingOptions, flat_parameters
 from surrogate.standin.inside import Seen
 from surrogate.standin.replay import probing
 from surrogate.standin.replay.fitted import Replay
@@ -19,12 +19,12 @@ from surrogate.standin.replay.itineraries import from_network
 from surrogate.standin.replay.itineraries.from_observations import with_queues
 from surrogate.standin.replay.itineraries.sources import Recorded
 from surrogate.standin.replay.learning.fit import learn
-from surrogate.standin.replay.plan import Plan
+from surrogate.standin.replay.plan import ReplayPlan
 
 _ADVICE = "The part may do what its queues cannot, such as pick the shortest of them"
 
 
-def fit(recording: Recording, options: Options) -> Replay:
+def fit(recording: Recording, options: TrainingOptions) -> Replay:
     """Learn a part, and note what of it is not reproduced."""
     runs, part, source = recording.runs, recording.part, _source(recording, options)
     made = Replay(source)
@@ -46,7 +46,7 @@ def fit(recording: Recording, options: Options) -> Replay:
     return made
 
 
-def _source(recording: Recording, options: Options) -> Recorded | None:
+def _source(recording: Recording, options: TrainingOptions) -> Recorded | None:
     """What is learned from passages. A network carries its own description."""
     runs, named = recording.runs, recording.features
     models = list(dict.fromkeys(run.model for run in runs))
@@ -68,7 +68,9 @@ def _source(recording: Recording, options: Options) -> Recorded | None:
     return Recorded(bank, designs, servers, first)
 
 
-def _heaviest(runs: Sequence[Run], plan: Callable[[Model | None], Plan] | None) -> Seen:
+def _heaviest(
+    runs: Sequence[RecordedRun], plan: Callable[[Model | None], ReplayPlan] | None
+) -> Seen:
     """The highest load that any run was offered, to any time, and the largest crowd."""
     load, crowd = 0.0, 0
     for run in runs:

@@ -15,19 +15,19 @@ from desim.compiled.jit import direct
 from desim.substitution.recording.attributes import trait
 from surrogate.standin.effects.applying import value_of
 from surrogate.standin.fidelity.open_loop import send_through
-from surrogate.standin.inside import PAST_THE_END, Arguments, Inside, Place
+from surrogate.standin.inside import PAST_THE_END, Arguments, RunContext, StandInRun
 from surrogate.standin.replay import step
 from surrogate.standin.replay.itineraries import table as b
 from surrogate.standin.replay.itineraries.thresholds import class_of
 from surrogate.standin.replay.learning import forward
-from surrogate.standin.replay.plan import Plan
+from surrogate.standin.replay.plan import ReplayPlan
 from surrogate.standin.replay.queues import empty_state
 
 
-class ReplayInside(Inside):
+class ReplayRun(StandInRun):
     """Entities follow itineraries through compiled queues."""
 
-    def __init__(self, place: Place, plan: Plan) -> None:
+    def __init__(self, place: RunContext, plan: ReplayPlan) -> None:
         super().__init__(place, plan.work, plan.bank.farewells)
         self.plan = plan
         bank = self.bank = plan.bank
@@ -138,10 +138,10 @@ class ReplayInside(Inside):
 
 
 def replay(
-    plan: Plan, entered: NDArray[np.float64], end: float, rng: np.random.Generator
+    plan: ReplayPlan, entered: NDArray[np.float64], end: float, rng: np.random.Generator
 ) -> NDArray[np.float64]:
     """When entities of no class leave a plan, if they enter at these times."""
-    start = functools.partial(ReplayInside, plan=plan)
+    start = functools.partial(ReplayRun, plan=plan)
     return send_through(start, entered, [{}] * len(entered), end, rng)[0]
 
 

@@ -10,19 +10,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from desim.core.types import Array
 from desim.substitution.recording.itinerary import DELAY, RELEASE, SEIZE
 from surrogate.standin.replay import step
 from surrogate.standin.replay.itineraries import table as b
 from surrogate.standin.replay.itineraries.effects import Effects
 from surrogate.standin.replay.learning import forward
 
-Floats = NDArray[np.float64]
-
 NEAR_DONORS, FEWEST = 6000, 100  # taken from the nearest designs: in all, and a route
 
 
 @dataclasses.dataclass
-class Plan:
+class ReplayPlan:
     """All that a run needs and does not change.
 
     Attributes:
@@ -33,24 +32,24 @@ class Plan:
         shares: How common each class is.
     """
 
-    bank: b.Bank
-    servers: Floats
+    bank: b.ItineraryTable
+    servers: Array
     picks: NDArray[np.int32]
-    inputs: Floats
-    last: Floats
-    outputs: Floats
+    inputs: Array
+    last: Array
+    outputs: Array
     work: float
     unhindered: float
-    shares: Floats
+    shares: Array
     effects: Effects
 
 
 def make_plan(
-    bank: b.Bank,
+    bank: b.ItineraryTable,
     servers: Sequence[float],
     design: Mapping[str, Any],
-    distances: Floats | None = None,
-) -> Plan:
+    distances: Array | None = None,
+) -> ReplayPlan:
     """``distances`` says how far each recorded design is, if that matters.
 
     The network moves the means. The shapes of the distributions come from the donors,
@@ -84,20 +83,20 @@ def make_plan(
     picks = np.concatenate([header, bank.others, donors]).astype(np.int32)
     capacity = np.array(servers, float)
     work, free = _work(bank, np.bincount(rows, time, len(bank.steps)), capacity)
-    return Plan(
+    return ReplayPlan(
         bank, capacity, picks, inputs, last, outputs, work, free, shares, Effects(bank)
     )
 
 
-def _outputs(inputs: Floats, hidden: Floats, last: Floats) -> Floats:
+def _outputs(inputs: Array, hidden: Array, last: Array) -> Array:
     outputs = np.empty(last.shape[1])
     forward.forward(inputs, hidden, last, outputs)
     return outputs
 
 
 def _to_recorded_means(
-    bank: b.Bank, output: NDArray[Any], amounts: Floats, weight: Floats
-) -> Floats:
+    bank: b.ItineraryTable, output: NDArray[Any], amounts: Array, weight: Array
+) -> Array:
     """Log factors that give a sample of the donors the means of all of them."""
     size = len(bank.means)
     with np.errstate(all="ignore"):
@@ -110,7 +109,9 @@ def _to_recorded_means(
     return np.asarray(logs)
 
 
-def _work(bank: b.Bank, time: NDArray[Any], servers: Floats) -> tuple[float, float]:
+def _work(
+    bank: b.ItineraryTable, time: NDArray[Any], servers: Array
+) -> tuple[float, float]:
     """``time`` is what an average entity spends at each row of the steps."""
     held: list[int] = []
     busy, free = np.zeros(len(servers)), 0.0

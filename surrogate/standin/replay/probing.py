@@ -17,19 +17,19 @@ import numpy as np
 from desim.core.model import Model
 from desim.core.streams import Streams
 from desim.substitution.part import Part
-from desim.substitution.passages import Run
+from desim.substitution.passages import RecordedRun
 from desim.substitution.record import watch, watcher_for
 from desim.substitution.recording.itinerary import DELAY, Passage, category, is_number
 from desim.tracing.silence import silenced
 from surrogate.standin.replay.itineraries import table as b
 from surrogate.standin.replay.itineraries.priorities import relative
 from surrogate.standin.replay.itineraries.sources import Recorded
-from surrogate.standin.replay.itineraries.table import Bank
+from surrogate.standin.replay.itineraries.table import ItineraryTable
 
 KEPT, ENOUGH = 300, 10  # values of each activity: stored, and needed for a verdict
 
 
-def fingerprint(run: Run, bank: Bank) -> dict[str, Any]:
+def fingerprint(run: RecordedRun, bank: ItineraryTable) -> dict[str, Any]:
     """The first numbers that the part drew in a run, by activity."""
     drawn = {(rule.owner, rule.key) for rule in bank.rules if not rule.measure}
     values = collections.defaultdict(list)
@@ -85,7 +85,7 @@ def _changes_the_part(
     if not (before := source.fingerprint):
         return True
 
-    def pilot(kept: Sequence[str]) -> Run | None:
+    def pilot(kept: Sequence[str]) -> RecordedRun | None:
         """A run of the first design, but for these parameters."""
         others = [name for name in [*source.varied, *names] if name not in kept]
         reset = {n: first[n] for n in others if design.get(n) != first.get(n)}
@@ -127,7 +127,7 @@ def _is_another_part(source: Recorded, model: Model, part: Part) -> bool:
     return _differs(_unhindered(run), plan.unhindered)
 
 
-def _pilot(model: Model, part: Part, source: Recorded) -> Run | None:
+def _pilot(model: Model, part: Part, source: Recorded) -> RecordedRun | None:
     streams = Streams(*source.fingerprint.get("streams", [0]))
     with silenced(), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # this run gives no answer to doubt
@@ -135,11 +135,11 @@ def _pilot(model: Model, part: Part, source: Recorded) -> Run | None:
     return runs[0] if runs else None
 
 
-def _first_entries(run: Run) -> list[float]:
+def _first_entries(run: RecordedRun) -> list[float]:
     return [passage.entered for passage in run.passages[:2]]
 
 
-def _may_move_a_choice(bank: Bank, values: Sequence[Any]) -> bool:
+def _may_move_a_choice(bank: ItineraryTable, values: Sequence[Any]) -> bool:
     """A threshold or a chance leaves the draws as they were, so they cannot clear it."""
     thresholds = any(rule.how == "look up" for rule in bank.rules) or any(
         each["source"] in ("crowd", "clock") for each in bank.weights.inputs
@@ -162,20 +162,22 @@ def _other_choices(old: Sequence[Any], new: Sequence[Any]) -> bool:
     )
 
 
-def _other_servers(run: Run, known: dict[str, float], bank: Bank) -> bool:
+def _other_servers(
+    run: RecordedRun, known: dict[str, float], bank: ItineraryTable
+) -> bool:
     return any(
         count != known[name] if name in known else name not in bank.stations
         for name, count in run.servers.items()
     )
 
 
-def _other_length(run: Run, bank: Bank) -> bool:
+def _other_length(run: RecordedRun, bank: ItineraryTable) -> bool:
     lengths = [len(passage.shape) for passage in run.passages if passage.whole]
     seen = set(bank.donors[:, b.LENGTH].tolist())
     return sum(length not in seen for length in lengths) > len(lengths) / 4
 
 
-def _unhindered(run: Run) -> list[float]:
+def _unhindered(run: RecordedRun) -> list[float]:
     whole = (passage for passage in run.passages if passage.whole)
     return [p.amounts[[kind == DELAY for kind, _ in p.shape]].sum() for p in whole]
 

@@ -18,11 +18,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from desim.compiled.jit import inlined, kernel, outlined
+from desim.core.types import Array
 from desim.substitution.recording.itinerary import DELAY, LIMIT, QUIT, RELEASE, SEIZE
 from surrogate.standin.replay import queues as q
 from surrogate.standin.replay.learning import forward as f
 
-Floats = NDArray[np.float64]
 Table = NDArray[np.int32]
 
 EXIT = 5
@@ -41,7 +41,7 @@ def _switch(s: q.State, slot: int, steps: Table, picks: Table, row: Any) -> None
 
 @outlined
 def _plan(
-    s: q.State, slot: int, steps: Table, donors: Table, amounts: Floats, scales: Floats
+    s: q.State, slot: int, steps: Table, donors: Table, amounts: Array, scales: Array
 ) -> None:
     """Add up the delays that are certain to pass before SimPy is needed."""
     me, scale = s[slot], scales[slot if len(scales) > 1 else 0]
@@ -62,9 +62,9 @@ def _release(
     steps: Table,
     donors: Table,
     picks: Table,
-    amounts: Floats,
-    scales: Floats,
-    clocks: Floats,
+    amounts: Array,
+    scales: Array,
+    clocks: Array,
 ) -> None:
     """Free a server, and give it to the first in the queue."""
     at = s[station]
@@ -101,9 +101,9 @@ def _run(
     steps: Table,
     donors: Table,
     picks: Table,
-    amounts: Floats,
-    scales: Floats,
-    clocks: Floats,
+    amounts: Array,
+    scales: Array,
+    clocks: Array,
 ) -> int:
     """Run up to ``until``, or to the first entity that needs SimPy; return its slot."""
     while s[0].timers > 0 and s[0].time <= until:
@@ -183,12 +183,12 @@ def enter(
     steps: Table,
     donors: Table,
     picks: Table,
-    amounts: Floats,
-    scales: Floats,
-    clocks: Floats,
-    inputs: Floats,
-    hidden: Floats,
-    last: Floats,
+    amounts: Array,
+    scales: Array,
+    clocks: Array,
+    inputs: Array,
+    hidden: Array,
+    last: Array,
 ) -> Any:
     """Let in an entity that may take ``routes`` routes, from number ``first`` on.
 
@@ -232,9 +232,9 @@ def wake(
     steps: Table,
     donors: Table,
     picks: Table,
-    amounts: Floats,
-    scales: Floats,
-    clocks: Floats,
+    amounts: Array,
+    scales: Array,
+    clocks: Array,
 ) -> Any:
     """Catch up with SimPy.
 
@@ -265,9 +265,9 @@ def remove(
     steps: Table,
     donors: Table,
     picks: Table,
-    amounts: Floats,
-    scales: Floats,
-    clocks: Floats,
+    amounts: Array,
+    scales: Array,
+    clocks: Array,
 ) -> float:
     """Take an entity out early and free its servers. Returns when SimPy is needed."""
     _run(s, now, steps, donors, picks, amounts, scales, clocks)

@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from desim.core.types import Array
 from desim.models.queueing import failures, logs
 from desim.models.queueing.compiled import state
 from desim.models.queueing.compiled.loop import simulate
 from desim.models.queueing.compiled.tables import Tables, records
 from desim.models.queueing.flows import Flows
 from desim.models.queueing.plan import Plan
-from desim.models.queueing.results import Floats, Tallies
+from desim.models.queueing.results import Tallies
 
 
 class Engine:
@@ -35,7 +36,7 @@ class Engine:
         self.visits = int(min(visits, logs.MAX_VISITS))
 
     def run(
-        self, keys: NDArray[np.uint64], read: Callable[[Floats], Any] | None = None
+        self, keys: NDArray[np.uint64], read: Callable[[Array], Any] | None = None
     ) -> tuple[Tallies, list[Any]]:
         """Run once a key. Return the tallies, and what ``read`` makes of each log.
 

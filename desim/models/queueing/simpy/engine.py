@@ -13,17 +13,18 @@ import simpy
 
 from desim.core.errors import unknown_name
 from desim.core.streams import Streams
+from desim.core.types import Array
 from desim.inputs.clock import delay_until
 from desim.models.queueing import failures, logs, results
 from desim.models.queueing.parts import Situation
 from desim.models.queueing.plan import ARRIVE, JOIN, PUSH, WARM_UP, Plan, Target
-from desim.models.queueing.results import Floats, Tallies
+from desim.models.queueing.results import Tallies
 from desim.models.queueing.simpy.stations import Desk, Process, Visitor, alarm
 
 Option = TypeVar("Option")
 
 
-class Run:
+class SimPyRun:
     """One replication of a plan. It keeps a log of the visits if ``logging``."""
 
     def __init__(
@@ -40,7 +41,7 @@ class Run:
         self.rows: list[tuple[float, ...]] | None = [] if logging else None
         self._numbers = itertools.count()
 
-    def simulate(self) -> tuple[Tallies, Floats]:
+    def simulate(self) -> tuple[Tallies, Array]:
         """Run to the horizon, and return the tallies and the log."""
         env, plan = self.env, self.plan
         for station, kind, customer in plan.initial:

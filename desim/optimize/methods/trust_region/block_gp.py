@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy import linalg, optimize
 from scipy.spatial.distance import cdist
 
-from desim.core.intervals import Array
+from desim.core.types import Array
 
 # Priors of the log variances, for outputs of variance 1: the joint and the additive part
 # of the mean surface; the same of a block's own surface; its offset; and white noise.
@@ -24,7 +24,7 @@ class _Points(NamedTuple):
     basis: Array  # of the additive part
 
 
-class Kriging:
+class BlockGP:
     """The mean surface behind noisy averages.
 
     It is a sum of one curve for each feature, which few runs can learn, and a Matérn

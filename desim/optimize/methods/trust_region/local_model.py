@@ -7,8 +7,8 @@ import dataclasses
 import numpy as np
 from numpy.typing import NDArray
 
-from desim.core.intervals import Array
-from desim.optimize.methods.trust_region.block_gp import Kriging
+from desim.core.types import Array
+from desim.optimize.methods.trust_region.block_gp import BlockGP
 from desim.optimize.problem.objective import Scores
 from desim.optimize.problem.observations import summary
 from desim.optimize.problem.problem import Problem
@@ -30,7 +30,7 @@ class Region:
         self.problem, self.box = problem, Box(problem.space)
         k = len(problem.goal.statistics)
         self.designs = np.empty((0, problem.space.width))
-        self.models = [Kriging() for _ in range(k)]
+        self.models = [BlockGP() for _ in range(k)]
         self._means, self._variances = np.empty((2, 0, k))
         self._costs, self._runs = np.empty(0), np.empty(0)
         self._blocks = np.empty(0, dtype=int)

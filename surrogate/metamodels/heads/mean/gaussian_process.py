@@ -16,7 +16,7 @@ from torch import Tensor
 from desim.core.progress import progress
 from surrogate.encoding.batch import Batch
 from surrogate.gp.fitting import ProcessFit
-from surrogate.gp.regression import Process
+from surrogate.gp.regression import GaussianProcess
 from surrogate.metamodels.data.dataset import Dataset
 from surrogate.metamodels.data.support import Support
 from surrogate.metamodels.data.targets import Target
@@ -34,7 +34,7 @@ class Blend:
     """
 
     support: Support
-    processes: list[Process]
+    processes: list[GaussianProcess]
     locations: list[tuple[float, float]]
     weight: float = 0.0
 
@@ -82,7 +82,7 @@ class Blend:
         return torch.stack([level, sd], dim=1)
 
 
-class Kriging:
+class GPRegressor:
     """Predicts k levels after their links, with the posterior's uncertainty."""
 
     def __init__(self) -> None:
@@ -138,7 +138,7 @@ class Kriging:
                 (centre, spread) for centre, spread in arrays[f"{k}.locations"].tolist()
             ]
             processes = [
-                Process.restore(within(arrays, f"{k}.{j}."))
+                GaussianProcess.restore(within(arrays, f"{k}.{j}."))
                 for j in range(len(locations))
             ]
             self.blends.append(

@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from desim.core.intervals import Array
 from desim.core.statistics import Statistic, statistic_from_dict, statistic_to_dict
+from desim.core.types import Array
 from surrogate.encoding.batch import Batch
 from surrogate.metamodels.calibration import Reading
 from surrogate.metamodels.data.dataset import Dataset
@@ -29,7 +29,7 @@ class Regression:
 
     statistics: list[Statistic]
     supports: list[Support]
-    regressor: Networks | gaussian_process.Kriging
+    regressor: Networks | gaussian_process.GPRegressor
 
     @classmethod
     def fit(
@@ -47,9 +47,9 @@ class Regression:
             len(data.batch) <= gaussian_process.MAX_DESIGNS
             and widths[0] <= gaussian_process.MAX_FEATURES
         )
-        regressor: Networks | gaussian_process.Kriging
+        regressor: Networks | gaussian_process.GPRegressor
         if is_modest and not widths[1]:
-            regressor = gaussian_process.Kriging()
+            regressor = gaussian_process.GPRegressor()
         else:
             regressor = Networks(widths, len(targets))
         levels = regressor.learn(data, targets, epochs=epochs, device=device).detach()
@@ -62,7 +62,7 @@ class Regression:
     @property
     def method(self) -> str:
         """The regressor, in words."""
-        if isinstance(self.regressor, gaussian_process.Kriging):
+        if isinstance(self.regressor, gaussian_process.GPRegressor):
             return "a Gaussian process on the parameters"
         if self.regressor.trunk.on_graphs:
             return "graph networks"
@@ -82,13 +82,13 @@ class Regression:
     def state(self) -> tuple[dict[str, Any], Arrays]:
         """JSON data and arrays."""
         regressor = self.regressor
-        is_process = isinstance(regressor, gaussian_process.Kriging)
+        is_process = isinstance(regressor, gaussian_process.GPRegressor)
         settings = {
             "statistics": [statistic_to_dict(each) for each in self.statistics],
             "supports": [dataclasses.asdict(each) for each in self.supports],
             "regressor": "process" if is_process else "networks",
         }
-        if isinstance(regressor, gaussian_process.Kriging):
+        if isinstance(regressor, gaussian_process.GPRegressor):
             return settings, {f"mean.{k}": v for k, v in regressor.arrays().items()}
         return settings, weights_of(regressor, "mean.")
 
@@ -100,7 +100,7 @@ class Regression:
         statistics = [statistic_from_dict(each) for each in settings["statistics"]]
         supports = [Support(**each) for each in settings["supports"]]
         if settings["regressor"] == "process":
-            processes = gaussian_process.Kriging()
+            processes = gaussian_process.GPRegressor()
             processes.restore(within(arrays, "mean."), supports)
             return cls(statistics, supports, processes)
         networks = Networks(widths, len(statistics))

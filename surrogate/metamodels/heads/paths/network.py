@@ -18,7 +18,7 @@ from surrogate.metamodels.data.paths import Array, Paths
 from surrogate.nn.recurrent.coding import Coding, Walker
 from surrogate.nn.recurrent.compiled import NOISES, export
 from surrogate.nn.recurrent.network import SequenceNetwork
-from surrogate.nn.recurrent.scores import Scores
+from surrogate.nn.recurrent.scores import NormalScores
 
 _TRUNK, _EMBEDDING = 32, 10
 _COMPONENTS, _MEMORY, _WIDTH = 5, 32, 64
@@ -130,7 +130,7 @@ class PathNetwork(nn.Module):
         units = Units.of(paths, setting)
         values = units.of_paths(paths, setting)
         is_share = not setting.is_scaled and paths.values.max() <= 1
-        scores = Scores.fit(values, high=1.0 if is_share else None)
+        scores = NormalScores.fit(values, high=1.0 if is_share else None)
         reach = -float(ndtri(min(_BEYOND / len(values), 0.005)))
         coding = Coding(columns=(scores,), horizon=longest, oldest=longest, reach=reach)
         return cls(widths, latent, coding, units, bool(capped))

@@ -7,17 +7,19 @@ from typing import Any
 import numpy as np
 
 from desim.substitution.recording.itinerary import QUIT, SEIZE
-from surrogate.standin.effects.rules import Rule
+from surrogate.standin.effects.rules import EffectRule
 from surrogate.standin.replay import step
 from surrogate.standin.replay.itineraries import table as b
 
-Action = tuple[Rule, Any, int]  # with the donor's value, and the output that scales it
+Action = tuple[
+    EffectRule, Any, int
+]  # with the donor's value, and the output that scales it
 
 
 class Effects:
     """The effects of a bank's donors, unpacked as they are first needed."""
 
-    def __init__(self, bank: b.Bank) -> None:
+    def __init__(self, bank: b.ItineraryTable) -> None:
         self.bank = bank
         self.needs_clocks = any(rule.measure for rule in bank.rules)
         self._waits: dict[int, list[int]] = {}

@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from desim.core.types import Array
+from desim.models.queueing.network import plan_and_flows
 from desim.substitution.networks import is_network
 from desim.substitution.recording.attributes import FEATURE
 from desim.substitution.recording.itinerary import DELAY, RELEASE, SEIZE, Shape
 from surrogate.standin.replay import step
 from surrogate.standin.replay.itineraries import table as b
-from surrogate.standin.replay.learning.weights import Weights
-from surrogate.standin.replay.plan import Plan, make_plan
-
-Floats = NDArray[np.float64]
+from surrogate.standin.replay.learning.weights import ReplayWeights
+from surrogate.standin.replay.plan import ReplayPlan, make_plan
 
 VISITS, MOST_DONORS, FEWEST_DONORS = 400_000, 60_000, 2_000
 MAX_VISITS = 5_000  # by one customer
@@ -25,9 +25,9 @@ MAX_VISITS = 5_000  # by one customer
 
 def plain_bank(
     stations: Sequence[str],
-    groups: Sequence[tuple[int, Shape, Floats]],
+    groups: Sequence[tuple[int, Shape, Array]],
     classes: Sequence[Any] = (None,),
-) -> b.Bank:
+) -> b.ItineraryTable:
     """A bank with one route a class and no effects.
 
     Each group is a class, a shape, and amounts of shape (donors, steps).
@@ -45,7 +45,7 @@ def plain_bank(
     donors[:, b.LENGTH] = np.repeat(lengths, counts)
     donors[:, b.AMOUNTS] = np.cumsum(donors[:, b.LENGTH]) - donors[:, b.LENGTH]
     donors[:, b.ROUTE] = np.repeat([kind for kind, *_ in groups], counts)
-    return b.Bank(
+    return b.ItineraryTable(
         list(stations),
         np.array(rows, np.int32),
         donors,
@@ -57,16 +57,16 @@ def plain_bank(
         rules=[],
         labels=[],
         starts=list(range(kinds + 1)),
-        weights=Weights([], np.zeros((0, 1)), np.zeros((1, kinds + 1))),
+        weights=ReplayWeights([], np.zeros((0, 1)), np.zeros((1, kinds + 1))),
         traits=[f"{FEATURE}0"] if kinds > 1 else [],
         classes=[(name,) if kinds > 1 else () for name in classes],
     )
 
 
-def network_plan(network: Any) -> Plan:
+def network_plan(network: Any) -> ReplayPlan:
     """Itineraries through a ``QueueingNetwork``, drawn from its routes and services."""
     check_network(network)
-    plan, flows = network._plan, network._flows
+    plan, flows = plan_and_flows(network)
     rng, names = np.random.default_rng(0), [str(node.name) for node in plan.nodes]
     rates = flows.external.sum(axis=1)
     kinds = np.flatnonzero(rates)
@@ -91,7 +91,8 @@ def network_plan(network: Any) -> Plan:
             (number, *g) for g in _by_path(paths, times, names, plan.levels[kind])
         ]
     bank = plain_bank(names, groups, [plan.classes[kind] for kind in kinds])
-    found = make_plan(bank, [node.servers for node in plan.nodes], {})
+    servers: list[Any] = [node.servers for node in plan.nodes]
+    found = make_plan(bank, servers, {})
     found.shares = rates[kinds] / rates.sum()
     return found
 
@@ -103,9 +104,10 @@ def check_network(network: Any) -> None:
             "this stand-in serves queueing networks; say which, as in "
             "attach(env, streams, network)"
         )
-    if not network._flows.external.any():
+    plan, flows = plan_and_flows(network)
+    if not flows.external.any():
         raise ValueError("the network has no arrivals, to say where customers enter")
-    for node in network._plan.nodes:
+    for node in plan.nodes:
         routes = [each.route for each in node.steps]
         features = {
             "a bounded waiting room": node.room < math.inf,
@@ -124,23 +126,20 @@ def check_network(network: Any) -> None:
                 f"station {node.name!r} has {feature}, which a replay does not "
                 "reproduce"
             )
-    if (
-        any(len(source.target) > 1 for source in network._plan.sources)
-        or network.initial
-    ):
+    if any(len(source.target) > 1 for source in plan.sources) or network.initial:
         raise ValueError(
             "a replay of a QueueingNetwork starts empty, and its customers do not "
             "pick the shortest queue"
         )
 
 
-def _paths(entry: Floats, moves: Floats, size: int, rng: Any) -> NDArray[np.int64]:
+def _paths(entry: Array, moves: Array, size: int, rng: Any) -> NDArray[np.int64]:
     """The stations that each of ``size`` customers visits, and then -1.
 
     Those at a station share out the unit interval, so each route gets its due.
     """
 
-    def spread(shares: Floats, count: int) -> NDArray[np.int64]:
+    def spread(shares: Array, count: int) -> NDArray[np.int64]:
         chances = (rng.permutation(count) + rng.random()) / count
         chosen = np.searchsorted(np.cumsum(shares), chances, "right")
         return np.where(chosen < len(shares), chosen, -1)
@@ -158,8 +157,8 @@ def _paths(entry: Floats, moves: Floats, size: int, rng: Any) -> NDArray[np.int6
 
 
 def _by_path(
-    paths: NDArray[np.int64], times: Floats, names: list[str], level: int
-) -> list[tuple[Shape, Floats]]:
+    paths: NDArray[np.int64], times: Array, names: list[str], level: int
+) -> list[tuple[Shape, Array]]:
     members: dict[bytes, list[int]] = {}
     for row, path in enumerate(paths.astype(np.int16)):
         members.setdefault(path.tobytes(), []).append(row)

@@ -19,20 +19,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from desim.substitution.passages import Run
+from desim.core.types import Array
+from desim.substitution.passages import RecordedRun
 from desim.substitution.recording.itinerary import DELAY, Passage, Shape
 from surrogate.standin.replay.inside import replay
 from surrogate.standin.replay.itineraries.from_network import plain_bank, visits_shape
 from surrogate.standin.replay.plan import make_plan
-
-Floats = NDArray[np.float64]
 
 TRIED = 8_000  # passages replayed for each candidate
 GOOD = 0.02  # a misfit that no other candidate need beat
 _DELAY: Shape = ((DELAY, ""),)
 
 
-def with_queues(runs: Sequence[Run], seed: int) -> list[Run]:
+def with_queues(runs: Sequence[RecordedRun], seed: int) -> list[RecordedRun]:
     """The runs with an itinerary for each entity. Their clocks are dropped."""
     runs = [_with_crowds(run) for run in runs]
     trial = _first(runs, TRIED)
@@ -51,7 +50,9 @@ def with_queues(runs: Sequence[Run], seed: int) -> list[Run]:
     return explained
 
 
-def _single_queues(runs: Sequence[Run], shortest: float, seed: int) -> list[Any]:
+def _single_queues(
+    runs: Sequence[RecordedRun], shortest: float, seed: int
+) -> list[Any]:
     """Misfit, plan, servers and the delay before them, for each queue tried; best first."""
     found = []
 
@@ -79,7 +80,9 @@ def _single_queues(runs: Sequence[Run], shortest: float, seed: int) -> list[Any]
     return sorted(found, key=lambda each: each[0])
 
 
-def as_queue(runs: Sequence[Run], servers: float, before: float = 0.0) -> list[Run]:
+def as_queue(
+    runs: Sequence[RecordedRun], servers: float, before: float = 0.0
+) -> list[RecordedRun]:
     """The runs as a first-come queue after a delay; none if too many overtook for that."""
     served = [_served(run, servers, before) for run in runs]
     if None in served:
@@ -93,7 +96,7 @@ def as_queue(runs: Sequence[Run], servers: float, before: float = 0.0) -> list[R
     return served  # type: ignore[return-value]
 
 
-def _with_crowds(run: Run) -> Run:
+def _with_crowds(run: RecordedRun) -> RecordedRun:
     entered, left = run.times()
     gone = np.searchsorted(np.sort(left), entered, "right")
     crowds = np.maximum(np.arange(len(entered)) - gone, 0).tolist()
@@ -102,7 +105,7 @@ def _with_crowds(run: Run) -> Run:
     return dataclasses.replace(run, passages=passages)
 
 
-def _first(runs: Sequence[Run], count: int) -> list[Run]:
+def _first(runs: Sequence[RecordedRun], count: int) -> list[RecordedRun]:
     """Runs that hold about ``count`` passages, spread over those given."""
     total = sum(len(run.passages) for run in runs)
     chosen = runs[:: max(min(total // count, len(runs) // 6), 1)]
@@ -115,7 +118,7 @@ def _first(runs: Sequence[Run], count: int) -> list[Run]:
     ]
 
 
-def _served(run: Run, servers: float, before: float) -> Run | None:
+def _served(run: RecordedRun, servers: float, before: float) -> RecordedRun | None:
     shape = _DELAY * (before > 0) + visits_shape(["servers"])
     free: list[float] = []
     passages, early = [], 0
@@ -154,7 +157,7 @@ def _complete(passages: list[Passage], at: int) -> None:
         known.insert(int(np.searchsorted(known, pick)), pick)
 
 
-def plan_of(runs: Sequence[Run]) -> Any:
+def plan_of(runs: Sequence[RecordedRun]) -> Any:
     """A plan that resamples the services that ``as_queue`` found."""
     passages = [p for run in runs for p in run.passages if p.shape]
     amounts = np.array([p.amounts for p in passages])
@@ -162,7 +165,9 @@ def plan_of(runs: Sequence[Run]) -> Any:
     return make_plan(bank, [runs[0].servers["servers"]], {})
 
 
-def misfit_of(runs: Sequence[Run], plan: Any, seed: int, *, truth: Any = None) -> float:
+def misfit_of(
+    runs: Sequence[RecordedRun], plan: Any, seed: int, *, truth: Any = None
+) -> float:
     """How far a replay is from the observations, as a relative error.
 
     With ``truth``, a replay of that plan stands for them, which shows the noise.
@@ -186,7 +191,7 @@ def misfit_of(runs: Sequence[Run], plan: Any, seed: int, *, truth: Any = None) -
     return float(np.sqrt(np.mean(np.log(found[1] / found[0]) ** 2)))
 
 
-def _features(entered: Floats, left: Floats, end: float) -> Floats:
+def _features(entered: Array, left: Array, end: float) -> Array:
     """The stays, their changes from one entity to the next, and the exits' gaps."""
     exits = np.fmin(left, end)
     gaps = np.diff(np.sort(exits), prepend=exits.min())
@@ -194,7 +199,7 @@ def _features(entered: Floats, left: Floats, end: float) -> Floats:
     return np.array([stays, np.abs(np.diff(stays, prepend=stays[0])), np.sqrt(gaps)])
 
 
-def _summary(table: Floats, order: NDArray[np.int64]) -> Floats:
+def _summary(table: Array, order: NDArray[np.int64]) -> Array:
     stays = table[0]
     thirds = [part.mean() for part in np.array_split(stays[order], 3)]
     found = [*thirds, *np.quantile(stays, [0.1, 0.5, 0.9]), stays.mean()]
@@ -202,7 +207,7 @@ def _summary(table: Floats, order: NDArray[np.int64]) -> Floats:
     return np.array(found) + 1e-3 * np.array([stays.mean()] * 8 + [0]) + 1e-300
 
 
-def _line(stages: int, logs: Floats, size: int, seed: int) -> tuple[Shape, Floats]:
+def _line(stages: int, logs: Array, size: int, seed: int) -> tuple[Shape, Array]:
     """A shape and amounts: gamma services at each stage, after a gamma delay."""
     from scipy.special import gammaincinv
 
@@ -210,7 +215,7 @@ def _line(stages: int, logs: Floats, size: int, seed: int) -> tuple[Shape, Float
     service, spread, delay, delay_spread = np.exp(logs)
     grid = (np.arange(1000) + 0.5) / 1000
 
-    def draws(mean: float, cv: float) -> Floats:
+    def draws(mean: float, cv: float) -> Array:
         values = gammaincinv(min(max(cv, 0.03), 4.0) ** -2, grid)
         return np.resize(values * mean / values.mean(), size)[rng.permutation(size)]
 
@@ -222,18 +227,18 @@ def _line(stages: int, logs: Floats, size: int, seed: int) -> tuple[Shape, Float
 
 
 def _best_line(
-    runs: Sequence[Run], stay: float, seed: int
-) -> tuple[float, int, Floats]:
+    runs: Sequence[RecordedRun], stay: float, seed: int
+) -> tuple[float, int, Array]:
     from scipy.optimize import minimize
 
     rate = max(
         len(r.passages) / max(r.passages[-1].entered - r.start, stay) for r in runs
     )
 
-    def objective(stages: int) -> Callable[[Floats], float]:
+    def objective(stages: int) -> Callable[[Array], float]:
         names = [f"stage {i + 1}" for i in range(stages)]
 
-        def misfit(logs: Floats) -> float:
+        def misfit(logs: Array) -> float:
             bank = plain_bank(names, [(0, *_line(stages, logs, 2000, seed))])
             return misfit_of(runs, make_plan(bank, [1] * stages, {}), seed)
 
@@ -258,9 +263,9 @@ def _best_line(
     return min(best, key=lambda each: each[0])
 
 
-def _as_line(stages: int, logs: Floats, seed: int) -> list[Run]:
+def _as_line(stages: int, logs: Array, seed: int) -> list[RecordedRun]:
     """Runs with drawn itineraries, which are tied to no entity of the record."""
     shape, amounts = _line(stages, logs, 10_000, seed)
     passages = [Passage(shape, row, np.zeros(1), 0.0) for row in amounts]
     servers = {name: 1.0 for _, name in shape if name}
-    return [Run(passages, 0.0, 0.0, servers)]
+    return [RecordedRun(passages, 0.0, 0.0, servers)]

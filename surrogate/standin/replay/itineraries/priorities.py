@@ -12,12 +12,11 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from desim.core.types import Array
 from desim.substitution.recording.itinerary import QUIT, SEIZE, Passage, is_number
 from surrogate.standin.effects.rules import FEW_VALUES
 
-Floats = NDArray[np.float64]
 # By station: the factors on the time of the request, and on the entity's origin.
 Anchors = Mapping[str, Sequence[float]]
 
@@ -80,14 +79,14 @@ def relative(passage: Passage, anchors: Anchors, origin: str) -> Passage:
     return dataclasses.replace(passage, amounts=amounts)
 
 
-def moves_with(values: Floats, times: Floats) -> bool:
+def moves_with(values: Array, times: Array) -> bool:
     """Whether values rise or fall with the time, beyond chance."""
     if not (np.ptp(values) and np.ptp(times)):
         return False
     return bool(abs(np.corrcoef(values, times)[0, 1]) > CERTAIN / len(values) ** 0.5)
 
 
-def _line(x: Floats, ranks: Floats, asked: Floats) -> tuple[float, float]:
+def _line(x: Array, ranks: Array, asked: Array) -> tuple[float, float]:
     """The factor on an anchor and the spread that it leaves, infinite if it is none."""
     if not (np.isfinite(x).all() and np.ptp(x)):
         return 0.0, np.inf

@@ -26,7 +26,7 @@ RARE = 300  # an activity seen less often is scaled like the commonest of its ki
 
 
 @dataclasses.dataclass(slots=True)
-class Donor:
+class Itinerary:
     """An itinerary for passage ``index``.
 
     ``origins`` says which passage each amount comes from, and ``effects`` pairs each
@@ -44,12 +44,12 @@ class Donor:
     spare: bool = False
 
 
-def make_donors(
+def make_itineraries(
     passages: Sequence[Passage],
     effects: Sequence[list[Effect]],
     kinds: Sequence[int],
     rng: np.random.Generator,
-) -> list[Donor]:
+) -> list[Itinerary]:
     """A donor for each passage that is whole, or that can be completed.
 
     One that was cut short gets the rest of another that began the same way. Those that
@@ -61,7 +61,7 @@ def make_donors(
         origins = np.broadcast_to(index, len(passage.shape))
         own = [(effect, index) for effect in effects[index]]
         lost = passage.outcome == "lost"
-        donor = Donor(
+        donor = Itinerary(
             index, kinds[index], passage.shape, passage.amounts, origins, own, lost
         )
         quits = [i for i, step in enumerate(donor.shape) if step[0] == QUIT]
@@ -73,10 +73,10 @@ def make_donors(
             whole.append(donor)
         else:
             partial.append(donor)
-    pools: dict[tuple[int, Shape], list[Donor]] = collections.defaultdict(list)
+    pools: dict[tuple[int, Shape], list[Itinerary]] = collections.defaultdict(list)
     for donor in whole:
         pools[donor.kind, donor.shape].append(donor)
-    matches: dict[tuple[int, Shape], list[list[Donor]]] = {}
+    matches: dict[tuple[int, Shape], list[list[Itinerary]]] = {}
     unserved = {donor.index: donor for donor in spares}
     for head in sorted(partial, key=lambda donor: -len(donor.shape)):
         key, size = (head.kind, head.shape), len(head.shape)
@@ -96,13 +96,13 @@ def make_donors(
     return whole + spares
 
 
-def _head(donor: Donor, size: int) -> Donor:
+def _head(donor: Itinerary, size: int) -> Itinerary:
     effects = [pair for pair in donor.effects if pair[0].position <= size]
     parts = donor.shape[:size], donor.amounts[:size], donor.origins[:size]
-    return Donor(donor.index, donor.kind, *parts, effects)
+    return Itinerary(donor.index, donor.kind, *parts, effects)
 
 
-def _joined(head: Donor, other: Donor) -> Donor:
+def _joined(head: Itinerary, other: Itinerary) -> Itinerary:
     size = len(head.shape)
     done = {(e.position, e.rule.owner, e.rule.key) for e, _ in head.effects}
     later = [
@@ -110,7 +110,7 @@ def _joined(head: Donor, other: Donor) -> Donor:
         for e, origin in other.effects
         if e.position >= size and (e.position, e.rule.owner, e.rule.key) not in done
     ]
-    return Donor(
+    return Itinerary(
         head.index,
         head.kind,
         other.shape,
@@ -122,7 +122,7 @@ def _joined(head: Donor, other: Donor) -> Donor:
 
 
 @dataclasses.dataclass
-class Layout:
+class OutputLayout:
     """What the network's outputs stand for.
 
     The first are the weights of the routes, class by class. Then comes a constant 1,
@@ -148,7 +148,7 @@ class Layout:
         return self.starts[-1]
 
 
-def lay_out(donors: Sequence[Donor], kinds: int) -> Layout:
+def lay_out(donors: Sequence[Itinerary], kinds: int) -> OutputLayout:
     """Number the routes and the activities of some donors."""
     by_shape = grouped(donors)
     ranks = _ranks(donors, by_shape)
@@ -174,15 +174,15 @@ def lay_out(donors: Sequence[Donor], kinds: int) -> Layout:
             outputs[activity], size = size, size + 1
             commonest.setdefault(activity[0], outputs[activity])
     steps = {k: np.array([outputs[a] for a in found], int) for k, found in keys.items()}
-    return Layout(routes, starts, steps, outputs, size)
+    return OutputLayout(routes, starts, steps, outputs, size)
 
 
-def number_key(donor: Donor, effect: Effect) -> Any:
+def number_key(donor: Itinerary, effect: Effect) -> Any:
     """What tells one number that a part sets from the others."""
     return effect.rule.owner, effect.rule.key, context(donor.shape, effect.position)
 
 
-def grouped(donors: Sequence[Donor]) -> dict[tuple[int, Shape], list[int]]:
+def grouped(donors: Sequence[Itinerary]) -> dict[tuple[int, Shape], list[int]]:
     """The positions of the donors of each class and shape."""
     found = collections.defaultdict(list)
     for position, donor in enumerate(donors):
@@ -190,7 +190,7 @@ def grouped(donors: Sequence[Donor]) -> dict[tuple[int, Shape], list[int]]:
     return found
 
 
-def _ranks(donors: Sequence[Donor], by_shape: Any) -> dict[str, bool]:
+def _ranks(donors: Sequence[Itinerary], by_shape: Any) -> dict[str, bool]:
     """For each station with priorities, whether they are a few levels."""
     seen = collections.defaultdict(set)
     for (_, shape), rows in by_shape.items():
@@ -202,7 +202,7 @@ def _ranks(donors: Sequence[Donor], by_shape: Any) -> dict[str, bool]:
 
 
 def _routes(
-    donors: Sequence[Donor], by_shape: Any, kinds: int, ranks: dict[str, bool]
+    donors: Sequence[Itinerary], by_shape: Any, kinds: int, ranks: dict[str, bool]
 ) -> tuple[NDArray[np.int64], list[int]]:
     """A route is a shape, with its outcome, its priorities and its categories."""
     found: list[dict[Any, list[int]]] = [{} for _ in range(kinds)]

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from desim.core.model import Model
 from desim.substitution.recording.itinerary import is_number
 from surrogate.standin.inputs import flat_parameters
-from surrogate.standin.replay.itineraries.table import Bank
-from surrogate.standin.replay.plan import Plan, make_plan
+from surrogate.standin.replay.itineraries.table import ItineraryTable
+from surrogate.standin.replay.plan import ReplayPlan, make_plan
 
 Design = dict[str, Any]
 
@@ -28,7 +28,7 @@ class Recorded:
         fingerprint: What its first run drew; see ``probing``.
     """
 
-    bank: Bank
+    bank: ItineraryTable
     designs: list[Design]
     servers: list[dict[str, float]]
     fingerprint: dict[str, Any] = dataclasses.field(default_factory=dict)
@@ -56,7 +56,7 @@ class Recorded:
             )
         return design
 
-    def plan(self, model: Model | None) -> Plan:
+    def plan(self, model: Model | None) -> ReplayPlan:
         """Itineraries and servers for a model."""
         design = self.design(model)
         servers = [self._servers(name, design) for name in self.bank.stations]

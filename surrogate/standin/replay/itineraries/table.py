@@ -10,26 +10,26 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from desim.core.types import Array
 from desim.substitution.recording.itinerary import DELAY, LIMIT, QUIT, SEIZE, Shape
 from surrogate.standin.effects.rules import (
     BY_TRAIT,
     Effect,
-    Rule,
+    EffectRule,
     effects_from_list,
     effects_to_list,
     frozen,
 )
 from surrogate.standin.replay import step
 from surrogate.standin.replay.itineraries.recorded import (
-    Donor,
-    Layout,
+    Itinerary,
+    OutputLayout,
     grouped,
     number_key,
 )
-from surrogate.standin.replay.learning.weights import Weights
+from surrogate.standin.replay.learning.weights import ReplayWeights
 from surrogate.storage import Arrays
 
-Floats = NDArray[np.float64]
 Table = NDArray[np.int32]
 
 MAX_AMOUNTS = 1_500_000  # beyond this a sample of the donors is kept, at the same means
@@ -39,7 +39,7 @@ POSITION, RULE, OUTPUT = range(3)
 
 
 @dataclasses.dataclass
-class Bank:
+class ItineraryTable:
     """Donors, and what is needed to choose and to follow one.
 
     Attributes:
@@ -60,15 +60,15 @@ class Bank:
     stations: list[str]
     steps: Table
     donors: Table
-    amounts: Floats
+    amounts: Array
     others: Table
-    means: Floats
+    means: Array
     effects: Table
-    values: Floats
-    rules: list[Rule]
+    values: Array
+    rules: list[EffectRule]
     labels: list[Any]
     starts: list[int]
-    weights: Weights
+    weights: ReplayWeights
     traits: list[str] = dataclasses.field(default_factory=list)
     classes: list[tuple[Any, ...]] = dataclasses.field(default_factory=lambda: [()])
     cuts: dict[str, list[float]] = dataclasses.field(default_factory=dict)
@@ -108,13 +108,13 @@ class Bank:
         return fields | {"inputs": weights.inputs}, arrays
 
     @classmethod
-    def restore(cls, settings: dict[str, Any], arrays: Arrays) -> Bank:
+    def restore(cls, settings: dict[str, Any], arrays: Arrays) -> ItineraryTable:
         """The bank that ``state`` described."""
         fields = {**settings, **{name: array.copy() for name, array in arrays.items()}}
-        weights = Weights(*map(fields.pop, ["inputs", "hidden", "last"]))
+        weights = ReplayWeights(*map(fields.pop, ["inputs", "hidden", "last"]))
         for name in ("labels", "classes", "reproduced"):
             fields[name] = list(frozen(fields[name]))
-        fields["rules"] = [Rule(*rule) for rule in frozen(fields["rules"])]
+        fields["rules"] = [EffectRule(*rule) for rule in frozen(fields["rules"])]
         fields["farewells"] = effects_from_list(fields["farewells"])
         bank = cls(**fields, weights=weights)
         bank._check()
@@ -158,13 +158,13 @@ def stations_of(shapes: Iterable[Shape]) -> list[str]:
 
 
 def stock(
-    donors: Sequence[Donor],
-    layout: Layout,
-    weights: Weights,
-    factors: Floats | None,
+    donors: Sequence[Itinerary],
+    layout: OutputLayout,
+    weights: ReplayWeights,
+    factors: Array | None,
     design_of: NDArray[np.int64],
     rng: np.random.Generator,
-) -> Bank:
+) -> ItineraryTable:
     """Make a bank. ``factors`` holds the network's outputs for each passage."""
     sums, counts = np.zeros((2, layout.size))
     share = MAX_AMOUNTS / max(sum(len(donor.shape) for donor in donors), 1)
@@ -200,17 +200,17 @@ def stock(
     flat = np.concatenate([each.ravel() for each in amounts])
     means = np.where(counts > 0, sums / counts.clip(1), np.nan)
     effects = _effects([donors[m] for m in order], layout, factors)
-    return Bank(
+    return ItineraryTable(
         stations, steps, table, flat, others, means, *effects, layout.starts, weights
     )
 
 
 def _steps(
-    donors: Sequence[Donor],
+    donors: Sequence[Itinerary],
     kept: dict[Any, list[int]],
-    layout: Layout,
+    layout: OutputLayout,
     stations: list[str],
-    amounts: list[Floats],
+    amounts: list[Array],
 ) -> tuple[Table, list[int], Table]:
     """The table of steps, where each shape starts in it, and the donors to switch to."""
     ends_in: dict[Any, list[int]] = collections.defaultdict(list)
@@ -263,9 +263,9 @@ def _limited(shape: Shape) -> list[int]:
 
 
 def _effects(
-    donors: Sequence[Donor], layout: Layout, factors: Floats | None
-) -> tuple[Table, Floats, list[Rule], list[Any]]:
-    rules: dict[int, tuple[int, Rule]] = {}
+    donors: Sequence[Itinerary], layout: OutputLayout, factors: Array | None
+) -> tuple[Table, Array, list[EffectRule], list[Any]]:
+    rules: dict[int, tuple[int, EffectRule]] = {}
     labels: dict[tuple[type, Any], int] = {}
     rows, values = [], []
     for donor in donors:

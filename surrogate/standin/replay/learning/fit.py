@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from desim.substitution.passages import Run
+from desim.substitution.passages import RecordedRun
 from desim.substitution.recording.itinerary import Passage
 from surrogate.standin import inputs
 from surrogate.standin.effects.explaining import (
@@ -18,17 +18,21 @@ from surrogate.standin.effects.explaining import (
     uninterrupted,
 )
 from surrogate.standin.effects.rules import FEW_VALUES, Effect
-from surrogate.standin.inputs import Column, Options
+from surrogate.standin.inputs import Column, TrainingOptions
 from surrogate.standin.replay.itineraries.priorities import find_anchors, relative
 from surrogate.standin.replay.itineraries.recorded import (
-    Donor,
-    Layout,
+    Itinerary,
+    OutputLayout,
     grouped,
     lay_out,
-    make_donors,
+    make_itineraries,
     number_key,
 )
-from surrogate.standin.replay.itineraries.table import Bank, stations_of, stock
+from surrogate.standin.replay.itineraries.table import (
+    ItineraryTable,
+    stations_of,
+    stock,
+)
 from surrogate.standin.replay.itineraries.thresholds import class_key, edges, thresholds
 from surrogate.standin.replay.learning.regression import Amounts, fit_network
 
@@ -37,12 +41,12 @@ MIN_HITS = 15  # a rarer route says too little about what it depends on
 
 
 def learn(
-    runs: Sequence[Run],
+    runs: Sequence[RecordedRun],
     designs: Sequence[Mapping[str, Any]],
     design_of_run: Sequence[int],
     named: Sequence[str],
-    options: Options,
-) -> Bank:
+    options: TrainingOptions,
+) -> ItineraryTable:
     """Find the classes, the rules and the inputs that matter, and train on them."""
     passages = [uninterrupted(passage) for run in runs for passage in run.passages]
     anchors, origin = find_anchors(passages)
@@ -60,7 +64,7 @@ def learn(
     traits += list(cuts)
     keys = [class_key(passage.traits, traits, cuts) for passage in passages]
     numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}
-    donors = make_donors(passages, effects, [numbers[key] for key in keys], rng)
+    donors = make_itineraries(passages, effects, [numbers[key] for key in keys], rng)
     layout = lay_out(donors, len(numbers))
     amounts = _amounts(donors, layout)
     matter = _dependence(donors, layout, amounts, columns)
@@ -85,7 +89,7 @@ def _class_traits(
     """The categorical traits that were named, and those that make a difference."""
     chosen = [column for column in columns if column.codes and column.named]
     if any(column.codes and not column.named for column in columns):
-        donors = make_donors(passages, effects, [0] * len(passages), rng)
+        donors = make_itineraries(passages, effects, [0] * len(passages), rng)
         layout = lay_out(donors, 1)
         matter = _dependence(donors, layout, _amounts(donors, layout), columns)
         found = [columns[i] for i in dict.fromkeys(itertools.chain(*matter.values()))]
@@ -110,7 +114,7 @@ def _cuts(
     numeric = [c for c in columns if c.source == "trait" and not _is_time(c, entered)]
     if not numeric:
         return {}
-    donors = make_donors(passages, effects, [0] * len(passages), rng)
+    donors = make_itineraries(passages, effects, [0] * len(passages), rng)
     layout = lay_out(donors, 1)
     # The rest of a route that was completed from another says nothing of its entity.
     own = [
@@ -146,7 +150,7 @@ def _is_time(column: Column, entered: NDArray[np.float64]) -> bool:
     )
 
 
-def _amounts(donors: Sequence[Donor], layout: Layout) -> Amounts:
+def _amounts(donors: Sequence[Itinerary], layout: OutputLayout) -> Amounts:
     """What was observed of each activity; what was filled in is left out."""
     found: dict[int, list[tuple[Any, Any]]] = {}
     for key, members in grouped(donors).items():
@@ -168,7 +172,10 @@ def _amounts(donors: Sequence[Donor], layout: Layout) -> Amounts:
 
 
 def _dependence(
-    donors: Sequence[Donor], layout: Layout, amounts: Amounts, columns: Sequence[Column]
+    donors: Sequence[Itinerary],
+    layout: OutputLayout,
+    amounts: Amounts,
+    columns: Sequence[Column],
 ) -> dict[int, list[int]]:
     """For each output, the columns that it depends on."""
     matter: dict[int, list[int]] = {}

@@ -4,12 +4,8 @@ from __future__ import annotations
 
 import math
 
-import numpy as np
-from numpy.typing import NDArray
-
 from desim.compiled.jit import kernel, outlined
-
-Floats = NDArray[np.float64]
+from desim.core.types import Array
 
 # The columns of a table of inputs, and the sources that are not a station's count.
 SOURCE, VALUE, LINK, CENTRE, SPREAD, LOW, HIGH, SCALED = range(8)
@@ -18,7 +14,7 @@ PLAIN, LOG, ODDS = range(3)  # an input is taken as it is, or as a logarithm
 
 
 @outlined
-def evaluate(inputs: Floats, hidden: Floats, last: Floats, out: Floats) -> None:
+def evaluate(inputs: Array, hidden: Array, last: Array, out: Array) -> None:
     """``forward``, for other compiled code."""
     size, width = len(inputs), len(hidden)
     for i in range(size):
@@ -45,7 +41,7 @@ def evaluate(inputs: Floats, hidden: Floats, last: Floats, out: Floats) -> None:
 
 
 @kernel(allocates=False)
-def forward(inputs: Floats, hidden: Floats, last: Floats, out: Floats) -> None:
+def forward(inputs: Array, hidden: Array, last: Array, out: Array) -> None:
     """Write the network's outputs, which are positive, into ``out``.
 
     Shapes: ``inputs`` (i, 8), ``hidden`` (h, i + 1), ``last`` (h + i + 1, o).

@@ -16,9 +16,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
+from desim.core.types import Array
 from surrogate.nn.training import Training, seeded_torch
-
-Floats = NDArray[np.float64]
 
 WIDTH = 16
 STEPS = 1000
@@ -38,17 +37,17 @@ class Lessons:
         starts: Where each class's routes start, and then their number.
     """
 
-    inputs: Floats
+    inputs: Array
     totals: NDArray[np.float32]
     counts: NDArray[np.float32]
     allowed: NDArray[np.bool_]
     starts: Sequence[int]
 
 
-class Network(nn.Module):
+class ItineraryNetwork(nn.Module):
     """Log outputs from scaled inputs. ``arrays`` gives it to the compiled step."""
 
-    def __init__(self, linear: Floats, allowed: NDArray[np.bool_]) -> None:
+    def __init__(self, linear: Array, allowed: NDArray[np.bool_]) -> None:
         super().__init__()
         size, outputs = allowed.shape
         self.hidden = nn.Parameter(torch.randn(WIDTH, size + 1, dtype=torch.float64))
@@ -64,18 +63,18 @@ class Network(nn.Module):
         units = units / torch.sqrt(1 + units**2)
         return torch.cat([units, inputs], 1) @ (self.base + self.last * self.mask)
 
-    def arrays(self) -> tuple[Floats, Floats]:
+    def arrays(self) -> tuple[Array, Array]:
         """The weights, of shapes (h, i + 1) and (h + i + 1, o)."""
         last = self.base + self.last * self.mask
         return self.hidden.detach().cpu().numpy(), last.detach().cpu().numpy()
 
 
 def train(
-    lessons: Lessons, linear: Floats, *, epochs: int | None, seed: int, device: str
-) -> tuple[Floats, Floats]:
+    lessons: Lessons, linear: Array, *, epochs: int | None, seed: int, device: str
+) -> tuple[Array, Array]:
     """The weights that improve on a linear map, of shape (i + 1, o)."""
     with seeded_torch(seed):
-        network = Network(linear, lessons.allowed).to(device)
+        network = ItineraryNetwork(linear, lessons.allowed).to(device)
         is_held = (torch.rand(len(lessons.inputs)) < 0.2).numpy()
         seen, held = (_pooled(lessons, rows, device) for rows in (~is_held, is_held))
         groups = list(itertools.pairwise(lessons.starts))
@@ -125,7 +124,7 @@ def _pooled(lessons: Lessons, rows: NDArray[np.bool_], device: str) -> list[Tens
     return [tensor.to(device) for tensor in found]
 
 
-def _dispersion(network: Network, lessons: Lessons, device: str) -> Tensor:
+def _dispersion(network: ItineraryNetwork, lessons: Lessons, device: str) -> Tensor:
     """Each activity's squared coefficient of variation, which scales its deviance."""
     means = network(torch.tensor(lessons.inputs, device=device)).exp().cpu().numpy()
     squares = (lessons.totals / means - lessons.counts) ** 2

@@ -10,24 +10,24 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from surrogate.standin.inputs import Column, Options
-from surrogate.standin.replay.itineraries.recorded import Donor, Layout
-from surrogate.standin.replay.learning.weights import Weights
+from desim.core.types import Array
+from surrogate.standin.inputs import Column, TrainingOptions
+from surrogate.standin.replay.itineraries.recorded import Itinerary, OutputLayout
+from surrogate.standin.replay.learning.weights import ReplayWeights
 
-Floats = NDArray[np.float64]
-Amounts = dict[int, tuple[NDArray[np.int64], Floats]]  # by output: passages, amounts
+Amounts = dict[int, tuple[NDArray[np.int64], Array]]  # by output: passages, amounts
 
 RIDGE = 0.01  # keeps a route that a design never takes from an infinite weight
 
 
 def fit_network(
-    donors: Sequence[Donor],
-    layout: Layout,
+    donors: Sequence[Itinerary],
+    layout: OutputLayout,
     amounts: Amounts,
     columns: Sequence[Column],
     matter: dict[int, list[int]],
-    options: Options,
-) -> tuple[Weights, Floats | None]:
+    options: TrainingOptions,
+) -> tuple[ReplayWeights, Array | None]:
     """The weights, and each passage's outputs unless all are the same."""
     # A factor cannot explain amounts of either sign; those follow the nearest designs.
     matter = {
@@ -39,7 +39,7 @@ def fit_network(
     taken = np.bincount(layout.routes[layout.routes >= 0])
     linear[-1, : layout.one] = np.log(taken)
     if not used:
-        return Weights.of([], np.zeros((0, 1)), linear), None
+        return ReplayWeights.of([], np.zeros((0, 1)), linear), None
 
     from surrogate.standin.replay.learning.network import Lessons, train
 
@@ -68,12 +68,12 @@ def fit_network(
     hidden, last = train(lessons, linear, **vars(options))
     units = np.hstack([scaled, ones]) @ hidden.T
     logs = np.hstack([units / np.sqrt(1 + units**2), scaled, ones]) @ last
-    weights = Weights.of([columns[index] for index in used], hidden, last)
+    weights = ReplayWeights.of([columns[index] for index in used], hidden, last)
     return weights, np.exp(logs.clip(-300, 300))
 
 
 def _with_odds(
-    columns: Sequence[Column], matter: dict[int, list[int]], layout: Layout
+    columns: Sequence[Column], matter: dict[int, list[int]], layout: OutputLayout
 ) -> tuple[list[Column], dict[int, list[int]]]:
     """Give routes the log odds of a probability too, in which they are linear."""
     every, twins = list(columns), {}
@@ -88,7 +88,7 @@ def _with_odds(
     }
 
 
-def _logistic(design: Floats, taken: NDArray[Any]) -> Floats:
+def _logistic(design: Array, taken: NDArray[Any]) -> Array:
     """Coefficients for the log weights of routes: multinomial regression."""
     from scipy.optimize import minimize
     from scipy.special import log_softmax
@@ -99,7 +99,7 @@ def _logistic(design: Floats, taken: NDArray[Any]) -> Floats:
     start = np.zeros((design.shape[1], taken.shape[1]))
     start[-1] = np.log(counts.sum(axis=0))
 
-    def loss(flat: Floats) -> tuple[float, Floats]:
+    def loss(flat: Array) -> tuple[float, Array]:
         change = flat.reshape(start.shape)
         logs = log_softmax(design @ (start + change), axis=1)
         slope = design.T @ (np.exp(logs) * counts.sum(axis=1, keepdims=True) - counts)
@@ -112,7 +112,7 @@ def _logistic(design: Floats, taken: NDArray[Any]) -> Floats:
     return np.asarray(start + found.x.reshape(start.shape))
 
 
-def _log_linear(design: Floats, values: Floats) -> Floats:
+def _log_linear(design: Array, values: Array) -> Array:
     """Coefficients for the logarithm of the mean: gamma regression, by scoring."""
     inverse = np.linalg.pinv(design)
     start = np.log(values if values.min() > 0 else np.full_like(values, values.mean()))

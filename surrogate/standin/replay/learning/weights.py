@@ -8,30 +8,28 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from desim.core.types import Array
 from desim.substitution.recording.itinerary import is_number
 from surrogate.standin.inputs import RAREST, Column
 from surrogate.standin.replay.learning import forward
-
-Floats = NDArray[np.float64]
 
 _FIELDS = ("source", "name", "level", "low", "high", "link", "centre", "spread")
 
 
 @dataclasses.dataclass
-class Weights:
+class ReplayWeights:
     """What the compiled step needs of the network.
 
     ``inputs`` describes each input with the fields of a ``Column``.
     """
 
     inputs: list[dict[str, Any]]
-    hidden: Floats
-    last: Floats
+    hidden: Array
+    last: Array
 
     @classmethod
-    def of(cls, columns: Sequence[Column], hidden: Floats, last: Floats) -> Weights:
+    def of(cls, columns: Sequence[Column], hidden: Array, last: Array) -> ReplayWeights:
         """The weights of a network whose inputs are these columns."""
         inputs = [{name: getattr(c, name) for name in _FIELDS} for c in columns]
         return cls(inputs, np.ascontiguousarray(hidden), np.ascontiguousarray(last))
@@ -41,7 +39,7 @@ class Weights:
         """Whether the outputs differ between the entities of one run."""
         return any(each["source"] != "parameter" for each in self.inputs)
 
-    def table(self, design: Mapping[str, Any], stations: Sequence[str]) -> Floats:
+    def table(self, design: Mapping[str, Any], stations: Sequence[str]) -> Array:
         """The step's table of inputs, with a design's parameters filled in."""
         table = np.zeros((len(self.inputs), 8))
         for row, each in zip(table, self.inputs, strict=True):
