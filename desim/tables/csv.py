@@ -1,4 +1,4 @@
-"""CSV and its kin, split into cells of text."""
+"""Split CSV and other delimited text into cells."""
 
 from __future__ import annotations
 
@@ -19,34 +19,32 @@ from desim.tables.header import SAMPLE_ROWS, Layout, find_layout, is_remark, tid
 _SEPARATORS = "\t;|,"  # of two that fit, the one that numbers cannot hold comes first
 _PADDING = " \t\r\n\0\x1a\xa0\u202f\u3000\ufeff\u200b"
 TEXT = pd.StringDtype("pyarrow", na_value=np.nan)
-_HEAD_BYTES = 2**20
+_HEAD_LENGTH = 2**20
 _LINE = re.compile(r"[^\r\n]*(?:\r\n|\r|\n)|[^\r\n]+")
 _NUMBER = re.compile(r"[-+]?(\d+\.?|\.\d)\d*([eE][-+]?\d+)?|nan")
 _GROUPED = re.compile(r"-?\d{1,3}( \d{3})+(\.\d+)?")
 _END = "\x1f"
 
 
-def read_delimited(data: bytes, separator: str | None) -> pd.DataFrame:
-    """Split UTF-8 text. The index is the line, and an empty cell is missing."""
-    if b"\0" in data:
-        data = data.replace(b"\0", b"")
-    head = data[:_HEAD_BYTES].decode(errors="ignore")
+def read_delimited(text: str, separator: str | None) -> pd.DataFrame:
+    """Split text into cells. The index is the line, and an empty cell is missing."""
+    head = text[:_HEAD_LENGTH]
     if re.match(r'\s*(<[?!A-Za-z]|[\[{]\s*["\[{])', head):
         raise ValueError("it holds XML, HTML or JSON; save the table as CSV")
     if declared := re.match(r'"?sep=(.)"?(?=[\r\n])', head, re.IGNORECASE):
         separator = separator or declared[1]
-        data, head = data[declared.end() :], head[declared.end() :]
+        text, head = text[declared.end() :], head[declared.end() :]
     separator = separator or _find_separator(head)
     if len(separator) != 1 or separator in '"\r\n':
         raise ValueError(f"separator is {separator!r}; pass one character, like ';'")
     if separator == " ":
-        data = _uncommented(data)
-        head = data[:_HEAD_BYTES].decode(errors="ignore")
+        text = _uncommented(text)
+        head = text[:_HEAD_LENGTH]
     sample = _sample(head, separator)
     layout = find_layout(sample)
-    cells = _split_quickly(data, separator, layout, sample)
+    cells = _split_quickly(text.encode(), separator, layout, sample)
     if cells is None:
-        cells = _split_slowly(data.decode(), separator, layout)
+        cells = _split_slowly(text, separator, layout)
     table = tidy(cells, layout)
     table.attrs["separator"] = separator
     return table
@@ -144,11 +142,11 @@ def _is_spaced(lines: Sequence[str]) -> bool:
     return all(_NUMBER.fullmatch(cell) for row in rows[1:] for cell in row)
 
 
-def _uncommented(spaced: bytes) -> bytes:
+def _uncommented(spaced: str) -> str:
     """Empty the comments, but for one with a word for each column: the header."""
-    first = re.search(rb"(?m)^ *[^#\s].*", spaced)
+    first = re.search(r"(?m)^ *[^#\s].*", spaced)
     width = len(first[0].split()) if first else 0
-    return re.sub(rb"(?m)^#(.*)", lambda m: m[1] * (len(m[1].split()) == width), spaced)
+    return re.sub(r"(?m)^#(.*)", lambda m: m[1] * (len(m[1].split()) == width), spaced)
 
 
 def _split_quickly(

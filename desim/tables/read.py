@@ -17,7 +17,6 @@ from desim.core.files import PathLike
 from desim.tables.archives import (
     MAX_BYTES,
     DataWarning,
-    as_utf8,
     is_zip,
     too_large,
     unpacked,
@@ -25,6 +24,7 @@ from desim.tables.archives import (
 from desim.tables.csv import read_delimited
 from desim.tables.excel import read_workbook
 from desim.tables.numbers import as_numbers, decimal_mark, looks_numeric
+from desim.tables.text import decode
 
 
 def read_table(
@@ -38,11 +38,12 @@ def read_table(
 ) -> pd.DataFrame:
     """Read CSV (plain or packed), Parquet or Excel, as people really save them.
 
-    The format, encoding, separator, decimal mark and header row are found from the
-    content; the options settle what is ambiguous. A column of numbers becomes
-    numeric, and one of true and false becomes boolean. All else stays text: "NA",
-    dates, and codes such as "007". Only an empty cell is missing. A file that
-    unpacks to more than ``max_bytes`` (1 GiB) is refused.
+    The format, separator, decimal mark and header row are found from the content; the
+    options settle what is ambiguous. Text that is not UTF-8, or UTF-16 with a
+    byte-order mark, needs ``encoding``. A column of numbers becomes numeric, and one
+    of true and false becomes boolean. All else stays text: "NA", dates, and codes
+    such as "007". Only an empty cell is missing. A file that unpacks to more than
+    ``max_bytes`` (1 GiB) is refused.
     """
     with reading(path):
         cells = read_cells(
@@ -85,7 +86,7 @@ def read_cells(
     elif is_zip(data):
         cells = read_workbook(data, sheet)
     else:
-        cells = read_delimited(as_utf8(data, encoding), separator)
+        cells = read_delimited(decode(data, encoding), separator)
     if cells.empty:
         raise ValueError("it has no rows of data")
     return cells

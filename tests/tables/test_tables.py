@@ -48,7 +48,7 @@ def read(tmp_path):
         CLEAN.replace("stay\n", "stay\n,-,days\n"),
         CLEAN.replace("007", "ward,beds,stay\n007"),
         gzip.compress(CLEAN.encode(), mtime=0),
-        *(CLEAN.encode(e) for e in ["utf-8-sig", "utf-16", "utf-16-le", "cp1252"]),
+        *(CLEAN.encode(e) for e in ["utf-8-sig", "utf-16"]),
     ],
     ids=lambda content: "",
 )
@@ -122,10 +122,21 @@ def test_an_empty_cell_neither_drops_a_row_nor_rounds_a_code(read):
     assert table["id"].dropna().tolist() == codes
 
 
-def test_another_script_is_decoded_aloud(read):
-    text = "\n".join(["отдел,n", "приёмное отделение,1", "хирургия и терапия,2"])
-    with pytest.warns(DataWarning, match="cp1251"):
-        assert read(text.encode("cp1251"))["отдел"][1] == "хирургия и терапия"
+@pytest.mark.parametrize(
+    ("name", "encoding"),
+    [
+        ("Oddział męski", "cp1250"),
+        ("Café", "latin-1"),
+        ("хирургия", "cp1251"),
+        ("外科", "cp932"),
+        ("Łęczna", "utf-16-le"),
+    ],
+)
+def test_an_encoding_is_asked_for_and_never_guessed(read, name, encoding):
+    content = f"ward,beds\n{name},12\n".encode(encoding)
+    with pytest.raises(ValueError, match="encoding="):
+        read(content)
+    assert read(content, encoding=encoding)["ward"][0] == name
 
 
 def test_columns_match_whatever_their_case_and_spaces(read):

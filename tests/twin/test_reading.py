@@ -65,7 +65,7 @@ def stages(header, rows=STAGES):
     [
         CSV,
         CSV.replace(",", ";").encode("utf-8-sig"),
-        gzip.compress(CSV.encode("cp1252")),
+        gzip.compress(CSV.encode("utf-16")),
         TABLE.iloc[::-1, ::-1].to_csv(),
         CSV.replace("2024-01-30", "30.01.2024").replace("2024-01-31", "31.01.2024"),
         CSV.replace("007,x-ray", "007, X-Ray ") + "\n",
