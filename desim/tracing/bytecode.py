@@ -1,4 +1,4 @@
-"""What compiled code says about its variables. It needs no source file."""
+"""Variable names read from bytecode, so that naming needs no source file."""
 
 from __future__ import annotations
 
@@ -7,6 +7,8 @@ import functools
 from types import CodeType
 
 _VARIABLE_STORES = ("STORE_FAST", "STORE_NAME", "STORE_DEREF", "STORE_GLOBAL")
+# What may come between a call and the store, to fetch the `a.b` of `a.b.c = call()`.
+_OWNER_LOADS = ("LOAD_FAST", "LOAD_NAME", "LOAD_DEREF", "LOAD_GLOBAL", "LOAD_ATTR")
 
 
 @functools.lru_cache(maxsize=256)
@@ -17,27 +19,26 @@ def _instructions(code: CodeType) -> list[dis.Instruction]:
 @functools.lru_cache(maxsize=1024)
 def assigned_name(code: CodeType, offset: int) -> str | None:
     """The variable or attribute that gets the result of the call at ``offset``."""
-    loaded = False
-    for instruction in _instructions(code):
-        name = instruction.opname
-        if instruction.offset <= offset or name in ("EXTENDED_ARG", "CALL"):
-            continue
-        if name == "STORE_ATTR" or (name.startswith(_VARIABLE_STORES) and not loaded):
-            return _stored(instruction)[0]
-        if not name.startswith("LOAD_") or name == "LOAD_CONST":
+    steps = [i for i in _instructions(code) if i.opname != "EXTENDED_ARG"]
+    place = sum(step.offset <= offset for step in steps)
+    place += steps[place - 1].opname == "PRECALL"  # Python 3.11 calls in two steps
+    for count, step in enumerate(steps[place:]):
+        if step.opname.startswith("STORE_ATTR" if count else _VARIABLE_STORES):
+            return _stored(step)[0]
+        if not step.opname.startswith(_OWNER_LOADS):
             break
-        loaded = True
     return None
 
 
 @functools.lru_cache(maxsize=1024)
 def loop_variables(code: CodeType, offset: int) -> frozenset[str]:
-    """The variables that are assigned in loops, other than those around ``offset``."""
+    """The variables that are assigned in the loops that end before ``offset``."""
     instructions = _instructions(code)
+    # From Python 3.12, exception handlers jump backward too, but from the very end.
     loops = [
         (i.argval, i.offset)
         for i in instructions
-        if "BACKWARD" in i.opname and not i.argval <= offset <= i.offset
+        if "JUMP_BACKWARD" in i.opname and i.offset < offset
     ]
     return frozenset(
         name

@@ -84,6 +84,31 @@ def test_the_makers_name_beats_an_arguments():
     assert names(build) == ["pharmacy", "nurse"]
 
 
+def test_the_name_that_a_resource_is_made_under_is_the_same_on_every_python():
+    def set_up(env):
+        for _ in range(20):  # enough for Python to specialise the instructions
+            box = types.SimpleNamespace(inner=types.SimpleNamespace())
+            box.inner.lathe = Resource(env, capacity=2)
+            box.pair = min(Resource(env), 1, key=lambda each: each == 1)
+
+    found = [name.partition(" #")[0] for name in names(lambda e: (set_up(e), e.run(1)))]
+    assert found == ["lathe", "Resource"] * 20
+
+
+def test_a_variable_set_after_a_handler_is_not_taken_for_a_loop_variable():
+    def build(env):
+        try:
+            capacity = int("one")
+        except ValueError:
+            capacity = 1
+        desk = Resource(env, capacity)
+        rooms = [desk]
+        env.run(until=1)
+        return rooms
+
+    assert names(build) == ["desk"]
+
+
 def test_a_resource_made_by_a_process_or_kept_on_a_class():
     class g:
         pass
