@@ -1,14 +1,15 @@
-"""``desim trace``."""
+"""``desim trace``: run a model once, and show its stations and routes."""
 
 from __future__ import annotations
 
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from desim.cli import options, parsing
-from desim.cli.loading import load_model, split_name
+from desim.cli.loading import load_model
 from desim.cli.output import Json, check_target, hush, show
 
 if TYPE_CHECKING:
@@ -89,22 +90,26 @@ def _run_once(
     import simpy
 
     from desim.core.streams import Streams
-    from desim.tracing.observe import Observed, own_outputs
-    from desim.wrapping.script import run_script
+    from desim.tracing.observe import unobserved
+    from desim.tracing.outputs import own_outputs
+    from desim.tracing.warnings import EmptyTraceWarning, UnfinishedWarning
+    from desim.wrapping.script import Script
 
-    model: Any = load_model(name, params, seed_argument=seed_argument)
-    model = model._model if isinstance(model, Observed) else model
-    as_written = split_name(name)[1] is None and seed is None
-    if arguments and not as_written:
+    model = unobserved(load_model(name, params, seed_argument=seed_argument))
+    script = model if isinstance(model, Script) and seed is None else None
+    if arguments and script is None:
         raise ValueError(
             f"unexpected argument {arguments[0]!r}; only a script takes arguments, "
             "and not with --seed"
         )
-    with traced._watching():
-        if as_written:
-            run_script(model._path, model._source, model._given, arguments)
-        else:
-            own_outputs(model, simpy.Environment(), Streams(seed or 0))
+    with warnings.catch_warnings():
+        for category in (EmptyTraceWarning, UnfinishedWarning):
+            warnings.simplefilter("ignore", category)  # the report has them as notes
+        with traced:
+            if script is None:
+                own_outputs(model, simpy.Environment(), Streams(seed or 0))
+            else:
+                script.run_as_written(arguments)
 
 
 def _routes(run: Run) -> Any:
@@ -115,9 +120,9 @@ def _routes(run: Run) -> Any:
 
 
 def _data(run: Run) -> dict[str, Any]:
-    graph = run.graph
+    graph, rows = run.graph, [dict(row) for row in run.report.rows]
     return {
-        "stations": run._record.statistics(),
+        "stations": {row.pop("station"): row for row in rows},
         "nodes": graph.nodes,
         "edges": [{"from": a, "to": b, **e} for (a, b), e in graph.edges.items()],
         "entities": run.entities,

@@ -25,22 +25,23 @@ def queue_lengths(
     trace: Run, stations: str | Sequence[str] | None = None, *, ax: Axes | None = None
 ) -> Axes:
     """Draw how many wait at each station over time; by default, at the eight worst."""
-    record, log = trace._record, trace.log
+    table, log = trace.stations, trace.log
     if stations is None:
-        means = {n: row["mean_queue"] for n, row in record.statistics().items()}
-        queues = [n for n, s in record.stations.items() if not s.terminal]
-        stations = sorted(queues, key=lambda name: -means[name])[:MOST_STATIONS]
+        # A store that nothing has left is where finished items are kept.
+        final = (table["kind"] == "store") & (table["waiting"] == table["requests"])
+        means = table.loc[~final, "mean_queue"]
+        stations = sorted(means.index, key=lambda name: -means[name])[:MOST_STATIONS]
     names = [stations] if isinstance(stations, str) else list(stations)
     for name in names:
-        if name not in record.stations:
-            raise unknown_name("station", name, record.stations)
+        if name not in table.index:
+            raise unknown_name("station", name, table.index)
     ax = ax or new_axes((8, 3.6))
     lines = []
     for name in names:
-        times, lengths = _steps(log[log["station"] == name], record.start, record.end)
+        times, lengths = _steps(log[log["station"] == name], trace.start, trace.end)
         lines += ax.step(*_thinned(times, lengths), where="post", linewidth=1.1)
-    if record.cutoff > record.start:
-        ax.axvspan(record.start, record.cutoff, color="0.92", zorder=0)
+    if trace.warm_up:
+        ax.axvspan(trace.start, trace.start + trace.warm_up, color="0.92", zorder=0)
     if lines:
         labels = [f" {literal(name)}" for name in names]  # a leading _ would hide one
         ax.legend(lines, labels, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)

@@ -1,4 +1,4 @@
-"""SimPy code, unchanged, as a graph, statistics, a log and a model."""
+"""Station statistics, a flow graph and an event log from unchanged SimPy code."""
 
 from typing import TYPE_CHECKING
 

@@ -25,8 +25,8 @@ MAX_OBJECTS = 200_000  # looked at in all the searches of one Environment
 MAX_ALIKE = 30  # more than these, made by one line during the run, are one station
 
 _OURS = ("tracing", "wrapping", "core", "running", "cli")
-_MACHINERY = ("simpy.", *(f"desim.{name}." for name in _OURS))
-_MACHINERY_FOLDERS = (
+_INTERNAL = ("simpy.", *(f"desim.{name}." for name in _OURS))
+_INTERNAL_FOLDERS = (
     os.path.join(os.path.dirname(simpy.__file__), ""),
     *(os.path.join(os.path.dirname(os.path.dirname(__file__)), n, "") for n in _OURS),
 )
@@ -55,7 +55,7 @@ class Namer:
     def expect(self, resource: Any, frame: FrameType | None) -> None:
         """Note a resource to name, and the frame that is making it, if any."""
         self.resources.append(resource)
-        while frame and (_is_machinery(frame) or _constructs(frame, resource)):
+        while frame and (_is_internal(frame) or _constructs(frame, resource)):
             frame = frame.f_back
         if frame is not None:
             if hint := assigned_name(frame.f_code, frame.f_lasti):
@@ -72,14 +72,14 @@ class Namer:
         """Look for the resources noted since the last search, from a stack."""
         stack = []
         while frame is not None:
-            if not _is_machinery(frame):
+            if not _is_internal(frame):
                 stack.append(frame)
             frame = None if frame is self.outermost else frame.f_back
         stack.reverse()
-        steady, passing = self._variables([*stack, *_frames(self._makers)])
+        stable, transient = self._variables([*stack, *_frames(self._makers)])
         seen: set[int] = set()
-        self._walk(steady + _globals(stack), seen)
-        self._walk(passing, seen)
+        self._walk(stable + _globals(stack), seen)
+        self._walk(transient, seen)
         if self._wanted:
             self._search_processes(seen)
         self._wanted, self._makers = set(), []
@@ -93,23 +93,23 @@ class Namer:
                 self._wanted.remove(key)
         waiting = itertools.islice(scheduled_processes(self.env), 5000)
         frames = list(_frames(list(waiting)))
-        steady, passing = self._variables(frames)
-        self._walk(steady + _globals(frames) + passing, seen)
+        stable, transient = self._variables(frames)
+        self._walk(stable + _globals(frames) + transient, seen)
 
     def _variables(self, frames: list[FrameType]) -> tuple[Roots, Roots]:
-        steady: Roots = []
-        passing: Roots = []
+        stable: Roots = []
+        transient: Roots = []
         for frame in frames:
             code = frame.f_code
             loose = loop_variables(code, frame.f_lasti)
             arguments = code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]
             for name, value in list(frame.f_locals.items()):
                 if name in loose or name.startswith(("_", ".", "@")):
-                    passing.append((value, (name,)))
+                    transient.append((value, (name,)))
                 else:
                     alias = name in arguments and id(value) in self._wanted
-                    (passing if alias else steady).append((value, (name,)))
-        return steady, passing
+                    (transient if alias else stable).append((value, (name,)))
+        return stable, transient
 
     def _walk(self, roots: Roots, seen: set[int]) -> None:
         queue = collections.deque(roots)
@@ -199,7 +199,7 @@ def may_hold_resources(value: Any) -> bool:
         ours = vars(value).get("__package__") in ("desim", "surrogate")
         return not (ours or file.startswith((sys.prefix, sys.base_prefix)))
     module = str((value if issubclass(kind, type) else kind).__module__)
-    if module.startswith(_MACHINERY):
+    if module.startswith(_INTERNAL):
         return False
     return module != "builtins" and module.partition(".")[0] not in _OPAQUE
 
@@ -256,8 +256,8 @@ def _globals(frames: list[FrameType]) -> Roots:
     ]
 
 
-def _is_machinery(frame: FrameType) -> bool:
-    return frame.f_code.co_filename.startswith(_MACHINERY_FOLDERS)
+def _is_internal(frame: FrameType) -> bool:
+    return frame.f_code.co_filename.startswith(_INTERNAL_FOLDERS)
 
 
 def _constructs(frame: FrameType, resource: Any) -> bool:

@@ -2,34 +2,19 @@
 
 from __future__ import annotations
 
-import math
-import numbers
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Self
 
 from desim.core.global_state import GLOBAL_STATE
 from desim.core.graph import Graph
 from desim.core.model import Model, as_models
-from desim.core.outputs import as_outputs
 from desim.core.streams import Streams
-from desim.tracing.run_record import RunRecord
+from desim.tracing.outputs import own_outputs, station_outputs, unseen_outputs
 from desim.tracing.trace import MAX_EVENTS, check_options, trace
-from desim.tracing.warnings import EmptyTraceWarning, NoStationsError, doubts
-from desim.wrapping.function import Wrapped
+from desim.tracing.warnings import EmptyTraceWarning, NoStationsError, trace_warnings
 
 if TYPE_CHECKING:
     import simpy
-
-# Each output's suffix, and its column in the station table.
-_OUTPUTS = {
-    "wait": "mean_wait",
-    "queue": "mean_queue",
-    "utilization": "utilization",
-    "hold": "mean_hold",
-    "served": "served",
-    "waiting": "waiting",
-    "reneged": "reneged",
-}
 
 
 def observe(
@@ -55,8 +40,7 @@ def observe(
     if not isinstance(model, Model):
         as_models(model)
         raise TypeError("observe takes one model; call it for each")
-    inner = model._model if isinstance(model, Observed) else model
-    return Observed(inner, *check_options(warm_up, max_events))
+    return Observed(unobserved(model), *check_options(warm_up, max_events))
 
 
 class Observed(Model):
@@ -86,11 +70,12 @@ class Observed(Model):
         with GLOBAL_STATE, traced._watching():
             own = own_outputs(self._model, env, streams)
         record = traced._last_with_stations()
-        for doubt in doubts(record or traced._found):
-            if isinstance(doubt, EmptyTraceWarning):
-                raise (ValueError if record else NoStationsError)(str(doubt))
+        for warning in trace_warnings(record or traced._found):
+            if isinstance(warning, EmptyTraceWarning):
+                raise (ValueError if record else NoStationsError)(str(warning))
         left_out = {*own, *unseen_outputs(self._replaced)}
-        return own | {n: v for n, v in _outputs(record).items() if n not in left_out}
+        found = station_outputs(record) if record else {}
+        return own | {n: v for n, v in found.items() if n not in left_out}
 
     @property
     def _replaced(self) -> list[str]:
@@ -118,36 +103,9 @@ class Observed(Model):
         return f"observe({self._model!r}{warm_up})"
 
 
-def own_outputs(
-    model: Model, env: simpy.Environment, streams: Streams
-) -> dict[str, Any]:
-    """Run a model that may return nothing, or an object that is not a result."""
-    wrapped = isinstance(model, Wrapped)
-    run = model._call(streams) if wrapped else model.run(env, streams)  # type: ignore[attr-defined]
-    try:
-        return as_outputs(run)
-    except (TypeError, ValueError):
-        if isinstance(run, Mapping | numbers.Number):
-            raise
-        return {}
-
-
-def unseen_outputs(replaced: Collection[str]) -> set[str]:
-    """The outputs that a trace gets wrong if a stand-in does these stations' work."""
-    names = {f"{station}.{suffix}" for station in replaced for suffix in _OUTPUTS}
-    return names | {"arrivals", "unfinished"} if names else names
-
-
-def _outputs(record: RunRecord | None) -> dict[str, float]:
-    if record is None:
-        return {}
-    outputs = {
-        f"{name}.{suffix}": row[column]
-        for name, row in record.statistics().items()
-        for suffix, column in _OUTPUTS.items()
-        if suffix != "utilization" or row["capacity"] < math.inf
-    }
-    return outputs | {"arrivals": record.entities, "unfinished": record.unfinished}
+def unobserved(model: Model) -> Model:
+    """The model that was given to ``observe``; any other model is returned as it is."""
+    return model._model if isinstance(model, Observed) else model
 
 
 def warm_up_of(model: Model) -> float:

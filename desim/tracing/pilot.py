@@ -1,35 +1,38 @@
-"""A model's graph, when it does not describe its own."""
+"""A model's graph from a short traced run, for ``Model.as_graph``."""
 
 from __future__ import annotations
 
 import contextlib
 import math
 import warnings
+from typing import TYPE_CHECKING
 
 import simpy
 
 from desim.core.global_state import seeded_globals
 from desim.core.graph import Graph
-from desim.core.model import Model
 from desim.core.sealed import create
 from desim.core.streams import Streams
-from desim.tracing.observe import own_outputs
+from desim.tracing.outputs import own_outputs
 from desim.tracing.run_record import RunRecord
 from desim.tracing.silence import silenced
 from desim.tracing.trace import Trace
+
+if TYPE_CHECKING:
+    from desim.core.model import Model
 
 SEED = 0
 # A long run is cut at MOST_EVENTS. A short one is repeated, to meet its rare branches.
 MOST_EVENTS, ENOUGH_EVENTS, MOST_RUNS = 30_000, 5_000, 10
 
 
-class _Enough(BaseException):
+class _PilotLimit(BaseException):
     """Ends a pilot run, past any ``except Exception`` in the model."""
 
 
 class _Pilot(Trace):
     def _at_limit(self) -> None:
-        raise _Enough
+        raise _PilotLimit
 
 
 def pilot_graph(model: Model) -> Graph:
@@ -59,7 +62,7 @@ def _pilot_run(model: Model, replication: int) -> RunRecord | None:
         silenced(),
         warnings.catch_warnings(action="ignore"),
         pilot._watching(),
-        contextlib.suppress(_Enough),
+        contextlib.suppress(_PilotLimit),
     ):
         own_outputs(model, simpy.Environment(), Streams(SEED, replication))
     return pilot._last_with_stations()

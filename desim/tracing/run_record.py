@@ -1,4 +1,4 @@
-"""What remains of a traced run, and the statistics and the graph made from it."""
+"""A traced run's totals, and the station table and flow graph made from them."""
 
 from __future__ import annotations
 

@@ -12,14 +12,14 @@ from typing import TextIO
 
 @contextlib.contextmanager
 def silenced() -> Iterator[None]:
-    """Discard what a block prints. The stand-in for stdout is a real text file."""
-    with contextlib.redirect_stdout(_nowhere()):
+    """Discard what a block prints. What replaces stdout is a real text file."""
+    with contextlib.redirect_stdout(_null_file()):
         yield
 
 
 @functools.cache
-def _nowhere() -> TextIO:
+def _null_file() -> TextIO:
     """Never closed, because a logging handler keeps the stream that it first saw."""
-    nowhere = open(os.devnull, "w", encoding="utf-8", errors="replace")  # noqa: SIM115
-    atexit.register(nowhere.close)
-    return nowhere
+    file = open(os.devnull, "w", encoding="utf-8", errors="replace")  # noqa: SIM115
+    atexit.register(file.close)
+    return file

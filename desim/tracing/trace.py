@@ -20,7 +20,7 @@ from desim.core.sealed import Sealed, create
 from desim.tracing.recording.hooks import Hooks
 from desim.tracing.recording.recorder import RecordingOptions
 from desim.tracing.run_record import COLUMNS, RunRecord
-from desim.tracing.warnings import EventLimitError, doubts
+from desim.tracing.warnings import EventLimitError, trace_warnings
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -97,6 +97,16 @@ class Run(Sealed):
         return self._record.unfinished
 
     @property
+    def start(self) -> float:
+        """The time at which the run began."""
+        return self._record.start
+
+    @property
+    def warm_up(self) -> float:
+        """The time, from the start, that the statistics leave out."""
+        return self._record.cutoff - self._record.start
+
+    @property
     def end(self) -> float:
         """The time at which the run ended."""
         return self._record.end
@@ -107,7 +117,7 @@ class Run(Sealed):
         record = self._record
         rows = [{"station": name, **row} for name, row in record.statistics().items()]
         title = f"Stations from time {record.cutoff:g} to {record.end:g}"
-        notes = [str(doubt) for doubt in doubts(self._found)]
+        notes = [str(warning) for warning in trace_warnings(self._found)]
         notes = [f"{note[0].upper()}{note[1:]}." for note in notes]
         if record.unfinished:
             notes.append(
@@ -166,8 +176,8 @@ class Trace(Run):
     def __exit__(self, error_type: type[BaseException] | None, *_: Any) -> None:
         self._finish()
         if error_type is None:
-            for doubt in doubts(self._found):
-                warn(str(doubt), type(doubt))
+            for warning in trace_warnings(self._found):
+                warn(str(warning), type(warning))
 
     @contextlib.contextmanager
     def _watching(self) -> Iterator[None]:

@@ -1,4 +1,4 @@
-"""A trace as a page."""
+"""A trace as an HTML report."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from desim.core.report import Report
 from desim.plots.canvas import new_axes
 from desim.plots.page import Page
 from desim.plots.queues import queue_lengths
-from desim.tracing.warnings import doubts
+from desim.tracing.warnings import trace_warnings
 
 if TYPE_CHECKING:
     from desim.tracing.trace import Run
@@ -20,7 +20,7 @@ def trace_page(run: Run, title: str) -> Page:
     page = Page(title).facts(
         {"arrived": run.entities, "unfinished": run.unfinished, "ended at": run.end}
     )
-    for note in report.notes[: len(doubts(run._found))]:
+    for note in report.notes[: len(trace_warnings(run._found))]:
         page.warning(note)
     if not report.rows:
         return page

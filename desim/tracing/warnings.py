@@ -1,4 +1,4 @@
-"""What can be wrong with a trace, as errors, warnings and the words for them."""
+"""The errors and warnings of tracing."""
 
 from __future__ import annotations
 
@@ -31,8 +31,8 @@ def is_long_queue(waiting: float, requests: float) -> bool:
     return waiting >= max(LONG_QUEUE, LARGE_SHARE * requests)
 
 
-def doubts(record: RunRecord | None) -> list[DesimWarning]:
-    """What a reader of this run's statistics must know."""
+def trace_warnings(record: RunRecord | None) -> list[DesimWarning]:
+    """The warnings that apply to a run's statistics."""
     if record is None:
         return [
             EmptyTraceWarning(
@@ -66,7 +66,7 @@ def doubts(record: RunRecord | None) -> list[DesimWarning]:
         UnfinishedWarning(
             f"{record.unfinished} entities were unfinished when the run ended, and "
             f"many were still waiting: {', '.join(queues[:5])}. Means over those that "
-            "finished flatter an understaffed design; see mean_queue and waiting, "
-            "which count them all"
+            "finished understate the waits of an understaffed design; see mean_queue "
+            "and waiting, which count them all"
         )
     ]

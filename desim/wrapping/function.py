@@ -11,7 +11,6 @@ from desim.core.dotted import changed_members, merge_arguments
 from desim.core.errors import unknown_name
 from desim.core.global_state import seeded_globals
 from desim.core.model import Model, call_text
-from desim.core.outputs import as_outputs
 from desim.core.streams import Streams, integer_seed
 from desim.core.values import private_copy
 
@@ -34,55 +33,55 @@ class Wrapped(Model):
         arguments: Mapping[str, Any],
         seed_argument: str | None = None,
     ) -> None:
-        form = _form(function, seed_argument)
-        if form.seed in arguments:
+        signature = _signature(function, seed_argument)
+        if signature.seed in arguments:
             raise ValueError(
-                f"{form.seed!r} is set for each replication, so it cannot be a "
+                f"{signature.seed!r} is set for each replication, so it cannot be a "
                 "parameter; pass seed= to sample() or estimate() instead"
             )
         plain = {k: v for k, v in arguments.items() if "." not in k}
-        for name in plain.keys() - form.names:
-            if not form.takes_any:
-                raise unknown_name("parameter", name, form.names)
+        for name in plain.keys() - signature.names:
+            if not signature.takes_any:
+                raise unknown_name("parameter", name, signature.names)
         if missing := [
-            n for n in form.names if n not in plain and n not in form.defaults
+            n for n in signature.names if n not in plain and n not in signature.defaults
         ]:
             raise TypeError(f"{_name(function)} needs a value for {missing[0]!r}")
         for name in arguments.keys() - plain.keys():
-            if form.takes_any and name.split(".")[0] not in {*form.names, *plain}:
+            if signature.takes_any and name.split(".")[0] not in {
+                *signature.names,
+                *plain,
+            }:
                 plain[name] = arguments[name]
         dotted = {k: v for k, v in arguments.items() if k not in plain}
-        plain |= changed_members(form.defaults | plain, dotted) if dotted else {}
+        plain |= changed_members(signature.defaults | plain, dotted) if dotted else {}
         self.__dict__.update(
             _function=function,
-            _form=form,
+            _signature=signature,
             _given={name: private_copy(value) for name, value in plain.items()},
         )
 
     @property
     def params(self) -> dict[str, Any]:
         """The function's arguments, with its defaults and without its seed."""
-        return self._form.defaults | {
+        return self._signature.defaults | {
             k: private_copy(v) for k, v in self._given.items()
         }
 
     def replace(self, changes: Mapping[str, Any] | None = None, /, **more: Any) -> Self:
         """A copy with some arguments changed."""
         arguments = self._given | merge_arguments(changes, more)
-        return type(self)(self._function, arguments, self._form.seed)
+        return type(self)(self._function, arguments, self._signature.seed)
 
-    def run(self, env: simpy.Environment, streams: Streams) -> Mapping[str, Any]:
+    def run(self, env: simpy.Environment, streams: Streams) -> Any:
         """Call the function. It makes its own Environment, so ``env`` is unused."""
-        return as_outputs(self._call(streams))
-
-    def _call(self, streams: Streams) -> Any:
         seed = integer_seed(streams)
         arguments = {name: private_copy(value) for name, value in self._given.items()}
-        if self._form.seed:
-            arguments[self._form.seed] = seed
+        if self._signature.seed:
+            arguments[self._signature.seed] = seed
         leading = [
-            arguments.pop(name) if name in arguments else self._form.defaults[name]
-            for name in self._form.positional
+            arguments.pop(name) if name in arguments else self._signature.defaults[name]
+            for name in self._signature.positional
         ]
         with seeded_globals(seed):
             return self._function(*leading, **arguments)
@@ -91,7 +90,11 @@ class Wrapped(Model):
         return True
 
     def _value(self) -> Any:
-        return self._function, self._form.seed, self._form.defaults | self._given
+        return (
+            self._function,
+            self._signature.seed,
+            self._signature.defaults | self._given,
+        )
 
     def __getattr__(self, name: str) -> Any:
         if not name.startswith("_") and name in self.params:
@@ -99,14 +102,14 @@ class Wrapped(Model):
         raise AttributeError(f"this wrapped model has no parameter {name!r}")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self._function, self._given, self._form.seed)
+        return type(self), (self._function, self._given, self._signature.seed)
 
     def __repr__(self) -> str:
         return call_text(_name(self._function), self._given)
 
 
-class _Form:
-    """How a function wants to be called."""
+class _Signature:
+    """A function's parameters, their defaults, and the one that takes the seed."""
 
     def __init__(self, function: Callable[..., Any], seed_argument: str | None) -> None:
         if inspect.isgeneratorfunction(function):
@@ -131,11 +134,11 @@ class _Form:
         }
 
 
-_cached_form = functools.lru_cache(maxsize=32)(_Form)
+_cached_signature = functools.lru_cache(maxsize=32)(_Signature)
 
 
-def _form(function: Callable[..., Any], seed_argument: str | None) -> _Form:
-    make = _cached_form if inspect.isfunction(function) else _Form
+def _signature(function: Callable[..., Any], seed_argument: str | None) -> _Signature:
+    make = _cached_signature if inspect.isfunction(function) else _Signature
     return make(function, seed_argument)
 
 

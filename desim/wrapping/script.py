@@ -91,6 +91,10 @@ class Script(Model):
             run_script(self._path, self._source, private_copy(self._given) | seeds)
         return {}
 
+    def run_as_written(self, arguments: Sequence[str] = ()) -> None:
+        """Run the script with its own seeds and prints, and these arguments."""
+        run_script(self._path, self._source, self._given, arguments)
+
     def _may_reseed(self) -> bool:
         return True
 

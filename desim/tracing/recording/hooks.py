@@ -71,7 +71,7 @@ class Hooks:
         """Leave SimPy as it was, and let go of the model."""
         self._patches.undo()
         for recorder in self.recorders.values():
-            recorder.journeys.detach()
+            recorder.routes.detach()
         self.recorders.clear()
         self.stations.clear()
         self.options = RecordingOptions()
@@ -124,12 +124,12 @@ class Hooks:
                 self.at_limit()
             # run() only ever calls step() again, so many can be done in one call.
             many = sys._getframe(1).f_code is _RUN_LOOP and not recorder.polled
-            done, last, unsettled = 0, env._now, recorder.unsettled
+            done, last, new_stations = 0, env._now, recorder.new_stations
             try:
                 for done in range(int(min(max(left, 1), _BATCH)) if many else 1):  # noqa: B007
                     last = env._now
                     inner(env)
-                    if unsettled:
+                    if new_stations:
                         break
             finally:
                 recorder.events += done + 1
@@ -144,11 +144,11 @@ class Hooks:
             inner(process, env, generator)
             recorder = recorders.get(id(env)) or self._recorder(env)
             if recorder is not None:
-                journeys = recorder.journeys
-                if env._now == journeys.start:
-                    journeys.standing.add(process)
-                if env._active_proc in journeys.carriers:
-                    journeys.spawned(process, journeys.carriers[env._active_proc])
+                routes = recorder.routes
+                if env._now == routes.start:
+                    routes.initial.add(process)
+                if env._active_proc in routes.carriers:
+                    routes.spawned(process, routes.carriers[env._active_proc])
 
         return __init__
 

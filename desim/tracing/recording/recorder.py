@@ -1,4 +1,4 @@
-"""All that is recorded of one Environment while it runs."""
+"""The recorder of one Environment: its stations, routes and names."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from desim.tracing.recording.resources import (
     ResourceStation,
     TracedStation,
 )
-from desim.tracing.recording.routes import Journeys
+from desim.tracing.recording.routes import RouteTracker
 from desim.tracing.recording.stores import StoreStation
 from desim.tracing.recording.tally import Level
 from desim.tracing.run_record import RunRecord, StationRecord
@@ -36,7 +36,7 @@ class Recorder:
 
     def __init__(self, env: simpy.Environment, options: RecordingOptions) -> None:
         self.env, self.options = env, options
-        self.journeys = Journeys(env)
+        self.routes = RouteTracker(env)
         self.cutoff = env.now + options.warm_up
         self.stations: list[TracedStation] = []
         self.namer = Namer(env, options.outermost)
@@ -44,12 +44,12 @@ class Recorder:
         self.last_time = env.now
         # Stations whose capacity is computed, so that no assignment shows a change.
         self.polled: list[TracedStation] = []
-        self.unsettled: list[TracedStation] = []
+        self.new_stations: list[TracedStation] = []
 
     @property
     def has_run(self) -> bool:
         """Whether any event has been processed, by SimPy's step or by another."""
-        return bool(self.events or self.env.now > self.journeys.start)
+        return bool(self.events or self.env.now > self.routes.start)
 
     def add(self, resource: Any, *, new: bool) -> TracedStation:
         """Start to record a resource, which may still be in its constructor."""
@@ -58,10 +58,10 @@ class Recorder:
             kind = ResourceStation
         elif isinstance(resource, simpy.Container):
             kind = ContainerStation
-        station = kind(resource, self.journeys, self.cutoff, self.options.log)
+        station = kind(resource, self.routes, self.cutoff, self.options.log)
         station.capacity.since = max(self.cutoff, self.env.now if new else -math.inf)
         self.stations.append(station)
-        self.unsettled.append(station)
+        self.new_stations.append(station)
         self.namer.expect(resource, sys._getframe() if new else None)
         computed = type(resource).capacity is not simpy.Resource.capacity
         if computed and kind is ResourceStation:
@@ -72,11 +72,11 @@ class Recorder:
 
     def between_events(self) -> None:
         """Look at the stations that are new, now that they are built and stored."""
-        if self.unsettled:
-            for station in self.unsettled:
+        if self.new_stations:
+            for station in self.new_stations:
                 station.resize(station.resource._capacity)
                 station.reconcile()
-            self.unsettled.clear()
+            self.new_stations.clear()
             self.namer.search(sys._getframe())
         for station in self.polled:
             station.resize(station.resource.capacity)
@@ -84,7 +84,7 @@ class Recorder:
     def summary(self) -> RunRecord:
         """The record so far, as plain data that holds nothing of the model."""
         self.between_events()
-        self.journeys.settle()
+        self.routes.settle()
         end = self.env.now if self.env.now < math.inf else self.last_time
         for station in self.stations:
             station.reconcile()
@@ -96,41 +96,41 @@ class Recorder:
                 records[name].add(record)
             else:
                 records[name] = record
-        for carrier in self.journeys.carriers.values():
+        for carrier in self.routes.carriers.values():
             for station, count in (carrier.joined or {}).items():
                 records[names[station]].exits += count
-        idle = self.journeys.idle_visits()
+        idle = self.routes.idle_visits()
         for visit in idle:
             inflow = records[names[visit.station]].inflow
             inflow[None] -= 1
             if not inflow[None]:
                 del inflow[None]
-        journeys = self.journeys
-        last_arrival = journeys.last_arrival
+        routes = self.routes
+        last_arrival = routes.last_arrival
         for station, name in names.items():
-            for tail, asked in station.on_their_way():
+            for tail, asked in station.uncounted_arrivals():
                 inflow, origin = records[name].inflow, names[tail] if tail else None
                 inflow[origin] = inflow.get(origin, 0) + 1
                 last_arrival = last_arrival if tail else max(last_arrival, asked)
         return RunRecord(
             stations=records,
-            start=journeys.start,
+            start=routes.start,
             cutoff=self.cutoff,
             end=end,
-            arriving=last_arrival - journeys.start,
+            arriving=last_arrival - routes.start,
             events=self.events,
             unfinished=self._unfinished() - len(idle),
         )
 
     def _unfinished(self) -> int:
-        carriers = self.journeys.carriers.values()
+        carriers = self.routes.carriers.values()
         visits = [c.visit for c in carriers if c.visit and not c.visit.followed]
         waiting = 0
         for station in self.stations:
             if not isinstance(station, StoreStation):
                 visits += station.tally.open.values()
             elif station.is_pool:
-                held = (self.journeys.carriers.get(e.proc) for e in station.getting)
+                held = (self.routes.carriers.get(e.proc) for e in station.getting)
                 waiting += sum(not (c and c.visit) for c in held)
             elif station.ever_asked:  # else it is where finished items are kept
                 visits += station.inside.visits()

@@ -8,7 +8,7 @@ from typing import Any
 import simpy
 from simpy.resources.resource import Request
 
-from desim.tracing.recording.routes import Carrier, Journeys
+from desim.tracing.recording.routes import Carrier, RouteTracker
 from desim.tracing.recording.tally import Level, Tally, Visit
 
 _DISCIPLINES = (
@@ -33,9 +33,9 @@ class TracedStation:
     kind = "resource"
 
     def __init__(
-        self, resource: Any, journeys: Journeys, cutoff: float, keep_log: bool
+        self, resource: Any, routes: RouteTracker, cutoff: float, keep_log: bool
     ) -> None:
-        self.resource, self.journeys, self.env = resource, journeys, journeys.env
+        self.resource, self.routes, self.env = resource, routes, routes.env
         self.tally = Tally(cutoff, keep_log)
         self.capacity = Level(resource._capacity, cutoff)
         self.capacity_varies = False
@@ -76,10 +76,10 @@ class TracedStation:
     def reconcile(self) -> None:
         """Catch up with changes that the model made to SimPy's lists by hand."""
 
-    def notice_leavers(self) -> None:
+    def notice_withdrawals(self) -> None:
         """Catch up with gets that the model took out of SimPy's queue by hand."""
 
-    def on_their_way(self) -> list[tuple[TracedStation | None, float]]:
+    def uncounted_arrivals(self) -> list[tuple[TracedStation | None, float]]:
         """Where those who wait came from, and when, if ``inflow`` lacks them."""
         return []
 
@@ -89,19 +89,19 @@ class TracedStation:
 
     def _start_at(self, now: float) -> Visit:
         """A visit by an entity that came from nowhere that we saw."""
-        return Visit.at(self, self.journeys.new_entity(), now)
+        return Visit.at(self, self.routes.new_entity(), now)
 
 
 class ResourceStation(TracedStation):
     """A Resource: a visit waits from its request, and holds until its release."""
 
     def put_asked(self, event: Any) -> None:
-        env, journeys = self.env, self.journeys
+        env, routes = self.env, self.routes
         process = env._active_proc
-        carrier = journeys.carriers.get(process) or journeys.carrier(process)
+        carrier = routes.carriers.get(process) or routes.carrier(process)
         last = carrier.visit
         if last is None or last.followed or carrier.taken or carrier.joined:
-            self.tally.open[event] = journeys.move(carrier, self, env._now)
+            self.tally.open[event] = routes.move(carrier, self, env._now)
             return
         # What move() does for an entity that simply goes on, at half the cost.
         visit = self.tally.open[event] = carrier.visit = Visit()
@@ -145,9 +145,9 @@ class ResourceStation(TracedStation):
 
     def _adopt(self, request: Any) -> None:
         """Take in a request that was made before the trace began."""
-        start = self.journeys.start
-        carrier = self.journeys.carrier(request.proc)
-        visit = self.tally.open[request] = self.journeys.move(carrier, self, start)
+        start = self.routes.start
+        carrier = self.routes.carrier(request.proc)
+        visit = self.tally.open[request] = self.routes.move(carrier, self, start)
         if request.triggered:
             visit.start(max(start, request.usage_since or start))
 
@@ -158,13 +158,13 @@ class ContainerStation(TracedStation):
     kind = "container"
 
     def put_asked(self, event: Any) -> None:
-        now, journeys = self.env.now, self.journeys
-        carrier = journeys.carrier(self.env.active_process)
+        now, routes = self.env.now, self.routes
+        carrier = routes.carrier(self.env.active_process)
         loan = self._loan(carrier)
         if loan is not None:  # it gives back what it took, as to a semaphore
             self.tally.close(self.tally.open.pop(loan), now)
             return
-        journeys.send(carrier, self, now)
+        routes.send(carrier, self, now)
         for station, visit in (carrier.taken or {}).items():
             station.passed_on(visit, now)
 
@@ -179,19 +179,19 @@ class ContainerStation(TracedStation):
         self.reconcile()
 
     def get_asked(self, event: Any) -> None:
-        now, journeys = self.env.now, self.journeys
-        carrier = journeys.carrier(self.env.active_process)
-        journeys.before_taking(carrier, self, now)
+        now, routes = self.env.now, self.routes
+        carrier = routes.carrier(self.env.active_process)
+        routes.before_taking(carrier, self, now)
         last = carrier.visit
         if carrier.server and last is not None and last.station.kind != "resource":
-            journeys.join(carrier, last)  # another ingredient of the same job
+            routes.join(carrier, last)  # another ingredient of the same job
             last = carrier.visit = None
         if carrier.server and last is None:
             visit = carrier.visit = self._start_at(now)
             carrier.first = carrier.first or self
             self.drawn += 1
         else:
-            visit = journeys.move(carrier, self, now)
+            visit = routes.move(carrier, self, now)
         self.tally.open[event] = visit
 
     def get_done(self, event: Any, value: Any) -> None:
@@ -200,8 +200,8 @@ class ContainerStation(TracedStation):
         if visit is not None:
             visit.start(self.env.now)
             self.tally.open[visit] = visit
-            carrier = self.journeys.carrier(event.proc)
-            self.journeys.note_taken(carrier, visit, self.env.now)
+            carrier = self.routes.carrier(event.proc)
+            self.routes.note_taken(carrier, visit, self.env.now)
 
     def passed_on(self, visit: Visit, now: float) -> None:
         if self.tally.open.pop(visit, None):

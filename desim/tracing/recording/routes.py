@@ -52,7 +52,7 @@ class Carrier:
         self.taken: dict[TracedStation, Visit] | None = None
 
 
-class Journeys:
+class RouteTracker:
     """The routes of the entities of one Environment."""
 
     def __init__(self, env: simpy.Environment) -> None:
@@ -60,7 +60,7 @@ class Journeys:
         self.start = self.last_arrival = env.now
         self.carriers: dict[Process | None, Carrier] = {}
         # Those that are there from the start, as servers are.
-        self.standing: set[Process] = set(scheduled_processes(env))
+        self.initial: set[Process] = set(scheduled_processes(env))
         self.numbered = 0
         self.fetchers: set[TracedStation] = set()  # resources taken before their job is
         self._on_end = self._ended
@@ -71,7 +71,7 @@ class Journeys:
         if carrier is None:
             if process is None or process.callbacks is None:
                 return Carrier([], False)
-            carrier = Carrier(process.callbacks, process in self.standing)
+            carrier = Carrier(process.callbacks, process in self.initial)
             self.carriers[process] = carrier
             process.callbacks.insert(0, self._on_end)
         return carrier
@@ -79,7 +79,7 @@ class Journeys:
     def spawned(self, child: Process, parent: Carrier) -> None:
         """Start a new process from its parent's place."""
         if parent.visit is not None:
-            self.standing.discard(child)
+            self.initial.discard(child)
             self.carrier(child).visit = parent.visit
             parent.visit.holders += 1
 
@@ -207,7 +207,7 @@ class Journeys:
 
     def _ended(self, process: Process) -> None:
         if asked := self.carriers[process].asked:
-            asked.notice_leavers()
+            asked.notice_withdrawals()
         carrier = self.carriers.pop(process)
         last = carrier.visit
         if last is not None:
@@ -240,7 +240,7 @@ class Journeys:
                 yield waiter
             elif isinstance(waiter, Condition) and callback.__name__ == "_check":
                 for parent in self._waiting_for(waiter.callbacks):
-                    if parent in self.carriers or not _is_crowd(waiter):
+                    if parent in self.carriers or not _is_group(waiter):
                         yield parent
 
     def detach(self) -> None:
@@ -265,7 +265,7 @@ def scheduled_processes(env: simpy.Environment) -> Iterator[Process]:
                 yield owner
 
 
-def _is_crowd(condition: Condition) -> bool:
+def _is_group(condition: Condition) -> bool:
     """Whether this waits for many entities alike, not for the branches of one."""
     children = [e._generator for e in condition._events[:8] if isinstance(e, Process)]
     return len({getattr(each, "gi_code", None) for each in children}) < len(children)

@@ -1,4 +1,4 @@
-"""The visits of the items in a store, found by the item that comes out."""
+"""An index from the items in a Store to their visits."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from typing import Any
 from desim.tracing.recording.tally import Visit
 
 
-class Shelf:
+class StoredItems:
     """Visits by their item's identity. Of several with one item, the oldest is first.
 
     Items need not be hashable, and one object, such as the number 1, may be in a store
@@ -21,7 +21,7 @@ class Shelf:
         self._others: dict[int, collections.deque[Visit]] = {}
 
     def add(self, visit: Visit) -> None:
-        """Put a visit on the shelf."""
+        """Add the visit of an item that has gone in."""
         self.size += 1
         key = id(visit.item)
         if self._oldest.setdefault(key, visit) is not visit:
@@ -43,7 +43,7 @@ class Shelf:
         return visit
 
     def take_nearest(self, item: Any) -> Visit | None:
-        """Take the visit of a parcel, like ``(tag, item)``, or else the oldest one."""
+        """Take the visit of an item that wraps this, like ``(tag, item)``, or the oldest."""
         found = next(iter(self._oldest.values()), None)
         for visit in self._oldest.values():
             if isinstance(visit.item, tuple | list) and id(item) in map(id, visit.item):
@@ -52,7 +52,7 @@ class Shelf:
         return found and self.take(found.item)
 
     def remove(self, visit: Visit) -> None:
-        """Take one visit off."""
+        """Remove one visit."""
         if self._oldest[id(visit.item)] is visit:
             self.take(visit.item)
         else:

@@ -7,8 +7,8 @@ import enum
 from typing import Any, NamedTuple
 
 from desim.tracing.recording.resources import TracedStation
-from desim.tracing.recording.routes import Carrier, Journeys
-from desim.tracing.recording.stored_items import Shelf
+from desim.tracing.recording.routes import Carrier, RouteTracker
+from desim.tracing.recording.stored_items import StoredItems
 from desim.tracing.recording.tally import RENEGED, WAITING, Level, Tally, Visit
 
 _INTERCHANGEABLE = (int, float, str, bytes, type(None), type, enum.Enum)
@@ -31,11 +31,11 @@ class StoreStation(TracedStation):
     kind = "store"
 
     def __init__(
-        self, resource: Any, journeys: Journeys, cutoff: float, keep_log: bool
+        self, resource: Any, routes: RouteTracker, cutoff: float, keep_log: bool
     ) -> None:
-        super().__init__(resource, journeys, cutoff, keep_log)
+        super().__init__(resource, routes, cutoff, keep_log)
         self.loans = Tally(cutoff, keep_log)
-        self.inside = Shelf()
+        self.inside = StoredItems()
         self.stock: dict[Visit, bool] = {}  # true if a process has just made the item
         self.lent: dict[Visit, Visit] = {}  # a borrower's visit, and its item's
         self.putting: dict[Any, Visit] = {}
@@ -53,7 +53,7 @@ class StoreStation(TracedStation):
 
     def put_asked(self, event: Any) -> None:
         if self.lent:
-            self.notice_leavers()
+            self.notice_withdrawals()
         if self.inside.size != len(getattr(self.resource, "items", ())):
             self.reconcile()
         self.offer(event, getattr(event, "item", None))
@@ -61,10 +61,10 @@ class StoreStation(TracedStation):
     def offer(self, key: Any, item: Any) -> None:
         """The active process starts to put an item."""
         self.calls += 1
-        now, journeys, process = self.env._now, self.journeys, self.env._active_proc
-        carrier = journeys.carriers.get(process) or journeys.carrier(process)
+        now, routes, process = self.env._now, self.routes, self.env._active_proc
+        carrier = routes.carriers.get(process) or routes.carrier(process)
         returned = self.lent and self._take_back(carrier, item, now)
-        if returned or (carrier.visit is None and now == journeys.start):
+        if returned or (carrier.visit is None and now == routes.start):
             visit = self._start_at(now)
             self.stock[visit] = not returned and process is not None
         elif self.has_customers and self.is_pool and carrier.visit is None:
@@ -75,7 +75,7 @@ class StoreStation(TracedStation):
             self.deliveries += 1
             if carrier.joined:
                 self._drop_rejects(carrier, item)
-            visit = journeys.send(carrier, self, now)
+            visit = routes.send(carrier, self, now)
             if carrier.taken:
                 for station, taken in carrier.taken.items():
                     station.passed_on(taken, now)
@@ -95,7 +95,7 @@ class StoreStation(TracedStation):
         event = _Direct(self.env.active_process)
         self.get_asked(event)
         self.get_done(event, item)
-        carrier = self.journeys.carriers.get(event.proc)
+        carrier = self.routes.carriers.get(event.proc)
         if carrier and carrier.taken and self in carrier.taken:
             # Its waits make no event either, so the hold would take in idle time.
             self.passed_on(carrier.taken[self], self.env.now)
@@ -152,21 +152,21 @@ class StoreStation(TracedStation):
         self.calls += 1
         self.ever_asked = True
         if self.lent:
-            self.notice_leavers()
-            self.journeys.carrier(self.env._active_proc).asked = self
+            self.notice_withdrawals()
+            self.routes.carrier(self.env._active_proc).asked = self
         now = self.getting[event] = self.env._now
-        carrier = self.journeys.carriers.get(self.env._active_proc)
+        carrier = self.routes.carriers.get(self.env._active_proc)
         if carrier is None or (last := carrier.visit) is None:
             return
         if last.followed and carrier.server and not (carrier.taken or carrier.joined):
             carrier.visit = None  # all that before_taking() would do
         else:
-            self.journeys.before_taking(carrier, self, now)
+            self.routes.before_taking(carrier, self, now)
 
     def get_done(self, event: Any, item: Any) -> None:
-        now, journeys, process = self.env._now, self.journeys, event.proc
-        asked = self.getting.pop(event, journeys.start)
-        carrier = journeys.carriers.get(process) or journeys.carrier(process)
+        now, routes, process = self.env._now, self.routes, event.proc
+        asked = self.getting.pop(event, routes.start)
+        carrier = routes.carriers.get(process) or routes.carrier(process)
         visit = self.inside.take(item) or self._unknown(item)
         visit.start(now)
         carrier.item = id(item)
@@ -176,41 +176,41 @@ class StoreStation(TracedStation):
             carrier.taken, carrier.took_at = {self: visit}, now
         else:
             self._hand_over(carrier, visit, asked)
-        if process in journeys.standing:
+        if process in routes.initial:
             self.servers.add(process)
 
     def _hand_over(self, carrier: Carrier, visit: Visit, asked: float) -> None:
-        now, journeys = self.env.now, self.journeys
+        now, routes = self.env.now, self.routes
         just_made = self.stock.pop(visit, None)
-        if just_made and carrier.server and journeys.seized_early(carrier):
+        if just_made and carrier.server and routes.seized_early(carrier):
             self.inflow[None] += 1
             just_made = None
         if just_made is None:
             if carrier.visit is not None:
                 carrier.visit.entity.note_wait(asked, now)
-            journeys.take(carrier, visit, now)
+            routes.take(carrier, visit, now)
         else:
             self._lend(carrier, visit, asked, just_made)
 
     def _lend(
         self, carrier: Carrier, visit: Visit, asked: float, just_made: bool
     ) -> None:
-        now, journeys = self.env.now, self.journeys
+        now, routes = self.env.now, self.routes
         last = carrier.visit
         if last is not None and carrier.taken and carrier.taken.get(self) is last:
             # One more of the same, which is not a move.
             loan = Visit.at(self, last.entity, asked)
         elif just_made and last is not None and carrier.server:
-            journeys.join(carrier, last)  # the first of the parts that it assembles
+            routes.join(carrier, last)  # the first of the parts that it assembles
             carrier.visit, joined, carrier.joined = None, carrier.joined, None
-            loan = journeys.move(carrier, self, asked)
+            loan = routes.move(carrier, self, asked)
             carrier.joined = joined
         else:
-            loan = journeys.move(carrier, self, asked)
+            loan = routes.move(carrier, self, asked)
         loan.start(now)
         visit.entity, visit.waited_before = loan.entity, loan.waited_before
         self.loans.open[loan], self.lent[loan] = loan, visit
-        journeys.note_taken(carrier, loan, now)
+        routes.note_taken(carrier, loan, now)
 
     def _unknown(self, item: Any) -> Visit:
         """The visit of an item that comes out, but that we never saw go in as it is."""
@@ -222,7 +222,7 @@ class StoreStation(TracedStation):
         return visit
 
     def _add_stock(self, item: Any) -> Visit:
-        visit = self._start_at(self.env.now if self.calls else self.journeys.start)
+        visit = self._start_at(self.env.now if self.calls else self.routes.start)
         visit.item, self.stock[visit], self.tally.open[visit] = item, False, visit
         self.inside.add(visit)
         return visit
@@ -230,7 +230,7 @@ class StoreStation(TracedStation):
     def cancelled(self, event: Any) -> None:
         now = self.env.now
         if event in self.getting:
-            self.loans.close(self._leaver(event), now, RENEGED)
+            self.loans.close(self._withdrawn(event), now, RENEGED)
             del self.getting[event]
         elif event in self.putting:
             visit = self.putting.pop(event)
@@ -239,51 +239,51 @@ class StoreStation(TracedStation):
             visit.requested = now  # it was blocked outside, and never in the queue
             self.tally.close(visit, now, RENEGED)
 
-    def notice_leavers(self) -> None:
+    def notice_withdrawals(self) -> None:
         queue = self.resource.get_queue if self.getting else ()
         if len(self.getting) > len(queue) and not self.keeps_own_lists:
             present = set(queue)
             for event in [e for e in self.getting if e not in present]:
                 self.cancelled(event)
 
-    def _leaver(self, event: Any) -> Visit:
+    def _withdrawn(self, event: Any) -> Visit:
         """The visit of one who gives up. At a pool it is a step of its route."""
-        carrier, asked = self.journeys.carriers.get(event.proc), self.getting[event]
+        carrier, asked = self.routes.carriers.get(event.proc), self.getting[event]
         if carrier is None or (carrier.visit and carrier.visit.requested > asked):
             return self._taker(event)  # it has moved on already
         borrows = self.lent and not (self.deliveries or carrier.server)
         if not (self.is_pool or borrows):
             return self._taker(event)
-        visit = self.journeys.move(carrier, self, asked)
+        visit = self.routes.move(carrier, self, asked)
         visit.entity.note_wait(asked, self.env.now)
         return visit
 
-    def on_their_way(self) -> list[tuple[TracedStation | None, float]]:
+    def uncounted_arrivals(self) -> list[tuple[TracedStation | None, float]]:
         found = []
         for event, asked in self.getting.items() if self.is_pool else ():
-            carrier = self.journeys.carriers.get(event.proc)
+            carrier = self.routes.carriers.get(event.proc)
             last = carrier.visit if carrier else None
             found.append((last.station if last else None, asked))
         return found
 
     def _taker(self, event: Any) -> Visit:
         """The visit of a process that has not got its item."""
-        carrier = self.journeys.carriers.get(event.proc)
+        carrier = self.routes.carriers.get(event.proc)
         known = carrier.visit if carrier else None
-        entity = known.entity if known else self.journeys.new_entity()
+        entity = known.entity if known else self.routes.new_entity()
         return Visit.at(self, entity, self.getting[event])
 
     def passed_on(self, visit: Visit, now: float) -> None:
         if self.lent and visit in self.lent:
             # A borrower may take several, or leave the giving back to another process.
-            carrier = self.journeys.carriers.get(self.env.active_process)
+            carrier = self.routes.carriers.get(self.env.active_process)
             if not self.returns and carrier is not None and carrier.server:
                 self._end_loan(visit, now)
         elif self.tally.open.pop(visit, None):
             self.tally.close(visit, now)
 
     def reconcile(self) -> None:
-        self.notice_leavers()
+        self.notice_withdrawals()
         items = getattr(self.resource, "items", None)
         if self.keeps_own_lists or items is None or len(items) == self.inside.size:
             return
