@@ -1,4 +1,4 @@
-"""The traffic equations: how much reaches each station, and whether it can cope."""
+"""The long-run flow and load at each station of a network, and the overload warning."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ import math
 import numpy as np
 
 from desim.core.errors import DesimWarning, warn
+from desim.core.traffic import solve_traffic
 from desim.core.types import Array
 from desim.inputs.distributions import Distribution
 from desim.inputs.schedules import Schedule
@@ -148,12 +149,11 @@ def _inflow(
     for k, i, j, share in links:
         by_class[k].append((i, j, share))
     for k, own in enumerate(by_class):
-        # The tiny leak keeps a closed loop that nobody reaches from being singular.
-        system = np.eye(size) * (1 + 1e-14)
+        routing = np.zeros((size, size))
         for i, j, share in own:
-            system[j, i] -= share * passed[i]
-        inflow[k] = np.linalg.solve(system, external[k])
-    return inflow.clip(0)
+            routing[i, j] += share * passed[i]
+        inflow[k] = solve_traffic(external[k], routing)
+    return inflow.clip(max=HUGE)
 
 
 def _share_served(node: Node, load: float, inflow: Array, service: Array) -> float:

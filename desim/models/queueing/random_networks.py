@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from desim.core.errors import whole_number
+from desim.core.traffic import solve_traffic
 from desim.inputs import distributions as d
 from desim.models.queueing.parts import Station
 
@@ -26,7 +27,7 @@ def random_fields(
     if size > 2 and rng.random() < 0.3:
         entering[0] = rng.uniform(0.4, 0.9)
         entering[rng.integers(1, size)] = 1 - entering[0]
-    flow = np.linalg.solve(np.eye(size) - routing.T, entering)
+    flow = solve_traffic(entering, routing)
     loads = top * rng.uniform(0.35, 1, size)
     loads[rng.integers(size)] = top
     servers = rng.choice([1, 1, 1, 2, 2, 3, 4], size)
