@@ -11,7 +11,8 @@ from scipy import special
 
 from desim.core.errors import MissingValuesWarning
 from desim.core.estimate import Estimate
-from desim.core.intervals import mean_bounds
+from desim.core.input_uncertainty import variance_inflation
+from desim.core.intervals import mean_bounds, widened
 from desim.core.samples import Samples
 from desim.core.skew import check_skew, values_needed
 from desim.core.statistics import (
@@ -38,16 +39,28 @@ def from_runs(
     table = samples.table(statistic.output)
     scores = _scores(samples, statistic)
     each = _level_of_each(scores, first, second, level)
+    own = _quietly(statistic, samples, each)
+    # Two fitted models are taken to share their data, whose error then cancels as the
+    # runs' does. What only one of them has, as beside a real model, does not cancel.
+    inflation = variance_inflation(samples.models, own.n)
+    shared = np.minimum(inflation[first], inflation[second])
     if isinstance(statistic, Mean) and table.ndim == 2 and np.ptp(samples.counts) == 0:
         with np.errstate(invalid="ignore"):
             paired = table[first] - table[second]
         _check_skew(paired, table)
         n = (~np.isnan(paired)).sum(axis=1)
-        return Estimate(*mean_bounds(paired, each), n, level, table.shape[1] - n)
+        value, low, high = widened(mean_bounds(paired, each), shared)
+        if (inflation[first] != inflation[second]).any():
+            a = _part(own[first], 1 - shared / inflation[first])
+            b = _part(own[second], 1 - shared / inflation[second])
+            rest = _combined(a, b, 0.0, n, level)
+            low = value - np.hypot(value - low, rest.value - rest.low)
+            high = value + np.hypot(high - value, rest.high - rest.value)
+        return Estimate(value, low, high, n, level, table.shape[1] - n)
     lengths = np.sqrt(np.einsum("ij,ij->i", scores, scores))
     unit = scores / np.where(lengths > 0, lengths, 1)[:, None]
     correlation = (unit @ unit.T)[first, second]
-    own = _quietly(statistic, samples, each)
+    correlation *= shared / np.sqrt(inflation[first] * inflation[second])
     n = np.minimum(own.n[first], own.n[second])
     if not isinstance(statistic, Mean):
         # These scores are right only to first order, so do not trust them fully.
@@ -59,6 +72,13 @@ def from_estimates(estimates: Estimate, pairs: Pairs, level: float) -> Estimate:
     """The same, from intervals that hold together but may err in opposite ways."""
     first, second = (estimates[rows] for rows in np.array(pairs).T)
     return _combined(first, second, -1.0, np.minimum(first.n, second.n), level)
+
+
+def _part(estimate: Estimate, share: Array) -> Estimate:
+    """An estimate with only a share of its variance."""
+    value, scale = estimate.value, np.sqrt(share)
+    low, high = (value + scale * (end - value) for end in (estimate.low, estimate.high))
+    return Estimate(value, low, high)
 
 
 def _combined(

@@ -15,7 +15,8 @@ from desim.analysis.warnings import PrecisionWarning
 from desim.core.errors import MissingValuesWarning, fraction, warn, whole_number
 from desim.core.estimate import Estimate, with_rows
 from desim.core.evaluator import Evaluator, Models, Statistics
-from desim.core.model import as_models
+from desim.core.input_uncertainty import variance_inflation
+from desim.core.model import Model, as_models
 from desim.core.samples import Samples
 from desim.core.skew import check_shape, values_needed
 from desim.core.statistics import Mean, Statistic, as_statistics
@@ -26,6 +27,9 @@ DEFAULT_RELATIVE = 0.05
 DEFAULT_BUDGET_A_MODEL = 100_000
 # Before this many equal values, an exception in 1 run of 100 may just not have come.
 RUNS_TO_TRUST_A_CONSTANT = 300
+# Input uncertainty that takes this share of the half-width wanted leaves no room for
+# the noise of any reasonable number of runs.
+_NEAR_THE_FLOOR = 0.99
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -64,7 +68,9 @@ def run_until(
 
     A list of statistics gives a list, from the same runs. It goes on while a mean's
     values are too skewed to trust, and warns if it must stop short. A surrogate is
-    asked once, since its interval is its own error, which more runs do not narrow.
+    asked once, since its interval is its own error, which more runs do not narrow. A
+    model that was fitted to data is never surer than those data; if the precision is
+    beyond them, it stops and says how much more data it would take.
 
     Args:
         relative: The half-width to reach, as a share of the estimate's size. It is
@@ -111,8 +117,15 @@ def run_until(
     for each, estimate in zip(statistics, estimates, strict=True):
         reached = goal.shortfall(estimate) <= 1
         if not reached.all():
-            worst = estimate[int(np.argmin(reached))]
-            message = f"the {each} is {worst!r}, short of the precision: {why}"
+            i, cause = int(np.argmin(reached)), why
+            floor = goal.floor(estimate, listed)[i]
+            if floor >= _NEAR_THE_FLOOR:
+                cause = (
+                    "the data that the model was fitted to allow no better, however "
+                    f"many runs are made; fit it to about {2 * floor**2:.2g} times as "
+                    "much data, or ask for less precision"
+                )
+            message = f"the {each} is {estimate[i]!r}, short of the precision: {cause}"
             warn(message, PrecisionWarning)
         elif samples is not None:
             for _, row in _finite_rows(samples, each):
@@ -141,6 +154,11 @@ class _Goal:
         with np.errstate(divide="ignore", invalid="ignore"):
             ratio = np.where(estimate.half_width == 0, 0, estimate.half_width / wanted)
         return np.where(np.isnan(ratio), np.inf, ratio)
+
+    def floor(self, estimate: Estimate, models: Sequence[Model]) -> Array:
+        """The shortfall that input uncertainty leaves after any number of runs."""
+        shortfall = np.nan_to_num(self.shortfall(estimate), posinf=0.0)
+        return shortfall * np.sqrt(1 - 1 / variance_inflation(models, estimate.n))
 
 
 def _grown(
@@ -172,7 +190,12 @@ def _needed(samples: Samples, statistic: Statistic, goal: _Goal) -> Array:
         estimate = statistic.of(samples, level=goal.level)
     # After nothing but failures, more of them will not help.
     hopeless = (estimate.n == 0) & (samples.counts >= RUNS_TO_TRUST_A_CONSTANT)
-    needed = samples.counts * goal.shortfall(estimate) ** 2
+    floor = goal.floor(estimate, samples.models)
+    from_runs = goal.shortfall(estimate) ** 2 - floor**2
+    needed = samples.counts * from_runs / (1 - np.minimum(floor, _NEAR_THE_FLOOR) ** 2)
+    # The floor is itself an estimate: give up only if it is clearly too high.
+    needed[floor * (1 - 2 / np.sqrt(samples.counts)) > 1] = 0
+    needed[(floor >= _NEAR_THE_FLOOR) & (needed > 0)] = RUNS_TO_TRUST_A_CONSTANT
     needed[estimate.half_width == 0] = RUNS_TO_TRUST_A_CONSTANT
     if isinstance(statistic, Mean):
         for i, row in _finite_rows(samples, statistic):

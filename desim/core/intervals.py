@@ -7,7 +7,7 @@ NaN, and returns the value, the lower end and the upper end.
 from __future__ import annotations
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy import special  # scipy.stats would add most of a second to the first answer
 
 from desim.core.types import Array
@@ -15,9 +15,24 @@ from desim.core.types import Array
 Bounds = tuple[Array, Array, Array]
 
 
-def t_quantile(n: NDArray[np.integer] | int, level: float) -> Array:
+def t_quantile(n: ArrayLike, level: float) -> Array:
     """Student's two-sided critical value for ``n`` observations; NaN below 2."""
     return special.stdtrit(np.asarray(n, dtype=float) - 1, (1 + level) / 2)
+
+
+def normal_quantile(level: float) -> float:
+    """The normal distribution's two-sided critical value."""
+    return float(special.ndtri((1 + level) / 2))
+
+
+@np.errstate(invalid="ignore")
+def widened(bounds: Bounds, inflation: Array) -> Bounds:
+    """The interval of an estimate whose variance is ``inflation`` times as large."""
+    value, low, high = bounds
+    more = np.sqrt(inflation) - 1
+    low = np.where((more > 0) & (low < value), low - more * (value - low), low)
+    high = np.where((more > 0) & (high > value), high + more * (high - value), high)
+    return value, low, high
 
 
 @np.errstate(invalid="ignore", divide="ignore")
@@ -79,7 +94,7 @@ def variance_bounds(values: Array, level: float) -> Bounds:
     centre = np.where(inner, ordered, 0.0).sum(axis=1) / inner.sum(axis=1)
     fourth = np.nansum((values - centre[:, None]) ** 4, axis=1)
     kurtosis = n * fourth / ((n - 1) * variance) ** 2
-    z = special.ndtri((1 + level) / 2)
+    z = normal_quantile(level)
     c = n / (n - z)
     spread = np.exp(z * c * np.sqrt((kurtosis - (n - 3) / n) / (n - 1)))
     spread = np.where(variance == 0, 1.0, spread)

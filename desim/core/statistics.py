@@ -1,7 +1,8 @@
 """What to estimate about an output, and constraints on it.
 
 A statistic of a scalar output is taken across replications. On a path it pools the
-observations of all replications, and its interval comes from how those differ.
+observations of all replications, and its interval comes from how those differ. For a
+model that was fitted to data, the interval includes the input uncertainty.
 """
 
 from __future__ import annotations
@@ -16,7 +17,8 @@ import numpy as np
 from desim.core import intervals
 from desim.core.errors import MissingValuesWarning, Unsupported, fraction, warn
 from desim.core.estimate import Estimate
-from desim.core.intervals import Bounds
+from desim.core.input_uncertainty import variance_inflation
+from desim.core.intervals import Bounds, widened
 from desim.core.samples import Samples, sound_paths
 from desim.core.types import Array
 
@@ -54,14 +56,17 @@ class Statistic:
             warn(
                 f"{self.output!r} has {infinite} infinite values", MissingValuesWarning
             )
-        bounds = bounds_of(self, table, fraction("level", level), usable)
+        inflation = variance_inflation(samples.models, n * samples.averaged)
+        bounds = bounds_of(self, table, fraction("level", level), usable, inflation)
         estimate = Estimate(*bounds, n * samples.averaged, level, missing)
         return estimate[0] if samples.single else estimate
 
-    def _across(self, values: Array, level: float) -> Bounds:
+    def _across(self, values: Array, level: float, inflation: Array) -> Bounds:
         raise NotImplementedError
 
-    def _pooled(self, paths: Array, sizes: Array, level: float) -> Bounds:
+    def _pooled(
+        self, paths: Array, sizes: Array, level: float, inflation: Array
+    ) -> Bounds:
         raise NotImplementedError
 
     def __le__(self, bound: float) -> Constraint:
@@ -81,11 +86,13 @@ class Statistic:
 class Mean(Statistic):
     """The mean of an output. A bare output name means the same."""
 
-    def _across(self, values: Array, level: float) -> Bounds:
-        return intervals.mean_bounds(values, level)
+    def _across(self, values: Array, level: float, inflation: Array) -> Bounds:
+        return widened(intervals.mean_bounds(values, level), inflation)
 
-    def _pooled(self, paths: Array, sizes: Array, level: float) -> Bounds:
-        return _pooled_mean(paths, sizes, level)
+    def _pooled(
+        self, paths: Array, sizes: Array, level: float, inflation: Array
+    ) -> Bounds:
+        return widened(_pooled_mean(paths, sizes, level), inflation)
 
     def __str__(self) -> str:
         return f"mean of {self.output}"
@@ -95,15 +102,17 @@ class Mean(Statistic):
 class Variance(Statistic):
     """The variance of an output."""
 
-    def _across(self, values: Array, level: float) -> Bounds:
-        return intervals.variance_bounds(values, level)
+    def _across(self, values: Array, level: float, inflation: Array) -> Bounds:
+        return _widened_in_logs(intervals.variance_bounds(values, level), inflation)
 
-    def _pooled(self, paths: Array, sizes: Array, level: float) -> Bounds:
+    def _pooled(
+        self, paths: Array, sizes: Array, level: float, inflation: Array
+    ) -> Bounds:
         mean = _pooled_mean(paths, sizes, level)[0]
         value, _, high = _pooled_mean((paths - mean[:, None, None]) ** 2, sizes, level)
         # On the log scale the interval stays positive and leans the way the error does.
         spread = np.exp(np.where(high == 0, 0.0, (high - value) / value))
-        return value, value / spread, value * spread
+        return _widened_in_logs((value, value / spread, value * spread), inflation)
 
     def __str__(self) -> str:
         return f"variance of {self.output}"
@@ -123,13 +132,18 @@ class Quantile(Statistic):
         super().__post_init__()
         object.__setattr__(self, "q", fraction("q", self.q))
 
-    def _across(self, values: Array, level: float) -> Bounds:
-        return intervals.quantile_bounds(values, self.q, level)
+    def _across(self, values: Array, level: float, inflation: Array) -> Bounds:
+        bounds = intervals.quantile_bounds(values, self.q, level)
+        n = np.maximum((~np.isnan(values)).sum(axis=1), 1)
+        half = intervals.normal_quantile(level) * np.sqrt(self.q * (1 - self.q) / n)
+        return self._widened(bounds, values, half, inflation)
 
-    def _pooled(self, paths: Array, sizes: Array, level: float) -> Bounds:
+    def _pooled(
+        self, paths: Array, sizes: Array, level: float, inflation: Array
+    ) -> Bounds:
         # Woodruff's method: map an interval for the share below the quantile back
         # through the pooled distribution.
-        value, low, high = np.full((3, len(paths)), np.nan)
+        value, low, high, halves = np.full((4, len(paths)), np.nan)
         for i, row in enumerate(paths):
             pooled = row[~np.isnan(row)]
             if not len(pooled):
@@ -141,11 +155,27 @@ class Quantile(Statistic):
                 )
                 for below in (row < value[i], row <= value[i])
             ]
-            half = float(np.max([top - share for share, _, top in shares]))
+            half = halves[i] = float(np.max([top - share for share, _, top in shares]))
             if not math.isnan(half):
                 lower, upper = self.q - half, self.q + half
                 low[i] = np.quantile(pooled, lower) if lower > 0 else -np.inf
                 high[i] = np.quantile(pooled, upper) if upper < 1 else np.inf
+        return self._widened((value, low, high), paths, halves, inflation)
+
+    def _widened(
+        self, bounds: Bounds, table: Array, halves: Array, inflation: Array
+    ) -> Bounds:
+        """Widen an interval that spans the shares ``q - halves`` to ``q + halves``."""
+        value, low, high = widened(bounds, inflation)
+        # Among tied values an interval has no width to scale, so widen the shares too.
+        for i in np.flatnonzero((inflation > 1) & np.isfinite(value + halves)):
+            half = halves[i] * math.sqrt(inflation[i])
+            shares = [
+                max(self.q - half, self.q / 2),
+                min(self.q + half, 0.5 + self.q / 2),
+            ]
+            lower, upper = np.nanquantile(table[i], shares, method="nearest")
+            low[i], high[i] = min(low[i], lower), max(high[i], upper)
         return value, low, high
 
     def __str__(self) -> str:
@@ -170,22 +200,26 @@ class Probability(Statistic):
         if above is not None and below is not None and above >= below:
             raise ValueError(f"nothing is above {above:g} and below {below:g}")
 
-    def _across(self, values: Array, level: float) -> Bounds:
+    def _across(self, values: Array, level: float, inflation: Array) -> Bounds:
         n = (~np.isnan(values)).sum(axis=1)
-        return intervals.proportion_bounds(
-            np.nansum(hits_of(self, values), axis=1), n, level
-        )
+        hits = np.nansum(hits_of(self, values), axis=1)
+        share = intervals.proportion_bounds(hits, n, level)[0]
+        ends = intervals.proportion_bounds(hits / inflation, n / inflation, level)[1:]
+        return share, *ends
 
-    def _pooled(self, paths: Array, sizes: Array, level: float) -> Bounds:
+    def _pooled(
+        self, paths: Array, sizes: Array, level: float, inflation: Array
+    ) -> Bounds:
         share, _, high = _pooled_mean(hits_of(self, paths), sizes, level)
         # As many independent trials as would give this standard error (Korn and
         # Graubard). Without any spread to go by, each replication counts as one.
         runs = (sizes > 0).sum(axis=1)
-        z = intervals.t_quantile(10**9, level)
+        z = intervals.normal_quantile(level)
         trials = share * (1 - share) * (z / (high - share)) ** 2
         trials = np.where(
             high > share, np.minimum(trials, np.nansum(sizes, axis=1)), runs
         )
+        trials /= inflation
         return share, *intervals.proportion_bounds(share * trials, trials, level)[1:]
 
     def __str__(self) -> str:
@@ -227,15 +261,20 @@ class Constraint:
 
 
 def bounds_of(
-    statistic: Statistic, table: Array, level: float = 0.95, usable: Any = True
+    statistic: Statistic,
+    table: Array,
+    level: float = 0.95,
+    usable: Any = True,
+    inflation: Any = 1.0,
 ) -> Bounds:
     """The value and both ends for each row of an (m, n) or (m, n, t) table."""
+    inflation = np.broadcast_to(inflation, len(table))
     if table.ndim == 2:
-        return statistic._across(table, level)
+        return statistic._across(table, level, inflation)
     sizes = np.where(usable, (~np.isnan(table)).sum(axis=2), np.nan)
     with np.errstate(invalid="ignore", divide="ignore"):
         paths = np.where(np.isnan(sizes)[..., None], np.nan, table)
-        return statistic._pooled(paths, sizes, level)
+        return statistic._pooled(paths, sizes, level, inflation)
 
 
 def hits_of(event: Probability, values: Array) -> Array:
@@ -280,6 +319,14 @@ def _number(name: str, value: Any) -> float:
     if not isinstance(value, numbers.Real) or math.isnan(value):
         raise ValueError(f"{name} is {value!r}; it must be a number")
     return float(value)
+
+
+@np.errstate(invalid="ignore", divide="ignore", over="ignore")
+def _widened_in_logs(bounds: Bounds, inflation: Array) -> Bounds:
+    value, low, high = bounds
+    _, lower, upper = np.exp(widened(tuple(np.log(bounds)), inflation))
+    fitted = inflation > 1
+    return value, np.where(fitted, lower, low), np.where(fitted, upper, high)
 
 
 def _pooled_mean(paths: Array, sizes: Array, level: float) -> Bounds:

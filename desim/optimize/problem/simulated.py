@@ -9,9 +9,10 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from desim.core.errors import SimulationError
+from desim.core.input_uncertainty import runs_of_data
+from desim.core.intervals import t_quantile
 from desim.core.model import Model
 from desim.core.samples import Failure, Samples
 from desim.core.statistics import Probability
@@ -60,7 +61,7 @@ class SimulatedProblem(Problem):
         self._outputs = list(dict.fromkeys(s.output for s in self.goal.statistics))
         self._paths: set[str] = set()
         self._fresh = self._hopeless = 0
-        self._seconds_each = np.inf
+        self._seconds_each = self._runs_of_data = np.inf
 
     def evaluate(self, designs: Array, n: int | None = None) -> Scores:
         n = n or self.runs
@@ -134,12 +135,15 @@ class SimulatedProblem(Problem):
     def margins_for(self, spreads: Array) -> Array:
         """The room that lets the confirmation pass, given the spread of one run."""
         goal, root = self.goal, np.sqrt(self.confirming)
-        z = special.stdtrit(max(self.confirming - 1, 1), (1 + self.level) / 2)
+        z = t_quantile(max(self.confirming, 2), self.level)
+        inflation = 1 + self.confirming / self._runs_of_data
+        z *= np.sqrt(inflation)
         margins = (z + SAFETY) * spreads / root
         for j in np.flatnonzero(goal.split(self._chances())[1]):
             bound = goal.bounds[j]
             room = 1 - bound if goal.senses[j] > 0 else bound
-            needed = z * np.sqrt(bound * (1 - bound)) / root + 0.5 / self.confirming
+            needed = z * np.sqrt(bound * (1 - bound)) / root
+            needed += 0.5 * inflation / self.confirming
             left = max(room - needed, 0.0)
             needed += SAFETY * np.sqrt(left * (1 - left)) / root
             margins[..., j] = min(needed, 0.9 * room)
@@ -235,6 +239,7 @@ class SimulatedProblem(Problem):
         self, models: list[Model], n: int, seed: int, start: int, common: bool
     ) -> Samples:
         began = time.perf_counter()
+        self._runs_of_data = runs_of_data(models).min(initial=self._runs_of_data)
         try:
             with recording_errors(self.evaluator):
                 samples = self.evaluator.sample(
