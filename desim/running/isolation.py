@@ -18,8 +18,8 @@ from desim.core.global_state import seed_globals
 from desim.core.model import Model
 from desim.core.streams import Streams, derive_seed, integer_seed
 from desim.core.values import GENERATORS, NUMPY_GLOBAL, PYTHON_GLOBAL, FrozenDict
-from desim.running.origins import OURS
-from desim.running.reach import ATOMS, CODE, Path, Reach
+from desim.running.dependencies import ATOMS, CODE, Dependencies, Path
+from desim.running.user_code import OURS
 
 _UNCHANGING = (*CODE, types.BuiltinFunctionType, enum.Enum, np.generic, np.ufunc)
 
@@ -34,11 +34,11 @@ class GeneratorSearch:
 
     def __call__(self, model: Model) -> Generators:
         """Each generator once, with a name that no other has."""
-        values = Reach([model], quick=True, code=False)
+        values = Dependencies([model], quick=True, code=False)
         found = _generators(values)
         code = tuple(values.skipped)
         if code not in self._in_code:
-            self._in_code[code] = _generators(Reach(code, quick=True))
+            self._in_code[code] = _generators(Dependencies(code, quick=True))
         named: dict[int, tuple[Path, Any]] = {}
         uses: collections.Counter[Path] = collections.Counter()
         for path, generator in found + self._in_code[code]:
@@ -47,10 +47,10 @@ class GeneratorSearch:
         return list(named.values())
 
 
-def _generators(reach: Reach) -> Generators:
+def _generators(walk: Dependencies) -> Generators:
     return [
         (path, value)
-        for path, value, _ in reach
+        for path, value, _ in walk
         if type(value) in GENERATORS and value not in (PYTHON_GLOBAL, NUMPY_GLOBAL)
     ]
 

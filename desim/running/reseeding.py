@@ -15,8 +15,8 @@ from desim.core.errors import IdenticalRunsWarning, warn
 from desim.core.model import Model
 from desim.core.samples import Samples
 from desim.core.types import Array
-from desim.running.origins import is_model_code, names_in
-from desim.running.reach import Reach
+from desim.running.dependencies import Dependencies
+from desim.running.user_code import is_model_code, names_in
 
 _MOST_MODELS = 20
 _SEEDING = frozenset({"seed", "default_rng", "RandomState", "Random", "Generator"})
@@ -74,7 +74,7 @@ def _may_seed(model: Model) -> bool:
 
 
 def _code_of(model: Model) -> Iterator[types.CodeType]:
-    for _, value, _ in Reach([model], quick=True):
+    for _, value, _ in Dependencies([model], quick=True):
         if type(value) is types.FunctionType and is_model_code(value.__globals__):
             yield value.__code__
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import collections
 import contextlib
-import inspect
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from typing import TYPE_CHECKING, Any, NoReturn
@@ -21,12 +20,12 @@ from desim.core.skew import check_typical_shape
 from desim.core.statistics import as_statistics
 from desim.core.streams import own_seeds, resolve_seed
 from desim.running.collect import Collector
-from desim.running.tasks import Block, Job
+from desim.running.tasks import Block, Job, why_simpy
 from desim.running.workers.batches import runs_in
-from desim.running.workers.dispatch import Dispatch, Pace
+from desim.running.workers.dispatch import Dispatch, Timing
 
 if TYPE_CHECKING:
-    from desim.running.store.store import Ledger, Store
+    from desim.running.store.store import Store, StoreSession
 
 DEFAULT_REPLICATIONS = 100
 
@@ -84,7 +83,7 @@ class Simulator:
         self.engine, self.on_error = engine, on_error
         self.simulated = 0
         self.partial: Samples | None = None
-        self._paces: dict[tuple[type, bool], Pace] = collections.defaultdict(Pace)
+        self._timings: dict[tuple[type, bool], Timing] = collections.defaultdict(Timing)
         self._stores: dict[PathLike, Store] = {}
         self._open_store()
 
@@ -162,15 +161,15 @@ class Simulator:
     def _why_simpy(self, model: Model) -> str | None:
         if self.engine == "simpy":
             return 'engine="simpy" was asked for'
-        return model._why_not_compiled() or _overridden(type(model))
+        return why_simpy(model)
 
     def _run(self, collector: Collector, common: bool) -> None:
         """Fill the collector: from the store what it has, and the rest by running."""
         with contextlib.ExitStack() as stack:
-            jobs, ledger = collector.jobs, self._ledger(collector.jobs, common)
-            if ledger is not None:
-                stack.callback(ledger.close)
-                collector.add(ledger.stored())
+            jobs, session = collector.jobs, self._store_session(collector.jobs, common)
+            if session is not None:
+                stack.callback(session.close)
+                collector.add(session.stored())
                 jobs = collector.missing()
             advance = stack.enter_context(progress("Simulating", runs_in(jobs)))
 
@@ -180,17 +179,17 @@ class Simulator:
                 try:
                     collector.add(blocks)
                 finally:
-                    if ledger is not None:
-                        ledger.add(blocks)
+                    if session is not None:
+                        session.add(blocks)
                 advance(runs)
 
             groups: dict[type | None, list[Job]] = collections.defaultdict(list)
             for job in jobs:
                 groups[type(job.model) if job.compiled else None].append(job)
             for group in groups.values():
-                pace = self._paces[type(group[0].model), group[0].compiled]
+                timing = self._timings[type(group[0].model), group[0].compiled]
                 record = self.on_error == "record"
-                dispatch = Dispatch(group, deliver, pace, record_errors=record)
+                dispatch = Dispatch(group, deliver, timing, record_errors=record)
                 dispatch.run(self.workers, self.executor)
 
     def _open_store(self) -> Store | None:
@@ -202,12 +201,12 @@ class Simulator:
             self._stores[self.store] = Store(self.store)
         return self._stores[self.store]
 
-    def _ledger(self, jobs: Sequence[Job], common: bool) -> Ledger | None:
+    def _store_session(self, jobs: Sequence[Job], common: bool) -> StoreSession | None:
         if (store := self._open_store()) is None:
             return None
-        from desim.running.store.store import Ledger
+        from desim.running.store.store import StoreSession
 
-        return Ledger(store, jobs, common)
+        return StoreSession(store, jobs, common)
 
 
 def _seeds(seed: Any, models: Sequence[Model], common: bool) -> tuple[list[int], Any]:
@@ -225,14 +224,3 @@ def _each(name: str, value: Any, models: Sequence[Model], *, least: int) -> list
     if len(value) != len(models):
         raise ValueError(f"{name} has {len(value)} values for {len(models)} models")
     return [whole_number(name, item, least=least) for item in value]
-
-
-def _overridden(kind: type) -> str | None:
-    """Why a subclass may behave unlike the compiled form that it inherits."""
-    owner = next(base for base in kind.__mro__ if "_run_compiled" in vars(base))
-    for subclass in kind.__mro__[: kind.__mro__.index(owner)]:
-        for name in vars(subclass):
-            harmless = name == "as_graph" or name.startswith("__")
-            if not harmless and inspect.isfunction(getattr(owner, name, None)):
-                return f"{kind.__name__} overrides {name}()"
-    return None

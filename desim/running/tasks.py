@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
+import inspect
 import time
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -15,6 +17,7 @@ from desim.core.model import Model
 from desim.core.outputs import as_outputs
 from desim.core.streams import Streams, replication_keys
 from desim.running.isolation import GeneratorSearch, isolated
+from desim.running.used_files import UsedFiles, watching_files
 
 
 class Job(NamedTuple):
@@ -26,6 +29,7 @@ class Job(NamedTuple):
     start: int
     n: int
     compiled: bool
+    watch_files: bool = False
 
     def part(self, skip: int, n: int) -> Job:
         """The ``n`` replications after the first ``skip``."""
@@ -34,7 +38,10 @@ class Job(NamedTuple):
 
 @dataclasses.dataclass(slots=True)
 class Block:
-    """A job's results. An output is an array of numbers, or a list of paths."""
+    """A job's results. An output is an array of numbers, or a list of paths.
+
+    ``files`` has the digest of each file that its batch read, if those were watched.
+    """
 
     position: int
     start: int
@@ -42,6 +49,11 @@ class Block:
     outputs: dict[str, Any]
     errors: dict[int, str] = dataclasses.field(default_factory=dict)
     ignored_streams: bool = False
+    files: dict[str, str] = dataclasses.field(default_factory=dict)
+
+    def run(self, index: int) -> dict[str, Any]:
+        """The outputs of one of its runs."""
+        return {k: v[index] for k, v in self.outputs.items() if v[index] is not None}
 
     def part(self, skip: int, n: int) -> Block:
         """The ``n`` replications after the first ``skip``."""
@@ -77,15 +89,20 @@ class Runner:
 
     def __call__(self, jobs: Sequence[Job]) -> BatchResult:
         outcome, began = BatchResult(), time.perf_counter()
-        try:
-            if jobs[0].compiled:
-                self._compiled(jobs, outcome)
-            else:
-                with seeded_globals(0):
-                    for job in jobs:
-                        self._on_simpy(job, outcome)
-        except (Exception, SystemExit, KeyboardInterrupt) as error:
-            outcome.error = error
+        watch = jobs[0].watch_files and not jobs[0].compiled
+        with watching_files() if watch else contextlib.nullcontext(UsedFiles()) as used:
+            try:
+                if jobs[0].compiled:
+                    self._compiled(jobs, outcome)
+                else:
+                    with seeded_globals(0):
+                        for job in jobs:
+                            self._on_simpy(job, outcome)
+            except (Exception, SystemExit, KeyboardInterrupt) as error:
+                outcome.error = error
+        files = used.inputs
+        for block in outcome.blocks:
+            block.files = files
         outcome.seconds = time.perf_counter() - began
         return outcome
 
@@ -133,6 +150,21 @@ class Runner:
         finally:
             if done:
                 outcome.blocks.append(block if done == job.n else block.part(0, done))
+
+
+def why_simpy(model: Model) -> str | None:
+    """Why a model must run on SimPy, or None if its compiled form can run."""
+    if reason := model._why_not_compiled():
+        return reason
+    # A subclass may behave unlike the compiled form that it inherits.
+    kind = type(model)
+    owner = next(base for base in kind.__mro__ if "_run_compiled" in vars(base))
+    for subclass in kind.__mro__[: kind.__mro__.index(owner)]:
+        for name in vars(subclass):
+            harmless = name == "as_graph" or name.startswith("__")
+            if not harmless and inspect.isfunction(getattr(owner, name, None)):
+                return f"{kind.__name__} overrides {name}()"
+    return None
 
 
 def error_text(error: BaseException) -> str:

@@ -154,7 +154,7 @@ def test_a_script_without_a_main_guard_runs_once(tmp_path):
     script = tmp_path / "script.py"
     script.write_text(
         "import os, random, desim\n"
-        "from desim.running import processes\n"
+        "from desim.running.workers import pool as processes\n"
         "print('top')\n"
         "model = desim.wrap(lambda: {'x': random.random(), 'pid': os.getpid()})\n"
         "here = desim.Simulator(workers=1).sample(model, 6, seed=1)\n"

@@ -7,10 +7,10 @@ import sys
 from typing import Any
 
 from desim.core.values import NUMPY_GLOBAL, PYTHON_GLOBAL
+from desim.running.dependencies import Dependencies
 from desim.running.isolation import GeneratorSearch
-from desim.running.origins import release
-from desim.running.reach import Reach
 from desim.running.tasks import Job
+from desim.running.user_code import release
 
 # Runs leave traces in their modules: a counter of patients, a list of waits. This
 # maps the digest of code with such traces to its digest before them.
@@ -29,10 +29,10 @@ class Keys:
         # Each run seeds these afresh, so their present state is of no account.
         own = [] if job.compiled else [found for _, found in self._search(job.model)]
         reseeded = [id(each) for each in (PYTHON_GLOBAL, NUMPY_GLOBAL, *own)]
-        values = Reach([job.model], code=False, opaque=reseeded)
+        values = Dependencies([job.model], code=False, opaque=reseeded)
         parameters, code = _digest(values), tuple(values.skipped)
         if code not in self._code:
-            digest = _digest(Reach(code, opaque=reseeded))
+            digest = _digest(Dependencies(code, opaque=reseeded))
             self._code[code] = _BEFORE_RUNS.get(digest, digest), reseeded
         versions = [release(name) for name in ("desim", "numpy", "simpy")]
         settings = job.seed, job.compiled, bool(common), sys.version_info[:2]
@@ -42,12 +42,12 @@ class Keys:
     def forgive_traces(self) -> None:
         """Call after running: what the runs changed is not a change of the model."""
         for code, (before, reseeded) in self._code.items():
-            if (after := _digest(Reach(code, opaque=reseeded))) != before:
+            if (after := _digest(Dependencies(code, opaque=reseeded))) != before:
                 _BEFORE_RUNS[after] = before
 
 
-def _digest(reach: Reach) -> str:
+def _digest(walk: Dependencies) -> str:
     digest = hashlib.blake2b(digest_size=16)
-    for _, _, text in reach:
+    for _, _, text in walk:
         digest.update(f"{len(text)} {text}".encode(errors="backslashreplace"))
     return digest.hexdigest()

@@ -97,8 +97,8 @@ class Store:
             return []
 
 
-class Ledger:
-    """One call's dealings with a store."""
+class StoreSession:
+    """What one call of the simulator reads from a store and writes to it."""
 
     def __init__(self, store: Store, jobs: Sequence[Job], common: bool) -> None:
         self._store, self._jobs, self._common = store, jobs, bool(common)

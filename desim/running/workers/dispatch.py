@@ -13,13 +13,14 @@ from typing import TYPE_CHECKING, NoReturn
 from desim.core.errors import SimulationError, warn
 from desim.core.global_state import GLOBAL_STATE
 from desim.core.samples import Failure
+from desim.running.repeats import quietly
 from desim.running.tasks import BatchResult, Block, Job, Runner, error_text
 from desim.running.warnings import WorkerWarning
 from desim.running.workers.batches import Batch, Batches, runs_in
 
 if TYPE_CHECKING:
-    from desim.running.workers.executors import Executing
-    from desim.running.workers.pool import Processes
+    from desim.running.workers.executors import ExecutorPool
+    from desim.running.workers.pool import ProcessPool
 
 # Less work than this is over before threads, or new processes, would help.
 THREADS_PAY_SECONDS = 0.02
@@ -30,7 +31,7 @@ MAX_DEATHS = 3  # of workers, on one and the same run
 TICK_SECONDS = 0.5
 
 
-class Pace:
+class Timing:
     """What earlier calls have shown about one kind of model."""
 
     def __init__(self) -> None:
@@ -47,21 +48,21 @@ class Dispatch:
         self,
         jobs: Sequence[Job],
         deliver: Callable[[list[Block]], None],
-        pace: Pace,
+        timing: Timing,
         *,
         record_errors: bool,
     ) -> None:
-        self.jobs, self.deliver, self.pace = jobs, deliver, pace
+        self.jobs, self.deliver, self.timing = jobs, deliver, timing
         self.compiled, self.record_errors = jobs[0].compiled, record_errors
         # A call of compiled code has a fixed cost, which a tiny call should pay once.
-        first = int(0.005 / pace.seconds_a_run) if self.compiled else 1
+        first = int(0.005 / timing.seconds_a_run) if self.compiled else 1
         self.batches = Batches(jobs, first)
         self._run = Runner(record_errors)
         self._deaths: collections.Counter[tuple[int, int]] = collections.Counter()
 
     def run(self, workers: int | None, executor: futures.Executor | None) -> None:
         """Do all the work, or raise for the first run that fails."""
-        self.pace.calls += 1
+        self.timing.calls += 1
         # Inside a trace or another run, workers would be unseen, or wait for us.
         if GLOBAL_STATE._is_owned():  # type: ignore[attr-defined]
             workers, executor = 1, None
@@ -79,8 +80,8 @@ class Dispatch:
         self._here()
 
     def _is_tiny_call_in_a_loop(self) -> bool:
-        quick = self.pace.seconds_a_run < 10 * ASKED_FOR_PAY_SECONDS
-        return quick and self.pace.calls > CALLS_IN_A_LOOP
+        quick = self.timing.seconds_a_run < 10 * ASKED_FOR_PAY_SECONDS
+        return quick and self.timing.calls > CALLS_IN_A_LOOP
 
     def _here(self, until_left_exceeds: float = float("inf")) -> None:
         done = 0
@@ -97,9 +98,9 @@ class Dispatch:
                 return
 
     def _on_executor(self, executor: futures.Executor, width: int | None) -> int:
-        from desim.running.workers.executors import Executing
+        from desim.running.workers.executors import ExecutorPool
 
-        pool = Executing(executor, width, self.record_errors)
+        pool = ExecutorPool(executor, width, self.record_errors)
         try:
             self._spread(pool)
         except futures.BrokenExecutor:
@@ -113,28 +114,27 @@ class Dispatch:
         return max(2, pool.width)  # never here: the cause may be a run that crashes
 
     def _on_own_workers(self, workers: int | None) -> None:
-        from desim.running.workers.executors import Executing, cannot_send
-        from desim.running.workers.pool import Processes
+        from desim.running.workers.executors import ExecutorPool, cannot_send
+        from desim.running.workers.pool import ProcessPool
 
         width = workers or _cores()
         if width == 1:
             return
         if self.compiled:
             with futures.ThreadPoolExecutor(width) as threads:
-                self._spread(Executing(threads, width, self.record_errors))
+                self._spread(ExecutorPool(threads, width, self.record_errors))
         elif not multiprocessing.current_process().daemon:  # which may have no children
             try:
-                pool = Processes(self.jobs, width, self.record_errors)
+                pool = ProcessPool(self.jobs, width, self.record_errors)
             except Exception as error:
                 if workers is None:
                     return
                 raise cannot_send(self.jobs[0].model, error) from error
             self._spread(pool)
 
-    def _spread(self, pool: Processes | Executing) -> None:
-        first: BatchResult | None = (
-            None  # the earliest failure: the one a loop would meet
-        )
+    def _spread(self, pool: ProcessPool | ExecutorPool) -> None:
+        # The earliest failure, which is the one that a plain loop would meet.
+        first: BatchResult | None = None
         with contextlib.closing(pool):
             while self.batches.left or pool.running:
                 while not first and self.batches.left and len(pool.running) < pool.room:
@@ -172,7 +172,7 @@ class Dispatch:
     def _accept(self, outcome: BatchResult) -> None:
         if outcome.seconds and outcome.blocks:
             self.batches.note(outcome)
-            self.pace.seconds_a_run = self.batches.seconds_a_run
+            self.timing.seconds_a_run = self.batches.seconds_a_run
         self.deliver(outcome.blocks)
 
     def _fail(self, outcome: BatchResult) -> NoReturn:
@@ -182,6 +182,17 @@ class Dispatch:
         job = next(job for job in self.jobs if job.position == position)
         failure = Failure(position, job.model, replication, job.seed, error_text(error))
         raise SimulationError(str(failure)) from error
+
+
+def run_again(
+    jobs: Sequence[Job], workers: int | None, executor: futures.Executor | None = None
+) -> list[Block]:
+    """Make single runs, numbered from 0, without their prints, warnings or errors."""
+    blocks: list[Block] = []
+    with quietly():
+        dispatch = Dispatch(jobs, blocks.extend, Timing(), record_errors=True)
+        dispatch.run(workers, executor)
+    return sorted(blocks, key=lambda block: block.position)
 
 
 def _begins(batch: Batch) -> tuple[int, int]:

@@ -15,27 +15,27 @@ from desim.core.global_state import GLOBAL_STATE
 from desim.core.model import Model
 from desim.running.tasks import Runner, error_text
 from desim.running.workers.batches import Batch, with_models, without_models
-from desim.running.workers.pickling import Contents, Parcel
+from desim.running.workers.pickling import LoadedModels, PickledModels
 from desim.running.workers.replies import Reply, quiet_reply, reply_of
 
 RECOUNT_SECONDS = 2.0  # a cluster may grow or shrink during a call
 
-# The models of the orders that are out, for executors that stay in this process.
+# The models of the payloads that are out, for executors that stay in this process.
 _ORIGINALS: dict[str, dict[int, Model]] = {}
-_OPENED: dict[str, Contents] = {}  # in a worker: the last parcel
+_OPENED: dict[str, LoadedModels] = {}  # in a worker: the last payload, unpickled
 
 
 @dataclasses.dataclass(frozen=True)
-class _Order:
+class _Payload:
     """Some models, on their way to whatever runs them."""
 
     name: str
     sender: int
-    parcel: Parcel | str  # or why there is none
+    pickled: PickledModels | str  # or why there is none
     record_errors: bool
 
 
-class Executing:
+class ExecutorPool:
     """The batches that one call has on an executor."""
 
     def __init__(
@@ -44,7 +44,7 @@ class Executing:
         self._executor, self._given_width = executor, width
         self._run = Runner(record_errors)
         self._busy: dict[futures.Future[Reply], Batch] = {}
-        self._last: _Order | None = None
+        self._last: _Payload | None = None
         self._names: list[str] = []
         self._count_workers()
 
@@ -59,7 +59,7 @@ class Executing:
             future = self._executor.submit(lambda: Reply(self._run(batch)))
         else:
             # One callable, so that Dask does not look for task keys in the arguments.
-            task = _Task(self._order(batch), without_models(batch))
+            task = _Task(self._payload(batch), without_models(batch))
             try:
                 future = self._executor.submit(task)
             except futures.BrokenExecutor as error:
@@ -91,18 +91,18 @@ class Executing:
         self.room = 2 * self.width  # so that no worker waits for its next batch
         self._counted = time.monotonic()
 
-    def _order(self, batch: Batch) -> _Order:
+    def _payload(self, batch: Batch) -> _Payload:
         models = {job.position: job.model for job in batch}
         if self._last is None or _ORIGINALS[self._last.name].keys() != models.keys():
-            parcel: Parcel | str
+            pickled: PickledModels | str
             try:
-                parcel = Parcel.of(models)
+                pickled = PickledModels.of(models)
             except Exception as error:  # harmless if the executor stays in this process
-                parcel = str(cannot_send(batch[0].model, error))
+                pickled = str(cannot_send(batch[0].model, error))
             name = secrets.token_hex(16)
             _ORIGINALS[name] = models
             self._names.append(name)
-            self._last = _Order(name, os.getpid(), parcel, self._run.record_errors)
+            self._last = _Payload(name, os.getpid(), pickled, self._run.record_errors)
         return self._last
 
 
@@ -126,20 +126,20 @@ def cannot_send(model: Model, error: Exception) -> SimulationError:
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class _Task:
-    order: _Order
+    payload: _Payload
     batch: Batch
 
     def __call__(self) -> Reply:
-        order, run = self.order, Runner(self.order.record_errors)
-        if order.sender == os.getpid() and order.name in _ORIGINALS:
-            return Reply(run(with_models(self.batch, _ORIGINALS[order.name])))
-        if isinstance(order.parcel, str):
-            raise SimulationError(order.parcel)
-        with GLOBAL_STATE, order.parcel.at_home():
-            if order.name not in _OPENED:
+        payload, run = self.payload, Runner(self.payload.record_errors)
+        if payload.sender == os.getpid() and payload.name in _ORIGINALS:
+            return Reply(run(with_models(self.batch, _ORIGINALS[payload.name])))
+        if isinstance(payload.pickled, str):
+            raise SimulationError(payload.pickled)
+        with GLOBAL_STATE, payload.pickled.at_home():
+            if payload.name not in _OPENED:
                 _OPENED.clear()
-                _OPENED[order.name] = order.parcel.open()
-            contents = _OPENED[order.name]
+                _OPENED[payload.name] = payload.pickled.open()
+            contents = _OPENED[payload.name]
             batch = with_models(self.batch, contents.models)
             if not batch[0].compiled:
                 with contents.installed():

@@ -2,7 +2,7 @@
 
 A worker never imports the user's modules: it may not have them, they may have been
 changed since import, and many run a simulation when imported. It gets new modules of
-the same names that hold what the models reach.
+the same names that hold what the models use.
 """
 
 from __future__ import annotations
@@ -31,8 +31,8 @@ from cloudpickle.cloudpickle import (
 from desim.core.errors import SimulationError
 from desim.core.model import Model
 from desim.core.values import NUMPY_GLOBAL, PYTHON_GLOBAL
-from desim.running import origins
-from desim.running.reach import ATOMS, OWN_NAMESPACE, Reach
+from desim.running import user_code
+from desim.running.dependencies import ATOMS, OWN_NAMESPACE, Dependencies
 
 # Objects that are known by their identity, so a copy would not do.
 _SINGLETONS = (PYTHON_GLOBAL, NUMPY_GLOBAL, dataclasses.MISSING, dataclasses.KW_ONLY)
@@ -44,8 +44,8 @@ _MODULE_FACTS = ("__name__", "__file__", "__package__")
 
 
 @dataclasses.dataclass
-class Contents:
-    """An opened parcel: the models by position, and the surroundings they need."""
+class LoadedModels:
+    """Unpickled models by position, and the modules and constants that they need."""
 
     models: dict[int, Model]
     modules: dict[str, types.ModuleType]
@@ -62,7 +62,7 @@ class Contents:
 
 
 @dataclasses.dataclass(frozen=True)
-class Parcel:
+class PickledModels:
     """Pickled models, and where the sender looks for modules and files."""
 
     data: bytes = dataclasses.field(repr=False)
@@ -72,25 +72,25 @@ class Parcel:
     python: str
 
     @classmethod
-    def of(cls, models: dict[int, Model]) -> Parcel:
-        """Pack models. Raises whatever pickling raises."""
-        reach = Reach(list(models.values()))
-        for _ in reach:
+    def of(cls, models: dict[int, Model]) -> PickledModels:
+        """Pickle models. Raises whatever pickling raises."""
+        walk = Dependencies(list(models.values()))
+        for _ in walk:
             pass
         file = io.BytesIO()
-        pickler = _Pickler(file, reach)
-        pickler.dump(Contents(models, *pickler.surroundings()))
+        pickler = _Pickler(file, walk)
+        pickler.dump(LoadedModels(models, *pickler.surroundings()))
         place = tuple(sys.path), os.getcwd(), platform.node()
         return cls(file.getvalue(), *place, _PYTHON)
 
-    def open(self) -> Contents:
-        """Unpack the models. A parcel comes only from the process that owns the job."""
+    def open(self) -> LoadedModels:
+        """Unpickle the models. They come only from the process that owns the job."""
         if self.python != _PYTHON:
             raise SimulationError(
                 f"a worker has Python {_PYTHON}, and the model comes from "
                 f"{self.python}; install the same version on all machines"
             )
-        contents: Contents = pickle.loads(self.data)
+        contents: LoadedModels = pickle.loads(self.data)
         return contents
 
     @contextlib.contextmanager
@@ -121,20 +121,20 @@ class _Call:
 class _Pickler(cloudpickle.Pickler):
     """Pickles the user's modules, classes and functions by value."""
 
-    def __init__(self, file: io.BytesIO, reach: Reach) -> None:
+    def __init__(self, file: io.BytesIO, walk: Dependencies) -> None:
         super().__init__(file)
-        self.reach = reach
+        self.walk = walk
         self.shells: dict[int, _Call] = {}
 
     def surroundings(self) -> tuple[Any, ...]:
-        """The last two fields of ``Contents``."""
+        """The last two fields of ``LoadedModels``."""
         modules = {
             module.__name__: module
-            for module in self.reach.modules
-            if origins.is_users(vars(module))
+            for module in self.walk.modules
+            if user_code.is_users(vars(module))
             and sys.modules.get(module.__name__) is module
         }
-        used = [*self.reach.namespaces.values(), *map(vars, self.reach.modules)]
+        used = [*self.walk.namespaces.values(), *map(vars, self.walk.modules)]
         constants = {
             sys.modules[namespace["__name__"]]: {
                 name: value
@@ -142,7 +142,7 @@ class _Pickler(cloudpickle.Pickler):
                 if type(value) in ATOMS and not name.startswith("__")
             }
             for namespace in used
-            if not origins.is_users(namespace)
+            if not user_code.is_users(namespace)
         }
         return modules, constants
 
@@ -150,8 +150,8 @@ class _Pickler(cloudpickle.Pickler):
         kind = type(value)
         if id(value) in _SINGLETON_IDS:
             return _singleton, (_SINGLETON_IDS[id(value)],)
-        if issubclass(kind, types.ModuleType) and origins.is_users(vars(value)):
-            members = self.reach.modules.get(value, {})
+        if issubclass(kind, types.ModuleType) and user_code.is_users(vars(value)):
+            members = self.walk.modules.get(value, {})
             state = {name: item for name, item in members.items() if _can_send(item)}
             return _same, (self._shell(vars(value)),), state, None, None, _fill
         if kind is types.CodeType:  # cloudpickle drops the file name from tracebacks
@@ -177,11 +177,11 @@ class _Pickler(cloudpickle.Pickler):
 
     def _function(self, function: Any) -> Any:
         namespace = function.__globals__
-        if origins.is_users(namespace) and id(namespace) not in self.globals_ref:
+        if user_code.is_users(namespace) and id(namespace) not in self.globals_ref:
             # Functions and their module must share one namespace, as they do here.
             self.globals_ref[id(namespace)] = _Call(vars, self._shell(namespace))
         reduced = self._dynamic_function_reduce(function)
-        if OWN_NAMESPACE.intersection(origins.names_in(function.__code__).variables):
+        if OWN_NAMESPACE.intersection(user_code.names_in(function.__code__).variables):
             reduced[2][1]["__globals__"] |= {
                 name: item
                 for name, item in namespace.items()
@@ -201,12 +201,12 @@ class _Pickler(cloudpickle.Pickler):
 def _is_users_function(function: Any) -> bool:
     # A library's decorator leaves its own globals under the name of the user's module.
     module = sys.modules.get(getattr(function, "__module__", None) or "builtins")
-    named_so = module is not None and origins.is_users(vars(module))
-    return named_so or origins.is_users(getattr(function, "__globals__", vars(sys)))
+    named_so = module is not None and user_code.is_users(vars(module))
+    return named_so or user_code.is_users(getattr(function, "__globals__", vars(sys)))
 
 
 def _is_users_class(kind: type) -> bool:
-    return kind.__module__ != "builtins" and origins.is_users(origins.home(kind))
+    return kind.__module__ != "builtins" and user_code.is_users(user_code.home(kind))
 
 
 def _can_send(value: Any) -> bool:

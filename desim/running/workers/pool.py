@@ -17,7 +17,7 @@ from desim.core.global_state import GLOBAL_STATE
 from desim.core.model import Model
 from desim.running.tasks import Job, Runner
 from desim.running.workers.batches import Batch, with_models, without_models
-from desim.running.workers.pickling import Contents, Parcel
+from desim.running.workers.pickling import LoadedModels, PickledModels
 from desim.running.workers.replies import Reply, reply_of
 
 # A fork has this process's exact state, and starts at once. Only Linux does it safely.
@@ -31,13 +31,13 @@ _ONE_THREAD = {
 }
 
 
-class Processes:
+class ProcessPool:
     """Up to ``width`` workers, each with its own pipe: one's death harms no other."""
 
     def __init__(self, jobs: Sequence[Job], width: int, record_errors: bool) -> None:
         models = {job.position: job.model for job in jobs}
         self.width = self.room = min(width, MAX_WORKERS)
-        self._load = models if CAN_FORK else Parcel.of(models), record_errors
+        self._load = models if CAN_FORK else PickledModels.of(models), record_errors
         self._workers: dict[Any, Any] = {}
         self._busy: dict[Any, Batch] = {}
 
@@ -107,14 +107,19 @@ class Processes:
 
 
 def _serve(
-    pipe: Any, load: dict[int, Model] | Parcel, record_errors: bool, others: list[Any]
+    pipe: Any,
+    load: dict[int, Model] | PickledModels,
+    record_errors: bool,
+    others: list[Any],
 ) -> None:
     """A worker's life. It ends when its pipe closes, as when the parent is killed."""
     for other in others:
         other.close()
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent to handle
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
-    contents = load.open() if isinstance(load, Parcel) else Contents(load, {}, {})
+    contents = (
+        load.open() if isinstance(load, PickledModels) else LoadedModels(load, {}, {})
+    )
     _keep_to_one_thread()
     run = Runner(record_errors)
     with contents.installed(), contextlib.suppress(EOFError, ConnectionError):

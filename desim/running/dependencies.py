@@ -21,7 +21,7 @@ import numpy as np
 
 from desim.core.model import Model
 from desim.core.values import value_key
-from desim.running import origins
+from desim.running import user_code
 
 MAX_OBJECTS = 5_000_000
 ATOMS = frozenset({int, float, bool, str, bytes, complex, range, type(None)})
@@ -40,7 +40,7 @@ Path = tuple[Any, ...]
 Parts = tuple[str, Iterable[tuple[Any, Any]]]
 
 
-class Reach:
+class Dependencies:
     """Iterating yields each object's path, the object, and text that describes it.
 
     Args:
@@ -124,8 +124,8 @@ class Reach:
         if issubclass(kind, type):
             return _class(value)
         if issubclass(kind, types.ModuleType):
-            if not origins.is_model_code(vars(value)):
-                return origins.release(value.__name__), ()
+            if not user_code.is_model_code(vars(value)):
+                return user_code.release(value.__name__), ()
             self.modules[value] = {}
             return "module", ()
         if kind in (tuple, list, dict, set, frozenset, types.MappingProxyType):
@@ -159,10 +159,13 @@ class Reach:
     def _function(self, function: Any) -> Parts:
         code, namespace = function.__code__, function.__globals__
         parts = list(_closure(function))
-        if not origins.is_model_code(namespace):
+        if not user_code.is_model_code(namespace):
             # A library's decorator may hold the user's function.
-            return f"{origins.release(namespace['__name__'])} {code.co_qualname}", parts
-        names = origins.names_in(code)
+            return (
+                f"{user_code.release(namespace['__name__'])} {code.co_qualname}",
+                parts,
+            )
+        names = user_code.names_in(code)
         self._words |= names.words
         self.namespaces[id(namespace)] = namespace
         variables: Iterable[str] = names.variables
@@ -176,7 +179,7 @@ class Reach:
         parts += [("defaults", function.__defaults__), *vars(function).items()]
         parts += (function.__kwdefaults__ or {}).items()
         if names.imports:
-            modules = origins.imported_by(function, load=not self.quick)
+            modules = user_code.imported_by(function, load=not self.quick)
             parts += [("import", module) for module in modules]
         return "" if self.quick else _code_text(code), parts
 
@@ -203,8 +206,8 @@ def _code_text(code: Any) -> str:
 
 
 def _class(kind: type) -> Parts:
-    if not origins.is_model_code(origins.home(kind)):
-        return f"{origins.release(kind.__module__)} {kind.__qualname__}", ()
+    if not user_code.is_model_code(user_code.home(kind)):
+        return f"{user_code.release(kind.__module__)} {kind.__qualname__}", ()
     members = [
         (name, member)
         for name, member in vars(kind).items()
@@ -251,11 +254,11 @@ def _attributes(value: Any) -> dict[str, Any]:
 
 def _model(model: Model, quick: bool) -> list[tuple[str, Any]]:
     kind = type(model)
-    if kind._value is Model._value and origins.is_model_code(origins.home(kind)):
+    if kind._value is Model._value and user_code.is_model_code(user_code.home(kind)):
         return [("class", kind), *_attributes(model).items()]
     parts = [("class", kind), ("value", model._value())]
     if not quick and vars(model).keys() >= {"_path", "_source"}:  # a wrapped script
-        beside = origins.files_beside(vars(model)["_path"], vars(model)["_source"])
+        beside = user_code.files_beside(vars(model)["_path"], vars(model)["_source"])
         parts.append(("beside", beside))
     return parts
 
@@ -275,15 +278,15 @@ def _whole(value: Any) -> Parts:
         columns = [column for _, column in value.items()] if value.ndim > 1 else None
         labels = [axis.to_numpy() for axis in value.axes]
         state = labels, str(value.dtypes), columns or value.to_numpy()
-    elif module.startswith(origins.OURS) and hasattr(kind, "_value"):
+    elif module.startswith(user_code.OURS) and hasattr(kind, "_value"):
         state = value._value()
-    elif module.startswith(origins.OURS) and dataclasses.is_dataclass(value):
+    elif module.startswith(user_code.OURS) and dataclasses.is_dataclass(value):
         state = [getattr(value, field.name) for field in dataclasses.fields(value)]
     elif issubclass(kind, io.IOBase):
         state = None
     else:
         state = _pickled_state(value)
-    own = _attributes(value) if origins.is_model_code(origins.home(kind)) else {}
+    own = _attributes(value) if user_code.is_model_code(user_code.home(kind)) else {}
     return "object", [("class", kind), ("state", state), *own.items()]
 
 

@@ -1,4 +1,4 @@
-"""Whose code a module is, and which names a function uses."""
+"""Telling the user's code from installed code, and the names that a function uses."""
 
 from __future__ import annotations
 
@@ -48,9 +48,13 @@ def _is_users(name: str, file: str | None) -> bool:
         return package not in sys.stdlib_module_names and (
             package == name or package not in sys.modules
         )
-    installed = "site-packages" in file or "dist-packages" in file
-    compiled = file.endswith((".so", ".pyd"))
-    return not (installed or compiled or file.startswith(_STANDARD_LIBRARY))
+    return not (is_installed(file) or file.endswith((".so", ".pyd")))
+
+
+def is_installed(file: str) -> bool:
+    """Whether a file is part of Python or of an installed package."""
+    in_package = "site-packages" in file or "dist-packages" in file
+    return in_package or file.startswith(_STANDARD_LIBRARY)
 
 
 def is_model_code(namespace: Mapping[str, Any]) -> bool:

@@ -1,0 +1,156 @@
+"""Is this still the model that was stored, learned or recorded? Run it and see.
+
+A probe is one recorded replication. The model is the same if that replication gives
+the same outputs, and the files that it reads have the same content. One replication
+cannot show an edit to code that it does not reach, so probe a few designs.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import os
+from collections.abc import Iterable, Mapping
+from typing import Any, Self
+
+import numpy as np
+
+from desim.core.errors import SimulationError, whole_number
+from desim.core.model import Model
+from desim.running.repeats import differing, quietly
+from desim.running.tasks import Job, why_simpy
+from desim.running.workers.dispatch import Dispatch, Timing, run_again
+
+Files = tuple[tuple[str, str], ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class Probe:
+    """What one replication of a model gave, and which files it read.
+
+    Attributes:
+        seed: The seed of the run.
+        replication: Its number.
+        compiled: Whether the model's compiled form made it.
+        outputs: Each output's value, or four sums of a path. They are text, which
+            keeps NaN and infinity in any JSON.
+        files: The name, without its folder, and the digest of each data file that
+            the run opened and each module of the user's that it imported.
+    """
+
+    seed: int
+    replication: int
+    compiled: bool
+    outputs: dict[str, str]
+    files: Files
+
+    def to_dict(self) -> dict[str, Any]:
+        """The probe as JSON data."""
+        return dataclasses.asdict(self) | {"files": [list(f) for f in self.files]}
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> Self:
+        """Undo ``to_dict``."""
+        return cls(
+            seed=int(data["seed"]),
+            replication=int(data["replication"]),
+            compiled=bool(data["compiled"]),
+            outputs=dict(data["outputs"]),
+            files=tuple((name, digest) for name, digest in data["files"]),
+        )
+
+
+def probe(model: Model, seed: int, replication: int = 0) -> Probe:
+    """Run one replication and record it. Raises ``SimulationError`` if it fails.
+
+    >>> import desim
+    >>> def shop(seed, clerks=1):
+    ...     return {"wait": np.random.default_rng(seed).random() / clerks}
+    >>> recorded = probe(desim.wrap(shop), seed=1)
+    >>> changed(desim.wrap(shop), recorded) is None
+    True
+    >>> changed(desim.wrap(shop, clerks=2), recorded)  # doctest: +ELLIPSIS
+    "its output 'wait' is 0... in a run that gave 0..."
+    """
+    seed = whole_number("seed", seed)
+    replication = whole_number("replication", replication)
+    return _record(Job(0, model, seed, replication, 1, why_simpy(model) is None))
+
+
+def changed(model: Model, probe: Probe) -> str | None:
+    """Repeat a probe. Returns None, or a phrase that says what differs.
+
+    These are no change: another folder, rounding in the last bits, a new output, a
+    file that the run writes, and an output that never repeats, such as a timing.
+    It costs one run, and two more if an output differs.
+    """
+    compiled = probe.compiled and why_simpy(model) is None
+    job = Job(0, model, probe.seed, probe.replication, 1, compiled)
+    try:
+        now = _record(job)
+    except SimulationError as error:
+        return f"a run that worked now fails ({error.__cause__!r})"
+    if name := edited_file(probe.files, now.files):
+        return f"the file {name!r} has been edited"
+    if lost := [name for name in probe.outputs if name not in now.outputs]:
+        return f"it no longer has the output {lost[0]!r}"
+    before, after = _numbers(probe), _numbers(now)
+    names = [name for name in differing(before, after) if name in before]
+    if names:
+        noise = unrepeatable_outputs(job)
+        names = [name for name in names if name not in noise]
+    if not names:
+        return None
+    old, new = before[names[0]], after[names[0]]
+    if len(old) > 1 or len(new) > 1:
+        return f"its output {names[0]!r} takes another path in the same run"
+    return f"its output {names[0]!r} is {new[0]:.9g} in a run that gave {old[0]:.9g}"
+
+
+def edited_file(
+    before: Iterable[tuple[str, str]], now: Iterable[tuple[str, str]]
+) -> str | None:
+    """The name of a file that was read both times, with other content now.
+
+    A file that was read only once proves nothing: a model may keep what it has read.
+    """
+    recorded = set(before)
+    names = {name for name, _ in recorded}
+    return next((f[0] for f in now if f[0] in names and f not in recorded), None)
+
+
+def unrepeatable_outputs(job: Job) -> set[str]:
+    """The outputs of a job's first run that neither its seed nor earlier runs decide.
+
+    Timings are such. The run is made on two workers that start from the same state.
+    """
+    twice = [job._replace(position=position, n=1) for position in (0, 1)]
+    try:
+        first, second = run_again(twice, workers=2)
+    except SimulationError:  # the model cannot be sent to a worker
+        first, second = run_again(twice, workers=1)
+    return set(differing(first.run(0), second.run(0)))
+
+
+def _record(job: Job) -> Probe:
+    blocks: list[Any] = []
+    watched = job._replace(watch_files=True)
+    with quietly():
+        Dispatch([watched], blocks.extend, Timing(), record_errors=False).run(1, None)
+    (block,) = blocks
+    outputs = {name: _summary(value) for name, value in block.run(0).items()}
+    files = sorted((os.path.basename(p), digest) for p, digest in block.files.items())
+    return Probe(job.seed, job.start, job.compiled, outputs, tuple(files))
+
+
+def _summary(value: Any) -> str:
+    if not np.ndim(value):
+        return repr(float(value))
+    # Each sign has its own sum, because cancellation would magnify rounding errors.
+    weighted = np.asarray(value, dtype=float) * np.arange(1, len(value) + 1)
+    finite = weighted[np.isfinite(weighted)]
+    sums = len(value), len(finite), finite[finite > 0].sum(), finite[finite < 0].sum()
+    return " ".join(repr(float(each)) for each in sums)
+
+
+def _numbers(probe: Probe) -> dict[str, list[float]]:
+    return {k: list(map(float, text.split())) for k, text in probe.outputs.items()}

@@ -1,0 +1,168 @@
+"""Recording which of the user's files a run reads, as data or by importing them.
+
+Python reports each file that it opens to an audit hook (PEP 578), whichever library
+opens it. A file that compiled code opens by itself is not reported.
+"""
+
+from __future__ import annotations
+
+import ast
+import contextlib
+import functools
+import hashlib
+import importlib.util
+import os
+import sys
+import threading
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from desim.core.errors import OWN_CODE
+from desim.running.user_code import is_installed
+
+_EVENTS = frozenset({"open", "sqlite3.connect"})
+_SYSTEM_FOLDERS = ("/dev/", "/etc/", "/proc/", "/sys/", "/usr/lib/", "/usr/share/")
+_CHUNK = 1 << 20
+
+_THREAD = threading.local()
+
+
+class UsedFiles:
+    """The files that one thread opened while it was watched."""
+
+    def __init__(self) -> None:
+        self._read: dict[str, str | None] = {}
+        self._written: set[str] = set()
+        self._read_write: set[str] = set()
+
+    @property
+    def inputs(self) -> dict[str, str]:
+        """Each file that was read and not written: its path, and its digest then."""
+        # A database connection, or the mode "r+", does not say whether it will write.
+        written = self._written | {
+            path for path in self._read_write if file_digest(path) != self._read[path]
+        }
+        return {
+            path: digest
+            for path, digest in self._read.items()
+            if digest is not None and path not in written
+        }
+
+    @property
+    def updated(self) -> list[str]:
+        """The files whose earlier content was read, and which were also written."""
+        return sorted(path for path in self._written if self._read.get(path))
+
+    def note(self, path: str, flags: int, *, database: bool) -> None:
+        """Record a file that is about to be opened with these ``os.open`` flags."""
+        if flags & (os.O_WRONLY | os.O_RDWR) and flags & (os.O_CREAT | os.O_TRUNC):
+            self._written.add(path)
+            if flags & (os.O_TRUNC | os.O_EXCL) and path not in self._read:
+                self._read[path] = None
+        elif path not in self._read:
+            self._read[path] = file_digest(path)
+            if database or flags & (os.O_WRONLY | os.O_RDWR):
+                self._read_write.add(path)
+
+
+@contextlib.contextmanager
+def watching_files() -> Iterator[UsedFiles]:
+    """Record the user's files that this thread opens in a block."""
+    _install_hook()
+    used, outer = UsedFiles(), getattr(_THREAD, "watchers", ())
+    _THREAD.watchers = (*outer, used)
+    try:
+        yield used
+    finally:
+        _THREAD.watchers = outer
+
+
+def file_digest(path: str) -> str | None:
+    """A digest of a file's content, or None if there is no such regular file.
+
+    Line endings do not count, and nor do the comments and layout of Python source.
+    """
+    try:
+        if not os.path.isfile(path):
+            return None
+        if path.endswith(".py"):
+            return _syntax_digest(Path(path).read_bytes())
+        status = os.stat(path)
+        if status.st_size < _CHUNK:
+            return _content_digest(path)
+        return _large_file_digest(path, status.st_mtime_ns, status.st_ctime_ns)
+    except OSError:
+        return None
+
+
+@functools.cache  # a hook cannot be removed, so there is one for all watchers
+def _install_hook() -> None:
+    sys.addaudithook(_audit)
+
+
+def _audit(event: str, arguments: tuple[Any, ...]) -> None:
+    if event not in _EVENTS or not (watchers := getattr(_THREAD, "watchers", ())):
+        return
+    _THREAD.watchers = ()  # taking a digest opens the file too
+    try:
+        # Tracebacks and `inspect` read source through tokenize, only to show it.
+        shown = sys._getframe(1).f_globals.get("__name__") == "tokenize"
+        if not shown and (path := _users_file(arguments[0])):
+            database = event != "open"
+            for used in watchers:
+                used.note(path, 0 if database else arguments[2], database=database)
+    finally:
+        _THREAD.watchers = watchers
+
+
+def _users_file(target: Any) -> str | None:
+    """The full path of what is opened, unless it belongs to a library or the system."""
+    try:
+        path = os.path.abspath(os.fsdecode(target))
+        if "__pycache__" in path:
+            if not path.endswith(".pyc"):
+                return None
+            path = importlib.util.source_from_cache(path)
+    except (TypeError, ValueError, OSError):  # a descriptor, or no valid name
+        return None
+    foreign = is_installed(path) or path.startswith((*OWN_CODE, *_SYSTEM_FOLDERS))
+    return None if foreign else path
+
+
+def _content_digest(path: str) -> str:
+    digest = hashlib.blake2b(digest_size=16)
+    with open(path, "rb") as file:
+        while chunk := file.read(_CHUNK) + file.readline():
+            digest.update(chunk.replace(b"\r\n", b"\n"))
+    return digest.hexdigest()
+
+
+@functools.lru_cache(maxsize=256)
+def _large_file_digest(path: str, *times: int) -> str:
+    return _content_digest(path)
+
+
+@functools.lru_cache(maxsize=256)
+def _syntax_digest(source: bytes) -> str:
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            source = ascii(_syntax(ast.parse(source))).encode()
+    except (SyntaxError, ValueError, RecursionError):
+        pass  # then its text counts
+    return hashlib.blake2b(source, digest_size=16).hexdigest()
+
+
+def _syntax(node: Any) -> Any:
+    """A tree without docstrings, or the empty fields that newer Pythons add."""
+    if isinstance(node, list):
+        return [_syntax(item) for item in node if not _is_docstring(item)]
+    if not isinstance(node, ast.AST):
+        return node
+    fields = [(k, v) for k, v in ast.iter_fields(node) if v is not None and v != []]
+    return type(node).__name__, [(name, _syntax(value)) for name, value in fields]
+
+
+def _is_docstring(node: Any) -> bool:
+    return isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant)
