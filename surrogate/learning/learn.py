@@ -31,6 +31,7 @@ from surrogate.learning.sampling_plans import (
 from surrogate.metamodels.data.dataset import MIN_MODELS, chosen_outputs
 from surrogate.metamodels.fit import fit
 from surrogate.metamodels.gmm import GMM
+from surrogate.nn.training import checked_device
 
 PLANS = {
     "space-filling": SpaceFilling,
@@ -83,6 +84,7 @@ def learn(
         raise ValueError(
             f"the space has only {space.count} designs; simulate them all instead"
         )
+    checked_device(device)
     controls = [controls] if isinstance(controls, str) else controls
     budget, seed = whole_number("budget", budget, least=MIN_BUDGET), resolve_seed(seed)
     simulator = Simulator() if simulator is None else simulator

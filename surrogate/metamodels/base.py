@@ -191,14 +191,18 @@ class Metamodel(Predictor):
 
     @classmethod
     def _trained(
-        cls, data: Dataset, seed: int, learn: Callable[[Self, Dataset], Tensor]
+        cls,
+        data: Dataset,
+        seed: int,
+        device: str,
+        learn: Callable[[Self, Dataset], Tensor],
     ) -> Self:
         """Make a metamodel. ``learn`` trains it and returns the held-out forecasts."""
         net, again = create(cls, _encoder=data.encoder), data.again
         net._origin = Origin(
-            data.samples, lambda s: cls._trained(again(s), seed, learn)
+            data.samples, lambda s: cls._trained(again(s), seed, device, learn)
         )
-        with seeded_torch(seed):
+        with seeded_torch(seed, device):
             forecasts = learn(net, data).detach().numpy()
             if len(data.held) > 0.3 * len(data.batch):
                 # Too much to go unused. The errors of the weaker fit still stand.

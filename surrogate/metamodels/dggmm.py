@@ -114,7 +114,7 @@ class DGGMM(GGMM):
                 net._lengths = _fit_lengths(part, seed, epochs, device)
             return net._learn(part, epochs, device)
 
-        return cls._trained(data, seed, learn)
+        return cls._trained(data, seed, device, learn)
 
     def sample(
         self,
@@ -256,5 +256,5 @@ def _fit_lengths(
         labels = Labels.of_samples(samples, list(tables))
     counted = dataclasses.replace(data, samples=samples, labels=labels)
     return GGMM._trained(
-        counted, seed, lambda net, part: net._learn(part, epochs, device)
+        counted, seed, device, lambda net, part: net._learn(part, epochs, device)
     )

@@ -80,7 +80,7 @@ class GGMM(Metamodel, Generative):
             seed=seed,
         )
         return cls._trained(
-            data, seed, lambda net, part: net._learn(part, epochs, device)
+            data, seed, device, lambda net, part: net._learn(part, epochs, device)
         )
 
     def _learn(self, data: Dataset, epochs: int | None, device: str) -> Tensor:

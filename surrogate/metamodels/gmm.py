@@ -64,7 +64,7 @@ class GMM(Metamodel):
             )
             return held
 
-        return cls._trained(data, seed, learn)
+        return cls._trained(data, seed, device, learn)
 
     @property
     def statistics(self) -> list[Statistic]:

@@ -14,21 +14,46 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor, nn
 
-from desim.core.errors import whole_number
+from desim.core.errors import Unsupported, whole_number
 from desim.core.progress import progress
 from desim.core.streams import derive_seed, resolve_seed
 from surrogate.nn.soap import SOAP
 
 
+def checked_device(device: str) -> torch.device:
+    """The device to train on. Refuses one that is absent or lacks double precision."""
+    try:
+        chosen = torch.device(device)
+    except (RuntimeError, TypeError):
+        raise ValueError(f'device is {device!r}; pass "cpu" or "cuda"') from None
+    if chosen.type not in ("cpu", "cuda"):
+        raise Unsupported(
+            f"device is {device!r}, but training needs double precision, and runs "
+            'only on "cpu" or "cuda"'
+        )
+    if chosen.type == "cuda" and (chosen.index or 0) >= torch.cuda.device_count():
+        raise Unsupported(
+            f"device is {device!r}, but torch finds {torch.cuda.device_count()} CUDA "
+            'devices here; pass "cpu"'
+        )
+    return chosen
+
+
 @contextlib.contextmanager
-def seeded_torch(seed: int | None) -> Iterator[None]:
+def seeded_torch(seed: int | None, device: str = "cpu") -> Iterator[None]:
     """Seed torch for a block and run it on one thread, then restore both.
 
-    These networks are too small to gain from threads, and one thread gives the same
-    numbers on any number of cores.
+    Only the generators of the CPU and of ``device`` are touched, so that work on the
+    CPU initialises no GPU. These networks are too small to gain from threads, and one
+    thread gives the same numbers on any number of cores.
     """
-    with torch.random.fork_rng(), one_thread():
-        torch.manual_seed(derive_seed(resolve_seed(seed), "torch"))
+    chosen, own = checked_device(device), derive_seed(resolve_seed(seed), "torch")
+    gpus = [chosen] if chosen.type == "cuda" else []
+    with torch.random.fork_rng(gpus, device_type="cuda"), one_thread():
+        torch.default_generator.manual_seed(own)
+        for gpu in gpus:
+            with torch.cuda.device(gpu):
+                torch.cuda.manual_seed(own)
         yield
 
 
@@ -131,7 +156,7 @@ class Training:
 def _jitter(scores: list[float]) -> float:
     """How much a held-out loss moves by chance.
 
-    An early epoch at a high rate can be lowest by luck, and is then the worse fit.
+    An early epoch at a high rate can be lowest by chance, and is then the worse fit.
     """
     moves = [abs(b - a) for a, b in itertools.pairwise(scores)]
     return statistics.median(moves) if len(moves) > 4 else 0.0

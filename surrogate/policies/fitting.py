@@ -67,7 +67,7 @@ def fit_policy(
     total = budget or 10 * allocation.usual_runs(evaluator, learning.model)
     kept = int(REPORT_SHARE * total)
 
-    with progress("Learning a policy", total) as advance, seeded_torch(seed):
+    with progress("Learning a policy", total) as advance, seeded_torch(seed, device):
         learning.advance = checking.advance = advance
         adviser, good = _LEARNERS[method](
             learning, total - kept - learning.spent, device

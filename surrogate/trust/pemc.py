@@ -35,7 +35,7 @@ from surrogate.encoding.encoders import ParameterEncoder
 from surrogate.encoding.trunk import Trunk
 from surrogate.metamodels.heads.mean.ensemble import schedule
 from surrogate.nn.ensemble import Dense
-from surrogate.nn.training import one_thread, seeded_torch
+from surrogate.nn.training import checked_device, one_thread, seeded_torch
 
 Features = Callable[[Any, Streams], ArrayLike]
 Predictor = Callable[[Any, Array], ArrayLike]
@@ -90,13 +90,14 @@ class PEMC:
         device: str = "cpu",
     ) -> Self:
         """Train a network on the parameters and features of ``n`` runs of each model."""
+        checked_device(device)
         listed, seed = as_models(models)[0], resolve_seed(seed)
         pemc = cls(statistic, features, lambda model, x: x[:, 0], simulator)
         runs = [
             pemc._coupled(m, n, derive_seed(seed, "training", i))
             for i, m in enumerate(listed)
         ]
-        with seeded_torch(seed):
+        with seeded_torch(seed, device):
             network = _Network(listed, runs, epochs, device)
         row = {
             "statistic": str(pemc.statistic),

@@ -69,7 +69,7 @@ def learn(
     if not names:
         raise ValueError("the situations are all alike, so there is nothing to learn")
     scale = Scale.of(table)
-    with seeded_torch(seed):
+    with seeded_torch(seed, device):
         held = torch.randperm(len(table)).numpy() < len(table) // 5
         layers = _train(scale.standardize(table), taken, results, held, epochs, device)
     chooser = ChoiceNetwork(aim, scale, layers)

@@ -106,7 +106,7 @@ def fit(
     seed = resolve_seed(seed)
     rng = np.random.default_rng(derive_seed(seed, "windows"))
     windows = cut(coding, rows, lengths, rng, local=local, restarts=stationary)
-    with seeded_torch(seed):
+    with seeded_torch(seed, device):
         wide = len(columns.names) > 2
         network = SequenceNetwork(
             coding.inputs + len(local_scale),

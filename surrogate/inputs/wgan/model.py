@@ -73,7 +73,7 @@ class WGAN(LearnedInput):
         rng = np.random.default_rng(derive_seed(seed, "pilot"))
         ends = [s.interval(x) for s, x in zip(observed, rows.T, strict=True)]
         low, high = np.stack(ends, axis=-1)
-        with seeded_torch(seed):
+        with seeded_torch(seed, device):
             network = train_adversaries(low, high, epochs=epochs, device=device)[0]
         pilot = _outputs(network, rng, _PILOT)
         generated = tuple(NormalScores.fit(x, -np.inf) for x in pilot.T)

@@ -105,8 +105,9 @@ class PiecewiseLinear(Saveable, Sealed):
         ``hidden`` gives the layers' widths. The time to prove an optimum grows
         steeply with them.
         """
-        from surrogate.nn.training import seeded_torch
+        from surrogate.nn.training import checked_device, seeded_torch
 
+        checked_device(device)
         statistics, seed = as_statistics(statistic)[0], resolve_seed(seed)
         rng = np.random.default_rng(derive_seed(seed, "designs"))
         whole = coded(space)
@@ -125,7 +126,7 @@ class PiecewiseLinear(Saveable, Sealed):
                 raise ValueError(f"the {each} is finite in only {len(usable)} designs")
             held, kept = np.split(usable, [math.ceil(HELD_OUT * len(usable))])
             values, truth = answer.value[kept], answer.value[held]
-            with seeded_torch(seed):
+            with seeded_torch(seed, device):
                 piece = pieces[each] = Piece.fit(
                     features[kept],
                     values,
