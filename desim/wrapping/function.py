@@ -13,6 +13,7 @@ from desim.core.global_state import seeded_globals
 from desim.core.model import Model, call_text
 from desim.core.streams import Streams, integer_seed
 from desim.core.values import private_copy
+from desim.wrapping.seeds import reseeded
 
 if TYPE_CHECKING:
     import simpy
@@ -32,6 +33,7 @@ class Wrapped(Model):
         function: Callable[..., Any],
         arguments: Mapping[str, Any],
         seed_argument: str | None = None,
+        keep_seeds: bool = False,
     ) -> None:
         signature = _signature(function, seed_argument)
         if signature.seed in arguments:
@@ -58,6 +60,7 @@ class Wrapped(Model):
         self.__dict__.update(
             _function=function,
             _signature=signature,
+            _keep_seeds=keep_seeds,
             _given={name: private_copy(value) for name, value in plain.items()},
         )
 
@@ -71,7 +74,9 @@ class Wrapped(Model):
     def replace(self, changes: Mapping[str, Any] | None = None, /, **more: Any) -> Self:
         """A copy with some arguments changed."""
         arguments = self._given | merge_arguments(changes, more)
-        return type(self)(self._function, arguments, self._signature.seed)
+        return type(self)(
+            self._function, arguments, self._signature.seed, self._keep_seeds
+        )
 
     def run(self, env: simpy.Environment, streams: Streams) -> Any:
         """Call the function. It makes its own Environment, so ``env`` is unused."""
@@ -83,18 +88,17 @@ class Wrapped(Model):
             arguments.pop(name) if name in arguments else self._signature.defaults[name]
             for name in self._signature.positional
         ]
-        with seeded_globals(seed):
+        namespace = getattr(_unbound(self._function), "__globals__", None)
+        with seeded_globals(seed) if self._keep_seeds else reseeded(seed, namespace):
             return self._function(*leading, **arguments)
 
     def _may_reseed(self) -> bool:
         return True
 
     def _value(self) -> Any:
-        return (
-            self._function,
-            self._signature.seed,
-            self._signature.defaults | self._given,
-        )
+        params = self._signature.defaults | self._given
+        value = self._function, self._signature.seed, params
+        return (*value, "keep_seeds") if self._keep_seeds else value
 
     def __getattr__(self, name: str) -> Any:
         if not name.startswith("_") and name in self.params:
@@ -102,7 +106,12 @@ class Wrapped(Model):
         raise AttributeError(f"this wrapped model has no parameter {name!r}")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self._function, self._given, self._signature.seed)
+        return type(self), (
+            self._function,
+            self._given,
+            self._signature.seed,
+            self._keep_seeds,
+        )
 
     def __repr__(self) -> str:
         return call_text(_name(self._function), self._given)
@@ -142,6 +151,11 @@ def _signature(function: Callable[..., Any], seed_argument: str | None) -> _Sign
     return make(function, seed_argument)
 
 
+def _unbound(function: Any) -> Any:
+    """The function of a ``functools.partial``; any other as it is."""
+    return getattr(function, "func", function)
+
+
 def _name(function: Any) -> str:
-    function = getattr(function, "func", function)
+    function = _unbound(function)
     return str(getattr(function, "__name__", type(function).__name__))

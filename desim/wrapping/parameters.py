@@ -8,15 +8,12 @@ from collections.abc import Collection, Iterator
 from typing import Any
 
 OVERRIDES = "__desim_parameters__"  # the global that holds the new values
-MIXER = "__desim_seed__"  # the global that the seeds of numpy's classes go through
 
 _LITERAL = (
     *(ast.Constant, ast.Tuple, ast.List, ast.Dict, ast.Load),
     *(ast.UnaryOp, ast.unaryop, ast.BinOp, ast.Add, ast.Sub, ast.Mult, ast.Div),
     *(ast.FloorDiv, ast.Pow),
 )
-# Classes cannot be patched like the functions that seed, as isinstance needs them.
-_SEEDED = {"RandomState", "PCG64", "PCG64DXSM", "MT19937", "Philox", "SFC64"}
 _MUTATORS = {"append", "extend", "insert", "pop", "remove", "update", "clear"}
 
 
@@ -52,25 +49,13 @@ def override(tree: ast.Module, names: Collection[str]) -> ast.Module:
             elif isinstance(node, ast.Call) and _dotted(node.func) == "plt.show":
                 text = "plt.close('all')"  # a window would stop every replication
             else:
-                return _with_mixed_seed(self.generic_visit(node))
+                return self.generic_visit(node)
             new = ast.parse(text, mode="eval").body
             for part in ast.walk(new):
                 ast.copy_location(part, node)
             return new
 
     return ast.fix_missing_locations(Rewrite().visit(tree))
-
-
-def _with_mixed_seed(node: ast.AST) -> ast.AST:
-    """Send the seed of a call like ``RandomState(42)`` through the ``MIXER``."""
-    if isinstance(node, ast.Call) and _dotted(node.func).split(".")[-1] in _SEEDED:
-        mixer = ast.Name(MIXER, ast.Load())
-        if not node.keywords:
-            node.args = [ast.Call(mixer, node.args[:1], []), *node.args[1:]]
-        for keyword in node.keywords:
-            if keyword.arg == "seed":
-                keyword.value = ast.Call(mixer, [keyword.value], [])
-    return node
 
 
 def _assignments(body: list[ast.stmt], owner: str = "") -> Iterator[tuple[str, Any]]:

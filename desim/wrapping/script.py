@@ -16,12 +16,13 @@ from typing import TYPE_CHECKING, Any, Self
 from desim.core.dotted import changed_members, merge_arguments
 from desim.core.errors import unknown_name
 from desim.core.files import PathLike
+from desim.core.global_state import seeded_globals
 from desim.core.model import Model, call_text
 from desim.core.streams import Streams, integer_seed
 from desim.core.values import private_copy
 from desim.tracing.silence import silenced
-from desim.wrapping.parameters import MIXER, OVERRIDES, find_constants, override
-from desim.wrapping.seeds import mixed_seed, reseeded
+from desim.wrapping.parameters import OVERRIDES, find_constants, override
+from desim.wrapping.seeds import reseeded
 
 if TYPE_CHECKING:
     import simpy
@@ -44,6 +45,7 @@ class Script(Model):
         source: str,
         given: Mapping[str, Any],
         seed_argument: str | None = None,
+        keep_seeds: bool = False,
     ) -> None:
         literal, computed, changed = _constants(path, source)
         if seed_argument and seed_argument not in {*literal, *computed}:
@@ -67,8 +69,9 @@ class Script(Model):
         self.__dict__.update(
             _path=path,
             _source=source,
-            _seed_argument=seed_argument,
+            _seeding=(seed_argument, keep_seeds),
             _seeds=seeds,
+            _keep_seeds=keep_seeds,
             _defaults=defaults,
             _given={name: private_copy(value) for name, value in plain.items()},
         )
@@ -81,13 +84,13 @@ class Script(Model):
     def replace(self, changes: Mapping[str, Any] | None = None, /, **more: Any) -> Self:
         """A copy with some constants changed."""
         given = self._given | merge_arguments(changes, more)
-        return type(self)(self._path, self._source, given, self._seed_argument)
+        return type(self)(self._path, self._source, given, *self._seeding)
 
     def run(self, env: simpy.Environment, streams: Streams) -> Mapping[str, Any]:
         """Run the script. It makes its own Environment, so ``env`` is unused."""
         seed = integer_seed(streams)
         seeds = {name: (seed + i) % 2**31 for i, name in enumerate(self._seeds)}
-        with reseeded(seed), silenced():
+        with (seeded_globals if self._keep_seeds else reseeded)(seed), silenced():
             run_script(self._path, self._source, private_copy(self._given) | seeds)
         return {}
 
@@ -99,7 +102,7 @@ class Script(Model):
         return True
 
     def _value(self) -> Any:
-        return self._source, self._seed_argument, self._defaults | self._given
+        return self._source, self._seeding, self._defaults | self._given
 
     def __getattr__(self, name: str) -> Any:
         if not name.startswith("_") and name in self.params:
@@ -107,7 +110,7 @@ class Script(Model):
         raise AttributeError(f"this script has no constant {name!r}")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self._path, self._source, self._given, self._seed_argument)
+        return type(self), (self._path, self._source, self._given, *self._seeding)
 
     def __repr__(self) -> str:
         given = call_text("", self._given)[1:-1]
@@ -136,7 +139,7 @@ def run_script(
     for rewrite in REWRITES:
         code = rewrite(code)
     space: dict[str, Any] = {"__name__": "__main__", "__file__": path}
-    space |= {OVERRIDES: values, MIXER: mixed_seed}
+    space |= {OVERRIDES: values}
     with _as_program(path, arguments):
         try:
             exec(code, space)

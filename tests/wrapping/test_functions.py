@@ -4,6 +4,7 @@ import random
 import numpy as np
 import pandas as pd
 import pytest
+from numpy.random import RandomState, default_rng
 
 import desim
 
@@ -77,13 +78,43 @@ def test_unusable_results_are_named(result, message):
         SIM.sample(desim.wrap(lambda: result), 1)
 
 
-def test_a_model_that_reseeds_itself_warns():
-    def stubborn():
-        random.seed(42)
-        return random.random()
+@pytest.mark.parametrize(
+    "fixed",
+    [
+        lambda: random.seed(3) or random.random(),
+        lambda: random.Random(3).random(),
+        lambda: np.random.seed(3) or np.random.random(),
+        lambda: default_rng(3).random(),
+        lambda: RandomState(seed=3).rand(),
+        lambda: np.random.Generator(np.random.PCG64(3)).random(),
+        lambda: default_rng(np.random.SeedSequence(3).spawn(2)[1]).random(),
+    ],
+)
+def test_a_generator_with_a_fixed_seed_varies_beside_one_without(fixed):
+    def total(seed):
+        return fixed() + default_rng(seed).random()
 
-    with pytest.warns(desim.IdenticalRunsWarning, match="seed"):
-        SIM.sample(desim.wrap(stubborn), 3, seed=1)
+    before = fixed()
+    first, again = (SIM.sample(desim.wrap(total), 100, seed=1)["value"] for _ in "ab")
+    # Two uniforms have a variance of 1/6, and its estimate a standard error of 0.02.
+    assert first.var() == pytest.approx(1 / 6, abs=0.06)
+    assert first.tolist() == again.tolist()
+    assert fixed() == before and RandomState is np.random.mtrand.RandomState
+
+
+def test_seeds_from_the_replications_and_kept_ones_draw_as_they_do_unwrapped():
+    def draws(seed):
+        assert isinstance(RandomState(1), RandomState)
+        own, layout = default_rng(seed + 1).random(), default_rng(5).random()
+        return {"seed": seed, "own": own, "layout": layout}
+
+    mixed, kept = (
+        SIM.sample(desim.wrap(draws, keep_seeds=keep).replace(), 1, seed=1)
+        for keep in (False, True)
+    )
+    plain = draws(int(kept["seed"][0]))
+    assert mixed["own"] == kept["own"] == plain["own"]
+    assert mixed["layout"] != kept["layout"] == plain["layout"]
 
 
 def test_wrong_arguments_are_refused_at_once():
