@@ -22,10 +22,11 @@ def observe(
 ) -> Model:
     """Add each station's statistics to a model's outputs. It need return none itself.
 
-    They are ``"<station>.wait"``, ``.queue``, ``.utilization``, ``.hold``, ``.served``,
-    ``.waiting`` (at the end) and ``.reneged``, as in ``desim.trace``. ``"arrivals"``
-    and ``"unfinished"`` count entities. An output of the model's own keeps its
-    name. The parameters stay the same.
+    They are ``"<station>.wait"``, ``.wait_of_started``, ``.queue``, ``.utilization``,
+    ``.hold``, ``.served``, ``.waiting`` (at the end) and ``.reneged``. ``.wait`` counts
+    every request: those who gave up, and those still waiting, with a projection of the
+    rest of their wait. ``"arrivals"`` and ``"unfinished"`` count entities. An output of
+    the model's own keeps its name. The parameters stay the same.
 
     >>> import desim, simpy
     >>> def shop(clerks=1):
@@ -65,8 +66,8 @@ class Observed(Model):
         return graph
 
     def run(self, env: simpy.Environment, streams: Streams) -> Mapping[str, Any]:
-        """Run the model under a trace that keeps no log."""
-        traced = trace(self._warm_up, log=False, max_events=self._max_events)
+        """Run the model under a trace."""
+        traced = trace(self._warm_up, max_events=self._max_events)
         with GLOBAL_STATE, traced._watching():
             own = own_outputs(self._model, env, streams)
         record = traced._last_with_stations()

@@ -8,17 +8,19 @@ from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING, Any
 
 from desim.core.outputs import as_outputs
+from desim.tracing.waits import queue_exits
 
 if TYPE_CHECKING:
     import simpy
 
     from desim.core.model import Model
     from desim.core.streams import Streams
-    from desim.tracing.run_record import RunRecord
+    from desim.tracing.run_record import RunRecord, StationRecord
 
 # Each output's suffix, and its column in the station table.
 _COLUMNS = {
-    "wait": "mean_wait",
+    "wait": "wait_of_all",
+    "wait_of_started": "mean_wait",
     "queue": "mean_queue",
     "utilization": "utilization",
     "hold": "mean_hold",
@@ -43,13 +45,22 @@ def own_outputs(
 
 def station_outputs(record: RunRecord) -> dict[str, Any]:
     """Each station's statistics, and the counts of entities."""
-    outputs = {
-        f"{name}.{suffix}": row[column]
-        for name, row in record.statistics().items()
-        for suffix, column in _COLUMNS.items()
-        if suffix != "utilization" or row["capacity"] < math.inf
-    }
+    outputs = {}
+    for name, row in record.statistics().items():
+        row["wait_of_all"] = _wait_of_all(record.stations[name], record)
+        outputs |= {
+            f"{name}.{suffix}": row[column]
+            for suffix, column in _COLUMNS.items()
+            if suffix != "utilization" or row["capacity"] < math.inf
+        }
     return outputs | {"arrivals": record.entities, "unfinished": record.unfinished}
+
+
+def _wait_of_all(station: StationRecord, record: RunRecord) -> float:
+    visits = station.tally.visits()
+    waits = queue_exits(visits, record.end) - visits.requested
+    waits = waits[visits.requested >= record.cutoff]
+    return float(waits.mean()) if len(waits) and not station.terminal else math.nan
 
 
 def unseen_outputs(replaced: Collection[str]) -> set[str]:

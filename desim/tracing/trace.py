@@ -71,7 +71,7 @@ class Run(Sealed):
         if not self._keeps_log:
             raise ValueError("this trace kept no log; use desim.trace(log=True)")
         stations = self._record.stations
-        blocks = [np.reshape(s.tally.log or [], (-1, 4)) for s in stations.values()]
+        blocks = [np.transpose(s.tally.visits()) for s in stations.values()]
         rows = np.concatenate([np.empty((0, 4)), *blocks]).astype(float)
         names = np.repeat(np.array(list(stations), object), [len(b) for b in blocks])
         order = np.lexsort((rows[:, 3], rows[:, 2], rows[:, 0], rows[:, 1]))

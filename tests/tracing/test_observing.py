@@ -6,9 +6,10 @@ import textwrap
 
 import numpy as np
 import pytest
+import simpy
 
 import desim
-from tests.tracing.shops import single_server
+from tests.tracing.shops import single_server, use
 
 SCRIPT = """
 import random
@@ -145,3 +146,39 @@ def test_a_script_that_seeds_one_of_numpys_classes_still_varies(generator, tmp_p
     first, again = (simulator.sample(model, 5, seed=1)["till.hold"] for _ in range(2))
     assert len(set(first)) == 5
     assert first.tolist() == again.tolist()
+
+
+def overloaded(until=60):
+    """Three arrive for each two that can be seen, and the latest is seen first."""
+    env = simpy.Environment()
+    desk = simpy.PriorityResource(env, 2)
+    arrivals = np.cumsum(np.random.exponential(1, 200))
+    for at in arrivals[arrivals < 60]:
+        env.process(use(env, desk, random.expovariate(1 / 3), at=at, priority=-at))
+    env.run(until)
+
+
+def test_the_wait_of_an_understaffed_station_is_that_of_running_until_all_have_left():
+    model = desim.observe(desim.wrap(overloaded))
+    cut, drained = (sim.sample(model.replace(until=u), 40, seed=1) for u in (60, None))
+    error = cut["desk.wait"] - drained["desk.wait"]
+    assert abs(error.mean()) < 3 * error.std() / 40**0.5
+    assert drained["desk.wait"] == pytest.approx(drained["desk.wait_of_started"])
+    assert cut["desk.wait_of_started"].mean() < 0.4 * drained["desk.wait"].mean()
+
+
+def test_the_wait_counts_those_who_give_up():
+    def shop():
+        env = simpy.Environment()
+        desk = simpy.Resource(env)
+
+        def impatient():
+            with desk.request() as turn:
+                yield turn | env.timeout(3)
+
+        env.process(use(env, desk, 5))
+        env.process(impatient())
+        env.run()
+
+    run = sim.sample(desim.observe(desim.wrap(shop)), 1)
+    assert (run["desk.wait"], run["desk.wait_of_started"]) == (1.5, 0)

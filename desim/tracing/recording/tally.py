@@ -4,7 +4,11 @@ from __future__ import annotations
 
 import copy
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from desim.core.types import Array
 
 if TYPE_CHECKING:
     from desim.tracing.recording.resources import TracedStation
@@ -83,6 +87,15 @@ class Visit:
         self.waited_before = entity.waited
 
 
+class Visits(NamedTuple):
+    """A station's log as columns, in order of request. What never happened is NaN."""
+
+    entity: Array
+    requested: Array
+    started: Array
+    ended: Array
+
+
 class Tally:
     """Sums over visits, in constant memory unless the log is kept.
 
@@ -146,6 +159,11 @@ class Tally:
         for visit in self.open.values():
             other.close(visit, now, WAITING if visit.started is None else IN_SERVICE)
         return other
+
+    def visits(self) -> Visits:
+        """The closed visits, if the log is kept."""
+        rows = np.array(self.log or [], dtype=float).reshape(-1, 4)
+        return Visits(*rows[np.argsort(rows[:, 1], kind="stable")].T)
 
     def add(self, other: Tally) -> None:
         """Take in the sums of another closed tally."""
