@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from desim.core.graph import Graph
+from desim.core.traffic import solve_traffic
 from desim.tracing.recording.tally import IN_SERVICE, OUTCOMES, PREEMPTED, SERVED, Tally
 
 COLUMNS = (
@@ -132,7 +133,7 @@ class RunRecord:
         place = {name: i for i, name in enumerate(self._open_stations(shares))}
         if not 0 < len(place) <= 2000:
             return {}
-        system, arrivals = np.eye(len(place)), np.zeros(len(place))
+        routing, arrivals = np.zeros((len(place), len(place))), np.zeros(len(place))
         for (tail, head), share in shares.items():
             if head in place:
                 station = self.stations[head]
@@ -140,13 +141,11 @@ class RunRecord:
                 if tail == source:
                     arrivals[place[head]] = share
                 elif tail in place:
-                    system[place[head], place[tail]] -= share
-        try:
-            visits = np.linalg.solve(system, arrivals)
-        except np.linalg.LinAlgError:
+                    routing[place[tail], place[head]] = share
+        visits = solve_traffic(arrivals, routing)
+        if not np.isfinite(visits).all():
             return {}
-        sound = (visits > -1e-9).all() and visits.max() < 1e9
-        return dict(zip(place, visits.clip(0).tolist(), strict=True)) if sound else {}
+        return dict(zip(place, visits.tolist(), strict=True))
 
     def _open_stations(self, shares: dict[tuple[str, str], float]) -> list[str]:
         """Those with a way out. The others are loops, such as a crew on its rounds."""
