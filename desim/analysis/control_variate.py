@@ -1,4 +1,4 @@
-"""Control variates: taking out the luck that an output shares with a known input."""
+"""Control variates: reducing variance by regression on outputs whose means are known."""
 
 from __future__ import annotations
 

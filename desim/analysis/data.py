@@ -1,4 +1,4 @@
-"""Users' arrays, checked and converted."""
+"""Check the arrays that users pass to the analyses, and convert them to floats."""
 
 from __future__ import annotations
 

@@ -98,7 +98,7 @@ def _combined(
 
 
 def _scores(samples: Samples, statistic: Statistic) -> Array:
-    """Each run's pull on each model's estimate, up to a factor; shape (m, n)."""
+    """Each run's influence on each model's estimate, up to a factor; shape (m, n)."""
     table = samples.table(statistic.output)
     table = np.where(np.isfinite(table), table, np.nan)
     table = table if table.ndim == 3 else table[..., None]

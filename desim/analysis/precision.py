@@ -76,7 +76,7 @@ def run_until(
         relative: The half-width to reach, as a share of the estimate's size. It is
             0.05 if neither this nor ``absolute`` is given; of both, either will do.
         absolute: The half-width to reach, in the output's units.
-        n: The runs before the first look. Few can look precise by luck.
+        n: The runs before the first look. Few can look precise by chance.
         budget: The most runs, of all models together; by default 100,000 for each.
 
     >>> import desim
@@ -87,7 +87,7 @@ def run_until(
     """
     listed, single = as_models(models)
     statistics, one = as_statistics(statistic)
-    goal = _Goal(relative, absolute, fraction("level", level))
+    goal = _PrecisionGoal(relative, absolute, fraction("level", level))
     n, seed, m = whole_number("n", n, least=2), resolve_seed(seed), len(listed)
     budget = DEFAULT_BUDGET_A_MODEL * m if budget is None else budget
     budget = whole_number("budget", budget, least=2 * m)
@@ -100,14 +100,14 @@ def run_until(
         rows = np.flatnonzero(estimates[0].n + estimates[0].missing).tolist()
         if simulator and rows:
             runs = simulator.sample([listed[i] for i in rows], 1, seed=seed)
-            runs = _grown(runs, simulator, statistics, goal, n, budget)
+            runs = _run_to_precision(runs, simulator, statistics, goal, n, budget)
             estimates = [
                 with_rows(estimate, rows, each.of(runs, level=level))
                 for each, estimate in zip(statistics, estimates, strict=True)
             ]
             why += ", and where it simulates, raise the budget"
     else:
-        samples = _grown(samples, evaluator, statistics, goal, n, budget)
+        samples = _run_to_precision(samples, evaluator, statistics, goal, n, budget)
         estimates = [each.of(samples, level=level) for each in statistics]
         why = (
             f"{samples.counts.sum()} runs were not enough; raise the budget, or ask "
@@ -136,7 +136,7 @@ def run_until(
     return results[0] if one else results
 
 
-class _Goal:
+class _PrecisionGoal:
     def __init__(
         self, relative: float | None, absolute: float | None, level: float
     ) -> None:
@@ -161,11 +161,11 @@ class _Goal:
         return shortfall * np.sqrt(1 - 1 / variance_inflation(models, estimate.n))
 
 
-def _grown(
+def _run_to_precision(
     samples: Samples,
     evaluator: Evaluator,
     statistics: Sequence[Statistic],
-    goal: _Goal,
+    goal: _PrecisionGoal,
     n: int,
     budget: int,
 ) -> Samples:
@@ -183,13 +183,13 @@ def _grown(
     return samples
 
 
-def _needed(samples: Samples, statistic: Statistic, goal: _Goal) -> Array:
+def _needed(samples: Samples, statistic: Statistic, goal: _PrecisionGoal) -> Array:
     """How many runs each model seems to need."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", MissingValuesWarning)  # said once, at the end
         estimate = statistic.of(samples, level=goal.level)
     # After nothing but failures, more of them will not help.
-    hopeless = (estimate.n == 0) & (samples.counts >= RUNS_TO_TRUST_A_CONSTANT)
+    all_failed = (estimate.n == 0) & (samples.counts >= RUNS_TO_TRUST_A_CONSTANT)
     floor = goal.floor(estimate, samples.models)
     from_runs = goal.shortfall(estimate) ** 2 - floor**2
     needed = samples.counts * from_runs / (1 - np.minimum(floor, _NEAR_THE_FLOOR) ** 2)
@@ -201,7 +201,7 @@ def _needed(samples: Samples, statistic: Statistic, goal: _Goal) -> Array:
         for i, row in _finite_rows(samples, statistic):
             share = samples.counts[i] / len(row)
             needed[i] = max(needed[i], share * values_needed(row))
-    return np.where(hopeless, 0, needed)
+    return np.where(all_failed, 0, needed)
 
 
 def _finite_rows(samples: Samples, statistic: Statistic) -> list[tuple[int, Array]]:

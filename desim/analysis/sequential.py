@@ -1,4 +1,4 @@
-"""Getting runs from an evaluator in steps, or learning that it does not simulate."""
+"""Sequential sampling: get a first run from an evaluator, and then add more."""
 
 from __future__ import annotations
 

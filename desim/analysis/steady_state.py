@@ -1,4 +1,4 @@
-"""Long runs: where the warm-up ends, and what their correlated values are worth."""
+"""Steady-state analysis of long runs: warm-up, autocorrelation and batch means."""
 
 from __future__ import annotations
 
@@ -78,7 +78,7 @@ def effective_sample_size(path: ArrayLike) -> float:
     1000.0
     """
     values = as_path("path", path, least=4)
-    size = _independent(values)
+    size = _effective_size(values)
     if size < min(LEAST_INDEPENDENT, len(values) / 2):
         _warn_of_short_run(len(values), size)
     return size
@@ -104,7 +104,7 @@ def batch_means(
     values = as_path("path", path, least=batches or 2 * FEWEST_BATCHES)
     # In short batches, slow swings show that noise would hide in the single values.
     short = means_of_batches(values, len(values) // -(-len(values) // 1024))
-    worth = _independent(short)
+    worth = _effective_size(short)
     count = batches or int(
         np.clip(worth / INDEPENDENT_A_BATCH, FEWEST_BATCHES, MOST_BATCHES)
     )
@@ -128,15 +128,12 @@ def means_of_batches(values: Array, count: int) -> Array:
 
 
 def _correlations(values: Array) -> Array:
-    from scipy import fft
+    from statsmodels.tsa.stattools import acf
 
-    n, z = len(values), standardized(values)
-    size = fft.next_fast_len(2 * n, real=True)
-    sums = fft.irfft(np.abs(fft.rfft(z, size)) ** 2, size)[:n]
-    return sums / sums[0]
+    return acf(standardized(values), nlags=len(values) - 1, fft=True)
 
 
-def _independent(values: Array) -> float:
+def _effective_size(values: Array) -> float:
     n = len(values)
     if values.min() == values.max():
         return float(n)

@@ -1,4 +1,4 @@
-"""What a planner can work out about an activity network without simulating it."""
+"""Features of an activity network that need no simulation, for its graph."""
 
 from __future__ import annotations
 
@@ -73,7 +73,7 @@ def _propagate(
             if direct[i, j] if j < n else not direct[i].any():
                 before[count] = i
                 count += 1
-        delay[j] = _race(before[:count], finish, covariance, last[j])
+        delay[j] = _latest_of(before[:count], finish, covariance, last[j])
         finish[j] = delay[j] + (means[j] if j < n else 0.0)
         covariance[j, j] = sds[j] ** 2 if j < n else 0.0
         for i in before[:count]:
@@ -91,40 +91,40 @@ def _propagate(
 
 
 @kernel
-def _race(
-    rivals: NDArray[np.int64], finish: Array, covariance: Array, last: Array
+def _latest_of(
+    predecessors: NDArray[np.int64], finish: Array, covariance: Array, last: Array
 ) -> float:
-    """Set each rival's chance to finish last; return the wait that chance adds."""
-    k, total = len(rivals), 0.0
+    """Set each predecessor's chance to finish last; return the wait that chance adds."""
+    k, total = len(predecessors), 0.0
     excess = np.zeros((k, k))
-    for a, i in enumerate(rivals):
+    for a, i in enumerate(predecessors):
         last[i] = 1.0
-        for b, j in enumerate(rivals):
+        for b, j in enumerate(predecessors):
             if a != b:
                 own = math.sqrt(max(covariance[i, i] - covariance[i, j], 1e-300))
                 other = math.sqrt(max(covariance[j, j] - covariance[i, j], 1e-300))
-                later, excess[a, b] = _duel(finish[i] - finish[j], own, other)
-                # The root offsets counting one rival's bad luck once for each pair.
+                later, excess[a, b] = _later_of_two(finish[i] - finish[j], own, other)
+                # The root offsets counting one activity's delay once for each pair.
                 last[i] *= later ** ((k - 1) ** -0.5)
         total += last[i]
     wait = 0.0
-    for a, i in enumerate(rivals):
+    for a, i in enumerate(predecessors):
         last[i] /= total
         for b in range(a):
-            # A pair matters only if nobody else is later; 1.7 fits equal rivals.
-            wait += excess[a, b] * (last[i] + last[rivals[b]]) ** 1.7
+            # A pair matters only if nobody else is later; 1.7 fits equal activities.
+            wait += excess[a, b] * (last[i] + last[predecessors[b]]) ** 1.7
     return wait
 
 
 @kernel
-def _duel(lead: float, own: float, other: float) -> tuple[float, float]:
+def _later_of_two(lead: float, own: float, other: float) -> tuple[float, float]:
     """The chance that the first of two is later, and the wait that chance adds.
 
     Each is a shifted exponential with the given standard deviation.
     """
     head_start = lead - own + other
     if head_start >= 0:
-        upset = other / (own + other) * math.exp(-head_start / other)
-        return 1 - upset, upset * (other + lead)
-    upset = own / (own + other) * math.exp(head_start / own)
-    return upset, upset * (own - lead)
+        reversal = other / (own + other) * math.exp(-head_start / other)
+        return 1 - reversal, reversal * (other + lead)
+    reversal = own / (own + other) * math.exp(head_start / own)
+    return reversal, reversal * (own - lead)

@@ -34,7 +34,7 @@ class Allocation:
 
 
 def simulates(evaluator: Any, model: Model, budget: Budget, seed: int) -> bool:
-    """Whether an evaluator's every answer is a simulation. A stranger is tried out."""
+    """Whether an evaluator's every answer is a simulation. An unknown kind is probed."""
     if isinstance(evaluator, Simulator):
         return True
     if "sample" not in evaluator.capabilities or "gradient" in evaluator.capabilities:

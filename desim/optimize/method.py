@@ -1,4 +1,4 @@
-"""What every search method is."""
+"""The base class of the search methods."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The answer of a search."""
+"""The result of a search: the chosen design, its estimates and its feasibility."""
 
 from __future__ import annotations
 
@@ -88,7 +88,7 @@ class Result(Sealed):
         The columns are the variables; ``value``, the objective with the ``cost``; each
         statistic; ``feasible``; ``best``, the value of the design then in the lead;
         ``n``, the runs behind the row; and the ``replications`` and ``evaluations``
-        spent so far. The best of these values are partly luck: quote ``estimate``.
+        spent so far. The best of these values are optimistic: quote ``estimate``.
         """
         return self._history.to_frame()
 

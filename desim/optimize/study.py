@@ -124,7 +124,7 @@ class Study:
         return problem.best
 
     def _predict(self, design: Array) -> list[Estimate]:
-        """The surrogate's word on the answer, with any warning that it has about it."""
+        """The surrogate's estimates for the answer, with any warning that it has about it."""
         problem, evaluator = self.problem, self.problem.evaluator
         assert isinstance(problem, PredictedProblem)
         before, runs = evaluator.simulated, problem.fallback_runs()
@@ -222,7 +222,7 @@ def default_runs(problem: Problem) -> int:
 
 @contextlib.contextmanager
 def quietly() -> Iterator[None]:
-    """Hold back doubts about designs on the way; those about the answer come later."""
+    """Hold back warnings about designs on the way; those about the answer come later."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DesimWarning)
         yield

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 def progress(results: Result | Mapping[str, Result], *, ax: Axes | None = None) -> Axes:
     """The leading design's score against what was spent, for one search or several.
 
-    The line is what the search believed, which is partly luck. The point with a bar
+    The line is what the search believed, which is optimistic. The point with a bar
     at its end is the result's estimate.
     """
     named = results if isinstance(results, Mapping) else {results.method: results}

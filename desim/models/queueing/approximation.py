@@ -1,4 +1,4 @@
-"""Waits without simulation, from the first two moments of every input.
+"""Approximate waits without simulation, from the first two moments of every input.
 
 Each station is taken alone, as a G/G/c queue under the Allen-Cunneen formula, which
 multiplies the wait of M/M/c by a variability. There are two estimates of that, and
@@ -81,8 +81,8 @@ def textbook_variability(s: Stations) -> Array:
     return (arriving.clip(0) + s.service_scv) / 2
 
 
-def felt_variability(s: Stations) -> tuple[Array, Array, Array]:
-    """The variability, arrival scv and share of quick returns that each queue feels.
+def effective_variability(s: Stations) -> tuple[Array, Array, Array]:
+    """The variability, arrival scv and share of quick returns that act on each queue.
 
     A queue forgets its past in a time that grows like 1 / (1 - load)². Over that time a
     quicker station upstream passes on the variability of its arrivals, and a slower one

@@ -1,4 +1,4 @@
-"""From what the user wrote to a plan, refusing by name what cannot be run."""
+"""Check a network's fields, and convert them to the plan that the engines run."""
 
 from __future__ import annotations
 

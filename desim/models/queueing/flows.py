@@ -78,15 +78,15 @@ def solve(plan: Plan) -> Flows:
 
 def warn_of_overload(plan: Plan, flows: Flows) -> None:
     """Warn of each station whose queue would grow for as long as the run lasts."""
-    if flows.load.max() < 1 - _ROUNDING or not any(map(_endless, plan.sources)):
+    if flows.load.max() < 1 - _ROUNDING or not any(map(_unending, plan.sources)):
         return
     relieved = any(node.sheds for node in plan.nodes)
     work = flows.inflow * flows.service / flows.capacity.clip(1 / HUGE)
     for node, own in zip(plan.nodes, work.T, strict=True):
-        load = own @ [_persistence(step) for step in node.steps]
+        load = own @ [_share_who_stay(step) for step in node.steps]
         # Blocking passes the queue upstream, where it may be shed.
         bounded = node.room < math.inf and (relieved or not node.blocks)
-        critical = abs(load - 1) <= _ROUNDING and not _clockwork(plan)
+        critical = abs(load - 1) <= _ROUNDING and not _deterministic(plan)
         if not bounded and (load > 1 + _ROUNDING or critical):
             # Without the figure, Python shows this once for a whole search.
             warn(
@@ -179,21 +179,21 @@ def _share_served(node: Node, load: float, inflow: Array, service: Array) -> flo
     return min(weights @ busy / weights.sum() / (load * servers), 1.0)
 
 
-def _persistence(step: Step) -> float:
+def _share_who_stay(step: Step) -> float:
     """The share of a class that would join a very long queue, and stay in it."""
     if step.patience or callable(step.balking):
         return 0.0
     return 1 - step.balking[-1] if step.balking else 1.0
 
 
-def _endless(source: Source) -> bool:
+def _unending(source: Source) -> bool:
     timing = source.process.timing
     if isinstance(timing, Schedule) and not timing.period and not timing.values[-1]:
         return False
     return source.process.limit is None and not isinstance(timing, np.ndarray)
 
 
-def _clockwork(plan: Plan) -> bool:
+def _deterministic(plan: Plan) -> bool:
     """Whether nothing is random, so that a load of exactly 1 builds no queue."""
     choices = [step.route for node in plan.nodes for step in node.steps]
     fixed = all(isinstance(route, tuple) and len(route) == 1 for route in choices)

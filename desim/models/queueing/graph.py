@@ -24,7 +24,7 @@ def network_graph(plan: Plan, flows: Flows) -> Graph:
     ``visits`` in its place, which is the flow for each customer who enters.
     """
     s = approximation.pooled(plan, flows)
-    variability, arriving, returning = approximation.felt_variability(s)
+    variability, arriving, returning = approximation.effective_variability(s)
     waits = approximation.bounded_waits(plan, s, variability)
     textbook = approximation.bounded_waits(
         plan, s, approximation.textbook_variability(s)

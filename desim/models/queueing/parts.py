@@ -1,4 +1,4 @@
-"""What a queueing network is made of. The network checks them, as it knows names."""
+"""The parts of a queueing network: stations, breakdowns, customers and so on."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""A network after checking, with numbers for names: what both engines run."""
+"""The plan that both engines run: a checked network, with indices in place of names."""
 
 from __future__ import annotations
 

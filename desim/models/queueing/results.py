@@ -83,12 +83,14 @@ def _of_network(plan: Plan, tallies: Tallies) -> dict[str, Array]:
 def _of_stations(plan: Plan, tallies: Tallies) -> dict[str, Array]:
     span = plan.horizon - plan.warm_up
     areas, steps = tallies.stations.T, tallies.steps.sum(axis=2).T
-    rota = np.array([[node.staffed(plan.warm_up, plan.horizon)] for node in plan.nodes])
+    staffed = np.array(
+        [[node.staffed(plan.warm_up, plan.horizon)] for node in plan.nodes]
+    )
     busy = (areas[OCCUPIED] - areas[BLOCKED] - areas[STALLED]).clip(0)
     columns = {
         "wait": steps[WAIT] / steps[STARTED],
         "queue": areas[QUEUE] / span,
-        "utilization": (busy / (rota + areas[OVERTIME])).clip(max=1),
+        "utilization": (busy / (staffed + areas[OVERTIME])).clip(max=1),
         "served": steps[SERVED],
         "lost": steps[REJECTED:].sum(axis=0),
     }

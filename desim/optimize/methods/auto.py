@@ -1,4 +1,4 @@
-"""The method for a user who knows none of the others."""
+"""The default method, which picks one of the others to suit the problem."""
 
 from __future__ import annotations
 

@@ -62,7 +62,7 @@ class Tree:
 
     def expand(self, count: int) -> tuple[list[TreeNode], Array]:
         """Up to ``count`` new branches, and the leaves whose paths they leave."""
-        rng, grafts = self._problem.rng, self._grafts()[: count // 2]
+        rng, combined = self._problem.rng, self._combined_changes()[: count // 2]
         parents = [self.select() for _ in range(count)] * PROPOSALS
         origins = np.array([parent.design for parent in parents])
         found = self._branched(origins)
@@ -73,7 +73,7 @@ class Tree:
         expected = list(map(self._expected, origins, found))
         outlook = self._costs(origins, found) + expected
         outlook -= self._typical() * rng.gumbel(size=len(found))
-        offers = [(self.root, design) for design in grafts]
+        offers = [(self.root, design) for design in combined]
         offers += [(parents[i], found[i]) for i in np.argsort(outlook)]
         new: dict[bytes, tuple[TreeNode, Array]] = {}
         for parent, design in offers:
@@ -134,17 +134,17 @@ class Tree:
         found[stuck] = neighbours(space, designs[stuck], rng, among=space.discrete)
         return found
 
-    def _grafts(self) -> list[Array]:
+    def _combined_changes(self) -> list[Array]:
         """The best design with more and more of the changes that just helped others."""
-        grafts, design = [], self.root.design
+        combined, design = [], self.root.design
         for _, old, new in sorted(self._gains, key=lambda gain: gain[0]):
             changed = old != new
             if (design[changed] == old[changed]).all():  # so a permutation stays one
                 trial = np.where(changed, new, design)
                 if self._problem.space.allows(trial[None])[0]:
-                    grafts.append(design := trial)
+                    combined.append(design := trial)
         self._gains.clear()
-        return grafts
+        return combined
 
     def _costs(self, old: Array, new: Array) -> Array:
         with np.errstate(invalid="ignore"):

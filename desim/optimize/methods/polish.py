@@ -1,4 +1,4 @@
-"""The last digits of the real variables, for scores that are smooth and repeatable."""
+"""Refine the real variables of a design, when scores are smooth and repeatable."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""What a search is after, and how designs are scored and ranked by it."""
+"""The objective, cost and constraints of a search, and the scores of designs."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""One number for a design's value and its broken constraints together."""
+"""An adaptive penalty that adds constraint violation to the objective."""
 
 from __future__ import annotations
 

@@ -94,11 +94,11 @@ class PredictedProblem(Problem):
             runs = self.evaluator.simulated - before
             self.budget.spend(replications=runs, evaluations=len(designs))
         value, low, high = (goal.split(part)[1] for part in table)
-        doubt = np.where(goal.senses > 0, value - low, high - value)
-        doubt = np.nan_to_num(doubt, posinf=0.0, neginf=0.0)
+        uncertainty = np.where(goal.senses > 0, value - low, high - value)
+        uncertainty = np.nan_to_num(uncertainty, posinf=0.0, neginf=0.0)
         costs = self.costs(designs)
         keys = [design.tobytes() for design in designs]
-        rows = np.column_stack([table[0], doubt, costs])
+        rows = np.column_stack([table[0], uncertainty, costs])
         self._known.update(zip(keys, rows, strict=True))
         self._seconds_each = (time.perf_counter() - began) / len(designs)
         scores = self._scores(keys)

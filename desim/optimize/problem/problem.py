@@ -56,7 +56,7 @@ class Problem:
     notes: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     noisy = False
-    piloted = False  # whether the surrogate traces each model, which makes nudges dear
+    piloted = False  # whether the surrogate traces each model, so gradients are slow
 
     def __post_init__(self) -> None:
         self.rng = np.random.default_rng(derive_seed(self.seed, "method"))

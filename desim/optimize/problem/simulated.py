@@ -29,10 +29,10 @@ from desim.optimize.problem.observations import (
 )
 from desim.optimize.problem.problem import Problem
 
-# Standard errors of room, once for the confirmation's luck and once for the search's.
+# Standard errors of room, once for the confirmation's noise and once for the search's.
 # Together they let about 19 in 20 designs on the very margin be confirmed.
 SAFETY = 1.2
-HOPELESS_DESIGNS = 30  # if these all fail, the fault is the model's and not theirs
+MOST_FAILED_DESIGNS = 30  # if these all fail, the fault is the model's and not theirs
 
 
 @dataclasses.dataclass
@@ -60,7 +60,7 @@ class SimulatedProblem(Problem):
         self._records: dict[bytes, _Record] = {}
         self._outputs = list(dict.fromkeys(s.output for s in self.goal.statistics))
         self._paths: set[str] = set()
-        self._fresh = self._hopeless = 0
+        self._fresh = self._failed_designs = 0
         self._seconds_each = self._runs_of_data = np.inf
 
     def evaluate(self, designs: Array, n: int | None = None) -> Scores:
@@ -125,7 +125,7 @@ class SimulatedProblem(Problem):
         counts, means, variances = summary(seen)
         spreads, n = np.sqrt(variances), seen.shape[1]
         errors = spreads / np.sqrt(np.maximum(counts, 1))
-        for j in np.flatnonzero(self._chances()):  # no miss yet is not no risk
+        for j in np.flatnonzero(self._probabilities()):  # no miss yet is not no risk
             errors[:, j] = np.maximum(errors[:, j], 0.5 / n)
         margins = self.margins_for(self.goal.split(spreads)[1])
         return self.goal.score(
@@ -139,7 +139,7 @@ class SimulatedProblem(Problem):
         inflation = 1 + self.confirming / self._runs_of_data
         z *= np.sqrt(inflation)
         margins = (z + SAFETY) * spreads / root
-        for j in np.flatnonzero(goal.split(self._chances())[1]):
+        for j in np.flatnonzero(goal.split(self._probabilities())[1]):
             bound = goal.bounds[j]
             room = 1 - bound if goal.senses[j] > 0 else bound
             needed = z * np.sqrt(bound * (1 - bound)) / root
@@ -149,7 +149,7 @@ class SimulatedProblem(Problem):
             margins[..., j] = min(needed, 0.9 * room)
         return margins
 
-    def _chances(self) -> Array:
+    def _probabilities(self) -> Array:
         """Which statistics count whole runs as hit or miss."""
         return np.array(
             [
@@ -185,9 +185,9 @@ class SimulatedProblem(Problem):
         scores = self.score(designs, seen)
         costs = np.array([record.cost for record in records])
         self.history.add(designs, scores, costs, n, self.budget)
-        self._challenge(designs[scores.order()[0]], scores[scores.order()[0]], n)
+        self._update_leader(designs[scores.order()[0]], scores[scores.order()[0]], n)
 
-    def _challenge(self, design: Array, score: Scores, n: int) -> None:
+    def _update_leader(self, design: Array, score: Scores, n: int) -> None:
         """A design takes the lead if it is better on all the runs of the leader."""
         if self.best is not None and (held := self.count(self.best)):
             runs = self._records[self.best.tobytes()].runs
@@ -220,10 +220,10 @@ class SimulatedProblem(Problem):
         )
         lost: Outputs = {name: np.full(n, np.nan) for name in self._outputs}
         runs = [lost if model is None else next(found) for model in models]
-        if self._hopeless >= 0:
+        if self._failed_designs >= 0:
             alive = any(np.isfinite(self.observations(r, n)).all(1).any() for r in runs)
-            self._hopeless = -1 if alive else self._hopeless + len(runs)
-            if self._hopeless >= HOPELESS_DESIGNS:
+            self._failed_designs = -1 if alive else self._failed_designs + len(runs)
+            if self._failed_designs >= MOST_FAILED_DESIGNS:
                 raise self.nothing_ran()
         return runs
 

@@ -1,4 +1,4 @@
-"""What the ranking and selection procedures share."""
+"""The base classes of the ranking and selection procedures."""
 
 from __future__ import annotations
 
@@ -108,7 +108,7 @@ class Selection(Method):
         else:  # there is no noise to see through, or no choice
             problem.recommend(designs[problem.evaluate(designs, 2).order()[0]])
 
-    def _select(self, tally: SelectionRuns, designs: Array, first: int) -> None:
+    def _select(self, observed: SelectionRuns, designs: Array, first: int) -> None:
         raise NotImplementedError
 
 

@@ -18,11 +18,11 @@ class KN(IndifferenceZone):
     and Nelson 2001).
     """
 
-    def _select(self, tally: SelectionRuns, designs: Array, first: int) -> None:
-        problem = tally.problem
+    def _select(self, observed: SelectionRuns, designs: Array, first: int) -> None:
+        problem = observed.problem
         count, failed = len(designs), len(problem.failures)
         self._begin(problem)
-        designs, values = tally.begin(designs, first, common=True)
+        designs, values = observed.begin(designs, first, common=True)
         delta, sums, n = self._delta(values), values.sum(axis=1), first
         odds = 2 * (1 - self.level) / (count - 1)
         h_squared = (odds ** (-2 / (first - 1)) - 1) * (first - 1)
@@ -39,7 +39,7 @@ class KN(IndifferenceZone):
                 return
             # Looking less often than after every run keeps the guarantee.
             more = max(1, min(n // 8, problem.left // len(designs)))
-            sums = tally.extend(designs, more, common=True).sum(axis=1)
+            sums = observed.extend(designs, more, common=True).sum(axis=1)
             if np.isinf(sums).all():  # by now most runs of each have failed
                 problem.notes["guarantee"] = "some runs failed"
                 return

@@ -20,10 +20,10 @@ class OCBA(Selection):
 
     initial: int = 10
 
-    def _select(self, tally: SelectionRuns, designs: Array, first: int) -> None:
-        problem = tally.problem
+    def _select(self, observed: SelectionRuns, designs: Array, first: int) -> None:
+        problem = observed.problem
         problem.notes["guarantee"] = "none; Rinott and KN give one"
-        designs, values = tally.begin(designs, first, common=False)
+        designs, values = observed.begin(designs, first, common=False)
         runs = list(values)
         while problem.left and len(designs) > 1:
             counts = np.array([len(each) for each in runs])
@@ -33,7 +33,7 @@ class OCBA(Selection):
             short = np.maximum(shares * (counts.sum() + step) - counts, 0)
             more = np.diff(np.round(np.cumsum([0, *short]) / short.sum() * step))
             for i in np.flatnonzero(more):
-                runs[i] = tally.extend(designs[[i]], int(more[i]), common=False)[0]
+                runs[i] = observed.extend(designs[[i]], int(more[i]), common=False)[0]
             problem.recommend(designs[np.argmin([each.mean() for each in runs])])
             ran = [i for i, each in enumerate(runs) if np.isfinite(each).all()]
             designs, runs = designs[ran], [runs[i] for i in ran]

@@ -17,7 +17,7 @@ from desim.optimize.space.sampling import distinct
 
 DRAWS = 400  # of what the truth may be, to tell the contenders from the rest
 SETTLED_RUNS = 100  # with fewer, a rare bad run may not have shown itself yet
-BENCH = 40  # dropped designs that are kept in view
+MOST_RESERVES = 40  # dropped designs that may return to the race
 
 
 def race(problem: SimulatedProblem, designs: Array) -> None:
@@ -38,27 +38,27 @@ def shortlist(problem: Problem, size: int) -> Array:
     """The designs most worth a closer look, with the search's own choice first.
 
     With constraints, half of them trade value for slack, to either side of the bound:
-    the search may have been too bold or too timid.
+    the search's margin may have been too small or too large.
     """
     designs, scores = problem.seen()
     if isinstance(problem, SimulatedProblem) and len(designs):
         counts = np.array([problem.count(design) for design in designs])
         scores = dataclasses.replace(
-            scores, value=scores.value + _doubt(scores, counts)
+            scores, value=scores.value + _small_sample_penalty(scores, counts)
         )
     ranked = [i for i in scores.order() if np.isfinite(scores.value[i])]
     if problem.goal.constraints and ranked:
-        ranked = [*_ladder(scores, max(2, 2 * size // 3)), *ranked]
+        ranked = [*_trade_offs(scores, max(2, 2 * size // 3)), *ranked]
     first = [] if problem.best is None else [problem.best[None]]
     return distinct(np.vstack([*first, designs[ranked[: 2 * size]]]))[:size]
 
 
-def _doubt(scores: Scores, counts: NDArray[np.int_]) -> Array:
-    """A handicap for designs whose good score may be the luck of few runs."""
+def _small_sample_penalty(scores: Scores, counts: NDArray[np.int_]) -> Array:
+    """A penalty for designs whose good score may be the noise of few runs."""
     return scores.error * (1 - np.sqrt(counts / counts.max()))
 
 
-def _ladder(scores: Scores, size: int) -> list[int]:
+def _trade_offs(scores: Scores, size: int) -> list[int]:
     """Designs unbeaten on value and slack together, ever further from slack 0."""
     slack = scores.slack.min(axis=1)
     by_value = np.lexsort((-slack, scores.value))
@@ -66,12 +66,12 @@ def _ladder(scores: Scores, size: int) -> list[int]:
     front = by_value[slack[by_value] > record]
     picks: list[int] = []
     for side, count in ((1, size - size // 3), (-1, size // 3)):
-        rungs = front[slack[front] >= 0] if side > 0 else front[slack[front] < 0][::-1]
-        if len(rungs) > count:
-            far = np.abs(slack[rungs])
+        steps = front[slack[front] >= 0] if side > 0 else front[slack[front] < 0][::-1]
+        if len(steps) > count:
+            far = np.abs(slack[steps])
             wanted = far[-1] * np.geomspace(0.01, 1, count)
-            rungs = rungs[np.abs(far - wanted[:, None]).argmin(axis=1)]
-        picks += rungs.tolist()
+            steps = steps[np.abs(far - wanted[:, None]).argmin(axis=1)]
+        picks += steps.tolist()
     return picks or front.tolist()
 
 
@@ -86,9 +86,9 @@ def _halve(problem: SimulatedProblem, designs: Array) -> None:
             return
         n, size = max(n, more), max(2 + constrained, -(-len(designs) // 2))
         seen = problem.kept(designs, n)
-        leader = _wary(problem.score(designs, seen)).order()[0]
+        leader = _with_safety_margin(problem.score(designs, seen)).order()[0]
         problem.recommend(designs[leader])
-        # A lucky start makes every design look feasible, so the dropped may return.
+        # Favourable first runs make every design look feasible, so the dropped may return.
         guesses = [_completed(problem, design, seen[leader]) for design in dropped]
         designs, seen = np.vstack([designs, dropped]), np.array([*seen, *guesses])
         scores = problem.score(designs, seen)
@@ -96,12 +96,14 @@ def _halve(problem: SimulatedProblem, designs: Array) -> None:
         if wins[leader] == DRAWS and n >= SETTLED_RUNS:
             return
         ranks = np.argsort(scores.order())
-        first = [leader, _wary(scores).order()[0]]
+        first = [leader, _with_safety_margin(scores).order()[0]]
         order = np.array(list(dict.fromkeys([*first, *np.lexsort((ranks, -wins))])))
         rest = order[size:]
         spread = np.argsort(-scores.slack[rest].min(axis=1, initial=np.inf))
-        benched = rest[spread[:: len(rest) // BENCH + 1]] if constrained else rest[:0]
-        designs, dropped = designs[order[:size]], designs[benched]
+        reserves = (
+            rest[spread[:: len(rest) // MOST_RESERVES + 1]] if constrained else rest[:0]
+        )
+        designs, dropped = designs[order[:size]], designs[reserves]
 
 
 def _completed(problem: SimulatedProblem, design: Array, guide: Array) -> Array:
@@ -123,7 +125,7 @@ def _affordable(problem: SimulatedProblem, designs: Array, runs: int) -> int:
     return int(((runs + np.cumsum(have)) // np.arange(1, len(have) + 1)).min())
 
 
-def _wary(scores: Scores) -> Scores:
+def _with_safety_margin(scores: Scores) -> Scores:
     return dataclasses.replace(scores, slack=scores.slack - SAFETY * scores.slack_error)
 
 
@@ -148,16 +150,16 @@ def _near_the_bound(problem: SimulatedProblem, designs: Array) -> Array:
     if not len(designs):
         return np.atleast_2d(problem.initial(1))
     scores = Scores.join([problem.evaluate(d[None], problem.count(d)) for d in designs])
-    slack, space = _wary(scores).slack.min(axis=1), problem.space
-    safe = _wary(scores).order()[0]
+    slack, space = _with_safety_margin(scores).slack.min(axis=1), problem.space
+    safe = _with_safety_margin(scores).order()[0]
     alike = (designs == designs[safe])[:, ~space.ordered].all(axis=1)
-    bold = np.flatnonzero(alike & (scores.value < scores.value[safe]) & (slack < 0))
-    if slack[safe] < 0 or not len(bold):
-        return designs[_wary(scores).order()[:4]]
-    reach = slack[safe] / (slack[safe] - slack[bold])
-    pick = np.argmax(reach * (scores.value[safe] - scores.value[bold]))
+    better = np.flatnonzero(alike & (scores.value < scores.value[safe]) & (slack < 0))
+    if slack[safe] < 0 or not len(better):
+        return designs[_with_safety_margin(scores).order()[:4]]
+    reach = slack[safe] / (slack[safe] - slack[better])
+    pick = np.argmax(reach * (scores.value[safe] - scores.value[better]))
     shares = np.array([reach[pick] / 2, reach[pick], (1 + reach[pick]) / 2, 1])
     between = space.snap(
-        designs[safe] + shares[:, None] * (designs[bold[pick]] - designs[safe])
+        designs[safe] + shares[:, None] * (designs[better[pick]] - designs[safe])
     )
     return distinct(np.vstack([designs[safe], between[space.allows(between)]]))

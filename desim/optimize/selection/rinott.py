@@ -20,11 +20,11 @@ class Rinott(IndifferenceZone):
     ``KN`` usually needs far fewer runs, but many more calls.
     """
 
-    def _select(self, tally: SelectionRuns, designs: Array, first: int) -> None:
-        problem = tally.problem
+    def _select(self, observed: SelectionRuns, designs: Array, first: int) -> None:
+        problem = observed.problem
         count, failed = len(designs), len(problem.failures)
         self._begin(problem)
-        designs, values = tally.begin(designs, first, common=False)
+        designs, values = observed.begin(designs, first, common=False)
         delta, means = self._delta(values), values.mean(axis=1)
         h = rinott_constant(count, first, self.level)
         needed = np.ceil(values.var(axis=1, ddof=1) * (h / delta) ** 2)
@@ -32,7 +32,7 @@ class Rinott(IndifferenceZone):
         share = min(1.0, problem.left / max(wanted.sum(), 1))
         for i, more in enumerate(np.floor(share * wanted).astype(int).tolist()):
             if more:
-                means[i] = tally.extend(designs[[i]], more, common=False).mean()
+                means[i] = observed.extend(designs[[i]], more, common=False).mean()
                 problem.recommend(designs[means.argmin()])
         if share == 1:
             self._finish(problem, count, delta, failed)

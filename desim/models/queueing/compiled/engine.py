@@ -1,4 +1,4 @@
-"""The Python side of the kernel: its memory, and what to do when it stops."""
+"""Run the compiled kernel from Python: allocate its arrays, and enlarge them on demand."""
 
 from __future__ import annotations
 

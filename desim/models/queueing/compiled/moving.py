@@ -100,7 +100,7 @@ def join(run: Record, who: int, where: int) -> None:
 
 @outlined
 def place(run: Record, who: int, where: int, waited: float) -> None:
-    """Admit a customer with no questions asked."""
+    """Admit a customer without the tests for balking and for room."""
     serving.admit(run, who, where, waited)
 
 

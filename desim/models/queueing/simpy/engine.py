@@ -1,4 +1,4 @@
-"""A network on SimPy: each customer is a process that goes from desk to desk."""
+"""A network on SimPy: each customer is a process, and each station a resource."""
 
 from __future__ import annotations
 
@@ -19,7 +19,12 @@ from desim.models.queueing import failures, logs, results
 from desim.models.queueing.parts import Situation
 from desim.models.queueing.plan import ARRIVE, JOIN, PUSH, WARM_UP, Plan, Target
 from desim.models.queueing.results import Tallies
-from desim.models.queueing.simpy.stations import Desk, Process, Visitor, alarm
+from desim.models.queueing.simpy.stations import (
+    ActiveCustomer,
+    Process,
+    StationResource,
+    alarm,
+)
 
 Option = TypeVar("Option")
 
@@ -33,10 +38,11 @@ class SimPyRun:
         self.env, self.streams, self.plan = env, streams, plan
         # First, since a trace names a resource after the first place that holds it.
         self.named = {
-            n.name: Desk(env, streams, plan, i) for i, n in enumerate(plan.nodes)
+            n.name: StationResource(env, streams, plan, i)
+            for i, n in enumerate(plan.nodes)
         }
-        self.desks = list(self.named.values())
-        self.present: dict[int, Visitor] = {}
+        self.stations = list(self.named.values())
+        self.present: dict[int, ActiveCustomer] = {}
         self.totals = [[0.0] * (results.AGE + 1) for _ in plan.classes]
         self.rows: list[tuple[float, ...]] | None = [] if logging else None
         self._numbers = itertools.count()
@@ -44,15 +50,15 @@ class SimPyRun:
     def simulate(self) -> tuple[Tallies, Array]:
         """Run to the horizon, and return the tallies and the log."""
         env, plan = self.env, self.plan
-        for station, kind, customer in plan.initial:
-            visitor = self._new_visitor(kind, -max(customer.age, customer.waited))
-            visitor.work = customer.remaining
+        for where, kind, given in plan.initial:
+            customer = self._new_customer(kind, -max(given.age, given.waited))
+            customer.work = given.remaining
             self.totals[kind][results.AT_START] += 1
-            env.process(self.journey(visitor, self.desks[station], customer.waited))
+            env.process(self.journey(customer, self.stations[where], given.waited))
         for index in range(len(plan.sources)):
             env.process(self.source(index))
         if plan.warm_up:
-            alarm(env, plan.warm_up, WARM_UP, 0).callbacks.append(self._forget)
+            alarm(env, plan.warm_up, WARM_UP, 0).callbacks.append(self._start_measuring)
         env.run(until=plan.horizon)
         self._check_deadlock()
         return self._tallies(), np.array(self.rows or []).reshape(-1, logs.COLUMNS)
@@ -66,169 +72,181 @@ class SimPyRun:
             kind = source.mix[0][0]
             if len(source.mix) > 1:
                 kind = _pick(source.mix, self.streams["classes", name])
-            visitor = self._new_visitor(kind, env.now)
+            customer = self._new_customer(kind, env.now)
             self.totals[kind][results.ARRIVED] += 1
-            desk = self._shortest(source.target, ("ties", name))
-            if self._stays(visitor, desk):
-                env.process(self.journey(visitor, desk))
+            station = self._shortest(source.target, ("ties", name))
+            if self._stays(customer, station):
+                env.process(self.journey(customer, station))
 
-    def journey(self, visitor: Visitor, desk: Desk, waited: float = 0.0) -> Process:
-        """Take a customer from their first desk until they leave."""
-        desk.admit(visitor, waited)
-        while (yield visitor.signal):  # True once served, False on giving up
-            onward = self._route(visitor)
+    def journey(
+        self, customer: ActiveCustomer, station: StationResource, waited: float = 0.0
+    ) -> Process:
+        """Take a customer from their first station until they leave."""
+        station.admit(customer, waited)
+        while (yield customer.signal):  # True once served, False on giving up
+            onward = self._route(customer)
             if onward is None:
-                return self._finish(visitor)
-            if not (yield from self.move(visitor, onward)):
+                return self._finish(customer)
+            if not (yield from self.move(customer, onward)):
                 return None
-            onward.admit(visitor)
-        return self._lose(visitor, results.RENEGED)
+            onward.admit(customer)
+        return self._lose(customer, results.RENEGED)
 
-    def move(self, visitor: Visitor, onward: Desk) -> Process:
-        """Leave one desk for the next, and tell whether the customer gets in."""
-        desk = visitor.desk
+    def move(self, customer: ActiveCustomer, onward: StationResource) -> Process:
+        """Leave one station for the next, and tell whether the customer gets in."""
+        station = customer.station
         if not onward.node.blocks:
-            self._vacate(visitor, logs.MOVED)
+            self._vacate(customer, logs.MOVED)
             if self.env.peek() == self.env.now:  # this instant's departures go first
-                yield alarm(self.env, 0, JOIN, visitor.number)
-            return self._stays(visitor, onward)
-        if onward is desk:  # they keep their own place
-            self._vacate(visitor, logs.MOVED)
+                yield alarm(self.env, 0, JOIN, customer.number)
+            return self._stays(customer, onward)
+        if onward is station:  # they keep their own place
+            self._vacate(customer, logs.MOVED)
             return True
-        desk.tally()
-        desk.blocked += 1
-        yield alarm(self.env, 0, PUSH, visitor.number)
-        balks = self._balks(visitor, onward)
+        station.tally()
+        station.blocked += 1
+        yield alarm(self.env, 0, PUSH, customer.number)
+        balks = self._balks(customer, onward)
         if not balks and not onward.has_room:
-            visitor.signal = self.env.event()
-            onward.outside.append(visitor)
-            yield visitor.signal
-        desk.tally()
-        desk.blocked -= 1
-        self._vacate(visitor, logs.MOVED)
+            customer.signal = self.env.event()
+            onward.outside.append(customer)
+            yield customer.signal
+        station.tally()
+        station.blocked -= 1
+        self._vacate(customer, logs.MOVED)
         if balks:
-            self._turn_away(visitor, onward, results.BALKED)
+            self._turn_away(customer, onward, results.BALKED)
         return not balks
 
-    def _new_visitor(self, kind: int, entered: float) -> Visitor:
+    def _new_customer(self, kind: int, entered: float) -> ActiveCustomer:
         if len(self.present) >= self.plan.max_customers:
             self._check_deadlock()
-            waiting = [len(desk.queue) for desk in self.desks]
+            waiting = [len(station.queue) for station in self.stations]
             raise failures.too_many_customers(self.plan, self.env.now, waiting)
-        visitor = Visitor(next(self._numbers), kind, entered + 0.0)
-        self.present[visitor.number] = visitor
-        return visitor
+        customer = ActiveCustomer(next(self._numbers), kind, entered + 0.0)
+        self.present[customer.number] = customer
+        return customer
 
-    def _stays(self, visitor: Visitor, desk: Desk) -> bool:
-        if self._balks(visitor, desk):
-            self._turn_away(visitor, desk, results.BALKED)
-        elif not desk.has_room:
-            self._turn_away(visitor, desk, results.REJECTED)
-        return visitor.number in self.present
+    def _stays(self, customer: ActiveCustomer, station: StationResource) -> bool:
+        if self._balks(customer, station):
+            self._turn_away(customer, station, results.BALKED)
+        elif not station.has_room:
+            self._turn_away(customer, station, results.REJECTED)
+        return customer.number in self.present
 
-    def _balks(self, visitor: Visitor, desk: Desk) -> bool:
-        rule = desk.node.steps[visitor.kind].balking
-        if rule is None or desk.count < desk.working:
+    def _balks(self, customer: ActiveCustomer, station: StationResource) -> bool:
+        rule = station.node.steps[customer.kind].balking
+        if rule is None or station.count < station.working:
             return False
-        rng = desk.stream("balking", visitor.kind)
+        rng = station.stream("balking", customer.kind)
         if not callable(rule):
-            return bool(rng.random() < rule[min(len(desk.queue), len(rule) - 1)])
-        chance: Any = rule(self._situation(visitor, desk, rng))
+            return bool(rng.random() < rule[min(len(station.queue), len(rule) - 1)])
+        chance: Any = rule(self._situation(customer, station, rng))
         is_number = isinstance(chance, numbers.Real | np.bool_)
         if not (is_number and 0 <= chance <= 1):
             raise ValueError(
-                f"the balking rule of station {desk.name!r} gave {chance!r:.60}; it "
+                f"the balking rule of station {station.name!r} gave {chance!r:.60}; it "
                 "must give True, False or a chance between 0 and 1"
             )
         return bool(rng.random() < chance)
 
-    def _route(self, visitor: Visitor) -> Desk | None:
-        desk, kind = visitor.desk, visitor.kind
-        route = desk.node.steps[kind].route
+    def _route(self, customer: ActiveCustomer) -> StationResource | None:
+        station, kind = customer.station, customer.kind
+        route = station.node.steps[kind].route
         if callable(route):
-            name = route(self._situation(visitor, desk, desk.stream("routing", kind)))
+            name = route(
+                self._situation(customer, station, station.stream("routing", kind))
+            )
             if name is not None and name not in self.named:
-                where = f"station from the routing rule of {desk.name!r}:"
+                where = f"station from the routing rule of {station.name!r}:"
                 raise unknown_name(where, name, self.named)
             return None if name is None else self.named[name]
         target = route[0][0]
         if len(route) > 1:
-            target = _pick(route, desk.stream("routing", kind))
-        return self._shortest(target, ("ties", desk.name)) if target else None
+            target = _pick(route, station.stream("routing", kind))
+        return self._shortest(target, ("ties", station.name)) if target else None
 
-    def _shortest(self, target: Target, stream: Any) -> Desk:
+    def _shortest(self, target: Target, stream: Any) -> StationResource:
         if len(target) == 1:
-            return self.desks[target[0]]
-        desks = [self.desks[i] for i in target]
-        crowds = [(not d.has_room, len(d.queue) + d.count - d.working) for d in desks]
+            return self.stations[target[0]]
+        stations = [self.stations[i] for i in target]
+        crowds = [
+            (not s.has_room, len(s.queue) + s.count - s.working) for s in stations
+        ]
         least = min(crowds)
-        best = [d for d, crowd in zip(desks, crowds, strict=True) if crowd == least]
+        best = [s for s, crowd in zip(stations, crowds, strict=True) if crowd == least]
         return best[int(self.streams[stream].random() * len(best))]
 
-    def _situation(self, visitor: Visitor, desk: Desk, rng: Any) -> Situation:
+    def _situation(
+        self, customer: ActiveCustomer, station: StationResource, rng: Any
+    ) -> Situation:
         return Situation(
             time=self.env.now,
-            entity=visitor.number,
-            station=desk.node.name,
-            kind=self.plan.classes[visitor.kind],
-            waiting={name: len(d.queue) for name, d in self.named.items()},
-            busy={name: d.count for name, d in self.named.items()},
-            servers={name: d.working for name, d in self.named.items()},
+            entity=customer.number,
+            station=station.node.name,
+            kind=self.plan.classes[customer.kind],
+            waiting={name: len(s.queue) for name, s in self.named.items()},
+            busy={name: s.count for name, s in self.named.items()},
+            servers={name: s.working for name, s in self.named.items()},
             rng=rng,
         )
 
-    def _vacate(self, visitor: Visitor, outcome: int) -> None:
-        self._log(visitor, self.env.now, outcome)
-        visitor.desk.vacate(visitor)
+    def _vacate(self, customer: ActiveCustomer, outcome: int) -> None:
+        self._log(customer, self.env.now, outcome)
+        customer.station.vacate(customer)
 
-    def _finish(self, visitor: Visitor) -> None:
-        self._vacate(visitor, logs.FINISHED)
-        self.totals[visitor.kind][results.FINISHED] += 1
-        self.totals[visitor.kind][results.SOJOURN] += self.env.now - visitor.entered
-        del self.present[visitor.number]
+    def _finish(self, customer: ActiveCustomer) -> None:
+        self._vacate(customer, logs.FINISHED)
+        self.totals[customer.kind][results.FINISHED] += 1
+        self.totals[customer.kind][results.SOJOURN] += self.env.now - customer.entered
+        del self.present[customer.number]
 
-    def _turn_away(self, visitor: Visitor, desk: Desk, reason: int) -> None:
-        visitor.desk, visitor.requested = desk, self.env.now
-        visitor.started = visitor.ended = math.nan
-        self._lose(visitor, reason)
+    def _turn_away(
+        self, customer: ActiveCustomer, station: StationResource, reason: int
+    ) -> None:
+        customer.station, customer.requested = station, self.env.now
+        customer.started = customer.ended = math.nan
+        self._lose(customer, reason)
 
-    def _lose(self, visitor: Visitor, reason: int) -> None:
-        self._log(visitor, self.env.now, reason)
-        visitor.desk.steps[visitor.kind][reason] += 1
-        del self.present[visitor.number]
+    def _lose(self, customer: ActiveCustomer, reason: int) -> None:
+        self._log(customer, self.env.now, reason)
+        customer.station.steps[customer.kind][reason] += 1
+        del self.present[customer.number]
 
-    def _log(self, v: Visitor, left: float, outcome: int) -> None:
+    def _log(self, c: ActiveCustomer, left: float, outcome: int) -> None:
         if self.rows is not None:
             if len(self.rows) >= logs.MAX_VISITS:
                 raise logs.too_long()
-            times = v.entered, v.requested, v.started, v.ended, left
-            self.rows.append((v.number, v.kind, v.desk.index, *times, outcome))
+            times = c.entered, c.requested, c.started, c.ended, left
+            self.rows.append((c.number, c.kind, c.station.index, *times, outcome))
 
-    def _forget(self, _: simpy.Event) -> None:
+    def _start_measuring(self, _: simpy.Event) -> None:
         self.totals = [[0.0] * len(row) for row in self.totals]
-        for visitor in self.present.values():
-            self.totals[visitor.kind][results.AT_START] += 1
-        for desk in self.desks:
-            desk.reset()
+        for customer in self.present.values():
+            self.totals[customer.kind][results.AT_START] += 1
+        for station in self.stations:
+            station.reset()
 
     def _check_deadlock(self) -> None:
         blocked = [
-            (v.desk.index, d.index, v.ended) for d in self.desks for v in d.outside
+            (c.station.index, s.index, c.ended)
+            for s in self.stations
+            for c in s.outside
         ]
         impatient = {
-            d.index for d in self.desks if any(t.visitor.timer for t in d.queue)
+            s.index for s in self.stations if any(t.customer.timer for t in s.queue)
         }
         failures.check_deadlock(self.plan, blocked, impatient)
 
     def _tallies(self) -> Tallies:
-        for visitor in self.present.values():
-            self.totals[visitor.kind][results.AGE] += self.env.now - visitor.entered
-            self._log(visitor, math.nan, logs.PRESENT)
-        for desk in self.desks:
-            desk.tally()
+        for customer in self.present.values():
+            self.totals[customer.kind][results.AGE] += self.env.now - customer.entered
+            self._log(customer, math.nan, logs.PRESENT)
+        for station in self.stations:
+            station.tally()
         return Tallies(
-            np.array([[[*d.areas, len(d.queue), d.count] for d in self.desks]]),
-            np.array([[desk.steps for desk in self.desks]]),
+            np.array([[[*s.areas, len(s.queue), s.count] for s in self.stations]]),
+            np.array([[station.steps for station in self.stations]]),
             np.array([self.totals]),
         )
 

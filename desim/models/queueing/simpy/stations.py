@@ -37,46 +37,46 @@ def alarm(env: simpy.Environment, delay: float, phase: int, number: int) -> Alar
 
 
 @dataclasses.dataclass(slots=True, eq=False)
-class Visitor:
+class ActiveCustomer:
     """A customer in the network, and the state of their present visit."""
 
     number: int
     kind: int
     entered: float
-    desk: Any = None
+    station: Any = None
     requested: float = math.nan
     started: float = math.nan
     ended: float = math.nan
     due: float = math.nan
     work: float | None = None  # the service still needed, if it is known
     rank: tuple[int, int] = (0, 0)
-    turn: Any = None  # their request for a server
+    request: Any = None  # their request for a server
     timer: Any = None  # the end of their patience, or of their service
     signal: Any = None  # what their process waits for
 
 
-class Turn(Request):
-    """A visitor's request for a server."""
+class ServiceRequest(Request):
+    """A customer's request for a server."""
 
-    def __init__(self, desk: Desk, visitor: Visitor) -> None:
-        self.visitor, visitor.turn = visitor, self
-        super().__init__(desk)
+    def __init__(self, station: StationResource, customer: ActiveCustomer) -> None:
+        self.customer, customer.request = customer, self
+        super().__init__(station)
 
 
-class Line(collections.deque[Turn]):
+class RequestQueue(collections.deque[ServiceRequest]):
     """Requests in the order that they will be served."""
 
-    def append(self, turn: Turn) -> None:
-        if self and turn.visitor.rank < self[-1].visitor.rank:
-            bisect.insort(self, turn, key=lambda other: other.visitor.rank)
+    def append(self, request: ServiceRequest) -> None:
+        if self and request.customer.rank < self[-1].customer.rank:
+            bisect.insort(self, request, key=lambda other: other.customer.rank)
         else:
-            super().append(turn)
+            super().append(request)
 
 
-class Desk(simpy.Resource):
+class StationResource(simpy.Resource):
     """One station of a plan in one run."""
 
-    PutQueue = Line
+    PutQueue = RequestQueue
     users: list[Any]
     queue: Any
 
@@ -88,7 +88,9 @@ class Desk(simpy.Resource):
         self.name = str(node.name)
         super().__init__(env, node.most_servers)  # type: ignore[arg-type]
         self.on_shift, self.down, self.blocked = node.most_servers, False, 0
-        self.outside: collections.deque[Visitor] = collections.deque()  # blocked by us
+        self.outside: collections.deque[ActiveCustomer] = (
+            collections.deque()
+        )  # blocked by us
         self._calling, self._tickets = False, itertools.count()
         self._draws: dict[tuple[str, int], Iterator[float]] = {}
         self.reset()
@@ -108,22 +110,25 @@ class Desk(simpy.Resource):
         """Whether a newcomer would find a server or a place to wait."""
         return self.count < self.working or len(self.queue) < self.node.room
 
-    def admit(self, visitor: Visitor, waited: float = 0.0) -> None:
-        """Queue a visitor. Their signal tells if they were served, or gave up."""
+    def admit(self, customer: ActiveCustomer, waited: float = 0.0) -> None:
+        """Queue a customer. Their signal tells if they were served, or gave up."""
         self.tally()
         ticket = next(self._tickets) * (-1 if self.node.lifo else 1)
-        visitor.desk, visitor.rank = self, (self.plan.levels[visitor.kind], ticket)
-        visitor.requested, visitor.signal = self.env.now - waited, self.env.event()
-        visitor.started = visitor.ended = math.nan
-        if self.count >= self.working and self.node.steps[visitor.kind].patience:
-            patience = self._draw("patience", visitor.kind)
-            self._set_timer(visitor, patience, RENEGE, self._give_up)
-        Turn(self, visitor)
+        customer.station, customer.rank = (
+            self,
+            (self.plan.levels[customer.kind], ticket),
+        )
+        customer.requested, customer.signal = self.env.now - waited, self.env.event()
+        customer.started = customer.ended = math.nan
+        if self.count >= self.working and self.node.steps[customer.kind].patience:
+            patience = self._draw("patience", customer.kind)
+            self._set_timer(customer, patience, RENEGE, self._give_up)
+        ServiceRequest(self, customer)
 
-    def vacate(self, visitor: Visitor) -> None:
-        """Free a visitor's server for the next in line."""
+    def vacate(self, customer: ActiveCustomer) -> None:
+        """Free a customer's server for the next in line."""
         self.tally()
-        self.release(visitor.turn)
+        self.release(customer.request)
         self._trigger_put(None)
 
     def reset(self) -> None:
@@ -163,67 +168,75 @@ class Desk(simpy.Resource):
         """Start all who can start. SimPy calls this after a request or a release."""
         while self.queue:
             if self.count < self.working:
-                turn = self.queue.popleft()
-                self._do_put(turn)
-                self._serve(turn.visitor)
+                request = self.queue.popleft()
+                self._do_put(request)
+                self._serve(request.customer)
             elif not (self.node.preemption and self._preempt()):
                 break
         if self.outside and self.has_room and not self._calling:
             self._calling = True
-            alarm(self.env, 0, UNBLOCK, self.index).callbacks.append(self._call_in)
+            alarm(self.env, 0, UNBLOCK, self.index).callbacks.append(self._unblock)
 
-    def _serve(self, visitor: Visitor) -> None:
-        if math.isnan(visitor.started):
-            visitor.started = self.env.now
-            self.steps[visitor.kind][results.STARTED] += 1
-            self.steps[visitor.kind][results.WAIT] += self.env.now - visitor.requested
-        work = visitor.work
+    def _serve(self, customer: ActiveCustomer) -> None:
+        if math.isnan(customer.started):
+            customer.started = self.env.now
+            self.steps[customer.kind][results.STARTED] += 1
+            self.steps[customer.kind][results.WAIT] += self.env.now - customer.requested
+        work = customer.work
         if work is None:
-            work = self._draw("service", visitor.kind)
-        visitor.work, visitor.due = None, self.env.now + work
-        self._set_timer(visitor, work, FINISH, self._finish)
+            work = self._draw("service", customer.kind)
+        customer.work, customer.due = None, self.env.now + work
+        self._set_timer(customer, work, FINISH, self._finish)
 
-    def _finish(self, visitor: Visitor) -> None:
-        visitor.ended = self.env.now
-        self.steps[visitor.kind][results.SERVED] += 1
-        visitor.signal.succeed(True)
+    def _finish(self, customer: ActiveCustomer) -> None:
+        customer.ended = self.env.now
+        self.steps[customer.kind][results.SERVED] += 1
+        customer.signal.succeed(True)
 
-    def _give_up(self, visitor: Visitor) -> None:
+    def _give_up(self, customer: ActiveCustomer) -> None:
         self.tally()
-        visitor.turn.cancel()
+        customer.request.cancel()
         self._trigger_put(None)
-        visitor.signal.succeed(False)
+        customer.signal.succeed(False)
 
     def _preempt(self) -> bool:
         """Send the least urgent job back to the queue, if its head outranks it."""
-        jobs = [turn.visitor for turn in self.users if turn.visitor.due > self.env.now]
+        jobs = [
+            request.customer
+            for request in self.users
+            if request.customer.due > self.env.now
+        ]
         if not jobs or self.count > self.working:
             return False
-        victim = max(jobs, key=lambda visitor: visitor.rank)
-        if victim.rank[0] <= self.queue[0].visitor.rank[0]:
+        victim = max(jobs, key=lambda customer: customer.rank)
+        if victim.rank[0] <= self.queue[0].customer.rank[0]:
             return False
         if self.node.preemption == "resume":
             victim.work = victim.due - self.env.now
-        victim.timer, process = None, victim.turn.proc
-        self.release(victim.turn)
-        Turn(self, victim).proc = process
+        victim.timer, process = None, victim.request.proc
+        self.release(victim.request)
+        ServiceRequest(self, victim).proc = process
         return True
 
-    def _call_in(self, _: simpy.Event) -> None:
+    def _unblock(self, _: simpy.Event) -> None:
         self._calling = False
         if self.has_room:
             self.outside.popleft().signal.succeed()
 
     def _set_timer(
-        self, visitor: Visitor, delay: float, phase: int, act: Callable[[Visitor], None]
+        self,
+        customer: ActiveCustomer,
+        delay: float,
+        phase: int,
+        act: Callable[[ActiveCustomer], None],
     ) -> None:
         def ring(timer: simpy.Event) -> None:
-            if visitor.timer is timer:  # SimPy cannot cancel one that was replaced
-                visitor.timer = None
-                act(visitor)
+            if customer.timer is timer:  # SimPy cannot cancel one that was replaced
+                customer.timer = None
+                act(customer)
 
-        visitor.timer = alarm(self.env, delay, phase, visitor.number)
-        visitor.timer.callbacks.append(ring)
+        customer.timer = alarm(self.env, delay, phase, customer.number)
+        customer.timer.callbacks.append(ring)
 
     def _follow_shifts(self, shifts: Schedule) -> Process:
         for start, _, servers in itertools.islice(pieces(shifts), 1, None):
@@ -239,7 +252,9 @@ class Desk(simpy.Resource):
             yield alarm(env, next(ups), FAIL, self.index)
             self.tally()
             self.down = True
-            for job in [turn.visitor for turn in self.users if turn.visitor.timer]:
+            for job in [
+                request.customer for request in self.users if request.customer.timer
+            ]:
                 job.due += outage
                 delay = delay_until(env.now, job.due)
                 self._set_timer(job, delay, FINISH, self._finish)

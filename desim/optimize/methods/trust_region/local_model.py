@@ -1,4 +1,4 @@
-"""A model of every statistic near the best design."""
+"""Gaussian processes of the objective and constraints within the trust region."""
 
 from __future__ import annotations
 
@@ -37,7 +37,7 @@ class Region:
         self._margins = problem.margins
 
     @property
-    def sound(self) -> NDArray[np.bool_]:
+    def succeeded(self) -> NDArray[np.bool_]:
         """Which of ``designs`` ran without failing."""
         return np.isfinite(self._means).all(axis=1) & np.isfinite(self._costs)
 
@@ -62,7 +62,7 @@ class Region:
         count = max((distance <= WINDOW).sum(), least)
         age = np.linspace(1, 0, len(distance))
         near = np.argsort(np.maximum(distance, 1) + age)[: min(count, MOST_POINTS)]
-        near = np.union1d(near, np.flatnonzero(self.sound)[-1:])
+        near = np.union1d(near, np.flatnonzero(self.succeeded)[-1:])
         x, centre = box.features(self.designs[near]), box.features(box.centre[None])[0]
         blocks, runs = self._blocks[near], self._runs[near]
         # A block is numbered by its first row, which is the centre of its round.
@@ -80,13 +80,13 @@ class Region:
         margins = self._margins + extra
         return problem.goal.score(means, problem.costs(designs), margins=margins)
 
-    def doubt(self) -> Array:
+    def constraint_errors(self) -> Array:
         """The standard error of each constraint's statistic at the centre."""
         x = self.box.features(self.box.centre[None])
         variances = np.array([model.covariance(x)[0, 0] for model in self.models])
         return self.problem.goal.split(np.sqrt(np.maximum(variances, 0)))[1]
 
-    def surest(self, designs: Array) -> Array:
+    def cautious_best(self, designs: Array) -> Array:
         """The design whose lead over the first is best, less a part of its error."""
         scores = self.predict(designs)
         if self.problem.goal.statistic is not None:
@@ -127,10 +127,10 @@ class Region:
         return ratio[1:].max(axis=1).reshape(2, -1).max(axis=0)
 
     def _targets(self, rows: NDArray[np.intp], led: NDArray[np.bool_]) -> list[Array]:
-        """The averages to fit. Failures count as bad, and the very bad are tamed: an
-        overloaded queue would otherwise drown the differences that matter.
+        """The averages to fit. Failures count as bad, and the very bad are compressed: an
+        overloaded queue would otherwise hide the differences that matter.
 
-        What a recent centre has seen (the rows that ``led`` their block) is never tamed. It
+        What a recent centre has seen (the rows that ``led`` their block) is never compressed. It
         is a rare loss that belongs in the mean, and not a bad design.
         """
         goal, means = self.problem.goal, self._means[rows]
@@ -138,23 +138,23 @@ class Region:
         targets = []
         if goal.statistic is not None:
             costs = np.nan_to_num(self._costs[rows], posinf=0.0)
-            own = np.where(self.sound[rows], goal.sign * objective, np.nan)
+            own = np.where(self.succeeded[rows], goal.sign * objective, np.nan)
             total = own + costs
             low, middle = np.nanquantile(total, [0.1, 0.5])
             width = 2 * (middle - low) or np.nanstd(total)
             knee = np.fmax.reduce(total[led], initial=middle + width)
-            # A design that is only dear keeps its value, or a step in the known cost
-            # would come back as a cliff in the statistic.
+            # A design that is only costly keeps its value, or a step in the known cost
+            # would appear as a step in the statistic.
             knees = np.maximum(knee - costs, np.nanmedian(own))
-            targets.append(goal.sign * _tamed(own, knees, float(width)))
+            targets.append(goal.sign * _compressed(own, knees, float(width)))
         for level, sense, bound in zip(levels.T, goal.senses, goal.bounds, strict=True):
             excess = sense * (bound - level)
             width = 3 * np.nanmedian(np.abs(excess))
-            targets.append(bound - sense * _tamed(excess, width, width))
+            targets.append(bound - sense * _compressed(excess, width, width))
         return targets
 
 
-def _tamed(values: Array, knee: Array | float, width: float) -> Array:
+def _compressed(values: Array, knee: Array | float, width: float) -> Array:
     """Values that grow only as a logarithm past ``knee``, with NaN as the worst."""
     values = np.where(np.isnan(values), np.maximum(np.nanmax(values), knee), values)
     if not width > 0:

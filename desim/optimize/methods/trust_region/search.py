@@ -1,4 +1,4 @@
-"""Search with a local Gaussian process, for simulations that are dear and noisy."""
+"""Search with a local Gaussian process, for simulations that are costly and noisy."""
 
 from __future__ import annotations
 
@@ -42,7 +42,7 @@ class TrustRegion(Method):
         racing = problem.noisy and bool(problem.goal.constraints)
         with problem.budget.stage(0.6 if racing else 1.0):
             _explore(problem, region)
-        if racing and isinstance(problem, SimulatedProblem) and region.sound.any():
+        if racing and isinstance(problem, SimulatedProblem) and region.succeeded.any():
             race(problem, _finalists(problem, region))
 
 
@@ -64,12 +64,15 @@ def _explore(problem: Problem, region: Region) -> None:
             designs, min(n, problem.left // len(designs)) if problem.noisy else 1
         )
         points -= len(designs)
-        if not region.sound.any():
+        if not region.succeeded.any():
             designs = problem.draw(size)
             continue
         region.fit()
         if not placed:
-            region.box.centre, placed = _proven(region, len(region.designs)), True
+            region.box.centre, placed = (
+                _best_that_ran(region, len(region.designs)),
+                True,
+            )
             region.box.radius[:] = 0.5
         _advance(problem, region)
         if points < 2:
@@ -87,9 +90,11 @@ def _advance(problem: Problem, region: Region) -> None:
         problem.space.ordered, origins + shares * (target - origins), target
     )
     path = pull_back(problem.space, origins, path)
-    box.move(region.surest(np.vstack([box.centre, path, _proven(region, 40)])))
+    box.move(
+        region.cautious_best(np.vstack([box.centre, path, _best_that_ran(region, 40)]))
+    )
     box.resize(region.signal(), TRADING_RADIUS if _trades(problem) else 1e-6)
-    answer = box.centre if region.sound.all() else _proven(region, 40)
+    answer = box.centre if region.succeeded.all() else _best_that_ran(region, 40)
     problem.propose(answer, region.predict(answer[None]).value[0])
 
 
@@ -120,22 +125,22 @@ def _optimum(problem: Problem, region: Region, extra: Array | float = 0.0) -> Ar
     return polish(space, score, found[0], box=(low, high), iterations=15)
 
 
-def _proven(region: Region, recent: int) -> Array:
+def _best_that_ran(region: Region, recent: int) -> Array:
     """The best of the recent designs that did not fail."""
-    designs = region.designs[region.sound][-recent:]
+    designs = region.designs[region.succeeded][-recent:]
     return designs[region.predict(designs).order()[0]]
 
 
 def _next_designs(region: Region, count: int) -> Array:
     """The centre, designs that may beat it, and others that show the slope."""
     pool = region.box.scatter(100, region.problem.rng)
-    hopeful = region.contenders(pool, round(count * 0.35))
-    return distinct(np.vstack([region.box.centre, hopeful, pool]))[:count]
+    promising = region.contenders(pool, round(count * 0.35))
+    return distinct(np.vstack([region.box.centre, promising, pool]))[:count]
 
 
 def _finalists(problem: Problem, region: Region) -> Array:
-    doubt = region.doubt()
-    optima = [_optimum(problem, region, k * doubt) for k in (1, 3, -1, 6, 15)]
+    errors = region.constraint_errors()
+    optima = [_optimum(problem, region, k * errors) for k in (1, 3, -1, 6, 15)]
     if problem.space.discrete.any():
         optima += list(region.contenders(region.box.scatter(150, problem.rng), 5))
-    return np.array([*optima, _proven(region, 40)])
+    return np.array([*optima, _best_that_ran(region, 40)])
