@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -14,10 +14,8 @@ from desim.core.errors import unknown_name, whole_number
 from desim.core.model import Model
 from desim.core.streams import resolve_seed
 from desim.core.types import Array
-
-if TYPE_CHECKING:
-    from desim.optimize.space.coding import CodedSpace
-    from desim.optimize.space.space import Space
+from desim.optimize.space.coding import CodedSpace
+from desim.optimize.space.space import Space, coded
 
 MAX_DESIGNS = 1_000_000
 
@@ -44,7 +42,7 @@ def factorial(
     source: Any = base
     build = source.replace if isinstance(base, Model) else lambda p: source(**p)
     where = None
-    if _is_space(base):
+    if isinstance(base, Space):
         coders = coded(source).coders
         for name in factors.keys() - coders.keys():
             raise unknown_name("variable", name, coders)
@@ -99,15 +97,8 @@ def sobol_points(width: int, n: int, seed: int) -> Array:
     return engine.random_base2((n - 1).bit_length())[:n]
 
 
-def coded(space: Space) -> CodedSpace:
-    """A space as rows of numbers. Analysis knows its class by this hook alone."""
-    if not _is_space(space):
-        raise TypeError(f"space is {space!r:.80}; pass a desim.Space")
-    return space._coded()
-
-
 def coded_box(space: Space, purpose: str) -> CodedSpace:
-    """The same, but refuse a space whose variables cannot vary independently."""
+    """A space as rows of numbers; refused if its variables cannot vary independently."""
     box = coded(space)
     if box.where is not None:
         raise ValueError(
@@ -115,10 +106,6 @@ def coded_box(space: Space, purpose: str) -> CodedSpace:
             "choose ranges that need none, or use sobol() for a design"
         )
     return box
-
-
-def _is_space(space: Any) -> bool:
-    return hasattr(type(space), "_coded")
 
 
 def _count(n: int) -> int:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 import warnings
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -19,10 +18,8 @@ from desim.core.samples import Samples
 from desim.core.statistics import Statistic, as_statistic, bounds_of
 from desim.core.streams import derive_seed, resolve_seed
 from desim.core.types import Array
-
-if TYPE_CHECKING:
-    from desim.optimize.space.coding import CodedSpace
-    from desim.optimize.space.space import Space
+from desim.optimize.space.coding import CodedSpace
+from desim.optimize.space.space import Space
 
 RESAMPLES = 200
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import inspect
 import weakref
@@ -122,13 +123,20 @@ def _builder(build: Any, names: list[str]) -> Callable[[Mapping[str, Any]], Any]
             f"the first argument of Space is {build!r:.80}; pass a model, its class, "
             "or a function from the variables to a model"
         )
-    if isinstance(build, type) and issubclass(build, Model) and build._fields:
-        _check_fields(names, build._fields)
+    if fields := _fields_of(build):
+        _check_fields(names, fields)
         if any("." in name for name in names):
             return functools.partial(_by_dotted_names, build)
     elif _takes_one_mapping(build, names):
         return functools.partial(_by_mapping, build)
     return functools.partial(_by_keywords, build)
+
+
+def _fields_of(build: Any) -> dict[str, dataclasses.Field[Any]]:
+    """The fields of a model's class; none for anything else."""
+    if isinstance(build, type) and issubclass(build, Model) and build is not Model:
+        return {field.name: field for field in dataclasses.fields(build)}  # type: ignore[arg-type]
+    return {}
 
 
 def _by_keywords(build: Any, params: Mapping[str, Any]) -> Any:
