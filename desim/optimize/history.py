@@ -62,19 +62,20 @@ class History:
         """Whether any design had a usable score."""
         return any(np.isfinite(scores.value).any() for scores in self._scores)
 
-    def by_design(self, statistic: int) -> tuple[Array, Array]:
-        """Each design's cost, and a statistic averaged over its rows by their runs."""
+    def by_design(self) -> tuple[Array, Array]:
+        """Each design's cost, and its statistics averaged over its rows by their runs.
+
+        A design that has failed is left out.
+        """
         counts, found = np.vstack(self._counts), Scores.join(self._scores).estimates
-        ran = np.isfinite(found[:, statistic])
         _, first, owner = np.unique(
-            np.vstack(self._designs)[ran],
-            axis=0,
-            return_index=True,
-            return_inverse=True,
+            np.vstack(self._designs), axis=0, return_index=True, return_inverse=True
         )
-        weights = np.maximum(counts[ran, 1], 1)
-        totals = np.bincount(owner.ravel(), weights * found[ran, statistic])
-        return counts[ran, 0][first], totals / np.bincount(owner.ravel(), weights)
+        owner, weights = owner.ravel(), np.maximum(counts[:, 1], 1)
+        totals = np.array([np.bincount(owner, weights * each) for each in found.T])
+        means = (totals / np.bincount(owner, weights)).T
+        ran = np.isfinite(means).all(axis=1)
+        return counts[first, 0][ran], means[ran]
 
     def to_frame(self) -> pd.DataFrame:
         """One row a score. A variable named like another column gets an underscore."""

@@ -11,14 +11,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from desim.core.errors import DesimWarning
-from desim.core.estimate import Estimate
+from desim.core.estimate import Estimate, shifted
 from desim.core.model import Model
 from desim.core.report import Report
 from desim.core.samples import Failure
 from desim.core.sealed import Sealed
-from desim.core.statistics import Constraint
+from desim.core.statistics import Constraint, Statistic, as_statistic
 from desim.optimize.history import History
 from desim.optimize.problem.objective import Goal
+from desim.optimize.trade_offs import TradeOffs, trade_offs
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -91,6 +92,24 @@ class Result(Sealed):
         spent so far. The best of these values are optimistic: quote ``estimate``.
         """
         return self._history.to_frame()
+
+    def trade_offs(self, statistic: str | Statistic | None = None) -> TradeOffs:
+        """The designs that the search saw, by cost and a statistic, and their frontier.
+
+        The statistic is the objective's by default, or else the first constraint's; it
+        may be any constraint's. ``desim.plots.frontier`` draws this.
+        """
+        goal = self._goal
+        if goal.cost is None:
+            raise ValueError("a frontier needs a search with cost=")
+        chosen = goal.statistics[0] if statistic is None else as_statistic(statistic)
+        if chosen not in goal.statistics:
+            known = ", ".join(map(str, goal.statistics))
+            raise ValueError(f"the search did not estimate the {chosen}, only: {known}")
+        cost, index = goal.cost_of(self.params), goal.statistics.index(chosen)
+        objective = [shifted(self.estimate, -goal.sign * cost)]
+        estimates = objective * (goal.statistic is not None) + self.constraints
+        return trade_offs(goal, self._history, index, cost, estimates[index])
 
     def to_dict(self) -> dict[str, Any]:
         """The result as plain data, without the model and the history."""

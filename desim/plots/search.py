@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from desim.core.estimate import shifted
-from desim.core.statistics import Statistic, as_statistic
+from desim.core.statistics import Statistic
 from desim.plots.canvas import literal, new_axes
 
 if TYPE_CHECKING:
     from desim.optimize.result import Result
+
+_BREAKS = "designs that break another constraint"
 
 
 def progress(results: Result | Mapping[str, Result], *, ax: Axes | None = None) -> Axes:
@@ -44,35 +45,25 @@ def frontier(
     """The designs that a search saw, by cost and by a statistic, and the best of them.
 
     The statistic is the objective's by default, or else the first constraint's; it may
-    be any constraint's. The frontier is of the search's own scores, so on a simulator
-    it flatters. The chosen design is drawn with its estimate.
+    be any constraint's. Designs that break a constraint on another statistic are marked,
+    and are not on the frontier. The points are the search's own scores, which on a
+    simulator are optimistic. The chosen design is drawn with its estimate.
     """
-    goal = result._goal
-    if goal.cost is None:
-        raise ValueError("a frontier needs a search with cost=")
-    chosen = goal.statistics[0] if statistic is None else as_statistic(statistic)
-    if chosen not in goal.statistics:
-        known = ", ".join(map(str, goal.statistics))
-        raise ValueError(f"the search did not estimate the {chosen}, only: {known}")
-    cost, index = goal.cost_of(result.params), goal.statistics.index(chosen)
-    limit = index - (goal.statistic is not None)
-    if limit < 0:
-        sign, estimate = goal.sign, shifted(result.estimate, -goal.sign * cost)
-    else:
-        sign, estimate = -goal.senses[limit], result.constraints[limit]
-    costs, values = result._history.by_design(index)
-    order = np.lexsort((sign * values, costs))
-    record = np.minimum.accumulate(np.append(np.inf, sign * values[order]))[:-1]
-    front = order[sign * values[order] < record]
-
+    seen = result.trade_offs(statistic)
     ax = new_axes() if ax is None else ax
-    ax.scatter(costs, values, s=10, color="0.75", label="designs", rasterized=True)
-    ax.step(costs[front], values[front], ".-", where="post", label="frontier")
-    _mark(ax, cost, estimate, "C3", label="chosen")
-    for constraint in goal.constraints:
-        if constraint.statistic == chosen:
-            ax.axhline(constraint.bound, color="0.3", linestyle="--", linewidth=1)
-    ax.set(xlabel="cost", ylabel=literal(chosen))
+    for shown, style in (
+        (seen.allowed, {"color": "0.75", "label": "designs"}),
+        (~seen.allowed, {"color": "C1", "marker": "x", "label": _BREAKS}),
+    ):
+        if shown.any():
+            x, y = seen.costs[shown], seen.values[shown]
+            ax.scatter(x, y, s=10, rasterized=True, **style)  # type: ignore[arg-type]
+    costs, values = seen.costs[seen.frontier], seen.values[seen.frontier]
+    ax.step(costs, values, ".-", color="C0", where="post", label="frontier")
+    _mark(ax, seen.chosen_cost, seen.chosen, "C3", label="chosen")
+    for bound in seen.bounds:
+        ax.axhline(bound, color="0.3", linestyle="--", linewidth=1)
+    ax.set(xlabel="cost", ylabel=literal(seen.statistic))
     ax.legend(frameon=False)
     return ax
 

@@ -47,6 +47,19 @@ def test_the_frontier_holds_the_designs_that_none_beats():
     assert np.allclose(ax.lines[0].get_xydata(), sorted(front))
 
 
+def test_the_frontier_leaves_out_designs_that_break_another_constraint():
+    options = {"cost": cases.cost, "confirm": False, "constraints": [cases.IN_TIME]}
+    best = desim.minimize("wait", cases.WHOLE, cases.Formula(), seed=0, **options)
+    ax = frontier(best, ax=new_axes(on_screen=False))
+    allowed, broken = (each.get_offsets()[:, 1] for each in ax.collections[:2])
+    assert allowed.max() < cases.LONGEST_WAIT < broken.min()
+    assert ax.lines[0].get_xydata()[0].tolist() == pytest.approx([9, 1.6])
+    assert "break" in ax.collections[1].get_label()
+    # Against the constraint's own statistic, the frontier crosses its bound.
+    own = best.trade_offs(cases.IN_TIME.statistic)
+    assert own.values[own.frontier].min() < own.bounds[0] == 0.8
+
+
 def test_progress_ends_at_the_answer():
     options = {"cost": cases.cost, "evaluations": 200, "confirm": False, "seed": 0}
     best = desim.minimize(

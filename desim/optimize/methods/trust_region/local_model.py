@@ -130,8 +130,8 @@ class Region:
         """The averages to fit. Failures count as bad, and the very bad are compressed: an
         overloaded queue would otherwise hide the differences that matter.
 
-        What a recent centre has seen (the rows that ``led`` their block) is never compressed. It
-        is a rare loss that belongs in the mean, and not a bad design.
+        What a recent centre has seen (the rows that ``led`` their block) is never
+        compressed. It is a rare loss that belongs in the mean, and not a bad design.
         """
         goal, means = self.problem.goal, self._means[rows]
         objective, levels = goal.split(means)
