@@ -26,7 +26,8 @@ from desim.optimize.problem.predicted import PredictedProblem
 from desim.optimize.problem.simulated import SimulatedProblem
 from desim.optimize.result import Result
 from desim.optimize.selection.base import Selection
-from desim.optimize.space.coding import CodedSpace, Params
+from desim.optimize.space.coding import CodedSpace
+from desim.optimize.space.params import Params
 from desim.optimize.space.space import Space, coded
 from desim.optimize.study import Study, quietly
 from desim.running.simulator import Simulator

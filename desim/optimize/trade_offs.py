@@ -44,7 +44,8 @@ def trade_offs(
     statistic = goal.statistics[index]
     costs, estimates = history.by_design()
     on_it = np.array([c.statistic == statistic for c in goal.constraints], dtype=bool)
-    allowed = (goal.score(estimates, costs).slack[:, ~on_it] >= 0).all(axis=1)
+    slack = goal.score(estimates, costs).slack[:, ~on_it]
+    allowed = slack.min(axis=1, initial=0) >= 0
     sign = goal.sign if statistic == goal.statistic else -goal.senses[on_it][0]
     values = estimates[:, index]
     order = np.lexsort((sign * values, costs))

@@ -1,6 +1,7 @@
 import collections
 import itertools
 import json
+import types
 
 import numpy as np
 import pytest
@@ -143,3 +144,43 @@ def test_every_way_to_build_a_model():
 def test_mistakes_are_named(make, message):
     with pytest.raises((ValueError, TypeError), match=message):
         make()
+
+
+class Mix(desim.Model):
+    share: float = 0.0
+    reserved: float = 0.4
+    prices: tuple = (2, 5)
+
+    def run(self, env, streams):
+        return {"yield": self.share + 0.001 * streams["noise"].normal()}
+
+
+@pytest.mark.parametrize(
+    ("build", "most"),
+    [
+        (Mix, 0.6),
+        (Mix(reserved=0.2), 0.8),
+        (lambda share, reserved=0.7, prices=(2, 5): Mix(share=share), 0.3),
+    ],
+)
+def test_where_and_cost_read_parameters_that_are_not_varied(build, most):
+    space = desim.Space(
+        build,
+        share=desim.Choice([0.3, 0.6, 0.8, 0.9]),
+        where=lambda p: sum(p.values()) + p["reserved"] <= 1,
+    )
+    best = desim.maximize(
+        "yield", space, cost=lambda p: p["prices.1"], budget=40, seed=0
+    )
+    assert best.params == {"share": most}
+    assert best.estimate.value == pytest.approx(most - 5, abs=0.01)
+    assert space.where(types.MappingProxyType({"share": most}))
+    assert not space.where({"share": 0.9})
+
+
+def test_a_parameter_that_is_partly_varied_is_not_read_as_fixed():
+    varied = {"prices.0": desim.Integer(1, 3)}
+    with pytest.raises(KeyError, match="changes with the variable 'prices"):
+        desim.Space(Mix(), varied, where=lambda p: sum(p["prices"]) < 8).sample(1)
+    with pytest.raises(KeyError, match="did you mean 'reserved'"):
+        desim.Space(Mix(), varied, where=lambda p: p["reserve"]).sample(1)

@@ -15,7 +15,7 @@ from desim.optimize.budget import Exhausted
 from desim.optimize.method import Method
 from desim.optimize.problem import gradients
 from desim.optimize.problem.problem import Problem
-from desim.optimize.space.coding import Params
+from desim.optimize.space.params import Params
 from desim.optimize.space.variables import Real
 
 

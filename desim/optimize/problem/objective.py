@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from desim.core.statistics import Constraint, Statistic, as_statistic
 from desim.core.types import Array
-from desim.optimize.space.coding import Params
+from desim.optimize.space.params import Params
 
 
 class Goal:

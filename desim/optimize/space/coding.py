@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,29 +13,9 @@ from numpy.typing import NDArray
 from desim.core.errors import unknown_name
 from desim.core.model import Model
 from desim.core.types import Array
-from desim.core.values import value_key
 from desim.optimize.space.coders import RealCoder, coder_of
+from desim.optimize.space.params import Params, Where
 from desim.optimize.space.variables import Variable
-
-
-class Params(dict[str, Any]):
-    """The values of the variables: a dict that compares by value, arrays included."""
-
-    def __missing__(self, name: str) -> NoReturn:
-        raise unknown_name("variable", name, self)
-
-    def __eq__(self, other: object) -> bool:
-        if not isinstance(other, Mapping):
-            return NotImplemented
-        if any(isinstance(value, np.ndarray) for value in self.values()):
-            return value_key(self) == value_key(other)
-        return super().__eq__(other)
-
-    def __ne__(self, other: object) -> bool:
-        return not self == other
-
-
-Where = Callable[[Params], Any]
 
 
 class CodedSpace:
@@ -53,8 +33,10 @@ class CodedSpace:
         variables: Mapping[str, Variable],
         where: Where | None = None,
         build: Callable[[Params], Model] | None = None,
+        fixed: Mapping[str, Any] | None = None,
     ) -> None:
         self.variables, self.where, self._build = variables, where, build
+        self._fixed = fixed
         self.coders = {name: coder_of(each) for name, each in variables.items()}
         coders = list(self.coders.values())
         widths = [coder.width for coder in coders]
@@ -99,10 +81,8 @@ class CodedSpace:
 
     def params(self, design: Array) -> Params:
         """The values of the variables in a design."""
-        return Params(
-            (name, coder.decode(design[self.columns[name]]))
-            for name, coder in self.coders.items()
-        )
+        values = {k: c.decode(design[self.columns[k]]) for k, c in self.coders.items()}
+        return Params(values, self._fixed)
 
     def design(self, params: Mapping[str, Any]) -> Array:
         """The design in which the variables have these values."""

@@ -15,7 +15,8 @@ from desim.core.dotted import merge_arguments
 from desim.core.errors import unknown_name, whole_number
 from desim.core.model import Model
 from desim.core.streams import resolve_seed
-from desim.optimize.space.coding import CodedSpace, Params
+from desim.optimize.space.coding import CodedSpace
+from desim.optimize.space.params import Params, WhereWithFixed, given_parameters
 from desim.optimize.space.variables import Variable
 
 
@@ -26,7 +27,8 @@ class Space:
         build: A callable from the variables to a model, such as a model's class, or a
             model whose fields they replace. A dotted name reaches a nested field.
         variables: Names mapped to variables. Keywords are shorthand for it.
-        where: A test of the variables' values, which every design passes.
+        where: A test of the variables' values, which every design passes. Like a
+            search's ``cost``, it may also read the parameters that are not varied.
 
     Attributes:
         variables: The variables by name.
@@ -62,8 +64,9 @@ class Space:
                 )
         if where is not None and not callable(where):
             raise TypeError(f"where is {where!r}; pass a function of the variables")
-        self.where = where
         self._build = _builder(build, list(self.variables))
+        self._fixed = given_parameters(build)
+        self.where = None if where is None else WhereWithFixed(where, self._fixed)
         self._made: dict[int, tuple[Any, Mapping[str, Any]]] = {}
 
     @property
@@ -90,7 +93,7 @@ class Space:
         return model
 
     def _coded(self) -> CodedSpace:
-        return CodedSpace(self.variables, self.where, self.build)
+        return CodedSpace(self.variables, self.where, self.build, self._fixed)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_made": {}}
