@@ -1,1 +1,1 @@
-"""The vocabulary that every other package speaks. It imports none of them."""
+"""Models, streams, samples and estimates: the types that every other package uses."""

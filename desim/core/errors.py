@@ -31,7 +31,7 @@ class UnknownName(KeyError, ValueError):
 
 
 class DesimWarning(UserWarning):
-    """The base of every doubt that desim raises about an answer."""
+    """The base class of desim's warnings."""
 
 
 class MissingValuesWarning(DesimWarning):

@@ -1,4 +1,4 @@
-"""The turn that wrapped, traced and substituted models take at global state."""
+"""Seeding the global generators for a run, and the lock that guards global state."""
 
 from __future__ import annotations
 
@@ -55,7 +55,7 @@ def seed_globals(seed: int) -> None:
 
 @contextlib.contextmanager
 def _without_entropy() -> Iterator[None]:
-    """Stand in where numpy and ``random.Random`` ask the system for a seed."""
+    """Give numpy and ``random.Random`` our seeds where they would ask the system."""
     numpy: Any = np.random.bit_generator
     python: Any = random.Random
     randbits, seed = numpy.randbits, python.seed

@@ -46,6 +46,15 @@ class Model:
     Dice(sides=20)
     """
 
+    # The subclass interface: desim's own kinds of model may override these hooks, and
+    # any package of desim may call them. They are not for users.
+    #
+    #   _why_not_compiled, _run_compiled   a compiled form, beside `run`
+    #   _may_reseed                        the model is foreign code, with its own seeds
+    #   _runs_of_data                      the model was fitted to limited data
+    #   _value                             what makes two models equal
+    #   _fields                            the annotated parameters (read only)
+
     _fields: ClassVar[dict[str, dataclasses.Field[Any]]] = {}
 
     def __init_subclass__(cls, **kwargs: Any) -> None:

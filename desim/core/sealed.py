@@ -1,4 +1,4 @@
-"""Results that only desim makes, so that their constructors are no part of its API."""
+"""A base class for results that users receive but do not construct."""
 
 from __future__ import annotations
 

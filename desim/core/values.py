@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import copyreg
 import dataclasses
 import enum
 import hashlib
@@ -12,6 +13,10 @@ from collections.abc import Hashable, Mapping
 from typing import Any, NoReturn
 
 import numpy as np
+
+from desim.core.iterators import register_iterators
+
+register_iterators()
 
 MAX_NESTING = 100
 
@@ -137,7 +142,8 @@ def _state(value: Any) -> Any:
     if type(value).__module__.startswith("pandas") and hasattr(value, "to_numpy"):
         return [list(axis) for axis in getattr(value, "axes", [])], value.to_numpy()
     try:
-        parts = value.__reduce_ex__(4)
+        reduce = copyreg.dispatch_table.get(type(value))
+        parts: Any = reduce(value) if reduce else value.__reduce_ex__(4)
     except Exception:
         return None
     if isinstance(parts, str):

@@ -1,4 +1,4 @@
-"""A walk over everything that a model's behaviour can depend on.
+"""Listing the objects in memory that a model's behaviour can depend on.
 
 It follows values, classes, functions, closures and the module variables that those
 name. Installed libraries count by name and version, and are not entered.
@@ -19,9 +19,9 @@ from typing import Any
 
 import numpy as np
 
+from desim.core import user_code
 from desim.core.model import Model
 from desim.core.values import value_key
-from desim.running import user_code
 
 MAX_OBJECTS = 5_000_000
 ATOMS = frozenset({int, float, bool, str, bytes, complex, range, type(None)})
@@ -158,7 +158,7 @@ class Dependencies:
 
     def _function(self, function: Any) -> Parts:
         code, namespace = function.__code__, function.__globals__
-        parts = list(_closure(function))
+        parts = list(user_code.closure_of(function))
         if not user_code.is_model_code(namespace):
             # A library's decorator may hold the user's function.
             return (
@@ -181,28 +181,7 @@ class Dependencies:
         if names.imports:
             modules = user_code.imported_by(function, load=not self.quick)
             parts += [("import", module) for module in modules]
-        return "" if self.quick else _code_text(code), parts
-
-
-def _closure(function: Any) -> Iterator[tuple[str, Any]]:
-    cells = function.__closure__ or ()
-    for name, cell in zip(function.__code__.co_freevars, cells, strict=True):
-        try:
-            yield name, cell.cell_contents
-        except ValueError:  # not assigned yet
-            continue
-
-
-def _code_text(code: Any) -> str:
-    """What a code object does, without its file or its line numbers."""
-    if isinstance(code, frozenset):
-        return str(sorted(map(repr, code)))
-    if not isinstance(code, types.CodeType):
-        return repr(code)
-    signature = code.co_argcount, code.co_posonlyargcount, code.co_kwonlyargcount
-    names = code.co_name, code.co_names, code.co_varnames, code.co_freevars
-    constants = [_code_text(constant) for constant in code.co_consts]
-    return repr((code.co_code, code.co_exceptiontable, signature, names, constants))
+        return "" if self.quick else user_code.code_text(code), parts
 
 
 def _class(kind: type) -> Parts:

@@ -15,8 +15,8 @@ from desim.core.errors import IdenticalRunsWarning, warn
 from desim.core.model import Model
 from desim.core.samples import Samples
 from desim.core.types import Array
+from desim.core.user_code import is_model_code, names_in
 from desim.running.dependencies import Dependencies
-from desim.running.user_code import is_model_code, names_in
 
 _MOST_MODELS = 20
 _SEEDING = frozenset({"seed", "default_rng", "RandomState", "Random", "Generator"})

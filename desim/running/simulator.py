@@ -1,4 +1,4 @@
-"""The evaluator that runs the models."""
+"""The Simulator, which runs replications of models and estimates their outputs."""
 
 from __future__ import annotations
 

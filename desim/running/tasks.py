@@ -131,7 +131,7 @@ class Runner:
                 return as_outputs(ready(streams).run(simpy.Environment(), streams))
 
             self._each(job, run, outcome)
-            outcome.blocks[-1].ignored_streams = not streams._generators
+            outcome.blocks[-1].ignored_streams = not streams.used
 
     def _each(
         self, job: Job, run: Callable[[int], dict[str, Any]], outcome: BatchResult

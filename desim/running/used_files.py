@@ -20,7 +20,7 @@ from pathlib import Path
 from typing import Any
 
 from desim.core.errors import OWN_CODE
-from desim.running.user_code import is_installed
+from desim.core.user_code import is_installed
 
 _EVENTS = frozenset({"open", "sqlite3.connect"})
 _SYSTEM_FOLDERS = ("/dev/", "/etc/", "/proc/", "/sys/", "/usr/lib/", "/usr/share/")

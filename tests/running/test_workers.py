@@ -1,3 +1,4 @@
+import itertools
 import logging
 import multiprocessing
 import os
@@ -183,11 +184,10 @@ def test_workers_keep_to_one_thread(monkeypatch):
 
 
 def test_a_model_that_cannot_be_pickled(pool, monkeypatch):
-    lock = threading.Lock()
+    ones = (1 for _ in itertools.count())
 
     def run():
-        with lock:
-            return {"pid": os.getpid(), "x": np.random.random()}
+        return {"pid": os.getpid(), "x": next(ones) * np.random.random()}
 
     model = desim.wrap(run)
     with ThreadPoolExecutor(2) as threads:
@@ -197,7 +197,7 @@ def test_a_model_that_cannot_be_pickled(pool, monkeypatch):
     monkeypatch.setattr(dispatch, "_cores", lambda: 2)
     assert set(desim.Simulator().sample(model, 200)["pid"]) == {os.getpid()}
     for place in ({"workers": 2}, {"executor": pool}):
-        with pytest.raises(desim.SimulationError, match=r"cannot be sent.*lock"):
+        with pytest.raises(desim.SimulationError, match=r"cannot be sent.*generator"):
             desim.Simulator(**place).sample(model, 4)
 
 

@@ -6,11 +6,11 @@ import hashlib
 import sys
 from typing import Any
 
+from desim.core.user_code import release
 from desim.core.values import NUMPY_GLOBAL, PYTHON_GLOBAL
 from desim.running.dependencies import Dependencies
 from desim.running.isolation import GeneratorSearch
 from desim.running.tasks import Job
-from desim.running.user_code import release
 
 # Runs leave traces in their modules: a counter of patients, a list of waits. This
 # maps the digest of code with such traces to its digest before them.

@@ -27,7 +27,7 @@ _OPENED: dict[str, LoadedModels] = {}  # in a worker: the last payload, unpickle
 
 @dataclasses.dataclass(frozen=True)
 class _Payload:
-    """Some models, on their way to whatever runs them."""
+    """The models that a task needs."""
 
     name: str
     sender: int
@@ -119,8 +119,8 @@ def width_of(executor: Any) -> int:
 def cannot_send(model: Model, error: Exception) -> SimulationError:
     """The error for a model that will not pickle."""
     return SimulationError(
-        f"{model!r} cannot be sent to another process ({error_text(error)}). Open "
-        "files, locks and connections inside the run, or use Simulator(workers=1)"
+        f"{model!r} cannot be sent to another process ({error_text(error)}). Make "
+        "open files, connections and generators inside the run, or use Simulator(workers=1)"
     )
 
 
@@ -135,7 +135,7 @@ class _Task:
             return Reply(run(with_models(self.batch, _ORIGINALS[payload.name])))
         if isinstance(payload.pickled, str):
             raise SimulationError(payload.pickled)
-        with GLOBAL_STATE, payload.pickled.at_home():
+        with GLOBAL_STATE, payload.pickled.senders_paths():
             if payload.name not in _OPENED:
                 _OPENED.clear()
                 _OPENED[payload.name] = payload.pickled.open()

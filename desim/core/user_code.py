@@ -57,6 +57,11 @@ def is_installed(file: str) -> bool:
     return in_package or file.startswith(_STANDARD_LIBRARY)
 
 
+def is_users_class(kind: type) -> bool:
+    """Whether a class is defined in the user's own code."""
+    return kind.__module__ != "builtins" and is_users(home(kind))
+
+
 def is_model_code(namespace: Mapping[str, Any]) -> bool:
     """Whether a namespace is the user's, or an installed one that is built on SimPy."""
     return is_users(namespace) or _is_installed_model(str(namespace.get("__name__")))
@@ -116,6 +121,28 @@ def names_in(code: types.CodeType) -> Names:
             words |= inner.words
             imports += inner.imports
     return Names(tuple(dict.fromkeys(variables)), frozenset(words), tuple(imports))
+
+
+def closure_of(function: Any) -> Iterator[tuple[str, Any]]:
+    """The names and values that a function has captured."""
+    cells = function.__closure__ or ()
+    for name, cell in zip(function.__code__.co_freevars, cells, strict=True):
+        try:
+            yield name, cell.cell_contents
+        except ValueError:  # not assigned yet
+            continue
+
+
+def code_text(code: Any) -> str:
+    """What a code object does, without its file or its line numbers."""
+    if isinstance(code, frozenset):
+        return str(sorted(map(repr, code)))
+    if not isinstance(code, types.CodeType):
+        return repr(code)
+    signature = code.co_argcount, code.co_posonlyargcount, code.co_kwonlyargcount
+    names = code.co_name, code.co_names, code.co_varnames, code.co_freevars
+    constants = [code_text(constant) for constant in code.co_consts]
+    return repr((code.co_code, code.co_exceptiontable, signature, names, constants))
 
 
 def imported_by(function: Any, *, load: bool) -> Iterator[types.ModuleType]:
