@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 import contextlib
+import enum
 import hashlib
 import sys
 import types
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
+import numpy as np
+from numba.core.caching import FunctionCache
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.typing.templates import infer_global
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -42,9 +46,9 @@ def kernel(
     # numba watches only the entry point's own file. The name is part of its cache
     # key, so a digest there makes it watch the files of the helpers too.
     function.__qualname__ += f"_{_digest(function.__module__)}"
-    compiled = numba.njit(nogil=True, **{**_LEAN, "_nrt": allocates})(function)
+    compiled = _njit(function, nogil=True, **{**_LEAN, "_nrt": allocates})
     with contextlib.suppress(RuntimeError):  # nowhere to write: compile every time
-        compiled.enable_caching()
+        compiled._cache = _Cache(function)  # as `enable_caching` does
     return compiled
 
 
@@ -58,10 +62,48 @@ def direct(function: Any, *arguments: Any) -> Any:
     return _COMPILED[function]
 
 
+class _Cache(FunctionCache):
+    """numba's cache on disk, except that a file it cannot use only costs a compilation."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)
+        except Exception:  # a damaged pickle may raise anything
+            with contextlib.suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with contextlib.suppress(Exception):
+            super().save_overload(sig, data)
+
+
+def _njit(function: Callable[..., Any], **options: Any) -> Any:
+    """As ``numba.njit``, even under ``NUMBA_DISABLE_JIT``.
+
+    That setting is for debugging the user's own functions. Ours cannot run as Python.
+    """
+    with _jit_enabled():
+        compiled = numba.njit(**options)(function)
+    if numba.config.DISABLE_JIT:
+        compiled.compile = _jit_enabled()(compiled.compile)
+    return compiled
+
+
+@contextlib.contextmanager
+def _jit_enabled() -> Iterator[None]:
+    with global_compiler_lock:
+        disabled, numba.config.DISABLE_JIT = numba.config.DISABLE_JIT, False
+        try:
+            yield
+        finally:
+            numba.config.DISABLE_JIT = disabled
+
+
 def _helper(function: Function, forceinline: bool) -> Function:
     """As ``register_jitable``, but not compiled anew for each kind of caller."""
     options = {**_LEAN, "forceinline": forceinline, "no_cpython_wrapper": True}
-    compiled = numba.njit(**options)(function)
+    compiled = _njit(function, **options)
     template = compiled.get_call_template
     compiled.get_call_template = lambda args, kws: template([*map(_plain, args)], kws)
     infer_global(function, numba.types.Dispatcher(compiled))
@@ -78,7 +120,7 @@ def _plain(kind: Any) -> Any:
 def _digest(root: str) -> str:
     """A digest of a module and of the compiled modules that it uses, at any depth.
 
-    Constants are compiled in too: reach those of another file through its module.
+    It covers their source, and their constants, which may come from any other file.
     """
     found, unread = {root, __name__}, [root]
     while unread:
@@ -93,7 +135,25 @@ def _digest(root: str) -> str:
     for module in sorted(found):
         with contextlib.suppress(AttributeError, OSError, TypeError):  # no source
             digest.update(Path(sys.modules[module].__file__ or "").read_bytes())
+        for name, value in list(vars(sys.modules[module]).items()):
+            if not name.startswith("__") and (constant := _constant(value)) is not None:
+                digest.update(f"{name} {constant!r}".encode())
     return digest.hexdigest()
+
+
+def _constant(value: Any) -> Any:
+    """What numba would compile in for a global; None if that is nothing, or code."""
+    if isinstance(value, np.ndarray):
+        content = hashlib.blake2b(value.tobytes()).hexdigest()
+        return None if value.dtype.hasobject else (value.dtype, value.shape, content)
+    if isinstance(value, tuple):
+        return [_constant(item) for item in value]
+    if isinstance(value, enum.EnumType):
+        return {name: _constant(each.value) for name, each in value.__members__.items()}
+    if isinstance(value, type):
+        return value._fields if hasattr(value, "_asdict") else None  # type: ignore[attr-defined]
+    plain = int | float | complex | str | bytes | np.generic | np.dtype
+    return value if isinstance(value, plain) else None
 
 
 def _holds_helpers(name: Any) -> bool:

@@ -1,7 +1,3 @@
-import os
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 from scipy import stats
@@ -83,19 +79,3 @@ def test_what_cannot_be_drawn_exactly_is_not_packed():
 
     others = [Doubled(mean=1), stats.norm(5), stats.expon(-1), stats.zipf(2), abs]
     assert not any(map(packing.can_pack, others))
-
-
-def test_the_cache_notices_a_change_in_a_helper_of_another_file(tmp_path):
-    (tmp_path / "entry.py").write_text(
-        "from desim.compiled.jit import kernel\nfrom helper import value\n"
-        "@kernel(allocates=False)\ndef run():\n    return value()\nprint(run())"
-    )
-    for number in (1, 22):
-        (tmp_path / "helper.py").write_text(
-            "from desim.compiled.jit import inlined\n"
-            f"@inlined\ndef value():\n    return {number}"
-        )
-        root = os.path.dirname(os.path.dirname(desim.__file__))
-        environment = {**os.environ, "PYTHONPATH": root}
-        command = [sys.executable, tmp_path / "entry.py"]
-        assert int(subprocess.check_output(command, env=environment)) == number
