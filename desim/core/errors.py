@@ -14,6 +14,8 @@ from typing import Any
 _ROOT = Path(__file__).parents[2]
 OWN_CODE = tuple(os.path.join(_ROOT, name, "") for name in ("desim", "surrogate"))
 
+MAX_RUNS = 10**9  # 8 GB for each output
+
 
 class Unsupported(TypeError):
     """An evaluator or a method was asked for something that it cannot do."""
@@ -83,6 +85,16 @@ def whole_number(name: str, value: Any, *, least: int = 0) -> int:
     if number < least:
         raise ValueError(f"{name} is {number}; it must be at least {least}")
     return number
+
+
+def check_size(models: int, n: int) -> None:
+    """Refuse a number of runs whose results could not be held in memory."""
+    if models * n > MAX_RUNS:
+        each = f" for each of {models:,} models" if models > 1 else ""
+        raise ValueError(
+            f"n is {n:,}{each}, and one call makes at most {MAX_RUNS:,} runs, because "
+            "it keeps them all in memory; lower n, or make several calls with start="
+        )
 
 
 def fraction(name: str, value: float) -> float:

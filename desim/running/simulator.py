@@ -10,7 +10,13 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 
-from desim.core.errors import Unsupported, fraction, unknown_name, whole_number
+from desim.core.errors import (
+    Unsupported,
+    check_size,
+    fraction,
+    unknown_name,
+    whole_number,
+)
 from desim.core.evaluator import Models, Statistics
 from desim.core.files import PathLike
 from desim.core.model import Model, as_models
@@ -106,6 +112,7 @@ class Simulator:
         """
         listed, single = as_models(models)
         start, counts = whole_number("start", start), _each("n", n, listed, least=1)
+        check_size(len(listed), max(counts))
         seeds, shared = _seeds(seed, listed, common)
         common = common and shared is not None
         jobs = [

@@ -266,7 +266,13 @@ def test_bad_options(options, match):
 
 
 @pytest.mark.parametrize(
-    ("n", "match"), [(0, "at least 1"), (2.5, "whole"), ([1, 2], "2 values for 1")]
+    ("n", "match"),
+    [
+        (0, "at least 1"),
+        (2.5, "whole"),
+        ([1, 2], "2 values for 1"),
+        (10**10, "at most 1,000,000,000 runs"),
+    ],
 )
 def test_bad_counts(n, match):
     with pytest.raises(ValueError, match=match):
