@@ -124,10 +124,7 @@ def unrepeatable_outputs(job: Job) -> set[str]:
     Timings are such. The run is made on two workers that start from the same state.
     """
     twice = [job._replace(position=position, n=1) for position in (0, 1)]
-    try:
-        first, second = run_again(twice, workers=2)
-    except SimulationError:  # the model cannot be sent to a worker
-        first, second = run_again(twice, workers=1)
+    first, second = run_again(twice, workers=2)
     return set(differing(first.run(0), second.run(0)))
 
 

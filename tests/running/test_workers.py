@@ -2,12 +2,15 @@ import itertools
 import logging
 import multiprocessing
 import os
+import queue
 import subprocess
 import sys
 import threading
+import time
 import traceback
+import types
 import warnings
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -196,9 +199,10 @@ def test_a_model_that_cannot_be_pickled(pool, monkeypatch):
     monkeypatch.setattr(dispatch, "PROCESSES_PAY_SECONDS", 0)
     monkeypatch.setattr(dispatch, "_cores", lambda: 2)
     assert set(desim.Simulator().sample(model, 200)["pid"]) == {os.getpid()}
-    for place in ({"workers": 2}, {"executor": pool}):
-        with pytest.raises(desim.SimulationError, match=r"cannot be sent.*generator"):
-            desim.Simulator(**place).sample(model, 4)
+    with pytest.warns(WorkerWarning, match=r"cannot be sent.*generator"):
+        assert set(desim.Simulator(workers=2).sample(model, 4)["pid"]) == {os.getpid()}
+    with pytest.raises(desim.SimulationError, match=r"cannot be sent.*generator"):
+        desim.Simulator(executor=pool).sample(model, 4)
 
 
 def test_long_work_moves_to_workers_and_a_loop_of_tiny_calls_does_not(monkeypatch):
@@ -269,6 +273,83 @@ def test_a_run_that_always_kills_its_worker_is_named():
     samples = desim.Simulator(workers=2, on_error="record").sample(model, 20, seed=1)
     assert [failure.replication for failure in samples.failures] == [7]
     assert np.isnan(samples["x"]).sum() == 1
+
+
+class Shared(Executor):
+    """Like Dask with one worker: a death fails all its tasks, and equal ones later."""
+
+    max_workers = 2
+
+    class KilledWorker(Exception):
+        pass
+
+    def __init__(self):
+        self.held, self.failed = queue.SimpleQueue(), []
+        self.worker = threading.Thread(target=self.work)
+        self.worker.start()
+
+    def submit(self, task):
+        self.held.put((future := Future(), task))
+        return future
+
+    def shutdown(self, wait=True):
+        self.held.put(None)
+        self.worker.join()
+
+    def work(self):
+        for future, task in iter(self.held.get, None):
+            fatal = any(job.start <= 3 < job.start + job.n for job in task.batch)
+            if not fatal and task not in self.failed:
+                future.set_result(task())
+                continue
+            time.sleep(0.02)
+            others = [self.held.get() for _ in range(self.held.qsize())]
+            for each, lost in [(future, task), *others]:
+                self.failed.append(lost)
+                each.set_exception(self.KilledWorker())
+
+
+def test_only_the_run_that_kills_a_shared_worker_is_blamed():
+    with Shared() as cluster:
+        sim = desim.Simulator(executor=cluster, on_error="record")
+        samples = sim.sample(Draw(), 8, seed=1)
+    assert [failure.replication for failure in samples.failures] == [3]
+    assert np.delete(samples["x"], 3).tolist() == np.delete(draws(1, 8), 3).tolist()
+
+
+def test_a_cluster_without_workers_is_reported(monkeypatch):
+    class Empty(Executor):
+        _client = types.SimpleNamespace(nthreads=dict)
+
+        def submit(self, task):
+            return Future()
+
+    monkeypatch.setattr(executors, "EMPTY_CLUSTER_SECONDS", 0)
+    with pytest.raises(WorkerWarning, match="no workers"):
+        desim.Simulator(executor=Empty()).sample(Draw(), 2)
+
+
+@pytest.mark.filterwarnings("ignore:.*multi-threaded:DeprecationWarning")
+def test_workers_end_when_their_parent_is_killed():
+    ours, theirs = multiprocessing.Pipe(duplex=False)
+
+    def endless():
+        theirs.send("started")
+        deadline = time.monotonic() + 60
+        while time.monotonic() < deadline:
+            pass
+
+    study = desim.Simulator(workers=2).sample
+    fork = multiprocessing.get_context("fork")
+    parent = fork.Process(target=study, args=(desim.wrap(endless), 2))
+    parent.start()
+    theirs.close()
+    assert [ours.recv(), ours.recv()] == ["started"] * 2
+    parent.kill()
+    assert ours.poll(30)  # the pipe closes when the last process that has it ends
+    with ours, pytest.raises(EOFError):
+        ours.recv()
+    parent.join()
 
 
 TYPED = """

@@ -32,6 +32,11 @@ class Batches:
         self.left -= runs_in(batch)
         return batch
 
+    @property
+    def retrying(self) -> bool:
+        """Whether the next batch is one that was lost."""
+        return bool(self._again)
+
     def put_back(self, batch: Batch) -> None:
         """Take back a lost batch, in halves, which soon singles out a fatal run."""
         rest = collections.deque(batch)

@@ -59,6 +59,7 @@ class Dispatch:
         self.batches = Batches(jobs, first)
         self._run = Runner(record_errors)
         self._deaths: collections.Counter[tuple[int, int]] = collections.Counter()
+        self._alone = False  # whether a lost batch has the pool to itself
 
     def run(self, workers: int | None, executor: futures.Executor | None) -> None:
         """Do all the work, or raise for the first run that fails."""
@@ -127,9 +128,12 @@ class Dispatch:
             try:
                 pool = ProcessPool(self.jobs, width, self.record_errors)
             except Exception as error:
-                if workers is None:
-                    return
-                raise cannot_send(self.jobs[0].model, error) from error
+                if workers is not None:
+                    reason = cannot_send(self.jobs[0].model, error)
+                    warn(
+                        f"{reason}. These runs are made in this process", WorkerWarning
+                    )
+                return
             self._spread(pool)
 
     def _spread(self, pool: ProcessPool | ExecutorPool) -> None:
@@ -137,13 +141,14 @@ class Dispatch:
         first: BatchResult | None = None
         with contextlib.closing(pool):
             while self.batches.left or pool.running:
-                while not first and self.batches.left and len(pool.running) < pool.room:
-                    pool.submit(self.batches.take(2 * pool.width))
+                if not first:
+                    self._submit(pool)
                 if first and all(_begins(b) > first.failed for b in pool.running):
                     break
                 back = pool.finished(TICK_SECONDS)
                 for batch, reply in back:
-                    outcome = reply.received() if reply else self._lost(batch)
+                    shared = pool.shares_workers
+                    outcome = reply.received() if reply else self._lost(batch, shared)
                     self._accept(outcome)
                     if outcome.error and (not first or outcome.failed < first.failed):
                         first = outcome
@@ -154,16 +159,29 @@ class Dispatch:
         if first:
             self._fail(first)
 
-    def _lost(self, batch: Batch) -> BatchResult:
+    def _submit(self, pool: ProcessPool | ExecutorPool) -> None:
+        """Fill the pool. Where batches share workers, a lost one is retried alone."""
+        if not pool.running:
+            self._alone = False
+        while self.batches.left and len(pool.running) < pool.room and not self._alone:
+            if pool.shares_workers and self.batches.retrying:
+                if pool.running:
+                    return
+                self._alone = True
+            pool.submit(self.batches.take(2 * pool.width))
+
+    def _lost(self, batch: Batch, shares_workers: bool) -> BatchResult:
         """Run a dead worker's batch again, unless it is one run that always kills."""
-        run = _begins(batch)
-        self._deaths[run] += runs_in(batch) == 1
-        if self._deaths[run] < MAX_DEATHS:
+        run, single = _begins(batch), runs_in(batch) == 1
+        self._deaths[run] += single
+        # Dask has tried several times already, but beside other batches until now.
+        fatal = self._alone if shares_workers else self._deaths[run] >= MAX_DEATHS
+        if not (single and fatal):
             self.batches.put_back(batch)
             return BatchResult()
         error = RuntimeError(
-            f"its worker died {MAX_DEATHS} times; the run crashes, ends its process "
-            "or uses up the memory"
+            "its worker died each time that it was tried; the run crashes, ends its "
+            "process or uses up the memory"
         )
         if self.record_errors:
             return BatchResult([Block(*run, 1, {}, {run[1]: error_text(error)})])

@@ -5,20 +5,23 @@ from __future__ import annotations
 import concurrent.futures as futures
 import dataclasses
 import functools
+import math
 import os
 import secrets
 import time
 from typing import Any
 
-from desim.core.errors import SimulationError
+from desim.core.errors import SimulationError, warn
 from desim.core.global_state import GLOBAL_STATE
 from desim.core.model import Model
 from desim.running.tasks import Runner, error_text
+from desim.running.warnings import WorkerWarning
 from desim.running.workers.batches import Batch, with_models, without_models
 from desim.running.workers.pickling import LoadedModels, PickledModels
 from desim.running.workers.replies import Reply, quiet_reply, reply_of
 
 RECOUNT_SECONDS = 2.0  # a cluster may grow or shrink during a call
+EMPTY_CLUSTER_SECONDS = 10.0  # longer than a worker takes to restart
 
 # The models of the payloads that are out, for executors that stay in this process.
 _ORIGINALS: dict[str, dict[int, Model]] = {}
@@ -38,6 +41,8 @@ class _Payload:
 class ExecutorPool:
     """The batches that one call has on an executor."""
 
+    shares_workers = True  # a worker's death fails every batch that it was given
+
     def __init__(
         self, executor: futures.Executor, width: int | None, record_errors: bool
     ) -> None:
@@ -46,6 +51,7 @@ class ExecutorPool:
         self._busy: dict[futures.Future[Reply], Batch] = {}
         self._last: _Payload | None = None
         self._names: list[str] = []
+        self._last_had_workers = time.monotonic()
         self._count_workers()
 
     @property
@@ -87,9 +93,19 @@ class ExecutorPool:
             _ORIGINALS.pop(name, None)
 
     def _count_workers(self) -> None:
-        self.width = self._given_width or width_of(self._executor)
+        found = width_of(self._executor)
+        self.width = self._given_width or max(1, found)
         self.room = 2 * self.width  # so that no worker waits for its next batch
         self._counted = time.monotonic()
+        if found:
+            self._last_had_workers = self._counted
+        elif self._counted - self._last_had_workers >= EMPTY_CLUSTER_SECONDS:
+            self._last_had_workers = math.inf  # once is enough
+            warn(
+                "the cluster has no workers, so no run can start. The call waits for "
+                "some: start them, or press Ctrl-C",
+                WorkerWarning,
+            )
 
     def _payload(self, batch: Batch) -> _Payload:
         models = {job.position: job.model for job in batch}
@@ -109,7 +125,7 @@ class ExecutorPool:
 def width_of(executor: Any) -> int:
     """How many batches an executor runs at once."""
     if hasattr(getattr(executor, "_client", None), "nthreads"):
-        return max(1, sum(executor._client.nthreads().values()))
+        return int(sum(executor._client.nthreads().values()))
     for name in ("_max_workers", "max_workers", "num_workers"):
         if isinstance(width := getattr(executor, name, None), int) and width > 0:
             return width
@@ -128,6 +144,8 @@ def cannot_send(model: Model, error: Exception) -> SimulationError:
 class _Task:
     payload: _Payload
     batch: Batch
+    # Dask answers a task that equals an earlier one from memory, even with its failure.
+    attempt: str = dataclasses.field(default_factory=secrets.token_hex)
 
     def __call__(self) -> Reply:
         payload, run = self.payload, Runner(self.payload.record_errors)

@@ -8,6 +8,8 @@ import multiprocessing
 import os
 import signal
 import sys
+import threading
+import time
 import warnings
 from collections.abc import Sequence
 from multiprocessing.connection import wait
@@ -24,6 +26,7 @@ from desim.running.workers.replies import Reply, reply_of
 CAN_FORK = sys.platform == "linux"
 # Windows waits on at most 63 handles at once.
 MAX_WORKERS = 61 if sys.platform == "win32" else sys.maxsize
+PARENT_CHECK_SECONDS = 0.2
 
 _ONE_THREAD = {
     f"{name}_THREADS": "1"
@@ -33,6 +36,8 @@ _ONE_THREAD = {
 
 class ProcessPool:
     """Up to ``width`` workers, each with its own pipe: one's death harms no other."""
+
+    shares_workers = False  # a worker has one batch at a time
 
     def __init__(self, jobs: Sequence[Job], width: int, record_errors: bool) -> None:
         models = {job.position: job.model for job in jobs}
@@ -79,7 +84,7 @@ class ProcessPool:
     def _start(self) -> Any:
         ours, theirs = multiprocessing.Pipe()
         if CAN_FORK:
-            arguments = theirs, *self._load, [ours, *self._workers]
+            arguments = theirs, *self._load, os.getpid(), [ours, *self._workers]
             process = multiprocessing.get_context("fork").Process(
                 target=_serve, args=arguments
             )
@@ -87,7 +92,7 @@ class ProcessPool:
             # Unlike "spawn", loky does not run the user's script again.
             from joblib.externals.loky.backend.process import LokyProcess
 
-            arguments = theirs, *self._load, []
+            arguments = theirs, *self._load, os.getpid(), []
             process = LokyProcess(target=_serve, args=arguments, env=_ONE_THREAD)
         # With the lock held, no other thread has a patch in force that a fork inherits.
         with GLOBAL_STATE, warnings.catch_warnings():
@@ -110,11 +115,13 @@ def _serve(
     pipe: Any,
     load: dict[int, Model] | PickledModels,
     record_errors: bool,
+    parent: int,
     others: list[Any],
 ) -> None:
-    """A worker's life. It ends when its pipe closes, as when the parent is killed."""
+    """A worker's main loop. It ends when its pipe closes."""
     for other in others:
         other.close()
+    threading.Thread(target=_exit_with, args=(parent,), daemon=True).start()
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent to handle
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     contents = (
@@ -126,6 +133,16 @@ def _serve(
         while True:
             batch = with_models(pipe.recv(), contents.models)
             pipe.send(reply_of(functools.partial(run, batch)))
+
+
+def _exit_with(parent: int) -> None:
+    """End this worker once its parent is gone, even in the middle of an endless run."""
+    if sys.platform == "win32":  # where a process keeps its dead parent's id
+        wait([multiprocessing.parent_process().sentinel])
+    else:
+        while os.getppid() == parent:
+            time.sleep(PARENT_CHECK_SECONDS)
+    os._exit(1)
 
 
 def _keep_to_one_thread() -> None:
