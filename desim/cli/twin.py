@@ -86,16 +86,16 @@ def twin(
         state, horizon=horizon, n=_forecasts(log, horizon), seed=seed
     )
     checks, times = _held_out(log, seed)
-    doubts = [str(each.message) for each in caught]
+    messages = [str(each.message) for each in caught]
     title = f"A twin of {path.name}"
-    twin_page(title, log, found, forecast, checks, times, doubts).save(out)
+    twin_page(title, log, found, forecast, checks, times, messages).save(out)
     if model:
         with atomic(model) as scratch:
             scratch.write_text(found.to_python(), encoding="utf-8")
     data = {"log": log.report, "problems": log.problems, "twin": found.report}
     data |= {"pools": {name: vars(pool) for name, pool in found.pools.items()}}
     data |= dict(zip(("validation", "drift"), checks, strict=False))
-    data |= {"forecast": forecast.report, "warnings": doubts, "report": str(out)}
+    data |= {"forecast": forecast.report, "warnings": messages, "report": str(out)}
     verdicts = "\n".join(f"{check.title}: {check.notes[0]}" for check in checks)
     show(data, log, found, verdicts, forecast.report, f"Wrote {out}", as_json=as_json)
 

@@ -22,7 +22,7 @@ from desim.inputs.distributions import (
     amount,
     amounts,
 )
-from desim.inputs.schedules import Schedule, poisson_times
+from desim.inputs.schedules import Schedule, check_rates, poisson_times
 
 if TYPE_CHECKING:
     import simpy
@@ -134,6 +134,8 @@ def checked_arrivals(arrivals: Arrivals, name: str) -> ArrivalProcess:
     timing = arrivals.process
     if isinstance(timing, tuple | np.ndarray) or hasattr(timing, "to_numpy"):
         timing = np.sort(amounts(f"{name}: times", timing)) + 0.0  # never -0.0
+    elif isinstance(timing, Schedule):
+        check_rates(timing, name)
     elif not hasattr(timing, "arrival_times"):
         timing = as_distribution(timing, f"the gap between {name}")
         if timing.mean <= 0:

@@ -27,7 +27,7 @@ class ShiftResource(simpy.PriorityResource):
 
     def __init__(self, env: simpy.Environment, schedule: Schedule) -> None:
         self.schedule = checked_staffing(schedule, "ShiftResource")
-        self._most = int(max(schedule.values))
+        self._most = _count(max(schedule.values))
         super().__init__(env, max(self._most, 1))
         self._shifts = pieces(schedule, env.now)
         self._staff, self._shift_end = 0, float(env.now)
@@ -50,13 +50,14 @@ class ShiftResource(simpy.PriorityResource):
         while self._shift_end <= self._env.now:
             self._count_until(self._shift_end)
             _, self._shift_end, staff = next(self._shifts)
-            self._staff = int(staff)
+            self._staff = _count(staff)
         self._count_until(self._env.now)
 
     def _count_until(self, time: float) -> None:
         span, self._counted = time - self._counted, time
-        self._busy_time += span * self.count
-        self._staffed_time += span * max(self.count, self._staff)
+        if span:
+            self._busy_time += span * self.count
+            self._staffed_time += span * max(self.count, self._staff)
 
     def _do_put(self, event: Any) -> Any:
         super()._do_put(event)
@@ -78,9 +79,14 @@ class ShiftResource(simpy.PriorityResource):
 
 
 def checked_staffing(schedule: Schedule, name: str) -> Schedule:
-    """Return ``schedule`` if it holds whole numbers of servers."""
+    """Return ``schedule`` if its numbers of servers are whole or unlimited."""
     if not isinstance(schedule, Schedule):
         raise TypeError(f"{name} needs a desim.Schedule, not {schedule!r:.60}")
     for time, servers in schedule.steps.items():
-        whole_number(f"{name}: servers at time {time}", servers)
+        if servers != math.inf:
+            whole_number(f"{name}: servers at time {time}", servers)
     return schedule
+
+
+def _count(servers: float) -> Any:
+    return servers if servers == math.inf else int(servers)

@@ -59,7 +59,7 @@ def twin_page(
     forecast: Forecast,
     checks: Sequence[Report],
     times: Mapping[str, ArrayLike],
-    doubts: Sequence[str],
+    warnings: Sequence[str],
 ) -> Page:
     """The page of ``desim twin``."""
     page = Page(title).facts(
@@ -71,8 +71,8 @@ def twin_page(
             "under way at the end": len(forecast.cases),
         }
     )
-    for doubt in doubts:
-        page.warning(doubt)
+    for warning in warnings:
+        page.warning(warning)
     page.heading("The process")
     if len(twin.activities) <= _MOST_DRAWN:
         page.graph(twin.as_graph())

@@ -7,8 +7,7 @@ from desim.core.lazy import lazy_exports
 if TYPE_CHECKING:
     from desim.twin.discovery.discover import discover
     from desim.twin.forecast import Forecast
-    from desim.twin.log.log import Log
-    from desim.twin.log.read import read_log
+    from desim.twin.log.log import Log, read_log
     from desim.twin.model import Twin
     from desim.twin.parts import Activity, Pool
     from desim.twin.state import State
@@ -31,10 +30,9 @@ __getattr__, __dir__ = lazy_exports(
     {
         "desim.twin.discovery.discover": ["discover"],
         "desim.twin.forecast": ["Forecast"],
-        "desim.twin.log.log": ["Log"],
+        "desim.twin.log.log": ["Log", "read_log"],
         "desim.twin.model": ["Twin"],
         "desim.twin.parts": ["Activity", "Pool"],
-        "desim.twin.log.read": ["read_log"],
         "desim.twin.state": ["State"],
         "desim.twin.validation": ["MismatchWarning"],
     },

@@ -1,4 +1,4 @@
-"""Whether a process still behaves as it did when its twin was built."""
+"""Test whether a process has changed since its twin was built."""
 
 from __future__ import annotations
 
@@ -9,15 +9,18 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import stats
+from statsmodels.stats.sandwich_covariance import S_hac_simple
 
 from desim.core.errors import fraction
 from desim.core.report import Report
 from desim.core.types import Array
 from desim.twin.discovery.delays import Idleness, pool_of_events, work_done
 from desim.twin.discovery.routing import blocks_of, walk
-from desim.twin.log.log import Log, as_log
+from desim.twin.hours import arrival_rate
+from desim.twin.log.log import Log, as_log, hours_at, timeline_of
 from desim.twin.log.timeline import groups
+from desim.twin.routes import Routes
 
 if TYPE_CHECKING:
     from desim.twin.model import Twin
@@ -48,14 +51,18 @@ class Baseline:
 
 
 def measure(
-    twin: Twin, log: Log, ready: Array, since: float = -math.inf
+    twin: Twin,
+    log: Log,
+    ready: Array,
+    since: float = -math.inf,
+    baseline: Baseline | None = None,
 ) -> dict[tuple[str, str], Summary]:
     """The times of each station, from the events that start at or after ``since``.
 
     Where there are queues, a delay is known only between bounds. A baseline takes the
     upper one and a later log the lower, so that a longer queue is no longer delay.
     """
-    line, known = log._timeline, twin._baseline.times if twin._baseline else {}
+    line, known = timeline_of(log), baseline.times if baseline else {}
     team = pool_of_events(twin, line)
     work = work_done(line, list(twin.pools.values()), team)
     idleness = Idleness(line, twin.pools, team)
@@ -70,9 +77,9 @@ def measure(
             series[name, "wait"] = least if known else most
         else:
             series[name, "delay"] = most
-    if twin._rate is not None:
+    if rate := arrival_rate(twin.arrivals):
         arrivals = line.arrivals[line.arrivals >= since]
-        series["arrivals", "rate"] = np.diff(twin._rate.worked(arrivals))
+        series["arrivals", "rate"] = np.diff(rate.total(arrivals))
     return {
         key: _summary(each, known.get(key), logarithm=key[1] != "rate")
         for key, each in series.items()
@@ -86,29 +93,29 @@ def _summary(values: Array, before: Summary | None, logarithm: bool) -> Summary:
     offset = before.offset if before else max(mean / 4, 1e-9)
     scores = np.log(values + offset) if logarithm else values
     centred = scores - scores.mean()
-    variance = centred @ centred
-    # Neighbours may be alike (a slow day), which Bartlett's weights allow for.
-    reach = min(int(np.sqrt(n)), 200)
-    shared = sum(
-        (1 - k / reach) * (centred[k:] @ centred[:-k]) for k in range(1, reach)
-    )
-    variance = (variance + 2 * max(shared, 0)) / (n * max(n - 1, 1))
+    # Successive values may be correlated (a slow day), which Newey and West allow for.
+    lags = min(int(np.sqrt(n)), 200) - 1
+    squares = max(S_hac_simple(centred, nlags=lags).item(), centred @ centred)
+    variance = squares / (n * max(n - 1, 1))
     return Summary(n, mean, float(scores.mean()), float(variance), offset)
 
 
-def drift(twin: Twin, log: Log, since: Any, level: float) -> Report:
+def drift(
+    twin: Twin, before: Baseline | None, log: Log, since: Any, level: float
+) -> Report:
     """See ``Twin.drift``."""
-    alpha, before, log = 1 - fraction("level", level), twin._baseline, as_log(log)
+    alpha, log = 1 - fraction("level", level), as_log(log)
     if before is None:
         raise ValueError(
             "drift is measured against the log that a twin was discovered from, and "
             "this twin has none; use validate(log)"
         )
-    begin = -math.inf if since is None else log._hours(since)
-    if begin > log._timeline.start.max():
+    line = timeline_of(log)
+    begin = -math.inf if since is None else hours_at(log, since)
+    if begin > line.start.max():
         raise ValueError(f"no event starts after {since}; the log ends at {log.ended}")
-    found = walk(log._timeline, blocks_of(twin._routes), begin)
-    now = measure(twin, log, found.ready, begin)
+    found = walk(line, blocks_of(Routes.of(twin)), begin)
+    now = measure(twin, log, found.ready, begin, before)
     rows = [
         _compare(key, old, now[key])
         for key, old in before.times.items()
@@ -121,11 +128,11 @@ def drift(twin: Twin, log: Log, since: Any, level: float) -> Report:
         rows += _compare_moves(step, old_moves, found.moves.get(step, {}))
     # Times get most of the chance of a false alarm. Some is held back, because the
     # tests are approximate.
-    _correct([row for row in rows if row["what"] in ("service", "delay")], 0.6, alpha)
-    _correct([row for row in rows if "drifted" not in row], 0.2, alpha)
-    _correct(waits, 0.1, alpha)
+    _holm([row for row in rows if row["what"] in ("service", "delay")], 0.6, alpha)
+    _holm([row for row in rows if "drifted" not in row], 0.2, alpha)
+    _holm(waits, 0.1, alpha)
     # Bounds can show only that a delay has grown, and past the log's rounding.
-    rounding = max(log._timeline.resolution, 1e-3)
+    rounding = max(line.resolution, 1e-3)
     for row in waits:
         was, got = before.times[row["station"], "wait"], now[row["station"], "wait"]
         if row["drifted"] and got.score > was.score and got.mean > was.mean + rounding:
@@ -133,14 +140,14 @@ def drift(twin: Twin, log: Log, since: Any, level: float) -> Report:
     rows.sort(key=lambda row: row["p"])
     moved = [f"{row['station']} ({row['what']})" for row in rows if row["drifted"]]
     notes = [f"Changed: {', '.join(moved)}." if moved else "No change is detected."]
-    if new := [a for a in log._timeline.activities if a not in twin.activities]:
+    if new := [a for a in line.activities if a not in twin.activities]:
         notes.append(f"Activities that the twin does not have: {', '.join(new)}.")
     if few := [name for name in twin.activities if name not in tested]:
         notes.append(f"Too few events to test the times of: {', '.join(few)}.")
     return Report("Drift since the twin was built (times in hours)", rows, notes)
 
 
-def _correct(rows: list[dict[str, Any]], share: float, alpha: float) -> None:
+def _holm(rows: list[dict[str, Any]], share: float, alpha: float) -> None:
     """Holm's correction, for tests that together may use a share of ``alpha``."""
     worst = 0.0
     for rank, row in enumerate(sorted(rows, key=lambda row: row["p"])):
@@ -151,8 +158,11 @@ def _correct(rows: list[dict[str, Any]], share: float, alpha: float) -> None:
 def _compare(key: tuple[str, str], old: Summary, new: Summary) -> dict[str, Any]:
     """Welch's test. The new variance is at least what the old data imply."""
     variance = max(new.variance, old.variance * old.n / new.n)
-    error = math.sqrt(old.variance + variance) + 1e-9
-    p = 2 * special.stdtr(min(old.n, new.n) - 1, -abs(new.score - old.score) / error)
+    old_sd = math.sqrt(old.variance * old.n) + 1e-8  # not 0, even for constant times
+    new_sd = math.sqrt(variance * new.n)
+    p = stats.ttest_ind_from_stats(
+        old.score, old_sd, old.n, new.score, new_sd, new.n, equal_var=False
+    ).pvalue
     before, after = old.mean, new.mean
     if key[1] == "rate":
         before, after = 1.0, old.mean / max(new.mean, 1e-9)
@@ -164,8 +174,6 @@ def _compare_moves(
     step: str, old: Mapping[str | None, float], new: Mapping[str | None, float]
 ) -> list[dict[str, Any]]:
     """Fisher's exact test of the share that changed most, corrected for the choice."""
-    from scipy.stats import fisher_exact
-
     targets = [to for to in {**old, **new} if old.get(to) or new.get(to)]
     table = np.round([[moves.get(to, 0) for to in targets] for moves in (old, new)])
     if len(targets) < 2 or table.sum(axis=1).min() < LEAST_EVENTS:
@@ -175,7 +183,7 @@ def _compare_moves(
     scores = np.abs(shares[1] - shares[0]) / np.sqrt(pooled * (1 - pooled) + 1e-12)
     at = int(np.argmax(scores - 1e-6 * np.array([to is None for to in targets])))
     pair = np.column_stack([table[:, at], totals[:, 0] - table[:, at]]).astype(int)
-    p = fisher_exact(pair).pvalue * (len(targets) if len(targets) > 2 else 1)
+    p = stats.fisher_exact(pair).pvalue * (len(targets) if len(targets) > 2 else 1)
     what = "share that leaves" if targets[at] is None else f"share to {targets[at]}"
     before, after = shares[:, at].tolist()
     events = int(totals[1, 0])

@@ -5,7 +5,7 @@ from __future__ import annotations
 import collections
 import dataclasses
 import math
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,14 +13,17 @@ import simpy
 
 from desim.core.streams import Streams
 from desim.inputs.adapters import durations
-from desim.twin.open_cases import CasePosition, beyond, chances
-from desim.twin.routes import Shares
+from desim.twin.hours import arrival_rate
+from desim.twin.open_cases import next_shares, remaining_time
+from desim.twin.routes import Routes, Shares
 from desim.twin.staffing import Staff, Team
+from desim.twin.state import CasePosition, Snapshot, snapshot_of
 
 if TYPE_CHECKING:
     from desim.twin.model import Twin
 
 Process = Generator[simpy.Event, Any, None]
+StandIns = Mapping[tuple[str, ...], Any]  # by the group of activities that each does
 FORECAST_STEPS = 48
 
 
@@ -37,9 +40,13 @@ class Case:
 class TwinRun:
     """Runs a twin until the cases that it follows are finished."""
 
-    def __init__(self, twin: Twin, env: simpy.Environment, streams: Streams) -> None:
+    def __init__(
+        self, twin: Twin, stand_ins: StandIns, env: simpy.Environment, streams: Streams
+    ) -> None:
         self.twin, self.env, self.streams = twin, env, streams
-        self.zero = twin.state._now if twin.state else twin.start
+        self.routes, self.rate = Routes.of(twin), arrival_rate(twin.arrivals)
+        self.initial = snapshot_of(twin.state) if twin.state else Snapshot(twin.start)
+        self.zero = self.initial.now
         rng = streams["staff"]
         self.staff = Staff(twin.pools, twin.activities, env, rng, self.zero)
         self.cases: list[Case] = []
@@ -47,13 +54,13 @@ class TwinRun:
         self.waits: dict[str, list[float]] = collections.defaultdict(list)
         self._draws: dict[tuple[str, str], Iterator[float]] = {}
         self._parts: dict[str, tuple[str, Any]] = {}
-        for group, stand_in in twin._stand_ins.items():
+        for group, stand_in in stand_ins.items():
             part = " + ".join(group), stand_in.attach(env, streams)
             for step in [*twin.activities, *twin.parallel]:
-                if twin._routes.activities_of(step) <= set(group):
+                if self.routes.activities_of(step) <= set(group):
                     self._parts[step] = part
         self._unfinished, self._done = 1, env.event()  # 1 for the arrivals to come
-        for name, age, place in twin.state._cases if twin.state else ():
+        for name, age, place in self.initial.cases:
             self._admit(Case(name, began=-age, ended=-place.since), place)
         env.process(self._arrive())
         env.run(until=self._done)
@@ -71,18 +78,18 @@ class TwinRun:
                 outputs[f"{name}.wait"] = np.mean(self.waits[name] or [0.0])
         for name, team in self.staff.teams.items():
             if team.pool.size:
-                staffed = team.pool._staffed(self.zero, self.zero + self.env.now)
-                outputs[f"{name}.utilization"] = team.worked / staffed if staffed else 0
-        return dict(sorted(outputs.items())) | (self._ahead() if twin.state else {})
+                outputs[f"{name}.utilization"] = team.utilization()
+        return dict(sorted(outputs.items())) | (
+            self._forecast_outputs() if twin.state else {}
+        )
 
-    def _ahead(self) -> dict[str, Any]:
+    def _forecast_outputs(self) -> dict[str, Any]:
         """The outputs that only a run from a state has."""
-        assert self.twin.state is not None
         grid = np.linspace(0, self.twin.horizon, FORECAST_STEPS + 1)
         cases = [case for case in self.cases if case.followed and case.ended > 0]
         began = np.searchsorted(np.sort([c.began for c in cases]), grid, "right")
         ended = np.searchsorted(np.sort([c.ended for c in cases]), grid, "right")
-        known = self.cases[: len(self.twin.state._cases)]
+        known = self.cases[: len(self.initial.cases)]
         return {
             "completed": ended[-1],
             "in_system": began - ended,
@@ -91,7 +98,7 @@ class TwinRun:
 
     def _arrive(self) -> Process:
         twin, env = self.twin, self.env
-        following, last = True, math.inf if twin.state or not twin._rate else twin.cases
+        following, last = True, math.inf if twin.state or not self.rate else twin.cases
         for number, time in enumerate(self._arrival_times(), 1):
             if following and twin.state and time > twin.horizon:
                 # Later cases still compete for the staff. A bound on them ends the
@@ -108,20 +115,20 @@ class TwinRun:
 
     def _arrival_times(self) -> Iterator[float]:
         twin, rng = self.twin, self.streams["arrivals"]
-        if twin._rate is None:
+        if self.rate is None:
             times = sorted(time - self.zero for time in twin.arrivals)
             yield from (time for time in times if time >= 0)
             return
         # Gaps are laid on the clock that counts expected arrivals.
         scale = 1 / (twin.spacing.mean * twin.demand)
         gaps = durations(twin.spacing, rng, "spacing")
-        count = twin._rate.worked(self.zero)
+        count = self.rate.total(self.zero)
         if twin.state:
-            passed = count - twin._rate.worked(self.zero - twin.state._quiet)
-            count += beyond(twin.spacing, passed / scale, rng) * scale
+            passed = count - self.rate.total(self.zero - self.initial.quiet)
+            count += remaining_time(twin.spacing, passed / scale, rng) * scale
         while True:
             counts = count + scale * np.append(0, np.fromiter(gaps, float, 64)).cumsum()
-            yield from (twin._rate.when(counts[:-1]) - self.zero).tolist()
+            yield from (self.rate.time_of_total(counts[:-1]) - self.zero).tolist()
             count = counts[-1]
 
     def _admit(self, case: Case, place: CasePosition | None) -> None:
@@ -151,7 +158,7 @@ class TwinRun:
         """
         twin, within = self.twin, None
         if since:
-            shares = chances(twin, shares, since)
+            shares = next_shares(twin, shares, since, self.initial.cleared)
         while (step := self._choose(shares)) is not None:
             part = self._parts.get(step)
             if part is not None:
@@ -164,7 +171,7 @@ class TwinRun:
                 )
             else:
                 yield from self._do(case, step, since, is_new)
-            shares, within, since, is_new = twin._routes.after(step), part, 0.0, False
+            shares, within, since, is_new = self.routes.after(step), part, 0.0, False
 
     def _resume(self, case: Case, place: CasePosition, entry: Shares) -> Process:
         """Go on from where a case, or a branch of it, stood."""
@@ -173,7 +180,9 @@ class TwinRun:
             yield from self._follow(case, entry, since)
             return
         if step in self._parts:
-            after = chances(self.twin, self.twin._routes.after(step), since)
+            after = next_shares(
+                self.twin, self.routes.after(step), since, self.initial.cleared
+            )
             ahead = self._parts.get(self._choose(after) or "")
             if place.running or ahead is self._parts[step]:
                 yield from self._follow(case, {step: 1.0})
@@ -184,12 +193,12 @@ class TwinRun:
         elif place.running:
             activity, teams = self.twin.activities[step], self.staff.able[step]
             done = place.worked / (activity.factor or 1)
-            left = beyond(activity.service, done, self.streams["state"])
+            left = remaining_time(activity.service, done, self.streams["state"])
             team = self.staff.teams.get(place.pool or "", teams[0] if teams else None)
             held = team.take() if team else None
             yield from self._serve(case, step, left * activity.factor, held)
         since = 0.0 if env.now else since
-        yield from self._follow(case, self.twin._routes.after(step), since)
+        yield from self._follow(case, self.routes.after(step), since)
 
     def _choose(self, shares: Shares) -> str | None:
         rest, step = self.streams["routing"].random() if shares else 0.0, None
@@ -203,9 +212,11 @@ class TwinRun:
         activity, env, held = self.twin.activities[name], self.env, None
         ready = env.now - since
         if activity.delay is not None and not is_new:
-            if since and self.twin.state:
-                least = max(since - self.twin.state._cleared.get(name, since), 0)
-                ready += least + beyond(activity.delay, least, self.streams["state"])
+            if since:
+                least = max(since - self.initial.cleared.get(name, since), 0)
+                ready += least + remaining_time(
+                    activity.delay, least, self.streams["state"]
+                )
             else:
                 ready += self._draw(name, "delay")
             if ready > env.now:

@@ -1,8 +1,9 @@
-"""What will happen next, given the state of a process."""
+"""Forecasts of a process from its present state, with prediction intervals."""
 
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -18,7 +19,7 @@ from desim.running.simulator import Simulator
 from desim.twin.engine import FORECAST_STEPS
 from desim.twin.log.log import HOUR, Log
 from desim.twin.report import sentence
-from desim.twin.state import State
+from desim.twin.state import State, snapshot_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -84,12 +85,13 @@ def forecast(
     level: float,
     seed: int | None,
     simulator: Simulator | None,
+    warnings: Sequence[str],
 ) -> Forecast:
-    """See ``Twin.forecast``."""
+    """See ``Twin.forecast``. ``warnings`` are those that ``discover`` gave."""
     tail, n = (1 - fraction("level", level)) / 2, whole_number("n", n, least=2)
     if not isinstance(state, State):
         state = twin.state_at(state)
-    model = twin.replace(state=state, horizon=horizon)
+    model, snapshot = twin.replace(state=state, horizon=horizon), snapshot_of(state)
     samples = (simulator or Simulator()).sample(model, n, seed=seed)
 
     def spread(values: Array) -> dict[str, Array]:
@@ -104,9 +106,8 @@ def forecast(
 
     hours = np.linspace(0, horizon, FORECAST_STEPS + 1)
     times = pd.DatetimeIndex([state.time + h * HOUR for h in hours], name="time")
-    names = pd.Index([name for name, _, _ in state._cases], name="case")
+    names = pd.Index([name for name, _, _ in snapshot.cases], name="case")
     remaining = samples["remaining"] if len(names) else np.empty((n, 0))
-    of_twin = twin._baseline.warnings if twin._baseline else ()
     return create(
         Forecast,
         state=state,
@@ -115,5 +116,5 @@ def forecast(
         completed=estimate("completed"),
         cycle_time=estimate("cycle_time"),
         samples=samples,
-        _warnings=(*of_twin, *state._warnings),
+        _warnings=(*warnings, *snapshot.warnings),
     )

@@ -1,8 +1,10 @@
-"""Working hours: a weekly pattern that a person can read and write."""
+"""A twin's weekly schedules: working hours such as "Mon-Fri 8-17", and arrival rates.
+
+Times are hours from a Monday midnight.
+"""
 
 from __future__ import annotations
 
-import bisect
 import functools
 import itertools
 import math
@@ -11,6 +13,9 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+from desim.inputs.distributions import amount
+from desim.inputs.schedules import Schedule, check_rates
 
 WEEK = 168.0
 ALWAYS = "always"
@@ -23,58 +28,61 @@ _SHIFT = re.compile(
 )
 
 
-class Week:
-    """A step function that repeats every week, and the clock that it drives.
+def weekly(levels: NDArray[Any]) -> Schedule:
+    """A weekly schedule from the levels of equal slots, the first at Monday 00:00."""
+    values = levels.astype(float)
+    changes = np.flatnonzero(np.append(True, np.diff(values) != 0))
+    starts = changes * WEEK / len(values)
+    return Schedule(zip(starts, values[changes], strict=True), period=WEEK)
 
-    Times are hours from a Monday midnight. ``worked`` counts the level's integral.
-    """
 
-    def __init__(self, edges: NDArray[np.float64], levels: NDArray[np.float64]) -> None:
-        new = np.append(True, np.diff(levels) != 0)
-        self.edges = np.append(edges[new], WEEK)
-        self.levels = levels[new]
-        self._sums = np.append(0, np.cumsum(self.levels * np.diff(self.edges)))
-        self._edge_list = self.edges.tolist()
-
-    @classmethod
-    def of_slots(cls, levels: NDArray[Any]) -> Week:
-        """From the levels of equal slots, the first at Monday midnight."""
-        return cls(np.arange(len(levels)) * WEEK / len(levels), levels.astype(float))
-
-    @functools.cached_property
-    def open(self) -> Week:
-        """The same week, with level 1 whenever anyone is on duty."""
-        return Week(self.edges[:-1], (self.levels > 0).astype(float))
-
-    def piece(self, time: float) -> tuple[float, float]:
-        """The level at a time, and when it next changes."""
-        if len(self.levels) == 1:
-            return float(self.levels[0]), math.inf
-        weeks, rest = divmod(time + 1e-9, WEEK)  # a timer may fire a hair early
-        at = bisect.bisect_right(self._edge_list, rest)
-        return float(self.levels[at - 1]), weeks * WEEK + self._edge_list[at]
-
-    def at(self, times: Any) -> Any:
-        """The levels at many times."""
-        return self.levels[np.searchsorted(self.edges, times % WEEK, "right") - 1]
-
-    def worked(self, times: Any) -> Any:
-        """The integral of the level from time 0."""
-        weeks, rest = np.divmod(times, WEEK)
-        return weeks * self._sums[-1] + np.interp(rest, self.edges, self._sums)
-
-    def when(self, worked: Any) -> Any:
-        """The time at which the integral goes past each amount."""
-        weeks, rest = np.divmod(worked, self._sums[-1])
-        at = np.searchsorted(self._sums, rest, "right") - 1
-        return weeks * WEEK + self.edges[at] + (rest - self._sums[at]) / self.levels[at]
+def arrival_rate(arrivals: Any) -> Schedule | None:
+    """A twin's ``arrivals`` as a repeating rate; None if they are given as times."""
+    if isinstance(arrivals, tuple | np.ndarray):
+        return None
+    if not isinstance(arrivals, Schedule):
+        rate = amount("arrivals, in cases an hour,", arrivals, positive=True)
+        return Schedule({0.0: rate}, period=WEEK)
+    check_rates(arrivals, "arrivals")
+    if not arrivals.period or WEEK % arrivals.period or not any(arrivals.values):
+        raise ValueError(
+            "arrivals must have a rate above 0, and repeat daily or weekly: "
+            "give the Schedule period=24 or period=168"
+        )
+    return arrivals
 
 
 @functools.lru_cache(maxsize=256)
-def parse_hours(text: str) -> Week:
-    """Read "Mon-Fri 08:00-17:00, Sat 9-13 at 50%". A later shift overrides.
+def opening_hours(text: str) -> Schedule:
+    """1 whenever anyone is on duty, and else 0. Its ``total`` counts the open hours."""
+    shares = parse_hours(text).steps
+    return Schedule({time: share > 0 for time, share in shares.items()}, period=WEEK)
 
-    >>> float(parse_hours("Mon-Fri 8-12, Sun 22:00-02:00 at 50%").worked(WEEK))
+
+@functools.lru_cache(maxsize=256)
+def servers_on_duty(text: str, size: int | None) -> Schedule:
+    """How many of a pool's ``size`` servers are on duty; None is an unlimited pool.
+
+    >>> servers_on_duty("Mon 8-12, Mon 12-16 at 50%", 4).values
+    (0.0, 4.0, 2.0, 0.0)
+    """
+
+    def servers(share: float) -> float:
+        if not share:
+            return 0
+        return math.inf if size is None else max(1, int(size * share + 0.5))
+
+    shares = parse_hours(text).steps
+    return Schedule({t: servers(share) for t, share in shares.items()}, period=WEEK)
+
+
+@functools.lru_cache(maxsize=256)
+def parse_hours(text: str) -> Schedule:
+    """The share on duty, from "Mon-Fri 08:00-17:00, Sat 9-13 at 50%".
+
+    A later shift overrides an earlier one.
+
+    >>> parse_hours("Mon-Fri 8-12, Sun 22:00-02:00 at 50%").total(WEEK)
     22.0
     """
     minutes = np.zeros(7 * 1440)
@@ -93,7 +101,7 @@ def parse_hours(text: str) -> Week:
             minutes[(1440 * day + span) % len(minutes)] = int(found[7] or 100) / 100
     if not minutes.any():
         raise ValueError(f"the hours {text!r} put nobody on duty")
-    return Week.of_slots(minutes)
+    return weekly(minutes)
 
 
 def hours_text(levels: NDArray[Any]) -> str:

@@ -2,35 +2,34 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
+import simpy
 
 from desim.core.errors import unknown_name, whole_number
 from desim.core.model import Model
+from desim.core.streams import Streams
 from desim.inputs.adapters import as_distribution
 from desim.inputs.distributions import Exponential, amount, amounts
-from desim.inputs.schedules import Schedule
-from desim.twin.engine import TwinRun
-from desim.twin.hours import WEEK, Week
+from desim.twin.engine import StandIns, TwinRun
+from desim.twin.hours import arrival_rate
 from desim.twin.parts import Activity, Pool
+from desim.twin.report import graph_of, report_of, sentence, source_of
 from desim.twin.routes import Routes
+from desim.twin.state import State, check_state
 
 if TYPE_CHECKING:
-    import simpy
     from numpy.typing import NDArray
 
     from desim.core.graph import Graph
     from desim.core.report import Report
-    from desim.core.streams import Streams
     from desim.running.simulator import Simulator
     from desim.substitution.passages import Passages
     from desim.twin.drift import Baseline
     from desim.twin.forecast import Forecast
     from desim.twin.log.log import Log
-    from desim.twin.state import State
 
 
 class Twin(Model):
@@ -80,7 +79,7 @@ class Twin(Model):
     horizon: float = 24.0
 
     # No user writes these, so they are not parameters; ``replace`` hands them on.
-    _stand_ins: ClassVar[Mapping[tuple[str, ...], Any]] = {}  # by group of activities
+    _stand_ins: ClassVar[StandIns] = {}
     _baseline: ClassVar[Baseline | None] = None  # what the log showed
 
     def __post_init__(self) -> None:
@@ -91,7 +90,7 @@ class Twin(Model):
         for activity in self.activities.values():
             for name in set(activity.pools) - self.pools.keys():
                 raise unknown_name("pool", name, self.pools)
-        self._routes.check(self.activities)
+        Routes.of(self).check(self.activities)
         self.__dict__.update(
             cases=whole_number("cases", self.cases, least=1),
             spacing=as_distribution(self.spacing, "spacing"),
@@ -100,13 +99,11 @@ class Twin(Model):
         amount("demand", self.demand, positive=True)
         amount("horizon", self.horizon, positive=True)
         amount("start", self.start)
-        if self._rate is None and (
+        if arrival_rate(self.arrivals) is None and (
             not len(amounts("arrivals", self.arrivals)) or self.demand != 1
         ):
             raise ValueError("arrivals given as times need at least one, and demand=1")
         if self.state is not None:
-            from desim.twin.state import check_state
-
             check_state(self, self.state)
 
     def replace(self, changes: Mapping[str, Any] | None = None, /, **more: Any) -> Self:
@@ -116,36 +113,37 @@ class Twin(Model):
         return other
 
     def run(self, env: simpy.Environment, streams: Streams) -> Mapping[str, Any]:
-        return TwinRun(self, env, streams).outputs()
+        return TwinRun(self, self._stand_ins, env, streams).outputs()
 
     def as_graph(self) -> Graph:
         """The steps, with their service times and staff, and the routing shares."""
-        from desim.twin.report import graph_of
-
         return graph_of(self)
 
     @property
     def report(self) -> Report:
-        """The activities as a table, with the staff, arrivals and doubts below."""
-        from desim.twin.report import report_of
-
-        return report_of(self)
+        """The activities as a table, with the staff, arrivals and warnings below."""
+        notes = [f"A stand-in does {', '.join(group)}." for group in self._stand_ins]
+        if self._baseline:
+            notes += [*self._baseline.notes, *map(sentence, self._baseline.warnings)]
+        return report_of(self, notes)
 
     def to_python(self) -> str:
         """The source of a file that defines this twin as ``model``, to keep or edit."""
-        from desim.twin.report import source_of
-
+        if self.state or self._stand_ins:
+            raise ValueError("a state or a stand-in cannot be written as source")
         return source_of(self)
 
     def event_log(self, *, seed: int | None = None, replication: int = 0) -> Log:
         """The event log of one simulated run."""
         from desim.twin.validation import simulated_log
 
-        return simulated_log(self, seed, replication)
+        streams = Streams(seed, replication)
+        run = TwinRun(self, self._stand_ins, simpy.Environment(), streams)
+        return simulated_log(run, self._baseline.origin if self._baseline else None)
 
     def state_at(self, log: Log, at: Any = None) -> State:
         """Who is where, and for how long, at a moment; by default the log's last."""
-        from desim.twin.state import state_at
+        from desim.twin.state_reading import state_at
 
         return state_at(self, log, at)
 
@@ -162,7 +160,8 @@ class Twin(Model):
         """Predict the next ``horizon`` hours from a state, or from the end of a log."""
         from desim.twin.forecast import forecast
 
-        return forecast(self, state, horizon, n, level, seed, simulator)
+        warnings = self._baseline.warnings if self._baseline else ()
+        return forecast(self, state, horizon, n, level, seed, simulator, warnings)
 
     def drift(self, log: Log, *, since: Any = None, level: float = 0.95) -> Report:
         """Test each station of a newer log, from ``since`` on, for a change.
@@ -171,7 +170,7 @@ class Twin(Model):
         """
         from desim.twin.drift import drift
 
-        return drift(self, log, since, level)
+        return drift(self, self._baseline, log, since, level)
 
     def validate(
         self,
@@ -189,7 +188,7 @@ class Twin(Model):
         """
         from desim.twin.validation import validate
 
-        return validate(self, log, n, level, replay, seed)
+        return validate(self, log, self._replaced, n, level, replay, seed)
 
     def features(
         self, log: Log, *, length: int = 1, seed: int | None = None
@@ -213,15 +212,17 @@ class Twin(Model):
         self, activities: Sequence[str], stand_in: Any, *, allow_shared: bool = False
     ) -> Twin:
         """A twin in which a stand-in does a group of activities, waits included."""
-        from desim.twin.substitution import substitute
+        from desim.twin.substitution import checked_group
 
-        return substitute(self, activities, stand_in, allow_shared)
-
-    def _with(self, **hidden: Any) -> Self:
-        """A copy with other ``_stand_ins`` or another ``_baseline``."""
+        group = checked_group(self, activities, stand_in, self._replaced, allow_shared)
         other = self.replace()
-        other.__dict__.update(hidden)
+        other.__dict__["_stand_ins"] = {**self._stand_ins, group: stand_in}
         return other
+
+    @property
+    def _replaced(self) -> list[str]:
+        """The activities that stand-ins do."""
+        return [name for group in self._stand_ins for name in group]
 
     def _value(self) -> Any:
         return [*super()._value(), self._stand_ins]
@@ -235,23 +236,9 @@ class Twin(Model):
     def _repr_html_(self) -> str:
         return self.report._repr_html_()
 
-    @functools.cached_property
-    def _routes(self) -> Routes:
-        return Routes(self.first, self.routing, self.parallel)
 
-    @functools.cached_property
-    def _rate(self) -> Week | None:
-        """The arrival rate over the week; None if the arrivals are given as times."""
-        if isinstance(self.arrivals, tuple | np.ndarray):
-            return None
-        if not isinstance(self.arrivals, Schedule):
-            rate = amount("arrivals, in cases an hour,", self.arrivals, positive=True)
-            return Week.of_slots(np.array([rate]))
-        period, times = self.arrivals.period, self.arrivals.times
-        if not period or WEEK % period or not any(self.arrivals.values):
-            raise ValueError(
-                "arrivals must have a rate above 0, and repeat daily or weekly: "
-                "give the Schedule period=24 or period=168"
-            )
-        edges = np.add.outer(np.arange(0, WEEK, period), times).ravel()
-        return Week(edges, np.resize(self.arrivals.values, len(edges)))
+def with_baseline(twin: Twin, baseline: Baseline) -> Twin:
+    """A copy of a twin that remembers what its log showed, to test for drift."""
+    other = twin.replace()
+    other.__dict__["_baseline"] = baseline
+    return other

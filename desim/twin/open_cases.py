@@ -1,10 +1,10 @@
-"""Where an open case stands, and what its waiting so far says of what comes next."""
+"""Durations and next steps of open cases, conditional on the time that has passed."""
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 import math
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,33 +18,12 @@ if TYPE_CHECKING:
     from desim.twin.model import Twin
 
 _DRAWS = 4000
-_OVERLOOKED = 1e-4  # the chance that a case waits on although staff are idle
+_SKIPPED = 1e-4  # the chance that a case waits on although staff are idle
 
 
-@dataclasses.dataclass(frozen=True)
-class CasePosition:
-    """The last step that a case, or a branch of it, began.
-
-    Attributes:
-        step: None for a branch that has not begun.
-        since: The hours since the step ended, or since the branch could begin.
-        running: Whether it, or a step within it, is in service.
-        worked: For an activity in service, its hours of work so far.
-        pool: The pool that serves it.
-        branches: For a parallel block, the place of each branch.
-    """
-
-    step: str | None
-    since: float = 0.0
-    running: bool = False
-    worked: float = 0.0
-    pool: str | None = None
-    branches: tuple[CasePosition, ...] = ()
-
-
-def beyond(distribution: Any, passed: float, rng: Generator) -> float:
+def remaining_time(distribution: Any, passed: float, rng: Generator) -> float:
     """Draw what remains of a duration that has lasted ``passed`` already."""
-    values = _table(_Same(distribution))
+    values = _sorted_sample(_IdentityKey(distribution))
     first = int(np.searchsorted(values, passed - 1e-7))
     if first == len(values):  # longer than any that was seen: start afresh
         return float(values[rng.integers(len(values))])
@@ -53,38 +32,50 @@ def beyond(distribution: Any, passed: float, rng: Generator) -> float:
 
 def unusual_age(distribution: Any) -> float:
     """The time so far that a twentieth of the durations under way have passed."""
-    values = _table(_Same(distribution))
+    values = _sorted_sample(_IdentityKey(distribution))
     left = np.cumsum(values[::-1])[::-1] - values * np.arange(len(values), 0, -1)
     return float(values[np.argmax(left <= values.sum() / 20)])
 
 
-def chances(twin: Twin, shares: Shares, since: float) -> dict[str, float]:
-    """The shares of the next steps, given that none has begun in ``since`` hours."""
-    weights = {s: share * _unseen(twin, s, since) for s, share in shares.items()}
+def next_shares(
+    twin: Twin, shares: Shares, since: float, cleared: Mapping[str, float]
+) -> dict[str, float]:
+    """The shares of the next steps, given that none has begun in ``since`` hours.
+
+    ``cleared`` has the hours since each activity last had no queue.
+    """
+    weights = {
+        s: share * _chance_not_begun(twin, s, since, cleared)
+        for s, share in shares.items()
+    }
     total = sum(weights.values()) + leaving(shares)
     return {step: weight / total for step, weight in weights.items()}
 
 
-def _unseen(twin: Twin, step: str, since: float) -> float:
+def _chance_not_begun(
+    twin: Twin, step: str, since: float, cleared: Mapping[str, float]
+) -> float:
     """The chance that a case bound for a step has not begun it yet."""
     if step in twin.parallel:
         return math.prod(
             leaving(branch)
-            + sum(p * _unseen(twin, s, since) for s, p in branch.items())
+            + sum(
+                p * _chance_not_begun(twin, s, since, cleared)
+                for s, p in branch.items()
+            )
             for branch in twin.parallel[step]
         )
     # A case that was ready when the queue last cleared would have been served.
-    cleared = twin.state._cleared.get(step, 0.0) if twin.state else 0.0
-    least, delay = since - cleared, twin.activities[step].delay
+    least, delay = since - cleared.get(step, 0.0), twin.activities[step].delay
     if least <= 0:
         return 1.0
     if delay is None:
-        return _OVERLOOKED
-    values = _table(_Same(delay))
-    return max(1 - np.searchsorted(values, least) / len(values), _OVERLOOKED)
+        return _SKIPPED
+    values = _sorted_sample(_IdentityKey(delay))
+    return max(1 - np.searchsorted(values, least) / len(values), _SKIPPED)
 
 
-class _Same:
+class _IdentityKey:
     """A cache key by identity: hashing a distribution may read all its values."""
 
     def __init__(self, target: Any) -> None:
@@ -98,7 +89,7 @@ class _Same:
 
 
 @functools.lru_cache(maxsize=1024)
-def _table(key: _Same) -> NDArray[np.float64]:
+def _sorted_sample(key: _IdentityKey) -> NDArray[np.float64]:
     """A fixed, sorted sample that stands for a distribution of any kind."""
     draws = durations(key.target, np.random.default_rng(0), "a duration")
     return np.sort(np.fromiter(draws, float, _DRAWS))

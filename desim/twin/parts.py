@@ -5,12 +5,10 @@ from __future__ import annotations
 import dataclasses
 from typing import Any
 
-import numpy as np
-
 from desim.core.errors import whole_number
 from desim.inputs.adapters import as_distribution
 from desim.inputs.distributions import amount
-from desim.twin.hours import ALWAYS, Week, parse_hours
+from desim.twin.hours import ALWAYS, parse_hours
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -69,18 +67,3 @@ class Pool:
             changeover=amount("Pool: changeover", self.changeover),
             members=tuple(self.members),
         )
-
-    @property
-    def _week(self) -> Week:
-        return parse_hours(self.hours)
-
-    def _on_duty(self, level: float) -> float:
-        if self.size is None:
-            return float("inf") if level else 0
-        return max(1, int(self.size * level + 0.5)) if level else 0
-
-    def _staffed(self, start: float, end: float) -> float:
-        """The hours on duty between two times, summed over the pool's servers."""
-        week = self._week
-        staff = Week(week.edges[:-1], np.array([self._on_duty(x) for x in week.levels]))
-        return float(staff.worked(end) - staff.worked(start))

@@ -1,9 +1,9 @@
-"""A twin for people: as a table, as a graph, and as Python source."""
+"""Describe a twin as a table, as a graph, and as Python source."""
 
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,17 +13,18 @@ from desim.core.report import Report
 from desim.inputs.adapters import Foreign
 from desim.inputs.distributions import Distribution, Empirical
 from desim.inputs.schedules import Schedule
-from desim.twin.hours import WEEK, hours_text
+from desim.twin.hours import WEEK, arrival_rate, hours_text, servers_on_duty
 from desim.twin.parts import Activity, Pool
-from desim.twin.routes import Shares, leaving
+from desim.twin.routes import Routes, Shares, leaving
 
 if TYPE_CHECKING:
     from desim.twin.model import Twin
 
 
-def report_of(twin: Twin) -> Report:
+def report_of(twin: Twin, more_notes: Sequence[str]) -> Report:
     """See ``Twin.report``."""
-    visits, rows = twin._routes.visits(), []
+    routes = Routes.of(twin)
+    visits, rows = routes.visits(), []
     for name in sorted(twin.activities, key=lambda name: name not in visits):
         activity = twin.activities[name]
         rows.append(
@@ -34,13 +35,13 @@ def report_of(twin: Twin) -> Report:
                 "shape": type(activity.service).__name__.lower(),
                 "delay": activity.delay.mean if activity.delay else None,
                 "staff": ", ".join(activity.pools) or None,
-                "then": _shares_text(twin._routes.after(name)),
+                "then": _shares_text(routes.after(name)),
             }
         )
     notes = [_arrivals_text(twin), f"Cases begin with: {_shares_text(twin.first)}."]
     for name, branches in twin.parallel.items():
         sides = " | ".join(_shares_text(branch, "skip") for branch in branches)
-        then = _shares_text(twin._routes.after(name))
+        then = _shares_text(routes.after(name))
         notes.append(f"In {name}, side by side: {sides}. When all have ended: {then}.")
     loads = _pool_loads(twin)
     for name, pool in twin.pools.items():
@@ -51,9 +52,7 @@ def report_of(twin: Twin) -> Report:
             overloaded = ", so its queue grows without end" * (loads[name] >= 1)
             facts.append(f"load {loads[name]:.0%}{overloaded}")
         notes.append(f"Pool {name}: {'; '.join(facts)}.")
-    notes += [f"A stand-in does {', '.join(group)}." for group in twin._stand_ins]
-    if twin._baseline:
-        notes += [*twin._baseline.notes, *map(sentence, twin._baseline.warnings)]
+    notes += more_notes
     return Report("Twin (mean times in hours; visits for each case)", rows, notes)
 
 
@@ -64,14 +63,17 @@ def sentence(warning: str) -> str:
 
 def _pool_loads(twin: Twin) -> dict[str, float]:
     """Work over staffed time. Pools share an activity by their staffed time."""
-    if twin._rate is None:
+    rate = arrival_rate(twin.arrivals)
+    if rate is None:
         return {}
-    cases = float(twin._rate.worked(WEEK)) * twin.demand
+    cases = rate.total(WEEK) * twin.demand
     staffed = {
-        name: pool._staffed(0, WEEK) for name, pool in twin.pools.items() if pool.size
+        name: servers_on_duty(pool.hours, pool.size).total(WEEK)
+        for name, pool in twin.pools.items()
+        if pool.size
     }
     loads = dict.fromkeys(staffed, 0.0)
-    for name, visits in twin._routes.visits().items():
+    for name, visits in Routes.of(twin).visits().items():
         activity = twin.activities.get(name)
         if activity and staffed.keys() >= set(activity.pools):
             for pool in activity.pools:
@@ -83,14 +85,15 @@ def _pool_loads(twin: Twin) -> dict[str, float]:
 
 
 def _arrivals_text(twin: Twin) -> str:
-    if twin._rate is None:
+    rate = arrival_rate(twin.arrivals)
+    if rate is None:
         return f"Arrivals: at {len(twin.arrivals):,} given times."
-    hours = hours_text(twin._rate.at(np.arange(0, WEEK, 0.25)) > 0)
+    hours = hours_text(rate.at(np.arange(0, WEEK, 0.25)) > 0)
     spread = twin.spacing.sd / twin.spacing.mean
     kind = "evenly" if spread < 0.7 else "in bursts" if spread > 1.3 else "at random"
-    varying = len(set(twin._rate.levels.tolist()) - {0}) > 1
+    varying = len(set(rate.values) - {0}) > 1
     return (
-        f"Arrivals: {float(twin._rate.worked(WEEK)) * twin.demand:,.1f} a week, {kind}"
+        f"Arrivals: {rate.total(WEEK) * twin.demand:,.1f} a week, {kind}"
         f"{', at a rate that varies' * varying}; {hours}."
     )
 
@@ -106,12 +109,12 @@ def _shares_text(shares: Shares, rest: str = "end") -> str:
 
 def graph_of(twin: Twin) -> Graph:
     """See ``Twin.as_graph``. A block is a fork and a join with its branches between."""
-    routes, loads = twin._routes, _pool_loads(twin)
+    routes, loads = Routes.of(twin), _pool_loads(twin)
     visits = routes.visits()
     source, sink = (_unused(name, twin) for name in ("source", "sink"))
     nodes: dict[str, dict[str, Any]] = {source: {"kind": "source"}}
-    if twin._rate is not None:
-        nodes[source]["rate"] = float(twin._rate.worked(WEEK)) / WEEK * twin.demand
+    if rate := arrival_rate(twin.arrivals):
+        nodes[source]["rate"] = rate.total(WEEK) / WEEK * twin.demand
     edges: dict[tuple[str, str], dict[str, float]] = {}
 
     def link(tail: str, shares: Shares, end: str) -> None:
@@ -157,8 +160,6 @@ def _station(
 
 def source_of(twin: Twin) -> str:
     """See ``Twin.to_python``."""
-    if twin.state or twin._stand_ins:
-        raise ValueError("a state or a stand-in cannot be written as source")
     lines = ["import desim", "from desim.twin import Activity, Pool, Twin", ""]
     lines += ["# Times are in hours, from Monday 00:00.", "model = Twin("]
     for name, value in twin.params.items():

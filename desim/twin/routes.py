@@ -1,15 +1,18 @@
-"""Where cases go: shares from step to step, with parallel blocks as steps."""
+"""A twin's routing: the shares from step to step. A parallel block is one step."""
 
 from __future__ import annotations
 
 import dataclasses
 import functools
 from collections.abc import Collection, Mapping, Sequence
-
-import numpy as np
+from typing import TYPE_CHECKING
 
 from desim.core.errors import unknown_name
+from desim.core.traffic import solve_traffic
 from desim.inputs.distributions import amount
+
+if TYPE_CHECKING:
+    from desim.twin.model import Twin
 
 Shares = Mapping[str, float]
 MAX_NESTING = 20
@@ -22,6 +25,11 @@ class Routes:
     first: Shares
     routing: Mapping[str, Shares]
     parallel: Mapping[str, Sequence[Shares]]
+
+    @classmethod
+    def of(cls, twin: Twin) -> Routes:
+        """The routes of a twin."""
+        return cls(twin.first, twin.routing, twin.parallel)
 
     def after(self, step: str) -> Shares:
         """The shares of the steps that follow one. The rest leave."""
@@ -50,9 +58,8 @@ class Routes:
         """The mean number of times that a case takes each step."""
         shares = self.first if shares is None else shares
         steps = self.reach(shares)
-        moves = np.array([[self.after(a).get(b, 0.0) for a in steps] for b in steps])
-        entry = [shares.get(step, 0.0) for step in steps]
-        counts = np.linalg.solve(np.eye(len(steps)) - moves, entry) if steps else entry
+        moves = [[self.after(a).get(b, 0.0) for b in steps] for a in steps]
+        counts = solve_traffic([shares.get(step, 0.0) for step in steps], moves)
         visits = dict(zip(steps, map(float, counts), strict=True))
         for block in [step for step in steps if step in self.parallel]:
             for branch in self.parallel[block]:

@@ -1,4 +1,4 @@
-"""The pools during a run: who is free, and which case is next."""
+"""The staff pools during a run: which servers are free, and which case is next."""
 
 from __future__ import annotations
 
@@ -7,9 +7,12 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import simpy
 from numpy.random import Generator
 
+from desim.inputs.schedules import pieces
+from desim.twin.hours import opening_hours, servers_on_duty
 from desim.twin.parts import Activity, Pool
 
 Queue = collections.deque[tuple[float, simpy.Event]]
@@ -20,6 +23,7 @@ class Team:
 
     def __init__(self, name: str, pool: Pool, env: simpy.Environment, zero: float):
         self.name, self.pool, self.env, self.zero = name, pool, env, zero
+        self.shifts = servers_on_duty(pool.hours, pool.size)
         self.queues: list[Queue] = []
         self.busy: set[int] = set()
         self.worked = 0.0
@@ -30,8 +34,9 @@ class Team:
         """How many are on duty and idle. Overtime takes the next shift's places."""
         now = self.zero + self.env.now
         if now >= self._changes - 1e-9:
-            level, self._changes = self.pool._week.piece(now)
-            self._on_duty = self.pool._on_duty(level)
+            # A timer may fire slightly early, by a rounding error.
+            _, end, self._on_duty = next(pieces(self.shifts, now + 1e-9))
+            self._changes = end if len(self.shifts.values) > 1 else math.inf
         return self._on_duty - len(self.busy)
 
     def take(self) -> tuple[Team, int]:
@@ -40,16 +45,21 @@ class Team:
         self.busy.add(server)
         return self, server
 
+    def utilization(self) -> float:
+        """The hours worked over the hours on duty, so far."""
+        first, last = self.shifts.total(np.array([0, self.env.now]) + self.zero)
+        return self.worked / (last - first) if last > first else 0.0
+
     def length(self, work: float) -> float:
         """The hours from now until ``work`` is done, with any pause for closing."""
         self.worked += work + self.pool.changeover
         now = self.zero + self.env.now
         if self.pool.overtime or (self._on_duty and now + work <= self._changes):
             return work
-        clock = self.pool._week.open
-        # A hair less, so that work which ends at closing does not wait for opening.
-        end = clock.when(clock.worked(now) + work - 1e-9) + 1e-9
-        return max(float(end) - now, work)
+        clock = opening_hours(self.pool.hours)
+        # Slightly less, so that work which ends at closing does not wait for opening.
+        end = clock.time_of_total(clock.total(now) + work - 1e-9) + 1e-9
+        return max(end - now, work)
 
     def release(self, server: int) -> None:
         """Free a server, after the changeover."""
@@ -109,7 +119,7 @@ class Staff:
         if not idle or self.queues[activity]:
             return None
         if len(idle) > 1:
-            return max(idle, key=self._lot).take()
+            return max(idle, key=self._tie_break).take()
         return idle[0].take()
 
     def queue(self, activity: str, ready: float) -> simpy.Event:
@@ -123,6 +133,6 @@ class Staff:
             team.watch()
         return turn
 
-    def _lot(self, team: Team) -> float:
-        """A draw whose largest falls to each idle server equally often."""
+    def _tie_break(self, team: Team) -> float:
+        """A random key, whose maximum picks every idle server equally often."""
         return float(self.rng.random() ** (1 / min(team.free(), 1000)))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,8 +11,9 @@ import pandas as pd
 from desim.core.errors import unknown_name
 from desim.substitution.passages import Passages
 from desim.twin.discovery.routing import blocks_of, walk
-from desim.twin.log.log import Log, as_log
+from desim.twin.log.log import Log, as_log, timeline_of
 from desim.twin.log.timeline import changes
+from desim.twin.routes import Routes
 
 if TYPE_CHECKING:
     from desim.twin.model import Twin
@@ -20,12 +21,12 @@ if TYPE_CHECKING:
 
 def passages(twin: Twin, log: Log, activities: Sequence[str]) -> Passages:
     """See ``Twin.passages``. A case enters when the step before the group ends."""
-    group, line = _group(twin, activities), as_log(log)._timeline
+    group, line = _group(twin, activities), timeline_of(as_log(log))
     member = np.array([name in group for name in line.activities])
     rows = np.flatnonzero(member[line.activity])
     if not len(rows):
         raise ValueError(f"the log has no event of {list(group)}")
-    ready = walk(line, blocks_of(twin._routes)).ready[rows]
+    ready = walk(line, blocks_of(Routes.of(twin))).ready[rows]
     ready = np.fmin(ready, line.start[rows])
     case, end = line.case[rows], line.end[rows]
     so_far = pd.Series(end).groupby(case).cummax().to_numpy()
@@ -34,7 +35,7 @@ def passages(twin: Twin, log: Log, activities: Sequence[str]) -> Passages:
     heads = np.flatnonzero(changes(case) | back)
     tails = np.append(heads[1:], len(rows)) - 1
     within = [
-        sum(p for to, p in twin._routes.after(name).items() if to in group) > 0.5
+        sum(p for to, p in twin.routing.get(name, {}).items() if to in group) > 0.5
         for name in line.activities
     ]
     is_last = np.append(line.is_first[1:], True)[rows[tails]]
@@ -48,17 +49,21 @@ def passages(twin: Twin, log: Log, activities: Sequence[str]) -> Passages:
     return Passages.from_frame(frame, end=float(last))
 
 
-def substitute(
-    twin: Twin, activities: Sequence[str], stand_in: Any, allow_shared: bool
-) -> Twin:
-    """See ``Twin.substitute``."""
+def checked_group(
+    twin: Twin,
+    activities: Sequence[str],
+    stand_in: Any,
+    replaced: Collection[str],
+    allow_shared: bool,
+) -> tuple[str, ...]:
+    """The activities, if a stand-in may do them. Others do the ``replaced`` already."""
     group = _group(twin, activities)
     if not hasattr(stand_in, "attach"):
         raise TypeError(
             f"stand_in is {stand_in!r:.60}; pass what surrogate.StandIn.fit("
             "twin.passages(log, activities)) returns"
         )
-    if twice := [name for other in twin._stand_ins for name in other if name in group]:
+    if twice := [name for name in replaced if name in group]:
         raise ValueError(f"{twice[0]!r} is done by a stand-in already")
     own = {pool for name in group for pool in twin.activities[name].pools}
     for name, activity in twin.activities.items():
@@ -68,7 +73,7 @@ def substitute(
                 f"the pool {shared[0]!r} also does {name!r}, which would no longer "
                 "compete with this group; add it to the group, or pass allow_shared=True"
             )
-    return twin._with(_stand_ins={**twin._stand_ins, group: stand_in})
+    return group
 
 
 def _group(twin: Twin, activities: Sequence[str]) -> tuple[str, ...]:
@@ -78,8 +83,9 @@ def _group(twin: Twin, activities: Sequence[str]) -> tuple[str, ...]:
     for name in names:
         if name not in twin.activities:
             raise unknown_name("activity", name, twin.activities)
-    for block, branches in blocks_of(twin._routes).items():
-        members = twin._routes.contents[block]
+    routes = Routes.of(twin)
+    for block, branches in blocks_of(routes).items():
+        members = routes.contents[block]
         inside_one = any(branch >= set(names) for branch in branches)
         if members & set(names) and not (members <= set(names) or inside_one):
             raise ValueError(

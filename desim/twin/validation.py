@@ -3,24 +3,26 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Collection
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-import simpy
-from scipy import special
 
 from desim.core.errors import DesimWarning, fraction, whole_number
+from desim.core.intervals import t_quantile
 from desim.core.progress import progress
 from desim.core.report import Report
-from desim.core.streams import Streams, resolve_seed
+from desim.core.streams import resolve_seed
 from desim.core.types import Array
 from desim.tables.csv import TEXT
 from desim.tables.times import CLOCK_ORIGIN
 from desim.twin.discovery.routing import blocks_of, walk
 from desim.twin.engine import TwinRun
-from desim.twin.log.log import HOUR, Log, as_log, log_of
+from desim.twin.log.cleaning import clean
+from desim.twin.log.log import HOUR, Log, as_log, log_of, timeline_of
 from desim.twin.log.timeline import groups
+from desim.twin.routes import Routes
 
 if TYPE_CHECKING:
     from desim.twin.model import Twin
@@ -33,17 +35,14 @@ class MismatchWarning(DesimWarning):
     """A twin does not fit its log or a state, or the log is too unsteady for one."""
 
 
-def simulated_log(
-    twin: Twin, seed: int | None, replication: int, origin: pd.Timestamp | None = None
-) -> Log:
-    """See ``Twin.event_log``. ``origin`` is the date of the twin's time 0."""
-    run = TwinRun(twin, simpy.Environment(), Streams(seed, replication))
+def simulated_log(run: TwinRun, origin: pd.Timestamp | None) -> Log:
+    """The event log of a run. ``origin`` is the date of the twin's time 0, if known."""
     if not run.events:
         raise ValueError("no case arrived in this run")
-    if twin.state:
-        origin = twin.state.time - run.zero * HOUR
+    if state := run.twin.state:
+        origin = state.time - run.zero * HOUR
     elif origin is None:
-        origin = twin._baseline.origin if twin._baseline else pd.Timestamp(CLOCK_ORIGIN)
+        origin = pd.Timestamp(CLOCK_ORIGIN)
     case, activity, resource, *times = zip(*run.events, strict=True)
     rows = pd.DataFrame(
         {"case": list(map(str, case)), "activity": activity, "resource": resource}
@@ -51,14 +50,14 @@ def simulated_log(
     for name, hours in zip(("start", "end"), times, strict=True):
         micro = np.round((np.array(hours) + run.zero) * 3.6e9).astype("m8[us]")
         rows[name] = origin.as_unit("us") + pd.Series(micro)
-    return log_of(rows, {}, ["Simulated."])
+    return log_of(clean(rows, {}, ["Simulated."]))
 
 
 def _sized_like(twin: Twin, log: Log, replay: bool, most: int) -> tuple[Twin, Log]:
     """The log's first cases, and the twin set to run as many from the same moment."""
-    if len(log._timeline.cases) > most:
-        log = log.split(most / len(log._timeline.cases))[0]
-    arrivals = log._timeline.arrivals
+    if len(timeline_of(log).cases) > most:
+        log = log.split(most / len(timeline_of(log).cases))[0]
+    arrivals = timeline_of(log).arrivals
     changes: dict[str, Any] = {
         "cases": len(arrivals),
         "start": arrivals[0],
@@ -69,10 +68,10 @@ def _sized_like(twin: Twin, log: Log, replay: bool, most: int) -> tuple[Twin, Lo
     return twin.replace(changes), log
 
 
-def _imitation(twin: Twin, log: Log, seed: int, replication: int) -> Log:
+def _comparable_log(twin: Twin, log: Log, seed: int, replication: int) -> Log:
     """A simulated log, cut off where the real one is if that has open cases."""
-    line = log._timeline
-    other = simulated_log(twin, seed, replication, line.origin)
+    line = timeline_of(log)
+    other = twin.event_log(seed=seed, replication=replication)
     if line.open_cases.mean() <= 0.02:
         return other
     watched = max(line.now - line.arrivals[-1], 0) * HOUR
@@ -81,45 +80,48 @@ def _imitation(twin: Twin, log: Log, seed: int, replication: int) -> Log:
 
 def self_check(twin: Twin, log: Log) -> tuple[float, float]:
     """The relative error of the mean cycle time on a log's arrivals, and its noise."""
-    per_case = len(log) / len(log._timeline.cases)
+    per_case = len(log) / len(timeline_of(log).cases)
     twin, log = _sized_like(twin, log, True, max(int(_CHECKED_EVENTS / per_case), 2))
     real = log.cycle_times.mean()
     if not real > 0:
         return math.nan, math.nan
     runs = int(np.clip(2 * _CHECKED_EVENTS / len(log), 3, 6))
-    means = [_imitation(twin, log, 0, at).cycle_times.mean() for at in range(runs)]
+    means = [_comparable_log(twin, log, 0, at).cycle_times.mean() for at in range(runs)]
     return float(np.mean(means) / real - 1), float(2 * np.std(means, ddof=1) / real)
 
 
 def validate(
-    twin: Twin, log: Log, n: int, level: float, replay: bool, seed: int | None
+    twin: Twin,
+    log: Log,
+    replaced: Collection[str],
+    n: int,
+    level: float,
+    replay: bool,
+    seed: int | None,
 ) -> Report:
-    """See ``Twin.validate``."""
-    alpha, n = 1 - fraction("level", level), whole_number("n", n, least=5)
+    """See ``Twin.validate``. ``replaced`` are the activities that stand-ins do."""
+    level, n = fraction("level", level), whole_number("n", n, least=5)
     twin, log = _sized_like(twin, as_log(log), replay, MAX_CASES)
     seed, runs, cycles = resolve_seed(seed), [], []
     with progress("Validating", n) as advance:
         for replication in range(n):
-            other = _imitation(twin, log, seed, replication)
-            runs.append(_figures(twin, other))
+            other = _comparable_log(twin, log, seed, replication)
+            runs.append(_figures(twin, other, replaced))
             cycles.append(np.sort(other.cycle_times))
             advance(1)
-    figures = _figures(twin, log)
+    figures = _figures(twin, log, replaced)
     if len(log.cycle_times) and all(map(len, cycles)):
         key = ("all", "cycle time, KS distance")
         figures[key] = _distance(np.sort(log.cycle_times), cycles)
         for at, run in enumerate(runs):
             run[key] = _distance(cycles[at], cycles[:at] + cycles[at + 1 :])
-    rows = [
-        _row(key, real, np.array([run.get(key, np.nan) for run in runs]), alpha)
-        for key, real in sorted(figures.items(), key=lambda item: item[0][0] != "all")
-    ]
-    for row in rows:  # Bonferroni: a true twin has no "differs" at all, at this level
-        significant = row.pop("p") < alpha / len(rows)
-        row["differs"] = significant and not abs(row["error"]) < 0.02
+    rows = []
+    for key, real in sorted(figures.items(), key=lambda item: item[0][0] != "all"):
+        simulated = np.array([run.get(key, np.nan) for run in runs])
+        rows.append(_row(key, real, simulated, level, len(figures)))
     wrong = [f"{row['station']} ({row['what']})" for row in rows if row["differs"]]
     notes = [f"Differs: {', '.join(wrong)}." if wrong else "No difference is detected."]
-    if new := [a for a in log._timeline.activities if a not in twin.activities]:
+    if new := [a for a in timeline_of(log).activities if a not in twin.activities]:
         notes.append(f"Activities that the twin does not have: {', '.join(new)}.")
     notes.append(
         f"Low and high hold {level:.0%} of simulated logs of {twin.cases:,} cases, which "
@@ -128,18 +130,19 @@ def validate(
     return Report("The twin against the log (times in hours)", rows, notes)
 
 
-def _figures(twin: Twin, log: Log) -> dict[tuple[str, str], float]:
-    line, cycle = log._timeline, log.cycle_times
+def _figures(
+    twin: Twin, log: Log, replaced: Collection[str]
+) -> dict[tuple[str, str], float]:
+    line, cycle = timeline_of(log), log.cycle_times
     figures = {
         ("all", "cycle time, mean"): cycle.mean(),
         ("all", "cycle time, median"): cycle.median(),
         ("all", "cycle time, 0.9 quantile"): cycle.quantile(0.9),
         ("all", "time between arrivals"): np.ptp(line.arrivals) / len(line.cases),
     }
-    wait = (line.start - walk(line, blocks_of(twin._routes)).ready).clip(0)
-    replaced = {name for group in twin._stand_ins for name in group}
+    wait = (line.start - walk(line, blocks_of(Routes.of(twin))).ready).clip(0)
     for code, rows in groups(line.activity):
-        if (name := line.activities[code]) in twin.activities.keys() - replaced:
+        if (name := line.activities[code]) in twin.activities.keys() - set(replaced):
             figures[name, "visits a case"] = len(rows) / len(line.cases)
             for what, values in (("duration", line.end - line.start), ("wait", wait)):
                 known = values[rows][np.isfinite(values[rows])]
@@ -157,31 +160,36 @@ def _distance(values: Array, others: list[Any]) -> float:
 
 
 def _row(
-    key: tuple[str, str], real: float, runs: Array, alpha: float
+    key: tuple[str, str], real: float, runs: Array, level: float, tests: int
 ) -> dict[str, Any]:
     """Set a figure in the prediction interval of the runs'.
 
     Cases within a log depend on each other, so whole logs are the unit. Such figures
     are skewed, so the interval is taken on a power scale near the logarithm.
+    With Bonferroni's correction for all ``tests``, a true twin differs nowhere.
     """
     runs = runs[np.isfinite(runs)]
     row = {"station": key[0], "what": key[1], "log": real}
     if len(runs) < 3:
-        return row | dict.fromkeys(["twin", "low", "high", "error", "p"], math.nan)
+        unknown = dict.fromkeys(["twin", "low", "high", "error"], math.nan)
+        return row | unknown | {"differs": False}
     mean, n, power = float(runs.mean()), len(runs), 0.2
     shift = max(mean, real, 1e-9) / 20
     scaled = (runs + shift) ** power
     spread = scaled.std(ddof=1) * math.sqrt(1 + 1 / n) + 1e-9
-    half = special.stdtrit(n - 1, 1 - alpha / 2) * spread
+    half = t_quantile(n, level) * spread
     ends = (scaled.mean() + np.array([-half, half])).clip(0) ** (1 / power) - shift
     score = ((real + shift) ** power - scaled.mean()) / spread
-    p = 2 * special.stdtr(n - 1, -abs(score))
-    error = mean / real - 1 if real > 1e-6 else math.nan
-    if "KS" in key[1]:
-        error, p = math.nan, special.stdtr(n - 1, -score)
+    alpha = (1 - level) / tests
+    if "KS" in key[1]:  # only a large distance is a difference
+        error, significant = math.nan, score > t_quantile(n, 1 - 2 * alpha)
+    else:
+        error = mean / real - 1 if real > 1e-6 else math.nan
+        significant = abs(score) > t_quantile(n, 1 - alpha)
+    negligible = abs(error) < 0.02 or abs(real - mean) < 1e-3  # hours
     low, high = ends.clip(0).tolist()
-    p = 1.0 if abs(real - mean) < 1e-3 else p  # seconds apart
-    return row | {"twin": mean, "low": low, "high": high, "error": error, "p": float(p)}
+    row |= {"twin": mean, "low": low, "high": high, "error": error}
+    return row | {"differs": bool(significant and not negligible)}
 
 
 def features(
@@ -191,7 +199,7 @@ def features(
     length, log = whole_number("length", length, least=1), as_log(log)
     twin, log = _sized_like(twin, log, False, len(log))
     tables = []
-    for each in (log, _imitation(twin, log, resolve_seed(seed), 0)):
+    for each in (log, _comparable_log(twin, log, resolve_seed(seed), 0)):
         events, cycle = each.events, each.cycle_times
         hours = ((events["end"] - events["start"]) / HOUR).groupby(events["case"])
         table = np.column_stack([cycle, hours.agg(["sum", "size"]).loc[cycle.index]])

@@ -6,6 +6,7 @@ import pytest
 
 import desim
 from desim.twin import MismatchWarning, discover, read_log
+from desim.twin.routes import Routes
 from tests.twin import processes
 
 
@@ -114,7 +115,7 @@ def test_nested_branches():
 
     log = read_log(w.run(life, 400, rate=1))
     twin = discover(log)
-    assert sorted(map(sorted, twin._routes.contents.values())) == [
+    assert sorted(map(sorted, Routes.of(twin).contents.values())) == [
         list("abcde"),
         ["b", "c"],
     ]

@@ -7,7 +7,7 @@ from scipy import special
 
 from desim.core.types import Array
 from desim.inputs.schedules import Schedule
-from desim.twin.hours import WEEK, Week
+from desim.twin.hours import WEEK, weekly
 from desim.twin.log.timeline import Codes, Mask, changes
 
 SLOT = 0.25
@@ -93,9 +93,9 @@ def served_anyway(is_open: Mask, ready: Array, start: Array, end: Array) -> Mask
     known = np.isfinite(ready)
     ready, start = ready[known], start[known]
     end = np.where(np.isfinite(end[known]), end[known], start)
-    week, spell = Week.of_slots(is_open), _spells(is_open)
+    week, spell = weekly(is_open), _spells(is_open)
     came = np.floor(ready / SLOT + 1e-6).astype(int) % PER_WEEK
-    served = (week.at(start) == 0) & (week.worked(start) <= week.worked(ready))
+    served = (week.at(start) == 0) & (week.total(start) <= week.total(ready))
     votes = np.bincount(spell[came], np.where(served, 1, -1), spell.max() + 1)
     # Work that was there at closing time, and still was at opening, votes for closed.
     closes = np.flatnonzero(~is_open & np.roll(is_open, 1))

@@ -1,4 +1,4 @@
-"""Telling a log's time apart: work, waiting for staff, and delays of other causes."""
+"""Split the time in a log into work, waiting for staff, and other delays."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from desim.core.types import Array
 from desim.inputs.distributions import Constant, Distribution, Empirical
 from desim.inputs.families import FAMILIES
 from desim.inputs.fitting import distance, rounding_step, unrounded
-from desim.twin.hours import WEEK
+from desim.twin.hours import WEEK, opening_hours, servers_on_duty
 from desim.twin.log.timeline import Codes, Timeline, groups, thinned
 from desim.twin.parts import Pool
 
@@ -40,8 +40,8 @@ def work_done(line: Timeline, pools: Sequence[Pool], team: Codes) -> Array:
     work = np.where(np.isinf(line.end), end, line.end) - line.start
     for code, rows in groups(team):
         if code >= 0 and not pools[code].overtime:
-            clock = pools[code]._week.open
-            net = clock.worked(end[rows]) - clock.worked(line.start[rows])
+            clock = opening_hours(pools[code].hours)
+            net = clock.total(end[rows]) - clock.total(line.start[rows])
             work[rows] = np.where(clock.at(line.start[rows]) > 0, net, work[rows])
     return np.maximum(work, 0)
 
@@ -78,17 +78,15 @@ class Idleness:
 def _idle_spells(line: Timeline, pool: Pool, rows: Codes) -> tuple[Array, Array]:
     start = np.sort(line.start[rows])
     end = np.sort(line.end[rows] + 2 * pool.changeover)
-    week, margin = pool._week, _MARGIN
+    week, margin = servers_on_duty(pool.hours, pool.size), _MARGIN
     weeks = np.unique(np.append(line.start, line.now) // WEEK) * WEEK
-    shifts = np.add.outer(weeks, week.edges).ravel()
+    shifts = np.add.outer(weeks, [*week.times, WEEK]).ravel()
     times = [start, end[np.isfinite(end)], shifts - margin, shifts + margin]
     edges = np.unique(np.concatenate(times))
     middle = (edges[:-1] + edges[1:]) / 2
-    level = np.minimum.reduce([week.at(middle + each) for each in (-margin, 0, margin)])
-    levels = np.unique(week.levels)
-    on_duty = np.array([pool._on_duty(each) for each in levels])
+    on_duty = np.min([week.at(middle + each) for each in (-margin, 0, margin)], axis=0)
     busy = np.searchsorted(start, middle) - np.searchsorted(end, middle)
-    idle = np.diff(busy < on_duty[np.searchsorted(levels, level)], prepend=0, append=0)
+    idle = np.diff(busy < on_duty, prepend=0, append=0)
     begins, ends = edges[idle > 0], edges[idle < 0]
     long = ends - begins > max(min(line.resolution, 1) * 1.01, 1e-3)
     return begins[long], ends[long]
@@ -119,10 +117,10 @@ def delay_between(least: Array, most: Array) -> Distribution | None:
     above = np.minimum(above, np.append(points[1:], np.inf))
     points = np.where(points > 0, (points + above) / 2, 0)
     sample = _quantile_means(points, mass, min(len(least), 2000))
-    return describe(sample, evidence=int((most - least < 1e-7).sum()))
+    return fitted_distribution(sample, evidence=int((most - least < 1e-7).sum()))
 
 
-def describe(values: Array, evidence: int | None = None) -> Distribution:
+def fitted_distribution(values: Array, evidence: int | None = None) -> Distribution:
     """A named distribution if one fits and keeps the mean; else the values' own."""
     mean = float(values.mean())
     if values.std() <= 1e-4 * mean + 1e-7:

@@ -11,9 +11,15 @@ from desim.core.errors import warn
 from desim.core.files import PathLike
 from desim.core.types import Array
 from desim.inputs.distributions import Exponential
+from desim.inputs.schedules import Schedule
 from desim.twin.discovery.calendars import arrival_rates
-from desim.twin.discovery.delays import Idleness, delay_between, describe, work_done
-from desim.twin.discovery.limitations import limits, silence, unsteadiness
+from desim.twin.discovery.delays import (
+    Idleness,
+    delay_between,
+    fitted_distribution,
+    work_done,
+)
+from desim.twin.discovery.limitations import arrival_gap, limitations, unsteadiness
 from desim.twin.discovery.pools import find_pools
 from desim.twin.discovery.routing import (
     Blocks,
@@ -24,10 +30,10 @@ from desim.twin.discovery.routing import (
     walk,
 )
 from desim.twin.drift import Baseline, measure
-from desim.twin.hours import WEEK
-from desim.twin.log.log import Log, as_log
+from desim.twin.hours import WEEK, arrival_rate
+from desim.twin.log.log import Log, as_log, timeline_of
 from desim.twin.log.timeline import Codes, Timeline, groups
-from desim.twin.model import Twin
+from desim.twin.model import Twin, with_baseline
 from desim.twin.parts import Activity, Pool
 from desim.twin.routes import Routes
 from desim.twin.validation import MismatchWarning, self_check
@@ -56,11 +62,11 @@ def discover(log: Log | PathLike | pd.DataFrame) -> Twin:
     2
     """
     log = as_log(log)
-    line = log._timeline
+    line = timeline_of(log)
     if len(line.activities) > MAX_ACTIVITIES:
         raise ValueError(
             f"the log has {len(line.activities):,} activities, and the limit is "
-            f"{MAX_ACTIVITIES:,}; is the right column read? {log._notes[0]}"
+            f"{MAX_ACTIVITIES:,}; is the right column read? {log.report.notes[0]}"
         )
     if np.ptp(line.arrivals) == 0:
         raise ValueError("all cases of the log begin at one time; it shows no arrivals")
@@ -74,11 +80,10 @@ def discover(log: Log | PathLike | pd.DataFrame) -> Twin:
         check = self_check(other, log)
         if abs(check[0]) < abs(error) - _TOLERANCE / 2:
             twin, (error, margin) = other, check
-    assert twin._rate is not None
-    notes = limits(log, twin._rate)
-    found = walk(line, blocks_of(twin._routes))
+    notes = limitations(log, _rate(twin))
+    found = walk(line, blocks_of(Routes.of(twin)))
     warnings = [
-        text for text in (silence(line), unsteadiness(line, found.ready)) if text
+        text for text in (arrival_gap(line), unsteadiness(line, found.ready)) if text
     ]
     if abs(error) > _TOLERANCE + margin:
         warnings.append(
@@ -93,11 +98,11 @@ def discover(log: Log | PathLike | pd.DataFrame) -> Twin:
         warn(warning, MismatchWarning)
     times = measure(twin, log, found.ready)
     baseline = Baseline(times, found.moves, line.origin, tuple(notes), tuple(warnings))
-    return twin._with(_baseline=baseline)
+    return with_baseline(twin, baseline)
 
 
 def _build(log: Log, blocks: Blocks) -> Twin:
-    line = log._timeline
+    line = timeline_of(log)
     found = walk(line, blocks)
     routes = routes_of(found, blocks)
     if not _is_bounded(routes, line):
@@ -105,7 +110,7 @@ def _build(log: Log, blocks: Blocks) -> Twin:
     pools: dict[str, Pool] = {}
     team = np.full(len(line.case), -1)
     if log.has_starts:
-        pools, team = find_pools(line, found.ready, log._roles)
+        pools, team = find_pools(line, found.ready)
     activities = _activities(line, found.ready, pools, team)
     used = {name for activity in activities.values() for name in activity.pools}
     twin = Twin(
@@ -151,17 +156,22 @@ def _activities(
         least, most = idleness.delay_bounds(able, ready[rows], line.start[rows])
         done = rows[np.isfinite(line.end[rows])]
         activities[line.activities[code]] = Activity(
-            service=describe(work[done if len(done) else rows]),
+            service=fitted_distribution(work[done if len(done) else rows]),
             pools=tuple(able),
             delay=delay_between(least, most),
         )
     return activities
 
 
+def _rate(twin: Twin) -> Schedule:
+    rate = arrival_rate(twin.arrivals)
+    assert rate is not None  # a discovered twin's arrivals are never times
+    return rate
+
+
 def _spacing(twin: Twin, line: Timeline) -> Any:
     """The gaps between arrivals, on the clock that counts expected arrivals."""
-    assert twin._rate is not None
-    gaps = np.diff(twin._rate.worked(line.arrivals))
+    gaps = np.diff(_rate(twin).total(line.arrivals))
     if len(gaps) < 20 or not gaps.any():
         return Exponential(mean=1)
-    return describe(gaps / gaps.mean())
+    return fitted_distribution(gaps / gaps.mean())

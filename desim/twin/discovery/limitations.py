@@ -1,4 +1,4 @@
-"""What a log cannot show, and the signs that one twin will not describe all of it."""
+"""Notes on what a log cannot show, and warnings of gaps and trends in it."""
 
 from __future__ import annotations
 
@@ -6,21 +6,23 @@ import math
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import stats
 
+from desim.core.intervals import t_quantile
 from desim.core.report import cell_text
 from desim.core.types import Array
-from desim.twin.hours import WEEK, Week
-from desim.twin.log.log import Log
+from desim.inputs.schedules import Schedule
+from desim.twin.hours import WEEK
+from desim.twin.log.log import Log, timeline_of
 from desim.twin.log.timeline import Timeline
 
 _BATCHES = 8
 _LEAST_CASES = 80
 
 
-def limits(log: Log, rate: Week) -> list[str]:
+def limitations(log: Log, rate: Schedule) -> list[str]:
     """Notes on what a twin of this log cannot know. ``rate`` is its arrival rate."""
-    line, notes = log._timeline, []
+    line, notes = timeline_of(log), []
     if not log.has_starts:
         notes.append(
             "The log has no start times, so all time between completions is delay. "
@@ -56,7 +58,7 @@ def limits(log: Log, rate: Week) -> list[str]:
             f"{line.open_cases.mean():.0%} of the cases are open, so the longest waits "
             "are not in the log yet, and the twin will be too quick."
         )
-    clock = rate.worked(line.arrivals)
+    clock = rate.total(line.arrivals)
     late = int((clock > (clock[0] + clock[-1]) / 2).sum())
     growth = late / (len(clock) - late) - 1
     if abs(2 * late - len(clock)) > 3 * np.sqrt(len(clock)) and abs(growth) > 0.1:
@@ -67,7 +69,7 @@ def limits(log: Log, rate: Week) -> list[str]:
     return notes
 
 
-def silence(line: Timeline) -> str | None:
+def arrival_gap(line: Timeline) -> str | None:
     """A warning if no case arrives in a large part of the log, as with a wrong year."""
     arrivals = np.unique(line.arrivals)
     gaps = np.diff(arrivals)
@@ -99,7 +101,7 @@ def unsteadiness(line: Timeline, ready: Array) -> str | None:
         return None
     batches = np.array_split(order, _BATCHES)
     means = np.array([cycle[batch].mean() for batch in batches])
-    if not means.min() > 0 or not _moves(np.log(means)):
+    if not means.min() > 0 or not _has_trend(np.log(means)):
         return None
     first, last = (float(f"{mean:.2g}") for mean in means[[0, -1]])
     sign = 1 if last > first else -1
@@ -124,17 +126,16 @@ def unsteadiness(line: Timeline, ready: Array) -> str | None:
     )
 
 
-def _moves(logs: Array) -> bool:
+def _has_trend(logs: Array) -> bool:
     """Whether log batch means show a trend of a half, or a last batch that doubles."""
-    n, steps = len(logs), np.linspace(-0.5, 0.5, len(logs))
-    trend = steps @ logs / (steps @ steps)
-    rest = logs - logs.mean() - trend * steps
-    error = math.sqrt(rest @ rest / (n - 2) / (steps @ steps))
-    if abs(trend) > max(math.log(1.5), special.stdtrit(n - 2, 0.995) * error):
+    n = len(logs)
+    trend = stats.linregress(np.linspace(-0.5, 0.5, n), logs)
+    critical = t_quantile(n - 1, 0.99)  # both tests have n - 2 degrees of freedom
+    if abs(trend.slope) > max(math.log(1.5), critical * trend.stderr):
         return True
     jump = logs[-1] - logs[:-1].mean()
     error = logs[:-1].std(ddof=1) * math.sqrt(n / (n - 1))
-    return bool(abs(jump) > max(math.log(2), special.stdtrit(n - 2, 0.995) * error))
+    return bool(abs(jump) > max(math.log(2), critical * error))
 
 
 def _day(line: Timeline, hours: float) -> str:

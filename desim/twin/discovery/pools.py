@@ -11,6 +11,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from desim.core.types import Array
+from desim.inputs.schedules import Schedule
 from desim.twin.discovery.calendars import (
     PER_DAY,
     PER_WEEK,
@@ -18,16 +19,14 @@ from desim.twin.discovery.calendars import (
     open_slots,
     served_anyway,
 )
-from desim.twin.hours import Week, hours_text
+from desim.twin.hours import hours_text, parse_hours, weekly
 from desim.twin.log.timeline import Codes, Mask, Timeline, changes, groups
 from desim.twin.parts import Pool
 
 MAX_POOLS = 300
 
 
-def find_pools(
-    line: Timeline, ready: Array, roles: Mapping[str, str]
-) -> tuple[dict[str, Pool], Codes]:
+def find_pools(line: Timeline, ready: Array) -> tuple[dict[str, Pool], Codes]:
     """The pools, and the position among them of the one that did each event."""
     named = line.resource >= 0
     team_of = np.append(_cluster(line), -1)
@@ -42,7 +41,7 @@ def find_pools(
     for code, rows in groups(team):
         members = tuple(line.resources[at] for at in np.flatnonzero(team_of == code))
         main = line.activities[np.bincount(line.activity[rows]).argmax()]
-        stem = name = _name(members, roles) or f"{main} staff"
+        stem = name = _name(members, line.roles) or f"{main} staff"
         for number in range(2, len(pools) + 2):
             name = f"{stem} {number}" if name in pools else name
         position[rows] = len(pools)
@@ -87,7 +86,7 @@ def _measure(
     start, end = line.start[rows], line.end[rows]
     is_open = open_slots(start, line.resolution)
     is_open |= served_anyway(is_open, ready, start, end)
-    overtime = _works_on(Week.of_slots(is_open), start, end)
+    overtime = _works_on(weekly(is_open), start, end)
     pool = Pool(
         size=None, hours=hours_text(is_open), overtime=overtime, members=members
     )
@@ -99,7 +98,8 @@ def _measure(
     changeover = 0.0
     if one_at_a_time:
         behind = (ready < own_end) & (own_gap >= 0) & (who >= 0)
-        gaps = pool._week.worked(start[behind]) - pool._week.worked(own_end[behind])
+        week = parse_hours(pool.hours)
+        gaps = week.total(start[behind]) - week.total(own_end[behind])
         changeover = _changeover(gaps, (end - start)[np.isfinite(end)])
     lasting = end > start  # an instant occupies nobody
     start, end = start[lasting], end[lasting]
@@ -121,10 +121,10 @@ def _measure(
     return _with_shifts(pool, is_open, start, who, busy, handed_on)
 
 
-def _works_on(week: Week, start: Array, end: Array) -> bool:
+def _works_on(week: Schedule, start: Array, end: Array) -> bool:
     """Whether work that reaches closing time mostly goes on, and is not paused."""
     start, end = start[np.isfinite(end)], end[np.isfinite(end)]
-    crosses = week.worked(end) - week.worked(start) < end - start - 1e-6
+    crosses = week.total(end) - week.total(start) < end - start - 1e-6
     crosses &= week.at(start) > 0  # an early start is no pause
     ends_open = (week.at(end[crosses] - 1e-6) > 0).sum()
     return bool(ends_open <= 0.9 * crosses.sum())

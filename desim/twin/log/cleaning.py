@@ -1,8 +1,10 @@
-"""A log's rows put in order, without those that cannot be used."""
+"""Sort a log's rows, and leave out those that cannot be used."""
 
 from __future__ import annotations
 
 import collections
+import dataclasses
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,9 +16,57 @@ from desim.core.types import Integers
 from desim.tables.csv import TEXT
 
 COLUMNS = ["case", "activity", "resource", "start", "end"]
+LEFT_OUT = ("duplicates", "end before start", "no case or activity", "no time")
 
 
-def cleaned(rows: pd.DataFrame) -> tuple[pd.DataFrame, collections.Counter[str], bool]:
+@dataclasses.dataclass(frozen=True)
+class CleanEvents:
+    """The events that can be used, in order, and what was found while reading them."""
+
+    events: pd.DataFrame
+    has_starts: bool
+    counts: Mapping[str, int]  # of each kind of fault
+    notes: Sequence[str]
+    roles: Mapping[str, str]  # of the resources that have one
+
+
+def clean(
+    rows: pd.DataFrame, counts: Mapping[str, int], notes: list[str]
+) -> CleanEvents:
+    """Keep the rows that can be used, and add the others to ``counts``."""
+    events, found, has_starts = _usable(rows)
+    found.update(counts)
+    if events.empty:
+        raise ValueError(f"no row can be used: {dict(+found)}. {notes[0]}")
+    roles = {}
+    if "role" in rows:
+        pairs = rows.groupby(["resource", "role"], observed=True).size()
+        roles = dict(pairs.sort_values().index)  # the commonest role of each is kept
+    return CleanEvents(events, has_starts, dict(found), notes, roles)
+
+
+def merged(old: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:
+    """The events of two exports that may overlap. A new end closes a running event."""
+    new = new.copy()
+    if (old["start"].dt.tz is None) != (new["start"].dt.tz is None):
+        raise ValueError(
+            "only one of the logs has a time zone; read the other with timezone="
+        )
+    for name in ("start", "end"):
+        new[name] = new[name].astype(old[name].dtype)
+    # A completion whose start row came earlier closes that start.
+    running = old[old["end"].isna()].drop_duplicates(COLUMNS[:2])
+    begun = new[COLUMNS[:2]].merge(running, how="left", on=COLUMNS[:2])["start"]
+    lone = (new["start"] == new["end"]) & (begun <= new["end"])
+    new["start"] = new["start"].mask(lone & ~new.duplicated(COLUMNS[:2]), begun)
+    both = pd.concat([new, old], ignore_index=True).drop_duplicates()
+    stale = both["end"].isna() & both.sort_values("end").duplicated(
+        ["case", "activity", "start"]
+    )
+    return _usable(both[~stale])[0]
+
+
+def _usable(rows: pd.DataFrame) -> tuple[pd.DataFrame, collections.Counter[str], bool]:
     """The usable events in order, counts of the faults, and whether any has a start."""
     no_start, no_end = (rows[name].isna().to_numpy() for name in ("start", "end"))
     if no_start.any():

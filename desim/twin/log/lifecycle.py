@@ -19,7 +19,7 @@ def pair_rows(
 
     A start with no completion is still running. A completion with no start has no
     ``start``. Also returns the counts of the rows that were left out, and any
-    doubts about ``column``, which the stages came from.
+    warnings about ``column``, which the stages came from.
     """
     codes, stages = pd.factorize(rows["lifecycle"].fillna("complete"))
     words = [plain_name(stage) for stage in stages]
@@ -51,18 +51,18 @@ def pair_rows(
         events[name] = kept["end"].array.take(positions, allow_fill=True)
     on_start = pd.Series(kept["resource"].array.take(starts, allow_fill=True))
     events["resource"] = events["resource"].fillna(on_start)
-    doubts = []
+    warnings = []
     if strange := [s for s, w in zip(stages, words, strict=True) if w not in STAGES]:
-        doubts.append(
+        warnings.append(
             f"rows with {strange[:5]} in {column!r} were left out; write 'start' or "
             "'complete' there, or drop that column if each row is a whole event"
         )
     if (running := int((ends < 0).sum())) > max(20, (starts >= 0).sum() / 2):
-        doubts.append(
+        warnings.append(
             f"{running:,} starts in {column!r} have no completion of the same case and "
             "activity; drop that column if each row is a whole event"
         )
-    return events, counts, doubts
+    return events, counts, warnings
 
 
 def _match(rows: pd.DataFrame, keys: list[str]) -> tuple[Positions, Positions]:

@@ -15,13 +15,14 @@ from desim.core.errors import fraction
 from desim.core.files import PathLike
 from desim.core.report import Report, Reported
 from desim.core.sealed import Sealed, create
+from desim.tables.archives import MAX_BYTES
 from desim.tables.times import as_times
-from desim.twin.log.cleaning import COLUMNS, cleaned
+from desim.twin.log.cleaning import COLUMNS, LEFT_OUT, CleanEvents, merged
+from desim.twin.log.read import read_events
 from desim.twin.log.timeline import Timeline
 
 HOUR = pd.Timedelta(hours=1)
 
-LEFT_OUT = ("duplicates", "end before start", "no case or activity", "no time")
 _TREATMENT = {
     **dict.fromkeys(LEFT_OUT, "left out"),
     "other stages": "left out: neither a start nor a completion",
@@ -137,30 +138,12 @@ class Log(Reported, Sealed):
 
         ``options`` are those of ``read_log``.
         """
-        from desim.twin.log.read import read_log
-
         if isinstance(more, pd.DataFrame) and more.empty:
             return self
         more = more if isinstance(more, Log) else read_log(more, **options)
-        old, new = self.events, more.events.copy()
-        if (old["start"].dt.tz is None) != (new["start"].dt.tz is None):
-            raise ValueError(
-                "only one of the logs has a time zone; read the other with timezone="
-            )
-        for name in ("start", "end"):
-            new[name] = new[name].astype(old[name].dtype)
-        # A completion whose start row came earlier closes that start.
-        running = old[old["end"].isna()].drop_duplicates(COLUMNS[:2])
-        begun = new[COLUMNS[:2]].merge(running, how="left", on=COLUMNS[:2])["start"]
-        lone = (new["start"] == new["end"]) & (begun <= new["end"])
-        new["start"] = new["start"].mask(lone & ~new.duplicated(COLUMNS[:2]), begun)
-        both = pd.concat([new, old], ignore_index=True).drop_duplicates()
-        stale = both["end"].isna() & both.sort_values("end").duplicated(
-            ["case", "activity", "start"]
-        )
         counts = collections.Counter(self._counts) + collections.Counter(more._counts)
         return self._with(
-            events=cleaned(both[~stale])[0],
+            events=merged(self.events, more.events),
             has_starts=self.has_starts or more.has_starts,
             _counts=dict(counts),
             _roles={**self._roles, **more._roles},
@@ -172,7 +155,7 @@ class Log(Reported, Sealed):
 
     @functools.cached_property
     def _timeline(self) -> Timeline:
-        return Timeline.of(self.events, self.ended)
+        return Timeline.of(self.events, self.ended, self._roles)
 
     def _moment(self, moment: Any) -> pd.Timestamp:
         """A time in the log's own zone."""
@@ -188,10 +171,6 @@ class Log(Reported, Sealed):
             raise ValueError(f"{moment} has a time zone, and the log has none")
         return time.tz_convert(zone)
 
-    def _hours(self, moment: Any) -> float:
-        """A time on the clock of the timeline."""
-        return (self._moment(moment).tz_localize(None) - self._timeline.origin) / HOUR
-
     def _part(self, events: pd.DataFrame, when: str, cut: pd.Timestamp) -> Log:
         if events.empty:
             raise ValueError(
@@ -201,28 +180,84 @@ class Log(Reported, Sealed):
         return self._with(events=events, _counts={}, _cut=cut)
 
 
+def read_log(
+    path: PathLike | pd.DataFrame,
+    *,
+    case: str | None = None,
+    activity: str | None = None,
+    resource: str | None = None,
+    start: str | None = None,
+    end: str | None = None,
+    lifecycle: str | None = None,
+    dayfirst: bool | None = None,
+    timezone: str | None = None,
+    unit: str | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    separator: str | None = None,
+    max_bytes: int = MAX_BYTES,
+) -> Log:
+    """Read an event log: CSV, Parquet, Excel or XES, packed or not, or a DataFrame.
+
+    An event is a row with a start and an end, a pair of lifecycle rows, or a row
+    with one time. The columns are found by their names and content; name one only
+    if ``log.report`` shows a wrong choice. Rows that cannot be used are left out,
+    counted in ``log.problems``, and warned of.
+
+    Args:
+        end: The column of end times, or of the one time that each row has.
+        dayfirst: Whether 01/02/2024 is in February, if the dates do not show it.
+        timezone: Where times without an offset were taken, like "Europe/Paris".
+        unit: What times or durations count if they are plain numbers: "minutes".
+        max_bytes: The most that the file may unpack to; 1 GiB.
+
+    >>> read_log(pd.DataFrame({
+    ...     "Patient": ["NA", "NA"], "Step": ["triage", "x-ray"],
+    ...     "Begin": ["31.1.2024 8:00", "31.1.2024 9:00"],
+    ...     "End": ["31.1.2024 8:10", "31.1.2024 9:30"],
+    ... })).cycle_times.to_dict()
+    {'NA': 1.5}
+    """
+    given = {"case": case, "activity": activity, "resource": resource}
+    given |= {"start": start, "end": end, "lifecycle": lifecycle}
+    file_options = {
+        "sheet": sheet,
+        "encoding": encoding,
+        "separator": separator,
+        "max_bytes": max_bytes,
+    }
+    time_options = {"dayfirst": dayfirst, "timezone": timezone, "unit": unit}
+    return log_of(read_events(path, given, file_options, time_options))
+
+
 def as_log(log: Any) -> Log:
     """A log, read first if it is a path or a DataFrame."""
-    from desim.twin.log.read import read_log
-
     return log if isinstance(log, Log) else read_log(log)
 
 
-def log_of(rows: pd.DataFrame, counts: Mapping[str, int], notes: list[str]) -> Log:
-    """Make a log of the rows that can be used, and count the others."""
-    events, found, has_starts = cleaned(rows)
-    found.update(counts)
-    if events.empty:
-        raise ValueError(f"no row can be used: {dict(+found)}. {notes[0]}")
-    roles = {}
-    if "role" in rows:
-        pairs = rows.groupby(["resource", "role"], observed=True).size()
-        roles = dict(pairs.sort_values().index)  # the commonest role of each is kept
+def log_of(found: CleanEvents) -> Log:
+    """Make a log of events that have been cleaned."""
     return create(
         Log,
-        events=events,
-        has_starts=has_starts,
-        _counts=dict(found),
-        _notes=notes,
-        _roles=roles,
+        events=found.events,
+        has_starts=found.has_starts,
+        _counts=found.counts,
+        _notes=found.notes,
+        _roles=found.roles,
     )
+
+
+def timeline_of(log: Log) -> Timeline:
+    """A log as arrays, which are computed once."""
+    return log._timeline
+
+
+def hours_at(log: Log, moment: Any) -> float:
+    """A moment on the clock of a log's timeline."""
+    return (log._moment(moment).tz_localize(None) - log._timeline.origin) / HOUR
+
+
+def without_activities(log: Log, activities: Sequence[str]) -> Log:
+    """A log without the events of some activities."""
+    kept = log.events[~log.events["activity"].isin(activities)]
+    return log._part(kept, f"outside {list(activities)}", log.ended)

@@ -12,93 +12,58 @@ import pyarrow as pa
 
 from desim.core.errors import warn
 from desim.core.files import PathLike
-from desim.tables.archives import MAX_BYTES, DataWarning, unpacked
+from desim.tables.archives import DataWarning, unpacked
 from desim.tables.csv import TEXT, trimmed
 from desim.tables.read import read_cells, reading
+from desim.twin.log.cleaning import LEFT_OUT, CleanEvents, clean
 from desim.twin.log.columns import find_roles, kind_of
 from desim.twin.log.event_times import event_times
 from desim.twin.log.lifecycle import pair_rows
-from desim.twin.log.log import LEFT_OUT, Log, log_of
 from desim.twin.log.xes import is_xml, read_xes
 
 _ONLY_ACTIVITY = "service"
 
 
-def read_log(
+def read_events(
     path: PathLike | pd.DataFrame,
-    *,
-    case: str | None = None,
-    activity: str | None = None,
-    resource: str | None = None,
-    start: str | None = None,
-    end: str | None = None,
-    lifecycle: str | None = None,
-    dayfirst: bool | None = None,
-    timezone: str | None = None,
-    unit: str | None = None,
-    sheet: str | None = None,
-    encoding: str | None = None,
-    separator: str | None = None,
-    max_bytes: int = MAX_BYTES,
-) -> Log:
-    """Read an event log: CSV, Parquet, Excel or XES, packed or not, or a DataFrame.
+    given: dict[str, str | None],
+    file_options: dict[str, Any],
+    time_options: dict[str, Any],
+) -> CleanEvents:
+    """Read a log's rows, and warn of those left out. See ``read_log`` for the options.
 
-    An event is a row with a start and an end, a pair of lifecycle rows, or a row
-    with one time. The columns are found by their names and content; name one only
-    if ``log.report`` shows a wrong choice. Rows that cannot be used are left out,
-    counted in ``log.problems``, and warned of.
-
-    Args:
-        end: The column of end times, or of the one time that each row has.
-        dayfirst: Whether 01/02/2024 is in February, if the dates do not show it.
-        timezone: Where times without an offset were taken, like "Europe/Paris".
-        unit: What times or durations count if they are plain numbers: "minutes".
-        max_bytes: The most that the file may unpack to; 1 GiB.
-
-    >>> read_log(pd.DataFrame({
-    ...     "Patient": ["NA", "NA"], "Step": ["triage", "x-ray"],
-    ...     "Begin": ["31.1.2024 8:00", "31.1.2024 9:00"],
-    ...     "End": ["31.1.2024 8:10", "31.1.2024 9:30"],
-    ... })).cycle_times.to_dict()
-    {'NA': 1.5}
+    ``given`` maps roles, such as "case", to the columns that the user named.
     """
-    given = {"case": case, "activity": activity, "resource": resource}
-    given |= {"start": start, "end": end, "lifecycle": lifecycle}
     with reading("the table" if isinstance(path, pd.DataFrame) else path):
         if isinstance(path, pd.DataFrame):
             table = path.reset_index(drop=not any(path.index.names))
-        elif is_xml(data := unpacked(path, max_bytes)):
+        elif is_xml(data := unpacked(path, file_options["max_bytes"])):
             table = read_xes(data)
         else:
-            table = read_cells(
-                data,
-                sheet=sheet,
-                encoding=encoding,
-                separator=separator,
-                max_bytes=max_bytes,
-            )
+            table = read_cells(data, **file_options)
         if table.empty or not table.columns.is_unique:
             raise ValueError("it needs rows, and a different name for each column")
         notes = list(table.attrs.get("notes", []))
         roles, guessed = find_roles(table, given)
         rows = _labels(table, roles, notes)
-        options = {"dayfirst": dayfirst, "timezone": timezone, "unit": unit}
-        rows["start"], rows["end"], placeholders = event_times(table, roles, options)
-        counts, doubts = {"placeholder dates": placeholders}, list[str]()
+        rows["start"], rows["end"], placeholders = event_times(
+            table, roles, time_options
+        )
+        counts, warnings = {"placeholder dates": placeholders}, list[str]()
         if "lifecycle" in roles:
-            rows, unused, doubts = pair_rows(
+            rows, unused, warnings = pair_rows(
                 rows.drop(columns="start"), roles["lifecycle"]
             )
             counts |= unused
         named = ", ".join(f"{role} = {name!r}" for role, name in roles.items())
-        log = log_of(rows, counts, [f"Columns: {named}.", *notes])
-    for doubt in [*doubts, *_doubts(log, table, roles, guessed)]:
-        warn(doubt, DataWarning)
+        log = clean(rows, counts, [f"Columns: {named}.", *notes])
+    for warning in [*warnings, *_assumptions(log, table, roles, guessed)]:
+        warn(warning, DataWarning)
     return log
 
 
-def _doubts(
-    log: Log, table: pd.DataFrame, roles: dict[str, Any], guessed: list[str]
+def _assumptions(
+    log: CleanEvents, table: pd.DataFrame, roles: dict[str, Any], guessed: list[str]
 ) -> Iterator[str]:
     for role in guessed:
         yield (
@@ -112,9 +77,9 @@ def _doubts(
                 f"only one time an event was read, but there are dates in {dates} too; "
                 "if they are its start or its end, pass start= and end="
             )
-    if count := log._counts["placeholder dates"]:
+    if count := log.counts["placeholder dates"]:
         yield f"placeholder dates, such as 1900 or 9999, were taken as missing: {count:,}"
-    if lost := [f"{w}: {n:,}" for w in LEFT_OUT if (n := log._counts.get(w))]:
+    if lost := [f"{w}: {n:,}" for w in LEFT_OUT if (n := log.counts.get(w))]:
         yield f"rows were left out ({', '.join(lost)}); see log.report"
 
 

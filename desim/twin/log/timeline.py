@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -34,12 +34,15 @@ class Timeline:
     cases: pd.Index
     activities: list[str]
     resources: list[str]
+    roles: Mapping[str, str]  # of the resources that have one
     origin: pd.Timestamp
     now: float
     is_shifted: bool  # see summer_time.py
 
     @classmethod
-    def of(cls, events: pd.DataFrame, now: pd.Timestamp) -> Timeline:
+    def of(
+        cls, events: pd.DataFrame, now: pd.Timestamp, roles: Mapping[str, str]
+    ) -> Timeline:
         """Convert a log's events, which are in order of start."""
         hour = pd.Timedelta(hours=1)
         wall = events["start"].dt.tz_localize(None)
@@ -65,6 +68,7 @@ class Timeline:
             cases,
             list(activities),
             list(resources),
+            roles,
             origin,
             round((now.tz_localize(None) - origin) / hour, 8),
             bool(shift.any()),
