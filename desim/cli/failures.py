@@ -1,4 +1,4 @@
-"""Telling a user's mistake from a failing model, and saying each in its own way."""
+"""Print errors: one line for a usage mistake, a traceback for a failing model."""
 
 from __future__ import annotations
 

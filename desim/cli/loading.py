@@ -1,4 +1,4 @@
-"""From ``file.py:name`` to a model."""
+"""Load the model that ``file.py:name`` names, and saved surrogates."""
 
 from __future__ import annotations
 

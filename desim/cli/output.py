@@ -16,19 +16,19 @@ import typer
 Json = Annotated[bool, typer.Option("--json", help="Print JSON and nothing else.")]
 
 _HUSHED = contextlib.ExitStack()
-_AUDIENCE: list[tuple[TextIO, int]] = []  # standard output, as it was before hush()
+_REAL_STDOUT: list[tuple[TextIO, int]] = []  # standard output, as it was before hush()
 
 
 def hush() -> None:
     """Discard all that is printed from now on, except by ``show``.
 
-    That takes in compiled code and workers. It lasts, because a model also prints
+    That includes compiled code and workers. It lasts, because a model also prints
     when its processes are collected, and at exit.
     """
     sys.stdout.flush()
     kept = os.dup(1)
-    _AUDIENCE.append((sys.stdout, kept))
-    _HUSHED.callback(_AUDIENCE.pop)
+    _REAL_STDOUT.append((sys.stdout, kept))
+    _HUSHED.callback(_REAL_STDOUT.pop)
     _HUSHED.callback(os.close, kept)
     _HUSHED.callback(os.dup2, kept, 1)
     _HUSHED.callback(sys.stdout.flush)
@@ -52,12 +52,12 @@ def show(data: Any, *for_people: Any, as_json: bool) -> None:
         _print(json.dumps(plain(data), allow_nan=False))
         return
     text = "\n\n".join(str(part).strip("\n") for part in for_people if part)
-    # A name must not move the cursor.
+    # A control character in a name must not move the cursor.
     _print("".join(c if c.isprintable() or c == "\n" else " " for c in text))
 
 
 def _print(text: str) -> None:
-    stream, descriptor = _AUDIENCE[0] if _AUDIENCE else (sys.stdout, 1)
+    stream, descriptor = _REAL_STDOUT[0] if _REAL_STDOUT else (sys.stdout, 1)
     encoding = stream.encoding or "utf-8"
     text = text.encode(encoding, "replace").decode(encoding)  # it may lack a letter
     if stream is not sys.__stdout__:

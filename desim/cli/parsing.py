@@ -1,4 +1,4 @@
-"""The small languages of the command line: values, ranges, statistics and costs."""
+"""Parse the command line's values, ranges, statistics and formulas."""
 
 from __future__ import annotations
 

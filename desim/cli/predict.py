@@ -1,4 +1,4 @@
-"""``desim predict``."""
+"""``desim predict``: answer for a table of designs from a saved surrogate."""
 
 from __future__ import annotations
 

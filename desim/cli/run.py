@@ -1,4 +1,4 @@
-"""``desim run``."""
+"""``desim run``: simulate a model and estimate its outputs."""
 
 from __future__ import annotations
 

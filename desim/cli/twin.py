@@ -1,4 +1,4 @@
-"""``desim twin``."""
+"""``desim twin``: build, test and report on a twin of an event log."""
 
 from __future__ import annotations
 

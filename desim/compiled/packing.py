@@ -1,7 +1,8 @@
-"""Distributions written into one array, for ``draws.draw`` to read."""
+"""Write distributions into one array, from which compiled code draws."""
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Iterable
 from typing import Any
@@ -55,7 +56,8 @@ def pack(distributions: Iterable[Any]) -> NDArray[np.float64]:
         if isinstance(form, d.Empirical):
             kind = VALUES if form.weights is None else WEIGHTED
             rows.append((kind, 0.0, 1.0, float(end), float(len(form.values))))
-            new = [form._array] if kind == VALUES else [form._cumulative, form._array]
+            values = np.array(form.values)
+            new = [values] if kind == VALUES else [d.cumulative_shares(form), values]
             tables += new
             end += sum(map(len, new))
         else:
@@ -82,12 +84,11 @@ def _form(x: Any) -> Row | d.Empirical | None:
     if kind is d.Empirical:
         return x
     if kind is Foreign and is_scipy(x.source) and hasattr(x.source, "kwds"):
-        if "_form" not in vars(x):
-            vars(x)["_form"] = _scipy_form(x.source)
-        return vars(x)["_form"]
+        return _scipy_form(x.source)
     return None
 
 
+@functools.lru_cache(maxsize=1024)  # SciPy is slow to ask
 def _scipy_form(frozen: Any) -> Row | d.Empirical | None:
     family, low = frozen.dist, frozen.support()[0]
     if low < 0 or not type(family).__module__.startswith("scipy"):

@@ -1,4 +1,4 @@
-"""Writing files so that a crash loses nothing and users' text stays text."""
+"""Write files atomically, and tables so that no cell runs as a formula."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Distributions of durations, stated in the user's terms."""
+"""Distributions of durations, given by their mean, spread or bounds."""
 
 from __future__ import annotations
 
@@ -214,8 +214,7 @@ class Empirical(Distribution):
 
     @functools.cached_property
     def _cumulative(self) -> NDArray[np.float64]:
-        total = np.cumsum(self.weights or np.ones(len(self.values)))
-        return total / total[-1]
+        return cumulative_shares(self)
 
     def sample(self, rng: Generator, size: Size = None) -> Any:
         drawn = self._array[self._cumulative.searchsorted(rng.random(size), "right")]
@@ -223,6 +222,12 @@ class Empirical(Distribution):
 
     def __repr__(self) -> str:
         return f"Empirical(<{len(self.values)} values, mean {self.mean:.4g}>)"
+
+
+def cumulative_shares(empirical: Empirical) -> NDArray[np.float64]:
+    """The chance of drawing each value or one that is listed before it."""
+    total = np.cumsum(empirical.weights or np.ones(len(empirical.values)))
+    return total / total[-1]
 
 
 def log_moments(lognormal: Lognormal) -> tuple[float, float]:

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import optimize, special, stats
+from scipy import optimize, stats
 
 from desim.core.types import Array
 from desim.inputs.adapters import as_distribution
@@ -44,16 +44,8 @@ class Family:
         return self.native(frozen) if self.native else as_distribution(frozen)
 
 
-def _gamma(x: Array) -> Arguments:
-    gap = max(np.log(x.mean()) - np.log(x).mean(), 1e-12)
-    shape = (3 - gap + np.sqrt((gap - 3) ** 2 + 24 * gap)) / (12 * gap)
-    for _ in range(3 * (shape < 1e5)):  # Newton's method on the likelihood
-        slope = 1 / shape - special.polygamma(1, shape)
-        shape -= (np.log(shape) - special.digamma(shape) - gap) / slope
-    return shape, 0, x.mean() / shape
-
-
 def _weibull(x: Array) -> Arguments:
+    """Maximum likelihood by one root search. SciPy's is too slow for a bootstrap."""
     logs = np.log(x / x.max())
 
     def score(shape: float) -> float:
@@ -110,12 +102,16 @@ FAMILIES = {
         lambda f: Exponential(mean=f.mean()),
     ),
     "gamma": Family(
-        stats.gamma, 2, _gamma, native=lambda f: Gamma(mean=f.mean(), sd=f.std())
+        stats.gamma,
+        2,
+        lambda x: stats.gamma.fit(x, floc=0),
+        lambda x: x.min() > 0 and x.std() > 1e-5 * x.mean(),
+        lambda f: Gamma(mean=f.mean(), sd=f.std()),
     ),
     "lognormal": Family(
         stats.lognorm,
         2,
-        lambda x: (np.log(x).std(), 0, np.exp(np.log(x).mean())),
+        lambda x: stats.lognorm.fit(x, floc=0),
         lambda x: x.min() > 0 and np.log(x).std() < 10,
         lambda f: Lognormal(mean=f.mean(), sd=f.std()),
     ),

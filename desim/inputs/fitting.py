@@ -66,7 +66,7 @@ def fit_distribution(
     """Fit several families to values of shape (n,), in the order of observation.
 
     They are ranked by BIC. Each has a Kolmogorov-Smirnov distance, whose p-value
-    comes from a parametric bootstrap: the textbook one is far too kind to a
+    comes from a parametric bootstrap: the textbook one is far too large for a
     distribution that was fitted to the same data. Rounded values are allowed for.
 
     Args:
@@ -98,10 +98,12 @@ def fit_distribution(
             f"{x.max():g}; try other families, or desim.Empirical"
         )
     fits.sort(key=lambda fit: fit[0]["BIC"])
-    doubts = _doubts(x, max(row["p"] for row, _ in fits), alpha)
-    for category, message in doubts.items():
+    found_warnings = _warnings(x, max(row["p"] for row, _ in fits), alpha)
+    for category, message in found_warnings.items():
         warn(message, category)
-    notes = [f"{message[0].upper()}{message[1:]}." for message in doubts.values()]
+    notes = [
+        f"{message[0].upper()}{message[1:]}." for message in found_warnings.values()
+    ]
     notes += [f"The values are rounded to steps of {step:g}."] * (step > 0)
     notes += [f"Not suited to these values: {', '.join(skipped)}."] * bool(skipped)
     title = f"Fits to {len(x):,} values, of mean {x.mean():.4g} and sd {x.std():.4g}"
@@ -127,7 +129,7 @@ def unrounded(x: Array, step: float, rng: Generator) -> Array:
     return np.abs(spread) if x.min() >= 0 else spread
 
 
-def distance(family: Family, arguments: tuple[float, ...], x: Array) -> float:
+def ks_distance(family: Family, arguments: tuple[float, ...], x: Array) -> float:
     """The largest gap between the fitted and the observed distribution function."""
     levels, counts = np.unique(x, return_counts=True)
     seen, fitted = counts.cumsum() / len(x), family.law.cdf(levels, *arguments)
@@ -143,14 +145,14 @@ def _fit(
     arguments = family.estimate(x)
     density = family.law.logpdf if not family.is_discrete else family.law.logpmf
     bic = family.size * np.log(len(x)) - 2 * density(x, *arguments).sum()
-    gap, size = distance(family, arguments, x), min(len(x), _RESAMPLE_SIZE)
+    gap, size = ks_distance(family, arguments, x), min(len(x), _RESAMPLE_SIZE)
     # Besag and Clifford's rule: stop once the p-value is plainly not small.
     beaten, tried = 0, 0
     while beaten < 15 and tried < _RESAMPLES:
         again = family.law.rvs(*arguments, size=size, random_state=rng)
         if step and not family.is_discrete:
             again = unrounded(np.round(again / step) * step, step, rng)
-        other = distance(family, family.estimate(again), again)
+        other = ks_distance(family, family.estimate(again), again)
         beaten += other * np.sqrt(size) >= gap * np.sqrt(len(x))
         tried += 1
     p = beaten / tried if tried < _RESAMPLES else (beaten + 1) / (tried + 1)
@@ -159,31 +161,38 @@ def _fit(
     return row | {"BIC": float(bic), "KS": gap, "p": float(p)}, distribution
 
 
-def _doubts(x: Array, best_p: float, alpha: float) -> dict[type[Warning], str]:
-    doubts: dict[type[Warning], str] = {}
-    n, ranks = len(x), stats.rankdata(x) - (len(x) + 1) / 2
-    lags = np.arange(1, min(10, n // 4) + 1)
-    rho = np.array([ranks[lag:] @ ranks[:-lag] for lag in lags]) / (ranks @ ranks)
-    ljung_box = n * (n + 2) * np.sum(rho**2 / (n - lags))
+def _warnings(x: Array, best_p: float, alpha: float) -> dict[type[Warning], str]:
+    found_warnings: dict[type[Warning], str] = {}
+    n = len(x)
     if (np.diff(x) >= 0).all() or (np.diff(x) <= 0).all():
         if n > 8:
-            doubts[DependenceWarning] = (
+            found_warnings[DependenceWarning] = (
                 "the values are sorted, so their independence cannot be checked; "
                 "pass them in the order of observation"
             )
-    elif stats.chi2.sf(ljung_box, len(lags)) < alpha / 5:
-        worst = np.abs(rho).argmax()
-        doubts[DependenceWarning] = (
-            f"the values are not independent (rank correlation {rho[worst]:.2f} at "
-            f"lag {lags[worst]}), and independent draws will misjudge queues; look "
-            "for a trend or a daily cycle, or learn the sequence with surrogate.NIM"
+    elif dependence := _autocorrelation(x, alpha / 5):
+        found_warnings[DependenceWarning] = (
+            f"the values are not independent ({dependence}), and independent draws "
+            "will misjudge queues; look for a trend or a daily cycle, or learn the "
+            "sequence with surrogate.NIM"
         )
     if best_p <= alpha:
-        doubts[PoorFitWarning] = (
+        found_warnings[PoorFitWarning] = (
             "every family is rejected; look at the QQ plot, and consider "
             "desim.Empirical(values)"
         )
-    return doubts
+    return found_warnings
+
+
+def _autocorrelation(x: Array, alpha: float) -> str | None:
+    """The largest rank correlation, if the Ljung-Box test finds dependence."""
+    from statsmodels.tsa.stattools import acf, q_stat
+
+    rho = acf(stats.rankdata(x), nlags=min(10, len(x) // 4))[1:]
+    if q_stat(rho, len(x))[1][-1] >= alpha:
+        return None
+    worst = np.abs(rho).argmax()
+    return f"rank correlation {rho[worst]:.2f} at lag {worst + 1}"
 
 
 def _chosen(families: Sequence[str] | None) -> list[str]:

@@ -1,4 +1,4 @@
-"""A surrogate's answers against the simulator's."""
+"""Plot a surrogate's answers against the simulator's."""
 
 from __future__ import annotations
 

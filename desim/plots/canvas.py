@@ -1,4 +1,4 @@
-"""Axes to draw on, users' text made safe for them, and figures written out."""
+"""Make axes, escape labels, and save figures."""
 
 from __future__ import annotations
 

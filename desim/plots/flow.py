@@ -7,7 +7,7 @@ import math
 import numbers
 import textwrap
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib import colormaps
@@ -20,10 +20,12 @@ from matplotlib.ticker import PercentFormatter
 
 from desim.core.errors import unknown_name
 from desim.core.files import PathLike
-from desim.core.graph import Graph
 from desim.core.report import cell_text
 from desim.plots.canvas import figure_svg, literal, new_axes, printable, save_figure
 from desim.plots.layers import layout
+
+if TYPE_CHECKING:
+    from desim.core.graph import Graph
 
 MAX_NODES, MAX_EDGES = 500, 2000
 
@@ -85,28 +87,28 @@ def _draw(
     if refusal := _too_large(graph):
         raise ValueError(refusal)
     shades, scale = _colours(graph, values)
-    sheet = _Sheet(graph, values)
-    bottom = sheet.bottom - (_LEGEND if shades else 0)
-    size = (max(sheet.right, 2.6), sheet.top - bottom)
+    diagram = _Diagram(graph, values)
+    bottom = diagram.bottom - (_LEGEND if shades else 0)
+    size = (max(diagram.right, 2.6), diagram.top - bottom)
     if ax is None:
         ax = new_axes(size, on_screen=on_screen)
         ax.figure.set_layout_engine("none")  # type: ignore[union-attr]
         ax.set_position((0, 0, 1, 1))
-    ax.set(xlim=(0, size[0]), ylim=(bottom, sheet.top), aspect="equal")
+    ax.set(xlim=(0, size[0]), ylim=(bottom, diagram.top), aspect="equal")
     ax.set_axis_off()
     inches = np.array(ax.figure.bbox.size) / ax.figure.dpi
-    sheet.zoom = float(np.min(inches * ax.get_position(original=True).size / size))
-    sheet.draw_edges(ax)
+    diagram.zoom = float(np.min(inches * ax.get_position(original=True).size / size))
+    diagram.draw_edges(ax)
     for node in graph.nodes:
         fill = scale.to_rgba(np.array(shades[node])) if node in shades else None
-        sheet.draw_node(ax, node, fill)
+        diagram.draw_node(ax, node, fill)
     if shades:
         bar = ax.inset_axes((0.3, bottom + 0.42, 2.0, 0.09), transform=ax.transData)
         shown = PercentFormatter(1) if values is None else None
         legend = ax.figure.colorbar(scale, bar, orientation="horizontal", format=shown)
         title = "utilisation" if values is None else literal(label)
-        legend.set_label(title, size=8 * sheet.zoom, labelpad=1)
-        bar.tick_params(labelsize=7 * sheet.zoom, length=2)
+        legend.set_label(title, size=8 * diagram.zoom, labelpad=1)
+        bar.tick_params(labelsize=7 * diagram.zoom, length=2)
     return ax
 
 
@@ -127,8 +129,8 @@ def _colours(
     return shades, ScalarMappable(Normalize(0, reach), colormaps["YlOrRd"])
 
 
-class _Sheet:
-    """Where everything goes, in inches."""
+class _Diagram:
+    """The positions of a graph's nodes and edges, in inches, and their drawing."""
 
     def __init__(self, graph: Graph, values: Mapping[Any, float] | None) -> None:
         self.graph, self.zoom = graph, 1.0

@@ -1,4 +1,4 @@
-"""Fitted inputs against their data."""
+"""Plot fitted distributions and schedules against their data."""
 
 from __future__ import annotations
 

@@ -6,11 +6,14 @@ import dataclasses
 import itertools
 import statistics
 from collections.abc import Hashable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import networkx
+import numpy as np
+from scipy.optimize import isotonic_regression
 
-from desim.core.graph import Graph
+if TYPE_CHECKING:
+    from desim.core.graph import Graph
 
 Place = tuple[int, float]  # a column, and a height in rows
 _LANE = 0.4  # the room that a passing edge takes, where a node takes 1
@@ -27,6 +30,7 @@ class _Bend:
 def layout(graph: Graph) -> tuple[dict[Any, Place], dict[Any, list[Place]]]:
     """The place of each node, and the places that each edge passes from left to right.
 
+    >>> from desim import Graph
     >>> layout(Graph("abc", [("a", "b"), ("b", "c"), ("c", "a")]))[0]["c"][0]
     2
     """
@@ -85,30 +89,22 @@ def _heights(rows: list[list[Hashable]], links: networkx.Graph) -> dict[Any, flo
     for sweep in range(5):
         for before, row in itertools.pairwise(rows[::-1] if sweep % 2 else rows):
             fixed = set(before)
-            wishes = {
+            targets = {
                 node: statistics.fmean(
                     [heights[n] for n in links[node] if n in fixed] or [heights[node]]
                 )
                 for node in row
             }
-            row.sort(key=wishes.__getitem__)
-            heights |= _spread(row, wishes)
+            row.sort(key=targets.__getitem__)
+            heights |= _spread(row, targets)
     return heights
 
 
-def _spread(row: list[Hashable], wishes: dict[Any, float]) -> dict[Any, float]:
-    """The heights nearest to the wishes that keep the order and do not overlap."""
-    sizes = [_LANE if isinstance(node, _Bend) else 1.0 for node in row]
-    offsets = [
-        end - size / 2
-        for end, size in zip(itertools.accumulate(sizes), sizes, strict=True)
-    ]
-    blocks: list[list[float]] = []  # pool adjacent violators
-    for node, offset in zip(row, offsets, strict=True):
-        blocks.append([wishes[node] - offset])
-        while blocks[1:] and statistics.fmean(blocks[-2]) > statistics.fmean(
-            blocks[-1]
-        ):
-            blocks[-2:] = [blocks[-2] + blocks[-1]]
-    bases = [statistics.fmean(block) for block in blocks for _ in block]
-    return {n: b + o for n, b, o in zip(row, bases, offsets, strict=True)}
+def _spread(row: list[Hashable], targets: dict[Any, float]) -> dict[Any, float]:
+    """The heights nearest to the targets that keep the order and do not overlap."""
+    if not row:
+        return {}
+    sizes = np.array([_LANE if isinstance(node, _Bend) else 1.0 for node in row])
+    offsets = sizes.cumsum() - sizes / 2
+    bases = isotonic_regression([targets[node] for node in row] - offsets).x
+    return dict(zip(row, (bases + offsets).tolist(), strict=True))

@@ -1,4 +1,4 @@
-"""Warm-up, correlation and batches of long runs."""
+"""Plots of long runs: warm-up, autocorrelation and batch means."""
 
 from __future__ import annotations
 

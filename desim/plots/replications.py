@@ -1,4 +1,4 @@
-"""What independent replications show."""
+"""Plots of independent replications: histogram, convergence and control variate."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Comparisons, designs, and what each variable does."""
+"""Plots of comparisons, experimental designs, responses and sensitivity."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""A stand-in beside its original."""
+"""Plot a stand-in's times against its original's."""
 
 from __future__ import annotations
 

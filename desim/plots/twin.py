@@ -1,4 +1,4 @@
-"""A twin's forecast, its cycle times beside a log's, and its report as a page."""
+"""Plot a twin's forecast and cycle times, and build its HTML report."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The picture of a surrogate's validation."""
+"""Plot a surrogate's validation: accuracy, calibration and quantiles."""
 
 from __future__ import annotations
 

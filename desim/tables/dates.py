@@ -91,14 +91,14 @@ def _day_comes_first(columns: Sequence[pd.Series], parts: Sequence[Any]) -> bool
     day, month = example(lambda p: p["a"] > 12), example(lambda p: p["b"] > 12)
     if day and month:
         raise ValueError(f"{day}, with the day first, but {month}; write all one way")
-    if not (day or month) and (doubt := example(lambda p: abs(p["a"] - p["b"]) > 0)):
+    if not (day or month) and (unclear := example(lambda p: abs(p["a"] - p["b"]) > 0)):
         raise ValueError(
-            f"{doubt}, which is ambiguous: it could be day-first or month-first; "
+            f"{unclear}, which is ambiguous: it could be day-first or month-first; "
             "pass dayfirst=True or dayfirst=False"
         )
-    if day and (doubt := example(_year_may_be_first)):
+    if day and (unclear := example(_year_may_be_first)):
         raise ValueError(
-            f"{doubt}, which is ambiguous: it could begin with the year or the day; "
+            f"{unclear}, which is ambiguous: it could begin with the year or the day; "
             "write the year in full, or pass dayfirst=True"
         )
     return bool(day)

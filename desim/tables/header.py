@@ -1,4 +1,4 @@
-"""Where the table is among a file's rows: below titles, above totals."""
+"""Find a table's header, and leave out the titles, comments and totals round it."""
 
 from __future__ import annotations
 

@@ -10,7 +10,7 @@ import numpy as np
 from desim.core.types import Array
 from desim.inputs.distributions import Constant, Distribution, Empirical
 from desim.inputs.families import FAMILIES
-from desim.inputs.fitting import distance, rounding_step, unrounded
+from desim.inputs.fitting import ks_distance, rounding_step, unrounded
 from desim.twin.hours import WEEK, opening_hours, servers_on_duty
 from desim.twin.log.timeline import Codes, Timeline, groups, thinned
 from desim.twin.parts import Pool
@@ -134,7 +134,7 @@ def fitted_distribution(values: Array, evidence: int | None = None) -> Distribut
         if family.native and family.suits(x):
             arguments = family.estimate(x)
             fitted = family.distribution(arguments)
-            score = distance(family, arguments, x) * np.sqrt(n) + 0.1 * family.size
+            score = ks_distance(family, arguments, x) * np.sqrt(n) + 0.1 * family.size
             slack = max(0.005 * mean, x.std() / np.sqrt(n) / 2)
             if abs(fitted.mean - mean) < slack and score < (best[0] if best else 1.25):
                 best = score, type(fitted)(**_shortened(vars(fitted)))

@@ -1,4 +1,4 @@
-"""Which column of a log is which: by name where it can, else by content."""
+"""Find a log's case, activity, resource and time columns, by name or by content."""
 
 from __future__ import annotations
 
