@@ -12,8 +12,7 @@ from desim.analysis.data import as_array, report_missing
 from desim.analysis.warnings import ControlWarning, check_independence
 from desim.core.errors import fraction, warn
 from desim.core.estimate import Estimate
-from desim.core.intervals import mean_bounds, t_quantile
-from desim.core.skew import check_skew
+from desim.core.intervals import critical_values, mean_bounds, standardized_moment
 from desim.core.types import Array
 
 
@@ -68,14 +67,15 @@ def control_variates(
     with np.errstate(divide="ignore", invalid="ignore"):
         error = np.sqrt(max(fit.cov_HC3[0, 0], 0.0))
         gain = output.var(ddof=1) / n / error**2
+    skew = 0.0
     if gain < 1e20:  # else the residuals are rounding errors
         check_independence(fit.resid)
-        check_skew(fit.resid, "the controlled values")
+        skew = standardized_moment(fit.resid[None], 3)[0]
     slopes[varies] = fit.params[1:] / scales
-    value, half = mean + fit.params[0], t_quantile(fit.df_resid + 1, level) * error
-    return Controlled(
-        value, value - half, value + half, n, level, missing, slopes, float(gain)
-    )
+    value = mean + fit.params[0]
+    below, above = critical_values(n, skew, level, groups=fit.df_resid + 1)
+    low, high = value - below * error, value + above * error
+    return Controlled(value, low, high, n, level, missing, slopes, float(gain))
 
 
 def _checked(values: Any, controls: Any, means: Any) -> tuple[Array, Array, int]:
@@ -97,7 +97,7 @@ def _checked(values: Any, controls: Any, means: Any) -> tuple[Array, Array, int]
 
 
 def _check_means(offsets: Array) -> None:
-    mean, low, high = mean_bounds(offsets.T, 1 - 1e-5)
+    mean, low, high = mean_bounds(offsets.T, 1 - 1e-5, skewed=False)
     for i in np.flatnonzero(((low > 0) | (high < 0)) & (low < high)):
         warn(
             f"control {i} averages {mean[i]:+.4g} away from its stated mean, which is "

@@ -14,7 +14,6 @@ from desim.core.estimate import Estimate
 from desim.core.input_uncertainty import variance_inflation
 from desim.core.intervals import mean_bounds, widened
 from desim.core.samples import Samples
-from desim.core.skew import check_skew, values_needed
 from desim.core.statistics import (
     Mean,
     Probability,
@@ -47,7 +46,6 @@ def from_runs(
     if isinstance(statistic, Mean) and table.ndim == 2 and np.ptp(samples.counts) == 0:
         with np.errstate(invalid="ignore"):
             paired = table[first] - table[second]
-        _check_skew(paired, table)
         n = (~np.isnan(paired)).sum(axis=1)
         value, low, high = widened(mean_bounds(paired, each), shared)
         if (inflation[first] != inflation[second]).any():
@@ -137,14 +135,6 @@ def _level_of_each(scores: Array, first: Array, second: Array, level: float) -> 
     largest = np.abs(noise @ (contrasts[:, varying] / lengths[varying])).max(axis=1)
     each = 2 * special.ndtr(np.quantile(largest, level)) - 1
     return float(np.clip(each, level, sidak))
-
-
-def _check_skew(paired: Array, table: Array) -> None:
-    rounding = 1e-12 * np.abs(table[np.isfinite(table)]).max(initial=0)
-    rows = (row[np.isfinite(row)] for row in paired)
-    if uneven := [row for row in rows if len(row) and np.ptp(row) > rounding]:
-        worst = max(uneven, key=values_needed)
-        check_skew(worst, "the differences between two scenarios")
 
 
 def _quietly(statistic: Statistic, samples: Samples, level: float) -> Estimate:

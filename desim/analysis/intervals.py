@@ -7,7 +7,6 @@ out, counted in ``missing`` and warned of.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -16,69 +15,34 @@ from numpy.typing import ArrayLike
 from desim.analysis.data import as_array, as_rows, report_missing
 from desim.analysis.warnings import check_independence
 from desim.core import intervals
-from desim.core.errors import SkewWarning, fraction, warn, whole_number
+from desim.core.errors import fraction, whole_number
 from desim.core.estimate import Estimate
 from desim.core.intervals import Bounds
-from desim.core.skew import check_skew, check_tails, skewness, values_needed
+from desim.core.skew import check_tails
 from desim.core.types import Array
 
 
 def interval(
-    values: ArrayLike, level: float = 0.95, *, skewed: bool = False
+    values: ArrayLike, level: float = 0.95, *, skewed: bool = True
 ) -> Estimate:
-    """Estimate a mean, with Student's interval.
+    """Estimate a mean, with Student's interval stretched towards the longer tail.
 
-    It warns if the values are correlated, or too skewed for their number.
-    ``skewed=True`` corrects the interval for skew, by the transformation of
-    Willink (2005), Metrologia 42(5); it then needs a third as many values.
+    ``skewed=False`` gives Student's own, which misses too often if the values are
+    skewed. True and false values get ``proportion_interval``. It warns if neighbouring
+    values are correlated.
 
-    >>> interval([9.8, 10.4, 10.1, 9.5, 10.2])
+    >>> interval([9.8, 10.4, 10.1, 9.5, 10.2], skewed=False)
     10.00 (95% interval 9.56 to 10.44, n=5)
+    >>> interval([1, 1, 2, 2, 3, 3, 4, 5, 7, 12])
+    4.0 (95% interval 1.6 to 16.0, n=10)
     """
+    if skewed and getattr(values, "dtype", None) == np.bool_:
+        return proportion_interval(values, level=level)
     rows, single = as_rows("values", values)
-    mean, low, high = intervals.mean_bounds(rows, fraction("level", level))
-    for i, row in _known(rows):
+    for _, row in _known(rows):
         check_independence(row)
-        if not skewed:
-            binary = np.isin(row, (0, 1)).all()
-            remedy = "use proportion_interval" if binary else "pass skewed=True"
-            check_skew(row, "the values", f", or {remedy}")
-        elif len(row) > 2:
-            low[i], high[i] = skewed_ends(row, _skew_of_mean(row), level)
-            _check_corrected(row, "the values")
-    if getattr(values, "dtype", None) == np.bool_ and (low == high).any():
-        warn(
-            "the event never or always happened, which does not make it certain; use "
-            "proportion_interval",
-            SkewWarning,
-        )
-    return _estimate((mean, low, high), rows, level, single)
-
-
-def skewed_ends(values: Array, skew: float, level: float) -> tuple[float, float]:
-    """The ends of Willink's interval, when the *mean* has skewness ``skew``."""
-    n, mean, variance = intervals.moments(values[None])
-    low, high = mean[0] - _critical(n[0], skew, level) * np.sqrt(variance[0] / n[0])
-    return low, high
-
-
-def _critical(n: int, skew: float, level: float) -> Array:
-    """Willink's critical values: for the lower end, and (negative) for the upper."""
-    critical = intervals.t_quantile(n, level) * np.array([1, -1])
-    if abs(skew) > 1e-6:
-        critical = 3 * (np.cbrt(1 + skew * (critical - skew / 6)) - 1) / skew
-    return critical
-
-
-def _skew_of_mean(values: Array) -> float:
-    n = len(values)
-    return skewness(values) * math.sqrt(n - 1) / (n - 2) if n > 2 else 0.0
-
-
-def _check_corrected(values: Array, what: str) -> None:
-    """An interval that is corrected for skew needs a third as many values."""
-    if 3 * len(values) < values_needed(values):
-        check_skew(values, what)
+    bounds = intervals.mean_bounds(rows, fraction("level", level), skewed=skewed)
+    return _estimate(bounds, rows, level, single)
 
 
 def proportion_interval(
@@ -148,7 +112,7 @@ def ratio_interval(
 
     Total wait over patients served is the mean wait *of a patient*; the mean of daily
     means gives quiet days too much weight. The end on the side of the longer tail is
-    moved out by Willink's correction for skew. The interval is unbounded if the mean
+    moved out as in ``interval``. The interval is unbounded if the mean
     of the denominators could be zero.
 
     >>> round(ratio_interval([52, 31, 44, 60], [10, 7, 9, 11]).value, 2)
@@ -182,15 +146,15 @@ def _fieller(top: Array, bottom: Array, level: float) -> tuple[float, float, flo
     residuals, skew = (top - ratio * bottom) / size, 0.0
     if np.abs(residuals).max() > 1e-12 * np.abs(top / size).max():
         check_independence(residuals)
-        _check_corrected(residuals, "the deviations from the ratio")
-        skew = _skew_of_mean(residuals)
+        skew = intervals.standardized_moment(residuals[None], 3)[0]
     # The ratios r for which the mean of top - r * bottom could be zero.
-    t = np.maximum(np.abs(_critical(n, skew, level)), intervals.t_quantile(n, level))
-    (rr, rb), (_, bb) = np.cov(residuals, bottom / size)[..., None] * t**2 / n
-    if bb.max() >= 1:
+    t = intervals.t_quantile(n, level)
+    stretch = np.array(intervals.critical_values(n, skew, level)) / t
+    (rr, rb), (_, bb) = np.cov(residuals, bottom / size) * t**2 / n
+    if bb >= 1:
         return ratio, -np.inf, np.inf
-    root = np.sqrt(rb**2 + (1 - bb) * rr) * [1, -1]
-    low, high = ratio - (rb + root) / (1 - bb)
+    root = np.sqrt(rb**2 + (1 - bb) * rr) * np.array([1, -1])
+    low, high = ratio - stretch * (rb + root) / (1 - bb)
     return ratio, low, high
 
 

@@ -16,10 +16,11 @@ from desim.core.errors import MissingValuesWarning, fraction, warn, whole_number
 from desim.core.estimate import Estimate, with_rows
 from desim.core.evaluator import Evaluator, Models, Statistics
 from desim.core.input_uncertainty import variance_inflation
+from desim.core.intervals import normal_quantile
 from desim.core.model import Model, as_models
 from desim.core.samples import Samples
-from desim.core.skew import check_shape, values_needed
-from desim.core.statistics import Mean, Statistic, as_statistics
+from desim.core.skew import check_typical_shape
+from desim.core.statistics import Statistic, as_statistics
 from desim.core.streams import resolve_seed
 from desim.core.types import Array
 
@@ -66,8 +67,8 @@ def run_until(
 ) -> Any:
     """Run each model until its interval is narrow enough, and return a ``Precise``.
 
-    A list of statistics gives a list, from the same runs. It goes on while a mean's
-    values are too skewed to trust, and warns if it must stop short. A surrogate is
+    A list of statistics gives a list, from the same runs. It warns if it must stop
+    short, as it must for a relative precision on runs that are all zero. A surrogate is
     asked once, since its interval is its own error, which more runs do not narrow. A
     model that was fitted to data is never surer than those data; if the precision is
     beyond them, it stops and says how much more data it would take.
@@ -117,19 +118,12 @@ def run_until(
     for each, estimate in zip(statistics, estimates, strict=True):
         reached = goal.shortfall(estimate) <= 1
         if not reached.all():
-            i, cause = int(np.argmin(reached)), why
-            floor = goal.floor(estimate, listed)[i]
-            if floor >= _NEAR_THE_FLOOR:
-                cause = (
-                    "the data that the model was fitted to allow no better, however "
-                    f"many runs are made; fit it to about {2 * floor**2:.2g} times as "
-                    "much data, or ask for less precision"
-                )
+            i = int(np.argmin(reached))
+            cause = _cause(estimate[i], goal.floor(estimate, listed)[i]) or why
             message = f"the {each} is {estimate[i]!r}, short of the precision: {cause}"
             warn(message, PrecisionWarning)
         elif samples is not None:
-            for _, row in _finite_rows(samples, each):
-                check_shape(row, each)
+            check_typical_shape(samples, each)
         results.append(_precise(estimate, reached, samples, single))
     if samples is not None:
         samples.single = single
@@ -152,7 +146,7 @@ class _PrecisionGoal:
         """Each half-width over the one that is wanted; infinite if unknown."""
         wanted = np.maximum(self.relative * np.abs(estimate.value), self.absolute)
         with np.errstate(divide="ignore", invalid="ignore"):
-            ratio = np.where(estimate.half_width == 0, 0, estimate.half_width / wanted)
+            ratio = estimate.half_width / wanted  # 0 / 0 where all runs are zero
         return np.where(np.isnan(ratio), np.inf, ratio)
 
     def floor(self, estimate: Estimate, models: Sequence[Model]) -> Array:
@@ -176,14 +170,18 @@ def _run_to_precision(
             break
         samples, done = extended(samples, evaluator, n, rows.tolist()), n
         active = samples.select(rows)
-        needed = np.max([_needed(active, each, goal) for each in statistics], axis=0)
+        needed = np.max(
+            [_needed(active, each, goal, budget) for each in statistics], axis=0
+        )
         rows, needed = rows[needed > n], needed[needed > n]
         # An early guess of the need is rough, so never more than double.
         n = math.ceil(np.clip(needed.min(initial=np.inf), 1.05 * n + 4, 2 * n + 4))
     return samples
 
 
-def _needed(samples: Samples, statistic: Statistic, goal: _PrecisionGoal) -> Array:
+def _needed(
+    samples: Samples, statistic: Statistic, goal: _PrecisionGoal, budget: int
+) -> Array:
     """How many runs each model seems to need."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", MissingValuesWarning)  # said once, at the end
@@ -197,17 +195,33 @@ def _needed(samples: Samples, statistic: Statistic, goal: _PrecisionGoal) -> Arr
     needed[floor * (1 - 2 / np.sqrt(samples.counts)) > 1] = 0
     needed[(floor >= _NEAR_THE_FLOOR) & (needed > 0)] = RUNS_TO_TRUST_A_CONSTANT
     needed[estimate.half_width == 0] = RUNS_TO_TRUST_A_CONSTANT
-    if isinstance(statistic, Mean):
-        for i, row in _finite_rows(samples, statistic):
-            share = samples.counts[i] / len(row)
-            needed[i] = max(needed[i], share * values_needed(row))
+    if not goal.absolute:
+        # After n zeros the event has a chance of at most about 3 / n. Go on only while
+        # the budget could hold enough events of that chance for the precision.
+        events = (normal_quantile(goal.level) / goal.relative) ** 2
+        limit = max(RUNS_TO_TRUST_A_CONSTANT, 3 * budget / events)
+        needed[_all_zero(estimate)] = limit
     return np.where(all_failed, 0, needed)
 
 
-def _finite_rows(samples: Samples, statistic: Statistic) -> list[tuple[int, Array]]:
-    table = samples.table(statistic.output)
-    rows = [row[np.isfinite(row)] for row in table] if table.ndim == 2 else []
-    return [(i, row) for i, row in enumerate(rows) if len(row)]
+def _cause(estimate: Estimate, floor: float) -> str | None:
+    """Why a precision is out of reach, where the budget alone is not the reason."""
+    if estimate.n and _all_zero(estimate):
+        return (
+            "every run gave 0, which says nothing of how small the value is; raise the "
+            "budget if an event may be too rare to have shown, or estimate its Probability"
+        )
+    if floor >= _NEAR_THE_FLOOR:
+        return (
+            "the data that the model was fitted to allow no better, however many runs "
+            f"are made; fit it to about {2 * floor**2:.2g} times as much data, or ask "
+            "for less precision"
+        )
+    return None
+
+
+def _all_zero(estimate: Estimate) -> Any:
+    return (estimate.value == 0) & (estimate.half_width == 0)
 
 
 def _precise(

@@ -6,12 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from desim.analysis.data import as_path, as_paths
-from desim.analysis.intervals import skewed_ends
 from desim.analysis.warnings import ShortRunWarning
 from desim.core.errors import fraction, warn, whole_number
 from desim.core.estimate import Estimate
-from desim.core.intervals import mean_bounds
-from desim.core.skew import skewness, standardized
+from desim.core.intervals import critical_values, moments, standardized_moment
 from desim.core.types import Array
 
 MSER_BATCH = 5
@@ -109,17 +107,18 @@ def batch_means(
         np.clip(worth / INDEPENDENT_A_BATCH, FEWEST_BATCHES, MOST_BATCHES)
     )
     means = means_of_batches(values, count)
-    mean, low, high = (end[0] for end in mean_bounds(means[None], level))
+    finer, skew = count, 0.0
     if batches is None:
         finer = min(int(np.clip(worth / 5, 20, 100)), len(values))
-        skew = skewness(means_of_batches(values, finer)) / np.sqrt(finer)
-        lower, upper = skewed_ends(means, skew, level)
-        low, high = min(low, lower), max(high, upper)
+        skew = standardized_moment(means_of_batches(values, finer)[None], 3)[0]
         if worth < LEAST_INDEPENDENT and values.min() < values.max():
             _warn_of_short_run(len(values), worth)
     elif worth < min(len(short) / 2, max(LEAST_INDEPENDENT, 5 * count)):
         _warn_of_short_run(len(values), worth, f", too few for {count} batches")
-    return Estimate(mean, low, high, count, level)
+    _, (mean,), (variance,) = moments(means[None])
+    below, above = critical_values(finer, skew, level, groups=count)
+    error = np.sqrt(variance / count)
+    return Estimate(mean, mean - below * error, mean + above * error, count, level)
 
 
 def means_of_batches(values: Array, count: int) -> Array:
@@ -130,7 +129,7 @@ def means_of_batches(values: Array, count: int) -> Array:
 def _correlations(values: Array) -> Array:
     from statsmodels.tsa.stattools import acf
 
-    return acf(standardized(values), nlags=len(values) - 1, fft=True)
+    return acf(values / np.abs(values).max(), nlags=len(values) - 1, fft=True)
 
 
 def _effective_size(values: Array) -> float:

@@ -7,7 +7,6 @@ import math
 import numpy as np
 
 from desim.core.errors import DependenceWarning, DesimWarning, warn
-from desim.core.skew import standardized
 from desim.core.types import Array
 
 
@@ -30,8 +29,8 @@ def check_independence(values: Array) -> None:
         return  # too few to tell, or sorted, which hides the order that they came in
     # Ranks, so that two large neighbours in a heavy tail raise no false alarm.
     _, which, counts = np.unique(values, return_inverse=True, return_counts=True)
-    z = standardized((np.cumsum(counts) - counts / 2)[which])
-    correlation = float(z[1:] @ z[:-1]) / n
+    ranks = (np.cumsum(counts) - counts / 2)[which] - n / 2
+    correlation = float(ranks[1:] @ ranks[:-1] / (ranks @ ranks))
     if correlation > max(0.05, 3.3 / math.sqrt(n)):
         warn(
             f"neighbouring values are correlated ({correlation:.2f}), so the interval "

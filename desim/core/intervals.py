@@ -6,6 +6,8 @@ NaN, and returns the value, the lower end and the upper end.
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import special  # scipy.stats would add most of a second to the first answer
@@ -13,6 +15,8 @@ from scipy import special  # scipy.stats would add most of a second to the first
 from desim.core.types import Array
 
 Bounds = tuple[Array, Array, Array]
+
+MOST_STRETCH = 5  # the long side of an interval, in multiples of Student's
 
 
 def t_quantile(n: ArrayLike, level: float) -> Array:
@@ -51,32 +55,83 @@ def moments(values: Array) -> tuple[NDArray[np.integer], Array, Array]:
 
 
 @np.errstate(invalid="ignore", divide="ignore")
-def mean_bounds(values: Array, level: float) -> Bounds:
-    """Student's interval for the mean."""
+def standardized_moment(values: Array, order: int) -> Array:
+    """Each row's skewness (order 3) or kurtosis (4); 0 for a constant row."""
     n, mean, variance = moments(values)
-    half = t_quantile(n, level) * np.sqrt(variance / n)
-    return mean, mean - half, mean + half
+    z = (values - mean[:, None]) / np.sqrt(variance * (n - 1) / n)[:, None]
+    return np.where(variance > 0, np.nansum(z * z * z ** (order - 2), axis=1) / n, 0.0)
 
 
 @np.errstate(invalid="ignore", divide="ignore")
-def ratio_bounds(totals: Array, sizes: Array, level: float) -> Bounds:
-    """The delta-method interval for sum(totals) / sum(sizes)."""
+def long_tailed(values: Array, *, errors: float) -> NDArray[np.bool_]:
+    """Whether a row's skewness or kurtosis is so many standard errors above normal."""
+    n = (~np.isnan(values)).sum(axis=1)
+    skewed = standardized_moment(values, 3) ** 2 > errors**2 * _skewness_variance(n)
+    return skewed | (standardized_moment(values, 4) > 3 + errors * np.sqrt(24 / n))
+
+
+def _skewness_variance(n: NDArray[Any]) -> Array:
+    """The variance of the skewness of ``n`` normal values."""
+    return 6 * (n - 2) / ((n + 1.0) * (n + 3.0))
+
+
+@np.errstate(invalid="ignore", divide="ignore")
+def critical_values(
+    n: ArrayLike, skewness: ArrayLike, level: float, *, groups: ArrayLike | None = None
+) -> tuple[Array, Array]:
+    """How many standard errors an interval reaches below and above a mean of n values.
+
+    Both are Student's t, on the number of ``groups`` if the standard error comes from
+    their means. The side of the long tail gets two more terms. The first is Cornish and
+    Fisher's correction for skew. The second allows for a sample that lacks the far tail
+    and so understates both spread and skew. Its size was fitted by simulation, on
+    lognormal, Pareto and zero-inflated values, and it fades where chance could explain
+    the skew.
+    """
+    n, g = np.asarray(n, dtype=float), np.asarray(skewness, dtype=float)
+    t, z = t_quantile(n if groups is None else groups, level), normal_quantile(level)
+    of_mean = np.abs(g) * np.sqrt(n - 1) / (n - 2)  # the skewness of the mean itself
+    evidence = np.minimum(g * g / (4 * _skewness_variance(n)), 1)
+    more = of_mean * (2 * z * z + 1) / 6 + evidence * (2 * z * of_mean) ** 3
+    longer = np.minimum(t + np.where(n > 2, more, 0.0), MOST_STRETCH * t)
+    return np.where(g < 0, longer, t), np.where(g > 0, longer, t)
+
+
+@np.errstate(invalid="ignore", divide="ignore")
+def mean_bounds(values: Array, level: float, *, skewed: bool = True) -> Bounds:
+    """Student's interval for the mean, stretched towards a long tail if ``skewed``."""
+    n, mean, variance = moments(values)
+    skewness = standardized_moment(values, 3) if skewed else 0.0
+    below, above = np.sqrt(variance / n) * critical_values(n, skewness, level)
+    return mean, mean - below, mean + above
+
+
+@np.errstate(invalid="ignore", divide="ignore")
+def ratio_bounds(
+    totals: Array, sizes: Array, level: float, *, skewed: bool = True
+) -> Bounds:
+    """The delta-method interval for sum(totals) / sum(sizes), of sizes from 0 up."""
     sizes = np.where(np.isnan(totals), np.nan, sizes)
-    ratio = np.nansum(totals, axis=1) / np.nansum(sizes, axis=1)
-    n, _, variance = moments(totals - ratio[:, None] * sizes)
-    half = (
-        t_quantile(n, level) * np.sqrt(variance * n) / np.abs(np.nansum(sizes, axis=1))
-    )
-    return ratio, ratio - half, ratio + half
+    size = np.nansum(sizes, axis=1)
+    ratio = np.nansum(totals, axis=1) / size
+    mean, low, high = mean_bounds(totals - ratio[:, None] * sizes, level, skewed=skewed)
+    scale = (~np.isnan(sizes)).sum(axis=1) / size
+    return ratio, ratio + scale * (low - mean), ratio + scale * (high - mean)
 
 
 @np.errstate(invalid="ignore", divide="ignore")
-def proportion_bounds(hits: Array, n: Array, level: float) -> Bounds:
-    """The Clopper-Pearson interval for ``hits`` in ``n`` trials, of shape (m,)."""
-    tail = (1 - level) / 2
+def proportion_bounds(
+    hits: Array, n: Array, level: float, inflation: ArrayLike = 1.0
+) -> Bounds:
+    """The Clopper-Pearson interval for ``hits`` in ``n`` trials, of shape (m,).
+
+    A variance that is ``inflation`` times as large counts as that many times fewer trials.
+    """
+    share, tail = hits / n, (1 - level) / 2
+    hits, n = hits / inflation, n / inflation
     low = np.where(hits > 0, special.betaincinv(hits, n - hits + 1, tail), 0.0)
     high = np.where(hits < n, special.betaincinv(hits + 1, n - hits, 1 - tail), 1.0)
-    return hits / n, low, high
+    return share, low, high
 
 
 @np.errstate(invalid="ignore", divide="ignore")
@@ -84,9 +139,10 @@ def variance_bounds(values: Array, level: float) -> Bounds:
     """An interval for the variance that allows for heavy tails.
 
     The logarithm's standard error comes from the kurtosis about a trimmed mean, as
-    Bonett (2006) proposed. It needs five observations.
+    Bonett (2006) proposed. It needs five observations. Where the tail is clearly longer
+    than a normal one, the upper end is that of the mean of the squared deviations.
     """
-    n, _, variance = moments(values)
+    n, mean, variance = moments(values)
     ordered = np.sort(values, axis=1)
     cut = np.floor(n / (2 * np.sqrt(np.maximum(n - 4, 2))))[:, None]
     rank = np.arange(values.shape[1])
@@ -100,7 +156,10 @@ def variance_bounds(values: Array, level: float) -> Bounds:
     spread = np.where(variance == 0, 1.0, spread)
     few = (n < max(5, z + 1)) & (variance > 0)
     low = np.where(few, 0.0, c * variance / spread)
-    return variance, low + 0.0, np.where(few, np.inf, c * variance * spread)
+    high = np.where(few, np.inf, c * variance * spread)
+    squares = mean_bounds((values - mean[:, None]) ** 2, level)[2] * n / (n - 1)
+    high = np.where(long_tailed(values, errors=2), np.fmax(high, squares), high)
+    return variance, low + 0.0, high
 
 
 def quantile_bounds(values: Array, q: float, level: float) -> Bounds:

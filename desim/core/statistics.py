@@ -14,13 +14,27 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from desim.core import intervals
+from desim.core import intervals, path_intervals
 from desim.core.errors import MissingValuesWarning, Unsupported, fraction, warn
 from desim.core.estimate import Estimate
 from desim.core.input_uncertainty import variance_inflation
 from desim.core.intervals import Bounds, widened
 from desim.core.samples import Samples, sound_paths
 from desim.core.types import Array
+
+
+@dataclasses.dataclass(frozen=True)
+class IntervalOptions:
+    """How to make the intervals of m models.
+
+    Attributes:
+        inflation: The factor on each one's variance for input uncertainty, (m,).
+        skewed: Whether to stretch them towards a long tail.
+    """
+
+    level: float
+    inflation: Array
+    skewed: bool
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,16 +71,15 @@ class Statistic:
                 f"{self.output!r} has {infinite} infinite values", MissingValuesWarning
             )
         inflation = variance_inflation(samples.models, n * samples.averaged)
-        bounds = bounds_of(self, table, fraction("level", level), usable, inflation)
+        how = IntervalOptions(fraction("level", level), inflation, skewed=True)
+        bounds = _bounds(self, table, usable, how)
         estimate = Estimate(*bounds, n * samples.averaged, level, missing)
         return estimate[0] if samples.single else estimate
 
-    def _across(self, values: Array, level: float, inflation: Array) -> Bounds:
+    def _across(self, values: Array, how: IntervalOptions) -> Bounds:
         raise NotImplementedError
 
-    def _pooled(
-        self, paths: Array, sizes: Array, level: float, inflation: Array
-    ) -> Bounds:
+    def _pooled(self, paths: Array, sizes: Array, how: IntervalOptions) -> Bounds:
         raise NotImplementedError
 
     def __le__(self, bound: float) -> Constraint:
@@ -86,13 +99,13 @@ class Statistic:
 class Mean(Statistic):
     """The mean of an output. A bare output name means the same."""
 
-    def _across(self, values: Array, level: float, inflation: Array) -> Bounds:
-        return widened(intervals.mean_bounds(values, level), inflation)
+    def _across(self, values: Array, how: IntervalOptions) -> Bounds:
+        bounds = intervals.mean_bounds(values, how.level, skewed=how.skewed)
+        return widened(bounds, how.inflation)
 
-    def _pooled(
-        self, paths: Array, sizes: Array, level: float, inflation: Array
-    ) -> Bounds:
-        return widened(_pooled_mean(paths, sizes, level), inflation)
+    def _pooled(self, paths: Array, sizes: Array, how: IntervalOptions) -> Bounds:
+        bounds = path_intervals.mean_bounds(paths, sizes, how.level, skewed=how.skewed)
+        return widened(bounds, how.inflation)
 
     def __str__(self) -> str:
         return f"mean of {self.output}"
@@ -102,17 +115,15 @@ class Mean(Statistic):
 class Variance(Statistic):
     """The variance of an output."""
 
-    def _across(self, values: Array, level: float, inflation: Array) -> Bounds:
-        return _widened_in_logs(intervals.variance_bounds(values, level), inflation)
+    def _across(self, values: Array, how: IntervalOptions) -> Bounds:
+        bounds = intervals.variance_bounds(values, how.level)
+        return _widened_in_logs(bounds, how.inflation)
 
-    def _pooled(
-        self, paths: Array, sizes: Array, level: float, inflation: Array
-    ) -> Bounds:
-        mean = _pooled_mean(paths, sizes, level)[0]
-        value, _, high = _pooled_mean((paths - mean[:, None, None]) ** 2, sizes, level)
-        # On the log scale the interval stays positive and leans the way the error does.
-        spread = np.exp(np.where(high == 0, 0.0, (high - value) / value))
-        return _widened_in_logs((value, value / spread, value * spread), inflation)
+    def _pooled(self, paths: Array, sizes: Array, how: IntervalOptions) -> Bounds:
+        bounds = path_intervals.variance_bounds(
+            paths, sizes, how.level, skewed=how.skewed
+        )
+        return _widened_in_logs(bounds, how.inflation)
 
     def __str__(self) -> str:
         return f"variance of {self.output}"
@@ -132,35 +143,17 @@ class Quantile(Statistic):
         super().__post_init__()
         object.__setattr__(self, "q", fraction("q", self.q))
 
-    def _across(self, values: Array, level: float, inflation: Array) -> Bounds:
-        bounds = intervals.quantile_bounds(values, self.q, level)
+    def _across(self, values: Array, how: IntervalOptions) -> Bounds:
+        bounds = intervals.quantile_bounds(values, self.q, how.level)
         n = np.maximum((~np.isnan(values)).sum(axis=1), 1)
-        half = intervals.normal_quantile(level) * np.sqrt(self.q * (1 - self.q) / n)
-        return self._widened(bounds, values, half, inflation)
+        half = intervals.normal_quantile(how.level) * np.sqrt(self.q * (1 - self.q) / n)
+        return self._widened(bounds, values, half, how.inflation)
 
-    def _pooled(
-        self, paths: Array, sizes: Array, level: float, inflation: Array
-    ) -> Bounds:
-        # Woodruff's method: map an interval for the share below the quantile back
-        # through the pooled distribution.
-        value, low, high, halves = np.full((4, len(paths)), np.nan)
-        for i, row in enumerate(paths):
-            pooled = row[~np.isnan(row)]
-            if not len(pooled):
-                continue
-            value[i] = np.quantile(pooled, self.q)
-            shares = [
-                intervals.ratio_bounds(
-                    below.sum(axis=1)[None] * 1.0, sizes[i][None], level
-                )
-                for below in (row < value[i], row <= value[i])
-            ]
-            half = halves[i] = float(np.max([top - share for share, _, top in shares]))
-            if not math.isnan(half):
-                lower, upper = self.q - half, self.q + half
-                low[i] = np.quantile(pooled, lower) if lower > 0 else -np.inf
-                high[i] = np.quantile(pooled, upper) if upper < 1 else np.inf
-        return self._widened((value, low, high), paths, halves, inflation)
+    def _pooled(self, paths: Array, sizes: Array, how: IntervalOptions) -> Bounds:
+        bounds, halves = path_intervals.quantile_bounds(
+            paths, sizes, self.q, how.level, skewed=how.skewed
+        )
+        return self._widened(bounds, paths, halves, how.inflation)
 
     def _widened(
         self, bounds: Bounds, table: Array, halves: Array, inflation: Array
@@ -200,27 +193,15 @@ class Probability(Statistic):
         if above is not None and below is not None and above >= below:
             raise ValueError(f"nothing is above {above:g} and below {below:g}")
 
-    def _across(self, values: Array, level: float, inflation: Array) -> Bounds:
+    def _across(self, values: Array, how: IntervalOptions) -> Bounds:
         n = (~np.isnan(values)).sum(axis=1)
         hits = np.nansum(hits_of(self, values), axis=1)
-        share = intervals.proportion_bounds(hits, n, level)[0]
-        ends = intervals.proportion_bounds(hits / inflation, n / inflation, level)[1:]
-        return share, *ends
+        return intervals.proportion_bounds(hits, n, how.level, how.inflation)
 
-    def _pooled(
-        self, paths: Array, sizes: Array, level: float, inflation: Array
-    ) -> Bounds:
-        share, _, high = _pooled_mean(hits_of(self, paths), sizes, level)
-        # As many independent trials as would give this standard error (Korn and
-        # Graubard). Without any spread to go by, each replication counts as one.
-        runs = (sizes > 0).sum(axis=1)
-        z = intervals.normal_quantile(level)
-        trials = share * (1 - share) * (z / (high - share)) ** 2
-        trials = np.where(
-            high > share, np.minimum(trials, np.nansum(sizes, axis=1)), runs
+    def _pooled(self, paths: Array, sizes: Array, how: IntervalOptions) -> Bounds:
+        return path_intervals.proportion_bounds(
+            hits_of(self, paths), sizes, how.level, how.inflation, skewed=how.skewed
         )
-        trials /= inflation
-        return share, *intervals.proportion_bounds(share * trials, trials, level)[1:]
 
     def __str__(self) -> str:
         if self.below is None:
@@ -261,20 +242,26 @@ class Constraint:
 
 
 def bounds_of(
-    statistic: Statistic,
-    table: Array,
-    level: float = 0.95,
-    usable: Any = True,
-    inflation: Any = 1.0,
+    statistic: Statistic, table: Array, level: float = 0.95, usable: Any = True
 ) -> Bounds:
-    """The value and both ends for each row of an (m, n) or (m, n, t) table."""
-    inflation = np.broadcast_to(inflation, len(table))
+    """The value and both ends for each row of an (m, n) or (m, n, t) table.
+
+    These measure the noise of the runs, with no allowance for skew or input
+    uncertainty. The intervals to report are those of ``Statistic.of``.
+    """
+    how = IntervalOptions(level, np.ones(len(table)), skewed=False)
+    return _bounds(statistic, table, usable, how)
+
+
+def _bounds(
+    statistic: Statistic, table: Array, usable: Any, how: IntervalOptions
+) -> Bounds:
     if table.ndim == 2:
-        return statistic._across(table, level, inflation)
+        return statistic._across(table, how)
     sizes = np.where(usable, (~np.isnan(table)).sum(axis=2), np.nan)
     with np.errstate(invalid="ignore", divide="ignore"):
         paths = np.where(np.isnan(sizes)[..., None], np.nan, table)
-        return statistic._pooled(paths, sizes, level, inflation)
+        return statistic._pooled(paths, sizes, how)
 
 
 def hits_of(event: Probability, values: Array) -> Array:
@@ -327,11 +314,3 @@ def _widened_in_logs(bounds: Bounds, inflation: Array) -> Bounds:
     _, lower, upper = np.exp(widened(tuple(np.log(bounds)), inflation))
     fitted = inflation > 1
     return value, np.where(fitted, lower, low), np.where(fitted, upper, high)
-
-
-def _pooled_mean(paths: Array, sizes: Array, level: float) -> Bounds:
-    origin = np.fmin.reduce(paths, axis=(1, 2), initial=np.inf)  # keeps constants exact
-    origin[~np.isfinite(origin)] = 0.0
-    totals = np.nansum(paths - origin[:, None, None], axis=2) + 0 * sizes
-    value, low, high = intervals.ratio_bounds(totals, sizes, level)
-    return value + origin, low + origin, high + origin

@@ -32,11 +32,14 @@ def coverage(estimates, truth):
 
 
 @pytest.mark.parametrize("scale", [1, 1e-120, 1e120])
-def test_the_interval_is_students(scale):
-    found = analysis.interval(NORMAL * scale, 0.9)
+def test_the_interval_is_students_but_for_the_side_of_the_longer_tail(scale):
+    found = analysis.interval(NORMAL * scale, 0.9, skewed=False)
     ends = stats.ttest_1samp(NORMAL, 0).confidence_interval(0.9)
     assert (found.low / scale, found.high / scale) == pytest.approx(ends)
     assert (found.n, found.level) == (60, 0.9)
+    stretched = analysis.interval(NORMAL * scale, 0.9)
+    assert stats.skew(NORMAL) < 0 and stretched.high == found.high
+    assert 1 < stretched.half_width / found.half_width < 1.01
 
 
 def test_the_simulator_gives_the_same_intervals():
@@ -143,7 +146,7 @@ def test_a_ratio_of_skewed_totals_is_covered():
     assert found == pytest.approx(0.95, abs=0.017)
 
 
-def test_the_simulator_warns_of_skew_as_the_intervals_do():
+def test_the_simulator_warns_only_of_a_tail_too_long_for_a_variance():
     class Claim(desim.Model):
         spread: float = 2.0
 
@@ -152,25 +155,24 @@ def test_the_simulator_warns_of_skew_as_the_intervals_do():
 
     sim, mild = desim.Simulator(workers=1), Claim(spread=0.05)
     for models in (Claim(), [Claim(), Claim(spread=3), mild]):
-        with pytest.warns(desim.SkewWarning, match="'size' are too skewed"):
-            sim.estimate(models, "size", n=30, seed=1)
-    with pytest.warns(desim.SkewWarning, match="long tail"):
-        sim.estimate(Claim(), desim.Variance("size"), n=30, seed=1)
-    assert sim.estimate(mild, "size", n=30, seed=1).n == 30
-    assert sim.estimate(Claim(), desim.Quantile("size", 0.5), n=30, seed=1).n == 30
+        with pytest.warns(desim.SkewWarning, match="'size' have a long tail"):
+            sim.estimate(models, desim.Variance("size"), n=30, seed=1)
+    assert sim.estimate(mild, desim.Variance("size"), n=30, seed=1).n == 30
+    assert sim.estimate(Claim(), "size", n=30, seed=1).n == 30
 
 
-def test_skew_and_dependence_are_warned_of():
+def test_long_tails_and_dependence_are_warned_of():
     rng = np.random.default_rng(2)
-    with pytest.warns(desim.SkewWarning, match="skewed=True"):
-        analysis.interval(rng.lognormal(0, 1.5, 30))
     with pytest.warns(desim.SkewWarning, match="long tail"):
-        analysis.variance_interval(rng.lognormal(size=200))
-    for hits in (0, 2):
-        with pytest.warns(desim.SkewWarning, match="proportion_interval"):
-            analysis.interval(np.arange(200) < hits)
+        analysis.variance_interval(rng.lognormal(size=100))
     with pytest.warns(desim.DependenceWarning, match="batch_means"):
         analysis.interval(signal.lfilter([1], [1, -0.5], rng.normal(size=300)))
+
+
+def test_true_and_false_get_the_exact_interval():
+    for hits in (0, 2):
+        found = analysis.interval(np.arange(200) < hits)
+        assert found == analysis.proportion_interval(hits, 200)
 
 
 def test_well_behaved_data_seldom_warns():
@@ -182,15 +184,18 @@ def test_well_behaved_data_seldom_warns():
     assert len(caught) <= 0.02 * 600
 
 
-@pytest.mark.filterwarnings("ignore::desim.SkewWarning")
-@pytest.mark.filterwarnings("ignore::desim.DependenceWarning")
-def test_the_correction_for_skew_restores_coverage():
-    values = np.random.default_rng(4).exponential(size=(2000, 10))
-    assert coverage(analysis.interval(values), 1) < 0.92
-    corrected = analysis.interval(values, skewed=True)
-    assert coverage(corrected, 1) == pytest.approx(0.95, abs=0.02)
-    mirrored = analysis.interval(-values[0], skewed=True)
-    assert mirrored.low == pytest.approx(-corrected.high[0])
+@pytest.mark.parametrize("steps", [(), (5,)])
+@pytest.mark.parametrize(
+    ("population", "n"),
+    [(stats.expon(), 10), (stats.weibull_min(0.4), 30), (stats.lognorm(2), 100)],
+)
+def test_skewed_outputs_are_covered_by_default(population, n, steps):
+    values = population.rvs((2000, n, *steps), random_state=4)
+    samples = desim.Samples([desim.Model()] * 2000, {"x": values})
+    found = desim.Mean("x").of(samples)
+    assert 0.93 < coverage(found, population.mean()) < 0.99
+    mirrored = desim.Mean("x").of(desim.Samples(desim.Model(), {"x": -values[0]}))
+    assert mirrored.low == pytest.approx(-found.high[0])
 
 
 def test_control_variates_gain_what_theory_says():

@@ -46,6 +46,17 @@ def test_early_zeros_of_a_rare_event_do_not_stop_it():
     assert (constant.value, constant.half_width, constant.n) == (5, 0, 300)
 
 
+def test_zeros_alone_never_reach_a_relative_precision():
+    sim = desim.Simulator(workers=1)
+    with pytest.warns(analysis.PrecisionWarning, match="every run gave 0"):
+        found = analysis.run_until(Listed(values=[0]), "x", sim)
+    # No event so rare could be measured to 5% within the budget, so it gives up.
+    assert (found.reached, found.n) == (False, 300)
+    rare = Listed(values=[0] * 319 + [1] * 80)
+    found = analysis.run_until(rare, "x", sim, relative=0.5, budget=5000)
+    assert found.reached and found.value > 0
+
+
 def test_failed_runs_are_reported_once():
     sim = desim.Simulator(on_error="record")
     with pytest.warns(desim.MissingValuesWarning) as caught:
