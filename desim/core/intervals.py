@@ -121,7 +121,7 @@ def ratio_bounds(
 
 @np.errstate(invalid="ignore", divide="ignore")
 def proportion_bounds(
-    hits: Array, n: Array, level: float, inflation: ArrayLike = 1.0
+    hits: Array, n: Array, level: float, inflation: Array | float = 1.0
 ) -> Bounds:
     """The Clopper-Pearson interval for ``hits`` in ``n`` trials, of shape (m,).
 

@@ -16,6 +16,7 @@ from desim.core.sealed import create
 from desim.core.streams import derive_seed
 from desim.core.types import Array
 from desim.optimize.allocation import Allocation, least_runs
+from desim.optimize.confirmation import confirmed_estimates
 from desim.optimize.method import Method
 from desim.optimize.problem.predicted import FALLBACK_RUNS, PredictedProblem
 from desim.optimize.problem.problem import Problem
@@ -149,7 +150,7 @@ class Study:
             )
         problem.budget.spend(replications=n)
         problem.failures += samples.failures
-        return [s.of(samples, level=self.level)[0] for s in problem.goal.statistics]
+        return confirmed_estimates(self.checking, design, samples, self.level)
 
     def _recalled(self, design: Array) -> list[Estimate]:
         """What the search saw of a design. It was chosen for that, so no interval."""

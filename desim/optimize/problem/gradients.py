@@ -94,7 +94,7 @@ def _by_differences(problem: Problem, designs: Array, offsets: Array, n: int) ->
     goal, (m, pairs, d) = problem.goal, offsets.shape
     origins, flat = np.repeat(designs, pairs, axis=0), offsets.reshape(-1, d)
     ends = np.vstack([moved(problem, origins, flat), moved(problem, origins, -flat)])
-    _, means, variances = summary(problem.observe(ends, n))
+    means, variances = summary(problem.observe(ends, n), goal)
     spreads = np.sqrt(variances.reshape(2, m, pairs, -1).mean(axis=(0, 2)))
     margins = problem.margins_for(goal.split(spreads)[1])
     scores = goal.score(means, problem.costs(ends))

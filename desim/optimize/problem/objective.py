@@ -24,6 +24,7 @@ class Goal:
         sign: 1 to minimise and -1 to maximise. Methods always minimise
             ``sign * statistic + cost``.
         statistics: The objective's statistic, if any, and then each constraint's.
+        worse: For each of those, 1 if a higher value is worse, and -1 if a lower one is.
     """
 
     def __init__(
@@ -53,6 +54,9 @@ class Goal:
         self.bounds = np.array([c.bound for c in self.constraints])
         self.scales = np.where(self.bounds == 0, 1.0, np.abs(self.bounds))
         self.senses = np.array([1 if c.sense == ">=" else -1 for c in self.constraints])
+        self.worse = np.append([sign] * (statistic is not None), -self.senses).astype(
+            int
+        )
 
     def cost_of(self, params: Any) -> float:
         """The known cost of a design; 0 if there is none."""
@@ -76,6 +80,7 @@ class Goal:
         *,
         errors: Array | None = None,
         margins: Any = 0.0,
+        failing: Array | None = None,
     ) -> Scores:
         """Scores from estimates of the statistics, of shape (m, statistics)."""
         objective, levels = self.split(estimates)
@@ -87,7 +92,9 @@ class Goal:
             slack = (self.senses * (levels - self.bounds) - margins) / self.scales
         failed = ~np.isfinite(estimates).all(axis=1) | ~np.isfinite(value)
         value[failed], slack[failed] = np.inf, -np.inf
-        return Scores(value, error, slack, slack_error / self.scales, estimates)
+        return Scores(
+            value, error, slack, slack_error / self.scales, estimates, failing
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -101,6 +108,7 @@ class Scores:
             a share of the bound. It is negative if the constraint is broken.
         slack_error: The standard error of the slack.
         estimates: The statistics themselves, as in ``Goal.statistics``.
+        failing: The share of runs that failed or gave NaN, beyond what is tolerated.
     """
 
     value: Array
@@ -108,11 +116,16 @@ class Scores:
     slack: Array
     slack_error: Array
     estimates: Array
+    failing: Any = None
+
+    def __post_init__(self) -> None:
+        if self.failing is None:
+            object.__setattr__(self, "failing", np.zeros(len(self.value)))
 
     @property
     def violation(self) -> Array:
-        """The total of the broken constraints' slack; 0 if all hold."""
-        return np.maximum(-self.slack, 0).sum(axis=1)
+        """The total of the broken constraints' slack and of ``failing``; 0 if all is well."""
+        return np.maximum(-self.slack, 0).sum(axis=1) + self.failing
 
     def order(self) -> NDArray[np.intp]:
         """Positions from best to worst: by violation, by value, and then by slack."""

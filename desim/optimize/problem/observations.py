@@ -12,6 +12,8 @@ from desim.core.intervals import moments
 from desim.core.samples import Samples, lengths_of
 from desim.core.statistics import Probability, Quantile, Statistic, Variance, hits_of
 from desim.core.types import Array
+from desim.optimize.problem.failures import as_worst
+from desim.optimize.problem.objective import Goal
 
 Runs = Array | list[Array | None]  # numbers, NaN if failed; or paths, None if failed
 Outputs = dict[str, Runs]  # one design's runs, by output
@@ -69,15 +71,26 @@ def observations(statistic: Statistic, runs: Runs) -> Array:
     return result
 
 
-def summary(seen: Array) -> tuple[Array, Array, Array]:
-    """Counts, means and variances over the runs of shape (m, n, statistics).
+def run_means(runs: Runs) -> Array:
+    """Each run's number, or the mean of its path; NaN where it failed.
 
-    The mean is NaN where most runs failed: those that survive say little.
+    An empty path is left out.
+    """
+    if isinstance(runs, np.ndarray):
+        return runs
+    paths = (run for run in runs if run is None or len(run))
+    return np.array([np.nan if run is None else run.mean() for run in paths])
+
+
+def summary(seen: Array, goal: Goal) -> tuple[Array, Array]:
+    """Means and variances over the runs of shape (m, n, statistics).
+
+    A failed run counts as the worst, and the mean is NaN where most runs failed.
     """
     m, n, k = seen.shape
-    found = moments(seen.transpose(0, 2, 1).reshape(-1, n))
-    counts, means, variances = np.reshape(np.array(found, dtype=float), (3, m, k))
-    return counts, np.where(2 * counts < n, np.nan, means), np.nan_to_num(variances)
+    rows = as_worst(seen, goal).transpose(0, 2, 1).reshape(-1, n)
+    means, variances = np.reshape(moments(rows)[1:], (2, m, k))
+    return means, np.nan_to_num(variances)
 
 
 def _influence(statistic: Statistic, values: Array) -> Array:

@@ -12,26 +12,26 @@ import numpy as np
 
 from desim.core.errors import SimulationError
 from desim.core.input_uncertainty import runs_of_data
-from desim.core.intervals import t_quantile
+from desim.core.intervals import standardized_moment
 from desim.core.model import Model
 from desim.core.samples import Failure, Samples
 from desim.core.statistics import Probability
 from desim.core.streams import derive_seed
 from desim.core.types import Array
 from desim.optimize.budget import Exhausted
+from desim.optimize.problem.failures import failing_share
+from desim.optimize.problem.margins import confirmation_margins, probability_margin
 from desim.optimize.problem.objective import Scores
 from desim.optimize.problem.observations import (
     Outputs,
     joined,
     observations,
+    run_means,
     runs_of,
     summary,
 )
 from desim.optimize.problem.problem import Problem
 
-# Standard errors of room, once for the confirmation's noise and once for the search's.
-# Together they let about 19 in 20 designs on the very margin be confirmed.
-SAFETY = 1.2
 MOST_FAILED_DESIGNS = 30  # if these all fail, the fault is the model's and not theirs
 
 
@@ -58,6 +58,7 @@ class SimulatedProblem(Problem):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._records: dict[bytes, _Record] = {}
+        self._all_runs: dict[bytes, list[dict[str, Array]]] = {}  # shared or not
         self._outputs = list(dict.fromkeys(s.output for s in self.goal.statistics))
         self._paths: set[str] = set()
         self._fresh = self._failed_designs = 0
@@ -96,6 +97,7 @@ class SimulatedProblem(Problem):
         while len(found) < len(designs):
             batch = designs[len(found) : len(found) + self._batch_size(n)]
             runs = self._run(self.models(batch), n, seed, start, common)
+            self._remember(batch, runs)
             scores = self.score(batch, np.array([self.observations(r) for r in runs]))
             self.history.add(batch, scores, self.costs(batch), n, self.budget)
             if self.best is None:
@@ -122,32 +124,52 @@ class SimulatedProblem(Problem):
 
     def score(self, designs: Array, seen: Array) -> Scores:
         """Scores from observations of shape (m, n, statistics)."""
-        counts, means, variances = summary(seen)
-        spreads, n = np.sqrt(variances), seen.shape[1]
-        errors = spreads / np.sqrt(np.maximum(counts, 1))
+        goal, (m, n, _) = self.goal, seen.shape
+        means, variances = summary(seen, goal)
+        errors = np.sqrt(variances / n)
         for j in np.flatnonzero(self._probabilities()):  # no miss yet is not no risk
             errors[:, j] = np.maximum(errors[:, j], 0.5 / n)
-        margins = self.margins_for(self.goal.split(spreads)[1])
-        return self.goal.score(
-            means, self.costs(designs), errors=errors, margins=margins
+        limited = goal.split(seen)[1].transpose(0, 2, 1).reshape(-1, n)
+        skews = standardized_moment(limited, 3).reshape(m, -1) if len(limited) else 0.0
+        return goal.score(
+            means,
+            self.costs(designs),
+            errors=errors,
+            margins=self.margins_for(goal.split(np.sqrt(variances))[1], skews),
+            failing=failing_share(seen, goal),
         )
 
-    def margins_for(self, spreads: Array) -> Array:
-        """The room that lets the confirmation pass, given the spread of one run."""
-        goal, root = self.goal, np.sqrt(self.confirming)
-        z = t_quantile(max(self.confirming, 2), self.level)
-        inflation = 1 + self.confirming / self._runs_of_data
-        z *= np.sqrt(inflation)
-        margins = (z + SAFETY) * spreads / root
-        for j in np.flatnonzero(goal.split(self._probabilities())[1]):
-            bound = goal.bounds[j]
-            room = 1 - bound if goal.senses[j] > 0 else bound
-            needed = z * np.sqrt(bound * (1 - bound)) / root
-            needed += 0.5 * inflation / self.confirming
-            left = max(room - needed, 0.0)
-            needed += SAFETY * np.sqrt(left * (1 - left)) / root
-            margins[..., j] = min(needed, 0.9 * room)
+    def margins_for(self, spreads: Array, skews: Array | float = 0.0) -> Array:
+        """The room that lets the confirmation pass, given one run's spread and skew."""
+        data = self._runs_of_data
+        margins = confirmation_margins(
+            self.goal, spreads, skews, self.confirming, self.level, data
+        )
+        for j in np.flatnonzero(self.goal.split(self._probabilities())[1]):
+            constraint = self.goal.constraints[j]
+            margins[..., j] = probability_margin(
+                constraint, self.confirming, self.level, data
+            )
         return margins
+
+    def runs_by_design(self, output: str) -> tuple[Array, list[Array]]:
+        """Every design that has run, and an output in each of its runs."""
+        designs = np.array([np.frombuffer(key) for key in self._all_runs])
+        return designs, [self._values(key, output) for key in self._all_runs]
+
+    def share_missing(self, design: Array, output: str) -> float:
+        """The share of a design's runs that failed, or gave NaN for an output."""
+        values = self._values(design.tobytes(), output)
+        return float(np.isnan(values).mean()) if len(values) else 0.0
+
+    def _values(self, key: bytes, output: str) -> Array:
+        parts = (runs[output] for runs in self._all_runs.get(key, ()))
+        return np.concatenate([np.empty(0), *parts])
+
+    def _remember(self, designs: Array, found: Sequence[Outputs]) -> None:
+        for design, runs in zip(designs, found, strict=True):
+            means = {name: run_means(each) for name, each in runs.items()}
+            self._all_runs.setdefault(design.tobytes(), []).append(means)
 
     def _probabilities(self) -> Array:
         """Which statistics count whole runs as hit or miss."""
@@ -179,6 +201,7 @@ class SimulatedProblem(Problem):
     def _extend(self, designs: Array, records: Sequence[_Record], n: int) -> None:
         have, seed = records[0].n, derive_seed(self.seed, "search")
         found = self._run([r.model for r in records], n - have, seed, have, True)
+        self._remember(designs, found)
         for record, new in zip(records, found, strict=True):
             record.runs, record.n = joined(record.runs, new), n
         seen = np.array([self.observations(record.runs, n) for record in records])

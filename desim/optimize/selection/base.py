@@ -11,7 +11,8 @@ from desim.core.errors import Unsupported, fraction, whole_number
 from desim.core.types import Array
 from desim.optimize.allocation import least_runs
 from desim.optimize.method import Method
-from desim.optimize.problem.observations import Outputs, joined, summary
+from desim.optimize.problem.failures import as_worst, failing_share, fails_more
+from desim.optimize.problem.observations import Outputs, joined
 from desim.optimize.problem.problem import Problem
 from desim.optimize.problem.simulated import SimulatedProblem
 from desim.optimize.space.variables import Choice, Integer, Permutation, Subset
@@ -25,11 +26,16 @@ class SelectionRuns:
 
     They are made anew from all of a design's runs whenever it gets more: an average of
     the quantiles, variances or path means of short stages would be another statistic.
+
+    Attributes:
+        incomplete: Whether any run has failed or given NaN.
     """
 
     def __init__(self, problem: SimulatedProblem) -> None:
         self.problem = problem
         self._runs: dict[bytes, Outputs] = collections.defaultdict(dict)
+        self._failing: dict[bytes, float] = {}
+        self.incomplete = False
 
     def begin(self, designs: Array, n: int, *, common: bool) -> tuple[Array, Array]:
         """The designs that can run, and their first ``n`` values."""
@@ -43,20 +49,24 @@ class SelectionRuns:
     def extend(self, designs: Array, n: int, *, common: bool) -> Array:
         """All the values of designs with equal runs after ``n`` more, as (m, runs).
 
-        A failed run counts as the mean of the others, and as infinite if most failed.
+        A failed run counts as the design's worst. All are infinite if the design fails
+        clearly more often than another.
         """
-        problem, seen = self.problem, []
+        problem, each = self.problem, []
         fresh = problem.fresh_runs(designs, n, common=common)
-        for design, new in zip(designs, fresh, strict=True):
-            key = design.tobytes()
+        keys = [design.tobytes() for design in designs]
+        for key, new in zip(keys, fresh, strict=True):
             self._runs[key] = joined(self._runs[key], new)
-            seen.append(problem.observations(self._runs[key]))
-        means = summary(np.array(seen))[1]
-        values = np.array(seen)[..., 0]
-        values = problem.goal.sign * np.where(np.isnan(values), means, values)
-        return np.where(
-            np.isnan(means), np.inf, values + problem.costs(designs)[:, None]
-        )
+            each.append(problem.observations(self._runs[key]))
+        goal, seen = problem.goal, np.array(each)
+        shares = failing_share(seen, goal)
+        self._failing.update(zip(keys, shares.tolist(), strict=True))
+        least = min(self._failing.values())
+        worse = fails_more(np.append(shares, least), seen.shape[1])[:-1]
+        self.incomplete |= bool(np.isnan(seen).any())
+        values = goal.sign * as_worst(seen, goal)[..., 0]
+        values += problem.costs(designs)[:, None]
+        return np.where(np.isnan(values) | worse[:, None], np.inf, values)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -139,9 +149,9 @@ class IndifferenceZone(Selection):
         problem.notes["guaranteed"] = False
         problem.notes["guarantee"] = "the budget ended first; raise it, or raise delta"
 
-    def _finish(self, problem: Problem, count: int, delta: float, failed: int) -> None:
-        """State the guarantee, unless a run has failed since there were ``failed``."""
-        intact = len(problem.failures) == failed
+    def _finish(self, observed: SelectionRuns, count: int, delta: float) -> None:
+        """State the guarantee, unless a run has failed."""
+        problem, intact = observed.problem, not observed.incomplete
         problem.notes["guaranteed"] = intact
         problem.notes["guarantee"] = (
             f"the best of {count} designs with probability {self.level:g}, if it leads "

@@ -20,7 +20,7 @@ class KN(IndifferenceZone):
 
     def _select(self, observed: SelectionRuns, designs: Array, first: int) -> None:
         problem = observed.problem
-        count, failed = len(designs), len(problem.failures)
+        count = len(designs)
         self._begin(problem)
         designs, values = observed.begin(designs, first, common=True)
         delta, sums, n = self._delta(values), values.sum(axis=1), first
@@ -35,7 +35,7 @@ class KN(IndifferenceZone):
             designs, sums, reach = designs[alive], sums[alive], reach[alive][:, alive]
             problem.recommend(designs[sums.argmin()])
             if len(designs) == 1 or delta * n >= reach.max():
-                self._finish(problem, count, delta, failed)
+                self._finish(observed, count, delta)
                 return
             # Looking less often than after every run keeps the guarantee.
             more = max(1, min(n // 8, problem.left // len(designs)))

@@ -10,9 +10,10 @@ from numpy.typing import NDArray
 
 from desim.core.types import Array
 from desim.optimize.allocation import least_runs
+from desim.optimize.problem.margins import SAFETY
 from desim.optimize.problem.objective import Scores
 from desim.optimize.problem.problem import Problem
-from desim.optimize.problem.simulated import SAFETY, SimulatedProblem
+from desim.optimize.problem.simulated import SimulatedProblem
 from desim.optimize.space.sampling import distinct
 
 DRAWS = 400  # of what the truth may be, to tell the contenders from the rest
@@ -140,7 +141,8 @@ def _wins(
     noise = 1.5 * problem.rng.standard_normal((2, DRAWS, len(scores)))
     value = scores.value + error * noise[0]
     slack = scores.slack + scores.slack_error * noise[1][..., None]
-    winners = np.lexsort((value, np.maximum(-slack, 0).sum(axis=2)))[:, 0]
+    violation = np.maximum(-slack, 0).sum(axis=2) + scores.failing
+    winners = np.lexsort((value, violation))[:, 0]
     return np.bincount(winners, minlength=len(scores))
 
 

@@ -22,7 +22,7 @@ class Rinott(IndifferenceZone):
 
     def _select(self, observed: SelectionRuns, designs: Array, first: int) -> None:
         problem = observed.problem
-        count, failed = len(designs), len(problem.failures)
+        count = len(designs)
         self._begin(problem)
         designs, values = observed.begin(designs, first, common=False)
         delta, means = self._delta(values), values.mean(axis=1)
@@ -35,7 +35,7 @@ class Rinott(IndifferenceZone):
                 means[i] = observed.extend(designs[[i]], more, common=False).mean()
                 problem.recommend(designs[means.argmin()])
         if share == 1:
-            self._finish(problem, count, delta, failed)
+            self._finish(observed, count, delta)
 
 
 @functools.lru_cache(maxsize=64)

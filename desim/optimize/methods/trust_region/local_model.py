@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from desim.core.types import Array
 from desim.optimize.methods.trust_region.block_gp import BlockGP
+from desim.optimize.problem.failures import failing_share, fails_more
 from desim.optimize.problem.objective import Scores
 from desim.optimize.problem.observations import summary
 from desim.optimize.problem.problem import Problem
@@ -43,7 +44,9 @@ class Region:
 
     def run(self, designs: Array, n: int) -> None:
         """Simulate a block of designs on new random numbers, which they share."""
-        _, means, variances = summary(self.problem.observe(designs, n))
+        goal, seen = self.problem.goal, self.problem.observe(designs, n)
+        means, variances = summary(seen, goal)
+        means[fails_more(failing_share(seen, goal), n)] = np.nan
         m = len(designs)
         self.designs = np.vstack([self.designs, designs])
         self._means = np.vstack([self._means, means])
