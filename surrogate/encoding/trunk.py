@@ -5,7 +5,7 @@ from __future__ import annotations
 from torch import Tensor, nn
 
 from surrogate.encoding.batch import Batch
-from surrogate.nn.ensemble import Dense, Residual
+from surrogate.nn.mlp import EnsembleLinear, Residual
 
 
 class Trunk(nn.Module):
@@ -27,7 +27,7 @@ class Trunk(nn.Module):
 
             self.body = GraphBody(members, width, widths)
         else:
-            self.body = Dense(members, widths[0], width)
+            self.body = EnsembleLinear(members, widths[0], width)
         depth = 1 if self.on_graphs else 3
         self.top = nn.Sequential(*(Residual(members, width) for _ in range(depth)))
 

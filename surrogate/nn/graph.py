@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import warnings
+from typing import Protocol
 
 import torch
 from torch import Tensor, nn
 
-from surrogate.encoding.batch import Batch
-from surrogate.nn.ensemble import Dense
+from surrogate.nn.mlp import EnsembleLinear
 
 with warnings.catch_warnings():  # it imports parts of torch that are deprecated
     warnings.simplefilter("ignore")
@@ -18,33 +18,62 @@ with warnings.catch_warnings():  # it imports parts of torch that are deprecated
 ROUNDS = 3
 
 
-class Round(MessagePassing):
-    """Each node hears from its predecessors, its successors and its whole graph."""
+class GraphBatch(Protocol):
+    """m graphs side by side, with N nodes and E edges in all.
+
+    Attributes:
+        whole, nodes, edges: Features, with m, N and E rows.
+        links: Each edge's tail and head, as rows of ``nodes``, (2, E).
+        sizes: Each graph's numbers of nodes and edges, (m, 2).
+        owners: The graph that each node belongs to, (N,).
+    """
+
+    @property
+    def whole(self) -> Tensor: ...
+    @property
+    def nodes(self) -> Tensor: ...
+    @property
+    def edges(self) -> Tensor: ...
+    @property
+    def links(self) -> Tensor: ...
+    @property
+    def sizes(self) -> Tensor: ...
+    @property
+    def owners(self) -> Tensor: ...
+    def __len__(self) -> int: ...
+
+
+class MessageRound(MessagePassing):
+    """One round of messages to each node from its neighbours and its whole graph.
+
+    Saved files fix the layers' names: ``speak`` makes the messages, ``gate`` scales
+    them by the edge, ``overview`` maps the graph's mean, and ``listen`` updates a node.
+    """
 
     def __init__(self, members: int, width: int, edge_features: int) -> None:
         super().__init__(aggr="sum", node_dim=0)
-        self.speak = Dense(members, width, 3 * width, gain=0.6)
-        self.overview = Dense(members, width, width, gain=0.3)
-        self.listen = Dense(members, width, width, gain=0.3)
-        self.gate = Dense(members, edge_features, 2 * width, gain=0.3)
+        self.speak = EnsembleLinear(members, width, 3 * width, gain=0.6)
+        self.overview = EnsembleLinear(members, width, width, gain=0.3)
+        self.listen = EnsembleLinear(members, width, width, gain=0.3)
+        self.gate = EnsembleLinear(members, edge_features, 2 * width, gain=0.3)
 
-    def forward(self, h: Tensor, batch: Batch, routes: Tensor) -> Tensor:
+    def forward(self, h: Tensor, batch: GraphBatch, routes: Tensor) -> Tensor:
         """Update h, of shape (members, nodes, width)."""
         members, n, width = h.shape
-        said = self.speak(h)
+        messages = self.speak(h)
         gate = None
         if batch.edges.shape[1]:
             gate = 1 + self.gate(batch.edges).reshape(-1, width)
         size = (3 * members * n, members * n)
-        heard = self.propagate(
-            routes, said=(said.reshape(-1, width), None), gate=gate, size=size
+        received = self.propagate(
+            routes, messages=(messages.reshape(-1, width), None), gate=gate, size=size
         )
         overview = self.overview(_mean(h, batch)).index_select(1, batch.owners)
-        total = said[..., 2 * width :] + heard.view_as(h) + overview
+        total = messages[..., 2 * width :] + received.view_as(h) + overview
         return h + self.listen(nn.functional.silu(total))
 
-    def message(self, said_j: Tensor, gate: Tensor | None) -> Tensor:
-        return said_j if gate is None else said_j * gate
+    def message(self, messages_j: Tensor, gate: Tensor | None) -> Tensor:
+        return messages_j if gate is None else messages_j * gate
 
 
 class GraphBody(nn.Module):
@@ -57,11 +86,13 @@ class GraphBody(nn.Module):
     def __init__(self, members: int, width: int, widths: tuple[int, int, int]) -> None:
         super().__init__()
         whole, nodes, edges = widths
-        self.embed = Dense(members, nodes + whole + 2, width)
-        self.rounds = nn.ModuleList(Round(members, width, edges) for _ in range(ROUNDS))
-        self.read = Dense(members, 2 * width + whole, width, gain=0.5)
+        self.embed = EnsembleLinear(members, nodes + whole + 2, width)
+        self.rounds = nn.ModuleList(
+            MessageRound(members, width, edges) for _ in range(ROUNDS)
+        )
+        self.read = EnsembleLinear(members, 2 * width + whole, width, gain=0.5)
 
-    def forward(self, batch: Batch) -> Tensor:
+    def forward(self, batch: GraphBatch) -> Tensor:
         n = len(batch.nodes)
         degrees = torch.stack(
             [ends.bincount(minlength=n) for ends in batch.links], dim=1
@@ -78,19 +109,19 @@ class GraphBody(nn.Module):
 
 
 def _routes(links: Tensor, members: int, n: int) -> Tensor:
-    """Who hears what, with the members laid out as separate copies of the graphs.
+    """The source and target of each message, with the members laid out as separate copies of the graphs.
 
-    Node i's message downstream is row 3i of what is said, and upstream row 3i + 1.
+    Node i's message downstream is row 3i of the messages, and upstream row 3i + 1.
     """
     copies = links[:, None, :] + n * torch.arange(members, device=links.device)[:, None]
     tails, heads = copies
-    speakers = torch.stack([3 * tails, 3 * heads + 1], dim=2)
+    sources = torch.stack([3 * tails, 3 * heads + 1], dim=2)
     return torch.stack(
-        [speakers.flatten(), torch.stack([heads, tails], dim=2).flatten()]
+        [sources.flatten(), torch.stack([heads, tails], dim=2).flatten()]
     )
 
 
-def _sum(h: Tensor, batch: Batch) -> Tensor:
+def _sum(h: Tensor, batch: GraphBatch) -> Tensor:
     members, _, width = h.shape
     owners = batch.owners + len(batch) * torch.arange(members, device=h.device)[:, None]
     totals = scatter(
@@ -99,5 +130,5 @@ def _sum(h: Tensor, batch: Batch) -> Tensor:
     return totals.view(members, len(batch), width)
 
 
-def _mean(h: Tensor, batch: Batch) -> Tensor:
+def _mean(h: Tensor, batch: GraphBatch) -> Tensor:
     return _sum(h, batch) / batch.sizes[:, :1].clamp(min=1)

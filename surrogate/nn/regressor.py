@@ -1,53 +1,41 @@
-"""The small networks of this package: trained in torch, and then run in numpy."""
+"""An MLP with a skip connection, trained in torch and then run in numpy."""
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
-from desim.core.types import Array
-from surrogate.nn.numpy_forward import Layers
+from surrogate.nn.mlp import mlp
+from surrogate.nn.numpy_forward import NumpyMLP
 from surrogate.nn.training import Training
 
 
 class Regressor(nn.Module):
-    """Hidden layers, and an output that also sees the input directly."""
+    """An MLP plus a linear map of the inputs."""
 
     def __init__(
         self, inputs: int, hidden: Sequence[int], outputs: int, *, relu: bool = False
     ) -> None:
         super().__init__()
-        sizes = [inputs, *hidden]
-        self.hidden = nn.ModuleList(nn.Linear(*s) for s in itertools.pairwise(sizes))
-        self.output = nn.Linear(sizes[-1], outputs)
+        activation = nn.ReLU if relu else nn.SiLU
+        self.body = mlp(inputs, *hidden, outputs, activation=activation)
         self.direct = nn.Linear(inputs, outputs, bias=False)
-        self.relu = relu
 
     def forward(self, inputs: Tensor) -> Tensor:
-        h = inputs
-        for layer in self.hidden:
-            h = layer(h).relu() if self.relu else nn.functional.silu(layer(h))
-        return self.output(h) + self.direct(inputs)
+        return self.body(inputs) + self.direct(inputs)
 
-    def frozen(self, scale: Array | float = 1.0, shift: Array | float = 0.0) -> Layers:
-        """This network times ``scale`` plus ``shift``, as arrays."""
+    @property
+    def matrices(self) -> list[Tensor]:
+        """The weights of the MLP's layers, without their biases."""
+        return [layer.weight for layer in self.body if isinstance(layer, nn.Linear)]
 
-        def array(weights: Any) -> Array:
-            return weights.detach().cpu().double().numpy().T.copy()
-
-        return Layers(
-            [(array(layer.weight), array(layer.bias)) for layer in self.hidden],
-            array(self.output.weight) * scale,
-            array(self.direct.weight) * scale,
-            array(self.output.bias) * scale + shift,
-            relu=self.relu,
-        )
+    def to_numpy(self) -> NumpyMLP:
+        """The network as it is now, as arrays."""
+        return NumpyMLP.of_torch(self.body, self.direct)
 
     def train_for(
         self,
@@ -68,4 +56,4 @@ class Regressor(nn.Module):
 
     def tensor(self, values: ArrayLike) -> Tensor:
         """Values in the precision and on the device of the weights."""
-        return torch.as_tensor(values).to(self.output.weight)
+        return torch.as_tensor(values).to(self.direct.weight)

@@ -97,7 +97,7 @@ class _Critic:
             ),
             len(inputs),
         )
-        self.adviser = Contrasts(experiment.split.decisions, self.network.frozen())
+        self.adviser = Contrasts(experiment.split.decisions, self.network.to_numpy())
         first.noise = self._noise(first)
 
     def add(self, new: _Round) -> None:
@@ -127,7 +127,7 @@ class _Critic:
         network.train_for(
             self._steps(effort), loss, len(inputs), batch_size=48, learning_rate=1e-2
         )
-        self.adviser = dataclasses.replace(self.adviser, critic=network.frozen())
+        self.adviser = dataclasses.replace(self.adviser, critic=network.to_numpy())
         for each in self.rounds:
             each.noise = self._noise(each)
 

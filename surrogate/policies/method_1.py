@@ -75,4 +75,4 @@ def imitate(
 
     steps = np.clip(len(features) * math.sqrt(features.shape[1]) / 3, 100, 8_000)
     network.train_for(max(int(effort * steps), 100), loss, len(features))
-    return Solutions(space, network.frozen(scale, shift))
+    return Solutions(space, network.to_numpy().rescaled(scale, shift))

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from desim.core.types import Array
 from desim.optimize.space.sampling import distinct
-from surrogate.nn.numpy_forward import Layers
+from surrogate.nn.numpy_forward import NumpyMLP
 from surrogate.nn.regressor import Regressor
 from surrogate.policies.case_search import COLD, search, search_size
 from surrogate.policies.experiment import Experiment, worst_for_failures
@@ -77,7 +77,7 @@ def _design_points(experiment: Experiment, budget: float) -> Array:
     return distinct(points)
 
 
-def _fit_means(features: Array, values: Array, device: str) -> tuple[Layers, Array]:
+def _fit_means(features: Array, values: Array, device: str) -> tuple[NumpyMLP, Array]:
     """A network for each point's value less its case's level, and the points' noise."""
     known = ~np.isnan(values)
     shares = known / np.maximum(known.sum(axis=1, keepdims=True), 1)
@@ -96,16 +96,16 @@ def _fit_means(features: Array, values: Array, device: str) -> tuple[Layers, Arr
     network.train_for(steps, lambda batch: misses(batch).mean(), len(inputs))
     with torch.no_grad():
         noise = misses(torch.arange(len(inputs))).sum(dim=0).cpu().double().numpy()
-    return network.frozen(), noise / known.sum(axis=0) + 1e-8
+    return network.to_numpy(), noise / known.sum(axis=0) + 1e-8
 
 
 def _fit_settings(
     features: Array, means: Array, points: Array, noise: Array, device: str
-) -> Layers:
+) -> NumpyMLP:
     """Maximise the likelihood of each case's values: equation 12 of the paper."""
     width = points.shape[1]
     network = Regressor(features.shape[1], (32,), 4 * width + 3).to(device).double()
-    for weights in (network.output.weight, network.direct.weight):
+    for weights in (network.matrices[-1], network.direct.weight):
         torch.nn.init.zeros_(weights)
     inputs, targets, basis, variance, squares = map(
         network.tensor,
@@ -134,4 +134,4 @@ def _fit_settings(
 
     examples = min(len(features), 2_400)
     network.train_for(min(2 * examples, 300), loss, examples, batch_size=8)
-    return network.frozen()
+    return network.to_numpy()

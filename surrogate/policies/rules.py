@@ -14,7 +14,7 @@ from desim.optimize.space.coders import (
     PermutationCoder,
 )
 from desim.optimize.space.coding import CodedSpace
-from surrogate.nn.numpy_forward import Layers
+from surrogate.nn.numpy_forward import NumpyMLP
 from surrogate.policies.local_search import centred
 from surrogate.storage import Arrays
 
@@ -76,7 +76,7 @@ class Decoder:
 class Solutions:
     """Method I: one network from the case to the decision."""
 
-    def __init__(self, space: CodedSpace, actor: Layers) -> None:
+    def __init__(self, space: CodedSpace, actor: NumpyMLP) -> None:
         self.actor, self.decode = actor, Decoder(space)
 
     def advise(self, features: Array) -> tuple[Array, None]:
@@ -87,7 +87,7 @@ class Solutions:
 
     @classmethod
     def restore(cls, space: CodedSpace, arrays: Arrays) -> Self:
-        return cls(space, Layers.restore(arrays, "actor"))
+        return cls(space, NumpyMLP.restore(arrays, "actor"))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -95,7 +95,7 @@ class Contrasts:
     """A network that ranks decisions, and unless they are few, one that guesses."""
 
     space: CodedSpace
-    critic: Layers
+    critic: NumpyMLP
     solutions: Solutions | None = None
 
     def advise(self, features: Array) -> tuple[Array | None, Ranking]:
@@ -117,7 +117,7 @@ class Contrasts:
     @classmethod
     def restore(cls, space: CodedSpace, arrays: Arrays) -> Self:
         solutions = Solutions.restore(space, arrays) if "actor.bias" in arrays else None
-        return cls(space, Layers.restore(arrays, "critic"), solutions)
+        return cls(space, NumpyMLP.restore(arrays, "critic"), solutions)
 
 
 def critic_inputs(cases: Array, decisions: Array) -> Array:

@@ -15,7 +15,7 @@ import numpy as np
 
 from desim.core.types import Array
 from desim.optimize.space.coding import CodedSpace
-from surrogate.nn.numpy_forward import Layers
+from surrogate.nn.numpy_forward import NumpyMLP
 from surrogate.policies.local_search import centred
 from surrogate.policies.rules import Decoder, Ranking
 from surrogate.storage import Arrays
@@ -54,8 +54,8 @@ class StochasticKriging:
     points: Array
     box: Array
     noise: Array
-    means: Layers
-    settings: Layers
+    means: NumpyMLP
+    settings: NumpyMLP
 
     def advise(self, features: Array) -> tuple[Array, Ranking]:
         from scipy.linalg.lapack import dposv
@@ -118,7 +118,7 @@ class StochasticKriging:
 
     @classmethod
     def restore(cls, space: CodedSpace, arrays: Arrays) -> Self:
-        means, settings = (Layers.restore(arrays, n) for n in ("means", "settings"))
+        means, settings = (NumpyMLP.restore(arrays, n) for n in ("means", "settings"))
         return cls(
             space, arrays["points"], arrays["box"], arrays["noise"], means, settings
         )

@@ -16,7 +16,8 @@ from torch.nn.functional import binary_cross_entropy_with_logits, softplus
 from desim.core.errors import fraction
 from desim.core.estimate import Estimate
 from desim.core.report import Report, Reported
-from surrogate.inputs.wgan.training import perceptron, train_adversaries
+from surrogate.inputs.wgan.training import LEAKY_RELU, train_adversaries
+from surrogate.nn.mlp import mlp
 from surrogate.nn.recurrent.compiled import Array
 from surrogate.nn.training import Training, seeded_torch
 from surrogate.trust.summaries import summarize
@@ -181,7 +182,7 @@ class _Classifier(nn.Module):
         # Features whose shift may be chance are faded, lest many drown the few.
         self.emphasis = 0.25 + 0.75 * torch.sigmoid(2 * (shift.abs() / noise - 2))
         self.shift = shift
-        self.network = perceptron(real.shape[1], 1, 32)
+        self.network = mlp(real.shape[1], 32, 32, 1, activation=LEAKY_RELU)
 
     def forward(self, x: Tensor) -> Tensor:
         x = x * self.emphasis

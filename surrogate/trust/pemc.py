@@ -34,7 +34,7 @@ from surrogate.encoding.domain import Doubts
 from surrogate.encoding.encoders import ParameterEncoder
 from surrogate.encoding.trunk import Trunk
 from surrogate.metamodels.heads.mean.ensemble import schedule
-from surrogate.nn.ensemble import Dense
+from surrogate.nn.mlp import EnsembleLinear
 from surrogate.nn.training import checked_device, one_thread, seeded_torch
 
 Features = Callable[[Any, Streams], ArrayLike]
@@ -200,7 +200,7 @@ class _Network(nn.Module):
             for each, (mean, sd) in zip((x, y), self.moments, strict=True)
         )
         self.trunk = Trunk((x.shape[1], 0, 0), members=1, width=32)
-        self.head = Dense(1, 32, 1)
+        self.head = EnsembleLinear(1, 32, 1)
         held, train = torch.randperm(len(y)).tensor_split([len(y) // 8])
 
         def loss(rows: torch.Tensor) -> torch.Tensor:

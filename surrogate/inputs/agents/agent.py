@@ -15,7 +15,7 @@ from desim.core.report import Report
 from desim.core.sealed import create
 from surrogate.encoding.domain import ExtrapolationWarning
 from surrogate.inputs.agents import experience
-from surrogate.inputs.agents.choice_network import LAYERS, ChoiceNetwork, learn
+from surrogate.inputs.agents.choice_network import ChoiceNetwork, learn
 from surrogate.inputs.learned import LearnedInput, check_generator
 from surrogate.inputs.observations import Scale, numbers
 from surrogate.nn.recurrent.compiled import Array
@@ -154,16 +154,16 @@ class Agent(LearnedInput):
             "aim": self._chooser.aim,
             "scale": dataclasses.asdict(self._chooser.scale),
         }
-        return settings, self._chooser.layers
+        return settings, self._chooser.arrays()
 
     @classmethod
     def _restore(cls, settings: dict[str, Any], arrays: Arrays) -> Self:
-        layers = {name: arrays[name] for name in LAYERS}
+        scale = Scale(**settings["scale"])
         return create(
             cls,
             actions=tuple(settings["actions"]),
             features=tuple(settings["features"]),
             shares=dict(zip(settings["actions"], settings["shares"], strict=True)),
             report=Report(**settings["report"]),
-            _chooser=ChoiceNetwork(settings["aim"], Scale(**settings["scale"]), layers),
+            _chooser=ChoiceNetwork.restore(settings["aim"], scale, arrays),
         )

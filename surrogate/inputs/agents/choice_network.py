@@ -14,11 +14,13 @@ from torch import Tensor, nn
 from desim.core.report import Report
 from surrogate.inputs.agents.experience import tabulate
 from surrogate.inputs.observations import LEAST_ROWS, MAX_CLASSES, Scale
+from surrogate.nn.mlp import mlp
+from surrogate.nn.numpy_forward import NumpyMLP
 from surrogate.nn.recurrent.compiled import Array
 from surrogate.nn.training import Training, seeded_torch
 from surrogate.storage import Arrays
 
-LAYERS = ("first", "second", "last")
+_LAYERS = ("first", "second", "last")
 _WIDTH, _BATCH, _UPDATES = 32, 256, 1500
 
 
@@ -28,14 +30,11 @@ class ChoiceNetwork:
 
     aim: str  # "minimize", "maximize" or "imitate"
     scale: Scale
-    layers: Arrays  # (inputs, outputs) matrices, with the bias as a last row
+    network: NumpyMLP
 
     def predict(self, features: Array) -> Array:
         """Each action's mean result, or its probability, along the last axis."""
-        x = self.scale.standardize(features)
-        for name in LAYERS:
-            x = x @ self.layers[name][:-1] + self.layers[name][-1]
-            x = x if name == "last" else np.maximum(x, 0)
+        x = self.network(self.scale.standardize(features))
         return softmax(x, axis=-1) if self.aim == "imitate" else x
 
     def chances(self, features: Array) -> Array:
@@ -45,6 +44,17 @@ class ChoiceNetwork:
             return found
         best = found.argmax(-1) if self.aim == "maximize" else found.argmin(-1)
         return np.equal.outer(best, np.arange(found.shape[-1])).astype(float)
+
+    def arrays(self) -> Arrays:
+        """Each layer as an (inputs, outputs) matrix, with the bias as a last row."""
+        layers = [*self.network.hidden, (self.network.output, self.network.bias)]
+        return dict(zip(_LAYERS, map(np.vstack, layers), strict=True))
+
+    @classmethod
+    def restore(cls, aim: str, scale: Scale, arrays: Arrays) -> ChoiceNetwork:
+        """The network that ``arrays`` described."""
+        layers = [(arrays[name][:-1], arrays[name][-1]) for name in _LAYERS]
+        return cls(aim, scale, NumpyMLP.of_layers(layers, relu=True))
 
 
 def learn(
@@ -71,8 +81,8 @@ def learn(
     scale = Scale.of(table)
     with seeded_torch(seed, device):
         held = torch.randperm(len(table)).numpy() < len(table) // 5
-        layers = _train(scale.standardize(table), taken, results, held, epochs, device)
-    chooser = ChoiceNetwork(aim, scale, layers)
+        network = _train(scale.standardize(table), taken, results, held, epochs, device)
+    chooser = ChoiceNetwork(aim, scale, network)
     weights = chooser.chances(table)
     return {
         "actions": options,
@@ -108,15 +118,14 @@ def _train(
     held: Array,
     epochs: int | None,
     device: str,
-) -> Arrays:
+) -> NumpyMLP:
     """A network with an output for each action: its mean result, or its logit."""
     y = np.zeros(len(x)) if results is None else results
     centre, spread = y.mean(), y.std() or 1.0
     inputs, chosen = torch.tensor(x, device=device), torch.tensor(taken, device=device)
     targets = torch.tensor((y - centre) / spread, dtype=torch.float32, device=device)
-    sizes = [x.shape[1], _WIDTH, _WIDTH, int(taken.max()) + 1]
-    first, second, last = (nn.Linear(sizes[i], sizes[i + 1]) for i in range(3))
-    network = nn.Sequential(first, nn.ReLU(), second, nn.ReLU(), last).to(device)
+    sizes = x.shape[1], _WIDTH, _WIDTH, int(taken.max()) + 1
+    network = mlp(*sizes, activation=nn.ReLU).to(device)
     fitted, test = (torch.tensor(np.flatnonzero(rows)) for rows in (~held, held))
 
     def loss(rows: Tensor) -> Tensor:
@@ -137,13 +146,7 @@ def _train(
         held_out=lambda: loss(test),
         label="Training the agent",
     )
-    layers = {
-        name: torch.vstack([layer.weight.T, layer.bias]).detach().cpu().double().numpy()
-        for name, layer in zip(LAYERS, (first, second, last), strict=True)
-    }
-    layers["last"] *= spread
-    layers["last"][-1] += centre
-    return layers
+    return NumpyMLP.of_torch(network).rescaled(spread, centre)
 
 
 def _report(

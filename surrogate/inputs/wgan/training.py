@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import functools
+
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from surrogate.nn.mlp import mlp
 from surrogate.nn.recurrent.compiled import Array
 from surrogate.nn.training import Training
 
@@ -14,28 +17,22 @@ _UPDATES = 1000
 _CRITIC_STEPS = 3
 _BATCH = 256
 _BETAS = (0.5, 0.9)
-
-
-def perceptron(inputs: int, outputs: int, width: int = _WIDTH) -> nn.Sequential:
-    """A network with two hidden layers."""
-    return nn.Sequential(
-        nn.Linear(inputs, width),
-        nn.LeakyReLU(0.1),
-        nn.Linear(width, width),
-        nn.LeakyReLU(0.1),
-        nn.Linear(width, outputs),
-    )
+LEAKY_RELU = functools.partial(nn.LeakyReLU, 0.1)
 
 
 class NoiseMap(nn.Module):
-    """Standard normal noise to scores: a linear map, which is a Gaussian copula, plus
-    a network for what that misses."""
+    """Maps standard normal noise to normal scores.
+
+    It is a linear map, which is a Gaussian copula, plus an MLP for what that misses.
+    """
 
     def __init__(self, columns: int) -> None:
         super().__init__()
         self.noises = columns + 2
         self.linear = nn.Parameter(torch.eye(self.noises, columns))
-        self.rest = perceptron(self.noises, columns)
+        self.rest = mlp(
+            self.noises, _WIDTH, _WIDTH, columns, activation=LEAKY_RELU, gain=0.1
+        )
 
     def forward(self, noise: Tensor) -> Tensor:
         return noise @ self.linear + self.rest(noise)
@@ -58,14 +55,13 @@ def train_adversaries(
         share = torch.rand(len(rows), d, device=device).double()
         return torch.special.ndtri(below[rows].lerp(above[rows], share)).float()
 
-    generator, critic = NoiseMap(d).to(device), perceptron(d, 1).to(device)
+    generator = NoiseMap(d).to(device)
+    critic = mlp(d, _WIDTH, _WIDTH, 1, activation=LEAKY_RELU).to(device)
     middle = torch.special.ndtri((below + above) / 2).float()
     with torch.no_grad():
         linked = torch.corrcoef(middle.T).reshape(d, d).nan_to_num().fill_diagonal_(1)
         sizes, axes = torch.linalg.eigh(linked)
         generator.linear[:d] = (axes * sizes.clamp(min=1e-4).sqrt()).T
-        for weights in generator.rest[-1].parameters():
-            weights.mul_(0.1)
     optimizer = torch.optim.Adam(critic.parameters(), 4e-3, _BETAS, fused=True)
 
     def fake() -> Tensor:

@@ -19,8 +19,8 @@ from surrogate.metamodels.data.support import Support
 from surrogate.metamodels.heads.marginal import FEW_COUNTS, Shape
 from surrogate.metamodels.heads.mean.ensemble import schedule
 from surrogate.nn.cvae import Condition, ConditionalVAE, Observations, Sizes
-from surrogate.nn.ensemble import Dense, Residual
 from surrogate.nn.mixture import Mixture
+from surrogate.nn.mlp import EnsembleLinear, Residual
 
 WIDTH = 32
 REGIMES, COMPONENTS, MAX_RANK = 3, 3, 16
@@ -46,7 +46,7 @@ class RunNetwork(nn.Module):
     def __init__(self, widths: tuple[int, int, int], sizes: Sizes) -> None:
         super().__init__()
         self.trunk = Trunk(widths, members=1, width=WIDTH)
-        self.levels = Dense(1, sizes.outputs, WIDTH, gain=0.5)
+        self.levels = EnsembleLinear(1, sizes.outputs, WIDTH, gain=0.5)
         self.mix = Residual(1, WIDTH)
         self.vae = ConditionalVAE(WIDTH, sizes)
         self.register_buffer("centres", torch.zeros(sizes.outputs))

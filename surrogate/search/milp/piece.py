@@ -11,7 +11,7 @@ import numpy as np
 
 from desim.core.errors import Unsupported
 from desim.core.types import Array
-from surrogate.nn.numpy_forward import Layers
+from surrogate.nn.numpy_forward import NumpyMLP
 
 HIDDEN = (24, 12)
 SPARSITY = 0.05  # small weights also give tight bounds, and so a quicker proof
@@ -26,7 +26,7 @@ class Piece:
     the ends. It lets a small network span values of very different sizes.
     """
 
-    layers: Layers
+    layers: NumpyMLP
     knots: Array
 
     def __call__(self, features: Array) -> Array:
@@ -60,7 +60,7 @@ class Piece:
         network = Regressor(features.shape[1], hidden, 1, relu=True).to(device)
         inputs = network.tensor(features)
         targets = network.tensor((labels - shift) / (scale or 1.0))
-        weights = [layer.weight for layer in (*network.hidden, network.output)]
+        weights = network.matrices
         sparsity = SPARSITY / math.sqrt(len(inputs))
 
         def loss(batch: Any) -> Any:
@@ -70,7 +70,7 @@ class Piece:
             return (error + 1e-8).sqrt() + penalty
 
         network.train_for(min(steps, 200 + 4 * len(inputs)), loss, len(inputs))
-        return cls(network.frozen(scale, shift), knots)
+        return cls(network.to_numpy().rescaled(scale, shift), knots)
 
     @classmethod
     def from_torch(cls, network: Any, width: int) -> Piece:
@@ -97,7 +97,7 @@ class Piece:
                 )
         if len(bias) != 1:
             raise ValueError(f"the network has {len(bias)} outputs; it must have one")
-        layers = Layers(hidden, weights, np.zeros((width, 1)), bias, relu=True)
+        layers = NumpyMLP.of_layers([*hidden, (weights, bias)], relu=True)
         return cls(layers, np.array([[0.0, 1.0], [0.0, 1.0]]))
 
 

@@ -42,7 +42,7 @@ from desim.optimize.space.variables import (
 from desim.optimize.study import quietly
 from desim.running.simulator import Simulator
 from surrogate.encoding.domain import ExtrapolationWarning
-from surrogate.nn.numpy_forward import Layers
+from surrogate.nn.numpy_forward import NumpyMLP
 from surrogate.policies.conditions import code_of
 from surrogate.policies.local_search import centred
 from surrogate.search.milp.piece import HIDDEN, Piece
@@ -249,7 +249,7 @@ class PiecewiseLinear(Saveable, Sealed):
         variables = {k: variable_from_dict(v) for k, v in settings["variables"].items()}
         pieces, misses = {}, {}
         for i, each in enumerate(map(statistic_from_dict, settings["statistics"])):
-            layers = Layers.restore(arrays, str(i), relu=True)
+            layers = NumpyMLP.restore(arrays, str(i), relu=True)
             pieces[each] = Piece(layers, arrays[f"knots{i}"])
             misses[each] = arrays[f"misses{i}"]
         return cls._made(variables, pieces, misses, Report(**settings["report"]))

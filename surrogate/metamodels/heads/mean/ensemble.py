@@ -13,7 +13,7 @@ from surrogate.encoding.batch import Batch
 from surrogate.encoding.trunk import Trunk
 from surrogate.metamodels.data.dataset import Dataset
 from surrogate.metamodels.data.targets import Target
-from surrogate.nn.ensemble import Dense
+from surrogate.nn.mlp import EnsembleLinear
 from surrogate.nn.training import Training
 
 MEMBERS = 4
@@ -30,7 +30,7 @@ class Networks(nn.Module):
         super().__init__()
         width = 32 if widths[1] else 64
         self.trunk = Trunk(widths, members=MEMBERS, width=width)
-        self.head = Dense(MEMBERS, width, k, gain=0.1)
+        self.head = EnsembleLinear(MEMBERS, width, k, gain=0.1)
         self.register_buffer("line", torch.zeros(widths[0], k, dtype=torch.float64))
         self.register_buffer("centres", torch.zeros(k, dtype=torch.float64))
         self.register_buffer("spreads", torch.ones(k, dtype=torch.float64))
