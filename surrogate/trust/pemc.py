@@ -9,7 +9,6 @@ from typing import Any, Self
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
-from scipy import special
 from torch import nn
 
 from desim.core import intervals
@@ -134,7 +133,7 @@ class PEMC:
         free = (
             total**2 / (variances**2 / [len(y) - 1, draws - 1]).sum() if total else 1.0
         )
-        half = special.stdtrit(free, (1 + level) / 2) * math.sqrt(total)
+        half = intervals.t_quantile(free + 1, level) * math.sqrt(total)
         return Estimate(value, value - half, value + half, len(y), level, n - len(y))
 
     def _coupled(self, model: Model, n: int, seed: int) -> tuple[Array, Array]:

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu
 
+from surrogate.nn.mixture import Mixture
 from surrogate.nn.mlp import mlp
 
 LEAST_SD = 0.003  # of a component, in scores; it stops a collapse onto tied values
@@ -106,16 +106,12 @@ def _log_likelihood(
     logit: Tensor, mean: Tensor, sd: Tensor, low: Tensor, high: Tensor, classes: Tensor
 ) -> Tensor:
     """A density for a plain value, and a probability for an atom or a class."""
-    a = (low - mean) / sd
-    each = -(a**2 + math.log(2 * math.pi)) / 2 - sd.log()
-    atom = high > low
-    if atom.any():
-        b = (high - mean) / sd
-        side = torch.where(a + b > 0, 0.5**0.5, -(0.5**0.5))  # the precise tail
-        mass = torch.erfc((a * side).clamp(max=7)) - torch.erfc((b * side).clamp(max=7))
-        each = torch.where(atom, (mass.abs() / 2 + 1e-20).log(), each)
-    if classes.any():
-        index = torch.arange(len(logit), device=logit.device)[:, None]
-        each = torch.where(classes > 0, torch.where(index == low, 0.0, -1e4), each)
-        logit = logit.masked_fill((classes > 0) & (index >= classes), -1e4)
-    return (logit.log_softmax(0) + each).logsumexp(0)
+    if not classes.any():
+        mixture = Mixture(logit.log_softmax(0), mean, sd)
+        return mixture.log_likelihood(low, high if (high > low).any() else None)
+    is_class = classes > 0
+    index = torch.arange(len(logit), device=logit.device)[:, None]
+    log_weights = logit.masked_fill(is_class & (index >= classes), -1e4).log_softmax(0)
+    of_class = log_weights.gather(0, low.where(is_class, 0.0).long()[None])[0]
+    of_number = Mixture(log_weights, mean, sd).log_likelihood(low, high)
+    return torch.where(is_class, of_class, of_number)
