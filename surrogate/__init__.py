@@ -1,4 +1,4 @@
-"""Learned stand-ins for simulations, on torch and torch-geometric."""
+"""Learned surrogates of simulation models, on torch and torch-geometric."""
 
 from typing import TYPE_CHECKING
 
@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from surrogate.inputs.nim.model import NIM
     from surrogate.inputs.wgan.model import WGAN
     from surrogate.learning.learn import AccuracyWarning, learn
+    from surrogate.loading import load
     from surrogate.metamodels.calibration import UncalibratedWarning
     from surrogate.metamodels.data.dataset import CommonNumbersWarning
     from surrogate.metamodels.dggmm import DGGMM
@@ -23,7 +24,6 @@ if TYPE_CHECKING:
     from surrogate.search.ntk_ucb import NTKUCB
     from surrogate.standin.fitted import FidelityWarning
     from surrogate.standin.standin import StandIn
-    from surrogate.storage import load
     from surrogate.trust.attribution import explain
     from surrogate.trust.discrimination import classifier_test, discriminator_test
     from surrogate.trust.guarded import Guarded
@@ -79,7 +79,7 @@ __getattr__, __dir__ = lazy_exports(
         "surrogate.metamodels.gmm": ["GMM"],
         "surrogate.standin.fitted": ["FidelityWarning"],
         "surrogate.standin.standin": ["StandIn"],
-        "surrogate.storage": ["load"],
+        "surrogate.loading": ["load"],
         "surrogate.metamodels.calibration": ["UncalibratedWarning"],
         "surrogate.trust.discrimination": ["classifier_test", "discriminator_test"],
         "surrogate.encoding.domain": ["ExtrapolationWarning"],

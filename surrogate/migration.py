@@ -1,4 +1,4 @@
-"""Files of format 1, restated in the terms of today's networks.
+"""Converting the contents of a file of format 1 to format 2.
 
 A GGMM of format 1 is a decoder with no latent variable. A D-GGMM of format 1 has no
 latent variable for the run. Other kinds are the same in both formats.
@@ -9,12 +9,8 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy import special
 
 from surrogate.storage import Arrays, within
-
-Array = NDArray[Any]
 
 
 def upgrade(kind: str, settings: dict[str, Any], arrays: Arrays, at: str = "") -> None:
@@ -26,32 +22,6 @@ def upgrade(kind: str, settings: dict[str, Any], arrays: Arrays, at: str = "") -
         _upgrade_runs(settings["own"], arrays, at)
     if kind == "DGGMM":
         _upgrade_paths(settings["own"], arrays, at)
-
-
-def copula_scores(copula: Arrays, noise: Array, levels: Array) -> Array:
-    """The normal scores of n runs, as format 1 tied a GGMM's outputs together.
-
-    A small network decodes the noise, and its results are mapped to exact normal
-    scores by their quantiles at reference points. ``levels`` is (1, outputs).
-    """
-    rank, reference = copula["decoder.line"].shape[1], copula["reference"]
-
-    def layer(name: str, x: Array) -> Array:
-        return x @ copula[f"decoder.{name}.weight"].T + copula[f"decoder.{name}.bias"]
-
-    def decoded(normals: Array) -> Array:
-        z = normals[:, :rank]
-        hidden = layer("inner", np.c_[z, levels.repeat(len(z), axis=0)])
-        mean, log_sd = np.split(layer("outer", hidden * special.expit(hidden)), 2, 1)
-        sd = np.exp((copula["decoder.log_sd"] + log_sd).clip(-4.5, 1.0))
-        return z @ copula["decoder.line"].T + mean + sd * normals[:, rank:]
-
-    scores = np.array([-50, *np.linspace(-2.5, 2.5, 15), 50])
-    knots = np.quantile(decoded(reference), special.ndtr(scores[1:-1]), axis=0)
-    reach = 47.5 * (knots[-1] - knots[0]) / 5
-    knots = np.vstack([knots[0] - reach, knots, knots[-1] + reach])
-    columns = zip(decoded(noise).T, knots.T, strict=True)
-    return np.stack([np.interp(x, own, scores) for x, own in columns], axis=1)
 
 
 def _upgrade_runs(own: dict[str, Any], arrays: Arrays, at: str) -> None:

@@ -6,7 +6,7 @@ import hashlib
 import json
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
 import safetensors
@@ -21,7 +21,8 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 2
 MAX_BYTES = 4 * 2**30
 
-Arrays = dict[str, NDArray[Any]]
+AnyArray = NDArray[Any]  # of any type, where desim's Array is of doubles
+Arrays = dict[str, AnyArray]
 
 
 class Saveable:
@@ -54,25 +55,12 @@ class Saveable:
         raise NotImplementedError
 
 
-def load(path: PathLike) -> Any:
-    """Open a saved surrogate, stand-in, policy or input model. No code in it runs."""
-    import surrogate
+Saved = TypeVar("Saved", bound=Saveable)
 
-    document, arrays = _read(Path(path))
-    name = document.get("kind")
-    kind = getattr(surrogate, str(name)) if name in surrogate.__all__ else None
-    if name == "Combined":  # what fit returns for scalars with paths has no public name
-        from surrogate.metamodels.combined import Combined as kind
-    if not (isinstance(kind, type) and issubclass(kind, Saveable)):
-        raise ValueError(f"{path} holds a {name!r}, which this desim does not know")
-    try:
-        if document["version"] == 1:
-            from surrogate.migration import upgrade
 
-            upgrade(str(name), document["settings"], arrays)
-        return kind._restore(document["settings"], arrays)
-    except (LookupError, TypeError, ValueError, RuntimeError, AttributeError) as error:
-        raise ValueError(f"{path} is not a whole {name}: {error!r}") from error
+def restore(kind: type[Saved], settings: dict[str, Any], arrays: Arrays) -> Saved:
+    """The object of a class, from what ``read`` found in a file of today's format."""
+    return kind._restore(settings, arrays)
 
 
 def weights_of(network: nn.Module, prefix: str = "") -> Arrays:
@@ -93,14 +81,15 @@ def set_weights(network: nn.Module, arrays: Arrays, prefix: str = "") -> None:
     network.eval()
 
 
-def within(arrays: Mapping[str, NDArray[Any]], prefix: str) -> Arrays:
+def within(arrays: Mapping[str, AnyArray], prefix: str) -> Arrays:
     """The arrays whose names start with ``prefix``, without it."""
     return {
         k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)
     }
 
 
-def _read(path: Path) -> tuple[dict[str, Any], Arrays]:
+def read(path: Path) -> tuple[dict[str, Any], Arrays]:
+    """A file's JSON document and its arrays, after checking that it is intact."""
     if not path.is_file():
         raise FileNotFoundError(f"there is no file {path}")
     if path.stat().st_size > MAX_BYTES:

@@ -13,8 +13,7 @@ import numpy as np
 from desim.core.errors import whole_number
 from desim.core.sealed import Sealed
 from surrogate.inputs.observations import DataColumns
-from surrogate.nn.recurrent.compiled import Array
-from surrogate.storage import Saveable
+from surrogate.storage import AnyArray, Saveable
 
 
 class LearnedInput(Saveable, Sealed):
@@ -63,7 +62,7 @@ def shape_of(size: Any) -> tuple[int, ...]:
 
 
 def comparison(
-    columns: DataColumns, real: Array, made: Array, lengths: Array
+    columns: DataColumns, real: AnyArray, made: AnyArray, lengths: AnyArray
 ) -> list[dict[str, Any]]:
     """Rows of a report: some statistics of the data beside those of generated data."""
     names, labels = columns.names, columns.labels
@@ -95,5 +94,5 @@ def comparison(
     return rows
 
 
-def _correlation(a: Array, b: Array) -> float:
+def _correlation(a: AnyArray, b: AnyArray) -> float:
     return float(np.corrcoef(a, b)[0, 1]) if np.ptp(a) and np.ptp(b) else math.nan

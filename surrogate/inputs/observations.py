@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from desim.core.errors import unknown_name, warn
-from surrogate.nn.recurrent.compiled import Array
 from surrogate.nn.recurrent.scores import NormalScores
+from surrogate.storage import AnyArray
 
 MAX_COLUMNS = 256
 MAX_CLASSES = 128
@@ -20,7 +20,9 @@ LEAST_ROWS = 20
 Bounds = tuple[float | None, float | None]
 
 
-def split_paths(data: Any, what: str, *, independent: bool) -> tuple[Array, Array]:
+def split_paths(
+    data: Any, what: str, *, independent: bool
+) -> tuple[AnyArray, AnyArray]:
     """Rows of shape (total, columns), or (total,) for scalars, and each path's length.
 
     The rows keep their type, so they may hold text. NaN after a path's end is padding.
@@ -54,12 +56,12 @@ def split_paths(data: Any, what: str, *, independent: bool) -> tuple[Array, Arra
     return rows, lengths.astype(np.int64)
 
 
-def positions(lengths: Array) -> Array:
+def positions(lengths: AnyArray) -> AnyArray:
     """The step of each row within its path, for paths laid end to end."""
     return np.arange(lengths.sum()) - (lengths.cumsum() - lengths).repeat(lengths)
 
 
-def as_array(data: Any) -> Array:
+def as_array(data: Any) -> AnyArray:
     """An array in which the numbers of a mixed list stay numbers."""
     array = np.asarray(data)
     if array.dtype.kind in "mM":
@@ -70,7 +72,7 @@ def as_array(data: Any) -> Array:
     return np.asarray(data, dtype=object) if array.dtype.kind in "US" else array
 
 
-def numbers(data: Any, what: str) -> Array:
+def numbers(data: Any, what: str) -> AnyArray:
     """Finite floats, or an error that says where the first other value is."""
     try:
         array = as_array(data).astype(float)
@@ -114,7 +116,10 @@ class DataColumns:
 
     @classmethod
     def of(
-        cls, rows: Array, names: list[str] | None, discrete: bool | Sequence[int | str]
+        cls,
+        rows: AnyArray,
+        names: list[str] | None,
+        discrete: bool | Sequence[int | str],
     ) -> DataColumns:
         """Text is always classes; numbers are where ``discrete`` says so."""
         if len(rows) < LEAST_ROWS:
@@ -138,7 +143,7 @@ class DataColumns:
         ]
         return cls(names, labels)
 
-    def encode(self, rows: Array) -> Array:
+    def encode(self, rows: AnyArray) -> AnyArray:
         """Floats of shape (total, columns), with each class as its code."""
         table = rows[:, None] if rows.ndim == 1 else rows
         if table.shape[1] != len(self.names):
@@ -157,7 +162,7 @@ class DataColumns:
                 raise unknown_name("class", error.args[0], labels) from None
         return coded
 
-    def decode(self, coded: Array) -> Array:
+    def decode(self, coded: AnyArray) -> AnyArray:
         """Undo ``encode``, with the columns on the last axis."""
         text = any(isinstance(x, str) for labels in self.labels for x in labels or ())
         rows = coded.astype(object) if text else coded
@@ -167,7 +172,7 @@ class DataColumns:
         return rows[..., 0] if len(self.names) == 1 else rows
 
     def scores(
-        self, coded: Array, bounds: Bounds | Sequence[Bounds] | None
+        self, coded: AnyArray, bounds: Bounds | Sequence[Bounds] | None
     ) -> tuple[NormalScores, ...]:
         """Each column's map to normal scores, within its bounds."""
         pairs: Any = (None, None) if bounds is None else bounds
@@ -207,7 +212,7 @@ class Scale:
     high: list[float]
 
     @classmethod
-    def of(cls, table: Array) -> Scale:
+    def of(cls, table: AnyArray) -> Scale:
         """The scale of a table of shape (rows, conditions)."""
         sd = np.where(np.ptp(table, axis=0) > 0, table.std(axis=0), 1.0)
         parts = table.mean(axis=0), sd, table.min(axis=0), table.max(axis=0)
@@ -216,11 +221,11 @@ class Scale:
     def __len__(self) -> int:
         return len(self.mean)
 
-    def standardize(self, table: Array) -> Array:
+    def standardize(self, table: AnyArray) -> AnyArray:
         """The table in standard deviations from the mean."""
         return ((table - self.mean) / self.sd).astype(np.float32)
 
-    def warn_outside(self, table: Array, what: str) -> None:
+    def warn_outside(self, table: AnyArray, what: str) -> None:
         """Warn of values well outside the range of the training data."""
         from surrogate.encoding.domain import ExtrapolationWarning
 
@@ -234,11 +239,11 @@ class Scale:
             )
 
 
-def _is_text(column: Array) -> bool:
+def _is_text(column: AnyArray) -> bool:
     return column.dtype == object and all(isinstance(x, str) for x in column)
 
 
-def _labels(column: Array, name: str) -> list[Any]:
+def _labels(column: AnyArray, name: str) -> list[Any]:
     values = column if _is_text(column) else numbers(column, f"the data ({name})")
     labels = sorted(set(values.tolist()))
     if len(labels) > MAX_CLASSES:

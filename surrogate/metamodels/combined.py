@@ -19,6 +19,7 @@ from desim.core.types import Array
 from surrogate.encoding.domain import Doubts
 from surrogate.metamodels.base import Metamodel
 from surrogate.metamodels.calibration import Errors
+from surrogate.metamodels.ggmm import GGMM
 from surrogate.metamodels.predictor import Generative, Predictor
 from surrogate.storage import Arrays, within
 
@@ -130,7 +131,7 @@ class Combined(Predictor, Generative):
 
     @classmethod
     def _restore(cls, settings: dict[str, Any], arrays: Arrays) -> Self:
-        from surrogate import DGGMM, GGMM
+        from surrogate.metamodels.dggmm import DGGMM  # numba is slow to import
 
         return cls(
             GGMM._restore(settings["scalars"], within(arrays, "scalars.")),

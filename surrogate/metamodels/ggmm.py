@@ -22,11 +22,11 @@ from surrogate.metamodels.data.dataset import Dataset, chosen_outputs
 from surrogate.metamodels.data.labels import Labels
 from surrogate.metamodels.data.support import Support
 from surrogate.metamodels.data.targets import power
+from surrogate.metamodels.heads.copula import copula_scores
 from surrogate.metamodels.heads.distribution import RunNetwork, sizes_for
 from surrogate.metamodels.heads.marginal import Marginals, Shape
 from surrogate.metamodels.heads.mean.regression import LEVEL, SCALE, Regression
 from surrogate.metamodels.predictor import Generative
-from surrogate.migration import copula_scores
 from surrogate.nn.cvae import Condition, Sizes
 from surrogate.nn.mixture import Mixtures
 from surrogate.storage import Arrays, set_weights, weights_of, within

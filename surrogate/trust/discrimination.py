@@ -18,8 +18,8 @@ from desim.core.estimate import Estimate
 from desim.core.report import Report, Reported
 from surrogate.inputs.wgan.training import LEAKY_RELU, train_adversaries
 from surrogate.nn.mlp import mlp
-from surrogate.nn.recurrent.compiled import Array
 from surrogate.nn.training import Training, seeded_torch
+from surrogate.storage import AnyArray
 from surrogate.trust.summaries import summarize
 
 _BATCH = 256
@@ -168,7 +168,7 @@ def _passing(real: Tensor, made: Tensor) -> float:
     return float(((made > mark).sum() + part * (made == mark).sum()) / made.numel())
 
 
-def _halves(features: Array) -> tuple[Tensor, ...]:
+def _halves(features: AnyArray) -> tuple[Tensor, ...]:
     return torch.tensor(features)[torch.randperm(len(features))].tensor_split(2)
 
 

@@ -11,7 +11,7 @@ from scipy.stats import rankdata
 
 from desim.core.errors import DependenceWarning, warn, whole_number
 from surrogate.inputs.observations import as_array, column_names, numbers, split_paths
-from surrogate.nn.recurrent.compiled import Array
+from surrogate.storage import AnyArray
 
 LEAST_CASES = 10
 _STRETCHES = 32
@@ -20,7 +20,7 @@ _LAGS = (1, 2, 3, 5, 8, 13, 24)
 
 def summarize(
     real: Any, simulated: Any, window: int | None
-) -> tuple[list[str], Array, Array]:
+) -> tuple[list[str], AnyArray, AnyArray]:
     """The features' names, and their normal scores for each sample's cases.
 
     Scores are taken over both samples together. They cannot depend on which sample a
@@ -48,7 +48,7 @@ def summarize(
     return list(features), table[: len(a)], table[len(a) :]
 
 
-def _cases(data: Any, what: str, window: int | None) -> Array:
+def _cases(data: Any, what: str, window: int | None) -> AnyArray:
     """Shape (cases, steps, columns), with NaN after the end of a shorter path."""
     if window is not None:
         series, window = numbers(data, what), whole_number("window", window, least=1)
@@ -83,13 +83,13 @@ def _cases(data: Any, what: str, window: int | None) -> Array:
     return cases
 
 
-def _features(cases: Array, names: list[str] | None) -> dict[str, Array]:
+def _features(cases: AnyArray, names: list[str] | None) -> dict[str, AnyArray]:
     present = ~np.isnan(cases[:, :, 0])
     lengths, (_, steps, d) = present.sum(axis=1), cases.shape
     scores = _scores(cases)
     found = {"length": lengths} if np.ptp(lengths) else {}
 
-    def mean(x: Array) -> Array:
+    def mean(x: AnyArray) -> AnyArray:
         return x.sum(axis=1) / np.maximum(lengths, 1)
 
     names = names or (["value"] if d == 1 else [f"column {j}" for j in range(d)])
@@ -113,7 +113,7 @@ def _features(cases: Array, names: list[str] | None) -> dict[str, Array]:
     return found
 
 
-def _scores(x: Array) -> Array:
+def _scores(x: AnyArray) -> AnyArray:
     """Normal scores along the first axis; zero for NaN."""
     missing = np.isnan(x)
     ranks = rankdata(np.where(missing, np.inf, x), axis=0)

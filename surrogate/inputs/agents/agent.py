@@ -18,8 +18,7 @@ from surrogate.inputs.agents import experience
 from surrogate.inputs.agents.choice_network import ChoiceNetwork, learn
 from surrogate.inputs.learned import LearnedInput, check_generator
 from surrogate.inputs.observations import Scale, numbers
-from surrogate.nn.recurrent.compiled import Array
-from surrogate.storage import Arrays
+from surrogate.storage import AnyArray, Arrays
 
 _MARGIN = 0.5  # of a feature's range; a queue often passes its record by a little
 
@@ -116,7 +115,7 @@ class Agent(LearnedInput):
         return dict(zip(self.actions, found.tolist(), strict=True))
 
     @functools.cached_property
-    def _limits(self) -> tuple[Array, Array]:
+    def _limits(self) -> tuple[AnyArray, AnyArray]:
         scale = self._chooser.scale
         low, high = np.array(scale.low), np.array(scale.high)
         return low - _MARGIN * (high - low), high + _MARGIN * (high - low)
@@ -125,7 +124,7 @@ class Agent(LearnedInput):
     def _categories(self) -> list[str]:
         return sorted({name.partition("=")[0] for name in self.features if "=" in name})
 
-    def _seen(self, situation: Any) -> Array:
+    def _seen(self, situation: Any) -> AnyArray:
         """A situation's features, with a warning if they are strange."""
         row = experience.observe(situation)
         x = np.array(experience.vector(row, self.features))

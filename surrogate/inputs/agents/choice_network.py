@@ -16,9 +16,8 @@ from surrogate.inputs.agents.experience import tabulate
 from surrogate.inputs.observations import LEAST_ROWS, MAX_CLASSES, Scale
 from surrogate.nn.mlp import mlp
 from surrogate.nn.numpy_forward import NumpyMLP
-from surrogate.nn.recurrent.compiled import Array
 from surrogate.nn.training import Training, seeded_torch
-from surrogate.storage import Arrays
+from surrogate.storage import AnyArray, Arrays
 
 _LAYERS = ("first", "second", "last")
 _WIDTH, _BATCH, _UPDATES = 32, 256, 1500
@@ -32,12 +31,12 @@ class ChoiceNetwork:
     scale: Scale
     network: NumpyMLP
 
-    def predict(self, features: Array) -> Array:
+    def predict(self, features: AnyArray) -> AnyArray:
         """Each action's mean result, or its probability, along the last axis."""
         x = self.network(self.scale.standardize(features))
         return softmax(x, axis=-1) if self.aim == "imitate" else x
 
-    def chances(self, features: Array) -> Array:
+    def chances(self, features: AnyArray) -> AnyArray:
         """The probability that each action is taken, likewise."""
         found = self.predict(features)
         if self.aim == "imitate":
@@ -60,7 +59,7 @@ class ChoiceNetwork:
 def learn(
     situations: Any,
     actions: Any,
-    results: Array | None,
+    results: AnyArray | None,
     aim: str,
     seed: int | None,
     epochs: int | None,
@@ -93,7 +92,7 @@ def learn(
     }
 
 
-def _coded(actions: Any) -> tuple[tuple[Any, ...], Array]:
+def _coded(actions: Any) -> tuple[tuple[Any, ...], AnyArray]:
     """The distinct actions, and the position among them of each one taken."""
     taken = [a.item() if isinstance(a, np.generic) else a for a in actions]
     for action in taken:
@@ -112,10 +111,10 @@ def _coded(actions: Any) -> tuple[tuple[Any, ...], Array]:
 
 
 def _train(
-    x: Array,
-    taken: Array,
-    results: Array | None,
-    held: Array,
+    x: AnyArray,
+    taken: AnyArray,
+    results: AnyArray | None,
+    held: AnyArray,
     epochs: int | None,
     device: str,
 ) -> NumpyMLP:
@@ -151,10 +150,10 @@ def _train(
 
 def _report(
     options: Sequence[Any],
-    weights: Array,
-    taken: Array,
-    results: Array | None,
-    held: Array,
+    weights: AnyArray,
+    taken: AnyArray,
+    results: AnyArray | None,
+    held: AnyArray,
 ) -> Report:
     weights, taken = weights[held], taken[held]
     shares = np.bincount(taken, minlength=len(options)) / len(taken)

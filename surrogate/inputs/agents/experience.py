@@ -13,7 +13,7 @@ from desim.core.errors import unknown_name, whole_number
 from desim.core.streams import resolve_seed
 from desim.models.queueing.parts import Situation
 from surrogate.encoding.parameters import Row, flatten
-from surrogate.nn.recurrent.compiled import Array
+from surrogate.storage import AnyArray
 
 MAX_FEATURES = 2000
 _SEEN = ("kind", "station", "waiting", "busy", "servers")
@@ -31,8 +31,8 @@ class Experience(NamedTuple):
 
     situations: list[Situation]
     actions: list[Any]
-    remaining: Array
-    outcomes: Array
+    remaining: AnyArray
+    outcomes: AnyArray
 
 
 def observe(situation: Any) -> Row:
@@ -48,7 +48,7 @@ def observe(situation: Any) -> Row:
     return flatten({str(name): value for name, value in situation.items()})
 
 
-def tabulate(situations: Any) -> tuple[list[str], Array]:
+def tabulate(situations: Any) -> tuple[list[str], AnyArray]:
     """The names of the features that vary, and a table with a row a situation."""
     if hasattr(situations, "columns"):
         situations = situations.to_dict("records")

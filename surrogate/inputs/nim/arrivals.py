@@ -12,7 +12,7 @@ import numpy as np
 from numpy.random import Generator
 
 from desim.inputs.distributions import amount
-from surrogate.nn.recurrent.compiled import Array
+from surrogate.storage import AnyArray
 
 _MOST_EMPTY = 1_000_000
 
@@ -32,7 +32,7 @@ class CountedArrivals:
     def __post_init__(self) -> None:
         amount("interval", self.interval, positive=True)
 
-    def arrival_times(self, rng: Generator, until: float) -> Array:
+    def arrival_times(self, rng: Generator, until: float) -> AnyArray:
         """The sorted times of the arrivals before ``until``."""
         needed = math.ceil(amount("until", until) / self.interval)
         parts = list(itertools.islice(self._intervals(rng), needed))
@@ -55,7 +55,7 @@ class CountedArrivals:
                 yield time - last
                 last = time
 
-    def _intervals(self, rng: Generator) -> Iterator[Array]:
+    def _intervals(self, rng: Generator) -> Iterator[AnyArray]:
         counts = (c for row in self.counts.stream(rng) for c in np.ravel(row))
         for index, count in enumerate(counts):
             yield (index + np.sort(rng.random(int(count)))) * self.interval

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from surrogate.nn.recurrent.compiled import Array
+from surrogate.storage import AnyArray
 
 _HARMONICS = 3
 _MOST_CYCLES = 4
@@ -25,7 +25,7 @@ def harmonics(period: float | Sequence[float], *, arrivals: bool) -> tuple[float
     return tuple(sorted(found))
 
 
-def find_frequencies(gaps: Array, lengths: Array) -> tuple[float, ...]:
+def find_frequencies(gaps: AnyArray, lengths: AnyArray) -> tuple[float, ...]:
     """The cycles in the rate of arrivals, from the gaps of paths laid end to end.
 
     An LSTM learns only slowly to add up gaps and take their sine. So the highest peak

@@ -29,10 +29,11 @@ from surrogate.inputs.observations import (
     split_paths,
 )
 from surrogate.nn.recurrent.coding import Coding, Walker
-from surrogate.nn.recurrent.compiled import NOISES, Array
+from surrogate.nn.recurrent.compiled import NOISES
 from surrogate.nn.recurrent.network import SequenceNetwork
 from surrogate.nn.recurrent.windows import cut
 from surrogate.nn.training import seeded_torch
+from surrogate.storage import AnyArray
 
 _COMPONENTS = 4  # normal scores give the marginal any number of modes
 _MOST_STARTS = 10_000
@@ -135,7 +136,7 @@ def fit(
     return process, _report(process, rows, lengths, table, local, rng)
 
 
-def _conditions(conditions: Any, paths: int) -> Array:
+def _conditions(conditions: Any, paths: int) -> AnyArray:
     if conditions is None:
         return np.zeros((paths, 0))
     table = numbers(conditions, "conditions")
@@ -147,7 +148,7 @@ def _conditions(conditions: Any, paths: int) -> Array:
     return table.reshape(paths, -1)
 
 
-def _local_conditions(local: Any, lengths: Array, independent: bool) -> Array:
+def _local_conditions(local: Any, lengths: AnyArray, independent: bool) -> AnyArray:
     if local is None:
         return np.zeros((lengths.sum(), 0))
     if independent:
@@ -162,8 +163,8 @@ def _local_conditions(local: Any, lengths: Array, independent: bool) -> Array:
 
 
 def _differenced(
-    rows: Array, local: Array, lengths: Array, order: int
-) -> tuple[Array, Array, Array]:
+    rows: AnyArray, local: AnyArray, lengths: AnyArray, order: int
+) -> tuple[AnyArray, AnyArray, AnyArray]:
     """The differences within each path, their conditions, and the opening rows."""
     if not order:
         return rows, local, np.zeros((0, 0, rows.shape[1]))
@@ -175,8 +176,8 @@ def _differenced(
 
 def _coding(
     columns: DataColumns,
-    rows: Array,
-    lengths: Array,
+    rows: AnyArray,
+    lengths: AnyArray,
     knowledge: Knowledge,
     stationary: bool,
 ) -> Coding:
@@ -207,10 +208,10 @@ def _coding(
 
 def _report(
     process: InputProcess,
-    rows: Array,
-    lengths: Array,
-    conditions: Array,
-    local: Array,
+    rows: AnyArray,
+    lengths: AnyArray,
+    conditions: AnyArray,
+    local: AnyArray,
     rng: np.random.Generator,
 ) -> Report:
     """Generate the data again, under its own conditions, and compare."""
@@ -242,7 +243,7 @@ def _report(
     return Report("NIM beside its data", found, notes)
 
 
-def _warn_of_drift(columns: DataColumns, real: Array, made: Array) -> None:
+def _warn_of_drift(columns: DataColumns, real: AnyArray, made: AnyArray) -> None:
     """A network can predict each step well and yet wander off when it runs freely."""
     for name, labels, x, y in zip(
         columns.names, columns.labels, real.T, made.T, strict=True

@@ -11,8 +11,9 @@ import torch
 
 from surrogate.inputs.nim.process import InputProcess
 from surrogate.nn.recurrent.coding import Walker
-from surrogate.nn.recurrent.compiled import NOISES, Array
+from surrogate.nn.recurrent.compiled import NOISES
 from surrogate.nn.recurrent.network import PARTS
+from surrogate.storage import AnyArray
 
 _ROWS = 200_000  # generated for each trial
 _STEP, _MOST = 0.02, 0.1  # shifts, in normal scores
@@ -20,10 +21,10 @@ _STEP, _MOST = 0.02, 0.1  # shifts, in normal scores
 
 def levelled(
     process: InputProcess,
-    rows: Array,
-    lengths: Array,
-    conditions: Array,
-    local: Array,
+    rows: AnyArray,
+    lengths: AnyArray,
+    conditions: AnyArray,
+    local: AnyArray,
     rng: np.random.Generator,
 ) -> InputProcess:
     """The process, shifted so that its paths have the mean score of the data.

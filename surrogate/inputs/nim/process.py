@@ -14,11 +14,11 @@ from scipy.special import ndtr, ndtri
 
 from surrogate.inputs.observations import DataColumns, Scale
 from surrogate.nn.recurrent.coding import Coding, Walker
-from surrogate.nn.recurrent.compiled import NOISES, Array, Weights, export
+from surrogate.nn.recurrent.compiled import NOISES, Weights, export
 from surrogate.nn.recurrent.network import SequenceNetwork
 from surrogate.nn.recurrent.scores import EDGE, NormalScores
 from surrogate.nn.training import seeded_torch
-from surrogate.storage import Arrays, set_weights, weights_of
+from surrogate.storage import AnyArray, Arrays, set_weights, weights_of
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -36,7 +36,7 @@ class InputProcess:
     network: SequenceNetwork
     scale: Scale
     local_scale: Scale
-    starts: Array
+    starts: AnyArray
     independent: bool
     longest: int
 
@@ -47,10 +47,10 @@ class InputProcess:
 
     def begin(
         self,
-        conditions: Array | None = None,
-        local_conditions: Array | None = None,
-        history: Array | None = None,
-        start: Array | None = None,
+        conditions: AnyArray | None = None,
+        local_conditions: AnyArray | None = None,
+        history: AnyArray | None = None,
+        start: AnyArray | None = None,
     ) -> Progress:
         """One path, from standardised conditions and encoded history."""
         for what, value, scale in (
@@ -81,7 +81,7 @@ class InputProcess:
         latest = history[None, done - order :]
         return Progress(walker, local, self.starts[:1, :0], latest)
 
-    def marginal(self, condition: Array) -> NormalScores:
+    def marginal(self, condition: AnyArray) -> NormalScores:
         """The distribution of one independent value, as a table to draw from at once.
 
         The latent variable is integrated out by Gauss-Hermite quadrature.
@@ -149,9 +149,9 @@ class Progress:
     """
 
     walker: Walker
-    local: Array | None
-    ready: Array
-    latest: Array
+    local: AnyArray | None
+    ready: AnyArray
+    latest: AnyArray
 
     @property
     def steps_left(self) -> float:
@@ -167,7 +167,7 @@ class Progress:
             latest = self.latest.repeat(n, axis=0) if self.latest.size else ready
         return Progress(self.walker.repeated(n), self.local, ready, latest)
 
-    def advance(self, steps: int, rng: Generator) -> Array:
+    def advance(self, steps: int, rng: Generator) -> AnyArray:
         """The next rows of every path."""
         if steps > self.steps_left:
             raise ValueError(

@@ -18,10 +18,9 @@ from surrogate.inputs.learned import LearnedInput, check_generator, comparison, 
 from surrogate.inputs.nim.arrivals import CountedArrivals
 from surrogate.inputs.observations import Bounds, DataColumns, column_names, split_paths
 from surrogate.inputs.wgan.training import NoiseMap, train_adversaries
-from surrogate.nn.recurrent.compiled import Array
 from surrogate.nn.recurrent.scores import NormalScores
 from surrogate.nn.training import one_thread, seeded_torch
-from surrogate.storage import Arrays, set_weights, weights_of
+from surrogate.storage import AnyArray, Arrays, set_weights, weights_of
 
 _BLOCK = 128
 _PILOT = 50_000
@@ -125,7 +124,7 @@ class WGAN(LearnedInput):
             raise ValueError("only a model of one column has a mean and an sd")
         return self._observed[0].moments()
 
-    def _values(self, outputs: Array) -> Array:
+    def _values(self, outputs: AnyArray) -> AnyArray:
         maps = zip(self._generated, self._observed, outputs.T, strict=True)
         return np.stack([to.value(own.score(x)) for own, to, x in maps], axis=1)
 
@@ -157,7 +156,7 @@ class WGAN(LearnedInput):
         )
 
 
-def _outputs(network: NoiseMap, rng: Generator, n: int) -> Array:
+def _outputs(network: NoiseMap, rng: Generator, n: int) -> AnyArray:
     noise = torch.from_numpy(rng.standard_normal((n, network.noises), np.float32))
     with torch.no_grad(), one_thread():
         return torch.cat([network(part) for part in noise.split(4096)]).double().numpy()

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from surrogate.nn.mlp import mlp
-from surrogate.nn.recurrent.compiled import Array
 from surrogate.nn.training import Training
+from surrogate.storage import AnyArray
 
 _WIDTH = 64
 _UPDATES = 1000
@@ -39,7 +39,7 @@ class NoiseMap(nn.Module):
 
 
 def train_adversaries(
-    low: Array, high: Array, *, epochs: int | None, device: str
+    low: AnyArray, high: AnyArray, *, epochs: int | None, device: str
 ) -> tuple[NoiseMap, nn.Module]:
     """The generator and the critic for rows of scores, inside ``seeded_torch``.
 

@@ -3,24 +3,21 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from desim.core.samples import Samples, lengths_of, sound_paths
-
-Array = NDArray[Any]
+from surrogate.storage import AnyArray
 
 
 @dataclasses.dataclass(frozen=True)
 class Paths:
     """Paths end to end in ``values``; the other arrays have an entry for each path."""
 
-    values: Array
-    lengths: Array
-    design: Array
-    run: Array
+    values: AnyArray
+    lengths: AnyArray
+    design: AnyArray
+    run: AnyArray
     designs: int
 
     @classmethod
@@ -40,7 +37,7 @@ class Paths:
         """Whether all the values are whole numbers."""
         return not (self.values % 1).any()
 
-    def pooled(self, size: int, rng: np.random.Generator) -> Array:
+    def pooled(self, size: int, rng: np.random.Generator) -> AnyArray:
         """At most ``size`` of each design's values, at random and padded with NaN."""
         totals = np.bincount(self.design, self.lengths, self.designs).astype(int)
         table = np.full((self.designs, size), np.nan)
@@ -50,14 +47,14 @@ class Paths:
             row[: len(own)] = rng.choice(own, min(size, len(own)), replace=False)
         return table
 
-    def where(self, chosen: Array) -> Paths:
+    def where(self, chosen: AnyArray) -> Paths:
         """The paths that a mask chooses."""
         values, lengths = self.values[chosen.repeat(self.lengths)], self.lengths[chosen]
         return Paths(
             values, lengths, self.design[chosen], self.run[chosen], self.designs
         )
 
-    def persistence(self, lag: int = 1) -> Array:
+    def persistence(self, lag: int = 1) -> AnyArray:
         """For each path, the correlation at a lag in the other paths of its design.
 
         It says nothing of the path's own luck, so weighting by it adds no bias.
@@ -66,7 +63,7 @@ class Paths:
         pair, x = path[lag:] == path[:-lag], self.values - self.values.mean()
         a, b, owner = x[lag:][pair], x[:-lag][pair], path[lag:][pair]
 
-        def others(terms: Array | None) -> Array:
+        def others(terms: AnyArray | None) -> AnyArray:
             own = np.bincount(owner, terms, len(self.lengths))
             return np.bincount(self.design, own)[self.design] - own
 
@@ -89,7 +86,7 @@ class Paths:
         return float(np.mean(both[size > 0] / size[size > 0])) if size.any() else 0.0
 
 
-def comparison(output: str, real: Paths, values: Array) -> str:
+def comparison(output: str, real: Paths, values: AnyArray) -> str:
     """A sentence that sets simulated paths beside generated ones of their lengths."""
     if not len(real.values):
         return f"The held-out designs have no path of {output}."

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from surrogate.nn.recurrent import compiled
-from surrogate.nn.recurrent.compiled import Array, CodingTables, Weights
+from surrogate.nn.recurrent.compiled import CodingTables, Weights
 from surrogate.nn.recurrent.scores import NormalScores
+from surrogate.storage import AnyArray
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -47,13 +48,13 @@ class Coding:
         flags = len(self.columns) - 1 + max(self.classes)
         return compiled.PLAIN_INPUTS + flags + 2 * len(self.frequencies)
 
-    def memories(self, clocks: Array) -> Array:
+    def memories(self, clocks: AnyArray) -> AnyArray:
         """The memory of paths that have seen nothing, and start at these times."""
         memories = np.zeros((len(clocks), compiled.SLOTS + 3 * len(self.columns)))
         memories[:, compiled.CLOCK] = clocks
         return memories
 
-    def intervals(self, rows: Array) -> Array:
+    def intervals(self, rows: AnyArray) -> AnyArray:
         """The least and greatest score of each value, of shape (2, steps)."""
         ends = [
             (values, values) if classes else column.interval(values)
@@ -63,7 +64,7 @@ class Coding:
         ]
         return np.stack(ends, axis=-1).reshape(2, -1)
 
-    def describe(self, rows: Array, lengths: Array, clocks: Array) -> Array:
+    def describe(self, rows: AnyArray, lengths: AnyArray, clocks: AnyArray) -> AnyArray:
         """The network's inputs at each step of paths whose rows lie end to end."""
         inputs = np.empty((rows.size, self.inputs), np.float32)
         nothing = np.zeros((len(lengths), 0), np.float32)
@@ -83,7 +84,7 @@ class Coding:
         )
         return inputs
 
-    def scores(self, rows: Array) -> Array:
+    def scores(self, rows: AnyArray) -> AnyArray:
         """Each value's score and the width of its atom, of shape (steps, 2)."""
         found = np.empty((*rows.shape, 2))
         for j, column in enumerate(self.columns):
@@ -140,7 +141,7 @@ class Walker:
     """
 
     def __init__(
-        self, coding: Coding, weights: Weights, conditions: Array, clock: float = 0.0
+        self, coding: Coding, weights: Weights, conditions: AnyArray, clock: float = 0.0
     ) -> None:
         if not 0 <= min(coding.classes) <= max(coding.classes) <= weights.components:
             raise ValueError("the network has too few outputs for the classes")
@@ -153,7 +154,7 @@ class Walker:
         self._local -= self.conditions.shape[1]
 
     def read(
-        self, rows: Array, lengths: Array | int, local: Array | None = None
+        self, rows: AnyArray, lengths: AnyArray | int, local: AnyArray | None = None
     ) -> None:
         """Take in observed rows, ``lengths[i]`` of them for path ``i``."""
         noise = np.zeros((0, compiled.NOISES))
@@ -161,8 +162,8 @@ class Walker:
         self._walk(lengths, local, noise, values, self.coding.scores(rows))
 
     def generate(
-        self, noise: Array, lengths: Array | int, local: Array | None = None
-    ) -> Array:
+        self, noise: AnyArray, lengths: AnyArray | int, local: AnyArray | None = None
+    ) -> AnyArray:
         """Draw rows, from standard normal ``noise`` of shape (steps, NOISES)."""
         values = np.empty(len(noise))
         if len(noise):
@@ -178,11 +179,11 @@ class Walker:
 
     def _walk(
         self,
-        lengths: Array | int,
-        local: Array | None,
-        noise: Array,
-        values: Array,
-        scores: Array,
+        lengths: AnyArray | int,
+        local: AnyArray | None,
+        noise: AnyArray,
+        values: AnyArray,
+        scores: AnyArray,
     ) -> None:
         d = len(self.coding.columns)
         steps = np.full(len(self.cells), lengths, np.int64) * d

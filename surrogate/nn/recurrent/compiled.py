@@ -10,14 +10,12 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from desim.compiled.jit import inlined, kernel
 from surrogate.nn.recurrent.arithmetic import LANES, dense, sigmoid, tanh
 from surrogate.nn.recurrent.network import LEAST_SD, PARTS, SequenceNetwork
 from surrogate.nn.recurrent.scores import EDGE
-
-Array = NDArray[Any]
+from surrogate.storage import AnyArray
 
 # A path's memory: these slots, then three for each column (its latest score, and a
 # quick and a slow moving average).
@@ -31,11 +29,11 @@ _f = np.float32
 class CodingTables(NamedTuple):
     """A ``Coding`` as arrays. The first three have a padded row for each column."""
 
-    knots: Array
-    values: Array
-    middles: Array  # the score that stands for an atom
-    columns: Array  # for each: whole or not, classes, mean, sd, values at -+reach
-    frequencies: Array
+    knots: AnyArray
+    values: AnyArray
+    middles: AnyArray  # the score that stands for an atom
+    columns: AnyArray  # for each: whole or not, classes, mean, sd, values at -+reach
+    frequencies: AnyArray
     arrivals: bool
     horizon: float
     oldest: float
@@ -46,11 +44,11 @@ class CodingTables(NamedTuple):
 class Weights(NamedTuple):
     """A network's layers as (inputs, outputs) matrices, with the bias as a last row."""
 
-    gates: Array
-    first: Array
-    second: Array
-    last: Array
-    latent: Array
+    gates: AnyArray
+    first: AnyArray
+    second: AnyArray
+    last: AnyArray
+    latent: AnyArray
     components: int
 
 
@@ -72,7 +70,7 @@ _EMPTY = np.zeros((0, 0), _f)
 NO_WEIGHTS = Weights(_EMPTY, _EMPTY, _EMPTY, _EMPTY, np.zeros(0, _f), 0)
 
 
-def workspace(weights: Weights, inputs: int) -> Array:
+def workspace(weights: Weights, inputs: int) -> AnyArray:
     """Room for the layers' values."""
     return np.zeros((5, max(inputs, *weights.gates.shape, *weights.last.shape)), _f)
 
@@ -81,16 +79,16 @@ def workspace(weights: Weights, inputs: int) -> Array:
 def walk(
     tables: CodingTables,
     weights: Weights,
-    work: Array,
-    lengths: Array,
-    memories: Array,
-    cells: Array,
-    conditions: Array,
-    local: Array,
-    noise: Array,
-    values: Array,
-    scores: Array,
-    inputs: Array,
+    work: AnyArray,
+    lengths: AnyArray,
+    memories: AnyArray,
+    cells: AnyArray,
+    conditions: AnyArray,
+    local: AnyArray,
+    noise: AnyArray,
+    values: AnyArray,
+    scores: AnyArray,
+    inputs: AnyArray,
 ) -> None:
     """Advance paths, whose steps lie end to end in the last five arguments.
 
@@ -157,13 +155,13 @@ def walk(
 
 @inlined
 def _describe(
-    memory: Array,
+    memory: AnyArray,
     column: int,
     d: int,
     horizon: float,
     classes: int,
-    frequencies: Array,
-    x: Array,
+    frequencies: AnyArray,
+    x: AnyArray,
 ) -> None:
     """Write what the network is told before a step."""
     own, age = SLOTS + 3 * column, memory[AGE]
@@ -186,7 +184,7 @@ def _describe(
 
 
 @inlined
-def _note(memory: Array, column: int, score: float) -> None:
+def _note(memory: AnyArray, column: int, score: float) -> None:
     own = SLOTS + 3 * column
     memory[SCORE] = memory[own] = score
     memory[own + 1] += 0.1 * (score - memory[own + 1])
@@ -195,7 +193,7 @@ def _note(memory: Array, column: int, score: float) -> None:
 
 
 @inlined
-def _remember(gates: Array, cell: Array, state: Array) -> None:
+def _remember(gates: AnyArray, cell: AnyArray, state: AnyArray) -> None:
     """The LSTM's update, with the gates in torch's order."""
     n = len(cell)
     enter, keep, new, show = gates[:n], gates[n:], gates[2 * n :], gates[3 * n :]
@@ -206,7 +204,9 @@ def _remember(gates: Array, cell: Array, state: Array) -> None:
 
 
 @inlined
-def _decode(hidden: Array, z: Any, latent: Array, second: Array, extra: Array) -> None:
+def _decode(
+    hidden: AnyArray, z: Any, latent: AnyArray, second: AnyArray, extra: AnyArray
+) -> None:
     for i in range(len(hidden)):
         value = hidden[i] + z * latent[i]
         hidden[i] = value * sigmoid(value)
@@ -216,7 +216,7 @@ def _decode(hidden: Array, z: Any, latent: Array, second: Array, extra: Array) -
 
 
 @inlined
-def _component(out: Array, n: int, normal: float) -> int:
+def _component(out: AnyArray, n: int, normal: float) -> int:
     """Pick from the softmax of the first ``n`` entries, which this overwrites."""
     top, total = out[0], 0.0
     for k in range(n):
@@ -233,14 +233,14 @@ def _component(out: Array, n: int, normal: float) -> int:
 
 
 @inlined
-def _draw(out: Array, n: int, k: int, x: Array, normal: float) -> float:
+def _draw(out: AnyArray, n: int, k: int, x: AnyArray, normal: float) -> float:
     mean = out[n + k] + out[3 * n + k] * x[0] + out[4 * n + k] * x[1]
     sd = math.exp(min(out[2 * n + k], _f(2))) + LEAST_SD
     return min(max(mean + sd * normal, -EDGE), EDGE - 1e-9)
 
 
 @inlined
-def _piece(knots: Array, column: int, score: float) -> int:
+def _piece(knots: AnyArray, column: int, score: float) -> int:
     """The last knot at or below a score."""
     low, span = 0, knots.shape[1] - 1
     while span > 1:

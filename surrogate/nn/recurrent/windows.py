@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from surrogate.nn.recurrent.coding import Coding
-from surrogate.nn.recurrent.compiled import Array
 from surrogate.nn.recurrent.network import SequenceNetwork, WindowBatch
+from surrogate.storage import AnyArray
 
 MOST_STEPS = 4_000_000  # of longer data, a random share of the windows is kept
 _WHOLE, _BLOCK, _LEAD = 128, 64, 12  # in rows
@@ -70,11 +70,11 @@ def prefer_late(loss: Callable[[], float], epochs: int) -> Callable[[], float]:
 
 def cut(
     coding: Coding,
-    rows: Array,
-    lengths: Array,
+    rows: AnyArray,
+    lengths: AnyArray,
     rng: np.random.Generator,
     *,
-    local: Array | None = None,
+    local: AnyArray | None = None,
     restarts: bool = False,
 ) -> Windows:
     """Cut paths whose ``rows``, of shape (total, columns), lie end to end.
@@ -128,8 +128,8 @@ def _most_steps(coding: Coding) -> float:
 
 
 def _inputs_at(
-    coding: Coding, rows: Array, lengths: Array, clocks: Array, at: Array
-) -> Array:
+    coding: Coding, rows: AnyArray, lengths: AnyArray, clocks: AnyArray, at: AnyArray
+) -> AnyArray:
     """The inputs at some steps, described a few paths at a time to bound memory."""
     inputs = np.empty((*at.shape, coding.inputs), np.float32)
     ends, d = lengths.cumsum(), rows.shape[1]

@@ -9,10 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from surrogate.metamodels.data.paths import Array, Paths
+from surrogate.metamodels.data.paths import Paths
 from surrogate.metamodels.heads.paths.network import PathNetwork, Setting
 from surrogate.metamodels.heads.paths.run_latent import SUMMARIES, summarise
 from surrogate.nn.recurrent.windows import MOST_STEPS, Windows, cut
+from surrogate.storage import AnyArray
 
 _LEAST_RUNS = 2000  # kept, however long the paths are
 
@@ -34,7 +35,7 @@ class OutputData:
         network: PathNetwork,
         paths: Paths,
         setting: Setting,
-        runs: Array,
+        runs: AnyArray,
         rng: np.random.Generator,
         device: str,
     ) -> OutputData:
@@ -67,7 +68,7 @@ class OutputData:
 
 def some_runs(
     paths: Sequence[Paths], rng: np.random.Generator
-) -> tuple[Array, list[Paths]]:
+) -> tuple[AnyArray, list[Paths]]:
     """As many runs as fit in memory, as rows of design and replication; and their paths."""
     width = max(int(each.run.max()) for each in paths) + 1
     lengths = np.zeros((paths[0].designs, width, len(paths)), int)
@@ -84,7 +85,7 @@ def some_runs(
     return np.argwhere(has), [each.where(has[each.design, each.run]) for each in paths]
 
 
-def emphasis(paths: Sequence[Paths], runs: Array) -> Array:
+def emphasis(paths: Sequence[Paths], runs: AnyArray) -> AnyArray:
     """How often to show each run.
 
     An error in one step grows with a path's memory, so designs with long memory are

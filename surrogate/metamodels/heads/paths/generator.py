@@ -10,10 +10,9 @@ import torch
 from torch import nn
 
 from desim.core.streams import derive_seed, replication_normals
-from surrogate.metamodels.data.paths import Array
 from surrogate.metamodels.heads.paths.network import PathNetwork, Setting
 from surrogate.metamodels.heads.paths.run_latent import RunLatent
-from surrogate.storage import Arrays, set_weights, weights_of
+from surrogate.storage import AnyArray, Arrays, set_weights, weights_of
 
 
 class PathGenerator(nn.Module):
@@ -33,11 +32,11 @@ class PathGenerator(nn.Module):
     def generate(
         self,
         settings: Mapping[str, Setting],
-        natural: Mapping[str, Array],
+        natural: Mapping[str, AnyArray],
         seeds: Sequence[int],
         start: int,
         length: int | None,
-    ) -> dict[str, Array]:
+    ) -> dict[str, AnyArray]:
         """Each output's paths, (m, n, t), given the lengths (m, n) that they would have."""
         networks = dict(zip(settings, self.networks, strict=True))
         embedded, divisors, lengths, tables = {}, {}, {}, {}

@@ -14,11 +14,12 @@ from torch import Tensor, nn
 from desim.core.streams import replication_keys
 from surrogate.encoding.batch import Batch
 from surrogate.encoding.trunk import Trunk
-from surrogate.metamodels.data.paths import Array, Paths
+from surrogate.metamodels.data.paths import Paths
 from surrogate.nn.recurrent.coding import Coding, Walker
 from surrogate.nn.recurrent.compiled import NOISES, export
 from surrogate.nn.recurrent.network import SequenceNetwork
 from surrogate.nn.recurrent.scores import NormalScores
+from surrogate.storage import AnyArray
 
 _TRUNK, _EMBEDDING = 32, 10
 _COMPONENTS, _MEMORY, _WIDTH = 5, 32, 64
@@ -29,9 +30,9 @@ class Setting(NamedTuple):
     """What is known of m designs: their encoding, and three arrays of shape (m,)."""
 
     batch: Batch
-    means: Array  # the output's predicted mean
-    scales: Array  # its scale, as the graph gives it
-    lengths: Array  # the predicted mean length; 0 if lengths never vary
+    means: AnyArray  # the output's predicted mean
+    scales: AnyArray  # its scale, as the graph gives it
+    lengths: AnyArray  # the predicted mean length; 0 if lengths never vary
 
     @property
     def is_scaled(self) -> bool:
@@ -68,17 +69,17 @@ class Units:
         levels = plain.levels(setting)
         return cls(plain.floor, float(levels.mean()), float(levels.std()) + 1e-9)
 
-    def divisors(self, setting: Setting) -> Array:
+    def divisors(self, setting: Setting) -> AnyArray:
         """What each design's values are divided by."""
         if self.floor is None:
             return np.asarray(setting.scales, dtype=float)
         return setting.means + self.floor * setting.scales
 
-    def of_paths(self, paths: Paths, setting: Setting) -> Array:
+    def of_paths(self, paths: Paths, setting: Setting) -> AnyArray:
         """The values of paths, in these units."""
         return paths.values / self.divisors(setting)[paths.design].repeat(paths.lengths)
 
-    def levels(self, setting: Setting) -> Array:
+    def levels(self, setting: Setting) -> AnyArray:
         """How high each design's values are, in standard deviations."""
         if self.floor is None:
             levels = np.arcsinh(setting.means / setting.scales)
@@ -135,11 +136,13 @@ class PathNetwork(nn.Module):
         coding = Coding(columns=(scores,), horizon=longest, oldest=longest, reach=reach)
         return cls(widths, latent, coding, units, bool(capped))
 
-    def possible(self, lengths: Array) -> Array:
+    def possible(self, lengths: AnyArray) -> AnyArray:
         """Generated lengths, kept to those that the model allows."""
         return lengths.clip(0, self.coding.oldest if self.capped else None).astype(int)
 
-    def walk(self, conditions: Array, lengths: Array, seed: int, start: int) -> Array:
+    def walk(
+        self, conditions: AnyArray, lengths: AnyArray, seed: int, start: int
+    ) -> AnyArray:
         """Paths of replications from ``start`` on, end to end and in ``units``."""
         # A generator for each run makes it the same however it is asked for.
         keys = replication_keys(seed, start, len(lengths))
@@ -170,7 +173,7 @@ class PathNetwork(nn.Module):
         """The embedding of each design."""
         return torch.cat([self.embed(self.trunk(part)[0]) for part in batch.chunks()])
 
-    def known(self, setting: Setting, design: Array, lengths: Array) -> Tensor:
+    def known(self, setting: Setting, design: AnyArray, lengths: AnyArray) -> Tensor:
         """For each path, its design's level, and how unusually long it is."""
         usual = setting.lengths[design]
         surprise = np.where(usual > 0, (lengths - usual) / np.sqrt(usual + 1), 0.0)

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from surrogate.metamodels.data.paths import Array
 from surrogate.nn.mlp import mlp
+from surrogate.storage import AnyArray
 
 SUMMARIES = 7  # numbers that describe one path to the encoder
 _HIDDEN = 48
@@ -43,7 +43,7 @@ class RunLatent(nn.Module):
         return self(context, mean + log_sd.exp() * noise), divergence.sum(1)
 
 
-def summarise(scores: Array, values: Array, lengths: Array) -> Array:
+def summarise(scores: AnyArray, values: AnyArray, lengths: AnyArray) -> AnyArray:
     """Standardised summaries, (paths, SUMMARIES), of paths that lie end to end.
 
     They are the level, spread, persistence and trend of the normal scores, the level
@@ -52,7 +52,7 @@ def summarise(scores: Array, values: Array, lengths: Array) -> Array:
     path = np.arange(len(lengths)).repeat(lengths)
     firsts = lengths.cumsum() - lengths
 
-    def mean(x: Array) -> Array:
+    def mean(x: AnyArray) -> AnyArray:
         return np.bincount(path, x) / lengths
 
     level, place = mean(scores), (np.arange(len(path)) - firsts[path] + 0.5)
