@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 
 import numpy as np
+import torch
 
 from desim.core.errors import whole_number
 from desim.core.types import Array
@@ -13,12 +14,15 @@ from desim.optimize.method import Method
 from desim.optimize.problem.objective import Scores
 from desim.optimize.problem.problem import Problem
 from desim.optimize.space.sampling import distinct
-from surrogate.gp.ntk import TangentProcess
+from surrogate.gp.fitting import tuned
+from surrogate.gp.kernels import NeuralTangent
+from surrogate.gp.regression import GaussianProcess
 from surrogate.nn.training import one_thread
 from surrogate.policies.local_search import centred, scatter
 
 ROUNDS = 40
 MOST_DESIGNS = 2_000  # the work grows with their cube
+TUNING_DESIGNS, TUNING_STEPS = 120, 18
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -27,7 +31,7 @@ class NTKUCB(Method):
 
     The bounds come from the Gaussian process of an infinitely wide network (Jacot,
     Gabriel and Hongler 2018), on the variables with subsets and options as binaries.
-    Each constraint has a process too, and is given the benefit of the doubt.
+    Each constraint has a process too, and is judged by its optimistic bound.
 
     Args:
         designs: The most designs to try. A simulator's budget is shared among them.
@@ -58,13 +62,13 @@ class NTKUCB(Method):
         designs = distinct(problem.initial(first))
         scores = problem.evaluate(designs, n)
         processes = [
-            TangentProcess(centred(space, designs).shape[1], self.depth)
+            _Regression(NeuralTangent(self.depth), centred(space, designs).shape[1])
             for _ in range(1 + len(problem.goal.constraints))
         ]
-        batch, tuned = max(1, total // ROUNDS), 0
+        batch, last_tuned = max(1, total // ROUNDS), 0
         while len(designs) < total:
-            tune = len(designs) > 1.3 * tuned
-            tuned = len(designs) if tune else tuned
+            tune = len(designs) > 1.3 * last_tuned
+            last_tuned = len(designs) if tune else last_tuned
             with one_thread():
                 for process, values in zip(processes, _targets(scores), strict=True):
                     process.fit(centred(space, designs), values, tune=tune)
@@ -76,6 +80,32 @@ class NTKUCB(Method):
             new = new[: total - len(designs)]
             scores = Scores.join([scores, problem.evaluate(new, n)])
             designs = np.vstack([designs, new])
+
+
+class _Regression:
+    """A Gaussian process of one score, whose settings carry over from round to round."""
+
+    def __init__(self, kernel: NeuralTangent, features: int) -> None:
+        self._kernel, self._settings = kernel, kernel.initial(features)
+
+    def fit(self, features: Array, values: Array, *, tune: bool) -> None:
+        """Condition on data; with ``tune``, choose the settings again first."""
+        self._shift, self._scale = values.mean(), values.std() or 1.0
+        labels = torch.tensor((values - self._shift) / self._scale)
+        self._process = GaussianProcess(
+            self._kernel, torch.tensor(features), labels, 0 * labels, self._settings
+        )
+        if tune:
+            rows = torch.linspace(0, len(values) - 1, TUNING_DESIGNS).long().unique()
+            self._process = tuned(self._process, rows, TUNING_STEPS)
+            self._settings = self._process.settings
+
+    def predict(self, features: Array) -> Array:
+        """The mean and the standard deviation, of shape (2, m)."""
+        mean, sd = self._process.predict(torch.tensor(features))
+        return np.stack(
+            [self._shift + self._scale * mean.numpy(), self._scale * sd.numpy()]
+        )
 
 
 def _targets(scores: Scores) -> list[Array]:
@@ -91,7 +121,7 @@ def _targets(scores: Scores) -> list[Array]:
 
 def _next(
     problem: Problem,
-    processes: list[TangentProcess],
+    processes: list[_Regression],
     designs: Array,
     scores: Scores,
     width: float,
@@ -118,8 +148,8 @@ def _next(
         )
         chosen: list[int] = []
         for each in widths[: len(candidates)]:
-            hopes = means - each * spreads
-            order = np.lexsort((hopes[0], np.maximum(hopes[1:], 0).sum(axis=0)))
+            bounds = means - each * spreads
+            order = np.lexsort((bounds[0], np.maximum(bounds[1:], 0).sum(axis=0)))
             chosen.append(next(i for i in order if i not in chosen))
         centres = candidates = picks = candidates[chosen]
     return picks

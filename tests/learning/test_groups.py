@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 import torch
 
-from surrogate.gp.regression import GaussianProcess, first_settings
+from surrogate.gp.kernels import AdditiveMatern
+from surrogate.gp.regression import GaussianProcess
 from surrogate.metamodels.data.common_numbers import Groups
 
 
@@ -26,8 +27,11 @@ def test_a_left_out_design_takes_its_group_with_it():
         torch.tensor(rng.normal(size=(30, 2))),
         torch.tensor(rng.random(30)),
     )
-    noise, settings = torch.tensor(rng.uniform(0.1, 0.3, 30)), first_settings(2)
+    kernel = AdditiveMatern()
+    noise, settings = torch.tensor(rng.uniform(0.1, 0.3, 30)), kernel.initial(2)
     ties = 0.8 * (ids[:, None] == ids).double() + 0.2 * torch.eye(30).double()
-    mean, sd = GaussianProcess(points, values, noise, settings, ties).left_out()
-    rest = GaussianProcess(points[3:], values[3:], noise[3:], settings, ties[3:, 3:])
+    mean, sd = GaussianProcess(kernel, points, values, noise, settings, ties).left_out()
+    rest = GaussianProcess(
+        kernel, points[3:], values[3:], noise[3:], settings, ties[3:, 3:]
+    )
     torch.testing.assert_close((mean[:3], sd[:3]), rest.predict(points[:3]))

@@ -6,7 +6,7 @@ import torch
 
 import desim
 import surrogate
-from surrogate.gp.ntk import BIAS, GAIN, tangent_kernel
+from surrogate.gp.kernels import BIAS, GAIN, tangent_kernel
 
 
 def test_the_kernel_is_that_of_a_wide_network():

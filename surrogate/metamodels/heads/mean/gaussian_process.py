@@ -15,11 +15,11 @@ from torch import Tensor
 
 from desim.core.progress import progress
 from surrogate.encoding.batch import Batch
-from surrogate.gp.fitting import ProcessFit
 from surrogate.gp.regression import GaussianProcess
 from surrogate.metamodels.data.dataset import Dataset
 from surrogate.metamodels.data.support import Support
 from surrogate.metamodels.data.targets import Target
+from surrogate.metamodels.heads.mean.process_fit import KERNEL, ProcessFit
 from surrogate.storage import Arrays, within
 
 MAX_DESIGNS, MAX_FEATURES = 800, 24  # the work grows with the cube of the designs
@@ -138,7 +138,7 @@ class GPRegressor:
                 (centre, spread) for centre, spread in arrays[f"{k}.locations"].tolist()
             ]
             processes = [
-                GaussianProcess.restore(within(arrays, f"{k}.{j}."))
+                GaussianProcess.restore(KERNEL, within(arrays, f"{k}.{j}."))
                 for j in range(len(locations))
             ]
             self.blends.append(
