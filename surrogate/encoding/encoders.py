@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
@@ -12,8 +11,7 @@ import torch
 
 from desim.core.errors import unknown_name
 from desim.core.graph import Graph
-from desim.core.model import Model, is_traced
-from desim.core.progress import progress
+from desim.core.model import Model
 from desim.core.types import Array
 from surrogate.encoding.batch import Batch
 from surrogate.encoding.columns import Columns
@@ -21,10 +19,10 @@ from surrogate.encoding.domain import Doubts
 from surrogate.encoding.graph_rows import (
     LOG_SCALE,
     GraphRows,
+    PlacedGraph,
     has_station,
-    traced_stations,
 )
-from surrogate.encoding.parameter_placement import find_places, placed
+from surrogate.encoding.parameter_placement import find_places
 from surrogate.encoding.parameters import (
     HAS,
     Design,
@@ -33,10 +31,10 @@ from surrogate.encoding.parameters import (
     flat_params,
     labelled_lists,
 )
+from surrogate.encoding.pilots import Pilots, current_pilots
 from surrogate.encoding.queueing_features import Law, find_laws
 
 GRAPH_MARGIN = 0.1  # a graph has many features, and each has a thin tail
-KEPT_PILOTS = 2_000
 STATION_OF = "the station of "  # a column of a graph's size, for a station's output
 
 
@@ -114,6 +112,9 @@ class GraphEncoder:
     laws: dict[str, Law]
     scaled: list[str]
     columns: dict[str, Columns]
+    pilots: Pilots = dataclasses.field(
+        default_factory=current_pilots, compare=False, repr=False
+    )
 
     @classmethod
     def fit(
@@ -128,14 +129,13 @@ class GraphEncoder:
         If all of them are, the scales are no features, and units do not matter.
         ``counts`` says how many values of each output each model gave.
         """
-        graphs = graphs_of(models)
+        graphs = current_pilots().graphs(models)
         given = sorted(set.intersection(*(set(graph.scales) for graph in graphs)))
         scaled = [name for name in given if proportional.get(name)]
         places = find_places(models, graphs)
-        traced = [(m, g) for m, g in zip(models, graphs, strict=True) if is_traced(m)]
-        stations = [traced_stations(g, *placed(m, g, places)) for m, g in traced]
-        laws = find_laws([station for own in stations for station in own])
-        rows = GraphRows(models, graphs, places, laws, given)
+        placed = PlacedGraph.of_models(models, graphs, places)
+        laws = find_laws([node for each in placed for node in each.traced or ()])
+        rows = GraphRows(placed, laws, given)
         visible = len(scaled) < len(proportional)
 
         def forms(name: str, values: Array) -> list[str]:
@@ -163,34 +163,16 @@ class GraphEncoder:
 
     def encode(self, models: Sequence[Model]) -> Batch:
         """Encode models by their graphs, which may take a pilot run each."""
-        graphs = self._graphs(models)
+        graphs = self.pilots.graphs(models)
         given = self._named("whole", LOG_SCALE)
-        rows = GraphRows(models, graphs, self.places, self.laws, given)
+        placed = PlacedGraph.of_models(models, graphs, self.places)
+        rows = GraphRows(placed, self.laws, given)
         return self._batch(models, graphs, rows)
 
     def _named(self, part: str, prefix: str) -> list[str]:
         """The outputs that a part has a column for."""
         names = self.columns[part].names
         return [name.removeprefix(prefix) for name in names if name.startswith(prefix)]
-
-    def _graphs(self, models: Sequence[Model]) -> list[Graph]:
-        """Each model's graph. Pilots are kept, as a model is often asked about again."""
-        if not all(map(is_traced, models)):
-            return graphs_of(models)
-        kept = self._piloted
-        new = [model for model in dict.fromkeys(models) if model not in kept]
-        kept.update(zip(new, graphs_of(new), strict=True))
-        graphs = [kept[model] for model in models]
-        for oldest in list(kept)[:-KEPT_PILOTS]:
-            del kept[oldest]
-        return graphs
-
-    @functools.cached_property
-    def _piloted(self) -> dict[Model, Graph]:
-        return {}
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {k: v for k, v in vars(self).items() if k != "_piloted"}
 
     def _batch(
         self, models: Sequence[Model], graphs: Sequence[Graph], rows: GraphRows
@@ -234,24 +216,19 @@ class GraphEncoder:
 Encoder = ParameterEncoder | GraphEncoder
 
 
+def encoder_to_dict(encoder: Encoder) -> dict[str, Any]:
+    """An encoder as JSON data."""
+    data = dataclasses.asdict(encoder)
+    data.pop("pilots", None)
+    return data
+
+
 def encoder_from_dict(data: Mapping[str, Any]) -> Encoder:
-    """The encoder that ``dataclasses.asdict`` described."""
+    """The encoder that ``encoder_to_dict`` described."""
     if "places" not in data:
         return ParameterEncoder(data["families"], Columns(**data["columns"]))
     columns = {part: Columns(**fields) for part, fields in data["columns"].items()}
     return GraphEncoder(**{**data, "columns": columns})
-
-
-def graphs_of(models: Sequence[Model]) -> list[Graph]:
-    """Each model's graph."""
-    graphs = []
-    with progress("Extracting graphs", len(models)) as advance:
-        for model in models:
-            graphs.append(model.as_graph())
-            if not isinstance(graphs[-1], Graph):
-                raise TypeError(f"as_graph() of {model!r} must return a desim.Graph")
-            advance()
-    return graphs
 
 
 def _of_stations(graphs: Sequence[Graph], counts: Mapping[str, Array]) -> list[str]:

@@ -1,19 +1,44 @@
-"""The named numbers of many graphs, part by part."""
+"""Graphs as rows of named numbers: for the whole, for each node and for each edge."""
 
 from __future__ import annotations
 
 import collections
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from desim.core.graph import Graph
 from desim.core.model import Model, is_traced
 from surrogate.encoding.parameter_placement import placed
 from surrogate.encoding.parameters import Row, flatten
-from surrogate.encoding.queueing_features import Law, StationFeatures, sharpen, totals
+from surrogate.encoding.queueing_features import Law, StationFeatures, refined, totals
 
 LOG_SCALE = "the log scale of "
+
+
+class PlacedGraph(NamedTuple):
+    """A model's graph, with the model's parameters put on it.
+
+    Attributes:
+        parameters: Those that belong to no node.
+        traced: The nodes with their own parameters, if a pilot run made the graph.
+    """
+
+    graph: Graph
+    parameters: Row
+    traced: list[StationFeatures] | None
+
+    @classmethod
+    def of_models(
+        cls, models: Sequence[Model], graphs: Sequence[Graph], places: dict[str, str]
+    ) -> list[PlacedGraph]:
+        """Place each model's parameters, as ``find_places`` chose."""
+        found = []
+        for model, graph in zip(models, graphs, strict=True):
+            whole, extras = placed(model, graph, places)
+            traced = _stations(graph, whole, extras) if is_traced(model) else None
+            found.append(cls(graph, whole, traced))
+        return found
 
 
 class GraphRows:
@@ -23,26 +48,18 @@ class GraphRows:
     """
 
     def __init__(
-        self,
-        models: Sequence[Model],
-        graphs: Sequence[Graph],
-        places: dict[str, str],
-        laws: dict[str, Law],
-        scales: Sequence[str],
+        self, graphs: Sequence[PlacedGraph], laws: dict[str, Law], scales: Sequence[str]
     ) -> None:
-        self.size: list[Row] = [{"the number of nodes": len(g.nodes)} for g in graphs]
+        self.size: list[Row] = []
         self.whole: list[Row] = []
         self.nodes: list[Row] = []
         self.edges: list[Row] = []
         self.links: list[tuple[int, int]] = []
-        for model, graph in zip(models, graphs, strict=True):
-            whole, extras = placed(model, graph, places)
-            nodes = list(graph.nodes.values())
-            if is_traced(model):
-                stations = traced_stations(graph, whole, extras)
-                for station in stations:
-                    sharpen(station, laws)
-                nodes = [station.attributes for station in stations]
+        for graph, parameters, traced in graphs:
+            self.size.append({"the number of nodes": len(graph.nodes)})
+            whole, nodes = dict(parameters), list(graph.nodes.values())
+            if traced is not None:
+                nodes = [refined(station, laws) for station in traced]
                 whole |= flatten(totals(nodes), "the graph's ")
             whole |= _visible(graph.attributes, graph, "the graph's ")
             for name in graph.scales.keys() & scales:
@@ -60,7 +77,7 @@ def has_station(graph: Graph, output: str) -> bool:
     return any(output.startswith(f"{node}.") for node in graph.nodes)
 
 
-def traced_stations(
+def _stations(
     graph: Graph, whole: Row, extras: dict[Any, Row]
 ) -> list[StationFeatures]:
     """A traced graph's nodes, with the parameters that ``placed`` gave."""

@@ -1,4 +1,4 @@
-"""Better features for traced graphs, whose numbers a short pilot run only estimated.
+"""Queueing features of traced graphs, whose numbers a short pilot run only estimated.
 
 Near full load, an error of 5% in a service time is one of 30% in the wait. So where
 the parameters explain an estimate to within the pilot's noise, the explanation takes
@@ -43,9 +43,9 @@ def find_laws(stations: Sequence[StationFeatures]) -> dict[str, Law]:
     return laws
 
 
-def sharpen(station: StationFeatures, laws: dict[str, Law]) -> None:
-    """Apply the laws to a node's attributes, and add its ``time`` per arrival."""
-    attributes, exact = station.attributes, station.exact
+def refined(station: StationFeatures, laws: dict[str, Law]) -> dict[str, Any]:
+    """A node's attributes after the laws, and with its ``time`` per arrival."""
+    attributes, exact = dict(station.attributes), station.exact
     for name in ESTIMATED:
         law = laws.get(f"{attributes['kind']}.{name}")
         if law and name in attributes and all(exact.get(k, 0) > 0 for k in law if k):
@@ -58,6 +58,7 @@ def sharpen(station: StationFeatures, laws: dict[str, Law]) -> None:
         variability = (1 + attributes.get("service_cv", 1) ** 2) / 2
         waits = variability * _congestion(attributes["load"], servers)
         attributes["time"] = attributes["visits"] * attributes["service"] * (1 + waits)
+    return attributes
 
 
 def totals(nodes: Sequence[Mapping[str, Any]]) -> Row:

@@ -13,10 +13,12 @@ from desim.core.types import Array
 from surrogate.encoding.batch import Batch
 from surrogate.encoding.encoders import Encoder, GraphEncoder, ParameterEncoder
 from surrogate.encoding.parameters import Row, flat_params
+from surrogate.encoding.pilots import current_pilots, shared_pilots
 
 MAX_PILOTS = 24
 
 
+@shared_pilots()
 def fit_encoder(
     models: Sequence[Model],
     structure: str,
@@ -43,11 +45,11 @@ def parameter_encoder(
         raise unknown_name("structure", structure, ["auto", "fixed", "varying"])
     if structure == "varying":
         return None
-    rows = flat_params(models)
+    rows, pilots = flat_params(models), current_pilots()
     graphs: dict[int, Graph] = {}
     for i in _telling(models, rows):
         try:
-            graphs[i] = models[i].as_graph()
+            graphs[i] = pilots.graph(models[i])
         except Exception:
             # Data from elsewhere may come with models that cannot run.
             if not is_traced(models[i]):

@@ -20,6 +20,7 @@ from desim.core.samples import Samples
 from desim.core.streams import resolve_seed
 from desim.optimize.space.space import Space
 from desim.running.simulator import Simulator
+from surrogate.encoding.pilots import shared_pilots
 from surrogate.learning.sampling_plans import (
     FEWEST_DESIGNS,
     FEWEST_RUNS,
@@ -46,6 +47,7 @@ class AccuracyWarning(DesimWarning):
     """The budget ended before a surrogate reached the accuracy that was asked for."""
 
 
+@shared_pilots()
 def learn(
     space: Space,
     simulator: Simulator | None = None,

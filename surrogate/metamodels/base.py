@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
@@ -13,7 +12,6 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from desim.core.errors import Unsupported, unknown_name, whole_number
-from desim.core.estimate import Estimate
 from desim.core.evaluator import Models, require
 from desim.core.model import Model, as_models
 from desim.core.report import Report
@@ -23,8 +21,8 @@ from desim.core.statistics import Statistic, as_statistic
 from desim.core.streams import own_seeds, resolve_seed
 from desim.core.types import Array
 from surrogate.encoding.batch import Batch
-from surrogate.encoding.domain import Doubts
-from surrogate.encoding.encoders import encoder_from_dict
+from surrogate.encoding.encoders import encoder_from_dict, encoder_to_dict
+from surrogate.metamodels.answers import Answers
 from surrogate.metamodels.calibration import Errors, Reading
 from surrogate.metamodels.data.dataset import Dataset, checked_samples
 from surrogate.metamodels.data.held_out import HeldOut
@@ -246,29 +244,23 @@ class Metamodel(Predictor):
             for slot, statistic in zip(own, statistics, strict=True)
         ]
 
-    def _estimates(
-        self, models: Sequence[Model], statistics: Sequence[Statistic], level: float
-    ) -> tuple[list[Estimate], Doubts]:
+    def _answer(
+        self, models: Sequence[Model], statistics: Sequence[Statistic]
+    ) -> Answers:
         for statistic in statistics:
             self._slot(statistic)  # refuse before any costly encoding
-        batch = self._encoder.encode(models)
-        readings = self._readings(batch, statistics)
-        doubts, estimates = batch.doubts, []
-        for statistic, reading in zip(statistics, readings, strict=True):
-            lacking = doubts.lacking.get(statistic.output, [])
+        return self._answer_encoded(self._encoder.encode(models), statistics)
+
+    def _answer_encoded(self, batch: Batch, statistics: Sequence[Statistic]) -> Answers:
+        readings = dict(zip(statistics, self._readings(batch, statistics), strict=True))
+        for statistic, reading in readings.items():
+            absent = batch.doubts.lacking.get(statistic.output, [])
             trained = self._uncertainties[self._slot(statistic)]
             most = max(self._errors(statistic).most, trained)
             unsure = np.flatnonzero(reading.uncertainty > UNSURE * most)
-            for i in np.setdiff1d(unsure, lacking).tolist():
-                doubts.add(i, "its mix of values is unlike any in training")
-            found, blind = (
-                self._held.estimate(statistic, reading, level),
-                [*doubts.blind],
-            )
-            found.low[blind], found.high[blind] = -np.inf, np.inf
-            found.value[lacking] = found.low[lacking] = found.high[lacking] = np.nan
-            estimates.append(found)
-        return estimates, doubts
+            for i in np.setdiff1d(unsure, absent).tolist():
+                batch.doubts.add(i, "its mix of values is unlike any in training")
+        return Answers(readings, dict.fromkeys(readings, self._held), batch.doubts)
 
     def _trained_on(self) -> list[Model]:
         return self._origin.samples.models if self._origin else []
@@ -277,7 +269,7 @@ class Metamodel(Predictor):
         own, arrays = self._own_state()
         held, held_arrays = self._held.state()
         settings = {
-            "encoder": dataclasses.asdict(self._encoder),
+            "encoder": encoder_to_dict(self._encoder),
             "report": self.report.to_dict(),
             "held": held,
             "uncertainties": self._uncertainties,

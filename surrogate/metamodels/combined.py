@@ -8,7 +8,6 @@ from typing import Any, Self
 from numpy.typing import ArrayLike
 
 from desim.core.errors import unknown_name
-from desim.core.estimate import Estimate
 from desim.core.evaluator import Models
 from desim.core.model import Model
 from desim.core.report import Report
@@ -17,8 +16,11 @@ from desim.core.statistics import Statistic, as_statistic
 from desim.core.streams import resolve_seed
 from desim.core.types import Array
 from surrogate.encoding.domain import Doubts
+from surrogate.encoding.pilots import shared_pilots
+from surrogate.metamodels.answers import Answers
 from surrogate.metamodels.base import Metamodel
-from surrogate.metamodels.calibration import Errors
+from surrogate.metamodels.calibration import Errors, Reading
+from surrogate.metamodels.data.held_out import HeldOut
 from surrogate.metamodels.ggmm import GGMM
 from surrogate.metamodels.predictor import Generative, Predictor
 from surrogate.storage import Arrays, within
@@ -88,23 +90,28 @@ class Combined(Predictor, Generative):
 
     def update(self, samples: Samples) -> Self:
         """A new surrogate, trained on the earlier samples and these."""
-        return type(self)(*(part.update(samples) for part in self._parts))
+        with shared_pilots():
+            return type(self)(*(part.update(samples) for part in self._parts))
 
     def __repr__(self) -> str:
         return " + ".join(map(repr, self._parts))
 
-    def _estimates(
-        self, models: Sequence[Model], statistics: Sequence[Statistic], level: float
-    ) -> tuple[list[Estimate], Doubts]:
-        found: dict[Statistic, Estimate] = {}
-        doubts = Doubts()
+    def _answer(
+        self, models: Sequence[Model], statistics: Sequence[Statistic]
+    ) -> Answers:
+        readings: dict[Statistic, Reading] = {}
+        held_out: dict[Statistic, HeldOut] = {}
+        doubts, encoder = Doubts(), None
         for part in dict.fromkeys(map(self._part, statistics)):
+            if part._encoder != encoder:  # the parts' encoders are usually equal
+                encoder, batch = part._encoder, part._encoder.encode(models)
             own = [each for each in statistics if each.output in part.outputs]
-            estimates, more = part._estimates(models, own, level)
-            found.update(zip(own, estimates, strict=True))
-            doubts.absorb(more, range(len(models)))
-            doubts.lacking |= more.lacking
-        return [found[each] for each in statistics], doubts
+            found = part._answer_encoded(batch, own)
+            readings |= found.readings
+            held_out |= found.held_out
+            doubts.absorb(found.doubts, range(len(models)))
+            doubts.lacking |= found.doubts.lacking
+        return Answers(readings, held_out, doubts)
 
     def _errors(self, statistic: Statistic) -> Errors:
         return self._part(statistic)._errors(statistic)
@@ -133,7 +140,8 @@ class Combined(Predictor, Generative):
     def _restore(cls, settings: dict[str, Any], arrays: Arrays) -> Self:
         from surrogate.metamodels.dggmm import DGGMM  # numba is slow to import
 
-        return cls(
-            GGMM._restore(settings["scalars"], within(arrays, "scalars.")),
-            DGGMM._restore(settings["paths"], within(arrays, "paths.")),
-        )
+        with shared_pilots():
+            return cls(
+                GGMM._restore(settings["scalars"], within(arrays, "scalars.")),
+                DGGMM._restore(settings["paths"], within(arrays, "paths.")),
+            )

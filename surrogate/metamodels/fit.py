@@ -8,12 +8,14 @@ from typing import Any
 from desim.core.errors import Unsupported
 from desim.core.samples import Samples
 from desim.substitution.passages import Passages
+from surrogate.encoding.pilots import shared_pilots
 from surrogate.metamodels.combined import Combined
 from surrogate.metamodels.data.dataset import chosen_outputs
 from surrogate.metamodels.ggmm import GGMM
 from surrogate.metamodels.gmm import GMM
 
 
+@shared_pilots()
 def fit(
     samples: Samples | Passages,
     *,

@@ -1,4 +1,7 @@
-"""The calls that every surrogate of whole models answers in the same way."""
+"""The base class of every surrogate of whole models.
+
+The functions at the end are its interface to the other packages, such as ``trust``.
+"""
 
 from __future__ import annotations
 
@@ -6,15 +9,14 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from desim.core.errors import Unsupported, fraction, warn
-from desim.core.estimate import Estimate
 from desim.core.evaluator import Models, Statistics
 from desim.core.model import Model, as_models, is_traced
 from desim.core.report import Report
 from desim.core.sealed import Sealed
 from desim.core.statistics import Statistic, as_statistics
-from surrogate.encoding.domain import Doubts
 from surrogate.encoding.encoders import Encoder, ParameterEncoder
 from surrogate.encoding.parameters import Design
+from surrogate.metamodels.answers import Answers
 from surrogate.metamodels.calibration import Errors, UncalibratedWarning
 from surrogate.storage import Saveable
 
@@ -77,9 +79,9 @@ class Predictor(Saveable, Sealed):
         listed, single = as_models(models)
         statistics, one = as_statistics(statistic)
         level = fraction("level", level)
-        estimates, doubts = self._estimates(listed, statistics, level)
-        doubts.warn(listed)
-        doubts.warn_of_lacking(each.output for each in statistics)
+        answers = self._answer(listed, statistics)
+        answers.doubts.warn(listed)
+        answers.doubts.warn_of_lacking(each.output for each in statistics)
         for each in statistics:
             if reason := self._errors(each).why_unbounded(level):
                 warn(
@@ -87,19 +89,20 @@ class Predictor(Saveable, Sealed):
                     "more models, or call calibrate()",
                     UncalibratedWarning,
                 )
+        estimates = [answers.estimate(each, level) for each in statistics]
         estimates = [each[0] if single else each for each in estimates]
         return estimates[0] if one else estimates
 
     def doubts(self, models: Models) -> list[str | None]:
         """For each model, why it is outside the training range; None if it is inside."""
         listed, _ = as_models(models)
-        reasons = self._estimates(listed, self._headlines(), 0.95)[1].reasons
+        reasons = self._answer(listed, self._headlines()).doubts.reasons
         return [reasons.get(i) for i in range(len(listed))]
 
-    def _estimates(
-        self, models: Sequence[Model], statistics: Sequence[Statistic], level: float
-    ) -> tuple[list[Estimate], Doubts]:
-        """Estimates for a list of models, and the doubts about them, with no warning."""
+    def _answer(
+        self, models: Sequence[Model], statistics: Sequence[Statistic]
+    ) -> Answers:
+        """Predictions for a list of models, with no warning."""
         raise NotImplementedError
 
     def _errors(self, statistic: Statistic) -> Errors:
@@ -127,7 +130,7 @@ class Predictor(Saveable, Sealed):
 
 
 class Generative:
-    """What the surrogates that generate runs have besides."""
+    """Gives ``as_process`` to the surrogates that generate runs."""
 
     def as_process(self, model: Model, output: str | None = None) -> StandIn:
         """One output of a design as an open-loop process.
@@ -138,3 +141,25 @@ class Generative:
         from surrogate.standin.standin import drawing_from
 
         return drawing_from(self, model, output)
+
+
+def answer(
+    net: Predictor, models: Sequence[Model], statistics: Sequence[Statistic]
+) -> Answers:
+    """A surrogate's predictions and its check of their range, with no warning."""
+    return net._answer(models, statistics)
+
+
+def reported_statistics(net: Predictor) -> list[Statistic]:
+    """The statistics that a surrogate's report lists."""
+    return net._headlines()
+
+
+def training_models(net: Predictor) -> list[Model]:
+    """The designs that a surrogate was trained on. A loaded one knows none."""
+    return net._trained_on()
+
+
+def needs_pilot(net: Predictor, model: Model) -> bool:
+    """Whether a surrogate's answer for a model costs a pilot run of it."""
+    return net._pilots(model)

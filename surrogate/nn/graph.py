@@ -109,7 +109,7 @@ class GraphBody(nn.Module):
 
 
 def _routes(links: Tensor, members: int, n: int) -> Tensor:
-    """The source and target of each message, with the members laid out as separate copies of the graphs.
+    """Each message's source and target, with a copy of the graphs for each member.
 
     Node i's message downstream is row 3i of the messages, and upstream row 3i + 1.
     """

@@ -21,7 +21,7 @@ from desim.core.statistics import Statistic, as_statistic
 from desim.core.streams import resolve_seed
 from desim.core.types import Array
 from surrogate.metamodels.calibration import UncalibratedWarning
-from surrogate.metamodels.predictor import Predictor
+from surrogate.metamodels.predictor import Predictor, training_models
 from surrogate.trust.attribution_targets import by_node, differences
 from surrogate.trust.shapley import shapley
 
@@ -145,7 +145,7 @@ def explain(
 
 def _training_designs(evaluator: Any, rng: np.random.Generator) -> list[Model]:
     is_fixed = isinstance(evaluator, Predictor) and evaluator.structure == "fixed"
-    models = evaluator._trained_on() if is_fixed else []
+    models = training_models(evaluator) if is_fixed else []
     if not models:
         raise ValueError(
             "say what to compare with: baseline= takes a design of the same structure, "

@@ -14,7 +14,7 @@ from desim.core.model import Model, as_models
 from desim.core.samples import Samples
 from desim.core.statistics import as_statistics
 from desim.core.streams import resolve_seed
-from surrogate.metamodels.predictor import Predictor
+from surrogate.metamodels.predictor import Predictor, answer, needs_pilot
 
 
 class Guarded:
@@ -71,7 +71,9 @@ class Guarded:
         listed, single = as_models(models)
         statistics, one = as_statistics(statistic)
         level = fraction("level", level)
-        estimates, doubts = self.net._estimates(listed, statistics, level)
+        answers = answer(self.net, listed, statistics)
+        estimates = [answers.estimate(each, level) for each in statistics]
+        doubts = answers.doubts
         doubts.warn_of_lacking(each.output for each in statistics)
         unsure = np.zeros(len(listed), dtype=bool)
         for each, estimate in zip(statistics, estimates, strict=True):
@@ -142,7 +144,7 @@ class Guarded:
         return f"<Guarded: {self.net!r}>"
 
     def _pilots(self, model: Model) -> bool:
-        return bool(self.net._pilots(model))
+        return needs_pilot(self.net, model)
 
     def _is_narrow(self, estimate: Estimate) -> Any:
         if self.relative is None and self.absolute is None:

@@ -22,8 +22,8 @@ from desim.core.samples import Samples
 from desim.core.statistics import Statistic, as_statistics
 from desim.core.streams import derive_seed, resolve_seed
 from desim.core.types import Array
-from surrogate.encoding.domain import ExtrapolationWarning
-from surrogate.metamodels.predictor import Predictor
+from surrogate.encoding.domain import Doubts, ExtrapolationWarning
+from surrogate.metamodels.predictor import Predictor, answer, reported_statistics
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -157,10 +157,12 @@ def validate(
         raise TypeError(f"validate takes a fitted surrogate first, not {net!r:.60}")
     listed, _ = as_models(models)
     n, level = whole_number("n", n, least=2), fraction("level", level)
-    statistics, _ = as_statistics(net._headlines() if statistic is None else statistic)
+    reported = reported_statistics(net)
+    statistics, _ = as_statistics(reported if statistic is None else statistic)
     seed = derive_seed(resolve_seed(seed), "validation")  # never the training runs
     levels = sorted({*LEVELS, level})
-    predicted = {at: net._estimates(listed, statistics, at)[0] for at in levels}
+    answers = answer(net, listed, statistics)
+    predicted = {at: [answers.estimate(s, at) for s in statistics] for at in levels}
     samples = simulator.sample(listed, n, seed=seed, common=False)
     simulated = {level: [each.of(samples, level=level) for each in statistics]}
     with warnings.catch_warnings():
@@ -174,7 +176,7 @@ def validate(
         coverage = {at: _agreement(predicted[at][k], simulated[at][k]) for at in levels}
         pair = predicted[level][k], simulated[level][k]
         checks.append(Check(each, *pair, coverage, ranks[k]))
-    verdict, notes = _verdict(checks, net.doubts(listed))
+    verdict, notes = _verdict(checks, answers.doubts, len(listed))
     title = f"Validation on {len(listed)} designs with {n} fresh runs each"
     report = Report(title, [check.row() for check in checks], notes)
     return Validation(verdict, report, samples, checks)
@@ -230,20 +232,20 @@ def _over_known(summary: Callable[[Array], Any], values: Array) -> float:
 
 
 def _verdict(
-    checks: Sequence[Check], doubts: Sequence[str | None]
+    checks: Sequence[Check], doubts: Doubts, designs: int
 ) -> tuple[str, list[str]]:
     notes = [
         "Error is the mean distance from the runs, and noise is how much of it chance "
         "explains. Spread is the standard deviation between designs. Shape gap is the "
         "largest distance between the generated and real distribution functions."
     ]
-    if outside := [reason for reason in doubts if reason]:
+    if outside := [*doubts.reasons.values()]:
         notes.append(
             f"{len(outside)} designs are outside the training range: {outside[0]}."
         )
     gaps = [gap for check in checks for gap in check.gaps()]
-    if len(doubts) < MIN_MODELS:
-        gaps.append(f"{len(doubts)} designs are too few; use at least {MIN_MODELS}")
+    if designs < MIN_MODELS:
+        gaps.append(f"{designs} designs are too few; use at least {MIN_MODELS}")
     if faults := [fault for check in checks for fault in check.faults(len(checks))]:
         return "not trusted", [*notes, f"Not trusted: {'; '.join(faults)}."]
     if gaps:

@@ -133,6 +133,18 @@ def test_designs_of_varying_structure_keep_their_own_numbers():
     assert net.estimate(chain(4, 1.5), "makespan").value == pytest.approx(6, rel=0.2)
 
 
+def test_each_design_is_piloted_once_in_all_rounds(monkeypatch):
+    piloted = []
+
+    def as_graph(model):
+        piloted.append(model)
+        return desim.Graph({"desk": {"kind": "model"}})
+
+    monkeypatch.setattr(desim.Model, "as_graph", as_graph)
+    learned("active", 0, structure="varying")
+    assert len(piloted) == len(set(piloted)) >= 90
+
+
 class Brittle(Desk):
     def run(self, env, streams):
         if self.a > 2:

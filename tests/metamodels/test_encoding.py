@@ -82,7 +82,6 @@ def test_a_design_is_piloted_once_however_often_it_is_asked_about():
 
     models = [desim.wrap(model, size=k) for k in range(3)]
     encoder, batch = fit_encoder(models, "varying", {})
-    calls.clear()
     for _ in range(2):
         assert encoder.encode(models).whole.tolist() == batch.whole.tolist()
     assert calls == [0, 1, 2]

@@ -76,18 +76,16 @@ class WGAN(LearnedInput):
             network = train_adversaries(low, high, epochs=epochs, device=device)[0]
         pilot = _outputs(network, rng, _PILOT)
         generated = tuple(NormalScores.fit(x, -np.inf) for x in pilot.T)
-        fitted = create(
+        found = comparison(columns, rows, _values(pilot, generated, observed), lengths)
+        notes = [f"Learned from {len(rows):,} rows."]
+        return create(
             cls,
             _columns=columns,
             _network=network,
             _generated=generated,
             _observed=observed,
-            report=None,
+            report=Report("WGAN beside its data", found, notes),
         )
-        found = comparison(columns, rows, fitted._values(pilot), lengths)
-        notes = [f"Learned from {len(rows):,} rows."]
-        report = Report("WGAN beside its data", found, notes)
-        return fitted._with(report=report)
 
     def sample(self, rng: Generator, size: Size = None) -> Any:
         """Draw one value, or an array of shape ``size``. Columns add a last axis."""
@@ -95,7 +93,8 @@ class WGAN(LearnedInput):
         if size is None:
             return self.sample(rng, 1).tolist()[0]
         shape = shape_of(size)
-        rows = self._values(_outputs(self._network, rng, int(np.prod(shape))))
+        outputs = _outputs(self._network, rng, int(np.prod(shape)))
+        rows = _values(outputs, self._generated, self._observed)
         return self._columns.decode(rows.reshape(*shape, len(self._observed)))
 
     def stream(self, rng: Generator) -> Iterator[Any]:
@@ -124,10 +123,6 @@ class WGAN(LearnedInput):
             raise ValueError("only a model of one column has a mean and an sd")
         return self._observed[0].moments()
 
-    def _values(self, outputs: AnyArray) -> AnyArray:
-        maps = zip(self._generated, self._observed, outputs.T, strict=True)
-        return np.stack([to.value(own.score(x)) for own, to, x in maps], axis=1)
-
     def __repr__(self) -> str:
         return f"<WGAN of {len(self._observed)} columns>"
 
@@ -154,6 +149,16 @@ class WGAN(LearnedInput):
             _observed=observed,
             report=Report(**settings["report"]),
         )
+
+
+def _values(
+    outputs: AnyArray,
+    generated: Sequence[NormalScores],
+    observed: Sequence[NormalScores],
+) -> AnyArray:
+    """The network's outputs, each column mapped from its own marginal to the data's."""
+    maps = zip(generated, observed, outputs.T, strict=True)
+    return np.stack([to.value(own.score(x)) for own, to, x in maps], axis=1)
 
 
 def _outputs(network: NoiseMap, rng: Generator, n: int) -> AnyArray:

@@ -1,0 +1,40 @@
+"""A surrogate's predictions for some models, before any interval or warning."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+
+import numpy as np
+
+from desim.core.estimate import Estimate
+from desim.core.statistics import Statistic
+from surrogate.encoding.domain import Doubts
+from surrogate.metamodels.calibration import Reading
+from surrogate.metamodels.data.held_out import HeldOut
+
+
+@dataclasses.dataclass(frozen=True)
+class Answers:
+    """Predictions of some statistics, from which estimates at any level follow.
+
+    Attributes:
+        readings: Each statistic's predictions.
+        held_out: For each statistic, the designs that calibrate it.
+        doubts: The models that are outside the training range.
+    """
+
+    readings: Mapping[Statistic, Reading]
+    held_out: Mapping[Statistic, HeldOut]
+    doubts: Doubts
+
+    def estimate(self, statistic: Statistic, level: float) -> Estimate:
+        """One statistic for every model, with its interval."""
+        reading = self.readings[statistic]
+        found = self.held_out[statistic].estimate(statistic, reading, level)
+        value, low, high = (np.array(x) for x in (found.value, found.low, found.high))
+        unbounded = [*self.doubts.blind]
+        low[unbounded], high[unbounded] = -np.inf, np.inf
+        absent = self.doubts.lacking.get(statistic.output, [])
+        value[absent] = low[absent] = high[absent] = np.nan
+        return Estimate(value, low, high, 0, level)
