@@ -1,4 +1,4 @@
-"""Encoded models, side by side."""
+"""A batch of encoded models, as tensors."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ import functools
 import torch
 from torch import Tensor
 
-from surrogate.encoding.domain import Doubts
+from surrogate.encoding.domain import OutOfRange
 
 CHUNK = 512  # models in one pass through a network
 
@@ -24,7 +24,7 @@ class Batch:
         links: Each edge's tail and head, as rows of ``nodes``, (2, E).
         sizes: Each model's numbers of nodes and edges, (m, 2).
         scales: For some outputs, what they are roughly proportional to, (m,).
-        doubts: The models that are outside the training range.
+        out_of_range: The models that are outside the training range.
     """
 
     whole: Tensor
@@ -33,14 +33,14 @@ class Batch:
     links: Tensor
     sizes: Tensor
     scales: dict[str, Tensor] = dataclasses.field(default_factory=dict)
-    doubts: Doubts = dataclasses.field(default_factory=Doubts)
+    out_of_range: OutOfRange = dataclasses.field(default_factory=OutOfRange)
 
     @classmethod
-    def flat(cls, whole: Tensor, doubts: Doubts) -> Batch:
+    def flat(cls, whole: Tensor, out_of_range: OutOfRange) -> Batch:
         """A batch without graphs."""
         nothing, links = whole.new_zeros(0, 0), torch.zeros(2, 0, dtype=torch.long)
         sizes = links.new_zeros(len(whole), 2)
-        return cls(whole, nothing, nothing, links, sizes, {}, doubts)
+        return cls(whole, nothing, nothing, links, sizes, {}, out_of_range)
 
     @functools.cached_property
     def owners(self) -> Tensor:
@@ -57,7 +57,7 @@ class Batch:
         return self.scales.get(output, self.whole.new_ones(len(self)))
 
     def select(self, positions: Tensor) -> Batch:
-        """Some of the models, without their doubts."""
+        """Some of the models, without the check of their range."""
         positions = positions.to(self.sizes.device)
         sizes = self.sizes[positions]
         starts = self.sizes.cumsum(0) - self.sizes

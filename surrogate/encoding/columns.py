@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from desim.core.types import Array
-from surrogate.encoding.domain import Doubts
+from surrogate.encoding.domain import OutOfRange
 from surrogate.encoding.parameters import Row
 from surrogate.encoding.subsets import item_columns, out_of_order, ranked
 
@@ -56,7 +56,7 @@ class Columns:
                 f"the models have {len(names)} different features; the limit is "
                 f"{MAX_COLUMNS}. Describe them with fewer, in as_graph()"
             )
-        raw = _matrix(rows, {name: j for j, name in enumerate(names)}, Doubts())
+        raw = _matrix(rows, {name: j for j, name in enumerate(names)}, OutOfRange())
         for own in item_columns(names).values():
             raw[:, own] = ranked(raw[:, own])
         low, high, slack, optional, features = [], [], [], [], []
@@ -83,22 +83,22 @@ class Columns:
             self.names[j] for j in sorted({feature[0] for feature in self.features})
         ]
 
-    def encode(self, rows: Sequence[Row]) -> tuple[Array, Doubts]:
+    def encode(self, rows: Sequence[Row]) -> tuple[Array, OutOfRange]:
         """The features, of shape (rows, features), and the rows that are out of range."""
-        doubts = Doubts()
-        raw = _matrix(rows, self._position, doubts)
+        out_of_range = OutOfRange()
+        raw = _matrix(rows, self._position, out_of_range)
         for name, (own, ranks) in self._subsets.items():
             for i in np.flatnonzero(out_of_order(raw[:, own], ranks)):
                 reason = f"the items of {name} were always in another order"
-                doubts.add(int(i), reason, blind=True)
+                out_of_range.add(int(i), reason, undetectable=True)
             raw[:, own] = np.where(np.isnan(raw[:, own]), np.nan, ranks)
-        self._check(raw, doubts)
+        self._check(raw, out_of_range)
         features = np.zeros((len(rows), len(self.features)))
         for form, (places, columns, unit, mean, sd) in self._by_form.items():
             features[:, places] = (_FORMS[form](raw[:, columns], unit) - mean) / sd
-        return np.where(np.isnan(features), 0.0, features), doubts
+        return np.where(np.isnan(features), 0.0, features), out_of_range
 
-    def _check(self, raw: Array, doubts: Doubts) -> None:
+    def _check(self, raw: Array, out_of_range: OutOfRange) -> None:
         low, high, slack, optional = self._limits
         outside = (raw < low - slack) | (raw > high + slack)
         outside |= np.isnan(raw) & (optional == 0)
@@ -107,13 +107,15 @@ class Columns:
             j = np.argmax(outside[i] * (1 + (constant | np.isnan(raw[i]))))
             name, value = self.names[j], raw[i, j]
             if np.isnan(value):
-                doubts.add(int(i), f"it lacks {name}", blind=True)
+                out_of_range.add(int(i), f"it lacks {name}", undetectable=True)
             elif constant[j]:
                 reason = f"{name} is {value:.6g}, but it was always {low[j]:.6g}"
-                doubts.add(int(i), reason, blind=True)
+                out_of_range.add(int(i), reason, undetectable=True)
             else:
                 seen = f"{low[j]:.4g} to {high[j]:.4g}"
-                doubts.add(int(i), f"{name} is {value:.4g}, and training saw {seen}")
+                out_of_range.add(
+                    int(i), f"{name} is {value:.4g}, and training saw {seen}"
+                )
 
     @functools.cached_property
     def _position(self) -> dict[str, int]:
@@ -144,7 +146,9 @@ class Columns:
         }
 
 
-def _matrix(rows: Sequence[Row], position: dict[str, int], doubts: Doubts) -> Array:
+def _matrix(
+    rows: Sequence[Row], position: dict[str, int], out_of_range: OutOfRange
+) -> Array:
     """The rows' values, with NaN where a name is absent."""
     raw = np.full((len(rows), len(position)), np.nan)
     layouts: dict[tuple[str, ...], list[int]] = {}
@@ -157,7 +161,7 @@ def _matrix(rows: Sequence[Row], position: dict[str, int], doubts: Doubts) -> Ar
         if len(known) < len(names):
             new = next(name for name in names if name not in position)
             for i in members:
-                doubts.add(i, f"training never saw {new}", blind=True)
+                out_of_range.add(i, f"training never saw {new}", undetectable=True)
     return raw
 
 

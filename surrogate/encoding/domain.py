@@ -17,34 +17,38 @@ class ExtrapolationWarning(DesimWarning):
 
 
 @dataclasses.dataclass
-class Doubts:
-    """For the positions of models that are out of range, the first reason why.
+class OutOfRange:
+    """The models that are outside the training range, by their positions in a list.
 
-    A model is *blind* if it differs in something that never varied in training, so
-    that the surrogate cannot even see the difference. ``lacking`` holds, for the
-    output of a station, the positions of the models without that station.
+    Attributes:
+        reasons: For each, the first reason that was found.
+        undetectable: Those that differ in something that never varied in training.
+            No feature shows that difference, so nothing bounds the error.
+        absent: For the output of a station, the models without that station.
     """
 
     reasons: dict[int, str] = dataclasses.field(default_factory=dict)
-    blind: set[int] = dataclasses.field(default_factory=set)
-    lacking: dict[str, list[int]] = dataclasses.field(default_factory=dict)
+    undetectable: set[int] = dataclasses.field(default_factory=set)
+    absent: dict[str, list[int]] = dataclasses.field(default_factory=dict)
 
-    def add(self, position: int, reason: str, *, blind: bool = False) -> None:
-        """Note a doubt. A blind spot is the better reason, so it replaces another."""
-        if blind and position not in self.blind:
+    def add(self, position: int, reason: str, *, undetectable: bool = False) -> None:
+        """Note a reason. That of an undetectable difference replaces any other."""
+        if undetectable and position not in self.undetectable:
             self.reasons[position] = reason
-            self.blind.add(position)
+            self.undetectable.add(position)
         self.reasons.setdefault(position, reason)
 
-    def absorb(self, other: Doubts, owners: Sequence[int] | NDArray[np.int64]) -> None:
-        """Take over doubts about parts, where part ``i`` belongs to ``owners[i]``."""
+    def absorb(
+        self, other: OutOfRange, owners: Sequence[int] | NDArray[np.int64]
+    ) -> None:
+        """Add the findings about parts, where part ``i`` belongs to ``owners[i]``."""
         for part, reason in other.reasons.items():
-            self.add(int(owners[part]), reason, blind=part in other.blind)
+            self.add(int(owners[part]), reason, undetectable=part in other.undetectable)
 
-    def warn_of_lacking(self, outputs: Iterable[str]) -> None:
+    def warn_of_absent(self, outputs: Iterable[str]) -> None:
         """Give one warning if some of these outputs do not exist for some models."""
-        if names := [name for name in outputs if self.lacking.get(name)]:
-            rows = self.lacking[names[0]]
+        if names := [name for name in outputs if self.absent.get(name)]:
+            rows = self.absent[names[0]]
             warn(
                 f"{names[0]!r} is NaN for {len(rows)} of the models, which have no "
                 f"such station (first model {rows[0]})",

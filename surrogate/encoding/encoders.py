@@ -15,7 +15,7 @@ from desim.core.model import Model
 from desim.core.types import Array
 from surrogate.encoding.batch import Batch
 from surrogate.encoding.columns import Columns
-from surrogate.encoding.domain import Doubts
+from surrogate.encoding.domain import OutOfRange
 from surrogate.encoding.graph_rows import (
     LOG_SCALE,
     GraphRows,
@@ -32,7 +32,7 @@ from surrogate.encoding.parameters import (
     labelled_lists,
 )
 from surrogate.encoding.pilots import Pilots, current_pilots
-from surrogate.encoding.queueing_features import Law, find_laws
+from surrogate.encoding.queueing_features import PowerLaw, find_laws
 
 GRAPH_MARGIN = 0.1  # a graph has many features, and each has a thin tail
 STATION_OF = "the station of "  # a column of a graph's size, for a station's output
@@ -78,9 +78,9 @@ class ParameterEncoder:
         for i, model in enumerate(models):
             if isinstance(model, Design):
                 rows[i] = self._completed(rows[i], model.values)
-        features, doubts = self.columns.encode(rows)
-        _check_family(models, self.families, doubts)
-        return Batch.flat(torch.from_numpy(features), doubts)
+        features, out_of_range = self.columns.encode(rows)
+        _check_family(models, self.families, out_of_range)
+        return Batch.flat(torch.from_numpy(features), out_of_range)
 
     def _completed(self, row: Row, given: Mapping[str, Any]) -> Row:
         """Add the parameters that never varied to a row that leaves them out."""
@@ -109,7 +109,7 @@ class GraphEncoder:
 
     families: list[str]
     places: dict[str, str]
-    laws: dict[str, Law]
+    laws: dict[str, PowerLaw]
     scaled: list[str]
     columns: dict[str, Columns]
     pilots: Pilots = dataclasses.field(
@@ -185,15 +185,15 @@ class GraphEncoder:
             "nodes": everyone.repeat(sizes[:, 0]),
             "edges": everyone.repeat(sizes[:, 1]),
         }
-        doubts, features = Doubts(), {}
+        out_of_range, features = OutOfRange(), {}
         for part, owner in owners.items():
             found, own = self.columns[part].encode(getattr(rows, part))
             features[part] = torch.from_numpy(found)
-            doubts.absorb(own, owner)
-        _check_family(models, self.families, doubts)
+            out_of_range.absorb(own, owner)
+        _check_family(models, self.families, out_of_range)
         for name in self._named("size", STATION_OF):
             has = [has_station(graph, name) for graph in graphs]
-            doubts.lacking[name] = np.flatnonzero(np.logical_not(has)).tolist()
+            out_of_range.absent[name] = np.flatnonzero(np.logical_not(has)).tolist()
         links = np.array(rows.links, dtype=np.int64).reshape(-1, 2).T.copy()
         ones = features["nodes"].new_ones(len(rows.nodes), 1)
         scales = {
@@ -209,7 +209,7 @@ class GraphEncoder:
             torch.from_numpy(links),
             torch.from_numpy(sizes),
             scales,
-            doubts,
+            out_of_range,
         )
 
 
@@ -260,11 +260,11 @@ def _rows(
 
 
 def _check_family(
-    models: Sequence[Model], families: Sequence[str], doubts: Doubts
+    models: Sequence[Model], families: Sequence[str], out_of_range: OutOfRange
 ) -> None:
     for i, model in enumerate(models):
         if not isinstance(model, Design) and (name := family_of(model)) not in families:
-            doubts.add(
+            out_of_range.add(
                 i, f"it is a {name}, and training saw only {', '.join(families)}"
             )
 

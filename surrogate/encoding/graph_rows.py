@@ -11,7 +11,12 @@ from desim.core.graph import Graph
 from desim.core.model import Model, is_traced
 from surrogate.encoding.parameter_placement import placed
 from surrogate.encoding.parameters import Row, flatten
-from surrogate.encoding.queueing_features import Law, StationFeatures, refined, totals
+from surrogate.encoding.queueing_features import (
+    PowerLaw,
+    StationFeatures,
+    refined,
+    totals,
+)
 
 LOG_SCALE = "the log scale of "
 
@@ -48,7 +53,10 @@ class GraphRows:
     """
 
     def __init__(
-        self, graphs: Sequence[PlacedGraph], laws: dict[str, Law], scales: Sequence[str]
+        self,
+        graphs: Sequence[PlacedGraph],
+        laws: dict[str, PowerLaw],
+        scales: Sequence[str],
     ) -> None:
         self.size: list[Row] = []
         self.whole: list[Row] = []

@@ -37,7 +37,9 @@ def find_places(models: Sequence[Model], graphs: Sequence[Graph]) -> dict[str, s
         ]
         if fitting:
             own = [g for m, g in zip(models, graphs, strict=True) if is_traced(m)]
-            places[name] = max(fitting, key=lambda g: _likeness(name, g, traced, own))
+            places[name] = max(
+                fitting, key=lambda g: _correlation(name, g, traced, own)
+            )
     return places
 
 
@@ -46,7 +48,7 @@ def placed(
 ) -> tuple[Row, dict[Any, Row]]:
     """The features that the parameters add to the whole graph, and to its nodes."""
     params = model.params
-    if not is_traced(model):  # its own graph speaks for all but the plain settings
+    if not is_traced(model):  # its own graph describes all but the plain settings
         plain = {
             k: v for k, v in params.items() if isinstance(v, int | float | str | None)
         }
@@ -84,7 +86,7 @@ def _groups(graph: Graph) -> dict[str, list[Any]]:
     }
 
 
-def _likeness(
+def _correlation(
     name: str,
     group: str,
     traced: Sequence[tuple[dict[str, Any], dict[str, list[Any]]]],

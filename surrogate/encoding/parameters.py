@@ -118,7 +118,7 @@ def _add(row: Row, name: str, value: Any, depth: int) -> None:
         row[f"{name}={value}"] = 1.0
     elif hasattr(value, "__name__"):
         row[f"{name}={value.__name__}"] = 1.0
-        for key, member in _carried(value).items() if depth <= MAX_DEPTH else ():
+        for key, member in _captured(value).items() if depth <= MAX_DEPTH else ():
             _add(row, f"{name}.{key}", member, depth + 1)
     elif isinstance(value, set | frozenset):
         row.update({f"{name}{HAS}{item}": 1.0 for item in value})
@@ -139,7 +139,7 @@ def _add(row: Row, name: str, value: Any, depth: int) -> None:
                 _add(row, f"{name}.{key}", member, depth + 1)
 
 
-def _carried(function: Any) -> dict[str, Any]:
+def _captured(function: Any) -> dict[str, Any]:
     """What tells a function from others of its name, such as ``lambda: draw(mean)``.
 
     What could change between runs, like a generator or a list, is left out.
@@ -159,12 +159,12 @@ def _carried(function: Any) -> dict[str, Any]:
             held |= {"calls": " ".join(code.co_names), "literals": tuple(literals)}
     else:
         return {}
-    return {key: item for key, item in held.items() if _is_settled(item)}
+    return {key: item for key, item in held.items() if _is_immutable(item)}
 
 
-def _is_settled(value: Any) -> bool:
+def _is_immutable(value: Any) -> bool:
     if isinstance(value, tuple):
-        return all(map(_is_settled, value))
+        return all(map(_is_immutable, value))
     options = getattr(type(value), "__dataclass_params__", None)
     plain = value is None or isinstance(value, numbers.Real | str | enum.Enum)
     return plain or bool(options and options.frozen)

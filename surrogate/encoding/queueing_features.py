@@ -17,7 +17,7 @@ from surrogate.encoding.parameters import Row
 
 ESTIMATED = ("service", "service_cv", "visits", "load", "rate")
 
-Law = dict[str, float]  # log estimate = law[""] + sum(law[name] * log exact[name])
+PowerLaw = dict[str, float]  # log estimate = law[""] + sum(law[name] * log exact[name])
 
 
 class StationFeatures(NamedTuple):
@@ -28,7 +28,7 @@ class StationFeatures(NamedTuple):
     flow: float
 
 
-def find_laws(stations: Sequence[StationFeatures]) -> dict[str, Law]:
+def find_laws(stations: Sequence[StationFeatures]) -> dict[str, PowerLaw]:
     """For each estimate of each kind of node, a power law that explains it, if any."""
     laws = {}
     for kind in sorted({each.attributes["kind"] for each in stations}):
@@ -43,7 +43,7 @@ def find_laws(stations: Sequence[StationFeatures]) -> dict[str, Law]:
     return laws
 
 
-def refined(station: StationFeatures, laws: dict[str, Law]) -> dict[str, Any]:
+def refined(station: StationFeatures, laws: dict[str, PowerLaw]) -> dict[str, Any]:
     """A node's attributes after the laws, and with its ``time`` per arrival."""
     attributes, exact = dict(station.attributes), station.exact
     for name in ESTIMATED:
@@ -79,7 +79,7 @@ def _congestion(load: float, servers: float) -> float:
     return wait * (1 + 10 * (load - stable))
 
 
-def _law(stations: Sequence[StationFeatures], name: str) -> Law | None:
+def _law(stations: Sequence[StationFeatures], name: str) -> PowerLaw | None:
     inputs = [
         key
         for key in sorted(stations[0].exact)

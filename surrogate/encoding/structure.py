@@ -47,7 +47,7 @@ def parameter_encoder(
         return None
     rows, pilots = flat_params(models), current_pilots()
     graphs: dict[int, Graph] = {}
-    for i in _telling(models, rows):
+    for i in _representatives(models, rows):
         try:
             graphs[i] = pilots.graph(models[i])
         except Exception:
@@ -61,7 +61,7 @@ def parameter_encoder(
     return ParameterEncoder.fit(models, _capacities(rows, graphs))
 
 
-def _telling(models: Sequence[Model], rows: Sequence[Row]) -> list[int]:
+def _representatives(models: Sequence[Model], rows: Sequence[Row]) -> list[int]:
     """The models whose graphs to look at. Where each costs a run, the extreme ones."""
     if not any(map(is_traced, models)):
         return list(range(len(models)))

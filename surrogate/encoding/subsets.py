@@ -1,4 +1,4 @@
-"""Lists of items that never change their order, and so are subsets.
+"""Encoding lists whose items keep one order as subsets.
 
 An item's column holds its place in the list. In a subset that place only counts the
 items before it, so the item's rank in the common order takes over. That is a constant,

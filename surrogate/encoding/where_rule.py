@@ -1,6 +1,6 @@
 """A ``where`` function as data, so that a file can hold it and a solver can read it.
 
-The function is called with stand-ins for the numbers, which note the arithmetic that
+The function is called with symbolic numbers, which record the arithmetic that
 is done to them. Each comparison is answered yes on one call and no on another, until
 every path through the function is known.
 """
@@ -68,10 +68,10 @@ class WhereRule:
         """
         try:
             rule = cls(_allowed_paths(space, list_integers))
-            designs = _probes(space)
+            designs = _test_designs(space)
             if np.array_equal([rule(d) for d in designs], space.allows(designs)):
                 return rule
-        except Exception:  # whatever the user's code makes of a stand-in
+        except Exception:  # whatever the user's code does with a symbolic value
             pass
         return None if list_integers else cls.record(space, list_integers=True)
 
@@ -88,7 +88,7 @@ def _function(term: Term) -> Callable[[list[float]], Any]:
     return lambda x: operation(first(x), second(x))
 
 
-def _probes(space: CodedSpace) -> Array:
+def _test_designs(space: CodedSpace) -> Array:
     """Designs on both sides of the rule, even if it allows few."""
     rng = np.random.default_rng(0)
     unlimited = CodedSpace(space.variables)
@@ -109,10 +109,10 @@ def _allowed_paths(space: CodedSpace, list_integers: bool) -> list[list[Term]]:
 
 
 class _Path:
-    """One call of the function: it repeats some turns, and notes those not taken."""
+    """One call of the function: it repeats some branches, and queues the others."""
 
-    def __init__(self, turns: list[int], waiting: list[list[int]]) -> None:
-        self.turns, self.waiting = turns, waiting
+    def __init__(self, branches: list[int], waiting: list[list[int]]) -> None:
+        self.branches, self.waiting = branches, waiting
         self.tests: list[Term] = []
         self._taken: dict[str, int] = {}
 
@@ -122,11 +122,11 @@ class _Path:
         if key not in self._taken:
             if depth > MAX_TESTS or ways > MAX_PATHS:
                 raise OverflowError("too many paths")
-            if depth == len(self.turns):
-                self.waiting += [[*self.turns, way] for way in range(1, ways)]
-                self.turns.append(0)
-            self._taken[key] = self.turns[depth]
-            self.tests.append(test(self.turns[depth]))
+            if depth == len(self.branches):
+                self.waiting += [[*self.branches, way] for way in range(1, ways)]
+                self.branches.append(0)
+            self._taken[key] = self.branches[depth]
+            self.tests.append(test(self.branches[depth]))
         return self._taken[key]
 
     def compare(self, name: str, *terms: Term) -> bool:
@@ -138,7 +138,7 @@ class _Path:
 
 
 class _Number:
-    """Stands in for a number, and holds the term that it equals."""
+    """A symbolic number, which holds the term that it equals."""
 
     def __init__(self, term: Term, path: _Path) -> None:
         self.term, self.path = term, path
@@ -174,8 +174,8 @@ for _name in (*_ARITHMETIC, "pow"):
     setattr(_Number, f"__r{_name}__", _method(_name, reflected=True))
 
 
-class _Chosen:
-    """Stands in for a subset. Its size and single members take few paths to tell."""
+class _Subset:
+    """A symbolic subset. Its size and single members take few paths to tell."""
 
     def __init__(self, items: Sequence[Any], first: int, path: _Path) -> None:
         self.items, self.first, self.path = items, first, path
@@ -200,7 +200,7 @@ class _Chosen:
 
 
 class _Params(Mapping[str, Any]):
-    """Stands in for the variables. Only those that are read add paths."""
+    """The symbolic variables. Only those that are read add paths."""
 
     def __init__(self, space: CodedSpace, path: _Path, list_integers: bool) -> None:
         self.space, self.path = space, path
@@ -210,7 +210,7 @@ class _Params(Mapping[str, Any]):
         coder, first = self.space.coders[name], self.space.columns[name].start
         terms = [["x", first + i] for i in range(coder.width)]
         if isinstance(coder, SubsetCoder):
-            return _Chosen(coder.items, first, self.path)
+            return _Subset(coder.items, first, self.path)
         if isinstance(coder, self.followed):
             numbers = [_Number(term, self.path) for term in terms]
             return numbers[0] if coder.size is None else np.array(numbers)

@@ -1,4 +1,4 @@
-"""What all learned inputs share: they are values, and can be a model's parameters."""
+"""The base class of learned inputs, which can be a model's parameters."""
 
 from __future__ import annotations
 

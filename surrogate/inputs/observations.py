@@ -15,7 +15,7 @@ from surrogate.storage import AnyArray
 
 MAX_COLUMNS = 256
 MAX_CLASSES = 128
-LEAST_ROWS = 20
+MIN_ROWS = 20
 
 Bounds = tuple[float | None, float | None]
 
@@ -122,10 +122,10 @@ class DataColumns:
         discrete: bool | Sequence[int | str],
     ) -> DataColumns:
         """Text is always classes; numbers are where ``discrete`` says so."""
-        if len(rows) < LEAST_ROWS:
+        if len(rows) < MIN_ROWS:
             raise ValueError(
                 f"there are {len(rows)} observations, and a network needs at least "
-                f"{LEAST_ROWS}; for so few, use desim.Empirical"
+                f"{MIN_ROWS}; for so few, use desim.Empirical"
             )
         table = rows.reshape(len(rows), -1)
         plain = [f"column {j}" for j in range(table.shape[1])]

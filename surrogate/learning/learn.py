@@ -1,4 +1,4 @@
-"""One call from a space to a surrogate."""
+"""``surrogate.learn``: choose designs from a space, simulate them, and train."""
 
 from __future__ import annotations
 
@@ -22,8 +22,8 @@ from desim.optimize.space.space import Space
 from desim.running.simulator import Simulator
 from surrogate.encoding.pilots import shared_pilots
 from surrogate.learning.sampling_plans import (
-    FEWEST_DESIGNS,
-    FEWEST_RUNS,
+    MIN_DESIGNS,
+    MIN_RUNS,
     Active,
     Grouped,
     HiLo,
@@ -141,7 +141,7 @@ def _refuse_many_failures(samples: Samples) -> None:
 
 def _totals(budget: int, may_stop: bool, adapts: bool) -> list[int]:
     """The runs made by the end of each round."""
-    first = FEWEST_DESIGNS * FEWEST_RUNS
+    first = MIN_DESIGNS * MIN_RUNS
     if may_stop:
         rounds = max(0, math.floor(math.log2(budget / (2 * MIN_BUDGET))))
         return [budget >> k for k in range(rounds, -1, -1)]

@@ -1,4 +1,4 @@
-"""Four ways to spend runs on training data."""
+"""Sampling plans: which designs to simulate for training, and with which seeds."""
 
 from __future__ import annotations
 
@@ -21,9 +21,9 @@ from surrogate.metamodels.data.common_numbers import GROUP, GROUP_SIZE
 from surrogate.metamodels.data.control_outputs import Controls
 from surrogate.metamodels.heads.mean.gaussian_process import MAX_FEATURES
 
-FEWEST_DESIGNS = 30
-FEWEST_RUNS = 3  # of a design, so that the noise of its label is known
-MOST_DESIGNS, MOST_GRAPHS = 600, 4_000
+MIN_DESIGNS = 30
+MIN_RUNS = 3  # of a design, so that the noise of its label is known
+MAX_DESIGNS, MAX_GRAPHS = 600, 4_000
 
 Group = tuple[Model, ...]  # designs that run on the same random numbers
 
@@ -76,10 +76,10 @@ class SpaceFilling:
     def _next(self, runs: int, net: Any) -> list[int]:
         """The numbers of the groups to run, each at least once."""
         old = {model for group in self.groups for model in group}
-        most = MOST_GRAPHS if self.encoder is None else MOST_DESIGNS
-        wanted = runs // FEWEST_RUNS
+        most = MAX_GRAPHS if self.encoder is None else MAX_DESIGNS
+        wanted = runs // MIN_RUNS
         count, new = min(wanted, most - len(old)), []
-        if count >= min(FEWEST_DESIGNS, wanted):
+        if count >= min(MIN_DESIGNS, wanted):
             new = [m for m in dict.fromkeys(self._choose(count, net)) if m not in old]
         first = len(self.groups)
         self.groups += self._grouped(new)
@@ -164,13 +164,13 @@ class HiLo(SpaceFilling):
     Each of the others repeats the random numbers of a few benchmark runs, so its
     label is a difference from the benchmarks plus their precise means. The weights of
     the differences are fitted, as for control variates, because unlike designs share
-    only part of their luck.
+    only part of their noise.
     """
 
     name = "hilo"
     BENCHMARK_SHARE = 1 / 3
     MANY_RUNS = 600  # from which the benchmarks' other outputs are worth their weights
-    MOST_CONTROLS = 32
+    MAX_CONTROLS = 32
 
     def __init__(self, *args: Any) -> None:
         super().__init__(*args)
@@ -184,7 +184,7 @@ class HiLo(SpaceFilling):
         every = range(len(self.benchmarks))
         takes_all = (
             runs >= self.MANY_RUNS
-            and len(self.scalars) * len(every) <= self.MOST_CONTROLS
+            and len(self.scalars) * len(every) <= self.MAX_CONTROLS
         )
         chosen = {}
         for name in self.scalars:

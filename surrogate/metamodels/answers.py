@@ -9,8 +9,8 @@ import numpy as np
 
 from desim.core.estimate import Estimate
 from desim.core.statistics import Statistic
-from surrogate.encoding.domain import Doubts
-from surrogate.metamodels.calibration import Reading
+from surrogate.encoding.domain import OutOfRange
+from surrogate.metamodels.calibration import Prediction
 from surrogate.metamodels.data.held_out import HeldOut
 
 
@@ -19,22 +19,22 @@ class Answers:
     """Predictions of some statistics, from which estimates at any level follow.
 
     Attributes:
-        readings: Each statistic's predictions.
+        predictions: Each statistic's predictions.
         held_out: For each statistic, the designs that calibrate it.
-        doubts: The models that are outside the training range.
+        out_of_range: The models that are outside the training range.
     """
 
-    readings: Mapping[Statistic, Reading]
+    predictions: Mapping[Statistic, Prediction]
     held_out: Mapping[Statistic, HeldOut]
-    doubts: Doubts
+    out_of_range: OutOfRange
 
     def estimate(self, statistic: Statistic, level: float) -> Estimate:
         """One statistic for every model, with its interval."""
-        reading = self.readings[statistic]
-        found = self.held_out[statistic].estimate(statistic, reading, level)
+        prediction = self.predictions[statistic]
+        found = self.held_out[statistic].estimate(statistic, prediction, level)
         value, low, high = (np.array(x) for x in (found.value, found.low, found.high))
-        unbounded = [*self.doubts.blind]
+        unbounded = [*self.out_of_range.undetectable]
         low[unbounded], high[unbounded] = -np.inf, np.inf
-        absent = self.doubts.lacking.get(statistic.output, [])
+        absent = self.out_of_range.absent.get(statistic.output, [])
         value[absent] = low[absent] = high[absent] = np.nan
         return Estimate(value, low, high, 0, level)

@@ -1,4 +1,4 @@
-"""What the metamodels share: forecasts, and the answers that are read from them."""
+"""The base class of GMM, GGMM and D-GGMM: training, calibration and saving."""
 
 from __future__ import annotations
 
@@ -23,17 +23,19 @@ from desim.core.types import Array
 from surrogate.encoding.batch import Batch
 from surrogate.encoding.encoders import encoder_from_dict, encoder_to_dict
 from surrogate.metamodels.answers import Answers
-from surrogate.metamodels.calibration import Errors, Reading
+from surrogate.metamodels.calibration import Errors, Prediction
 from surrogate.metamodels.data.dataset import Dataset, checked_samples
 from surrogate.metamodels.data.held_out import HeldOut
 from surrogate.metamodels.data.labels import Labels
-from surrogate.metamodels.data.origin import Origin
+from surrogate.metamodels.data.training_record import TrainingRecord
 from surrogate.metamodels.gradients import chained_gradient
 from surrogate.metamodels.predictor import Predictor
 from surrogate.nn.training import one_thread, seeded_torch
 from surrogate.storage import Arrays
 
-UNSURE = 3.0  # this much more uncertain than any known design is out of range
+MAX_UNCERTAINTY_RATIO = (
+    3.0  # this much more uncertain than any known design is out of range
+)
 
 
 class Metamodel(Predictor):
@@ -46,7 +48,7 @@ class Metamodel(Predictor):
 
     _held: HeldOut
     _uncertainties: list[float]  # for each slot, the largest among the training designs
-    _origin: Origin | None = None
+    _record: TrainingRecord | None = None
 
     @property
     def outputs(self) -> list[str]:
@@ -69,11 +71,11 @@ class Metamodel(Predictor):
         seed = resolve_seed(seed)
         seeds = [seed] * len(listed) if common else own_seeds(listed, seed)
         batch = self._encoder.encode(listed)
-        batch.doubts.warn(listed)
+        batch.out_of_range.warn(listed)
         with one_thread(), torch.no_grad():
             tables = self._generate(batch, seeds, start, n)
-        batch.doubts.warn_of_lacking(tables)
-        for name, rows in batch.doubts.lacking.items():
+        batch.out_of_range.warn_of_absent(tables)
+        for name, rows in batch.out_of_range.absent.items():
             tables[name][rows] = np.nan
         return Samples(
             listed[0] if single else listed,
@@ -117,10 +119,10 @@ class Metamodel(Predictor):
         noisy labels of a fit. The predictions stay the same.
         """
         labels = Labels.of_samples(checked_samples(samples), self.outputs)
-        if self._origin:
-            self._origin.refuse_own_runs(samples, self.outputs[0])
+        if self._record:
+            self._record.refuse_own_runs(samples, self.outputs[0])
         batch = self._encoder.encode(samples.models)
-        batch.doubts.warn(samples.models)
+        batch.out_of_range.warn(samples.models)
         other = copy.copy(self)
         slots = range(self._held.forecasts.shape[1])
         other._hold(self._forecasts(batch, slots), labels)
@@ -131,20 +133,20 @@ class Metamodel(Predictor):
 
         An earlier ``calibrate`` does not carry over.
         """
-        if self._origin is None:
+        if self._record is None:
             raise Unsupported(
                 "a saved surrogate does not hold its training runs, so it cannot be "
                 "updated; keep runs with Simulator(store=...) and fit again"
             )
-        both = pooled([self._origin.samples, checked_samples(samples)])
-        return self._origin.retrain(both)
+        both = pooled([self._record.samples, checked_samples(samples)])
+        return self._record.retrain(both)
 
     def __copy__(self) -> Self:
         return create(type(self), **vars(self))
 
     def __getstate__(self) -> dict[str, Any]:
         # A worker has no use for the training runs.
-        return {**vars(self), "_origin": None}
+        return {**vars(self), "_record": None}
 
     def __repr__(self) -> str:
         outputs = ", ".join(self.outputs)
@@ -165,7 +167,7 @@ class Metamodel(Predictor):
         """
         raise NotImplementedError
 
-    def _read(self, forecast: Array, statistic: Statistic) -> Reading:
+    def _read(self, forecast: Array, statistic: Statistic) -> Prediction:
         """A statistic from its slot's forecasts, (m, columns)."""
         raise NotImplementedError
 
@@ -197,7 +199,7 @@ class Metamodel(Predictor):
     ) -> Self:
         """Make a metamodel. ``learn`` trains it and returns the held-out forecasts."""
         net, again = create(cls, _encoder=data.encoder), data.again
-        net._origin = Origin(
+        net._record = TrainingRecord(
             data.samples, lambda s: cls._trained(again(s), seed, device, learn)
         )
         with seeded_torch(seed, device):
@@ -206,8 +208,8 @@ class Metamodel(Predictor):
                 # Too much to go unused. The errors of the weaker fit still stand.
                 learn(net, data.whole())
         net._hold(forecasts, data.labels.select(data.held))
-        readings = net._readings(data.batch, net._headlines())
-        net._uncertainties = [float(each.uncertainty.max()) for each in readings]
+        predictions = net._predictions(data.batch, net._reported())
+        net._uncertainties = [float(each.uncertainty.max()) for each in predictions]
         return net
 
     def _output_slot(self, statistic: Statistic) -> int:
@@ -226,16 +228,18 @@ class Metamodel(Predictor):
     def _hold(self, forecasts: Array, labels: Labels) -> None:
         self._held = HeldOut(forecasts, labels)
         title = f"{type(self).__name__} by {self._method()}"
-        readings = {each: self._held_reading(each) for each in self._headlines()}
-        self.report = self._held.report(title, readings)
+        predictions = {each: self._held_prediction(each) for each in self._reported()}
+        self.report = self._held.report(title, predictions)
 
-    def _held_reading(self, statistic: Statistic) -> Reading:
+    def _held_prediction(self, statistic: Statistic) -> Prediction:
         return self._read(self._held.forecasts[:, self._slot(statistic)], statistic)
 
     def _errors(self, statistic: Statistic) -> Errors:
-        return self._held.errors(statistic, lambda: self._held_reading(statistic))
+        return self._held.errors(statistic, lambda: self._held_prediction(statistic))
 
-    def _readings(self, batch: Batch, statistics: Sequence[Statistic]) -> list[Reading]:
+    def _predictions(
+        self, batch: Batch, statistics: Sequence[Statistic]
+    ) -> list[Prediction]:
         own = [self._slot(each) for each in statistics]
         slots = sorted(set(own))
         forecasts = self._forecasts(batch, slots, statistics)
@@ -252,18 +256,24 @@ class Metamodel(Predictor):
         return self._answer_encoded(self._encoder.encode(models), statistics)
 
     def _answer_encoded(self, batch: Batch, statistics: Sequence[Statistic]) -> Answers:
-        readings = dict(zip(statistics, self._readings(batch, statistics), strict=True))
-        for statistic, reading in readings.items():
-            absent = batch.doubts.lacking.get(statistic.output, [])
+        predictions = dict(
+            zip(statistics, self._predictions(batch, statistics), strict=True)
+        )
+        for statistic, prediction in predictions.items():
+            absent = batch.out_of_range.absent.get(statistic.output, [])
             trained = self._uncertainties[self._slot(statistic)]
             most = max(self._errors(statistic).most, trained)
-            unsure = np.flatnonzero(reading.uncertainty > UNSURE * most)
+            unsure = np.flatnonzero(
+                prediction.uncertainty > MAX_UNCERTAINTY_RATIO * most
+            )
             for i in np.setdiff1d(unsure, absent).tolist():
-                batch.doubts.add(i, "its mix of values is unlike any in training")
-        return Answers(readings, dict.fromkeys(readings, self._held), batch.doubts)
+                batch.out_of_range.add(i, "its mix of values is unlike any in training")
+        return Answers(
+            predictions, dict.fromkeys(predictions, self._held), batch.out_of_range
+        )
 
     def _trained_on(self) -> list[Model]:
-        return self._origin.samples.models if self._origin else []
+        return self._record.samples.models if self._record else []
 
     def _state(self) -> tuple[dict[str, Any], Arrays]:
         own, arrays = self._own_state()

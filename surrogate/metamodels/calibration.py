@@ -26,8 +26,8 @@ class UncalibratedWarning(DesimWarning):
 
 
 @dataclasses.dataclass(frozen=True)
-class Reading:
-    """A surrogate's answers for m models, before calibration.
+class Prediction:
+    """A surrogate's predictions for m models, before calibration.
 
     Attributes:
         value: The statistic, (m,).
@@ -66,24 +66,27 @@ class Errors:
     @classmethod
     def measure(
         cls,
-        reading: Reading,
+        prediction: Prediction,
         labels: Array,
         noise: Array,
         *,
         common: bool = False,
         shared: float = 0.0,
     ) -> Errors:
-        """Compare readings with labels whose variances are ``noise``.
+        """Compare predictions with labels whose variances are ``noise``.
 
         The labels may have all of that noise in ``common``, or share a further error
         whose variance is ``shared`` times as large.
         """
-        known = np.isfinite(labels) & np.isfinite(reading.value)
+        known = np.isfinite(labels) & np.isfinite(prediction.value)
         if not known.any():
             return cls(np.zeros(0), 1.0, math.inf, 1.0, math.nan, 0.0)
-        support, uncertainty = reading.support, reading.uncertainty[known]
-        value = (reading.value / reading.unit)[known]
-        labels, noise = (labels / reading.unit)[known], (noise / reading.unit**2)[known]
+        support, uncertainty = prediction.support, prediction.uncertainty[known]
+        value = (prediction.value / prediction.unit)[known]
+        labels, noise = (
+            (labels / prediction.unit)[known],
+            (noise / prediction.unit**2)[known],
+        )
         floor = float(np.median(uncertainty)) or 1.0
         units = np.hypot(uncertainty, floor)
         scores = np.sort(np.abs(support.link(labels) - support.link(value)) / units)
@@ -106,17 +109,17 @@ class Errors:
         shared = special.ndtri((1 + level) / 2) * self.shared_noise
         return math.hypot(self.scores[rank - 1] * self.own_share, shared)
 
-    def interval(self, reading: Reading, level: float) -> tuple[Array, Array]:
-        """The ends of the interval about each reading."""
+    def interval(self, prediction: Prediction, level: float) -> tuple[Array, Array]:
+        """The ends of the interval about each prediction."""
         width = self.width(level)
         if math.isinf(width):
-            endless = np.full_like(reading.value, np.inf)
+            endless = np.full_like(prediction.value, np.inf)
             return -endless, endless
-        half = width * np.hypot(reading.uncertainty, self.floor)
-        centre = reading.support.link(reading.value / reading.unit)
-        low = reading.support.inverse(centre - half) * reading.unit
-        high = reading.support.inverse(centre + half) * reading.unit
-        return np.minimum(low, reading.value), np.maximum(high, reading.value)
+        half = width * np.hypot(prediction.uncertainty, self.floor)
+        centre = prediction.support.link(prediction.value / prediction.unit)
+        low = prediction.support.inverse(centre - half) * prediction.unit
+        high = prediction.support.inverse(centre + half) * prediction.unit
+        return np.minimum(low, prediction.value), np.maximum(high, prediction.value)
 
     def why_unbounded(self, level: float) -> str | None:
         """The reason that the interval is unbounded, if it is."""
@@ -136,7 +139,7 @@ def _own_share(squares: Array, noise: Array) -> float:
     excess = squares - noise
     if len(excess) < 2 or not noise.any() or not excess.std() or not squares.any():
         return 1.0
-    # Much more noise than error is bad luck or misjudged noise, not a perfect fit.
+    # Much more noise than error is chance or misjudged noise, not a perfect fit.
     mean, error = max(excess.mean(), 0.0), excess.std(ddof=1) / math.sqrt(len(excess))
     # The ASSURANCE quantile of a normal that is known not to be negative.
     bound = mean - error * special.ndtri((1 - ASSURANCE) * special.ndtr(mean / error))

@@ -15,11 +15,11 @@ from desim.core.samples import Samples
 from desim.core.statistics import Statistic, as_statistic
 from desim.core.streams import resolve_seed
 from desim.core.types import Array
-from surrogate.encoding.domain import Doubts
+from surrogate.encoding.domain import OutOfRange
 from surrogate.encoding.pilots import shared_pilots
 from surrogate.metamodels.answers import Answers
 from surrogate.metamodels.base import Metamodel
-from surrogate.metamodels.calibration import Errors, Reading
+from surrogate.metamodels.calibration import Errors, Prediction
 from surrogate.metamodels.data.held_out import HeldOut
 from surrogate.metamodels.ggmm import GGMM
 from surrogate.metamodels.predictor import Generative, Predictor
@@ -99,25 +99,25 @@ class Combined(Predictor, Generative):
     def _answer(
         self, models: Sequence[Model], statistics: Sequence[Statistic]
     ) -> Answers:
-        readings: dict[Statistic, Reading] = {}
+        predictions: dict[Statistic, Prediction] = {}
         held_out: dict[Statistic, HeldOut] = {}
-        doubts, encoder = Doubts(), None
+        out_of_range, encoder = OutOfRange(), None
         for part in dict.fromkeys(map(self._part, statistics)):
             if part._encoder != encoder:  # the parts' encoders are usually equal
                 encoder, batch = part._encoder, part._encoder.encode(models)
             own = [each for each in statistics if each.output in part.outputs]
             found = part._answer_encoded(batch, own)
-            readings |= found.readings
+            predictions |= found.predictions
             held_out |= found.held_out
-            doubts.absorb(found.doubts, range(len(models)))
-            doubts.lacking |= found.doubts.lacking
-        return Answers(readings, held_out, doubts)
+            out_of_range.absorb(found.out_of_range, range(len(models)))
+            out_of_range.absent |= found.out_of_range.absent
+        return Answers(predictions, held_out, out_of_range)
 
     def _errors(self, statistic: Statistic) -> Errors:
         return self._part(statistic)._errors(statistic)
 
-    def _headlines(self) -> list[Statistic]:
-        return [each for part in self._parts for each in part._headlines()]
+    def _reported(self) -> list[Statistic]:
+        return [each for part in self._parts for each in part._reported()]
 
     def _trained_on(self) -> list[Model]:
         return self._parts[0]._trained_on()

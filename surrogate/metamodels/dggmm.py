@@ -26,7 +26,7 @@ from surrogate.metamodels.data.paths import Paths, comparison
 from surrogate.metamodels.ggmm import GGMM
 from surrogate.metamodels.heads.paths import training
 from surrogate.metamodels.heads.paths.generator import PathGenerator
-from surrogate.metamodels.heads.paths.network import Setting
+from surrogate.metamodels.heads.paths.network import DesignInfo
 from surrogate.nn.cvae import Sizes
 from surrogate.storage import Arrays, within
 
@@ -151,9 +151,9 @@ class DGGMM(GGMM):
         if epochs is None and len(data.train) > _MANY_DESIGNS:
             passes = math.ceil(_DESIGNS_SHOWN / len(data.train))
         held = super()._learn(as_runs, passes, device)
-        settings = list(self._settings(data.batch).values())
+        infos = list(self._design_infos(data.batch).values())
         self._paths, nats = training.train(
-            data, list(found.values()), settings, rng, epochs, device
+            data, list(found.values()), infos, rng, epochs, device
         )
         if len(data.held):
             self._notes = [
@@ -175,7 +175,7 @@ class DGGMM(GGMM):
         runs = max(50, math.ceil(_COMPARED / typical))
         designs = data.held[:runs]
         n = min(math.ceil(runs / len(designs)), int(data.samples.counts.max()))
-        settings = self._settings(data.batch.select(torch.from_numpy(designs)))
+        infos = self._design_infos(data.batch.select(torch.from_numpy(designs)))
         real, lengths = {}, {}
         for name, paths in found.items():
             real[name] = own = paths.where(
@@ -184,24 +184,22 @@ class DGGMM(GGMM):
             lengths[name] = np.zeros((len(designs), n))
             lengths[name][designs.searchsorted(own.design), own.run] = own.lengths
         seeds = rng.integers(2**62, size=len(designs)).tolist()
-        made = self._paths.generate(settings, lengths, seeds, 0, None)
+        made = self._paths.generate(infos, lengths, seeds, 0, None)
         return [
             comparison(name, real[name], made[name][~np.isnan(made[name])])
             for name in found
         ]
 
-    def _settings(self, batch: Batch) -> dict[str, Setting]:
-        settings = {}
+    def _design_infos(self, batch: Batch) -> dict[str, DesignInfo]:
+        infos = {}
         for slot, mean in enumerate(self._regression.statistics):
             name, forecast = mean.output, self._forecasts(batch, [slot], [mean])[:, 0]
-            means, lengths = (
-                self._regression.read(forecast, slot).value,
-                np.zeros(len(batch)),
-            )
+            means = self._regression.read(forecast, slot).value
+            lengths = np.zeros(len(batch))
             if self._lengths is not None and name in self._lengths.outputs:
-                lengths = self._lengths._readings(batch, [mean])[0].value
-            settings[name] = Setting(batch, means, batch.scale(name).numpy(), lengths)
-        return settings
+                lengths = self._lengths._predictions(batch, [mean])[0].value
+            infos[name] = DesignInfo(batch, means, batch.scale(name).numpy(), lengths)
+        return infos
 
     def _generate(
         self, batch: Batch, seeds: Sequence[int], start: int, n: int
@@ -213,8 +211,8 @@ class DGGMM(GGMM):
         if self._lengths is not None:
             own = [derive_seed(seed, "lengths") for seed in seeds]
             lengths |= self._lengths._generate(batch, own, start, n)
-        settings = self._settings(batch)
-        return self._paths.generate(settings, lengths, seeds, start, self._length)
+        infos = self._design_infos(batch)
+        return self._paths.generate(infos, lengths, seeds, start, self._length)
 
     def _own_state(self) -> tuple[dict[str, Any], Arrays]:
         settings, arrays = super()._own_state()

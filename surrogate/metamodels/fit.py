@@ -1,4 +1,4 @@
-"""One call that picks the metamodel for the samples."""
+"""``surrogate.fit``: choose the metamodel that suits the samples, and train it."""
 
 from __future__ import annotations
 

@@ -17,7 +17,7 @@ from desim.core.streams import replication_normals, resolve_seed
 from desim.core.types import Array
 from surrogate.encoding.batch import Batch
 from surrogate.metamodels.base import Metamodel
-from surrogate.metamodels.calibration import Reading
+from surrogate.metamodels.calibration import Prediction
 from surrogate.metamodels.data.dataset import Dataset, chosen_outputs
 from surrogate.metamodels.data.labels import Labels
 from surrogate.metamodels.data.support import Support
@@ -28,7 +28,7 @@ from surrogate.metamodels.heads.marginal import Marginals, Shape
 from surrogate.metamodels.heads.mean.regression import LEVEL, SCALE, Regression
 from surrogate.metamodels.predictor import Generative
 from surrogate.nn.cvae import Condition, Sizes
-from surrogate.nn.mixture import Mixtures
+from surrogate.nn.mixture import NumpyMixtures
 from surrogate.storage import Arrays, set_weights, weights_of, within
 
 _SAMPLING_NODES = 7  # draws use the whole latent, so their mean needs a finer rule
@@ -126,11 +126,11 @@ class GGMM(Metamodel, Generative):
         return torch.cat([forecast, self._network.vae.marginals(given).rows()], 2)
 
     def _marginals(self, forecast: Array, slot: int) -> Marginals:
-        standard = Mixtures.of(forecast[:, SCALE + 1 :])
+        standard = NumpyMixtures.of(forecast[:, SCALE + 1 :])
         mean = self._regression.read(forecast, slot).value
         return Marginals(self._shapes[slot], standard, mean, forecast[:, SCALE])
 
-    def _read(self, forecast: Array, statistic: Statistic) -> Reading:
+    def _read(self, forecast: Array, statistic: Statistic) -> Prediction:
         slot = self._slot(statistic)
         mean = self._regression.read(forecast, slot)
         if isinstance(statistic, Mean):
@@ -145,7 +145,7 @@ class GGMM(Metamodel, Generative):
             support = dataclasses.replace(self._shapes[slot].support, integer=False)
         else:
             support = Support(0.0, offset=1e-3 * self._typical_variance(slot))
-        return Reading(
+        return Prediction(
             value, mean.uncertainty, support, forecast[:, SCALE] ** power(statistic)
         )
 
@@ -183,7 +183,7 @@ class GGMM(Metamodel, Generative):
         scores = own.double().numpy()
         if self._copula:
             scores = copula_scores(self._copula, noise.numpy(), given.own.numpy())
-        each = Mixtures.of(mixtures.flatten(0, 1).double().numpy())
+        each = NumpyMixtures.of(mixtures.flatten(0, 1).double().numpy())
         return each.at_scores(scores.ravel()).reshape(scores.shape)
 
     def _hold(self, forecasts: Array, labels: Labels) -> None:
@@ -191,7 +191,7 @@ class GGMM(Metamodel, Generative):
         notes = [*self._notes, *self.report.notes]
         self.report = dataclasses.replace(self.report, notes=notes)
 
-    def _headlines(self) -> list[Statistic]:
+    def _reported(self) -> list[Statistic]:
         return list(self._regression.statistics)
 
     def _method(self) -> str:

@@ -15,7 +15,7 @@ from desim.core.streams import resolve_seed
 from desim.core.types import Array
 from surrogate.encoding.batch import Batch
 from surrogate.metamodels.base import Metamodel
-from surrogate.metamodels.calibration import Reading
+from surrogate.metamodels.calibration import Prediction
 from surrogate.metamodels.data.dataset import Dataset, checked_samples
 from surrogate.metamodels.data.targets import power
 from surrogate.metamodels.heads.mean.regression import Regression
@@ -86,10 +86,10 @@ class GMM(Metamodel):
     ) -> Tensor:
         return self._regression.forecast(batch, slots)
 
-    def _read(self, forecast: Array, statistic: Statistic) -> Reading:
+    def _read(self, forecast: Array, statistic: Statistic) -> Prediction:
         return self._regression.read(forecast, self._slot(statistic))
 
-    def _headlines(self) -> list[Statistic]:
+    def _reported(self) -> list[Statistic]:
         return self.statistics
 
     def _method(self) -> str:

@@ -25,7 +25,7 @@ def chained_gradient(
     m, d = len(models), len(nudged[0])
     steps = np.broadcast_to(steps, (m, d))
     batch = encode(models)
-    batch.doubts.warn(models)
+    batch.out_of_range.warn(models)
     with torch.enable_grad():
         inputs = [x.requires_grad_() for x in batch.inputs]
         rows = forecast(batch)
@@ -59,7 +59,7 @@ def chained_gradient(
 def _read_with_slopes(
     read: Callable[[Array], Array], rows: Array
 ) -> tuple[Array, Array]:
-    """A reading is a cheap closed form of a few columns, so differences will do."""
+    """A statistic is a cheap closed form of a few columns, so differences will do."""
     m, columns = rows.shape
     step = 1e-5 * (np.abs(rows) + 1e-2)
     moves = np.eye(columns)[:, None, :] * step

@@ -80,8 +80,8 @@ class Predictor(Saveable, Sealed):
         statistics, one = as_statistics(statistic)
         level = fraction("level", level)
         answers = self._answer(listed, statistics)
-        answers.doubts.warn(listed)
-        answers.doubts.warn_of_lacking(each.output for each in statistics)
+        answers.out_of_range.warn(listed)
+        answers.out_of_range.warn_of_absent(each.output for each in statistics)
         for each in statistics:
             if reason := self._errors(each).why_unbounded(level):
                 warn(
@@ -96,7 +96,7 @@ class Predictor(Saveable, Sealed):
     def doubts(self, models: Models) -> list[str | None]:
         """For each model, why it is outside the training range; None if it is inside."""
         listed, _ = as_models(models)
-        reasons = self._answer(listed, self._headlines()).doubts.reasons
+        reasons = self._answer(listed, self._reported()).out_of_range.reasons
         return [reasons.get(i) for i in range(len(listed))]
 
     def _answer(
@@ -109,7 +109,7 @@ class Predictor(Saveable, Sealed):
         """A statistic's errors on the held-out designs."""
         raise NotImplementedError
 
-    def _headlines(self) -> list[Statistic]:
+    def _reported(self) -> list[Statistic]:
         """The statistics that the report lists."""
         raise NotImplementedError
 
@@ -152,7 +152,7 @@ def answer(
 
 def reported_statistics(net: Predictor) -> list[Statistic]:
     """The statistics that a surrogate's report lists."""
-    return net._headlines()
+    return net._reported()
 
 
 def training_models(net: Predictor) -> list[Model]:

@@ -132,13 +132,13 @@ class ConditionalVAE(nn.Module):
         ``noise`` is standard normal, (m, n, 1 + outputs). Both results are (m, n).
         """
         log_prior = self._log_prior(given)[:, None]
-        z, surprise = log_prior.new_zeros(1, 1, 1), log_prior.new_zeros(())
+        z, log_ratio = log_prior.new_zeros(1, 1, 1), log_prior.new_zeros(())
         if self.sizes.regimes:
             middle = (seen.lower.clamp(-3, 3) + seen.upper.clamp(-3, 3)) / 2
             embedding = given.embedding[:, None].expand(-1, middle.shape[1], -1)
             mean, log_sd = self.encoder(torch.cat([middle, embedding], 2)).chunk(2, 2)
             z = mean + log_sd.exp() * noise[..., :1]
-            surprise = (z**2 - noise[..., :1] ** 2) / 2 - log_sd
+            log_ratio = (z**2 - noise[..., :1] ** 2) / 2 - log_sd
         mixtures = self._decode(given, z)
         lower, upper, known = (part[:, :, None] for part in seen)
         has_intervals = bool((upper > lower).any())
@@ -151,10 +151,10 @@ class ConditionalVAE(nn.Module):
                 shares = shares.lerp(mixtures.cdf(upper), within)
             scores = torch.special.ndtri(shares.clamp(1e-5, 1 - 1e-5))
             fit = fit + _log_copula(scores, self._factors(given)[:, None], known)
-        each = log_prior + fit - surprise
+        each = log_prior + fit - log_ratio
         total = each.logsumexp(-1)
         posterior = (each - total[..., None]).detach()
-        nats = (posterior.exp() * (posterior - log_prior + surprise)).sum(-1)
+        nats = (posterior.exp() * (posterior - log_prior + log_ratio)).sum(-1)
         return total, nats
 
     def generate(self, given: Condition, noise: Tensor) -> tuple[Tensor, Tensor]:
@@ -182,7 +182,7 @@ class ConditionalVAE(nn.Module):
         return self.prior(given.embedding).log_softmax(-1)
 
     def _decode(self, given: Condition, z: Tensor) -> Mixture:
-        """Mixtures (m, n, regimes, outputs), at z of shape (m, n, regimes)."""
+        """NumpyMixtures (m, n, regimes, outputs), at z of shape (m, n, regimes)."""
         raw = self.base(given.embedding).unflatten(1, self.own.shape)
         raw = (raw + self.own * given.own[..., None])[:, None, None]
         if not self.sizes.regimes:

@@ -1,4 +1,4 @@
-"""Mixtures of normal distributions: the likelihood in torch, the answers in numpy."""
+"""NumpyMixtures of normal distributions: the likelihood in torch, the answers in numpy."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from torch import Tensor
 
 from desim.core.types import Array
 
-_POINTS, _LEAST_POINTS = 164, 21  # of a quadrature: in all, and for each component
+_POINTS, _MIN_POINTS = 164, 21  # of a quadrature: in all, and for each component
 
 
 def raw_size(components: int) -> int:
@@ -23,7 +23,7 @@ def raw_size(components: int) -> int:
 
 
 class Mixture(NamedTuple):
-    """Mixtures as a network gives them. Every field is (components, ...).
+    """NumpyMixtures as a network gives them. Every field is (components, ...).
 
     Components go first, because torch is slow along a short last axis.
     """
@@ -76,7 +76,7 @@ class Mixture(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Mixtures:
+class NumpyMixtures:
     """m mixtures. Every field is (m, components)."""
 
     weights: Array
@@ -84,15 +84,15 @@ class Mixtures:
     sds: Array
 
     @classmethod
-    def of(cls, rows: Array) -> Mixtures:
+    def of(cls, rows: Array) -> NumpyMixtures:
         """From m of a ``Mixture``'s rows."""
         log_weights, means, sds = np.split(rows, 3, axis=1)
         weights = np.exp(log_weights)
         return cls(weights / weights.sum(axis=1, keepdims=True), means, sds)
 
-    def shifted(self, amount: Array) -> Mixtures:
+    def shifted(self, amount: Array) -> NumpyMixtures:
         """Each mixture moved by its own amount, (m,)."""
-        return Mixtures(self.weights, self.means + amount[:, None], self.sds)
+        return NumpyMixtures(self.weights, self.means + amount[:, None], self.sds)
 
     def cdf(self, t: Array) -> Array:
         """The distribution functions at points of shape (m, n)."""
@@ -112,7 +112,7 @@ class Mixtures:
 
     def quadrature(self) -> tuple[Array, Array]:
         """Points and weights, both (m, n), for the expectation of any function."""
-        grid = np.linspace(-5, 5, max(_POINTS // self.sds.shape[1], _LEAST_POINTS))
+        grid = np.linspace(-5, 5, max(_POINTS // self.sds.shape[1], _MIN_POINTS))
         points = self.means[..., None] + self.sds[..., None] * grid
         weights = self.weights[..., None] * special.softmax(-(grid**2) / 2)
         return points.reshape(len(points), -1), weights.reshape(len(points), -1)

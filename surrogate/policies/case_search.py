@@ -18,20 +18,20 @@ from surrogate.policies.local_search import Allows, improve, scatter
 
 @dataclasses.dataclass(frozen=True)
 class Effort:
-    """How many random decisions rival the start, and how many stages follow."""
+    """How many random decisions are tried beside the start, and how many stages follow."""
 
-    rivals: int
+    candidates: int
     stages: int
 
 
-COLD, WARM = Effort(rivals=7, stages=6), Effort(rivals=0, stages=2)
+COLD, WARM = Effort(candidates=7, stages=6), Effort(candidates=0, stages=2)
 
 
 def search_size(experiment: Experiment, effort: Effort) -> int:
     """The most decisions that one case's search simulates."""
     space = experiment.split.decisions
     a_stage = 2 * int(space.ordered.sum()) + _rearrangements(space) + 1
-    size = 1 + effort.rivals + effort.stages * a_stage
+    size = 1 + effort.candidates + effort.stages * a_stage
     return min(size, len(experiment.pool)) if experiment.listed else size
 
 
@@ -60,7 +60,9 @@ def search(
     if experiment.listed and search_size(experiment, effort) == len(experiment.pool):
         attempt(experiment.spread(len(cases), len(experiment.pool)))
         return best
-    attempt(np.hstack([starts[:, None], experiment.spread(len(cases), effort.rivals)]))
+    attempt(
+        np.hstack([starts[:, None], experiment.spread(len(cases), effort.candidates)])
+    )
     steps = np.tile(radius * (space.high - space.low), (len(cases), 1))
     for _ in range(effort.stages):
         centres, held = best.copy(), least.copy()
@@ -88,16 +90,16 @@ def _rearrangements(space: CodedSpace) -> int:
 def _star(
     space: CodedSpace, centres: Array, steps: Array, allows: Allows | None
 ) -> Array:
-    """Two points on each ordered axis: on both sides, or on one if the other is shut."""
+    """Two points on each ordered axis: on both sides, or on one if the other is blocked."""
     axes = np.repeat(np.eye(space.width)[space.ordered], 2, axis=0)
     moves = axes * np.resize([1, -1], len(axes))[:, None] * steps[:, None]
     star = space.snap(centres[:, None] + moves)
-    shut = (star == centres[:, None]).all(axis=2)
+    blocked = (star == centres[:, None]).all(axis=2)
     if allows is not None:
-        for case, k in np.argwhere(~shut).tolist():
-            shut[case, k] = not allows(case, star[case, k])
+        for case, k in np.argwhere(~blocked).tolist():
+            blocked[case, k] = not allows(case, star[case, k])
     other_side = centres[:, None] - moves * np.where(space.discrete, 2, 0.5)
-    return np.where(shut[..., None], space.snap(other_side), star)
+    return np.where(blocked[..., None], space.snap(other_side), star)
 
 
 def _lowest(
@@ -125,22 +127,22 @@ def _lowest(
     lowest = space.snap(lowest)
     if allows is None:
         return lowest
-    barred = np.flatnonzero([not allows(i, row) for i, row in enumerate(lowest)])
+    forbidden = np.flatnonzero([not allows(i, row) for i, row in enumerate(lowest)])
 
     def model(decisions: Array) -> Array:
-        change = decisions - centres[barred, None]
+        change = decisions - centres[forbidden, None]
         move = change[..., space.ordered]
-        rise = (slope[barred, None] + curvature[barred, None] * move) * move
-        outside = (np.abs(move) > (reach * known)[barred, None]).any(axis=2)
+        rise = (slope[forbidden, None] + curvature[forbidden, None] * move) * move
+        outside = (np.abs(move) > (reach * known)[forbidden, None]).any(axis=2)
         outside |= change[..., ~space.ordered].any(axis=2)
         return np.where(outside, np.inf, rise.sum(axis=2))
 
     radius = float(np.mean(reach / (space.high - space.low)[space.ordered])) / 2
-    lowest[barred] = improve(
+    lowest[forbidden] = improve(
         space,
         model,
-        centres[barred],
-        lambda i, decision: allows(barred[i], decision),
+        centres[forbidden],
+        lambda i, decision: allows(forbidden[i], decision),
         experiment.rng,
         steps=12,
         radius=radius,

@@ -1,4 +1,4 @@
-"""Today's conditions, from keywords or a table, as cases that a policy can read."""
+"""Reading a policy's observed conditions from keywords or from a table."""
 
 from __future__ import annotations
 
@@ -165,14 +165,14 @@ def _codes(columns: list[pd.Series], coder: Coder) -> Array:
     codes = np.empty((len(first), coder.width))
     for row, cell in enumerate(first.tolist()):
         try:
-            codes[row] = code_of(str(first.name), coder, _as_meant(cell, coder))
+            codes[row] = code_of(str(first.name), coder, _cell_value(cell, coder))
         except ValueError as error:
             where = place(first, np.arange(len(first)) == row)
             raise ValueError(f"{where}; {error}") from None
     return codes
 
 
-def _as_meant(cell: Any, coder: Coder) -> Any:
+def _cell_value(cell: Any, coder: Coder) -> Any:
     """A cell as the variable's value. A file keeps neither types nor letter case."""
     if isinstance(coder, ChoiceCoder):
         return _option(cell, coder.options)

@@ -24,7 +24,7 @@ from surrogate.policies.local_search import (
     scatter,
 )
 from surrogate.policies.method_1 import imitate
-from surrogate.policies.rules import Contrasts, critic_inputs
+from surrogate.policies.rules import ContrastNetwork, critic_inputs
 
 ROUNDS = 4
 CASES_A_VARIABLE = 100  # in a round, at the most
@@ -38,8 +38,10 @@ class _Round:
     noise: float = np.inf
 
 
-def learn(experiment: Experiment, budget: int, device: str) -> tuple[Contrasts, Array]:
-    """Return the adviser, and its decisions for some cases."""
+def learn(
+    experiment: Experiment, budget: int, device: str
+) -> tuple[ContrastNetwork, Array]:
+    """Return the rule, and its decisions for some cases."""
     split = experiment.split
     space, end = split.decisions, experiment.spent + budget
     k = min(4 + 2 * space.width, 16, max(len(experiment.pool), 2))
@@ -63,11 +65,11 @@ def learn(experiment: Experiment, budget: int, device: str) -> tuple[Contrasts, 
     critic.train(1.0)
 
     cases, starts = experiment.cases(200 if experiment.listed else max(4 * count, 600))
-    best = _optima(experiment, critic.adviser, cases, starts, 25 + 3 * space.width)
+    best = _optima(experiment, critic.rule, cases, starts, 25 + 3 * space.width)
     if experiment.listed:
-        return critic.adviser, best
+        return critic.rule, best
     solutions = imitate(space, centred(split.conditions, cases), best, device)
-    return dataclasses.replace(critic.adviser, solutions=solutions), best
+    return dataclasses.replace(critic.rule, solutions=solutions), best
 
 
 class _Critic:
@@ -97,7 +99,7 @@ class _Critic:
             ),
             len(inputs),
         )
-        self.adviser = Contrasts(experiment.split.decisions, self.network.to_numpy())
+        self.rule = ContrastNetwork(experiment.split.decisions, self.network.to_numpy())
         first.noise = self._noise(first)
 
     def add(self, new: _Round) -> None:
@@ -127,7 +129,7 @@ class _Critic:
         network.train_for(
             self._steps(effort), loss, len(inputs), batch_size=48, learning_rate=1e-2
         )
-        self.adviser = dataclasses.replace(self.adviser, critic=network.to_numpy())
+        self.rule = dataclasses.replace(self.rule, critic=network.to_numpy())
         for each in self.rounds:
             each.noise = self._noise(each)
 
@@ -136,12 +138,12 @@ class _Critic:
         return int(effort * np.clip(3 * cases * np.sqrt(width), 300, 8_000))
 
     def _predicted(self, data: _Round) -> Array:
-        return self.excess(self.adviser.critic(data.inputs)[..., 0])
+        return self.excess(self.rule.critic(data.inputs)[..., 0])
 
     def _weights(self, data: _Round) -> Array:
-        # By the prediction and not the observation: that would favour lucky runs.
-        doubt = data.noise**2 + (TOLERATED * self._predicted(data)) ** 2
-        return np.where(np.isnan(data.values), 0.0, 1 / doubt)
+        # By the prediction and not the observation: that would favour low outliers.
+        variance = data.noise**2 + (TOLERATED * self._predicted(data)) ** 2
+        return np.where(np.isnan(data.values), 0.0, 1 / variance)
 
     def _noise(self, data: _Round) -> float:
         """The typical error of a difference among the better decisions of a case."""
@@ -166,19 +168,23 @@ def _simulate(experiment: Experiment, cases: Array, decisions: Array, n: int) ->
 
 
 def _optima(
-    experiment: Experiment, adviser: Contrasts, cases: Array, starts: Array, steps: int
+    experiment: Experiment,
+    rule: ContrastNetwork,
+    cases: Array,
+    starts: Array,
+    steps: int,
 ) -> Array:
     """The critic's best allowed decision in each case."""
     space, allows = experiment.split.decisions, experiment.split.allows(cases)
     features = centred(experiment.split.conditions, cases)[:, None]
     count = len(experiment.pool) if experiment.listed else 32
-    rivals = np.hstack([starts[:, None], experiment.spread(len(cases), count)])
-    best, _ = best_allowed(rivals, adviser.rank(features, rivals), allows)
+    candidates = np.hstack([starts[:, None], experiment.spread(len(cases), count)])
+    best, _ = best_allowed(candidates, rule.rank(features, candidates), allows)
     if experiment.listed:
         return best
     return improve(
         space,
-        lambda decisions: adviser.rank(features, decisions),
+        lambda decisions: rule.rank(features, decisions),
         best,
         allows,
         experiment.rng,
@@ -199,18 +205,18 @@ def _promising(
     Closer ones say more about the optimum, until their differences drown in noise.
     """
     space, allows = experiment.split.decisions, experiment.split.allows(cases)
-    adviser, rng = critic.adviser, experiment.rng
+    rule, rng = critic.rule, experiment.rng
     features = centred(experiment.split.conditions, cases)[:, None]
-    best = _optima(experiment, adviser, cases, starts, 10 + space.width)
+    best = _optima(experiment, rule, cases, starts, 10 + space.width)
     for tried in radius * np.array([0.35, 0.5, 0.7, 1.0]):
         near = scatter(space, best, tried, k, rng, sparse=space.width > 4)
         near[:, 0] = best
-        if np.median(critic.excess(adviser.rank(features, near))) > (
+        if np.median(critic.excess(rule.rank(features, near))) > (
             0.3 * critic.rounds[-1].noise
         ):
             break
     # A short descent from elsewhere keeps another valley in view.
     near[:, 1] = improve(
-        space, lambda d: adviser.rank(features, d), starts, allows, rng, steps=1
+        space, lambda d: rule.rank(features, d), starts, allows, rng, steps=1
     )
     return nearest_allowed(space, near, best, allows), float(tried)

@@ -28,9 +28,9 @@ from surrogate.policies.local_search import best_allowed
 from surrogate.policies.split import Split
 
 POOL = 512  # decisions that are known to be allowed in some case
-MOST_LISTED = 128  # up to this many decisions, all of them are compared
+MAX_LISTED = 128  # up to this many decisions, all of them are compared
 RUNS_A_CALL = 400_000
-HOPELESS_MODELS = 100  # if these all fail, the fault is not the decisions'
+MAX_FAILING_MODELS = 100  # if these all fail, the fault is not the decisions'
 
 
 class Experiment:
@@ -58,10 +58,10 @@ class Experiment:
         self.evaluator, self.seed = evaluator, seed
         self.rng = np.random.default_rng(derive_seed(seed, "policy"))
         self.advance: Callable[[float], None] = lambda runs: None
-        self.failed = self._hopeless = 0
+        self.failed = self._failing = 0
         self.first_failure: Exception | None = None
         designs = space.draw(POOL, self.rng)
-        every = split.decisions.every(MOST_LISTED)
+        every = split.decisions.every(MAX_LISTED)
         self.listed = every is not None
         self.pool = split.part(designs)[1] if every is None else every
         probe = Budget()
@@ -91,11 +91,11 @@ class Experiment:
         """``n`` cases spread over the conditions, and an allowed decision in each."""
         cases = self.split.conditions.draw(n, self.rng)
         pool = np.broadcast_to(self.pool, (n, *self.pool.shape))
-        luck = self.rng.random(pool.shape[:2])
-        decisions, found = best_allowed(pool, luck, self.split.allows(cases))
-        if (barren := np.isinf(found)).any():
-            others = self.space.draw(int(barren.sum()), self.rng)
-            cases[barren], decisions[barren] = self.split.part(others)
+        order = self.rng.random(pool.shape[:2])
+        decisions, found = best_allowed(pool, order, self.split.allows(cases))
+        if (infeasible := np.isinf(found)).any():
+            others = self.space.draw(int(infeasible.sum()), self.rng)
+            cases[infeasible], decisions[infeasible] = self.split.part(others)
         return cases, decisions
 
     def spread(self, cases: int, k: int) -> Array:
@@ -198,10 +198,10 @@ class Experiment:
     def _note(self, values: Array, n: int) -> None:
         self.spent += len(values) * n
         self.advance(len(values) * n)
-        if self._hopeless >= 0:
+        if self._failing >= 0:
             alive = np.isfinite(values).any()
-            self._hopeless = -1 if alive else self._hopeless + len(values)
-        if self._hopeless >= HOPELESS_MODELS:
+            self._failing = -1 if alive else self._failing + len(values)
+        if self._failing >= MAX_FAILING_MODELS:
             raise self.nothing_ran()
 
     def nothing_ran(self) -> Exception:

@@ -1,4 +1,4 @@
-"""From an adviser's word on a case to one decision that ``where`` allows."""
+"""Turning a predicted decision into one that satisfies ``where``."""
 
 from __future__ import annotations
 
@@ -6,42 +6,42 @@ import numpy as np
 
 from desim.core.types import Array
 from surrogate.policies.local_search import Allows, best_allowed, centred, improve
-from surrogate.policies.rules import Adviser, Contrasts, Ranking
+from surrogate.policies.rules import ContrastNetwork, DecisionRule, Ranking
 from surrogate.policies.split import Split
 
-RIVALS = 24  # anchors that are compared with a guess
-_SHARES = np.geomspace(1 / 512, 1, 10)[:, None, None]  # of the way to an anchor
+ALTERNATIVES = 24  # fallbacks that are compared with a guess
+_SHARES = np.geomspace(1 / 512, 1, 10)[:, None, None]  # of the way to a fallback
 
 
-class FeasibleDecider:
+class FeasibleRule:
     """Makes the decision. The same case always gets the same one.
 
     Args:
-        anchors: Decisions to fall back on: all there are if ``listed``, and else good
+        fallbacks: Decisions to fall back on: all there are if ``listed``, and else good
             ones first and then any that some case allows.
     """
 
     def __init__(
-        self, split: Split, adviser: Adviser, anchors: Array, *, listed: bool
+        self, split: Split, rule: DecisionRule, fallbacks: Array, *, listed: bool
     ) -> None:
-        self.split, self.adviser = split, adviser
-        self.anchors, self.listed = anchors, listed
+        self.split, self.rule = split, rule
+        self.fallbacks, self.listed = fallbacks, listed
         # Where the optimum jumps, a network's guess lies between the two valleys.
-        self._may_blend = isinstance(adviser, Contrasts)
+        self._may_blend = isinstance(rule, ContrastNetwork)
         space = split.decisions
         units = np.eye(space.width)[space.ordered & space.discrete]
         self._steps = np.vstack([np.zeros(space.width), units, -units])
 
     def choose(self, case: Array, features: Array) -> Array | None:
         """The decision for a case, or None if ``where`` allows none that is known."""
-        guess, rank = self.adviser.advise(features)
+        guess, rank = self.rule.propose(features)
         split, space = self.split, self.split.decisions
         if rank is not None and self.listed:
-            return self._best(self.anchors, rank, split.allows(case[None]))
+            return self._best(self.fallbacks, rank, split.allows(case[None]))
         assert guess is not None
         if rank is not None and (space.discrete.any() or self._may_blend):
             near = space.snap(guess + self._steps)
-            candidates = np.vstack([near, self.anchors[:RIVALS]])
+            candidates = np.vstack([near, self.fallbacks[:ALTERNATIVES]])
             best = candidates[rank(candidates).argmin()]
             if split.check is None or split.check(split.join(case, best)):
                 return best
@@ -51,16 +51,16 @@ class FeasibleDecider:
         return self._repair(case, guess, rank or self._distance_from(guess))
 
     def _repair(self, case: Array, guess: Array, rank: Ranking) -> Array | None:
-        """The best allowed decision on the ways from the guess to the anchors."""
+        """The best allowed decision on the ways from the guess to the fallbacks."""
         space, allows = self.split.decisions, self.split.allows(case[None])
         if self.listed:
-            return self._best(self.anchors, rank, allows)
-        ends = self.anchors[: 2 * RIVALS]
+            return self._best(self.fallbacks, rank, allows)
+        ends = self.fallbacks[: 2 * ALTERNATIVES]
         between = space.snap(guess + _SHARES * space.ordered * (ends - guess))
         candidates = [guess + self._steps, between.reshape(-1, space.width), ends]
         found = self._best(space.snap(np.vstack(candidates)), rank, allows)
         if found is None:
-            found = self._best(self.anchors, rank, allows)
+            found = self._best(self.fallbacks, rank, allows)
         if found is None:
             return None
         apart = np.abs(centred(space, found) - centred(space, guess))

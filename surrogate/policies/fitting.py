@@ -18,22 +18,20 @@ from desim.optimize.space.coding import CodedSpace
 from desim.optimize.space.sampling import distinct
 from desim.running.simulator import Simulator
 from surrogate.nn.training import seeded_torch
-from surrogate.policies import differences
-from surrogate.policies import method_1 as solutions
-from surrogate.policies import method_2 as surfaces
+from surrogate.policies import differences, method_1, method_2
 from surrogate.policies.experiment import Experiment
-from surrogate.policies.feasibility import RIVALS, FeasibleDecider
+from surrogate.policies.feasibility import ALTERNATIVES, FeasibleRule
 from surrogate.policies.regret import assess
-from surrogate.policies.rules import Adviser
+from surrogate.policies.rules import DecisionRule
 from surrogate.policies.split import Split
 
-LEAST_BUDGET = 200
+MIN_BUDGET = 200
 REPORT_SHARE = 0.12
 
-_LEARNERS: dict[str, Callable[[Experiment, int, str], tuple[Adviser, Array]]] = {
+_LEARNERS: dict[str, Callable[[Experiment, int, str], tuple[DecisionRule, Array]]] = {
     "contrasts": differences.learn,
-    "solutions": solutions.learn,
-    "kriging": surfaces.learn,
+    "solutions": method_1.learn,
+    "kriging": method_2.learn,
 }
 
 
@@ -48,10 +46,10 @@ def fit_policy(
     budget: int | None,
     seed: int | None,
     device: str,
-) -> tuple[FeasibleDecider, Report]:
+) -> tuple[FeasibleRule, Report]:
     """Learn how to choose, and report on it."""
     if budget is not None:
-        budget = whole_number("budget", budget, least=LEAST_BUDGET)
+        budget = whole_number("budget", budget, least=MIN_BUDGET)
     evaluator = Simulator() if evaluator is None else evaluator
     if not hasattr(evaluator, "estimate"):
         raise TypeError(
@@ -69,17 +67,17 @@ def fit_policy(
 
     with progress("Learning a policy", total) as advance, seeded_torch(seed, device):
         learning.advance = checking.advance = advance
-        adviser, good = _LEARNERS[method](
-            learning, total - kept - learning.spent, device
-        )
-        anchors = learning.pool
+        rule, good = _LEARNERS[method](learning, total - kept - learning.spent, device)
+        fallbacks = learning.pool
         if not learning.listed:
-            rest = np.vstack([anchors[:RIVALS], good[RIVALS:200], anchors])
-            anchors = distinct(np.vstack([distinct(good)[:RIVALS], rest]))
-        chooser = FeasibleDecider(split, adviser, anchors, listed=learning.listed)
+            rest = np.vstack(
+                [fallbacks[:ALTERNATIVES], good[ALTERNATIVES:200], fallbacks]
+            )
+            fallbacks = distinct(np.vstack([distinct(good)[:ALTERNATIVES], rest]))
+        decider = FeasibleRule(split, rule, fallbacks, listed=learning.listed)
         title = f"Policy for the {'least' if goal.sign > 0 else 'greatest'} "
         title += str(goal.statistic) + ", with its cost" * (goal.cost is not None)
-        report = assess(checking, chooser, kept - checking.spent, title)
+        report = assess(checking, decider, kept - checking.spent, title)
 
     if failed := learning.failed + checking.failed:
         cause = learning.first_failure or checking.first_failure or "a value was NaN"
@@ -89,4 +87,4 @@ def fit_policy(
         )
         warn(text, MissingValuesWarning)
         report = Report(report.title, report.rows, [*report.notes, text])
-    return chooser, report
+    return decider, report

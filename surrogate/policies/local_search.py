@@ -96,7 +96,7 @@ def improve(
     steps: int,
     radius: float = 0.15,
 ) -> Array:
-    """Move allowed starts downhill, by random steps whose size follows their luck."""
+    """Move allowed starts downhill, by random steps whose size follows their success."""
     best, least = starts.copy(), score(starts[:, None])[:, 0]
     radii = np.full(len(starts), radius)
     for _ in range(steps):

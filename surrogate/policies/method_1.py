@@ -14,14 +14,16 @@ from surrogate.nn.regressor import Regressor
 from surrogate.policies.case_search import COLD, WARM, search, search_size
 from surrogate.policies.experiment import Experiment
 from surrogate.policies.local_search import centred, nearest_allowed
-from surrogate.policies.rules import Solutions
+from surrogate.policies.rules import SolutionNetwork
 
 CASES_A_CONDITION = 500
 COLD_SHARE = 0.12  # of the cases, which are searched before there is any network
 
 
-def learn(experiment: Experiment, budget: int, device: str) -> tuple[Solutions, Array]:
-    """Return the adviser, and the best decisions of the cases that were searched."""
+def learn(
+    experiment: Experiment, budget: int, device: str
+) -> tuple[SolutionNetwork, Array]:
+    """Return the rule, and the best decisions of the cases that were searched."""
     conditions, space = experiment.split.conditions, experiment.split.decisions
     cold, warm = search_size(experiment, COLD), search_size(experiment, WARM)
     scenarios = budget / (COLD_SHARE * cold + (1 - COLD_SHARE) * warm)
@@ -38,7 +40,7 @@ def learn(experiment: Experiment, budget: int, device: str) -> tuple[Solutions, 
     features = centred(conditions, cases)
     best = search(experiment, cases[:first], starts[:first], n, COLD)
     early = imitate(space, features[:first], best, device, effort=0.4)
-    guesses = np.array([early.advise(row)[0] for row in features])
+    guesses = np.array([early.propose(row)[0] for row in features])
     miss = (guesses[:first] - best)[:, space.ordered]
     miss /= (space.high - space.low)[space.ordered]
     radius = 4 * math.sqrt(np.square(miss).sum() / max(miss.size, 1)) + 1 / first
@@ -58,7 +60,7 @@ def imitate(
     device: str,
     *,
     effort: float = 1.0,
-) -> Solutions:
+) -> SolutionNetwork:
     """Fit a network from the features of cases to their decisions."""
     labels = centred(space, decisions)
     shift, scale = labels.mean(axis=0), np.maximum(labels.std(axis=0), 1e-3)
@@ -70,9 +72,9 @@ def imitate(
         miss = network(inputs[batch]) - targets[batch]
         # Decisions are clipped, so to overshoot an optimum on a bound is no error.
         miss = torch.where(miss * edge[batch] > 0, 0.0, miss)
-        # Large misses count less, so that a jump stays sharp and a lost search is moot.
+        # Large misses count less, to keep jumps sharp and to ignore failed searches.
         return (miss.square() + 0.05**2).sqrt().mean()
 
     steps = np.clip(len(features) * math.sqrt(features.shape[1]) / 3, 100, 8_000)
     network.train_for(max(int(effort * steps), 100), loss, len(features))
-    return Solutions(space, network.to_numpy().rescaled(scale, shift))
+    return SolutionNetwork(space, network.to_numpy().rescaled(scale, shift))

@@ -22,14 +22,14 @@ from surrogate.policies.stochastic_kriging import (
 
 PILOT_SHARE = 0.15
 MARGIN = 0.15  # of the range of the pilot's optima, added on each side
-MOST_POINTS = 64
+MAX_POINTS = 64
 CASES_A_CONDITION = 250
 
 
 def learn(
     experiment: Experiment, budget: int, device: str
 ) -> tuple[StochasticKriging, Array]:
-    """Return the adviser, and its design points."""
+    """Return the rule, and its design points."""
     conditions, space = experiment.split.conditions, experiment.split.decisions
     left = budget + experiment.spent
     points = _design_points(experiment, PILOT_SHARE * budget)
@@ -57,7 +57,7 @@ def learn(
 def _design_points(experiment: Experiment, budget: float) -> Array:
     """Decisions that fill the region in which a pilot's searches end."""
     space, rng = experiment.split.decisions, experiment.rng
-    k = min(4 + 16 * space.width, MOST_POINTS)
+    k = min(4 + 16 * space.width, MAX_POINTS)
     if experiment.listed and len(experiment.pool) <= k:
         return experiment.pool
     size = search_size(experiment, COLD)

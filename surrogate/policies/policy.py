@@ -19,8 +19,8 @@ from desim.optimize.space.space import Space, coded
 from desim.optimize.space.variables import variable_from_dict, variable_to_dict
 from surrogate.encoding.where_rule import WhereRule
 from surrogate.policies.conditions import Conditions
-from surrogate.policies.feasibility import FeasibleDecider
-from surrogate.policies.rules import Adviser, Contrasts, Solutions
+from surrogate.policies.feasibility import FeasibleRule
+from surrogate.policies.rules import ContrastNetwork, DecisionRule, SolutionNetwork
 from surrogate.policies.split import Split
 from surrogate.policies.stochastic_kriging import StochasticKriging
 from surrogate.storage import Arrays, Saveable
@@ -30,9 +30,9 @@ if TYPE_CHECKING:
 
     from desim.core.evaluator import Evaluator
 
-_ADVISERS: dict[str, type[Adviser]] = {
-    "contrasts": Contrasts,
-    "solutions": Solutions,
+_RULES: dict[str, type[DecisionRule]] = {
+    "contrasts": ContrastNetwork,
+    "solutions": SolutionNetwork,
     "kriging": StochasticKriging,
 }
 _OTHER_NAMES = {"auto": "contrasts", "I": "solutions", "II": "kriging"}
@@ -72,18 +72,18 @@ class Policy(Saveable, Sealed):
     method: str
     report: Report
     _maker = "Policy.fit"
-    _chooser: FeasibleDecider
+    _decider: FeasibleRule
     _split: Split
     _conditions: Conditions
     _where: Where | None = None
-    _rule: WhereRule | None = None
+    _where_rule: WhereRule | None = None
 
     @classmethod
-    def _made(cls, method: str, chooser: FeasibleDecider, report: Report) -> Self:
+    def _made(cls, method: str, decider: FeasibleRule, report: Report) -> Self:
         policy = create(cls)
         policy.method, policy.report = method, report
-        policy._chooser, policy._split = chooser, chooser.split
-        policy._conditions = Conditions(chooser.split.conditions)
+        policy._decider, policy._split = decider, decider.split
+        policy._conditions = Conditions(decider.split.conditions)
         return policy
 
     @classmethod
@@ -122,13 +122,13 @@ class Policy(Saveable, Sealed):
         from surrogate.policies.fitting import fit_policy
 
         method = _OTHER_NAMES.get(method, method)
-        if method not in _ADVISERS:
-            raise unknown_name("method", method, [*_ADVISERS, *_OTHER_NAMES])
+        if method not in _RULES:
+            raise unknown_name("method", method, [*_RULES, *_OTHER_NAMES])
         whole = coded(space)
         goal = Goal(as_statistic(statistic), -1 if maximize else 1, cost)
         split = Split(space.variables, observed)
-        split.obey(space.where)
-        chooser, report = fit_policy(
+        split.restrict(space.where)
+        decider, report = fit_policy(
             goal,
             whole,
             split,
@@ -139,7 +139,7 @@ class Policy(Saveable, Sealed):
             seed=seed,
             device=device,
         )
-        policy = cls._made(method, chooser, report)
+        policy = cls._made(method, decider, report)
         policy.where = space.where
         return policy
 
@@ -151,15 +151,15 @@ class Policy(Saveable, Sealed):
     @property
     def where(self) -> Callable[[Params], Any] | None:
         """The test that every decision passes. Set it if the file could not hold it."""
-        if self._rule is None:
+        if self._where_rule is None:
             return self._where
-        rule, whole = self._rule, self._split.whole
+        rule, whole = self._where_rule, self._split.whole
         return lambda params: rule(whole.design(params))
 
     @where.setter
     def where(self, test: Callable[[Params], Any] | None) -> None:
-        self._where, self._rule = test, None
-        self._split.obey(test)
+        self._where, self._where_rule = test, None
+        self._split.restrict(test)
 
     def __call__(
         self, conditions: Mapping[str, Any] | None = None, /, **more: Any
@@ -190,7 +190,7 @@ class Policy(Saveable, Sealed):
         return pd.DataFrame(rows, index=table.index, columns=names)
 
     def _decide(self, case: Array, features: Array) -> Params:
-        decision = self._chooser.choose(case, features)
+        decision = self._decider.choose(case, features)
         if decision is None:
             shown = dict(self._split.conditions.params(case))
             raise ValueError(f"no decision was found that meets `where` for {shown}")
@@ -205,7 +205,7 @@ class Policy(Saveable, Sealed):
 
     def _value(self) -> Any:
         """What its decisions depend on, for comparing models that hold it."""
-        rule = self._rule and self._rule.paths
+        rule = self._where_rule and self._where_rule.paths
         return (
             self._split.whole.variables,
             self.observed,
@@ -216,11 +216,11 @@ class Policy(Saveable, Sealed):
 
     @functools.cached_property
     def _digest(self) -> str:
-        arrays = [*self._chooser.adviser.arrays().values(), self._chooser.anchors]
+        arrays = [*self._decider.rule.arrays().values(), self._decider.fallbacks]
         return hashlib.sha256(b"".join(each.tobytes() for each in arrays)).hexdigest()
 
     def _state(self) -> tuple[dict[str, Any], Arrays]:
-        variables, rule = self._split.whole.variables, self._rule
+        variables, rule = self._split.whole.variables, self._where_rule
         described = {name: variable_to_dict(each) for name, each in variables.items()}
         if self._where is not None:
             rule = WhereRule.record(CodedSpace(variables, self._where))
@@ -230,25 +230,25 @@ class Policy(Saveable, Sealed):
             "method": self.method,
             "variables": described,
             "observed": self.observed,
-            "listed": self._chooser.listed,
+            "listed": self._decider.listed,
             "where": self._split.check is not None,
             "rule": rule and rule.paths,
             "report": self.report.to_dict(),
         }
-        arrays = self._chooser.adviser.arrays()
-        return settings, arrays | {"anchors": self._chooser.anchors}
+        arrays = self._decider.rule.arrays()
+        return settings, arrays | {"anchors": self._decider.fallbacks}
 
     @classmethod
     def _restore(cls, settings: dict[str, Any], arrays: Arrays) -> Self:
         variables = {k: variable_from_dict(v) for k, v in settings["variables"].items()}
         split = Split(variables, settings["observed"])
-        adviser = _ADVISERS[settings["method"]].restore(split.decisions, arrays)
-        chooser = FeasibleDecider(
-            split, adviser, arrays["anchors"], listed=settings["listed"]
+        learned = _RULES[settings["method"]].restore(split.decisions, arrays)
+        decider = FeasibleRule(
+            split, learned, arrays["anchors"], listed=settings["listed"]
         )
-        policy = cls._made(settings["method"], chooser, Report(**settings["report"]))
+        policy = cls._made(settings["method"], decider, Report(**settings["report"]))
         if settings["rule"] is not None:
-            split.check = policy._rule = WhereRule(settings["rule"])
+            split.check = policy._where_rule = WhereRule(settings["rule"])
         elif settings["where"]:
             split.check = _refuse
         return policy

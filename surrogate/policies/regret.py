@@ -1,4 +1,4 @@
-"""How good a policy is, by simulation of cases that it has never seen."""
+"""A policy's regret, estimated by simulating cases that it has never seen."""
 
 from __future__ import annotations
 
@@ -14,42 +14,44 @@ from desim.core.types import Array
 from desim.optimize.space.sampling import distinct
 from surrogate.policies.case_search import Effort, search, search_size
 from surrogate.policies.experiment import Experiment
-from surrogate.policies.feasibility import FeasibleDecider
+from surrogate.policies.feasibility import FeasibleRule
 from surrogate.policies.local_search import centred
 
-MOST_CASES = 60
-FIXED_RIVALS = 8
+MAX_CASES = 60
+FIXED_CANDIDATES = 8
 
 
 def assess(
-    experiment: Experiment, chooser: FeasibleDecider, budget: int, title: str
+    experiment: Experiment, decider: FeasibleRule, budget: int, title: str
 ) -> Report:
     """Compare the policy with one fixed decision, and with a search in each case.
 
     The runs that choose those two are not the runs that score them.
     """
     split, runs = experiment.split, budget // experiment.least_runs
-    effort = Effort(rivals=2, stages=2)
+    effort = Effort(candidates=2, stages=2)
     size = search_size(experiment, effort)
-    count = int(np.clip(min(math.sqrt(runs) / 2, runs / (2 * size)), 2, MOST_CASES))
+    count = int(np.clip(min(math.sqrt(runs) / 2, runs / (2 * size)), 2, MAX_CASES))
     if runs < 12:
         return Report(title, [], ["The budget left no runs to check it with."])
     cases, allowed = experiment.cases(count)
     features = centred(split.conditions, cases)
-    chosen = map(chooser.choose, cases, features)
+    chosen = map(decider.choose, cases, features)
     own = np.array(
         [a if c is None else c for c, a in zip(chosen, allowed, strict=True)]
     )
-    rivals, left = {"policy": own}, budget + experiment.spent
+    candidates, left = {"policy": own}, budget + experiment.spent
     if (fixed := _best_fixed(experiment, cases, own, budget // 5)) is not None:
-        rivals["best fixed"] = np.broadcast_to(fixed, own.shape)
+        candidates["best fixed"] = np.broadcast_to(fixed, own.shape)
     if (n := budget // 2 // (count * size)) >= experiment.least_runs:
-        rivals["searched anew"] = search(experiment, cases, own, n, effort, radius=0.08)
-    n = (left - experiment.spent) // (count * len(rivals))
-    values = experiment.run(cases, np.stack(list(rivals.values()), axis=1), n)
+        candidates["searched anew"] = search(
+            experiment, cases, own, n, effort, radius=0.08
+        )
+    n = (left - experiment.spent) // (count * len(candidates))
+    values = experiment.run(cases, np.stack(list(candidates.values()), axis=1), n)
     rows = [
         _row(name, column, values[:, 0], experiment.goal.sign)
-        for name, column in zip(rivals, values.T, strict=True)
+        for name, column in zip(candidates, values.T, strict=True)
     ]
     notes = [
         f"Means over {count} new cases, with {n:,} fresh runs of each decision. Regret "
@@ -69,7 +71,7 @@ def _best_fixed(
 ) -> Array | None:
     """The best for all the cases among decisions that span the policy's own."""
     space, allows = experiment.split.decisions, experiment.split.allows(cases)
-    count = min(FIXED_RIVALS, budget // (len(cases) * experiment.least_runs))
+    count = min(FIXED_CANDIDATES, budget // (len(cases) * experiment.least_runs))
     rows = np.linspace(0, len(own) - 1, count).astype(int)
     candidates = np.where(space.ordered, np.sort(own, axis=0)[rows], own[rows])
     if allows is not None:

@@ -1,4 +1,4 @@
-"""What a policy learns: a way from a case to good decisions, in numpy alone."""
+"""A policy's learned decision rules, which run in numpy alone."""
 
 from __future__ import annotations
 
@@ -21,10 +21,10 @@ from surrogate.storage import Arrays
 Ranking = Callable[[Array], Array]  # decisions (..., width) to values, least best
 
 
-class Adviser(Protocol):
+class DecisionRule(Protocol):
     """The learned part of a policy."""
 
-    def advise(self, features: Array) -> tuple[Array | None, Ranking | None]:
+    def propose(self, features: Array) -> tuple[Array | None, Ranking | None]:
         """A guess at a case's best decision, a ranking of all of them, or both."""
         ...
 
@@ -34,7 +34,7 @@ class Adviser(Protocol):
 
     @classmethod
     def restore(cls, space: CodedSpace, arrays: Arrays) -> Self:
-        """The adviser that ``arrays`` described, for these decisions."""
+        """The rule that ``arrays`` described, for these decisions."""
         ...
 
 
@@ -73,13 +73,13 @@ class Decoder:
         return np.concatenate(parts)
 
 
-class Solutions:
+class SolutionNetwork:
     """Method I: one network from the case to the decision."""
 
     def __init__(self, space: CodedSpace, actor: NumpyMLP) -> None:
         self.actor, self.decode = actor, Decoder(space)
 
-    def advise(self, features: Array) -> tuple[Array, None]:
+    def propose(self, features: Array) -> tuple[Array, None]:
         return self.decode(self.actor(features)), None
 
     def arrays(self) -> Arrays:
@@ -91,15 +91,15 @@ class Solutions:
 
 
 @dataclasses.dataclass(frozen=True)
-class Contrasts:
+class ContrastNetwork:
     """A network that ranks decisions, and unless they are few, one that guesses."""
 
     space: CodedSpace
     critic: NumpyMLP
-    solutions: Solutions | None = None
+    solutions: SolutionNetwork | None = None
 
-    def advise(self, features: Array) -> tuple[Array | None, Ranking]:
-        guess = self.solutions.advise(features)[0] if self.solutions else None
+    def propose(self, features: Array) -> tuple[Array | None, Ranking]:
+        guess = self.solutions.propose(features)[0] if self.solutions else None
         return guess, lambda decisions: self.rank(features, decisions)
 
     def rank(self, features: Array, decisions: Array) -> Array:
@@ -116,7 +116,9 @@ class Contrasts:
 
     @classmethod
     def restore(cls, space: CodedSpace, arrays: Arrays) -> Self:
-        solutions = Solutions.restore(space, arrays) if "actor.bias" in arrays else None
+        solutions = (
+            SolutionNetwork.restore(space, arrays) if "actor.bias" in arrays else None
+        )
         return cls(space, NumpyMLP.restore(arrays, "critic"), solutions)
 
 

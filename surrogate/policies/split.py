@@ -41,7 +41,7 @@ class Split:
         )
         self._order = np.argsort(np.append(self._seen, self._chosen))
 
-    def obey(self, where: Where | None) -> None:
+    def restrict(self, where: Where | None) -> None:
         """Allow only the designs that pass a test of their variables."""
         if where is None:
             self.check = None

@@ -57,7 +57,7 @@ class StochasticKriging:
     means: NumpyMLP
     settings: NumpyMLP
 
-    def advise(self, features: Array) -> tuple[Array, Ranking]:
+    def propose(self, features: Array) -> tuple[Array, Ranking]:
         from scipy.linalg.lapack import dposv
 
         own, squares, basis, movable, decode = self._fixed

@@ -23,7 +23,7 @@ from surrogate.encoding.parameters import Design
 from surrogate.metamodels.ggmm import GGMM
 from surrogate.metamodels.gmm import GMM
 
-FEWEST_DESIGNS, FIRST_DESIGNS, MOST_NEW = 16, 150, 40
+MIN_DESIGNS, FIRST_DESIGNS, MAX_NEW = 16, 150, 40
 FINALISTS = 6
 
 
@@ -31,8 +31,8 @@ FINALISTS = 6
 class Guided(Method):
     """Learn a surrogate, search it, simulate the promising designs, and update it.
 
-    A design is promising if the hopeful end of its interval is good. The surrogate's
-    favourites are then simulated side by side, and those runs choose among them.
+    A design is promising if the optimistic end of its interval is good. The surrogate's
+    best designs are then simulated side by side, and those runs choose among them.
 
     Attributes:
         rounds: How often the surrogate is updated.
@@ -51,7 +51,7 @@ class Guided(Method):
         super()._check(problem)
         if not problem.noisy:
             raise Unsupported("Guided trains its own surrogate; give it the simulator")
-        if problem.left * self.first < 2 * FEWEST_DESIGNS:
+        if problem.left * self.first < 2 * MIN_DESIGNS:
             raise ValueError(
                 f"the budget leaves {problem.left} runs to search, too few to train "
                 'on; raise it, or use method="auto"'
@@ -63,18 +63,18 @@ class Guided(Method):
         start = int(problem.left * self.first)
         each_round = int((0.85 * problem.left - start) / self.rounds)
         study = _Study(problem)
-        count = int(np.clip(start // 4, FEWEST_DESIGNS, FIRST_DESIGNS))
+        count = int(np.clip(start // 4, MIN_DESIGNS, FIRST_DESIGNS))
         study.run(problem.initial(count), start)
-        if len(study.samples.models) < FEWEST_DESIGNS:  # nothing to learn: try them all
+        if len(study.samples.models) < MIN_DESIGNS:  # nothing to learn: try them all
             finalists = np.unique(study.designs, axis=0)
         else:
             for _ in range(self.rounds if each_round >= 4 else 0):
                 study.fit()
-                problem.recommend(study.best(1, hope=0.0)[0])
-                count = int(np.clip(each_round // 4, 2, MOST_NEW))
-                study.run(study.best(count, hope=1.0), each_round)
+                problem.recommend(study.best(1, optimism=0.0)[0])
+                count = int(np.clip(each_round // 4, 2, MAX_NEW))
+                study.run(study.best(count, optimism=1.0), each_round)
             study.fit()
-            finalists = study.best(FINALISTS, hope=0.0)
+            finalists = study.best(FINALISTS, optimism=0.0)
             problem.recommend(finalists[0])
         problem.evaluate(finalists, max(2, problem.left // len(finalists)))
 
@@ -95,7 +95,7 @@ class _Study:
         return pooled(self.parts)
 
     def run(self, designs: Array, runs: int) -> None:
-        """Simulate designs. One that mostly fails is taught as the worst that ran."""
+        """Simulate designs. One that mostly fails gets the labels of the worst that ran."""
         problem = self.problem
         fresh = problem.fresh_runs(designs, runs // len(designs), common=False)
         seen = np.array([problem.observations(each) for each in fresh])
@@ -133,8 +133,8 @@ class _Study:
             problem.goal.split(np.nan_to_num(spreads, posinf=0))[1]
         )
 
-    def best(self, count: int, *, hope: float) -> Array:
-        """The best designs when each is given ``hope`` half-widths of benefit of the doubt."""
+    def best(self, count: int, *, optimism: float) -> Array:
+        """The best designs when each estimate is improved by ``optimism`` half-widths."""
         problem, goal = self.problem, self.problem.goal
 
         def score(designs: Array) -> Scores:
@@ -151,8 +151,8 @@ class _Study:
             )
             return dataclasses.replace(
                 scores,
-                value=scores.value - hope * scores.error,
-                slack=scores.slack + hope * scores.slack_error,
+                value=scores.value - optimism * scores.error,
+                slack=scores.slack + optimism * scores.slack_error,
             )
 
         pool = np.unique(np.vstack([self.designs, problem.draw(500)]), axis=0)

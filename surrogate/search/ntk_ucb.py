@@ -21,7 +21,7 @@ from surrogate.nn.training import one_thread
 from surrogate.policies.local_search import centred, scatter
 
 ROUNDS = 40
-MOST_DESIGNS = 2_000  # the work grows with their cube
+MAX_DESIGNS = 2_000  # the work grows with their cube
 TUNING_DESIGNS, TUNING_STEPS = 120, 18
 
 
@@ -45,8 +45,8 @@ class NTKUCB(Method):
     depth: int = 2
 
     def __post_init__(self) -> None:
-        if whole_number("designs", self.designs, least=5) > MOST_DESIGNS:
-            raise ValueError(f"designs is {self.designs}; the limit is {MOST_DESIGNS}")
+        if whole_number("designs", self.designs, least=5) > MAX_DESIGNS:
+            raise ValueError(f"designs is {self.designs}; the limit is {MAX_DESIGNS}")
         whole_number("depth", self.depth, least=1)
         if not self.exploration >= 0:
             raise ValueError(

@@ -1,1 +1,1 @@
-"""How far a surrogate can be trusted."""
+"""Validating, explaining and guarding surrogates."""

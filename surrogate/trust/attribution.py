@@ -1,4 +1,4 @@
-"""Why a design gets its answer: SHAP values for parameters and for nodes."""
+"""SHAP values of a design's answer, for its parameters or its nodes."""
 
 from __future__ import annotations
 
@@ -121,9 +121,9 @@ def explain(
     else:
         groups = by_node(model, graph, baselines, list(changes))
 
-    def game(which: NDArray[np.int64], joined: NDArray[np.bool_]) -> Array:
+    def score(which: NDArray[np.int64], included: NDArray[np.bool_]) -> Array:
         rows, back = np.unique(
-            np.column_stack([which, joined]), axis=0, return_inverse=True
+            np.column_stack([which, included]), axis=0, return_inverse=True
         )
         mixes = [_mixed(model, baselines[row[0]], groups, row[1:]) for row in rows]
         with warnings.catch_warnings():  # about intervals, which are not used
@@ -134,7 +134,7 @@ def explain(
 
     limit = whole_number("evaluations", evaluations, least=1)
     values, errors, base, prediction = shapley(
-        game, len(groups), len(baselines), limit, rng
+        score, len(groups), len(baselines), limit, rng
     )
     order = np.argsort(-np.abs(values), kind="stable")
     names = [list(groups)[i] for i in order]
@@ -172,11 +172,11 @@ def _groups(by: Any, changes: Mapping[str, Any], model: Model) -> dict[Any, list
 
 
 def _mixed(
-    model: Model, baseline: Model, groups: Mapping[Any, list[str]], joined: Any
+    model: Model, baseline: Model, groups: Mapping[Any, list[str]], included: Any
 ) -> Model:
-    """The model, with the baseline's values for the groups that have not joined."""
+    """The model, with the baseline's values for the groups that are not included."""
     absent = [
-        names for names, has in zip(groups.values(), joined, strict=True) if not has
+        names for names, has in zip(groups.values(), included, strict=True) if not has
     ]
     changes = {name: value_at(baseline, name) for names in absent for name in names}
     try:

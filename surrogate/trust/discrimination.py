@@ -1,4 +1,4 @@
-"""Can a network tell simulated data from real data?"""
+"""Two-sample tests of simulated data against real data, by a trained network."""
 
 from __future__ import annotations
 
@@ -49,7 +49,7 @@ class DiscriminatorTest(Reported):
     Attributes:
         valid: Whether the difference is shown to be within the tolerance.
         difference: The share of real cases that pass for real, less that of simulated
-            ones, for the sterner judge. Each end holds at the test's level.
+            ones, for the stricter network. Each end holds at the test's level.
         report: The shares, and the verdict in words.
     """
 
@@ -140,7 +140,7 @@ def discriminator_test(
     margin = float(ndtri(level)) * error
     valid = abs(gap) + margin < tolerance
     verdict = "is valid" if valid else "is not valid"
-    # Either judge could condemn the model in either direction: four chances to err.
+    # Either network could reject the model in either direction: four chances to err.
     if not valid and abs(gap) + ndtri((1 - level) / 4) * error < tolerance:
         verdict = "is shown neither valid nor invalid; more cases would decide"
     rows = [
@@ -161,7 +161,7 @@ def discriminator_test(
 def _passing(real: Tensor, made: Tensor) -> float:
     """The share of simulated scores above the mark that half of the real ones pass.
 
-    A judge that passed all or none would validate anything. Ties pass in part.
+    A network that passed all or none would validate anything. Ties pass in part.
     """
     mark = real.median()
     part = (len(real) / 2 - (real > mark).sum()) / (real == mark).sum()
@@ -179,7 +179,7 @@ class _Classifier(nn.Module):
         super().__init__()
         shift = real.mean(dim=0) - made.mean(dim=0)
         noise = math.sqrt(1 / len(real) + 1 / len(made))
-        # Features whose shift may be chance are faded, lest many drown the few.
+        # Features whose shift may be chance get less weight, as they add noise.
         self.emphasis = 0.25 + 0.75 * torch.sigmoid(2 * (shift.abs() / noise - 2))
         self.shift = shift
         self.network = mlp(real.shape[1], 32, 32, 1, activation=LEAKY_RELU)
@@ -215,7 +215,7 @@ def _classifier(real: Tensor, made: Tensor) -> nn.Module:
 def _discriminator(real: Tensor) -> nn.Module:
     """A GAN's critic, finished against its generator's output made wider.
 
-    Against a good generator a critic knows nothing, and would pass any model. After
+    Against a good generator a critic learns nothing, and would pass any model. After
     the widening it knows where the real cases lie.
     """
     scores = real.double().numpy()

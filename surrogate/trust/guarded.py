@@ -1,4 +1,4 @@
-"""A surrogate that hands to the simulator whatever it should not answer."""
+"""A surrogate with a simulator as its fallback."""
 
 from __future__ import annotations
 
@@ -73,13 +73,13 @@ class Guarded:
         level = fraction("level", level)
         answers = answer(self.net, listed, statistics)
         estimates = [answers.estimate(each, level) for each in statistics]
-        doubts = answers.doubts
-        doubts.warn_of_lacking(each.output for each in statistics)
+        out_of_range = answers.out_of_range
+        out_of_range.warn_of_absent(each.output for each in statistics)
         unsure = np.zeros(len(listed), dtype=bool)
         for each, estimate in zip(statistics, estimates, strict=True):
             wanted = ~self._is_narrow(estimate)
-            wanted[list(doubts.reasons)] = True
-            wanted[doubts.lacking.get(each.output, [])] = False
+            wanted[list(out_of_range.reasons)] = True
+            wanted[out_of_range.absent.get(each.output, [])] = False
             unsure |= wanted
         if rows := np.flatnonzero(unsure).tolist():
             chosen = [listed[i] for i in rows]
@@ -110,11 +110,13 @@ class Guarded:
         """The surrogate's outputs: generated in its range, and simulated outside it."""
         require(self, "sample", "sampling")
         listed, single = as_models(models)
-        seed, doubts = resolve_seed(seed), self.net.doubts(listed)
+        seed, out_of_range = resolve_seed(seed), self.net.doubts(listed)
         rows: dict[int, dict[str, Any]] = {}
         parts, failures = [], []
         for evaluator, is_outside in ((self.net, False), (self.simulator, True)):
-            own = [i for i, reason in enumerate(doubts) if bool(reason) == is_outside]
+            own = [
+                i for i, reason in enumerate(out_of_range) if bool(reason) == is_outside
+            ]
             if not own:
                 continue
             chosen = listed[0] if single else [listed[i] for i in own]

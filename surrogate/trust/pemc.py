@@ -29,7 +29,7 @@ from desim.core.streams import Streams, derive_seed, integer_seed, resolve_seed
 from desim.core.types import Array
 from desim.running.simulator import Simulator
 from surrogate.encoding.batch import Batch
-from surrogate.encoding.domain import Doubts
+from surrogate.encoding.domain import OutOfRange
 from surrogate.encoding.encoders import ParameterEncoder
 from surrogate.encoding.trunk import Trunk
 from surrogate.metamodels.heads.mean.ensemble import schedule
@@ -219,7 +219,7 @@ class _Network(nn.Module):
         self.cpu()
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
-        return self.head(self.trunk(Batch.flat(x, Doubts())))[0, :, 0]
+        return self.head(self.trunk(Batch.flat(x, OutOfRange())))[0, :, 0]
 
     def predict(self, model: Model, x: Array) -> Array:
         (centre, spread), (mean, sd) = self.moments

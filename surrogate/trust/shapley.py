@@ -1,4 +1,4 @@
-"""Shapley values of a game that is costly to score."""
+"""Shapley values of a function that is costly to evaluate."""
 
 from __future__ import annotations
 
@@ -11,43 +11,49 @@ from numpy.typing import NDArray
 
 from desim.core.types import Array
 
-Game = Callable[[NDArray[np.int64], NDArray[np.bool_]], Array]
+ValueFunction = Callable[[NDArray[np.int64], NDArray[np.bool_]], Array]
 
 
 def shapley(
-    game: Game, players: int, baselines: int, evaluations: int, rng: np.random.Generator
+    score: ValueFunction,
+    features: int,
+    baselines: int,
+    evaluations: int,
+    rng: np.random.Generator,
 ) -> tuple[Array, Array, float, float]:
-    """The values, their standard errors, and the scores with no player and with all.
+    """The values, their standard errors, and the scores with no feature and with all.
 
-    ``game(which, joined)`` scores rows: a baseline, and the players that have joined.
+    ``score(which, included)`` scores rows: a baseline, and the features included.
     The values are exact if ``evaluations`` allows, and else from random orders. Either
     way they add up to the difference between the two scores.
     """
-    if baselines * 2**players <= evaluations:
-        return _exact(game, players, baselines)
-    pairs = baselines * max(2, evaluations // (2 * baselines * (players + 1)))
-    forward = rng.permuted(np.tile(np.arange(players), (pairs, 1)), axis=1)
+    if baselines * 2**features <= evaluations:
+        return _exact(score, features, baselines)
+    pairs = baselines * max(2, evaluations // (2 * baselines * (features + 1)))
+    forward = rng.permuted(np.tile(np.arange(features), (pairs, 1)), axis=1)
     # Each order, and its reverse.
-    places = np.stack([forward, players - 1 - forward], axis=1)
-    joined = places[:, :, None, :] < np.arange(players + 1)[:, None]
-    which = np.repeat(np.arange(pairs) % baselines, 2 * (players + 1))
-    scores = game(which, joined.reshape(-1, players)).reshape(pairs, 2, players + 1)
+    places = np.stack([forward, features - 1 - forward], axis=1)
+    included = places[:, :, None, :] < np.arange(features + 1)[:, None]
+    which = np.repeat(np.arange(pairs) % baselines, 2 * (features + 1))
+    scores = score(which, included.reshape(-1, features)).reshape(
+        pairs, 2, features + 1
+    )
     gains = np.take_along_axis(np.diff(scores, axis=2), places, axis=2).mean(axis=1)
-    within = gains.reshape(-1, baselines, players).var(axis=0, ddof=1).mean(axis=0)
+    within = gains.reshape(-1, baselines, features).var(axis=0, ddof=1).mean(axis=0)
     ends = scores.mean(axis=(0, 1))
     return gains.mean(axis=0), np.sqrt(within / pairs), float(ends[0]), float(ends[-1])
 
 
 def _exact(
-    game: Game, players: int, baselines: int
+    score: ValueFunction, features: int, baselines: int
 ) -> tuple[Array, Array, float, float]:
-    joined = np.array(list(itertools.product([False, True], repeat=players)))
-    which = np.repeat(np.arange(baselines), len(joined))
-    scores = game(which, np.tile(joined, (baselines, 1)))
+    included = np.array(list(itertools.product([False, True], repeat=features)))
+    which = np.repeat(np.arange(baselines), len(included))
+    scores = score(which, np.tile(included, (baselines, 1)))
     scores = scores.reshape(baselines, -1).mean(axis=0)
     weights = np.array(
-        [1 / (players * math.comb(players - 1, k)) for k in range(players)]
+        [1 / (features * math.comb(features - 1, k)) for k in range(features)]
     )
-    sizes = joined.sum(axis=1)
-    values = [weights[sizes[~has]] @ (scores[has] - scores[~has]) for has in joined.T]
-    return np.array(values), np.zeros(players), float(scores[0]), float(scores[-1])
+    sizes = included.sum(axis=1)
+    values = [weights[sizes[~has]] @ (scores[has] - scores[~has]) for has in included.T]
+    return np.array(values), np.zeros(features), float(scores[0]), float(scores[-1])

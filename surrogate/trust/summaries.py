@@ -13,7 +13,7 @@ from desim.core.errors import DependenceWarning, warn, whole_number
 from surrogate.inputs.observations import as_array, column_names, numbers, split_paths
 from surrogate.storage import AnyArray
 
-LEAST_CASES = 10
+MIN_CASES = 10
 _STRETCHES = 32
 _LAGS = (1, 2, 3, 5, 8, 13, 24)
 
@@ -67,9 +67,9 @@ def _cases(data: Any, what: str, window: int | None) -> AnyArray:
         cases[np.arange(cases.shape[1]) < lengths[:, None]] = rows
         if len(lengths) == 1 and as_array(data).ndim == 1:
             cases = rows[:, None]
-    if len(cases) < LEAST_CASES:
+    if len(cases) < MIN_CASES:
         raise ValueError(
-            f"{what} has {len(cases)} cases, and the test needs {LEAST_CASES}; for one "
+            f"{what} has {len(cases)} cases, and the test needs {MIN_CASES}; for one "
             "long series, pass a 1-D array and a short enough window"
         )
     level = _scores(np.nan_to_num(cases).mean(axis=(1, 2)))

@@ -22,7 +22,7 @@ from desim.core.samples import Samples
 from desim.core.statistics import Statistic, as_statistics
 from desim.core.streams import derive_seed, resolve_seed
 from desim.core.types import Array
-from surrogate.encoding.domain import Doubts, ExtrapolationWarning
+from surrogate.encoding.domain import ExtrapolationWarning, OutOfRange
 from surrogate.metamodels.predictor import Predictor, answer, reported_statistics
 
 if TYPE_CHECKING:
@@ -99,7 +99,7 @@ class Check:
         return faults
 
     def gaps(self) -> list[str]:
-        """Why these runs cannot vouch for it."""
+        """Why these runs are too little to decide on."""
         row = self.row()
         if self.designs < MIN_MODELS <= len(self.predicted.value):
             return [f"only {self.designs} designs have a {self.statistic}"]
@@ -176,7 +176,7 @@ def validate(
         coverage = {at: _agreement(predicted[at][k], simulated[at][k]) for at in levels}
         pair = predicted[level][k], simulated[level][k]
         checks.append(Check(each, *pair, coverage, ranks[k]))
-    verdict, notes = _verdict(checks, answers.doubts, len(listed))
+    verdict, notes = _verdict(checks, answers.out_of_range, len(listed))
     title = f"Validation on {len(listed)} designs with {n} fresh runs each"
     report = Report(title, [check.row() for check in checks], notes)
     return Validation(verdict, report, samples, checks)
@@ -232,14 +232,14 @@ def _over_known(summary: Callable[[Array], Any], values: Array) -> float:
 
 
 def _verdict(
-    checks: Sequence[Check], doubts: Doubts, designs: int
+    checks: Sequence[Check], out_of_range: OutOfRange, designs: int
 ) -> tuple[str, list[str]]:
     notes = [
         "Error is the mean distance from the runs, and noise is how much of it chance "
         "explains. Spread is the standard deviation between designs. Shape gap is the "
         "largest distance between the generated and real distribution functions."
     ]
-    if outside := [*doubts.reasons.values()]:
+    if outside := [*out_of_range.reasons.values()]:
         notes.append(
             f"{len(outside)} designs are outside the training range: {outside[0]}."
         )

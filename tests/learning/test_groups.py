@@ -13,7 +13,7 @@ def test_a_planted_correlation_is_found(planted):
     shared, own = rng.normal(size=(200, 5))[ids], rng.normal(size=(600, 5))
     runs = 2 * (planted**0.5 * shared + (1 - planted) ** 0.5 * own)
     groups = Groups(ids.astype(float), np.ones(600), runs)
-    sd, correlation = groups.likeness(rng.normal(size=(600, 2)), np.full(600, 1.5))
+    sd, correlation = groups.shared_noise(rng.normal(size=(600, 2)), np.full(600, 1.5))
     mates = (ids[:, None] == ids) & ~np.eye(600, dtype=bool)
     # There are 800 independent triples.
     assert correlation[mates].mean() == pytest.approx(planted, abs=3 / 800**0.5)

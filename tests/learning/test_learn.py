@@ -31,8 +31,8 @@ def test_each_method_learns_within_its_budget(method):
 
 
 @pytest.mark.parametrize("sharing", ["grouped", "hilo"])
-def test_shared_numbers_remove_the_luck_that_designs_share(sharing):
-    """What is left is the mean luck of all runs, which is the same for all designs."""
+def test_shared_numbers_remove_the_noise_that_designs_share(sharing):
+    """What is left is the mean noise of all runs, which is the same for all designs."""
     spreads = [
         np.std(learned(method, 1)[0].estimate(UNSEEN, "cost").value / TRUTH)
         for method in (sharing, "space-filling")
@@ -80,7 +80,7 @@ def test_an_update_and_a_file_keep_what_shared_numbers_gave(method, tmp_path):
 
 
 class Loner(Desk):
-    """Designs share no luck, and there are outputs of every awkward kind."""
+    """Designs share no noise, and there are outputs of every awkward kind."""
 
     def run(self, env, streams):
         rng = streams[self.a]
@@ -96,7 +96,7 @@ class Loner(Desk):
 
 
 @pytest.mark.filterwarnings("ignore::desim.MissingValuesWarning")
-def test_groups_do_no_harm_where_no_luck_is_shared():
+def test_groups_do_no_harm_where_no_noise_is_shared():
     space = desim.Space(Loner, SPACE.variables)
     unseen = [Loner(**desk.params) for desk in UNSEEN]
     net = surrogate.learn(space, budget=450, controls=["callers"], epochs=1, seed=0)

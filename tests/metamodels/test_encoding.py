@@ -28,7 +28,7 @@ def test_functions_of_one_name_are_told_apart_by_their_numbers(make):
     encoder = ParameterEncoder.fit(models[:3])
     batch = encoder.encode(models[:3])
     assert batch.whole.flatten().tolist() == pytest.approx([-(1.5**0.5), 0, 1.5**0.5])
-    assert "is 50" in encoder.encode(models[3:]).doubts.reasons[0]
+    assert "is 50" in encoder.encode(models[3:]).out_of_range.reasons[0]
 
 
 def test_a_function_is_not_described_by_what_its_runs_change():
@@ -69,7 +69,7 @@ def test_another_warm_up_is_out_of_range():
         return desim.observe(desim.wrap(lambda n: 0, n=servers), warm_up=warm_up)
 
     encoder = ParameterEncoder.fit([observed(n, 10) for n in (1, 2, 3)])
-    reasons = encoder.encode([observed(2, 10), observed(2, 50)]).doubts.reasons
+    reasons = encoder.encode([observed(2, 10), observed(2, 50)]).out_of_range.reasons
     assert list(reasons) == [1]
     assert "warm-up of 50" in reasons[1]
 
@@ -116,7 +116,7 @@ def test_a_subset_is_described_by_which_items_it_has(items):
     encoder = ParameterEncoder.fit(space.sample(40, seed=0))
     every = [model.replace(sites=tuple(items[k:])) for k in range(9)]
     batch = encoder.encode(every)
-    assert not batch.doubts.reasons
+    assert not batch.out_of_range.reasons
     assert (batch.whole > 0).sum(dim=1).tolist() == list(range(8, -1, -1))
     turned = encoder.encode([model.replace(sites=tuple(items[::-1]))])
-    assert "another order" in turned.doubts.reasons[0]
+    assert "another order" in turned.out_of_range.reasons[0]

@@ -4,7 +4,7 @@ import torch
 from scipy import stats
 
 from surrogate.nn.recurrent import windows
-from surrogate.nn.recurrent.coding import Coding, Walker
+from surrogate.nn.recurrent.coding import Coding, PathSampler
 from surrogate.nn.recurrent.compiled import export
 from surrogate.nn.recurrent.network import SequenceNetwork, _log_likelihood
 from surrogate.nn.recurrent.scores import EDGE, NormalScores
@@ -26,8 +26,8 @@ def network():
 def test_the_compiled_step_equals_torch(network):
     rng, steps = np.random.default_rng(0), np.array([50])
     noise, local = rng.standard_normal((50, 3)), rng.standard_normal((50, 1))
-    walker = Walker(CODING, export(network), np.array([[0.5, -1]]))
-    path = walker.generate(noise, steps, local)
+    sampler = PathSampler(CODING, export(network), np.array([[0.5, -1]]))
+    path = sampler.generate(noise, steps, local)
 
     inputs = CODING.describe(path, steps, np.zeros(1))
     known = torch.tensor(np.c_[inputs, local, np.tile([0.5, -1], (50, 1))]).float()
@@ -43,15 +43,17 @@ def test_the_compiled_step_equals_torch(network):
 
 def test_reading_a_path_leaves_the_state_that_generating_it_did(network):
     noise, local = np.random.default_rng(1).standard_normal((20, 3)), np.ones((20, 1))
-    maker, reader = (Walker(CODING, export(network), np.zeros((1, 2))) for _ in "ab")
+    maker, reader = (
+        PathSampler(CODING, export(network), np.zeros((1, 2))) for _ in "ab"
+    )
     reader.read(maker.generate(noise, 20, local), 20, local)
     np.testing.assert_allclose(reader.cells, maker.cells, atol=1e-5)
 
 
 def test_inputs_of_the_wrong_size_never_reach_the_compiled_step(network):
-    walker = Walker(CODING, export(network), np.zeros((1, 2)))
+    sampler = PathSampler(CODING, export(network), np.zeros((1, 2)))
     with pytest.raises(ValueError, match="do not match"):
-        walker.generate(np.zeros((5, 3)), 6, np.ones((5, 1)))
+        sampler.generate(np.zeros((5, 3)), 6, np.ones((5, 1)))
 
 
 def test_the_likelihood_of_a_point_an_atom_and_a_class():
@@ -78,7 +80,7 @@ def test_windows_count_each_row_once(restarts):
 
 
 def test_long_data_is_thinned_and_each_window_keeps_its_own_past(monkeypatch):
-    monkeypatch.setattr(windows, "MOST_STEPS", 5000)
+    monkeypatch.setattr(windows, "MAX_STEPS", 5000)
     rng = np.random.default_rng(0)
     cut = windows.cut(CODING, rng.standard_normal((40_000, 1)), np.full(20, 2000), rng)
     assert 3000 < cut.steps.counted.sum() < 9000

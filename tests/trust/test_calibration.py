@@ -5,7 +5,7 @@ import pytest
 
 import desim
 import surrogate
-from surrogate.metamodels.calibration import Errors, Reading
+from surrogate.metamodels.calibration import Errors, Prediction
 from tests.trust.models import SPACE, Desk
 
 UNSEEN = SPACE.sample(200, seed=1)
@@ -22,9 +22,9 @@ def trial(rng, noise, known=True):
         size=(300, 10)
     )
     variances = runs.var(axis=1, ddof=1) / 10 if known else np.full(300, np.nan)
-    reading = Reading(np.zeros(300), np.ones(300))
-    return Errors.measure(reading, runs.mean(axis=1), variances).interval(
-        reading, 0.95
+    prediction = Prediction(np.zeros(300), np.ones(300))
+    return Errors.measure(prediction, runs.mean(axis=1), variances).interval(
+        prediction, 0.95
     )[1][0]
 
 

@@ -49,7 +49,7 @@ class Agent(LearnedInput):
     features: tuple[str, ...]
     shares: dict[Any, float]
     report: Report
-    _chooser: ChoiceNetwork
+    _network: ChoiceNetwork
 
     @staticmethod
     def explore(
@@ -101,8 +101,8 @@ class Agent(LearnedInput):
 
     def __call__(self, situation: Any, rng: Generator | None = None) -> Any:
         """Decide. An imitator draws from ``rng``, or else from the situation's own."""
-        weights = self._chooser.chances(self._seen(situation))
-        if self._chooser.aim != "imitate":
+        weights = self._network.chances(self._features_of(situation))
+        if self._network.aim != "imitate":
             return self.actions[weights.argmax()]
         source: Any = getattr(situation, "rng", None) if rng is None else rng
         check_generator(source)
@@ -111,12 +111,12 @@ class Agent(LearnedInput):
 
     def predict(self, situation: Any) -> dict[Any, float]:
         """Each action's mean result; for an imitator, its probability."""
-        found = self._chooser.predict(self._seen(situation))
+        found = self._network.predict(self._features_of(situation))
         return dict(zip(self.actions, found.tolist(), strict=True))
 
     @functools.cached_property
     def _limits(self) -> tuple[AnyArray, AnyArray]:
-        scale = self._chooser.scale
+        scale = self._network.scale
         low, high = np.array(scale.low), np.array(scale.high)
         return low - _MARGIN * (high - low), high + _MARGIN * (high - low)
 
@@ -124,18 +124,18 @@ class Agent(LearnedInput):
     def _categories(self) -> list[str]:
         return sorted({name.partition("=")[0] for name in self.features if "=" in name})
 
-    def _seen(self, situation: Any) -> AnyArray:
-        """A situation's features, with a warning if they are strange."""
+    def _features_of(self, situation: Any) -> AnyArray:
+        """A situation's features, with a warning if they are out of range."""
         row = experience.observe(situation)
         x = np.array(experience.vector(row, self.features))
         outside = (x < self._limits[0]) | (x > self._limits[1])
-        strange = [self.features[j] for j in np.flatnonzero(outside)]
+        outliers = [self.features[j] for j in np.flatnonzero(outside)]
         for category in self._categories:
             value = experience.category(row, category)
-            strange += [] if value in self.features else [value]
-        if strange:
+            outliers += [] if value in self.features else [value]
+        if outliers:
             warn(
-                f"{strange[0]} is far from anything that the agent learned from, so "
+                f"{outliers[0]} is far from anything that the agent learned from, so "
                 "its decision may be poor",
                 ExtrapolationWarning,
             )
@@ -150,10 +150,10 @@ class Agent(LearnedInput):
             "features": self.features,
             "shares": list(self.shares.values()),
             "report": self.report.to_dict(),
-            "aim": self._chooser.aim,
-            "scale": dataclasses.asdict(self._chooser.scale),
+            "aim": self._network.aim,
+            "scale": dataclasses.asdict(self._network.scale),
         }
-        return settings, self._chooser.arrays()
+        return settings, self._network.arrays()
 
     @classmethod
     def _restore(cls, settings: dict[str, Any], arrays: Arrays) -> Self:
@@ -164,5 +164,5 @@ class Agent(LearnedInput):
             features=tuple(settings["features"]),
             shares=dict(zip(settings["actions"], settings["shares"], strict=True)),
             report=Report(**settings["report"]),
-            _chooser=ChoiceNetwork.restore(settings["aim"], scale, arrays),
+            _network=ChoiceNetwork.restore(settings["aim"], scale, arrays),
         )

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from desim.core.report import Report
 from surrogate.inputs.agents.experience import tabulate
-from surrogate.inputs.observations import LEAST_ROWS, MAX_CLASSES, Scale
+from surrogate.inputs.observations import MAX_CLASSES, MIN_ROWS, Scale
 from surrogate.nn.mlp import mlp
 from surrogate.nn.numpy_forward import NumpyMLP
 from surrogate.nn.training import Training, seeded_torch
@@ -81,14 +81,14 @@ def learn(
     with seeded_torch(seed, device):
         held = torch.randperm(len(table)).numpy() < len(table) // 5
         network = _train(scale.standardize(table), taken, results, held, epochs, device)
-    chooser = ChoiceNetwork(aim, scale, network)
-    weights = chooser.chances(table)
+    choice = ChoiceNetwork(aim, scale, network)
+    weights = choice.chances(table)
     return {
         "actions": options,
         "features": tuple(names),
         "shares": dict(zip(options, weights.mean(axis=0).tolist(), strict=True)),
         "report": _report(options, weights, taken, results, held),
-        "_chooser": chooser,
+        "_network": choice,
     }
 
 
@@ -101,10 +101,10 @@ def _coded(actions: Any) -> tuple[tuple[Any, ...], AnyArray]:
                 f"an action is {action!r}; pass text, numbers, True, False or None"
             )
     options = sorted(set(taken), key=repr)
-    if len(taken) < LEAST_ROWS or not 2 <= len(options) <= MAX_CLASSES:
+    if len(taken) < MIN_ROWS or not 2 <= len(options) <= MAX_CLASSES:
         raise ValueError(
             f"there are {len(taken)} decisions among {len(options)} actions; an agent "
-            f"needs at least {LEAST_ROWS}, among 2 to {MAX_CLASSES}"
+            f"needs at least {MIN_ROWS}, among 2 to {MAX_CLASSES}"
         )
     position = {action: i for i, action in enumerate(options)}
     return tuple(options), np.array([position[action] for action in taken])

@@ -1,4 +1,4 @@
-"""What an agent sees, as numbers, and the experience that it gathers at random."""
+"""An agent's situations as features, and training data from random decisions."""
 
 from __future__ import annotations
 

@@ -14,7 +14,7 @@ from numpy.random import Generator
 from desim.inputs.distributions import amount
 from surrogate.storage import AnyArray
 
-_MOST_EMPTY = 1_000_000
+_MAX_EMPTY = 1_000_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,7 +49,7 @@ class CountedArrivals:
         last, empty = 0.0, 0
         for times in self._intervals(rng):
             empty = 0 if len(times) else empty + 1
-            if empty > _MOST_EMPTY:
+            if empty > _MAX_EMPTY:
                 return
             for time in times.tolist():
                 yield time - last

@@ -1,4 +1,4 @@
-"""The cycles whose phase an input model is told."""
+"""Finding the cycles in an input process, whose phases the network is given."""
 
 from __future__ import annotations
 
@@ -10,8 +10,8 @@ import numpy as np
 from surrogate.storage import AnyArray
 
 _HARMONICS = 3
-_MOST_CYCLES = 4
-_MOST_BINS = 2**16
+_MAX_CYCLES = 4
+_MAX_BINS = 2**16
 _FALSE_ALARMS = 1e-3
 
 
@@ -43,13 +43,13 @@ def find_frequencies(gaps: AnyArray, lengths: AnyArray) -> tuple[float, ...]:
     ends = np.sort(times[lengths.cumsum() - 1])
     if ends[-1] == 0:
         return ()
-    bins = int(np.clip(2 * lengths.max(), 64, _MOST_BINS))
+    bins = int(np.clip(2 * lengths.max(), 64, _MAX_BINS))
     counts, edges = np.histogram(times, bins, (0, ends[-1]))
     middles = (edges[1:] + edges[:-1]) / 2
     running = len(ends) - ends.searchsorted(middles)
     frequencies = np.fft.rfftfreq(32 * bins, edges[1])
     found: list[float] = []
-    while len(found) < _MOST_CYCLES:
+    while len(found) < _MAX_CYCLES:
         angles = 2 * math.pi * np.outer(middles, found)
         terms = np.c_[np.ones(bins), np.sin(angles), np.cos(angles)]
         root = np.sqrt(running)

@@ -1,4 +1,4 @@
-"""How a NIM uses what its user knows about the data."""
+"""The steps of ``NIM.fit``: check and encode the data, train, and report."""
 
 from __future__ import annotations
 
@@ -16,10 +16,10 @@ from desim.core.streams import derive_seed, resolve_seed
 from desim.inputs.fitting import PoorFitWarning
 from surrogate.inputs.learned import comparison
 from surrogate.inputs.nim import cycles, training
-from surrogate.inputs.nim.level_correction import levelled
+from surrogate.inputs.nim.level_correction import level_corrected
 from surrogate.inputs.nim.process import InputProcess
 from surrogate.inputs.observations import (
-    LEAST_ROWS,
+    MIN_ROWS,
     Bounds,
     DataColumns,
     Scale,
@@ -28,7 +28,7 @@ from surrogate.inputs.observations import (
     positions,
     split_paths,
 )
-from surrogate.nn.recurrent.coding import Coding, Walker
+from surrogate.nn.recurrent.coding import Coding, PathSampler
 from surrogate.nn.recurrent.compiled import NOISES
 from surrogate.nn.recurrent.network import SequenceNetwork
 from surrogate.nn.recurrent.windows import cut
@@ -36,12 +36,12 @@ from surrogate.nn.training import seeded_torch
 from surrogate.storage import AnyArray
 
 _COMPONENTS = 4  # normal scores give the marginal any number of modes
-_MOST_STARTS = 10_000
+_MAX_STARTS = 10_000
 _REPORTED_ROWS = 100_000
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Knowledge:
+class Assumptions:
     """The arguments of ``NIM.fit`` that describe the process."""
 
     independent: bool
@@ -68,7 +68,7 @@ class Knowledge:
 
 def fit(
     data: Any,
-    knowledge: Knowledge,
+    assumptions: Assumptions,
     *,
     conditions: Any,
     local_conditions: Any,
@@ -77,30 +77,30 @@ def fit(
     device: str,
 ) -> tuple[InputProcess, Report]:
     """Check the data, train a network on it, and compare the two."""
-    raw, lengths = split_paths(data, "data", independent=knowledge.independent)
-    columns = DataColumns.of(raw, column_names(data), knowledge.discrete)
-    if knowledge.differences and any(columns.labels):
+    raw, lengths = split_paths(data, "data", independent=assumptions.independent)
+    columns = DataColumns.of(raw, column_names(data), assumptions.discrete)
+    if assumptions.differences and any(columns.labels):
         raise ValueError("classes have no differences; drop differences or discrete")
     table = _conditions(conditions, len(lengths))
-    local = _local_conditions(local_conditions, lengths, knowledge.independent)
+    local = _local_conditions(local_conditions, lengths, assumptions.independent)
     rows, local, starts = _differenced(
-        columns.encode(raw), local, lengths, knowledge.differences
+        columns.encode(raw), local, lengths, assumptions.differences
     )
-    table = table[lengths > knowledge.differences]
-    lengths = lengths[lengths > knowledge.differences] - knowledge.differences
-    if len(rows) < LEAST_ROWS or (lengths.max() < 2 and not knowledge.independent):
+    table = table[lengths > assumptions.differences]
+    lengths = lengths[lengths > assumptions.differences] - assumptions.differences
+    if len(rows) < MIN_ROWS or (lengths.max() < 2 and not assumptions.independent):
         raise ValueError(
             "the paths are too short to show an order; pass one long path as a 1-D "
             "array, or independent=True"
         )
-    stationary = knowledge.stationary
-    if stationary is None or knowledge.independent:
+    stationary = assumptions.stationary
+    if stationary is None or assumptions.independent:
         stationary = len(lengths) < training.MANY_PATHS
     if not stationary and len(lengths) == 1:
         raise ValueError(
             "stationary=False needs several paths; for a trend in one, pass differences=1"
         )
-    coding = _coding(columns, rows, lengths, knowledge, stationary)
+    coding = _coding(columns, rows, lengths, assumptions, stationary)
     scale, local_scale = Scale.of(table), Scale.of(local)
     table, local = scale.standardize(table), local_scale.standardize(local)
 
@@ -129,10 +129,10 @@ def fit(
         scale=scale,
         local_scale=local_scale,
         starts=starts,
-        independent=bool(knowledge.independent),
+        independent=bool(assumptions.independent),
         longest=int(lengths.max()),
     )
-    process = levelled(process, rows, lengths, table, local, rng)
+    process = level_corrected(process, rows, lengths, table, local, rng)
     return process, _report(process, rows, lengths, table, local, rng)
 
 
@@ -169,7 +169,7 @@ def _differenced(
     if not order:
         return rows, local, np.zeros((0, 0, rows.shape[1]))
     later = np.flatnonzero(positions(lengths) >= order)
-    first = (lengths.cumsum() - lengths)[lengths > order][:_MOST_STARTS]
+    first = (lengths.cumsum() - lengths)[lengths > order][:_MAX_STARTS]
     changes = np.diff(rows, order, axis=0)[later - order]
     return changes, local[later], rows[first[:, None] + np.arange(order)]
 
@@ -178,29 +178,31 @@ def _coding(
     columns: DataColumns,
     rows: AnyArray,
     lengths: AnyArray,
-    knowledge: Knowledge,
+    assumptions: Assumptions,
     stationary: bool,
 ) -> Coding:
     horizon, frequencies = float(lengths.max()), tuple[float, ...]()
-    if knowledge.arrivals:
+    if assumptions.arrivals:
         gaps = rows[:, 0]
         if columns.labels[0] is not None or gaps.min() < 0 or gaps.max() == 0:
             raise ValueError("with arrivals=True, the first column must hold gaps")
-        if np.mean(np.diff(gaps) >= 0) > 0.95 and len(np.unique(gaps)) > LEAST_ROWS:
+        if np.mean(np.diff(gaps) >= 0) > 0.95 and len(np.unique(gaps)) > MIN_ROWS:
             raise ValueError(
                 "the data keeps rising, as times of arrival do; pass the gaps between "
                 "them, numpy.diff(times, prepend=0)"
             )
         horizon = float(np.add.reduceat(gaps, lengths.cumsum() - lengths).max())
-        if knowledge.period is None:
+        if assumptions.period is None:
             frequencies = cycles.find_frequencies(gaps, lengths)
-    if knowledge.period is not None:
-        frequencies = cycles.harmonics(knowledge.period, arrivals=knowledge.arrivals)
+    if assumptions.period is not None:
+        frequencies = cycles.harmonics(
+            assumptions.period, arrivals=assumptions.arrivals
+        )
     return Coding(
-        columns=columns.scores(rows, knowledge.bounds),
+        columns=columns.scores(rows, assumptions.bounds),
         classes=tuple(len(labels or ()) for labels in columns.labels),
         frequencies=frequencies,
-        arrivals=bool(knowledge.arrivals),
+        arrivals=bool(assumptions.arrivals),
         horizon=0.0 if stationary else horizon,
         oldest=int(lengths.max()),
     )
@@ -231,8 +233,8 @@ def _report(
     rows, local = np.tile(rows, (copies, 1)), np.tile(local, (copies, 1))
     conditions = np.tile(conditions, (copies, 1))
     lengths = np.tile(lengths, copies)
-    walker = Walker(process.coding, process.weights, conditions)
-    made = walker.generate(rng.standard_normal((rows.size, NOISES)), lengths, local)
+    sampler = PathSampler(process.coding, process.weights, conditions)
+    made = sampler.generate(rng.standard_normal((rows.size, NOISES)), lengths, local)
     _warn_of_drift(process.columns, observed, made)
     if process.starts.size:
         notes.append("The statistics are those of the differences.")

@@ -1,4 +1,4 @@
-"""Holding a process that runs freely to the level of its data."""
+"""Correcting the bias in the mean of a NIM's long generated paths."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from surrogate.inputs.nim.process import InputProcess
-from surrogate.nn.recurrent.coding import Walker
+from surrogate.nn.recurrent.coding import PathSampler
 from surrogate.nn.recurrent.compiled import NOISES
 from surrogate.nn.recurrent.network import PARTS
 from surrogate.storage import AnyArray
@@ -19,7 +19,7 @@ _ROWS = 200_000  # generated for each trial
 _STEP, _MOST = 0.02, 0.1  # shifts, in normal scores
 
 
-def levelled(
+def level_corrected(
     process: InputProcess,
     rows: AnyArray,
     lengths: AnyArray,
@@ -49,8 +49,8 @@ def levelled(
     aim = coding.scores(rows[:size])[:, 0].mean()
 
     def gap(shift: float) -> float:
-        walker = Walker(coding, _shifted(process, shift).weights, conditions)
-        made = walker.generate(noise, lengths, local)
+        sampler = PathSampler(coding, _shifted(process, shift).weights, conditions)
+        made = sampler.generate(noise, lengths, local)
         return float(coding.scores(made)[:, 0].mean() - aim)
 
     first = gap(0.0)

@@ -19,7 +19,7 @@ from desim.inputs.distributions import Size
 from surrogate.inputs.learned import LearnedInput, check_generator, shape_of
 from surrogate.inputs.nim import fitting
 from surrogate.inputs.nim.arrivals import CountedArrivals
-from surrogate.inputs.nim.process import InputProcess, Progress
+from surrogate.inputs.nim.process import InputProcess, PathState
 from surrogate.inputs.observations import (
     Bounds,
     as_array,
@@ -31,7 +31,7 @@ from surrogate.nn.recurrent.scores import NormalScores
 from surrogate.storage import Arrays, within
 
 _BLOCK = 128
-_MOST_OPEN_PATHS = 1024
+_MAX_OPEN_PATHS = 1024
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, init=False)
@@ -101,7 +101,7 @@ class NIM(LearnedInput):
         """
         process, report = fitting.fit(
             data,
-            fitting.Knowledge(
+            fitting.Assumptions(
                 independent=independent,
                 bounds=bounds,
                 discrete=discrete,
@@ -184,7 +184,7 @@ class NIM(LearnedInput):
             paths, steps = math.prod(shape[:-1]), shape[-1]
             if process.independent:
                 paths, steps = paths * steps, 1
-            coded = self._beginning.branch(paths, rng).advance(steps, rng)
+            coded = self._start.branch(paths, rng).advance(steps, rng)
         return process.columns.decode(coded.reshape(*shape, len(process.columns.names)))
 
     def stream(self, rng: Generator) -> Iterator[Any]:
@@ -193,7 +193,7 @@ class NIM(LearnedInput):
         if self._process.independent:
             while True:
                 yield from self.sample(rng, _BLOCK).tolist()
-        path = self._beginning.branch(1, rng)
+        path = self._start.branch(1, rng)
         while steps := int(min(_BLOCK, path.steps_left)):
             rows = path.advance(steps, rng)[0]
             yield from self._process.columns.decode(rows).tolist()
@@ -224,14 +224,14 @@ class NIM(LearnedInput):
     def _moments(self) -> tuple[float, float]:
         if self._table is not None and not any(self._process.columns.labels):
             return self._table.moments()
-        steps = int(min(self._process.longest, self._beginning.steps_left, 5000))
+        steps = int(min(self._process.longest, self._start.steps_left, 5000))
         pilot = self.sample(np.random.default_rng(0), (100_000 // steps, steps))
         if pilot.dtype == object or pilot[0, 0].size > 1:
             raise ValueError("only a model of one numeric column has a mean and an sd")
         return float(pilot.mean()), float(pilot.std())
 
     @functools.cached_property
-    def _beginning(self) -> Progress:
+    def _start(self) -> PathState:
         return self._process.begin(**self._given)
 
     @functools.cached_property
@@ -239,7 +239,7 @@ class NIM(LearnedInput):
         process = self._process
         if not process.independent or len(process.columns.names) > 1:
             return None
-        return process.marginal(self._beginning.walker.conditions)
+        return process.marginal(self._start.sampler.conditions)
 
     @functools.cached_property
     def _open_paths(self) -> dict[Generator, Iterator[Any]]:
@@ -251,7 +251,7 @@ class NIM(LearnedInput):
         # A Generator takes no weak reference, so the longest unused one is forgotten.
         paths = self._open_paths
         path = paths[rng] = paths.pop(rng) if rng in paths else self.stream(rng)
-        if len(paths) > _MOST_OPEN_PATHS:
+        if len(paths) > _MAX_OPEN_PATHS:
             paths.pop(next(iter(paths)), None)
         for value in itertools.islice(path, 1):
             return value

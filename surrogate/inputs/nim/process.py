@@ -1,4 +1,4 @@
-"""A learned stochastic process, and paths of it that are under way."""
+"""A learned stochastic process, and the state of a path being generated."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from numpy.random import Generator
 from scipy.special import ndtr, ndtri
 
 from surrogate.inputs.observations import DataColumns, Scale
-from surrogate.nn.recurrent.coding import Coding, Walker
+from surrogate.nn.recurrent.coding import Coding, PathSampler
 from surrogate.nn.recurrent.compiled import NOISES, Weights, export
 from surrogate.nn.recurrent.network import SequenceNetwork
 from surrogate.nn.recurrent.scores import EDGE, NormalScores
@@ -51,7 +51,7 @@ class InputProcess:
         local_conditions: AnyArray | None = None,
         history: AnyArray | None = None,
         start: AnyArray | None = None,
-    ) -> Progress:
+    ) -> PathState:
         """One path, from standardised conditions and encoded history."""
         for what, value, scale in (
             ("conditions", conditions, self.scale),
@@ -64,9 +64,9 @@ class InputProcess:
         order = self.starts.shape[1]
         conditions = np.zeros((1, 0)) if conditions is None else conditions
         clock = 0.0 if start is None else float(start[0])
-        walker = Walker(self.coding, self.weights, conditions, clock)
+        sampler = PathSampler(self.coding, self.weights, conditions, clock)
         if history is None or not len(history):
-            return Progress(walker, local_conditions, self.starts, self.starts[:, :0])
+            return PathState(sampler, local_conditions, self.starts, self.starts[:, :0])
         if len(history) < order:
             raise ValueError(f"history needs {order} rows, to take differences of")
         done, local = len(history), local_conditions
@@ -76,10 +76,12 @@ class InputProcess:
                 "the history, and then the steps to draw"
             )
         changes = np.diff(history, order, axis=0)
-        walker.read(changes, done - order, None if local is None else local[order:done])
+        sampler.read(
+            changes, done - order, None if local is None else local[order:done]
+        )
         local = None if local is None else local[done:]
         latest = history[None, done - order :]
-        return Progress(walker, local, self.starts[:1, :0], latest)
+        return PathState(sampler, local, self.starts[:1, :0], latest)
 
     def marginal(self, condition: AnyArray) -> NormalScores:
         """The distribution of one independent value, as a table to draw from at once.
@@ -138,17 +140,17 @@ class InputProcess:
 
 
 @dataclasses.dataclass
-class Progress:
+class PathState:
     """Paths under way. Arrays of rows have shape (paths, rows, columns).
 
     Attributes:
-        walker: The network's state.
+        sampler: The network's state.
         local: The local conditions of the steps to come.
         ready: With differencing, the opening rows that are yet to be handed out.
         latest: With differencing, the last rows, from which the next are summed.
     """
 
-    walker: Walker
+    sampler: PathSampler
     local: AnyArray | None
     ready: AnyArray
     latest: AnyArray
@@ -158,14 +160,14 @@ class Progress:
         """How far the local conditions reach."""
         return math.inf if self.local is None else len(self.local)
 
-    def branch(self, n: int, rng: Generator) -> Progress:
+    def branch(self, n: int, rng: Generator) -> PathState:
         """``n`` independent continuations of the one path that has begun."""
         if self.ready.size:
             ready = latest = self.ready[rng.integers(len(self.ready), size=n)]
         else:
             ready = np.zeros((n, 0, self.ready.shape[2]))
             latest = self.latest.repeat(n, axis=0) if self.latest.size else ready
-        return Progress(self.walker.repeated(n), self.local, ready, latest)
+        return PathState(self.sampler.repeated(n), self.local, ready, latest)
 
     def advance(self, steps: int, rng: Generator) -> AnyArray:
         """The next rows of every path."""
@@ -181,7 +183,7 @@ class Progress:
             local = np.tile(self.local[known:steps], (n, 1))
             self.local = self.local[steps:]
         noise = rng.standard_normal((n * (steps - known) * d, NOISES))
-        rows = self.walker.generate(noise, steps - known, local)
+        rows = self.sampler.generate(noise, steps - known, local)
         rows = rows.reshape(n, steps - known, d)
         order = self.latest.shape[1]
         if not order:

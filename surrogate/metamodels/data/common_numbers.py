@@ -1,4 +1,4 @@
-"""Designs that shared their random numbers in small groups, and how alike that made them.
+"""Common random numbers in small groups of designs, and the correlation they cause.
 
 The difference between two such designs is known far better than either. A Gaussian
 process gains from that if it is told how their labels' noise is correlated.
@@ -22,8 +22,8 @@ from desim.core.types import Array
 
 GROUP = "the group of its random numbers"  # an output that only `learn` adds
 GROUP_SIZE = 3
-MAX_RUNS = 50  # of each design, from which its likeness to the others is learned
-TAIL = 6  # degrees of freedom, since a few very unlucky runs must not decide
+MAX_RUNS = 50  # of each design, from which its correlation with the others is learned
+TAIL = 6  # degrees of freedom, since a few extreme runs must not decide
 OWN = 0.03  # a share of the noise that is always taken as a design's own
 
 
@@ -61,7 +61,7 @@ class Groups:
         """Some of the designs."""
         return Groups(self.ids[rows], self.share[rows], self.runs[rows])
 
-    def likeness(self, points: Array, sd: Array) -> tuple[Array, Array] | None:
+    def shared_noise(self, points: Array, sd: Array) -> tuple[Array, Array] | None:
         """Each design's standard deviation, (m,), and their labels' correlation, (m, m).
 
         ``points`` describe the designs, and ``sd`` is a first guess. Alike designs are
@@ -93,7 +93,7 @@ class Groups:
         return sd * factor, correlation
 
 
-def leaders(samples: Samples) -> NDArray[np.int64]:
+def independent_designs(samples: Samples) -> NDArray[np.int64]:
     """The positions of designs whose runs are independent: one of each group."""
     if GROUP not in samples.outputs:
         return np.arange(len(samples.models))

@@ -11,8 +11,8 @@ from scipy import special
 from desim.core import intervals
 from desim.core.samples import Samples
 from desim.core.types import Array
-from surrogate.metamodels.data.common_numbers import leaders
-from surrogate.metamodels.data.control_variates import effect_of
+from surrogate.metamodels.data.common_numbers import independent_designs
+from surrogate.metamodels.data.control_variates import adjustment
 from surrogate.metamodels.data.labels import Labels
 
 
@@ -37,14 +37,15 @@ class Controls:
         names = [controls] if isinstance(controls, str) else list(controls)
         others = [output for output in outputs if output not in names]
         return cls(
-            dict.fromkeys(others, names), int(samples.counts[leaders(samples)].sum())
+            dict.fromkeys(others, names),
+            int(samples.counts[independent_designs(samples)].sum()),
         )
 
 
 def corrected(
     samples: Samples, controls: Controls, features: Array
 ) -> dict[str, Array]:
-    """The runs of each output that has controls, less the luck that those show.
+    """The runs of each output that has controls, less the noise that those explain.
 
     A day with many arrivals has long waits under any design. How much longer depends
     on the design, so the slope is a smooth function of it. The controls' means need
@@ -54,9 +55,9 @@ def corrected(
     for name, own in controls.names.items():
         table = samples.table(name)
         if table.ndim == 2 and own:
-            luck = np.stack([_luck(samples, each) for each in own], axis=2)
+            values = np.stack([_standardised(samples, each) for each in own], axis=2)
             table = np.where(np.isfinite(table), table, np.nan)
-            tables[name] = table - effect_of(luck, table, features)
+            tables[name] = table - adjustment(values, table, features)
     return tables
 
 
@@ -72,12 +73,12 @@ def controlled(
         moments[name][:, 1] = mean.clip(np.nanmin(runs), np.nanmax(runs))
         moments[name][:, 2] = variance / np.maximum(n, 1)
         if noise := np.nansum(moments[name][:, 2]):
-            luck_variance = np.nansum(intervals.moments(runs - table)[2])
-            shared[name] = float(luck_variance / independent / noise)
+            removed = np.nansum(intervals.moments(runs - table)[2])
+            shared[name] = float(removed / independent / noise)
     return dataclasses.replace(labels, moments=moments, shared=shared)
 
 
-def _luck(samples: Samples, name: str) -> Array:
+def _standardised(samples: Samples, name: str) -> Array:
     """A control's standardised value in each run, after checking that it is one."""
     table = samples.table(name)
     if table.ndim != 2:
@@ -87,7 +88,7 @@ def _luck(samples: Samples, name: str) -> Array:
     table = np.where(np.isfinite(table), table, np.nan)
     if np.isnan(table).all():
         return np.zeros(table.shape)
-    n, means, variances = intervals.moments(table[leaders(samples)])
+    n, means, variances = intervals.moments(table[independent_designs(samples)])
     centre, groups, free = np.nanmean(table), (n > 0).sum() - 1, (n[n > 0] - 1).sum()
     between = np.nansum(n * (means - centre) ** 2) / groups
     if free and between > (1e-9 * centre) ** 2:  # more than rounding

@@ -1,4 +1,4 @@
-"""How much of each run's output is luck, judged from a few controls."""
+"""Regression adjustment of simulation outputs by control variates."""
 
 from __future__ import annotations
 
@@ -11,24 +11,24 @@ from surrogate.metamodels.data.support import Support
 MAX_FEATURES = 24  # with more, slopes follow a design's level alone
 
 
-def effect_of(luck: Array, table: Array, features: Array) -> Array:
-    """What each run of a table, (m, n), owes to standardised controls, (m, n, c).
+def adjustment(controls: Array, outputs: Array, features: Array) -> Array:
+    """What to subtract from outputs (m, n), given standardised controls (m, n, c).
 
     The slope depends on the design's level. A level that still holds the design's own
-    luck would bias the correction, so the two are estimated in turn.
+    noise would bias the correction, so the two are estimated in turn.
     """
-    support = Support.of(intervals.moments(table)[1], averages=True)
-    effect = np.zeros(table.shape)
+    support = Support.of(intervals.moments(outputs)[1], averages=True)
+    effect = np.zeros(outputs.shape)
     for _ in range(3):
-        level = _level(table - effect, support, features)
+        level = _level(outputs - effect, support, features)
         unit = 1 / support.slope(support.unclipped(level))[:, None]
-        effect = unit * _regressed(table / unit, luck, level, features)
+        effect = unit * _regressed(outputs / unit, controls, level, features)
     return effect
 
 
-def _level(table: Array, support: Support, features: Array) -> Array:
+def _level(outputs: Array, support: Support, features: Array) -> Array:
     """The link of each design's mean, drawn towards a line as far as it is noise."""
-    n, means, variances = intervals.moments(table)
+    n, means, variances = intervals.moments(outputs)
     means = np.where(n > 0, means, np.nanmean(means))
     inside = (means > support.low) & (means < support.high)
     if inside.any():
@@ -41,28 +41,28 @@ def _level(table: Array, support: Support, features: Array) -> Array:
     return level + min(share, 1.0) * (line - level)
 
 
-def _regressed(table: Array, luck: Array, level: Array, features: Array) -> Array:
-    """The fitted values of a regression on luck, within the designs."""
-    n, means, _ = intervals.moments(table)
-    known, score = ~np.isnan(table), (level - level.mean()) / (level.std() or 1.0)
+def _regressed(outputs: Array, controls: Array, level: Array, features: Array) -> Array:
+    """The fitted values of a regression on the controls, within the designs."""
+    n, means, _ = intervals.moments(outputs)
+    known, score = ~np.isnan(outputs), (level - level.mean()) / (level.std() or 1.0)
     features = features[:, : 0 if features.shape[1] > MAX_FEATURES else None]
     basis = np.column_stack([np.ones_like(score), score, score**2 - 1, features])
     sizes = np.array([1, 0.1, 0.015, *(0.2 / features.shape[1] for _ in features.T)])
-    own = (luck * known[..., None]).sum(axis=1) / np.maximum(n, 1)[:, None]
+    own = (controls * known[..., None]).sum(axis=1) / np.maximum(n, 1)[:, None]
     free = (n - 1).clip(min=0).sum()
     if np.median(n) < 2:  # nothing varies within a design, so compare across them
         basis, sizes, free = basis[:, :1], sizes[:1], n.sum() - 1
-        own, means = 0 * own, np.full(len(n), np.nanmean(table))
-    moved = (luck - own[:, None]) * known[..., None]
-    response = np.nan_to_num(table - means[:, None])
+        own, means = 0 * own, np.full(len(n), np.nanmean(outputs))
+    moved = (controls - own[:, None]) * known[..., None]
+    response = np.nan_to_num(outputs - means[:, None])
     if not response.any():
-        return np.zeros(table.shape)
+        return np.zeros(outputs.shape)
     unit = np.sqrt((response**2).sum() / free)
     products = np.einsum("mnc,mnd->mcd", moved, moved)
     gram = np.einsum("mb,ma,mcd->bcad", basis, basis, products, optimize=True)
     right = basis.T @ np.einsum("mnc,mn->mc", moved, response / unit)
     slopes = unit * _shrunk(gram.reshape(right.size, -1), right, sizes, free)
-    return np.einsum("mnc,mc->mn", luck, basis @ slopes)
+    return np.einsum("mnc,mc->mn", controls, basis @ slopes)
 
 
 def _shrunk(gram: Array, right: Array, sizes: Array, free: float) -> Array:

@@ -12,7 +12,7 @@ from desim.core.estimate import Estimate
 from desim.core.report import Report
 from desim.core.statistics import Probability, Statistic
 from desim.core.types import Array
-from surrogate.metamodels.calibration import Errors, Reading
+from surrogate.metamodels.calibration import Errors, Prediction
 from surrogate.metamodels.data.labels import Labels
 from surrogate.storage import Arrays
 
@@ -26,7 +26,7 @@ class HeldOut:
         self.forecasts, self.labels = forecasts, labels
         self._errors: dict[Statistic, Errors] = {}
 
-    def errors(self, statistic: Statistic, read: Callable[[], Reading]) -> Errors:
+    def errors(self, statistic: Statistic, read: Callable[[], Prediction]) -> Errors:
         """The errors for a statistic, measured on first use."""
         if statistic not in self._errors:
             labels = self.labels
@@ -39,29 +39,30 @@ class HeldOut:
         return self._errors[statistic]
 
     def estimate(
-        self, statistic: Statistic, reading: Reading, level: float
+        self, statistic: Statistic, prediction: Prediction, level: float
     ) -> Estimate:
-        """A reading with its interval, once ``errors`` has measured the statistic."""
+        """A prediction with its interval, once ``errors`` has measured the statistic."""
         errors = self._errors[statistic]
-        low, high = errors.interval(reading, level)
+        low, high = errors.interval(prediction, level)
         if isinstance(statistic, Probability) and not errors.why_unbounded(level):
             # An event that no held-out run showed may still be this likely.
             unseen = 3 / self.labels.counts(statistic.output).sum()
             low, high = (low - unseen).clip(min=0), (high + unseen).clip(max=1)
-        return Estimate(reading.value, low, high, 0, level)
+        return Estimate(prediction.value, low, high, 0, level)
 
-    def report(self, title: str, readings: Mapping[Statistic, Reading]) -> Report:
+    def report(self, title: str, predictions: Mapping[Statistic, Prediction]) -> Report:
         """Errors beside the noise, with what a reader must know about the intervals."""
         rows = [
-            self._row(statistic, reading) for statistic, reading in readings.items()
+            self._row(statistic, prediction)
+            for statistic, prediction in predictions.items()
         ]
         notes = [
             "Error is the mean distance from the simulated label. Noise is how far a "
             "label is from the truth, so even a perfect surrogate shows that error. "
             "Half-width is the median for a 95% interval."
         ]
-        errors = [self._errors[statistic] for statistic in readings]
-        if unbounded := [s for s in readings if self._errors[s].why_unbounded(0.95)]:
+        errors = [self._errors[statistic] for statistic in predictions]
+        if unbounded := [s for s in predictions if self._errors[s].why_unbounded(0.95)]:
             reason = self._errors[unbounded[0]].why_unbounded(0.95)
             which = f" for the {unbounded[0]}" if len(unbounded) < len(errors) else ""
             notes.append(f"The intervals{which} are unbounded: {reason}.")
@@ -95,10 +96,12 @@ class HeldOut:
         )
         return cls(arrays["held.forecasts"], labels)
 
-    def _row(self, statistic: Statistic, reading: Reading) -> dict[str, Any]:
+    def _row(self, statistic: Statistic, prediction: Prediction) -> dict[str, Any]:
         labels, noise = self.labels.of(statistic)
-        low, high = self.errors(statistic, lambda: reading).interval(reading, 0.95)
-        error, size = _mean(np.abs(labels - reading.value)), _mean(np.abs(labels))
+        low, high = self.errors(statistic, lambda: prediction).interval(
+            prediction, 0.95
+        )
+        error, size = _mean(np.abs(labels - prediction.value)), _mean(np.abs(labels))
         return {
             "statistic": str(statistic),
             "typical": _mean(labels),

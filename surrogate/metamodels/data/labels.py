@@ -1,4 +1,4 @@
-"""What simulation said about each design, and how noisy that is."""
+"""Each design's simulated statistics, and the variances of those estimates."""
 
 from __future__ import annotations
 

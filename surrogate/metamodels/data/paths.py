@@ -57,7 +57,7 @@ class Paths:
     def persistence(self, lag: int = 1) -> AnyArray:
         """For each path, the correlation at a lag in the other paths of its design.
 
-        It says nothing of the path's own luck, so weighting by it adds no bias.
+        It says nothing of the path's own noise, so weighting by it adds no bias.
         """
         path = np.arange(len(self.lengths)).repeat(self.lengths)
         pair, x = path[lag:] == path[:-lag], self.values - self.values.mean()

@@ -1,4 +1,4 @@
-"""The values that an output can take, and the link that frees it from them."""
+"""An output's support, and the link function that maps it to the real line."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""What a regression aims at."""
+"""The labels of one statistic, as the target of a regression."""
 
 from __future__ import annotations
 

@@ -12,7 +12,7 @@ from scipy import special
 from desim.core.statistics import Probability, Quantile, Statistic, hits_of
 from desim.core.types import Array
 from surrogate.metamodels.data.support import Support
-from surrogate.nn.mixture import Mixtures, solve
+from surrogate.nn.mixture import NumpyMixtures, solve
 
 FEW_COUNTS = 40  # whole numbers up to this far from zero are summed over exactly
 
@@ -52,7 +52,7 @@ class Marginals:
     """
 
     shape: Shape
-    standard: Mixtures
+    standard: NumpyMixtures
     mean: Array
     scale: Array
 
@@ -80,13 +80,13 @@ class Marginals:
         return self.shape.centre(self.mean / self.scale)
 
     @functools.cached_property
-    def _placed(self) -> Mixtures:
+    def _placed(self) -> NumpyMixtures:
         return self._stretched.shifted(self._location)
 
     @functools.cached_property
-    def _stretched(self) -> Mixtures:
+    def _stretched(self) -> NumpyMixtures:
         standard, spread = self.standard, self.shape.spread or 1e-300
-        return Mixtures(
+        return NumpyMixtures(
             standard.weights, spread * standard.means, spread * standard.sds
         )
 
@@ -142,7 +142,7 @@ class Marginals:
         top = self._centre[:, None] + self.shape.reach
         return self.shape.support.values(np.minimum(linked, top))
 
-    def _capped_cdf(self, mixtures: Mixtures, cuts: Array) -> Array:
+    def _capped_cdf(self, mixtures: NumpyMixtures, cuts: Array) -> Array:
         is_top = cuts >= self._centre[:, None] + self.shape.reach
         return np.where(is_top, 1.0, mixtures.cdf(cuts))
 

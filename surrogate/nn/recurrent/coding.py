@@ -1,4 +1,4 @@
-"""How paths are put to the sequence network, and how its draws are read back."""
+"""Encoding paths as the sequence network's inputs, and sampling paths from it."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ class Coding:
         classes: Each column's number of unordered classes; 0 for a number.
         frequencies: Cycles that the network is told the phase of, per unit of clock.
         arrivals: Whether the clock adds up the first column, or counts rows.
-        horizon: The clock's reading at the end of the longest path; 0 hides the
+        horizon: The clock's prediction at the end of the longest path; 0 hides the
             clock, for a process without a trend.
         oldest: The rows in the longest path. A longer one is told of no greater age.
         reach: The network is told of no score further from zero. Beyond its data it
@@ -134,7 +134,7 @@ class Coding:
         return cls(**{**data, "columns": columns})
 
 
-class Walker:
+class PathSampler:
     """Paths in progress, one for each row of ``conditions``.
 
     ``local`` holds the local conditions of each row of the paths, end to end.
@@ -170,9 +170,9 @@ class Walker:
             self._walk(lengths, local, noise, values, np.zeros((0, 2)))
         return values.reshape(-1, len(self.coding.columns))
 
-    def repeated(self, n: int) -> Walker:
+    def repeated(self, n: int) -> PathSampler:
         """``n`` copies of each path, which go on independently."""
-        many = Walker(self.coding, self.weights, self.conditions.repeat(n, axis=0))
+        many = PathSampler(self.coding, self.weights, self.conditions.repeat(n, axis=0))
         many.memories = self.memories.repeat(n, axis=0)
         many.cells = self.cells.repeat(n, axis=0)
         return many

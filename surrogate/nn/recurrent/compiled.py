@@ -13,7 +13,7 @@ import numpy as np
 
 from desim.compiled.jit import inlined, kernel
 from surrogate.nn.recurrent.arithmetic import LANES, dense, sigmoid, tanh
-from surrogate.nn.recurrent.network import LEAST_SD, PARTS, SequenceNetwork
+from surrogate.nn.recurrent.network import MIN_SD, PARTS, SequenceNetwork
 from surrogate.nn.recurrent.scores import EDGE
 from surrogate.storage import AnyArray
 
@@ -118,7 +118,7 @@ def walk(
                 x[own + i] = local[at, i]
             if size:
                 dense(known, gate_weights, gates)
-                _remember(gates, cell, state)
+                _lstm_update(gates, cell, state)
             else:
                 for i in range(inputs.shape[1]):
                     inputs[at, i] = x[i]
@@ -140,11 +140,11 @@ def walk(
                 atom = rise == 0
             else:
                 score, atom = scores[at, 0], scores[at, 1] > 0
-            told = min(max(values[at], columns[j, 4]), columns[j, 5])
-            memory[SIZE] = min(max((told - columns[j, 2]) / columns[j, 3], -6), 6)
+            clipped = min(max(values[at], columns[j, 4]), columns[j, 5])
+            memory[SIZE] = min(max((clipped - columns[j, 2]) / columns[j, 3], -6), 6)
             memory[ATOM] = atom and not columns[j, 0]
             memory[CLASS] = values[at] + 1 if classes else 0
-            _note(memory, j, min(max(score, -tables.reach), tables.reach))
+            _update_averages(memory, j, min(max(score, -tables.reach), tables.reach))
             if j == d - 1:
                 memory[AGE] = min(memory[AGE] + 1, tables.oldest)
                 memory[CLOCK] += values[at - j] if tables.arrivals else 1.0
@@ -163,7 +163,7 @@ def _describe(
     frequencies: AnyArray,
     x: AnyArray,
 ) -> None:
-    """Write what the network is told before a step."""
+    """Write what the network is clipped before a step."""
     own, age = SLOTS + 3 * column, memory[AGE]
     x[0], x[1], x[2], x[3] = memory[SCORE], memory[own], memory[SIZE], memory[ATOM]
     x[4], x[5] = memory[own + 1], memory[own + 2]
@@ -184,7 +184,7 @@ def _describe(
 
 
 @inlined
-def _note(memory: AnyArray, column: int, score: float) -> None:
+def _update_averages(memory: AnyArray, column: int, score: float) -> None:
     own = SLOTS + 3 * column
     memory[SCORE] = memory[own] = score
     memory[own + 1] += 0.1 * (score - memory[own + 1])
@@ -193,14 +193,14 @@ def _note(memory: AnyArray, column: int, score: float) -> None:
 
 
 @inlined
-def _remember(gates: AnyArray, cell: AnyArray, state: AnyArray) -> None:
+def _lstm_update(gates: AnyArray, cell: AnyArray, state: AnyArray) -> None:
     """The LSTM's update, with the gates in torch's order."""
     n = len(cell)
-    enter, keep, new, show = gates[:n], gates[n:], gates[2 * n :], gates[3 * n :]
+    input_, forget, new, output = gates[:n], gates[n:], gates[2 * n :], gates[3 * n :]
     for i in range(n):
-        cell[i] = sigmoid(keep[i]) * cell[i] + sigmoid(enter[i]) * tanh(new[i])
+        cell[i] = sigmoid(forget[i]) * cell[i] + sigmoid(input_[i]) * tanh(new[i])
     for i in range(n):
-        state[i] = sigmoid(show[i]) * tanh(cell[i])
+        state[i] = sigmoid(output[i]) * tanh(cell[i])
 
 
 @inlined
@@ -235,7 +235,7 @@ def _component(out: AnyArray, n: int, normal: float) -> int:
 @inlined
 def _draw(out: AnyArray, n: int, k: int, x: AnyArray, normal: float) -> float:
     mean = out[n + k] + out[3 * n + k] * x[0] + out[4 * n + k] * x[1]
-    sd = math.exp(min(out[2 * n + k], _f(2))) + LEAST_SD
+    sd = math.exp(min(out[2 * n + k], _f(2))) + MIN_SD
     return min(max(mean + sd * normal, -EDGE), EDGE - 1e-9)
 
 

@@ -11,7 +11,7 @@ from torch.nn.functional import silu
 from surrogate.nn.mixture import Mixture
 from surrogate.nn.mlp import mlp
 
-LEAST_SD = 0.003  # of a component, in scores; it stops a collapse onto tied values
+MIN_SD = 0.003  # of a component, in scores; it stops a collapse onto tied values
 PARTS = 5  # of a component: logit, mean, log sd, and weights of two earlier scores
 
 
@@ -99,7 +99,7 @@ class SequenceNetwork(nn.Module):
         out = torch.addmm(self.last.bias[:, None], self.last.weight, hidden.T)
         logit, mean, log_sd, latest, same = out.view(PARTS, -1, len(hidden))
         mean = mean + latest * inputs[:, 0] + same * inputs[:, 1]
-        return logit, mean, log_sd.clamp(max=2).exp() + LEAST_SD
+        return logit, mean, log_sd.clamp(max=2).exp() + MIN_SD
 
 
 def _log_likelihood(

@@ -15,7 +15,7 @@ from desim.core.types import Array
 
 EDGE = 7.0  # the table ends here, where the normal tail holds 1e-12
 _ATOM_SHARE, _ATOM_COUNT = 0.01, 5
-_MOST_WHOLE_ATOMS = 200
+_MAX_WHOLE_ATOMS = 200
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -54,7 +54,7 @@ class NormalScores:
             low, high = np.ceil(low), np.floor(high)
         atom = counts >= max(_ATOM_COUNT, _ATOM_SHARE * counts.sum())
         atom |= (seen == low) | (seen == high)
-        atom |= whole and len(seen) <= _MOST_WHOLE_ATOMS
+        atom |= whole and len(seen) <= _MAX_WHOLE_ATOMS
         knots, values = _body(seen, counts, atom)
         # An extreme that keeps recurring is a limit, so nothing lies beyond it.
         low = seen[0] if atom[0] and counts[0] >= _ATOM_COUNT else low

@@ -15,7 +15,7 @@ from surrogate.nn.recurrent.coding import Coding
 from surrogate.nn.recurrent.network import SequenceNetwork, WindowBatch
 from surrogate.storage import AnyArray
 
-MOST_STEPS = 4_000_000  # of longer data, a random share of the windows is kept
+MAX_STEPS = 4_000_000  # of longer data, a random share of the windows is kept
 _WHOLE, _BLOCK, _LEAD = 128, 64, 12  # in rows
 
 
@@ -61,7 +61,7 @@ class Windows:
 def prefer_late(loss: Callable[[], float], epochs: int) -> Callable[[], float]:
     """A held-out loss, to be called once an epoch, that slightly favours later ones.
 
-    Early weights are noisy, as the learning rate is still high. They may win by luck
+    Early weights are noisy, as the learning rate is still high. They may win by chance
     on one step's likelihood, and yet their bias adds up along a path.
     """
     done = itertools.count()
@@ -124,7 +124,7 @@ def cut(
 
 def _most_steps(coding: Coding) -> float:
     """Many columns or classes make a step large, so fewer steps fit in memory."""
-    return MOST_STEPS * min(1, 32 / coding.inputs)
+    return MAX_STEPS * min(1, 32 / coding.inputs)
 
 
 def _inputs_at(

@@ -15,24 +15,24 @@ from desim.optimize.space.coders import (
     RealCoder,
 )
 from desim.optimize.space.coding import CodedSpace
-from surrogate.search.milp.piece import Piece
 from surrogate.search.milp.program import Affine, Program
+from surrogate.search.milp.relu_function import ReluFunction
 
-MOST_ITEMS = 30  # of a permutation, which takes a binary for each item and place
-MOST_FEATURES = 1_000
+MAX_ITEMS = 30  # of a permutation, which takes a binary for each item and place
+MAX_FEATURES = 1_000
 
 
 def check_size(space: CodedSpace) -> None:
     """Refuse a space whose program would be far too large."""
     for name, coder in space.coders.items():
-        if isinstance(coder, PermutationCoder) and coder.width > MOST_ITEMS:
+        if isinstance(coder, PermutationCoder) and coder.width > MAX_ITEMS:
             raise Unsupported(
-                f"MILP orders at most {MOST_ITEMS} items, and {name!r} has "
+                f"MILP orders at most {MAX_ITEMS} items, and {name!r} has "
                 f'{coder.width}; use method="auto"'
             )
-    if space.features(space.low[None]).shape[1] > MOST_FEATURES:
+    if space.features(space.low[None]).shape[1] > MAX_FEATURES:
         raise Unsupported(
-            f'MILP takes at most {MOST_FEATURES:,} numbers and options; use method="auto"'
+            f'MILP takes at most {MAX_FEATURES:,} numbers and options; use method="auto"'
         )
 
 
@@ -65,26 +65,26 @@ class Formulation:
             )
         return self._levels[column]
 
-    def output(self, piece: Piece, direction: int) -> Affine:
+    def output(self, function: ReluFunction, direction: int) -> Affine:
         """A network's output, which the program wants low (1) or high (-1)."""
-        layers, h = piece.layers, self.features
+        layers, h = function.layers, self.features
         for depth, (weights, bias) in enumerate(layers.hidden, start=1):
             last = depth == len(layers.hidden)
-            pressed = direction * layers.output[:, 0] >= 0 if last else False
-            h = self.program.relu(h.mapped(weights.T, bias), pressed=pressed)
+            minimised = direction * layers.output[:, 0] >= 0 if last else False
+            h = self.program.relu(h.mapped(weights.T, bias), minimised=minimised)
         direct = self.features.mapped(layers.direct.T)
         return h.mapped(layers.output.T, layers.bias) + direct
 
-    def value(self, piece: Piece, direction: int) -> Affine:
+    def value(self, function: ReluFunction, direction: int) -> Affine:
         """A network's output after its link."""
-        output, (xs, ys) = self.output(piece, direction), piece.knots
+        output, (xs, ys) = self.output(function, direction), function.knots
         slopes = np.diff(ys) / np.diff(xs)
         line = output.mapped(slopes[0], ys[0] - slopes[0] * xs[0])
         if len(slopes) == 1:
             return line
         bends = np.diff(slopes)
         beyond = output.mapped(np.ones((len(bends), 1)), -xs[1:-1])
-        hinges = self.program.relu(beyond, pressed=direction * bends >= 0)
+        hinges = self.program.relu(beyond, minimised=direction * bends >= 0)
         return line + hinges.mapped(bends)
 
     def exclude(self, design: Array, columns: Iterable[int]) -> None:

@@ -17,8 +17,8 @@ from surrogate.encoding.where_rule import Term, WhereRule
 from surrogate.search.milp.formulation import Formulation
 from surrogate.search.milp.program import Affine
 
-MOST_LEVELS = 300  # of a whole number whose cost is not linear
-MOST_PATHS = 500
+MAX_LEVELS = 300  # of a whole number whose cost is not linear
+MAX_PATHS = 500
 _CLEARANCE = 1e-7  # kept from a bound on real numbers, for the solver's tolerance
 
 
@@ -40,7 +40,7 @@ class SeparableCost:
         try:
             for j in _single_columns(space):
                 count = space.high[j] - space.low[j] + 1
-                count = int(count) if space.discrete[j] and count <= MOST_LEVELS else 2
+                count = int(count) if space.discrete[j] and count <= MAX_LEVELS else 2
                 line = np.tile(base, (count, 1))
                 line[:, j] = np.linspace(space.low[j], space.high[j], count)
                 values = costs(space.snap(line))
@@ -105,7 +105,7 @@ def _linear_paths(space: CodedSpace) -> list[list[Array]]:
     paths: list[list[Array]] = []
     for list_integers in (False, True):  # a whole number times a real one needs a list
         rule = WhereRule.record(space, list_integers=list_integers)
-        if rule is None or len(rule.paths) > MOST_PATHS:
+        if rule is None or len(rule.paths) > MAX_PATHS:
             break
         tests = [[_rows(test, space) for test in path] for path in rule.paths]
         paths = [[row for rows in path for row in rows] for path in tests]
@@ -151,7 +151,7 @@ def _linear(term: Term, width: int) -> Array | None:
 
 
 def columns_read(space: CodedSpace, design: Array) -> list[int]:
-    """The columns that ``where`` looks at for a design: no other can change its word."""
+    """The columns that ``where`` looks at for a design: no other can change its result."""
     assert space.where is not None
     watched = _Watched(space.params(design))
     try:

@@ -23,9 +23,9 @@ from surrogate.search.milp.objective import (
     given_goal,
     learned_goal,
 )
-from surrogate.search.milp.piece import HIDDEN, Piece
+from surrogate.search.milp.relu_function import HIDDEN, ReluFunction
 
-MOST_CUTS = 100
+MAX_CUTS = 100
 FINALISTS = 5
 
 
@@ -35,7 +35,7 @@ class MILP(Method):
 
     The optimum is the network's, not the simulated system's. A ``PiecewiseLinear``
     evaluator is solved as it is. From any other, a network is first trained on its
-    answers, and the evaluator has the last word between that network's optimum and
+    answers, and the evaluator chooses between that network's optimum and
     the other designs that it was asked about.
 
     The result's ``notes`` hold the network's ``optimum``, the proven ``bound`` on it,
@@ -83,14 +83,14 @@ class MILP(Method):
                 "; but the cost is not separable there, so the proof does not hold"
             )
             bound = -math.inf
-        if isinstance(cost, Piece):
+        if isinstance(cost, ReluFunction):
             status += "; the cost is not separable, so a network stands for it too"
         self._report(problem, goal, design, bound, status)
 
         finalists = distinct(np.vstack([design, finalists, observed[:FINALISTS]]))
         n = max(problem.left // len(finalists), 1) if problem.noisy else None
         problem.evaluate(finalists, n)
-        if isinstance(cost, Piece) and not problem.noisy:
+        if isinstance(cost, ReluFunction) and not problem.noisy:
             # A small space need not suffer from the error of that network.
             every = problem.space.every(min(self.designs, problem.left))
             problem.evaluate(finalists if every is None else every)
@@ -111,7 +111,7 @@ class MILP(Method):
         values = goal.score(problem.draw(50)).value
         unit = float(np.median(np.abs(np.diff(values)))) or 1.0
         objective, bound = goal.formulate(form).mapped(1 / unit), -math.inf
-        for _ in range(MOST_CUTS):
+        for _ in range(MAX_CUTS):
             left = end - time.monotonic()
             found = form.program.minimize(objective, time_limit=left, gap=self.gap)
             bound = max(bound, found.bound * unit)

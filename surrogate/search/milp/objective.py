@@ -20,9 +20,9 @@ from desim.optimize.space.sampling import distinct
 from surrogate.policies.local_search import centred, scatter
 from surrogate.search.milp.formulation import Formulation
 from surrogate.search.milp.linear_terms import SeparableCost
-from surrogate.search.milp.piece import Piece
 from surrogate.search.milp.piecewise import PiecewiseLinear
 from surrogate.search.milp.program import Affine
+from surrogate.search.milp.relu_function import ReluFunction
 
 _RADII = (0.2, 0.12, 0.07, 0.04)
 _CLEARANCE = 1e-6  # kept from a bound on a network's output, for the solver's tolerance
@@ -37,20 +37,20 @@ class ReluGoal:
     """
 
     space: CodedSpace
-    objective: Piece | None
+    objective: ReluFunction | None
     sign: int
-    cost: SeparableCost | Piece
-    limits: Sequence[tuple[Piece, int, float]]
+    cost: SeparableCost | ReluFunction
+    limits: Sequence[tuple[ReluFunction, int, float]]
 
     def score(self, designs: Array) -> Scores:
         """What the program makes of some designs."""
         features, cost = centred(self.space, designs), self.cost
-        value = cost(features if isinstance(cost, Piece) else designs)
+        value = cost(features if isinstance(cost, ReluFunction) else designs)
         if self.objective is not None:
             value = value + self.sign * self.objective(features)
         slack = np.zeros((len(designs), len(self.limits)))
-        for j, (piece, sense, bound) in enumerate(self.limits):
-            slack[:, j] = sense * (piece.layers(features)[:, 0] - bound)
+        for j, (function, sense, bound) in enumerate(self.limits):
+            slack[:, j] = sense * (function.layers(features)[:, 0] - bound)
         return Scores(value, 0 * value, slack, 0 * slack, slack)
 
     def good_designs(self, problem: Problem) -> Array:
@@ -60,47 +60,52 @@ class ReluGoal:
 
     def formulate(self, form: Formulation) -> Affine:
         """Add the limits to a program, and return the row to minimise."""
-        for piece, sense, bound in self.limits:
-            room = form.output(piece, -sense).mapped(sense, -sense * bound)
+        for function, sense, bound in self.limits:
+            room = form.output(function, -sense).mapped(sense, -sense * bound)
             form.program.require(room, low=_CLEARANCE)
         cost = self.cost
-        total = form.value(cost, 1) if isinstance(cost, Piece) else cost.row(form)
+        total = (
+            form.value(cost, 1) if isinstance(cost, ReluFunction) else cost.row(form)
+        )
         if self.objective is not None:
             total += form.value(self.objective, self.sign).mapped(self.sign)
         return total
 
 
-def cost_form(problem: Problem, hidden: Sequence[int]) -> SeparableCost | Piece:
+def cost_form(problem: Problem, hidden: Sequence[int]) -> SeparableCost | ReluFunction:
     """The cost exactly if it is a sum over the variables, and else a network for it."""
     space, designs = problem.space, problem.draw(1_500 if problem.goal.cost else 2)
     if (exact := SeparableCost.probe(space, problem.costs, designs)) is not None:
         return exact
     costs = _finite(problem.costs(designs))
-    return Piece.fit(
+    return ReluFunction.fit(
         centred(space, designs), costs, focus=float(np.median(costs)), hidden=hidden[:1]
     )
 
 
-def given_goal(problem: Problem, cost: SeparableCost | Piece) -> ReluGoal | None:
+def given_goal(problem: Problem, cost: SeparableCost | ReluFunction) -> ReluGoal | None:
     """The goal, if the evaluator is already piecewise linear in these variables."""
     net, goal, space = problem.evaluator, problem.goal, problem.space
-    if not isinstance(net, PiecewiseLinear) or not net._knows(space.variables):
+    if not isinstance(net, PiecewiseLinear) or not net._has_variables(space.variables):
         return None
     limits = []
     for j, constraint in enumerate(goal.constraints):
-        (piece, reach), sense = net._piece(constraint.statistic), goal.senses[j]
-        bound = float(piece.unlink(constraint.bound + sense * problem.margins[j]))
+        (function, reach), sense = net._function(constraint.statistic), goal.senses[j]
+        bound = float(function.unlink(constraint.bound + sense * problem.margins[j]))
         if getattr(problem, "cautious", False) and math.isfinite(reach):
             bound += sense * reach
-        limits.append((piece, sense, bound))
-    objective = None if goal.statistic is None else net._piece(goal.statistic)[0]
+        limits.append((function, sense, bound))
+    objective = None if goal.statistic is None else net._function(goal.statistic)[0]
     return ReluGoal(space, objective, goal.sign, cost, limits)
 
 
 def learned_goal(
-    problem: Problem, cost: SeparableCost | Piece, count: int, hidden: Sequence[int]
+    problem: Problem,
+    cost: SeparableCost | ReluFunction,
+    count: int,
+    hidden: Sequence[int],
 ) -> tuple[ReluGoal, Array]:
-    """Networks that imitate the evaluator, and the designs that it scored best.
+    """EnsembleRegressor that imitate the evaluator, and the designs that it scored best.
 
     Half of the ``count`` designs fill the space. The rest come in rounds around the
     networks' own optima, which is where an error would mislead.
@@ -143,7 +148,7 @@ def learned_goal(
 
 def _fitted(
     problem: Problem,
-    cost: SeparableCost | Piece,
+    cost: SeparableCost | ReluFunction,
     designs: Array,
     scores: Scores,
     hidden: Sequence[int],
@@ -155,11 +160,15 @@ def _fitted(
     if problem.goal.statistic is not None:
         values = _finite(scores.value - problem.costs(designs))
         focus = values[scores.order()[0]]
-        objective = Piece.fit(features, values, focus=focus, hidden=hidden, steps=steps)
+        objective = ReluFunction.fit(
+            features, values, focus=focus, hidden=hidden, steps=steps
+        )
     for slack in scores.slack.T:
         slack = -_finite(-slack)
-        piece = Piece.fit(features, slack, focus=0.0, hidden=hidden, steps=steps)
-        limits.append((piece, 1, float(piece.unlink(0.0))))
+        function = ReluFunction.fit(
+            features, slack, focus=0.0, hidden=hidden, steps=steps
+        )
+        limits.append((function, 1, float(function.unlink(0.0))))
     return ReluGoal(problem.space, objective, 1, cost, limits)
 
 

@@ -45,7 +45,7 @@ from surrogate.encoding.domain import ExtrapolationWarning
 from surrogate.nn.numpy_forward import NumpyMLP
 from surrogate.policies.conditions import code_of
 from surrogate.policies.local_search import centred
-from surrogate.search.milp.piece import HIDDEN, Piece
+from surrogate.search.milp.relu_function import HIDDEN, ReluFunction
 from surrogate.storage import Arrays, Saveable
 
 HELD_OUT = 0.15
@@ -71,19 +71,19 @@ class PiecewiseLinear(Saveable, Sealed):
     report: Report
     _maker = "PiecewiseLinear.fit or .from_torch"
     _coded: CodedSpace
-    _pieces: Mapping[Statistic, Piece]
-    _misses: Mapping[Statistic, Array]
+    _functions: Mapping[Statistic, ReluFunction]
+    _errors: Mapping[Statistic, Array]
 
     @classmethod
     def _made(
         cls,
         variables: Mapping[str, Variable],
-        pieces: Mapping[Statistic, Piece],
-        misses: Mapping[Statistic, Array],
+        functions: Mapping[Statistic, ReluFunction],
+        errors: Mapping[Statistic, Array],
         report: Report,
     ) -> Self:
         net = create(cls)
-        net.report, net._pieces, net._misses = report, pieces, misses
+        net.report, net._functions, net._errors = report, functions, errors
         net._coded = CodedSpace(variables)
         return net
 
@@ -114,12 +114,12 @@ class PiecewiseLinear(Saveable, Sealed):
         drawn = whole.draw(whole_number("designs", designs, least=30), rng)
         with quietly():
             models = [whole.model(design) for design in drawn]
-        # Only the values are used, so doubts about their intervals do not matter.
+        # Only the values are used, so warnings about their intervals do not matter.
         with warnings.catch_warnings(action="ignore", category=SkewWarning):
             answers = (evaluator or Simulator()).estimate(
                 models, statistics, n=n, seed=seed, common=False
             )
-        features, pieces, misses, rows = centred(whole, drawn), {}, {}, []
+        features, functions, errors, rows = centred(whole, drawn), {}, {}, []
         for each, answer in zip(statistics, answers, strict=True):
             usable = rng.permutation(np.flatnonzero(np.isfinite(answer.value)))
             if len(usable) < 20:
@@ -127,22 +127,24 @@ class PiecewiseLinear(Saveable, Sealed):
             held, kept = np.split(usable, [math.ceil(HELD_OUT * len(usable))])
             values, truth = answer.value[kept], answer.value[held]
             with seeded_torch(seed, device):
-                piece = pieces[each] = Piece.fit(
+                function = functions[each] = ReluFunction.fit(
                     features[kept],
                     values,
                     focus=float(np.median(values)),
                     hidden=hidden,
                     device=device,
                 )
-            predicted = piece(features[held])
-            misses[each] = np.sort(abs(piece.unlink(predicted) - piece.unlink(truth)))
+            predicted = function(features[held])
+            errors[each] = np.sort(
+                abs(function.unlink(predicted) - function.unlink(truth))
+            )
             error = float(np.sqrt(np.mean((predicted - truth) ** 2)))
             rows.append(
                 {"statistic": str(each), "rmse": error, "sd": float(truth.std())}
             )
         note = "rmse includes the noise of the labels; sd is their spread over designs."
         report = Report("Held-out designs", rows, [note])
-        net = cls._made(space.variables, pieces, misses, report)
+        net = cls._made(space.variables, functions, errors, report)
         net.space = space
         return net
 
@@ -157,15 +159,15 @@ class PiecewiseLinear(Saveable, Sealed):
         each = as_statistic(statistic)
         width = sum(coder.feature_width for coder in coded(space).coders.values())
         report = Report("Not checked", [], ["The network was trained elsewhere."])
-        pieces = {each: Piece.from_torch(network, width)}
-        net = cls._made(space.variables, pieces, {each: np.empty(0)}, report)
+        functions = {each: ReluFunction.from_torch(network, width)}
+        net = cls._made(space.variables, functions, {each: np.empty(0)}, report)
         net.space = space
         return net
 
     @property
     def outputs(self) -> list[str]:
         """The outputs of which it learned a statistic."""
-        return list(dict.fromkeys(each.output for each in self._pieces))
+        return list(dict.fromkeys(each.output for each in self._functions))
 
     @property
     def parameters(self) -> NoReturn:
@@ -188,9 +190,9 @@ class PiecewiseLinear(Saveable, Sealed):
         statistics, single = as_statistics(statistic)
         features, found = centred(self._coded, self._designs(listed)), []
         for each in statistics:
-            piece, reach = self._piece(each, fraction("level", level))
-            outputs = piece.layers(features)[:, 0]
-            value, low, high = (piece.link(outputs + x) for x in (0, -reach, reach))
+            function, reach = self._function(each, fraction("level", level))
+            outputs = function.layers(features)[:, 0]
+            value, low, high = (function.link(outputs + x) for x in (0, -reach, reach))
             estimate = Estimate(value, low, high, level=level)
             found.append(estimate[0] if one else estimate)
         return found[0] if single else found
@@ -199,47 +201,49 @@ class PiecewiseLinear(Saveable, Sealed):
         """Raise ``Unsupported``: it has learned statistics, not distributions."""
         raise Unsupported("a PiecewiseLinear cannot sample; use surrogate.fit")
 
-    def _piece(self, statistic: Statistic, level: float = 0.95) -> tuple[Piece, float]:
+    def _function(
+        self, statistic: Statistic, level: float = 0.95
+    ) -> tuple[ReluFunction, float]:
         """A statistic's network, and how far its output may be off."""
-        if statistic not in self._pieces:
-            known = ", ".join(map(str, self._pieces))
+        if statistic not in self._functions:
+            known = ", ".join(map(str, self._functions))
             raise Unsupported(f"it learned {known}, but not {statistic}; fit it again")
-        misses = self._misses[statistic]
-        rank = math.ceil((len(misses) + 1) * level)  # split conformal prediction
-        reach = misses[rank - 1] if rank <= len(misses) else math.inf
-        return self._pieces[statistic], float(reach)
+        errors = self._errors[statistic]
+        rank = math.ceil((len(errors) + 1) * level)  # split conformal prediction
+        reach = errors[rank - 1] if rank <= len(errors) else math.inf
+        return self._functions[statistic], float(reach)
 
-    def _knows(self, variables: Mapping[str, Variable]) -> bool:
+    def _has_variables(self, variables: Mapping[str, Variable]) -> bool:
         return list(variables.items()) == list(self._coded.variables.items())
 
     def _designs(self, models: Sequence[Model]) -> Array:
         space, known = self.space, self._coded
-        if space is not None and not self._knows(space.variables):
+        if space is not None and not self._has_variables(space.variables):
             raise ValueError(f"space must have the variables {known.variables}")
-        designs, strange = [], None
+        designs, outside = [], None
         for model in models:
             params = None if space is None else made_from(space, model)
             if params is None:
                 params = _fields(model, known.variables)
                 if space is not None and space.build(params) != model:
-                    strange = model  # it differs in more than the variables
+                    outside = model  # it differs in more than the variables
             codes = [code_of(k, c, params[k]) for k, c in known.coders.items()]
             designs.append(design := np.concatenate(codes))
             if (design < known.low).any() or (design > known.high).any():
-                strange = model
-        if strange is not None:
-            warn(f"{strange!r} is outside the space it learned", ExtrapolationWarning)
+                outside = model
+        if outside is not None:
+            warn(f"{outside!r} is outside the space it learned", ExtrapolationWarning)
         return np.array(designs)
 
     def _state(self) -> tuple[dict[str, Any], Arrays]:
         arrays: Arrays = {}
-        for i, (each, piece) in enumerate(self._pieces.items()):
-            arrays |= piece.layers.arrays(str(i))
-            arrays |= {f"knots{i}": piece.knots, f"misses{i}": self._misses[each]}
+        for i, (each, function) in enumerate(self._functions.items()):
+            arrays |= function.layers.arrays(str(i))
+            arrays |= {f"knots{i}": function.knots, f"misses{i}": self._errors[each]}
         variables = self._coded.variables.items()
         settings = {
             "variables": {k: variable_to_dict(v) for k, v in variables},
-            "statistics": [statistic_to_dict(each) for each in self._pieces],
+            "statistics": [statistic_to_dict(each) for each in self._functions],
             "report": self.report.to_dict(),
         }
         return settings, arrays
@@ -247,12 +251,12 @@ class PiecewiseLinear(Saveable, Sealed):
     @classmethod
     def _restore(cls, settings: dict[str, Any], arrays: Arrays) -> Self:
         variables = {k: variable_from_dict(v) for k, v in settings["variables"].items()}
-        pieces, misses = {}, {}
+        functions, errors = {}, {}
         for i, each in enumerate(map(statistic_from_dict, settings["statistics"])):
             layers = NumpyMLP.restore(arrays, str(i), relu=True)
-            pieces[each] = Piece(layers, arrays[f"knots{i}"])
-            misses[each] = arrays[f"misses{i}"]
-        return cls._made(variables, pieces, misses, Report(**settings["report"]))
+            functions[each] = ReluFunction(layers, arrays[f"knots{i}"])
+            errors[each] = arrays[f"misses{i}"]
+        return cls._made(variables, functions, errors, Report(**settings["report"]))
 
 
 def _fields(model: Model, names: Iterable[str]) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""A mixed-integer linear program, built piece by piece and solved by HiGHS."""
+"""A mixed-integer linear program, built step by step and solved by HiGHS."""
 
 from __future__ import annotations
 
@@ -136,16 +136,16 @@ class Program:
                     ends[i] = sign * (found.fun - _ROUNDING) + rows.offset[i]
         return low, high
 
-    def relu(self, rows: Affine, *, pressed: ArrayLike = False) -> Affine:
+    def relu(self, rows: Affine, *, minimised: ArrayLike = False) -> Affine:
         """``max(rows, 0)``, with one binary for each row that can change sign.
 
         This is the big-M form of Fischetti and Jo (2018), which is only as strong as
         the bounds on the rows; hence the tightening of Tjeng et al. (2019). A row
-        is ``pressed`` if the program gains from its output being small. That output
+        is ``minimised`` if the program gains from its output being small. That output
         settles on the hinge by itself, and needs no binary.
         """
         low, high = self.tightened(rows)
-        settles = np.broadcast_to(pressed, len(rows))
+        settles = np.broadcast_to(minimised, len(rows))
         parts = []
         for i, (least, most) in enumerate(zip(low, high, strict=True)):
             if least >= 0 or most <= 0:

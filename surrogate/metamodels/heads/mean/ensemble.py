@@ -19,7 +19,7 @@ from surrogate.nn.training import Training
 MEMBERS = 4
 
 
-class Networks(nn.Module):
+class EnsembleRegressor(nn.Module):
     """Predicts k levels after their links. The members' spread is its uncertainty."""
 
     centres: Tensor

@@ -26,7 +26,7 @@ MAX_DESIGNS, MAX_FEATURES = 800, 24  # the work grows with the cube of the desig
 
 
 @dataclasses.dataclass(frozen=True)
-class Blend:
+class ProcessBlend:
     """One statistic's process after the link, and perhaps a second without it.
 
     Effects that multiply suit a logarithm, and effects that add, such as the waits
@@ -39,7 +39,7 @@ class Blend:
     weight: float = 0.0
 
     @classmethod
-    def of(cls, fits: Sequence[ProcessFit], rows: NDArray[np.int64]) -> Blend:
+    def of(cls, fits: Sequence[ProcessFit], rows: NDArray[np.int64]) -> ProcessBlend:
         """Blend by the errors on ``rows``, each left out in turn."""
         blend = cls(
             fits[0].target.support,
@@ -86,7 +86,7 @@ class GPRegressor:
     """Predicts k levels after their links, with the posterior's uncertainty."""
 
     def __init__(self) -> None:
-        self.blends: list[Blend] = []
+        self.blends: list[ProcessBlend] = []
 
     def __call__(self, batch: Batch, slots: Sequence[int]) -> Tensor:
         """The level and its uncertainty, (m, slots, 2)."""
@@ -142,12 +142,14 @@ class GPRegressor:
                 for j in range(len(locations))
             ]
             self.blends.append(
-                Blend(support, processes, locations, float(arrays[f"{k}.weight"][0]))
+                ProcessBlend(
+                    support, processes, locations, float(arrays[f"{k}.weight"][0])
+                )
             )
 
 
-def _tuned(fits: Sequence[ProcessFit], rows: NDArray[np.int64]) -> Blend:
-    likeness = fits[0].likeness()
+def _tuned(fits: Sequence[ProcessFit], rows: NDArray[np.int64]) -> ProcessBlend:
+    shared_noise = fits[0].shared_noise()
     for fit in fits:
-        fit.improve(rows, likeness)
-    return Blend.of(fits, rows)
+        fit.improve(rows, shared_noise)
+    return ProcessBlend.of(fits, rows)

@@ -1,4 +1,4 @@
-"""Fitting a Gaussian process to means of a few runs."""
+"""Fitting a Gaussian process to means of a few runs, through a link function."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ KERNEL = AdditiveMatern()
 MAX_TUNING_DESIGNS = 400
 
 
-class Likeness(NamedTuple):
+class SharedNoise(NamedTuple):
     """The standard deviation of a run after a link, (m,), and the labels' correlation."""
 
     sd: Array
@@ -52,8 +52,8 @@ class ProcessFit:
             KERNEL.initial(points.shape[1]),
         )
 
-    def likeness(self) -> Likeness | None:
-        """How the designs' noise is alike, if they shared their random numbers."""
+    def shared_noise(self) -> SharedNoise | None:
+        """The correlation of the designs' noise, if they shared their random numbers."""
         target, process = self.target, self.process
         if target.groups is None or not self.spread:
             return None
@@ -61,37 +61,39 @@ class ProcessFit:
         fitted = target.support.unclipped(self.centre + self.spread * scores)
         slope = target.support.slope(fitted)
         noise = self._smooth_noise(process.points, scores, fitted).numpy()
-        found = target.groups.likeness(
+        found = target.groups.shared_noise(
             np.column_stack([process.points, scores, scores**2 / 2]),
             np.sqrt(noise * target.counts) * self.spread / slope,
         )
         if found is None:
             return None
-        return Likeness(found[0] * slope, target.support, torch.from_numpy(found[1]))
+        return SharedNoise(found[0] * slope, target.support, torch.from_numpy(found[1]))
 
-    def improve(self, rows: NDArray[np.int64], likeness: Likeness | None) -> None:
-        """Tune the settings on ``rows``, and bring the labels into line."""
+    def improve(
+        self, rows: NDArray[np.int64], shared_noise: SharedNoise | None
+    ) -> None:
+        """Tune the settings on ``rows``, and linearise the labels again."""
         if not self.spread:
             return
-        if likeness:
-            self._linearise(likeness)
+        if shared_noise:
+            self._linearise(shared_noise)
         some = np.linspace(0, len(rows) - 1, min(len(rows), MAX_TUNING_DESIGNS))
         # The designs of a group are neighbouring rows, and must stay together.
-        rows = rows[:MAX_TUNING_DESIGNS] if likeness else rows[some.astype(int)]
+        rows = rows[:MAX_TUNING_DESIGNS] if shared_noise else rows[some.astype(int)]
         for steps in (15, 25):
             self.process = tuned(self.process, torch.from_numpy(rows), steps)
             for _ in range(2):
-                self._linearise(likeness)
+                self._linearise(shared_noise)
 
-    def _linearise(self, likeness: Likeness | None) -> None:
+    def _linearise(self, shared_noise: SharedNoise | None) -> None:
         support, scores = self.target.support, self.process.smoothed().numpy()
         fitted = support.unclipped(self.centre + self.spread * scores)
         step = (self.target.values - fitted) * support.slope(fitted)
         if support.bounded:
             step = step.clip(-50, 50)
-        if likeness:
-            ratio = support.slope(fitted) / likeness.support.slope(fitted)
-            sd = likeness.sd * ratio / self.spread
+        if shared_noise:
+            ratio = support.slope(fitted) / shared_noise.support.slope(fitted)
+            sd = shared_noise.sd * ratio / self.spread
             noise = torch.from_numpy(sd**2 / self.target.counts)
         else:
             noise = self._smooth_noise(self.process.points, scores, fitted)
@@ -99,7 +101,7 @@ class ProcessFit:
             self.process,
             values=torch.from_numpy(scores + step / self.spread),
             noise=noise,
-            correlation=likeness.correlation if likeness else None,
+            correlation=shared_noise.correlation if shared_noise else None,
         )
 
     def _smooth_noise(self, points: Tensor, scores: Array, fitted: Array) -> Tensor:

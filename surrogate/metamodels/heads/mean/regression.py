@@ -12,12 +12,12 @@ from torch import Tensor
 from desim.core.statistics import Statistic, statistic_from_dict, statistic_to_dict
 from desim.core.types import Array
 from surrogate.encoding.batch import Batch
-from surrogate.metamodels.calibration import Reading
+from surrogate.metamodels.calibration import Prediction
 from surrogate.metamodels.data.dataset import Dataset
 from surrogate.metamodels.data.support import Support
 from surrogate.metamodels.data.targets import Target, power
 from surrogate.metamodels.heads.mean import gaussian_process
-from surrogate.metamodels.heads.mean.ensemble import Networks
+from surrogate.metamodels.heads.mean.ensemble import EnsembleRegressor
 from surrogate.storage import Arrays, set_weights, weights_of, within
 
 LEVEL, UNCERTAINTY, SCALE = range(3)  # the columns that every forecast starts with
@@ -29,7 +29,7 @@ class Regression:
 
     statistics: list[Statistic]
     supports: list[Support]
-    regressor: Networks | gaussian_process.GPRegressor
+    regressor: EnsembleRegressor | gaussian_process.GPRegressor
 
     @classmethod
     def fit(
@@ -40,18 +40,18 @@ class Regression:
         epochs: int | None,
         device: str,
     ) -> tuple[Regression, Tensor]:
-        """Fit, and also return honest forecasts for the held-out designs."""
+        """Fit, and also return out-of-sample forecasts for the held-out designs."""
         targets = [Target.of(each, data) for each in statistics]
         widths = data.encoder.widths
         is_modest = (
             len(data.batch) <= gaussian_process.MAX_DESIGNS
             and widths[0] <= gaussian_process.MAX_FEATURES
         )
-        regressor: Networks | gaussian_process.GPRegressor
+        regressor: EnsembleRegressor | gaussian_process.GPRegressor
         if is_modest and not widths[1]:
             regressor = gaussian_process.GPRegressor()
         else:
-            regressor = Networks(widths, len(targets))
+            regressor = EnsembleRegressor(widths, len(targets))
         levels = regressor.learn(data, targets, epochs=epochs, device=device).detach()
         fitted = cls(
             list(statistics), [target.support for target in targets], regressor
@@ -72,12 +72,12 @@ class Regression:
         """The level after the link, its uncertainty and the scale: (m, slots, 3)."""
         return self._with_scales(self.regressor(batch, list(slots)), batch, slots)
 
-    def read(self, forecast: Array, slot: int) -> Reading:
+    def read(self, forecast: Array, slot: int) -> Prediction:
         """A slot's statistic from its forecasts, (m, columns)."""
         support = self.supports[slot]
         unit = forecast[:, SCALE] ** power(self.statistics[slot])
         value = support.inverse(forecast[:, LEVEL]) * unit
-        return Reading(value, forecast[:, UNCERTAINTY], support, unit)
+        return Prediction(value, forecast[:, UNCERTAINTY], support, unit)
 
     def state(self) -> tuple[dict[str, Any], Arrays]:
         """JSON data and arrays."""
@@ -103,7 +103,7 @@ class Regression:
             processes = gaussian_process.GPRegressor()
             processes.restore(within(arrays, "mean."), supports)
             return cls(statistics, supports, processes)
-        networks = Networks(widths, len(statistics))
+        networks = EnsembleRegressor(widths, len(statistics))
         set_weights(networks, arrays, "mean.")
         return cls(statistics, supports, networks)
 

@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from surrogate.metamodels.data.paths import Paths
-from surrogate.metamodels.heads.paths.network import PathNetwork, Setting
+from surrogate.metamodels.heads.paths.network import DesignInfo, PathNetwork
 from surrogate.metamodels.heads.paths.run_latent import SUMMARIES, summarise
-from surrogate.nn.recurrent.windows import MOST_STEPS, Windows, cut
+from surrogate.nn.recurrent.windows import MAX_STEPS, Windows, cut
 from surrogate.storage import AnyArray
 
-_LEAST_RUNS = 2000  # kept, however long the paths are
+_MIN_RUNS = 2000  # kept, however long the paths are
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,7 +34,7 @@ class OutputData:
         cls,
         network: PathNetwork,
         paths: Paths,
-        setting: Setting,
+        info: DesignInfo,
         runs: AnyArray,
         rng: np.random.Generator,
         device: str,
@@ -47,7 +47,7 @@ class OutputData:
         paths = paths.where(paths.lengths > 0)
         at, values = (
             row[paths.design, paths.run],
-            network.units.of_paths(paths, setting),
+            network.units.of_paths(paths, info),
         )
         windows = cut(network.coding, values[:, None], paths.lengths, rng)
         owner = at[windows.path.numpy()]
@@ -61,7 +61,7 @@ class OutputData:
             torch.tensor(count.cumsum() - count, device=device),
             torch.tensor(count, device=device),
             torch.tensor(count * lengths / counted.clip(min=1), device=device).float(),
-            network.known(setting, runs[:, 0], lengths).to(device),
+            network.known(info, runs[:, 0], lengths).to(device),
             torch.tensor(summaries, device=device).float(),
         )
 
@@ -78,14 +78,14 @@ def some_runs(
             each.lengths,
             True,
         )
-    share = max(MOST_STEPS / lengths.sum(axis=(0, 1)).max(), _LEAST_RUNS / has.sum())
+    share = max(MAX_STEPS / lengths.sum(axis=(0, 1)).max(), _MIN_RUNS / has.sum())
     has &= rng.random(has.shape) < share
     for k in range(len(paths)):  # an output that few runs have must keep one
         has.flat[lengths[..., k].argmax()] = True
     return np.argwhere(has), [each.where(has[each.design, each.run]) for each in paths]
 
 
-def emphasis(paths: Sequence[Paths], runs: AnyArray) -> AnyArray:
+def sampling_weights(paths: Sequence[Paths], runs: AnyArray) -> AnyArray:
     """How often to show each run.
 
     An error in one step grows with a path's memory, so designs with long memory are

@@ -10,7 +10,7 @@ import torch
 from torch import nn
 
 from desim.core.streams import derive_seed, replication_normals
-from surrogate.metamodels.heads.paths.network import PathNetwork, Setting
+from surrogate.metamodels.heads.paths.network import DesignInfo, PathNetwork
 from surrogate.metamodels.heads.paths.run_latent import RunLatent
 from surrogate.storage import AnyArray, Arrays, set_weights, weights_of
 
@@ -31,18 +31,18 @@ class PathGenerator(nn.Module):
     @torch.no_grad()
     def generate(
         self,
-        settings: Mapping[str, Setting],
+        infos: Mapping[str, DesignInfo],
         natural: Mapping[str, AnyArray],
         seeds: Sequence[int],
         start: int,
         length: int | None,
     ) -> dict[str, AnyArray]:
         """Each output's paths, (m, n, t), given the lengths (m, n) that they would have."""
-        networks = dict(zip(settings, self.networks, strict=True))
+        networks = dict(zip(infos, self.networks, strict=True))
         embedded, divisors, lengths, tables = {}, {}, {}, {}
         for name, network in networks.items():
-            embedded[name] = network.embedded(settings[name].batch)
-            divisors[name] = network.units.divisors(settings[name])
+            embedded[name] = network.embedded(infos[name].batch)
+            divisors[name] = network.units.divisors(infos[name])
             lengths[name] = network.possible(natural[name])
             m, n = lengths[name].shape
             tables[name] = np.full((m, n, length or lengths[name].max()), np.nan)
@@ -51,7 +51,7 @@ class PathGenerator(nn.Module):
                 name: torch.column_stack(
                     [
                         embedded[name][i].expand(n, -1),
-                        network.known(settings[name], np.full(n, i), lengths[name][i]),
+                        network.known(infos[name], np.full(n, i), lengths[name][i]),
                     ]
                 )
                 for name, network in networks.items()

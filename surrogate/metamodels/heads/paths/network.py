@@ -15,7 +15,7 @@ from desim.core.streams import replication_keys
 from surrogate.encoding.batch import Batch
 from surrogate.encoding.trunk import Trunk
 from surrogate.metamodels.data.paths import Paths
-from surrogate.nn.recurrent.coding import Coding, Walker
+from surrogate.nn.recurrent.coding import Coding, PathSampler
 from surrogate.nn.recurrent.compiled import NOISES, export
 from surrogate.nn.recurrent.network import SequenceNetwork
 from surrogate.nn.recurrent.scores import NormalScores
@@ -26,7 +26,7 @@ _COMPONENTS, _MEMORY, _WIDTH = 5, 32, 64
 _BEYOND = 200  # training values past the highest score that the network is told
 
 
-class Setting(NamedTuple):
+class DesignInfo(NamedTuple):
     """What is known of m designs: their encoding, and three arrays of shape (m,)."""
 
     batch: Batch
@@ -42,7 +42,7 @@ class Setting(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Units:
-    """How a design's values are put on the footing of the others.
+    """How a design's values are normalised, so that all designs' are alike.
 
     Attributes:
         floor: Values are divided by their predicted mean plus this, times the scale.
@@ -57,34 +57,34 @@ class Units:
     spread: float = 1.0
 
     @classmethod
-    def of(cls, paths: Paths, setting: Setting) -> Units:
+    def of(cls, paths: Paths, info: DesignInfo) -> Units:
         """The units that suit these paths."""
-        if setting.is_scaled:
-            # The scale is footing enough, and a predicted mean passes its errors on.
+        if info.is_scaled:
+            # The scale normalises enough, and a predicted mean passes its errors on.
             return cls(None, spread=math.inf)
         values = paths.values
         divided = values.min() >= 0 and values.max() > 1 and np.ptp(values)
         divided = divided and not paths.whole
-        plain = cls(0.02 * float(setting.means.mean()) if divided else None)
-        levels = plain.levels(setting)
+        plain = cls(0.02 * float(info.means.mean()) if divided else None)
+        levels = plain.levels(info)
         return cls(plain.floor, float(levels.mean()), float(levels.std()) + 1e-9)
 
-    def divisors(self, setting: Setting) -> AnyArray:
+    def divisors(self, info: DesignInfo) -> AnyArray:
         """What each design's values are divided by."""
         if self.floor is None:
-            return np.asarray(setting.scales, dtype=float)
-        return setting.means + self.floor * setting.scales
+            return np.asarray(info.scales, dtype=float)
+        return info.means + self.floor * info.scales
 
-    def of_paths(self, paths: Paths, setting: Setting) -> AnyArray:
+    def of_paths(self, paths: Paths, info: DesignInfo) -> AnyArray:
         """The values of paths, in these units."""
-        return paths.values / self.divisors(setting)[paths.design].repeat(paths.lengths)
+        return paths.values / self.divisors(info)[paths.design].repeat(paths.lengths)
 
-    def levels(self, setting: Setting) -> AnyArray:
+    def levels(self, info: DesignInfo) -> AnyArray:
         """How high each design's values are, in standard deviations."""
         if self.floor is None:
-            levels = np.arcsinh(setting.means / setting.scales)
+            levels = np.arcsinh(info.means / info.scales)
         else:
-            levels = np.log(self.divisors(setting) / setting.scales)
+            levels = np.log(self.divisors(info) / info.scales)
         return ((levels - self.centre) / self.spread).clip(-6, 6)
 
 
@@ -122,15 +122,15 @@ class PathNetwork(nn.Module):
 
     @classmethod
     def untrained(
-        cls, widths: tuple[int, int, int], paths: Paths, setting: Setting, latent: int
+        cls, widths: tuple[int, int, int], paths: Paths, info: DesignInfo, latent: int
     ) -> PathNetwork:
         """A network with the units and the support of these paths."""
         longest = int(paths.lengths.max())
         at_longest = paths.lengths == longest
         capped = at_longest.sum() >= 5 and len(set(paths.design[at_longest])) > 3
-        units = Units.of(paths, setting)
-        values = units.of_paths(paths, setting)
-        is_share = not setting.is_scaled and paths.values.max() <= 1
+        units = Units.of(paths, info)
+        values = units.of_paths(paths, info)
+        is_share = not info.is_scaled and paths.values.max() <= 1
         scores = NormalScores.fit(values, high=1.0 if is_share else None)
         reach = -float(ndtri(min(_BEYOND / len(values), 0.005)))
         coding = Coding(columns=(scores,), horizon=longest, oldest=longest, reach=reach)
@@ -150,8 +150,8 @@ class PathNetwork(nn.Module):
             np.random.default_rng(key).standard_normal((steps, NOISES))
             for key, steps in zip(keys, lengths, strict=True)
         ]
-        walker = Walker(self.coding, export(self.sequence), conditions)
-        return walker.generate(np.concatenate(noise), lengths)[:, 0]
+        sampler = PathSampler(self.coding, export(self.sequence), conditions)
+        return sampler.generate(np.concatenate(noise), lengths)[:, 0]
 
     def settings(self) -> dict[str, Any]:
         """JSON data for all but the weights."""
@@ -173,9 +173,9 @@ class PathNetwork(nn.Module):
         """The embedding of each design."""
         return torch.cat([self.embed(self.trunk(part)[0]) for part in batch.chunks()])
 
-    def known(self, setting: Setting, design: AnyArray, lengths: AnyArray) -> Tensor:
+    def known(self, info: DesignInfo, design: AnyArray, lengths: AnyArray) -> Tensor:
         """For each path, its design's level, and how unusually long it is."""
-        usual = setting.lengths[design]
-        surprise = np.where(usual > 0, (lengths - usual) / np.sqrt(usual + 1), 0.0)
-        known = np.c_[self.units.levels(setting)[design], np.arcsinh(surprise)]
+        usual = info.lengths[design]
+        deviation = np.where(usual > 0, (lengths - usual) / np.sqrt(usual + 1), 0.0)
+        known = np.c_[self.units.levels(info)[design], np.arcsinh(deviation)]
         return torch.tensor(known, dtype=torch.float32)

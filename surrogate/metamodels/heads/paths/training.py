@@ -14,9 +14,13 @@ from torch import Tensor
 from surrogate.encoding.batch import Batch
 from surrogate.metamodels.data.dataset import Dataset
 from surrogate.metamodels.data.paths import Paths
-from surrogate.metamodels.heads.paths.data import OutputData, emphasis, some_runs
+from surrogate.metamodels.heads.paths.data import (
+    OutputData,
+    sampling_weights,
+    some_runs,
+)
 from surrogate.metamodels.heads.paths.generator import PathGenerator
-from surrogate.metamodels.heads.paths.network import PathNetwork, Setting
+from surrogate.metamodels.heads.paths.network import DesignInfo, PathNetwork
 from surrogate.nn.recurrent.windows import prefer_late
 from surrogate.nn.training import Training
 
@@ -31,7 +35,7 @@ _WARM_UP = 0.05
 def train(
     data: Dataset,
     paths: Sequence[Paths],
-    settings: Sequence[Setting],
+    infos: Sequence[DesignInfo],
     rng: np.random.Generator,
     epochs: int | None,
     device: str,
@@ -39,14 +43,14 @@ def train(
     """Train inside ``seeded_torch``. Also return the nats in the latent of a run."""
     latent = min(max(len(paths), 2), MAX_LATENT)
     networks = [
-        PathNetwork.untrained(data.encoder.widths, own, setting, latent)
-        for own, setting in zip(paths, settings, strict=True)
+        PathNetwork.untrained(data.encoder.widths, own, info, latent)
+        for own, info in zip(paths, infos, strict=True)
     ]
     generator = PathGenerator(networks, latent).to(device)
     runs, paths = some_runs(paths, rng)
     outputs = [
-        OutputData.of(network, own, setting, runs, rng, device)
-        for network, own, setting in zip(networks, paths, settings, strict=True)
+        OutputData.of(network, own, info, runs, rng, device)
+        for network, own, info in zip(networks, paths, infos, strict=True)
     ]
     design = torch.tensor(runs[:, 0], device=device)
     bound = _Bound(generator, outputs, data.batch.to(device), design)
@@ -60,7 +64,7 @@ def train(
         aside = np.arange(len(aside)) % 10 == 9
     is_held = torch.tensor(aside, device=device)
     fitted, held = blocks * ~is_held, blocks * is_held
-    upto = (fitted.cpu() * torch.tensor(emphasis(paths, runs))).cumsum(0)
+    upto = (fitted.cpu() * torch.tensor(sampling_weights(paths, runs))).cumsum(0)
     tested = torch.repeat_interleave(held if held.any() else fitted)
     tested = tested[torch.randperm(len(tested))[: _HELD_VALUES // span]]
 

@@ -1,4 +1,4 @@
-"""What a surrogate was trained on. It lives in memory only, and is never saved."""
+"""A surrogate's training runs and procedure. They are kept in memory, never saved."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import numpy as np
 from desim.core.samples import Samples
 
 
-class Origin(NamedTuple):
+class TrainingRecord(NamedTuple):
     """The training samples, and the way to train in the same manner on others."""
 
     samples: Samples

@@ -19,7 +19,7 @@ _KNOT_SPACING = 0.6
 
 
 @dataclasses.dataclass(frozen=True)
-class Piece:
+class ReluFunction:
     """``link(layers(features))``, for features from -1 to 1.
 
     The link joins the points ``knots``, of shape (2, k), and runs straight on past
@@ -50,7 +50,7 @@ class Piece:
         hidden: Sequence[int] = HIDDEN,
         steps: int = 2_500,
         device: str = "cpu",
-    ) -> Piece:
+    ) -> ReluFunction:
         """Fit finite values, best near ``focus``. Call it inside ``seeded_torch``."""
         from surrogate.nn.regressor import Regressor
 
@@ -73,7 +73,7 @@ class Piece:
         return cls(network.to_numpy().rescaled(scale, shift), knots)
 
     @classmethod
-    def from_torch(cls, network: Any, width: int) -> Piece:
+    def from_torch(cls, network: Any, width: int) -> ReluFunction:
         """A ``Sequential`` of ``Linear`` and ``ReLU`` on features from 0 to 1."""
         from torch import nn
 
