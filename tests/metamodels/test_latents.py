@@ -74,7 +74,7 @@ def busy():
     noise = rng.normal(size=(2, 80, 40, 8))
     paths = {"up": noise[0] + level, "down": noise[1] - level}
     samples = desim.Samples([Shift(swing=x) for x in swings], paths)
-    return surrogate.DGGMM.fit(samples, seed=0, epochs=10)
+    return surrogate.DGGMM.fit(samples, seed=0, epochs=16)
 
 
 @pytest.mark.parametrize("swing", [0.1, 1.0])
