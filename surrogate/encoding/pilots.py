@@ -14,7 +14,7 @@ from desim.core.progress import progress
 MAX_KEPT = 5_000
 
 
-class Pilots:
+class GraphCache:
     """The graphs of the traced models that were last asked about."""
 
     def __init__(self) -> None:
@@ -40,17 +40,17 @@ class Pilots:
         return graphs
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Pilots, ()  # the models may not be picklable
+        return GraphCache, ()  # the models may not be picklable
 
 
-_shared: contextvars.ContextVar[Pilots | None] = contextvars.ContextVar(
+_shared: contextvars.ContextVar[GraphCache | None] = contextvars.ContextVar(
     "pilots", default=None
 )
 
 
-def current_pilots() -> Pilots:
+def current_cache() -> GraphCache:
     """The graphs of the enclosing ``shared_pilots`` block, or else none yet."""
-    return _shared.get() or Pilots()
+    return _shared.get() or GraphCache()
 
 
 @contextlib.contextmanager
@@ -59,7 +59,7 @@ def shared_pilots() -> Iterator[None]:
 
     They are shared no longer than that, because a model's code may be edited.
     """
-    token = _shared.set(current_pilots())
+    token = _shared.set(current_cache())
     try:
         yield
     finally:
