@@ -13,6 +13,8 @@ from desim.analysis.sequential import extended, first_runs
 from desim.core.errors import fraction, whole_number
 from desim.core.estimate import Estimate
 from desim.core.evaluator import Evaluator
+from desim.core.input_uncertainty import variance_inflation
+from desim.core.intervals import normal_quantile
 from desim.core.report import Report, Tabulated
 from desim.core.samples import Samples
 from desim.core.statistics import Statistic, as_statistic, bounds_of
@@ -65,8 +67,8 @@ def sobol_indices(
     For d variables it evaluates ``points * (d + 2)`` models, with ``n`` runs each on
     common random numbers. The estimators are those of Saltelli and others (2010),
     Computer Physics Communications 181(2). The intervals come from resampling the
-    points and the runs, and err on the wide side. On a surrogate they leave out its
-    own error.
+    points and the runs, and err on the wide side. On a surrogate they also allow for
+    its error, so they are intervals for the indices of the model itself.
 
     >>> import desim
     >>> line = desim.wrap(lambda a, b: 3 * a + b + np.random.normal(), a=0, b=0)
@@ -84,9 +86,10 @@ def sobol_indices(
     models = [box.model(design) for design in designs]
     if samples := first_runs(evaluator, models, [statistic], seed, common=True):
         samples = extended(samples, evaluator, n)
-        values = statistic.of(samples).value
+        estimates = statistic.of(samples)
     else:
-        values = evaluator.estimate(models, statistic, n=n, seed=seed).value
+        estimates = evaluator.estimate(models, statistic, n=n, seed=seed, level=level)
+    values = estimates.value
     if not np.isfinite(values).all():
         model = models[int(np.argmin(np.isfinite(values)))]
         raise ValueError(
@@ -102,6 +105,8 @@ def sobol_indices(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # a resample may be constant
         low, high = np.nanquantile(again, tails, axis=0)
+    if not samples:
+        low, high = _with_surrogate_error(low, high, estimates[which[:2].ravel()])
     both = Estimate(_indices(values[which]), low, high, n if samples else 0, level)
     return Sensitivity(statistic, list(space.variables), both[0], both[1])
 
@@ -126,17 +131,41 @@ def _indices(values: Array) -> Array:
     return np.array(shares) / values[:2].var()
 
 
+def _with_surrogate_error(
+    low: Array, high: Array, estimates: Estimate
+) -> tuple[Array, Array]:
+    """Widen indices to those of any function within a surrogate's error of its answers.
+
+    An index is the squared sine of an angle, between the centred function and a space
+    of functions that ignore the variable. An error turns the function by at most the
+    arcsine of its root mean square over the function's. The surrogate's intervals at
+    designs spread over the space give that root mean square.
+    """
+    errors = estimates.half_width / normal_quantile(estimates.level)
+    relative = np.sqrt(np.mean(errors**2)) / estimates.value.std()
+    turn = np.arcsin(relative) if relative < 1 else np.pi / 2
+    angles = np.arcsin(np.sqrt(np.clip([low, high], 0, 1)))
+    lower, upper = (
+        np.sin(np.clip([angles[0] - turn, angles[1] + turn], 0, np.pi / 2)) ** 2
+    )
+    return np.minimum(low, lower), np.maximum(high, upper)
+
+
 def _resampled(
     values: Array,
     samples: Samples | None,
     statistic: Statistic,
     rng: np.random.Generator,
 ) -> Iterator[Array]:
-    """The statistic as other replications might have given it."""
+    """The statistic as other replications, and other input data, might have given it."""
+    if samples is None:
+        yield from [values] * RESAMPLES
+        return
+    table, other = samples.table(statistic.output), values
+    scale = np.sqrt(variance_inflation(samples.models, samples.counts))
     for count in range(RESAMPLES):
         # A table of paths is large, so each of its resamples serves ten times.
-        table = samples.table(statistic.output) if samples else None
-        if table is not None and (table.ndim == 2 or count % 10 == 0):
+        if table.ndim == 2 or count % 10 == 0:
             runs = rng.integers(table.shape[1], size=table.shape[1])
-            values = bounds_of(statistic, table[:, runs])[0]
-        yield values
+            other = bounds_of(statistic, table[:, runs])[0]
+        yield values + scale * (other - values)

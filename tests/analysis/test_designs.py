@@ -69,6 +69,29 @@ def test_sobol_indices_of_the_ishigami_function():
     assert found.to_frame()["variable"].tolist() == ["a", "b", "c"]
 
 
+@pytest.mark.parametrize("half_width", [0.2, math.inf])
+def test_sobol_intervals_allow_for_a_surrogates_error(half_width):
+    class Tilted:
+        """It takes 2a + b for 1.85a + 1.25b + 0.1c, within the error that it states."""
+
+        capabilities, simulated = frozenset(), 0
+
+        def estimate(self, models, statistic, **options):
+            y = np.array([1.85 * m.a + 1.25 * m.b + 0.1 * m.c - 0.1 for m in models])
+            return desim.Estimate(y, y - half_width, y + half_width)
+
+        def sample(self, models, n, **options):
+            raise NotImplementedError
+
+    space = desim.Space(Ishigami, dict.fromkeys("abc", desim.Real(0, 1)))
+    found = analysis.sobol_indices(space, "y", Tilted(), points=1024, seed=0)
+    truth = np.array([0.8, 0.2, 0])
+    for index in (found.first, found.total):
+        assert index.value[0] == pytest.approx(0.685, abs=0.02)
+        assert ((index.low <= truth) & (truth <= index.high)).all()
+        assert (index.high[2] < 0.1) == (half_width < math.inf)
+
+
 def test_a_discrete_space_is_simulated_once_for_each_design():
     space = desim.Space(Noisy, mean=desim.Choice([0, 50]), own=desim.Choice([0, 1e-9]))
     sim = desim.Simulator()
