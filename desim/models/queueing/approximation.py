@@ -136,7 +136,7 @@ def steady_waits(s: Stations, variability: Array) -> Array:
 
 
 def bounded_waits(plan: Plan, s: Stations, variability: Array) -> Array:
-    """The mean waits within the horizon, the waiting rooms and people's patience."""
+    """The mean of the waits that end by the horizon, given the rooms and patience."""
     middle, pace = (plan.warm_up + plan.horizon) / 2, s.service / s.servers
     # Near a load of 1 the work in the queue diffuses, and above it, it drifts.
     diffused = np.sqrt(4 / math.pi * variability * pace * middle).clip(_TINY)

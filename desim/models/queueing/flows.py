@@ -91,8 +91,7 @@ def warn_of_overload(plan: Plan, flows: Flows) -> None:
             # Without the figure, Python shows this once for a whole search.
             warn(
                 f"station {node.name!r} is overloaded (see .loads), so there is no "
-                "steady state: waits grow with the horizon, and sojourn covers only "
-                "those who finish",
+                "steady state: waits grow with the horizon",
                 OverloadWarning,
             )
 

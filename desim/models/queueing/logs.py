@@ -14,7 +14,7 @@ from desim.models.queueing.plan import Plan
 if TYPE_CHECKING:
     import pandas
 
-# A log has a row for each visit, in the order that they end. NaN is "not yet".
+# A log has a row for each visit, in the order that they end. NaN is "never".
 ENTITY, KIND, STATION, ENTERED, REQUESTED, STARTED, ENDED, LEFT, OUTCOME = range(9)
 COLUMNS = OUTCOME + 1
 # The other outcomes are REJECTED, BALKED and RENEGED of the tallies.
@@ -58,22 +58,39 @@ def sample_path(
         came, went = np.sort(rows[:, REQUESTED]), np.sort(rows[:, LEFT])
         count = came.searchsorted(times, "right") - went.searchsorted(times, "right")
         return count.astype(float)
-    if path == "waits" and station is not None:
-        rows = rows[rows[:, STARTED] >= plan.warm_up]
-        rows = rows[np.lexsort((rows[:, ENTITY], rows[:, STARTED]))[:length]]
-        return rows[:, STARTED] - rows[:, REQUESTED]
     last = FINISHED if station is None else MOVED
-    done = rows[(rows[:, OUTCOME] == last) | (rows[:, OUTCOME] == FINISHED)]
+    served = (rows[:, OUTCOME] == last) | (rows[:, OUTCOME] == FINISHED)
     if path == "interdepartures":
-        gaps = np.diff(done[:, LEFT], prepend=0.0)
-        return gaps[done[:, LEFT] >= plan.warm_up][:length].copy()
-    done = done[done[:, LEFT] >= plan.warm_up][:length]
+        left = rows[served, LEFT]
+        within = (left >= plan.warm_up) & (left < plan.horizon)
+        return np.diff(left, prepend=0.0)[within][:length]
+    followed, stuck = rows[:, ENTERED] >= plan.first_entry, rows[:, OUTCOME] == PRESENT
+    if path == "waits" and station is not None:
+        rows = rows[followed & (stuck | ~np.isnan(rows[:, STARTED]))]
+        rows = rows[np.lexsort((rows[:, ENTITY], rows[:, STARTED]))[:length]]
+        return _times(plan, rows, STARTED) - rows[:, REQUESTED]
+    done = rows[followed & (served | stuck)][:length]
     if path == "sojourns":
-        return done[:, LEFT] - done[:, ENTERED if station is None else REQUESTED]
-    waited = np.bincount(
-        log[:, ENTITY].astype(int), log[:, STARTED] - log[:, REQUESTED]
-    )
+        began = done[:, ENTERED if station is None else REQUESTED]
+        return _times(plan, done, LEFT) - began
+    waits = _times(plan, log, STARTED) - log[:, REQUESTED]
+    waited = np.bincount(log[:, ENTITY].astype(int), waits)
     return waited[done[:, ENTITY].astype(int)].astype(float)
+
+
+def _times(plan: Plan, rows: Array, column: int) -> Array:
+    """A column of times, with the horizon for one that never came."""
+    never = np.maximum(plan.horizon, rows[:, REQUESTED])
+    return np.where(np.isnan(rows[:, column]), never, rows[:, column])
+
+
+def until_horizon(plan: Plan, log: Array) -> Array:
+    """The log as it stood at the horizon."""
+    log = log[log[:, REQUESTED] < plan.horizon]
+    times = log[:, STARTED : LEFT + 1]
+    times[times >= plan.horizon] = np.nan
+    log[np.isnan(log[:, LEFT]), OUTCOME] = PRESENT
+    return log
 
 
 def visit_table(plan: Plan, log: Array) -> pandas.DataFrame:

@@ -49,14 +49,16 @@ class QueueingNetwork(Model):
         priorities: Class names mapped to numbers. Lower goes first, unlisted last.
         initial: For a station, who is there at time 0: a count, class names mapped to
             counts, or a list of ``Customer``.
-        horizon: When a run ends. What is due at that very time does not happen.
+        horizon: When arrivals and counting end, just before what is due at that time.
+            Those still inside are then followed until they leave, so that waits and
+            sojourns leave nobody out.
         warm_up: When measuring starts.
         paths: Sample paths to add to the outputs: ``"waits"``, ``"sojourns"``,
             ``"interdepartures"``, ``"occupancies"``, ``"<station>.waits"`` and so on.
         path_length: The most values that a path keeps.
         max_customers: A run stops with an error if more are present at once.
 
-    The outputs are ``sojourn`` (the mean over those who finished), ``throughput``,
+    The outputs are ``sojourn`` (the mean over those who are not lost), ``throughput``,
     ``lost`` (a count), ``<station>.wait``, ``.queue`` and ``.utilization``, and others
     that docs/queueing.md lists.
 
@@ -116,7 +118,7 @@ class QueueingNetwork(Model):
         """A row for each visit of the run that ``Simulator`` makes with this seed.
 
         The columns are entity, kind, station, requested, started, ended, left and
-        outcome. The warm-up is included, and a time that never came is NaN.
+        outcome. The warm-up is included, and a time from the horizon on is NaN.
         """
         return logs.visit_table(self._plan, self._log(seed, replication, engine))
 
@@ -174,11 +176,11 @@ class QueueingNetwork(Model):
             raise unknown_name("engine", engine, ["auto", "simpy"])
         streams = Streams(resolve_seed(seed), replication)
         if engine == "simpy" or self._why_not_compiled():
-            return SimPyRun(simpy.Environment(), streams, self._plan, True).simulate()[
-                1
-            ]
-        keys = replication_keys(streams.seed, streams.replication, 1)
-        return self._engine.run(keys, lambda log: log)[1][0]
+            _, log = SimPyRun(simpy.Environment(), streams, self._plan, True).simulate()
+        else:
+            keys = replication_keys(streams.seed, streams.replication, 1)
+            _, (log,) = self._engine.run(keys, lambda log: log)
+        return logs.until_horizon(self._plan, log)
 
     def _events_per_run(self) -> float:
         return float(self._flows.inflow.sum() * self.horizon)

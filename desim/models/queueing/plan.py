@@ -9,7 +9,7 @@ from typing import Any
 
 from desim.inputs.arrivals import ArrivalProcess
 from desim.inputs.distributions import Distribution
-from desim.inputs.schedules import Schedule
+from desim.inputs.schedules import Schedule, pieces
 from desim.models.queueing.parts import Customer, Situation
 
 Target = tuple[int, ...]  # the shortest of these stations; of none, the way out
@@ -17,6 +17,9 @@ Rule = Callable[[Situation], Any]
 Shares = tuple[tuple[Target, float], ...]
 
 LEAVE: Shares = (((), 1.0),)
+
+# After the horizon a run goes on until all have left, for at most so many horizons.
+MOST_HORIZONS = 100
 
 # What happens first within one instant. After that, the older customer goes first.
 WARM_UP, SHIFT, REPAIR, FINISH, UNBLOCK, PUSH, RENEGE, FAIL, JOIN, ARRIVE = range(10)
@@ -58,10 +61,18 @@ class Node:
         return impatient or (self.room < math.inf and not self.blocks)
 
     def staffed(self, start: float, end: float) -> float:
-        """The server time on the rota between two times."""
-        if isinstance(self.servers, Schedule):
-            return self.servers.total(end) - self.servers.total(start)
-        return self.servers * (end - start)
+        """The staffed server time between two times."""
+        shifts = self.servers
+        if not isinstance(shifts, Schedule):
+            return shifts * (end - start)
+        if math.inf not in shifts.values:
+            return float(shifts.total(end) - shifts.total(start))
+        total = 0.0  # piece by piece, since infinite totals cannot be subtracted
+        for begin, until, servers in pieces(shifts, start):
+            if begin >= end or total == math.inf:
+                break
+            total += servers * (min(until, end) - begin)
+        return total
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,6 +99,11 @@ class Plan:
     horizon: float
     warm_up: float
     max_customers: int
+
+    @property
+    def first_entry(self) -> float:
+        """Waits and sojourns are those of the customers who enter from this time on."""
+        return self.warm_up or -math.inf
 
     def inputs(self) -> Iterator[tuple[str, Any]]:
         """Every distribution and rule, with what it is for."""

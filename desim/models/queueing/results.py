@@ -13,13 +13,18 @@ from desim.models.queueing.plan import Plan
 QUEUE, OCCUPIED, BLOCKED, STALLED, OVERTIME, DOWN, WAITING, IN_SERVICE = range(8)
 # For a class at a station. The last three are also how a visit can end.
 WAIT, STARTED, SERVED, REJECTED, BALKED, RENEGED = range(6)
-# For a class. AGE is the total age of those who are still there at the end.
-AT_START, ARRIVED, FINISHED, SOJOURN, AGE = range(5)
+# For a class. SOJOURN is the total over the FOLLOWED customers, and AGE the total age of
+# those who are still there at the horizon.
+AT_START, ARRIVED, FINISHED, SOJOURN, FOLLOWED, AGE = range(6)
 
 
 @dataclasses.dataclass(frozen=True)
 class Tallies:
-    """Totals since the warm-up. The first axis of each is the replication."""
+    """Totals from the warm-up to the horizon. The first axis is the replication.
+
+    WAIT, STARTED, SOJOURN and FOLLOWED are of the customers who entered in that time,
+    and run on past the horizon until those have left.
+    """
 
     stations: Array
     steps: Array
@@ -49,7 +54,7 @@ def scalar_outputs(plan: Plan, tallies: Tallies) -> dict[str, Array]:
 def _of_customers(plan: Plan, totals: Array, steps: Array) -> dict[str, Array]:
     lost = steps[:, REJECTED:].sum(axis=1)
     return {
-        "sojourn": totals[:, SOJOURN] / totals[:, FINISHED],
+        "sojourn": totals[:, SOJOURN] / totals[:, FOLLOWED],
         "throughput": totals[:, FINISHED] / (plan.horizon - plan.warm_up),
         "lost": lost,
         "arrived": totals[:, ARRIVED],

@@ -240,12 +240,13 @@ def test_what_a_surrogate_sees_has_no_unit_of_time():
 
 @pytest.mark.filterwarnings("ignore::desim.models.queueing.OverloadWarning")
 @pytest.mark.parametrize("load", [0.5, 0.99, 1, 1.5, 4])
-def test_the_scale_is_near_the_sojourn_at_any_load(load):
+def test_the_scale_is_near_the_sojourn_within_the_horizon_at_any_load(load):
     network = QueueingNetwork.random(1, load=load, horizon=3_000, warm_up=0)
     assert max(network.loads.values()) == pytest.approx(
         load, rel=0.5 * (load > 1) + 1e-9
     )
-    sojourn = desim.Simulator().sample(network, 20, seed=1)["sojourn"].mean()
+    runs = (network.customers(seed=1, replication=i) for i in range(20))
+    sojourn = np.mean([(people.left - people.entered).mean() for people in runs])
     assert 0.4 < sojourn / network.as_graph().scales["sojourn"] < 2.5
 
 
@@ -287,8 +288,9 @@ def test_paths_of_a_run_with_nobody_are_empty(sample):
 def test_the_simpy_engine_can_be_traced():
     with desim.trace() as traced:
         found = CLINIC.run(simpy.Environment(), desim.Streams(1))
-    busy = traced.stations.loc["triage", "utilization"]
-    assert busy == pytest.approx(found["triage.utilization"])
+    assert traced.stations.loc["triage", "mean_wait"] == pytest.approx(
+        found["triage.wait"]
+    )
 
 
 def test_other_threads_run_while_the_kernel_does():

@@ -120,7 +120,7 @@ def test_with_chance_the_engines_agree_in_distribution(seed):
 @NO_SHRINKING
 @given(SEEDS)
 def test_customers_are_conserved_and_littles_law_holds(engine, seed):
-    network = untidy_network(seed, random=True)
+    network = untidy_network(seed, random=True).replace(paths="sojourns")
     found = sampled(network, engine)
     gone = sum(found[name] for name in ("finished", "lost", "waiting", "in_service"))
     assert found["at_start"] + found["arrived"] == gone
@@ -129,9 +129,12 @@ def test_customers_are_conserved_and_littles_law_holds(engine, seed):
     start, end = network.warm_up, network.horizon
     inside = people.left.fillna(end).clip(start) - people.entered.clip(start)
     assert found["occupancy"][0] * (end - start) == pytest.approx(inside.sum())
-    done = people[(people.outcome == "finished") & (people.left >= start)]
-    stay = (done.left - done.entered).mean()
-    assert found["sojourn"][0] == pytest.approx(stay, nan_ok=True)
+    stays = found["sojourns"][0]
+    mean = stays.mean() if len(stays) else math.nan
+    assert found["sojourn"][0] == pytest.approx(mean, nan_ok=True)
+    done = people[people.entered >= (start or -math.inf)].query("outcome == 'finished'")
+    early = np.sort(stays[: len(done)])  # the others leave after the horizon
+    np.testing.assert_allclose(early, np.sort(done.left - done.entered))
 
 
 @NO_SHRINKING

@@ -234,7 +234,45 @@ def test_the_unfinished_are_counted(once):
     found = once(single([0] * 10, horizon=3.5, service=1))
     counts = [found[name] for name in ("arrived", "finished", "in_service", "waiting")]
     assert counts == [10, 3, 1, 6]
-    assert (found["sojourn"], found["unfinished_age"]) == (2, 3.5)
+    assert (found["unfinished_age"], found["desk.served"]) == (3.5, 3)
+    assert (found["sojourn"], found["desk.wait"]) == (5.5, 4.5)  # of all ten
+
+
+@pytest.mark.parametrize("discipline", ["fifo", "lifo"])
+def test_an_overloaded_station_shows_the_waits_of_all_who_came(once, discipline):
+    network = QueueingNetwork(
+        stations={"desk": Station(10, discipline=discipline)},
+        arrivals={"desk": range(0, 480, 5)},
+        horizon=480,
+        paths=["waits", "desk.waits", "sojourns"],
+    )
+    found = once(network)
+    # In any order, the 96 start at 0, 10, 20... and came at 0, 5, 10...
+    assert (found["desk.wait"], found["sojourn"]) == (237.5, 247.5)
+    for path, mean in (("waits", 237.5), ("desk.waits", 237.5), ("sojourns", 247.5)):
+        assert (len(found[path]), found[path].mean()) == (96, mean)
+
+
+def test_those_who_came_in_the_warm_up_are_not_followed(once):
+    found = once(single([0, 1, 6, 7], horizon=8, warm_up=5, service=4))
+    assert (found["desk.wait"], found["sojourn"]) == ((2 + 5) / 2, (6 + 9) / 2)
+
+
+@pytest.mark.parametrize(("period", "wait"), [(None, 4), (24, 20)])
+def test_those_left_at_closing_wait_for_the_next_shift_if_one_comes(once, period, wait):
+    shifts = Schedule({0: 1, 8: 0}, period=period)
+    network = single([3, 4], horizon=8, service=6, servers=shifts)
+    found = once(network.replace(paths="desk.waits"))
+    assert found["desk.waits"].tolist() == [0, wait]
+    assert (found["desk.wait"], found["waiting"]) == (wait / 2, 1)
+
+
+def test_a_shift_may_have_unlimited_servers(log, once):
+    shifts = Schedule({0: math.inf, 5: 0}, period=10)
+    network = single([1, 1, 6, 7], horizon=20, service=1, servers=shifts)
+    assert log(network).started.tolist() == [1, 1, 10, 10]
+    assert once(network.replace(warm_up=2))["desk.utilization"] == 0
+    assert np.isfinite(network.as_graph().scales["sojourn"])
 
 
 def test_paths(once):

@@ -51,10 +51,10 @@ class Engine:
             run = memory.run[0]
             if run["status"] == state.DONE:
                 return tallies, readings
-            if run["status"] == state.LOOK:
+            if run["status"] == state.CHECK:
                 self._check_deadlock(memory)
-                if read is not None:
-                    readings.append(read(memory.log[: run["logged"]]))
+            elif run["status"] == state.READ and read is not None:
+                readings.append(read(memory.log[: run["logged"]]))
             elif run["status"] != state.RUNNING:
                 self._grow(memory)
                 memory = self._allocate(run["replication"], read is not None)
@@ -77,6 +77,7 @@ class Engine:
         fields = {
             "horizon": self.plan.horizon,
             "warm_up": self.plan.warm_up,
+            "first_entry": self.plan.first_entry,
             "first_customer": tables.heads,
             "logging": logging,
             "replication": replication,

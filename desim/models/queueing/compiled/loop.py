@@ -1,16 +1,22 @@
-"""The kernel: start a replication, take its events in order, and report on it."""
+"""The kernel: start a replication, and take its events in order until all have left."""
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import numpy as np
 
 from desim.compiled import random
 from desim.compiled.jit import inlined, kernel, outlined
-from desim.models.queueing import logs, plan, results
-from desim.models.queueing.compiled import arriving, moving, serving, state, timers
+from desim.models.queueing import plan
+from desim.models.queueing.compiled import (
+    arriving,
+    moving,
+    reporting,
+    serving,
+    state,
+    timers,
+)
 from desim.models.queueing.compiled.state import (
     NONE,
     Record,
@@ -36,17 +42,25 @@ def simulate(runs: Any, keys: Any, stations: Any, steps: Any, kinds: Any) -> Non
     run = runs[0]
     run.status, run.events_left = state.RUNNING, EVENTS_A_CALL
     while run.replication < len(keys):
-        if not run.under_way:
+        if run.stage == state.NOT_BEGUN:
             _begin(run, keys[run.replication])
         _take_events(run)
         if run.status != state.RUNNING or run.events_left <= 0:
             return
-        _report(run, stations, steps, kinds)
+        if run.stage == state.MEASURING:
+            reporting.at_horizon(run, stations, steps, kinds)
+            _stop_arrivals(run)
+            if _may_be_deadlocked(run):
+                run.status = state.CHECK
+                return
+        if _go_on_emptying(run):
+            continue
+        reporting.at_end(run, steps, kinds)
         if run.status != state.RUNNING:
             return
-        run.replication, run.under_way = run.replication + 1, 0
-        if run.logging or _may_be_deadlocked(run):
-            run.status = state.LOOK
+        run.replication, run.stage = run.replication + 1, state.NOT_BEGUN
+        if run.logging:
+            run.status = state.READ
             return
     run.status = state.DONE
 
@@ -88,7 +102,7 @@ def _other_event(run: Record, phase: int, owner: int, timer: int) -> int:
 
 @inlined
 def _begin(run: Record, key: np.uint64) -> None:
-    run.now, run.stop, run.under_way = 0.0, run.horizon, 1
+    run.now, run.stop, run.stage = 0.0, run.horizon, state.MEASURING
     run.next_number = run.logged = run.free_customer = 0
     run.next_customer = run.first_customer
     for head in range(run.first_customer):
@@ -150,7 +164,8 @@ def _start_source(run: Record, index: int, key: np.uint64) -> None:
     s.gap_rng, s.batch_rng, s.kind_rng, s.tie_rng = _streams(key, s.name)
     s.in_batch, s.sent, s.cycle, s.position = 0.0, 0.0, 0, s.first
     time = arriving.next_arrival(run, s)
-    timers.set_to(run, timers.take(run), time, plan.ARRIVE, index, index)
+    s.timer = timers.take(run)
+    timers.set_to(run, s.timer, time, plan.ARRIVE, index, index)
     s.next_option, s.kind_rng = moving.choose(run, s.mix, s.kind_rng)
     if s.timing == state.STEADY:
         s.next_gap, s.gap_rng = state.draw(run, s.gap, s.gap_rng)
@@ -168,41 +183,28 @@ def _start_measuring(run: Record) -> None:
         s.wait = s.started = s.served = s.rejected = s.balked = s.reneged = 0.0
     for index in range(run.n_kinds):
         s = kind_at(run, index)
-        s.at_start = s.arrived = s.finished = s.sojourn = 0.0
+        s.at_start = s.arrived = s.finished = s.sojourn = s.followed = 0.0
     for who in range(run.first_customer, run.next_customer):
         if customer_at(run, who).doing != state.FREE:
             kind_at(run, customer_at(run, who).kind).at_start += 1.0
 
 
-@inlined
-def _report(run: Record, stations: Any, steps: Any, kinds: Any) -> None:
-    row = run.replication
-    for i in range(run.n_stations):
-        s = station_at(run, i)
-        serving.tally(s, run.horizon)
-        areas = s.queue_area, s.occupied_area, s.blocked_area, s.stalled_area
-        others = s.overtime_area, s.down_area, s.waiting, s.occupied
-        _write(stations, row, i, areas + others)
-    for i in range(run.n_steps):
-        t = step_at(run, i)
-        counts = t.wait, t.started, t.served, t.rejected, t.balked, t.reneged
-        _write(steps, row, i, counts)
-    for i in range(run.n_kinds):
-        k = kind_at(run, i)
-        _write(kinds, row, i, (k.at_start, k.arrived, k.finished, k.sojourn, 0.0))
-    for who in range(run.first_customer, run.next_customer):
-        customer = customer_at(run, who)
-        if customer.doing != state.FREE:
-            kinds[row, customer.kind, results.AGE] += run.horizon - customer.entered
-            if run.logging:
-                moving.log(run, who, math.nan, logs.PRESENT)
+@outlined
+def _stop_arrivals(run: Record) -> None:
+    run.stage = state.EMPTYING
+    for index in range(run.n_sources):
+        timers.drop(run, source_at(run, index).timer)
 
 
 @inlined
-def _write(table: Any, row: int, item: int, values: Any) -> None:
-    """Write values in the order of the columns that ``results`` names."""
-    for column in range(len(values)):
-        table[row, item, column] = values[column]
+def _go_on_emptying(run: Record) -> bool:
+    """Move the stop on, if anyone is left. Shifts and breakdowns alone never end."""
+    present = 0.0
+    for index in range(run.n_stations):
+        present += station_at(run, index).waiting + station_at(run, index).occupied
+    limit = plan.MOST_HORIZONS * run.horizon
+    run.stop = min(timers.next_time(run) + run.horizon / 16, limit)
+    return present > 0.0 and timers.next_time(run) < limit
 
 
 @inlined

@@ -78,12 +78,20 @@ def finish(run: Record, who: int, timer: int) -> int:
     serving.vacate(run, where, timer)
     if target == NONE:
         kind_at(run, customer.kind).finished += 1.0
-        kind_at(run, customer.kind).sojourn += run.now - customer.entered
+        count_sojourn(run, customer, run.now)
         _forget(run, who)
     elif timers.next_time(run) == run.now:  # let this instant's departures go first
         _defer(run, who, target, timers.take(run), plan.JOIN)
         return NONE
     return target
+
+
+@inlined
+def count_sojourn(run: Record, customer: Record, end: float) -> None:
+    """Tally a sojourn that ends at ``end``, unless the customer came in the warm-up."""
+    if customer.entered >= run.first_entry:
+        kind_at(run, customer.kind).followed += 1.0
+        kind_at(run, customer.kind).sojourn += end - customer.entered
 
 
 @inlined

@@ -88,8 +88,7 @@ def _serve(run: Record, station: Record, who: int, timer: int) -> None:
     station.occupied += 1.0
     if math.isnan(customer.started):
         customer.started = now
-        step.started += 1.0
-        step.wait += now - customer.requested
+        count_wait(run, customer, now)
     if station.special:
         insert_after(run, station.jobs, who)
     if known:
@@ -98,6 +97,14 @@ def _serve(run: Record, station: Record, who: int, timer: int) -> None:
         step.next_work, step.service_rng = state.draw(
             run, step.service, step.service_rng
         )
+
+
+@inlined
+def count_wait(run: Record, customer: Record, end: float) -> None:
+    """Tally a wait that ends at ``end``, unless the customer came in the warm-up."""
+    if customer.entered >= run.first_entry:
+        step_at(run, customer.step).started += 1.0
+        step_at(run, customer.step).wait += end - customer.requested
 
 
 @inlined

@@ -14,8 +14,9 @@ from desim.compiled.jit import inlined
 Record = Any  # passed by reference, but copied if a helper returns it
 
 NONE = -1  # no distribution, no target: the way out
-# Why the kernel returns. LOOK asks Python to read the log, or to seek a deadlock.
-RUNNING, DONE, LOOK, NO_TIMERS, NO_CUSTOMERS, NO_LOG = range(6)
+# Why the kernel returns. READ asks Python to read the log, and CHECK to seek a deadlock.
+RUNNING, DONE, READ, CHECK, NO_TIMERS, NO_CUSTOMERS, NO_LOG = range(7)
+NOT_BEGUN, MEASURING, EMPTYING = range(3)  # a replication, before and after its horizon
 FREE, QUEUED, SERVING, HOLDING, MOVING = range(5)  # what a customer is doing
 STEADY, GAPS, RATES, TIMES = range(4)  # a source; STEADY is gaps with no batch or limit
 RESUME, RESTART = 1, 2
@@ -32,8 +33,8 @@ def _record(*, real: str = "", count: str = "", bits: str = "", index: str = "")
 # The run holds the address of every other array, and in `n_...` its length.
 ARRAYS = "stations steps kinds options sources placed customers tree owners numbers"
 RUN = _record(
-    real="now stop horizon warm_up",
-    count="status replication under_way logging logged events_left next_number "
+    real="now stop horizon warm_up first_entry",
+    count="status replication stage logging logged events_left next_number "
     "first_customer next_customer free_customer free_timer log n_log "
     + " ".join(f"{name} n_{name}" for name in ARRAYS.split()),
 )
@@ -57,7 +58,7 @@ STEP = _record(
     bits="name service_rng route_rng patience_rng balking_rng",
     index="next_option service route patience balking end_balking",
 )
-KIND = _record(real="at_start arrived finished sojourn", index="level")
+KIND = _record(real="at_start arrived finished sojourn followed", index="level")
 # A choice takes the first option whose `bound` is above a uniform number. With
 # `members` it is a shortest queue, whose stations are the numbers from `target` on.
 OPTION = _record(real="bound", index="target members")
@@ -65,7 +66,7 @@ SOURCE = _record(
     real="next_gap period in_batch sent limit",
     count="cycle",
     bits="name gap_rng batch_rng kind_rng tie_rng",
-    index="next_option timing gap batch first position end mix route",
+    index="next_option timing gap batch first position end mix route timer",
 )
 CUSTOMER = _record(
     real="entered requested started ended due work",

@@ -17,7 +17,15 @@ from desim.core.types import Array
 from desim.inputs.clock import delay_until
 from desim.models.queueing import failures, logs, results
 from desim.models.queueing.parts import Situation
-from desim.models.queueing.plan import ARRIVE, JOIN, PUSH, WARM_UP, Plan, Target
+from desim.models.queueing.plan import (
+    ARRIVE,
+    JOIN,
+    MOST_HORIZONS,
+    PUSH,
+    WARM_UP,
+    Plan,
+    Target,
+)
 from desim.models.queueing.results import Tallies
 from desim.models.queueing.simpy.stations import (
     ActiveCustomer,
@@ -48,7 +56,7 @@ class SimPyRun:
         self._numbers = itertools.count()
 
     def simulate(self) -> tuple[Tallies, Array]:
-        """Run to the horizon, and return the tallies and the log."""
+        """Run to the horizon and let everyone leave; return the tallies and the log."""
         env, plan = self.env, self.plan
         for where, kind, given in plan.initial:
             customer = self._new_customer(kind, -max(given.age, given.waited))
@@ -61,7 +69,9 @@ class SimPyRun:
             alarm(env, plan.warm_up, WARM_UP, 0).callbacks.append(self._start_measuring)
         env.run(until=plan.horizon)
         self._check_deadlock()
-        return self._tallies(), np.array(self.rows or []).reshape(-1, logs.COLUMNS)
+        tallies = self._tallies()
+        self._follow_the_rest(tallies)
+        return tallies, np.array(self.rows or []).reshape(-1, logs.COLUMNS)
 
     def source(self, index: int) -> Process:
         """Send customers in."""
@@ -198,8 +208,13 @@ class SimPyRun:
     def _finish(self, customer: ActiveCustomer) -> None:
         self._vacate(customer, logs.FINISHED)
         self.totals[customer.kind][results.FINISHED] += 1
-        self.totals[customer.kind][results.SOJOURN] += self.env.now - customer.entered
+        self._count_sojourn(customer, self.env.now)
         del self.present[customer.number]
+
+    def _count_sojourn(self, customer: ActiveCustomer, end: float) -> None:
+        if customer.entered >= self.plan.first_entry:
+            self.totals[customer.kind][results.FOLLOWED] += 1
+            self.totals[customer.kind][results.SOJOURN] += end - customer.entered
 
     def _turn_away(
         self, customer: ActiveCustomer, station: StationResource, reason: int
@@ -241,7 +256,6 @@ class SimPyRun:
     def _tallies(self) -> Tallies:
         for customer in self.present.values():
             self.totals[customer.kind][results.AGE] += self.env.now - customer.entered
-            self._log(customer, math.nan, logs.PRESENT)
         for station in self.stations:
             station.tally()
         return Tallies(
@@ -249,6 +263,26 @@ class SimPyRun:
             np.array([[station.steps for station in self.stations]]),
             np.array([self.totals]),
         )
+
+    def _follow_the_rest(self, tallies: Tallies) -> None:
+        """Run on with no arrivals, and complete the waits and sojourns of those present.
+
+        Whoever never leaves, for want of a server, counts up to the horizon.
+        """
+        env, horizon = self.env, self.plan.horizon
+        while self.present and env.peek() < MOST_HORIZONS * horizon:
+            env.step()
+        for customer in self.present.values():
+            end = max(horizon, customer.requested)
+            if math.isnan(customer.started):
+                customer.station.count_wait(customer, end)
+            self._count_sojourn(customer, end)
+            self._log(customer, math.nan, logs.PRESENT)
+        steps = np.array([station.steps for station in self.stations])
+        for column in (results.WAIT, results.STARTED):
+            tallies.steps[0, ..., column] = steps[..., column]
+        for column in (results.SOJOURN, results.FOLLOWED):
+            tallies.classes[0, :, column] = np.array(self.totals)[:, column]
 
 
 def _pick(options: Sequence[tuple[Option, float]], rng: np.random.Generator) -> Option:

@@ -131,6 +131,12 @@ class StationResource(simpy.Resource):
         self.release(customer.request)
         self._trigger_put(None)
 
+    def count_wait(self, customer: ActiveCustomer, end: float) -> None:
+        """Tally a wait that ends at ``end``, unless the customer came in the warm-up."""
+        if customer.entered >= self.plan.first_entry:
+            self.steps[customer.kind][results.STARTED] += 1
+            self.steps[customer.kind][results.WAIT] += end - customer.requested
+
     def reset(self) -> None:
         """Forget what has been tallied."""
         self.since, self.areas = self.env.now, [0.0] * (results.DOWN + 1)
@@ -180,8 +186,7 @@ class StationResource(simpy.Resource):
     def _serve(self, customer: ActiveCustomer) -> None:
         if math.isnan(customer.started):
             customer.started = self.env.now
-            self.steps[customer.kind][results.STARTED] += 1
-            self.steps[customer.kind][results.WAIT] += self.env.now - customer.requested
+            self.count_wait(customer, self.env.now)
         work = customer.work
         if work is None:
             work = self._draw("service", customer.kind)
