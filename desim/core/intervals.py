@@ -92,7 +92,7 @@ def critical_values(
     t, z = t_quantile(n if groups is None else groups, level), normal_quantile(level)
     of_mean = np.abs(g) * np.sqrt(n - 1) / (n - 2)  # the skewness of the mean itself
     evidence = np.minimum(g * g / (4 * _skewness_variance(n)), 1)
-    more = of_mean * (2 * z * z + 1) / 6 + evidence * (2 * z * of_mean) ** 3
+    more = of_mean * (2 * z * z + 1) / 6 + evidence * (2.5 * z * of_mean) ** 3
     longer = np.minimum(t + np.where(n > 2, more, 0.0), MOST_STRETCH * t)
     return np.where(g < 0, longer, t), np.where(g > 0, longer, t)
 

@@ -26,6 +26,20 @@ from desim.optimize.problem.simulated import SimulatedProblem
 EVENTS_FOR_A_SIZE = 5  # that are averaged, from the nearest designs outwards
 
 
+def look_for_rare_events(problem: SimulatedProblem, design: Array) -> None:
+    """Run a design further while a constrained output has varied at no design at all.
+
+    Only an event that has been seen has a size to allow for, so this spends what is
+    left of the search's budget on meeting one.
+    """
+    limited = (constraint.statistic for constraint in problem.goal.constraints)
+    outputs = {each.output for each in limited if isinstance(each, Mean | Variance)}
+    n = 50
+    while problem.left and not all(_varying_runs(problem, design, o) for o in outputs):
+        problem.observe(design[None], min(n, problem.left))
+        n *= 2
+
+
 def confirmed_estimates(
     problem: SimulatedProblem, design: Array, samples: Samples, level: float
 ) -> list[Estimate]:

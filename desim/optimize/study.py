@@ -16,7 +16,7 @@ from desim.core.sealed import create
 from desim.core.streams import derive_seed
 from desim.core.types import Array
 from desim.optimize.allocation import Allocation, least_runs
-from desim.optimize.confirmation import confirmed_estimates
+from desim.optimize.confirmation import confirmed_estimates, look_for_rare_events
 from desim.optimize.method import Method
 from desim.optimize.problem.predicted import FALLBACK_RUNS, PredictedProblem
 from desim.optimize.problem.problem import Problem
@@ -81,6 +81,8 @@ class Study:
                     self.method._search(problem)
             if self.clean_up and problem.best is not None:
                 self._choose()
+            if (problem.noisy or self.clean_up) and problem.best is not None:
+                look_for_rare_events(self.checking, problem.best)
 
     def _search_and_correct(self, problem: PredictedProblem) -> None:
         """Search, measure the error of the constraints there, and search again."""

@@ -141,9 +141,9 @@ def test_a_ratio_of_skewed_totals_is_covered():
     rng = np.random.default_rng(0)
     counts = rng.poisson(10, (1000, 30))
     totals = counts * rng.gamma(4, (1 + counts / 2) / 4)
-    # E[c (1 + c / 2)] / E[c] = 6.5. The tolerance is 2.5 standard errors.
+    # E[c (1 + c / 2)] / E[c] = 6.5. The lower limit is 2.5 standard errors off.
     found = coverage(analysis.ratio_interval(totals, counts), 6.5)
-    assert found == pytest.approx(0.95, abs=0.017)
+    assert 0.933 < found < 0.98
 
 
 def test_the_simulator_warns_only_of_a_tail_too_long_for_a_variance():

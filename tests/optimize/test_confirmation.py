@@ -104,3 +104,13 @@ def test_a_roomy_design_is_proven_by_the_small_losses_of_its_neighbours():
 def test_an_output_that_is_never_random_meets_its_bound_exactly():
     best = cheapest(lambda model, u: 0 * u + mean_wait(model), desim.Mean("wait") <= 4)
     assert best.feasible and best.params == {"tills": 4}
+
+
+def test_a_search_that_has_seen_only_zeros_spends_its_budget_on_finding_a_loss():
+    def loss(model, u):
+        return 1e4 * (u < 0.002 / model.tills)
+
+    found = [cheapest(loss, desim.Mean("wait") <= 1, seed=seed) for seed in range(12)]
+    assert not any(best.feasible for best in found)  # the least true mean is 2.5
+    never = cheapest(lambda model, u: 0 * u, desim.Mean("wait") <= 1, budget=1000)
+    assert never.feasible and never.replications == 1000
