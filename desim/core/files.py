@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import os
+import re
 import secrets
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,6 +14,10 @@ if TYPE_CHECKING:
     import pandas as pd
 
 PathLike = str | os.PathLike[str]
+
+# How text that gets an apostrophe in CSV begins. Text that only looks protected gets
+# one too, so that a reader can always take the first apostrophe off again.
+FORMULA_START = r"'* *[=+\-@\t\r]"
 
 
 @contextlib.contextmanager
@@ -38,7 +43,8 @@ def atomic(path: PathLike) -> Iterator[Path]:
 def write_table(frame: pd.DataFrame, path: PathLike) -> None:
     """Save a table as Parquet or CSV, by the suffix, without its index.
 
-    In CSV, text that a spreadsheet would run as a formula gets a leading apostrophe.
+    In CSV, text that a spreadsheet would run as a formula gets a leading apostrophe,
+    which desim's readers take off.
     """
     suffix = Path(path).suffix.lower()
     if suffix not in (".csv", ".parquet"):
@@ -75,5 +81,5 @@ def _for_parquet(column: pd.Series) -> Any:
 def _as_text(cell: Any) -> Any:
     if hasattr(cell, "tolist"):
         cell = cell.tolist()  # an array would print with its middle left out
-    risky = isinstance(cell, str) and cell.lstrip(" ").startswith(tuple("=+-@\t\r"))
+    risky = isinstance(cell, str) and re.match(FORMULA_START, cell)
     return f"'{cell}" if risky else cell

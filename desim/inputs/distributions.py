@@ -253,6 +253,10 @@ def amount(name: str, value: Any, *, positive: bool = False) -> float:
 
 def amounts(name: str, values: Any) -> NDArray[np.float64]:
     """Return ``values`` as a 1-D array of finite floats that are not negative."""
+    if hasattr(values, "iloc") and values.ndim == 1 and values.dtype.kind not in "mM":
+        from desim.tables.numbers import as_numbers  # pandas is loaded already
+
+        values = as_numbers(values)
     try:
         given = np.asarray(values if hasattr(values, "shape") else list(values))
         array = given.astype(float)

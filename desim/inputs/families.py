@@ -21,17 +21,32 @@ from desim.inputs.distributions import (
 )
 
 Arguments = tuple[float, ...]
+TINY = 1e-300  # in place of a positive value that underflowed to 0
+_UNCUT = 40  # standard deviations, beyond which a normal has no mass
 
 
 @dataclasses.dataclass(frozen=True)
 class Family:
-    """A SciPy family, with a quick estimator of its positional arguments."""
+    """A SciPy family, with a quick estimator of its positional arguments.
+
+    Attributes:
+        free: The positions of the arguments that are estimated.
+        suits: Whether the family can give these values.
+        native: Converts a frozen SciPy distribution to desim's own.
+        constrain: Makes arguments valid after the free ones were changed.
+    """
 
     law: Any
-    size: int  # the number of free parameters
+    free: tuple[int, ...]
     estimate: Callable[[Array], Arguments]
     suits: Callable[[Array], Any] = lambda x: x.min() > 0
     native: Callable[[Any], Distribution] | None = None
+    constrain: Callable[..., Arguments] = lambda *arguments: arguments
+
+    @property
+    def size(self) -> int:
+        """The number of free parameters."""
+        return len(self.free)
 
     @property
     def is_discrete(self) -> bool:
@@ -40,7 +55,8 @@ class Family:
 
     def distribution(self, arguments: Arguments) -> Distribution:
         """One of desim's own distributions where there is one; else SciPy's."""
-        frozen = self.law(*(float(f"{each:.6g}") for each in arguments))
+        short = (a if isinstance(a, int) else float(f"{a:.6g}") for a in arguments)
+        frozen = self.law(*short)
         return self.native(frozen) if self.native else as_distribution(frozen)
 
 
@@ -93,44 +109,78 @@ def _triangle(frozen: Any) -> Distribution:
     return Triangular(low=low, mode=low + share * width, high=low + width)
 
 
+def _normal(x: Array) -> Arguments:
+    """Data that are never negative get a normal that is cut off at zero."""
+    low = -x.mean() / x.std() if x.min() >= 0 else -_UNCUT
+    return low, _UNCUT, x.mean(), x.std()
+
+
+def _cut_as_before(low: float, high: float, mean: float, sd: float) -> Arguments:
+    return (low if low == -_UNCUT else -mean / sd), high, mean, sd
+
+
 FAMILIES = {
     "exponential": Family(
         stats.expon,
-        1,
-        lambda x: (0, x.mean()),
-        _not_negative,
-        lambda f: Exponential(mean=f.mean()),
+        free=(1,),
+        estimate=lambda x: (0, x.mean()),
+        suits=_not_negative,
+        native=lambda f: Exponential(mean=f.mean()),
     ),
     "gamma": Family(
         stats.gamma,
-        2,
-        lambda x: stats.gamma.fit(x, floc=0),
-        lambda x: x.min() > 0 and x.std() > 1e-5 * x.mean(),
-        lambda f: Gamma(mean=f.mean(), sd=f.std()),
+        free=(0, 2),
+        estimate=lambda x: stats.gamma.fit(np.maximum(x, TINY), floc=0),
+        suits=lambda x: x.min() > 0 and x.std() > 1e-5 * x.mean(),
+        native=lambda f: Gamma(mean=f.mean(), sd=f.std()),
     ),
     "lognormal": Family(
         stats.lognorm,
-        2,
-        lambda x: stats.lognorm.fit(x, floc=0),
-        lambda x: x.min() > 0 and np.log(x).std() < 10,
-        lambda f: Lognormal(mean=f.mean(), sd=f.std()),
+        free=(0, 2),
+        estimate=lambda x: stats.lognorm.fit(x, floc=0),
+        suits=lambda x: x.min() > 0 and np.log(x).std() < 10,
+        native=lambda f: Lognormal(mean=f.mean(), sd=f.std()),
     ),
-    "weibull": Family(stats.weibull_min, 2, _weibull),
+    "weibull": Family(stats.weibull_min, free=(0, 2), estimate=_weibull),
     "uniform": Family(
         stats.uniform,
-        2,
-        _uniform,
-        _not_negative,
-        lambda f: Uniform(low=f.support()[0], high=f.support()[1]),
+        free=(0, 1),
+        estimate=_uniform,
+        suits=_not_negative,
+        native=lambda f: Uniform(low=f.support()[0], high=f.support()[1]),
+        constrain=lambda low, width: (abs(low), width),
     ),
-    "triangular": Family(stats.triang, 3, _triangular, _not_negative, _triangle),
-    # Data that are never negative get a normal that is cut off at zero.
+    "triangular": Family(
+        stats.triang,
+        free=(0, 1, 2),
+        estimate=_triangular,
+        suits=_not_negative,
+        native=_triangle,
+        constrain=lambda mode, low, width: (min(abs(mode), 1), abs(low), width),
+    ),
     "normal": Family(
         stats.truncnorm,
-        2,
-        lambda x: (-x.mean() / x.std() if x.min() >= 0 else -40, 40, x.mean(), x.std()),
-        lambda x: x.min() < 0 or x.mean() > 2 * x.std(),
+        free=(2, 3),
+        estimate=_normal,
+        suits=lambda x: x.min() < 0 or x.mean() > 2 * x.std(),
+        constrain=_cut_as_before,
     ),
-    "poisson": Family(stats.poisson, 1, lambda x: (x.mean(),), _not_negative),
-    "negative binomial": Family(stats.nbinom, 2, _negative_binomial, _not_negative),
+    "poisson": Family(
+        stats.poisson, free=(0,), estimate=lambda x: (x.mean(),), suits=_not_negative
+    ),
+    "negative binomial": Family(
+        stats.nbinom, free=(0, 1), estimate=_negative_binomial, suits=_not_negative
+    ),
+    "shifted negative binomial": Family(  # for counts that begin at 1
+        stats.nbinom,
+        free=(0, 1),
+        estimate=lambda x: (*_negative_binomial(x - 1), 1),
+        suits=lambda x: x.min() == 1,
+    ),
+    "discrete uniform": Family(
+        stats.randint,
+        free=(0, 1),
+        estimate=lambda x: (int(x.min()), int(x.max()) + 1),
+        suits=_not_negative,
+    ),
 }

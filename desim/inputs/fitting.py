@@ -1,13 +1,13 @@
-"""Choosing a distribution for observed values."""
+"""Choose a distribution for observed values."""
 
 from __future__ import annotations
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.random import Generator
+import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import stats
 
@@ -22,14 +22,18 @@ from desim.core.report import Report, Reported
 from desim.core.streams import resolve_seed
 from desim.core.types import Array
 from desim.inputs.distributions import Constant, Distribution
-from desim.inputs.families import FAMILIES, Family
+from desim.inputs.families import FAMILIES
+from desim.inputs.family_fit import FamilyFit, fit_family, fit_frequencies
+from desim.inputs.rounding import rounding_step
+from desim.tables.durations import as_seconds, holds_durations, unit_seconds
+from desim.tables.numbers import as_numbers
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 LEAST_VALUES = 5
-_RESAMPLES = 199
-_RESAMPLE_SIZE = 1000
+_SMALL_COUNT = 12
+_STRONG_EVIDENCE = 6  # as a difference in BIC
 
 
 class PoorFitWarning(DesimWarning):
@@ -46,7 +50,7 @@ class DistributionFit(Reported):
 
     @property
     def best(self) -> Distribution:
-        """The distribution with the least BIC. It can be used in any model."""
+        """The first in the report. It can be used in any model."""
         return next(iter(self.distributions.values()))
 
     def plot(self, *, ax: Axes | None = None) -> Axes:
@@ -60,6 +64,8 @@ def fit_distribution(
     values: ArrayLike,
     *,
     families: Sequence[str] | None = None,
+    counts: bool | None = None,
+    unit: str | None = None,
     level: float = 0.95,
     seed: int | None = 0,
 ) -> DistributionFit:
@@ -67,121 +73,105 @@ def fit_distribution(
 
     They are ranked by BIC. Each has a Kolmogorov-Smirnov distance, whose p-value
     comes from a parametric bootstrap: the textbook one is far too large for a
-    distribution that was fitted to the same data. Rounded values are allowed for.
+    distribution that was fitted to the same data. A rounded value stands for the
+    interval around it.
 
     Args:
         families: Any of exponential, gamma, lognormal, weibull, uniform, triangular
-            and normal, which are the default; and for counts, poisson and
-            negative binomial.
+            and normal; and for counts, poisson, negative binomial, shifted negative
+            binomial (which begins at 1) and discrete uniform.
+        counts: Whether whole numbers are counts, or rounded measurements. By default
+            the values decide, and the report says how.
+        unit: For durations such as 0:06:01, the model's unit of time: "minutes".
 
     >>> times = np.random.default_rng(2).lognormal(2, 0.8, 300)
     >>> type(fit_distribution(times, families=["gamma", "lognormal"]).best).__name__
     'Lognormal'
     """
-    x, alpha = _checked(values), 1 - fraction("level", level)
+    x, alpha = _checked(values, unit), 1 - fraction("level", level)
     if np.ptp(x) <= 1e-12 * abs(x[0]):
         report = Report("Every value is the same", [{"family": "constant"}])
         return DistributionFit({"constant": Constant(x[0])}, report, x)
     rng, step = np.random.default_rng(resolve_seed(seed)), rounding_step(x)
-    smooth = unrounded(x, step, rng)
-    fits, skipped = [], []
-    for name in _chosen(families):
-        family = FAMILIES[name]
-        data = x if family.is_discrete else smooth
-        if family.suits(data) and not (family.is_discrete and (x % 1).any()):
-            fits.append(_fit(name, data, step, rng))
-        else:
-            skipped.append(name)
-    if not fits:
+    names = _chosen(families, counts, may_count=_is_whole(x) and step <= 1)
+    found = [fit for name in names if (fit := fit_family(name, x, step, rng))]
+    if not found:
         raise ValueError(
-            f"none of {skipped} can give these values, which run from {x.min():g} to "
+            f"none of {names} can give these values, which run from {x.min():g} to "
             f"{x.max():g}; try other families, or desim.Empirical"
         )
-    fits.sort(key=lambda fit: fit[0]["BIC"])
-    found_warnings = _warnings(x, max(row["p"] for row, _ in fits), alpha)
-    for category, message in found_warnings.items():
+    skipped = [name for name in names if name not in {fit.name for fit in found}]
+    notes: list[str] = []
+    if families is None and any(fit.is_discrete for fit in found):
+        found, notes = _counts_or_measurements(found, x, counts)
+    found.sort(key=lambda fit: fit.bic)
+    rows = [fit.row(rng) for fit in found]
+    rows = [{**row, "rejected": row["p"] <= alpha} for row in rows]
+    for category, message in _warnings(
+        x, all(r["rejected"] for r in rows), alpha
+    ).items():
         warn(message, category)
-    notes = [
-        f"{message[0].upper()}{message[1:]}." for message in found_warnings.values()
-    ]
-    notes += [f"The values are rounded to steps of {step:g}."] * (step > 0)
+        notes.append(f"{message[0].upper()}{message[1:]}.")
+    if not found[0].is_discrete:
+        notes += [f"The values are rounded to steps of {step:g}."] * (step > 0)
+    if families is None:  # only those of the kind that was chosen
+        skipped = [
+            n for n in skipped if FAMILIES[n].is_discrete == found[0].is_discrete
+        ]
     notes += [f"Not suited to these values: {', '.join(skipped)}."] * bool(skipped)
     title = f"Fits to {len(x):,} values, of mean {x.mean():.4g} and sd {x.std():.4g}"
-    rows = [{**row, "rejected": row["p"] <= alpha} for row, _ in fits]
-    found = {row["family"]: distribution for row, distribution in fits}
-    return DistributionFit(found, Report(title, rows, notes), x)
+    distributions = {fit.name: fit.distribution for fit in found}
+    return DistributionFit(distributions, Report(title, rows, notes), x)
 
 
-def rounding_step(x: Array) -> float:
-    """The grid on which tied values lie, such as whole minutes; else 0."""
-    levels = np.unique(np.round(x, 7))
-    if not 1 < len(levels) < len(x):
-        return 0.0
-    step = np.diff(levels).min()
-    step = np.ptp(levels) / np.round(np.ptp(levels) / step)
-    off_grid = np.abs(levels / step - np.round(levels / step)).max()
-    return float(step) if off_grid < 0.01 and step > 1e-6 else 0.0
+def _counts_or_measurements(
+    fits: list[FamilyFit], x: Array, counts: bool | None
+) -> tuple[list[FamilyFit], list[str]]:
+    """The fits for one of the two readings of whole numbers, and a note on the choice."""
+    discrete = [fit for fit in fits if fit.is_discrete]
+    continuous = [fit for fit in fits if not fit.is_discrete]
+    are_small = x.max() <= _SMALL_COUNT
+    if are_small:
+        discrete.append(fit_frequencies(x))
+    if counts:
+        return discrete, []
+    # Once it is rounded, a uniform is a discrete uniform, and so no evidence against one.
+    rivals = [fit.bic for fit in continuous if fit.name != "uniform"]
+    evidence = min(fit.bic for fit in discrete) - min(rivals, default=np.inf)
+    # Small whole numbers stay whole. That keeps their mean even if they were rounded,
+    # unless many were rounded down to zero.
+    needed = 0.0
+    if are_small:
+        needed = _STRONG_EVIDENCE if np.mean(x == 0) > 1 / 3 else np.inf
+    if evidence > needed:
+        return continuous, ["If these whole numbers are counts, pass counts=True."]
+    return discrete, [
+        "The whole numbers were read as counts; if they are rounded measurements, "
+        "pass counts=False."
+    ]
 
 
-def unrounded(x: Array, step: float, rng: Generator) -> Array:
-    """Spread rounded values over their steps, without making any negative."""
-    spread = x + step * rng.uniform(-0.5, 0.5, len(x))
-    return np.abs(spread) if x.min() >= 0 else spread
-
-
-def ks_distance(family: Family, arguments: tuple[float, ...], x: Array) -> float:
-    """The largest gap between the fitted and the observed distribution function."""
-    levels, counts = np.unique(x, return_counts=True)
-    seen, fitted = counts.cumsum() / len(x), family.law.cdf(levels, *arguments)
-    below = family.law.cdf(levels - 1, *arguments) if family.is_discrete else fitted
-    before = seen - counts / len(x)
-    return float(max(np.abs(seen - fitted).max(), np.abs(before - below).max()))
-
-
-def _fit(
-    name: str, x: Array, step: float, rng: Generator
-) -> tuple[dict[str, Any], Distribution]:
-    family = FAMILIES[name]
-    arguments = family.estimate(x)
-    density = family.law.logpdf if not family.is_discrete else family.law.logpmf
-    bic = family.size * np.log(len(x)) - 2 * density(x, *arguments).sum()
-    gap, size = ks_distance(family, arguments, x), min(len(x), _RESAMPLE_SIZE)
-    # Besag and Clifford's rule: stop once the p-value is plainly not small.
-    beaten, tried = 0, 0
-    while beaten < 15 and tried < _RESAMPLES:
-        again = family.law.rvs(*arguments, size=size, random_state=rng)
-        if step and not family.is_discrete:
-            again = unrounded(np.round(again / step) * step, step, rng)
-        other = ks_distance(family, family.estimate(again), again)
-        beaten += other * np.sqrt(size) >= gap * np.sqrt(len(x))
-        tried += 1
-    p = beaten / tried if tried < _RESAMPLES else (beaten + 1) / (tried + 1)
-    distribution = family.distribution(arguments)
-    row = {"family": name, "mean": distribution.mean, "sd": distribution.sd}
-    return row | {"BIC": float(bic), "KS": gap, "p": float(p)}, distribution
-
-
-def _warnings(x: Array, best_p: float, alpha: float) -> dict[type[Warning], str]:
-    found_warnings: dict[type[Warning], str] = {}
+def _warnings(x: Array, all_rejected: bool, alpha: float) -> dict[type[Warning], str]:
+    found: dict[type[Warning], str] = {}
     n = len(x)
     if (np.diff(x) >= 0).all() or (np.diff(x) <= 0).all():
         if n > 8:
-            found_warnings[DependenceWarning] = (
+            found[DependenceWarning] = (
                 "the values are sorted, so their independence cannot be checked; "
                 "pass them in the order of observation"
             )
     elif dependence := _autocorrelation(x, alpha / 5):
-        found_warnings[DependenceWarning] = (
+        found[DependenceWarning] = (
             f"the values are not independent ({dependence}), and independent draws "
             "will misjudge queues; look for a trend or a daily cycle, or learn the "
             "sequence with surrogate.NIM"
         )
-    if best_p <= alpha:
-        found_warnings[PoorFitWarning] = (
+    if all_rejected:
+        found[PoorFitWarning] = (
             "every family is rejected; look at the QQ plot, and consider "
             "desim.Empirical(values)"
         )
-    return found_warnings
+    return found
 
 
 def _autocorrelation(x: Array, alpha: float) -> str | None:
@@ -195,9 +185,18 @@ def _autocorrelation(x: Array, alpha: float) -> str | None:
     return f"rank correlation {rho[worst]:.2f} at lag {worst + 1}"
 
 
-def _chosen(families: Sequence[str] | None) -> list[str]:
+def _is_whole(x: Array) -> bool:
+    return bool(x.min() >= 0 and not (x % 1).any())
+
+
+def _chosen(
+    families: Sequence[str] | None, counts: bool | None, may_count: bool
+) -> list[str]:
     if families is None:
-        return [name for name, family in FAMILIES.items() if not family.is_discrete]
+        kinds = {False, may_count} if counts is None else {bool(counts)}
+        return [
+            name for name, family in FAMILIES.items() if family.is_discrete in kinds
+        ]
     names = [families] if isinstance(families, str) else list(families)
     for name in names:
         if str(name).lower() not in FAMILIES:
@@ -205,25 +204,21 @@ def _chosen(families: Sequence[str] | None) -> list[str]:
     return list(dict.fromkeys(name.lower() for name in names))
 
 
-def _checked(values: ArrayLike) -> Array:
-    given = np.asarray(values)
-    if given.dtype.kind in "mM":
-        raise TypeError(
-            "values holds dates or time spans; divide spans by their unit, as in "
-            "values / pandas.Timedelta(minutes=1), or use fit_schedule for arrivals"
-        )
-    if given.ndim != 1 or len(given) < LEAST_VALUES:
+def _checked(values: ArrayLike, unit: str | None) -> Array:
+    if np.ndim(values) != 1 or np.size(values) < LEAST_VALUES:
         raise ValueError(
-            f"values has shape {given.shape}; pass a list of {LEAST_VALUES} or more"
+            f"values has shape {np.shape(values)}; pass a list of {LEAST_VALUES} or more"
         )
-    if given.dtype.kind not in "biuf":
-        import pandas as pd
-
-        from desim.tables.numbers import as_numbers
-
-        return as_numbers(pd.Series(values, name=getattr(values, "name", "values")))
-    if wrong := int((~np.isfinite(given)).sum()):
+    column = values if isinstance(values, pd.Series) else pd.Series(values)
+    column = column.rename("values") if column.name is None else column
+    if column.dtype.kind == "M":
+        raise TypeError("values holds dates; use fit_schedule for times of arrival")
+    if not holds_durations(column):
+        return as_numbers(column)
+    if unit is None:
         raise ValueError(
-            f"{wrong} of the values are NaN or infinite; remove them first"
+            f"{column.name!r} holds durations; name the model's unit of time, as in "
+            "unit='minutes'"
         )
-    return given.astype(float)
+    lengths = as_seconds(column) / unit_seconds(unit)
+    return as_numbers(pd.Series(lengths, column.index, name=column.name))

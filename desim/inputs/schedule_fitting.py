@@ -1,4 +1,4 @@
-"""Arrival schedules from timestamps or from counts."""
+"""Fit an arrival schedule to timestamps or to counts."""
 
 from __future__ import annotations
 
@@ -14,16 +14,19 @@ from scipy import special
 from desim.core.errors import DependenceWarning, fraction, warn
 from desim.core.report import Report, Reported
 from desim.core.types import Array
+from desim.inputs.binning import binned, divides, interval_of, with_zeros
 from desim.inputs.distributions import amount, amounts
 from desim.inputs.schedules import Schedule
 from desim.tables.archives import DataWarning
+from desim.tables.durations import elapsed_seconds, holds_durations, unit_seconds
 from desim.tables.numbers import as_numbers, looks_numeric, place
-from desim.tables.times import NotADate, as_times, may_be_serials, unit_seconds
+from desim.tables.times import NotADate, as_times, may_be_serials, serial_dates
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-MAX_INTERVALS = 10_000_000
+_MOST_SERIAL_DAYS = 3660  # numbers that span more are not taken for spreadsheet dates
+_MONDAY = pd.Timestamp("1970-01-05")
 _LEAST_STAMP = 1e7  # Unix times and dates such as 20240131 are above this
 
 
@@ -55,6 +58,7 @@ def fit_schedule(
     period: float | str = "week",
     step: float | None = None,
     unit: str = "hours",
+    missing: str | None = None,
     level: float = 0.95,
     dayfirst: bool | None = None,
     timezone: str | None = None,
@@ -64,11 +68,14 @@ def fit_schedule(
     Args:
         times: Dates in any spelling, time spans, or numbers in ``unit``. With dates,
             the schedule's time 0 is Monday midnight on the local clock.
-        counts: The arrivals in the interval that begins at each time. An interval
-            with no row is taken as not observed, so list the zeros too.
+        counts: The arrivals in the interval that begins at each time. A Series of
+            counts that is indexed by dates, as from ``value_counts``, serves as both.
         period: "day", "week", or a length in ``unit``.
         step: The length of each piece: by default an hour, or the counts' interval.
         unit: The unit of the schedule's times, and of its rates.
+        missing: What an interval with no count means: "zero" or "unobserved". By
+            default it is unobserved if any zero is listed. Otherwise it is zero,
+            unless it lies in a gap that is too long for chance.
 
     >>> fit = fit_schedule([0, 12, 24, 36], [12, 60, 12, 60], period="day")
     >>> dict(fit.schedule.steps)
@@ -78,22 +85,30 @@ def fit_schedule(
     if isinstance(period, str):
         period = unit_seconds(period) / seconds
     period = amount("period", period, positive=True)
+    if missing not in (None, "zero", "unobserved"):
+        raise ValueError(f"missing is {missing!r}; pass 'zero' or 'unobserved'")
+    if counts is None and isinstance(times, pd.Series) and _is_tally(times):
+        times, counts = times.index, times
     clock = _clock(times, seconds, dayfirst, timezone)
     step = None if step is None else amount("step", step, positive=True)
     if counts is None:
         step = step or _default_step(period, 3600 / seconds)
         width = period / _whole(period, step, "period", "step")
-        clock, seen = _binned(clock, width, period, 86_400 / seconds)
+        clock, seen = binned(clock, None, width, period, 86_400 / seconds)
     else:
-        seen = amounts("counts", as_numbers(pd.Series(counts, name="counts")))
+        seen = amounts("counts", _column(counts, "counts"))
         if len(seen) != len(clock):
             raise ValueError(f"there are {len(clock)} times and {len(seen)} counts")
-        width = _interval(clock)
+        width = interval_of(clock, sparse=missing == "zero" or bool(seen.all()))
         step = step or width
     pieces = _whole(period, step, "period", "step")
     parts = _whole(step, width, "step", "the counts' interval")
     # A date is millions of steps from time 0, so a rounded step would shift it.
     step, width = period / pieces, period / pieces / parts
+    notes: list[str] = []
+    if counts is not None:
+        day = 86_400 / seconds
+        clock, seen, notes = with_zeros(clock, seen, width, period, day, missing)
     slot = np.floor(clock / step + 1e-6).astype(int) % pieces
     totals, rows = np.bincount(slot, seen, pieces), np.bincount(slot, None, pieces)
     if not rows.all():
@@ -102,9 +117,7 @@ def fit_schedule(
             "shorten period, lengthen step, or list the intervals with no arrivals"
         )
     expected = (totals / rows)[slot]
-    dispersion, notes = _dispersion(seen, expected, int((totals > 0).sum()))
-    if counts is not None and seen.all() and np.ptp(clock) > width * len(clock):
-        notes.append("No count is 0 and intervals are missing: were zeros left out?")
+    dispersion, remarks = _dispersion(seen, expected, int((totals > 0).sum()))
     scale = max(1.0, np.nan_to_num(dispersion))  # quasi-Poisson intervals
     hits, exposure = totals / scale, rows * width / scale
     table = {
@@ -114,9 +127,21 @@ def fit_schedule(
         "high": special.gammaincinv(hits + 1, 1 - tail) / exposure,
     }
     records = pd.DataFrame(table).assign(arrivals=totals).to_dict("records")
-    report = Report(f"Arrival rates, with time in {unit}", records, notes)
+    report = Report(f"Arrival rates, with time in {unit}", records, notes + remarks)
     schedule = Schedule(zip(table["time"], table["rate"], strict=True), period=period)
     return ScheduleFit(schedule, report, dispersion)
+
+
+def _is_tally(column: pd.Series) -> bool:
+    """Whether a column holds whole numbers that are indexed by dates."""
+    if not isinstance(column.index, pd.DatetimeIndex) or column.dtype.kind not in "iuf":
+        return False
+    return bool(column.max() < _LEAST_STAMP and not (column % 1).any())
+
+
+def _column(values: Any, name: str) -> pd.Series:
+    column = values if isinstance(values, pd.Series) else pd.Series(values)
+    return column.rename(name) if column.name is None else column
 
 
 def _clock(
@@ -124,23 +149,36 @@ def _clock(
 ) -> Array:
     if np.ndim(times) != 1 or len(times) < 2:
         raise ValueError("times must be a list or a column of at least two times")
-    column = pd.Series(times, name=getattr(times, "name", None) or "times")
-    if column.dtype.kind == "m":
-        return as_numbers(column / pd.Timedelta(seconds=seconds))
+    column = _column(times, "times")
+    if holds_durations(column):
+        elapsed = elapsed_seconds(column) / seconds
+        return as_numbers(pd.Series(elapsed, column.index, name=column.name))
     numeric = column.dtype.kind in "iuf"
     if not (numeric or looks_numeric(column.iloc[:50].astype("string"))):
         return _since_monday(column, seconds, dayfirst, timezone)
     numbers = as_numbers(column)
-    if not numeric or numbers.min() > _LEAST_STAMP:
-        with contextlib.suppress(NotADate):
-            return _since_monday(column, seconds, dayfirst, timezone)
     if may_be_serials(numbers):
+        if np.ptp(numbers) <= _MOST_SERIAL_DAYS:
+            return _from_serials(numbers, seconds)
         warn(
-            "the times were read as a clock's; if they are spreadsheet dates, pass "
+            "the times were read as plain numbers; if they are spreadsheet dates, pass "
             "pandas.to_datetime(times, unit='D', origin='1899-12-30')",
             DataWarning,
         )
+    elif not numeric or numbers.min() > _LEAST_STAMP:
+        with contextlib.suppress(NotADate):
+            return _since_monday(column, seconds, dayfirst, timezone)
     return numbers
+
+
+def _from_serials(days: Array, seconds: float) -> Array:
+    dates = pd.DatetimeIndex(serial_dates(days))
+    warn(
+        f"the times were read as spreadsheet dates, from {dates.min():%Y-%m-%d}; if "
+        "they count a unit of time, pass pandas.to_timedelta(times, unit)",
+        DataWarning,
+    )
+    return np.asarray((dates - _MONDAY) / pd.Timedelta(seconds=seconds))
 
 
 def _since_monday(
@@ -149,53 +187,17 @@ def _since_monday(
     (dates,) = as_times([column], dayfirst=dayfirst, timezone=timezone)
     if dates.hasnans:
         raise ValueError(f"{place(column, dates.isna())}; remove that row")
-    since_monday = dates.tz_localize(None) - pd.Timestamp("1970-01-05")
+    since_monday = dates.tz_localize(None) - _MONDAY
     return np.asarray(since_monday / pd.Timedelta(seconds=seconds))
 
 
 def _default_step(period: float, hour: float) -> float:
-    return hour if period >= 4 * hour and _divides(hour, period) else period / 24
-
-
-def _binned(
-    clock: Array, step: float, period: float, day: float
-) -> tuple[Array, Array]:
-    """Count arrivals in steps, over whole days or whole periods."""
-    # Arrivals that stop at closing time say that the rest of the day had none.
-    block = day if _divides(day, period) and _divides(step, day) else period
-    first = np.floor(clock.min() / block) * block
-    size = round((np.floor(clock.max() / block) * block + block - first) / step)
-    if size > MAX_INTERVALS:
-        raise ValueError(f"the times span over {MAX_INTERVALS:,} steps; lengthen step")
-    slots = np.minimum(((clock - first) / step + 1e-9).astype(int), size - 1)
-    seen, at = np.bincount(slots, None, size).astype(float), np.arange(size)
-    phase = at % max(round(period / step), 1)
-    usual = (np.bincount(phase, seen) / np.bincount(phase))[phase]
-    # But a silence at either end that is too long for chance was not observed.
-    keep = np.ones(size, bool)
-    for silent in (at < slots.min(), at > slots.max()):
-        keep &= ~(silent & (usual[silent].sum() > 5))
-    return (first + at * step)[keep], seen[keep]
-
-
-def _interval(clock: Array) -> float:
-    gaps = np.diff(np.sort(clock))
-    rounded, often = np.unique(np.round(gaps, 7), return_counts=True)
-    usual = rounded[often.argmax()]
-    if usual == 0:
-        raise ValueError("times repeats itself; add up the counts of each time first")
-    return float(gaps[np.round(gaps, 7) == usual].mean())
-
-
-def _divides(part: float, total: float) -> bool:
-    """Whether ``total`` is a whole multiple of ``part``, but for rounding."""
-    count = round(total / part)
-    return abs(total / part - count) <= 1e-4 * count
+    return hour if period >= 4 * hour and divides(hour, period) else period / 24
 
 
 def _whole(total: float, part: float, total_name: str, part_name: str) -> int:
     count = round(total / part)
-    if not 1 <= count <= 100_000 or not _divides(part, total):
+    if not 1 <= count <= 100_000 or not divides(part, total):
         raise ValueError(
             f"{total_name} ({total:g}) must be 1 to 100,000 whole times "
             f"{part_name} ({part:g})"

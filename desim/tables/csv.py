@@ -14,6 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
+from desim.core.files import FORMULA_START
 from desim.tables.header import SAMPLE_ROWS, Layout, find_layout, is_remark, tidy
 
 _SEPARATORS = "\t;|,"  # of two that fit, the one that numbers cannot hold comes first
@@ -47,7 +48,17 @@ def read_delimited(text: str, separator: str | None) -> pd.DataFrame:
         cells = _split_slowly(text, separator, layout)
     table = tidy(cells, layout)
     table.attrs["separator"] = separator
-    return table
+    return _unprotected(table) if "'" in text else table
+
+
+def _unprotected(table: pd.DataFrame) -> pd.DataFrame:
+    """Take off the apostrophes that keep a spreadsheet from running text as a formula."""
+    protected = f"^'({FORMULA_START})"
+    table = table.copy(deep=False)
+    for name in table:
+        if table[name].str.startswith("'", na=False).any():
+            table[name] = table[name].str.replace(protected, r"\1", regex=True)
+    return table.rename(columns=lambda name: re.sub(protected, r"\1", name))
 
 
 def text_frame(columns: Sequence[pa.Array], first_line: int) -> pd.DataFrame:

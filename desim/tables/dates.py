@@ -23,7 +23,7 @@ _STAMP = (
     r"(?P<a>\d{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?[-./ 年]+"
     r"(?P<b>\d{1,2}|[a-z]{3,9})(?:st|nd|rd|th)?[-./, 月]+(?P<c>\d{1,4})[.日]?"
     r"(?:[t ,:_]+(?P<hour>\d{1,2})[:.](?P<minute>\d\d)"
-    r"(?:[:.](?P<second>\d\d)(?:[.,:](?P<fraction>\d+))?)? *(?P<half>[ap]m)?"
+    r"(?:[:.]?(?P<second>\d\d)(?:[.,:](?P<fraction>\d+))?)? *(?P<half>[ap]m)?"
     r" *(?P<zone>z|utc|gmt)? *(?P<offset>[-+]\d\d?(?::?\d\d)?)?)?$"
 )
 
@@ -50,6 +50,7 @@ def _split(column: pd.Series) -> dict[str, Any]:
     """The fields of each date, as arrays of floats; NaN where there is no date."""
     text = column.astype("string").str.strip().str.lower()
     text = text.str.replace("[\xa0\u202f]", " ", regex=True)
+    text = _punctuated(text)
     found = pc.extract_regex(pa.array(text, pa.large_string()), _STAMP)
     wrong = np.asarray(found.is_null()) & ~is_missing(text).to_numpy(bool)
     if wrong.any():
@@ -81,6 +82,14 @@ def _split(column: pd.Series) -> dict[str, Any]:
     parts["a_named"], parts["b_named"] = (field(n, str.isalpha) == 1 for n in "ab")
     parts["open"] = ~(parts["year_first"] | parts["a_named"] | parts["b_named"])
     return parts
+
+
+def _punctuated(text: pd.Series) -> pd.Series:
+    """Rewrite ISO 8601's basic format, 20240131t0830, as 2024-01-31t08:30."""
+    if not text.str.contains(r"^\d{8}").any():
+        return text
+    text = text.str.replace(r"^(\d{8})[t _-](\d\d):?(\d\d)", r"\1t\2:\3", regex=True)
+    return text.str.replace(r"^(\d{4})(\d\d)(\d\d)(t|$)", r"\1-\2-\3\4", regex=True)
 
 
 def _day_comes_first(columns: Sequence[pd.Series], parts: Sequence[Any]) -> bool:

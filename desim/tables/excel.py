@@ -8,6 +8,7 @@ import itertools
 import re
 import unicodedata
 import warnings
+import zipfile
 from collections.abc import Iterator
 from typing import Any
 
@@ -20,6 +21,8 @@ from desim.tables.header import SAMPLE_ROWS, find_layout, tidy
 
 MAX_CELLS = 50_000_000
 _MAX_ROWS = 2**20  # Excel's own limit
+_FORMULA = re.compile(rb"[<:]f[ />]")
+_TO_COMPUTE = re.compile(rb'fullCalcOnLoad="(1|true)"')
 
 
 def read_workbook(data: bytes, sheet: str | None) -> pd.DataFrame:
@@ -36,6 +39,7 @@ def read_workbook(data: bytes, sheet: str | None) -> pd.DataFrame:
             sheets = {page.title: page for page in book.worksheets}
             chosen = _tables(sheets) if sheet is None else _named(sheets, sheet)
             rows = list(_rows(sheets[chosen[0]]))
+            _check_formulas(data, sheets[chosen[0]])
     except Exception as error:  # a damaged workbook can fail anywhere in openpyxl
         cause = error.__cause__ or error
         if "Forbidden" in type(cause).__name__:
@@ -89,6 +93,34 @@ def _rows(page: Any) -> Iterator[list[str]]:
                 "save it as CSV"
             )
         yield [_text(cell) for cell in row]
+
+
+def _check_formulas(data: bytes, page: Any) -> None:
+    """Refuse a sheet with formulas that no spreadsheet program has computed yet.
+
+    openpyxl stores no value for them. XlsxWriter stores 0, and marks the workbook as
+    one to compute when it is opened.
+    """
+    import openpyxl
+
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        parts = [name for name in archive.namelist() if name.endswith(".xml")]
+        if not any(_FORMULA.search(archive.read(name)) for name in parts):
+            return
+        books = (archive.read(name) for name in parts if name.endswith("workbook.xml"))
+        zero_is_unset = any(map(_TO_COMPUTE.search, books))
+    written = openpyxl.load_workbook(io.BytesIO(data), read_only=True)[page.title]
+    written.reset_dimensions()
+    for formulas, values in zip(written.iter_rows(), page.iter_rows(), strict=True):
+        for formula, stored in zip(formulas, values, strict=True):
+            empty = stored.value is None and stored.data_type != "str"  # not ""
+            unset = empty or (zero_is_unset and stored.value == 0)
+            if formula.data_type == "f" and unset:
+                raise ValueError(
+                    f"cell {formula.coordinate} has a formula with no stored value; "
+                    "open the workbook in a spreadsheet program and save it, or "
+                    "write values in place of formulas"
+                )
 
 
 def _text(cell: Any) -> str:

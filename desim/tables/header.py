@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from desim.tables.numbers import MISSING
+from desim.tables.numeric_header import are_periods, is_numbering
 
 MAX_COLUMNS = 10_000
 SAMPLE_ROWS = 300
@@ -59,14 +60,19 @@ def find_layout(sample: Rows) -> Layout:
     body = list(rows.values())[len(rows) // 2 :]
     typed = [c for c in range(width) if _holds_values([row[c] for row in body])]
     header = _header(rows, typed)
+    notes: tuple[str, ...] = ()
     if header is None:
         first = next((at for at in rows if _is_data(rows[at], typed)), min(rows))
-        if not _holds_words([rows[first][c] for c in typed]):
+        top, *others = ([rows[at][c] for c in typed] for at in rows if at >= first)
+        if is_numbering(top, others):
+            notes = (
+                f"Line {first + 1} numbers the columns, and was read as the header.",
+            )
+        elif not (_holds_words(top) or are_periods(top, others)):
             return Layout([""] * len(sample[first]), first, True)
-        header = first  # most names are numbers, as in: id, 2023, 2024
+        header = first
     names = rows[header][: len(sample[header])]
     names[0] = names[0].removeprefix("# ")
-    notes: tuple[str, ...] = ()
     if header - 1 in rows and _filled(rows[header - 1]) == _filled(rows[header]):
         notes = (
             f"Line {header + 1} was read as the header, and line {header} as a title; "

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 # What stands for "no value" where a number or a date belongs. In text it is text.
 MISSING = frozenset(["", "-", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "\\n"])
@@ -19,15 +19,24 @@ def _pattern(point: str, group: str) -> str:
 
 
 _NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+ANY_NUMBER = re.compile("|".join(_NUMBER.values()))
 
 
-def place(column: pd.Series, wrong: NDArray[np.bool_] | pd.Series) -> str:
+def place(column: pd.Series, wrong: ArrayLike) -> str:
     """Name the first wrong cell: ``column 'x' has 'abc' in line 7``."""
     at = int(np.argmax(wrong))
-    row = f"line {column.index[at]}" if column.index.name == "line" else f"row {at + 1}"
     value = column.iloc[at]
     shown = "nothing" if pd.isna(value) else f"{str(value)!r:.60}"
-    return f"column {column.name!r} has {shown} in {row}"
+    return f"column {column.name!r} has {shown} in {row_name(column.index, at)}"
+
+
+def row_name(index: pd.Index, at: int) -> str:
+    """Name a row by its line in the file, or else by its number, counted from 1."""
+    if index.name == "line":
+        return f"line {index[at]}"
+    # A table that was filtered or sorted still has its first numbers as its index.
+    numbered = index.name is None and index.dtype.kind == "i"
+    return f"row {(index[at] if numbered else at) + 1}"
 
 
 def is_missing(column: pd.Series) -> pd.Series:
@@ -76,8 +85,6 @@ def as_numbers(
 
 
 def _parse(column: pd.Series, decimal: str | None) -> NDArray[np.float64]:
-    if decimal not in (None, ".", ","):
-        raise ValueError(f"decimal is {decimal!r}; pass '.' or ','")
     known = ~is_missing(column).to_numpy(bool)
     text = _plain(column.where(known, "0"))
     fits = {

@@ -1,4 +1,4 @@
-"""The one place that reads tabular files."""
+"""Read a CSV, Excel or Parquet file as a DataFrame. Every reader goes through here."""
 
 from __future__ import annotations
 
@@ -26,6 +26,8 @@ from desim.tables.excel import read_workbook
 from desim.tables.numbers import as_numbers, decimal_mark, looks_numeric
 from desim.tables.text import decode
 
+_DECIMAL_ROWS = 5000  # from which the decimal mark of a whole file is told
+
 
 def read_table(
     path: PathLike,
@@ -45,26 +47,27 @@ def read_table(
     such as "007". Only an empty cell is missing. A file that unpacks to more than
     ``max_bytes`` (1 GiB) is refused.
     """
+    options = {"sheet": sheet, "encoding": encoding, "separator": separator}
+    table = read_lines(path, decimal=decimal, max_bytes=max_bytes, **options)
+    return table.reset_index(drop=True)
+
+
+def read_lines(
+    path: PathLike, *, max_bytes: int = MAX_BYTES, **options: Any
+) -> pd.DataFrame:
+    """As ``read_table``, but indexed by the file's lines, for errors to name."""
     with reading(path):
-        cells = read_cells(
-            unpacked(path, max_bytes),
-            sheet=sheet,
-            encoding=encoding,
-            separator=separator,
-            max_bytes=max_bytes,
-        )
+        cells = read_cells(unpacked(path, max_bytes), max_bytes=max_bytes, **options)
         if cells.index.name != "line":
             return cells  # Parquet, whose columns have their types already
         for note in cells.attrs.pop("notes"):
             warn(f"{path}: {note}", DataWarning)
-        numeric = [name for name in cells if _is_quantity(cells[name])]
-        cells.attrs["decimal"] = decimal or decimal_mark(cells[n] for n in numeric)
-        table = cells.reset_index(drop=True)
+        table = cells.copy(deep=False)
         for name in cells:
-            if name in numeric:
-                table[name] = _typed(cells[name], decimal)
+            if _is_quantity(cells[name]):
+                table[name] = _typed(cells[name], options.get("decimal"))
             elif cells[name].str.lower().isin(["true", "false"]).all():
-                table[name] = table[name].str.lower().eq("true").astype(bool)
+                table[name] = cells[name].str.lower().eq("true").astype(bool)
         return table
 
 
@@ -74,9 +77,15 @@ def read_cells(
     sheet: str | None = None,
     encoding: str | None = None,
     separator: str | None = None,
+    decimal: str | None = None,
     max_bytes: int = MAX_BYTES,
 ) -> pd.DataFrame:
-    """A table as text, indexed by line; from Parquet, with its own types."""
+    """A table as text, indexed by line; from Parquet, with its own types.
+
+    Its ``attrs`` hold the decimal mark, for a column that does not show its own.
+    """
+    if decimal not in (None, ".", ","):
+        raise ValueError(f"decimal is {decimal!r}; pass '.' or ','")
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError(
             "it is an old or password-protected workbook; save it as .xlsx or CSV"
@@ -89,6 +98,9 @@ def read_cells(
         cells = read_delimited(decode(data, encoding), separator)
     if cells.empty:
         raise ValueError("it has no rows of data")
+    if cells.index.name == "line":
+        first = (cells[name].iloc[:_DECIMAL_ROWS] for name in cells)
+        cells.attrs["decimal"] = decimal or decimal_mark(filter(looks_numeric, first))
     return cells
 
 

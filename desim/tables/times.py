@@ -13,20 +13,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from desim.core.errors import unknown_name, warn
+from desim.core.errors import warn
 from desim.tables.archives import DataWarning
 from desim.tables.csv import TEXT
 from desim.tables.dates import Offsets, Times, offset_minutes, read_spelled
+from desim.tables.durations import elapsed_seconds, holds_durations, unit_seconds
 from desim.tables.numbers import MISSING, as_numbers, is_missing, looks_numeric, place
 
-_UNITS = {
-    "milliseconds millisecond millis milli msec ms": 0.001,
-    "seconds second secs sec s": 1,
-    "minutes minute mins min m": 60,
-    "hours hour hrs hr h": 3600,
-    "days day d": 86_400,
-    "weeks week wks wk w": 604_800,
-}
 CLOCK_ORIGIN = np.datetime64("2001-01-01", "us")  # a Monday, for times without a date
 
 # One zone for each common rule of summer time, to name a mix of offsets.
@@ -42,19 +35,6 @@ class NotADate(ValueError):
     """A column holds plain numbers, in a unit that only the caller can know."""
 
 
-def unit_seconds(unit: str) -> float:
-    """The length of a unit of time, such as "hours" or "min".
-
-    >>> unit_seconds("Hrs"), unit_seconds("m"), unit_seconds("ms")
-    (3600, 60, 0.001)
-    """
-    word = str(unit).strip().lower()
-    for spellings, seconds in _UNITS.items():
-        if word in spellings.split():
-            return seconds
-    raise unknown_name("unit", unit, [spellings.split()[0] for spellings in _UNITS])
-
-
 def as_times(
     columns: Sequence[pd.Series],
     *,
@@ -66,7 +46,7 @@ def as_times(
 
     Times with offsets come back in ``timezone``, or else in a zone that has those
     offsets. Times without stay as they are, unless ``timezone`` says where they
-    were taken. Plain numbers count ``unit`` from a Monday midnight.
+    were taken. Durations, and plain numbers in ``unit``, count from a Monday midnight.
 
     >>> (times,) = as_times([pd.Series(["31.01.2024 08:30", "1.2.2024 9:00"])])
     >>> print(times[1])
@@ -141,6 +121,9 @@ def _read_directly(column: pd.Series, unit: str | None) -> tuple[Times, Offsets]
         if times.tz is None:
             return times.to_numpy(), _no_offsets(times)
         return times.tz_convert(None).to_numpy(), np.where(times.isna(), np.nan, 0.0)
+    if holds_durations(column):
+        micro = np.round(elapsed_seconds(column) * 1e6).astype("m8[us]")
+        return CLOCK_ORIGIN + micro, _no_offsets(micro)
     if column.dtype.kind in "iuf":
         return _from_numbers(column, unit)
     text = pa.array(column.astype(TEXT), pa.large_string())
@@ -187,6 +170,12 @@ def may_be_serials(values: NDArray[np.float64]) -> bool:
     return bool(values.min() > 32_874 and values.max() < 54_789)
 
 
+def serial_dates(days: NDArray[np.float64]) -> Times:
+    """A spreadsheet's serial numbers as dates, to the millisecond."""
+    micro = np.round(days * 86_400e6, -3).astype("m8[us]")
+    return np.datetime64("1899-12-30", "us") + micro
+
+
 def _from_numbers(column: pd.Series, unit: str | None) -> tuple[Times, Offsets]:
     values = as_numbers(column, missing=True)
     known = ~np.isnan(values)
@@ -195,10 +184,10 @@ def _from_numbers(column: pd.Series, unit: str | None) -> tuple[Times, Offsets]:
         return none.astype("M8[us]"), none
     low, high = values[known].min(), values[known].max()
 
-    def since(origin: Any, seconds: float, decimals: int = 0) -> Times:
+    def since(origin: Any, seconds: float) -> Times:
         if (far := np.abs(values) * seconds > 1e11).any():
             raise ValueError(f"{place(column, far)}, too large for a time; check unit=")
-        micro = np.round(values * (seconds * 1e6), decimals)
+        micro = np.round(values * (seconds * 1e6))
         return np.datetime64(origin, "us") + micro.astype("m8[us]")
 
     if unit is not None:
@@ -214,10 +203,10 @@ def _from_numbers(column: pd.Series, unit: str | None) -> tuple[Times, Offsets]:
             if (times.notna() == known).all():
                 return times.to_numpy("M8[us]"), none
     if may_be_serials(values[known]):
-        times = since("1899-12-30", unit_seconds("days"), -3)
+        times = serial_dates(values)
         warn(
             f"column {column.name!r} was read as spreadsheet dates, from "
-            f"{np.nanmin(times).astype('M8[D]')}; if it is a clock's, pass unit=",
+            f"{np.nanmin(times).astype('M8[D]')}; if it counts a unit of time, pass unit=",
             DataWarning,
         )
         return times, none

@@ -89,3 +89,9 @@ def test_a_short_recorded_sequence_is_a_distribution():
 
     recorded = as_distribution(Recorded())
     assert (recorded.mean, recorded.sample(np.random.default_rng(0))) == (2, 1)
+
+
+def test_a_column_of_text_is_read_as_a_table_would_be():
+    assert desim.Empirical(pd.Series(["1,5", "2,5"])).mean == 2
+    with pytest.raises(ValueError, match="'soon' in row 2"):
+        desim.Empirical(pd.Series(["1,5", "soon"], name="wait"))

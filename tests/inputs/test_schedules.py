@@ -16,6 +16,23 @@ def test_values_wrap_round_only_with_a_period():
     assert once.total(30) == 16 * 3 + 8
 
 
+def test_arrays_of_times_and_the_inverse_of_the_total():
+    opening = desim.Schedule({8: 10, 16: 0}, period=24)
+    times = np.array([9, 15.5, 24 + 12])
+    assert opening.at(times - 2).tolist() == [0, 10, 10]
+    assert opening.total(times).tolist() == [10, 75, 120]
+    assert opening.time_of_total(opening.total(times)) == pytest.approx(times)
+    assert desim.Schedule({0: 1, 5: 0}).time_of_total(6) == math.inf
+
+
+def test_servers_may_be_unlimited_and_a_rate_may_not():
+    gate = desim.Schedule({0: 0, 5: math.inf, 10: 0}, period=20)
+    assert [gate.total(time) for time in (5, 6, 30)] == [0, math.inf, math.inf]
+    assert shop(gate, [1, 1, 6, 11, 12], 2)[0] == [5, 5, 6, 25, 25]
+    with pytest.raises(ValueError, match="arrival rate is inf"):
+        gate.arrival_times(np.random.default_rng(0), 10)
+
+
 def test_arrivals_follow_the_opening_hours():
     opening = desim.Schedule({8: 10, 16: 0}, period=24)
     times = opening.arrival_times(np.random.default_rng(1), 24 * 200)

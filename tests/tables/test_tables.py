@@ -1,6 +1,7 @@
 import datetime
 import gzip
 import random
+import re
 import warnings
 import zipfile
 
@@ -9,6 +10,7 @@ import openpyxl
 import pandas as pd
 import pytest
 
+from desim.core.files import write_table
 from desim.tables.archives import DataWarning
 from desim.tables.numbers import as_numbers
 from desim.tables.read import find_column, read_table
@@ -75,6 +77,13 @@ def test_a_file_as_people_save_it_reads_like_a_clean_one(read, content):
         ("a,b\nx,soon\ny,2\nx,3\n", {"a": ["x", "y", "x"], "b": ["soon", "2", "3"]}),
         ("a  b\n1.5  3\n 2  4e1\n", {"a": [1.5, 2], "b": [3, 40]}),
         ("# by my script\n# a b\n1 2\n3 4\n", {"a": [1, 3], "b": [2, 4]}),
+        ("2023,2024\n3,4\n5,6\n", {"2023": [3, 5], "2024": [4, 6]}),
+        ("ward,2019,2023\na,3,4\n", {"ward": ["a"], "2019": [3], "2023": [4]}),
+        ("2023,2024\n1990,2050\n", {"2023": [1990], "2024": [2050]}),
+        ("08:00,09:00\n3,4\n5,6\n", {"08:00": [3, 5], "09:00": [4, 6]}),
+        ("2023\n1740\n1200\n", {"column 1": [2023, 1740, 1200]}),
+        ("2021,5\n2022,7\n", {"column 1": [2021, 2022], "column 2": [5, 7]}),
+        ("1,2\n5,7\n", {"column 1": [1, 5], "column 2": [2, 7]}),
         ("total cost\n5 300\n6 200\n", {"total cost": [5300, 6200]}),
     ],
 )
@@ -113,6 +122,23 @@ def test_a_total_is_left_out_aloud(read):
 def test_a_header_that_could_be_data_is_chosen_aloud(read):
     with pytest.warns(DataWarning, match="Line 2 was read as the header"):
         assert read("Waits\nminutes waited\n1\n2\n").shape == (2, 1)
+
+
+def test_a_header_that_numbers_the_columns_is_chosen_aloud(read):
+    with pytest.warns(DataWarning, match="Line 1 numbers the columns"):
+        assert read("0,1\n2.5,0.5\n1.5,3.5\n")["1"].tolist() == [0.5, 3.5]
+
+
+def test_text_that_was_protected_from_a_spreadsheet_comes_back_unchanged(tmp_path):
+    names = ["=1+1", "-ward", "@home", "'=x", "'tis", "+44 desk"]
+    write_table(pd.DataFrame({"=name": names, "x": range(6)}), tmp_path / "t.csv")
+    assert read_table(tmp_path / "t.csv")["=name"].tolist() == names
+
+
+def test_a_bad_cell_keeps_its_row_in_a_table_that_was_filtered(read):
+    table = read("ward,stay\na,1\nb,2\nb,3\nb,long\nb,5\n")
+    with pytest.raises(ValueError, match="'long' in row 4"):
+        as_numbers(table[table["ward"] == "b"]["stay"])
 
 
 def test_an_empty_cell_neither_drops_a_row_nor_rounds_a_code(read):
@@ -175,6 +201,34 @@ def test_a_workbooks_numbers_are_not_reread_by_its_texts_decimal_mark(tmp_path):
         tmp_path / "a.xlsx", index=False
     )
     assert read_table(tmp_path / "a.xlsx").to_dict("list") == {"a": [1.234], "b": [0.5]}
+
+
+@pytest.mark.parametrize(
+    ("cell", "to_compute", "right"),
+    [
+        ("><f>A2*2</f><v/>", True, None),  # as openpyxl writes it
+        ("><f>A2*2</f><v>0</v>", True, None),  # as XlsxWriter does
+        ("><f>A2*0</f><v>0</v>", False, [0]),
+        ("><f>A2*2</f><v>6</v>", True, [6]),
+        (' t="str"><f>""</f><v></v>', False, []),
+    ],
+)
+def test_a_formula_needs_a_stored_value(tmp_path, cell, to_compute, right):
+    pd.DataFrame({"a": [3], "b": ["=0"]}).to_excel(
+        tmp_path / "a.xlsx", index=False, engine="openpyxl"
+    )
+    with (
+        zipfile.ZipFile(tmp_path / "a.xlsx") as old,
+        zipfile.ZipFile(tmp_path / "b.xlsx", "w") as new,
+    ):
+        for name in old.namelist():
+            text = re.sub("><f>.*?</c>", f"{cell}</c>", old.read(name).decode())
+            new.writestr(name, text.replace('OnLoad="1"', f'OnLoad="{to_compute:d}"'))
+    if right is None:
+        with pytest.raises(ValueError, match="cell B2 has a formula with no stored"):
+            read_table(tmp_path / "b.xlsx")
+    else:
+        assert read_table(tmp_path / "b.xlsx")["b"].dropna().tolist() == right
 
 
 def test_entities_in_a_workbook_are_refused(tmp_path):

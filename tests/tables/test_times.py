@@ -2,6 +2,7 @@ import pandas as pd
 import pytest
 
 from desim.tables.archives import DataWarning
+from desim.tables.durations import as_seconds
 from desim.tables.times import as_times
 
 RIGHT = pd.DatetimeIndex(["2024-01-31 20:30", "2024-02-01 00:05", None])
@@ -24,6 +25,8 @@ def read(*cells, **options):
         "%a, %b %d, %Y %I:%M%p",
         "%d-%b-%y %H:%M",
         "%Y%m%d%H%M%S",
+        "%Y%m%dT%H%M",
+        "%Y%m%dT%H%M%S.000",
     ],
 )
 def test_spellings(form):
@@ -50,7 +53,8 @@ def test_what_is_no_date_is_named(cell):
 
 
 @pytest.mark.parametrize(
-    "form", ["2024-03-31T{}:30:00+0{}:00", "31.3.2024 {}:30 +0{}00"]
+    "form",
+    ["2024-03-31T{}:30:00+0{}:00", "31.3.2024 {}:30 +0{}00", "20240331T{}3000+0{}00"],
 )
 def test_offsets_give_true_durations_and_the_hour_on_the_wall(form):
     times = read(form.format("01", 1), form.format("03", 2))
@@ -84,3 +88,32 @@ def test_a_short_year_that_may_come_first_is_not_guessed():
 @pytest.mark.parametrize(("unit", "seconds"), [("M", 60), ("hrs", 3600), ("ms", 0.001)])
 def test_units(unit, seconds):
     assert read("0", "1", unit=unit).diff()[1] == pd.Timedelta(seconds=seconds)
+
+
+@pytest.mark.parametrize(
+    ("cell", "seconds"),
+    [
+        ("0:06:01", 361),
+        ("36:00:00,5", 129_600.5),
+        ("2 days, 1:00:00", 176_400),
+        ("0 days 00:00:07.250000", 7.25),
+        ("1h 30m", 5400),
+        ("1,5 Hours", 5400),
+        ("250ms", 0.25),
+        ("P1DT6M", 86_760),
+    ],
+)
+def test_durations(cell, seconds):
+    found = as_seconds(pd.Series([cell, "NA", None]))
+    assert found[0] == seconds and pd.isna(found[1:]).all()
+
+
+@pytest.mark.parametrize("cell", ["5:30", "12", "1,250 min", "0:61:00", "soon"])
+def test_an_unclear_duration_is_named(cell):
+    with pytest.raises(ValueError, match=f"'{cell}' in row 3"):
+        as_seconds(pd.Series(["0:01:00", "0:02:00", cell]))
+
+
+def test_a_columns_name_tells_hours_and_minutes_from_minutes_and_seconds():
+    assert as_seconds(pd.Series(["5:30"], name="stay (hh:mm)")) == [19_800]
+    assert as_seconds(pd.Series(["5:30"], name="talk mm:ss")) == [330]

@@ -1,5 +1,6 @@
 import gzip
 import random
+import re
 import warnings
 
 import pandas as pd
@@ -67,6 +68,7 @@ def stages(header, rows=STAGES):
         CSV.replace(",", ";").encode("utf-8-sig"),
         gzip.compress(CSV.encode("utf-16")),
         TABLE.iloc[::-1, ::-1].to_csv(),
+        re.sub(r"-(..)-(..) (..):", r"\1\2T\3", CSV),
         CSV.replace("2024-01-30", "30.01.2024").replace("2024-01-31", "31.01.2024"),
         CSV.replace("007,x-ray", "007, X-Ray ") + "\n",
         renamed("Case ID,Activity,Resource,Start Timestamp,Complete Timestamp"),
@@ -103,6 +105,36 @@ def test_dates_apart_from_times_and_durations_in_place_of_ends():
     lasting = TABLE.drop(columns="end").assign(**{"Duration (min)": [30, 30, 60, 60]})
     assert as_rows(read_log(lasting)) == ROWS
     assert as_rows(read_log(lasting.drop(columns="start").join(TABLE["end"]))) == ROWS
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ["12.5", "1,250.5"],
+        ["12,5", "1.250,5"],
+        ["12,500", "1250,500"],
+        ["0:12:30", "20:50:30"],
+        ["12 min 30 s", "20.5 h 20.5 min"],
+    ],
+)
+def test_durations_are_read_as_any_table_reads_them(read, cells):
+    table = TABLE[:2].drop(columns="end").assign(duration_minutes=cells)
+    minutes = read(table.to_csv()).cycle_times * 60
+    assert minutes.tolist() == pytest.approx([12.5, 1250.5])
+
+
+def test_a_duration_that_is_unclear_names_its_line(read):
+    text = TABLE[:2].drop(columns="end").assign(duration_min=["1", "1,200"]).to_csv()
+    with pytest.raises(ValueError, match=r"'1,200' in line 3.*decimal="):
+        read(text)
+    assert read(text, decimal=".").cycle_times["007"] == 20
+
+
+@pytest.mark.parametrize("text", [CSV, xes()], ids=["csv", "xes"])
+def test_another_encoding_is_asked_for(read, text):
+    with pytest.raises(ValueError, match="encoding="):
+        read(text.encode("cp1252"))
+    assert as_rows(read(text.encode("cp1252"), encoding="cp1252")) == ROWS
 
 
 def test_a_column_of_times_is_never_passed_over_in_silence():
@@ -227,6 +259,9 @@ def test_elapsed_times_and_one_step_a_case():
     log = read_log(pd.DataFrame({"customer": ["a", "b"], "start": start, "end": end}))
     assert log.cycle_times.to_dict() == {"a": 2, "b": 3}
     assert set(log.events["activity"]) == {"service"}
+    text = {"start": ["0:00:00", "30:00:00"], "end": ["25:00:00", "133:00:00"]}
+    log = read_log(pd.DataFrame({"customer": ["a", "b"], **text}))
+    assert log.cycle_times.to_dict() == {"a": 25, "b": 103}
 
 
 def test_a_waiting_time_is_not_taken_for_the_work():

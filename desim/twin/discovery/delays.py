@@ -10,7 +10,8 @@ import numpy as np
 from desim.core.types import Array
 from desim.inputs.distributions import Constant, Distribution, Empirical
 from desim.inputs.families import FAMILIES
-from desim.inputs.fitting import ks_distance, rounding_step, unrounded
+from desim.inputs.family_fit import ks_distance
+from desim.inputs.rounding import rounding_step, unrounded
 from desim.twin.hours import WEEK, opening_hours, servers_on_duty
 from desim.twin.log.timeline import Codes, Timeline, groups, thinned
 from desim.twin.parts import Pool

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from desim.tables.numbers import MISSING
+from desim.tables.numbers import ANY_NUMBER, MISSING
 from desim.tables.read import find_column, plain_name
 
 STARTS = frozenset(["start", "started", "starting", "begin", "began", "inprogress"])
@@ -48,9 +48,10 @@ _NO_WORK = {"wait", "waiting", "queue", "idle", "delay", "cycle", "lead", "sla"}
 _SIDES = ("start", "end")
 _SUFFIX = re.compile(f"({'|'.join(sorted(_FILLER))})*")
 _DATE = r"\d[-./ ]\d\d?[-./]\d|\d[-. ]+[a-z]{3,9}[-. ]+\d\d|[a-z]{3} \d\d?,? \d{4}|\d年"
+_DATE += r"|\d{8}[t _-]\d\d:?\d\d"  # ISO 8601's basic format
 _KINDS = [  # each with the share of a column's cells that must fit it
-    ("clock", re.compile(r"(?i)\d\d?:\d\d(:\d\d([.,]\d+)?)? ?([ap]m)?"), 0.5),
-    ("number", re.compile(r"-?\d+([.,]\d+)?([eE][-+]?\d+)?"), 0.9),
+    ("clock", re.compile(r"(?i)\d+:\d\d(:\d\d([.,]\d+)?)? ?([ap]m)?"), 0.5),
+    ("number", ANY_NUMBER, 0.9),
     ("date", re.compile(rf"(?is)([a-z]+,? )?(\d{{0,3}}|[a-z]{{0,6}})({_DATE}).*"), 0.5),
 ]
 _SAMPLE = 5000

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from desim.tables.numbers import as_numbers, is_missing
-from desim.tables.times import CLOCK_ORIGIN, as_times, unit_seconds
+from desim.tables.durations import as_seconds, holds_durations
+from desim.tables.numbers import is_missing
+from desim.tables.times import as_times
 from desim.twin.log.columns import kind_of, words_of
 
 _UNIT = r"ms|s|sec(ond)?s?|min(ute)?s?|h|hours?|days?"
@@ -78,7 +79,7 @@ def _date_beside(table: pd.DataFrame, name: Any) -> Any | None:
     shared = {
         c: len(own & set(words_of(c))) for c in table if kind_of(table[c]) == "date"
     }
-    if not shared and table[name].dtype.kind == "m":
+    if not shared and holds_durations(table[name]):
         return None  # the time since some beginning
     best = [c for c in shared if shared[c] == max(shared.values())]
     if len(best) != 1:
@@ -91,25 +92,12 @@ def _date_beside(table: pd.DataFrame, name: Any) -> Any | None:
 
 def _joined(table: pd.DataFrame, name: Any, day: Any | None) -> pd.Series:
     if day is None:
-        column = table[name]
-        return (
-            pd.Timestamp(CLOCK_ORIGIN) + column if column.dtype.kind == "m" else column
-        )
+        return table[name]
     dates = table[day].astype("string").str.replace("[T ]00:00:00$", "", regex=True)
     clock = table[name].astype("string").str.removeprefix("0 days ")
     return (dates + " " + clock.mask(is_missing(clock))).rename(name)
 
 
 def _lengths(column: pd.Series, unit: str | None) -> pd.TimedeltaIndex:
-    if kind_of(column) != "number":
-        try:
-            return pd.TimedeltaIndex(pd.to_timedelta(column)).as_unit("us")
-        except ValueError:
-            raise ValueError(
-                f"write the durations in column {column.name!r} as numbers or hh:mm:ss"
-            ) from None
     unit = next((w for w in words_of(column.name) if re.fullmatch(_UNIT, w)), unit)
-    if unit is None:
-        raise ValueError(f"say what {column.name!r} counts, as in unit='minutes'")
-    seconds = as_numbers(column, missing=True) * unit_seconds(unit)
-    return pd.TimedeltaIndex(np.round(seconds * 1e6).astype("m8[us]"))
+    return pd.TimedeltaIndex(np.round(as_seconds(column, unit) * 1e6).astype("m8[us]"))

@@ -140,7 +140,7 @@ class Log(Reported, Sealed):
         """
         if isinstance(more, pd.DataFrame) and more.empty:
             return self
-        more = more if isinstance(more, Log) else read_log(more, **options)
+        more = as_log(more, **options)
         counts = collections.Counter(self._counts) + collections.Counter(more._counts)
         return self._with(
             events=merged(self.events, more.events),
@@ -195,6 +195,7 @@ def read_log(
     sheet: str | None = None,
     encoding: str | None = None,
     separator: str | None = None,
+    decimal: str | None = None,
     max_bytes: int = MAX_BYTES,
 ) -> Log:
     """Read an event log: CSV, Parquet, Excel or XES, packed or not, or a DataFrame.
@@ -209,6 +210,7 @@ def read_log(
         dayfirst: Whether 01/02/2024 is in February, if the dates do not show it.
         timezone: Where times without an offset were taken, like "Europe/Paris".
         unit: What times or durations count if they are plain numbers: "minutes".
+        sheet, encoding, separator, decimal: As for ``desim.inputs.read_table``.
         max_bytes: The most that the file may unpack to; 1 GiB.
 
     >>> read_log(pd.DataFrame({
@@ -224,15 +226,16 @@ def read_log(
         "sheet": sheet,
         "encoding": encoding,
         "separator": separator,
+        "decimal": decimal,
         "max_bytes": max_bytes,
     }
     time_options = {"dayfirst": dayfirst, "timezone": timezone, "unit": unit}
     return log_of(read_events(path, given, file_options, time_options))
 
 
-def as_log(log: Any) -> Log:
+def as_log(log: Any, **options: Any) -> Log:
     """A log, read first if it is a path or a DataFrame."""
-    return log if isinstance(log, Log) else read_log(log)
+    return log if isinstance(log, Log) else read_log(log, **options)
 
 
 def log_of(found: CleanEvents) -> Log:

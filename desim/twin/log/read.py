@@ -38,7 +38,7 @@ def read_events(
         if isinstance(path, pd.DataFrame):
             table = path.reset_index(drop=not any(path.index.names))
         elif is_xml(data := unpacked(path, file_options["max_bytes"])):
-            table = read_xes(data)
+            table = read_xes(data, file_options["encoding"])
         else:
             table = read_cells(data, **file_options)
         if table.empty or not table.columns.is_unique:

@@ -8,6 +8,8 @@ from xml.parsers import expat
 
 import pandas as pd
 
+from desim.tables.text import decode
+
 MAX_DEPTH = 100
 MAX_ATTRIBUTES = 1000
 
@@ -18,16 +20,23 @@ def is_xml(data: bytes) -> bool:
     return bool(re.match(rb"<(\?xml|!|(\w+:)?log\b)", head))
 
 
-def read_xes(data: bytes) -> pd.DataFrame:
-    """One row an event, with its attributes and its trace's name."""
+def read_xes(data: bytes, encoding: str | None = None) -> pd.DataFrame:
+    """One row an event, with its attributes and its trace's name.
+
+    ``encoding`` overrides the one that the file declares.
+    """
+    content = decode(data, encoding) if encoding else data
     reader, parser = _Reader(), expat.ParserCreate()
     parser.StartElementHandler, parser.EndElementHandler = reader.open, reader.close
     parser.EntityDeclHandler = parser.SkippedEntityHandler = _refuse
     parser.StartDoctypeDeclHandler = _check_doctype
     try:
-        parser.Parse(data.lstrip(), True)
+        parser.Parse(content.lstrip(), True)
     except (expat.ExpatError, LookupError) as error:
-        raise ValueError(f"it is not well-formed XML: {error}") from None
+        raise ValueError(
+            f"it is not well-formed XML: {error}. If it is not in the encoding that "
+            "it declares, name the right one, as in encoding='cp1252'"
+        ) from None
     if not reader.events:
         raise ValueError("it is XML, but holds no XES <trace> with an <event>")
     return pd.DataFrame(reader.events, dtype="string")
