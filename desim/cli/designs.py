@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Mapping
+import unicodedata
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from desim.cli import parsing
@@ -36,22 +37,22 @@ def designs_for(
                 f"with --set. The columns are: {found}"
             )
     # A parameter that was fixed in training must not pass for a label.
-    first = _rows(table, names)[0]
+    first = _rows(net, table, names)[0]
     for column in [c for c in table.columns if c not in names]:
         if name := _fixed_parameter(net, first, str(column)):
             table = table.rename(columns={column: name})
             names.append(name)
-    return table, net.models(_rows(table, names))
+    return table, net.models(_rows(net, table, names))
 
 
 def models_of(
-    text: str, table: pd.DataFrame, fixed: Mapping[str, Any]
+    net: Any, text: str, table: pd.DataFrame, fixed: Mapping[str, Any]
 ) -> tuple[pd.DataFrame, list[Any]]:
     """The user's own model, once for each row."""
     try:
         model = load_model(text, fixed)
     except (TypeError, ValueError):  # some parameters have no default
-        model = load_model(text, _rows(table, table.columns)[0])
+        model = load_model(text, _rows(net, table, table.columns)[0])
     table = respelt(table, model.params)
     known = tuple(f"{name}." for name in model.params)
     names = [name for name in table.columns if f"{name}.".startswith(known)]
@@ -59,7 +60,19 @@ def models_of(
         raise ValueError(
             f"no column names a parameter of {text}: {', '.join(model.params)}"
         )
-    return table, [model.replace(row) for row in _rows(table, names)]
+    rows = _rows(net, table, names)
+    return table, [_design(model, row, table, at) for at, row in enumerate(rows)]
+
+
+def _design(model: Any, row: dict[str, Any], table: pd.DataFrame, at: int) -> Any:
+    """A model's own refusal of a row is a mistake in the table, not its failure."""
+    from desim.tables.numbers import row_name
+
+    try:
+        return model.replace(row)
+    except (ValueError, TypeError) as error:
+        message = f"{row_name(table.index, at)}: {error}"
+    raise ValueError(message)
 
 
 def respelt(table: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
@@ -86,18 +99,45 @@ def _fixed_parameter(net: Any, row: dict[str, Any], column: str) -> str | None:
     return None
 
 
-def _rows(table: pd.DataFrame, names: Iterable[str]) -> list[dict[str, Any]]:
-    columns = {name: _values(table[name]) for name in names}
+def _rows(net: Any, table: pd.DataFrame, names: Iterable[str]) -> list[dict[str, Any]]:
+    choices = getattr(net, "choices", {})
+    columns = {name: _values(table[name], choices.get(name, ())) for name in names}
     return [{n: cells[i] for n, cells in columns.items()} for i in range(len(table))]
 
 
-def _values(column: pd.Series) -> list[Any]:
-    """A column's cells. One that is empty, or is text among numbers, is refused."""
-    from desim.tables.numbers import as_numbers
+def _values(column: pd.Series, choices: Sequence[str]) -> list[Any]:
+    """A column's cells as values. ``choices`` is the text that training saw in it.
 
+    A cell is refused if it is empty, is an unknown choice, or is text among numbers.
+    """
+    from desim.tables.numbers import as_numbers, place
+
+    empty = [
+        cell is not None and blank
+        for cell, blank in zip(column, column.isna(), strict=True)
+    ]
+    if any(empty):
+        raise ValueError(f"{place(column, empty)}; fill it in")
     cells = [parsing.value(c) if isinstance(c, str) else c for c in column.tolist()]
+    if choices:
+        return [_choice(column, at, cell, choices) for at, cell in enumerate(cells)]
     if any(type(cell) in (int, float) for cell in cells) and None not in cells:
         return [int(x) if x.is_integer() else x for x in as_numbers(column).tolist()]
-    if column.isna().any():
-        raise ValueError(f"the column {column.name!r} has an empty cell")
     return cells
+
+
+def _choice(column: pd.Series, at: int, cell: Any, choices: Sequence[str]) -> Any:
+    """A cell as training spelt it, whatever its letter case and spacing."""
+    from desim.tables.numbers import place
+
+    if not isinstance(cell, str) or cell in choices:
+        return cell
+    alike = [each for each in choices if _folded(each) == _folded(cell)]
+    if len(alike) != 1:
+        where = place(column, [row == at for row in range(len(column))])
+        raise ValueError(f"{where}; write one of: {', '.join(choices)}")
+    return parsing.value(alike[0])
+
+
+def _folded(text: str) -> list[str]:
+    return unicodedata.normalize("NFKC", text).casefold().replace("_", " ").split()

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import re
 import sys
 import traceback
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from desim.core.errors import OWN_CODE, DesimWarning, SimulationError
@@ -42,6 +44,19 @@ def explain(error: Exception) -> int:
     if isinstance(error, ValueError | TypeError | OSError | SimulationError):
         return _mistake(str(error))
     raise error
+
+
+@contextlib.contextmanager
+def naming_options(keywords: Iterable[str]) -> Iterator[None]:
+    """Make an error that names one of these keywords name the command's option."""
+    try:
+        yield
+    except ValueError as error:
+        text = str(error).replace("dayfirst=True", "--dayfirst")
+        text = text.replace("dayfirst=False", "--monthfirst")
+        names = "|".join(keywords)
+        text = re.sub(rf"\b({names})=(?=')", r"--\1 ", text)
+        raise ValueError(re.sub(rf"\b({names})=", r"--\1", text)) from None
 
 
 def show_warning(message: Any, category: type[Warning], *where: Any, **_: Any) -> None:

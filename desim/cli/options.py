@@ -60,4 +60,19 @@ MaxEvents = Annotated[
 ]
 Level = Annotated[float, typer.Option(help="The confidence of the intervals.")]
 
+# How a table's file is read.
+Encoding = Annotated[
+    str | None,
+    typer.Option(help="The file's encoding, like cp1252.", show_default="UTF-8"),
+]
+Sheet = Annotated[
+    str | None, typer.Option(help="The sheet of a workbook.", show_default="found")
+]
+Separator = Annotated[
+    str | None, typer.Option(help="The mark between cells.", show_default="found")
+]
+DecimalMark = Annotated[
+    str | None, typer.Option(help="The decimal mark: . or ,", show_default="found")
+]
+
 MAX_EVENTS = 10_000_000

@@ -9,6 +9,7 @@ import typer
 
 from desim.cli import options, parsing
 from desim.cli.designs import designs_for, models_of, respelt
+from desim.cli.failures import naming_options
 from desim.cli.loading import load_surrogate
 from desim.cli.output import Json, check_target, hush, show
 
@@ -32,6 +33,10 @@ def predict(
         typer.Option(help="The MODEL; needed only if its structure varies."),
     ] = None,
     level: options.Level = 0.95,
+    sheet: options.Sheet = None,
+    encoding: options.Encoding = None,
+    separator: options.Separator = None,
+    decimal: options.DecimalMark = None,
     as_json: Json = False,
 ) -> None:
     """Answer for designs from a saved surrogate, or decide by a saved policy.
@@ -45,7 +50,14 @@ def predict(
 
     check_target(out, ".csv", ".parquet", inputs=(designs,))
     fixed = parsing.settings(settings)
-    table = _table(designs, fixed)
+    how = {
+        "sheet": sheet,
+        "encoding": encoding,
+        "separator": separator,
+        "decimal": decimal,
+    }
+    with naming_options(how):
+        table = _table(designs, fixed, how)
     net = load_surrogate(saved)
     if hasattr(net, "decide"):
         answers = _decisions(net, table)
@@ -54,7 +66,7 @@ def predict(
         if model is None:
             table, models = designs_for(net, table, list(fixed))
         else:
-            table, models = models_of(model, table, fixed)
+            table, models = models_of(net, model, table, fixed)
         answers = _estimates(net, table, models, outputs, level)
     else:
         raise TypeError(
@@ -67,14 +79,16 @@ def predict(
     show(rows, shown, as_json=as_json)
 
 
-def _table(path: Path | None, fixed: dict[str, Any]) -> pd.DataFrame:
+def _table(
+    path: Path | None, fixed: dict[str, Any], how: dict[str, Any]
+) -> pd.DataFrame:
     import pandas as pd
 
-    from desim.tables.read import match_column, read_table
+    from desim.tables.read import match_column, read_lines
 
     if path is None and not fixed:
         raise ValueError("give a file of designs, or one design with --set")
-    table = pd.DataFrame(index=[0]) if path is None else read_table(path)
+    table = pd.DataFrame(index=[0]) if path is None else read_lines(path, **how)
     if not len(table):
         raise ValueError(f"{path} has no designs below its header")
     for name, value in fixed.items():

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -10,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from desim.cli import options
+from desim.cli.failures import naming_options
 from desim.cli.output import Json, check_target, show
 
 if TYPE_CHECKING:
@@ -52,8 +52,10 @@ def twin(
     ] = None,
     timezone: Annotated[Text, typer.Option(help="Like Europe/Paris.")] = None,
     unit: Annotated[Text, typer.Option(help="What times count, if numbers.")] = None,
-    sheet: Annotated[Text, typer.Option(help="The sheet of a workbook.")] = None,
-    encoding: Annotated[Text, typer.Option(help="Like cp1251.")] = None,
+    sheet: options.Sheet = None,
+    encoding: options.Encoding = None,
+    separator: options.Separator = None,
+    decimal: options.DecimalMark = None,
     seed: options.Seed = None,
     as_json: Json = False,
 ) -> None:
@@ -66,16 +68,24 @@ def twin(
     from desim.core.errors import DesimWarning
     from desim.core.files import atomic
     from desim.plots.twin import twin_page
-    from desim.twin import discover
+    from desim.twin import discover, read_log
 
     out = out or Path(f"{Path(path.name.removesuffix('.gz')).stem}.html")
     check_target(out, ".html", inputs=(path,))
     check_target(model, ".py", inputs=(path,))
-    given = {"case": case, "activity": activity, "resource": resource, "start": start}
+    given: dict[str, Any] = {
+        "case": case,
+        "activity": activity,
+        "resource": resource,
+        "start": start,
+    }
     given |= {"end": end, "lifecycle": lifecycle, "timezone": timezone, "unit": unit}
+    given |= {"sheet": sheet, "encoding": encoding, "separator": separator}
+    given |= {"decimal": decimal, "dayfirst": dayfirst}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", DesimWarning)
-        log = _read(path, dayfirst=dayfirst, sheet=sheet, encoding=encoding, **given)
+        with naming_options(given):
+            log = read_log(path, **given)
         found = discover(log)
         state = found.state_at(log)
     for each in caught:  # on the page, and on the terminal too
@@ -98,19 +108,6 @@ def twin(
     data |= {"forecast": forecast.report, "warnings": messages, "report": str(out)}
     verdicts = "\n".join(f"{check.title}: {check.notes[0]}" for check in checks)
     show(data, log, found, verdicts, forecast.report, f"Wrote {out}", as_json=as_json)
-
-
-def _read(path: Path, **given: Any) -> Log:
-    """Read a log. A message that names a keyword names the command's option."""
-    from desim.twin import read_log
-
-    try:
-        return read_log(path, **given)
-    except ValueError as error:
-        text = re.sub("dayfirst=True", "--dayfirst", str(error))
-        text = re.sub("dayfirst=False", "--monthfirst", text)
-        text = re.sub(rf"\b({'|'.join(given)})=(')?", r"--\1 \2", text)
-        raise ValueError(text.replace(" ,", ",").replace("  ", " ")) from None
 
 
 def _forecasts(log: Log, horizon: float) -> int:

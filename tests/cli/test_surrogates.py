@@ -41,14 +41,29 @@ def test_predict_answers_each_row_and_keeps_its_labels(predict, text, more):
     ("text", "said"),
     [
         ("tills\n2\n", "no column for the parameter 'rate'"),
-        ("tills,rate\n2,10\n3,lots\n", "lots"),
-        ("tills,rate\n2,10\n3,\n", "rate"),
+        ("tills,rate\n2,10\n3,lots\n", "'lots' in line 3"),
+        ("tills,rate\n2,10\n3,\n", "'rate' has nothing in line 3"),
         ("tills,rate\n", "no "),
     ],
 )
 def test_a_bad_table_is_refused(predict, text, said):
     done = predict(text)
     assert done.status == 2 and said in done.err
+
+
+def test_a_row_that_the_model_refuses_is_named(predict):
+    done = predict("tills,rate\n2,10\n0,10\n", "--model", "shop.py:Shop")
+    assert done.status == 2 and "line 3: a shop needs a till" in done.err
+
+
+def test_predict_takes_the_options_of_a_table(command, tmp_path):
+    path = tmp_path / "designs.csv"
+    path.write_text("name;tills;rate\nŁódź;2;10,500\n", encoding="cp1250")
+    assert "--encoding 'cp1250'" in command("predict shop.desim", path).err
+    line = "predict shop.desim --json --encoding cp1250"
+    assert "--decimal ','" in command(line, path).err
+    (row,) = command(line, "--decimal", ",", path).data
+    assert (row["name"], row["rate"]) == ("Łódź", 10.5)
 
 
 @pytest.mark.filterwarnings("default")
