@@ -29,9 +29,10 @@ FORECAST_STEPS = 48
 
 @dataclasses.dataclass(slots=True)
 class Case:
-    """A case's first start and last end, on the run's clock."""
+    """A case's arrival, first start and last end, on the run's clock."""
 
     name: Any
+    arrived: float
     followed: bool = True
     began: float = math.inf
     ended: float = -math.inf
@@ -61,14 +62,14 @@ class TwinRun:
                     self._parts[step] = part
         self._unfinished, self._done = 1, env.event()  # 1 for the arrivals to come
         for name, age, place in self.initial.cases:
-            self._admit(Case(name, began=-age, ended=-place.since), place)
+            self._admit(Case(name, -age, began=-age, ended=-place.since), place)
         env.process(self._arrive())
         env.run(until=self._done)
 
     def outputs(self) -> dict[str, Any]:
         """The run's figures."""
         twin, cases = self.twin, [c for c in self.cases if c.began <= c.ended]
-        times = [c.ended - c.began for c in cases if c.followed] or [math.nan]
+        times = [self._cycle_time(c) for c in cases if c.followed] or [math.nan]
         outputs: dict[str, Any] = {
             "cycle_time": np.mean(times),
             "cycle_time_90": np.quantile(times, 0.9),
@@ -82,6 +83,9 @@ class TwinRun:
         return dict(sorted(outputs.items())) | (
             self._forecast_outputs() if twin.state else {}
         )
+
+    def _cycle_time(self, case: Case) -> float:
+        return case.ended - min(case.began, case.arrived + self.twin.unlogged_wait)
 
     def _forecast_outputs(self) -> dict[str, Any]:
         """The outputs that only a run from a state has."""
@@ -107,7 +111,7 @@ class TwinRun:
                 yield env.timeout(twin.horizon - env.now)
                 self._finish()
             yield env.timeout(max(time - env.now, 0))
-            self._admit(Case(number, following), None)
+            self._admit(Case(number, env.now, following), None)
             if number >= last:
                 break
         if following:
@@ -223,7 +227,8 @@ class TwinRun:
                 yield env.timeout(ready - env.now)
         if activity.pools:
             held = self.staff.take(name) or (yield self.staff.queue(name, ready))
-            self.waits[name].append(env.now - ready)
+            if case.followed:  # of the others, only the short waits end in time
+                self.waits[name].append(env.now - ready)
         work = self._draw(name, "service") * activity.factor
         yield from self._serve(case, name, work, held)
 

@@ -37,8 +37,9 @@ class Twin(Model):
 
     ``discover`` makes one from a log; ``print`` it to read it, and ``replace`` any
     part for a what-if. Its outputs are ``"cycle_time"``, the mean over the cases of
-    the hours from first start to last end, ``"cycle_time_90"``, their 0.9 quantile,
-    ``"<activity>.wait"`` for staff, and ``"<pool>.utilization"``.
+    the hours from arrival to last end, ``"cycle_time_90"``, their 0.9 quantile,
+    ``"<activity>.wait"`` for staff, and ``"<pool>.utilization"``. A run goes on until
+    all its cases have finished, so the means leave none out.
 
     Attributes:
         arrivals: Cases an hour, as a number or a weekly Schedule; or their times.
@@ -53,6 +54,10 @@ class Twin(Model):
         demand: Multiplies the arrival rate.
         cases: How many cases a run follows, from an empty system.
         start: The hour of the week at which a run starts.
+        unlogged_wait: The hours of waiting for a case's first activity that its cycle
+            time leaves out. A log sees a case only from its first start, so
+            ``discover`` sets this to the longest such wait with the log's own staff.
+            A longer queue, as with fewer staff, then still counts.
         state: With a ``State``, a run starts from it, and follows its cases and
             those that arrive within ``horizon`` hours.
 
@@ -75,6 +80,7 @@ class Twin(Model):
     demand: float = 1.0
     cases: int = 1000
     start: float = 0.0
+    unlogged_wait: float = 0.0
     state: State | None = None
     horizon: float = 24.0
 
@@ -99,6 +105,7 @@ class Twin(Model):
         amount("demand", self.demand, positive=True)
         amount("horizon", self.horizon, positive=True)
         amount("start", self.start)
+        amount("unlogged_wait", self.unlogged_wait)
         if arrival_rate(self.arrivals) is None and (
             not len(amounts("arrivals", self.arrivals)) or self.demand != 1
         ):

@@ -53,6 +53,13 @@ def test_a_forecast_of_a_fixed_line_is_exact():
     assert more.cases["mean"].tolist() == [10, 14, 15, 15]
 
 
+def test_a_forecasts_wait_is_that_of_all_the_cases_that_it_follows():
+    state = line().state_at(log_of([("x", "a", 0, 1), ("x", "b", 1, None)])).emptied()
+    # Four cases come within the horizon, an hour apart. For b they wait 0, 3, 6 and 9.
+    twin = line(arrivals=[2, 3, 4, 5, 7, 8, 9], state=state, horizon=5)
+    assert SIM.sample(twin, 1, seed=0)["b.wait"] == 4.5
+
+
 def test_a_forecast_resumes_each_branch():
     twin = line(
         first={"both": 1},
@@ -192,3 +199,6 @@ def test_the_command_names_its_own_options(tmp_path, capsys):
     (tmp_path / "log.csv").write_text("case,activity,time\n1,a,01/02/2024\n")
     assert main(["twin", str(tmp_path / "log.csv")]) == 2
     assert "--dayfirst or --monthfirst" in capsys.readouterr().err
+    (tmp_path / "log.csv").write_text("case,activity,time\n1,é,2024-01-02", "cp1252")
+    assert main(["twin", str(tmp_path / "log.csv")]) == 2
+    assert "--encoding 'cp1252'" in capsys.readouterr().err

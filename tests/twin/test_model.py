@@ -3,7 +3,7 @@ import pickle
 import pytest
 
 import desim
-from desim.twin import Activity, Forecast, Log, Pool, State, Twin
+from desim.twin import Activity, Forecast, Log, Pool, State, Twin, discover
 
 SIM = desim.Simulator(workers=1)
 
@@ -30,6 +30,39 @@ def test_erlang_c():
     )
     assert wait.low < 1 / 3 < wait.high
     assert busy.low < 0.5 < busy.high
+
+
+def test_the_queue_for_the_first_activity_is_part_of_the_cycle_time():
+    # Case k arrives at 0 and ends at k + 1, so the mean over ten is 5.5.
+    assert SIM.sample(desk([0] * 10, 1), 1, seed=0)["cycle_time"] == 5.5
+    space = desim.Space(
+        desk(2.5, 1).replace(cases=100), {"pools.p.size": desim.Integer(1, 5)}
+    )
+    best = desim.minimize(
+        None,
+        space,
+        SIM,
+        cost=lambda params: params["pools.p.size"],
+        constraints=[desim.Mean("cycle_time") <= 3],
+        budget=100,
+        seed=0,
+    )
+    assert best.params == {"pools.p.size": 3}
+
+
+def test_a_discovered_twin_keeps_the_logs_cycle_time_until_it_is_understaffed():
+    log = (
+        desk(2.2, desim.Exponential(mean=1), size=3)
+        .replace(cases=600)
+        .event_log(seed=1)
+    )
+    twin = discover(log)
+    same, fewer = SIM.estimate(
+        [twin, twin.replace({"pools.a staff.size": 1})], "cycle_time", n=4, seed=1
+    ).value
+    assert same == pytest.approx(log.cycle_times.mean(), abs=4 / 2400**0.5)
+    # One server does case k by about hour k; it arrived at about k / 2.2.
+    assert fewer == pytest.approx(300 * (1 - 1 / 2.2), rel=0.2)
 
 
 def test_closing_time_pauses_work_or_lets_it_finish():

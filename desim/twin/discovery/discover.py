@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import simpy
 
 from desim.core.errors import warn
 from desim.core.files import PathLike
+from desim.core.streams import Streams
 from desim.core.types import Array
 from desim.inputs.distributions import Exponential
 from desim.inputs.schedules import Schedule
@@ -30,6 +33,7 @@ from desim.twin.discovery.routing import (
     walk,
 )
 from desim.twin.drift import Baseline, measure
+from desim.twin.engine import TwinRun
 from desim.twin.hours import WEEK, arrival_rate
 from desim.twin.log.log import Log, as_log, timeline_of
 from desim.twin.log.timeline import Codes, Timeline, groups
@@ -41,16 +45,17 @@ from desim.twin.validation import MismatchWarning, self_check
 MAX_ACTIVITIES = 1000
 MAX_CASES = 5000  # in one run, unless the user asks for more
 _TOLERANCE = 0.1
+_RUN_EVENTS = 15_000
 
 
-def discover(log: Log | PathLike | pd.DataFrame) -> Twin:
+def discover(log: Log | PathLike | pd.DataFrame, **options: Any) -> Twin:
     """Build a model of the process behind a log, or behind a file that holds one.
 
     It finds the arrivals, the routing with its parallel branches, the service times,
     the staff pools with their working hours, and the delays that waiting for staff
     does not explain. It then simulates itself, and warns if its mean cycle time is
     far from the log's, or if the log's own cycle times are far from steady. ``print``
-    the twin to read all this.
+    the twin to read all this. ``options`` are those of ``read_log``.
 
     >>> truth = Twin(
     ...     arrivals=3, first={"cut": 1}, routing={"cut": {"sew": 1}}, cases=200,
@@ -61,7 +66,7 @@ def discover(log: Log | PathLike | pd.DataFrame) -> Twin:
     >>> discover(truth.event_log(seed=1)).pools["tailors"].size
     2
     """
-    log = as_log(log)
+    log = as_log(log, **options)
     line = timeline_of(log)
     if len(line.activities) > MAX_ACTIVITIES:
         raise ValueError(
@@ -80,6 +85,7 @@ def discover(log: Log | PathLike | pd.DataFrame) -> Twin:
         check = self_check(other, log)
         if abs(check[0]) < abs(error) - _TOLERANCE / 2:
             twin, (error, margin) = other, check
+    twin = twin.replace(unlogged_wait=_longest_first_wait(twin, line))
     notes = limitations(log, _rate(twin))
     found = walk(line, blocks_of(Routes.of(twin)))
     warnings = [
@@ -124,6 +130,16 @@ def _build(log: Log, blocks: Blocks) -> Twin:
         start=round(float(line.arrivals[0] % WEEK), 6),
     )
     return twin.replace(spacing=_spacing(twin, line))
+
+
+def _longest_first_wait(twin: Twin, line: Timeline) -> float:
+    """The longest that a case waits for its first activity, in a run of the twin."""
+    if not twin.pools:
+        return 0.0
+    cases = min(twin.cases, max(_RUN_EVENTS * len(line.cases) // len(line.case), 100))
+    run = TwinRun(twin.replace(cases=cases), {}, simpy.Environment(), Streams(0))
+    waits = [case.began - case.arrived for case in run.cases if case.began < math.inf]
+    return round(max(waits, default=0.0), 4)
 
 
 def _is_bounded(routes: Routes, line: Timeline) -> bool:
