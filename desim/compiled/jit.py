@@ -149,7 +149,8 @@ def _constant(value: Any) -> Any:
     if isinstance(value, tuple):
         return [_constant(item) for item in value]
     if isinstance(value, enum.EnumType):
-        return {name: _constant(each.value) for name, each in value.__members__.items()}
+        members: Any = value.__members__
+        return {name: _constant(each.value) for name, each in members.items()}
     if isinstance(value, type):
         return value._fields if hasattr(value, "_asdict") else None  # type: ignore[attr-defined]
     plain = int | float | complex | str | bytes | np.generic | np.dtype

@@ -21,6 +21,11 @@ GLOBAL_STATE = threading.RLock()
 _NOW = threading.local()
 
 
+def holds_global_state() -> bool:
+    """Whether this thread is inside a run or a trace."""
+    return bool(GLOBAL_STATE._is_owned())  # type: ignore[attr-defined]
+
+
 @contextlib.contextmanager
 def seeded_globals(seed: int) -> Iterator[None]:
     """Seed ``random`` and ``numpy.random`` for a block, alone, and restore them.

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from desim.core.errors import whole_number
-from desim.core.values import fingerprint
+from desim.core.values import name_fingerprint
 
 _31_BITS = 2**31 - 1
 
@@ -59,7 +59,7 @@ def resolve_seed(seed: int | None) -> int:
 
 def derive_seed(seed: int, *purpose: Any) -> int:
     """A 63-bit seed, independent of ``seed`` and of those for other purposes."""
-    return fingerprint((seed, *purpose)) >> 1
+    return name_fingerprint((seed, *purpose)) >> 1
 
 
 def own_seeds(models: Sequence[Any], seed: int) -> list[int]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import ast
 import contextlib
 import dis
 import functools
@@ -12,7 +11,6 @@ import os
 import sys
 import types
 from collections.abc import Iterator, Mapping
-from pathlib import Path
 from typing import Any, NamedTuple
 
 OURS = ("desim", "surrogate")
@@ -145,6 +143,44 @@ def code_text(code: Any) -> str:
     return repr((code.co_code, code.co_exceptiontable, signature, names, constants))
 
 
+def function_content(value: Any) -> list[Any] | None:
+    """All that decides what a function does, or None if ``value`` is no function."""
+    kind = type(value)
+    if kind is types.MethodType:
+        return [value.__func__, value.__self__]
+    if kind is types.FunctionType and (
+        is_model_code(value.__globals__) or "<" in value.__qualname__  # it has no name
+    ):
+        names, namespace = names_in(value.__code__), value.__globals__
+        used = {
+            name: _members(namespace[name], names.words)
+            for name in names.variables
+            if name in namespace and not name.startswith("__")
+        }
+        defaults = value.__defaults__, value.__kwdefaults__
+        return [code_text(value.__code__), defaults, dict(closure_of(value)), used]
+    if isinstance(value, type) or not (callable(value) and hasattr(value, "__name__")):
+        return None
+    # A library's function, which may be bound to an object or wrap one of the user's.
+    held = [getattr(value, name, None) for name in ("__self__", "__wrapped__")]
+    captured = dict(closure_of(value)) if kind is types.FunctionType else None
+    return [getattr(value, "__module__", None), value.__name__, held, captured]
+
+
+def _members(value: Any, words: frozenset[str]) -> Any:
+    """A module or a class of the user's as its members that code may use; else itself."""
+    if isinstance(value, types.ModuleType) and is_users(vars(value)):
+        return {name: item for name, item in vars(value).items() if name in words}
+    if isinstance(value, type) and is_users_class(value):
+        return [
+            (name, item)
+            for base in filter(is_users_class, value.__mro__)
+            for name, item in vars(base).items()
+            if name in words or isinstance(item, types.FunctionType)
+        ]
+    return value
+
+
 def imported_by(function: Any, *, load: bool) -> Iterator[types.ModuleType]:
     """The user's modules that a function imports in its body.
 
@@ -171,32 +207,3 @@ def _names_users_module(name: str, search: bool) -> bool:
         return is_users(vars(sys.modules[name]))
     spec = importlib.util.find_spec(name) if search else None
     return spec is not None and is_users(vars(importlib.util.module_from_spec(spec)))
-
-
-def files_beside(script: str, source: str) -> dict[str, bytes]:
-    """The modules next to a script that it imports, directly or not, by their paths."""
-    folder, found = Path(script).parent, {}
-    unread: list[str | bytes] = [source]
-    while unread:
-        for name in _top_level_imports(unread.pop()):
-            for file in [
-                folder / f"{name}.py",
-                *sorted(folder.glob(f"{name}/**/*.py")),
-            ]:
-                where = file.relative_to(folder).as_posix()
-                if where not in found and file.is_file():
-                    found[where] = file.read_bytes()
-                    unread.append(found[where])
-    return found
-
-
-@functools.lru_cache(maxsize=256)
-def _top_level_imports(source: str | bytes) -> list[str]:
-    names = set()
-    with contextlib.suppress(SyntaxError, ValueError):
-        for node in ast.walk(ast.parse(source)):
-            if isinstance(node, ast.Import):
-                names |= {alias.name for alias in node.names}
-            elif isinstance(node, ast.ImportFrom) and node.module and not node.level:
-                names.add(node.module)
-    return sorted({name.partition(".")[0] for name in names} - set(OURS))

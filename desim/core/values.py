@@ -15,6 +15,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from desim.core.iterators import register_iterators
+from desim.core.user_code import function_content
 
 register_iterators()
 
@@ -92,11 +93,41 @@ def private_copy(value: Any) -> Any:
         return value
 
 
-def value_key(value: Any, _parents: tuple[int, ...] = ()) -> Hashable:
-    """A hashable stand-in that is equal for equal values, of any type.
+def value_key(value: Any) -> Hashable:
+    """A hashable key that is equal for equal values, of any type.
 
-    Its ``repr`` is the same in every process.
+    A function equals only itself. The key's ``repr`` is the same in every process, and
+    gives a function by its name alone.
     """
+    return _key(value, (), read_code=False)
+
+
+def fingerprint(value: Any) -> int:
+    """A 64-bit digest of a value that is the same in every process.
+
+    A function counts with its code and all that it captures, so its digest changes
+    with the minor version of Python.
+
+    >>> fingerprint(lambda x: x + 1) == fingerprint(lambda x: x + 2)
+    False
+    """
+    return _digest(_key(value, (), read_code=True))
+
+
+def name_fingerprint(value: Any) -> int:
+    """As ``fingerprint``, but a function counts by its name alone.
+
+    Seeds derive from it, so an edit to a function keeps its random numbers.
+    """
+    return _digest(value_key(value))
+
+
+def _digest(key: Hashable) -> int:
+    text = repr(key).encode(errors="backslashreplace")
+    return int.from_bytes(hashlib.blake2b(text, digest_size=8).digest(), "little")
+
+
+def _key(value: Any, parents: tuple[int, ...], read_code: bool) -> Hashable:
     kind = type(value)
     if kind is float:
         return (
@@ -104,30 +135,28 @@ def value_key(value: Any, _parents: tuple[int, ...] = ()) -> Hashable:
         )
     if kind in _ATOMS:
         return int(value) if kind is bool else value
-    if isinstance(value, _BY_IDENTITY) or kind is object:
+    code = function_content(value) if read_code else None
+    if code is None and (isinstance(value, _BY_IDENTITY) or kind is object):
         return _Identity(value)
     if kind in GENERATORS:  # each run seeds it, so its state is of no account
         return _Identity(kind), value in (PYTHON_GLOBAL, NUMPY_GLOBAL)
-    if id(value) in _parents or len(_parents) > MAX_NESTING:
+    if id(value) in parents or len(parents) > MAX_NESTING:
         return ("cycle",)
-    parents = (*_parents, id(value))
+    parents = (*parents, id(value))
+    if code is not None:
+        return "function", _key(code, parents, read_code)
     if isinstance(value, np.ndarray | np.generic):
-        return value_key(value.tolist(), parents)
+        return _key(value.tolist(), parents, read_code)
     if isinstance(value, list | tuple):
-        return tuple([value_key(item, parents) for item in value])
+        return tuple([_key(item, parents, read_code) for item in value])
     if isinstance(value, Mapping | set | frozenset):
         items = value.items() if isinstance(value, Mapping) else value
-        return ("unordered", *sorted((value_key(i, parents) for i in items), key=repr))
+        keys = (_key(item, parents, read_code) for item in items)
+        return ("unordered", *sorted(keys, key=repr))
     state = _state(value)
     if state is None:
         return _Identity(value)
-    return _Identity(kind), value_key(state, parents)
-
-
-def fingerprint(value: Any) -> int:
-    """A 64-bit digest of a value that is the same in every process."""
-    text = repr(value_key(value)).encode(errors="backslashreplace")
-    return int.from_bytes(hashlib.blake2b(text, digest_size=8).digest(), "little")
+    return _Identity(kind), _key(state, parents, read_code)
 
 
 def _state(value: Any) -> Any:

@@ -9,8 +9,6 @@ import numpy as np
 
 from desim.core.errors import SimulationError, unknown_name
 from desim.core.samples import PATIENCE, Failure, Samples
-from desim.running.leftovers import check_runs_are_fresh
-from desim.running.reseeding import check_runs_differ
 from desim.running.tasks import Block, Job
 
 
@@ -27,7 +25,6 @@ class Collector:
         self._first_seen: dict[str, tuple[int, int, int]] = {}
         self._spans: list[list[tuple[int, int]]] = [[] for _ in jobs]
         self._failures: list[Failure] = []
-        self._ignored_streams: set[int] = set()
         self._early_runs_left = sum(min(job.n, PATIENCE) for job in jobs)
 
     def add(self, blocks: Iterable[Block]) -> None:
@@ -42,8 +39,6 @@ class Collector:
                 else:
                     table[row, first : first + block.n] = values
             self._spans[row].append((first, block.n))
-            if block.ignored_streams:
-                self._ignored_streams.add(row)
             job = self.jobs[row]
             for replication, error in block.errors.items():
                 self._failures.append(
@@ -66,10 +61,7 @@ class Collector:
 
     def samples(self, *, single: bool, seed: int, common: bool) -> Samples:
         """All the runs."""
-        samples = self._samples([job.n for job in self.jobs], single, seed, common)
-        check_runs_differ(samples, self._ignored_streams)
-        check_runs_are_fresh(samples)
-        return samples
+        return self._samples([job.n for job in self.jobs], single, seed, common)
 
     def partial(self, *, single: bool, seed: int, common: bool) -> Samples | None:
         """Each model's runs up to the first that is missing; None if there are none."""

@@ -133,7 +133,7 @@ class Dependencies:
         if held := _held_by_wrapper(value):
             return kind.__name__, held
         if issubclass(kind, Model):
-            return "model", _model(value, self.quick)
+            return "model", _model(value)
         if not self.quick:
             return _whole(value)
         if issubclass(kind, tuple | list | dict):
@@ -184,6 +184,20 @@ class Dependencies:
         return "" if self.quick else user_code.code_text(code), parts
 
 
+def code_of(model: Model) -> tuple[Any, ...]:
+    """The classes, functions and modules that a model and its parameters are made of."""
+    walk = Dependencies([model], quick=True, code=False)
+    collections.deque(walk, maxlen=0)
+    return tuple(walk.skipped)
+
+
+def namespaces_of(model: Model) -> list[dict[str, Any]]:
+    """The globals of the functions that a model is likely to call."""
+    walk = Dependencies([model], quick=True)
+    collections.deque(walk, maxlen=0)
+    return list(walk.namespaces.values())
+
+
 def _class(kind: type) -> Parts:
     if not user_code.is_model_code(user_code.home(kind)):
         return f"{user_code.release(kind.__module__)} {kind.__qualname__}", ()
@@ -231,15 +245,11 @@ def _attributes(value: Any) -> dict[str, Any]:
     }
 
 
-def _model(model: Model, quick: bool) -> list[tuple[str, Any]]:
+def _model(model: Model) -> list[tuple[str, Any]]:
     kind = type(model)
     if kind._value is Model._value and user_code.is_model_code(user_code.home(kind)):
         return [("class", kind), *_attributes(model).items()]
-    parts = [("class", kind), ("value", model._value())]
-    if not quick and vars(model).keys() >= {"_path", "_source"}:  # a wrapped script
-        beside = user_code.files_beside(vars(model)["_path"], vars(model)["_source"])
-        parts.append(("beside", beside))
-    return parts
+    return [("class", kind), ("value", model._value())]
 
 
 def _whole(value: Any) -> Parts:

@@ -20,6 +20,8 @@ from desim.running.repeats import differing, quietly
 from desim.running.tasks import Job, why_simpy
 from desim.running.workers.dispatch import Dispatch, Timing, run_again
 
+CLOCK_DELAY = 1.0  # seconds
+
 Files = tuple[tuple[str, str], ...]
 
 
@@ -81,7 +83,7 @@ def changed(model: Model, probe: Probe) -> str | None:
 
     These are no change: another folder, rounding in the last bits, a new output, a
     file that the run writes, and an output that never repeats, such as a timing.
-    It costs one run, and two more if an output differs.
+    It costs one run, and up to four more if an output differs.
     """
     compiled = probe.compiled and why_simpy(model) is None
     job = Job(0, model, probe.seed, probe.replication, 1, compiled)
@@ -94,10 +96,9 @@ def changed(model: Model, probe: Probe) -> str | None:
     if lost := [name for name in probe.outputs if name not in now.outputs]:
         return f"it no longer has the output {lost[0]!r}"
     before, after = _numbers(probe), _numbers(now)
-    names = [name for name in differing(before, after) if name in before]
-    if names:
-        noise = unrepeatable_outputs(job)
-        names = [name for name in names if name not in noise]
+    names = repeatable(
+        job, [name for name in differing(before, after) if name in before]
+    )
     if not names:
         return None
     old, new = before[names[0]], after[names[0]]
@@ -118,13 +119,26 @@ def edited_file(
     return next((f[0] for f in now if f[0] in names and f not in recorded), None)
 
 
-def unrepeatable_outputs(job: Job) -> set[str]:
-    """The outputs of a job's first run that neither its seed nor earlier runs decide.
+def repeatable(job: Job, names: Iterable[str]) -> list[str]:
+    """Those of some outputs that follow from the seed and from what earlier runs left."""
+    kept = list(names)
+    for delay in (0.0, CLOCK_DELAY):  # a rounded timing repeats, unless it is slowed
+        if kept:
+            noise = unrepeatable_outputs(job, delay)
+            kept = [name for name in kept if name not in noise]
+    return kept
 
-    Timings are such. The run is made on two workers that start from the same state.
+
+def unrepeatable_outputs(job: Job, clock_delay: float = 0.0) -> set[str]:
+    """The outputs in which a job's first run differs on two workers that start alike.
+
+    Timings are such. Workers share their files, so a run that keeps its state in one
+    shows nothing.
     """
-    twice = [job._replace(position=position, n=1) for position in (0, 1)]
-    first, second = run_again(twice, workers=2)
+    once = job._replace(n=1, watch_files=True)
+    first, second = run_again([once, once._replace(clock_delay=clock_delay)], workers=2)
+    if first.rewrites_files or first.errors or second.errors:
+        return set()
     return set(differing(first.run(0), second.run(0)))
 
 

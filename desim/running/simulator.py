@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import numpy as np
 
 from desim.core.errors import (
+    SimulationError,
     Unsupported,
     check_size,
     fraction,
@@ -26,12 +27,18 @@ from desim.core.skew import check_typical_shape
 from desim.core.statistics import as_statistics
 from desim.core.streams import own_seeds, resolve_seed
 from desim.running.collect import Collector
-from desim.running.tasks import Block, Job, why_simpy
+from desim.running.independence import (
+    FixedSeedError,
+    IndependenceChecks,
+    check_independence,
+)
+from desim.running.tasks import Block, Job, Repeat, why_simpy
 from desim.running.workers.batches import runs_in
-from desim.running.workers.dispatch import Dispatch, Timing
+from desim.running.workers.dispatch import Dispatch, Timing, by_engine, run_again
 
 if TYPE_CHECKING:
-    from desim.running.store.store import Store, StoreSession
+    from desim.running.store.session import StoreSession
+    from desim.running.store.store import Store
 
 DEFAULT_REPLICATIONS = 100
 
@@ -50,7 +57,8 @@ class Simulator:
             ``Samples.failures`` and gives it NaN outputs.
 
     Attributes:
-        simulated: The replications run so far. Those read from the store are not.
+        simulated: The replications run so far. Those read from the store are not,
+            and nor are the few that are repeated as checks.
         partial: If Ctrl-C or an error ended the last call, the runs that it made.
 
     >>> class Coin(Model):
@@ -91,6 +99,7 @@ class Simulator:
         self.partial: Samples | None = None
         self._timings: dict[tuple[type, bool], Timing] = collections.defaultdict(Timing)
         self._stores: dict[PathLike, Store] = {}
+        self._checks = IndependenceChecks()
         self._open_store()
 
     def sample(
@@ -120,14 +129,26 @@ class Simulator:
             for i, model in enumerate(listed)
         ]
         collector, self.partial = Collector(jobs, expect), None
+        history = self._checks.due(jobs)
+        session = self._store_session(jobs, common)
         try:
-            self._run(collector, common)
+            repeat = self._run(collector, session, check=history is not None)
         except BaseException as error:
             self.partial = collector.partial(single=single, seed=shared, common=common)
             if self.partial is not None and isinstance(error, KeyboardInterrupt):
                 error.add_note("The finished runs are in the simulator's .partial")
             raise
-        return collector.samples(single=single, seed=shared, common=common)
+        samples = collector.samples(single=single, seed=shared, common=common)
+        if history is not None:
+            try:
+                check_independence(samples, jobs, repeat, history, expect)
+            except SimulationError as error:
+                self.partial = samples
+                # A store would pass these runs, since they repeat perfectly.
+                if session is not None and isinstance(error, FixedSeedError):
+                    session.discard()
+                raise
+        return samples
 
     def estimate(
         self,
@@ -170,14 +191,16 @@ class Simulator:
             return 'engine="simpy" was asked for'
         return why_simpy(model)
 
-    def _run(self, collector: Collector, common: bool) -> None:
+    def _run(
+        self, collector: Collector, session: StoreSession | None, *, check: bool
+    ) -> Repeat | None:
         """Fill the collector: from the store what it has, and the rest by running."""
         with contextlib.ExitStack() as stack:
-            jobs, session = collector.jobs, self._store_session(collector.jobs, common)
+            jobs = collector.jobs
             if session is not None:
                 stack.callback(session.close)
-                collector.add(session.stored())
-                jobs = collector.missing()
+                collector.add(session.stored(self._run_again))
+                jobs = [job._replace(watch_files=True) for job in collector.missing()]
             advance = stack.enter_context(progress("Simulating", runs_in(jobs)))
 
             def deliver(blocks: list[Block]) -> None:
@@ -190,14 +213,18 @@ class Simulator:
                         session.add(blocks)
                 advance(runs)
 
-            groups: dict[type | None, list[Job]] = collections.defaultdict(list)
-            for job in jobs:
-                groups[type(job.model) if job.compiled else None].append(job)
-            for group in groups.values():
+            repeat, record = None, self.on_error == "record"
+            for group in by_engine(jobs):
                 timing = self._timings[type(group[0].model), group[0].compiled]
-                record = self.on_error == "record"
-                dispatch = Dispatch(group, deliver, timing, record_errors=record)
+                dispatch = Dispatch(
+                    group, deliver, timing, record_errors=record, check=check
+                )
                 dispatch.run(self.workers, self.executor)
+                repeat = dispatch.repeat or repeat
+            return repeat
+
+    def _run_again(self, jobs: Sequence[Job]) -> list[Block]:
+        return run_again(jobs, self.workers, self.executor)
 
     def _open_store(self) -> Store | None:
         if self.store is None:
@@ -211,7 +238,7 @@ class Simulator:
     def _store_session(self, jobs: Sequence[Job], common: bool) -> StoreSession | None:
         if (store := self._open_store()) is None:
             return None
-        from desim.running.store.store import StoreSession
+        from desim.running.store.session import StoreSession
 
         return StoreSession(store, jobs, common)
 

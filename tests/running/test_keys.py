@@ -69,7 +69,7 @@ class Clinic(Base):
 
 
 def key(model, seed=1, compiled=False, common=True):
-    return Keys().of(Job(0, model, seed, 0, 1, compiled), common)
+    return Keys().of(Job(0, model, seed, 0, 1, compiled), common).text
 
 
 def from_cell(source):
@@ -112,7 +112,7 @@ def test_running_a_cell_again_with_comments_or_unused_changes_keeps_the_key():
 def test_the_key_is_the_same_in_another_process(load):
     script = CELL + (
         "from desim.running.store.keys import Job, Keys\n"
-        "print(Keys().of(Job(0, Clinic(), 1, 0, 1, False), True))"
+        "print(Keys().of(Job(0, Clinic(), 1, 0, 1, False), True).text)"
     )
     printed = subprocess.check_output(
         [sys.executable, "-c", script],
@@ -181,14 +181,3 @@ def test_the_key_follows_other_modules_of_the_users(source, load):
     before = key(model)
     options.BEDS = 2
     assert key(model) != before
-
-
-def test_the_key_covers_a_script_and_the_modules_beside_it(tmp_path):
-    files = {"bank": "import tills\nN = 1", "tills": "import rates", "rates": "R = 1"}
-    for name, text in files.items():
-        (tmp_path / f"{name}.py").write_text(text)
-    keys = {key(desim.wrap(tmp_path / "bank.py")) for _ in range(2)}
-    for name, text in files.items():
-        (tmp_path / f"{name}.py").write_text(text + "\nprint()")
-        keys.add(key(desim.wrap(tmp_path / "bank.py")))
-    assert len(keys) == 4

@@ -1,4 +1,3 @@
-import itertools
 import random
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -179,75 +178,14 @@ def test_a_run_cannot_change_an_object_in_a_field():
     assert model.tallies[0].count == 0
 
 
-class Reseeding(desim.Model):
-    def run(self, env, streams):
-        random.seed(42)
-        return {"x": random.random()}
-
-
-class OwnGenerator(desim.Model):
-    def run(self, env, streams):
-        return {"x": np.random.default_rng(42).poisson(50)}
-
-
-def half_stuck(stuck=True):
-    if stuck:
-        np.random.seed(42)
-    return {"x": np.random.random(), "y": random.random()}
-
-
-@pytest.mark.parametrize(
-    "models",
-    [
-        Reseeding(),
-        OwnGenerator(),
-        desim.wrap(half_stuck),
-        [desim.wrap(half_stuck, stuck=stuck) for stuck in (False, True)],
-    ],
-)
-def test_a_model_that_seeds_itself_is_noticed(models):
-    with pytest.warns(desim.IdenticalRunsWarning):
-        desim.Simulator().sample(models, 5)
-
-
-@pytest.mark.parametrize("summary", [np.mean, list])
-def test_a_list_that_is_never_emptied_is_noticed(summary):
-    waits = []
-
-    def day(empty):
-        if empty:
-            waits.clear()
-        waits.extend(np.random.exponential(size=10))
-        return {"wait": summary(waits)}
-
-    sim = desim.Simulator(workers=1)
-    assert sim.sample(desim.wrap(day, empty=True), 100, seed=1).counts == 100
-    with pytest.warns(desim.DependenceWarning, match="empty that"):
-        sim.sample(desim.wrap(day, empty=False), 100, seed=1)
-
-
-def test_formulas_and_prices_are_not_taken_for_reseeding():
-    class Formula(desim.Model):
-        def run(self, env, streams):
-            return {"x": 2**0.5}
-
-    def priced(seed, speed=1.7):
-        return {"x": np.random.default_rng(seed).random(), "cost": speed**1.5}
-
-    for model in (Formula(), desim.wrap(priced)):
-        assert desim.Simulator().sample(model, 5).counts == 5
-
-
 def test_a_run_may_use_a_simulator_with_threads():
-    counter = itertools.count()
-
     def outer():
         inner = desim.Simulator(executor=threads).sample(Draw(), 3, seed=1)
-        return inner["x"][0] + next(counter)
+        return {"inner": inner["x"][0], "own": random.random()}
 
     with ThreadPoolExecutor(1) as threads:
         samples = desim.Simulator().sample(desim.wrap(outer), 2)
-    assert samples["value"][0] == draws(1, 1)[0]
+    assert samples["inner"][0] == draws(1, 1)[0]
 
 
 @pytest.mark.parametrize(

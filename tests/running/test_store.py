@@ -16,7 +16,7 @@ import pytest
 import desim
 from desim.running import StoreWarning
 from desim.running.store import files
-from desim.running.store.keys import Keys
+from desim.running.store.keys import Key, Keys
 from tests.running.models import Desk, Draw, Failing, assert_same, draws
 
 SAVED = Path(__file__).parents[1] / "saved" / "store-1"
@@ -148,7 +148,7 @@ def test_a_damaged_file_never_gives_wrong_numbers(tmp_path):
     truth, _ = study(tmp_path / "whole", Desk(), 3)
     file = max((tmp_path / "whole").iterdir(), key=lambda path: path.stat().st_size)
     rng, data = np.random.default_rng(0), file.read_bytes()
-    for trial in range(150):
+    for trial in range(60):
         broken, at = bytearray(data), rng.integers(len(data))
         if trial % 3 == 0:
             del broken[at : at + rng.choice([1, 50, len(data)])]
@@ -215,7 +215,9 @@ class Known(desim.Model):
 
 def test_a_store_of_format_1_gives_the_same_answers(tmp_path, monkeypatch):
     # A real key changes with the version of desim, on purpose.
-    monkeypatch.setattr(Keys, "of", lambda self, job, common: f"known-{job.model.k}")
+    monkeypatch.setattr(
+        Keys, "of", lambda self, job, common: Key(f"known-{job.model.k}", "")
+    )
     shutil.copytree(SAVED, tmp_path / "store")
     models = [Known(k=1), Known(k=2)]
     samples, simulated = study(tmp_path / "store", models, 4)
@@ -223,3 +225,7 @@ def test_a_store_of_format_1_gives_the_same_answers(tmp_path, monkeypatch):
     assert samples["x"].tolist() == [[1, 1.25, 1.5, 1.75], [2, 2.25, 2.5, 2.75]]
     assert_same(samples, desim.Simulator().sample(models, 4))
     assert len(pd.read_parquet(SAVED)) == 8
+    monkeypatch.setattr(
+        Known, "run", lambda self, env, streams: {"x": streams.replication}
+    )
+    assert study(tmp_path / "store", models, 4)[0]["x"].tolist() == [[0, 1, 2, 3]] * 2

@@ -2,7 +2,7 @@
 
 The metadata under ``desim`` is JSON: the ``format``, the ``outputs`` as pairs of a
 name and its column, and the ``segments`` as triples of key, first replication and
-count, in the order of the rows.
+count, in the order of the rows. Its ``origin`` is optional, and is an ``Origin``.
 """
 
 from __future__ import annotations
@@ -46,9 +46,28 @@ class Segment(NamedTuple):
     n: int
 
 
+class Origin(NamedTuple):
+    """The study that made a file's runs, when it began, and the files that they read.
+
+    Each of those has its path from the store's folder, and its digest.
+    """
+
+    study: str
+    time: float
+    files: list[tuple[str, str]]
+
+
+class Index(NamedTuple):
+    """What a file holds. ``outputs`` pairs each name with its column."""
+
+    outputs: list[tuple[str, str]]
+    segments: list[Segment]
+    origin: Origin
+
+
 def write_runs(
-    folder: Path, entries: Sequence[tuple[dict[str, Any], Block]]
-) -> tuple[str, list[Segment]]:
+    folder: Path, entries: Sequence[tuple[dict[str, Any], Block]], origin: Origin
+) -> tuple[str, Index]:
     """Write labelled blocks that have the same outputs. Returns the name and index."""
     blocks = [block for _, block in entries]
     owner = pa.array(np.repeat(np.arange(len(blocks)), [block.n for block in blocks]))
@@ -69,7 +88,8 @@ def write_runs(
         columns[column] = _column([block.outputs[name] for block in blocks])
         outputs.append((name, column))
     segments = [Segment(labels["key"], b.start, b.n) for labels, b in entries]
-    about = {"format": FORMAT, "outputs": outputs, "segments": segments}
+    index = Index(outputs, segments, origin)
+    about = {"format": FORMAT, **index._asdict(), "origin": origin._asdict()}
     sink = pa.BufferOutputStream()
     table = pa.table(columns)
     with pq.ParquetWriter(sink, table.schema, store_schema=False) as writer:
@@ -78,15 +98,16 @@ def write_runs(
     data = sink.getvalue().to_pybytes()
     with atomic(folder / file_name(data)) as scratch:
         scratch.write_bytes(data)
-    return file_name(data), segments
+    return file_name(data), index
 
 
-def read_index(path: Path) -> list[Segment]:
+def read_index(path: Path) -> Index:
     """What a file holds, from its footer alone if that is in order."""
     try:
-        return _about(pq.read_metadata(path), path)[1]
+        return _about(pq.read_metadata(path), path)
     except (ValueError, OSError, pa.ArrowException):
-        return [segment for segment, _ in read_runs(path)]  # which finds the cause
+        read_runs(path)  # which names the cause
+        raise
 
 
 def read_runs(path: Path) -> list[tuple[Segment, dict[str, Any]]]:
@@ -96,7 +117,7 @@ def read_runs(path: Path) -> list[tuple[Segment, dict[str, Any]]]:
         raise Damaged("its content has changed")
     try:
         file = pq.ParquetFile(pa.BufferReader(data))
-        outputs, segments = _about(file.metadata, path)
+        outputs, segments, _ = _about(file.metadata, path)
         table = file.read([column for _, column in outputs], use_threads=False)
         columns = {name: _values(table[column]) for name, column in outputs}
     except (OSError, KeyError, pa.ArrowException) as error:
@@ -113,13 +134,14 @@ def file_name(data: bytes) -> str:
     return f"runs-{hashlib.blake2b(data, digest_size=16).hexdigest()}.parquet"
 
 
-def _about(metadata: Any, path: Path) -> tuple[list[tuple[str, str]], list[Segment]]:
+def _about(metadata: Any, path: Path) -> Index:
     try:
         about = json.loads(metadata.metadata[b"desim"])
         version = about["format"] + 0
         if version <= FORMAT:
             outputs = [(name + "", column + "") for name, column in about["outputs"]]
             segments = [Segment(*each) for each in about["segments"]]
+            origin = _origin(about.get("origin"), path)
     except (KeyError, TypeError, ValueError, RecursionError) as error:
         raise Damaged("its description cannot be read") from error
     if version > FORMAT:
@@ -133,7 +155,14 @@ def _about(metadata: Any, path: Path) -> tuple[list[tuple[str, str]], list[Segme
     )
     if not sound or sum(each.n for each in segments) != metadata.num_rows:
         raise Damaged("its description does not match its rows")
-    return outputs, segments
+    return Index(outputs, segments, origin)
+
+
+def _origin(data: Any, path: Path) -> Origin:
+    if data is None:  # then the file stands by itself
+        return Origin(path.name, path.stat().st_mtime, [])
+    files = [(name + "", digest + "") for name, digest in data["files"]]
+    return Origin(data["study"] + "", data["time"] + 0.0, files)
 
 
 def _column(parts: list[Any]) -> Any:

@@ -4,7 +4,10 @@ from __future__ import annotations
 
 import hashlib
 import sys
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
+import simpy
 
 from desim.core.user_code import release
 from desim.core.values import NUMPY_GLOBAL, PYTHON_GLOBAL
@@ -12,9 +15,16 @@ from desim.running.dependencies import Dependencies
 from desim.running.isolation import GeneratorSearch
 from desim.running.tasks import Job
 
-# Runs leave traces in their modules: a counter of patients, a list of waits. This
-# maps the digest of code with such traces to its digest before them.
+# Runs change variables in their modules: a counter of patients, a list of waits. This
+# maps the digest of code after such changes to its digest before them.
 _BEFORE_RUNS: dict[str, str] = {}
+
+
+class Key(NamedTuple):
+    """A job's key, and the digest of its model's code alone."""
+
+    text: str
+    code: str
 
 
 class Keys:
@@ -24,7 +34,7 @@ class Keys:
         self._search = GeneratorSearch()
         self._code: dict[tuple[Any, ...], tuple[str, list[int]]] = {}
 
-    def of(self, job: Job, common: bool) -> str:
+    def of(self, job: Job, common: bool) -> Key:
         """A digest of the code, parameters, seed, engine and ``common``."""
         # Each run seeds these afresh, so their present state is of no account.
         own = [] if job.compiled else [found for _, found in self._search(job.model)]
@@ -34,12 +44,13 @@ class Keys:
         if code not in self._code:
             digest = _digest(Dependencies(code, opaque=reseeded))
             self._code[code] = _BEFORE_RUNS.get(digest, digest), reseeded
-        versions = [release(name) for name in ("desim", "numpy", "simpy")]
+        versions = [release(name) for name in ("desim", np.__name__, simpy.__name__)]
         settings = job.seed, job.compiled, bool(common), sys.version_info[:2]
         text = repr((self._code[code][0], parameters, settings, versions))
-        return hashlib.blake2b(text.encode(), digest_size=16).hexdigest()
+        digest = hashlib.blake2b(text.encode(), digest_size=16).hexdigest()
+        return Key(digest, self._code[code][0])
 
-    def forgive_traces(self) -> None:
+    def ignore_changes_by_runs(self) -> None:
         """Call after running: what the runs changed is not a change of the model."""
         for code, (before, reseeded) in self._code.items():
             if (after := _digest(Dependencies(code, opaque=reseeded))) != before:

@@ -1,6 +1,6 @@
 """A folder of finished runs, so that a study can resume.
 
-Files are only ever added, each whole or not at all, so a store needs no lock and
+A file is written whole or not at all, and never changed, so a store needs no lock and
 survives a kill or a full disk.
 """
 
@@ -8,10 +8,9 @@ from __future__ import annotations
 
 import collections
 import contextlib
-import json
+import dataclasses
 import os
-import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -20,15 +19,18 @@ import numpy as np
 from desim.core.errors import warn
 from desim.core.files import PathLike
 from desim.running.store import files as store_files
-from desim.running.store.files import FILE_NAME, Damaged, Segment
-from desim.running.store.keys import Keys
+from desim.running.store.files import FILE_NAME, Damaged, Index, Origin, Segment
 from desim.running.tasks import Block, Job
 from desim.running.warnings import StoreWarning
 
-# Runs are saved each time that a study has grown by a twentieth, within these limits.
-MIN_SAVE_SECONDS, MAX_SAVE_SECONDS = 0.1, 30.0
-MAX_UNSAVED_RUNS = 1 << 15
-MAX_PARAMETER_TEXT = 2000
+
+@dataclasses.dataclass(eq=False)
+class Writer:
+    """A study that wrote to the store: when it began, and the files that its runs read."""
+
+    study: str
+    time: float
+    files: set[tuple[str, str]]  # full paths, and digests
 
 
 class Store:
@@ -39,52 +41,80 @@ class Store:
         if self.folder.exists() and not self.folder.is_dir():
             raise NotADirectoryError(f"the store {path} is a file; name a folder")
         self.folder.mkdir(parents=True, exist_ok=True)
-        self._seen: set[str] = set()
+        self._writers: dict[str, Writer] = {}  # by study
+        self._writer_of: dict[str, Writer] = {}  # by file
         self._index: dict[str, list[tuple[str, Segment]]] = {}
 
-    def find(self, jobs: Sequence[Job], keys: Sequence[str]) -> Iterator[Block]:
-        """The stored runs of these jobs, each once."""
+    def find(
+        self, jobs: Sequence[Job], keys: Sequence[str]
+    ) -> Iterator[tuple[Writer, Block]]:
+        """The stored runs of these jobs. Several studies may have made the same run."""
         self._refresh()
         files: dict[str, None] = {}
-        asking: dict[str, list[tuple[Job, Any]]] = collections.defaultdict(list)
+        asking: dict[str, list[Job]] = collections.defaultdict(list)
         for job, key in zip(jobs, keys, strict=True):
+            asking[key].append(job)
             for name, segment in self._index.get(key, ()):
                 if -segment.n < segment.start - job.start < job.n:
                     files[name] = None
-            if key in self._index:
-                asking[key].append((job, np.ones(job.n, dtype=bool)))
         for name in files:
-            for segment, outputs in self._read(store_files.read_runs, name):
-                for job, wanted in asking.get(segment.key, ()):
+            for segment, outputs in self._read(store_files.read_runs, name) or ():
+                for job in asking.get(segment.key, ()):
                     whole = Block(job.position, segment.start, segment.n, outputs)
-                    shift = segment.start - job.start
-                    overlap = wanted[max(shift, 0) : max(shift + segment.n, 0)]
-                    for skip, n in stretches(overlap):
-                        yield whole.part(skip + max(-shift, 0), n)
-                    overlap[:] = False
+                    start = max(segment.start, job.start)
+                    n = min(segment.start + segment.n, job.start + job.n) - start
+                    if n > 0:
+                        yield (
+                            self._writer_of[name],
+                            whole.part(start - segment.start, n),
+                        )
 
-    def add(self, entries: Sequence[tuple[dict[str, Any], Block]]) -> None:
-        """Write labelled blocks that have the same outputs."""
+    def add(
+        self, entries: Sequence[tuple[dict[str, Any], Block]], study: str, began: float
+    ) -> str:
+        """Write labelled blocks that have the same outputs. Returns the file's name."""
         self.folder.mkdir(parents=True, exist_ok=True)
-        self._note(*store_files.write_runs(self.folder, entries))
+        read = {file for _, block in entries for file in block.files.items()}
+        files = sorted((self._relative(path), digest) for path, digest in read)
+        origin = Origin(study, began, files)
+        name, index = store_files.write_runs(self.folder, entries, origin)
+        self._note(name, index)
+        return name
+
+    def remove(self, names: Iterable[str]) -> None:
+        """Delete some files of runs."""
+        for name in names:
+            with contextlib.suppress(OSError):
+                (self.folder / name).unlink()
+
+    def _relative(self, path: str) -> str:
+        """A path that still holds when the store is moved along with its project."""
+        with contextlib.suppress(ValueError):  # on another drive
+            path = os.path.relpath(path, self.folder)
+        return Path(path).as_posix()
 
     def _refresh(self) -> None:
         names = set(os.listdir(self.folder)) if self.folder.is_dir() else set()
-        for name in sorted(filter(FILE_NAME.fullmatch, names - self._seen)):
-            self._note(name, self._read(store_files.read_index, name))
+        for name in sorted(filter(FILE_NAME.fullmatch, names - self._writer_of.keys())):
+            if index := self._read(store_files.read_index, name):
+                self._note(name, index)
 
-    def _note(self, name: str, segments: list[Segment]) -> None:
-        if segments and name not in self._seen:
-            self._seen.add(name)
-            for segment in segments:
-                self._index.setdefault(segment.key, []).append((name, segment))
+    def _note(self, name: str, index: Index) -> None:
+        if name in self._writer_of:
+            return
+        study, began, files = index.origin
+        writer = self._writers.setdefault(study, Writer(study, began, set()))
+        writer.files |= {(os.path.normpath(self.folder / p), d) for p, d in files}
+        self._writer_of[name] = writer
+        for segment in index.segments:
+            self._index.setdefault(segment.key, []).append((name, segment))
 
-    def _read(self, read: Callable[[Path], list[Any]], name: str) -> list[Any]:
+    def _read(self, read: Callable[[Path], Any], name: str) -> Any:
         path = self.folder / name
         try:
             return read(path)
         except FileNotFoundError:
-            return []
+            return None
         except Damaged as reason:
             # pandas skips names with a leading underscore, so the folder still opens.
             with contextlib.suppress(OSError):
@@ -94,72 +124,7 @@ class Store:
                 "made again",
                 StoreWarning,
             )
-            return []
-
-
-class StoreSession:
-    """What one call of the simulator reads from a store and writes to it."""
-
-    def __init__(self, store: Store, jobs: Sequence[Job], common: bool) -> None:
-        self._store, self._jobs, self._common = store, jobs, bool(common)
-        self._maker = Keys()
-        self._keys = [self._maker.of(job, common) for job in jobs]
-        self._unsaved: dict[Any, list[Block]] = {}
-        self._began = self._saved = time.monotonic()
-        self._ran, self._trouble, self._new_runs = False, "", 0
-
-    def stored(self) -> Iterator[Block]:
-        """The runs that need not be made."""
-        return self._store.find(self._jobs, self._keys)
-
-    def add(self, blocks: Sequence[Block]) -> None:
-        """Keep new runs, and save if it is time. Failed runs are not kept."""
-        for block in blocks:
-            self._ran = True
-            self._new_runs += block.n
-            shape = tuple((k, isinstance(v, list)) for k, v in block.outputs.items())
-            self._unsaved.setdefault(shape, []).extend(_successes(block))
-        now = time.monotonic()
-        pause = min(max((now - self._began) / 20, MIN_SAVE_SECONDS), MAX_SAVE_SECONDS)
-        due = now - self._saved > pause or self._new_runs >= MAX_UNSAVED_RUNS
-        if self._unsaved and due:
-            self._save()
-
-    def close(self) -> None:
-        """Save the rest."""
-        self._save()
-        if self._ran:
-            self._maker.forgive_traces()
-
-    def _save(self) -> None:
-        try:
-            for shape, blocks in list(self._unsaved.items()):
-                if blocks:
-                    self._store.add([(self._labels(b.position), b) for b in blocks])
-                del self._unsaved[shape]
-        except OSError as error:
-            # The runs are still in memory: the call can finish, and try again later.
-            if not self._trouble:
-                self._trouble = error.strerror or str(error)
-                warn(
-                    f"cannot write to the store {self._store.folder} "
-                    f"({self._trouble}); the study goes on, but new runs are not "
-                    "saved until that is put right",
-                    StoreWarning,
-                )
-        self._saved, self._new_runs = time.monotonic(), 0
-
-    def _labels(self, position: int) -> dict[str, Any]:
-        job = self._jobs[position]
-        parameters = {name: _plain(v) for name, v in job.model.params.items()}
-        return {
-            "model": _writable(repr(job.model)),
-            "parameters": json.dumps(parameters),
-            "seed": job.seed if job.seed < 2**64 else None,
-            "common": self._common,
-            "engine": "compiled" if job.compiled else "simpy",
-            "key": self._keys[position],
-        }
+            return None
 
 
 def stretches(flags: Any) -> list[tuple[int, int]]:
@@ -170,24 +135,3 @@ def stretches(flags: Any) -> list[tuple[int, int]]:
     """
     edges = np.flatnonzero(np.diff(flags, prepend=False, append=False)).tolist()
     return [(a, b - a) for a, b in zip(edges[::2], edges[1::2], strict=True)]
-
-
-def _successes(block: Block) -> list[Block]:
-    if not block.errors:
-        return [block]
-    good = np.ones(block.n, dtype=bool)
-    good[[replication - block.start for replication in block.errors]] = False
-    return [block.part(skip, n) for skip, n in stretches(good)]
-
-
-def _plain(value: Any) -> Any:
-    """A parameter as JSON data for people to read. Nothing is rebuilt from it."""
-    try:
-        short = len(json.dumps(value)) <= MAX_PARAMETER_TEXT
-    except (TypeError, ValueError):
-        short = False
-    return value if short else repr(value)[:MAX_PARAMETER_TEXT]
-
-
-def _writable(text: str) -> str:
-    return text.encode(errors="backslashreplace").decode()

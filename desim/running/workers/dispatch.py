@@ -7,14 +7,15 @@ import concurrent.futures as futures
 import contextlib
 import multiprocessing
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, NoReturn
 
 from desim.core.errors import SimulationError, warn
-from desim.core.global_state import GLOBAL_STATE
+from desim.core.global_state import holds_global_state
 from desim.core.samples import Failure
 from desim.running.repeats import quietly
-from desim.running.tasks import BatchResult, Block, Job, Runner, error_text
+from desim.running.runner import Runner
+from desim.running.tasks import BatchResult, Block, Job, Repeat, error_text
 from desim.running.warnings import WorkerWarning
 from desim.running.workers.batches import Batch, Batches, runs_in
 
@@ -41,7 +42,8 @@ class Timing:
 class Dispatch:
     """Runs jobs of one engine and class, and hands blocks to ``deliver`` as they come.
 
-    While it waits for workers it delivers an empty list now and then.
+    While it waits for workers it delivers an empty list now and then. With ``check``,
+    the process that makes the last run then repeats its first, which gives ``repeat``.
     """
 
     def __init__(
@@ -51,12 +53,15 @@ class Dispatch:
         timing: Timing,
         *,
         record_errors: bool,
+        check: bool = False,
     ) -> None:
         self.jobs, self.deliver, self.timing = jobs, deliver, timing
         self.compiled, self.record_errors = jobs[0].compiled, record_errors
         # A call of compiled code has a fixed cost, which a tiny call should pay once.
         first = int(0.005 / timing.seconds_a_run) if self.compiled else 1
         self.batches = Batches(jobs, first)
+        self.check = check and not self.compiled
+        self.repeat: Repeat | None = None
         self._run = Runner(record_errors)
         self._deaths: collections.Counter[tuple[int, int]] = collections.Counter()
         self._alone = False  # whether a lost batch has the pool to itself
@@ -65,7 +70,7 @@ class Dispatch:
         """Do all the work, or raise for the first run that fails."""
         self.timing.calls += 1
         # Inside a trace or another run, workers would be unseen, or wait for us.
-        if GLOBAL_STATE._is_owned():  # type: ignore[attr-defined]
+        if holds_global_state():
             workers, executor = 1, None
         if executor is not None:
             workers = self._on_executor(executor, workers)
@@ -84,10 +89,16 @@ class Dispatch:
         quick = self.timing.seconds_a_run < 10 * ASKED_FOR_PAY_SECONDS
         return quick and self.timing.calls > CALLS_IN_A_LOOP
 
+    def _take(self, shares: int = 1) -> Batch:
+        batch = self.batches.take(shares)
+        if self.check and not self.batches.left:
+            batch[-1] = batch[-1]._replace(then_repeat=True)
+        return batch
+
     def _here(self, until_left_exceeds: float = float("inf")) -> None:
         done = 0
         while self.batches.left:
-            outcome = self._run(self.batches.take())
+            outcome = self._run(self._take())
             self._accept(outcome)
             if outcome.error is not None:
                 self._fail(outcome)
@@ -168,7 +179,7 @@ class Dispatch:
                 if pool.running:
                     return
                 self._alone = True
-            pool.submit(self.batches.take(2 * pool.width))
+            pool.submit(self._take(2 * pool.width))
 
     def _lost(self, batch: Batch, shares_workers: bool) -> BatchResult:
         """Run a dead worker's batch again, unless it is one run that always kills."""
@@ -191,6 +202,7 @@ class Dispatch:
         if outcome.seconds and outcome.blocks:
             self.batches.note(outcome)
             self.timing.seconds_a_run = self.batches.seconds_a_run
+        self.repeat = outcome.repeat or self.repeat
         self.deliver(outcome.blocks)
 
     def _fail(self, outcome: BatchResult) -> NoReturn:
@@ -202,14 +214,23 @@ class Dispatch:
         raise SimulationError(str(failure)) from error
 
 
+def by_engine(jobs: Iterable[Job]) -> list[list[Job]]:
+    """Group jobs as ``Dispatch`` needs them: SimPy's together, compiled ones by class."""
+    groups: dict[type | None, list[Job]] = collections.defaultdict(list)
+    for job in jobs:
+        groups[type(job.model) if job.compiled else None].append(job)
+    return list(groups.values())
+
+
 def run_again(
     jobs: Sequence[Job], workers: int | None, executor: futures.Executor | None = None
 ) -> list[Block]:
-    """Make single runs, numbered from 0, without their prints, warnings or errors."""
+    """One block for each job of one run, without its prints, warnings or errors."""
     blocks: list[Block] = []
     with quietly():
-        dispatch = Dispatch(jobs, blocks.extend, Timing(), record_errors=True)
-        dispatch.run(workers, executor)
+        for group in by_engine(job._replace(position=i) for i, job in enumerate(jobs)):
+            dispatch = Dispatch(group, blocks.extend, Timing(), record_errors=True)
+            dispatch.run(workers, executor)
     return sorted(blocks, key=lambda block: block.position)
 
 

@@ -14,7 +14,8 @@ from typing import Any
 from desim.core.errors import SimulationError, warn
 from desim.core.global_state import GLOBAL_STATE
 from desim.core.model import Model
-from desim.running.tasks import Runner, error_text
+from desim.running.runner import Runner
+from desim.running.tasks import error_text
 from desim.running.warnings import WorkerWarning
 from desim.running.workers.batches import Batch, with_models, without_models
 from desim.running.workers.pickling import LoadedModels, PickledModels
@@ -25,7 +26,7 @@ EMPTY_CLUSTER_SECONDS = 10.0  # longer than a worker takes to restart
 
 # The models of the payloads that are out, for executors that stay in this process.
 _ORIGINALS: dict[str, dict[int, Model]] = {}
-_OPENED: dict[str, LoadedModels] = {}  # in a worker: the last payload, unpickled
+_OPENED: dict[str, tuple[LoadedModels, Runner]] = {}  # in a worker: the last payload
 
 
 @dataclasses.dataclass(frozen=True)
@@ -156,8 +157,8 @@ class _Task:
         with GLOBAL_STATE, payload.pickled.senders_paths():
             if payload.name not in _OPENED:
                 _OPENED.clear()
-                _OPENED[payload.name] = payload.pickled.open()
-            contents = _OPENED[payload.name]
+                _OPENED[payload.name] = payload.pickled.open(), run
+            contents, run = _OPENED[payload.name]
             batch = with_models(self.batch, contents.models)
             if not batch[0].compiled:
                 with contents.installed():

@@ -111,7 +111,7 @@ class UserCodePickler(cloudpickle.Pickler):
 
 def _reduce_standard(value: Any) -> tuple[Any, ...] | None:
     """Objects of the standard library that cloudpickle would send badly, or not at all."""
-    kind = type(value)
+    kind: Any = type(value)
     if kind is types.CodeType:  # cloudpickle drops the file name from tracebacks
         return marshal.loads, (marshal.dumps(value),)
     if kind is functools.cached_property:  # which holds a lock
@@ -121,7 +121,7 @@ def _reduce_standard(value: Any) -> tuple[Any, ...] | None:
     # The rest would be looked up by name in the user's module.
     if kind is typing.TypeVar:
         options = ("bound", "covariant", "contravariant")
-        make = functools.partial(
+        make: Any = functools.partial(
             kind, **{k: getattr(value, f"__{k}__") for k in options}
         )
         return make, (value.__name__, *value.__constraints__)

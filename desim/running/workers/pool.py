@@ -17,7 +17,8 @@ from typing import Any
 
 from desim.core.global_state import GLOBAL_STATE
 from desim.core.model import Model
-from desim.running.tasks import Job, Runner
+from desim.running.runner import Runner
+from desim.running.tasks import Job
 from desim.running.workers.batches import Batch, with_models, without_models
 from desim.running.workers.pickling import LoadedModels, PickledModels
 from desim.running.workers.replies import Reply, reply_of

@@ -1,0 +1,127 @@
+"""Recording the seeds that a run sets, and changing some to see what they decide."""
+
+from __future__ import annotations
+
+import contextlib
+import random
+import sys
+import threading
+import types
+from collections.abc import Callable, Collection, Iterable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from desim.core import global_state
+from desim.core.errors import OWN_CODE
+from desim.core.streams import derive_seed
+from desim.core.user_code import is_installed
+
+_BIT_GENERATORS = ("PCG64", "PCG64DXSM", "MT19937", "Philox", "SFC64")
+_GLOBAL = {"random.seed": random.seed, "numpy.random.seed": np.random.seed}
+_SEEDERS: dict[str, Any] = _GLOBAL | {
+    name: getattr(np.random, name)
+    for name in ("default_rng", "RandomState", "SeedSequence", *_BIT_GENERATORS)
+}
+
+_THREAD = threading.local()
+
+
+class SeedCall(NamedTuple):
+    """A call that set a seed, and whether the user's own code made it."""
+
+    function: str
+    seed: str
+    by_user: bool
+
+    @property
+    def is_global(self) -> bool:
+        """Whether it seeds the generator that a whole module draws from."""
+        return self.function in _GLOBAL
+
+    def __str__(self) -> str:
+        return f"{self.function}({self.seed})"
+
+
+@contextlib.contextmanager
+def watching_seeds(
+    namespaces: Iterable[dict[str, Any]], changing: Collection[SeedCall] = ()
+) -> Iterator[set[SeedCall]]:
+    """Yield the calls that set a seed in a block. Those in ``changing`` get another.
+
+    ``namespaces`` are the modules that may have imported a seeding function by name.
+
+    >>> with watching_seeds([]) as calls:
+    ...     _ = np.random.default_rng(42)
+    >>> calls  # doctest: +ELLIPSIS
+    {SeedCall(function='default_rng', seed='42', ...)}
+    """
+    patched = [
+        (namespace, name, value)
+        for namespace in (vars(random), vars(np.random), *namespaces)
+        for name, value in list(namespace.items())
+        if id(value) in _WATCHERS
+    ]
+    python: Any = random.Random
+    method, calls = python.seed, set[SeedCall]()
+    _THREAD.watch = calls, changing
+    try:
+        python.seed = _watched("Random", method, skip=1)
+        for namespace, name, value in patched:
+            namespace[name] = _WATCHERS[id(value)]
+        yield calls
+    finally:
+        _THREAD.watch, python.seed = None, method
+        for namespace, name, value in patched:
+            namespace[name] = value
+
+
+def _watched(name: str, original: Any, skip: int = 0) -> Callable[..., Any]:
+    """``original``, whose seed is the first argument after ``skip`` others."""
+
+    def seeder(*args: Any, **kwargs: Any) -> Any:
+        keyword = next((k for k in ("seed", "entropy", "a") if k in kwargs), None)
+        if keyword:
+            kwargs[keyword] = _noted(name, kwargs[keyword])
+        elif len(args) > skip:
+            args = (*args[:skip], _noted(name, args[skip]), *args[skip + 1 :])
+        return original(*args, **kwargs)
+
+    return seeder
+
+
+def _watched_class(name: str, original: Any) -> type:
+    """A subclass that notes its seed, and that ``isinstance`` takes for the original."""
+
+    class Meta(type):
+        def __instancecheck__(cls, value: Any) -> bool:
+            return isinstance(value, original)
+
+    return Meta(name, (original,), {"__init__": _watched(name, original.__init__, 1)})
+
+
+def _noted(name: str, seed: Any) -> Any:
+    """Record a seed, and return the one to use."""
+    watch = getattr(_THREAD, "watch", None)
+    if watch is None or not isinstance(seed, int | np.integer | str | list | tuple):
+        return seed
+    caller = sys._getframe(2)
+    while caller.f_back and _passes_seeds_on(caller):
+        caller = caller.f_back
+    file = caller.f_code.co_filename
+    if file.startswith(OWN_CODE):
+        return seed
+    calls, changing = watch
+    calls.add(call := SeedCall(name, str(seed), not is_installed(file)))
+    return derive_seed(0, seed) % 2**32 if call in changing else seed
+
+
+def _passes_seeds_on(frame: types.FrameType) -> bool:
+    module, function = frame.f_globals.get("__name__"), frame.f_code.co_name
+    return module == "random" or (module, function) == (global_state.__name__, "seed")
+
+
+_WATCHERS = {
+    id(seeder): (_watched_class if isinstance(seeder, type) else _watched)(name, seeder)
+    for name, seeder in _SEEDERS.items()
+}

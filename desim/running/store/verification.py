@@ -1,0 +1,195 @@
+"""Deciding whether stored runs are still what their model gives, by repeating a few.
+
+A key covers the code and values that can be found in memory. It cannot cover a data
+file, an environment variable, or a default that a library keeps in its own way.
+"""
+
+from __future__ import annotations
+
+import collections
+import dataclasses
+import os
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from desim.running.identity import edited_file, unrepeatable_outputs
+from desim.running.repeats import differing
+from desim.running.store.store import Writer, stretches
+from desim.running.tasks import Block, Job
+from desim.running.used_files import file_digest
+
+FEWEST_REPEATS = 3  # that a study may make; a large one may repeat 1 in RUNS_PER_REPEAT
+RUNS_PER_REPEAT = 100
+MOST_REPEATS_A_CALL = 100
+
+Run = tuple[int, int]  # a model's position, and a replication
+
+
+class Source(NamedTuple):
+    """Runs that one study made with one model's code. They stand or fall together."""
+
+    writer: Writer
+    code: str
+
+
+@dataclasses.dataclass
+class Evidence:
+    """What the repeats of one study have shown so far."""
+
+    runs_asked: int = 0
+    repeats: int = 0
+    valid: dict[Source, bool] = dataclasses.field(default_factory=dict)
+    own: set[Source] = dataclasses.field(default_factory=set)  # which need no check
+    any_differed: bool = False
+    unrepeatable: set[str] | None = None  # found at the first need
+    files: set[tuple[str, str]] = dataclasses.field(default_factory=set)
+
+    @property
+    def allowance(self) -> int:
+        """How many more runs the study may repeat."""
+        return max(FEWEST_REPEATS, self.runs_asked // RUNS_PER_REPEAT) - self.repeats
+
+
+class Verification:
+    """Picks the stored runs that one call can use.
+
+    Args:
+        jobs: What the call asks for, one job a model.
+        stored: The stored runs with those jobs' keys, by their source.
+        evidence: What earlier calls of the same study found. It is added to.
+        repeat: Makes single runs, and returns one block for each.
+    """
+
+    def __init__(
+        self,
+        jobs: Sequence[Job],
+        stored: Iterable[tuple[Source, Block]],
+        evidence: Evidence,
+        repeat: Callable[[list[Job]], list[Block]],
+    ) -> None:
+        self._jobs, self._evidence, self._repeat = jobs, evidence, repeat
+        self._blocks: dict[Source, list[Block]] = collections.defaultdict(list)
+        for source, block in sorted(stored, key=lambda pair: -pair[0].writer.time):
+            self._blocks[source].append(block)
+        self._repeated: set[Run] = set()
+        self._lost_files: dict[Source, set[tuple[str, str]]] = {}
+
+    def usable(self) -> list[Block]:
+        """Each run once, from the newest source that nothing speaks against."""
+        evidence = self._evidence
+        self._compare_files()
+        while evidence.allowance > 0 and len(self._repeated) < MOST_REPEATS_A_CALL:
+            # One run comes first, because that is enough to show most changes.
+            room = min(evidence.allowance, MOST_REPEATS_A_CALL - len(self._repeated))
+            if not (runs := self._choose(room if evidence.repeats else 1)):
+                break
+            self._compare_runs(runs)
+        for source, lost in self._lost_files.items():
+            unchecked = source not in evidence.valid and source not in evidence.own
+            if (unchecked and evidence.any_differed) or not lost <= evidence.files:
+                del self._blocks[source]
+        return [block for _, block in self._newest()]
+
+    def _compare_files(self) -> None:
+        """Drop sources whose files were edited. A lost file may turn up in a repeat."""
+        digests: dict[str, str | None] = {}
+        for source in list(self._blocks):
+            lost = set()
+            for path, digest in source.writer.files:
+                if path not in digests:
+                    digests[path] = file_digest(path)
+                if digests[path] is None:
+                    lost.add((os.path.basename(path), digest))
+                elif digests[path] != digest:
+                    self._evidence.valid[source] = False
+            self._lost_files[source] = lost
+
+    def _newest(self) -> list[tuple[Source, Block]]:
+        wanted: dict[int, np.ndarray] = {}
+        parts = []
+        for source, blocks in self._blocks.items():
+            for block in blocks if self._evidence.valid.get(source, True) else ():
+                job = self._jobs[block.position]
+                if job.position not in wanted:
+                    wanted[job.position] = np.ones(job.n, dtype=bool)
+                flags = wanted[job.position][block.start - job.start :][: block.n]
+                parts += [(source, block.part(*part)) for part in stretches(flags)]
+                flags[:] = False
+        return parts
+
+    def _choose(self, count: int) -> list[Run]:
+        """Runs to repeat: of sources not yet checked, then from all over the call."""
+        parts = [pair for pair in self._newest() if pair[0] not in self._evidence.own]
+        last: dict[Source, Run] = {}
+        for source, block in parts:
+            if source not in self._evidence.valid:
+                run = block.position, block.start + block.n - 1
+                last[source] = max(run, last.get(source, run))
+        # The oldest is the likeliest to be out of date.
+        unchecked = list(last.values())[:: 1 if self._evidence.repeats else -1]
+        runs = [unchecked[i] for i in _spread(len(unchecked), count)]
+        blocks = sorted((b for _, b in parts), key=lambda b: (b.position, b.start))
+        starts = np.cumsum([0, *(block.n for block in blocks)])
+        for i in _spread(int(starts[-1]), count - len(runs)):
+            k = int(starts.searchsorted(i, "right")) - 1
+            runs.append((blocks[k].position, blocks[k].start + i - int(starts[k])))
+        return [run for run in dict.fromkeys(runs) if run not in self._repeated]
+
+    def _compare_runs(self, runs: list[Run]) -> None:
+        evidence = self._evidence
+        self._repeated.update(runs)
+        evidence.repeats += len(runs)
+        jobs = [self._jobs[i]._replace(start=r, n=1, watch_files=True) for i, r in runs]
+        for job, now in zip(jobs, self._repeat(jobs), strict=True):
+            evidence.files.update(_by_name(now.files.items()))
+            for source, blocks in self._blocks.items():
+                before = _find(blocks, job)
+                if before is not None and evidence.valid.get(source, True):
+                    same = not now.errors and self._same_outputs(job, before, now)
+                    evidence.any_differed |= not same
+                    evidence.valid[source] = same and _same_files(source.writer, now)
+
+    def _same_outputs(self, job: Job, before: Block, now: Block) -> bool:
+        """Whether two runs agree, apart from outputs that never do, such as timings."""
+        evidence, old, new = self._evidence, before.run(0), now.run(0)
+        names = set(differing(old, new))
+        if names and names == {*old, *new}:
+            return False
+        if names and evidence.unrepeatable is None and evidence.allowance >= 2:
+            evidence.repeats += 2
+            evidence.unrepeatable = unrepeatable_outputs(job)
+        return names <= (evidence.unrepeatable or set())
+
+
+def _same_files(writer: Writer, now: Block) -> bool:
+    """Whether the files that a repeat read are those that the stored runs read."""
+    recorded = _by_name(writer.files)
+    if edited_file(recorded, _by_name(now.files.items())):
+        return False
+    # With no digest, as when the model had kept the file's content, its date must do.
+    names = {name for name, _ in recorded}
+    unknown = [path for path in now.files if os.path.basename(path) not in names]
+    return all(os.path.getmtime(p) <= writer.time for p in unknown if os.path.exists(p))
+
+
+def _by_name(files: Iterable[tuple[str, str]]) -> list[tuple[str, str]]:
+    return [(os.path.basename(path), digest) for path, digest in files]
+
+
+def _find(blocks: Iterable[Block], job: Job) -> Block | None:
+    for block in blocks:
+        if block.position == job.position and 0 <= job.start - block.start < block.n:
+            return block.part(job.start - block.start, 1)
+    return None
+
+
+def _spread(size: int, count: int) -> list[int]:
+    """At most ``count`` evenly spaced indices below ``size``.
+
+    >>> _spread(10, 2), _spread(2, 3)
+    ([0, 5], [0, 1])
+    """
+    count = min(size, count)
+    return [i * size // count for i in range(count)]
