@@ -1,6 +1,8 @@
 """Settings and fixtures for the tests and the doctests."""
 
+import importlib.machinery
 import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -15,6 +17,25 @@ settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=30
 )
 settings.load_profile("seeded")
+
+
+class SkipOnTorch:
+    """An importer that skips whatever needs torch, for environments without it."""
+
+    def find_spec(self, name, path=None, target=None):
+        if name in ("torch", "torch_geometric"):
+            return importlib.machinery.ModuleSpec(name, self)
+        return None
+
+    def create_module(self, spec):
+        pytest.skip("needs torch", allow_module_level=True)
+
+    def exec_module(self, module):
+        raise NotImplementedError
+
+
+if os.environ.get("DESIM_TEST_WITHOUT_TORCH"):
+    sys.meta_path.insert(0, SkipOnTorch())
 
 
 @pytest.fixture(scope="session")

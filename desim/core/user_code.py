@@ -14,6 +14,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 OURS = ("desim", "surrogate")
+ANNOTATIONS = "__annotate_func__"  # from Python 3.14, what computes those of a class
 
 _STANDARD_LIBRARY = os.path.dirname(os.__file__) + os.sep
 _HEAP_TYPE = 1 << 9
@@ -140,6 +141,11 @@ def code_text(code: Any) -> str:
     signature = code.co_argcount, code.co_posonlyargcount, code.co_kwonlyargcount
     names = code.co_name, code.co_names, code.co_varnames, code.co_freevars
     constants = [code_text(constant) for constant in code.co_consts]
+    if "__firstlineno__" in code.co_names:  # from Python 3.13 a class stores its line
+        steps = [(s.opname, s.argval) for s in dis.get_instructions(code)]
+        stored = [i for i, step in enumerate(steps) if step[1] == "__firstlineno__"]
+        del steps[stored[0] - 1]
+        return repr([(name, code_text(argument)) for name, argument in steps])
     return repr((code.co_code, code.co_exceptiontable, signature, names, constants))
 
 
@@ -159,7 +165,8 @@ def function_content(value: Any) -> list[Any] | None:
         }
         defaults = value.__defaults__, value.__kwdefaults__
         return [code_text(value.__code__), defaults, dict(closure_of(value)), used]
-    if isinstance(value, type) or not (callable(value) and hasattr(value, "__name__")):
+    named = callable(value) and hasattr(value, "__name__")
+    if not named or isinstance(value, type) or is_users_class(kind):
         return None
     # A library's function, which may be bound to an object or wrap one of the user's.
     held = [getattr(value, name, None) for name in ("__self__", "__wrapped__")]
@@ -176,7 +183,7 @@ def _members(value: Any, words: frozenset[str]) -> Any:
             (name, item)
             for base in filter(is_users_class, value.__mro__)
             for name, item in vars(base).items()
-            if name in words or isinstance(item, types.FunctionType)
+            if name in words or (callable(item) and name != ANNOTATIONS)
         ]
     return value
 

@@ -204,7 +204,7 @@ def _class(kind: type) -> Parts:
     members = [
         (name, member)
         for name, member in vars(kind).items()
-        if name not in _BOOKKEEPING
+        if name not in (*_BOOKKEEPING, user_code.ANNOTATIONS)
         and (not name.startswith("__") or callable(member) or _held_by_wrapper(member))
     ]
     return f"class {kind.__name__}", [("bases", kind.__bases__), *sorted(members)]

@@ -61,6 +61,9 @@ class Clinic(Base):
     def run(self, env, streams):
         LOG.debug("%s", expovariate(1) + random())
 
+        class Local:
+            size: int = 13
+
         def inner():
             return [n in {"x", "y"} for n in NAMES], 0.625
         parts = RATE, g.beds, Kind.MILD.value, WARD.size, self.floor, RNG.random()
@@ -92,6 +95,7 @@ def from_cell(source):
         ("by * x", "by + x"),
         ("shift=0.25", "shift=0.5"),
         ("power=1", "power=2"),
+        ("int = 13", "int = 14"),
         ("0.125", "0.5"),
         ("0.375", "0.5"),
         ("0.625", "0.5"),

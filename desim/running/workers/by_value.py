@@ -25,7 +25,7 @@ _FUNCTION_MEMBERS = (
     *("__defaults__", "__kwdefaults__", "__dict__"),
 )
 _NEEDED_AT_CREATION = ("__module__", "__slots__", "__orig_bases__")
-_MADE_AT_CREATION = ("_abc_impl", "__annotate_func__", "__annotations_cache__")
+_MADE_AT_CREATION = ("_abc_impl", user_code.ANNOTATIONS, "__annotations_cache__")
 _SLOTS = (types.MemberDescriptorType, types.GetSetDescriptorType)
 
 
