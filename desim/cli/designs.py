@@ -100,15 +100,19 @@ def _fixed_parameter(net: Any, row: dict[str, Any], column: str) -> str | None:
 
 
 def _rows(net: Any, table: pd.DataFrame, names: Iterable[str]) -> list[dict[str, Any]]:
-    choices = getattr(net, "choices", {})
-    columns = {name: _values(table[name], choices.get(name, ())) for name in names}
+    try:
+        choices = dict.fromkeys(net.parameters, ()) | net.choices
+    except (Unsupported, AttributeError):  # it cannot say what training saw
+        choices = {}
+    columns = {name: _values(table[name], choices.get(name)) for name in names}
     return [{n: cells[i] for n, cells in columns.items()} for i in range(len(table))]
 
 
-def _values(column: pd.Series, choices: Sequence[str]) -> list[Any]:
-    """A column's cells as values. ``choices`` is the text that training saw in it.
+def _values(column: pd.Series, choices: Sequence[str] | None) -> list[Any]:
+    """A column's cells as values. ``choices`` is the text that training saw, if known.
 
-    A cell is refused if it is empty, is an unknown choice, or is text among numbers.
+    A cell is refused if it is empty, is an unknown choice, or is text where numbers
+    belong.
     """
     from desim.tables.numbers import as_numbers, place
 
@@ -121,7 +125,9 @@ def _values(column: pd.Series, choices: Sequence[str]) -> list[Any]:
     cells = [parsing.value(c) if isinstance(c, str) else c for c in column.tolist()]
     if choices:
         return [_choice(column, at, cell, choices) for at, cell in enumerate(cells)]
-    if any(type(cell) in (int, float) for cell in cells) and None not in cells:
+    kinds = set(map(type, cells))
+    has_numbers = kinds & {int, float} and None not in cells
+    if has_numbers or (choices is not None and str in kinds):
         return [int(x) if x.is_integer() else x for x in as_numbers(column).tolist()]
     return cells
 

@@ -102,25 +102,25 @@ def fit_distribution(
         )
     skipped = [name for name in names if name not in {fit.name for fit in found}]
     notes: list[str] = []
+    continuous = [fit for fit in found if not fit.is_discrete]
     if families is None and any(fit.is_discrete for fit in found):
         found, notes = _counts_or_measurements(found, x, counts)
     found.sort(key=lambda fit: fit.bic)
     rows = [fit.row(rng) for fit in found]
     rows = [{**row, "rejected": row["p"] <= alpha} for row in rows]
-    for category, message in _warnings(
-        x, all(r["rejected"] for r in rows), alpha
-    ).items():
+    all_rejected = all(row["rejected"] for row in rows)
+    for category, message in _warnings(x, all_rejected, alpha).items():
         warn(message, category)
         notes.append(f"{message[0].upper()}{message[1:]}.")
     if not found[0].is_discrete:
         notes += [f"The values are rounded to steps of {step:g}."] * (step > 0)
-    if families is None:  # only those of the kind that was chosen
-        skipped = [
-            n for n in skipped if FAMILIES[n].is_discrete == found[0].is_discrete
-        ]
+    if families is None:  # name only those of the kind that was chosen
+        kind = found[0].is_discrete
+        skipped = [name for name in skipped if FAMILIES[name].is_discrete == kind]
     notes += [f"Not suited to these values: {', '.join(skipped)}."] * bool(skipped)
     title = f"Fits to {len(x):,} values, of mean {x.mean():.4g} and sd {x.std():.4g}"
-    distributions = {fit.name: fit.distribution for fit in found}
+    # The continuous fits can be had by name even if the values were read as counts.
+    distributions = {fit.name: fit.distribution for fit in [*found, *continuous]}
     return DistributionFit(distributions, Report(title, rows, notes), x)
 
 
@@ -128,11 +128,8 @@ def _counts_or_measurements(
     fits: list[FamilyFit], x: Array, counts: bool | None
 ) -> tuple[list[FamilyFit], list[str]]:
     """The fits for one of the two readings of whole numbers, and a note on the choice."""
-    discrete = [fit for fit in fits if fit.is_discrete]
+    discrete = [*(fit for fit in fits if fit.is_discrete), fit_frequencies(x)]
     continuous = [fit for fit in fits if not fit.is_discrete]
-    are_small = x.max() <= _SMALL_COUNT
-    if are_small:
-        discrete.append(fit_frequencies(x))
     if counts:
         return discrete, []
     # Once it is rounded, a uniform is a discrete uniform, and so no evidence against one.
@@ -141,7 +138,7 @@ def _counts_or_measurements(
     # Small whole numbers stay whole. That keeps their mean even if they were rounded,
     # unless many were rounded down to zero.
     needed = 0.0
-    if are_small:
+    if x.max() <= _SMALL_COUNT:
         needed = _STRONG_EVIDENCE if np.mean(x == 0) > 1 / 3 else np.inf
     if evidence > needed:
         return continuous, ["If these whole numbers are counts, pass counts=True."]
