@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -15,7 +13,6 @@ from desim.cli.output import Json, check_target, hush, show
 
 if TYPE_CHECKING:
     from desim.core.samples import Samples
-    from desim.core.statistics import Statistic
 
 
 def run(
@@ -45,6 +42,7 @@ def run(
     from desim.core.errors import fraction
     from desim.core.files import write_table
     from desim.core.report import Report
+    from desim.core.skew import check_typical_shape
 
     check_target(out, ".csv", ".parquet")
     fraction("level", level)
@@ -68,7 +66,9 @@ def run(
         {"output": text, "value": e.value, "low": e.low, "high": e.high, "n": e.n}
         for text, e in found.items()
     ]
-    notes = _unfinished(samples) + _skewed(samples, statistics.values())
+    for each in statistics.values():
+        check_typical_shape(samples, each)
+    notes = _unfinished(samples)
     title = f"{loaded!r}: {level * 100:g}% intervals, seed {samples.seed}"
     data = {"params": loaded.params, "seed": samples.seed, "estimates": found}
     show(data | {"notes": notes}, Report(title, rows, notes), as_json=as_json)
@@ -88,23 +88,6 @@ def _unfinished(samples: Samples) -> list[str]:
             if is_long_queue(waiting, waiting + served):
                 notes.append(
                     f"On average {waiting:.3g} were still waiting at {station!r} when "
-                    "a run ended. A mean wait leaves them out; the queue does not."
+                    "a run ended. The rest of their waits is projected."
                 )
     return notes
-
-
-def _skewed(samples: Samples, statistics: Iterable[Statistic]) -> list[str]:
-    """One note in place of a warning for each of what may be dozens of outputs."""
-    from desim.core.errors import SkewWarning
-    from desim.core.skew import check_typical_shape
-
-    names = []
-    for statistic in statistics:
-        try:
-            with warnings.catch_warnings(action="error", category=SkewWarning):
-                check_typical_shape(samples, statistic)
-        except SkewWarning:
-            names.append(statistic.output)
-    listed = ", ".join(dict.fromkeys(names))
-    note = f"Too skewed for a reliable interval from so few runs: {listed}. Raise -n."
-    return [note] if names else []

@@ -187,13 +187,15 @@ def test_a_model_may_live_in_a_package(command, tmp_path):
     assert found["estimates"]["value"]["value"] == 42
 
 
-def test_run_names_the_outputs_that_are_too_skewed(command, tmp_path):
+@pytest.mark.filterwarnings("default::desim.DesimWarning")
+def test_run_warns_of_a_tail_too_long_for_a_variance(command, tmp_path):
     (tmp_path / "claims.py").write_text(
         "import random\n"
         "year = lambda: {'paid': random.lognormvariate(0, 3), 'fee': random.random()}"
     )
-    found = command("run -n 30 --seed 1 --json", f"{tmp_path / 'claims.py'}:year").data
-    assert "runs: paid. Raise -n" in found["notes"][0]
+    line = "run -n 60 --seed 1 -o var(paid) -o var(fee)"
+    done = command(line, f"{tmp_path / 'claims.py'}:year")
+    assert "'paid' have a long tail" in done.err and "fee" not in done.err
 
 
 def test_a_misspelt_output_stops_the_runs_early(command, tmp_path):
