@@ -103,7 +103,7 @@ def sim_tools_until(values: np.ndarray) -> tuple[float, float]:
 
 
 def scenarios(rng: Rng) -> np.ndarray:
-    """Six scenarios with equal means and unequal spreads, on shared luck."""
+    """Six scenarios with equal means and unequal spreads, on common random numbers."""
     return rng.normal(size=50) + rng.normal(size=(6, 50)) * np.c_[[1, 1, 1, 2, 2, 3]]
 
 
@@ -152,7 +152,7 @@ class Case:
     method: Callable[[Any], Any]
     peers: Sequence[tuple[str, Callable[[Any], Any]]] = (("naive", naive),)
     well_posed: bool = True
-    discrete: bool = False
+    may_exceed: bool = False  # discrete or long-tailed, so it may cover more than 97%
 
 
 def _lognormal(n: int) -> Callable[[Rng], Any]:
@@ -161,14 +161,11 @@ def _lognormal(n: int) -> Callable[[Rng], Any]:
 
 def _mean_cases() -> Iterator[Case]:
     both = (("naive", naive), ("sim-tools", sim_tools))
-    skewed = functools.partial(analysis.interval, skewed=True)
 
     def daily(rng: Rng) -> np.ndarray:
         return days(rng)[:30].mean(axis=1)
 
-    yield Case(
-        "mean of 30 runs, M/M/1 at 0.5", daily, 0.5, analysis.interval, both, False
-    )
+    yield Case("mean of 30 runs, M/M/1 at 0.5", daily, 0.5, analysis.interval, both)
     for load, length in ((0.5, 200), (0.9, 5000)):
         yield Case(
             f"mean of 100 runs of {length:,} waits, M/M/1 at {load}",
@@ -179,9 +176,7 @@ def _mean_cases() -> Iterator[Case]:
         )
     for n in (30, 100, 1000):
         what, case = f"mean of {n:,} lognormals", (_lognormal(n), LOGNORMAL_MEAN)
-        yield Case(what, *case, analysis.interval, both, well_posed=n == 1000)
-        if n < 1000:
-            yield Case(f"{what}, skewed=True", *case, skewed, (), well_posed=False)
+        yield Case(what, *case, analysis.interval, both, may_exceed=n < 1000)
     yield Case(
         "mean of 1,000 AR(1) values, taken for independent",
         lambda rng: autoregressive(rng, 1000),
@@ -197,7 +192,7 @@ def _mean_cases() -> Iterator[Case]:
             RARE,
             analysis.proportion_interval,
             both,
-            discrete=True,
+            may_exceed=True,
         )
 
 
@@ -236,7 +231,7 @@ def _other_cases() -> Iterator[Case]:
         stats.lognorm(1).ppf(0.9),
         functools.partial(analysis.quantile_interval, q=0.9),
         (),
-        discrete=True,
+        may_exceed=True,
     )
     chi, variance = (("chi-squared", chi_squared),), analysis.variance_interval
     yield Case("variance of 50 normals", lambda r: r.normal(size=50), 1, variance, chi)
@@ -268,7 +263,7 @@ def _other_cases() -> Iterator[Case]:
         LOGNORMAL_MEAN,
         lambda day: analysis.ratio_interval(*day),
         (),
-        well_posed=False,
+        may_exceed=True,
     )
     yield Case(
         "control variate, 100 runs",
@@ -289,7 +284,7 @@ def _other_cases() -> Iterator[Case]:
     )
     late = pooled(desim.Probability("x", above=2))
     yield Case(
-        f"pooled P(wait > 2) {what}", days, math.exp(-2) / 2, late, (), discrete=True
+        f"pooled P(wait > 2) {what}", days, math.exp(-2) / 2, late, (), may_exceed=True
     )
     yield Case(
         "run_until 10%, lognormal",
@@ -307,7 +302,7 @@ def _other_cases() -> Iterator[Case]:
         ("probabilities", desim.Probability("x", above=0)),
     ):
         what = f"all 15 differences of 6 {name}, 50 runs"
-        yield Case(what, scenarios, 0, compared(statistic), (), discrete=True)
+        yield Case(what, scenarios, 0, compared(statistic), (), may_exceed=True)
 
 
 def _measured(case: Case, trials: int) -> Figure:
@@ -329,10 +324,10 @@ def _measured(case: Case, trials: int) -> Figure:
             if name in peers:
                 peers[name] += np.all((low <= case.truth) & (case.truth <= high))
     covers, silent = held.mean(), (~held & ~warned).mean()
-    fits = covers >= 0.93 and (case.discrete or covers <= 0.97)
+    fits = covers >= 0.93 and (case.may_exceed or covers <= 0.97)
     measured = f"covers {covers:.1%}, warns {warned.mean():.1%}"
     if case.well_posed:
-        target = f"{'≥ 93%' if case.discrete else '93 to 97%'}; warns ≤ 10%"
+        target = f"{'≥ 93%' if case.may_exceed else '93 to 97%'}; warns ≤ 10%"
         met = fits and warned.mean() <= 0.1
     else:
         measured += f", misses in silence {silent:.1%}"
