@@ -18,7 +18,12 @@ from desim.inputs.binning import binned, divides, interval_of, with_zeros
 from desim.inputs.distributions import amount, amounts
 from desim.inputs.schedules import Schedule
 from desim.tables.archives import DataWarning
-from desim.tables.durations import elapsed_seconds, holds_durations, unit_seconds
+from desim.tables.durations import (
+    as_seconds,
+    check_elapsed,
+    holds_durations,
+    unit_seconds,
+)
 from desim.tables.numbers import as_numbers, looks_numeric, place
 from desim.tables.times import NotADate, as_times, may_be_serials, serial_dates
 
@@ -151,7 +156,8 @@ def _clock(
         raise ValueError("times must be a list or a column of at least two times")
     column = _column(times, "times")
     if holds_durations(column):
-        elapsed = elapsed_seconds(column) / seconds
+        check_elapsed([column])
+        elapsed = as_seconds(column) / seconds
         return as_numbers(pd.Series(elapsed, column.index, name=column.name))
     numeric = column.dtype.kind in "iuf"
     if not (numeric or looks_numeric(column.iloc[:50].astype("string"))):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -49,7 +50,7 @@ def holds_durations(column: pd.Series) -> bool:
     """Whether a column holds time spans, or mostly text that states them."""
     if column.dtype.kind in "mMbiuf":
         return column.dtype.kind == "m"
-    first = (_plain(cell) for cell in column.iloc[:200].dropna())
+    first = (_plain(cell) for cell in column.iloc[:1000].dropna()[:50].tolist())
     cells = [cell for cell in first if cell not in MISSING]
     forms = (_CLOCK, _WORDS, _ISO)
     found = sum(any(form.fullmatch(cell) for form in forms) for cell in cells)
@@ -83,22 +84,19 @@ def as_seconds(column: pd.Series, unit: str | None = None) -> Array:
     return np.array([*found, math.nan], float)[codes]
 
 
-def elapsed_seconds(column: pd.Series) -> Array:
-    """Durations that stand for times, as the seconds since some beginning.
+def check_elapsed(columns: Sequence[pd.Series]) -> None:
+    """Refuse durations as times since some beginning, if they may be times of day.
 
-    Text that never reaches 24 hours is refused: it may be times of several days.
+    Text such as 08:30:00 that never reaches 24 hours could be from several days.
     """
-    if column.dtype.kind != "m" and _may_be_times_of_day(column):
+    texts = [c for c in columns if c.dtype.kind != "m" and holds_durations(c)]
+    cells = (cell for column in texts for cell in column.dropna().unique())
+    clocks = [_CLOCK.fullmatch(_plain(cell)) for cell in cells]
+    if any(clocks) and not any(c and (c[1] or int(c[2]) >= 24) for c in clocks):
         raise ValueError(
-            f"column {column.name!r} holds times of day, and it is not clear on which "
+            f"column {texts[0].name!r} holds times of day, and it is not clear on which "
             "dates; write the date and the time in one column"
         )
-    return as_seconds(column)
-
-
-def _may_be_times_of_day(column: pd.Series) -> bool:
-    clocks = [_CLOCK.fullmatch(_plain(cell)) for cell in column.dropna().unique()]
-    return any(clocks) and not any(c and (c[1] or int(c[2]) >= 24) for c in clocks)
 
 
 def _plain(cell: object) -> str:

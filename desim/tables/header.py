@@ -61,9 +61,9 @@ def find_layout(sample: Rows) -> Layout:
     typed = [c for c in range(width) if _holds_values([row[c] for row in body])]
     header = _header(rows, typed)
     notes: tuple[str, ...] = ()
+    first = next((at for at in rows if _is_data(rows[at], typed)), min(rows))
+    top, *others = ([rows[at][c] for c in typed] for at in rows if at >= first)
     if header is None:
-        first = next((at for at in rows if _is_data(rows[at], typed)), min(rows))
-        top, *others = ([rows[at][c] for c in typed] for at in rows if at >= first)
         if is_numbering(top, others):
             notes = (
                 f"Line {first + 1} numbers the columns, and was read as the header.",
@@ -71,6 +71,8 @@ def find_layout(sample: Rows) -> Layout:
         elif not (_holds_words(top) or are_periods(top, others)):
             return Layout([""] * len(sample[first]), first, True)
         header = first
+    elif header < first and not all(rows[header][c] for c in typed):
+        header = first if are_periods(top, others) else header  # below a title
     names = rows[header][: len(sample[header])]
     names[0] = names[0].removeprefix("# ")
     if header - 1 in rows and _filled(rows[header - 1]) == _filled(rows[header]):

@@ -14,7 +14,7 @@ from desim.tables.numbers import ANY_NUMBER
 
 Cells = Sequence[str]
 
-_YEAR = re.compile(r"(19|20)\d\d")
+_YEAR = re.compile(r"(19|20)\d\d(\.0)?")
 _DATE_OR_CLOCK = re.compile(r".*(\d[-/:]\d|\d\.\d\d?\.\d\d(\d\d)?$|[A-Za-z]{3}).*")
 _BY_CHANCE = 0.05  # a pattern in more of the rows than this is one of the data
 

@@ -100,7 +100,8 @@ def read_cells(
         raise ValueError("it has no rows of data")
     if cells.index.name == "line":
         first = (cells[name].iloc[:_DECIMAL_ROWS] for name in cells)
-        cells.attrs["decimal"] = decimal or decimal_mark(filter(looks_numeric, first))
+        marked = (column for column in first if column.str.contains("[.,]").any())
+        cells.attrs["decimal"] = decimal or decimal_mark(filter(looks_numeric, marked))
     return cells
 
 

@@ -17,7 +17,12 @@ from desim.core.errors import warn
 from desim.tables.archives import DataWarning
 from desim.tables.csv import TEXT
 from desim.tables.dates import Offsets, Times, offset_minutes, read_spelled
-from desim.tables.durations import elapsed_seconds, holds_durations, unit_seconds
+from desim.tables.durations import (
+    as_seconds,
+    check_elapsed,
+    holds_durations,
+    unit_seconds,
+)
 from desim.tables.numbers import MISSING, as_numbers, is_missing, looks_numeric, place
 
 CLOCK_ORIGIN = np.datetime64("2001-01-01", "us")  # a Monday, for times without a date
@@ -55,6 +60,7 @@ def as_times(
     zone = _named_zone(timezone)
     if zone is None:
         zone = next((z for c in columns if (z := getattr(c.dtype, "tz", None))), None)
+    check_elapsed(columns)
     read = [_read_directly(column, unit) for column in columns]
     spelled = [c for c, done in zip(columns, read, strict=True) if done is None]
     parsed = iter(read_spelled(spelled, dayfirst))
@@ -122,7 +128,7 @@ def _read_directly(column: pd.Series, unit: str | None) -> tuple[Times, Offsets]
             return times.to_numpy(), _no_offsets(times)
         return times.tz_convert(None).to_numpy(), np.where(times.isna(), np.nan, 0.0)
     if holds_durations(column):
-        micro = np.round(elapsed_seconds(column) * 1e6).astype("m8[us]")
+        micro = np.round(as_seconds(column) * 1e6).astype("m8[us]")
         return CLOCK_ORIGIN + micro, _no_offsets(micro)
     if column.dtype.kind in "iuf":
         return _from_numbers(column, unit)

@@ -123,6 +123,15 @@ def test_durations_are_read_as_any_table_reads_them(read, cells):
     assert minutes.tolist() == pytest.approx([12.5, 1250.5])
 
 
+def test_the_unit_is_the_durations_if_the_times_are_serials(read):
+    with pytest.warns(DataWarning, match="spreadsheet dates"):
+        log = read("case,start,duration\n1,45292.25,30\n2,45292.5,60\n", unit="minutes")
+    assert log.events["end"].astype(str).tolist() == [
+        "2024-01-01 06:30:00",
+        "2024-01-01 13:00:00",
+    ]
+
+
 def test_a_duration_that_is_unclear_names_its_line(read):
     text = TABLE[:2].drop(columns="end").assign(duration_min=["1", "1,200"]).to_csv()
     with pytest.raises(ValueError, match=r"'1,200' in line 3.*decimal="):
@@ -259,7 +268,7 @@ def test_elapsed_times_and_one_step_a_case():
     log = read_log(pd.DataFrame({"customer": ["a", "b"], "start": start, "end": end}))
     assert log.cycle_times.to_dict() == {"a": 2, "b": 3}
     assert set(log.events["activity"]) == {"service"}
-    text = {"start": ["0:00:00", "30:00:00"], "end": ["25:00:00", "133:00:00"]}
+    text = {"start": ["0:00:00", "3:00:00"], "end": ["25:00:00", "106:00:00"]}
     log = read_log(pd.DataFrame({"customer": ["a", "b"], **text}))
     assert log.cycle_times.to_dict() == {"a": 25, "b": 103}
 

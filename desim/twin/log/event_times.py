@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import re
 from typing import Any
 
@@ -10,7 +11,7 @@ import pandas as pd
 
 from desim.tables.durations import as_seconds, holds_durations
 from desim.tables.numbers import is_missing
-from desim.tables.times import as_times
+from desim.tables.times import NotADate, as_times
 from desim.twin.log.columns import kind_of, words_of
 
 _UNIT = r"ms|s|sec(ond)?s?|min(ute)?s?|h|hours?|days?"
@@ -28,10 +29,11 @@ def event_times(
     names = [roles[role] for role in ("start", "end") if role in roles]
     days = [_date_beside(table, name) for name in names]
     columns = [_joined(table, n, day) for n, day in zip(names, days, strict=True)]
-    if "duration" in roles and kind_of(columns[0]) != "number":  # its unit, then
-        times = as_times(columns, **{**options, "unit": None})
-    else:
-        times = as_times(columns, **options)
+    times = None
+    if "duration" in roles:  # if the times are dates, the unit is the duration's
+        with contextlib.suppress(NotADate):
+            times = as_times(columns, **{**options, "unit": None})
+    times = times or as_times(columns, **options)
     times, placeholders = _without_placeholders(times)
     if "duration" in roles:
         lengths = _lengths(table[roles["duration"]], options["unit"])
