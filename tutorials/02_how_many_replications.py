@@ -66,8 +66,8 @@ plots.histogram(wait.samples["wait"], wait, label="a day's mean wait, minutes")
 
 # %% [markdown]
 # Note the long tail. A few runs that happen to miss it give a mean that is too low,
-# with an interval that looks tight. So `run_until` looks first after 30 runs, and goes
-# on for as long as the values are too skewed for their number.
+# with an interval that looks tight. So `run_until` looks first after 30 runs, and the
+# interval reaches further above the mean than below it.
 #
 # ## Rare events need more
 #

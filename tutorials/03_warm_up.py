@@ -65,7 +65,7 @@ plots.welch(waits, label="wait").axhline(truth, color="black", linewidth=0.8)
 print(f"theory: {truth:.2f}")
 stretches = {"before the cut": waits[:, :cut], "all": waits, "after": waits[:, cut:]}
 for name, stretch in stretches.items():
-    print(f"{name}:", analysis.interval(stretch.mean(axis=1), skewed=True))
+    print(f"{name}:", analysis.interval(stretch.mean(axis=1)))
 
 # %% [markdown]
 # ## Or one long run
