@@ -13,6 +13,7 @@ from desim.cli.loading import load_model
 from desim.cli.output import Json, check_target, hush, show
 
 if TYPE_CHECKING:
+    from desim.core.model import Model
     from desim.tracing.trace import Run, Trace
 
 File = Path | None
@@ -47,19 +48,19 @@ def trace(
     Example:
       desim trace carwash.py --set NUM_MACHINES=3 --report carwash.html
     """
-    from desim.tracing.trace import trace as trace_model
+    from desim.tracing.observe import trace_for, unobserved
 
     check_target(report, ".html", ".htm")
     check_target(graph, ".png", ".svg", ".pdf")
     check_target(log, ".csv", ".parquet")
-    traced = trace_model(warm_up, log=bool(report or log), max_events=max_events)
     hush()
-    params = parsing.settings(settings)
-    _run_once(traced, model, params, arguments or [], seed, seed_argument)
+    loaded = load_model(model, parsing.settings(settings), seed_argument=seed_argument)
+    traced = trace_for(loaded, warm_up, bool(report or log), max_events)
+    _run_once(traced, unobserved(loaded), arguments or [], seed)
     count = len(traced.runs)
     if run is not None and run > count:
         raise ValueError(f"--run is {run}, but the model ran {count} Environments")
-    shown = traced if run is None else traced.runs[run - 1]
+    shown = traced.runs[(run or count) - 1] if count else traced
     if report:
         shown.save_report(report, title=Path(model).name)
     if graph:
@@ -80,22 +81,19 @@ def trace(
 
 
 def _run_once(
-    traced: Trace,
-    name: str,
-    params: dict[str, Any],
-    arguments: list[str],
-    seed: int | None,
-    seed_argument: str | None,
+    traced: Trace, model: Model, arguments: list[str], seed: int | None
 ) -> None:
     import simpy
 
     from desim.core.streams import Streams
-    from desim.tracing.observe import unobserved
     from desim.tracing.outputs import own_outputs
-    from desim.tracing.warnings import EmptyTraceWarning, UnfinishedWarning
+    from desim.tracing.warnings import (
+        EmptyTraceWarning,
+        HiddenQueueWarning,
+        UnfinishedWarning,
+    )
     from desim.wrapping.script import Script
 
-    model = unobserved(load_model(name, params, seed_argument=seed_argument))
     script = model if isinstance(model, Script) and seed is None else None
     if arguments and script is None:
         raise ValueError(
@@ -103,7 +101,7 @@ def _run_once(
             "and not with --seed"
         )
     with warnings.catch_warnings():
-        for category in (EmptyTraceWarning, UnfinishedWarning):
+        for category in (EmptyTraceWarning, HiddenQueueWarning, UnfinishedWarning):
             warnings.simplefilter("ignore", category)  # the report has them as notes
         with traced:
             if script is None:

@@ -9,10 +9,18 @@ if TYPE_CHECKING:
     from desim.tracing.warnings import (
         EmptyTraceWarning,
         EventLimitError,
+        HiddenQueueWarning,
         UnfinishedWarning,
     )
 
-__all__ = ["EmptyTraceWarning", "EventLimitError", "Run", "Trace", "UnfinishedWarning"]
+__all__ = [
+    "EmptyTraceWarning",
+    "EventLimitError",
+    "HiddenQueueWarning",
+    "Run",
+    "Trace",
+    "UnfinishedWarning",
+]
 
 __getattr__, __dir__ = lazy_exports(
     __name__,
@@ -20,6 +28,7 @@ __getattr__, __dir__ = lazy_exports(
         "desim.tracing.warnings": [
             "EmptyTraceWarning",
             "EventLimitError",
+            "HiddenQueueWarning",
             "UnfinishedWarning",
         ],
         "desim.tracing.trace": ["Run", "Trace"],

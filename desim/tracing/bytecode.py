@@ -49,6 +49,13 @@ def loop_variables(code: CodeType, offset: int) -> frozenset[str]:
     )
 
 
+@functools.lru_cache(maxsize=1024)
+def unpacked_count(code: CodeType, offset: int) -> int | None:
+    """How many variables the instruction at ``offset`` unpacks a value into, if any."""
+    step = [i for i in _instructions(code) if i.offset <= offset][-1]
+    return step.arg if step.opname == "UNPACK_SEQUENCE" else None
+
+
 def _stored(instruction: dis.Instruction) -> tuple[str, ...]:
     names = instruction.argval
     if isinstance(names, str):

@@ -15,7 +15,8 @@ from typing import Any
 import simpy
 
 from desim.tracing.bytecode import assigned_name, loop_variables
-from desim.tracing.recording.routes import scheduled_processes
+from desim.tracing.recording.processes import scheduled_processes
+from desim.tracing.recording.tally import as_number
 
 # The steps from a variable to an object: "doctors", "ward" then "beds", or "[3]".
 Path = tuple[str, ...]
@@ -43,7 +44,7 @@ class Namer:
     """
 
     def __init__(self, env: simpy.Environment, outermost: FrameType | None) -> None:
-        self.env, self.outermost, self.start = env, outermost, env.now
+        self.env, self.outermost, self.start = env, outermost, as_number(env.now)
         self.resources: list[Any] = []
         self.paths: dict[int, Path] = {}
         self._hints: dict[int, str] = {}
@@ -55,7 +56,7 @@ class Namer:
     def expect(self, resource: Any, frame: FrameType | None) -> None:
         """Note a resource to name, and the frame that is making it, if any."""
         self.resources.append(resource)
-        while frame and (_is_internal(frame) or _constructs(frame, resource)):
+        while frame and (is_internal(frame) or _constructs(frame, resource)):
             frame = frame.f_back
         if frame is not None:
             if hint := assigned_name(frame.f_code, frame.f_lasti):
@@ -72,7 +73,7 @@ class Namer:
         """Look for the resources noted since the last search, from a stack."""
         stack = []
         while frame is not None:
-            if not _is_internal(frame):
+            if not is_internal(frame):
                 stack.append(frame)
             frame = None if frame is self.outermost else frame.f_back
         stack.reverse()
@@ -121,10 +122,20 @@ class Namer:
             if id(value) in self._wanted:
                 self._wanted.remove(id(value))
                 self.paths[id(value)] = path
-            for step, member in _members(value):
+            for step, member in members(value):
                 self._budget -= 1
                 if type(member) not in _LEAVES:
                     queue.append((member, (*path, step)))
+
+    def add(self, queue: Any, path: Path, frame: FrameType) -> None:
+        """Name a list that is known to be at ``path``, unless it has a more direct name."""
+        self.paths[id(queue)] = path
+        self.expect(queue, None)
+        self.search(frame)
+
+    def full_name(self, resource: Any) -> str:
+        """The longest name that a resource can get."""
+        return _joined(self._path(resource))
 
     def names(self) -> list[str]:
         """A name for each resource: as short as tells it from the others."""
@@ -158,7 +169,7 @@ def _shortest(paths: dict[int, Path]) -> dict[int, str]:
         for key, path in paths.items():
             while first[key] > 0 and path[first[key]].startswith("["):
                 first[key] -= 1
-            names[key] = ".".join(path[first[key] :]).replace(".[", "[")
+            names[key] = _joined(path[first[key] :])
         counts = collections.Counter(names.values())
         longer = [k for k, name in names.items() if counts[name] > 1 and first[k] > 0]
         if not longer:
@@ -173,7 +184,11 @@ def _shortest(paths: dict[int, Path]) -> dict[int, str]:
     return names
 
 
-def _members(value: Any) -> Iterator[tuple[str, Any]]:
+def _joined(path: Path) -> str:
+    return ".".join(path).replace(".[", "[")
+
+
+def members(value: Any) -> Iterator[tuple[str, Any]]:
     """What an object holds. Nothing here runs the user's properties."""
     kind = type(value)
     if issubclass(kind, dict):
@@ -186,7 +201,7 @@ def _members(value: Any) -> Iterator[tuple[str, Any]]:
             yield f"[{index}]", item
     elif kind.__name__ == "ndarray":
         if value.dtype == object and value.ndim:
-            yield from _members(value.tolist())
+            yield from members(value.tolist())
     elif may_hold_resources(value):
         yield from attributes(value)
 
@@ -208,17 +223,17 @@ def attributes(value: Any) -> Iterator[tuple[str, Any]]:
     """An object's own attributes, by name."""
     hidden = "_" if issubclass(type(value), simpy.Environment) else "__"
     try:
-        members = list(object.__getattribute__(value, "__dict__").items())
+        found = list(object.__getattribute__(value, "__dict__").items())
     except AttributeError:
-        members = []
+        found = []
         for base in type(value).__mro__:
             for name, slot in vars(base).items():
                 if type(slot) is types.MemberDescriptorType:
                     try:
-                        members.append((name, slot.__get__(value)))
+                        found.append((name, slot.__get__(value)))
                     except AttributeError:
                         continue
-    return ((str(n), item) for n, item in members if not str(n).startswith(hidden))
+    return ((str(n), item) for n, item in found if not str(n).startswith(hidden))
 
 
 def _key_step(key: Any) -> str:
@@ -256,7 +271,8 @@ def _globals(frames: list[FrameType]) -> Roots:
     ]
 
 
-def _is_internal(frame: FrameType) -> bool:
+def is_internal(frame: FrameType) -> bool:
+    """Whether a frame runs SimPy's code or desim's machinery, and not a model's."""
     return frame.f_code.co_filename.startswith(_INTERNAL_FOLDERS)
 
 

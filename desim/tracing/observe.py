@@ -2,31 +2,74 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, Self
+import dataclasses
+import functools
+from collections.abc import Collection, Mapping
+from typing import TYPE_CHECKING, Any, Literal, Self
 
+from desim.core.dotted import merge_arguments, value_at
+from desim.core.errors import UnknownName
 from desim.core.global_state import GLOBAL_STATE
 from desim.core.graph import Graph
-from desim.core.model import Model, as_models
+from desim.core.model import Model, as_models, call_text, is_traced
 from desim.core.streams import Streams
-from desim.tracing.outputs import own_outputs, station_outputs, unseen_outputs
-from desim.tracing.trace import MAX_EVENTS, check_options, trace
+from desim.tracing.adjustments import (
+    ARRIVAL_FACTOR,
+    CAPACITY,
+    Adjuster,
+    Roles,
+    checked_adjustment,
+    is_adjustment,
+)
+from desim.tracing.expressions import checked_expressions, evaluate, offered_variables
+from desim.tracing.outputs import own_outputs, traced_outputs, unseen_outputs
+from desim.tracing.pilot import pilot_graph, pilot_records
+from desim.tracing.recording.recorder import RecordingOptions
+from desim.tracing.trace import (
+    MAX_EVENTS,
+    Trace,
+    checked_downtime,
+    checked_max_events,
+    checked_warm_up,
+    new_trace,
+)
 from desim.tracing.warnings import EmptyTraceWarning, NoStationsError, trace_warnings
 
 if TYPE_CHECKING:
     import simpy
 
+__all__ = ["Observed", "observe", "own_outputs", "unseen_outputs"]
+
 
 def observe(
-    model: Model, *, warm_up: float = 0.0, max_events: int | None = MAX_EVENTS
+    model: Model,
+    *,
+    warm_up: float | Literal["auto"] | None = None,
+    outputs: Mapping[str, str] | None = None,
+    paths: bool | None = None,
+    downtime: Collection[str] | None = None,
+    max_events: int | None = MAX_EVENTS,
 ) -> Model:
     """Add each station's statistics to a model's outputs. It need return none itself.
 
-    They are ``"<station>.wait"``, ``.wait_of_started``, ``.queue``, ``.utilization``,
-    ``.hold``, ``.served``, ``.waiting`` (at the end) and ``.reneged``. ``.wait`` counts
-    every request: those who gave up, and those still waiting, with a projection of the
-    rest of their wait. ``"arrivals"`` and ``"unfinished"`` count entities. An output of
-    the model's own keeps its name. The parameters stay the same.
+    They are ``"<station>.wait"``, ``.queue``, ``.utilization`` and so on, and the paths
+    ``.waits`` and ``.queues``. ``.wait`` counts every request: those who gave up, and
+    those still waiting, with a projection of the rest of their wait. ``"stay"``,
+    ``"stays"``, ``"arrivals"`` and ``"unfinished"`` are of the entities. An output of
+    the model's own keeps its name.
+
+    ``replace`` also takes ``"<station>.capacity"``, ``"<station>.time_factor"`` and
+    ``"arrival_factor"``. A model that is observed again keeps what is not given anew.
+
+    Args:
+        model: The model.
+        warm_up: The time that the statistics leave out; none by default. ``"auto"``
+            chooses it from pilot runs of this design.
+        outputs: More outputs, as expressions on the others or on a script's variables.
+            They are run as code.
+        paths: False leaves out the stations' paths and ``"stays"``, to save memory.
+        downtime: As in ``desim.trace``.
+        max_events: As in ``desim.trace``.
 
     >>> import desim, simpy
     >>> def shop(clerks=1):
@@ -41,46 +84,115 @@ def observe(
     if not isinstance(model, Model):
         as_models(model)
         raise TypeError("observe takes one model; call it for each")
-    return Observed(unobserved(model), *check_options(warm_up, max_events))
+    old = model._how if isinstance(model, Observed) else _Observation()
+    how = dataclasses.replace(
+        old,
+        outputs=old.outputs | checked_expressions({} if outputs is None else outputs),
+        paths=old.paths if paths is None else bool(paths),
+        downtime=old.downtime if downtime is None else checked_downtime(downtime),
+        max_events=checked_max_events(max_events),
+    )
+    if isinstance(warm_up, str) and warm_up == "auto":
+        from desim.tracing.warm_up import chosen_warm_up
+
+        warm_up = chosen_warm_up(unobserved(model), how.recording, how.max_events)
+    if warm_up is not None:
+        how = dataclasses.replace(how, warm_up=checked_warm_up(warm_up))
+    return Observed(unobserved(model), how)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Observation:
+    """The options of ``observe``, and the parameters that it adds to the model's."""
+
+    warm_up: float = 0.0
+    outputs: dict[str, str] = dataclasses.field(default_factory=dict)
+    paths: bool = True
+    downtime: tuple[str, ...] | None = None
+    adjustments: dict[str, float] = dataclasses.field(default_factory=dict)
+    roles: Roles = dataclasses.field(default=Roles(), compare=False)
+    max_events: int | None = dataclasses.field(default=MAX_EVENTS, compare=False)
+
+    def recording(self, **changes: Any) -> RecordingOptions:
+        """The options for one run, which has no warm-up unless it is given."""
+        adjuster = Adjuster(self.adjustments, self.roles) if self.adjustments else None
+        return RecordingOptions(downtime=self.downtime, adjuster=adjuster, **changes)
 
 
 class Observed(Model):
     """The model that ``observe`` makes."""
 
-    def __init__(self, model: Model, warm_up: float, max_events: int | None) -> None:
-        self.__dict__.update(_model=model, _warm_up=warm_up, _max_events=max_events)
+    def __init__(self, model: Model, how: _Observation) -> None:
+        self.__dict__.update(_model=model, _how=how)
 
     @property
     def params(self) -> dict[str, Any]:
-        """Those of the model that is observed."""
-        return dict(self._model.params)
+        """Those of the model that is observed, and any capacities and factors set."""
+        return dict(self._model.params | self._how.adjustments)
 
     def replace(self, changes: Mapping[str, Any] | None = None, /, **more: Any) -> Self:
         """A copy with some parameters changed."""
-        model = self._model.replace(changes, **more)
-        return type(self)(model, self._warm_up, self._max_events)
+        given = merge_arguments(changes, more)
+        ours = {name: given.pop(name) for name in list(given) if self._adjusts(name)}
+        model = self._model.replace(given) if given else self._model
+        adjustments = self._how.adjustments | {
+            name: checked_adjustment(name, value) for name, value in ours.items()
+        }
+        roles = self._how.roles
+        if not all(name.endswith(CAPACITY) for name in adjustments):
+            roles = _roles(model, self._how.downtime)
+        if ARRIVAL_FACTOR in adjustments and not (roles.generators or roles.delayed):
+            raise ValueError(
+                f"{ARRIVAL_FACTOR!r} has no effect, since no process of {model!r} only "
+                "waits and makes arrivals; set the constant or argument for their rate"
+            )
+        how = dataclasses.replace(self._how, adjustments=adjustments, roles=roles)
+        return type(self)(model, how)
 
     def as_graph(self) -> Graph:
-        """That of the model that is observed."""
+        """That of the model that is observed, with the capacities and factors set."""
+        how = self._how
+        if is_traced(self) and (how.adjustments or how.downtime is not None):
+            return pilot_graph(self._model, lambda: how.recording(log=False))
         graph: Graph = self._model.as_graph()
         return graph
 
     def run(self, env: simpy.Environment, streams: Streams) -> Mapping[str, Any]:
         """Run the model under a trace."""
-        traced = trace(self._warm_up, max_events=self._max_events)
-        with GLOBAL_STATE, traced._watching():
+        how = self._how
+        traced = new_trace(how.recording(warm_up=how.warm_up), how.max_events)
+        with GLOBAL_STATE, offered_variables() as scopes, traced._watching():
             own = own_outputs(self._model, env, streams)
-        record = traced._last_with_stations()
-        for warning in trace_warnings(record or traced._found):
+        records = traced._with_stations()
+        if not (records or own or how.outputs):
+            raise NoStationsError(str(trace_warnings(traced._found)[0]))
+        for warning in (each for record in records for each in trace_warnings(record)):
             if isinstance(warning, EmptyTraceWarning):
-                raise (ValueError if record else NoStationsError)(str(warning))
-        left_out = {*own, *unseen_outputs(self._replaced)}
-        found = station_outputs(record) if record else {}
-        return own | {n: v for n, v in found.items() if n not in left_out}
+                raise ValueError(str(warning))
+        traced._check_adjustments()
+        found = traced_outputs(records, paths=how.paths, replaced=self._replaced)
+        found = own | {name: value for name, value in found.items() if name not in own}
+        if how.outputs:
+            found |= evaluate(how.outputs, self.params | found, scopes)
+        return found
 
     @property
     def _replaced(self) -> list[str]:
         return getattr(self._model, "_replaced", [])
+
+    def _adjusts(self, name: str) -> bool:
+        """Whether a name is for a capacity or a factor, and not for the model itself."""
+        if not is_adjustment(name):
+            return False
+        try:
+            value_at(self._model.params, name)
+        except UnknownName:
+            if name.rpartition(".")[0] in self._replaced:
+                raise ValueError(
+                    f"{name!r} has no effect, since a stand-in does that station's work"
+                ) from None
+            return True
+        return False
 
     def _may_reseed(self) -> bool:
         return bool(self._model._may_reseed())
@@ -89,7 +201,9 @@ class Observed(Model):
         return float(self._model._runs_of_data())
 
     def _value(self) -> Any:
-        return self._model, self._warm_up
+        how = self._how
+        is_plain = how == _Observation(how.warm_up)
+        return self._model, how.warm_up if is_plain else how
 
     def __getattr__(self, name: str) -> Any:
         if not name.startswith("_") and name in self.params:
@@ -97,11 +211,26 @@ class Observed(Model):
         raise AttributeError(f"this observed model has no parameter {name!r}")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self._model, self._warm_up, self._max_events)
+        return type(self), (self._model, self._how)
 
     def __repr__(self) -> str:
-        warm_up = f", warm_up={self._warm_up:g}" if self._warm_up else ""
-        return f"observe({self._model!r}{warm_up})"
+        how = self._how
+        warm_up = f", warm_up={how.warm_up:g}" if how.warm_up else ""
+        adjusted = call_text(".replace", how.adjustments) if how.adjustments else ""
+        return f"observe({self._model!r}{warm_up}){adjusted}"
+
+
+@functools.lru_cache(maxsize=64)
+def _roles(model: Model, downtime: tuple[str, ...] | None) -> Roles:
+    runs = pilot_records(model, lambda: RecordingOptions(downtime=downtime))
+    return Roles.of([record for run in runs for record in run])
+
+
+def trace_for(model: Model, warm_up: float, log: bool, max_events: int | None) -> Trace:
+    """A trace under which ``unobserved(model)`` has the capacities and factors set."""
+    how = model._how if isinstance(model, Observed) else _Observation()
+    options = how.recording(warm_up=checked_warm_up(warm_up), log=log)
+    return new_trace(options, checked_max_events(max_events))
 
 
 def unobserved(model: Model) -> Model:
@@ -111,4 +240,4 @@ def unobserved(model: Model) -> Model:
 
 def warm_up_of(model: Model) -> float:
     """The time that an observed model leaves out of its statistics; 0 for any other."""
-    return model._warm_up if isinstance(model, Observed) else 0
+    return model._how.warm_up if isinstance(model, Observed) else 0

@@ -4,11 +4,20 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from desim.core.outputs import as_outputs
-from desim.tracing.waits import queue_exits
+from desim.tracing.waits import (
+    even_times,
+    mean_of_known,
+    number_present,
+    queue_exits,
+    stays,
+    thinned,
+)
 
 if TYPE_CHECKING:
     import simpy
@@ -17,9 +26,11 @@ if TYPE_CHECKING:
     from desim.core.streams import Streams
     from desim.tracing.run_record import RunRecord, StationRecord
 
+QUEUE_POINTS = 100  # in the path of a queue's length
+ALL_RUNS = "all_runs"
+
 # Each output's suffix, and its column in the station table.
 _COLUMNS = {
-    "wait": "wait_of_all",
     "wait_of_started": "mean_wait",
     "queue": "mean_queue",
     "utilization": "utilization",
@@ -27,7 +38,11 @@ _COLUMNS = {
     "served": "served",
     "waiting": "waiting",
     "reneged": "reneged",
+    "downtime": "downtime",
 }
+_SUFFIXES = ("wait", *_COLUMNS, "waits", "queues")
+_WORKER_STATES = ("busy", "starved", "blocked")
+_OF_ENTITIES = ("arrivals", "unfinished", "stay", "stays")
 
 
 def own_outputs(
@@ -43,27 +58,92 @@ def own_outputs(
         return {}
 
 
-def station_outputs(record: RunRecord) -> dict[str, Any]:
-    """Each station's statistics, and the counts of entities."""
-    outputs = {}
-    for name, row in record.statistics().items():
-        row["wait_of_all"] = _wait_of_all(record.stations[name], record)
-        outputs |= {
-            f"{name}.{suffix}": row[column]
-            for suffix, column in _COLUMNS.items()
-            if suffix != "utilization" or row["capacity"] < math.inf
-        }
-    return outputs | {"arrivals": record.entities, "unfinished": record.unfinished}
+def traced_outputs(
+    records: Sequence[RunRecord], *, paths: bool, replaced: Collection[str] = ()
+) -> dict[str, Any]:
+    """The outputs of a run's Environments. Of several, each has its number before them.
 
-
-def _wait_of_all(station: StationRecord, record: RunRecord) -> float:
-    visits = station.tally.visits()
-    waits = queue_exits(visits, record.end) - visits.requested
-    waits = waits[visits.requested >= record.cutoff]
-    return float(waits.mean()) if len(waits) and not station.terminal else math.nan
+    ``replaced`` names the stations that are idle because a stand-in does their work.
+    """
+    runs = [_run_outputs(record, replaced) for record in records]
+    if not paths:
+        runs = [{k: v for k, v in run.items() if not np.ndim(v)} for run in runs]
+    found = dict(runs[0]) if len(runs) == 1 else _together(runs)
+    for number, run in enumerate(runs if len(runs) > 1 else (), 1):
+        found |= {f"run{number}.{name}": value for name, value in run.items()}
+    return {name: thinned(v) if np.ndim(v) else v for name, v in found.items()}
 
 
 def unseen_outputs(replaced: Collection[str]) -> set[str]:
     """The outputs that a trace gets wrong if a stand-in does these stations' work."""
-    names = {f"{station}.{suffix}" for station in replaced for suffix in _COLUMNS}
-    return names | {"arrivals", "unfinished"} if names else names
+    names = {f"{station}.{suffix}" for station in replaced for suffix in _SUFFIXES}
+    return names | set(_OF_ENTITIES) if names else names
+
+
+def _run_outputs(record: RunRecord, replaced: Collection[str]) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    streams = {} if replaced else _streams(record)
+    for name, station in record.stations.items():
+        if name not in replaced:
+            own = _station_outputs(station, record, streams)
+            found |= {f"{name}.{suffix}": value for suffix, value in own.items()}
+    if replaced:
+        return found
+    entities, times = stays(record)
+    if any(station.hidden_queue for station in record.stations.values()):
+        times = np.full(len(times), np.nan)
+    counts = record.entities, record.unfinished, mean_of_known(times), times
+    found |= dict(zip(_OF_ENTITIES, counts, strict=True))
+    for stream, members in streams.items():
+        found[f"{stream}.stay"] = mean_of_known(times[np.isin(entities, members)])
+    for name, worker in record.workers.items():
+        shares = worker.statistics()
+        found |= {f"{name}.{state}": shares[state] for state in _WORKER_STATES}
+    return found
+
+
+def _station_outputs(
+    station: StationRecord, record: RunRecord, streams: Mapping[str, list[int]]
+) -> dict[str, Any]:
+    row, visits = station.statistics(record.end - record.cutoff), station.tally.visits()
+    left = queue_exits(visits, record.end)
+    counted = (visits.requested >= record.cutoff) & (not station.terminal)
+    waits = (left - visits.requested)[counted]
+    times = even_times(record.cutoff, record.end, QUEUE_POINTS)
+    queues = number_present(visits.requested, left, times)
+    if station.hidden_queue:
+        waits[:], queues[:] = np.nan, np.nan
+    found = {"wait": mean_of_known(waits)} | {
+        s: row[column] for s, column in _COLUMNS.items()
+    }
+    if station.sees_only_queued:
+        return {
+            "wait_of_queued": found["wait"],
+            "queue": found["queue"],
+            "queues": queues,
+        }
+    if not row["capacity"] < math.inf:
+        del found["utilization"]
+    if station.kind != "resource" and station.discipline != "pool":
+        del found["downtime"]
+    for stream, members in streams.items():
+        if (theirs := np.isin(visits.entity[counted], members)).any():
+            found[f"{stream}.wait"] = mean_of_known(waits[theirs])
+    return found | {"waits": waits, "queues": queues}
+
+
+def _streams(record: RunRecord) -> dict[str, list[int]]:
+    """The entities of each arrival stream, if there are several."""
+    members = record.arrivals.members()
+    return members if len(members) > 1 else {}
+
+
+def _together(runs: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+    """Each number's mean over the Environments that have it, and each path end to end."""
+    found = {}
+    for name in dict.fromkeys(name for run in runs for name in run):
+        values = [run[name] for run in runs if name in run]
+        joined = np.hstack(values).astype(float)
+        is_path = np.ndim(values[0])
+        found[f"{ALL_RUNS}.{name}"] = joined if is_path else mean_of_known(joined)
+    return found

@@ -1,4 +1,4 @@
-"""Temporary changes to SimPy's classes, undone in the right order."""
+"""Temporary changes to classes and modules, undone in the right order."""
 
 from __future__ import annotations
 
@@ -8,11 +8,11 @@ from typing import Any
 
 _ABSENT = object()
 _LOCK = threading.Lock()
-_APPLIED: list[tuple[Patches, type, str, Any]] = []
+_APPLIED: list[tuple[Patches, Any, str, Any]] = []
 
 
 class Patches:
-    """A set of class attributes that ``undo`` puts back.
+    """A set of attributes that ``undo`` puts back.
 
     Sets may nest, and may overlap in different threads. One that ends under a later
     one stays until that ends too, so a hook must do nothing once ``undone`` is true.
@@ -21,7 +21,7 @@ class Patches:
     def __init__(self) -> None:
         self.undone = False
 
-    def wrap(self, owner: type, name: str, make: Callable[[Any], Any]) -> None:
+    def wrap(self, owner: Any, name: str, make: Callable[[Any], Any]) -> None:
         """Set ``owner.name`` to ``make(what it is now)``."""
         with _LOCK:
             _APPLIED.append((self, owner, name, vars(owner).get(name, _ABSENT)))

@@ -1,22 +1,23 @@
-"""A model's graph from a short traced run, for ``Model.as_graph``."""
+"""Short traced runs with fixed seeds, and the graph that ``Model.as_graph`` makes of them."""
 
 from __future__ import annotations
 
 import contextlib
 import math
 import warnings
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import simpy
 
 from desim.core.global_state import seeded_globals
 from desim.core.graph import Graph
-from desim.core.sealed import create
 from desim.core.streams import Streams
 from desim.tracing.outputs import own_outputs
+from desim.tracing.recording.recorder import RecordingOptions
 from desim.tracing.run_record import RunRecord
 from desim.tracing.silence import silenced
-from desim.tracing.trace import Trace
+from desim.tracing.trace import Trace, new_trace
 
 if TYPE_CHECKING:
     from desim.core.model import Model
@@ -35,16 +36,17 @@ class _Pilot(Trace):
         raise _PilotLimit
 
 
-def pilot_graph(model: Model) -> Graph:
-    """Trace a short run with a fixed seed. A model with no resource is one node."""
-    whole = _pilot_run(model, 0)
-    if whole is None:
+def pilot_graph(
+    model: Model,
+    options: Callable[[], RecordingOptions] = lambda: RecordingOptions(log=False),
+) -> Graph:
+    """The graph of the model's last Environment. One with no resource is one node."""
+    records = pilot_records(model, options)
+    if not records:
         return Graph({"model": {"kind": "model"}})
-    for replication in range(1, MOST_RUNS):
-        if whole.events >= ENOUGH_EVENTS:
-            break
-        if another := _pilot_run(model, replication):
-            whole.add(another)
+    whole, *others = (run[-1] for run in records)
+    for another in others:
+        whole.add(another)
     graph = whole.graph()
     nodes = {  # a network cannot take an infinite feature
         name: {key: value for key, value in node.items() if value != math.inf}
@@ -53,10 +55,24 @@ def pilot_graph(model: Model) -> Graph:
     return Graph(nodes, graph.edges, measured=graph.measured)
 
 
-def _pilot_run(model: Model, replication: int) -> RunRecord | None:
-    pilot = create(
-        _Pilot, _warm_up=0.0, _max_events=MOST_EVENTS, _keeps_log=False, _runs=[]
-    )
+def pilot_records(
+    model: Model, options: Callable[[], RecordingOptions]
+) -> list[list[RunRecord]]:
+    """The Environments of each pilot run; none if the first run has no station."""
+    runs: list[list[RunRecord]] = []
+    for replication in range(MOST_RUNS):
+        if records := pilot_run(model, replication, options(), MOST_EVENTS):
+            runs.append(records)
+        if not runs or sum(run[-1].events for run in runs) >= ENOUGH_EVENTS:
+            break
+    return runs
+
+
+def pilot_run(
+    model: Model, replication: int, options: RecordingOptions, max_events: int | None
+) -> list[RunRecord]:
+    """Trace one quiet run, cut short at ``max_events``; its Environments with stations."""
+    pilot = new_trace(options, max_events, _Pilot)
     with (
         seeded_globals(SEED + replication),
         silenced(),
@@ -65,4 +81,4 @@ def _pilot_run(model: Model, replication: int) -> RunRecord | None:
         contextlib.suppress(_PilotLimit),
     ):
         own_outputs(model, simpy.Environment(), Streams(SEED, replication))
-    return pilot._last_with_stations()
+    return pilot._with_stations()

@@ -11,29 +11,50 @@ import numpy as np
 
 from desim.core.graph import Graph
 from desim.core.traffic import solve_traffic
+from desim.tracing.recording.arrivals import ArrivalRecord
 from desim.tracing.recording.tally import IN_SERVICE, OUTCOMES, PREEMPTED, SERVED, Tally
+from desim.tracing.recording.workers import WorkerRecord
 
 COLUMNS = (
     *("kind", "capacity", "requests", "served"),
     *("mean_wait", "mean_hold", "mean_queue", "utilization"),
     *OUTCOMES[1:],
+    "downtime",
 )
 MEASURED = ("flow", "utilization", "mean_wait", "mean_queue")
 
 
 @dataclasses.dataclass
 class StationRecord:
-    """One station's sums. ``used`` and ``offered`` are areas: capacity times time."""
+    """One station's sums.
+
+    Attributes:
+        servers: The processes that take items from a store.
+        terminal: Whether it is a store that nothing takes from.
+        hidden_queue: Whether entities wait for it out of sight.
+        has_passers: Whether a list of events has let anyone through at once.
+        closed_by: The functions whose requests are downtime.
+        used, offered, down: Areas: capacity times time.
+        inflow: Moves to here by the station they came from; None is the source.
+        units: The amounts that those moves brought to a container.
+        unit: The mean amount that is taken from a container; 1 elsewhere.
+    """
 
     kind: str
     discipline: str
     capacity: float
-    servers: int  # the processes that take items from a store
-    terminal: bool  # a store that nothing takes from
+    servers: int
+    terminal: bool
+    hidden_queue: bool
+    has_passers: bool
+    closed_by: list[str]
     tally: Tally
     used: float
     offered: float
-    inflow: dict[str | None, int]
+    down: float
+    inflow: collections.Counter[str | None]
+    units: collections.Counter[str | None]
+    unit: float
     exits: int
     splits: int
     joins: int
@@ -41,10 +62,18 @@ class StationRecord:
     def add(self, other: StationRecord) -> None:
         """Take in the sums of a like station, or of this one in another run."""
         self.tally.add(other.tally)
-        for name in ("used", "offered", "exits", "splits", "joins"):
+        for name in ("used", "offered", "down", "exits", "splits", "joins"):
             setattr(self, name, getattr(self, name) + getattr(other, name))
-        for tail, count in other.inflow.items():
-            self.inflow[tail] = self.inflow.get(tail, 0) + count
+        self.inflow.update(other.inflow)
+        self.units.update(other.units)
+        self.hidden_queue |= other.hidden_queue
+        self.has_passers |= other.has_passers
+        self.closed_by = list(dict.fromkeys(self.closed_by + other.closed_by))
+
+    @property
+    def sees_only_queued(self) -> bool:
+        """Whether it is a list of events that those who need not wait never enter."""
+        return self.kind == "events" and not self.has_passers
 
     def statistics(self, duration: float) -> dict[str, Any]:
         """A row of the station table. A mean over nothing is NaN."""
@@ -57,15 +86,23 @@ class StationRecord:
             "mean_wait": _ratio(tally.wait, started),
             "mean_hold": _ratio(tally.hold, counts[SERVED]),
             "mean_queue": _ratio(tally.wait + tally.other_queue, duration),
-            "utilization": _ratio(self.used, self.offered),
+            "utilization": _ratio(self.used, self.offered - self.down),
+            "downtime": _ratio(self.down, self.offered) if self.down else 0.0,
             **dict(zip(OUTCOMES, counts, strict=True)),
         }
+        if self.hidden_queue:
+            row["mean_wait"] = row["mean_queue"] = math.nan
+        if self.kind == "events":
+            row["mean_hold"] = math.nan
         return {name: row[name] for name in COLUMNS}
 
 
 @dataclasses.dataclass
 class RunRecord:
-    """One Environment's stations by name, in the order in which they were made."""
+    """One Environment's stations by name, in the order in which they were made.
+
+    ``inside`` holds the numbers of the entities that were unfinished.
+    """
 
     stations: dict[str, StationRecord]
     start: float
@@ -74,6 +111,9 @@ class RunRecord:
     arriving: float  # the time from the start to the last arrival
     events: int
     unfinished: int
+    inside: set[int] = dataclasses.field(default_factory=set)
+    workers: dict[str, WorkerRecord] = dataclasses.field(default_factory=dict)
+    arrivals: ArrivalRecord = dataclasses.field(default_factory=ArrivalRecord)
 
     @property
     def entities(self) -> int:
@@ -89,6 +129,8 @@ class RunRecord:
         self.arriving += other.arriving
         self.events += other.events
         self.unfinished += other.unfinished
+        self.arrivals.generators |= other.arrivals.generators
+        self.arrivals.delayed |= other.arrivals.delayed
 
     def statistics(self) -> dict[str, dict[str, Any]]:
         """The station table, as rows by name."""
@@ -118,10 +160,19 @@ class RunRecord:
         nodes[sink] = {"kind": "sink"}
         order = {name: place for place, name in enumerate(nodes)}
         edges = {
-            ends: {"flow": flows[ends], "share": shares[ends]}
+            ends: {"flow": self._in_units(*ends, flows[ends]), "share": shares[ends]}
             for ends in sorted(flows, key=lambda e: (order[e[0]], order[e[1]]))
         }
         return Graph(nodes, edges, measured=MEASURED)
+
+    def _in_units(self, tail: str, head: str, moves: int) -> float:
+        """An edge's flow: an amount if it touches a container, and else a count."""
+        origin, units = self.stations.get(tail), collections.Counter[str | None]()
+        if head in self.stations:
+            units = self.stations[head].units
+        key = tail if origin else None
+        flow = round(units.get(key) or moves * (origin.unit if origin else 1), 9)
+        return int(flow) if flow == int(flow) else flow
 
     def _free_name(self, name: str) -> str:
         return self._free_name(f"({name})") if name in self.stations else name
@@ -160,7 +211,7 @@ class RunRecord:
 
 def _design(station: StationRecord, visits: float, rate: float) -> dict[str, Any]:
     served = station.tally.counts[SERVED]
-    service = _ratio(station.tally.service, served)
+    service = _ratio(station.tally.service, served if station.kind != "events" else 0)
     variance = _ratio(station.tally.service_squares, served) - service**2
     design = {
         "kind": station.kind,
@@ -173,6 +224,9 @@ def _design(station: StationRecord, visits: float, rate: float) -> dict[str, Any
     servers = station.capacity
     if station.kind != "resource" and station.discipline != "pool":
         servers = design["servers"] = station.servers or math.nan
+    if station.down:
+        design["downtime"] = _ratio(station.down, station.offered)
+        servers *= 1 - station.down / station.offered
     return design | {"load": _ratio(rate * visits * service, servers)}
 
 

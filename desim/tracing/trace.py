@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import math
 import numbers
 import sys
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from types import FrameType
 from typing import TYPE_CHECKING, Any, Self
 
@@ -19,8 +20,10 @@ from desim.core.report import Report
 from desim.core.sealed import Sealed, create
 from desim.tracing.recording.hooks import Hooks
 from desim.tracing.recording.recorder import RecordingOptions
+from desim.tracing.recording.workers import STATES
 from desim.tracing.run_record import COLUMNS, RunRecord
-from desim.tracing.warnings import EventLimitError, trace_warnings
+from desim.tracing.waits import stream_rows
+from desim.tracing.warnings import EventLimitError, trace_notes, trace_warnings
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -55,7 +58,8 @@ class Run(Sealed):
         ``requests`` is the sum of ``served``, ``in_service``, ``waiting``, ``reneged``
         and ``preempted``. ``mean_wait`` is over those that started and ``mean_hold``
         over the served. ``mean_queue`` and ``utilization`` are averages over time,
-        and count every request.
+        and count every request. ``downtime`` is the share of the capacity that breaks
+        and failures took; ``utilization`` is of the rest.
         """
         import pandas as pd
 
@@ -64,12 +68,37 @@ class Run(Sealed):
         return pd.DataFrame(list(rows.values()), index=names, columns=list(COLUMNS))
 
     @property
+    def workers(self) -> pd.DataFrame:
+        """How each kind of looping process divides its time, after the warm-up.
+
+        It is ``starved`` in a get, ``blocked`` in a put, ``waiting`` for a server, and
+        ``busy`` the rest of the time.
+        """
+        import pandas as pd
+
+        rows = {name: w.statistics() for name, w in self._record.workers.items()}
+        names = pd.Index(list(rows), name="worker")
+        return pd.DataFrame(list(rows.values()), names, ["count", "busy", *STATES])
+
+    @property
+    def by_stream(self) -> pd.DataFrame:
+        """Requests, and their ``mean_wait`` and ``mean_hold``, by station and stream.
+
+        A stream is named after the function that makes its arrivals.
+        """
+        import pandas as pd
+
+        self._require_log()
+        index = ["station", "stream"]
+        columns = [*index, "requests", "mean_wait", "mean_hold"]
+        return pd.DataFrame(stream_rows(self._record), columns=columns).set_index(index)
+
+    @property
     def log(self) -> pd.DataFrame:
         """One row for each request, warm-up included. What never happened is NaN."""
         import pandas as pd
 
-        if not self._keeps_log:
-            raise ValueError("this trace kept no log; use desim.trace(log=True)")
+        self._require_log()
         stations = self._record.stations
         blocks = [np.transpose(s.tally.visits()) for s in stations.values()]
         rows = np.concatenate([np.empty((0, 4)), *blocks]).astype(float)
@@ -119,12 +148,9 @@ class Run(Sealed):
         title = f"Stations from time {record.cutoff:g} to {record.end:g}"
         notes = [str(warning) for warning in trace_warnings(self._found)]
         notes = [f"{note[0].upper()}{note[1:]}." for note in notes]
-        if record.unfinished:
-            notes.append(
-                f"Entities: {record.entities} arrived, {record.unfinished} unfinished. "
-                "mean_wait is over the requests that started, and mean_hold over those "
-                "that finished."
-            )
+        notes += trace_notes(record)
+        if not any(row["downtime"] for row in rows):
+            rows = [{k: v for k, v in row.items() if k != "downtime"} for row in rows]
         return Report(title if rows else "No stations", rows, notes)
 
     def save_log(self, path: PathLike) -> None:
@@ -136,6 +162,10 @@ class Run(Sealed):
         from desim.tracing.trace_page import trace_page
 
         trace_page(self, title).save(path)
+
+    def _require_log(self) -> None:
+        if not self._keeps_log:
+            raise ValueError("this trace kept no log; use desim.trace(log=True)")
 
     def __repr__(self) -> str:
         return repr(self.report)
@@ -149,7 +179,7 @@ class Run(Sealed):
 class Trace(Run):
     """What ``desim.trace`` yields. Its members are those of the last run."""
 
-    _warm_up: float
+    _options: RecordingOptions
     _max_events: int | None
     _hooks: Hooks | None = None
     _runs: list[Run]
@@ -170,12 +200,20 @@ class Trace(Run):
         runs = self.runs
         return runs[-1]._found if runs else None
 
+    @property
+    def report(self) -> Report:
+        """The last run's station table, with notes on how far to trust it."""
+        report, count = super().report, len(self.runs)
+        which = [f"This is the last of {count} runs; each Environment is one."]
+        return dataclasses.replace(report, notes=[*report.notes, *which * (count > 1)])
+
     def __enter__(self) -> Self:
         return self._begin(sys._getframe(1))
 
     def __exit__(self, error_type: type[BaseException] | None, *_: Any) -> None:
         self._finish()
         if error_type is None:
+            self._check_adjustments()
             for warning in trace_warnings(self._found):
                 warn(str(warning), type(warning))
 
@@ -188,13 +226,17 @@ class Trace(Run):
         finally:
             self._finish()
 
+    def _check_adjustments(self) -> None:
+        if self._options.adjuster is not None:
+            self._options.adjuster.check(self._with_stations())
+
     def _begin(self, outermost: FrameType) -> Self:
         if self._hooks is not None:
             raise RuntimeError("this trace is running; call desim.trace() for another")
         # An ExitStack or a context manager of the user's may stand in between.
         while outermost.f_back and _is_context_helper(outermost):
             outermost = outermost.f_back
-        options = RecordingOptions(self._warm_up, self._keeps_log, outermost)
+        options = dataclasses.replace(self._options, outermost=outermost)
         self._hooks = Hooks(options, self._max_events, self._at_limit)
         self._hooks.install()
         return self
@@ -208,8 +250,8 @@ class Trace(Run):
             if hooks is not None:
                 hooks.remove()
 
-    def _last_with_stations(self) -> RunRecord | None:
-        return next((r._record for r in self._runs[::-1] if r._record.stations), None)
+    def _with_stations(self) -> list[RunRecord]:
+        return [run._record for run in self._runs if run._record.stations]
 
     def _at_limit(self) -> None:
         raise EventLimitError(
@@ -224,23 +266,53 @@ def _is_context_helper(frame: FrameType) -> bool:
     return any(f.f_globals.get("__name__") == "contextlib" for f in callers)
 
 
-def check_options(warm_up: float, max_events: int | None) -> tuple[float, int | None]:
-    """Return the options of a trace, or say what is wrong with them."""
-    if not (isinstance(warm_up, numbers.Real) and 0 <= warm_up < math.inf):
+def checked_warm_up(warm_up: Any) -> float:
+    """The warm-up as a float, or an error."""
+    if not (isinstance(warm_up, numbers.Real) and 0 <= float(warm_up) < math.inf):
         raise ValueError(f"warm_up is {warm_up!r}; pass a time of 0 or more")
-    if max_events is not None:
-        max_events = whole_number("max_events", max_events, least=1)
-    return float(warm_up), max_events
+    return float(warm_up)
+
+
+def checked_max_events(max_events: int | None) -> int | None:
+    """The limit as an int or None, or an error."""
+    return (
+        None if max_events is None else whole_number("max_events", max_events, least=1)
+    )
+
+
+def checked_downtime(downtime: Collection[str] | None) -> tuple[str, ...] | None:
+    """The functions' names as a tuple or None, or an error."""
+    if downtime is None:
+        return None
+    names = (downtime,) if isinstance(downtime, str) else downtime
+    if not (isinstance(names, Collection) and all(isinstance(n, str) for n in names)):
+        raise TypeError(f"downtime is {downtime!r}; pass the names of functions")
+    return tuple(sorted(names))
+
+
+def new_trace(
+    options: RecordingOptions, max_events: int | None, kind: type[Trace] = Trace
+) -> Trace:
+    """A trace with options that have been checked."""
+    return create(
+        kind, _options=options, _max_events=max_events, _keeps_log=options.log, _runs=[]
+    )
 
 
 def trace(
-    warm_up: float = 0.0, *, log: bool = True, max_events: int | None = MAX_EVENTS
+    warm_up: float = 0.0,
+    *,
+    log: bool = True,
+    downtime: Collection[str] | None = None,
+    max_events: int | None = MAX_EVENTS,
 ) -> Trace:
     """Watch the SimPy code that runs in a ``with`` block, and change nothing in it.
 
     Args:
         warm_up: The time, from the start of each run, that the statistics leave out.
         log: Whether to keep the event log. Without it, memory does not grow.
+        downtime: The names of the functions whose processes hold a server only to
+            close it, as for a break. By default they are inferred.
         max_events: The events that one Environment may run before ``EventLimitError``
             stops it, or None for no limit.
 
@@ -260,5 +332,7 @@ def trace(
     >>> t.stations.loc["till", ["mean_wait", "utilization"]].astype(float).tolist()
     [2.0, 0.75]
     """
-    warm_up, limit = check_options(warm_up, max_events)
-    return create(Trace, _warm_up=warm_up, _max_events=limit, _keeps_log=log, _runs=[])
+    options = RecordingOptions(
+        checked_warm_up(warm_up), log, checked_downtime(downtime)
+    )
+    return new_trace(options, checked_max_events(max_events))

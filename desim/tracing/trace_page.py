@@ -32,6 +32,8 @@ def trace_page(run: Run, title: str) -> Page:
         "mean_queue and utilization are averages over time that count every request; "
         "waiting and in_service are counts at the end."
     )
+    for note in report.notes[len(trace_warnings(run._found)) :]:
+        page.text(note)
     if run._keeps_log:
         page.heading("Queues")
         page.figure(queue_lengths(run, ax=new_axes((10, 3.6), on_screen=False)))

@@ -1,4 +1,4 @@
-"""The errors and warnings of tracing."""
+"""The errors, warnings and notes of tracing."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from desim.tracing.run_record import RunRecord
 
 # A queue at the end is worth a warning when it is both this long and this share.
 LONG_QUEUE, LARGE_SHARE = 5, 0.1
+MOST_WORKERS = 12  # in the notes of a report
 
 
 class EventLimitError(SimulationError):
@@ -24,6 +25,10 @@ class EmptyTraceWarning(DesimWarning):
 
 class UnfinishedWarning(DesimWarning):
     """Many entities were still waiting at the end, and means leave them out."""
+
+
+class HiddenQueueWarning(DesimWarning):
+    """Entities wait for a station where a trace cannot see them, as in a plain list."""
 
 
 def is_long_queue(waiting: float, requests: float) -> bool:
@@ -53,6 +58,51 @@ def trace_warnings(record: RunRecord | None) -> list[DesimWarning]:
                 f"{record.cutoff - record.start:g}; lower warm_up or run for longer"
             )
         ]
+    return [*_hidden_queues(record), *_long_queues(record)]
+
+
+def trace_notes(record: RunRecord) -> list[str]:
+    """What else a reader of the station table should know."""
+    notes = []
+    if record.unfinished:
+        notes.append(
+            f"Entities: {record.entities} arrived, {record.unfinished} unfinished. "
+            "mean_wait is over the requests that started, and mean_hold over those "
+            "that finished."
+        )
+    for name, station in record.stations.items():
+        if station.closed_by:
+            notes.append(
+                f"The requests of {', '.join(station.closed_by)} at {name!r} count as "
+                "downtime. If they are work, pass downtime=[]."
+            )
+        if station.sees_only_queued:
+            notes.append(
+                f"{name!r} is a list of plain events. Those who need not wait make no "
+                "event, so its requests and mean_wait are of those who had to queue."
+            )
+    for name, worker in list(record.workers.items())[:MOST_WORKERS]:
+        shares = worker.statistics()
+        if shares["starved"] or shares["blocked"]:
+            parts = [f"{k} {v:.1%}" for k, v in shares.items() if k != "count" and v]
+            notes.append(f"Worker {name}: {', '.join(parts)}.")
+    return notes
+
+
+def _hidden_queues(record: RunRecord) -> list[DesimWarning]:
+    names = [repr(name) for name, s in record.stations.items() if s.hidden_queue]
+    if not names:
+        return []
+    return [
+        HiddenQueueWarning(
+            f"entities ask for {', '.join(names[:5])} only once a server is free, so "
+            "they wait where a trace cannot see them, and the wait and the queue are "
+            "unknown. Use the model's own figure, or let them request at once"
+        )
+    ]
+
+
+def _long_queues(record: RunRecord) -> list[DesimWarning]:
     queues = [
         f"{counts[WAITING]} of {sum(counts)} at {name!r}"
         for name, station in record.stations.items()

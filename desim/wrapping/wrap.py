@@ -7,9 +7,13 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from desim.core.dotted import merge_arguments
+from desim.core.errors import UnknownName
 from desim.core.files import PathLike
 from desim.core.model import Model
+from desim.tracing.adjustments import is_adjustment
+from desim.tracing.observe import observe
 from desim.wrapping.function import Wrapped
+from desim.wrapping.script import Script, read_script
 
 
 def wrap(
@@ -26,23 +30,39 @@ def wrap(
     The replication's seed goes to an argument named ``seed``, or ``seed_argument``.
     ``random`` and ``numpy.random`` are seeded for the call, and restored. The
     replication's seed is also mixed into any seed that the code fixes, unless
-    ``keep_seeds`` says that those are meant to draw the same in every run. The result
-    may be a number, a mapping, a Series or a one-row DataFrame.
+    ``keep_seeds`` says that those are meant to draw the same in every run. The outputs
+    are the numbers and lists of numbers in whatever the function returns.
 
     In place of a function, it takes the path of a script. The parameters are then the
-    script's constants (``"Settings.nurses"`` for one in a class), and the outputs its
-    stations' statistics, as ``observe`` names them. What it prints is discarded.
+    constants of the script (``"DAYS"``, ``"Settings.nurses"``) and of its own modules
+    (``"settings.KILNS"``), and its options (``"--days"``). The outputs are the numbers
+    that it leaves in its variables, and its stations' statistics, as ``observe`` names
+    them. Its prints, charts and the files that it writes are discarded.
+
+    Either may be given a ``"<station>.capacity"`` or a factor; see ``observe``.
 
     >>> def shop(clerks=1, opens=9, seed=0): ...
     >>> wrap(shop, clerks=2).params
     {'clerks': 2, 'opens': 9}
     """
     given = merge_arguments(params, more)
-    if isinstance(function, str | os.PathLike):
-        from desim.tracing.observe import observe
-        from desim.wrapping.script import Script, read_script
+    adjustments = {name: value for name, value in given.items() if is_adjustment(name)}
+    try:
+        model = _wrapped(function, given, seed_argument, keep_seeds)
+    except UnknownName:
+        if not adjustments:
+            raise
+        rest = {name: value for name, value in given.items() if name not in adjustments}
+        model = _wrapped(function, rest, seed_argument, keep_seeds)
+        return observe(model).replace(adjustments)
+    return model if isinstance(model, Wrapped) else observe(model)
 
-        return observe(Script(*read_script(function), given, seed_argument, keep_seeds))
+
+def _wrapped(
+    function: Any, given: Mapping[str, Any], seed_argument: str | None, keep_seeds: bool
+) -> Model:
+    if isinstance(function, str | os.PathLike):
+        return Script(*read_script(function), given, seed_argument, keep_seeds)
     if not callable(function):
         raise TypeError(f"wrap takes a function or a script's path, not {function!r}")
     return Wrapped(function, given, seed_argument, keep_seeds)

@@ -24,6 +24,26 @@ def every(env, gap, count, make):
     env.process(arrivals())
 
 
+def feed(env, store, count, make=object, gap=1):
+    def producer():
+        for _ in range(count):
+            yield store.put(make())
+            yield env.timeout(gap)
+
+    env.process(producer())
+
+
+def serve(env, inbox, duration, outbox=None, pack=lambda item: item):
+    def server():
+        while True:
+            item = yield inbox.get()
+            yield env.timeout(duration)
+            if outbox is not None:
+                yield outbox.put(pack(item))
+
+    env.process(server())
+
+
 def flows(trace):
     return {f"{a}>{b}": edge["flow"] for (a, b), edge in trace.graph.edges.items()}
 

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import desim
-from tests.tracing.shops import every, flows, row, use
+from tests.tracing.shops import every, feed, flows, row, serve, use
 
 
 def three(env):
@@ -102,26 +102,6 @@ def test_service_leaves_out_the_wait_for_another_station():
         every(env, 1, 3, patient)
         env.run()
     assert (*row(t, "bed", "mean_hold"), t.graph.nodes["bed"]["service"]) == (7, 4)
-
-
-def feed(env, store, count, make=object, gap=1):
-    def producer():
-        for _ in range(count):
-            yield store.put(make())
-            yield env.timeout(gap)
-
-    env.process(producer())
-
-
-def serve(env, inbox, duration, outbox=None, pack=lambda item: item):
-    def server():
-        while True:
-            item = yield inbox.get()
-            yield env.timeout(duration)
-            if outbox is not None:
-                yield outbox.put(pack(item))
-
-    env.process(server())
 
 
 @pytest.mark.parametrize("make", [object, dict, lambda: 1, lambda: ("same", "part")])

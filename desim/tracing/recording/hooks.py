@@ -2,7 +2,7 @@
 
 They sit on the events, not on the resources. Whatever a subclass does in ``request``,
 ``put`` or ``_do_put``, it makes an event and calls its ``succeed``. No hook schedules
-an event or draws a number, so the model runs as it would have.
+an event or draws a number, so without adjustments the model runs as it would have.
 """
 
 from __future__ import annotations
@@ -16,13 +16,16 @@ from collections.abc import Callable
 from typing import Any
 
 import simpy
-from simpy.events import PENDING, Process
+from simpy.events import PENDING, Condition, Event, Process, Timeout
 from simpy.resources.base import BaseResource, Get, Put
 from simpy.resources.resource import Release
 
+from desim.core.errors import OWN_CODE
+from desim.tracing.naming import is_internal
 from desim.tracing.patching import Patches
+from desim.tracing.recording.choices import note_alternatives
 from desim.tracing.recording.recorder import Recorder, RecordingOptions
-from desim.tracing.recording.resources import TracedStation
+from desim.tracing.recording.resources import ResourceStation, TracedStation
 from desim.tracing.recording.stores import StoreStation
 
 Hook = Callable[..., Any]
@@ -62,6 +65,12 @@ class Hooks:
         wrap(Get, "succeed", self._get_done)
         wrap(Put, "cancel", self._cancel)
         wrap(Get, "cancel", self._cancel)
+        wrap(simpy.Resource, "count", self._count)
+        wrap(Condition, "__init__", self._condition)
+        wrap(Event, "__init__", self._event)
+        wrap(Event, "succeed", self._event_done)  # after Put and Get have their own
+        if self.options.adjuster and self.options.adjuster.scales_times:
+            wrap(Timeout, "__init__", self._timeout)
         classes = simpy.Store.__subclasses__()
         for kind in classes:
             classes += kind.__subclasses__()
@@ -125,11 +134,12 @@ class Hooks:
             # run() only ever calls step() again, so many can be done in one call.
             many = sys._getframe(1).f_code is _RUN_LOOP and not recorder.polled
             done, last, new_stations = 0, env._now, recorder.new_stations
+            new_events = recorder.event_queues.new
             try:
                 for done in range(int(min(max(left, 1), _BATCH)) if many else 1):  # noqa: B007
                     last = env._now
                     inner(env)
-                    if new_stations:
+                    if new_stations or new_events:
                         break
             finally:
                 recorder.events += done + 1
@@ -144,11 +154,7 @@ class Hooks:
             inner(process, env, generator)
             recorder = recorders.get(id(env)) or self._recorder(env)
             if recorder is not None:
-                routes = recorder.routes
-                if env._now == routes.start:
-                    routes.initial.add(process)
-                if env._active_proc in routes.carriers:
-                    routes.spawned(process, routes.carriers[env._active_proc])
+                recorder.routes.spawned(process, env._active_proc)
 
         return __init__
 
@@ -160,6 +166,8 @@ class Hooks:
             if station is not None:
                 station.put_asked(event)
             inner(event, resource)
+            if station is not None and event.proc is not None:
+                station.note_worker(event)
 
         return __init__
 
@@ -168,9 +176,12 @@ class Hooks:
 
         def __init__(event: Get[Any], resource: Any) -> None:
             station = stations.get(id(resource)) or self._station(resource)
-            if station is not None and type(event) is not Release:
-                station.get_asked(event)
+            if station is None or type(event) is Release:
+                return inner(event, resource)
+            station.get_asked(event)
             inner(event, resource)
+            if event.proc is not None:
+                station.note_worker(event)
 
         return __init__
 
@@ -182,6 +193,8 @@ class Hooks:
             station = stations.get(id(event.resource))
             if station is not None:
                 station.put_done(event)
+                if event in station.stalled:
+                    station.resume_worker(event, granted=True)
             return event
 
         return succeed
@@ -194,6 +207,8 @@ class Hooks:
             station = stations.get(id(event.resource))
             if station is not None:
                 station.get_done(event, value)
+                if event in station.stalled:
+                    station.resume_worker(event, granted=True)
             return event
 
         return succeed
@@ -202,10 +217,69 @@ class Hooks:
         def cancel(event: Any) -> None:
             if event._value is PENDING:  # or else there is nothing to cancel
                 inner(event)
-                if id(event.resource) in self.stations:
-                    self.stations[id(event.resource)].cancelled(event)
+                if station := self.stations.get(id(event.resource)):
+                    station.cancelled(event)
+                    if event in station.stalled:
+                        station.resume_worker(event, granted=False)
 
         return cancel
+
+    def _count(self, inner: Any) -> property:
+        """A model that tests for a free server may keep a queue of its own."""
+
+        def count(resource: Any) -> Any:
+            busy, station = inner.fget(resource), self.stations.get(id(resource))
+            if isinstance(station, ResourceStation) and busy >= station.capacity.value:
+                process = station.env.active_process
+                if process is not None:
+                    station.hidden.found_full(process)
+            return busy
+
+        return property(count)
+
+    def _condition(self, inner: Hook) -> Hook:
+        def __init__(condition: Condition, *args: Any, **kwargs: Any) -> None:
+            inner(condition, *args, **kwargs)
+            note_alternatives(condition, self.stations)
+
+        return __init__
+
+    def _event(self, inner: Hook) -> Hook:
+        def __init__(event: Event, env: Any) -> None:
+            inner(event, env)
+            if type(event) is Event and getattr(env, "_active_proc", None) is not None:
+                frame: Any = sys._getframe(1)
+                while frame.f_code is __init__.__code__:  # the hook of another trace
+                    frame = frame.f_back
+                is_ours = frame.f_code.co_filename.startswith(OWN_CODE)
+                if id(env) in self.recorders and not (is_ours or is_internal(frame)):
+                    self.recorders[id(env)].event_queues.made(event, frame)
+
+        return __init__
+
+    def _event_done(self, inner: Hook) -> Hook:
+        def succeed(event: Event, value: Any = None) -> Any:
+            inner(event, value)
+            recorder = self.recorders.get(id(event.env))
+            if recorder is not None and (queues := recorder.event_queues).waiting:
+                if event in queues.waiting:
+                    queues.triggered(event)
+                elif isinstance(event, Condition):
+                    queues.condition_met(event)
+            return event
+
+        return succeed
+
+    def _timeout(self, inner: Hook) -> Hook:
+        adjuster = self.options.adjuster
+
+        def __init__(event: Timeout, env: Any, delay: Any, value: Any = None) -> None:
+            if adjuster and id(env) in self.recorders and env._active_proc is not None:
+                routes = self.recorders[id(env)].routes
+                delay = adjuster.scaled(delay, routes, env._active_proc)
+            inner(event, env, delay, value)
+
+        return __init__
 
     def _watch_methods(self, kind: type) -> None:
         """Hook a Store subclass's own put and get, in case they make no event."""

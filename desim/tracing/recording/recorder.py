@@ -6,28 +6,38 @@ import dataclasses
 import math
 import sys
 from types import FrameType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import simpy
 
-from desim.tracing.naming import Namer
-from desim.tracing.recording.resources import (
-    ContainerStation,
-    ResourceStation,
-    TracedStation,
-)
+from desim.tracing.naming import Namer, Path
+from desim.tracing.recording.containers import ContainerStation
+from desim.tracing.recording.event_queues import EventQueue, EventQueues
+from desim.tracing.recording.resources import ResourceStation, TracedStation
 from desim.tracing.recording.routes import RouteTracker
 from desim.tracing.recording.stores import StoreStation
-from desim.tracing.recording.tally import Level
-from desim.tracing.run_record import RunRecord, StationRecord
+from desim.tracing.recording.summary import summarize
+from desim.tracing.recording.tally import as_number
+from desim.tracing.run_record import RunRecord
+
+if TYPE_CHECKING:
+    from desim.tracing.adjustments import Adjuster
 
 
 @dataclasses.dataclass(frozen=True)
 class RecordingOptions:
-    """How to record. ``outermost`` is the last frame to search for names."""
+    """How to record.
+
+    Attributes:
+        downtime: The functions that close servers, or None to infer them.
+        adjuster: What changes the model's capacities and times, if anything does.
+        outermost: The last frame to search for names.
+    """
 
     warm_up: float = 0.0
     log: bool = True
+    downtime: tuple[str, ...] | None = None
+    adjuster: Adjuster | None = None
     outermost: FrameType | None = None
 
 
@@ -36,8 +46,9 @@ class Recorder:
 
     def __init__(self, env: simpy.Environment, options: RecordingOptions) -> None:
         self.env, self.options = env, options
-        self.routes = RouteTracker(env)
-        self.cutoff = env.now + options.warm_up
+        self.routes = RouteTracker(env, options.warm_up, options.log, options.downtime)
+        self.event_queues = EventQueues(self.routes, self._add_event_queue)
+        self.cutoff = self.routes.start + options.warm_up
         self.stations: list[TracedStation] = []
         self.namer = Namer(env, options.outermost)
         self.events = 0
@@ -49,7 +60,7 @@ class Recorder:
     @property
     def has_run(self) -> bool:
         """Whether any event has been processed, by SimPy's step or by another."""
-        return bool(self.events or self.env.now > self.routes.start)
+        return bool(self.events or self.routes.now > self.routes.start)
 
     def add(self, resource: Any, *, new: bool) -> TracedStation:
         """Start to record a resource, which may still be in its constructor."""
@@ -59,7 +70,7 @@ class Recorder:
         elif isinstance(resource, simpy.Container):
             kind = ContainerStation
         station = kind(resource, self.routes, self.cutoff, self.options.log)
-        station.capacity.since = max(self.cutoff, self.env.now if new else -math.inf)
+        station.capacity.since = max(self.cutoff, self.routes.now if new else -math.inf)
         self.stations.append(station)
         self.new_stations.append(station)
         self.namer.expect(resource, sys._getframe() if new else None)
@@ -73,11 +84,15 @@ class Recorder:
     def between_events(self) -> None:
         """Look at the stations that are new, now that they are built and stored."""
         if self.new_stations:
+            self.namer.search(sys._getframe())
+            if self.options.adjuster:
+                self.options.adjuster.apply(self.new_stations, self.namer)
             for station in self.new_stations:
                 station.resize(station.resource._capacity)
                 station.reconcile()
             self.new_stations.clear()
-            self.namer.search(sys._getframe())
+        if self.event_queues.new:
+            self.event_queues.settle()
         for station in self.polled:
             station.resize(station.resource.capacity)
 
@@ -85,92 +100,14 @@ class Recorder:
         """The record so far, as plain data that holds nothing of the model."""
         self.between_events()
         self.routes.settle()
-        end = self.env.now if self.env.now < math.inf else self.last_time
+        end = self.routes.now if self.routes.now < math.inf else self.last_time
         for station in self.stations:
             station.reconcile()
         names = dict(zip(self.stations, self.namer.names(), strict=True))
-        records: dict[str, StationRecord] = {}
-        for station, name in names.items():
-            record = _record(station, names, end)
-            if name in records:
-                records[name].add(record)
-            else:
-                records[name] = record
-        for carrier in self.routes.carriers.values():
-            for station, count in (carrier.joined or {}).items():
-                records[names[station]].exits += count
-        idle = self.routes.idle_visits()
-        for visit in idle:
-            inflow = records[names[visit.station]].inflow
-            inflow[None] -= 1
-            if not inflow[None]:
-                del inflow[None]
-        routes = self.routes
-        last_arrival = routes.last_arrival
-        for station, name in names.items():
-            for tail, asked in station.uncounted_arrivals():
-                inflow, origin = records[name].inflow, names[tail] if tail else None
-                inflow[origin] = inflow.get(origin, 0) + 1
-                last_arrival = last_arrival if tail else max(last_arrival, asked)
-        return RunRecord(
-            stations=records,
-            start=routes.start,
-            cutoff=self.cutoff,
-            end=end,
-            arriving=last_arrival - routes.start,
-            events=self.events,
-            unfinished=self._unfinished() - len(idle),
-        )
+        return summarize(self.routes, names, self.cutoff, as_number(end), self.events)
 
-    def _unfinished(self) -> int:
-        carriers = self.routes.carriers.values()
-        visits = [c.visit for c in carriers if c.visit and not c.visit.followed]
-        waiting = 0
-        for station in self.stations:
-            if not isinstance(station, StoreStation):
-                visits += station.tally.open.values()
-            elif station.is_pool:
-                held = (self.routes.carriers.get(e.proc) for e in station.getting)
-                waiting += sum(not (c and c.visit) for c in held)
-            elif station.ever_asked:  # else it is where finished items are kept
-                visits += station.inside.visits()
-        return len({visit.entity for visit in visits}) + waiting
-
-
-def _record(
-    station: TracedStation, names: dict[TracedStation, str], end: float
-) -> StationRecord:
-    tally = station.final_tally(end)
-    inflow: dict[str | None, int] = {}
-    for tail, count in station.inflow.items():
-        name = None if tail is None else names[tail]
-        if count:
-            inflow[name] = inflow.get(name, 0) + count
-    if station.drawn and not inflow:
-        inflow[None] = station.drawn
-    store = station if isinstance(station, StoreStation) else None
-    pool = store is not None and store.is_pool
-    if station.kind == "resource" or pool:
-        used = tally.hold + tally.other_busy
-    elif store is not None:
-        used = tally.wait + tally.other_queue
-    else:
-        used = (station.level or Level(0, end)).until(end)
-    offered = station.capacity.until(end)
-    capacity = station.capacity.value
-    if station.capacity_varies and end > tally.cutoff:
-        capacity = offered / (end - tally.cutoff)
-    return StationRecord(
-        kind=station.kind,
-        discipline="pool" if pool else station.discipline,
-        capacity=capacity,
-        servers=len(station.servers),
-        terminal=store is not None and not store.ever_asked,
-        tally=tally,
-        used=used,
-        offered=offered,
-        inflow=inflow,
-        exits=station.exits,
-        splits=station.splits,
-        joins=station.joins,
-    )
+    def _add_event_queue(self, queue: Any, path: Path) -> EventQueue:
+        station = EventQueue(queue, self.routes, self.cutoff, self.options.log)
+        self.stations.append(station)
+        self.namer.add(queue, path, sys._getframe())
+        return station

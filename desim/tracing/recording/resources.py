@@ -1,14 +1,19 @@
-"""What is recorded at a Resource and at a Container."""
+"""What is recorded at any station, and at a Resource."""
 
 from __future__ import annotations
 
 import collections
+import math
+import numbers
 from typing import Any
 
 import simpy
 from simpy.resources.resource import Request
 
-from desim.tracing.recording.routes import Carrier, RouteTracker
+from desim.tracing.recording.choices import Choice
+from desim.tracing.recording.downtime import Closer
+from desim.tracing.recording.hidden_queues import HiddenQueue
+from desim.tracing.recording.routes import RouteTracker
 from desim.tracing.recording.tally import Level, Tally, Visit
 
 _DISCIPLINES = (
@@ -26,8 +31,11 @@ class TracedStation:
         exits: Entities that left the model from here.
         splits: Moves from here beyond one a visit, as when an entity forks.
         joins: Moves to here beyond one a visit, as when parts are assembled.
-        drawn: Rounds that servers began here with no entity. They come from the
-            source if nothing else feeds this station.
+        units: The amounts that came to a container, by the station they came from.
+        priorities: The most urgent request of each possible closer, and of the rest.
+        choices: The requests that are one of several alternatives.
+        stalled: The events of any station that a worker waits for.
+        overtime: The servers that are still busy after their capacity has gone.
     """
 
     kind = "resource"
@@ -37,21 +45,46 @@ class TracedStation:
     ) -> None:
         self.resource, self.routes, self.env = resource, routes, routes.env
         self.tally = Tally(cutoff, keep_log)
-        self.capacity = Level(resource._capacity, cutoff)
+        self.capacity = Level(getattr(resource, "_capacity", math.nan), cutoff)
         self.capacity_varies = False
         self.level: Level | None = None
         self.inflow: dict[TracedStation | None, int] = collections.defaultdict(int)
-        self.exits = self.splits = self.joins = self.drawn = 0
+        self.units: dict[TracedStation | None, float] = collections.defaultdict(float)
+        self.exits = self.splits = self.joins = 0
+        self.priorities: dict[Closer | None, float] = {}
+        self.choices: dict[Any, Choice] = {}
+        self.overtime = Level(0, cutoff)
+        self.stalled = routes.workers.stalled
         self.servers: set[simpy.Process] = set()
         self.discipline = next(
             (name for kind, name in _DISCIPLINES if isinstance(resource, kind)), "fifo"
         )
 
+    @property
+    def is_lent(self) -> bool:
+        """Whether it is a store or a container whose contents are given back."""
+        return False
+
+    @property
+    def has_servers(self) -> bool:
+        """Whether a visit holds one of a number of servers."""
+        return self.kind == "resource"
+
+    @property
+    def most_servers(self) -> float:
+        """How many servers it has at most."""
+        return self.capacity.highest
+
+    @property
+    def has_hidden_queue(self) -> bool:
+        """Whether entities wait for it where the trace cannot see them."""
+        return False
+
     def resize(self, capacity: float) -> None:
         """Note a change of capacity."""
         if capacity != self.capacity.value:
-            self.capacity_varies |= self.env.now > self.capacity.since
-            self.capacity.set(capacity, self.env.now)
+            self.capacity_varies |= self.routes.now > self.capacity.since
+            self.capacity.set(capacity, self.routes.now)
 
     def put_asked(self, event: Any) -> None:
         """A request or a put was made."""
@@ -68,7 +101,25 @@ class TracedStation:
     def cancelled(self, event: Any) -> None:
         """A put or a get was withdrawn before it was granted."""
         if event in self.tally.open:
-            self.tally.abandon(event, self.env.now)
+            self.tally.abandon(event, self.routes.now)
+
+    def note_newcomer(self, now: float, is_successor: bool) -> None:
+        """An entity has begun here, perhaps started by one that is leaving."""
+
+    def note_rivals(self, event: Any, rivals: list[Any]) -> None:
+        """A get is one of several, of which the first that is granted will do."""
+
+    def note_worker(self, event: Any) -> None:
+        """Tell the workers of a new request, put or get, if it is one of theirs."""
+        routes, process = self.routes, event.proc
+        if len(process.callbacks) > (process in routes.carriers):
+            process = routes.callers(process)[-1]
+        if process in routes.initial:
+            routes.workers.asked(process, event, self)
+
+    def resume_worker(self, event: Any, *, granted: bool) -> None:
+        """Tell the workers that an event in ``stalled`` was granted or cancelled."""
+        self.routes.workers.resumed(event, self.routes.now, granted=granted)
 
     def passed_on(self, visit: Visit, now: float) -> None:
         """The process that took something from here has finished with it."""
@@ -83,6 +134,10 @@ class TracedStation:
         """Where those who wait came from, and when, if ``inflow`` lacks them."""
         return []
 
+    def flow_units(self) -> tuple[dict[TracedStation | None, float], float]:
+        """The amounts that came, by their station, and the amount of one departure."""
+        return {}, 1
+
     def final_tally(self, end: float) -> Tally:
         """The sums, with what is still open counted up to ``end``."""
         return self.tally.until(end)
@@ -95,28 +150,57 @@ class TracedStation:
 class ResourceStation(TracedStation):
     """A Resource: a visit waits from its request, and holds until its release."""
 
+    def __init__(
+        self, resource: Any, routes: RouteTracker, cutoff: float, keep_log: bool
+    ) -> None:
+        super().__init__(resource, routes, cutoff, keep_log)
+        self.hidden = HiddenQueue(routes)
+        self._released_at = math.nan
+        self._has_priorities = self.discipline != "fifo"
+
+    @property
+    def has_hidden_queue(self) -> bool:
+        return self.hidden.exists
+
+    def resize(self, capacity: float) -> None:
+        super().resize(capacity)
+        self._note_overtime()
+
     def put_asked(self, event: Any) -> None:
-        env, routes = self.env, self.routes
-        process = env._active_proc
+        routes, process = self.routes, self.env._active_proc
         carrier = routes.carriers.get(process) or routes.carrier(process)
+        if self.hidden.is_tested and process is not None:
+            self.hidden.requested(process, is_free=self._free_servers() > 0)
         last = carrier.visit
-        if last is None or last.followed or carrier.taken or carrier.joined:
-            self.tally.open[event] = routes.move(carrier, self, env._now)
-            return
-        # What move() does for an entity that simply goes on, at half the cost.
-        visit = self.tally.open[event] = carrier.visit = Visit()
-        visit.station, visit.entity, visit.requested = self, last.entity, env._now
-        visit.started, visit.holders = None, 1
-        visit.followed = visit.fresh = False
-        last.holders -= 1
-        last.followed = True
-        self.inflow[last.station] += 1
+        if (
+            last is None
+            or last.followed
+            or carrier.taken
+            or carrier.joined
+            or carrier.inherited
+            or last.entity.closer
+        ):
+            visit = self.tally.open[event] = routes.move(carrier, self, routes.now)
+        else:  # what move() does for an entity that simply goes on, at half the cost
+            visit = self.tally.open[event] = carrier.visit = Visit()
+            visit.station, visit.entity, visit.requested = self, last.entity, routes.now
+            visit.started, visit.tail, visit.holders = None, last.station, 1
+            visit.followed = visit.fresh = False
+            last.holders -= 1
+            last.followed = True
+            self.inflow[last.station] += 1
+        if self._has_priorities:
+            self._note_priority(visit, getattr(event, "priority", 0))
 
     def put_done(self, event: Any) -> None:
         visits, resource = self.tally.open, self.resource
         visit = visits.get(event)
         if visit is not None:
-            visit.start(self.env._now)
+            visit.start(now := self.routes.now)
+            if now > visit.requested:
+                self.hidden.delayed += 1
+            if self.choices and event in self.choices:
+                self.choices[event].granted(visit)
         # The event is in both of SimPy's lists just now. One short means pre-emption.
         if len(visits) + 1 != len(resource.users) + len(resource.put_queue):
             self.reconcile()
@@ -126,11 +210,57 @@ class ResourceStation(TracedStation):
         request = getattr(event, "request", None)
         visit = tally.open.get(request)
         if visit is not None and visit.started is not None:
-            del tally.open[request]
-            tally.close(visit, self.env._now)
+            now = self._released_at = self.routes.now
+            if not (self.choices and self._withdraw(request)):
+                del tally.open[request]
+                tally.close(visit, now)
+            if self.overtime.value:
+                self._note_overtime()
+
+    def cancelled(self, event: Any) -> None:
+        if not self._withdraw(event):
+            super().cancelled(event)
+
+    def note_newcomer(self, now: float, is_successor: bool) -> None:
+        if is_successor:
+            takes_over = now == self._released_at and self._free_servers() == 1
+            self.hidden.handovers += takes_over
+        elif now > self.routes.start:
+            self.hidden.has_newcomers = True
+
+    def final_tally(self, end: float) -> Tally:
+        spare = {
+            event
+            for event, choice in self.choices.items()
+            if not event.triggered and self.tally.open[event] is not choice.lead
+        }
+        return self.tally.until(end, spare)
+
+    def _withdraw(self, event: Any) -> bool:
+        """Forget a request that has ended, if it was an alternative that went unused."""
+        choice = self.choices.pop(event, None)
+        if choice is None or not choice.withdraw(
+            self.tally.open[event], self.routes.now
+        ):
+            return False
+        del self.tally.open[event]
+        return True
+
+    def _free_servers(self) -> float:
+        return self.capacity.value - len(getattr(self.resource, "users", ()))
+
+    def _note_overtime(self) -> None:
+        self.overtime.set(max(0, -self._free_servers()), self.routes.now)
+
+    def _note_priority(self, visit: Visit, priority: Any) -> None:
+        closer = visit.entity.closer
+        if isinstance(priority, numbers.Real):  # SimPy takes anything that sorts
+            self.priorities[closer] = min(
+                float(priority), self.priorities.get(closer, math.inf)
+            )
 
     def reconcile(self) -> None:
-        resource, visits, now = self.resource, self.tally.open, self.env.now
+        resource, visits = self.resource, self.tally.open
         listed = [*getattr(resource, "users", ()), *resource.put_queue]
         present = dict.fromkeys(event for event in listed if isinstance(event, Request))
         for event in [e for e in visits if e not in present]:
@@ -138,10 +268,11 @@ class ResourceStation(TracedStation):
             if isinstance(event, Request) and (
                 not event.triggered or event.usage_since is not None
             ):
-                self.tally.abandon(event, now)
+                self.cancelled(event)
         for event in present:
             if event not in visits:
                 self._adopt(event)
+        self._note_overtime()
 
     def _adopt(self, request: Any) -> None:
         """Take in a request that was made before the trace began."""
@@ -150,65 +281,3 @@ class ResourceStation(TracedStation):
         visit = self.tally.open[request] = self.routes.move(carrier, self, start)
         if request.triggered:
             visit.start(max(start, request.usage_since or start))
-
-
-class ContainerStation(TracedStation):
-    """A Container: a visit is a get, which waits until there is enough."""
-
-    kind = "container"
-
-    def put_asked(self, event: Any) -> None:
-        now, routes = self.env.now, self.routes
-        carrier = routes.carrier(self.env.active_process)
-        loan = self._loan(carrier)
-        if loan is not None:  # it gives back what it took, as to a semaphore
-            self.tally.close(self.tally.open.pop(loan), now)
-            return
-        routes.send(carrier, self, now)
-        for station, visit in (carrier.taken or {}).items():
-            station.passed_on(visit, now)
-
-    def _loan(self, carrier: Carrier) -> Visit | None:
-        visit = carrier.taken.get(self) if carrier.taken else None
-        if visit is None or visit not in self.tally.open:
-            return None
-        del carrier.taken[self]  # type: ignore[union-attr]
-        return visit
-
-    def put_done(self, event: Any) -> None:
-        self.reconcile()
-
-    def get_asked(self, event: Any) -> None:
-        now, routes = self.env.now, self.routes
-        carrier = routes.carrier(self.env.active_process)
-        routes.before_taking(carrier, self, now)
-        last = carrier.visit
-        if carrier.server and last is not None and last.station.kind != "resource":
-            routes.join(carrier, last)  # another ingredient of the same job
-            last = carrier.visit = None
-        if carrier.server and last is None:
-            visit = carrier.visit = self._start_at(now)
-            carrier.first = carrier.first or self
-            self.drawn += 1
-        else:
-            visit = routes.move(carrier, self, now)
-        self.tally.open[event] = visit
-
-    def get_done(self, event: Any, value: Any) -> None:
-        self.reconcile()
-        visit = self.tally.open.pop(event, None)
-        if visit is not None:
-            visit.start(self.env.now)
-            self.tally.open[visit] = visit
-            carrier = self.routes.carrier(event.proc)
-            self.routes.note_taken(carrier, visit, self.env.now)
-
-    def passed_on(self, visit: Visit, now: float) -> None:
-        if self.tally.open.pop(visit, None):
-            self.tally.close(visit, now)
-
-    def reconcile(self) -> None:
-        level = getattr(self.resource, "_level", 0)
-        if self.level is None:
-            self.level = Level(level, self.tally.cutoff)
-        self.level.set(level, self.env.now)

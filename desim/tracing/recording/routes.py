@@ -9,17 +9,26 @@ is an exit.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Collection
 from typing import TYPE_CHECKING, Any
 
-from simpy.events import Condition, Process
+import numpy as np
 
+from desim.tracing.recording.arrivals import Arrivals
+from desim.tracing.recording.downtime import Downtime
+from desim.tracing.recording.processes import code_of, scheduled_processes, waiting_for
 from desim.tracing.recording.tally import Entity, Visit
+from desim.tracing.recording.workers import Workers
 
 if TYPE_CHECKING:
     import simpy
+    from simpy import Process
 
+    from desim.tracing.recording.assembly import Round
     from desim.tracing.recording.resources import TracedStation
+
+MAX_PARTS = 10_000  # of one round, which never ends for a process that only takes
+MAX_NESTING = 50  # of processes that wait for one another
 
 
 class Carrier:
@@ -27,98 +36,144 @@ class Carrier:
 
     Attributes:
         visit: Its place.
+        inherited: Whether that is still the place of the process that started it.
         waiters: The process's callbacks, which SimPy detaches when it ends.
         server: Whether it may work on one entity after another, or is itself one.
         first: The station at which a server's round begins.
         joined: Other places, by station, that merge into its next move.
+        parts: Those places themselves.
+        round: What it has put so far in a round with several things.
         taken: The last thing that it took from each store in this round.
         took_at: When it last took something.
-        item: The id of that thing.
         asked: The last store that it asked for an item while others were on loan.
     """
 
     __slots__ = (
-        *("asked", "first", "item", "joined", "server"),
-        *("taken", "took_at", "visit", "waiters"),
+        *("asked", "first", "inherited", "joined", "parts", "process", "round"),
+        *("server", "taken", "took_at", "visit", "waiters"),
     )
 
-    def __init__(self, waiters: list[Any], server: bool) -> None:
-        self.waiters, self.server = waiters, server
-        self.took_at, self.item = 0.0, 0
+    def __init__(self, process: Process | None, server: bool) -> None:
+        self.process, self.server, self.inherited = process, server, False
+        self.waiters: list[Any] = [] if process is None else process.callbacks
+        self.took_at = 0.0
         self.visit: Visit | None = None
         self.first: TracedStation | None = None
         self.asked: TracedStation | None = None
         self.joined: dict[TracedStation, int] | None = None
+        self.parts: list[Visit] | None = None
+        self.round: Round | None = None
         self.taken: dict[TracedStation, Visit] | None = None
 
 
 class RouteTracker:
-    """The routes of the entities of one Environment."""
+    """The routes of the entities of one Environment.
 
-    def __init__(self, env: simpy.Environment) -> None:
+    Attributes:
+        initial: The processes that are there from the start, as servers are.
+        spawners, producers: Those of them that have started a process, or put anything.
+        entries: Each function and station with which an entity has begun.
+        fetchers: The resources that a server takes before it fetches its job.
+        arrivals: Where the entities came from; kept only with the log.
+    """
+
+    def __init__(
+        self,
+        env: simpy.Environment,
+        warm_up: float,
+        keep_log: bool,
+        closers: Collection[str] | None,
+    ) -> None:
         self.env = env
-        self.start = self.last_arrival = env.now
+        self.start = self.last_arrival = self.now
         self.carriers: dict[Process | None, Carrier] = {}
-        # Those that are there from the start, as servers are.
         self.initial: set[Process] = set(scheduled_processes(env))
+        self.spawners: set[Process | None] = set()
+        self.producers: set[Process | None] = set()
+        self.entries: set[tuple[Any, TracedStation]] = set()
+        self.fetchers: set[TracedStation] = set()
+        self.arrivals = Arrivals(self.start) if keep_log else None
+        self.downtime, self.workers = Downtime(closers), Workers(self.start + warm_up)
         self.numbered = 0
-        self.fetchers: set[TracedStation] = set()  # resources taken before their job is
         self._on_end = self._ended
+
+    @property
+    def now(self) -> float:
+        """The time. SimPy's is an array once a delay has been an array of one value."""
+        now: Any = self.env._now
+        return now.item() if type(now) is np.ndarray else now
 
     def carrier(self, process: Process | None) -> Carrier:
         """A process's carrier. Code outside any process gets a new one each time."""
         carrier = self.carriers.get(process)
         if carrier is None:
             if process is None or process.callbacks is None:
-                return Carrier([], False)
-            carrier = Carrier(process.callbacks, process in self.initial)
+                return Carrier(None, False)
+            carrier = Carrier(process, process in self.initial)
             self.carriers[process] = carrier
             process.callbacks.insert(0, self._on_end)
         return carrier
 
-    def spawned(self, child: Process, parent: Carrier) -> None:
-        """Start a new process from its parent's place."""
-        if parent.visit is not None:
-            self.initial.discard(child)
-            self.carrier(child).visit = parent.visit
-            parent.visit.holders += 1
+    def place_of(self, process: Process | None) -> Visit | None:
+        """The place that a process carries, if any."""
+        carrier = self.carriers.get(process)
+        return None if carrier is None else carrier.visit
+
+    def callers(self, process: Process) -> list[Process]:
+        """A process, the one that waits for it to end, the one that waits for that..."""
+        chain, carriers = [process], self.carriers
+        while len(process.callbacks or ()) > (process in carriers):
+            caller = next(waiting_for(process.callbacks, carriers), None)
+            if caller is None or len(chain) > MAX_NESTING:
+                break
+            chain.append(process := caller)
+        return chain
+
+    def spawned(self, child: Process, parent: Process | None) -> None:
+        """Note a new process, which starts from its parent's place."""
+        now, carrier = self.now, self.carriers.get(parent)
+        if self.arrivals is not None:
+            self.arrivals.spawned(child, parent, now)
+        if parent in self.initial:
+            self.spawners.add(parent)
+        if carrier is not None and carrier.visit is not None:
+            own = self.carrier(child)
+            own.visit, own.inherited = carrier.visit, True
+            carrier.visit.holders += 1
+            if self.arrivals is not None and parent is not None:
+                self.arrivals.mark_entity(parent)
+        elif now == self.start:
+            self.initial.add(child)
 
     def move(self, carrier: Carrier, station: TracedStation, now: float) -> Visit:
         """Take a process to a station."""
-        last = carrier.visit
+        is_successor = carrier.inherited and self._leave_predecessor(carrier, station)
+        last, carrier.inherited = carrier.visit, False
         if carrier.server:
             if last and station is carrier.first and (last.followed or carrier.taken):
                 self.next_round(carrier, now)
                 last = None
             if last is None:
                 carrier.first = station
-        visit = carrier.visit = self.send(carrier, station, now)
+        visit = carrier.visit = self._next_visit(carrier, station, now)
         if last is not None:
             last.holders -= 1
+        elif carrier.process is not None:
+            self._begin(visit, carrier.process, now)
+            station.note_newcomer(now, is_successor)
+        if visit.entity.closer is not None:
+            visit.entity.closer.inflow[station, visit.tail] += 1
         return visit
 
     def send(self, carrier: Carrier, station: TracedStation, now: float) -> Visit:
-        """Make the next visit of what a process carries, and count the edge to it."""
-        last = carrier.visit
-        visit = Visit()
-        visit.station, visit.requested, visit.started = station, now, None
-        visit.holders, visit.followed, visit.fresh = 1, False, last is None
-        if last is None:
-            visit.entity = self.new_entity()
-            station.inflow[None] += 1
-            if now > self.last_arrival:  # a pool tells of an arrival after its wait
-                self.last_arrival = now
-        else:
-            visit.entity = last.entity
-            station.inflow[last.station] += 1
-            if last.followed:
-                last.station.splits += 1
-            last.followed = True
-        if carrier.joined:
-            for tail, count in carrier.joined.items():
-                station.inflow[tail] += count
-                station.joins += count
-            carrier.joined = None
+        """Put what a process carries into a store or a container."""
+        process, visit = carrier.process, self._next_visit(carrier, station, now)
+        if process in self.initial:
+            self.producers.add(process)
+        if visit.entity.closer is not None:
+            visit.entity.closer.possible = False
+        if visit.fresh and self.arrivals and process and station.kind == "store":
+            self.arrivals.produced(visit.entity.number, self.callers(process)[-1], now)
         return visit
 
     def new_entity(self) -> Entity:
@@ -126,8 +181,65 @@ class RouteTracker:
         entity = Entity()
         entity.number, entity.waited = self.numbered, 0.0
         entity.waited_until = self.start
+        entity.function = entity.closer = None
         self.numbered += 1
         return entity
+
+    def _next_visit(
+        self, carrier: Carrier, station: TracedStation, now: float
+    ) -> Visit:
+        """Make the next visit of what a process carries, and count the edge to it."""
+        last = carrier.visit
+        visit = Visit()
+        visit.station, visit.requested, visit.started = station, now, None
+        visit.holders, visit.followed, visit.fresh = 1, False, last is None
+        if last is None:
+            visit.entity, visit.tail = self.new_entity(), None
+            if now > self.last_arrival:  # a pool tells of an arrival after its wait
+                self.last_arrival = now
+        else:
+            visit.entity, visit.tail = last.entity, last.station
+            if last.followed:
+                last.station.splits += 1
+            last.followed = True
+        station.inflow[visit.tail] += 1
+        if carrier.joined:
+            for tail, count in carrier.joined.items():
+                station.inflow[tail] += count
+                station.joins += count
+        carrier.joined = carrier.parts = None
+        return visit
+
+    def _begin(self, visit: Visit, process: Process, now: float) -> None:
+        """Note what kind of entity a process has become, at its first station."""
+        entity, root = visit.entity, self.callers(process)[-1]
+        entity.function = code_of(process)
+        entity.closer = self.downtime.closer_of(root, root in self.initial)
+        self.entries.add((entity.function, visit.station))
+        if self.arrivals is not None:
+            self.arrivals.visited(entity.number, root, now)
+
+    def _leave_predecessor(self, carrier: Carrier, station: TracedStation) -> bool:
+        """Drop an inherited place if the process begins as that entity began.
+
+        It is then the entity's successor, unless the entity waits for it to end.
+        """
+        last, process = carrier.visit, carrier.process
+        if (
+            last is None
+            or process is None
+            or last.entity.function is not code_of(process)
+        ):
+            return False
+        if (last.entity.function, station) not in self.entries:
+            return False
+        chain = [self.carrier(each) for each in self.callers(process)]
+        if not all(each.inherited for each in chain):
+            return False
+        for each in chain:
+            each.inherited = False
+            self.next_round(each, self.now)
+        return True
 
     def before_taking(
         self, carrier: Carrier, station: TracedStation, now: float
@@ -144,7 +256,7 @@ class RouteTracker:
 
     def take(self, carrier: Carrier, item: Visit, now: float) -> None:
         """Give a process the place of an item that it got."""
-        last = carrier.visit
+        last, carrier.inherited = carrier.visit, False
         if last is None:
             carrier.server, carrier.first, carrier.visit = True, item.station, item
         elif not carrier.server:  # a customer uses the item up
@@ -187,6 +299,9 @@ class RouteTracker:
             visit.followed = True
             joined = carrier.joined = carrier.joined or {}
             joined[visit.station] = joined.get(visit.station, 0) + 1
+            if carrier.server and len(carrier.parts or ()) < MAX_PARTS:
+                carrier.parts = carrier.parts or []
+                carrier.parts.append(visit)
 
     def next_round(self, carrier: Carrier, now: float) -> None:
         """Let go of all that a process carries."""
@@ -199,7 +314,7 @@ class RouteTracker:
         if carrier.joined:
             for station, count in carrier.joined.items():
                 station.exits += count
-            carrier.joined = None
+            carrier.joined = carrier.parts = None
         if carrier.taken:
             for station, visit in carrier.taken.items():
                 station.passed_on(visit, now)
@@ -214,9 +329,11 @@ class RouteTracker:
             if last.started is None:  # it may have taken itself out of the queue
                 last.station.reconcile()
             if len(carrier.waiters) > 1:
-                for parent in self._waiting_for(carrier.waiters):
+                for parent in waiting_for(carrier.waiters, self.carriers):
                     self._hand_back(carrier, last, self.carrier(parent))
-        self.next_round(carrier, self.env._now)
+        self.next_round(carrier, self.now)
+        if carrier.server:
+            self.workers.ended(process, self.now)
 
     def _hand_back(self, child: Carrier, place: Visit, parent: Carrier) -> None:
         before = parent.visit
@@ -225,23 +342,13 @@ class RouteTracker:
         if before is not None and place.followed:
             return  # a branch that went nowhere, or passed its entity on
         place.holders += 1
-        parent.visit = place
+        parent.visit, parent.inherited = place, False
         if before is None:
             parent.first = place.station
         else:
             self.join(parent, before)
         if child.joined and not parent.joined:
             parent.joined, child.joined = child.joined, None
-
-    def _waiting_for(self, callbacks: list[Any] | None) -> Iterator[Process]:
-        for callback in callbacks or ():
-            waiter = getattr(callback, "__self__", None)
-            if isinstance(waiter, Process):
-                yield waiter
-            elif isinstance(waiter, Condition) and callback.__name__ == "_check":
-                for parent in self._waiting_for(waiter.callbacks):
-                    if parent in self.carriers or not _is_group(waiter):
-                        yield parent
 
     def detach(self) -> None:
         """Take our callbacks off the processes that are still alive."""
@@ -255,17 +362,3 @@ class RouteTracker:
             waiters = self.carriers[process].waiters
             self._ended(process)
             waiters.remove(self._on_end)
-
-
-def scheduled_processes(env: simpy.Environment) -> Iterator[Process]:
-    """The processes that wait for a scheduled event."""
-    for *_, event in env._queue:
-        for callback in event.callbacks or ():
-            if isinstance(owner := getattr(callback, "__self__", None), Process):
-                yield owner
-
-
-def _is_group(condition: Condition) -> bool:
-    """Whether this waits for many entities alike, not for the branches of one."""
-    children = [e._generator for e in condition._events[:8] if isinstance(e, Process)]
-    return len({getattr(each, "gi_code", None) for each in children}) < len(children)

@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 import collections
-import enum
 from typing import Any, NamedTuple
 
+from desim.tracing.recording.assembly import INTERCHANGEABLE, send_item
+from desim.tracing.recording.late_staff import LateStaff
 from desim.tracing.recording.resources import TracedStation
 from desim.tracing.recording.routes import Carrier, RouteTracker
 from desim.tracing.recording.stored_items import StoredItems
 from desim.tracing.recording.tally import RENEGED, WAITING, Level, Tally, Visit
-
-_INTERCHANGEABLE = (int, float, str, bytes, type(None), type, enum.Enum)
 
 
 class _Direct(NamedTuple):
@@ -24,7 +23,7 @@ class StoreStation(TracedStation):
     """A Store. Which of two things it is shows only in use, so both are recorded.
 
     As a *queue*, a visit is an item's: it waits from its put to its get, and is held
-    until the taker passes it on. As a *pool*, whose items are there from the start and
+    until the taker passes it on. As a *pool*, whose items
     are given back, a visit is the taker's: it waits for an item and holds it.
     """
 
@@ -42,6 +41,9 @@ class StoreStation(TracedStation):
         self.getting: dict[Any, float] = {}
         self.returns = self.deliveries = self.calls = 0
         self.hired = Level(0, cutoff)  # what a pool has gained since the start
+        self.late_staff = LateStaff(self)
+        self.rivals: dict[Any, list[Any]] = {}  # for a get, its alternatives
+        self.batched = 0  # items made at the start that went into a batch
         self.has_customers = False  # one that is no server has given an item back
         self.ever_asked = False
         self.keeps_own_lists = False  # its put and get bypass SimPy's events
@@ -50,6 +52,18 @@ class StoreStation(TracedStation):
     def is_pool(self) -> bool:
         """Whether items mostly come back, and are not delivered."""
         return self.returns > self.deliveries
+
+    @property
+    def is_lent(self) -> bool:
+        return self.is_pool
+
+    @property
+    def has_servers(self) -> bool:
+        return self.is_pool
+
+    @property
+    def most_servers(self) -> float:
+        return self.inside.size + len(self.lent)
 
     def put_asked(self, event: Any) -> None:
         if self.lent:
@@ -61,8 +75,10 @@ class StoreStation(TracedStation):
     def offer(self, key: Any, item: Any) -> None:
         """The active process starts to put an item."""
         self.calls += 1
-        now, routes, process = self.env._now, self.routes, self.env._active_proc
+        now, routes, process = self.routes.now, self.routes, self.env._active_proc
         carrier = routes.carriers.get(process) or routes.carrier(process)
+        if self.deliveries and (self.late_staff.out or self.lent):
+            self.late_staff.check_return(carrier, item)
         returned = self.lent and self._take_back(carrier, item, now)
         if returned or (carrier.visit is None and now == routes.start):
             visit = self._start_at(now)
@@ -73,9 +89,7 @@ class StoreStation(TracedStation):
             self.hired.set(self.hired.value + 1, now)
         else:
             self.deliveries += 1
-            if carrier.joined:
-                self._drop_rejects(carrier, item)
-            visit = routes.send(carrier, self, now)
+            visit = send_item(carrier, self, item, now)
             if carrier.taken:
                 for station, taken in carrier.taken.items():
                     station.passed_on(taken, now)
@@ -98,12 +112,12 @@ class StoreStation(TracedStation):
         carrier = self.routes.carriers.get(event.proc)
         if carrier and carrier.taken and self in carrier.taken:
             # Its waits make no event either, so the hold would take in idle time.
-            self.passed_on(carrier.taken[self], self.env.now)
+            self.passed_on(carrier.taken[self], self.routes.now)
 
     def _take_back(self, carrier: Carrier, item: Any, now: float) -> bool:
         loan = None
         produces = carrier.server and carrier.visit is None
-        if not (produces or isinstance(item, _INTERCHANGEABLE)):
+        if not (produces or isinstance(item, INTERCHANGEABLE)):
             loan = next((k for k, v in self.lent.items() if v.item is item), None)
         if loan is None and carrier.visit is not None:
             entity = carrier.visit.entity
@@ -123,23 +137,10 @@ class StoreStation(TracedStation):
         if self.tally.open.pop(visit, None):
             self.tally.close(visit, now)
 
-    @staticmethod
-    def _drop_rejects(carrier: Carrier, item: Any) -> None:
-        """Items skipped on the way to one that is passed on as it is were no batch."""
-        if (
-            carrier.joined
-            and carrier.visit
-            and carrier.taken
-            and carrier.item == id(item)
-        ):
-            station = carrier.visit.station
-            if not isinstance(item, _INTERCHANGEABLE):
-                station.exits += carrier.joined.pop(station, 0)
-
     def put_done(self, event: Any) -> None:
         visit = self.putting.pop(event, None)
         if visit is not None:
-            now = self.env._now
+            now = self.routes.now
             if now != visit.requested:  # it was blocked
                 visit.entity.note_wait(visit.requested, now)
                 visit.requested = now
@@ -154,7 +155,7 @@ class StoreStation(TracedStation):
         if self.lent:
             self.notice_withdrawals()
             self.routes.carrier(self.env._active_proc).asked = self
-        now = self.getting[event] = self.env._now
+        now = self.getting[event] = self.routes.now
         carrier = self.routes.carriers.get(self.env._active_proc)
         if carrier is None or (last := carrier.visit) is None:
             return
@@ -164,12 +165,15 @@ class StoreStation(TracedStation):
             self.routes.before_taking(carrier, self, now)
 
     def get_done(self, event: Any, item: Any) -> None:
-        now, routes, process = self.env._now, self.routes, event.proc
+        now, routes, process = self.routes.now, self.routes, event.proc
         asked = self.getting.pop(event, routes.start)
+        if self.rivals:
+            self.rivals.pop(event, None)
         carrier = routes.carriers.get(process) or routes.carrier(process)
         visit = self.inside.take(item) or self._unknown(item)
         visit.start(now)
-        carrier.item = id(item)
+        if visit.fresh and process not in routes.initial:
+            self.late_staff.taken(visit, carrier, asked)
         if carrier.visit is None and not (self.stock and visit in self.stock):
             # What take() does for a server that begins a round, at half the cost.
             carrier.server, carrier.first, carrier.visit = True, self, visit
@@ -180,7 +184,7 @@ class StoreStation(TracedStation):
             self.servers.add(process)
 
     def _hand_over(self, carrier: Carrier, visit: Visit, asked: float) -> None:
-        now, routes = self.env.now, self.routes
+        now, routes = self.routes.now, self.routes
         just_made = self.stock.pop(visit, None)
         if just_made and carrier.server and routes.seized_early(carrier):
             self.inflow[None] += 1
@@ -195,19 +199,22 @@ class StoreStation(TracedStation):
     def _lend(
         self, carrier: Carrier, visit: Visit, asked: float, just_made: bool
     ) -> None:
-        now, routes = self.env.now, self.routes
+        now, routes = self.routes.now, self.routes
         last = carrier.visit
         if last is not None and carrier.taken and carrier.taken.get(self) is last:
             # One more of the same, which is not a move.
             loan = Visit.at(self, last.entity, asked)
+            self.batched += just_made
         elif just_made and last is not None and carrier.server:
             routes.join(carrier, last)  # the first of the parts that it assembles
-            carrier.visit, joined, carrier.joined = None, carrier.joined, None
+            joined, parts = carrier.joined, carrier.parts
+            carrier.visit = carrier.joined = None
             loan = routes.move(carrier, self, asked)
-            carrier.joined = joined
+            carrier.joined, carrier.parts = joined, parts
         else:
             loan = routes.move(carrier, self, asked)
         loan.start(now)
+        loan.item = visit.item
         visit.entity, visit.waited_before = loan.entity, loan.waited_before
         self.loans.open[loan], self.lent[loan] = loan, visit
         routes.note_taken(carrier, loan, now)
@@ -222,15 +229,16 @@ class StoreStation(TracedStation):
         return visit
 
     def _add_stock(self, item: Any) -> Visit:
-        visit = self._start_at(self.env.now if self.calls else self.routes.start)
+        visit = self._start_at(self.routes.now if self.calls else self.routes.start)
         visit.item, self.stock[visit], self.tally.open[visit] = item, False, visit
         self.inside.add(visit)
         return visit
 
     def cancelled(self, event: Any) -> None:
-        now = self.env.now
+        now = self.routes.now
         if event in self.getting:
-            self.loans.close(self._withdrawn(event), now, RENEGED)
+            if not any(rival.triggered for rival in self.rivals.pop(event, ())):
+                self.loans.close(self._withdrawn(event), now, RENEGED)
             del self.getting[event]
         elif event in self.putting:
             visit = self.putting.pop(event)
@@ -238,6 +246,10 @@ class StoreStation(TracedStation):
             visit.entity.note_wait(visit.requested, now)
             visit.requested = now  # it was blocked outside, and never in the queue
             self.tally.close(visit, now, RENEGED)
+
+    def note_rivals(self, event: Any, rivals: list[Any]) -> None:
+        if event in self.getting:
+            self.rivals[event] = rivals
 
     def notice_withdrawals(self) -> None:
         queue = self.resource.get_queue if self.getting else ()
@@ -255,12 +267,15 @@ class StoreStation(TracedStation):
         if not (self.is_pool or borrows):
             return self._taker(event)
         visit = self.routes.move(carrier, self, asked)
-        visit.entity.note_wait(asked, self.env.now)
+        visit.entity.note_wait(asked, self.routes.now)
         return visit
 
     def uncounted_arrivals(self) -> list[tuple[TracedStation | None, float]]:
+        if not self.is_pool:
+            made = sum(self.stock.values()) + self.batched
+            return [(None, self.routes.start)] * made
         found = []
-        for event, asked in self.getting.items() if self.is_pool else ():
+        for event, asked in self.getting.items():
             carrier = self.routes.carriers.get(event.proc)
             last = carrier.visit if carrier else None
             found.append((last.station if last else None, asked))
@@ -280,6 +295,7 @@ class StoreStation(TracedStation):
             if not self.returns and carrier is not None and carrier.server:
                 self._end_loan(visit, now)
         elif self.tally.open.pop(visit, None):
+            self.late_staff.out.pop(visit, None)
             self.tally.close(visit, now)
 
     def reconcile(self) -> None:
@@ -289,14 +305,14 @@ class StoreStation(TracedStation):
             return
         if self.is_pool:
             gained = len(items) - self.inside.size
-            self.hired.set(self.hired.value + gained, self.env.now)
+            self.hired.set(self.hired.value + gained, self.routes.now)
         unmatched = collections.Counter(map(id, items))
         for visit in reversed(self.inside.visits()):
             unmatched[id(visit.item)] -= 1
             if unmatched[id(visit.item)] < 0:
                 self.inside.remove(visit)
                 self.exits += self.stock.pop(visit, None) is None
-                self.tally.abandon(visit, self.env.now)
+                self.tally.abandon(visit, self.routes.now)
         for item in items:
             if unmatched[id(item)] > 0:
                 unmatched[id(item)] -= 1

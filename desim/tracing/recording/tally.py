@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
+from collections.abc import Container
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -11,18 +12,32 @@ import numpy as np
 from desim.core.types import Array
 
 if TYPE_CHECKING:
+    from desim.tracing.recording.downtime import Closer
     from desim.tracing.recording.resources import TracedStation
 
 OUTCOMES = ("served", "in_service", "waiting", "reneged", "preempted")
 SERVED, IN_SERVICE, WAITING, RENEGED, PREEMPTED = range(len(OUTCOMES))
 
 
-class Entity:
-    """A customer, job or item. ``waited`` is all its time in queues or blocked."""
+def as_number(value: Any) -> Any:
+    """A time or an amount, which a model may have drawn as an array of one value."""
+    return value.item() if type(value) is np.ndarray else value
 
-    __slots__ = ("number", "waited", "waited_until")
+
+class Entity:
+    """A customer, job or item.
+
+    Attributes:
+        waited: All its time in queues or blocked.
+        function: The code of the process that made its first request.
+        closer: Its group, if it may be a break or a failure.
+    """
+
+    __slots__ = ("closer", "function", "number", "waited", "waited_until")
 
     number: int
+    function: Any
+    closer: Closer | None
     waited: float
     waited_until: float
 
@@ -44,7 +59,8 @@ class Visit:
         holders: How many processes and stores could still move it on from here.
         followed: Whether any of them has.
         fresh: Whether this is the entity's first visit.
-        item: What was put, in a visit to a store.
+        tail: The station that it came from, if any.
+        item: What was put in a store, or the amount asked of a container.
     """
 
     __slots__ = (
@@ -56,10 +72,12 @@ class Visit:
         "requested",
         "started",
         "station",
+        "tail",
         "waited_before",
     )
 
     station: TracedStation
+    tail: TracedStation | None
     entity: Entity
     requested: float
     started: float | None
@@ -74,7 +92,7 @@ class Visit:
         """A visit that begins now. The commonest paths inline this, to save a call."""
         visit = cls()
         visit.station, visit.entity, visit.requested = station, entity, now
-        visit.started, visit.holders = None, 1
+        visit.started, visit.tail, visit.holders = None, None, 1
         visit.followed = visit.fresh = False
         return visit
 
@@ -101,12 +119,17 @@ class Tally:
 
     Counts and means are of the visits requested from ``cutoff`` on. The areas under
     the queue and the busy servers take every visit's part after ``cutoff``.
+
+    Attributes:
+        total: All closed visits, those of the warm-up too.
+        parts: The same sums for the visits of each possible closer.
     """
 
-    def __init__(self, cutoff: float, keep_log: bool) -> None:
-        self.cutoff = cutoff
+    def __init__(self, cutoff: float, keep_log: bool, *, is_part: bool = False) -> None:
+        self.cutoff, self._is_part = cutoff, is_part
         self.open: dict[Any, Visit] = {}
-        self.counts = [0] * len(OUTCOMES)
+        self.counts, self.total = [0] * len(OUTCOMES), 0
+        self.parts: dict[Closer, Tally] = {}
         self.wait = self.hold = self.service = self.service_squares = 0.0
         self.other_queue = self.other_busy = 0.0  # areas that wait and hold leave out
         # Flat, four numbers a visit: the collector has no objects to walk.
@@ -115,6 +138,9 @@ class Tally:
     def close(self, visit: Visit, now: float, outcome: int = SERVED) -> None:
         """Add a visit that has ended, or that the end of the run cuts short."""
         requested, started, entity = visit.requested, visit.started, visit.entity
+        self.total += 1
+        if entity.closer is not None and not self._is_part:
+            self._part(entity.closer).close(visit, now, outcome)
         if outcome or started is None or requested < self.cutoff:
             self._close_unusual(visit, now, outcome)
             return
@@ -127,6 +153,11 @@ class Tally:
             self.service_squares += service * service
         if self.log is not None:
             self.log += (entity.number, requested, started, now)
+
+    def _part(self, closer: Closer) -> Tally:
+        if closer not in self.parts:
+            self.parts[closer] = Tally(self.cutoff, self.log is not None, is_part=True)
+        return self.parts[closer]
 
     def _close_unusual(self, visit: Visit, now: float, outcome: int) -> None:
         requested, started = visit.requested, visit.started
@@ -151,14 +182,32 @@ class Tally:
             visit.entity.note_wait(visit.requested, now)
         self.close(visit, now, RENEGED if visit.started is None else PREEMPTED)
 
-    def until(self, now: float) -> Tally:
-        """A copy in which the open visits are counted up to ``now``."""
+    def until(self, now: float, ignored: Container[Any] = ()) -> Tally:
+        """A copy in which the open visits, but the ``ignored``, count up to ``now``."""
         other = copy.copy(self)
         other.open, other.counts = {}, list(self.counts)
         other.log = None if self.log is None else list(self.log)
-        for visit in self.open.values():
-            other.close(visit, now, WAITING if visit.started is None else IN_SERVICE)
+        other.parts = {closer: part.until(now) for closer, part in self.parts.items()}
+        for key, visit in self.open.items():
+            if key not in ignored:
+                other.close(
+                    visit, now, WAITING if visit.started is None else IN_SERVICE
+                )
         return other
+
+    @property
+    def busy(self) -> float:
+        """The area under the number of servers in use."""
+        return self.hold + self.other_busy
+
+    def subtract(self, part: Tally) -> None:
+        """Take some of the visits out of a closed tally."""
+        self.counts = [a - b for a, b in zip(self.counts, part.counts, strict=True)]
+        for name in _SUMS:
+            setattr(self, name, max(0.0, getattr(self, name) - getattr(part, name)))
+        if self.log and part.log:
+            rows = np.reshape(self.log, (-1, 4))
+            self.log = rows[~np.isin(rows[:, 0], part.log[::4])].ravel().tolist()
 
     def visits(self) -> Visits:
         """The closed visits, if the log is kept."""
@@ -181,14 +230,17 @@ class Level:
     """The area under a step function of time, from ``cutoff`` on."""
 
     def __init__(self, value: float, cutoff: float) -> None:
-        self.value, self.since, self.area = value, cutoff, 0.0
+        self.value = self.highest = value
+        self.since, self.area = cutoff, 0.0
 
     def set(self, value: float, now: float) -> None:
         """Step to a new value."""
+        if value == self.value:
+            return
         if now > self.since:
             self.area += self.value * (now - self.since)
             self.since = now
-        self.value = value
+        self.value, self.highest = value, max(value, self.highest)
 
     def until(self, now: float) -> float:
         """The area up to ``now``."""

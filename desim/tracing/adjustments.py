@@ -1,0 +1,159 @@
+"""Parameters that every traced model has: a station's capacity, and factors on times."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Collection, Iterable, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from desim.core.errors import unknown_name, whole_number
+from desim.tracing.recording.processes import function_key
+from desim.tracing.recording.stores import StoreStation
+
+if TYPE_CHECKING:
+    from simpy import Process
+
+    from desim.tracing.naming import Namer
+    from desim.tracing.recording.resources import TracedStation
+    from desim.tracing.recording.routes import RouteTracker
+    from desim.tracing.run_record import RunRecord
+
+CAPACITY, TIME_FACTOR, ARRIVAL_FACTOR = ".capacity", ".time_factor", "arrival_factor"
+
+
+class Roles(NamedTuple):
+    """The functions that a pilot run showed to make arrivals, or to close servers."""
+
+    generators: tuple[tuple[str, str], ...] = ()
+    delayed: tuple[tuple[str, str], ...] = ()
+    closers: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, records: Collection[RunRecord]) -> Roles:
+        """The roles in any of these runs."""
+        stations = [s for record in records for s in record.stations.values()]
+        return cls(
+            tuple(sorted({f for r in records for f in r.arrivals.generators})),
+            tuple(sorted({f for r in records for f in r.arrivals.delayed})),
+            tuple(sorted({name for station in stations for name in station.closed_by})),
+        )
+
+
+def is_adjustment(name: str) -> bool:
+    """Whether a parameter's name has the form of one of these."""
+    return name == ARRIVAL_FACTOR or str(name).endswith((CAPACITY, TIME_FACTOR))
+
+
+def checked_adjustment(name: str, value: Any) -> float:
+    """The value as a plain number, or an error that names the parameter."""
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (is_number and value > 0 and (value < math.inf or name.endswith(CAPACITY))):
+        raise ValueError(f"{name} is {value!r}; pass a number above 0")
+    return int(value) if isinstance(value, numbers.Integral) else float(value)
+
+
+class Adjuster:
+    """Applies the adjustments during one run, as soon as each station has its name."""
+
+    def __init__(self, values: Mapping[str, float], roles: Roles) -> None:
+        self._values, self._roles = values, roles
+        self._applied: list[tuple[str, TracedStation]] = []
+        self._timed: list[tuple[TracedStation, str]] = []
+        self._scaled: set[str] = set()
+        self.scales_times = not all(name.endswith(CAPACITY) for name in values)
+
+    def apply(self, stations: Iterable[TracedStation], namer: Namer) -> None:
+        """Adjust those of the new stations that are named."""
+        for station in stations:
+            for name, value in self._values.items():
+                if name != ARRIVAL_FACTOR and _is_named(station, name, namer):
+                    self._applied.append((name, station))
+                    if name.endswith(CAPACITY):
+                        _set_capacity(station, name, value)
+                    else:
+                        self._timed.append((station, name))
+
+    def scaled(self, delay: Any, routes: RouteTracker, process: Process) -> Any:
+        """The length of a timeout that a process starts."""
+        callers = routes.callers(process)
+        if ARRIVAL_FACTOR in self._values and self._awaits_arrival(routes, callers):
+            return delay / self._values[ARRIVAL_FACTOR]
+        place = routes.place_of(process)
+        closer = place.entity.closer if place else None
+        if closer is None or closer.name not in self._roles.closers:
+            for station, name in self._timed:
+                if station.routes is routes and _is_held(station, callers):
+                    self._scaled.add(name)
+                    delay = delay * self._values[name]
+        return delay
+
+    def check(self, records: Collection[RunRecord]) -> None:
+        """After the run, refuse an adjustment that did not do what its name says."""
+        known = dict.fromkeys(name for record in records for name in record.stations)
+        applied = {name for name, _ in self._applied}
+        for name in self._values.keys() - {ARRIVAL_FACTOR}:
+            if name not in applied or name.rpartition(".")[0] not in known:
+                suffix = name[name.rindex(".") :]
+                raise unknown_name("parameter", name, [f"{n}{suffix}" for n in known])
+        for name, station in self._applied:
+            if reason := self._why_ineffective(name, station):
+                raise ValueError(
+                    f"{name!r} cannot be set, because {reason}; give the model a "
+                    "constant or an argument for it, and set that"
+                )
+
+    def _why_ineffective(self, name: str, station: TracedStation) -> str | None:
+        if name.endswith(TIME_FACTOR):
+            is_untimed = station.tally.hold > 0 and name not in self._scaled
+            return "no timeout is made while it is held" if is_untimed else None
+        if isinstance(station, StoreStation) and station.is_pool:
+            return "its servers are the items that the model puts in the Store"
+        if station.capacity_varies or station.resource.capacity != self._values[name]:
+            return "the model changes or computes that capacity as it runs"
+        return None
+
+    def _awaits_arrival(self, routes: RouteTracker, callers: list[Process]) -> bool:
+        function = function_key(callers[-1])
+        if function in self._roles.generators or function in self._roles.delayed:
+            return all(routes.place_of(process) is None for process in callers)
+        return False
+
+
+def _is_named(station: TracedStation, parameter: str, namer: Namer) -> bool:
+    """A name grows if a like station is made later, so a longer form of it counts too."""
+    wanted = parameter.rpartition(".")[0]
+    full = namer.full_name(station.resource)
+    if not f".{full}".endswith(f".{wanted.partition(' #')[0]}"):
+        return False
+    names = zip(namer.resources, namer.names(), strict=True)
+    current = next(name for resource, name in names if resource is station.resource)
+    return f".{wanted}".endswith(f".{current}")
+
+
+def _set_capacity(station: TracedStation, name: str, capacity: float) -> None:
+    resource = station.resource
+    if station.kind == "container":
+        is_full = resource._level == resource._capacity and capacity < math.inf
+        resource._level = capacity if is_full else min(resource._level, capacity)
+    elif capacity < math.inf:
+        whole_number(name, capacity, least=1)
+    resource._capacity = capacity
+    for _ in range(len(resource.put_queue)):  # SimPy grants one request a call
+        resource._trigger_put(None)
+
+
+def _is_held(station: TracedStation, callers: list[Process]) -> bool:
+    """Whether one of these processes has a server there, or works on what it took."""
+    routes, visits = station.routes, station.tally.open
+    if station.kind == "resource":
+        place = routes.place_of(callers[0])
+        return any(
+            user.proc in callers
+            or (user.proc and user.proc.triggered and visits.get(user) is place)
+            for user in station.resource.users
+        )
+    lent = station.lent if isinstance(station, StoreStation) else {}
+    carriers = [routes.carriers[each] for each in callers if each in routes.carriers]
+    taken = [carrier.taken.get(station) for carrier in carriers if carrier.taken]
+    return any(visit in visits or visit in lent for visit in taken)

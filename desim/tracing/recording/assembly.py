@@ -1,0 +1,119 @@
+"""Routes through a worker that takes several things in a round, or puts several."""
+
+from __future__ import annotations
+
+import dataclasses
+import enum
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from desim.tracing.recording.resources import TracedStation
+    from desim.tracing.recording.routes import Carrier
+    from desim.tracing.recording.tally import Visit
+
+# Items whose identity says nothing about which one they are.
+INTERCHANGEABLE = (int, float, str, bytes, type(None), type, enum.Enum)
+
+
+@dataclasses.dataclass
+class Round:
+    """What a worker took in one round, and where that has been counted as going.
+
+    Attributes:
+        place: The worker's own place while it puts.
+        parts: The other things that it took, each with the store that it is counted
+            into, or None if it is counted as leaving.
+        amounts: What it has put into each container.
+    """
+
+    place: Visit
+    parts: dict[Visit, TracedStation | None]
+    amounts: dict[TracedStation, float] = dataclasses.field(default_factory=dict)
+
+
+def send_item(carrier: Carrier, store: TracedStation, item: Any, now: float) -> Visit:
+    """Count a put. The first of a round takes all the parts; a later one gets its own."""
+    last = carrier.visit
+    if last is not None and carrier.server:
+        if carrier.parts and carrier.joined:
+            _begin_round(carrier, last, store, item)
+        elif carrier.round and carrier.round.place is last and carrier.round.parts:
+            _take_part_back(carrier, carrier.round, store, item)
+    return store.routes.send(carrier, store, now)
+
+
+def send_amount(
+    carrier: Carrier, container: TracedStation, amount: float, now: float
+) -> None:
+    """Count a put. Each ingredient is shared among the round's puts, by their amounts."""
+    last, current = carrier.visit, carrier.round
+    if last is None or last.station.kind != "container":
+        container.units[last.station if last else None] += amount
+    if last is not None:
+        if current is None or current.place is not last:
+            current = carrier.round = Round(last, dict.fromkeys(carrier.parts or ()))
+        else:
+            for part in current.parts:
+                container.inflow[part.station] += 1
+                container.joins += 1
+                part.station.splits += 1
+        _share_out(current, -1)
+        current.amounts[container] = current.amounts.get(container, 0) + amount
+        _share_out(current, +1)
+    container.routes.send(carrier, container, now)
+
+
+def _share_out(current: Round, sign: int) -> None:
+    total = sum(current.amounts.values())
+    for taken in (current.place, *current.parts):
+        if taken.station.kind == "container":
+            for head, amount in current.amounts.items():
+                head.units[taken.station] += sign * taken.item * amount / total
+
+
+def _begin_round(
+    carrier: Carrier, last: Visit, store: TracedStation, item: Any
+) -> None:
+    assert carrier.parts is not None and carrier.joined is not None
+    own = last if _holds(last, item) else _find(carrier.parts, item)
+    rejects = own is last and carrier.taken and not isinstance(item, INTERCHANGEABLE)
+    if rejects:  # items passed over on the way to the one that goes on were no batch
+        last.station.exits += carrier.joined.pop(last.station, 0)
+    elif own is not None and own is not last and last.station.kind == "store":
+        carrier.parts.remove(own)
+        carrier.joined[own.station] -= 1
+        store.routes.join(carrier, last)
+        own.followed, own.holders, carrier.visit = False, 1, own
+        last = own
+    carrier.round = Round(
+        last,
+        {
+            part: None if rejects and part.station is last.station else store
+            for part in carrier.parts
+        },
+    )
+
+
+def _take_part_back(
+    carrier: Carrier, current: Round, store: TracedStation, item: Any
+) -> None:
+    here = (part for part, head in current.parts.items() if head is store)
+    part = _find(current.parts, item) or next(here, None)
+    if part is None:
+        return
+    if (head := current.parts.pop(part)) is None:
+        part.station.exits -= 1
+    else:
+        head.inflow[part.station] -= 1
+        head.joins -= 1
+    current.place.holders -= 1
+    part.followed, part.holders = False, 1
+    current.place = carrier.visit = part
+
+
+def _find(parts: Any, item: Any) -> Visit | None:
+    return next((part for part in parts if _holds(part, item)), None)
+
+
+def _holds(visit: Visit, item: Any) -> bool:
+    return visit.station.kind == "store" and getattr(visit, "item", visit) is item

@@ -1,0 +1,134 @@
+"""What is recorded at a Container."""
+
+from __future__ import annotations
+
+import collections
+from typing import Any
+
+from desim.tracing.recording.assembly import send_amount
+from desim.tracing.recording.processes import code_of
+from desim.tracing.recording.resources import TracedStation
+from desim.tracing.recording.routes import Carrier, RouteTracker
+from desim.tracing.recording.tally import Level, Visit, as_number
+
+
+class ContainerStation(TracedStation):
+    """A Container: a visit is a get, which waits until there is enough."""
+
+    kind = "container"
+
+    def __init__(
+        self, resource: Any, routes: RouteTracker, cutoff: float, keep_log: bool
+    ) -> None:
+        super().__init__(resource, routes, cutoff, keep_log)
+        self.gets = self.puts = self.returns = 0
+        self.amount_asked = 0.0
+        # The rounds that each process began here, when it first did, and their amount.
+        self._rounds: collections.Counter[Any] = collections.Counter()
+        self._first_round: dict[Any, float] = {}
+        self._drawn: dict[Any, float] = collections.defaultdict(float)
+
+    @property
+    def is_lent(self) -> bool:
+        """Whether what is taken mostly comes back, as to a semaphore."""
+        return self.returns > self.puts
+
+    def put_asked(self, event: Any) -> None:
+        now, carrier = self.routes.now, self.routes.carrier(self.env._active_proc)
+        loan = self._loan(carrier)
+        if loan is not None:
+            self.returns += 1
+            self.tally.close(self.tally.open.pop(loan), now)
+            return
+        self.puts += 1
+        send_amount(carrier, self, _amount(event), now)
+        for station, visit in (carrier.taken or {}).items():
+            station.passed_on(visit, now)
+
+    def _loan(self, carrier: Carrier) -> Visit | None:
+        visit = carrier.taken.get(self) if carrier.taken else None
+        if visit is None or visit not in self.tally.open:
+            return None
+        del carrier.taken[self]  # type: ignore[union-attr]
+        return visit
+
+    def put_done(self, event: Any) -> None:
+        self.reconcile()
+
+    def get_asked(self, event: Any) -> None:
+        routes, process, amount = self.routes, self.env._active_proc, _amount(event)
+        now, carrier = routes.now, routes.carrier(process)
+        self.gets += 1
+        self.amount_asked += amount
+        routes.before_taking(carrier, self, now)
+        last = carrier.visit
+        if carrier.server and last is not None and last.station.kind != "resource":
+            routes.join(carrier, last)  # another ingredient of the same job
+            last = carrier.visit = None
+        if carrier.server and last is None:
+            visit = carrier.visit = self._start_at(now)
+            carrier.first = carrier.first or self
+            drawer = process if process in routes.initial else None
+            self._rounds[drawer] += 1
+            self._first_round.setdefault(drawer, now)
+            self._drawn[drawer] += amount
+        else:
+            visit = routes.move(carrier, self, now)
+            if visit.tail is None or visit.tail.kind != "container":
+                self.units[visit.tail] += amount
+        visit.item = amount
+        self.tally.open[event] = visit
+
+    def get_done(self, event: Any, value: Any) -> None:
+        self.reconcile()
+        visit = self.tally.open.pop(event, None)
+        if visit is not None:
+            visit.start(self.routes.now)
+            self.tally.open[visit] = visit
+            self.routes.note_taken(
+                self.routes.carrier(event.proc), visit, self.routes.now
+            )
+
+    def passed_on(self, visit: Visit, now: float) -> None:
+        if self.tally.open.pop(visit, None):
+            self.tally.close(visit, now)
+
+    def reconcile(self) -> None:
+        level = as_number(getattr(self.resource, "_level", 0))
+        if self.level is None:
+            self.level = Level(level, self.tally.cutoff)
+        self.level.set(level, self.routes.now)
+
+    def uncounted_arrivals(self) -> list[tuple[TracedStation | None, float]]:
+        start, drawers = self.routes.start, self._from_source()
+        return [
+            (None, self._first_round[p] if self._rounds[p] == 1 else start)
+            for p in drawers
+            for _ in range(self._rounds[p])
+        ]
+
+    def flow_units(self) -> tuple[dict[TracedStation | None, float], float]:
+        if self.is_lent:
+            return {}, 1
+        units = dict(self.units)
+        if drawers := self._from_source():
+            units[None] = units.get(None, 0) + sum(self._drawn[p] for p in drawers)
+        return units, self.amount_asked / max(self.gets, 1)
+
+    def _from_source(self) -> list[Any]:
+        """The processes whose rounds here count as arrivals.
+
+        One that is there from the start may be a customer, which comes only once. The
+        rounds of a worker count only if nothing else feeds the container.
+        """
+        once = [p for p, count in self._rounds.items() if count == 1 and p is not None]
+        once = [p for p in once if p not in self.routes.producers]
+        functions = {code_of(p) for p in once if p.triggered}
+        functions |= {code for code, _ in self.routes.entries}
+        customers = [p for p in once if code_of(p) in functions]
+        is_fed = customers or any(self.inflow.values())
+        return customers if is_fed else list(self._rounds)
+
+
+def _amount(event: Any) -> float:
+    return as_number(getattr(event, "amount", 1))

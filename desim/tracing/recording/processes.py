@@ -1,0 +1,59 @@
+"""What can be read from SimPy's processes: their functions, and who waits for them."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Container, Iterator
+from types import CodeType
+from typing import Any
+
+import simpy
+from simpy.events import Condition, Process
+
+
+def code_of(process: Process | None) -> CodeType | None:
+    """The code of the generator function that a process runs."""
+    return getattr(getattr(process, "_generator", None), "gi_code", None)
+
+
+def function_name(process: Process) -> str:
+    """The name of a process's function, such as ``"Machine.run"``."""
+    code = code_of(process)
+    return code.co_qualname.rpartition("<locals>.")[2] if code else "process"
+
+
+def function_key(process: Process) -> tuple[str, str]:
+    """What identifies a process's function in another run, on any machine."""
+    code = code_of(process)
+    return (os.path.basename(code.co_filename), code.co_qualname) if code else ("", "")
+
+
+def scheduled_processes(env: simpy.Environment) -> Iterator[Process]:
+    """The processes that wait for a scheduled event."""
+    for *_, event in env._queue:
+        for callback in event.callbacks or ():
+            if isinstance(owner := getattr(callback, "__self__", None), Process):
+                yield owner
+
+
+def waiting_for(
+    callbacks: list[Any] | None, known: Container[Any]
+) -> Iterator[Process]:
+    """The processes that these callbacks resume.
+
+    One that waits for a group of like processes counts only if it is in ``known``.
+    """
+    for callback in callbacks or ():
+        waiter = getattr(callback, "__self__", None)
+        if isinstance(waiter, Process):
+            yield waiter
+        elif isinstance(waiter, Condition) and callback.__name__ == "_check":
+            for parent in waiting_for(waiter.callbacks, known):
+                if parent in known or not _is_group(waiter):
+                    yield parent
+
+
+def _is_group(condition: Condition) -> bool:
+    """Whether this waits for many entities alike, not for the branches of one."""
+    children = [e for e in condition._events[:8] if isinstance(e, Process)]
+    return len(set(map(code_of, children))) < len(children)

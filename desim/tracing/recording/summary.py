@@ -1,0 +1,159 @@
+"""Turning what was recorded of an Environment into plain data."""
+
+from __future__ import annotations
+
+import collections
+from collections.abc import Iterable
+from typing import Any
+
+from desim.tracing.recording.arrivals import ArrivalRecord
+from desim.tracing.recording.downtime import Closer
+from desim.tracing.recording.event_queues import EventQueue
+from desim.tracing.recording.resources import TracedStation
+from desim.tracing.recording.routes import RouteTracker
+from desim.tracing.recording.stores import StoreStation
+from desim.tracing.recording.tally import Entity, Level, Tally
+from desim.tracing.run_record import RunRecord, StationRecord
+
+Names = dict[TracedStation, str]
+
+
+def summarize(
+    routes: RouteTracker, names: Names, cutoff: float, end: float, events: int
+) -> RunRecord:
+    """The record of a run up to ``end``. Stations that share a name are added up."""
+    tallies = {station: station.final_tally(end) for station in names}
+    closers = list(routes.downtime.closers(tallies))
+    parts = [
+        tally.parts[c]
+        for tally in tallies.values()
+        for c in closers
+        if c in tally.parts
+    ]
+    closing = {int(entity) for part in parts for entity in (part.log or [])[::4]}
+    found = {s: _record(s, tally, names, closers, end) for s, tally in tallies.items()}
+    for closer in closers:
+        _remove_flows(closer, routes, found, names)
+    for process, carrier in routes.carriers.items():
+        if carrier.server and process not in routes.producers:  # it only uses items up
+            for station, count in (carrier.joined or {}).items():
+                found[station].exits += count
+    idle = routes.idle_visits()
+    for visit in idle:
+        found[visit.station].inflow[None] -= 1
+    last_arrival = routes.last_arrival
+    for station, record in found.items():
+        for tail, asked in station.uncounted_arrivals():
+            record.inflow[names[tail] if tail else None] += 1
+            last_arrival = last_arrival if tail else max(last_arrival, asked)
+        record.inflow = +record.inflow
+    stations: dict[str, StationRecord] = {}
+    for station, record in found.items():
+        if stations.setdefault(names[station], record) is not record:
+            stations[names[station]].add(record)
+    inside, unnumbered = _unfinished(routes, names)
+    inside = {e for e in inside - {v.entity for v in idle} if e.closer not in closers}
+    closing_processes = {process for closer in closers for process in closer.initial}
+    return RunRecord(
+        stations=stations,
+        start=routes.start,
+        cutoff=cutoff,
+        end=end,
+        arriving=last_arrival - routes.start,
+        events=events,
+        unfinished=len(inside) + unnumbered,
+        inside={entity.number for entity in inside},
+        workers=routes.workers.records(names, end, closing_processes),
+        arrivals=routes.arrivals.record(closing)
+        if routes.arrivals
+        else ArrivalRecord(),
+    )
+
+
+def _unfinished(
+    routes: RouteTracker, stations: Iterable[TracedStation]
+) -> tuple[set[Entity], int]:
+    """The entities still inside, and how many more wait at a pool as their first stop."""
+    carriers = routes.carriers.values()
+    visits = [c.visit for c in carriers if c.visit and not c.visit.followed]
+    unnumbered = 0
+    for station in stations:
+        if not isinstance(station, StoreStation):
+            visits += station.tally.open.values()
+        elif station.is_pool:
+            unnumbered += sum(not routes.place_of(e.proc) for e in station.getting)
+        elif station.ever_asked:  # else it is where finished items are kept
+            visits += station.inside.visits()
+    return {visit.entity for visit in visits}, unnumbered
+
+
+def _record(
+    station: TracedStation,
+    tally: Tally,
+    names: Names,
+    closers: list[Closer],
+    end: float,
+) -> StationRecord:
+    closed_by = [closer for closer in closers if closer in tally.parts]
+    down = sum(tally.parts[closer].busy for closer in closed_by)
+    for closer in closed_by:
+        tally.subtract(tally.parts[closer])
+    tally.parts = {}
+    is_store = isinstance(station, StoreStation)
+    if station.has_servers:
+        used = tally.busy
+    elif is_store:
+        used = tally.wait + tally.other_queue
+    else:
+        used = (station.level or Level(0, end)).until(end)
+    offered, capacity = station.capacity.until(end), station.capacity.value
+    if station.capacity_varies and end > tally.cutoff:
+        capacity = offered / (end - tally.cutoff)
+    units, unit = station.flow_units()
+    return StationRecord(
+        kind=station.kind,
+        discipline="pool" if is_store and station.has_servers else station.discipline,
+        capacity=capacity,
+        servers=len(station.servers),
+        terminal=isinstance(station, StoreStation) and not station.ever_asked,
+        hidden_queue=station.has_hidden_queue,
+        has_passers=isinstance(station, EventQueue) and station.has_passers,
+        closed_by=[closer.name for closer in closed_by],
+        tally=tally,
+        used=used,
+        offered=offered + station.overtime.until(end),
+        down=down,
+        inflow=_by_name(station.inflow, names),
+        units=_by_name(units, names),
+        unit=unit,
+        exits=station.exits,
+        splits=station.splits,
+        joins=station.joins,
+    )
+
+
+def _by_name(amounts: dict[Any, Any], names: Names) -> collections.Counter[str | None]:
+    named: collections.Counter[str | None] = collections.Counter()
+    for tail, amount in amounts.items():
+        named[None if tail is None else names[tail]] += amount
+    return named
+
+
+def _remove_flows(
+    closer: Closer,
+    routes: RouteTracker,
+    records: dict[TracedStation, StationRecord],
+    names: Names,
+) -> None:
+    """Take a closer off the routes. What came and is neither gone on nor there has left."""
+    left: collections.Counter[Any] = collections.Counter()
+    for (station, tail), count in closer.inflow.items():
+        records[station].inflow[None if tail is None else names[tail]] -= count
+        left[station] += count
+        left[tail] -= count
+    places = {carrier.visit for carrier in routes.carriers.values() if carrier.visit}
+    left.subtract(
+        v.station for v in places if v.entity.closer is closer and not v.followed
+    )
+    for station in closer.stations:
+        records[station].exits = max(0, records[station].exits - max(0, left[station]))

@@ -1,0 +1,122 @@
+import pickle
+
+import pytest
+import simpy
+
+import desim
+from tests.tracing.shops import every, single_server, use
+from tests.wrapping.folders import once
+
+
+def line():
+    """Five parts, 4 apart, take 1 + 2 at the saw and 2 at the lathe, with a walk of 1."""
+    env = simpy.Environment()
+    saw, lathe = simpy.Resource(env, 1), simpy.Resource(env, 1)
+
+    def cut():
+        yield env.timeout(2)
+
+    def part():
+        with saw.request() as turn:
+            yield turn
+            yield env.timeout(1)
+            yield env.process(cut())
+        yield env.timeout(1)
+        yield from use(env, lathe, 2)
+
+    every(env, 4, 5, part)
+    env.run()
+    return {"end": env.now, "saws": saw.capacity}
+
+
+LINE = desim.observe(desim.wrap(line))
+
+
+@pytest.mark.parametrize(
+    ("changes", "expected"),
+    [
+        ({}, (26, 0, 3, 2)),
+        ({"saw.time_factor": 2}, (37, 4, 6, 2)),
+        ({"saw.time_factor": 2, "saw.capacity": 2}, (29, 0, 6, 2)),
+        ({"lathe.time_factor": 0.5}, (25, 0, 3, 1)),
+        ({"arrival_factor": 2}, (20, 2, 3, 2)),
+    ],
+)
+def test_a_capacity_and_factors_on_times_and_arrivals(changes, expected):
+    model = pickle.loads(pickle.dumps(desim.wrap(line, changes) if changes else LINE))
+    found = once(model)
+    assert (
+        tuple(found[n] for n in ("end", "saw.wait", "saw.hold", "lathe.hold"))
+        == expected
+    )
+    assert found["saws"] == changes.get("saw.capacity", 1)
+    assert model.params == changes and (model == LINE) == (not changes)
+    assert model.as_graph().nodes["saw"]["service"] == expected[2]
+
+
+def test_the_arrival_factor_leaves_breaks_and_monitors_alone():
+    def shop():
+        env, ticks = simpy.Environment(), []
+        desk = simpy.Resource(env)
+
+        def tea():
+            while True:
+                yield from use(env, desk, 2, at=8)
+
+        def monitor():
+            while True:
+                ticks.append((yield env.timeout(5)))
+
+        env.process(tea()), env.process(monitor())
+        for at in (2, 4, 6):
+            env.process(use(env, desk, 0.25, at=at))
+        env.run(30)
+        return {"ticks": len(ticks)}
+
+    model = desim.wrap(shop, {"arrival_factor": 8, "desk.time_factor": 2})
+    found = once(model)
+    assert found["desk.waits"] == [0, 0.25, 0.5]
+    assert (found["ticks"], found["desk.downtime"]) == (5, 0.2)
+
+
+def test_a_container_that_starts_full_stays_full_and_a_store_takes_its_limit():
+    def shop():
+        env = simpy.Environment()
+        memory, shelf = simpy.Container(env, 8, 8), simpy.Store(env)
+        env.run(1)
+        return {"memory": memory.level, "shelf": shelf.capacity}
+
+    found = once(desim.wrap(shop, {"memory.capacity": 20, "shelf.capacity": 3}))
+    assert (found["memory"], found["shelf"]) == (20, 3)
+
+
+def staffed():
+    env = simpy.Environment()
+    desk, nurses = simpy.Resource(env), simpy.Store(env)
+    nurses.put("one")
+
+    def day():
+        yield env.timeout(1)
+        desk._capacity = 3
+        nurse = yield nurses.get()
+        yield env.timeout(1)
+        nurses.put(nurse)
+
+    env.process(day())
+    env.run()
+
+
+@pytest.mark.parametrize(
+    ("function", "changes", "message"),
+    [
+        (line, {"sew.capacity": 2}, "did you mean 'saw.capacity'"),
+        (line, {"saw.capacity": 1.5}, "whole number"),
+        (line, {"saw.time_factor": -1}, "saw.time_factor is -1"),
+        (staffed, {"desk.capacity": 2}, "changes or computes"),
+        (staffed, {"nurses.capacity": 2}, "the items"),
+        (lambda: single_server(0.001), {"arrival_factor": 2}, "no effect"),
+    ],
+)
+def test_an_adjustment_that_cannot_work_is_refused(function, changes, message):
+    with pytest.raises((ValueError, desim.SimulationError), match=message):
+        once(desim.wrap(function, changes))

@@ -1,0 +1,236 @@
+"""Breaks, falling capacity, late staff, choices of server and queues of the model's own."""
+
+import itertools
+import math
+
+import numpy as np
+import pytest
+import simpy
+
+import desim
+from desim.tracing import HiddenQueueWarning
+from tests.tracing.shops import every, flows, row, use
+from tests.wrapping.folders import once
+
+
+def with_breaks(style):
+    """A customer every 5 takes 1. The desk is closed from 7 to 9 of every 10."""
+    env = simpy.Environment()
+    desk = simpy.PriorityResource(env)
+
+    def away(priority=0):
+        while True:
+            yield from use(env, desk, 2, at=7, priority=priority)
+            yield env.timeout(1)
+
+    def take_break():
+        yield from use(env, desk, 2, priority=-1)
+
+    def rota():
+        while True:
+            yield env.timeout(7)
+            env.process(take_break())
+            yield env.timeout(3)
+
+    env.process(
+        {"plain": away(), "urgent": away(-1), "new": rota(), "low": away(1)}[style]
+    )
+    every(env, 5, 7, lambda: use(env, desk, 1))
+    env.run(until=40)
+
+
+@pytest.mark.parametrize("style", ["plain", "urgent", "new"])
+def test_a_process_that_closes_a_server_is_downtime(style):
+    with desim.trace() as t:
+        with_breaks(style)
+    columns = ("requests", "mean_hold", "utilization", "downtime")
+    assert row(t, "desk", *columns) == [7, 1, 7 / 32, 0.2]
+    assert flows(t) == {"source>desk": 7, "desk>sink": 7}
+    assert (len(t.log), t.entities, t.unfinished) == (7, 7, 0)
+    assert "count as downtime" in t.report.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("style", "named", "downtime"),
+    [("low", None, 0), ("low", ["away"], 0.2), ("urgent", [], 0)],
+)
+def test_filler_work_is_work_and_the_user_has_the_last_word(style, named, downtime):
+    with desim.trace(downtime=named) as t:
+        with_breaks(style)
+    assert row(t, "desk", "requests", "downtime") == [7 if downtime else 11, downtime]
+
+
+def test_servers_that_finish_after_their_shift_count_as_staffed():
+    def shift():
+        yield env.timeout(2)
+        desk._capacity = 1
+
+    with desim.trace() as t:
+        env = simpy.Environment()
+        desk = simpy.Resource(env, 3)
+        for duration in (4, 10, 10):
+            env.process(use(env, desk, duration))
+        env.process(shift())
+        env.run(until=12)
+    assert row(t, "desk", "utilization") == [24 / (3 * 4 + 2 * 6 + 2)]
+
+
+@pytest.mark.parametrize("door_first", [False, True])
+def test_staff_who_join_a_store_late_are_staff(door_first):
+    def opening():
+        yield env.timeout(2.5)
+        nurses.put("Ann"), nurses.put("Bo")
+
+    def patient():
+        if door_first:
+            yield from use(env, door, 0)
+        nurse = yield nurses.get()
+        yield env.timeout(3)
+        nurses.put(nurse)
+
+    with desim.trace() as t:
+        env = simpy.Environment()
+        door, nurses = simpy.Resource(env), simpy.Store(env)
+        env.process(opening())
+        every(env, 1, 4, patient)
+        env.run(until=10)
+    columns = ("served", "mean_wait", "mean_hold", "utilization")
+    assert row(t, "nurses", *columns) == [4, (1.5 + 0.5 + 2.5 + 1.5) / 4, 3, 12 / 15]
+    stops = ["source", *["door"] * door_first, "nurses", "sink"]
+    assert flows(t) == {f"{a}>{b}": 4 for a, b in itertools.pairwise(stops)}
+
+
+@pytest.mark.parametrize("patience", [99, 1.25])
+def test_the_first_free_of_several_servers_is_one_visit(patience):
+    def customer():
+        turns = [till.request() for till in tills]
+        yield turns[0] | turns[1] | turns[2] | env.timeout(patience)
+        mine = next((turn for turn in turns if turn.triggered), None)
+        for turn in turns:
+            if turn is not mine:
+                turn.resource.release(turn) if turn.triggered else turn.cancel()
+        if mine:
+            yield env.timeout(5)
+            mine.resource.release(mine)
+
+    def alike():
+        with pooled.request() as turn:
+            if turn in (yield turn | env.timeout(patience)):
+                yield env.timeout(5)
+
+    with desim.trace() as t:
+        env = simpy.Environment()
+        tills, pooled = [simpy.Resource(env) for _ in range(3)], simpy.Resource(env, 3)
+        every(env, 1, 9, customer)
+        every(env, 1, 9, alike)
+        env.run(until=9.5)
+    columns = ["requests", "served", "waiting", "reneged", "mean_queue"]
+    together = t.stations.drop("pooled")[columns].sum().tolist()
+    assert together == pytest.approx(row(t, "pooled", *columns))
+    edges = flows(t)
+    assert all(edge.startswith("source") or edge.endswith("sink") for edge in edges)
+    assert sum(edges[f"source>tills[{i}]"] for i in range(3)) == 9
+
+
+def gate(everyone_asks):
+    """Four come 1 apart and take 3 each, so they wait 0, 2, 4 and 6."""
+    env, line, inside = simpy.Environment(), [], []
+
+    def ask():
+        turn = env.event()
+        line.append(turn) if inside else turn.succeed()
+        return turn
+
+    def customer():
+        if inside or everyone_asks:
+            yield ask()
+        inside[:] = [1]
+        yield env.timeout(3)
+        line.pop(0).succeed() if line else inside.clear()
+
+    every(env, 1, 4, customer)
+    env.run(until=20)
+
+
+def test_a_list_of_plain_events_is_a_station():
+    with desim.trace() as t:
+        gate(True)
+        gate(False)
+    assert row(t.runs[0], "line", "kind", "served", "mean_wait") == ["events", 4, 3]
+    assert row(t, "line", "served", "mean_wait", "mean_queue") == [3, 4, 12 / 20]
+    assert "those who had to queue" in t.report.notes[0]
+    found = once(desim.observe(desim.wrap(gate, everyone_asks=False)))
+    assert found["line.wait_of_queued"] == 4 and "line.wait" not in found
+
+
+def test_one_who_leaves_a_list_of_events_has_reneged_and_a_signal_is_no_station():
+    def customer():
+        line.append(turn := env.event())
+        yield turn | env.timeout(2)
+        line.remove(turn)
+        env.signal = env.event()
+        yield env.signal
+
+    with desim.trace() as t:
+        env, line = simpy.Environment(), []
+        every(env, 1, 3, customer)
+        env.run(until=10)
+    assert list(t.stations.index) == ["line"]
+    assert row(t, "line", "reneged", "mean_queue") == [3, 0.6]
+
+
+def ferries(style):
+    env, line = simpy.Environment(), []
+    ramp = simpy.Resource(env)
+
+    def ferry():
+        yield from use(env, ramp, 4)
+        if line:
+            env.process(line.pop())
+
+    def arrive():
+        while style == "polls" and ramp.count:
+            yield env.timeout(0.3)
+        if not ramp.count:
+            env.process(ferry()) if style == "list" else (yield from ferry())
+        elif style == "list":
+            line.append(ferry())
+
+    every(env, 1.01, 6, arrive)
+    env.run()
+
+
+@pytest.mark.parametrize("style", ["list", "polls"])
+def test_a_wait_out_of_sight_is_unknown_and_not_zero(style):
+    with pytest.warns(HiddenQueueWarning, match="'ramp'"), desim.trace() as t:
+        ferries(style)
+    assert np.isnan(row(t, "ramp", "mean_wait", "mean_queue")).all()
+    assert (t.entities, *row(t, "ramp", "mean_hold")) == (6, 4)
+    found = once(desim.observe(desim.wrap(ferries, style=style)))
+    assert math.isnan(found["ramp.wait"]) and math.isnan(found["stay"])
+
+
+def test_those_who_are_turned_away_do_not_wait():
+    with desim.trace() as t:
+        ferries("balks")
+    assert row(t, "ramp", "served", "mean_wait") == [2, 0]
+
+
+def test_delays_may_be_arrays_of_one_value():
+    def shop(number):
+        env = simpy.Environment()
+        desk, tank = simpy.Resource(env), simpy.Container(env, 9, 9)
+
+        def customer():
+            yield from use(env, desk, number(2.0))
+            yield tank.get(1)
+
+        every(env, number(1.0), 4, customer)
+        env.run(until=8.5)
+
+    with desim.trace(warm_up=1.5) as t:
+        shop(float)
+        shop(np.atleast_1d)
+    plain, arrays = t.runs
+    assert arrays.stations.equals(plain.stations) and arrays.log.equals(plain.log)
+    assert arrays.graph == plain.graph
