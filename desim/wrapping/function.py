@@ -13,6 +13,7 @@ from desim.core.global_state import seeded_globals
 from desim.core.model import Model, call_text
 from desim.core.streams import Streams, integer_seed
 from desim.core.values import private_copy
+from desim.wrapping.outputs import result_outputs
 from desim.wrapping.seeds import reseeded
 
 if TYPE_CHECKING:
@@ -90,7 +91,7 @@ class Wrapped(Model):
         ]
         namespace = getattr(_unbound(self._function), "__globals__", None)
         with seeded_globals(seed) if self._keep_seeds else reseeded(seed, namespace):
-            return self._function(*leading, **arguments)
+            return result_outputs(self._function(*leading, **arguments))
 
     def _may_reseed(self) -> bool:
         return True

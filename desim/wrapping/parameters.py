@@ -1,11 +1,13 @@
-"""A script's constants, found in its source and replaced there."""
+"""The constants of one source file, found in its syntax tree and replaced there."""
 
 from __future__ import annotations
 
 import ast
 import collections
 from collections.abc import Collection, Iterator
-from typing import Any
+from typing import Any, NamedTuple
+
+from desim.wrapping.name_uses import dotted, writes
 
 OVERRIDES = "__desim_parameters__"  # the global that holds the new values
 
@@ -14,28 +16,39 @@ _LITERAL = (
     *(ast.UnaryOp, ast.unaryop, ast.BinOp, ast.Add, ast.Sub, ast.Mult, ast.Div),
     *(ast.FloorDiv, ast.Pow),
 )
-_MUTATORS = {"append", "extend", "insert", "pop", "remove", "update", "clear"}
 
 
-def find_constants(tree: ast.Module) -> tuple[dict[str, Any], set[str], set[str]]:
-    """Sort the names that a script assigns at its top level or in a class.
+class Assignments(NamedTuple):
+    """The names that a file assigns at its top level or in a class.
 
-    Returns those set once to a literal, with their values; those set once to something
-    computed; and those that the script changes again, which are its variables.
+    Attributes:
+        literal: Those set once to a literal, with their values.
+        computed: Those set once to something computed.
+        changed: Those that the file changes again, which are its variables.
+    """
 
-    >>> find_constants(ast.parse("DAY = 8 * 60; END = 5 * DAY; n = 0; n += 1"))
+    literal: dict[str, Any]
+    computed: set[str]
+    changed: set[str]
+
+
+def find_constants(tree: ast.Module, *, main: bool = True) -> Assignments:
+    """Sort a file's assignments. Those under a ``__main__`` guard count if ``main``.
+
+    >>> tuple(find_constants(ast.parse("DAY = 8 * 60; END = 5 * DAY; n = 0; n += 1")))
     ({'DAY': 480}, {'END'}, {'n'})
     """
-    writes = collections.Counter(_writes(tree))
-    literal, computed, changed = {}, set(), set()
-    for name, value in _assignments(tree.body):
-        if writes[name] > 1:
-            changed.add(name)
-        elif (known := _literal(value)) is not None:
-            literal[name] = known
+    counts = collections.Counter(writes(tree))
+    found = Assignments({}, set(), set())
+    body = [statement for statement in tree.body if main or not _is_guard(statement)]
+    for name, value in _assignments(body):
+        if counts[name] > 1:
+            found.changed.add(name)
+        elif (known := literal_value(value)) is not None:
+            found.literal[name] = known
         else:
-            computed.add(name)
-    return literal, computed, changed
+            found.computed.add(name)
+    return found
 
 
 def override(tree: ast.Module, names: Collection[str]) -> ast.Module:
@@ -44,13 +57,9 @@ def override(tree: ast.Module, names: Collection[str]) -> ast.Module:
 
     class Rewrite(ast.NodeTransformer):
         def visit(self, node: ast.AST) -> Any:
-            if id(node) in replaced:
-                text = f"{OVERRIDES}[{replaced[id(node)]!r}]"
-            elif isinstance(node, ast.Call) and _dotted(node.func) == "plt.show":
-                text = "plt.close('all')"  # a window would stop every replication
-            else:
+            if id(node) not in replaced:
                 return self.generic_visit(node)
-            new = ast.parse(text, mode="eval").body
+            new = ast.parse(f"{OVERRIDES}[{replaced[id(node)]!r}]", mode="eval").body
             for part in ast.walk(new):
                 ast.copy_location(part, node)
             return new
@@ -58,16 +67,31 @@ def override(tree: ast.Module, names: Collection[str]) -> ast.Module:
     return ast.fix_missing_locations(Rewrite().visit(tree))
 
 
-def _assignments(body: list[ast.stmt], owner: str = "") -> Iterator[tuple[str, Any]]:
+def literal_value(node: ast.expr) -> Any:
+    """The value of literals and arithmetic on them; None for anything else."""
+    if not all(isinstance(part, _LITERAL) for part in ast.walk(node)):
+        return None
+    try:
+        value = eval(compile(ast.Expression(node), "<constant>", "eval"), {})
+    except (ArithmeticError, TypeError):
+        return None  # the script will say so itself when it runs
+    return None if value in ([], {}, ()) else value
+
+
+def _is_guard(statement: ast.stmt) -> bool:
+    return isinstance(statement, ast.If) and "__name__" in ast.dump(statement.test)
+
+
+def _assignments(body: list[Any], owner: str = "") -> Iterator[tuple[str, Any]]:
     for statement in body:
         if isinstance(statement, ast.Assign) and len(statement.targets) == 1:
             yield from _pairs(statement.targets[0], statement.value, owner)
         elif isinstance(statement, ast.AnnAssign) and statement.value:
             yield from _pairs(statement.target, statement.value, owner)
-        elif isinstance(statement, ast.If) and "__name__" in ast.dump(statement.test):
+        elif _is_guard(statement):
             yield from _assignments(statement.body, owner)
         elif isinstance(statement, ast.ClassDef) and not any(
-            _dotted(base).endswith(("Enum", "Flag")) for base in statement.bases
+            dotted(base).endswith(("Enum", "Flag")) for base in statement.bases
         ):
             yield from _assignments(statement.body, f"{owner}{statement.name}.")
 
@@ -78,49 +102,3 @@ def _pairs(target: ast.expr, value: ast.expr, owner: str) -> Iterator[tuple[str,
     elif isinstance(target, ast.Tuple) and isinstance(value, ast.Tuple):
         for left, right in zip(target.elts, value.elts, strict=False):
             yield from _pairs(left, right, owner)
-
-
-def _writes(
-    node: ast.AST, owner: str = "", shared: set[str] | None = None
-) -> Iterator[str]:
-    """Each module or class variable, once for each place that changes it.
-
-    ``shared`` holds a function's global names, and is None outside functions.
-    """
-    for child in ast.iter_child_nodes(node):
-        if isinstance(child, ast.FunctionDef | ast.Lambda | ast.comprehension):
-            found = [n for n in ast.walk(child) if isinstance(n, ast.Global)]
-            yield from _writes(child, "", {name for n in found for name in n.names})
-        elif isinstance(child, ast.ClassDef) and shared is None:
-            yield from _writes(child, f"{owner}{child.name}.")
-        else:
-            stored = isinstance(getattr(child, "ctx", None), ast.Store)
-            if isinstance(child, ast.Name):
-                if stored and (shared is None or child.id in shared):
-                    yield owner + child.id
-            elif isinstance(child, ast.Attribute) and stored:
-                yield _dotted(child)
-            elif (isinstance(child, ast.Subscript) and stored) or (
-                isinstance(child, ast.Attribute) and child.attr in _MUTATORS
-            ):
-                yield _dotted(child.value)
-            yield from _writes(child, owner, shared)
-
-
-def _dotted(node: ast.AST) -> str:
-    if isinstance(node, ast.Attribute):
-        return f"{_dotted(node.value)}.{node.attr}"
-    if isinstance(node, ast.Subscript):
-        return _dotted(node.value)
-    return node.id if isinstance(node, ast.Name) else "?"
-
-
-def _literal(node: ast.expr) -> Any:
-    """The value of literals and arithmetic on them; None for anything else."""
-    if not all(isinstance(part, _LITERAL) for part in ast.walk(node)):
-        return None
-    try:
-        value = eval(compile(ast.Expression(node), "<constant>", "eval"), {})
-    except (ArithmeticError, TypeError):
-        return None  # the script will say so itself when it runs
-    return None if value in ([], {}, ()) else value

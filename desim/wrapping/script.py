@@ -1,43 +1,40 @@
-"""A whole script as a model, with its constants as the parameters."""
+"""A whole script as a model: its constants are parameters, and its variables outputs."""
 
 from __future__ import annotations
 
-import ast
 import contextlib
-import functools
-import importlib.util
-import re
-import sys
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import io
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from types import CodeType
 from typing import TYPE_CHECKING, Any, Self
 
-from desim.core.dotted import changed_members, merge_arguments
-from desim.core.errors import unknown_name
-from desim.core.files import PathLike
+import numpy as np
+
+from desim.core.dotted import merge_arguments
 from desim.core.global_state import seeded_globals
 from desim.core.model import Model, call_text
 from desim.core.streams import Streams, integer_seed
 from desim.core.values import private_copy
+from desim.tracing.expressions import offer_variables
 from desim.tracing.silence import silenced
-from desim.wrapping.parameters import OVERRIDES, find_constants, override
+from desim.tracing.waits import thinned
+from desim.wrapping.name_uses import last_part
+from desim.wrapping.outputs import numbers_in
+from desim.wrapping.program import REWRITES, Program
+from desim.wrapping.scratch_files import scratch_files
+from desim.wrapping.script_parameters import script_parameters
 from desim.wrapping.seeds import reseeded
+from desim.wrapping.sources import read_script, source_files
+from desim.wrapping.variables import ScriptVariables
 
 if TYPE_CHECKING:
     import simpy
 
-# Applied to a script's code before each run. A substitution puts its swap here.
-REWRITES: list[Callable[[CodeType], CodeType]] = []
-
-_SEED_NAME = re.compile(r"(.*[._])?seed", re.IGNORECASE)
+__all__ = ["REWRITES", "Script", "read_script"]
 
 
 class Script(Model):
-    """A script that runs afresh, and silently, in each replication.
-
-    It has no outputs of its own; ``observe`` gives it its stations' statistics.
-    """
+    """A script that runs afresh in each replication, without prints, charts or files."""
 
     def __init__(
         self,
@@ -47,62 +44,86 @@ class Script(Model):
         seed_argument: str | None = None,
         keep_seeds: bool = False,
     ) -> None:
-        literal, computed, changed = _constants(path, source)
-        if seed_argument and seed_argument not in {*literal, *computed}:
-            raise unknown_name("seed_argument", seed_argument, literal)
-        seeds = [seed_argument] if seed_argument else _seed_names(literal)
-        defaults = {n: v for n, v in literal.items() if n not in seeds}
-        for name in given:
-            if name in seeds:
-                raise ValueError(
-                    f"{name!r} is set for each replication, so it cannot be a "
-                    "parameter; pass seed= to sample() or estimate() instead"
-                )
-            if name in changed:
-                raise ValueError(
-                    f"{Path(path).name} changes {name!r} after it first sets it, so "
-                    "it cannot be a parameter; assign it only once"
-                )
-        plain = {n: v for n, v in given.items() if n in defaults or n in computed}
-        nested = {n: v for n, v in given.items() if n not in plain}
-        plain |= changed_members(defaults | plain, nested)
+        parameters = script_parameters(tuple(source_files(path, source)), seed_argument)
         self.__dict__.update(
             _path=path,
             _source=source,
-            _seeding=(seed_argument, keep_seeds),
-            _seeds=seeds,
+            _seed_argument=seed_argument,
             _keep_seeds=keep_seeds,
-            _defaults=defaults,
-            _given={name: private_copy(value) for name, value in plain.items()},
+            _parameters=parameters,
+            _given=private_copy(parameters.checked(given)),
         )
 
     @property
     def params(self) -> dict[str, Any]:
-        """The script's constants, without its seed."""
-        return dict(private_copy(self._defaults | self._given))
+        """The script's constants and options, without its seed."""
+        return dict(private_copy(self._parameters.defaults | self._given))
 
     def replace(self, changes: Mapping[str, Any] | None = None, /, **more: Any) -> Self:
-        """A copy with some constants changed."""
-        given = self._given | merge_arguments(changes, more)
-        return type(self)(self._path, self._source, given, *self._seeding)
+        """A copy with some parameters changed."""
+        return self._with(self._given | merge_arguments(changes, more))
 
     def run(self, env: simpy.Environment, streams: Streams) -> Mapping[str, Any]:
         """Run the script. It makes its own Environment, so ``env`` is unused."""
-        seed = integer_seed(streams)
-        seeds = {name: (seed + i) % 2**31 for i, name in enumerate(self._seeds)}
-        with (seeded_globals if self._keep_seeds else reseeded)(seed), silenced():
-            run_script(self._path, self._source, private_copy(self._given) | seeds)
-        return {}
+        seed, parameters = integer_seed(streams), self._parameters
+        seeds = {name: (seed + i) % 2**31 for i, name in enumerate(parameters.seeds)}
+        program = Program(
+            self._path, parameters.inputs(private_copy(self._given) | seeds)
+        )
+        variables = ScriptVariables(program)
+        seeding = seeded_globals if self._keep_seeds else reseeded
+        with seeding(seed), silenced(), scratch_files(), variables.watching():
+            self._run_quietly(program)
+        self._refuse_unused(program)
+        offer_variables(variables.scope)
+        found = numbers_in(variables.results(), {"__main__", *program.modules})
+        return {
+            name: thinned(value) if np.ndim(value) else value
+            for name, value in found.items()
+            if name not in parameters.not_outputs
+            and last_part(name) not in parameters.timings
+        }
 
     def run_as_written(self, arguments: Sequence[str] = ()) -> None:
-        """Run the script with its own seeds and prints, and these arguments."""
-        run_script(self._path, self._source, self._given, arguments)
+        """Run the script with its own seeds, prints and files, and these arguments."""
+        inputs = self._parameters.inputs(private_copy(self._given))
+        inputs = inputs._replace(arguments=[*arguments, *inputs.arguments])
+        program = Program(self._path, inputs, interactive=True)
+        program.run(self._source)
+        self._refuse_unused(program)
+
+    def _run_quietly(self, program: Program) -> None:
+        errors = io.TextIOWrapper(io.BytesIO(), "utf-8", "replace")
+        try:
+            with contextlib.redirect_stderr(errors):
+                program.run(self._source)
+        except SystemExit as stop:
+            errors.seek(0)
+            said = [*errors.read().splitlines()[-1:], f"exit status {stop.code}"][0]
+            raise ValueError(
+                f"{Path(self._path).name} stopped ({said}). Pass an option as a "
+                'parameter, like {"--days": 30}, and other arguments as {"argv": [30]}'
+            ) from None
+
+    def _refuse_unused(self, program: Program) -> None:
+        given = self._parameters.inputs(self._given).constants
+        for path in given.keys() & program.unused_files:
+            raise ValueError(
+                f"{next(iter(given[path]))!r} has no effect, since the run never "
+                f"imported {path}"
+            )
+
+    def _with(self, given: Mapping[str, Any]) -> Self:
+        other = object.__new__(type(self))
+        checked = private_copy(self._parameters.checked(given))
+        vars(other).update(self.__getstate__(), _given=checked)
+        return other
 
     def _may_reseed(self) -> bool:
         return True
 
     def _value(self) -> Any:
-        return self._source, self._seeding, self._defaults | self._given
+        return self._source, (self._seed_argument, self._keep_seeds), self.params
 
     def __getattr__(self, name: str) -> Any:
         if not name.startswith("_") and name in self.params:
@@ -110,74 +131,9 @@ class Script(Model):
         raise AttributeError(f"this script has no constant {name!r}")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self._path, self._source, self._given, *self._seeding)
+        options = self._given, self._seed_argument, self._keep_seeds
+        return type(self), (self._path, self._source, *options)
 
     def __repr__(self) -> str:
         given = call_text("", self._given)[1:-1]
         return f"wrap({Path(self._path).name!r}{', ' if given else ''}{given})"
-
-
-def read_script(path: PathLike) -> tuple[str, str]:
-    """A script's full path and its text."""
-    file = Path(path).resolve()
-    if not file.is_file():
-        raise FileNotFoundError(f"there is no script {path}")
-    if file.suffix.lower() not in (".py", ".pyw", ""):
-        hint = "; export it first" if file.suffix == ".ipynb" else ""
-        raise ValueError(f"{path} is not a Python script{hint}")
-    try:
-        return str(file), importlib.util.decode_source(file.read_bytes())
-    except (SyntaxError, UnicodeDecodeError):
-        raise ValueError(f"cannot read {path} as text; save it as UTF-8") from None
-
-
-def run_script(
-    path: str, source: str, values: Mapping[str, Any], arguments: Sequence[str] = ()
-) -> None:
-    """Run a script as ``python`` would, with other values for some constants."""
-    code = _compiled(path, source, frozenset(values))
-    for rewrite in REWRITES:
-        code = rewrite(code)
-    space: dict[str, Any] = {"__name__": "__main__", "__file__": path}
-    space |= {OVERRIDES: values}
-    with _as_program(path, arguments):
-        try:
-            exec(code, space)
-        except SystemExit as stop:
-            if stop.code not in (None, 0):
-                raise
-
-
-@contextlib.contextmanager
-def _as_program(path: str, arguments: Sequence[str]) -> Iterator[None]:
-    folder, argv, known = Path(path).parent, sys.argv, set(sys.modules)
-    sys.argv = [path, *arguments]
-    sys.path.insert(0, str(folder))
-    try:
-        yield
-    finally:
-        sys.argv = argv
-        with contextlib.suppress(ValueError):
-            sys.path.remove(str(folder))
-        # Modules beside the script hold state too, so each run imports them anew.
-        for name in sys.modules.keys() - known:
-            file = getattr(sys.modules[name], "__dict__", {}).get("__file__") or ""
-            top = name.partition(".")[0]
-            homes = (folder / f"{top}.py", folder / top)
-            if top not in known and any(map(Path(file).is_relative_to, homes)):
-                del sys.modules[name]
-
-
-@functools.lru_cache(maxsize=16)
-def _constants(path: str, source: str) -> tuple[dict[str, Any], set[str], set[str]]:
-    return find_constants(ast.parse(source, path))
-
-
-@functools.lru_cache(maxsize=64)
-def _compiled(path: str, source: str, names: frozenset[str]) -> CodeType:
-    tree = override(ast.parse(source, path), names)
-    return compile(tree, path, "exec", dont_inherit=True)
-
-
-def _seed_names(literal: Mapping[str, Any]) -> list[str]:
-    return [n for n, v in literal.items() if _SEED_NAME.fullmatch(n) and type(v) is int]

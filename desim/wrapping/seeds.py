@@ -58,9 +58,11 @@ def _seeders_replaced(namespace: Namespace | None) -> Iterator[None]:
     method, own = python.seed, list(_variables([namespace or {}]))
     python.seed = _mixing(method, 1, "a")
     _rebind([*_imported_seeders(), *own], _REPLACEMENTS)
+    seed_functions = random.seed, np.random.seed
     try:
         yield
     finally:
+        random.seed, np.random.seed = seed_functions  # after a slip like `seed = 10`
         _rebind([*_imported_seeders(), *own], _ORIGINALS)
         python.seed = method
 
@@ -86,6 +88,7 @@ def _imported_seeders() -> list[tuple[Namespace, str]]:
     """The module variables that hold a way to seed. Each module is searched once."""
     if len(_SEARCHED) != len(sys.modules):
         loaded = dict(sys.modules)
+        _IMPORTED[:] = [v for v in _IMPORTED if v[0].get("__name__") in loaded]
         _IMPORTED.extend(
             _variables(
                 object.__getattribute__(module, "__dict__")  # which loads no lazy one

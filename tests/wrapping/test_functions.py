@@ -1,5 +1,6 @@
 import dataclasses
 import random
+import types
 
 import numpy as np
 import pandas as pd
@@ -7,8 +8,7 @@ import pytest
 from numpy.random import RandomState, default_rng
 
 import desim
-
-SIM = desim.Simulator(workers=1)
+from tests.wrapping.folders import SIM, once
 
 
 def shop(clerks, hours=8, seed=0):
@@ -70,7 +70,6 @@ def test_results_of_several_types(convert):
         (None, "returned nothing"),
         ({"who": "me"}, "'who' is 'me'"),
         ({"grid": np.ones((2, 2))}, "1-D"),
-        (pd.DataFrame({"a": [1, 2]}), "2 rows"),
     ],
 )
 def test_unusable_results_are_named(result, message):
@@ -169,3 +168,18 @@ def test_the_text_in_a_result_object_is_a_label():
 
     model = desim.wrap(lambda: Result("bikes", 7))
     assert dict(desim.Simulator().sample(model, 1)) == {"made": [7]}
+
+
+@pytest.mark.parametrize(
+    ("result", "expected"),
+    [
+        ((1.5, "base", [2, 3]), {"value.0": 1.5, "value.2": [2, 3]}),
+        ([2, 3], {"value": [2, 3]}),
+        ({"title": "base", "by": {"who": "me", 7: 1}}, {"by.7": 1}),
+        ([{"who": "a", "wait": 2}, {"who": "b", "wait": 3}], {"wait": [2, 3]}),
+        (pd.DataFrame({"who": ["a", "b"], "wait": [2, 3]}), {"wait": [2, 3]}),
+        (types.SimpleNamespace(name="a", lost=4, waits=[2]), {"lost": 4, "waits": [2]}),
+    ],
+)
+def test_the_numbers_in_any_result_are_its_outputs(result, expected):
+    assert once(desim.wrap(lambda: result)) == expected

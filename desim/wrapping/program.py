@@ -1,0 +1,173 @@
+"""Running a script as ``python`` would, and leaving nothing of it for the next run."""
+
+from __future__ import annotations
+
+import ast
+import builtins
+import contextlib
+import functools
+import logging
+import os
+import sys
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
+from pathlib import Path
+from types import CodeType, ModuleType
+from typing import Any, NamedTuple
+
+from desim.tracing.patching import Patches
+from desim.wrapping.charts import import_without_charts
+from desim.wrapping.parameters import OVERRIDES, override
+from desim.wrapping.sources import is_own_file
+
+# Applied to the code of a script and its modules in each run. A swap is put here.
+REWRITES: list[Callable[[CodeType], CodeType]] = []
+
+_LIBRARIES: set[str] = {"__main__", "__mp_main__"}  # modules that all runs share
+
+
+class Inputs(NamedTuple):
+    """What a run is given: constants by file, its arguments, and answers to type."""
+
+    constants: Mapping[str, Mapping[str, Any]]
+    arguments: Sequence[str]
+    answers: Sequence[str]
+
+
+class Program:
+    """One run of a script. The user's own modules are imported anew for it.
+
+    Attributes:
+        main: The script's module.
+        modules: The user's modules that it imported, by name.
+        builtins: The builtins of all that code, which tell it from other code.
+    """
+
+    def __init__(self, path: str, inputs: Inputs, *, interactive: bool = False) -> None:
+        self.path, self.inputs = path, inputs
+        self.main, self.modules = ModuleType("__main__"), dict[str, ModuleType]()
+        self.main.__file__ = path
+        self._patches, self._answers = Patches(), list(inputs.answers)
+        self._unused = set(inputs.constants)
+        self.builtins = {
+            "__import__": functools.partial(import_without_charts, self._patches),
+            "input": input if interactive and not inputs.answers else self._answer,
+        }
+
+    def run(self, source: str) -> None:
+        """Run the script's source to its end, or to an exit with status 0."""
+        self.builtins = (
+            vars(builtins) | self.builtins
+        )  # `open` may be redirected by now
+        with self._as_main(), self._own_imports(), _logging_restored():
+            try:
+                self.execute(self.main, self.path, source)
+            except SystemExit as stop:
+                if stop.code not in (None, 0):
+                    raise
+            finally:
+                self._patches.undo()
+
+    def execute(self, module: ModuleType, path: str, source: str | bytes) -> None:
+        """Run one file in its module, with the new values of its constants."""
+        values = self.inputs.constants.get(real := os.path.realpath(path), {})
+        self._unused.discard(real)
+        code = _compiled(path, source, frozenset(values))
+        for rewrite in REWRITES:
+            code = rewrite(code)
+        vars(module).update({OVERRIDES: values, "__builtins__": self.builtins})
+        exec(code, vars(module))
+
+    @property
+    def unused_files(self) -> list[str]:
+        """The files that were given constants, and never imported."""
+        return sorted(self._unused)
+
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> Any:
+        """As a finder on ``sys.meta_path``, have ``execute`` run the user's modules."""
+        spec: ModuleSpec | None = PathFinder.find_spec(name, path)
+        if spec and type(spec.loader) is SourceFileLoader and is_own_file(spec.origin):  # type: ignore[arg-type]
+            spec.loader = _Loader(name, spec.loader.path, self)
+        return spec
+
+    def _answer(self, prompt: object = "") -> str:
+        if not self._answers:
+            raise EOFError(
+                f"the script asks {str(prompt).strip()!r}; give what would be typed, "
+                'in order, as the parameter "input", like {"input": [3, "yes"]}'
+            )
+        return self._answers.pop(0)
+
+    @contextlib.contextmanager
+    def _as_main(self) -> Iterator[None]:
+        argv, path, main = sys.argv, list(sys.path), sys.modules["__main__"]
+        sys.argv = [self.path, *self.inputs.arguments]
+        sys.path.insert(0, str(Path(self.path).parent))
+        sys.modules["__main__"] = self.main
+        try:
+            with contextlib.chdir("."):
+                yield
+        finally:
+            sys.argv, sys.path[:], sys.modules["__main__"] = argv, path, main
+
+    @contextlib.contextmanager
+    def _own_imports(self) -> Iterator[None]:
+        callers = _take_own_modules()
+        sys.meta_path.insert(sys.meta_path.index(PathFinder), self)
+        try:
+            yield
+        finally:
+            sys.meta_path.remove(self)
+            self.modules = _take_own_modules()
+            sys.modules.update(callers)
+
+
+class _Loader(SourceFileLoader):
+    def __init__(self, name: str, path: str, program: Program) -> None:
+        super().__init__(name, path)
+        self._program = program
+
+    def exec_module(self, module: ModuleType) -> None:
+        self._program.execute(module, self.path, self.get_data(self.path))
+
+
+def _take_own_modules() -> dict[str, ModuleType]:
+    """Remove the user's modules from ``sys.modules``, and return them."""
+    own, compiled = [], set()
+    for name in sys.modules.keys() - _LIBRARIES:
+        variables = getattr(sys.modules[name], "__dict__", {})
+        spec = variables.get("__spec__")
+        folders = getattr(spec, "submodule_search_locations", None) or [None]
+        place = variables.get("__file__") or next(iter(folders), None)
+        if not (isinstance(place, str) and is_own_file(place)):
+            _LIBRARIES.add(name)
+        elif place.endswith((".so", ".pyd")):  # its package cannot be imported twice
+            compiled.add(name.partition(".")[0])
+        else:
+            own.append(name)
+    return {n: sys.modules.pop(n) for n in own if n.partition(".")[0] not in compiled}
+
+
+@contextlib.contextmanager
+def _logging_restored() -> Iterator[None]:
+    """Close the handlers that the script adds, and put the root's level back."""
+
+    def handlers() -> set[tuple[Any, logging.Handler]]:
+        loggers = [logging.root, *logging.root.manager.loggerDict.values()]
+        return {(each, h) for each in loggers for h in getattr(each, "handlers", ())}
+
+    before, level = handlers(), logging.root.level
+    try:
+        yield
+    finally:
+        for logger, handler in handlers() - before:
+            if logger.name.partition(".")[0] not in _LIBRARIES - {"__main__"}:
+                logger.removeHandler(handler)
+                handler.close()
+        logging.root.setLevel(level)
+
+
+@functools.lru_cache(maxsize=512)
+def _compiled(path: str, source: str | bytes, names: frozenset[str]) -> CodeType:
+    tree = override(ast.parse(source, path), names)
+    return compile(tree, path, "exec", dont_inherit=True)

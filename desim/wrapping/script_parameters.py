@@ -1,0 +1,162 @@
+"""What can be set in a script: constants, options, arguments and typed answers."""
+
+from __future__ import annotations
+
+import ast
+import collections
+import functools
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from desim.core.dotted import changed_members
+from desim.core.errors import unknown_name
+from desim.wrapping import name_uses
+from desim.wrapping.name_uses import last_part
+from desim.wrapping.options import as_texts, command_line, find_options
+from desim.wrapping.parameters import find_constants
+from desim.wrapping.program import Inputs
+from desim.wrapping.sources import SourceFile
+
+ARGUMENTS, ANSWERS = "argv", "input"
+
+_SEED_NAME = re.compile(r"(.*[._])?seed", re.IGNORECASE)
+# With these, code can read any variable without naming it.
+_ANY_GLOBAL = {"globals", "locals", "vars", "eval", "exec"}
+_BY_NAME = _ANY_GLOBAL | {"getattr", "asdict", ".asdict", ".__dict__"}
+_ARGUMENT_READERS = {".argv", "argv", "typer", "fire", "docopt"}
+
+
+class ScriptParameters:
+    """The parameters of a script and its modules, found without running them.
+
+    Attributes:
+        defaults: The value of each constant and option that is offered.
+        seeds: The constants that take the replication's seed.
+        not_outputs: Dotted names that hold constants, and not results.
+        timings: The last parts of names that hold the computer's time.
+    """
+
+    def __init__(
+        self, files: tuple[SourceFile, ...], seed_argument: str | None
+    ) -> None:
+        self._script = Path(files[0].path).name
+        self._reads = {file: set(name_uses.reads(file.tree)) for file in files}
+        self._all_reads = set[str]().union(*self._reads.values())
+        self._places: dict[str, tuple[str, str]] = {}  # each name's file and variable
+        self._refusals: dict[str, str] = {}
+        attributes = [name for file in files for name in _attributes_written(file.tree)]
+        literal: dict[str, Any] = {}
+        for file in files:
+            literal |= self._add_constants(file, attributes)
+        if seed_argument and seed_argument not in self._places:
+            raise unknown_name("seed_argument", seed_argument, literal)
+        self.seeds = [seed_argument] if seed_argument else _seed_names(literal)
+        for name in self.seeds:
+            self._refusals[name] = (
+                f"{name!r} is set for each replication, so it cannot be a parameter; "
+                "pass seed= to sample() or estimate() instead"
+            )
+        options = [option for file in files for option in find_options(file.tree)]
+        self._spellings = {name: names[0] for names, _ in options for name in names}
+        self.defaults = {n: v for n, v in literal.items() if n not in self._refusals}
+        self.defaults |= {names[0]: default for names, default in options}
+        changing = set(map(last_part, attributes))
+        self.not_outputs = set(self.seeds) | {
+            name
+            for name, value in literal.items()
+            if not isinstance(value, list | dict)
+            and not ("." in name and last_part(name) in changing)
+        }
+        self.timings = {n for f in files for n in name_uses.wall_clock_names(f.tree)}
+
+    def checked(self, given: Mapping[str, Any]) -> dict[str, Any]:
+        """``given`` under the names of whole parameters, or an error for one of them."""
+        plain, nested = {}, {}
+        for name, value in given.items():
+            for refused in (name, name.rpartition(".")[0]):
+                if refused in self._refusals:
+                    raise ValueError(self._refusals[refused])
+            if name.startswith("-"):
+                plain[self._option(name)] = value
+            elif name in self._places or name in (ARGUMENTS, ANSWERS):
+                plain[name] = value
+            else:
+                nested[name] = value
+        return plain | changed_members(self.defaults | plain, nested)
+
+    def inputs(self, values: Mapping[str, Any]) -> Inputs:
+        """How a run gets the values of these parameters."""
+        constants: dict[str, dict[str, Any]] = collections.defaultdict(dict)
+        others = dict(values)
+        for name in values.keys() & self._places.keys():
+            path, variable = self._places[name]
+            constants[path][variable] = others.pop(name)
+        arguments, answers = (as_texts(others.pop(n, [])) for n in (ARGUMENTS, ANSWERS))
+        return Inputs(dict(constants), arguments + command_line(others), answers)
+
+    def _option(self, name: str) -> str:
+        if name in self._spellings:
+            return self._spellings[name]
+        if self._spellings or self._all_reads.isdisjoint(_ARGUMENT_READERS):
+            raise unknown_name("option", name, dict.fromkeys(self._spellings.values()))
+        return name
+
+    def _add_constants(self, file: SourceFile, attributes: list[str]) -> dict[str, Any]:
+        found = find_constants(file.tree, main=not file.module)
+        prefix, literal = f"{file.module}." if file.module else "", {}
+        for variable in [*found.literal, *found.computed, *found.changed]:
+            name = prefix + variable
+            if name in self._places:  # a class of the script's hides a module's name
+                continue
+            self._places[name] = file.path, variable
+            set_elsewhere = any(f".{name}".endswith(f".{a}") for a in attributes)
+            if variable in found.changed or set_elsewhere:
+                self._refusals[name] = (
+                    f"{self._script} changes {name!r} after it first sets it, so it "
+                    "cannot be a parameter; assign it only once"
+                )
+                continue
+            if not self._is_read(file, variable):
+                self._refusals[name] = (
+                    f"{name!r} has no effect, since {self._script} never uses it, "
+                    "except perhaps to print it; set what the model does use, or a "
+                    "station's '<station>.capacity' or '<station>.time_factor'"
+                )
+            if variable in found.literal:
+                literal[name] = found.literal[variable]
+        return literal
+
+    def _is_read(self, file: SourceFile, variable: str) -> bool:
+        if not file.module and "." not in variable:
+            return not self._reads[file].isdisjoint({variable, *_ANY_GLOBAL})
+        word = last_part(variable)
+        return not self._all_reads.isdisjoint({word, f".{word}", *_BY_NAME})
+
+
+@functools.lru_cache(maxsize=16)
+def script_parameters(
+    files: tuple[SourceFile, ...], seed_argument: str | None
+) -> ScriptParameters:
+    """The parameters of these files, which are found once for each version of them."""
+    return ScriptParameters(files, seed_argument)
+
+
+def _attributes_written(tree: ast.Module) -> list[str]:
+    """Each ``owner.name`` that is assigned, with an owner's alias spelt out."""
+    aliases = {
+        node.asname: node.name
+        for node in ast.walk(tree)
+        if isinstance(node, ast.alias) and node.asname
+    }
+    targets = [
+        name_uses.dotted(node).partition(".")
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store)
+    ]
+    return [f"{aliases.get(owner, owner)}.{rest}" for owner, _, rest in targets]
+
+
+def _seed_names(literal: Mapping[str, Any]) -> list[str]:
+    return [n for n, v in literal.items() if _SEED_NAME.fullmatch(n) and type(v) is int]

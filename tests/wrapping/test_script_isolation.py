@@ -1,0 +1,115 @@
+import logging
+import os
+import sys
+import types
+
+import numpy as np
+import pandas as pd
+
+import desim
+from tests.wrapping.folders import SIM, once, write
+
+
+def test_a_script_is_the_main_module(tmp_path):
+    text = """
+        from __future__ import annotations
+        import dataclasses, pickle
+        from typing import ClassVar
+        @dataclasses.dataclass
+        class Batch:
+            made: ClassVar[int] = 0
+            size: int = 3
+        size = pickle.loads(pickle.dumps(Batch(7))).size
+    """
+    main = sys.modules["__main__"]
+    assert once(desim.wrap(write(tmp_path, text)))["size"] == 7
+    assert sys.modules["__main__"] is main
+
+
+def test_modules_start_afresh_in_any_layout_and_the_callers_are_kept(
+    tmp_path, monkeypatch
+):
+    text = """
+        import logging, os, sys
+        import numpy as np
+        os.chdir(os.path.dirname(__file__))
+        sys.path.append(os.path.abspath("../shared"))
+        import book, far
+        from lib import near
+        for module in (book, far, near):
+            module.runs.append(1)
+        total = len(book.runs + far.runs + near.runs)
+        logging.getLogger().addHandler(logging.NullHandler())
+        np.random.seed = 10
+    """
+    fresh = "runs = []"
+    path = write(tmp_path / "app", text, book=fresh, lib__near=fresh)
+    write(tmp_path / "shared", "", far=fresh)
+    callers = types.ModuleType("book")
+    callers.__file__, callers.runs = str(tmp_path / "book.py"), [1] * 5
+    monkeypatch.setitem(sys.modules, "book", callers)
+
+    def state():
+        return os.getcwd(), list(sys.path), list(logging.root.handlers), np.random.seed
+
+    before = state()
+    assert SIM.sample(desim.wrap(path), 3)["total"].tolist() == [3, 3, 3]
+    assert state() == before and sys.modules["book"].runs == [1] * 5
+    assert not {"far", "lib", "lib.near"} & sys.modules.keys()
+
+
+def test_a_script_sees_the_files_it_writes_and_the_users_stay_as_they_were(tmp_path):
+    text = """
+        import glob, os, pathlib, shutil, sqlite3
+        import numpy as np, pandas as pd
+        os.chdir(os.path.dirname(__file__))
+        shutil.rmtree("out")
+        os.mkdir("out")
+        pd.DataFrame({"x": [1, 2]}).to_csv("out/new.csv")
+        np.savetxt("kept.txt", [7])
+        with open("log.txt", "a") as file:
+            file.write("2")
+        pathlib.Path("draft.txt").write_text("5")
+        os.replace("draft.txt", "final.txt")
+        sqlite3.connect("runs.db").execute("create table runs (x)").connection.close()
+        seen = [
+            sum(pd.read_csv(name).x.sum() for name in glob.glob("out/*.csv")),
+            np.loadtxt("kept.txt").item(),
+            int(pathlib.Path("log.txt").read_text()),
+            int(pathlib.Path("final.txt").read_text()),
+            os.path.exists("draft.txt"),
+        ]
+    """
+    path = write(tmp_path, text)
+    (tmp_path / "out").mkdir()
+    for name in ("out/old.csv", "kept.txt", "log.txt"):
+        (tmp_path / name).write_text("1")
+
+    def files():
+        return {f: f.read_text() for f in tmp_path.rglob("*") if f.is_file()}
+
+    before = files()
+    assert SIM.sample(desim.wrap(path), 2)["seen"].tolist() == [[3, 7, 12, 5, 0]] * 2
+    assert files() == before
+
+
+def test_charts_are_skipped_and_the_work_among_them_is_done(tmp_path):
+    text = """
+        import matplotlib.pyplot as plt, pandas as pd
+        import seaborn.not_installed as sns
+        from matplotlib.ticker import MaxNLocator
+        done = []
+        figure, axes = plt.subplots(2, 2, figsize=(8, 8))
+        for ax, size in zip(axes.flat, [1, 2, 3, 4]):
+            done.append(size)
+            counts, edges, bars = ax.hist(done)
+            for bar in bars:
+                ax.text(bar.get_x() + 0.5, 1, f"{bar.get_height():.1f}")
+        pd.Series(done).plot.bar(ax=axes[0, 1]).set_title("Done")
+        with plt.style.context("ggplot"):
+            plt.savefig("chart.png")
+        drawn = int(type(figure).__module__.startswith("matplotlib"))
+    """
+    found, hist = once(desim.wrap(write(tmp_path, text))), pd.Series.hist
+    assert (found["done"], found["drawn"]) == ([1, 2, 3, 4], 0)
+    assert hist.__module__.startswith("pandas")

@@ -1,0 +1,64 @@
+import pytest
+
+import desim
+from tests.wrapping.folders import SIM, WASH, once, write
+
+
+def test_the_numbers_that_a_script_leaves_are_outputs_without_any_station(tmp_path):
+    text = """
+        import time, types
+        import numpy as np, pandas as pd
+        began = time.perf_counter()
+        LIMIT, title = 9, "shop"
+        class Book:
+            sold = 0
+        class Visit:
+            def __init__(self, wait): self.wait, self.who = wait, "a"
+        Book.sold += LIMIT
+        visits = [Visit(1), Visit(None), Visit(3)]
+        stats = {"lost": 2 * LIMIT, "times": [np.array([0.5]), np.array([1.5])]}
+        table = pd.DataFrame({"who": ["a", "b"], "paid": [4, 5]})
+        took = time.perf_counter() - began
+    """
+    assert once(desim.wrap(write(tmp_path, text))) == {
+        "Book.sold": 9,
+        "visits.wait": [1, 3],
+        "stats.lost": 18,
+        "stats.times": [0.5, 1.5],
+        "table.paid": [4, 5],
+    }
+
+
+def test_the_variables_of_the_function_that_ran_the_model_are_outputs(tmp_path):
+    found = once(desim.wrap(write(tmp_path, WASH + "print(wash(1))")))
+    assert found["wash.waits"] == found["bay.waits"] == [0, 2, 4, 6]
+    assert found["wash.mean_wait"] == found["bay.wait"] == 3
+    assert "wash.bays" not in found
+
+
+def test_an_expression_reads_the_scripts_variables_and_survives_changes(tmp_path):
+    model = desim.wrap(write(tmp_path, WASH + "PRICE = 5; paid = PRICE * wash(1)"))
+    outputs = {
+        "late": "sum(w > 1 for w in waits) + bay.capacity",
+        "all": "np.sort(waits)",
+    }
+    model = desim.observe(model, outputs=outputs)
+    found = once(desim.observe(model, paths=False).replace({"bay.capacity": 2}))
+    assert (found["late"], found["all"], found["paid"]) == (4, [0, 0, 2, 2], 5)
+    assert "bay.waits" not in found
+    with pytest.raises(ValueError, match=r"'late' is '1 \+'"):
+        desim.observe(model, outputs={"late": "1 +"})
+    with pytest.raises(
+        desim.SimulationError, match=r"output 'x'.*'wiats' is not defined"
+    ):
+        once(desim.observe(model, outputs={"x": "wiats"}))
+
+
+def test_each_environment_has_its_own_figures_and_none_is_picked(tmp_path):
+    model = desim.wrap(write(tmp_path, WASH + "wash(1), wash(2)"))
+    found = once(model)
+    waits = [found[f"{run}.bay.wait"] for run in ("run1", "run2", "all_runs")]
+    assert waits == [3, 1, 2]
+    assert (found["wash[0].mean_wait"], found["wash[1].mean_wait"]) == (3, 1)
+    with pytest.raises(ValueError, match=r"did you mean 'run.\.bay\.wait'"):
+        SIM.estimate(model, "bay.wait", n=2)

@@ -1,0 +1,79 @@
+import pickle
+
+import pytest
+
+import desim
+from tests.wrapping.folders import WASH, once, write
+
+
+@pytest.mark.parametrize(
+    ("main", "module", "name"),
+    [
+        ("import knobs; wash(knobs.BAYS)", "knobs", "knobs.BAYS"),
+        ("from lib.knobs import *; wash(BAYS)", "lib__knobs", "lib.knobs.BAYS"),
+        (
+            "import sys, os; sys.path.append(os.path.join(os.path.dirname(__file__), 'src'))\n"
+            "from knobs import BAYS as n; wash(n)",
+            "src__knobs",
+            "knobs.BAYS",
+        ),
+    ],
+)
+def test_a_constant_in_the_scripts_own_module(tmp_path, main, module, name):
+    model = desim.wrap(write(tmp_path, WASH + main, **{module: "BAYS = 1"}))
+    assert model.params == {name: 1}
+    two = pickle.loads(pickle.dumps(model.replace({name: 2})))
+    assert [once(each)["bay.wait"] for each in (two, model)] == [1, 3]
+
+
+def test_options_arguments_and_typed_answers(tmp_path):
+    main = """
+import argparse
+parser = argparse.ArgumentParser()
+parser.add_argument("-b", "--bays", type=int, required=True)
+parser.add_argument("--double", action="store_true")
+parser.add_argument("extra", type=int, nargs="?", default=0)
+args = parser.parse_args()
+wash(args.bays * (1 + args.double) + args.extra + int(input("More? ")))
+"""
+    model = desim.wrap(write(tmp_path, WASH + main))
+    assert model.params == {"--bays": None, "--double": False}
+    with pytest.raises(desim.SimulationError, match="required: -b/--bays"):
+        once(model)
+    with pytest.raises(desim.SimulationError, match=r"asks 'More\?'.*\"input\""):
+        once(model.replace({"--bays": 1}))
+    with pytest.raises(ValueError, match="did you mean '--bays'"):
+        model.replace({"--bay": 1})
+    model = model.replace({"-b": 1, "input": [0]})
+    changes = [{}, {"--double": True}, {"argv": [1]}, {"input.0": 3}]
+    assert [once(model.replace(c))["bay.wait"] for c in changes] == [3, 1, 1, 0]
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [
+        ("UNUSED", "no effect"),
+        ("SHOWN", "no effect"),
+        ("bays", "no effect"),
+        ("knobs.SPARE", "no effect"),
+        ("knobs.RESET", "changes 'knobs.RESET'"),
+    ],
+)
+def test_a_constant_with_no_effect_is_refused_and_not_offered(tmp_path, name, message):
+    main = """
+import knobs as k
+UNUSED, SHOWN, bays, USED = 1, 2, 3, 1
+k.RESET = 0
+print(f"{SHOWN:d} bays", wash(USED + k.RESET))
+"""
+    model = desim.wrap(write(tmp_path, WASH + main, knobs="SPARE = 1\nRESET = 1"))
+    assert model.params == {"USED": 1}
+    with pytest.raises(ValueError, match=message):
+        model.replace({name: 2})
+
+
+def test_a_constant_of_a_module_that_the_run_never_imports_is_refused(tmp_path):
+    main = WASH + "def unused():\n    import knobs; wash(knobs.BAYS)\nwash(1)"
+    model = desim.wrap(write(tmp_path, main, knobs="BAYS = 1"), {"knobs.BAYS": 2})
+    with pytest.raises(desim.SimulationError, match="never imported"):
+        once(model)
