@@ -3,12 +3,19 @@
 from __future__ import annotations
 
 import ast
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Sequence
+
+# With these, code can read any global, or any variable at all, without naming it.
+ANY_GLOBAL = {"globals", "locals", "vars", "eval", "exec"}
+ANY_NAME = ANY_GLOBAL | {"getattr", "asdict", ".asdict", ".__dict__"}
 
 _MUTATORS = {"append", "extend", "insert", "pop", "remove", "update", "clear"}
 _FORMATTERS = {"print", "format", "str", "repr", "round", "int", "float"}
-_CLOCKS = {"time", "time_ns", "perf_counter", "process_time", "monotonic", "now"}
-_CLOCKS |= {"perf_counter_ns", "default_timer", "timer"}
+_CHARTS = ("plt.", "sns.")
+_CLOCK = re.compile(
+    r"(time\.)?(time|perf_counter|process_time|monotonic)(_ns)?|(timeit\.)?default_timer"
+)
 
 
 def dotted(node: ast.AST) -> str:
@@ -54,14 +61,15 @@ def writes(
 def reads(
     node: ast.AST, local: frozenset[str] = frozenset(), printed: bool = False
 ) -> Iterator[str]:
-    """Each global that is read, and each attribute as ``".name"``, unless only to print.
+    """Each global that is read, and each attribute as ``".name"``, unless only to show.
 
     >>> sorted(reads(ast.parse("def f(a): print(B, g(C)); return a.d")))
     ['.d', 'C', 'g']
     """
     if isinstance(node, ast.Call):
-        called = last_part(dotted(node.func))
-        printed = called == "print" or (printed and called in _FORMATTERS)
+        called = dotted(node.func)
+        shows = called == "print" or called.startswith(_CHARTS)
+        printed = shows or (printed and last_part(called) in _FORMATTERS)
     elif isinstance(node, ast.Yield | ast.NamedExpr | ast.IfExp | ast.comprehension):
         printed = False
     elif isinstance(node, ast.FunctionDef):
@@ -84,23 +92,61 @@ def reads(
         yield from reads(child, local, printed)
 
 
-def wall_clock_names(tree: ast.Module) -> set[str]:
-    """The variables and attributes whose value comes from the computer's clock.
+def live_reads(trees: Sequence[ast.Module]) -> list[set[str]]:
+    """The ``reads`` of each file, without those in functions that no running code names.
+
+    >>> live_reads([ast.parse("def f(): A\\ndef g(): B\\ng()")]) == [{"g", "B"}]
+    True
+    """
+    found: list[set[str]] = [set() for _ in trees]
+    waiting = [
+        (own, node)
+        for own, tree in zip(found, trees, strict=True)
+        for node in tree.body
+    ]
+    while True:
+        named = set[str]().union(*found)
+        live = [(own, node) for own, node in waiting if _may_run(node, named)]
+        if not live:
+            return found
+        for own, node in live:
+            own.update(reads(node))
+        waiting = [(own, node) for own, node in waiting if not _may_run(node, named)]
+
+
+def _may_run(statement: ast.stmt, named: set[str]) -> bool:
+    if not isinstance(statement, ast.FunctionDef) or statement.decorator_list:
+        return True
+    return not named.isdisjoint({statement.name, f".{statement.name}", *ANY_NAME})
+
+
+def wall_clock_names(scope: ast.AST, prefix: str = "") -> set[str]:
+    """The variables that come from the computer's clock. A function's is ``"f.name"``.
 
     >>> sorted(wall_clock_names(ast.parse("t = time.time(); took = 2 * t; n = env.now")))
     ['t', 'took']
     """
-    names: set[str] = set()
-    assignments = [node for node in ast.walk(tree) if isinstance(node, ast.Assign)]
-    for node in sorted(assignments, key=lambda each: each.lineno):
-        parts = list(ast.walk(node.value))
-        calls = [p for p in parts if isinstance(p, ast.Call) and not p.args]
-        used = {last_part(dotted(part)) for part in parts}
-        is_timing = any(last_part(dotted(call.func)) in _CLOCKS for call in calls)
-        if is_timing or (used & names and not isinstance(node.value, ast.Dict)):
-            plain = (t for t in node.targets if not isinstance(t, ast.Subscript))
-            names |= {last_part(dotted(target)) for target in plain}
-    return names - {"?"}
+    own, inner = set[str](), set[str]()
+    for node in _statements(scope):
+        if isinstance(node, ast.FunctionDef):
+            inner |= wall_clock_names(node, f"{node.name}.")
+        elif isinstance(node, ast.Assign) and not isinstance(node.value, ast.Dict):
+            parts = list(ast.walk(node.value))
+            calls = {dotted(p.func) for p in parts if isinstance(p, ast.Call)}
+            if any(map(_CLOCK.fullmatch, calls)) or not own.isdisjoint(
+                map(dotted, parts)
+            ):
+                own |= {t.id for t in node.targets if isinstance(t, ast.Name)}
+    return {prefix + name for name in own} | inner
+
+
+def _statements(scope: ast.AST) -> Iterator[ast.AST]:
+    """The statements of a scope in order, without the bodies of its functions."""
+    for node in ast.iter_child_nodes(scope):
+        if isinstance(node, ast.stmt):
+            yield node
+            if not isinstance(node, ast.FunctionDef):
+                yield from _statements(node)
 
 
 def _declared_global(function: ast.AST) -> set[str]:

@@ -18,7 +18,6 @@ from desim.core.values import private_copy
 from desim.tracing.expressions import offer_variables
 from desim.tracing.silence import silenced
 from desim.tracing.waits import thinned
-from desim.wrapping.name_uses import last_part
 from desim.wrapping.outputs import numbers_in
 from desim.wrapping.program import REWRITES, Program
 from desim.wrapping.scratch_files import scratch_files
@@ -81,7 +80,6 @@ class Script(Model):
             name: thinned(value) if np.ndim(value) else value
             for name, value in found.items()
             if name not in parameters.not_outputs
-            and last_part(name) not in parameters.timings
         }
 
     def run_as_written(self, arguments: Sequence[str] = ()) -> None:

@@ -13,7 +13,7 @@ from typing import Any
 from desim.core.dotted import changed_members
 from desim.core.errors import unknown_name
 from desim.wrapping import name_uses
-from desim.wrapping.name_uses import last_part
+from desim.wrapping.name_uses import ANY_GLOBAL, ANY_NAME, last_part
 from desim.wrapping.options import as_texts, command_line, find_options
 from desim.wrapping.parameters import find_constants
 from desim.wrapping.program import Inputs
@@ -22,9 +22,6 @@ from desim.wrapping.sources import SourceFile
 ARGUMENTS, ANSWERS = "argv", "input"
 
 _SEED_NAME = re.compile(r"(.*[._])?seed", re.IGNORECASE)
-# With these, code can read any variable without naming it.
-_ANY_GLOBAL = {"globals", "locals", "vars", "eval", "exec"}
-_BY_NAME = _ANY_GLOBAL | {"getattr", "asdict", ".asdict", ".__dict__"}
 _ARGUMENT_READERS = {".argv", "argv", "typer", "fire", "docopt"}
 
 
@@ -34,15 +31,16 @@ class ScriptParameters:
     Attributes:
         defaults: The value of each constant and option that is offered.
         seeds: The constants that take the replication's seed.
-        not_outputs: Dotted names that hold constants, and not results.
-        timings: The last parts of names that hold the computer's time.
+        not_outputs: Dotted names that hold constants or timings, and not results.
     """
 
     def __init__(
         self, files: tuple[SourceFile, ...], seed_argument: str | None
     ) -> None:
         self._script = Path(files[0].path).name
-        self._reads = {file: set(name_uses.reads(file.tree)) for file in files}
+        self._reads = dict(
+            zip(files, name_uses.live_reads([f.tree for f in files]), strict=True)
+        )
         self._all_reads = set[str]().union(*self._reads.values())
         self._places: dict[str, tuple[str, str]] = {}  # each name's file and variable
         self._refusals: dict[str, str] = {}
@@ -69,7 +67,8 @@ class ScriptParameters:
             if not isinstance(value, list | dict)
             and not ("." in name and last_part(name) in changing)
         }
-        self.timings = {n for f in files for n in name_uses.wall_clock_names(f.tree)}
+        for file in files:
+            self.not_outputs |= name_uses.wall_clock_names(file.tree)
 
     def checked(self, given: Mapping[str, Any]) -> dict[str, Any]:
         """``given`` under the names of whole parameters, or an error for one of them."""
@@ -121,7 +120,7 @@ class ScriptParameters:
             if not self._is_read(file, variable):
                 self._refusals[name] = (
                     f"{name!r} has no effect, since {self._script} never uses it, "
-                    "except perhaps to print it; set what the model does use, or a "
+                    "except perhaps to show it; set what the model does use, or a "
                     "station's '<station>.capacity' or '<station>.time_factor'"
                 )
             if variable in found.literal:
@@ -130,9 +129,9 @@ class ScriptParameters:
 
     def _is_read(self, file: SourceFile, variable: str) -> bool:
         if not file.module and "." not in variable:
-            return not self._reads[file].isdisjoint({variable, *_ANY_GLOBAL})
+            return not self._reads[file].isdisjoint({variable, *ANY_GLOBAL})
         word = last_part(variable)
-        return not self._all_reads.isdisjoint({word, f".{word}", *_BY_NAME})
+        return not self._all_reads.isdisjoint({word, f".{word}", *ANY_NAME})
 
 
 @functools.lru_cache(maxsize=16)

@@ -13,7 +13,6 @@ from desim.core.model import Model
 from desim.tracing.adjustments import is_adjustment
 from desim.tracing.observe import observe
 from desim.wrapping.function import Wrapped
-from desim.wrapping.script import Script, read_script
 
 
 def wrap(
@@ -62,6 +61,8 @@ def _wrapped(
     function: Any, given: Mapping[str, Any], seed_argument: str | None, keep_seeds: bool
 ) -> Model:
     if isinstance(function, str | os.PathLike):
+        from desim.wrapping.script import Script, read_script  # slow to import
+
         return Script(*read_script(function), given, seed_argument, keep_seeds)
     if not callable(function):
         raise TypeError(f"wrap takes a function or a script's path, not {function!r}")

@@ -64,6 +64,8 @@ def test_a_constant_with_no_effect_is_refused_and_not_offered(tmp_path, name, me
 import knobs as k
 UNUSED, SHOWN, bays, USED = 1, 2, 3, 1
 k.RESET = 0
+def never_called():
+    return UNUSED
 print(f"{SHOWN:d} bays", wash(USED + k.RESET))
 """
     model = desim.wrap(write(tmp_path, WASH + main, knobs="SPARE = 1\nRESET = 1"))
@@ -73,7 +75,7 @@ print(f"{SHOWN:d} bays", wash(USED + k.RESET))
 
 
 def test_a_constant_of_a_module_that_the_run_never_imports_is_refused(tmp_path):
-    main = WASH + "def unused():\n    import knobs; wash(knobs.BAYS)\nwash(1)"
+    main = WASH + "if not wash(1):\n    import knobs; wash(knobs.BAYS)"
     model = desim.wrap(write(tmp_path, main, knobs="BAYS = 1"), {"knobs.BAYS": 2})
     with pytest.raises(desim.SimulationError, match="never imported"):
         once(model)
