@@ -7,21 +7,21 @@ name. Installed libraries count by name and version, and are not entered.
 from __future__ import annotations
 
 import collections
-import copyreg
-import dataclasses
-import functools
-import hashlib
-import io
-import re
 import types
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
 from desim.core import user_code
 from desim.core.model import Model
 from desim.core.values import value_key
+from desim.running.object_parts import (
+    Parts,
+    attributes,
+    class_parts,
+    held_by_wrapper,
+    model_parts,
+    object_parts,
+)
 
 MAX_OBJECTS = 5_000_000
 ATOMS = frozenset({int, float, bool, str, bytes, complex, range, type(None)})
@@ -32,12 +32,8 @@ _QUICK_ITEMS, _QUICK_DEPTH = 500, 5
 _HOLD_NO_GENERATORS = ("logging", "pandas.", "torch.", "matplotlib.", "simpy.")
 _BY_NAME = frozenset({"getattr", "vars", "__dict__", "attrgetter"})
 OWN_NAMESPACE = frozenset({"globals", "eval", "exec"})
-_BOOKKEEPING = frozenset(
-    {"_abc_impl", "_fields", "_key", "_value2member_map_", "_member_map_"}
-)
 
 Path = tuple[Any, ...]
-Parts = tuple[str, Iterable[tuple[Any, Any]]]
 
 
 class Dependencies:
@@ -122,7 +118,7 @@ class Dependencies:
         if kind is types.FunctionType:
             return self._function(value)
         if issubclass(kind, type):
-            return _class(value)
+            return class_parts(value)
         if issubclass(kind, types.ModuleType):
             if not user_code.is_model_code(vars(value)):
                 return user_code.release(value.__name__), ()
@@ -130,17 +126,17 @@ class Dependencies:
             return "module", ()
         if kind in (tuple, list, dict, set, frozenset, types.MappingProxyType):
             return self._container(value)
-        if held := _held_by_wrapper(value):
+        if held := held_by_wrapper(value):
             return kind.__name__, held
         if issubclass(kind, Model):
-            return "model", _model(value)
+            return "model", model_parts(value)
         if not self.quick:
-            return _whole(value)
+            return object_parts(value)
         if issubclass(kind, tuple | list | dict):
             return "", [("class", kind), *self._container(value)[1]]
         if str(kind.__module__).startswith(_HOLD_NO_GENERATORS):
             return "", ()
-        return "", [("class", kind), *_attributes(value).items()]
+        return "", [("class", kind), *attributes(value).items()]
 
     def _container(self, value: Any) -> Parts:
         text = type(value).__name__
@@ -196,97 +192,3 @@ def namespaces_of(model: Model) -> list[dict[str, Any]]:
     walk = Dependencies([model], quick=True)
     collections.deque(walk, maxlen=0)
     return list(walk.namespaces.values())
-
-
-def _class(kind: type) -> Parts:
-    if not user_code.is_model_code(user_code.home(kind)):
-        return f"{user_code.release(kind.__module__)} {kind.__qualname__}", ()
-    members = [
-        (name, member)
-        for name, member in vars(kind).items()
-        if name not in (*_BOOKKEEPING, user_code.ANNOTATIONS)
-        and (not name.startswith("__") or callable(member) or _held_by_wrapper(member))
-    ]
-    return f"class {kind.__name__}", [("bases", kind.__bases__), *sorted(members)]
-
-
-def _held_by_wrapper(value: Any) -> list[tuple[str, Any]]:
-    """What a method, a property, a partial or a cached or compiled function calls."""
-    kind = type(value)
-    names: tuple[str, ...] = ()
-    if kind is types.MethodType:
-        names = "__func__", "__self__"
-    elif kind is types.BuiltinMethodType:
-        names = "__name__", "__self__"
-    elif issubclass(kind, property):
-        names = "fget", "fset"
-    elif issubclass(kind, functools.partial | functools.partialmethod):
-        names = "func", "args", "keywords"
-    elif issubclass(kind, functools.cached_property | functools.singledispatchmethod):
-        names = ("func",)
-    elif kind in (staticmethod, classmethod) or (
-        str(kind.__module__).startswith(("functools", "numba."))
-        and hasattr(value, "__wrapped__")
-    ):
-        names = ("__wrapped__",)
-    return [(name, getattr(value, name)) for name in names]
-
-
-def _attributes(value: Any) -> dict[str, Any]:
-    """An object's own attributes, without those that it only caches."""
-    try:
-        own = object.__getattribute__(value, "__dict__")
-    except AttributeError:
-        return {}
-    return {
-        name: item
-        for name, item in own.items()
-        if not isinstance(getattr(type(value), name, None), functools.cached_property)
-    }
-
-
-def _model(model: Model) -> list[tuple[str, Any]]:
-    kind = type(model)
-    if kind._value is Model._value and user_code.is_model_code(user_code.home(kind)):
-        return [("class", kind), *_attributes(model).items()]
-    return [("class", kind), ("value", model._value())]
-
-
-def _whole(value: Any) -> Parts:
-    """Any other object, by all that it holds."""
-    kind, module = type(value), str(type(value).__module__)
-    if kind is np.ndarray or isinstance(value, np.generic):
-        text = f"{value.dtype} {value.shape}"
-        if value.dtype.hasobject:
-            return text, [("items", value.tolist())]
-        return f"{text} {hashlib.blake2b(value.tobytes()).hexdigest()}", ()
-    state: Any
-    if module.startswith("torch") and hasattr(kind, "detach"):
-        state = value.detach().cpu().numpy()
-    elif module.startswith("pandas") and hasattr(kind, "axes"):
-        columns = [column for _, column in value.items()] if value.ndim > 1 else None
-        labels = [axis.to_numpy() for axis in value.axes]
-        state = labels, str(value.dtypes), columns or value.to_numpy()
-    elif module.startswith(user_code.OURS) and hasattr(kind, "_value"):
-        state = value._value()
-    elif module.startswith(user_code.OURS) and dataclasses.is_dataclass(value):
-        state = [getattr(value, field.name) for field in dataclasses.fields(value)]
-    elif issubclass(kind, io.IOBase):
-        state = None
-    else:
-        state = _pickled_state(value)
-    own = _attributes(value) if user_code.is_model_code(user_code.home(kind)) else {}
-    return "object", [("class", kind), ("state", state), *own.items()]
-
-
-def _pickled_state(value: Any) -> Any:
-    try:
-        reduce = copyreg.dispatch_table.get(type(value))
-        parts: Any = reduce(value) if reduce else value.__reduce_ex__(4)
-    except Exception:  # a lock, a connection or a running generator
-        return re.sub("0x[0-9a-fA-F]+", "", repr(value))
-    if isinstance(parts, str):
-        return parts
-    has_dict = len(parts) > 2 and parts[2] is getattr(value, "__dict__", ())
-    state = _attributes(value) if has_dict else parts[2:3]
-    return parts[:2], state, [list(items or ()) for items in parts[3:5]]

@@ -32,7 +32,7 @@ class FixedSeedError(SimulationError):
 
 @dataclasses.dataclass
 class History:
-    """The checks that one model's code has passed."""
+    """The checks that one model's code has passed, for one choice of outputs."""
 
     largest_call: int = 0
     runs_since: int = 0
@@ -45,14 +45,14 @@ class IndependenceChecks:
     def __init__(self) -> None:
         self._histories: dict[int, History] = collections.defaultdict(History)
 
-    def due(self, jobs: Sequence[Job]) -> History | None:
+    def due(self, jobs: Sequence[Job], expected: Sequence[str]) -> History | None:
         """The history of these models' code, if this call is to be checked."""
         on_simpy = [job for job in jobs if not job.compiled]
         runs = sum(job.n for job in on_simpy)
         if runs < 2 or holds_global_state():  # a trace would record the repeat too
             return None
         ends = code_of(on_simpy[0].model), code_of(on_simpy[-1].model)
-        history = self._histories[hash(ends)]
+        history = self._histories[hash((ends, frozenset(expected)))]
         history.runs_since += runs
         # A larger call shows more: a leak may need many runs to have any effect.
         larger = runs >= 2 * history.largest_call

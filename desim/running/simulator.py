@@ -129,7 +129,7 @@ class Simulator:
             for i, model in enumerate(listed)
         ]
         collector, self.partial = Collector(jobs, expect), None
-        history = self._checks.due(jobs)
+        history = self._checks.due(jobs, expect)
         session = self._store_session(jobs, common)
         try:
             repeat = self._run(collector, session, check=history is not None)

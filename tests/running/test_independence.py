@@ -51,8 +51,11 @@ def test_it_is_refused_on_workers_too(elsewhere):
 
 
 def test_an_estimate_of_another_output_stands():
-    found = desim.Simulator(workers=1).estimate(Ward(), "x", n=50, seed=1)
+    sim = desim.Simulator(workers=1)
+    found = sim.estimate(Ward(), "x", n=50, seed=1)
     assert found.value == pytest.approx(np.mean(draws(1, 50)))
+    with pytest.raises(desim.SimulationError, match="depend on one another"):
+        sim.estimate(Ward(), "wait", n=10, seed=1)
 
 
 def test_a_file_that_is_never_emptied_is_refused(tmp_path):

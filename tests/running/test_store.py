@@ -148,7 +148,7 @@ def test_a_damaged_file_never_gives_wrong_numbers(tmp_path):
     truth, _ = study(tmp_path / "whole", Desk(), 3)
     file = max((tmp_path / "whole").iterdir(), key=lambda path: path.stat().st_size)
     rng, data = np.random.default_rng(0), file.read_bytes()
-    for trial in range(60):
+    for trial in range(150):
         broken, at = bytearray(data), rng.integers(len(data))
         if trial % 3 == 0:
             del broken[at : at + rng.choice([1, 50, len(data)])]
