@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import ast
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
+from typing import Any
 
 # With these, code can read any global, or any variable at all, without naming it.
 ANY_GLOBAL = {"globals", "locals", "vars", "eval", "exec"}
@@ -41,7 +42,7 @@ def writes(
     """
     for child in ast.iter_child_nodes(node):
         if isinstance(child, ast.FunctionDef | ast.Lambda | ast.comprehension):
-            yield from writes(child, "", _declared_global(child))
+            yield from writes(child, "", _declared(child, ast.Global))
         elif isinstance(child, ast.ClassDef) and shared is None:
             yield from writes(child, f"{owner}{child.name}.")
         else:
@@ -59,13 +60,18 @@ def writes(
 
 
 def reads(
-    node: ast.AST, local: frozenset[str] = frozenset(), printed: bool = False
+    node: ast.AST,
+    ignored: Container[ast.AST] = (),
+    local: frozenset[str] = frozenset(),
+    printed: bool = False,
 ) -> Iterator[str]:
     """Each global that is read, and each attribute as ``".name"``, unless only to show.
 
     >>> sorted(reads(ast.parse("def f(a): print(B, g(C)); return a.d")))
     ['.d', 'C', 'g']
     """
+    if node in ignored:
+        return
     if isinstance(node, ast.Call):
         called = dotted(node.func)
         shows = called == "print" or called.startswith(_CHARTS)
@@ -74,10 +80,10 @@ def reads(
         printed = False
     elif isinstance(node, ast.FunctionDef):
         for part in [node.args, *node.decorator_list]:
-            yield from reads(part, local)
-        inner = (local | set(_bound(node))) - _declared_global(node)
+            yield from reads(part, ignored, local)
+        inner = (local | set(_bound(node))) - _declared(node, ast.Global, ast.Nonlocal)
         for statement in node.body:
-            yield from reads(statement, frozenset(inner))
+            yield from reads(statement, ignored, frozenset(inner))
         return
     elif isinstance(node, ast.AugAssign) and isinstance(node.target, ast.Attribute):
         yield f".{node.target.attr}"
@@ -89,10 +95,12 @@ def reads(
         elif isinstance(node, ast.Attribute):
             yield f".{node.attr}"
     for child in ast.iter_child_nodes(node):
-        yield from reads(child, local, printed)
+        yield from reads(child, ignored, local, printed)
 
 
-def live_reads(trees: Sequence[ast.Module]) -> list[set[str]]:
+def live_reads(
+    trees: Sequence[ast.Module], ignored: Container[ast.AST] = ()
+) -> list[set[str]]:
     """The ``reads`` of each file, without those in functions that no running code names.
 
     >>> live_reads([ast.parse("def f(): A\\ndef g(): B\\ng()")]) == [{"g", "B"}]
@@ -110,7 +118,7 @@ def live_reads(trees: Sequence[ast.Module]) -> list[set[str]]:
         if not live:
             return found
         for own, node in live:
-            own.update(reads(node))
+            own.update(reads(node, ignored))
         waiting = [(own, node) for own, node in waiting if not _may_run(node, named)]
 
 
@@ -149,8 +157,8 @@ def _statements(scope: ast.AST) -> Iterator[ast.AST]:
                 yield from _statements(node)
 
 
-def _declared_global(function: ast.AST) -> set[str]:
-    found = [node for node in ast.walk(function) if isinstance(node, ast.Global)]
+def _declared(function: ast.AST, *kinds: Any) -> set[str]:
+    found: list[Any] = [node for node in ast.walk(function) if isinstance(node, kinds)]
     return {name for node in found for name in node.names}
 
 

@@ -18,6 +18,7 @@ from desim.wrapping.options import as_texts, command_line, find_options
 from desim.wrapping.parameters import find_constants
 from desim.wrapping.program import Inputs
 from desim.wrapping.sources import SourceFile
+from desim.wrapping.unused_values import unused_values
 
 ARGUMENTS, ANSWERS = "argv", "input"
 
@@ -38,9 +39,9 @@ class ScriptParameters:
         self, files: tuple[SourceFile, ...], seed_argument: str | None
     ) -> None:
         self._script = Path(files[0].path).name
-        self._reads = dict(
-            zip(files, name_uses.live_reads([f.tree for f in files]), strict=True)
-        )
+        trees = [file.tree for file in files]
+        reads = name_uses.live_reads(trees, unused_values(trees))
+        self._reads = dict(zip(files, reads, strict=True))
         self._all_reads = set[str]().union(*self._reads.values())
         self._places: dict[str, tuple[str, str]] = {}  # each name's file and variable
         self._refusals: dict[str, str] = {}
@@ -64,7 +65,7 @@ class ScriptParameters:
         self.not_outputs = set(self.seeds) | {
             name
             for name, value in literal.items()
-            if not isinstance(value, list | dict)
+            if (last_part(name).isupper() or not isinstance(value, list | dict))
             and not ("." in name and last_part(name) in changing)
         }
         for file in files:

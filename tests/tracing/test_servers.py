@@ -26,6 +26,9 @@ def with_breaks(style):
     def take_break():
         yield from use(env, desk, 2, priority=-1)
 
+    def idle_break():
+        yield from away(1)
+
     def rota():
         while True:
             yield env.timeout(7)
@@ -33,13 +36,19 @@ def with_breaks(style):
             yield env.timeout(3)
 
     env.process(
-        {"plain": away(), "urgent": away(-1), "new": rota(), "low": away(1)}[style]
+        {
+            "plain": away(),
+            "urgent": away(-1),
+            "new": rota(),
+            "low": away(1),
+            "idle": idle_break(),
+        }[style]
     )
     every(env, 5, 7, lambda: use(env, desk, 1))
     env.run(until=40)
 
 
-@pytest.mark.parametrize("style", ["plain", "urgent", "new"])
+@pytest.mark.parametrize("style", ["plain", "urgent", "new", "idle"])
 def test_a_process_that_closes_a_server_is_downtime(style):
     with desim.trace() as t:
         with_breaks(style)

@@ -53,6 +53,7 @@ wash(args.bays * (1 + args.double) + args.extra + int(input("More? ")))
     ("name", "message"),
     [
         ("UNUSED", "no effect"),
+        ("PASSED", "no effect"),
         ("SHOWN", "no effect"),
         ("bays", "no effect"),
         ("knobs.SPARE", "no effect"),
@@ -62,11 +63,17 @@ wash(args.bays * (1 + args.double) + args.extra + int(input("More? ")))
 def test_a_constant_with_no_effect_is_refused_and_not_offered(tmp_path, name, message):
     main = """
 import knobs as k
-UNUSED, SHOWN, bays, USED = 1, 2, 3, 1
+UNUSED, SHOWN, PASSED, bays, USED = 1, 2, 2, 3, 1
+class Shop:
+    def __init__(self, size, minutes):
+        self.size, self.opens = size, 9
+        self.minutes = minutes
+def build(size, minutes):
+    return Shop(size, minutes=minutes)
 k.RESET = 0
 def never_called():
     return UNUSED
-print(f"{SHOWN:d} bays", wash(USED + k.RESET))
+print(f"{SHOWN:d} bays", wash(build(USED, PASSED).size + k.RESET))
 """
     model = desim.wrap(write(tmp_path, WASH + main, knobs="SPARE = 1\nRESET = 1"))
     assert model.params == {"USED": 1}
@@ -79,3 +86,17 @@ def test_a_constant_of_a_module_that_the_run_never_imports_is_refused(tmp_path):
     model = desim.wrap(write(tmp_path, main, knobs="BAYS = 1"), {"knobs.BAYS": 2})
     with pytest.raises(desim.SimulationError, match="never imported"):
         once(model)
+
+
+def test_a_constant_that_a_nested_function_counts_down_has_an_effect(tmp_path):
+    text = """
+        STOCK = 3
+        def shop(left):
+            def sell():
+                nonlocal left
+                left -= 1
+                return left
+            return sell()
+        rest = shop(STOCK)
+    """
+    assert once(desim.wrap(write(tmp_path, text), STOCK=9)) == {"rest": 8}

@@ -108,7 +108,7 @@ def _closes(closer: Closer, station: TracedStation, tally: Tally) -> bool:
     priority = station.priorities.get(closer, 0)
     rivals = [p for other, p in station.priorities.items() if other is not closer]
     best = min(rivals, default=0 if closer not in station.priorities else math.inf)
-    if not others or priority > best or len(closer.initial) > station.most_servers:
+    if not others or len(closer.initial) > station.most_servers:
         return False
     goes_first, stays_here = priority < best, len(closer.stations) == 1
     if closer.words & _CLOSING_WORDS and goes_first:
@@ -117,7 +117,7 @@ def _closes(closer: Closer, station: TracedStation, tally: Tally) -> bool:
         return True
     has_customers = others > looping
     loops = _loops(closer, tally.parts[closer])
-    return loops and has_customers and (stays_here or goes_first)
+    return loops and has_customers and (goes_first or (stays_here and priority == best))
 
 
 def _loops(closer: Closer, part: Tally) -> bool:
