@@ -21,7 +21,8 @@ from benchmarks._plant_truth import exits
 from benchmarks.harness import Figure, Skip, benchmark, cpu_timed, public_data
 from benchmarks.plants import BURSTY, Plant, Shop, gaps, long_line, random_plant
 from benchmarks.treatment import OUTPUTS, treatment_centre
-from desim.substitution.protocol import Coverage
+from desim.substitution.protocol import Coverage, Prepared
+from surrogate.standin.fidelity.standalone import send_through
 from surrogate.standin.generative import fitting, training
 from surrogate.standin.generative.structure import Structure
 
@@ -59,19 +60,18 @@ class RateByOccupancy:
     def coverage(self, part: Any, features: Any) -> Coverage:
         return Coverage()
 
-    def prepare(self, model: Any, part: Any, features: Any) -> Any:
-        return functools.partial(_Server, self.rates)
-
-    def warn_of_flaws(self, part: Any, outputs: Any) -> None:
-        pass
+    def prepare(self, model: Any, *_: Any, afresh: bool = False) -> Prepared:
+        return Prepared(functools.partial(_Server, self.rates))
 
 
 class _Server:
     def __init__(self, rates: list[float], env: Any, streams: Any) -> None:
         self.rates, self.env, self.rng = rates, env, streams["baseline"]
-        self.inside, self.timer = collections.deque[Any](), None
+        self.entries = 0
+        self.new_run, self.timer = collections.deque[Any](), None
 
     def visit(self, arguments: Any) -> Any:
+        self.entries += 1
         self.inside.append(left := self.env.event())
         self._draw()
         yield left
@@ -112,7 +112,9 @@ def _error(made: Any, real: Any) -> tuple[float, str]:
 
 def _swapped(model: Any, stand_in: Any, change: dict[str, Any]) -> Any:
     with warnings.catch_warnings(action="ignore", category=desim.DesimWarning):
-        return desim.substitute(model, Plant.cell, stand_in).replace(change)
+        return desim.substitute(
+            model, Plant.cell, stand_in, tolerance=math.inf
+        ).replace(change)
 
 
 @benchmark("A D-GGMM process on the structure that it learned")
@@ -187,23 +189,67 @@ def without_graph(passages: desim.Passages, quick: bool) -> Any:
         return trained(passages, quick)[0]
 
 
-def _true_stay(plant: Plant, seed: int) -> float:
-    """What ``sampled(plant, 1, seed)`` estimates, given its arrivals."""
+def _arrivals(plant: Plant, seed: int) -> np.ndarray:
+    """Those of ``sampled(plant, 1, seed)``."""
     stream = gaps(desim.Streams(seed)["arrivals"], plant.burstiness)
-    entered = np.cumsum(np.fromiter(stream, float, plant.jobs)) / plant.load
-    left = np.array([exits(plant, entered, 8 * seed + run) for run in range(8)])
+    return np.cumsum(np.fromiter(stream, float, plant.jobs)) / plant.load
+
+
+def _mean_stay(entered: np.ndarray, left: np.ndarray) -> float:
     return float(np.mean((left - entered)[left > entered[-1] / 10]))
+
+
+def _true_stay(plant: Plant, seed: int, runs: int = 8) -> float:
+    """What ``sampled(plant, 1, seed)`` estimates, given its arrivals."""
+    entered = _arrivals(plant, seed)
+    left = np.array([exits(plant, entered, 8 * seed + run) for run in range(runs)])
+    return _mean_stay(entered, left)
+
+
+def _network_stay(process: Any, design: Any, plant: Plant, seed: int) -> float:
+    """The mean stay that a network alone gives, with no calibration."""
+    design, entered = dataclasses.replace(design, speeds={}), _arrivals(plant, seed)
+    start = functools.partial(process._fitted.new_run, design=design)
+    rng, traits = np.random.default_rng(seed), [{}] * len(entered)
+    return _mean_stay(
+        entered, send_through(start, entered, traits, entered[-1], rng)[0]
+    )
+
+
+def _unseen_errors(
+    process: Any, blind: Any, fast: Any, plant: Plant, jobs: int, seed: int
+) -> list[float]:
+    """Errors in a long run: in use, of the network alone, and with no embedding.
+
+    Then whether the interval for runs of the plant's own length holds their true mean,
+    and its relative half-width.
+    """
+    with warnings.catch_warnings(action="ignore", category=desim.DesimWarning):
+        fast = fast.replace(load=plant.load, jobs=plant.jobs)
+        found = desim.Simulator(workers=1).estimate(fast, "stay", n=RUNS, seed=seed)
+    true = np.mean([_true_stay(plant, 100 * seed + run, 1) for run in range(100)])
+    design, long = process._fitted.design(plant, None, None), plant.replace(jobs=jobs)
+    plain = dataclasses.replace(design, embedded=blind._fitted.weights["embedded"][0])
+    in_use = _swapped(plant.replace(jobs=100), _Fixed(process, design), {"jobs": jobs})
+    stays = [
+        sampled(in_use, 1, seed)["stay"][0],
+        _network_stay(process, design, long, seed),
+        _network_stay(blind, plain, long, seed),
+    ]
+    errors = np.abs(np.array(stays) / _true_stay(long, seed) - 1)
+    return [*errors, found.low <= true <= found.high, found.half_width / true]
 
 
 @benchmark("A D-GGMM process on structures that it has not seen")
 def unseen_structures(quick: bool) -> Iterator[Figure]:
     """200 random cells of 3 to 10 tools, each with re-entry, breakdowns, a batch step and
     a parallel branch, are recorded once with `spells=True`. The process is then swapped
-    into 20 others, whose graphs come from pilot runs, for 10,000 to 150,000 jobs at each
-    load. That many jobs leave noise of about 1.5% at load 0.8 and 4% at 0.9 in each
+    into 20 others, for 10,000 to 150,000 jobs at each load. As always, a pilot of about
+    5,000 jobs gives each design's graph and calibrates its speed; the network alone stands
+    beside that. That many jobs leave noise of about 1.5% at load 0.8 and 4% at 0.9 in each
     error. The truth is 8 runs on the same arrivals of a numba copy of the cell, which the
     first row checks against SimPy. The network without its embedding keeps the two time
-    scales that the graph gives.
+    scales that the graph gives. Intervals are from 10 runs of 2,000 jobs.
     """
     rng, size = np.random.default_rng(0), 30 if quick else 1
     plants = [
@@ -223,58 +269,49 @@ def unseen_structures(quick: bool) -> Iterator[Figure]:
     process, seconds = trained(passages, quick)
     what = f"training on {len(passages):,} passages, one core"
     yield Figure(what, f"{seconds:.0f} s", "≤ 300 s", seconds <= 300)
-    blind, errors, pilots = without_graph(passages, quick), [], []
+    blind, rows, seconds = without_graph(passages, quick), [], []
     for seed, plant in enumerate(others):
-        pilots.append(
-            cpu_timed(functools.partial(process._fitted.design, plant, None, None))
-        )
-        design = pilots[-1][0]
-        plain = dataclasses.replace(
-            design, embedded=blind._fitted.weights["embedded"][0]
-        )
-        swaps = [_Fixed(process, design), _Fixed(blind, plain)]
-        fast = [_swapped(plant, each, {}) for each in swaps]
-        row = []
+        fast, spent = cpu_timed(functools.partial(_swapped, plant, process, {}))
+        seconds.append(spent)
         for load, jobs in UNSEEN.items():
-            change = {"load": load, "jobs": jobs // size}
-            truth = _true_stay(plant.replace(change), seed)
-            row.append(
-                [
-                    sampled(m.replace(change), 1, seed)["stay"][0] / truth - 1
-                    for m in fast
-                ]
-            )
-        errors.append(row)
-    sizes = np.abs(errors)
-    for load, own in zip(UNSEEN, sizes.transpose(1, 2, 0), strict=True):
+            own = plant.replace(load=load, jobs=200 if quick else 2_000)
+            rows.append(_unseen_errors(process, blind, fast, own, jobs // size, seed))
+    used, alone, blinded, covered, width = np.reshape(rows, (-1, len(UNSEEN), 5)).T
+    for row, load in enumerate(UNSEEN):
         target = 0.12 if load > 0.8 else 0.05
         yield Figure(
             f"mean stay at load {load}: mean error",
-            f"{own[0].mean():.1%} (worst {own[0].max():.1%})",
+            f"{used[row].mean():.1%} (worst {used[row].max():.1%})",
             f"≤ {target:.0%}",
-            bool(own[0].mean() <= target),
-            f"no embedding {own[1].mean():.1%} (worst {own[1].max():.1%})",
+            bool(used[row].mean() <= target),
+            f"network alone {alone[row].mean():.1%} (worst {alone[row].max():.1%}); "
+            f"no embedding {blinded[row].mean():.1%}",
         )
-    ratio = sizes[..., 1].mean() / sizes[..., 0].mean()
+    ratio = blinded.mean() / alone.mean()
     yield Figure(
-        "error without the embedding",
+        "error of the network alone, without its embedding",
         f"{ratio:.1f} times",
         "≥ 2 times",
         bool(ratio >= 2),
     )
     yield Figure(
-        "pilot and embedding of a design", f"{np.median([p[1] for p in pilots]):.1f} s"
+        "95% intervals that hold the original's mean stay",
+        f"{covered.sum():.0f} of {covered.size}",
+        "≥ 93%",
+        bool(covered.mean() >= 0.93),
+        "median half-width " + ", ".join(f"{w:.0%}" for w in np.median(width, axis=1)),
     )
+    yield Figure("`substitute`, with its pilots", f"{np.median(seconds):.1f} s")
 
 
 class _Fixed(RateByOccupancy):
-    """A process with one design's embedding, so that each load needs no new pilot."""
+    """A process with one design's embedding, so that a longer run needs no new pilot."""
 
     def __init__(self, process: Any, design: Any) -> None:
         self.start = functools.partial(process._fitted.start, design, "cell")
 
-    def prepare(self, model: Any, part: Any, features: Any) -> Any:
-        return self.start
+    def prepare(self, model: Any, part: Any, features: Any, **_: Any) -> Prepared:
+        return Prepared(self.start)
 
 
 class _Bare(desim.Model):

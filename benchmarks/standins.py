@@ -18,8 +18,8 @@ from benchmarks.harness import Figure, Skip, benchmark, cpu_timed
 from benchmarks.treatment import OUTPUTS, treatment_centre
 from desim.models import QueueingNetwork
 from desim.substitution.observations import network_run
-from surrogate.standin.replay.inside import replay
 from surrogate.standin.replay.itineraries import from_observations
+from surrogate.standin.replay.run import replay
 
 RECORDED, OVERLOAD, DESK = 0.7, 1.3, 0.7
 LOADS = {0.3: 0.03, 0.7: 0.03, 0.8: 0.05, 0.9: 0.10}  # and the target for the mean

@@ -1,29 +1,23 @@
-"""The checks that keep a swap from being silently wrong."""
+"""Refusing a part that shares stations, or whose side effects reach an output."""
 
 from __future__ import annotations
 
-import contextlib
-import warnings
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
 
-from desim.core.errors import DesimWarning, unknown_name
+from desim.core.errors import unknown_name
 from desim.core.model import Model
-from desim.core.streams import Streams
 from desim.substitution.part import Part
+from desim.substitution.pilot import pilot_outputs, pilot_replication
 from desim.substitution.protocol import Coverage
-from desim.substitution.record import never_entered, replication, support_of, watching
+from desim.substitution.record import never_entered, support_of, watching
 from desim.substitution.recording.itinerary import Findings
 from desim.substitution.recording.side_effects import CallAuditor, StoreAuditor
 from desim.substitution.recording.watcher import Enough
-from desim.tracing.silence import silenced
 
-PILOT_SEED = 20_220_101
 PILOTS = 5  # runs in which the part may be found empty, before it counts as unused
-NEAR = 0.05  # a model without randomness may still break its ties another way
-STUCK_RUNS, MOVING_RUNS = 10, 4
 
 Outputs = dict[str, Any]
 
@@ -71,7 +65,7 @@ def audit(
         return auditor.findings, set(), None
     depends = {
         name: not np.array_equal(value, hidden.get(name, ()), equal_nan=True)
-        for name, value in _outputs(model, pilot).items()
+        for name, value in pilot_outputs(model, pilot).items()
     }
     return auditor.findings, auditor.effects, depends
 
@@ -83,7 +77,7 @@ def _audited(
     kind = StoreAuditor if part.target is None else CallAuditor
     auditor, hidden = kind(part, coverage.features, coverage.reproduced, support), None
     try:
-        with _pilot(model, pilot) as run, watching(model, auditor):
+        with pilot_replication(model, pilot) as run, watching(model, auditor):
             hidden = run()
     except Enough:
         pass
@@ -96,33 +90,6 @@ def _audited(
         ) from error
     auditor.finish()
     return auditor, hidden
-
-
-def stuck_outputs(model: Model, fast: Model, part: Part) -> dict[str, bool]:
-    """For each output, whether it never moves with a stand-in, though it should.
-
-    This catches the effects that the audit cannot see, as on a DataFrame.
-    """
-    try:
-        first = _outputs(fast, 0)
-        stuck = set(first)
-        for pilot in range(1, STUCK_RUNS):
-            found = _outputs(fast, pilot) if stuck else {}
-            stuck = {name for name in stuck if _same(first[name], found.get(name))}
-    except Exception as error:
-        raise ValueError(
-            f"with {part} replaced, the model fails with {error!r}; it may rely on "
-            "something else that the part does"
-        ) from error
-    missing: set[str] = set()
-    for pilot in range(MOVING_RUNS):
-        if pilot == 0 and not stuck and not fast._may_reseed():
-            break
-        if pilot == 0 or stuck:
-            found = _outputs(model, pilot)
-            missing |= found.keys() - first.keys() if pilot == 0 else set()
-            stuck = {n for n in stuck if not _same(first[n], found.get(n), NEAR)}
-    return {name: name in stuck | missing for name in [*first, *missing]}
 
 
 def refuse_outputs(
@@ -138,35 +105,12 @@ def refuse_outputs(
     lost = [name for name in wanted or depends if depends[name]]
     if lost:
         kept = [name for name, is_lost in depends.items() if not is_lost]
-        doings = _doings(effects) if effects else "has a side effect"
+        doings = _doings(effects) or "has a side effect"
         raise ValueError(
             f"{part} {doings}. A stand-in does not, and {_listed(lost)} would be wrong. "
             "Measure outside the part, return the value, or set it on the entity"
             + (f"; or keep the other outputs with outputs={kept}" if kept else "")
         )
-
-
-@contextlib.contextmanager
-def _pilot(model: Model, number: int) -> Iterator[Any]:
-    with (
-        replication(model, Streams(PILOT_SEED, number)) as run,
-        silenced(),
-        warnings.catch_warnings(),
-    ):
-        for category in (RuntimeWarning, DesimWarning):  # as of a mean of nothing
-            warnings.simplefilter("ignore", category)
-        yield run
-
-
-def _outputs(model: Model, pilot: int) -> Outputs:
-    with _pilot(model, pilot) as run:
-        return dict(run())
-
-
-def _same(one: Any, other: Any, within: float = 1e-9) -> bool:
-    if other is None or np.shape(one) != np.shape(other):
-        return False
-    return bool(np.allclose(one, other, rtol=within, atol=0, equal_nan=True))
 
 
 def _listed(names: Collection[str]) -> str:

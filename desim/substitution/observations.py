@@ -9,16 +9,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from desim.core.errors import unknown_name
 from desim.core.model import Model
 from desim.core.streams import Streams
 from desim.substitution.networks import scaled_network
-from desim.substitution.passages import RecordedRun
 from desim.substitution.recording.attributes import FEATURE, RESULT
 from desim.substitution.recording.itinerary import Passage, Write, category
 from desim.substitution.recording.spells import Spells
+from desim.substitution.runs import RecordedRun
 
-_SECONDS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86_400}
 _NO_AMOUNTS = np.zeros(0)
 
 
@@ -55,8 +53,6 @@ def observed_runs(
 
     from desim.tables.read import find_column
 
-    if unit not in _SECONDS:
-        raise unknown_name("unit", unit, _SECONDS)
     frame = pd.DataFrame(frame).dropna(how="all")
     columns = [find_column(frame, name) for name in (entered, left)]
     if frame.empty:
@@ -95,7 +91,8 @@ def _as_clock(columns: list[Any], unit: str) -> list[NDArray[np.float64]]:
     """Columns of numbers, durations or dates, as numbers. An empty cell is NaN."""
     import pandas as pd
 
-    from desim.tables.numbers import as_numbers
+    from desim.tables.durations import unit_seconds
+    from desim.tables.numbers import as_numbers, looks_numeric
     from desim.tables.times import as_times
 
     present = [
@@ -103,12 +100,12 @@ def _as_clock(columns: list[Any], unit: str) -> list[NDArray[np.float64]]:
     ]
     given = [column[mask] for column, mask in zip(columns, present, strict=True)]
     filled = [column for column in given if len(column)]
-    step = pd.Timedelta(seconds=_SECONDS[unit])
+    step = pd.Timedelta(seconds=unit_seconds(unit))
     if not len(given[0]):
         found = [np.full(len(column), math.nan) for column in filled]
     elif given[0].dtype.kind == "m":
         found = [pd.to_timedelta(column) / step for column in filled]
-    elif given[0].dtype.kind != "M" and pd.to_numeric(given[0], "coerce").notna().any():
+    elif given[0].dtype.kind != "M" and looks_numeric(given[0].iloc[:1]):
         found = [as_numbers(column) for column in filled]
     else:
         dates = as_times(filled)

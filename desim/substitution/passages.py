@@ -2,69 +2,20 @@
 
 from __future__ import annotations
 
-import dataclasses
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from desim.core.model import Model
 from desim.core.sealed import Sealed, create
-from desim.core.streams import Streams
-from desim.substitution.part import Part
+from desim.substitution.observations import observed_runs
 from desim.substitution.recording.attributes import FEATURE, RESULT
-from desim.substitution.recording.itinerary import Findings, Passage
-from desim.substitution.workload import Workload
+from desim.substitution.runs import Recording
 
 if TYPE_CHECKING:
     import pandas as pd
-
-
-@dataclasses.dataclass
-class RecordedRun:
-    """The passages of one run, in order of entry, and what made them.
-
-    ``load`` is the factor on the rate of arrivals, or NaN if they came in spells.
-    """
-
-    passages: list[Passage]
-    start: float
-    end: float
-    servers: dict[str, float] = dataclasses.field(default_factory=dict)
-    model: Model | None = None
-    load: float = 1.0
-    seed: int = 0
-    replication: int = 0
-    outputs: dict[str, Any] = dataclasses.field(default_factory=dict)
-    workload: Workload = dataclasses.field(default_factory=Workload)
-
-    @property
-    def streams(self) -> Streams:
-        """Fresh generators that repeat the run."""
-        return Streams(self.seed, self.replication)
-
-    def times(self) -> NDArray[np.float64]:
-        """Of shape (2, entities): when each entered, and when it left or NaN."""
-        pairs = [(passage.entered, passage.left) for passage in self.passages]
-        return np.array(pairs, dtype=float).reshape(-1, 2).T
-
-
-@dataclasses.dataclass
-class Recording:
-    """Runs through one part, which is None for a network or for observations.
-
-    Iterating gives the passages of all the runs.
-    """
-
-    runs: list[RecordedRun]
-    part: Part | None = None
-    findings: Findings = dataclasses.field(default_factory=Findings)
-    features: Callable[..., Any] | Sequence[str] | None = None
-
-    def __iter__(self) -> Iterator[Passage]:
-        return (passage for run in self.runs for passage in run.passages)
 
 
 class Passages(Sealed):
@@ -105,8 +56,6 @@ class Passages(Sealed):
         >>> Passages.from_frame(seen, entered="in", left="out")
         <Passages: 3 in 1 run, 1 censored; mean stay of the rest 2.5>
         """
-        from desim.substitution.observations import observed_runs
-
         if not hasattr(frame, "columns"):
             raise TypeError(
                 f"from_frame takes a DataFrame, not {frame!r:.60}; "
@@ -158,3 +107,8 @@ class Passages(Sealed):
             f"<Passages: {len(self):,}{where} in {runs}, {self.censored:,} censored; "
             f"mean stay of the rest {mean:.4g}>"
         )
+
+
+def recording_of(passages: Passages) -> Recording:
+    """The runs behind some passages, for the code that learns from them."""
+    return passages._recording

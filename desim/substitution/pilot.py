@@ -1,27 +1,48 @@
-"""Short runs of a model, to find the graph of its part."""
+"""Pilot runs: quiet runs with a fixed seed, to check a part or to find its graph."""
 
 from __future__ import annotations
 
+import contextlib
 import math
-import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
 
-from desim.core.errors import DesimWarning
 from desim.core.graph import Graph
 from desim.core.model import Model, innermost, is_traced
 from desim.core.streams import Streams
 from desim.substitution.networks import is_network, network_graph
 from desim.substitution.observations import network_run
 from desim.substitution.part import Part
-from desim.substitution.passages import RecordedRun
 from desim.substitution.protocol import Features
-from desim.substitution.record import never_entered, watch, watcher_for
+from desim.substitution.record import (
+    never_entered,
+    quiet,
+    replication,
+    watch,
+    watcher_for,
+)
+from desim.substitution.runs import RecordedRun
 from desim.substitution.workload import Workload
-from desim.tracing.silence import silenced
 
-SEED = 20_230_101
+SEED, CHECKING_SEED = 20_230_101, 20_220_101
 MOST_RUNS, EMPTY_RUNS = 200, 5
 FEWEST_STEPS, MOST_STEPS = 8_000, 80_000
 FEWEST = 200  # entities, however many stations each visits
+
+
+@contextlib.contextmanager
+def pilot_replication(
+    model: Model, number: int
+) -> Iterator[Callable[[], dict[str, Any]]]:
+    """Yield a function that makes one pilot run."""
+    with replication(model, Streams(CHECKING_SEED, number)) as run, quiet():
+        yield run
+
+
+def pilot_outputs(model: Model, number: int) -> dict[str, Any]:
+    """The outputs of one pilot run."""
+    with pilot_replication(model, number) as run:
+        return dict(run())
 
 
 def own_graph(model: Model) -> Graph | None:
@@ -51,12 +72,7 @@ def pilot_runs(
                 break
         watcher = watcher_for(part, features)
         watcher.meter.most = round(wanted) - steps
-        with silenced(), warnings.catch_warnings():
-            for category in (
-                RuntimeWarning,
-                DesimWarning,
-            ):  # it gives no answer to doubt
-                warnings.simplefilter("ignore", category)
+        with quiet():
             most = FEWEST - traced.entities
             runs += watch(model, watcher, Streams(SEED, number), most=most)[0]
         calls, traced = calls + watcher.calls, Workload.total(r.workload for r in runs)

@@ -24,13 +24,14 @@ from desim.substitution.intercept import diverted
 from desim.substitution.networks import is_network
 from desim.substitution.observations import network_run
 from desim.substitution.part import Part, Target, as_part, name_of
-from desim.substitution.passages import Passages, RecordedRun, Recording
+from desim.substitution.passages import Passages
 from desim.substitution.recording.arrival_scaling import scaled_arrivals
 from desim.substitution.recording.calls import CallWatcher
 from desim.substitution.recording.itinerary import Findings
 from desim.substitution.recording.spells import SHORTEST, PartState, Spells
 from desim.substitution.recording.stores import StoreWatcher
 from desim.substitution.recording.watcher import Enough
+from desim.substitution.runs import RecordedRun, Recording
 from desim.substitution.workload import bottleneck, raw_time
 from desim.tracing.observe import own_outputs
 from desim.tracing.silence import silenced
@@ -195,11 +196,18 @@ def replication(
         yield lambda: own_outputs(ready(streams), simpy.Environment(), streams)
 
 
+@contextlib.contextmanager
+def quiet() -> Iterator[None]:
+    """Hide the prints and warnings of a run whose outputs the user never sees."""
+    with silenced(), warnings.catch_warnings(action="ignore"):
+        yield
+
+
 @functools.lru_cache(maxsize=4)
 def support_of(model: Model, part: Part) -> frozenset[int]:
     """The processes that serve only the part in a short run, by the order they start in."""
     watcher = watcher_for(part, None)
-    with silenced(), warnings.catch_warnings(action="ignore"):
+    with quiet():
         watch(model, watcher, Streams(0), most=SUPPORT_ENTITIES)
     return frozenset(watcher.support)
 

@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+import dataclasses
+import functools
+import math
+import numbers
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self
@@ -13,11 +17,17 @@ from desim.substitution.checks import (
     audit,
     refuse_obstacles,
     refuse_outputs,
-    stuck_outputs,
 )
 from desim.substitution.part import Part, Target, as_part
-from desim.substitution.protocol import StandInProtocol, Start
+from desim.substitution.pilot import pilot_outputs
+from desim.substitution.protocol import (
+    Features,
+    Prepared,
+    RunningStandIn,
+    StandInProtocol,
+)
 from desim.substitution.swapping import swapped
+from desim.substitution.validation import LIKELY, PairedRuns, refuse_errors
 from desim.tracing.observe import Observed, own_outputs, unseen_outputs
 
 if TYPE_CHECKING:
@@ -34,13 +44,15 @@ def substitute(
     outputs: Sequence[str] | None = None,
     allow_shared: bool = False,
     features: Callable[..., Any] | None = None,
+    tolerance: float = 0.1,
 ) -> Model:
     """Make a model that runs a stand-in in place of one part. No code is edited.
 
     The result has the same parameters, and can be substituted again. Pilot runs check
     the swap first: it raises ValueError, with the names, if the part shares a station
-    with the rest of the model, or if an output depends on an effect of the part that
-    the stand-in does not reproduce.
+    with the rest of the model, if an output depends on an effect of the part that the
+    stand-in does not reproduce, or if an output differs from the original's in fresh
+    runs. Intervals for the result include the stand-in's own error.
 
     Args:
         model: The model.
@@ -52,6 +64,9 @@ def substitute(
             the part at the stations that they share.
         features: The function given to ``record``. Only a stand-in that was loaded
             from a file needs it again.
+        tolerance: The relative error of an output's mean above which the swap is
+            refused. It applies to a stand-in that learned from the part's code, where no
+            station is shared.
     """
     if not as_models(model)[1]:
         raise TypeError("substitute takes one model; call replace() on the result")
@@ -65,6 +80,8 @@ def substitute(
     wanted = [outputs] if isinstance(outputs, str) else outputs and list(outputs)
     if wanted is not None and not wanted:
         raise ValueError("outputs is empty; name some, or leave it out to keep all")
+    if not (isinstance(tolerance, numbers.Real) and tolerance > 0):
+        raise ValueError(f"tolerance is {tolerance!r}; pass a share above 0, like 0.1")
     coverage = stand_in.coverage(part, features)
     findings, effects, depends = audit(model, part, coverage)
     findings.update(coverage.findings)
@@ -72,15 +89,18 @@ def substitute(
     refuse_obstacles(part, findings, allow_shared)
     if depends is not None:
         refuse_outputs(part, depends, effects, wanted)
-    start = stand_in.prepare(model, part, coverage.features)
-    fast = Substituted(model, part, stand_in, None, coverage.features, start)
-    stuck = stuck_outputs(model, fast, part)
+    prepared = stand_in.prepare(model, part, coverage.features, afresh=True)
+    tolerance = math.inf if findings.shared else tolerance
+    swap = Swap(part, stand_in, coverage.features, coverage.imitates, tolerance)
+    fast = Substituted(model, swap, prepared, {})
+    runs = PairedRuns(model, fast, part)
+    stuck = runs.stuck()
     if _is_observed(model) and (unseen := unseen_outputs(fast._replaced) & set(stuck)):
         effects = effects | {"queues at SimPy stations, where a trace sees it"}
         stuck |= dict.fromkeys(unseen, True)
     refuse_outputs(part, stuck, effects, wanted)
-    stand_in.warn_of_flaws(part, wanted)
-    return Substituted(model, part, stand_in, wanted, coverage.features, start)
+    swap = dataclasses.replace(swap, outputs=wanted)
+    return Substituted(model, swap, prepared, {})._validated(runs)
 
 
 def _is_observed(model: Model) -> bool:
@@ -89,25 +109,30 @@ def _is_observed(model: Model) -> bool:
     return isinstance(model, Observed)
 
 
+@dataclasses.dataclass(frozen=True)
+class Swap:
+    """The arguments of ``substitute`` that hold for every design."""
+
+    part: Part
+    stand_in: StandInProtocol
+    features: Features
+    imitates: bool
+    tolerance: float
+    outputs: Sequence[str] | None = None
+
+
 class Substituted(Model):
-    """The model that ``substitute`` makes."""
+    """The model that ``substitute`` makes.
+
+    ``measured`` has, for each output whose error was measured, the number of real
+    passages from which an estimate would be as far off.
+    """
 
     def __init__(
-        self,
-        model: Model,
-        part: Part,
-        stand_in: StandInProtocol,
-        outputs: Sequence[str] | None,
-        features: Callable[..., Any] | None,
-        start: Start,
+        self, model: Model, swap: Swap, prepared: Prepared, measured: dict[str, float]
     ) -> None:
         self.__dict__.update(
-            _model=model,
-            _part=part,
-            _stand_in=stand_in,
-            _start=start,
-            _outputs=outputs,
-            _features=features,
+            _model=model, _swap=swap, _prepared=prepared, _measured=measured
         )
 
     @property
@@ -116,10 +141,16 @@ class Substituted(Model):
         return dict(self._model.params)
 
     def replace(self, changes: Mapping[str, Any] | None = None, /, **more: Any) -> Self:
-        """A copy with some parameters changed. It warns if the stand-in cannot follow."""
-        model = self._model.replace(changes, **more)
-        start = self._stand_in.prepare(model, self._part, self._features)
-        return type(self)(model, *self._value()[1:], start)  # type: ignore[call-arg]
+        """A copy with some parameters changed.
+
+        A design that lies outside the records is compared with the original again.
+        """
+        model, swap = self._model.replace(changes, **more), self._swap
+        prepared = swap.stand_in.prepare(model, swap.part, swap.features)
+        made = type(self)(model, swap, prepared, self._measured)
+        if prepared.extrapolates:
+            return made._validated(PairedRuns(model, made, swap.part))
+        return made
 
     def as_graph(self) -> Graph:
         """That of the original."""
@@ -128,31 +159,67 @@ class Substituted(Model):
 
     def run(self, env: simpy.Environment, streams: Streams) -> Mapping[str, Any]:
         """Run the original, with the part swapped for this run alone."""
+        swap = self._swap
 
-        def attach(env: simpy.Environment) -> Any:
-            return self._start(env, streams)
+        def attach(env: simpy.Environment) -> RunningStandIn:
+            return self._prepared.start(env, streams)
 
-        with GLOBAL_STATE, swapped(self._model, self._part, attach, self._features):
-            if self._outputs is None:
+        with GLOBAL_STATE, swapped(self._model, swap.part, attach, swap.features):
+            if swap.outputs is None:
                 return own_outputs(self._model, env, streams)
-            with warnings.catch_warnings():
-                # The outputs that are dropped may be means of nothing.
-                warnings.simplefilter("ignore", RuntimeWarning)
+            # The outputs that are dropped may be means of nothing.
+            with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
                 found = own_outputs(self._model, env, streams)
-        return {name: found[name] for name in self._outputs if name in found}
+        return {name: found[name] for name in swap.outputs if name in found}
+
+    def _validated(self, runs: PairedRuns) -> Self:
+        """Refuse the outputs that fresh runs show to be wrong; note the others' errors."""
+        swap, prepared = self._swap, self._prepared
+        if not swap.imitates:
+            return self
+        recorded = prepared.passages / self._entities if prepared.exact else None
+        differences = runs.differences(swap.outputs, swap.tolerance, recorded)
+        refuse_errors(swap.part, differences, swap.tolerance)
+        self.__dict__["_measured"] = {
+            name: each.equivalent_runs() * self._entities
+            for name, each in differences.items()
+            if not prepared.exact or each.is_significant(LIKELY)
+        }
+        return self
+
+    def _runs_of_data(
+        self,
+    ) -> float:
+        passages = min(self._prepared.passages, *self._measured.values(), math.inf)
+        error = self._entities / passages + 1 / self._model._runs_of_data()
+        return 1 / error if error else math.inf
+
+    @functools.cached_property
+    def _entities(self) -> int:
+        """How many enter the part in a pilot run; at least 1."""
+        started = []
+
+        def start(env: simpy.Environment, streams: Streams) -> RunningStandIn:
+            started.append(self._prepared.start(env, streams))
+            return started[-1]
+
+        pilot_outputs(Substituted(self._model, self._swap, Prepared(start), {}), 0)
+        return max(sum(each.entries for each in started), 1)
 
     @property
     def _replaced(self) -> list[str]:
         """The stations that stand idle, since stand-ins do their work."""
-        stations = self._stand_in.coverage(self._part, self._features).stations
-        own = [*stations, *filter(None, [self._part.enter])]
+        swap = self._swap
+        stations = swap.stand_in.coverage(swap.part, swap.features).stations
+        own = [*stations, *filter(None, [swap.part.enter])]
         return own + getattr(self._model, "_replaced", [])
 
     def _may_reseed(self) -> bool:
         return bool(self._model._may_reseed())
 
     def _value(self) -> Any:
-        return self._model, self._part, self._stand_in, self._outputs, self._features
+        swap = self._swap
+        return self._model, swap.part, swap.stand_in, swap.outputs, swap.features
 
     def __getattr__(self, name: str) -> Any:
         if not name.startswith("_") and name in self.params:
@@ -160,7 +227,7 @@ class Substituted(Model):
         raise AttributeError(f"this substituted model has no parameter {name!r}")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (*self._value(), self._start)
+        return type(self), (self._model, self._swap, self._prepared, self._measured)
 
     def __repr__(self) -> str:
-        return f"substitute({self._model!r}, {self._part!r})"
+        return f"substitute({self._model!r}, {self._swap.part!r})"

@@ -17,9 +17,9 @@ from desim.core.evaluator import Evaluator, require
 from desim.core.model import Model, innermost
 from desim.substitution.part import Part
 from desim.substitution.protocol import Features
-from surrogate.standin.fitted import FittedStandIn
+from surrogate.standin.fitted import FittedStandIn, Support
 from surrogate.standin.inputs import flat_parameters
-from surrogate.standin.inside import Arguments, RunContext, StandInRun
+from surrogate.standin.run import Arguments, RunContext, StandInRun
 from surrogate.storage import Arrays
 
 
@@ -92,13 +92,14 @@ class Delays(FittedStandIn):
             self._latest = dict([*self._latest.items()][-15:]) | {model: sampled}
         return self._latest.get(model, self.durations)
 
-    def doubts(self, model: Model, part: Part | None, features: Features) -> list[str]:
+    def support(self, model: Model, part: Part | None, features: Features) -> Support:
         given = {} if self.source else flat_parameters(model.params)
         changed = [n for n, v in self.parameters.items() if given.get(n, v) != v]
-        return [f"its values are for another {name}" for name in changed]
+        outside = [f"its values are for another {name}" for name in changed]
+        return Support(len(self.durations.values), outside)
 
-    def inside(self, place: RunContext, design: Any) -> StandInRun:
-        return DelayRun(place, design)
+    def new_run(self, context: RunContext, design: Any) -> StandInRun:
+        return DelayRun(context, design)
 
     def summary(self) -> str:
         return f"{len(self.durations.values):,} values of {self.output!r}"
@@ -118,9 +119,9 @@ class Delays(FittedStandIn):
 class DelayRun(StandInRun):
     """Entities wait for their own values, and never for each other."""
 
-    def __init__(self, place: RunContext, durations: Durations) -> None:
-        super().__init__(place, work=0.0)
-        self.next = durations.stream(place.rng).__next__
+    def __init__(self, context: RunContext, durations: Durations) -> None:
+        super().__init__(context, work=0.0)
+        self.next = durations.stream(context.rng).__next__
         self.leaving: list[tuple[float, int]] = []
 
     def send(self, arguments: Arguments, deliver: Any) -> int:

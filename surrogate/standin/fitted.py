@@ -12,17 +12,35 @@ from desim.core.errors import DesimWarning, warn
 from desim.core.model import Model
 from desim.core.streams import Streams
 from desim.substitution.part import Part, name_of
-from desim.substitution.passages import Recording
 from desim.substitution.protocol import Coverage, Features
 from desim.substitution.recording.attributes import FEATURE
 from desim.substitution.recording.itinerary import Findings
+from desim.substitution.runs import Recording
 from surrogate.encoding.domain import ExtrapolationWarning
-from surrogate.standin.inside import RunContext, Seen, StandInRun
+from surrogate.standin.run import RunContext, Seen, StandInRun
 from surrogate.storage import Arrays
 
 
 class FidelityWarning(DesimWarning):
     """A stand-in does not reproduce the passages that it was fitted to."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Support:
+    """What the records say of one design.
+
+    Attributes:
+        passages: How many real passages the stand-in rests on there.
+        outside: Why the design lies outside the records, as phrases.
+        exact: Whether the sampling noise of those passages is its only error.
+        borrows_effects: Whether entities get attributes that were recorded in other
+            structures.
+    """
+
+    passages: float
+    outside: Sequence[str] = ()
+    exact: bool = False
+    borrows_effects: bool = False
 
 
 @dataclasses.dataclass(eq=False, repr=False, kw_only=True)
@@ -35,7 +53,6 @@ class FittedStandIn:
         networks: Whether it serves queueing networks.
         notes: What its report says of how it was made.
         flaws: What the fit found that it does not reproduce, as sentences.
-        off: The same for each output of the model that came out wrong.
     """
 
     method: ClassVar[str]
@@ -48,7 +65,6 @@ class FittedStandIn:
     features: Features = None
     notes: list[str] = dataclasses.field(default_factory=list)
     flaws: list[str] = dataclasses.field(default_factory=list)
-    off: dict[str, str] = dataclasses.field(default_factory=dict)
     _digest: str = ""
 
     def describe_part(self, recording: Recording) -> None:
@@ -65,11 +81,14 @@ class FittedStandIn:
         """All that it needs of a model to act as its part."""
         return model
 
-    def doubts(self, model: Model, part: Part | None, features: Features) -> list[str]:
-        """Why a model lies outside the records."""
-        return []
+    def support(self, model: Model, part: Part | None, features: Features) -> Support:
+        """What the records say of a model."""
+        raise NotImplementedError
 
-    def inside(self, place: RunContext, design: Any) -> StandInRun:
+    def forget_pilots(self) -> None:
+        """Drop all that pilot runs showed, since the model's code may have changed."""
+
+    def new_run(self, context: RunContext, design: Any) -> StandInRun:
         """Go to work."""
         raise NotImplementedError
 
@@ -97,7 +116,9 @@ class FittedStandIn:
     ) -> StandInRun:
         """Go to work in an Environment, with the stream of this name and key."""
         rng = streams["stand-in", name, *key]
-        return self.inside(RunContext(env, rng, self.findings, name, self.seen), design)
+        return self.new_run(
+            RunContext(env, rng, self.findings, name, self.seen), design
+        )
 
     def coverage(self, part: Part, features: Features) -> Coverage:
         """What it takes over of a part, if it fits that part."""
@@ -111,26 +132,30 @@ class FittedStandIn:
                 "this stand-in tells entities apart by their features; pass "
                 "features=, a function of the part's arguments that gives them"
             )
-        replays = self.method != "dggmm"
         return Coverage(
-            self.reproduced, self.stations, self.findings, replays, features
+            self.reproduced,
+            self.stations,
+            self.findings,
+            replays=self.method != "dggmm",
+            features=features,
+            imitates=self.part is not None,
         )
 
     def warn_if_extrapolating(
         self, model: Model, part: Part | None, features: Features
-    ) -> None:
-        """Warn if a model lies outside the records."""
-        if reasons := self.doubts(model, part, features):
+    ) -> Support:
+        """Warn if a model lies outside the records, and return what they say of it."""
+        support = self.support(model, part, features)
+        if support.outside:
             warn(
-                f"the stand-in has not seen such a model: {'; '.join(reasons[:4])}. "
-                "Record models that cover it",
+                "the stand-in has not seen such a model: "
+                f"{'; '.join(support.outside[:4])}. Record models that cover it",
                 ExtrapolationWarning,
             )
+        return support
 
-    def warn_of_flaws(
-        self, part: Part | None = None, outputs: Sequence[str] | None = None
-    ) -> None:
-        """Repeat what the fit found. For a swap, also of its outputs and its function."""
+    def warn_of_flaws(self, part: Part | None = None) -> None:
+        """Repeat what the fit found. For a swap, also warn of another function."""
         if part and part.target:
             recorded, given = name_of(self.part or part), name_of(part)
             if recorded.split(".")[-1] != given.split(".")[-1]:
@@ -141,13 +166,6 @@ class FittedStandIn:
                 )
         for flaw in self.flaws:
             warn(f"{flaw}. See stand_in.report", FidelityWarning)
-        off = [self.off[name] for name in outputs or self.off if name in self.off]
-        if part and off:
-            warn(
-                f"on the runs that the stand-in learned from, {'; '.join(off[:4])}. See "
-                "stand_in.report, and keep the other outputs with outputs=[...]",
-                FidelityWarning,
-            )
 
     def state(self) -> tuple[dict[str, Any], Arrays]:
         """JSON data and arrays, from which ``restore`` makes it again."""
@@ -160,7 +178,6 @@ class FittedStandIn:
             "findings": {n: sorted(found) for n, found in vars(self.findings).items()},
             "notes": self.notes,
             "flaws": self.flaws,
-            "off": self.off,
         }, arrays
 
     @classmethod
@@ -172,7 +189,6 @@ class FittedStandIn:
         made.seen = Seen(*settings["seen"])
         made.findings = Findings(**{n: set(f) for n, f in settings["findings"].items()})
         made.notes, made.flaws = settings.get("notes", []), settings.get("flaws", [])
-        made.off = settings.get("off", {})
         return made
 
     def _own_state(self) -> tuple[dict[str, Any], Arrays]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from desim.core.errors import unknown_name
-from desim.substitution.passages import Recording
+from desim.substitution.runs import Recording
 from surrogate.standin.fidelity.checking import error_on_records
 from surrogate.standin.fitted import FittedStandIn
 from surrogate.standin.generative import fitting as generative

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator
 from typing import Any, Self
 
 import numpy as np
@@ -16,10 +16,11 @@ from desim.core.model import Model, as_models
 from desim.core.sealed import Sealed, create
 from desim.core.streams import Streams, resolve_seed
 from desim.substitution.part import Part, Target, as_part
-from desim.substitution.passages import Passages, Recording
-from desim.substitution.protocol import Coverage, Features, Start
+from desim.substitution.passages import Passages, recording_of
+from desim.substitution.protocol import Coverage, Features, Prepared
 from desim.substitution.record import checked_loads
 from desim.substitution.recording.attributes import FEATURE, feature_traits
+from desim.substitution.runs import Recording
 from surrogate.standin import methods
 from surrogate.standin.delays import Delays, Durations
 from surrogate.standin.fidelity import reports
@@ -97,9 +98,10 @@ class StandIn(Saveable, Sealed):
         if epochs is not None:
             epochs = whole_number("epochs", epochs, least=1)
         options = TrainingOptions(resolve_seed(seed), epochs, device)
-        fitted = methods.fit(passages._recording, method, options)
+        recording = recording_of(passages)
+        fitted = methods.fit(recording, method, options)
         fitted.warn_of_flaws()
-        return create(cls, _fitted=fitted, _recording=passages._recording)
+        return create(cls, _fitted=fitted, _recording=recording)
 
     @classmethod
     def delay(
@@ -177,15 +179,22 @@ class StandIn(Saveable, Sealed):
         """For ``desim.substitute``; see ``desim.StandInProtocol``."""
         return self._fitted.coverage(part, features)
 
-    def prepare(self, model: Model, part: Part, features: Features) -> Start:
+    def prepare(
+        self, model: Model, part: Part, features: Features, *, afresh: bool = False
+    ) -> Prepared:
         """For ``desim.substitute``; see ``desim.StandInProtocol``."""
-        self._fitted.warn_if_extrapolating(model, part, features)
-        design = self._fitted.design(model, part, features)
-        return functools.partial(self._fitted.start, design, str(part))
-
-    def warn_of_flaws(self, part: Part, outputs: Sequence[str] | None) -> None:
-        """For ``desim.substitute``; see ``desim.StandInProtocol``."""
-        self._fitted.warn_of_flaws(part, outputs)
+        fitted = self._fitted
+        if afresh:
+            fitted.forget_pilots()
+            fitted.warn_of_flaws(part)
+        support = fitted.warn_if_extrapolating(model, part, features)
+        design = fitted.design(model, part, features)
+        return Prepared(
+            functools.partial(fitted.start, design, str(part)),
+            support.passages,
+            exact=support.exact and not (support.outside or fitted.flaws),
+            extrapolates=bool(support.outside) or support.borrows_effects,
+        )
 
     @property
     def report(self) -> FidelityReport:

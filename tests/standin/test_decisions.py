@@ -49,7 +49,10 @@ def test_a_threshold_of_an_attribute_is_sharp(tmp_path):
     fast = desim.substitute(model, "freight.load", loaded)
     # Only the gap between two of 2,000 recorded values is in doubt at each threshold.
     assert max(means(fast, 4).values()) < 6 / 2000
-    with pytest.warns(surrogate.ExtrapolationWarning, match="limit never varied"):
+    with (
+        pytest.warns(surrogate.ExtrapolationWarning, match="limit never varied"),
+        pytest.raises(ValueError, match="'flag' is 0.0"),
+    ):
         fast.replace(limit=2.5)
 
 
@@ -168,21 +171,27 @@ def test_a_parameter_that_moves_a_random_choice_warns():
 
 
 def listed(seed=0):
-    env, rng, short = simpy.Environment(), np.random.default_rng(seed), []
+    env, rng, seen = simpy.Environment(), np.random.default_rng(seed), []
 
     def work(times):
-        yield env.timeout(sum(times))
+        for time in times:
+            yield env.timeout(time)
 
     def job():
-        times, came = rng.random(2).tolist(), env.now
+        times, came = rng.lognormal(size=2).tolist(), env.now
         yield from work(times)
-        short.append(env.now - came < sum(times) - 1e-9)
+        seen.append((sum(times), env.now - came))
 
     env.process(source(env, rng, 1.0, job))
     env.run(until=400)
-    return {"too short": np.mean(short)}
+    given, taken = np.array(seen).T
+    return {
+        "slope": np.polyfit(given, taken, 1)[0],
+        "unexplained": max(np.median(abs(taken / given - 1)), 1e-3),
+    }
 
 
-def test_an_output_that_should_be_zero_and_is_not_is_named():
-    with pytest.warns(surrogate.FidelityWarning, match=r"'too short' is 0.\d+, not 0"):
-        swap(desim.wrap(listed), "listed.work", 4)
+def test_times_that_come_in_a_list_are_followed():
+    found = means(swap(desim.wrap(listed), "listed.work", 4), 2)
+    assert found["slope"] == pytest.approx(1, abs=0.02)
+    assert found["unexplained"] < 0.01

@@ -31,13 +31,17 @@ def net():
 def test_a_ggmm_takes_the_place_of_a_part(net, tmp_path):
     process = net.as_process(Courier(miles=3), "trip")
     assert process.method == "delay"
-    fast = desim.substitute(Clinic(gap=0.2), Clinic.treat, process)
+    fast = desim.substitute(Clinic(hours=20), Clinic.treat, process).replace(
+        hours=1000, gap=0.2
+    )
     assert means(fast, 2)["stay"] == pytest.approx(3, rel=0.07)  # 4 standard errors
     errors = {row["measure"]: row for row in process.report.rows}
     assert errors["mean stay"]["original"] == pytest.approx(3, rel=0.15)
     process.save(tmp_path / "trip.desim")
     loaded = surrogate.load(tmp_path / "trip.desim")
-    again = desim.substitute(Clinic(gap=0.2), Clinic.treat, loaded)
+    again = desim.substitute(Clinic(hours=20), Clinic.treat, loaded).replace(
+        hours=1000, gap=0.2
+    )
     assert means(again, 2) == means(fast, 2)
     with pytest.warns(surrogate.ExtrapolationWarning, match="for another miles"):
         loaded.attach(simpy.Environment(), desim.Streams(0), Courier(miles=1))

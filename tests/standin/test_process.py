@@ -15,18 +15,13 @@ from tests.standin.models import Bakery, Clinic, means
 
 
 @pytest.fixture(scope="module")
-def passages():
-    return desim.record(Bakery(hours=4000), Bakery.bake, n=3, seed=1, spells=True)
-
-
-@pytest.fixture(scope="module")
-def process(passages):
-    return surrogate.StandIn.fit(passages, seed=0, epochs=15)
+def process(bakery_process):
+    return bakery_process
 
 
 @pytest.fixture(scope="module")
 def fast(process):
-    return desim.substitute(Bakery(), Bakery.bake, process)
+    return desim.substitute(Bakery(hours=200), Bakery.bake, process).replace(hours=1000)
 
 
 def test_auto_takes_the_network_and_says_why(process):
@@ -54,9 +49,11 @@ def test_the_time_scales_alone_would_not_do(process):
     idle._fitted.weights["last"][
         -1, 0
     ] = -20  # no batches, and one Weibull distribution
-    with pytest.warns(surrogate.ExtrapolationWarning, match="in a pilot run"):
-        fast = desim.substitute(Bakery(gap=3, hours=600), Bakery.bake, idle)
-    assert means(fast, 3)["spread"] > 1.5 * means(Bakery(gap=3), 3)["spread"]
+    with (
+        pytest.warns(surrogate.ExtrapolationWarning, match="in a pilot run"),
+        pytest.raises(ValueError, match="'spread' is"),
+    ):
+        desim.substitute(Bakery(gap=3, hours=300), Bakery.bake, idle)
 
 
 def test_all_who_enter_leave_once_and_only_the_streams_decide_when(process):
@@ -104,7 +101,7 @@ def test_what_lies_outside_the_records_is_named(fast):
     with pytest.warns(
         surrogate.ExtrapolationWarning, match="'icer' has 2 servers, not 1"
     ):
-        fast.replace(icers=2)
+        fast.replace(icers=2, hours=200)
     with pytest.warns(
         surrogate.ExtrapolationWarning, match="higher load|far more than"
     ):
@@ -129,7 +126,8 @@ def test_a_file_gives_the_same_runs_without_torch(process, fast, tmp_path):
 import sys, desim, surrogate
 from tests.standin.models import Bakery, means
 loaded = surrogate.load({str(tmp_path / "bakery.desim")!r})
-print(means(desim.substitute(Bakery(), Bakery.bake, loaded), 2), "torch" in sys.modules)
+fast = desim.substitute(Bakery(hours=200), Bakery.bake, loaded).replace(hours=1000)
+print(means(fast, 2), "torch" in sys.modules)
 print(loaded.method, loaded.report.notes[0])
 """
     run = subprocess.run(
@@ -158,24 +156,22 @@ def test_auto_replays_plain_queues(clinic):
 
 
 def test_anything_that_meets_the_protocol_can_be_substituted():
-    from desim.substitution.protocol import Coverage
+    from desim.substitution.protocol import Coverage, Prepared
 
     class Wait:
         def __init__(self, env, streams):
-            self.env = env
+            self.env, self.entries = env, 0
 
         def visit(self, arguments):
+            self.entries += 1
             yield self.env.timeout(7)
 
     class Fixed:
         def coverage(self, part, features):
             return Coverage()
 
-        def prepare(self, model, part, features):
-            return Wait
-
-        def warn_of_flaws(self, part, outputs):
-            pass
+        def prepare(self, model, part, features, *, afresh=False):
+            return Prepared(Wait)
 
     fast = desim.substitute(Clinic(hours=50), Clinic.treat, Fixed(), outputs=["served"])
     served = fast.run(simpy.Environment(), desim.Streams(1))["served"]

@@ -38,7 +38,7 @@ class Patient:
     done: float = -1.0
 
 
-def triage(seed=0):
+def triage(seed=0, hours=2500):
     """M/M/1 at load 0.6, with priority for half of those who come."""
     env, rng = simpy.Environment(), np.random.default_rng(seed)
     doctor, patients, grades = simpy.PriorityResource(env), [], []
@@ -63,7 +63,7 @@ def triage(seed=0):
         grades.append((patient.urgent, patient.waited, grade == "admit", sound))
 
     env.process(source(env, rng, 1.0, visitor))
-    env.run(until=2500)
+    env.run(until=hours)
     urgent, waited, admitted, sound = map(np.array, zip(*grades, strict=True))
     return {
         "urgent wait": waited[urgent].mean(),
@@ -80,7 +80,8 @@ def test_it_finds_the_class_and_sets_what_the_part_sets():
     passages = desim.record(model, "triage.treat", n=6, seed=1)
     process = surrogate.DGGMM.fit(passages, seed=0, epochs=12)
     assert repr(process).endswith("follows patient.urgent>")
-    found = means(desim.substitute(model, "triage.treat", process), 8)
+    fast = desim.substitute(model.replace(hours=300), "triage.treat", process)
+    found = means(fast.replace(hours=2500), 8)
     # Cobham's formula. The records' own mean waits have standard errors of 3% and 6%.
     assert found["urgent wait"] == pytest.approx(0.36 / 0.7, rel=0.15)
     assert found["other wait"] == pytest.approx(0.36 / (0.7 * 0.4), rel=0.2)
@@ -187,7 +188,10 @@ def test_a_models_own_graph_is_embedded_and_what_it_leaves_out_is_noticed():
         def treat(self, env, streams, doctors, nurse):
             yield from Clinic.treat(self, env, streams, nurse, doctors)
 
-    with pytest.warns(surrogate.ExtrapolationWarning, match="another share goes"):
+    with (
+        pytest.warns(surrogate.ExtrapolationWarning, match="another share goes"),
+        pytest.raises(ValueError, match="does not reproduce"),
+    ):
         desim.substitute(Reversed(**models[1].params), Clinic.treat, process)
 
 

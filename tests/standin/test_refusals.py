@@ -123,9 +123,13 @@ def test_other_ties_to_the_rest_of_the_model_are_refused(habit, named):
 def test_a_parameter_that_never_varied_warns_only_if_the_part_uses_it(clinic):
     fast = desim.substitute(Clinic(), Clinic.treat, clinic[0])
     fast.replace(clerks=3, gap=1.2)
-    for change in ({"doctors": 3}, {"consult": 1.21}):
-        with pytest.warns(surrogate.ExtrapolationWarning, match="never varied"):
-            fast.replace(change)
+    with pytest.warns(surrogate.ExtrapolationWarning, match="never varied"):
+        fast.replace(consult=1.21)
+    with (
+        pytest.warns(surrogate.ExtrapolationWarning, match="never varied"),
+        pytest.raises(ValueError, match="'stay' is"),
+    ):
+        fast.replace(doctors=3)
 
 
 def sorting(scrap=0.1, gap=0.5, seed=0):

@@ -6,12 +6,12 @@ import simpy
 
 from desim.substitution.recording.itinerary import DELAY, RELEASE, SEIZE
 from surrogate.standin.inputs import Column
-from surrogate.standin.inside import RunContext
-from surrogate.standin.replay.inside import ReplayRun
-from surrogate.standin.replay.itineraries.from_network import plain_bank
+from surrogate.standin.replay.itineraries.from_network import plain_table
 from surrogate.standin.replay.learning import forward
 from surrogate.standin.replay.learning.weights import ReplayWeights
 from surrogate.standin.replay.plan import make_plan
+from surrogate.standin.replay.run import ReplayRun
+from surrogate.standin.run import RunContext
 
 
 def test_the_compiled_network_equals_torch():
@@ -106,11 +106,11 @@ def test_the_queues_equal_simpys_entity_for_entity(seed):
         (number, tuple(s[:2] for s in steps), np.array([[s[2] for s in steps]], float))
         for number, steps in enumerate(plans)
     ]
-    bank = plain_bank(list(servers), groups, range(200))
+    table = plain_table(list(servers), groups, range(200))
     env = simpy.Environment()
     inside = ReplayRun(
-        RunContext(env, rng), make_plan(bank, list(servers.values()), {})
+        RunContext(env, rng), make_plan(table, list(servers.values()), {})
     )
-    found = exits(lambda number: inside.visit({bank.traits[0]: number}))
+    found = exits(lambda number: inside.visit({table.traits[0]: number}))
     assert (expected < 0).any() and not np.isnan(expected).any()
     np.testing.assert_allclose(found, expected, rtol=1e-9)

@@ -6,20 +6,26 @@ import contextlib
 import functools
 import types
 import zlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import simpy
 from simpy.resources.base import BaseResource
 
 from desim.core.model import Model
-from desim.substitution.recording.itinerary import category, is_plain, station_of
+from desim.substitution.recording.itinerary import (
+    category,
+    is_number,
+    is_plain,
+    station_of,
+)
 
 ITEM = "item"  # the one argument of a part between two stores
 RESULT = "<return>"  # the owner of a returned value, as if it were an attribute
 FEATURE = "<feature>"  # how the names of what features= gives begin
 MAX_MEMBERS = 500  # a larger object is a record of the run, not an entity
-MAX_ITEMS = 20  # a longer list is data, not settings
+MAX_ITEMS = 50  # a longer list is data, not settings
 
 ABSENT: Any = type("Absent", (), {"__repr__": lambda self: "ABSENT"})()
 _MACHINERY = (BaseResource, simpy.Event, types.ModuleType, types.FunctionType)
@@ -73,17 +79,27 @@ def _owns(kind: type) -> bool:
 def traits_of(arguments: Mapping[str, Any]) -> dict[str, Any]:
     """Each plain argument by its name, and each plain attribute as ``name.key``.
 
-    A station counts as a category, since one function may serve several.
+    A station counts as a category, since one function may serve several. A short list
+    of numbers gives one trait for each position, as ``name.0``.
     """
-    traits = {
-        n: category(v) for n, v in arguments.items() if is_plain(v) or station_of(v)
-    }
+    values = dict(arguments)
     for name, owner in owners_of(arguments).items():
         if len(found := members(owner)) <= MAX_MEMBERS:
-            for key, value in found.items():
-                if is_plain(value) or station_of(value):
-                    traits[f"{name}.{key}"] = category(value)
+            values |= {f"{name}.{key}": value for key, value in found.items()}
+    traits = {}
+    for name, value in values.items():
+        if is_plain(value) or station_of(value):
+            traits[name] = category(value)
+        elif (items := _items(value)) and all(map(is_number, items)):
+            traits |= {f"{name}.{i}": category(item) for i, item in enumerate(items)}
     return traits
+
+
+def _items(value: Any) -> Sequence[Any]:
+    """The items of a short list, tuple or array; none of anything else."""
+    if type(value) is np.ndarray and value.ndim == 1 and len(value) <= MAX_ITEMS:
+        return list(value)
+    return value if type(value) in (list, tuple) and len(value) <= MAX_ITEMS else ()
 
 
 def trait(arguments: Mapping[str, Any], name: str) -> Any:
@@ -108,6 +124,8 @@ def parts_of(value: Any) -> dict[str, Any]:
     if isinstance(value, types.FunctionType):
         cells = zip(value.__code__.co_freevars, value.__closure__ or (), strict=True)
         found = {"<code>": _digest(value.__code__), "<defaults>": value.__defaults__}
+        # Operators, and from Python 3.14 small numbers, show only in the instructions.
+        found["<instructions>"] = f"{zlib.crc32(value.__code__.co_code):x}"
         for name, cell in cells:
             with contextlib.suppress(ValueError):  # it is not assigned yet
                 found[name] = cell.cell_contents
@@ -115,8 +133,8 @@ def parts_of(value: Any) -> dict[str, Any]:
         found = {"<name>": getattr(value, "__name__", ""), "<self>": value.__self__}
     elif isinstance(value, functools.partial):
         found = {"func": value.func, "args": value.args, "keywords": value.keywords}
-    elif type(value) in (list, tuple):
-        found = dict(enumerate(value)) if len(value) <= MAX_ITEMS else {}
+    elif type(value) in (list, tuple, np.ndarray):
+        found = dict(enumerate(_items(value)))
     elif not (is_plain(value) or isinstance(value, _CLOSED)):
         own = members(value)
         found = {"<class>": type(value).__qualname__}
@@ -127,7 +145,7 @@ def parts_of(value: Any) -> dict[str, Any]:
 
 @functools.lru_cache(maxsize=256)
 def _digest(code: types.CodeType) -> str:
-    """What tells one lambda from another, wherever in its file it stands."""
+    """The names and constants in a function, wherever in its file it stands."""
     constants = [each for each in code.co_consts if is_plain(each)]
     text = repr((code.co_names, code.co_freevars, constants))
     return f"{code.co_name} {zlib.crc32(text.encode()):x}"

@@ -25,7 +25,7 @@ class Owners:
     """The objects that each argument has been, in the Environments of one run."""
 
     def __init__(self) -> None:
-        self._met: dict[tuple[Any, str], dict[Any, _Regular]] = {}
+        self._met: dict[tuple[Any, str], dict[Any, _Owner]] = {}
 
     def meet(self, visit: OpenPassage, arguments: Mapping[str, Any]) -> None:
         """Note the arguments of a passage that begins."""
@@ -37,32 +37,32 @@ class Owners:
                 if isinstance(value, MethodType):
                     key = id(value.__self__), id(value.__func__)
                 if key not in met:
-                    met[key] = _Regular(value)
+                    met[key] = _Owner(value)
                 met[key].visits.append(visit)
 
     def mark(self) -> None:
         """Give passages the deeper traits of objects that their own leave alike."""
         for (_, argument), met in self._met.items():
-            regulars = list(met.values())
-            visits = sum(len(each.visits) for each in regulars)
+            owners = list(met.values())
+            visits = sum(len(each.visits) for each in owners)
             if not 1 < len(met) <= MAX_OBJECTS or visits <= REVISITS * len(met):
                 continue
-            firsts = [each.first for each in regulars]
-            moving = {name for each in regulars for name in each.changed()}
+            firsts = [each.first for each in owners]
+            moving = {name for each in owners for name in each.changed()}
             every = dict.fromkeys(name for each in firsts for name in each)
             names = [name for name in every if name not in moving]
-            known = regulars[0].visits[0].traits
+            known = owners[0].visits[0].traits
             own = [name for name in names if f"{argument}.{name}" in known]
             if len({tuple(map(each.get, own)) for each in firsts}) == len(met):
                 continue
             differ = [n for n in names if len({each.get(n) for each in firsts}) > 1]
-            for regular, values in zip(regulars, firsts, strict=True):
+            for owner, values in zip(owners, firsts, strict=True):
                 traits = {f"{argument}.{n}": values.get(n) for n in differ[:MAX_TRAITS]}
-                for visit in regular.visits:
+                for visit in owner.visits:
                     visit.traits |= traits
 
 
-class _Regular:
+class _Owner:
     def __init__(self, value: Any) -> None:
         self.value, self.first = value, _plain_values(value)
         self.visits: list[OpenPassage] = []

@@ -72,7 +72,7 @@ class Watcher:
         self.starts: dict[Any, float] = {}
         self.meter, self.outside = Meter(), SupportProcesses()
         self.support: set[int] = set()  # positions in ``outside.lasting``
-        self._regulars = Owners()
+        self._owners = Owners()
         self._freed: dict[Any, float] = {}
         self._obstacles = Obstacles()
 
@@ -111,7 +111,7 @@ class Watcher:
         visit.crowd = {key: n for (at, key), n in self.crowd.items() if n and at is env}
         self.crowd[env, None] += 1
         self.visits.append(visit)
-        self._regulars.meet(visit, arguments)
+        self._owners.meet(visit, arguments)
         self.outside.brings_entities(env.active_process)
         return visit
 
@@ -352,7 +352,7 @@ class Watcher:
     def finish(self) -> dict[Any, tuple[list[Passage], dict[str, float], Workload]]:
         """For each Environment: its passages, its stations' servers, and its workload."""
         self.landmarks.require()
-        self._regulars.mark()
+        self._owners.mark()
         envs = dict.fromkeys(visit.env for visit in self.visits)
         names = {s: n for env in envs for s, n in self.landmarks.names(env).items()}
         if len(self.used) > MAX_STATIONS * max(len(envs), 1):

@@ -20,7 +20,7 @@ def value_of(
     position: int = 1,
     waits: Iterable[int] = (),
 ) -> Any:
-    """What a rule gives an entity: a reading of its clock, or else the donor's value."""
+    """What a rule gives an entity: a reading of its clock, or else a recorded one value."""
     if not rule.measure:
         return recorded
     value = measured(rule.measure, times, position, waits, arguments)

@@ -1,4 +1,4 @@
-"""One run's entities, as they follow their donors; see ``matching``."""
+"""Setting the attributes of one run's entities as their matches did; see ``matching``."""
 
 from __future__ import annotations
 
@@ -23,26 +23,26 @@ class _Entity:
     arguments: dict[str, Any]
     entered: float
     key: Key
-    place: tuple[float, ...]
-    donor: RecordedEntity | None = None
-    done: int = 0  # of the donor's moments
+    situation: tuple[float, ...]
+    match: RecordedEntity | None = None
+    done: int = 0  # of the match's moments
     # For each value set so far: its owner and key, whether it adds, the old and the new.
     changes: list[tuple[Any, Any, bool, Any, Any]] = dataclasses.field(
         default_factory=list
     )
 
 
-class Followers:
+class EntityEffects:
     """Sets the attributes of the entities inside, each at its own time."""
 
     def __init__(
         self,
-        donors: RecordedEffects,
+        recorded: RecordedEffects,
         raw_time: float,
         setter: Setter,
         chance: Callable[[], float],
     ) -> None:
-        self.donors, self.raw_time = donors, raw_time
+        self.recorded, self.raw_time = recorded, raw_time
         self.setter, self.chance = setter, chance
         self._entities: dict[int, _Entity] = {}
         self._agenda: list[tuple[float, int, float]] = []  # a time, a ticket, an age
@@ -60,11 +60,11 @@ class Followers:
         ticket: int,
         arguments: Any,
         key: Key,
-        place: tuple[float, ...],
+        situation: tuple[float, ...],
     ) -> None:
         """An entity comes."""
-        self._entities[ticket] = _Entity(arguments, now, key, place)
-        if self.donors.act_midway:
+        self._entities[ticket] = _Entity(arguments, now, key, situation)
+        if self.recorded.act_midway:
             self._catch_up(ticket, 0.0)
 
     def advance(self, now: float) -> None:
@@ -77,25 +77,29 @@ class Followers:
         entity = self._entities.pop(ticket)
         self._take_back(entity)
         stay = (now - entity.entered) / self.raw_time
-        donor = self.donors.like(stay, entity.key, entity.place, self.chance)
-        made = self.donors.values(donor.actions, entity.arguments, entity.entered, now)
-        return self.setter.apply(made, entity.arguments), donor.outcome == "lost"
+        match = self.recorded.like(stay, entity.key, entity.situation, self.chance)
+        made = self.recorded.values(
+            match.actions, entity.arguments, entity.entered, now
+        )
+        return self.setter.apply(made, entity.arguments), match.outcome == "lost"
 
     def remove(self, ticket: int) -> None:
         """An entity is interrupted, and keeps what it has set."""
         self._entities.pop(ticket, None)
 
     def _catch_up(self, ticket: int, age: float) -> None:
-        """Follow the donor to an age, or another that was still inside by then."""
+        """Follow the match to an age, or another that was still inside by then."""
         entity = self._entities[ticket]
-        if entity.donor is None or entity.donor.stay <= age:
-            donor = self.donors.still_inside(age, entity.key, entity.place, self.chance)
-            if donor is None:
+        if entity.match is None or entity.match.stay <= age:
+            match = self.recorded.still_inside(
+                age, entity.key, entity.situation, self.chance
+            )
+            if match is None:
                 return
             self._take_back(entity)
-            entity.donor, entity.done = donor, 0
-        coming = entity.donor.stay
-        for moment, actions in entity.donor.moments[entity.done :]:
+            entity.match, entity.done = match, 0
+        coming = entity.match.stay
+        for moment, actions in entity.match.moments[entity.done :]:
             if moment > age:
                 coming = moment
                 break
@@ -106,7 +110,9 @@ class Followers:
 
     def _set(self, entity: _Entity, actions: Sequence[Action], time: float) -> None:
         arguments = entity.arguments
-        for rule, value in self.donors.values(actions, arguments, entity.entered, time):
+        for rule, value in self.recorded.values(
+            actions, arguments, entity.entered, time
+        ):
             if (owner := arguments.get(rule.owner)) is not None:
                 old = members(owner).get(rule.key, ABSENT)
                 self.setter.apply([(rule, value)], arguments)

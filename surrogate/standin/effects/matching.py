@@ -1,8 +1,8 @@
-"""Effects for a stand-in that decides only when each entity leaves.
+"""Effects by nearest-neighbour matching, for a stand-in that only decides who leaves when.
 
-While an entity is inside, it sets what a recorded entity, a donor, had set by that age.
-When it leaves, that is taken back, and it gets the effects of a donor that stayed about as
-long. Donors are of its class and found a like crowd. Their times are stretched to fit.
+While an entity is inside, it sets what a recorded entity, its match, had set by that age.
+When it leaves, that is taken back, and it gets the effects of a match that stayed about as
+long. A match is of its class and found a like crowd. Its times are stretched to fit.
 """
 
 from __future__ import annotations
@@ -19,11 +19,11 @@ from surrogate.standin.effects.applying import value_of
 from surrogate.standin.effects.rules import Effect, EffectRule, Point, frozen, reading
 
 MOST_ACTIONS = 100_000
-TRIED = 8  # donors among which the nearest is taken
+TRIED = 8  # candidates among which the nearest is taken
 NEAR = 0.1  # a difference in log stay that counts like one of 1 in log crowd
 
 Key = tuple[Any, ...]  # the categories of an entity's class
-Action = tuple[int, Any, float]  # a rule, the donor's value, and a share of its age
+Action = tuple[int, Any, float]  # a rule, the match's value, and a share of its age
 
 
 class RecordedEntity(NamedTuple):
@@ -31,13 +31,13 @@ class RecordedEntity(NamedTuple):
 
     Attributes:
         stay: How long it was seen inside.
-        place: The log of the crowd that it found, and the numbers of its class.
+        situation: The log of the crowd that it found, and the numbers of its class.
         actions: All that it set, if it was seen to its end.
         moments: What it set before its end, by age.
     """
 
     stay: float
-    place: tuple[float, ...]
+    situation: tuple[float, ...]
     outcome: str
     actions: tuple[Action, ...]
     moments: tuple[tuple[float, tuple[Action, ...]], ...]
@@ -49,7 +49,7 @@ class Sampled(NamedTuple):
     passage: Passage
     effects: Sequence[Effect]
     key: Key
-    place: tuple[float, ...]
+    situation: tuple[float, ...]
     raw_time: float
     end: float
 
@@ -76,35 +76,51 @@ class RecordedEffects:
         rules: dict[int, tuple[int, EffectRule]] = {}
         by_class: dict[Key, list[RecordedEntity]] = collections.defaultdict(list)
         for each in sample[:: sum(len(s.effects) for s in sample) // MOST_ACTIONS + 1]:
-            by_class[each.key].append(_donor(each, rules))
+            by_class[each.key].append(_recorded_entity(each, rules))
         if not (rules or any(each.passage.outcome == "lost" for each in sample)):
             return cls([], {})
         ordered = {key: sorted(own, key=_stay) for key, own in by_class.items()}
         return cls([rule for _, rule in rules.values()], ordered)
 
     def like(
-        self, stay: float, key: Key, place: Sequence[float], chance: Callable[[], float]
+        self,
+        stay: float,
+        key: Key,
+        situation: Sequence[float],
+        chance: Callable[[], float],
     ) -> RecordedEntity:
         """One that ended after about this stay. ``chance`` gives uniform draws."""
-        donors = self._ended.get(key) or max(self._ended.values(), key=len)
-        reach = len(donors) // 80 + TRIED
-        low = max(bisect.bisect_left(donors, stay, key=_stay) - reach, 0)
-        high = min(bisect.bisect_right(donors, stay, key=_stay) + reach, len(donors))
+        candidates = self._ended.get(key) or max(self._ended.values(), key=len)
+        reach = len(candidates) // 80 + TRIED
+        low = max(bisect.bisect_left(candidates, stay, key=_stay) - reach, 0)
+        high = min(
+            bisect.bisect_right(candidates, stay, key=_stay) + reach, len(candidates)
+        )
 
-        def distance(donor: RecordedEntity) -> float:
-            apart = math.log((donor.stay + 1e-6) / (stay + 1e-6)) / NEAR
-            return math.hypot(apart, math.dist(donor.place, place))
+        def distance(match: RecordedEntity) -> float:
+            apart = math.log((match.stay + 1e-6) / (stay + 1e-6)) / NEAR
+            return math.hypot(apart, math.dist(match.situation, situation))
 
-        return min(_some(donors, low, high, chance), key=distance)
+        return min(_some(candidates, low, high, chance), key=distance)
 
     def still_inside(
-        self, age: float, key: Key, place: Sequence[float], chance: Callable[[], float]
+        self,
+        age: float,
+        key: Key,
+        situation: Sequence[float],
+        chance: Callable[[], float],
     ) -> RecordedEntity | None:
         """One that was still inside at this age, if any was."""
-        donors = self.by_class.get(key, ())
-        low = bisect.bisect_right(donors, age, key=_stay)
-        tried = _some(donors, low, len(donors), chance) if low < len(donors) else []
-        return min(tried, key=lambda donor: math.dist(donor.place, place), default=None)
+        candidates = self.by_class.get(key, ())
+        low = bisect.bisect_right(candidates, age, key=_stay)
+        tried = (
+            _some(candidates, low, len(candidates), chance)
+            if low < len(candidates)
+            else []
+        )
+        return min(
+            tried, key=lambda match: math.dist(match.situation, situation), default=None
+        )
 
     def values(
         self,
@@ -127,26 +143,31 @@ class RecordedEffects:
 
     @classmethod
     def from_list(cls, data: list[Any]) -> RecordedEffects:
-        """The donors that ``to_list`` described."""
+        """The effects that ``to_list`` described."""
         rules, by_class = frozen(data)
-        donors = {key: [RecordedEntity(*each) for each in own] for key, own in by_class}
-        return cls([EffectRule(*rule) for rule in rules], donors)
+        candidates = {
+            key: [RecordedEntity(*each) for each in own] for key, own in by_class
+        }
+        return cls([EffectRule(*rule) for rule in rules], candidates)
 
 
-def _stay(donor: RecordedEntity) -> float:
-    return donor.stay
+def _stay(match: RecordedEntity) -> float:
+    return match.stay
 
 
 def _some(
-    donors: Sequence[RecordedEntity], low: int, high: int, chance: Callable[[], float]
+    candidates: Sequence[RecordedEntity],
+    low: int,
+    high: int,
+    chance: Callable[[], float],
 ) -> list[RecordedEntity]:
-    return [donors[low + int(chance() * (high - low))] for _ in range(TRIED)]
+    return [candidates[low + int(chance() * (high - low))] for _ in range(TRIED)]
 
 
-def _donor(
+def _recorded_entity(
     sampled: Sampled, rules: dict[int, tuple[int, EffectRule]]
 ) -> RecordedEntity:
-    passage, effects, _, place, raw_time, end = sampled
+    passage, effects, _, situation, raw_time, end = sampled
     stay = (end if math.isnan(passage.left) else passage.left) - passage.entered
     moments = collections.defaultdict(list)
     for effect in effects:
@@ -155,7 +176,7 @@ def _donor(
     actions = [_action(passage, each, stay, rules) for each in effects if passage.whole]
     by_age = tuple((age, tuple(moments[age])) for age in sorted(moments))
     return RecordedEntity(
-        float(stay / raw_time), place, passage.outcome, tuple(actions), by_age
+        float(stay / raw_time), situation, passage.outcome, tuple(actions), by_age
     )
 
 

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 
 from desim.core.types import Array
-from desim.substitution.passages import RecordedRun
 from desim.substitution.recording.attributes import RESULT
 from desim.substitution.recording.itinerary import (
     QUIT,
@@ -21,6 +20,7 @@ from desim.substitution.recording.itinerary import (
     Findings,
     is_number,
 )
+from desim.substitution.runs import RecordedRun
 from surrogate.standin.effects.rules import EffectRule
 
 AGREEMENT = 0.98  # the correlation at which a value is taken to be a count

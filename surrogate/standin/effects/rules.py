@@ -34,7 +34,7 @@ class EffectRule:
     """How a value is made, and where it goes.
 
     ``how`` is ``"measure"``; ``"look up"``, which takes the value recorded at the
-    nearest measure; or ``"number"`` or ``"label"``, which take the donor's.
+    nearest measure; or ``"number"`` or ``"label"``, which take a recorded entity's.
     """
 
     owner: str
@@ -47,7 +47,7 @@ class EffectRule:
 
 
 class Effect(NamedTuple):
-    """A rule that applies after some steps, with the donor's value if it needs one."""
+    """A rule that applies after some steps, with a recorded entity's value if it needs one."""
 
     position: int
     rule: EffectRule

@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from desim.substitution.passages import RecordedRun
 from desim.substitution.recording.itinerary import (
     DELAY,
     LIMIT,
@@ -21,6 +20,7 @@ from desim.substitution.recording.itinerary import (
     Passage,
     Shape,
 )
+from desim.substitution.runs import RecordedRun
 from surrogate.standin.effects.rules import FEW_VALUES
 from surrogate.standin.replay.itineraries.priorities import (
     moves_with,
@@ -36,14 +36,14 @@ OUT_OF_TURN = 0.1  # of those who wait
 SHORTENS, FOLLOWS = -0.3, 0.7  # correlations with the wait: of a patience, of a delay
 
 
-def find_flaws(runs: Sequence[RecordedRun], bank: ItineraryTable) -> list[str]:
+def find_flaws(runs: Sequence[RecordedRun], table: ItineraryTable) -> list[str]:
     """A sentence for each thing that the part does and its stand-in does not."""
     steps = sum(len(passage.shape) for run in runs for passage in run.passages)
     runs = runs[:: steps // STEPS + 1]
     by_model: dict[Any, list[Passage]] = collections.defaultdict(list)
     for run in runs:
         by_model[run.model] += run.passages
-    found = [*_out_of_turn(runs), *_drifting(runs, bank)]
+    found = [*_out_of_turn(runs), *_drifting(runs, table)]
     for passages in by_model.values():
         found += _after_waiting(passages)
     return [f"the part {what}" for what in dict.fromkeys(found)][:3]
@@ -73,10 +73,10 @@ def _out_of_turn(runs: Sequence[RecordedRun]) -> Iterator[str]:
             )
 
 
-def _drifting(runs: Sequence[RecordedRun], bank: ItineraryTable) -> Iterator[str]:
+def _drifting(runs: Sequence[RecordedRun], table: ItineraryTable) -> Iterator[str]:
     passages = [passage for run in runs for passage in run.passages]
     for station, requests in requests_of(passages).items():
-        own = [(relative(p, bank.anchors, bank.origin), at) for p, at in requests]
+        own = [(relative(p, table.anchors, table.origin), at) for p, at in requests]
         ranks = np.array([passage.amounts[at] for passage, at in own])
         asked = np.array([passage.times[at] for passage, at in requests])
         finite = np.isfinite(ranks)
@@ -108,13 +108,13 @@ def _after_waiting(passages: Sequence[Passage]) -> Iterator[str]:
         ranks = np.cumsum(np.nan_to_num(amounts, posinf=1e9, neginf=-1e9) * queues, 1)
         tables = ranks, spent, waited, np.cumsum(spent, axis=1), amounts
         for at in range(len(shape)):
-            columns = [table[:, at] for table in tables]
+            columns = [block[:, at] for block in tables]
             alike[shape[: at + 1]].append([np.full(len(own), number), *columns])
     for steps, blocks in alike.items():
-        table = np.hstack(blocks)
-        levels, counts = np.unique(table[1], return_counts=True)
+        block = np.hstack(blocks)
+        levels, counts = np.unique(block[1], return_counts=True)
         for level in levels[counts >= FEWEST]:
-            yield from _reactions(steps, *table[:, table[1] == level])
+            yield from _reactions(steps, *block[:, block[1] == level])
 
 
 def _reactions(

@@ -5,23 +5,22 @@ from __future__ import annotations
 import dataclasses
 import math
 import time
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from desim.core.intervals import t_quantile
 from desim.core.model import Model
 from desim.core.report import Report
 from desim.core.streams import Streams
 from desim.core.types import Array
 from desim.substitution.part import Part
-from desim.substitution.passages import RecordedRun
-from desim.substitution.record import replication
+from desim.substitution.record import quiet, replication
+from desim.substitution.runs import RecordedRun
 from desim.substitution.swapping import swapped
-from desim.tracing.silence import silenced
 from surrogate.standin.fitted import FittedStandIn
-from surrogate.standin.inside import RunContext, StandInRun
+from surrogate.standin.run import RunContext, StandInRun
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -47,7 +46,7 @@ class FidelityReport(Report):
     ceiling: float = math.nan
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain data, from which ``Comparison(**data)`` makes the report again."""
+        """Plain data, from which ``FidelityReport(**data)`` makes the report again."""
         return super().to_dict() | {"speed_up": self.speed_up, "ceiling": self.ceiling}
 
     def plot(self, *, ax: Axes | None = None) -> Axes:
@@ -97,8 +96,6 @@ def rows_of(
     load: float, pairs: Sequence[tuple[ComparedRun, ComparedRun]]
 ) -> list[dict[str, Any]]:
     """The rows for one load, from runs of the original and the stand-in in pairs."""
-    from scipy.special import stdtrit
-
     real, made = ([pair[side].measures() for pair in pairs] for side in (0, 1))
     rows = []
     for name in dict.fromkeys(name for run in real for name in run):
@@ -111,7 +108,9 @@ def rows_of(
         size = 1.0 if name == "autocorrelation" else abs(means[0] or means[1]) or 1.0
         noise = math.nan
         if len(gaps) > 1:
-            noise = stdtrit(len(gaps) - 1, 0.975) * gaps.std(ddof=1) / len(gaps) ** 0.5
+            noise = (
+                float(t_quantile(len(gaps), 0.95)) * gaps.std(ddof=1) / len(gaps) ** 0.5
+            )
         row = {"load": load, "measure": name, "original": means[0]}
         row |= {"stand-in": means[1], "error": (means[1] - means[0]) / size}
         rows.append(row | {"noise": float(noise) / size})
@@ -123,7 +122,7 @@ def _finite_mean(values: Array) -> float:
     return float(finite.mean()) if len(finite) else math.nan
 
 
-def doubtful(
+def significant_errors(
     rows: Sequence[Mapping[str, Any]], least: float, chance: float
 ) -> list[Any]:
     """The rows whose error is above ``least``, and ``chance`` times their noise."""
@@ -148,10 +147,10 @@ def run_swapped(
     design = stand_in.design(model, part, features)
 
     def attach(env: Any) -> StandInRun:
-        place = RunContext(
+        context = RunContext(
             env, streams["stand-in", str(part)], stand_in.findings, log=[]
         )
-        used.append(stand_in.inside(place, design))
+        used.append(stand_in.new_run(context, design))
         return used[-1]
 
     with (
@@ -171,8 +170,7 @@ def timed(run: Callable[[], Any], *, forgiving: bool = False) -> tuple[Any, floa
     A model may fail to sum up a run whose part left out a side effect; if ``forgiving``,
     it then has no outputs.
     """
-    with silenced(), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with quiet():
         began, outputs = time.process_time(), {}
         try:
             outputs = run()

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from desim.substitution.networks import is_network
-from desim.substitution.passages import RecordedRun
+from desim.substitution.runs import RecordedRun
 from surrogate.standin.fidelity.comparison import ComparedRun
-from surrogate.standin.fidelity.open_loop import send_through
+from surrogate.standin.fidelity.standalone import send_through
 from surrogate.standin.fitted import FittedStandIn
-from surrogate.standin.inside import RunContext, StandInRun
+from surrogate.standin.run import RunContext, StandInRun
 
 Pairs = list[tuple[ComparedRun, ComparedRun]]
 
@@ -28,7 +28,7 @@ def pairs_by_load(
     groups: dict[float, Pairs] = collections.defaultdict(list)
     for run in runs:
         design = stand_in.design(run.model, None, None)
-        left, work = exits(functools.partial(stand_in.inside, design=design), run, rng)
+        left, work = exits(functools.partial(stand_in.new_run, design=design), run, rng)
         real, length = run.times(), run.end - run.start
         made = ComparedRun(np.array([real[0], left]), length)
         load = work * real.shape[1] / length if length else math.nan

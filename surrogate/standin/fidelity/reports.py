@@ -17,9 +17,9 @@ from desim.core.streams import Streams, derive_seed
 from desim.running.simulator import Simulator
 from desim.substitution.observations import network_run
 from desim.substitution.part import Part
-from desim.substitution.passages import RecordedRun
 from desim.substitution.record import replication, watch, watcher_for
 from desim.substitution.recording.arrival_scaling import NoSource
+from desim.substitution.runs import RecordedRun
 from surrogate.standin.delays import Delays, Durations
 from surrogate.standin.fidelity import comparison as c
 from surrogate.standin.fidelity.comparison import ComparedRun, FidelityReport
@@ -147,7 +147,8 @@ def _seconds(
 
 def _verdict(rows: Sequence[dict[str, Any]]) -> list[str]:
     off = [
-        f"{r['measure']} at {r['load']:g}" for r in c.doubtful(rows, c.TOLERATED, 1.5)
+        f"{r['measure']} at {r['load']:g}"
+        for r in c.significant_errors(rows, c.TOLERATED, 1.5)
     ]
     if not off:
         return []

@@ -10,8 +10,8 @@ from typing import Any
 from desim.core.graph import Graph
 from desim.core.model import Model, innermost
 from desim.core.values import fingerprint
-from desim.substitution.passages import RecordedRun
 from desim.substitution.pilot import own_graph
+from desim.substitution.runs import RecordedRun
 from desim.substitution.workload import StationWork, Workload
 from surrogate.encoding.parameters import Row, flatten
 from surrogate.standin.generative.structure import Structure
@@ -30,6 +30,7 @@ class RecordedDesign:
         structure: Its part's graph, with the parameters that the graph does not show.
         workload: What was traced, in this design and in those with the same graph.
         traced: Whether the graph is that of the workload, and not the model's own.
+        passages: How many were recorded, in this design and in those with the same graph.
     """
 
     identity: str
@@ -37,6 +38,7 @@ class RecordedDesign:
     structure: Structure
     workload: Workload
     traced: bool
+    passages: int
 
     def to_dict(self) -> dict[str, Any]:
         """JSON data, from which ``from_dict`` makes it again."""
@@ -89,10 +91,12 @@ def recorded_designs(
     for found, members in groups:
         workload = Workload.total(run.workload for m in members for run in runs[m])
         graph = found if isinstance(found, Graph) else workload.graph()
+        passages = sum(len(run.passages) for m in members for run in runs[m])
+        traced = graph is not found
         for model in members:
             structure = Structure.of(graph, parameter_row(flat[model], [*inputs]))
             designs[model] = RecordedDesign(
-                identity_of(model), flat[model], structure, workload, graph is not found
+                identity_of(model), flat[model], structure, workload, traced, passages
             )
     return [designs[model] for model in runs], [*inputs]
 

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from desim.compiled.jit import kernel
 from desim.core.types import Array, Integers
-from desim.substitution.passages import RecordedRun
+from desim.substitution.runs import RecordedRun
 from surrogate.standin.generative import occupancy as o
 
 Single = NDArray[np.float32]

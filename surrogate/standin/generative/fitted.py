@@ -8,7 +8,6 @@ import math
 from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
-import numpy as np
 from numpy.typing import NDArray
 
 from desim.core.graph import Graph
@@ -17,7 +16,7 @@ from desim.substitution.networks import is_network
 from desim.substitution.part import Part
 from desim.substitution.pilot import own_graph
 from desim.substitution.protocol import Features
-from desim.substitution.workload import Workload
+from desim.substitution.runs import RecordedRun
 from surrogate.encoding.columns import Columns
 from surrogate.standin.effects.matching import RecordedEffects
 from surrogate.standin.effects.rules import (
@@ -28,36 +27,23 @@ from surrogate.standin.effects.rules import (
     frozen,
 )
 from surrogate.standin.fidelity.checking import check_design
-from surrogate.standin.fitted import FittedStandIn
+from surrogate.standin.fitted import FittedStandIn, Support
+from surrogate.standin.generative import calibration, step
 from surrogate.standin.generative import designs as d
-from surrogate.standin.generative import step
 from surrogate.standin.generative.classes import Trait
-from surrogate.standin.generative.inside import ProcessRun
+from surrogate.standin.generative.embedding import EmbeddedDesign
 from surrogate.standin.generative.pilots import Pilots
+from surrogate.standin.generative.run import ProcessRun
 from surrogate.standin.generative.structure import Structure, encode
 from surrogate.standin.inputs import flat_parameters
-from surrogate.standin.inside import RunContext, StandInRun
+from surrogate.standin.run import RunContext, StandInRun
 from surrogate.storage import Arrays
 
 KEPT = 2_000  # designs whose embeddings are kept
-PRECISION = (
-    0.007  # of a traced bottleneck; at load 0.9 the stay's error is ten times that
-)
+PRECISION = 0.007  # of a traced bottleneck; at load 0.9 a stay errs ten times as much
 ENOUGH_GRAPHS = 8  # from fewer, the graph network cannot learn what a graph means
 
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class EmbeddedDesign:
-    """What the step needs of a design: its embedding, and its two time scales."""
-
-    embedded: NDArray[np.float32]
-    raw_time: float
-    bottleneck: float
-
-    @property
-    def work(self) -> float:
-        """The time that makes a rate of arrivals a load."""
-        return self.bottleneck or self.raw_time
+Resolved = tuple[EmbeddedDesign, Support]
 
 
 @dataclasses.dataclass(eq=False, repr=False)
@@ -70,7 +56,8 @@ class LearnedProcess(FittedStandIn):
         parameters: Those that the graph network gets beside the graph.
         scales: The raw time and the bottleneck's time, for a graph that gives none.
         frequencies: The cycles of the clock that it follows, and ``until`` what time.
-        effects: The (argument, attribute) pairs that the donors set.
+        effects: The (argument, attribute) pairs that it sets.
+        saturates: Whether a full part works at the rate of its bottleneck.
     """
 
     method: ClassVar[str] = "dggmm"
@@ -83,19 +70,20 @@ class LearnedProcess(FittedStandIn):
     frequencies: list[float]
     until: float
     traits: list[Trait]
-    donors: RecordedEffects
-    farewells: Sequence[Sequence[Effect]]
+    recorded_effects: RecordedEffects
+    interrupt_effects: Sequence[Sequence[Effect]]
     effects: Sequence[tuple[str, Any]]
+    saturates: bool = False
 
     def __post_init__(self) -> None:
+        self._rows = {each.identity: row for row, each in enumerate(self.recorded)}
+        self.forget_pilots()
+
+    def forget_pilots(self) -> None:
         self._pilots = Pilots()
-        self._checked: dict[Any, list[str]] = {}
-        self._known: dict[str, tuple[EmbeddedDesign, list[str]]] = {
-            each.identity: (self._design(each.structure, embedded), [])
-            for each, embedded in zip(
-                self.recorded, self.weights["embedded"], strict=True
-            )
-        }
+        self._by_model: dict[Any, Resolved] = {}
+        self._by_pilot: dict[Any, Any] = {}
+        self._by_row: dict[int, EmbeddedDesign] = {}
 
     @functools.cached_property
     def graphs(self) -> int:
@@ -105,18 +93,23 @@ class LearnedProcess(FittedStandIn):
         )
 
     def design(self, model: Model | None, part: Part | None, features: Features) -> Any:
+        if model is not None and _key(model) not in self._by_model:
+            row = self._rows.get(d.identity_of(model))
+            if row is not None:  # a report on the recorded models needs no pilots
+                return self._recorded_design(row)
         return self._resolve(model, part, features)[0]
 
-    def doubts(self, model: Model, part: Part | None, features: Features) -> list[str]:
-        return self._resolve(model, part, features)[1]
+    def support(self, model: Model, part: Part | None, features: Features) -> Support:
+        support = self._resolve(model, part, features)[1]
+        borrows = self.graphs > 1 and bool(self.recorded_effects.rules)
+        return dataclasses.replace(support, borrows_effects=borrows)
 
-    def inside(self, place: RunContext, design: Any) -> StandInRun:
-        return ProcessRun(place, self, design)
+    def new_run(self, context: RunContext, design: Any) -> StandInRun:
+        return ProcessRun(context, self, design)
 
     def _resolve(
         self, model: Model | None, part: Part | None, features: Features
-    ) -> tuple[EmbeddedDesign, list[str]]:
-        """A model's design, and why it lies outside the records."""
+    ) -> Resolved:
         part = None if is_network(model) else part or self.part
         # One network may also stand in for a function, whatever that function does.
         by_graph = bool(part and (self.part or self.graphs > 1))
@@ -126,65 +119,93 @@ class LearnedProcess(FittedStandIn):
                     f"this stand-in learned from {self.graphs} structures; say which "
                     "model it should act as, as in attach(env, streams, model)"
                 )
-            return self._known[self.recorded[0].identity]
-        if (identity := d.identity_of(model)) not in self._known:
-            for oldest in [*self._known][len(self.recorded) : -KEPT]:
-                del self._known[oldest]
-            features = features or self.features
-            self._known[identity] = self._embed(innermost(model), part, features)
-        return self._known[identity]
+            return self._recorded_design(0), Support(self.recorded[0].passages)
+        if (key := _key(model)) not in self._by_model:
+            for oldest in [*self._by_model][:-KEPT]:
+                del self._by_model[oldest]
+            model, features = innermost(model), features or self.features
+            if self.recorded[0].traced or not (graph := own_graph(model)):
+                self._by_model[key] = self._from_trace(model, part, features)
+            else:
+                self._by_model[key] = self._from_graph(graph, model, part, features)
+        return self._by_model[key]
+
+    def _from_graph(
+        self, graph: Graph, model: Model, part: Part | None, features: Features
+    ) -> Resolved:
+        """Embed a model's own graph. One pilot serves all the models that are alike."""
+        flat = flat_parameters(model.params)
+        design, outside, same = self._embed(graph, flat)
+        if outside:
+            return design, Support(math.inf, outside)
+        # The graph may leave out a parameter that the part uses, and that never varied.
+        key = same and same.identity, type(model), *self._never_varied(flat)
+        if key not in self._by_pilot:
+            runs, traced = self._pilots.runs(model, part, features, math.inf)
+            if same and self.part:
+                outside = [*d.differences(same.workload, traced)]
+            self._by_pilot[key] = self._checked(design, runs, same, outside)
+        return design, self._by_pilot[key]
+
+    def _from_trace(
+        self, model: Model, part: Part | None, features: Features
+    ) -> Resolved:
+        """Embed the graph that a pilot traces, and calibrate the result on that pilot."""
+        flat = flat_parameters(model.params)
+        inputs = [flat.get(name) for name in self.parameters]
+        earlier = self._pilots.known(model)
+        if earlier and (key := repr((earlier, inputs))) in self._by_pilot:
+            resolved: Resolved = self._by_pilot[key]
+            return resolved
+        precision = PRECISION if self.graphs > 1 else math.inf
+        runs, traced = self._pilots.runs(model, part, features, precision)
+        known = [each.workload for each in self.recorded if each.traced]
+        differences = [[*d.differences(each, traced)] for each in known]
+        graph = (known[differences.index([])] if [] in differences else traced).graph()
+        design, outside, same = self._embed(graph, flat)
+        if known and all(differences) and self.graphs < ENOUGH_GRAPHS:
+            outside = min(differences, key=len)
+        if not same or same.passages < traced.entities:
+            design = calibration.match_stays(self.new_run, design, runs)
+        resolved = design, self._checked(design, runs, same, outside)
+        self._by_pilot[repr((traced, inputs))] = resolved
+        return resolved
+
+    def _checked(
+        self,
+        design: EmbeddedDesign,
+        pilot: Sequence[RecordedRun],
+        same: d.RecordedDesign | None,
+        outside: Sequence[str],
+    ) -> Support:
+        """A design rests on its own records, if it has any, and on its pilot."""
+        found = check_design(self, design, pilot)
+        recorded = same.passages if same else 0
+        return Support(recorded + found.passages, outside or found.outside)
 
     def _embed(
-        self, model: Model, part: Part | None, features: Features
-    ) -> tuple[EmbeddedDesign, list[str]]:
-        """Find a new model's graph, embed it, and try the result on a pilot run."""
-        flat = flat_parameters(model.params)
-        if self.recorded[0].traced or not (graph := own_graph(model)):
-            return self._embed_traced(model, part, features, flat)
-        design, reasons, same = self._embed_graph(graph, flat)
-        # The graph may leave out a parameter that the part uses, and that never varied.
-        key = same and same.identity, *self._never_varied(flat)
-        if not reasons and key not in self._checked:
-            runs = self._pilots.runs(model, part, features, math.inf)
-            traced = Workload.total(run.workload for run in runs)
-            found = (
-                [*d.differences(same.workload, traced)] if same and self.part else []
-            )
-            self._checked[key] = found or check_design(self, design, runs)
-        return design, reasons or self._checked[key]
-
-    def _embed_traced(
-        self, model: Model, part: Part | None, features: Features, flat: dict[str, Any]
-    ) -> tuple[EmbeddedDesign, list[str]]:
-        runs, precision = [], PRECISION if self.graphs > 1 else math.inf
-        if not (traced := self._pilots.known(model)):
-            runs = self._pilots.runs(model, part, features, precision)
-            traced = Workload.total(run.workload for run in runs)
-        known = [each.workload for each in self.recorded if each.traced]
-        same = next((w for w in known if not any(d.differences(w, traced))), None)
-        design, reasons, _ = self._embed_graph((same or traced).graph(), flat)
-        if known and not same and self.graphs < ENOUGH_GRAPHS:
-            found = [[*d.differences(each, traced)] for each in known]
-            reasons = min(found, key=len)
-        return design, reasons or check_design(self, design, runs)
-
-    def _embed_graph(
         self, graph: Graph, flat: dict[str, Any]
     ) -> tuple[EmbeddedDesign, list[str], d.RecordedDesign | None]:
         """Also say what of it is out of range, or else which recorded design has it."""
         structure = Structure.of(graph, d.parameter_row(flat, self.parameters))
-        for each in self.recorded:
+        for row, each in enumerate(self.recorded):
             if each.structure == structure:
-                return self._known[each.identity][0], [], each
+                return self._recorded_design(row), [], each
         from surrogate.standin.generative.training import embed
 
         design = self._design(structure, embed(structure, self.columns, self.weights))
-        reasons = encode([structure], self.columns)[1]
+        outside = encode([structure], self.columns)[1]
         if 1 < self.graphs < ENOUGH_GRAPHS:
-            reasons.append(
+            outside.append(
                 f"its graph is new, and {self.graphs} are too few to learn from"
             )
-        return design, reasons, None
+        return design, outside, None
+
+    def _recorded_design(self, row: int) -> EmbeddedDesign:
+        if row not in self._by_row:
+            structure, embedded = self.recorded[row].structure, self.weights["embedded"]
+            self._by_row[row] = self._design(structure, embedded[row])
+        return self._by_row[row]
 
     def _never_varied(self, flat: dict[str, Any]) -> list[tuple[str, Any]]:
         """Those of some parameters that had one value in all the records."""
@@ -196,7 +217,10 @@ class LearnedProcess(FittedStandIn):
         ]
 
     def _design(self, structure: Structure, embedded: NDArray[Any]) -> EmbeddedDesign:
-        return EmbeddedDesign(embedded, *structure.time_scales(self.scales))
+        design = EmbeddedDesign(embedded, *structure.time_scales(self.scales))
+        if self.saturates and structure.bottleneck:
+            return calibration.match_capacity(self.new_run, design)
+        return design
 
     @property
     def reproduced(self) -> Sequence[tuple[str, Any]]:
@@ -214,7 +238,11 @@ class LearnedProcess(FittedStandIn):
 
     @property
     def reads(self) -> Sequence[str]:
-        read = [r.measure[1] for r in self.donors.rules if r.measure[:1] in BY_TRAIT]
+        read = [
+            r.measure[1]
+            for r in self.recorded_effects.rules
+            if r.measure[:1] in BY_TRAIT
+        ]
         names = [*self.parameters, *(each.name for each in self.traits), *read]
         return names + ["clock"] * bool(self.frequencies)
 
@@ -230,9 +258,10 @@ class LearnedProcess(FittedStandIn):
             "frequencies": self.frequencies,
             "until": self.until,
             "traits": [dataclasses.astuple(each) for each in self.traits],
-            "donors": self.donors.to_list(),
-            "farewells": effects_to_list(self.farewells),
+            "recorded_effects": self.recorded_effects.to_list(),
+            "interrupt_effects": effects_to_list(self.interrupt_effects),
             "effects": self.effects,
+            "saturates": self.saturates,
         }, self.weights
 
     @classmethod
@@ -246,12 +275,19 @@ class LearnedProcess(FittedStandIn):
             settings["frequencies"],
             settings["until"],
             [Trait(*each) for each in frozen(settings["traits"])],
-            RecordedEffects.from_list(settings["donors"]),
-            effects_from_list(settings["farewells"]),
+            RecordedEffects.from_list(settings["recorded_effects"]),
+            effects_from_list(settings["interrupt_effects"]),
             frozen(settings["effects"]),
+            settings["saturates"],
         )
         columns = sum(each.width for each in made.traits)
         step.check_weights(made.weights, columns, len(made.frequencies))
-        if not all(0 < each.raw_time < math.inf for each, _ in made._known.values()):
+        scales = [each.structure.time_scales(made.scales) for each in made.recorded]
+        if not all(0 < raw_time < math.inf for raw_time, _ in scales):
             raise ValueError("its time scales are not positive")
         return made
+
+
+def _key(model: Model) -> tuple[type, str]:
+    """A class that is defined again has the same identity, and may act otherwise."""
+    return type(innermost(model)), d.identity_of(model)

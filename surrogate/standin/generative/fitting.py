@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from desim.core.model import Model
-from desim.substitution.passages import RecordedRun, Recording
+from desim.substitution.runs import RecordedRun, Recording
 from surrogate.standin.effects.explaining import (
     explain,
     explain_interrupts,
@@ -19,15 +19,15 @@ from surrogate.standin.effects.explaining import (
 from surrogate.standin.effects.matching import RecordedEffects, Sampled
 from surrogate.standin.effects.readings import queue_readings, without_readings
 from surrogate.standin.fidelity.checking import check_fit
+from surrogate.standin.generative import calibration, residuals
 from surrogate.standin.generative import occupancy as o
-from surrogate.standin.generative import residuals
 from surrogate.standin.generative.classes import Trait, encoded, find_traits
 from surrogate.standin.generative.designs import recorded_designs
 from surrogate.standin.generative.events import Events, EventWindows
 from surrogate.standin.generative.fitted import LearnedProcess
 from surrogate.standin.generative.structure import fit_columns
 from surrogate.standin.inputs import TrainingOptions
-from surrogate.standin.inside import Seen
+from surrogate.standin.run import Seen
 
 FEWEST = 200  # passages that must have been seen to their end
 SAMPLE = 8_000  # passages from which classes and effects are learned
@@ -48,7 +48,9 @@ def fit(recording: Recording, options: TrainingOptions) -> LearnedProcess:
     events = [Events.of(run) for run in runs]
     pooled = _observed_scales(runs, events)
     scales = [recorded[design].structure.time_scales(pooled) for design in designs]
-    traits, donors, reproduced = _classes_and_effects(recording, runs, events, scales)
+    traits, recorded_effects, reproduced = _classes_and_effects(
+        recording, runs, events, scales
+    )
     expected = residuals.expected_departures(events, designs)
     frequencies = residuals.frequencies(events, expected)
     windows = EventWindows.of(
@@ -63,14 +65,14 @@ def fit(recording: Recording, options: TrainingOptions) -> LearnedProcess:
         residuals.run_summaries(events, expected),
     )
     weights, nats = train(windows, structures, columns, designs, summaries, options)
-    farewells, also = explain_interrupts([*recording])
+    interrupt_effects, also = explain_interrupts([*recording])
     until = 1.1 * max(run.end for run in runs) if frequencies else math.inf
     made = LearnedProcess(
         *(weights, columns, recorded, parameters, pooled, frequencies, until),
-        *(traits, donors, farewells, []),
+        *(traits, recorded_effects, interrupt_effects, []),
     )
     made.describe_part(recording)
-    readings = queue_readings(runs, donors.rules)
+    readings = queue_readings(runs, recorded_effects.rules)
     made.effects = without_readings(reproduced | also, readings, made.findings)
     made.seen = _traffic(runs, events, [slow or raw for raw, slow in scales])
     made.notes.append(
@@ -78,7 +80,9 @@ def fit(recording: Recording, options: TrainingOptions) -> LearnedProcess:
         f"passages. Its latent variable carries {nats:.2g} nats a run."
     )
     if not (made.findings.shared or made.findings.obstacles):
-        made.flaws, made.off = check_fit(made, runs, recording.part, _ADVICE)
+        made.flaws = check_fit(made, runs, recording.part, _ADVICE)
+    made.saturates = calibration.bottleneck_is_capacity(events, scales)
+    made.forget_pilots()
     return made
 
 
@@ -130,8 +134,8 @@ def _classes_and_effects(
     sampled = []
     for passage, own, (r, i), rest in zip(sample, effects, picks, numbers, strict=True):
         key = tuple(passage.traits.get(each.name) for each in traits if each.levels)
-        place = crowds[r][i], *rest
-        sampled.append(Sampled(passage, own, key, place, scales[r][0], runs[r].end))
+        situation = crowds[r][i], *rest
+        sampled.append(Sampled(passage, own, key, situation, scales[r][0], runs[r].end))
     return traits, RecordedEffects.of(sampled), reproduced
 
 

@@ -22,7 +22,9 @@ from desim.compiled.jit import inlined, outlined
 # A removal is an interrupt from outside. A tick comes when nothing else has for a while.
 ARRIVAL, DEPARTURE, REMOVAL, TICK = range(4)
 IN_TURN, ENTERED, TICKET, CLASS = range(4)
-COUNT, LAST, LAST_ARRIVAL, LAST_DEPARTURE, LAST_STAY, ENTRIES, CLASSES = range(7)
+COUNT, LAST, LAST_ARRIVAL, LAST_DEPARTURE, LAST_STAY, ENTRIES = range(6)
+# The model's time at the last event, and how far the process's own clock is ahead of it.
+MODEL_TIME, AHEAD, CLASSES = range(6, 9)
 RAW_TIME, BOTTLENECK, FREQUENCIES = range(3)
 
 AGES = (0.35, 0.7, 1.0, 1.5, 2.5)  # in raw times; those who are older are counted
@@ -139,7 +141,7 @@ def update(
         out[at + 2 * j + 1] = inside[0, CLASS + j] * oldest / (oldest + stay)
     at += 2 * columns
     for j in range(len(scales) - FREQUENCIES):
-        angle = 2 * math.pi * scales[FREQUENCIES + j] * now
+        angle = 2 * math.pi * scales[FREQUENCIES + j] * (now - state[AHEAD])
         out[at + 2 * j], out[at + 2 * j + 1] = math.sin(angle), math.cos(angle)
 
 

@@ -6,9 +6,9 @@ from typing import Any
 
 from desim.core.model import Model
 from desim.substitution.part import Part
-from desim.substitution.passages import RecordedRun
 from desim.substitution.pilot import pilot_runs
 from desim.substitution.protocol import Features
+from desim.substitution.runs import RecordedRun
 from desim.substitution.workload import Workload
 from surrogate.encoding.parameters import family_of
 from surrogate.standin.inputs import flat_parameters
@@ -41,8 +41,8 @@ class Pilots:
 
     def runs(
         self, model: Model, part: Part | None, features: Features, precision: float
-    ) -> list[RecordedRun]:
-        """Run a design; see ``pilot_runs``."""
+    ) -> tuple[list[RecordedRun], Workload]:
+        """Run a design, and total its work; see ``pilot_runs``."""
         if self._running:
             raise ValueError(
                 "a stand-in runs a model once to trace its part, and this model attaches "
@@ -66,7 +66,7 @@ class Pilots:
                 }
                 break
         self._traced.append((family, own, workload))
-        return runs
+        return runs, workload
 
     def _plain(self, parameters: dict[str, Any]) -> dict[str, Any]:
         return {n: self._alike.get((n, v), v) for n, v in parameters.items()}

@@ -101,7 +101,7 @@ def check_weights(weights: Arrays, columns: int, frequencies: int) -> None:
 
 @kernel(allocates=False)
 def advance(
-    now: float,
+    time: float,
     kind: int,
     ticket: int,
     which: float,
@@ -110,14 +110,18 @@ def advance(
     state: Any,
     inside: Any,
     scales: Any,
+    speeds: Any,
     layers: Any,
     buffers: Any,
 ) -> tuple[int, int, float]:
     """An event happens. The three chances are uniform draws.
 
     Returns the entity's ticket, which for a departure is drawn here, and the kind and
-    the time of the next event, if nothing else happens first.
+    the time of the next event, if nothing else happens first. The networks see a clock
+    that runs at ``speeds``, by the number inside.
     """
+    state[o.AHEAD] += (time - state[o.MODEL_TIME]) * (_speed(state, speeds) - 1)
+    state[o.MODEL_TIME], now = time, time + state[o.AHEAD]
     if kind == o.ARRIVAL:
         row = int(state[o.COUNT])
         inside[row, o.ENTERED], inside[row, o.TICKET] = now, ticket
@@ -134,8 +138,13 @@ def advance(
     horizon = o.horizon(now, state, scales)
     if horizon > 1.01 * layers.longest[0] * o.typical_gap(state[o.COUNT], scales):
         gap = min(gap, when)  # the records say nothing of so long a silence, so it ends
-    due = now + min(gap, 1.0) * horizon
+    due = time + min(gap, 1.0) * horizon / _speed(state, speeds)
     return ticket, o.DEPARTURE if gap <= 1 else o.TICK, due
+
+
+@inlined
+def _speed(state: Any, speeds: Any) -> Any:
+    return speeds[min(int(state[o.COUNT]), len(speeds) - 1)]
 
 
 @inlined

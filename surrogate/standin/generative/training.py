@@ -14,7 +14,7 @@ from torch import Tensor
 
 from surrogate.encoding.columns import Columns
 from surrogate.nn.recurrent.arithmetic import LANES
-from surrogate.nn.training import Training, one_thread, seeded_torch
+from surrogate.nn.training import Training, seeded_torch
 from surrogate.standin.generative import occupancy as o
 from surrogate.standin.generative.events import EventWindows
 from surrogate.standin.generative.network import (
@@ -78,7 +78,7 @@ def train(
         total = gaps.sum() - choices.sum() + (cost * shares[own["runs"]]).sum()
         return total / gaps.numel() + network.latent_cost(summary_of, events) / events
 
-    with seeded_torch(options.seed):
+    with seeded_torch(options.seed, options.device):
         classes = windows.candidates.shape[-1] - o.SHARED_INPUTS - o.OWN_INPUTS
         network = ProcessNetwork(GraphNetwork(columns), len(centre), classes)
         network.to(options.device)
@@ -120,7 +120,7 @@ def embed(
     structure: Structure, columns: Mapping[str, Columns], weights: Arrays
 ) -> NDArray[np.float32]:
     """What the graph network gives for a design that was not recorded."""
-    with torch.random.fork_rng(devices=[]), one_thread(), torch.no_grad():
+    with seeded_torch(0), torch.no_grad():
         network = GraphNetwork(columns)
         set_weights(network, weights, "graph.")
         return np.asarray(network(batch_of([structure], columns))[0].numpy())

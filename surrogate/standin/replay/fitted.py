@@ -10,14 +10,14 @@ from desim.core.model import Model
 from desim.substitution.networks import is_network
 from desim.substitution.part import Part
 from desim.substitution.protocol import Features
-from surrogate.standin.fitted import FittedStandIn
-from surrogate.standin.inside import RunContext, StandInRun
+from surrogate.standin.fitted import FittedStandIn, Support
 from surrogate.standin.replay import probing
-from surrogate.standin.replay.inside import ReplayRun
 from surrogate.standin.replay.itineraries import from_network
 from surrogate.standin.replay.itineraries.sources import Recorded
 from surrogate.standin.replay.itineraries.table import ItineraryTable
 from surrogate.standin.replay.plan import ReplayPlan
+from surrogate.standin.replay.run import ReplayRun
+from surrogate.standin.run import RunContext, StandInRun
 from surrogate.storage import Arrays
 
 PLANS = 16  # kept ready, for the latest models
@@ -43,8 +43,8 @@ class Replay(FittedStandIn):
         self._plans: dict[Model | None, ReplayPlan] = {}
         self._verdicts: dict[Any, bool] = {}
 
-    def inside(self, place: RunContext, design: Any) -> StandInRun:
-        return ReplayRun(place, self.plan(design))
+    def new_run(self, context: RunContext, design: Any) -> StandInRun:
+        return ReplayRun(context, self.plan(design))
 
     def plan(self, model: Model | None) -> ReplayPlan:
         """The itineraries and servers for a model."""
@@ -60,49 +60,53 @@ class Replay(FittedStandIn):
             self._plans = dict(list(self._plans.items())[1 - PLANS :]) | {model: plan}
         return self._plans[model]
 
-    def doubts(self, model: Model, part: Part | None, features: Features) -> list[str]:
-        if self.networks:
-            self.plan(model)  # which refuses what it cannot reproduce
+    def support(self, model: Model, part: Part | None, features: Features) -> Support:
         if self.source is None or self.networks:
-            return []
-        probed = part if self.part else None
-        return probing.doubts(self.source, model, probed, self._verdicts)
+            return Support(len(self.plan(model).table.itineraries), exact=True)
+        table, probed = self.source.table, part if self.part else None
+        outside = probing.outside_records(self.source, model, probed, self._verdicts)
+        # Each parameter that it follows takes a coefficient from the same passages.
+        passages = len(table.itineraries) / (1 + len(table.parameters))
+        return Support(passages, outside, exact=bool(probed))
+
+    def forget_pilots(self) -> None:
+        self._verdicts.clear()
 
     @property
     def reproduced(self) -> Sequence[tuple[str, Any]]:
-        return self.source.bank.reproduced if self.source else []
+        return self.source.table.reproduced if self.source else []
 
     @property
     def stations(self) -> Sequence[str]:
-        return self.source.bank.stations if self.source else []
+        return self.source.table.stations if self.source else []
 
     @property
     def reads(self) -> Sequence[str]:
-        return [*self.source.follows, *self.source.bank.reads] if self.source else []
+        return [*self.source.follows, *self.source.table.reads] if self.source else []
 
     def summary(self) -> str:
         if self.source is None or self.networks:
             return ""
-        bank = self.source.bank
-        return f"{len(bank.stations)} stations; {len(bank.donors):,} itineraries"
+        table = self.source.table
+        return f"{len(table.stations)} stations; {len(table.itineraries):,} itineraries"
 
     def _own_state(self) -> tuple[dict[str, Any], Arrays]:
         source = self.source
         if source is None and self.default is not None:
             plan = self.plan(None)
-            servers = dict(zip(plan.bank.stations, plan.servers.tolist(), strict=True))
-            source = Recorded(plan.bank, [{}], [servers])
+            servers = dict(zip(plan.table.stations, plan.servers.tolist(), strict=True))
+            source = Recorded(plan.table, [{}], [servers])
         if source is None:
             return {}, {}
-        bank, arrays = source.bank.state()
-        return {"bank": bank} | {n: getattr(source, n) for n in _SOURCE}, arrays
+        table, arrays = source.table.state()
+        return {"bank": table} | {n: getattr(source, n) for n in _SOURCE}, arrays
 
     @classmethod
     def _own_restore(cls, settings: dict[str, Any], arrays: Arrays) -> Self:
         if "bank" not in settings:
             return cls(None)
-        bank = ItineraryTable.restore(settings["bank"], arrays)
-        return cls(Recorded(bank, *(settings[name] for name in _SOURCE)))
+        table = ItineraryTable.restore(settings["bank"], arrays)
+        return cls(Recorded(table, *(settings[name] for name in _SOURCE)))
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_plans": {}}

@@ -7,12 +7,11 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from desim.core.model import Model
-from desim.substitution.passages import RecordedRun, Recording
+from desim.substitution.runs import RecordedRun, Recording
 from surrogate.standin.effects.readings import queue_readings, without_readings
 from surrogate.standin.fidelity import checking
 from surrogate.standin.fidelity.approximations import find_flaws
 from surrogate.standin.inputs import TrainingOptions, flat_parameters
-from surrogate.standin.inside import Seen
 from surrogate.standin.replay import probing
 from surrogate.standin.replay.fitted import Replay
 from surrogate.standin.replay.itineraries import from_network
@@ -20,6 +19,7 @@ from surrogate.standin.replay.itineraries.from_observations import with_queues
 from surrogate.standin.replay.itineraries.sources import Recorded
 from surrogate.standin.replay.learning.fit import learn
 from surrogate.standin.replay.plan import ReplayPlan
+from surrogate.standin.run import Seen
 
 _ADVICE = "The part may do what its queues cannot, such as pick the shortest of them"
 
@@ -34,11 +34,11 @@ def fit(recording: Recording, options: TrainingOptions) -> Replay:
     if source is None:
         made.default = runs[0].model if len({run.model for run in runs}) == 1 else None
         return made
-    bank, readings = source.bank, queue_readings(runs, source.bank.rules)
-    bank.reproduced = without_readings(bank.reproduced, readings, made.findings)
+    table, readings = source.table, queue_readings(runs, source.table.rules)
+    table.reproduced = without_readings(table.reproduced, readings, made.findings)
     if not (made.findings.shared or made.findings.obstacles):
-        made.flaws, made.off = checking.check_fit(made, runs, part, _ADVICE)
-        made.flaws += find_flaws(runs, bank) if part else []
+        made.flaws = checking.check_fit(made, runs, part, _ADVICE)
+        made.flaws += find_flaws(runs, table) if part else []
         made.flaws += [
             f"the part {what}, and the stand-in only estimates that wait from the crowd"
             for what in sorted(made.findings.roughly)
@@ -63,9 +63,9 @@ def _source(recording: Recording, options: TrainingOptions) -> Recorded | None:
         own = servers[numbers[run.model]]
         own |= {n: max(count, own.get(n, 0)) for n, count in run.servers.items()}
     names = [] if named is None or callable(named) else named
-    bank = learn(runs, designs, [numbers[run.model] for run in runs], names, options)
-    first = probing.fingerprint(runs[0], bank) if recording.part else {}
-    return Recorded(bank, designs, servers, first)
+    table = learn(runs, designs, [numbers[run.model] for run in runs], names, options)
+    first = probing.fingerprint(runs[0], table) if recording.part else {}
+    return Recorded(table, designs, servers, first)
 
 
 def _heaviest(

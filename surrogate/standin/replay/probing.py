@@ -1,13 +1,13 @@
-"""Whether a parameter that never varied in the records changes the part.
+"""Whether an edit, or a parameter that never varied in the records, changes the part.
 
-The stand-in cannot follow such a parameter, but most of them lie outside the part. One
-run with the seed of the first record tells: the part then draws the same numbers.
+A replay can follow neither, but most changes lie outside the part. One run with the seed
+of the first record tells: an unchanged part then draws the same numbers.
 """
 
 from __future__ import annotations
 
 import collections
-import warnings
+import math
 import zlib
 from collections.abc import Collection, Sequence
 from typing import Any
@@ -17,10 +17,10 @@ import numpy as np
 from desim.core.model import Model
 from desim.core.streams import Streams
 from desim.substitution.part import Part
-from desim.substitution.passages import RecordedRun
-from desim.substitution.record import watch, watcher_for
+from desim.substitution.record import quiet, watch, watcher_for
 from desim.substitution.recording.itinerary import DELAY, Passage, category, is_number
-from desim.tracing.silence import silenced
+from desim.substitution.recording.spells import Spells
+from desim.substitution.runs import RecordedRun
 from surrogate.standin.replay.itineraries import table as b
 from surrogate.standin.replay.itineraries.priorities import relative
 from surrogate.standin.replay.itineraries.sources import Recorded
@@ -29,11 +29,11 @@ from surrogate.standin.replay.itineraries.table import ItineraryTable
 KEPT, ENOUGH = 300, 10  # values of each activity: stored, and needed for a verdict
 
 
-def fingerprint(run: RecordedRun, bank: ItineraryTable) -> dict[str, Any]:
+def fingerprint(run: RecordedRun, table: ItineraryTable) -> dict[str, Any]:
     """The first numbers that the part drew in a run, by activity."""
-    drawn = {(rule.owner, rule.key) for rule in bank.rules if not rule.measure}
+    drawn = {(rule.owner, rule.key) for rule in table.rules if not rule.measure}
     values = collections.defaultdict(list)
-    first = [relative(p, bank.anchors, bank.origin) for p in run.passages[:KEPT]]
+    first = [relative(p, table.anchors, table.origin) for p in run.passages[:KEPT]]
     for passage in first:
         before = None
         for step, amount in zip(passage.shape, passage.amounts.tolist(), strict=True):
@@ -44,6 +44,7 @@ def fingerprint(run: RecordedRun, bank: ItineraryTable) -> dict[str, Any]:
                 values[repr(write.slot[:2])].append(write.value)
     return {
         "streams": [run.seed, run.replication],
+        "load": run.load,
         "entries": _first_entries(run),
         "choices": [[p.entered, _choice(p, drawn)] for p in first],
         "values": {k: [float(f"{x:.7g}") for x in v[:KEPT]] for k, v in values.items()},
@@ -58,7 +59,7 @@ def _choice(passage: Passage, drawn: Collection[Any]) -> int | None:
     return zlib.crc32(text.encode()) if passage.whole else None
 
 
-def doubts(
+def outside_records(
     source: Recorded, model: Model, part: Part | None, verdicts: dict[Any, bool]
 ) -> list[str]:
     """Why a model lies outside the records. ``verdicts`` keeps what the runs showed."""
@@ -66,44 +67,73 @@ def doubts(
     reasons, changed = source.outside(design), source.unseen_changes(design)
     foreign = design.keys() != source.designs[0].keys() and not changed
     key = part, *changed, type(model) if foreign else None
-    if part and key not in verdicts and changed:
-        verdicts[key] = _changes_the_part(source, model, part, changed)
-    elif part and key not in verdicts and foreign:
-        verdicts[key] = _is_another_part(source, model, part)
+    if part and key not in verdicts:
+        if foreign:
+            verdicts[key] = _is_another_part(source, model, part)
+        elif changed:
+            verdicts[key] = _changes_the_part(source, model, part, changed)
+        else:
+            verdicts[key] = _was_edited(source, model, part)
     if changed and verdicts.get(key, True):
         reasons.append(f"{', '.join(changed[:6])} never varied, and may matter to it")
-    elif verdicts.get(key):
+    elif verdicts.get(key) and foreign:
         reasons.append("the part has other servers or durations in this model")
+    elif verdicts.get(key):
+        reasons.append(
+            "the part no longer does what was recorded; its code has changed"
+        )
     return reasons
+
+
+def _was_edited(source: Recorded, model: Model, part: Part) -> bool:
+    """Whether the first recorded run now comes out otherwise inside the part."""
+    try:
+        first = _first_design(source, model, source.varied)
+    except (LookupError, TypeError, ValueError):  # it cannot be made from this model
+        return False
+    return bool(source.fingerprint) and _draws_differ(
+        source, _pilot(first, part, source)
+    )
+
+
+def _first_design(source: Recorded, model: Model, names: Sequence[str]) -> Model:
+    """A model with some parameters put back as they were first recorded."""
+    first, design = source.designs[0], source.design(model)
+    return model.replace({n: first[n] for n in names if design.get(n) != first.get(n)})
 
 
 def _changes_the_part(
     source: Recorded, model: Model, part: Part, names: Sequence[str]
 ) -> bool:
     """Whether the parameters ``names`` may change the part, as far as a run can tell."""
-    bank, first, design = source.bank, source.designs[0], source.design(model)
+    table, first, design = source.table, source.designs[0], source.design(model)
     if not (before := source.fingerprint):
         return True
 
     def pilot(kept: Sequence[str]) -> RecordedRun | None:
         """A run of the first design, but for these parameters."""
         others = [name for name in [*source.varied, *names] if name not in kept]
-        reset = {n: first[n] for n in others if design.get(n) != first.get(n)}
-        return _pilot(model.replace(reset), part, source)
+        return _pilot(_first_design(source, model, others), part, source)
 
     try:
         run = pilot(names)
         for name in names:
-            if _may_move_a_choice(bank, [first.get(name), design.get(name)]):
+            if _may_move_a_choice(table, [first.get(name), design.get(name)]):
                 # One that moves the very first arrivals is taken to act before the part.
                 alone = run if len(names) == 1 else pilot([name])
                 if alone is None or _first_entries(alone) == before["entries"]:
                     return True
     except (LookupError, TypeError, ValueError):
         return True
-    if run is None or _other_servers(run, source.servers[0], bank):
+    return _draws_differ(source, run)
+
+
+def _draws_differ(source: Recorded, run: RecordedRun | None) -> bool:
+    """Whether a repeat of the first run has other servers, choices or durations."""
+    table, before = source.table, source.fingerprint
+    if run is None or _other_servers(run, source.servers[0], table):
         return True
-    after = fingerprint(run, bank)
+    after = fingerprint(run, table)
     same_start = after["entries"] == before["entries"]
     if same_start and _other_choices(before.get("choices", []), after["choices"]):
         return True
@@ -113,7 +143,7 @@ def _changes_the_part(
             distinct = set(values)
             if len(distinct & set(old[activity])) < min(len(distinct), 2):
                 return True
-    return _other_length(run, bank)
+    return _other_length(run, table)
 
 
 def _is_another_part(source: Recorded, model: Model, part: Part) -> bool:
@@ -121,17 +151,18 @@ def _is_another_part(source: Recorded, model: Model, part: Part) -> bool:
     plan, run = source.plan(model), _pilot(model, part, source)
     if run is None or not source.fingerprint:
         return False
-    servers = dict(zip(plan.bank.stations, plan.servers, strict=True))
-    if _other_servers(run, servers, plan.bank):
+    servers = dict(zip(plan.table.stations, plan.servers, strict=True))
+    if _other_servers(run, servers, plan.table):
         return True
     return _differs(_unhindered(run), plan.unhindered)
 
 
 def _pilot(model: Model, part: Part, source: Recorded) -> RecordedRun | None:
     streams = Streams(*source.fingerprint.get("streams", [0]))
-    with silenced(), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # this run gives no answer to doubt
-        runs, _ = watch(model, watcher_for(part, None), streams, most=2 * KEPT)
+    load = source.fingerprint.get("load", 1.0)
+    load = Spells() if math.isnan(load) else load
+    with quiet():
+        runs, _ = watch(model, watcher_for(part, None), streams, load, most=2 * KEPT)
     return runs[0] if runs else None
 
 
@@ -139,14 +170,14 @@ def _first_entries(run: RecordedRun) -> list[float]:
     return [passage.entered for passage in run.passages[:2]]
 
 
-def _may_move_a_choice(bank: ItineraryTable, values: Sequence[Any]) -> bool:
+def _may_move_a_choice(table: ItineraryTable, values: Sequence[Any]) -> bool:
     """A threshold or a chance leaves the draws as they were, so they cannot clear it."""
-    thresholds = any(rule.how == "look up" for rule in bank.rules) or any(
-        each["source"] in ("crowd", "clock") for each in bank.weights.inputs
+    thresholds = any(rule.how == "look up" for rule in table.rules) or any(
+        each["source"] in ("crowd", "clock") for each in table.weights.inputs
     )
     chances = any(is_number(value) and 0 < value < 1 for value in values)  # type: ignore[operator]
-    has_routes = bank.starts[-1] > len(bank.classes)
-    return bool(thresholds or bank.cuts or (chances and has_routes))
+    has_routes = table.starts[-1] > len(table.classes)
+    return bool(thresholds or table.cuts or (chances and has_routes))
 
 
 def _other_choices(old: Sequence[Any], new: Sequence[Any]) -> bool:
@@ -163,17 +194,17 @@ def _other_choices(old: Sequence[Any], new: Sequence[Any]) -> bool:
 
 
 def _other_servers(
-    run: RecordedRun, known: dict[str, float], bank: ItineraryTable
+    run: RecordedRun, known: dict[str, float], table: ItineraryTable
 ) -> bool:
     return any(
-        count != known[name] if name in known else name not in bank.stations
+        count != known[name] if name in known else name not in table.stations
         for name, count in run.servers.items()
     )
 
 
-def _other_length(run: RecordedRun, bank: ItineraryTable) -> bool:
+def _other_length(run: RecordedRun, table: ItineraryTable) -> bool:
     lengths = [len(passage.shape) for passage in run.passages if passage.whole]
-    seen = set(bank.donors[:, b.LENGTH].tolist())
+    seen = set(table.itineraries[:, b.LENGTH].tolist())
     return sum(length not in seen for length in lengths) > len(lengths) / 4
 
 

@@ -20,7 +20,7 @@ NONE = -1
 
 _TOTALS = ["stations", "used", "spare", "timers", "inside"]
 _STATION = ["servers", "busy", "present", "first", "last", "timed"]
-_SLOT = ["donor", "position", "heard", "next", "cell", "queue", "holds"]
+_SLOT = ["itinerary", "position", "heard", "next", "cell", "queue", "holds"]
 _ANCHORS = ["by_clock", "by_origin", "origin"]  # see priorities.py
 ROW = np.dtype(
     [(name, np.int32) for name in [*_TOTALS, *_STATION, *_SLOT]]

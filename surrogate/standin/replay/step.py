@@ -5,8 +5,8 @@ with those already inside. SimPy is called only when something that it can obser
 happen: an entity leaves, or sets an attribute.
 
 Most functions take the same arrays. ``steps`` has a row for each step of each shape of
-itinerary, and ``amounts`` a number for each step of each donor, which is a recorded
-entity; a row of ``donors`` says where it begins in both. ``scales`` holds the network's
+itinerary, and ``amounts`` a number for each step of each itinerary, which is a recorded
+entity; a row of ``itineraries`` says where it begins in both. ``scales`` holds the network's
 outputs and ``clocks`` the time at each step, with a row for each slot.
 """
 
@@ -28,24 +28,32 @@ Table = NDArray[np.int32]
 EXIT = 5
 ROUNDING = 1e-13  # sums of the same delays differ by less than this share
 # The columns of a table of steps. An entity that was recorded giving up and now gets a
-# server, or the reverse, goes on like one of the donors in picks[OTHERS:][:CHOICES].
+# server, or the reverse, goes on like one of the itineraries in picks[OTHERS:][:CHOICES].
 KIND, STATION, OUTPUT, CALLS, OTHERS, CHOICES = range(6)
 
 
 @inlined
 def _switch(s: q.State, slot: int, steps: Table, picks: Table, row: Any) -> None:
-    """Go on like another donor, who met the other outcome at this step."""
-    mixed = (s[0].ticket * 40503 + s[slot].donor * 2654435761) >> 7
-    s[slot].donor = picks[steps[row, OTHERS] + mixed % steps[row, CHOICES]]
+    """Go on like another itinerary, who met the other outcome at this step."""
+    mixed = (s[0].ticket * 40503 + s[slot].itinerary * 2654435761) >> 7
+    s[slot].itinerary = picks[steps[row, OTHERS] + mixed % steps[row, CHOICES]]
 
 
 @outlined
 def _plan(
-    s: q.State, slot: int, steps: Table, donors: Table, amounts: Array, scales: Array
+    s: q.State,
+    slot: int,
+    steps: Table,
+    itineraries: Table,
+    amounts: Array,
+    scales: Array,
 ) -> None:
     """Add up the delays that are certain to pass before SimPy is needed."""
     me, scale = s[slot], scales[slot if len(scales) > 1 else 0]
-    row, at = donors[me.donor, 0] + me.position, donors[me.donor, 1] + me.position
+    row, at = (
+        itineraries[me.itinerary, 0] + me.position,
+        itineraries[me.itinerary, 1] + me.position,
+    )
     rest, heard = 0.0, me.heard
     while steps[row, KIND] not in (EXIT, LIMIT) and (heard or not steps[row, CALLS]):
         if steps[row, KIND] == DELAY:
@@ -60,7 +68,7 @@ def _release(
     station: int,
     now: float,
     steps: Table,
-    donors: Table,
+    itineraries: Table,
     picks: Table,
     amounts: Array,
     scales: Array,
@@ -75,18 +83,18 @@ def _release(
         return
     me = s[slot]
     q.step_out(s, slot)
-    row = donors[me.donor, 0] + me.position
+    row = itineraries[me.itinerary, 0] + me.position
     me.position += 1
     me.holds = station
     if steps[row, CHOICES]:
         if steps[row, KIND] == QUIT:
             _switch(s, slot, steps, picks, row)
-        _plan(s, slot, steps, donors, amounts, scales)
+        _plan(s, slot, steps, itineraries, amounts, scales)
     elif steps[row + 1, KIND] == DELAY and not steps[row + 1, CALLS]:
         # The usual case, which need not pass through the heap twice.
         if clocks.shape[1]:
             clocks[slot, me.position] = now
-        delay = amounts[donors[me.donor, 1] + me.position]
+        delay = amounts[itineraries[me.itinerary, 1] + me.position]
         delay *= scales[slot if len(scales) > 1 else 0, steps[row + 1, OUTPUT]]
         me.position += 1
         me.rest -= delay
@@ -99,7 +107,7 @@ def _run(
     s: q.State,
     until: float,
     steps: Table,
-    donors: Table,
+    itineraries: Table,
     picks: Table,
     amounts: Array,
     scales: Array,
@@ -109,28 +117,34 @@ def _run(
     while s[0].timers > 0 and s[0].time <= until:
         now, slot = s[0].time, s[0].owner
         me, patience, own = s[slot], np.inf, slot if len(scales) > 1 else 0
-        if me.donor == q.NONE:  # a server that stayed busy after its entity had gone
+        if (
+            me.itinerary == q.NONE
+        ):  # a server that stayed busy after its entity had gone
             q.clear_timer(s, slot)
             q.free_slot(s, slot)
-            _release(s, me.holds, now, steps, donors, picks, amounts, scales, clocks)
+            _release(
+                s, me.holds, now, steps, itineraries, picks, amounts, scales, clocks
+            )
             continue
         if me.queue != q.NONE:  # out of patience
             s[me.queue].present -= 1
             q.step_out(s, slot)
-            row = donors[me.donor, 0] + me.position
+            row = itineraries[me.itinerary, 0] + me.position
             if steps[row, KIND] == SEIZE:
                 _switch(s, slot, steps, picks, row)
             me.position += 1
-            _plan(s, slot, steps, donors, amounts, scales)
+            _plan(s, slot, steps, itineraries, amounts, scales)
         while True:
-            row = np.uint32(donors[np.uint32(me.donor), 0] + me.position)
+            row = np.uint32(itineraries[np.uint32(me.itinerary), 0] + me.position)
             kind, station = steps[row, KIND], steps[row, STATION]
             if clocks.shape[1]:
                 clocks[slot, me.position] = now
             if kind == EXIT or (steps[row, CALLS] and not me.heard):
                 return slot
             me.heard = 0
-            amount = amounts[np.uint32(donors[np.uint32(me.donor), 1] + me.position)]
+            amount = amounts[
+                np.uint32(itineraries[np.uint32(me.itinerary), 1] + me.position)
+            ]
             amount *= scales[np.uint32(own), np.uint32(steps[row, OUTPUT])]
             me.position += 1
             if kind == DELAY:
@@ -144,12 +158,20 @@ def _run(
                     me.holds = q.NONE
                 if amount > 0 and (s[0].spare != q.NONE or s[0].used < len(s) - 1):
                     ghost = q.take_slot(s)
-                    s[ghost].donor, s[ghost].holds = q.NONE, station
+                    s[ghost].itinerary, s[ghost].holds = q.NONE, station
                     s[ghost].rest = np.inf
                     q.set_timer(s, ghost, now + amount)
                 else:
                     _release(
-                        s, station, now, steps, donors, picks, amounts, scales, clocks
+                        s,
+                        station,
+                        now,
+                        steps,
+                        itineraries,
+                        picks,
+                        amounts,
+                        scales,
+                        clocks,
                     )
             elif s[station].busy < s[station].servers:
                 s[station].present += 1
@@ -158,7 +180,7 @@ def _run(
                 if steps[row, CHOICES]:
                     if kind == QUIT:
                         _switch(s, slot, steps, picks, row)
-                    _plan(s, slot, steps, donors, amounts, scales)
+                    _plan(s, slot, steps, itineraries, amounts, scales)
                     patience = np.inf
             else:
                 s[station].present += 1
@@ -181,7 +203,7 @@ def enter(
     chance: float,
     s: q.State,
     steps: Table,
-    donors: Table,
+    itineraries: Table,
     picks: Table,
     amounts: Array,
     scales: Array,
@@ -192,13 +214,13 @@ def enter(
 ) -> Any:
     """Let in an entity that may take ``routes`` routes, from number ``first`` on.
 
-    ``chance`` is uniform on [0, 1). The donors of route ``r`` are
+    ``chance`` is uniform on [0, 1). The itineraries of route ``r`` are
     ``picks[picks[r]:picks[r + 1]]``, and its weight is output ``r`` of the network.
     With one row of ``scales`` the outputs are the same for all, and already there.
     Returns the entity's slot, and the earliest time at which it can need SimPy.
     """
     if len(scales) > 1:
-        _run(s, now, steps, donors, picks, amounts, scales, clocks)
+        _run(s, now, steps, itineraries, picks, amounts, scales, clocks)
     slot, weights = q.take_slot(s), scales[0]
     if len(scales) > 1:
         for i in range(len(inputs)):
@@ -218,9 +240,9 @@ def enter(
         route += 1
     pool = picks[route + 1] - picks[route]
     pick = picks[route] + int(min(chance / weights[route] * pool, pool - 1))
-    s[slot].donor = picks[pick]
+    s[slot].itinerary = picks[pick]
     s[0].inside += 1
-    _plan(s, slot, steps, donors, amounts, scales)
+    _plan(s, slot, steps, itineraries, amounts, scales)
     q.set_timer(s, slot, now)
     return slot, now + s[slot].rest
 
@@ -230,7 +252,7 @@ def wake(
     now: float,
     s: q.State,
     steps: Table,
-    donors: Table,
+    itineraries: Table,
     picks: Table,
     amounts: Array,
     scales: Array,
@@ -238,23 +260,23 @@ def wake(
 ) -> Any:
     """Catch up with SimPy.
 
-    Returns the slot of an entity that needs it now, or -1; that entity's donor; its
+    Returns the slot of an entity that needs it now, or -1; that entity's itinerary; its
     position, or -1 if it has left; and the earliest time of the next such need.
     """
     until = now + ROUNDING * abs(now)
-    slot = _run(s, until, steps, donors, picks, amounts, scales, clocks)
-    donor = position = q.NONE
+    slot = _run(s, until, steps, itineraries, picks, amounts, scales, clocks)
+    itinerary = position = q.NONE
     if slot != q.NONE:
         me = s[slot]
-        donor = me.donor
-        if steps[donors[donor, 0] + me.position, KIND] == EXIT:
+        itinerary = me.itinerary
+        if steps[itineraries[itinerary, 0] + me.position, KIND] == EXIT:
             q.clear_timer(s, slot)
             q.free_slot(s, slot)
             s[0].inside -= 1
         else:
             position, me.heard = me.position, 1
-            _plan(s, slot, steps, donors, amounts, scales)
-    return slot, donor, position, q.earliest_call(s)
+            _plan(s, slot, steps, itineraries, amounts, scales)
+    return slot, itinerary, position, q.earliest_call(s)
 
 
 @kernel(allocates=False)
@@ -263,27 +285,29 @@ def remove(
     slot: int,
     s: q.State,
     steps: Table,
-    donors: Table,
+    itineraries: Table,
     picks: Table,
     amounts: Array,
     scales: Array,
     clocks: Array,
 ) -> float:
     """Take an entity out early and free its servers. Returns when SimPy is needed."""
-    _run(s, now, steps, donors, picks, amounts, scales, clocks)
+    _run(s, now, steps, itineraries, picks, amounts, scales, clocks)
     me = s[slot]
     if me.queue != q.NONE:
         s[me.queue].present -= 1
         q.step_out(s, slot)
     q.clear_timer(s, slot)
-    first = donors[me.donor, 0]
+    first = itineraries[me.itinerary, 0]
     for station in range(s[0].stations):
         held = 0
         for row in range(first, first + me.position):
             if steps[row, STATION] == station:
                 held += (steps[row, KIND] == SEIZE) - (steps[row, KIND] == RELEASE)
         for _ in range(held):
-            _release(s, station, now, steps, donors, picks, amounts, scales, clocks)
+            _release(
+                s, station, now, steps, itineraries, picks, amounts, scales, clocks
+            )
     s[0].inside -= 1
     q.free_slot(s, slot)
     return q.earliest_call(s)

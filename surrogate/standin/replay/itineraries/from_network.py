@@ -1,4 +1,4 @@
-"""Banks that are drawn, not recorded: from the routes and services of a network."""
+"""Itineraries that are drawn from the routes and service times of a network."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from desim.core.traffic import solve_traffic
 from desim.core.types import Array
 from desim.models.queueing.network import plan_and_flows
 from desim.substitution.networks import is_network
@@ -19,18 +20,18 @@ from surrogate.standin.replay.itineraries import table as b
 from surrogate.standin.replay.learning.weights import ReplayWeights
 from surrogate.standin.replay.plan import ReplayPlan, make_plan
 
-VISITS, MOST_DONORS, FEWEST_DONORS = 400_000, 60_000, 2_000
+VISITS, MOST_ITINERARIES, FEWEST_ITINERARIES = 400_000, 60_000, 2_000
 MAX_VISITS = 5_000  # by one customer
 
 
-def plain_bank(
+def plain_table(
     stations: Sequence[str],
     groups: Sequence[tuple[int, Shape, Array]],
     classes: Sequence[Any] = (None,),
 ) -> b.ItineraryTable:
-    """A bank with one route a class and no effects.
+    """A table with one route a class and no effects.
 
-    Each group is a class, a shape, and amounts of shape (donors, steps).
+    Each group is a class, a shape, and amounts of shape (itineraries, steps).
     """
     index, kinds = {name: i for i, name in enumerate(stations)}, len(classes)
     rows = [
@@ -40,15 +41,17 @@ def plain_bank(
     ]
     lengths = np.array([len(shape) for _, shape, _ in groups])
     counts = [len(amounts) for *_, amounts in groups]
-    donors = np.zeros((sum(counts), 8), np.int32)
-    donors[:, b.STEPS] = np.repeat(np.cumsum(lengths + 1) - lengths - 1, counts)
-    donors[:, b.LENGTH] = np.repeat(lengths, counts)
-    donors[:, b.AMOUNTS] = np.cumsum(donors[:, b.LENGTH]) - donors[:, b.LENGTH]
-    donors[:, b.ROUTE] = np.repeat([kind for kind, *_ in groups], counts)
+    itineraries = np.zeros((sum(counts), 8), np.int32)
+    itineraries[:, b.STEPS] = np.repeat(np.cumsum(lengths + 1) - lengths - 1, counts)
+    itineraries[:, b.LENGTH] = np.repeat(lengths, counts)
+    itineraries[:, b.AMOUNTS] = (
+        np.cumsum(itineraries[:, b.LENGTH]) - itineraries[:, b.LENGTH]
+    )
+    itineraries[:, b.ROUTE] = np.repeat([kind for kind, *_ in groups], counts)
     return b.ItineraryTable(
         list(stations),
         np.array(rows, np.int32),
-        donors,
+        itineraries,
         np.concatenate([amounts.ravel() for *_, amounts in groups]),
         others=np.zeros(0, np.int32),
         means=np.full(kinds + 1, np.nan),
@@ -76,9 +79,9 @@ def network_plan(network: Any) -> ReplayPlan:
         for own, i, j, share in flows.links:
             moves[i, j] += share * (own == kind)
         entry = flows.external[kind] / rates[kind]
-        visits = np.linalg.solve(np.eye(len(names)) * (1 + 1e-14) - moves.T, entry)
-        size = min(VISITS / visits.sum(), MOST_DONORS) * rates[kind] / rates.sum()
-        paths = _paths(entry, moves, max(round(size), FEWEST_DONORS), rng)
+        visits = solve_traffic(entry, moves)
+        size = min(VISITS / visits.sum(), MOST_ITINERARIES) * rates[kind] / rates.sum()
+        paths = _paths(entry, moves, max(round(size), FEWEST_ITINERARIES), rng)
         times = np.zeros(paths.shape)
         for station in np.unique(paths[paths >= 0]):
             service, here = plan.nodes[station].steps[kind].service, paths == station
@@ -90,9 +93,9 @@ def network_plan(network: Any) -> ReplayPlan:
         groups += [
             (number, *g) for g in _by_path(paths, times, names, plan.levels[kind])
         ]
-    bank = plain_bank(names, groups, [plan.classes[kind] for kind in kinds])
+    table = plain_table(names, groups, [plan.classes[kind] for kind in kinds])
     servers: list[Any] = [node.servers for node in plan.nodes]
-    found = make_plan(bank, servers, {})
+    found = make_plan(table, servers, {})
     found.shares = rates[kinds] / rates.sum()
     return found
 

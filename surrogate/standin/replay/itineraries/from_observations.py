@@ -20,11 +20,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from desim.core.types import Array
-from desim.substitution.passages import RecordedRun
 from desim.substitution.recording.itinerary import DELAY, Passage, Shape
-from surrogate.standin.replay.inside import replay
-from surrogate.standin.replay.itineraries.from_network import plain_bank, visits_shape
+from desim.substitution.runs import RecordedRun
+from surrogate.standin.replay.itineraries.from_network import plain_table, visits_shape
 from surrogate.standin.replay.plan import make_plan
+from surrogate.standin.replay.run import replay
 
 TRIED = 8_000  # passages replayed for each candidate
 GOOD = 0.02  # a misfit that no other candidate need beat
@@ -161,8 +161,8 @@ def plan_of(runs: Sequence[RecordedRun]) -> Any:
     """A plan that resamples the services that ``as_queue`` found."""
     passages = [p for run in runs for p in run.passages if p.shape]
     amounts = np.array([p.amounts for p in passages])
-    bank = plain_bank(["servers"], [(0, passages[0].shape, amounts)])
-    return make_plan(bank, [runs[0].servers["servers"]], {})
+    table = plain_table(["servers"], [(0, passages[0].shape, amounts)])
+    return make_plan(table, [runs[0].servers["servers"]], {})
 
 
 def misfit_of(
@@ -239,8 +239,8 @@ def _best_line(
         names = [f"stage {i + 1}" for i in range(stages)]
 
         def misfit(logs: Array) -> float:
-            bank = plain_bank(names, [(0, *_line(stages, logs, 2000, seed))])
-            return misfit_of(runs, make_plan(bank, [1] * stages, {}), seed)
+            table = plain_table(names, [(0, *_line(stages, logs, 2000, seed))])
+            return misfit_of(runs, make_plan(table, [1] * stages, {}), seed)
 
         return misfit
 

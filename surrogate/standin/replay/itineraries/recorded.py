@@ -1,4 +1,4 @@
-"""Recorded passages as donors: whole itineraries that other entities can follow."""
+"""Recorded passages as whole itineraries, which other entities can follow."""
 
 from __future__ import annotations
 
@@ -50,7 +50,7 @@ def make_itineraries(
     kinds: Sequence[int],
     rng: np.random.Generator,
 ) -> list[Itinerary]:
-    """A donor for each passage that is whole, or that can be completed.
+    """An itinerary for each passage that is whole, or that can be completed.
 
     One that was cut short gets the rest of another that began the same way. Those that
     came furthest go first and may then be followed themselves, which spreads each
@@ -61,24 +61,24 @@ def make_itineraries(
         origins = np.broadcast_to(index, len(passage.shape))
         own = [(effect, index) for effect in effects[index]]
         lost = passage.outcome == "lost"
-        donor = Itinerary(
+        itinerary = Itinerary(
             index, kinds[index], passage.shape, passage.amounts, origins, own, lost
         )
-        quits = [i for i, step in enumerate(donor.shape) if step[0] == QUIT]
+        quits = [i for i, step in enumerate(itinerary.shape) if step[0] == QUIT]
         if quits:
             if passage.whole:
-                spares.append(dataclasses.replace(donor, spare=True))
-            partial.append(_head(donor, quits[0]))
+                spares.append(dataclasses.replace(itinerary, spare=True))
+            partial.append(_head(itinerary, quits[0]))
         elif passage.whole:
-            whole.append(donor)
+            whole.append(itinerary)
         else:
-            partial.append(donor)
+            partial.append(itinerary)
     pools: dict[tuple[int, Shape], list[Itinerary]] = collections.defaultdict(list)
-    for donor in whole:
-        pools[donor.kind, donor.shape].append(donor)
+    for itinerary in whole:
+        pools[itinerary.kind, itinerary.shape].append(itinerary)
     matches: dict[tuple[int, Shape], list[list[Itinerary]]] = {}
-    unserved = {donor.index: donor for donor in spares}
-    for head in sorted(partial, key=lambda donor: -len(donor.shape)):
+    unserved = {itinerary.index: itinerary for itinerary in spares}
+    for head in sorted(partial, key=lambda itinerary: -len(itinerary.shape)):
         key, size = (head.kind, head.shape), len(head.shape)
         if key not in matches:
             like = {k: pool for k, pool in pools.items() if k[1][:size] == head.shape}
@@ -96,10 +96,10 @@ def make_itineraries(
     return whole + spares
 
 
-def _head(donor: Itinerary, size: int) -> Itinerary:
-    effects = [pair for pair in donor.effects if pair[0].position <= size]
-    parts = donor.shape[:size], donor.amounts[:size], donor.origins[:size]
-    return Itinerary(donor.index, donor.kind, *parts, effects)
+def _head(itinerary: Itinerary, size: int) -> Itinerary:
+    effects = [pair for pair in itinerary.effects if pair[0].position <= size]
+    parts = itinerary.shape[:size], itinerary.amounts[:size], itinerary.origins[:size]
+    return Itinerary(itinerary.index, itinerary.kind, *parts, effects)
 
 
 def _joined(head: Itinerary, other: Itinerary) -> Itinerary:
@@ -129,7 +129,7 @@ class OutputLayout:
     and then a factor for each activity: a delay at one point, or a number that is set.
 
     Attributes:
-        routes: Each donor's route, or -1 for a spare.
+        routes: Each itinerary's route, or -1 for a spare.
         starts: Where each class's routes start, and then their number.
         steps: For a class and a shape, the output that scales each step.
         numbers: For a class and a rule, the output that scales its value.
@@ -148,20 +148,20 @@ class OutputLayout:
         return self.starts[-1]
 
 
-def lay_out(donors: Sequence[Itinerary], kinds: int) -> OutputLayout:
-    """Number the routes and the activities of some donors."""
-    by_shape = grouped(donors)
-    ranks = _ranks(donors, by_shape)
-    routes, starts = _routes(donors, by_shape, kinds, ranks)
+def lay_out(itineraries: Sequence[Itinerary], kinds: int) -> OutputLayout:
+    """Number the routes and the activities of some itineraries."""
+    by_shape = grouped(itineraries)
+    ranks = _ranks(itineraries, by_shape)
+    routes, starts = _routes(itineraries, by_shape, kinds, ranks)
     keys = {key: _activities(*key, ranks) for key in by_shape}
     counts: collections.Counter[Any] = collections.Counter()
     for key, rows in by_shape.items():
         for activity in filter(None, keys[key]):
             counts[activity] += len(rows)
-    for donor in donors:
+    for itinerary in itineraries:
         counts.update(
-            (number_key(donor, effect), donor.kind)
-            for effect, _ in donor.effects
+            (number_key(itinerary, effect), itinerary.kind)
+            for effect, _ in itinerary.effects
             if effect.rule.how == "number"
         )
     outputs: dict[Any, int] = {None: starts[-1]}
@@ -177,24 +177,24 @@ def lay_out(donors: Sequence[Itinerary], kinds: int) -> OutputLayout:
     return OutputLayout(routes, starts, steps, outputs, size)
 
 
-def number_key(donor: Itinerary, effect: Effect) -> Any:
+def number_key(itinerary: Itinerary, effect: Effect) -> Any:
     """What tells one number that a part sets from the others."""
-    return effect.rule.owner, effect.rule.key, context(donor.shape, effect.position)
+    return effect.rule.owner, effect.rule.key, context(itinerary.shape, effect.position)
 
 
-def grouped(donors: Sequence[Itinerary]) -> dict[tuple[int, Shape], list[int]]:
-    """The positions of the donors of each class and shape."""
+def grouped(itineraries: Sequence[Itinerary]) -> dict[tuple[int, Shape], list[int]]:
+    """The positions of the itineraries of each class and shape."""
     found = collections.defaultdict(list)
-    for position, donor in enumerate(donors):
-        found[donor.kind, donor.shape].append(position)
+    for position, itinerary in enumerate(itineraries):
+        found[itinerary.kind, itinerary.shape].append(position)
     return found
 
 
-def _ranks(donors: Sequence[Itinerary], by_shape: Any) -> dict[str, bool]:
+def _ranks(itineraries: Sequence[Itinerary], by_shape: Any) -> dict[str, bool]:
     """For each station with priorities, whether they are a few levels."""
     seen = collections.defaultdict(set)
     for (_, shape), rows in by_shape.items():
-        table = np.array([donors[row].amounts for row in rows[:500]])
+        table = np.array([itineraries[row].amounts for row in rows[:500]])
         for position, (step, station) in enumerate(shape):
             if step == SEIZE:
                 seen[station].update(table[:, position].tolist())
@@ -202,24 +202,24 @@ def _ranks(donors: Sequence[Itinerary], by_shape: Any) -> dict[str, bool]:
 
 
 def _routes(
-    donors: Sequence[Itinerary], by_shape: Any, kinds: int, ranks: dict[str, bool]
+    itineraries: Sequence[Itinerary], by_shape: Any, kinds: int, ranks: dict[str, bool]
 ) -> tuple[NDArray[np.int64], list[int]]:
     """A route is a shape, with its outcome, its priorities and its categories."""
     found: list[dict[Any, list[int]]] = [{} for _ in range(kinds)]
     for number, ((kind, shape), rows) in enumerate(by_shape.items()):
         ranked = [i for i, s in enumerate(shape) if s[0] == SEIZE and ranks.get(s[1])]
         for row in rows:
-            donor = donors[row]
-            if not donor.spare:
+            itinerary = itineraries[row]
+            if not itinerary.spare:
                 labels = frozenset(
                     (at, rule.owner, rule.key, rule.how == "label" and repr(value))
-                    for (at, rule, value), _ in donor.effects
+                    for (at, rule, value), _ in itinerary.effects
                     if rule.how in ("label", "number")
                 )
-                levels = tuple(donor.amounts[ranked].tolist()) if ranked else ()
-                key = number, donor.lost, levels, labels
+                levels = tuple(itinerary.amounts[ranked].tolist()) if ranked else ()
+                key = number, itinerary.lost, levels, labels
                 found[kind].setdefault(key, []).append(row)
-    routes, starts = np.full(len(donors), -1), [0]
+    routes, starts = np.full(len(itineraries), -1), [0]
     for own in found:
         for rank, rows in enumerate(sorted(own.values(), key=len, reverse=True)):
             routes[rows] = starts[-1] + min(rank, MAX_ROUTES - 1)

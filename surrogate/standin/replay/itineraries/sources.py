@@ -20,7 +20,7 @@ Design = dict[str, Any]
 
 @dataclasses.dataclass
 class Recorded:
-    """A bank that was learned from some designs, and the servers that each had.
+    """A table that was learned from some designs, and the servers that each had.
 
     Attributes:
         designs: Each one's parameters, flat.
@@ -28,7 +28,7 @@ class Recorded:
         fingerprint: What its first run drew; see ``probing``.
     """
 
-    bank: ItineraryTable
+    table: ItineraryTable
     designs: list[Design]
     servers: list[dict[str, float]]
     fingerprint: dict[str, Any] = dataclasses.field(default_factory=dict)
@@ -39,9 +39,9 @@ class Recorded:
             for name in dict.fromkeys(n for design in self.designs for n in design)
             if len({design.get(name) for design in self.designs}) > 1
         ]
-        self.lines = {name: self._line(name) for name in self.bank.stations}
+        self.lines = {name: self._line(name) for name in self.table.stations}
         sizing = {line[0] for line in self.lines.values() if line and line[0]}
-        self.follows = sorted({*self.bank.parameters, *sizing})
+        self.follows = sorted({*self.table.parameters, *sizing})
         if None in self.lines.values():
             self.follows = self.varied
 
@@ -59,10 +59,10 @@ class Recorded:
     def plan(self, model: Model | None) -> ReplayPlan:
         """Itineraries and servers for a model."""
         design = self.design(model)
-        servers = [self._servers(name, design) for name in self.bank.stations]
-        near = self._distances(design, self.bank.parameters)
+        servers = [self._servers(name, design) for name in self.table.stations]
+        near = self._distances(design, self.table.parameters)
         return make_plan(
-            self.bank, servers, design, near if self.bank.parameters else None
+            self.table, servers, design, near if self.table.parameters else None
         )
 
     def outside(self, design: Design) -> list[str]:

@@ -1,16 +1,18 @@
-"""From recorded passages to a bank of itineraries, and the network that picks them."""
+"""From recorded passages to a table of itineraries, and the network that picks them."""
 
 from __future__ import annotations
 
+import collections
 import itertools
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from desim.substitution.passages import RecordedRun
 from desim.substitution.recording.itinerary import Passage
+from desim.substitution.runs import RecordedRun
 from surrogate.standin import inputs
 from surrogate.standin.effects.explaining import (
     explain,
@@ -30,13 +32,14 @@ from surrogate.standin.replay.itineraries.recorded import (
 )
 from surrogate.standin.replay.itineraries.table import (
     ItineraryTable,
+    build_table,
     stations_of,
-    stock,
 )
 from surrogate.standin.replay.itineraries.thresholds import class_key, edges, thresholds
 from surrogate.standin.replay.learning.regression import Amounts, fit_network
 
 MAX_CLASSES = 256
+CLASS_SIZE = 30  # passages that a class needs, if no test shows that it differs
 MIN_HITS = 15  # a rarer route says too little about what it depends on
 
 
@@ -64,20 +67,26 @@ def learn(
     traits += list(cuts)
     keys = [class_key(passage.traits, traits, cuts) for passage in passages]
     numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}
-    donors = make_itineraries(passages, effects, [numbers[key] for key in keys], rng)
-    layout = lay_out(donors, len(numbers))
-    amounts = _amounts(donors, layout)
-    matter = _dependence(donors, layout, amounts, columns)
-    weights, factors = fit_network(donors, layout, amounts, columns, matter, options)
-    bank = stock(donors, layout, weights, factors, design_of, rng)
-    bank.traits, bank.classes, bank.cuts = traits, list(numbers), cuts
-    bank.anchors = {name: a for name, a in anchors.items() if name in bank.stations}
-    bank.origin = origin
-    bank.farewells, also = explain_interrupts([p for run in runs for p in run.passages])
-    bank.reproduced = sorted(reproduced | also, key=repr)
+    itineraries = make_itineraries(
+        passages, effects, [numbers[key] for key in keys], rng
+    )
+    layout = lay_out(itineraries, len(numbers))
+    amounts = _amounts(itineraries, layout)
+    matter = _dependence(itineraries, layout, amounts, columns)
+    weights, factors = fit_network(
+        itineraries, layout, amounts, columns, matter, options
+    )
+    table = build_table(itineraries, layout, weights, factors, design_of, rng)
+    table.traits, table.classes, table.cuts = traits, list(numbers), cuts
+    table.anchors = {name: a for name, a in anchors.items() if name in table.stations}
+    table.origin = origin
+    table.interrupt_effects, also = explain_interrupts(
+        [p for run in runs for p in run.passages]
+    )
+    table.reproduced = sorted(reproduced | also, key=repr)
     used = (columns[index] for found in matter.values() for index in found)
-    bank.parameters = sorted({c.name for c in used if c.source == "parameter"})
-    return bank
+    table.parameters = sorted({c.name for c in used if c.source == "parameter"})
+    return table
 
 
 def _class_traits(
@@ -86,20 +95,38 @@ def _class_traits(
     columns: Sequence[Column],
     rng: np.random.Generator,
 ) -> list[str]:
-    """The categorical traits that were named, and those that make a difference."""
+    """The categorical traits that were named or make a difference, and others that may.
+
+    A test misses a difference of 10% between machines, which a queue then magnifies.
+    So entities are kept apart wherever each class still has enough passages.
+    """
     chosen = [column for column in columns if column.codes and column.named]
     if any(column.codes and not column.named for column in columns):
-        donors = make_itineraries(passages, effects, [0] * len(passages), rng)
-        layout = lay_out(donors, 1)
-        matter = _dependence(donors, layout, _amounts(donors, layout), columns)
+        itineraries = make_itineraries(passages, effects, [0] * len(passages), rng)
+        layout = lay_out(itineraries, 1)
+        matter = _dependence(
+            itineraries, layout, _amounts(itineraries, layout), columns
+        )
         found = [columns[i] for i in dict.fromkeys(itertools.chain(*matter.values()))]
         chosen += [column for column in found if column.codes and not column.named]
-    if chosen and len(set(zip(*(c.values for c in chosen), strict=True))) > MAX_CLASSES:
+    if len(_class_sizes(chosen)) > MAX_CLASSES:
         raise ValueError(
             f"{', '.join(c.name for c in chosen)} make more than {MAX_CLASSES} classes "
             "of entity; group them, or give one of them as a number"
         )
+    sizes = _class_sizes(chosen)
+    for column in (column for column in columns if column.codes):
+        split = _class_sizes([*chosen, column])
+        rare = [sum(size < CLASS_SIZE for size in each) for each in (sizes, split)]
+        if len(sizes) < len(split) <= MAX_CLASSES // 4 and rare[1] <= rare[0]:
+            chosen, sizes = [*chosen, column], split
     return [column.name for column in chosen]
+
+
+def _class_sizes(columns: Sequence[Column]) -> list[float]:
+    """How many passages each combination of some categories has."""
+    keys = zip(*(column.values for column in columns), strict=True)
+    return [*collections.Counter(keys).values()] or [math.inf]
 
 
 def _cuts(
@@ -114,17 +141,18 @@ def _cuts(
     numeric = [c for c in columns if c.source == "trait" and not _is_time(c, entered)]
     if not numeric:
         return {}
-    donors = make_itineraries(passages, effects, [0] * len(passages), rng)
-    layout = lay_out(donors, 1)
+    itineraries = make_itineraries(passages, effects, [0] * len(passages), rng)
+    layout = lay_out(itineraries, 1)
     # The rest of a route that was completed from another says nothing of its entity.
     own = [
-        (donor.index, route)
-        for donor, route in zip(donors, layout.routes.tolist(), strict=True)
-        if passages[donor.index].whole and donor.shape == passages[donor.index].shape
-        if not donor.spare
+        (itinerary.index, route)
+        for itinerary, route in zip(itineraries, layout.routes.tolist(), strict=True)
+        if passages[itinerary.index].whole
+        and itinerary.shape == passages[itinerary.index].shape
+        if not itinerary.spare
     ]
     choices = [np.array(own).T]
-    for rows, values in _amounts(donors, layout).values():
+    for rows, values in _amounts(itineraries, layout).values():
         levels, codes = np.unique(values.round(7), return_inverse=True)
         if 1 < len(levels) <= FEW_VALUES:
             choices.append(np.array([rows, codes]))
@@ -150,21 +178,21 @@ def _is_time(column: Column, entered: NDArray[np.float64]) -> bool:
     )
 
 
-def _amounts(donors: Sequence[Itinerary], layout: OutputLayout) -> Amounts:
+def _amounts(itineraries: Sequence[Itinerary], layout: OutputLayout) -> Amounts:
     """What was observed of each activity; what was filled in is left out."""
     found: dict[int, list[tuple[Any, Any]]] = {}
-    for key, members in grouped(donors).items():
-        rows = np.array([donors[m].index for m in members])
-        table = np.array([donors[m].amounts for m in members])
-        own = np.array([donors[m].origins for m in members]) == rows[:, None]
-        own[[donors[m].spare for m in members]] = False
+    for key, members in grouped(itineraries).items():
+        rows = np.array([itineraries[m].index for m in members])
+        block = np.array([itineraries[m].amounts for m in members])
+        own = np.array([itineraries[m].origins for m in members]) == rows[:, None]
+        own[[itineraries[m].spare for m in members]] = False
         for position, output in enumerate(layout.steps[key].tolist()):
             seen = own[:, position]
-            found.setdefault(output, []).append((rows[seen], table[seen, position]))
-    for donor in donors:
-        for effect, origin in donor.effects:
-            if effect.rule.how == "number" and origin == donor.index:
-                output = layout.numbers[number_key(donor, effect), donor.kind]
+            found.setdefault(output, []).append((rows[seen], block[seen, position]))
+    for itinerary in itineraries:
+        for effect, origin in itinerary.effects:
+            if effect.rule.how == "number" and origin == itinerary.index:
+                output = layout.numbers[number_key(itinerary, effect), itinerary.kind]
                 found.setdefault(output, []).append(([origin], [effect.value]))
     found.pop(layout.one, None)
     joined = {o: [*map(np.concatenate, zip(*p, strict=True))] for o, p in found.items()}
@@ -172,14 +200,14 @@ def _amounts(donors: Sequence[Itinerary], layout: OutputLayout) -> Amounts:
 
 
 def _dependence(
-    donors: Sequence[Itinerary],
+    itineraries: Sequence[Itinerary],
     layout: OutputLayout,
     amounts: Amounts,
     columns: Sequence[Column],
 ) -> dict[int, list[int]]:
     """For each output, the columns that it depends on."""
     matter: dict[int, list[int]] = {}
-    passages = np.array([donor.index for donor in donors])
+    passages = np.array([itinerary.index for itinerary in itineraries])
     for low, high in itertools.pairwise(layout.starts):
         own = (low <= layout.routes) & (layout.routes < high)
         chosen: list[int] = []
@@ -189,11 +217,11 @@ def _dependence(
                 chosen += inputs.that_matter(taken * 1.0, passages[own], columns)
         matter |= {route: list(dict.fromkeys(chosen)) for route in range(low, high)}
     kinds = np.zeros(passages.max() + 1, int)
-    kinds[passages] = [donor.kind for donor in donors]
+    kinds[passages] = [itinerary.kind for itinerary in itineraries]
     for output, (rows, values) in amounts.items():
         # The root of a skewed amount is near normal, but a logarithm makes a factor exact.
         scaled = np.log(values) if values.min() > 0 else np.cbrt(values)
-        # Rare classes share an output, and their donors already differ as they do.
+        # Rare classes share an output, and their itineraries already differ as they do.
         kind = np.unique(kinds[rows], return_inverse=True)[1]
         means = np.bincount(kind, scaled) / np.bincount(kind)
         scaled = scaled - (means[kind] - means[0])

@@ -26,7 +26,7 @@ WORTH = 3.0  # nats that the hidden layer must gain on the held-out passages
 
 
 @dataclasses.dataclass
-class Lessons:
+class TrainingData:
     """What the network learns from: a row for each passage, a column for each output.
 
     Attributes:
@@ -70,18 +70,18 @@ class ItineraryNetwork(nn.Module):
 
 
 def train(
-    lessons: Lessons, linear: Array, *, epochs: int | None, seed: int, device: str
+    data: TrainingData, linear: Array, *, epochs: int | None, seed: int, device: str
 ) -> tuple[Array, Array]:
     """The weights that improve on a linear map, of shape (i + 1, o)."""
-    with seeded_torch(seed):
-        network = ItineraryNetwork(linear, lessons.allowed).to(device)
-        is_held = (torch.rand(len(lessons.inputs)) < 0.2).numpy()
-        seen, held = (_pooled(lessons, rows, device) for rows in (~is_held, is_held))
-        groups = list(itertools.pairwise(lessons.starts))
+    with seeded_torch(seed, device):
+        network = ItineraryNetwork(linear, data.allowed).to(device)
+        is_held = (torch.rand(len(data.inputs)) < 0.2).numpy()
+        seen, held = (_pooled(data, rows, device) for rows in (~is_held, is_held))
+        groups = list(itertools.pairwise(data.starts))
 
         def losses(inputs: Tensor, totals: Tensor, counts: Tensor) -> Tensor:
             """For each output: a cross-entropy, or the deviance of an exponential."""
-            logs, first = network(inputs), lessons.starts[-1]
+            logs, first = network(inputs), data.starts[-1]
             shares = [logs[:, low:high].log_softmax(1) for low, high in groups]
             routes = -totals[:, :first] * torch.cat(shares, 1)
             logs = logs[:, first:].clamp(-30, 30)
@@ -89,7 +89,7 @@ def train(
             return torch.cat([routes, scales], 1).sum(0)
 
         with torch.no_grad():
-            before, spread = losses(*held), _dispersion(network, lessons, device)
+            before, spread = losses(*held), _dispersion(network, data, device)
         batches = -(-len(seen[0]) // BATCH)
         rounds = 1 if batches > 1 else 25  # so that a small table is not all overhead
         Training(
@@ -113,21 +113,21 @@ def train(
         return network.arrays()
 
 
-def _pooled(lessons: Lessons, rows: NDArray[np.bool_], device: str) -> list[Tensor]:
+def _pooled(data: TrainingData, rows: NDArray[np.bool_], device: str) -> list[Tensor]:
     """Inputs, totals and counts, with the passages that share their inputs added up."""
-    inputs, groups = np.unique(lessons.inputs[rows], axis=0, return_inverse=True)
+    inputs, groups = np.unique(data.inputs[rows], axis=0, return_inverse=True)
     found = [torch.tensor(inputs)]
-    for table in (lessons.totals, lessons.counts):
+    for table in (data.totals, data.counts):
         sums = torch.zeros(len(inputs), table.shape[1], dtype=torch.float64)
         terms = torch.tensor(table[rows]).double()
         found.append(sums.index_add(0, torch.tensor(groups.ravel()), terms))
     return [tensor.to(device) for tensor in found]
 
 
-def _dispersion(network: ItineraryNetwork, lessons: Lessons, device: str) -> Tensor:
+def _dispersion(network: ItineraryNetwork, data: TrainingData, device: str) -> Tensor:
     """Each activity's squared coefficient of variation, which scales its deviance."""
-    means = network(torch.tensor(lessons.inputs, device=device)).exp().cpu().numpy()
-    squares = (lessons.totals / means - lessons.counts) ** 2
-    spread = squares.sum(axis=0) / lessons.counts.sum(axis=0).clip(1)
-    spread[: lessons.starts[-1]] = 1
+    means = network(torch.tensor(data.inputs, device=device)).exp().cpu().numpy()
+    squares = (data.totals / means - data.counts) ** 2
+    spread = squares.sum(axis=0) / data.counts.sum(axis=0).clip(1)
+    spread[: data.starts[-1]] = 1
     return torch.tensor(spread.clip(1e-4), device=device)

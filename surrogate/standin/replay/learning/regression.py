@@ -21,7 +21,7 @@ RIDGE = 0.01  # keeps a route that a design never takes from an infinite weight
 
 
 def fit_network(
-    donors: Sequence[Itinerary],
+    itineraries: Sequence[Itinerary],
     layout: OutputLayout,
     amounts: Amounts,
     columns: Sequence[Column],
@@ -41,14 +41,14 @@ def fit_network(
     if not used:
         return ReplayWeights.of([], np.zeros((0, 1)), linear), None
 
-    from surrogate.standin.replay.learning.network import Lessons, train
+    from surrogate.standin.replay.learning.network import TrainingData, train
 
     scaled = np.column_stack([columns[index].scaled for index in used])
     ones = np.ones((len(scaled), 1))
     allowed = np.zeros((len(used), layout.size), bool)
     totals, counts = np.zeros((2, len(scaled), layout.size), np.float32)
-    for donor, route in zip(donors, layout.routes.tolist(), strict=True):
-        totals[donor.index, route] += route >= 0
+    for itinerary, route in zip(itineraries, layout.routes.tolist(), strict=True):
+        totals[itinerary.index, route] += route >= 0
     for output, found in matter.items():
         allowed[[used.index(index) for index in found], output] = True
         if found and output in amounts:
@@ -64,8 +64,8 @@ def fit_network(
             own = totals[:, low:high].any(axis=1)
             design = np.hstack([scaled, ones])[own][:, terms]
             linear[terms, low:high] = _logistic(design, totals[own, low:high])
-    lessons = Lessons(scaled, totals, counts, allowed, layout.starts)
-    hidden, last = train(lessons, linear, **vars(options))
+    data = TrainingData(scaled, totals, counts, allowed, layout.starts)
+    hidden, last = train(data, linear, **vars(options))
     units = np.hstack([scaled, ones]) @ hidden.T
     logs = np.hstack([units / np.sqrt(1 + units**2), scaled, ones]) @ last
     weights = ReplayWeights.of([columns[index] for index in used], hidden, last)

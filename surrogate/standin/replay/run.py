@@ -14,52 +14,56 @@ from simpy import Event
 from desim.compiled.jit import direct
 from desim.substitution.recording.attributes import trait
 from surrogate.standin.effects.applying import value_of
-from surrogate.standin.fidelity.open_loop import send_through
-from surrogate.standin.inside import PAST_THE_END, Arguments, RunContext, StandInRun
+from surrogate.standin.fidelity.standalone import send_through
 from surrogate.standin.replay import step
 from surrogate.standin.replay.itineraries import table as b
 from surrogate.standin.replay.itineraries.thresholds import class_of
 from surrogate.standin.replay.learning import forward
 from surrogate.standin.replay.plan import ReplayPlan
 from surrogate.standin.replay.queues import empty_state
+from surrogate.standin.run import PAST_THE_END, Arguments, RunContext, StandInRun
 
 
 class ReplayRun(StandInRun):
     """Entities follow itineraries through compiled queues."""
 
-    def __init__(self, place: RunContext, plan: ReplayPlan) -> None:
-        super().__init__(place, plan.work, plan.bank.farewells)
+    def __init__(self, context: RunContext, plan: ReplayPlan) -> None:
+        super().__init__(context, plan.work, plan.table.interrupt_effects)
         self.plan = plan
-        bank = self.bank = plan.bank
+        table = self.table = plan.table
         self.inputs = plan.inputs.copy()
         self.read = [
             (row, each["name"])
-            for row, each in enumerate(bank.weights.inputs)
+            for row, each in enumerate(table.weights.inputs)
             if each["source"] == "trait"
         ]
-        pairs = [(low, high - low) for low, high in itertools.pairwise(bank.starts)]
-        self.routes = {k: p for k, p in zip(bank.classes, pairs, strict=True) if p[1]}
+        pairs = [(low, high - low) for low, high in itertools.pairwise(table.starts)]
+        self.routes = {k: p for k, p in zip(table.classes, pairs, strict=True) if p[1]}
         self.pairs, self.first = pairs, pairs[0]
-        self.lost = bank.donors[:, b.LOST] if bank.donors[:, b.LOST].any() else None
-        self.effects = plan.effects if len(bank.rules) else None
+        self.lost = (
+            table.itineraries[:, b.LOST] if table.itineraries[:, b.LOST].any() else None
+        )
+        self.effects = plan.effects if len(table.rules) else None
         self.state = empty_state(plan.servers, max(64, len(plan.servers)))
-        for station, factors in bank.anchors.items():
-            row = self.state[bank.stations.index(station)]
+        for station, factors in table.anchors.items():
+            row = self.state[table.stations.index(station)]
             row["by_clock"], row["by_origin"] = factors
         self.scales = plan.outputs[None].copy()
-        width = bank.donors[:, b.LENGTH].max() + 1 if plan.effects.needs_clocks else 0
+        width = (
+            table.itineraries[:, b.LENGTH].max() + 1 if plan.effects.needs_clocks else 0
+        )
         self.clocks = np.zeros((1, width))
         self._make_room(len(self.state))
 
     def send(self, arguments: Arguments, deliver: Any) -> int:
         """Take in an entity. When it leaves, an event fires or a function gets it."""
         now = self.env._now
-        first, count = self._class(arguments) if self.bank.traits else self.first
+        first, count = self._class(arguments) if self.table.traits else self.first
         for row, name in self.read:
             self.inputs[row, forward.VALUE] = self._number(arguments, name, math.nan)
         slot, due = self.enter(now, first, count, self.chance(), *self.entering)
-        if self.bank.anchors:
-            name = self.bank.origin
+        if self.table.anchors:
+            name = self.table.origin
             origin = self._number(arguments, name, now) if name else now
             self.state["origin"][slot] = origin
         self._admit(slot, arguments, deliver)
@@ -72,25 +76,29 @@ class ReplayRun(StandInRun):
     def _wake(self, timer: Event) -> None:
         if timer is not self.timer:
             return
-        slot, donor, position, due = self.wake(self.due, *self.running)
+        slot, itinerary, position, due = self.wake(self.due, *self.running)
         self._wake_at(due)
         if slot < 0:
             if due == math.inf and self.present:
                 self.deadlocked = True
                 self._warn("is deadlocked: all inside wait for each other")
             return
-        result = self._set(slot, donor, position) if self.effects else None
+        result = self._set(slot, itinerary, position) if self.effects else None
         if position < 0:
-            self._release(slot, result, self.lost is not None and self.lost[donor])
+            self._release(slot, result, self.lost is not None and self.lost[itinerary])
 
-    def _set(self, slot: int, donor: int, position: int) -> Any:
+    def _set(self, slot: int, itinerary: int, position: int) -> Any:
         effects = self.plan.effects
-        if not (actions := effects.of(donor).get(position)):
+        if not (actions := effects.of(itinerary).get(position)):
             return None
-        at = position if position >= 0 else self.bank.donors.item(donor, b.LENGTH)
+        at = (
+            position
+            if position >= 0
+            else self.table.itineraries.item(itinerary, b.LENGTH)
+        )
         scales = self.scales[slot if len(self.scales) > 1 else 0]
         arguments = self.present[slot][1]
-        times, waits = self.clocks[slot], effects.waits(donor)
+        times, waits = self.clocks[slot], effects.waits(itinerary)
         made = [
             (rule, value_of(rule, value, arguments, times, at, waits))
             if rule.how != "number"
@@ -103,7 +111,7 @@ class ReplayRun(StandInRun):
         self._wake_at(step.remove(float(self.env._now), slot, *self.running))
 
     def _class(self, arguments: Arguments) -> tuple[int, int]:
-        names, cuts = self.bank.traits, self.bank.cuts
+        names, cuts = self.table.traits, self.table.cuts
         key = tuple([class_of(trait(arguments, n), cuts.get(n)) for n in names])
         if key in self.routes:
             return self.routes[key]
@@ -112,19 +120,19 @@ class ReplayRun(StandInRun):
         return self.pairs[kind] if kind < len(self.pairs) else self.first
 
     def _make_room(self, rows: int) -> None:
-        def grown(table: Any) -> Any:
-            more = np.zeros((rows, *table.shape[1:]), table.dtype)
-            more[: len(table)] = table
+        def grown(array: Any) -> Any:
+            more = np.zeros((rows, *array.shape[1:]), array.dtype)
+            more[: len(array)] = array
             return more
 
-        bank, plan = self.bank, self.plan
+        table, plan = self.table, self.plan
         self.state, self.clocks = grown(self.state), grown(self.clocks)
-        if bank.weights.by_entity:
+        if table.weights.by_entity:
             self.scales = grown(self.scales)
         self.crowded = rows // 2
-        tables = _laid_out(np.int32, bank.steps, bank.donors, plan.picks)
-        floats = _laid_out(float, bank.amounts, self.scales, self.clocks, self.inputs)
-        floats += _laid_out(float, bank.weights.hidden, plan.last)
+        tables = _laid_out(np.int32, table.steps, table.itineraries, plan.picks)
+        floats = _laid_out(float, table.amounts, self.scales, self.clocks, self.inputs)
+        floats += _laid_out(float, table.weights.hidden, plan.last)
         self.running = self.state, *tables, *floats[:3]
         self.entering = *self.running, *floats[3:]
         self.enter = direct(step.enter, 0.0, 0, 0, 0.0, *self.entering)
@@ -132,7 +140,7 @@ class ReplayRun(StandInRun):
 
     def _check_load(self) -> None:
         super()._check_load()
-        for each in self.bank.weights.inputs:
+        for each in self.table.weights.inputs:
             if each["source"] == "clock" and self.env._now > 1.1 * each["high"]:
                 self._warn(PAST_THE_END)
 

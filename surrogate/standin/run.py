@@ -54,7 +54,7 @@ class RunContext:
 class StandInRun:
     """A stand-in at work. A subclass decides when entities leave.
 
-    ``work`` is the time that an entity takes of the bottleneck, and ``farewells`` has
+    ``work`` is the time that an entity takes of the bottleneck, and ``interrupt_effects`` has
     what some interrupted entities set and returned.
     """
 
@@ -63,21 +63,24 @@ class StandInRun:
     )
 
     def __init__(
-        self, place: RunContext, work: float, farewells: Sequence[Sequence[Effect]] = ()
+        self,
+        context: RunContext,
+        work: float,
+        interrupt_effects: Sequence[Sequence[Effect]] = (),
     ) -> None:
-        self.env, self.place, self.log = place.env, place, place.log
-        self.work, self.farewells = work, farewells
-        self.chance, self.setter = _uniforms(place.rng).__next__, Setter()
+        self.env, self.context, self.log = context.env, context, context.log
+        self.work, self.interrupt_effects = work, interrupt_effects
+        self.chance, self.setter = _uniforms(context.rng).__next__, Setter()
         self.present: dict[int, tuple[Any, Arguments, Any]] = {}
         self.timer: Any = None
-        self.due, self.entries, self.began = math.inf, 0, place.env.now
+        self.due, self.entries, self.began = math.inf, 0, context.env.now
         self.deadlocked, self._latest = False, -math.inf
         self.warned: set[str] = set()
 
     def visit(self, arguments: Arguments) -> Generator[Event, Any, Any]:
         """Stay inside; return what the replaced function would."""
         event, entered = Event(self.env), self.env._now
-        slot, reactions = self.send(arguments, event), self.place.findings.reactions
+        slot, reactions = self.send(arguments, event), self.context.findings.reactions
         while True:
             try:
                 return (yield event)
@@ -154,15 +157,17 @@ class StandInRun:
         if slot not in self.present:  # it left at this very instant
             return None
         self._remove(slot)
-        now, findings = self.env._now, self.place.findings
+        now, findings = self.env._now, self.context.findings
         _, arguments, entry = self.present.pop(slot)
         if entry:
             entry[1] = now
         if findings.handlers and not findings.reactions:
             self._warn("was interrupted, and never saw what the real code does then")
-        if not self.farewells:
+        if not self.interrupt_effects:
             return None
-        effects = self.farewells[int(self.chance() * len(self.farewells))]
+        effects = self.interrupt_effects[
+            int(self.chance() * len(self.interrupt_effects))
+        ]
         made = [(r, value_of(r, v, arguments, (entered, now))) for _, r, v in effects]
         return self.setter.apply(made, arguments)
 
@@ -175,7 +180,7 @@ class StandInRun:
         return default
 
     def _check_load(self) -> None:
-        seen, count = self.place.seen or Seen(), self.entries
+        seen, count = self.context.seen or Seen(), self.entries
         elapsed = self.env._now - self.began
         # Allow for the chance that so many, or so few, arrive at a recorded rate.
         chance = 4 * math.sqrt(count)
@@ -196,8 +201,8 @@ class StandInRun:
             self._warn(f"never saw the class {shown} leave, and treats it like any")
 
     def _warn(self, what: str) -> None:
-        name = self.place.name
-        if what not in self.warned and self.place.seen not in (None, Seen()):
+        name = self.context.name
+        if what not in self.warned and self.context.seen not in (None, Seen()):
             self.warned.add(what)
             warn(
                 f"the stand-in{' for ' * bool(name)}{name} {what}; record that case "

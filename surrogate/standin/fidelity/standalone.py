@@ -1,4 +1,4 @@
-"""Sending given arrivals through a stand-in, without SimPy."""
+"""Running a stand-in by itself, without SimPy: on given arrivals, or in a closed loop."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 import simpy
 from numpy.typing import NDArray
 
-from surrogate.standin.inside import RunContext, StandInRun
+from surrogate.standin.run import RunContext, StandInRun
 
 
 class _Clock:
@@ -39,3 +39,22 @@ def send_through(
         inside.send(own, None)
     inside.run_until(end)
     return np.array([left for _, left in log]), inside.work
+
+
+def closed_loop_throughput(
+    start: Callable[[RunContext], StandInRun],
+    count: int,
+    departures: int,
+    rng: np.random.Generator,
+) -> float:
+    """The rate of departures if each lets another in, so that ``count`` are inside."""
+    clock: Any = _Clock(0.0)
+    run, marks = start(RunContext(clock, rng)), []
+    for entries in (3 * count, 3 * count + departures):  # the first are a warm-up
+        while run.entries < entries:
+            if len(run.present) < count:
+                run.send({}, None)
+            else:
+                run.run_until(run.due)
+        marks.append(clock._now)
+    return departures / (marks[1] - marks[0])

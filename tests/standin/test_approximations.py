@@ -88,10 +88,10 @@ def test_the_length_of_a_queue_is_not_drawn(habit, message):
         swap(desim.wrap(office, habit=habit), serve, 2)
 
 
-def test_an_output_that_was_off_is_named_unless_it_is_dropped():
+def test_an_output_that_is_off_in_fresh_runs_is_refused_unless_it_is_dropped():
     model = desim.wrap(office, habit="hour")
     stand_in = surrogate.StandIn.fit(desim.record(model, serve, n=10, seed=1), seed=0)
-    with pytest.warns(surrogate.FidelityWarning, match=r"'agree' is 0\.\d+, not 1"):
+    with pytest.raises(ValueError, match=r"'agree' is 0\.\d+, not 1"):
         desim.substitute(model, serve, stand_in)
     desim.substitute(model, serve, stand_in, outputs=["urgent"])
 

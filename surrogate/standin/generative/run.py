@@ -13,13 +13,14 @@ from simpy import Event
 from desim.compiled.jit import direct
 from desim.substitution.recording.attributes import trait
 from desim.substitution.recording.itinerary import category
-from surrogate.standin.effects.following import Followers
+from surrogate.standin.effects.following import EntityEffects
 from surrogate.standin.generative import occupancy as o
 from surrogate.standin.generative import step
-from surrogate.standin.inside import PAST_THE_END, Arguments, RunContext, StandInRun
+from surrogate.standin.generative.embedding import EmbeddedDesign
+from surrogate.standin.run import PAST_THE_END, Arguments, RunContext, StandInRun
 
 if TYPE_CHECKING:
-    from surrogate.standin.generative.fitted import EmbeddedDesign, LearnedProcess
+    from surrogate.standin.generative.fitted import LearnedProcess
 
 
 class ProcessRun(StandInRun):
@@ -28,21 +29,22 @@ class ProcessRun(StandInRun):
     crowd_margin = 1.25
 
     def __init__(
-        self, place: RunContext, process: LearnedProcess, design: EmbeddedDesign
+        self, context: RunContext, process: LearnedProcess, design: EmbeddedDesign
     ) -> None:
-        super().__init__(place, design.work, process.farewells)
+        super().__init__(context, design.work, process.interrupt_effects)
         self.process, self.traits = process, process.traits
         self.scales = np.array(
             [design.raw_time, design.bottleneck, *process.frequencies]
         )
-        self.layers = step.layers_for(process.weights, design.embedded, place.rng)
+        self.speeds = design.speed_by_count
+        self.layers = step.layers_for(process.weights, design.embedded, context.rng)
         self.buffers = step.Buffers.for_layers(self.layers)
         self.state, self.table = o.empty(sum(t.width for t in self.traits), 64)
         self.coming, self.next = o.TICK, math.inf  # the next event's kind and time
-        self.followers = None
-        if process.donors.by_class:
-            donors = process.donors, design.raw_time
-            self.followers = Followers(*donors, self.setter, self.chance)
+        self.attributes = None
+        if process.recorded_effects.by_class:
+            recorded_effects = process.recorded_effects, design.raw_time
+            self.attributes = EntityEffects(*recorded_effects, self.setter, self.chance)
         self._make_room(64)
 
     def send(self, arguments: Arguments, deliver: Any) -> int:
@@ -55,9 +57,9 @@ class ProcessRun(StandInRun):
         if self.traits:
             self.table[count, o.CLASS :], key, numbers = self._class(arguments)
         self._step(o.ARRIVAL, ticket)
-        if self.followers and deliver:
-            place = math.log1p(count), *numbers
-            self.followers.enter(now, ticket, arguments, key, place)
+        if self.attributes and deliver:
+            situation = math.log1p(count), *numbers
+            self.attributes.enter(now, ticket, arguments, key, situation)
         self._arm()
         self._admit(ticket, arguments, deliver)
         return ticket
@@ -71,7 +73,7 @@ class ProcessRun(StandInRun):
 
     def _arm(self) -> None:
         self._wake_at(
-            min(self.next, self.followers.due) if self.followers else self.next
+            min(self.next, self.attributes.due) if self.attributes else self.next
         )
 
     def _wake(self, timer: Event) -> None:
@@ -79,24 +81,24 @@ class ProcessRun(StandInRun):
         if timer is not self.timer:
             return
         # SimPy's clock can be a rounding error short of the time that was asked for.
-        now, followers, leaving = max(self.env._now, self.due), self.followers, []
+        now, attributes, leaving = max(self.env._now, self.due), self.attributes, []
         while self.next <= now:
             kind = self.coming
             ticket, effects = self._step(kind, 0), (None, False)
             if kind == o.DEPARTURE:
-                if followers and self.present[ticket][0]:
-                    effects = followers.leave(self.env._now, ticket)
+                if attributes and self.present[ticket][0]:
+                    effects = attributes.leave(self.env._now, ticket)
                 leaving.append((ticket, *effects))
-        if followers:
-            followers.advance(now)
+        if attributes:
+            attributes.advance(now)
         self._arm()
         for each in leaving:
             self._release(*each)
 
     def _remove(self, slot: int) -> None:
         self._step(o.REMOVAL, slot)
-        if self.followers:
-            self.followers.remove(slot)
+        if self.attributes:
+            self.attributes.remove(slot)
         self._arm()
 
     def _class(self, arguments: Arguments) -> tuple[list[float], Any, Any]:
@@ -124,7 +126,8 @@ class ProcessRun(StandInRun):
 
     def _make_room(self, rows: int) -> None:
         self.table = np.resize(self.table, (rows, self.table.shape[1]))
-        self.all = self.state, self.table, self.scales, self.layers, self.buffers
+        design = self.scales, self.speeds, self.layers
+        self.all = self.state, self.table, *design, self.buffers
         self.advance = direct(step.advance, 0.0, 0, 0, 0.0, 0.0, 0.0, *self.all)
 
     def _check_load(self) -> None:

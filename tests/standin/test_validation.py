@@ -1,0 +1,117 @@
+"""A swap is right, or its interval holds the truth, or it is refused."""
+
+import functools
+
+import numpy as np
+import pytest
+import simpy
+
+import desim
+import surrogate
+from tests.standin.models import means, source, swap
+
+SETTINGS = {"service": 0.5, "gap": 1.0}
+SIMULATOR = desim.Simulator(workers=1)
+
+
+class Desk(desim.Model):
+    hours: float = 150
+
+    def serve(self, env, streams, desk):
+        with desk.request() as turn:
+            yield turn
+            yield env.timeout(streams["work"].exponential(SETTINGS["service"]))
+
+    def run(self, env, streams):
+        desk, stays = simpy.Resource(env), []
+
+        def customer():
+            came = env.now
+            yield from self.serve(env, streams, desk)
+            stays.append(env.now - came)
+
+        env.process(source(env, streams["arrivals"], SETTINGS["gap"], customer))
+        env.run(until=self.hours)
+        return {"stay": np.mean(stays)}
+
+
+@pytest.fixture(scope="module")
+def saved(tmp_path_factory):
+    stand_in = surrogate.StandIn.fit(
+        desim.record(Desk(), Desk.serve, n=4, seed=1), seed=0
+    )
+    stand_in._report = stand_in.compare(loads=[1], n=2, seed=0)
+    stand_in.save(path := tmp_path_factory.mktemp("saved") / "desk.desim")
+    return functools.partial(surrogate.load, path)
+
+
+def test_an_edit_to_the_part_is_refused(saved, monkeypatch):
+    stand_in = saved()
+    desim.substitute(Desk(), Desk.serve, stand_in)
+    monkeypatch.setitem(SETTINGS, "service", 0.2)
+    with (
+        pytest.warns(surrogate.ExtrapolationWarning, match="its code has changed"),
+        pytest.raises(ValueError, match=r"in fresh runs .* 'stay' is"),
+    ):
+        desim.substitute(Desk(), Desk.serve, stand_in)
+
+
+def test_an_edit_that_is_tolerated_is_within_the_interval(saved, monkeypatch):
+    monkeypatch.setitem(SETTINGS, "service", 0.2)
+    with pytest.warns(surrogate.ExtrapolationWarning, match="its code has changed"):
+        fast = desim.substitute(Desk(), Desk.serve, saved(), tolerance=10)
+    stay = SIMULATOR.estimate(fast, "stay", n=40, seed=0)
+    assert stay.value > 0.7
+    assert stay.low < 0.2 / (1 - 0.2) < stay.high
+
+
+def test_an_edit_outside_the_part_does_no_harm(saved, monkeypatch):
+    monkeypatch.setitem(SETTINGS, "gap", 5.0)
+    fast = desim.substitute(Desk(), Desk.serve, saved())
+    assert means(fast, 40)["stay"] == pytest.approx(0.5 / 0.9, rel=0.15)
+
+
+def test_more_runs_cannot_make_an_estimate_surer_than_the_records(saved):
+    fast = desim.substitute(Desk(), Desk.serve, saved())
+    stay = SIMULATOR.estimate(fast, "stay", n=200, seed=0)
+    spread = SIMULATOR.sample(fast, 200, seed=0)["stay"].std()
+    assert stay.half_width == pytest.approx(2 * spread / 4**0.5, rel=0.25)
+    # A run four times as long is worth all the records.
+    longer = fast.replace(hours=600)
+    spread = SIMULATOR.sample(longer, 50, seed=0)["stay"].std()
+    stay = SIMULATOR.estimate(longer, "stay", n=50, seed=0)
+    assert stay.half_width == pytest.approx(2 * spread, rel=0.25)
+
+
+def test_a_tolerance_is_a_positive_share(saved):
+    with pytest.raises(ValueError, match="tolerance is '5%'"):
+        desim.substitute(Desk(), Desk.serve, saved(), tolerance="5%")
+
+
+def two_machines(seed=0):
+    env, rng, times = simpy.Environment(), np.random.default_rng(seed), ([], [])
+
+    class Machine:
+        def __init__(self, mean):
+            self.mean = mean
+
+    def work(machine):
+        yield env.timeout(rng.gamma(4, machine.mean / 4))
+
+    def operator(machine, own):
+        while True:
+            began = env.now
+            yield from work(machine)
+            own.append(env.now - began)
+
+    for mean, own in zip((1.0, 1.1), times, strict=True):
+        env.process(operator(Machine(mean), own))
+    env.run(until=150)
+    return {"quick": np.mean(times[0]), "slow": np.mean(times[1])}
+
+
+def test_machines_that_differ_a_little_are_kept_apart():
+    """Their records differ by under 4 standard errors, too few for a test to be sure."""
+    model = desim.wrap(two_machines)
+    found = means(swap(model, "two_machines.work", 4), 40)
+    assert found["slow"] / found["quick"] == pytest.approx(1.1, abs=0.07)
