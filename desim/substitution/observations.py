@@ -105,7 +105,7 @@ def _as_clock(columns: list[Any], unit: str) -> list[NDArray[np.float64]]:
         found = [np.full(len(column), math.nan) for column in filled]
     elif given[0].dtype.kind == "m":
         found = [pd.to_timedelta(column) / step for column in filled]
-    elif given[0].dtype.kind != "M" and looks_numeric(given[0].iloc[:1]):
+    elif given[0].dtype.kind != "M" and looks_numeric(given[0].iloc[:1].astype(str)):
         found = [as_numbers(column) for column in filled]
     else:
         dates = as_times(filled)

@@ -51,7 +51,7 @@ def test_a_threshold_of_an_attribute_is_sharp(tmp_path):
     assert max(means(fast, 4).values()) < 6 / 2000
     with (
         pytest.warns(surrogate.ExtrapolationWarning, match="limit never varied"),
-        pytest.raises(ValueError, match="'flag' is 0.0"),
+        pytest.raises(ValueError, match=r"'flag' is 0\.0"),
     ):
         fast.replace(limit=2.5)
 
@@ -88,7 +88,7 @@ def workshop(order="due date", seed=0):
     env.process(source(env, rng, 1.0, job))
     env.run(until=300)
     return {
-        name: [float(getattr(job, name, np.nan)) for job in jobs]
+        name: np.array([float(getattr(job, name, np.nan)) for job in jobs])
         for name in ("stay", "late", "overdue")
     }
 
