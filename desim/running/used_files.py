@@ -1,7 +1,8 @@
 """Recording which of the user's files a run reads, as data or by importing them.
 
 Python reports each file that it opens to an audit hook (PEP 578), whichever library
-opens it. A file that compiled code opens by itself is not reported.
+opens it. Compiled readers, such as pyarrow's, open files unreported; but their Python
+side first passes the path through ``os.path.expanduser``, so that is watched too.
 """
 
 from __future__ import annotations
@@ -22,7 +23,7 @@ from typing import Any
 from desim.core.errors import OWN_CODE
 from desim.core.user_code import is_installed
 
-_EVENTS = frozenset({"open", "sqlite3.connect"})
+_WRITING = os.O_WRONLY | os.O_RDWR
 _SYSTEM_FOLDERS = ("/dev/", "/etc/", "/proc/", "/sys/", "/usr/lib/", "/usr/share/")
 _CHUNK = 1 << 20
 
@@ -35,18 +36,18 @@ class UsedFiles:
     def __init__(self) -> None:
         self._read: dict[str, str | None] = {}
         self._written: set[str] = set()
-        self._read_write: set[str] = set()
+        self._named: dict[str, str | None] = {}  # to be read or written, unknown which
 
     @property
     def inputs(self) -> dict[str, str]:
         """Each file that was read and not written: its path, and its digest then."""
-        # A database connection, or the mode "r+", does not say whether it will write.
-        written = self._written | {
-            path for path in self._read_write if file_digest(path) != self._read[path]
+        named = {
+            p: digest for p, digest in self._named.items() if p not in self._written
         }
+        written = self._written | {p for p in named if file_digest(p) != named[p]}
         return {
             path: digest
-            for path, digest in self._read.items()
+            for path, digest in (self._read | named).items()
             if digest is not None and path not in written
         }
 
@@ -55,28 +56,41 @@ class UsedFiles:
         """The files whose earlier content was read, and which were also written."""
         return sorted(path for path in self._written if self._read.get(path))
 
-    def note(self, path: str, flags: int, *, database: bool) -> None:
-        """Record a file that is about to be opened with these ``os.open`` flags."""
-        if flags & (os.O_WRONLY | os.O_RDWR) and flags & (os.O_CREAT | os.O_TRUNC):
+    def note(self, path: str, flags: int | None) -> None:
+        """Record a file that is about to be opened, with its ``os.open`` flags if known."""
+        if flags is None or (
+            flags & _WRITING and not flags & (os.O_CREAT | os.O_TRUNC)
+        ):
+            if path not in self._named:
+                self._named[path] = file_digest(path)
+        elif flags & _WRITING:
             self._written.add(path)
-            if flags & (os.O_TRUNC | os.O_EXCL) and path not in self._read:
-                self._read[path] = None
+            if flags & (os.O_TRUNC | os.O_EXCL):
+                self._read.setdefault(path, None)  # its earlier content is gone
         elif path not in self._read:
             self._read[path] = file_digest(path)
-            if database or flags & (os.O_WRONLY | os.O_RDWR):
-                self._read_write.add(path)
 
 
 @contextlib.contextmanager
 def watching_files() -> Iterator[UsedFiles]:
-    """Record the user's files that this thread opens in a block."""
+    """Record the user's files that this thread opens in a block.
+
+    The caller holds ``GLOBAL_STATE``.
+    """
     _install_hook()
     used, outer = UsedFiles(), getattr(_THREAD, "watchers", ())
-    _THREAD.watchers = (*outer, used)
+    paths: Any = os.path
+    expanduser = paths.expanduser
+
+    def noting(path: Any) -> Any:
+        _note(expanded := expanduser(path), None)
+        return expanded
+
+    _THREAD.watchers, paths.expanduser = (*outer, used), noting
     try:
         yield used
     finally:
-        _THREAD.watchers = outer
+        _THREAD.watchers, paths.expanduser = outer, expanduser
 
 
 def file_digest(path: str) -> str | None:
@@ -103,16 +117,22 @@ def _install_hook() -> None:
 
 
 def _audit(event: str, arguments: tuple[Any, ...]) -> None:
-    if event not in _EVENTS or not (watchers := getattr(_THREAD, "watchers", ())):
-        return
-    _THREAD.watchers = ()  # taking a digest opens the file too
-    try:
+    if event == "sqlite3.connect":
+        _note(arguments[0], None)
+    elif event == "open" and getattr(_THREAD, "watchers", ()):
         # Tracebacks and `inspect` read source through tokenize, only to show it.
         shown = sys._getframe(1).f_globals.get("__name__") == "tokenize"
-        if not shown and (path := _users_file(arguments[0])):
-            database = event != "open"
+        if not shown:
+            _note(arguments[0], arguments[2])
+
+
+def _note(target: Any, flags: int | None) -> None:
+    watchers = getattr(_THREAD, "watchers", ())
+    _THREAD.watchers = ()  # taking a digest opens the file too
+    try:
+        if watchers and (path := _users_file(target)):
             for used in watchers:
-                used.note(path, 0 if database else arguments[2], database=database)
+                used.note(path, flags)
     finally:
         _THREAD.watchers = watchers
 

@@ -8,6 +8,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import desim
@@ -113,6 +114,17 @@ def test_a_file_that_one_run_reads_counts_wherever_the_project_is(workers, monke
     Path("surge.txt").unlink()
     with pytest.raises(desim.SimulationError, match="surge"):
         study(model)
+
+
+def test_a_file_that_compiled_code_reads_counts_and_one_that_it_writes_does_not():
+    def read():
+        pd.DataFrame({"now": [time.time_ns()]}).to_parquet("log.parquet")
+        return pd.read_parquet("surge.parquet")["size"][0]
+
+    for size, new in [(2, 20), (2, 0), (5, 20)]:
+        pd.DataFrame({"size": [size]}).to_parquet("surge.parquet")
+        x, made, _ = study(Rare(read=read))
+        assert (x[6], made) == (size, new)
 
 
 def test_a_module_that_one_run_imports_counts_without_its_comments(monkeypatch):
