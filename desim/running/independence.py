@@ -12,7 +12,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from desim.core.errors import IdenticalRunsWarning, SimulationError, warn
+from desim.core.errors import IdenticalRunsWarning, warn
 from desim.core.global_state import holds_global_state
 from desim.core.samples import Samples
 from desim.running.dependencies import code_of
@@ -26,7 +26,11 @@ RUNS_BETWEEN_CHECKS = 100
 _MOST_MODELS = 20  # that are searched for identical runs
 
 
-class FixedSeedError(SimulationError):
+class DependentRunsError(ValueError):
+    """Runs are not independent. It is no ``SimulationError``: a search must not skip it."""
+
+
+class FixedSeedError(DependentRunsError):
     """Every replication sets the same seed."""
 
 
@@ -66,7 +70,7 @@ def check_independence(
     history: History,
     expected: Sequence[str],
 ) -> None:
-    """Raise ``SimulationError`` unless the runs of a call are independent.
+    """Raise ``DependentRunsError`` unless the runs of a call are independent.
 
     Args:
         samples: The runs.
@@ -100,7 +104,7 @@ def _check_state(
     names = [name for name in differ if name in (expected or differ)]
     names = [name for name in names if name not in history.unrepeatable]
     if leaked := repeatable(job, names):
-        raise SimulationError(
+        raise DependentRunsError(
             f"the runs of {job.model!r} depend on one another: replication {job.start} "
             f"gave another {leaked[0]!r} when it was repeated after the others. A run "
             "uses what earlier runs left in a module variable, a class or a file, "

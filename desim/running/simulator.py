@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import numpy as np
 
 from desim.core.errors import (
-    SimulationError,
     Unsupported,
     check_size,
     fraction,
@@ -28,6 +27,7 @@ from desim.core.statistics import as_statistics
 from desim.core.streams import own_seeds, resolve_seed
 from desim.running.collect import Collector
 from desim.running.independence import (
+    DependentRunsError,
     FixedSeedError,
     IndependenceChecks,
     check_independence,
@@ -142,7 +142,7 @@ class Simulator:
         if history is not None:
             try:
                 check_independence(samples, jobs, repeat, history, expect)
-            except SimulationError as error:
+            except DependentRunsError as error:
                 self.partial = samples
                 # A store would pass these runs, since they repeat perfectly.
                 if session is not None and isinstance(error, FixedSeedError):

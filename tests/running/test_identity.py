@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 
 import desim
+from desim.running import identity
 from desim.running.identity import Probe, changed, probe
 from tests.running.models import Desk, Draw, Failing
 
@@ -51,7 +52,9 @@ def test_the_phrase_names_what_differs():
     assert "'q'" in changed(rising, probe(falling, seed=1))
 
 
-def test_rounding_a_new_output_and_a_timing_are_no_change():
+def test_rounding_a_new_output_and_a_timing_are_no_change(monkeypatch):
+    monkeypatch.setattr(identity, "CLOCK_DELAY", 0.001)
+
     def timed(seed, scale=1.0, more=False):
         outputs = {"x": scale * seed, "seconds": time.perf_counter_ns() % 10**9}
         return outputs | ({"y": 1} if more else {})

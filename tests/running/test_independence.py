@@ -36,9 +36,7 @@ def test_a_list_that_is_never_emptied_is_refused(summary, n):
     sim = desim.Simulator(workers=1)
     for _ in range(2):
         WAITS.clear()
-        with pytest.raises(
-            desim.SimulationError, match=r"depend on one another.*'wait'"
-        ):
+        with pytest.raises(ValueError, match=r"depend on one another.*'wait'"):
             sim.sample(Ward(summary=summary), n, seed=1)
     assert sim.partial["x"].tolist() == draws(1, n)
     fresh = sim.sample(Ward(empties=True), n, seed=1)
@@ -46,15 +44,23 @@ def test_a_list_that_is_never_emptied_is_refused(summary, n):
 
 
 def test_it_is_refused_on_workers_too(elsewhere):
-    with pytest.raises(desim.SimulationError, match="depend on one another"):
+    with pytest.raises(ValueError, match="depend on one another"):
         elsewhere.sample([Ward(), Ward(summary=sum)], 20, seed=1)
+
+
+def test_a_search_stops_and_does_not_take_it_for_a_failed_design():
+    space = desim.Space(
+        lambda k: Ward(summary=[np.mean, sum][k]), k=desim.Integer(0, 1)
+    )
+    with pytest.raises(ValueError, match=r"^the runs of Ward"):
+        desim.minimize("wait", space, desim.Simulator(workers=1), budget=100, seed=1)
 
 
 def test_an_estimate_of_another_output_stands():
     sim = desim.Simulator(workers=1)
     found = sim.estimate(Ward(), "x", n=50, seed=1)
     assert found.value == pytest.approx(np.mean(draws(1, 50)))
-    with pytest.raises(desim.SimulationError, match="depend on one another"):
+    with pytest.raises(ValueError, match="depend on one another"):
         sim.estimate(Ward(), "wait", n=10, seed=1)
 
 
@@ -66,7 +72,7 @@ def test_a_file_that_is_never_emptied_is_refused(tmp_path):
             lines = Path(tmp_path / "waits.txt").read_text().split()
             return {"wait": np.mean(list(map(float, lines)))}
 
-    with pytest.raises(desim.SimulationError, match="depend on one another"):
+    with pytest.raises(ValueError, match="depend on one another"):
         desim.Simulator(workers=1).sample(Logged(), 5, seed=1)
 
 
@@ -124,7 +130,7 @@ def seeding_numpy_beside_streams(streams):
     ],
 )
 def test_a_fixed_seed_is_refused_by_name(draw):
-    with pytest.raises(desim.SimulationError, match=r"every replication .* \S+\(42\)"):
+    with pytest.raises(ValueError, match=r"every replication .* \S+\(42\)"):
         model = Seeded(draw=draw)
         output = next(iter(desim.Simulator().sample(model, 1)))
         desim.Simulator(workers=1).estimate(model, output, n=3)
@@ -159,7 +165,7 @@ def test_a_store_does_not_get_refused_runs_past_the_checks(tmp_path):
     for model in [Ward(), Seeded(draw=seeding_numpy_beside_streams)] * 2:
         WAITS.clear()
         CALLS.clear()
-        with pytest.raises(desim.SimulationError):
+        with pytest.raises(ValueError, match=r"one another|every replication"):
             desim.Simulator(workers=1, store=tmp_path).sample(model, 10, seed=1)
 
 
