@@ -99,7 +99,7 @@ def value_key(value: Any) -> Hashable:
     A function equals only itself. The key's ``repr`` is the same in every process, and
     gives a function by its name alone.
     """
-    return _key(value, (), read_code=False)
+    return _key(value, (), None)
 
 
 def fingerprint(value: Any) -> int:
@@ -111,7 +111,11 @@ def fingerprint(value: Any) -> int:
     >>> fingerprint(lambda x: x + 1) == fingerprint(lambda x: x + 2)
     False
     """
-    return _digest(_key(value, (), read_code=True))
+    functions = _Functions()
+    key = _key(value, (), functions)
+    # The list grows as it is read, and holds each function once however often it is named.
+    contents = [_key(content, (), functions) for _, content in functions.found]
+    return _digest((key, contents) if contents else key)
 
 
 def name_fingerprint(value: Any) -> int:
@@ -122,12 +126,29 @@ def name_fingerprint(value: Any) -> int:
     return _digest(value_key(value))
 
 
-def _digest(key: Hashable) -> int:
+class _Functions:
+    """Numbers the functions that a value holds, and keeps what each consists of."""
+
+    def __init__(self) -> None:
+        self.found: list[tuple[Any, list[Any]]] = []
+        self._numbers: dict[int, int] = {}
+
+    def number(self, value: Any) -> int | None:
+        """None if the value is no function."""
+        if id(value) not in self._numbers and (content := function_content(value)):
+            self._numbers[id(value)] = len(self.found)
+            self.found.append((value, content))
+        return self._numbers.get(id(value))
+
+
+def _digest(key: Any) -> int:
     text = repr(key).encode(errors="backslashreplace")
     return int.from_bytes(hashlib.blake2b(text, digest_size=8).digest(), "little")
 
 
-def _key(value: Any, parents: tuple[int, ...], read_code: bool) -> Hashable:
+def _key(
+    value: Any, parents: tuple[int, ...], functions: _Functions | None
+) -> Hashable:
     kind = type(value)
     if kind is float:
         return (
@@ -135,28 +156,27 @@ def _key(value: Any, parents: tuple[int, ...], read_code: bool) -> Hashable:
         )
     if kind in _ATOMS:
         return int(value) if kind is bool else value
-    code = function_content(value) if read_code else None
-    if code is None and (isinstance(value, _BY_IDENTITY) or kind is object):
+    if functions is not None and (number := functions.number(value)) is not None:
+        return "function", number
+    if isinstance(value, _BY_IDENTITY) or kind is object:
         return _Identity(value)
     if kind in GENERATORS:  # each run seeds it, so its state is of no account
         return _Identity(kind), value in (PYTHON_GLOBAL, NUMPY_GLOBAL)
     if id(value) in parents or len(parents) > MAX_NESTING:
         return ("cycle",)
     parents = (*parents, id(value))
-    if code is not None:
-        return "function", _key(code, parents, read_code)
     if isinstance(value, np.ndarray | np.generic):
-        return _key(value.tolist(), parents, read_code)
+        return _key(value.tolist(), parents, functions)
     if isinstance(value, list | tuple):
-        return tuple([_key(item, parents, read_code) for item in value])
+        return tuple([_key(item, parents, functions) for item in value])
     if isinstance(value, Mapping | set | frozenset):
         items = value.items() if isinstance(value, Mapping) else value
-        keys = (_key(item, parents, read_code) for item in items)
+        keys = (_key(item, parents, functions) for item in items)
         return ("unordered", *sorted(keys, key=repr))
     state = _state(value)
     if state is None:
         return _Identity(value)
-    return _Identity(kind), _key(state, parents, read_code)
+    return _Identity(kind), _key(state, parents, functions)
 
 
 def _state(value: Any) -> Any:

@@ -119,7 +119,7 @@ def _install_hook() -> None:
 def _audit(event: str, arguments: tuple[Any, ...]) -> None:
     if event == "sqlite3.connect":
         _note(arguments[0], None)
-    elif event == "open" and getattr(_THREAD, "watchers", ()):
+    elif event == "open" and vars(_THREAD).get("watchers"):
         # Tracebacks and `inspect` read source through tokenize, only to show it.
         shown = sys._getframe(1).f_globals.get("__name__") == "tokenize"
         if not shown:

@@ -48,6 +48,12 @@ def test_functions_are_the_same_only_if_their_code_and_captured_values_are():
     assert fingerprint(noted) == digests[0]
 
 
+def test_a_change_at_the_end_of_many_calls_that_cross_one_another_counts():
+    steps = "".join(f"def f{i}(): return f{i + 1}() + f{i + 2}()\n" for i in range(200))
+    first, second = (defined(f"{steps}rule = f0\nf201 = {end}") for end in (1, 2))
+    assert fingerprint(first) != fingerprint(second)
+
+
 def test_a_seed_depends_on_the_name_of_a_function_and_not_on_its_code():
     first, second = functions()[:2]
     assert derive_seed(1, first) == derive_seed(1, second) != derive_seed(1, max)
