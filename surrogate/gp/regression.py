@@ -4,8 +4,13 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+from collections.abc import Callable, Iterator
+from typing import Self
 
+import numpy as np
 import torch
+from scipy import sparse
+from scipy.sparse import csgraph
 from torch import Tensor
 
 from surrogate.gp.kernels import Embedded, Kernel
@@ -69,21 +74,20 @@ class GaussianProcess:
         own = self.kernel.embed(self.points, settings)
         return self.kernel.covariance(own, own, settings) + self._noise(settings)
 
-    def left_out(self) -> tuple[Tensor, Tensor]:
+    def left_out(self, clusters: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """What ``predict`` would give at each own point, had that one been left out.
 
-        The points that share its noise are left out with it.
+        The points that share its noise, or its number in ``clusters``, go with it.
         """
-        precision, noise = (
-            torch.cholesky_inverse(self._factor),
-            self._noise(self.settings),
-        )
-        if self.correlation is None:
-            spread = (1 / precision.diagonal()).diag()
-        else:
-            spread = torch.linalg.inv(precision * (self.correlation != 0))
-        variance = (spread - noise).diagonal().clamp(min=1e-12)
-        return self.values - spread @ self._weights, variance.sqrt()
+        mean, variance = torch.empty_like(self.values), torch.empty_like(self.values)
+        precision = self._precision()
+        for rows in self._folds(clusters):
+            covariance = torch.linalg.inv(precision(rows))
+            residuals = (covariance @ self._weights[rows][..., None])[..., 0]
+            mean[rows] = self.values[rows] - residuals
+            variance[rows] = covariance.diagonal(dim1=1, dim2=2)
+        variance -= self._noise_variances(self.settings)
+        return mean, variance.clamp(min=1e-12).sqrt()
 
     def smoothed(self) -> Tensor:
         """The posterior mean at its own points."""
@@ -98,12 +102,13 @@ class GaussianProcess:
         return {name: tensor.numpy() for name, tensor in found.items()}
 
     @classmethod
-    def restore(cls, kernel: Kernel, arrays: Arrays) -> GaussianProcess:
+    def restore(cls, kernel: Kernel, arrays: Arrays) -> Self:
         """The process that ``arrays`` described."""
         found = {name: torch.tensor(array) for name, array in arrays.items()}
         correlation = None
         if "pairs" in found:
-            correlation = torch.zeros_like(found["values"]).diag()
+            size = int(found["pairs"].max()) + 1
+            correlation = torch.zeros(size, size, dtype=torch.float64)
             correlation[*found["pairs"].T] = found["correlations"]
         return cls(
             kernel, **{name: found[name] for name in _SAVED}, correlation=correlation
@@ -119,12 +124,37 @@ class GaussianProcess:
 
     @functools.cached_property
     def _weights(self) -> Tensor:
+        """The labels times the inverse of their covariance."""
         return torch.cholesky_solve(self.values[:, None], self._factor)[:, 0]
 
-    def _noise(self, settings: Tensor) -> Tensor:
-        variance, floor = self.noise * settings[-2].exp(), settings[-1].exp()
+    def _precision(self) -> Callable[[Tensor], Tensor]:
+        """From sets of rows, (g, k), to their blocks of that inverse, (g, k, k)."""
+        inverse = torch.cholesky_inverse(self._factor)
+        return lambda rows: inverse[rows[:, :, None], rows[:, None]]
+
+    def _noise_variances(self, settings: Tensor) -> Tensor:
+        return self.noise * settings[-2].exp() + settings[-1].exp()
+
+    def _noise(self, settings: Tensor, n: int | None = None) -> Tensor:
+        """The covariance of the noise; of the first ``n`` labels, if that is given."""
+        covariance = self._noise_variances(settings)[:n].diag()
         if self.correlation is None:
-            return (variance + floor).diag()
-        sd = self.noise.sqrt()
-        shared = self.correlation * sd.outer(sd) * settings[-2].exp()
-        return shared + floor.expand(len(sd)).diag()
+            return covariance
+        sd = self.noise[:n].sqrt()
+        between = (self.correlation * sd.outer(sd)).fill_diagonal_(0)
+        return covariance + between * settings[-2].exp()
+
+    def _folds(self, clusters: Tensor | None) -> Iterator[Tensor]:
+        """The sets of rows that are left out together, (g, k), for each size k."""
+        n = len(self.values)
+        ids = np.arange(n) if clusters is None else clusters.numpy()
+        _, first, own = np.unique(ids, return_index=True, return_inverse=True)
+        pairs = np.column_stack([np.arange(n), first[own]])
+        if self.correlation is not None:
+            pairs = np.vstack([pairs, self.correlation.nonzero()])
+        links = sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), (n, n))
+        folds = csgraph.connected_components(links, directed=False)[1]
+        order = np.argsort(folds, kind="stable")
+        sizes = np.bincount(folds)[folds[order]]
+        for size in np.unique(sizes):
+            yield torch.from_numpy(order[sizes == size].reshape(-1, size))

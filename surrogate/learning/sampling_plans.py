@@ -19,7 +19,6 @@ from surrogate.encoding.domain import ExtrapolationWarning
 from surrogate.encoding.structure import parameter_encoder
 from surrogate.metamodels.data.common_numbers import GROUP, GROUP_SIZE
 from surrogate.metamodels.data.control_outputs import Controls
-from surrogate.metamodels.heads.mean.gaussian_process import MAX_FEATURES
 
 MIN_DESIGNS = 30
 MIN_RUNS = 3  # of a design, so that the noise of its label is known
@@ -112,11 +111,11 @@ class Grouped(SpaceFilling):
 
     def __init__(self, *args: Any) -> None:
         super().__init__(*args)
-        self.shares = bool(self.encoder and self.encoder.widths[0] <= MAX_FEATURES)
+        self.shares = self.encoder is not None
         self.name = "grouped" if self.shares else self.name
 
     def _grouped(self, models: list[Model]) -> list[Group]:
-        if not (self.shares and self.encoder and models):
+        if self.encoder is None or not models:
             return super()._grouped(models)
         points = self.encoder.encode(models).whole.numpy()
         rng = np.random.default_rng(self._seed("groups"))

@@ -21,12 +21,14 @@ from desim.core.statistics import Statistic, as_statistic
 from desim.core.streams import own_seeds, resolve_seed
 from desim.core.types import Array
 from surrogate.encoding.batch import Batch
+from surrogate.encoding.domain import OutOfRange
 from surrogate.encoding.encoders import encoder_from_dict, encoder_to_dict
 from surrogate.metamodels.answers import Answers
 from surrogate.metamodels.calibration import Errors, Prediction
 from surrogate.metamodels.data.dataset import Dataset, checked_samples
 from surrogate.metamodels.data.held_out import HeldOut
 from surrogate.metamodels.data.labels import Labels
+from surrogate.metamodels.data.spacing import points_between
 from surrogate.metamodels.data.training_record import TrainingRecord
 from surrogate.metamodels.gradients import chained_gradient
 from surrogate.metamodels.predictor import Predictor
@@ -47,7 +49,7 @@ class Metamodel(Predictor):
     """
 
     _held: HeldOut
-    _uncertainties: list[float]  # for each slot, the largest among the training designs
+    _uncertainties: list[float]  # for each slot, the largest inside the training range
     _record: TrainingRecord | None = None
 
     @property
@@ -204,13 +206,25 @@ class Metamodel(Predictor):
         )
         with seeded_torch(seed, device):
             forecasts = learn(net, data).detach().numpy()
-            if len(data.held) > 0.3 * len(data.batch):
+            if len(data.train) < 0.7 * len(data.batch):
                 # Too much to go unused. The errors of the weaker fit still stand.
                 learn(net, data.whole())
         net._hold(forecasts, data.labels.select(data.held))
-        predictions = net._predictions(data.batch, net._reported())
-        net._uncertainties = [float(each.uncertainty.max()) for each in predictions]
+        net._uncertainties = net._uncertainties_inside(data.batch, seed)
         return net
+
+    def _uncertainties_inside(self, training: Batch, seed: int) -> list[float]:
+        """For each slot, how uncertain it gets at its training designs and between them."""
+        statistics = self._reported()
+        found = [p.uncertainty.max() for p in self._predictions(training, statistics)]
+        if self.structure == "fixed":
+            points = points_between(training.whole, np.random.default_rng(seed))
+            between = self._predictions(Batch.flat(points, OutOfRange()), statistics)
+            # Not the greatest: a few points fall in the holes of the training data.
+            found = np.maximum(
+                found, [np.quantile(p.uncertainty, 0.9) for p in between]
+            )
+        return [float(each) for each in found]
 
     def _output_slot(self, statistic: Statistic) -> int:
         if statistic.output not in self.outputs:

@@ -4,6 +4,9 @@ This is split conformal prediction, with two changes. An error is measured in un
 the surrogate's own uncertainty, so intervals widen where it is unsure. And the part
 of the errors that is the labels' known noise is taken off, with a margin for how well
 that part is known.
+
+Held-out designs can be far easier than new ones, as on a grid. So uncertainty beyond
+theirs is not scaled down by their small errors, but counts in full.
 """
 
 from __future__ import annotations
@@ -19,6 +22,7 @@ from desim.core.types import Array
 from surrogate.metamodels.data.support import Support
 
 ASSURANCE = 0.9  # the chance that taking off the noise leaves enough
+TESTED_SHARE = 0.8  # of the held-out designs; the others are too few to judge by
 
 
 class UncalibratedWarning(DesimWarning):
@@ -34,12 +38,14 @@ class Prediction:
         uncertainty: Anything proportional to the likely error after the link, (m,).
         support: The link under which errors of ``value / unit`` are alike.
         unit: The scale of each value.
+        is_sd: Whether the uncertainty is the regressor's own standard deviation.
     """
 
     value: Array
     uncertainty: Array
     support: Support = dataclasses.field(default_factory=Support)
     unit: Array | float = 1.0
+    is_sd: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,6 +60,7 @@ class Errors:
         noise_share: The share of their variance that label noise explains; NaN if
             the noise is unknown.
         shared_noise: Noise that all labels had in common, and that no error shows.
+        tested: The uncertainty up to which enough of those designs show the error.
     """
 
     scores: Array
@@ -62,6 +69,7 @@ class Errors:
     own_share: float
     noise_share: float
     shared_noise: float
+    tested: float = math.inf
 
     @classmethod
     def measure(
@@ -99,7 +107,8 @@ class Errors:
         hidden = math.inf if common else 0.0
         if is_known:
             hidden = math.sqrt((common + shared) * np.nanmean(noise))
-        return cls(scores, floor, float(uncertainty.max()), own, float(share), hidden)
+        tested, most = np.quantile(uncertainty, [TESTED_SHARE, 1]).tolist()
+        return cls(scores, floor, most, own, float(share), hidden, tested)
 
     def width(self, level: float) -> float:
         """The half-width in units of uncertainty; infinite with too few errors."""
@@ -116,6 +125,9 @@ class Errors:
             endless = np.full_like(prediction.value, np.inf)
             return -endless, endless
         half = width * np.hypot(prediction.uncertainty, self.floor)
+        if prediction.is_sd:
+            untested = np.sqrt((prediction.uncertainty**2 - self.tested**2).clip(min=0))
+            half = np.maximum(half, special.ndtri((1 + level) / 2) * untested)
         centre = prediction.support.link(prediction.value / prediction.unit)
         low = prediction.support.inverse(centre - half) * prediction.unit
         high = prediction.support.inverse(centre + half) * prediction.unit

@@ -6,9 +6,8 @@ import numpy as np
 
 from desim.core import intervals
 from desim.core.types import Array
+from surrogate.metamodels.data.screening import leading_features
 from surrogate.metamodels.data.support import Support
-
-MAX_FEATURES = 24  # with more, slopes follow a design's level alone
 
 
 def adjustment(controls: Array, outputs: Array, features: Array) -> Array:
@@ -45,7 +44,7 @@ def _regressed(outputs: Array, controls: Array, level: Array, features: Array) -
     """The fitted values of a regression on the controls, within the designs."""
     n, means, _ = intervals.moments(outputs)
     known, score = ~np.isnan(outputs), (level - level.mean()) / (level.std() or 1.0)
-    features = features[:, : 0 if features.shape[1] > MAX_FEATURES else None]
+    features = leading_features(features, level)
     basis = np.column_stack([np.ones_like(score), score, score**2 - 1, features])
     sizes = np.array([1, 0.1, 0.015, *(0.2 / features.shape[1] for _ in features.T)])
     own = (controls * known[..., None]).sum(axis=1) / np.maximum(n, 1)[:, None]

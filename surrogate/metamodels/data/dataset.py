@@ -18,9 +18,11 @@ from surrogate.encoding.structure import fit_encoder
 from surrogate.metamodels.data.common_numbers import GROUP, Groups
 from surrogate.metamodels.data.control_outputs import Controls, controlled, corrected
 from surrogate.metamodels.data.labels import Labels
+from surrogate.metamodels.data.spacing import duplicate_clusters
 
 MIN_MODELS = 10
 MIN_HELD, MAX_HELD = 20, 400  # a 95% interval needs 19 residuals
+MIN_CALIBRATED = MIN_HELD + 4
 
 Rows = NDArray[np.int64]
 
@@ -33,8 +35,9 @@ class CommonNumbersWarning(DesimWarning):
 class Dataset:
     """Training data. ``train`` and ``held`` are positions among the models.
 
-    ``groups`` is empty unless designs shared their random numbers in groups. ``again``
-    prepares other samples in the same way.
+    ``groups`` is empty unless designs shared their random numbers in groups.
+    Near-duplicates share their number in ``clusters``. ``again`` prepares other
+    samples in the same way.
     """
 
     samples: Samples
@@ -42,6 +45,7 @@ class Dataset:
     batch: Batch
     labels: Labels
     groups: Mapping[str, Groups]
+    clusters: Rows
     train: Rows
     held: Rows
     again: Callable[[Samples], Dataset]
@@ -87,7 +91,11 @@ class Dataset:
             runs = {name: samples.table(name) for name in proportional} | tables
             groups = Groups.of_outputs(samples.table(GROUP), samples.counts, runs)
             ids = samples.table(GROUP)[:, 0]
-        train, held = _split(ids, bool(encoder.widths[1]), seed)
+        clusters = duplicate_clusters(batch)
+        if clusters.max() + 1 < MIN_CALIBRATED:
+            # So few designs, each repeated, are a small space that was covered whole.
+            clusters = np.arange(m)
+        train, held = _split(ids, clusters, bool(encoder.widths[1]), seed)
         again = functools.partial(
             cls.prepare,
             proportional=proportional,
@@ -95,7 +103,9 @@ class Dataset:
             controls=controls,
             seed=seed,
         )
-        return cls(samples, encoder, batch, labels, groups, train, held, again)
+        return cls(
+            samples, encoder, batch, labels, groups, clusters, train, held, again
+        )
 
     def whole(self) -> Dataset:
         """The same data with nothing held out."""
@@ -104,17 +114,24 @@ class Dataset:
         )
 
 
-def _split(groups: Array, on_graphs: bool, seed: int) -> tuple[Rows, Rows]:
-    """The designs to train on and to hold out; the latter from different groups."""
-    m = len(groups)
-    held = m // 4
-    if m >= MIN_HELD + 4:
+def _split(
+    groups: Array, clusters: Rows, on_graphs: bool, seed: int
+) -> tuple[Rows, Rows]:
+    """The designs to train on, and those to hold out.
+
+    The latter come from different clusters and, as far as possible, different groups.
+    Their near-duplicates are in neither part.
+    """
+    order = np.random.default_rng(seed).permutation(len(groups))
+    order = order[np.sort(np.unique(clusters[order], return_index=True)[1])]
+    m = len(order)
+    count = m // 4
+    if m >= MIN_CALIBRATED:
         share = 0.15 if on_graphs else 0.25
-        held = int(np.clip(round(share * m), MIN_HELD, MAX_HELD))
-    order = np.random.default_rng(seed).permutation(m)
+        count = int(np.clip(round(share * m), MIN_HELD, MAX_HELD))
     first = np.unique(groups[order], return_index=True, equal_nan=False)[1]
-    order = order[np.argsort(~np.isin(np.arange(m), first), kind="stable")]
-    return np.sort(order[held:]), np.sort(order[:held])
+    held = order[np.argsort(~np.isin(np.arange(m), first), kind="stable")][:count]
+    return np.flatnonzero(~np.isin(clusters, clusters[held])), np.sort(held)
 
 
 def checked_samples(samples: Samples) -> Samples:

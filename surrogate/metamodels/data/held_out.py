@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -20,22 +21,31 @@ NOISY = 0.5  # labels are noisy if they explain this share of the squared errors
 
 
 class HeldOut:
-    """Forecasts of shape (designs, slots, columns), and the labels of those designs."""
+    """Forecasts of shape (designs, slots, columns), and the labels of those designs.
 
-    def __init__(self, forecasts: Array, labels: Labels) -> None:
-        self.forecasts, self.labels = forecasts, labels
+    Without ``widens``, intervals follow these designs' errors even where the surrogate
+    is far less certain. A file of format 1 answers so.
+    """
+
+    def __init__(
+        self, forecasts: Array, labels: Labels, *, widens: bool = True
+    ) -> None:
+        self.forecasts, self.labels, self.widens = forecasts, labels, widens
         self._errors: dict[Statistic, Errors] = {}
 
     def errors(self, statistic: Statistic, read: Callable[[], Prediction]) -> Errors:
         """The errors for a statistic, measured on first use."""
         if statistic not in self._errors:
             labels = self.labels
-            self._errors[statistic] = Errors.measure(
+            errors = Errors.measure(
                 read(),
                 *labels.of(statistic),
                 common=labels.common,
                 shared=labels.shared.get(statistic.output, 0.0),
             )
+            if not self.widens:
+                errors = dataclasses.replace(errors, tested=math.inf)
+            self._errors[statistic] = errors
         return self._errors[statistic]
 
     def estimate(
@@ -82,7 +92,7 @@ class HeldOut:
             arrays[f"held.runs.{k}"] = labels.runs[name]
             arrays[f"held.moments.{k}"] = labels.moments[name]
         settings = {n: getattr(labels, n) for n in ("averaged", "common", "shared")}
-        return {"outputs": list(labels.runs), **settings}, arrays
+        return {"outputs": list(labels.runs), "widens": self.widens, **settings}, arrays
 
     @classmethod
     def restore(cls, settings: dict[str, Any], arrays: Arrays) -> HeldOut:
@@ -94,7 +104,9 @@ class HeldOut:
         labels = Labels(
             runs, moments, *(settings[n] for n in ("averaged", "common", "shared"))
         )
-        return cls(arrays["held.forecasts"], labels)
+        return cls(
+            arrays["held.forecasts"], labels, widens=settings.get("widens", False)
+        )
 
     def _row(self, statistic: Statistic, prediction: Prediction) -> dict[str, Any]:
         labels, noise = self.labels.of(statistic)

@@ -1,6 +1,6 @@
-"""Regression by Gaussian processes: for a fixed structure and modest data.
+"""Regression by Gaussian processes: for models of a fixed structure.
 
-With hundreds of noisy labels they are clearly more accurate than networks.
+On noisy labels they are clearly more accurate than networks.
 """
 
 from __future__ import annotations
@@ -16,13 +16,14 @@ from torch import Tensor
 from desim.core.progress import progress
 from surrogate.encoding.batch import Batch
 from surrogate.gp.regression import GaussianProcess
+from surrogate.gp.sparse import INDUCING, process_class
 from surrogate.metamodels.data.dataset import Dataset
 from surrogate.metamodels.data.support import Support
 from surrogate.metamodels.data.targets import Target
 from surrogate.metamodels.heads.mean.process_fit import KERNEL, ProcessFit
 from surrogate.storage import Arrays, within
 
-MAX_DESIGNS, MAX_FEATURES = 800, 24  # the work grows with the cube of the designs
+MAX_DESIGNS = 10_000  # of more, a process learns from a random share
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,35 +40,37 @@ class ProcessBlend:
     weight: float = 0.0
 
     @classmethod
-    def of(cls, fits: Sequence[ProcessFit], rows: NDArray[np.int64]) -> ProcessBlend:
-        """Blend by the errors on ``rows``, each left out in turn."""
+    def of(
+        cls, fits: Sequence[ProcessFit], rows: NDArray[np.int64], clusters: Tensor
+    ) -> tuple[ProcessBlend, Tensor]:
+        """Blend by the errors on ``rows``, each left out in turn with its cluster.
+
+        Also returns the level and its uncertainty at each design, when left out.
+        """
         blend = cls(
             fits[0].target.support,
             [fit.process for fit in fits],
             [(fit.centre, fit.spread) for fit in fits],
         )
-        if len(fits) == 1:
-            return blend
-        first, both = (
-            dataclasses.replace(blend, weight=w).left_out()[rows] for w in (0, 1)
-        )
         process, (centre, spread) = blend.processes[0], blend.locations[0]
+        own = process.left_out(clusters)
+        if len(fits) == 1:
+            return blend, blend._joined(*own, None)
+        other = blend.processes[1].left_out(clusters)[0]
+        first = blend._joined(*own, None)[rows]
+        both = dataclasses.replace(blend, weight=1.0)._joined(*own, other)[rows]
         misses = centre + spread * process.values[rows] - first[:, 0]
         gaps = both[:, 0] - first[:, 0]
         weights = gaps / (first[:, 1] ** 2 + spread**2 * process.noise[rows])
         # The added terms pull towards an even blend when the errors cannot decide.
         weight = (weights @ misses + 1) / (weights @ gaps + 2)
-        return dataclasses.replace(blend, weight=float(weight.clamp(0, 1)))
+        blend = dataclasses.replace(blend, weight=float(weight.clamp(0, 1)))
+        return blend, blend._joined(*own, other)
 
     def predict(self, points: Tensor) -> Tensor:
         """The level and its uncertainty, (m, 2)."""
         other = self.processes[1].mean(points) if self.weight else None
         return self._joined(*self.processes[0].predict(points), other)
-
-    def left_out(self) -> Tensor:
-        """The same for each own design, without its label."""
-        other = self.processes[1].left_out()[0] if self.weight else None
-        return self._joined(*self.processes[0].left_out(), other)
 
     def _joined(self, mean: Tensor, sd: Tensor, other: Tensor | None) -> Tensor:
         centre, spread = self.locations[0]
@@ -108,7 +111,8 @@ class GPRegressor:
         forecasts = torch.zeros(len(data.batch), len(targets), 2, dtype=torch.float64)
         with progress("Fitting", len(targets)) as advance:
             for k, target in enumerate(targets):
-                known = np.flatnonzero(~np.isnan(target.values))
+                known = _designs(data, target)
+                clusters = torch.from_numpy(data.clusters[known])
                 supports = dict.fromkeys([target.support, Support()])
                 fits = [
                     ProcessFit(data.batch.whole[known], target.part(known, support))
@@ -116,8 +120,8 @@ class GPRegressor:
                 ]
                 train = np.flatnonzero(np.isin(known, data.train))
                 if 0 < len(train) < len(known):
-                    forecasts[known, k] = _tuned(fits, train).left_out()
-                self.blends.append(_tuned(fits, np.arange(len(known))))
+                    forecasts[known, k] = _tuned(fits, train, clusters)[1]
+                self.blends.append(_tuned(fits, np.arange(len(known)), clusters)[0])
                 advance()
         return forecasts[data.held]
 
@@ -137,8 +141,9 @@ class GPRegressor:
             locations = [
                 (centre, spread) for centre, spread in arrays[f"{k}.locations"].tolist()
             ]
+            kind = process_class(len(arrays[f"{k}.0.points"]))
             processes = [
-                GaussianProcess.restore(KERNEL, within(arrays, f"{k}.{j}."))
+                kind.restore(KERNEL, within(arrays, f"{k}.{j}."))
                 for j in range(len(locations))
             ]
             self.blends.append(
@@ -148,8 +153,25 @@ class GPRegressor:
             )
 
 
-def _tuned(fits: Sequence[ProcessFit], rows: NDArray[np.int64]) -> ProcessBlend:
+def _designs(data: Dataset, target: Target) -> NDArray[np.int64]:
+    """The designs that a process learns from. The first are its inducing points."""
+    known = np.flatnonzero(~np.isnan(target.values))
+    if len(known) <= INDUCING:
+        return known
+    priority = torch.rand(len(known), dtype=torch.float64).numpy()
+    priority[np.unique(data.clusters[known], return_index=True)[1]] -= 1
+    if target.groups is not None:  # they stay in their order, before all others
+        priority[~np.isnan(target.groups.ids[known])] = -2
+    known = known[np.argsort(priority, kind="stable")]
+    return known[(np.arange(len(known)) < MAX_DESIGNS) | np.isin(known, data.held)]
+
+
+def _tuned(
+    fits: Sequence[ProcessFit], rows: NDArray[np.int64], clusters: Tensor
+) -> tuple[ProcessBlend, Tensor]:
+    """Tune the processes on some rows, and blend them."""
     shared_noise = fits[0].shared_noise()
+    distinct = rows[np.sort(np.unique(clusters.numpy()[rows], return_index=True)[1])]
     for fit in fits:
-        fit.improve(rows, shared_noise)
-    return ProcessBlend.of(fits, rows)
+        fit.improve(distinct, shared_noise)
+    return ProcessBlend.of(fits, rows, clusters)

@@ -13,7 +13,8 @@ from torch import Tensor
 from desim.core.types import Array
 from surrogate.gp.fitting import tuned
 from surrogate.gp.kernels import AdditiveMatern
-from surrogate.gp.regression import GaussianProcess
+from surrogate.gp.sparse import INDUCING, process_class
+from surrogate.metamodels.data.screening import leading_features
 from surrogate.metamodels.data.support import Support
 from surrogate.metamodels.data.targets import Target
 
@@ -44,7 +45,7 @@ class ProcessFit:
             self.spread or 1.0
         )
         noise = self._smooth_noise(points, scores, target.values)
-        self.process = GaussianProcess(
+        self.process = process_class(len(points))(
             KERNEL,
             points,
             torch.from_numpy(scores),
@@ -61,13 +62,16 @@ class ProcessFit:
         fitted = target.support.unclipped(self.centre + self.spread * scores)
         slope = target.support.slope(fitted)
         noise = self._smooth_noise(process.points, scores, fitted).numpy()
-        found = target.groups.shared_noise(
-            np.column_stack([process.points, scores, scores**2 / 2]),
-            np.sqrt(noise * target.counts) * self.spread / slope,
+        features = leading_features(process.points.numpy(), scores)
+        sd = np.sqrt(noise * target.counts) * self.spread / slope
+        first = np.arange(min(len(sd), INDUCING))  # these hold all the groups
+        found = target.groups.select(first).shared_noise(
+            np.column_stack([features, scores, scores**2 / 2])[first], sd[first]
         )
         if found is None:
             return None
-        return SharedNoise(found[0] * slope, target.support, torch.from_numpy(found[1]))
+        sd[first] = found[0]
+        return SharedNoise(sd * slope, target.support, torch.from_numpy(found[1]))
 
     def improve(
         self, rows: NDArray[np.int64], shared_noise: SharedNoise | None
@@ -77,6 +81,7 @@ class ProcessFit:
             return
         if shared_noise:
             self._linearise(shared_noise)
+        rows = rows[rows < INDUCING]
         some = np.linspace(0, len(rows) - 1, min(len(rows), MAX_TUNING_DESIGNS))
         # The designs of a group are neighbouring rows, and must stay together.
         rows = rows[:MAX_TUNING_DESIGNS] if shared_noise else rows[some.astype(int)]
@@ -108,7 +113,12 @@ class ProcessFit:
         target = self.target
         slope = target.support.slope(fitted) / (self.spread or 1.0)
         basis = np.column_stack(
-            [np.ones_like(scores), scores, scores**2 / 2, points.numpy()]
+            [
+                np.ones_like(scores),
+                scores,
+                scores**2 / 2,
+                leading_features(points.numpy(), scores),
+            ]
         )
         each_run = _log_linear(target.noise * target.counts * slope**2, basis)
         return torch.from_numpy(each_run / target.counts)

@@ -12,12 +12,13 @@ from torch import Tensor
 from desim.core.statistics import Statistic, statistic_from_dict, statistic_to_dict
 from desim.core.types import Array
 from surrogate.encoding.batch import Batch
+from surrogate.gp.sparse import INDUCING
 from surrogate.metamodels.calibration import Prediction
 from surrogate.metamodels.data.dataset import Dataset
 from surrogate.metamodels.data.support import Support
 from surrogate.metamodels.data.targets import Target, power
-from surrogate.metamodels.heads.mean import gaussian_process
 from surrogate.metamodels.heads.mean.ensemble import EnsembleRegressor
+from surrogate.metamodels.heads.mean.gaussian_process import GPRegressor
 from surrogate.storage import Arrays, set_weights, weights_of, within
 
 LEVEL, UNCERTAINTY, SCALE = range(3)  # the columns that every forecast starts with
@@ -29,7 +30,7 @@ class Regression:
 
     statistics: list[Statistic]
     supports: list[Support]
-    regressor: EnsembleRegressor | gaussian_process.GPRegressor
+    regressor: EnsembleRegressor | GPRegressor
 
     @classmethod
     def fit(
@@ -43,16 +44,20 @@ class Regression:
         """Fit, and also return out-of-sample forecasts for the held-out designs."""
         targets = [Target.of(each, data) for each in statistics]
         widths = data.encoder.widths
-        is_modest = (
-            len(data.batch) <= gaussian_process.MAX_DESIGNS
-            and widths[0] <= gaussian_process.MAX_FEATURES
+        candidates: list[EnsembleRegressor | GPRegressor] = []
+        if not widths[1]:
+            candidates.append(GPRegressor())
+        # Where the process is only approximate, networks may do better.
+        if widths[1] or (len(data.batch) > INDUCING and len(data.held)):
+            candidates.append(EnsembleRegressor(widths, len(targets)))
+        forecasts = [
+            each.learn(data, targets, epochs=epochs, device=device).detach()
+            for each in candidates
+        ]
+        best = len(candidates) > 1 and _is_clearly_better(
+            forecasts[1], forecasts[0], targets, data
         )
-        regressor: EnsembleRegressor | gaussian_process.GPRegressor
-        if is_modest and not widths[1]:
-            regressor = gaussian_process.GPRegressor()
-        else:
-            regressor = EnsembleRegressor(widths, len(targets))
-        levels = regressor.learn(data, targets, epochs=epochs, device=device).detach()
+        regressor, levels = candidates[best], forecasts[best]
         fitted = cls(
             list(statistics), [target.support for target in targets], regressor
         )
@@ -62,7 +67,7 @@ class Regression:
     @property
     def method(self) -> str:
         """The regressor, in words."""
-        if isinstance(self.regressor, gaussian_process.GPRegressor):
+        if isinstance(self.regressor, GPRegressor):
             return "a Gaussian process on the parameters"
         if self.regressor.trunk.on_graphs:
             return "graph networks"
@@ -77,18 +82,18 @@ class Regression:
         support = self.supports[slot]
         unit = forecast[:, SCALE] ** power(self.statistics[slot])
         value = support.inverse(forecast[:, LEVEL]) * unit
-        return Prediction(value, forecast[:, UNCERTAINTY], support, unit)
+        return Prediction(value, forecast[:, UNCERTAINTY], support, unit, is_sd=True)
 
     def state(self) -> tuple[dict[str, Any], Arrays]:
         """JSON data and arrays."""
         regressor = self.regressor
-        is_process = isinstance(regressor, gaussian_process.GPRegressor)
+        is_process = isinstance(regressor, GPRegressor)
         settings = {
             "statistics": [statistic_to_dict(each) for each in self.statistics],
             "supports": [dataclasses.asdict(each) for each in self.supports],
             "regressor": "process" if is_process else "networks",
         }
-        if isinstance(regressor, gaussian_process.GPRegressor):
+        if isinstance(regressor, GPRegressor):
             return settings, {f"mean.{k}": v for k, v in regressor.arrays().items()}
         return settings, weights_of(regressor, "mean.")
 
@@ -100,7 +105,7 @@ class Regression:
         statistics = [statistic_from_dict(each) for each in settings["statistics"]]
         supports = [Support(**each) for each in settings["supports"]]
         if settings["regressor"] == "process":
-            processes = gaussian_process.GPRegressor()
+            processes = GPRegressor()
             processes.restore(within(arrays, "mean."), supports)
             return cls(statistics, supports, processes)
         networks = EnsembleRegressor(widths, len(statistics))
@@ -114,3 +119,25 @@ class Regression:
             [batch.scale(self.statistics[k].output) for k in slots], dim=1
         )
         return torch.cat([levels, scales[..., None]], dim=2)
+
+
+def _is_clearly_better(
+    forecasts: Tensor, others: Tensor, targets: Sequence[Target], data: Dataset
+) -> bool:
+    """Whether held-out forecasts beat others beyond chance, and lose for no target.
+
+    Noisy labels often cannot tell, and then the others are kept.
+    """
+    scores = []
+    for k, target in enumerate(targets):
+        labels, deviance = (
+            torch.from_numpy(target.values[data.held]),
+            target.support.deviance,
+        )
+        gains = deviance(labels, others[:, k, LEVEL]) - deviance(
+            labels, forecasts[:, k, LEVEL]
+        )
+        gains = gains[~gains.isnan()]
+        if len(gains) > 1 and gains.std() > 0:
+            scores.append(float(gains.mean() / gains.std()) * len(gains) ** 0.5)
+    return bool(scores) and min(scores) > -1 and max(scores) > 2.5
