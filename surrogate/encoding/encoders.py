@@ -31,7 +31,7 @@ from surrogate.encoding.parameters import (
     flat_params,
     labelled_lists,
 )
-from surrogate.encoding.pilots import GraphCache, current_cache
+from surrogate.encoding.pilots import PilotRuns, current_runs
 from surrogate.encoding.queueing_features import PowerLaw, find_laws
 
 GRAPH_MARGIN = 0.1  # a graph has many features, and each has a thin tail
@@ -112,8 +112,8 @@ class GraphEncoder:
     laws: dict[str, PowerLaw]
     scaled: list[str]
     columns: dict[str, Columns]
-    pilots: GraphCache = dataclasses.field(
-        default_factory=current_cache, compare=False, repr=False
+    pilots: PilotRuns = dataclasses.field(
+        default_factory=current_runs, compare=False, repr=False
     )
 
     @classmethod
@@ -129,7 +129,7 @@ class GraphEncoder:
         If all of them are, the scales are no features, and units do not matter.
         ``counts`` says how many values of each output each model gave.
         """
-        graphs = current_cache().graphs(models)
+        graphs = current_runs().graphs(models)
         given = sorted(set.intersection(*(set(graph.scales) for graph in graphs)))
         scaled = [name for name in given if proportional.get(name)]
         places = find_places(models, graphs)

@@ -18,7 +18,7 @@ import numpy as np
 from desim.core.dotted import members_of
 from desim.core.graph import Graph
 from desim.core.model import Model, innermost
-from desim.core.values import fingerprint
+from desim.core.values import name_fingerprint
 from desim.tracing.observe import warm_up_of
 
 MAX_DEPTH = 8
@@ -130,7 +130,7 @@ def _add(row: Row, name: str, value: Any, depth: int) -> None:
         if not is_plain:
             row[f"{name}={type(value).__name__}"] = 1.0
         if depth > MAX_DEPTH or len(members) > MAX_ITEMS or not (members or is_plain):
-            row[f"{name}=#{fingerprint(value):x}"] = 1.0
+            row[f"{name}=#{name_fingerprint(value):x}"] = 1.0
             return
         for key, member in members.items():
             if type(member) is float and math.isfinite(member):

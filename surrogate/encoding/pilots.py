@@ -1,4 +1,4 @@
-"""Models' graphs, kept so that no traced model needs a second pilot run."""
+"""The runs that a fit makes beside its training data, kept so that none is repeated."""
 
 from __future__ import annotations
 
@@ -10,15 +10,18 @@ from typing import Any
 from desim.core.graph import Graph
 from desim.core.model import Model, is_traced
 from desim.core.progress import progress
+from desim.core.streams import derive_seed
+from desim.running.identity import Probe, probe
 
 MAX_KEPT = 5_000
 
 
-class GraphCache:
-    """The graphs of the traced models that were last asked about."""
+class PilotRuns:
+    """The graphs of the traced models that were last asked about, and probes."""
 
     def __init__(self) -> None:
         self._kept: dict[Model, Graph] = {}
+        self._probes: dict[Model, Probe] = {}
 
     def graph(self, model: Model) -> Graph:
         """A model's graph."""
@@ -39,18 +42,24 @@ class GraphCache:
                 advance()
         return graphs
 
+    def probe(self, model: Model) -> Probe:
+        """One recorded run of a model, by which to tell later that it has changed."""
+        if model not in self._probes:
+            self._probes[model] = probe(model, derive_seed(0, "probe", model))
+        return self._probes[model]
+
     def __reduce__(self) -> tuple[Any, ...]:
-        return GraphCache, ()  # the models may not be picklable
+        return PilotRuns, ()  # the models may not be picklable
 
 
-_shared: contextvars.ContextVar[GraphCache | None] = contextvars.ContextVar(
+_shared: contextvars.ContextVar[PilotRuns | None] = contextvars.ContextVar(
     "pilots", default=None
 )
 
 
-def current_cache() -> GraphCache:
-    """The graphs of the enclosing ``shared_pilots`` block, or else none yet."""
-    return _shared.get() or GraphCache()
+def current_runs() -> PilotRuns:
+    """The runs of the enclosing ``shared_pilots`` block, or else none yet."""
+    return _shared.get() or PilotRuns()
 
 
 @contextlib.contextmanager
@@ -59,7 +68,7 @@ def shared_pilots() -> Iterator[None]:
 
     They are shared no longer than that, because a model's code may be edited.
     """
-    token = _shared.set(current_cache())
+    token = _shared.set(current_runs())
     try:
         yield
     finally:

@@ -13,7 +13,7 @@ from desim.core.types import Array
 from surrogate.encoding.batch import Batch
 from surrogate.encoding.encoders import Encoder, GraphEncoder, ParameterEncoder
 from surrogate.encoding.parameters import Row, flat_params
-from surrogate.encoding.pilots import current_cache, shared_pilots
+from surrogate.encoding.pilots import current_runs, shared_pilots
 
 MAX_PILOTS = 24
 
@@ -45,7 +45,7 @@ def parameter_encoder(
         raise unknown_name("structure", structure, ["auto", "fixed", "varying"])
     if structure == "varying":
         return None
-    rows, pilots = flat_params(models), current_cache()
+    rows, pilots = flat_params(models), current_runs()
     graphs: dict[int, Graph] = {}
     for i in _representatives(models, rows):
         try:

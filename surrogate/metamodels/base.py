@@ -31,6 +31,7 @@ from surrogate.metamodels.data.labels import Labels
 from surrogate.metamodels.data.spacing import points_between
 from surrogate.metamodels.data.training_record import TrainingRecord
 from surrogate.metamodels.gradients import chained_gradient
+from surrogate.metamodels.identity.check import CodeCheck
 from surrogate.metamodels.predictor import Predictor
 from surrogate.nn.training import one_thread, seeded_torch
 from surrogate.storage import Arrays
@@ -71,6 +72,7 @@ class Metamodel(Predictor):
         listed, single = as_models(models)
         n, start = whole_number("n", n, least=1), whole_number("start", start)
         seed = resolve_seed(seed)
+        self._code.require_unchanged(listed)
         seeds = [seed] * len(listed) if common else own_seeds(listed, seed)
         batch = self._encoder.encode(listed)
         batch.out_of_range.warn(listed)
@@ -104,6 +106,7 @@ class Metamodel(Predictor):
         require(self, "gradient", "a gradient")
         chosen = as_statistic(statistic)
         slot = self._slot(chosen)
+        self._code.require_unchanged(models)
         with one_thread():
             return chained_gradient(
                 self._encoder.encode,
@@ -123,6 +126,7 @@ class Metamodel(Predictor):
         labels = Labels.of_samples(checked_samples(samples), self.outputs)
         if self._record:
             self._record.refuse_own_runs(samples, self.outputs[0])
+        self._code.require_unchanged(samples.models)
         batch = self._encoder.encode(samples.models)
         batch.out_of_range.warn(samples.models)
         other = copy.copy(self)
@@ -140,7 +144,8 @@ class Metamodel(Predictor):
                 "a saved surrogate does not hold its training runs, so it cannot be "
                 "updated; keep runs with Simulator(store=...) and fit again"
             )
-        both = pooled([self._record.samples, checked_samples(samples)])
+        self._code.require_unchanged(checked_samples(samples).models)
+        both = pooled([self._record.samples, samples])
         return self._record.retrain(both)
 
     def __copy__(self) -> Self:
@@ -210,6 +215,7 @@ class Metamodel(Predictor):
                 # Too much to go unused. The errors of the weaker fit still stand.
                 learn(net, data.whole())
         net._hold(forecasts, data.labels.select(data.held))
+        net._code = _recorded(data.samples)
         net._uncertainties = net._uncertainties_inside(data.batch, seed)
         return net
 
@@ -298,6 +304,7 @@ class Metamodel(Predictor):
             "held": held,
             "uncertainties": self._uncertainties,
             "own": own,
+            "probes": self._code.to_list(),
         }
         return settings, arrays | held_arrays
 
@@ -306,7 +313,18 @@ class Metamodel(Predictor):
         net = create(cls, _encoder=encoder_from_dict(settings["encoder"]))
         net._held = HeldOut.restore(settings["held"], arrays)
         net._uncertainties = settings["uncertainties"]
+        net._code = CodeCheck.from_list(settings.get("probes", []))
         net.report = Report(**settings["report"])
         with seeded_torch(0):  # making a network draws its first weights
             net._own_restore(settings["own"], arrays)
         return net
+
+
+def _recorded(samples: Samples) -> CodeCheck:
+    """A check of the code that made the samples. Data from elsewhere has none."""
+    if samples.engine in (None, "surrogate"):
+        return CodeCheck()
+    failed = {failure.index for failure in samples.failures}
+    return CodeCheck.record(
+        [m for i, m in enumerate(samples.models) if i not in failed]
+    )

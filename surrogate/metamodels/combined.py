@@ -35,6 +35,7 @@ class Combined(Predictor, Generative):
     def __init__(self, scalars: Metamodel, paths: Any) -> None:
         self._parts = (scalars, paths)
         self._encoder = scalars._encoder
+        self._code = paths._code = scalars._code  # both learned from the same runs
         reports = [part.report for part in self._parts]
         self.report = Report(
             "; ".join(report.title for report in reports),

@@ -18,6 +18,7 @@ from surrogate.encoding.encoders import Encoder, ParameterEncoder
 from surrogate.encoding.parameters import Design
 from surrogate.metamodels.answers import Answers
 from surrogate.metamodels.calibration import Errors, UncalibratedWarning
+from surrogate.metamodels.identity.check import CodeCheck
 from surrogate.storage import Saveable
 
 if TYPE_CHECKING:
@@ -38,6 +39,7 @@ class Predictor(Saveable, Sealed):
     report: Report
     _maker = "surrogate.fit"
     _encoder: Encoder
+    _code: CodeCheck
 
     @property
     def outputs(self) -> list[str]:
@@ -79,6 +81,7 @@ class Predictor(Saveable, Sealed):
         listed, single = as_models(models)
         statistics, one = as_statistics(statistic)
         level = fraction("level", level)
+        self._code.require_unchanged(listed)
         answers = self._answer(listed, statistics)
         answers.out_of_range.warn(listed)
         answers.out_of_range.warn_of_absent(each.output for each in statistics)
@@ -94,9 +97,9 @@ class Predictor(Saveable, Sealed):
         return estimates[0] if one else estimates
 
     def doubts(self, models: Models) -> list[str | None]:
-        """For each model, why it is outside the training range; None if it is inside."""
+        """For each model, why it is out of range or has changed; None if neither."""
         listed, _ = as_models(models)
-        reasons = self._answer(listed, self._reported()).out_of_range.reasons
+        reasons = answer(self, listed, self._reported()).out_of_range.reasons
         return [reasons.get(i) for i in range(len(listed))]
 
     def _answer(
@@ -146,8 +149,19 @@ class Generative:
 def answer(
     net: Predictor, models: Sequence[Model], statistics: Sequence[Statistic]
 ) -> Answers:
-    """A surrogate's predictions and its check of their range, with no warning."""
-    return net._answer(models, statistics)
+    """A surrogate's predictions and its check of their range, with no warning.
+
+    A model whose code has changed counts as out of range.
+    """
+    answers = net._answer(models, statistics)
+    for i, change in net._code.changes(models).items():
+        answers.out_of_range.add(i, change, undetectable=True)
+    return answers
+
+
+def require_unchanged(net: Predictor, models: Sequence[Model]) -> None:
+    """Refuse models whose code has changed since a surrogate was trained."""
+    net._code.require_unchanged(models)
 
 
 def reported_statistics(net: Predictor) -> list[Statistic]:

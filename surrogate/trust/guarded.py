@@ -20,8 +20,9 @@ from surrogate.metamodels.predictor import Predictor, answer, needs_pilot
 class Guarded:
     """An evaluator that simulates the models that its surrogate is unsure of.
 
-    A model is simulated if it lies outside the training range, if its interval is
-    unbounded, or if that is wider than asked. An estimate's ``n`` tells who answered:
+    A model is simulated if it lies outside the training range, if its code has changed
+    since training, or if its interval is unbounded or wider than asked.
+    An estimate's ``n`` tells who answered:
     it is 0 for the surrogate.
 
     Args:

@@ -23,7 +23,12 @@ from desim.core.statistics import Statistic, as_statistics
 from desim.core.streams import derive_seed, resolve_seed
 from desim.core.types import Array
 from surrogate.encoding.domain import ExtrapolationWarning, OutOfRange
-from surrogate.metamodels.predictor import Predictor, answer, reported_statistics
+from surrogate.metamodels.predictor import (
+    Predictor,
+    answer,
+    reported_statistics,
+    require_unchanged,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -161,6 +166,7 @@ def validate(
     statistics, _ = as_statistics(reported if statistic is None else statistic)
     seed = derive_seed(resolve_seed(seed), "validation")  # never the training runs
     levels = sorted({*LEVELS, level})
+    require_unchanged(net, listed)
     answers = answer(net, listed, statistics)
     predicted = {at: [answers.estimate(s, at) for s in statistics] for at in levels}
     samples = simulator.sample(listed, n, seed=seed, common=False)

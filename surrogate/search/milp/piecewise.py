@@ -42,6 +42,7 @@ from desim.optimize.space.variables import (
 from desim.optimize.study import quietly
 from desim.running.simulator import Simulator
 from surrogate.encoding.domain import ExtrapolationWarning
+from surrogate.metamodels.identity.check import CodeCheck
 from surrogate.nn.numpy_forward import NumpyMLP
 from surrogate.policies.conditions import code_of
 from surrogate.policies.local_search import centred
@@ -71,6 +72,7 @@ class PiecewiseLinear(Saveable, Sealed):
     report: Report
     _maker = "PiecewiseLinear.fit or .from_torch"
     _coded: CodedSpace
+    _code = CodeCheck()
     _functions: Mapping[Statistic, ReluFunction]
     _errors: Mapping[Statistic, Array]
 
@@ -145,7 +147,7 @@ class PiecewiseLinear(Saveable, Sealed):
         note = "rmse includes the noise of the labels; sd is their spread over designs."
         report = Report("Held-out designs", rows, [note])
         net = cls._made(space.variables, functions, errors, report)
-        net.space = space
+        net.space, net._code = space, CodeCheck.record(models)
         return net
 
     @classmethod
@@ -188,6 +190,7 @@ class PiecewiseLinear(Saveable, Sealed):
         """The networks' values, with intervals from their held-out errors."""
         listed, one = as_models(models)
         statistics, single = as_statistics(statistic)
+        self._code.require_unchanged(listed)
         features, found = centred(self._coded, self._designs(listed)), []
         for each in statistics:
             function, reach = self._function(each, fraction("level", level))
@@ -245,6 +248,7 @@ class PiecewiseLinear(Saveable, Sealed):
             "variables": {k: variable_to_dict(v) for k, v in variables},
             "statistics": [statistic_to_dict(each) for each in self._functions],
             "report": self.report.to_dict(),
+            "probes": self._code.to_list(),
         }
         return settings, arrays
 
@@ -256,7 +260,9 @@ class PiecewiseLinear(Saveable, Sealed):
             layers = NumpyMLP.restore(arrays, str(i), relu=True)
             functions[each] = ReluFunction(layers, arrays[f"knots{i}"])
             errors[each] = arrays[f"misses{i}"]
-        return cls._made(variables, functions, errors, Report(**settings["report"]))
+        net = cls._made(variables, functions, errors, Report(**settings["report"]))
+        net._code = CodeCheck.from_list(settings.get("probes", []))
+        return net
 
 
 def _fields(model: Model, names: Iterable[str]) -> dict[str, Any]:

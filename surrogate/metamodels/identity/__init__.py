@@ -1,0 +1,1 @@
+"""Noticing that a model's code is no longer the code that a surrogate learned."""

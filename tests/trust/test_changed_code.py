@@ -1,0 +1,171 @@
+"""A saved surrogate notices when the model at hand is not the one that it learned."""
+
+import dataclasses
+import enum
+import json
+
+import numpy as np
+import pytest
+
+import desim
+import surrogate
+from surrogate.metamodels.identity.check import CodeCheck
+
+SIMULATOR = desim.Simulator(workers=1)
+VARIABLES = {"load": desim.Real(1, 2), "rule": desim.Choice(["fifo", "lifo"])}
+
+
+def till(lifo_delay=1.0, runs=None):
+    """A new class of one name, as after an edit. The edit shows only under LIFO."""
+
+    class Till(desim.Model):
+        load: float = 1.5
+        rule: str = "fifo"
+
+        def run(self, env, streams):
+            if runs is not None:
+                runs.append(self)
+            wait = self.load + lifo_delay * (self.rule == "lifo")
+            return {"wait": wait + 0.01 * streams["wait"].normal()}
+
+    return Till
+
+
+@pytest.fixture(scope="module")
+def saved(tmp_path_factory):
+    path = tmp_path_factory.mktemp("changed") / "till.desim"
+    models = desim.Space(till(), VARIABLES).sample(30, seed=0)
+    samples = SIMULATOR.sample(models, 2, seed=0, common=False)
+    surrogate.fit(samples, epochs=1, seed=0).save(path)
+    return path
+
+
+def test_unchanged_code_is_checked_once_and_answered(saved):
+    runs = []
+    net, same = surrogate.load(saved), till(runs=runs)
+    assert net.estimate(same(load=1.3), "wait").value == pytest.approx(1.3, abs=0.03)
+    assert 2 <= (checked := len(runs)) <= 4
+    net.sample([same(load=1.7), same(rule="lifo")], 3)
+    assert len(runs) == checked
+
+
+def test_changed_code_is_refused(saved):
+    net, edited = surrogate.load(saved), till(lifo_delay=3)()
+    for ask in (
+        lambda: net.estimate(edited, "wait"),
+        lambda: net.sample(edited, 2),
+        lambda: net.gradient([edited], "wait", nudged=[[edited]], steps=1e-3),
+        lambda: surrogate.validate(net, SIMULATOR, edited),
+    ):
+        with pytest.raises(ValueError, match=r"Till.* changed since training.*'wait'"):
+            ask()
+    assert np.isfinite(net.estimate(net.models([edited.params]), "wait").value).all()
+
+
+def test_guarded_simulates_changed_code_and_no_other(saved):
+    guarded = surrogate.Guarded(surrogate.load(saved), SIMULATOR)
+    models = [till(lifo_delay=3)(rule="lifo"), till()(rule="lifo")]
+    found = guarded.estimate(models, "wait", n=5, seed=0)
+    assert found.n.tolist() == [5, 0]
+    assert found.value == pytest.approx([4.5, 2.5], abs=0.05)
+    drawn = guarded.sample(models[0], 5, seed=0)["wait"]
+    assert drawn.mean() == pytest.approx(4.5, abs=0.05)
+
+
+def test_a_piecewise_linear_surrogate_refuses_changed_code(tmp_path):
+    space = desim.Space(till(), VARIABLES)
+    net = surrogate.PiecewiseLinear.fit(
+        "wait", space, SIMULATOR, designs=30, n=2, seed=0
+    )
+    net.save(tmp_path / "net.desim")
+    net = surrogate.load(tmp_path / "net.desim")
+    assert net.estimate(till()(), "wait").value == pytest.approx(1.5, abs=0.2)
+    with pytest.raises(ValueError, match="changed since training"):
+        net.estimate(till(lifo_delay=3)(), "wait")
+
+
+def reloaded(models):
+    return CodeCheck.from_list(
+        json.loads(json.dumps(CodeCheck.record(models).to_list()))
+    )
+
+
+class Speed(enum.Enum):
+    SLOW = 1
+    FAST = 2
+
+
+@dataclasses.dataclass(frozen=True)
+class Stage:
+    work: desim.Exponential
+    speed: Speed
+
+
+def test_designs_made_of_objects_are_rebuilt_from_a_model_of_another_shape():
+    def lines(factor, sizes):
+        def line(stages, weights, extra, seed):
+            rng = np.random.default_rng(seed)
+            times = [s.work.sample(rng) / s.speed.value for s in stages]
+            return factor * np.dot(times, weights) + extra[0, "a"]
+
+        return [
+            desim.wrap(
+                line,
+                stages=[
+                    Stage(desim.Exponential(mean=k + size), list(Speed)[k % 2])
+                    for k in range(size)
+                ],
+                weights=np.linspace(1, 2, size),
+                extra={(0, "a"): size},
+            )
+            for size in sizes
+        ]
+
+    trained = lines(1, [2, 3, 4])
+    assert not reloaded(trained).changes(lines(1, [1]))
+    assert list(reloaded(trained).changes(lines(1.01, [1]))) == [0]
+
+
+SCRIPT = """
+import simpy
+JOBS = 1
+env = simpy.Environment()
+till = simpy.Resource(env)
+def job():
+    with till.request() as turn, open({data!r}) as file:
+        yield turn
+        yield env.timeout(float(file.read()) {operator} JOBS)
+for _ in range(JOBS):
+    env.process(job())
+env.run()
+"""
+
+
+@pytest.mark.filterwarnings("ignore::desim.DesimWarning")  # it has no randomness
+def test_an_edited_script_or_data_file_is_noticed(tmp_path):
+    script, data = tmp_path / "shop.py", tmp_path / "pace.txt"
+
+    def model(operator, pace, jobs):
+        script.write_text(SCRIPT.format(data=str(data), operator=operator))
+        data.write_text(pace)
+        return desim.observe(desim.wrap(script, JOBS=jobs))
+
+    trained = [model("/", "6", jobs) for jobs in (2, 3)]
+    first, second = reloaded(trained), reloaded(trained)
+    assert not first.changes([model("/", "6", 4)])
+    assert "its output" in first.changes([model("*", "6", 4)])[0]
+    assert "pace.txt" in second.changes([model("/", "7", 4)])[0]
+
+
+def test_a_built_in_model_is_checked_only_for_the_code_that_it_holds():
+    @dataclasses.dataclass(frozen=True)
+    class Own(desim.Exponential):
+        pass
+
+    def project(distribution):
+        return desim.models.ActivityNetwork(
+            means=[1], edges=[], distribution=distribution
+        )
+
+    assert not CodeCheck.record([project(desim.Exponential(mean=1))]).runs
+    assert CodeCheck.record([project(Own(mean=1))]).runs
