@@ -23,7 +23,9 @@ def fit(
             "--output", "-o", help="An output to learn.", show_default="every output"
         ),
     ] = None,
-    designs: Annotated[int, typer.Option(min=2, help="Designs to simulate.")] = 200,
+    designs: Annotated[
+        int, typer.Option(min=2, max=10**7, help="Designs to simulate.")
+    ] = 200,
     n: Annotated[int, typer.Option("-n", "--n", min=1, help="Runs of each.")] = 5,
     epochs: Annotated[int | None, typer.Option(min=1, help="Caps training.")] = None,
     seed: options.Seed = None,
@@ -35,6 +37,12 @@ def fit(
     store: Annotated[
         Path | None, typer.Option(help="A folder that keeps the runs, to resume from.")
     ] = None,
+    on_error: Annotated[
+        str,
+        typer.Option(
+            help='"record" learns from the runs that work, even if over 5% fail.'
+        ),
+    ] = "raise",
     as_json: Json = False,
 ) -> None:
     """Simulate designs, and train a surrogate on them.
@@ -45,9 +53,13 @@ def fit(
     """
     from desim import Simulator
     from desim.core.streams import resolve_seed
+    from surrogate.metamodels.data.simulation import training_runs
 
     check_target(out, ".desim")
-    seed, simulator = resolve_seed(seed), Simulator(workers, store=store)
+    seed, simulator = (
+        resolve_seed(seed),
+        Simulator(workers, store=store, on_error=on_error),
+    )
     hush()
     space, _ = load_space(
         model,
@@ -59,11 +71,9 @@ def fit(
         max_events=max_events,
     )
     models = space.sample(designs, seed=seed)
-    if outputs:  # find a misspelt name now, not after all the runs
-        trial = simulator.sample(models[0], 1, seed=seed)
-        for output in outputs:
-            trial.table(output)
-    samples = simulator.sample(models, n, seed=seed, common=False)
+    samples = training_runs(
+        simulator, models, n, seed=seed, common=False, expect=outputs or ()
+    )
 
     import surrogate
 

@@ -13,6 +13,7 @@ import numpy as np
 from desim.core.errors import whole_number
 from desim.core.sealed import Sealed
 from surrogate.inputs.observations import DataColumns
+from surrogate.limits import checked_size
 from surrogate.storage import AnyArray, Saveable
 
 
@@ -58,7 +59,9 @@ def check_generator(rng: Any) -> None:
 
 def shape_of(size: Any) -> tuple[int, ...]:
     """A ``size`` as numpy takes it, as a shape."""
-    return tuple(whole_number("size", n) for n in np.atleast_1d(size).tolist())
+    shape = tuple(whole_number("size", n) for n in np.atleast_1d(size).tolist())
+    checked_size("size", math.prod(shape))
+    return shape
 
 
 def comparison(

@@ -28,7 +28,10 @@ def split_paths(
     The rows keep their type, so they may hold text. NaN after a path's end is padding.
     """
     if isinstance(data, str | bytes) or not hasattr(data, "__len__"):
-        raise TypeError(f"{what} is {data!r:.60}; pass an array of observations")
+        raise TypeError(
+            f"{what} is {data!r:.60}; pass an array of observations, or the table "
+            "that desim.inputs.read_table makes of a file"
+        )
     ragged = isinstance(data, list | tuple) and len(data) and np.ndim(data[0]) > 0
     if ragged and not independent:
         paths = [as_array(path) for path in data]

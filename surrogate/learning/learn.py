@@ -29,6 +29,7 @@ from surrogate.learning.sampling_plans import (
     HiLo,
     SpaceFilling,
 )
+from surrogate.limits import checked_size
 from surrogate.metamodels.data.dataset import MIN_MODELS, chosen_outputs
 from surrogate.metamodels.fit import fit
 from surrogate.metamodels.gmm import GMM
@@ -88,7 +89,9 @@ def learn(
         )
     checked_device(device)
     controls = [controls] if isinstance(controls, str) else controls
-    budget, seed = whole_number("budget", budget, least=MIN_BUDGET), resolve_seed(seed)
+    # With an accuracy to stop at, a vast budget only means that there is no limit.
+    check = checked_size if accuracy is None else whole_number
+    budget, seed = check("budget", budget, least=MIN_BUDGET), resolve_seed(seed)
     simulator = Simulator() if simulator is None else simulator
     before = simulator.simulated
     plan = PLANS[method](space, simulator, structure, seed)

@@ -19,6 +19,7 @@ from surrogate.encoding.domain import ExtrapolationWarning
 from surrogate.encoding.structure import parameter_encoder
 from surrogate.metamodels.data.common_numbers import GROUP, GROUP_SIZE
 from surrogate.metamodels.data.control_outputs import Controls
+from surrogate.metamodels.data.simulation import training_runs
 
 MIN_DESIGNS = 30
 MIN_RUNS = 3  # of a design, so that the noise of its label is known
@@ -64,7 +65,8 @@ class SpaceFilling:
         sizes = np.array([len(self.groups[g]) for g in numbers])
         each, left = divmod(runs, sizes.sum())
         counts = each + (sizes.cumsum() <= left)
-        part = self.simulator.sample(
+        part = training_runs(
+            self.simulator,
             [model for g in numbers for model in self.groups[g]],
             counts.repeat(sizes).tolist(),
             seed=[self._seed("runs", g) for g in numbers for _ in self.groups[g]],
@@ -205,7 +207,8 @@ class HiLo(SpaceFilling):
         sets = min(m, (runs - n * m) // (n * k))
         seeds = [self._seed("set", s) for s in range(sets)]
         own = np.random.default_rng(self._seed("sets")).permutation(m) % sets
-        part = self.simulator.sample(
+        part = training_runs(
+            self.simulator,
             [*models, *(benchmark for benchmark in self.benchmarks for _ in seeds)],
             n,
             seed=[seeds[s] for s in own] + seeds * k,

@@ -11,7 +11,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from desim.core.errors import Unsupported, unknown_name, whole_number
+from desim.core.errors import Unsupported, check_size, unknown_name, whole_number
 from desim.core.evaluator import Models, require
 from desim.core.model import Model, as_models
 from desim.core.report import Report
@@ -71,6 +71,7 @@ class Metamodel(Predictor):
         require(self, "sample", "sampling")
         listed, single = as_models(models)
         n, start = whole_number("n", n, least=1), whole_number("start", start)
+        check_size(len(listed), n)
         seed = resolve_seed(seed)
         self._code.require_unchanged(listed)
         seeds = [seed] * len(listed) if common else own_seeds(listed, seed)

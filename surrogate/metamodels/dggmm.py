@@ -13,13 +13,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from desim.core.errors import MissingValuesWarning, Unsupported, whole_number
+from desim.core.errors import MissingValuesWarning, Unsupported
 from desim.core.evaluator import Models
 from desim.core.samples import Samples
 from desim.core.streams import derive_seed, resolve_seed
 from desim.core.types import Array
 from desim.substitution.passages import Passages
 from surrogate.encoding.batch import Batch
+from surrogate.limits import checked_size
 from surrogate.metamodels.data.dataset import Dataset, chosen_outputs
 from surrogate.metamodels.data.labels import Labels
 from surrogate.metamodels.data.paths import Paths, comparison
@@ -133,7 +134,7 @@ class DGGMM(GGMM):
         """
         other = copy.copy(self)
         if length is not None:
-            other._length = whole_number("length", length, least=1)
+            other._length = checked_size("length", length, least=1)
         return GGMM.sample(other, models, n, seed=seed, start=start, common=common)
 
     def _learn(self, data: Dataset, epochs: int | None, device: str) -> Tensor:

@@ -41,7 +41,9 @@ class Experiment:
 
     Attributes:
         pool: Decisions spread over the space; all of them if ``listed``.
-        noisy: Whether the evaluator simulates. If not, one query counts as one run.
+        fallback: The simulator of an evaluator that simulates only some designs.
+        noisy: Whether the evaluator may simulate. Then each query is charged all the
+            runs that it could make; otherwise it counts as one run.
         least_runs: The fewest runs that estimate the statistic without much bias.
         failed: The runs that raised or gave no finite value.
     """
@@ -67,7 +69,9 @@ class Experiment:
         probe = Budget()
         with quietly():
             self.model = self._any_model(designs)
-            self.noisy = allocation.simulates(evaluator, self.model, probe, seed)
+            simulates = allocation.simulates(evaluator, self.model, probe, seed)
+        self.fallback = None if simulates else getattr(evaluator, "simulator", None)
+        self.noisy = simulates or self.fallback is not None
         self.spent = probe.replications
 
     @property
@@ -163,16 +167,23 @@ class Experiment:
         evaluator: Any = self.evaluator
         if not self.noisy:
             return np.array(evaluator.estimate(models, statistic, seed=seeds[0]).value)
-        with quietly(), recording_errors(evaluator):
+        with quietly(), recording_errors(self.fallback or evaluator):
             if isinstance(evaluator, Simulator):
                 return self._statistic(evaluator.sample(models, n, seed=seeds))
             starts = np.flatnonzero(np.diff(seeds, prepend=-1)).tolist()
             return np.concatenate(
                 [
-                    self._statistic(evaluator.sample(models[a:b], n, seed=seeds[a]))
+                    self._case(models[a:b], n, seeds[a])
                     for a, b in zip(starts, [*starts[1:], None], strict=True)
                 ]
             )
+
+    def _case(self, models: list[Model], n: int, seed: int) -> Array:
+        """The values of models that share their random numbers."""
+        if self.fallback is None:
+            return self._statistic(self.evaluator.sample(models, n, seed=seed))
+        (statistic,) = self.goal.statistics
+        return self.evaluator.estimate(models, statistic, n=n, seed=seed).value
 
     def _statistic(self, samples: Samples) -> Array:
         (statistic,) = self.goal.statistics

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from desim.core.errors import MissingValuesWarning, warn, whole_number
+from desim.core.errors import MissingValuesWarning, warn
 from desim.core.evaluator import Evaluator
 from desim.core.progress import progress
 from desim.core.report import Report
@@ -17,6 +17,7 @@ from desim.optimize.problem.objective import Goal
 from desim.optimize.space.coding import CodedSpace
 from desim.optimize.space.sampling import distinct
 from desim.running.simulator import Simulator
+from surrogate.limits import checked_size
 from surrogate.nn.training import seeded_torch
 from surrogate.policies import differences, method_1, method_2
 from surrogate.policies.experiment import Experiment
@@ -49,7 +50,7 @@ def fit_policy(
 ) -> tuple[FeasibleRule, Report]:
     """Learn how to choose, and report on it."""
     if budget is not None:
-        budget = whole_number("budget", budget, least=MIN_BUDGET)
+        budget = checked_size("budget", budget, least=MIN_BUDGET)
     evaluator = Simulator() if evaluator is None else evaluator
     if not hasattr(evaluator, "estimate"):
         raise TypeError(
@@ -58,9 +59,9 @@ def fit_policy(
     seed = resolve_seed(seed)
     learning = Experiment(space, split, goal, evaluator, seed)
     if simulator is None:
-        simulator = evaluator if learning.noisy else Simulator()
+        simulator = learning.fallback or (evaluator if learning.noisy else Simulator())
     checking = Experiment(space, split, goal, simulator, derive_seed(seed, "report"))
-    if not checking.noisy:
+    if not checking.noisy or checking.fallback is not None:
         raise TypeError("simulator is a surrogate; only real runs can check a policy")
     total = budget or 10 * allocation.usual_runs(evaluator, learning.model)
     kept = int(REPORT_SHARE * total)

@@ -114,7 +114,8 @@ class Policy(Saveable, Sealed):
             method: ``"contrasts"``, which is ``"auto"``; or from Zhang et al. (2021),
                 ``"solutions"`` (``"I"``) or ``"kriging"`` (``"II"``).
             budget: The most replications to simulate, those for the report included.
-                A query to a surrogate counts as one.
+                A query to a surrogate counts as one, and one to ``Guarded`` as the runs
+                that it may make.
             simulator: What runs the report if the evaluator is a surrogate.
             seed: Makes the fit repeatable.
             device: Where torch trains.

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from desim.core.dotted import value_at
-from desim.core.errors import SkewWarning, unknown_name, whole_number
+from desim.core.errors import SkewWarning, unknown_name
 from desim.core.evaluator import Evaluator, Models
 from desim.core.files import PathLike
 from desim.core.graph import Graph
@@ -20,6 +20,7 @@ from desim.core.report import Report, Reported
 from desim.core.statistics import Statistic, as_statistic
 from desim.core.streams import resolve_seed
 from desim.core.types import Array
+from surrogate.limits import MAX_DESIGNS, checked_size
 from surrogate.metamodels.calibration import UncalibratedWarning
 from surrogate.metamodels.predictor import Predictor, training_models
 from surrogate.trust.attribution_targets import by_node, differences
@@ -132,7 +133,7 @@ def explain(
             found = evaluator.estimate(mixes, chosen, n=n, seed=seed)
         return found.value[back.ravel()]
 
-    limit = whole_number("evaluations", evaluations, least=1)
+    limit = checked_size("evaluations", evaluations, least=1, most=MAX_DESIGNS)
     values, errors, base, prediction = shapley(
         score, len(groups), len(baselines), limit, rng
     )

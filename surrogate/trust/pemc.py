@@ -17,13 +17,13 @@ from desim.core.errors import (
     Unsupported,
     fraction,
     warn,
-    whole_number,
 )
 from desim.core.estimate import Estimate
 from desim.core.evaluator import Models
 from desim.core.global_state import seeded_globals
 from desim.core.model import Model, as_models
 from desim.core.report import Report
+from desim.core.samples import Samples
 from desim.core.statistics import Mean, Probability, Statistic, as_statistic, hits_of
 from desim.core.streams import Streams, derive_seed, integer_seed, resolve_seed
 from desim.core.types import Array
@@ -32,6 +32,8 @@ from surrogate.encoding.batch import Batch
 from surrogate.encoding.domain import OutOfRange
 from surrogate.encoding.encoders import ParameterEncoder
 from surrogate.encoding.trunk import Trunk
+from surrogate.limits import checked_size
+from surrogate.metamodels.data.simulation import training_runs
 from surrogate.metamodels.heads.mean.ensemble import schedule
 from surrogate.nn.mlp import EnsembleLinear
 from surrogate.nn.training import checked_device, one_thread, seeded_torch
@@ -92,10 +94,12 @@ class PEMC:
         checked_device(device)
         listed, seed = as_models(models)[0], resolve_seed(seed)
         pemc = cls(statistic, features, lambda model, x: x[:, 0], simulator)
-        runs = [
-            pemc._coupled(m, n, derive_seed(seed, "training", i))
-            for i, m in enumerate(listed)
-        ]
+        runs = []
+        for i, model in enumerate(listed):
+            own = derive_seed(seed, "training", i)
+            runs.append(
+                pemc._coupled(training_runs(pemc.simulator, model, n, seed=own), own)
+            )
         with seeded_torch(seed, device):
             network = _Network(listed, runs, epochs, device)
         row = {
@@ -116,10 +120,10 @@ class PEMC:
         level: float = 0.95,
     ) -> Estimate:
         """Estimate from ``n`` real runs and ``draws`` fresh draws, by default 30 n."""
-        n, level = whole_number("n", n, least=2), fraction("level", level)
-        draws = whole_number("draws", 30 * n if draws is None else draws, least=2)
+        n, level = checked_size("n", n, least=2), fraction("level", level)
+        draws = checked_size("draws", 30 * n if draws is None else draws, least=2)
         seed = resolve_seed(seed)
-        x, y = self._coupled(model, n, seed)
+        x, y = self._coupled(self.simulator.sample(model, n, seed=seed), seed)
         streams = Streams(derive_seed(seed, "fresh"))
         with seeded_globals(integer_seed(streams)):
             # Drawing on from one set of streams is as fresh as a new set, and cheaper.
@@ -136,9 +140,9 @@ class PEMC:
         half = intervals.t_quantile(free + 1, level) * math.sqrt(total)
         return Estimate(value, value - half, value + half, len(y), level, n - len(y))
 
-    def _coupled(self, model: Model, n: int, seed: int) -> tuple[Array, Array]:
+    def _coupled(self, samples: Samples, seed: int) -> tuple[Array, Array]:
         """The features and the outputs of the same replications."""
-        samples = self.simulator.sample(model, n, seed=seed)
+        model, n = samples.models[0], int(samples.counts[0])
         if samples.engine != "simpy":
             raise Unsupported(
                 'PEMC needs runs that draw from streams: Simulator(engine="simpy")'

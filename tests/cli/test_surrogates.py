@@ -99,3 +99,14 @@ def test_a_saved_policy_decides(predict, tmp_path):
     policy.save(tmp_path / "policy.desim")
     rows = predict("Demand\n0.3\n0.7\n", saved=tmp_path / "policy.desim").data
     assert [row["order"] for row in rows] == pytest.approx([0.3, 0.7], abs=0.1)
+
+
+@pytest.mark.filterwarnings("default")
+def test_one_failed_run_does_not_end_a_fit(command, tmp_path):
+    (tmp_path / "flaky.py").write_text(
+        "def line(seed, speed=1):\n    return 1 / (speed - 7) + seed % 5\n"
+    )
+    line = "-v speed=1:30 --designs 30 -n 1 --epochs 1 --seed 0 --workers 1 --out"
+    done = command(f"fit {tmp_path}/flaky.py:line {line}", tmp_path / "line.desim")
+    assert done.status == 0 and "ZeroDivisionError" in done.err
+    assert surrogate.load(tmp_path / "line.desim").outputs == ["value"]

@@ -3,6 +3,8 @@ import pytest
 
 import desim
 import surrogate
+from surrogate.gp import sparse
+from surrogate.metamodels.heads.mean import gaussian_process, process_fit
 from tests.trust.models import SPACE, Desk
 
 UNSEEN = SPACE.sample(50, seed=1)
@@ -161,10 +163,39 @@ def test_designs_that_cannot_run_are_named_as_the_cause(method):
         surrogate.learn(space, simulator, budget=150, method=method, seed=0)
 
 
+class Flaky(Desk):
+    share: float = 0.01
+
+    def run(self, env, streams):
+        if streams["fault"].random() < self.share:
+            raise ValueError("negative delay")
+        return super().run(env, streams)
+
+
+def test_a_few_failed_runs_are_left_out_and_many_are_refused():
+    def learn(share):
+        space = desim.Space(Flaky(share=share), SPACE.variables)
+        return surrogate.learn(space, simulator, budget=300, epochs=1, seed=0)
+
+    simulator = desim.Simulator(workers=1)
+    with pytest.raises(desim.SimulationError, match="negative delay"):
+        learn(1.0)
+    assert simulator.simulated == 0
+    with pytest.raises(
+        desim.SimulationError, match=r'on_error="record".*negative delay'
+    ):
+        learn(0.2)
+    with pytest.warns(desim.MissingValuesWarning, match="negative delay"):
+        found = learn(0.02).estimate(Flaky(share=0.02, a=2, b=2, c=2), "cost")
+    assert found.low <= 6.5 <= found.high
+    assert simulator.on_error == "raise"
+
+
 def test_bad_arguments_cost_no_runs():
     simulator = desim.Simulator()
     for options, message in (
         ({"budget": 10}, "at least 150"),
+        ({"budget": 10**10}, "the limit is 1,000,000,000"),
         ({"budget": 500, "method": "hi-lo"}, "'hilo'"),
     ):
         with pytest.raises(ValueError, match=message):
@@ -189,3 +220,13 @@ def test_guided_search_finds_a_constrained_optimum():
     assert best.feasible
     assert best.model.mean <= 6
     assert sum(best.params.values()) > 0.95 * (6 + 11 / 9)
+
+
+@pytest.mark.filterwarnings("ignore::desim.DesimWarning")
+def test_groups_survive_an_update_past_the_exact_process(monkeypatch):
+    for module in (sparse, gaussian_process, process_fit):
+        monkeypatch.setattr(module, "INDUCING", 110)
+    net, _ = learned("grouped", 3)
+    more = desim.Simulator().sample(SPACE.sample(30, seed=9), 3, seed=0, common=False)
+    found = net.update(more).estimate(UNSEEN, "cost")
+    assert np.std(found.value / TRUTH) < 0.025  # with independent runs, 0.04

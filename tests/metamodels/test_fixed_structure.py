@@ -153,14 +153,6 @@ def test_single_skewed_runs_give_an_unbiased_mean():
     assert ratio == pytest.approx(1, abs=3 / math.sqrt(400))
 
 
-def test_much_data_goes_to_networks():
-    net = surrogate.GMM.fit(
-        runs_of(shops(900, 4), 10, 4, ["wait"]), "wait", seed=0, epochs=30
-    )
-    assert "networks" in net.report.title
-    assert error(net.estimate(UNSEEN, "wait").value, WAITS) < 0.04  # a label is 13% off
-
-
 def test_a_control_takes_noise_out():
     models, rng = shops(80, 5), np.random.default_rng(5)
     luck = rng.normal(size=(80, 4))

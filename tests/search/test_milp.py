@@ -1,9 +1,11 @@
 import itertools
 import math
+import time
 
 import numpy as np
 import pytest
 import torch
+from scipy import optimize
 from torch import nn
 
 import desim
@@ -23,8 +25,8 @@ class Plant(desim.Model):
 
     def run(self, env, streams):
         load = 30 / self.crew**2 / self.speed + 2 * (self.mode == "b") + self.order[0]
-        time = load / (1 + len(self.lanes)) + 0.1 * streams["time"].normal()
-        return {"time": time, "scrap": self.crew + self.speed}
+        taken = load / (1 + len(self.lanes)) + 0.1 * streams["time"].normal()
+        return {"time": taken, "scrap": self.crew + self.speed}
 
 
 DISCRETE = {
@@ -264,3 +266,32 @@ def test_a_loaded_network_needs_its_space_if_the_variables_are_not_fields(tmp_pa
         loaded.estimate(models, "time")
     loaded.space = space
     assert loaded.estimate(models, "time") == net.estimate(models, "time")
+
+
+def test_every_call_of_the_solver_is_within_the_time_limit(monkeypatch):
+    """By a clock on which each call takes a tenth of a second."""
+    calls, real = [], optimize.milp
+
+    def milp(*args, options, **more):
+        calls.append(options["time_limit"])
+        return real(*args, options={"time_limit": 0.01}, **more)
+
+    monkeypatch.setattr(optimize, "milp", milp)
+    monkeypatch.setattr(time, "monotonic", lambda: len(calls) / 10)
+    space = desim.Space(Plant, DISCRETE)
+    net = surrogate.PiecewiseLinear.from_torch(
+        "time", space, random_network(space, 0, 32)
+    )
+    solve(space, net, method=surrogate.MILP(time_limit=1))
+    assert 2 <= len(calls) <= 10
+    assert all(k / 10 + limit <= 1 + 1e-9 for k, limit in enumerate(calls))
+
+
+def test_a_solver_error_is_not_taken_for_infeasibility():
+    space = desim.Space(Plant, DISCRETE)
+    network = random_network(space, 0)
+    with torch.no_grad():
+        network[0].weight *= 1e17  # HiGHS rejects coefficients above 1e15
+    best = solve(space, surrogate.PiecewiseLinear.from_torch("time", space, network))
+    assert best.notes["status"].startswith("the solver failed")
+    assert (best.notes["bound"], best.notes["gap"]) == (-math.inf, math.inf)

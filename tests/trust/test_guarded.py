@@ -93,3 +93,24 @@ def test_run_until_runs_the_simulated_models_to_the_precision(desk_net):
     assert found.n[0] == 0
     assert found.n[1] > 100
     assert abs(found.value[1] - FAR.mean) < 2 * found.half_width[1]
+
+
+def test_a_policy_keeps_its_budget_if_every_design_is_simulated(desk_net):
+    simulator = desim.Simulator(workers=1)
+    guarded = surrogate.Guarded(desk_net, simulator, relative=1e-6)
+    space = desim.Space(INSIDE, a=desim.Real(1, 3), b=desim.Integer(1, 3))
+    policy = surrogate.Policy.fit(
+        "cost", space, guarded, observed=["a"], budget=300, seed=0
+    )
+    assert 150 < simulator.simulated <= 300
+    assert policy(a=2.0) == {"b": 1}
+
+
+def test_impossible_sizes_are_refused_in_words(desk_net):
+    for ask in (
+        lambda: desk_net.sample(INSIDE, 10**10),
+        lambda: surrogate.Policy.fit("cost", SPACE, observed=["a"], budget=10**10),
+        lambda: surrogate.PiecewiseLinear.fit("cost", SPACE, designs=10**10),
+    ):
+        with pytest.raises(ValueError, match=r"10,000,000,000.*in memory"):
+            ask()

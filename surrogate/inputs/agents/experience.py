@@ -9,10 +9,11 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from desim.core.errors import unknown_name, whole_number
+from desim.core.errors import unknown_name
 from desim.core.streams import resolve_seed
 from desim.models.queueing.parts import Situation
 from surrogate.encoding.parameters import Row, flatten
+from surrogate.limits import checked_size
 from surrogate.storage import AnyArray
 
 MAX_FEATURES = 2000
@@ -118,7 +119,7 @@ def explore(
     network, found = build(rule), []
     if not hasattr(network, "customers"):
         raise TypeError("build must return a QueueingNetwork that uses the given rule")
-    for replication in range(whole_number("n", n, least=1)):
+    for replication in range(checked_size("n", n, least=1)):
         rule.notes.clear()
         customers = network.customers(seed=seed, replication=replication)
         fate = dict(zip(customers.entity, customers.itertuples(), strict=True))

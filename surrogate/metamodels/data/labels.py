@@ -71,9 +71,14 @@ class Labels:
                 moments[name], runs[name] = _moments(table), _thinned(table)
                 lost[name] = int(samples.counts.sum() - moments[name][:, 0].sum())
         if listed := ", ".join(f"{name!r} in {k}" for name, k in lost.items() if k):
+            cause = (
+                f". The first failure: {samples.failures[0]}"
+                if samples.failures
+                else ""
+            )
             warn(
-                f"of {samples.counts.sum()} runs, some gave NaN or infinity ({listed}); "
-                "the surrogate describes the other runs only",
+                f"of {samples.counts.sum()} runs, some failed or gave NaN or infinity "
+                f"({listed}); the surrogate describes the other runs only{cause}",
                 MissingValuesWarning,
             )
         return cls(runs, moments, samples.averaged, samples.common)

@@ -44,8 +44,8 @@ class Formulation:
         features: Its features from -1 to 1.
     """
 
-    def __init__(self, space: CodedSpace) -> None:
-        self.space, self.program = space, Program()
+    def __init__(self, space: CodedSpace, tightening_time: float) -> None:
+        self.space, self.program = space, Program(tightening_time)
         self._levels: dict[int, Affine] = {}
         pairs = [self._variable(k, v) for k, v in space.coders.items()]
         self.codes, features = map(Affine.stack, zip(*pairs, strict=True))

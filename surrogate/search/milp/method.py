@@ -27,6 +27,7 @@ from surrogate.search.milp.relu_function import HIDDEN, ReluFunction
 
 MAX_CUTS = 100
 FINALISTS = 5
+TIGHTENING_SHARE = 0.5  # of the time, at the most, for the neurons' bounds
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -42,7 +43,8 @@ class MILP(Method):
     their relative ``gap``, and for a network trained here its ``match``.
 
     Args:
-        time_limit: The most seconds for the solver. If they run out, the gap is above 0.
+        time_limit: The most seconds to build and solve the program. If they run out,
+            the gap is above 0.
         gap: The relative gap at which to stop.
         designs: The most designs to ask the evaluator about.
         hidden: The widths of the layers. The proof's time grows steeply with them.
@@ -104,8 +106,9 @@ class MILP(Method):
     ) -> tuple[Array, float, str]:
         """The best allowed design, the bound on any design's value, and what happened."""
         space = problem.space
-        end = time.monotonic() + min(self.time_limit, 0.8 * problem.budget.seconds_left)
-        form = Formulation(space)
+        seconds = min(self.time_limit, 0.8 * problem.budget.seconds_left)
+        end = time.monotonic() + seconds
+        form = Formulation(space, TIGHTENING_SHARE * seconds)
         impose_where(form)
         # HiGHS has absolute tolerances, so the objective goes in on a scale near 1.
         values = goal.score(problem.draw(50)).value
@@ -114,11 +117,20 @@ class MILP(Method):
         for _ in range(MAX_CUTS):
             left = end - time.monotonic()
             found = form.program.minimize(objective, time_limit=left, gap=self.gap)
+            error = found.error
+            if found.bound == math.inf and goal.has_room(fallback):
+                error = "it calls the program infeasible, though a design satisfies it"
+            if error:
+                return (
+                    fallback,
+                    bound,
+                    f"the solver failed, so nothing is proven: {error}",
+                )
             bound = max(bound, found.bound * unit)
             if bound == math.inf:
                 return fallback, bound, "infeasible, by the networks"
             if found.x is None:
-                break
+                return fallback, bound, "out of time"
             design = form.design(found.x)
             if space.allows(design[None])[0]:
                 if goal.score(fallback[None]).beats(goal.score(design[None]))[0]:

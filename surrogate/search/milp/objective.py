@@ -53,6 +53,10 @@ class ReluGoal:
             slack[:, j] = sense * (function.layers(features)[:, 0] - bound)
         return Scores(value, 0 * value, slack, 0 * slack, slack)
 
+    def has_room(self, design: Array) -> bool:
+        """Whether a design meets every limit by more than the solver's tolerances."""
+        return bool((self.score(design[None]).slack > 10 * _CLEARANCE).all())
+
     def good_designs(self, problem: Problem) -> Array:
         """Allowed designs that score well, best first, from a quick search."""
         starts, rng = problem.initial(200), problem.rng

@@ -16,7 +16,6 @@ from desim.core.errors import (
     Unsupported,
     fraction,
     warn,
-    whole_number,
 )
 from desim.core.estimate import Estimate
 from desim.core.evaluator import Evaluator, Models, Statistics
@@ -42,6 +41,8 @@ from desim.optimize.space.variables import (
 from desim.optimize.study import quietly
 from desim.running.simulator import Simulator
 from surrogate.encoding.domain import ExtrapolationWarning
+from surrogate.limits import MAX_DESIGNS, checked_size
+from surrogate.metamodels.data.simulation import training_runs
 from surrogate.metamodels.identity.check import CodeCheck
 from surrogate.nn.numpy_forward import NumpyMLP
 from surrogate.policies.conditions import code_of
@@ -113,14 +114,12 @@ class PiecewiseLinear(Saveable, Sealed):
         statistics, seed = as_statistics(statistic)[0], resolve_seed(seed)
         rng = np.random.default_rng(derive_seed(seed, "designs"))
         whole = coded(space)
-        drawn = whole.draw(whole_number("designs", designs, least=30), rng)
+        drawn = whole.draw(
+            checked_size("designs", designs, least=30, most=MAX_DESIGNS), rng
+        )
         with quietly():
             models = [whole.model(design) for design in drawn]
-        # Only the values are used, so warnings about their intervals do not matter.
-        with warnings.catch_warnings(action="ignore", category=SkewWarning):
-            answers = (evaluator or Simulator()).estimate(
-                models, statistics, n=n, seed=seed, common=False
-            )
+        answers = _estimates(evaluator or Simulator(), models, statistics, n, seed)
         features, functions, errors, rows = centred(whole, drawn), {}, {}, []
         for each, answer in zip(statistics, answers, strict=True):
             usable = rng.permutation(np.flatnonzero(np.isfinite(answer.value)))
@@ -263,6 +262,24 @@ class PiecewiseLinear(Saveable, Sealed):
         net = cls._made(variables, functions, errors, Report(**settings["report"]))
         net._code = CodeCheck.from_list(settings.get("probes", []))
         return net
+
+
+def _estimates(
+    evaluator: Evaluator,
+    models: list[Model],
+    statistics: list[Statistic],
+    n: int,
+    seed: int,
+) -> list[Estimate]:
+    # Only the values are used, so warnings about their intervals do not matter.
+    with warnings.catch_warnings(action="ignore", category=SkewWarning):
+        if not isinstance(evaluator, Simulator):
+            return evaluator.estimate(models, statistics, n=n, seed=seed, common=False)
+        outputs = [each.output for each in statistics]
+        samples = training_runs(
+            evaluator, models, n, seed=seed, common=False, expect=outputs
+        )
+        return [each.of(samples) for each in statistics]
 
 
 def _fields(model: Model, names: Iterable[str]) -> dict[str, Any]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+import time
 from collections.abc import Sequence
 
 import numpy as np
@@ -14,7 +15,7 @@ from desim.core.types import Array
 
 Columns = NDArray[np.int64]
 
-_INFEASIBLE = 2
+_OUT_OF_TIME, _INFEASIBLE = 1, 2  # statuses of scipy's milp
 _ROUNDING = 1e-6  # tightened bounds are widened by this, for the solver's tolerances
 
 
@@ -70,17 +71,21 @@ class Affine:
 class Solution:
     """The best point found, or None, and the proven bound on any point's value.
 
-    The bound is infinite if the program is infeasible.
+    The bound is infinite if the program is infeasible. ``error`` is the solver's
+    message if it failed, which proves nothing about the program.
     """
 
     x: Array | None
     value: float
     bound: float
     optimal: bool
+    error: str | None = None
 
 
 class Program:
     """Bounded columns and linear rows.
+
+    Tightening bounds takes at most ``tightening_time`` seconds from its creation.
 
     >>> program = Program()
     >>> x = program.add([0, 0], [3, 3], whole=True)
@@ -89,7 +94,8 @@ class Program:
     -10.0
     """
 
-    def __init__(self) -> None:
+    def __init__(self, tightening_time: float = math.inf) -> None:
+        self._tightening_ends = time.monotonic() + tightening_time
         self.low, self.high = np.empty(0), np.empty(0)
         self.whole = np.empty(0, dtype=bool)
         self._rows: list[tuple[Affine, Array, Array]] = []
@@ -120,17 +126,23 @@ class Program:
         return centre - spread, centre + spread
 
     def tightened(self, rows: Affine) -> tuple[Array, Array]:
-        """The range of each row over the linear relaxation, if it may change sign."""
+        """The range of each row over the linear relaxation, if it may change sign.
+
+        Once the time is up, a row keeps the wider range of ``box``.
+        """
         low, high = self.box(rows)
-        if not self._rows:
+        if not self._rows or time.monotonic() >= self._tightening_ends:
             return low, high
         constraints = self._constraints()
         for i in np.flatnonzero((low < 0) & (high > 0)).tolist():
             for sign, ends in ((1, low), (-1, high)):
+                if (left := self._tightening_ends - time.monotonic()) <= 0:
+                    return low, high
                 found = optimize.milp(
                     sign * self._dense(rows[i]),
                     constraints=constraints,
                     bounds=optimize.Bounds(self.low, self.high),
+                    options={"time_limit": left},
                 )
                 if found.success:
                     ends[i] = sign * (found.fun - _ROUNDING) + rows.offset[i]
@@ -175,10 +187,12 @@ class Program:
             bounds=optimize.Bounds(np.append(self.low, 1), np.append(self.high, 1)),
             options={"time_limit": max(time_limit, 0.05), "mip_rel_gap": gap},
         )
-        if found.status == _INFEASIBLE:
+        # scipy gives that status to a model that HiGHS rejects, too.
+        if found.status == _INFEASIBLE and "infeasible" in found.message.lower():
             return Solution(None, math.inf, math.inf, optimal=True)
         if found.x is None:
-            return Solution(None, math.inf, -math.inf, optimal=False)
+            error = None if found.status == _OUT_OF_TIME else found.message.strip(" ()")
+            return Solution(None, math.inf, -math.inf, optimal=False, error=error)
         bound = found.fun if found.mip_dual_bound is None else found.mip_dual_bound
         return Solution(found.x[:-1], found.fun, bound, optimal=found.success)
 

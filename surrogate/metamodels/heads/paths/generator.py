@@ -10,6 +10,7 @@ import torch
 from torch import nn
 
 from desim.core.streams import derive_seed, replication_normals
+from surrogate.limits import checked_size
 from surrogate.metamodels.heads.paths.network import DesignInfo, PathNetwork
 from surrogate.metamodels.heads.paths.run_latent import RunLatent
 from surrogate.storage import AnyArray, Arrays, set_weights, weights_of
@@ -45,7 +46,9 @@ class PathGenerator(nn.Module):
             divisors[name] = network.units.divisors(infos[name])
             lengths[name] = network.possible(natural[name])
             m, n = lengths[name].shape
-            tables[name] = np.full((m, n, length or lengths[name].max()), np.nan)
+            longest = length or int(lengths[name].max())
+            checked_size(f"the number of values of {name!r}", m * n * longest)
+            tables[name] = np.full((m, n, longest), np.nan)
         for i, seed in enumerate(seeds):
             conditions = {
                 name: torch.column_stack(
