@@ -132,7 +132,7 @@ class Metamodel(Predictor):
         batch.out_of_range.warn(samples.models)
         other = copy.copy(self)
         slots = range(self._held.forecasts.shape[1])
-        other._hold(self._forecasts(batch, slots), labels)
+        other._hold(HeldOut(self._forecasts(batch, slots), labels, at_least_sd=False))
         return other
 
     def update(self, samples: Samples) -> Self:
@@ -215,7 +215,7 @@ class Metamodel(Predictor):
             if len(data.train) < 0.7 * len(data.batch):
                 # Too much to go unused. The errors of the weaker fit still stand.
                 learn(net, data.whole())
-        net._hold(forecasts, data.labels.select(data.held))
+        net._hold(HeldOut(forecasts, data.labels.select(data.held), at_least_sd=True))
         net._code = _recorded(data.samples)
         net._uncertainties = net._uncertainties_inside(data.batch, seed)
         return net
@@ -246,8 +246,8 @@ class Metamodel(Predictor):
             parts = [self._forecast(part, slots, statistics) for part in batch.chunks()]
         return torch.cat(parts).numpy()
 
-    def _hold(self, forecasts: Array, labels: Labels) -> None:
-        self._held = HeldOut(forecasts, labels)
+    def _hold(self, held: HeldOut) -> None:
+        self._held = held
         title = f"{type(self).__name__} by {self._method()}"
         predictions = {each: self._held_prediction(each) for each in self._reported()}
         self.report = self._held.report(title, predictions)

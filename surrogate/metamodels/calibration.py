@@ -5,8 +5,9 @@ the surrogate's own uncertainty, so intervals widen where it is unsure. And the 
 of the errors that is the labels' known noise is taken off, with a margin for how well
 that part is known.
 
-Held-out designs can be far easier than new ones, as on a grid. So uncertainty beyond
-theirs is not scaled down by their small errors, but counts in full.
+The designs that a fit holds out can be far easier than new ones: on a grid, each of
+their values is in the training data too. So until it is calibrated on other designs, a
+surrogate's interval is at least as wide as its regressor's own.
 """
 
 from __future__ import annotations
@@ -22,7 +23,6 @@ from desim.core.types import Array
 from surrogate.metamodels.data.support import Support
 
 ASSURANCE = 0.9  # the chance that taking off the noise leaves enough
-TESTED_SHARE = 0.8  # of the held-out designs; the others are too few to judge by
 
 
 class UncalibratedWarning(DesimWarning):
@@ -60,7 +60,7 @@ class Errors:
         noise_share: The share of their variance that label noise explains; NaN if
             the noise is unknown.
         shared_noise: Noise that all labels had in common, and that no error shows.
-        tested: The uncertainty up to which enough of those designs show the error.
+        at_least_sd: Whether no interval is narrower than the regressor's own.
     """
 
     scores: Array
@@ -69,7 +69,7 @@ class Errors:
     own_share: float
     noise_share: float
     shared_noise: float
-    tested: float = math.inf
+    at_least_sd: bool = False
 
     @classmethod
     def measure(
@@ -107,8 +107,7 @@ class Errors:
         hidden = math.inf if common else 0.0
         if is_known:
             hidden = math.sqrt((common + shared) * np.nanmean(noise))
-        tested, most = np.quantile(uncertainty, [TESTED_SHARE, 1]).tolist()
-        return cls(scores, floor, most, own, float(share), hidden, tested)
+        return cls(scores, floor, float(uncertainty.max()), own, float(share), hidden)
 
     def width(self, level: float) -> float:
         """The half-width in units of uncertainty; infinite with too few errors."""
@@ -125,9 +124,9 @@ class Errors:
             endless = np.full_like(prediction.value, np.inf)
             return -endless, endless
         half = width * np.hypot(prediction.uncertainty, self.floor)
-        if prediction.is_sd:
-            untested = np.sqrt((prediction.uncertainty**2 - self.tested**2).clip(min=0))
-            half = np.maximum(half, special.ndtri((1 + level) / 2) * untested)
+        if self.at_least_sd and prediction.is_sd:
+            own = special.ndtri((1 + level) / 2) * prediction.uncertainty
+            half = np.maximum(half, own)
         centre = prediction.support.link(prediction.value / prediction.unit)
         low = prediction.support.inverse(centre - half) * prediction.unit
         high = prediction.support.inverse(centre + half) * prediction.unit

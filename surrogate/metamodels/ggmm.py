@@ -19,7 +19,7 @@ from surrogate.encoding.batch import Batch
 from surrogate.metamodels.base import Metamodel
 from surrogate.metamodels.calibration import Prediction
 from surrogate.metamodels.data.dataset import Dataset, chosen_outputs
-from surrogate.metamodels.data.labels import Labels
+from surrogate.metamodels.data.held_out import HeldOut
 from surrogate.metamodels.data.support import Support
 from surrogate.metamodels.data.targets import power
 from surrogate.metamodels.heads.copula import copula_scores
@@ -186,8 +186,8 @@ class GGMM(Metamodel, Generative):
         each = NumpyMixtures.of(mixtures.flatten(0, 1).double().numpy())
         return each.at_scores(scores.ravel()).reshape(scores.shape)
 
-    def _hold(self, forecasts: Array, labels: Labels) -> None:
-        super()._hold(forecasts, labels)
+    def _hold(self, held: HeldOut) -> None:
+        super()._hold(held)
         notes = [*self._notes, *self.report.notes]
         self.report = dataclasses.replace(self.report, notes=notes)
 

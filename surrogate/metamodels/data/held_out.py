@@ -23,14 +23,11 @@ NOISY = 0.5  # labels are noisy if they explain this share of the squared errors
 class HeldOut:
     """Forecasts of shape (designs, slots, columns), and the labels of those designs.
 
-    Without ``widens``, intervals follow these designs' errors even where the surrogate
-    is far less certain. A file of format 1 answers so.
+    ``at_least_sd`` goes to their ``Errors``.
     """
 
-    def __init__(
-        self, forecasts: Array, labels: Labels, *, widens: bool = True
-    ) -> None:
-        self.forecasts, self.labels, self.widens = forecasts, labels, widens
+    def __init__(self, forecasts: Array, labels: Labels, *, at_least_sd: bool) -> None:
+        self.forecasts, self.labels, self.at_least_sd = forecasts, labels, at_least_sd
         self._errors: dict[Statistic, Errors] = {}
 
     def errors(self, statistic: Statistic, read: Callable[[], Prediction]) -> Errors:
@@ -43,9 +40,9 @@ class HeldOut:
                 common=labels.common,
                 shared=labels.shared.get(statistic.output, 0.0),
             )
-            if not self.widens:
-                errors = dataclasses.replace(errors, tested=math.inf)
-            self._errors[statistic] = errors
+            self._errors[statistic] = dataclasses.replace(
+                errors, at_least_sd=self.at_least_sd
+            )
         return self._errors[statistic]
 
     def estimate(
@@ -92,7 +89,11 @@ class HeldOut:
             arrays[f"held.runs.{k}"] = labels.runs[name]
             arrays[f"held.moments.{k}"] = labels.moments[name]
         settings = {n: getattr(labels, n) for n in ("averaged", "common", "shared")}
-        return {"outputs": list(labels.runs), "widens": self.widens, **settings}, arrays
+        return {
+            "outputs": list(labels.runs),
+            "at_least_sd": self.at_least_sd,
+            **settings,
+        }, arrays
 
     @classmethod
     def restore(cls, settings: dict[str, Any], arrays: Arrays) -> HeldOut:
@@ -105,7 +106,9 @@ class HeldOut:
             runs, moments, *(settings[n] for n in ("averaged", "common", "shared"))
         )
         return cls(
-            arrays["held.forecasts"], labels, widens=settings.get("widens", False)
+            arrays["held.forecasts"],
+            labels,
+            at_least_sd=settings.get("at_least_sd", False),
         )
 
     def _row(self, statistic: Statistic, prediction: Prediction) -> dict[str, Any]:
