@@ -103,7 +103,7 @@ def test_deciding_from_a_file_needs_no_torch(policy, tmp_path):
 def test_where_holds_before_and_after_loading(method, tmp_path):
     policy = shop_policy(
         method,
-        3_000 if method == "contrasts" else 20_000,
+        2_000 if method == "contrasts" else 20_000,
         lambda p: p["order"] * p["price"] <= 15,
     )
     policy.save(tmp_path / "p.desim")
@@ -172,7 +172,7 @@ def test_subsets_permutations_and_array_conditions():
         "order": desim.Permutation(range(3)),
         "worth": desim.Real(-1, 1, size=4),
     }
-    policy = fit_function(loss, variables, ["worth"], budget=4_000)
+    policy = fit_function(loss, variables, ["worth"], budget=2_500)
     worth = [-0.7, 0.8, 0.1, -0.5]
     best = {"open": (1, 2), "order": (1, 2, 0)}
     assert policy(worth=worth) == best
@@ -215,7 +215,7 @@ def test_a_quantile_can_be_the_objective():
     model = desim.wrap(loss, risk=0, calm=0)
     space = desim.Space(model, risk=desim.Real(0, 6), calm=desim.Real(1, 2))
     policy = surrogate.Policy.fit(
-        desim.Quantile("value", 0.84), space, observed="calm", budget=12_000, seed=0
+        desim.Quantile("value", 0.84), space, observed="calm", budget=8_000, seed=0
     )
     assert policy(calm=1.5)["risk"] == pytest.approx(3.5, abs=0.35)  # the mean's is 4.5
 

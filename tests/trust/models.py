@@ -4,7 +4,7 @@ import desim
 
 
 class Desk(desim.Model):
-    """Its mean cost is known, and designs that share random numbers share their luck."""
+    """Its mean cost is known, and designs that share random numbers share their noise."""
 
     a: float = 1.0
     b: float = 1.0

@@ -116,11 +116,11 @@ def test_it_does_not_warn_of_intervals_that_it_never_shows():
         def run(self, env, streams):
             return {"won": self.prize * streams["luck"].lognormal(0, 3)}
 
-    simulator = desim.Simulator(workers=1)
+    simulator, spread = desim.Simulator(workers=1), desim.Variance("won")
     with pytest.warns(desim.SkewWarning):
-        mean = simulator.estimate(Lottery(), "won", seed=0).value
+        variance = simulator.estimate(Lottery(), spread, seed=0).value
     with warnings.catch_warnings(action="error"):
         found = surrogate.explain(
-            Lottery(prize=3), "won", simulator, baseline=Lottery(), seed=0
+            Lottery(prize=3), spread, simulator, baseline=Lottery(), seed=0
         )
-    assert found.values == pytest.approx({"prize": 2 * mean})
+    assert found.values == pytest.approx({"prize": 8 * variance})
