@@ -132,7 +132,8 @@ class Metamodel(Predictor):
         batch.out_of_range.warn(samples.models)
         other = copy.copy(self)
         slots = range(self._held.forecasts.shape[1])
-        other._hold(HeldOut(self._forecasts(batch, slots), labels, at_least_sd=False))
+        forecasts, sizes = self._forecasts(batch, slots), self._held.rare_sizes
+        other._hold(HeldOut(forecasts, labels, at_least_sd=False, rare_sizes=sizes))
         return other
 
     def update(self, samples: Samples) -> Self:
@@ -215,7 +216,8 @@ class Metamodel(Predictor):
             if len(data.train) < 0.7 * len(data.batch):
                 # Too much to go unused. The errors of the weaker fit still stand.
                 learn(net, data.whole())
-        net._hold(HeldOut(forecasts, data.labels.select(data.held), at_least_sd=True))
+        labels, sizes = data.labels.select(data.held), data.labels.rare_sizes()
+        net._hold(HeldOut(forecasts, labels, at_least_sd=True, rare_sizes=sizes))
         net._code = _recorded(data.samples)
         net._uncertainties = net._uncertainties_inside(data.batch, seed)
         return net
@@ -228,9 +230,8 @@ class Metamodel(Predictor):
             points = points_between(training.whole, np.random.default_rng(seed))
             between = self._predictions(Batch.flat(points, OutOfRange()), statistics)
             # Not the greatest: a few points fall in the holes of the training data.
-            found = np.maximum(
-                found, [np.quantile(p.uncertainty, 0.9) for p in between]
-            )
+            typical = [np.quantile(p.uncertainty, 0.9) for p in between]
+            found = list(map(max, found, typical))
         return [float(each) for each in found]
 
     def _output_slot(self, statistic: Statistic) -> int:

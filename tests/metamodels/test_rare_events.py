@@ -3,6 +3,7 @@ import pytest
 
 import desim
 import surrogate
+from tests.metamodels.models import shops
 
 
 class Plant(desim.Model):
@@ -24,3 +25,13 @@ def test_an_output_that_is_mostly_zero_keeps_its_mean(seed):
     error = loss.std() / loss.size**0.5
     assert found.value.mean() == pytest.approx(loss.mean(), abs=2 * error)
     assert np.mean((found.low <= truth) & (truth <= found.high)) >= 0.93
+
+
+def test_the_interval_of_a_mean_allows_for_events_that_were_not_held_out():
+    """One loss of 100 in 150 runs. Even none would leave a mean of three possible."""
+    models, losses = shops(30, 0), np.zeros((30, 5))
+    losses[0, 0] = 100
+    net = surrogate.GMM.fit(desim.Samples(models, {"loss": losses}), "loss", seed=0)
+    found = net.estimate(models, "loss")
+    assert (found.low == 0).all()
+    assert (found.high >= 3 * 100 / 150).all()

@@ -11,7 +11,7 @@ import numpy as np
 
 from desim.core.estimate import Estimate
 from desim.core.report import Report
-from desim.core.statistics import Probability, Statistic
+from desim.core.statistics import Mean, Probability, Statistic
 from desim.core.types import Array
 from surrogate.metamodels.calibration import Errors, Prediction
 from surrogate.metamodels.data.labels import Labels
@@ -23,11 +23,20 @@ NOISY = 0.5  # labels are noisy if they explain this share of the squared errors
 class HeldOut:
     """Forecasts of shape (designs, slots, columns), and the labels of those designs.
 
-    ``at_least_sd`` goes to their ``Errors``.
+    ``at_least_sd`` goes to their ``Errors``. ``rare_sizes`` is that of the labels of
+    all the training designs.
     """
 
-    def __init__(self, forecasts: Array, labels: Labels, *, at_least_sd: bool) -> None:
+    def __init__(
+        self,
+        forecasts: Array,
+        labels: Labels,
+        *,
+        at_least_sd: bool,
+        rare_sizes: Mapping[str, float],
+    ) -> None:
         self.forecasts, self.labels, self.at_least_sd = forecasts, labels, at_least_sd
+        self.rare_sizes = dict(rare_sizes)
         self._errors: dict[Statistic, Errors] = {}
 
     def errors(self, statistic: Statistic, read: Callable[[], Prediction]) -> Errors:
@@ -51,10 +60,18 @@ class HeldOut:
         """A prediction with its interval, once ``errors`` has measured the statistic."""
         errors = self._errors[statistic]
         low, high = errors.interval(prediction, level)
-        if isinstance(statistic, Probability) and not errors.why_unbounded(level):
-            # An event that no held-out run showed may still be this likely.
-            unseen = 3 / self.labels.counts(statistic.output).sum()
+        if errors.why_unbounded(level):
+            return Estimate(prediction.value, low, high, 0, level)
+        # An event that no held-out run showed may still be this likely.
+        unseen = 3 / self.labels.counts(statistic.output).sum()
+        if isinstance(statistic, Probability):
             low, high = (low - unseen).clip(min=0), (high + unseen).clip(max=1)
+        elif isinstance(statistic, Mean):
+            margin = unseen * abs(self.rare_sizes.get(statistic.output, 0.0))
+            support = prediction.support
+            if margin:
+                low = (low - margin).clip(min=support.low * prediction.unit)
+                high = (high + margin).clip(max=support.high * prediction.unit)
         return Estimate(prediction.value, low, high, 0, level)
 
     def report(self, title: str, predictions: Mapping[Statistic, Prediction]) -> Report:
@@ -92,6 +109,7 @@ class HeldOut:
         return {
             "outputs": list(labels.runs),
             "at_least_sd": self.at_least_sd,
+            "rare_sizes": self.rare_sizes,
             **settings,
         }, arrays
 
@@ -109,13 +127,13 @@ class HeldOut:
             arrays["held.forecasts"],
             labels,
             at_least_sd=settings.get("at_least_sd", False),
+            rare_sizes=settings.get("rare_sizes", {}),
         )
 
     def _row(self, statistic: Statistic, prediction: Prediction) -> dict[str, Any]:
         labels, noise = self.labels.of(statistic)
-        low, high = self.errors(statistic, lambda: prediction).interval(
-            prediction, 0.95
-        )
+        self.errors(statistic, lambda: prediction)
+        found = self.estimate(statistic, prediction, 0.95)
         error, size = _mean(np.abs(labels - prediction.value)), _mean(np.abs(labels))
         return {
             "statistic": str(statistic),
@@ -123,7 +141,7 @@ class HeldOut:
             "error": error,
             "noise": math.sqrt(2 / math.pi) * _mean(np.sqrt(noise)),
             "error %": 100 * error / size if size else 0.0,
-            "half-width": float(np.median(high - low) / 2),
+            "half-width": float(np.median(found.high - found.low) / 2),
         }
 
 

@@ -23,6 +23,7 @@ from desim.core.types import Array
 
 MAX_RUNS = 1_000  # kept for each design; more are thinned to evenly spaced ranks
 MAX_PATH_VALUES = 2_000_000  # kept for each output
+RARE_SHARE = 0.1
 
 # Rough estimates of noise are marked down, because overstated noise would be taken
 # off a surrogate's errors and make its intervals too narrow.
@@ -82,6 +83,15 @@ class Labels:
                 MissingValuesWarning,
             )
         return cls(runs, moments, samples.averaged, samples.common)
+
+    def rare_sizes(self) -> dict[str, float]:
+        """For each output that is zero in nearly all runs, the mean of its other values."""
+        sizes = {}
+        for name, table in self.runs.items():
+            known = table[~np.isnan(table)]
+            if 0 < np.count_nonzero(known) < RARE_SHARE * len(known):
+                sizes[name] = float(known[known != 0].mean())
+        return sizes
 
     def select(self, rows: NDArray[np.int64]) -> Labels:
         """The labels of some designs."""

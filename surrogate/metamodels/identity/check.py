@@ -151,7 +151,7 @@ def _kind(model: Model) -> str:
     return f"{type(model).__name__} of {family_of(model)}"
 
 
-def _code(model: Model) -> Hashable:
+def _code(model: Model) -> tuple[Any, ...]:
     """What is shared by the models that run the same code, in this process.
 
     That is their class, and the function or the text of a script that they wrap.

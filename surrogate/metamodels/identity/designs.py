@@ -110,7 +110,8 @@ def _is_large(value: Any) -> bool:
     if isinstance(value, np.ndarray):
         return value.size > MAX_ITEMS
     return (
-        isinstance(value, (Mapping, *_CONTAINERS.values())) and len(value) > MAX_ITEMS
+        isinstance(value, Mapping | tuple | list | set | frozenset)
+        and len(value) > MAX_ITEMS
     )
 
 
