@@ -129,6 +129,16 @@ def test_no_package_uses_the_private_members_of_another():
     assert not [name for _, name, _ in IMPORTS if is_private(name.split(".")[-1])]
 
 
+def test_no_two_classes_share_a_name():
+    names = collections.Counter(
+        node.name
+        for tree in TREES.values()
+        for node in tree.body
+        if isinstance(node, ast.ClassDef) and not is_private(node.name)
+    )
+    assert [name for name, count in names.items() if count > 1] == []
+
+
 def test_simulating_and_asking_for_help_load_nothing_heavy():
     program = """
 import sys, desim

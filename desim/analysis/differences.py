@@ -41,7 +41,7 @@ def from_runs(
     own = _quietly(statistic, samples, each)
     # Two fitted models are taken to share their data, whose error then cancels as the
     # runs' does. What only one of them has, as beside a real model, does not cancel.
-    inflation = variance_inflation(samples.models, own.n)
+    inflation = variance_inflation(samples.models, statistic.output, own.n)
     shared = np.minimum(inflation[first], inflation[second])
     if isinstance(statistic, Mean) and table.ndim == 2 and np.ptp(samples.counts) == 0:
         with np.errstate(invalid="ignore"):

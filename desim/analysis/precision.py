@@ -119,7 +119,9 @@ def run_until(
         reached = goal.shortfall(estimate) <= 1
         if not reached.all():
             i = int(np.argmin(reached))
-            cause = _cause(estimate[i], goal.floor(estimate, listed)[i]) or why
+            cause = (
+                _cause(estimate[i], goal.floor(estimate, listed, each.output)[i]) or why
+            )
             message = f"the {each} is {estimate[i]!r}, short of the precision: {cause}"
             warn(message, PrecisionWarning)
         elif samples is not None:
@@ -149,10 +151,12 @@ class _PrecisionGoal:
             ratio = estimate.half_width / wanted  # 0 / 0 where all runs are zero
         return np.where(np.isnan(ratio), np.inf, ratio)
 
-    def floor(self, estimate: Estimate, models: Sequence[Model]) -> Array:
+    def floor(self, estimate: Estimate, models: Sequence[Model], output: str) -> Array:
         """The shortfall that input uncertainty leaves after any number of runs."""
         shortfall = np.nan_to_num(self.shortfall(estimate), posinf=0.0)
-        return shortfall * np.sqrt(1 - 1 / variance_inflation(models, estimate.n))
+        return shortfall * np.sqrt(
+            1 - 1 / variance_inflation(models, output, estimate.n)
+        )
 
 
 def _run_to_precision(
@@ -188,7 +192,7 @@ def _needed(
         estimate = statistic.of(samples, level=goal.level)
     # After nothing but failures, more of them will not help.
     all_failed = (estimate.n == 0) & (samples.counts >= RUNS_TO_TRUST_A_CONSTANT)
-    floor = goal.floor(estimate, samples.models)
+    floor = goal.floor(estimate, samples.models, statistic.output)
     from_runs = goal.shortfall(estimate) ** 2 - floor**2
     needed = samples.counts * from_runs / (1 - np.minimum(floor, _NEAR_THE_FLOOR) ** 2)
     # The floor is itself an estimate: give up only if it is clearly too high.

@@ -162,7 +162,9 @@ def _resampled(
         yield from [values] * RESAMPLES
         return
     table, other = samples.table(statistic.output), values
-    scale = np.sqrt(variance_inflation(samples.models, samples.counts))
+    scale = np.sqrt(
+        variance_inflation(samples.models, statistic.output, samples.counts)
+    )
     for count in range(RESAMPLES):
         # A table of paths is large, so each of its resamples serves ten times.
         if table.ndim == 2 or count % 10 == 0:

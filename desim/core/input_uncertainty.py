@@ -17,9 +17,9 @@ from desim.core.model import Model
 from desim.core.types import Array
 
 
-def runs_of_data(models: Sequence[Model]) -> Array:
-    """Each model's R, which is infinite unless it was fitted."""
-    runs = np.array([model._runs_of_data() for model in models], dtype=float)
+def runs_of_data(models: Sequence[Model], output: str) -> Array:
+    """Each model's R for an output, which is infinite unless it was fitted."""
+    runs = np.array([model._runs_of_data(output) for model in models], dtype=float)
     for i in np.flatnonzero(~(runs > 0)):
         raise ValueError(
             f"{models[i]!r} rests on {runs[i]:g} runs of data; fit it to more data"
@@ -27,6 +27,6 @@ def runs_of_data(models: Sequence[Model]) -> Array:
     return runs
 
 
-def variance_inflation(models: Sequence[Model], n: ArrayLike) -> Array:
+def variance_inflation(models: Sequence[Model], output: str, n: ArrayLike) -> Array:
     """1 + n/R for each model: the whole variance over that of ``n`` replications."""
-    return 1 + np.asarray(n) / runs_of_data(models)
+    return 1 + np.asarray(n) / runs_of_data(models, output)

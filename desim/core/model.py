@@ -50,6 +50,7 @@ class Model:
     # any package of desim may call them. They are not for users.
     #
     #   _why_not_compiled, _run_compiled   a compiled form, beside `run`
+    #   _events_per_run                    the size of a compiled run, to set budgets
     #   _may_reseed                        the model is foreign code, with its own seeds
     #   _runs_of_data                      the model was fitted to limited data
     #   _value                             what makes two models equal
@@ -135,14 +136,18 @@ class Model:
         """
         raise NotImplementedError
 
+    def _events_per_run(self) -> float:
+        """Roughly how many events a compiled run has."""
+        return 5_000
+
     def _may_reseed(self) -> bool:
         """Whether this is foreign code that might ignore the seed it is given."""
         return False
 
-    def _runs_of_data(self) -> float:
+    def _runs_of_data(self, output: str) -> float:
         """How many runs' worth of real data this model was fitted to, if it was.
 
-        More replications cannot make an estimate surer than those data are.
+        More replications cannot make an estimate of the output surer than those data.
         """
         return math.inf
 

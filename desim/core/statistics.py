@@ -70,7 +70,9 @@ class Statistic:
             warn(
                 f"{self.output!r} has {infinite} infinite values", MissingValuesWarning
             )
-        inflation = variance_inflation(samples.models, n * samples.averaged)
+        inflation = variance_inflation(
+            samples.models, self.output, n * samples.averaged
+        )
         how = IntervalOptions(fraction("level", level), inflation, skewed=True)
         bounds = _bounds(self, table, usable, how)
         estimate = Estimate(*bounds, n * samples.averaged, level, missing)

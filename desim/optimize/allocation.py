@@ -81,7 +81,7 @@ def usual_runs(simulator: Evaluator, model: Model) -> int:
     """The default budget. It goes by the engine and not the clock, so seeds repeat."""
     if not isinstance(simulator, Simulator) or simulator.explain(model) != "compiled":
         return DEFAULT_RUNS
-    events = getattr(model, "_events_per_run", lambda: 5_000)()
+    events = model._events_per_run()
     return int(np.clip(COMPILED_EVENTS / events, DEFAULT_RUNS, MOST_DEFAULT_RUNS))
 
 

@@ -100,7 +100,7 @@ def _with_rare_events(
     """
     own = run_means(runs_of(samples, statistic.output)[0])
     constant = float(np.nanmin(own))
-    inflation = variance_inflation(samples.models, estimate.n)
+    inflation = variance_inflation(samples.models, statistic.output, estimate.n)
     runs = np.array([estimate.n])
     chance = proportion_bounds(np.zeros(1), runs, estimate.level, inflation)[2][0]
     nearby = _varying_runs(problem, design, statistic.output)

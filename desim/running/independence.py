@@ -35,7 +35,7 @@ class FixedSeedError(DependentRunsError):
 
 
 @dataclasses.dataclass
-class History:
+class PassedChecks:
     """The checks that one model's code has passed, for one choice of outputs."""
 
     largest_call: int = 0
@@ -47,9 +47,9 @@ class IndependenceChecks:
     """One simulator's checks. Many small calls share one, so that they stay cheap."""
 
     def __init__(self) -> None:
-        self._histories: dict[int, History] = collections.defaultdict(History)
+        self._histories: dict[int, PassedChecks] = collections.defaultdict(PassedChecks)
 
-    def due(self, jobs: Sequence[Job], expected: Sequence[str]) -> History | None:
+    def due(self, jobs: Sequence[Job], expected: Sequence[str]) -> PassedChecks | None:
         """The history of these models' code, if this call is to be checked."""
         on_simpy = [job for job in jobs if not job.compiled]
         runs = sum(job.n for job in on_simpy)
@@ -67,7 +67,7 @@ def check_independence(
     samples: Samples,
     jobs: Sequence[Job],
     repeat: Repeat | None,
-    history: History,
+    history: PassedChecks,
     expected: Sequence[str],
 ) -> None:
     """Raise ``DependentRunsError`` unless the runs of a call are independent.
@@ -99,7 +99,7 @@ def check_independence(
 
 
 def _check_state(
-    job: Job, differ: Sequence[str], history: History, expected: Sequence[str]
+    job: Job, differ: Sequence[str], history: PassedChecks, expected: Sequence[str]
 ) -> None:
     names = [name for name in differ if name in (expected or differ)]
     names = [name for name in names if name not in history.unrepeatable]

@@ -16,7 +16,7 @@ from typing import Any
 
 from desim.core.model import Model
 from desim.substitution.part import Part, name_of, plain_name
-from desim.wrapping import script
+from desim.wrapping.program import REWRITES
 
 Arguments = dict[str, Any]
 Process = Generator[Any, Any, Any]
@@ -38,8 +38,8 @@ def diverted(model: Model, part: Part, diversion: Diversion) -> Iterator[None]:
                 function.__code__ = after
                 stack.callback(setattr, function, "__code__", before)
         rewrite = functools.partial(_rewritten, name=name_of(part), diversion=diversion)
-        script.REWRITES.append(rewrite)
-        stack.callback(script.REWRITES.remove, rewrite)
+        REWRITES.append(rewrite)
+        stack.callback(REWRITES.remove, rewrite)
         yield
 
 

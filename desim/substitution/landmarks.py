@@ -15,7 +15,7 @@ from simpy.resources.base import BaseResource
 from desim.core.errors import unknown_name
 from desim.substitution.recording.itinerary import STATION
 from desim.tracing.naming import Namer
-from desim.tracing.observe import own_outputs
+from desim.tracing.outputs import own_outputs
 from desim.tracing.patching import Patches
 
 _BEFORE_ALL = EventPriority(-1)

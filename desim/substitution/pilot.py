@@ -45,9 +45,17 @@ def pilot_outputs(model: Model, number: int) -> dict[str, Any]:
         return dict(run())
 
 
+def original(model: Model) -> Model:
+    """A model without its wrappers, unless ``observe`` sets a capacity or a factor."""
+    inner = innermost(model)
+    return inner if inner.params.keys() == model.params.keys() else model
+
+
 def own_graph(model: Model) -> Graph | None:
     """A model's own ``as_graph()``, or None if it has none and must be traced."""
-    model = innermost(model)
+    model = original(model)
+    if model is not innermost(model):  # its graph lacks the capacities that were set
+        return None
     if is_network(model):
         return network_graph(model)
     return None if is_traced(model) else model.as_graph()

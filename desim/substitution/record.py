@@ -33,7 +33,7 @@ from desim.substitution.recording.stores import StoreWatcher
 from desim.substitution.recording.watcher import Enough
 from desim.substitution.runs import RecordedRun, Recording
 from desim.substitution.workload import bottleneck, raw_time
-from desim.tracing.observe import own_outputs
+from desim.tracing.outputs import own_outputs
 from desim.tracing.silence import silenced
 
 Features = Callable[..., Any] | str | Sequence[str] | None

@@ -28,7 +28,8 @@ from desim.substitution.protocol import (
 )
 from desim.substitution.swapping import swapped
 from desim.substitution.validation import LIKELY, PairedRuns, refuse_errors
-from desim.tracing.observe import Observed, own_outputs, unseen_outputs
+from desim.tracing.observe import Observed, unobserved
+from desim.tracing.outputs import own_outputs, unseen_outputs
 
 if TYPE_CHECKING:
     import simpy
@@ -95,7 +96,7 @@ def substitute(
     fast = Substituted(model, swap, prepared, {})
     runs = PairedRuns(model, fast, part)
     stuck = runs.stuck()
-    if _is_observed(model) and (unseen := unseen_outputs(fast._replaced) & set(stuck)):
+    if unseen := _unseen_outputs(model, fast) & stuck.keys():
         effects = effects | {"queues at SimPy stations, where a trace sees it"}
         stuck |= dict.fromkeys(unseen, True)
     refuse_outputs(part, stuck, effects, wanted)
@@ -103,10 +104,13 @@ def substitute(
     return Substituted(model, swap, prepared, {})._validated(runs)
 
 
-def _is_observed(model: Model) -> bool:
+def _unseen_outputs(model: Model, fast: Substituted) -> set[str]:
+    """What a trace of the model would get wrong, with the part's stations idle."""
     while isinstance(model, Substituted):
         model = model._model
-    return isinstance(model, Observed)
+    if not isinstance(model, Observed):
+        return set()
+    return unseen_outputs(fast._replaced) - pilot_outputs(unobserved(model), 0).keys()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -182,16 +186,17 @@ class Substituted(Model):
         refuse_errors(swap.part, differences, swap.tolerance)
         self.__dict__["_measured"] = {
             name: each.equivalent_runs() * self._entities
-            for name, each in differences.items()
             if not prepared.exact or each.is_significant(LIKELY)
+            else math.inf
+            for name, each in differences.items()
         }
         return self
 
-    def _runs_of_data(
-        self,
-    ) -> float:
-        passages = min(self._prepared.passages, *self._measured.values(), math.inf)
-        error = self._entities / passages + 1 / self._model._runs_of_data()
+    def _runs_of_data(self, output: str) -> float:
+        # An output that was added since, as by observe, may be as bad as the worst.
+        worst = min(self._measured.values(), default=math.inf)
+        passages = min(self._prepared.passages, self._measured.get(output, worst))
+        error = self._entities / passages + 1 / self._model._runs_of_data(output)
         return 1 / error if error else math.inf
 
     @functools.cached_property

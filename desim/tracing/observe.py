@@ -22,7 +22,7 @@ from desim.tracing.adjustments import (
     is_adjustment,
 )
 from desim.tracing.expressions import checked_expressions, evaluate, offered_variables
-from desim.tracing.outputs import own_outputs, traced_outputs, unseen_outputs
+from desim.tracing.outputs import own_outputs, traced_outputs
 from desim.tracing.pilot import pilot_graph, pilot_records
 from desim.tracing.recording.recorder import RecordingOptions
 from desim.tracing.trace import (
@@ -37,8 +37,6 @@ from desim.tracing.warnings import EmptyTraceWarning, NoStationsError, trace_war
 
 if TYPE_CHECKING:
     import simpy
-
-__all__ = ["Observed", "observe", "own_outputs", "unseen_outputs"]
 
 
 def observe(
@@ -197,8 +195,8 @@ class Observed(Model):
     def _may_reseed(self) -> bool:
         return bool(self._model._may_reseed())
 
-    def _runs_of_data(self) -> float:
-        return float(self._model._runs_of_data())
+    def _runs_of_data(self, output: str) -> float:
+        return float(self._model._runs_of_data(output))
 
     def _value(self) -> Any:
         how = self._how

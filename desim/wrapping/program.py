@@ -34,7 +34,7 @@ class Inputs(NamedTuple):
     answers: Sequence[str]
 
 
-class Program:
+class ScriptRun:
     """One run of a script. The user's own modules are imported anew for it.
 
     Attributes:
@@ -123,7 +123,7 @@ class Program:
 
 
 class _Loader(SourceFileLoader):
-    def __init__(self, name: str, path: str, program: Program) -> None:
+    def __init__(self, name: str, path: str, program: ScriptRun) -> None:
         super().__init__(name, path)
         self._program = program
 

@@ -19,17 +19,15 @@ from desim.tracing.expressions import offer_variables
 from desim.tracing.silence import silenced
 from desim.tracing.waits import thinned
 from desim.wrapping.outputs import numbers_in
-from desim.wrapping.program import REWRITES, Program
+from desim.wrapping.program import ScriptRun
 from desim.wrapping.scratch_files import scratch_files
 from desim.wrapping.script_parameters import script_parameters
 from desim.wrapping.seeds import reseeded
-from desim.wrapping.sources import read_script, source_files
+from desim.wrapping.sources import source_files
 from desim.wrapping.variables import ScriptVariables
 
 if TYPE_CHECKING:
     import simpy
-
-__all__ = ["REWRITES", "Script", "read_script"]
 
 
 class Script(Model):
@@ -66,7 +64,7 @@ class Script(Model):
         """Run the script. It makes its own Environment, so ``env`` is unused."""
         seed, parameters = integer_seed(streams), self._parameters
         seeds = {name: (seed + i) % 2**31 for i, name in enumerate(parameters.seeds)}
-        program = Program(
+        program = ScriptRun(
             self._path, parameters.inputs(private_copy(self._given) | seeds)
         )
         variables = ScriptVariables(program)
@@ -86,11 +84,11 @@ class Script(Model):
         """Run the script with its own seeds, prints and files, and these arguments."""
         inputs = self._parameters.inputs(private_copy(self._given))
         inputs = inputs._replace(arguments=[*arguments, *inputs.arguments])
-        program = Program(self._path, inputs, interactive=True)
+        program = ScriptRun(self._path, inputs, interactive=True)
         program.run(self._source)
         self._refuse_unused(program)
 
-    def _run_quietly(self, program: Program) -> None:
+    def _run_quietly(self, program: ScriptRun) -> None:
         errors = io.TextIOWrapper(io.BytesIO(), "utf-8", "replace")
         try:
             with contextlib.redirect_stderr(errors):
@@ -103,7 +101,7 @@ class Script(Model):
                 'parameter, like {"--days": 30}, and other arguments as {"argv": [30]}'
             ) from None
 
-    def _refuse_unused(self, program: Program) -> None:
+    def _refuse_unused(self, program: ScriptRun) -> None:
         given = self._parameters.inputs(self._given).constants
         for path in given.keys() & program.unused_files:
             raise ValueError(

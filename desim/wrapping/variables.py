@@ -14,7 +14,7 @@ from typing import Any
 import simpy
 
 from desim.tracing.patching import Patches
-from desim.wrapping.program import Program
+from desim.wrapping.program import ScriptRun
 
 MAX_CALLS = 10  # more calls of one function are replications, and are given as a list
 
@@ -25,7 +25,7 @@ class ScriptVariables:
     A function's are those that it had when it returned, under the function's name.
     """
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: ScriptRun) -> None:
         self._program = program
         self._frames: dict[types.FrameType, None] = {}
 

@@ -61,7 +61,8 @@ def _wrapped(
     function: Any, given: Mapping[str, Any], seed_argument: str | None, keep_seeds: bool
 ) -> Model:
     if isinstance(function, str | os.PathLike):
-        from desim.wrapping.script import Script, read_script  # slow to import
+        from desim.wrapping.script import Script
+        from desim.wrapping.sources import read_script  # slow to import
 
         return Script(*read_script(function), given, seed_argument, keep_seeds)
     if not callable(function):

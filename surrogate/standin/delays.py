@@ -14,10 +14,11 @@ from simpy import Event
 
 from desim.core.errors import unknown_name
 from desim.core.evaluator import Evaluator, require
-from desim.core.model import Model, innermost
+from desim.core.model import Model
 from desim.substitution.part import Part
+from desim.substitution.pilot import original
 from desim.substitution.protocol import Features
-from surrogate.standin.fitted import FittedStandIn, Support
+from surrogate.standin.fitted import Evidence, FittedStandIn
 from surrogate.standin.inputs import flat_parameters
 from surrogate.standin.run import Arguments, RunContext, StandInRun
 from surrogate.storage import Arrays
@@ -83,7 +84,7 @@ class Delays(FittedStandIn):
         self._latest: dict[Model, Durations] = {}
 
     def design(self, model: Model | None, part: Part | None, features: Features) -> Any:
-        model = model and innermost(model)
+        model = model and original(model)
         if not self.source or model is None or type(model) is not type(self.source[1]):
             return self.durations
         evaluator, own, n, seed = self.source
@@ -92,11 +93,11 @@ class Delays(FittedStandIn):
             self._latest = dict([*self._latest.items()][-15:]) | {model: sampled}
         return self._latest.get(model, self.durations)
 
-    def support(self, model: Model, part: Part | None, features: Features) -> Support:
+    def evidence(self, model: Model, part: Part | None, features: Features) -> Evidence:
         given = {} if self.source else flat_parameters(model.params)
         changed = [n for n, v in self.parameters.items() if given.get(n, v) != v]
         outside = [f"its values are for another {name}" for name in changed]
-        return Support(len(self.durations.values), outside)
+        return Evidence(len(self.durations.values), outside)
 
     def new_run(self, context: RunContext, design: Any) -> StandInRun:
         return DelayRun(context, design)

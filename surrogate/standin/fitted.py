@@ -26,7 +26,7 @@ class FidelityWarning(DesimWarning):
 
 
 @dataclasses.dataclass(frozen=True)
-class Support:
+class Evidence:
     """What the records say of one design.
 
     Attributes:
@@ -81,7 +81,7 @@ class FittedStandIn:
         """All that it needs of a model to act as its part."""
         return model
 
-    def support(self, model: Model, part: Part | None, features: Features) -> Support:
+    def evidence(self, model: Model, part: Part | None, features: Features) -> Evidence:
         """What the records say of a model."""
         raise NotImplementedError
 
@@ -143,16 +143,16 @@ class FittedStandIn:
 
     def warn_if_extrapolating(
         self, model: Model, part: Part | None, features: Features
-    ) -> Support:
+    ) -> Evidence:
         """Warn if a model lies outside the records, and return what they say of it."""
-        support = self.support(model, part, features)
-        if support.outside:
+        evidence = self.evidence(model, part, features)
+        if evidence.outside:
             warn(
                 "the stand-in has not seen such a model: "
-                f"{'; '.join(support.outside[:4])}. Record models that cover it",
+                f"{'; '.join(evidence.outside[:4])}. Record models that cover it",
                 ExtrapolationWarning,
             )
-        return support
+        return evidence
 
     def warn_of_flaws(self, part: Part | None = None) -> None:
         """Repeat what the fit found. For a swap, also warn of another function."""

@@ -9,7 +9,7 @@ from __future__ import annotations
 import collections
 import dataclasses
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -84,7 +84,9 @@ class Column:
         return np.column_stack([own, np.maximum(own[:, None] - knots, 0)])
 
 
-def flat_parameters(value: Any, name: str = "") -> dict[str, Any]:
+def flat_parameters(
+    value: Any, name: str = "", digest: Callable[[Any], int] = fingerprint
+) -> dict[str, Any]:
     """Nested parameters as numbers and categories, under dotted names."""
     if is_plain(value):
         return {name: category(value)}
@@ -97,10 +99,10 @@ def flat_parameters(value: Any, name: str = "") -> dict[str, Any]:
     elif isinstance(value, list | tuple) and len(value) <= 200:
         value = dict(enumerate(value))
     if not isinstance(value, Mapping):
-        return {name: f"<{fingerprint(value):x}>"}
+        return {name: f"<{digest(value):x}>"}
     found: dict[str, Any] = {}
     for key, part in value.items():
-        found |= flat_parameters(part, f"{name}.{key}" if name else str(key))
+        found |= flat_parameters(part, f"{name}.{key}" if name else str(key), digest)
     return found
 
 

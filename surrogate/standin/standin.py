@@ -187,13 +187,13 @@ class StandIn(Saveable, Sealed):
         if afresh:
             fitted.forget_pilots()
             fitted.warn_of_flaws(part)
-        support = fitted.warn_if_extrapolating(model, part, features)
+        evidence = fitted.warn_if_extrapolating(model, part, features)
         design = fitted.design(model, part, features)
         return Prepared(
             functools.partial(fitted.start, design, str(part)),
-            support.passages,
-            exact=support.exact and not (support.outside or fitted.flaws),
-            extrapolates=bool(support.outside) or support.borrows_effects,
+            evidence.passages,
+            exact=evidence.exact and not (evidence.outside or fitted.flaws),
+            extrapolates=bool(evidence.outside) or evidence.borrows_effects,
         )
 
     @property

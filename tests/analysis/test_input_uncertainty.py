@@ -18,7 +18,7 @@ class Fitted(desim.Model):
     def run(self, env, streams):
         return {"y": streams["y"].normal(10, 2) / self.servers}
 
-    def _runs_of_data(self):
+    def _runs_of_data(self, output):
         return self.data
 
 

@@ -115,3 +115,14 @@ def test_machines_that_differ_a_little_are_kept_apart():
     model = desim.wrap(two_machines)
     found = means(swap(model, "two_machines.work", 4), 40)
     assert found["slow"] / found["quick"] == pytest.approx(1.1, abs=0.07)
+
+
+def test_a_capacity_that_observe_sets_is_not_ignored(saved):
+    fast = desim.substitute(
+        desim.observe(Desk()), Desk.serve, saved(), outputs=["stay"]
+    )
+    with (
+        pytest.warns(surrogate.ExtrapolationWarning, match="other servers"),
+        pytest.raises(ValueError, match="'stay' is"),
+    ):
+        fast.replace({"desk.capacity": 3})

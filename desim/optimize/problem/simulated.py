@@ -262,7 +262,9 @@ class SimulatedProblem(Problem):
         self, models: list[Model], n: int, seed: int, start: int, common: bool
     ) -> Samples:
         began = time.perf_counter()
-        self._runs_of_data = runs_of_data(models).min(initial=self._runs_of_data)
+        for constraint in self.goal.constraints:
+            data = runs_of_data(models, constraint.statistic.output)
+            self._runs_of_data = data.min(initial=self._runs_of_data)
         try:
             with recording_errors(self.evaluator):
                 samples = self.evaluator.sample(

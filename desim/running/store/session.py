@@ -15,7 +15,7 @@ import numpy as np
 from desim.core.errors import OWN_CODE, warn
 from desim.running.store.keys import Keys
 from desim.running.store.store import Store, stretches
-from desim.running.store.verification import Evidence, Source, Verification
+from desim.running.store.verification import Evidence, StoredGroup, Verification
 from desim.running.tasks import Block, Job
 from desim.running.warnings import StoreWarning
 
@@ -26,7 +26,7 @@ MAX_PARAMETER_TEXT = 2000
 
 
 @dataclasses.dataclass
-class Study:
+class Session:
     """One call from the user's code into desim, which may call a simulator many times.
 
     The user may edit the model between two studies, so each checks the store anew.
@@ -37,14 +37,14 @@ class Study:
     evidence: Evidence = dataclasses.field(default_factory=Evidence)
 
 
-def current_study() -> Study:
+def current_study() -> Session:
     """The study in progress. It is kept in desim's outermost frame, and ends with that."""
     frame = outermost = sys._getframe()
     while frame.f_back:
         frame = frame.f_back
         if frame.f_code.co_filename.startswith(OWN_CODE):
             outermost = frame
-    study: Study = outermost.f_locals.setdefault("<study>", Study())
+    study: Session = outermost.f_locals.setdefault("<study>", Session())
     return study
 
 
@@ -66,7 +66,7 @@ class StoreSession:
         evidence.runs_asked += sum(job.n for job in self._jobs)
         found = []
         for writer, block in self._store.find(self._jobs, [k.text for k in self._keys]):
-            source = Source(writer, self._keys[block.position].code)
+            source = StoredGroup(writer, self._keys[block.position].code)
             if writer.study == self._study.name:
                 evidence.own.add(source)
             found.append((source, block))

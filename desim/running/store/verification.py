@@ -27,7 +27,7 @@ MOST_REPEATS_A_CALL = 100
 Run = tuple[int, int]  # a model's position, and a replication
 
 
-class Source(NamedTuple):
+class StoredGroup(NamedTuple):
     """Runs that one study made with one model's code. They stand or fall together."""
 
     writer: Writer
@@ -40,8 +40,10 @@ class Evidence:
 
     runs_asked: int = 0
     repeats: int = 0
-    valid: dict[Source, bool] = dataclasses.field(default_factory=dict)
-    own: set[Source] = dataclasses.field(default_factory=set)  # which need no check
+    valid: dict[StoredGroup, bool] = dataclasses.field(default_factory=dict)
+    own: set[StoredGroup] = dataclasses.field(
+        default_factory=set
+    )  # which need no check
     any_differed: bool = False
     unrepeatable: set[str] | None = None  # found at the first need
     files: set[tuple[str, str]] = dataclasses.field(default_factory=set)
@@ -65,16 +67,16 @@ class Verification:
     def __init__(
         self,
         jobs: Sequence[Job],
-        stored: Iterable[tuple[Source, Block]],
+        stored: Iterable[tuple[StoredGroup, Block]],
         evidence: Evidence,
         repeat: Callable[[list[Job]], list[Block]],
     ) -> None:
         self._jobs, self._evidence, self._repeat = jobs, evidence, repeat
-        self._blocks: dict[Source, list[Block]] = collections.defaultdict(list)
+        self._blocks: dict[StoredGroup, list[Block]] = collections.defaultdict(list)
         for source, block in sorted(stored, key=lambda pair: -pair[0].writer.time):
             self._blocks[source].append(block)
         self._repeated: set[Run] = set()
-        self._lost_files: dict[Source, set[tuple[str, str]]] = {}
+        self._lost_files: dict[StoredGroup, set[tuple[str, str]]] = {}
 
     def usable(self) -> list[Block]:
         """Each run once, from the newest source that nothing speaks against."""
@@ -106,7 +108,7 @@ class Verification:
                     self._evidence.valid[source] = False
             self._lost_files[source] = lost
 
-    def _newest(self) -> list[tuple[Source, Block]]:
+    def _newest(self) -> list[tuple[StoredGroup, Block]]:
         wanted: dict[int, np.ndarray] = {}
         parts = []
         for source, blocks in self._blocks.items():
@@ -122,7 +124,7 @@ class Verification:
     def _choose(self, count: int) -> list[Run]:
         """Runs to repeat: of sources not yet checked, then from all over the call."""
         parts = [pair for pair in self._newest() if pair[0] not in self._evidence.own]
-        last: dict[Source, Run] = {}
+        last: dict[StoredGroup, Run] = {}
         for source, block in parts:
             if source not in self._evidence.valid:
                 run = block.position, block.start + block.n - 1

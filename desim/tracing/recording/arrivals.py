@@ -36,7 +36,7 @@ class ArrivalRecord:
         return dict(members)
 
 
-class Arrivals:
+class EntityOrigins:
     """Who started each process, and which process each entity began in."""
 
     def __init__(self, start: float) -> None:

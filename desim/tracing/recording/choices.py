@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from desim.tracing.recording.tally import Visit
 
 
-class Choice:
+class AlternativeRequests:
     """Alternative requests. The entity's route goes through the ``lead`` alone."""
 
     def __init__(self, carrier: Carrier, lead: Visit) -> None:
@@ -99,7 +99,7 @@ def _make_choice(requests: list[tuple[Any, TracedStation]]) -> None:
     if len(chain) < 2 or carrier is None or carrier.visit is not chain[-1]:
         return
     if made_together:
-        choice = choice or Choice(carrier, chain[0])
+        choice = choice or AlternativeRequests(carrier, chain[0])
         for visit in chain[1:]:
             choice.add(visit)
         for event, visit in new.items():

@@ -10,7 +10,7 @@ from typing import Any
 import simpy
 from simpy.resources.resource import Request
 
-from desim.tracing.recording.choices import Choice
+from desim.tracing.recording.choices import AlternativeRequests
 from desim.tracing.recording.downtime import Closer
 from desim.tracing.recording.hidden_queues import HiddenQueue
 from desim.tracing.recording.routes import RouteTracker
@@ -52,7 +52,7 @@ class TracedStation:
         self.units: dict[TracedStation | None, float] = collections.defaultdict(float)
         self.exits = self.splits = self.joins = 0
         self.priorities: dict[Closer | None, float] = {}
-        self.choices: dict[Any, Choice] = {}
+        self.choices: dict[Any, AlternativeRequests] = {}
         self.overtime = Level(0, cutoff)
         self.stalled = routes.workers.stalled
         self.servers: set[simpy.Process] = set()

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from desim.tracing.recording.arrivals import Arrivals
+from desim.tracing.recording.arrivals import EntityOrigins
 from desim.tracing.recording.downtime import Downtime
 from desim.tracing.recording.processes import code_of, scheduled_processes, waiting_for
 from desim.tracing.recording.tally import Entity, Visit
@@ -92,7 +92,7 @@ class RouteTracker:
         self.producers: set[Process | None] = set()
         self.entries: set[tuple[Any, TracedStation]] = set()
         self.fetchers: set[TracedStation] = set()
-        self.arrivals = Arrivals(self.start) if keep_log else None
+        self.arrivals = EntityOrigins(self.start) if keep_log else None
         self.downtime, self.workers = Downtime(closers), Workers(self.start + warm_up)
         self.numbered = 0
         self._on_end = self._ended

@@ -15,7 +15,7 @@ from desim.substitution.runs import RecordedRun
 from surrogate.standin.fidelity import comparison as c
 from surrogate.standin.fidelity.comparison import ComparedRun
 from surrogate.standin.fidelity.pairs import Pairs, exits, in_pieces, pairs_by_load
-from surrogate.standin.fitted import FittedStandIn, Support
+from surrogate.standin.fitted import Evidence, FittedStandIn
 from surrogate.standin.run import RunContext, StandInRun
 
 CHECKED_RUNS, CHECKED_PASSAGES = 40, 150_000
@@ -43,7 +43,7 @@ def check_fit(
 
 def check_design(
     stand_in: FittedStandIn, design: Any, runs: Sequence[RecordedRun]
-) -> Support:
+) -> Evidence:
     """Compare the stays in pilot runs with what the stand-in makes of their arrivals.
 
     It gets those several times, which shows how far chance can go. It then rests on as
@@ -62,7 +62,7 @@ def check_design(
                 f"in a pilot run its {name} is {own.mean():.4g}, and the original's "
                 f"{true:.4g}"
             )
-    return Support(passages, outside[:1])
+    return Evidence(passages, outside[:1])
 
 
 def repeated_measures(

@@ -8,9 +8,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from desim.core.graph import Graph
-from desim.core.model import Model, innermost
+from desim.core.model import Model
 from desim.core.values import fingerprint
-from desim.substitution.pilot import own_graph
+from desim.substitution.pilot import original, own_graph
 from desim.substitution.runs import RecordedRun
 from desim.substitution.workload import StationWork, Workload
 from surrogate.encoding.parameters import Row, flatten
@@ -56,7 +56,7 @@ class RecordedDesign:
 
 def identity_of(model: Model | None) -> str:
     """What tells a model from all others, in a file too."""
-    return f"{fingerprint(model and innermost(model)):x}"
+    return f"{fingerprint(model and original(model)):x}"
 
 
 def parameter_row(parameters: Mapping[str, Any], names: Sequence[str]) -> Row:

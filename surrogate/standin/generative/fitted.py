@@ -14,7 +14,7 @@ from desim.core.graph import Graph
 from desim.core.model import Model, innermost
 from desim.substitution.networks import is_network
 from desim.substitution.part import Part
-from desim.substitution.pilot import own_graph
+from desim.substitution.pilot import original, own_graph
 from desim.substitution.protocol import Features
 from desim.substitution.runs import RecordedRun
 from surrogate.encoding.columns import Columns
@@ -27,7 +27,7 @@ from surrogate.standin.effects.rules import (
     frozen,
 )
 from surrogate.standin.fidelity.checking import check_design
-from surrogate.standin.fitted import FittedStandIn, Support
+from surrogate.standin.fitted import Evidence, FittedStandIn
 from surrogate.standin.generative import calibration, step
 from surrogate.standin.generative import designs as d
 from surrogate.standin.generative.classes import Trait
@@ -43,7 +43,7 @@ KEPT = 2_000  # designs whose embeddings are kept
 PRECISION = 0.007  # of a traced bottleneck; at load 0.9 a stay errs ten times as much
 ENOUGH_GRAPHS = 8  # from fewer, the graph network cannot learn what a graph means
 
-Resolved = tuple[EmbeddedDesign, Support]
+Resolved = tuple[EmbeddedDesign, Evidence]
 
 
 @dataclasses.dataclass(eq=False, repr=False)
@@ -99,10 +99,10 @@ class LearnedProcess(FittedStandIn):
                 return self._recorded_design(row)
         return self._resolve(model, part, features)[0]
 
-    def support(self, model: Model, part: Part | None, features: Features) -> Support:
-        support = self._resolve(model, part, features)[1]
+    def evidence(self, model: Model, part: Part | None, features: Features) -> Evidence:
+        evidence = self._resolve(model, part, features)[1]
         borrows = self.graphs > 1 and bool(self.recorded_effects.rules)
-        return dataclasses.replace(support, borrows_effects=borrows)
+        return dataclasses.replace(evidence, borrows_effects=borrows)
 
     def new_run(self, context: RunContext, design: Any) -> StandInRun:
         return ProcessRun(context, self, design)
@@ -119,11 +119,11 @@ class LearnedProcess(FittedStandIn):
                     f"this stand-in learned from {self.graphs} structures; say which "
                     "model it should act as, as in attach(env, streams, model)"
                 )
-            return self._recorded_design(0), Support(self.recorded[0].passages)
+            return self._recorded_design(0), Evidence(self.recorded[0].passages)
         if (key := _key(model)) not in self._by_model:
             for oldest in [*self._by_model][:-KEPT]:
                 del self._by_model[oldest]
-            model, features = innermost(model), features or self.features
+            model, features = original(model), features or self.features
             if self.recorded[0].traced or not (graph := own_graph(model)):
                 self._by_model[key] = self._from_trace(model, part, features)
             else:
@@ -137,7 +137,7 @@ class LearnedProcess(FittedStandIn):
         flat = flat_parameters(model.params)
         design, outside, same = self._embed(graph, flat)
         if outside:
-            return design, Support(math.inf, outside)
+            return design, Evidence(math.inf, outside)
         # The graph may leave out a parameter that the part uses, and that never varied.
         key = same and same.identity, type(model), *self._never_varied(flat)
         if key not in self._by_pilot:
@@ -177,11 +177,11 @@ class LearnedProcess(FittedStandIn):
         pilot: Sequence[RecordedRun],
         same: d.RecordedDesign | None,
         outside: Sequence[str],
-    ) -> Support:
+    ) -> Evidence:
         """A design rests on its own records, if it has any, and on its pilot."""
         found = check_design(self, design, pilot)
         recorded = same.passages if same else 0
-        return Support(recorded + found.passages, outside or found.outside)
+        return Evidence(recorded + found.passages, outside or found.outside)
 
     def _embed(
         self, graph: Graph, flat: dict[str, Any]

@@ -10,7 +10,7 @@ from desim.core.model import Model
 from desim.substitution.networks import is_network
 from desim.substitution.part import Part
 from desim.substitution.protocol import Features
-from surrogate.standin.fitted import FittedStandIn, Support
+from surrogate.standin.fitted import Evidence, FittedStandIn
 from surrogate.standin.replay import probing
 from surrogate.standin.replay.itineraries import from_network
 from surrogate.standin.replay.itineraries.sources import Recorded
@@ -60,14 +60,14 @@ class Replay(FittedStandIn):
             self._plans = dict(list(self._plans.items())[1 - PLANS :]) | {model: plan}
         return self._plans[model]
 
-    def support(self, model: Model, part: Part | None, features: Features) -> Support:
+    def evidence(self, model: Model, part: Part | None, features: Features) -> Evidence:
         if self.source is None or self.networks:
-            return Support(len(self.plan(model).table.itineraries), exact=True)
+            return Evidence(len(self.plan(model).table.itineraries), exact=True)
         table, probed = self.source.table, part if self.part else None
         outside = probing.outside_records(self.source, model, probed, self._verdicts)
         # Each parameter that it follows takes a coefficient from the same passages.
         passages = len(table.itineraries) / (1 + len(table.parameters))
-        return Support(passages, outside, exact=bool(probed))
+        return Evidence(passages, outside, exact=bool(probed))
 
     def forget_pilots(self) -> None:
         self._verdicts.clear()

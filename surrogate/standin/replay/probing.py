@@ -66,7 +66,8 @@ def outside_records(
     design = source.design(model)
     reasons, changed = source.outside(design), source.unseen_changes(design)
     foreign = design.keys() != source.designs[0].keys() and not changed
-    key = part, *changed, type(model) if foreign else None
+    added = [item for item in design.items() if item[0] not in source.designs[0]]
+    key = part, *changed, (type(model), *added) if foreign else None
     if part and key not in verdicts:
         if foreign:
             verdicts[key] = _is_another_part(source, model, part)

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from desim.core.model import Model
+from desim.core.values import name_fingerprint
 from desim.substitution.recording.itinerary import is_number
 from surrogate.standin.inputs import flat_parameters
 from surrogate.standin.replay.itineraries.table import ItineraryTable
@@ -47,7 +48,7 @@ class Recorded:
 
     def design(self, model: Model | None) -> Design:
         """A model's parameters, which must include those that matter."""
-        design = self.designs[0] if model is None else flat_parameters(model.params)
+        design = self.designs[0] if model is None else self._flat(model)
         always = [n for n in self.follows if all(n in d for d in self.designs)]
         if missing := [n for n in always if model is None or n not in design]:
             raise ValueError(
@@ -94,6 +95,16 @@ class Recorded:
             and name not in self.varied
             and design.get(name) != first.get(name)
         ]
+
+    def _flat(self, model: Model) -> Design:
+        """Files of format 1 know a function by its name, and not by its code."""
+        design = flat_parameters(model.params)
+        for name, value in flat_parameters(model.params, "", name_fingerprint).items():
+            if value != design[name] and any(
+                d.get(name) == value for d in self.designs
+            ):
+                design[name] = value
+        return design
 
     def _line(self, station: str) -> tuple[str, float, float] | None:
         """A parameter, a slope and an offset that give a station's servers exactly."""
