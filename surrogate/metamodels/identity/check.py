@@ -20,7 +20,7 @@ CANDIDATES = 100  # designs among which those are chosen
 EXAMPLES = 8  # models at hand, from whose objects a recorded design is rebuilt
 
 
-class RecordedRun(NamedTuple):
+class ProbedDesign(NamedTuple):
     """One run of a training design, with what ``_kind`` and ``describe`` say of that."""
 
     kind: str
@@ -32,14 +32,14 @@ class RecordedRun(NamedTuple):
 class _Verdict:
     """For one model class: the runs yet to be repeated, and any change found."""
 
-    waiting: list[RecordedRun]
+    waiting: list[ProbedDesign]
     change: str | None = None
 
 
 class CodeCheck:
     """Recorded runs of a surrogate's model. Each is repeated once for a model class."""
 
-    def __init__(self, runs: Sequence[RecordedRun] = ()) -> None:
+    def __init__(self, runs: Sequence[ProbedDesign] = ()) -> None:
         self.runs = list(runs)
         self._verdicts: dict[Hashable, _Verdict] = {}
 
@@ -50,7 +50,7 @@ class CodeCheck:
         for model in _varied([m for m in models[:CANDIDATES] if _holds_user_code(m)]):
             with contextlib.suppress(SimulationError):
                 probe = current_runs().probe(model)
-                check.runs.append(RecordedRun(_kind(model), describe(model), probe))
+                check.runs.append(ProbedDesign(_kind(model), describe(model), probe))
         if check.runs:
             check._verdicts = {_code(model): _Verdict([]) for model in models}
         return check
@@ -94,7 +94,7 @@ class CodeCheck:
         """The check that ``to_list`` described."""
         return cls(
             [
-                RecordedRun(r["kind"], r["design"], Probe.from_dict(r["probe"]))
+                ProbedDesign(r["kind"], r["design"], Probe.from_dict(r["probe"]))
                 for r in data
             ]
         )
