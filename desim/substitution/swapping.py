@@ -11,7 +11,6 @@ import simpy
 
 from desim.core.model import Model
 from desim.substitution.intercept import Arguments, Process, call_real, diverted
-from desim.substitution.landmarks import Landmarks, number_stations
 from desim.substitution.part import Part
 from desim.substitution.protocol import Features, RunningStandIn
 from desim.substitution.recording.arrival_scaling import PUT_LISTENERS
@@ -28,6 +27,7 @@ from desim.substitution.recording.calls import (
     require_resource,
 )
 from desim.substitution.recording.stores import require_stores
+from desim.substitution.station_lookup import StationLookup, number_stations
 from desim.tracing.patching import Patches
 
 Attach = Callable[[simpy.Environment], RunningStandIn]
@@ -47,7 +47,7 @@ def swapped(
         stack.callback(patches.undo)
         number_stations(patches)
         if part.target is None:
-            landmarks = _between_stores(part, attach, features, patches)
+            lookup = _between_stores(part, attach, features, patches)
         else:
             calls = _Calls(part, attach, features)
             divert = calls.after_release if part.after else calls.whole
@@ -55,9 +55,9 @@ def swapped(
             if not part.after:
                 yield
                 return
-            landmarks = Landmarks(patches, [part.after], calls.located)
+            lookup = StationLookup(patches, [part.after], calls.located)
         yield
-        landmarks.require()
+        lookup.require()
 
 
 class _Calls:
@@ -114,7 +114,7 @@ class _Calls:
 
 def _between_stores(
     part: Part, attach: Attach, features: Features, patches: Patches
-) -> Landmarks:
+) -> StationLookup:
     def located(env: simpy.Environment, *stores: Any) -> None:
         enter, leave = require_stores(part, *stores)
         send = attach(env).send
@@ -136,4 +136,4 @@ def _between_stores(
             put(item)
         enter.put = put
 
-    return Landmarks(patches, [str(part.enter), str(part.leave)], located)
+    return StationLookup(patches, [str(part.enter), str(part.leave)], located)

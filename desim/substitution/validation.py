@@ -20,6 +20,7 @@ STUCK_RUNS = 10
 NEAR = 0.05  # a model without randomness may still break its ties another way
 CERTAIN = 0.9999  # the confidence for a refusal: high, since a model has many outputs
 LIKELY = 0.99
+STRICT = 0.1  # the share of the tolerance for an output whose interval has no width
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,7 +29,7 @@ class Difference:
 
     Attributes:
         noise: The standard error of the difference.
-        spread: The standard deviation of one run.
+        spread: The standard deviation of one run of the substituted model.
     """
 
     original: float
@@ -46,6 +47,7 @@ class Difference:
         """Whether the relative error is above a tolerance, by chance or not."""
         if not self.size:
             return False
+        tolerance *= 1 if self.spread > 1e-9 * abs(self.substituted) else STRICT
         return self.size / (abs(self.original) or self.size) > tolerance
 
     def is_significant(self, level: float) -> bool:
@@ -112,10 +114,10 @@ class PairedRuns:
     ) -> Difference | None:
         sides: list[Callable[[int], Any]] = [self._original, self._substituted]
         table = np.array([[_mean(s(n).get(name)) for n in range(runs)] for s in sides])
-        real, made = table = table[:, np.isfinite(table).all(axis=0)]
+        real, made = table[:, np.isfinite(table).all(axis=0)]
         if len(real) < 2:
             return None
-        spread = math.sqrt(table.var(axis=1, ddof=1).mean())
+        spread = made.std(ddof=1)
         variance = np.var(made - real, ddof=1) / len(real)
         variance += spread**2 / (recorded_runs or math.inf)
         return Difference(real.mean(), made.mean(), variance**0.5, spread, len(real))
@@ -150,7 +152,7 @@ def refuse_errors(
         f"the stand-in does not reproduce {part}: in fresh runs beside the original, "
         f"{'; '.join(errors[:6])}. Record this model, for longer, and fit again"
         + (f"; or keep the other outputs with outputs={kept}" if kept else "")
-        + f"; or accept errors above {tolerance:.0%} with a larger tolerance="
+        + f"; or accept such errors with a tolerance above {tolerance:g}"
     )
 
 

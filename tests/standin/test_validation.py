@@ -126,3 +126,23 @@ def test_a_capacity_that_observe_sets_is_not_ignored(saved):
         pytest.raises(ValueError, match="'stay' is"),
     ):
         fast.replace({"desk.capacity": 3})
+
+
+class Saw(desim.Model):
+    time: float = 3.0
+
+    def cut(self, env):
+        yield env.timeout(self.time)
+
+    def run(self, env, streams):
+        env.run(env.process(self.cut(env)))
+        return {"done": env.now}
+
+
+def test_an_output_with_no_interval_must_be_nearly_exact():
+    fast = swap(Saw(), Saw.cut, 30)
+    with (
+        pytest.warns(surrogate.ExtrapolationWarning, match="time never varied"),
+        pytest.raises(ValueError, match=r"'done' is 3, not 3\.2"),
+    ):
+        fast.replace(time=3.2)

@@ -89,7 +89,7 @@ class _Auditing:
         is_method = frame.f_code.co_varnames[:1] == ("self",)
         if is_method and frame.f_locals.get("self") is station:
             return False
-        name = self.landmarks.names(station._env).get(station)  # type: ignore[attr-defined]
+        name = self.lookup.names(station._env).get(station)  # type: ignore[attr-defined]
         self.effects.add(f"changes {f'{name}.{attribute}'!r}, which other code reads")
         return True
 

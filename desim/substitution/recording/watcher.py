@@ -12,7 +12,6 @@ from simpy.events import Interruption, Process
 from simpy.resources.base import Get, Put
 from simpy.resources.resource import Preempted, Release, Request
 
-from desim.substitution.landmarks import Landmarks, number_stations
 from desim.substitution.part import Part
 from desim.substitution.recording.itinerary import (
     LIMIT,
@@ -32,6 +31,7 @@ from desim.substitution.recording.visits import (
     awaits_all,
     waiting_for,
 )
+from desim.substitution.station_lookup import StationLookup, number_stations
 from desim.substitution.workload import Workload
 from desim.tracing.patching import Patches
 
@@ -79,7 +79,7 @@ class Watcher:
     def install(self) -> None:
         """Put the hooks in place; ``patches.undo`` removes them."""
         names = filter(None, [self.part.after, self.part.enter, self.part.leave])
-        self.landmarks = Landmarks(self.patches, names, self.located)
+        self.lookup = StationLookup(self.patches, names, self.located)
         number_stations(self.patches)
         self._follow(Process, "__init__", self._spawned)
         self._follow(Put, "__init__", self._put)
@@ -351,10 +351,10 @@ class Watcher:
 
     def finish(self) -> dict[Any, tuple[list[Passage], dict[str, float], Workload]]:
         """For each Environment: its passages, its stations' servers, and its workload."""
-        self.landmarks.require()
+        self.lookup.require()
         self._owners.mark()
         envs = dict.fromkeys(visit.env for visit in self.visits)
-        names = {s: n for env in envs for s, n in self.landmarks.names(env).items()}
+        names = {s: n for env in envs for s, n in self.lookup.names(env).items()}
         if len(self.used) > MAX_STATIONS * max(len(envs), 1):
             raise ValueError(f"{self.part} uses more than {MAX_STATIONS} stations")
 

@@ -1,4 +1,4 @@
-"""Values that an entity's clock settles, such as ``late = env.now > job.due``."""
+"""Values that are a function of an entity's times, such as ``late = env.now > job.due``."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Pilot runs of new designs, spared where a parameter has shown no effect on the part."""
+"""Pilot runs of new designs. One is skipped if it would only repeat an earlier trace."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""One step of the process, compiled: the LSTM hears of an event and draws what is next."""
+"""One step of the process, compiled: update the LSTM, and draw the next departure."""
 
 from __future__ import annotations
 

@@ -22,7 +22,7 @@ _BEFORE_ALL = EventPriority(-1)
 MAX_LOOKS = 50  # a model may make a resource for each entity
 
 
-class Landmarks:
+class StationLookup:
     """Names the resources that are made while ``patches`` is in force.
 
     ``found(env, *resources)`` is called once an Environment has all those ``wanted``.
