@@ -102,7 +102,7 @@ def _fixed_parameter(net: Any, row: dict[str, Any], column: str) -> str | None:
 def _rows(net: Any, table: pd.DataFrame, names: Iterable[str]) -> list[dict[str, Any]]:
     try:
         choices = dict.fromkeys(net.parameters, ()) | net.choices
-    except (Unsupported, AttributeError):  # it cannot say what training saw
+    except Unsupported:  # it reads the models themselves
         choices = {}
     columns = {name: _values(table[name], choices.get(name)) for name in names}
     return [{n: cells[i] for n, cells in columns.items()} for i in range(len(table))]

@@ -160,7 +160,7 @@ def _solve(
         goal, budget, usual, noisy=noisy, checks=bool(cleaner), confirm=confirm
     )
     spending.limit(replications=shares.total)
-    piloted = getattr(evaluator, "_pilots", lambda model: False)(model)
+    piloted = getattr(evaluator, "needs_pilot", lambda model: False)(model)
     if piloted and evaluations is None and time_limit is None:
         spending.limit(evaluations=allocation.PILOTED_EVALUATIONS)
 

@@ -71,6 +71,16 @@ class ParameterEncoder:
         """The dotted names of the parameters that varied in training."""
         return list(dict.fromkeys(map(_parameter, self.columns.varying)))
 
+    @property
+    def choices(self) -> dict[str, list[str]]:
+        """For each parameter that is not always a number, its values in training."""
+        found: dict[str, list[str]] = {}
+        for column in self.columns.names:
+            name, equals, value = column.partition("=")
+            if equals:
+                found.setdefault(name, []).append(value)
+        return found
+
     def encode(self, models: Sequence[Model]) -> Batch:
         """Encode models, without running them."""
         labels = {_parameter(name) for name in self.columns.names if HAS in name}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import collections
 import contextlib
+import dis
 import enum
 import functools
 import math
@@ -155,11 +156,20 @@ def _captured(function: Any) -> dict[str, Any]:
             with contextlib.suppress(ValueError):  # not assigned yet
                 held[key] = cell.cell_contents
         if function.__name__ == "<lambda>":
-            literals = [c for c in code.co_consts if isinstance(c, int | float | str)]
-            held |= {"calls": " ".join(code.co_names), "literals": tuple(literals)}
+            held |= {"calls": " ".join(code.co_names), "literals": _literals(code)}
     else:
         return {}
     return {key: item for key, item in held.items() if _is_immutable(item)}
+
+
+def _literals(code: types.CodeType) -> tuple[Any, ...]:
+    """The numbers and text in some code. From Python 3.14, ``co_consts`` lacks some."""
+    loads = ("LOAD_CONST", "LOAD_SMALL_INT", "RETURN_CONST")
+    values = (
+        each.argval for each in dis.get_instructions(code) if each.opname in loads
+    )
+    plain = {repr(v): v for v in values if isinstance(v, int | float | str)}
+    return tuple(plain.values())
 
 
 def _is_immutable(value: Any) -> bool:

@@ -56,6 +56,11 @@ class Predictor(Saveable, Sealed):
         """With a fixed structure, the parameters that varied in training."""
         return self._by_parameters().parameters
 
+    @property
+    def choices(self) -> dict[str, list[str]]:
+        """With a fixed structure, the values that training saw of each text parameter."""
+        return self._by_parameters().choices
+
     def models(self, rows: Sequence[Mapping[str, Any]]) -> list[Model]:
         """With a fixed structure, designs to ask about without the model's code."""
         self._by_parameters()
@@ -120,7 +125,7 @@ class Predictor(Saveable, Sealed):
         """The training designs. A loaded surrogate knows none."""
         raise NotImplementedError
 
-    def _pilots(self, model: Model) -> bool:
+    def needs_pilot(self, model: Model) -> bool:
         """Whether an answer for a model costs a pilot run of it."""
         return self.structure == "varying" and is_traced(model)
 
@@ -172,8 +177,3 @@ def reported_statistics(net: Predictor) -> list[Statistic]:
 def training_models(net: Predictor) -> list[Model]:
     """The designs that a surrogate was trained on. A loaded one knows none."""
     return net._trained_on()
-
-
-def needs_pilot(net: Predictor, model: Model) -> bool:
-    """Whether a surrogate's answer for a model costs a pilot run of it."""
-    return net._pilots(model)

@@ -1,4 +1,4 @@
-"""NumpyMixtures of normal distributions: the likelihood in torch, the answers in numpy."""
+"""Mixtures of normal distributions: the likelihood in torch, the answers in numpy."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ def raw_size(components: int) -> int:
 
 
 class Mixture(NamedTuple):
-    """NumpyMixtures as a network gives them. Every field is (components, ...).
+    """Mixtures as a network gives them. Every field is (components, ...).
 
     Components go first, because torch is slow along a short last axis.
     """

@@ -14,7 +14,8 @@ from desim.core.sealed import Sealed, create
 from desim.core.statistics import Statistic, as_statistic
 from desim.core.types import Array
 from desim.optimize.problem.objective import Goal
-from desim.optimize.space.coding import CodedSpace, Params, Where
+from desim.optimize.space.coding import CodedSpace
+from desim.optimize.space.params import Params, Where
 from desim.optimize.space.space import Space, coded
 from desim.optimize.space.variables import variable_from_dict, variable_to_dict
 from surrogate.encoding.where_rule import WhereRule

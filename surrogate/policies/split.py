@@ -8,7 +8,8 @@ import numpy as np
 
 from desim.core.errors import unknown_name
 from desim.core.types import Array
-from desim.optimize.space.coding import CodedSpace, Where
+from desim.optimize.space.coding import CodedSpace
+from desim.optimize.space.params import Where
 from desim.optimize.space.variables import Variable
 from surrogate.policies.local_search import Allows
 

@@ -128,7 +128,11 @@ class _Study:
                 self.net = GGMM.fit(samples, seed=seed)
             # The confirmation needs room, which depends on how runs near the best vary.
             last = [each.of(self.parts[-1], level=0.68) for each in statistics]
-        spreads = np.array([[np.nanmedian(e.half_width * np.sqrt(e.n)) for e in last]])
+        # An interval is stretched on one side for skew; the other shows the noise.
+        errors = [
+            np.minimum(e.high - e.value, e.value - e.low) * e.n**0.5 for e in last
+        ]
+        spreads = np.array([[np.nanmedian(each) for each in errors]])
         self.margins = problem.margins_for(
             problem.goal.split(np.nan_to_num(spreads, posinf=0))[1]
         )

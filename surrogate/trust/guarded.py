@@ -14,7 +14,7 @@ from desim.core.model import Model, as_models
 from desim.core.samples import Samples
 from desim.core.statistics import as_statistics
 from desim.core.streams import resolve_seed
-from surrogate.metamodels.predictor import Predictor, answer, needs_pilot
+from surrogate.metamodels.predictor import Predictor, answer
 
 
 class Guarded:
@@ -146,8 +146,9 @@ class Guarded:
     def __repr__(self) -> str:
         return f"<Guarded: {self.net!r}>"
 
-    def _pilots(self, model: Model) -> bool:
-        return needs_pilot(self.net, model)
+    def needs_pilot(self, model: Model) -> bool:
+        """Whether an answer for a model costs a pilot run of it."""
+        return self.net.needs_pilot(model)
 
     def _is_narrow(self, estimate: Estimate) -> Any:
         if self.relative is None and self.absolute is None:

@@ -74,7 +74,9 @@ class Check:
         """The figures, in the output's units."""
         errors = self.predicted.value - self.simulated.value
         real = self.simulated
-        noise = real.half_width / t_quantile(real.n, real.level)
+        # An interval is stretched on one side for skew; the other shows the noise.
+        shorter = np.minimum(real.high - real.value, real.value - real.low)
+        noise = shorter / t_quantile(real.n, real.level)
         return {
             "statistic": str(self.statistic),
             "error": _over_known(np.mean, np.abs(errors)),

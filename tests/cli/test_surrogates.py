@@ -43,12 +43,27 @@ def test_predict_answers_each_row_and_keeps_its_labels(predict, text, more):
         ("tills\n2\n", "no column for the parameter 'rate'"),
         ("tills,rate\n2,10\n3,lots\n", "'lots' in line 3"),
         ("tills,rate\n2,10\n3,\n", "'rate' has nothing in line 3"),
+        ("tills,rate\n2,80%\n", "'80%' in line 2"),
         ("tills,rate\n", "no "),
     ],
 )
 def test_a_bad_table_is_refused(predict, text, said):
     done = predict(text)
     assert done.status == 2 and said in done.err
+
+
+def test_a_choice_may_be_in_any_letter_case_but_must_be_known(predict, tmp_path):
+    def desk(seed, load=0.5, rule="fifo"):
+        return load + 10 * (rule == "lifo") + seed % 100 / 1000
+
+    rules = desim.Choice(["fifo", "lifo"])
+    space = desim.Space(desim.wrap(desk), load=desim.Real(0, 1), rule=rules)
+    runs = desim.Simulator(1).sample(space.sample(40, seed=0), 2, seed=0, common=False)
+    surrogate.fit(runs, epochs=5, seed=0).save(saved := tmp_path / "desk.desim")
+    rows = predict("load,rule\n0.5,FIFO\n0.5,Lifo\n", saved=saved).data
+    assert [row["value"] for row in rows] == pytest.approx([0.55, 10.55], abs=0.3)
+    done = predict("load,rule\n0.5,fifo\n0.5,random\n", saved=saved)
+    assert done.status == 2 and "line 3; write one of: fifo, lifo" in done.err
 
 
 def test_a_row_that_the_model_refuses_is_named(predict):

@@ -1,6 +1,7 @@
 import functools
 import pickle
 import random
+import warnings
 
 import pytest
 import simpy
@@ -11,6 +12,7 @@ from desim.models import ActivityNetwork
 from surrogate.encoding.encoders import ParameterEncoder
 from surrogate.encoding.parameters import flatten
 from surrogate.encoding.structure import fit_encoder
+from surrogate.metamodels.data.dataset import chosen_outputs
 
 
 @pytest.mark.parametrize(
@@ -120,3 +122,24 @@ def test_a_subset_is_described_by_which_items_it_has(items):
     assert (batch.whole > 0).sum(dim=1).tolist() == list(range(8, -1, -1))
     turned = encoder.encode([model.replace(sites=tuple(items[::-1]))])
     assert "another order" in turned.out_of_range.reasons[0]
+
+
+def test_lambdas_that_differ_in_a_small_number_get_different_features():
+    draws = lambda rng: rng.uniform(0, 2), lambda rng: rng.uniform(0, 20)
+    assert [flatten({"d": draw})["d.literals.1"] for draw in draws] == [2, 20]
+
+
+def test_the_paths_of_a_trace_are_learned_only_if_they_are_asked_for():
+    def shop():
+        env = simpy.Environment()
+        till = simpy.Resource(env)
+        till.request()
+        env.run(until=5)
+        return {"takings": [1.0, 2.0]}
+
+    samples = desim.Simulator(workers=1).sample([desim.observe(desim.wrap(shop))], 2)
+    with warnings.catch_warnings(action="ignore", category=desim.DesimWarning):
+        chosen = chosen_outputs(samples, None)
+    assert {"takings", "till.utilization"} <= set(chosen)
+    assert "till.queues" in samples.outputs and "till.queues" not in chosen
+    assert chosen_outputs(samples, "till.queues") == ["till.queues"]

@@ -203,7 +203,7 @@ def test_the_budget_holds_when_a_surrogate_simulates_some_designs(constraints):
 
 def test_a_surrogate_that_traces_each_design_is_asked_less():
     net = Formula()
-    net._pilots = lambda model: True
+    net.needs_pilot = lambda model: True
     best = desim.minimize("wait", REAL, net, cost=cost, confirm=False, seed=0)
     assert net.asked <= 400
     assert cases.total(best) == pytest.approx(cases.LEAST_REAL, rel=0.003)

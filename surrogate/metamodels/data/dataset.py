@@ -10,8 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from desim.core.errors import DesimWarning, warn
+from desim.core.model import innermost
 from desim.core.samples import Samples
 from desim.core.types import Array
+from desim.tracing.observe import unobserved
+from desim.wrapping.script import Script
 from surrogate.encoding.batch import Batch
 from surrogate.encoding.encoders import Encoder
 from surrogate.encoding.structure import fit_encoder
@@ -155,6 +158,7 @@ def chosen_outputs(
             samples.table(name)
     else:
         every = [name for name in samples if not among or name in among]
+        every = [name for name in every if not _is_found_path(samples, name)] or every
         names = [name for name in every if _coverage(samples, name) >= 0.9]
         # Outputs named after stations come and go with a varying structure.
         if skipped := [name for name in every if name not in names]:
@@ -166,6 +170,18 @@ def chosen_outputs(
     if not names:
         raise ValueError("there is no output to learn")
     return names
+
+
+def _is_found_path(samples: Samples, name: str) -> bool:
+    """Whether a trace or a script's variable gave a path, and not the model itself.
+
+    There are many of those, and they are slow to learn, so they must be asked for.
+    """
+    model = samples.models[0]
+    if samples.table(name).ndim == 2 or unobserved(model) is model:
+        return False
+    traced = name.rpartition(".")[2] in ("waits", "queues", "stays")
+    return traced or isinstance(innermost(model), Script)
 
 
 def _coverage(samples: Samples, name: str) -> float:

@@ -174,7 +174,7 @@ def _residuals(data: Dataset, output: str, mean: Array) -> tuple[Shape, Array, A
     inflation = 1 / np.sqrt(1 - trusts / np.maximum(count, 2))[:, None]
     deviations = (support.link(runs) - centre) * inflation
     spread = float(np.sqrt(np.nanmean(deviations**2))) or 1.0
-    # NumpyMixtures with a wide part would otherwise give a logarithm an absurd mean.
+    # Mixtures with a wide part would otherwise give a logarithm an absurd mean.
     reach = float(np.nanmax(deviations)) + 2 * spread
     lower, upper = (
         (end - centre) * inflation / spread for end in support.interval(runs)
