@@ -139,8 +139,10 @@ def _draws_differ(source: Recorded, run: RecordedRun | None) -> bool:
     if same_start and _other_choices(before.get("choices", []), after["choices"]):
         return True
     old, new = before["values"], after["values"]
+    # A run with few entities is judged by what it does most often.
+    enough = min(ENOUGH, max(map(len, old.values()), default=1))
     for activity, values in new.items():
-        if len(values) >= ENOUGH and len(old.get(activity, ())) >= ENOUGH:
+        if min(len(values), len(old.get(activity, ()))) >= enough:
             distinct = set(values)
             if len(distinct & set(old[activity])) < min(len(distinct), 2):
                 return True
