@@ -1,193 +1,238 @@
 """Sending what a script writes to a scratch folder, so that no file of the user's changes.
 
-The script sees its own changes: it can read, list, rename and remove what it wrote.
+Python's file functions are replaced by those of a ``ScratchFolder``. An audit hook
+(PEP 578) refuses whatever reaches a real file in another way.
 """
 
 from __future__ import annotations
 
 import builtins
+import bz2
 import contextlib
-import errno
 import functools
 import io
 import os
 import shutil
 import sqlite3
 import sys
-import tempfile
+import tarfile
 import threading
-from collections.abc import Callable, Iterator
-from typing import Any
+import traceback
+import weakref
+from collections.abc import Iterator
+from typing import Any, NoReturn
 
 import numpy as np
 
 from desim.tracing.patching import Patches
+from desim.wrapping.scratch_folder import WRITING, Function, ScratchFolder
 from desim.wrapping.sources import is_own_file
 
-Function = Callable[..., Any]
+# These read and write in compiled code, after they pass the path to `expanduser`.
+_COMPILED_LIBRARIES = ("pyarrow", "polars")
+_PATH_KEYWORDS = ("file", "path", "fname", "database", "src")
+# Each audit event that changes files, and how many of its arguments are their paths.
+_CHANGES = {"os.rename": 2, "os.link": 2, "os.symlink": 2} | dict.fromkeys(
+    ("os.remove", "os.rmdir", "os.truncate", "shutil.rmtree", "sqlite3.connect"), 1
+)
+_PROGRAMS = ("subprocess.Popen", "os.system", "os.posix_spawn", "os.spawn", "os.exec")
+_TEMPORARY = ("tempfile.mkstemp", "tempfile.mkdtemp")
+_EVENTS = {"open", *_CHANGES, *_PROGRAMS, *_TEMPORARY}
 
-_NOW = threading.local()
-_SHARED = ("/dev/", "/proc/", "__pycache__", f"{os.sep}.cache{os.sep}")
+
+class _Run:
+    """A run's scratch folder, and the first thing that it was refused.
+
+    A thread that outlives the run has no folder to write to, so its writes are refused.
+    """
+
+    def __init__(self, script: str) -> None:
+        self.folder = ScratchFolder(script)
+        self.refusal: RuntimeError | None = None
+        self.has_ended = False
+
+    def refuse(self, action: str) -> NoReturn:
+        frames = [f for f in traceback.extract_stack() if os.path.isfile(f.filename)]
+        own = [f for f in frames if is_own_file(f.filename)] or frames
+        error = RuntimeError(
+            f"line {own[-1].lineno} of {own[-1].filename} {action}. A wrapped script "
+            "works on copies of your files, and this would use the real ones. Remove "
+            "it, or wrap a function, which uses real files"
+        )
+        self.refusal = self.refusal or error
+        raise error
+
+
+_RUNS: weakref.WeakKeyDictionary[threading.Thread, _Run] = weakref.WeakKeyDictionary()
+_THREAD = threading.local()
 
 
 @contextlib.contextmanager
-def scratch_files() -> Iterator[None]:
-    """Within the block, this thread changes copies of files, which are then deleted."""
-    patches, scratch, outer = Patches(), _Scratch(), getattr(_NOW, "scratch", None)
+def scratch_files(script: str) -> Iterator[None]:
+    """In the block, this thread and those that it starts change only copies of files."""
+    _install_hook()
+    with _real_files():
+        patches, run, thread = Patches(), _Run(script), threading.current_thread()
     for owner, name, method in _REDIRECTED:
-        patches.wrap(owner, name, functools.partial(_redirected, method))
-    _NOW.scratch = scratch
+        if hasattr(owner, name):
+            patches.wrap(owner, name, functools.partial(_redirected, method))
+    patches.wrap(os.path, "expanduser", _expanding)
+    patches.wrap(threading.Thread, "start", _inheriting)
+    outer, _RUNS[thread] = _RUNS.get(thread), run
     try:
         yield
     finally:
-        _NOW.scratch = outer
+        run.has_ended = True
+        del _RUNS[thread]
+        if outer:
+            _RUNS[thread] = outer
         patches.undo()
-        if scratch.folder:
-            shutil.rmtree(scratch.folder, ignore_errors=True)
+        with _real_files():
+            shutil.rmtree(run.folder.root, ignore_errors=True)
+    if run.refusal:  # the script caught it, or it was in a thread
+        raise run.refusal
+
+
+@contextlib.contextmanager
+def _real_files() -> Iterator[_Run | None]:
+    """Stop redirecting and refusing. Yields this thread's run, unless already stopped."""
+    was_stopped, _THREAD.is_stopped = getattr(_THREAD, "is_stopped", False), True
+    try:
+        yield None if was_stopped else _RUNS.get(threading.current_thread())
+    finally:
+        _THREAD.is_stopped = was_stopped
 
 
 def _redirected(method: Function, real: Function) -> Function:
     @functools.wraps(real)
     def call(*args: Any, **kwargs: Any) -> Any:
-        scratch = getattr(_NOW, "scratch", None)
-        if scratch is None or _is_left_alone(kwargs):
+        if getattr(_THREAD, "is_stopped", False):
             return real(*args, **kwargs)
-        keyword = next((k for k in _PATH_KEYWORDS if k in kwargs), None)
-        path, *rest = args or [kwargs.pop(keyword) if keyword else "."]
-        _NOW.scratch = None  # what follows works on the real files
-        try:
-            if not isinstance(path, str | os.PathLike) or path in ("", ":memory:"):
-                return real(path, *rest, **kwargs)
-            return method(scratch, real, path, *rest, **kwargs)
-        finally:
-            _NOW.scratch = scratch
+        keyword = next((k for k in _PATH_KEYWORDS if k in kwargs), "")
+        path = args[0] if args else kwargs.get(keyword, ".")
+        is_path = isinstance(path, str | os.PathLike) and path not in ("", ":memory:")
+        if is_path and not any(kwargs[k] for k in kwargs if _changes_the_path(k)):
+            with _real_files() as run:
+                if run and not run.has_ended:
+                    options = {k: v for k, v in kwargs.items() if args or k != keyword}
+                    return method(run.folder, real, path, *args[1:], **options)
+        return real(*args, **kwargs)
 
     return call
 
 
-def _is_left_alone(options: dict[str, Any]) -> bool:
-    """Whether a call is for a temporary file, or names its file in another way."""
-    is_temporary = sys._getframe(2).f_globals.get("__name__") == "tempfile"
-    return is_temporary or any(options.get(k) for k in ("dir_fd", "opener", "uri"))
+def _changes_the_path(keyword: str) -> bool:
+    return keyword.endswith(("dir_fd", "opener", "uri"))
 
 
-class _Scratch:
-    """The copies of one run. Each method takes the real function and its arguments."""
+def _expanding(real: Function) -> Function:
+    def expanduser(path: Any) -> Any:
+        path = real(path)
+        caller = str(sys._getframe(1).f_globals.get("__name__"))
+        if caller.partition(".")[0] in _COMPILED_LIBRARIES:
+            with _real_files() as run, contextlib.suppress(FileNotFoundError):  # a URL
+                if run and not run.has_ended:
+                    full = run.folder.full(path)
+                    if run.folder.is_changed(full) or not full.is_dir():
+                        return str(run.folder.copy_tree(full))
+        return path
 
-    def __init__(self) -> None:
-        self.folder: str | None = None
-        self.copies: dict[str, str] = {}  # one that does not exist has been removed
-        self.emptied: set[str] = set()
+    return expanduser
 
-    def read(self, real: Function, path: Any, *args: Any, **kwargs: Any) -> Any:
-        return real(self._current(path), *args, **kwargs)
 
-    def write(self, real: Function, path: Any, *args: Any, **kwargs: Any) -> Any:
-        return real(self._copy(path, keep=False), *args, **kwargs)
+def _inheriting(real: Function) -> Function:
+    def start(thread: threading.Thread) -> None:
+        if run := _RUNS.get(threading.current_thread()):
+            _RUNS[thread] = run
+        real(thread)
 
-    def update(self, real: Function, path: Any, *args: Any, **kwargs: Any) -> Any:
-        return real(self._copy(path, keep=True), *args, **kwargs)
+    return start
 
-    def open(
-        self, real: Function, path: Any, mode: str = "r", *args: Any, **kwargs: Any
-    ) -> Any:
-        changes = self.update if set(mode) & set("ax+") else self.read
-        return (self.write if "w" in mode else changes)(
-            real, path, mode, *args, **kwargs
+
+@functools.cache  # a hook cannot be removed, so there is one for all runs
+def _install_hook() -> None:
+    sys.addaudithook(_audit)
+
+
+def _audit(event: str, arguments: tuple[Any, ...]) -> None:
+    if event not in _EVENTS or not _RUNS:
+        return
+    with _real_files() as run:
+        if run is None:
+            return
+        if event in _TEMPORARY:
+            full = run.folder.full(arguments[0])
+            if run.folder.current(full.parent) == full.parent:
+                run.folder.direct.add(full)
+        elif event in _PROGRAMS:
+            _check_program(run, arguments[0])
+        else:
+            changes = event != "open" or bool(arguments[2] & WRITING)
+            for path in arguments[: _CHANGES.get(event, 1)]:
+                _check_file(run, path, changes=changes)
+
+
+def _check_file(run: _Run, path: Any, *, changes: bool) -> None:
+    """Refuse a change to a real file, and a read of one that the run has changed."""
+    if not isinstance(path, str | bytes | os.PathLike):
+        return
+    name, folder = os.fsdecode(path), run.folder
+    if not name or ":memory:" in name or "mode=memory" in name:
+        return
+    if name.startswith("file:"):  # as SQLite names it
+        name, _, options = name.removeprefix("file:").partition("?")
+        changes = "mode=ro" not in options
+    if not (changes or folder.has_changes):
+        return
+    full = folder.full(name)
+    if folder.is_direct(full) or os.path.abspath(name).startswith(str(folder.root)):
+        return
+    if changes and not (full.is_dir() and _called_from() == "tempfile"):
+        run.refuse(f"changes {name!r} in a way that cannot be redirected")
+    if not changes and folder.current(full) != full:
+        run.refuse(
+            f"reads {name!r}, after a change, in a way that cannot be redirected"
         )
 
-    def remove(self, real: Function, path: Any, **kwargs: Any) -> None:
-        os.stat(self._current(path))
-        with contextlib.suppress(FileNotFoundError):
-            real(self._copy(path, keep=False))
 
-    def rename(self, real: Function, path: Any, dst: Any, **kwargs: Any) -> None:
-        real(self._copy(path, keep=True), self._copy(dst, keep=False))
-
-    def remove_tree(self, real: Function, path: Any, *args: Any, **kwargs: Any) -> None:
-        for folder, _, names in os.walk(os.path.abspath(path)):
-            self.emptied.add(folder)
-            for name in {*names, *self._copies_in(folder)}:
-                with contextlib.suppress(FileNotFoundError):
-                    self.remove(os.remove, os.path.join(folder, name))
-
-    def make_folder(self, real: Function, path: Any, *args: Any, **kwargs: Any) -> None:
-        if os.path.abspath(path) not in self.emptied:
-            real(path, *args, **kwargs)
-
-    def list_names(self, real: Function, path: Any) -> list[str]:
-        copies = self._copies_in(path)
-        kept = [name for name in real(path) if name not in copies]
-        return kept + [name for name, copy in copies.items() if os.path.exists(copy)]
-
-    def list_entries(self, real: Function, path: Any) -> Any:
-        if not (copies := self._copies_in(path)):
-            return real(path)
-        kept = [entry for entry in real(path) if entry.name not in copies]
-        return _Entries(kept + list(real(os.path.dirname(next(iter(copies.values()))))))
-
-    def _current(self, path: Any) -> Any:
-        return self.copies.get(os.path.abspath(path), path) if self.copies else path
-
-    def _copies_in(self, folder: Any) -> dict[str, str]:
-        found = ((os.path.split(path), copy) for path, copy in self.copies.items())
-        return {n: copy for (home, n), copy in found if home == os.path.abspath(folder)}
-
-    def _copy(self, path: Any, *, keep: bool) -> Any:
-        """The copy of a file, with the file's content if ``keep``."""
-        full = os.path.abspath(path)
-        if full in self.copies:
-            return self.copies[full]
-        is_ours = self.folder and full.startswith(self.folder)
-        if is_ours or not is_own_file(full) or any(part in full for part in _SHARED):
-            return path
-        home, name = os.path.split(full)
-        if not os.path.isdir(home):
-            raise FileNotFoundError(
-                errno.ENOENT, "No such file or directory", str(path)
-            )
-        self.folder = self.folder or tempfile.mkdtemp(prefix="desim-")
-        sibling = next(iter(self._copies_in(home).values()), None)
-        place = (
-            os.path.dirname(sibling) if sibling else tempfile.mkdtemp(dir=self.folder)
-        )
-        copy = self.copies[full] = os.path.join(place, name)
-        if keep and os.path.isfile(full):
-            shutil.copyfile(full, copy)
-        return copy
+def _check_program(run: _Run, program: Any) -> None:
+    """Refuse another program, but for one that a library runs to learn of the machine."""
+    if program in ("clear", "cls", b"clear", b"cls"):
+        return
+    stack = [frame for frame, _ in traceback.walk_stack(sys._getframe())]
+    top = next((f for f in stack if f.f_code.co_name == "<module>"), None)
+    if top and not is_own_file(top.f_code.co_filename):  # a library is being imported
+        return
+    caller = sys.modules.get(_called_from())
+    if is_own_file(getattr(caller, "__file__", None) or "") or run.folder.has_changes:
+        run.refuse(f"starts the program {program!r}")
 
 
-class _Entries:
-    """A list of a folder's entries that serves where ``os.scandir``'s iterator does."""
-
-    def __init__(self, entries: list[Any]) -> None:
-        self._entries = iter(entries)
-
-    def __iter__(self) -> _Entries:
-        return self
-
-    def __next__(self) -> Any:
-        return next(self._entries)
-
-    def close(self, *error: Any) -> None:
-        pass
-
-    __enter__, __exit__ = __iter__, close
+def _called_from() -> str:
+    """The module that asked for what is being audited."""
+    names = (
+        f.f_globals.get("__name__") for f, _ in traceback.walk_stack(sys._getframe())
+    )
+    return next((str(n) for n in names if n not in (__name__, "subprocess", "os")), "")
 
 
-_PATH_KEYWORDS = ("file", "path", "fname", "database", "src")
+_Folder = ScratchFolder
 _REDIRECTED: list[tuple[Any, str, Function]] = [
-    *((owner, "open", _Scratch.open) for owner in (builtins, io)),
-    *((os, name, _Scratch.read) for name in ("stat", "lstat")),
-    *((os.path, name, _Scratch.read) for name in ("exists", "isfile")),
-    *((os, name, _Scratch.remove) for name in ("remove", "unlink")),
-    *((os, name, _Scratch.rename) for name in ("rename", "replace")),
-    (os, "mkdir", _Scratch.make_folder),
-    (os, "listdir", _Scratch.list_names),
-    (os, "scandir", _Scratch.list_entries),
-    (shutil, "rmtree", _Scratch.remove_tree),
-    (sqlite3, "connect", _Scratch.update),
-    # These keep the `open` that they found when numpy was imported.
-    (np, "savetxt", _Scratch.write),
-    *((np, name, _Scratch.read) for name in ("loadtxt", "genfromtxt")),
+    *((owner, "open", _Folder.open) for owner in (builtins, io)),
+    (os, "open", _Folder.open_with_flags),
+    *((os, name, _Folder.read) for name in ("stat", "lstat", "access", "chdir")),
+    *((os, name, _Folder.read) for name in ("listxattr", "getxattr")),
+    *((os.path, name, _Folder.read) for name in ("exists", "isfile", "isdir")),
+    *((os, name, _Folder.update) for name in ("mkdir", "chmod", "utime", "setxattr")),
+    *((os, name, _Folder.remove) for name in ("remove", "unlink", "rmdir")),
+    *((os, name, _Folder.rename) for name in ("rename", "replace")),
+    (os, "listdir", _Folder.list_names),
+    (os, "scandir", _Folder.list_entries),
+    (shutil, "rmtree", _Folder.remove),
+    *((owner, "connect", _Folder.update) for owner in (sqlite3, sqlite3.dbapi2)),
+    # These keep the `open` that they found when they were imported.
+    (bz2, "_builtin_open", _Folder.open),
+    (tarfile, "bltn_open", _Folder.open),
+    (np, "savetxt", _Folder.write),
+    *((np, name, _Folder.read) for name in ("loadtxt", "genfromtxt")),
 ]

@@ -69,7 +69,7 @@ class Script(Model):
         )
         variables = ScriptVariables(program)
         seeding = seeded_globals if self._keep_seeds else reseeded
-        with seeding(seed), silenced(), scratch_files(), variables.watching():
+        with seeding(seed), silenced(), scratch_files(self._path), variables.watching():
             self._run_quietly(program)
         self._refuse_unused(program)
         offer_variables(variables.scope)

@@ -5,6 +5,7 @@ import types
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import desim
 from tests.wrapping.folders import SIM, once, write
@@ -113,3 +114,61 @@ def test_charts_are_skipped_and_the_work_among_them_is_done(tmp_path):
     found, hist = once(desim.wrap(write(tmp_path, text))), pd.Series.hist
     assert (found["done"], found["drawn"]) == ([1, 2, 3, 4], 0)
     assert hist.__module__.startswith("pandas")
+
+
+@pytest.fixture
+def project(tmp_path, monkeypatch):
+    """The working folder, below one named dev. Its files must end as they began."""
+    folder = tmp_path / "dev" / ".cache" / "project"
+    (folder / "out").mkdir(parents=True)
+    for name in ("out/old.csv", "a.csv", "a.csv.bz2"):
+        (folder / name).write_text("x\n99\n")
+    monkeypatch.chdir(folder)
+
+    def content():
+        return {f: f.is_file() and f.read_bytes() for f in folder.rglob("*")}
+
+    before = content()
+    yield lambda text: desim.wrap(write(tmp_path, f"{IMPORTS}\n{text}"))
+    assert content() == before
+
+
+IMPORTS = (
+    "import os, pathlib, shutil, subprocess, sys, tempfile, threading, pandas as pd"
+)
+WRITE = "pd.DataFrame({'x': [1]}).to_csv"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "shutil.rmtree('out'); os.makedirs('out/new'); x = len(os.listdir('out'))",
+        "os.makedirs('b/c'); os.chdir('b'); os.rmdir('c'); x = len(os.listdir('../out'))",
+        "os.rename('out', 'b'); x = len(os.listdir('b')) - os.path.exists('out')",
+        "shutil.copytree('out', 'b'); os.remove('a.csv'); x = len(os.listdir('b'))",
+        f"{WRITE}('a.csv.bz2'); x = pd.read_csv('a.csv.bz2').x[0]",
+        f"t = threading.Thread(target={WRITE}, args=['a.csv']); t.start(); t.join()\n"
+        "x = pd.read_csv('a.csv').x[0]",
+        f"{WRITE}('a.csv'); import pyarrow.csv as c; x = c.read_csv('a.csv')['x'][0].as_py()",
+        "import pyarrow as pa, pyarrow.csv as c\n"
+        "c.write_csv(pa.table({'x': [1]}), 'a.csv'); x = pd.read_csv('a.csv').x[0]",
+        f"with tempfile.TemporaryDirectory() as d:\n  {WRITE}(d + '/b')\n"
+        "  shutil.move(d + '/b', 'a.csv')\nx = pd.read_csv('a.csv').x[0]",
+    ],
+)
+def test_each_run_sees_only_its_own_changes_to_files_and_folders(project, text):
+    assert SIM.sample(project(text), 2)["x"].tolist() == [1, 1]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("subprocess.run([sys.executable, '-V'])", "line 2 .* starts the program"),
+        ("import io; io.FileIO('a.csv', 'w')", "line 2 .* changes 'a.csv'"),
+        ("try: os.truncate('a.csv', 0)\nexcept Exception: x = 1", "changes 'a.csv'"),
+        (f"import io; {WRITE}('a.csv'); io.FileIO('a.csv')", "reads 'a.csv'"),
+    ],
+)
+def test_what_would_reach_the_real_files_is_refused(project, text, message):
+    with pytest.raises(desim.SimulationError, match=message):
+        once(project(text))
