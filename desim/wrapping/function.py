@@ -13,6 +13,7 @@ from desim.core.global_state import seeded_globals
 from desim.core.model import Model, call_text
 from desim.core.streams import Streams, integer_seed
 from desim.core.values import private_copy
+from desim.wrapping.fixed_seeds import SeedWatch
 from desim.wrapping.outputs import result_outputs
 from desim.wrapping.seeds import reseeded
 
@@ -34,7 +35,7 @@ class Wrapped(Model):
         function: Callable[..., Any],
         arguments: Mapping[str, Any],
         seed_argument: str | None = None,
-        keep_seeds: bool = False,
+        keep_seeds: bool | None = None,
     ) -> None:
         signature = _signature(function, seed_argument)
         if signature.seed in arguments:
@@ -90,7 +91,9 @@ class Wrapped(Model):
             for name in self._signature.positional
         ]
         namespace = getattr(_unbound(self._function), "__globals__", None)
-        with seeded_globals(seed) if self._keep_seeds else reseeded(seed, namespace):
+        keep, takes_seed = self._keep_seeds, bool(self._signature.seed)
+        watch = SeedWatch(self, takes_seed=takes_seed, told_to_mix=keep is not None)
+        with seeded_globals(seed) if keep else reseeded(seed, namespace, watch):
             return result_outputs(self._function(*leading, **arguments))
 
     def _may_reseed(self) -> bool:
@@ -99,7 +102,9 @@ class Wrapped(Model):
     def _value(self) -> Any:
         params = self._signature.defaults | self._given
         value = self._function, self._signature.seed, params
-        return (*value, "keep_seeds") if self._keep_seeds else value
+        if self._keep_seeds is None:
+            return value
+        return (*value, "keep_seeds" if self._keep_seeds else "mix_seeds")
 
     def __getattr__(self, name: str) -> Any:
         if not name.startswith("_") and name in self.params:

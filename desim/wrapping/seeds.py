@@ -18,6 +18,7 @@ import numpy as np
 from desim.core.errors import OWN_CODE
 from desim.core.global_state import seeded_globals
 from desim.core.streams import derive_seed
+from desim.wrapping.fixed_seeds import SeedWatch
 
 # A seed this close to the replication's was made from it, as `seed + 1` is.
 _NEAR = 2**16
@@ -28,11 +29,14 @@ Namespace = dict[str, Any]
 
 
 @contextlib.contextmanager
-def reseeded(seed: int, namespace: Namespace | None = None) -> Iterator[None]:
+def reseeded(
+    seed: int, namespace: Namespace | None = None, watch: SeedWatch | None = None
+) -> Iterator[None]:
     """Mix ``seed`` into every seed that the block fixes, and into those it leaves open.
 
     Generators that had equal seeds still agree, and those that differed still differ.
-    ``namespace`` holds the globals of the code, in case no loaded module does.
+    ``namespace`` holds the globals of the code, in case no loaded module does. A ``watch``
+    is told of the seeds, and decides which of the fixed ones are mixed.
 
     >>> def draw(seed):
     ...     with reseeded(seed):
@@ -43,10 +47,14 @@ def reseeded(seed: int, namespace: Namespace | None = None) -> Iterator[None]:
     """
     with seeded_globals(seed):
         outer = getattr(_NOW, "state", None)
-        _NOW.state = seed, collections.Counter()
+        _NOW.state = seed, collections.Counter(), watch
         try:
             with contextlib.nullcontext() if outer else _seeders_replaced(namespace):
+                if watch:
+                    watch.begin()
                 yield
+                if watch:
+                    watch.check(seed)
         finally:
             _NOW.state = outer
 
@@ -112,7 +120,13 @@ def _mixing(original: Callable[..., Any], place: int, keyword: str) -> Any:
         if getattr(_NOW, "state", None) is None or "key" in kwargs:
             return original(*args, **kwargs)
         given = args[place] if len(args) > place else kwargs.pop(keyword, None)
-        return original(*args[:place], _mixed(given), *args[place + 1 :], **kwargs)
+
+        def make(seed: Any) -> Any:
+            return original(*args[:place], seed, *args[place + 1 :], **kwargs)
+
+        if watch := _NOW.state[2]:
+            watch.before_seeding(original)
+        return _seeded(make, given)
 
     return seeder
 
@@ -135,23 +149,33 @@ def _mixing_class(original: type) -> type:
     return proxy
 
 
-def _mixed(given: Any) -> Any:
-    seed, unseeded = _NOW.state
+def _seeded(make: Callable[[Any], Any], given: Any) -> Any:
+    """Call ``make`` with the seed that takes the place of ``given``."""
+    seed, unseeded, watch = _NOW.state
     caller = sys._getframe()
     while caller.f_back and caller.f_globals.get("__name__") in ("random", __name__):
         caller = caller.f_back
     module = caller.f_globals.get("__name__")
     if given is None:
         if module == "tempfile":  # its names must differ between processes
-            return secrets.randbits(32)
+            return make(secrets.randbits(32))
         # Counted by caller, so that a library's first import shifts no other seed.
         unseeded[module] += 1
-        given = ("unseeded", module, unseeded[module])
-    elif caller.f_code.co_filename.startswith(OWN_CODE) or _follows(given, seed):
-        return given
-    elif isinstance(given, np.random.SeedSequence):
-        given = given.generate_state(4)
-    return derive_seed(seed, given) % 2**32
+        if watch and not watch.varies:
+            watch.varies = watch.place() is not None
+        return make(derive_seed(seed, ("unseeded", module, unseeded[module])) % 2**32)
+    if caller.f_code.co_filename.startswith(OWN_CODE) or _follows(given, seed):
+        return make(given)
+    is_sequence = isinstance(given, np.random.SeedSequence)
+    value = given.generate_state(4) if is_sequence else given
+    mixed = derive_seed(seed, value) % 2**32
+    if watch is None:
+        return make(mixed)
+    if (place := watch.place()) is None:
+        return make(given)
+    made = make(mixed if watch.mixes else given)
+    watch.seeded(place, derive_seed(0, value), made)
+    return made
 
 
 def _follows(given: Any, seed: int) -> bool:

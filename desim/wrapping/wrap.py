@@ -21,16 +21,18 @@ def wrap(
     /,
     *,
     seed_argument: str | None = None,
-    keep_seeds: bool = False,
+    keep_seeds: bool | None = None,
     **more: Any,
 ) -> Model:
     """Make a model that calls ``function(**params)`` once for each replication.
 
     The replication's seed goes to an argument named ``seed``, or ``seed_argument``.
-    ``random`` and ``numpy.random`` are seeded for the call, and restored. The
-    replication's seed is also mixed into any seed that the code fixes, unless
-    ``keep_seeds`` says that those are meant to draw the same in every run. The outputs
+    ``random`` and ``numpy.random`` are seeded for the call, and restored. The outputs
     are the numbers and lists of numbers in whatever the function returns.
+
+    A seed that the code fixes draws the same in every run with ``keep_seeds=True``. With
+    False, the replication's seed is mixed into it. That is also the default, but a
+    function that is random without its fixed seed is refused until you choose.
 
     In place of a function, it takes the path of a script. The parameters are then the
     constants of the script (``"DAYS"``, ``"Settings.nurses"``) and of its own modules
@@ -58,13 +60,16 @@ def wrap(
 
 
 def _wrapped(
-    function: Any, given: Mapping[str, Any], seed_argument: str | None, keep_seeds: bool
+    function: Any,
+    given: Mapping[str, Any],
+    seed_argument: str | None,
+    keep_seeds: bool | None,
 ) -> Model:
     if isinstance(function, str | os.PathLike):
         from desim.wrapping.script import Script
         from desim.wrapping.sources import read_script  # slow to import
 
-        return Script(*read_script(function), given, seed_argument, keep_seeds)
+        return Script(*read_script(function), given, seed_argument, bool(keep_seeds))
     if not callable(function):
         raise TypeError(f"wrap takes a function or a script's path, not {function!r}")
     return Wrapped(function, given, seed_argument, keep_seeds)

@@ -1,4 +1,5 @@
 import dataclasses
+import functools
 import random
 import types
 
@@ -89,12 +90,15 @@ def test_unusable_results_are_named(result, message):
         lambda: default_rng(np.random.SeedSequence(3).spawn(2)[1]).random(),
     ],
 )
-def test_a_generator_with_a_fixed_seed_varies_beside_one_without(fixed):
+def test_a_fixed_seed_beside_a_given_one_is_refused_until_it_is_to_vary(fixed):
     def total(seed):
         return fixed() + default_rng(seed).random()
 
     before = fixed()
-    first, again = (SIM.sample(desim.wrap(total), 100, seed=1)["value"] for _ in "ab")
+    with pytest.raises(desim.SimulationError, match=r"line \d+ of .*test_functions"):
+        SIM.sample(desim.wrap(total), 2, seed=1)
+    mixed = desim.wrap(total, keep_seeds=False)
+    first, again = (SIM.sample(mixed, 100, seed=1)["value"] for _ in "ab")
     # Two uniforms have a variance of 1/6, and its estimate a standard error of 0.02.
     assert first.var() == pytest.approx(1 / 6, abs=0.06)
     assert first.tolist() == again.tolist()
@@ -183,3 +187,38 @@ def test_the_text_in_a_result_object_is_a_label():
 )
 def test_the_numbers_in_any_result_are_its_outputs(result, expected):
     assert once(desim.wrap(lambda: result)) == expected
+
+
+@pytest.mark.parametrize("other", [random.random, lambda: default_rng().random()])
+def test_a_fixed_seed_varies_alone_and_is_refused_beside_other_randomness(other):
+    def alone():
+        np.random.seed(3)
+        return np.random.random()
+
+    assert len(set(SIM.sample(desim.wrap(alone), 5, seed=1)["value"])) == 5
+    with pytest.raises(desim.SimulationError, match="keep_seeds=True"):
+        SIM.sample(desim.wrap(lambda: other() + alone()), 2, seed=1)
+
+
+def test_derived_cached_and_unused_seeds_draw_as_they_do_unwrapped():
+    @functools.cache
+    def layout():
+        return default_rng(42).random()
+
+    def draws(seed):
+        default_rng(0)
+        seeds = [seed * 1000 + 1, default_rng(seed).integers(2**31)]
+        total = sum(default_rng(each).random() for each in seeds)
+        return {"seed": seed, "total": total + layout()}
+
+    runs = SIM.sample(desim.wrap(draws), 5, seed=1)
+    layout.cache_clear()
+    assert runs["total"].tolist() == [draws(int(s))["total"] for s in runs["seed"]]
+
+
+@pytest.mark.parametrize("label", [{}, {"title": "base"}])
+@pytest.mark.parametrize("kind", [list, tuple, pd.Series])
+def test_run_gives_paths_as_arrays(kind, label):
+    model = desim.wrap(lambda: {"waits": kind([1, 2]), **label})
+    waits = model.run(None, desim.Streams(1))["waits"]
+    assert type(waits) is np.ndarray and waits.tolist() == [1, 2]
