@@ -106,7 +106,7 @@ def _station_outputs(
     station: StationRecord, record: RunRecord, streams: Mapping[str, list[int]]
 ) -> dict[str, Any]:
     row, visits = station.statistics(record.end - record.cutoff), station.tally.visits()
-    left = queue_exits(visits, record.end)
+    left = queue_exits(visits, record.end, station.tally.order)
     counted = (visits.requested >= record.cutoff) & (not station.terminal)
     waits = (left - visits.requested)[counted]
     times = even_times(record.cutoff, record.end, QUEUE_POINTS)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import zlib
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -15,11 +17,14 @@ if TYPE_CHECKING:
 PATH_LENGTH = 10_000
 
 
-def queue_exits(visits: Visits, end: float) -> Array:
+def queue_exits(
+    visits: Visits, end: float, order: Sequence[tuple[int, float]] = ()
+) -> Array:
     """When each request left the queue, by starting or by giving up.
 
-    For those still waiting at ``end`` it is a projection: they leave in order, at the
-    rate at which the queue moved while anyone was in it.
+    For those still waiting at ``end`` it is a projection: they leave in turn, at the
+    rate at which the queue moved while anyone was in it. ``order`` has the entity and
+    the time of each one's request, if the queue is not first come, first served.
 
     >>> nan = float("nan")
     >>> rows = [(0, 0, 0, 2), (1, 0, 2, 4), (2, 0, 4, nan), (3, 1, nan, nan)]
@@ -32,7 +37,10 @@ def queue_exits(visits: Visits, end: float) -> Array:
         moved = int(np.count_nonzero(left > visits.requested))
         left[waiting] = end
         gap = _time_covered(visits.requested, left) / max(moved, 1)
-        left[waiting] += gap * np.arange(1, waiting.sum() + 1)
+        places = {request: place for place, request in enumerate(order)}
+        requests = zip(visits.entity[waiting], visits.requested[waiting], strict=True)
+        turns = np.argsort([places.get(each, 0) for each in requests], kind="stable")
+        left[np.flatnonzero(waiting)[turns]] += gap * np.arange(1, len(turns) + 1)
     return left
 
 
@@ -102,16 +110,25 @@ def even_times(start: float, end: float, count: int) -> Array:
 
 
 def thinned(path: Array) -> Array:
-    """A path, or ``PATH_LENGTH`` of its values at even steps if it has more."""
+    """A path, or ``PATH_LENGTH`` of its values if it has more.
+
+    One is taken at random from each of that many equal parts, since even steps could
+    keep time with a cycle in the path.
+    """
     if len(path) <= PATH_LENGTH:
         return path
-    return path[even_times(0, len(path), PATH_LENGTH).astype(int)]
+    # The seed comes from the path, so that runs of one length choose differently.
+    rng = np.random.default_rng(zlib.crc32(np.ascontiguousarray(path).data))
+    places = np.arange(PATH_LENGTH) * len(path) + rng.integers(
+        len(path), size=PATH_LENGTH
+    )
+    return path[places // PATH_LENGTH]
 
 
 def _entity_rows(station: StationRecord, number: int, end: float) -> Array:
     """A station's visits: entity, requested, left the queue, ended, station's number."""
     visits = station.tally.visits()
-    started, ended = queue_exits(visits, end), visits.ended
+    started, ended = queue_exits(visits, end, station.tally.order), visits.ended
     if station.terminal:  # to be put there is to leave
         started = ended = visits.requested
     numbers = np.full(len(ended), number)

@@ -7,7 +7,8 @@ import simpy
 
 import desim
 from desim.tracing.observe import warm_up_of
-from tests.tracing.shops import every, single_server, use
+from desim.tracing.waits import thinned
+from tests.tracing.shops import every, serve, single_server, use
 from tests.wrapping.folders import once
 
 sim = desim.Simulator(workers=1)
@@ -87,3 +88,31 @@ def test_an_automatic_warm_up_ends_once_a_ward_has_filled():
     model = desim.observe(desim.wrap(ward), warm_up="auto")
     assert 55 <= warm_up_of(model) <= 66
     assert once(model)["beds.utilization"] == pytest.approx(12 / 99)
+
+
+def test_thinning_keeps_the_mean_of_a_periodic_path():
+    # The values have a standard deviation of 4.2, so their mean's error is 0.042.
+    assert thinned(np.tile([1.0, 10, 1], 10_000)).mean() == pytest.approx(4, abs=0.15)
+
+
+@pytest.mark.parametrize("kind", [simpy.PriorityResource, simpy.PriorityStore])
+def test_unfinished_waits_are_projected_in_order_of_priority(kind):
+    def clinic(until):
+        env = simpy.Environment()
+        doctor = kind(env)
+
+        def patient(priority):
+            if kind is simpy.PriorityStore:
+                yield doctor.put(simpy.PriorityItem(priority, None))
+            else:
+                yield from use(env, doctor, 2, priority=priority)
+
+        for priority in (0, 9, 3, 2, 1):
+            env.process(patient(priority))
+        if kind is simpy.PriorityStore:
+            serve(env, doctor, 2)
+        env.run(until=until)
+
+    cut, drained = (once(desim.observe(desim.wrap(clinic, until=t))) for t in (3, 20))
+    assert sorted(drained["doctor.waits"]) == [0, 2, 4, 6, 8]
+    assert cut["doctor.waits"] == [0, 12, 9, 6, 2]  # one left the queue in a time of 3

@@ -234,7 +234,10 @@ class ResourceStation(TracedStation):
             for event, choice in self.choices.items()
             if not event.triggered and self.tally.open[event] is not choice.lead
         }
-        return self.tally.until(end, spare)
+        tally = self.tally.until(end, spare)
+        queue = filter(None, map(self.tally.open.get, self.resource.put_queue))
+        tally.order = [(visit.entity.number, visit.requested) for visit in queue]
+        return tally
 
     def _withdraw(self, event: Any) -> bool:
         """Forget a request that has ended, if it was an alternative that went unused."""

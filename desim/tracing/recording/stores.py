@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import collections
+import contextlib
 from typing import Any, NamedTuple
 
 from desim.tracing.recording.assembly import INTERCHANGEABLE, send_item
@@ -320,7 +321,12 @@ class StoreStation(TracedStation):
 
     def final_tally(self, end: float) -> Tally:
         if not self.is_pool:
-            return self.tally.until(end)
+            tally = self.tally.until(end)
+            if self.discipline == "priority":
+                with contextlib.suppress(TypeError):  # ties that SimPy never compared
+                    queue = sorted(self.inside.visits(), key=lambda visit: visit.item)
+                    tally.order = [(v.entity.number, v.requested) for v in queue]
+            return tally
         cutoff = self.tally.cutoff
         self.capacity = Level(self.inside.size + len(self.lent), cutoff)
         absent = Level(self.hired.value, cutoff).until(end) - self.hired.until(end)

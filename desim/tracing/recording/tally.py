@@ -123,6 +123,8 @@ class Tally:
     Attributes:
         total: All closed visits, those of the warm-up too.
         parts: The same sums for the visits of each possible closer.
+        order: The entity and time of each request that waits at the end, in the order
+            of their turns. If it is empty, the first to come is served first.
     """
 
     def __init__(self, cutoff: float, keep_log: bool, *, is_part: bool = False) -> None:
@@ -130,6 +132,7 @@ class Tally:
         self.open: dict[Any, Visit] = {}
         self.counts, self.total = [0] * len(OUTCOMES), 0
         self.parts: dict[Closer, Tally] = {}
+        self.order: list[tuple[int, float]] = []
         self.wait = self.hold = self.service = self.service_squares = 0.0
         self.other_queue = self.other_busy = 0.0  # areas that wait and hold leave out
         # Flat, four numbers a visit: the collector has no objects to walk.
@@ -221,6 +224,7 @@ class Tally:
             setattr(self, name, getattr(self, name) + getattr(other, name))
         if self.log is not None and other.log is not None:
             self.log += other.log
+        self.order = self.order + other.order
 
 
 _SUMS = ("wait", "hold", "service", "service_squares", "other_queue", "other_busy")
