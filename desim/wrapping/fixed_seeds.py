@@ -11,7 +11,6 @@ import gc
 import pickle
 import random
 import sys
-from collections.abc import Callable
 from types import CodeType, FrameType, FunctionType
 from typing import Any, NamedTuple
 
@@ -26,10 +25,8 @@ Place = tuple[
 
 _MOST_PLACES = 10_000
 _CACHED: type = type(functools.cache(len))
-_GLOBAL_STATES: dict[Any, Callable[[], Any]] = {
-    random.seed: random.getstate,
-    np.random.seed: lambda: pickle.dumps(np.random.get_state()),
-}
+# In a dict, since a module variable that holds one of these is replaced during a run.
+_SEEDERS: dict[str, Any] = {"python": random.seed, "numpy": np.random.seed}
 
 
 class _Seen(NamedTuple):
@@ -52,23 +49,22 @@ class SeedWatch:
         varies: Whether the call is random without them.
     """
 
-    def __init__(self, model: Any, *, takes_seed: bool, told_to_mix: bool) -> None:
+    def __init__(
+        self, model: Any, replication: int, *, takes_seed: bool, told_to_mix: bool
+    ) -> None:
+        self._replication = replication
         self.mixes, self.varies = told_to_mix or not takes_seed, takes_seed
         self._model, self._told_to_mix = model, told_to_mix
         self._caller = sys._getframe(1).f_code
         self._seeds: dict[Place, Any] = {}
         self._generators: list[tuple[Place, np.random.Generator, bytes]] = []
-        self._states: dict[Any, Any] = {}
-
-    def begin(self) -> None:
-        """The global generators have their seeds for the replication."""
-        if not self.varies:
-            self._states = {seeder: state() for seeder, state in _GLOBAL_STATES.items()}
+        self._globals = list(_SEEDERS.values())  # that the call has not seeded
 
     def before_seeding(self, seeder: Any) -> None:
         """Note whether a global generator was drawn from, before its state is lost."""
-        if seeder in self._states:
-            self.varies |= self._states.pop(seeder) != _GLOBAL_STATES[seeder]()
+        if seeder in self._globals:
+            self._globals.remove(seeder)
+            self.varies = self.varies or _has_drawn(seeder, self._replication)
 
     def place(self) -> Place | None:
         """Where a seed is being set; None if that happens once, and not in each call."""
@@ -87,18 +83,16 @@ class SeedWatch:
             if type(made) is np.random.Generator:
                 self._generators.append((place, made, pickle.dumps(made)))
 
-    def check(self, replication: int) -> None:
+    def check(self) -> None:
         """Raise ``ValueError`` if the call fixed a seed, and was random without it."""
         if self._told_to_mix or not self._seeds:
             return
-        for seeder in list(self._states):
+        for seeder in list(self._globals):
             self.before_seeding(seeder)
         unused = {
             p for p, made, state in self._generators if pickle.dumps(made) == state
         }
-        fixed = [
-            p for p in self._seeds if self._repeats(p, replication) and p not in unused
-        ]
+        fixed = [p for p in self._seeds if self._repeats(p) and p not in unused]
         if fixed and self.varies:
             own = [call for call in fixed[0] if not is_installed(call[0].co_filename)]
             code, line = (own or fixed[0])[0]
@@ -109,9 +103,13 @@ class SeedWatch:
                 "its numbers should vary too, pass keep_seeds=False"
             )
 
-    def _repeats(self, place: Place, replication: int) -> bool:
+    def _repeats(self, place: Place) -> bool:
         """Whether another replication set the same seed at this place."""
-        seed, last = self._seeds[place], _SEEN.get(place)
+        seed, last, replication = (
+            self._seeds[place],
+            _SEEN.get(place),
+            self._replication,
+        )
         if last is None:
             if len(_SEEN) >= _MOST_PLACES:
                 _SEEN.clear()
@@ -122,6 +120,14 @@ class SeedWatch:
         varies = last is not None and last.model is self._model
         _SEEN[place] = _Seen(self._model, replication, seed, varies)
         return False
+
+
+def _has_drawn(seeder: Any, seed: int) -> bool:
+    """Whether a global generator has moved on from the state that ``seed`` gave it."""
+    if seeder is _SEEDERS["python"]:
+        return random.getstate() != random.Random(seed).getstate()
+    fresh = np.random.mtrand.RandomState(seed)
+    return pickle.dumps(np.random.get_state()) != pickle.dumps(fresh.get_state())
 
 
 @functools.lru_cache(maxsize=1024)

@@ -92,7 +92,9 @@ class Wrapped(Model):
         ]
         namespace = getattr(_unbound(self._function), "__globals__", None)
         keep, takes_seed = self._keep_seeds, bool(self._signature.seed)
-        watch = SeedWatch(self, takes_seed=takes_seed, told_to_mix=keep is not None)
+        watch = SeedWatch(
+            self, seed, takes_seed=takes_seed, told_to_mix=keep is not None
+        )
         with seeded_globals(seed) if keep else reseeded(seed, namespace, watch):
             return result_outputs(self._function(*leading, **arguments))
 

@@ -50,11 +50,9 @@ def reseeded(
         _NOW.state = seed, collections.Counter(), watch
         try:
             with contextlib.nullcontext() if outer else _seeders_replaced(namespace):
-                if watch:
-                    watch.begin()
                 yield
                 if watch:
-                    watch.check(seed)
+                    watch.check()
         finally:
             _NOW.state = outer
 
