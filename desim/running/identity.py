@@ -1,4 +1,4 @@
-"""Is this still the model that was stored, learned or recorded? Run it and see.
+"""Detecting whether a model has changed, by repeating a recorded replication.
 
 A probe is one recorded replication. The model is the same if that replication gives
 the same outputs, and the files that it reads have the same content. One replication

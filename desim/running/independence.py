@@ -47,27 +47,27 @@ class IndependenceChecks:
     """One simulator's checks. Many small calls share one, so that they stay cheap."""
 
     def __init__(self) -> None:
-        self._histories: dict[int, PassedChecks] = collections.defaultdict(PassedChecks)
+        self._passed: dict[int, PassedChecks] = collections.defaultdict(PassedChecks)
 
     def due(self, jobs: Sequence[Job], expected: Sequence[str]) -> PassedChecks | None:
-        """The history of these models' code, if this call is to be checked."""
+        """What these models' code has passed so far, if this call is to be checked."""
         on_simpy = [job for job in jobs if not job.compiled]
         runs = sum(job.n for job in on_simpy)
         if runs < 2 or holds_global_state():  # a trace would record the repeat too
             return None
         ends = code_of(on_simpy[0].model), code_of(on_simpy[-1].model)
-        history = self._histories[hash((ends, frozenset(expected)))]
-        history.runs_since += runs
+        passed = self._passed[hash((ends, frozenset(expected)))]
+        passed.runs_since += runs
         # A larger call shows more: a leak may need many runs to have any effect.
-        larger = runs >= 2 * history.largest_call
-        return history if larger or history.runs_since >= RUNS_BETWEEN_CHECKS else None
+        larger = runs >= 2 * passed.largest_call
+        return passed if larger or passed.runs_since >= RUNS_BETWEEN_CHECKS else None
 
 
 def check_independence(
     samples: Samples,
     jobs: Sequence[Job],
     repeat: Repeat | None,
-    history: PassedChecks,
+    passed: PassedChecks,
     expected: Sequence[str],
 ) -> None:
     """Raise ``DependentRunsError`` unless the runs of a call are independent.
@@ -76,15 +76,15 @@ def check_independence(
         samples: The runs.
         jobs: What was asked for, one job a model.
         repeat: The run that was made again after the others, if any was.
-        history: What earlier checks found. It is updated if this one passes.
+        passed: What earlier checks found. It is updated if this one passes.
         expected: The outputs that matter, or none if all do.
     """
     if repeat is not None:
         job = jobs[repeat.position]._replace(start=repeat.replication, n=1)
-        _check_state(job, repeat.differing, history, expected)
+        _check_state(job, repeat.differing, passed, expected)
     candidates = [job for job in jobs if job.n > 1 and not job.compiled][:_MOST_MODELS]
     varying = {job.position: _varying(samples, job) for job in candidates}
-    identical = [j for j in candidates if varying[j.position] <= history.unrepeatable]
+    identical = [j for j in candidates if varying[j.position] <= passed.unrepeatable]
     suspects = identical[:1]
     if repeat is not None and repeat.seeds and jobs[repeat.position] not in suspects:
         suspects.append(jobs[repeat.position])
@@ -93,16 +93,16 @@ def check_independence(
             constant = set(samples) - _varying(samples, job) if job.n > 1 else set()
             _check_seeds(job, constant if job in identical else constant & {*expected})
     if identical and len(identical) == len(candidates):
-        _warn_if_foreign(samples, identical[0])
-    history.largest_call = max(history.largest_call, sum(job.n for job in jobs))
-    history.runs_since = 0
+        _warn_of_identical_runs(samples, identical[0])
+    passed.largest_call = max(passed.largest_call, sum(job.n for job in jobs))
+    passed.runs_since = 0
 
 
 def _check_state(
-    job: Job, differ: Sequence[str], history: PassedChecks, expected: Sequence[str]
+    job: Job, differ: Sequence[str], passed: PassedChecks, expected: Sequence[str]
 ) -> None:
     names = [name for name in differ if name in (expected or differ)]
-    names = [name for name in names if name not in history.unrepeatable]
+    names = [name for name in names if name not in passed.unrepeatable]
     if leaked := repeatable(job, names):
         raise DependentRunsError(
             f"the runs of {job.model!r} depend on one another: replication {job.start} "
@@ -110,7 +110,7 @@ def _check_state(
             "uses what earlier runs left in a module variable, a class or a file, "
             "such as a list of waits. Make that inside the run, or reset it there"
         )
-    history.unrepeatable.update(names)
+    passed.unrepeatable.update(names)
 
 
 def _check_seeds(job: Job, constant: set[str]) -> None:
@@ -154,8 +154,8 @@ def _varying(samples: Samples, job: Job) -> set[str]:
     return names
 
 
-def _warn_if_foreign(samples: Samples, job: Job) -> None:
-    """Wrapped code may be a formula, or may seed a generator that desim cannot see."""
+def _warn_of_identical_runs(samples: Samples, job: Job) -> None:
+    """Warn if wrapped code never varies: it may set a seed that desim cannot see."""
     values = [samples.table(name)[job.position, 0] for name in samples]
     # A few whole numbers can be equal by chance.
     clear = job.n >= 5 or any(np.any(value > np.floor(value)) for value in values)

@@ -129,19 +129,19 @@ class Simulator:
             for i, model in enumerate(listed)
         ]
         collector, self.partial = Collector(jobs, expect), None
-        history = self._checks.due(jobs, expect)
+        passed = self._checks.due(jobs, expect)
         session = self._store_session(jobs, common)
         try:
-            repeat = self._run(collector, session, check=history is not None)
+            repeat = self._run(collector, session, check=passed is not None)
         except BaseException as error:
             self.partial = collector.partial(single=single, seed=shared, common=common)
             if self.partial is not None and isinstance(error, KeyboardInterrupt):
                 error.add_note("The finished runs are in the simulator's .partial")
             raise
         samples = collector.samples(single=single, seed=shared, common=common)
-        if history is not None:
+        if passed is not None:
             try:
-                check_independence(samples, jobs, repeat, history, expect)
+                check_independence(samples, jobs, repeat, passed, expect)
             except DependentRunsError as error:
                 self.partial = samples
                 # A store would pass these runs, since they repeat perfectly.

@@ -15,7 +15,7 @@ import numpy as np
 from desim.core.errors import OWN_CODE, warn
 from desim.running.store.keys import Keys
 from desim.running.store.store import Store, stretches
-from desim.running.store.verification import Evidence, StoredGroup, Verification
+from desim.running.store.verification import Findings, StoredGroup, Verification
 from desim.running.tasks import Block, Job
 from desim.running.warnings import StoreWarning
 
@@ -26,7 +26,7 @@ MAX_PARAMETER_TEXT = 2000
 
 
 @dataclasses.dataclass
-class Session:
+class StudyInProgress:
     """One call from the user's code into desim, which may call a simulator many times.
 
     The user may edit the model between two studies, so each checks the store anew.
@@ -34,17 +34,17 @@ class Session:
 
     name: str = dataclasses.field(default_factory=lambda: secrets.token_hex(8))
     began: float = dataclasses.field(default_factory=time.time)
-    evidence: Evidence = dataclasses.field(default_factory=Evidence)
+    findings: Findings = dataclasses.field(default_factory=Findings)
 
 
-def current_study() -> Session:
-    """The study in progress. It is kept in desim's outermost frame, and ends with that."""
+def study_in_progress() -> StudyInProgress:
+    """The study that is kept in desim's outermost frame, and ends with that frame."""
     frame = outermost = sys._getframe()
     while frame.f_back:
         frame = frame.f_back
         if frame.f_code.co_filename.startswith(OWN_CODE):
             outermost = frame
-    study: Session = outermost.f_locals.setdefault("<study>", Session())
+    study: StudyInProgress = outermost.f_locals.setdefault("<study>", StudyInProgress())
     return study
 
 
@@ -53,7 +53,7 @@ class StoreSession:
 
     def __init__(self, store: Store, jobs: Sequence[Job], common: bool) -> None:
         self._store, self._jobs, self._common = store, jobs, bool(common)
-        self._study, self._maker = current_study(), Keys()
+        self._study, self._maker = study_in_progress(), Keys()
         self._keys = [self._maker.of(job, common) for job in jobs]
         self._unsaved: dict[Any, list[Block]] = {}
         self._written: list[str] = []
@@ -62,20 +62,20 @@ class StoreSession:
 
     def stored(self, repeat: Callable[[list[Job]], list[Block]]) -> list[Block]:
         """The runs that need not be made. ``repeat`` makes the few that check them."""
-        evidence = self._study.evidence
-        evidence.runs_asked += sum(job.n for job in self._jobs)
+        findings = self._study.findings
+        findings.runs_asked += sum(job.n for job in self._jobs)
         found = []
         for writer, block in self._store.find(self._jobs, [k.text for k in self._keys]):
-            source = StoredGroup(writer, self._keys[block.position].code)
+            group = StoredGroup(writer, self._keys[block.position].code)
             if writer.study == self._study.name:
-                evidence.own.add(source)
-            found.append((source, block))
+                findings.own.add(group)
+            found.append((group, block))
 
         def noting_the_runs(jobs: list[Job]) -> list[Block]:
             self._ran = True
             return repeat(jobs)
 
-        return Verification(self._jobs, found, evidence, noting_the_runs).usable()
+        return Verification(self._jobs, found, findings, noting_the_runs).usable()
 
     def add(self, blocks: Sequence[Block]) -> None:
         """Keep new runs, and save if it is time. Failed runs are not kept."""

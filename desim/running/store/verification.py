@@ -28,22 +28,21 @@ Run = tuple[int, int]  # a model's position, and a replication
 
 
 class StoredGroup(NamedTuple):
-    """Runs that one study made with one model's code. They stand or fall together."""
+    """Runs that one study made with one model's code. All are used, or none."""
 
     writer: Writer
     code: str
 
 
 @dataclasses.dataclass
-class Evidence:
+class Findings:
     """What the repeats of one study have shown so far."""
 
     runs_asked: int = 0
     repeats: int = 0
     valid: dict[StoredGroup, bool] = dataclasses.field(default_factory=dict)
-    own: set[StoredGroup] = dataclasses.field(
-        default_factory=set
-    )  # which need no check
+    # The groups that this study made, which need no check.
+    own: set[StoredGroup] = dataclasses.field(default_factory=set)
     any_differed: bool = False
     unrepeatable: set[str] | None = None  # found at the first need
     files: set[tuple[str, str]] = dataclasses.field(default_factory=set)
@@ -59,8 +58,8 @@ class Verification:
 
     Args:
         jobs: What the call asks for, one job a model.
-        stored: The stored runs with those jobs' keys, by their source.
-        evidence: What earlier calls of the same study found. It is added to.
+        stored: The stored runs with those jobs' keys, by their group.
+        findings: What earlier calls of the same study found. It is added to.
         repeat: Makes single runs, and returns one block for each.
     """
 
@@ -68,69 +67,69 @@ class Verification:
         self,
         jobs: Sequence[Job],
         stored: Iterable[tuple[StoredGroup, Block]],
-        evidence: Evidence,
+        findings: Findings,
         repeat: Callable[[list[Job]], list[Block]],
     ) -> None:
-        self._jobs, self._evidence, self._repeat = jobs, evidence, repeat
+        self._jobs, self._findings, self._repeat = jobs, findings, repeat
         self._blocks: dict[StoredGroup, list[Block]] = collections.defaultdict(list)
-        for source, block in sorted(stored, key=lambda pair: -pair[0].writer.time):
-            self._blocks[source].append(block)
+        for group, block in sorted(stored, key=lambda pair: -pair[0].writer.time):
+            self._blocks[group].append(block)
         self._repeated: set[Run] = set()
         self._lost_files: dict[StoredGroup, set[tuple[str, str]]] = {}
 
     def usable(self) -> list[Block]:
-        """Each run once, from the newest source that nothing speaks against."""
-        evidence = self._evidence
+        """Each run once, from the newest group that nothing speaks against."""
+        findings = self._findings
         self._compare_files()
-        while evidence.allowance > 0 and len(self._repeated) < MOST_REPEATS_A_CALL:
+        while findings.allowance > 0 and len(self._repeated) < MOST_REPEATS_A_CALL:
             # One run comes first, because that is enough to show most changes.
-            room = min(evidence.allowance, MOST_REPEATS_A_CALL - len(self._repeated))
-            if not (runs := self._choose(room if evidence.repeats else 1)):
+            room = min(findings.allowance, MOST_REPEATS_A_CALL - len(self._repeated))
+            if not (runs := self._choose(room if findings.repeats else 1)):
                 break
             self._compare_runs(runs)
-        for source, lost in self._lost_files.items():
-            unchecked = source not in evidence.valid and source not in evidence.own
-            if (unchecked and evidence.any_differed) or not lost <= evidence.files:
-                del self._blocks[source]
+        for group, lost in self._lost_files.items():
+            unchecked = group not in findings.valid and group not in findings.own
+            if (unchecked and findings.any_differed) or not lost <= findings.files:
+                del self._blocks[group]
         return [block for _, block in self._newest()]
 
     def _compare_files(self) -> None:
-        """Drop sources whose files were edited. A lost file may turn up in a repeat."""
+        """Drop groups whose files were edited. A lost file may turn up in a repeat."""
         digests: dict[str, str | None] = {}
-        for source in list(self._blocks):
+        for group in list(self._blocks):
             lost = set()
-            for path, digest in source.writer.files:
+            for path, digest in group.writer.files:
                 if path not in digests:
                     digests[path] = file_digest(path)
                 if digests[path] is None:
                     lost.add((os.path.basename(path), digest))
                 elif digests[path] != digest:
-                    self._evidence.valid[source] = False
-            self._lost_files[source] = lost
+                    self._findings.valid[group] = False
+            self._lost_files[group] = lost
 
     def _newest(self) -> list[tuple[StoredGroup, Block]]:
         wanted: dict[int, np.ndarray] = {}
         parts = []
-        for source, blocks in self._blocks.items():
-            for block in blocks if self._evidence.valid.get(source, True) else ():
+        for group, blocks in self._blocks.items():
+            for block in blocks if self._findings.valid.get(group, True) else ():
                 job = self._jobs[block.position]
                 if job.position not in wanted:
                     wanted[job.position] = np.ones(job.n, dtype=bool)
                 flags = wanted[job.position][block.start - job.start :][: block.n]
-                parts += [(source, block.part(*part)) for part in stretches(flags)]
+                parts += [(group, block.part(*part)) for part in stretches(flags)]
                 flags[:] = False
         return parts
 
     def _choose(self, count: int) -> list[Run]:
-        """Runs to repeat: of sources not yet checked, then from all over the call."""
-        parts = [pair for pair in self._newest() if pair[0] not in self._evidence.own]
+        """Runs to repeat: of groups not yet checked, then from all over the call."""
+        parts = [pair for pair in self._newest() if pair[0] not in self._findings.own]
         last: dict[StoredGroup, Run] = {}
-        for source, block in parts:
-            if source not in self._evidence.valid:
+        for group, block in parts:
+            if group not in self._findings.valid:
                 run = block.position, block.start + block.n - 1
-                last[source] = max(run, last.get(source, run))
+                last[group] = max(run, last.get(group, run))
         # The oldest is the likeliest to be out of date.
-        unchecked = list(last.values())[:: 1 if self._evidence.repeats else -1]
+        unchecked = list(last.values())[:: 1 if self._findings.repeats else -1]
         runs = [unchecked[i] for i in _spread(len(unchecked), count)]
         blocks = sorted((b for _, b in parts), key=lambda b: (b.position, b.start))
         starts = np.cumsum([0, *(block.n for block in blocks)])
@@ -140,29 +139,29 @@ class Verification:
         return [run for run in dict.fromkeys(runs) if run not in self._repeated]
 
     def _compare_runs(self, runs: list[Run]) -> None:
-        evidence = self._evidence
+        findings = self._findings
         self._repeated.update(runs)
-        evidence.repeats += len(runs)
+        findings.repeats += len(runs)
         jobs = [self._jobs[i]._replace(start=r, n=1, watch_files=True) for i, r in runs]
         for job, now in zip(jobs, self._repeat(jobs), strict=True):
-            evidence.files.update(_by_name(now.files.items()))
-            for source, blocks in self._blocks.items():
+            findings.files.update(_by_name(now.files.items()))
+            for group, blocks in self._blocks.items():
                 before = _find(blocks, job)
-                if before is not None and evidence.valid.get(source, True):
+                if before is not None and findings.valid.get(group, True):
                     same = not now.errors and self._same_outputs(job, before, now)
-                    evidence.any_differed |= not same
-                    evidence.valid[source] = same and _same_files(source.writer, now)
+                    findings.any_differed |= not same
+                    findings.valid[group] = same and _same_files(group.writer, now)
 
     def _same_outputs(self, job: Job, before: Block, now: Block) -> bool:
         """Whether two runs agree, apart from outputs that never do, such as timings."""
-        evidence, old, new = self._evidence, before.run(0), now.run(0)
+        findings, old, new = self._findings, before.run(0), now.run(0)
         names = set(differing(old, new))
         if names and names == {*old, *new}:
             return False
-        if names and evidence.unrepeatable is None and evidence.allowance >= 2:
-            evidence.repeats += 2
-            evidence.unrepeatable = unrepeatable_outputs(job)
-        return names <= (evidence.unrepeatable or set())
+        if names and findings.unrepeatable is None and findings.allowance >= 2:
+            findings.repeats += 2
+            findings.unrepeatable = unrepeatable_outputs(job)
+        return names <= (findings.unrepeatable or set())
 
 
 def _same_files(writer: Writer, now: Block) -> bool:
