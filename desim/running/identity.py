@@ -21,6 +21,10 @@ from desim.running.tasks import Job, why_simpy
 from desim.running.workers.dispatch import Dispatch, Timing, run_again
 
 CLOCK_DELAY = 1.0  # seconds
+_SET_ORDER = (
+    " (if you have edited nothing, it may loop over a set of strings, whose order "
+    "differs in each process: loop over sorted(...), or set PYTHONHASHSEED)"
+)
 
 Files = tuple[tuple[str, str], ...]
 
@@ -71,7 +75,7 @@ def probe(model: Model, seed: int, replication: int = 0) -> Probe:
     >>> changed(desim.wrap(shop), recorded) is None
     True
     >>> changed(desim.wrap(shop, clerks=2), recorded)  # doctest: +ELLIPSIS
-    "its output 'wait' is 0... in a run that gave 0..."
+    "its output 'wait' is 0... in a run that gave 0... (if you have edited nothing, ...)"
     """
     seed = whole_number("seed", seed)
     replication = whole_number("replication", replication)
@@ -102,9 +106,10 @@ def changed(model: Model, probe: Probe) -> str | None:
     if not names:
         return None
     old, new = before[names[0]], after[names[0]]
-    if len(old) > 1 or len(new) > 1:
-        return f"its output {names[0]!r} takes another path in the same run"
-    return f"its output {names[0]!r} is {new[0]:.9g} in a run that gave {old[0]:.9g}"
+    how = "takes another path in the same run"
+    if len(old) == len(new) == 1:
+        how = f"is {new[0]:.9g} in a run that gave {old[0]:.9g}"
+    return f"its output {names[0]!r} {how}{'' if compiled else _SET_ORDER}"
 
 
 def edited_file(

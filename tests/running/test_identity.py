@@ -45,7 +45,9 @@ def test_the_phrase_names_what_differs():
     made = probe(Draw(), seed=1, replication=3)
     x = desim.Streams(1, 3)["x"].random()
     expected = f"its output 'x' is {2 * x:.9g} in a run that gave {x:.9g}"
-    assert changed(Draw(scale=2), made) == expected
+    phrase = changed(Draw(scale=2), made)
+    assert phrase.startswith(expected)
+    assert "set of strings" in phrase and "PYTHONHASHSEED" in phrase
     assert "no longer has the output 'x'" in changed(Desk(), made)
     assert "no patients" in changed(Failing(), made)
     rising, falling = (desim.wrap(lambda p: {"q": p}, p=p) for p in ([1, 2], [2, 1]))
