@@ -24,6 +24,7 @@ from desim.running.tasks import Job, Repeat
 
 RUNS_BETWEEN_CHECKS = 100
 _MOST_MODELS = 20  # that are searched for identical runs
+_RUNS_TO_COMPARE_SEEDS = 3
 
 
 class DependentRunsError(ValueError):
@@ -114,19 +115,18 @@ def _check_state(
 
 
 def _check_seeds(job: Job, constant: set[str]) -> None:
-    """Refuse a seed that two replications both set, if the outputs depend on it.
+    """Refuse a seed that the replications all set, if the outputs depend on it.
 
-    A model that draws from its streams may fix the seed of a generator of its own, to
-    build the same layout each time, unless one of the ``constant`` outputs comes from it.
+    A library may fix a seed for an algorithm of its own, unless one of the ``constant``
+    outputs comes from it.
     """
     first = job.part(0, 1)
     with quietly():
         block, calls = run_watched(first)
-        fixed = calls and calls & run_watched(job.part(1, 1))[1]
-        wrong = {
-            c for c in fixed if c.is_global or (c.by_user and block.ignored_streams)
-        }
-        for changing, outputs in [(wrong, set(block.outputs)), (fixed, constant)]:
+        suspects = {c for c in calls if c.is_global or c.by_user or constant}
+        fixed = _fixed_calls(job, suspects)
+        users = {call for call in fixed if call.is_global or call.by_user}
+        for changing, outputs in [(users, set(block.outputs)), (fixed, constant)]:
             if changing and outputs:
                 other = run_watched(first, changing)[0]
                 names = [
@@ -136,11 +136,27 @@ def _check_seeds(job: Job, constant: set[str]) -> None:
                     raise _fixed_seed(job, min(changing), names[0])
 
 
+def _fixed_calls(job: Job, calls: set[SeedCall]) -> set[SeedCall]:
+    """Those calls of the first run that later runs make too, never with another seed.
+
+    One later run is not enough: seeds that are drawn from the streams may agree by chance.
+    """
+    repeated: set[SeedCall] = set()
+    for skip in range(1, 1 + _RUNS_TO_COMPARE_SEEDS):
+        if calls:
+            later = run_watched(job.part(skip, 1))[1]
+            varied = {call.place for call in later - calls}
+            calls = {call for call in calls if call.place not in varied}
+            repeated |= later
+    return calls & repeated
+
+
 def _fixed_seed(job: Job, call: SeedCall, output: str) -> FixedSeedError:
     return FixedSeedError(
         f"every replication of {job.model!r} calls {call}, so all draw the same random "
         f"numbers for {output!r}. Remove the seed, or draw from streams[...]. If those "
-        "numbers are meant to be the same, draw them once, outside run()"
+        "numbers are meant to be the same, as for a fixed layout, draw them once: "
+        "outside run(), or in a function under @functools.cache that returns them"
     )
 
 

@@ -94,16 +94,13 @@ class Runner:
 
     def _on_simpy(self, job: Job, outcome: BatchResult) -> None:
         outcome.failed = job.position, job.start
-        streams = Streams(job.seed)
         with isolated(job.model, self._search(job.model)) as ready:
 
             def run(replication: int) -> dict[str, Any]:
-                nonlocal streams
                 streams = Streams(job.seed, replication)
                 return as_outputs(ready(streams).run(simpy.Environment(), streams))
 
             self._each(job, run, outcome)
-            outcome.blocks[-1].ignored_streams = not streams.used
 
     def _each(
         self, job: Job, run: Callable[[int], dict[str, Any]], outcome: BatchResult

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import collections
 import contextlib
+import inspect
 import random
+import re
 import sys
 import threading
 import types
@@ -23,16 +26,21 @@ _SEEDERS: dict[str, Any] = _GLOBAL | {
     name: getattr(np.random, name)
     for name in ("default_rng", "RandomState", "SeedSequence", *_BIT_GENERATORS)
 }
+_SEED_ARGUMENT = re.compile("seed|random_state|rng")
 
 _THREAD = threading.local()
 
 
 class SeedCall(NamedTuple):
-    """A call that set a seed, and whether the user's own code made it."""
+    """A call that set a seed, and whether the user's own code chose that seed.
+
+    Its ``place`` is the file and line, and how many such calls that line had made before.
+    """
 
     function: str
     seed: str
     by_user: bool
+    place: tuple[str, int, int]
 
     @property
     def is_global(self) -> bool:
@@ -64,7 +72,7 @@ def watching_seeds(
     ]
     python: Any = random.Random
     method, calls = python.seed, set[SeedCall]()
-    _THREAD.watch = calls, changing
+    _THREAD.watch = calls, changing, collections.Counter()
     try:
         python.seed = _watched("Random", method, skip=1)
         for namespace, name, value in patched:
@@ -81,10 +89,15 @@ def _watched(name: str, original: Any, skip: int = 0) -> Callable[..., Any]:
 
     def seeder(*args: Any, **kwargs: Any) -> Any:
         keyword = next((k for k in ("seed", "entropy", "a") if k in kwargs), None)
+        spawn_key = kwargs.get("spawn_key")
         if keyword:
-            kwargs[keyword] = _noted(name, kwargs[keyword])
+            kwargs[keyword] = _noted(name, kwargs[keyword], spawn_key)
         elif len(args) > skip:
-            args = (*args[:skip], _noted(name, args[skip]), *args[skip + 1 :])
+            args = (
+                *args[:skip],
+                _noted(name, args[skip], spawn_key),
+                *args[skip + 1 :],
+            )
         return original(*args, **kwargs)
 
     return seeder
@@ -100,7 +113,7 @@ def _watched_class(name: str, original: Any) -> type:
     return Meta(name, (original,), {"__init__": _watched(name, original.__init__, 1)})
 
 
-def _noted(name: str, seed: Any) -> Any:
+def _noted(name: str, seed: Any, spawn_key: Any) -> Any:
     """Record a seed, and return the one to use."""
     watch = getattr(_THREAD, "watch", None)
     if watch is None or not isinstance(seed, int | np.integer | str | list | tuple):
@@ -111,9 +124,32 @@ def _noted(name: str, seed: Any) -> Any:
     file = caller.f_code.co_filename
     if file.startswith(OWN_CODE):
         return seed
-    calls, changing = watch
-    calls.add(call := SeedCall(name, str(seed), not is_installed(file)))
+    calls, changing, counts = watch
+    line = file, caller.f_lineno
+    text = f"{seed}, spawn_key={spawn_key}" if spawn_key else str(seed)
+    call = SeedCall(name, text, _is_from_user(seed, caller), (*line, counts[line]))
+    calls.add(call)
+    counts[line] += 1
     return derive_seed(0, seed) % 2**32 if call in changing else seed
+
+
+def _is_from_user(seed: Any, frame: types.FrameType) -> bool:
+    """Whether the user's code set a seed, or passed it as in ``rvs(random_state=1)``."""
+    library = None
+    while not (file := frame.f_code.co_filename).startswith(OWN_CODE):
+        if not is_installed(file):
+            return library is None or _takes_seed(library, seed)
+        if frame.f_back is None:
+            break
+        library, frame = frame, frame.f_back
+    return False
+
+
+def _takes_seed(frame: types.FrameType, seed: Any) -> bool:
+    names, _, keywords, values = inspect.getargvalues(frame)
+    given = {name: values.get(name) for name in names}
+    given |= values.get(keywords or "") or {}
+    return any(_SEED_ARGUMENT.search(k) and v is seed for k, v in given.items())
 
 
 def _passes_seeds_on(frame: types.FrameType) -> bool:

@@ -45,7 +45,6 @@ class Block:
     n: int
     outputs: dict[str, Any]
     errors: dict[int, str] = dataclasses.field(default_factory=dict)
-    ignored_streams: bool = False
     files: dict[str, str] = dataclasses.field(default_factory=dict)
     rewrites_files: bool = False
 

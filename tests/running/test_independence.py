@@ -1,10 +1,12 @@
+import functools
 import random
 import time
 from pathlib import Path
 
 import numpy as np
 import pytest
-from numpy.random import RandomState
+from numpy.random import RandomState, default_rng
+from scipy import stats
 
 import desim
 from desim.running import identity
@@ -127,6 +129,8 @@ def seeding_numpy_beside_streams(streams):
         lambda streams: np.random.Generator(np.random.PCG64(42)).random(),
         lambda streams: random.Random(42).random() + np.random.random(),
         lambda streams: {"x": random.Random(42).random(), "y": streams["x"].random()},
+        lambda streams: default_rng(42).exponential(5) + streams["x"].exponential(1),
+        lambda streams: stats.expon.rvs(random_state=42) + streams["x"].random(),
     ],
 )
 def test_a_fixed_seed_is_refused_by_name(draw):
@@ -141,6 +145,21 @@ def seeding_from_the_streams(streams):
     return random.random()
 
 
+def seeding_each_customer(streams):
+    seeds = streams["seeds"].integers(100, size=50)  # any two runs share many
+    return sum(default_rng(seed).random() for seed in seeds)
+
+
+def seeding_with_a_spawn_key(streams):
+    seed = np.random.SeedSequence(streams.seed, spawn_key=[streams.replication])
+    return default_rng(seed).random()
+
+
+@functools.cache
+def layout():
+    return default_rng(0).random()
+
+
 def seeding_to_no_effect(streams):
     np.random.seed(42)
     return streams["x"].random()
@@ -152,9 +171,12 @@ def seeding_to_no_effect(streams):
         seeding_from_the_streams,
         seeding_to_no_effect,
         lambda streams: 2**0.5,
-        lambda streams: np.random.default_rng(0).random() * streams["x"].random(),
+        lambda streams: layout() * streams["x"].random(),
+        seeding_each_customer,
+        seeding_with_a_spawn_key,
+        lambda streams: desim.Streams(7)["x"].random() + streams["x"].random(),
     ],
-    ids=["derived", "unused", "formula", "layout"],
+    ids=["derived", "unused", "formula", "layout", "customers", "spawn key", "desim"],
 )
 def test_other_seeds_are_left_alone(draw):
     samples = desim.Simulator(workers=1).sample(Seeded(draw=draw), 5, seed=1)
