@@ -140,7 +140,7 @@ def unrepeatable_outputs(job: Job, clock_delay: float = 0.0) -> set[str]:
     Timings are such. Workers share their files, so a run that keeps its state in one
     shows nothing.
     """
-    once = job._replace(n=1, watch_files=True)
+    once = job._replace(n=1, watch_inputs=True)
     first, second = run_again([once, once._replace(clock_delay=clock_delay)], workers=2)
     if first.rewrites_files or first.errors or second.errors:
         return set()
@@ -149,7 +149,7 @@ def unrepeatable_outputs(job: Job, clock_delay: float = 0.0) -> set[str]:
 
 def _record(job: Job) -> Probe:
     blocks: list[Any] = []
-    watched = job._replace(watch_files=True)
+    watched = job._replace(watch_inputs=True)
     with quietly():
         Dispatch([watched], blocks.extend, Timing(), record_errors=False).run(1, None)
     (block,) = blocks

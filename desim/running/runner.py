@@ -19,6 +19,7 @@ from desim.running.repeats import differing, quietly, slow_clock
 from desim.running.seed_calls import SeedCall, watching_seeds
 from desim.running.tasks import BatchResult, Block, Job, Repeat, error_text
 from desim.running.used_files import UsedFiles, watching_files
+from desim.running.used_variables import watching_variables
 
 
 class Runner:
@@ -47,10 +48,10 @@ class Runner:
     def _simpy_batch(self, jobs: Sequence[Job], outcome: BatchResult) -> None:
         with contextlib.ExitStack() as stack:
             stack.enter_context(seeded_globals(0))
-            if jobs[0].watch_files:
-                stack.callback(
-                    _note_files, stack.enter_context(watching_files()), outcome
-                )
+            if jobs[0].watch_inputs:
+                files = stack.enter_context(watching_files())
+                variables = stack.enter_context(watching_variables())
+                stack.callback(_note_inputs, files, variables, outcome)
             if jobs[0].clock_delay:
                 stack.enter_context(slow_clock(jobs[0].clock_delay))
             for job in jobs:
@@ -137,10 +138,13 @@ def _run_once(job: Job) -> Block:
     return outcome.blocks[0]
 
 
-def _note_files(used: UsedFiles, outcome: BatchResult) -> None:
+def _note_inputs(
+    used: UsedFiles, variables: dict[str, str], outcome: BatchResult
+) -> None:
     files, rewrites = used.inputs, bool(used.updated)
     for block in outcome.blocks:
         block.files, block.rewrites_files = files, rewrites
+        block.variables = variables
 
 
 def _run_compiled(jobs: Sequence[Job]) -> list[Block]:

@@ -200,7 +200,7 @@ class Simulator:
             if session is not None:
                 stack.callback(session.close)
                 collector.add(session.stored(self._run_again))
-                jobs = [job._replace(watch_files=True) for job in collector.missing()]
+                jobs = [job._replace(watch_inputs=True) for job in collector.missing()]
             advance = stack.enter_context(progress("Simulating", runs_in(jobs)))
 
             def deliver(blocks: list[Block]) -> None:

@@ -13,8 +13,9 @@ from desim.running.seed_calls import SeedCall
 class Job(NamedTuple):
     """Replications ``start`` to ``start + n - 1`` of the model at ``position``.
 
-    The last three fields serve checks: whether to record the files that the runs read;
-    whether to end by repeating the first run of this process; and see ``slow_clock``.
+    The last three fields serve checks: whether to record the files and environment
+    variables that the runs read; whether to end by repeating the first run of this
+    process; and see ``slow_clock``.
     """
 
     position: int
@@ -23,7 +24,7 @@ class Job(NamedTuple):
     start: int
     n: int
     compiled: bool
-    watch_files: bool = False
+    watch_inputs: bool = False
     then_repeat: bool = False
     clock_delay: float = 0.0
 
@@ -36,8 +37,9 @@ class Job(NamedTuple):
 class Block:
     """A job's results. An output is an array of numbers, or a list of paths.
 
-    ``files`` has the digest of each file that its batch read, if those were watched.
-    ``rewrites_files`` says whether it read a file that it also wrote.
+    ``files`` and ``variables`` have the digest of each file and environment variable
+    that its batch read, if those were watched. ``rewrites_files`` says whether it read
+    a file that it also wrote.
     """
 
     position: int
@@ -46,6 +48,7 @@ class Block:
     outputs: dict[str, Any]
     errors: dict[int, str] = dataclasses.field(default_factory=dict)
     files: dict[str, str] = dataclasses.field(default_factory=dict)
+    variables: dict[str, str] = dataclasses.field(default_factory=dict)
     rewrites_files: bool = False
 
     def run(self, index: int) -> dict[str, Any]:

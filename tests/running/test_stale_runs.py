@@ -15,8 +15,18 @@ import desim
 from tests.running.models import draws
 
 
+def scale():
+    """Stands for a row on a database server: no key, file or variable shows it."""
+    return float(os.listdir("scale")[0])
+
+
+def set_scale(value):
+    shutil.rmtree("scale", ignore_errors=True)
+    os.makedirs(f"scale/{value}")
+
+
 class Clinic(desim.Model):
-    """Depends on a variable of the environment, and logs each run that it makes."""
+    """Depends on a setting that only a repeat can show, and logs each run that it makes."""
 
     doctors: int = 1
     timed: bool = False
@@ -24,7 +34,7 @@ class Clinic(desim.Model):
     def run(self, env, streams):
         with open("calls.txt", "a") as calls:
             calls.write("x")
-        x = float(os.environ["SCALE"]) * streams["x"].random() / self.doctors
+        x = scale() * streams["x"].random() / self.doctors
         return {"x": x, "cost": 5} | (
             {"t": time.time_ns() % 10**9} if self.timed else {}
         )
@@ -43,7 +53,7 @@ class Rare(desim.Model):
 def project(tmp_path, monkeypatch):
     (tmp_path / "project").mkdir()
     monkeypatch.chdir(tmp_path / "project")
-    monkeypatch.setenv("SCALE", "1")
+    set_scale(1)
 
 
 def study(models, n=20, sim=None, **options):
@@ -56,19 +66,19 @@ def study(models, n=20, sim=None, **options):
     return x, new, len(Path("calls.txt").read_text()) - new
 
 
-def test_an_edit_gets_new_runs_and_undoing_it_gets_the_old_ones(monkeypatch):
+def test_an_edit_gets_new_runs_and_undoing_it_gets_the_old_ones():
     sim = desim.Simulator(workers=1, store="store")
-    for scale, expected in [(1, 20), (1, 0), (2, 20), (2, 0), (1, 0)]:
-        monkeypatch.setenv("SCALE", str(scale))
+    for factor, expected in [(1, 20), (1, 0), (2, 20), (2, 0), (1, 0)]:
+        set_scale(factor)
         x, new, _ = study(Clinic(), sim=sim)
-        assert x == pytest.approx(scale * np.array(draws(1, 20)))
+        assert x == pytest.approx(factor * np.array(draws(1, 20)))
         assert new == expected
 
 
-def test_runs_from_before_and_after_an_edit_are_never_mixed(monkeypatch):
+def test_runs_from_before_and_after_an_edit_are_never_mixed():
     models = [Clinic(doctors=k) for k in range(1, 9)]
     for model in models:
-        monkeypatch.setenv("SCALE", "1" if model.doctors < 3 else "2")
+        set_scale(1 if model.doctors < 3 else 2)
         study(model, 4)
     truth = np.outer(2 / np.arange(1, 9), draws(1, 4))
     assert study(models, 4)[0] == pytest.approx(truth)
@@ -95,10 +105,10 @@ def test_a_resumed_search_is_checked_once_and_not_in_each_of_its_calls():
     assert first[0] == again[0]
 
 
-def test_a_timing_among_the_outputs_does_not_lose_the_store(monkeypatch):
+def test_a_timing_among_the_outputs_does_not_lose_the_store():
     study(Clinic(timed=True))
     assert study(Clinic(timed=True))[1:] == (0, 3)
-    monkeypatch.setenv("SCALE", "2")
+    set_scale(2)
     assert study(Clinic(timed=True))[1] == 20
 
 
@@ -114,6 +124,35 @@ def test_a_file_that_one_run_reads_counts_wherever_the_project_is(workers, monke
     Path("surge.txt").unlink()
     with pytest.raises(desim.SimulationError, match="surge"):
         study(model)
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_a_variable_that_one_run_reads_counts_and_is_not_stored(workers, monkeypatch):
+    model = Rare(read=lambda: len(os.getenv("SURGE", "")))
+    for value, new in [("", 20), ("hunter2", 20), ("hunter2", 0), ("", 0)]:
+        monkeypatch.setenv("SURGE", value)
+        if not value:
+            monkeypatch.delenv("SURGE")
+        x, made, _ = study(model, workers=workers)
+        assert (x[6], made) == (len(value), new)
+    stored = b"".join(path.read_bytes() for path in Path("store").iterdir())
+    assert b"SURGE" in stored and b"hunter2" not in stored
+
+
+def test_a_variable_that_a_library_reads_for_itself_does_not_count(monkeypatch):
+    model = Rare(read=lambda: bool(shutil.get_terminal_size()))
+    for columns, new in [("80", 20), ("100", 0)]:
+        monkeypatch.setenv("COLUMNS", columns)
+        assert study(model)[1] == new
+
+
+def test_a_variable_that_only_the_workers_have_is_compared_there(pool):
+    model = desim.wrap(lambda: float(os.environ["SURGE"]) + np.random.random())
+    for value, new in [(1, 5), (1, 0), (2, 5)]:
+        pool.submit(exec, f"import os; os.environ['SURGE'] = '{value}'").result()
+        sim = desim.Simulator(executor=pool, store="store")
+        assert set(sim.sample(model, 5, seed=1)["value"] // 1) == {value}
+        assert sim.simulated == new
 
 
 def test_a_file_that_compiled_code_reads_counts_and_one_that_it_writes_does_not():

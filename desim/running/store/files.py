@@ -47,14 +47,16 @@ class Segment(NamedTuple):
 
 
 class Origin(NamedTuple):
-    """The study that made a file's runs, when it began, and the files that they read.
+    """The study that made a file's runs, when it began, and what those runs read.
 
-    Each of those has its path from the store's folder, and its digest.
+    Each file has its path from the store's folder, and its digest. Each environment
+    variable has its name, and a digest of its value.
     """
 
     study: str
     time: float
     files: list[tuple[str, str]]
+    variables: list[tuple[str, str]]
 
 
 class Index(NamedTuple):
@@ -160,9 +162,10 @@ def _about(metadata: Any, path: Path) -> Index:
 
 def _origin(data: Any, path: Path) -> Origin:
     if data is None:  # then the file stands by itself
-        return Origin(path.name, path.stat().st_mtime, [])
+        return Origin(path.name, path.stat().st_mtime, [], [])
     files = [(name + "", digest + "") for name, digest in data["files"]]
-    return Origin(data["study"] + "", data["time"] + 0.0, files)
+    variables = [(name + "", digest + "") for name, digest in data.get("variables", [])]
+    return Origin(data["study"] + "", data["time"] + 0.0, files, variables)
 
 
 def _column(parts: list[Any]) -> Any:

@@ -26,11 +26,12 @@ from desim.running.warnings import StoreWarning
 
 @dataclasses.dataclass(eq=False)
 class Writer:
-    """A study that wrote to the store: when it began, and the files that its runs read."""
+    """A study that wrote to the store: when it began, and what its runs read."""
 
     study: str
     time: float
     files: set[tuple[str, str]]  # full paths, and digests
+    variables: set[tuple[str, str]]  # of the environment: names, and digests
 
 
 class Store:
@@ -76,7 +77,8 @@ class Store:
         self.folder.mkdir(parents=True, exist_ok=True)
         read = {file for _, block in entries for file in block.files.items()}
         files = sorted((self._relative(path), digest) for path, digest in read)
-        origin = Origin(study, began, files)
+        variables = {each for _, block in entries for each in block.variables.items()}
+        origin = Origin(study, began, files, sorted(variables))
         name, index = store_files.write_runs(self.folder, entries, origin)
         self._note(name, index)
         return name
@@ -102,9 +104,10 @@ class Store:
     def _note(self, name: str, index: Index) -> None:
         if name in self._writer_of:
             return
-        study, began, files = index.origin
-        writer = self._writers.setdefault(study, Writer(study, began, set()))
+        study, began, files, variables = index.origin
+        writer = self._writers.setdefault(study, Writer(study, began, set(), set()))
         writer.files |= {(os.path.normpath(self.folder / p), d) for p, d in files}
+        writer.variables.update(variables)
         self._writer_of[name] = writer
         for segment in index.segments:
             self._index.setdefault(segment.key, []).append((name, segment))

@@ -19,6 +19,7 @@ from desim.running.repeats import differing
 from desim.running.store.store import Writer, stretches
 from desim.running.tasks import Block, Job
 from desim.running.used_files import file_digest
+from desim.running.used_variables import variable_digest
 
 FEWEST_REPEATS = 3  # that a study may make; a large one may repeat 1 in RUNS_PER_REPEAT
 RUNS_PER_REPEAT = 100
@@ -46,6 +47,7 @@ class Findings:
     any_differed: bool = False
     unrepeatable: set[str] | None = None  # found at the first need
     files: set[tuple[str, str]] = dataclasses.field(default_factory=set)
+    variables: set[tuple[str, str]] = dataclasses.field(default_factory=set)
 
     @property
     def allowance(self) -> int:
@@ -89,7 +91,8 @@ class Verification:
             self._compare_runs(runs)
         for group, lost in self._lost_files.items():
             unchecked = group not in findings.valid and group not in findings.own
-            if (unchecked and findings.any_differed) or not lost <= findings.files:
+            same_inputs = lost <= findings.files and self._same_variables(group.writer)
+            if (unchecked and findings.any_differed) or not same_inputs:
                 del self._blocks[group]
         return [block for _, block in self._newest()]
 
@@ -106,6 +109,18 @@ class Verification:
                 elif digests[path] != digest:
                     self._findings.valid[group] = False
             self._lost_files[group] = lost
+
+    def _same_variables(self, writer: Writer) -> bool:
+        """Whether each variable is as it was: where a repeat read it, or else here.
+
+        The workers of a cluster have an environment of their own.
+        """
+        read = self._findings.variables
+        names = {name for name, _ in read}
+        return all(
+            (name, digest) in read if name in names else digest == variable_digest(name)
+            for name, digest in writer.variables
+        )
 
     def _newest(self) -> list[tuple[StoredGroup, Block]]:
         wanted: dict[int, np.ndarray] = {}
@@ -142,9 +157,12 @@ class Verification:
         findings = self._findings
         self._repeated.update(runs)
         findings.repeats += len(runs)
-        jobs = [self._jobs[i]._replace(start=r, n=1, watch_files=True) for i, r in runs]
+        jobs = [
+            self._jobs[i]._replace(start=r, n=1, watch_inputs=True) for i, r in runs
+        ]
         for job, now in zip(jobs, self._repeat(jobs), strict=True):
             findings.files.update(_by_name(now.files.items()))
+            findings.variables.update(now.variables.items())
             for group, blocks in self._blocks.items():
                 before = _find(blocks, job)
                 if before is not None and findings.valid.get(group, True):
