@@ -15,7 +15,7 @@ import numpy as np
 from desim.core.errors import OWN_CODE, warn
 from desim.running.store.keys import Keys
 from desim.running.store.store import Store, stretches
-from desim.running.store.verification import Findings, StoredGroup, Verification
+from desim.running.store.verification import RepeatResults, StoredGroup, Verification
 from desim.running.tasks import Block, Job
 from desim.running.warnings import StoreWarning
 
@@ -34,7 +34,7 @@ class StudyInProgress:
 
     name: str = dataclasses.field(default_factory=lambda: secrets.token_hex(8))
     began: float = dataclasses.field(default_factory=time.time)
-    findings: Findings = dataclasses.field(default_factory=Findings)
+    results: RepeatResults = dataclasses.field(default_factory=RepeatResults)
 
 
 def study_in_progress() -> StudyInProgress:
@@ -62,20 +62,20 @@ class StoreSession:
 
     def stored(self, repeat: Callable[[list[Job]], list[Block]]) -> list[Block]:
         """The runs that need not be made. ``repeat`` makes the few that check them."""
-        findings = self._study.findings
-        findings.runs_asked += sum(job.n for job in self._jobs)
+        results = self._study.results
+        results.runs_asked += sum(job.n for job in self._jobs)
         found = []
         for writer, block in self._store.find(self._jobs, [k.text for k in self._keys]):
             group = StoredGroup(writer, self._keys[block.position].code)
             if writer.study == self._study.name:
-                findings.own.add(group)
+                results.own.add(group)
             found.append((group, block))
 
         def noting_the_runs(jobs: list[Job]) -> list[Block]:
             self._ran = True
             return repeat(jobs)
 
-        return Verification(self._jobs, found, findings, noting_the_runs).usable()
+        return Verification(self._jobs, found, results, noting_the_runs).usable()
 
     def add(self, blocks: Sequence[Block]) -> None:
         """Keep new runs, and save if it is time. Failed runs are not kept."""

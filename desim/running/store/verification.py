@@ -36,7 +36,7 @@ class StoredGroup(NamedTuple):
 
 
 @dataclasses.dataclass
-class Findings:
+class RepeatResults:
     """What the repeats of one study have shown so far."""
 
     runs_asked: int = 0
@@ -61,7 +61,7 @@ class Verification:
     Args:
         jobs: What the call asks for, one job a model.
         stored: The stored runs with those jobs' keys, by their group.
-        findings: What earlier calls of the same study found. It is added to.
+        results: What earlier calls of the same study found. It is added to.
         repeat: Makes single runs, and returns one block for each.
     """
 
@@ -69,10 +69,10 @@ class Verification:
         self,
         jobs: Sequence[Job],
         stored: Iterable[tuple[StoredGroup, Block]],
-        findings: Findings,
+        results: RepeatResults,
         repeat: Callable[[list[Job]], list[Block]],
     ) -> None:
-        self._jobs, self._findings, self._repeat = jobs, findings, repeat
+        self._jobs, self._results, self._repeat = jobs, results, repeat
         self._blocks: dict[StoredGroup, list[Block]] = collections.defaultdict(list)
         for group, block in sorted(stored, key=lambda pair: -pair[0].writer.time):
             self._blocks[group].append(block)
@@ -81,18 +81,18 @@ class Verification:
 
     def usable(self) -> list[Block]:
         """Each run once, from the newest group that nothing speaks against."""
-        findings = self._findings
+        results = self._results
         self._compare_files()
-        while findings.allowance > 0 and len(self._repeated) < MOST_REPEATS_A_CALL:
+        while results.allowance > 0 and len(self._repeated) < MOST_REPEATS_A_CALL:
             # One run comes first, because that is enough to show most changes.
-            room = min(findings.allowance, MOST_REPEATS_A_CALL - len(self._repeated))
-            if not (runs := self._choose(room if findings.repeats else 1)):
+            room = min(results.allowance, MOST_REPEATS_A_CALL - len(self._repeated))
+            if not (runs := self._choose(room if results.repeats else 1)):
                 break
             self._compare_runs(runs)
         for group, lost in self._lost_files.items():
-            unchecked = group not in findings.valid and group not in findings.own
-            same_inputs = lost <= findings.files and self._same_variables(group.writer)
-            if (unchecked and findings.any_differed) or not same_inputs:
+            unchecked = group not in results.valid and group not in results.own
+            same_inputs = lost <= results.files and self._same_variables(group.writer)
+            if (unchecked and results.any_differed) or not same_inputs:
                 del self._blocks[group]
         return [block for _, block in self._newest()]
 
@@ -107,7 +107,7 @@ class Verification:
                 if digests[path] is None:
                     lost.add((os.path.basename(path), digest))
                 elif digests[path] != digest:
-                    self._findings.valid[group] = False
+                    self._results.valid[group] = False
             self._lost_files[group] = lost
 
     def _same_variables(self, writer: Writer) -> bool:
@@ -115,7 +115,7 @@ class Verification:
 
         The workers of a cluster have an environment of their own.
         """
-        read = self._findings.variables
+        read = self._results.variables
         names = {name for name, _ in read}
         return all(
             (name, digest) in read if name in names else digest == variable_digest(name)
@@ -126,7 +126,7 @@ class Verification:
         wanted: dict[int, np.ndarray] = {}
         parts = []
         for group, blocks in self._blocks.items():
-            for block in blocks if self._findings.valid.get(group, True) else ():
+            for block in blocks if self._results.valid.get(group, True) else ():
                 job = self._jobs[block.position]
                 if job.position not in wanted:
                     wanted[job.position] = np.ones(job.n, dtype=bool)
@@ -137,14 +137,14 @@ class Verification:
 
     def _choose(self, count: int) -> list[Run]:
         """Runs to repeat: of groups not yet checked, then from all over the call."""
-        parts = [pair for pair in self._newest() if pair[0] not in self._findings.own]
+        parts = [pair for pair in self._newest() if pair[0] not in self._results.own]
         last: dict[StoredGroup, Run] = {}
         for group, block in parts:
-            if group not in self._findings.valid:
+            if group not in self._results.valid:
                 run = block.position, block.start + block.n - 1
                 last[group] = max(run, last.get(group, run))
         # The oldest is the likeliest to be out of date.
-        unchecked = list(last.values())[:: 1 if self._findings.repeats else -1]
+        unchecked = list(last.values())[:: 1 if self._results.repeats else -1]
         runs = [unchecked[i] for i in _spread(len(unchecked), count)]
         blocks = sorted((b for _, b in parts), key=lambda b: (b.position, b.start))
         starts = np.cumsum([0, *(block.n for block in blocks)])
@@ -154,32 +154,32 @@ class Verification:
         return [run for run in dict.fromkeys(runs) if run not in self._repeated]
 
     def _compare_runs(self, runs: list[Run]) -> None:
-        findings = self._findings
+        results = self._results
         self._repeated.update(runs)
-        findings.repeats += len(runs)
+        results.repeats += len(runs)
         jobs = [
             self._jobs[i]._replace(start=r, n=1, watch_inputs=True) for i, r in runs
         ]
         for job, now in zip(jobs, self._repeat(jobs), strict=True):
-            findings.files.update(_by_name(now.files.items()))
-            findings.variables.update(now.variables.items())
+            results.files.update(_by_name(now.files.items()))
+            results.variables.update(now.variables.items())
             for group, blocks in self._blocks.items():
                 before = _find(blocks, job)
-                if before is not None and findings.valid.get(group, True):
+                if before is not None and results.valid.get(group, True):
                     same = not now.errors and self._same_outputs(job, before, now)
-                    findings.any_differed |= not same
-                    findings.valid[group] = same and _same_files(group.writer, now)
+                    results.any_differed |= not same
+                    results.valid[group] = same and _same_files(group.writer, now)
 
     def _same_outputs(self, job: Job, before: Block, now: Block) -> bool:
         """Whether two runs agree, apart from outputs that never do, such as timings."""
-        findings, old, new = self._findings, before.run(0), now.run(0)
+        results, old, new = self._results, before.run(0), now.run(0)
         names = set(differing(old, new))
         if names and names == {*old, *new}:
             return False
-        if names and findings.unrepeatable is None and findings.allowance >= 2:
-            findings.repeats += 2
-            findings.unrepeatable = unrepeatable_outputs(job)
-        return names <= (findings.unrepeatable or set())
+        if names and results.unrepeatable is None and results.allowance >= 2:
+            results.repeats += 2
+            results.unrepeatable = unrepeatable_outputs(job)
+        return names <= (results.unrepeatable or set())
 
 
 def _same_files(writer: Writer, now: Block) -> bool:
