@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import collections
 import contextlib
-import inspect
 import random
 import re
 import sys
@@ -138,18 +137,19 @@ def _is_from_user(seed: Any, frame: types.FrameType) -> bool:
     library = None
     while not (file := frame.f_code.co_filename).startswith(OWN_CODE):
         if not is_installed(file):
-            return library is None or _takes_seed(library, seed)
+            return library is None or _was_passed(seed, frame, library)
         if frame.f_back is None:
             break
         library, frame = frame, frame.f_back
     return False
 
 
-def _takes_seed(frame: types.FrameType, seed: Any) -> bool:
-    names, _, keywords, values = inspect.getargvalues(frame)
-    given = {name: values.get(name) for name in names}
-    given |= values.get(keywords or "") or {}
-    return any(_SEED_ARGUMENT.search(k) and v is seed for k, v in given.items())
+def _was_passed(seed: Any, user: types.FrameType, library: types.FrameType) -> bool:
+    """Whether a library's function holds the seed, in a call that names a seed."""
+    holders = [name for name, value in library.f_locals.items() if value is seed]
+    # Code keeps the keywords of its calls among its constants, in tuples.
+    keywords = [each for each in user.f_code.co_consts if isinstance(each, tuple)]
+    return bool(holders and _SEED_ARGUMENT.search(repr([holders, keywords])))
 
 
 def _passes_seeds_on(frame: types.FrameType) -> bool:
