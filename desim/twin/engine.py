@@ -38,6 +38,20 @@ class Case:
     ended: float = -math.inf
 
 
+def cases_followed(twin: Twin) -> float:
+    """How many cases the outputs of one run rest on, on average."""
+    rate = arrival_rate(twin.arrivals)
+    if twin.state is None:
+        return twin.cases if rate else len(twin.arrivals)
+    initial = snapshot_of(twin.state)
+    begin, end = initial.now, initial.now + twin.horizon
+    if rate:
+        coming = (rate.total(end) - rate.total(begin)) * twin.demand
+    else:
+        coming = sum(begin <= time <= end for time in twin.arrivals)
+    return len(initial.cases) + float(coming)
+
+
 class TwinRun:
     """Runs a twin until the cases that it follows are finished."""
 

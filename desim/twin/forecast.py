@@ -11,6 +11,7 @@ import pandas as pd
 
 from desim.core.errors import fraction, whole_number
 from desim.core.estimate import Estimate
+from desim.core.input_uncertainty import variance_inflation
 from desim.core.report import Report, Reported
 from desim.core.samples import Samples
 from desim.core.sealed import Sealed, create
@@ -93,11 +94,15 @@ def forecast(
         state = twin.state_at(state)
     model, snapshot = twin.replace(state=state, horizon=horizon), snapshot_of(state)
     samples = (simulator or Simulator()).sample(model, n, seed=seed)
+    # One further run errs by its own noise, and by that of the twin's log.
+    stretch = np.sqrt(variance_inflation([model], "cycle_time", 1)[0])
 
     def spread(values: Array) -> dict[str, Array]:
         # These order statistics cover a further run at the stated rate.
-        low, high = np.quantile(values, [tail, 1 - tail], axis=0, method="weibull")
-        return {"mean": values.mean(axis=0), "low": low, "high": high}
+        ends = np.quantile(values, [tail, 1 - tail], axis=0, method="weibull")
+        mean = values.mean(axis=0)
+        low, high = np.maximum(ends + (stretch - 1) * (ends - mean), 0)
+        return {"mean": mean, "low": low, "high": high}
 
     def estimate(name: str) -> Estimate:
         known = samples[name][~np.isnan(samples[name])]  # a run may have had no case

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -13,7 +14,7 @@ from desim.core.model import Model
 from desim.core.streams import Streams
 from desim.inputs.adapters import as_distribution
 from desim.inputs.distributions import Exponential, amount, amounts
-from desim.twin.engine import StandIns, TwinRun
+from desim.twin.engine import StandIns, TwinRun, cases_followed
 from desim.twin.hours import arrival_rate
 from desim.twin.parts import Activity, Pool
 from desim.twin.report import graph_of, report_of, sentence, source_of
@@ -58,6 +59,9 @@ class Twin(Model):
             time leaves out. A log sees a case only from its first start, so
             ``discover`` sets this to the longest such wait with the log's own staff.
             A longer queue, as with fewer staff, then still counts.
+        logged_cases: How many cases the twin was built from; ``discover`` sets it. The
+            intervals of estimates then include the noise of so much data. With None,
+            the twin's numbers are taken as exact.
         state: With a ``State``, a run starts from it, and follows its cases and
             those that arrive within ``horizon`` hours.
 
@@ -81,6 +85,7 @@ class Twin(Model):
     cases: int = 1000
     start: float = 0.0
     unlogged_wait: float = 0.0
+    logged_cases: int | None = None
     state: State | None = None
     horizon: float = 24.0
 
@@ -106,6 +111,8 @@ class Twin(Model):
         amount("horizon", self.horizon, positive=True)
         amount("start", self.start)
         amount("unlogged_wait", self.unlogged_wait)
+        if self.logged_cases is not None:
+            whole_number("logged_cases", self.logged_cases, least=1)
         if arrival_rate(self.arrivals) is None and (
             not len(amounts("arrivals", self.arrivals)) or self.demand != 1
         ):
@@ -230,6 +237,11 @@ class Twin(Model):
     def _replaced(self) -> list[str]:
         """The activities that stand-ins do."""
         return [name for group in self._stand_ins for name in group]
+
+    def _runs_of_data(self, output: str) -> float:
+        if self.logged_cases is None:
+            return math.inf
+        return self.logged_cases / max(cases_followed(self), 1)
 
     def _value(self) -> Any:
         return [*super()._value(), self._stand_ins]

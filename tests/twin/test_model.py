@@ -1,9 +1,11 @@
+import math
 import pickle
 
 import pytest
 
 import desim
 from desim.twin import Activity, Forecast, Log, Pool, State, Twin, discover
+from tests.twin import processes
 
 SIM = desim.Simulator(workers=1)
 
@@ -65,6 +67,42 @@ def test_a_discovered_twin_keeps_the_logs_cycle_time_until_it_is_understaffed():
     assert fewer == pytest.approx(300 * (1 - 1 / 2.2), rel=0.2)
 
 
+def test_the_intervals_of_a_discovered_twin_include_the_noise_of_its_log():
+    def log(seed):
+        w = processes.World(seed, {"clerk": 1})
+        return w.run(lambda case: w.do(case, "check", "clerk", 0.5, cv=1), 100, rate=1)
+
+    covered = []
+    for seed in range(6):
+        twin = discover(log(seed))
+        busy = SIM.estimate(twin, "clerk.utilization", n=15, seed=seed)
+        covered.append(busy.low < 0.5 < busy.high)
+    assert sum(covered) >= 5  # the noise of the runs alone would cover about 40%
+
+
+def test_the_log_counts_in_runs_of_the_twins_own_length():
+    def widening(twin):
+        fitted, exact = twin.replace(logged_cases=40), twin
+        a, b = (
+            SIM.estimate(each, "cycle_time", n=8, seed=1) for each in (fitted, exact)
+        )
+        assert a.value == b.value and exact._runs_of_data("cycle_time") == math.inf
+        return a.half_width / b.half_width
+
+    twin = desk(2, desim.Uniform(low=0, high=1), size=9).replace(cases=20)
+    state = twin.state_at(twin.event_log(seed=1)).emptied()
+    assert widening(twin) == pytest.approx((1 + 8 * 20 / 40) ** 0.5, rel=0.2)
+    ahead = twin.replace(state=state, horizon=20, demand=2)  # 80 cases
+    assert widening(ahead) == pytest.approx((1 + 8 * 80 / 40) ** 0.5, rel=0.2)
+    wide, narrow = (
+        twin.replace(logged_cases=cases).forecast(state, horizon=20, n=9, seed=1)
+        for cases in (40, None)
+    )
+    assert wide.completed.half_width == pytest.approx(
+        2**0.5 * narrow.completed.half_width
+    )
+
+
 def test_closing_time_pauses_work_or_lets_it_finish():
     assert times(desk([0, 16, 16], 3, hours="Mon-Fri 9-17")) == [
         [9, 12],
@@ -110,6 +148,7 @@ def test_a_block_ends_with_its_slowest_branch():
         ({"routing": {"a": {"a": 1.1}}}, "'a' add up to 1.1"),
         ({"routing": {"a": {"b": 0.5}}}, "unknown step 'b'"),
         ({"parallel": {"x": [{"x": 1}]}}, "contains itself"),
+        ({"logged_cases": 0}, "at least 1"),
         ({"pools.p.size": 0}, "at least 1"),
         ({"pools.p.hours": "weekdays"}, "Mon-Fri 08:00-17:00"),
         ({"activities.a.pools": "q"}, "unknown pool"),
@@ -124,7 +163,7 @@ def test_a_twin_that_could_not_finish_is_refused(change, message):
 def test_its_source_and_its_pickle_are_the_same_model(clinic):
     scope = {}
     exec(clinic.to_python(), scope)
-    assert scope["model"] == clinic
+    assert scope["model"] == clinic and scope["model"].logged_cases == 1500
     assert pickle.loads(pickle.dumps(clinic)) == clinic
 
 

@@ -127,6 +127,7 @@ def _build(log: Log, blocks: Blocks) -> Twin:
         parallel=routes.parallel,
         pools={name: pool for name, pool in pools.items() if name in used},
         cases=min(len(line.cases), MAX_CASES),
+        logged_cases=len(line.cases),
         start=round(float(line.arrivals[0] % WEEK), 6),
     )
     return twin.replace(spacing=_spacing(twin, line))
