@@ -1,5 +1,6 @@
 """Settings and fixtures for the tests and the doctests."""
 
+import gc
 import importlib.machinery
 import os
 import sys
@@ -8,9 +9,10 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
-# Tests run side by side, so each keeps to one core.
-for library in ("OMP", "OPENBLAS", "MKL"):
-    os.environ.setdefault(f"{library}_NUM_THREADS", "1")
+# Tests run side by side, so each keeps to one core. With all five set, a forked worker
+# has no libraries to search for thread pools, which is most of its start.
+for name in ("OMP_NUM", "OPENBLAS_NUM", "MKL_NUM", "NUMEXPR_NUM", "VECLIB_MAXIMUM"):
+    os.environ.setdefault(f"{name}_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 settings.register_profile(
@@ -36,6 +38,11 @@ class SkipOnTorch:
 
 if os.environ.get("DESIM_TEST_WITHOUT_TORCH"):
     sys.meta_path.insert(0, SkipOnTorch())
+
+
+def pytest_collection_finish():
+    """Spare each later garbage collection, and each fork, a pass over all the imports."""
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 
 MAX_CASES = 10_000
 _CHECKED_EVENTS = 15_000
+_CHECKED_RUNS = 3, 6  # the fewest and the most
 
 
 class MismatchWarning(DesimWarning):
@@ -85,7 +86,7 @@ def self_check(twin: Twin, log: Log) -> tuple[float, float]:
     real = log.cycle_times.mean()
     if not real > 0:
         return math.nan, math.nan
-    runs = int(np.clip(2 * _CHECKED_EVENTS / len(log), 3, 6))
+    runs = int(np.clip(2 * _CHECKED_EVENTS / len(log), *_CHECKED_RUNS))
     means = [_comparable_log(twin, log, 0, at).cycle_times.mean() for at in range(runs)]
     return float(np.mean(means) / real - 1), float(2 * np.std(means, ddof=1) / real)
 

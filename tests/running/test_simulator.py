@@ -148,17 +148,18 @@ class Careless(desim.Model):
         return {"x": draw[self.source]()}
 
 
-@pytest.mark.parametrize(
-    "source", ["random", "numpy", "scipy", "module", "bound", "field"]
-)
-def test_a_model_that_ignores_its_streams_is_still_reproducible(source, elsewhere):
-    model = Careless(source=source, own={"rng": np.random.RandomState(1)})
+def test_a_model_that_ignores_its_streams_is_still_reproducible(elsewhere):
+    models = [
+        Careless(source=source, own={"rng": np.random.RandomState(1)})
+        for source in ("random", "numpy", "scipy", "module", "bound", "field")
+    ]
     before = MODULE_RNG.bit_generator.state
-    here = desim.Simulator(workers=1).sample(model, 40, seed=1)
-    assert_same(here, elsewhere.sample(model, 40, seed=1))
-    assert len(set(here["x"])) == 40
-    assert stats.kstest(here["x"], "uniform").pvalue > 1e-3
-    assert desim.Simulator().sample(model, 1, seed=2)["x"][0] not in here["x"]
+    here = desim.Simulator(workers=1).sample(models, 40, seed=1)
+    assert_same(here, elsewhere.sample(models, 40, seed=1))
+    others = desim.Simulator().sample(models, 1, seed=2)["x"]
+    for x, (other,) in zip(here["x"], others, strict=True):
+        assert len(set(x)) == 40 and other not in x
+        assert stats.kstest(x, "uniform").pvalue > 1e-3
     assert MODULE_RNG.bit_generator.state == before
 
 

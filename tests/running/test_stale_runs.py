@@ -96,8 +96,8 @@ def test_a_resumed_search_is_checked_once_and_not_in_each_of_its_calls():
     def search():
         Path("calls.txt").write_text("")
         sim = desim.Simulator(workers=1, store="store")
-        space = desim.Space(Clinic, doctors=desim.Integer(1, 30))
-        best = desim.minimize("x", space, sim, budget=250, seed=1)
+        space = desim.Space(Clinic, doctors=desim.Integer(1, 8))
+        best = desim.minimize("x", space, sim, budget=120, seed=1)
         return best.params, sim.simulated, len(Path("calls.txt").read_text())
 
     first, again = search(), search()

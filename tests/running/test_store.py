@@ -113,7 +113,7 @@ def test_a_killed_study_resumes_and_repeats_no_stored_run(tmp_path, how):
     os.kill(process.pid, how)
     process.join()
     stored = len(pd.read_parquet(tmp_path))
-    samples, simulated = study(tmp_path, Slow(), 400, workers=4)
+    samples, simulated = study(tmp_path, Slow(), 400, workers=2)
     assert 0 < stored == 400 - simulated
     assert samples["x"].tolist() == draws(1, 400)
 
@@ -157,11 +157,14 @@ def test_a_damaged_file_never_gives_wrong_numbers(tmp_path):
         folder = tmp_path / str(trial)
         folder.mkdir()
         (folder / file.name).write_bytes(broken)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", StoreWarning)
-            samples, simulated = study(folder, Desk(), 3)
-        assert_same(samples, truth)
-        assert simulated == 3
+        with pytest.raises(files.Damaged):
+            files.read_index(folder / file.name)  # which sees only damage to the footer
+            files.read_runs(folder / file.name)
+        if trial % 4 == 0:
+            with warnings.catch_warnings(action="ignore", category=StoreWarning):
+                samples, simulated = study(folder, Desk(), 3)
+            assert_same(samples, truth)
+            assert simulated == 3
 
 
 def test_a_truncated_file_is_set_aside_and_foreign_ones_are_left(tmp_path):

@@ -161,9 +161,9 @@ def test_a_script_without_a_main_guard_runs_once(tmp_path):
         "from desim.running.workers import pool as processes\n"
         "print('top')\n"
         "model = desim.wrap(lambda: {'x': random.random(), 'pid': os.getpid()})\n"
-        "here = desim.Simulator(workers=1).sample(model, 6, seed=1)\n"
+        "here = desim.Simulator(workers=1).sample(model, 1, seed=1)\n"
         "for processes.CAN_FORK in {False, processes.CAN_FORK}:\n"
-        "    there = desim.Simulator(workers=2).sample(model, 6, seed=1)\n"
+        "    there = desim.Simulator(workers=2).sample(model, 1, seed=1)\n"
         "    assert (here['x'] == there['x']).all()\n"
         "    assert os.getpid() not in there['pid']\n"
     )

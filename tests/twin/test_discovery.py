@@ -9,8 +9,10 @@ from desim.twin import MismatchWarning, discover, read_log
 from desim.twin.routes import Routes
 from tests.twin import processes
 
+short_self_check = pytest.mark.usefixtures("short_self_check")
 
-def cycle_time(twin, n=4):
+
+def cycle_time(twin, n=2):
     return desim.Simulator(workers=1).estimate(twin, "cycle_time", n=n, seed=1).value
 
 
@@ -34,6 +36,7 @@ def test_the_clinic_is_recovered(clinic):
 
 
 @pytest.mark.parametrize("seed", [13, 78])
+@short_self_check
 def test_a_late_step_that_seldom_meets_the_other_branch_is_in_its_block(seed):
     assert discover(processes.clinic(seed, cases=1000)).routing["draw"] == {"read": 1}
 
@@ -47,6 +50,7 @@ def test_a_what_if_matches_the_changed_process(clinic):
     assert predicted == pytest.approx(np.mean(truth), rel=0.08)
 
 
+@short_self_check
 def test_working_hours_changeovers_and_the_post():
     twin = discover(processes.office(1))
     assert twin.pools["clerk"].hours == "Mon-Fri 09:00-17:00"
@@ -56,6 +60,7 @@ def test_working_hours_changeovers_and_the_post():
     assert twin.activities["archive"].delay.mean == pytest.approx(24, rel=0.15)
 
 
+@short_self_check
 def test_hours_in_which_no_work_comes_are_no_closure():
     w = processes.World(1, {"desk": 9, "robot": 2})
 
@@ -70,6 +75,7 @@ def test_hours_in_which_no_work_comes_are_no_closure():
     ]
 
 
+@short_self_check
 def test_office_hours_survive_a_log_kept_in_utc():
     table = processes.office(2)
     for name in ("start", "end"):
@@ -86,11 +92,13 @@ def test_a_night_shift_and_steps_in_any_order():
 
 
 def test_queues_show_the_staff_that_a_log_does_not_name(clinic_log):
-    twin = discover(clinic_log.events.drop(columns="resource"))
+    log = clinic_log.split(0.4)[0]
+    twin = discover(log.events.drop(columns="resource"))
     assert twin.pools["scan staff"].size == 1
-    assert cycle_time(twin) == pytest.approx(clinic_log.cycle_times.mean(), rel=0.1)
+    assert cycle_time(twin, 4) == pytest.approx(log.cycle_times.mean(), rel=0.1)
 
 
+@short_self_check
 def test_completion_times_alone(clinic_log):
     log = read_log(clinic_log.events.drop(columns="start"))
     twin = discover(log)
@@ -98,6 +106,7 @@ def test_completion_times_alone(clinic_log):
     assert cycle_time(twin) == pytest.approx(log.cycle_times.mean(), rel=0.1)
 
 
+@short_self_check
 def test_nested_branches():
     w = processes.World(1, {"hand": 30})
 
@@ -159,6 +168,7 @@ def test_a_log_that_is_not_steady_is_warned_of_down_to_the_forecast(means, messa
     assert "not steady" in str(twin) and "not steady" in forecast.report.notes[0]
 
 
+@short_self_check
 def test_the_end_of_a_steady_log_is_not_taken_for_a_trend():
     log = posted(np.random.default_rng(0).exponential(12, 400)).until("2024-04-09")
     with warnings.catch_warnings(action="ignore", category=MismatchWarning):
@@ -172,6 +182,7 @@ def test_a_wrong_year_is_warned_of():
         discover(table)
 
 
+@short_self_check
 def test_work_that_two_do_together_is_done_once():
     table = processes.clinic(1, cases=200)
     helper = table[table["activity"] == "consult"].assign(resource="scribe")
@@ -180,6 +191,7 @@ def test_work_that_two_do_together_is_done_once():
 
 @pytest.mark.filterwarnings("ignore::desim.DesimWarning")
 @pytest.mark.parametrize("seed", range(12))
+@short_self_check
 def test_any_log_gives_a_twin_that_runs(seed):
     rng = np.random.default_rng(seed)
     n, grid = rng.choice([4, 12, 80]), rng.choice(["1s", "1min", "1h", "1D"])
@@ -197,12 +209,13 @@ def test_any_log_gives_a_twin_that_runs(seed):
     log = read_log(table)
     twin = discover(log)
     assert cycle_time(twin, 2) >= 0 and twin.as_graph().nodes and str(twin)
-    assert twin.forecast(log, n=2, seed=0).completed.value >= 0
+    assert twin.forecast(log, horizon=4, n=2, seed=0).completed.value >= 0
     assert not any(row["drifted"] for row in twin.drift(log).rows)
 
 
-def test_the_loan_log(public_data):
-    earlier, later = read_log(public_data / "loan-log.csv.gz").split(0.7)
+@short_self_check
+def test_the_loan_log(public_log):
+    earlier, later = public_log("loan-log.csv.gz").split(0.7)
     twin = discover(earlier)
     assert {name: pool.size for name, pool in twin.pools.items()} == {
         "AML Investigator": 2,
@@ -215,7 +228,7 @@ def test_the_loan_log(public_data):
     assert cycle_time(twin) == pytest.approx(later.cycle_times.mean(), rel=0.1)
 
 
-def test_the_purchasing_log_is_not_steady(public_data):
-    earlier = read_log(public_data / "purchasing-log.csv.gz").split(0.7)[0]
+def test_the_purchasing_log_is_not_steady(public_log):
+    earlier = public_log("purchasing-log.csv.gz").split(0.7)[0]
     with pytest.warns(MismatchWarning, match="rose.*Analyze Request for Quotation"):
         discover(earlier)

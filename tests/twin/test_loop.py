@@ -95,8 +95,8 @@ def test_the_state_improves_a_forecast_whose_intervals_hold(clinic):
         state, ends = clinic.state_at(log, moment), log.cases["end"]
         truth = ends.between(moment, moment + pd.Timedelta(hours=2)).sum()
         both = [
-            clinic.forecast(each, horizon=2, n=25, seed=1, simulator=SIM)
-            for each in (state, state.emptied())
+            clinic.forecast(each, horizon=2, n=n, seed=1, simulator=SIM)
+            for each, n in ((state, 25), (state.emptied(), 5))  # only its mean is used
         ]
         errors.append([abs(each.completed.value - truth) for each in both])
         cases = both[0].cases

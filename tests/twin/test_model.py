@@ -52,6 +52,7 @@ def test_the_queue_for_the_first_activity_is_part_of_the_cycle_time():
     assert best.params == {"pools.p.size": 3}
 
 
+@pytest.mark.usefixtures("short_self_check")
 def test_a_discovered_twin_keeps_the_logs_cycle_time_until_it_is_understaffed():
     log = (
         desk(2.2, desim.Exponential(mean=1), size=3)
@@ -67,6 +68,7 @@ def test_a_discovered_twin_keeps_the_logs_cycle_time_until_it_is_understaffed():
     assert fewer == pytest.approx(300 * (1 - 1 / 2.2), rel=0.2)
 
 
+@pytest.mark.usefixtures("short_self_check")
 def test_the_intervals_of_a_discovered_twin_include_the_noise_of_its_log():
     def log(seed):
         w = processes.World(seed, {"clerk": 1})

@@ -342,5 +342,5 @@ def test_open_cases_are_told_from_finished_ones(clinic_log):
         ("patients-log.csv", [2721, 500, 7, 7]),
     ],
 )
-def test_public_logs(public_data, name, sizes):
-    assert read_log(public_data / name).report["count"][:4] == sizes
+def test_public_logs(public_log, name, sizes):
+    assert public_log(name).report["count"][:4] == sizes
