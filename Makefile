@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt --editable
 
 # The tests that need no torch, and what setup.cfg requires for them.
 WITHOUT_TORCH := desim tests/test_architecture.py $(addprefix tests/, analysis cli \

@@ -52,3 +52,9 @@ def public_data():
     if not folder.is_dir():
         pytest.skip("the public data is not here")
     return folder
+
+
+@pytest.fixture
+def short_pilots(monkeypatch):
+    """For examples that need only run: trace new designs less precisely."""
+    monkeypatch.setattr("desim.substitution.pilot.MOST_STEPS", 16_000)

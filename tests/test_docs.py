@@ -19,7 +19,7 @@ PAGES = [
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
-def test_examples_run(page, tmp_path, monkeypatch):
+def test_examples_run(page, short_pilots, tmp_path, monkeypatch):
     script = tmp_path / "example.py"
     script.write_text(
         "\n".join(EXAMPLE.findall(page.read_text(encoding="utf-8"))), "utf-8"

@@ -22,7 +22,7 @@ def test_it_is_a_notebook_that_opens_with_a_title(path):
 
 @each_tutorial
 @pytest.mark.filterwarnings("ignore:.*non-interactive:UserWarning")
-def test_it_runs_and_draws(path, tmp_path, monkeypatch):
+def test_it_runs_and_draws(path, short_pilots, tmp_path, monkeypatch):
     monkeypatch.setenv("DESIM_QUICK", "1")
     monkeypatch.chdir(tmp_path)
     plt.close("all")

@@ -41,11 +41,6 @@ class Streams:
             key = derive_seed(self.seed, self.replication, name)
             return self._generators.setdefault(name, np.random.default_rng(key))
 
-    @property
-    def used(self) -> bool:
-        """Whether any stream has been asked for."""
-        return bool(self._generators)
-
     __iter__ = None  # any key is valid, so a loop over streams would never end
 
     def __repr__(self) -> str:

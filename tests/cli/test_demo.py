@@ -6,7 +6,7 @@ from desim.cli.app import main
 
 
 @pytest.mark.filterwarnings("default::desim.DesimWarning")  # the command prints them
-def test_the_demo_tells_its_story_in_json(tmp_path, capsys):
+def test_the_demo_tells_its_story_in_json(short_pilots, tmp_path, capsys):
     assert main(["demo", "--quick", "--json", "--out", str(tmp_path / "demo.png")]) == 0
     out, err = capsys.readouterr()
     assert "has not seen such a model" not in err
