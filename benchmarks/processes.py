@@ -68,7 +68,7 @@ class _Server:
     def __init__(self, rates: list[float], env: Any, streams: Any) -> None:
         self.rates, self.env, self.rng = rates, env, streams["baseline"]
         self.entries = 0
-        self.new_run, self.timer = collections.deque[Any](), None
+        self.inside, self.timer = collections.deque[Any](), None
 
     def visit(self, arguments: Any) -> Any:
         self.entries += 1
