@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from desim.twin.discovery.discover import discover
     from desim.twin.forecast import Forecast
     from desim.twin.log.log import Log, read_log
+    from desim.twin.misfit import Misfit
     from desim.twin.model import Twin
     from desim.twin.parts import Activity, Pool
     from desim.twin.state import State
@@ -17,6 +18,7 @@ __all__ = [
     "Activity",
     "Forecast",
     "Log",
+    "Misfit",
     "MismatchWarning",
     "Pool",
     "State",
@@ -31,6 +33,7 @@ __getattr__, __dir__ = lazy_exports(
         "desim.twin.discovery.discover": ["discover"],
         "desim.twin.forecast": ["Forecast"],
         "desim.twin.log.log": ["Log", "read_log"],
+        "desim.twin.misfit": ["Misfit"],
         "desim.twin.model": ["Twin"],
         "desim.twin.parts": ["Activity", "Pool"],
         "desim.twin.state": ["State"],

@@ -91,9 +91,11 @@ class TwinRun:
         for name in twin.activities.keys() - self._parts.keys():
             if twin.activities[name].pools:
                 outputs[f"{name}.wait"] = np.mean(self.waits[name] or [0.0])
+        # All the work of the cases, over the time in which they arrive.
+        until = self.env.now if twin.state or not self.rate else self.cases[-1].arrived
         for name, team in self.staff.teams.items():
             if team.pool.size:
-                outputs[f"{name}.utilization"] = team.utilization()
+                outputs[f"{name}.utilization"] = team.utilization(until)
         return dict(sorted(outputs.items())) | (
             self._forecast_outputs() if twin.state else {}
         )

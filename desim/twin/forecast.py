@@ -8,17 +8,18 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from desim.core.errors import fraction, whole_number
 from desim.core.estimate import Estimate
-from desim.core.input_uncertainty import variance_inflation
 from desim.core.report import Report, Reported
 from desim.core.samples import Samples
 from desim.core.sealed import Sealed, create
 from desim.core.types import Array
 from desim.running.simulator import Simulator
-from desim.twin.engine import FORECAST_STEPS
+from desim.twin.engine import FORECAST_STEPS, cases_followed
 from desim.twin.log.log import HOUR, Log
+from desim.twin.misfit import own_error
 from desim.twin.report import sentence
 from desim.twin.state import State, snapshot_of
 
@@ -94,14 +95,17 @@ def forecast(
         state = twin.state_at(state)
     model, snapshot = twin.replace(state=state, horizon=horizon), snapshot_of(state)
     samples = (simulator or Simulator()).sample(model, n, seed=seed)
-    # One further run errs by its own noise, and by that of the twin's log.
-    stretch = np.sqrt(variance_inflation([model], "cycle_time", 1)[0])
+    # One further run errs by its own noise, by that of the log, and by the misfit.
+    stretch = np.sqrt(1 + max(cases_followed(model), 1) / (twin.logged_cases or np.inf))
+    cycle_time = float(pd.Series(samples["cycle_time"]).mean())
+    misfit = -special.ndtri(tail) * own_error(model, "cycle_time", 1.0, cycle_time)
 
     def spread(values: Array) -> dict[str, Array]:
         # These order statistics cover a further run at the stated rate.
         ends = np.quantile(values, [tail, 1 - tail], axis=0, method="weibull")
         mean = values.mean(axis=0)
-        low, high = np.maximum(ends + (stretch - 1) * (ends - mean), 0)
+        below, above = np.hypot(stretch * (ends - mean), misfit * mean)
+        low, high = np.maximum(mean - below, 0), mean + above
         return {"mean": mean, "low": low, "high": high}
 
     def estimate(name: str) -> Estimate:

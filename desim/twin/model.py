@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Self
@@ -16,6 +17,7 @@ from desim.inputs.adapters import as_distribution
 from desim.inputs.distributions import Exponential, amount, amounts
 from desim.twin.engine import StandIns, TwinRun, cases_followed
 from desim.twin.hours import arrival_rate
+from desim.twin.misfit import Misfit, has_own_error, own_error
 from desim.twin.parts import Activity, Pool
 from desim.twin.report import graph_of, report_of, sentence, source_of
 from desim.twin.routes import Routes
@@ -31,6 +33,8 @@ if TYPE_CHECKING:
     from desim.twin.drift import Baseline
     from desim.twin.forecast import Forecast
     from desim.twin.log.log import Log
+
+_PILOT_RUNS = 8
 
 
 class Twin(Model):
@@ -62,6 +66,7 @@ class Twin(Model):
         logged_cases: How many cases the twin was built from; ``discover`` sets it. The
             intervals of estimates then include the noise of so much data. With None,
             the twin's numbers are taken as exact.
+        misfit: Its own error, which ``discover`` measures. Intervals include it.
         state: With a ``State``, a run starts from it, and follows its cases and
             those that arrive within ``horizon`` hours.
 
@@ -86,6 +91,7 @@ class Twin(Model):
     start: float = 0.0
     unlogged_wait: float = 0.0
     logged_cases: int | None = None
+    misfit: Misfit = Misfit()
     state: State | None = None
     horizon: float = 24.0
 
@@ -101,6 +107,8 @@ class Twin(Model):
         for activity in self.activities.values():
             for name in set(activity.pools) - self.pools.keys():
                 raise unknown_name("pool", name, self.pools)
+        if not isinstance(self.misfit, Misfit):
+            raise TypeError("misfit must be a desim.twin.Misfit; Misfit() is none")
         Routes.of(self).check(self.activities)
         self.__dict__.update(
             cases=whole_number("cases", self.cases, least=1),
@@ -239,9 +247,29 @@ class Twin(Model):
         return [name for group in self._stand_ins for name in group]
 
     def _runs_of_data(self, output: str) -> float:
-        if self.logged_cases is None:
-            return math.inf
-        return self.logged_cases / max(cases_followed(self), 1)
+        variance = 0.0  # in units of the variance of one run
+        if self.logged_cases is not None:
+            variance += max(cases_followed(self), 1) / self.logged_cases
+        if has_own_error(self) and output in self._pilot:
+            mean, sd = self._pilot[output]
+            error = own_error(self, output, mean, self._pilot["cycle_time"][0])
+            variance += (error / sd) ** 2 if sd > 0 else 0.0
+        return 1 / variance if variance else math.inf
+
+    @functools.cached_property
+    def _pilot(self) -> dict[str, tuple[float, float]]:
+        """The mean and the sd of each output over a few runs; of a path, its mean's."""
+        runs = [
+            self.run(simpy.Environment(), Streams(0, replication))
+            for replication in range(_PILOT_RUNS)
+        ]
+        moments = {}
+        for name in runs[0]:
+            values = np.array([np.mean(r[name]) for r in runs if np.size(r[name])])
+            values = values[np.isfinite(values)]
+            known = len(values) > 1
+            moments[name] = (values.mean(), values.std(ddof=1)) if known else (0, 0)
+        return moments
 
     def _value(self) -> Any:
         return [*super()._value(), self._stand_ins]

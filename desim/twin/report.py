@@ -13,7 +13,9 @@ from desim.core.report import Report
 from desim.inputs.adapters import Foreign
 from desim.inputs.distributions import Distribution, Empirical
 from desim.inputs.schedules import Schedule
-from desim.twin.hours import WEEK, arrival_rate, hours_text, servers_on_duty
+from desim.twin.hours import WEEK, arrival_rate, hours_text
+from desim.twin.loads import pool_loads
+from desim.twin.misfit import Misfit
 from desim.twin.parts import Activity, Pool
 from desim.twin.routes import Routes, Shares, leaving
 
@@ -43,7 +45,7 @@ def report_of(twin: Twin, more_notes: Sequence[str]) -> Report:
         sides = " | ".join(_shares_text(branch, "skip") for branch in branches)
         then = _shares_text(routes.after(name))
         notes.append(f"In {name}, side by side: {sides}. When all have ended: {then}.")
-    loads = _pool_loads(twin)
+    loads = pool_loads(twin)
     for name, pool in twin.pools.items():
         facts = [f"{pool.size or 'any number'} at once", pool.hours]
         facts += ["work pauses at closing"] * (not pool.overtime)
@@ -59,29 +61,6 @@ def report_of(twin: Twin, more_notes: Sequence[str]) -> Report:
 def sentence(warning: str) -> str:
     """The text of a warning, as a note of a report."""
     return f"{warning[0].upper()}{warning[1:]}."
-
-
-def _pool_loads(twin: Twin) -> dict[str, float]:
-    """Work over staffed time. Pools share an activity by their staffed time."""
-    rate = arrival_rate(twin.arrivals)
-    if rate is None:
-        return {}
-    cases = rate.total(WEEK) * twin.demand
-    staffed = {
-        name: servers_on_duty(pool.hours, pool.size).total(WEEK)
-        for name, pool in twin.pools.items()
-        if pool.size
-    }
-    loads = dict.fromkeys(staffed, 0.0)
-    for name, visits in Routes.of(twin).visits().items():
-        activity = twin.activities.get(name)
-        if activity and staffed.keys() >= set(activity.pools):
-            for pool in activity.pools:
-                work = activity.service.mean * activity.factor
-                work += twin.pools[pool].changeover
-                total = sum(staffed[each] for each in activity.pools)
-                loads[pool] += cases * visits * work / total
-    return loads
 
 
 def _arrivals_text(twin: Twin) -> str:
@@ -109,7 +88,7 @@ def _shares_text(shares: Shares, rest: str = "end") -> str:
 
 def graph_of(twin: Twin) -> Graph:
     """See ``Twin.as_graph``. A block is a fork and a join with its branches between."""
-    routes, loads = Routes.of(twin), _pool_loads(twin)
+    routes, loads = Routes.of(twin), pool_loads(twin)
     visits = routes.visits()
     source, sink = (_unused(name, twin) for name in ("source", "sink"))
     nodes: dict[str, dict[str, Any]] = {source: {"kind": "source"}}
@@ -160,7 +139,7 @@ def _station(
 
 def source_of(twin: Twin) -> str:
     """See ``Twin.to_python``."""
-    lines = ["import desim", "from desim.twin import Activity, Pool, Twin", ""]
+    lines = ["import desim", "from desim.twin import Activity, Misfit, Pool, Twin", ""]
     lines += ["# Times are in hours, from Monday 00:00.", "model = Twin("]
     for name, value in twin.params.items():
         if name in ("state", "horizon"):
@@ -176,7 +155,7 @@ def source_of(twin: Twin) -> str:
 def _source(value: Any) -> str:
     if isinstance(value, Foreign):
         raise ValueError(f"{value} is not one of desim's distributions; write it in")
-    if isinstance(value, Activity | Pool | Distribution | Schedule):
+    if isinstance(value, Activity | Misfit | Pool | Distribution | Schedule):
         fields = dataclasses.fields(value)  # type: ignore[arg-type]
         given = [(f.name, getattr(value, f.name), f.default) for f in fields]
         inside = ", ".join(
@@ -185,6 +164,6 @@ def _source(value: Any) -> str:
             if item != default
             and (item is not None or not isinstance(value, Empirical))
         )
-        home = "" if isinstance(value, Activity | Pool) else "desim."
+        home = "desim." if isinstance(value, Distribution | Schedule) else ""
         return f"{home}{type(value).__name__}({inside})"
     return repr(value.tolist() if hasattr(value, "tolist") else value)

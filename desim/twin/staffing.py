@@ -45,10 +45,10 @@ class Team:
         self.busy.add(server)
         return self, server
 
-    def utilization(self) -> float:
-        """The hours worked over the hours on duty, so far."""
-        first, last = self.shifts.total(np.array([0, self.env.now]) + self.zero)
-        return self.worked / (last - first) if last > first else 0.0
+    def utilization(self, until: float) -> float:
+        """The hours worked over the hours on duty up to a time, and 1 at most."""
+        first, last = self.shifts.total(np.array([0, until]) + self.zero)
+        return min(self.worked / (last - first), 1.0) if last > first else 0.0
 
     def length(self, work: float) -> float:
         """The hours from now until ``work`` is done, with any pause for closing."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -79,16 +79,38 @@ def _comparable_log(twin: Twin, log: Log, seed: int, replication: int) -> Log:
     return other.until(other.cases["start"].max() + watched)
 
 
-def self_check(twin: Twin, log: Log) -> tuple[float, float]:
-    """The relative error of the mean cycle time on a log's arrivals, and its noise."""
+class SelfCheck(NamedTuple):
+    """A twin's mean and 0.9 quantile of cycle time, against those of its own log.
+
+    Attributes:
+        errors: The twin's figures over the log's, less 1.
+        noise: The standard deviations of the errors of single runs.
+    """
+
+    errors: Array
+    noise: Array
+
+    @property
+    def distances(self) -> Array:
+        """How far the log is from the twin beyond the noise, relative to the twin."""
+        excess = np.sqrt((self.errors**2 - self.noise**2).clip(0))
+        return np.nan_to_num(excess / (1 + self.errors).clip(0.01))
+
+
+def self_check(twin: Twin, log: Log) -> SelfCheck:
+    """Run a twin on a log's own arrivals, and compare their cycle times."""
     per_case = len(log) / len(timeline_of(log).cases)
     twin, log = _sized_like(twin, log, True, max(int(_CHECKED_EVENTS / per_case), 2))
-    real = log.cycle_times.mean()
-    if not real > 0:
-        return math.nan, math.nan
-    runs = int(np.clip(2 * _CHECKED_EVENTS / len(log), *_CHECKED_RUNS))
-    means = [_comparable_log(twin, log, 0, at).cycle_times.mean() for at in range(runs)]
-    return float(np.mean(means) / real - 1), float(2 * np.std(means, ddof=1) / real)
+
+    def figures(each: Log) -> Array:
+        return np.array([each.cycle_times.mean(), each.cycle_times.quantile(0.9)])
+
+    real = figures(log)
+    if not (real > 0).all():
+        return SelfCheck(*np.full((2, 2), math.nan))
+    n = int(np.clip(2 * _CHECKED_EVENTS / len(log), *_CHECKED_RUNS))
+    runs = np.array([figures(_comparable_log(twin, log, 0, at)) for at in range(n)])
+    return SelfCheck(runs.mean(axis=0) / real - 1, runs.std(axis=0, ddof=1) / real)
 
 
 def validate(

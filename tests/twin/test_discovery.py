@@ -1,3 +1,4 @@
+import re
 import warnings
 
 import numpy as np
@@ -6,6 +7,7 @@ import pytest
 
 import desim
 from desim.twin import MismatchWarning, discover, read_log
+from desim.twin.hours import arrival_rate
 from desim.twin.routes import Routes
 from tests.twin import processes
 
@@ -137,7 +139,9 @@ def test_a_twin_that_misses_its_own_log_says_so():
     lengths = pd.to_timedelta(np.random.default_rng(0).exponential(1, 300), "h")
     both = pd.DataFrame({"case": range(300), "start": starts, "end": starts + lengths})
     with pytest.warns(MismatchWarning, match=r"\+[45]\d%"):
-        discover(pd.concat([both.assign(activity=name) for name in "ab"]))
+        twin = discover(pd.concat([both.assign(activity=name) for name in "ab"]))
+    mean = desim.Simulator(workers=1).estimate(twin, "cycle_time", n=30, seed=1)
+    assert mean.low < 1 < 1.4 < mean.value
 
 
 def posted(days):
@@ -179,7 +183,8 @@ def test_a_wrong_year_is_warned_of():
     table = processes.clinic(1, cases=100)
     table.loc[table["case"] == "c50", ["start", "end"]] -= pd.Timedelta(days=365)
     with pytest.warns(MismatchWarning, match="no case begins between 2023-01-01"):
-        discover(table)
+        twin = discover(table)
+    assert arrival_rate(twin.arrivals).total(168) > 100  # and not 2 a week
 
 
 @short_self_check
@@ -230,5 +235,37 @@ def test_the_loan_log(public_log):
 
 def test_the_purchasing_log_is_not_steady(public_log):
     earlier = public_log("purchasing-log.csv.gz").split(0.7)[0]
-    with pytest.warns(MismatchWarning, match="rose.*Analyze Request for Quotation"):
+    with pytest.warns(MismatchWarning) as said:
         discover(earlier)
+    assert re.search("rose.*Analyze Request for Quotation", str(said[0].message))
+
+
+def shop(seed, staff, cases=600):
+    """Half of the clerks' work is for cases that the log does not show."""
+    w = processes.World(seed, {"web": 9, "clerk": staff})
+
+    def life(case):
+        yield from w.do(case, "register", "web", 0.01)
+        yield from w.do(case, "work", "clerk", 0.8, cv=0.7)
+
+    table = w.run(life, 2 * cases, rate=2)
+    return read_log(table[table["case"].str[-1].isin(list("02468"))])
+
+
+@short_self_check
+def test_a_what_if_on_staff_allows_for_work_that_the_log_does_not_show():
+    twin = discover(shop(1, staff=2)).replace({"pools.clerk.size": 4})
+    mean = desim.Simulator(workers=1).estimate(twin, "cycle_time", n=6, seed=1)
+    assert mean.low < shop(2, staff=4).cycle_times.mean() < mean.high
+
+
+@short_self_check
+def test_a_queue_that_grows_through_a_log_of_hours_is_noticed():
+    w = processes.World(1, {"web": 9, "clerk": 5})
+
+    def life(case):
+        yield from w.do(case, "lodge", "web", 0.001)
+        yield from w.do(case, "assess", "clerk", 0.04)
+
+    with pytest.warns(MismatchWarning, match="not steady.*rose.*'assess'"):
+        discover(w.run(life, 500, rate=150))

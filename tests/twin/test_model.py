@@ -173,3 +173,9 @@ def test_its_graph_has_the_flows_of_the_process(clinic):
     nodes = clinic.as_graph().nodes
     assert nodes["consult"]["visits"] == pytest.approx(1 / 0.8, rel=0.03)
     assert nodes["scan"]["load"] == pytest.approx(3.2 * 0.6 * 0.35, rel=0.08)
+
+
+def test_utilization_is_over_the_time_in_which_cases_arrive():
+    ward = desk(0.1, desim.Lognormal(mean=160, sd=320), size=20).replace(cases=400)
+    busy = SIM.estimate(ward, "p.utilization", n=10, seed=1, level=0.999)
+    assert 0.6 < busy.low < 0.8 < busy.high

@@ -22,7 +22,13 @@ from desim.twin.discovery.delays import (
     fitted_distribution,
     work_done,
 )
-from desim.twin.discovery.limitations import arrival_gap, limitations, unsteadiness
+from desim.twin.discovery.limitations import (
+    arrival_gap,
+    limitations,
+    steady_arrivals,
+    unsteadiness,
+)
+from desim.twin.discovery.own_error import measured_misfit
 from desim.twin.discovery.pools import find_pools
 from desim.twin.discovery.routing import (
     Blocks,
@@ -53,9 +59,9 @@ def discover(log: Log | PathLike | pd.DataFrame, **options: Any) -> Twin:
 
     It finds the arrivals, the routing with its parallel branches, the service times,
     the staff pools with their working hours, and the delays that waiting for staff
-    does not explain. It then simulates itself, and warns if its mean cycle time is
-    far from the log's, or if the log's own cycle times are far from steady. ``print``
-    the twin to read all this. ``options`` are those of ``read_log``.
+    does not explain. It then simulates itself, and measures how far its cycle times
+    are from the log's; its intervals include that distance. ``print`` the twin to
+    read all this. ``options`` are those of ``read_log``.
 
     >>> truth = Twin(
     ...     arrivals=3, first={"cut": 1}, routing={"cut": {"sew": 1}}, cases=200,
@@ -79,27 +85,30 @@ def discover(log: Log | PathLike | pd.DataFrame, **options: Any) -> Twin:
     # Either order need not mean side by side, where start times would show overlaps.
     readings = [together, together | either][:: 1 if log.has_starts else -1]
     twin = _build(log, find_blocks(line, readings[0], triggers))
-    error, margin = self_check(twin, log)
-    if (either & ~together).any() and abs(error) > _TOLERANCE:
+    check = self_check(twin, log)
+    if (either & ~together).any() and abs(check.errors[0]) > _TOLERANCE:
         other = _build(log, find_blocks(line, readings[1], triggers))
-        check = self_check(other, log)
-        if abs(check[0]) < abs(error) - _TOLERANCE / 2:
-            twin, (error, margin) = other, check
-    twin = twin.replace(unlogged_wait=_longest_first_wait(twin, line))
-    notes = limitations(log, _rate(twin))
+        other_check = self_check(other, log)
+        if abs(other_check.errors[0]) < abs(check.errors[0]) - _TOLERANCE / 2:
+            twin, check = other, other_check
     found = walk(line, blocks_of(Routes.of(twin)))
-    warnings = [
-        text for text in (arrival_gap(line), unsteadiness(line, found.ready)) if text
-    ]
-    if abs(error) > _TOLERANCE + margin:
+    trend = unsteadiness(line, found.ready)
+    twin = twin.replace(
+        unlogged_wait=_longest_first_wait(twin, line),
+        misfit=measured_misfit(twin, line, found.ready, check, trend),
+    )
+    notes = limitations(log, _rate(twin))
+    warnings = [text for text in (arrival_gap(line), trend and trend.warning) if text]
+    errors = "its mean cycle time is {:+.0%} off, and its 0.9 quantile {:+.0%}".format(
+        *check.errors
+    )
+    if (abs(check.errors) > _TOLERANCE + 2 * check.noise).any():
         warnings.append(
-            f"the twin's mean cycle time is {error:+.0%} off that of the log it was "
-            "built from; twin.validate(log) shows where"
+            f"the twin does not fit the log that it was built from: {errors}. Its "
+            "intervals include that; twin.validate(log) shows where it differs"
         )
-    elif np.isfinite(error):
-        notes.append(
-            f"On this log's arrivals, its mean cycle time is {error:+.0%} off."
-        )
+    elif np.isfinite(check.errors).all():
+        notes.append(f"On this log's arrivals, {errors}.")
     for warning in warnings:
         warn(warning, MismatchWarning)
     times = measure(twin, log, found.ready)
@@ -120,7 +129,7 @@ def _build(log: Log, blocks: Blocks) -> Twin:
     activities = _activities(line, found.ready, pools, team)
     used = {name for activity in activities.values() for name in activity.pools}
     twin = Twin(
-        arrivals=arrival_rates(line.arrivals, line.resolution),
+        arrivals=arrival_rates(steady_arrivals(line), line.resolution),
         activities=activities,
         first=routes.first,
         routing={step: shares for step, shares in routes.routing.items() if shares},
@@ -188,7 +197,7 @@ def _rate(twin: Twin) -> Schedule:
 
 def _spacing(twin: Twin, line: Timeline) -> Any:
     """The gaps between arrivals, on the clock that counts expected arrivals."""
-    gaps = np.diff(_rate(twin).total(line.arrivals))
+    gaps = np.diff(_rate(twin).total(steady_arrivals(line)))
     if len(gaps) < 20 or not gaps.any():
         return Exponential(mean=1)
     return fitted_distribution(gaps / gaps.mean())

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -26,7 +27,7 @@ def limitations(log: Log, rate: Schedule) -> list[str]:
     if not log.has_starts:
         notes.append(
             "The log has no start times, so all time between completions is delay. "
-            "The twin has no queues, and cannot answer what-ifs on staff or demand."
+            "The twin has no queues, so a what-if on demand gets a wide interval."
         )
     elif not line.resources:
         notes.append(
@@ -69,22 +70,43 @@ def limitations(log: Log, rate: Schedule) -> list[str]:
     return notes
 
 
-def arrival_gap(line: Timeline) -> str | None:
-    """A warning if no case arrives in a large part of the log, as with a wrong year."""
-    arrivals = np.unique(line.arrivals)
+def _long_gap(arrivals: Array) -> tuple[float, float] | None:
+    """The arrivals on each side of a silence that takes a large part of the log."""
+    arrivals = np.unique(arrivals)
     gaps = np.diff(arrivals)
     at = int(gaps.argmax())
     if len(gaps) < 50 or gaps[at] < max(2 * WEEK, gaps.sum() / 3):
         return None
+    return arrivals[at], arrivals[at + 1]
+
+
+def steady_arrivals(line: Timeline) -> Array:
+    """The arrivals, less the whole weeks of any long silence, as with a wrong year."""
+    arrivals = line.arrivals
+    while gap := _long_gap(arrivals):
+        arrivals[arrivals < gap[1]] += (gap[1] - gap[0]) // WEEK * WEEK
+    return arrivals
+
+
+def arrival_gap(line: Timeline) -> str | None:
+    """A warning if ``steady_arrivals`` leaves out a silence."""
+    if not (gap := _long_gap(line.arrivals)):
+        return None
     return (
-        f"no case begins between {_day(line, arrivals[at])} and "
-        f"{_day(line, arrivals[at + 1])}, so the twin's arrival rate is far too low; "
-        "mend any wrong date, or discover it from one part of log.split(moment)"
+        f"no case begins between {_day(line, gap[0])} and {_day(line, gap[1])}; those "
+        "weeks are left out of the arrival rate. If a date is wrong, mend it"
     )
 
 
-def unsteadiness(line: Timeline, ready: Array) -> str | None:
-    """A warning if cycle times rose or fell by far more than their noise.
+class Trend(NamedTuple):
+    """A change of cycle times: the latest over their mean less 1, and in words."""
+
+    change: float
+    warning: str
+
+
+def unsteadiness(line: Timeline, ready: Array) -> Trend | None:
+    """Whether cycle times rose or fell by far more than their noise.
 
     The log's end hides the longest cycle times of its last cases. So all are capped,
     and only cases that were watched for as long as the cap are compared.
@@ -96,12 +118,12 @@ def unsteadiness(line: Timeline, ready: Array) -> str | None:
     cycle = np.minimum(ended - began, cap)
     order = np.argsort(began)
     order = order[began[order] <= line.now - cap]
-    # In less than two weeks, a busy day or a weekend would pass for a trend.
-    if len(order) < _LEAST_CASES or np.ptp(began[order]) < 2 * WEEK:
+    if len(order) < _LEAST_CASES:
         return None
     batches = np.array_split(order, _BATCHES)
     means = np.array([cycle[batch].mean() for batch in batches])
-    if not means.min() > 0 or not _has_trend(np.log(means)):
+    is_short = np.ptp(began[order]) < 2 * WEEK
+    if not means.min() > 0 or not _has_trend(np.log(means), is_short):
         return None
     first, last = (float(f"{mean:.2g}") for mean in means[[0, -1]])
     sign = 1 if last > first else -1
@@ -117,20 +139,23 @@ def unsteadiness(line: Timeline, ready: Array) -> str | None:
     where = ""
     if shift.max() > abs(last - first) / 4:
         where = f", most of all in the wait for {line.activities[shift.argmax()]!r}"
-    return (
+    return Trend(
+        float(means[-1] / means.mean() - 1),
         f"the log is not steady: cycle times {'rose' if sign > 0 else 'fell'} from "
         f"about {cell_text(first)} hours to {cell_text(last)} for the cases since "
-        f"{_day(line, began[batches[-1][0]])}{where}. A twin has no trend in its "
-        "times, so its figures and forecasts may be far off; discover it from the "
-        "recent cases, log.split(moment)[1]"
+        f"{_day(line, began[batches[-1][0]])}{where}. The twin's intervals "
+        "include the latest level; for narrower ones, discover it from the recent "
+        "cases, log.split(moment)[1]",
     )
 
 
-def _has_trend(logs: Array) -> bool:
+def _has_trend(logs: Array, is_short: bool) -> bool:
     """Whether log batch means show a trend of a half, or a last batch that doubles."""
     n = len(logs)
     trend = stats.linregress(np.linspace(-0.5, 0.5, n), logs)
     critical = t_quantile(n - 1, 0.99)  # both tests have n - 2 degrees of freedom
+    if is_short:  # a busy day or a weekend would pass for less, so ask for a tripling
+        return bool(trend.slope > max(math.log(3), critical * trend.stderr))
     if abs(trend.slope) > max(math.log(1.5), critical * trend.stderr):
         return True
     jump = logs[-1] - logs[:-1].mean()

@@ -1,0 +1,48 @@
+"""Measure what a discovered twin may have wrong."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import stats
+
+from desim.core.types import Array
+from desim.twin.discovery.limitations import Trend
+from desim.twin.loads import activity_loads
+from desim.twin.log.timeline import Timeline, groups
+from desim.twin.misfit import Misfit
+from desim.twin.model import Twin
+from desim.twin.validation import SelfCheck
+
+
+def measured_misfit(
+    twin: Twin, line: Timeline, ready: Array, check: SelfCheck, trend: Trend | None
+) -> Misfit:
+    """A twin's distance from its log, and the delays that may be queues."""
+    mean, tail = np.hypot(check.distances, trend.change if trend else 0.0).round(3)
+    loads, delays = activity_loads(twin), {}
+    for code, rows in groups(line.activity):
+        name, rows = line.activities[code], rows[np.isfinite(ready[rows])]
+        activity = twin.activities[name]
+        if activity.delay is None or name not in loads:
+            continue
+        rows = rows[np.argsort(ready[rows], kind="stable")]
+        draws = activity.delay.sample(np.random.default_rng(0), 1000)
+        # With no service in the log, a delay holds the work and any queue for it.
+        if not activity.service.mean or _is_like_a_queue(
+            draws, line.start[rows] - ready[rows]
+        ):
+            delays[name] = float(f"{draws.mean() - draws.min():.3g}")
+    delays = {name: hours for name, hours in delays.items() if hours}
+    logged = {name: float(f"{loads[name]:.5g}") for name in delays}
+    return Misfit(mean=float(mean), tail=float(tail), delays=delays, loads=logged)
+
+
+def _is_like_a_queue(delays: Array, waits: Array) -> bool:
+    """Whether a queue could make these delays. ``waits`` are in order of time.
+
+    A short queue is often empty, and a long one holds successive cases alike.
+    """
+    if np.quantile(delays, 0.1) <= 0.02 * delays.mean() or len(waits) < 20:
+        return True
+    ranks = stats.rankdata(waits) - (len(waits) + 1) / 2
+    return bool(ranks[1:] @ ranks[:-1] > 2 * (ranks @ ranks) / np.sqrt(len(waits)))
