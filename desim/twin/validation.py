@@ -99,7 +99,7 @@ class SelfCheck(NamedTuple):
 
 def self_check(twin: Twin, log: Log) -> SelfCheck:
     """Run a twin on a log's own arrivals, and compare their cycle times."""
-    per_case = len(log) / len(timeline_of(log).cases)
+    per_case = len(timeline_of(log).case) / len(timeline_of(log).cases)
     twin, log = _sized_like(twin, log, True, max(int(_CHECKED_EVENTS / per_case), 2))
 
     def figures(each: Log) -> Array:
