@@ -72,6 +72,10 @@ class EntityOrigins:
         self._origins[entity] = process
         self._made(process, now)
 
+    def origin(self, entity: int) -> Process | None:
+        """The process that an entity began in, or that made it."""
+        return self._origins.get(entity)
+
     def record(self, ignored: set[int]) -> ArrivalRecord:
         """The streams, without the ``ignored`` entities."""
         known: dict[Process, Process | None] = {}

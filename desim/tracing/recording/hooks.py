@@ -24,6 +24,7 @@ from desim.core.errors import OWN_CODE
 from desim.tracing.naming import is_internal
 from desim.tracing.patching import Patches
 from desim.tracing.recording.choices import note_alternatives
+from desim.tracing.recording.details import DetailHooks
 from desim.tracing.recording.recorder import Recorder, RecordingOptions
 from desim.tracing.recording.resources import ResourceStation, TracedStation
 from desim.tracing.recording.stores import StoreStation
@@ -71,6 +72,8 @@ class Hooks:
         wrap(Event, "succeed", self._event_done)  # after Put and Get have their own
         if self.options.adjuster and self.options.adjuster.scales_times:
             wrap(Timeout, "__init__", self._timeout)
+        if self.options.details:
+            DetailHooks(self.recorders, self.stations).install(self._patches)
         classes = simpy.Store.__subclasses__()
         for kind in classes:
             classes += kind.__subclasses__()

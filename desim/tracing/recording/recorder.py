@@ -12,6 +12,7 @@ import simpy
 
 from desim.tracing.naming import Namer, Path
 from desim.tracing.recording.containers import ContainerStation
+from desim.tracing.recording.details import Details
 from desim.tracing.recording.event_queues import EventQueue, EventQueues
 from desim.tracing.recording.resources import ResourceStation, TracedStation
 from desim.tracing.recording.routes import RouteTracker
@@ -32,6 +33,7 @@ class RecordingOptions:
         downtime: The functions that close servers, or None to infer them.
         adjuster: What changes the model's capacities and times, if anything does.
         outermost: The last frame to search for names.
+        details: Whether to keep what ``desim.tracing.itineraries`` needs.
     """
 
     warm_up: float = 0.0
@@ -39,6 +41,7 @@ class RecordingOptions:
     downtime: tuple[str, ...] | None = None
     adjuster: Adjuster | None = None
     outermost: FrameType | None = None
+    details: bool = False
 
 
 class Recorder:
@@ -51,6 +54,7 @@ class Recorder:
         self.cutoff = self.routes.start + options.warm_up
         self.stations: list[TracedStation] = []
         self.namer = Namer(env, options.outermost)
+        self.details = Details()
         self.events = 0
         self.last_time = env.now
         # Stations whose capacity is computed, so that no assignment shows a change.
@@ -71,6 +75,8 @@ class Recorder:
             kind = ContainerStation
         station = kind(resource, self.routes, self.cutoff, self.options.log)
         station.capacity.since = max(self.cutoff, self.routes.now if new else -math.inf)
+        if self.options.details:
+            station.keep_details()
         self.stations.append(station)
         self.new_stations.append(station)
         self.namer.expect(resource, sys._getframe() if new else None)

@@ -47,6 +47,7 @@ class TracedStation:
         self.tally = Tally(cutoff, keep_log)
         self.capacity = Level(getattr(resource, "_capacity", math.nan), cutoff)
         self.capacity_varies = False
+        self.capacity_steps: dict[float, float] | None = None  # kept with the details
         self.level: Level | None = None
         self.inflow: dict[TracedStation | None, int] = collections.defaultdict(int)
         self.units: dict[TracedStation | None, float] = collections.defaultdict(float)
@@ -82,9 +83,16 @@ class TracedStation:
 
     def resize(self, capacity: float) -> None:
         """Note a change of capacity."""
+        steps = self.capacity_steps
+        if steps is not None and (not steps or capacity != self.capacity.value):
+            steps[self.routes.now] = capacity
         if capacity != self.capacity.value:
             self.capacity_varies |= self.routes.now > self.capacity.since
             self.capacity.set(capacity, self.routes.now)
+
+    def keep_details(self) -> None:
+        """Keep each visit and each change of capacity, and not only their sums."""
+        self.tally.closed, self.capacity_steps = [], {}
 
     def put_asked(self, event: Any) -> None:
         """A request or a put was made."""

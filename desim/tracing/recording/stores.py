@@ -66,6 +66,10 @@ class StoreStation(TracedStation):
     def most_servers(self) -> float:
         return self.inside.size + len(self.lent)
 
+    def keep_details(self) -> None:
+        super().keep_details()
+        self.loans.closed = []
+
     def put_asked(self, event: Any) -> None:
         if self.lent:
             self.notice_withdrawals()

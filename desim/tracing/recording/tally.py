@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import itertools
 import math
 from collections.abc import Container
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 
 OUTCOMES = ("served", "in_service", "waiting", "reneged", "preempted")
 SERVED, IN_SERVICE, WAITING, RENEGED, PREEMPTED = range(len(OUTCOMES))
+SERIALS = itertools.count()  # they order requests and releases within an instant
 
 
 def as_number(value: Any) -> Any:
@@ -125,6 +127,7 @@ class Tally:
         parts: The same sums for the visits of each possible closer.
         order: The entity and time of each request that waits at the end, in the order
             of their turns. If it is empty, the first to come is served first.
+        closed: Each visit with its end, outcome and serial, if details are kept.
     """
 
     def __init__(self, cutoff: float, keep_log: bool, *, is_part: bool = False) -> None:
@@ -137,11 +140,14 @@ class Tally:
         self.other_queue = self.other_busy = 0.0  # areas that wait and hold leave out
         # Flat, four numbers a visit: the collector has no objects to walk.
         self.log: list[float] | None = [] if keep_log else None
+        self.closed: list[tuple[Visit, float, int, int]] | None = None
 
     def close(self, visit: Visit, now: float, outcome: int = SERVED) -> None:
         """Add a visit that has ended, or that the end of the run cuts short."""
         requested, started, entity = visit.requested, visit.started, visit.entity
         self.total += 1
+        if self.closed is not None:
+            self.closed.append((visit, now, outcome, next(SERIALS)))
         if entity.closer is not None and not self._is_part:
             self._part(entity.closer).close(visit, now, outcome)
         if outcome or started is None or requested < self.cutoff:
@@ -190,6 +196,7 @@ class Tally:
         other = copy.copy(self)
         other.open, other.counts = {}, list(self.counts)
         other.log = None if self.log is None else list(self.log)
+        other.closed = None if self.closed is None else list(self.closed)
         other.parts = {closer: part.until(now) for closer, part in self.parts.items()}
         for key, visit in self.open.items():
             if key not in ignored:

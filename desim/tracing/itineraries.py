@@ -1,0 +1,238 @@
+"""Everything that each entity of a traced run did, as plain arrays."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import math
+import numbers
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import simpy
+
+from desim.core.global_state import GLOBAL_STATE
+from desim.core.model import Model
+from desim.core.streams import Streams
+from desim.core.types import Array
+from desim.tracing.observe import trace_for, unobserved, warm_up_of
+from desim.tracing.outputs import own_outputs, traced_outputs
+from desim.tracing.patching import Patches
+from desim.tracing.recording.processes import code_of, function_name
+from desim.tracing.recording.recorder import Recorder
+from desim.tracing.recording.resources import TracedStation
+from desim.tracing.recording.tally import IN_SERVICE, WAITING, Entity
+from desim.tracing.run_record import RunRecord
+from desim.tracing.silence import silenced
+from desim.tracing.trace import MAX_EVENTS, new_trace
+
+# The columns of `visits`. ASKED and CLOSED order requests and releases in an instant.
+ENTITY, STATION, REQUESTED, STARTED, ENDED, OUTCOME = range(6)
+PRIORITY, PATIENCE, ASKED, CLOSED = range(6, 10)
+# The columns of `entities`, in which an entity's number is its row.
+BORN, GROUP, INSIDE = range(3)
+
+
+class StationFacts(NamedTuple):
+    """What a station is. ``capacities`` has a (time, capacity) for each change."""
+
+    name: str
+    kind: str
+    discipline: str
+    capacities: list[tuple[float, float]]
+    workers: int
+    hidden_queue: bool
+
+
+class EntityGroup(NamedTuple):
+    """Entities of one stream that run one function.
+
+    With no function, they are the times at which the stream's generator woke and
+    nobody came to a station, as when a customer finds the queue too long.
+    """
+
+    stream: str
+    function: str
+    is_downtime: bool = False
+
+
+@dataclasses.dataclass(frozen=True)
+class Itineraries:
+    """One Environment's run. Times count from its start, and never is NaN.
+
+    Attributes:
+        outputs: The numbers that ``observe`` gives for it.
+    """
+
+    stations: list[StationFacts]
+    groups: list[EntityGroup]
+    visits: Array
+    entities: Array
+    end: float
+    outputs: dict[str, float]
+
+
+class _Finished(BaseException):
+    """Ends a run, past any ``except Exception`` in the model."""
+
+
+def trace_itineraries(
+    model: Model, env: simpy.Environment, streams: Streams, *, stop_after: int = 0
+) -> tuple[list[Itineraries], int]:
+    """Run a model once. Return each Environment, and the calls of ``env.run``.
+
+    ``stop_after`` that many calls, the rest of the model's code is skipped.
+    """
+    options = trace_for(model, warm_up_of(model), True, MAX_EVENTS)._options
+    traced = new_trace(dataclasses.replace(options, details=True), MAX_EVENTS)
+    with GLOBAL_STATE, silenced(), traced._watching():
+        with _counting_runs(stop_after) as calls:
+            own_outputs(unobserved(model), env, streams)
+        found = _read(traced)
+    traced._check_adjustments()
+    return found, len(calls)
+
+
+def outputs_and_itineraries(
+    model: Model, env: simpy.Environment, streams: Streams
+) -> tuple[dict[str, Any], list[Itineraries]]:
+    """Run a model once. Return its own outputs, and each Environment."""
+    options = trace_for(model, warm_up_of(model), True, MAX_EVENTS)._options
+    traced = new_trace(dataclasses.replace(options, details=True, adjuster=None), None)
+    with GLOBAL_STATE, traced._watching():
+        return own_outputs(model, env, streams), _read(traced)
+
+
+@contextlib.contextmanager
+def _counting_runs(stop_after: int) -> Iterator[list[None]]:
+    calls: list[None] = []
+    patches = Patches()
+
+    def counted(inner: Any) -> Any:
+        def run(env: simpy.Environment, *args: Any, **kwargs: Any) -> Any:
+            result = inner(env, *args, **kwargs)
+            calls.append(None)
+            if len(calls) == stop_after and not patches.undone:
+                raise _Finished
+            return result
+
+        return run
+
+    patches.wrap(simpy.Environment, "run", counted)
+    try:
+        with contextlib.suppress(_Finished):
+            yield calls
+    finally:
+        patches.undo()
+
+
+def _read(traced: Any) -> list[Itineraries]:
+    recorders = [each for each in traced._hooks.recorders.values() if each.has_run]
+    return [_itineraries(each) for each in recorders if each.stations]
+
+
+def _itineraries(recorder: Recorder) -> Itineraries:
+    record = recorder.summary()
+    named = zip(recorder.stations, recorder.namer.names(), strict=True)
+    names = {s: name for s, name in named if not record.stations[name].terminal}
+    numbers: dict[Entity, int] = {}
+    rows = []
+    for index, station in enumerate(names):
+        for entity, *row in _visits(recorder, station, record.end):
+            rows.append((numbers.setdefault(entity, len(numbers)), index, *row))
+    visits = np.array(rows, dtype=float).reshape(-1, CLOSED + 1)
+    visits[:, REQUESTED : ENDED + 1] -= record.start
+    groups, entities = _entities(recorder, record, list(numbers))
+    first = np.full(len(entities), np.inf)
+    np.minimum.at(first, visits[:, ENTITY].astype(int), visits[:, REQUESTED])
+    entities[:, BORN] = np.minimum(entities[:, BORN] - record.start, first)
+    entities[visits[np.isnan(visits[:, ENDED]), ENTITY].astype(int), INSIDE] = True
+    return Itineraries(
+        [_facts(station, name, record) for station, name in names.items()],
+        groups,
+        visits,
+        entities,
+        float(record.end - record.start),
+        {k: float(v) for k, v in traced_outputs([record], paths=False).items()},
+    )
+
+
+def _facts(station: TracedStation, name: str, record: RunRecord) -> StationFacts:
+    own = record.stations[name]
+    steps = {} if own.discipline == "pool" else station.capacity_steps or {}
+    capacities = [(float(t - record.start), float(c)) for t, c in steps.items()]
+    return StationFacts(
+        name,
+        own.kind,
+        own.discipline,
+        capacities or [(0.0, float(own.capacity))],
+        own.servers,
+        own.hidden_queue,
+    )
+
+
+def _visits(recorder: Recorder, station: TracedStation, end: float) -> Iterator[Any]:
+    details, nan = recorder.details, math.nan
+    for visit, now, outcome, serial in station.final_tally(end).closed or ():
+        call = details.calls.get(
+            (station, visit.requested, station.has_servers), serial
+        )
+        asked, priority = details.requests.get(visit, (call, 0))
+        if isinstance(priority, tuple) and priority:
+            priority = priority[0]
+        yield (
+            visit.entity,
+            visit.requested,
+            nan if visit.started is None else visit.started,
+            nan if outcome in (IN_SERVICE, WAITING) else now,
+            outcome,
+            priority if isinstance(priority, numbers.Real) else nan,
+            details.patience.get((station, visit.requested), nan),
+            asked,
+            serial,
+        )
+
+
+def _entities(
+    recorder: Recorder, record: RunRecord, visitors: list[Entity]
+) -> tuple[list[EntityGroup], Array]:
+    """The visitors; then those yet to reach a station, and those who never came."""
+    details, origins = recorder.details, recorder.routes.arrivals
+    assert origins is not None
+    closers = {name for each in record.stations.values() for name in each.closed_by}
+    streams = record.arrivals.streams
+    usual = next(iter(streams.values()), "arrivals")
+    rows: list[tuple[float, EntityGroup, bool]] = []
+    groups: dict[tuple[Any, Any], EntityGroup] = {}  # by parent and code
+    seen = set()
+    for entity in visitors:
+        process = origins.origin(entity.number)
+        function = function_name(process) if process else "process"
+        is_downtime = entity.closer is not None and entity.closer.name in closers
+        stream = function if is_downtime else streams.get(entity.number, usual)
+        group = EntityGroup(stream, function, is_downtime)
+        born, parent = details.born.get(process, (math.inf, None))  # type: ignore[arg-type]
+        if process in seen or entity.function is None:  # an item, not a process
+            born = math.inf
+        else:
+            groups[parent, code_of(process)] = group
+        seen.add(process)
+        rows.append((born, group, entity.number in record.inside or is_downtime))
+    births = {(details.born[p][1], details.born[p][0]) for p in seen & {*details.born}}
+    for process, (born, parent) in details.born.items():
+        like = groups.get((parent, code_of(process)))
+        if like and process.is_alive and process not in seen:
+            rows.append((born, like, True))
+            births.add((parent, born))
+    generators = {parent: group.stream for (parent, _), group in groups.items()}
+    for parent, stream in generators.items():
+        times = () if parent in seen else details.timeouts.get(parent, ())
+        rows += [
+            (time, EntityGroup(stream, ""), False)
+            for time in times
+            if time > record.start and (parent, time) not in births
+        ]
+    index = {group: i for i, group in enumerate(dict.fromkeys(r[1] for r in rows))}
+    table = [(born, index[group], inside) for born, group, inside in rows]
+    return list(index), np.array(table, dtype=float).reshape(-1, INSIDE + 1)
