@@ -67,6 +67,12 @@ def evaluate(
                 f"output {name!r}, which is {text!r}, fails with "
                 f"{type(error).__name__}: {error}"
             ) from error
+        if (
+            isinstance(value, list)
+            and value
+            and all(np.shape(v) == (1,) for v in value)
+        ):
+            value = np.ravel(value)  # as scipy's rvs(size=1) gives
         found |= as_outputs({name: value})
     return found
 

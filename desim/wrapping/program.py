@@ -17,7 +17,9 @@ from typing import Any, NamedTuple
 
 from desim.tracing.patching import Patches
 from desim.wrapping.charts import import_without_charts
+from desim.wrapping.library_calls import GUARD, guard_calls, guarded
 from desim.wrapping.parameters import OVERRIDES, override
+from desim.wrapping.scratch_files import path_for_imports
 from desim.wrapping.sources import is_own_file
 
 # Applied to the code of a script and its modules in each run. A swap is put here.
@@ -43,8 +45,15 @@ class ScriptRun:
         builtins: The builtins of all that code, which tell it from other code.
     """
 
-    def __init__(self, path: str, inputs: Inputs, *, interactive: bool = False) -> None:
-        self.path, self.inputs = path, inputs
+    def __init__(
+        self,
+        path: str,
+        inputs: Inputs,
+        *,
+        interactive: bool = False,
+        guards_calls: bool = False,
+    ) -> None:
+        self.path, self.inputs, self._guards_calls = path, inputs, guards_calls
         self.main, self.modules = ModuleType("__main__"), dict[str, ModuleType]()
         self.main.__file__ = path
         self._patches, self._answers = Patches(), list(inputs.answers)
@@ -52,13 +61,13 @@ class ScriptRun:
         self.builtins = {
             "__import__": functools.partial(import_without_charts, self._patches),
             "input": input if interactive and not inputs.answers else self._answer,
+            GUARD: guarded,
         }
 
     def run(self, source: str) -> None:
         """Run the script's source to its end, or to an exit with status 0."""
-        self.builtins = (
-            vars(builtins) | self.builtins
-        )  # `open` may be redirected by now
+        # Copied only now, when `open` has been redirected.
+        self.builtins = vars(builtins) | self.builtins
         with self._as_main(), self._own_imports(), _logging_restored():
             try:
                 self.execute(self.main, self.path, source)
@@ -72,7 +81,7 @@ class ScriptRun:
         """Run one file in its module, with the new values of its constants."""
         values = self.inputs.constants.get(real := os.path.realpath(path), {})
         self._unused.discard(real)
-        code = _compiled(path, source, frozenset(values))
+        code = _compiled(path, source, frozenset(values), self._guards_calls)
         for rewrite in REWRITES:
             code = rewrite(code)
         vars(module).update({OVERRIDES: values, "__builtins__": self.builtins})
@@ -85,7 +94,8 @@ class ScriptRun:
 
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> Any:
         """As a finder on ``sys.meta_path``, have ``execute`` run the user's modules."""
-        spec: ModuleSpec | None = PathFinder.find_spec(name, path)
+        folders = path or [path_for_imports(str(entry)) for entry in sys.path]
+        spec: ModuleSpec | None = PathFinder.find_spec(name, folders)
         if spec and type(spec.loader) is SourceFileLoader and is_own_file(spec.origin):  # type: ignore[arg-type]
             spec.loader = _Loader(name, spec.loader.path, self)
         return spec
@@ -168,6 +178,10 @@ def _logging_restored() -> Iterator[None]:
 
 
 @functools.lru_cache(maxsize=512)
-def _compiled(path: str, source: str | bytes, names: frozenset[str]) -> CodeType:
+def _compiled(
+    path: str, source: str | bytes, names: frozenset[str], guards_calls: bool
+) -> CodeType:
     tree = override(ast.parse(source, path), names)
+    if guards_calls:
+        tree = guard_calls(tree)
     return compile(tree, path, "exec", dont_inherit=True)

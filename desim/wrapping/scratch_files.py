@@ -11,6 +11,7 @@ import bz2
 import contextlib
 import functools
 import io
+import multiprocessing
 import os
 import shutil
 import sqlite3
@@ -20,6 +21,7 @@ import threading
 import traceback
 import weakref
 from collections.abc import Iterator
+from multiprocessing.process import BaseProcess
 from typing import Any, NoReturn
 
 import numpy as np
@@ -50,6 +52,9 @@ class _Run:
         self.folder = ScratchFolder(script)
         self.refusal: RuntimeError | None = None
         self.has_ended = False
+        self.library_paths: dict[
+            tuple[str, str], str
+        ] = {}  # by working folder and text
 
     def refuse(self, action: str) -> NoReturn:
         frames = [f for f in traceback.extract_stack() if os.path.isfile(f.filename)]
@@ -78,6 +83,7 @@ def scratch_files(script: str) -> Iterator[None]:
             patches.wrap(owner, name, functools.partial(_redirected, method))
     patches.wrap(os.path, "expanduser", _expanding)
     patches.wrap(threading.Thread, "start", _inheriting)
+    patches.wrap(BaseProcess, "start", _only_forking)
     outer, _RUNS[thread] = _RUNS.get(thread), run
     try:
         yield
@@ -91,6 +97,25 @@ def scratch_files(script: str) -> Iterator[None]:
             shutil.rmtree(run.folder.root, ignore_errors=True)
     if run.refusal:  # the script caught it, or it was in a thread
         raise run.refusal
+
+
+def path_for_library(text: str) -> str:
+    """What to give a library in place of a text that may be a path."""
+    with _real_files() as run:
+        if run is None or run.has_ended or not text:
+            return text
+        if (os.getcwd(), text) not in run.library_paths:
+            path = run.folder.for_library(text)
+            run.library_paths[os.getcwd(), text] = path
+        return run.library_paths[os.getcwd(), text]
+
+
+def path_for_imports(entry: str) -> str:
+    """The real folder that an entry of ``sys.path`` means to this thread's run."""
+    with _real_files() as run:
+        if run and (not os.path.isabs(entry) or entry.startswith(str(run.folder.root))):
+            return str(run.folder.full(run.folder.located(entry)))
+    return entry
 
 
 @contextlib.contextmanager
@@ -115,6 +140,7 @@ def _redirected(method: Function, real: Function) -> Function:
             with _real_files() as run:
                 if run and not run.has_ended:
                     options = {k: v for k, v in kwargs.items() if args or k != keyword}
+                    path = run.folder.located(path)
                     return method(run.folder, real, path, *args[1:], **options)
         return real(*args, **kwargs)
 
@@ -132,7 +158,7 @@ def _expanding(real: Function) -> Function:
         if caller.partition(".")[0] in _COMPILED_LIBRARIES:
             with _real_files() as run, contextlib.suppress(FileNotFoundError):  # a URL
                 if run and not run.has_ended:
-                    full = run.folder.full(path)
+                    full = run.folder.full(path := run.folder.located(path))
                     if run.folder.is_changed(full) or not full.is_dir():
                         return str(run.folder.copy_tree(full))
         return path
@@ -145,6 +171,19 @@ def _inheriting(real: Function) -> Function:
         if run := _RUNS.get(threading.current_thread()):
             _RUNS[thread] = run
         real(thread)
+
+    return start
+
+
+def _only_forking(real: Function) -> Function:
+    """A forked process is redirected too. A spawned one starts a new Python, which is not."""
+
+    def start(process: Any) -> None:
+        method = getattr(process, "_start_method", None)
+        run = _RUNS.get(threading.current_thread())
+        if run and (method or multiprocessing.get_start_method()) != "fork":
+            run.refuse("starts a worker process that is not a fork")
+        real(process)
 
     return start
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import errno
+import glob
 import os
 import shutil
 import sys
@@ -32,7 +33,7 @@ class ScratchFolder:
         self.direct: set[Path] = set()
         cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
         caches = [Path(c).resolve() for c in (cache, sys.pycache_prefix) if c]
-        homes = Path(script), Path.cwd()
+        homes = self._home, self._start = Path(script).parent, Path.cwd()
         self._caches = {
             c for c in caches if not any(h.is_relative_to(c) for h in homes)
         }
@@ -41,6 +42,42 @@ class ScratchFolder:
     def has_changes(self) -> bool:
         """Whether the run has written or removed anything."""
         return bool(self.removed or (self.root.exists() and os.listdir(self.root)))
+
+    def located(self, path: Any) -> Any:
+        """A relative path as from the script's folder, if it leads nowhere from here."""
+        if self._home == self._start or os.path.isabs(path):
+            return path
+        parts = Path(os.fsdecode(path)).parts
+        first = Path(*parts[: parts.count("..") + 1])
+        if (self._start / first).exists() or not (self._home / first).exists():
+            return path
+        has_moved = self.full(".") != self._start
+        return path if has_moved else str(self._home.joinpath(*parts))
+
+    def for_library(self, text: str) -> str:
+        """Move into the copy of the working folder, and copy what a text may name there.
+
+        Returns the text, or the copy's path if the text leads out of that folder.
+        """
+        if not Path.cwd().is_relative_to(self.root):
+            (here := self._copy_of(Path.cwd())).mkdir(parents=True, exist_ok=True)
+            os.chdir(here)
+        try:
+            path = self.located(os.path.expanduser(text))
+            full = self.full(path)
+            if not full.parent.name and os.path.isabs(path):  # a key, like "/results"
+                return text
+            # A library may take a pattern, add a suffix, or use files beside this one.
+            for pattern in (full.name, f"{full.stem}.*"):
+                for name in glob.glob(pattern, root_dir=full.parent):
+                    self.copy(full.parent / name)
+            is_word = not (full.suffix or os.path.dirname(text))
+            is_home = any(p.is_relative_to(full) for p in (self._home, self._start))
+            copy = self.copy(full) if is_word or is_home else self.copy_tree(full)
+        except (OSError, ValueError):  # it is no path
+            return text
+        leaves_here = os.path.isabs(path) or ".." in Path(path).parts
+        return str(copy) if leaves_here and copy != full else text
 
     def full(self, path: Any, *, follow: bool = True) -> Path:
         """The real place that a path, or the path of a copy, stands for."""
@@ -131,7 +168,7 @@ class ScratchFolder:
 
     def rename(self, real: Function, path: Any, dst: Any, **kwargs: Any) -> None:
         """Move a file or a folder."""
-        old, new = (self.full(each, follow=False) for each in (path, dst))
+        old, new = (self.full(each, follow=False) for each in (path, self.located(dst)))
         if self.current(new).is_dir() and self._entries(new) and new != old:
             raise _error(errno.ENOTEMPTY, new)
         source, target = self.copy_tree(old), self.copy(new, keep=False)

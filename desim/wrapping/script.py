@@ -64,9 +64,8 @@ class Script(Model):
         """Run the script. It makes its own Environment, so ``env`` is unused."""
         seed, parameters = integer_seed(streams), self._parameters
         seeds = {name: (seed + i) % 2**31 for i, name in enumerate(parameters.seeds)}
-        program = ScriptRun(
-            self._path, parameters.inputs(private_copy(self._given) | seeds)
-        )
+        inputs = parameters.inputs(private_copy(self._given) | seeds)
+        program = ScriptRun(self._path, inputs, guards_calls=parameters.guards_calls)
         variables = ScriptVariables(program)
         seeding = seeded_globals if self._keep_seeds else reseeded
         with seeding(seed), silenced(), scratch_files(self._path), variables.watching():

@@ -13,6 +13,7 @@ from typing import Any
 from desim.core.dotted import changed_members
 from desim.core.errors import unknown_name
 from desim.wrapping import name_uses
+from desim.wrapping.library_calls import uses_other_libraries
 from desim.wrapping.name_uses import ANY_GLOBAL, ANY_NAME, last_part
 from desim.wrapping.options import as_texts, command_line, find_options
 from desim.wrapping.parameters import find_constants
@@ -33,12 +34,14 @@ class ScriptParameters:
         defaults: The value of each constant and option that is offered.
         seeds: The constants that take the replication's seed.
         not_outputs: Dotted names that hold constants or timings, and not results.
+        guards_calls: Whether it uses a library that may open files out of sight.
     """
 
     def __init__(
         self, files: tuple[SourceFile, ...], seed_argument: str | None
     ) -> None:
         self._script = Path(files[0].path).name
+        self.guards_calls = uses_other_libraries(files)
         trees = [file.tree for file in files]
         reads = name_uses.live_reads(trees, unused_values(trees))
         self._reads = dict(zip(files, reads, strict=True))

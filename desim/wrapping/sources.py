@@ -51,7 +51,7 @@ def source_files(path: str, source: str) -> list[SourceFile]:
     for file in files:
         here = Path(file.path).parent
         roots += [root for root in _added_roots(file.tree, here) if root not in roots]
-        for name, level in _imports(file.tree):
+        for name, level in imported_names(file.tree):
             places = [Path(file.path).parents[level - 1]] if level else [*roots, here]
             found = _find(name, places)
             if found and found not in seen and is_own_file(found):
@@ -71,7 +71,7 @@ def _parsed(path: str, source: str) -> ast.Module:
 
 
 @functools.lru_cache(maxsize=256)
-def _imports(tree: ast.Module) -> list[tuple[str, int]]:
+def imported_names(tree: ast.Module) -> list[tuple[str, int]]:
     """Each name that may be a module, with the number of dots before it."""
     found = []
     for node in ast.walk(tree):

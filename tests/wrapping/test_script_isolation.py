@@ -160,12 +160,41 @@ def test_each_run_sees_only_its_own_changes_to_files_and_folders(project, text):
     assert SIM.sample(project(text), 2)["x"].tolist() == [1, 1]
 
 
+@pytest.mark.skipif(os.name != "posix", reason="it calls the C library")
+@pytest.mark.parametrize(
+    "path", ["'a.csv'", "'out/../a.csv'", "os.path.abspath('a.csv')"]
+)
+def test_compiled_code_reads_and_changes_a_copy(project, path):
+    text = (
+        f"import ctypes; c, path = ctypes.CDLL(None), os.fsencode({path})\n"
+        "os.write(file := c.open(path, os.O_WRONLY | os.O_APPEND), b'1\\n')\n"
+        "os.close(file); x = pd.read_csv('a.csv').x.sum()"
+    )
+    assert SIM.sample(project(text), 2)["x"].tolist() == [100, 100]
+
+
+def test_files_beside_the_script_are_found_from_another_folder(project, tmp_path):
+    (tmp_path / "reports").mkdir()
+    for name in ("a.csv", "rates.csv"):
+        (tmp_path / name).write_text("x\n5\n")
+    text = (
+        "x = pd.read_csv('rates.csv').x[0] + pd.read_csv('a.csv').x[0]\n"
+        f"{WRITE}('reports/x.csv'); x += len(os.listdir('reports'))"
+    )
+    assert once(project(text))["x"] == 5 + 99 + 1
+    assert not any((tmp_path / "reports").iterdir())
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
         ("subprocess.run([sys.executable, '-V'])", "line 2 .* starts the program"),
         ("import io; io.FileIO('a.csv', 'w')", "line 2 .* changes 'a.csv'"),
         ("try: os.truncate('a.csv', 0)\nexcept Exception: x = 1", "changes 'a.csv'"),
+        (
+            "import multiprocessing as m; m.get_context('spawn').Process().start()",
+            "line 2 .* starts a worker",
+        ),
         (f"import io; {WRITE}('a.csv'); io.FileIO('a.csv')", "reads 'a.csv'"),
     ],
 )
