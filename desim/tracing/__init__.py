@@ -10,6 +10,7 @@ if TYPE_CHECKING:
         EmptyTraceWarning,
         EventLimitError,
         HiddenQueueWarning,
+        NoEffectWarning,
         UnfinishedWarning,
     )
 
@@ -17,6 +18,7 @@ __all__ = [
     "EmptyTraceWarning",
     "EventLimitError",
     "HiddenQueueWarning",
+    "NoEffectWarning",
     "Run",
     "Trace",
     "UnfinishedWarning",
@@ -29,6 +31,7 @@ __getattr__, __dir__ = lazy_exports(
             "EmptyTraceWarning",
             "EventLimitError",
             "HiddenQueueWarning",
+            "NoEffectWarning",
             "UnfinishedWarning",
         ],
         "desim.tracing.trace": ["Run", "Trace"],

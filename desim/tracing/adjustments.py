@@ -108,7 +108,8 @@ class Adjuster:
             is_untimed = station.tally.hold > 0 and name not in self._scaled
             return "no timeout is made while it is held" if is_untimed else None
         if isinstance(station, StoreStation) and station.is_pool:
-            return "its servers are the items that the model puts in the Store"
+            is_set = station.most_servers == self._values[name]
+            return None if is_set else "its servers are the items that are put in it"
         if station.capacity_varies or station.resource.capacity != self._values[name]:
             return "the model changes or computes that capacity as it runs"
         return None

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Collection, Mapping
-from typing import TYPE_CHECKING, Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal, Protocol, Self, runtime_checkable
 
 from desim.core.dotted import merge_arguments, value_at
 from desim.core.errors import UnknownName
@@ -21,6 +21,7 @@ from desim.tracing.adjustments import (
     checked_adjustment,
     is_adjustment,
 )
+from desim.tracing.capacity_origins import with_capacity
 from desim.tracing.expressions import checked_expressions, evaluate, offered_variables
 from desim.tracing.outputs import own_outputs, traced_outputs
 from desim.tracing.pilot import pilot_graph, pilot_records
@@ -117,6 +118,14 @@ class _Observation:
         return RecordingOptions(downtime=self.downtime, adjuster=adjuster, **changes)
 
 
+@runtime_checkable
+class ChecksEffects(Protocol):
+    """A model whose parameters were found in its code, and may do nothing."""
+
+    def check_effects(self, changes: Mapping[str, Any]) -> None:
+        """Refuse these changes to its parameters if they have no effect."""
+
+
 class Observed(Model):
     """The model that ``observe`` makes."""
 
@@ -133,9 +142,12 @@ class Observed(Model):
         given = merge_arguments(changes, more)
         ours = {name: given.pop(name) for name in list(given) if self._adjusts(name)}
         model = self._model.replace(given) if given else self._model
+        if given and isinstance(self._model, ChecksEffects):
+            self._model.check_effects(given)
         adjustments = self._how.adjustments | {
             name: checked_adjustment(name, value) for name, value in ours.items()
         }
+        model = _with_capacities(model, adjustments, given)
         roles = self._how.roles
         if not all(name.endswith(CAPACITY) for name in adjustments):
             roles = _roles(model, self._how.downtime)
@@ -216,6 +228,25 @@ class Observed(Model):
         warm_up = f", warm_up={how.warm_up:g}" if how.warm_up else ""
         adjusted = call_text(".replace", how.adjustments) if how.adjustments else ""
         return f"observe({self._model!r}{warm_up}){adjusted}"
+
+
+def _with_capacities(
+    model: Model, adjustments: Mapping[str, float], given: Mapping[str, Any]
+) -> Model:
+    """Set the capacities in the model's code too, unless that undoes what was ``given``."""
+    for name, value in adjustments.items():
+        if name.endswith(CAPACITY):
+            before = model.params
+            model = with_capacity(model, name.removesuffix(CAPACITY), value)
+            for other in given.keys() & before.keys():
+                if (
+                    isinstance(before[other], int)
+                    and model.params[other] != before[other]
+                ):
+                    raise ValueError(
+                        f"{other!r} has no effect, since {name!r} is set; set only one"
+                    )
+    return model
 
 
 @functools.lru_cache(maxsize=64)

@@ -27,6 +27,10 @@ class Patches:
             _APPLIED.append((self, owner, name, vars(owner).get(name, _ABSENT)))
             setattr(owner, name, make(getattr(owner, name, None)))
 
+    def set(self, owner: Any, name: str, value: Any) -> None:
+        """Set ``owner.name`` to a value."""
+        self.wrap(owner, name, lambda _: value)
+
     def undo(self) -> None:
         """Restore what was there."""
         with _LOCK:

@@ -6,7 +6,7 @@ import contextlib
 import math
 import warnings
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import simpy
 
@@ -72,7 +72,14 @@ def pilot_run(
     model: Model, replication: int, options: RecordingOptions, max_events: int | None
 ) -> list[RunRecord]:
     """Trace one quiet run, cut short at ``max_events``; its Environments with stations."""
-    pilot = new_trace(options, max_events, _Pilot)
+    return pilot_trace(model, replication, options, max_events)[0]._with_stations()
+
+
+def pilot_trace(
+    model: Model, replication: int, options: RecordingOptions, max_events: int | None
+) -> tuple[Trace, dict[str, Any] | None]:
+    """The trace of such a run, and the model's own outputs unless it was cut short."""
+    pilot, own = new_trace(options, max_events, _Pilot), None
     with (
         seeded_globals(SEED + replication),
         silenced(),
@@ -80,5 +87,5 @@ def pilot_run(
         pilot._watching(),
         contextlib.suppress(_PilotLimit),
     ):
-        own_outputs(model, simpy.Environment(), Streams(SEED, replication))
-    return pilot._with_stations()
+        own = own_outputs(model, simpy.Environment(), Streams(SEED, replication))
+    return pilot, own

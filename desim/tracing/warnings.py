@@ -31,6 +31,10 @@ class HiddenQueueWarning(DesimWarning):
     """Entities wait for a station where a trace cannot see them, as in a plain list."""
 
 
+class NoEffectWarning(DesimWarning):
+    """One of several parameters that were set together makes no difference."""
+
+
 def is_long_queue(waiting: float, requests: float) -> bool:
     """Whether so many wait at the end that means without them mislead."""
     return waiting >= max(LONG_QUEUE, LARGE_SHARE * requests)

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, Self
 
 from desim.core.dotted import changed_members, merge_arguments
@@ -12,7 +13,10 @@ from desim.core.errors import unknown_name
 from desim.core.global_state import seeded_globals
 from desim.core.model import Model, call_text
 from desim.core.streams import Streams, integer_seed
+from desim.core.user_code import is_users_class
 from desim.core.values import private_copy
+from desim.tracing.capacity_origins import CapacityOrigin
+from desim.tracing.patching import Patches
 from desim.wrapping.fixed_seeds import SeedWatch
 from desim.wrapping.outputs import result_outputs
 from desim.wrapping.seeds import reseeded
@@ -36,6 +40,7 @@ class Wrapped(Model):
         arguments: Mapping[str, Any],
         seed_argument: str | None = None,
         keep_seeds: bool | None = None,
+        constants: Mapping[str, float] | None = None,
     ) -> None:
         signature = _signature(function, seed_argument)
         if signature.seed in arguments:
@@ -63,6 +68,7 @@ class Wrapped(Model):
             _function=function,
             _signature=signature,
             _keep_seeds=keep_seeds,
+            _constants=dict(constants or {}),
             _given={name: private_copy(value) for name, value in plain.items()},
         )
 
@@ -76,9 +82,21 @@ class Wrapped(Model):
     def replace(self, changes: Mapping[str, Any] | None = None, /, **more: Any) -> Self:
         """A copy with some arguments changed."""
         arguments = self._given | merge_arguments(changes, more)
-        return type(self)(
-            self._function, arguments, self._signature.seed, self._keep_seeds
-        )
+        return type(self)(self._function, arguments, *self._options, self._constants)
+
+    def capacity_origins(self, station: str, capacity: float) -> list[CapacityOrigin]:
+        """The constants of the function's module, and of its classes, with this value."""
+        found = dict(self._namespace or {})
+        for name, kind in list(found.items()):
+            if isinstance(kind, type) and is_users_class(kind):
+                found |= {f"{name}.{key}": item for key, item in vars(kind).items()}
+        return [
+            CapacityOrigin(
+                repr(name), functools.partial(Wrapped._with_constant, name=name)
+            )
+            for name, value in (found | self._constants).items()
+            if type(value) in (int, float) and value == capacity and "__" not in name
+        ]
 
     def run(self, env: simpy.Environment, streams: Streams) -> Any:
         """Call the function. It makes its own Environment, so ``env`` is unused."""
@@ -90,20 +108,36 @@ class Wrapped(Model):
             arguments.pop(name) if name in arguments else self._signature.defaults[name]
             for name in self._signature.positional
         ]
-        namespace = getattr(_unbound(self._function), "__globals__", None)
         keep, takes_seed = self._keep_seeds, bool(self._signature.seed)
         watch = SeedWatch(
             self, seed, takes_seed=takes_seed, told_to_mix=keep is not None
         )
-        with seeded_globals(seed) if keep else reseeded(seed, namespace, watch):
+        with (
+            seeded_globals(seed) if keep else reseeded(seed, self._namespace, watch),
+            _constants_set(self._namespace, self._constants),
+        ):
             return result_outputs(self._function(*leading, **arguments))
+
+    @property
+    def _namespace(self) -> Any:
+        return getattr(_unbound(self._function), "__globals__", None)
+
+    @property
+    def _options(self) -> tuple[str | None, bool | None]:
+        return self._signature.seed, self._keep_seeds
+
+    def _with_constant(self, value: float, name: str) -> Self:
+        constants = self._constants | {name: value}
+        return type(self)(self._function, self._given, *self._options, constants)
 
     def _may_reseed(self) -> bool:
         return True
 
     def _value(self) -> Any:
         params = self._signature.defaults | self._given
-        value = self._function, self._signature.seed, params
+        value: tuple[Any, ...] = self._function, self._signature.seed, params
+        if self._constants:
+            value = (*value, self._constants)
         if self._keep_seeds is None:
             return value
         return (*value, "keep_seeds" if self._keep_seeds else "mix_seeds")
@@ -117,8 +151,8 @@ class Wrapped(Model):
         return type(self), (
             self._function,
             self._given,
-            self._signature.seed,
-            self._keep_seeds,
+            *self._options,
+            self._constants,
         )
 
     def __repr__(self) -> str:
@@ -157,6 +191,25 @@ _cached_signature = functools.lru_cache(maxsize=32)(_Signature)
 def _signature(function: Callable[..., Any], seed_argument: str | None) -> _Signature:
     make = _cached_signature if inspect.isfunction(function) else _Signature
     return make(function, seed_argument)
+
+
+@contextlib.contextmanager
+def _constants_set(namespace: Any, constants: Mapping[str, float]) -> Iterator[None]:
+    """Give a module's constants, or those of its classes, other values for a block."""
+    plain = {name: value for name, value in constants.items() if "." not in name}
+    before = {name: namespace[name] for name in plain if name in namespace}
+    patches = Patches()
+    try:
+        for name in before:
+            namespace[name] = plain[name]
+        for name in constants.keys() - plain.keys():
+            kind, _, attribute = name.partition(".")
+            patches.set(namespace[kind], attribute, constants[name])
+        yield
+    finally:
+        patches.undo()
+        for name, value in before.items():
+            namespace[name] = value
 
 
 def _unbound(function: Any) -> Any:

@@ -18,6 +18,13 @@ from typing import Any, NamedTuple
 from desim.tracing.patching import Patches
 from desim.wrapping.charts import import_without_charts
 from desim.wrapping.library_calls import GUARD, guard_calls, guarded
+from desim.wrapping.number_sites import (
+    AT_SITE,
+    NewNumbers,
+    NumberMarker,
+    Site,
+    route_sites,
+)
 from desim.wrapping.parameters import OVERRIDES, override
 from desim.wrapping.scratch_files import path_for_imports
 from desim.wrapping.sources import is_own_file
@@ -52,8 +59,10 @@ class ScriptRun:
         *,
         interactive: bool = False,
         guards_calls: bool = False,
+        at_site: NewNumbers | NumberMarker | None = None,
     ) -> None:
         self.path, self.inputs, self._guards_calls = path, inputs, guards_calls
+        self._sites = frozenset[Site]() if at_site is None else at_site.sites
         self.main, self.modules = ModuleType("__main__"), dict[str, ModuleType]()
         self.main.__file__ = path
         self._patches, self._answers = Patches(), list(inputs.answers)
@@ -62,6 +71,7 @@ class ScriptRun:
             "__import__": functools.partial(import_without_charts, self._patches),
             "input": input if interactive and not inputs.answers else self._answer,
             GUARD: guarded,
+            AT_SITE: at_site,
         }
 
     def run(self, source: str) -> None:
@@ -81,7 +91,9 @@ class ScriptRun:
         """Run one file in its module, with the new values of its constants."""
         values = self.inputs.constants.get(real := os.path.realpath(path), {})
         self._unused.discard(real)
-        code = _compiled(path, source, frozenset(values), self._guards_calls)
+        code = _compiled(
+            path, source, frozenset(values), self._sites, self._guards_calls
+        )
         for rewrite in REWRITES:
             code = rewrite(code)
         vars(module).update({OVERRIDES: values, "__builtins__": self.builtins})
@@ -179,9 +191,15 @@ def _logging_restored() -> Iterator[None]:
 
 @functools.lru_cache(maxsize=512)
 def _compiled(
-    path: str, source: str | bytes, names: frozenset[str], guards_calls: bool
+    path: str,
+    source: str | bytes,
+    names: frozenset[str],
+    sites: frozenset[Site] | None,
+    guards_calls: bool,
 ) -> CodeType:
     tree = override(ast.parse(source, path), names)
+    if sites != frozenset():
+        tree = route_sites(tree, os.path.basename(path), sites)
     if guards_calls:
         tree = guard_calls(tree)
     return compile(tree, path, "exec", dont_inherit=True)

@@ -15,6 +15,7 @@ from desim.core.errors import unknown_name
 from desim.wrapping import name_uses
 from desim.wrapping.library_calls import uses_other_libraries
 from desim.wrapping.name_uses import ANY_GLOBAL, ANY_NAME, last_part
+from desim.wrapping.number_sites import Site
 from desim.wrapping.options import as_texts, command_line, find_options
 from desim.wrapping.parameters import find_constants
 from desim.wrapping.program import Inputs
@@ -35,6 +36,9 @@ class ScriptParameters:
         seeds: The constants that take the replication's seed.
         not_outputs: Dotted names that hold constants or timings, and not results.
         guards_calls: Whether it uses a library that may open files out of sight.
+        effective, doubted: The parameters that runs have shown to have an effect, and
+            those that a warning has said to have none.
+        origins: For each station, the sites of its capacity and the stations of each.
     """
 
     def __init__(
@@ -42,6 +46,8 @@ class ScriptParameters:
     ) -> None:
         self._script = Path(files[0].path).name
         self.guards_calls = uses_other_libraries(files)
+        self.effective, self.doubted = set[str](), set[str]()
+        self.origins: dict[str, dict[Site, frozenset[str] | None]] = {}
         trees = [file.tree for file in files]
         reads = name_uses.live_reads(trees, unused_values(trees))
         self._reads = dict(zip(files, reads, strict=True))

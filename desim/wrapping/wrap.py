@@ -22,6 +22,7 @@ def wrap(
     *,
     seed_argument: str | None = None,
     keep_seeds: bool | None = None,
+    check_effects: bool = True,
     **more: Any,
 ) -> Model:
     """Make a model that calls ``function(**params)`` once for each replication.
@@ -38,7 +39,9 @@ def wrap(
     constants of the script (``"DAYS"``, ``"Settings.nurses"``) and of its own modules
     (``"settings.KILNS"``), and its options (``"--days"``). The outputs are the numbers
     that it leaves in its variables, and its stations' statistics, as ``observe`` names
-    them. Its prints, charts and the files that it writes are discarded.
+    them. Its prints, charts and the files that it writes are discarded. A number
+    that is set is tried in a few runs and refused if it makes no difference, unless
+    ``check_effects`` is False.
 
     Either may be given a ``"<station>.capacity"`` or a factor; see ``observe``.
 
@@ -47,29 +50,20 @@ def wrap(
     {'clerks': 2, 'opens': 9}
     """
     given = merge_arguments(params, more)
-    adjustments = {name: value for name, value in given.items() if is_adjustment(name)}
-    try:
-        model = _wrapped(function, given, seed_argument, keep_seeds)
-    except UnknownName:
-        if not adjustments:
-            raise
-        rest = {name: value for name, value in given.items() if name not in adjustments}
-        model = _wrapped(function, rest, seed_argument, keep_seeds)
-        return observe(model).replace(adjustments)
-    return model if isinstance(model, Wrapped) else observe(model)
-
-
-def _wrapped(
-    function: Any,
-    given: Mapping[str, Any],
-    seed_argument: str | None,
-    keep_seeds: bool | None,
-) -> Model:
     if isinstance(function, str | os.PathLike):
         from desim.wrapping.script import Script
         from desim.wrapping.sources import read_script  # slow to import
 
-        return Script(*read_script(function), given, seed_argument, bool(keep_seeds))
+        options = seed_argument, bool(keep_seeds), check_effects
+        return observe(Script(*read_script(function), {}, *options)).replace(given)
     if not callable(function):
         raise TypeError(f"wrap takes a function or a script's path, not {function!r}")
-    return Wrapped(function, given, seed_argument, keep_seeds)
+    adjustments = {name: value for name, value in given.items() if is_adjustment(name)}
+    try:
+        return Wrapped(function, given, seed_argument, keep_seeds)
+    except UnknownName:
+        if not adjustments:
+            raise
+    rest = {name: value for name, value in given.items() if name not in adjustments}
+    model = Wrapped(function, rest, seed_argument, keep_seeds)
+    return observe(model).replace(adjustments)

@@ -120,3 +120,40 @@ def staffed():
 def test_an_adjustment_that_cannot_work_is_refused(function, changes, message):
     with pytest.raises((ValueError, desim.SimulationError), match=message):
         once(desim.wrap(function, changes))
+
+
+TILLS = 2
+
+
+class Rota:
+    nurses = 2
+
+
+def costed(doctors=2):
+    env = simpy.Environment()
+    till, doctor = simpy.Resource(env, TILLS), simpy.Resource(env, doctors)
+    nurse = simpy.Store(env)
+    for number in range(Rota.nurses):
+        nurse.put(f"nurse {number}")
+
+    def patient():
+        yield from use(env, till, 1)
+        yield from use(env, doctor, 1)
+        nurse.put((yield nurse.get()))
+
+    env.process(patient())
+    env.run()
+    return 100 * TILLS + 10 * doctors + Rota.nurses
+
+
+@pytest.mark.parametrize(
+    ("station", "cost"), [("till", 522), ("doctor", 252), ("nurse", 225)]
+)
+def test_the_model_computes_with_the_capacity_that_is_set(station, cost):
+    assert once(desim.wrap(costed, {f"{station}.capacity": 5}))["value"] == cost
+    assert costed() == 222
+
+
+def test_a_capacity_and_the_argument_that_gives_it_cannot_disagree():
+    with pytest.raises(ValueError, match="'doctors' has no effect"):
+        desim.wrap(costed, {"doctor.capacity": 5}).replace(doctors=3)

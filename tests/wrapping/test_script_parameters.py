@@ -100,3 +100,66 @@ def test_a_constant_that_a_nested_function_counts_down_has_an_effect(tmp_path):
         rest = shop(STOCK)
     """
     assert once(desim.wrap(write(tmp_path, text), STOCK=9)) == {"rest": 8}
+
+
+IDLE = """
+BAYS, MINUTES, LIMIT, POLICY = 1, 5, 100, 0
+class Shop:
+    def set_up(self, minutes):
+        self.minutes = minutes
+        self.minutes = 2
+        return self.minutes
+cost = Shop().set_up(MINUTES) * min(wash(BAYS), LIMIT if POLICY else 9)
+"""
+
+
+def test_a_constant_that_is_read_in_vain_is_found_by_running(tmp_path):
+    path = write(tmp_path, WASH + IDLE)
+    with pytest.raises(ValueError, match=r"'MINUTES' has no effect.*\[6, 5, 1, 61\]"):
+        desim.wrap(path, MINUTES=6)
+    assert once(desim.wrap(path, MINUTES=6, check_effects=False))["cost"] == 6
+
+
+def test_a_limit_has_an_effect_if_some_value_binds_under_the_other_settings(tmp_path):
+    model = desim.wrap(write(tmp_path, WASH + IDLE))
+    with pytest.warns(desim.tracing.NoEffectWarning, match="'LIMIT'"):
+        model.replace(BAYS=2, LIMIT=50)
+    assert once(model.replace(POLICY=1, LIMIT=2))["cost"] == 4
+
+
+PAID = WASH.replace("return mean_wait", "return 10 * bays")
+
+
+@pytest.mark.parametrize(
+    ("main", "given", "costs"),
+    [
+        ("BAYS = 1; wash(BAYS); costs = [10 * BAYS]", {}, [40]),
+        ("costs = [wash(1), wash(2), 2]", {}, [40, 40, 2]),
+        ("STAFF = 3; n = STAFF - 2; wash(n); costs = [10 * n, STAFF]", {}, [40, 3]),
+        ("n = int(input()); wash(n); costs = [10 * n]", {"input": [1]}, [40]),
+        ("costs = [wash(n) for n in range(1, 3)]", {}, [40, 40]),
+    ],
+)
+def test_the_script_computes_with_the_capacity_that_is_set(
+    tmp_path, main, given, costs
+):
+    model = desim.wrap(write(tmp_path, PAID + main), given | {"bay.capacity": 4})
+    assert once(pickle.loads(pickle.dumps(model)))["costs"] == costs
+
+
+def test_a_number_that_two_stations_share_is_refused_only_if_it_is_computed_with(
+    tmp_path,
+):
+    text = WASH.replace(
+        "    def car", "    dryer = simpy.Resource(env, bays)\n    def car"
+    )
+    assert (
+        once(desim.wrap(write(tmp_path, text + "wash(1)"), {"bay.capacity": 4}))[
+            "wash.mean_wait"
+        ]
+        == 0
+    )
+    with pytest.raises(ValueError, match=r"shares 'N' with 'dryer'"):
+        desim.wrap(
+            write(tmp_path, text + "N = 1; x = wash(N) + N"), {"bay.capacity": 4}
+        )
