@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import inspect
 import math
 import numbers
+import sys
 from collections.abc import Collection, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from desim.core.errors import unknown_name, whole_number
 from desim.tracing.recording.processes import function_key
 from desim.tracing.recording.stores import StoreStation
+from desim.tracing.recording.tally import as_number
 
 if TYPE_CHECKING:
     from simpy import Process
@@ -40,6 +43,15 @@ class Roles(NamedTuple):
         )
 
 
+class Gap(NamedTuple):
+    """A timeout that the arrival factor divides, as the model asked for it."""
+
+    function: str
+    line: int
+    start: float
+    length: float
+
+
 def is_adjustment(name: str) -> bool:
     """Whether a parameter's name has the form of one of these."""
     return name == ARRIVAL_FACTOR or str(name).endswith((CAPACITY, TIME_FACTOR))
@@ -54,10 +66,15 @@ def checked_adjustment(name: str, value: Any) -> float:
 
 
 class Adjuster:
-    """Applies the adjustments during one run, as soon as each station has its name."""
+    """Applies the adjustments during one run, as soon as each station has its name.
 
-    def __init__(self, values: Mapping[str, float], roles: Roles) -> None:
-        self._values, self._roles = values, roles
+    If it is given a list of ``gaps``, it adds to that each timeout that it divides.
+    """
+
+    def __init__(
+        self, values: Mapping[str, float], roles: Roles, gaps: list[Gap] | None = None
+    ) -> None:
+        self._values, self._roles, self._gaps = values, roles, gaps
         self._applied: list[tuple[str, TracedStation]] = []
         self._timed: list[tuple[TracedStation, str]] = []
         self._scaled: set[str] = set()
@@ -78,6 +95,8 @@ class Adjuster:
         """The length of a timeout that a process starts."""
         callers = routes.callers(process)
         if ARRIVAL_FACTOR in self._values and self._awaits_arrival(routes, callers):
+            if self._gaps is not None:
+                self._gaps.append(_gap(routes.now, delay))
             return delay / self._values[ARRIVAL_FACTOR]
         place = routes.place_of(process)
         closer = place.entity.closer if place else None
@@ -119,6 +138,13 @@ class Adjuster:
         if function in self._roles.generators or function in self._roles.delayed:
             return all(routes.place_of(process) is None for process in callers)
         return False
+
+
+def _gap(now: float, delay: Any) -> Gap:
+    frame = sys._getframe()
+    while frame.f_back and not frame.f_code.co_flags & inspect.CO_GENERATOR:
+        frame = frame.f_back
+    return Gap(frame.f_code.co_name, frame.f_lineno, now, float(as_number(delay)))
 
 
 def _is_named(station: TracedStation, parameter: str, namer: Namer) -> bool:

@@ -77,7 +77,7 @@ class Namer:
                 stack.append(frame)
             frame = None if frame is self.outermost else frame.f_back
         stack.reverse()
-        stable, transient = self._variables([*stack, *_frames(self._makers)])
+        stable, transient = self._variables([*stack, *process_frames(self._makers)])
         seen: set[int] = set()
         self._walk(stable + _globals(stack), seen)
         self._walk(transient, seen)
@@ -93,7 +93,7 @@ class Namer:
                 self.paths[key] = (self._hints[key],)
                 self._wanted.remove(key)
         waiting = itertools.islice(scheduled_processes(self.env), 5000)
-        frames = list(_frames(list(waiting)))
+        frames = list(process_frames(list(waiting)))
         stable, transient = self._variables(frames)
         self._walk(stable + _globals(frames) + transient, seen)
 
@@ -250,7 +250,7 @@ def _key_step(key: Any) -> str:
     return f"[{', '.join(texts)}]"
 
 
-def _frames(processes: list[Any]) -> Iterator[FrameType]:
+def process_frames(processes: list[Any]) -> Iterator[FrameType]:
     """The frames of suspended processes, through each ``yield from``."""
     for process in dict.fromkeys(p for p in processes if isinstance(p, simpy.Process)):
         generator: Any = process._generator

@@ -21,6 +21,7 @@ from desim.tracing.adjustments import (
     checked_adjustment,
     is_adjustment,
 )
+from desim.tracing.arrival_factor import why_not_scalable
 from desim.tracing.capacity_origins import with_capacity
 from desim.tracing.expressions import checked_expressions, evaluate, offered_variables
 from desim.tracing.outputs import own_outputs, traced_outputs
@@ -151,10 +152,10 @@ class Observed(Model):
         roles = self._how.roles
         if not all(name.endswith(CAPACITY) for name in adjustments):
             roles = _roles(model, self._how.downtime)
-        if ARRIVAL_FACTOR in adjustments and not (roles.generators or roles.delayed):
+        if ARRIVAL_FACTOR in adjustments and (reason := why_not_scalable(model, roles)):
             raise ValueError(
-                f"{ARRIVAL_FACTOR!r} has no effect, since no process of {model!r} only "
-                "waits and makes arrivals; set the constant or argument for their rate"
+                f"{ARRIVAL_FACTOR!r} cannot be set for {model!r}, because {reason}; set "
+                "the constant or argument for the rate of arrivals"
             )
         how = dataclasses.replace(self._how, adjustments=adjustments, roles=roles)
         return type(self)(model, how)

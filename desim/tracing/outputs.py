@@ -90,9 +90,10 @@ def _run_outputs(record: RunRecord, replaced: Collection[str]) -> dict[str, Any]
     if replaced:
         return found
     entities, times = stays(record)
+    counts = record.entities, record.unfinished, mean_of_known(times), times
     if any(station.hidden_queue for station in record.stations.values()):
         times = np.full(len(times), np.nan)
-    counts = record.entities, record.unfinished, mean_of_known(times), times
+        counts = math.nan, math.nan, math.nan, times  # type: ignore[assignment]
     found |= dict(zip(_OF_ENTITIES, counts, strict=True))
     for stream, members in streams.items():
         found[f"{stream}.stay"] = mean_of_known(times[np.isin(entities, members)])
@@ -116,6 +117,8 @@ def _station_outputs(
     found = {"wait": mean_of_known(waits)} | {
         s: row[column] for s, column in _COLUMNS.items()
     }
+    if station.hidden_queue:
+        found["waiting"] = found["reneged"] = math.nan
     if station.sees_only_queued:
         return {
             "wait_of_queued": found["wait"],

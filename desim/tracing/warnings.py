@@ -10,6 +10,14 @@ from desim.tracing.run_record import RunRecord
 LONG_QUEUE, LARGE_SHARE = 5, 0.1
 MOST_WORKERS = 12  # in the notes of a report
 
+_HIDDEN = {
+    "resource": "entities wait for {} where a trace cannot see them, as in a plain list, "
+    "so the wait and the queue are unknown. Use the model's own figure, or let each "
+    "entity request a server as soon as it comes",
+    "store": "the items of {} were put in after the start and are only borrowed, so the "
+    "wait for them is unknown. Put them in before the run starts",
+}
+
 
 class EventLimitError(SimulationError):
     """A traced Environment ran more events than ``max_events`` allows."""
@@ -94,16 +102,12 @@ def trace_notes(record: RunRecord) -> list[str]:
 
 
 def _hidden_queues(record: RunRecord) -> list[DesimWarning]:
-    names = [repr(name) for name, s in record.stations.items() if s.hidden_queue]
-    if not names:
-        return []
-    return [
-        HiddenQueueWarning(
-            f"entities ask for {', '.join(names[:5])} only once a server is free, so "
-            "they wait where a trace cannot see them, and the wait and the queue are "
-            "unknown. Use the model's own figure, or let them request at once"
-        )
-    ]
+    found: list[DesimWarning] = []
+    for kind, message in _HIDDEN.items():
+        stations = record.stations.items()
+        if names := [repr(n) for n, s in stations if s.hidden_queue and s.kind == kind]:
+            found.append(HiddenQueueWarning(message.format(", ".join(names[:5]))))
+    return found
 
 
 def _long_queues(record: RunRecord) -> list[DesimWarning]:

@@ -1,4 +1,5 @@
 import pickle
+import random
 
 import pytest
 import simpy
@@ -106,6 +107,25 @@ def staffed():
     env.run()
 
 
+def timed(style):
+    env = simpy.Environment()
+    desk = simpy.Resource(env)
+
+    def arrivals():
+        for number in range(300):
+            if style == "timetable":
+                yield env.timeout(number - env.now)
+                env.process(use(env, desk, 0.1))
+                continue
+            if env.now % 24 > 16:
+                yield env.timeout(24 - env.now % 24)
+            yield env.timeout(random.random())
+            env.process(use(env, desk, 0.1))
+
+    env.process(arrivals())
+    env.run()
+
+
 @pytest.mark.parametrize(
     ("function", "changes", "message"),
     [
@@ -115,6 +135,8 @@ def staffed():
         (staffed, {"desk.capacity": 2}, "changes or computes"),
         (staffed, {"nurses.capacity": 2}, "the items"),
         (lambda: single_server(0.001), {"arrival_factor": 2}, "no effect"),
+        (timed, {"style": "timetable", "arrival_factor": 2}, "to a timetable"),
+        (timed, {"style": "nights", "arrival_factor": 2}, "may be a pause"),
     ],
 )
 def test_an_adjustment_that_cannot_work_is_refused(function, changes, message):

@@ -219,6 +219,94 @@ def test_a_wait_out_of_sight_is_unknown_and_not_zero(style):
     assert math.isnan(found["ramp.wait"]) and math.isnan(found["stay"])
 
 
+def bakery(style):
+    """Orders come every 3 and take 4. Only the lone truck never waits for the oven."""
+    env, orders, done, loading = simpy.Environment(), [], [], []
+    oven, timetable = simpy.Resource(env), [3.0 * n for n in range(20)]
+
+    def bake(order):
+        loading.append(order)
+        yield from use(env, oven, 4)
+        done.append(loading.pop())
+
+    def loop():
+        while True:
+            if style == "truck":
+                yield from bake(timetable.pop() if timetable else object())
+            elif not orders or (style == "dispatches" and loading):
+                yield env.timeout(0.5)
+            elif style == "dispatches":
+                env.process(bake(orders.pop(0)))
+                yield env.timeout(0.5)
+            elif style == "peeks":
+                yield from bake(orders[0])
+                del orders[0]
+            else:
+                yield env.process(bake(orders.pop(0)))
+                if style == "rests":
+                    yield env.timeout(1)
+
+    def customers():
+        while True:
+            orders.append("bread" if style == "alike" else (env.now,))
+            yield env.timeout(3)
+
+    env.process(customers()), env.process(loop())
+    env.run(60)
+
+
+@pytest.mark.parametrize("style", ["pops", "peeks", "rests", "alike", "dispatches"])
+def test_the_wait_in_a_list_that_one_loop_serves_is_unknown(style):
+    found = once(desim.observe(desim.wrap(bakery, style=style)))
+    assert np.isnan([found[n] for n in ("oven.wait", "oven.waiting", "arrivals")]).all()
+    assert found["oven.hold"] == 4
+
+
+def test_a_lone_truck_does_not_wait():
+    assert once(desim.observe(desim.wrap(bakery, style="truck")))["oven.wait"] == 0
+
+
+def test_the_wait_for_late_items_that_only_loops_borrow_is_unknown():
+    env = simpy.Environment()
+    tools = simpy.Store(env)
+
+    def delivery():
+        yield env.timeout(1)
+        tools.put(object())
+
+    def fitter():
+        while True:
+            tool = yield tools.get()
+            yield env.timeout(2)
+            tools.put(tool)
+
+    with pytest.warns(HiddenQueueWarning, match="only borrowed"), desim.trace() as t:
+        env.process(delivery()), env.process(fitter()), env.process(fitter())
+        env.run(20)
+    assert np.isnan(row(t, "tools", "mean_wait")).all()
+
+
+@pytest.mark.parametrize(("style", "entities"), [("rework", 6), ("successor", 10)])
+def test_an_entity_that_starts_itself_again_is_not_new(style, entities):
+    env = simpy.Environment()
+    press = simpy.Resource(env)
+
+    def part(name, again):
+        yield from use(env, press, 1)
+        if again:
+            env.process(part(name if style == "rework" else object(), False))
+
+    def parts():
+        for number in range(6):
+            env.process(part(f"part {number}", number > 1))
+            yield env.timeout(5)
+
+    with desim.trace() as t:
+        env.process(parts())
+        env.run()
+    assert (t.entities, *row(t, "press", "served")) == (entities, 10)
+
+
 def test_those_who_are_turned_away_do_not_wait():
     with desim.trace() as t:
         ferries("balks")

@@ -6,15 +6,16 @@ import collections
 import dataclasses
 import inspect
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from types import FrameType
 from typing import Any
 
 import simpy
 from simpy.resources.base import BaseResource
 
-from desim.tracing.naming import Path, members
+from desim.tracing.naming import Path
 from desim.tracing.recording.choices import alternatives
+from desim.tracing.recording.reachable import reachable
 from desim.tracing.recording.resources import TracedStation
 from desim.tracing.recording.routes import RouteTracker
 from desim.tracing.recording.tally import Visit
@@ -134,7 +135,7 @@ class EventQueues:
         site.unqueued = [each for each in site.unqueued if each[0] != owner]
 
     def _search(self, site: _Site, event: Any, frame: FrameType) -> EventQueue | None:
-        for home, path, value in itertools.islice(_reachable(frame), MAX_OBJECTS):
+        for home, path, value in itertools.islice(reachable(frame, 200), MAX_OBJECTS):
             if type(value) in (list, collections.deque) and _holds(value, event):
                 key = id(home), path[-1]  # a model may replace its list with a new one
                 if key not in site.queues:
@@ -164,22 +165,3 @@ def _holds(queue: Any, event: Any) -> bool:
         if entry is event or any(part is event for part in parts):
             return True
     return False
-
-
-def _reachable(frame: FrameType) -> Iterator[tuple[Any, Path, Any]]:
-    """The objects that a frame shares with other code, nearest first, with their holders."""
-    code = frame.f_code
-    shared = {*code.co_varnames[: code.co_argcount], *code.co_freevars}
-    variables = {k: v for k, v in frame.f_globals.items() if k in code.co_names}
-    queue: collections.deque[tuple[Any, Path, Any]] = collections.deque()
-    for name, value in (variables | dict(frame.f_locals)).items():
-        if name in shared or name in variables or type(value) is not list:
-            queue.append((value if name in code.co_varnames else None, (name,), value))
-    seen = set()
-    while queue:
-        home, path, value = queue.popleft()
-        if id(value) not in seen and not isinstance(value, int | float | str):
-            seen.add(id(value))
-            yield home, path, value
-            inside = itertools.islice(members(value), 200)
-            queue.extend((value, (*path, step), member) for step, member in inside)

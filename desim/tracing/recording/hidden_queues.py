@@ -5,6 +5,8 @@ from __future__ import annotations
 import weakref
 from typing import TYPE_CHECKING, Any
 
+from desim.tracing.recording.job_lists import JobLists
+
 if TYPE_CHECKING:
     from desim.tracing.recording.routes import RouteTracker
 
@@ -19,10 +21,11 @@ class HiddenQueue:
         handovers: Requests that a leaving entity started, for the server that it freed.
         has_newcomers: Whether any other entity has come since the start.
         is_tested: Whether a process has read ``count`` while all servers were busy.
+        job_lists: The lists in which its jobs may wait.
     """
 
     def __init__(self, routes: RouteTracker) -> None:
-        self._routes = routes
+        self._routes, self.job_lists = routes, JobLists(routes)
         self.delayed = self.handovers = self._retries = 0
         self.has_newcomers = self.is_tested = self._turns_away = False
         self._found_full: weakref.WeakKeyDictionary[Any, tuple[float, Any]]
@@ -46,7 +49,7 @@ class HiddenQueue:
     @property
     def exists(self) -> bool:
         """Whether the signs add up to a queue that SimPy does not see."""
-        if self._retries > self.delayed:
+        if max(self._retries, self.job_lists.taken) > self.delayed:
             return True
         if self._turns_away:
             return self.handovers > self.delayed

@@ -17,10 +17,11 @@ class LateStaff:
     Attributes:
         out: Each delivered item that a customer has, with that customer, the time at
             which it asked, and its place before.
+        put_back: How often any process has put back the very item that it took.
     """
 
     def __init__(self, store: StoreStation) -> None:
-        self._store = store
+        self._store, self.put_back = store, 0
         self.out: dict[Visit, tuple[Carrier, float, Visit | None]] = {}
 
     def taken(self, item: Visit, customer: Carrier, asked: float) -> None:
@@ -34,6 +35,7 @@ class LateStaff:
         held = carrier.taken.get(store) if carrier.taken else None
         if held is None or held.item is not item:
             return
+        self.put_back += 1
         is_customers = held in self.out or (held in store.lent and not carrier.server)
         if not is_customers or store.deliveries > len(self.out) + store.inside.size:
             return
@@ -46,6 +48,13 @@ class LateStaff:
                 self._hire(visit)
             while self.out:
                 self._lend(*self.out.popitem())
+
+    @property
+    def is_unrecognized(self) -> bool:
+        """Whether loops have only borrowed the items, which were recorded as jobs."""
+        store = self._store
+        items = store.deliveries - self.put_back
+        return 0 < 2 * items <= self.put_back and items <= len(store.tally.open)
 
     def _hire(self, visit: Visit) -> None:
         """Count an item among the staff from the time at which it was put."""

@@ -163,6 +163,7 @@ class ResourceStation(TracedStation):
     ) -> None:
         super().__init__(resource, routes, cutoff, keep_log)
         self.hidden = HiddenQueue(routes)
+        self._job_lists = self.hidden.job_lists
         self._released_at = math.nan
         self._has_priorities = self.discipline != "fifo"
 
@@ -179,6 +180,8 @@ class ResourceStation(TracedStation):
         carrier = routes.carriers.get(process) or routes.carrier(process)
         if self.hidden.is_tested and process is not None:
             self.hidden.requested(process, is_free=self._free_servers() > 0)
+        if self._job_lists.noted and process is not None:
+            self._job_lists.requested(process)
         last = carrier.visit
         if (
             last is None
@@ -224,6 +227,8 @@ class ResourceStation(TracedStation):
                 tally.close(visit, now)
             if self.overtime.value:
                 self._note_overtime()
+            if self._job_lists.is_watching:
+                self._look_for_job_lists()
 
     def cancelled(self, event: Any) -> None:
         if not self._withdraw(event):
@@ -256,6 +261,13 @@ class ResourceStation(TracedStation):
             return False
         del self.tally.open[event]
         return True
+
+    def _look_for_job_lists(self) -> None:
+        lists, process = self._job_lists, self.env._active_proc
+        if self.hidden.delayed > lists.taken:  # its queue is SimPy's own
+            lists.is_watching = False
+        elif process is not None and not self.resource.put_queue:
+            lists.released(process, was_full=self._free_servers() == 1)
 
     def _free_servers(self) -> float:
         return self.capacity.value - len(getattr(self.resource, "users", ()))

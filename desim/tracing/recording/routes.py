@@ -17,6 +17,7 @@ import numpy as np
 from desim.tracing.recording.arrivals import EntityOrigins
 from desim.tracing.recording.downtime import Downtime
 from desim.tracing.recording.processes import code_of, scheduled_processes, waiting_for
+from desim.tracing.recording.rework import Rework
 from desim.tracing.recording.tally import Entity, Visit
 from desim.tracing.recording.workers import Workers
 
@@ -94,7 +95,7 @@ class RouteTracker:
         self.fetchers: set[TracedStation] = set()
         self.arrivals = EntityOrigins(self.start) if keep_log else None
         self.downtime, self.workers = Downtime(closers), Workers(self.start + warm_up)
-        self.numbered = 0
+        self.numbered, self._rework = 0, Rework()
         self._on_end = self._ended
 
     @property
@@ -142,8 +143,13 @@ class RouteTracker:
             carrier.visit.holders += 1
             if self.arrivals is not None and parent is not None:
                 self.arrivals.mark_entity(parent)
-        elif now == self.start:
+            if parent is not None and code_of(child) is code_of(parent):
+                self._rework.started(child, parent)
+            return
+        if now == self.start:
             self.initial.add(child)
+        if parent is not None and code_of(child) not in self._rework.sampled:
+            self._rework.arrived(child, now)
 
     def move(self, carrier: Carrier, station: TracedStation, now: float) -> Visit:
         """Take a process to a station."""
@@ -222,7 +228,8 @@ class RouteTracker:
     def _leave_predecessor(self, carrier: Carrier, station: TracedStation) -> bool:
         """Drop an inherited place if the process begins as that entity began.
 
-        It is then the entity's successor, unless the entity waits for it to end.
+        It is then the entity's successor, unless the entity waits for it to end, or
+        has started it on itself again.
         """
         last, process = carrier.visit, carrier.process
         if (
@@ -230,6 +237,9 @@ class RouteTracker:
             or process is None
             or last.entity.function is not code_of(process)
         ):
+            return False
+        if process in self._rework.restarts:
+            self._rework.restarts.remove(process)
             return False
         if (last.entity.function, station) not in self.entries:
             return False

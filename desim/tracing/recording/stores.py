@@ -63,6 +63,10 @@ class StoreStation(TracedStation):
         return self.is_pool
 
     @property
+    def has_hidden_queue(self) -> bool:
+        return not self.is_pool and self.late_staff.is_unrecognized
+
+    @property
     def most_servers(self) -> float:
         return self.inside.size + len(self.lent)
 
@@ -82,7 +86,7 @@ class StoreStation(TracedStation):
         self.calls += 1
         now, routes, process = self.routes.now, self.routes, self.env._active_proc
         carrier = routes.carriers.get(process) or routes.carrier(process)
-        if self.deliveries and (self.late_staff.out or self.lent):
+        if self.deliveries and carrier.taken and self in carrier.taken:
             self.late_staff.check_return(carrier, item)
         returned = self.lent and self._take_back(carrier, item, now)
         if returned or (carrier.visit is None and now == routes.start):
