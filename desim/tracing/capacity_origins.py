@@ -110,7 +110,7 @@ def _capacities(model: Model, max_events: int) -> dict[str, float]:
 def _is_computed_with(model: Model, origin: CapacityOrigin, station: str) -> bool:
     """Whether the number makes a difference while every capacity is held as it is."""
     capacities = _capacities(model, MOST_EVENTS)
-    fed = (origin.stations or set()) & capacities.keys()
+    fed = capacities.keys() & (origin.stations or ())
     held = {f"{name}{CAPACITY}": capacities[name] for name in fed}
     values = capacities[station], capacities[station] + 1
     first, second = (

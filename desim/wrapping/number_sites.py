@@ -88,7 +88,7 @@ class NumberMarker:
             capacities += [each.capacity] * (name == station)
             for site in getattr(each.capacity, "sites", ()):
                 fed[site].add(name)
-        found = {}
+        found: dict[Site, frozenset[str]] = {}
         for capacity in capacities:
             # The last is the station's own argument, where nothing computes with it.
             sites = getattr(capacity, "sites", ())[:-1]

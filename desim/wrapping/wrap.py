@@ -54,8 +54,9 @@ def wrap(
         from desim.wrapping.script import Script
         from desim.wrapping.sources import read_script  # slow to import
 
-        options = seed_argument, bool(keep_seeds), check_effects
-        return observe(Script(*read_script(function), {}, *options)).replace(given)
+        path, source = read_script(function)
+        script = Script(path, source, {}, seed_argument, bool(keep_seeds), check_effects)
+        return observe(script).replace(given)
     if not callable(function):
         raise TypeError(f"wrap takes a function or a script's path, not {function!r}")
     adjustments = {name: value for name, value in given.items() if is_adjustment(name)}
