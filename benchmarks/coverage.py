@@ -248,8 +248,11 @@ def _other_cases() -> Iterator[Case]:
         LOGNORMAL_VARIANCE,
         variance,
         chi,
-        False,
+        may_exceed=True,
     )
+    for n in (10, 30):
+        what = f"variance of {n} lognormals"
+        yield Case(what, _lognormal(n), LOGNORMAL_VARIANCE, variance, chi, False)
     yield Case(
         "ratio from 100 days",
         served,

@@ -104,7 +104,9 @@ def over_the_floor(
             with warnings.catch_warnings(
                 action="ignore", category=surrogate.ExtrapolationWarning
             ):
-                made = net.sample(model, RUNS, seed=k, start=pair * RUNS)
+                made = net.sample(
+                    model, RUNS, seed=k, start=pair * RUNS, extrapolate=True
+                )
             truth = model.days(RUNS, rng)
             own.append(measure(dict(made), truth))
             floor.append(measure(model.days(RUNS, rng), truth))

@@ -66,7 +66,7 @@ def unseen_networks(quick: bool) -> Iterator[Figure]:
     for k in range(unseen):
         model = paper_network(rng)
         real = simulator.sample(model, 1000 * (pairs + 1), seed=k)
-        made = net.sample(model, 1000 * pairs, seed=k)
+        made = net.sample(model, 1000 * pairs, seed=k, extrapolate=True)
         for name in OUTPUTS:
             found[name].append(_mean_distances(real[name], made[name], rng))
     for name in OUTPUTS:

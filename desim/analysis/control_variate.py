@@ -9,9 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from desim.analysis.data import as_array, report_missing
-from desim.analysis.warnings import ControlWarning, check_independence
+from desim.analysis.dependence import dependence_inflation
+from desim.analysis.warnings import ControlWarning
 from desim.core.errors import fraction, warn
-from desim.core.estimate import Estimate
+from desim.core.estimate import Estimate, estimate_of_runs
 from desim.core.intervals import critical_values, mean_bounds, standardized_moment
 from desim.core.types import Array
 
@@ -54,11 +55,12 @@ def control_variates(
             f"{n} values are too few for {offsets.shape[1]} controls; make at least "
             f"{offsets.shape[1] + 3} runs"
         )
-    _check_means(offsets)
+    varies &= ~_contradicted(offsets)
     mean, low, high = (end[0] for end in mean_bounds(output[None], level))
     slopes = np.zeros(len(varies))
     if low == high or not varies.any():
-        return Controlled(mean, low, high, n, level, missing, slopes)
+        plain = estimate_of_runs((mean, low, high), n, level, missing)
+        return Controlled(**vars(plain), coefficients=slopes)
     scales = offsets[:, varies].std(axis=0)
     columns = np.column_stack([np.ones(n), offsets[:, varies] / scales])
     if np.linalg.matrix_rank(columns) < columns.shape[1]:
@@ -69,7 +71,7 @@ def control_variates(
         gain = output.var(ddof=1) / n / error**2
     skew = 0.0
     if gain < 1e20:  # else the residuals are rounding errors
-        check_independence(fit.resid)
+        error *= np.sqrt(dependence_inflation(fit.resid))
         skew = standardized_moment(fit.resid[None], 3)[0]
     slopes[varies] = fit.params[1:] / scales
     value = mean + fit.params[0]
@@ -96,11 +98,15 @@ def _checked(values: Any, controls: Any, means: Any) -> tuple[Array, Array, int]
     return output[~missing], table[~missing] - known, int(missing.sum())
 
 
-def _check_means(offsets: Array) -> None:
+def _contradicted(offsets: Array) -> Any:
+    """Which controls clearly do not have their stated means."""
     mean, low, high = mean_bounds(offsets.T, 1 - 1e-5, skewed=False)
-    for i in np.flatnonzero(((low > 0) | (high < 0)) & (low < high)):
+    wrong = ((low > 0) | (high < 0)) & (low < high)
+    for i in np.flatnonzero(wrong):
         warn(
             f"control {i} averages {mean[i]:+.4g} away from its stated mean, which is "
-            "more than chance allows; a wrong mean biases the estimate",
+            "more than chance allows; a wrong mean would bias the estimate, so this "
+            "control is left out",
             ControlWarning,
         )
+    return wrong

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from desim.core.errors import MissingValuesWarning
-from desim.core.estimate import Estimate
+from desim.core.estimate import Estimate, estimate_of_runs
 from desim.core.input_uncertainty import variance_inflation
 from desim.core.intervals import mean_bounds, widened
 from desim.core.samples import Samples
@@ -54,7 +54,7 @@ def from_runs(
             rest = _combined(a, b, 0.0, n, level)
             low = value - np.hypot(value - low, rest.value - rest.low)
             high = value + np.hypot(high - value, rest.high - rest.value)
-        return Estimate(value, low, high, n, level, table.shape[1] - n)
+        return estimate_of_runs((value, low, high), n, level, table.shape[1] - n)
     lengths = np.sqrt(np.einsum("ij,ij->i", scores, scores))
     unit = scores / np.where(lengths > 0, lengths, 1)[:, None]
     correlation = (unit @ unit.T)[first, second]
@@ -75,8 +75,15 @@ def from_estimates(estimates: Estimate, pairs: Pairs, level: float) -> Estimate:
 def _part(estimate: Estimate, share: Array) -> Estimate:
     """An estimate with only a share of its variance."""
     value, scale = estimate.value, np.sqrt(share)
-    low, high = (value + scale * (end - value) for end in (estimate.low, estimate.high))
-    return Estimate(value, low, high)
+    below, above = _arms(estimate)
+    return Estimate(value, value - scale * below, value + scale * above)
+
+
+def _arms(estimate: Estimate) -> Array:
+    """How far an interval reaches below and above its value."""
+    with np.errstate(invalid="ignore"):
+        arms = [estimate.value - estimate.low, estimate.high - estimate.value]
+    return np.where(estimate.constant, 0.0, arms)
 
 
 def _combined(
@@ -90,9 +97,11 @@ def _combined(
 
     with np.errstate(invalid="ignore"):
         value = a.value - b.value
-        low = value - joined(a.value - a.low, b.high - b.value)
-        high = value + joined(a.high - a.value, b.value - b.low)
-    return Estimate(value, low, high, n, level)
+        below, above = joined(_arms(a), _arms(b)[::-1])
+        low, high = value - below, value + above
+    constant = a.constant & b.constant
+    low, high = np.where(constant & (value == 0), np.nan, [low, high])
+    return Estimate(value, low, high, n, level, constant=constant)
 
 
 def _scores(samples: Samples, statistic: Statistic) -> Array:

@@ -13,12 +13,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from desim.analysis.data import as_array, as_rows, report_missing
-from desim.analysis.warnings import check_independence
+from desim.analysis.dependence import dependence_inflation
 from desim.core import intervals
 from desim.core.errors import fraction, whole_number
-from desim.core.estimate import Estimate
+from desim.core.estimate import Estimate, estimate_of_runs
 from desim.core.intervals import Bounds
-from desim.core.skew import check_tails
+from desim.core.skew import warn_if_unbounded
 from desim.core.types import Array
 
 
@@ -28,8 +28,8 @@ def interval(
     """Estimate a mean, with Student's interval stretched towards the longer tail.
 
     ``skewed=False`` gives Student's own, which misses too often if the values are
-    skewed. True and false values get ``proportion_interval``. It warns if neighbouring
-    values are correlated.
+    skewed. True and false values get ``proportion_interval``. If neighbouring
+    values are correlated, it warns and widens the interval.
 
     >>> interval([9.8, 10.4, 10.1, 9.5, 10.2], skewed=False)
     10.00 (95% interval 9.56 to 10.44, n=5)
@@ -39,9 +39,8 @@ def interval(
     if skewed and getattr(values, "dtype", None) == np.bool_:
         return proportion_interval(values, level=level)
     rows, single = as_rows("values", values)
-    for _, row in _known(rows):
-        check_independence(row)
     bounds = intervals.mean_bounds(rows, fraction("level", level), skewed=skewed)
+    bounds = intervals.widened(bounds, _inflation(rows))
     return _estimate(bounds, rows, level, single)
 
 
@@ -65,11 +64,14 @@ def proportion_interval(
     rows, single = as_rows("hits", hits)
     if not np.isin(rows[~np.isnan(rows)], (0, 1)).all():
         raise ValueError("hits must be true or false, like samples['stay'] > 30")
-    for _, row in _known(rows):
+    inflation = np.ones(len(rows))
+    for i, row in _known(rows):
         if min(row.sum(), len(row) - row.sum()) >= 10:
-            check_independence(row)
+            inflation[i] = dependence_inflation(row)
     trials = (~np.isnan(rows)).sum(axis=1)
-    bounds = intervals.proportion_bounds(np.nansum(rows, axis=1), trials, level)
+    bounds = intervals.proportion_bounds(
+        np.nansum(rows, axis=1), trials, level, inflation
+    )
     return _estimate(bounds, rows, level, single)
 
 
@@ -83,25 +85,26 @@ def quantile_interval(values: ArrayLike, q: float, *, level: float = 0.95) -> Es
     50 (95% interval 40 to 61, n=100)
     """
     rows, single = as_rows("values", values, infinite=True)
-    for _, row in _known(rows):
-        check_independence(row)
     bounds = intervals.quantile_bounds(rows, fraction("q", q), fraction("level", level))
-    return _estimate(bounds, rows, level, single)
+    bounds = intervals.widened(bounds, _inflation(rows))
+    missing = np.isnan(rows).sum(axis=1)
+    estimate = Estimate(*bounds, rows.shape[1] - missing, level, missing)
+    return estimate[0] if single else estimate
 
 
 def variance_interval(values: ArrayLike, *, level: float = 0.95) -> Estimate:
     """Estimate a variance, with the interval of Bonett (2006).
 
-    It does not assume normal values, but it warns if their tail is too long.
+    It does not assume normal values. The upper end allows for a far tail that the
+    sample lacks, and is infinite if one or two values make most of the variance.
 
     >>> round(variance_interval([2, 4, 4, 4, 5, 5, 7, 9]).value, 2)
     4.57
     """
     rows, single = as_rows("values", values)
-    for _, row in _known(rows):
-        check_independence(row)
-        check_tails(row)
     bounds = intervals.variance_bounds(rows, fraction("level", level))
+    warn_if_unbounded(_estimate(bounds, rows, level, single))
+    bounds = intervals.widened_in_logs(bounds, _inflation(rows))
     return _estimate(bounds, rows, level, single)
 
 
@@ -143,9 +146,9 @@ def _fieller(top: Array, bottom: Array, level: float) -> tuple[float, float, flo
     ratio = top.mean() / size
     if n < 2:
         return ratio, np.nan, np.nan
-    residuals, skew = (top - ratio * bottom) / size, 0.0
+    residuals, skew, inflation = (top - ratio * bottom) / size, 0.0, 1.0
     if np.abs(residuals).max() > 1e-12 * np.abs(top / size).max():
-        check_independence(residuals)
+        inflation = dependence_inflation(residuals)
         skew = intervals.standardized_moment(residuals[None], 3)[0]
     # The ratios r for which the mean of top - r * bottom could be zero.
     t = intervals.t_quantile(n, level)
@@ -154,8 +157,15 @@ def _fieller(top: Array, bottom: Array, level: float) -> tuple[float, float, flo
     if bb >= 1:
         return ratio, -np.inf, np.inf
     root = np.sqrt(rb**2 + (1 - bb) * rr) * np.array([1, -1])
-    low, high = ratio - stretch * (rb + root) / (1 - bb)
+    low, high = ratio - np.sqrt(inflation) * stretch * (rb + root) / (1 - bb)
     return ratio, low, high
+
+
+def _inflation(rows: Array) -> Array:
+    inflation = np.ones(len(rows))
+    for i, row in _known(rows):
+        inflation[i] = dependence_inflation(row)
+    return inflation
 
 
 def _known(rows: Array) -> Iterator[tuple[int, Array]]:
@@ -166,5 +176,5 @@ def _known(rows: Array) -> Iterator[tuple[int, Array]]:
 
 def _estimate(bounds: Bounds, rows: Array, level: float, single: bool) -> Estimate:
     missing = np.isnan(rows).sum(axis=1)
-    estimate = Estimate(*bounds, rows.shape[1] - missing, level, missing)
+    estimate = estimate_of_runs(bounds, rows.shape[1] - missing, level, missing)
     return estimate[0] if single else estimate

@@ -19,7 +19,6 @@ from desim.core.input_uncertainty import variance_inflation
 from desim.core.intervals import normal_quantile
 from desim.core.model import Model, as_models
 from desim.core.samples import Samples
-from desim.core.skew import check_typical_shape
 from desim.core.statistics import Statistic, as_statistics
 from desim.core.streams import resolve_seed
 from desim.core.types import Array
@@ -124,8 +123,6 @@ def run_until(
             )
             message = f"the {each} is {estimate[i]!r}, short of the precision: {cause}"
             warn(message, PrecisionWarning)
-        elif samples is not None:
-            check_typical_shape(samples, each)
         results.append(_precise(estimate, reached, samples, single))
     if samples is not None:
         samples.single = single

@@ -6,9 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from desim.analysis.data import as_path, as_paths
+from desim.analysis.dependence import FEWEST_INDEPENDENT, correlations, effective_size
 from desim.analysis.warnings import ShortRunWarning
 from desim.core.errors import fraction, warn, whole_number
-from desim.core.estimate import Estimate
+from desim.core.estimate import Estimate, estimate_of_runs
 from desim.core.intervals import critical_values, moments, standardized_moment
 from desim.core.types import Array
 
@@ -62,7 +63,7 @@ def autocorrelation(path: ArrayLike, *, lags: int | None = None) -> Array:
         raise ValueError(f"lags is {lags}, but path has only {len(values)} values")
     if values.min() == values.max():
         raise ValueError("path is constant, so it has no autocorrelation")
-    return _correlations(values)[: int(lags) + 1]
+    return correlations(values)[: int(lags) + 1]
 
 
 def effective_sample_size(path: ArrayLike) -> float:
@@ -76,7 +77,7 @@ def effective_sample_size(path: ArrayLike) -> float:
     1000.0
     """
     values = as_path("path", path, least=4)
-    size = _effective_size(values)
+    size = effective_size(values)
     if size < min(LEAST_INDEPENDENT, len(values) / 2):
         _warn_of_short_run(len(values), size)
     return size
@@ -90,7 +91,8 @@ def batch_means(
     Long batches have nearly independent means. By default there are 5 to 20, each
     worth 20 independent values if the run allows, and the interval is stretched
     towards the long tail of their means. With ``batches`` it is Student's interval.
-    Either way it warns if the run is too short. ``n`` is the number of batches.
+    Either way it warns if the run is too short, and is unbounded if the run looks like
+    a trend, as an overloaded queue's does. ``n`` is the number of batches.
 
     >>> wait = batch_means([9, 1, 3, 2, 4, 3, 5], batches=3)
     >>> print(f"{wait.value:.1f} +/- {wait.half_width:.1f}")
@@ -102,7 +104,7 @@ def batch_means(
     values = as_path("path", path, least=batches or 2 * FEWEST_BATCHES)
     # In short batches, slow swings show that noise would hide in the single values.
     short = means_of_batches(values, len(values) // -(-len(values) // 1024))
-    worth = _effective_size(short)
+    worth = effective_size(short)
     count = batches or int(
         np.clip(worth / INDEPENDENT_A_BATCH, FEWEST_BATCHES, MOST_BATCHES)
     )
@@ -118,28 +120,16 @@ def batch_means(
     _, (mean,), (variance,) = moments(means[None])
     below, above = critical_values(finer, skew, level, groups=count)
     error = np.sqrt(variance / count)
-    return Estimate(mean, mean - below * error, mean + above * error, count, level)
+    if worth < min(FEWEST_INDEPENDENT, len(short) / 4):
+        error = np.inf
+    return estimate_of_runs(
+        (mean, mean - below * error, mean + above * error), count, level
+    )
 
 
 def means_of_batches(values: Array, count: int) -> Array:
     """The means of ``count`` equal batches. What is left over goes from the start."""
     return values[len(values) % count :].reshape(count, -1).mean(axis=1)
-
-
-def _correlations(values: Array) -> Array:
-    from statsmodels.tsa.stattools import acf
-
-    return acf(values / np.abs(values).max(), nlags=len(values) - 1, fft=True)
-
-
-def _effective_size(values: Array) -> float:
-    n = len(values)
-    if values.min() == values.max():
-        return float(n)
-    # Sums of neighbouring lags are positive and fall; where they do not, it is noise.
-    pairs = _correlations(values)[: n - n % 2].reshape(-1, 2).sum(axis=1)
-    pairs = np.minimum.accumulate(pairs)
-    return float(n / max(1.0, 2 * pairs[pairs > 0].sum() - 1))
 
 
 def _warn_of_short_run(length: int, worth: float, note: str = "") -> None:

@@ -49,7 +49,7 @@ class DependenceWarning(DesimWarning):
 
 
 class SkewWarning(DesimWarning):
-    """The data is too skewed or heavy-tailed for its size: the interval may miss."""
+    """The data's tail is too long for its size, so an interval is unbounded."""
 
 
 def warn(message: str, category: type[Warning]) -> None:

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-_PER_MODEL = ("value", "low", "high", "n", "missing")
+_PER_MODEL = ("value", "low", "high", "n", "missing", "constant")
+_TYPES = {"n": int, "missing": int, "constant": bool}
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -23,6 +24,10 @@ class Estimate:
         n: The replications behind it; 0 for a surrogate's answer.
         level: The interval's confidence level.
         missing: The replications that failed or gave NaN, and are not in ``n``.
+        constant: Whether every run gave the same value. The runs then show no noise,
+            so ``half_width`` is 0; but nor do they show what a rare run would give,
+            so there is no confidence interval. The ends are that value, or NaN if it is 0.
+        among: What a probability is a share of: runs, or the values in a path.
 
     >>> Estimate(10.0, 9.5, 10.5, n=30)
     10.00 (95% interval 9.50 to 10.50, n=30)
@@ -34,12 +39,17 @@ class Estimate:
     n: Any = 0
     level: float = 0.95
     missing: Any = 0
+    constant: Any = dataclasses.field(default=False, kw_only=True)
+    among: str = dataclasses.field(default="", kw_only=True)
 
     def __post_init__(self) -> None:
         shape = np.shape(self.value)
+        # An allowance for rare runs gives a constant output a real interval.
+        constant = self.constant & ~np.less(self.low, self.high)
+        object.__setattr__(self, "constant", constant)
         for name in _PER_MODEL:
-            kind = int if name in ("n", "missing") else float
-            array = np.asarray(getattr(self, name), dtype=kind)
+            kind = _TYPES.get(name, float)
+            array: Any = np.asarray(getattr(self, name), dtype=kind)
             if array.shape != shape:
                 array = np.broadcast_to(array, shape).copy()
             object.__setattr__(self, name, array if shape else kind(array))
@@ -48,7 +58,8 @@ class Estimate:
     def half_width(self) -> Any:
         """(high - low) / 2, whether or not the interval is symmetric."""
         with np.errstate(invalid="ignore"):
-            return (self.high - self.low) / 2
+            half = np.where(self.constant, 0.0, (self.high - self.low) / 2)
+        return half if half.ndim else float(half)
 
     def to_dict(self) -> dict[str, Any]:
         """The fields as plain numbers, or lists of them."""
@@ -85,8 +96,32 @@ class Estimate:
         ends = f"{self.low:{digits}} to {self.high:{digits}}"
         notes = f"{self.level * 100:g}% interval {ends}"
         notes += f", n={self.n}" if self.n else ""
+        if self.constant:
+            runs = self.n or "training"
+            notes = f"no interval: all {runs} runs agree, but a rare one may not"
         notes += f", {self.missing} missing" if self.missing else ""
-        return f"{self.value:{digits}} ({notes})"
+        among = f" of {self.among}" if self.among else ""
+        return f"{self.value:{digits}}{among} ({notes})"
+
+
+def estimate_of_runs(
+    bounds: tuple[Any, Any, Any], n: Any, level: float, missing: Any = 0
+) -> Estimate:
+    """The estimate whose bounds come from the spread of ``n`` runs, if they have any.
+
+    Runs that are all zero are just what an event gives that is too rare to have shown.
+    Its size could be anything, so the ends are then unknown.
+
+    >>> none_lost = estimate_of_runs((0.0, 0.0, 0.0), 100, 0.95)
+    >>> none_lost
+    0 (no interval: all 100 runs agree, but a rare one may not)
+    >>> none_lost.high, none_lost.half_width
+    (nan, 0.0)
+    """
+    value, low, high = bounds
+    constant = np.equal(low, high)
+    low, high = np.where(constant & (value == 0), np.nan, [low, high])
+    return Estimate(value, low, high, n, level, missing, constant=constant)
 
 
 def shifted(estimate: Estimate, amount: Any) -> Estimate:
@@ -100,4 +135,4 @@ def with_rows(estimate: Estimate, rows: Sequence[int], other: Estimate) -> Estim
     fields = {name: getattr(estimate, name).copy() for name in _PER_MODEL}
     for name, values in fields.items():
         values[rows] = getattr(other, name)
-    return Estimate(**fields, level=estimate.level)
+    return Estimate(**fields, level=estimate.level, among=estimate.among)

@@ -17,6 +17,7 @@ from desim.core.types import Array
 Bounds = tuple[Array, Array, Array]
 
 MOST_STRETCH = 5  # the long side of an interval, in multiples of Student's
+VALUES_PER_KURTOSIS = 5  # with fewer, one or two runs make most of a variance
 
 
 def t_quantile(n: ArrayLike, level: float) -> Array:
@@ -37,6 +38,15 @@ def widened(bounds: Bounds, inflation: Array) -> Bounds:
     low = np.where((more > 0) & (low < value), low - more * (value - low), low)
     high = np.where((more > 0) & (high > value), high + more * (high - value), high)
     return value, low, high
+
+
+@np.errstate(invalid="ignore", divide="ignore", over="ignore")
+def widened_in_logs(bounds: Bounds, inflation: Array) -> Bounds:
+    """The same for a positive estimate, whose error is a factor."""
+    value, low, high = bounds
+    _, lower, upper = np.exp(widened(tuple(np.log(bounds)), inflation))
+    fitted = inflation > 1
+    return value, np.where(fitted, lower, low), np.where(fitted, upper, high)
 
 
 @np.errstate(invalid="ignore", divide="ignore")
@@ -135,12 +145,13 @@ def proportion_bounds(
 
 
 @np.errstate(invalid="ignore", divide="ignore")
-def variance_bounds(values: Array, level: float) -> Bounds:
+def variance_bounds(values: Array, level: float, *, skewed: bool = True) -> Bounds:
     """An interval for the variance that allows for heavy tails.
 
     The logarithm's standard error comes from the kurtosis about a trimmed mean, as
     Bonett (2006) proposed. It needs five observations. Where the tail is clearly longer
     than a normal one, the upper end is that of the mean of the squared deviations.
+    If ``skewed``, that end also allows for a far tail that the sample lacks.
     """
     n, mean, variance = moments(values)
     ordered = np.sort(values, axis=1)
@@ -159,7 +170,21 @@ def variance_bounds(values: Array, level: float) -> Bounds:
     high = np.where(few, np.inf, c * variance * spread)
     squares = mean_bounds((values - mean[:, None]) ** 2, level)[2] * n / (n - 1)
     high = np.where(long_tailed(values, errors=2), np.fmax(high, squares), high)
-    return variance, low + 0.0, high
+    return variance, low + 0.0, high * _unseen_tail(values) if skewed else high
+
+
+@np.errstate(invalid="ignore", divide="ignore")
+def _unseen_tail(values: Array) -> Array:
+    """The factor on the upper end of a variance, for a tail beyond the sample.
+
+    A few dozen values of a long-tailed output often look normal, so the first term
+    depends on their number alone. The second grows with the kurtosis that they do show.
+    Both were fitted by simulation, on lognormal, Pareto and zero-inflated values.
+    """
+    n, kurtosis = (~np.isnan(values)).sum(axis=1), standardized_moment(values, 4)
+    factor = np.maximum(45 / n, 1) ** 1.5 * (1 + 25 * np.maximum(kurtosis - 3, 0) / n)
+    too_few = long_tailed(values, errors=3.5) & (n < VALUES_PER_KURTOSIS * kurtosis)
+    return np.where(too_few, np.inf, factor)
 
 
 def quantile_bounds(values: Array, q: float, level: float) -> Bounds:

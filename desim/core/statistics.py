@@ -15,8 +15,9 @@ from typing import Any, NoReturn
 import numpy as np
 
 from desim.core import intervals, path_intervals
+from desim.core.arithmetic import Arithmetic
 from desim.core.errors import MissingValuesWarning, Unsupported, fraction, warn
-from desim.core.estimate import Estimate
+from desim.core.estimate import Estimate, estimate_of_runs
 from desim.core.input_uncertainty import variance_inflation
 from desim.core.intervals import Bounds, widened
 from desim.core.samples import Samples, sound_paths
@@ -38,7 +39,7 @@ class IntervalOptions:
 
 
 @dataclasses.dataclass(frozen=True)
-class Statistic:
+class Statistic(Arithmetic):
     """The base of ``Mean``, ``Variance``, ``Quantile`` and ``Probability``."""
 
     output: str
@@ -75,8 +76,14 @@ class Statistic:
         )
         how = IntervalOptions(fraction("level", level), inflation, skewed=True)
         bounds = _bounds(self, table, usable, how)
-        estimate = Estimate(*bounds, n * samples.averaged, level, missing)
+        estimate = self._estimate(bounds, n * samples.averaged, level, missing)
+        if isinstance(self, Probability):
+            among = "runs" if table.ndim == 2 else f"the values in {self.output!r}"
+            estimate = dataclasses.replace(estimate, among=among)
         return estimate[0] if samples.single else estimate
+
+    def _estimate(self, bounds: Bounds, n: Any, level: float, missing: Any) -> Estimate:
+        return estimate_of_runs(bounds, n, level, missing)
 
     def _across(self, values: Array, how: IntervalOptions) -> Bounds:
         raise NotImplementedError
@@ -94,7 +101,6 @@ class Statistic:
         raise TypeError("write a constraint with <= or >=, not < or >")
 
     __gt__ = __lt__
-    __array_ufunc__ = None  # so that a numpy number on the left makes a constraint too
 
 
 @dataclasses.dataclass(frozen=True)
@@ -118,14 +124,14 @@ class Variance(Statistic):
     """The variance of an output."""
 
     def _across(self, values: Array, how: IntervalOptions) -> Bounds:
-        bounds = intervals.variance_bounds(values, how.level)
-        return _widened_in_logs(bounds, how.inflation)
+        bounds = intervals.variance_bounds(values, how.level, skewed=how.skewed)
+        return intervals.widened_in_logs(bounds, how.inflation)
 
     def _pooled(self, paths: Array, sizes: Array, how: IntervalOptions) -> Bounds:
         bounds = path_intervals.variance_bounds(
             paths, sizes, how.level, skewed=how.skewed
         )
-        return _widened_in_logs(bounds, how.inflation)
+        return intervals.widened_in_logs(bounds, how.inflation)
 
     def __str__(self) -> str:
         return f"variance of {self.output}"
@@ -144,6 +150,9 @@ class Quantile(Statistic):
     def __post_init__(self) -> None:
         super().__post_init__()
         object.__setattr__(self, "q", fraction("q", self.q))
+
+    def _estimate(self, bounds: Bounds, n: Any, level: float, missing: Any) -> Estimate:
+        return Estimate(*bounds, n, level, missing)  # a rare run moves no quantile
 
     def _across(self, values: Array, how: IntervalOptions) -> Bounds:
         bounds = intervals.quantile_bounds(values, self.q, how.level)
@@ -308,11 +317,3 @@ def _number(name: str, value: Any) -> float:
     if not isinstance(value, numbers.Real) or math.isnan(value):
         raise ValueError(f"{name} is {value!r}; it must be a number")
     return float(value)
-
-
-@np.errstate(invalid="ignore", divide="ignore", over="ignore")
-def _widened_in_logs(bounds: Bounds, inflation: Array) -> Bounds:
-    value, low, high = bounds
-    _, lower, upper = np.exp(widened(tuple(np.log(bounds)), inflation))
-    fitted = inflation > 1
-    return value, np.where(fitted, lower, low), np.where(fitted, upper, high)

@@ -111,8 +111,8 @@ def _with_rare_events(
             f"about {size:.3g}; the interval allows for such a run being rare"
         )
     if isinstance(statistic, Variance):
-        return dataclasses.replace(estimate, high=chance * size**2)
-    low, high = estimate.low - chance * below, estimate.high + chance * above
+        return dataclasses.replace(estimate, low=0.0, high=chance * size**2)
+    low, high = estimate.value - chance * below, estimate.value + chance * above
     return dataclasses.replace(estimate, low=low, high=high)
 
 

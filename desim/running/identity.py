@@ -1,8 +1,8 @@
 """Detecting whether a model has changed, by repeating a recorded replication.
 
 A probe is one recorded replication. The model is the same if that replication gives
-the same outputs, and the files that it reads have the same content. One replication
-cannot show an edit to code that it does not reach, so probe a few designs.
+the same outputs, the files that it reads have the same content, and no function or
+constant that the model can reach has been edited, whether that run uses it or not.
 """
 
 from __future__ import annotations
@@ -15,7 +15,9 @@ from typing import Any, Self
 import numpy as np
 
 from desim.core.errors import SimulationError, whole_number
-from desim.core.model import Model
+from desim.core.model import Model, innermost
+from desim.running.definitions import Definitions, edited
+from desim.running.dependencies import code_of
 from desim.running.repeats import differing, quietly
 from desim.running.tasks import Job, why_simpy
 from desim.running.workers.dispatch import Dispatch, Timing, run_again
@@ -41,6 +43,9 @@ class Probe:
             keeps NaN and infinity in any JSON.
         files: The name, without its folder, and the digest of each data file that
             the run opened and each module of the user's that it imported.
+        definitions: The name and digest of each function and constant that the model
+            can reach, but for its ``state``.
+        state: The names of the variables that the run changed.
     """
 
     seed: int
@@ -48,10 +53,12 @@ class Probe:
     compiled: bool
     outputs: dict[str, str]
     files: Files
+    definitions: Files = ()
+    state: tuple[str, ...] = ()
 
     def to_dict(self) -> dict[str, Any]:
         """The probe as JSON data."""
-        return dataclasses.asdict(self) | {"files": [list(f) for f in self.files]}
+        return dataclasses.asdict(self)
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> Self:
@@ -62,6 +69,8 @@ class Probe:
             compiled=bool(data["compiled"]),
             outputs=dict(data["outputs"]),
             files=tuple((name, digest) for name, digest in data["files"]),
+            definitions=tuple(map(tuple, data.get("definitions", ()))),
+            state=tuple(data.get("state", ())),
         )
 
 
@@ -95,7 +104,7 @@ def changed(model: Model, probe: Probe) -> str | None:
         now = _record(job)
     except SimulationError as error:
         return f"a run that worked now fails ({error.__cause__!r})"
-    if name := edited_file(probe.files, now.files):
+    if name := edited(probe.files, now.files):
         return f"the file {name!r} has been edited"
     if lost := [name for name in probe.outputs if name not in now.outputs]:
         return f"it no longer has the output {lost[0]!r}"
@@ -104,7 +113,7 @@ def changed(model: Model, probe: Probe) -> str | None:
         job, [name for name in differing(before, after) if name in before]
     )
     if not names:
-        return None
+        return edited_code(probe.definitions, now.definitions)
     old, new = before[names[0]], after[names[0]]
     how = "takes another path in the same run"
     if len(old) == len(new) == 1:
@@ -112,16 +121,19 @@ def changed(model: Model, probe: Probe) -> str | None:
     return f"its output {names[0]!r} {how}{'' if compiled else _SET_ORDER}"
 
 
-def edited_file(
+def definitions_of(*models: Model) -> Definitions:
+    """The code and constants of some models, without the values of their parameters."""
+    scripts = [inner for inner in map(innermost, models) if inner._may_reseed()]
+    code = {id(each): each for model in models for each in code_of(model)}
+    return Definitions([*scripts, *code.values()])
+
+
+def edited_code(
     before: Iterable[tuple[str, str]], now: Iterable[tuple[str, str]]
 ) -> str | None:
-    """The name of a file that was read both times, with other content now.
-
-    A file that was read only once proves nothing: a model may keep what it has read.
-    """
-    recorded = set(before)
-    names = {name for name, _ in recorded}
-    return next((f[0] for f in now if f[0] in names and f not in recorded), None)
+    """None, or a phrase that names what differs between two sets of digests."""
+    name = edited(before, now)
+    return name and f"{name} has been edited, which may matter in some runs"
 
 
 def repeatable(job: Job, names: Iterable[str]) -> list[str]:
@@ -149,13 +161,18 @@ def unrepeatable_outputs(job: Job, clock_delay: float = 0.0) -> set[str]:
 
 def _record(job: Job) -> Probe:
     blocks: list[Any] = []
-    watched = job._replace(watch_inputs=True)
+    watched, definitions = job._replace(watch_inputs=True), definitions_of(job.model)
+    before = definitions.digests()
     with quietly():
         Dispatch([watched], blocks.extend, Timing(), record_errors=False).run(1, None)
     (block,) = blocks
     outputs = {name: _summary(value) for name, value in block.run(0).items()}
     files = sorted((os.path.basename(p), digest) for p, digest in block.files.items())
-    return Probe(job.seed, job.start, job.compiled, outputs, tuple(files))
+    after = definitions.digests()
+    state = sorted({name for name, _ in before ^ after})
+    constant = sorted(pair for pair in after if pair[0] not in state)
+    found = outputs, tuple(files), tuple(constant), tuple(state)
+    return Probe(job.seed, job.start, job.compiled, *found)
 
 
 def _summary(value: Any) -> str:

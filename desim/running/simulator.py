@@ -161,10 +161,7 @@ class Simulator:
         common: bool = True,
         level: float = 0.95,
     ) -> Any:
-        """Estimate a statistic from ``n`` runs, or several from the same runs.
-
-        It warns if an output is too skewed for the interval of its mean or variance.
-        """
+        """Estimate a statistic from ``n`` runs, or several from the same runs."""
         statistics, single = as_statistics(statistic)
         fraction("level", level)
         count = DEFAULT_REPLICATIONS if n is None else n

@@ -7,7 +7,6 @@ side first passes the path through ``os.path.expanduser``, so that is watched to
 
 from __future__ import annotations
 
-import ast
 import contextlib
 import functools
 import hashlib
@@ -15,12 +14,12 @@ import importlib.util
 import os
 import sys
 import threading
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from desim.core.errors import OWN_CODE
+from desim.core.source import parsed, syntax_digest
 from desim.core.user_code import is_installed
 
 _WRITING = os.O_WRONLY | os.O_RDWR
@@ -166,23 +165,6 @@ def _large_file_digest(path: str, *times: int) -> str:
 
 @functools.lru_cache(maxsize=256)
 def _syntax_digest(source: bytes) -> str:
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            source = ascii(_syntax(ast.parse(source))).encode()
-    except (SyntaxError, ValueError, RecursionError):
-        pass  # then its text counts
-    return hashlib.blake2b(source, digest_size=16).hexdigest()
-
-
-def _syntax(node: Any) -> Any:
-    """A tree without docstrings, or the empty fields that newer Pythons add."""
-    if isinstance(node, list):
-        return [_syntax(item) for item in node if not _is_docstring(item)]
-    if not isinstance(node, ast.AST):
-        return node
-    fields = [(k, v) for k, v in ast.iter_fields(node) if v is not None and v != []]
-    return type(node).__name__, [(name, _syntax(value)) for name, value in fields]
-
-
-def _is_docstring(node: Any) -> bool:
-    return isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant)
+    if (tree := parsed(source)) is None:  # then its text counts
+        return hashlib.blake2b(source, digest_size=16).hexdigest()
+    return syntax_digest(tree)

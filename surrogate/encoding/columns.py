@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import collections
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from numpy.typing import NDArray
 
 from desim.core.types import Array
 from surrogate.encoding.domain import OutOfRange
-from surrogate.encoding.parameters import Row
+from surrogate.encoding.parameters import CODE, Row
 from surrogate.encoding.subsets import item_columns, out_of_order, ranked
 
 MAX_COLUMNS = 10_000
@@ -38,6 +39,7 @@ class Columns:
         slack: How far beyond that range still counts as inside.
         optional: Whether some rows lacked the name.
         features: Each one's column, form, unit, mean and standard deviation.
+        two_levels: The columns that took only their lowest and their highest value.
     """
 
     names: list[str]
@@ -46,6 +48,7 @@ class Columns:
     slack: list[float]
     optional: list[bool]
     features: list[tuple[int, str, float, float, float]]
+    two_levels: list[int] = dataclasses.field(default_factory=list)
 
     @classmethod
     def fit(cls, rows: Sequence[Row], forms_of: FormsOf, *, margin: float) -> Columns:
@@ -60,6 +63,7 @@ class Columns:
         for own in item_columns(names).values():
             raw[:, own] = ranked(raw[:, own])
         low, high, slack, optional, features = [], [], [], [], []
+        two_levels, codes = [], collections.Counter(_functions(names))
         for j, name in enumerate(names):
             values = raw[~np.isnan(raw[:, j]), j]
             rounding = 1e-9 * np.abs(values).max()
@@ -68,13 +72,18 @@ class Columns:
             high.append(float(values.max()))
             slack.append(float(margin * np.ptp(values) + rounding))
             optional.append(len(values) < len(rows))
+            if varies and len(np.unique(values)) == 2:
+                two_levels.append(j)
+            if codes.get(name.rpartition(CODE)[0]) == 1:  # then its name says as much
+                optional[-1] = True
+                continue
             for form in forms_of(name, values) if varies else ():
                 unit = values.min() if form != "asinh" else _typical(values)
                 shaped = _FORMS[form](values, unit)
                 features.append((j, form, unit, shaped.mean(), shaped.std()))
             if optional[-1]:
                 features.append((j, "present", 1.0, len(values) / len(rows), 0.5))
-        return cls(names, low, high, slack, optional, features)
+        return cls(names, low, high, slack, optional, features, two_levels)
 
     @property
     def varying(self) -> list[str]:
@@ -102,7 +111,9 @@ class Columns:
         low, high, slack, optional = self._limits
         outside = (raw < low - slack) | (raw > high + slack)
         outside |= np.isnan(raw) & (optional == 0)
-        constant = high - low <= slack
+        constant, two = high - low <= slack, self.two_levels
+        inner = (raw[:, two] > (low + slack)[two]) & (raw[:, two] < (high - slack)[two])
+        outside[:, two] |= inner
         for i in np.flatnonzero(outside.any(axis=1)):
             j = np.argmax(outside[i] * (1 + (constant | np.isnan(raw[i]))))
             name, value = self.names[j], raw[i, j]
@@ -112,7 +123,8 @@ class Columns:
                 reason = f"{name} is {value:.6g}, but it was always {low[j]:.6g}"
                 out_of_range.add(int(i), reason, undetectable=True)
             else:
-                seen = f"{low[j]:.4g} to {high[j]:.4g}"
+                form = "only {:.4g} and {:.4g}" if j in two else "{:.4g} to {:.4g}"
+                seen = form.format(low[j], high[j])
                 out_of_range.add(
                     int(i), f"{name} is {value:.4g}, and training saw {seen}"
                 )
@@ -158,11 +170,22 @@ def _matrix(
         known = [k for k, name in enumerate(names) if name in position]
         values = np.array([[*rows[i].values()] for i in members], dtype=float)
         raw[np.ix_(members, [position[names[k]] for k in known])] = values[:, known]
-        if len(known) < len(names):
-            new = next(name for name in names if name not in position)
+        if new := [name for name in names if _is_new(name, position)]:
             for i in members:
-                out_of_range.add(i, f"training never saw {new}", undetectable=True)
+                out_of_range.add(i, f"training never saw {new[0]}", undetectable=True)
     return raw
+
+
+def _is_new(name: str, position: dict[str, int]) -> bool:
+    if name in position:
+        return False
+    # A file of format 1 knows its functions without their code.
+    return CODE not in name or name.rpartition(CODE)[0] in _functions(position)
+
+
+def _functions(names: Iterable[str]) -> list[str]:
+    """For each column that stands for some code, the column of that function's name."""
+    return [name.rpartition(CODE)[0] for name in names if CODE in name]
 
 
 def _typical(values: Array) -> float:

@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 from desim.core.errors import DesimWarning, MissingValuesWarning, warn
 from desim.core.model import Model
 
+_REMEDY = "Simulate instead, or train on a wider range"
+
 
 class ExtrapolationWarning(DesimWarning):
     """A surrogate was asked about something outside its training data."""
@@ -23,7 +25,7 @@ class OutOfRange:
     Attributes:
         reasons: For each, the first reason that was found.
         undetectable: Those that differ in something that never varied in training.
-            No feature shows that difference, so nothing bounds the error.
+            No feature shows that difference, so it is the reason to give.
         absent: For the output of a station, the models without that station.
     """
 
@@ -55,16 +57,24 @@ class OutOfRange:
                 MissingValuesWarning,
             )
 
-    def warn(self, models: Sequence[Model]) -> None:
+    def warn(self, models: Sequence[Model], outcome: str) -> None:
         """Give one warning for all of them, if there are any."""
-        if not self.reasons:
-            return
+        if self.reasons:
+            warn(f"{self._summary(models, outcome)}. {_REMEDY}", ExtrapolationWarning)
+
+    def refuse(self, models: Sequence[Model], outcome: str) -> None:
+        """Raise if there are any. It is for answers that have no interval to widen."""
+        if self.reasons:
+            raise ValueError(
+                f"{self._summary(models, outcome)}. {_REMEDY}; extrapolate=True answers "
+                "all the same"
+            )
+
+    def _summary(self, models: Sequence[Model], outcome: str) -> str:
         first = min(self.reasons)
-        who = f"{len(self.reasons)} of {len(models)} models are"
-        warn(
-            f"{'the model is' if len(models) == 1 else who} outside the training "
-            f"range, so the answer and its interval may be wrong: {self.reasons[first]}"
-            f"{'' if len(models) == 1 else f' (model {first})'}. Simulate instead, or "
-            "train on a wider range",
-            ExtrapolationWarning,
-        )
+        who, which = "the model is", ""
+        if len(models) > 1:
+            who = f"{len(self.reasons)} of {len(models)} models are"
+            which = f" (model {first})"
+        reason = self.reasons[first]
+        return f"{who} outside the training range, so {outcome}: {reason}{which}"

@@ -24,6 +24,7 @@ from surrogate.encoding.graph_rows import (
 )
 from surrogate.encoding.parameter_placement import find_places
 from surrogate.encoding.parameters import (
+    CODE,
     HAS,
     Design,
     Row,
@@ -77,7 +78,7 @@ class ParameterEncoder:
         found: dict[str, list[str]] = {}
         for column in self.columns.names:
             name, equals, value = column.partition("=")
-            if equals:
+            if equals and CODE not in value:
                 found.setdefault(name, []).append(value)
         return found
 

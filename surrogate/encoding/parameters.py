@@ -19,12 +19,15 @@ import numpy as np
 from desim.core.dotted import members_of
 from desim.core.graph import Graph
 from desim.core.model import Model, innermost
+from desim.core.source import code_digest
+from desim.core.user_code import is_model_code
 from desim.core.values import name_fingerprint
 from desim.tracing.observe import warm_up_of
 
 MAX_DEPTH = 8
 MAX_ITEMS = 2_000
 HAS = " has "  # joins the name of a list or a set to one of its items
+CODE = " with the code "  # joins a function to the digest of its code
 
 Row = dict[str, float]
 
@@ -119,6 +122,8 @@ def _add(row: Row, name: str, value: Any, depth: int) -> None:
         row[f"{name}={value}"] = 1.0
     elif hasattr(value, "__name__"):
         row[f"{name}={value.__name__}"] = 1.0
+        if is_model_code(getattr(value, "__globals__", {"__name__": "builtins"})):
+            row[f"{name}={value.__name__}{CODE}{_form(value)}"] = 1.0
         for key, member in _captured(value).items() if depth <= MAX_DEPTH else ():
             _add(row, f"{name}.{key}", member, depth + 1)
     elif isinstance(value, set | frozenset):
@@ -160,6 +165,12 @@ def _captured(function: Any) -> dict[str, Any]:
     else:
         return {}
     return {key: item for key, item in held.items() if _is_immutable(item)}
+
+
+def _form(function: Any) -> str:
+    """A digest of a function's code, but for the literals that are features themselves."""
+    code = function.__code__
+    return code_digest(code, _literals(code) if code.co_name == "<lambda>" else ())[:8]
 
 
 def _literals(code: types.CodeType) -> tuple[Any, ...]:

@@ -228,18 +228,20 @@ class Scale:
         """The table in standard deviations from the mean."""
         return ((table - self.mean) / self.sd).astype(np.float32)
 
-    def warn_outside(self, table: AnyArray, what: str) -> None:
-        """Warn of values well outside the range of the training data."""
+    def check_range(self, table: AnyArray, what: str, *, extrapolate: bool) -> None:
+        """Refuse values well outside the range of the training data, or only warn."""
         from surrogate.encoding.domain import ExtrapolationWarning
 
         margin = 0.05 * np.subtract(self.high, self.low)
         outside = (table < self.low - margin) | (table > self.high + margin)
         for row, j in np.argwhere(outside)[:1]:
-            warn(
+            message = (
                 f"{what} has {table[row, j]:g} in column {j}, but training saw only "
-                f"{self.low[j]:g} to {self.high[j]:g}; the draws may be wrong",
-                ExtrapolationWarning,
+                f"{self.low[j]:g} to {self.high[j]:g}; the draws may be wrong"
             )
+            if not extrapolate:
+                raise ValueError(f"{message}. extrapolate=True draws all the same")
+            warn(message, ExtrapolationWarning)
 
 
 def _is_text(column: AnyArray) -> bool:

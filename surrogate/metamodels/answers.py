@@ -8,7 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from desim.core.estimate import Estimate
-from desim.core.statistics import Statistic
+from desim.core.statistics import Mean, Probability, Statistic, Variance
 from surrogate.encoding.domain import OutOfRange
 from surrogate.metamodels.calibration import Prediction
 from surrogate.metamodels.data.held_out import HeldOut
@@ -21,20 +21,31 @@ class Answers:
     Attributes:
         predictions: Each statistic's predictions.
         held_out: For each statistic, the designs that calibrate it.
-        out_of_range: The models that are outside the training range.
+        out_of_range: The models that are outside the training range. No error was
+            measured there, so their intervals are unbounded.
+        extrapolates: Whether that is only so where no feature shows the difference.
     """
 
     predictions: Mapping[Statistic, Prediction]
     held_out: Mapping[Statistic, HeldOut]
     out_of_range: OutOfRange
+    extrapolates: bool = False
 
     def estimate(self, statistic: Statistic, level: float) -> Estimate:
         """One statistic for every model, with its interval."""
         prediction = self.predictions[statistic]
         found = self.held_out[statistic].estimate(statistic, prediction, level)
         value, low, high = (np.array(x) for x in (found.value, found.low, found.high))
-        unbounded = [*self.out_of_range.undetectable]
+        # Training runs that all agree say nothing of a rare one.
+        constant = (low == high) & isinstance(statistic, Mean | Variance)
+        low[constant & (value == 0)] = high[constant & (value == 0)] = np.nan
+        outside = self.out_of_range
+        unbounded = [*(outside.undetectable if self.extrapolates else outside.reasons)]
         low[unbounded], high[unbounded] = -np.inf, np.inf
         absent = self.out_of_range.absent.get(statistic.output, [])
         value[absent] = low[absent] = high[absent] = np.nan
-        return Estimate(value, low, high, 0, level)
+        among = ""
+        if isinstance(statistic, Probability):
+            is_path = self.held_out[statistic].labels.runs[statistic.output].ndim == 3
+            among = f"the values in {statistic.output!r}" if is_path else "runs"
+        return Estimate(value, low, high, 0, level, among=among, constant=constant)

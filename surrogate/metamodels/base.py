@@ -66,8 +66,13 @@ class Metamodel(Predictor):
         seed: int | None = None,
         start: int = 0,
         common: bool = True,
+        extrapolate: bool = False,
     ) -> Samples:
-        """Generate replications ``start`` to ``start + n - 1`` of each model."""
+        """Generate replications ``start`` to ``start + n - 1`` of each model.
+
+        Runs have no interval to show an error, so a model outside the training range
+        is refused, unless ``extrapolate`` is true.
+        """
         require(self, "sample", "sampling")
         listed, single = as_models(models)
         n, start = whole_number("n", n, least=1), whole_number("start", start)
@@ -76,7 +81,11 @@ class Metamodel(Predictor):
         self._code.require_unchanged(listed)
         seeds = [seed] * len(listed) if common else own_seeds(listed, seed)
         batch = self._encoder.encode(listed)
-        batch.out_of_range.warn(listed)
+        outside = self._answer_encoded(batch, self._reported()).out_of_range
+        object_to = (
+            outside.warn if extrapolate or self._extrapolates else outside.refuse
+        )
+        object_to(listed, "the runs may be wrong")
         with one_thread(), torch.no_grad():
             tables = self._generate(batch, seeds, start, n)
         batch.out_of_range.warn_of_absent(tables)
@@ -129,7 +138,7 @@ class Metamodel(Predictor):
             self._record.refuse_own_runs(samples, self.outputs[0])
         self._code.require_unchanged(samples.models)
         batch = self._encoder.encode(samples.models)
-        batch.out_of_range.warn(samples.models)
+        batch.out_of_range.warn(samples.models, "the intervals may be too wide")
         other = copy.copy(self)
         slots = range(self._held.forecasts.shape[1])
         forecasts, sizes = self._forecasts(batch, slots), self._held.rare_sizes
@@ -291,7 +300,10 @@ class Metamodel(Predictor):
             for i in np.setdiff1d(unsure, absent).tolist():
                 batch.out_of_range.add(i, "its mix of values is unlike any in training")
         return Answers(
-            predictions, dict.fromkeys(predictions, self._held), batch.out_of_range
+            predictions,
+            dict.fromkeys(predictions, self._held),
+            batch.out_of_range,
+            self._extrapolates,
         )
 
     def _trained_on(self) -> list[Model]:
@@ -306,7 +318,8 @@ class Metamodel(Predictor):
             "held": held,
             "uncertainties": self._uncertainties,
             "own": own,
-            "probes": self._code.to_list(),
+            "extrapolates": self._extrapolates,
+            **self._code.to_dict(),
         }
         return settings, arrays | held_arrays
 
@@ -315,7 +328,8 @@ class Metamodel(Predictor):
         net = create(cls, _encoder=encoder_from_dict(settings["encoder"]))
         net._held = HeldOut.restore(settings["held"], arrays)
         net._uncertainties = settings["uncertainties"]
-        net._code = CodeCheck.from_list(settings.get("probes", []))
+        net._code = CodeCheck.from_dict(settings)
+        net._extrapolates = settings.get("extrapolates", False)
         net.report = Report(**settings["report"])
         with seeded_torch(0):  # making a network draws its first weights
             net._own_restore(settings["own"], arrays)

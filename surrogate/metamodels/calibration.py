@@ -61,6 +61,7 @@ class Errors:
             the noise is unknown.
         shared_noise: Noise that all labels had in common, and that no error shows.
         at_least_sd: Whether no interval is narrower than the regressor's own.
+        inherited: The standard error that a fitted model has from its data.
     """
 
     scores: Array
@@ -70,6 +71,7 @@ class Errors:
     noise_share: float
     shared_noise: float
     at_least_sd: bool = False
+    inherited: float = 0.0
 
     @classmethod
     def measure(
@@ -80,11 +82,13 @@ class Errors:
         *,
         common: bool = False,
         shared: float = 0.0,
+        inherited: Array | float = 0.0,
     ) -> Errors:
         """Compare predictions with labels whose variances are ``noise``.
 
         The labels may have all of that noise in ``common``, or share a further error
-        whose variance is ``shared`` times as large.
+        whose variance is ``shared`` times as large. If they come from a fitted model,
+        the variance of its own error is ``inherited`` times as large.
         """
         known = np.isfinite(labels) & np.isfinite(prediction.value)
         if not known.any():
@@ -107,7 +111,13 @@ class Errors:
         hidden = math.inf if common else 0.0
         if is_known:
             hidden = math.sqrt((common + shared) * np.nanmean(noise))
-        return cls(scores, floor, float(uncertainty.max()), own, float(share), hidden)
+        # Where the noise is unknown, the whole error bounds it.
+        bound = np.where(np.isnan(noise), squares, noise) * units**2
+        fitted = math.sqrt(
+            np.mean(bound * np.broadcast_to(inherited, len(known))[known])
+        )
+        most = float(uncertainty.max())
+        return cls(scores, floor, most, own, float(share), hidden, inherited=fitted)
 
     def width(self, level: float) -> float:
         """The half-width in units of uncertainty; infinite with too few errors."""
@@ -127,6 +137,7 @@ class Errors:
         if self.at_least_sd and prediction.is_sd:
             own = special.ndtri((1 + level) / 2) * prediction.uncertainty
             half = np.maximum(half, own)
+        half = np.hypot(half, special.ndtri((1 + level) / 2) * self.inherited)
         centre = prediction.support.link(prediction.value / prediction.unit)
         low = prediction.support.inverse(centre - half) * prediction.unit
         high = prediction.support.inverse(centre + half) * prediction.unit

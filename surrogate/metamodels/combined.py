@@ -34,7 +34,7 @@ class Combined(Predictor, Generative):
 
     def __init__(self, scalars: Metamodel, paths: Any) -> None:
         self._parts = (scalars, paths)
-        self._encoder = scalars._encoder
+        self._encoder, self._extrapolates = scalars._encoder, scalars._extrapolates
         self._code = paths._code = scalars._code  # both learned from the same runs
         reports = [part.report for part in self._parts]
         self.report = Report(
@@ -68,11 +68,13 @@ class Combined(Predictor, Generative):
         seed: int | None = None,
         start: int = 0,
         common: bool = True,
+        extrapolate: bool = False,
         length: int | None = None,
     ) -> Samples:
         """Generate replications of every output."""
         seed, (scalars, paths) = resolve_seed(seed), self._parts
         options: dict[str, Any] = {"seed": seed, "start": start, "common": common}
+        options["extrapolate"] = extrapolate
         first = scalars.sample(models, n, **options)
         second = paths.sample(models, n, length=length, **options)
         return Samples(
@@ -112,7 +114,7 @@ class Combined(Predictor, Generative):
             held_out |= found.held_out
             out_of_range.absorb(found.out_of_range, range(len(models)))
             out_of_range.absent |= found.out_of_range.absent
-        return Answers(predictions, held_out, out_of_range)
+        return Answers(predictions, held_out, out_of_range, self._extrapolates)
 
     def _errors(self, statistic: Statistic) -> Errors:
         return self._part(statistic)._errors(statistic)

@@ -125,6 +125,7 @@ class DGGMM(GGMM):
         seed: int | None = None,
         start: int = 0,
         common: bool = True,
+        extrapolate: bool = False,
         length: int | None = None,
     ) -> Samples:
         """Generate replications ``start`` to ``start + n - 1`` of each model.
@@ -135,7 +136,15 @@ class DGGMM(GGMM):
         other = copy.copy(self)
         if length is not None:
             other._length = checked_size("length", length, least=1)
-        return GGMM.sample(other, models, n, seed=seed, start=start, common=common)
+        return GGMM.sample(
+            other,
+            models,
+            n,
+            seed=seed,
+            start=start,
+            common=common,
+            extrapolate=extrapolate,
+        )
 
     def _learn(self, data: Dataset, epochs: int | None, device: str) -> Tensor:
         rng = np.random.default_rng(int(torch.randint(2**62, ())))

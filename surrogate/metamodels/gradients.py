@@ -25,7 +25,7 @@ def chained_gradient(
     m, d = len(models), len(nudged[0])
     steps = np.broadcast_to(steps, (m, d))
     batch = encode(models)
-    batch.out_of_range.warn(models)
+    batch.out_of_range.warn(models, "the gradient is only a guess")
     with torch.enable_grad():
         inputs = [x.requires_grad_() for x in batch.inputs]
         rows = forecast(batch)

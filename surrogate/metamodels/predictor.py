@@ -40,6 +40,7 @@ class Predictor(Saveable, Sealed):
     _maker = "surrogate.fit"
     _encoder: Encoder
     _code: CodeCheck
+    _extrapolates = False  # as one from a file of format 1 does
 
     @property
     def outputs(self) -> list[str]:
@@ -61,6 +62,13 @@ class Predictor(Saveable, Sealed):
         """With a fixed structure, the values that training saw of each text parameter."""
         return self._by_parameters().choices
 
+    @property
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        """With a fixed structure, the least and greatest value of each number that varied."""
+        columns, varied = self._by_parameters().columns, self.parameters
+        ends = zip(columns.names, columns.low, columns.high, strict=True)
+        return {name: (low, high) for name, low, high in ends if name in varied}
+
     def models(self, rows: Sequence[Mapping[str, Any]]) -> list[Model]:
         """With a fixed structure, designs to ask about without the model's code."""
         self._by_parameters()
@@ -81,14 +89,16 @@ class Predictor(Saveable, Sealed):
 
         The answer is not random, so ``n``, ``seed``, ``start`` and ``common`` change
         nothing. The interval covers the truth for a share ``level`` of designs like
-        the training ones: an average over designs, not a promise for each.
+        the training ones: an average over designs, not a promise for each. Outside
+        the training range it is unbounded.
         """
         listed, single = as_models(models)
         statistics, one = as_statistics(statistic)
         level = fraction("level", level)
         self._code.require_unchanged(listed)
         answers = self._answer(listed, statistics)
-        answers.out_of_range.warn(listed)
+        outcome = "may be wrong" if self._extrapolates else "is unbounded"
+        answers.out_of_range.warn(listed, f"the interval {outcome}")
         answers.out_of_range.warn_of_absent(each.output for each in statistics)
         for each in statistics:
             if reason := self._errors(each).why_unbounded(level):

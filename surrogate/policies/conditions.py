@@ -30,7 +30,7 @@ class Conditions:
     """Reads and checks values of the observed variables."""
 
     def __init__(self, space: CodedSpace) -> None:
-        self.space = space
+        self.space, self.extrapolate = space, False
         self._sizes = [
             (name, coder.size)
             for name, coder in space.coders.items()
@@ -58,7 +58,7 @@ class Conditions:
         if missing := [name for name in coders if name not in values]:
             raise ValueError(f"the conditions lack {', '.join(map(repr, missing))}")
         case = np.concatenate([code_of(k, v, values[k]) for k, v in coders.items()])
-        self._warn_if_outside(case[None])
+        self._check_range(case[None])
         return case, centred(self.space, case)
 
     def read_table(self, table: pd.DataFrame) -> tuple[Array, Array]:
@@ -72,7 +72,7 @@ class Conditions:
         cases = np.hstack(
             [_codes(found[name], each) for name, each in self.space.coders.items()]
         )
-        self._warn_if_outside(cases)
+        self._check_range(cases)
         return cases, centred(self.space, cases) if len(cases) else cases
 
     def _numbers(self, values: Mapping[str, Any]) -> Array:
@@ -92,7 +92,7 @@ class Conditions:
             raise ValueError
         return case
 
-    def _warn_if_outside(self, cases: Array) -> None:
+    def _check_range(self, cases: Array) -> None:
         outside = np.abs(cases - self._middle) > self._half * _EDGE
         if not outside.any():
             return
@@ -107,10 +107,12 @@ class Conditions:
                 parts.append(f"{label} is {cases[row, j]:g}, and it learned {ends}")
         count = outside.any(axis=1).sum()
         rows = f" in {count} of {len(cases)} rows" if len(cases) > 1 else ""
-        warn(
-            f"the policy is outside its training range{rows}: {'; '.join(parts)}",
-            ExtrapolationWarning,
-        )
+        message = f"the policy is outside its training range{rows}: {'; '.join(parts)}"
+        if not self.extrapolate:
+            raise ValueError(
+                f"{message}. Fit it on a wider range, or set policy.extrapolate = True"
+            )
+        warn(message, ExtrapolationWarning)
 
 
 def code_of(name: str, coder: Coder, value: Any) -> Array:

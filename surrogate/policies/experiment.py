@@ -31,6 +31,7 @@ POOL = 512  # decisions that are known to be allowed in some case
 MAX_LISTED = 128  # up to this many decisions, all of them are compared
 RUNS_A_CALL = 400_000
 MAX_FAILING_MODELS = 100  # if these all fail, the fault is not the decisions'
+FAILURE_PENALTY = 4  # in typical spreads of a case's values
 
 
 class Experiment:
@@ -116,7 +117,7 @@ class Experiment:
     ) -> Array:
         """The values of decisions (cases, k, width), of shape (cases, k).
 
-        A value is NaN if the decision is not allowed, and infinite if it failed.
+        A value is NaN if the decision is not allowed, and infinite if any run failed.
         """
         seeds = self.seeds(len(cases)) if seeds is None else seeds
         values = np.full(decisions.shape[:2], np.nan)
@@ -183,7 +184,9 @@ class Experiment:
         if self.fallback is None:
             return self._statistic(self.evaluator.sample(models, n, seed=seed))
         (statistic,) = self.goal.statistics
-        return self.evaluator.estimate(models, statistic, n=n, seed=seed).value
+        found = self.evaluator.estimate(models, statistic, n=n, seed=seed)
+        self.failed += int(found.missing.sum())
+        return np.where(found.missing > 0, np.nan, found.value)
 
     def _statistic(self, samples: Samples) -> Array:
         (statistic,) = self.goal.statistics
@@ -203,8 +206,8 @@ class Experiment:
             ]
         )
         self.failed += int(lost.sum())
-        # The runs that survive say little about a decision that mostly fails.
-        return np.where(2 * lost > samples.counts, np.nan, statistic.of(samples).value)
+        # A lost run may be the decision's worst, so the others never stand for it.
+        return np.where(lost > 0, np.nan, statistic.of(samples).value)
 
     def _note(self, values: Array, n: int) -> None:
         self.spent += len(values) * n
@@ -240,5 +243,8 @@ def worst_for_failures(values: Array) -> Array:
     """Make each failed decision clearly worse than all the others of its case."""
     finite = np.where(np.isinf(values), np.nan, values)
     low, high = np.fmin.reduce(finite, axis=1), np.fmax.reduce(finite, axis=1)
-    spread = np.fmax.reduce(high - low, initial=0.0) or 1.0
-    return np.where(np.isinf(values), (high + spread)[:, None], values)
+    spreads = (high - low)[high > low]
+    penalty = 1.0
+    if len(spreads):
+        penalty = max(spreads.max(), FAILURE_PENALTY * np.median(spreads))
+    return np.where(np.isinf(values), (high + penalty)[:, None], values)

@@ -83,8 +83,8 @@ def fit_policy(
     if failed := learning.failed + checking.failed:
         cause = learning.first_failure or checking.first_failure or "a value was NaN"
         text = (
-            f"{failed:,} runs failed or gave no value; a decision that mostly failed "
-            f"was counted as poor. The first: {cause}"
+            f"{failed:,} runs failed or gave no value; a decision with such a run "
+            f"counted as the worst in its case. The first: {cause}"
         )
         warn(text, MissingValuesWarning)
         report = Report(report.title, report.rows, [*report.notes, text])

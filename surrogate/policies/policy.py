@@ -163,6 +163,15 @@ class Policy(Saveable, Sealed):
         self._where, self._where_rule = test, None
         self._split.restrict(test)
 
+    @property
+    def extrapolate(self) -> bool:
+        """Whether it decides outside its training range, with a warning, or refuses."""
+        return self._conditions.extrapolate
+
+    @extrapolate.setter
+    def extrapolate(self, allowed: bool) -> None:
+        self._conditions.extrapolate = allowed
+
     def __call__(
         self, conditions: Mapping[str, Any] | None = None, /, **more: Any
     ) -> dict[str, Any]:
@@ -234,6 +243,7 @@ class Policy(Saveable, Sealed):
             "observed": self.observed,
             "listed": self._decider.listed,
             "where": self._split.check is not None,
+            "extrapolates": self.extrapolate,
             "rule": rule and rule.paths,
             "report": self.report.to_dict(),
         }
@@ -249,6 +259,7 @@ class Policy(Saveable, Sealed):
             split, learned, arrays["anchors"], listed=settings["listed"]
         )
         policy = cls._made(settings["method"], decider, Report(**settings["report"]))
+        policy.extrapolate = settings.get("extrapolates", False)
         if settings["rule"] is not None:
             split.check = policy._where_rule = WhereRule(settings["rule"])
         elif settings["where"]:

@@ -8,10 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from desim.core.errors import SimulationError
 from desim.core.intervals import mean_bounds
 from desim.core.report import Report
 from desim.core.types import Array
 from desim.optimize.space.sampling import distinct
+from surrogate.metamodels.data.simulation import MAX_FAILED_SHARE
 from surrogate.policies.case_search import Effort, search, search_size
 from surrogate.policies.experiment import Experiment
 from surrogate.policies.feasibility import FeasibleRule
@@ -48,7 +50,12 @@ def assess(
             experiment, cases, own, n, effort, radius=0.08
         )
     n = (left - experiment.spent) // (count * len(candidates))
-    values = experiment.run(cases, np.stack(list(candidates.values()), axis=1), n)
+    seeds, failed = experiment.seeds(count), experiment.failed
+    values = experiment.run(cases, own[:, None], n, seeds)
+    _refuse_frequent_failures(experiment, experiment.failed - failed, count * n)
+    if others := list(candidates.values())[1:]:
+        found = experiment.run(cases, np.stack(others, axis=1), n, seeds)
+        values = np.hstack([values, found])
     rows = [
         _row(name, column, values[:, 0], experiment.goal.sign)
         for name, column in zip(candidates, values.T, strict=True)
@@ -59,11 +66,26 @@ def assess(
         "the policy is better. A search also misses the optimum, so the true regret "
         "may be larger."
     ]
+    if np.isinf(values).any():
+        notes.append(
+            "An infinite objective is unknown, because some of its runs failed."
+        )
     if fixed is not None:
         params = split.decisions.params(fixed).items()
         shown = ", ".join(f"{name}={_short(value)}" for name, value in params)
         notes.append(f"The best fixed decision found is {shown}.")
     return Report(title, rows, notes)
+
+
+def _refuse_frequent_failures(experiment: Experiment, failed: int, runs: int) -> None:
+    is_wanted = getattr(experiment.evaluator, "on_error", None) == "record"
+    if failed > max(MAX_FAILED_SHARE * runs, 1) and not is_wanted:
+        raise SimulationError(
+            f"under the policy that was learned, {failed:,} of {runs:,} runs fail or "
+            "give NaN, so its objective is unknown. Rule those decisions out with "
+            "Space(where=...), or let such runs return a penalty; Simulator(on_error="
+            f'"record") keeps the policy. The first: {experiment.nothing_ran()}'
+        )
 
 
 def _best_fixed(

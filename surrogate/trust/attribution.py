@@ -22,7 +22,12 @@ from desim.core.streams import resolve_seed
 from desim.core.types import Array
 from surrogate.limits import MAX_DESIGNS, checked_size
 from surrogate.metamodels.calibration import UncalibratedWarning
-from surrogate.metamodels.predictor import Predictor, training_models
+from surrogate.metamodels.predictor import (
+    Predictor,
+    answer,
+    require_unchanged,
+    training_models,
+)
 from surrogate.trust.attribution_targets import by_node, differences
 from surrogate.trust.shapley import shapley
 
@@ -85,6 +90,7 @@ def explain(
     *,
     baseline: Models | None = None,
     by: str | Mapping[str, Sequence[str]] = "parameter",
+    extrapolate: bool = False,
     evaluations: int = 5_000,
     n: int | None = None,
     seed: int | None = None,
@@ -102,6 +108,8 @@ def explain(
             those that a fixed-structure surrogate was just trained on.
         by: ``"parameter"``; ``"node"``, which joins the parameters of each node; or
             names of groups mapped to their parameters.
+        extrapolate: Whether to go on if a design, or a mix of two, is outside a
+            surrogate's training range. The values have no interval to show that.
         evaluations: About the most designs to ask the evaluator about.
     """
     chosen, seed = as_statistic(statistic), resolve_seed(seed)
@@ -127,6 +135,12 @@ def explain(
             np.column_stack([which, included]), axis=0, return_inverse=True
         )
         mixes = [_mixed(model, baselines[row[0]], groups, row[1:]) for row in rows]
+        if isinstance(evaluator, Predictor) and not extrapolate:
+            require_unchanged(evaluator, mixes)
+            outside = answer(evaluator, mixes, [chosen]).out_of_range
+            outside.refuse(
+                mixes, "these mixes of the model and the baseline explain nothing"
+            )
         with warnings.catch_warnings():  # about intervals, which are not used
             warnings.simplefilter("ignore", SkewWarning)
             warnings.simplefilter("ignore", UncalibratedWarning)

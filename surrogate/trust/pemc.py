@@ -18,9 +18,10 @@ from desim.core.errors import (
     fraction,
     warn,
 )
-from desim.core.estimate import Estimate
+from desim.core.estimate import Estimate, estimate_of_runs
 from desim.core.evaluator import Models
 from desim.core.global_state import seeded_globals
+from desim.core.input_uncertainty import runs_of_data
 from desim.core.model import Model, as_models
 from desim.core.report import Report
 from desim.core.samples import Samples
@@ -138,7 +139,13 @@ class PEMC:
             total**2 / (variances**2 / [len(y) - 1, draws - 1]).sum() if total else 1.0
         )
         half = intervals.t_quantile(free + 1, level) * math.sqrt(total)
-        return Estimate(value, value - half, value + half, len(y), level, n - len(y))
+        data = runs_of_data([model], self.statistic.output)[0]
+        inherited = (
+            intervals.t_quantile(len(y), level) * y.std(ddof=1) / math.sqrt(data)
+        )
+        half = np.hypot(half, inherited)
+        bounds = value, value - half, value + half
+        return estimate_of_runs(bounds, len(y), level, n - len(y))
 
     def _coupled(self, samples: Samples, seed: int) -> tuple[Array, Array]:
         """The features and the outputs of the same replications."""

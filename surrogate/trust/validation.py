@@ -204,7 +204,7 @@ def _all_ranks(
 ) -> list[Array | None]:
     if "sample" not in net.capabilities:
         return [None] * len(statistics)
-    generated = net.sample(real.models, 500, seed=seed, common=False)
+    generated = net.sample(real.models, 500, seed=seed, common=False, extrapolate=True)
     rng = np.random.default_rng(seed)
     return [_ranks(real, generated, each.output, rng) for each in statistics]
 

@@ -66,7 +66,7 @@ def test_one_value_has_no_width_and_a_constant_has_zero():
     for skewed in (False, True):
         constant = analysis.interval([0.1] * 50, skewed=skewed)
         assert (constant.value, constant.half_width) == (0.1, 0)
-    assert analysis.variance_interval([0.1] * 50).high == 0
+    assert analysis.variance_interval([0.1] * 50).half_width == 0
     assert analysis.quantile_interval([0.1] * 50, 0.5).half_width == 0
     assert analysis.ratio_interval([2] * 9, [4] * 9).half_width == 0
 
@@ -161,12 +161,37 @@ def test_the_simulator_warns_only_of_a_tail_too_long_for_a_variance():
     assert sim.estimate(Claim(), "size", n=30, seed=1).n == 30
 
 
-def test_long_tails_and_dependence_are_warned_of():
+@pytest.mark.filterwarnings("ignore::desim.DesimWarning")
+@pytest.mark.parametrize("n", [10, 30, 100])
+def test_variances_of_long_tailed_values_cover(n):
+    rng = np.random.default_rng(n)
+    lognormal = rng.lognormal(size=(1000, n)), (math.e - 1) * math.e
+    for values, truth in (lognormal, (rng.pareto(3, (1000, n)), 0.75)):
+        runs = desim.Samples([desim.Model()] * 1000, {"x": values})
+        assert coverage(desim.Variance("x").of(runs), truth) > 0.93
+
+
+def test_runs_that_are_all_zero_claim_no_interval():
+    runs = desim.Samples([desim.Model()] * 3, {"x": [[0] * 50, [0] * 50, [7] * 50]})
+    found = desim.Mean("x").of(runs)
+    same = analysis.compare(runs, "x").difference(1, 0)
+    for none in (found[0], analysis.interval([0.0] * 50), same):
+        assert none.constant and none.half_width == 0
+        assert math.isnan(none.low) and math.isnan(none.high)
+        assert "no interval: all 50 runs agree" in repr(none)
+    assert found[2].to_dict()["constant"] and "95%" not in repr(found[2])
+    median = desim.Quantile("x", 0.5).of(runs)[0]
+    assert (median.low, median.high, median.constant) == (0, 0, False)
+
+
+def test_long_tails_and_dependence_are_warned_of_and_allowed_for():
     rng = np.random.default_rng(2)
     with pytest.warns(desim.SkewWarning, match="long tail"):
-        analysis.variance_interval(rng.lognormal(size=100))
+        analysis.variance_interval(rng.lognormal(0, 2, size=100))
     with pytest.warns(desim.DependenceWarning, match="batch_means"):
-        analysis.interval(signal.lfilter([1], [1, -0.5], rng.normal(size=300)))
+        paths = signal.lfilter([1], [1, -0.9], rng.normal(size=(400, 600)))[:, 100:]
+        assert 0.93 < coverage(analysis.interval(paths), 0) < 0.995
+        assert coverage(analysis.quantile_interval(paths, 0.5), 0) > 0.93
 
 
 def test_true_and_false_get_the_exact_interval():
@@ -212,7 +237,9 @@ def test_control_variates_gain_what_theory_says():
 
 def test_controls_that_are_wrong_useless_or_perfect():
     with pytest.warns(analysis.ControlWarning, match="wrong mean"):
-        analysis.control_variates(NORMAL[::-1], NORMAL, 15)
+        assert analysis.control_variates(NORMAL, NORMAL, 15) == analysis.interval(
+            NORMAL
+        )
     useless = analysis.control_variates(NORMAL, np.ones(60), 1)
     assert useless == analysis.interval(NORMAL)
     perfect = analysis.control_variates(3 * NORMAL, NORMAL, 10)

@@ -29,7 +29,7 @@ def test_an_overloaded_queue_never_settles():
     with pytest.warns(analysis.ShortRunWarning, match="not settled"):
         analysis.warm_up(path)
     with pytest.warns(analysis.ShortRunWarning, match="too short"):
-        analysis.batch_means(path)
+        assert analysis.batch_means(path).high == np.inf
     with pytest.warns(analysis.ShortRunWarning, match="too few for 30 batches"):
         analysis.batch_means(path, batches=30)
     with pytest.warns(analysis.ShortRunWarning):

@@ -157,6 +157,8 @@ def test_global_and_local_conditions():
     with pytest.raises(ValueError, match=r"given\(conditions="):
         nim.sample(rng(), 3)
     with pytest.warns(surrogate.ExtrapolationWarning, match="45"):
+        nim.given(45, extrapolate=True)
+    with pytest.raises(ValueError, match="45"):
         nim.given(45)
 
 

@@ -77,18 +77,18 @@ def test_the_gradient_matches_the_closed_form(shop_net):
 
 
 @pytest.mark.parametrize(
-    ("changes", "reason", "blind"),
+    ("changes", "reason"),
     [
-        ({"tills": 6}, "tills is 6, and training saw 1 to 5", False),
-        ({"hours": 9}, "hours is 9, but it was always 8", True),
-        ({"rule": "random"}, "never saw rule=random", True),
-        ({"mix": (0.5,)}, "lacks mix.1", True),
+        ({"tills": 6}, "tills is 6, and training saw 1 to 5"),
+        ({"hours": 9}, "hours is 9, but it was always 8"),
+        ({"rule": "random"}, "never saw rule=random"),
+        ({"mix": (0.5,)}, "lacks mix.1"),
     ],
 )
-def test_it_warns_outside_its_range(shop_net, changes, reason, blind):
+def test_it_warns_outside_its_range(shop_net, changes, reason):
     with pytest.warns(surrogate.ExtrapolationWarning, match=reason):
         found = shop_net.estimate(UNSEEN[0].replace(changes), "wait")
-    assert math.isinf(found.half_width) == blind
+    assert math.isinf(found.half_width)
 
 
 def test_it_answers_without_the_models_code(shop_net):

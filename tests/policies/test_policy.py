@@ -208,6 +208,22 @@ def test_failed_runs_are_counted_and_avoided():
         fit_function(loss, variables | {"limit": desim.Real(-9, -8)}, ["limit"])
 
 
+def test_a_decision_is_not_judged_by_the_runs_that_survive():
+    def loss(risky, demand, seed, always=False):
+        rng = np.random.default_rng(seed)
+        if rng.random() < 0.3 and (risky or always):
+            raise RuntimeError("burst")
+        return demand - risky + 0.1 * rng.normal()
+
+    variables = {"risky": desim.Integer(0, 1), "demand": desim.Real(2, 6)}
+    with pytest.warns(desim.MissingValuesWarning, match="burst"):
+        policy = fit_function(loss, variables, ["demand"], budget=600)
+    assert policy(demand=4) == {"risky": 0}
+    space = desim.Space(desim.wrap(loss, risky=0, demand=0, always=True), variables)
+    with pytest.raises(desim.SimulationError, match=r"objective is unknown.*burst"):
+        surrogate.Policy.fit("value", space, observed="demand", budget=600, seed=0)
+
+
 def test_a_quantile_can_be_the_objective():
     def loss(risk, calm, seed):
         return (risk - 3 * calm) ** 2 + 2 * risk * np.random.default_rng(seed).normal()
@@ -270,7 +286,10 @@ def test_a_file_as_a_spreadsheet_saves_it(policy, tmp_path):
     assert policy.decide(CASES[:0]).columns.tolist() == ["order"]
 
 
-def test_conditions_outside_the_range_warn(policy):
+def test_conditions_outside_the_range_are_refused_unless_asked_for(policy, monkeypatch):
+    with pytest.raises(ValueError, match=r"mean is 90.*8 to 13.*extrapolate"):
+        policy(mean=90, price=1.5)
+    monkeypatch.setattr(policy, "extrapolate", True)
     with pytest.warns(surrogate.ExtrapolationWarning, match="mean is 90.*8 to 13"):
         assert 1 <= policy(mean=90, price=1.5)["order"] <= 22
     with pytest.warns(surrogate.ExtrapolationWarning, match="in 1 of 2 rows"):

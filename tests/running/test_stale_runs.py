@@ -1,6 +1,7 @@
 """Edits that a key cannot show must not get stored runs, and checking must be cheap."""
 
 import functools
+import importlib
 import os
 import shutil
 import sys
@@ -213,6 +214,40 @@ def test_a_default_that_pydantic_keeps_counts(load):
     for staff in "25":
         module = load(source.replace("2", staff), "rota")
         assert set(study(desim.wrap(module.run))[0] // 1) == {int(staff)}
+
+
+def test_a_default_that_only_one_run_uses_counts(load):
+    pytest.importorskip("pydantic")
+    source = """
+        import pydantic
+        class Rota(pydantic.BaseModel):
+            staff: list = pydantic.Field(default_factory=lambda: [2])
+        def read():
+            return Rota().staff[0]
+    """
+    for staff, new in [("2", 20), ("2", 0), ("5", 20)]:
+        x, made, _ = study(Rare(read=load(source.replace("2", staff), "rota").read))
+        assert (x[6], made) == (int(staff), new)
+
+
+def test_a_loaded_module_that_one_run_finds_by_name_counts(monkeypatch):
+    monkeypatch.syspath_prepend(Path.cwd())
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    model = Rare(read=lambda: importlib.import_module("surge").SIZE)
+    for size, new in [(2, 20), (2, 0), (5, 20)]:
+        Path("surge.py").write_text(f"SIZE = {size}")
+        importlib.import_module("surge")
+        x, made, _ = study(model)
+        del sys.modules["surge"]
+        assert (x[6], made) == (size, new)
+
+
+def test_a_file_that_is_opened_unreported_counts_by_its_name():
+    model = Rare(read=lambda: os.stat("surge.h5").st_size)
+    for size, new in [(2, 20), (2, 0), (5, 20)]:
+        Path("surge.h5").write_bytes(b"x" * size)
+        x, made, _ = study(model)
+        assert (x[6], made) == (size, new)
 
 
 def test_a_script_counts_with_the_modules_that_it_imports(monkeypatch):

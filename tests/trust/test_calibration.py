@@ -93,3 +93,38 @@ def test_the_training_runs_cannot_calibrate():
     samples = desim.Simulator().sample(UNSEEN[:30], 3, seed=0, common=False)
     with pytest.raises(ValueError, match="was trained on"):
         surrogate.GMM.fit(samples, "cost", seed=0).calibrate(samples)
+
+
+def test_outside_the_range_an_interval_is_unbounded_and_runs_are_refused(desk_net):
+    models = [Desk(a=2), Desk(a=30)]
+    with pytest.warns(surrogate.ExtrapolationWarning, match="unbounded: a is 30"):
+        found = desk_net.estimate(models, "cost")
+    assert np.isfinite(found.half_width).tolist() == [True, False]
+    with pytest.raises(ValueError, match=r"a is 30.*extrapolate=True"):
+        desk_net.sample(models, 2)
+    with pytest.raises(ValueError, match="outside the training range"):
+        surrogate.explain(models[1], "cost", desk_net, baseline=models[0])
+    with pytest.warns(surrogate.ExtrapolationWarning):
+        assert desk_net.sample(models, 2, extrapolate=True)["cost"].shape == (2, 2)
+
+
+def test_a_factor_with_two_levels_is_known_at_those_alone():
+    models = [m.replace(a=(1, 3)[i % 2]) for i, m in enumerate(UNSEEN[:30])]
+    samples = desim.Simulator().sample(models, 3, seed=0, common=False)
+    net = surrogate.GMM.fit(samples, "cost", seed=0)
+    reasons = net.doubts([Desk(a=a, b=2, c=2) for a in (1, 1.4, 3)])
+    assert reasons == [None, "a is 1.4, and training saw only 1 and 3", None]
+
+
+def test_a_surrogate_is_no_surer_than_the_data_of_a_fitted_model():
+    class Fitted(desim.Model):
+        x: float = 0.0
+
+        def _runs_of_data(self, output):
+            return 25
+
+    rng = np.random.default_rng(0)
+    models = [Fitted(x=x) for x in np.linspace(-1, 1, 40)]
+    runs = [model.x + rng.normal(size=400) for model in models]
+    net = surrogate.GMM.fit(desim.Samples(models, {"y": runs}), "y", seed=0)
+    assert net.estimate(Fitted(), "y").half_width == pytest.approx(1.96 / 5, rel=0.1)

@@ -9,7 +9,8 @@ import pytest
 
 import desim
 import surrogate
-from surrogate.metamodels.identity.check import CodeCheck
+from surrogate.metamodels.identity.check import CodeCheck, UncheckedWarning
+from tests.test_saved_files import SAVED, Desk
 
 SIMULATOR = desim.Simulator(workers=1)
 VARIABLES = {"load": desim.Real(1, 2), "rule": desim.Choice(["fifo", "lifo"])}
@@ -72,6 +73,88 @@ def test_guarded_simulates_changed_code_and_no_other(saved):
     assert drawn.mean() == pytest.approx(4.5, abs=0.05)
 
 
+WARD = """
+import desim
+SURGE, FEES, LOG, seen = 50, {"night": 2}, [], 0
+def extra(load):
+    return SURGE * FEES["night"]
+class Ward(desim.Model):
+    load: float = 1.5
+    def run(self, env, streams):
+        global seen
+        seen += 1
+        LOG.append(seen)
+        rare = streams["rare"].random() < 1e-9
+        return {"wait": self.load + streams["x"].random() + (rare and extra(self.load))}
+def chart():
+    print("waits")
+"""
+
+
+@pytest.fixture
+def ward(tmp_path):
+    def load(source):
+        path = tmp_path / f"ward{len(list(tmp_path.iterdir()))}.py"
+        path.write_text(source)
+        space = {"__name__": "__main__"}
+        exec(compile(source, str(path), "exec"), space)
+        return space
+
+    return load
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "named"),
+    [
+        ("SURGE * FEES", "SURGE + FEES", "extra"),
+        ("= 50,", "= 60,", "SURGE"),
+        ('"night": 2', '"night": 3', "FEES"),
+        ("1e-9", "1e-8", "Ward.run"),
+        ('"waits"', '"stays"', None),
+        ("float = 1.5", "float = 1.2", None),
+        ("def extra(load):", '# A surge.\n\ndef extra( load ):\n    "Rare."', None),
+    ],
+)
+def test_an_edit_that_no_repeat_reaches_is_noticed(ward, old, new, named):
+    check = reloaded([ward(WARD)["Ward"](load=1), ward(WARD)["Ward"](load=2)])
+    found = check.changes([ward(WARD.replace(old, new))["Ward"]()])
+    assert f"{named} has been edited" in found[0] if named else not found
+
+
+def test_a_constant_that_a_later_cell_sets_is_noticed_and_a_counter_is_not(ward):
+    space = ward(WARD)
+    models = [space["Ward"](load=load) for load in (1, 2)]
+    check = CodeCheck.record(models)
+    SIMULATOR.sample(models, 3, seed=0)
+    assert not check.changes(models)
+    space["FEES"]["night"] = 3
+    assert "FEES" in check.changes(models)[0]
+    space["FEES"]["night"] = 2
+    assert not check.changes(models)
+
+
+def test_functions_that_differ_only_in_an_operator_are_told_apart():
+    def shop(rule, x, seed):
+        return rule(x, 2) + 0.01 * np.random.default_rng(seed).normal()
+
+    rules = [lambda a, b: a + b, lambda a, b: a - b, lambda a, b: b - a]
+    model = desim.wrap(shop, rule=rules[0], x=5.0)
+    space = desim.Space(model, rule=desim.Choice(rules), x=desim.Real(4, 6))
+    samples = SIMULATOR.sample(space.sample(30, seed=0), 2, seed=0, common=False)
+    net = surrogate.GMM.fit(samples, "value", seed=0)
+    found = net.estimate([model.replace(rule=rule) for rule in rules], "value")
+    assert found.value == pytest.approx([7, 3, -3], abs=0.1)
+    with pytest.warns(surrogate.ExtrapolationWarning, match="never saw rule"):
+        new = net.estimate(model.replace(rule=lambda a, b: a * b), "value")
+    assert new.half_width == np.inf
+
+
+def test_a_file_of_format_1_says_that_it_cannot_check():
+    net = surrogate.load(SAVED / "surrogates-1" / "ggmm.desim")
+    with pytest.warns(UncheckedWarning, match="format 1.*Desk"):
+        net.doubts(Desk())
+
+
 def test_a_piecewise_linear_surrogate_refuses_changed_code(tmp_path):
     space = desim.Space(till(), VARIABLES)
     net = surrogate.PiecewiseLinear.fit(
@@ -85,8 +168,8 @@ def test_a_piecewise_linear_surrogate_refuses_changed_code(tmp_path):
 
 
 def reloaded(models):
-    return CodeCheck.from_list(
-        json.loads(json.dumps(CodeCheck.record(models).to_list()))
+    return CodeCheck.from_dict(
+        json.loads(json.dumps(CodeCheck.record(models).to_dict()))
     )
 
 

@@ -50,13 +50,15 @@ class Origin(NamedTuple):
     """The study that made a file's runs, when it began, and what those runs read.
 
     Each file has its path from the store's folder, and its digest. Each environment
-    variable has its name, and a digest of its value.
+    variable has its name, and a digest of its value. So has each of the ``defaults``
+    of fields, which a key does not cover.
     """
 
     study: str
     time: float
     files: list[tuple[str, str]]
     variables: list[tuple[str, str]]
+    defaults: list[tuple[str, str]]
 
 
 class Index(NamedTuple):
@@ -162,10 +164,13 @@ def _about(metadata: Any, path: Path) -> Index:
 
 def _origin(data: Any, path: Path) -> Origin:
     if data is None:  # then the file stands by itself
-        return Origin(path.name, path.stat().st_mtime, [], [])
+        return Origin(path.name, path.stat().st_mtime, [], [], [])
     files = [(name + "", digest + "") for name, digest in data["files"]]
-    variables = [(name + "", digest + "") for name, digest in data.get("variables", [])]
-    return Origin(data["study"] + "", data["time"] + 0.0, files, variables)
+    variables, defaults = (
+        [(name + "", digest + "") for name, digest in data.get(part, [])]
+        for part in ("variables", "defaults")
+    )
+    return Origin(data["study"] + "", data["time"] + 0.0, files, variables, defaults)
 
 
 def _column(parts: list[Any]) -> Any:

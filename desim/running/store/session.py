@@ -13,10 +13,12 @@ from typing import Any
 import numpy as np
 
 from desim.core.errors import OWN_CODE, warn
+from desim.running.definitions import Definitions, edited
 from desim.running.store.keys import Keys
-from desim.running.store.store import Store, stretches
+from desim.running.store.store import Store, Writer, stretches
 from desim.running.store.verification import RepeatResults, StoredGroup, Verification
 from desim.running.tasks import Block, Job
+from desim.running.used_files import file_digest
 from desim.running.warnings import StoreWarning
 
 # Runs are saved each time that a study has grown by a twentieth, within these limits.
@@ -55,6 +57,9 @@ class StoreSession:
         self._store, self._jobs, self._common = store, jobs, bool(common)
         self._study, self._maker = study_in_progress(), Keys()
         self._keys = [self._maker.of(job, common) for job in jobs]
+        definitions = Definitions([job.model for job in jobs])
+        self._defaults = definitions.defaults
+        self._files = {path: file_digest(path) for path in definitions.files}
         self._unsaved: dict[Any, list[Block]] = {}
         self._written: list[str] = []
         self._began = self._saved = time.monotonic()
@@ -69,7 +74,8 @@ class StoreSession:
             group = StoredGroup(writer, self._keys[block.position].code)
             if writer.study == self._study.name:
                 results.own.add(group)
-            found.append((group, block))
+            if not edited(writer.defaults, self._defaults):
+                found.append((group, block))
 
         def noting_the_runs(jobs: list[Job]) -> list[Block]:
             self._ran = True
@@ -105,8 +111,7 @@ class StoreSession:
             for shape, blocks in list(self._unsaved.items()):
                 if blocks:
                     entries = [(self._labels(b.position), b) for b in blocks]
-                    study = self._study.name, self._study.began
-                    self._written.append(self._store.add(entries, *study))
+                    self._written.append(self._store.add(entries, self._writer()))
                 del self._unsaved[shape]
         except OSError as error:
             # The runs are still in memory: the call can finish, and try again later.
@@ -119,6 +124,11 @@ class StoreSession:
                     StoreWarning,
                 )
         self._saved, self._new_runs = time.monotonic(), 0
+
+    def _writer(self) -> Writer:
+        # A file that has changed during the runs is one that they write.
+        files = {(p, d) for p, d in self._files.items() if d and file_digest(p) == d}
+        return Writer(self._study.name, self._study.began, files, set(), self._defaults)
 
     def _labels(self, position: int) -> dict[str, Any]:
         job = self._jobs[position]

@@ -32,6 +32,7 @@ class Writer:
     time: float
     files: set[tuple[str, str]]  # full paths, and digests
     variables: set[tuple[str, str]]  # of the environment: names, and digests
+    defaults: set[tuple[str, str]]  # of fields: names, and digests
 
 
 class Store:
@@ -71,14 +72,20 @@ class Store:
                         )
 
     def add(
-        self, entries: Sequence[tuple[dict[str, Any], Block]], study: str, began: float
+        self, entries: Sequence[tuple[dict[str, Any], Block]], study: Writer
     ) -> str:
-        """Write labelled blocks that have the same outputs. Returns the file's name."""
+        """Write labelled blocks that have the same outputs. Returns the file's name.
+
+        ``study`` has what the runs may depend on besides what they were seen to read.
+        """
         self.folder.mkdir(parents=True, exist_ok=True)
         read = {file for _, block in entries for file in block.files.items()}
+        read |= study.files
         files = sorted((self._relative(path), digest) for path, digest in read)
         variables = {each for _, block in entries for each in block.variables.items()}
-        origin = Origin(study, began, files, sorted(variables))
+        origin = Origin(
+            study.study, study.time, files, sorted(variables), sorted(study.defaults)
+        )
         name, index = store_files.write_runs(self.folder, entries, origin)
         self._note(name, index)
         return name
@@ -104,10 +111,13 @@ class Store:
     def _note(self, name: str, index: Index) -> None:
         if name in self._writer_of:
             return
-        study, began, files, variables = index.origin
-        writer = self._writers.setdefault(study, Writer(study, began, set(), set()))
+        study, began, files, variables, defaults = index.origin
+        writer = self._writers.setdefault(
+            study, Writer(study, began, set(), set(), set())
+        )
         writer.files |= {(os.path.normpath(self.folder / p), d) for p, d in files}
         writer.variables.update(variables)
+        writer.defaults.update(defaults)
         self._writer_of[name] = writer
         for segment in index.segments:
             self._index.setdefault(segment.key, []).append((name, segment))

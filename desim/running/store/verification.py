@@ -14,7 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from desim.running.identity import edited_file, unrepeatable_outputs
+from desim.running.definitions import edited
+from desim.running.identity import unrepeatable_outputs
 from desim.running.repeats import differing
 from desim.running.store.store import Writer, stretches
 from desim.running.tasks import Block, Job
@@ -185,7 +186,7 @@ class Verification:
 def _same_files(writer: Writer, now: Block) -> bool:
     """Whether the files that a repeat read are those that the stored runs read."""
     recorded = _by_name(writer.files)
-    if edited_file(recorded, _by_name(now.files.items())):
+    if edited(recorded, _by_name(now.files.items())):
         return False
     # With no digest, as when the model had kept the file's content, its date must do.
     names = {name for name, _ in recorded}

@@ -133,7 +133,12 @@ def fit(
         longest=int(lengths.max()),
     )
     process = level_corrected(process, rows, lengths, table, local, rng)
-    return process, _report(process, rows, lengths, table, local, rng)
+    report, drift = _report(process, rows, lengths, table, local, rng)
+    if drift and epochs is None:
+        raise ValueError(drift)
+    if drift:
+        warn(f"{drift}; or leave epochs out", PoorFitWarning)
+    return process, report
 
 
 def _conditions(conditions: Any, paths: int) -> AnyArray:
@@ -215,8 +220,8 @@ def _report(
     conditions: AnyArray,
     local: AnyArray,
     rng: np.random.Generator,
-) -> Report:
-    """Generate the data again, under its own conditions, and compare."""
+) -> tuple[Report, str | None]:
+    """Generate the data again, under its own conditions; compare, and name any drift."""
     notes = [f"Learned from {len(rows):,} rows."]
     if len(lengths) > 1 and not process.independent:
         notes.append(
@@ -235,17 +240,18 @@ def _report(
     lengths = np.tile(lengths, copies)
     sampler = PathSampler(process.coding, process.weights, conditions)
     made = sampler.generate(rng.standard_normal((rows.size, NOISES)), lengths, local)
-    _warn_of_drift(process.columns, observed, made)
     if process.starts.size:
         notes.append("The statistics are those of the differences.")
     if process.coding.frequencies:
         periods = ", ".join(f"{1 / f:.4g}" for f in process.coding.frequencies)
         notes.append(f"It follows cycles of length {periods}.")
     found = comparison(process.columns, rows, made, lengths)
-    return Report("NIM beside its data", found, notes)
+    return Report("NIM beside its data", found, notes), _drift(
+        process.columns, observed, made
+    )
 
 
-def _warn_of_drift(columns: DataColumns, real: AnyArray, made: AnyArray) -> None:
+def _drift(columns: DataColumns, real: AnyArray, made: AnyArray) -> str | None:
     """A network can predict each step well and yet wander off when it runs freely."""
     for name, labels, x, y in zip(
         columns.names, columns.labels, real.T, made.T, strict=True
@@ -253,9 +259,9 @@ def _warn_of_drift(columns: DataColumns, real: AnyArray, made: AnyArray) -> None
         stretches = [part.mean() for part in np.array_split(x, 10)]
         error = math.sqrt(2 * np.var(stretches, ddof=1) / 10)
         if labels is None and abs(x.mean() - y.mean()) > 5 * error + 0.1 * x.std() > 0:
-            warn(
+            return (
                 f"generated paths of {name} have a mean of {y.mean():.4g}, and the "
                 f"data has {x.mean():.4g}. Pass period= for a cycle or differences=1 "
-                "for a drift, or train on more data",
-                PoorFitWarning,
+                "for a drift, or train on more data"
             )
+    return None

@@ -129,6 +129,7 @@ class NIM(LearnedInput):
         local_conditions: Any = None,
         history: Any = None,
         start: float | None = None,
+        extrapolate: bool = False,
     ) -> NIM:
         """The same model in a given setting; what is not passed stays as it was.
 
@@ -137,6 +138,7 @@ class NIM(LearnedInput):
             local_conditions: A row for each step, those of ``history`` first.
             history: The path so far. Draws continue it, and so are forecasts.
             start: Where on the clock the path, or its history, begins.
+            extrapolate: Whether to accept conditions outside the training range.
         """
         process, found = self._process, dict(self._given)
         for what, value, scale in (
@@ -155,7 +157,7 @@ class NIM(LearnedInput):
                     f"{what} has shape {np.shape(value)}, but this NIM was fitted "
                     f"with {len(scale)} of them"
                 )
-            scale.warn_outside(table, what)
+            scale.check_range(table, what, extrapolate=extrapolate)
             found[what] = scale.standardize(table)
         if process.independent and (history is not None or start is not None):
             raise ValueError("independent values have no history and no start")

@@ -48,6 +48,7 @@ class HeldOut:
                 *labels.of(statistic),
                 common=labels.common,
                 shared=labels.shared.get(statistic.output, 0.0),
+                inherited=labels.inherited(statistic.output),
             )
             self._errors[statistic] = dataclasses.replace(
                 errors, at_least_sd=self.at_least_sd
@@ -105,7 +106,8 @@ class HeldOut:
         for k, name in enumerate(labels.runs):
             arrays[f"held.runs.{k}"] = labels.runs[name]
             arrays[f"held.moments.{k}"] = labels.moments[name]
-        settings = {n: getattr(labels, n) for n in ("averaged", "common", "shared")}
+        names = "averaged", "common", "shared", "data_runs"
+        settings = {name: getattr(labels, name) for name in names}
         return {
             "outputs": list(labels.runs),
             "at_least_sd": self.at_least_sd,
@@ -120,8 +122,9 @@ class HeldOut:
         for k, name in enumerate(settings["outputs"]):
             runs[name] = arrays[f"held.runs.{k}"]
             moments[name] = arrays[f"held.moments.{k}"]
+        shared = {name: settings[name] for name in ("averaged", "common", "shared")}
         labels = Labels(
-            runs, moments, *(settings[n] for n in ("averaged", "common", "shared"))
+            runs, moments, **shared, data_runs=settings.get("data_runs", {})
         )
         return cls(
             arrays["held.forecasts"],

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from desim.core import intervals
 from desim.core.errors import MissingValuesWarning, warn
+from desim.core.input_uncertainty import runs_of_data
 from desim.core.samples import Samples, sound_paths
 from desim.core.statistics import (
     Mean,
@@ -42,6 +43,8 @@ class Labels:
         common: Whether the designs shared their random numbers.
         shared: For outputs with controls, the variance of the error that all their
             labels share, as a multiple of one label's noise.
+        data_runs: For outputs of fitted models, how many runs' worth of data those
+            rest on. Their error is the same in all labels.
     """
 
     runs: dict[str, Array]
@@ -49,6 +52,7 @@ class Labels:
     averaged: int
     common: bool
     shared: dict[str, float] = dataclasses.field(default_factory=dict)
+    data_runs: dict[str, float] = dataclasses.field(default_factory=dict)
 
     @classmethod
     def of_samples(cls, samples: Samples, outputs: Sequence[str]) -> Labels:
@@ -82,7 +86,9 @@ class Labels:
                 f"({listed}); the surrogate describes the other runs only{cause}",
                 MissingValuesWarning,
             )
-        return cls(runs, moments, samples.averaged, samples.common)
+        least = {name: runs_of_data(samples.models, name).min() for name in outputs}
+        fitted = {name: float(data) for name, data in least.items() if data < np.inf}
+        return cls(runs, moments, samples.averaged, samples.common, data_runs=fitted)
 
     def rare_sizes(self) -> dict[str, float]:
         """For each output that is zero in nearly all runs, the mean of its other values."""
@@ -102,6 +108,10 @@ class Labels:
     def counts(self, output: str) -> Array:
         """The runs behind each design's labels, (m,)."""
         return self.moments[output][:, 0]
+
+    def inherited(self, output: str) -> Array:
+        """The variance of a fitted model's own error, over each label's noise, (m,)."""
+        return self.counts(output) * self.averaged / self.data_runs.get(output, np.inf)
 
     @np.errstate(invalid="ignore", divide="ignore")
     def of(self, statistic: Statistic) -> tuple[Array, Array]:

@@ -1,16 +1,18 @@
-"""Repeating a few recorded runs, to see whether a model's code has changed."""
+"""Whether a model has changed: by repeating recorded runs, and by its code's digests."""
 
 from __future__ import annotations
 
 import collections
 import contextlib
 import dataclasses
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from desim.core.errors import SimulationError
+from desim.core.errors import DesimWarning, SimulationError, warn
 from desim.core.model import Model, innermost
-from desim.running.identity import Probe, changed
+from desim.running.definitions import Definitions
+from desim.running.dependencies import code_of
+from desim.running.identity import Probe, changed, definitions_of, edited_code
 from surrogate.encoding.parameters import Design, family_of, flat_params
 from surrogate.encoding.pilots import current_runs
 from surrogate.metamodels.identity.designs import Rebuilder, describe, objects_in
@@ -28,51 +30,91 @@ class ProbedDesign(NamedTuple):
     probe: Probe
 
 
+class UncheckedWarning(DesimWarning):
+    """A surrogate cannot tell whether the model at hand is the one that it learned."""
+
+
 @dataclasses.dataclass
 class _Verdict:
-    """For one model class: the runs yet to be repeated, and any change found."""
+    """For one model class: the runs yet to be repeated, and any change found.
+
+    It stands for the functions that were ``seen`` in parameters, and for as long as
+    the ``definitions`` that they reach are current.
+    """
 
     waiting: list[ProbedDesign]
     change: str | None = None
+    seen: set[Any] = dataclasses.field(default_factory=set)
+    definitions: list[Definitions] = dataclasses.field(default_factory=list)
 
 
 class CodeCheck:
-    """Recorded runs of a surrogate's model. Each is repeated once for a model class."""
+    """Recorded runs of a surrogate's model, and the digests of its code.
 
-    def __init__(self, runs: Sequence[ProbedDesign] = ()) -> None:
-        self.runs = list(runs)
+    ``runs`` is None for a file of format 1, which has neither.
+    """
+
+    def __init__(
+        self,
+        runs: Sequence[ProbedDesign] | None = (),
+        digests: Iterable[tuple[str, str]] = (),
+    ) -> None:
+        self.runs = None if runs is None else list(runs)
+        self.digests = set(digests)
         self._verdicts: dict[Hashable, _Verdict] = {}
 
     @classmethod
     def record(cls, models: Sequence[Model]) -> CodeCheck:
         """Run a few of the training designs that differ most."""
-        check = cls()
-        for model in _varied([m for m in models[:CANDIDATES] if _holds_user_code(m)]):
+        own, runs = [m for m in models[:CANDIDATES] if _holds_user_code(m)], []
+        for model in _varied(own):
             with contextlib.suppress(SimulationError):
                 probe = current_runs().probe(model)
-                check.runs.append(ProbedDesign(_kind(model), describe(model), probe))
-        if check.runs:
-            check._verdicts = {_code(model): _Verdict([]) for model in models}
+                runs.append(ProbedDesign(_kind(model), describe(model), probe))
+        if not runs:
+            return cls()
+        definitions = definitions_of(*own)
+        state = {name for run in runs for name in run.probe.state}
+        check = cls(runs, (d for d in definitions.digests() if d[0] not in state))
+        verdict = _Verdict([], None, _functions(own), [definitions])
+        check._verdicts = {_code(model): verdict for model in models}
         return check
 
     def changes(self, models: Sequence[Model]) -> dict[int, str]:
         """For the positions of the models whose code has changed, what differs."""
+        if self.runs is None and _holds_user_code(models[0]):
+            warn(
+                "this surrogate was saved in format 1, which records nothing of the "
+                f"model's code, so it answers for {family_of(models[0])} as that was "
+                "then. If the model may have been edited since, check with "
+                "surrogate.validate, or fit again",
+                UncheckedWarning,
+            )
         positions = collections.defaultdict(list)
         for i, model in enumerate(models if self.runs else ()):
             positions[_code(model)].append(i)
         found: dict[int, str] = {}
         for code, rows in positions.items():
-            if code not in self._verdicts:
-                kind = _kind(models[rows[0]])
-                self._verdicts[code] = _Verdict(
-                    [r for r in self.runs if r.kind == kind]
+            if change := self._change(code, [models[i] for i in rows[:EXAMPLES]]):
+                found |= dict.fromkeys(
+                    rows, f"the model has changed since training: {change}"
                 )
-            verdict = self._verdicts[code]
-            if verdict.waiting:
-                _repeat(verdict, [models[i] for i in rows[:EXAMPLES]])
-            if verdict.change:
-                found |= dict.fromkeys(rows, verdict.change)
         return found
+
+    def _change(self, code: Hashable, models: Sequence[Model]) -> str | None:
+        """What differs in some models of one class. The answer is kept."""
+        verdict = self._verdicts.get(code)
+        if verdict is None or not all(d.are_current() for d in verdict.definitions):
+            runs = [run for run in self.runs or () if run.kind == _kind(models[0])]
+            verdict = self._verdicts[code] = _Verdict(runs)
+        if verdict.waiting:
+            _repeat(verdict, models)
+        if not (functions := _functions(models)) <= verdict.seen:
+            verdict.seen |= functions
+            verdict.definitions.append(definitions_of(*models))
+            now = verdict.definitions[-1].digests()
+            verdict.change = verdict.change or edited_code(self.digests, now)
+        return verdict.change
 
     def require_unchanged(self, models: Sequence[Model]) -> None:
         """Refuse models whose code has changed."""
@@ -82,25 +124,30 @@ class CodeCheck:
                 f"{change}. Train it again, or simulate"
             )
 
-    def to_list(self) -> list[dict[str, Any]]:
-        """JSON data for ``from_list``."""
-        return [
+    def to_dict(self) -> dict[str, Any]:
+        """JSON data for ``from_dict``."""
+        if self.runs is None:
+            return {}
+        probes = [
             {"kind": kind, "design": design, "probe": probe.to_dict()}
             for kind, design, probe in self.runs
         ]
+        return {"probes": probes, "definitions": sorted(self.digests)}
 
     @classmethod
-    def from_list(cls, data: Sequence[dict[str, Any]]) -> CodeCheck:
-        """The check that ``to_list`` described."""
-        return cls(
-            [
-                ProbedDesign(r["kind"], r["design"], Probe.from_dict(r["probe"]))
-                for r in data
-            ]
-        )
+    def from_dict(cls, data: Mapping[str, Any]) -> CodeCheck:
+        """The check that ``to_dict`` described."""
+        if "probes" not in data:
+            return cls(None)
+        runs = [
+            ProbedDesign(run["kind"], run["design"], Probe.from_dict(run["probe"]))
+            for run in data["probes"]
+        ]
+        return cls(runs, map(tuple, data.get("definitions", ())))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return CodeCheck, (self.runs,)  # the verdicts are about this process's classes
+        # The verdicts are about this process's classes.
+        return CodeCheck, (self.runs, self.digests)
 
 
 def _repeat(verdict: _Verdict, models: Sequence[Model]) -> None:
@@ -110,10 +157,14 @@ def _repeat(verdict: _Verdict, models: Sequence[Model]) -> None:
         if (model := rebuilder.model(run.design)) is None:
             continue
         if difference := changed(model, run.probe):
-            verdict.change = f"the model has changed since training: {difference}"
-            verdict.waiting = []
+            verdict.change, verdict.waiting = difference, []
             return
         verdict.waiting.remove(run)
+
+
+def _functions(models: Sequence[Model]) -> set[Any]:
+    """The classes and functions in some models. Closures of one function count once."""
+    return {getattr(each, "__code__", each) for m in models for each in code_of(m)}
 
 
 def _varied(models: Sequence[Model]) -> list[Model]:

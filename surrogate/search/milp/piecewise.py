@@ -19,6 +19,7 @@ from desim.core.errors import (
 )
 from desim.core.estimate import Estimate
 from desim.core.evaluator import Evaluator, Models, Statistics
+from desim.core.input_uncertainty import variance_inflation
 from desim.core.model import Model, as_models
 from desim.core.report import Report
 from desim.core.sealed import Sealed, create
@@ -74,6 +75,7 @@ class PiecewiseLinear(Saveable, Sealed):
     _maker = "PiecewiseLinear.fit or .from_torch"
     _coded: CodedSpace
     _code = CodeCheck()
+    _extrapolates = False  # as one from a file of format 1 does
     _functions: Mapping[Statistic, ReluFunction]
     _errors: Mapping[Statistic, Array]
 
@@ -136,9 +138,12 @@ class PiecewiseLinear(Saveable, Sealed):
                     device=device,
                 )
             predicted = function(features[held])
-            errors[each] = np.sort(
-                abs(function.unlink(predicted) - function.unlink(truth))
-            )
+            # A fitted model errs alike at all designs, so no held-out error shows it.
+            inflation = variance_inflation(models, each.output, answer.n)
+            fitted = np.where(inflation > 1, answer.half_width, 0.0)
+            inherited = (fitted * np.sqrt(1 - 1 / inflation))[held]
+            ends = function.unlink(np.array([predicted, truth + inherited]))
+            errors[each] = np.sort(np.hypot(*(ends - function.unlink(truth))))
             error = float(np.sqrt(np.mean((predicted - truth) ** 2)))
             rows.append(
                 {"statistic": str(each), "rmse": error, "sd": float(truth.std())}
@@ -190,11 +195,14 @@ class PiecewiseLinear(Saveable, Sealed):
         listed, one = as_models(models)
         statistics, single = as_statistics(statistic)
         self._code.require_unchanged(listed)
-        features, found = centred(self._coded, self._designs(listed)), []
+        designs, outside = self._designs(listed)
+        features, found = centred(self._coded, designs), []
         for each in statistics:
             function, reach = self._function(each, fraction("level", level))
             outputs = function.layers(features)[:, 0]
             value, low, high = (function.link(outputs + x) for x in (0, -reach, reach))
+            if not self._extrapolates:
+                low[outside], high[outside] = -np.inf, np.inf
             estimate = Estimate(value, low, high, level=level)
             found.append(estimate[0] if one else estimate)
         return found[0] if single else found
@@ -218,24 +226,29 @@ class PiecewiseLinear(Saveable, Sealed):
     def _has_variables(self, variables: Mapping[str, Variable]) -> bool:
         return list(variables.items()) == list(self._coded.variables.items())
 
-    def _designs(self, models: Sequence[Model]) -> Array:
+    def _designs(self, models: Sequence[Model]) -> tuple[Array, list[int]]:
+        """The models as designs, and the positions of those outside the space."""
         space, known = self.space, self._coded
         if space is not None and not self._has_variables(space.variables):
             raise ValueError(f"space must have the variables {known.variables}")
-        designs, outside = [], None
-        for model in models:
+        designs, outside = [], []
+        for i, model in enumerate(models):
             params = None if space is None else made_from(space, model)
             if params is None:
                 params = _fields(model, known.variables)
                 if space is not None and space.build(params) != model:
-                    outside = model  # it differs in more than the variables
+                    outside.append(i)  # it differs in more than the variables
             codes = [code_of(k, c, params[k]) for k, c in known.coders.items()]
             designs.append(design := np.concatenate(codes))
             if (design < known.low).any() or (design > known.high).any():
-                outside = model
-        if outside is not None:
-            warn(f"{outside!r} is outside the space it learned", ExtrapolationWarning)
-        return np.array(designs)
+                outside.append(i)
+        if outside:
+            warn(
+                f"{models[outside[0]]!r} is outside the space it learned, so the "
+                f"interval {'may be wrong' if self._extrapolates else 'is unbounded'}",
+                ExtrapolationWarning,
+            )
+        return np.array(designs), outside
 
     def _state(self) -> tuple[dict[str, Any], Arrays]:
         arrays: Arrays = {}
@@ -247,7 +260,8 @@ class PiecewiseLinear(Saveable, Sealed):
             "variables": {k: variable_to_dict(v) for k, v in variables},
             "statistics": [statistic_to_dict(each) for each in self._functions],
             "report": self.report.to_dict(),
-            "probes": self._code.to_list(),
+            "extrapolates": self._extrapolates,
+            **self._code.to_dict(),
         }
         return settings, arrays
 
@@ -260,7 +274,8 @@ class PiecewiseLinear(Saveable, Sealed):
             functions[each] = ReluFunction(layers, arrays[f"knots{i}"])
             errors[each] = arrays[f"misses{i}"]
         net = cls._made(variables, functions, errors, Report(**settings["report"]))
-        net._code = CodeCheck.from_list(settings.get("probes", []))
+        net._code = CodeCheck.from_dict(settings)
+        net._extrapolates = settings.get("extrapolates", False)
         return net
 
 
