@@ -27,28 +27,28 @@ _GROUPED = re.compile(r"-?\d{1,3}( \d{3})+(\.\d+)?")
 _END = "\x1f"
 
 
-def read_delimited(text: str, separator: str | None) -> pd.DataFrame:
-    """Split text into cells. The index is the line, and an empty cell is missing."""
-    head = text[:_HEAD_LENGTH]
+def read_delimited(data: bytes, separator: str | None) -> pd.DataFrame:
+    """Split UTF-8 into cells. The index is the line, and an empty cell is missing."""
+    head = data[:_HEAD_LENGTH].decode(errors="ignore")  # it may end within a letter
     if re.match(r'\s*(<[?!A-Za-z]|[\[{]\s*["\[{])', head):
         raise ValueError("it holds XML, HTML or JSON; save the table as CSV")
     if declared := re.match(r'"?sep=(.)"?(?=[\r\n])', head, re.IGNORECASE):
         separator = separator or declared[1]
-        text, head = text[declared.end() :], head[declared.end() :]
+        data, head = data[len(declared[0].encode()) :], head[declared.end() :]
     separator = separator or _find_separator(head)
     if len(separator) != 1 or separator in '"\r\n':
         raise ValueError(f"separator is {separator!r}; pass one character, like ';'")
     if separator == " ":
-        text = _uncommented(text)
-        head = text[:_HEAD_LENGTH]
+        text = _uncommented(data.decode())
+        data, head = text.encode(), text[:_HEAD_LENGTH]
     sample = _sample(head, separator)
     layout = find_layout(sample)
-    cells = _split_quickly(text.encode(), separator, layout, sample)
+    cells = _split_quickly(data, separator, layout, sample)
     if cells is None:
-        cells = _split_slowly(text, separator, layout)
+        cells = _split_slowly(data.decode(), separator, layout)
     table = tidy(cells, layout)
     table.attrs["separator"] = separator
-    return _unprotected(table) if "'" in text else table
+    return _unprotected(table) if b"'" in data else table
 
 
 def _unprotected(table: pd.DataFrame) -> pd.DataFrame:

@@ -24,7 +24,7 @@ from desim.tables.archives import (
 from desim.tables.csv import read_delimited
 from desim.tables.excel import read_workbook
 from desim.tables.numbers import as_numbers, decimal_mark, looks_numeric
-from desim.tables.text import decode
+from desim.tables.text import as_utf8
 
 _DECIMAL_ROWS = 5000  # from which the decimal mark of a whole file is told
 
@@ -95,7 +95,7 @@ def read_cells(
     elif is_zip(data):
         cells = read_workbook(data, sheet)
     else:
-        cells = read_delimited(decode(data, encoding), separator)
+        cells = read_delimited(as_utf8(data, encoding), separator)
     if cells.empty:
         raise ValueError("it has no rows of data")
     if cells.index.name == "line":

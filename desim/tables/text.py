@@ -35,6 +35,13 @@ def decode(data: bytes, encoding: str | None = None) -> str:
     return unicodedata.normalize("NFC", text)
 
 
+def as_utf8(data: bytes, encoding: str | None = None) -> bytes:
+    """The text that ``decode`` gives, in UTF-8. ASCII is that already."""
+    if encoding is None and data.isascii() and b"\0" not in data:
+        return data
+    return decode(data, encoding).encode()
+
+
 def _codec(encoding: str | None) -> webencodings.Encoding:
     """The encoding by Python's name for it; webencodings knows only the web's names."""
     try:

@@ -74,7 +74,15 @@ def stages(header, rows=STAGES):
         renamed("Case ID,Activity,Resource,Start Timestamp,Complete Timestamp"),
         renamed("PatientNumber,TaskName,performedBy,time_in,time_out"),
         renamed("Fall-ID,Aktivität,Bearbeiter,Beginn,Ende"),
-        renamed("order_no,operation,machine,t0,t1"),
+        renamed("order_no,operation,machine,entered,left"),
+        stages(
+            "case,activity,resource,time",
+            [(c, f"{a} - {s}", r, t) for c, a, r, s, t in STAGES],
+        ),
+        stages(
+            "case,activity,resource,time",
+            [(c, f"{s} {a}", r, t) for c, a, r, s, t in STAGES],
+        ),
         renamed(
             "case:concept:name,concept:name,org:resource,start_timestamp,time:timestamp"
         ),
@@ -150,8 +158,15 @@ def test_a_column_of_times_is_never_passed_over_in_silence():
     assert read_log(TABLE.assign(end=None)).problems["no end"] == 4
     with pytest.raises(ValueError, match="'soon' in row 1"):
         read_log(TABLE.assign(end="soon"))
-    with pytest.warns(DataWarning, match="dates in .'seen'"):
+    with pytest.warns(DataWarning, match="'seen'. were not used"):
         read_log(TABLE.rename(columns={"start": "seen"}))
+    with pytest.warns(DataWarning, match="'t[01]' was taken for the"):
+        assert (
+            as_rows(read_log(TABLE.rename(columns={"start": "t0", "end": "t1"})))
+            == ROWS
+        )
+    with pytest.warns(DataWarning, match="'requested'. were not used"):
+        assert as_rows(read_log(TABLE.assign(requested="2024-01-30 07:00"))) == ROWS
     actual = TABLE.rename(columns={"start": "Actual Start"})
     assert as_rows(read_log(actual.assign(planned_start="2024-01-01 08:00"))) == ROWS
 

@@ -28,6 +28,7 @@ class CleanEvents:
     counts: Mapping[str, int]  # of each kind of fault
     notes: Sequence[str]
     roles: Mapping[str, str]  # of the resources that have one
+    attributes: pd.DataFrame = dataclasses.field(default_factory=pd.DataFrame)
 
 
 def clean(

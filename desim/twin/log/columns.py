@@ -1,197 +1,222 @@
-"""Find a log's case, activity, resource and time columns, by name or by content."""
+"""Find a table's case, activity, resource and time columns, by name or by content."""
 
 from __future__ import annotations
 
+import dataclasses
 import re
-import unicodedata
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from desim.tables.numbers import ANY_NUMBER, MISSING
 from desim.tables.read import find_column, plain_name
+from desim.twin.log.case_key import case_roles, is_key
+from desim.twin.log.lifecycle import is_lifecycle
+from desim.twin.log.names import (
+    FILLER,
+    KEYS,
+    LENGTHS,
+    PLANS,
+    SAMPLE,
+    best_named,
+    is_named,
+    kind_of,
+    words_of,
+)
 
-STARTS = frozenset(["start", "started", "starting", "begin", "began", "inprogress"])
-ENDS = frozenset(["complete", "completed", "completion", "end", "ended", "finish"])
-STARTS |= {"beginn", "debut", "inicio"}
-ENDS |= {"ende", "fin", "finished", "stop", "stopped", "done", "ateabort", "aborted"}
-# The other stages of the XES standard, which mark neither end of the work.
-STAGES = STARTS | ENDS | {"schedule", "scheduled", "assign", "suspend", "resume"}
-STAGES |= {"reassign", "withdraw", "autoskip", "manualskip", "piabort"}
-
-# The words that name each role, the surest first.
-_WORDS = {
-    "case": "caseconceptname case trace processinstance patient encounter visit "
-    "admission episode ticket incident order application claim request job lot entity "
-    "customer shipment item part fall vorgangsnummer auftrag caso dossier zaak cas",
-    "activity": "conceptname activity task step operation action event handling "
-    "procedure stage aktivitat vorgang tatigkeit schritt actividad activite activiteit "
-    "atividade attivita tarea tache etape station",
-    "resource": "orgresource resource employee staff worker operator performer "
-    "performedby originator user agent assignee assignedto clinician nurse doctor "
-    "person technician who machine server ressource bearbeiter mitarbeiter recurso "
-    "medewerker risorsa station",
-    "role": "orgrole role pool team orggroup",
-    "instance": "conceptinstance activityinstance",
-    "start": "start started begin began from in beginn anfang startzeit debut inicio "
-    "inizio starttijd",
-    "end": "end ended complete completed completion finish finished stop to out until "
-    "done ende endzeit fin fim fine einde eindtijd timetimestamp timestamp",
-    "duration": "duration dauer duree duracion processingtime servicetime",
-}
-_FILLER = {"id", "no", "nr", "num", "number", "name", "key", "code", "ref", "label"}
-_FILLER |= {"time", "date", "datetime", "timestamp", "ts", "at", "on", "utc", "stamp"}
-_PLANS = {"plan", "planned", "scheduled", "expected", "estimated", "due", "target"}
-_NO_WORK = {"wait", "waiting", "queue", "idle", "delay", "cycle", "lead", "sla"}
 _SIDES = ("start", "end")
-_SUFFIX = re.compile(f"({'|'.join(sorted(_FILLER))})*")
-_DATE = r"\d[-./ ]\d\d?[-./]\d|\d[-. ]+[a-z]{3,9}[-. ]+\d\d|[a-z]{3} \d\d?,? \d{4}|\d年"
-_DATE += r"|\d{8}[t _-]\d\d:?\d\d"  # ISO 8601's basic format
-_KINDS = [  # each with the share of a column's cells that must fit it
-    ("clock", re.compile(r"(?i)\d+:\d\d(:\d\d([.,]\d+)?)? ?([ap]m)?"), 0.5),
-    ("number", ANY_NUMBER, 0.9),
-    ("date", re.compile(rf"(?is)([a-z]+,? )?(\d{{0,3}}|[a-z]{{0,6}})({_DATE}).*"), 0.5),
-]
-_SAMPLE = 5000
+_LABELS = ("text", "number", "empty")
+_BEGINS, _ENDS = ("start", "arrival"), ("end", "departure")
 
 
-def find_roles(
-    table: pd.DataFrame, given: Mapping[str, str | None]
-) -> tuple[dict[str, Any], list[str]]:
-    """Map roles to columns, and list the roles that were told by content alone."""
-    roles = {r: find_column(table, n).name for r, n in given.items() if n is not None}
-    head = table.iloc[:_SAMPLE]
-    kinds = {name: kind_of(head[name]) for name in head}
+@dataclasses.dataclass
+class ColumnRoles:
+    """What the columns of a table are for.
 
-    def free(*wanted: str) -> list[Any]:
-        return [c for c in head if kinds[c] in wanted and c not in roles.values()]
+    Attributes:
+        columns: ColumnRoles, such as "case", mapped to columns.
+        guessed: The roles that were told by content alone.
+        is_by_row: Whether each row is a case. It may then have no key.
+        moments: If a row is a whole visit, the columns of its times.
+    """
 
-    def by_name(role: str, *wanted: str) -> None:
-        names = free(*wanted)
-        if role == "activity" and len(head) >= 20:  # an "Event ID" is no activity
-            names = [n for n in names if not (_rank(role, n) and head[n].is_unique)]
-        if role not in roles and (name := _best_named(role, names)) is not None:
-            roles[role] = name
-
-    _find_times(head, roles, free("clock") or free("date") or free("number"), kinds)
-    if "lifecycle" not in roles and len({"start", "end"} & roles.keys()) == 1:
-        stages = [c for c in free("text") if _is_lifecycle(head[c])]
-        roles.update({"lifecycle": stages[0]} if stages else {})
-    for role in ("instance", "case", "activity", "resource", "role"):
-        by_name(role, "text", "number", "empty")
-    if not ({"start", "end"} <= roles.keys() or "lifecycle" in roles):
-        by_name("duration", "number", "clock", "text")
-    guessed = [role for role in ("case", "activity") if role not in roles]
-    timed = {"start", "end"} <= roles.keys() or "duration" in roles
-    if guessed == ["activity"] and timed and table[roles["case"]].is_unique:
-        return roles, []  # one step a case, as in a log of calls, needs no name
-    for role in guessed:
-        roles[role] = _by_content(role, head, free("text", "number"), roles)
-    if "resource" not in roles and guessed:
-        left = [c for c in free("text") if _variety(head, roles["case"], c) > 0.3]
-        if len(left) == 1 and head[left[0]].nunique() < len(head) / 4:
-            roles["resource"], guessed = left[0], [*guessed, "resource"]
-    return roles, guessed
+    columns: dict[str, Any]
+    guessed: list[str] = dataclasses.field(default_factory=list)
+    is_by_row: bool = False
+    moments: list[Any] = dataclasses.field(default_factory=list)
 
 
-def kind_of(column: pd.Series) -> str:
-    """What a column holds: "date", "clock", "number", "text" or "empty"."""
-    if column.dtype.kind in "Mmiuf":
-        return {"M": "date", "m": "clock"}.get(column.dtype.kind, "number")
-    first = column.iloc[:_SAMPLE].dropna()[:100]
-    cells = (str(cell).strip() for cell in first.tolist())
-    text = [cell for cell in cells if cell.lower() not in MISSING]
-    for kind, form, share in _KINDS:
-        if sum(bool(form.fullmatch(cell)) for cell in text) > share * len(text):
-            return kind
-    return "text" if text else "empty"
+def given_roles(table: pd.DataFrame, given: Mapping[str, str | None]) -> dict[str, Any]:
+    """The roles that the user named, mapped to their columns."""
+    return {r: find_column(table, n).name for r, n in given.items() if n is not None}
 
 
-def words_of(name: object) -> list[str]:
-    """The words of a name such as "startTime" or "Case_ID", without accents."""
-    text = unicodedata.normalize("NFKD", str(name))
-    text = "".join(letter for letter in text if not unicodedata.combining(letter))
-    return re.findall(r"[^\W_]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", text).casefold())
+def find_roles(table: pd.DataFrame, given: Mapping[str, str | None]) -> ColumnRoles:
+    """The roles of a table's columns, beside those that the user ``given``."""
+    finder = _RoleFinder(table.iloc[:SAMPLE], given_roles(table, given))
+    return finder.of_visits() or finder.of_events()
 
 
-def _rank(role: str, name: object) -> tuple[int, int] | None:
-    """How well a name fits a role; lower is better."""
-    words = words_of(name)
-    core = "".join(word for word in words if word not in _FILLER)
-    joined, ranks = "".join(words), []
-    for order, word in enumerate(_WORDS[role].split()):
-        if word == core or (
-            joined.startswith(word) and _SUFFIX.fullmatch(joined, len(word))
-        ):
-            # Of "Activity" and "Activity ID", the first reads better.
-            coded = role != "case" and words[-1] in ("id", "code", "no", "nr")
-            ranks.append((0, 2 * order + coded))
-        elif word in words and not (words[0] == "case" and role != "case"):
-            ranks.append((1, 2 * order))
-    return min(ranks, default=None)
+class _RoleFinder:
+    def __init__(self, head: pd.DataFrame, roles: dict[str, Any]) -> None:
+        self.head, self.roles = head, roles
+        self.kinds = {name: kind_of(head[name]) for name in head}
 
-
-def _best_named(role: str, names: list[Any]) -> Any | None:
-    ranks = {name: rank for name in names if (rank := _rank(role, name))}
-    if role in ("case", "activity", "resource", "role"):
-        # "Case type" and "Resource cost" are about the role, and do not hold it.
-        about = {"cost", "count", "duration", "priority", "status", "age", "amount"}
-        about |= {"type", "group", "class"} if role == "case" else {"instance"}
-    else:
-        about = _PLANS | _NO_WORK if role == "duration" else _PLANS
-    ranks = {n: r for n, r in ranks.items() if not about & set(words_of(n))}
-    best = [name for name, rank in ranks.items() if rank == min(ranks.values())]
-    if len(best) > 1 and role in ("case", "activity", "resource", "start", "end"):
-        raise ValueError(f"the {role} could be any of {best}; pass {role}={best[0]!r}")
-    return best[0] if best else None
-
-
-def _find_times(
-    head: pd.DataFrame, roles: dict[str, Any], names: list[Any], kinds: dict[Any, str]
-) -> None:
-    dates = [c for c in head if kinds[c] == "date" and c not in roles.values()]
-    texts = (head[name][:200].astype("string") for name in dates)
-    if any(text.str.contains(r"\d:\d\d").any() for text in texts):
-        names = dates  # a column of hours and minutes is then a duration
-    names = [name for name in names if not _rank("duration", name)]
-    if names and kinds[names[0]] == "number":
-        clues = _FILLER - {"id", "no", "nr", "num", "number", "name", "key", "code"}
-        names = [
-            name
-            for name in names
-            if _rank("start", name) or _rank("end", name) or clues & set(words_of(name))
-        ]
-    for role in ("start", "end"):
-        found = _best_named(role, [n for n in names if n not in roles.values()])
-        if role not in roles and found is not None:
-            roles[role] = found
-    # A plain "End time" is one even if its first cells are empty or not times.
-    for name in head.columns.difference(list(roles.values()), sort=False):
-        if (role := re.sub("(date)?time(stamp)?$", "", plain_name(name))) in _SIDES:
-            roles.setdefault(role, name)
-    left = [name for name in names if name not in roles.values()]
-    if "start" in roles or "end" in roles:
-        plain = [n for n in left if set(words_of(n)) <= _FILLER]
-        if "end" not in roles and len(plain) == 1:
-            roles["end"] = plain[0]
-    elif len(left) == 1:
-        roles["end"] = left[0]
-    elif len(left) == 2:
-        roles["either"], roles["end"] = left  # the reader puts the earlier one first
-        roles["start"] = roles["either"]
-    else:
-        found = f"the times could be any of {left}" if left else "no column holds times"
-        raise ValueError(
-            f"{found}; pass start= and end=, from the columns {list(head.columns)}"
+    def of_visits(self) -> ColumnRoles | None:
+        """The roles if each row is a visit, with three times or more."""
+        head, roles = self.head, self.roles
+        if roles.keys() & {"start", "end", "lifecycle"}:
+            return None
+        moments = self._moments()
+        if moments and self.kinds[moments[0]] == "number":
+            moments = [name for name in moments if is_named(name, *_BEGINS, *_ENDS)]
+        length = best_named("duration", self._free("number", "clock"))
+        ends_later = length is not None and not any(
+            is_named(n, *_ENDS) for n in moments
         )
+        if len(moments) + ends_later < 3:
+            return None
+        labels = [name for name in self._free(*_LABELS) if name not in moments]
+        has_activity = "activity" in roles or self._activity(labels) is not None
+        found = {} if "case" in roles else case_roles(head, labels, has_activity=False)
+        found |= roles
+        if "case" not in found or "person" in found or not is_key(head[found["case"]]):
+            if has_activity and "case" in found:
+                return None  # events, with a third time such as that of a request
+            found = roles
+        self.roles = found | ({"duration": length} if ends_later else {})
+        for role in ("resource", "role"):
+            self._by_name(role, "text", "empty", *(["number"] * (role == "resource")))
+        return ColumnRoles(self.roles, is_by_row=True, moments=moments)
+
+    def of_events(self) -> ColumnRoles:
+        """The roles if each row is an event, or a stage of one."""
+        head, roles = self.head, self.roles
+        guessed = self._find_times()
+        if "lifecycle" not in roles and len({"start", "end"} & roles.keys()) == 1:
+            stages = [c for c in self._free("text") if is_lifecycle(head[c])]
+            roles.update({"lifecycle": stages[0]} if stages else {})
+        self._by_name("instance", *_LABELS)
+        if "case" not in roles:
+            labels = self._free(*_LABELS)
+            named = "activity" in roles or self._activity(labels) is not None
+            roles |= case_roles(
+                head, labels, has_activity=named or "lifecycle" in roles
+            )
+        if "activity" not in roles:
+            activity = self._activity(self._free(*_LABELS))
+            roles.update({} if activity is None else {"activity": activity})
+        for role in ("resource", "role"):
+            self._by_name(role, *_LABELS)
+        if not ({"start", "end"} <= roles.keys() or "lifecycle" in roles):
+            self._by_name("duration", "number", "clock", "text")
+        if self._has_one_row_a_case():
+            return ColumnRoles(roles, guessed, is_by_row=True)
+        unnamed = [role for role in ("case", "activity") if role not in roles]
+        for role in unnamed:
+            roles[role] = _by_content(role, head, self._free("text", "number"), roles)
+        if "resource" not in roles and unnamed:
+            left = [
+                c for c in self._free("text") if _variety(head, roles["case"], c) > 0.3
+            ]
+            if len(left) == 1 and head[left[0]].nunique() < len(head) / 4:
+                roles["resource"], unnamed = left[0], [*unnamed, "resource"]
+        return ColumnRoles(roles, guessed + unnamed)
+
+    def _has_one_row_a_case(self) -> bool:
+        """As in a log of calls. A key that no word names is then added to the roles."""
+        head, roles = self.head, self.roles
+        timed = {"start", "end"} <= roles.keys() or "duration" in roles
+        if "activity" in roles or not timed:
+            return False
+        if "case" in roles and ("person" in roles or is_key(head[roles["case"]])):
+            return True
+        if "case" not in roles:
+            keys = [c for c in self._free(*_LABELS) if KEYS & set(words_of(c)[-1:])]
+            if keys and all(is_key(head[name]) for name in keys):
+                roles["case"] = keys[0]
+                return True
+        return len(self._free("text", "number")) < 2 - ("case" in roles)
+
+    def _free(self, *kinds: str) -> list[Any]:
+        taken = list(self.roles.values())
+        return [c for c in self.head if self.kinds[c] in kinds and c not in taken]
+
+    def _by_name(self, role: str, *kinds: str) -> None:
+        if role not in self.roles:
+            name = best_named(role, self._free(*kinds))
+            self.roles.update({} if name is None else {role: name})
+
+    def _activity(self, names: list[Any]) -> Any | None:
+        if len(self.head) >= 20:  # an "Event ID" is no activity
+            names = [n for n in names if is_named(n, "activity")]
+            names = [n for n in names if not self.head[n].is_unique]
+        return best_named("activity", names)
+
+    def _moments(self) -> list[Any]:
+        """The columns that say when something happened, and not how long it took."""
+        dates = [n for n in self._free("date") if not PLANS & set(words_of(n))]
+        timed = [name for name in dates if _has_time_of_day(self.head[name])]
+        names = self._free("clock") or dates or self._free("number")
+        if timed:  # a column of hours and minutes is then a duration
+            names = timed if len(timed) > 1 else dates
+        return [name for name in names if _is_moment(name, self.kinds[name])]
+
+    def _find_times(self) -> list[str]:
+        """Add the start and the end to the roles, and list those that were guessed."""
+        head, roles, names = self.head, self.roles, self._moments()
+        for role in _SIDES:
+            if role not in roles:
+                found = best_named(role, [n for n in names if n not in roles.values()])
+                roles.update({} if found is None else {role: found})
+        # A plain "End time" is one even if its first cells are empty or not times.
+        for name in head.columns.difference(list(roles.values()), sort=False):
+            if (role := re.sub("(date)?time(stamp)?$", "", plain_name(name))) in _SIDES:
+                roles.setdefault(role, name)
+        left = [name for name in names if name not in roles.values()]
+        has_activity = "activity" in roles or self._activity(self._free("text"))
+        if len(names) == 2 and (len(left) == 2 or not has_activity):
+            # Words such as "created" could otherwise be about the whole case.
+            for role, other in zip(_SIDES, ("arrival", "departure"), strict=True):
+                if role not in roles and (found := best_named(other, left)) is not None:
+                    roles[role] = found
+                    left.remove(found)
+        if "start" in roles or "end" in roles:
+            plain = [n for n in left if set(words_of(n)) <= FILLER]
+            if "end" not in roles and len(plain) == 1:
+                roles["end"] = plain[0]
+        elif len(left) == 1:
+            roles["end"] = left[0]
+        elif len(left) == 2:  # the reader puts the earlier one first
+            roles["start"], roles["end"] = left
+            return list(_SIDES)
+        else:
+            found = (
+                f"the times could be any of {left}" if left else "no column holds times"
+            )
+            raise ValueError(
+                f"{found}; pass start= and end=, from the columns {list(head.columns)}"
+            )
+        return []
 
 
-def _is_lifecycle(column: pd.Series) -> bool:
-    shares = column.dropna().astype(str).value_counts(normalize=True)
-    stages = [plain_name(value) in STAGES for value in shares.index]
-    return bool(shares[stages].sum() > (0.7 if len(shares) > 3 else 0.4))
+def _is_moment(name: Any, kind: str) -> bool:
+    """Whether a column of dates, clock times or numbers says when, and not how long."""
+    words = set(words_of(name))
+    if kind == "date":
+        return True
+    if is_named(name, "duration") or words & PLANS:
+        return False
+    if is_named(name, *_BEGINS, *_ENDS):
+        return True
+    return not words & LENGTHS and (kind == "clock" or bool(words & (FILLER - KEYS)))
+
+
+def _has_time_of_day(dates: pd.Series) -> bool:
+    """A workbook gives a plain date as its midnight."""
+    clocks = dates[:200].astype("string").str.extract(r"(\d+:\d\d(?::\d\d)?)")[0]
+    return bool(clocks.str.contains("[1-9]").any())
 
 
 def _variety(head: pd.DataFrame, case: Any, name: Any) -> float:

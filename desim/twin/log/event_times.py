@@ -12,38 +12,54 @@ import pandas as pd
 from desim.tables.durations import as_seconds, holds_durations
 from desim.tables.numbers import is_missing
 from desim.tables.times import NotADate, as_times
-from desim.twin.log.columns import kind_of, words_of
+from desim.twin.log.columns import ColumnRoles
+from desim.twin.log.names import PLANS, kind_of, words_of
 
 _UNIT = r"ms|s|sec(ond)?s?|min(ute)?s?|h|hours?|days?"
 _YEAR = np.timedelta64(366, "D")
 
 
-def event_times(
-    table: pd.DataFrame, roles: dict[str, Any], options: dict[str, Any]
-) -> tuple[pd.DatetimeIndex, pd.DatetimeIndex, int]:
-    """The starts, the ends, and the number of placeholders that were taken out.
+def read_times(
+    table: pd.DataFrame,
+    names: list[Any],
+    roles: dict[str, Any],
+    options: dict[str, Any],
+) -> tuple[list[pd.DatetimeIndex], list[Any], int]:
+    """The times in some columns, each one's column of dates, and the placeholders.
 
-    With one time a row, every start is missing.
+    A column of dates that is used is added to ``roles``.
     """
-    either = roles.pop("either", None)
-    names = [roles[role] for role in ("start", "end") if role in roles]
     days = [_date_beside(table, name) for name in names]
+    for number, day in enumerate(dict.fromkeys(d for d in days if d is not None), 1):
+        roles["date" if number == 1 else f"date {number}"] = day
     columns = [_joined(table, n, day) for n, day in zip(names, days, strict=True)]
     times = None
     if "duration" in roles:  # if the times are dates, the unit is the duration's
         with contextlib.suppress(NotADate):
             times = as_times(columns, **{**options, "unit": None})
-    times = times or as_times(columns, **options)
-    times, placeholders = _without_placeholders(times)
+    times, placeholders = _without_placeholders(times or as_times(columns, **options))
+    return times, days, placeholders
+
+
+def event_times(
+    table: pd.DataFrame, found: ColumnRoles, options: dict[str, Any]
+) -> tuple[pd.DatetimeIndex, pd.DatetimeIndex, int]:
+    """The starts, the ends, and the number of placeholders that were taken out.
+
+    With one time a row, every start is missing.
+    """
+    roles = found.columns
+    names = [roles[role] for role in ("start", "end") if role in roles]
+    times, days, placeholders = read_times(table, names, roles, options)
     if "duration" in roles:
-        lengths = _lengths(table[roles["duration"]], options["unit"])
+        lengths = lengths_of(table[roles["duration"]], options["unit"])
         if "start" in roles:
             return times[0], times[0] + lengths, placeholders
         return times[0] - lengths, times[0], placeholders
     if len(times) == 1:
         return times[0].where(np.zeros(len(table), bool)), times[0], placeholders
     start, end = times
-    if either is not None and (end < start).sum() > (start < end).sum():
+    if "start" in found.guessed and (end < start).sum() > (start < end).sum():
         roles["start"], roles["end"] = roles["end"], roles["start"]
         start, end = end, start
     if options["timezone"] and (end < start).any():  # in the hour that comes twice
@@ -78,9 +94,9 @@ def _date_beside(table: pd.DataFrame, name: Any) -> Any | None:
     if kind_of(table[name]) != "clock":
         return None
     own = set(words_of(name))
-    shared = {
-        c: len(own & set(words_of(c))) for c in table if kind_of(table[c]) == "date"
-    }
+    dates = {c: set(words_of(c)) for c in table if kind_of(table[c]) == "date"}
+    dates = {c: words for c, words in dates.items() if not words & PLANS} or dates
+    shared = {c: len(own & words) for c, words in dates.items()}
     if not shared and holds_durations(table[name]):
         return None  # the time since some beginning
     best = [c for c in shared if shared[c] == max(shared.values())]
@@ -95,11 +111,16 @@ def _date_beside(table: pd.DataFrame, name: Any) -> Any | None:
 def _joined(table: pd.DataFrame, name: Any, day: Any | None) -> pd.Series:
     if day is None:
         return table[name]
-    dates = table[day].astype("string").str.replace("[T ]00:00:00$", "", regex=True)
+    dates = (
+        table[day]
+        .astype("string")
+        .str.replace(r"[T ]0?0:00(:00(\.0+)?)?$", "", regex=True)
+    )
     clock = table[name].astype("string").str.removeprefix("0 days ")
     return (dates + " " + clock.mask(is_missing(clock))).rename(name)
 
 
-def _lengths(column: pd.Series, unit: str | None) -> pd.TimedeltaIndex:
+def lengths_of(column: pd.Series, unit: str | None) -> pd.TimedeltaIndex:
+    """A column of durations, in the unit that its name gives, or else in ``unit``."""
     unit = next((w for w in words_of(column.name) if re.fullmatch(_UNIT, w)), unit)
     return pd.TimedeltaIndex(np.round(as_seconds(column, unit) * 1e6).astype("m8[us]"))

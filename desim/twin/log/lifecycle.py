@@ -2,14 +2,71 @@
 
 from __future__ import annotations
 
+import re
+
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from desim.tables.read import plain_name
-from desim.twin.log.columns import ENDS, STAGES, STARTS
 
 Positions = NDArray[np.intp]
+
+STARTS = frozenset(["start", "started", "starting", "begin", "began", "inprogress"])
+STARTS |= {"beginn", "debut", "inicio", "resume", "resumed", "openrunninginprogress"}
+ENDS = frozenset(["complete", "completed", "completion", "end", "ended", "finish"])
+ENDS |= {"ende", "fin", "finished", "stop", "stopped", "done", "closedcompleted"}
+ENDS |= {"ateabort", "aborted", "piabort"}
+# Work that is suspended and resumed is two events, with a wait between them.
+PAUSES = frozenset(["suspend", "suspended", "pause", "paused", "openrunningsuspended"])
+# The other stages of the XES standard, which mark neither end of the work.
+STAGES = STARTS | ENDS | PAUSES | {"schedule", "scheduled", "assign", "reassign"}
+STAGES |= {"withdraw", "autoskip", "manualskip", "unknown"}
+
+_APART = r"[\W_]+|(?<=[a-z])(?=[A-Z])"
+_STAGE_LAST = re.compile(rf"(?P<name>.*\w\)?)(?:{_APART})(?P<stage>[^\W_]+)\W*")
+_STAGE_FIRST = re.compile(rf"(?P<stage>[^\W_]+?)(?:{_APART})(?P<name>\w.*)")
+
+
+def is_lifecycle(column: pd.Series) -> bool:
+    """Whether a column holds the stages of work, such as "start" and "complete"."""
+    shares = column.dropna().astype(str).value_counts(normalize=True)
+    stages = [plain_name(value) in STAGES for value in shares.index]
+    return bool(shares[stages].sum() > (0.7 if len(shares) > 3 else 0.4))
+
+
+def stages_in_names(rows: pd.DataFrame) -> pd.DataFrame | None:
+    """Rows with "Triage start" as the activity "Triage" and the lifecycle "start".
+
+    A name is split if its activity has both a start and an end. If none has, None.
+    """
+    names = rows["activity"].cat.categories
+    parts = {name: found for name in names if (found := _split(name))}
+    seen = {(stem.casefold(), stage in STARTS) for stem, stage in parts.values()}
+    parts = {
+        name: (stem, stage)
+        for name, (stem, stage) in parts.items()
+        if "+" in name or seen >= {(stem.casefold(), True), (stem.casefold(), False)}
+    }
+    if not any(stage in STARTS for _, stage in parts.values()):
+        return None
+    spelling = {stem.casefold(): stem for stem, _ in parts.values()}
+    stems = {name: spelling[stem.casefold()] for name, (stem, _) in parts.items()}
+    stages = {name: stage for name, (_, stage) in parts.items()}
+    return rows.assign(
+        activity=rows["activity"]
+        .map({n: stems.get(n, n) for n in names})
+        .astype("category"),
+        lifecycle=rows["activity"].map(stages).astype(object),
+    )
+
+
+def _split(name: str) -> tuple[str, str] | None:
+    for form in (_STAGE_LAST, _STAGE_FIRST):
+        found = form.fullmatch(name[:200])
+        if found and plain_name(found["stage"]) in STAGES:
+            return found["name"].strip("_"), plain_name(found["stage"])
+    return None
 
 
 def pair_rows(
@@ -23,7 +80,8 @@ def pair_rows(
     """
     codes, stages = pd.factorize(rows["lifecycle"].fillna("complete"))
     words = [plain_name(stage) for stage in stages]
-    signs = np.array([(word in STARTS) - (word in ENDS) for word in words])[codes]
+    signs = np.array([(w in STARTS) - (w in ENDS | PAUSES) for w in words])[codes]
+    aborts = rows[np.array([word == "piabort" for word in words])[codes]]
     usable = (signs != 0) & rows["end"].notna().to_numpy()
     kept = rows[usable].assign(lifecycle=signs[usable])
     repeated = kept.duplicated().to_numpy()
@@ -46,18 +104,25 @@ def pair_rows(
             other = _match(kept, [*keys, finer])
             if len(other[0]) <= len(starts):
                 starts, ends = other
+    order = np.argsort(
+        np.where(starts >= 0, starts, ends)
+    )  # ties keep the file's order
+    starts, ends = starts[order], ends[order]
     events = kept.iloc[np.where(ends >= 0, ends, starts)].reset_index(drop=True)
     for name, positions in (("start", starts), ("end", ends)):
         events[name] = kept["end"].array.take(positions, allow_fill=True)
     on_start = pd.Series(kept["resource"].array.take(starts, allow_fill=True))
     events["resource"] = events["resource"].fillna(on_start)
+    if len(aborts):  # the abort of a case ends all its work
+        ended = events["case"].map(aborts.groupby("case")["end"].max())
+        events["end"] = events["end"].fillna(ended.where(ended >= events["start"]))
     warnings = []
     if strange := [s for s, w in zip(stages, words, strict=True) if w not in STAGES]:
         warnings.append(
             f"rows with {strange[:5]} in {column!r} were left out; write 'start' or "
             "'complete' there, or drop that column if each row is a whole event"
         )
-    if (running := int((ends < 0).sum())) > max(20, (starts >= 0).sum() / 2):
+    if (running := int(events["end"].isna().sum())) > max(20, (starts >= 0).sum() / 2):
         warnings.append(
             f"{running:,} starts in {column!r} have no completion of the same case and "
             "activity; drop that column if each row is a whole event"

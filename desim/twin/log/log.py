@@ -46,14 +46,17 @@ class Log(Reported, Sealed):
         events: One row an event, in order of start: case, activity, resource, start,
             end. The end is NaT while the event is running.
         has_starts: False if the source had one time an event; start is then end.
+        attributes: What else the first row of each case says, indexed by case.
     """
 
     events: pd.DataFrame
     has_starts: bool
+    attributes: pd.DataFrame
     _counts: Mapping[str, int]
     _notes: Sequence[str]
     _roles: Mapping[str, str]
     _cut: pd.Timestamp | None = None  # when watching ended, if after the last event
+    _open: pd.Series | None = None  # for a part, which cases are open in the whole
 
     _maker = "desim.twin.read_log, which takes a DataFrame too"
 
@@ -120,10 +123,9 @@ class Log(Reported, Sealed):
             starts = self.cases["start"]
             at = starts.iloc[int(fraction("at", float(at)) * len(starts))]
         early = arrived < self._moment(at)
-        # Both parts were watched to the end, which tells finished cases from open.
         return (
-            self._part(self.events[early], f"before {at}", self.ended),
-            self._part(self.events[~early], f"from {at} on", self.ended),
+            self._part(self.events[early], f"before {at}"),
+            self._part(self.events[~early], f"from {at} on"),
         )
 
     def until(self, moment: Any) -> Log:
@@ -142,9 +144,12 @@ class Log(Reported, Sealed):
             return self
         more = as_log(more, **options)
         counts = collections.Counter(self._counts) + collections.Counter(more._counts)
+        attributes = pd.concat([self.attributes, more.attributes])
         return self._with(
             events=merged(self.events, more.events),
             has_starts=self.has_starts or more.has_starts,
+            attributes=attributes[~attributes.index.duplicated()],
+            _open=None,
             _counts=dict(counts),
             _roles={**self._roles, **more._roles},
             _cut=self._moment(max(self.ended, more.ended)),
@@ -155,7 +160,7 @@ class Log(Reported, Sealed):
 
     @functools.cached_property
     def _timeline(self) -> Timeline:
-        return Timeline.of(self.events, self.ended, self._roles)
+        return Timeline.of(self.events, self.ended, self._roles, self._open)
 
     def _moment(self, moment: Any) -> pd.Timestamp:
         """A time in the log's own zone."""
@@ -171,13 +176,19 @@ class Log(Reported, Sealed):
             raise ValueError(f"{moment} has a time zone, and the log has none")
         return time.tz_convert(zone)
 
-    def _part(self, events: pd.DataFrame, when: str, cut: pd.Timestamp) -> Log:
+    def _part(
+        self, events: pd.DataFrame, when: str, cut: pd.Timestamp | None = None
+    ) -> Log:
+        """Some events. Unless they are ``cut`` off, their cases stay open or finished."""
         if events.empty:
             raise ValueError(
                 f"no case began {when}; the log runs from {self.began} to {self.ended}"
             )
         events = events.reset_index(drop=True)
-        return self._with(events=events, _counts={}, _cut=cut)
+        verdicts = None if cut else self.cases["open"]
+        return self._with(
+            events=events, _counts={}, _cut=cut or self.ended, _open=verdicts
+        )
 
 
 def read_log(
@@ -201,7 +212,8 @@ def read_log(
     """Read an event log: CSV, Parquet, Excel or XES, packed or not, or a DataFrame.
 
     An event is a row with a start and an end, a pair of lifecycle rows, or a row
-    with one time. The columns are found by their names and content; name one only
+    with one time. A row with three times or more, such as arrived, seen and left,
+    is a whole visit. The columns are found by their names and content; name one only
     if ``log.report`` shows a wrong choice. Rows that cannot be used are left out,
     counted in ``log.problems``, and warned of.
 
@@ -244,6 +256,7 @@ def log_of(found: CleanEvents) -> Log:
         Log,
         events=found.events,
         has_starts=found.has_starts,
+        attributes=found.attributes,
         _counts=found.counts,
         _notes=found.notes,
         _roles=found.roles,
@@ -263,4 +276,4 @@ def hours_at(log: Log, moment: Any) -> float:
 def without_activities(log: Log, activities: Sequence[str]) -> Log:
     """A log without the events of some activities."""
     kept = log.events[~log.events["activity"].isin(activities)]
-    return log._part(kept, f"outside {list(activities)}", log.ended)
+    return log._part(kept, f"outside {list(activities)}")

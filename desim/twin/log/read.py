@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import unicodedata
 from collections.abc import Iterator
 from typing import Any
@@ -15,13 +16,14 @@ from desim.core.files import PathLike
 from desim.tables.archives import DataWarning, unpacked
 from desim.tables.csv import TEXT, trimmed
 from desim.tables.read import read_cells, reading
+from desim.twin.log.attributes import case_attributes
 from desim.twin.log.cleaning import LEFT_OUT, CleanEvents, clean
-from desim.twin.log.columns import find_roles, kind_of
+from desim.twin.log.columns import ColumnRoles, find_roles, given_roles
 from desim.twin.log.event_times import event_times
-from desim.twin.log.lifecycle import pair_rows
+from desim.twin.log.lifecycle import pair_rows, stages_in_names
+from desim.twin.log.names import LENGTHS, PLANS, SAMPLE, is_named, kind_of, words_of
+from desim.twin.log.visits import ONLY_ACTIVITY, is_plain_visit, visit_events
 from desim.twin.log.xes import is_xml, read_xes
-
-_ONLY_ACTIVITY = "service"
 
 
 def read_events(
@@ -35,48 +37,105 @@ def read_events(
     ``given`` maps roles, such as "case", to the columns that the user named.
     """
     with reading("the table" if isinstance(path, pd.DataFrame) else path):
-        if isinstance(path, pd.DataFrame):
-            table = path.reset_index(drop=not any(path.index.names))
-        elif is_xml(data := unpacked(path, file_options["max_bytes"])):
-            table = read_xes(data, file_options["encoding"])
-        else:
-            table = read_cells(data, **file_options)
-        if table.empty or not table.columns.is_unique:
-            raise ValueError("it needs rows, and a different name for each column")
+        table, roles, is_xes = _table(path, given, file_options)
         notes = list(table.attrs.get("notes", []))
-        roles, guessed = find_roles(table, given)
-        rows = _labels(table, roles, notes)
-        rows["start"], rows["end"], placeholders = event_times(
-            table, roles, time_options
-        )
-        counts, warnings = {"placeholder dates": placeholders}, list[str]()
-        if "lifecycle" in roles:
-            rows, unused, warnings = pair_rows(
-                rows.drop(columns="start"), roles["lifecycle"]
+        rows, warnings = _labels(table, roles.columns, notes), list[str]()
+        if roles.is_by_row and not rows["case"].is_unique:
+            rows["case"] = _kept_apart(rows["case"], table.duplicated().to_numpy())
+        cases = rows["case"].array
+        if roles.moments:
+            rows, counts, note = visit_events(table, rows, roles, time_options)
+            notes.append(note)
+            if not is_plain_visit(roles.moments):
+                warnings.append(f"{note} If that is wrong, pass start= and end=")
+            times: Any = 0
+        else:
+            rows["start"], times, lost = event_times(table, roles, time_options)
+            rows, counts, warnings = _events(
+                rows.assign(end=times), roles.columns, notes
             )
-            counts |= unused
-        named = ", ".join(f"{role} = {name!r}" for role, name in roles.items())
-        log = clean(rows, counts, [f"Columns: {named}.", *notes])
-    for warning in [*warnings, *_assumptions(log, table, roles, guessed)]:
+            counts["placeholder dates"] = lost
+        used = [*roles.columns.values(), *roles.moments]
+        if unused := [n for n in table if n not in used and _holds_times(table[n])]:
+            notes.append(f"Columns of times that were not used: {unused}.")
+        named = ", ".join(f"{role} = {name!r}" for role, name in roles.columns.items())
+        log = clean(rows, counts, [f"Columns: {named or roles.moments}.", *notes])
+        attributes = case_attributes(table, used, cases, times)
+    for warning in [*warnings, *_assumptions(log, roles, [] if is_xes else unused)]:
         warn(warning, DataWarning)
-    return log
+    return dataclasses.replace(log, attributes=attributes)
+
+
+def _table(
+    path: PathLike | pd.DataFrame, given: dict[str, str | None], options: dict[str, Any]
+) -> tuple[pd.DataFrame, ColumnRoles, bool]:
+    """The cells, the roles of their columns, and whether they are from XES."""
+    standard = None
+    if isinstance(path, pd.DataFrame):
+        table = path.reset_index(drop=not any(path.index.names))
+    elif is_xml(data := unpacked(path, options["max_bytes"])):
+        table, standard = read_xes(data, options["encoding"])
+    else:
+        table = read_cells(data, **options)
+    if table.empty or not table.columns.is_unique:
+        raise ValueError("it needs rows, and a different name for each column")
+    if standard is None:
+        return table, find_roles(table, given), False
+    columns = standard | given_roles(table, given)
+    if given["start"] is not None and given["lifecycle"] is None:
+        columns.pop("lifecycle", None)
+    for role, key in (("activity", "concept:name"), ("end", "time:timestamp")):
+        if role not in columns:
+            raise ValueError(
+                f"its events have no {key}; pass {role}=, one of {list(table)}"
+            )
+    return table, ColumnRoles(columns), True
+
+
+def _events(
+    rows: pd.DataFrame, columns: dict[str, Any], notes: list[str]
+) -> tuple[pd.DataFrame, dict[str, int], list[str]]:
+    """Rows as events, oldest first; the counts of rows left out; and any warnings."""
+    if _is_newest_first(rows.iloc[:SAMPLE]):
+        rows = rows.iloc[::-1].reset_index(drop=True)
+    if "lifecycle" in columns:
+        return pair_rows(rows.drop(columns="start"), columns["lifecycle"])
+    if rows["start"].isna().all() and (staged := stages_in_names(rows)) is not None:
+        notes.append("The names of the activities say which rows start and end work.")
+        return pair_rows(staged.drop(columns="start"), columns["activity"])
+    return rows, {}, []
+
+
+def _is_newest_first(head: pd.DataFrame) -> bool:
+    """Judge by the rows within each case, or else, if those all tie, by all rows."""
+    time = head["start"].fillna(head["end"])
+    for steps in (time.groupby(head["case"]).diff(), time.diff()):
+        back, forth = (steps < pd.Timedelta(0)).sum(), (steps > pd.Timedelta(0)).sum()
+        if back or forth:
+            return bool(back > 3 * forth)
+    return False
+
+
+def _holds_times(column: pd.Series) -> bool:
+    is_length = LENGTHS & set(words_of(column.name)) or is_named(
+        column.name, "duration"
+    )
+    return kind_of(column) in (("date",) if is_length else ("date", "clock"))
 
 
 def _assumptions(
-    log: CleanEvents, table: pd.DataFrame, roles: dict[str, Any], guessed: list[str]
+    log: CleanEvents, roles: ColumnRoles, unused: list[Any]
 ) -> Iterator[str]:
-    for role in guessed:
+    for role in roles.guessed:
         yield (
-            f"{roles[role]!r} was taken for the {role} by its content alone; "
+            f"{roles.columns[role]!r} was taken for the {role} by its content alone; "
             f"pass {role}= to confirm or correct that"
         )
-    if not log.has_starts and "lifecycle" not in roles:
-        unused = table.columns.difference(list(roles.values()))
-        if dates := [name for name in unused if kind_of(table[name]) == "date"]:
-            yield (
-                f"only one time an event was read, but there are dates in {dates} too; "
-                "if they are its start or its end, pass start= and end="
-            )
+    if unused := [name for name in unused if not PLANS & set(words_of(name))]:
+        yield (
+            f"the times in {unused} were not used; if they are the start or the end of "
+            "work, pass start= and end="
+        )
     if count := log.counts["placeholder dates"]:
         yield f"placeholder dates, such as 1900 or 9999, were taken as missing: {count:,}"
     if lost := [f"{w}: {n:,}" for w in LEFT_OUT if (n := log.counts.get(w))]:
@@ -92,13 +151,26 @@ def _labels(
             text = _as_text(table[roles[role]])
             is_name = role in ("activity", "resource", "role")
             rows[role] = _one_spelling(text, notes) if is_name else text.array
+    if "person" in roles:
+        rows["case"] = _as_text(table[roles["person"]]).array + " " + rows["case"]
+    elif "case" not in roles:
+        rows["case"] = _as_text(pd.Series(np.arange(len(table)) + 1)).array
+        notes.append("No column is a key of the rows, so the cases are numbered.")
     if "activity" not in roles:
         codes = np.zeros(len(table), np.int8)
-        rows["activity"] = pd.Categorical.from_codes(codes, [_ONLY_ACTIVITY])
+        rows["activity"] = pd.Categorical.from_codes(codes, [ONLY_ACTIVITY])
         notes.append(
-            f"Each case has one row; its activity is called {_ONLY_ACTIVITY!r}."
+            f"No column names the activity, so it is called {ONLY_ACTIVITY!r}."
         )
     return pd.DataFrame(rows, copy=False)
+
+
+def _kept_apart(cases: pd.Series, is_copy: Any) -> pd.Series:
+    """Number the further rows that have one key, but for exact copies of a row."""
+    count = pd.Series(~is_copy).groupby(cases).cumsum()
+    return cases.mask(
+        count > 1, cases + " (" + count.astype("Int64").astype(TEXT) + ")"
+    )
 
 
 def _as_text(column: pd.Series) -> pd.Series:

@@ -17,6 +17,8 @@ from desim.twin.log.summer_time import seasonal_shift
 Codes = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 
+_SILENT = 0.05
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Timeline:
@@ -38,10 +40,17 @@ class Timeline:
     origin: pd.Timestamp
     now: float
     is_shifted: bool  # see summer_time.py
+    helped: Codes  # an event that a further resource also worked on, for each such
+    helper: Codes  # that resource
+    verdicts: Mask | None  # which cases are open, if a larger log has shown it
 
     @classmethod
     def of(
-        cls, events: pd.DataFrame, now: pd.Timestamp, roles: Mapping[str, str]
+        cls,
+        events: pd.DataFrame,
+        now: pd.Timestamp,
+        roles: Mapping[str, str],
+        is_open: pd.Series | None,
     ) -> Timeline:
         """Convert a log's events, which are in order of start."""
         hour = pd.Timedelta(hours=1)
@@ -58,7 +67,9 @@ class Timeline:
         order = np.argsort(case, kind="stable")
         # Work that two do together often has a row for each, and is one event.
         new = [changes(each[order]) for each in (case, activity, start, end)]
-        order = order[np.any(new, axis=0) | (length[order] == 0)]
+        is_event = np.any(new, axis=0) | (length[order] == 0)
+        is_help = ~is_event & (resource[order] >= 0)
+        helper, order = resource[order[is_help]], order[is_event]
         return cls(
             case[order],
             activity[order],
@@ -72,6 +83,9 @@ class Timeline:
             origin,
             round((now.tz_localize(None) - origin) / hour, 8),
             bool(shift.any()),
+            is_event.cumsum()[is_help] - 1,
+            helper,
+            None if is_open is None else is_open[cases].to_numpy(),
         )
 
     @functools.cached_property
@@ -97,6 +111,8 @@ class Timeline:
     @functools.cached_property
     def open_cases(self) -> Mask:
         """Which cases are running, or are likelier to go on than to be finished."""
+        if self.verdicts is not None:
+            return self.verdicts
         is_last = np.append(self.is_first[1:], True)
         following = np.where(is_last, self.now, np.roll(self.start, -1))
         silence = np.maximum(following - self.end, 0)
@@ -105,7 +121,10 @@ class Timeline:
         for _, rows in groups(self.activity):
             rows = rows[np.lexsort((is_last[rows], silence[rows]))]
             # Kaplan-Meier: the chance that no event follows, given the silence so far.
-            survives = 1 - ~is_last[rows] / np.arange(len(rows), 0, -1)
+            # Where most cases end, a few more are taken to stay silent for ever, so
+            # that one return after years does not speak for all.
+            silent = _SILENT * is_last[rows].sum() * is_last[rows].mean() ** 2
+            survives = 1 - ~is_last[rows] / (np.arange(len(rows), 0, -1) + silent)
             finished = np.cumprod(survives[::-1])[::-1]
             # The estimate rests on few cases at the longest silences, so it is held
             # to what is known: hardly any case ends here, and this one is recent.
