@@ -14,6 +14,8 @@ from typing import Any, TypeVar
 import numba
 import numpy as np
 from numba.core.caching import FunctionCache
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.typing.templates import infer_global
 
@@ -78,6 +80,33 @@ class _Cache(FunctionCache):
             super().save_overload(sig, data)
 
 
+class _HelperLibrary(JITCodeLibrary):
+    """Keeps a helper's code for the kernels to link, and makes no machine code of it.
+
+    numba would optimise and assemble every helper with all that it calls, though only
+    the copy inside a kernel ever runs. That is most of the time of a compilation.
+    """
+
+    def _optimize_final_module(self) -> None:
+        self._linkable = self._final_module.clone()
+        for function in self._final_module.functions:
+            if not function.is_declaration:
+                self._linkable.get_function(function.name).linkage = "linkonce_odr"
+                function.linkage = "internal"  # unused, so the optimiser drops it
+        super()._optimize_final_module()
+
+    def _get_module_for_linking(self) -> Any:
+        self._ensure_finalized()
+        return self._linkable
+
+
+class _HelperCompiler(Compiler):
+    def compile_extra(self, func: Any) -> Any:
+        codegen = self.state.targetctx.codegen()
+        self.state.library = _HelperLibrary(codegen, func.__qualname__)
+        return super().compile_extra(func)
+
+
 def _njit(function: Callable[..., Any], **options: Any) -> Any:
     """As ``numba.njit``, even under ``NUMBA_DISABLE_JIT``.
 
@@ -103,7 +132,7 @@ def _jit_enabled() -> Iterator[None]:
 def _helper(function: Function, forceinline: bool) -> Function:
     """As ``register_jitable``, but not compiled anew for each kind of caller."""
     options = {**_LEAN, "forceinline": forceinline, "no_cpython_wrapper": True}
-    compiled = _njit(function, **options)
+    compiled = _njit(function, pipeline_class=_HelperCompiler, **options)
     template = compiled.get_call_template
     compiled.get_call_template = lambda args, kws: template([*map(_plain, args)], kws)
     infer_global(function, numba.types.Dispatcher(compiled))

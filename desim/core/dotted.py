@@ -56,15 +56,20 @@ def value_at(value: Any, name: str) -> Any:
     """
     prefix = ""
     while True:
-        members = {str(key): item for key, item in members_of(value).items()}
+        members = {
+            str(key): item for key, item in members_of(value, unset=True).items()
+        }
         if name in members:
             return members[name]
         head = _head(name, members, prefix)
         value, name, prefix = members[head], name[len(head) + 1 :], f"{prefix}{head}."
 
 
-def members_of(value: Any) -> Mapping[Any, Any]:
-    """What a dotted name can reach one level below ``value``."""
+def members_of(value: Any, *, unset: bool = False) -> Mapping[Any, Any]:
+    """What a dotted name can reach one level below ``value``.
+
+    Unless ``unset``, a field marked optional is left out while it has its default.
+    """
     if isinstance(value, Mapping):
         return value
     if _is_model(value):
@@ -74,12 +79,24 @@ def members_of(value: Any) -> Mapping[Any, Any]:
     if isinstance(value, list | tuple | np.ndarray):
         return dict(enumerate(value))
     if dataclasses.is_dataclass(value):
+        fields = (
+            (f, getattr(value, f.name)) for f in dataclasses.fields(value) if f.init
+        )
         return {
-            f.name: getattr(value, f.name) for f in dataclasses.fields(value) if f.init
+            f.name: item
+            for f, item in fields
+            if unset or not (f.metadata.get("optional") and is_default(item, f.default))
         }
     if isinstance(value, type):
         return {}
     return {k: v for k, v in getattr(value, "__dict__", {}).items() if k[0] != "_"}
+
+
+def is_default(value: Any, default: Any) -> bool:
+    """Whether a field has its default, which is None, a number or text."""
+    return value is default or (
+        isinstance(value, int | float | str) and value == default
+    )
 
 
 def _head(name: str, keys: Collection[str], prefix: str) -> str:
@@ -97,7 +114,7 @@ def _is_model(value: Any) -> bool:
 def _changed(value: Any, changes: Mapping[str, Any], prefix: str) -> Any:
     if _is_model(value):
         return value.replace(changes)
-    members = members_of(value)
+    members = members_of(value, unset=True)
     new = changed_members(members, changes, prefix)
     if isinstance(value, Mapping):
         return {**value, **new}

@@ -1,20 +1,38 @@
 """Queueing networks, on SimPy and compiled.
 
-``parts`` and ``network`` are what a user writes, and ``plan`` is their checked form.
-``processes`` with ``desks`` runs a plan on SimPy, and ``compiled`` runs it in numba;
-both hand their tallies to ``results``, and a run that cannot go on to ``failures``.
-``flows`` and ``graph`` describe it unrun.
+``parts``, ``steps``, ``sources`` and ``network`` are what a user writes, and ``plan`` is
+their checked form. ``simpy`` and ``compiled`` run a plan; both hand their tallies to
+``results``, and a run that cannot go on to ``failures``. ``flows`` and ``graph``
+describe it unrun.
 """
 
 from desim.models.queueing.flows import OverloadWarning
 from desim.models.queueing.network import QueueingNetwork
-from desim.models.queueing.parts import Breakdowns, Customer, ShortestQueue, Station
+from desim.models.queueing.parts import (
+    AnyOf,
+    Batches,
+    Breakdowns,
+    Customer,
+    ShortestQueue,
+    Station,
+)
+from desim.models.queueing.sources import Gaps, Population
+from desim.models.queueing.steps import Delay, Parallel, Release, Seize, Step
 
 __all__ = [
+    "AnyOf",
+    "Batches",
     "Breakdowns",
     "Customer",
+    "Delay",
+    "Gaps",
     "OverloadWarning",
+    "Parallel",
+    "Population",
     "QueueingNetwork",
+    "Release",
+    "Seize",
     "ShortestQueue",
     "Station",
+    "Step",
 ]

@@ -14,11 +14,12 @@ import numpy as np
 
 from desim.core.types import Array
 from desim.inputs.distributions import Distribution
+from desim.models.queueing.demand import WILDEST, mean_of, scv_of
 from desim.models.queueing.flows import Flows, availability, servers_of
 from desim.models.queueing.plan import Plan, Source
+from desim.models.queueing.sources import Gaps
 
 _TINY = 1e-12
-_WILDEST = 100.0  # stands for an infinite variance
 _MANY = 1e6  # stands for unlimited servers
 
 
@@ -35,21 +36,29 @@ class Stations:
     service: Array  # the mean, stretched by breakdowns
     service_scv: Array
     load: Array
+    leaving: Array  # the share who leave after a service
+    unseen: Array  # the part of ``service`` that adds nothing to a customer's stay
 
 
 def pooled(plan: Plan, flows: Flows) -> Stations:
     """Merge the classes into one."""
     inflow = flows.inflow.sum(axis=0)
     mix = (flows.inflow + _TINY**2) / (flows.inflow + _TINY**2).sum(axis=0)
-    scv = np.array([[_scv(step.service) for step in n.steps] for n in plan.nodes]).T
     service = (mix * flows.service).sum(axis=0).clip(_TINY)
-    service_scv = (mix * (1 + scv) * (flows.service / service) ** 2).sum(axis=0) - 1
+    service_scv = (mix * (1 + flows.scv) * (flows.service / service) ** 2).sum(
+        axis=0
+    ) - 1
     for i, node in enumerate(plan.nodes):
         if node.breakdowns:  # the effective process time of Hopp and Spearman
             up, repair = availability(node), node.breakdowns[1]
             outage = up * (1 - up) * min(repair.mean, plan.horizon) / service[i]
-            service_scv[i] += (_scv(node.breakdowns[0]) + _scv(repair)) * outage
+            service_scv[i] += (scv_of(node.breakdowns[0]) + scv_of(repair)) * outage
             service[i] /= up
+        for cause in node.outages:
+            repair, up = min(cause.repair.mean, plan.horizon), availability(node)
+            outage = up**2 * repair**2 / mean_of(cause.up) / service[i]
+            service_scv[i] += (scv_of(cause.up) + scv_of(cause.repair)) * outage
+        service[i] /= availability(node) if node.outages else 1
     routing = np.zeros((len(inflow), len(inflow)))
     for k, i, j, share in flows.links:
         routing[i, j] += mix[k, i] * share
@@ -64,8 +73,12 @@ def pooled(plan: Plan, flows: Flows) -> Stations:
         routing=routing,
         servers=np.clip([servers_of(node, plan) for node in plan.nodes], 1e-3, _MANY),
         service=service,
-        service_scv=service_scv.clip(0, _WILDEST),
-        load=flows.load.clip(0, _WILDEST),
+        service_scv=service_scv.clip(0, WILDEST),
+        load=flows.load.clip(0, WILDEST),
+        leaving=1 - routing.sum(axis=1)
+        if flows.exits is None
+        else (mix * flows.exits).sum(0),
+        unseen=(mix * (flows.service - flows.own_time)).sum(axis=0),
     )
 
 
@@ -99,7 +112,7 @@ def effective_variability(s: Stations) -> tuple[Array, Array, Array]:
     service = s.served * (s.service_scv - 1) / np.sqrt(s.servers.clip(1))
     outside = s.external * (s.external_scv - 1)
     excess = outside + outside @ (clear * reach**2) + service @ ((1 - clear) * reach**2)
-    arriving = (1 + excess / (s.inflow * (1 - returning)).clip(_TINY)).clip(0, _WILDEST)
+    arriving = (1 + excess / (s.inflow * (1 - returning)).clip(_TINY)).clip(0, WILDEST)
     mean = (arriving + 1 + (s.service_scv - 1) * (1 - returning)) / 2
     smooth = (1 - load) * (1 - arriving).clip(0) ** 2 / (3 * load * mean.clip(_TINY))
     return mean * np.exp(-smooth), arriving, returning
@@ -153,7 +166,7 @@ def bounded_waits(plan: Plan, s: Stations, variability: Array) -> Array:
 
 def sojourn(s: Stations, waits: Array) -> Array:
     """The time that the average customer spends at each station."""
-    return s.served / max(s.external.sum(), _TINY) * (waits + s.service)
+    return s.served / max(s.external.sum(), _TINY) * (waits + s.service - s.unseen)
 
 
 def _soft_minimum(a: Array, b: Array) -> Array:
@@ -164,19 +177,12 @@ def _longest_joined(balking: object) -> float:
     return len(balking) if isinstance(balking, tuple) and balking[-1] else math.inf
 
 
-def _scv(distribution: Distribution | None) -> float:
-    if distribution is None or not distribution.mean:
-        return 0.0
-    scv = (distribution.sd / distribution.mean) ** 2
-    return scv if scv < _WILDEST else _WILDEST
-
-
 def _dispersion(source: Source) -> float:
     """The variance of the number of arrivals over its mean, in the long run."""
     timing, batch = source.process.timing, source.process.batch
-    scv = 1.0
+    scv, timing = 1.0, timing.gap if isinstance(timing, Gaps) else timing
     if isinstance(timing, Distribution):
-        scv = _scv(timing)
+        scv = scv_of(timing)
     elif isinstance(timing, np.ndarray) and len(timing) > 2 and np.ptp(timing):
         scv = float(np.diff(timing).var() / np.diff(timing).mean() ** 2)
-    return batch.mean * (scv + _scv(batch))
+    return batch.mean * (scv + scv_of(batch))

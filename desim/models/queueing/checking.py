@@ -2,29 +2,27 @@
 
 from __future__ import annotations
 
+import collections
+import dataclasses
 import math
-import numbers
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from desim.core.errors import unknown_name, whole_number
-from desim.inputs.adapters import as_distribution
-from desim.inputs.arrivals import Arrivals, checked_arrivals
-from desim.inputs.distributions import Distribution, amount, amounts
-from desim.inputs.schedules import Schedule
-from desim.inputs.shifts import checked_staffing
-from desim.models.queueing import routes
-from desim.models.queueing.parts import Breakdowns, Customer, Station
-from desim.models.queueing.plan import Node, Plan, Source, Step
+from desim.inputs.distributions import amount
+from desim.models.queueing import plan as plans
+from desim.models.queueing.nodes import Classes, at_most, check_class, make_node
+from desim.models.queueing.parts import Customer
+from desim.models.queueing.plan import Node, Placed, Plan, Source, Task
+from desim.models.queueing.soundness import check_plan
+from desim.models.queueing.sources import feeds
+from desim.models.queueing.tasks import Context, TaskBuilder
 
 if TYPE_CHECKING:
     from desim.models.queueing.network import QueueingNetwork
 
-MAX_STATIONS, MAX_CLASSES, MAX_PRIORITIES = 2_000, 1_000, 60
-MAX_CUSTOMERS = 10_000_000
-_MAPPINGS = "stations", "arrivals", "routing", "class_routing", "priorities", "initial"
-
-Classes = tuple[str | None, ...]
+MAX_STATIONS, MAX_CLASSES, MAX_CUSTOMERS = 2_000, 1_000, 10_000_000
+_MAPPINGS = "stations arrivals routing class_routing routes priorities initial"
 
 
 def make_plan(network: QueueingNetwork) -> Plan:
@@ -37,102 +35,110 @@ def make_plan(network: QueueingNetwork) -> Plan:
             f"be less than the horizon, {network.horizon}"
         )
     limit = whole_number("max_customers", network.max_customers, least=1)
-    _at_most("max_customers", limit, MAX_CUSTOMERS)
-    feeds = list(_feeds(network.arrivals, index))
-    placed = list(_placed(network.initial, index, limit))
-    if not feeds and not placed:
+    at_most("max_customers", limit, MAX_CUSTOMERS)
+    fed = sorted(feeds(network.arrivals), key=lambda feed: feed[1].name)
+    placed = list(_placed(network.initial, limit))
+    if not fed and not placed:
         raise ValueError("arrivals is empty, and so is initial: nobody would come")
-    named = {kind for _, _, mix in feeds for kind in mix}
+    named = {kind for _, _, mix in fed for kind in mix}
     classes = _classes(named | {customer.kind for _, customer in placed}, index)
-    ways = routes.class_routes(network.routing, network.class_routing, index, classes)
+    _check_routing_keys(network, classes)
+    nodes = [make_node(name, network.stations[name]) for name in index]
+    builder = TaskBuilder(network, index, classes)
+    sources = tuple(_source(builder, *feed) for feed in fed)
+    initial = tuple(_place(builder, name, customer) for name, customer in placed)
+    builder.finish()
+    _check_routes_are_used(network, builder)
     plan = Plan(
-        nodes=tuple(
-            _node(name, network.stations[name], classes, ways[i])
-            for name, i in index.items()
-        ),
-        sources=tuple(
-            Source(target, process, tuple((classes.index(k), mix[k]) for k in mix))
-            for target, process, mix in sorted(feeds, key=lambda feed: feed[1].name)
-        ),
+        nodes=_with_tasks(nodes, builder.tasks, len(classes)),
+        tasks=tuple(builder.tasks),
+        entries=builder.entries,
+        sources=sources,
         classes=classes,
-        levels=_levels(network.priorities, classes),
-        initial=tuple((i, classes.index(one.kind), one) for i, one in placed),
+        levels=tuple(map(builder.level, range(len(classes)))),
+        initial=initial,
         horizon=horizon,
         warm_up=float(network.warm_up),
+        last_time=plans.MOST_HORIZONS * horizon,
         max_customers=limit,
     )
     _check_starting_room(plan)
-    routes.check_ways(plan)
+    check_plan(plan)
     return plan
 
 
 def _numbered_stations(network: QueueingNetwork) -> dict[Any, int]:
-    for field in _MAPPINGS:
+    for field in _MAPPINGS.split():
         if not isinstance(value := getattr(network, field), Mapping):
             raise TypeError(f"{field} is {value!r:.60}; pass a dict keyed by name")
     if not network.stations:
         raise ValueError("stations is empty; a network needs at least one")
-    _at_most("the number of stations", len(network.stations), MAX_STATIONS)
+    at_most("the number of stations", len(network.stations), MAX_STATIONS)
     if len(set(map(str, network.stations))) < len(network.stations):
         raise ValueError(
             f"two stations have names that print alike: {[*network.stations]}"
         )
+    for name in network.routes.keys() & network.stations.keys():
+        raise ValueError(f"{name!r} is both a station and a route; rename one")
     return {name: i for i, name in enumerate(sorted(network.stations, key=str))}
 
 
-def _at_most(what: str, number: int, limit: int) -> None:
-    if number > limit:
-        raise ValueError(f"{what} is {number:,}; the limit is {limit:,}")
-
-
-def _feeds(arrivals: Mapping[Any, Any], index: Mapping[Any, int]) -> Iterator[Any]:
-    """Yield the target, the process and the shares of the classes, for each source."""
-    for place, given in arrivals.items():
-        target = routes.target(place, index, "arrivals")
-        by_class = given if isinstance(given, Mapping) else {None: given}
-        for kind, one in by_class.items():
-            name = f"arrivals at {place!r}" + (f" of class {kind!r}" if kind else "")
-            if not isinstance(kind, str | None):
-                raise TypeError(
-                    f"the arrivals at {place!r} have the key {kind!r}, which is no "
-                    "class name. For changing rates, use desim.Schedule({time: rate})"
-                )
-            one = one if isinstance(one, Arrivals) else Arrivals(one)
-            if kind and one.classes:
-                raise ValueError(f"the {name} cannot have classes= as well")
-            mix = routes.shares(one.classes or {kind: 1}, f"the classes of {name}")
-            if abs(sum(mix.values()) - 1) > routes.ROUNDING:
+def _check_routing_keys(network: QueueingNetwork, classes: Classes) -> None:
+    tables = {"routing": network.routing}
+    for kind, table in network.class_routing.items():
+        check_class(kind, classes, "class_routing")
+        tables[f"the routing of class {kind!r}"] = table
+    for where, table in tables.items():
+        if not isinstance(table, Mapping):
+            raise TypeError(f"{where} is {table!r:.60}; pass a dict keyed by station")
+        for name in table.keys() - network.stations.keys():
+            if name in network.routes:
                 raise ValueError(
-                    f"the shares of the classes of {name} must add up to 1"
+                    f"{where} has the route {name!r} as a key; give its last step then="
                 )
-            mix = dict(sorted(mix.items(), key=str))
-            yield target, checked_arrivals(one, name), mix
+            raise unknown_name(f"station in {where}:", name, network.stations)
 
 
-def _placed(
-    initial: Mapping[Any, Any], index: Mapping[Any, int], limit: int
-) -> Iterator[tuple[int, Customer]]:
+def _check_routes_are_used(network: QueueingNetwork, builder: TaskBuilder) -> None:
+    for name in network.routes.keys() - {name for name, _, _ in builder.entries}:
+        raise ValueError(
+            f"nothing leads to the route {name!r}; name it in arrivals, routing or then="
+        )
+
+
+def _source(builder: TaskBuilder, place: Any, process: Any, shares: Any) -> Source:
+    mix = tuple((builder.classes.index(kind), shares[kind]) for kind in shares)
+    targets = [builder.target(place, Context(place, k), "arrivals") for k, _ in mix]
+    return Source(tuple(targets), process, mix)
+
+
+def _placed(initial: Mapping[Any, Any], limit: int) -> Iterator[tuple[Any, Customer]]:
     for name in sorted(initial, key=str):
-        if name not in index:
-            raise unknown_name("station in initial:", name, index)
         given, label = initial[name], f"initial customers at {name!r}"
         if not isinstance(given, tuple):
             counts = given if isinstance(given, Mapping) else {None: given}
             given = ()
             for kind in sorted(counts, key=str):
                 count = whole_number(f"the number of {label}", counts[kind])
-                _at_most(f"the number of {label} (see max_customers)", count, limit)
+                at_most(f"the number of {label} (see max_customers)", count, limit)
                 given += (Customer(kind=kind),) * count
         for one in given:
             if not isinstance(one, Customer):
                 raise TypeError(f"{label}: {one!r:.60} is not a Customer")
             for field in ("age", "waited", "remaining"):
                 amount(f"{label}: {field}", getattr(one, field) or 0)
-            yield index[name], one
+            yield name, one
+
+
+def _place(builder: TaskBuilder, name: Any, one: Customer) -> Placed:
+    who = Context(name, builder.classes.index(one.kind))
+    work = math.nan if one.remaining is None else one.remaining
+    task = builder.entry(name, who, "initial")
+    return Placed(task, max(one.age, one.waited), one.waited, work)
 
 
 def _classes(named: set[Any], index: Mapping[Any, int]) -> Classes:
-    _at_most("the number of classes", len(named), MAX_CLASSES)
+    at_most("the number of classes", len(named), MAX_CLASSES)
     for kind in named - {None}:
         if not isinstance(kind, str) or kind in map(str, index):
             raise ValueError(
@@ -142,96 +148,33 @@ def _classes(named: set[Any], index: Mapping[Any, int]) -> Classes:
     return tuple(sorted(named, key=lambda kind: kind or ""))
 
 
-def _levels(priorities: Mapping[str, Any], classes: Classes) -> tuple[int, ...]:
-    for kind, priority in priorities.items():
-        routes.check_class(kind, classes, "priorities")
-        if not isinstance(priority, numbers.Real) or priority != priority:
-            raise ValueError(f"the priority of {kind!r} is {priority!r}; pass a number")
-    given = [priorities.get(kind or "", math.inf) for kind in classes]
-    ranks = sorted(set(given))
-    _at_most("the number of different priorities", len(ranks), MAX_PRIORITIES)
-    return tuple(map(ranks.index, given))
-
-
-def _node(name: Any, station: Station, classes: Classes, ways: list[Any]) -> Node:
-    at = f"station {name!r}"
-    if not isinstance(station, Station):
-        raise TypeError(f"{at} is {station!r:.60}; pass a Station(service=...)")
-    for field, options in (
-        ("when_full", ("lose", "block")),
-        ("discipline", ("fifo", "lifo")),
-        ("preemption", (None, "resume", "restart")),
-    ):
-        if (value := getattr(station, field)) not in options:
-            raise unknown_name(f"{field} of {at}:", value, options)
-    if station.service is None:
-        raise TypeError(f"{at}: service is None; pass a distribution or a number")
-    room = math.inf if station.waiting_room is None else station.waiting_room
-    if room != math.inf:
-        room = whole_number(f"{at}: waiting_room", room)
-    service = _by_class(station.service, classes, f"{at}: service", as_distribution)
-    patience = _by_class(station.patience, classes, f"{at}: patience", as_distribution)
-    balking = _by_class(station.balking, classes, f"{at}: balking", _balking)
-    return Node(
-        name=name,
-        servers=_servers(station.servers, at),
-        room=room,
-        blocks=station.when_full == "block" and room < math.inf,
-        lifo=station.discipline == "lifo",
-        preemption=station.preemption,
-        breakdowns=_breakdowns(station.breakdowns, at),
-        steps=tuple(map(Step, service, patience, balking, ways)),
+def _with_tasks(nodes: list[Node], tasks: Sequence[Task], kinds: int) -> Any:
+    """The nodes, each with its own steps and with what all tasks do there."""
+    users = collections.defaultdict(list)
+    for task in tasks:
+        users[task.station].append(task)
+    shared = {
+        tasks[i].station for t in tasks if t.action == plans.ANY for i in t.members
+    }
+    return tuple(
+        dataclasses.replace(
+            node,
+            steps=tuple(tasks[i * kinds : (i + 1) * kinds]),
+            seized=any(task.action == plans.SEIZE for task in users[i]),
+            shared=i in shared,
+            batches=any(task.batch for task in users[i]),
+            sets_up=any(task.setup for task in users[i]),
+            impatient=any(task.patience or task.balking for task in users[i]),
+        )
+        for i, node in enumerate(nodes)
     )
 
 
-def _by_class(given: Any, classes: Classes, name: str, convert: Any) -> list[Any]:
-    if not isinstance(given, Mapping):
-        return [None if given is None else convert(given, name)] * len(classes)
-    for kind in given:
-        routes.check_class(kind, classes, name)
-    return [
-        None if given.get(kind) is None else convert(given[kind], f"{name} of {kind!r}")
-        for kind in classes
-    ]
-
-
-def _servers(servers: Any, at: str) -> float | Schedule:
-    if isinstance(servers, float) and servers == math.inf:
-        return servers
-    if not isinstance(servers, Schedule):
-        return whole_number(f"{at}: servers", servers, least=1)
-    if not any(servers.values):
-        raise ValueError(f"{at}: servers is zero in every shift")
-    return checked_staffing(servers, at)
-
-
-def _balking(given: Any, name: str) -> Any:
-    if callable(given):
-        return given
-    if isinstance(given, numbers.Real):
-        length = whole_number(f"{name} (a queue length, or a list of chances)", given)
-        _at_most(name, length, 1_000_000)
-        return (0.0,) * length + (1.0,)
-    chances = amounts(name, given)
-    if not len(chances) or chances.max() > 1:
-        raise ValueError(f"{name} is {given!r:.60}; pass chances between 0 and 1")
-    return tuple(chances.tolist())
-
-
-def _breakdowns(given: Any, at: str) -> tuple[Distribution, Distribution] | None:
-    if given is None:
-        return None
-    if not isinstance(given, Breakdowns):
-        raise TypeError(f"{at}: breakdowns must be a Breakdowns(up=..., repair=...)")
-    up = as_distribution(given.up, f"{at}: the time up")
-    amount(f"{at}: the mean time up", up.mean, positive=True)
-    return up, as_distribution(given.repair, f"{at}: the repair time")
-
-
 def _check_starting_room(plan: Plan) -> None:
-    stations = [station for station, _, _ in plan.initial]
-    for station in set(stations):
-        node, count = plan.nodes[station], stations.count(station)
+    counts = collections.Counter(plan.tasks[one.task].station for one in plan.initial)
+    counts.pop(plans.NOWHERE, None)
+    for station, count in counts.items():
+        node = plan.nodes[station]
         if count > node.most_servers + node.room:
             raise ValueError(
                 f"initial puts {count} customers at {node.name!r}, which holds "

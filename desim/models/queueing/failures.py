@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import collections
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
 from desim.core.errors import SimulationError
 from desim.inputs.schedules import pieces
-from desim.models.queueing.plan import Plan
+from desim.models.queueing.plan import ANY, Plan
 
 
 def too_many_customers(plan: Plan, time: float, waiting: Any) -> SimulationError:
@@ -24,29 +25,61 @@ def too_many_customers(plan: Plan, time: float, waiting: Any) -> SimulationError
 
 
 def check_deadlock(
-    plan: Plan, blocked: Iterable[tuple[int, int, float]], impatient: set[int]
+    plan: Plan,
+    holds: Iterable[tuple[Any, int]],
+    waits: Iterable[tuple[Any, int, float]],
+    parents: Mapping[Any, Any],
 ) -> None:
-    """Raise if some stations will block each other for ever.
+    """Raise if some stations will wait for each other for ever.
 
-    A deadlock never clears, so it is enough to look when a run stops. ``blocked`` has
-    the station, the target and the time of blocking of each blocked customer, and
-    ``impatient`` the stations where someone will give up and so make room.
+    A deadlock never clears, so it is enough to look when a run stops.
+
+    Args:
+        plan: The plan that was run.
+        holds: A customer and a station, for each server that is seized or blocked.
+        waits: A customer, the task that they wait for and since when, for each wait
+            that only a server's coming free can end.
+        parents: For a branch, the customer or branch that waits for it.
     """
-    held: dict[int, list[tuple[int, float]]] = {}
-    for station, target, since in blocked:
-        held.setdefault(station, []).append((target, since))
-    stuck = {i for i in held if len(held[i]) >= _servers_to_come(plan, i)} - impatient
-    while loose := {i for i in stuck if any(j not in stuck for j, _ in held[i])}:
+    needs = collections.defaultdict(list)  # any one of these needs holds a customer up
+    for who, index, since in waits:
+        task = plan.tasks[index]
+        members = task.members if task.action == ANY else [index]
+        need = {plan.tasks[member].station for member in members}, since
+        while who:
+            needs[who].append(need)
+            who = parents.get(who)
+    held = collections.defaultdict(list)
+    for who, station in holds:
+        held[station].append(needs[who])
+    stuck = {i for i in held if len(held[i]) >= _servers_to_come(plan, i)}
+
+    def unmet(own: Any) -> list[tuple[set[int], float]]:
+        return [need for need in own if need[0] <= stuck]
+
+    while loose := {i for i in stuck if not all(map(unmet, held[i]))}:
         stuck -= loose
-    while feeders := stuck - {j for i in stuck for j, _ in held[i]}:
-        stuck -= feeders  # they are held up by the deadlock, but no part of it
-    if stuck:
-        names = " and ".join(repr(plan.nodes[i].name) for i in sorted(stuck))
-        time = max(since for i in stuck for _, since in held[i])
-        raise SimulationError(
-            f"deadlock at time {time:.6g}: the stations {names} are full and block "
-            'each other. Give one a larger waiting_room, or when_full="lose"'
+    while stuck:
+        causes = [need for i in stuck for own in held[i] for need in unmet(own)]
+        awaited = set().union(*(stations for stations, _ in causes))
+        if awaited == stuck:
+            raise _deadlock(plan, stuck, max(since for _, since in causes))
+        stuck = awaited  # the others are held up by the deadlock, but no part of it
+
+
+def _deadlock(plan: Plan, stuck: set[int], time: float) -> SimulationError:
+    nodes = [plan.nodes[i] for i in sorted(stuck)]
+    names = " and ".join(repr(node.name) for node in nodes)
+    if any(node.seized for node in nodes):
+        return SimulationError(
+            f"deadlock at time {time:.6g}: all the servers of {names} are held by "
+            "customers who wait for one of them. Let every route seize stations in the "
+            "same order, or release one first"
         )
+    return SimulationError(
+        f"deadlock at time {time:.6g}: the stations {names} are full and block "
+        'each other. Give one a larger waiting_room, or when_full="lose"'
+    )
 
 
 def _servers_to_come(plan: Plan, station: int) -> float:

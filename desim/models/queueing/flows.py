@@ -2,77 +2,65 @@
 
 from __future__ import annotations
 
+import collections
 import dataclasses
 import math
+from typing import Any
 
 import numpy as np
 
 from desim.core.errors import DesimWarning, warn
-from desim.core.traffic import solve_traffic
 from desim.core.types import Array
-from desim.inputs.distributions import Distribution
 from desim.inputs.schedules import Schedule
-from desim.models.queueing import routes
-from desim.models.queueing.plan import LEAVE, Node, Plan, Shares, Source, Step
+from desim.models.queueing.demand import (
+    HUGE,
+    Demand,
+    mean_of,
+    plain_demand,
+    solve_links,
+)
+from desim.models.queueing.plan import ANY, Node, Plan, Source, Task
+from desim.models.queueing.routed_demand import routed_demand
+from desim.models.queueing.soundness import reachable
+from desim.models.queueing.sources import Gaps
 
 _ROUNDING = 1e-9
 _MAX_ROUNDS = 200
 _LONGEST = 2_000  # a queue this long is as good as endless
-HUGE = 1e100  # stands for an infinite mean, so that no flow times it is NaN
 
 
 class OverloadWarning(DesimWarning):
     """A station gets more work than it can do, so there is no steady state."""
 
 
-@dataclasses.dataclass(frozen=True)
-class Flows:
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Flows(Demand):
     """Long-run rates, for K classes and S stations.
 
     Losses and overload thin the flow to what a station can pass on. A shortest queue
-    splits it by capacity.
+    splits it by capacity. Batches are taken to be full, and set-ups to be avoided.
     """
 
-    external: Array  # (K, S) arrivals from outside
     inflow: Array  # (K, S) all arrivals
     passed: Array  # (S,) the share of them that is served
-    service: Array  # (K, S) mean service times
     capacity: Array  # (S,) mean working servers
     load: Array  # (S,) offered work over capacity
-    links: tuple[tuple[int, int, int, float], ...]  # class, from, to, share
-    entries: tuple[tuple[int, int, float], ...]  # source, station, rate
 
 
 def solve(plan: Plan) -> Flows:
     """Solve the traffic equations of a plan."""
-    service = np.array(
-        [[s.service.mean if s.service else 0.0 for s in n.steps] for n in plan.nodes]
-    ).T.clip(0, HUGE)
     capacity = np.array([servers_of(n, plan) * availability(n) for n in plan.nodes])
-    speed = capacity.clip(1 / HUGE, HUGE) / service.clip(1 / HUGE)
-    external, entries = np.zeros_like(service), []
-    for index, source in enumerate(plan.sources):
-        rate = arrival_rate(source, plan.horizon)
-        for k, share in source.mix:
-            for j, part in _spread(((source.target, share),), speed[k]):
-                external[k, j] += rate * part
-                entries.append((index, j, rate * part))
-    links = tuple(
-        (k, i, j, share)
-        for i, node in enumerate(plan.nodes)
-        for k, step in enumerate(node.steps)
-        for j, share in _spread(_shares(plan, step.route), speed[k])
-    )
-    passed = np.ones(len(plan.nodes))
+    demand = (plain_demand if plan.plain else routed_demand)(plan, capacity)
+    passed, service = np.ones(len(plan.nodes)), demand.service
     for _ in range(_MAX_ROUNDS):
-        inflow = _inflow(external, links, passed)
+        inflow = _inflow(demand, passed)
         load = (inflow * service).sum(axis=0) / capacity.clip(1 / HUGE)
         served = np.array([*map(_share_served, plan.nodes, load, inflow.T, service.T)])
         if np.abs(served - passed).max() < _ROUNDING:
             break
         passed = served
     return Flows(
-        external, inflow, served, service, capacity, load, links, tuple(entries)
+        **vars(demand), inflow=inflow, passed=served, capacity=capacity, load=load
     )
 
 
@@ -81,9 +69,15 @@ def warn_of_overload(plan: Plan, flows: Flows) -> None:
     if flows.load.max() < 1 - _ROUNDING or not any(map(_unending, plan.sources)):
         return
     relieved = any(node.sheds for node in plan.nodes)
-    work = flows.inflow * flows.service / flows.capacity.clip(1 / HUGE)
-    for node, own in zip(plan.nodes, work.T, strict=True):
-        load = own @ [_share_who_stay(step) for step in node.steps]
+    staying = np.ones_like(flows.inflow)
+    for task in plan.tasks:
+        if task.action <= ANY:
+            at = task.kind, task.station
+            staying[at] = min(staying[at], _share_who_stay(task))
+    work = (flows.inflow * flows.service * staying).sum(axis=0)
+    for i, group in enumerate(_sharing(plan)):
+        node = plan.nodes[i]
+        load = work[group].sum() / max(flows.capacity[group].sum(), 1 / HUGE)
         # Blocking passes the queue upstream, where it may be shed.
         bounded = node.room < math.inf and (relieved or not node.blocks)
         critical = abs(load - 1) <= _ROUNDING and not _deterministic(plan)
@@ -96,18 +90,16 @@ def warn_of_overload(plan: Plan, flows: Flows) -> None:
             )
 
 
-def arrival_rate(source: Source, horizon: float) -> float:
-    """The mean number of customers that a source sends in a unit of time."""
-    timing, limit = source.process.timing, source.process.limit or math.inf
-    if isinstance(timing, Distribution):
-        rate = 1 / timing.mean
-    elif isinstance(timing, Schedule):
-        rate = timing.total(horizon) / horizon
-    elif isinstance(timing, np.ndarray):
-        rate = np.count_nonzero(timing < horizon) / horizon
-    else:
-        rate = len(timing.arrival_times(np.random.default_rng(0), horizon)) / horizon
-    return min(rate * source.process.batch.mean, limit / horizon)
+def _sharing(plan: Plan) -> list[list[int]]:
+    """For each station, those that can take its work through an AnyOf, and itself."""
+    partners = collections.defaultdict(set)
+    for task in (task for task in plan.tasks if task.action == ANY):
+        stations = {plan.tasks[member].station for member in task.members}
+        for station in stations:
+            partners[station] |= stations
+    return [
+        sorted(reachable([i], lambda j: [*partners[j]])) for i in range(len(plan.nodes))
+    ]
 
 
 def servers_of(node: Node, plan: Plan) -> float:
@@ -118,41 +110,20 @@ def servers_of(node: Node, plan: Plan) -> float:
 def availability(node: Node) -> float:
     """The share of the time that a station is not broken."""
     if node.breakdowns is None:
-        return 1.0
+        return 1 / (1 + sum(mean_of(c.repair) / c.up.mean for c in node.outages))
     up, repair = node.breakdowns
     return up.mean / (up.mean + min(repair.mean, HUGE))
 
 
-def _shares(plan: Plan, route: object) -> Shares:
-    if isinstance(route, tuple):
-        return route
-    if not hasattr(route, "shares"):
-        return LEAVE
-    index = {node.name: i for i, node in enumerate(plan.nodes)}
-    return routes.as_shares(route.shares, index, "the shares of a routing rule")
-
-
-def _spread(options: Shares, speed: Array) -> list[tuple[int, float]]:
-    return [
-        (j, share if len(place) == 1 else share * speed[j] / speed[list(place)].sum())
-        for place, share in options
-        for j in place
-    ]
-
-
-def _inflow(
-    external: Array, links: tuple[tuple[int, int, int, float], ...], passed: Array
-) -> Array:
-    inflow, size = np.zeros_like(external), len(passed)
-    by_class: list[list[tuple[int, int, float]]] = [[] for _ in external]
-    for k, i, j, share in links:
-        by_class[k].append((i, j, share))
-    for k, own in enumerate(by_class):
-        routing = np.zeros((size, size))
-        for i, j, share in own:
-            routing[i, j] += share * passed[i]
-        inflow[k] = solve_traffic(external[k], routing)
-    return inflow.clip(max=HUGE)
+def _inflow(demand: Demand, passed: Array) -> Array:
+    inflow = np.zeros_like(demand.external)
+    by_class: list[Any] = [collections.defaultdict(list) for _ in inflow]
+    for k, i, j, share in demand.links:
+        by_class[k][i].append((j, share * passed[i]))
+    for k, links in enumerate(by_class):
+        flow = solve_links(dict(enumerate(demand.external[k].tolist())), links)
+        inflow[k, list(flow)] = list(flow.values())
+    return inflow
 
 
 def _share_served(node: Node, load: float, inflow: Array, service: Array) -> float:
@@ -178,7 +149,7 @@ def _share_served(node: Node, load: float, inflow: Array, service: Array) -> flo
     return min(weights @ busy / weights.sum() / (load * servers), 1.0)
 
 
-def _share_who_stay(step: Step) -> float:
+def _share_who_stay(step: Task) -> float:
     """The share of a class that would join a very long queue, and stay in it."""
     if step.patience or callable(step.balking):
         return 0.0
@@ -189,11 +160,13 @@ def _unending(source: Source) -> bool:
     timing = source.process.timing
     if isinstance(timing, Schedule) and not timing.period and not timing.values[-1]:
         return False
+    if isinstance(timing, Gaps) and timing.until < math.inf:
+        return False
     return source.process.limit is None and not isinstance(timing, np.ndarray)
 
 
 def _deterministic(plan: Plan) -> bool:
     """Whether nothing is random, so that a load of exactly 1 builds no queue."""
-    choices = [step.route for node in plan.nodes for step in node.steps]
+    choices = [task.route for task in plan.tasks]
     fixed = all(isinstance(route, tuple) and len(route) == 1 for route in choices)
     return fixed and all(getattr(value, "sd", 1) == 0 for _, value in plan.inputs())

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import collections
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from desim.core.graph import Graph
-from desim.core.types import Array
 from desim.models.queueing import approximation
 from desim.models.queueing.approximation import Stations
-from desim.models.queueing.flows import Flows
-from desim.models.queueing.plan import Node, Plan
+from desim.models.queueing.demand import mean_of
+from desim.models.queueing.flows import Flows, availability
+from desim.models.queueing.plan import NOWHERE, Node, Plan
+from desim.models.queueing.sources import Population
 
 _TINY = 1e-12
 
@@ -30,7 +33,8 @@ def network_graph(plan: Plan, flows: Flows) -> Graph:
         plan, s, approximation.textbook_variability(s)
     )
     stays = approximation.sojourn(s, waits)
-    total, entering = max(stays.sum(), _TINY), max(s.external.sum(), _TINY)
+    entering = max(s.external.sum(), _TINY)
+    total = max(stays.sum() + flows.elsewhere / entering, _TINY)
     columns = {
         "flow": s.inflow,
         "mean_service": s.service,
@@ -50,6 +54,11 @@ def network_graph(plan: Plan, flows: Flows) -> Graph:
         node.name: _design(node, servers) | dict(zip(columns, row, strict=True))
         for node, servers, row in zip(plan.nodes, s.servers.tolist(), rows, strict=True)
     }
+    whole = {}
+    if not plan.plain:
+        for node, more in zip(plan.nodes, _extensions(plan, flows), strict=True):
+            nodes[node.name] |= more
+        whole = _of_routes(plan, flows.elsewhere / entering / total)
     source, sink = _unused("source", nodes), _unused("sink", nodes)
     return Graph(
         {source: {"kind": "source"}, **nodes, sink: {"kind": "sink"}},
@@ -59,7 +68,8 @@ def network_graph(plan: Plan, flows: Flows) -> Graph:
             "wait_share": float(columns["wait_share"].sum()),
             "textbook_excess": float(columns["textbook_excess"].sum()),
             "shortness": math.sqrt(min(total / (plan.horizon - plan.warm_up), 1)),
-            "priority_levels": max(plan.levels) + 1,
+            "priority_levels": max(task.level for task in plan.tasks) + 1,
+            **whole,
         },
         scales=_scales(plan, s, total),
         measured=("flow", "mean_service"),
@@ -77,6 +87,46 @@ def _design(node: Node, servers: float) -> dict[str, Any]:
     }
 
 
+def _extensions(plan: Plan, flows: Flows) -> Iterator[dict[str, float]]:
+    """For each station, what it has beyond a plain one. What it lacks is left out."""
+    users = collections.defaultdict(list)
+    for task in plan.tasks:
+        users[task.station].append(task)
+    used = (flows.inflow * flows.service).sum(axis=0) / flows.inflow.sum(axis=0).clip(
+        _TINY
+    )
+    for i, node in enumerate(plan.nodes):
+        tasks, time = users[i], max(used[i], _TINY)
+        batches = [task.batch for task in tasks if task.batch]
+        setups = [mean_of(task.setup) for task in tasks if task.setup]
+        found = {
+            "held": node.seized,
+            "is_staff": any(task.staffs != NOWHERE for task in tasks),
+            "shares_work": node.shared,
+            "in_branch": any(task.within for task in tasks),
+            "batch_size": max((batch.size for batch in batches), default=0),
+            "batch_fill": max(
+                (batch.least / batch.size for batch in batches), default=0
+            ),
+            "setup_share": max(setups, default=0) / (max(setups, default=0) + time),
+            "saves_setups": node.saves_setups,
+            "turnaround_share": min(mean_of(node.turnaround) / time, 1),
+            "fails_singly": 1 - availability(node) if node.outages else 0,
+            "pauses": node.pauses,
+        }
+        yield {name: float(value) for name, value in found.items() if value}
+
+
+def _of_routes(plan: Plan, delay_share: float) -> dict[str, float]:
+    timings = [source.process.timing for source in plan.sources]
+    found = {
+        "delay_share": delay_share,
+        "branches": max(len(task.branches) for task in plan.tasks),
+        "population": sum(t.size for t in timings if isinstance(t, Population)),
+    }
+    return {name: float(value) for name, value in found.items() if value}
+
+
 def _edges(s: Stations, names: list[Any], source: str, sink: str) -> dict[Any, Any]:
     entering = max(s.external.sum(), _TINY)
 
@@ -89,7 +139,7 @@ def _edges(s: Stations, names: list[Any], source: str, sink: str) -> dict[Any, A
     }
     for i, j in zip(*s.routing.nonzero(), strict=True):
         edges[names[i], names[j]] = edge(s.served[i] * s.routing[i, j], s.routing[i, j])
-    leaving: Array = 1 - s.routing.sum(axis=1)
+    leaving = s.leaving
     for i in np.flatnonzero(leaving > 1e-9):
         edges[names[i], sink] = edge(s.served[i] * leaving[i], leaving[i])
     return edges
@@ -97,7 +147,7 @@ def _edges(s: Stations, names: list[Any], source: str, sink: str) -> dict[Any, A
 
 def _scales(plan: Plan, s: Stations, sojourn: float) -> dict[str, float]:
     entering = s.external.sum()
-    leaving = (s.served * (1 - s.routing.sum(axis=1))).sum()
+    leaving = (s.served * s.leaving).sum()
     arrived = entering * (plan.horizon - plan.warm_up)
     scales = {
         "sojourn": sojourn,

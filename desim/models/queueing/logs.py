@@ -9,14 +9,16 @@ import numpy as np
 
 from desim.core.errors import SimulationError, unknown_name
 from desim.core.types import Array
-from desim.models.queueing.plan import Plan
+from desim.models.queueing.plan import NOWHERE, Plan
 
 if TYPE_CHECKING:
     import pandas
 
-# A log has a row for each visit, in the order that they end. NaN is "never".
+# A log has a row for each visit, in the order that they end. NaN is "never". Unless
+# the plan is plain, each customer also has a last row for their whole stay, at NOWHERE.
 ENTITY, KIND, STATION, ENTERED, REQUESTED, STARTED, ENDED, LEFT, OUTCOME = range(9)
-COLUMNS = OUTCOME + 1
+TASK = OUTCOME + 1
+COLUMNS = TASK + 1
 # The other outcomes are REJECTED, BALKED and RENEGED of the tallies.
 MOVED, FINISHED, PRESENT = range(3)
 OUTCOMES = ("moved", "finished", "unfinished", "rejected", "balked", "reneged")
@@ -51,7 +53,7 @@ def sample_path(
     plan: Plan, log: Array, path: str, station: int | None, length: int | None
 ) -> Array:
     """One path after the warm-up, of the network or of a station."""
-    rows = log if station is None else log[log[:, STATION] == station]
+    rows = _stays(plan, log) if station is None else log[log[:, STATION] == station]
     if path == "occupancies":
         points = length or OCCUPANCY_POINTS
         times = np.linspace(plan.warm_up, plan.horizon, points, endpoint=False)
@@ -78,6 +80,11 @@ def sample_path(
     return waited[done[:, ENTITY].astype(int)].astype(float)
 
 
+def _stays(plan: Plan, log: Array) -> Array:
+    """Rows that together cover each customer's stay once."""
+    return log if plan.plain else log[log[:, STATION] == NOWHERE]
+
+
 def _times(plan: Plan, rows: Array, column: int) -> Array:
     """A column of times, with the horizon for one that never came."""
     never = np.maximum(plan.horizon, rows[:, REQUESTED])
@@ -95,16 +102,21 @@ def until_horizon(plan: Plan, log: Array) -> Array:
 
 def visit_table(plan: Plan, log: Array) -> pandas.DataFrame:
     """A row for each visit, in the order that they began."""
-    log = log[np.lexsort((log[:, ENTITY], log[:, REQUESTED]))]
+    log = log[log[:, STATION] != NOWHERE]
+    order = [ENTITY, REQUESTED] if plan.plain else [STARTED, TASK, ENTITY, REQUESTED]
+    log = log[np.lexsort(log[:, order].T)]
     names = [node.name for node in plan.nodes]
     times = {"requested": REQUESTED, "started": STARTED, "ended": ENDED, "left": LEFT}
     columns = {name: log[:, column] for name, column in times.items()}
+    if not plan.plain:
+        columns["route"] = _labels(log[:, TASK], [task.label for task in plan.tasks])
     return _table(plan, log, {"station": _labels(log[:, STATION], names), **columns})
 
 
 def customer_table(plan: Plan, log: Array) -> pandas.DataFrame:
     """A row for each customer, in the order that they came."""
-    last = log[log[:, OUTCOME] != MOVED]
+    last = _stays(plan, log)
+    last = last[last[:, OUTCOME] != MOVED]
     last = last[np.argsort(last[:, ENTITY])]
     return _table(plan, last, {"entered": last[:, ENTERED], "left": last[:, LEFT]})
 

@@ -11,6 +11,7 @@ import simpy
 from numpy.typing import NDArray
 
 from desim.compiled.packing import can_pack
+from desim.core.dotted import changed_members, merge_arguments
 from desim.core.errors import unknown_name, whole_number
 from desim.core.model import Model
 from desim.core.streams import Streams, replication_keys, resolve_seed
@@ -35,17 +36,19 @@ _NOTHING = FrozenDict()
 
 
 class QueueingNetwork(Model):
-    """An open network of queues.
+    """A network of queues.
 
     Args:
         stations: Names mapped to a ``Station`` each.
-        arrivals: For a station or a ``ShortestQueue``: a distribution of gaps, a
-            ``Schedule`` of rates, a list of times, or a ``desim.inputs.Arrivals``;
-            or class names mapped to one of those.
+        arrivals: For a station, a route or a ``ShortestQueue``: a distribution of
+            gaps, a ``Schedule`` of rates, a list of times, a ``desim.inputs.Arrivals``,
+            ``Gaps`` or a ``Population``; or class names mapped to one of those.
         routing: For a station, where its customers go next: a name or a
             ``ShortestQueue``; those mapped to shares, of which the rest leave; or a
             function from the situation to a name, or to None for the way out.
         class_routing: For a class, the entries of ``routing`` that differ for it.
+        routes: Names mapped to lists of ``Step``, ``Seize``, ``Release``, ``Delay`` and
+            ``Parallel``. A route's name can stand wherever customers are sent.
         priorities: Class names mapped to numbers. Lower goes first, unlisted last.
         initial: For a station, who is there at time 0: a count, class names mapped to
             counts, or a list of ``Customer``.
@@ -76,6 +79,7 @@ class QueueingNetwork(Model):
     arrivals: Mapping[Any, Any] = _NOTHING
     routing: Mapping[Any, Any] = _NOTHING
     class_routing: Mapping[str, Mapping[Any, Any]] = _NOTHING
+    routes: Mapping[str, Any] = _NOTHING
     priorities: Mapping[str, float] = _NOTHING
     initial: Mapping[Any, Any] = _NOTHING
     horizon: float = 10_000
@@ -104,6 +108,18 @@ class QueueingNetwork(Model):
         from desim.models.queueing.graph import network_graph
 
         return network_graph(self._plan, self._flows)
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """The parameters, by name. ``routes`` is one only if there are any."""
+        return {n: v for n, v in super().params.items() if n != "routes" or v}
+
+    def replace(self, changes: Mapping[str, Any] | None = None, /, **more: Any) -> Self:
+        """A copy with some parameters changed, as in ``{"stations.desk.servers": 3}``."""
+        params = super().params
+        return type(self)(
+            **params | changed_members(params, merge_arguments(changes, more))
+        )
 
     @property
     def loads(self) -> dict[Any, float]:
@@ -182,6 +198,9 @@ class QueueingNetwork(Model):
             _, (log,) = self._engine.run(keys, lambda log: log)
         return logs.until_horizon(self._plan, log)
 
+    def _value(self) -> Any:
+        return list(self.params.values())
+
     def _events_per_run(self) -> float:
         return float(self._flows.inflow.sum() * self.horizon)
 
@@ -201,7 +220,9 @@ class QueueingNetwork(Model):
         found: list[Mapping[str, Any]] = []
         for model, own in zip(models, keys, strict=True):
             read = model._paths_of if model.paths else None
-            tallies, runs = model._engine.run(own, read)
+            sources = model._path_sources.values()
+            visits = any(path == "waits" or at is not None for path, at in sources)
+            tallies, runs = model._engine.run(own, read, visits=visits)
             paths = {name: [run[name] for run in runs] for name in model.paths}
             found.append({**scalar_outputs(model._plan, tallies), **paths})
         return found
@@ -214,3 +235,8 @@ class QueueingNetwork(Model):
 def plan_and_flows(network: QueueingNetwork) -> tuple[Plan, flows.Flows]:
     """A network as its engines run it, and the solution of its traffic equations."""
     return network._plan, network._flows
+
+
+def network_engine(network: QueueingNetwork) -> Engine:
+    """A network's compiled engine, which is made once."""
+    return network._engine

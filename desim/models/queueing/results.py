@@ -14,8 +14,9 @@ QUEUE, OCCUPIED, BLOCKED, STALLED, OVERTIME, DOWN, WAITING, IN_SERVICE = range(8
 # For a class at a station. The last three are also how a visit can end.
 WAIT, STARTED, SERVED, REJECTED, BALKED, RENEGED = range(6)
 # For a class. SOJOURN is the total over the FOLLOWED customers, and AGE the total age of
-# those who are still there at the horizon.
-AT_START, ARRIVED, FINISHED, SOJOURN, FOLLOWED, AGE = range(6)
+# those who are still there at the horizon. The last two serve where the stations do not
+# count each customer once: the time spent inside, and how many wait at the horizon.
+AT_START, ARRIVED, FINISHED, SOJOURN, FOLLOWED, AGE, INSIDE, QUEUING = range(8)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,7 +38,7 @@ class Tallies:
         return cls(
             np.zeros((n, stations, IN_SERVICE + 1)),
             np.zeros((n, stations, classes, RENEGED + 1)),
-            np.zeros((n, classes, AGE + 1)),
+            np.zeros((n, classes, QUEUING + 1)),
         )
 
 
@@ -67,20 +68,22 @@ def _of_network(plan: Plan, tallies: Tallies) -> dict[str, Array]:
     steps = tallies.steps.sum(axis=(1, 2))
     outputs = _of_customers(plan, totals, steps)
     present = stations[:, QUEUE] + stations[:, OCCUPIED]
-    unfinished = stations[:, WAITING] + stations[:, IN_SERVICE]
+    waiting = stations[:, WAITING]
+    if not plan.plain:
+        present, waiting = totals[:, INSIDE], totals[:, QUEUING]
     everyone = totals[:, AT_START] + totals[:, ARRIVED]
+    unfinished = everyone - outputs["finished"] - outputs["lost"]
     outputs |= {
         "lost_share": outputs["lost"] / everyone.clip(1),
         "occupancy": present / (plan.horizon - plan.warm_up),
         "at_start": totals[:, AT_START],
-        "waiting": stations[:, WAITING],
-        "in_service": stations[:, IN_SERVICE],
+        "waiting": waiting,
+        "in_service": unfinished - waiting,
         "unfinished_age": totals[:, AGE] / unfinished.clip(1),
     }
-    all_steps = [step for node in plan.nodes for step in node.steps]
-    if any(step.balking is not None for step in all_steps):
+    if any(task.balking is not None for task in plan.tasks):
         outputs["balked"] = steps[:, BALKED]
-    if any(step.patience is not None for step in all_steps):
+    if any(task.patience is not None for task in plan.tasks):
         outputs["reneged"] = steps[:, RENEGED]
     return outputs
 
@@ -101,7 +104,7 @@ def _of_stations(plan: Plan, tallies: Tallies) -> dict[str, Array]:
     }
     if any(node.blocks for node in plan.nodes):
         columns["blocked"] = areas[BLOCKED] / span
-    if any(node.breakdowns for node in plan.nodes):
+    if any(node.breakdowns or node.outages for node in plan.nodes):
         columns["down"] = areas[DOWN] / span
     return {
         f"{node.name}.{name}": column[i]
@@ -118,7 +121,7 @@ def _of_classes(plan: Plan, tallies: Tallies) -> dict[str, Array]:
             own = _of_customers(plan, tallies.classes[:, k], steps.sum(axis=1))
             outputs |= {f"{kind}.{name}": values for name, values in own.items()}
             waits = (steps[..., WAIT] / steps[..., STARTED]).T
-            for node, wait in zip(plan.nodes, waits, strict=True):
-                if node.steps[k].service is not None:
-                    outputs[f"{node.name}.{kind}.wait"] = wait
+            for i, node in enumerate(plan.nodes):
+                if (i, k) in plan.visited:
+                    outputs[f"{node.name}.{kind}.wait"] = waits[i]
     return outputs

@@ -295,7 +295,7 @@ def test_the_simpy_engine_can_be_traced():
 
 def test_other_threads_run_while_the_kernel_does():
     engine, keys = CLINIC.replace(horizon=5e6)._engine, np.ones(1, np.uint64)
-    memory, clock = engine._allocate(0, logging=False), set()
+    memory, clock = engine._allocate({"logging": 0}), set()
     tables = [np.zeros((1, 2, 8)) for _ in range(3)]
     with ThreadPoolExecutor(1) as pool:
         call = pool.submit(simulate, memory.run, keys, *tables)

@@ -15,6 +15,7 @@ from desim.models.queueing import failures, logs
 from desim.models.queueing.compiled import state
 from desim.models.queueing.compiled.loop import simulate
 from desim.models.queueing.compiled.tables import Tables, records
+from desim.models.queueing.compiled.timers import TIMER_BITS
 from desim.models.queueing.flows import Flows
 from desim.models.queueing.plan import Plan
 from desim.models.queueing.results import Tallies
@@ -31,21 +32,39 @@ class Engine:
     def __init__(self, plan: Plan, flows: Flows) -> None:
         self.plan, self.tables = plan, Tables(plan)
         self.timers = 1 << _timers_needed(plan, flows).bit_length()
-        self.customers = min(len(plan.initial) + 8192, plan.max_customers)
-        visits = 1.2 * flows.inflow.sum() * plan.horizon + len(plan.initial) + 256
-        self.visits = int(min(visits, logs.MAX_VISITS))
+        self.customers = len(plan.initial) + 8192
+        self.visits = 1.2 * flows.inflow.sum() * plan.horizon
+        self.stays = 1.2 * flows.external.sum() * plan.horizon
 
     def run(
-        self, keys: NDArray[np.uint64], read: Callable[[Array], Any] | None = None
+        self,
+        keys: NDArray[np.uint64],
+        read: Callable[[Array], Any] | None = None,
+        *,
+        visits: bool = True,
+        drain: bool = True,
+        placed: Any = None,
+        times: Array | None = None,
     ) -> tuple[Tallies, list[Any]]:
         """Run once a key. Return the tallies, and what ``read`` makes of each log.
 
-        The next replication writes over the log.
+        Args:
+            keys: One for each replication.
+            read: Gets each log, which the next replication writes over.
+            visits: If False, a plan that is not plain logs only whole stays.
+            drain: If False, a run stops at the horizon, and cuts its waits short.
+            placed: Records of ``state.PLACED``, in place of the plan's ``initial``.
+            times: Sorted arrival times, in place of those of the first source.
         """
         readings: list[Any] = []
         tallies = Tallies.zeros(self.plan, len(keys))
-        steps = tallies.steps.reshape(len(keys), len(self.tables.steps), -1)
-        memory = self._allocate(0, read is not None)
+        steps = tallies.steps.reshape(len(keys), -1, tallies.steps.shape[-1])
+        logging = state.VISITS if visits or self.plan.plain else state.STAYS
+        settings = {
+            "logging": logging if read else 0,
+            "last_time": self.plan.last_time if drain else self.plan.horizon,
+        }
+        memory = self._allocate(settings, placed, times)
         while True:
             simulate(memory.run, keys, tallies.stations, steps, tallies.classes)
             run = memory.run[0]
@@ -57,30 +76,41 @@ class Engine:
                 readings.append(read(memory.log[: run["logged"]]))
             elif run["status"] != state.RUNNING:
                 self._grow(memory)
-                memory = self._allocate(run["replication"], read is not None)
+                settings["replication"] = run["replication"]
+                memory = self._allocate(settings, placed, times)
 
-    def _allocate(self, replication: int, logging: bool) -> Memory:
-        tables, timers = self.tables, self.timers
+    def _allocate(
+        self, settings: dict[str, Any], placed: Any = None, times: Array | None = None
+    ) -> Memory:
+        plan, tables, timers = self.plan, self.tables, self.timers
+        rows = [0, self.visits, self.stays][settings["logging"]] + 256
         arrays = {
             "stations": tables.stations.copy(),
             "steps": tables.steps.copy(),
-            "kinds": tables.kinds.copy(),
+            "kinds": np.empty(len(plan.classes), state.KIND),
             "options": tables.options,
             "sources": tables.sources.copy(),
-            "placed": tables.placed,
+            "placed": tables.placed if placed is None else placed,
             "numbers": tables.numbers,
+            "servers": tables.servers.copy(),
+            "clocks": np.empty(tables.clocks),
             "customers": np.empty(tables.heads + self.customers, state.CUSTOMER),
             "tree": np.empty(2 * timers, state.MATCH),
             "owners": np.empty(timers, state.OWNER),
-            "log": np.empty((self.visits if logging else 0, logs.COLUMNS)),
+            "log": np.empty((int(min(rows, logs.MAX_VISITS)), logs.COLUMNS)),
         }
-        fields = {
-            "horizon": self.plan.horizon,
-            "warm_up": self.plan.warm_up,
-            "first_entry": self.plan.first_entry,
+        if times is not None:
+            arrays["numbers"] = np.concatenate([tables.numbers, times])
+            span = len(tables.numbers), len(arrays["numbers"])
+            arrays["sources"][["timing", "first", "end"]][0] = state.TIMES, *span
+        fields = settings | {
+            "horizon": plan.horizon,
+            "warm_up": plan.warm_up,
+            "first_entry": plan.first_entry,
+            "routed": not plan.plain,
+            "most_present": plan.max_customers,
             "first_customer": tables.heads,
-            "logging": logging,
-            "replication": replication,
+            "n_levels": tables.levels,
         }
         for name, array in arrays.items():
             fields |= {name: array.ctypes.data, f"n_{name}": len(array)}
@@ -88,36 +118,60 @@ class Engine:
         return Memory(run=records(state.RUN, [fields]), **arrays)
 
     def _grow(self, memory: Memory) -> None:
-        status, now = memory.run[0]["status"], memory.run[0]["now"]
-        if status == state.NO_TIMERS:
+        run = memory.run[0]
+        if run["status"] == state.NO_TIMERS:
+            if len(memory.owners) >= 1 << TIMER_BITS:
+                raise self._too_many(memory)
             self.timers = 2 * len(memory.owners)
-        elif status == state.NO_LOG:
+        elif run["status"] == state.NO_LOG:
             if len(memory.log) == logs.MAX_VISITS:
                 raise logs.too_long()
-            self.visits = min(2 * len(memory.log), logs.MAX_VISITS)
+            name = "visits" if run["logging"] == state.VISITS else "stays"
+            setattr(self, name, 2 * len(memory.log))
+        elif run["status"] == state.NO_CUSTOMERS:
+            size, most = len(memory.customers), self.plan.max_customers
+            self.customers = max(min(8 * size, most + 1), 2 * size * (size > most))
         else:
             self._check_deadlock(memory)
-            size = len(memory.customers) - self.tables.heads
-            if size == self.plan.max_customers:
-                waiting = memory.stations["waiting"]
-                raise failures.too_many_customers(self.plan, now, waiting)
-            self.customers = min(8 * size, self.plan.max_customers)
+            raise self._too_many(memory)
+
+    def _too_many(self, memory: Memory) -> Exception:
+        now, waiting = memory.run[0]["now"], memory.stations["waiting"]
+        return failures.too_many_customers(self.plan, now, waiting)
 
     def _check_deadlock(self, memory: Memory) -> None:
-        if memory.stations["blocked"].any():
-            made = memory.customers[self.tables.heads : memory.run[0]["next_customer"]]
-            held = made[made["doing"] == state.HOLDING][["station", "target", "ended"]]
-            timed = made[(made["doing"] == state.QUEUED) & (made["timer"] > 0)]
-            impatient = set(timed["station"].tolist())
-            failures.check_deadlock(self.plan, held.tolist(), impatient)
+        everyone = memory.customers[: memory.run[0]["next_customer"]]
+        used = np.arange(self.tables.heads, len(everyone))
+        used = used[everyone["doing"][used] != state.FREE]
+        doing, role = everyone["doing"][used], everyone["role"][used]
+        blocked, holders = used[doing == state.HOLDING], used[role == state.HOLDER]
+        if not len(blocked) and not len(holders):
+            return
+        holds = [(who, everyone["station"][who]) for who in blocked]
+        for who in used[(role <= state.BRANCH) & (everyone["held"][used] > 0)]:
+            holder = who
+            while holder := everyone["held"][holder]:
+                holds.append((who, everyone["station"][holder]))
+        queued = used[(doing == state.QUEUED) & (role <= state.BRANCH)]
+        timed = everyone["timer"][queued] > 0
+        impatient = set(everyone["station"][queued[timed]].tolist())
+        waits = [
+            (who, *everyone[["step", "requested"]][who]) for who in queued[~timed]
+        ] + [
+            (who, *everyone[["target", "ended"]][who])
+            for who in blocked
+            if self.plan.tasks[everyone["target"][who]].station not in impatient
+        ]
+        parents = {who: everyone["parent"][who] for who in used[role == state.BRANCH]}
+        failures.check_deadlock(self.plan, holds, waits, parents)
 
 
 def _timers_needed(plan: Plan, flows: Flows) -> int:
     """A guess at the most events pending at once. A shallow tree is quicker."""
-    needed = float(len(plan.sources) + bool(plan.warm_up))
+    needed = len(plan.sources) + bool(plan.warm_up) + 2 * flows.elsewhere
     offered = (flows.inflow * flows.service).sum(0)
     for node, busy in zip(plan.nodes, offered, strict=True):
         needed += min(node.most_servers, busy + 5 * math.sqrt(busy) + 2)
         needed += bool(node.breakdowns) + node.blocks + (not np.isscalar(node.servers))
-        needed += 16 * any(step.patience for step in node.steps)
+        needed += 16 * node.impatient + (node.most_servers if node.outages else 0)
     return int(min(needed, plan.max_customers))

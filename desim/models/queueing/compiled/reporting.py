@@ -7,8 +7,9 @@ from typing import Any
 
 from desim.compiled.jit import inlined
 from desim.models.queueing import logs, results
-from desim.models.queueing.compiled import moving, serving, state
+from desim.models.queueing.compiled import state, tallies
 from desim.models.queueing.compiled.state import (
+    NONE,
     Record,
     customer_at,
     kind_at,
@@ -23,20 +24,41 @@ def at_horizon(run: Record, stations: Any, steps: Any, kinds: Any) -> None:
     row = run.replication
     for i in range(run.n_stations):
         s = station_at(run, i)
-        serving.tally(s, run.horizon)
+        tallies.tally(s, run.horizon)
         areas = s.queue_area, s.occupied_area, s.blocked_area, s.stalled_area
         others = s.overtime_area, s.down_area, s.waiting, s.occupied
-        _write(stations, row, i, areas + others)
-    for i in range(run.n_steps):
+        _write(stations, row, i, 0.0, areas + others)
+    for i in range(run.n_steps):  # the stations' own come first, and the others add
         t = step_at(run, i)
-        _write(steps, row, i, (0.0, 0.0, t.served, t.rejected, t.balked, t.reneged))
+        counts = 0.0, 0.0, t.served, t.rejected, t.balked, t.reneged
+        if t.tally != NONE:
+            _write(steps, row, t.tally, 1.0 * (t.tally != i), counts)
     for i in range(run.n_kinds):
         k = kind_at(run, i)
-        _write(kinds, row, i, (k.at_start, k.arrived, k.finished, 0.0, 0.0, 0.0))
+        totals = k.at_start, k.arrived, k.finished, 0.0, 0.0, 0.0, k.inside, 0.0
+        _write(kinds, row, i, 0.0, totals)
+    _count_present(run, kinds)
+
+
+@inlined
+def _count_present(run: Record, kinds: Any) -> None:
+    """A customer is queuing if any of their branches is, which their ``seen`` marks."""
+    row, horizon = run.replication, run.horizon
     for who in range(run.first_customer, run.next_customer):
         customer = customer_at(run, who)
-        if customer.doing != state.FREE:
-            kinds[row, customer.kind, results.AGE] += run.horizon - customer.entered
+        customer.seen = 0
+        if customer.doing != state.FREE and customer.role == state.WHOLE:
+            since = max(customer.entered, run.warm_up)
+            kinds[row, customer.kind, results.AGE] += horizon - customer.entered
+            kinds[row, customer.kind, results.INSIDE] += horizon - since
+    for who in range(run.first_customer, run.next_customer):
+        if customer_at(run, who).doing == state.QUEUED:
+            whole = who
+            while customer_at(run, whole).parent:
+                whole = customer_at(run, whole).parent
+            customer = customer_at(run, whole)
+            kinds[row, customer.kind, results.QUEUING] += 1 - customer.seen
+            customer.seen = 1
 
 
 @inlined
@@ -44,24 +66,43 @@ def at_end(run: Record, steps: Any, kinds: Any) -> None:
     """Write the waits and sojourns. Whoever never left counts up to the horizon."""
     row = run.replication
     for who in range(run.first_customer, run.next_customer):
-        customer = customer_at(run, who)
-        if customer.doing != state.FREE:
-            end = max(run.horizon, customer.requested)
-            if math.isnan(customer.started):
-                serving.count_wait(run, customer, end)
-            moving.count_sojourn(run, customer, end)
-            if run.logging:
-                moving.log(run, who, math.nan, logs.PRESENT)
+        role = customer_at(run, who).role
+        if (
+            customer_at(run, who).doing
+            and role != state.COPY
+            and role != state.TURNAROUND
+        ):
+            _count_unfinished(run, who)
     for i in range(run.n_steps):
-        steps[row, i, results.WAIT] = step_at(run, i).wait
-        steps[row, i, results.STARTED] = step_at(run, i).started
+        t = step_at(run, i)
+        if t.tally != NONE:
+            steps[row, t.tally, results.WAIT] += t.wait
+            steps[row, t.tally, results.STARTED] += t.started
+        if t.staffs != NONE:
+            steps[row, t.staffs, results.WAIT] += t.wait
     for i in range(run.n_kinds):
         kinds[row, i, results.SOJOURN] = kind_at(run, i).sojourn
         kinds[row, i, results.FOLLOWED] = kind_at(run, i).followed
 
 
 @inlined
-def _write(table: Any, row: int, item: int, values: Any) -> None:
-    """Write values in the order of the columns that ``results`` names."""
+def _count_unfinished(run: Record, who: int) -> None:
+    customer = customer_at(run, who)
+    end = max(run.horizon, customer.requested)
+    if customer.station != NONE:
+        if math.isnan(customer.started):
+            tallies.count_wait(run, customer, end)
+        if run.logging:
+            tallies.log(run, who, math.nan, logs.PRESENT)
+    if customer.role == state.WHOLE:
+        tallies.count_sojourn(run, customer, end)
+        if run.logging and run.routed:
+            customer.station = NONE
+            tallies.log(run, who, math.nan, logs.PRESENT)
+
+
+@inlined
+def _write(table: Any, row: int, item: int, kept: float, values: Any) -> None:
+    """Write values in the order of the columns, or with ``kept`` of 1 add them."""
     for column in range(len(values)):
-        table[row, item, column] = values[column]
+        table[row, item, column] = values[column] + kept * table[row, item, column]

@@ -1,4 +1,4 @@
-"""What happens within a station: queueing, service, pre-emption, shifts, failures."""
+"""What happens within a station: service, pre-emption, shifts and breakdowns."""
 
 from __future__ import annotations
 
@@ -8,67 +8,69 @@ import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
 from desim.compiled.jit import inlined, outlined
-from desim.models.queueing import plan
-from desim.models.queueing.compiled import state, timers
+from desim.models.queueing import logs, plan
+from desim.models.queueing.compiled import (
+    outages,
+    queues,
+    servers,
+    state,
+    tallies,
+    timers,
+)
 from desim.models.queueing.compiled.state import (
     NONE,
     Record,
     customer_at,
-    insert_after,
     number_at,
+    server_at,
     station_at,
     step_at,
-    unlink,
 )
 
 
 @inlined
-def tally(station: Record, now: float) -> None:
-    """Add the time since the last change. Call it before each change."""
-    span, station.since = now - station.since, now
-    station.queue_area += span * station.waiting
-    station.occupied_area += span * station.occupied
-    if station.special:
-        station.blocked_area += span * station.blocked
-        station.overtime_area += span * max(station.occupied - station.on_shift, 0.0)
-        if station.down:
-            station.stalled_area += span * (station.occupied - station.blocked)
-            station.down_area += span
-
-
-@inlined
-def has_room(station: Record) -> bool:
-    """Whether a newcomer would find a server or a place to wait."""
-    return station.waiting < station.room or station.occupied < station.working
-
-
-@inlined
-def admit(run: Record, who: int, where: int, waited: float) -> None:
-    """Start to serve a customer, or queue them."""
-    customer, station, now = customer_at(run, who), station_at(run, where), run.now
-    tally(station, now)
-    customer.station, customer.requested = where, now - waited
-    customer.step = where * run.n_kinds + customer.kind
+def register(run: Record, who: int, task: int, waited: float) -> None:
+    """Begin a visit."""
+    customer, step = customer_at(run, who), step_at(run, task)
+    customer.station, customer.step, customer.level = step.station, task, step.level
+    customer.requested = run.now - waited
     customer.started = customer.ended = math.nan
+
+
+@inlined
+def admit(run: Record, who: int, task: int, waited: float) -> None:
+    """Start to serve a customer, or queue them."""
+    customer, where = customer_at(run, who), step_at(run, task).station
+    station = station_at(run, where)
+    tallies.tally(station, run.now)
+    register(run, who, task, waited)
     if station.special:
         station.tickets += -1 if station.lifo else 1
         customer.ticket = station.tickets
-    if station.occupied < station.working:
+    if station.occupied < station.working and not station.extended:
         _serve(run, station, who, timers.take(run))
     else:
         head = station.line + customer.level
-        _enqueue(run, who, head if station.lifo else customer_at(run, head).previous)
-        if step_at(run, customer.step).patience != NONE:
-            _start_patience(run, who)
+        queues.enqueue(
+            run, who, head if station.lifo else customer_at(run, head).previous
+        )
+        if step_at(run, task).patience != NONE:
+            queues.start_patience(run, who)
     if station.special:
         dispatch(run, where)
 
 
+@outlined
+def place(run: Record, who: int, task: int, waited: float) -> None:
+    """As ``admit``, but called."""
+    admit(run, who, task, waited)
+
+
 @inlined
 def vacate(run: Record, where: int, timer: int) -> None:
-    """Free a server, and the timer that went with it, for the next in line."""
+    """In a plain network, free a server, and its timer, for the next in line."""
     station = station_at(run, where)
-    tally(station, run.now)
+    tallies.tally(station, run.now)
     station.occupied -= 1.0
     if station.waiting > 0.0 and station.occupied < station.working:
         _serve(run, station, _next_in_line(run, station), timer)
@@ -76,6 +78,86 @@ def vacate(run: Record, where: int, timer: int) -> None:
         timers.drop(run, timer)
     if station.special:
         dispatch(run, where)
+
+
+@outlined
+def release(run: Record, who: int) -> None:
+    """End a visit. Free its server, after any turnaround, unless a batch still has it."""
+    customer = customer_at(run, who)
+    station = station_at(run, customer.station)
+    if run.logging:
+        tallies.log(run, who, run.now, logs.MOVED)
+    if station.extended and not customer.keeps_server:
+        return
+    if station.turnaround == NONE:
+        free_server(run, customer)
+        return
+    job = queues.copy(run, who, state.TURNAROUND)
+    if job:
+        rng = station.turnaround_rng
+        time, station.turnaround_rng = state.drawn(run, station.turnaround, rng)
+        servers.time_job(run, job, run.now + time)
+
+
+@outlined
+def free_server(run: Record, job: Record) -> None:
+    """Let a job's server take the next in line, or a repair that waited for it."""
+    station = station_at(run, job.station)
+    tallies.tally(station, run.now)
+    station.occupied -= 1.0
+    if station.extended and job.server != NONE:
+        server = server_at(run, job.server)
+        server.busy, server.idle_since = 0, run.now
+        if server.overdue:
+            outages.review(run, job.server)
+    dispatch(run, job.station)
+
+
+@outlined
+def dispatch(run: Record, where: int) -> None:
+    """Start all who can start, and call in a blocked customer if there is room."""
+    station = station_at(run, where)
+    if station.extended:
+        servers.start_jobs(run, where, False)
+    while station.waiting > 0.0 and not station.extended:
+        if station.occupied < station.working:
+            _serve(run, station, _next_in_line(run, station), timers.take(run))
+        elif not (station.preemption and _preempt(run, station)):
+            break
+    call_in(run, where)
+
+
+@inlined
+def call_in(run: Record, where: int) -> None:
+    """If a station has room for a customer whom it blocks, let them in shortly."""
+    station = station_at(run, where)
+    anyone = customer_at(run, station.outside).next != station.outside
+    if anyone and queues.has_room(station) and not station.calling:
+        station.calling = 1
+        timers.start(run, run.now, plan.UNBLOCK, where, where)
+
+
+@outlined
+def change_station(run: Record, phase: int, where: int) -> None:
+    """Change shifts, fail or finish a repair, and set a timer for the next time."""
+    station, now = station_at(run, where), run.now
+    tallies.tally(station, now)
+    if phase == plan.SHIFT:
+        station.on_shift = number_at(run, station.shift + 1).value
+        time = _next_shift(run, station)
+        if station.pauses and station.on_shift == 0.0:
+            station.reopens = time
+            servers.postpone(run, station, time - now, NONE, now)
+    elif phase == plan.FAIL:
+        time, station.repair_rng = state.drawn(run, station.repair, station.repair_rng)
+        servers.postpone(run, station, time, NONE, -1.0)
+        station.down, phase, time = 1, plan.REPAIR, now + time
+    else:
+        time, station.up_rng = state.drawn(run, station.up, station.up_rng)
+        station.down, phase, time = 0, plan.FAIL, now + time
+    timers.start(run, time, phase, where, where)
+    outages.count_working(run, station)
+    dispatch(run, where)
 
 
 @inlined
@@ -88,9 +170,9 @@ def _serve(run: Record, station: Record, who: int, timer: int) -> None:
     station.occupied += 1.0
     if math.isnan(customer.started):
         customer.started = now
-        count_wait(run, customer, now)
+        tallies.count_wait(run, customer, now)
     if station.special:
-        insert_after(run, station.jobs, who)
+        state.insert_after(run, station.jobs, who)
     if known:
         customer.work = -1.0
     else:
@@ -100,66 +182,12 @@ def _serve(run: Record, station: Record, who: int, timer: int) -> None:
 
 
 @inlined
-def count_wait(run: Record, customer: Record, end: float) -> None:
-    """Tally a wait that ends at ``end``, unless the customer came in the warm-up."""
-    if customer.entered >= run.first_entry:
-        step_at(run, customer.step).started += 1.0
-        step_at(run, customer.step).wait += end - customer.requested
-
-
-@inlined
-def _enqueue(run: Record, who: int, after: int) -> None:
-    customer = customer_at(run, who)
-    station = station_at(run, customer.station)
-    insert_after(run, after, who)
-    customer.doing, customer.timer = state.QUEUED, 0
-    station.waiting += 1.0
-    station.levels |= 1 << np.int64(customer.level)
-
-
-@inlined
-def dequeue(run: Record, station: Record, who: int) -> None:
-    """Take a customer out of the queue."""
-    customer = customer_at(run, who)
-    unlink(run, who)
-    station.waiting -= 1.0
-    emptied = np.int64(customer.next == customer.previous)
-    station.levels ^= emptied << np.int64(customer.level)
-
-
-@inlined
 def _next_in_line(run: Record, station: Record) -> int:
-    who = customer_at(run, station.line + trailing_zeros(station.levels)).next
-    dequeue(run, station, who)
+    who = queues.first_in_line(run, station)
+    queues.dequeue(run, station, who)
     if customer_at(run, who).timer:
-        timers.drop(run, customer_at(run, who).timer)
+        timers.stop(run, customer_at(run, who).timer)
     return who
-
-
-@outlined
-def _start_patience(run: Record, who: int) -> None:
-    customer = customer_at(run, who)
-    step = step_at(run, customer.step)
-    time, step.patience_rng = state.draw(run, step.patience, step.patience_rng)
-    customer.timer = timers.take(run)
-    time += run.now
-    timers.set_to(run, customer.timer, time, plan.RENEGE, customer.number, who)
-
-
-@outlined
-def dispatch(run: Record, where: int) -> None:
-    """Start all who can start, and call in a blocked customer if there is room."""
-    station = station_at(run, where)
-    while station.waiting > 0.0 and run.status == state.RUNNING:
-        if station.occupied < station.working:
-            who = _next_in_line(run, station)
-            _serve(run, station, who, timers.take(run))
-        elif not (station.preemption and _preempt(run, station)):
-            break
-    anyone = customer_at(run, station.outside).next != station.outside
-    if anyone and has_room(station) and not station.calling:
-        station.calling = 1
-        timers.set_to(run, timers.take(run), run.now, plan.UNBLOCK, where, where)
 
 
 @inlined
@@ -178,35 +206,15 @@ def _preempt(run: Record, station: Record) -> bool:
     customer = customer_at(run, victim)
     if station.preemption == state.RESUME:
         customer.work = customer.due - now
-    unlink(run, victim)
-    timers.drop(run, customer.timer)
+    state.unlink(run, victim)
+    timers.stop(run, customer.timer)
     station.occupied -= 1.0
     head = station.line + customer.level
     behind = customer_at(run, head).next
     while behind != head and customer_at(run, behind).ticket < customer.ticket:
         behind = customer_at(run, behind).next
-    _enqueue(run, victim, customer_at(run, behind).previous)
+    queues.enqueue(run, victim, customer_at(run, behind).previous)
     return True
-
-
-@outlined
-def change_station(run: Record, phase: int, where: int, timer: int) -> None:
-    """Change shifts, fail or finish a repair, and set the timer for the next time."""
-    station, now = station_at(run, where), run.now
-    tally(station, now)
-    if phase == plan.SHIFT:
-        station.on_shift = number_at(run, station.shift + 1).value
-        time = _next_shift(run, station)
-    elif phase == plan.FAIL:
-        time, station.repair_rng = state.draw(run, station.repair, station.repair_rng)
-        _postpone_jobs(run, station, time)
-        station.down, phase, time = 1, plan.REPAIR, now + time
-    else:
-        time, station.up_rng = state.draw(run, station.up, station.up_rng)
-        station.down, phase, time = 0, plan.FAIL, now + time
-    timers.set_to(run, timer, time, phase, where, where)
-    station.working = 0.0 if station.down else station.on_shift
-    dispatch(run, where)
 
 
 @inlined
@@ -217,13 +225,3 @@ def _next_shift(run: Record, station: Record) -> float:
             return math.inf
         station.shift, station.cycle = station.first_shift, station.cycle + 1
     return station.cycle * station.period + number_at(run, station.shift).value
-
-
-@inlined
-def _postpone_jobs(run: Record, station: Record, delay: float) -> None:
-    who = customer_at(run, station.jobs).next
-    while who != station.jobs:
-        job = customer_at(run, who)
-        job.due += delay
-        timers.set_to(run, job.timer, job.due, plan.FINISH, job.number, who)
-        who = job.next

@@ -9,73 +9,109 @@ import numpy as np
 from numba.extending import intrinsic
 
 from desim.compiled import random
-from desim.compiled.jit import inlined
+from desim.compiled.jit import inlined, outlined
 
 Record = Any  # passed by reference, but copied if a helper returns it
 
 NONE = -1  # no distribution, no target: the way out
 # Why the kernel returns. READ asks Python to read the log, and CHECK to seek a deadlock.
-RUNNING, DONE, READ, CHECK, NO_TIMERS, NO_CUSTOMERS, NO_LOG = range(7)
-NOT_BEGUN, MEASURING, EMPTYING = range(3)  # a replication, before and after its horizon
+RUNNING, DONE, READ, CHECK, NO_TIMERS, NO_CUSTOMERS, NO_LOG, TOO_MANY = range(8)
+# A replication: before its horizon, after it, and once a deadlock has been sought.
+NOT_BEGUN, MEASURING, EMPTYING, STUCK = range(4)
 FREE, QUEUED, SERVING, HOLDING, MOVING = range(5)  # what a customer is doing
-STEADY, GAPS, RATES, TIMES = range(4)  # a source; STEADY is gaps with no batch or limit
+# What a record is. A COPY waits in one queue of an AnyOf, and a HOLDER keeps a server.
+WHOLE, BRANCH, COPY, HOLDER, TURNAROUND = range(5)
+# A source. STEADY is gaps with no batch or limit, and RETURNS a population.
+STEADY, GAPS, RATES, TIMES, RETURNS = range(5)
+VISITS, STAYS = 1, 2  # what is logged: all, or only each customer's last row
 RESUME, RESTART = 1, 2
 
 
-def _record(*, real: str = "", count: str = "", bits: str = "", index: str = "") -> Any:
-    kinds = ((real, "f8"), (count, "i8"), (bits, "u8"), (index, "i4"))
+_FORMATS = {
+    "real": "f8",
+    "count": "i8",
+    "bits": "u8",
+    "index": "i4",
+    "short": "i2",
+    "small": "i1",
+}
+
+
+def _record(**groups: str) -> Any:
+    """A record, from the names of its fields of each format. The widest come first."""
+    kinds = [(groups.get(group, ""), kind) for group, kind in _FORMATS.items()]
     fields = [(name, kind) for names, kind in kinds for name in names.split()]
     names, formats = zip(*fields, strict=True)
-    size = 1 << (np.dtype(fields).itemsize - 1).bit_length()  # so a shift finds one
+    needed = np.dtype(fields).itemsize  # rounded up, so that a shift or two finds one
+    size = min(1 << (needed - 1).bit_length(), -(-needed // 64) * 64)
     return np.dtype({"names": names, "formats": formats, "itemsize": size}, align=True)
 
 
-# The run holds the address of every other array, and in `n_...` its length.
-ARRAYS = "stations steps kinds options sources placed customers tree owners numbers"
-RUN = _record(
-    real="now stop horizon warm_up first_entry",
-    count="status replication stage logging logged events_left next_number "
-    "first_customer next_customer free_customer free_timer log n_log "
-    + " ".join(f"{name} n_{name}" for name in ARRAYS.split()),
+# The run holds the address of every other array, and in `n_...` its length. `routed`
+# says that the plan is not plain.
+ARRAYS = (
+    "stations steps kinds options sources placed customers tree owners numbers servers "
+    "clocks log"
 )
-# `special` marks a station with shifts, breakdowns, pre-emption or blocking, so that
-# the others pay one test for them all. `jobs` and `outside` head lists of customers:
-# those in service, and those blocked on their way here. `line` heads the first of the
-# queues, one for each priority, and `levels` has a bit for each that is in use.
+RUN = _record(
+    real="now stop horizon warm_up first_entry last_time",
+    count="status replication stage logging logged events_left next_number next_entity "
+    "first_customer next_customer free_customer free_timer routed present most_present "
+    "n_levels " + " ".join(f"{name} n_{name}" for name in ARRAYS.split()),
+)
+# `special` marks a station with shifts, breakdowns, pre-emption or blocking, or that is
+# extended, so that the others pay one test for them all. `jobs` and `outside` head lists
+# of customers: those in service, and those blocked on their way here. `line` heads the
+# first of the queues, one for each priority, and `levels` has a bit for each in use.
 STATION = _record(
     real="waiting occupied working since queue_area occupied_area room on_shift "
-    "blocked blocked_area stalled_area overtime_area down_area period",
+    "blocked blocked_area stalled_area overtime_area down_area period reopens "
+    "interrupted broken_share",
     count="tickets levels cycle",
-    bits="name up_rng repair_rng tie_rng",
-    index="special blocks lifo preemption down calling line jobs outside up repair "
-    "first_shift shift end_shift",
+    bits="name up_rng repair_rng tie_rng turnaround_rng",
+    index="line jobs outside up repair first_shift shift end_shift turnaround "
+    "first_server end_server first_cause causes load_timer",
+    small="special extended blocks lifo preemption down calling pauses batches "
+    "saves_setups",
 )
-# One class at one station. `route` is the first of its options, `balking` a span of
-# numbers. The `next_...` values are drawn one use ahead: the processor then works on
-# them in the background, and the event list does not wait for a draw.
+SERVER = _record(
+    real="idle_since", index="station setting timer clocks", small="busy down overdue"
+)
+# A task of the plan. `route` is the first of its options; `balking` and `members` are
+# spans of numbers. `tally` is the row of the results that it counts for, and `staffs`
+# another that its wait counts for. The `next_...` values are drawn one use ahead: the
+# processor then works on them in the background, and no event waits for a draw.
 STEP = _record(
-    real="next_work wait started served rejected balked reneged",
-    bits="name service_rng route_rng patience_rng balking_rng",
-    index="next_option service route patience balking end_balking",
+    real="next_work wait started served rejected balked reneged batch_wait",
+    bits="name service_rng route_rng patience_rng balking_rng tie_rng setup_rng",
+    index="next_option service route patience balking end_balking station kind tally "
+    "staffs setup setting family batch_size batch_least members end_members",
+    small="action level in_order",
 )
-KIND = _record(real="at_start arrived finished sojourn followed", index="level")
+KIND = _record(real="at_start arrived finished sojourn followed inside")
 # A choice takes the first option whose `bound` is above a uniform number. With
-# `members` it is a shortest queue, whose stations are the numbers from `target` on.
+# `members` it is a shortest queue, whose tasks are the numbers from `target` on.
 OPTION = _record(real="bound", index="target members")
 SOURCE = _record(
-    real="next_gap period in_batch sent limit",
+    real="next_gap period in_batch sent limit until",
     count="cycle",
     bits="name gap_rng batch_rng kind_rng tie_rng",
-    index="next_option timing gap batch first position end mix route timer",
+    index="next_option timing gap first_gap batch first position end "
+    "mix route timer begun",
 )
+# `held` begins the list of the servers that are held, and `sibling` that of the copies.
+# `pending` counts the branches that have not ended.
 CUSTOMER = _record(
     real="entered requested started ended due work",
-    count="number ticket",
-    index="next previous kind level station step target timer doing",
+    count="number ticket entity",
+    index="next previous station step target timer parent held sibling server pending "
+    "source",
+    short="kind",
+    small="level doing role keeps_server seen",
 )
-PLACED = _record(real="age waited work", index="station kind")
+PLACED = _record(real="age waited work", index="task parent serving")
 MATCH = _record(count="time order")
-_COLUMNS = "entity kind station entered requested started ended left outcome"
+_COLUMNS = "entity kind station entered requested started ended left outcome task"
 ROW = np.dtype([(name, "f8") for name in _COLUMNS.split()])  # as in ``logs``
 OWNER = _record(index="who")
 
@@ -108,6 +144,8 @@ customer_at = _accessor("customers", CUSTOMER)
 match_at = _accessor("tree", MATCH)
 owner_at = _accessor("owners", OWNER)
 number_at = _accessor("numbers", _record(real="value"))
+server_at = _accessor("servers", SERVER)
+clock_at = _accessor("clocks", _record(real="value"))
 row_at = _accessor("log", ROW)
 
 
@@ -125,6 +163,18 @@ def _floats(typing_context: Any, address: Any) -> Any:
 def draw(run: Record, distribution: int, rng: np.uint64) -> random.Draw:
     """Draw from one of the distributions with which the run's numbers begin."""
     return random.draw(_floats(run.numbers), distribution, rng)
+
+
+@outlined
+def drawn(run: Record, distribution: int, rng: np.uint64) -> random.Draw:
+    """As ``draw``, for where a call costs less than compiling another copy."""
+    return draw(run, distribution, rng)
+
+
+@inlined
+def integer_at(run: Record, index: int) -> int:
+    """One of the run's numbers that is an index."""
+    return int(number_at(run, index).value)
 
 
 @inlined

@@ -16,7 +16,7 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from desim.compiled.jit import inlined
+from desim.compiled.jit import inlined, outlined
 from desim.models.queueing.compiled.state import (
     NO_TIMERS,
     Record,
@@ -90,6 +90,28 @@ def drop(run: Record, timer: int) -> None:
     """Stop a timer and free it."""
     owner_at(run, timer).who, run.free_timer = run.free_timer, timer
     _replay(run, timer, np.int64(NEVER), np.int64(0))
+
+
+@outlined
+def reset(
+    run: Record, timer: int, time: float, phase: int, number: int, owner: int
+) -> None:
+    """As ``set_to``, for where a call costs less than compiling another copy."""
+    set_to(run, timer, time, phase, number, owner)
+
+
+@outlined
+def start(run: Record, time: float, phase: int, number: int, owner: int) -> int:
+    """Take a timer and set it."""
+    timer = take(run)
+    set_to(run, timer, time, phase, number, owner)
+    return timer
+
+
+@outlined
+def stop(run: Record, timer: int) -> None:
+    """As ``drop``, but called."""
+    drop(run, timer)
 
 
 @inlined

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import bisect
 import collections
-import dataclasses
 import itertools
 import math
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import simpy
@@ -15,44 +14,44 @@ from simpy.resources.resource import Request
 
 from desim.core.streams import Streams
 from desim.inputs.adapters import durations
-from desim.inputs.clock import Alarm, delay_until
+from desim.inputs.clock import delay_until
 from desim.inputs.schedules import Schedule, pieces
-from desim.models.queueing import results, routes
+from desim.models.queueing import results, soundness
 from desim.models.queueing.plan import (
     FAIL,
     FINISH,
+    NOWHERE,
     RENEGE,
     REPAIR,
     SHIFT,
     UNBLOCK,
     Plan,
+    Task,
 )
-
-Process = Generator[simpy.Event, Any, Any]
-
-
-def alarm(env: simpy.Environment, delay: float, phase: int, number: int) -> Alarm:
-    """A timeout that follows SimPy's own events, in the order of the plan's phases."""
-    return Alarm(env, delay, 2 + (phase << 40) + number)
+from desim.models.queueing.simpy.customers import ActiveCustomer, Process, alarm
 
 
-@dataclasses.dataclass(slots=True, eq=False)
-class ActiveCustomer:
-    """A customer in the network, and the state of their present visit."""
+class Draws:
+    """A run's random numbers: a stream for each purpose of each task."""
 
-    number: int
-    kind: int
-    entered: float
-    station: Any = None
-    requested: float = math.nan
-    started: float = math.nan
-    ended: float = math.nan
-    due: float = math.nan
-    work: float | None = None  # the service still needed, if it is known
-    rank: tuple[int, int] = (0, 0)
-    request: Any = None  # their request for a server
-    timer: Any = None  # the end of their patience, or of their service
-    signal: Any = None  # what their process waits for
+    def __init__(self, streams: Streams, plan: Plan) -> None:
+        self.streams, self.plan = streams, plan
+        self._durations: dict[tuple[str, int], Iterator[float]] = {}
+
+    def stream(self, purpose: str, task: Task) -> Any:
+        """The generator that a task uses for one purpose."""
+        return self.streams[purpose, task.stream, self.plan.classes[task.kind]]
+
+    def duration(self, purpose: str, index: int) -> float:
+        """The next service, patience or set-up time of the task with this index."""
+        if (purpose, index) not in self._durations:
+            task = self.plan.tasks[index]
+            if (distribution := getattr(task, purpose)) is None:
+                raise soundness.no_service(self.plan, task)
+            name = f"{self.plan.describe(task)}: {purpose}"
+            rng = self.stream(purpose, task)
+            self._durations[purpose, index] = durations(distribution, rng, name)
+        return next(self._durations[purpose, index])
 
 
 class ServiceRequest(Request):
@@ -61,6 +60,15 @@ class ServiceRequest(Request):
     def __init__(self, station: StationResource, customer: ActiveCustomer) -> None:
         self.customer, customer.request = customer, self
         super().__init__(station)
+
+    @classmethod
+    def granted(cls, station: StationResource, customer: ActiveCustomer) -> Any:
+        """A request that has a server without having queued."""
+        request = cls.__new__(cls)
+        simpy.Event.__init__(request, station.env)
+        request.resource, request.proc, request.customer = station, None, customer
+        station.users.append(request)
+        return request
 
 
 class RequestQueue(collections.deque[ServiceRequest]):
@@ -79,23 +87,21 @@ class StationResource(simpy.Resource):
     PutQueue = RequestQueue
     users: list[Any]
     queue: Any
+    others: list[StationResource]  # all the stations of the run
 
-    def __init__(
-        self, env: simpy.Environment, streams: Streams, plan: Plan, index: int
-    ) -> None:
-        self.env, self.streams, self.plan, self.index = env, streams, plan, index
-        self.node = node = plan.nodes[index]
+    def __init__(self, env: simpy.Environment, draws: Draws, index: int) -> None:
+        self.env, self.draws, self.plan, self.index = env, draws, draws.plan, index
+        self.node = node = self.plan.nodes[index]
         self.name = str(node.name)
         super().__init__(env, node.most_servers)  # type: ignore[arg-type]
         self.on_shift, self.down, self.blocked = node.most_servers, False, 0
-        self.outside: collections.deque[ActiveCustomer] = (
-            collections.deque()
-        )  # blocked by us
+        self.outside = collections.deque[Any]()  # the blocked, with their next tasks
+        self.jobs: dict[ActiveCustomer, None] = {}  # those whose time is running
+        self.reopens = 0.0  # until when work is paused
         self._calling, self._tickets = False, itertools.count()
-        self._draws: dict[tuple[str, int], Iterator[float]] = {}
         self.reset()
         if isinstance(node.servers, Schedule):
-            self.on_shift = node.servers.values[0]
+            self._change_shift(*next(pieces(node.servers))[1:])
             env.process(self._follow_shifts(node.servers))
         if node.breakdowns:
             env.process(self._break_down(*node.breakdowns))
@@ -110,32 +116,26 @@ class StationResource(simpy.Resource):
         """Whether a newcomer would find a server or a place to wait."""
         return self.count < self.working or len(self.queue) < self.node.room
 
-    def admit(self, customer: ActiveCustomer, waited: float = 0.0) -> None:
-        """Queue a customer. Their signal tells if they were served, or gave up."""
-        self.tally()
-        ticket = next(self._tickets) * (-1 if self.node.lifo else 1)
-        customer.station, customer.rank = (
-            self,
-            (self.plan.levels[customer.kind], ticket),
-        )
-        customer.requested, customer.signal = self.env.now - waited, self.env.event()
-        customer.started = customer.ended = math.nan
-        if self.count >= self.working and self.node.steps[customer.kind].patience:
-            patience = self._draw("patience", customer.kind)
-            self._set_timer(customer, patience, RENEGE, self._give_up)
+    def admit(self, customer: ActiveCustomer, index: int, waited: float = 0.0) -> None:
+        """Queue a customer for a task. Their signal tells if they were served."""
+        self._register(customer, index, waited)
+        waits = self.count >= self.working or self.node.batches
+        if waits and self.plan.tasks[index].patience:
+            patience = self.draws.duration("patience", index)
+            customer.set_timer(self.env, patience, RENEGE, self._give_up)
         ServiceRequest(self, customer)
+
+    def serve_now(self, customer: ActiveCustomer, index: int, waited: float) -> None:
+        """Start a customer who had a server before the run began."""
+        self._register(customer, index, waited)
+        customer.request = ServiceRequest.granted(self, customer)
+        self._serve(customer)
 
     def vacate(self, customer: ActiveCustomer) -> None:
         """Free a customer's server for the next in line."""
         self.tally()
         self.release(customer.request)
         self._trigger_put(None)
-
-    def count_wait(self, customer: ActiveCustomer, end: float) -> None:
-        """Tally a wait that ends at ``end``, unless the customer came in the warm-up."""
-        if customer.entered >= self.plan.first_entry:
-            self.steps[customer.kind][results.STARTED] += 1
-            self.steps[customer.kind][results.WAIT] += end - customer.requested
 
     def reset(self) -> None:
         """Forget what has been tallied."""
@@ -149,29 +149,32 @@ class StationResource(simpy.Resource):
             self.areas[results.QUEUE] += span * len(self.queue)
             self.areas[results.OCCUPIED] += span * self.count
             self.areas[results.BLOCKED] += span * self.blocked
-            self.areas[results.OVERTIME] += span * max(self.count - self.on_shift, 0)
-            if self.down:
+            paused = self.node.pauses and not self.on_shift
+            if not paused:
+                self.areas[results.OVERTIME] += span * max(
+                    self.count - self.on_shift, 0
+                )
+            if self.down or paused:
                 self.areas[results.STALLED] += span * (self.count - self.blocked)
-                self.areas[results.DOWN] += span
+                self.areas[results.DOWN] += span * self.down
 
-    def stream(self, purpose: str, kind: int) -> Any:
-        """The generator that one class uses for one purpose here."""
-        return self.streams[purpose, self.name, self.plan.classes[kind]]
-
-    def _draw(self, purpose: str, kind: int) -> float:
-        if (purpose, kind) not in self._draws:
-            distribution = getattr(self.node.steps[kind], purpose)
-            if distribution is None:
-                raise routes.no_service(self.plan, self.index, kind)
-            self._draws[purpose, kind] = durations(
-                distribution,
-                self.stream(purpose, kind),
-                f"station {self.name!r}: {purpose}",
-            )
-        return next(self._draws[purpose, kind])
+    def _register(self, customer: ActiveCustomer, index: int, waited: float) -> None:
+        self.tally()
+        ticket = next(self._tickets) * (-1 if self.node.lifo else 1)
+        customer.rank = self.plan.tasks[index].level, ticket
+        customer.ask(self, index, self.env.now - waited)
 
     def _trigger_put(self, _: Any) -> None:
         """Start all who can start. SimPy calls this after a request or a release."""
+        self._start_jobs()
+        self._call_in()
+
+    def _call_in(self) -> None:
+        if self.outside and self.has_room and not self._calling:
+            self._calling = True
+            alarm(self.env, 0, UNBLOCK, self.index).callbacks.append(self._unblock)
+
+    def _start_jobs(self) -> None:
         while self.queue:
             if self.count < self.working:
                 request = self.queue.popleft()
@@ -179,24 +182,37 @@ class StationResource(simpy.Resource):
                 self._serve(request.customer)
             elif not (self.node.preemption and self._preempt()):
                 break
-        if self.outside and self.has_room and not self._calling:
-            self._calling = True
-            alarm(self.env, 0, UNBLOCK, self.index).callbacks.append(self._unblock)
 
     def _serve(self, customer: ActiveCustomer) -> None:
+        self._run(customer, self._work(customer))
+
+    def _work(self, customer: ActiveCustomer) -> float:
+        work, customer.work = customer.work, None
+        return self.draws.duration("service", customer.task) if work is None else work
+
+    def _run(self, customer: ActiveCustomer, work: float) -> None:
         if math.isnan(customer.started):
             customer.started = self.env.now
-            self.count_wait(customer, self.env.now)
-        work = customer.work
-        if work is None:
-            work = self._draw("service", customer.kind)
-        customer.work, customer.due = None, self.env.now + work
-        self._set_timer(customer, work, FINISH, self._finish)
+            count_wait(customer, self.env.now)
+        self._time(customer, work, FINISH, self._finish)
+
+    def _time(
+        self, job: Any, work: float, phase: int, act: Callable[..., None]
+    ) -> None:
+        work += max(self.reopens - self.env.now, 0)
+        job.due, self.jobs[job] = self.env.now + work, None
+        job.set_timer(self.env, work, phase, act)
 
     def _finish(self, customer: ActiveCustomer) -> None:
+        del self.jobs[customer]
         customer.ended = self.env.now
         self.steps[customer.kind][results.SERVED] += 1
         customer.signal.succeed(True)
+
+    def _postpone(self, jobs: Any, delay: float) -> None:
+        for job in jobs:
+            job.due += delay
+            job.set_timer(self.env, delay_until(self.env.now, job.due), *job.purpose)
 
     def _give_up(self, customer: ActiveCustomer) -> None:
         self.tally()
@@ -206,11 +222,7 @@ class StationResource(simpy.Resource):
 
     def _preempt(self) -> bool:
         """Send the least urgent job back to the queue, if its head outranks it."""
-        jobs = [
-            request.customer
-            for request in self.users
-            if request.customer.due > self.env.now
-        ]
+        jobs = [job for job in self.jobs if job.due > self.env.now]
         if not jobs or self.count > self.working:
             return False
         victim = max(jobs, key=lambda customer: customer.rank)
@@ -218,6 +230,7 @@ class StationResource(simpy.Resource):
             return False
         if self.node.preemption == "resume":
             victim.work = victim.due - self.env.now
+        del self.jobs[victim]
         victim.timer, process = None, victim.request.proc
         self.release(victim.request)
         ServiceRequest(self, victim).proc = process
@@ -226,44 +239,40 @@ class StationResource(simpy.Resource):
     def _unblock(self, _: simpy.Event) -> None:
         self._calling = False
         if self.has_room:
-            self.outside.popleft().signal.succeed()
-
-    def _set_timer(
-        self,
-        customer: ActiveCustomer,
-        delay: float,
-        phase: int,
-        act: Callable[[ActiveCustomer], None],
-    ) -> None:
-        def ring(timer: simpy.Event) -> None:
-            if customer.timer is timer:  # SimPy cannot cancel one that was replaced
-                customer.timer = None
-                act(customer)
-
-        customer.timer = alarm(self.env, delay, phase, customer.number)
-        customer.timer.callbacks.append(ring)
+            self.outside.popleft()[0].signal.succeed()
 
     def _follow_shifts(self, shifts: Schedule) -> Process:
-        for start, _, servers in itertools.islice(pieces(shifts), 1, None):
+        for start, end, servers in itertools.islice(pieces(shifts), 1, None):
             yield alarm(self.env, delay_until(self.env.now, start), SHIFT, self.index)
             self.tally()
-            self.on_shift = servers
+            self._change_shift(end, servers)
             self._trigger_put(None)
+
+    def _change_shift(self, end: float, servers: float) -> None:
+        self.on_shift, now = servers, self.env.now
+        if self.node.pauses and not servers:
+            self.reopens = end
+            self._postpone([job for job in self.jobs if job.due > now], end - now)
 
     def _break_down(self, up: Any, repair: Any) -> Process:
         env, at = self.env, f"station {self.name!r}: breakdowns"
-        ups = durations(up, self.streams["up", self.name], at)
-        for outage in durations(repair, self.streams["repair", self.name], at):
+        ups = durations(up, self.draws.streams["up", self.name], at)
+        for outage in durations(repair, self.draws.streams["repair", self.name], at):
             yield alarm(env, next(ups), FAIL, self.index)
             self.tally()
             self.down = True
-            for job in [
-                request.customer for request in self.users if request.customer.timer
-            ]:
-                job.due += outage
-                delay = delay_until(env.now, job.due)
-                self._set_timer(job, delay, FINISH, self._finish)
+            self._postpone(self.jobs, outage)
             yield alarm(env, outage, REPAIR, self.index)
             self.tally()
             self.down = False
             self._trigger_put(None)
+
+
+def count_wait(customer: ActiveCustomer, end: float) -> None:
+    """Tally a wait that ends at ``end``, unless the customer came in the warm-up."""
+    station, wait = customer.station, end - customer.requested
+    if customer.entered >= station.plan.first_entry:
+        station.steps[customer.kind][results.STARTED] += 1
+        station.steps[customer.kind][results.WAIT] += wait
+        if (staffs := station.plan.tasks[customer.task].staffs) != NOWHERE:
+            station.others[staffs].steps[customer.kind][results.WAIT] += wait

@@ -1,0 +1,216 @@
+"""What a customer does on SimPy: visits, holds, delays and parallel branches."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import simpy
+
+from desim.models.queueing import logs, plan, results
+from desim.models.queueing.plan import GO_ON, JOIN, NOWHERE, PUSH, RENEGE, Placed
+from desim.models.queueing.simpy.choices import Choices
+from desim.models.queueing.simpy.customers import ActiveCustomer, Process, alarm
+
+
+class _Lost(Exception):
+    """A customer has been turned away or has given up. The argument is the reason."""
+
+
+class Journeys:
+    """Takes customers through their tasks, and logs their visits if ``logging``."""
+
+    def __init__(
+        self,
+        env: simpy.Environment,
+        choices: Choices,
+        numbers: Iterator[int],
+        logging: bool,
+    ) -> None:
+        self.env, self.choices, self.numbers = env, choices, numbers
+        self.plan, self.tasks = choices.plan, choices.plan.tasks
+        self.branches: dict[int, ActiveCustomer] = {}
+        self.rows: list[tuple[float, ...]] | None = [] if logging else None
+
+    def travel(self, customer: ActiveCustomer, steps: Process) -> Process:
+        """Take the steps, free all that is still held, and return the outcome."""
+        outcome = logs.FINISHED
+        try:
+            yield from steps
+        except _Lost as lost:
+            outcome = lost.args[0]
+            self.log(customer, self.env.now, outcome)
+            customer.station.steps[customer.kind][outcome] += 1
+        for holder in reversed(customer.held):
+            self._let_go(holder)
+        return outcome
+
+    def follow(
+        self, who: ActiveCustomer, index: int | None, inside: bool = False
+    ) -> Process:
+        """Do tasks until the way out, or the end of a branch.
+
+        ``inside`` says that the first one's station has let the customer in already.
+        """
+        while index is not None:
+            task = self.tasks[index]
+            if task.action <= plan.ANY:
+                if not inside:
+                    yield from self._join(who, index)
+                index, inside = yield from self._visit(who)
+                continue
+            who.task, who.station = index, None
+            if task.action == plan.RELEASE:
+                self._release(who, task.members)
+            elif task.action == plan.FORK:
+                starts = [self.choices.among(each, task) for each in task.branches]
+                branches = [(self.branch(who), i) for i in starts if i is not None]
+                steps = [self.as_branch(b, self._go(b, i)) for b, i in branches]
+                yield from self._await(who, steps)
+            elif task.service:
+                work, who.work = who.work, None
+                if work is None:
+                    work = self.choices.draws.duration("service", index)
+                yield alarm(self.env, work, GO_ON, who.number)
+            index = self.choices.after(who)
+
+    def resume(self, who: ActiveCustomer, placed: Placed) -> Process:
+        """Put a customer where they are at time 0, and return the steps that follow."""
+        index, action = placed.task, self.tasks[placed.task].action
+        if action > plan.ANY:
+            return self._go(who, index)
+        if placed.serving:
+            self.choices.station_of(index).serve_now(who, index, placed.waited)
+        else:
+            self._queue(who, index, placed.waited)
+        return self.follow(who, index, inside=True)
+
+    def branch(self, parent: ActiveCustomer) -> ActiveCustomer:
+        """A new branch of a customer."""
+        number, entered = next(self.numbers), parent.entered
+        branch = ActiveCustomer(number, parent.entity, parent.kind, entered, entered)
+        branch.parent, self.branches[number] = parent, branch
+        return branch
+
+    def as_branch(self, branch: Any, steps: Process) -> Process:
+        """Take the steps, and hand what the branch still holds to its parent."""
+        yield from steps
+        branch.parent.held += self.branches.pop(branch.number).held
+
+    def rejoin(self, who: ActiveCustomer, branches: list[Process]) -> Process:
+        """Wait for branches that began before the run, and go on."""
+        yield from self._await(who, branches)
+        yield from self.follow(who, self.choices.after(who))
+
+    def log(self, c: ActiveCustomer, left: float, outcome: int) -> None:
+        """Write the row of a visit, or with no station that of a whole stay."""
+        if self.rows is not None:
+            if len(self.rows) >= logs.MAX_VISITS:
+                raise logs.too_long()
+            times = c.entered, c.requested, c.started, c.ended, left
+            where = c.station.index if c.station else NOWHERE
+            self.rows.append((c.entity, c.kind, where, *times, outcome, c.task))
+
+    def _await(self, who: ActiveCustomer, branches: list[Process]) -> Process:
+        if branches:
+            yield self.env.all_of([self.env.process(steps) for steps in branches])
+            yield alarm(self.env, 0, GO_ON, who.number)
+
+    def _go(self, who: ActiveCustomer, index: int) -> Process:
+        yield alarm(self.env, 0, GO_ON, who.number)
+        yield from self.follow(who, index)
+
+    def _join(self, who: ActiveCustomer, index: int) -> Process:
+        """Come to a station, unless it is full or the customer balks."""
+        who.station = None
+        if self.env.peek() == self.env.now:  # this instant's departures go first
+            yield alarm(self.env, 0, JOIN, who.number)
+        if self.tasks[index].action != plan.ANY:
+            if self.choices.balks(who, index):
+                self._turn_away(who, index, results.BALKED)
+            if not self.choices.station_of(index).has_room:
+                self._turn_away(who, index, results.REJECTED)
+        self._queue(who, index, 0.0)
+
+    def _queue(self, who: ActiveCustomer, index: int, waited: float) -> None:
+        task, station_of = self.tasks[index], self.choices.station_of
+        idle = self.choices.idle(task) if task.action == plan.ANY else index
+        if idle is not None:
+            station_of(idle).admit(who, idle, waited)
+            return
+        who.ask(station_of(index), index, self.env.now - waited)
+        for member in task.members:
+            copy = dataclasses.replace(who, parent=who, is_copy=True)
+            station_of(member).admit(copy, member, waited)
+            who.copies += (copy,)
+        if task.patience:
+            patience = self.choices.draws.duration("patience", index)
+            who.set_timer(self.env, patience, RENEGE, _give_up)
+
+    def _visit(self, who: ActiveCustomer) -> Process:
+        """Wait and be served. Return the next task, and whether its station let them in."""
+        if not (yield who.signal):
+            raise _Lost(results.RENEGED)
+        onward = self.choices.after(who)
+        if self.tasks[who.task].action == plan.SEIZE:
+            who.request.customer = holder = dataclasses.replace(who, ended=math.nan)
+            who.held += (holder,)
+        elif onward is None:
+            self._vacate(who, logs.FINISHED if self.plan.plain else logs.MOVED)
+        elif self.tasks[onward].action <= plan.SEIZE and self._blocks(onward):
+            yield from self._push(who, onward)
+            return onward, True
+        else:
+            self._vacate(who, logs.MOVED)
+        return onward, False
+
+    def _blocks(self, index: int) -> bool:
+        return self.choices.station_of(index).node.blocks
+
+    def _push(self, who: ActiveCustomer, index: int) -> Process:
+        """Keep a server until the next station takes the customer."""
+        station, onward, balks = who.station, self.choices.station_of(index), False
+        if onward is not station:  # else they keep their own place
+            station.tally()
+            station.blocked += 1
+            yield alarm(self.env, 0, PUSH, who.number)
+            balks = self.choices.balks(who, index)
+            if not balks and not onward.has_room:
+                who.signal = self.env.event()
+                onward.outside.append((who, index))
+                yield who.signal
+            station.tally()
+            station.blocked -= 1
+        self._vacate(who, logs.MOVED)
+        if balks:
+            self._turn_away(who, index, results.BALKED)
+        onward.admit(who, index)
+
+    def _turn_away(self, who: ActiveCustomer, index: int, reason: int) -> None:
+        who.ask(self.choices.station_of(index), index, self.env.now)
+        raise _Lost(reason)
+
+    def _release(self, who: Any, stations: tuple[int, ...]) -> None:
+        """Free the server that was seized last, by this branch or by those above it."""
+        while who:
+            for holder in reversed(who.held):
+                if holder.station.index in stations:
+                    who.held = tuple(other for other in who.held if other is not holder)
+                    self._let_go(holder)
+                    return
+            who = who.parent
+
+    def _let_go(self, holder: ActiveCustomer) -> None:
+        holder.ended = self.env.now
+        self._vacate(holder, logs.MOVED)
+
+    def _vacate(self, who: ActiveCustomer, outcome: int) -> None:
+        self.log(who, self.env.now, outcome)
+        who.station.vacate(who)
+
+
+def _give_up(who: ActiveCustomer) -> None:
+    who.leave_queues()
+    who.signal.succeed(False)
