@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from desim.models.newsvendor import Newsvendor
     from desim.models.queueing import (
         AnyOf,
-        Batches,
+        Batching,
         Breakdowns,
         Customer,
         Delay,
@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 __all__ = [
     "ActivityNetwork",
     "AnyOf",
-    "Batches",
+    "Batching",
     "Breakdowns",
     "Customer",
     "Delay",
@@ -55,7 +55,7 @@ __getattr__, __dir__ = lazy_exports(
         "desim.models.newsvendor": ["Newsvendor"],
         "desim.models.queueing": [
             "AnyOf",
-            "Batches",
+            "Batching",
             "Breakdowns",
             "Customer",
             "Delay",

@@ -10,7 +10,7 @@ from desim.models.queueing.flows import OverloadWarning
 from desim.models.queueing.network import QueueingNetwork
 from desim.models.queueing.parts import (
     AnyOf,
-    Batches,
+    Batching,
     Breakdowns,
     Customer,
     ShortestQueue,
@@ -21,7 +21,7 @@ from desim.models.queueing.steps import Delay, Parallel, Release, Seize, Step
 
 __all__ = [
     "AnyOf",
-    "Batches",
+    "Batching",
     "Breakdowns",
     "Customer",
     "Delay",

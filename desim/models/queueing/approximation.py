@@ -55,8 +55,8 @@ def pooled(plan: Plan, flows: Flows) -> Stations:
             service_scv[i] += (scv_of(node.breakdowns[0]) + scv_of(repair)) * outage
             service[i] /= up
         for cause in node.outages:
-            repair, up = min(cause.repair.mean, plan.horizon), availability(node)
-            outage = up**2 * repair**2 / mean_of(cause.up) / service[i]
+            time, up = min(cause.repair.mean, plan.horizon), availability(node)
+            outage = up**2 * time**2 / mean_of(cause.up) / service[i]
             service_scv[i] += (scv_of(cause.up) + scv_of(cause.repair)) * outage
         service[i] /= availability(node) if node.outages else 1
     routing = np.zeros((len(inflow), len(inflow)))

@@ -92,7 +92,7 @@ def warn_of_overload(plan: Plan, flows: Flows) -> None:
 
 def _sharing(plan: Plan) -> list[list[int]]:
     """For each station, those that can take its work through an AnyOf, and itself."""
-    partners = collections.defaultdict(set)
+    partners: dict[int, set[int]] = collections.defaultdict(set)
     for task in (task for task in plan.tasks if task.action == ANY):
         stations = {plan.tasks[member].station for member in task.members}
         for station in stations:

@@ -12,7 +12,7 @@ from desim.inputs.adapters import as_distribution
 from desim.inputs.distributions import amount, amounts
 from desim.inputs.schedules import Schedule
 from desim.inputs.shifts import checked_staffing
-from desim.models.queueing.parts import Batches, Breakdowns, Station
+from desim.models.queueing.parts import Batching, Breakdowns, Station
 from desim.models.queueing.plan import BatchRule, Node, Outage
 from desim.models.queueing.steps import Step
 
@@ -120,8 +120,8 @@ def _balking(given: Any, name: str) -> Any:
 
 
 def _batch(given: Any, name: str) -> BatchRule:
-    if not isinstance(given, Batches):
-        raise TypeError(f"{name} is {given!r:.60}; pass a Batches(size, least=...)")
+    if not isinstance(given, Batching):
+        raise TypeError(f"{name} is {given!r:.60}; pass a Batching(size, least=...)")
     size = least = whole_number(f"{name}: size", given.size, least=1)
     at_most(f"{name}: size", size, 10_000_000)
     if given.least is not None:

@@ -69,7 +69,7 @@ class Station(NetworkPart):
         breakdowns: A ``Breakdowns``, or a list of those with ``each=True``.
         staff: Another station, of which a service needs a server too; an ``AnyOf``;
             or a list of those, which are all needed and are taken in turn.
-        batch: A ``Batches``, if a server takes several customers at once.
+        batch: A ``Batching``, if a server takes several customers at once.
         setup: The time that a server spends before a job of another class, or
             ``family``, than its last.
         turnaround: How long a server stays busy after a customer has gone.
@@ -91,7 +91,7 @@ class Station(NetworkPart):
     balking: Any = None
     breakdowns: Breakdowns | Sequence[Breakdowns] | None = None
     staff: Any = dataclasses.field(default=None, metadata=OPTIONAL)
-    batch: Batches | None = dataclasses.field(default=None, metadata=OPTIONAL)
+    batch: Batching | None = dataclasses.field(default=None, metadata=OPTIONAL)
     setup: Any = dataclasses.field(default=None, metadata=OPTIONAL)
     turnaround: Any = dataclasses.field(default=None, metadata=OPTIONAL)
     closing: str = dataclasses.field(default="finish", metadata=OPTIONAL)
@@ -118,7 +118,7 @@ class Breakdowns(NetworkPart):
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Batches(NetworkPart):
+class Batching(NetworkPart):
     """Service of several customers together, on one server and in one service time.
 
     Args:

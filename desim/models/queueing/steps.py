@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 from typing import Any
 
-from desim.models.queueing.parts import Batches, NetworkPart
+from desim.models.queueing.parts import Batching, NetworkPart
 
 
 @dataclasses.dataclass(frozen=True, repr=False, kw_only=True)
@@ -48,7 +48,7 @@ class Step(RouteStep):
     balking: Any = None
     family: str | None = None
     setup: Any = None
-    batch: Batches | None = None
+    batch: Batching | None = None
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

@@ -10,7 +10,7 @@ import pytest
 import desim
 from desim.models import (
     AnyOf,
-    Batches,
+    Batching,
     Breakdowns,
     Customer,
     Delay,
@@ -55,7 +55,7 @@ def untidy_network(seed, random):
     def extras():
         return {"setup": pick(None, time(0, 2)), "turnaround": pick(None, time(0, 2))}
 
-    batches = Batches(3, least=pick(1, 2, 3), wait=pick(None, 4))
+    batches = Batching(3, least=pick(1, 2, 3), wait=pick(None, 4))
     either = AnyOf("nurse", "aide", in_order=not random)
     stations = {
         "bed": station(breakdowns=outages(False), **extras()),

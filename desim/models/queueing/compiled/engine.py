@@ -45,6 +45,7 @@ class Engine:
         drain: bool = True,
         placed: Any = None,
         times: Array | None = None,
+        **limits: float,
     ) -> tuple[Tallies, list[Any]]:
         """Run once a key. Return the tallies, and what ``read`` makes of each log.
 
@@ -55,6 +56,7 @@ class Engine:
             drain: If False, a run stops at the horizon, and cuts its waits short.
             placed: Records of ``state.PLACED``, in place of the plan's ``initial``.
             times: Sorted arrival times, in place of those of the first source.
+            **limits: A ``horizon`` or a ``last_time``, in place of the plan's.
         """
         readings: list[Any] = []
         tallies = Tallies.zeros(self.plan, len(keys))
@@ -63,6 +65,7 @@ class Engine:
         settings = {
             "logging": logging if read else 0,
             "last_time": self.plan.last_time if drain else self.plan.horizon,
+            **limits,
         }
         memory = self._allocate(settings, placed, times)
         while True:
@@ -103,7 +106,7 @@ class Engine:
             arrays["numbers"] = np.concatenate([tables.numbers, times])
             span = len(tables.numbers), len(arrays["numbers"])
             arrays["sources"][["timing", "first", "end"]][0] = state.TIMES, *span
-        fields = settings | {
+        fields = {
             "horizon": plan.horizon,
             "warm_up": plan.warm_up,
             "first_entry": plan.first_entry,
@@ -111,6 +114,7 @@ class Engine:
             "most_present": plan.max_customers,
             "first_customer": tables.heads,
             "n_levels": tables.levels,
+            **settings,
         }
         for name, array in arrays.items():
             fields |= {name: array.ctypes.data, f"n_{name}": len(array)}

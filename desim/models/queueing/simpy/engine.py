@@ -115,7 +115,8 @@ class SimPyRun:
 
     def _place_customers(self) -> None:
         """Start those who are there at time 0, in order, and their branches."""
-        initial, journeys, made = self.plan.initial, self.journeys, []
+        initial, journeys = self.plan.initial, self.journeys
+        made: list[ActiveCustomer] = []
         branches: dict[int, list[Process]] = collections.defaultdict(list)
         forks = {placed.parent for placed in initial}
         for row, placed in enumerate(initial):

@@ -42,7 +42,8 @@ class ExtendedStation(StationResource):
         self.servers: list[Server] = []
         self.broken: list[Server] = []
         super().__init__(env, draws, index)
-        self._numbers, self._loading = numbers, None
+        self._numbers = numbers
+        self._loading: Any = None
         self._spells: dict[Any, Iterator[float]] = {}
         for place in range(
             int(self.node.most_servers) if self.node.tracks_servers else 0
