@@ -2,21 +2,31 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt --editable
 
+# Libraries are compiled when first imported. Each process would do it again without this.
+unexport PYTHONDONTWRITEBYTECODE
+
 # The tests that need no torch, and what setup.cfg requires for them.
 WITHOUT_TORCH := desim tests/test_architecture.py $(addprefix tests/, analysis cli \
 	compiled core inputs models optimize plots running tables tracing twin wrapping)
 REQUIRED := sed -n '/^install_requires/,/^$$/s/^ *//p' setup.cfg | grep -v -e torch -e ' ='
 
-.PHONY: demo test test-python test-lowest bench docs
+.PHONY: demo test lint collect test-python test-lowest bench docs
 
 demo: .venv/.base
 	$(BIN)/desim demo
 
 test: .venv/.dev
+	$(MAKE) --jobs 2 lint collect
+	$(BIN)/pytest -q -n 2 --dist loadgroup --no-loadscope-reorder
+
+lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -q -n 2 --dist loadfile
+
+# Compiles the imports once, on the core that mypy leaves idle, for both test workers.
+collect: .venv/.dev
+	$(BIN)/pytest -qqq --collect-only --no-header | tail -n 1
 
 # On another Python, with the newest libraries: make test-python PYTHON=python3.14
 test-python:

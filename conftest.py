@@ -15,6 +15,9 @@ for name in ("OMP_NUM", "OPENBLAS_NUM", "MKL_NUM", "NUMEXPR_NUM", "VECLIB_MAXIMU
     os.environ.setdefault(f"{name}_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
+# These start first, so that no worker is left alone with a long one at the end.
+LONGEST = ("standin", "test_docs.py", "metamodels", "cli", "test_tutorials.py")
+
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=30
 )
@@ -38,6 +41,20 @@ class SkipOnTorch:
 
 if os.environ.get("DESIM_TEST_WITHOUT_TORCH"):
     sys.meta_path.insert(0, SkipOnTorch())
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(config, items):
+    """Give each folder of tests to one worker, which makes its fixtures and kernels once."""
+
+    def group(item):
+        return item.nodeid.partition("::")[0].split("/")[:2][-1]
+
+    if hasattr(config, "workerinput"):
+        for item in items:
+            item.add_marker(pytest.mark.xdist_group(group(item)))
+        places = {name: place for place, name in enumerate(LONGEST)}
+        items.sort(key=lambda item: places.get(group(item), len(places)))
 
 
 def pytest_collection_finish():
