@@ -47,6 +47,7 @@ if TYPE_CHECKING:
     )
     from desim.running.simulator import Simulator
     from desim.substitution.part import Part
+    from desim.substitution.parts import parts
     from desim.substitution.passages import Passages
     from desim.substitution.protocol import StandInProtocol
     from desim.substitution.record import record
@@ -100,6 +101,7 @@ __all__ = [
     "models",
     "observe",
     "optimize",
+    "parts",
     "plots",
     "record",
     "substitute",
@@ -149,6 +151,7 @@ __getattr__, __dir__ = lazy_exports(
         "desim.running.simulator": ["Simulator"],
         "desim.tracing.observe": ["observe"],
         "desim.substitution.part": ["Part"],
+        "desim.substitution.parts": ["parts"],
         "desim.substitution.passages": ["Passages"],
         "desim.substitution.protocol": ["StandInProtocol"],
         "desim.substitution.record": ["record"],

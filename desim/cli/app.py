@@ -18,6 +18,7 @@ from desim.cli.fit import fit
 from desim.cli.optimize import optimize
 from desim.cli.predict import predict
 from desim.cli.run import run
+from desim.cli.swap import swap
 from desim.cli.trace import trace
 from desim.cli.twin import twin
 
@@ -27,7 +28,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (demo, trace, run, fit, predict, optimize, twin):
+for command in (demo, trace, run, swap, fit, predict, optimize, twin):
     app.command()(command)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -12,6 +13,7 @@ from desim.cli.loading import load_model
 from desim.cli.output import Json, check_target, hush, show
 
 if TYPE_CHECKING:
+    from desim.core.estimate import Estimate
     from desim.core.samples import Samples
 
 
@@ -68,10 +70,19 @@ def run(
     ]
     for each in statistics.values():
         check_typical_shape(samples, each)
-    notes = _unfinished(samples)
+    notes = _unfinished(samples) + _meanings(found)
     title = f"{loaded!r}: {level * 100:g}% intervals, seed {samples.seed}"
     data = {"params": loaded.params, "seed": samples.seed, "estimates": found}
     show(data | {"notes": notes}, Report(title, rows, notes), as_json=as_json)
+
+
+def _meanings(found: Mapping[str, Estimate]) -> list[str]:
+    """What each probability is a share of, and which rows have no interval."""
+    notes = [f"{text} is a share of {e.among}." for text, e in found.items() if e.among]
+    if constant := [text for text, e in found.items() if e.constant]:
+        listed = ", ".join(constant[:6]) + ", ..." * (len(constant) > 6)
+        notes.append(f"All runs agree on {listed}, so there is no interval.")
+    return notes
 
 
 def _unfinished(samples: Samples) -> list[str]:

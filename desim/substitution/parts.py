@@ -1,0 +1,152 @@
+"""Which parts of a model could be swapped, and what each swap could gain."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import simpy
+
+from desim.core.errors import DesimWarning, warn
+from desim.core.model import Model, as_models
+from desim.core.streams import Streams
+from desim.substitution.networks import is_network
+from desim.substitution.part import Part
+from desim.substitution.record import quiet, replication, watch, watcher_for
+from desim.substitution.recording.itinerary import Findings
+from desim.tracing.observe import unobserved
+from desim.tracing.pilot import pilot_run
+from desim.tracing.profile import FunctionCost, ProcessProfile
+from desim.tracing.recording.recorder import RecordingOptions
+from desim.tracing.trace import trace
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+COLUMNS = ("passages", "visits", "share", "best_gain", "blocked_by")
+MOST_PARTS, LEAST_SHARE = 8, 0.02
+TRIED_PASSAGES = 200  # of each part, in which to meet what blocks it
+STAND_IN_VISITS = 2  # a passage through a stand-in costs about as much as these
+WORTHWHILE = 2  # the gain below which a swap is not worth its error
+
+
+class SmallGainWarning(DesimWarning):
+    """No swap can make this model much faster."""
+
+
+def parts(model: Model) -> pd.DataFrame:
+    """List the parts that ``record`` and ``substitute`` could take, best first.
+
+    A part is one of the model's generator functions, and its name serves as their
+    ``target``. The model is run once under a profiler, and the start of a run is
+    recorded for each part. If no swap would halve the running time, a
+    ``SmallGainWarning`` names the faster ways.
+
+    Returns:
+        A row for each part. ``passages`` is its calls in a run, or its turns if it is an
+        endless loop, and ``visits`` the requests and gets in each. ``share`` is its
+        part of the processor time, and ``best_gain`` how many times faster the model
+        would be with the cheapest stand-in. ``blocked_by`` is empty if nothing is known
+        to; ``substitute`` also checks the part's side effects and the stand-in's error.
+    """
+    import pandas as pd
+
+    if not as_models(model)[1]:
+        raise TypeError("parts takes one model; call it for each")
+    if is_network(model):
+        raise TypeError("a QueueingNetwork is compiled already, so no swap is faster")
+    profile, bare_visit = _profile(model), _seconds_of_a_visit(model)
+    rows = {}
+    for name, cost in _candidates(profile):
+        passages, blocked_by = _try_recording(
+            model, Part(name), cost, profile.simulated
+        )
+        rest = profile.seconds - cost.seconds
+        gain = profile.seconds / (rest + passages * STAND_IN_VISITS * bare_visit)
+        share = cost.seconds / profile.seconds
+        rows[name] = passages, cost.visits / passages, share, gain, blocked_by
+    table = pd.DataFrame(rows.values(), pd.Index(rows, name="part"), list(COLUMNS))
+    table = table.sort_values("best_gain", ascending=False)
+    if advice := faster_ways(table):
+        warn(advice, SmallGainWarning)
+    return table
+
+
+def faster_ways(table: pd.DataFrame) -> str | None:
+    """What to do instead, if no swap of these parts is worthwhile."""
+    free = table[table["blocked_by"] == ""]
+    if (free["best_gain"] >= WORTHWHILE).any():
+        return None
+    why = "no part of this model can be swapped"
+    if len(free):
+        best = free.iloc[0]
+        why = (
+            f"a swap would make this model at most {best['best_gain']:.1f} times as fast: "
+            f"{best.name} takes {best['share']:.0%} of the time, and its passages have "
+            f"{best['visits']:.2g} station visits each"
+        )
+    return (
+        f"{why}. For stations and routes, desim.extract(model) compiles the whole model. "
+        "For any code, surrogate.learn trains a surrogate of its outputs"
+    )
+
+
+def _profile(model: Model) -> ProcessProfile:
+    pilot_run(model, 0, RecordingOptions(log=False), 100)  # so that imports are done
+    profile = ProcessProfile()
+    with replication(model, Streams(0)) as run, quiet(), profile.measuring():
+        run()
+    return profile
+
+
+def _seconds_of_a_visit(model: Model) -> float:
+    """What a request, a timeout and a release cost here, under a trace if the model is."""
+    env, profile, count = simpy.Environment(), ProcessProfile(), 300
+    server = simpy.Resource(env)
+
+    def visits() -> Iterator[simpy.Event]:
+        for _ in range(count):
+            with server.request() as turn:
+                yield turn
+                yield env.timeout(1)
+
+    traced = contextlib.nullcontext() if unobserved(model) is model else trace()
+    with profile.measuring(), traced:
+        env.run(env.process(visits()))
+    return profile.seconds / count
+
+
+def _candidates(profile: ProcessProfile) -> list[tuple[str, FunctionCost]]:
+    """The costliest functions, without those that only make arrivals or take notes."""
+    found = [
+        (name, cost)
+        for name, cost in profile.functions.items()
+        if cost.seconds >= LEAST_SHARE * profile.seconds
+        and (cost.visits or cost.returns > 1)
+    ]
+    return sorted(found, key=lambda item: -item[1].seconds)[:MOST_PARTS]
+
+
+def _try_recording(
+    model: Model, part: Part, cost: FunctionCost, simulated: float
+) -> tuple[int, str]:
+    """The passages in a whole run, and what stands in the way of a swap."""
+    watcher: Any = watcher_for(part, None)
+    try:
+        with quiet():
+            runs, _ = watch(model, watcher, Streams(0), most=TRIED_PASSAGES)
+    except (ValueError, TypeError) as refusal:
+        return cost.calls, str(refusal)
+    passages = sum(len(run.passages) for run in runs)
+    covered = sum(run.end - run.start for run in runs)
+    if passages > cost.calls and 0 < covered < simulated < math.inf:  # they are turns
+        passages = round(passages * simulated / covered)
+    return max(passages, cost.calls), _obstacles(watcher.findings)
+
+
+def _obstacles(findings: Findings) -> str:
+    shared = sorted(findings.shared & findings.for_replay().shared)
+    phrases = [f"shares {name!r} with the rest of the model" for name in shared]
+    return "; ".join([*phrases, *sorted(findings.obstacles)][:4])

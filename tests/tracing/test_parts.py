@@ -1,0 +1,71 @@
+"""The parts that a swap could take. Time is counted in yields, so that no test is timed."""
+
+import itertools
+
+import pytest
+import simpy
+
+import desim
+from desim.substitution.parts import SmallGainWarning
+from tests.tracing.shops import every, use
+
+
+@pytest.fixture(autouse=True)
+def one_tick_a_yield(monkeypatch):
+    monkeypatch.setattr("time.thread_time", itertools.count().__next__)
+
+
+def works(stages=20, shares=False):
+    env = simpy.Environment()
+    machines, crane = [simpy.Resource(env) for _ in range(stages)], simpy.Store(env)
+    crane.put("hook")
+
+    def lift():
+        hook = yield crane.get()
+        yield env.timeout(0.1)
+        crane.put(hook)
+
+    def line():
+        for machine in machines:
+            with machine.request() as turn:
+                yield turn
+                yield env.timeout(1)
+        if shares:
+            yield from lift()
+
+    def order():
+        yield env.process(line())
+        if shares:
+            yield from lift()
+
+    every(env, 2, 10, order)
+    env.run()
+    return env.now
+
+
+def test_a_part_has_its_passages_visits_and_share():
+    table = desim.parts(desim.wrap(works))
+    line = table.loc["works.line"]
+    assert (line.passages, line.visits, line.blocked_by) == (10, 20, "")
+    # Of each order's 44 steps, 41 are in the line. A stand-in would take 4.
+    assert line.share == pytest.approx(41 / 44, abs=0.02)
+    assert line.best_gain == pytest.approx(44 / 7, rel=0.15)
+    assert table.index[0] == "works.order"
+
+
+def test_what_blocks_a_part_is_named():
+    table = desim.parts(desim.wrap(works, shares=True))
+    assert "'crane'" in table.blocked_by["works.line"]
+    assert table.blocked_by["works.order"] == ""
+
+
+def test_one_visit_an_entity_gains_nothing_and_the_faster_way_is_named():
+    def shop():
+        env = simpy.Environment()
+        till = simpy.Resource(env)
+        every(env, 2, 10, lambda: use(env, till, 1))
+        env.run()
+
+    with pytest.warns(SmallGainWarning, match="1 station visits each.*desim.extract"):
+        table = desim.parts(desim.wrap(shop))
+    assert table.best_gain.max() < 1.2
