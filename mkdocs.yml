@@ -22,6 +22,8 @@ nav:
       - models.md
       - tracing.md
       - queueing.md
+      - routes.md
+      - edits.md
       - fitting.md
       - inputs.md
       - twin.md

@@ -17,7 +17,7 @@ import desim
 from benchmarks._queueing_peers import GRIDS, Grid, in_ciw, in_desim, in_simpy
 from benchmarks.harness import Figure, benchmark, best_seconds, cpu_timed
 from desim.models import QueueingNetwork
-from desim.models.queueing import approximation
+from desim.models.queueing.theory import approximation
 
 ROOT = Path(__file__).parents[1]
 

@@ -14,6 +14,7 @@ import typer
 
 from desim.cli import failures, output
 from desim.cli.demo import demo
+from desim.cli.edit import edit
 from desim.cli.fit import fit
 from desim.cli.optimize import optimize
 from desim.cli.predict import predict
@@ -28,7 +29,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (demo, trace, run, swap, fit, predict, optimize, twin):
+for command in (demo, trace, run, swap, edit, fit, predict, optimize, twin):
     app.command()(command)
 
 

@@ -16,7 +16,7 @@ from desim.inputs.adapters import Foreign, as_distribution, is_scipy
 # A row is (kind, shift, scale, a, b). Tables of values follow the last row.
 WIDTH = 5
 CONSTANT, EXPONENTIAL, LOGNORMAL, GAMMA, UNIFORM, TRIANGULAR = range(6)
-WEIBULL, BETA, LOGLOGISTIC, PARETO, VALUES, WEIGHTED = range(6, 12)
+WEIBULL, BETA, LOGLOGISTIC, PARETO, VALUES, WEIGHTED, NORMAL = range(6, 13)
 
 _SCIPY_KINDS = {
     "beta": BETA,
@@ -27,11 +27,13 @@ _SCIPY_KINDS = {
     "lognorm": LOGNORMAL,
     "pareto": PARETO,
     "triang": TRIANGULAR,
+    "truncnorm": NORMAL,
     "uniform": UNIFORM,
     "weibull_min": WEIBULL,
 }
 _LONGEST_TABLE = 10_000
 _NEGLIGIBLE = 1e-15
+_ROUNDING = 1e-12  # of a lower bound that is meant to be 0
 
 Row = tuple[float, float, float, float, float]
 
@@ -91,7 +93,7 @@ def _form(x: Any) -> Row | d.Empirical | None:
 @functools.lru_cache(maxsize=1024)  # SciPy is slow to ask
 def _scipy_form(frozen: Any) -> Row | d.Empirical | None:
     family, low = frozen.dist, frozen.support()[0]
-    if low < 0 or not type(family).__module__.startswith("scipy"):
+    if low < -_ROUNDING or not type(family).__module__.startswith("scipy"):
         return None  # a draw may be negative, which only SimPy checks
     if hasattr(family, "pmf"):
         if hasattr(family, "xk"):
@@ -109,4 +111,9 @@ def _scipy_form(frozen: Any) -> Row | d.Empirical | None:
     a, b, *_ = *(given[name] for name in shapes), 0, 0
     if family.name == "beta" and max(a, b) < 0.05:
         return None  # both of its gammas could round to zero
+    if (
+        family.name == "truncnorm"
+        and math.erf(b / 2**0.5) - math.erf(a / 2**0.5) < 0.04
+    ):
+        return None  # under 2% of normal draws would fall between its bounds
     return _SCIPY_KINDS[family.name], given.get("loc", 0), given.get("scale", 1), a, b

@@ -180,6 +180,10 @@ def _standard(packed: Array, row: Any, state: np.uint64) -> Draw:
         return math.exp(a * x), state
     if kind == packing.GAMMA:
         return gamma(a, state)
+    while kind == packing.NORMAL:  # between the bounds a and b
+        x, state = normal(state)
+        if a < x < b:
+            return x, state
     if kind == packing.BETA:
         x, state = gamma(a, state)
         y, state = gamma(b, state)

@@ -23,6 +23,7 @@ CONTINUOUS = [
             stats.expon(1, 2),
             stats.lognorm(0.4, loc=1, scale=2),
             stats.erlang(3),
+            stats.truncnorm(-1.1 / 0.7, np.inf, 1.1, 0.7),
         ]
     ),
 ]

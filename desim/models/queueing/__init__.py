@@ -2,11 +2,10 @@
 
 ``parts``, ``steps``, ``sources`` and ``network`` are what a user writes, and ``plan`` is
 their checked form. ``simpy`` and ``compiled`` run a plan; both hand their tallies to
-``results``, and a run that cannot go on to ``failures``. ``flows`` and ``graph``
-describe it unrun.
+``results``, and a run that cannot go on to ``failures``. ``theory`` describes it
+unrun, and ``editing`` changes it.
 """
 
-from desim.models.queueing.flows import OverloadWarning
 from desim.models.queueing.network import QueueingNetwork
 from desim.models.queueing.parts import (
     AnyOf,
@@ -17,7 +16,8 @@ from desim.models.queueing.parts import (
     Station,
 )
 from desim.models.queueing.sources import Gaps, Population
-from desim.models.queueing.steps import Delay, Parallel, Release, Seize, Step
+from desim.models.queueing.steps import Delay, Group, Parallel, Release, Seize, Step
+from desim.models.queueing.theory.flows import OverloadWarning
 
 __all__ = [
     "AnyOf",
@@ -26,6 +26,7 @@ __all__ = [
     "Customer",
     "Delay",
     "Gaps",
+    "Group",
     "OverloadWarning",
     "Parallel",
     "Population",

@@ -91,11 +91,7 @@ def _check_routing_keys(network: QueueingNetwork, classes: Classes) -> None:
     for where, table in tables.items():
         if not isinstance(table, Mapping):
             raise TypeError(f"{where} is {table!r:.60}; pass a dict keyed by station")
-        for name in table.keys() - network.stations.keys():
-            if name in network.routes:
-                raise ValueError(
-                    f"{where} has the route {name!r} as a key; give its last step then="
-                )
+        for name in table.keys() - network.stations.keys() - network.routes.keys():
             raise unknown_name(f"station in {where}:", name, network.stations)
 
 

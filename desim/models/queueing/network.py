@@ -19,12 +19,17 @@ from desim.core.types import Array
 from desim.core.values import FrozenDict
 from desim.inputs.distributions import Distribution
 from desim.inputs.schedules import Schedule
-from desim.models.queueing import flows, logs
+from desim.models.queueing import logs
 from desim.models.queueing.checking import make_plan
+from desim.models.queueing.editing import pooling, rerouting
+from desim.models.queueing.editing import stations as station_edits
+from desim.models.queueing.editing.draft import Draft
+from desim.models.queueing.editing.source import python_source
 from desim.models.queueing.parts import Station
 from desim.models.queueing.plan import Plan
 from desim.models.queueing.results import scalar_outputs
 from desim.models.queueing.simpy.engine import SimPyRun
+from desim.models.queueing.theory import flows
 
 if TYPE_CHECKING:
     import pandas
@@ -43,7 +48,7 @@ class QueueingNetwork(Model):
         arrivals: For a station, a route or a ``ShortestQueue``: a distribution of
             gaps, a ``Schedule`` of rates, a list of times, a ``desim.inputs.Arrivals``,
             ``Gaps`` or a ``Population``; or class names mapped to one of those.
-        routing: For a station, where its customers go next: a name or a
+        routing: For a station or a route, where its customers go next: a name or a
             ``ShortestQueue``; those mapped to shares, of which the rest leave; or a
             function from the situation to a name, or to None for the way out.
         class_routing: For a class, the entries of ``routing`` that differ for it.
@@ -105,7 +110,7 @@ class QueueingNetwork(Model):
 
     def as_graph(self) -> Graph:
         """The stations and routes, with what the traffic equations say of them."""
-        from desim.models.queueing.graph import network_graph
+        from desim.models.queueing.theory.graph import network_graph
 
         return network_graph(self._plan, self._flows)
 
@@ -120,6 +125,48 @@ class QueueingNetwork(Model):
         return type(self)(
             **params | changed_members(params, merge_arguments(changes, more))
         )
+
+    def insert(
+        self,
+        name: Any,
+        station: Station,
+        *,
+        after: Any = None,
+        before: Any = None,
+        share: float = 1.0,
+    ) -> Self:
+        """A copy with a new station, right ``after`` or ``before`` each visit to another.
+
+        The ``share`` of customers who visit it then go on as they would have.
+        """
+        station_edits.insert(draft := Draft(self), name, station, after, before, share)
+        return draft.build(self)
+
+    def pool(self, names: Sequence[Any], *, name: Any) -> Self:
+        """A copy in which some stations are one, with one queue and all their servers.
+
+        Each job keeps its service time, and goes on where it did.
+        """
+        pooling.pool(draft := Draft(self), names, name)
+        return draft.build(self)
+
+    def reroute(self, station: Any, shares: Any, *, kind: str | None = None) -> Self:
+        """A copy that sends these ``shares`` of those who leave a station to these places.
+
+        The others go where they did, in the same proportions. With ``kind``, only that
+        class is rerouted.
+        """
+        rerouting.reroute(draft := Draft(self), station, shares, kind)
+        return draft.build(self)
+
+    def remove(self, station: Any) -> Self:
+        """A copy without a station: customers go on at once to what came after it."""
+        station_edits.remove(draft := Draft(self), station)
+        return draft.build(self)
+
+    def to_python(self) -> str:
+        """The source of a file that defines this network as ``model``, to keep or edit."""
+        return python_source(self)
 
     @property
     def loads(self) -> dict[Any, float]:
@@ -142,7 +189,9 @@ class QueueingNetwork(Model):
         self, *, seed: int | None = None, replication: int = 0, engine: str = "auto"
     ) -> pandas.DataFrame:
         """Like ``event_log``, by customer: entity, kind, entered, left and outcome."""
-        return logs.customer_table(self._plan, self._log(seed, replication, engine))
+        return logs.customer_table(
+            self._plan, self._log(seed, replication, engine, visits=False)
+        )
 
     @classmethod
     def random(
@@ -187,7 +236,9 @@ class QueueingNetwork(Model):
             for name, (path, station) in self._path_sources.items()
         }
 
-    def _log(self, seed: int | None, replication: int, engine: str) -> Array:
+    def _log(
+        self, seed: int | None, replication: int, engine: str, visits: bool = True
+    ) -> Array:
         if engine not in ("auto", "simpy"):
             raise unknown_name("engine", engine, ["auto", "simpy"])
         streams = Streams(resolve_seed(seed), replication)
@@ -195,7 +246,7 @@ class QueueingNetwork(Model):
             _, log = SimPyRun(simpy.Environment(), streams, self._plan, True).simulate()
         else:
             keys = replication_keys(streams.seed, streams.replication, 1)
-            _, (log,) = self._engine.run(keys, lambda log: log)
+            _, (log,) = self._engine.run(keys, np.asarray, visits=visits, drain=False)
         return logs.until_horizon(self._plan, log)
 
     def _value(self) -> Any:

@@ -94,14 +94,15 @@ def feeds(
                     f"the arrivals at {place!r} have the key {kind!r}, which is no "
                     "class name. For changing rates, use desim.Schedule({time: rate})"
                 )
-            several = isinstance(one, tuple) and any(
-                isinstance(x, _STREAMS) for x in one
-            )
-            for number, stream in enumerate(one if several else [one]):
-                yield (
-                    place,
-                    *_feed(stream, kind, name + f" ({number + 1})" * (number > 0)),
-                )
+            for number, stream in enumerate(streams_of(one)):
+                own = f"{name} ({number + 1})" if number else name
+                yield place, *_feed(stream, kind, own)
+
+
+def streams_of(given: Any) -> tuple[Any, ...]:
+    """The sources that one value of ``arrivals`` stands for. A list of times is one."""
+    several = isinstance(given, tuple) and any(isinstance(x, _STREAMS) for x in given)
+    return given if several else (given,)
 
 
 def _feed(given: Any, kind: str | None, name: str) -> tuple[ArrivalProcess, Any]:

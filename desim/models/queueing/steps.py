@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Any
 
 from desim.models.queueing.parts import Batching, NetworkPart
@@ -89,3 +90,33 @@ class Parallel(RouteStep):
     ) -> None:
         self.__dict__.update(branches=(*listed, *branches), share=share, then=then)
         self.__post_init__()
+
+
+@dataclasses.dataclass(frozen=True, repr=False, init=False)
+class Group(RouteStep):
+    """Steps in a row, which have one ``share`` and one ``then`` together."""
+
+    steps: tuple[Any, ...]
+
+    def __init__(
+        self, *listed: Any, steps: Any = (), share: float = 1, then: Any = None
+    ) -> None:
+        self.__dict__.update(steps=(*listed, *steps), share=share, then=then)
+        self.__post_init__()
+
+
+def as_steps(given: Any) -> list[RouteStep]:
+    """A route or a branch as a list of steps. A bare name is a ``Step`` there."""
+    listed = given if isinstance(given, tuple | list) else [given]
+    return [step if isinstance(step, RouteStep) else Step(step) for step in listed]
+
+
+def all_steps(given: Any) -> Iterator[RouteStep]:
+    """The steps of a route, with those that are written inside them."""
+    for step in as_steps(given):
+        yield step
+        if isinstance(step, Group):
+            yield from all_steps(step.steps)
+        for branch in step.branches if isinstance(step, Parallel) else ():
+            if isinstance(branch, tuple | list | RouteStep):
+                yield from all_steps(branch)

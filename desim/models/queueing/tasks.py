@@ -6,7 +6,7 @@ import collections
 import dataclasses
 import math
 import numbers
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from desim.core.errors import unknown_name
@@ -16,7 +16,17 @@ from desim.models.queueing import nodes, plan
 from desim.models.queueing.parts import AnyOf, ShortestQueue
 from desim.models.queueing.plan import LEAVE, Rule, Shares, Target, Task, Within
 from desim.models.queueing.sources import ROUNDING, checked_shares
-from desim.models.queueing.steps import Delay, Parallel, Release, RouteStep, Seize, Step
+from desim.models.queueing.steps import (
+    Delay,
+    Group,
+    Parallel,
+    Release,
+    RouteStep,
+    Seize,
+    Step,
+    all_steps,
+    as_steps,
+)
 
 if TYPE_CHECKING:
     from desim.models.queueing.network import QueueingNetwork
@@ -90,10 +100,10 @@ class TaskBuilder:
             if name in self.index:
                 self._visit(at, Step(name), name, who, self._routing(who), {})
             else:
-                self._sequence(at, self.network.routes[name], who)
+                self._sequence(at, self.network.routes[name], who, self._routing(who))
 
     def _routing(self, who: Context) -> Shares | Rule:
-        """Where a class goes from a station that it came to by name."""
+        """Where a class goes from the end of a route, or a station that it came to by name."""
         kind, name = self.classes[who.kind], who.label
         table, where = self.network.routing, "routing"
         if name in (own := self.network.class_routing.get(kind or "", {})):
@@ -128,20 +138,36 @@ class TaskBuilder:
         ]
         return _mixed(options, rest)
 
-    def _sequence(self, first: int, steps: Any, who: Context) -> None:
+    def _sequence(self, first: int, steps: Any, who: Context, end: Any) -> None:
         """Make the tasks of a list of steps, so that the task ``first`` begins it."""
+        if callable(end):
+            self._put(last := self._reserve(), plan.DELAY, who, end)
+            end = _to(last)
         listed = as_steps(steps)
-        direct = bool(listed) and listed[0].share == 1
-        places = [first] * direct + [self._reserve() for _ in listed[direct:]]
-        onward = LEAVE
+        direct = (
+            bool(listed) and listed[0].share == 1 and not isinstance(listed[0], Group)
+        )
+        onward = self._steps(listed, who, end, [first] * direct)
+        if not direct:
+            self._put(first, plan.DELAY, who, onward)
+
+    def _steps(
+        self, listed: list[RouteStep], who: Context, onward: Shares, places: list[int]
+    ) -> Shares:
+        """Make steps, the first ones at ``places``, and return the way into them."""
+        where = f"route {who.label!r}"
+        places += [self._reserve() for _ in listed[len(places) :]]
         for at, step in zip(reversed(places), reversed(listed), strict=True):
-            where = f"route {who.label!r}"
             if (share := amount(f"{where}: a step's share", step.share)) > 1:
                 raise ValueError(f"{where}: a step's share is {share}; the most is 1")
             route = self._shares(step.then, who, f"{where}: then", onward)
-            onward = _mixed([(self._step(at, step, who, route), share)], onward)
-        if not direct:
-            self._put(first, plan.DELAY, who, onward)
+            if isinstance(step, Group):
+                self._put(at, plan.DELAY, who, route)  # nothing leads to it
+                way_in = self._steps(as_steps(step.steps), who, route, [])
+            else:
+                way_in = ((self._step(at, step, who, route), 1.0),)
+            onward = _mixed([(target, share * part) for target, part in way_in], onward)
+        return onward
 
     def _step(self, at: int, step: RouteStep, who: Context, route: Shares) -> Target:
         """Make a step's task at ``at``, and return the target that leads to it."""
@@ -177,7 +203,7 @@ class TaskBuilder:
             inner = who._replace(within=(at, number))
             if isinstance(given, tuple | RouteStep):
                 branches.append(_to(first := self._reserve()))
-                self._sequence(first, given, inner)
+                self._sequence(first, given, inner, LEAVE)
             else:
                 branches.append(self._shares(given, inner, where))
         self.tasks[at] = dataclasses.replace(self.tasks[at], branches=tuple(branches))
@@ -295,21 +321,6 @@ class TaskBuilder:
         self.tasks[at] = Task(
             action=action, stream=stream, route=route, **who._asdict(), **more
         )
-
-
-def as_steps(given: Any) -> list[RouteStep]:
-    """A route or a branch as a list of steps. A bare name is a ``Step`` there."""
-    listed = given if isinstance(given, tuple | list) else [given]
-    return [step if isinstance(step, RouteStep) else Step(step) for step in listed]
-
-
-def all_steps(given: Any) -> Iterator[RouteStep]:
-    """The steps of a route, with those that are written inside its branches."""
-    for step in as_steps(given):
-        yield step
-        for branch in step.branches if isinstance(step, Parallel) else ():
-            if isinstance(branch, tuple | RouteStep):
-                yield from all_steps(branch)
 
 
 def _to(task: int) -> Shares:

@@ -16,9 +16,9 @@ from desim.models.queueing.compiled import state
 from desim.models.queueing.compiled.loop import simulate
 from desim.models.queueing.compiled.tables import Tables, records
 from desim.models.queueing.compiled.timers import TIMER_BITS
-from desim.models.queueing.flows import Flows
 from desim.models.queueing.plan import Plan
 from desim.models.queueing.results import Tallies
+from desim.models.queueing.theory.flows import Flows
 
 
 class Engine:

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from desim.core.graph import Graph
-from desim.models.queueing import approximation
-from desim.models.queueing.approximation import Stations
-from desim.models.queueing.demand import mean_of
-from desim.models.queueing.flows import Flows, availability
 from desim.models.queueing.plan import NOWHERE, Node, Plan
 from desim.models.queueing.sources import Population
+from desim.models.queueing.theory import approximation
+from desim.models.queueing.theory.approximation import Stations
+from desim.models.queueing.theory.demand import mean_of
+from desim.models.queueing.theory.flows import Flows, availability
 
 _TINY = 1e-12
 
@@ -59,6 +59,8 @@ def network_graph(plan: Plan, flows: Flows) -> Graph:
         for node, more in zip(plan.nodes, _extensions(plan, flows), strict=True):
             nodes[node.name] |= more
         whole = _of_routes(plan, flows.elsewhere / entering / total)
+        own = (flows.inflow * flows.own_time).sum()
+        whole["raw_time"] = float(own + flows.elsewhere) / entering
     source, sink = _unused("source", nodes), _unused("sink", nodes)
     return Graph(
         {source: {"kind": "source"}, **nodes, sink: {"kind": "sink"}},
@@ -72,7 +74,7 @@ def network_graph(plan: Plan, flows: Flows) -> Graph:
             **whole,
         },
         scales=_scales(plan, s, total),
-        measured=("flow", "mean_service"),
+        measured={"flow", "mean_service"} | (whole.keys() & {"raw_time"}),
     )
 
 

@@ -9,8 +9,6 @@ from typing import Any
 import numpy as np
 
 from desim.core.types import Array
-from desim.models.queueing import demand
-from desim.models.queueing.demand import HUGE, Demand, mean_of, scv_of, solve_links
 from desim.models.queueing.plan import (
     ANY,
     DELAY,
@@ -23,6 +21,14 @@ from desim.models.queueing.plan import (
 )
 from desim.models.queueing.soundness import reachable
 from desim.models.queueing.sources import Population
+from desim.models.queueing.theory import demand
+from desim.models.queueing.theory.demand import (
+    HUGE,
+    Demand,
+    mean_of,
+    scv_of,
+    solve_links,
+)
 
 Flow = Mapping[int, float]
 

@@ -14,10 +14,10 @@ import numpy as np
 
 from desim.core.types import Array
 from desim.inputs.distributions import Distribution
-from desim.models.queueing.demand import WILDEST, mean_of, scv_of
-from desim.models.queueing.flows import Flows, availability, servers_of
 from desim.models.queueing.plan import Plan, Source
 from desim.models.queueing.sources import Gaps
+from desim.models.queueing.theory.demand import WILDEST, mean_of, scv_of
+from desim.models.queueing.theory.flows import Flows, availability, servers_of
 
 _TINY = 1e-12
 _MANY = 1e6  # stands for unlimited servers

@@ -12,17 +12,17 @@ import numpy as np
 from desim.core.errors import DesimWarning, warn
 from desim.core.types import Array
 from desim.inputs.schedules import Schedule
-from desim.models.queueing.demand import (
+from desim.models.queueing.plan import ANY, Node, Plan, Source, Task
+from desim.models.queueing.soundness import reachable
+from desim.models.queueing.sources import Gaps
+from desim.models.queueing.theory.demand import (
     HUGE,
     Demand,
     mean_of,
     plain_demand,
     solve_links,
 )
-from desim.models.queueing.plan import ANY, Node, Plan, Source, Task
-from desim.models.queueing.routed_demand import routed_demand
-from desim.models.queueing.soundness import reachable
-from desim.models.queueing.sources import Gaps
+from desim.models.queueing.theory.routed_demand import routed_demand
 
 _ROUNDING = 1e-9
 _MAX_ROUNDS = 200

@@ -1,0 +1,1 @@
+"""Structural edits of a network, and a network written out as source."""
