@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -102,7 +101,7 @@ def compare(
     already made and need no evaluator. Every pair is compared, or with ``baseline``
     (a name or a position) each scenario with that one, which gives narrower intervals.
     Runs are paired by replication, so common random numbers narrow them too. On a
-    surrogate the intervals cover its own error.
+    surrogate the intervals cover its own error, which mostly cancels between nearby designs.
 
     >>> import desim
     >>> shop = desim.wrap(lambda tills: np.random.normal(10) / tills, tills=1)
@@ -127,12 +126,14 @@ def compare(
     else:
         samples = first_runs(evaluator, listed, [statistic], seed, common)
         if samples is None:
-            ask = functools.partial(
-                evaluator.estimate, listed, statistic, n=n, seed=seed
+            estimates = evaluator.estimate(
+                listed, statistic, n=n, seed=seed, level=level
             )
-            together = ask(level=1 - (1 - level) / len(listed))
-            gaps = differences.from_estimates(together, pairs, level)
-            return Comparison(statistic, names, ask(level=level), pairs, gaps, None)
+            correlations: Any = -1.0  # the worst case, unless it knows better
+            if knows := getattr(evaluator, "error_correlations", None):
+                correlations = knows(listed, statistic, pairs)
+            gaps = differences.from_estimates(estimates, pairs, correlations)
+            return Comparison(statistic, names, estimates, pairs, gaps, None)
         samples = extended(samples, evaluator, n)
     estimates = statistic.of(samples, level=level)
     gaps = differences.from_runs(samples, statistic, pairs, level)

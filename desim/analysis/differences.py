@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -12,7 +13,7 @@ from scipy import special
 from desim.core.errors import MissingValuesWarning
 from desim.core.estimate import Estimate, estimate_of_runs
 from desim.core.input_uncertainty import variance_inflation
-from desim.core.intervals import mean_bounds, widened
+from desim.core.intervals import mean_bounds, t_quantile, widened
 from desim.core.samples import Samples
 from desim.core.statistics import (
     Mean,
@@ -26,6 +27,7 @@ from desim.core.types import Array
 
 Pairs = Sequence[tuple[int, int]]
 
+_TAIL = 11  # a surrogate's errors have the tails of Student's t for so many values
 _DRAWS = 20_000
 _MOST_PAIRS_TO_SIMULATE = 500
 
@@ -66,10 +68,18 @@ def from_runs(
     return _combined(own[first], own[second], correlation, n, level)
 
 
-def from_estimates(estimates: Estimate, pairs: Pairs, level: float) -> Estimate:
-    """The same, from intervals that hold together but may err in opposite ways."""
+def from_estimates(estimates: Estimate, pairs: Pairs, correlations: Array) -> Estimate:
+    """The same from a surrogate's answers, whose errors have these correlations."""
     first, second = (estimates[rows] for rows in np.array(pairs).T)
-    return _combined(first, second, -1.0, np.minimum(first.n, second.n), level)
+    # A guarded surrogate simulates some models, and their errors are not its own.
+    simulated = np.count_nonzero([first.n, second.n], axis=0)
+    correlations = np.choose(simulated, [correlations, 0.0, -1.0])
+    level = estimates.level
+    each = _combined(first, second, correlations, np.minimum(first.n, second.n), level)
+    together = level ** (1 / len(pairs))
+    factor = t_quantile(_TAIL, together) / t_quantile(_TAIL, level)
+    _, low, high = widened((each.value, each.low, each.high), factor**2)
+    return dataclasses.replace(each, low=low, high=high)
 
 
 def _part(estimate: Estimate, share: Array) -> Estimate:

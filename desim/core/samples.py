@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -37,6 +37,16 @@ class Failure:
         )
 
 
+class RunSource(NamedTuple):
+    """Consecutive replications of a model, as a store knows them."""
+
+    seed: int
+    start: int
+    n: int
+    common: bool
+    compiled: bool
+
+
 class Samples:
     """Outputs by name: shape (n,) for one model, (m, n) for a list of them.
 
@@ -56,6 +66,7 @@ class Samples:
         failures: The runs that raised; their outputs are NaN.
         start: The number of the first replication.
         engine: ``"simpy"``, ``"compiled"``, ``"mixed"``, ``"surrogate"``, or None.
+        sources: If the runs are in a store, each model's ``RunSource`` entries.
 
     >>> Samples([Model(), Model()], {"stay": [[1, 2, 3], [4, 5]]}).counts
     array([3, 2])
@@ -84,6 +95,7 @@ class Samples:
         self.averaged = whole_number("averaged", averaged, least=1)
         self.seed, self.common, self.start, self.engine = seed, common, start, engine
         self.failures = list(failures)
+        self.sources: list[list[RunSource]] | None = None
         m = len(self.models)
         self._tables: dict[str, NDArray[np.float64]] = {}
         self._lengths: dict[str, NDArray[np.int64]] = {}
@@ -134,7 +146,7 @@ class Samples:
     def select(self, indices: ArrayLike) -> Samples:
         """The runs of some of the models, by their positions."""
         rows = np.arange(len(self.models))[np.atleast_1d(indices)]
-        return Samples(
+        chosen = Samples(
             [self.models[i] for i in rows],
             {name: table[rows] for name, table in self._tables.items()},
             averaged=self.averaged,
@@ -150,6 +162,8 @@ class Samples:
             start=self.start,
             engine=self.engine,
         )
+        chosen.sources = self.sources and [self.sources[i] for i in rows]
+        return chosen
 
     def to_frame(self) -> pd.DataFrame:
         """One row a run: the model's position, the replication, parameters, outputs.
@@ -256,7 +270,7 @@ def pooled(parts: Sequence[Samples]) -> Samples:
         for sizes, runs in zip(table, outputs[name], strict=True):
             sizes[: len(runs)] = [np.size(run) for run in runs]
     engines = {part.engine for part in parts}
-    return Samples(
+    whole = Samples(
         models,
         outputs,
         averaged=parts[0].averaged,
@@ -266,3 +280,9 @@ def pooled(parts: Sequence[Samples]) -> Samples:
         failures=failures,
         engine=engines.pop() if len(engines) == 1 else "mixed",
     )
+    if all(part.sources for part in parts):
+        whole.sources = [[] for _ in models]
+        for part in parts:
+            for model, own in zip(part.models, part.sources or (), strict=True):
+                whole.sources[row_of[model]] += own
+    return whole

@@ -21,7 +21,7 @@ from desim.core.evaluator import Models, Statistics
 from desim.core.files import PathLike
 from desim.core.model import Model, as_models
 from desim.core.progress import progress
-from desim.core.samples import Samples
+from desim.core.samples import RunSource, Samples
 from desim.core.skew import check_typical_shape
 from desim.core.statistics import as_statistics
 from desim.core.streams import own_seeds, resolve_seed
@@ -139,6 +139,11 @@ class Simulator:
                 error.add_note("The finished runs are in the simulator's .partial")
             raise
         samples = collector.samples(single=single, seed=shared, common=common)
+        if session is not None:
+            samples.sources = [
+                [RunSource(job.seed, start, job.n, bool(common), job.compiled)]
+                for job in jobs
+            ]
         if passed is not None:
             try:
                 check_independence(samples, jobs, repeat, passed, expect)

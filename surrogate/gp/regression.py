@@ -17,6 +17,7 @@ from surrogate.gp.kernels import Embedded, Kernel
 from surrogate.storage import Arrays
 
 _SAVED = ("points", "values", "noise", "settings")
+_PAIRS_AT_ONCE = 256
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,6 +62,18 @@ class GaussianProcess:
             )
             sd = (prior - explained.square().sum(0)).clamp(min=1e-12).sqrt()
         return cross @ self._weights, sd
+
+    def correlations(self, points: Tensor, pairs: Tensor) -> Tensor:
+        """The posterior correlation of each pair of new points; ``pairs`` is (p, 2)."""
+        found = []
+        for some in pairs.split(_PAIRS_AT_ONCE):
+            rows, ends = some.unique(return_inverse=True)
+            covariance = self._covariance(
+                self.kernel.embed(points[rows], self.settings)
+            )
+            sd = covariance.diagonal().clamp(min=1e-12).sqrt()
+            found.append(covariance[ends[:, 0], ends[:, 1]] / sd[ends].prod(1))
+        return torch.cat(found).clamp(-1, 1)
 
     def mean(self, points: Tensor) -> Tensor:
         """The posterior mean alone, which is much cheaper."""
@@ -126,6 +139,12 @@ class GaussianProcess:
     def _weights(self) -> Tensor:
         """The labels times the inverse of their covariance."""
         return torch.cholesky_solve(self.values[:, None], self._factor)[:, 0]
+
+    def _covariance(self, new: Embedded) -> Tensor:
+        """The posterior covariance of some new points."""
+        cross = self.kernel.covariance(self._embedded, new, self.settings)
+        explained = torch.linalg.solve_triangular(self._factor, cross, upper=False)
+        return self.kernel.covariance(new, new, self.settings) - explained.T @ explained
 
     def _precision(self) -> Callable[[Tensor], Tensor]:
         """From sets of rows, (g, k), to their blocks of that inverse, (g, k, k)."""

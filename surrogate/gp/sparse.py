@@ -114,6 +114,11 @@ class SparseProcess(GaussianProcess):
         variances = self._noise_variances(self.settings) + left
         return basis, _Residuals(cholesky(first), variances)
 
+    def _covariance(self, new: Embedded) -> Tensor:
+        cross = self.kernel.covariance(self._embedded, new, self.settings)
+        unsure = _solve(self._posterior.factor, _solve(self._factor, cross))
+        return super()._covariance(new) + unsure.T @ unsure
+
     def _precision(self) -> Callable[[Tensor], Tensor]:
         basis, residuals = self._basis()
         explained = _solve(self._posterior.factor, residuals.solve(basis).T).T

@@ -13,13 +13,14 @@ from torch import Tensor
 
 from desim.core.errors import Unsupported, check_size, unknown_name, whole_number
 from desim.core.evaluator import Models, require
+from desim.core.files import PathLike
 from desim.core.model import Model, as_models
 from desim.core.report import Report
 from desim.core.samples import Samples, pooled
 from desim.core.sealed import create
 from desim.core.statistics import Statistic, as_statistic
 from desim.core.streams import own_seeds, resolve_seed
-from desim.core.types import Array
+from desim.core.types import Array, Integers
 from surrogate.encoding.batch import Batch
 from surrogate.encoding.domain import OutOfRange
 from surrogate.encoding.encoders import encoder_from_dict, encoder_to_dict
@@ -29,8 +30,10 @@ from surrogate.metamodels.data.dataset import Dataset, checked_samples
 from surrogate.metamodels.data.held_out import HeldOut
 from surrogate.metamodels.data.labels import Labels
 from surrogate.metamodels.data.spacing import points_between
+from surrogate.metamodels.data.stored_training import StoredTraining
 from surrogate.metamodels.data.training_record import TrainingRecord
 from surrogate.metamodels.gradients import chained_gradient
+from surrogate.metamodels.heads.mean.regression import Regression
 from surrogate.metamodels.identity.check import CodeCheck
 from surrogate.metamodels.predictor import Predictor
 from surrogate.nn.training import one_thread, seeded_torch
@@ -50,8 +53,10 @@ class Metamodel(Predictor):
     """
 
     _held: HeldOut
+    _regression: Regression
     _uncertainties: list[float]  # for each slot, the largest inside the training range
     _record: TrainingRecord | None = None
+    _stored: StoredTraining | None = None  # in its place, after loading
 
     @property
     def outputs(self) -> list[str]:
@@ -145,26 +150,35 @@ class Metamodel(Predictor):
         other._hold(HeldOut(forecasts, labels, at_least_sd=False, rare_sizes=sizes))
         return other
 
-    def update(self, samples: Samples) -> Self:
+    def update(self, samples: Samples, *, store: PathLike | None = None) -> Self:
         """A new surrogate, trained as this one was on its samples and these.
 
-        An earlier ``calibrate`` does not carry over.
+        A file does not hold the training runs, so after ``load`` pass the ``store`` that
+        has them. An earlier ``calibrate`` does not carry over.
         """
-        if self._record is None:
-            raise Unsupported(
-                "a saved surrogate does not hold its training runs, so it cannot be "
-                "updated; keep runs with Simulator(store=...) and fit again"
-            )
         self._code.require_unchanged(checked_samples(samples).models)
-        both = pooled([self._record.samples, samples])
-        return self._record.retrain(both)
+        if self._record is not None:
+            return self._record.retrain(pooled([self._record.samples, samples]))
+        if self._stored is None:
+            raise Unsupported(
+                "a saved surrogate does not hold its training runs, and this one's were "
+                "not all in a store, so it cannot be updated; make the runs with "
+                "Simulator(store=...) and fit again"
+            )
+        if store is None:
+            raise Unsupported(
+                "a saved surrogate does not hold its training runs; pass store=, the "
+                "folder that their Simulator(store=...) had"
+            )
+        both = pooled([self._stored.samples(store, samples.models), samples])
+        return type(self).fit(both, **self._stored.fit_options())  # type: ignore[attr-defined]
 
     def __copy__(self) -> Self:
         return create(type(self), **vars(self))
 
     def __getstate__(self) -> dict[str, Any]:
         # A worker has no use for the training runs.
-        return {**vars(self), "_record": None}
+        return {**vars(self), "_record": None, "_stored": None}
 
     def __repr__(self) -> str:
         outputs = ", ".join(self.outputs)
@@ -214,11 +228,17 @@ class Metamodel(Predictor):
         seed: int,
         device: str,
         learn: Callable[[Self, Dataset], Tensor],
+        options: dict[str, Any] | None = None,
     ) -> Self:
-        """Make a metamodel. ``learn`` trains it and returns the held-out forecasts."""
+        """Make a metamodel. ``learn`` trains it and returns the held-out forecasts.
+
+        ``options`` are the arguments of ``fit``, but for the samples and the device.
+        """
         net, again = create(cls, _encoder=data.encoder), data.again
         net._record = TrainingRecord(
-            data.samples, lambda s: cls._trained(again(s), seed, device, learn)
+            data.samples,
+            lambda s: cls._trained(again(s), seed, device, learn, options),
+            options,
         )
         with seeded_torch(seed, device):
             forecasts = learn(net, data).detach().numpy()
@@ -226,7 +246,15 @@ class Metamodel(Predictor):
                 # Too much to go unused. The errors of the weaker fit still stand.
                 learn(net, data.whole())
         labels, sizes = data.labels.select(data.held), data.labels.rare_sizes()
-        net._hold(HeldOut(forecasts, labels, at_least_sd=True, rare_sizes=sizes))
+        net._hold(
+            HeldOut(
+                forecasts,
+                labels,
+                at_least_sd=True,
+                rare_sizes=sizes,
+                learned_alike=True,
+            )
+        )
         net._code = _recorded(data.samples)
         net._uncertainties = net._uncertainties_inside(data.batch, seed)
         return net
@@ -306,6 +334,17 @@ class Metamodel(Predictor):
             self._extrapolates,
         )
 
+    def _correlations(
+        self, models: Sequence[Model], statistic: Statistic, pairs: Integers
+    ) -> Array:
+        batch = self._encoder.encode(models)
+        (prediction,) = self._predictions(batch, [statistic])
+        with one_thread(), torch.no_grad():
+            posterior = self._regression.correlations(
+                batch, self._slot(statistic), pairs
+            )
+        return self._errors(statistic).correlations(prediction, pairs, posterior)
+
     def _trained_on(self) -> list[Model]:
         return self._record.samples.models if self._record else []
 
@@ -321,7 +360,11 @@ class Metamodel(Predictor):
             "extrapolates": self._extrapolates,
             **self._code.to_dict(),
         }
-        return settings, arrays | held_arrays
+        record, stored = self._record, self._stored
+        if record is not None and record.options is not None:
+            stored = StoredTraining.of(record.samples, record.options)
+        training, tables = stored.state() if stored else ({}, {})
+        return settings | training, arrays | held_arrays | tables
 
     @classmethod
     def _restore(cls, settings: dict[str, Any], arrays: Arrays) -> Self:
@@ -330,6 +373,7 @@ class Metamodel(Predictor):
         net._uncertainties = settings["uncertainties"]
         net._code = CodeCheck.from_dict(settings)
         net._extrapolates = settings.get("extrapolates", False)
+        net._stored = StoredTraining.restore(settings, arrays)
         net.report = Report(**settings["report"])
         with seeded_torch(0):  # making a network draws its first weights
             net._own_restore(settings["own"], arrays)

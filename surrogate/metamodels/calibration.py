@@ -8,6 +8,10 @@ that part is known.
 The designs that a fit holds out can be far easier than new ones: on a grid, each of
 their values is in the training data too. So until it is calibrated on other designs, a
 surrogate's interval is at least as wide as its regressor's own.
+
+Labels of a few runs are often so noisy that the errors show nothing but that noise. A
+Gaussian process knows its own error far better, since it pools all the labels. Its
+posterior then gives the interval, provided that the held-out errors agree with it.
 """
 
 from __future__ import annotations
@@ -19,10 +23,18 @@ import numpy as np
 from scipy import special
 
 from desim.core.errors import DesimWarning
-from desim.core.types import Array
+from desim.core.intervals import t_quantile
+from desim.core.types import Array, Integers
 from surrogate.metamodels.data.support import Support
 
 ASSURANCE = 0.9  # the chance that taking off the noise leaves enough
+FEWEST_ERRORS = 19  # that can bound a 95% interval, or check a posterior
+NOISE_OVER_POSTERIOR = (
+    2.0  # from this ratio of variances, labels say little of the error
+)
+# A posterior takes its hyperparameters for known. Student's tails allow for their error,
+# and a share of each design's error is its own, for what a smooth kernel cannot follow.
+POSTERIOR_FREEDOM, UNSHARED = 15, 0.03
 
 
 class UncalibratedWarning(DesimWarning):
@@ -39,6 +51,7 @@ class Prediction:
         support: The link under which errors of ``value / unit`` are alike.
         unit: The scale of each value.
         is_sd: Whether the uncertainty is the regressor's own standard deviation.
+        is_posterior: Whether that is a Gaussian process's.
     """
 
     value: Array
@@ -46,6 +59,7 @@ class Prediction:
     support: Support = dataclasses.field(default_factory=Support)
     unit: Array | float = 1.0
     is_sd: bool = False
+    is_posterior: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,6 +76,9 @@ class Errors:
         shared_noise: Noise that all labels had in common, and that no error shows.
         at_least_sd: Whether no interval is narrower than the regressor's own.
         inherited: The standard error that a fitted model has from its data.
+        by_posterior: Whether the intervals are the posterior's, since the labels are
+            too noisy to measure the error and agree with it.
+        correlation: That of the errors at two designs, as the held-out pairs show it.
     """
 
     scores: Array
@@ -72,6 +89,8 @@ class Errors:
     shared_noise: float
     at_least_sd: bool = False
     inherited: float = 0.0
+    by_posterior: bool = False
+    correlation: float = 0.0
 
     @classmethod
     def measure(
@@ -101,7 +120,7 @@ class Errors:
         )
         floor = float(np.median(uncertainty)) or 1.0
         units = np.hypot(uncertainty, floor)
-        scores = np.sort(np.abs(support.link(labels) - support.link(value)) / units)
+        signed = (support.link(labels) - support.link(value)) / units
         # Noise is additive only before the link, so it is compared there.
         slope = np.minimum(support.slope(value), 1e100) / units
         squares, noise = ((labels - value) * slope) ** 2, noise * slope**2
@@ -116,8 +135,19 @@ class Errors:
         fitted = math.sqrt(
             np.mean(bound * np.broadcast_to(inherited, len(known))[known])
         )
-        most = float(uncertainty.max())
-        return cls(scores, floor, most, own, float(share), hidden, inherited=fitted)
+        checkable = prediction.is_posterior and is_known and not common
+        return cls(
+            np.sort(np.abs(signed)),
+            floor,
+            float(uncertainty.max()),
+            own,
+            float(share),
+            hidden,
+            inherited=fitted,
+            by_posterior=checkable
+            and _agree(squares, noise, (uncertainty / units) ** 2),
+            correlation=_pair_correlation(signed) if share < 0.5 else 0.0,
+        )
 
     def width(self, level: float) -> float:
         """The half-width in units of uncertainty; infinite with too few errors."""
@@ -127,17 +157,38 @@ class Errors:
         shared = special.ndtri((1 + level) / 2) * self.shared_noise
         return math.hypot(self.scores[rank - 1] * self.own_share, shared)
 
+    def half_widths(self, prediction: Prediction, level: float) -> tuple[Array, Array]:
+        """Each half-width after the link, and the part that is the regressor's own."""
+        z, sd = special.ndtri((1 + level) / 2), prediction.uncertainty
+        units = np.hypot(sd, self.floor)
+        if self.by_posterior:
+            own = t_quantile(POSTERIOR_FREEDOM + 1, level) * sd
+            half = np.hypot(own, z * self.shared_noise * units)
+        else:
+            half, own = self.width(level) * units, z * sd * prediction.is_sd
+            half = np.maximum(half, own) if self.at_least_sd else half
+        return np.hypot(half, z * self.inherited), np.minimum(own, half)
+
+    def correlations(
+        self, prediction: Prediction, pairs: Integers, posterior: Array | None
+    ) -> Array:
+        """The correlation of the errors of each pair of predictions, (p, 2).
+
+        ``posterior`` is what a Gaussian process says of them. It holds for the part of
+        each error that the process accounts for.
+        """
+        if posterior is None:
+            return np.full(len(pairs), self.correlation)
+        half, own = self.half_widths(prediction, 0.95)
+        share = (own / np.maximum(half, 1e-300))[pairs].prod(axis=1)
+        return share * (1 - UNSHARED) * posterior + (1 - share) * self.correlation
+
     def interval(self, prediction: Prediction, level: float) -> tuple[Array, Array]:
         """The ends of the interval about each prediction."""
-        width = self.width(level)
-        if math.isinf(width):
+        if self.why_unbounded(level):
             endless = np.full_like(prediction.value, np.inf)
             return -endless, endless
-        half = width * np.hypot(prediction.uncertainty, self.floor)
-        if self.at_least_sd and prediction.is_sd:
-            own = special.ndtri((1 + level) / 2) * prediction.uncertainty
-            half = np.maximum(half, own)
-        half = np.hypot(half, special.ndtri((1 + level) / 2) * self.inherited)
+        half = self.half_widths(prediction, level)[0]
         centre = prediction.support.link(prediction.value / prediction.unit)
         low = prediction.support.inverse(centre - half) * prediction.unit
         high = prediction.support.inverse(centre + half) * prediction.unit
@@ -147,13 +198,31 @@ class Errors:
         """The reason that the interval is unbounded, if it is."""
         if math.isinf(self.shared_noise):
             return "its labels shared their random numbers, and their noise is unknown"
-        if math.isinf(self.width(level)):
+        if math.isinf(self.width(level)) and not self.by_posterior:
             needed = math.ceil(level / (1 - level) - 1e-9)
             return (
                 f"too few designs to calibrate: {len(self.scores)} held-out designs have "
                 f"a label, and a {level * 100:g}% interval needs {needed}"
             )
         return None
+
+
+def _agree(squares: Array, noise: Array, posterior: Array) -> bool:
+    """Whether squared errors are mostly noise, and no larger than the variances allow."""
+    noises, own = float(np.nanmean(noise)), float(posterior.mean())
+    if len(squares) < FEWEST_ERRORS or noises < NOISE_OVER_POSTERIOR * own:
+        return False
+    # A square has a variance of 2, and noise that is estimated from three runs adds 1.
+    return bool(squares.mean() < (noises + own) * (1 + 3 * math.sqrt(3 / len(squares))))
+
+
+def _pair_correlation(errors: Array) -> float:
+    """The correlation that gives the held-out differences their 95% quantile."""
+    if len(errors) < FEWEST_ERRORS or not (single := np.quantile(np.abs(errors), 0.95)):
+        return 0.0
+    first, second = np.triu_indices(min(len(errors), 1000), 1)
+    paired = np.quantile(np.abs(errors[first] - errors[second]), 0.95)
+    return float(np.clip(1 - (paired / single) ** 2 / 2, -1, 0.5))
 
 
 def _own_share(squares: Array, noise: Array) -> float:

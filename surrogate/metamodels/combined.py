@@ -9,12 +9,13 @@ from numpy.typing import ArrayLike
 
 from desim.core.errors import unknown_name
 from desim.core.evaluator import Models
+from desim.core.files import PathLike
 from desim.core.model import Model
 from desim.core.report import Report
 from desim.core.samples import Samples
 from desim.core.statistics import Statistic, as_statistic
 from desim.core.streams import resolve_seed
-from desim.core.types import Array
+from desim.core.types import Array, Integers
 from surrogate.encoding.domain import OutOfRange
 from surrogate.encoding.pilots import shared_pilots
 from surrogate.metamodels.answers import Answers
@@ -91,10 +92,12 @@ class Combined(Predictor, Generative):
         """A copy whose intervals come from these runs."""
         return type(self)(*(part.calibrate(samples) for part in self._parts))
 
-    def update(self, samples: Samples) -> Self:
+    def update(self, samples: Samples, *, store: PathLike | None = None) -> Self:
         """A new surrogate, trained on the earlier samples and these."""
         with shared_pilots():
-            return type(self)(*(part.update(samples) for part in self._parts))
+            return type(self)(
+                *(part.update(samples, store=store) for part in self._parts)
+            )
 
     def __repr__(self) -> str:
         return " + ".join(map(repr, self._parts))
@@ -115,6 +118,11 @@ class Combined(Predictor, Generative):
             out_of_range.absorb(found.out_of_range, range(len(models)))
             out_of_range.absent |= found.out_of_range.absent
         return Answers(predictions, held_out, out_of_range, self._extrapolates)
+
+    def _correlations(
+        self, models: Sequence[Model], statistic: Statistic, pairs: Integers
+    ) -> Array:
+        return self._part(statistic)._correlations(models, statistic, pairs)
 
     def _errors(self, statistic: Statistic) -> Errors:
         return self._part(statistic)._errors(statistic)

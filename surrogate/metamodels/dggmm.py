@@ -115,7 +115,13 @@ class DGGMM(GGMM):
                 net._lengths = _fit_lengths(part, seed, epochs, device)
             return net._learn(part, epochs, device)
 
-        return cls._trained(data, seed, device, learn)
+        options = {
+            "outputs": paths,
+            "structure": structure,
+            "epochs": epochs,
+            "seed": seed,
+        }
+        return cls._trained(data, seed, device, learn, options)
 
     def sample(
         self,

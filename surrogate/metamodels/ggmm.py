@@ -45,7 +45,6 @@ class GGMM(Metamodel, Generative):
     """
 
     _maker = "GGMM.fit"
-    _regression: Regression
     _network: RunNetwork
     _shapes: list[Shape]
     _notes: list[str]
@@ -79,8 +78,14 @@ class GGMM(Metamodel, Generative):
             controls=controls,
             seed=seed,
         )
+        options: dict[str, Any] = {"outputs": scalars, "controls": controls}
+        options |= {"structure": structure, "epochs": epochs, "seed": seed}
         return cls._trained(
-            data, seed, device, lambda net, part: net._learn(part, epochs, device)
+            data,
+            seed,
+            device,
+            lambda net, part: net._learn(part, epochs, device),
+            options,
         )
 
     def _learn(self, data: Dataset, epochs: int | None, device: str) -> Tensor:

@@ -33,7 +33,6 @@ class GMM(Metamodel):
     capabilities = frozenset({"gradient"})
 
     _maker = "GMM.fit"
-    _regression: Regression
 
     @classmethod
     def fit(
@@ -64,7 +63,9 @@ class GMM(Metamodel):
             )
             return held
 
-        return cls._trained(data, seed, device, learn)
+        options: dict[str, Any] = {"statistic": statistics, "controls": controls}
+        options |= {"structure": structure, "epochs": epochs, "seed": seed}
+        return cls._trained(data, seed, device, learn, options)
 
     @property
     def statistics(self) -> list[Statistic]:

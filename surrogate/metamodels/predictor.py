@@ -8,12 +8,16 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 from desim.core.errors import Unsupported, fraction, warn
 from desim.core.evaluator import Models, Statistics
 from desim.core.model import Model, as_models, is_traced
 from desim.core.report import Report
 from desim.core.sealed import Sealed
-from desim.core.statistics import Statistic, as_statistics
+from desim.core.statistics import Statistic, as_statistic, as_statistics
+from desim.core.types import Array, Integers
 from surrogate.encoding.encoders import Encoder, ParameterEncoder
 from surrogate.encoding.parameters import Design
 from surrogate.metamodels.answers import Answers
@@ -116,6 +120,21 @@ class Predictor(Saveable, Sealed):
         listed, _ = as_models(models)
         reasons = answer(self, listed, self._reported()).out_of_range.reasons
         return [reasons.get(i) for i in range(len(listed))]
+
+    def error_correlations(
+        self, models: Sequence[Model], statistic: str | Statistic, pairs: ArrayLike
+    ) -> Array:
+        """How alike its errors are at each pair of models, whose positions are (p, 2).
+
+        Errors at nearby designs mostly cancel in a difference; ``compare`` uses this.
+        """
+        positions = np.array(pairs, dtype=np.int64).reshape(-1, 2)
+        return self._correlations(models, as_statistic(statistic), positions)
+
+    def _correlations(
+        self, models: Sequence[Model], statistic: Statistic, pairs: Integers
+    ) -> Array:
+        raise NotImplementedError
 
     def _answer(
         self, models: Sequence[Model], statistics: Sequence[Statistic]

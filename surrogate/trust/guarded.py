@@ -143,6 +143,10 @@ class Guarded:
             engine="mixed",
         )
 
+    def error_correlations(self, models: Any, statistic: Any, pairs: Any) -> Any:
+        """Those of its surrogate."""
+        return self.net.error_correlations(models, statistic, pairs)
+
     def __repr__(self) -> str:
         return f"<Guarded: {self.net!r}>"
 

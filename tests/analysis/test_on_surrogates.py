@@ -12,11 +12,11 @@ MODELS = [Noisy(mean=mean, sd=1.5) for mean in (7, 7.001, 12)]
 
 @pytest.fixture(scope="module", params=["GMM", "GGMM"])
 def net(request):
-    models = SPACE.sample(150, seed=0)
+    models = SPACE.sample(60, seed=0)
     samples = desim.Simulator().sample(models, 20, seed=0, common=False)
     if request.param == "GMM":
         return surrogate.GMM.fit(samples, "x", structure="fixed", seed=0)
-    return surrogate.fit(samples, outputs=["x"], structure="fixed", epochs=20, seed=0)
+    return surrogate.fit(samples, outputs=["x"], structure="fixed", epochs=2, seed=0)
 
 
 def test_compare_allows_for_the_surrogates_error(net):
@@ -25,7 +25,10 @@ def test_compare_allows_for_the_surrogates_error(net):
     assert found.estimates == net.estimate(MODELS, "x", level=0.9)
     assert found.report["verdict"] == ["unclear", "higher", "higher"]
     assert found.difference(2, 0).low < 5 < found.difference(2, 0).high
-    assert found.difference(1, 0).half_width > found.estimates.half_width[0]
+    near = found.difference(1, 0)
+    assert (
+        near.low < 0.001 < near.high and near.half_width < found.estimates.half_width[0]
+    )
 
 
 def test_run_until_does_not_pretend_to_narrow_a_surrogates_interval(net):

@@ -5,6 +5,7 @@ import pytest
 
 import desim
 import surrogate
+from desim.analysis.differences import from_estimates
 from surrogate.metamodels.calibration import Errors, Prediction
 from tests.trust.models import SPACE, Desk
 
@@ -39,10 +40,40 @@ def test_known_noise_is_taken_off_without_losing_coverage(noise):
     assert widths.mean() < plain * {0.1: 1.03, 1.0: 0.85, 4.5: 0.5}[noise]
 
 
-def test_noisy_labels_give_conservative_intervals_and_precise_ones_tight(desk_net):
+def test_noisy_labels_give_tight_intervals_for_values_and_differences():
+    """A label's noise is about six times the error. Chance moves a coverage 3 points."""
+    found, rng = [], np.random.default_rng(0)
+    for seed in range(6):
+        models = SPACE.sample(80, seed=seed)
+        runs = [desk.mean * rng.gamma(16, 1 / 16, 3) for desk in models]
+        net = surrogate.GMM.fit(desim.Samples(models, {"cost": runs}), "cost", seed=0)
+        result = desim.analysis.compare(UNSEEN[:2], "cost", net)
+        assert result.differences.half_width[0] < result.estimates.half_width.sum()
+        values, pairs = net.estimate(UNSEEN, "cost"), np.arange(200).reshape(-1, 2)
+        alike = net.error_correlations(UNSEEN, "cost", pairs)
+        gaps = [
+            from_estimates(values, [p], c) for p, c in zip(pairs, alike, strict=True)
+        ]
+        truths = -np.diff(TRUTH[pairs])
+        held = np.mean([covered(*each) for each in zip(gaps, truths, strict=True)])
+        ratio = np.median(values.half_width) / np.abs(values.value - TRUTH).mean()
+        found.append((covered(values), held, ratio))
+    values, differences, _ = np.mean(found, axis=0)
+    assert min(values, differences) > 0.89 and np.median(found, axis=0)[2] < 3.5
+
+
+def test_errors_beyond_the_noise_overrule_a_posterior():
+    rng, noise = np.random.default_rng(0), np.ones(100)
+    sure = Prediction(np.zeros(100), np.full(100, 0.1), is_sd=True, is_posterior=True)
+    assert Errors.measure(sure, rng.normal(0, 1, 100), noise).by_posterior
+    wrong = Errors.measure(sure, rng.normal(0, 5**0.5, 100), noise)
+    assert wrong.interval(sure, 0.95)[1][0] > 3  # the error's own is 3.9
+
+
+def test_precise_labels_calibrate(desk_net):
     noisy = desk_net.estimate(UNSEEN, "cost")
     assert covered(noisy) >= 0.93
-    assert "conservative" in repr(desk_net.report)
+    assert "posterior" in repr(desk_net.report)
     models = SPACE.sample(200, seed=2)
     exact = desim.Samples(models, {"cost": [[desk.mean] * 2 for desk in models]})
     calibrated = desk_net.calibrate(exact)
@@ -53,7 +84,7 @@ def test_noisy_labels_give_conservative_intervals_and_precise_ones_tight(desk_ne
     assert np.median(sharp.half_width) <= 3 * np.abs(sharp.value - TRUTH).mean()
     assert (sharp.value == noisy.value).all()
     assert desk_net.estimate(UNSEEN, "cost") == noisy
-    assert "conservative" not in repr(calibrated.report)
+    assert "posterior" not in repr(calibrated.report)
 
 
 def test_intervals_widen_where_it_is_unsure(desk_net):

@@ -24,7 +24,8 @@ class HeldOut:
     """Forecasts of shape (designs, slots, columns), and the labels of those designs.
 
     ``at_least_sd`` goes to their ``Errors``. ``rare_sizes`` is that of the labels of
-    all the training designs.
+    all the training designs. ``learned_alike`` says that those labels are of the same
+    kind as these, so that a regressor's posterior is about the same truth.
     """
 
     def __init__(
@@ -34,9 +35,10 @@ class HeldOut:
         *,
         at_least_sd: bool,
         rare_sizes: Mapping[str, float],
+        learned_alike: bool = False,
     ) -> None:
         self.forecasts, self.labels, self.at_least_sd = forecasts, labels, at_least_sd
-        self.rare_sizes = dict(rare_sizes)
+        self.rare_sizes, self.learned_alike = dict(rare_sizes), learned_alike
         self._errors: dict[Statistic, Errors] = {}
 
     def errors(self, statistic: Statistic, read: Callable[[], Prediction]) -> Errors:
@@ -51,7 +53,9 @@ class HeldOut:
                 inherited=labels.inherited(statistic.output),
             )
             self._errors[statistic] = dataclasses.replace(
-                errors, at_least_sd=self.at_least_sd
+                errors,
+                at_least_sd=self.at_least_sd,
+                by_posterior=errors.by_posterior and self.learned_alike,
             )
         return self._errors[statistic]
 
@@ -91,10 +95,15 @@ class HeldOut:
             reason = self._errors[unbounded[0]].why_unbounded(0.95)
             which = f" for the {unbounded[0]}" if len(unbounded) < len(errors) else ""
             notes.append(f"The intervals{which} are unbounded: {reason}.")
-        elif any(not each.noise_share < NOISY for each in errors):
+        elif any(not (e.noise_share < NOISY or e.by_posterior) for e in errors):
             notes.append(
                 "The intervals are conservative, because the labels' noise is large or "
                 "unknown. Tighten them with calibrate() on designs with many runs."
+            )
+        if any(each.by_posterior for each in errors):
+            notes.append(
+                "Where the errors are mostly noise and agree with the Gaussian process, "
+                "the interval is that of its posterior."
             )
         return Report(
             f"{title}, on {len(self.forecasts)} held-out designs", rows, notes
@@ -111,6 +120,7 @@ class HeldOut:
         return {
             "outputs": list(labels.runs),
             "at_least_sd": self.at_least_sd,
+            "learned_alike": self.learned_alike,
             "rare_sizes": self.rare_sizes,
             **settings,
         }, arrays
@@ -131,6 +141,7 @@ class HeldOut:
             labels,
             at_least_sd=settings.get("at_least_sd", False),
             rare_sizes=settings.get("rare_sizes", {}),
+            learned_alike=settings.get("learned_alike", False),
         )
 
     def _row(self, statistic: Statistic, prediction: Prediction) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""A surrogate's training runs and procedure. They are kept in memory, never saved."""
+"""A surrogate's training runs and procedure. A file holds only their seeds."""
 
 from __future__ import annotations
 
@@ -11,10 +11,14 @@ from desim.core.samples import Samples
 
 
 class TrainingRecord(NamedTuple):
-    """The training samples, and the way to train in the same manner on others."""
+    """The training samples, and the way to train in the same manner on others.
+
+    ``options`` are the arguments of ``fit``, if that call is all there is to it.
+    """
 
     samples: Samples
     retrain: Callable[[Samples], Any]
+    options: dict[str, Any] | None = None
 
     def refuse_own_runs(self, samples: Samples, output: str) -> None:
         """Refuse to measure errors on the very runs that the surrogate learned."""

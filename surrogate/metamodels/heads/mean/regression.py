@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from desim.core.statistics import Statistic, statistic_from_dict, statistic_to_dict
-from desim.core.types import Array
+from desim.core.types import Array, Integers
 from surrogate.encoding.batch import Batch
 from surrogate.gp.sparse import INDUCING
 from surrogate.metamodels.calibration import Prediction
@@ -82,7 +82,17 @@ class Regression:
         support = self.supports[slot]
         unit = forecast[:, SCALE] ** power(self.statistics[slot])
         value = support.inverse(forecast[:, LEVEL]) * unit
-        return Prediction(value, forecast[:, UNCERTAINTY], support, unit, is_sd=True)
+        is_process = isinstance(self.regressor, GPRegressor)
+        return Prediction(
+            value, forecast[:, UNCERTAINTY], support, unit, True, is_process
+        )
+
+    def correlations(self, batch: Batch, slot: int, pairs: Integers) -> Array | None:
+        """The posterior correlation of each pair of designs; None for networks."""
+        if not isinstance(self.regressor, GPRegressor):
+            return None
+        process = self.regressor.blends[slot].processes[0]
+        return process.correlations(batch.whole, torch.from_numpy(pairs)).numpy()
 
     def state(self) -> tuple[dict[str, Any], Arrays]:
         """JSON data and arrays."""
