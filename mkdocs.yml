@@ -37,9 +37,11 @@ nav:
       - trust.md
   - Decide:
       - optimization.md
+      - trade-offs.md
       - search-methods.md
       - exact.md
       - decisions.md
+      - pages.md
   - Reference:
       - cli.md
       - desim: api/desim.md

@@ -37,6 +37,7 @@ if TYPE_CHECKING:
     )
     from desim.inputs.schedules import Schedule
     from desim.optimize.minimize import maximize, minimize
+    from desim.optimize.pareto import pareto
     from desim.optimize.space.space import Space
     from desim.optimize.space.variables import (
         Choice,
@@ -101,6 +102,7 @@ __all__ = [
     "models",
     "observe",
     "optimize",
+    "pareto",
     "parts",
     "plots",
     "record",
@@ -140,6 +142,7 @@ __getattr__, __dir__ = lazy_exports(
         ],
         "desim.inputs.schedules": ["Schedule"],
         "desim.optimize.minimize": ["maximize", "minimize"],
+        "desim.optimize.pareto": ["pareto"],
         "desim.optimize.space.space": ["Space"],
         "desim.optimize.space.variables": [
             "Choice",

@@ -17,8 +17,8 @@ ROOT = Path(__file__).parents[1]
 ORDER = {
     "desim": "core tables inputs compiled running models optimize analysis plots tracing "
     "wrapping substitution twin cli",
-    "surrogate": "limits storage migration nn gp encoding standin metamodels inputs policies "
-    "trust search learning loading",
+    "surrogate": "limits storage migration nn gp encoding standin page metamodels inputs "
+    "policies trust search learning loading",
 }
 LAYERS = [f"{top}.{name}" for top, names in ORDER.items() for name in names.split()]
 

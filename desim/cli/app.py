@@ -17,6 +17,8 @@ from desim.cli.demo import demo
 from desim.cli.edit import edit
 from desim.cli.fit import fit
 from desim.cli.optimize import optimize
+from desim.cli.page import page
+from desim.cli.pareto import pareto
 from desim.cli.predict import predict
 from desim.cli.run import run
 from desim.cli.swap import swap
@@ -29,7 +31,19 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (demo, trace, run, swap, edit, fit, predict, optimize, twin):
+for command in (
+    demo,
+    trace,
+    run,
+    swap,
+    edit,
+    fit,
+    predict,
+    optimize,
+    pareto,
+    page,
+    twin,
+):
     app.command()(command)
 
 

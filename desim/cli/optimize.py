@@ -10,6 +10,7 @@ import typer
 from desim.cli import options, parsing
 from desim.cli.loading import load_space, load_surrogate
 from desim.cli.output import Json, check_target, hush, show
+from desim.core.files import TABLE_SUFFIXES, write_table
 
 Text = str | None
 
@@ -23,26 +24,18 @@ def optimize(
     maximize: Annotated[
         Text, typer.Option(metavar="STATISTIC", help="In place of --minimize.")
     ] = None,
-    cost: Annotated[
-        Text, typer.Option(help="A known cost, such as '4*doctors'.")
-    ] = None,
-    constraints: Annotated[
-        list[str] | None,
-        typer.Option("--constraint", "-c", help="Such as 'P(stay<25) >= 0.9'."),
-    ] = None,
-    where: Annotated[
-        Text, typer.Option(help="A rule on the variables: 'doctors+nurses <= 9'.")
-    ] = None,
+    cost: options.Cost = None,
+    constraints: options.Constraints = None,
+    where: options.Where = None,
     settings: options.Settings = None,
-    saved: Annotated[
-        Path | None, typer.Option("--surrogate", help="Search on this .desim file.")
-    ] = None,
+    saved: options.SearchOn = None,
     method: Annotated[str, typer.Option(help="The search method.")] = "auto",
-    budget: Annotated[int | None, typer.Option(help="The most replications.")] = None,
-    time_limit: Annotated[float | None, typer.Option(help="In seconds.")] = None,
+    budget: options.Budget = None,
+    time_limit: options.TimeLimit = None,
     history: Annotated[
-        Path | None, typer.Option(help="Write the search to a .csv or .parquet.")
+        Path | None, typer.Option(help="Write the search to a .csv, .xlsx or .parquet.")
     ] = None,
+    report: options.ReportPage = None,
     seed: options.Seed = None,
     level: options.Level = 0.95,
     stations: options.Stations = False,
@@ -59,12 +52,12 @@ def optimize(
       desim optimize clinic.py:Clinic -v doctors=1:8 --minimize stay --cost '4*doctors'
     """
     import desim
-    from desim.core.files import write_table
     from desim.core.streams import resolve_seed
 
     if (minimize and maximize) or not (minimize or maximize or cost):
         raise ValueError("give one of --minimize and --maximize, or a --cost alone")
-    check_target(history, ".csv", ".parquet")
+    check_target(history, *TABLE_SUFFIXES)
+    check_target(report, ".html")
     objective = minimize or maximize
     seed, simulator = resolve_seed(seed), desim.Simulator(workers)
     hush()
@@ -79,7 +72,7 @@ def optimize(
         max_events=max_events,
     )
     best = (desim.maximize if maximize else desim.minimize)(
-        parsing.statistic(objective) if objective else None,
+        parsing.quantity(objective) if objective else None,
         space,
         load_surrogate(saved) if saved else simulator,
         cost=parsing.formula(cost, space.variables, fixed) if cost else None,
@@ -93,4 +86,6 @@ def optimize(
     )
     if history:
         write_table(best.history, history)
+    if report:
+        best.save_page(report)
     show(best.to_dict() | {"seed": seed}, f"{best}\nseed: {seed}", as_json=as_json)

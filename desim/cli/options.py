@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -59,6 +60,22 @@ MaxEvents = Annotated[
     int, typer.Option(min=1, help="Stop a traced run that has this many events.")
 ]
 Level = Annotated[float, typer.Option(help="The confidence of the intervals.")]
+
+# What a search is for, and what it may spend.
+Cost = Annotated[str | None, typer.Option(help="A known cost, such as '4*doctors'.")]
+Constraints = Annotated[
+    list[str] | None,
+    typer.Option("--constraint", "-c", help="Such as 'P(stay<25) >= 0.9'."),
+]
+Where = Annotated[
+    str | None, typer.Option(help="A rule on the variables: 'doctors+nurses <= 9'.")
+]
+SearchOn = Annotated[
+    Path | None, typer.Option("--surrogate", help="Search on this .desim file.")
+]
+Budget = Annotated[int | None, typer.Option(help="The most replications.")]
+TimeLimit = Annotated[float | None, typer.Option(help="In seconds.")]
+ReportPage = Annotated[Path | None, typer.Option(help="Write an .html page too.")]
 
 # How a table's file is read.
 Encoding = Annotated[

@@ -13,6 +13,8 @@ from typing import Annotated, Any, TextIO
 
 import typer
 
+from desim.core.files import check_writable
+
 Json = Annotated[bool, typer.Option("--json", help="Print JSON and nothing else.")]
 
 _HUSHED = contextlib.ExitStack()
@@ -95,11 +97,6 @@ def check_target(
         return
     if suffixes and path.suffix.lower() not in suffixes:
         raise ValueError(f"cannot write {path}: it must end in {' or '.join(suffixes)}")
-    if not path.resolve().parent.is_dir():
-        raise FileNotFoundError(
-            f"cannot write {path}: there is no folder {path.parent}"
-        )
-    if path.is_dir():
-        raise IsADirectoryError(f"cannot write {path}: it is a folder")
+    check_writable(path)
     if any(path.resolve() == Path(each).resolve() for each in inputs if each):
         raise ValueError(f"cannot write {path}: it is also an input")

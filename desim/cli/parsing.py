@@ -12,9 +12,12 @@ from desim.core.errors import unknown_name
 
 if TYPE_CHECKING:
     from desim.core.statistics import Constraint, Statistic
+    from desim.optimize.problem.expressions import Quantity
     from desim.optimize.space.variables import Variable
 
 _FUNCTIONS = {"min": min, "max": max, "abs": abs, "sqrt": math.sqrt}
+# A statistic written as a call. The output's name may hold one pair of brackets.
+_CALL = re.compile(r"\b(?:mean|var|P|q\d*\.?\d+)\((?:[^()]|\([^()]*\))+\)")
 _ARITHMETIC = (
     *(ast.Expression, ast.Constant, ast.Name, ast.Load, ast.Call, ast.IfExp),
     *(ast.BinOp, ast.operator, ast.UnaryOp, ast.unaryop),
@@ -85,6 +88,29 @@ def statistic(text: str) -> Statistic:
     return Mean(text)
 
 
+def quantity(text: str) -> Quantity:
+    """Read a statistic, or arithmetic on statistics that are each written as a call.
+
+    A bare name is never arithmetic, since an output may be called ``cost/day``.
+
+    >>> quantity("mean(cost/day) / (1 - P(late>0))")
+    mean of cost/day / (1 - P(late > 0))
+    """
+    calls = _CALL.findall(text)
+    rest = _CALL.sub("", text).strip()
+    if not (calls and rest and re.fullmatch(r"[-+*/()\d.e\s]+", rest)):
+        return statistic(text)
+    names = {call: f"statistic_{i}" for i, call in enumerate(calls)}
+    values = {name: statistic(call) for call, name in names.items()}
+    try:
+        return formula(_CALL.sub(lambda call: names[call[0]], text), values, {})(values)
+    except (ValueError, TypeError):
+        raise ValueError(
+            f"cannot read {text!r}; combine statistics and numbers with + - * /, "
+            "like 'mean(cost) / mean(made)'"
+        ) from None
+
+
 def constraint(text: str) -> Constraint:
     """Read ``statistic <= number`` or ``statistic >= number``."""
     found = re.fullmatch(r"(.+)([<>]=)([^()<>]+)", text)
@@ -93,7 +119,7 @@ def constraint(text: str) -> Constraint:
             f"cannot read the constraint {text!r}; write 'stay <= 30' or "
             "'P(stay < 25) >= 0.9', in quotes"
         )
-    left, bound = statistic(found[1]), _number(found[3], text)
+    left, bound = quantity(found[1]), _number(found[3], text)
     return left <= bound if found[2] == "<=" else left >= bound
 
 

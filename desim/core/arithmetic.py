@@ -6,7 +6,7 @@ import dataclasses
 import math
 import numbers
 import operator
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
@@ -14,7 +14,7 @@ import numpy as np
 if TYPE_CHECKING:
     from desim.core.statistics import Constraint, Statistic
 
-_OPERATIONS = {
+_OPERATIONS: dict[str, Callable[[Any, Any], Any]] = {
     "+": operator.add,
     "-": operator.sub,
     "*": operator.mul,
@@ -89,15 +89,20 @@ class Expression(Arithmetic):
         with np.errstate(all="ignore"):
             return _OPERATIONS[self.symbol](left, right)
 
-    def divisors(self) -> list[Any]:
-        """Every statistic or expression that something is divided by."""
-        inner = [
-            side for side in (self.left, self.right) if isinstance(side, Expression)
-        ]
-        found = [divisor for side in inner for divisor in side.divisors()]
-        if self.symbol == "/" and isinstance(self.right, Arithmetic):
-            found.append(self.right)
-        return found
+    @np.errstate(all="ignore")
+    def bounds(self, ends: Mapping[Statistic, tuple[Any, Any]]) -> tuple[Any, Any]:
+        """Bounds on the result while each statistic lies between its two ends."""
+        left, right = (
+            side.bounds(ends)
+            if isinstance(side, Expression)
+            else ends.get(side, (side, side))
+            for side in (self.left, self.right)
+        )
+        operation = _OPERATIONS[self.symbol]
+        corners = np.array([operation(a, b) for a in left for b in right])
+        low, high = np.fmin.reduce(corners), np.fmax.reduce(corners)
+        by_zero = (self.symbol == "/") & (right[0] <= 0) & (right[1] >= 0)
+        return np.where(by_zero, -np.inf, low), np.where(by_zero, np.inf, high)
 
     # Constraint is defined beside the statistics, which import this file, so these
     # two take the constraint of a statistic and put the expression in it.

@@ -98,7 +98,7 @@ class Tabulated(Reported):
         return self.report.to_frame()
 
     def save(self, path: PathLike) -> None:
-        """Write the report as CSV or Parquet. A name stays text in a spreadsheet."""
+        """Write the report as CSV, .xlsx or Parquet. A name stays text in a spreadsheet."""
         write_table(self.to_frame(), path)
 
 

@@ -1,10 +1,11 @@
-"""Search methods for ``desim.minimize`` and ``desim.maximize``."""
+"""Search methods for ``desim.minimize``, and the results of it and of ``pareto``."""
 
 from typing import TYPE_CHECKING
 
 from desim.core.lazy import lazy_exports
 
 if TYPE_CHECKING:
+    from desim.optimize.front.result import Front, NothingFeasibleWarning
     from desim.optimize.methods.annealing import Annealing
     from desim.optimize.methods.auto import Auto
     from desim.optimize.methods.compass import COMPASS
@@ -35,10 +36,12 @@ __all__ = [
     "Annealing",
     "Auto",
     "Evolution",
+    "Front",
     "GradientDescent",
     "KieferWolfowitz",
     "LocalSearch",
     "NoGuaranteeWarning",
+    "NothingFeasibleWarning",
     "RandomSearch",
     "Result",
     "Rinott",
@@ -51,6 +54,7 @@ __all__ = [
 __getattr__, __dir__ = lazy_exports(
     __name__,
     {
+        "desim.optimize.front.result": ["Front", "NothingFeasibleWarning"],
         "desim.optimize.methods.annealing": ["Annealing"],
         "desim.optimize.methods.stochastic_approximation": [
             "SPSA",

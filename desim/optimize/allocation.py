@@ -13,6 +13,7 @@ from desim.core.model import Model
 from desim.core.statistics import Mean, Probability, Quantile
 from desim.core.streams import derive_seed
 from desim.optimize.budget import Budget
+from desim.optimize.problem.expressions import all_terms
 from desim.optimize.problem.objective import Goal
 from desim.optimize.problem.simulated import recording_errors
 from desim.running.simulator import Simulator
@@ -66,10 +67,10 @@ def make_plan(
     margin that the search has to keep.
     """
     if total is None:
-        total = max(2 * usual, 4 * _runs_to_show(goal)) if goal.constraints else usual
+        total = max(2 * usual, 4 * runs_to_show(goal)) if goal.constraints else usual
     if goal.constraints:
         share = 0.25 if noisy else 0.4 if checks else 0.8
-        confirming = max(int(share * total), min(_runs_to_show(goal), total // 2))
+        confirming = max(int(share * total), min(runs_to_show(goal), total // 2))
     elif not confirm:
         confirming = min(total // 20, 100)
     else:
@@ -103,7 +104,7 @@ def runs_in_time(simulator: Evaluator, model: Model, budget: Budget, seed: int) 
 def least_runs(goal: Goal) -> int:
     """The fewest replications from which every statistic is worth estimating."""
     least = 1
-    for statistic in goal.statistics:
+    for statistic in [*goal.statistics, *all_terms(goal.statistics)]:
         if isinstance(statistic, Quantile):
             least = max(least, round(2 / min(statistic.q, 1 - statistic.q)))
         elif not isinstance(statistic, Mean):
@@ -111,7 +112,7 @@ def least_runs(goal: Goal) -> int:
     return least
 
 
-def _runs_to_show(goal: Goal) -> int:
+def runs_to_show(goal: Goal) -> int:
     """Enough runs for a few to fall in the thinnest tail that is constrained."""
     tails = [0.5]
     for constraint in goal.constraints:

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from desim.core.arithmetic import Expression, terms_of
 from desim.core.errors import MissingValuesWarning
 from desim.core.estimate import Estimate
 from desim.core.input_uncertainty import variance_inflation
@@ -20,7 +21,8 @@ from desim.core.intervals import proportion_bounds
 from desim.core.samples import Samples
 from desim.core.statistics import Mean, Probability, Quantile, Statistic, Variance
 from desim.core.types import Array
-from desim.optimize.problem.observations import run_means, runs_of
+from desim.optimize.problem.expressions import all_terms, from_runs, slope
+from desim.optimize.problem.observations import observations, run_means, runs_of
 from desim.optimize.problem.simulated import SimulatedProblem
 
 EVENTS_FOR_A_SIZE = 5  # that are averaged, from the nearest designs outwards
@@ -32,7 +34,7 @@ def look_for_rare_events(problem: SimulatedProblem, design: Array) -> None:
     Only an event that has been seen has a size to allow for, so this spends what is
     left of the search's budget on meeting one.
     """
-    limited = (constraint.statistic for constraint in problem.goal.constraints)
+    limited = all_terms([each.statistic for each in problem.goal.constraints])
     outputs = {each.output for each in limited if isinstance(each, Mean | Variance)}
     n = 50
     while problem.left and not all(_varying_runs(problem, design, o) for o in outputs):
@@ -47,21 +49,46 @@ def confirmed_estimates(
 
     What was allowed for goes into the problem's notes.
     """
-    found = []
-    goal = problem.goal
-    for statistic, sign in zip(goal.statistics, goal.worse, strict=True):
-        estimate = statistic.of(samples, level=level)[0]
-        if isinstance(statistic, Mean | Variance) and estimate.half_width == 0:
-            estimate = _with_rare_events(problem, design, samples, statistic, estimate)
-        lost = estimate.missing / (estimate.n + estimate.missing)
-        if lost := lost or problem.share_missing(design, statistic.output):
-            problem.notes[f"missing {statistic.output}"] = (
-                f"{lost:.2%} of this design's runs failed or gave NaN; the interval "
-                "allows for their being the worst"
+    goal, found = problem.goal, []
+    for quantity, sign in zip(goal.statistics, goal.worse, strict=True):
+        own = {term: term.of(samples, level=level)[0] for term in terms_of(quantity)}
+        if not isinstance(quantity, Expression):
+            found.append(
+                _with_allowances(
+                    problem, design, samples, quantity, own[quantity], sign
+                )
             )
-            estimate = _with_missing(samples, statistic, estimate, lost, sign)
-        found.append(estimate)
+            continue
+        values = {term: estimate.value for term, estimate in own.items()}
+        for term in own:
+            worse = -sign if slope(quantity, values, term) < 0 else sign
+            own[term] = _with_allowances(
+                problem, design, samples, term, own[term], worse
+            )
+        observed = {t: observations(t, runs_of(samples, t.output)[0]) for t in own}
+        found.append(from_runs(quantity, own, observed))
     return found
+
+
+def _with_allowances(
+    problem: SimulatedProblem,
+    design: Array,
+    samples: Samples,
+    statistic: Statistic,
+    estimate: Estimate,
+    sign: int,
+) -> Estimate:
+    """An estimate with both allowances. ``sign`` is 1 if high values are bad, else -1."""
+    if isinstance(statistic, Mean | Variance) and estimate.half_width == 0:
+        estimate = _with_rare_events(problem, design, samples, statistic, estimate)
+    lost = estimate.missing / (estimate.n + estimate.missing)
+    if lost := lost or problem.share_missing(design, statistic.output):
+        problem.notes[f"missing {statistic.output}"] = (
+            f"{lost:.2%} of a confirmed design's runs failed or gave NaN; the interval "
+            "allows for their being the worst"
+        )
+        estimate = _with_missing(samples, statistic, estimate, lost, sign)
+    return estimate
 
 
 def _with_missing(
@@ -109,6 +136,10 @@ def _with_rare_events(
         problem.notes[f"rare {statistic.output}"] = (
             f"every fresh run gave {constant:g}, but the search saw runs that differ by "
             f"about {size:.3g}; the interval allows for such a run being rare"
+        )
+    else:
+        problem.notes[f"constant {statistic.output}"] = (
+            f"no run of any design showed it to vary, so it is taken to be {constant:g}"
         )
     if isinstance(statistic, Variance):
         return dataclasses.replace(estimate, low=0.0, high=chance * size**2)

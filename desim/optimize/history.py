@@ -62,20 +62,20 @@ class History:
         """Whether any design had a usable score."""
         return any(np.isfinite(scores.value).any() for scores in self._scores)
 
-    def by_design(self) -> tuple[Array, Array]:
-        """Each design's cost, and its statistics averaged over its rows by their runs.
+    def by_design(self) -> tuple[Array, Array, Array]:
+        """The designs, their costs, and their statistics averaged over rows by runs.
 
         A design that has failed is left out.
         """
         counts, found = np.vstack(self._counts), Scores.join(self._scores).estimates
-        _, first, owner = np.unique(
+        designs, first, owner = np.unique(
             np.vstack(self._designs), axis=0, return_index=True, return_inverse=True
         )
         owner, weights = owner.ravel(), np.maximum(counts[:, 1], 1)
         totals = np.array([np.bincount(owner, weights * each) for each in found.T])
         means = (totals / np.bincount(owner, weights)).T
         ran = np.isfinite(means).all(axis=1)
-        return counts[first, 0][ran], means[ran]
+        return designs[ran], counts[first, 0][ran], means[ran]
 
     def to_frame(self) -> pd.DataFrame:
         """One row a score. A variable named like another column gets an underscore."""

@@ -23,6 +23,7 @@ class Method:
 
     _handles: ClassVar[tuple[type[Variable], ...]] = EVERY_KIND
     _takes_constraints: ClassVar[bool] = True
+    _takes_arithmetic: ClassVar[bool] = True
     # Whether its answer already allows for noise. If not, a search on a simulator ends
     # with a race among the best designs that it saw.
     _selects: ClassVar[bool] = False
@@ -45,6 +46,10 @@ class Method:
         if problem.goal.constraints and not self._takes_constraints:
             raise Unsupported(
                 f'{name} cannot take constraints on outputs; use method="auto"'
+            )
+        if problem.goal.arithmetic and not self._takes_arithmetic:
+            raise Unsupported(
+                f'{name} cannot take arithmetic on statistics; use method="auto"'
             )
         for key, variable in problem.space.variables.items():
             if (

@@ -2,37 +2,26 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable
 from typing import Any, TypedDict, Unpack
 
-import numpy as np
-
-from desim.core.errors import Unsupported, fraction, unknown_name, whole_number
-from desim.core.evaluator import Evaluator, require
-from desim.core.model import Model
+from desim.core.errors import Unsupported, fraction, unknown_name
+from desim.core.evaluator import Evaluator
 from desim.core.progress import progress
-from desim.core.statistics import Constraint, Statistic
-from desim.core.streams import derive_seed, resolve_seed
-from desim.core.types import Array
+from desim.core.statistics import Constraint
 from desim.optimize import allocation
-from desim.optimize.budget import Budget
-from desim.optimize.history import History
 from desim.optimize.method import Method
 from desim.optimize.methods.custom import Search
 from desim.optimize.methods.registry import as_method
+from desim.optimize.preparation import Preparation, Start
+from desim.optimize.problem.expressions import Quantity
 from desim.optimize.problem.objective import Goal
-from desim.optimize.problem.predicted import PredictedProblem
-from desim.optimize.problem.simulated import SimulatedProblem
 from desim.optimize.result import Result
 from desim.optimize.selection.base import Selection
 from desim.optimize.space.coding import CodedSpace
 from desim.optimize.space.params import Params
 from desim.optimize.space.space import Space, coded
-from desim.optimize.study import Study, quietly
-from desim.running.simulator import Simulator
-
-Start = Mapping[str, Any] | Sequence[Mapping[str, Any]]
+from desim.optimize.study import Study
 
 
 class SearchOptions(TypedDict, total=False):
@@ -53,7 +42,7 @@ class SearchOptions(TypedDict, total=False):
 
 
 def minimize(
-    statistic: str | Statistic | None,
+    statistic: str | Quantity | None,
     space: Space,
     evaluator: Evaluator | None = None,
     **options: Unpack[SearchOptions],
@@ -61,8 +50,8 @@ def minimize(
     """Find the design with the least statistic plus cost, and confirm it by simulation.
 
     Args:
-        statistic: An output's name for its mean, or any statistic. None minimises the
-            cost alone, under the constraints.
+        statistic: An output's name for its mean, any statistic, or arithmetic on
+            statistics. None minimises the cost alone, under the constraints.
         space: The designs to choose from.
         evaluator: A simulator or a surrogate; a new ``Simulator()`` by default.
 
@@ -85,7 +74,7 @@ def minimize(
         level: The confidence of the intervals; 0.95 by default.
         seed: Makes the whole search repeatable.
 
-    >>> from desim import Integer
+    >>> from desim import Integer, Model
     >>> class Shop(Model):
     ...     tills: int = 1
     ...
@@ -100,7 +89,7 @@ def minimize(
 
 
 def maximize(
-    statistic: str | Statistic | None,
+    statistic: str | Quantity | None,
     space: Space,
     evaluator: Evaluator | None = None,
     **options: Unpack[SearchOptions],
@@ -119,7 +108,7 @@ def _check_names(options: SearchOptions) -> None:
 
 def _solve(
     sign: int,
-    statistic: str | Statistic | None,
+    statistic: str | Quantity | None,
     space: CodedSpace,
     evaluator: Evaluator | None,
     *,
@@ -137,117 +126,36 @@ def _solve(
     seed: int | None = None,
 ) -> Result:
     goal, method = Goal(statistic, sign, cost, constraints), as_method(method)
-    seed, level = resolve_seed(seed), fraction("level", level)
-    budget = None if budget is None else whole_number("budget", budget)
-    evaluator = _checked("evaluator", Simulator() if evaluator is None else evaluator)
-    spending, starts = _budget(budget, evaluations, time_limit), _starts(space, start)
-    with quietly():
-        model = _first_model(space, goal, starts, seed)
-        noisy = allocation.simulates(evaluator, model, spending, seed)
-    simulator = _confirmer(simulator, evaluator, noisy)
-    cleaner = _cleaner(clean_up, method, goal, noisy=noisy, confirm=confirm)
-
-    with quietly():
-        usual = allocation.usual_runs(simulator, model)
-    if time_limit is not None and (noisy or confirm):
-        with quietly():
-            timely = allocation.runs_in_time(simulator, model, spending, seed)
-        room = timely if noisy else max(timely // 6, allocation.LEAST_BUDGET)
-        budget = min(
-            budget or (10 if noisy else 2) * usual, spending.replications + room
-        )
-    shares = allocation.make_plan(
-        goal, budget, usual, noisy=noisy, checks=bool(cleaner), confirm=confirm
+    level = fraction("level", level)
+    ready = Preparation(
+        space,
+        goal,
+        evaluator,
+        budget=budget,
+        evaluations=evaluations,
+        time_limit=time_limit,
+        start=start,
+        simulator=simulator,
+        confirm=confirm,
+        seed=seed,
     )
-    spending.limit(replications=shares.total)
-    piloted = getattr(evaluator, "needs_pilot", lambda model: False)(model)
-    if piloted and evaluations is None and time_limit is None:
-        spending.limit(evaluations=allocation.PILOTED_EVALUATIONS)
-
-    history = History(space, goal)
-    checking = SimulatedProblem(
-        space, goal, evaluator if noisy else simulator, spending, seed, starts, history
+    cleaner = _cleaner(clean_up, method, goal, noisy=ready.noisy, confirm=confirm)
+    plan = allocation.make_plan(
+        goal,
+        ready.total,
+        ready.usual,
+        noisy=ready.noisy,
+        checks=bool(cleaner),
+        confirm=confirm,
     )
-    checking.confirming, checking.level = shares.confirming, level
-    shared = (starts, history, checking.failures, checking.notes)
-    problem = (
-        checking
-        if noisy
-        else PredictedProblem(space, goal, evaluator, spending, seed, *shared)
-    )
-    problem.piloted = piloted
+    problem, checking = ready.problems(plan, level)
     method._check(problem)
-    study = Study(problem, checking, method, cleaner, simulator, shares, confirm, level)
+    study = Study(
+        problem, checking, method, cleaner, ready.simulator, plan, confirm, level
+    )
     with progress("Searching", 100) as advance:
-        spending.advance = advance
+        problem.budget.advance = advance
         return study.run()
-
-
-def _checked(name: str, evaluator: Any) -> Evaluator:
-    needed = ("estimate", "capabilities", "simulated")
-    if not all(hasattr(evaluator, member) for member in needed):
-        raise TypeError(
-            f"{name} is {evaluator!r:.80}; pass a desim.Simulator() or a surrogate"
-        )
-    return evaluator
-
-
-def _budget(budget: int | None, evaluations: Any, time_limit: Any) -> Budget:
-    """The user's limits. Without any, a surrogate gets the default."""
-    if budget is not None and budget < allocation.LEAST_BUDGET:
-        raise ValueError(
-            f"a budget of {budget} replications is too small to search and confirm; "
-            f"give at least {allocation.LEAST_BUDGET}"
-        )
-    if evaluations is not None and whole_number("evaluations", evaluations) < 5:
-        raise ValueError(
-            f"evaluations is {evaluations}, too small a budget; give at least 5"
-        )
-    if time_limit is not None and not 0 < time_limit < math.inf:
-        raise ValueError(
-            f"time_limit is {time_limit!r}; give a positive number of seconds"
-        )
-    usual = allocation.DEFAULT_EVALUATIONS * (50 if time_limit else 1)
-    return Budget(budget or math.inf, evaluations or usual, time_limit or math.inf)
-
-
-def _starts(space: CodedSpace, start: Start | None) -> Array:
-    given: Any = () if start is None else start
-    listed = given if isinstance(given, list | tuple) else [given]
-    designs = np.array([space.design(each) for each in listed]).reshape(-1, space.width)
-    if not space.allows(designs).all():
-        raise ValueError(f"start does not meet `where`: {start}")
-    return designs
-
-
-def _first_model(space: CodedSpace, goal: Goal, starts: Array, seed: int) -> Model:
-    """Any model of the space. This is where one that has none is refused."""
-    rng = np.random.default_rng(derive_seed(seed, "first"))
-    errors = []
-    for design in starts if len(starts) else space.draw(20, rng):
-        try:
-            model = space.model(design)
-        except (ValueError, ArithmeticError) as error:
-            errors.append(error)
-        else:
-            goal.cost_of(space.params(design))
-            return model
-    raise errors[0]
-
-
-def _confirmer(simulator: Any, evaluator: Evaluator, noisy: bool) -> Evaluator:
-    if simulator is None:
-        behind = getattr(evaluator, "simulator", None)
-        return evaluator if noisy else behind or Simulator()
-    require(_checked("simulator", simulator), "sample", "the confirmation")
-    if getattr(simulator, "simulates", True) is False:
-        raise TypeError("simulator is a surrogate; only real runs can confirm a design")
-    return simulator if _is_real(simulator) else simulator.simulator
-
-
-def _is_real(simulator: Any) -> bool:
-    """False for a guarded surrogate, which hands only some models to its simulator."""
-    return getattr(simulator, "simulates", None) or not hasattr(simulator, "simulator")
 
 
 def _cleaner(

@@ -12,12 +12,14 @@ import numpy as np
 
 from desim.core.errors import DesimWarning
 from desim.core.estimate import Estimate, shifted
+from desim.core.files import PathLike
 from desim.core.model import Model
 from desim.core.report import Report
 from desim.core.samples import Failure
 from desim.core.sealed import Sealed
-from desim.core.statistics import Constraint, Statistic, as_statistic
+from desim.core.statistics import Constraint
 from desim.optimize.history import History
+from desim.optimize.problem.expressions import Quantity, as_quantity
 from desim.optimize.problem.objective import Goal
 from desim.optimize.trade_offs import TradeOffs, trade_offs
 
@@ -72,6 +74,14 @@ class Result(Sealed):
     _maker = "desim.minimize or desim.maximize"
 
     @property
+    def objective(self) -> str:
+        """What ``estimate`` estimates, in words."""
+        goal = self._goal
+        parts = [f"the {goal.statistic}"] * (goal.statistic is not None)
+        parts += ["the cost"] * (goal.cost is not None)
+        return (" plus " if goal.sign > 0 else " less ").join(parts)
+
+    @property
     def report(self) -> Report:
         """The objective and each constraint, with their intervals, as a table."""
         rows = [{"quantity": "objective", **_ends(self.estimate), "verdict": None}]
@@ -93,7 +103,7 @@ class Result(Sealed):
         """
         return self._history.to_frame()
 
-    def trade_offs(self, statistic: str | Statistic | None = None) -> TradeOffs:
+    def trade_offs(self, statistic: str | Quantity | None = None) -> TradeOffs:
         """The designs that the search saw, by cost and a statistic, and their frontier.
 
         The statistic is the objective's by default, or else the first constraint's; it
@@ -102,7 +112,7 @@ class Result(Sealed):
         goal = self._goal
         if goal.cost is None:
             raise ValueError("a frontier needs a search with cost=")
-        chosen = goal.statistics[0] if statistic is None else as_statistic(statistic)
+        chosen = goal.statistics[0] if statistic is None else as_quantity(statistic)
         if chosen not in goal.statistics:
             known = ", ".join(map(str, goal.statistics))
             raise ValueError(f"the search did not estimate the {chosen}, only: {known}")
@@ -111,12 +121,18 @@ class Result(Sealed):
         estimates = objective * (goal.statistic is not None) + self.constraints
         return trade_offs(goal, self._history, index, cost, estimates[index])
 
+    def save_page(self, path: PathLike, *, title: str = "Best design") -> None:
+        """Write one HTML file with the design, its estimates and the search."""
+        from desim.plots.result_pages import optimum_page
+
+        optimum_page(self, title).save(path)
+
     def to_dict(self) -> dict[str, Any]:
         """The result as plain data, without the model and the history."""
         counts = ("replications", "evaluations", "seconds", "interrupted")
         pairs = self._limits()
         return {
-            "params": {name: _plain(value) for name, value in self.params.items()},
+            "params": {name: as_plain(value) for name, value in self.params.items()},
             "estimate": self.estimate.to_dict(),
             "constraints": [{"constraint": str(c), **e.to_dict()} for c, e in pairs],
             "feasible": self.feasible,
@@ -132,7 +148,7 @@ class Result(Sealed):
         return list(zip(self._goal.constraints, self.constraints, strict=True))
 
     def _settings(self) -> list[str]:
-        return [f"{k} = {_text(v)}" for k, v in self.params.items()]
+        return [f"{k} = {value_text(v)}" for k, v in self.params.items()]
 
     def _source(self) -> str:
         return "confirmed by fresh runs" if self.confirmed else "not confirmed"
@@ -141,11 +157,7 @@ class Result(Sealed):
         lines = [f"{name}: {note}" for name, note in self.notes.items()]
         if not self.feasible:
             lines.insert(0, "no design was shown to be feasible; this is the nearest")
-        spent = [f"{self.replications:,} replications"]
-        spent += [f"{self.evaluations:,} evaluations"] * bool(self.evaluations)
-        spent += [f"{len(self.failures):,} failed runs"] * bool(self.failures)
-        spent += ["interrupted"] * self.interrupted
-        return [*lines, f"{self.method}: {', '.join(spent)}"]
+        return [*lines, f"{self.method}: {spending_text(self)}"]
 
     def __repr__(self) -> str:
         lines = [*self._settings(), f"objective: {self.estimate!r}, {self._source()}"]
@@ -153,25 +165,33 @@ class Result(Sealed):
         return "\n".join([*lines, *self._remarks()])
 
 
+def spending_text(result: Any) -> str:
+    """What a search spent, from its ``Result`` or ``Front``."""
+    spent = [f"{result.replications:,} replications"]
+    spent += [f"{result.evaluations:,} evaluations"] * bool(result.evaluations)
+    spent += [f"{len(result.failures):,} failed runs"] * bool(result.failures)
+    return ", ".join(spent + ["interrupted"] * result.interrupted)
+
+
 def _ends(estimate: Estimate) -> dict[str, Any]:
     return {name: getattr(estimate, name) for name in ("value", "low", "high")}
 
 
-def _plain(value: Any) -> Any:
+def as_plain(value: Any) -> Any:
     """A value that JSON can hold. An option that it cannot is given as text."""
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     if isinstance(value, list | tuple):
-        return (list if isinstance(value, list) else tuple)(map(_plain, value))
+        return (list if isinstance(value, list) else tuple)(map(as_plain, value))
     if isinstance(value, Mapping):
-        return {str(key): _plain(each) for key, each in value.items()}
+        return {str(key): as_plain(each) for key, each in value.items()}
     return value if isinstance(value, str | int | float | None) else repr(value)
 
 
-def _text(value: Any) -> str:
+def value_text(value: Any) -> str:
     value = value.tolist() if isinstance(value, np.ndarray) else value
     if isinstance(value, list):
-        return textwrap.shorten(f"[{', '.join(map(_text, value))}]", 400)
+        return textwrap.shorten(f"[{', '.join(map(value_text, value))}]", 400)
     return f"{value:.5g}" if isinstance(value, float) else f"{value!r:.400}"
 
 

@@ -18,6 +18,7 @@ from desim.core.types import Array
 from desim.optimize.allocation import Allocation, least_runs
 from desim.optimize.confirmation import confirmed_estimates, look_for_rare_events
 from desim.optimize.method import Method
+from desim.optimize.problem.expressions import estimates_of
 from desim.optimize.problem.predicted import FALLBACK_RUNS, PredictedProblem
 from desim.optimize.problem.problem import Problem
 from desim.optimize.problem.simulated import SimulatedProblem, recording_errors
@@ -127,18 +128,9 @@ class Study:
         return problem.best
 
     def _predict(self, design: Array) -> list[Estimate]:
-        """The surrogate's estimates for the answer, with any warning that it has about it."""
-        problem, evaluator = self.problem, self.problem.evaluator
-        assert isinstance(problem, PredictedProblem)
-        before, runs = evaluator.simulated, problem.fallback_runs()
-        found = evaluator.estimate(
-            [problem.space.model(design)],
-            problem.goal.statistics,
-            n=runs and min(FALLBACK_RUNS, self.plan.total // 10),
-            seed=derive_seed(problem.seed, "prediction"),
-            level=self.level,
-        )
-        problem.budget.spend(replications=evaluator.simulated - before, evaluations=1)
+        assert isinstance(self.problem, PredictedProblem)
+        runs = min(FALLBACK_RUNS, self.plan.total // 10)
+        found = predicted_estimates(self.problem, design[None], self.level, runs)
         return [estimate[0] for estimate in found]
 
     def _simulate(self, design: Array) -> list[Estimate]:
@@ -160,13 +152,7 @@ class Study:
         return [Estimate(value, np.nan, np.nan, n, self.level) for value in values]
 
     def _warn(self, interrupted: bool) -> None:
-        failures = self.problem.failures
-        if failures:
-            warn(
-                f"{len(failures)} runs failed and the search went on; see `failures` "
-                f"on the result. The first: {failures[0]}",
-                MissingValuesWarning,
-            )
+        warn_of_failures(self.problem)
         if self.problem.notes.get("guaranteed") is False and not interrupted:
             warn(
                 "there is no guarantee of a correct selection: "
@@ -209,6 +195,38 @@ class Study:
             notes=problem.notes,
             _goal=goal,
             _history=problem.history,
+        )
+
+
+def predicted_estimates(
+    problem: PredictedProblem, designs: Array, level: float, runs: int
+) -> list[Estimate]:
+    """A surrogate's estimates of the chosen designs, with any warning about them.
+
+    A guarded one simulates ``runs`` of each design that it doubts.
+    """
+    evaluator = problem.evaluator
+    before = evaluator.simulated
+    found = estimates_of(
+        evaluator,
+        [problem.space.model(design) for design in designs],
+        problem.goal.statistics,
+        n=problem.fallback_runs() and runs,
+        seed=derive_seed(problem.seed, "prediction"),
+        level=level,
+    )
+    spent = evaluator.simulated - before
+    problem.budget.spend(replications=spent, evaluations=len(designs))
+    return found
+
+
+def warn_of_failures(problem: Problem) -> None:
+    """Say if any run has failed."""
+    if failures := problem.failures:
+        warn(
+            f"{len(failures)} runs failed and the search went on; see `failures` "
+            f"on the result. The first: {failures[0]}",
+            MissingValuesWarning,
         )
 
 

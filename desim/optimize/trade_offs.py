@@ -8,9 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from desim.core.estimate import Estimate
-from desim.core.statistics import Statistic
 from desim.core.types import Array
+from desim.optimize.front.hypervolume import non_dominated
 from desim.optimize.history import History
+from desim.optimize.problem.expressions import Quantity
 from desim.optimize.problem.objective import Goal
 
 
@@ -19,7 +20,7 @@ class TradeOffs:
     """Cost against a statistic, with one entry a design, by the search's own scores.
 
     Attributes:
-        allowed: Whether each design meets the constraints on the other statistics.
+        allowed: Whether each design meets every constraint.
         frontier: The positions of the allowed designs that no other beats on both
             counts, from the cheapest.
         bounds: The constraints' bounds on this statistic.
@@ -27,7 +28,7 @@ class TradeOffs:
         chosen: Its estimate of the statistic.
     """
 
-    statistic: Statistic
+    statistic: Quantity
     costs: Array
     values: Array
     allowed: NDArray[np.bool_]
@@ -42,15 +43,11 @@ def trade_offs(
 ) -> TradeOffs:
     """The trade-offs in ``goal.statistics[index]``, given the answer's figures."""
     statistic = goal.statistics[index]
-    costs, estimates = history.by_design()
-    on_it = np.array([c.statistic == statistic for c in goal.constraints], dtype=bool)
-    slack = goal.score(estimates, costs).slack[:, ~on_it]
-    allowed = slack.min(axis=1, initial=0) >= 0
-    sign = goal.sign if statistic == goal.statistic else -goal.senses[on_it][0]
+    _, costs, estimates = history.by_design()
+    allowed = goal.score(estimates, costs).slack.min(axis=1, initial=0) >= 0
     values = estimates[:, index]
-    order = np.lexsort((sign * values, costs))
-    order = order[allowed[order]]
-    record = np.minimum.accumulate(np.append(np.inf, sign * values[order]))[:-1]
-    frontier = order[sign * values[order] < record]
+    points = np.column_stack([costs, goal.worse[index] * values])
+    frontier = np.flatnonzero(allowed)[non_dominated(points[allowed])]
+    on_it = np.array([c.statistic == statistic for c in goal.constraints], dtype=bool)
     bounds = goal.bounds[on_it].tolist()
     return TradeOffs(statistic, costs, values, allowed, frontier, bounds, cost, chosen)

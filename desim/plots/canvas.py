@@ -1,4 +1,4 @@
-"""Make axes, escape labels, and save figures."""
+"""Make axes, escape labels, draw intervals, and save figures."""
 
 from __future__ import annotations
 
@@ -9,9 +9,11 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from desim.core.estimate import Estimate
 from desim.core.files import PathLike, atomic
 
 
@@ -40,6 +42,16 @@ def literal(value: Any) -> str:
     return printable(value).replace("$", r"\$")
 
 
+def draw_intervals(ax: Axes, estimates: Estimate, rows: Any, colours: Any) -> None:
+    """Draw horizontal intervals. An unbounded end runs to the edge of the axes."""
+    ends = np.array([estimates.low, estimates.high])
+    finite = ends[np.isfinite(ends)]
+    ax.update_datalim(np.c_[finite, np.zeros(len(finite))])
+    ax.autoscale_view()
+    low, high = np.clip(ends, *ax.get_xlim())
+    ax.hlines(rows, low, high, colors=colours)
+
+
 def figure_svg(figure: Figure | Axes) -> str:
     """A figure as an ``<svg>`` element, with its text kept as text."""
     buffer = io.StringIO()
@@ -48,7 +60,7 @@ def figure_svg(figure: Figure | Axes) -> str:
         # The browser draws the text, with its own fonts.
         warnings.filterwarnings("ignore", "Glyph .* missing|.* not support .* natively")
         blank = dict.fromkeys(("Creator", "Date", "Format", "Type"))
-        _whole(figure).savefig(buffer, format="svg", metadata=blank)
+        whole_figure(figure).savefig(buffer, format="svg", metadata=blank)
     text = buffer.getvalue()
     return re.sub(
         r"<metadata>.*?</metadata>", "", text[text.index("<svg") :], flags=re.S
@@ -57,7 +69,7 @@ def figure_svg(figure: Figure | Axes) -> str:
 
 def save_figure(figure: Figure | Axes, path: PathLike) -> None:
     """Write a figure in the format that the suffix names."""
-    whole, suffix = _whole(figure), Path(path).suffix.lower().lstrip(".")
+    whole, suffix = whole_figure(figure), Path(path).suffix.lower().lstrip(".")
     if suffix not in whole.canvas.get_supported_filetypes():
         raise ValueError(
             f"cannot write {path}: the name must end in .png, .svg or .pdf"
@@ -70,7 +82,8 @@ def save_figure(figure: Figure | Axes, path: PathLike) -> None:
             whole.savefig(scratch, format=suffix, dpi=dpi)
 
 
-def _whole(figure: Any) -> Figure:
+def whole_figure(figure: Any) -> Figure:
+    """A figure itself, or the one that some axes belong to."""
     while not isinstance(figure, Figure):
         figure = figure.figure
     return figure

@@ -72,7 +72,9 @@ def batches(
     ax = ax or new_axes()
     ax.plot(range(0, length, step), values[::step], color="0.8", lw=0.6, zorder=0)
     ax.stairs(means, edges, baseline=None, linewidth=2, label="batch means")
-    ax.axhspan(estimate.low, estimate.high, color="C3", alpha=0.3, label=repr(estimate))
+    ax.axhline(estimate.value, color="C3", linewidth=1, label=repr(estimate))
+    if np.isfinite(estimate.half_width + estimate.low):
+        ax.axhspan(estimate.low, estimate.high, color="C3", alpha=0.3, linewidth=0)
     ax.set(xlabel="observation", ylabel=literal(label))
     ax.legend(loc="upper right")
     return ax

@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+import base64
+import hashlib
 import html
+import json
 from collections.abc import Iterable, Mapping
+from importlib import resources
 from typing import TYPE_CHECKING, Any, Self
 
 from desim.core.files import PathLike, atomic
@@ -17,24 +21,10 @@ if TYPE_CHECKING:
     from desim.core.graph import Graph
 
 MOST_ROWS = 1000
+WIDEST_SHRUNK = 7  # inches; a wider figure scrolls, since its text would get too small
 
-# The page runs no script and loads nothing, whatever a name may contain.
+# The page loads nothing and runs no script but its own, whatever a name may contain.
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
-_STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #1f2933; background: white;
-       max-width: 80rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
-h1 { font-size: 1.6rem } h2 { font-size: 1.15rem; margin-top: 2rem }
-.wide { overflow-x: auto; margin: 0.5rem 0; overflow-wrap: normal }
-.wide svg { max-width: max(100%, 64rem); height: auto }
-.large svg { max-width: none }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: 14px }
-caption { text-align: left; color: #52606d; padding-bottom: 0.3rem }
-th, td { padding: 0.25rem 0.55rem; border-bottom: 1px solid #e4e9ee; text-align: right }
-th { border-bottom-color: #8795a1 } .text { text-align: left }
-.warning { background: #fff4d6; border-left: 4px solid #e0a100; padding: 0.5rem 0.8rem }
-dl { display: flex; flex-wrap: wrap; gap: 0.5rem 2.5rem }
-dt { color: #52606d; font-size: 13px } dd { margin: 0; font-size: 1.3rem }
-"""
 
 
 class Page:
@@ -48,6 +38,8 @@ class Page:
     def __init__(self, title: str) -> None:
         self.title = title
         self._parts = [_element("h1", title)]
+        self._style = (resources.files(__package__) / "page.css").read_text("utf-8")
+        self._policy, self._script = _POLICY, ""
 
     def heading(self, text: str) -> Self:
         """Start a section."""
@@ -83,38 +75,57 @@ class Page:
         caption = _element("caption", table.title) if table.title else ""
         body = "\n".join(line("td", map(row.get, names)) for row in rows)
         inside = f"{caption}<thead>{line('th', names)}</thead><tbody>{body}</tbody>"
-        self._add(f'<div class="wide"><table>{inside}</table></div>')
+        self._add(_scrolling(f"<table>{inside}</table>"))
         if len(table.rows) > len(rows):
             self.text(f"These are the first {len(rows):,} of {len(table.rows):,} rows.")
         for note in table.notes:
             self.text(note)
         return self
 
-    def figure(self, figure: Figure | Axes) -> Self:
-        """Add a matplotlib figure, or the one that some axes belong to."""
-        from desim.plots.canvas import figure_svg
+    def figure(self, *figures: Figure | Axes) -> Self:
+        """Add matplotlib figures side by side, or those that some axes belong to."""
+        from desim.plots.canvas import figure_svg, whole_figure
 
-        return self._add(f'<div class="wide">{figure_svg(figure)}</div>')
+        pictures = "".join(map(figure_svg, figures))
+        if max(whole_figure(each).get_figwidth() for each in figures) > WIDEST_SHRUNK:
+            return self._add(_scrolling(pictures))
+        return self._add(f'<div class="figures">{pictures}</div>')
 
     def graph(self, graph: Graph) -> Self:
         """Add a flow diagram. A large one scrolls, so that it stays legible."""
         from desim.plots.flow import graph_svg
 
         kind = "wide large" if len(graph.nodes) > 12 else "wide"
-        return self._add(f'<div class="{kind}">{graph_svg(graph)}</div>')
+        return self._add(_scrolling(graph_svg(graph), kind))
+
+    def program(self, *, markup: str, style: str, script: str, data: Any) -> Self:
+        """Add the page's one interactive part.
+
+        Only ``data`` may hold users' text. The script finds it, as JSON, in the element
+        whose id is ``data``.
+        """
+        digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+        self._policy = f"{_POLICY}; script-src 'sha256-{digest}'"
+        self._style += style
+        text = json.dumps(data, allow_nan=False).replace("<", r"\u003c")
+        self._script = (
+            f'<script id="data" type="application/json">{text}</script>\n'
+            f"<script>{script}</script>"
+        )
+        return self._add(markup)
 
     def html(self) -> str:
         """The whole document."""
         head = (
             '<meta charset="utf-8">'
             '<meta name="viewport" content="width=device-width, initial-scale=1">'
-            f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
-            f"{_element('title', self.title)}<style>{_STYLE}</style>"
+            f'<meta http-equiv="Content-Security-Policy" content="{self._policy}">'
+            f"{_element('title', self.title)}<style>{self._style}</style>"
         )
         body = "\n".join(self._parts)
         return (
             f'<!doctype html>\n<html lang="en"><head>{head}</head>\n'
-            f"<body>\n{body}\n</body></html>\n"
+            f"<body><main>\n{body}\n</main>{self._script}</body></html>\n"
         )
 
     def save(self, path: PathLike) -> None:
@@ -125,6 +136,11 @@ class Page:
     def _add(self, part: str) -> Self:
         self._parts.append(part)
         return self
+
+
+def _scrolling(content: str, kind: str = "wide") -> str:
+    """A box that scrolls sideways, by keyboard too."""
+    return f'<div class="{kind}" tabindex="0">{content}</div>'
 
 
 def _element(tag: str, content: Any, kind: str = "") -> str:

@@ -1,4 +1,4 @@
-"""Plots of comparisons, experimental designs, responses and sensitivity."""
+"""Plots of experimental designs, responses and sensitivity."""
 
 from __future__ import annotations
 
@@ -9,29 +9,14 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from desim.analysis.comparison import Comparison, varying_parameters
+from desim.analysis.comparison import varying_parameters
 from desim.analysis.sensitivity import Sensitivity
 from desim.core.dotted import value_at
 from desim.core.estimate import Estimate
 from desim.core.model import Model, as_models
-from desim.plots.canvas import literal, new_axes
+from desim.plots.canvas import draw_intervals, literal, new_axes
 
 _MOST_LINES = 10
-
-
-def comparison(result: Comparison, *, ax: Axes | None = None) -> Axes:
-    """Draw each difference with its simultaneous interval; clear ones are coloured."""
-    gaps, rows = result.differences, np.arange(len(result.pairs))
-    colours = np.where((gaps.low > 0) | (gaps.high < 0), "C0", "0.6").tolist()
-    names = [literal(name) for name in result.names]
-    ax = ax or new_axes((7.5, min(1.4 + 0.3 * len(rows), 30)))
-    ax.axvline(0, color="0.3", linewidth=0.8)
-    ax.scatter(gaps.value, rows, c=colours)
-    _intervals(ax, gaps, rows, colours)
-    ax.set_yticks(rows, [f"{names[a]}  vs  {names[b]}" for a, b in result.pairs])
-    ax.set_ylim(len(rows) - 0.5, -0.5)
-    ax.set_xlabel(f"difference in the {literal(result.statistic)}")
-    return ax
 
 
 def sensitivity(result: Sensitivity, *, ax: Axes | None = None) -> Axes:
@@ -44,7 +29,7 @@ def sensitivity(result: Sensitivity, *, ax: Axes | None = None) -> Axes:
         (0.2, result.total, "with interactions"),
     ):
         ax.barh(rows + shift, index.value[order], 0.38, label=label)
-        _intervals(ax, index[order], rows + shift, "0.2")
+        draw_intervals(ax, index[order], rows + shift, "0.2")
     ax.set_yticks(rows, [literal(result.names[i]) for i in order])
     ax.set_ylim(len(rows) - 0.5, -0.5)
     ax.set_xlabel(f"share of the variance of the {literal(result.statistic)}")
@@ -106,16 +91,6 @@ def response(
     if by:
         ax.legend()
     return ax
-
-
-def _intervals(ax: Axes, estimates: Estimate, rows: Any, colours: Any) -> None:
-    """Draw horizontal intervals. An unbounded end runs to the edge of the axes."""
-    ends = np.array([estimates.low, estimates.high])
-    finite = ends[np.isfinite(ends)]
-    ax.update_datalim(np.c_[finite, np.zeros(len(finite))])
-    ax.autoscale_view()
-    low, high = np.clip(ends, *ax.get_xlim())
-    ax.hlines(rows, low, high, colors=colours)
 
 
 def _column(models: Sequence[Model], name: str) -> list[Any]:

@@ -8,13 +8,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from desim.core.statistics import Statistic
 from desim.plots.canvas import literal, new_axes
 
 if TYPE_CHECKING:
+    from desim.optimize.front.result import Front
+    from desim.optimize.problem.expressions import Quantity
     from desim.optimize.result import Result
 
-_BREAKS = "designs that break another constraint"
+_BREAKS = "designs that break a constraint"
 
 
 def progress(results: Result | Mapping[str, Result], *, ax: Axes | None = None) -> Axes:
@@ -40,39 +41,85 @@ def progress(results: Result | Mapping[str, Result], *, ax: Axes | None = None) 
 
 
 def frontier(
-    result: Result, statistic: str | Statistic | None = None, *, ax: Axes | None = None
+    result: Result | Front,
+    statistic: str | Quantity | None = None,
+    *,
+    ax: Axes | None = None,
 ) -> Axes:
-    """The designs that a search saw, by cost and by a statistic, and the best of them.
+    """The designs that a search saw, and the best trade-offs among the feasible ones.
 
-    The statistic is the objective's by default, or else the first constraint's; it may
-    be any constraint's. Designs that break a constraint on another statistic are marked,
-    and are not on the frontier. The points are the search's own scores, which on a
-    simulator are optimistic. The chosen design is drawn with its estimate.
+    Designs that break a constraint are marked, and are never on the frontier. The small
+    points are the search's own scores, which on a simulator are rough.
+
+    For ``minimize``, the axes are the cost and a statistic: by default the objective's,
+    or else the first constraint's. The chosen design is drawn with its estimate. For
+    ``pareto``, they are the first two objectives, and a third is shown by colour.
     """
-    seen = result.trade_offs(statistic)
-    ax = new_axes() if ax is None else ax
-    for shown, style in (
-        (seen.allowed, {"color": "0.75", "label": "designs"}),
-        (~seen.allowed, {"color": "C1", "marker": "x", "label": _BREAKS}),
-    ):
-        if shown.any():
-            x, y = seen.costs[shown], seen.values[shown]
-            ax.scatter(x, y, s=10, rasterized=True, **style)  # type: ignore[arg-type]
-    costs, values = seen.costs[seen.frontier], seen.values[seen.frontier]
-    ax.step(costs, values, ".-", color="C0", where="post", label="frontier")
-    _mark(ax, seen.chosen_cost, seen.chosen, "C3", label="chosen")
-    for bound in seen.bounds:
-        ax.axhline(bound, color="0.3", linestyle="--", linewidth=1)
-    ax.set(xlabel="cost", ylabel=literal(seen.statistic))
+    if hasattr(result, "trade_offs"):
+        seen = result.trade_offs(statistic)
+        ax = new_axes() if ax is None else ax
+        _scored(ax, seen.costs, seen.values, seen.allowed)
+        costs, values = seen.costs[seen.frontier], seen.values[seen.frontier]
+        ax.step(costs, values, ".-", color="C0", where="post", label="frontier")
+        label = "chosen" if result.feasible else "nearest, not shown to be feasible"
+        _mark(ax, seen.chosen_cost, seen.chosen, "C3", label=label)
+        for bound in seen.bounds:
+            ax.axhline(bound, color="0.3", linestyle="--", linewidth=1)
+        ax.set(xlabel="cost", ylabel=literal(seen.statistic))
+    elif statistic is None:
+        ax = new_axes() if ax is None else ax
+        _draw_front(ax, result)
+    else:
+        raise ValueError("a front is drawn by its own objectives; leave out statistic")
     ax.legend(frameon=False)
     return ax
+
+
+def _draw_front(ax: Axes, front: Front) -> None:
+    (x, y, *third), seen, best = front.objectives, front.seen, front.designs
+    _scored(ax, seen[x], seen[y], seen["feasible"])
+    ax.set(xlabel=literal(x), ylabel=literal(y))
+    if not len(best):
+        return
+    bars = {
+        f"{axis}err": _arms(best[name], best[f"{name} low"], best[f"{name} high"])
+        for axis, name in zip("xy", (x, y), strict=True)
+        if f"{name} low" in best
+    }
+    ax.errorbar(best[x], best[y], fmt="none", ecolor="0.45", elinewidth=1, **bars)
+    if third:
+        shades = best[third[0]]
+        dots = ax.scatter(best[x], best[y], c=shades, zorder=3, label="frontier")
+        ax.figure.colorbar(dots, ax=ax, label=literal(third[0]))
+    else:
+        ax.plot(best[x], best[y], "o-", color="C0", markersize=5, label="frontier")
+    # Overloaded designs far behind the front would leave it no room.
+    for limit, name in ((ax.set_xlim, x), (ax.set_ylim, y)):
+        ends = best.filter(items=[name, f"{name} low", f"{name} high"]).to_numpy(float)
+        low, high = np.quantile(ends[np.isfinite(ends)], [0, 1])
+        if low < high:
+            limit(low - 0.15 * (high - low), high + 0.15 * (high - low))
+
+
+def _scored(ax: Axes, x: Any, y: Any, allowed: Any) -> None:
+    for shown, style in (
+        (allowed, {"color": "0.75", "label": "designs"}),
+        (~allowed, {"color": "C1", "marker": "x", "label": _BREAKS}),
+    ):
+        if shown.any():
+            ax.scatter(x[shown], y[shown], s=10, rasterized=len(x) > 1000, **style)  # type: ignore[arg-type]
+
+
+def _arms(value: Any, low: Any, high: Any) -> Any:
+    """The lengths of error bars, of shape (2, m). An unbounded end gets none."""
+    arms = np.reshape([value - low, high - value], (2, -1))
+    return np.where(np.isfinite(arms), np.abs(arms), 0.0)
 
 
 def _mark(
     ax: Axes, x: float, estimate: Any, color: Any, label: str | None = None
 ) -> None:
-    arms = np.array([[estimate.value - estimate.low], [estimate.high - estimate.value]])
-    arms = np.where(np.isfinite(arms), np.abs(arms), 0.0)
+    arms = _arms(estimate.value, estimate.low, estimate.high)
     ax.errorbar(
         x, estimate.value, arms, fmt="o", color=color, capsize=3, label=label, zorder=3
     )

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -18,7 +17,9 @@ from desim.plots.canvas import literal, save_figure
 
 def validation_figure(checks: Sequence[Any], path: PathLike | None = None) -> Figure:
     """One row of panels for each check that ``surrogate.validate`` made."""
-    columns = 2 + any(check.ranks is not None for check in checks)
+    import matplotlib.pyplot as plt
+
+    columns = max(map(panels_of, checks))
     figure, rows = plt.subplots(
         len(checks),
         columns,
@@ -27,16 +28,25 @@ def validation_figure(checks: Sequence[Any], path: PathLike | None = None) -> Fi
         squeeze=False,
     )
     for axes, check in zip(rows, checks, strict=True):
-        label = str(check.statistic)
-        predicted_against_simulated(
-            check.predicted, check.simulated, label=label, ax=axes[0]
-        )
-        _calibration(axes[1], check.coverage)
-        if check.ranks is not None:
-            _quantiles(axes[2], check.ranks, check.statistic.output)
+        draw_check(check, axes)
     if path is not None:
         save_figure(figure, path)
     return figure
+
+
+def panels_of(check: Any) -> int:
+    """How many panels a check has."""
+    return 2 + (check.ranks is not None)
+
+
+def draw_check(check: Any, panels: Sequence[Axes]) -> None:
+    """Draw one check's accuracy, its calibration, and its quantiles if it has ranks."""
+    predicted_against_simulated(
+        check.predicted, check.simulated, label=str(check.statistic), ax=panels[0]
+    )
+    _calibration(panels[1], check.coverage)
+    if check.ranks is not None:
+        _quantiles(panels[2], check.ranks, check.statistic.output)
 
 
 def _calibration(ax: Axes, coverage: dict[float, float]) -> None:

@@ -83,6 +83,21 @@ def test_optimize_with_a_cost_and_a_constraint(command):
     assert command(line, "tills", "--where", "tills < 3").data["params"] == {"tills": 2}
 
 
+def test_optimize_takes_arithmetic_and_writes_a_page(command, tmp_path):
+    line = "optimize shop.py:Shop -v tills=1:8 --cost tills --budget 100 --json"
+    page = tmp_path / "best.html"
+    done = command(line, "--minimize", "mean(wait) / 4 + 1", "--report", page)
+    assert done.data["params"] == {"tills": 2}
+    assert "the mean of wait / 4 + 1 plus the cost" in page.read_text("utf-8")
+
+
+def test_pareto_gives_the_feasible_trade_offs(command, tmp_path):
+    line = "pareto shop.py:Shop -v tills=1:5 --minimize wait --cost tills --budget 200"
+    done = command(f"{line} --json", "-c", "wait <= 6", "--out", tmp_path / "front.csv")
+    assert [row["tills"] for row in done.data["designs"]] == [3, 4, 5]
+    assert (tmp_path / "front.csv").read_text().count("\n") == 4
+
+
 @pytest.mark.parametrize(
     ("line", "said"),
     [
@@ -105,6 +120,10 @@ def test_optimize_with_a_cost_and_a_constraint(command):
         ("optimize shop.py:Shop -v tills=many --minimize wait", "1:8"),
         ("optimize shop.py:Shop -v tills=1:8 --cost 2*till", "did you mean 'tills'"),
         ("optimize shop.py:Shop -v tills=1:8 --cost tills -c wait<3", "<= 30"),
+        ("optimize shop.py:Shop -v tills=1:8 --minimize mean(wait)**2", "+ - * /"),
+        ("pareto shop.py:Shop -v tills=1:8 --minimize wait", "two or three"),
+        ("page shop.desim --out shop.pdf", ".html"),
+        ("page shop.desim --out shop.html -v tills=1:3", "--model"),
         ("fit shop.py:Shop -v tills=1:8 -o wiat --out a.desim", "did you mean 'wait'"),
         ("predict absent.desim -s tills=1", "no file"),
     ],

@@ -41,3 +41,18 @@ def test_parquet_takes_any_parameter(tmp_path):
     assert read.iloc[0, :3].tolist() == [repr(service), "1", "{}"]
     assert read["service"].isna().tolist() == [False, True]
     assert [path.tolist() for path in read["0"]] == [[1.0], []]
+
+
+def test_a_workbook_holds_names_as_text_and_numbers_as_numbers(tmp_path):
+    import openpyxl
+
+    names = ["=1+1", "#N/A", "a\x00b", "007"]
+    frame = pd.DataFrame({"=name": names, "x": [1.5, float("nan"), float("inf"), 2]})
+    write_table(frame.assign(items=[(1, 2)] * 4, seed=2**63 - 1), tmp_path / "t.xlsx")
+    rows = list(openpyxl.load_workbook(tmp_path / "t.xlsx").active.rows)
+    assert [row[0].value for row in rows] == ["=name", *names[:2], "a\ufffdb", "007"]
+    assert {row[0].data_type for row in rows} == {"s"}
+    assert [row[1].value for row in rows[1:]] == [1.5, None, "inf", 2]
+    assert [cell.value for cell in rows[1][2:]] == ["(1, 2)", str(2**63 - 1)]
+    with pytest.raises(ValueError, match="32,767 characters"):
+        write_table(pd.DataFrame({"x": ["a" * 40_000]}), tmp_path / "t.xlsx")

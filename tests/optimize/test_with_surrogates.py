@@ -47,7 +47,7 @@ def test_the_frontier_holds_the_designs_that_none_beats():
     assert np.allclose(ax.lines[0].get_xydata(), sorted(front))
 
 
-def test_the_frontier_leaves_out_designs_that_break_another_constraint():
+def test_the_frontier_leaves_out_designs_that_break_a_constraint():
     options = {"cost": cases.cost, "confirm": False, "constraints": [cases.IN_TIME]}
     best = desim.minimize("wait", cases.WHOLE, cases.Formula(), seed=0, **options)
     ax = frontier(best, ax=new_axes(on_screen=False))
@@ -55,9 +55,8 @@ def test_the_frontier_leaves_out_designs_that_break_another_constraint():
     assert allowed.max() < cases.LONGEST_WAIT < broken.min()
     assert ax.lines[0].get_xydata()[0].tolist() == pytest.approx([9, 1.6])
     assert "break" in ax.collections[1].get_label()
-    # Against the constraint's own statistic, the frontier crosses its bound.
     own = best.trade_offs(cases.IN_TIME.statistic)
-    assert own.values[own.frontier].min() < own.bounds[0] == 0.8
+    assert own.values.min() < own.bounds[0] == 0.8 < own.values[own.frontier].min()
 
 
 def test_progress_ends_at_the_answer():

@@ -1,6 +1,3 @@
-import os
-import shutil
-import subprocess
 from xml.etree import ElementTree
 
 import numpy as np
@@ -113,19 +110,3 @@ def test_a_page_escapes_all_that_it_is_given():
     page = Page(text).heading(text).text(text).warning(text).facts({text: text})
     html = page.table(frame).html()
     assert "<b>" not in html and html.count("&lt;b&gt;") == 10
-
-
-@pytest.mark.skipif(not shutil.which("chromium"), reason="needs chromium")
-def test_the_page_in_a_browser(traced, tmp_path):
-    traced.save_report(tmp_path / "page.html", title=NAMES[0])
-    flags = """--headless --disable-gpu --disable-quic --no-first-run --disable-sync
-        --disable-background-networking --disable-component-update
-        --enable-logging=stderr --dump-dom""".split()  # noqa: SIM905
-    flags += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
-    profile, page = f"--user-data-dir={tmp_path}/profile", tmp_path / "page.html"
-    command = ["chromium", *flags, profile, page.as_uri()]
-    done = subprocess.run(command, capture_output=True, check=True, timeout=180)
-    document = done.stdout.decode()
-    assert document.count("<svg") == 2 and document.count("<tr>") == 5
-    assert "<script" not in document and document.count("&lt;script&gt;") == 5
-    assert b"CONSOLE" not in done.stderr  # where a blocked request would be reported

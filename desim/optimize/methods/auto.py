@@ -52,7 +52,7 @@ def _simulated(problem: SimulatedProblem) -> None:
         problem.notes["search"] = f"a race among all {len(every)} designs"
         problem.evaluate(every[:1], 2)
         race(problem, every)
-    elif space.width > WIDEST_MODEL or _is_combinatorial(space, affordable):
+    elif space.width > WIDEST_MODEL or is_combinatorial(space, affordable):
         problem.notes["search"] = "SampleAverage, then a race"
         with problem.budget.stage(0.6 if problem.goal.constraints else 0.85):
             SampleAverage()._search(problem)
@@ -62,7 +62,7 @@ def _simulated(problem: SimulatedProblem) -> None:
         TrustRegion()._search(problem)
 
 
-def _is_combinatorial(space: CodedSpace, affordable: int) -> bool:
+def is_combinatorial(space: CodedSpace, affordable: int) -> bool:
     """Whether a structure is too large to model, and the runs enough to explore it."""
     unordered = int((space.free & ~space.ordered).sum())
     orders = [v for v in space.coders.values() if isinstance(v, PermutationCoder)]

@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from desim.core.statistics import Mean, Probability, Variance
+from desim.core.statistics import Probability, Quantile
 from desim.core.types import Array
 from desim.optimize.problem.objective import Goal
 
@@ -40,7 +40,9 @@ def failing_share(seen: Array, goal: Goal) -> Array:
     unproven.
     """
     tolerated = np.full(len(goal.statistics), TOLERATED)
-    strict = [isinstance(c.statistic, Mean | Variance) for c in goal.constraints]
+    strict = [
+        not isinstance(c.statistic, Probability | Quantile) for c in goal.constraints
+    ]
     goal.split(tolerated)[1][strict] = 0
     return np.maximum(np.isnan(seen).mean(axis=1) - tolerated, 0).max(axis=1)
 

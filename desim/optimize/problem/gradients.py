@@ -33,8 +33,8 @@ class Slopes:
 
 
 def has_autograd(problem: Problem) -> bool:
-    """Whether the evaluator differentiates."""
-    return "gradient" in problem.evaluator.capabilities
+    """Whether the evaluator differentiates the goal's statistics."""
+    return "gradient" in problem.evaluator.capabilities and not problem.goal.arithmetic
 
 
 def moved(problem: Problem, designs: Array, steps: Array) -> Array:

@@ -11,8 +11,10 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from desim.core.statistics import Constraint, Statistic, as_statistic
+from desim.core.arithmetic import Expression
+from desim.core.statistics import Constraint
 from desim.core.types import Array
+from desim.optimize.problem.expressions import Quantity, all_terms, as_quantity
 from desim.optimize.space.params import Params
 
 
@@ -29,12 +31,12 @@ class Goal:
 
     def __init__(
         self,
-        statistic: str | Statistic | None,
+        statistic: str | Quantity | None,
         sign: int,
         cost: Callable[[Params], float] | None = None,
         constraints: Iterable[Constraint] | Constraint | None = (),
     ) -> None:
-        self.statistic = None if statistic is None else as_statistic(statistic)
+        self.statistic: Any = None if statistic is None else as_quantity(statistic)
         self.sign, self.cost = sign, cost
         if isinstance(constraints, Constraint):
             constraints = [constraints]
@@ -57,6 +59,16 @@ class Goal:
         self.worse = np.append([sign] * (statistic is not None), -self.senses).astype(
             int
         )
+
+    @property
+    def outputs(self) -> list[str]:
+        """The outputs that the statistics read."""
+        return list(dict.fromkeys(term.output for term in all_terms(self.statistics)))
+
+    @property
+    def arithmetic(self) -> bool:
+        """Whether any of the statistics is arithmetic on others."""
+        return any(isinstance(each, Expression) for each in self.statistics)
 
     def cost_of(self, params: Any) -> float:
         """The known cost of a design; 0 if there is none."""

@@ -8,10 +8,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from desim.core.arithmetic import Expression, terms_of
 from desim.core.intervals import moments
 from desim.core.samples import Samples, lengths_of
 from desim.core.statistics import Probability, Quantile, Statistic, Variance, hits_of
 from desim.core.types import Array
+from desim.optimize.problem.expressions import Quantity, linearized
 from desim.optimize.problem.failures import as_worst
 from desim.optimize.problem.objective import Goal
 
@@ -69,6 +71,14 @@ def observations(statistic: Statistic, runs: Runs) -> Array:
             pooled.mean() + excess / sizes.mean()
         )
     return result
+
+
+def observations_of(quantity: Quantity, runs: Outputs, n: int | None = None) -> Array:
+    """``observations`` of a statistic or an expression, in a design's first ``n`` runs."""
+    each = {t: observations(t, runs[t.output][:n]) for t in terms_of(quantity)}
+    if isinstance(quantity, Expression):
+        return linearized(quantity, each)
+    return each[quantity]
 
 
 def run_means(runs: Runs) -> Array:

@@ -14,6 +14,7 @@ from desim.core.samples import Failure
 from desim.core.streams import derive_seed
 from desim.core.types import Array
 from desim.optimize.budget import Exhausted
+from desim.optimize.problem.expressions import estimates_of
 from desim.optimize.problem.objective import Scores
 from desim.optimize.problem.problem import Problem
 
@@ -95,7 +96,8 @@ class PredictedProblem(Problem):
             self.budget.spend(replications=runs, evaluations=len(designs))
         value, low, high = (goal.split(part)[1] for part in table)
         uncertainty = np.where(goal.senses > 0, value - low, high - value)
-        uncertainty = np.nan_to_num(uncertainty, posinf=0.0, neginf=0.0)
+        # A design whose interval is unknown or unbounded ranks behind any that has one.
+        uncertainty = np.where(np.isfinite(uncertainty), uncertainty, 1e6 * goal.scales)
         costs = self.costs(designs)
         keys = [design.tobytes() for design in designs]
         rows = np.column_stack([table[0], uncertainty, costs])
@@ -112,8 +114,8 @@ class PredictedProblem(Problem):
         """Values and both ends, of shape (3, m, statistics)."""
         seed, runs = derive_seed(self.seed, "search"), self.fallback_runs()
         try:
-            found = self.evaluator.estimate(
-                models, self.goal.statistics, n=runs, seed=seed
+            found = estimates_of(
+                self.evaluator, models, self.goal.statistics, n=runs, seed=seed
             )
         except SimulationError as error:
             self.first_error = self.first_error or error

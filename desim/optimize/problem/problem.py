@@ -141,7 +141,7 @@ class Problem:
         """The error for a search in which every design failed."""
         if self.first_error is not None:
             return self.first_error
-        outputs = sorted({statistic.output for statistic in self.goal.statistics})
+        outputs = sorted(self.goal.outputs)
         lacking = f"{outputs}{' with the cost' * (self.goal.cost is not None)}"
         cause = self.failures[0] if self.failures else f"{lacking} had no finite value"
         return SimulationError(f"every design that was tried failed: {cause}")

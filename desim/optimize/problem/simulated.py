@@ -19,13 +19,14 @@ from desim.core.statistics import Probability
 from desim.core.streams import derive_seed
 from desim.core.types import Array
 from desim.optimize.budget import Exhausted
+from desim.optimize.problem.expressions import all_terms
 from desim.optimize.problem.failures import failing_share
 from desim.optimize.problem.margins import confirmation_margins, probability_margin
 from desim.optimize.problem.objective import Scores
 from desim.optimize.problem.observations import (
     Outputs,
     joined,
-    observations,
+    observations_of,
     run_means,
     runs_of,
     summary,
@@ -59,7 +60,7 @@ class SimulatedProblem(Problem):
         super().__post_init__()
         self._records: dict[bytes, _Record] = {}
         self._all_runs: dict[bytes, list[dict[str, Array]]] = {}  # shared or not
-        self._outputs = list(dict.fromkeys(s.output for s in self.goal.statistics))
+        self._outputs = self.goal.outputs
         self._paths: set[str] = set()
         self._fresh = self._failed_designs = 0
         self._seconds_each = self._runs_of_data = np.inf
@@ -108,14 +109,18 @@ class SimulatedProblem(Problem):
     def seen(self) -> tuple[Array, Scores]:
         known = {key: r for key, r in self._records.items() if r.n}
         designs = np.array([np.frombuffer(key) for key in known])
-        parts = [
-            self.score(design[None], self.observations(r.runs, r.n)[None])
-            for design, r in zip(designs, known.values(), strict=True)
-        ]
-        if not parts:
+        if not known:
             empty = np.empty((0, len(self.goal.statistics)))
             return np.empty((0, self.space.width)), self.goal.score(empty, np.empty(0))
-        return designs, Scores.join(parts)
+        records, parts = list(known.values()), []
+        counts = np.array([record.n for record in records])
+        for n in np.unique(counts):  # designs with equal runs are scored together
+            rows = np.flatnonzero(counts == n)
+            seen = np.array([self.observations(records[i].runs, n) for i in rows])
+            parts.append(self.score(designs[rows], seen))
+        return designs, Scores.join(parts)[
+            np.argsort(np.argsort(counts, kind="stable"))
+        ]
 
     def count(self, design: Array) -> int:
         """How many of the shared replications a design has had."""
@@ -139,18 +144,24 @@ class SimulatedProblem(Problem):
             failing=failing_share(seen, goal),
         )
 
-    def margins_for(self, spreads: Array, skews: Array | float = 0.0) -> Array:
-        """The room that lets the confirmation pass, given one run's spread and skew."""
-        data = self._runs_of_data
-        margins = confirmation_margins(
-            self.goal, spreads, skews, self.confirming, self.level, data
-        )
+    def margins_for(
+        self, spreads: Array, skews: Array | float = 0.0, n: int | None = None
+    ) -> Array:
+        """The room that lets a confirmation of ``n`` runs pass, given a run's noise."""
+        n, data = n or self.confirming, self._runs_of_data
+        margins = confirmation_margins(self.goal, spreads, skews, n, self.level, data)
         for j in np.flatnonzero(self.goal.split(self._probabilities())[1]):
             constraint = self.goal.constraints[j]
-            margins[..., j] = probability_margin(
-                constraint, self.confirming, self.level, data
-            )
+            margins[..., j] = probability_margin(constraint, n, self.level, data)
         return margins
+
+    def is_path(self, output: str) -> bool:
+        """Whether runs have shown an output to be a path."""
+        return output in self._paths
+
+    def remember(self, designs: Array, samples: Samples) -> None:
+        """Note runs that were made elsewhere, for what they show of rare events."""
+        self._remember(designs, self._unpack(samples))
 
     def runs_by_design(self, output: str) -> tuple[Array, list[Array]]:
         """Every design that has run, and an output in each of its runs."""
@@ -225,7 +236,7 @@ class SimulatedProblem(Problem):
 
     def observations(self, runs: Outputs, n: int | None = None) -> Array:
         """A number for each of the first ``n`` runs, of shape (n, statistics)."""
-        each = [observations(s, runs[s.output][:n]) for s in self.goal.statistics]
+        each = [observations_of(s, runs, n) for s in self.goal.statistics]
         return np.column_stack(each)
 
     def _run(
@@ -262,8 +273,8 @@ class SimulatedProblem(Problem):
         self, models: list[Model], n: int, seed: int, start: int, common: bool
     ) -> Samples:
         began = time.perf_counter()
-        for constraint in self.goal.constraints:
-            data = runs_of_data(models, constraint.statistic.output)
+        for term in all_terms([each.statistic for each in self.goal.constraints]):
+            data = runs_of_data(models, term.output)
             self._runs_of_data = data.min(initial=self._runs_of_data)
         try:
             with recording_errors(self.evaluator):

@@ -81,7 +81,9 @@ def _halve(problem: SimulatedProblem, designs: Array) -> None:
     least = max(2, least_runs(problem.goal))
     for rounds in range(math.ceil(math.log2(max(len(designs), 2))) + 1, 0, -1):
         runs = max(problem.left // rounds, min(least * len(designs), problem.left // 2))
-        while (more := _affordable(problem, designs, runs)) < 2 and len(designs) > 1:
+        while (more := affordable_runs(problem, designs, runs)) < 2 and len(
+            designs
+        ) > 1:
             designs = designs[: -max(1, len(designs) // 4)]
         if len(designs) == 1:
             return
@@ -90,7 +92,7 @@ def _halve(problem: SimulatedProblem, designs: Array) -> None:
         leader = _with_safety_margin(problem.score(designs, seen)).order()[0]
         problem.recommend(designs[leader])
         # Favourable first runs make every design look feasible, so the dropped may return.
-        guesses = [_completed(problem, design, seen[leader]) for design in dropped]
+        guesses = [completed_runs(problem, design, seen[leader]) for design in dropped]
         designs, seen = np.vstack([designs, dropped]), np.array([*seen, *guesses])
         scores = problem.score(designs, seen)
         wins = _wins(problem, scores, seen, leader)
@@ -107,7 +109,7 @@ def _halve(problem: SimulatedProblem, designs: Array) -> None:
         designs, dropped = designs[order[:size]], designs[reserves]
 
 
-def _completed(problem: SimulatedProblem, design: Array, guide: Array) -> Array:
+def completed_runs(problem: SimulatedProblem, design: Array, guide: Array) -> Array:
     """A design's runs, and a guess at its later ones from those of another design."""
     own = problem.kept(design[None], min(problem.count(design), len(guide)))[0]
     if np.isnan(own).any() or np.isnan(guide).any():
@@ -120,7 +122,7 @@ def _completed(problem: SimulatedProblem, design: Array, guide: Array) -> Array:
     return np.vstack([own, own.mean(axis=0) + np.clip(slope, 0, 3) * later])
 
 
-def _affordable(problem: SimulatedProblem, designs: Array, runs: int) -> int:
+def affordable_runs(problem: SimulatedProblem, designs: Array, runs: int) -> int:
     """The most replications that all the designs can be brought up to."""
     have = np.sort([problem.count(design) for design in designs])
     return int(((runs + np.cumsum(have)) // np.arange(1, len(have) + 1)).min())

@@ -90,6 +90,20 @@ class BlockGP:
         prior = self._kernel(points, points, *variances) + 1
         return self._sd**2 * (prior - known.T @ known)
 
+    def error(self, x: Array) -> Array:
+        """The standard error of the mean at each point."""
+        points, (joint, additive) = self._points(x), self._variances[:2]
+        cross = self._kernel(self._data, points, joint, additive) + 1
+        known = linalg.solve_triangular(self._root, cross, lower=True)
+        prior = joint + additive * (points.basis**2).sum(axis=1) + 1
+        return self._sd * np.sqrt(np.maximum(prior - (known**2).sum(axis=0), 0))
+
+    def draws(self, x: Array, n: int, rng: np.random.Generator) -> Array:
+        """``n`` draws of what the mean may be at the points, of shape (n, m)."""
+        values, vectors = np.linalg.eigh(self.covariance(x))
+        noise = rng.standard_normal((n, len(x))) * np.sqrt(values.clip(0))
+        return self.mean(x) + noise @ vectors.T
+
     def noise(self, x: Array) -> Array:
         """The error of each difference from the first point, within one block."""
         points = self._points(x)

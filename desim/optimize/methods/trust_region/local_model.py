@@ -103,11 +103,7 @@ class Region:
     def contenders(self, designs: Array, n: int) -> Array:
         """Those of the designs that are best in ``n`` draws from the models."""
         problem, x = self.problem, self.box.features(designs)
-        draws = []
-        for model in self.models:
-            values, vectors = np.linalg.eigh(model.covariance(x))
-            noise = problem.rng.standard_normal((n, len(x))) * np.sqrt(values.clip(0))
-            draws.append(model.mean(x) + noise @ vectors.T)
+        draws = [model.draws(x, n, problem.rng) for model in self.models]
         costs, picked = problem.costs(designs), []
         for estimates in np.stack(draws, axis=2):
             order = problem.goal.score(estimates, costs, margins=self._margins).order()

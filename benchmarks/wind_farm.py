@@ -1,0 +1,96 @@
+"""A whole study of a slow, real model: NREL's WOMBAT."""
+
+from __future__ import annotations
+
+import importlib.util
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import desim
+import surrogate
+from benchmarks._wombat_model import wind_farm
+from benchmarks.harness import Figure, Skip, benchmark, cpu_timed
+
+FOLDER = Path(__file__).parents[1] / "build" / "wind_farm"
+AVAILABILITY, COST = "availability (%)", "cost (million)"
+LEARNING, CONFIRMING, SIZE = 150, 30, 5
+
+
+class Timed(desim.Simulator):
+    """Counts the processor time that simulating, or reading the store, takes."""
+
+    seconds = 0.0
+
+    def sample(self, *args: Any, **kwargs: Any) -> desim.Samples:
+        began = time.process_time()
+        samples = super().sample(*args, **kwargs)
+        self.seconds += time.process_time() - began
+        return samples
+
+
+@benchmark("A study of WOMBAT")
+def study(quick: bool) -> Iterator[Figure]:
+    """WOMBAT 0.13.5 simulates the maintenance of a wind farm in SimPy. It is unedited,
+    with its Dinwoodie data (80 turbines, where a failure stops a turbine), for the first
+    90 days of 2003. That is too short to judge heavy-lift vessels, which take 60 days to
+    come. The variables are the crew boats (1 to 6), how many repairs call the support
+    and the heavy-lift vessel (1 to 3 each), and the support vessel's charter (14 to 28
+    days). `learn` gets 150 runs, `pareto` confirms up to 5 designs with 30 more, and
+    both pages go to `build/wind_farm`. The runs are kept in a store there, so the times
+    are the runs counted, times the processor time of a run, plus all other work.
+    Simulating alone means giving every design the runs that a confirmed one gets.
+    """
+    if not importlib.util.find_spec("wombat"):
+        raise Skip("wombat is not installed")
+    wind_farm(days=2)  # pays for the imports
+    boats = (3,) if quick else (2, 5)
+    a_run = np.mean([cpu_timed(lambda k=k: wind_farm(crew_boats=k))[1] for k in boats])
+    yield Figure("one run", f"{a_run:.1f} s")
+    if quick:
+        return
+    space = desim.Space(
+        desim.wrap(wind_farm),
+        crew_boats=desim.Integer(1, 6),
+        support_after=desim.Integer(1, 3),
+        lift_after=desim.Integer(1, 3),
+        charter_days=desim.Integer(14, 28),
+    )
+    FOLDER.mkdir(parents=True, exist_ok=True)
+    simulator, began = Timed(workers=1, store=FOLDER / "runs"), time.process_time()
+    net = surrogate.learn(space, simulator, budget=LEARNING, structure="fixed", seed=0)
+    front = desim.pareto(
+        [COST, AVAILABILITY],
+        space,
+        net,
+        maximize=[AVAILABILITY],
+        simulator=simulator,
+        size=SIZE,
+        budget=CONFIRMING,
+        seed=0,
+    )
+    front.save_page(FOLDER / "front.html", title="Cost against availability")
+    net.save_page(FOLDER / "what-if.html", title="Maintaining the wind farm")
+    other = time.process_time() - began - simulator.seconds
+
+    predicted = net.estimate(front.models, [COST, AVAILABILITY])
+    for i, row in enumerate(front.designs.to_dict("records")):
+        yield Figure(
+            ", ".join(f"{name} {value}" for name, value in front.params[i].items()),
+            f"cost {_with_interval(row, COST)}; available {_with_interval(row, AVAILABILITY)}",
+            beside=f"predicted {predicted[0].value[i]:.2f}; {predicted[1].value[i]:.1f}",
+        )
+    runs, each = LEARNING + front.replications, int(front.designs["n"].min())
+    total, alone = runs * a_run + other, space.count * each * a_run
+    yield Figure(
+        "the whole study",
+        f"{total / 60:.1f} minutes: {runs} runs, and {other:.0f} s of other work",
+        beside=f"alone, {alone / 60:.0f} minutes: {space.count} designs, {each} runs each",
+    )
+
+
+def _with_interval(row: dict[str, Any], name: str) -> str:
+    return f"{row[name]:.2f} ({row[f'{name} low']:.2f} to {row[f'{name} high']:.2f})"

@@ -1,0 +1,1 @@
+"""The parts of ``pareto``: searching for a front, and confirming it."""

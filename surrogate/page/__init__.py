@@ -1,0 +1,1 @@
+"""A surrogate as one HTML page, for someone who has no Python."""
