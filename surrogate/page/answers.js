@@ -2,8 +2,6 @@
 // A "setting" is an array with the step of each control.
 "use strict";
 
-const OUTSIDE = 0.5; // the interpolated mark above which a design is outside
-
 function unpack({ kind, bytes }) {
   const types = { u1: Uint8Array, u2: Uint16Array, f4: Float32Array, f8: Float64Array };
   const text = atob(bytes);
@@ -41,19 +39,20 @@ function interpolator(fit) {
 
 function tableRows(data) {
   const table = unpack(data.table);
-  const ruledOut = unpack(data.ruledOut);
-  const width = table.length / ruledOut.length;
+  const outside = unpack(data.outside);
+  const width = table.length / outside.length;
   return (setting) => {
     const row = setting.reduce((at, step, j) => at * data.controls[j].values.length + step, 0);
-    return ruledOut[row] ? null : Array.from(table.subarray(row * width, (row + 1) * width));
+    return outside[row] ? null : Array.from(table.subarray(row * width, (row + 1) * width));
   };
 }
 
 function interpolatedRows(data) {
   const numbers = interpolator(data.numbers);
-  const outside = data.outside && interpolator(data.outside);
+  const outside = unpack(data.outside);
   return (setting) => {
-    if (outside && outside(setting)[0] > OUTSIDE) return null;
+    const cell = data.cells.reduce((at, own, j) => at * (own.at(-1) + 1) + own[setting[j]], 0);
+    if (outside[cell]) return null;
     return numbers(setting).map((x, k) => (data.whole.includes(k) ? Math.round(x) : x));
   };
 }

@@ -16,7 +16,8 @@ import numpy as np
 
 from desim.core.errors import Unsupported
 from desim.core.types import Array
-from surrogate.page.controls import Control, Settings, controls_of
+from surrogate.page.boundary import Boundary, find_boundary
+from surrogate.page.controls import MOST_STEPS, Control, controls_of, random_settings
 from surrogate.page.interpolation import Interpolant, column_units, unit_coordinates
 from surrogate.page.readings import Reader, Readings
 
@@ -38,14 +39,14 @@ class PageAnswers:
         readings: All the settings in order, with the last control the fastest to
             change; or, with ``numbers``, those that were checked.
         numbers: Interpolates the readings, unless they are complete.
-        outside: With ``numbers``, is near 1 for designs that are outside, if any are.
+        boundary: With ``numbers``, tells which designs are outside.
         whole: The columns that are whole numbers.
     """
 
     controls: list[Control]
     readings: Readings
     numbers: Interpolant | None = None
-    outside: Interpolant | None = None
+    boundary: Boundary | None = None
     whole: Sequence[int] = ()
 
 
@@ -56,7 +57,8 @@ def approximate(reader: Reader, *, traced: bool) -> PageAnswers:
     if not lists and (found := _interpolated(reader, controls)):
         return found
     most = MOST_TRACED if traced else MOST_LISTED
-    for controls in (controls, *(controls_of(reader.space, n) for n in COARSER)):  # noqa: B020
+    for steps in (MOST_STEPS, *COARSER):
+        controls = controls_of(reader.space, steps)
         if _count(controls) <= most:
             every = itertools.product(*(range(len(c.values)) for c in controls))
             readings = reader.read(controls, np.array(list(every)))
@@ -92,7 +94,7 @@ def _require_answers(readings: Readings) -> None:
 def _interpolated(reader: Reader, controls: list[Control]) -> PageAnswers | None:
     """Add centres where the error is largest, until new designs pass; None if never."""
     rng = np.random.default_rng(0)
-    known = _distinct(reader.read(controls, _draw(controls, CHECKED, rng)))
+    known = _distinct(reader.read(controls, random_settings(controls, CHECKED, rng)))
     _require_answers(known)
     inside = known[~known.outside]
     if len(inside.settings) < 50 or not np.isfinite(inside.numbers).all():
@@ -107,31 +109,20 @@ def _interpolated(reader: Reader, controls: list[Control]) -> PageAnswers | None
         fit = Interpolant.through(coordinates, chosen.settings, chosen.numbers, units)
         errors = _errors(fit, inside, whole)
         if errors.max() <= 1:  # what guided the fit cannot check it, so draw more
-            fresh = reader.read(controls, _draw(controls, CHECKED, rng))
+            fresh = reader.read(controls, random_settings(controls, CHECKED, rng))
             known = _distinct(known + fresh)
             inside = known[~known.outside]
             errors = _errors(fit, inside, whole)
             if errors.max() <= 1:
-                outside = _outside(coordinates, known)
+                boundary = find_boundary(reader, controls, known, rng)
                 columns = np.flatnonzero(whole).tolist()
-                return PageAnswers(controls, known, fit, outside, columns)
+                return boundary and PageAnswers(controls, known, fit, boundary, columns)
         errors[centres] = 0
         worst = np.argsort(-errors)[: min((errors > 0.4).sum(), len(centres) // 2)]
         if not len(worst):  # even the centres are missed
             break
         centres = np.append(centres, worst)
     return None
-
-
-def _draw(controls: Sequence[Control], n: int, rng: np.random.Generator) -> Settings:
-    """Random settings, half of them drawn to the ends, where errors are largest."""
-    shares = np.where(
-        rng.random((n, 1)) < 0.5,
-        rng.random((n, len(controls))),
-        rng.beta(0.3, 0.3, (n, len(controls))),
-    )
-    counts = np.array([len(control.values) for control in controls])
-    return np.minimum((shares * counts).astype(np.intp), counts - 1)
 
 
 def _distinct(readings: Readings) -> Readings:
@@ -159,7 +150,7 @@ def _coordinates(
     base, effects = inside[:40], []
     for j in range(len(controls)):
         settings = base.settings.copy()
-        settings[:, j] = _draw(controls, len(settings), rng)[:, j]
+        settings[:, j] = random_settings(controls, len(settings), rng)[:, j]
         change = np.abs(reader.read(controls, settings).numbers - base.numbers)
         change /= base.half_widths + 1e-6 * units
         effects.append(np.nan_to_num(change, posinf=0.0).max(axis=1).mean())
@@ -175,23 +166,3 @@ def _coordinates(
         return float(np.quantile(_errors(fit, others, whole), 0.9))
 
     return min(map(scaled, (0.3, 1.0, 3.0)), key=error)
-
-
-def _outside(coordinates: list[Array], known: Readings) -> Interpolant | None:
-    """Marks the designs that are outside. Its centres gather along the border."""
-    if not known.outside.any():
-        return None
-    marks, near = (
-        known.outside[:, None].astype(float),
-        [3 * each for each in coordinates],
-    )
-    centres = np.arange(len(marks))[:FIRST_CENTRES]
-    while True:
-        fit = Interpolant.through(
-            near, known.settings[centres], marks[centres], np.ones(1)
-        )
-        wrong = np.flatnonzero(np.abs(fit(known.settings) - marks)[:, 0] > 0.3)
-        wrong = np.setdiff1d(wrong, centres)[: MOST_CENTRES - len(centres)]
-        if not len(wrong):
-            return fit
-        centres = np.append(centres, wrong[: len(centres)])

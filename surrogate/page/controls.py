@@ -102,6 +102,19 @@ def designs_at(controls: Sequence[Control], settings: Settings) -> Array:
     return np.column_stack([control.codes[steps] for control, steps in columns])
 
 
+def random_settings(
+    controls: Sequence[Control], n: int, rng: np.random.Generator
+) -> Settings:
+    """Random settings, half of them drawn to the ends, where errors are largest."""
+    shares = np.where(
+        rng.random((n, 1)) < 0.5,
+        rng.random((n, len(controls))),
+        rng.beta(0.3, 0.3, (n, len(controls))),
+    )
+    counts = np.array([len(control.values) for control in controls])
+    return np.minimum((shares * counts).astype(np.intp), counts - 1)
+
+
 def trained_space(net: Any) -> Space:
     """The ranges and options that a surrogate was trained on.
 

@@ -76,19 +76,17 @@ def _data(reader: Reader, found: PageAnswers) -> dict[str, Any]:
         "outputs": outputs,
         "level": reader.level,
     }
-    if found.numbers is None:
+    if found.numbers is None or found.boundary is None:
         # Single precision halves the file, unless an interval is too narrow for it.
         numbers, half_widths = found.readings.numbers, found.readings.half_widths
         fine = ((half_widths > 0) & (half_widths < 1e-5 * np.abs(numbers))).any()
         table = _packed(numbers, "<f8" if fine else "<f4")
-        return data | {
-            "table": table,
-            "ruledOut": _packed(found.readings.outside, "u1"),
-        }
+        return data | {"table": table, "outside": _packed(found.readings.outside, "u1")}
     return data | {
         "numbers": _interpolant(found.numbers),
-        "outside": found.outside and _interpolant(found.outside),
         "whole": list(found.whole),
+        "cells": [each.tolist() for each in found.boundary.cells],
+        "outside": _packed(found.boundary.outside, "u1"),
     }
 
 

@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
-import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from desim.core.errors import DesimWarning
 from desim.core.model import Model
 from desim.core.statistics import Mean, Quantile, Statistic
 from desim.core.types import Array
 from desim.optimize.space.coding import CodedSpace
+from desim.optimize.study import quietly
 from surrogate.page.controls import Control, Settings, designs_at
 
 SHARES = (0.05, 0.25, 0.5, 0.75, 0.95)  # the quantiles that show a distribution
@@ -81,28 +81,35 @@ class Reader:
 
     def read(self, controls: Sequence[Control], settings: Settings) -> Readings:
         """The answers for these settings."""
-        designs = designs_at(controls, settings)
-        table = np.full((2, len(designs), len(self.is_quantile)), np.nan)
-        outside = np.ones(len(designs), dtype=bool)
-        allowed = np.flatnonzero(self.space.allows(designs))
-        with warnings.catch_warnings(action="ignore", category=DesimWarning):
-            for rows in np.split(allowed, range(BATCH, len(allowed), BATCH)):
-                if models := self._trusted({i: designs[i] for i in rows.tolist()}):
-                    outside[list(models)] = False
-                    table[:, list(models)] = self._ask(list(models.values()))
+        table = np.full((2, len(settings), len(self.is_quantile)), np.nan)
+        outside = np.ones(len(settings), dtype=bool)
+        with quietly():
+            for models in self._inside(designs_at(controls, settings)):
+                outside[list(models)] = False
+                table[:, list(models)] = self._ask(list(models.values()))
         return Readings(settings, table[0], table[1], outside)
 
-    def _trusted(self, designs: dict[int, Array]) -> dict[int, Model]:
-        """The models that exist and that the surrogate does not doubt."""
-        models = {}
-        for row, design in designs.items():
-            try:
-                models[row] = self.space.model(design)
-            except (ValueError, ArithmeticError):  # the model refuses these values
-                continue
-        doubts = self.net.doubts(list(models.values())) if models else []
-        pairs = zip(models.items(), doubts, strict=True)
-        return dict(item for item, doubt in pairs if doubt is None)
+    def outside(
+        self, controls: Sequence[Control], settings: Settings
+    ) -> NDArray[np.bool_]:
+        """Which of these settings are outside. It is quicker than ``read``."""
+        with quietly():
+            batches = self._inside(designs_at(controls, settings))
+            inside = [row for models in batches for row in models]
+        return ~np.isin(np.arange(len(settings)), inside)
+
+    def _inside(self, designs: Array) -> Iterator[dict[int, Model]]:
+        """In batches, by their rows, the models that are not outside."""
+        allowed = np.flatnonzero(self.space.allows(designs))
+        for rows in np.split(allowed, range(BATCH, len(allowed), BATCH)):
+            models = {}
+            for row in rows.tolist():
+                with contextlib.suppress(ValueError, ArithmeticError):  # it may refuse
+                    models[row] = self.space.model(designs[row])
+            doubts = self.net.doubts(list(models.values())) if models else []
+            pairs = zip(models.items(), doubts, strict=True)
+            if inside := dict(item for item, doubt in pairs if doubt is None):
+                yield inside
 
     def _ask(self, models: list[Model]) -> Array:
         """The numbers and their half-widths, of shape (2, models, columns)."""

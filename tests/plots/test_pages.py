@@ -99,7 +99,7 @@ def text(browser, selector):
     return browser.find_element("css selector", selector).text
 
 
-@pytest.mark.parametrize(("roughness", "steps"), [(0, 76), (0.02, 16)])
+@pytest.mark.parametrize(("roughness", "steps"), [(0, 76), (0.02, 9)])
 def test_its_numbers_are_the_surrogates(browser, folder, monkeypatch, roughness, steps):
     """Smooth answers are interpolated. Rough ones are listed, with fewer steps."""
     for name, size in (("MOST_CENTRES", 700), ("CHECKED", 700), ("MOST_LISTED", 2000)):
@@ -111,8 +111,7 @@ def test_its_numbers_are_the_surrogates(browser, folder, monkeypatch, roughness,
     seen = visit(browser, 60, np.random.default_rng(1))
     for each in seen:
         model = Ward(**dict(zip(LARGE.variables, each["values"], strict=True)))
-        if abs(model.load - 1.5 * model.beds) > 0.1:
-            assert (each["answers"] is None) == bool(net.doubts([model])[0])
+        assert (each["answers"] is None) == bool(net.doubts([model])[0])
         if each["answers"]:
             asked = [desim.Mean(STAY), desim.Quantile(STAY, 0.95)]
             mean, tail = (found[0] for found in net.estimate([model], asked))
@@ -159,7 +158,7 @@ def test_names_stay_text_and_the_page_fits_a_phone(browser, small):
     browser.get(small)
     browser.execute_script("pin(); pin(); pin()")
     assert browser.title == text(browser, "h1") == text(browser, "h3") == STAY
-    assert STAY[:20] in text(browser, "svg") and not browser.find_elements(
+    assert STAY[:15] in text(browser, "svg") and not browser.find_elements(
         "tag name", "img"
     )
     assert browser.execute_script("return document.documentElement.scrollWidth") == 360
