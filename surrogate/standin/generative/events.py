@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from desim.compiled.jit import kernel
 from desim.core.types import Array, Integers
 from desim.substitution.runs import RecordedRun
+from surrogate.standin.generative import crowd
 from surrogate.standin.generative import occupancy as o
 
 Single = NDArray[np.float32]
@@ -133,7 +134,7 @@ def _windows(
     _follow(
         (events.times, events.kinds, events.entities, slots, rng.random(shape)),
         classes,
-        *o.empty(columns, events.counts.max() + 1),
+        *o.empty(columns, int(events.counts.max()) + 1),
         scales,
         (inputs, horizons, candidates, offsets, chosen),
     )
@@ -157,12 +158,15 @@ def _follow(
     times, kinds, entities, slots, chances = events
     inputs, horizons, candidates, offsets, chosen = out
     for i in range(len(times)):
-        now, count, slot = times[i], int(state[o.COUNT]), slots[i]
-        row = o.position_of(entities[i], state, inside)
+        now, count, slot = times[i], int(state[crowd.COUNT]), slots[i]
+        place = int(state[crowd.OLDEST])
         if kinds[i] == o.ARRIVAL:
-            inside[row, o.ENTERED], inside[row, o.TICKET] = now, entities[i]
             for j in range(classes.shape[1]):
-                inside[row, o.CLASS + j] = classes[entities[i], j]
+                inside[-1, crowd.CLASS + j] = classes[entities[i], j]
+            place = crowd.enter(now, entities[i], state, inside)
+        elif kinds[i] != o.TICK:
+            place = crowd.slot_of(entities[i], state, inside)
+        row = crowd.rank_of(place, inside)
         strata, start = min(count, CANDIDATES), 0
         for k in range(strata if slot >= 0 else 0):
             size = o.stratum_end(k, start, strata, count) - start
@@ -175,5 +179,5 @@ def _follow(
                 now, member, state, inside, scales, own[o.SHARED_INPUTS :]
             )
             offsets[slot, k], start = math.log(size), start + size
-        o.update(now, kinds[i], row, state, inside, scales, inputs[i])
+        o.update(now, kinds[i], place, state, inside, scales, inputs[i])
         horizons[i] = o.horizon(now, state, scales)

@@ -2,10 +2,9 @@
 
 Training and generation both go through these functions, so they see the same inputs.
 
-``inside`` has a row for each entity, oldest first: when it entered, its ticket, and its
-class as numbers. Its first column has the times of entry that would be left if entities
-went in turn. The time of a departure depends on those, so that a slip in choosing who
-leaves cannot change the rate. ``state`` has the fields below, then the classes' sum.
+``crowd`` keeps the table ``inside``. The time of a departure depends on its times in turn,
+so that a slip in choosing who leaves cannot change the rate. ``state`` has the crowd's
+fields, those below, and then the classes' sum.
 ``scales`` has the raw time, the bottleneck's time, and then the clock's frequencies.
 """
 
@@ -18,13 +17,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from desim.compiled.jit import inlined, outlined
+from surrogate.standin.generative import crowd
+from surrogate.standin.generative.crowd import (
+    CLASS,
+    COUNT,
+    ENTERED,
+    FIELDS,
+    IN_TURN,
+    OLDEST,
+)
 
 # A removal is an interrupt from outside. A tick comes when nothing else has for a while.
 ARRIVAL, DEPARTURE, REMOVAL, TICK = range(4)
-IN_TURN, ENTERED, TICKET, CLASS = range(4)
-COUNT, LAST, LAST_ARRIVAL, LAST_DEPARTURE, LAST_STAY, ENTRIES = range(6)
+LAST, LAST_ARRIVAL, LAST_DEPARTURE, LAST_STAY, ENTRIES = range(FIELDS, FIELDS + 5)
 # The model's time at the last event, and how far the process's own clock is ahead of it.
-MODEL_TIME, AHEAD, CLASSES = range(6, 9)
+MODEL_TIME, AHEAD, CLASSES = range(FIELDS + 5, FIELDS + 8)
 RAW_TIME, BOTTLENECK, FREQUENCIES = range(3)
 
 AGES = (0.35, 0.7, 1.0, 1.5, 2.5)  # in raw times; those who are older are counted
@@ -38,11 +45,11 @@ def event_inputs(columns: int, frequencies: int) -> int:
     return EVENT_INPUTS + 3 * columns + 2 * frequencies
 
 
-def empty(columns: int, rows: int) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """``state`` and ``inside`` before the first arrival."""
+def empty(columns: int, count: int) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """``state`` and ``inside`` before the first arrival, with room for so many."""
     state = np.zeros(CLASSES + columns)
     state[LAST : LAST_DEPARTURE + 1] = -math.inf
-    return state, np.zeros((rows, CLASS + columns))
+    return state, crowd.with_room(state, np.zeros((0, CLASS + columns)), count)
 
 
 @inlined
@@ -73,43 +80,30 @@ def _log(ratio: Any) -> Any:
     return math.log(min(ratio, 1e3) + 0.04)
 
 
-@inlined
-def position_of(ticket: Any, state: Any, inside: Any) -> Any:
-    """The row of an entity. Tickets rise with the time of entry."""
-    return _first_from(ticket, TICKET, int(state[COUNT]), inside)
-
-
-@inlined
-def _first_from(value: Any, column: Any, count: Any, inside: Any) -> Any:
-    low, high = 0, count
-    while low < high:
-        middle = (low + high) // 2
-        if inside[middle, column] < value:
-            low = middle + 1
-        else:
-            high = middle
-    return low
-
-
 @outlined
 def update(
-    now: Any, kind: Any, row: Any, state: Any, inside: Any, scales: Any, out: Any
+    now: Any, kind: Any, slot: Any, state: Any, inside: Any, scales: Any, out: Any
 ) -> None:
-    """Let the entity in a row come or go, and write the inputs for that event.
+    """Write the inputs for an event, and let the entity in a slot go if it leaves.
 
-    One who arrives already stands in the first free row.
+    One who arrives has entered the crowd already.
     """
     columns = inside.shape[1] - CLASS
     sign = 1 if kind == ARRIVAL else 0 if kind == TICK else -1
-    count = int(state[COUNT]) + sign
-    state[COUNT] = count
-    if kind == ARRIVAL:
-        inside[row, IN_TURN] = now
-    turn = row if kind != DEPARTURE else 0
-    state[ENTRIES] = state[ENTRIES] + sign * inside[turn, IN_TURN] if count else 0.0
+    entered = turn_time = inside[slot, ENTERED]
+    if sign < 0:
+        turn = crowd.rank_of(slot, inside) if kind == REMOVAL else 0
+        turn_time = inside[crowd.first_in_turn(state) + turn, IN_TURN]
+        crowd.leave(slot, turn, state, inside)
+    count, front, first = (
+        int(state[COUNT]),
+        crowd.first_in_turn(state),
+        int(state[OLDEST]),
+    )
+    state[ENTRIES] = state[ENTRIES] + sign * turn_time if count else 0.0
     for j in range(columns):
-        state[CLASSES + j] += sign * inside[row, CLASS + j]
-        out[EVENT_INPUTS + j] = abs(sign) * inside[row, CLASS + j]
+        state[CLASSES + j] += sign * inside[slot, CLASS + j]
+        out[EVENT_INPUTS + j] = abs(sign) * inside[slot, CLASS + j]
     gap, stay = typical_gap(count, scales), typical_stay(count, scales)
     out[0], out[1], out[IS_TICK] = kind == ARRIVAL, kind == REMOVAL, kind == TICK
     for j in range(3):
@@ -119,26 +113,23 @@ def update(
     elif kind != TICK:
         state[LAST] = now
         if kind == DEPARTURE:
-            state[LAST_DEPARTURE], state[LAST_STAY] = now, now - inside[row, ENTERED]
-        for i in range(turn, count):
-            inside[i, IN_TURN] = inside[i + 1, IN_TURN]
-        for i in range(row, count):
-            for j in range(ENTERED, CLASS + columns):
-                inside[i, j] = inside[i + 1, j]
+            state[LAST_DEPARTURE], state[LAST_STAY] = now, now - entered
     out[5], out[6] = math.log(1 + count), 1 / (1 + count)
     out[7] = scales[RAW_TIME] / stay
     for j, rank in enumerate((0, 1, 2, count // 2)):
-        out[8 + j] = _log((now - inside[rank, IN_TURN]) / stay if rank < count else 0.0)
-    out[12] = _log((now - inside[0, IN_TURN]) / scales[RAW_TIME] if count else 0.0)
+        age = now - inside[front + rank, IN_TURN] if rank < count else 0.0
+        out[8 + j] = _log(age / stay)
+    out[12] = _log((now - inside[front, IN_TURN]) / scales[RAW_TIME] if count else 0.0)
     out[13] = _log(max(now - state[ENTRIES] / count, 0.0) / stay if count else 0.0)
     out[14] = _log(min(now - state[LAST_DEPARTURE], 30 * stay) / scales[RAW_TIME])
     for j, age in enumerate(AGES):
-        older = _first_from(now - age * scales[RAW_TIME], IN_TURN, count, inside)
+        since = now - age * scales[RAW_TIME]
+        older = crowd.first_from(since, IN_TURN, front, state, inside) - front
         out[16 + j] = math.log(1 + older)
-    at, oldest = EVENT_INPUTS + columns, now - inside[0, ENTERED] if count else 0.0
+    at, oldest = EVENT_INPUTS + columns, now - inside[first, ENTERED] if count else 0.0
     for j in range(columns):
         out[at + 2 * j] = state[CLASSES + j] / max(count, 1)
-        out[at + 2 * j + 1] = inside[0, CLASS + j] * oldest / (oldest + stay)
+        out[at + 2 * j + 1] = inside[first, CLASS + j] * oldest / (oldest + stay)
     at += 2 * columns
     for j in range(len(scales) - FREQUENCIES):
         angle = 2 * math.pi * scales[FREQUENCIES + j] * (now - state[AHEAD])
@@ -167,17 +158,18 @@ def describe_departure(
     stay = typical_stay(count, scales)
     out[0], out[1] = 2 / count, 2 * scales[RAW_TIME] / stay
     out[2] = _log((now - state[LAST_DEPARTURE]) * count / stay) / 2
-    out[3] = _log((now - inside[0, ENTERED]) / stay)
+    out[3] = _log((now - inside[int(state[OLDEST]), ENTERED]) / stay)
 
 
 @inlined
 def describe_candidate(
     now: Any, row: Any, state: Any, inside: Any, scales: Any, out: Any
 ) -> None:
-    """Write the inputs of one who may leave now."""
+    """Write the inputs of one who may leave now. ``row`` is its rank by age."""
     count, raw = state[COUNT], scales[RAW_TIME]
-    stay, age = typical_stay(count, scales), now - inside[row, ENTERED]
-    behind = inside[row, ENTERED] - inside[0, ENTERED]
+    slot = crowd.slot_at(row, state, inside)
+    stay, age = typical_stay(count, scales), now - inside[slot, ENTERED]
+    behind = inside[slot, ENTERED] - inside[int(state[OLDEST]), ENTERED]
     apart = age - state[LAST_STAY] - min(now - state[LAST_DEPARTURE], 1e3 * stay)
     out[0], out[1] = _log(age / stay), 4 * age / (age + raw) - 2
     out[2], out[3] = 2 / (1 + row), 3 * row / count - 1
@@ -185,4 +177,4 @@ def describe_candidate(
     out[6] = 3 * apart / (abs(apart) + raw)  # from the entry of the last to leave
     out[7] = 3 * row / (row + 10) - 1
     for j in range(inside.shape[1] - CLASS):
-        out[OWN_INPUTS + j] = inside[row, CLASS + j]
+        out[OWN_INPUTS + j] = inside[slot, CLASS + j]

@@ -14,8 +14,8 @@ from desim.compiled.jit import direct
 from desim.substitution.recording.attributes import trait
 from desim.substitution.recording.itinerary import category
 from surrogate.standin.effects.following import EntityEffects
+from surrogate.standin.generative import crowd, step
 from surrogate.standin.generative import occupancy as o
-from surrogate.standin.generative import step
 from surrogate.standin.generative.embedding import EmbeddedDesign
 from surrogate.standin.run import PAST_THE_END, Arguments, RunContext, StandInRun
 
@@ -39,23 +39,23 @@ class ProcessRun(StandInRun):
         self.speeds = design.speed_by_count
         self.layers = step.layers_for(process.weights, design.embedded, context.rng)
         self.buffers = step.Buffers.for_layers(self.layers)
-        self.state, self.table = o.empty(sum(t.width for t in self.traits), 64)
+        self.state, self.table = o.empty(sum(t.width for t in self.traits), 0)
         self.coming, self.next = o.TICK, math.inf  # the next event's kind and time
         self.attributes = None
         if process.recorded_effects.by_class:
             recorded_effects = process.recorded_effects, design.raw_time
             self.attributes = EntityEffects(*recorded_effects, self.setter, self.chance)
-        self._make_room(64)
+        self._make_room(32)
 
     def send(self, arguments: Arguments, deliver: Any) -> int:
         now = self.env._now
         if self.next <= now:  # in the records too, those who leave go first
             self._wake(self.timer)
-        ticket, count, key, numbers = self.entries, int(self.state[o.COUNT]), (), ()
-        if count == len(self.table):
+        ticket, count, key, numbers = self.entries, int(self.state[crowd.COUNT]), (), ()
+        if count == len(self.table) // 2:
             self._make_room(2 * count)
         if self.traits:
-            self.table[count, o.CLASS :], key, numbers = self._class(arguments)
+            self.table[-1, crowd.CLASS :], key, numbers = self._class(arguments)
         self._step(o.ARRIVAL, ticket)
         if self.attributes and deliver:
             situation = math.log1p(count), *numbers
@@ -124,8 +124,8 @@ class ProcessRun(StandInRun):
                 row.append(numbers[-1])
         return row, tuple(key), numbers
 
-    def _make_room(self, rows: int) -> None:
-        self.table = np.resize(self.table, (rows, self.table.shape[1]))
+    def _make_room(self, count: int) -> None:
+        self.table = crowd.with_room(self.state, self.table, count)
         design = self.scales, self.speeds, self.layers
         self.all = self.state, self.table, *design, self.buffers
         self.advance = direct(step.advance, 0.0, 0, 0, 0.0, 0.0, 0.0, *self.all)

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from desim.compiled.jit import inlined, kernel, outlined
 from surrogate.nn.recurrent import arithmetic as a
+from surrogate.standin.generative import crowd
 from surrogate.standin.generative import occupancy as o
 from surrogate.storage import Arrays
 
@@ -122,21 +123,22 @@ def advance(
     """
     state[o.AHEAD] += (time - state[o.MODEL_TIME]) * (_speed(state, speeds) - 1)
     state[o.MODEL_TIME], now = time, time + state[o.AHEAD]
+    slot = int(state[crowd.OLDEST])
     if kind == o.ARRIVAL:
-        row = int(state[o.COUNT])
-        inside[row, o.ENTERED], inside[row, o.TICKET] = now, ticket
+        slot = crowd.enter(now, ticket, state, inside)
     elif kind == o.DEPARTURE:
-        row = _choose(now, who, state, inside, scales, layers, buffers)
-    else:
-        row = o.position_of(ticket, state, inside) if kind == o.REMOVAL else 0
-    ticket = int(inside[row, o.TICKET])
-    o.update(now, kind, row, state, inside, scales, buffers.inputs)
+        rank = _choose(now, who, state, inside, scales, layers, buffers)
+        slot = crowd.slot_at(rank, state, inside)
+    elif kind == o.REMOVAL:
+        slot = crowd.slot_of(ticket, state, inside)
+    ticket = int(inside[slot, crowd.TICKET])
+    o.update(now, kind, slot, state, inside, scales, buffers.inputs)
     _remember(layers, buffers)
-    if state[o.COUNT] == 0:
+    if state[crowd.COUNT] == 0:
         return ticket, o.TICK, math.inf
     gap = _draw_gap(which, when, layers, buffers)
     horizon = o.horizon(now, state, scales)
-    if horizon > 1.01 * layers.longest[0] * o.typical_gap(state[o.COUNT], scales):
+    if horizon > 1.01 * layers.longest[0] * o.typical_gap(state[crowd.COUNT], scales):
         gap = min(gap, when)  # the records say nothing of so long a silence, so it ends
     due = time + min(gap, 1.0) * horizon / _speed(state, speeds)
     return ticket, o.DEPARTURE if gap <= 1 else o.TICK, due
@@ -144,7 +146,7 @@ def advance(
 
 @inlined
 def _speed(state: Any, speeds: Any) -> Any:
-    return speeds[min(int(state[o.COUNT]), len(speeds) - 1)]
+    return speeds[min(int(state[crowd.COUNT]), len(speeds) - 1)]
 
 
 @inlined
@@ -191,14 +193,14 @@ def _draw_gap(which: Any, when: Any, layers: Any, buffers: Any) -> Any:
 def _choose(
     now: Any, who: Any, state: Any, inside: Any, scales: Any, layers: Any, buffers: Any
 ) -> Any:
-    """The row of the entity that leaves."""
-    count = int(state[o.COUNT])
+    """The rank by age of the entity that leaves."""
+    count = int(state[crowd.COUNT])
     if count == 1:
         return 0
     shared, own = buffers.narrow[:CHOOSER], buffers.wide[:CHOOSER]
     o.describe_departure(now, state, inside, scales, buffers.inputs)
     a.dense(buffers.inputs[: o.SHARED_INPUTS], layers.shared, shared)
-    most = STRATA if inside.shape[1] > o.CLASS else PLAIN_STRATA
+    most = STRATA if inside.shape[1] > crowd.CLASS else PLAIN_STRATA
     strata, start, member = min(count, most), 0, who * 2**20 % 1
     for number in range(strata):
         size = o.stratum_end(number, start, strata, count) - start

@@ -3,7 +3,9 @@
 import math
 import pickle
 
+import numpy as np
 import pytest
+import simpy
 from scipy import stats
 
 import desim
@@ -313,3 +315,47 @@ def test_source_runs_and_equals_the_network():
         '    routing={"desk": "triage", "triage": {"doctor": 0.6, "fast": 0.1}},\n'
         in CLINIC.to_python()
     )
+
+
+@pytest.mark.parametrize("edit", ["replace", "insert", "pool", "reroute", "remove"])
+def test_each_edit_is_the_one_made_by_hand_in_simpy(edit):
+    """Arrivals are replayed and times are fixed, so the stays must agree exactly."""
+    times = {"a": 1.37, "b": 2.11, "doctor": 0.93, "fast": 0.41, "xray": 0.77}
+    came = dict(
+        zip("ab", np.random.default_rng(0).uniform(0, 60, (2, 25)), strict=True)
+    )
+    env, stays = simpy.Environment(), []
+    at = {
+        name: simpy.Resource(env, 1 + ((edit, name) == ("replace", "a")))
+        for name in times
+    }
+    if edit == "pool":
+        at["a"] = at["b"] = simpy.Resource(env, 2)
+    onward = {"insert": ["doctor", "xray"], "remove": []}.get(edit, ["doctor"])
+
+    def patient(desk, time):
+        yield env.timeout(time)
+        for name in [desk, *(["fast"] if (edit, desk) == ("reroute", "b") else onward)]:
+            with at[name].request() as turn:
+                yield turn
+                yield env.timeout(times[name])
+        stays.append(env.now - time)
+
+    for desk, own in came.items():
+        for time in own:
+            env.process(patient(desk, time))
+    env.run()
+    network = QueueingNetwork(
+        stations={name: Station(times[name]) for name in ("a", "b", "doctor", "fast")},
+        arrivals=came,
+        routing={"a": "doctor", "b": "doctor"},
+    )
+    edited = {
+        "replace": network.replace({"stations.a.servers": 2}),
+        "insert": network.insert("xray", Station(times["xray"]), after="doctor"),
+        "pool": network.pool(["a", "b"], name="desks"),
+        "reroute": network.reroute("b", "fast"),
+        "remove": network.remove("doctor"),
+    }[edit]
+    people = edited.customers(seed=1)
+    assert sorted(people.left - people.entered) == pytest.approx(sorted(stays))

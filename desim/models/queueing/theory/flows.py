@@ -68,6 +68,8 @@ def warn_of_overload(plan: Plan, flows: Flows) -> None:
     """Warn of each station whose queue would grow for as long as the run lasts."""
     if flows.load.max() < 1 - _ROUNDING or not any(map(_unending, plan.sources)):
         return
+    if any(node.seized and node.sheds for node in plan.nodes):
+        return  # it may cap the work at all the others
     relieved = any(node.sheds for node in plan.nodes)
     staying = np.ones_like(flows.inflow)
     for task in plan.tasks:
