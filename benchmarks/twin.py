@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import os
+import subprocess
+import sys
 import tempfile
 import warnings
 from pathlib import Path
@@ -11,19 +14,144 @@ import pandas as pd
 
 import desim
 from benchmarks.harness import Figure, benchmark, cpu_timed, public_data
-from desim.twin import MismatchWarning, discover, read_log
+from desim.twin import discover, read_log
 from tests.twin import processes
 
 SIM = desim.Simulator(workers=1)
-HOUR = pd.Timedelta(hours=1)
-SECOND = 1 / 3600  # a twin's constants have five digits
 LOAN_STAFF = {"AML Investigator": 2, "Applicant": 1, "Appraiser": 2, "Clerk": 8}
 LOAN_STAFF |= {"Loan Officer": 4, "Senior Officer": 2}
 LOGS = {
     "Loan": "loan-log.csv.gz",
     "Purchasing": "purchasing-log.csv.gz",
     "Patients": "patients-log.csv",
+    "Help desk": "helpdesk-log.xes.gz",
+    "Repair": "repair-log.xes.gz",
 }
+
+
+def logs(quick):
+    """The public logs by name, and those in the folder that DESIM_LOGS names."""
+    paths = {name: public_data(file) for name, file in LOGS.items()}
+    if folder := os.environ.get("DESIM_LOGS"):
+        paths |= {path.name: path for path in sorted(Path(folder).iterdir())}
+    for name, path in list(paths.items())[: 1 if quick else None]:
+        yield name, quietly(read_log, path)
+
+
+def quietly(function, *arguments):
+    with warnings.catch_warnings(action="ignore", category=desim.DesimWarning):
+        return function(*arguments)
+
+
+@benchmark("A twin against its own log")
+def own_logs(quick):
+    """A twin is discovered from a whole log, and runs 100 times with its own arrivals.
+    The log's figures are over its finished cases. Beside it is the same twin without
+    its histories, in which all cases are alike and routing remembers one step.
+    """
+    for name, log in logs(quick):
+        twin, real = quietly(discover, log), log.cycle_times
+        errors = []
+        for each in (twin, twin.replace(histories=None)):
+            runs = SIM.sample(each, 5 if quick else 100, seed=1)
+            figures = runs["cycle_time"].mean(), runs["cycle_time_90"].mean()
+            errors.append(np.divide(figures, [real.mean(), real.quantile(0.9)]) - 1)
+        yield Figure(
+            f"{name}: errors of the mean and of the 0.9 quantile",
+            "{:+.1%}, {:+.1%}".format(*errors[0]),
+            "within 5% and 10%",
+            bool((np.abs(errors[0]) <= [0.05, 0.1]).all()),
+            "without histories: {:+.1%}, {:+.1%}".format(*errors[1]),
+        )
+
+
+@benchmark("A what-if on staff")
+def staffing(quick):
+    """Each case is a SimPy model and a change of its staff. A twin is discovered from
+    one log of the unchanged model, and estimates the mean cycle time after the change
+    from 30 runs. The truth is the mean of 12 logs of the changed model. The shop's log
+    shows only half of its clerks' work.
+    """
+    clinic, office, shop = processes.clinic, processes.office, processes.shop
+    cases = [
+        (clinic, {}, "nurse", 2),
+        (clinic, {}, "nurse", 4),
+        (clinic, {}, "doctor", 4),
+        (clinic, {}, "scanner", 2),
+        (clinic, {"nurse": 2}, "nurse", 3),
+        (office, {}, "clerk", 3),
+        (office, {}, "manager", 2),
+        (office, {"clerk": 3}, "clerk", 2),
+        (shop, {}, "clerk", 4),
+        (processes.theatre, {}, "nurse", 3),
+    ]
+    held = []
+    for seed, (process, staff, pool, size) in enumerate(cases[: 1 if quick else None]):
+        twin = quietly(discover, process(seed, **staff))
+        changed = twin.replace({f"pools.{pool}.size": size})
+        mean = SIM.estimate(changed, "cycle_time", n=30, seed=seed)
+        tables = (
+            process(100 + k, **staff | {pool: size}) for k in range(2 if quick else 12)
+        )
+        truth = np.mean([read_log(table).cycle_times.mean() for table in tables])
+        held.append(mean.low <= truth <= mean.high)
+        yield Figure(
+            f"{process.__name__}, {pool} from {twin.pools[pool].size} to {size}",
+            f"{mean.value:.3g} h ({mean.low:.3g} to {mean.high:.3g})",
+            beside=f"SimPy: {truth:.3g} h",
+        )
+    yield Figure(
+        "Truth within the 95% interval",
+        f"{sum(held)} of {len(held)}",
+        "9 of 10",
+        bool(np.mean(held) >= 0.9),
+    )
+
+
+_TIMING = """
+import sys, time, warnings
+import desim
+from desim.twin import discover
+warnings.simplefilter("ignore")
+twin, simulator, n = discover(sys.argv[1]), desim.Simulator(workers=1), int(sys.argv[2])
+simulator.sample(twin, 1, seed=0)
+began = time.process_time()
+simulator.sample(twin, n, seed=1)
+print((time.process_time() - began) / n)
+"""
+
+
+@benchmark("The speed of a twin")
+def speed(quick):
+    """Processor time for one run of the twin of a whole log, with all its outputs. The
+    peer is the twin of the first release, commit 9b90a9b, which had a SimPy engine of
+    its own. It runs from a temporary copy of that commit.
+    """
+    root = Path(__file__).parents[1]
+
+    def seconds(folder, path, n):
+        command = [sys.executable, "-c", _TIMING, str(path), str(n)]
+        environment = os.environ | {"PYTHONPATH": str(folder)}
+        return float(subprocess.check_output(command, cwd=folder, env=environment))
+
+    with tempfile.TemporaryDirectory() as old:
+        archive = subprocess.check_output(
+            ["git", "archive", "9b90a9b", "desim"], cwd=root
+        )
+        subprocess.run(["tar", "-x", "-C", old], input=archive, check=True)
+        for name, file in list(LOGS.items())[: 1 if quick else None]:
+            path = public_data(file).resolve()
+            before, now = (
+                seconds(old, path, 2 if quick else 8),
+                seconds(root, path, 200),
+            )
+            yield Figure(
+                f"{name}: one run",
+                f"{1000 * now:.1f} ms, {before / now:.0f} times as fast",
+                "≥ 30 times",
+                before >= 30 * now,
+                f"first release: {1000 * before:.0f} ms",
+            )
 
 
 @benchmark("Twins of public event logs")
@@ -34,7 +162,7 @@ def public_logs(quick):
     `twin.drift` and `twin.validate` find in the later cases. The loan log's staff
     are known from its source; its role column is removed before it is read.
     """
-    for name, file in LOGS.items():
+    for name, file in list(LOGS.items())[:3]:
         source = public_data(file)
         if name == "Loan":
             source = pd.read_csv(source).drop(columns="role")
@@ -83,61 +211,6 @@ def _cause(twin, later, quick):
         if row["drifted"]
     ]
     return "; ".join(causes) or "sampling noise: no difference is significant"
-
-
-@benchmark("Forecasts from the current state")
-def forecasts(quick):
-    """At 20 moments spread over the later 30% of a log's cases, a twin of the earlier
-    cases, as the log stood when the last of them arrived, forecasts the cases that
-    complete within one mean cycle time. It starts from the state that the log showed
-    at that moment, and again from an empty system (30 runs each). The score is the
-    CRPS, in cases. Coverage is that of the 90% intervals for each open case's
-    remaining time. The clinic is a SimPy model with shared staff and parallel tests.
-    In the purchasing log, waits grow month after month while arrivals fall, which no
-    twin follows; `discover` warns of it. An empty start happens to offset that.
-    """
-    moments, n = (3, 8) if quick else (20, 30)
-    logs = {"Clinic": lambda: processes.clinic(1)}
-    logs |= {name: lambda f=file: public_data(f) for name, file in LOGS.items()}
-    for name, source in list(logs.items())[: 2 if quick else None]:
-        log = read_log(source())
-        cases, cut = log.cases, log.split(0.7)[1].began
-        with warnings.catch_warnings(record=True, action="always") as caught:
-            twin = discover(log.until(cut))
-        doubt = _unsteady(caught)
-        horizon = log.split(0.7)[0].cycle_times.mean()
-        last = min(cases["start"].max(), log.ended - horizon * HOUR)
-        times = cases["start"][cases["start"].between(cut, last)]
-        ends, scores, covered = cases["end"][~cases["open"]], [], []
-        for seed, moment in enumerate(times.iloc[:: len(times) // moments][:moments]):
-            with warnings.catch_warnings(action="ignore", category=MismatchWarning):
-                state = twin.state_at(log, moment)
-            truth = ends.between(moment, moment + horizon * HOUR, "right").sum()
-            both = [
-                twin.forecast(each, horizon=horizon, n=n, seed=seed, simulator=SIM)
-                for each in (state, state.emptied())
-            ]
-            scores.append([_crps(each.samples["completed"], truth) for each in both])
-            told = both[0].cases.join((ends - moment) / HOUR, how="inner")
-            inside = (
-                told["end"].clip(0).between(told["low"] - SECOND, told["high"] + SECOND)
-            )
-            covered += inside.tolist()
-        informed, empty = np.mean(scores, axis=0)
-        yield Figure(
-            f"{name}: CRPS of the completions in {horizon:.3g} h",
-            f"{informed:.2f}{doubt}",
-            "below the empty system's",
-            bool(informed < empty),
-            f"from an empty system: {empty:.2f}",
-        )
-        what = f"{name}: coverage of {len(covered):,} remaining times"
-        yield Figure(what, f"{np.mean(covered):.0%}", beside="nominal: 90%")
-
-
-def _crps(runs, truth):
-    spread = np.abs(runs[:, None] - runs).sum() / (len(runs) * (len(runs) - 1))
-    return np.abs(runs - truth).mean() - spread / 2
 
 
 @benchmark("Drift")

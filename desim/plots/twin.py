@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
     from desim.core.report import Report
-    from desim.twin.forecast import Forecast
+    from desim.twin.forecasting.forecast import Forecast
     from desim.twin.log.log import Log
     from desim.twin.model import Twin
 

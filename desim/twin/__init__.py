@@ -6,12 +6,12 @@ from desim.core.lazy import lazy_exports
 
 if TYPE_CHECKING:
     from desim.twin.discovery.discover import discover
-    from desim.twin.forecast import Forecast
+    from desim.twin.forecasting.forecast import Forecast
+    from desim.twin.forecasting.state import State
     from desim.twin.log.log import Log, read_log
     from desim.twin.misfit import Misfit
     from desim.twin.model import Twin
     from desim.twin.parts import Activity, Pool
-    from desim.twin.state import State
     from desim.twin.validation import MismatchWarning
 
 __all__ = [
@@ -31,12 +31,12 @@ __getattr__, __dir__ = lazy_exports(
     __name__,
     {
         "desim.twin.discovery.discover": ["discover"],
-        "desim.twin.forecast": ["Forecast"],
+        "desim.twin.forecasting.forecast": ["Forecast"],
         "desim.twin.log.log": ["Log", "read_log"],
         "desim.twin.misfit": ["Misfit"],
         "desim.twin.model": ["Twin"],
         "desim.twin.parts": ["Activity", "Pool"],
-        "desim.twin.state": ["State"],
+        "desim.twin.forecasting.state": ["State"],
         "desim.twin.validation": ["MismatchWarning"],
     },
 )

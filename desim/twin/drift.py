@@ -15,11 +15,14 @@ from statsmodels.stats.sandwich_covariance import S_hac_simple
 from desim.core.errors import fraction
 from desim.core.report import Report
 from desim.core.types import Array
-from desim.twin.discovery.delays import Idleness, pool_of_events, work_done
-from desim.twin.discovery.routing import blocks_of, walk
+from desim.twin.discovery.delays import event_hours
+from desim.twin.discovery.routing import blocks_of, move_counts
+from desim.twin.discovery.walk import walk
+from desim.twin.histories import Histories
 from desim.twin.hours import arrival_rate
 from desim.twin.log.log import Log, as_log, hours_at, timeline_of
 from desim.twin.log.timeline import groups
+from desim.twin.parts import Pool
 from desim.twin.routes import Routes
 
 if TYPE_CHECKING:
@@ -46,6 +49,9 @@ class Baseline:
     times: Mapping[tuple[str, str], Summary]
     moves: Mapping[str, Mapping[str | None, float]]
     origin: pd.Timestamp
+    histories: Histories  # as discovered, whatever the twin has been changed to since
+    pools: Mapping[str, Pool]  # likewise
+    arrivals: tuple[Any, Any, Any]  # the rate, the spacing and the batch, likewise
     notes: tuple[str, ...]
     warnings: tuple[str, ...]  # those that ``discover`` gave
 
@@ -63,17 +69,15 @@ def measure(
     upper one and a later log the lower, so that a longer queue is no longer delay.
     """
     line, known = timeline_of(log), baseline.times if baseline else {}
-    team = pool_of_events(twin, line)
-    work = work_done(line, list(twin.pools.values()), team)
-    idleness = Idleness(line, twin.pools, team)
+    hours = event_hours(twin.activities, twin.pools, line, ready)
     series = {}
     for code, rows in groups(line.activity):
         name, rows = line.activities[code], rows[line.start[rows] >= since]
         rows = rows[np.argsort(line.start[rows])]
-        pools = twin.activities[name].pools if name in twin.activities else ()
-        least, most = idleness.delay_bounds(pools, ready[rows], line.start[rows])
+        waited = rows[np.isfinite(ready[rows])]
+        least, most = hours.least[waited], hours.most[waited]
         if log.has_starts:
-            series[name, "service"] = work[rows[np.isfinite(line.end[rows])]]
+            series[name, "service"] = hours.work[rows[np.isfinite(line.end[rows])]]
             series[name, "wait"] = least if known else most
         else:
             series[name, "delay"] = most
@@ -114,7 +118,8 @@ def drift(
     begin = -math.inf if since is None else hours_at(log, since)
     if begin > line.start.max():
         raise ValueError(f"no event starts after {since}; the log ends at {log.ended}")
-    found = walk(line, blocks_of(Routes.of(twin)), begin)
+    found = walk(line, blocks_of(Routes.of(twin)))
+    moves = move_counts(found, line, begin)
     now = measure(twin, log, found.ready, begin, before)
     rows = [
         _compare(key, old, now[key])
@@ -125,7 +130,7 @@ def drift(
     waits = [row for row in rows if row["what"] == "wait"]
     rows = [row for row in rows if row["what"] != "wait"]
     for step, old_moves in before.moves.items():
-        rows += _compare_moves(step, old_moves, found.moves.get(step, {}))
+        rows += _compare_moves(step, old_moves, moves.get(step, {}))
     # Times get most of the chance of a false alarm. Some is held back, because the
     # tests are approximate.
     _holm([row for row in rows if row["what"] in ("service", "delay")], 0.6, alpha)

@@ -36,6 +36,14 @@ def weekly(levels: NDArray[Any]) -> Schedule:
     return Schedule(zip(starts, values[changes], strict=True), period=WEEK)
 
 
+def from_hour(schedule: Schedule, hour: float) -> Schedule:
+    """A repeating schedule, on a clock whose time 0 is the given hour."""
+    period = schedule.period or WEEK
+    times = np.round((np.array(schedule.times) - hour) % period, 9) % period
+    steps = dict(zip(times.tolist(), schedule.values, strict=True))
+    return Schedule({0.0: schedule.at(hour)} | steps, period=period)
+
+
 def arrival_rate(arrivals: Any) -> Schedule | None:
     """A twin's ``arrivals`` as a repeating rate; None if they are given as times."""
     if isinstance(arrivals, tuple | np.ndarray):

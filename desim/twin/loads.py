@@ -23,14 +23,17 @@ def pool_loads(twin: Twin) -> dict[str, float]:
         if pool.size
     }
     loads = dict.fromkeys(staffed, 0.0)
-    for name, visits in Routes.of(twin).visits().items():
-        activity = twin.activities.get(name)
-        if activity and staffed.keys() >= set(activity.pools):
-            for pool in activity.pools:
-                work = activity.service.mean * activity.factor
-                work += twin.pools[pool].changeover
-                total = sum(staffed[each] for each in activity.pools)
-                loads[pool] += cases * visits * work / total
+    visits = Routes.of(twin).visits()
+    for name, activity in twin.activities.items():
+        jobs, work = (
+            cases * visits.get(name, 0),
+            activity.service.mean * activity.factor,
+        )
+        for able in (activity.pools, *([pool] for pool in activity.helpers)):
+            if staffed.keys() >= set(able):
+                total = sum(staffed[pool] for pool in able)
+                for pool in able:
+                    loads[pool] += jobs * (work + twin.pools[pool].changeover) / total
     return loads
 
 

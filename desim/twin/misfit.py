@@ -52,7 +52,8 @@ def doubtful_waits(twin: Twin) -> dict[str, float]:
     for name, hours in twin.misfit.delays.items():
         if name in loads and twin.activities[name].delay is not None:
             change = round(loads[name] / twin.misfit.loads[name], 3)
-            doubts[name] = hours * abs(change**_STEEPNESS - 1)
+            # The change is a bound, and an interval reaches about twice the error.
+            doubts[name] = 0.6 * hours * abs(change**_STEEPNESS - 1)
     return {name: hours for name, hours in doubts.items() if hours}
 
 

@@ -10,31 +10,37 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 import simpy
 
-from desim.core.errors import unknown_name, whole_number
+from desim.core.errors import whole_number
 from desim.core.model import Model
 from desim.core.streams import Streams
 from desim.inputs.adapters import as_distribution
 from desim.inputs.distributions import Exponential, amount, amounts
-from desim.twin.engine import StandIns, TwinRun, cases_followed
+from desim.twin import edits
+from desim.twin.forecasting.state import State, check_state
+from desim.twin.histories import Histories
 from desim.twin.hours import arrival_rate
 from desim.twin.misfit import Misfit, has_own_error, own_error
-from desim.twin.parts import Activity, Pool
+from desim.twin.parts import Activity, Pool, check_staff
 from desim.twin.report import graph_of, report_of, sentence, source_of
 from desim.twin.routes import Routes
-from desim.twin.state import State, check_state
+from desim.twin.simulation.arrivals import batch_sizes, cases_followed
+from desim.twin.simulation.network import StandIns
+from desim.twin.simulation.outputs import outputs_of
+from desim.twin.simulation.running import TwinSimulation
 
 if TYPE_CHECKING:
     from numpy.typing import NDArray
 
     from desim.core.graph import Graph
     from desim.core.report import Report
+    from desim.models.queueing.network import QueueingNetwork
     from desim.running.simulator import Simulator
     from desim.substitution.passages import Passages
     from desim.twin.drift import Baseline
-    from desim.twin.forecast import Forecast
+    from desim.twin.forecasting.forecast import Forecast
     from desim.twin.log.log import Log
 
-_PILOT_RUNS = 8
+_PILOT_RUNS = 30
 
 
 class Twin(Model):
@@ -56,6 +62,8 @@ class Twin(Model):
         pools: Names mapped to ``Pool``.
         spacing: The gaps between arrivals, relative to their mean. Exponential
             gaps are a Poisson process; constant ones, appointments.
+        batch: How many cases come together: a number, or an ``Empirical`` of numbers.
+            The gaps are then those between batches.
         demand: Multiplies the arrival rate.
         cases: How many cases a run follows, from an empty system.
         start: The hour of the week at which a run starts.
@@ -66,6 +74,8 @@ class Twin(Model):
         logged_cases: How many cases the twin was built from; ``discover`` sets it. The
             intervals of estimates then include the noise of so much data. With None,
             the twin's numbers are taken as exact.
+        histories: How a case's kind and past change its routes and times; ``discover``
+            finds them. With None, all cases are alike.
         misfit: Its own error, which ``discover`` measures. Intervals include it.
         state: With a ``State``, a run starts from it, and follows its cases and
             those that arrive within ``horizon`` hours.
@@ -86,11 +96,13 @@ class Twin(Model):
     parallel: Mapping[str, Sequence[Mapping[str, float]]] = {}
     pools: Mapping[str, Pool] = {}
     spacing: Any = Exponential(mean=1)
+    batch: Any = 1
     demand: float = 1.0
     cases: int = 1000
     start: float = 0.0
     unlogged_wait: float = 0.0
     logged_cases: int | None = None
+    histories: Histories | None = None
     misfit: Misfit = Misfit()
     state: State | None = None
     horizon: float = 24.0
@@ -104,9 +116,9 @@ class Twin(Model):
             for name, part in parts.items():
                 if not isinstance(part, kind):
                     raise TypeError(f"{name!r} must be a desim.twin.{kind.__name__}")
-        for activity in self.activities.values():
-            for name in set(activity.pools) - self.pools.keys():
-                raise unknown_name("pool", name, self.pools)
+        check_staff(self.activities, self.pools)
+        if not isinstance(self.histories, Histories | None):
+            raise TypeError("histories must be those that discover found, or None")
         if not isinstance(self.misfit, Misfit):
             raise TypeError("misfit must be a desim.twin.Misfit; Misfit() is none")
         Routes.of(self).check(self.activities)
@@ -114,6 +126,7 @@ class Twin(Model):
             cases=whole_number("cases", self.cases, least=1),
             spacing=as_distribution(self.spacing, "spacing"),
         )
+        batch_sizes(self.batch)
         amount("the mean of spacing", self.spacing.mean, positive=True)
         amount("demand", self.demand, positive=True)
         amount("horizon", self.horizon, positive=True)
@@ -134,8 +147,46 @@ class Twin(Model):
         other.__dict__.update(_stand_ins=self._stand_ins, _baseline=self._baseline)
         return other
 
+    def insert(
+        self,
+        name: str,
+        activity: Activity,
+        *,
+        after: str | None = None,
+        before: str | None = None,
+        share: float = 1.0,
+    ) -> Self:
+        """A copy with a new activity, right ``after`` or ``before`` each visit to a step.
+
+        The ``share`` of cases that do it then go on as they would have.
+        """
+        return self.replace(edits.inserted(self, name, activity, after, before, share))
+
+    def remove(self, activity: str) -> Self:
+        """A copy without an activity: cases go on at once to what came after it."""
+        return self.replace(edits.removed(self, activity))
+
+    def reroute(self, step: str, shares: Mapping[str | None, float]) -> Self:
+        """A copy that sends these ``shares`` of the cases after a step to other steps.
+
+        None is the way out. The others go where they did, in the same proportions.
+        """
+        return self.replace(edits.rerouted(self, step, shares))
+
+    def pool(self, names: Sequence[str], *, name: str) -> Self:
+        """A copy in which some pools are one, whose staff do all their activities."""
+        return self.replace(edits.pooled(self, names, name))
+
     def run(self, env: simpy.Environment, streams: Streams) -> Mapping[str, Any]:
-        return TwinRun(self, self._stand_ins, env, streams).outputs()
+        return outputs_of(self._simulation.run_on_simpy(env, streams))
+
+    def as_network(self) -> QueueingNetwork:
+        """The network that this twin runs on, for as long as its cases take to arrive.
+
+        Its stations are the pools, and its routes the activities. It starts empty, and
+        takes its numbers as exact.
+        """
+        return TwinSimulation(self.replace(state=None), self._stand_ins).as_network()
 
     def as_graph(self) -> Graph:
         """The steps, with their service times and staff, and the routing shares."""
@@ -157,17 +208,16 @@ class Twin(Model):
 
     def event_log(self, *, seed: int | None = None, replication: int = 0) -> Log:
         """The event log of one simulated run."""
-        from desim.twin.validation import simulated_log
+        from desim.twin.simulation.event_log import simulated_log
 
-        streams = Streams(seed, replication)
-        run = TwinRun(self, self._stand_ins, simpy.Environment(), streams)
+        run = self._simulation.run(Streams(seed, replication))
         return simulated_log(run, self._baseline.origin if self._baseline else None)
 
     def state_at(self, log: Log, at: Any = None) -> State:
         """Who is where, and for how long, at a moment; by default the log's last."""
-        from desim.twin.state_reading import state_at
+        from desim.twin.forecasting.state_reading import state_at
 
-        return state_at(self, log, at)
+        return state_at(self, self._baseline, log, at)
 
     def forecast(
         self,
@@ -180,7 +230,7 @@ class Twin(Model):
         simulator: Simulator | None = None,
     ) -> Forecast:
         """Predict the next ``horizon`` hours from a state, or from the end of a log."""
-        from desim.twin.forecast import forecast
+        from desim.twin.forecasting.forecast import forecast
 
         warnings = self._baseline.warnings if self._baseline else ()
         return forecast(self, state, horizon, n, level, seed, simulator, warnings)
@@ -246,6 +296,32 @@ class Twin(Model):
         """The activities that stand-ins do."""
         return [name for group in self._stand_ins for name in group]
 
+    @functools.cached_property
+    def _simulation(self) -> TwinSimulation:
+        return TwinSimulation(self, self._stand_ins)
+
+    def _why_not_compiled(self) -> str | None:
+        return self._simulation.why_not_compiled
+
+    @classmethod
+    def _run_compiled(
+        cls, models: Sequence[Self], keys: Sequence[NDArray[np.uint64]]
+    ) -> list[Mapping[str, Any]]:
+        found: list[Mapping[str, Any]] = []
+        for model, own in zip(models, keys, strict=True):
+            runs = [outputs_of(model._simulation.run_compiled(key)) for key in own]
+            columns = {name: [run[name] for run in runs] for name in runs[0]}
+            found.append(
+                {
+                    n: c if np.ndim(c[0]) else np.array(c, float)
+                    for n, c in columns.items()
+                }
+            )
+        return found
+
+    def _events_per_run(self) -> float:
+        return cases_followed(self) * sum(Routes.of(self).visits().values())
+
     def _runs_of_data(self, output: str) -> float:
         variance = 0.0  # in units of the variance of one run
         if self.logged_cases is not None:
@@ -260,7 +336,7 @@ class Twin(Model):
     def _pilot(self) -> dict[str, tuple[float, float]]:
         """The mean and the sd of each output over a few runs; of a path, its mean's."""
         runs = [
-            self.run(simpy.Environment(), Streams(0, replication))
+            outputs_of(self._simulation.run(Streams(0, replication)))
             for replication in range(_PILOT_RUNS)
         ]
         moments = {}
@@ -273,6 +349,9 @@ class Twin(Model):
 
     def _value(self) -> Any:
         return [*super()._value(), self._stand_ins]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {n: v for n, v in super().__getstate__().items() if n != "_simulation"}
 
     def __repr__(self) -> str:
         return f"<Twin: {len(self.activities)} activities, {len(self.pools)} pools>"

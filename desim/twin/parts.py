@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
-from desim.core.errors import whole_number
+from desim.core.errors import unknown_name, whole_number
 from desim.inputs.adapters import as_distribution
 from desim.inputs.distributions import amount
-from desim.twin.hours import ALWAYS, parse_hours
+from desim.twin.hours import ALWAYS, parse_hours, servers_on_duty
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -21,22 +22,29 @@ class Activity:
         delay: The time before a case is ready for it, which no staff would shorten:
             transport, a laboratory, the post. A case's first activity has none.
         factor: Multiplies the service time, for a what-if.
+        helpers: For each further person that it needs at once, their pool.
     """
 
     service: Any
     pools: tuple[str, ...] = ()
     delay: Any = None
     factor: float = 1.0
+    helpers: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
-        names: Any = self.pools
+        for field in ("pools", "helpers"):
+            names = self.__dict__[field]
+            self.__dict__[field] = (names,) if isinstance(names, str) else tuple(names)
         self.__dict__.update(
             service=as_distribution(self.service, "Activity: service"),
-            pools=(names,) if isinstance(names, str) else tuple(names),
             factor=amount("Activity: factor", self.factor),
         )
         if self.delay is not None:
             self.__dict__["delay"] = as_distribution(self.delay, "Activity: delay")
+
+    def most_needed(self, pool: str) -> int:
+        """The most servers of a pool that it may take at once."""
+        return self.helpers.count(pool) + (pool in self.pools)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -67,3 +75,17 @@ class Pool:
             changeover=amount("Pool: changeover", self.changeover),
             members=tuple(self.members),
         )
+
+
+def check_staff(activities: Mapping[str, Activity], pools: Mapping[str, Pool]) -> None:
+    """Refuse an activity whose pools are unknown, or too small for it."""
+    for name, activity in activities.items():
+        for pool in (*activity.pools, *activity.helpers):
+            if pool not in pools:
+                raise unknown_name("pool", pool, pools)
+            most = max(servers_on_duty(pools[pool].hours, pools[pool].size).values)
+            if activity.most_needed(pool) > most:
+                raise ValueError(
+                    f"{name!r} needs {activity.most_needed(pool)} of the pool {pool!r} "
+                    f"at once, and it has {most:g}; raise its size"
+                )

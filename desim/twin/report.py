@@ -13,11 +13,13 @@ from desim.core.report import Report
 from desim.inputs.adapters import Foreign
 from desim.inputs.distributions import Distribution, Empirical
 from desim.inputs.schedules import Schedule
+from desim.twin.histories import Histories
 from desim.twin.hours import WEEK, arrival_rate, hours_text
 from desim.twin.loads import pool_loads
 from desim.twin.misfit import Misfit
 from desim.twin.parts import Activity, Pool
 from desim.twin.routes import Routes, Shares, leaving
+from desim.twin.simulation.arrivals import batch_sizes
 
 if TYPE_CHECKING:
     from desim.twin.model import Twin
@@ -36,7 +38,10 @@ def report_of(twin: Twin, more_notes: Sequence[str]) -> Report:
                 "service": activity.service.mean * activity.factor,
                 "shape": type(activity.service).__name__.lower(),
                 "delay": activity.delay.mean if activity.delay else None,
-                "staff": ", ".join(activity.pools) or None,
+                "staff": " and ".join(
+                    filter(None, [", ".join(activity.pools), *activity.helpers])
+                )
+                or None,
                 "then": _shares_text(routes.after(name)),
             }
         )
@@ -45,6 +50,7 @@ def report_of(twin: Twin, more_notes: Sequence[str]) -> Report:
         sides = " | ".join(_shares_text(branch, "skip") for branch in branches)
         then = _shares_text(routes.after(name))
         notes.append(f"In {name}, side by side: {sides}. When all have ended: {then}.")
+    notes += _histories_text(twin)
     loads = pool_loads(twin)
     for name, pool in twin.pools.items():
         facts = [f"{pool.size or 'any number'} at once", pool.hours]
@@ -63,6 +69,18 @@ def sentence(warning: str) -> str:
     return f"{warning[0].upper()}{warning[1:]}."
 
 
+def _histories_text(twin: Twin) -> list[str]:
+    if twin.histories is None:
+        return []
+    features = {key for stage in twin.histories.stages.values() for key in stage.when}
+    causes = sorted({key[1] for key in features if key[0] == "attribute"})
+    causes += ["its age"] * (("age",) in features) + ["the steps that it has taken"]
+    return [
+        f"A case's routes and times depend on {', '.join(causes)}, through "
+        f"{len(twin.histories.stages)} stages. The table is over all cases."
+    ]
+
+
 def _arrivals_text(twin: Twin) -> str:
     rate = arrival_rate(twin.arrivals)
     if rate is None:
@@ -70,6 +88,8 @@ def _arrivals_text(twin: Twin) -> str:
     hours = hours_text(rate.at(np.arange(0, WEEK, 0.25)) > 0)
     spread = twin.spacing.sd / twin.spacing.mean
     kind = "evenly" if spread < 0.7 else "in bursts" if spread > 1.3 else "at random"
+    if (batch := batch_sizes(twin.batch).mean) > 1:
+        kind += f", {batch:.3g} at a time"
     varying = len(set(rate.values) - {0}) > 1
     return (
         f"Arrivals: {rate.total(WEEK) * twin.demand:,.1f} a week, {kind}"
@@ -140,16 +160,37 @@ def _station(
 def source_of(twin: Twin) -> str:
     """See ``Twin.to_python``."""
     lines = ["import desim", "from desim.twin import Activity, Misfit, Pool, Twin", ""]
+    if twin.histories:
+        lines.insert(
+            2, "from desim.twin.histories import Histories, Routes, Stage, Transition"
+        )
     lines += ["# Times are in hours, from Monday 00:00.", "model = Twin("]
     for name, value in twin.params.items():
-        if name in ("state", "horizon"):
+        if name in ("state", "horizon", "histories"):
             continue
         if isinstance(value, Mapping) and value:
             items = [f"        {k!r}: {_source(v)}," for k, v in value.items()]
             lines += [f"    {name}={{", *items, "    },"]
         else:
             lines.append(f"    {name}={_source(value)},")
+    if twin.histories:
+        lines += _histories_source(twin.histories)
     return "\n".join([*lines, ")", ""])
+
+
+def _histories_source(histories: Histories) -> list[str]:
+    activities = [f"{k!r}: {_source(v)}" for k, v in histories.activities.items()]
+    return [
+        "    # What the log showed. These follow any edit above; leave them as they are.",
+        "    histories=Histories(",
+        f"        routes={histories.routes!r},",
+        f"        activities={{{', '.join(activities)}}},",
+        f"        first={histories.first!r},",
+        "        stages={",
+        *(f"            {k!r}: {v!r}," for k, v in histories.stages.items()),
+        "        },",
+        "    ),",
+    ]
 
 
 def _source(value: Any) -> str:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Collection, Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from desim.core.errors import unknown_name
 from desim.core.traffic import solve_traffic
@@ -34,6 +34,13 @@ class Routes:
     def after(self, step: str) -> Shares:
         """The shares of the steps that follow one. The rest leave."""
         return self.routing.get(step, {})
+
+    def origins(self) -> dict[Any, Shares]:
+        """The shares that follow each step, each (block, branch), and None, the start."""
+        found: dict[Any, Shares] = {None: self.first, **self.routing}
+        for block, branches in self.parallel.items():
+            found |= {(block, at): shares for at, shares in enumerate(branches)}
+        return found
 
     def reach(self, shares: Shares) -> list[str]:
         """The steps on the level that begins with ``shares``, not those in blocks."""

@@ -10,7 +10,8 @@ import pandas as pd
 
 from desim.core.errors import unknown_name
 from desim.substitution.passages import Passages
-from desim.twin.discovery.routing import blocks_of, walk
+from desim.twin.discovery.routing import blocks_of
+from desim.twin.discovery.walk import walk
 from desim.twin.log.log import Log, as_log, timeline_of
 from desim.twin.log.timeline import changes
 from desim.twin.routes import Routes
@@ -65,9 +66,10 @@ def checked_group(
         )
     if twice := [name for name in replaced if name in group]:
         raise ValueError(f"{twice[0]!r} is done by a stand-in already")
-    own = {pool for name in group for pool in twin.activities[name].pools}
-    for name, activity in twin.activities.items():
-        shared = sorted(own.intersection(activity.pools))
+    staff = {name: {*a.pools, *a.helpers} for name, a in twin.activities.items()}
+    own = set().union(*(staff[name] for name in group))
+    for name, pools in staff.items():
+        shared = sorted(own & pools)
         if shared and name not in group and not allow_shared:
             raise ValueError(
                 f"the pool {shared[0]!r} also does {name!r}, which would no longer "

@@ -7,51 +7,31 @@ from collections.abc import Collection
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from desim.core.errors import DesimWarning, fraction, whole_number
 from desim.core.intervals import t_quantile
 from desim.core.progress import progress
 from desim.core.report import Report
-from desim.core.streams import resolve_seed
+from desim.core.streams import Streams, resolve_seed
 from desim.core.types import Array
-from desim.tables.csv import TEXT
-from desim.tables.times import CLOCK_ORIGIN
-from desim.twin.discovery.routing import blocks_of, walk
-from desim.twin.engine import TwinRun
-from desim.twin.log.cleaning import clean
-from desim.twin.log.log import HOUR, Log, as_log, log_of, timeline_of
+from desim.twin.discovery.routing import blocks_of
+from desim.twin.discovery.walk import walk
+from desim.twin.log.log import HOUR, Log, as_log, timeline_of
 from desim.twin.log.timeline import groups
 from desim.twin.routes import Routes
+from desim.twin.simulation.running import TwinSimulation
 
 if TYPE_CHECKING:
     from desim.twin.model import Twin
 
 MAX_CASES = 10_000
-_CHECKED_EVENTS = 15_000
-_CHECKED_RUNS = 3, 6  # the fewest and the most
+_CHECKED_EVENTS = 200_000
+_CHECKED_RUNS = 16
+_FEW_OPEN = 0.02
 
 
 class MismatchWarning(DesimWarning):
     """A twin does not fit its log or a state, or the log is too unsteady for one."""
-
-
-def simulated_log(run: TwinRun, origin: pd.Timestamp | None) -> Log:
-    """The event log of a run. ``origin`` is the date of the twin's time 0, if known."""
-    if not run.events:
-        raise ValueError("no case arrived in this run")
-    if state := run.twin.state:
-        origin = state.time - run.zero * HOUR
-    elif origin is None:
-        origin = pd.Timestamp(CLOCK_ORIGIN)
-    case, activity, resource, *times = zip(*run.events, strict=True)
-    rows = pd.DataFrame(
-        {"case": list(map(str, case)), "activity": activity, "resource": resource}
-    ).astype(TEXT)
-    for name, hours in zip(("start", "end"), times, strict=True):
-        micro = np.round((np.array(hours) + run.zero) * 3.6e9).astype("m8[us]")
-        rows[name] = origin.as_unit("us") + pd.Series(micro)
-    return log_of(clean(rows, {}, ["Simulated."]))
 
 
 def _sized_like(twin: Twin, log: Log, replay: bool, most: int) -> tuple[Twin, Log]:
@@ -73,7 +53,7 @@ def _comparable_log(twin: Twin, log: Log, seed: int, replication: int) -> Log:
     """A simulated log, cut off where the real one is if that has open cases."""
     line = timeline_of(log)
     other = twin.event_log(seed=seed, replication=replication)
-    if line.open_cases.mean() <= 0.02:
+    if line.open_cases.mean() <= _FEW_OPEN:
         return other
     watched = max(line.now - line.arrivals[-1], 0) * HOUR
     return other.until(other.cases["start"].max() + watched)
@@ -85,10 +65,12 @@ class SelfCheck(NamedTuple):
     Attributes:
         errors: The twin's figures over the log's, less 1.
         noise: The standard deviations of the errors of single runs.
+        first_wait: The longest wait for a first activity, which no log shows.
     """
 
     errors: Array
     noise: Array
+    first_wait: float
 
     @property
     def distances(self) -> Array:
@@ -96,21 +78,43 @@ class SelfCheck(NamedTuple):
         excess = np.sqrt((self.errors**2 - self.noise**2).clip(0))
         return np.nan_to_num(excess / (1 + self.errors).clip(0.01))
 
+    @property
+    def worst(self) -> float:
+        """The size of the larger error. The mean's counts double."""
+        return float(np.nan_to_num(np.abs(self.errors) * [2, 1]).max())
 
-def self_check(twin: Twin, log: Log) -> SelfCheck:
-    """Run a twin on a log's own arrivals, and compare their cycle times."""
-    per_case = len(timeline_of(log).case) / len(timeline_of(log).cases)
-    twin, log = _sized_like(twin, log, True, max(int(_CHECKED_EVENTS / per_case), 2))
+    def is_off(self, tolerance: float) -> bool:
+        """Whether either error is above a tolerance, beyond doubt."""
+        return bool((np.abs(self.errors) > tolerance + 2 * self.noise).any())
 
-    def figures(each: Log) -> Array:
-        return np.array([each.cycle_times.mean(), each.cycle_times.quantile(0.9)])
 
-    real = figures(log)
-    if not (real > 0).all():
-        return SelfCheck(*np.full((2, 2), math.nan))
-    n = int(np.clip(2 * _CHECKED_EVENTS / len(log), *_CHECKED_RUNS))
-    runs = np.array([figures(_comparable_log(twin, log, 0, at)) for at in range(n)])
-    return SelfCheck(runs.mean(axis=0) / real - 1, runs.std(axis=0, ddof=1) / real)
+def self_check(twin: Twin, log: Log, *, replay: bool = True) -> SelfCheck:
+    """Compare a twin's cycle times with a log's; with ``replay``, on its arrivals."""
+    line = timeline_of(log)
+    most = max(_CHECKED_EVENTS * len(line.cases) // len(line.case), 2)
+    twin, log = _sized_like(twin, log, replay, most)
+    line, simulation = timeline_of(log), TwinSimulation(twin, {})
+    # The log has no cycle time for a case that it cuts off, so neither have the runs.
+    watched = (
+        line.now - line.arrivals[-1] if line.open_cases.mean() > _FEW_OPEN else math.inf
+    )
+    figures, waits = [], []
+    for replication in range(_CHECKED_RUNS):
+        run = simulation.run(Streams(0, replication))
+        seen, cut = np.isfinite(run.began), run.arrived[-1] + watched
+        waits.append((run.began - run.arrived)[seen].max(initial=0))
+        figures.append(
+            _mean_and_tail((run.ended - run.began)[seen & (run.ended <= cut)])
+        )
+    real = _mean_and_tail(log.cycle_times.to_numpy())
+    errors = np.array(figures) / np.where(real > 0, real, np.nan) - 1
+    noise = errors.std(axis=0, ddof=1)
+    return SelfCheck(errors.mean(axis=0), noise, float(max(waits)))
+
+
+def _mean_and_tail(times: Array) -> Array:
+    times = times if len(times) else np.array([np.nan])
+    return np.array([times.mean(), np.quantile(times, 0.9)])
 
 
 def validate(

@@ -2,17 +2,8 @@ import functools
 
 import pytest
 
-from desim.twin import discover, read_log, validation
-from desim.twin.discovery import discover as discovery
+from desim.twin import discover, read_log
 from tests.twin import processes
-
-
-@pytest.fixture
-def short_self_check(monkeypatch):
-    """For tests of what ``discover`` finds. Most of its time goes on checking that."""
-    monkeypatch.setattr(validation, "_CHECKED_EVENTS", 400)
-    monkeypatch.setattr(validation, "_CHECKED_RUNS", (3, 3))
-    monkeypatch.setattr(discovery, "_RUN_EVENTS", 400)
 
 
 @pytest.fixture(scope="session")

@@ -32,9 +32,10 @@ class World:
         yield self.until_open(self.hours.get(pool))
         start = self.env.now
         yield self.env.timeout(self.rng.gamma(cv**-2, mean * cv**2))
-        self.rows.append((case, activity, who, start, self.env.now))
+        self.rows.append(row := (case, activity, who, start, self.env.now))
         yield self.env.timeout(pause)
         self.idle[pool].put(who)
+        return row
 
     def together(self, *branches):
         return self.env.all_of([self.env.process(branch) for branch in branches])
@@ -56,9 +57,9 @@ class World:
         return table
 
 
-def clinic(seed, cases=1500, slower=1.0, nurses=3):
+def clinic(seed, cases=1500, slower=1.0, **staff):
     """Shared nurses, parallel tests, a laboratory delay of 1.5 h, and a loop."""
-    w = World(seed, {"nurse": nurses, "doctor": 3, "scanner": 1})
+    w = World(seed, {"nurse": 3, "doctor": 3, "scanner": 1} | staff)
 
     def blood(case):
         yield from w.do(case, "draw", "nurse", 0.2)
@@ -77,10 +78,10 @@ def clinic(seed, cases=1500, slower=1.0, nurses=3):
     return w.run(life, cases, rate=3.2)
 
 
-def office(seed, cases=1000):
+def office(seed, cases=1000, **staff):
     """Two calendars, a day in the post, and a changeover of three minutes."""
     hours = {"clerk": (5, 9, 17), "manager": (4, 10, 15)}
-    w = World(seed, {"clerk": 2, "manager": 1}, hours)
+    w = World(seed, {"clerk": 2, "manager": 1} | staff, hours)
 
     def life(case):
         yield from w.do(case, "register", "clerk", 0.3)
@@ -118,3 +119,30 @@ def factory(seed, cases=1500):
 
     w.env.process(night_shift())
     return w.run(life, cases, rate=1.9)
+
+
+def shop(seed, cases=1000, clerk=2):
+    """Half of the clerks' work is for cases that the log does not show."""
+    w = World(seed, {"web": 9, "clerk": clerk})
+
+    def life(case):
+        yield from w.do(case, "register", "web", 0.01)
+        yield from w.do(case, "work", "clerk", 0.8, cv=0.7)
+
+    table = w.run(life, 2 * cases, rate=2)
+    return table[table["case"].str[-1].isin(list("02468"))]
+
+
+def theatre(seed, cases=1000, nurse=2):
+    """An operation needs a surgeon and a nurse, and the nurses also do the recovery."""
+    w = World(seed, {"desk": 9, "surgeon": 2, "nurse": nurse})
+
+    def life(case):
+        yield from w.do(case, "admit", "desk", 0.01)
+        helper = yield w.idle["nurse"].get()
+        own = yield from w.do(case, "operate", "surgeon", 0.8)
+        w.rows.append((case, "operate", helper, *own[3:]))
+        w.idle["nurse"].put(helper)
+        yield from w.do(case, "recover", "nurse", 0.6)
+
+    return w.run(life, cases, rate=1)

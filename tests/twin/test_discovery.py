@@ -11,10 +11,8 @@ from desim.twin.hours import arrival_rate
 from desim.twin.routes import Routes
 from tests.twin import processes
 
-short_self_check = pytest.mark.usefixtures("short_self_check")
 
-
-def cycle_time(twin, n=2):
+def cycle_time(twin, n=10):
     return desim.Simulator(workers=1).estimate(twin, "cycle_time", n=n, seed=1).value
 
 
@@ -38,21 +36,19 @@ def test_the_clinic_is_recovered(clinic):
 
 
 @pytest.mark.parametrize("seed", [13, 78])
-@short_self_check
 def test_a_late_step_that_seldom_meets_the_other_branch_is_in_its_block(seed):
     assert discover(processes.clinic(seed, cases=1000)).routing["draw"] == {"read": 1}
 
 
 def test_a_what_if_matches_the_changed_process(clinic):
     truth = [
-        read_log(processes.clinic(s, nurses=2)).cycle_times.mean() for s in range(4)
+        read_log(processes.clinic(s, nurse=2)).cycle_times.mean() for s in range(4)
     ]
-    predicted = cycle_time(clinic.replace({"pools.nurse.size": 2}), n=6)
+    predicted = cycle_time(clinic.replace({"pools.nurse.size": 2}), n=30)
     assert np.mean(truth) > 2.7  # against 2.45 with three nurses
     assert predicted == pytest.approx(np.mean(truth), rel=0.08)
 
 
-@short_self_check
 def test_working_hours_changeovers_and_the_post():
     twin = discover(processes.office(1))
     assert twin.pools["clerk"].hours == "Mon-Fri 09:00-17:00"
@@ -62,7 +58,6 @@ def test_working_hours_changeovers_and_the_post():
     assert twin.activities["archive"].delay.mean == pytest.approx(24, rel=0.15)
 
 
-@short_self_check
 def test_hours_in_which_no_work_comes_are_no_closure():
     w = processes.World(1, {"desk": 9, "robot": 2})
 
@@ -77,7 +72,6 @@ def test_hours_in_which_no_work_comes_are_no_closure():
     ]
 
 
-@short_self_check
 def test_office_hours_survive_a_log_kept_in_utc():
     table = processes.office(2)
     for name in ("start", "end"):
@@ -100,7 +94,6 @@ def test_queues_show_the_staff_that_a_log_does_not_name(clinic_log):
     assert cycle_time(twin, 4) == pytest.approx(log.cycle_times.mean(), rel=0.1)
 
 
-@short_self_check
 def test_completion_times_alone(clinic_log):
     log = read_log(clinic_log.events.drop(columns="start"))
     twin = discover(log)
@@ -108,7 +101,6 @@ def test_completion_times_alone(clinic_log):
     assert cycle_time(twin) == pytest.approx(log.cycle_times.mean(), rel=0.1)
 
 
-@short_self_check
 def test_nested_branches():
     w = processes.World(1, {"hand": 30})
 
@@ -172,7 +164,6 @@ def test_a_log_that_is_not_steady_is_warned_of_down_to_the_forecast(means, messa
     assert "not steady" in str(twin) and "not steady" in forecast.report.notes[0]
 
 
-@short_self_check
 def test_the_end_of_a_steady_log_is_not_taken_for_a_trend():
     log = posted(np.random.default_rng(0).exponential(12, 400)).until("2024-04-09")
     with warnings.catch_warnings(action="ignore", category=MismatchWarning):
@@ -187,16 +178,39 @@ def test_a_wrong_year_is_warned_of():
     assert arrival_rate(twin.arrivals).total(168) > 100  # and not 2 a week
 
 
-@short_self_check
-def test_work_that_two_do_together_is_done_once():
-    table = processes.clinic(1, cases=200)
-    helper = table[table["activity"] == "consult"].assign(resource="scribe")
-    assert discover(pd.concat([table, helper])) == discover(table)
+def test_an_operation_takes_a_surgeon_and_a_nurse():
+    twin = discover(processes.theatre(1))
+    operate = twin.activities["operate"]
+    assert (operate.pools, operate.helpers, operate.delay) == (
+        ("surgeon",),
+        ("nurse",),
+        None,
+    )
+    busy = desim.Simulator(workers=1).estimate(twin, "nurse.utilization", n=9, seed=1)
+    assert busy.value == pytest.approx((0.8 + 0.6) / 2, rel=0.07)
+    again = discover(twin.event_log(seed=1)).activities["operate"]
+    assert (again.pools, again.helpers) == (("surgeon",), ("nurse",))
+
+
+def test_someone_who_only_ever_helps_is_a_pool():
+    table = processes.shop(1, 100)
+    helper = table[table["activity"] == "work"]
+    helper = helper.assign(resource=helper["resource"].str.replace("clerk", "scribe"))
+    twin = discover(pd.concat([table, helper]))
+    assert twin.activities["work"].helpers == ("scribe",)
+    assert twin.pools["scribe"].size == 2
+
+
+def test_cases_that_come_in_pairs():
+    times = np.random.default_rng(0).exponential(1, 200).cumsum().repeat(2)
+    table = pd.DataFrame({"case": range(400), "activity": "a", "time": times})
+    twin = discover(table, unit="hours")
+    assert twin.batch == 2 and twin.arrivals == pytest.approx(400 / times[-1], rel=0.02)
+    assert set(twin.event_log(seed=1).events["start"].value_counts()) == {2}
 
 
 @pytest.mark.filterwarnings("ignore::desim.DesimWarning")
 @pytest.mark.parametrize("seed", range(12))
-@short_self_check
 def test_any_log_gives_a_twin_that_runs(seed):
     rng = np.random.default_rng(seed)
     n, grid = rng.choice([4, 12, 80]), rng.choice(["1s", "1min", "1h", "1D"])
@@ -218,7 +232,6 @@ def test_any_log_gives_a_twin_that_runs(seed):
     assert not any(row["drifted"] for row in twin.drift(log).rows)
 
 
-@short_self_check
 def test_the_loan_log(public_log):
     earlier, later = public_log("loan-log.csv.gz").split(0.7)
     twin = discover(earlier)
@@ -240,26 +253,16 @@ def test_the_purchasing_log_is_not_steady(public_log):
     assert re.search("rose.*Analyze Request for Quotation", str(said[0].message))
 
 
-def shop(seed, staff, cases=600):
-    """Half of the clerks' work is for cases that the log does not show."""
-    w = processes.World(seed, {"web": 9, "clerk": staff})
-
-    def life(case):
-        yield from w.do(case, "register", "web", 0.01)
-        yield from w.do(case, "work", "clerk", 0.8, cv=0.7)
-
-    table = w.run(life, 2 * cases, rate=2)
-    return read_log(table[table["case"].str[-1].isin(list("02468"))])
-
-
-@short_self_check
 def test_a_what_if_on_staff_allows_for_work_that_the_log_does_not_show():
-    twin = discover(shop(1, staff=2)).replace({"pools.clerk.size": 4})
+    twin = discover(processes.shop(1, 600)).replace({"pools.clerk.size": 4})
     mean = desim.Simulator(workers=1).estimate(twin, "cycle_time", n=6, seed=1)
-    assert mean.low < shop(2, staff=4).cycle_times.mean() < mean.high
+    assert (
+        mean.low
+        < read_log(processes.shop(2, 600, clerk=4)).cycle_times.mean()
+        < mean.high
+    )
 
 
-@short_self_check
 def test_a_queue_that_grows_through_a_log_of_hours_is_noticed():
     w = processes.World(1, {"web": 9, "clerk": 5})
 

@@ -2,9 +2,10 @@ import math
 import pickle
 
 import pytest
+from scipy import stats
 
 import desim
-from desim.twin import Activity, Forecast, Log, Pool, State, Twin, discover
+from desim.twin import Activity, Forecast, Log, Misfit, Pool, State, Twin, discover
 from tests.twin import processes
 
 SIM = desim.Simulator(workers=1)
@@ -52,7 +53,6 @@ def test_the_queue_for_the_first_activity_is_part_of_the_cycle_time():
     assert best.params == {"pools.p.size": 3}
 
 
-@pytest.mark.usefixtures("short_self_check")
 def test_a_discovered_twin_keeps_the_logs_cycle_time_until_it_is_understaffed():
     log = (
         desk(2.2, desim.Exponential(mean=1), size=3)
@@ -61,14 +61,13 @@ def test_a_discovered_twin_keeps_the_logs_cycle_time_until_it_is_understaffed():
     )
     twin = discover(log)
     same, fewer = SIM.estimate(
-        [twin, twin.replace({"pools.a staff.size": 1})], "cycle_time", n=4, seed=1
+        [twin, twin.replace({"pools.a staff.size": 1})], "cycle_time", n=50, seed=1
     ).value
     assert same == pytest.approx(log.cycle_times.mean(), abs=4 / 2400**0.5)
     # One server does case k by about hour k; it arrived at about k / 2.2.
     assert fewer == pytest.approx(300 * (1 - 1 / 2.2), rel=0.2)
 
 
-@pytest.mark.usefixtures("short_self_check")
 def test_the_intervals_of_a_discovered_twin_include_the_noise_of_its_log():
     def log(seed):
         w = processes.World(seed, {"clerk": 1})
@@ -150,6 +149,8 @@ def test_a_block_ends_with_its_slowest_branch():
         ({"routing": {"a": {"a": 1.1}}}, "'a' add up to 1.1"),
         ({"routing": {"a": {"b": 0.5}}}, "unknown step 'b'"),
         ({"parallel": {"x": [{"x": 1}]}}, "contains itself"),
+        ({"activities.a.helpers": "p"}, "needs 2 of the pool 'p'"),
+        ({"batch": 0.5}, "whole number"),
         ({"logged_cases": 0}, "at least 1"),
         ({"pools.p.size": 0}, "at least 1"),
         ({"pools.p.hours": "weekdays"}, "Mon-Fri 08:00-17:00"),
@@ -179,3 +180,57 @@ def test_utilization_is_over_the_time_in_which_cases_arrive():
     ward = desk(0.1, desim.Lognormal(mean=160, sd=320), size=20).replace(cases=400)
     busy = SIM.estimate(ward, "p.utilization", n=10, seed=1, level=0.999)
     assert 0.6 < busy.low < 0.8 < busy.high
+
+
+def test_jobs_for_two_of_one_pool_never_wait_for_each_other():
+    pairs = desk([0] * 4, 1, size=3).replace({"activities.a.helpers": "p"})
+    assert times(pairs) == [[hour, hour + 1] for hour in range(4) for _ in "ab"]
+
+
+def test_both_engines_and_the_network_agree(clinic):
+    twin = clinic.replace(
+        cases=300, unlogged_wait=0, logged_cases=None, misfit=Misfit()
+    )
+    compiled = SIM.sample(twin, 200, seed=1)["cycle_time"]
+    on_simpy = desim.Simulator(workers=1, engine="simpy").sample(twin, 4, seed=1)
+    network = SIM.sample(twin.as_network(), 200, seed=1)["sojourn"]
+    assert twin._why_not_compiled() is None
+    for other in (on_simpy["cycle_time"], network):
+        error = compiled.std() * (1 / 200 + 1 / len(other)) ** 0.5
+        assert other.mean() == pytest.approx(compiled.mean(), abs=4 * error)
+
+
+def test_a_scipy_service_is_scaled_by_its_factor():
+    twin = desk([0], stats.randint(2, 3)).replace({"activities.a.factor": 1.5})
+    assert SIM.sample(twin, 1, seed=0)["cycle_time"] == 3
+
+
+def test_each_edit_is_the_twin_that_one_would_write():
+    def line(routing, first="a", **activities):
+        activities = {"a": Activity(service=1, pools="p")} | activities
+        pools = {"p": Pool(), "q": Pool(size=2)}
+        return Twin(
+            arrivals=0.1,
+            activities=activities,
+            first={first: 1},
+            routing=routing,
+            pools=pools,
+        )
+
+    b, x = Activity(service=2, pools="q"), Activity(service=4)
+    twin = line({"a": {"b": 0.5}}, b=b)
+    longer = line({"a": {"x": 0.5, "b": 0.25}, "x": {"b": 0.5}}, b=b, x=x)
+    assert twin.insert("x", x, after="a", share=0.5) == longer
+    assert twin.insert("x", x, before="a") == line(
+        {"x": {"a": 1}, "a": {"b": 0.5}}, "x", b=b, x=x
+    )
+    assert longer.remove("x") == twin
+    assert twin.reroute("a", {"a": 0.25, None: 0.25}) == line(
+        {"a": {"a": 0.25, "b": 0.25}}, b=b
+    )
+    one = twin.pool(["p", "q"], name="all")
+    assert one.pools == {"all": Pool(size=3)} and one.activities["b"].pools == ("all",)
+    with pytest.raises(ValueError, match="do nothing but 'a'"):
+        twin.remove("a")
+    with pytest.raises(ValueError, match="differ in their hours"):
+        twin.replace({"pools.p.hours": "Mon 8-9"}).pool(["p", "q"], name="all")

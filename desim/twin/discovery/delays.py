@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,22 +14,50 @@ from desim.inputs.family_fit import ks_distance
 from desim.inputs.rounding import rounding_step, unrounded
 from desim.twin.hours import WEEK, opening_hours, servers_on_duty
 from desim.twin.log.timeline import Codes, Timeline, groups, thinned
-from desim.twin.parts import Pool
-
-if TYPE_CHECKING:
-    from desim.twin.model import Twin
+from desim.twin.parts import Activity, Pool
 
 _MARGIN = 0.5  # hours at each end of a shift, which is known only roughly
 _POINTS = 100
 _MOST = 20_000
 
 
-def pool_of_events(twin: Twin, line: Timeline) -> Codes:
-    """The position in ``twin.pools`` of the pool that did each event; -1 for none."""
-    names = list(twin.pools)
-    home = {m: at for at, name in enumerate(names) for m in twin.pools[name].members}
+class EventHours(NamedTuple):
+    """For each event, its work, and the bounds of its delay; NaN for a case's first."""
+
+    work: Array
+    least: Array
+    most: Array
+
+
+def event_hours(
+    activities: Mapping[str, Activity],
+    pools: Mapping[str, Pool],
+    line: Timeline,
+    ready: Array,
+) -> EventHours:
+    """Split the times of a log. A delay is a wait that no lack of staff explains."""
+    team = pool_of_events(activities, pools, line)
+    idleness = Idleness(line.staffed, pools, team)
+    ready = np.where(np.isfinite(ready), ready, np.nan)
+    most = (line.start - ready).clip(0)
+    least = most.copy()
+    for code, rows in groups(line.activity):
+        if activity := activities.get(line.activities[code]):
+            idle = idleness.latest_for(activity, line.start[rows])
+            least[rows] = (idle - ready[rows]).clip(0, most[rows])
+    return EventHours(
+        work_done(line, list(pools.values()), team[: len(most)]), least, most
+    )
+
+
+def pool_of_events(
+    activities: Mapping[str, Activity], pools: Mapping[str, Pool], line: Timeline
+) -> Codes:
+    """The position of the pool that did each event of ``line.staffed``; -1 for none."""
+    names, line = list(pools), line.staffed
+    home = {m: at for at, name in enumerate(names) for m in pools[name].members}
     by_name = np.array([*(home.get(name, -1) for name in line.resources), -1])
-    known = [twin.activities.get(name) for name in line.activities]
+    known = [activities.get(name) for name in line.activities]
     usual = np.array([names.index(a.pools[0]) if a and a.pools else -1 for a in known])
     team = by_name[line.resource]
     return np.where(team >= 0, team, usual[line.activity])
@@ -57,23 +85,20 @@ class Idleness:
             for code, (name, pool) in enumerate(pools.items())
         }
 
-    def latest(self, pools: Sequence[str], times: Array) -> Array:
-        """The last moment, up to each time, at which any of the pools was idle."""
+    def latest_for(self, activity: Activity, times: Array) -> Array:
+        """The last moment, up to each time, by which all its staff had been idle."""
+        needs = [activity.pools, *([pool] for pool in activity.helpers)]
+        return np.asarray(
+            np.min([self._latest(pools, times) for pools in needs], axis=0)
+        )
+
+    def _latest(self, pools: Sequence[str], times: Array) -> Array:
         latest = np.full(len(times), -np.inf) if pools else times
         for name in pools:
             begins, ends = self._spells[name]
             last = np.append(-np.inf, ends)[np.searchsorted(begins, times)]
             latest = np.maximum(latest, np.minimum(last, times))
         return latest
-
-    def delay_bounds(
-        self, pools: Sequence[str], ready: Array, start: Array
-    ) -> tuple[Array, Array]:
-        """The least and the most of each wait that a lack of staff does not explain."""
-        known = np.isfinite(ready)
-        ready, start = ready[known], start[known]
-        most = np.maximum(start - ready, 0)
-        return (self.latest(pools, start) - ready).clip(0, most), most
 
 
 def _idle_spells(line: Timeline, pool: Pool, rows: Codes) -> tuple[Array, Array]:
@@ -147,6 +172,14 @@ def fitted_distribution(values: Array, evidence: int | None = None) -> Distribut
     return Empirical(
         [_short(v) for v in _quantile_means(levels, counts.astype(float), _POINTS)]
     )
+
+
+def few_values(values: Array, most: int) -> tuple[float, ...]:
+    """At most so many equally likely values, with the mean of the given ones."""
+    values = np.sort(values)
+    if len(values) > most:
+        values = _quantile_means(values, np.ones(len(values)), most)
+    return tuple(map(_short, values[:1] if values[0] == values[-1] else values))
 
 
 def _quantile_means(points: Array, mass: Array, size: int) -> Array:

@@ -2,25 +2,19 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import simpy
 
 from desim.core.errors import warn
 from desim.core.files import PathLike
-from desim.core.streams import Streams
-from desim.core.types import Array
-from desim.inputs.distributions import Exponential
+from desim.inputs.distributions import Empirical
 from desim.inputs.schedules import Schedule
+from desim.twin.discovery.activities import find_activities
 from desim.twin.discovery.calendars import arrival_rates
 from desim.twin.discovery.delays import (
-    Idleness,
-    delay_between,
     fitted_distribution,
-    work_done,
 )
 from desim.twin.discovery.limitations import (
     arrival_gap,
@@ -29,40 +23,40 @@ from desim.twin.discovery.limitations import (
     unsteadiness,
 )
 from desim.twin.discovery.own_error import measured_misfit
-from desim.twin.discovery.pools import find_pools
 from desim.twin.discovery.routing import (
-    Blocks,
     blocks_of,
     concurrency,
     find_blocks,
+    move_counts,
     routes_of,
-    walk,
 )
+from desim.twin.discovery.stages import COARSE, FINE, find_histories
+from desim.twin.discovery.walk import Blocks, Walk, walk
 from desim.twin.drift import Baseline, measure
-from desim.twin.engine import TwinRun
+from desim.twin.histories import plain_histories
 from desim.twin.hours import WEEK, arrival_rate
 from desim.twin.log.log import Log, as_log, timeline_of
-from desim.twin.log.timeline import Codes, Timeline, groups
+from desim.twin.log.timeline import Timeline
 from desim.twin.model import Twin, with_baseline
-from desim.twin.parts import Activity, Pool
 from desim.twin.routes import Routes
-from desim.twin.validation import MismatchWarning, self_check
+from desim.twin.validation import MismatchWarning, SelfCheck, self_check
 
 MAX_ACTIVITIES = 1000
 MAX_CASES = 5000  # in one run, unless the user asks for more
 _TOLERANCE = 0.1
-_RUN_EVENTS = 15_000
 
 
 def discover(log: Log | PathLike | pd.DataFrame, **options: Any) -> Twin:
     """Build a model of the process behind a log, or behind a file that holds one.
 
     It finds the arrivals, the routing with its parallel branches, the service times,
-    the staff pools with their working hours, and the delays that waiting for staff
-    does not explain. It then simulates itself, and measures how far its cycle times
-    are from the log's; its intervals include that distance. ``print`` the twin to
-    read all this. ``options`` are those of ``read_log``.
+    the staff pools with their working hours, the delays that waiting for staff does
+    not explain, and how a case's attributes and past change all these. It then
+    simulates itself, and measures how far its cycle times are from the log's; its
+    intervals include that distance. ``print`` the twin to read all this. ``options``
+    are those of ``read_log``.
 
+    >>> from desim.twin import Activity, Pool
     >>> truth = Twin(
     ...     arrivals=3, first={"cut": 1}, routing={"cut": {"sew": 1}}, cases=200,
     ...     activities={"cut": Activity(service=0.1),
@@ -84,25 +78,23 @@ def discover(log: Log | PathLike | pd.DataFrame, **options: Any) -> Twin:
     together, either, triggers = concurrency(line)
     # Either order need not mean side by side, where start times would show overlaps.
     readings = [together, together | either][:: 1 if log.has_starts else -1]
-    twin = _build(log, find_blocks(line, readings[0], triggers))
-    check = self_check(twin, log)
-    if (either & ~together).any() and abs(check.errors[0]) > _TOLERANCE:
-        other = _build(log, find_blocks(line, readings[1], triggers))
-        other_check = self_check(other, log)
-        if abs(other_check.errors[0]) < abs(check.errors[0]) - _TOLERANCE / 2:
-            twin, check = other, other_check
+    twin, check = _best_twin(
+        log, [find_blocks(line, each, triggers) for each in readings] + [{}]
+    )
     found = walk(line, blocks_of(Routes.of(twin)))
     trend = unsteadiness(line, found.ready)
+    # The log's own arrivals hid any fault in the twin's, and the wait for a first step.
+    free = self_check(twin, log, replay=False)
     twin = twin.replace(
-        unlogged_wait=_longest_first_wait(twin, line),
-        misfit=measured_misfit(twin, line, found.ready, check, trend),
+        unlogged_wait=round(free.first_wait, 4),
+        misfit=measured_misfit(twin, line, found.ready, (check, free), trend),
     )
     notes = limitations(log, _rate(twin))
     warnings = [text for text in (arrival_gap(line), trend and trend.warning) if text]
     errors = "its mean cycle time is {:+.0%} off, and its 0.9 quantile {:+.0%}".format(
         *check.errors
     )
-    if (abs(check.errors) > _TOLERANCE + 2 * check.noise).any():
+    if check.is_off(_TOLERANCE):
         warnings.append(
             f"the twin does not fit the log that it was built from: {errors}. Its "
             "intervals include that; twin.validate(log) shows where it differs"
@@ -111,45 +103,67 @@ def discover(log: Log | PathLike | pd.DataFrame, **options: Any) -> Twin:
         notes.append(f"On this log's arrivals, {errors}.")
     for warning in warnings:
         warn(warning, MismatchWarning)
-    times = measure(twin, log, found.ready)
-    baseline = Baseline(times, found.moves, line.origin, tuple(notes), tuple(warnings))
+    moves = move_counts(found, line)
+    baseline = Baseline(
+        times=measure(twin, log, found.ready),
+        moves={step: each for step, each in moves.items() if isinstance(step, str)},
+        origin=line.origin,
+        histories=twin.histories or plain_histories(Routes.of(twin), twin.activities),
+        pools=twin.pools,
+        arrivals=(twin.arrivals, twin.spacing, twin.batch),
+        notes=tuple(notes),
+        warnings=tuple(warnings),
+    )
     return with_baseline(twin, baseline)
 
 
-def _build(log: Log, blocks: Blocks) -> Twin:
+def _best_twin(log: Log, readings: list[Blocks]) -> tuple[Twin, SelfCheck]:
+    """The twin of the first reading of the blocks, unless it clearly misses its log."""
+    best = _checked_twin(log, readings[0])
+    for at, blocks in enumerate(readings):
+        if blocks not in readings[:at] and at and best[1].is_off(_TOLERANCE / 2):
+            other = _checked_twin(log, blocks)
+            best = other if other[1].worst < best[1].worst - _TOLERANCE / 2 else best
+    return best
+
+
+def _checked_twin(log: Log, blocks: Blocks) -> tuple[Twin, SelfCheck]:
+    """A twin with few stages; or with many, if only those fit the log's cycle times."""
+    plain, found = _build(log, blocks)
+    tried: list[tuple[Twin, SelfCheck]] = []
+    for detail in (COARSE, FINE):
+        histories = find_histories(
+            plain, timeline_of(log), log.attributes, found, detail
+        )
+        twin = plain.replace(histories=histories)
+        check = self_check(twin, log)
+        if not tried or check.worst < tried[-1][1].worst - _TOLERANCE / 4:
+            tried.append((twin, check))
+        if not check.worst > _TOLERANCE / 2:
+            break
+    return tried[-1]
+
+
+def _build(log: Log, blocks: Blocks) -> tuple[Twin, Walk]:
     line = timeline_of(log)
     found = walk(line, blocks)
-    routes = routes_of(found, blocks)
+    routes = routes_of(found, line, blocks)
     if not _is_bounded(routes, line):
-        routes = routes_of(walk(line, blocks, censor=False), blocks)
-    pools: dict[str, Pool] = {}
-    team = np.full(len(line.case), -1)
-    if log.has_starts:
-        pools, team = find_pools(line, found.ready)
-    activities = _activities(line, found.ready, pools, team)
-    used = {name for activity in activities.values() for name in activity.pools}
+        found = walk(line, blocks, censor=False)
+        routes = routes_of(found, line, blocks)
+    activities, pools = find_activities(line, found, has_starts=log.has_starts)
     twin = Twin(
         arrivals=arrival_rates(steady_arrivals(line), line.resolution),
         activities=activities,
         first=routes.first,
-        routing={step: shares for step, shares in routes.routing.items() if shares},
+        routing=routes.routing,
         parallel=routes.parallel,
-        pools={name: pool for name, pool in pools.items() if name in used},
+        pools=pools,
         cases=min(len(line.cases), MAX_CASES),
         logged_cases=len(line.cases),
         start=round(float(line.arrivals[0] % WEEK), 6),
     )
-    return twin.replace(spacing=_spacing(twin, line))
-
-
-def _longest_first_wait(twin: Twin, line: Timeline) -> float:
-    """The longest that a case waits for its first activity, in a run of the twin."""
-    if not twin.pools:
-        return 0.0
-    cases = min(twin.cases, max(_RUN_EVENTS * len(line.cases) // len(line.case), 100))
-    run = TwinRun(twin.replace(cases=cases), {}, simpy.Environment(), Streams(0))
-    waits = [case.began - case.arrived for case in run.cases if case.began < math.inf]
-    return round(max(waits, default=0.0), 4)
+    return twin.replace(_spacing(twin, line)), found
 
 
 def _is_bounded(routes: Routes, line: Timeline) -> bool:
@@ -163,41 +177,22 @@ def _is_bounded(routes: Routes, line: Timeline) -> bool:
     return events < 3 * len(line.case) / len(line.cases)
 
 
-def _activities(
-    line: Timeline, ready: Array, pools: dict[str, Pool], team: Codes
-) -> dict[str, Activity]:
-    names, idleness = list(pools), Idleness(line, pools, team)
-    work, totals = work_done(line, list(pools.values()), team), np.bincount(team + 1)
-    activities = {}
-    for code, rows in groups(line.activity):
-        counts = np.bincount(team[rows] + 1, minlength=len(totals))[1:]
-        # Someone who helped out once is not staff for it.
-        able = [
-            names[at]
-            for at in np.argsort(-counts, kind="stable")
-            if counts[at] and counts[at] >= 0.03 * min(counts.max(), totals[at + 1])
-        ]
-        if any(pools[name] == Pool(size=None) for name in able):  # no name, no limit
-            able = []
-        least, most = idleness.delay_bounds(able, ready[rows], line.start[rows])
-        done = rows[np.isfinite(line.end[rows])]
-        activities[line.activities[code]] = Activity(
-            service=fitted_distribution(work[done if len(done) else rows]),
-            pools=tuple(able),
-            delay=delay_between(least, most),
-        )
-    return activities
-
-
 def _rate(twin: Twin) -> Schedule:
     rate = arrival_rate(twin.arrivals)
     assert rate is not None  # a discovered twin's arrivals are never times
     return rate
 
 
-def _spacing(twin: Twin, line: Timeline) -> Any:
-    """The gaps between arrivals, on the clock that counts expected arrivals."""
-    gaps = np.diff(_rate(twin).total(steady_arrivals(line)))
+def _spacing(twin: Twin, line: Timeline) -> dict[str, Any]:
+    """How many cases come together, and the gaps on the clock of expected arrivals."""
+    arrivals = steady_arrivals(line)
+    batch: Any = 1
+    moments, sizes = np.unique(arrivals, return_counts=True)
+    if 20 < len(moments) < 0.95 * len(arrivals):
+        sizes, often = np.unique(sizes, return_counts=True)
+        arrivals = moments
+        batch = Empirical(sizes, weights=often) if len(sizes) > 1 else int(sizes[0])
+    gaps = np.diff(_rate(twin).total(arrivals))
     if len(gaps) < 20 or not gaps.any():
-        return Exponential(mean=1)
-    return fitted_distribution(gaps / gaps.mean())
+        return {}
+    return {"spacing": fitted_distribution(gaps / gaps.mean()), "batch": batch}

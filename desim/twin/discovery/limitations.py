@@ -34,11 +34,6 @@ def limitations(log: Log, rate: Schedule) -> list[str]:
             "The log names no resources, so each activity has staff of its own, and "
             "only where a queue shows their number. Shared staff cannot be known."
         )
-    if helpers := len(log) - len(line.case):
-        notes.append(
-            f"{helpers:,} rows name a further resource for the same work. The twin "
-            "does that work once, and needs only the first resource for it."
-        )
     if line.resolution >= 24:
         notes.append("The log has dates only, so working hours cannot be known.")
     if np.ptp(line.arrivals) < WEEK - 24:
@@ -57,7 +52,7 @@ def limitations(log: Log, rate: Schedule) -> list[str]:
     if line.open_cases.mean() > 0.2:
         notes.append(
             f"{line.open_cases.mean():.0%} of the cases are open, so the longest waits "
-            "are not in the log yet, and the twin will be too quick."
+            "are estimated from how long those have waited so far."
         )
     clock = rate.total(line.arrivals)
     late = int((clock > (clock[0] + clock[-1]) / 2).sum())
@@ -65,7 +60,7 @@ def limitations(log: Log, rate: Schedule) -> list[str]:
     if abs(2 * late - len(clock)) > 3 * np.sqrt(len(clock)) and abs(growth) > 0.1:
         notes.append(
             f"Arrivals differ by {growth:+.0%} between the log's halves. The twin has "
-            "their mean; set demand for another level."
+            "their mean, and a forecast takes the recent level."
         )
     return notes
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import stats
 
@@ -15,10 +17,15 @@ from desim.twin.validation import SelfCheck
 
 
 def measured_misfit(
-    twin: Twin, line: Timeline, ready: Array, check: SelfCheck, trend: Trend | None
+    twin: Twin,
+    line: Timeline,
+    ready: Array,
+    checks: Sequence[SelfCheck],
+    trend: Trend | None,
 ) -> Misfit:
     """A twin's distance from its log, and the delays that may be queues."""
-    mean, tail = np.hypot(check.distances, trend.change if trend else 0.0).round(3)
+    distances = np.max([check.distances for check in checks], axis=0)
+    mean, tail = np.hypot(distances, trend.change if trend else 0.0).round(3)
     loads, delays = activity_loads(twin), {}
     for code, rows in groups(line.activity):
         name, rows = line.activities[code], rows[np.isfinite(ready[rows])]

@@ -2,38 +2,19 @@
 
 from __future__ import annotations
 
-import dataclasses
-from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components
 
 from desim.core.types import Array
-from desim.twin.log.timeline import Codes, Mask, Timeline, changes, groups, thinned
+from desim.twin.discovery.walk import LEAVES, PENDING, Blocks, Walk
+from desim.twin.log.timeline import Codes, Timeline, groups, thinned
 from desim.twin.routes import MAX_NESTING, Routes
 
 _SAMPLED_CASES = 3000
 Matrix = NDArray[np.bool_]
-
-
-@dataclasses.dataclass(frozen=True)
-class Walk:
-    """A log laid over a routing.
-
-    Attributes:
-        ready: For each event, when the step before it ended; NaN at a case's start.
-        entries: For "first" (None) and each (block, branch): the counts of first
-            steps, with None for the cases that skipped it.
-        moves: For each step, the counts of the next ones, with None for leaving.
-    """
-
-    ready: Array
-    entries: dict[tuple[str, int] | None, dict[str | None, float]]
-    moves: dict[str, dict[str | None, float]]
-
-
-Blocks = dict[str, list[frozenset[str]]]  # the activities of each branch
 
 
 def concurrency(line: Timeline) -> tuple[Matrix, Matrix, Array]:
@@ -125,77 +106,41 @@ def blocks_of(routes: Routes) -> Blocks:
     }
 
 
-def walk(
-    line: Timeline, blocks: Blocks, since: float = -np.inf, *, censor: bool = True
-) -> Walk:
-    """Follow every case through the blocks, and count its moves from ``since`` on.
+def move_counts(
+    found: Walk, line: Timeline, since: float = -np.inf
+) -> dict[Any, dict[str | None, float]]:
+    """For each origin, the counts of the next steps, with None for leaving.
 
-    With ``censor``, the last step of an open case does not count as leaving.
+    The origins are those of ``Routes.origins``. Steps count from ``since`` on.
     """
-    result = Walk(np.full(len(line.case), np.nan), {}, {})
-    names = [*line.activities, *blocks]
-
-    def level(
-        key: tuple[str, int] | None,
-        inner: Sequence[str],
-        rows: Codes,
-        thread: Codes,
-        began: Array,
-        is_open: Mask,
-    ) -> None:
-        """``thread`` numbers the cases, or the passes through a block, of ``rows``."""
-        step_of = np.arange(len(line.activities))
-        for name in reversed(inner):  # an outer block overrides those within it
-            members = frozenset().union(*blocks[name])
-            step_of[[a in members for a in line.activities]] = names.index(name)
-        step, new_thread = step_of[line.activity[rows]], changes(thread)
-        heads = np.flatnonzero(new_thread | changes(step) | (step < len(step_of)))
-        steps, firsts, threads = step[heads], new_thread[heads], thread[heads]
-        ends = np.maximum.reduceat(line.end[rows], heads) if len(rows) else np.empty(0)
-        ready = np.where(firsts, began[threads], np.roll(ends, 1))
-        lasts = np.roll(firsts, -1)
-        unstarted = np.bincount(threads, minlength=len(began)) == 0
-        result.entries[key] = _counts(steps[firsts], names)
-        result.entries[key][None] = float((unstarted & ~is_open).sum())
-        unsettled = lasts & is_open[threads]
-        visit = np.repeat(np.arange(len(heads)), np.diff(heads, append=len(rows)))
-        result.ready[rows] = ready[visit]
-        following = np.roll(steps, -1)
-        for code, at in groups(steps):
-            name = names[code]
-            new = at[line.start[rows[heads[at]]] >= since]
-            moves = _counts(following[new[~lasts[new]]], names)
-            left = (lasts[new] & ~unsettled[new]).sum()
-            if key is None and moves:  # an open case goes on, though not known where
-                waiting = (unsettled[new] & np.isfinite(ends[new])).sum()
-                growth = 1 + waiting / sum(moves.values())
-                moves = {to: count * growth for to, count in moves.items()}
-            result.moves[name] = {**moves, None: float(left)}
-            for number, branch in enumerate(blocks.get(name, ())):
-                member = np.array([a in branch for a in line.activities])
-                inside = (step == code) & member[line.activity[rows]]
-                nested = [b for b in inner if frozenset().union(*blocks[b]) <= branch]
-                passes = np.searchsorted(at, visit[inside])
-                place = (name, number)
-                level(place, nested, rows[inside], passes, ready[at], unsettled[at])
-
-    everything, unknown = np.arange(len(line.case)), np.full(len(line.cases), np.nan)
-    level(None, list(blocks), everything, line.case, unknown, line.open_cases & censor)
-    return result
+    began = np.append(line.start[found.event], np.inf)[found.origin]
+    counts = {}
+    for origin, moves in found.by_origin(found.step, found.names):
+        moves = moves[began[moves] >= since]
+        target = found.target[moves]
+        steps = groups(found.step[target[target >= 0]])
+        own: dict[str | None, float] = {found.names[s]: len(at) for s, at in steps}
+        # An open case goes on, though it is not known where.
+        waiting = (target == PENDING) & (found.parent[moves] < 0)
+        growth = 1 + np.isfinite(found.since[moves[waiting]]).sum() / (
+            sum(own.values()) or 1
+        )
+        counts[origin] = {to: float(count * growth) for to, count in own.items()}
+        counts[origin][None] = float((target == LEAVES).sum())
+    return counts
 
 
-def routes_of(found: Walk, blocks: Blocks) -> Routes:
-    """The counts of a walk, as shares."""
-    routing = {step: _shares(counts) for step, counts in found.moves.items()}
+def routes_of(found: Walk, line: Timeline, blocks: Blocks) -> Routes:
+    """The moves of a walk, as shares."""
+    shares = {key: _shares(counts) for key, counts in move_counts(found, line).items()}
+    routing = {
+        key: each for key, each in shares.items() if isinstance(key, str) and each
+    }
     parallel = {
-        name: tuple(_shares(found.entries[name, at]) for at in range(len(branches)))
+        name: tuple(shares.get((name, at), {}) for at in range(len(branches)))
         for name, branches in blocks.items()
     }
-    return Routes(_shares(found.entries[None]), routing, parallel)
-
-
-def _counts(steps: Codes, names: Sequence[str]) -> dict[str | None, float]:
-    return {names[code]: float(len(at)) for code, at in groups(steps)}
+    return Routes(shares[None], routing, parallel)
 
 
 def _shares(counts: dict[str | None, float]) -> dict[str, float]:

@@ -93,6 +93,23 @@ class Timeline:
         """Which events are the first of their case."""
         return changes(self.case)
 
+    @functools.cached_property
+    def staffed(self) -> Timeline:
+        """The events, and after them each helper's part as an event of its own."""
+        if not len(self.helped):
+            return self
+        rows = np.append(np.arange(len(self.case)), self.helped)
+        helping = self.activity[self.helped] + len(self.activities)
+        return dataclasses.replace(
+            self,
+            case=self.case[rows],
+            activity=np.append(self.activity, helping),
+            resource=np.append(self.resource, self.helper),
+            start=self.start[rows],
+            end=self.end[rows],
+            activities=[*self.activities, *(f"{a} helper" for a in self.activities)],
+        )
+
     @property
     def arrivals(self) -> Array:
         """The first start of each case, in order."""

@@ -13,6 +13,7 @@ from desim.models.queueing import logs, plan, results
 from desim.models.queueing.plan import GO_ON, JOIN, NOWHERE, PUSH, RENEGE, Placed
 from desim.models.queueing.simpy.choices import Choices
 from desim.models.queueing.simpy.customers import ActiveCustomer, Process, alarm
+from desim.models.queueing.simpy.stand_ins import attached
 
 
 class _Lost(Exception):
@@ -31,6 +32,7 @@ class Journeys:
     ) -> None:
         self.env, self.choices, self.numbers = env, choices, numbers
         self.plan, self.tasks = choices.plan, choices.plan.tasks
+        self.stand_ins = attached(env, choices.draws.streams, self.plan)
         self.branches: dict[int, ActiveCustomer] = {}
         self.rows: list[tuple[float, ...]] | None = [] if logging else None
 
@@ -69,6 +71,8 @@ class Journeys:
                 branches = [(self.branch(who), i) for i in starts if i is not None]
                 steps = [self.as_branch(b, self._go(b, i)) for b, i in branches]
                 yield from self._await(who, steps)
+            elif index in self.stand_ins:
+                yield from self.stand_ins[index]()
             elif task.service:
                 work, who.work = who.work, None
                 if work is None:

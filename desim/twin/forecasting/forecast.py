@@ -17,11 +17,12 @@ from desim.core.samples import Samples
 from desim.core.sealed import Sealed, create
 from desim.core.types import Array
 from desim.running.simulator import Simulator
-from desim.twin.engine import FORECAST_STEPS, cases_followed
+from desim.twin.forecasting.state import State, snapshot_of
 from desim.twin.log.log import HOUR, Log
 from desim.twin.misfit import own_error
 from desim.twin.report import sentence
-from desim.twin.state import State, snapshot_of
+from desim.twin.simulation.arrivals import cases_followed
+from desim.twin.simulation.outputs import FORECAST_STEPS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -100,7 +101,7 @@ def forecast(
     cycle_time = float(pd.Series(samples["cycle_time"]).mean())
     misfit = -special.ndtri(tail) * own_error(model, "cycle_time", 1.0, cycle_time)
 
-    def spread(values: Array) -> dict[str, Array]:
+    def spread(values: Array, stretch: float = stretch) -> dict[str, Array]:
         # These order statistics cover a further run at the stated rate.
         ends = np.quantile(values, [tail, 1 - tail], axis=0, method="weibull")
         mean = values.mean(axis=0)
@@ -121,9 +122,9 @@ def forecast(
         Forecast,
         state=state,
         in_system=pd.DataFrame(spread(samples["in_system"]), index=times),
-        cases=pd.DataFrame(spread(remaining), index=names),
+        cases=pd.DataFrame(spread(remaining, stretch=1), index=names),
         completed=estimate("completed"),
         cycle_time=estimate("cycle_time"),
         samples=samples,
-        _warnings=(*warnings, *snapshot.warnings),
+        _warnings=(*warnings, *snapshot.warnings, *snapshot.recent.notes),
     )

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from desim.core.sealed import Sealed, create
+from desim.twin.histories import Histories
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -20,6 +21,7 @@ class CasePosition:
 
     Attributes:
         step: None for a branch that has not begun.
+        stage: The step's stage in the twin's histories, and ``before`` the last one's.
         since: The hours since the step ended, or since the branch could begin.
         running: Whether it, or a step within it, is in service.
         worked: For an activity in service, its hours of work so far.
@@ -28,11 +30,30 @@ class CasePosition:
     """
 
     step: str | None
+    stage: str | None = None
+    before: str | None = None
     since: float = 0.0
     running: bool = False
     worked: float = 0.0
     pool: str | None = None
     branches: tuple[CasePosition, ...] = ()
+
+
+@dataclasses.dataclass(frozen=True)
+class RecentLevel:
+    """How the process has run of late, where that is not as the twin's log showed.
+
+    Attributes:
+        histories: The twin's, with recent routes and delays in place of older ones.
+        factors: For an activity, its recent service times over the older ones.
+        demand: The same for the arrival rate.
+        notes: What has changed, in words.
+    """
+
+    histories: Histories | None = None
+    factors: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    demand: float = 1.0
+    notes: tuple[str, ...] = ()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,6 +65,7 @@ class Snapshot:
         cases: Each open case's name, age and position.
         quiet: The hours since the last arrival.
         cleared: For each activity, the hours since it last had no queue.
+        recent: The level that a run from here follows.
         warnings: Those that ``state_at`` gave, which a forecast repeats.
     """
 
@@ -51,6 +73,7 @@ class Snapshot:
     cases: tuple[tuple[Any, float, CasePosition], ...] = ()
     quiet: float = 0.0
     cleared: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    recent: RecentLevel = RecentLevel()
     warnings: tuple[str, ...] = ()
 
 
@@ -79,7 +102,13 @@ class State(Sealed):
 
     def _value(self) -> Any:
         snapshot = self._snapshot
-        return snapshot.cases, snapshot.now, snapshot.quiet, snapshot.cleared
+        return (
+            snapshot.cases,
+            snapshot.now,
+            snapshot.quiet,
+            snapshot.cleared,
+            snapshot.recent,
+        )
 
     def __repr__(self) -> str:
         count = len(self._snapshot.cases)
@@ -98,6 +127,11 @@ def state_of(time: pd.Timestamp, cases: pd.DataFrame, snapshot: Snapshot) -> Sta
 def snapshot_of(state: State) -> Snapshot:
     """What a run needs in order to go on from a state."""
     return state._snapshot
+
+
+def initial_snapshot(twin: Twin) -> Snapshot:
+    """Where a twin's runs begin: at its state, or empty at its start."""
+    return snapshot_of(twin.state) if twin.state else Snapshot(twin.start)
 
 
 def check_state(twin: Twin, state: Any) -> None:

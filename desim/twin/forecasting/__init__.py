@@ -1,0 +1,1 @@
+"""The state of a process at a moment, and forecasts from it."""

@@ -1,0 +1,202 @@
+"""Read the state of a process from its event log."""
+
+from __future__ import annotations
+
+import bisect
+import collections
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from desim.core.errors import warn
+from desim.tables.archives import DataWarning
+from desim.twin.discovery.delays import Idleness, pool_of_events, work_done
+from desim.twin.discovery.features import CaseFeatures
+from desim.twin.discovery.moves import VisitTimes
+from desim.twin.discovery.routing import blocks_of
+from desim.twin.discovery.walk import Walk, walk
+from desim.twin.forecasting.open_cases import Outlook, unusual_age
+from desim.twin.forecasting.recent import recent_level
+from desim.twin.forecasting.state import (
+    CasePosition,
+    RecentLevel,
+    Snapshot,
+    State,
+    state_of,
+)
+from desim.twin.log.log import Log, as_log, timeline_of, without_activities
+from desim.twin.log.timeline import Codes, Timeline, groups
+from desim.twin.routes import Routes
+from desim.twin.simulation.chain import chain_of
+from desim.twin.validation import MismatchWarning
+
+if TYPE_CHECKING:
+    from desim.twin.drift import Baseline
+    from desim.twin.model import Twin
+
+_LEAST_CHANCE = 0.01
+_COLUMNS = ["case", "activity", "status", "hours", "age", "open"]
+
+
+def state_at(twin: Twin, before: Baseline | None, log: Log, at: Any) -> State:
+    """See ``Twin.state_at``."""
+    whole = as_log(log)
+    log = whole if at is None else whole.until(at)
+    if log.ended > whole.ended + (whole.ended - whole.began) / 4:
+        raise ValueError(f"{at} is long after the log's end, {whole.ended}")
+    if unknown := sorted(set(timeline_of(log).activities) - twin.activities.keys()):
+        warn(f"the twin has no activities {unknown}; they are ignored", DataWarning)
+        log = without_activities(log, unknown)
+    line = timeline_of(log)
+    found = walk(line, blocks_of(Routes.of(twin)))
+    stage, names, recent = found.step, found.names, RecentLevel()
+    if histories := before.histories if before else twin.histories:
+        stage, names = CaseFeatures(line, log.attributes, found).stages(histories)
+    if before and before.histories.activities.keys() >= set(line.activities):
+        times = VisitTimes(before.histories.activities, before.pools, line, found)
+        recent = recent_level(before, times, stage, names)
+    finder = _PositionFinder(twin, line, found, stage, names)
+    outlook = Outlook(chain_of(twin, recent), finder.cleared())
+    cases, rows = [], []
+    for name, age, place in finder.candidates(outlook):
+        steps = _possible_steps(outlook, place, None)
+        chance = 1 - float(np.prod([1 - each[-1] for each in steps]))
+        if chance >= _LEAST_CHANCE:
+            cases.append((name, age, place))
+            shown = [e for e in steps if e[-1] >= min(chance, 1) / 2] or steps[:1]
+            rows += [(name, *each[:3], age, chance) for each in shown]
+    table = pd.DataFrame(rows, columns=_COLUMNS)
+    warnings = () if recent.histories else tuple(_overdue(twin, table, outlook.cleared))
+    for warning in warnings:
+        warn(warning, MismatchWarning)
+    quiet = line.now - float(line.arrivals[-1])
+    snapshot = Snapshot(
+        line.now, tuple(cases), quiet, outlook.cleared, recent, warnings
+    )
+    return state_of(log.ended, table, snapshot)
+
+
+def _overdue(
+    twin: Twin, table: pd.DataFrame, cleared: Mapping[str, float]
+) -> Iterator[str]:
+    waiting = table[(table["status"] == "waiting") & (table["open"] > 0.5)]
+    for name, hours in waiting.groupby("activity")["hours"]:
+        if name in twin.activities and (delay := twin.activities[name].delay):
+            late = int((hours - cleared[name] > unusual_age(delay)).sum())
+            if late >= max(10, len(hours) / 4):
+                yield (
+                    f"{late} cases have waited far longer for {name!r} than the twin "
+                    "expects; correct its delay, or discover a twin from the log"
+                )
+
+
+class _PositionFinder:
+    """Finds the position of a case from its last moves."""
+
+    def __init__(
+        self,
+        twin: Twin,
+        line: Timeline,
+        found: Walk,
+        stage: Codes,
+        names: Sequence[str],
+    ) -> None:
+        self.twin, self.line, self.found = twin, line, found
+        self.stage, self.names, self.into = stage, names, found.moves_into()
+        self.team = pool_of_events(twin.activities, twin.pools, line)
+        self.work = work_done(
+            line, list(twin.pools.values()), self.team[: len(line.case)]
+        )
+        lasts = np.flatnonzero(found.target < 0)
+        self._lasts = lasts[np.lexsort((found.branch[lasts], found.parent[lasts]))]
+        self._parents = found.parent[self._lasts]
+
+    def cleared(self) -> dict[str, float]:
+        """For each activity, how long ago a case that was ready would have begun."""
+        line, twin = self.line, self.twin
+        idleness = Idleness(line.staffed, twin.pools, self.team)
+        rows_of, cleared = dict(groups(line.activity)), {}
+        for name, activity in twin.activities.items():
+            moment = idleness.latest_for(activity, np.array([line.now]))[0]
+            if activity.delay is None and name in line.activities:
+                # First come, first served: those before the last ones have been seen.
+                rows = rows_of[line.activities.index(name)]
+                latest = self.found.ready[rows[np.argsort(line.start[rows])[-3:]]]
+                moment = max(moment, np.nan_to_num(latest.min(), nan=-np.inf))
+            cleared[name] = line.now - float(moment) + min(line.resolution, 24)
+        return cleared
+
+    def candidates(self, outlook: Outlook) -> Iterator[tuple[Any, float, CasePosition]]:
+        """The name, age and position of all cases but those that have plainly left."""
+        line, found = self.line, self.found
+        moves = self._last_moves(-1)
+        case = line.case[found.event[found.origin[moves]]]
+        silence = line.now - found.since[moves]
+        keep = line.open_cases[case] | (
+            found.step[found.origin[moves]] >= len(line.activities)
+        )
+        for code, at in groups(self.stage[found.origin[moves]]):
+            step = found.names[found.step[found.origin[moves[at[0]]]]]
+            origin = outlook.stage_of(CasePosition(step, self.names[code]))
+            keep[at] |= silence[at] <= _longest_silence(outlook, origin, silence[at])
+        ages = line.now - line.start[line.is_first]
+        for move, code in zip(moves[keep].tolist(), case[keep].tolist(), strict=True):
+            yield line.cases[code], float(ages[code]), self._position(move)
+
+    def _last_moves(self, parent: int) -> Codes:
+        """The last move of each branch of a pass through a block, or of each case."""
+        return self._lasts[slice(*np.searchsorted(self._parents, [parent, parent + 1]))]
+
+    def _position(self, move: int) -> CasePosition:
+        line, found = self.line, self.found
+        visit, ended = int(found.origin[move]), float(found.since[move])
+        if visit == found.parent[move]:  # a branch that has not begun
+            ready = np.fmin(ended, line.start[found.event[visit]])
+            return CasePosition(None, since=line.now - float(ready))
+        came = self.into[visit]
+        is_first = found.origin[came] == found.parent[came]
+        team = self.team[found.event[visit]]
+        return CasePosition(
+            step=found.names[found.step[visit]],
+            stage=self.names[self.stage[visit]],
+            before=None if is_first else self.names[self.stage[found.origin[came]]],
+            since=max(line.now - ended, 0.0),
+            running=bool(np.isinf(ended)),
+            worked=float(self.work[found.event[visit]]),
+            pool=list(self.twin.pools)[team] if team >= 0 else None,
+            branches=tuple(map(self._position, self._last_moves(visit).tolist())),
+        )
+
+
+def _longest_silence(outlook: Outlook, origin: str, silences: Any) -> float:
+    """The longest of some silences after which a case may still go on; by bisection."""
+    ordered = np.sort(silences).tolist()
+
+    def has_left(since: float) -> bool:
+        return sum(link.share for link in outlook.ahead(origin, since)) < _LEAST_CHANCE
+
+    count = bisect.bisect_left(ordered, True, key=has_left)
+    return ordered[count - 1] if count else -math.inf
+
+
+def _possible_steps(
+    outlook: Outlook, place: CasePosition, entry: Any
+) -> list[tuple[str, str, float, float]]:
+    """Each (activity, status, hours, chance) that a position may stand for."""
+    found, origin = [], entry if place.step is None else outlook.stage_of(place)
+    for number, branch in enumerate(place.branches):
+        found += _possible_steps(outlook, branch, (origin, number))
+    if place.step is not None and place.running and not place.branches:
+        return [(place.step, "in service", place.worked, 1.0)]
+    if any(each[-1] > 0.999 for each in found):
+        return found
+    chances: dict[str, float] = collections.defaultdict(float)
+    for link in outlook.ahead(origin, place.since):
+        chances[outlook.chain.steps[link.stage]] += link.share
+    if chances:
+        step = max(chances, key=chances.__getitem__)
+        found.append((step, "waiting", place.since, sum(chances.values())))
+    return found
