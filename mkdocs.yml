@@ -24,6 +24,7 @@ nav:
       - queueing.md
       - routes.md
       - edits.md
+      - extraction.md
       - fitting.md
       - inputs.md
       - twin.md

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from desim.core.lazy import lazy_exports
 
 if TYPE_CHECKING:
-    from desim import analysis, inputs, models, optimize, plots, twin
+    from desim import analysis, extraction, inputs, models, optimize, plots, twin
     from desim.core.errors import (
         DependenceWarning,
         DesimWarning,
@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from desim.core.samples import Samples
     from desim.core.statistics import Mean, Probability, Quantile, Variance
     from desim.core.streams import Streams
+    from desim.extraction.extract import extract
     from desim.inputs.distributions import (
         Constant,
         Empirical,
@@ -96,6 +97,8 @@ __all__ = [
     "Unsupported",
     "Variance",
     "analysis",
+    "extract",
+    "extraction",
     "inputs",
     "maximize",
     "minimize",
@@ -131,6 +134,7 @@ __getattr__, __dir__ = lazy_exports(
         "desim.core.samples": ["Samples"],
         "desim.core.statistics": ["Mean", "Probability", "Quantile", "Variance"],
         "desim.core.streams": ["Streams"],
+        "desim.extraction.extract": ["extract"],
         "desim.inputs.distributions": [
             "Constant",
             "Empirical",
@@ -162,5 +166,5 @@ __getattr__, __dir__ = lazy_exports(
         "desim.tracing.trace": ["trace"],
         "desim.wrapping.wrap": ["wrap"],
     },
-    ["analysis", "inputs", "models", "optimize", "plots", "twin"],
+    ["analysis", "extraction", "inputs", "models", "optimize", "plots", "twin"],
 )

@@ -16,7 +16,7 @@ ROOT = Path(__file__).parents[1]
 # A package may import those before it. docs/architecture.md has the same order.
 ORDER = {
     "desim": "core tables inputs compiled running models optimize analysis plots tracing "
-    "wrapping substitution twin cli",
+    "wrapping extraction substitution twin cli",
     "surrogate": "limits storage migration nn gp encoding standin page metamodels inputs "
     "policies trust search learning loading",
 }

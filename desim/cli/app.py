@@ -15,6 +15,7 @@ import typer
 from desim.cli import failures, output
 from desim.cli.demo import demo
 from desim.cli.edit import edit
+from desim.cli.extract import extract
 from desim.cli.fit import fit
 from desim.cli.optimize import optimize
 from desim.cli.page import page
@@ -34,6 +35,7 @@ app = typer.Typer(
 for command in (
     demo,
     trace,
+    extract,
     run,
     swap,
     edit,

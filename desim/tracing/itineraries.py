@@ -22,7 +22,7 @@ from desim.tracing.patching import Patches
 from desim.tracing.recording.processes import code_of, function_name
 from desim.tracing.recording.recorder import Recorder
 from desim.tracing.recording.resources import TracedStation
-from desim.tracing.recording.tally import IN_SERVICE, WAITING, Entity
+from desim.tracing.recording.tally import IN_SERVICE, SERIALS, WAITING, Entity
 from desim.tracing.run_record import RunRecord
 from desim.tracing.silence import silenced
 from desim.tracing.trace import MAX_EVENTS, new_trace
@@ -143,6 +143,8 @@ def _itineraries(recorder: Recorder) -> Itineraries:
             rows.append((numbers.setdefault(entity, len(numbers)), index, *row))
     visits = np.array(rows, dtype=float).reshape(-1, CLOSED + 1)
     visits[:, REQUESTED : ENDED + 1] -= record.start
+    serials = visits[:, ASKED:]  # as ranks, so that a repeat of the run is equal
+    serials[:] = np.unique(serials, return_inverse=True)[1].reshape(serials.shape)
     groups, entities = _entities(recorder, record, list(numbers))
     first = np.full(len(entities), np.inf)
     np.minimum.at(first, visits[:, ENTITY].astype(int), visits[:, REQUESTED])
@@ -174,7 +176,11 @@ def _facts(station: TracedStation, name: str, record: RunRecord) -> StationFacts
 
 def _visits(recorder: Recorder, station: TracedStation, end: float) -> Iterator[Any]:
     details, nan = recorder.details, math.nan
-    for visit, now, outcome, serial in station.final_tally(end).closed or ():
+    closed = station.final_tally(end).closed or []
+    if not station.has_servers:  # an item that waits for room is on its way there
+        blocked = getattr(station, "putting", {}).values()
+        closed += [(visit, end, WAITING, next(SERIALS)) for visit in blocked]
+    for visit, now, outcome, serial in closed:
         call = details.calls.get(
             (station, visit.requested, station.has_servers), serial
         )
@@ -205,7 +211,7 @@ def _entities(
     usual = next(iter(streams.values()), "arrivals")
     rows: list[tuple[float, EntityGroup, bool]] = []
     groups: dict[tuple[Any, Any], EntityGroup] = {}  # by parent and code
-    seen = set()
+    seen: set[Any] = set()
     for entity in visitors:
         process = origins.origin(entity.number)
         function = function_name(process) if process else "process"
@@ -219,6 +225,10 @@ def _entities(
             groups[parent, code_of(process)] = group
         seen.add(process)
         rows.append((born, group, entity.number in record.inside or is_downtime))
+    # Whoever waits for a pool as its first stop is a visitor already, with no process.
+    for store in (each for each in recorder.stations if each.has_servers):
+        waiting = getattr(store, "getting", ())
+        seen.update(recorder.routes.callers(event.proc)[-1] for event in waiting)
     births = {(details.born[p][1], details.born[p][0]) for p in seen & {*details.born}}
     for process, (born, parent) in details.born.items():
         like = groups.get((parent, code_of(process)))

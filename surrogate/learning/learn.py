@@ -21,6 +21,7 @@ from desim.core.streams import resolve_seed
 from desim.optimize.space.space import Space
 from desim.running.simulator import Simulator
 from surrogate.encoding.pilots import shared_pilots
+from surrogate.learning.from_network import through_network
 from surrogate.learning.sampling_plans import (
     MIN_DESIGNS,
     MIN_RUNS,
@@ -29,6 +30,7 @@ from surrogate.learning.sampling_plans import (
     HiLo,
     SpaceFilling,
 )
+from surrogate.learning.traced_plan import TracedPlan
 from surrogate.limits import checked_size
 from surrogate.metamodels.data.dataset import MIN_MODELS, chosen_outputs
 from surrogate.metamodels.fit import fit
@@ -59,6 +61,7 @@ def learn(
     outputs: Sequence[str] | None = None,
     structure: str = "auto",
     controls: Sequence[str] = (),
+    extract: bool = True,
     epochs: int | None = None,
     seed: int | None = None,
     device: str = "cpu",
@@ -74,6 +77,9 @@ def learn(
         method: ``"grouped"`` lets each three designs share their random numbers, which
             often saves half of the runs; where the structure varies it is the same
             as ``"space-filling"``. Or ``"hilo"`` or ``"active"``.
+        extract: Whether to try to extract a network from traces of the runs, as
+            ``desim.extract`` does, and to learn from many runs of that too. It applies
+            to the default method with no ``accuracy``.
 
     The other options are those of ``surrogate.fit``, and so is the result.
     """
@@ -94,7 +100,12 @@ def learn(
     budget, seed = check("budget", budget, least=MIN_BUDGET), resolve_seed(seed)
     simulator = Simulator() if simulator is None else simulator
     before = simulator.simulated
-    plan = PLANS[method](space, simulator, structure, seed)
+    if extract and method == "grouped" and accuracy is None:
+        plan: SpaceFilling = TracedPlan(
+            space, simulator, structure, seed, wanted=outputs
+        )
+    else:
+        plan = PLANS[method](space, simulator, structure, seed)
     options: dict[str, Any] = {
         "structure": "varying" if plan.encoder is None else structure,
         "epochs": epochs,
@@ -117,10 +128,16 @@ def learn(
             )
         if accuracy is not None and _reached(means) <= accuracy:
             break
-    net = fit(samples, outputs=outputs, controls=plan.controls(controls), **options)
+    net, notes = None, list[str]()
+    if isinstance(plan, TracedPlan):
+        net, notes = through_network(plan, {"outputs": outputs, **options})
+    if net is None:
+        net = fit(samples, outputs=outputs, controls=plan.controls(controls), **options)
     reached, runs = _reached(net), simulator.simulated - before
     note = f"Learned from {runs:,} new runs of {len(samples.models)} designs ({plan.name})."
-    net.report = dataclasses.replace(net.report, notes=[*net.report.notes, note])
+    net.report = dataclasses.replace(
+        net.report, notes=[*net.report.notes, *notes, note]
+    )
     if accuracy is not None and reached > accuracy and spent == budget:
         warn(
             f"after {budget:,} runs the intervals are within {reached:.1%}, not the "

@@ -65,14 +65,17 @@ class SpaceFilling:
         sizes = np.array([len(self.groups[g]) for g in numbers])
         each, left = divmod(runs, sizes.sum())
         counts = each + (sizes.cumsum() <= left)
-        part = training_runs(
-            self.simulator,
+        part = self.run(
             [model for g in numbers for model in self.groups[g]],
             counts.repeat(sizes).tolist(),
-            seed=[self._seed("runs", g) for g in numbers for _ in self.groups[g]],
+            [self._seed("runs", g) for g in numbers for _ in self.groups[g]],
         )
         self.outputs = self.outputs or part.outputs
         self.parts.append(self._marked(part, np.repeat(numbers, sizes)))
+
+    def run(self, models: list[Model], counts: list[int], seeds: list[int]) -> Samples:
+        """Simulate some designs."""
+        return training_runs(self.simulator, models, counts, seed=seeds)
 
     def _next(self, runs: int, net: Any) -> list[int]:
         """The numbers of the groups to run, each at least once."""

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Sequence
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -378,6 +379,29 @@ class Metamodel(Predictor):
         with seeded_torch(0):  # making a network draws its first weights
             net._own_restore(settings["own"], arrays)
         return net
+
+
+def judged_by(
+    net: Metamodel,
+    samples: Samples,
+    independent: ArrayLike,
+    shared: Mapping[str, float],
+    retrain: Callable[[Samples], Any],
+) -> Any:
+    """A surrogate that learned from a cheaper model, with its errors on real runs.
+
+    The errors are those of the ``independent`` designs. ``shared`` is as in ``Labels``.
+    ``update`` will add to ``samples``, and call ``retrain``.
+    """
+    some, other = samples.select(independent), copy.copy(net)
+    labels = Labels.of_samples(some, net.outputs)
+    slots = range(net._held.forecasts.shape[1])
+    forecasts = net._forecasts(net._encoder.encode(some.models), slots)
+    labels = dataclasses.replace(labels, shared=dict(shared))
+    sizes = net._held.rare_sizes
+    other._hold(HeldOut(forecasts, labels, at_least_sd=True, rare_sizes=sizes))
+    other._record = TrainingRecord(samples, retrain)
+    return other
 
 
 def _recorded(samples: Samples) -> CodeCheck:

@@ -1,0 +1,99 @@
+"""``desim.extract``: from traces of a model to a compiled network that is checked."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from desim.core.errors import DesimWarning, whole_number
+from desim.core.files import PathLike
+from desim.core.model import Model, as_models
+from desim.core.streams import resolve_seed
+from desim.extraction.building import build, refuse_early
+from desim.extraction.candidates import best_candidate, checked
+from desim.extraction.designs import (
+    Capacities,
+    TracedDesign,
+    all_runs,
+    other_capacities,
+)
+from desim.extraction.network import ExtractedNetwork, expected_visits, with_report
+from desim.extraction.report import check_report
+from desim.extraction.sampling import PILOTS, Tracer
+from desim.running.simulator import Simulator
+from desim.tracing.observe import warm_up_of
+from desim.wrapping.wrap import wrap
+
+MIN_RUNS, MAX_RUNS = 2 * PILOTS, 100_000
+
+
+def extract(
+    model: Model | Callable[..., Any] | PathLike,
+    n: int | None = None,
+    *,
+    seed: int | None = None,
+    environment: int | None = None,
+    simulator: Simulator | None = None,
+) -> ExtractedNetwork:
+    """Trace a SimPy model, and return a compiled network that behaves like it.
+
+    The network is estimated from ``n`` traced runs, and checked against ``n`` fresh
+    ones. Both are spread over several capacities. It is then estimated again from all.
+
+    Args:
+        model: A model, or a function or a script's path, as ``desim.wrap`` takes them.
+            To leave out a warm-up, pass ``desim.observe(model, warm_up=...)``.
+        n: By default as many as make 100,000 visits, but from 20 to 400.
+        seed: Makes the result repeatable.
+        environment: Which one to extract, from 1, if the model runs several.
+        simulator: What runs the model; by default a new ``Simulator``.
+
+    Raises:
+        ExtractionError: If the network would not reproduce the model.
+    """
+    if not isinstance(model, Model):
+        if isinstance(model, type) and issubclass(model, Model):
+            as_models(model)
+        model = wrap(model)
+    if n is not None and (n := whole_number("n", n, least=MIN_RUNS)) > MAX_RUNS:
+        raise ValueError(
+            f"n is {n:,}; all traces are kept, so the most is {MAX_RUNS:,}"
+        )
+    if environment is not None:
+        environment = whole_number("environment", environment, least=1)
+    seed = resolve_seed(seed)
+    tracer = Tracer(model, simulator or Simulator(), environment, seed)
+    warm_up, n = warm_up_of(model), n or tracer.usual_runs
+    to_learn, to_check = other_capacities(tracer.pilots, tracer.can_set)
+    refuse_early(tracer.pilots)
+    learned = tracer.trace([{}, *to_learn], _shared(n - PILOTS, to_learn), "learn")
+    learned[0].runs.extend(tracer.pilots)
+    first = best_candidate(learned, warm_up, seed)
+    fresh = tracer.trace([{}, *to_check], _shared(n, to_check), "check")
+    check = checked(first, fresh, len(first.runs), seed)
+    together = _merged([*learned, *fresh])
+    final = build(together, warm_up, first.reading)
+    runs = checked(final, together, math.inf, seed).runs_of_data(len(all_runs(fresh)))
+    network = final.network()
+    visits = {k: float(f"{1.005 * v:.3g}") for k, v in expected_visits(network).items()}
+    with warnings.catch_warnings(action="ignore", category=DesimWarning):
+        network = network.replace(runs_of_data=runs, traced_visits=visits)
+    report = check_report(check, first, runs["stay"], tracer.note)
+    return with_report(network, report)  # type: ignore[no-any-return]
+
+
+def _shared(n: int, others: Sequence[Capacities]) -> list[int]:
+    """Runs for the model's own design and each other one, as evenly as can be."""
+    return [len(part) for part in np.array_split(np.arange(n), 1 + len(others))]
+
+
+def _merged(designs: Sequence[TracedDesign]) -> list[TracedDesign]:
+    merged: dict[Any, TracedDesign] = {}
+    for changes, runs in designs:
+        key = tuple(changes.capacities.items())
+        merged.setdefault(key, TracedDesign(changes, [])).runs.extend(runs)
+    return list(merged.values())

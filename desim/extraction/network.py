@@ -1,0 +1,163 @@
+"""The network that ``desim.extract`` returns."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+import simpy
+from numpy.typing import NDArray
+
+from desim.core.report import Report
+from desim.core.streams import Streams
+from desim.core.types import Array
+from desim.core.values import FrozenDict
+from desim.extraction import measures
+from desim.inputs.distributions import amount
+from desim.models.queueing.network import QueueingNetwork, plan_and_flows
+from desim.models.queueing.results import Tallies, scalar_outputs
+from desim.models.queueing.simpy.engine import SimPyRun
+from desim.models.queueing.sources import Population
+
+_NOTHING = FrozenDict()
+_UNCHECKED = Report("This network was not checked against an original", [])
+
+
+class ExtractedNetwork(QueueingNetwork):
+    """A ``QueueingNetwork`` that was estimated from traces of another model.
+
+    Its outputs are named and defined as ``desim.observe`` has them, so that the two
+    can be compared. Its intervals include the error of its inputs, after edits too.
+
+    Args:
+        downtime: The classes that hold servers only to close them.
+        until_empty: Whether a run lasts until all have left, well within the horizon.
+        runs_of_data: For some outputs, how many runs of the original would be as sure.
+            That of ``"stay"`` also serves for the others.
+        traced_visits: Each station's visits in one of those runs. A design that makes
+            more is less sure in proportion.
+    """
+
+    downtime: Sequence[str] = ()
+    until_empty: bool = False
+    runs_of_data: Mapping[str, float] = _NOTHING
+    traced_visits: Mapping[str, float] = _NOTHING
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name, runs in self.runs_of_data.items():
+            amount(f"runs_of_data[{name!r}]", runs, positive=True)
+
+    @property
+    def report(self) -> Report:
+        """The network as it was extracted, against fresh runs of the original."""
+        return self.__dict__.get("_report", _UNCHECKED)  # type: ignore[no-any-return]
+
+    def replace(self, changes: Mapping[str, Any] | None = None, /, **more: Any) -> Self:
+        """A copy with some parameters changed. A dotted name reaches a nested field."""
+        return with_report(super().replace(changes, **more), self.report)
+
+    def run(self, env: simpy.Environment, streams: Streams) -> dict[str, Any]:
+        """Run once on SimPy."""
+        tallies, log = SimPyRun(env, streams, self._plan, True).simulate()
+        sums = self._no_sums(1)
+        self._add_run(log, sums[0])
+        scalars = self._outputs(tallies, sums)
+        return {n: float(v[0]) for n, v in scalars.items()} | self._paths_of(log)
+
+    @classmethod
+    def _run_compiled(
+        cls, models: Sequence[Self], keys: Sequence[NDArray[np.uint64]]
+    ) -> list[Mapping[str, Any]]:
+        return [m._run_keys(own) for m, own in zip(models, keys, strict=True)]
+
+    def _run_keys(self, keys: NDArray[np.uint64]) -> dict[str, Any]:
+        sums = self._no_sums(len(keys))
+        unused = iter(sums)
+
+        def read(log: Array) -> Any:
+            self._add_run(log, next(unused))
+            return self.paths and self._paths_of(log)
+
+        tallies, runs = self._engine.run(keys, read)
+        paths = {name: [run[name] for run in runs] for name in self.paths}
+        return self._outputs(tallies, sums) | paths
+
+    def _no_sums(self, n: int) -> Array:
+        rows, classes = len(self._plan.nodes) + 1, len(self._plan.classes)
+        return np.zeros((n, rows, classes, measures.WIDTH))
+
+    def _add_run(self, log: Array, sums: Array) -> None:
+        end = math.inf if self.until_empty else self._plan.horizon
+        measures.add_run(log, self._plan.warm_up, end, self._is_downtime, sums)
+
+    @functools.cached_property
+    def _is_downtime(self) -> NDArray[np.bool_]:
+        return np.array([kind in self.downtime for kind in self._plan.classes])
+
+    @np.errstate(invalid="ignore", divide="ignore")
+    def _outputs(self, tallies: Tallies, sums: Array) -> dict[str, Array]:
+        plan, own = self._plan, scalar_outputs(self._plan, tallies)
+        streams = {
+            number: kind
+            for number, kind in enumerate(plan.classes)
+            if kind and kind not in self.downtime
+        }
+        for source in plan.sources:  # to a trace, each is one entity that never leaves
+            if isinstance(timing := source.process.timing, Population):
+                for kind, share in source.mix:
+                    size = timing.size * share * (not self._is_downtime[kind])
+                    measures.count_as_unfinished(sums, kind, size)
+        found = measures.named_sums(sums, [node.name for node in plan.nodes], streams)
+        ends = sums[:, -1, 0, measures.END]
+        down, queued = sums[..., measures.DOWN :].sum(axis=2).T
+        for i, node in enumerate(plan.nodes):
+            whole = node.staffed(plan.warm_up, plan.horizon)
+            staffed: Any = whole
+            if self.until_empty:
+                staffed = np.array([node.staffed(plan.warm_up, end) for end in ends])
+            busy = own[f"{node.name}.utilization"] * min(whole, 1e300) - down[i]
+            area = own[f"{node.name}.queue"] * (plan.horizon - plan.warm_up) - queued[i]
+            found[f"{node.name}.utilization"] = busy / (staffed - down[i])
+            found[f"{node.name}.queue"] = area / (ends - plan.warm_up)
+            if self.downtime:
+                found[f"{node.name}.downtime"] = down[i] / staffed
+        return found | {
+            n: v for n, v in own.items() if n not in found and self._keeps(n)
+        }
+
+    def _keeps(self, output: str) -> bool:
+        """Whether one of a plain network's other outputs holds for this one."""
+        if self.downtime:
+            return False  # they would count the breaks
+        rates = "throughput", "occupancy", "blocked", "down"
+        return not (self.until_empty and output.rpartition(".")[2] in rates)
+
+    def _runs_of_data(self, output: str) -> float:
+        runs = self.runs_of_data.get(output, self.runs_of_data.get("stay", math.inf))
+        return runs / self._growth
+
+    @functools.cached_property
+    def _growth(self) -> float:
+        """How many times more visits it makes than were traced, where that is most."""
+        then, now = self.traced_visits, expected_visits(self)
+        ratios = [now[name] / then[name] for name in now if then.get(name)]
+        if gone := sum(then[name] for name in then if name not in now):
+            ratios.append(sum(now[name] for name in now if name not in then) / gone)
+        return max([1.0, *filter(math.isfinite, ratios)])
+
+
+def expected_visits(network: ExtractedNetwork) -> dict[str, float]:
+    """Each station's visits in a run, by the traffic equations."""
+    plan, flows = plan_and_flows(network)
+    visits = flows.inflow.sum(axis=0) * network.horizon
+    return {node.name: float(v) for node, v in zip(plan.nodes, visits, strict=True)}
+
+
+def with_report(network: Any, report: Report) -> Any:
+    """Give a new network its report, which is no parameter."""
+    network.__dict__["_report"] = report
+    return network

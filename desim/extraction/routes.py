@@ -1,0 +1,143 @@
+"""Writing states as a network's stations, routing and routes, as plainly as they allow."""
+
+from __future__ import annotations
+
+import collections
+import dataclasses
+import itertools
+from collections.abc import Collection, Mapping
+from typing import Any
+
+from desim.extraction.states import EXIT, RouteState
+from desim.extraction.steps import DELAY, ENTRY, VISIT
+from desim.models.queueing.steps import Delay, Group, Release, RouteStep, Seize, Step
+
+
+class RouteWriter:
+    """Gives each state a place: its station if it is the only one there, or a route.
+
+    Attributes:
+        options: For each station, what all its states share.
+    """
+
+    def __init__(
+        self, states: Mapping[int, RouteState], stations: Collection[str]
+    ) -> None:
+        self.states = states
+        self.options: dict[str, dict[str, Any]] = {name: {} for name in stations}
+        self.routing: dict[str, Any] = {}
+        self.routes: dict[str, list[RouteStep]] = {}
+        self._places: dict[int, str] = {}
+        self._unwritten: list[int] = []
+        self._ways_in = collections.Counter(
+            k for s in states.values() for k in s.shares
+        )
+        self._at: dict[str, list[RouteState]] = collections.defaultdict(list)
+        for state in states.values():
+            if state.activity.kind == VISIT:
+                self._at[state.activity.place].append(state)
+        for name, own in self._at.items():
+            is_shared = all(state.time is own[0].time for state in own)
+            if is_shared and not any(name in s.activity.held for s in states.values()):
+                self.options[name]["service"] = own[0].time
+
+    def entrance(self, entry: int) -> str:
+        """The place at which a stream's entities begin. All after it is written."""
+        first, *others = self.states[entry].shares
+        place = self._place(entry if others or first == EXIT else first)
+        while self._unwritten:
+            self._write(self._unwritten.pop(0))
+        return place
+
+    def _place(self, number: int) -> str:
+        if number not in self._places:
+            state = self.states[number]
+            kind, place = state.activity[:2]
+            if not self._is_plain(state):
+                names = {
+                    VISIT: f"to {place}",
+                    DELAY: f"after {place}",
+                    ENTRY: "entrance",
+                }
+                place = self._new_route(names[kind] if place else "first delay")
+            self._places[number] = place
+            self._unwritten.append(number)
+        return self._places[number]
+
+    def _new_route(self, wanted: str) -> str:
+        names = (f"{wanted} {k}" if k > 1 else wanted for k in itertools.count(1))
+        name = next(n for n in names if n not in self.routes and n not in self.options)
+        self.routes[name] = []
+        return name
+
+    def _is_plain(self, state: RouteState) -> bool:
+        return (
+            state.activity.kind == VISIT
+            and len(self._at[state.activity.place]) == 1
+            and not state.activity.held
+            and not any(self.states[k].activity.held for k in state.shares if k != EXIT)
+        )
+
+    def _write(self, number: int) -> None:
+        state, name = self.states[number], self._places[number]
+        if self._is_plain(state):
+            rule = "waiting_room" if isinstance(state.balking, int) else "balking"
+            self.options[name] |= {"patience": state.patience, rule: state.balking}
+            if onward := self._onward(state, {}):
+                self.routing[name] = onward
+            return
+        steps = self.routes[name]
+        while True:
+            own, releases = self._steps(state)
+            steps += own
+            ahead = [k for k in state.shares if k != EXIT]
+            if len(ahead) != 1 or not self._continues(ahead[0]):
+                break
+            if leaving := state.shares.get(EXIT):
+                steps[-1] = dataclasses.replace(steps[-1], then={None: leaving})
+            state = self.states[ahead[0]]
+        steps[-1] = dataclasses.replace(steps[-1], then=self._onward(state, releases))
+
+    def _continues(self, number: int) -> bool:
+        """Whether a state can follow in the same list, since nothing else leads to it."""
+        return self._ways_in[number] == 1 and not self._is_plain(self.states[number])
+
+    def _steps(self, state: RouteState) -> tuple[list[RouteStep], dict[int, list[str]]]:
+        """A state's steps, and what is released on only some of the ways on."""
+        kind, place, held, priority, _ = state.activity
+        have = collections.Counter([*held, place] if kind == VISIT else held)
+        freed = {
+            k: have - collections.Counter(self.states[k].activity.held)
+            for k in state.shares
+            if k != EXIT
+        }
+        always = have.copy() if freed else have - collections.Counter(held)
+        for each in freed.values():
+            always &= each
+        releases = {k: list((each - always).elements()) for k, each in freed.items()}
+        first: RouteStep = Delay(state.time) if kind == DELAY else Group()
+        if kind == VISIT:
+            rules = {"patience": state.patience, "balking": state.balking}
+            if always[place]:
+                time = None if "service" in self.options[place] else state.time
+                first = Step(place, time, priority=priority, **rules)
+            else:
+                time = None if state.time == 0 else state.time
+                first = Seize(place, time, priority=priority, **rules)
+            always[place] -= 1
+        return [first, *map(Release, always.elements())], releases
+
+    def _onward(self, state: RouteState, releases: Mapping[int, list[str]]) -> Any:
+        """Where entities go next: a place, places with their shares, or None."""
+        shares = {}
+        for number, share in state.shares.items():
+            if number == EXIT:
+                continue
+            place = self._place(number)
+            if names := releases.get(number):
+                *steps, last = map(Release, names)
+                steps.append(dataclasses.replace(last, then=place))
+                place = self._new_route(f"release {names[0]}")
+                self.routes[place] += steps
+            shares[place] = share
+        return next(iter(shares)) if [*shares.values()] == [1] else shares or None

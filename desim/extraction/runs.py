@@ -1,0 +1,120 @@
+"""Traced runs, made by a ``Simulator`` so that they use its workers and its store."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import simpy
+
+from desim.core.model import Model
+from desim.core.samples import Samples
+from desim.core.streams import Streams
+from desim.core.types import Array
+from desim.tracing.itineraries import (
+    CLOSED,
+    INSIDE,
+    EntityGroup,
+    Itineraries,
+    StationFacts,
+    outputs_and_itineraries,
+    trace_itineraries,
+)
+
+ITINERARIES = "(itineraries)"  # the name of the path that carries them
+
+
+class TracedCall(NamedTuple):
+    """One replication: each of its Environments, and how often it called ``env.run``."""
+
+    environments: list[Itineraries]
+    run_calls: int = 0
+
+
+class ItineraryModel(Model):
+    """A model whose runs return their itineraries, packed into one path.
+
+    Args:
+        stop_after: The calls of ``env.run`` after which the model's code is skipped.
+        keeps_outputs: Whether to return the model's own outputs too.
+    """
+
+    if TYPE_CHECKING:  # not fields
+        _model: Model
+        _stop_after: int
+        _keeps_outputs: bool
+
+    def __init__(
+        self, model: Model, stop_after: int = 0, keeps_outputs: bool = False
+    ) -> None:
+        self.__dict__.update(
+            _model=model, _stop_after=stop_after, _keeps_outputs=keeps_outputs
+        )
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """Those of the model that is recorded."""
+        return dict(self._model.params)
+
+    def run(self, env: simpy.Environment, streams: Streams) -> Mapping[str, Any]:
+        """Run the model under a trace."""
+        if self._keeps_outputs:
+            outputs, found = outputs_and_itineraries(self._model, env, streams)
+            return outputs | {ITINERARIES: _packed(TracedCall(found))}
+        call = trace_itineraries(self._model, env, streams, stop_after=self._stop_after)
+        return {ITINERARIES: _packed(TracedCall(*call))}
+
+    def _may_reseed(self) -> bool:
+        return bool(self._model._may_reseed())
+
+    def _value(self) -> Any:
+        return self._model, self._stop_after, self._keeps_outputs
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), self._value()
+
+    def __repr__(self) -> str:
+        return repr(self._model)
+
+
+def traced_calls(samples: Samples, index: int) -> list[TracedCall]:
+    """What the runs of one ``ItineraryModel`` model returned. A failed run has nothing."""
+    return [
+        _unpacked(path) if np.size(path) > 1 else TracedCall([])
+        for path in samples.runs(ITINERARIES, index)
+    ]
+
+
+def _packed(call: TracedCall) -> Array:
+    """The length of a JSON text, its bytes, and then each Environment's two tables."""
+    described = [
+        [e.stations, e.groups, len(e.visits), len(e.entities), e.end, e.outputs]
+        for e in call.environments
+    ]
+    text = np.frombuffer(json.dumps([described, call.run_calls]).encode(), np.uint8)
+    tables: Sequence[Array] = [
+        table.ravel() for e in call.environments for table in (e.visits, e.entities)
+    ]
+    return np.concatenate([[float(len(text))], text, *tables])
+
+
+def _unpacked(path: Array) -> TracedCall:
+    text, rest = np.split(path[1:], [int(path[0])])
+    described, run_calls = json.loads(text.astype(np.uint8).tobytes())
+    environments = []
+    for stations, groups, rows, count, end, outputs in described:
+        sizes = np.cumsum([rows * (CLOSED + 1), count * (INSIDE + 1)])
+        visits, entities, rest = np.split(rest, sizes)
+        environments.append(
+            Itineraries(
+                [StationFacts(*each) for each in stations],
+                [EntityGroup(*each) for each in groups],
+                visits.reshape(rows, CLOSED + 1).copy(),
+                entities.reshape(count, INSIDE + 1).copy(),
+                end,
+                outputs,
+            )
+        )
+    return TracedCall(environments, run_calls)

@@ -1,0 +1,141 @@
+"""The stations of traced runs: their servers, rooms and rules."""
+
+from __future__ import annotations
+
+import collections
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from desim.extraction.errors import ExtractionError
+from desim.extraction.rounding import rounded
+from desim.inputs.schedules import Schedule
+from desim.models.queueing.tasks import MAX_PRIORITIES
+from desim.tracing.itineraries import (
+    OUTCOME,
+    PRIORITY,
+    REQUESTED,
+    STARTED,
+    STATION,
+    Itineraries,
+    StationFacts,
+)
+from desim.tracing.recording.tally import PREEMPTED
+
+
+@dataclasses.dataclass(frozen=True)
+class FoundStation:
+    """What all the runs show of one station.
+
+    Attributes:
+        is_adjustable: Whether ``<station>.capacity`` may set its number of servers.
+        is_buffer: Whether it is a Store of jobs, whose servers are its workers.
+    """
+
+    has_priorities: bool
+    preempts: bool
+    is_adjustable: bool
+    is_buffer: bool
+
+
+def found_stations(runs: Sequence[Itineraries]) -> dict[str, FoundStation]:
+    """The stations with servers. A Container that delays nobody is left out."""
+    seen: dict[str, list[tuple[StationFacts, np.ndarray]]] = {}
+    for run in runs:
+        for index, facts in enumerate(run.stations):
+            own = run.visits[run.visits[:, STATION] == index]
+            seen.setdefault(facts.name, []).append((facts, own))
+    found = {}
+    for name, each_run in seen.items():
+        every = [facts for facts, _ in each_run]
+        visits = np.concatenate([own for _, own in each_run])
+        _refuse_unsupported(name, every, visits)
+        if every[0].kind in ("resource", "store") and (
+            len(visits) or every[0].kind == "resource"
+        ):
+            found[name] = FoundStation(
+                has_priorities=len(np.unique(visits[:, PRIORITY])) > 1,
+                preempts=bool((visits[:, OUTCOME] == PREEMPTED).any()),
+                is_adjustable=not _is_buffer(every[0])
+                and all(len(facts.capacities) == 1 for facts in every),
+                is_buffer=_is_buffer(every[0]),
+            )
+    if not any(len(own) for name in found for _, own in seen[name]):
+        raise ExtractionError("no entity visits a Resource or a Store")
+    return found
+
+
+def servers_and_room(
+    name: str, runs: Sequence[Itineraries]
+) -> tuple[float | Schedule, int | None]:
+    """A station's servers and waiting room, from runs of one design."""
+    every = [facts for run in runs for facts in run.stations if facts.name == name]
+    if not every:
+        return 1, None
+    steps = _capacity_steps(name, every)
+    counts = [c if c == math.inf else round(c) for _, c in steps]
+    if _is_buffer(every[0]):
+        room = None if counts[0] == math.inf else int(counts[0])
+        return max(1, *(facts.workers for facts in every)), room
+    if len(steps) == 1:
+        return counts[0], None
+    return _shifts([time for time, _ in steps], counts, runs[0].end), None
+
+
+def _capacity_steps(name: str, every: Sequence[StationFacts]) -> list[Any]:
+    """The times and capacities that the runs agree on.
+
+    A capacity that is computed from the clock is seen to change only at the next event.
+    """
+    orders = collections.Counter(tuple(c for _, c in f.capacities) for f in every)
+    ((counts, agreeing),) = orders.most_common(1)
+    seen = [f.capacities for f in every if tuple(c for _, c in f.capacities) == counts]
+    times = np.array(seen)[:, :, 0]
+    first, lags = times.min(axis=0), np.median(times, axis=0) - times.min(axis=0)
+    if agreeing < 0.6 * len(every) or (lags[1:] > 0.1 * np.diff(first)).any():
+        raise ExtractionError(
+            f"the capacity of {name!r} differs from run to run, so it follows chance "
+            "or the state of the model, and not the clock"
+        )
+    return list(zip(map(rounded, first, 3 * lags / agreeing), counts, strict=True))
+
+
+def _shifts(times: list[float], counts: list[float], end: float) -> Schedule:
+    """The steps as a schedule, with the shortest period that explains them all."""
+    whole = Schedule(zip(times, counts, strict=True))
+    edges = np.array([*times, end])
+    for size in range(2, len(times) - 1):
+        period = round(times[size + 1] - times[1], 9)
+        cycle = [(t, c) for t, c in zip(times, counts, strict=True) if t < period]
+        folded = Schedule(cycle, period=period)
+        if np.allclose(folded.total(edges), whole.total(edges), rtol=1e-9):
+            return folded
+    return whole
+
+
+def _is_buffer(facts: StationFacts) -> bool:
+    return facts.kind == "store" and facts.discipline != "pool"
+
+
+def _refuse_unsupported(
+    name: str, every: Sequence[StationFacts], visits: np.ndarray
+) -> None:
+    kind = every[0].kind
+    is_delayed = (visits[:, STARTED] != visits[:, REQUESTED]).any()
+    priorities = np.unique(visits[:, PRIORITY])
+    if any(facts.hidden_queue for facts in every):
+        cause = f"entities wait for {name!r} where a trace cannot see them"
+    elif kind == "events":
+        cause = f"entities wait in {name!r} for a signal, and not for a server"
+    elif kind == "container" and is_delayed:
+        cause = f"entities wait for the level of the Container {name!r}"
+    elif _is_buffer(every[0]) and len(visits) and not any(f.workers for f in every):
+        cause = f"the items in {name!r} are used up, and not served by workers"
+    elif len(priorities) > MAX_PRIORITIES or np.isnan(priorities).any():
+        cause = f"the priorities at {name!r} are not a few fixed numbers"
+    else:
+        return
+    raise ExtractionError(cause)

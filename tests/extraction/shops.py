@@ -1,0 +1,272 @@
+"""Small SimPy models, each with a feature that extraction must find or refuse."""
+
+import random
+
+import simpy
+
+import desim
+
+
+def exp(mean):
+    return random.expovariate(1 / mean)
+
+
+def use(env, station, time, **options):
+    with station.request(**options) as turn:
+        yield turn
+        yield env.timeout(time)
+
+
+def stream(env, gap, customer):
+    while True:
+        yield env.timeout(gap())
+        env.process(customer())
+
+
+def clinic(desks=1, doctors=3, consult=9.0, gap=4.0):
+    """Plain stations, a branch, and three who wait at opening."""
+    env = simpy.Environment()
+    desk, doctor = simpy.Resource(env, desks), simpy.Resource(env, doctors)
+    stays = []
+
+    def patient():
+        came = env.now
+        yield from use(env, desk, 2)
+        if random.random() < 0.7:
+            yield from use(env, doctor, exp(consult))
+        stays.append(env.now - came)
+
+    for _ in range(3):
+        env.process(patient())
+    env.process(stream(env, lambda: exp(gap), patient))
+    env.run(until=400)
+    return {"time": sum(stays) / len(stays), "done": len(stays)}
+
+
+def ward():
+    """A bed is held throughout; the nurse is seen twice, for different times."""
+    env = simpy.Environment()
+    bed, nurse = simpy.Resource(env, 6), simpy.Resource(env, 2)
+
+    def patient():
+        with bed.request() as turn:
+            yield turn
+            yield from use(env, nurse, 1)
+            yield env.timeout(random.uniform(10, 20))
+            yield from use(env, nurse, 3)
+
+    env.process(stream(env, lambda: exp(4), patient))
+    env.run(until=300)
+
+
+def call_centre():
+    """Two streams with priorities, of which one is impatient."""
+    env = simpy.Environment()
+    agent = simpy.PriorityResource(env, 2)
+
+    def routine():
+        with agent.request(priority=2) as turn:
+            if turn in (yield turn | env.timeout(random.uniform(2, 6))):
+                yield env.timeout(exp(3))
+
+    def urgent_calls():
+        yield from stream(env, lambda: exp(8), lambda: use(env, agent, 3, priority=1))
+
+    def routine_calls():
+        yield from stream(env, lambda: exp(2.5), routine)
+
+    env.process(urgent_calls())
+    env.process(routine_calls())
+    env.run(until=300)
+
+
+def car_wash():
+    """M/M/1/4: whoever finds three waiting drives on, and never asks."""
+    env = simpy.Environment()
+    bay = simpy.Resource(env)
+
+    def car():
+        if len(bay.queue) < 3:
+            yield from use(env, bay, exp(1))
+
+    env.process(stream(env, lambda: exp(1), car))
+    env.run(until=200)
+
+
+def canteen():
+    """A rush, shifts, and doors that close well before the run ends."""
+    env = simpy.Environment()
+    shifts = desim.Schedule({0: 1, 60: 3, 120: 2})
+    till = desim.inputs.ShiftResource(env, shifts)
+
+    def diners():
+        while env.now < 180:
+            env.process(use(env, till, random.triangular(1, 3, 2)))
+            yield env.timeout(exp(0.8 if 60 <= env.now < 120 else 4))
+
+    env.process(diners())
+    env.run(until=240)
+
+
+def quarry():
+    """Six trucks go round for ever."""
+    env = simpy.Environment()
+    loader = simpy.Resource(env)
+
+    def truck():
+        while True:
+            yield env.timeout(exp(10))
+            yield from use(env, loader, exp(2))
+
+    for _ in range(6):
+        env.process(truck())
+    env.run(until=300)
+
+
+def bank():
+    """Thirty customers, and a run that ends when the last has gone."""
+    env = simpy.Environment()
+    counter = simpy.Resource(env)
+
+    def customers():
+        for _ in range(30):
+            env.process(use(env, counter, exp(2)))
+            yield env.timeout(exp(2.5))
+
+    env.process(customers())
+    env.run()
+
+
+def surgery(kind=simpy.PriorityResource):
+    """The nurse takes a break of 15 after every 60."""
+    env = simpy.Environment()
+    nurse = kind(env)
+
+    def take_breaks():
+        while True:
+            yield env.timeout(60)
+            yield from use(env, nurse, 15, priority=-1)
+
+    def patient():
+        left = exp(3)
+        while left > 0:
+            with nurse.request(priority=0) as turn:
+                yield turn
+                began = env.now
+                try:
+                    yield env.timeout(left)
+                    left = 0
+                except simpy.Interrupt:
+                    left -= env.now - began
+
+    env.process(take_breaks())
+    env.process(stream(env, lambda: exp(5), patient))
+    env.run(until=500)
+
+
+def line():
+    """Workers pass jobs through Stores, of which the second holds two."""
+    env = simpy.Environment()
+    raw, cut = simpy.Store(env), simpy.Store(env, 2)
+
+    def supply():
+        while True:
+            yield env.timeout(exp(2.5))
+            yield raw.put(object())
+
+    def cutter():
+        while True:
+            job = yield raw.get()
+            yield env.timeout(exp(1.5))
+            yield cut.put(job)
+
+    def sewer():
+        while True:
+            yield cut.get()
+            yield env.timeout(exp(4))
+
+    for process in (supply, cutter, sewer, sewer):
+        env.process(process())
+    env.run(until=300)
+
+
+def hire():
+    """A Store as a pool of three boats."""
+    env = simpy.Environment()
+    boats = simpy.Store(env)
+    boats.items = ["red", "green", "blue"]
+
+    def customer():
+        boat = yield boats.get()
+        yield env.timeout(exp(5))
+        yield boats.put(boat)
+
+    env.process(stream(env, lambda: exp(2.2), customer))
+    env.run(until=250)
+
+
+def harbour():
+    """A timetable, with no randomness at all."""
+    env = simpy.Environment()
+    berth = simpy.Resource(env, 2)
+
+    def ship(due, work):
+        yield env.timeout(due)
+        yield from use(env, berth, work)
+
+    for due, work in [(0, 9), (1, 4), (3, 7), (4, 2), (8, 5), (9, 1), (15, 3)]:
+        env.process(ship(due, work))
+    env.run(until=50)
+
+
+def supermarket():
+    """Shoppers join the shorter of two queues."""
+    env = simpy.Environment()
+    tills = [simpy.Resource(env), simpy.Resource(env)]
+
+    def shopper():
+        till = min(tills, key=lambda each: len(each.queue) + each.count)
+        yield from use(env, till, exp(1.7))
+
+    env.process(stream(env, lambda: exp(1), shopper))
+    env.run(until=200)
+
+
+def hurried(clerks=1, usual=1.2, minutes=100):
+    """The clerk works twice as fast when there is a queue."""
+    env = simpy.Environment()
+    clerk = simpy.Resource(env, clerks)
+    waits = []
+
+    def customer():
+        came = env.now
+        with clerk.request() as turn:
+            yield turn
+            waits.append(env.now - came)
+            yield env.timeout(usual / 2 if len(clerk.queue) > 1 else usual)
+
+    env.process(stream(env, lambda: exp(1), customer))
+    env.run(until=minutes)
+    return {"wait": sum(waits) / len(waits)}
+
+
+def busy_days():
+    """Each day has its own rate of arrivals."""
+    env, gap = simpy.Environment(), random.choice([1, 3])
+    till = simpy.Resource(env, 2)
+    env.process(stream(env, lambda: exp(gap), lambda: use(env, till, exp(1.6))))
+    env.run(until=200)
+
+
+def filling_station():
+    """Cars wait for fuel in a Container."""
+    env = simpy.Environment()
+    pump, tank = simpy.Resource(env), simpy.Container(env, 100, 20)
+
+    def car():
+        with pump.request() as turn:
+            yield turn
+            yield tank.get(10)
+
+    env.process(stream(env, lambda: exp(1), car))
+    env.run(until=20)

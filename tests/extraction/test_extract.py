@@ -1,0 +1,246 @@
+"""``desim.extract`` finds what the code says, and refuses what no network can do."""
+
+import functools
+import json
+import math
+import pickle
+import runpy
+
+import numpy as np
+import pytest
+import simpy
+
+import desim
+from desim import Exponential, Schedule, Uniform
+from desim.cli.app import main
+from desim.extraction import ExtractedNetwork, ExtractionError
+from desim.models import Delay, Population, Seize, Station, Step
+from tests.extraction import shops
+
+SIM = desim.Simulator(workers=1)
+
+pytestmark = pytest.mark.filterwarnings("ignore::desim.models.OverloadWarning")
+
+
+@functools.cache
+def extracted(model, n=12):
+    return desim.extract(model, n, seed=0, simulator=SIM)
+
+
+def near(distribution, mean, values):
+    """Whether a mean is within four standard errors, for exponential values."""
+    return distribution.mean == pytest.approx(mean, rel=4 / math.sqrt(values))
+
+
+def test_it_finds_stations_times_routes_and_who_is_there_at_the_start():
+    network = extracted(shops.clinic)
+    assert network.stations["desk"] == Station(2.0)
+    doctor = network.stations["doctor"]
+    assert doctor.servers == 3 and type(doctor.service) is Exponential
+    assert near(doctor.service, 9, 1_600)
+    assert network.routing["desk"]["doctor"] == pytest.approx(0.7, abs=0.04)
+    assert near(network.arrivals["desk"]["stream"], 4, 2_400)
+    assert network.initial == {"desk": {"patient": 3}} and network.horizon == 400
+    assert SIM.explain(network) == "compiled"
+
+
+def test_the_report_has_other_capacities_and_states_the_noise():
+    report = extracted(shops.clinic).report
+    assert {"as given", "desk 3, doctor 7", "all together"} < set(report["capacities"])
+    assert {"stay", "doctor.wait"} <= set(report["output"])
+    assert "a larger n narrows it" in str(report).replace("\n", " ")
+
+
+def test_intervals_are_no_narrower_than_the_traced_runs_allow_after_edits_too():
+    network = extracted(shops.clinic)
+
+    def runs_worth(model):
+        samples = SIM.sample(model, 600, seed=1)
+        width = desim.Mean("stay").of(samples).half_width
+        return (1.96 * samples["stay"].std() / width) ** 2
+
+    edited = network.insert("xray", Station(1.0), after="doctor", share=0.3)
+    assert 9 < runs_worth(network) < 12.5 and 9 < runs_worth(edited) < 12.5
+    assert edited.report is network.report
+    # A run that is ten times as long rests on the same data.
+    assert runs_worth(network.replace(horizon=4_000)) < 1.3
+
+
+def test_its_source_and_its_pickle_are_the_same_network(tmp_path):
+    network = extracted(shops.clinic)
+    (tmp_path / "network.py").write_text(network.to_python())
+    assert runpy.run_path(str(tmp_path / "network.py"))["model"] == network
+    again = pickle.loads(pickle.dumps(network))
+    assert again == network and again.report.rows == network.report.rows
+
+
+def test_a_room_that_the_code_tests_for_itself_gives_the_textbook_wait():
+    network = extracted(shops.car_wash).replace(warm_up=20)
+    assert network.stations["bay"].waiting_room == 3
+    wait = SIM.estimate(network, "bay.wait_of_started", n=300, seed=0)
+    # In M/M/1/4 at a load of 1, whoever gets in finds 0 to 3 ahead, all equally likely.
+    assert wait.low < 1.5 < wait.high
+
+
+def test_trucks_that_never_leave_are_a_closed_population():
+    network = extracted(shops.quarry).replace(warm_up=30)
+    assert type(trucks := network.arrivals["loader"]) is Population and trucks.size == 6
+    weights = [math.perm(6, k) * 0.2**k for k in range(7)]  # the machine repair model
+    busy = SIM.estimate(network, "loader.utilization", n=300, seed=0)
+    assert busy.low < 1 - 1 / sum(weights) < busy.high
+
+
+def test_a_held_server_a_delay_and_two_visits_to_one_station():
+    (route,) = extracted(shops.ward).routes.values()
+    delay = Delay(Uniform(low=10, high=20))
+    assert route == (Seize("bed"), Step("nurse", 1.0), delay, Step("nurse", 3.0))
+
+
+def test_streams_with_priorities_and_patience():
+    network = extracted(shops.call_centre)
+    steps = {
+        kind: network.routes[place][0]
+        for place, by_class in network.arrivals.items()
+        for kind in by_class
+    }
+    assert steps["urgent_calls"] == Step("agent", 3.0, priority=1.0)
+    assert steps["routine_calls"].priority == 2
+    assert steps["routine_calls"].patience == Uniform(low=2, high=6)
+
+
+def test_shifts_a_rush_and_a_closing_time():
+    network = extracted(shops.canteen)
+    assert network.stations["till"].servers == Schedule({0: 1, 60: 3, 120: 2})
+    rng = np.random.default_rng(0)
+    times = np.concatenate(
+        [network.arrivals["till"].arrival_times(rng, 240) for _ in range(100)]
+    )
+    counts = np.histogram(times, [0, 60, 120, 181, 240])[0] / 100
+    assert counts == pytest.approx([15, 71, 16, 0], rel=0.2)
+
+
+def test_a_run_that_ends_when_all_have_left():
+    samples = SIM.sample(extracted(shops.bank), 200, seed=0)
+    assert (samples["arrivals"] == 30).all() and not samples["unfinished"].any()
+    assert 0.6 < samples["counter.utilization"].mean() < 0.8
+
+
+@pytest.mark.parametrize("kind", [simpy.PriorityResource, simpy.PreemptiveResource])
+def test_breaks_are_downtime_and_not_customers(kind):
+    network = extracted(desim.wrap(shops.surgery, kind=kind), 8)
+    preempts = kind is simpy.PreemptiveResource
+    assert network.stations["nurse"].preemption == ("resume" if preempts else None)
+    down = SIM.estimate(network, "nurse.downtime", n=20, seed=0).value
+    assert down == pytest.approx(6 * 15 / 500, abs=0.005)
+
+
+def test_stores_of_jobs_and_of_servers():
+    cut = extracted(shops.line, 8).stations["cut"]
+    assert (cut.servers, cut.waiting_room, cut.when_full) == (2, 2, "block")
+    assert extracted(shops.line, 8).routing == {"raw": "cut"}
+    boats = extracted(shops.hire, 8).stations["boats"]
+    assert boats == Station(boats.service, servers=3) and near(boats.service, 5, 1_500)
+
+
+@pytest.mark.parametrize("engine", ["auto", "simpy"])
+def test_its_outputs_are_those_of_a_trace_with_a_warm_up_and_queues_at_the_end(engine):
+    def line():
+        env = simpy.Environment()
+        cut, sew = simpy.Resource(env, 2), simpy.Resource(env)
+
+        def job():
+            yield from shops.use(env, cut, 2.3)
+            yield from shops.use(env, sew, 1.7)
+
+        env.process(shops.stream(env, lambda: 1, job))
+        env.run(until=40.05)
+
+    network = ExtractedNetwork(
+        stations={"cut": Station(2.3, servers=2), "sew": Station(1.7)},
+        arrivals={"cut": 1},
+        routing={"cut": "sew"},
+        horizon=40.05,
+        warm_up=5.5,
+    )
+    theirs = SIM.sample(desim.observe(desim.wrap(line), warm_up=5.5), 1, seed=0)
+    ours = desim.Simulator(engine=engine).sample(network, 1, seed=0)
+    both = set(theirs) & set(ours)
+    assert {"stay", "unfinished", "sew.wait", "cut.queue", "cut.utilization"} < both
+    assert {n: ours[n][0] for n in both} == pytest.approx(
+        {n: theirs[n][0] for n in both}
+    )
+
+
+def test_a_model_with_no_randomness_is_exact_at_a_capacity_that_was_not_traced():
+    network = extracted(shops.harbour, 8).replace({"stations.berth.servers": 4})
+    original = desim.wrap(shops.harbour, {"berth.capacity": 4})
+    ours, theirs = (SIM.sample(model, 1, seed=0) for model in (network, original))
+    assert ours["stay"] == pytest.approx(theirs["stay"])
+
+
+@pytest.mark.parametrize(
+    "model, cause",
+    [
+        (shops.supermarket, r"to 'tills\[.\]' depends on the queues"),
+        (shops.hurried, "the time at 'clerk' depends on the queue"),
+        (shops.busy_days, "at a rate set for a whole run"),
+        (shops.filling_station, "the level of the Container 'tank'"),
+        (lambda: 1, "no stations"),
+    ],
+)
+def test_it_refuses_by_station_and_cause(model, cause):
+    with pytest.raises(ExtractionError, match=cause):
+        extracted(model, 16)
+
+
+def test_several_environments_are_replications_or_scenarios():
+    def study(times=(1, 1)):
+        for time in times:
+            env = simpy.Environment()
+            till = simpy.Resource(env)
+            serve = functools.partial(shops.use, env, till, time)
+            env.process(shops.stream(env, lambda: shops.exp(3), serve))
+            env.run(until=30)
+
+    assert "2 Environments that are alike" in extracted(study, 8).report.notes[-1]
+    scenarios = desim.wrap(study, times=(1, 2))
+    assert extracted(scenarios, 8).stations["till"].service == 2
+    first = desim.extract(scenarios, 8, seed=0, environment=1, simulator=SIM)
+    assert first.stations["till"].service == 1
+    with pytest.raises(ValueError, match="environment is 3, but the model runs 2"):
+        desim.extract(scenarios, environment=3)
+
+
+@pytest.mark.parametrize("n, message", [(3, "at least 8"), (10**6, "the most is")])
+def test_a_bad_number_of_runs(n, message):
+    with pytest.raises(ValueError, match=message):
+        desim.extract(shops.clinic, n)
+
+
+SCRIPT = """
+import random, simpy
+BAYS = 1
+env = simpy.Environment()
+bay = simpy.Resource(env, BAYS)
+
+def car():
+    yield env.timeout(random.uniform(0, 60))
+    with bay.request() as turn:
+        yield turn
+        yield env.timeout(5)
+
+for _ in range(20):
+    env.process(car())
+env.run()
+"""
+
+
+def test_the_command_writes_the_source_of_a_script(tmp_path, capsys):
+    script, out = tmp_path / "wash.py", tmp_path / "network.py"
+    script.write_text(SCRIPT)
+    command = ["extract", str(script), "-s", "BAYS=2", "-n", "8", "--seed", "0"]
+    assert main([*command, "--workers", "1", "--out", str(out), "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["report"]["rows"]
+    assert runpy.run_path(str(out))["model"].stations["bay"] == Station(5.0, servers=2)
+    assert main([*command, "--out", str(script)]) == 2
+    assert script.read_text() == SCRIPT
