@@ -51,6 +51,7 @@ nav:
       - formats.md
       - papers.md
       - benchmarks.md
+      - benchmark-tables.md
   - Develop:
       - architecture.md
       - contributing.md

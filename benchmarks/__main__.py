@@ -1,21 +1,20 @@
-"""Run benchmarks, and write their figures into docs/benchmarks.md."""
+"""Run benchmarks, and write their figures into the manual."""
 
 from __future__ import annotations
 
 import argparse
 import importlib
 import inspect
-import re
+import subprocess
 import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from benchmarks.harness import Benchmark, Figure, Skip
+from benchmarks import manual
+from benchmarks.harness import Benchmark, Skip
 
 HERE = Path(__file__).parent
-PAGE = HERE.parent / "docs" / "benchmarks.md"
 SECTIONS = HERE.parent / "build" / "benchmarks"
-MARK = re.compile(r"^<!-- (\w+\.\w+) -->$", re.MULTILINE)
 
 
 def find(names: list[str]) -> Iterator[tuple[str, Benchmark]]:
@@ -33,31 +32,21 @@ def find(names: list[str]) -> Iterator[tuple[str, Benchmark]]:
                 yield full, item
 
 
-def row(figure: Figure) -> str:
-    verdict = "" if figure.met is None else "met" if figure.met else "**missed**"
-    cells = (figure.what, figure.measured, figure.beside, figure.target, verdict)
-    return "| " + " | ".join(cell.replace("|", r"\|") for cell in cells) + " |"
+def commit() -> str:
+    command = ["git", "rev-parse", "--short", "HEAD"]
+    found = subprocess.run(command, cwd=HERE, capture_output=True, text=True)
+    return found.stdout.strip() or "unknown"
 
 
 def measure(name: str, item: Benchmark, quick: bool) -> str:
     """Run one benchmark, printing as it goes, and return its section."""
-    lines = [f"## {item.title}", "", inspect.getdoc(item.run) or "", ""]
-    lines += ["| | measured | paper or peer | target | |", "|---|---|---|---|---|"]
+    lines = [f"### {item.title}", "", inspect.getdoc(item.run) or "", "", manual.HEADER]
+    source = f"Measured at commit {commit()} by `make bench ONLY={name}`."
     print(f"\n{name}: {item.title}", flush=True)
     for figure in item.run(quick):
-        lines.append(row(figure))
+        lines.append(manual.row(figure))
         print(lines[-1], flush=True)
-    return "\n".join([*lines, "", f"`make bench ONLY={name}`", ""])
-
-
-def write_page() -> None:
-    """Replace the sections that were measured, keeping the order of the page."""
-    head, *parts = MARK.split(PAGE.read_text(encoding="utf-8"))
-    sections = dict(zip(parts[::2], parts[1::2], strict=True))
-    for path in sorted(SECTIONS.glob("*.md")):
-        sections[path.stem] = path.read_text(encoding="utf-8")
-    body = [f"<!-- {name} -->\n{text.strip()}" for name, text in sections.items()]
-    PAGE.write_text("\n\n".join([head.strip(), *body]) + "\n", encoding="utf-8")
+    return "\n".join([*lines, "", source, ""])
 
 
 def main() -> None:
@@ -74,17 +63,19 @@ def main() -> None:
         parser.error(f"no benchmark is named {options.names}")
     SECTIONS.mkdir(parents=True, exist_ok=True)
     for name, item in chosen:
-        began = time.perf_counter()
+        began, spent = time.perf_counter(), time.process_time()
         try:
             section = measure(name, item, options.quick)
         except Skip as reason:
             print(f"skipped: {reason}")
             continue
-        print(f"({time.perf_counter() - began:.0f} s)")
+        wall, spent = time.perf_counter() - began, time.process_time() - spent
+        print(f"({wall:.0f} s, and {spent:.0f} s of this process's processor time)")
         if not options.quick:
             (SECTIONS / f"{name}.md").write_text(section, encoding="utf-8")
     if not (options.quick or options.no_page):
-        write_page()
+        staged = sorted(SECTIONS.glob("*.md"))
+        manual.publish({path.stem: path.read_text(encoding="utf-8") for path in staged})
 
 
 if __name__ == "__main__":

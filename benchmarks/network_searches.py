@@ -130,7 +130,7 @@ def by_optuna(space: desim.Space, cost: Cost, budget: int, n: int, seed: int) ->
 
 @benchmark("NTK-UCB against other searches")
 def ntk(quick: bool) -> Iterator[Figure]:
-    """Projects of six activities and ten optional links, as above, with crews that are
+    """Projects of six activities and ten optional links, with crews that are
     whole numbers or real ones. Each search has 10,000 runs; Optuna's TPE spends them on
     100 designs with common random numbers. Regret is the excess of a design's exact
     objective over the best that any search, or a long one on the exact mean, has found.

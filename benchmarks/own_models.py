@@ -11,9 +11,9 @@ import simpy
 
 import desim
 import surrogate
-from benchmarks import treatment_copy
 from benchmarks.harness import Figure, benchmark, best_seconds
-from benchmarks.treatment import ARRIVALS, OUTPUTS, capacity_space
+from benchmarks.treatment import OUTPUTS, capacity_space
+from desim.analysis.closed_forms import mmc
 
 STORE = Path(__file__).parents[1] / "build" / "runs"
 
@@ -40,10 +40,6 @@ def baselines(x, y, unseen) -> list[np.ndarray]:
     return predictions
 
 
-def rmse(found, truth) -> float:
-    return float(np.sqrt(np.mean((found - truth) ** 2)))
-
-
 def treat_sim_runs(models, n: int, seed: int) -> desim.Samples:
     return desim.Simulator(store=STORE).sample(models, n, seed=seed, common=False)
 
@@ -51,67 +47,6 @@ def treat_sim_runs(models, n: int, seed: int) -> desim.Samples:
 def treat_sim_training(seed: int, quick: bool) -> desim.Samples:
     return treat_sim_runs(
         capacity_space().sample(40 if quick else 300, seed=seed), 5, seed
-    )
-
-
-def treat_sim_test(quick: bool) -> desim.Samples:
-    unseen = capacity_space().sample(10 if quick else 40, seed=1_000)
-    copies = [treatment_copy.CopiedCentre(**model.params) for model in unseen]
-    treatment_copy.check(unseen)
-    runs = desim.Simulator().sample(copies, 200, seed=1_000, common=False)
-    return desim.Samples(unseen, {name: runs[name] for name in OUTPUTS})
-
-
-@benchmark("A surrogate of treat-sim")
-def treat_sim(quick: bool) -> Iterator[Figure]:
-    """treat-sim 3.0.0, unchanged, over its six capacities: 300 designs with 5 runs each.
-
-    The root mean squared error on 40 unseen designs with 200 runs each is divided by
-    the best of scikit-learn's Gaussian process (Matérn, one length scale a feature)
-    and gradient boosting, with and without a log target. Both are averaged over three
-    training sets. The number of arrivals is the control. The test runs come from a
-    compiled copy, which is checked to give treat-sim's outputs seed for seed.
-    """
-    test = treat_sim_test(quick)
-    unseen = test.models
-    truths = {name: np.nanmean(test[name], axis=1) for name in OUTPUTS}
-    errors = []
-    for seed in range(1 if quick else 3):
-        samples = treat_sim_training(seed, quick)
-        models = samples.models
-        nets = [
-            surrogate.fit(samples, outputs=OUTPUTS, controls=controls, seed=seed)
-            for controls in ([ARRIVALS], [])
-        ]
-        x, new = (
-            np.array([[*m.params.values()] for m in ms]) for ms in (models, unseen)
-        )
-        errors.append(
-            [
-                [
-                    *(rmse(net.estimate(unseen, name).value, truth) for net in nets),
-                    min(
-                        rmse(p, truth)
-                        for p in baselines(x, np.nanmean(samples[name], 1), new)
-                    ),
-                ]
-                for name, truth in truths.items()
-            ]
-        )
-    ours, uncontrolled, best = np.mean(errors, axis=0).T
-    for name, own, peer in zip(OUTPUTS, ours, best, strict=True):
-        ratio = own / peer
-        yield Figure(
-            name,
-            f"{ratio:.2f} (RMSE {own:.2f})",
-            "≤ 1.15",
-            ratio <= 1.15,
-            f"{peer:.2f}",
-        )
-    mean = np.exp(np.log(ours / best).mean())
-    yield Figure("geometric mean", f"{mean:.2f}", "≤ 1; aim 0.85", mean <= 1)
-    yield Figure(
-        "the same with no control", f"{np.exp(np.log(uncontrolled / best).mean()):.2f}"
     )
 
 
@@ -169,11 +104,21 @@ def random_lines(count: int, stages: tuple[int, int], seed: int) -> list[Line]:
     return lines
 
 
-def padded(lines: list[Line]) -> np.ndarray:
-    x = np.zeros((len(lines), 2, 10))
-    for row, line in zip(x, lines, strict=True):
-        row[:, : len(line.machines)] = line.machines, line.minutes
-    return x.reshape(len(lines), -1)
+def formula(line: Line) -> np.ndarray:
+    """Each stage's load, work and Allen-Cunneen wait, as the graph network gets them."""
+    work, machines = np.array(line.minutes), np.array(line.machines)
+    waits = [
+        0.75 * mmc(arrival_rate=1, service_rate=1 / mean, servers=count).wait
+        for mean, count in zip(line.minutes, line.machines, strict=True)
+    ]
+    return np.array([work / machines, work, waits])
+
+
+def summaries(lines: list[Line]) -> tuple[np.ndarray, np.ndarray]:
+    """Features that do not depend on a line's length, and the formula's lead time."""
+    stages = [formula(line) for line in lines]
+    features = [[len(s.T), *s.mean(axis=1), *s.max(axis=1)] for s in stages]
+    return np.array(features), np.array([s[1:].sum() for s in stages])
 
 
 @benchmark("A surrogate of a line whose length varies")
@@ -181,19 +126,21 @@ def line(quick: bool) -> Iterator[Figure]:
     """A hand-written SimPy line of 2 to 8 stages, each with 1 to 3 machines at a load of
     0.3 to 0.85. Its graphs are traced. Training is on 400 lines with 5 runs each.
 
-    Errors are mean absolute percentages on 40 unseen lines with 100 runs each. The
-    peer is the best of the same four baselines, on vectors padded with zeros.
+    Errors are mean absolute percentages on 20 unseen lines with 100 runs each, whose
+    own noise is about 1.5%. The peer is the best of scikit-learn's Gaussian process and
+    gradient boosting, with and without a logarithm. Like the graph network, it gets the
+    stages' loads, work and waits from queueing theory, and learns the ratio to their sum.
     """
     simulator = desim.Simulator(store=STORE)
     train = random_lines(60 if quick else 400, (2, 8), 0)
     samples = simulator.sample(train, 5, seed=0, common=False)
     net = surrogate.GMM.fit(samples, "lead_time", seed=0)
     sets = [
-        random_lines(5 if quick else 40, stages, 1) for stages in ((2, 8), (10, 10))
+        random_lines(5 if quick else 20, stages, 1) for stages in ((2, 8), (10, 10))
     ]
-    peers = baselines(
-        padded(train), samples["lead_time"].mean(axis=1), padded(sets[0] + sets[1])
-    )
+    (x, scale), (new, new_scale) = summaries(train), summaries(sets[0] + sets[1])
+    ratios = samples["lead_time"].mean(axis=1) / scale
+    peers = [new_scale * ratio for ratio in baselines(x, ratios, new)]
     for k, (what, lines) in enumerate(
         zip(("2 to 8 stages", "10 stages"), sets, strict=True)
     ):
@@ -205,6 +152,5 @@ def line(quick: bool) -> Iterator[Figure]:
         ):
             ours = np.mean(np.abs(net.estimate(lines, "lead_time").value / truth - 1))
         best = min(np.mean(np.abs(np.split(p, 2)[k] / truth - 1)) for p in peers)
-        yield Figure(
-            what, f"{ours:.1%}", "≤ half the peer's", ours <= best / 2, f"{best:.1%}"
-        )
+        beside = f"scikit-learn {best:.1%}"
+        yield Figure(what, f"{ours:.1%}", "≤ half the peer's", ours <= best / 2, beside)

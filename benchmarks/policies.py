@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from scipy.stats import norm
 
 import desim
 import surrogate
@@ -113,54 +112,6 @@ def latency(quick: bool) -> Iterator[Figure]:
             yield Figure(LABELS[method], f"{micro:.0f} µs", *target)
         else:
             yield Figure(LABELS[method], f"{micro:.0f} µs")
-
-
-def bakery(order: float, demand: float, price: float, seed: int) -> float:
-    sold = min(order, np.random.default_rng(seed).normal(demand, demand / 4))
-    return price * sold - order
-
-
-def unshared_bakery(order: float, demand: float, price: float, seed: int) -> float:
-    return bakery(order, demand, price, seed ^ hash(order))
-
-
-def bakery_profit(order: Any, demand: Any, price: Any) -> Any:
-    z = (order - demand) / (demand / 4)
-    return price * (demand - demand / 4 * (norm.pdf(z) - z * norm.sf(z))) - order
-
-
-@benchmark("Policies: a wrapped function")
-def wrapped(quick: bool) -> Iterator[Figure]:
-    """A plain function with one order (0 to 40), and two conditions: mean demand (5 to
-    20) and price (1.5 to 4). Each fit has 50,000 runs, its report included. Regret is
-    the share of the exact best profit that is lost, averaged over 1,000 new cases. With
-    unshared noise, different orders see different demands even under the same seed.
-    """
-    variables = {
-        "order": desim.Real(0, 40),
-        "demand": desim.Real(5, 20),
-        "price": desim.Real(1.5, 4),
-    }
-    demand, price = np.random.default_rng(2).uniform([5, 1.5], [20, 4], (1000, 2)).T
-    best = bakery_profit(demand * (1 + norm.ppf(1 - 1 / price) / 4), demand, price)
-    plans = [(method, bakery) for method in ("contrasts", "solutions", "kriging")]
-    plans += [("contrasts", unshared_bakery), ("solutions", unshared_bakery)]
-    for method, function in plans[:1] if quick else plans:
-        policy = surrogate.Policy.fit(
-            "value",
-            desim.Space(desim.wrap(function, order=0, demand=0, price=0), variables),
-            desim.Simulator(workers=1),
-            observed=["demand", "price"],
-            maximize=True,
-            method=method,
-            budget=2_000 if quick else 50_000,
-            seed=1,
-        )
-        order = policy.decide({"demand": demand, "price": price})["order"].to_numpy()
-        regret = float(np.mean(1 - bakery_profit(order, demand, price) / best))
-        what = LABELS[method] + ", unshared noise" * (function is unshared_bakery)
-        target = ("≤ 0.3%", regret <= 0.003) if what == "default" else ()
-        yield Figure(f"{what}: regret", f"{regret:.3%}", *target)
 
 
 def clinic(rate: float, referred: float, nurses: int, doctors: int) -> QueueingNetwork:

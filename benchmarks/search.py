@@ -184,7 +184,7 @@ def tree_search(quick: bool) -> Iterator[Figure]:
     """Each method has half a processor second on the same surrogate, for each of 20 seeds.
     The figures are the exact cost of the answers, with standard errors. The warehouse
     is `TourWarehouse` at 4 for each lane, on a GMM from 1,000 random designs. The
-    network is the one above at 1 for each edge removed. To beat a rival is to be lower
+    network has 8 activities, at 1 for each edge removed. To beat a rival is to be lower
     by Welch's one-sided test at 5%. The tree's rule for where to branch was developed
     on this warehouse, with other seeds; annealing has no such rule.
     """
@@ -270,7 +270,7 @@ def gradients(quick: bool) -> Iterator[Figure]:
 
 @benchmark("When a surrogate pays for itself")
 def break_even(quick: bool) -> Iterator[Figure]:
-    """The processor time for the data and the training of each surrogate above, and for
+    """The processor time for the data and the training of a graph surrogate, and for
     one query in a batch of 200. Beside it is the time to simulate one design until the
     standard error equals the surrogate's mean error on those designs. The surrogate
     breaks even after as many queries as it takes for the difference to repay the
@@ -312,9 +312,9 @@ def break_even(quick: bool) -> Iterator[Figure]:
                 else "never"
             )
             yield Figure(
-                f"{family}, error {error:.2%}, against {engine}",
+                f"{family}, against {engine}",
                 f"{fitted.seconds:.0f} s and {1e3 * query:.2f} ms a query: {queries}",
-                beside=f"{1e3 * needed * each:,.1f} ms a design",
+                beside=f"{1e3 * needed * each:,.1f} ms a design, to {error:.2%}",
             )
 
 

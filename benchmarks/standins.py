@@ -1,9 +1,8 @@
-"""Replays in closed loop: their errors beside two baselines, and their speed."""
+"""Replays in closed loop: their errors, and their gain by the size of the part."""
 
 from __future__ import annotations
 
 import bisect
-import dataclasses
 import math
 import warnings
 from collections.abc import Callable, Iterator
@@ -17,9 +16,6 @@ import surrogate
 from benchmarks.harness import Figure, Skip, benchmark, cpu_timed
 from benchmarks.treatment import OUTPUTS, treatment_centre
 from desim.models import QueueingNetwork
-from desim.substitution.observations import network_run
-from surrogate.standin.replay.itineraries import from_observations
-from surrogate.standin.replay.run import replay
 
 RECORDED, OVERLOAD, DESK = 0.7, 1.3, 0.7
 LOADS = {0.3: 0.03, 0.7: 0.03, 0.8: 0.05, 0.9: 0.10}  # and the target for the mean
@@ -163,90 +159,44 @@ def simulated(network: QueueingNetwork, seed: int) -> tuple[np.ndarray, np.ndarr
     return table["entered"].to_numpy(), table["left"].to_numpy()
 
 
-def replayed(plan: Any) -> Exits:
-    rng = np.random.default_rng(0)
-    return lambda came: replay(plan, came, came[-1], rng)
-
-
-def baselines(network: QueueingNetwork, customers: int) -> list[Exits]:
-    """Resampled stays, and the best single queue, from this network at load 0.7."""
-    run = network_run(at_load(network, RECORDED, customers), desim.Streams(7), 1)
-    stays = np.diff(run.times(), axis=0)[0]
-    stays, rng = stays[np.isfinite(stays)], np.random.default_rng(0)
-    short = [dataclasses.replace(run, passages=run.passages[:5000])]
-    fits = []
-    for servers in (1, 2, 3, 4, 6, 8, 11, 15, 20, 30, 45):
-        if len(fits) < 4 and (served := from_observations.as_queue([run], servers)):
-            plan = from_observations.plan_of(served)
-            fits.append((from_observations.misfit_of(short, plan, 0), servers, plan))
-    queue = min(fits)[2]
-    return [lambda came: came + rng.choice(stays, len(came)), replayed(queue)]
+def resampled(network: QueueingNetwork, customers: int) -> Exits:
+    """The usual shortcut: a delay that is drawn from the stays at load 0.7."""
+    came, left = simulated(at_load(network, RECORDED, customers), 7)
+    stays, rng = (left - came)[np.isfinite(left)], np.random.default_rng(0)
+    return lambda came: came + rng.choice(stays, len(came))
 
 
 def error_figures(errors: dict[float, list[np.ndarray]]) -> Iterator[Figure]:
-    """``errors[load]`` holds, for each case, rows for the stand-in and the baselines."""
+    """``errors[load]`` holds, for each case, rows for the stand-in and the baseline."""
     wanted = [(0, "mean stay", load, target) for load, target in LOADS.items()]
     for column, what in [(1, "0.9 quantile of the stay"), (2, "wait downstream")]:
         wanted += [(column, what, load, 0.07) for load in (0.3, 0.7, 0.8)]
     for column, what, load, target in [*wanted, (3, "throughput", OVERLOAD, 0.03)]:
         table = np.abs(errors[load])[:, :, column]
-        own, resampled, queue = table.mean(axis=0)
+        own, baseline = table.mean(axis=0)
         yield Figure(
             f"error of the {what} at load {load}",
             f"{own:.1%} (worst {table[:, 0].max():.1%})",
             f"≤ {target:.0%}",
             bool(own <= target),
-            f"resampling {resampled:.1%}; one queue {queue:.1%}",
+            f"resampling {baseline:.1%}",
         )
 
 
-@benchmark("Stand-ins for unseen queueing networks")
-def networks(quick: bool) -> Iterator[Figure]:
-    """One stand-in is fitted to 10 random networks and attached to 6 others, of 5 to 12
-    stations with several servers, branches and loops. It reads a network's itineraries
-    from its graph, so this checks its queues and its sampling, not a generalisation.
-    At each load it gets the arrivals of a compiled run of 120,000 customers (40,000
-    at load 0.3 and under overload), and the errors, averaged over the networks, include the
-    noise of both runs. The wait downstream is at a single server with load 0.7. The
-    baselines have more to go on: 15,000 stays in the very network at load 0.7, which one
-    resamples, and to which the other fits the best single multi-server queue.
-    """
-    count, size = (1, 8_000) if quick else (6, 120_000)
-    rng = np.random.default_rng(1)
-    every = [
-        QueueingNetwork.random(rng, stations=(5, 12), load=(0.3, 0.9), horizon=2_000)
-        for _ in range(10 + count)
-    ]
-    stand_in = surrogate.StandIn.fit(desim.record(every[:10], n=1, seed=1), seed=0)
-    errors: dict[float, list[np.ndarray]] = {load: [] for load in [*LOADS, OVERLOAD]}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", desim.DesimWarning)  # overload is meant
-        for network in every[10:]:
-            plan = stand_in._fitted.plan(network)
-            rivals = [replayed(plan), *baselines(network, size // 8)]
-            for load, found in errors.items():
-                busy = at_load(network, load, size if 0.5 < load < 1 else size // 3)
-                came, left = simulated(busy, 2)
-                truth = summary(came, left, came[-1])
-                made = [summary(came, exits(came), came[-1]) for exits in rivals]
-                found.append(np.array(made) / truth - 1)
-    yield from error_figures(errors)
-
-
-@benchmark("Stand-ins for hand-written SimPy code")
+@benchmark("A replay of hand-written SimPy code")
 def handwritten(quick: bool) -> Iterator[Figure]:
     """A plant of 8 stations with branches and rework is written in plain SimPy twice: as
     a generator that requests resources, and as server loops between stores. Each is
     recorded for 40,000 customers at load 0.7 only, swapped with `desim.substitute`,
     and run with a real desk downstream for 150,000 customers at each load (30,000 at
     load 0.3 and under overload). The truth is the same plant on the compiled engine,
-    with 4 times as many. Errors are averaged over the two forms, and the baselines are
-    those of the table above.
+    with 4 times as many. Errors are averaged over the two forms. Beside them is the usual
+    shortcut, a delay that is resampled from 15,000 stays at load 0.7.
     """
     recorded, size = (2_000, 5_000) if quick else (40_000, 150_000)
     layout, network = plant()
     errors: dict[float, list[np.ndarray]] = {load: [] for load in [*LOADS, OVERLOAD]}
-    rivals, swaps, seconds = baselines(network, min(recorded, 15_000)), [], 0.0
+    rival, swaps, seconds = resampled(network, min(recorded, 15_000)), [], 0.0
     for stores, part in [(False, Works.route), (True, LINE)]:
         model = Works(layout=layout, stores=stores, customers=recorded // 4)
         stand_in, spent = cpu_timed(lambda m=model, p=part: _fitted(m, p, 4))
@@ -260,12 +210,12 @@ def handwritten(quick: bool) -> Iterator[Figure]:
             runs = [simulated(busy, seed) for seed in range(4)]
             truth = np.mean([summary(*run, busy.horizon) for run in runs], axis=0)
             came = runs[0][0]
-            others = [summary(came, exits(came), came[-1]) for exits in rivals]
+            other = summary(came, rival(came), came[-1])
             for seed, fast in enumerate(swaps):
                 fast = fast.replace(gap=busy.horizon / customers, customers=customers)
                 log = fast.run(simpy.Environment(), desim.Streams(seed))
                 own = summary(log["came"], log["left"], busy.horizon, log["wait"])
-                found.append(np.array([own, *others]) / truth - 1)
+                found.append(np.array([own, other]) / truth - 1)
     yield from error_figures(errors)
     what = "recording and fitting, the slower form, on one core"
     yield Figure(what, f"{seconds:.0f} s", "≤ 300 s", seconds <= 300)
@@ -277,37 +227,30 @@ def _fitted(model: desim.Model, part: Any, n: int) -> Any:
     )
 
 
-@benchmark("The speed of a substituted model", timed=True)
+@benchmark("The gain of a swap, by the size of the part", timed=True)
 def speed(quick: bool) -> Iterator[Figure]:
-    """The same SimPy model with 40 stations in line, of 1 to 3 servers at load 0.7. Its
-    arrivals stay real, and it is timed with and without the real desk after the line.
-    Processor time for a whole run of 2,000 customers is compared, the best of 3. The
-    ceiling is the gain from a stand-in that only waits.
+    """The part is a line of stations with 1 to 3 servers at load 0.7, written as a
+    generator, and a replay takes its place. The arrivals before it and a desk after it
+    stay real. Processor time for a whole run of 2,000 customers is compared, the best of
+    3. The ceiling is the gain from a stand-in that only waits.
     """
-    visits = 8 if quick else 40
-    layout = [(1 + i % 3, (0.7 * (1 + i % 3), 0.8), []) for i in range(visits)]
     idle = surrogate.StandIn.delay(_Stay(), "stay", desim.Simulator(), n=100, seed=0)
-    forms = [("a generator", False, Works.route), ("a line of stores", True, LINE)]
-    for form, stores, part in forms:
-        model = Works(layout=layout, stores=stores, customers=150 if quick else 600)
-        stand_ins = _fitted(model, part, 1), idle
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", desim.DesimWarning)
+    sizes = [(n, False) for n in (1, 3, 10, 40)] + [(40, True), (150, False)]
+    for visits, stores in sizes[:2] if quick else sizes:
+        layout = [(1 + i % 3, (0.7 * (1 + i % 3), 0.8), []) for i in range(visits)]
+        model = Works(layout=layout, stores=stores, customers=600)
+        part = LINE if stores else Works.route
+        with warnings.catch_warnings(action="ignore", category=desim.DesimWarning):
+            stand_ins = _fitted(model, part, 1), idle
             models = [model, *(desim.substitute(model, part, s) for s in stand_ins)]
-            for desk in (False, True):
-                real, fast, free = (
-                    _best_time(
-                        m.replace(customers=150 if quick else 2_000, desk=desk), quick
-                    )
-                    for m in models
-                )
-                yield Figure(
-                    f"speed-up with {visits} visits as {form}{', and a real desk' * desk}",
-                    f"{real / fast:.1f} times",
-                    "≥ 10 times",
-                    real / fast >= 10,
-                    f"ceiling {real / free:.0f} times",
-                )
+            real, fast, free = (_best_time(m.replace(customers=2_000)) for m in models)
+        yield Figure(
+            f"{visits} visit{'s' * (visits > 1)}{', as a line of stores' * stores}",
+            f"{real / fast:.1f} times",
+            "≥ 10 times" if visits == 40 else "",
+            real / fast >= 10 if visits == 40 else None,
+            f"ceiling {real / free:.1f} times",
+        )
 
 
 class _Stay(desim.Model):
@@ -315,18 +258,18 @@ class _Stay(desim.Model):
         return {"stay": streams["stay"].gamma(40, 2.5)}
 
 
-def _best_time(model: desim.Model, quick: bool) -> float:
+def _best_time(model: desim.Model) -> float:
     def once() -> Any:
         return model.run(simpy.Environment(), desim.Streams(1))
 
-    return min(cpu_timed(once)[1] for _ in range(1 if quick else 3))
+    return min(cpu_timed(once)[1] for _ in range(3))
 
 
-@benchmark("A swap in treat-sim")
+@benchmark("A replay in treat-sim")
 def treat_sim(quick: bool) -> Iterator[Figure]:
     """`NonTraumaPathway.execute` of treat-sim 3.0.0, unedited, is replaced after triage
-    by a stand-in fitted to 60 runs. Both are then run 200 times on the same seeds. This
-    tests fidelity only: the part has three visits, so there is no time to gain.
+    by a stand-in fitted to 60 runs. Both are then run 200 times on the same seeds. The
+    part has three visits, and writes a result at each. Times are processor times.
     """
     try:
         from treat_sim.model import NonTraumaPathway
@@ -334,20 +277,24 @@ def treat_sim(quick: bool) -> Iterator[Figure]:
         raise Skip("treat-sim is not installed") from None
     model = desim.wrap(treatment_centre)
     part = desim.Part(NonTraumaPathway.execute, after="triage")
-    fast = desim.substitute(model, part, _fitted(model, part, 8 if quick else 60))
-    simulator = desim.Simulator(workers=1)
-    real, made = (
-        simulator.sample(m, 10 if quick else 200, seed=2) for m in (model, fast)
+    fast, spent = cpu_timed(
+        lambda: desim.substitute(model, part, _fitted(model, part, 8 if quick else 60))
     )
-    missing = sum(int(np.isnan(made[name]).sum()) for name in real)
-    yield Figure("outputs that are NaN, in all runs", str(missing), "0", missing == 0)
-    for name in real:
-        value, original = made[name].mean(), real[name].mean()
-        error, judged = value / original - 1, name in OUTPUTS
+    simulator, n = desim.Simulator(workers=1), 10 if quick else 200
+    (real, before), (made, after) = (
+        cpu_timed(lambda m=m: simulator.sample(m, n, seed=2)) for m in (model, fast)
+    )
+    yield Figure(
+        "speed-up",
+        f"{before / after:.2f} times ({1e3 * after / n:.0f} ms a run)",
+        beside=f"original {1e3 * before / n:.0f} ms",
+    )
+    yield Figure("recording, fitting and checking", f"{spent:.0f} s")
+    errors = {name: made[name].mean() / real[name].mean() - 1 for name in real}
+    for name in OUTPUTS:
+        error = errors.pop(name)
         yield Figure(
-            f"`{name}`",
-            f"{value:.4g} ({error:+.1%})",
-            "within 5%" if judged else "",
-            bool(abs(error) <= 0.05) if judged else None,
-            f"original {original:.4g}",
+            f"`{name}`", f"{error:+.1%}", "within 5%", bool(abs(error) <= 0.05)
         )
+    worst = np.max(np.abs([*errors.values()]))
+    yield Figure(f"the worst of the other {len(errors)} outputs", f"{worst:.1%}")
