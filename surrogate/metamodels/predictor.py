@@ -23,13 +23,14 @@ from surrogate.encoding.parameters import Design
 from surrogate.metamodels.answers import Answers
 from surrogate.metamodels.calibration import Errors, UncalibratedWarning
 from surrogate.metamodels.identity.check import CodeCheck
+from surrogate.page.save import SavesPage
 from surrogate.storage import Saveable
 
 if TYPE_CHECKING:
     from surrogate.standin.standin import StandIn
 
 
-class Predictor(Saveable, Sealed):
+class Predictor(Saveable, SavesPage, Sealed):
     """A surrogate of whole models. It answers the same calls as the simulator.
 
     Attributes:

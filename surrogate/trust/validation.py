@@ -143,6 +143,12 @@ class Validation(Reported):
 
         return validation_figure(self._checks, path)
 
+    def save_page(self, path: PathLike, *, title: str = "Validation") -> None:
+        """Write one HTML file with the verdict, the errors and their plots."""
+        from desim.plots.result_pages import validation_page
+
+        validation_page(self.verdict, self.report, self._checks, title).save(path)
+
 
 def validate(
     net: Any,

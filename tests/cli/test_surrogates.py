@@ -1,3 +1,8 @@
+import base64
+import json
+import re
+
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -93,6 +98,15 @@ def test_one_design_from_the_command_line_to_a_file(command, tmp_path):
     assert pd.read_csv(tmp_path / "a.csv")["wait"][0] == pytest.approx(6, rel=0.1)
     assert command("predict shop.desim -s tills=2 -s rate=12 -s huors=1").status == 2
     assert command("predict shop.py -s tills=2").status == 2
+
+
+def test_a_page_holds_the_saved_surrogates_answers(command, tmp_path):
+    line = "page shop.desim --model shop.py:Shop -v tills=2:5 --out"
+    assert command(line, tmp_path / "shop.html").status == 0
+    page = (tmp_path / "shop.html").read_text("utf-8")
+    table = json.loads(re.search(r'id="data"[^>]*>(.*?)</script>', page)[1])["table"]
+    means = np.frombuffer(base64.b64decode(table["bytes"]), "<f4").reshape(4, -1)[:, 0]
+    assert means == pytest.approx(16 / np.arange(2, 6), rel=0.05)
 
 
 def test_optimize_on_the_surrogate(command):

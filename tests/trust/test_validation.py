@@ -29,6 +29,9 @@ def test_a_sound_surrogate_is_trusted(desk_net, tmp_path):
     assert len(figure.axes) == 3
     assert (tmp_path / "validation.png").stat().st_size > 10_000
     plt.close(figure)
+    found.save_page(tmp_path / "validation.html")
+    page = (tmp_path / "validation.html").read_text("utf-8")
+    assert found.report.notes[-1] in page and page.count("<svg") == 3
 
 
 def test_a_biased_one_is_not(desk_net):
