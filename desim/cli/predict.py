@@ -12,6 +12,7 @@ from desim.cli.designs import designs_for, models_of, respelt
 from desim.cli.failures import naming_options
 from desim.cli.loading import load_surrogate
 from desim.cli.output import Json, check_target, hush, show
+from desim.core.files import TABLE_SUFFIXES, write_table
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -26,7 +27,8 @@ def predict(
     settings: options.Settings = None,
     outputs: options.Statistics = None,
     out: Annotated[
-        Path | None, typer.Option(help="Write the answers to a .csv or .parquet.")
+        Path | None,
+        typer.Option(help="Write the answers to a .csv, .xlsx or .parquet."),
     ] = None,
     model: Annotated[
         str | None,
@@ -45,10 +47,9 @@ def predict(
     Example:
       desim predict clinic.desim designs.csv -o stay -o 'q0.9(stay)'
     """
-    from desim.core.files import write_table
     from desim.core.report import Report
 
-    check_target(out, ".csv", ".parquet", inputs=(designs,))
+    check_target(out, *TABLE_SUFFIXES, inputs=(designs,))
     fixed = parsing.settings(settings)
     how = {
         "sheet": sheet,

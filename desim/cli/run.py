@@ -11,6 +11,7 @@ import typer
 from desim.cli import options, parsing
 from desim.cli.loading import load_model
 from desim.cli.output import Json, check_target, hush, show
+from desim.core.files import TABLE_SUFFIXES, write_table
 
 if TYPE_CHECKING:
     from desim.core.estimate import Estimate
@@ -23,7 +24,7 @@ def run(
     outputs: options.Statistics = None,
     n: Annotated[int, typer.Option("-n", "--n", min=1, help="Replications.")] = 100,
     out: Annotated[
-        Path | None, typer.Option(help="Write each run to a .csv or .parquet.")
+        Path | None, typer.Option(help="Write each run to a .csv, .xlsx or .parquet.")
     ] = None,
     seed: options.Seed = None,
     level: options.Level = 0.95,
@@ -42,11 +43,10 @@ def run(
     """
     from desim import Mean, Simulator
     from desim.core.errors import fraction
-    from desim.core.files import write_table
     from desim.core.report import Report
     from desim.core.skew import check_typical_shape
 
-    check_target(out, ".csv", ".parquet")
+    check_target(out, *TABLE_SUFFIXES)
     fraction("level", level)
     statistics = {text: parsing.statistic(text) for text in outputs or ()}
     hush()

@@ -11,6 +11,7 @@ import typer
 from desim.cli import options, parsing
 from desim.cli.loading import load_model
 from desim.cli.output import Json, check_target, hush, show
+from desim.core.files import TABLE_SUFFIXES
 
 if TYPE_CHECKING:
     from desim.core.model import Model
@@ -29,7 +30,9 @@ def trace(
     warm_up: options.WarmUp = 0.0,
     report: Annotated[File, typer.Option(help="Write one HTML page.")] = None,
     graph: Annotated[File, typer.Option(help="Draw to a .png, .svg or .pdf.")] = None,
-    log: Annotated[File, typer.Option(help="Write a .csv or .parquet log.")] = None,
+    log: Annotated[
+        File, typer.Option(help="Write a .csv, .xlsx or .parquet log.")
+    ] = None,
     run: Annotated[
         int | None,
         typer.Option(min=1, help="Which Environment to show.", show_default="the last"),
@@ -52,7 +55,7 @@ def trace(
 
     check_target(report, ".html", ".htm")
     check_target(graph, ".png", ".svg", ".pdf")
-    check_target(log, ".csv", ".parquet")
+    check_target(log, *TABLE_SUFFIXES)
     hush()
     loaded = load_model(model, parsing.settings(settings), seed_argument=seed_argument)
     traced = trace_for(loaded, warm_up, bool(report or log), max_events)
