@@ -36,6 +36,7 @@ nav:
       - paths.md
       - standins.md
       - trust.md
+      - inference.md
   - Decide:
       - optimization.md
       - trade-offs.md

@@ -152,3 +152,14 @@ def check(models: Sequence[desim.Model]) -> None:
         real = treatment_centre(seed, **model.params).iloc[0]
         copied = [*copied_centre(seed, **model.params).values()]
         np.testing.assert_allclose(copied, real, atol=1e-9)
+
+
+@functools.cache
+def day_of(seed: int) -> np.ndarray:
+    """The random numbers of a run, kept. Rows 2 to 8 but for 5 are durations."""
+    return _day(seed)
+
+
+def outputs_of(day: np.ndarray, capacities: Sequence[int]) -> np.ndarray:
+    """treat-sim's sixteen outputs for some random numbers."""
+    return _runs(day, np.array([capacities]))[0]

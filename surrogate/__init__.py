@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from surrogate.inputs.agents.agent import Agent
     from surrogate.inputs.nim.model import NIM
     from surrogate.inputs.wgan.model import WGAN
+    from surrogate.learning.inference.infer import MisfitWarning, infer_parameters
     from surrogate.learning.learn import AccuracyWarning, learn
     from surrogate.loading import load
     from surrogate.metamodels.calibration import UncalibratedWarning
@@ -46,6 +47,7 @@ __all__ = [
     "FidelityWarning",
     "Guarded",
     "Guided",
+    "MisfitWarning",
     "PiecewiseLinear",
     "Policy",
     "StandIn",
@@ -55,6 +57,7 @@ __all__ = [
     "discriminator_test",
     "explain",
     "fit",
+    "infer_parameters",
     "learn",
     "load",
     "validate",
@@ -71,6 +74,7 @@ __getattr__, __dir__ = lazy_exports(
         "surrogate.inputs.nim.model": ["NIM"],
         "surrogate.inputs.wgan.model": ["WGAN"],
         "surrogate.search.guided": ["Guided"],
+        "surrogate.learning.inference.infer": ["MisfitWarning", "infer_parameters"],
         "surrogate.learning.learn": ["AccuracyWarning", "learn"],
         "surrogate.metamodels.data.dataset": ["CommonNumbersWarning"],
         "surrogate.metamodels.dggmm": ["DGGMM"],

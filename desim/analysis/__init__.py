@@ -4,6 +4,7 @@ from desim.analysis.closed_forms import jackson, mg1, mmc, mmck
 from desim.analysis.comparison import Comparison, compare
 from desim.analysis.control_variate import Controlled, control_variates
 from desim.analysis.designs import factorial, latin_hypercube, sobol
+from desim.analysis.draws import estimate_over
 from desim.analysis.intervals import (
     interval,
     proportion_interval,
@@ -38,6 +39,7 @@ __all__ = [
     "compare",
     "control_variates",
     "effective_sample_size",
+    "estimate_over",
     "factorial",
     "interval",
     "jackson",

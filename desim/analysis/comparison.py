@@ -10,10 +10,12 @@ from typing import Any
 import numpy as np
 
 from desim.analysis import differences
+from desim.analysis.draws import DrawValues
 from desim.analysis.sequential import extended, first_runs
 from desim.core.errors import fraction, unknown_name, whole_number
 from desim.core.estimate import Estimate
 from desim.core.evaluator import Evaluator
+from desim.core.files import PathLike
 from desim.core.model import Model, as_models, call_text
 from desim.core.report import Report, Tabulated
 from desim.core.samples import Samples
@@ -22,6 +24,7 @@ from desim.core.streams import resolve_seed
 from desim.core.values import value_key
 
 MAX_PAIRS = 20_000
+_NO_EVALUATOR = "compare needs an evaluator: desim.Simulator() or a surrogate"
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -34,7 +37,7 @@ class Comparison(Tabulated):
         pairs: The positions of the two scenarios in each difference.
         differences: First minus second. With probability ``level``, *all* these
             intervals hold.
-        samples: The runs; None from a surrogate.
+        samples: The runs; None from a surrogate, or over draws.
     """
 
     statistic: Statistic
@@ -83,14 +86,20 @@ class Comparison(Tabulated):
         note = f"All intervals hold together at {self.differences.level * 100:g}%."
         return Report(f"Differences in the {self.statistic}", rows, [note])
 
+    def save_page(self, path: PathLike, *, title: str = "Comparison") -> None:
+        """Write one HTML file with each scenario's estimate, and the differences."""
+        from desim.plots.result_pages import comparison_page
+
+        comparison_page(self, title).save(path)
+
 
 def compare(
-    models: Sequence[Model] | Mapping[str, Model] | Samples,
+    models: Sequence[Model] | Mapping[str, Model | Sequence[Model]] | Samples,
     statistic: str | Statistic,
     evaluator: Evaluator | None = None,
     *,
     baseline: str | int | None = None,
-    n: int = 100,
+    n: int | None = None,
     seed: int | None = None,
     common: bool = True,
     level: float = 0.95,
@@ -103,6 +112,9 @@ def compare(
     Runs are paired by replication, so common random numbers narrow them too. On a
     surrogate the intervals cover its own error, which mostly cancels between nearby designs.
 
+    Each scenario gets ``n`` runs, by default 100. A scenario may also be a list of equally
+    likely models, as for ``estimate_over``; the lists are paired draw by draw.
+
     >>> import desim
     >>> shop = desim.wrap(lambda tills: np.random.normal(10) / tills, tills=1)
     >>> scenarios = [shop.replace(tills=tills) for tills in (1, 2, 3)]
@@ -110,9 +122,13 @@ def compare(
     ['tills=3']
     """
     statistic, level = as_statistic(statistic), fraction("level", level)
+    if isinstance(models, Mapping) and not all(
+        isinstance(m, Model) for m in models.values()
+    ):
+        return _over_draws(models, statistic, evaluator, baseline, n, seed, level)
     listed, names = _named(models.models if isinstance(models, Samples) else models)
     pairs, seed = _pairs(names, baseline), resolve_seed(seed)
-    n = whole_number("n", n, least=2)
+    n = whole_number("n", 100 if n is None else n, least=2)
     samples: Samples | None
     if isinstance(models, Samples):
         if models.engine == "surrogate":
@@ -122,7 +138,7 @@ def compare(
             )
         samples = models
     elif evaluator is None:
-        raise TypeError("compare needs an evaluator: desim.Simulator() or a surrogate")
+        raise TypeError(_NO_EVALUATOR)
     else:
         samples = first_runs(evaluator, listed, [statistic], seed, common)
         if samples is None:
@@ -138,6 +154,24 @@ def compare(
     estimates = statistic.of(samples, level=level)
     gaps = differences.from_runs(samples, statistic, pairs, level)
     return Comparison(statistic, names, estimates, pairs, gaps, samples)
+
+
+def _over_draws(
+    scenarios: Mapping[str, Any],
+    statistic: Statistic,
+    evaluator: Evaluator | None,
+    baseline: str | int | None,
+    n: int | None,
+    seed: int | None,
+    level: float,
+) -> Comparison:
+    _, names = _named({name: as_models(own)[0][0] for name, own in scenarios.items()})
+    if evaluator is None:
+        raise TypeError(_NO_EVALUATOR)
+    pairs = _pairs(names, baseline)
+    found = DrawValues.of([*scenarios.values()], statistic, evaluator, n, seed, level)
+    gaps = found.differences(pairs).estimates(level, together=True)
+    return Comparison(statistic, names, found.estimates(level), pairs, gaps, None)
 
 
 def varying_parameters(models: Sequence[Model]) -> list[str]:

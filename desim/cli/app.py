@@ -17,6 +17,7 @@ from desim.cli.demo import demo
 from desim.cli.edit import edit
 from desim.cli.extract import extract
 from desim.cli.fit import fit
+from desim.cli.infer import infer
 from desim.cli.optimize import optimize
 from desim.cli.page import page
 from desim.cli.pareto import pareto
@@ -41,6 +42,7 @@ for command in (
     edit,
     fit,
     predict,
+    infer,
     optimize,
     pareto,
     page,

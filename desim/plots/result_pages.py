@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from matplotlib.axes import Axes
 
 from desim.core.estimate import Estimate
@@ -35,7 +36,7 @@ def comparison_page(result: Comparison, title: str) -> Page:
         {"scenario": name, **_ends(result.estimates[i])}
         for i, name in enumerate(result.names)
     ]
-    source = "a surrogate" if result.samples is None else "simulation"
+    source = "simulation" if np.any(result.estimates.n) else "a surrogate"
     caption = f"The {result.statistic} by {source}, with {_level(result.estimates)}"
     page.heading("Scenarios").table(Report(caption, rows)).heading("Differences")
     if len(result.pairs) <= MOST_DRAWN:

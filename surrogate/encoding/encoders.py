@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
@@ -86,15 +87,16 @@ class ParameterEncoder:
         """Encode models, without running them."""
         labels = {_parameter(name) for name in self.columns.names if HAS in name}
         rows = _rows(models, self.families, labels)
+        constants = functools.cache(self._constants)
         for i, model in enumerate(models):
             if isinstance(model, Design):
-                rows[i] = self._completed(rows[i], model.values)
+                rows[i] = constants(tuple(model.values)) | rows[i]
         features, out_of_range = self.columns.encode(rows)
         _check_family(models, self.families, out_of_range)
         return Batch.flat(torch.from_numpy(features), out_of_range)
 
-    def _completed(self, row: Row, given: Mapping[str, Any]) -> Row:
-        """Add the parameters that never varied to a row that leaves them out."""
+    def _constants(self, given: Sequence[str]) -> Row:
+        """The parameters that never varied, for a row that has only those ``given``."""
         known = dict.fromkeys(map(_parameter, self.columns.names))
         for name in given:
             if not any(_within(each, name) for each in known):
@@ -103,12 +105,11 @@ class ParameterEncoder:
             if not any(_within(name, each) for each in given):
                 raise ValueError(f"a value for the parameter {name!r} is missing")
         constants = zip(self.columns.names, self.columns.low, strict=True)
-        absent = {
+        return {
             name: value
             for name, value in constants
             if not any(_within(_parameter(name), each) for each in given)
         }
-        return absent | row
 
 
 @dataclasses.dataclass(frozen=True)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from desim.core.errors import Unsupported
+from desim.core.model import Model
 from desim.core.samples import Samples
 from desim.core.statistics import Mean, Probability, Quantile, Statistic
 from desim.core.streams import replication_normals, resolve_seed
@@ -27,13 +28,15 @@ from surrogate.metamodels.heads.distribution import RunNetwork, sizes_for
 from surrogate.metamodels.heads.marginal import Marginals, Shape
 from surrogate.metamodels.heads.mean.regression import LEVEL, SCALE, Regression
 from surrogate.metamodels.predictor import Generative
-from surrogate.nn.cvae import Condition, Sizes
+from surrogate.nn.cvae import Condition, Observations, Sizes
 from surrogate.nn.mixture import NumpyMixtures
+from surrogate.nn.training import one_thread
 from surrogate.storage import Arrays, set_weights, weights_of, within
 
 _SAMPLING_NODES = 7  # draws use the whole latent, so their mean needs a finer rule
 _READ = 96  # designs read at once, so that their quadratures fit in the cache
 _DRAWS = 4096  # runs decoded at once
+_DENSITY_NODES, _DENSITIES = 3, 40_000  # of the latent's rule; values taken at once
 
 
 class GGMM(Metamodel, Generative):
@@ -219,6 +222,35 @@ class GGMM(Metamodel, Generative):
         self._network = RunNetwork(self._encoder.widths, Sizes(**settings["vae"]))
         set_weights(self._network, arrays, "runs.")
         self._notes, self._copula = settings["notes"], within(arrays, "copula.")
+
+
+def log_density(net: GGMM, models: Sequence[Model], runs: Mapping[str, Array]) -> Array:
+    """The log density of n runs under each model, (m, n). NaN marks a missing value.
+
+    It lacks a term that is the same for all models of a fixed structure.
+    """
+    k, n = len(net.outputs), len(next(iter(runs.values())))
+    found, batch = [], net._encoder.encode(models)
+    for rows in torch.arange(len(models)).split(max(1, _DENSITIES // (n * k))):
+        part, ends = batch.select(rows), np.full((2, len(rows), n, k), np.nan)
+        with one_thread(), torch.no_grad():
+            means = net._regression.forecast(part, range(k))
+            given = net._network.condition(part, means[..., LEVEL])
+            mixtures = net._network.vae.marginals(given, _DENSITY_NODES).rows()
+            forecasts = torch.cat([means, mixtures], 2).numpy()
+            for name, values in runs.items():
+                j = net.outputs.index(name)
+                if not net._shapes[j].spread:
+                    raise Unsupported(
+                        f"{name!r} is the same in all runs of a design, so observations "
+                        "of it have no density; give (mean, standard error)"
+                    )
+                ends[..., j] = net._marginals(forecasts[:, j], j).standardized(values)
+            lower, upper = torch.from_numpy(ends).float()
+            known = ~lower.isnan()
+            seen = Observations(lower.where(known, 0.0), upper.where(known, 0.0), known)
+            found.append(net._network.vae.log_density(given, seen, _DENSITY_NODES))
+    return torch.cat(found).double().numpy()
 
 
 def _is_proportional(table: Array) -> bool:

@@ -139,23 +139,24 @@ class ConditionalVAE(nn.Module):
             mean, log_sd = self.encoder(torch.cat([middle, embedding], 2)).chunk(2, 2)
             z = mean + log_sd.exp() * noise[..., :1]
             log_ratio = (z**2 - noise[..., :1] ** 2) / 2 - log_sd
-        mixtures = self._decode(given, z)
-        lower, upper, known = (part[:, :, None] for part in seen)
-        has_intervals = bool((upper > lower).any())
-        fit = mixtures.log_likelihood(lower, upper if has_intervals else None)
-        fit = (fit * known).sum(-1)
-        if self.sizes.rank:
-            shares = mixtures.cdf(lower)
-            if has_intervals:  # a random point within each keeps this a lower bound
-                within = torch.special.ndtr(noise[:, :, None, 1:])
-                shares = shares.lerp(mixtures.cdf(upper), within)
-            scores = torch.special.ndtri(shares.clamp(1e-5, 1 - 1e-5))
-            fit = fit + _log_copula(scores, self._factors(given)[:, None], known)
+        within = torch.special.ndtr(noise[:, :, None, 1:])
+        fit = self._fit(given, z, seen, within)
         each = log_prior + fit - log_ratio
         total = each.logsumexp(-1)
         posterior = (each - total[..., None]).detach()
         nats = (posterior.exp() * (posterior - log_prior + log_ratio)).sum(-1)
         return total, nats
+
+    def log_density(self, given: Condition, seen: Observations, nodes: int) -> Tensor:
+        """The log density of each observation, (m, n), by quadrature over the latent."""
+        points, weights = np.polynomial.hermite_e.hermegauss(
+            nodes if self.sizes.regimes else 1
+        )
+        log_prior, each = self._log_prior(given)[:, None], []
+        for point, share in zip(points, np.log(weights / weights.sum()), strict=True):
+            z = log_prior.new_full((1, 1, 1), point)
+            each.append(share + log_prior + self._fit(given, z, seen, 0.5))
+        return torch.cat(each, dim=2).logsumexp(2)
 
     def generate(self, given: Condition, noise: Tensor) -> tuple[Tensor, Tensor]:
         """For one case, n draws from standard normals of shape (n, ``sizes.noises``).
@@ -174,6 +175,26 @@ class ConditionalVAE(nn.Module):
         sds = (1 + factors.square().sum(-1)).sqrt()[regime]
         scores = (shared + noise[:, rank : rank + k]) / sds
         return self._decode(given, z).rows()[0, draws, regime], scores
+
+    def _fit(
+        self, given: Condition, z: Tensor, seen: Observations, within: Tensor | float
+    ) -> Tensor:
+        """The decoder's log density, (m, n, regimes).
+
+        The copula reads a value that is an interval at the share ``within`` of it.
+        """
+        mixtures = self._decode(given, z)
+        lower, upper, known = (part[:, :, None] for part in seen)
+        has_intervals = bool((upper > lower).any())
+        fit = mixtures.log_likelihood(lower, upper if has_intervals else None)
+        fit = (fit * known).sum(-1)
+        if self.sizes.rank:
+            shares = mixtures.cdf(lower)
+            if has_intervals:  # a random point within each keeps this a lower bound
+                shares = shares.lerp(mixtures.cdf(upper), within)
+            scores = torch.special.ndtri(shares.clamp(1e-5, 1 - 1e-5))
+            fit = fit + _log_copula(scores, self._factors(given)[:, None], known)
+        return fit
 
     def _log_prior(self, given: Condition) -> Tensor:
         """The log probability of each regime, (m, regimes)."""

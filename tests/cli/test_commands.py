@@ -53,6 +53,16 @@ def test_a_script_gets_its_own_arguments(command, tmp_path):
     assert found["entities"] == 2
 
 
+def test_infer_from_a_figure_to_a_workbook(command, tmp_path):
+    line = "infer shop.py:Shop -v rate=10.0:20.0 --observed wait=14+-0.5 --budget 120"
+    done = command(f"{line} --seed 0 --workers 1 --json --out", tmp_path / "rates.xlsx")
+    (rate,) = done.data["parameters"]  # the mean wait is the rate
+    assert (rate["low"], rate["high"]) == pytest.approx((13, 15.1), abs=0.4)
+    assert pd.read_excel(tmp_path / "rates.xlsx")["rate"].mean() == pytest.approx(
+        rate["mean"]
+    )
+
+
 def test_run_estimates_each_statistic(command, tmp_path):
     line = "run shop.py:Shop -s tills=2 -n 200 --seed 1 --level 0.999 --json --out"
     asked = {

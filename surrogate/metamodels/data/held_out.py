@@ -59,6 +59,10 @@ class HeldOut:
             )
         return self._errors[statistic]
 
+    def measured(self, statistic: Statistic) -> Errors:
+        """The errors for a statistic, once ``errors`` has measured them."""
+        return self._errors[statistic]
+
     def estimate(
         self, statistic: Statistic, prediction: Prediction, level: float
     ) -> Estimate:

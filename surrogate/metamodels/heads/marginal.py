@@ -75,6 +75,12 @@ class Marginals:
         top = self._centre[i] + self.shape.reach
         return self.shape.support.values(np.minimum(linked, top)) * self.scale[i]
 
+    def standardized(self, values: Array) -> tuple[Array, Array]:
+        """The stretch of ``standard`` that gives each of n values: two ends, (m, n)."""
+        lower, upper = self.shape.support.interval(values / self.scale[:, None])
+        location, spread = self._location[:, None], self.shape.spread
+        return (lower - location) / spread, (upper - location) / spread
+
     @functools.cached_property
     def _centre(self) -> Array:
         return self.shape.centre(self.mean / self.scale)

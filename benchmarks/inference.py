@@ -1,0 +1,217 @@
+"""Posteriors of unknown parameters against simulated truths, beside ABC and sbi."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import io
+import tempfile
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+
+import desim
+import surrogate
+from benchmarks import treatment_copy
+from benchmarks.harness import Figure, benchmark
+from desim.optimize.space.space import coded
+
+SIMULATOR = desim.Simulator(workers=1)
+BUDGET, DAYS, LEVEL = 600, 20, 0.9
+
+
+class Queue(desim.Model):
+    """A day of 100 customers at one server, with exponential gaps and services."""
+
+    gap: float = 1.5
+    service: float = 0.6
+
+    def run(self, env, streams):
+        gaps, work = streams["day"].exponential([[self.gap], [self.service]], (2, 100))
+        walk = np.r_[0, np.cumsum(work[:-1] - gaps[1:])]
+        waits = walk - np.minimum.accumulate(walk)
+        return {"wait": waits.mean(), "busy": work.sum() / gaps.sum()}
+
+
+class Centre(desim.Model):
+    """treat-sim with its usual capacities, and two of its durations times a factor."""
+
+    exam: float = 1.0
+    treatment: float = 1.0
+
+    def run(self, env, streams):
+        day = treatment_copy.day_of(int(streams["day"].integers(4_000))).copy()
+        day[4] *= self.exam
+        day[6] *= self.treatment
+        found = treatment_copy.outputs_of(day, (1, 1, 3, 2, 1, 1))
+        return {"time": found[9], "exam wait": found[5]}
+
+
+QUEUE = desim.Space(Queue, gap=desim.Real(1, 2), service=desim.Real(0.3, 0.9))
+CENTRE = desim.Space(Centre, exam=desim.Real(0.6, 1.3), treatment=desim.Real(0.6, 1.3))
+
+
+def table(runs: desim.Samples) -> np.ndarray:
+    """The outputs along a last axis."""
+    return np.stack([runs[name] for name in runs.outputs], axis=-1)
+
+
+def drawn(space: desim.Space, n: int, seed: int):
+    """Values from the prior, (n, d), and their models."""
+    rows = coded(space)
+    values = rows.from_unit(np.random.default_rng(seed).random((n, rows.width)))
+    return values, [rows.model(row) for row in values]
+
+
+def ours(space, days: desim.Samples, raw: bool, seed: int) -> np.ndarray:
+    """Each parameter's mean, and the ends of its interval: (3, d); NaN if none fits."""
+    observed = {
+        name: days[name]
+        if raw
+        else (days[name].mean(), days[name].std(ddof=1) / DAYS**0.5)
+        for name in days
+    }
+    with warnings.catch_warnings(action="ignore", category=desim.DesimWarning):
+        found = surrogate.infer_parameters(
+            space, observed, SIMULATOR, budget=BUDGET, seed=seed
+        )
+    if not found.fits:
+        return np.full((3, len(space.variables)), np.nan)
+    estimates = [found.estimate(name, level=LEVEL) for name in space.variables]
+    return np.transpose([[e.value, e.low, e.high] for e in estimates])
+
+
+@functools.cache
+def prior_runs(space, runs_each: int, seed: int):
+    values, models = drawn(space, BUDGET // runs_each, seed)
+    return values, table(SIMULATOR.sample(models, runs_each, seed=seed, common=False))
+
+
+def rejection(space, days, seed: int, runs_each: int, kept: int) -> np.ndarray:
+    """The mean of the designs whose mean outputs are nearest, in logarithms."""
+    values, runs = prior_runs(space, runs_each, seed)
+    made = np.log(runs.mean(axis=1) + 1e-3)
+    gaps = (made - np.log(table(days).mean(axis=0) + 1e-3)) / made.std(axis=0)
+    return values[np.argsort((gaps**2).sum(axis=1))[:kept]].mean(axis=0)
+
+
+def by_sbi(space, days, seed: int, rounds: int) -> np.ndarray:
+    """The posterior mean from sbi's neural likelihood of single runs, in logarithms."""
+    import torch
+
+    grid, _ = drawn(space, 4_000, 0)
+    seen = torch.tensor(np.log(table(days) + 1e-3)).float()
+
+    def weights(density):
+        with torch.no_grad():
+            each = seen[:, None].expand(-1, len(grid), -1)
+            total = density.log_prob(each, torch.tensor(grid).float()).sum(0)
+        return total.double().softmax(0).numpy()
+
+    if rounds == 1:
+        return weights(_amortised(space, seed)) @ grid
+    values, rng = drawn(space, BUDGET // rounds, seed)[0], np.random.default_rng(seed)
+    trainer = _trainer(seed)
+    for turn in range(rounds):
+        shares = weights(_trained(trainer, space, values, 100 * seed + turn))
+        values = grid[rng.choice(len(grid), len(values), p=shares)]
+    return shares @ grid
+
+
+@functools.cache
+def _amortised(space, seed: int):
+    return _trained(_trainer(seed), space, drawn(space, BUDGET, seed)[0], seed)
+
+
+def _trainer(seed: int):
+    import torch
+    from sbi.inference import NLE
+
+    torch.manual_seed(seed)
+    with contextlib.chdir(tempfile.mkdtemp()):  # it writes logs
+        return NLE(show_progress_bars=False)
+
+
+def _trained(trainer, space, values, seed: int):
+    import torch
+
+    models = [coded(space).model(row) for row in values]
+    runs = table(SIMULATOR.sample(models, 1, seed=seed, common=False))[:, 0]
+    pair = (torch.tensor(each).float() for each in (values, np.log(runs + 1e-3)))
+    with (
+        contextlib.redirect_stdout(io.StringIO()),
+        warnings.catch_warnings(action="ignore"),
+    ):
+        return trainer.append_simulations(*pair).train()
+
+
+def judged(space, truths: int, raw: bool, sequential: int) -> Iterator[Figure]:
+    """The figures for some truths. sbi's slow, sequential form gets the first few."""
+    true, models = drawn(space, truths, 1_000)
+    days = [SIMULATOR.sample(m, DAYS, seed=5_000 + i) for i, m in enumerate(models)]
+    value, low, high = np.stack(
+        [ours(space, d, raw, i) for i, d in enumerate(days)], axis=1
+    )
+    what, scale = (
+        "raw days" if raw else "means",
+        np.ptp(drawn(space, 4_000, 0)[0], axis=0),
+    )
+    covered, refused = (
+        np.mean((low <= true) & (true <= high)),
+        np.isnan(value[:, 0]).sum(),
+    )
+    yield Figure(
+        f"{what}: coverage over {truths} truths",
+        f"{covered:.1%}; no value fits in {refused}",
+        "86 to 96%",
+        bool(0.86 <= covered <= 0.96),
+    )
+
+    def error(found):
+        found = np.asarray(found)
+        return np.sqrt(np.nanmean(((found - true[: len(found)]) / scale) ** 2))
+
+    settings = [(1, 5), (1, 15), (1, 40), (4, 3), (4, 8), (20, 1), (20, 3)]
+    abc = min(
+        error([rejection(space, d, i % 5, *how) for i, d in enumerate(days)])
+        for how in settings
+    )
+    peers = {"rejection ABC": (abc, truths)}
+    with contextlib.suppress(ImportError):
+        found = [by_sbi(space, d, i % 5, 1) for i, d in enumerate(days)]
+        peers["sbi in one round"] = error(found), truths
+        if found := [by_sbi(space, d, i, 3) for i, d in enumerate(days[:sequential])]:
+            peers["sbi in three rounds"] = error(found), sequential
+    for name, (theirs, count) in peers.items():
+        own = error(value[:count])
+        yield Figure(
+            f"{what}: error over {count} truths",
+            f"{own:.2%}",
+            "the best, or within 5%",
+            bool(own <= 1.05 * theirs),
+            f"{name} {theirs:.2%}",
+        )
+
+
+@benchmark("Inferring parameters: a queue")
+def queue(quick: bool) -> Iterator[Figure]:
+    """The mean gap and the mean service are drawn from the prior, and 20 days observed.
+
+    Each day gives its mean wait and its load. Every method has 600 runs. Coverage is of
+    90% intervals, over both parameters; a refusal counts as a miss. The error is the root
+    mean square of the posterior mean's, as a share of each range. ABC has the best of
+    seven settings, chosen afterwards. sbi, if it is installed, always gets the raw days.
+    """
+    yield from judged(QUEUE, 1 if quick else 200, False, 0 if quick else 20)
+    yield from judged(QUEUE, 1 if quick else 50, True, 0)
+
+
+@benchmark("Inferring parameters: treat-sim")
+def treat_sim(quick: bool) -> Iterator[Figure]:
+    """As for the queue, on the compiled copy of treat-sim.
+
+    The times of examination and of non-trauma treatment are unknown, from 0.6 to 1.3 times
+    their defaults. A day gives the total non-trauma time and the wait for examination.
+    """
+    yield from judged(CENTRE, 1 if quick else 200, False, 0)

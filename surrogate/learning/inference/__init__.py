@@ -1,0 +1,1 @@
+"""Inferring unknown parameters from figures that were observed in the real system."""

@@ -1,0 +1,156 @@
+"""The likelihood of the observed data at any design, from a surrogate of the model."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from desim.core.errors import DesimWarning
+from desim.core.input_uncertainty import runs_of_data
+from desim.core.intervals import normal_quantile, standardized_moment
+from desim.core.model import Model
+from desim.core.samples import Samples
+from desim.core.statistics import Mean, Variance, bounds_of
+from desim.core.types import Array
+from surrogate.learning.inference.observed import ObservedData, ObservedFigure
+from surrogate.metamodels.calibration import Prediction
+from surrogate.metamodels.ggmm import GGMM, log_density
+from surrogate.metamodels.predictor import answer
+
+FREEDOM = 25  # Student's tails, since a standard error is itself an estimate
+_STUDIES, _RUNS = 300, 30  # generated, to see how the errors of figures go together
+_SPREAD_ERROR = 0.25  # of the logarithm of a variance that a GGMM gives
+
+
+class Likelihood:
+    """Log likelihoods of designs, which allow for the surrogate's own error.
+
+    Args:
+        net: A GGMM of the outputs; for means alone, a GMM will do.
+        runs: Those that it was trained on.
+        centre: A design that fits about as well as any, if one is known yet.
+    """
+
+    def __init__(
+        self, net: Any, data: ObservedData, runs: Samples, centre: Model | None
+    ) -> None:
+        self.net, self.data = net, data
+        # No density was learned beyond the most extreme run, and it may be zero there.
+        self._raw = {
+            name: column.clip(np.nanmin(runs.table(name)), np.nanmax(runs.table(name)))
+            for name, column in data.raw.items()
+        }
+        self._correlations = [np.eye(len(data.figures))]
+        self._inherited = dict.fromkeys(data.outputs, 0.0)
+        self._weight = 1.0
+        if centre is not None and isinstance(net, GGMM):
+            self._learn_from_runs(centre, runs.models[0])
+
+    def __call__(self, designs: Sequence[Model]) -> Array:
+        """The log likelihood of each design, up to a constant."""
+        total = np.zeros(len(designs))
+        if self.data.figures:
+            total += self._of_figures(designs)
+        if self.data.raw:
+            total += self._weight * log_density(self.net, designs, self._raw).sum(1)
+        return total
+
+    def misfits(self, designs: Sequence[Model]) -> tuple[Array, Array]:
+        """For each summary, the designs' values, and the data's distance in errors."""
+        values, gaps, errors = self._compared(designs, self.data.summaries)
+        return values, gaps / np.hypot(*errors)
+
+    def spread_misfits(self, design: Model) -> dict[str, float]:
+        """For each output with observations, how many errors their variance is off."""
+        found = {}
+        for name, column in self.data.raw.items():
+            known, statistic = column[~np.isnan(column)], Variance(name)
+            own = (
+                answer(self.net, [design], [statistic]).predictions[statistic].value[0]
+            )
+            if known.var() and own:
+                kurtosis = max(standardized_moment(known[None], 4)[0], 9.0)
+                error = np.hypot(np.sqrt((kurtosis - 1) / len(known)), _SPREAD_ERROR)
+                found[name] = float(np.log(known.var(ddof=1) / own) / error)
+        return found
+
+    def _of_figures(self, designs: Sequence[Model]) -> Array:
+        """Figures may come from the same days or from others, so both are allowed for."""
+        _, gaps, (observed, own) = self._compared(designs, self.data.figures)
+        k, either = gaps.shape[1], []
+        for correlation in self._correlations:
+            covariance = correlation * observed[:, :, None] * observed[:, None]
+            factor = np.linalg.cholesky(covariance + own[..., None] ** 2 * np.eye(k))
+            distance = (np.linalg.solve(factor, gaps[..., None]) ** 2).sum(axis=(1, 2))
+            size = np.log(factor.diagonal(axis1=1, axis2=2)).sum(axis=1)
+            either.append(-size - (FREEDOM + k) / 2 * np.log1p(distance / FREEDOM))
+        return special.logsumexp(either, axis=0)
+
+    def _compared(
+        self, designs: Sequence[Model], figures: Sequence[ObservedFigure]
+    ) -> tuple[Array, Array, Array]:
+        """Values (m, k), the figures less those, and both sides' errors, (2, m, k)."""
+        answers = answer(self.net, designs, [each.statistic for each in figures])
+        columns = []
+        for figure in figures:
+            statistic = figure.statistic
+            prediction = answers.predictions[statistic]
+            own = prediction.uncertainty
+            if not isinstance(statistic, Mean):  # that is only the error of the mean
+                errors = answers.held_out[statistic].measured(statistic)
+                own = errors.half_widths(prediction, 0.8)[0] / normal_quantile(0.8)
+            gap, error, own = _linked(figure, prediction, own.clip(1e-9, 1e9))
+            inherited = (
+                self._inherited[statistic.output] * error / (figure.error or 1.0)
+            )
+            columns.append([prediction.value, gap, error, np.hypot(own, inherited)])
+        table = np.stack(columns, axis=2)
+        return table[0], table[1], table[2:]
+
+    def _learn_from_runs(self, centre: Model, model: Model) -> None:
+        """Generate runs at one design, for what hardly changes across the posterior.
+
+        ``model`` is a real one, for the error that it has if it was itself fitted.
+        """
+        with warnings.catch_warnings(action="ignore", category=DesimWarning):
+            runs = self.net.sample(centre, _STUDIES * _RUNS, seed=0, extrapolate=True)
+        for name in self.data.outputs:
+            data_runs = runs_of_data([model], name)[0]
+            self._inherited[name] = float(runs[name].std() / np.sqrt(data_runs))
+        if len(self.data.figures) > 1:
+            estimates = [
+                bounds_of(each, runs[each.output].reshape(_STUDIES, _RUNS))[0]
+                for each, _, _ in self.data.figures
+            ]
+            with np.errstate(invalid="ignore", divide="ignore"):
+                correlation = 0.98 * np.nan_to_num(np.corrcoef(estimates))
+            np.fill_diagonal(correlation, 1.0)
+            self._correlations.append(correlation)
+        # The surrogate errs alike for every observation, so they count for fewer.
+        for name, column in self.data.raw.items():
+            mean = answer(self.net, [centre], [Mean(name)]).predictions[Mean(name)]
+            own = (mean.uncertainty / mean.support.slope(mean.value))[0]
+            share = (own**2 + self._inherited[name] ** 2) / (runs[name].var() or np.inf)
+            self._weight = min(
+                self._weight, 1 / (1 + share * np.isfinite(column).sum())
+            )
+
+
+def _linked(
+    figure: ObservedFigure, prediction: Prediction, own: Array
+) -> tuple[Array, Array, Array]:
+    """A figure less the predictions, its error, and theirs, on the scale that suits.
+
+    A low mean of skewed values comes with a low standard error, which a logarithm
+    undoes. Near a bound it would distort, so there the values are taken as they are.
+    """
+    support, value, ones = prediction.support, np.array(figure.value), np.ones_like(own)
+    error = figure.error * support.slope(value)
+    if support.low < value < support.high and error < 0.5:
+        return support.link(value) - support.link(prediction.value), error * ones, own
+    own = own / support.slope(prediction.value)
+    return value - prediction.value, figure.error * ones, own.clip(min=1e-12)
