@@ -125,6 +125,37 @@ def solve_links(entering: Mapping[int, float], links: Links) -> dict[int, float]
     )
 
 
+def solve_absorption(
+    links: Links, ends: Mapping[int, int], count: int
+) -> dict[int, Array]:
+    """For each node, the flow from it that first reaches each of ``count`` kinds of end.
+
+    ``ends`` gives the kind of each node at which the flow stops.
+    """
+    kinds = np.eye(count)
+    passing = {node: i for i, node in enumerate(sorted(links.keys() - ends.keys()))}
+    direct, listed = np.zeros((size := len(passing), count)), []
+    for node, i in passing.items():
+        for j, share in links[node]:
+            if j in ends:
+                direct[i, ends[j]] += share
+            else:  # a little is lost, so that a closed loop has a solution too
+                listed.append((i, passing[j], share * (1 - 1e-13)))
+    rows, columns, shares = np.array(listed).reshape(-1, 3).T
+    at = rows.astype(int), columns.astype(int)
+    if listed and size <= _DENSE:
+        np.add.at(system := np.eye(size), at, -shares)
+        direct = np.linalg.solve(system, direct)
+    elif listed:
+        from scipy import sparse
+        from scipy.sparse.linalg import splu
+
+        onward = sparse.coo_array((shares, at), (size, size))
+        direct = splu((sparse.eye_array(size) - onward).tocsc()).solve(direct)
+    found = dict(zip(passing, direct.round(11).clip(0), strict=True))
+    return found | {node: kinds[kind] for node, kind in ends.items()}
+
+
 def arrival_rate(source: Source, horizon: float) -> float:
     """The mean number of customers that an open source sends in a unit of time."""
     timing, limit = source.process.timing, source.process.limit or math.inf

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import collections
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,7 @@ from desim.models.queueing.theory.demand import (
     Demand,
     mean_of,
     scv_of,
+    solve_absorption,
     solve_links,
 )
 
@@ -46,26 +47,26 @@ def routed_demand(plan: Plan, capacity: Array) -> Demand:
     for index, (rate, first) in enumerate(zip(rates, net.firsts, strict=True)):
         for j, share in first.items():
             entering[j] += rate * share
-        visits = net.next_visits(first)
-        visits.pop(_EXIT, None)
-        for j, share in visits.items():
-            external[tasks[j].kind, tasks[j].station] += rate * share
-            entries.append((index, tasks[j].station, rate * share))
+            if j != _EXIT:
+                onward = rate * net.next_stations([(j, share)])[:-1]
+                external[tasks[j].kind] += onward
+                entries += [(index, *each) for each in _nonzero(onward)]
     flow = solve_links(entering, net.links)
     sums = np.zeros((5, *external.shape))
-    moves: dict[tuple[int, int, int], float] = collections.defaultdict(float)
+    moves: dict[tuple[int, int], Any] = collections.defaultdict(float)
     for i in filter(net.is_visit, flow):
         (mean, variance), task = net.uses[i], tasks[i]
         own = mean_of(task.service) * net.weight(task)
-        visits = net.next_visits(_summed(net.links[i]))
-        values = [1, mean, mean**2 + variance, own, visits.pop(_EXIT, 0.0)]
+        visits = net.next_stations(net.links[i])
+        values = [1, mean, mean**2 + variance, own, visits[-1]]
         sums[:, task.kind, task.station] += flow[i] * np.array(values)
-        for j, share in visits.items():
-            moves[task.kind, task.station, tasks[j].station] += flow[i] * share
+        moves[task.kind, task.station] += flow[i] * visits[:-1]
     service, squares, own_time, exits = sums[1:] / sums[0].clip(1 / HUGE)
     scv = (squares / (service**2).clip(1 / HUGE) - 1).clip(0, demand.WILDEST)
     links = tuple(
-        (k, i, j, rate / sums[0, k, i]) for (k, i, j), rate in moves.items() if rate
+        (k, i, j, rate / sums[0, k, i])
+        for (k, i), row in moves.items()
+        for j, rate in _nonzero(row)
     )
     delays = (i for i in flow if i >= 0 and tasks[i].action == DELAY)
     elsewhere = sum(
@@ -100,6 +101,9 @@ class _TaskNetwork:
         self.times = [mean_of(task.service) for task in plan.tasks]
         self.weights = self._time_forks(everyone)
         self.uses = {i: self._use(i) for i in everyone if self.is_visit(i)}
+        ends = {i: self.tasks[i].station for i in self.links if self.is_visit(i)}
+        out = len(plan.nodes)
+        self._ahead = solve_absorption(self.links, ends | {_EXIT: out}, out + 1)
 
     def is_visit(self, node: int) -> bool:
         return node >= 0 and self.tasks[node].action <= SEIZE
@@ -111,19 +115,10 @@ class _TaskNetwork:
             within = self.tasks[within[0]].within
         return float(within is None)
 
-    def next_visits(self, start: Flow) -> dict[int, float]:
-        """Follow shares through whatever is not at a station."""
-        found: dict[int, float] = collections.defaultdict(float)
-        for _ in range(_ROUNDS):
-            passing = []
-            for i, share in start.items():
-                if self.is_visit(i) or i == _EXIT:
-                    found[i] += share
-                elif share > _NEGLIGIBLE:
-                    passing += [(j, share * part) for j, part in self.links[i]]
-            if not (start := _summed(passing)):
-                break
-        return found
+    def next_stations(self, start: Iterable[tuple[int, float]]) -> Array:
+        """Follow shares to the next station of each; the last entry is the way out."""
+        nobody = np.zeros(len(self.plan.nodes) + 1)
+        return sum((share * self._ahead[i] for i, share in start), nobody)
 
     def rates(self) -> list[float]:
         """Each source's rate; a population's by Schweitzer's mean value analysis."""
@@ -219,3 +214,7 @@ def _summed(pairs: Any) -> dict[int, float]:
     for node, share in pairs:
         sums[node] += share
     return sums
+
+
+def _nonzero(values: Array) -> list[tuple[int, float]]:
+    return [(j, value) for j, value in enumerate(values.tolist()) if value]
