@@ -24,7 +24,7 @@ GUARD = "__desim_guarded__"  # the builtin that holds `guarded`
 # These libraries reach files only in ways that `scratch_files` redirects.
 _REDIRECTED = {
     *(sys.stdlib_module_names - {"ctypes", "dbm", "shelve"}),
-    *("simpy", "numpy", "scipy", "pandas", "pyarrow", "polars", *OURS),
+    *("simpy", "numpy", "scipy", "pandas", "polars", *OURS),
     *("matplotlib", "mpl_toolkits", "pylab", "seaborn", "plotly"),
 }
 _PANDAS_HDF = {"to_hdf", "read_hdf", "HDFStore"}

@@ -31,7 +31,7 @@ from desim.wrapping.scratch_folder import WRITING, Function, ScratchFolder
 from desim.wrapping.sources import is_own_file
 
 # These read and write in compiled code, after they pass the path to `expanduser`.
-_COMPILED_LIBRARIES = ("pyarrow", "polars")
+_COMPILED_LIBRARIES = ("pyarrow.", "polars.", "pandas.io.parquet.")
 _PATH_KEYWORDS = ("file", "path", "fname", "database", "src")
 # Each audit event that changes files, and how many of its arguments are their paths.
 _CHANGES = {"os.rename": 2, "os.link": 2, "os.symlink": 2} | dict.fromkeys(
@@ -155,7 +155,7 @@ def _expanding(real: Function) -> Function:
     def expanduser(path: Any) -> Any:
         path = real(path)
         caller = str(sys._getframe(1).f_globals.get("__name__"))
-        if caller.partition(".")[0] in _COMPILED_LIBRARIES:
+        if f"{caller}.".startswith(_COMPILED_LIBRARIES):
             with _real_files() as run, contextlib.suppress(FileNotFoundError):  # a URL
                 if run and not run.has_ended:
                     full = run.folder.full(path := run.folder.located(path))

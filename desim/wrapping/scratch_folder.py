@@ -44,10 +44,18 @@ class ScratchFolder:
         return bool(self.removed or (self.root.exists() and os.listdir(self.root)))
 
     def located(self, path: Any) -> Any:
-        """A relative path as from the script's folder, if it leads nowhere from here."""
-        if self._home == self._start or os.path.isabs(path):
+        """A path as from the script's folder, if it leads nowhere from the working one.
+
+        It may have been made absolute, as by ``os.path.abspath``.
+        """
+        if self._home == self._start:
             return path
-        parts = Path(os.fsdecode(path)).parts
+        given = Path(os.fsdecode(path))
+        if given.is_absolute():
+            if not given.is_relative_to(self._start):
+                return path
+            given = given.relative_to(self._start)
+        parts = given.parts
         first = Path(*parts[: parts.count("..") + 1])
         if (self._start / first).exists() or not (self._home / first).exists():
             return path

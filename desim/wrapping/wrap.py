@@ -55,7 +55,9 @@ def wrap(
         from desim.wrapping.sources import read_script  # slow to import
 
         path, source = read_script(function)
-        script = Script(path, source, {}, seed_argument, bool(keep_seeds), check_effects)
+        script = Script(
+            path, source, {}, seed_argument, bool(keep_seeds), check_effects
+        )
         return observe(script).replace(given)
     if not callable(function):
         raise TypeError(f"wrap takes a function or a script's path, not {function!r}")

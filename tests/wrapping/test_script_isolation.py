@@ -152,6 +152,9 @@ WRITE = "pd.DataFrame({'x': [1]}).to_csv"
         f"{WRITE}('a.csv'); import pyarrow.csv as c; x = c.read_csv('a.csv')['x'][0].as_py()",
         "import pyarrow as pa, pyarrow.csv as c\n"
         "c.write_csv(pa.table({'x': [1]}), 'a.csv'); x = pd.read_csv('a.csv').x[0]",
+        "pd.DataFrame({'x': [1]}).to_parquet('a.csv'); x = pd.read_parquet('a.csv').x[0]",
+        "import pyarrow as pa\nwith pa.OSFile('a.csv', 'wb') as f: f.write(b'1')\n"
+        "x = int(pathlib.Path('a.csv').read_text())",
         f"with tempfile.TemporaryDirectory() as d:\n  {WRITE}(d + '/b')\n"
         "  shutil.move(d + '/b', 'a.csv')\nx = pd.read_csv('a.csv').x[0]",
     ],
@@ -179,9 +182,10 @@ def test_files_beside_the_script_are_found_from_another_folder(project, tmp_path
         (tmp_path / name).write_text("x\n5\n")
     text = (
         "x = pd.read_csv('rates.csv').x[0] + pd.read_csv('a.csv').x[0]\n"
-        f"{WRITE}('reports/x.csv'); x += len(os.listdir('reports'))"
+        f"{WRITE}('reports/x.csv'); {WRITE}(os.path.abspath('reports/y.csv'))\n"
+        "x += len(os.listdir('reports'))"
     )
-    assert once(project(text))["x"] == 5 + 99 + 1
+    assert once(project(text))["x"] == 5 + 99 + 2
     assert not any((tmp_path / "reports").iterdir())
 
 
