@@ -21,7 +21,7 @@ from desim.core.errors import (
 from desim.core.report import Report, Reported
 from desim.core.streams import resolve_seed
 from desim.core.types import Array
-from desim.inputs.distributions import Constant, Distribution
+from desim.inputs.distributions import Constant, Distribution, Empirical
 from desim.inputs.families import FAMILIES
 from desim.inputs.family_fit import FamilyFit, fit_family, fit_frequencies
 from desim.inputs.rounding import rounding_step
@@ -74,7 +74,8 @@ def fit_distribution(
     They are ranked by BIC. Each has a Kolmogorov-Smirnov distance, whose p-value
     comes from a parametric bootstrap: the textbook one is far too large for a
     distribution that was fitted to the same data. A rounded value stands for the
-    interval around it.
+    interval around it. If all are rejected, and none was named, the best is the
+    empirical distribution.
 
     Args:
         families: Any of exponential, gamma, lognormal, weibull, uniform, triangular
@@ -109,13 +110,16 @@ def fit_distribution(
     rows = [fit.row(rng) for fit in found]
     rows = [{**row, "rejected": row["p"] <= alpha} for row in rows]
     all_rejected = all(row["rejected"] for row in rows)
-    for category, message in _warnings(x, all_rejected, alpha).items():
+    if all_rejected and families is None:
+        found.insert(0, FamilyFit("empirical", Empirical(x), np.nan, None, x))
+        rows.insert(0, {**found[0].row(rng), "rejected": False})
+    for category, message in _warnings(x, all_rejected, found[0], alpha).items():
         warn(message, category)
         notes.append(f"{message[0].upper()}{message[1:]}.")
-    if not found[0].is_discrete:
+    if not found[-1].is_discrete:
         notes += [f"The values are rounded to steps of {step:g}."] * (step > 0)
     if families is None:  # name only those of the kind that was chosen
-        kind = found[0].is_discrete
+        kind = found[-1].is_discrete
         skipped = [name for name in skipped if FAMILIES[name].is_discrete == kind]
     notes += [f"Not suited to these values: {', '.join(skipped)}."] * bool(skipped)
     title = f"Fits to {len(x):,} values, of mean {x.mean():.4g} and sd {x.std():.4g}"
@@ -148,7 +152,9 @@ def _counts_or_measurements(
     ]
 
 
-def _warnings(x: Array, all_rejected: bool, alpha: float) -> dict[type[Warning], str]:
+def _warnings(
+    x: Array, all_rejected: bool, best: FamilyFit, alpha: float
+) -> dict[type[Warning], str]:
     found: dict[type[Warning], str] = {}
     n = len(x)
     if (np.diff(x) >= 0).all() or (np.diff(x) <= 0).all():
@@ -165,8 +171,10 @@ def _warnings(x: Array, all_rejected: bool, alpha: float) -> dict[type[Warning],
         )
     if all_rejected:
         found[PoorFitWarning] = (
-            "every family is rejected; look at the QQ plot, and consider "
+            "every family that was named is rejected; try others, or "
             "desim.Empirical(values)"
+            if best.family
+            else "every family is rejected, so the best draws from the observed values"
         )
     return found
 

@@ -112,6 +112,16 @@ def test_dependence_and_a_poor_fit_are_warned_of():
         fit_distribution(np.where(noise > 0, 30, 5) + noise, families="gamma")
 
 
+def test_the_observed_values_are_best_where_no_family_fits():
+    rng = np.random.default_rng(5)
+    minutes = rng.choice([5, 30], 200) + rng.normal(size=200)
+    with pytest.warns(PoorFitWarning, match="observed values"):
+        fit = fit_distribution(minutes)
+    draws = fit.best.sample(rng, 1000)
+    assert not ((draws > 10) & (draws < 25)).any()
+    assert fit.report["family"][0] == "empirical" and "gamma" in fit.distributions
+
+
 def test_odd_values():
     assert fit_distribution([2] * 9).best == desim.Constant(2)
     with pytest.raises(ValueError, match="nothing in row 5"):
