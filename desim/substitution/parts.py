@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Iterator
+from collections.abc import Generator
 from typing import TYPE_CHECKING, Any
 
 import simpy
@@ -106,7 +106,7 @@ def _seconds_of_a_visit(model: Model) -> float:
     env, profile, count = simpy.Environment(), ProcessProfile(), 300
     server = simpy.Resource(env)
 
-    def visits() -> Iterator[simpy.Event]:
+    def visits() -> Generator[simpy.Event, Any, None]:
         for _ in range(count):
             with server.request() as turn:
                 yield turn

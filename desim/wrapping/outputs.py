@@ -20,6 +20,7 @@ from desim.tracing.naming import attributes, may_hold_resources
 
 MAX_DEPTH, MAX_OUTPUTS = 4, 2000
 MAX_KEYS = 100  # a dict with more is a log, and its values are taken as a list
+MAX_LISTS = 10  # in a dict with numbers as keys, such as the waits of each priority
 
 _SEQUENCES = (list, tuple, collections.deque)
 _SIMPY_LISTS = {"queue", "users", "items", "put_queue", "get_queue"}
@@ -73,7 +74,8 @@ def numbers_in(
         elif depth < MAX_DEPTH and (depth == 0 or id(value) not in seen):
             seen[id(value)] = value
             for key, member in _members(value, own_modules):
-                queue.append((f"{name}.{key}" if key else name, member, depth + 1))
+                dot = "" if key[:1] in ("", "[") else "."
+                queue.append((f"{name}{dot}{key}", member, depth + 1))
     return found
 
 
@@ -118,8 +120,12 @@ def _members(value: Any, own_modules: Collection[str]) -> Iterator[tuple[str, An
         yield "", value.to_dict() if is_labelled else value.to_numpy()
     elif issubclass(kind, dict):
         fields = _fields(value)
-        is_log = len(fields) != len(value) or len(value) > MAX_KEYS
-        yield from [("", list(value.values()))] if is_log else fields.items()
+        if len(fields) == len(value) <= MAX_KEYS:
+            yield from fields.items()
+        elif not any(isinstance(item, list) for item in value.values()):
+            yield "", list(value.values())
+        elif len(value) <= MAX_LISTS:
+            yield from ((f"[{key}]", item) for key, item in value.items())
     elif issubclass(kind, list | collections.deque):
         yield from _columns(value).items()
     else:
@@ -127,6 +133,8 @@ def _members(value: Any, own_modules: Collection[str]) -> Iterator[tuple[str, An
 
 
 def _columns(records: Sequence[Any]) -> dict[str, list[float]]:
+    if len({len(record) for record in records if isinstance(record, list)}) > 1:
+        return {}  # lists of unequal lengths are not the rows of a table
     columns = collections.defaultdict(list)
     for record in records:
         for name, item in _fields(record).items():

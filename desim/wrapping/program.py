@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 
 from desim.tracing.patching import Patches
 from desim.wrapping.charts import import_without_charts
+from desim.wrapping.joblib_tasks import in_turn
 from desim.wrapping.library_calls import GUARD, guard_calls, guarded
 from desim.wrapping.number_sites import (
     AT_SITE,
@@ -26,6 +27,7 @@ from desim.wrapping.number_sites import (
     route_sites,
 )
 from desim.wrapping.parameters import OVERRIDES, override
+from desim.wrapping.real_time import skip_pauses
 from desim.wrapping.scratch_files import path_for_imports
 from desim.wrapping.sources import is_own_file
 
@@ -68,7 +70,7 @@ class ScriptRun:
         self._patches, self._answers = Patches(), list(inputs.answers)
         self._unused = set(inputs.constants)
         self.builtins = {
-            "__import__": functools.partial(import_without_charts, self._patches),
+            "__import__": self._import,
             "input": input if interactive and not inputs.answers else self._answer,
             GUARD: guarded,
             AT_SITE: at_site,
@@ -80,6 +82,7 @@ class ScriptRun:
         self.builtins = vars(builtins) | self.builtins
         with self._as_main(), self._own_imports(), _logging_restored():
             try:
+                skip_pauses(self._patches, self.builtins)
                 self.execute(self.main, self.path, source)
             except SystemExit as stop:
                 if stop.code not in (None, 0):
@@ -111,6 +114,13 @@ class ScriptRun:
         if spec and type(spec.loader) is SourceFileLoader and is_own_file(spec.origin):  # type: ignore[arg-type]
             spec.loader = _Loader(name, spec.loader.path, self)
         return spec
+
+    def _import(self, name: str, *args: Any, **kwargs: Any) -> Any:
+        module = import_without_charts(self._patches, name, *args, **kwargs)
+        if name == "joblib" and not self._patches.undone:
+            one_by_one = functools.partial(in_turn, self.main)
+            self._patches.wrap(module.Parallel, "__call__", one_by_one)
+        return module
 
     def _answer(self, prompt: object = "") -> str:
         if not self._answers:

@@ -20,7 +20,9 @@ MAX_CALLS = 10  # more calls of one function are replications, and are given as 
 
 
 class ScriptVariables:
-    """A program's variables, with those of each function that made or ran an Environment.
+    """A program's variables, with those of the functions that ran it or reported on it.
+
+    These are the functions that made or ran an Environment, or printed after one ran.
 
     A function's are those that it had when it returned, under the function's name.
     """
@@ -28,6 +30,7 @@ class ScriptVariables:
     def __init__(self, program: ScriptRun) -> None:
         self._program = program
         self._frames: dict[types.FrameType, None] = {}
+        self._running = 0  # how many calls of an Environment's run are in progress
 
     @contextlib.contextmanager
     def watching(self) -> Iterator[None]:
@@ -35,6 +38,7 @@ class ScriptVariables:
         patches = Patches()
         for name in ("__init__", "run"):
             patches.wrap(simpy.Environment, name, self._noting_callers)
+        self._program.builtins["print"] = self._print
         try:
             yield
         finally:
@@ -70,9 +74,12 @@ class ScriptVariables:
         return {k: v for k, v in vars(self._program.main).items() if k[0] != "_"}
 
     def _calls(self) -> dict[str, list[types.FrameType]]:
+        """Each function's frames. A method does not hide a variable of its name."""
         calls = collections.defaultdict(list)
+        taken = {name for name, v in self._top_level().items() if not callable(v)}
         for frame in self._frames:
-            calls[frame.f_code.co_name].append(frame)
+            if frame.f_code.co_name not in taken:
+                calls[frame.f_code.co_name].append(frame)
         return calls
 
     def _noting_callers(self, inner: Callable[..., Any]) -> Callable[..., Any]:
@@ -87,9 +94,21 @@ class ScriptVariables:
                     stack.append(frame)
                 frame = frame.f_back
             self._frames.update(dict.fromkeys(reversed(stack)))
-            return inner(*args, **kwargs)
+            self._running += 1
+            try:
+                return inner(*args, **kwargs)
+            finally:
+                self._running -= 1
 
         return method
+
+    def _print(self, *values: Any, **options: Any) -> None:
+        if self._frames and not self._running:
+            frame = sys._getframe(1)
+            is_process = frame.f_code.co_flags & inspect.CO_GENERATOR
+            if frame.f_code.co_name.isidentifier() and not is_process:
+                self._frames[frame] = None
+        print(*values, **options)
 
 
 def _own_variables(frame: types.FrameType, known: set[int]) -> dict[str, Any]:

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import desim
-from tests.wrapping.folders import SIM, once, write
+from tests.wrapping.folders import SIM, WASH, once, write
 
 
 def test_a_script_is_the_main_module(tmp_path):
@@ -205,3 +205,45 @@ def test_files_beside_the_script_are_found_from_another_folder(project, tmp_path
 def test_what_would_reach_the_real_files_is_refused(project, text, message):
     with pytest.raises(desim.SimulationError, match=message):
         once(project(text))
+
+
+def test_pauses_for_a_viewer_are_skipped(tmp_path):
+    text = """
+        import time, simpy.rt
+        def clock():
+            time.sleep(-1)  # an error, unless it is skipped
+            yield env.timeout(5)
+        env = simpy.rt.RealtimeEnvironment(factor=1e-12)  # too fast to keep up with
+        env.run(env.process(clock()))
+        end = env.now
+    """
+    assert once(desim.wrap(write(tmp_path, text)))["end"] == 5
+
+
+def test_joblib_tasks_are_traced_unless_they_share_variables(tmp_path):
+    pytest.importorskip("joblib")
+    text = f"""{WASH}
+from joblib import Parallel, delayed
+seen = []
+def day(bays, log):
+    log.append(1)
+    return wash(bays) + len(log)
+means = Parallel(n_jobs=2)(delayed(day)(bays, seen) for bays in (1, 2))
+"""
+    found = once(desim.wrap(write(tmp_path, text)))
+    assert found["means"] == [4, 2] and found["run2.bay.wait"] == 1
+    shared = write(tmp_path / "b", text.replace("log.append", "seen.append"))
+    with pytest.raises(desim.SimulationError, match="task changes 'seen'"):
+        once(desim.wrap(shared))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it forks")
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_forked_worker_is_not_stopped_by_its_parents_limit_on_events(tmp_path):
+    text = f"""{WASH}
+import multiprocessing
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    means = pool.map(wash, [1, 2])
+"""
+    model = desim.observe(desim.wrap(write(tmp_path, text)), max_events=3)
+    assert once(model)["means"] == [3, 1]

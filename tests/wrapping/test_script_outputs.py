@@ -62,3 +62,31 @@ def test_each_environment_has_its_own_figures_and_none_is_picked(tmp_path):
     assert (found["wash[0].mean_wait"], found["wash[1].mean_wait"]) == (3, 1)
     with pytest.raises(ValueError, match=r"did you mean 'run.\.bay\.wait'"):
         SIM.estimate(model, "bay.wait", n=2)
+
+
+def test_a_function_that_prints_the_results_gives_its_variables(tmp_path):
+    text = f"""{WASH}
+def report(mean_wait):
+    minutes = 60 * mean_wait
+    print(minutes)
+class Book:
+    def total(self):
+        print(3)
+report(total := wash(1))
+Book().total()
+"""
+    found = once(desim.wrap(write(tmp_path, text)))
+    assert (found["report.minutes"], found["total"]) == (180, 3)
+
+
+def test_lists_under_numbers_keep_their_keys_and_are_not_taken_for_rows(tmp_path):
+    text = (
+        "waits = {1: [5, 6], 2: [7, 8]}; days = [[1], [2, 3]]; rows = [[1, 2], [3, 4]]"
+    )
+    found = once(desim.wrap(write(tmp_path, text)))
+    assert found == {
+        "waits[1]": [5, 6],
+        "waits[2]": [7, 8],
+        "rows.0": [1, 3],
+        "rows.1": [2, 4],
+    }

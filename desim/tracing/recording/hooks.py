@@ -10,6 +10,7 @@ from __future__ import annotations
 import functools
 import inspect
 import math
+import os
 import sys
 import threading
 from collections.abc import Callable
@@ -50,7 +51,7 @@ class Hooks:
         self.max_events = math.inf if max_events is None else max_events
         self.recorders: dict[int, Recorder] = {}
         self.stations: dict[int, TracedStation] = {}
-        self._patches, self._thread = Patches(), threading.get_ident()
+        self._patches, self._thread = Patches(), _this_thread()
         self._classes: set[type] = set()
 
     def install(self) -> None:
@@ -90,7 +91,7 @@ class Hooks:
 
     def _recorder(self, env: Any) -> Recorder | None:
         if id(env) not in self.recorders:
-            if self._patches.undone or threading.get_ident() != self._thread:
+            if self._patches.undone or _this_thread() != self._thread:
                 return None
             self.recorders[id(env)] = Recorder(env, self.options)
         return self.recorders[id(env)]
@@ -309,3 +310,8 @@ class Hooks:
             return result
 
         return method
+
+
+def _this_thread() -> tuple[int, int]:
+    """A forked worker keeps its parent's thread number, but is no part of its trace."""
+    return os.getpid(), threading.get_ident()
