@@ -35,6 +35,7 @@ nav:
       - surrogates.md
       - paths.md
       - standins.md
+      - standin-reference.md
       - trust.md
       - inference.md
   - Decide:

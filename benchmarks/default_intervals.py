@@ -105,7 +105,9 @@ def cases(runs: int) -> dict[str, Case]:
     real, whole = desim.Real, desim.Integer
     return {
         "ward": Case(
-            desim.Space(Ward, beds=whole(18, 30), gap=real(0.8, 1.2), stay=real(18, 26)),
+            desim.Space(
+                Ward, beds=whole(18, 30), gap=real(0.8, 1.2), stay=real(18, 26)
+            ),
             750,
             each(lambda ward: ward.lost(*days).mean()),
         ),
@@ -144,13 +146,17 @@ def judged(net, models, truths) -> dict[str, np.ndarray]:
         for k, kind in enumerate(list(found)[1:], 1):
             pairs = [[models[i], models[i + k * PAIRS]] for i in range(PAIRS)]
             gaps = [analysis.compare(pair, name, net).differences for pair in pairs]
-            found[kind].append(_scores(gaps, truth[k * PAIRS :][:PAIRS] - truth[:PAIRS]))
+            found[kind].append(
+                _scores(gaps, truth[k * PAIRS :][:PAIRS] - truth[:PAIRS])
+            )
     return {kind: np.stack(parts, axis=1) for kind, parts in found.items()}
 
 
 def _scores(estimates, truth) -> np.ndarray:
     value, low, high = np.hstack([[e.value, e.low, e.high] for e in estimates])
-    return np.array([(low <= truth) & (truth <= high), (high - low) / 2, abs(value - truth)])
+    return np.array(
+        [(low <= truth) & (truth <= high), (high - low) / 2, abs(value - truth)]
+    )
 
 
 @benchmark("A surrogate's default intervals, for values and differences")
@@ -163,14 +169,18 @@ def defaults(quick: bool) -> Iterator[Figure]:
     outputs. The truths are exact, or for the ward and treat-sim means of 4,000 runs. A
     fit's errors are alike at many designs, so chance moves a coverage by 2 to 3 points.
     """
-    for name, case in list(cases(200 if quick else 4_000).items())[: 1 if quick else None]:
+    for name, case in list(cases(200 if quick else 4_000).items())[
+        : 1 if quick else None
+    ]:
         models = triples(case.space)
         truths = case.truths(models)
         learn = functools.partial(
             surrogate.learn, budget=case.budget, outputs=list(truths), epochs=1
         )  # the epochs are those of the distribution, which no mean depends on
         with warnings.catch_warnings(action="ignore", category=desim.DesimWarning):
-            nets = [learn(case.space, SIMULATOR, seed=s) for s in range(1 if quick else 6)]
+            nets = [
+                learn(case.space, SIMULATOR, seed=s) for s in range(1 if quick else 6)
+            ]
             fits = [judged(net, models, truths) for net in nets]
         for kind in fits[0]:
             held, half, error = np.concatenate([fit[kind] for fit in fits], axis=2)

@@ -1,20 +1,21 @@
-"""Refusing a part that shares stations, or whose side effects reach an output."""
+"""What the real part does that a stand-in leaves out, and which outputs that reaches."""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+import dataclasses
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
 
-from desim.core.errors import unknown_name
 from desim.core.model import Model
+from desim.substitution.effects.audit import CallAuditor, StoreAuditor
+from desim.substitution.effects.signals import lost_signals
 from desim.substitution.part import Part
-from desim.substitution.pilot import pilot_outputs, pilot_replication
+from desim.substitution.pilot import pilot_replication
 from desim.substitution.protocol import Coverage
 from desim.substitution.record import never_entered, support_of, watching
 from desim.substitution.recording.itinerary import Findings
-from desim.substitution.recording.side_effects import CallAuditor, StoreAuditor
 from desim.substitution.recording.watcher import Enough
 
 PILOTS = 5  # runs in which the part may be found empty, before it counts as unused
@@ -27,7 +28,7 @@ def refuse_obstacles(part: Part, findings: Findings, allow_shared: bool) -> None
     if findings.shared and not allow_shared:
         first = sorted(findings.shared)[0]
         raise ValueError(
-            f"{part} shares {_listed(findings.shared)} with the rest of the model, "
+            f"{part} shares {listed(findings.shared)} with the rest of the model, "
             "which would no longer have to compete for it. Keep it real, as in "
             f"desim.Part(..., after={first!r}), or pass allow_shared=True"
         )
@@ -41,14 +42,26 @@ def refuse_obstacles(part: Part, findings: Findings, allow_shared: bool) -> None
         )
 
 
-def audit(
-    model: Model, part: Part, coverage: Coverage
-) -> tuple[Findings, set[str], dict[str, bool] | None]:
-    """Run the real part with the effects that a stand-in leaves out hidden.
+@dataclasses.dataclass(frozen=True)
+class Audit:
+    """What a run of the real part showed.
 
-    Returns the findings, the effects, and for each output whether it depends on them;
-    None if there are no effects.
+    Attributes:
+        effects: What it does that the stand-in leaves out, as phrases.
+        lost: The outputs that depend on those.
+        is_complete: Whether the other outputs surely do not.
     """
+
+    findings: Findings
+    effects: Collection[str] = ()
+    lost: Collection[str] = ()
+    is_complete: bool = True
+
+
+def audit(
+    model: Model, part: Part, coverage: Coverage, plain: Callable[[int], Outputs]
+) -> Audit:
+    """Run the real part with those effects hidden. ``plain`` gives a pilot's outputs."""
     calls = 0
     for pilot in range(PILOTS):
         support = set() if coverage.replays else set(support_of(model, part))
@@ -62,12 +75,13 @@ def audit(
     else:
         raise never_entered(part, calls)
     if hidden is None or not auditor.effects:
-        return auditor.findings, set(), None
-    depends = {
-        name: not np.array_equal(value, hidden.get(name, ()), equal_nan=True)
-        for name, value in pilot_outputs(model, pilot).items()
-    }
-    return auditor.findings, auditor.effects, depends
+        return Audit(auditor.findings, auditor.effects, (), not auditor.effects)
+    lost = [
+        name
+        for name, value in plain(pilot).items()
+        if not np.array_equal(value, hidden.get(name, ()), equal_nan=True)
+    ]
+    return Audit(auditor.findings, auditor.effects, lost, auditor.hides_all)
 
 
 def _audited(
@@ -75,7 +89,7 @@ def _audited(
 ) -> tuple[CallAuditor | StoreAuditor, Outputs | None]:
     """One run under an auditor, and its outputs unless it was cut short."""
     kind = StoreAuditor if part.target is None else CallAuditor
-    auditor, hidden = kind(part, coverage.features, coverage.reproduced, support), None
+    auditor, hidden = kind(part, coverage, support), None
     try:
         with pilot_replication(model, pilot) as run, watching(model, auditor):
             hidden = run()
@@ -85,38 +99,20 @@ def _audited(
         if not auditor.effects:
             raise
         raise ValueError(
-            f"{part} {_doings(auditor.effects)}. A stand-in does not, and the model "
+            f"{part} {doings(auditor.effects)}. A stand-in does not, and the model "
             f"then fails with {error!r}; move that out of the part"
         ) from error
-    auditor.finish()
+    for passages, *_ in auditor.finish().values():
+        auditor.findings.obstacles |= lost_signals(passages, coverage.reproduced)
     return auditor, hidden
 
 
-def refuse_outputs(
-    part: Part,
-    depends: dict[str, bool],
-    effects: Collection[str],
-    wanted: Sequence[str] | None,
-) -> None:
-    """Raise if an output that is wanted depends on what a stand-in leaves out."""
-    for name in wanted or ():
-        if name not in depends:
-            raise unknown_name("output", name, depends)
-    lost = [name for name in wanted or depends if depends[name]]
-    if lost:
-        kept = [name for name, is_lost in depends.items() if not is_lost]
-        doings = _doings(effects) or "has a side effect"
-        raise ValueError(
-            f"{part} {doings}. A stand-in does not, and {_listed(lost)} would be wrong. "
-            "Measure outside the part, return the value, or set it on the entity"
-            + (f"; or keep the other outputs with outputs={kept}" if kept else "")
-        )
-
-
-def _listed(names: Collection[str]) -> str:
+def listed(names: Collection[str]) -> str:
+    """Some names, for a message."""
     shown = [repr(name) for name in sorted(names)]
     return ", ".join(shown[:12]) + (", ..." if len(shown) > 12 else "")
 
 
-def _doings(effects: Collection[str]) -> str:
+def doings(effects: Collection[str]) -> str:
+    """Some phrases, for a message."""
     return ", and ".join(sorted(effects)[:6])

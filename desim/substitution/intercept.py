@@ -11,11 +11,14 @@ import functools
 import inspect
 import sys
 from collections.abc import Callable, Generator, Iterator
+from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 from desim.core.model import Model
 from desim.substitution.part import Part, name_of, plain_name
+from desim.substitution.turns import TURN, never_returns, with_turns
+from desim.tracing.naming import may_hold_resources
 from desim.wrapping.program import REWRITES
 
 Arguments = dict[str, Any]
@@ -33,11 +36,13 @@ def diverted(model: Model, part: Part, diversion: Diversion) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         for function, name in _holders(model, part):
             before = function.__code__
-            after = _rewritten(before, name, diversion)
+            after = _rewritten(before, name, diversion, part.turn)
             if after is not before:
                 function.__code__ = after
                 stack.callback(setattr, function, "__code__", before)
-        rewrite = functools.partial(_rewritten, name=name_of(part), diversion=diversion)
+        rewrite = functools.partial(
+            _rewritten, name=name_of(part), diversion=diversion, turn=part.turn
+        )
         REWRITES.append(rewrite)
         stack.callback(REWRITES.remove, rewrite)
         yield
@@ -64,7 +69,7 @@ def _parameters(code: CodeType) -> tuple[list[str], str | None, list[str], str |
     return names[: code.co_argcount], starred, names[code.co_argcount :], rest
 
 
-def _rewritten(code: CodeType, name: str, diversion: Diversion) -> CodeType:
+def _rewritten(code: CodeType, name: str, diversion: Diversion, turn: bool) -> CodeType:
     """``code``, with the function of this name diverted, however deep it is nested."""
     if _is_named(code, name):
         if not code.co_flags & inspect.CO_GENERATOR:
@@ -72,9 +77,11 @@ def _rewritten(code: CodeType, name: str, diversion: Diversion) -> CodeType:
                 f"{name} is not a generator function; name one that the model enters "
                 "with `yield from` or env.process()"
             )
+        if code.co_name != TURN and (turn or never_returns(code)):
+            return _rewritten(with_turns(code), TURN, diversion, turn)
         return _trampoline(code, diversion)
     constants = tuple(
-        _rewritten(c, name, diversion) if isinstance(c, CodeType) else c
+        _rewritten(c, name, diversion, turn) if isinstance(c, CodeType) else c
         for c in code.co_consts
     )
     same = all(new is old for new, old in zip(constants, code.co_consts, strict=True))
@@ -137,12 +144,19 @@ def _holders(model: Model, part: Part) -> list[tuple[FunctionType, str]]:
             found.setdefault(*looked_up)
     if not found and not any(_defines(f.__code__, name_of(part)) for f in own):
         # It may be in a module that the model imports.
-        modules = [m for m in [*sys.modules.values()] if isinstance(m, ModuleType)]
+        modules = filter(_may_hold_a_model, [*sys.modules.values()])
         for space in [*map(vars, modules), sys.modules]:
             looked_up = _look_up(space, steps) if steps[0] in space else None
             if looked_up and (steps[1:] or inspect.isgeneratorfunction(looked_up[0])):
                 found.setdefault(*looked_up)
     return list((dict.fromkeys(own, name_of(part)) | found).items())
+
+
+def _may_hold_a_model(module: Any) -> bool:
+    """Whether a module is the user's own, or an installed one that uses SimPy."""
+    if not isinstance(module, ModuleType):
+        return False
+    return may_hold_resources(module) or "simpy" in vars(module)
 
 
 def _defines(code: CodeType, name: str) -> bool:
@@ -151,7 +165,10 @@ def _defines(code: CodeType, name: str) -> bool:
 
 
 def _is_named(code: CodeType, name: str) -> bool:
-    return f".{plain_name(code.co_qualname)}".endswith(f".{name}")
+    if not name.endswith(code.co_name):
+        return False
+    module = Path(code.co_filename).stem
+    return f".{module}.{plain_name(code.co_qualname)}".endswith(f".{name}")
 
 
 def _look_up(space: Any, steps: list[str]) -> tuple[FunctionType, str] | None:

@@ -19,6 +19,8 @@ class Part:
             ``"Clinic.run.patient"``.
         after: A resource, or a store of staff. The real code runs until it gives a
             server back to that one, and the part is the rest of the function.
+        turn: The part is one turn of the function's last loop. That goes without saying
+            for a ``while True`` with no way out.
         enter: In place of a function, the store at which items enter the part.
         leave: The store into which the part puts them.
 
@@ -31,6 +33,7 @@ class Part:
     target: Target | None = None
     _: dataclasses.KW_ONLY
     after: str | None = None
+    turn: bool = False
     enter: str | None = None
     leave: str | None = None
 
@@ -39,7 +42,7 @@ class Part:
             if not isinstance(getattr(self, option), str | None):
                 raise TypeError(f"{option} takes a station's name, as text")
         if self.target is None:
-            if not (self.enter and self.leave) or self.after:
+            if not (self.enter and self.leave) or self.after or self.turn:
                 raise TypeError(
                     "a Part is a generator function, perhaps with after=, or all that "
                     'lies between two stores: Part(enter="inbox", leave="done")'
@@ -61,7 +64,7 @@ class Part:
         if self.target is None:
             return f"Part(enter={self.enter!r}, leave={self.leave!r})"
         after = f", after={self.after!r}" if self.after else ""
-        return f"Part({name_of(self)!r}{after})"
+        return f"Part({name_of(self)!r}{after}{', turn=True' * self.turn})"
 
 
 def as_part(target: Part | Target) -> Part:

@@ -10,8 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from desim.core.sealed import Sealed, create
+from desim.substitution.effects.paths import FIELD, as_path, path_text
 from desim.substitution.observations import observed_runs
-from desim.substitution.recording.attributes import FEATURE, RESULT
+from desim.substitution.recording.attributes import FEATURE, OPAQUE, RESULT
 from desim.substitution.runs import Recording
 
 if TYPE_CHECKING:
@@ -76,7 +77,7 @@ class Passages(Sealed):
         return sum(math.isnan(each.left) for each in self._recording)
 
     def to_frame(self) -> pd.DataFrame:
-        """A row for each entity, with the last value of each attribute that was set."""
+        """A row for each entity, with the last value of each thing that it wrote."""
         import pandas as pd
 
         rows = []
@@ -89,9 +90,8 @@ class Passages(Sealed):
                     if name.startswith(FEATURE):
                         row[f"feature.{name.removeprefix(FEATURE)}"] = value
                 for write in each.writes:
-                    owner, key, _ = write.slot
-                    owner = "result" if owner == RESULT else owner
-                    row[owner if key is None else f"{owner}.{key}"] = write.value
+                    if write.value is not OPAQUE:
+                        row[_column(*write.slot[:2])] = write.value
                 rows.append(row)
         return pd.DataFrame(rows)
 
@@ -107,6 +107,14 @@ class Passages(Sealed):
             f"<Passages: {len(self):,}{where} in {runs}, {self.censored:,} censored; "
             f"mean stay of the rest {mean:.4g}>"
         )
+
+
+def _column(owner: Any, key: Any) -> str:
+    if owner == RESULT:
+        return "result" if key is None else f"result.{key}"
+    if type(key) is tuple and key[0] == FIELD:
+        return path_text((*as_path(owner), key[1])) + (f"[{key[4]}]" if key[4] else "")
+    return path_text((*as_path(owner), key))
 
 
 def recording_of(passages: Passages) -> Recording:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
 from typing import Any, Protocol, runtime_checkable
 
 import simpy
@@ -13,15 +13,25 @@ from desim.core.model import Model
 from desim.core.streams import Streams
 from desim.substitution.part import Part
 from desim.substitution.recording.itinerary import Findings
+from desim.tracing.subsystem import StationVisit
 
 Features = Callable[..., Any] | None
 
 
 class RunningStandIn(Protocol):
-    """A stand-in at work in one Environment. ``entries`` counts those who came."""
+    """A stand-in at work in one Environment.
+
+    Attributes:
+        entries: How many have come.
+        outside: How this run has gone beyond what it learned, as phrases.
+        admits: Whether it triggers ``arguments[ADMISSION]`` when a full first store
+            would have let the item in.
+    """
 
     env: simpy.Environment
     entries: int
+    outside: list[str]
+    admits: bool
 
     def visit(self, arguments: dict[str, Any]) -> Generator[simpy.Event, Any, Any]:
         """Stay inside, and return, as the call with these arguments would."""
@@ -29,6 +39,34 @@ class RunningStandIn(Protocol):
 
     def send(self, arguments: dict[str, Any], deliver: Callable[[Any], Any]) -> Any:
         """Take in ``arguments["item"]``, and pass it to ``deliver`` when it leaves."""
+        ...
+
+
+class RunningStations(RunningStandIn, Protocol):
+    """A stand-in that knows who is at each station. ``servers`` has their numbers."""
+
+    servers: dict[str, float]
+
+    def follow_stations(self) -> None:
+        """Keep track from now on, which takes time."""
+        ...
+
+    def count_at(self, station: str) -> int:
+        """How many wait or are served there."""
+        ...
+
+    def station_visits(self) -> Iterable[StationVisit]:
+        """All the visits so far."""
+        ...
+
+    def seize(
+        self, station: str, priority: float, served: Callable[[], None] | None
+    ) -> None:
+        """Queue for a server on behalf of the rest of the model. Only a replay can."""
+        ...
+
+    def release(self, station: str) -> None:
+        """Give such a server back."""
         ...
 
 
@@ -40,8 +78,9 @@ class Coverage:
     """How much of a part a stand-in takes over. Pilot runs check all the rest.
 
     Attributes:
-        reproduced: The (argument, attribute) pairs that it sets as the part does.
+        reproduced: The (object, key) pairs that it writes as the part does.
         stations: The names of the stations whose work it does.
+        follows_stations: Whether its runs are ``RunningStations``.
         findings: What the records showed to be in the way of a swap.
         replays: Whether it follows recorded itineraries, which cannot hold pre-emption,
             parallel branches, or the processes that serve the part.
@@ -50,8 +89,9 @@ class Coverage:
             code may instead be a placeholder for what is known only from data.
     """
 
-    reproduced: Sequence[tuple[str, Any]] = ()
+    reproduced: Sequence[tuple[Any, Any]] = ()
     stations: Sequence[str] = ()
+    follows_stations: bool = False
     findings: Findings = dataclasses.field(default_factory=Findings)
     replays: bool = False
     features: Features = None
@@ -67,6 +107,9 @@ class Prepared:
         passages: How many real passages it rests on, for this design.
         exact: Whether its only error is the sampling noise of those passages.
             Otherwise fresh runs of the original measure its error.
+        piloted: Whether ``passages`` already allows for the error of its stays at this
+            design, and it writes nothing else.
+        outside: Why it is in doubt at this design, as phrases.
         extrapolates: Whether an error that was measured at another design says
             nothing of this one.
     """
@@ -74,6 +117,8 @@ class Prepared:
     start: Start
     passages: float = math.inf
     exact: bool = False
+    piloted: bool = False
+    outside: Sequence[str] = ()
     extrapolates: bool = False
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import collections
 import contextlib
 from collections.abc import Callable, Iterator
 from types import CodeType
@@ -10,25 +11,24 @@ from typing import Any
 import simpy
 
 from desim.core.model import Model
+from desim.substitution.effects.paths import SCOPE
+from desim.substitution.effects.servers import Servers
 from desim.substitution.intercept import Arguments, Process, call_real, diverted
 from desim.substitution.part import Part
 from desim.substitution.protocol import Features, RunningStandIn
-from desim.substitution.recording.arrival_scaling import PUT_LISTENERS
-from desim.substitution.recording.attributes import (
-    ITEM,
-    assign,
-    feature_traits,
-    members,
-    owners_of,
-)
+from desim.substitution.recording.attributes import assign, members, owners_of
 from desim.substitution.recording.calls import (
     active_environment,
     call_features,
     require_resource,
 )
 from desim.substitution.recording.stores import require_stores
-from desim.substitution.station_lookup import StationLookup, number_stations
+from desim.substitution.stations import ends
+from desim.substitution.stations.lookup import StationLookup, number_stations
+from desim.substitution.stations.readings import answer_readings
+from desim.substitution.stations.ties import TiedStations, Ties
 from desim.tracing.patching import Patches
+from desim.tracing.subsystem import Subsystem
 
 Attach = Callable[[simpy.Environment], RunningStandIn]
 
@@ -39,46 +39,79 @@ class _Cut(BaseException):
 
 @contextlib.contextmanager
 def swapped(
-    model: Model, part: Part, attach: Attach, features: Features
-) -> Iterator[None]:
+    model: Model, part: Part, attach: Attach, features: Features, ties: Ties
+) -> Iterator[Attachments]:
     """Within the block, ``attach(env)`` takes the place of the part."""
-    patches = Patches()
+    patches, attached = Patches(), Attachments(attach, ties, part)
+    tied = TiedStations(ties, attached.running, are_lanes=part.target is None)
     with contextlib.ExitStack() as stack:
         stack.callback(patches.undo)
         number_stations(patches)
+        if ties.polled:
+            answer_readings(patches, tied.answer)
         if part.target is None:
-            lookup = _between_stores(part, attach, features, patches)
+            located = _between_stores(part, attached, features, patches)
         else:
-            calls = _Calls(part, attach, features)
-            divert = calls.after_release if part.after else calls.whole
+            calls = _Calls(part, attached, features)
+            divert, located = (
+                calls.after_release if part.after else calls.whole,
+                calls.located,
+            )
             stack.enter_context(diverted(model, part, divert))
-            if not part.after:
-                yield
-                return
-            lookup = StationLookup(patches, [part.after], calls.located)
-        yield
+        wanted = [*filter(None, [part.after, part.enter, part.leave])]
+        if not (wanted or ties.polled or ties.competing):
+            yield attached
+            return
+        lookup = StationLookup(patches, wanted, located, tied.named)
+        yield attached
         lookup.require()
 
 
+class Attachments:
+    """The stand-in of each Environment, which is made when it is first needed."""
+
+    def __init__(self, attach: Attach, ties: Ties, part: Part) -> None:
+        self.ties, self._attach, self._part = ties, attach, part
+        self.stand_ins: dict[Any, Any] = {}
+        self.subsystems: dict[Any, Subsystem] = {}
+
+    def running(self, env: Any) -> Any:
+        """The one at work in an Environment."""
+        if env not in self.stand_ins:
+            running: Any = self._attach(env)
+            self.stand_ins[env], ties = running, self.ties
+            visits = running.station_visits if ties.followed else None
+            has_processes = self._part.target is not None
+            subsystem = Subsystem(env, ties.stations, visits, has_processes)
+            self.subsystems[env] = subsystem
+            if ties.stations:
+                subsystem.open()
+            if ties.followed and (subsystem.is_traced or ties.polled):
+                running.follow_stations()
+        return self.stand_ins[env]
+
+
 class _Calls:
-    def __init__(self, part: Part, attach: Attach, features: Features) -> None:
-        self.part, self.attach, self.features = part, attach, features
-        self.attached: dict[Any, RunningStandIn] = {}
+    def __init__(self, part: Part, attached: Attachments, features: Features) -> None:
+        self.part, self.attached, self.features = part, attached, features
         self.latest: Any = None
+        self.traced: Subsystem | None = None
         self.approaching: dict[Any, Arguments] = {}
 
     def inside(self) -> RunningStandIn:
         if self.latest is None or self.latest.env._active_proc is None:
-            env = active_environment()
-            if env not in self.attached:
-                self.attached[env] = self.attach(env)
-            self.latest = self.attached[env]
+            self.latest = self.attached.running(active_environment())
+            subsystem = self.attached.subsystems[self.latest.env]
+            self.traced = subsystem if subsystem.is_traced else None
         return self.latest
 
     def whole(self, code: CodeType, arguments: Arguments, scope: Any) -> Process:
         if self.features:
             arguments |= call_features(self.features, code, arguments)
-        return self.inside().visit(arguments)
+        arguments[SCOPE], running = scope, self.inside()
+        if self.traced:
+            self.traced.enter()
+        return running.visit(arguments)
 
     def after_release(
         self, code: CodeType, arguments: Arguments, scope: Any
@@ -113,27 +146,23 @@ class _Calls:
 
 
 def _between_stores(
-    part: Part, attach: Attach, features: Features, patches: Patches
-) -> StationLookup:
+    part: Part, attached: Attachments, features: Features, patches: Patches
+) -> Callable[..., None]:
+    servers: dict[Any, Servers] = collections.defaultdict(Servers)
+    starts: dict[Any, float] = {}
+
+    def make(inner: Callable[..., None]) -> Callable[..., None]:
+        def __init__(process: Any, env: Any, generator: Any) -> None:
+            inner(process, env, generator)
+            if starts.setdefault(env, env._now) == env._now and not patches.undone:
+                servers[env].add(process)
+
+        return __init__
+
     def located(env: simpy.Environment, *stores: Any) -> None:
         enter, leave = require_stores(part, *stores)
-        send = attach(env).send
-        # An unbounded store takes an item at once, so its put needs no new event.
-        done = simpy.Event(env)
-        done._ok, done._value, done.callbacks = True, None, None  # type: ignore[assignment]
+        running = attached.running(env)
+        ends.connect(running, enter, leave, servers[env], features, str(part.leave))
 
-        def put(item: Any) -> simpy.Event:
-            arguments = {ITEM: item}
-            if features:
-                arguments |= feature_traits(features(item))
-            send(arguments, leave.put)
-            for listener in PUT_LISTENERS:
-                listener(done, env)
-            return done
-
-        early, enter.items[:] = enter.items[:], []
-        for item in early:
-            put(item)
-        enter.put = put
-
-    return StationLookup(patches, [str(part.enter), str(part.leave)], located)
+    patches.wrap(simpy.Process, "__init__", make)
+    return located

@@ -5,15 +5,16 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import numpy as np
 
 from desim.core.intervals import t_quantile
-from desim.core.model import Model
+from desim.substitution.checks import doings, listed
 from desim.substitution.part import Part
-from desim.substitution.pilot import pilot_outputs
+
+Outputs = Callable[[int], dict[str, Any]]
 
 FEWEST_RUNS, MEASURED_RUNS, MOST_RUNS = 4, 10, 20
 STUCK_RUNS = 10
@@ -54,6 +55,10 @@ class Difference:
         """Whether a paired t-test tells the means apart."""
         return bool(self.size > t_quantile(self.runs, level) * self.noise)
 
+    def is_wrong(self, tolerance: float) -> bool:
+        """Whether the relative error is surely above a tolerance."""
+        return self.exceeds(tolerance) and self.is_significant(CERTAIN)
+
     def equivalent_runs(self) -> float:
         """How many runs of the original would have as large a mean square error."""
         error = self.size**2 + self.noise**2
@@ -61,34 +66,39 @@ class Difference:
 
 
 class PairedRuns:
-    """The same replications of two models. Each is run when it is first needed."""
+    """The same replications of two models. Each is run when it is first needed.
 
-    def __init__(self, original: Model, substituted: Model, part: Part) -> None:
-        self.part = part
-        self._original = functools.cache(functools.partial(pilot_outputs, original))
-        self._substituted = functools.cache(functools.partial(self._run, substituted))
+    ``original`` and ``substituted`` give the outputs of the pilot run with some number.
+    """
 
-    def stuck(self) -> dict[str, bool]:
-        """For each output, whether it never moves with a stand-in, though it should.
+    def __init__(self, original: Outputs, substituted: Outputs) -> None:
+        self.original, self.substituted = original, functools.cache(substituted)
 
-        This catches the effects that an audit cannot see, as on a DataFrame.
-        """
-        first = self._substituted(0)
-        missing = self._original(0).keys() - first.keys()
+    def names(self) -> list[str]:
+        """The outputs of the original's first runs."""
+        runs = (self.original(number) for number in range(FEWEST_RUNS))
+        return [*dict.fromkeys(name for run in runs for name in run)]
 
-        def is_stuck(name: str) -> bool:
-            later = (self._substituted(n).get(name) for n in range(1, STUCK_RUNS))
-            real = (self._original(n).get(name) for n in range(FEWEST_RUNS))
-            return all(_same(first[name], value) for value in later) and not any(
-                _same(first[name], value, NEAR) for value in real
-            )
+    def is_missing(self, name: str) -> bool:
+        """Whether the original always gives an output, and the substituted model never."""
+        return all(
+            name in self.original(number) and name not in self.substituted(number)
+            for number in range(FEWEST_RUNS)
+        )
 
-        return {name: is_stuck(name) for name in first} | dict.fromkeys(missing, True)
+    def is_stuck(self, name: str) -> bool:
+        """Whether an output never moves with a stand-in, though it should."""
+        first = self.substituted(0).get(name)
+        real = [self.original(n).get(name) for n in range(FEWEST_RUNS)]
+        later = (self.substituted(n).get(name) for n in range(1, STUCK_RUNS))
+        return not any(_same(first, value, NEAR) for value in real) and all(
+            _same(first, value) for value in later
+        )
 
     def differences(
-        self, names: Sequence[str] | None, tolerance: float, recorded_runs: float | None
+        self, names: Sequence[str], tolerance: float, recorded_runs: float | None
     ) -> dict[str, Difference]:
-        """Compare some outputs, or all, until none is in doubt.
+        """Compare some outputs until none is in doubt.
 
         ``recorded_runs`` is for a stand-in whose only error is the noise of so many
         runs of records. That noise is no fault, and few runs rule out a gross error.
@@ -97,7 +107,7 @@ class PairedRuns:
         for runs in range(fewest, MOST_RUNS + 1, 2):
             found = {
                 name: difference
-                for name in names or self._substituted(0)
+                for name in names
                 if (difference := self._difference(name, runs, recorded_runs))
             }
             if not any(
@@ -112,7 +122,7 @@ class PairedRuns:
     def _difference(
         self, name: str, runs: int, recorded_runs: float | None
     ) -> Difference | None:
-        sides: list[Callable[[int], Any]] = [self._original, self._substituted]
+        sides: list[Outputs] = [self.original, self.substituted]
         table = np.array([[_mean(s(n).get(name)) for n in range(runs)] for s in sides])
         real, made = table[:, np.isfinite(table).all(axis=0)]
         if len(real) < 2:
@@ -122,38 +132,58 @@ class PairedRuns:
         variance += spread**2 / (recorded_runs or math.inf)
         return Difference(real.mean(), made.mean(), variance**0.5, spread, len(real))
 
-    def _run(self, substituted: Model, number: int) -> dict[str, Any]:
-        try:
-            return pilot_outputs(substituted, number)
-        except Exception as error:
-            raise ValueError(
-                f"with {self.part} replaced, the model fails with {error!r}; it may "
-                "rely on something else that the part does"
-            ) from error
 
+@dataclasses.dataclass(frozen=True)
+class Verdict:
+    """How a swap fares in fresh runs, output by output.
 
-def refuse_errors(
-    part: Part, differences: Mapping[str, Difference], tolerance: float
-) -> None:
-    """Raise if an output is surely further from the original's than the tolerance."""
-    wrong = {
-        name: each
-        for name, each in differences.items()
-        if each.exceeds(tolerance) and each.is_significant(CERTAIN)
-    }
-    if not wrong:
-        return
-    errors = [
-        f"{name!r} is {each.substituted:.4g}, not {each.original:.4g}"
-        for name, each in wrong.items()
-    ]
-    kept = [name for name in differences if name not in wrong]
-    raise ValueError(
-        f"the stand-in does not reproduce {part}: in fresh runs beside the original, "
-        f"{'; '.join(errors[:6])}. Record this model, for longer, and fit again"
-        + (f"; or keep the other outputs with outputs={kept}" if kept else "")
-        + f"; or accept such errors with a tolerance above {tolerance:g}"
-    )
+    Attributes:
+        lost: Those that need something that the stand-in leaves out.
+        wrong: Those that are surely further off than the tolerance.
+        differences: Those of all that were compared.
+    """
+
+    kept: list[str]
+    lost: list[str]
+    wrong: list[str]
+    differences: dict[str, Difference]
+
+    def refusal(
+        self,
+        names: Collection[str],
+        part: Part,
+        effects: Collection[str],
+        tolerance: float,
+    ) -> ValueError | None:
+        """The error for those of some outputs that did not pass, if any."""
+        lost, wrong = (
+            [n for n in own if n in names] for own in (self.lost, self.wrong)
+        )
+        kept = [name for name in self.kept if name in names]
+        others = f"; or keep the other outputs with outputs={kept}" if kept else ""
+        if lost:
+            return ValueError(
+                f"{part} {doings(effects) or 'has a side effect'}. A stand-in does not, "
+                f"and {listed(lost + wrong)} would be wrong. Measure outside the part, "
+                f"return the value, or set it on the entity{others}"
+            )
+        if wrong:
+            cause = f", which {doings(effects)}" if effects else ""
+            return ValueError(
+                f"the stand-in does not reproduce {part}{cause}: in fresh runs beside "
+                f"the original, {self.errors(wrong)}. Record this model, for longer, and "
+                f"fit again{others}; or accept such errors with a tolerance above "
+                f"{tolerance:g}"
+            )
+        return None
+
+    def errors(self, names: Sequence[str]) -> str:
+        """How far off some outputs are, in words."""
+        found = {name: self.differences[name] for name in names[:6]}
+        return "; ".join(
+            f"{name!r} is {each.substituted:.4g}, not {each.original:.4g}"
+            for name, each in found.items()
+        )
 
 
 def _mean(value: Any) -> float:
@@ -162,6 +192,6 @@ def _mean(value: Any) -> float:
 
 
 def _same(one: Any, other: Any, within: float = 1e-9) -> bool:
-    if other is None or np.shape(one) != np.shape(other):
+    if one is None or other is None or np.shape(one) != np.shape(other):
         return False
     return bool(np.allclose(one, other, rtol=within, atol=0, equal_nan=True))

@@ -47,6 +47,16 @@ def offered_variables() -> Iterator[list[Scope]]:
         _NOW.offers = outer
 
 
+@contextlib.contextmanager
+def variables_withheld() -> Iterator[None]:
+    """Keep the variables of the models in this block from those that observe it."""
+    outer, _NOW.offers = getattr(_NOW, "offers", ()), ()
+    try:
+        yield
+    finally:
+        _NOW.offers = outer
+
+
 def offer_variables(scope: Scope) -> None:
     """Let the expressions of the models that observe this run name these variables."""
     for offers in getattr(_NOW, "offers", ()):

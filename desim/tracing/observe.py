@@ -181,7 +181,7 @@ class Observed(Model):
             if isinstance(warning, EmptyTraceWarning):
                 raise ValueError(str(warning))
         traced._check_adjustments()
-        found = traced_outputs(records, paths=how.paths, replaced=self._replaced)
+        found = traced_outputs(records, paths=how.paths)
         found = own | {name: value for name, value in found.items() if name not in own}
         if how.outputs:
             found |= evaluate(how.outputs, self.params | found, scopes)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -58,14 +58,9 @@ def own_outputs(
         return {}
 
 
-def traced_outputs(
-    records: Sequence[RunRecord], *, paths: bool, replaced: Collection[str] = ()
-) -> dict[str, Any]:
-    """The outputs of a run's Environments. Of several, each has its number before them.
-
-    ``replaced`` names the stations that are idle because a stand-in does their work.
-    """
-    runs = [_run_outputs(record, replaced) for record in records]
+def traced_outputs(records: Sequence[RunRecord], *, paths: bool) -> dict[str, Any]:
+    """The outputs of a run's Environments. Of several, each has its number before them."""
+    runs = [_run_outputs(record) for record in records]
     if not paths:
         runs = [{k: v for k, v in run.items() if not np.ndim(v)} for run in runs]
     found = dict(runs[0]) if len(runs) == 1 else _together(runs)
@@ -74,20 +69,22 @@ def traced_outputs(
     return {name: thinned(v) if np.ndim(v) else v for name, v in found.items()}
 
 
-def unseen_outputs(replaced: Collection[str]) -> set[str]:
-    """The outputs that a trace gets wrong if a stand-in does these stations' work."""
-    names = {f"{station}.{suffix}" for station in replaced for suffix in _SUFFIXES}
-    return names | set(_OF_ENTITIES) if names else names
+def is_traced_output(name: str) -> bool:
+    """Whether a name is one that a trace gives to a statistic."""
+    last = name.rpartition(".")[2]
+    return last in _OF_ENTITIES or (
+        last != name and last in (*_SUFFIXES, *_WORKER_STATES, "wait_of_queued")
+    )
 
 
-def _run_outputs(record: RunRecord, replaced: Collection[str]) -> dict[str, Any]:
+def _run_outputs(record: RunRecord) -> dict[str, Any]:
     found: dict[str, Any] = {}
-    streams = {} if replaced else _streams(record)
+    streams = _streams(record) if record.knows_entities else {}
     for name, station in record.stations.items():
-        if name not in replaced:
+        if name not in record.unknown:
             own = _station_outputs(station, record, streams)
             found |= {f"{name}.{suffix}": value for suffix, value in own.items()}
-    if replaced:
+    if not record.knows_entities:
         return found
     entities, times = stays(record)
     counts = record.entities, record.unfinished, mean_of_known(times), times

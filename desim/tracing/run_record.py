@@ -101,7 +101,10 @@ class StationRecord:
 class RunRecord:
     """One Environment's stations by name, in the order in which they were made.
 
-    ``inside`` holds the numbers of the entities that were unfinished.
+    Attributes:
+        inside: The numbers of the entities that were unfinished.
+        unknown: The stations whose work was done out of sight, and not reported.
+        knows_entities: False if entities could not be followed through those.
     """
 
     stations: dict[str, StationRecord]
@@ -114,6 +117,8 @@ class RunRecord:
     inside: set[int] = dataclasses.field(default_factory=set)
     workers: dict[str, WorkerRecord] = dataclasses.field(default_factory=dict)
     arrivals: ArrivalRecord = dataclasses.field(default_factory=ArrivalRecord)
+    unknown: set[str] = dataclasses.field(default_factory=set)
+    knows_entities: bool = True
 
     @property
     def entities(self) -> int:

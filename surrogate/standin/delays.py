@@ -15,11 +15,11 @@ from simpy import Event
 from desim.core.errors import unknown_name
 from desim.core.evaluator import Evaluator, require
 from desim.core.model import Model
+from desim.substitution.parameters import flat_parameters
 from desim.substitution.part import Part
 from desim.substitution.pilot import original
 from desim.substitution.protocol import Features
 from surrogate.standin.fitted import Evidence, FittedStandIn
-from surrogate.standin.inputs import flat_parameters
 from surrogate.standin.run import Arguments, RunContext, StandInRun
 from surrogate.storage import Arrays
 

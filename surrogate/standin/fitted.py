@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import hashlib
 import json
+import math
 from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
@@ -33,6 +34,7 @@ class Evidence:
         passages: How many real passages the stand-in rests on there.
         outside: Why the design lies outside the records, as phrases.
         exact: Whether the sampling noise of those passages is its only error.
+        piloted: Whether a pilot run has measured all that it may get wrong.
         borrows_effects: Whether entities get attributes that were recorded in other
             structures.
     """
@@ -40,6 +42,7 @@ class Evidence:
     passages: float
     outside: Sequence[str] = ()
     exact: bool = False
+    piloted: bool = False
     borrows_effects: bool = False
 
 
@@ -53,6 +56,7 @@ class FittedStandIn:
         networks: Whether it serves queueing networks.
         notes: What its report says of how it was made.
         flaws: What the fit found that it does not reproduce, as sentences.
+        worth: For observations, how many passages would give as large an error.
     """
 
     method: ClassVar[str]
@@ -65,6 +69,7 @@ class FittedStandIn:
     features: Features = None
     notes: list[str] = dataclasses.field(default_factory=list)
     flaws: list[str] = dataclasses.field(default_factory=list)
+    worth: float = math.inf
     _digest: str = ""
 
     def describe_part(self, recording: Recording) -> None:
@@ -93,14 +98,19 @@ class FittedStandIn:
         raise NotImplementedError
 
     @property
-    def reproduced(self) -> Sequence[tuple[str, Any]]:
-        """The (argument, attribute) pairs that it sets as the part does."""
+    def reproduced(self) -> Sequence[tuple[Any, Any]]:
+        """The (object, key) pairs that it writes as the part does."""
         return []
 
     @property
     def stations(self) -> Sequence[str]:
         """The names of the stations whose work it takes over."""
         return []
+
+    @property
+    def follows_stations(self) -> bool:
+        """Whether it can say who is at each of those."""
+        return False
 
     @property
     def reads(self) -> Sequence[str]:
@@ -135,6 +145,7 @@ class FittedStandIn:
         return Coverage(
             self.reproduced,
             self.stations,
+            self.follows_stations,
             self.findings,
             replays=self.method != "dggmm",
             features=features,
@@ -178,6 +189,7 @@ class FittedStandIn:
             "findings": {n: sorted(found) for n, found in vars(self.findings).items()},
             "notes": self.notes,
             "flaws": self.flaws,
+            "worth": self.worth,
         }, arrays
 
     @classmethod
@@ -189,6 +201,7 @@ class FittedStandIn:
         made.seen = Seen(*settings["seen"])
         made.findings = Findings(**{n: set(f) for n, f in settings["findings"].items()})
         made.notes, made.flaws = settings.get("notes", []), settings.get("flaws", [])
+        made.worth = settings.get("worth", math.inf)
         return made
 
     def _own_state(self) -> tuple[dict[str, Any], Arrays]:

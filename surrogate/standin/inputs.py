@@ -9,20 +9,17 @@ from __future__ import annotations
 import collections
 import dataclasses
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from desim.core.types import Array
-from desim.core.values import fingerprint
 from desim.substitution.recording.attributes import FEATURE
 from desim.substitution.recording.itinerary import (
     Passage,
-    category,
     is_number,
-    is_plain,
 )
 from surrogate.standin.replay.learning.forward import LOG, ODDS, PLAIN
 
@@ -82,28 +79,6 @@ class Column:
         some = own[:: len(own) // 500 + 1]
         knots = np.unique(np.quantile(some, np.arange(1, count) / count))
         return np.column_stack([own, np.maximum(own[:, None] - knots, 0)])
-
-
-def flat_parameters(
-    value: Any, name: str = "", digest: Callable[[Any], int] = fingerprint
-) -> dict[str, Any]:
-    """Nested parameters as numbers and categories, under dotted names."""
-    if is_plain(value):
-        return {name: category(value)}
-    if isinstance(value, np.ndarray):
-        value = value.tolist()
-    if hasattr(value, "_run_compiled"):
-        value = value.params
-    elif dataclasses.is_dataclass(value) and not isinstance(value, type):
-        value = {f.name: getattr(value, f.name) for f in dataclasses.fields(value)}
-    elif isinstance(value, list | tuple) and len(value) <= 200:
-        value = dict(enumerate(value))
-    if not isinstance(value, Mapping):
-        return {name: f"<{digest(value):x}>"}
-    found: dict[str, Any] = {}
-    for key, part in value.items():
-        found |= flat_parameters(part, f"{name}.{key}" if name else str(key), digest)
-    return found
 
 
 def parameter_columns(

@@ -43,10 +43,8 @@ def _beyond_replay(recording: Recording) -> str | None:
     findings = recording.findings
     if findings.unreplayable:
         return f"the part {min(findings.unreplayable)}"
-    if findings.supported:
-        return (
-            f"processes that serve only the part also use {min(findings.supported)!r}"
-        )
+    if supported := findings.supported - findings.competing:
+        return f"processes that serve only the part also use {min(supported)!r}"
     for network in {run.model: None for run in recording.runs if not recording.part}:
         try:
             if network is not None:
@@ -60,6 +58,8 @@ def _better_of(
     replayed: FittedStandIn, recording: Recording, left: int, options: TrainingOptions
 ) -> tuple[FittedStandIn, str]:
     """Keep a replay, unless a D-GGMM is right where it is not, or as right and faster."""
+    if replayed.findings.competing - replayed.findings.supported:
+        return replayed, "it alone lets the rest of the model compete for a station"
     if replayed.flaws:
         if left < RIVAL:
             return replayed, f"{left} passages are too few for a D-GGMM to do better"

@@ -13,11 +13,13 @@ from simpy import Environment, Event, Interrupt
 from simpy.events import Timeout
 
 from desim.core.errors import warn
+from desim.substitution.effects.paths import ADMISSION
 from desim.substitution.recording.attributes import FEATURE, ITEM, trait
 from desim.substitution.recording.itinerary import Findings, is_number
+from desim.tracing.subsystem import StationVisit
 from surrogate.encoding.domain import ExtrapolationWarning
-from surrogate.standin.effects.applying import Setter, value_of
-from surrogate.standin.effects.rules import Effect
+from surrogate.standin.effects.applying import Setter, is_open, value_of
+from surrogate.standin.effects.rules import READINGS, Effect, EffectRule
 
 Arguments = dict[str, Any]
 
@@ -28,11 +30,15 @@ PAST_THE_END = "depends on the time, and is run past the end of its records"
 
 @dataclasses.dataclass(frozen=True)
 class Seen:
-    """The traffic on record: the offered loads, and the most entities inside at once."""
+    """The traffic on record: the offered loads, and the most entities inside at once.
+
+    ``covers_more`` is true if heavier traffic is computed, and not learned.
+    """
 
     load: float = math.inf
     crowd: float = math.inf
     lightest: float = 0.0
+    covers_more: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,19 +60,18 @@ class RunContext:
 class StandInRun:
     """A stand-in at work. A subclass decides when entities leave.
 
-    ``work`` is the time that an entity takes of the bottleneck, and ``interrupt_effects`` has
-    what some interrupted entities set and returned.
+    ``work`` is the time that an entity takes of the bottleneck, ``interrupt_effects`` has
+    what some interrupted entities wrote, and ``rules`` are those of all the others.
     """
 
-    crowd_margin = (
-        3.0  # how many times the largest crowd on record it can be trusted at
-    )
+    crowd_margin = 3.0  # how many times the largest crowd on record is not far more
 
     def __init__(
         self,
         context: RunContext,
         work: float,
         interrupt_effects: Sequence[Sequence[Effect]] = (),
+        rules: Sequence[EffectRule] = (),
     ) -> None:
         self.env, self.context, self.log = context.env, context, context.log
         self.work, self.interrupt_effects = work, interrupt_effects
@@ -76,6 +81,10 @@ class StandInRun:
         self.due, self.entries, self.began = math.inf, 0, context.env.now
         self.deadlocked, self._latest = False, -math.inf
         self.warned: set[str] = set()
+        self.outside: list[str] = []
+        self.servers: dict[str, float] = {}
+        self.admits = any(rule.owner == ADMISSION for rule in rules)
+        self.counted = {r.measure[1] for r in rules if r.measure[:1] == ("count",)}
 
     def visit(self, arguments: Arguments) -> Generator[Event, Any, Any]:
         """Stay inside; return what the replaced function would."""
@@ -102,6 +111,30 @@ class StandInRun:
             self.env._now = self.due
             self._wake(self.timer)
         self.env._now = time
+
+    def follow_stations(self) -> None:
+        """Keep track from now on of who is at each station."""
+        raise NotImplementedError
+
+    def count_at(self, station: str) -> int:
+        """How many wait or are served at a station."""
+        raise NotImplementedError
+
+    def station_visits(self) -> Iterator[StationVisit]:
+        """All the visits to its stations so far."""
+        raise NotImplementedError
+
+    def _count_now(self, station: str) -> int:
+        """Like ``count_at``, in the midst of a step."""
+        return self.count_at(station)
+
+    def _give_readings(self, arguments: Arguments) -> None:
+        """Let an entity's rules read the counts at its stations: on entry, or later."""
+        found = {station: self.count_at(station) for station in self.counted}
+        arguments[READINGS] = lambda station, back: (
+            found[station] if back is None else self._count_now(station),
+            self.servers.get(station),
+        )
 
     def _wake(self, timer: Event) -> None:
         """Do what is due, if this is the latest timer."""
@@ -168,7 +201,11 @@ class StandInRun:
         effects = self.interrupt_effects[
             int(self.chance() * len(self.interrupt_effects))
         ]
-        made = [(r, value_of(r, v, arguments, (entered, now))) for _, r, v in effects]
+        made = [
+            (rule, value_of(rule, value, arguments, (entered, now)))
+            for _, rule, value in effects
+            if not rule.gate or is_open(rule.gate, arguments, (entered, now))
+        ]
         return self.setter.apply(made, arguments)
 
     def _number(self, arguments: Arguments, name: str, default: float) -> float:
@@ -185,13 +222,19 @@ class StandInRun:
         # Allow for the chance that so many, or so few, arrive at a recorded rate.
         chance = 4 * math.sqrt(count)
         if (count - chance) * self.work > 1.05 * seen.load * elapsed > 0:
-            self._warn(f"is run at a higher load than the {seen.load:.2g} it has seen")
+            self._warn(
+                f"is run at a higher load than the {seen.load:.2g} it has seen",
+                seen.covers_more,
+            )
         elif (count + chance) * self.work < 0.7 * seen.lightest * elapsed:
             self._warn(
                 f"is run at a lower load than the {seen.lightest:.2g} it has seen"
             )
         elif len(self.present) > self.crowd_margin * seen.crowd + 10:
-            self._warn(f"holds far more than the {seen.crowd:g} entities it has seen")
+            self._warn(
+                f"holds far more than the {seen.crowd:g} entities it has seen",
+                seen.covers_more,
+            )
 
     def _warn_of_class(self, names: Sequence[str], key: tuple[Any, ...]) -> None:
         if any(value is not None for value in key):
@@ -200,10 +243,11 @@ class StandInRun:
                 shown += f" of {', '.join(named)}"
             self._warn(f"never saw the class {shown} leave, and treats it like any")
 
-    def _warn(self, what: str) -> None:
+    def _warn(self, what: str, harmless: bool = False) -> None:
         name = self.context.name
         if what not in self.warned and self.context.seen not in (None, Seen()):
             self.warned.add(what)
+            self.outside += [] if harmless else [f"it {what}"]
             warn(
                 f"the stand-in{' for ' * bool(name)}{name} {what}; record that case "
                 "too, or check it with stand_in.compare()",

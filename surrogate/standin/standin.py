@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -15,6 +15,7 @@ from desim.core.evaluator import Evaluator, Models
 from desim.core.model import Model, as_models
 from desim.core.sealed import Sealed, create
 from desim.core.streams import Streams, resolve_seed
+from desim.substitution.parameters import flat_parameters
 from desim.substitution.part import Part, Target, as_part
 from desim.substitution.passages import Passages, recording_of
 from desim.substitution.protocol import Coverage, Features, Prepared
@@ -27,7 +28,7 @@ from surrogate.standin.fidelity import reports
 from surrogate.standin.fidelity.comparison import FidelityReport
 from surrogate.standin.fitted import FidelityWarning, FittedStandIn
 from surrogate.standin.generative.fitted import LearnedProcess
-from surrogate.standin.inputs import TrainingOptions, flat_parameters
+from surrogate.standin.inputs import TrainingOptions
 from surrogate.standin.replay.fitted import Replay
 from surrogate.storage import Arrays, Saveable
 
@@ -133,7 +134,12 @@ class StandIn(Saveable, Sealed):
         return self._fitted.method
 
     def attach(
-        self, env: simpy.Environment, streams: Streams, network: Model | None = None
+        self,
+        env: simpy.Environment,
+        streams: Streams,
+        network: Model | None = None,
+        *,
+        strict: bool = True,
     ) -> Visit:
         """Put the stand-in to work by hand: ``result = yield from visit()``.
 
@@ -141,25 +147,33 @@ class StandIn(Saveable, Sealed):
         ``visit`` an entity's features by position, and by name any argument of the
         replaced function whose attributes matter or should be set. Each attachment
         has a state and random numbers of its own.
+
+        There is no original here to compare it with. So it raises ValueError if it failed
+        its own check, or goes beyond its records; with ``strict=False`` it only warns.
         """
         if not isinstance(streams, Streams):
             raise TypeError(
                 "attach takes the run's streams; desim.Streams(seed) makes some"
             )
         fitted = self._fitted
+        doubts = [*fitted.flaws, *_left_out(fitted)]
         if network is not None:
             as_models([network])
-            fitted.warn_if_extrapolating(network, None, None)
+            judge = fitted.evidence if strict else fitted.warn_if_extrapolating
+            doubts += judge(network, None, None).outside
+        if doubts and strict:
+            raise _untrusted(doubts)
         fitted.warn_of_flaws()
-        if obstacles := sorted(fitted.findings.obstacles)[:4]:
-            doings = ", and ".join(obstacles)
-            warn(f"{fitted.shown} {doings}. Its stand-in does not", FidelityWarning)
+        for phrase in _left_out(fitted):
+            warn(phrase, FidelityWarning)
         count = vars(streams).get("_stand_ins", 0)
         vars(streams)["_stand_ins"] = count + 1
         design = fitted.design(network, None, None)
         inside = fitted.start(design, fitted.shown, env, streams, count)
 
         def visit(*features: Any, **arguments: Any) -> Generator[simpy.Event, Any, Any]:
+            if strict and inside.outside:
+                raise _untrusted(inside.outside)
             if features:
                 arguments |= feature_traits(features if features[1:] else features[0])
             return inside.visit(arguments)
@@ -191,8 +205,10 @@ class StandIn(Saveable, Sealed):
         design = fitted.design(model, part, features)
         return Prepared(
             functools.partial(fitted.start, design, str(part)),
-            evidence.passages,
+            min(evidence.passages, fitted.worth),
             exact=evidence.exact and not (evidence.outside or fitted.flaws),
+            piloted=evidence.piloted,
+            outside=[*evidence.outside, *fitted.flaws],
             extrapolates=bool(evidence.outside) or evidence.borrows_effects,
         )
 
@@ -275,6 +291,26 @@ class StandIn(Saveable, Sealed):
         fitted = _KINDS[settings.get("method", "replay")].restore(settings, arrays)
         report = settings["report"] and FidelityReport(**settings["report"])
         return create(cls, _fitted=fitted, _report=report)
+
+
+def _left_out(fitted: FittedStandIn) -> list[str]:
+    """What the part does that its stand-in cannot, when it is attached by hand."""
+    findings = fitted.findings
+    doings = sorted(findings.obstacles)[:4]
+    if fitted.method == "replay":
+        doings += [
+            f"competes with others for {n!r}" for n in sorted(findings.competing)
+        ]
+    return [f"{fitted.shown} {', and '.join(doings)}. Its stand-in does not"] * bool(
+        doings
+    )
+
+
+def _untrusted(doubts: Sequence[str]) -> ValueError:
+    return ValueError(
+        f"the stand-in cannot be trusted here: {'; '.join(doubts[:4])}. Record runs that "
+        "cover this and fit again; or, if you check it yourself, pass strict=False"
+    )
 
 
 def drawing_from(surrogate: Any, model: Model, output: str | None) -> StandIn:

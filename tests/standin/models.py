@@ -164,3 +164,12 @@ def assert_alike(model, fast, n=6, *, recorded=6):
         gap = abs(made[name].mean() - real[name].mean())
         assert gap <= 4 * spread + 1e-9, (name, real[name].mean(), made[name].mean())
         assert spread <= 0.12 * abs(real[name].mean()) + 1e-9, f"{name} is too noisy"
+
+
+def assert_same_runs(original, substituted, n=2):
+    """Every output of some runs is the same, value for value."""
+    simulator = desim.Simulator(workers=1)
+    real, made = (simulator.sample(m, n, seed=7) for m in (original, substituted))
+    assert set(made.outputs) == set(real.outputs)
+    for name in real.outputs:
+        np.testing.assert_allclose(made[name], real[name], atol=1e-7, err_msg=name)

@@ -36,7 +36,7 @@ def serve(env, rng, desk, job, habit):
     return found if habit == "returned" else None
 
 
-def office(habit="", seed=0):
+def office(habit="", gap=1.0, seed=0):
     env, rng = simpy.Environment(), np.random.default_rng(seed)
     desk, jobs = simpy.PriorityResource(env), []
 
@@ -46,7 +46,7 @@ def office(habit="", seed=0):
         job.seen = (yield from serve(env, rng, desk, job, habit)) or job.seen
         jobs.append((job.late, env.now - came, job.seen, job.seen == (env.now % 2 < 1)))
 
-    env.process(source(env, rng, 1.0, visitor))
+    env.process(source(env, rng, gap, visitor))
     env.run(until=250)
     late, stay, seen, agree = np.array(jobs).T
     return {
@@ -75,17 +75,11 @@ def test_a_priority_store_ranks_a_dataclass_by_its_first_field():
     assert _priority(item)[0] == _priority(simpy.PriorityItem(3, item)) == 3
 
 
-@pytest.mark.parametrize(
-    ("habit", "message"),
-    [
-        ("on entry", r"sets 'job\.seen'.*'seen' would be wrong"),
-        ("at the desk", r"sets 'job\.seen'.*'seen' would be wrong"),
-        ("returned", "returns a count of one of its own queues"),
-    ],
-)
-def test_the_length_of_a_queue_is_not_drawn(habit, message):
-    with pytest.raises(ValueError, match=message):
-        swap(desim.wrap(office, habit=habit), serve, 2)
+@pytest.mark.parametrize("habit", ["on entry", "at the desk", "returned"])
+def test_the_length_of_a_queue_is_that_of_the_stand_ins_own(habit):
+    fast = swap(desim.wrap(office, habit=habit), serve, 6).replace(gap=2.0)
+    # M/M/1 at half the recorded load. Recorded lengths would have a mean of 1.6.
+    assert means(fast, 20)["seen"] == pytest.approx(0.35**2 / 0.65, abs=0.09)
 
 
 def test_an_output_that_is_off_in_fresh_runs_is_refused_unless_it_is_dropped():

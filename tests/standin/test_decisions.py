@@ -149,7 +149,7 @@ def counter(habit="", limit=1.0, seed=0):
         (desim.wrap(counter, habit="apology"), "pay", "chooses what to do by how long"),
     ],
 )
-def test_what_is_only_approximated_warns_also_from_a_file(
+def test_what_is_only_approximated_is_named_also_from_a_file(
     model, target, message, tmp_path
 ):
     passages = desim.record(model, target, n=3, seed=1)
@@ -158,8 +158,10 @@ def test_what_is_only_approximated_warns_also_from_a_file(
     stand_in._recording = None  # so that saving runs no report
     stand_in.save(tmp_path / "part.desim")
     loaded = surrogate.load(tmp_path / "part.desim")
-    with pytest.warns(surrogate.FidelityWarning) as again:
+    with pytest.raises(ValueError, match="cannot be trusted here"):
         loaded.attach(simpy.Environment(), desim.Streams(1))
+    with pytest.warns(surrogate.FidelityWarning) as again:
+        loaded.attach(simpy.Environment(), desim.Streams(1), strict=False)
     for each in (caught, again):
         assert any(re.search(message, str(warning.message)) for warning in each)
 

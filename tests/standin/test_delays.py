@@ -43,7 +43,7 @@ def test_a_ggmm_takes_the_place_of_a_part(net, tmp_path):
         hours=1000, gap=0.2
     )
     assert means(again, 2) == means(fast, 2)
-    with pytest.warns(surrogate.ExtrapolationWarning, match="for another miles"):
+    with pytest.raises(ValueError, match="for another miles"):
         loaded.attach(simpy.Environment(), desim.Streams(0), Courier(miles=1))
 
 

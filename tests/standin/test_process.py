@@ -11,7 +11,7 @@ import simpy
 
 import desim
 import surrogate
-from tests.standin.models import Bakery, Clinic, means
+from tests.standin.models import Bakery, Clinic, means, source
 
 
 @pytest.fixture(scope="module")
@@ -21,7 +21,8 @@ def process(bakery_process):
 
 @pytest.fixture(scope="module")
 def fast(process):
-    return desim.substitute(Bakery(hours=200), Bakery.bake, process).replace(hours=1000)
+    kept = ["stay", "served"]
+    return desim.substitute(Bakery(hours=500), Bakery.bake, process, outputs=kept)
 
 
 def test_auto_takes_the_network_and_says_why(process):
@@ -34,13 +35,18 @@ def test_auto_takes_the_network_and_says_why(process):
 @pytest.mark.parametrize("change", [{"gap": 3.0}, {"gap": 1.3}, {"cap": 6}])
 def test_it_follows_the_load_and_a_cap_on_work(fast, change):
     """So small a fit is up to 7% off. The benchmarks hold a full one to its targets."""
-    real, made = means(Bakery(**change), 6), means(fast.replace(change), 12)
+    real, made = means(Bakery(hours=500, **change), 12), means(fast.replace(change), 24)
     assert made["stay"] == pytest.approx(real["stay"], rel=0.1)
     assert made["served"] == pytest.approx(real["served"], rel=0.1)
-    if (
-        "gap" in change
-    ):  # under a cap the bakery is nearly periodic, which takes more data
-        assert made["spread"] == pytest.approx(real["spread"], rel=0.3)
+
+
+def test_it_has_the_spread_of_stays_or_is_refused(process):
+    fast = desim.substitute(Bakery(hours=300), Bakery.bake, process)
+    real = means(Bakery(hours=300), 20)["spread"]
+    assert means(fast, 40)["spread"] == pytest.approx(real, rel=0.3)
+    # Under a cap the bakery is nearly periodic, which takes more data.
+    with pytest.raises(ValueError, match="'spread' is"):
+        fast.replace(cap=6)
 
 
 def test_the_time_scales_alone_would_not_do(process):
@@ -102,12 +108,24 @@ def test_what_lies_outside_the_records_is_named(fast):
         surrogate.ExtrapolationWarning, match="'icer' has 2 servers, not 1"
     ):
         fast.replace(icers=2, hours=200)
-    with pytest.warns(
-        surrogate.ExtrapolationWarning, match="higher load|far more than"
-    ):
-        means(fast.replace(gap=0.2, hours=300), 1)
+    with pytest.raises(ValueError, match=r"in fresh runs .* 'served' is"):
+        fast.replace(gap=0.2, hours=300)
     with pytest.warns(surrogate.ExtrapolationWarning, match="lower load"):
-        means(fast.replace(gap=60, hours=6000), 1)
+        means(fast.replace(gap=60, hours=2000), 1)
+
+
+@pytest.mark.filterwarnings("ignore::surrogate.ExtrapolationWarning")
+def test_by_hand_it_refuses_a_load_beyond_its_records(process):
+    def run(**options):
+        env = simpy.Environment()
+        visit = process.attach(env, desim.Streams(1), **options)
+        env.process(source(env, np.random.default_rng(0), 0.1, visit))
+        env.run(until=30)
+
+    with pytest.raises(ValueError, match=r"cannot be trusted here: it (is run|holds)"):
+        run()
+    with pytest.warns(surrogate.ExtrapolationWarning, match="higher load|far more"):
+        run(strict=False)
 
 
 def test_an_output_of_a_support_process_and_a_shared_station_are_refused(process):
@@ -126,7 +144,7 @@ def test_a_file_gives_the_same_runs_without_torch(process, fast, tmp_path):
 import sys, desim, surrogate
 from tests.standin.models import Bakery, means
 loaded = surrogate.load({str(tmp_path / "bakery.desim")!r})
-fast = desim.substitute(Bakery(hours=200), Bakery.bake, loaded).replace(hours=1000)
+fast = desim.substitute(Bakery(hours=500), Bakery.bake, loaded, outputs=["stay", "served"])
 print(means(fast, 2), "torch" in sys.modules)
 print(loaded.method, loaded.report.notes[0])
 """
@@ -160,7 +178,7 @@ def test_anything_that_meets_the_protocol_can_be_substituted():
 
     class Wait:
         def __init__(self, env, streams):
-            self.env, self.entries = env, 0
+            self.env, self.entries, self.outside = env, 0, []
 
         def visit(self, arguments):
             self.entries += 1

@@ -144,7 +144,7 @@ def test_the_graph_tells_it_of_a_structure_that_it_has_not_seen():
     )
     with pytest.raises(ValueError, match="20 structures; say which"):
         stays_of(process, entered[:2])
-    with pytest.warns(surrogate.ExtrapolationWarning, match="training saw"):
+    with pytest.raises(ValueError, match="training saw"):
         stays_of(process, entered[:2], 0, line(1, 12))
 
 
@@ -228,3 +228,13 @@ def test_auto_turns_to_it_between_two_stores_where_a_replay_falls_short():
     found = means(desim.substitute(model, part, process), 3)
     # M/M/1 at load 1 with patience 2 loses 1 / (2 + 2) of them (Barrer, 1957).
     assert found == {"passed": pytest.approx(0.75, abs=0.04), "same items": 1}
+
+
+@pytest.mark.parametrize(("as_right", "method"), [(0.3, "dggmm"), (1e-6, "replay")])
+def test_auto_takes_it_for_a_long_part_if_it_is_as_right(as_right, method, monkeypatch):
+    for name, value in {"LONG": 6, "AMPLE": 500, "AS_RIGHT": as_right}.items():
+        monkeypatch.setattr(f"surrogate.standin.methods.{name}", value)
+    passages = desim.record(Clinic(gap=2), Clinic.treat, n=2, seed=1)
+    stand_in = surrogate.StandIn.fit(passages, seed=0, epochs=10)
+    assert stand_in.method == method
+    assert ("faster" in stand_in._fitted.notes[0]) == (method == "dggmm")

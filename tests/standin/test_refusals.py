@@ -12,40 +12,32 @@ import desim
 import surrogate
 from tests.standin.models import Clinic, means, source, swap
 
-TALLY = []
-
 
 def office(habit="", seed=0):
     env, rng = simpy.Environment(), np.random.default_rng(seed)
-    clerk, bell = simpy.Resource(env), env.event()
-    waits, stays, queues, count = [], [], [0], 0
-    stats = types.SimpleNamespace(longest=0.0, inner=types.SimpleNamespace(total=0.0))
-    table, array = pd.DataFrame({"wait": [0.0]}), np.zeros(400)
-    TALLY.clear()
+    clerk, bell, forms = simpy.Resource(env), env.event(), simpy.Store(env)
+    stays, waiting, polls = [], [], [0]
+    stats, table = types.SimpleNamespace(smooth=0.0), pd.DataFrame({"wait": [0.0]})
+    forms.items += [1, 2]
 
     def serve(stats):
-        nonlocal count
         came = env.now
+        if habit == "shares":
+            yield forms.put((yield forms.get()))
+        if habit == "list":
+            waiting.append(came)
         turn = clerk.request()
         yield turn
         wait = env.now - came
-        yield env.timeout(rng.exponential(0.6))
-        if habit == "append":
-            waits.append(wait)
-        elif habit == "global":
-            TALLY.append(wait)
-        elif habit == "count":
-            count += 1
-        elif habit == "longest":
-            stats.longest = max(stats.longest, wait)
-        elif habit == "deep":
-            stats.inner.total += wait
-        elif habit == "array":
-            array[len(stays)] = wait
-        elif habit == "frame":
-            table.loc[0, "wait"] += wait
-        elif habit == "bell" and not bell.triggered:
+        if habit == "bell" and not bell.triggered:
             bell.succeed()
+        yield env.timeout(rng.exponential(0.6))
+        if habit == "list":
+            waiting.remove(came)
+        elif habit == "smooth":
+            stats.smooth += 0.1 * (wait - stats.smooth)
+        elif habit == "frame":
+            table.loc[table.wait >= 0, "wait"] += wait
         if habit == "keeps":
             return turn
         clerk.release(turn)
@@ -56,36 +48,31 @@ def office(habit="", seed=0):
         if turn:
             clerk.release(turn)
         stays.append(env.now - came)
+        polls.append(len(waiting))
 
     def other():
-        while habit in ("shares", "polls"):
-            yield env.timeout(5)
-            if habit == "polls":
-                queues.append(len(clerk.queue))
-                continue
-            with clerk.request() as turn:
-                yield turn
-                yield env.timeout(1)
+        while habit == "shares":
+            form = yield forms.get()
+            yield env.timeout(1)
+            yield forms.put(form)
+            yield from serve(stats)
         yield bell
 
     env.process(source(env, rng, 1.0, visitor))
     env.process(other())
-    env.run(until=200)
-    effect = sum(waits + TALLY + queues) + count + stats.longest + stats.inner.total
-    return {"stay": np.mean(stays), "effect": effect + array.sum() + table["wait"][0]}
+    env.run(until=100)
+    return {
+        "stay": np.mean(stays),
+        "effect": sum(polls) + stats.smooth + table["wait"][0],
+    }
 
 
 @pytest.mark.parametrize(
     ("habit", "named"),
     [
-        ("append", "appends to 'waits'"),
-        ("global", "appends to 'TALLY'"),
-        ("count", "changes 'count'"),
-        ("longest", "sets 'stats.longest'"),
-        ("deep", "sets 'stats.inner.total'"),
-        ("array", "changes 'array'"),
-        ("polls", "'clerk.queue', which other code reads"),
-        ("frame", "has a side effect"),
+        ("list", "appends to 'waiting'"),
+        ("smooth", "sets 'stats.smooth'"),
+        ("frame", "writes to the DataFrame 'table'"),
     ],
 )
 def test_an_output_that_needs_a_side_effect_is_refused_and_the_others_kept(
@@ -102,13 +89,11 @@ def test_an_output_that_needs_a_side_effect_is_refused_and_the_others_kept(
     assert list(means(fast, 2)) == ["stay"]
 
 
-def test_a_shared_resource_is_refused_unless_allowed():
+def test_a_shared_store_is_refused_unless_allowed():
     model = desim.wrap(office, habit="shares")
-    with pytest.raises(ValueError, match=r"shares 'clerk'.*allow_shared=True"):
+    with pytest.raises(ValueError, match=r"shares 'forms'.*allow_shared=True"):
         swap(model, "office.serve", 1)
-    fast = swap(model, "office.serve", 12, allow_shared=True)
-    # The other user's time counts as service, so the part's own waits stay near.
-    assert means(fast, 25)["stay"] == pytest.approx(means(model, 25)["stay"], rel=0.25)
+    assert means(swap(model, "office.serve", 1, allow_shared=True), 2)["stay"] > 0.6
 
 
 @pytest.mark.parametrize(

@@ -9,14 +9,20 @@ import simpy
 
 import desim
 import surrogate
-from tests.standin.models import assert_alike, erlang_stay, means, swap
+from tests.standin.models import (
+    assert_alike,
+    assert_same_runs,
+    erlang_stay,
+    means,
+    swap,
+)
 
 LINE = desim.Part(enter="inbox", leave="done")
 
 
-def line(gap=1.0, room=math.inf, scrap=0.0, rest=0.0, ends=math.inf, seed=0):
+def line(gap=1.0, room=math.inf, scrap=0.0, rest=0.0, seed=0):
     env, rng = simpy.Environment(), np.random.default_rng(seed)
-    inbox, done = simpy.Store(env, ends), simpy.Store(env)
+    inbox, done = simpy.Store(env), simpy.Store(env)
     between = simpy.Store(env, room)
     sent, finished = [], []
 
@@ -82,11 +88,6 @@ def test_a_line_is_compared_at_other_loads():
     assert [row["original"], row["stand-in"]] == pytest.approx([0.5, 0.5], rel=0.15)
 
 
-def test_a_bounded_end_is_refused_by_name():
-    with pytest.raises(ValueError, match=r"'inbox' is bounded \(capacity 3\)"):
-        desim.record(desim.wrap(line, ends=3), LINE, n=1)
-
-
 def test_an_unknown_store_is_refused_with_the_known_ones():
     with pytest.raises(ValueError, match="did you mean 'inbox'"):
         desim.record(desim.wrap(line), desim.Part(enter="inbx", leave="done"), n=1)
@@ -120,6 +121,43 @@ def test_tokens_and_a_dispatcher():
     assert means(swap(desim.wrap(ovens), LINE, 1), 1)["done"] == 2 * 33
 
 
-def test_a_servers_own_records_are_refused():
-    with pytest.raises(ValueError, match=r"appends to 'baked'.*outputs=\['done'\]"):
-        swap(desim.wrap(ovens, log=True), LINE, 1)
+def test_a_servers_own_records_are_kept():
+    assert means(swap(desim.wrap(ovens, log=True), LINE, 1), 1)["baked"] == 2 * 33
+
+
+def bounded_line(seed=0):
+    env, rng = simpy.Environment(), np.random.default_rng(seed)
+    raw, between, made = simpy.Store(env, 2), simpy.Store(env, 1), simpy.Store(env, 1)
+    fed, sold, levels, done = [], [], [], [0, 0]
+
+    def feed():
+        while True:
+            yield env.timeout(rng.exponential(1))
+            yield raw.put(object())
+            fed.append(env.now)
+
+    def work(number, source, sink, time):
+        while True:
+            item = yield source.get()
+            yield env.timeout(time)
+            yield sink.put(item)
+            done[number] += 1
+
+    def sell(gaps):
+        for gap in gaps:
+            yield made.get()
+            sold.append(env.now)
+            levels.append(len(raw.items))
+            yield env.timeout(gap)
+
+    env.process(feed())
+    env.process(work(0, raw, between, 0.83))
+    env.process(work(1, between, made, 0.61))
+    env.process(sell(rng.exponential(1.1, 200)))
+    env.run(until=80)
+    return {"fed": fed, "sold": sold, "levels": levels, "done": done}
+
+
+def test_bounded_ends_block_the_source_and_the_line():
+    model = desim.wrap(bounded_line)
+    assert_same_runs(model, swap(model, desim.Part(enter="raw", leave="made"), 2))

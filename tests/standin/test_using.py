@@ -12,7 +12,7 @@ import simpy
 
 import desim
 import surrogate
-from tests.standin.models import Clinic, means, swap
+from tests.standin.models import Clinic, assert_same_runs, means, swap
 from tests.standin.test_behaviour import called_away, shop
 
 SHORT = Clinic(hours=100)
@@ -107,19 +107,9 @@ env.run(until=100)
 def test_a_script_is_swapped_without_editing_it(tmp_path):
     (tmp_path / "station.py").write_text(SCRIPT)
     model = desim.wrap(str(tmp_path / "station.py"))
-    with pytest.raises(ValueError, match=r"'pumps\.wait'.* would be wrong"):
-        swap(model, "fill", 1)
-    fast = swap(model, "fill", 1, outputs=["till.wait"])
-    assert means(fast, 3)["till.wait"] == pytest.approx(means(model, 3)["till.wait"])
-
-
-def test_the_idle_stations_of_a_swapped_model_give_no_statistics(tmp_path):
-    (tmp_path / "station.py").write_text(SCRIPT)
-    model = desim.wrap(str(tmp_path / "station.py"))
-    with pytest.raises(ValueError, match=r"'pumps\.reneged' would be wrong"):
-        swap(model, "fill", 1, outputs=["pumps.reneged"])
+    assert_same_runs(model, swap(model, "fill", 1))
     fast = desim.observe(swap(model, "fill", 1, outputs=["till.wait"]))
-    assert {name.partition(".")[0] for name in means(fast, 2)} == {"till"}
+    assert means(fast, 2)["pumps.wait"] == pytest.approx(means(model, 2)["pumps.wait"])
 
 
 def test_the_numbers_are_the_same_on_workers_threads_and_copies(clinic):

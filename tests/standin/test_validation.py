@@ -146,3 +146,51 @@ def test_an_output_with_no_interval_must_be_nearly_exact():
         pytest.raises(ValueError, match=r"'done' is 3, not 3\.2"),
     ):
         fast.replace(time=3.2)
+
+
+EDITED = """
+import random, simpy
+def serve(env):
+    yield env.timeout(random.random())
+    if env.now > 1000:
+        yield env.timeout(1)
+def clerk(env):
+    for _ in range(40):
+        yield from serve(env)
+env = simpy.Environment()
+env.run(env.process(clerk(env)))
+done = env.now
+"""
+
+
+def test_an_edit_that_no_run_reaches_is_refused(tmp_path):
+    (script := tmp_path / "desk.py").write_text(EDITED)
+    passages = desim.record(desim.wrap(script), "serve", n=2, seed=1)
+    stand_in = surrogate.StandIn.fit(passages, seed=0)
+    script.write_text(f"# A comment is no edit.\n{EDITED}")
+    desim.substitute(desim.wrap(script), "serve", stand_in)
+    script.write_text(EDITED.replace("timeout(1)", "timeout(20)"))
+    with pytest.raises(ValueError, match="serve has been edited"):
+        desim.substitute(desim.wrap(script), "serve", stand_in)
+
+
+class Gate(desim.Model):
+    limit: float = 0.99
+
+    def enter(self, env, rng):
+        yield env.timeout(1 + 100 * (rng.random() > self.limit))
+
+    def run(self, env, streams):
+        def visitors():
+            for _ in range(500):
+                yield from self.enter(env, streams["all"])
+
+        env.run(env.process(visitors()))
+        return {"done": env.now}
+
+
+@pytest.mark.filterwarnings("ignore::surrogate.ExtrapolationWarning")
+def test_a_small_change_to_a_threshold_is_refused_or_within_the_interval():
+    fast = swap(Gate(), Gate.enter, 8, tolerance=1).replace(limit=0.985)
+    done = SIMULATOR.estimate(fast, "done", n=30, seed=0)
+    assert done.low < 500 * (1 + 100 * 0.015) < done.high

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import collections
 import contextlib
 import functools
+import gc
 import types
 import zlib
 from collections.abc import Mapping, Sequence
@@ -28,12 +30,16 @@ MAX_MEMBERS = 500  # a larger object is a record of the run, not an entity
 MAX_ITEMS = 50  # a longer list is data, not settings
 
 ABSENT: Any = type("Absent", (), {"__repr__": lambda self: "ABSENT"})()
+OPAQUE = "<opaque>"  # written in place of a value that cannot be made again
 _MACHINERY = (BaseResource, simpy.Event, types.ModuleType, types.FunctionType)
 _CLOSED = (*_MACHINERY, simpy.Environment, Model, type)
 
 
 def members(owner: Any) -> Mapping[Any, Any]:
     """An object's attributes, or a dict's items. No property of the user's is run."""
+    if type(owner) is types.CellType:
+        held = gc.get_referents(owner)
+        return {"cell_contents": held[0]} if held else {}
     if isinstance(owner, dict):
         return owner
     found = getattr(owner, "__dict__", None)
@@ -54,7 +60,9 @@ def members(owner: Any) -> Mapping[Any, Any]:
 def assign(owner: Any, key: Any, value: Any) -> None:
     """Set an attribute or an item, or delete it if the value is ``ABSENT``."""
     target = owner if isinstance(owner, dict) else getattr(owner, "__dict__", None)
-    if isinstance(target, dict):
+    if isinstance(owner, list | collections.deque | np.ndarray):
+        owner[key] = value
+    elif isinstance(target, dict):
         if value is ABSENT:
             target.pop(key, None)
         else:
@@ -76,18 +84,23 @@ def _owns(kind: type) -> bool:
     return not (library or issubclass(kind, (*_MACHINERY, simpy.Environment, Model)))
 
 
+def values_of(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Each argument by its name, and each of its attributes as ``name.key``."""
+    values = dict(arguments)
+    for name, owner in owners_of(arguments).items():
+        if len(found := members(owner)) <= MAX_MEMBERS:
+            values |= {f"{name}.{key}": value for key, value in found.items()}
+    return values
+
+
 def traits_of(arguments: Mapping[str, Any]) -> dict[str, Any]:
     """Each plain argument by its name, and each plain attribute as ``name.key``.
 
     A station counts as a category, since one function may serve several. A short list
     of numbers gives one trait for each position, as ``name.0``.
     """
-    values = dict(arguments)
-    for name, owner in owners_of(arguments).items():
-        if len(found := members(owner)) <= MAX_MEMBERS:
-            values |= {f"{name}.{key}": value for key, value in found.items()}
     traits = {}
-    for name, value in values.items():
+    for name, value in values_of(arguments).items():
         if is_plain(value) or station_of(value):
             traits[name] = category(value)
         elif (items := _items(value)) and all(map(is_number, items)):

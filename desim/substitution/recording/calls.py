@@ -14,17 +14,20 @@ import simpy
 from simpy.events import Interruption
 from simpy.resources.resource import Request
 
+from desim.substitution.effects.signals import PUT
+from desim.substitution.effects.tracker import Note
 from desim.substitution.intercept import Arguments, Process, call_real, unpacked
 from desim.substitution.part import Part
-from desim.substitution.recording.attributes import ABSENT, RESULT, feature_traits
+from desim.substitution.recording.attributes import RESULT, feature_traits
 from desim.substitution.recording.itinerary import is_plain
+from desim.substitution.recording.queues import QueueWatcher
+from desim.substitution.recording.sent_signals import SentSignal
 from desim.substitution.recording.visits import OpenPassage
-from desim.substitution.recording.watcher import Watcher
 
 ARGUMENT = "<argument>"  # the key of a result that is one of the arguments
 
 
-class CallWatcher(Watcher):
+class CallWatcher(QueueWatcher):
     """An entity is inside from a call of the function until it returns."""
 
     def __init__(self, part: Part, features: Callable[..., Any] | None) -> None:
@@ -60,21 +63,31 @@ class CallWatcher(Watcher):
         return result
 
     def _enter(self, process: Any, code: CodeType, arguments: Any, scope: Any) -> None:
-        visit = self.inside[process] = self.begin(process.env, arguments)
+        visit = self.inside[process] = self.begin(process.env, arguments, scope)
         if self.features:
             visit.traits |= call_features(self.features, code, arguments)
-        self.entered(arguments, scope)
+        self.log.searches.search.read(code)
         self.opened(process, visit)
 
-    def entered(self, arguments: Arguments, scope: Any) -> None:
-        """Hear what the part's code can reach."""
-
     def _put(self, event: Any) -> None:
+        if self._is_delivery(event):
+            return
         super()._put(event)
         if event.proc in self._approaching and isinstance(event, Request):
             self._requests.setdefault(event.proc, []).append(event)
         elif isinstance(event.resource, simpy.Store):
             self._gave_back(event, event.triggered)
+
+    def _is_delivery(self, event: Any) -> bool:
+        """Note a put that may be an entity's last act, where the part takes nothing."""
+        visit, station = self.log.current, event.resource
+        if isinstance(event, Request) or station in self.used or not event.triggered:
+            return False
+        what = event.item if isinstance(station, simpy.Store) else event.amount
+        if visit and (path := self.log.signal(PUT, station, what)):
+            self.sent.append(SentSignal(visit, visit.env.now, path, station=station))
+            return True
+        return False
 
     def _released(self, event: Any) -> None:
         super()._released(event)
@@ -95,7 +108,7 @@ class CallWatcher(Watcher):
             visit.cut_short()
             self._stash = visit.steps[:], visit.amounts[:], visit.times[:]
             del visit.steps[known:], visit.amounts[known:], visit.times[known + 1 :]
-            self._struck[visit] = known, len(visit.writes), vars(event).get("sender")
+            self._struck[visit] = known, len(visit.notes), vars(event).get("sender")
         super().woken(visit, event)
 
     def closed(self, process: Any, visit: OpenPassage | None) -> None:
@@ -118,16 +131,16 @@ class CallWatcher(Watcher):
         if raised and not (struck and isinstance(result, simpy.Interrupt)):
             self.obstruct(f"raises {type(result).__name__}")
         if not raised:
-            visit.writes += [
-                (len(visit.steps), RESULT, key, value, ABSENT)
+            visit.notes += [
+                Note(len(visit.steps), (RESULT,), key, value, root=(RESULT,))
                 for key, value in self._unpack(result, arguments)
             ]
         outcome = "interrupted" if raised else "recalled" if struck else "left"
         if struck:
             self.findings.reactions.add(outcome)
             visit.steps, visit.amounts, visit.times = self._stash
-            late = visit.writes[struck[1] :]
-            visit.writes[struck[1] :] = [(-1, *write[1:]) for write in late]
+            for note in visit.notes[struck[1] :]:
+                note.position = -1
         self.end(visit, outcome)
 
     def _unpack(self, result: Any, arguments: Arguments) -> list[tuple[Any, Any]]:

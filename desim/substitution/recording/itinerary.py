@@ -6,7 +6,7 @@ import dataclasses
 import enum
 import functools
 import numbers
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -24,13 +24,16 @@ STATION = "_desim_station"  # the attribute that tells one resource from the oth
 Step = tuple[int, str]  # one of the kinds above, and a station's name or ""
 Shape = tuple[Step, ...]
 
-# An argument's name, an attribute or key of it, and whether entities share the object.
-Slot = tuple[str, Any, bool]
+# An object, a key of it, and whether entities share what is there. The object is an
+# argument's name or a path; see ``effects.paths``.
+Slot = tuple[Any, Any, bool]
+
+_ROOM = " (room)"
 
 
 @dataclasses.dataclass(frozen=True, slots=True)
 class Write:
-    """An attribute set after ``position`` steps, and what it held before."""
+    """A value written after ``position`` steps, and what it held before."""
 
     position: int
     slot: Slot
@@ -51,7 +54,9 @@ class Passage:
             ``"recalled"`` (it caught an interrupt and returned) or ``"inside"``.
         traits: Its arguments and their attributes on entry, if numbers or categories.
         crowd: The entities that it found inside (under ``""``) and at each station.
-        writes: The attributes that the part set, and what it returned.
+        writes: What the part set, appended, sent and returned.
+        readings: By position, for each station that the part looked at there: how many
+            were at it, and its servers.
     """
 
     shape: Shape
@@ -62,6 +67,7 @@ class Passage:
     traits: dict[str, Any] = dataclasses.field(default_factory=dict)
     crowd: dict[str, int] = dataclasses.field(default_factory=dict)
     writes: tuple[Write, ...] = ()
+    readings: Mapping[int, Mapping[str, tuple[int, float]]] | None = None
 
     @property
     def entered(self) -> float:
@@ -76,11 +82,15 @@ class Passage:
 
 @dataclasses.dataclass
 class Findings:
-    """What stands in the way of a swap.
+    """How a part is tied to the rest of its model, and what stands in the way of a swap.
 
     Attributes:
         shared: The stations that both the part and the rest of the model use.
         supported: Those that it shares only with processes that serve it alone.
+        competing: Those of both at which a replay can let the others queue too.
+        polled: Its stations that any code looks at.
+        stations: All its stations.
+        code: The name and a digest of each function that it can call.
         obstacles: What the part does that no stand-in reproduces, as phrases.
         unreplayable: What it does that a replay does not reproduce, as phrases.
         roughly: What it does that a replay only approximates, as phrases.
@@ -91,6 +101,10 @@ class Findings:
 
     shared: set[str] = dataclasses.field(default_factory=set)
     supported: set[str] = dataclasses.field(default_factory=set)
+    competing: set[str] = dataclasses.field(default_factory=set)
+    polled: set[str] = dataclasses.field(default_factory=set)
+    stations: set[str] = dataclasses.field(default_factory=set)
+    code: set[str] = dataclasses.field(default_factory=set)
     obstacles: set[str] = dataclasses.field(default_factory=set)
     unreplayable: set[str] = dataclasses.field(default_factory=set)
     roughly: set[str] = dataclasses.field(default_factory=set)
@@ -102,13 +116,28 @@ class Findings:
         for name, found in vars(other).items():
             getattr(self, name).update(found)
 
+    def edited_since(self, earlier: Findings) -> list[str]:
+        """The functions that both know, and whose code differs."""
+        before, now = ({c.split()[0] for c in each.code} for each in (earlier, self))
+        return sorted((before & now) - {c.split()[0] for c in earlier.code & self.code})
+
     def for_replay(self) -> Findings:
         """The same, with all that a replay cannot do counted as in the way."""
         return dataclasses.replace(
             self,
-            shared=self.shared | self.supported,
+            shared=(self.shared | self.supported) - self.competing,
             obstacles=self.obstacles | self.unreplayable,
         )
+
+
+def room_in(store: str) -> str:
+    """The name of a bounded store's places, which items hold like servers."""
+    return store + _ROOM
+
+
+def is_room(station: str) -> bool:
+    """Whether a name is one that ``room_in`` gives."""
+    return station.endswith(_ROOM)
 
 
 def is_number(value: Any) -> bool:

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+import simpy
+
 from desim.substitution.recording.itinerary import Findings
 from desim.substitution.recording.support import SupportProcesses
 
@@ -34,6 +36,9 @@ class Obstacles:
             users = outside.users_of(station)
             alone = users and users <= support
             (findings.supported if alone else findings.shared).add(name(station))
+            preempts = isinstance(station, simpy.PreemptiveResource)
+            if isinstance(station, simpy.Resource) and not preempts:
+                findings.competing.add(name(station))
         for phrase, receiver in self.signals:
             (self.of_replay if receiver in support else self.of_any).add((phrase, None))
         for phrases, noted in [

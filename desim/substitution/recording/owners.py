@@ -12,9 +12,10 @@ from collections.abc import Mapping
 from types import MethodType
 from typing import Any
 
+from desim.substitution.effects.log import REVISITS
 from desim.substitution.recording.attributes import parts_of
 from desim.substitution.recording.itinerary import category, is_plain
-from desim.substitution.recording.visits import REVISITS, OpenPassage
+from desim.substitution.recording.visits import OpenPassage
 
 MAX_OBJECTS = 64  # an argument that is given more is an entity
 MAX_DEPTH, MAX_VALUES = 4, 300  # of the search in one object
@@ -45,10 +46,17 @@ class Owners:
         for (_, argument), met in self._met.items():
             owners = list(met.values())
             visits = sum(len(each.visits) for each in owners)
-            if not 1 < len(met) <= MAX_OBJECTS or visits <= REVISITS * len(met):
+            if len(met) > MAX_OBJECTS or visits <= REVISITS * len(met):
                 continue
             firsts = [each.first for each in owners]
             moving = {name for each in owners for name in each.changed()}
+            # The items of a list that grows are results, and say nothing of a passage.
+            items = [
+                f"{argument}.{n}" for n in moving if n.rpartition(".")[2].isdigit()
+            ]
+            for visit in (v for each in owners for v in each.visits) if items else ():
+                for name in visit.traits.keys() & items:
+                    del visit.traits[name]
             every = dict.fromkeys(name for each in firsts for name in each)
             names = [name for name in every if name not in moving]
             known = owners[0].visits[0].traits

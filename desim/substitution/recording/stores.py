@@ -15,16 +15,22 @@ from typing import Any
 import simpy
 from simpy.resources.resource import Release
 
+from desim.substitution.effects.paths import ADMISSION, FIELD, SIGNAL
+from desim.substitution.effects.reach import Roots
+from desim.substitution.effects.rows import PLAIN
+from desim.substitution.effects.servers import Servers
+from desim.substitution.effects.signals import SUCCEED
+from desim.substitution.effects.tracker import Note
 from desim.substitution.part import Part
 from desim.substitution.recording.attributes import ITEM, feature_traits
 from desim.substitution.recording.itinerary import RELEASE, SEIZE
+from desim.substitution.recording.queues import QueueWatcher
 from desim.substitution.recording.visits import OpenPassage
-from desim.substitution.recording.watcher import Watcher
 
 ROOM = "room"  # a place in a bounded store, which an item holds like a server
 
 
-class StoreWatcher(Watcher):
+class StoreWatcher(QueueWatcher):
     """An item is inside from its put into one store until its put into the other."""
 
     def __init__(self, part: Part, features: Callable[..., Any] | None) -> None:
@@ -42,6 +48,9 @@ class StoreWatcher(Watcher):
         self._lingering: dict[Any, tuple[OpenPassage, int]] = {}
         self._dropped: dict[OpenPassage, tuple[Any, float]] = {}
         self._gathers: set[Any] = set()  # stores whose items move on without a server
+        self._variables: dict[Any, Servers] = collections.defaultdict(Servers)
+        self._roots: dict[Any, Roots] = {}
+        self._position: int | None = None  # of what a server writes after passing it on
 
     def located(self, env: Any, *stations: Any) -> None:
         enter, leave = require_stores(self.part, *stations)
@@ -49,14 +58,44 @@ class StoreWatcher(Watcher):
         self._leave.add(leave)
         self._lanes.add(enter)
         for item in enter.items:
-            self._wait(self._arrive(env, item), enter, item)
+            visit = self._arrive(env, item)
+            if enter.capacity < math.inf:
+                self.servers[enter, ROOM] = enter.capacity
+                visit.add(SEIZE, (enter, ROOM), 0)
+                _note_admission(visit)
+            self._wait(visit, enter, item)
+
+    def _spawned(self, process: Any) -> None:
+        super()._spawned(process)
+        if process.env.now == self.starts[process.env]:
+            self._variables[process.env].add(process)
+
+    def acts_for(self, process: Any, visit: OpenPassage | None) -> OpenPassage | None:
+        """A server that has passed an item on writes for it until it takes the next."""
+        self._position = None
+        if visit is None and process in self._lingering:
+            visit, step = self._lingering[process]
+            self._position = step + 1
+        if visit and (self._position or self._serving.get(process) is visit):
+            if process not in self._roots:
+                self.log.searches.search.read(process._generator.gi_code)
+                self._roots[process] = self._variables[process.env].roots(process)
+            visit.tracker.serve_from(self._roots[process])
+        return visit
+
+    def position_of(self, visit: OpenPassage) -> int:
+        return self._position or len(visit.steps)
+
+    def servers_at(self, store: Any) -> float:
+        is_lane = store in self._lanes
+        return len(self._takers[store]) if is_lane else super().servers_at(store)
 
     def is_server(self, process: Any) -> bool:
         return any(process in self._takers[store] for store in self._lanes)
 
     def _arrive(self, env: Any, item: Any) -> OpenPassage:
         self.calls += 1
-        visit = self.begin(env, {ITEM: item})
+        visit = self.begin(env, {ITEM: item}, None)
         if self.features:
             visit.traits |= feature_traits(self.features(item))
         self._items[visit] = item
@@ -66,7 +105,7 @@ class StoreWatcher(Watcher):
         store, process = event.resource, event.proc
         visit = self._claim(event) if isinstance(store, simpy.Store) else None
         if visit is None and store in self._enter:
-            self._wait(self._arrive(event.env, event.item), store, event.item)
+            self._pass_on(self._arrive(event.env, event.item), event)
         elif visit is None and store in self._leave:
             if process in self.inside:
                 self.obstruct("puts another object into {} than it was given", store)
@@ -74,7 +113,6 @@ class StoreWatcher(Watcher):
             super()._put(event)
         else:
             if self.inside.get(process) is visit:
-                visit.writes += visit.changes()
                 del self.inside[process]
             visit.catch_up()
             self._pass_on(visit, event)
@@ -99,6 +137,8 @@ class StoreWatcher(Watcher):
         def placed(event: Any = None) -> None:
             if visit.waiting.pop(event, None):
                 visit.add(SEIZE, (store, ROOM), 0)
+                if len(visit.steps) == 1:
+                    _note_admission(visit)
             self._let_go(visit)
             if store in self._leave:
                 self.end(visit, "left")
@@ -106,7 +146,7 @@ class StoreWatcher(Watcher):
                 self._wait(visit, store, item)
 
         item = event.item
-        if store not in self._leave and store.capacity < math.inf:
+        if store.capacity < math.inf:
             self.servers[store, ROOM] = store.capacity
             visit.waiting[event] = (store, ROOM), 0
             event.callbacks.insert(0, placed)
@@ -151,7 +191,6 @@ class StoreWatcher(Watcher):
         self._takers[store].add(process)
         self._end_lingering(process)
         if visit := self._serving.get(process):  # it moves on, and keeps the item
-            visit.writes += visit.changes()
             self.inside.pop(process, None)
             self._dropped[visit] = self._server[visit][1], event.env.now
             visit.catch_up()
@@ -196,17 +235,17 @@ class StoreWatcher(Watcher):
 
 
 def require_stores(part: Part, enter: Any, leave: Any) -> tuple[Any, Any]:
-    """The two ends of a part, if they are stores that can never be full."""
+    """The two ends of a part, if they are stores."""
     for name, store in ((part.enter, enter), (part.leave, leave)):
         if not isinstance(store, simpy.Store):
             raise TypeError(f"{name!r} is a {type(store).__name__}, not a Store")
-        if store.capacity < math.inf:
-            raise ValueError(
-                f"the store {name!r} is bounded (capacity {store.capacity}), and "
-                "blocking across the edge of a part is not reproduced; choose "
-                "unbounded stores as its ends. Those between them may be bounded"
-            )
     return enter, leave
+
+
+def _note_admission(visit: OpenPassage) -> None:
+    """The put into a bounded first store ends now."""
+    key = FIELD, (SIGNAL, SUCCEED), 0, PLAIN, 0
+    visit.notes.append(Note(len(visit.steps), (ADMISSION,), key, None))
 
 
 def _priority(item: Any) -> Any:

@@ -4,26 +4,24 @@ from __future__ import annotations
 
 import collections
 import math
+import os
 from collections.abc import Callable
 from typing import Any
 
 import simpy
 from simpy.events import Interruption, Process
-from simpy.resources.base import Get, Put
-from simpy.resources.resource import Preempted, Release, Request
+from simpy.resources.resource import Preempted
 
+from desim.core.source import code_digest
+from desim.substitution.effects.log import EffectLog
+from desim.substitution.effects.signals import INTERRUPT, SUCCEED
 from desim.substitution.part import Part
-from desim.substitution.recording.itinerary import (
-    LIMIT,
-    QUIT,
-    RELEASE,
-    Findings,
-    Passage,
-    rank_of,
-)
+from desim.substitution.recording.attributes import OPAQUE
+from desim.substitution.recording.itinerary import Findings, Passage, room_in
 from desim.substitution.recording.metering import Branch, Meter
 from desim.substitution.recording.obstacles import Obstacles
 from desim.substitution.recording.owners import Owners
+from desim.substitution.recording.sent_signals import SentSignal
 from desim.substitution.recording.support import SupportProcesses
 from desim.substitution.recording.visits import (
     OpenPassage,
@@ -31,7 +29,8 @@ from desim.substitution.recording.visits import (
     awaits_all,
     waiting_for,
 )
-from desim.substitution.station_lookup import StationLookup, number_stations
+from desim.substitution.stations.lookup import StationLookup, number_stations
+from desim.substitution.stations.readings import answer_readings
 from desim.substitution.workload import Workload
 from desim.tracing.patching import Patches
 
@@ -53,9 +52,9 @@ class Enough(BaseException):
 
 
 class Watcher:
-    """Hooks on SimPy's events that turn what entities do into itineraries.
+    """Hooks on SimPy's processes that note what entities write, read and signal.
 
-    A subclass says when an entity enters and leaves.
+    Subclasses follow their requests, and say when an entity enters and leaves.
     """
 
     def __init__(self, part: Part) -> None:
@@ -73,7 +72,9 @@ class Watcher:
         self.meter, self.outside = Meter(), SupportProcesses()
         self.support: set[int] = set()  # positions in ``outside.lasting``
         self._owners = Owners()
-        self._freed: dict[Any, float] = {}
+        self.log, self.sent = EffectLog(self.patches), list[SentSignal]()
+        self._polled: set[Any] = set()
+        self._read_now: set[Any] = set()  # by the code that is running
         self._obstacles = Obstacles()
 
     def install(self) -> None:
@@ -81,11 +82,8 @@ class Watcher:
         names = filter(None, [self.part.after, self.part.enter, self.part.leave])
         self.lookup = StationLookup(self.patches, names, self.located)
         number_stations(self.patches)
+        answer_readings(self.patches, self.read)
         self._follow(Process, "__init__", self._spawned)
-        self._follow(Put, "__init__", self._put)
-        self._follow(Get, "__init__", self._get)
-        self._follow(Put, "cancel", self._withdrawn)
-        self._follow(Get, "cancel", self._withdrawn)
         self._follow(Interruption, "__init__", self._interrupting)
         self._follow(simpy.Event, "succeed", self._signalled)
         self.patches.wrap(Process, "_resume", self._resume)
@@ -93,21 +91,54 @@ class Watcher:
     def located(self, env: Any, *stations: Any) -> None:
         """Hear of the stations that the part names."""
 
+    def acts_for(self, process: Any, visit: OpenPassage | None) -> OpenPassage | None:
+        """The entity to which a process's writes are put down."""
+        return visit
+
     def opened(self, process: Any, visit: OpenPassage | None) -> None:
         """Hear that a process is about to run."""
-        if visit:
-            visit.look()
+        if visit := self.acts_for(process, visit):
+            self.log.open(visit)
 
     def closed(self, process: Any, visit: OpenPassage | None) -> None:
         """Hear that a process has stopped running, for now."""
-        if visit and (changes := visit.changes()):
-            if visit.outcome != "inside":
-                self.obstruct("goes on setting attributes after an entity has left")
-            visit.writes += changes
+        if acting := self.log.current:
+            position = self.position_of(acting)
+            if self._read_now:
+                seen = {each: self._count(each, acting) for each in self._read_now}
+                acting.readings.setdefault(position, seen)
+                self._read_now.clear()
+            notes = self.log.close(position)
+            for note in notes if visit is acting and visit.outcome != "inside" else ():
+                if len(note.path) == 1 and note.value is not OPAQUE:
+                    self.obstruct("goes on setting attributes after an entity has left")
+                note.value = OPAQUE
 
-    def begin(self, env: Any, arguments: dict[str, Any]) -> OpenPassage:
-        """An entity enters."""
-        visit = OpenPassage(env, arguments)
+    def position_of(self, visit: OpenPassage) -> int:
+        """After how many of an entity's steps the code that is running comes."""
+        return len(visit.steps)
+
+    def read(self, station: Any, attribute: str, value: Any) -> Any:
+        """The user's code looks at a station."""
+        self._polled.add(station)
+        if self.log.current and not isinstance(station, simpy.Container):
+            self._read_now.add(station)
+        return value
+
+    def _count(self, station: Any, visit: OpenPassage) -> tuple[int, float]:
+        """How many are at a station, but for an entity's own new requests; its servers."""
+        asking = sum(at is station for at, _ in visit.waiting.values())
+        if isinstance(station, simpy.Resource):
+            return len(station.users) + len(station.queue) - asking, station.capacity
+        return self.crowd[visit.env, station] - asking, self.servers_at(station)
+
+    def servers_at(self, store: Any) -> float:
+        """How many a store can serve at once."""
+        return self.servers.get(store, len(store.items))
+
+    def begin(self, env: Any, arguments: dict[str, Any], scope: Any) -> OpenPassage:
+        """An entity enters. ``scope`` is a function with its globals and closure."""
+        visit = OpenPassage(env, arguments, scope)
         visit.crowd = {key: n for (at, key), n in self.crowd.items() if n and at is env}
         self.crowd[env, None] += 1
         self.visits.append(visit)
@@ -192,7 +223,11 @@ class Watcher:
     def _interrupting(self, event: Any) -> None:
         event.sender, cause = event.env.active_process, event._value.cause
         event.from_part = event.sender in self.inside
-        self._signal(event.sender, event.process, "interrupts a process outside it")
+        noted = (
+            None if isinstance(cause, Preempted) else (INTERRUPT, event.process, cause)
+        )
+        phrase = "interrupts a process outside it"
+        self._signal(event.sender, [event.process], phrase, noted)
         struck = self.inside.get(event.process)
         if event.from_part and struck and struck.waiting:
             self.findings.roughly.add("leaves a queue on an interrupt of its own")
@@ -204,23 +239,27 @@ class Watcher:
         event.from_part |= isinstance(cause, Preempted)
 
     def _signalled(self, event: Any) -> None:
-        sender = event.env.active_process
-        for waiter in waiting_for(event) if type(event) is simpy.Event else ():
-            phrase = "triggers an event that a process outside it awaits"
-            self._signal(sender, waiter, phrase)
+        if type(event) is not simpy.Event:
+            return
+        sender, waiters = event.env.active_process, [*waiting_for(event)]
+        phrase = "triggers an event that a process outside it awaits"
+        self._signal(sender, waiters, phrase, (SUCCEED, event, event.value))
+        for waiter in waiters:
             if sender and sender not in self.inside and (branch := self.branch(waiter)):
                 self.outside.touches(sender, self)
                 if server := self.outside.origin.get(sender):
                     self.meter.served(sender, server, branch)
 
-    def _signal(self, sender: Any, receiver: Any, phrase: str) -> None:
-        if receiver in self.inside:
-            return
+    def _signal(self, sender: Any, woken: list[Any], phrase: str, noted: Any) -> None:
+        receivers = [process for process in woken if process not in self.inside]
         if sender not in self.inside:
-            self.outside.touches(sender, receiver)
-        elif not self.is_server(receiver):
-            self.outside.touches(receiver, self)
-            self._obstacles.signals.add((phrase, self.outside.origin.get(receiver)))
+            for receiver in receivers:
+                self.outside.touches(sender, receiver)
+            return
+        receivers = [process for process in receivers if not self.is_server(process)]
+        if receivers or not woken:
+            visit, path = self.inside[sender], noted and self.log.signal(*noted)
+            self.sent.append(SentSignal(visit, visit.env.now, path, receivers, phrase))
 
     def is_server(self, process: Any) -> bool:
         """Whether a process passes items on within the part."""
@@ -230,129 +269,11 @@ class Watcher:
         """Whether a process is running the part's code."""
         return process in self.inside or self.is_server(process)
 
-    def user(self, event: Any) -> OpenPassage | None:
-        """The entity for which an event was made; its station is marked as used."""
-        visit, station = self.inside.get(event.proc), event.resource
-        if visit and visit.outcome == "inside":
-            self.used.add(station)
-            if isinstance(station, simpy.Container) and not event.triggered:
-                self.findings.roughly.add("waits for a Container")
-            return visit
-        start = self.starts.get(event.env, 0)
-        if visit:
-            self.obstruct("goes on using {} after an entity has left", station)
-        elif isinstance(event, Request) or event.env.now > start:
-            self.used_outside.add(station)  # but stocking a store is no use of it
-            self.outside.touches(event.proc, station)
-        return None
-
-    def _put(self, event: Any) -> None:
-        visit, station = self.user(event), event.resource
-        if visit and isinstance(event, Request):
-            if self.servers.setdefault(station, station.capacity) != station.capacity:
-                self.beyond_replay(
-                    "uses {}, whose capacity changes during a run", station
-                )
-            self.queue(visit, event, station, getattr(event, "priority", 0))
-        elif isinstance(event, Request):
-            self.meter.outside_use(event)
-        elif visit and isinstance(station, simpy.Store):
-            holder = visit, station
-            self.free(next((k for k, h in self.holders.items() if h == holder), None))
-
-    def _get(self, event: Any) -> None:
-        station = event.resource
-        if isinstance(event, Release):
-            self._released(event)
-        elif (visit := self.user(event)) and isinstance(station, simpy.Store):
-            # A store of staff or tools, which are taken and put back.
-            held = sum(at is station for _, at in self.holders.values())
-            stock = len(station.items) + event.triggered + held
-            self.servers[station] = max(self.servers.get(station, 1), stock)
-            self.queue(visit, event, station, 0)
-
-    def _released(self, event: Any) -> None:
-        request, visit = event.request, self.inside.get(event.proc)
-        if request in self.holders:
-            self.free(request)
-        elif visit and request in visit.waiting:
-            self._withdrawn(request, force=True)
-        elif visit and not hasattr(request, "by_part"):
-            self.obstruct("releases {}, which was taken outside it", event.resource)
-        elif not hasattr(request, "by_part") and request.usage_since is not None:
-            self.meter.outage(event.resource, event.env.now - request.usage_since)
-
-    def queue(
-        self, visit: OpenPassage, event: Any, station: Any, priority: Any
-    ) -> None:
-        """An entity starts to wait for a server, until the event is processed."""
-        visit.catch_up()
-        event.by_part = True
-        if any(getattr(e, "proc", event.proc) is not event.proc for e in visit.waiting):
-            self.beyond_replay("queues in parallel branches, as for {}", station)
-        visit.waiting[event] = station, self.rank(priority, station)
-        self.crowd[visit.env, station] += 1
-        event.callbacks.insert(0, lambda event: self.granted(visit, event))
-
-    def rank(self, priority: Any, station: Any) -> float:
-        """An entity's place in a station's order, as a number."""
-        rank = rank_of(priority)
-        if rank is None:
-            self.beyond_replay("orders {} by a priority that is not a number", station)
-        return rank or 0
-
-    def granted(self, visit: OpenPassage, event: Any) -> None:
-        """The wait is over."""
-        if event not in visit.waiting:
-            return
-        # Requests that are made together count as one after another, and always in the
-        # order they were made: in the order they were granted, they could deadlock.
-        visit.granted[event] = visit.env.now
-        if branch := self.branch(event.proc):
-            station = event.resource
-            pool = isinstance(event, Get)
-            branch.seize(station, self.servers[station] if pool else station.capacity)
-        while visit.waiting and (first := next(iter(visit.waiting))) in visit.granted:
-            self._seize(visit, first, max(visit.granted.pop(first), visit.times[-1]))
-
-    def _seize(self, visit: OpenPassage, event: Any, time: float) -> None:
-        station = visit.waiting[event][0]
-        shared = station in self.used_outside and isinstance(event, Request)
-        visit.seize(
-            event, time, self._freed.get(station, -math.inf) if shared else None
-        )
-        key = (station, id(event.value)) if isinstance(event, Get) else event
-        while key in self.holders:  # the same object may be in a store many times
-            key = (key, 0)
-        self.holders[key] = visit, station
-
-    def free(self, key: Any) -> None:
-        """A server is given back."""
-        if key in self.holders:
-            visit, station = self.holders.pop(key)
-            self.crowd[visit.env, station] -= 1
-            self._freed[station] = visit.env.now
-            (self.branch(visit.env.active_process) or visit.branch).release(station)
-            if visit.outcome == "inside":
-                visit.catch_up()
-                visit.add(RELEASE, station, 0.0)
-
-    def _withdrawn(self, event: Any, force: bool = False) -> None:
-        visit = self.inside.get(event.proc)
-        if visit and event in visit.waiting and (force or not event.triggered):
-            if event in visit.granted:
-                (self.branch(event.proc) or visit.branch).release(event.resource)
-            station, priority = visit.waiting.pop(event)
-            self.crowd[visit.env, station] -= 1
-            if visit.steps and visit.steps[-1][0] == LIMIT:
-                visit.add(QUIT, station, priority)
-            visit.granted.pop(event, None)
-            visit.catch_up()
-
     def finish(self) -> dict[Any, tuple[list[Passage], dict[str, float], Workload]]:
         """For each Environment: its passages, its stations' servers, and its workload."""
         self.lookup.require()
         self._owners.mark()
+        support = self._judge_signals()
         envs = dict.fromkeys(visit.env for visit in self.visits)
         names = {s: n for env in envs for s, n in self.lookup.names(env).items()}
         if len(self.used) > MAX_STATIONS * max(len(envs), 1):
@@ -360,23 +281,45 @@ class Watcher:
 
         def name(station: Any) -> str:
             if isinstance(station, tuple):
-                return f"{name(station[0])} ({station[1]})"
+                return room_in(name(station[0]))
             if isinstance(station, Process):
                 return f"{station.name} ({self.outside.lasting.index(station)})"
             return "" if station is None else names.get(station, "a resource")
 
-        support = self.outside.find({self, *self.used})
         self.support = {i for i, p in enumerate(self.outside.lasting) if p in support}
         both_use = self.used & self.used_outside
         self._obstacles.judge(self.findings, both_use, self.outside, support, name)
+        self.findings.stations.update(map(name, self.used))
+        self.findings.code.update(
+            f"{code.co_qualname} {code_digest(code)}"
+            for code in self.log.searches.search.codes
+            if code.co_name.isidentifier() and os.path.isfile(code.co_filename)
+        )
+        self.findings.polled.update(map(name, self.used & self._polled))
         found: dict[Any, Any] = {
             env: ([], {}, self.meter.named(env, self.starts.get(env, 0), name))
             for env in envs
         }
-        for env, passage in as_passages(self.visits, name):
+        writes = self.log.writes(self.visits, support)
+        for env, passage in as_passages(self.visits, writes, self.used, name):
             found[env][0].append(passage)
         for station, count in self.servers.items():
             env = (station[0] if isinstance(station, tuple) else station)._env
             if env in found:
                 found[env][1][name(station)] = count
         return found
+
+    def _judge_signals(self) -> set[Process]:
+        """Keep the signals that a stand-in can send. Returns who serves only the part."""
+        for each in self.sent:
+            if not each.is_last_act:
+                self.used.update([each.station] if each.station else ())
+                for receiver in each.receivers:
+                    self.outside.touches(receiver, self)
+        support = self.outside.find({self, *self.used})
+        for each in self.sent:
+            origins = {self.outside.origin.get(process) for process in each.receivers}
+            if not each.is_last_act or origins & support or each.station in self.used:
+                each.forget()
+                self._obstacles.signals.update((each.phrase, o) for o in origins)
+        return support

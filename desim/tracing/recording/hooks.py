@@ -29,6 +29,8 @@ from desim.tracing.recording.details import DetailHooks
 from desim.tracing.recording.recorder import Recorder, RecordingOptions
 from desim.tracing.recording.resources import ResourceStation, TracedStation
 from desim.tracing.recording.stores import StoreStation
+from desim.tracing.recording.subsystems import SubsystemStation
+from desim.tracing.subsystem import Subsystem
 
 Hook = Callable[..., Any]
 _RUN_LOOP = simpy.Environment.run.__code__
@@ -68,6 +70,8 @@ class Hooks:
         wrap(Put, "cancel", self._cancel)
         wrap(Get, "cancel", self._cancel)
         wrap(simpy.Resource, "count", self._count)
+        wrap(Subsystem, "open", self._subsystem)
+        wrap(Subsystem, "enter", self._enter_subsystem)
         wrap(Condition, "__init__", self._condition)
         wrap(Event, "__init__", self._event)
         wrap(Event, "succeed", self._event_done)  # after Put and Get have their own
@@ -240,6 +244,24 @@ class Hooks:
             return busy
 
         return property(count)
+
+    def _subsystem(self, inner: Hook) -> Hook:
+        def open(subsystem: Subsystem) -> None:
+            inner(subsystem)
+            if recorder := self._recorder(subsystem.env):
+                self.stations[id(subsystem)] = recorder.add_subsystem(subsystem)
+
+        return open
+
+    def _enter_subsystem(self, inner: Hook) -> Hook:
+        def enter(subsystem: Subsystem) -> None:
+            inner(subsystem)
+            if isinstance(
+                station := self.stations.get(id(subsystem)), SubsystemStation
+            ):
+                station.enter()
+
+        return enter
 
     def _condition(self, inner: Hook) -> Hook:
         def __init__(condition: Condition, *args: Any, **kwargs: Any) -> None:

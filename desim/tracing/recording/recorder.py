@@ -17,9 +17,11 @@ from desim.tracing.recording.event_queues import EventQueue, EventQueues
 from desim.tracing.recording.resources import ResourceStation, TracedStation
 from desim.tracing.recording.routes import RouteTracker
 from desim.tracing.recording.stores import StoreStation
+from desim.tracing.recording.subsystems import SubsystemStation
 from desim.tracing.recording.summary import summarize
 from desim.tracing.recording.tally import as_number
 from desim.tracing.run_record import RunRecord
+from desim.tracing.subsystem import Subsystem
 
 if TYPE_CHECKING:
     from desim.tracing.adjustments import Adjuster
@@ -53,6 +55,7 @@ class Recorder:
         self.event_queues = EventQueues(self.routes, self._add_event_queue)
         self.cutoff = self.routes.start + options.warm_up
         self.stations: list[TracedStation] = []
+        self.subsystems: list[SubsystemStation] = []
         self.namer = Namer(env, options.outermost)
         self.details = Details()
         self.events = 0
@@ -87,6 +90,12 @@ class Recorder:
             station.reconcile()
         return station
 
+    def add_subsystem(self, subsystem: Subsystem) -> SubsystemStation:
+        """Start to record stations whose work is done out of sight."""
+        subsystem.is_traced = True
+        self.subsystems.append(SubsystemStation(subsystem, self.routes, self.cutoff))
+        return self.subsystems[-1]
+
     def between_events(self) -> None:
         """Look at the stations that are new, now that they are built and stored."""
         if self.new_stations:
@@ -110,7 +119,14 @@ class Recorder:
         for station in self.stations:
             station.reconcile()
         names = dict(zip(self.stations, self.namer.names(), strict=True))
-        return summarize(self.routes, names, self.cutoff, as_number(end), self.events)
+        return summarize(
+            self.routes,
+            names,
+            self.subsystems,
+            self.cutoff,
+            as_number(end),
+            self.events,
+        )
 
     def _add_event_queue(self, queue: Any, path: Path) -> EventQueue:
         station = EventQueue(queue, self.routes, self.cutoff, self.options.log)

@@ -12,17 +12,32 @@ from desim.tracing.recording.event_queues import EventQueue
 from desim.tracing.recording.resources import TracedStation
 from desim.tracing.recording.routes import RouteTracker
 from desim.tracing.recording.stores import StoreStation
+from desim.tracing.recording.subsystems import SubsystemStation
 from desim.tracing.recording.tally import Entity, Level, Tally
 from desim.tracing.run_record import RunRecord, StationRecord
 
 Names = dict[TracedStation, str]
 
+STAND_IN = "stand-in"  # the name of a subsystem that has no stations
+
 
 def summarize(
-    routes: RouteTracker, names: Names, cutoff: float, end: float, events: int
+    routes: RouteTracker,
+    names: Names,
+    subsystems: list[SubsystemStation],
+    cutoff: float,
+    end: float,
+    events: int,
 ) -> RunRecord:
     """The record of a run up to ``end``. Stations that share a name are added up."""
+    named = {name: station for station, name in names.items()}
+    for each in subsystems:  # its flows count as those of one of its stations
+        each.claim(named)
+        own = (name for name in each.subsystem.stations if name in named)
+        names = names | {each: next(own, STAND_IN)}
     tallies = {station: station.final_tally(end) for station in names}
+    for each in subsystems:
+        each.add_visits(named, tallies, end)
     closers = list(routes.downtime.closers(tallies))
     parts = [
         tally.parts[c]
@@ -41,6 +56,9 @@ def summarize(
     idle = routes.idle_visits()
     for visit in idle:
         found[visit.station].inflow[None] -= 1
+    not_yet_seen = {entity for each in subsystems for entity in each.not_yet_seen}
+    for each in subsystems:
+        found[each].inflow[None] -= len(each.not_yet_seen)
     last_arrival = routes.last_arrival
     for station, record in found.items():
         for tail, asked in station.uncounted_arrivals():
@@ -52,7 +70,8 @@ def summarize(
         if stations.setdefault(names[station], record) is not record:
             stations[names[station]].add(record)
     inside, unnumbered = _unfinished(routes, names)
-    inside = {e for e in inside - {v.entity for v in idle} if e.closer not in closers}
+    inside -= not_yet_seen | {visit.entity for visit in idle}
+    inside = {e for e in inside if e.closer not in closers}
     closing_processes = {process for closer in closers for process in closer.initial}
     return RunRecord(
         stations=stations,
@@ -63,7 +82,17 @@ def summarize(
         events=events,
         unfinished=len(inside) + unnumbered,
         inside={entity.number for entity in inside},
-        workers=routes.workers.records(names, end, closing_processes),
+        workers={}
+        if subsystems
+        else routes.workers.records(names, end, closing_processes),
+        unknown={STAND_IN}.union(
+            *(
+                each.subsystem.stations
+                for each in subsystems
+                if not each.subsystem.visits
+            )
+        ),
+        knows_entities=all(each.knows_entities for each in subsystems),
         arrivals=routes.arrivals.record(closing)
         if routes.arrivals
         else ArrivalRecord(),

@@ -13,6 +13,8 @@ from surrogate.standin.effects.rules import Measure, Point, label, reading
 
 TESTED, TABLE = 3000, 400  # writes that are looked at; rows that are kept
 MAX_TRAITS = 12
+FEW_ROWS = 20  # of a table of thresholds, and not of a curve
+GATE = 6  # rows of a table that changes its value at most twice
 
 Table = tuple[tuple[float, ...], tuple[Any, ...]]  # readings in order, and their values
 
@@ -33,8 +35,7 @@ def find_look_up(group: list[Point], values: list[Any]) -> tuple[Measure, Table]
         return float(np.mean(jumps if ranked else jumps > 0))
 
     points = [group[row] for row in rows]
-    options = [("span", None, 0), ("waited",)]
-    options = [*_waits(points[0]), *options, *_deadlines(points)]
+    options = clock_measures(points)
     readings = np.array([[reading(m, p) for p in points] for m in options], float)
     unhindered = readings[options.index(("span", None, 0))]
     unhindered = unhindered - readings[options.index(("waited",))]
@@ -47,8 +48,31 @@ def find_look_up(group: list[Point], values: list[Any]) -> tuple[Measure, Table]
     changes = np.flatnonzero(np.diff(coded[order]))
     kept = np.unique([0, *changes, *(changes + 1), len(order) - 1])
     kept = order[kept[np.linspace(0, len(kept) - 1, min(TABLE, len(kept))).astype(int)]]
-    table = tuple(readings[best][kept].tolist()), tuple(labels[row] for row in kept)
-    return options[best], table
+    edges = readings[best][kept].tolist()
+    for row in np.flatnonzero(np.diff(coded[kept])) if len(kept) <= FEW_ROWS else ():
+        edges[row : row + 2] = _around_roundest(*edges[row : row + 2])
+    return options[best], (tuple(edges), tuple(labels[row] for row in kept))
+
+
+def _around_roundest(low: float, high: float) -> tuple[float, float]:
+    """Two readings between two others, whose middle is the likeliest threshold."""
+    for digits in range(-9, 10) if low > 1e-9 else ():
+        if low < (middle := round((low + high) / 2, digits)) < high:
+            reach = min(middle - low, high - middle)
+            return middle - reach, middle + reach
+    return low, high
+
+
+def find_gate(group: list[Point]) -> tuple[Measure, Table] | None:
+    """A threshold or a window on a measure of time, that settles whether to write."""
+    found = find_look_up(group, [point.write is not None for point in group])
+    return found if found and len(found[1][0]) <= GATE else None
+
+
+def clock_measures(points: Sequence[Point]) -> list[Measure]:
+    """The waits, ages and times that a value at some points may depend on."""
+    ages = [("span", None, 0), ("waited",), *_deadlines(points)]
+    return [*_waits(points[0]), *ages, ("stamp", 0), ("stamp", None)]
 
 
 def _waits(point: Point) -> list[Measure]:

@@ -14,16 +14,26 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+from desim.core.types import Array
 from desim.substitution.recording.itinerary import Passage
-from surrogate.standin.effects.applying import value_of
-from surrogate.standin.effects.rules import Effect, EffectRule, Point, frozen, reading
+from surrogate.standin.effects.applying import is_open, value_of
+from surrogate.standin.effects.places import Places, Rows, visits_in
+from surrogate.standin.effects.rules import (
+    Effect,
+    EffectRule,
+    Measure,
+    Point,
+    frozen,
+    reading,
+)
 
-MOST_ACTIONS = 100_000
+MOST_ACTIONS, MOST_STEPS = 100_000, 200_000  # beyond these a sample is kept
 TRIED = 8  # candidates among which the nearest is taken
 NEAR = 0.1  # a difference in log stay that counts like one of 1 in log crowd
 
 Key = tuple[Any, ...]  # the categories of an entity's class
-Action = tuple[int, Any, float]  # a rule, the match's value, and a share of its age
+# A rule, the match's value, and the shares of its age for the measure and for the gate.
+Action = tuple[int, Any, float, float]
 
 
 class RecordedEntity(NamedTuple):
@@ -34,6 +44,7 @@ class RecordedEntity(NamedTuple):
         situation: The log of the crowd that it found, and the numbers of its class.
         actions: All that it set, if it was seen to its end.
         moments: What it set before its end, by age.
+        visits: Its rows among the ``Places``.
     """
 
     stay: float
@@ -41,6 +52,7 @@ class RecordedEntity(NamedTuple):
     outcome: str
     actions: tuple[Action, ...]
     moments: tuple[tuple[float, tuple[Action, ...]], ...]
+    visits: Rows
 
 
 class Sampled(NamedTuple):
@@ -61,26 +73,32 @@ class RecordedEffects:
         self,
         rules: Sequence[EffectRule],
         by_class: Mapping[Key, Sequence[RecordedEntity]],
+        places: Places,
     ) -> None:
-        self.rules, self.by_class = rules, by_class
+        self.rules, self.by_class, self.places = rules, by_class, places
         ended = {
             k: [d for d in own if d.outcome in ("left", "lost")]
             for k, own in by_class.items()
         }
         self._ended = {key: own for key, own in ended.items() if own}
+        outcomes = {each.outcome for own in ended.values() for each in own}
+        self.do_anything = bool(rules) or "lost" in outcomes
         self.act_midway = any(d.moments for own in by_class.values() for d in own)
 
     @classmethod
     def of(cls, sample: Sequence[Sampled]) -> RecordedEffects:
-        """Keep some passages, unless none has an effect or was lost."""
+        """Keep some passages."""
         rules: dict[int, tuple[int, EffectRule]] = {}
         by_class: dict[Key, list[RecordedEntity]] = collections.defaultdict(list)
-        for each in sample[:: sum(len(s.effects) for s in sample) // MOST_ACTIONS + 1]:
-            by_class[each.key].append(_recorded_entity(each, rules))
-        if not (rules or any(each.passage.outcome == "lost" for each in sample)):
-            return cls([], {})
+        visits: list[Any] = []
+        step = max(
+            sum(len(each.effects) for each in sample) // MOST_ACTIONS,
+            sum(len(each.passage.shape) for each in sample) // MOST_STEPS,
+        )
+        for each in sample[:: step + 1]:
+            by_class[each.key].append(_recorded_entity(each, rules, visits))
         ordered = {key: sorted(own, key=_stay) for key, own in by_class.items()}
-        return cls([rule for _, rule in rules.values()], ordered)
+        return cls([rule for _, rule in rules.values()], ordered, Places.of(visits))
 
     def like(
         self,
@@ -125,30 +143,39 @@ class RecordedEffects:
     def values(
         self,
         actions: Sequence[Action],
-        arguments: Mapping[str, Any],
+        arguments: dict[str, Any],
         entered: float,
         now: float,
     ) -> list[tuple[EffectRule, Any]]:
         """What some actions set for an entity at a time."""
         made = []
-        for number, value, share in actions:
+
+        def times(share: float) -> tuple[float, float]:
+            return entered, now if share == 1 else entered + share * (now - entered)
+
+        for number, value, share, gate_share in actions:
             rule = self.rules[number]
-            until = now if share == 1 else entered + share * (now - entered)
-            made.append((rule, value_of(rule, value, arguments, (entered, until))))
+            if not rule.gate or is_open(rule.gate, arguments, times(gate_share)):
+                made.append((rule, value_of(rule, value, arguments, times(share))))
         return made
 
     def to_list(self) -> list[Any]:
-        """JSON data, from which ``from_list`` makes them again."""
-        return [[*map(dataclasses.astuple, self.rules)], [*self.by_class.items()]]
+        """JSON data, from which ``from_list`` makes them with the table of places."""
+        rules = [*map(dataclasses.astuple, self.rules)]
+        return [rules, [*self.by_class.items()], self.places.stations]
 
     @classmethod
-    def from_list(cls, data: list[Any]) -> RecordedEffects:
+    def from_list(cls, data: list[Any], table: Array) -> RecordedEffects:
         """The effects that ``to_list`` described."""
-        rules, by_class = frozen(data)
+        rules, by_class, stations = frozen(data)
         candidates = {
             key: [RecordedEntity(*each) for each in own] for key, own in by_class
         }
-        return cls([EffectRule(*rule) for rule in rules], candidates)
+        return cls(
+            [EffectRule(*rule) for rule in rules],
+            candidates,
+            Places([*stations], table),
+        )
 
 
 def _stay(match: RecordedEntity) -> float:
@@ -165,7 +192,7 @@ def _some(
 
 
 def _recorded_entity(
-    sampled: Sampled, rules: dict[int, tuple[int, EffectRule]]
+    sampled: Sampled, rules: dict[int, tuple[int, EffectRule]], visits: list[Any]
 ) -> RecordedEntity:
     passage, effects, _, situation, raw_time, end = sampled
     stay = (end if math.isnan(passage.left) else passage.left) - passage.entered
@@ -175,8 +202,17 @@ def _recorded_entity(
             moments[age / raw_time].append(_action(passage, effect, age, rules))
     actions = [_action(passage, each, stay, rules) for each in effects if passage.whole]
     by_age = tuple((age, tuple(moments[age])) for age in sorted(moments))
+    first = len(visits)
+    visits += visits_in(
+        passage.shape, ((passage.times - passage.entered) / raw_time).tolist()
+    )
     return RecordedEntity(
-        float(stay / raw_time), situation, passage.outcome, tuple(actions), by_age
+        float(stay / raw_time),
+        situation,
+        passage.outcome,
+        tuple(actions),
+        by_age,
+        (first, len(visits)),
     )
 
 
@@ -186,15 +222,27 @@ def _action(
     age: float,
     rules: dict[int, tuple[int, EffectRule]],
 ) -> Action:
-    """An effect whose time is a share of an age, as if the passage were one step."""
-    rule, how = effect.rule, effect.rule.measure[:1]
-    point, measure = Point(0, passage, effect.position, None), rule.measure
-    time = float(passage.times[effect.position]) - passage.entered
+    """An effect whose times are shares of an age, as if the passage were one step."""
+    rule, point = effect.rule, Point(0, passage, effect.position, None)
+    measure, share = _in_one_step(rule.measure, point, age)
+    gate, gate_share = _in_one_step(rule.gate and rule.gate[0], point, age)
+    if id(rule) not in rules:
+        changed: dict[str, Any] = {
+            "measure": measure,
+            "gate": gate and (gate, rule.gate[1]),
+        }
+        rules[id(rule)] = len(rules), dataclasses.replace(rule, **changed)
+    return rules[id(rule)][0], effect.value, share, gate_share
+
+
+def _in_one_step(measure: Measure, point: Point, age: float) -> tuple[Measure, float]:
+    """A measure over one step, and the share of an age that the step must take."""
+    how, entered = measure[:1], point.passage.entered
+    time = float(point.passage.times[point.position]) - entered
     if how in [("span",), ("waited",)]:
         time, measure = reading(measure, point), ("span", None, 0)
     elif how == ("stamp",):
-        time, measure = reading(measure, point) - passage.entered, ("stamp", 0)
-    if id(rule) not in rules:
-        rules[id(rule)] = len(rules), dataclasses.replace(rule, measure=measure)
-    share = float(time / age) if measure and age and time == time else 0.0
-    return rules[id(rule)][0], effect.value, share
+        time, measure = reading(measure, point) - entered, ("stamp", 0)
+    elif how == ("count",) and not point.position:
+        measure = (*measure[:4], None, *measure[5:])
+    return measure, float(time / age) if measure and age and time == time else 0.0

@@ -1,11 +1,11 @@
-"""The rules by which a stand-in makes the values that a part sets and returns."""
+"""The rules by which a stand-in makes the values that a part writes and returns."""
 
 from __future__ import annotations
 
 import dataclasses
 import enum
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,8 +22,20 @@ from desim.substitution.recording.itinerary import (
 
 # ("stamp", b) and ("span", a, b) count steps back from the write; None is the entry.
 # ("waited",) is all time in queues. ("since", trait) and ("copy", trait) read a trait.
+# ("count", station, how, own, back, servers) is one of COUNTS, now or on entry.
 Measure = tuple[Any, ...]
 BY_TRAIT = (("since",), ("copy",))  # how the measures that read a trait begin
+
+# What code can read off a station at which there are n entities and c servers.
+COUNTS: dict[str, Callable[[int, float], float]] = {
+    "waiting": lambda n, c: max(n - c, 0),
+    "busy": min,
+    "present": lambda n, c: n,
+    "free": lambda n, c: max(c - n, 0),
+    "others busy": lambda n, c: min(n, c) - 1,
+    "share busy": lambda n, c: min(n, c) / c if c else 0.0,
+}
+READINGS = "<readings>"  # the argument that gives n and c, for a station and a `back`
 
 FEW_VALUES = 8  # a number that takes no more values than this is a category
 SKIP = "<skip>"  # in a look-up: nothing is set
@@ -33,17 +45,27 @@ SKIP = "<skip>"  # in a look-up: nothing is set
 class EffectRule:
     """How a value is made, and where it goes.
 
-    ``how`` is ``"measure"``; ``"look up"``, which takes the value recorded at the
-    nearest measure; or ``"number"`` or ``"label"``, which take a recorded entity's.
+    Attributes:
+        owner, key: Where it goes; see ``desim.substitution.effects.paths``.
+        how: ``"measure"``; ``"look up"``, which takes the value that ``table`` has at the
+            nearest measure; or ``"number"`` or ``"label"``, which take a recorded entity's.
+        adds, keeps: It is added to what is there, or the ``"max"`` or ``"min"`` is kept.
+        line: The slope, offset and digits that turn the measure into the value.
+        gate: A measure and a table that say whether anything is written.
+        rough: The value depends on congestion or on the time, and yet it is only drawn.
     """
 
-    owner: str
+    owner: Any
     key: Any
     how: str
     measure: Measure = ()
     adds: bool = False
     whole: bool = False
     table: tuple[tuple[float, ...], tuple[Any, ...]] = ((), ())
+    keeps: str = ""
+    line: tuple[Any, ...] = ()
+    gate: tuple[Any, ...] = ()
+    rough: bool = False
 
 
 class Effect(NamedTuple):
@@ -55,7 +77,7 @@ class Effect(NamedTuple):
 
 
 class Point(NamedTuple):
-    """A point of a passage at which an attribute may be set, and the write if it was."""
+    """A point of a passage at which something may be written, and the write if it was."""
 
     number: int
     passage: Passage
@@ -75,6 +97,10 @@ def measured(
         return float(times[0 if measure[1] is None else position - measure[1]])
     if how == "waited":
         return float(sum(times[i + 1] - times[i] for i in waits if i < position))
+    if how == "count":
+        _, station, what, own, back, servers = measure
+        present, actual = traits[READINGS](station, back)
+        return COUNTS[what](present + own, actual or servers)
     value = trait(traits, measure[1])
     if how == "copy":
         return value
@@ -119,5 +145,13 @@ def reading(measure: Measure, point: Point) -> Any:
     passage, position = point.passage, point.position
     if measure[0] in ("span", "stamp") and (measure[1] or 0) > position:
         return math.nan
+    if measure[0] == "count":
+        at = 0 if measure[4] is None else position
+        seen = (passage.readings or {}).get(at, {}).get(measure[1])
+        return (
+            measured(measure, (), 0, (), {READINGS: lambda *_: seen})
+            if seen
+            else math.nan
+        )
     waits = (i for i, step in enumerate(passage.shape) if step[0] in (SEIZE, QUIT))
     return measured(measure, passage.times, position, waits, passage.traits)

@@ -65,6 +65,19 @@ def check_design(
     return Evidence(passages, outside[:1])
 
 
+def worth_of_observations(
+    stand_in: FittedStandIn, runs: Sequence[RecordedRun]
+) -> float:
+    """How many passages would give a mean stay as far off as a stand-in's is on these.
+
+    It is infinite where there is a model, since each design is then checked by itself.
+    """
+    if runs[0].model is not None:
+        return math.inf
+    runs = runs[:: sum(len(run.passages) for run in runs) // CHECKED_PASSAGES + 1]
+    return check_design(stand_in, stand_in.design(None, None, None), runs).passages
+
+
 def repeated_measures(
     start: Callable[[RunContext], StandInRun], runs: Sequence[RecordedRun]
 ) -> list[dict[str, float]]:
@@ -104,7 +117,7 @@ def _repeats(stand_in: FittedStandIn, runs: Sequence[RecordedRun], part: Part) -
         first = own[0]
         assert first.model is not None
         made = c.run_swapped(first.model, part, stand_in, first.streams, first.load)[0]
-        real = ComparedRun.of(own, first.outputs)
+        real = ComparedRun.of(own)
         if made.length > real.length / 2:  # else it failed; substitute will say why
             pieces += in_pieces(real, made, len(replications))
     return pieces

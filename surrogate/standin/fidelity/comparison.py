@@ -18,6 +18,7 @@ from desim.core.types import Array
 from desim.substitution.part import Part
 from desim.substitution.record import quiet, replication
 from desim.substitution.runs import RecordedRun
+from desim.substitution.stations.ties import Ties
 from desim.substitution.swapping import swapped
 from surrogate.standin.fitted import FittedStandIn
 from surrogate.standin.run import RunContext, StandInRun
@@ -155,7 +156,9 @@ def run_swapped(
 
     with (
         replication(model, streams, load, part) as run,
-        swapped(model, part, attach, features),
+        swapped(
+            model, part, attach, features, Ties.of(stand_in.coverage(part, features))
+        ),
     ):
         outputs, seconds = timed(run, forgiving=True)
     log = [entry for inside in used for entry in inside.log or ()]

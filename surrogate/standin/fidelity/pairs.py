@@ -44,7 +44,7 @@ def exits(
     rng: np.random.Generator,
 ) -> tuple[Any, float]:
     """When a run's entities leave a stand-in, and the work of each."""
-    traits = [passage.traits for passage in run.passages]
+    traits = [dict(passage.traits) for passage in run.passages]
     return send_through(start, run.times()[0], traits, run.end, rng)
 
 

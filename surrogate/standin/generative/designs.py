@@ -10,12 +10,12 @@ from typing import Any
 from desim.core.graph import Graph
 from desim.core.model import Model
 from desim.core.values import fingerprint
+from desim.substitution.parameters import flat_parameters
 from desim.substitution.pilot import original, own_graph
 from desim.substitution.runs import RecordedRun
 from desim.substitution.workload import StationWork, Workload
 from surrogate.encoding.parameters import Row, flatten
 from surrogate.standin.generative.structure import Structure
-from surrogate.standin.inputs import flat_parameters
 
 CHANCE = 4.5  # standard errors within which two traced numbers are the same
 

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from desim.core.graph import Graph
 from desim.core.model import Model, innermost
 from desim.substitution.networks import is_network
+from desim.substitution.parameters import flat_parameters
 from desim.substitution.part import Part
 from desim.substitution.pilot import original, own_graph
 from desim.substitution.protocol import Features
@@ -35,7 +36,6 @@ from surrogate.standin.generative.embedding import EmbeddedDesign
 from surrogate.standin.generative.pilots import Pilots
 from surrogate.standin.generative.run import ProcessRun
 from surrogate.standin.generative.structure import Structure, encode
-from surrogate.standin.inputs import flat_parameters
 from surrogate.standin.run import RunContext, StandInRun
 from surrogate.storage import Arrays
 
@@ -56,7 +56,7 @@ class LearnedProcess(FittedStandIn):
         parameters: Those that the graph network gets beside the graph.
         scales: The raw time and the bottleneck's time, for a graph that gives none.
         frequencies: The cycles of the clock that it follows, and ``until`` what time.
-        effects: The (argument, attribute) pairs that it sets.
+        effects: The (object, key) pairs that it writes.
         saturates: Whether a full part works at the rate of its bottleneck.
     """
 
@@ -72,18 +72,19 @@ class LearnedProcess(FittedStandIn):
     traits: list[Trait]
     recorded_effects: RecordedEffects
     interrupt_effects: Sequence[Sequence[Effect]]
-    effects: Sequence[tuple[str, Any]]
+    effects: Sequence[tuple[Any, Any]]
     saturates: bool = False
 
     def __post_init__(self) -> None:
         self._rows = {each.identity: row for row, each in enumerate(self.recorded)}
+        self._by_row: dict[tuple[int, bool], EmbeddedDesign] = {}
         self.forget_pilots()
 
     def forget_pilots(self) -> None:
         self._pilots = Pilots()
         self._by_model: dict[Any, Resolved] = {}
-        self._by_pilot: dict[Any, Any] = {}
-        self._by_row: dict[int, EmbeddedDesign] = {}
+        self._by_trace: dict[str, Resolved] = {}
+        self._checks: dict[Any, Evidence] = {}  # of designs that have their own graph
 
     @functools.cached_property
     def graphs(self) -> int:
@@ -101,8 +102,11 @@ class LearnedProcess(FittedStandIn):
 
     def evidence(self, model: Model, part: Part | None, features: Features) -> Evidence:
         evidence = self._resolve(model, part, features)[1]
-        borrows = self.graphs > 1 and bool(self.recorded_effects.rules)
-        return dataclasses.replace(evidence, borrows_effects=borrows)
+        writes = bool(self.recorded_effects.rules)
+        borrows = writes and self.graphs > 1
+        return dataclasses.replace(
+            evidence, piloted=not writes, borrows_effects=borrows
+        )
 
     def new_run(self, context: RunContext, design: Any) -> StandInRun:
         return ProcessRun(context, self, design)
@@ -140,12 +144,12 @@ class LearnedProcess(FittedStandIn):
             return design, Evidence(math.inf, outside)
         # The graph may leave out a parameter that the part uses, and that never varied.
         key = same and same.identity, type(model), *self._never_varied(flat)
-        if key not in self._by_pilot:
+        if key not in self._checks:
             runs, traced = self._pilots.runs(model, part, features, math.inf)
             if same and self.part:
                 outside = [*d.differences(same.workload, traced)]
-            self._by_pilot[key] = self._checked(design, runs, same, outside)
-        return design, self._by_pilot[key]
+            self._checks[key] = self._checked(design, runs, same, outside)
+        return design, self._checks[key]
 
     def _from_trace(
         self, model: Model, part: Part | None, features: Features
@@ -154,9 +158,8 @@ class LearnedProcess(FittedStandIn):
         flat = flat_parameters(model.params)
         inputs = [flat.get(name) for name in self.parameters]
         earlier = self._pilots.known(model)
-        if earlier and (key := repr((earlier, inputs))) in self._by_pilot:
-            resolved: Resolved = self._by_pilot[key]
-            return resolved
+        if earlier and (key := repr((earlier, inputs))) in self._by_trace:
+            return self._by_trace[key]
         precision = PRECISION if self.graphs > 1 else math.inf
         runs, traced = self._pilots.runs(model, part, features, precision)
         known = [each.workload for each in self.recorded if each.traced]
@@ -168,7 +171,7 @@ class LearnedProcess(FittedStandIn):
         if not same or same.passages < traced.entities:
             design = calibration.match_stays(self.new_run, design, runs)
         resolved = design, self._checked(design, runs, same, outside)
-        self._by_pilot[repr((traced, inputs))] = resolved
+        self._by_trace[repr((traced, inputs))] = resolved
         return resolved
 
     def _checked(
@@ -202,10 +205,10 @@ class LearnedProcess(FittedStandIn):
         return design, outside, None
 
     def _recorded_design(self, row: int) -> EmbeddedDesign:
-        if row not in self._by_row:
+        if (key := (row, self.saturates)) not in self._by_row:
             structure, embedded = self.recorded[row].structure, self.weights["embedded"]
-            self._by_row[row] = self._design(structure, embedded[row])
-        return self._by_row[row]
+            self._by_row[key] = self._design(structure, embedded[row])
+        return self._by_row[key]
 
     def _never_varied(self, flat: dict[str, Any]) -> list[tuple[str, Any]]:
         """Those of some parameters that had one value in all the records."""
@@ -237,6 +240,14 @@ class LearnedProcess(FittedStandIn):
         return [*dict.fromkeys([*names, *self.findings.supported])]
 
     @property
+    def follows_stations(self) -> bool:
+        names = {frozenset(each.workload.stations) for each in self.recorded}
+        return (
+            bool(self.part and self.recorded_effects.places.stations)
+            and len(names) == 1
+        )
+
+    @property
     def reads(self) -> Sequence[str]:
         read = [
             r.measure[1]
@@ -262,12 +273,12 @@ class LearnedProcess(FittedStandIn):
             "interrupt_effects": effects_to_list(self.interrupt_effects),
             "effects": self.effects,
             "saturates": self.saturates,
-        }, self.weights
+        }, self.weights | {"places": self.recorded_effects.places.table}
 
     @classmethod
     def _own_restore(cls, settings: dict[str, Any], arrays: Arrays) -> Self:
         made = cls(
-            {name: array.copy() for name, array in arrays.items()},
+            {name: array.copy() for name, array in arrays.items() if name != "places"},
             {part: Columns(**fields) for part, fields in settings["columns"].items()},
             [d.RecordedDesign.from_dict(each) for each in settings["recorded"]],
             settings["parameters"],
@@ -275,7 +286,7 @@ class LearnedProcess(FittedStandIn):
             settings["frequencies"],
             settings["until"],
             [Trait(*each) for each in frozen(settings["traits"])],
-            RecordedEffects.from_list(settings["recorded_effects"]),
+            RecordedEffects.from_list(settings["recorded_effects"], arrays["places"]),
             effects_from_list(settings["interrupt_effects"]),
             frozen(settings["effects"]),
             settings["saturates"],

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from desim.core.model import Model
+from desim.substitution.effects.signals import lost_signals
 from desim.substitution.runs import RecordedRun, Recording
 from surrogate.standin.effects.explaining import (
     explain,
@@ -17,8 +18,7 @@ from surrogate.standin.effects.explaining import (
     uninterrupted,
 )
 from surrogate.standin.effects.matching import RecordedEffects, Sampled
-from surrogate.standin.effects.readings import queue_readings, without_readings
-from surrogate.standin.fidelity.checking import check_fit
+from surrogate.standin.fidelity.checking import check_fit, worth_of_observations
 from surrogate.standin.generative import calibration, residuals
 from surrogate.standin.generative import occupancy as o
 from surrogate.standin.generative.classes import Trait, encoded, find_traits
@@ -72,15 +72,16 @@ def fit(recording: Recording, options: TrainingOptions) -> LearnedProcess:
         *(traits, recorded_effects, interrupt_effects, []),
     )
     made.describe_part(recording)
-    readings = queue_readings(runs, recorded_effects.rules)
-    made.effects = without_readings(reproduced | also, readings, made.findings)
-    made.seen = _traffic(runs, events, [slow or raw for raw, slow in scales])
+    made.effects = sorted(reproduced | also, key=repr)
+    made.findings.obstacles |= lost_signals(recording, made.effects)
+    made.seen = _traffic(runs, events, scales)
     made.notes.append(
         f"It is {made.summary()}, trained on {sum(len(r.passages) for r in runs):,} "
         f"passages. Its latent variable carries {nats:.2g} nats a run."
     )
     if not (made.findings.shared or made.findings.obstacles):
         made.flaws = check_fit(made, runs, recording.part, _ADVICE)
+    made.worth = worth_of_observations(made, runs)
     made.saturates = calibration.bottleneck_is_capacity(events, scales)
     made.forget_pilots()
     return made
@@ -140,16 +141,20 @@ def _classes_and_effects(
 
 
 def _traffic(
-    runs: Sequence[RecordedRun], events: Sequence[Events], work: Sequence[float]
+    runs: Sequence[RecordedRun],
+    events: Sequence[Events],
+    scales: Sequence[tuple[float, float]],
 ) -> Seen:
     """The range of loads over spells of arrivals, and the largest crowd."""
     loads = []
-    for run, own in zip(runs, work, strict=True):
-        entered = run.times()[0]
+    for run, (raw_time, bottleneck) in zip(runs, scales, strict=True):
+        entered, own = run.times()[0], bottleneck or raw_time
         count = min(SPELL, len(entered) - 1)
         spans = entered[count:] - entered[: len(entered) - count]
         loads += [count * own / span for span in spans[spans > 0][:: SPELL // 10]]
     crowd = max(int(each.counts.max()) for each in events)
     return Seen(
-        float(max(loads, default=math.inf)), crowd, float(min(loads, default=0))
+        float(max(loads, default=math.inf)),
+        crowd,
+        float(min(loads, default=0)),
     )

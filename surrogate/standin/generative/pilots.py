@@ -5,13 +5,13 @@ from __future__ import annotations
 from typing import Any
 
 from desim.core.model import Model
+from desim.substitution.parameters import flat_parameters
 from desim.substitution.part import Part
 from desim.substitution.pilot import pilot_runs
 from desim.substitution.protocol import Features
 from desim.substitution.runs import RecordedRun
 from desim.substitution.workload import Workload
 from surrogate.encoding.parameters import family_of
-from surrogate.standin.inputs import flat_parameters
 
 
 class Pilots:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import bisect
 import itertools
 import math
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from simpy import Event
 from desim.compiled.jit import direct
 from desim.substitution.recording.attributes import trait
 from desim.substitution.recording.itinerary import category
+from desim.tracing.subsystem import StationVisit
 from surrogate.standin.effects.following import EntityEffects
 from surrogate.standin.generative import crowd, step
 from surrogate.standin.generative import occupancy as o
@@ -31,7 +33,10 @@ class ProcessRun(StandInRun):
     def __init__(
         self, context: RunContext, process: LearnedProcess, design: EmbeddedDesign
     ) -> None:
-        super().__init__(context, design.work, process.interrupt_effects)
+        recorded = process.recorded_effects
+        super().__init__(
+            context, design.work, process.interrupt_effects, recorded.rules
+        )
         self.process, self.traits = process, process.traits
         self.scales = np.array(
             [design.raw_time, design.bottleneck, *process.frequencies]
@@ -41,10 +46,10 @@ class ProcessRun(StandInRun):
         self.buffers = step.Buffers.for_layers(self.layers)
         self.state, self.table = o.empty(sum(t.width for t in self.traits), 0)
         self.coming, self.next = o.TICK, math.inf  # the next event's kind and time
-        self.attributes = None
-        if process.recorded_effects.by_class:
-            recorded_effects = process.recorded_effects, design.raw_time
-            self.attributes = EntityEffects(*recorded_effects, self.setter, self.chance)
+        self.effects = EntityEffects(
+            recorded, design.raw_time, self.setter, self.chance
+        )
+        self.attributes = self.effects if recorded.do_anything else None
         self._make_room(32)
 
     def send(self, arguments: Arguments, deliver: Any) -> int:
@@ -58,11 +63,22 @@ class ProcessRun(StandInRun):
             self.table[-1, crowd.CLASS :], key, numbers = self._class(arguments)
         self._step(o.ARRIVAL, ticket)
         if self.attributes and deliver:
+            if self.counted:
+                self._give_readings(arguments)
             situation = math.log1p(count), *numbers
             self.attributes.enter(now, ticket, arguments, key, situation)
         self._arm()
         self._admit(ticket, arguments, deliver)
         return ticket
+
+    def follow_stations(self) -> None:
+        self.attributes, self.effects.ended = self.effects, []
+
+    def count_at(self, station: str) -> int:
+        return self.effects.present(station, self.env._now)
+
+    def station_visits(self) -> Iterator[StationVisit]:
+        return self.effects.station_visits(self.env._now)
 
     def _step(self, kind: int, ticket: int) -> int:
         chance = self.chance

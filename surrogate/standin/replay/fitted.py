@@ -6,10 +6,12 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
-from desim.core.model import Model
+from desim.core.model import Model, innermost
 from desim.substitution.networks import is_network
+from desim.substitution.parameters import Ranges
 from desim.substitution.part import Part
 from desim.substitution.protocol import Features
+from desim.substitution.recording.itinerary import is_room
 from surrogate.standin.fitted import Evidence, FittedStandIn
 from surrogate.standin.replay import probing
 from surrogate.standin.replay.itineraries import from_network
@@ -41,7 +43,7 @@ class Replay(FittedStandIn):
 
     def __post_init__(self) -> None:
         self._plans: dict[Model | None, ReplayPlan] = {}
-        self._verdicts: dict[Any, bool] = {}
+        self.forget_pilots()
 
     def new_run(self, context: RunContext, design: Any) -> StandInRun:
         return ReplayRun(context, self.plan(design))
@@ -64,21 +66,36 @@ class Replay(FittedStandIn):
         if self.source is None or self.networks:
             return Evidence(len(self.plan(model).table.itineraries), exact=True)
         table, probed = self.source.table, part if self.part else None
-        outside = probing.outside_records(self.source, model, probed, self._verdicts)
+        key = probed, type(innermost(model))
+        repeats = probed is not None and probing.repeats_records(
+            self.source, model, probed, self._harmless.setdefault(key, Ranges())
+        )
+        outside = self.source.outside(self.source.design(model))
+        if not repeats:
+            outside += probing.changes_inside(
+                self.source, model, probed, self._verdicts
+            )
+        exact = repeats and not any(rule.rough for rule in table.rules)
         # Each parameter that it follows takes a coefficient from the same passages.
         passages = len(table.itineraries) / (1 + len(table.parameters))
-        return Evidence(passages, outside, exact=bool(probed))
+        return Evidence(passages, outside, exact)
 
     def forget_pilots(self) -> None:
-        self._verdicts.clear()
+        self._verdicts: dict[Any, bool] = {}
+        self._harmless: dict[Any, Ranges] = {}
 
     @property
-    def reproduced(self) -> Sequence[tuple[str, Any]]:
+    def reproduced(self) -> Sequence[tuple[Any, Any]]:
         return self.source.table.reproduced if self.source else []
 
     @property
     def stations(self) -> Sequence[str]:
-        return self.source.table.stations if self.source else []
+        names = self.source.table.stations if self.source else []
+        return [name for name in names if not is_room(name)]
+
+    @property
+    def follows_stations(self) -> bool:
+        return bool(self.part)
 
     @property
     def reads(self) -> Sequence[str]:

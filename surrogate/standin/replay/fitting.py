@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import dataclasses
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from desim.core.model import Model
+from desim.substitution.effects.signals import lost_signals
+from desim.substitution.parameters import flat_parameters
 from desim.substitution.runs import RecordedRun, Recording
-from surrogate.standin.effects.readings import queue_readings, without_readings
 from surrogate.standin.fidelity import checking
 from surrogate.standin.fidelity.approximations import find_flaws
-from surrogate.standin.inputs import TrainingOptions, flat_parameters
+from surrogate.standin.inputs import TrainingOptions
 from surrogate.standin.replay import probing
 from surrogate.standin.replay.fitted import Replay
 from surrogate.standin.replay.itineraries import from_network
@@ -31,13 +34,20 @@ def fit(recording: Recording, options: TrainingOptions) -> Replay:
     made.describe_part(recording)
     made.findings = made.findings.for_replay()
     made.seen = _heaviest(runs, made.plan if source else None)
+    inputs = source.table.weights.inputs if source else []
+    is_learned = any(each["source"] == "crowd" for each in inputs)
+    computes_queues = runs[0].model is not None and not is_learned
+    made.seen = dataclasses.replace(made.seen, covers_more=computes_queues)
     if source is None:
         made.default = runs[0].model if len({run.model for run in runs}) == 1 else None
         return made
-    table, readings = source.table, queue_readings(runs, source.table.rules)
-    table.reproduced = without_readings(table.reproduced, readings, made.findings)
-    if not (made.findings.shared or made.findings.obstacles):
-        made.flaws = checking.check_fit(made, runs, part, _ADVICE)
+    table, findings = source.table, made.findings
+    findings.obstacles |= lost_signals(recording, table.reproduced)
+    made.worth = checking.worth_of_observations(made, runs)
+    if not (findings.shared or findings.obstacles):
+        # Runs in spells are repeated without their model, and so without competitors.
+        if not (findings.competing and math.isnan(runs[0].load)):
+            made.flaws = checking.check_fit(made, runs, part, _ADVICE)
         made.flaws += find_flaws(runs, table) if part else []
         made.flaws += [
             f"the part {what}, and the stand-in only estimates that wait from the crowd"
@@ -65,6 +75,8 @@ def _source(recording: Recording, options: TrainingOptions) -> Recorded | None:
     names = [] if named is None or callable(named) else named
     table = learn(runs, designs, [numbers[run.model] for run in runs], names, options)
     first = probing.fingerprint(runs[0], table) if recording.part else {}
+    if recording.part:
+        first["repeats"] = probing.digests([r for r in runs if r.model == models[0]])
     return Recorded(table, designs, servers, first)
 
 

@@ -7,6 +7,7 @@ of the first record tells: an unchanged part then draws the same numbers.
 from __future__ import annotations
 
 import collections
+import itertools
 import math
 import zlib
 from collections.abc import Collection, Sequence
@@ -16,6 +17,7 @@ import numpy as np
 
 from desim.core.model import Model
 from desim.core.streams import Streams
+from desim.substitution.parameters import Ranges
 from desim.substitution.part import Part
 from desim.substitution.record import quiet, watch, watcher_for
 from desim.substitution.recording.itinerary import DELAY, Passage, category, is_number
@@ -27,6 +29,9 @@ from surrogate.standin.replay.itineraries.sources import Recorded
 from surrogate.standin.replay.itineraries.table import ItineraryTable
 
 KEPT, ENOUGH = 300, 10  # values of each activity: stored, and needed for a verdict
+REPEATED, MOST_REPEATS = 2_000, 20  # passages and runs that show a change harmless
+QUICK = 10  # passages in which most changes show
+MARGIN = 20  # more that leave, so that ties at the last exit are all there
 
 
 def fingerprint(run: RecordedRun, table: ItineraryTable) -> dict[str, Any]:
@@ -59,12 +64,77 @@ def _choice(passage: Passage, drawn: Collection[Any]) -> int | None:
     return zlib.crc32(text.encode()) if passage.whole else None
 
 
-def outside_records(
+def digests(runs: Sequence[RecordedRun]) -> list[list[Any]]:
+    """For the first replications: the seed, the load, and a digest of the first to leave."""
+    found, left = list[Any](), REPEATED
+    for streams, group in itertools.groupby(runs, lambda r: (r.seed, r.replication)):
+        own = list(group)
+        if left > 0 and len(found) < MOST_REPEATS:
+            count = min(
+                left, sum(not math.isnan(p.left) for r in own for p in r.passages)
+            )
+            # A short one comes first, since most changes show at once.
+            for size in [count] if found or count <= QUICK else [QUICK, count]:
+                found.append([*streams, own[0].load, size, _digest(own, size)])
+            left -= count
+    return found
+
+
+def _digest(runs: Sequence[RecordedRun], count: int) -> int:
+    ended = [
+        passage
+        for run in runs
+        for passage in sorted((p for p in run.passages if p.left == p.left), key=_exit)
+    ]
+    facts = [
+        (p.shape, p.times.tolist(), [category(w.value) for w in p.writes])
+        for p in ended[:count]
+    ]
+    return zlib.crc32(repr(facts).encode())
+
+
+def _exit(passage: Passage) -> float:
+    return passage.left
+
+
+def repeats_records(
+    source: Recorded, model: Model, part: Part, harmless: Ranges
+) -> bool:
+    """Whether the first recorded runs come out the same, with a model's other changes.
+
+    Only that shows for sure that a change lies outside the part. ``harmless`` has the
+    values that are known to.
+    """
+    design = source.design(model)
+    fixed = {name: value for name, value in design.items() if name not in source.varied}
+    if harmless.hold(fixed):
+        return True
+    try:
+        first = _first_design(source, model, source.varied)
+    except (LookupError, TypeError, ValueError):  # it cannot be made from this model
+        return False
+    repeats = source.fingerprint.get("repeats", [])
+    for seed, replication, load, count, digest in repeats:
+        streams, load = (
+            Streams(seed, replication),
+            Spells() if math.isnan(load) else load,
+        )
+        with quiet():
+            watcher = watcher_for(part, None)
+            runs = watch(first, watcher, streams, load, most=count + MARGIN)[0]
+        if _digest(runs, count) != digest:
+            return False
+    if repeats:
+        harmless.add(fixed)
+    return bool(repeats)
+
+
+def changes_inside(
     source: Recorded, model: Model, part: Part | None, verdicts: dict[Any, bool]
 ) -> list[str]:
-    """Why a model lies outside the records. ``verdicts`` keeps what the runs showed."""
+    """How a model's part differs from the recorded one. ``verdicts`` keeps what runs showed."""
     design = source.design(model)
-    reasons, changed = source.outside(design), source.unseen_changes(design)
+    reasons, changed = list[str](), source.unseen_changes(design)
     foreign = design.keys() != source.designs[0].keys() and not changed
     added = [item for item in design.items() if item[0] not in source.designs[0]]
     key = part, *changed, (type(model), *added) if foreign else None

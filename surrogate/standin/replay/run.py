@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import itertools
 import math
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -13,14 +14,16 @@ from simpy import Event
 
 from desim.compiled.jit import direct
 from desim.substitution.recording.attributes import trait
-from surrogate.standin.effects.applying import value_of
+from desim.tracing.subsystem import StationVisit
+from surrogate.standin.effects.applying import is_open, value_of
 from surrogate.standin.fidelity.standalone import send_through
 from surrogate.standin.replay import step
 from surrogate.standin.replay.itineraries import table as b
 from surrogate.standin.replay.itineraries.thresholds import class_of
 from surrogate.standin.replay.learning import forward
 from surrogate.standin.replay.plan import ReplayPlan
-from surrogate.standin.replay.queues import empty_state
+from surrogate.standin.replay.queues import NONE, empty_state
+from surrogate.standin.replay.stations import OutsideRequests, VisitLog
 from surrogate.standin.run import PAST_THE_END, Arguments, RunContext, StandInRun
 
 
@@ -28,7 +31,9 @@ class ReplayRun(StandInRun):
     """Entities follow itineraries through compiled queues."""
 
     def __init__(self, context: RunContext, plan: ReplayPlan) -> None:
-        super().__init__(context, plan.work, plan.table.interrupt_effects)
+        super().__init__(
+            context, plan.work, plan.table.interrupt_effects, plan.table.rules
+        )
         self.plan = plan
         table = self.table = plan.table
         self.inputs = plan.inputs.copy()
@@ -49,10 +54,12 @@ class ReplayRun(StandInRun):
             row = self.state[table.stations.index(station)]
             row["by_clock"], row["by_origin"] = factors
         self.scales = plan.outputs[None].copy()
-        width = (
-            table.itineraries[:, b.LENGTH].max() + 1 if plan.effects.needs_clocks else 0
-        )
-        self.clocks = np.zeros((1, width))
+        self.servers = dict(zip(table.stations, plan.servers.tolist(), strict=True))
+        self.numbers = {name: number for number, name in enumerate(table.stations)}
+        self.visit_log: VisitLog | None = None
+        self.outsiders: OutsideRequests | None = None
+        self.served: dict[int, Callable[[], None] | None] = {}  # for their slots
+        self.clocks = np.zeros((1, self._longest() if plan.effects.needs_clocks else 0))
         self._make_room(len(self.state))
 
     def send(self, arguments: Arguments, deliver: Any) -> int:
@@ -61,7 +68,11 @@ class ReplayRun(StandInRun):
         first, count = self._class(arguments) if self.table.traits else self.first
         for row, name in self.read:
             self.inputs[row, forward.VALUE] = self._number(arguments, name, math.nan)
+        if self.counted:
+            self._give_readings(arguments)
         slot, due = self.enter(now, first, count, self.chance(), *self.entering)
+        if self.visit_log:
+            self.visit_log.numbers[slot], self.clocks[slot] = self.entries, math.nan
         if self.table.anchors:
             name = self.table.origin
             origin = self._number(arguments, name, now) if name else now
@@ -73,16 +84,74 @@ class ReplayRun(StandInRun):
             self._make_room(2 * len(self.state))
         return slot
 
+    def follow_stations(self) -> None:
+        self.visit_log, self.clocks = (
+            VisitLog(self.table),
+            np.zeros((1, self._longest())),
+        )
+        self._make_room(len(self.state))
+
+    def count_at(self, station: str) -> int:
+        step.admit(float(self.env._now), NONE, *self.running)
+        return self._count_now(station)
+
+    def _count_now(self, station: str) -> int:
+        known = station in self.numbers
+        return int(self.state["present"][self.numbers[station]]) if known else 0
+
+    def station_visits(self) -> Iterator[StationVisit]:
+        assert self.visit_log is not None
+        # SimPy stops before the events at its last instant, so this does too.
+        end = min(np.nextafter(self.env._now, -math.inf), self.due)
+        step.admit(float(end), NONE, *self.running)
+        return self.visit_log.visits(self.state["itinerary"], self.clocks)
+
+    def seize(
+        self, station: str, priority: float, served: Callable[[], None] | None
+    ) -> None:
+        """Queue for a server on behalf of the rest of the model."""
+        number = self.numbers[station]
+        rank = priority - self.state["by_clock"][number] * self.env._now
+        self._from_outside(self._outsiders().seizing(number, rank), served)
+
+    def release(self, station: str) -> None:
+        """Give such a server back."""
+        self._from_outside(self._outsiders().releasing(self.numbers[station]), None)
+
+    def _outsiders(self) -> OutsideRequests:
+        if self.outsiders is None:
+            self.outsiders = OutsideRequests(self.table)
+            self._make_room(len(self.state))
+        return self.outsiders
+
+    def _from_outside(self, itinerary: int, served: Callable[[], None] | None) -> None:
+        now = float(self.env._now)
+        slot = step.admit(now, itinerary, *self.running)
+        self.served[slot] = served
+        if now < self.due:
+            self._wake_at(now)
+        if slot >= self.crowded:
+            self._make_room(2 * len(self.state))
+
+    def _longest(self) -> int:
+        return int(self.table.itineraries[:, b.LENGTH].max()) + 1
+
     def _wake(self, timer: Event) -> None:
         if timer is not self.timer:
             return
         slot, itinerary, position, due = self.wake(self.due, *self.running)
         self._wake_at(due)
         if slot < 0:
-            if due == math.inf and self.present:
+            if due == math.inf and self.present and not self.outsiders:
                 self.deadlocked = True
                 self._warn("is deadlocked: all inside wait for each other")
             return
+        if self.outsiders and itinerary >= self.outsiders.first:
+            if served := self.served.pop(slot):
+                served()
+            return
+        if position < 0 and self.visit_log:
+            self.visit_log.leave(slot, itinerary, self.clocks)
         result = self._set(slot, itinerary, position) if self.effects else None
         if position < 0:
             self._release(slot, result, self.lost is not None and self.lost[itinerary])
@@ -104,11 +173,16 @@ class ReplayRun(StandInRun):
             if rule.how != "number"
             else (rule, value * float(scales[output]))
             for rule, value, output in actions
+            if not rule.gate or is_open(rule.gate, arguments, times, at, waits)
         ]
         return self.setter.apply(made, arguments)
 
     def _remove(self, slot: int) -> None:
         self._wake_at(step.remove(float(self.env._now), slot, *self.running))
+        if self.visit_log:
+            self.visit_log.leave(
+                slot, self.state["itinerary"][slot], self.clocks, self.env._now
+            )
 
     def _class(self, arguments: Arguments) -> tuple[int, int]:
         names, cuts = self.table.traits, self.table.cuts
@@ -130,8 +204,9 @@ class ReplayRun(StandInRun):
         if table.weights.by_entity:
             self.scales = grown(self.scales)
         self.crowded = rows // 2
-        tables = _laid_out(np.int32, table.steps, table.itineraries, plan.picks)
-        floats = _laid_out(float, table.amounts, self.scales, self.clocks, self.inputs)
+        own = self.outsiders or table
+        tables = _laid_out(np.int32, own.steps, own.itineraries, plan.picks)
+        floats = _laid_out(float, own.amounts, self.scales, self.clocks, self.inputs)
         floats += _laid_out(float, table.weights.hidden, plan.last)
         self.running = self.state, *tables, *floats[:3]
         self.entering = *self.running, *floats[3:]
@@ -150,7 +225,7 @@ def replay(
 ) -> NDArray[np.float64]:
     """When entities of no class leave a plan, if they enter at these times."""
     start = functools.partial(ReplayRun, plan=plan)
-    return send_through(start, entered, [{}] * len(entered), end, rng)[0]
+    return send_through(start, entered, [{} for _ in entered], end, rng)[0]
 
 
 def _laid_out(kind: Any, *arrays: Any) -> list[Any]:

@@ -248,6 +248,34 @@ def enter(
 
 
 @kernel(allocates=False)
+def admit(
+    now: float,
+    itinerary: int,
+    s: q.State,
+    steps: Table,
+    itineraries: Table,
+    picks: Table,
+    amounts: Array,
+    scales: Array,
+    clocks: Array,
+) -> int:
+    """Catch up with SimPy, and start an entity on this itinerary unless it is ``NONE``.
+
+    Returns its slot. It needs SimPy at once.
+    """
+    _run(s, now, steps, itineraries, picks, amounts, scales, clocks)
+    if itinerary == q.NONE:
+        return q.NONE
+    slot = q.take_slot(s)
+    for output in range(scales.shape[1] if len(scales) > 1 else 0):
+        scales[slot, output] = 1.0
+    s[slot].itinerary, s[slot].origin, s[slot].rest = itinerary, 0.0, 0.0
+    s[0].inside += 1
+    q.set_timer(s, slot, now)
+    return slot
+
+
+@kernel(allocates=False)
 def wake(
     now: float,
     s: q.State,

@@ -21,7 +21,7 @@ class Effects:
 
     def __init__(self, table: b.ItineraryTable) -> None:
         self.table = table
-        self.needs_clocks = any(rule.measure for rule in table.rules)
+        self.needs_clocks = any(rule.measure or rule.gate for rule in table.rules)
         self._waits: dict[int, list[int]] = {}
         self._unpacked: dict[int, dict[int, list[Action]]] = {}
 

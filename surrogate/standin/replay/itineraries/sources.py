@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 
 from desim.core.model import Model
 from desim.core.values import name_fingerprint
+from desim.substitution.parameters import flat_parameters
 from desim.substitution.recording.itinerary import is_number
-from surrogate.standin.inputs import flat_parameters
 from surrogate.standin.replay.itineraries.table import ItineraryTable
 from surrogate.standin.replay.plan import ReplayPlan, make_plan
 

@@ -26,12 +26,17 @@ class StationLookup:
     """Names the resources that are made while ``patches`` is in force.
 
     ``found(env, *resources)`` is called once an Environment has all those ``wanted``.
+    Before that, ``named(env, resources)`` hears of all that it has, by name.
     """
 
     def __init__(
-        self, patches: Patches, wanted: Iterable[str], found: Callable[..., None]
+        self,
+        patches: Patches,
+        wanted: Iterable[str],
+        found: Callable[..., None],
+        named: Callable[..., None] | None = None,
     ) -> None:
-        self.wanted, self.found = list(wanted), found
+        self.wanted, self.found, self.named = list(wanted), found, named
         self._namers: dict[Any, Namer] = {}
         self._settled: set[Any] = set()
         self._due: set[Any] = set()
@@ -56,7 +61,7 @@ class StationLookup:
         """Say which name was never found, if any."""
         known = [name for env in self._namers for name in self.names(env).values()]
         for name in self.wanted if not self._settled else ():
-            if _match(name, known) is None:
+            if match_name(name, known) is None:
                 raise unknown_name("station", name, dict.fromkeys(known))
 
     def _made(self, resource: Any, env: simpy.Environment) -> None:
@@ -76,9 +81,13 @@ class StationLookup:
         self._due.remove(env)
         self._looks[env] = self._looks.get(env, 0) + 1
         self._namers[env].search(sys._getframe())
-        if self.wanted and env not in self._settled:
+        is_due = self.wanted and env not in self._settled
+        if is_due or self.named:
             named = {name: resource for resource, name in self.names(env).items()}
-            matches = [_match(name, named) for name in self.wanted]
+        if self.named:
+            self.named(env, named)
+        if is_due:
+            matches = [match_name(name, named) for name in self.wanted]
             if None not in matches:
                 self._settled.add(env)
                 self.found(env, *(named[str(name)] for name in matches))
@@ -106,7 +115,7 @@ def _runner() -> Any:
     return frame
 
 
-def _match(name: str, known: Iterable[str]) -> str | None:
+def match_name(name: str, known: Iterable[str]) -> str | None:
     """The name itself, or the only one that differs in how much of its path it has."""
     names = set(known)
     near = [n for n in names if n.endswith(f".{name}") or name.endswith(f".{n}")]

@@ -1,0 +1,1 @@
+"""What a part changes beyond its stations: finding it, noting it, and doing it again."""

@@ -1,0 +1,247 @@
+"""The objects that a part's code can reach from its variables.
+
+The search follows only the attributes and globals that the code names, and adds the
+names in each function that it meets. That keeps it to a few objects, however large the
+model. Whatever it misses shows when fresh runs are compared with the original's.
+"""
+
+from __future__ import annotations
+
+import collections
+import dataclasses
+import enum
+import functools
+import numbers
+import sys
+import types
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import numpy as np
+import simpy
+from simpy.resources.base import BaseResource
+
+from desim.substitution.effects.paths import FEW, SCOPE, ItemKey, Path
+from desim.substitution.recording.attributes import members
+from desim.substitution.recording.itinerary import is_plain
+from desim.tracing.naming import may_hold_resources
+
+MAX_OBJECTS = 2_000  # for one entity
+GROWTH = 6  # items that a container may gain, and still be searched
+
+Roots = Sequence[tuple[Path, Any]]
+
+_LIBRARIES = {"desim", "surrogate", "simpy", *sys.stdlib_module_names} - {"types"}
+_SIMPY_NAMES = {"get_queue", "items", "put_queue", "queue", "users"}
+_SIMPY_NAMES |= {"get", "put", "release", "request"}
+_SIMPY_NAMES |= {"all_of", "any_of", "event", "process", "timeout"}
+_WRAPPERS = (
+    *(types.MethodType, types.BuiltinMethodType, functools.partial),
+    *(property, staticmethod, classmethod),
+)
+_WRAPPED = ("__self__", "__func__", "fget", "fset", "func", "args", "keywords")
+_KINDS: list[tuple[Any, str]] = [
+    (type(None) | str | enum.Enum | np.bool_ | numbers.Real, "plain"),
+    ((dict, list, collections.deque, set), "container"),
+    ((type, types.ModuleType), "space"),
+    ((BaseResource, simpy.Environment), "simpy"),
+    (simpy.Event, "other"),
+    (np.ndarray, "array"),
+    (types.FunctionType, "function"),
+    (types.CellType, "cell"),
+    (_WRAPPERS, "wrapper"),
+]
+_CHANGING, _MAY_CHANGE = {"container", "space", "object", "cell"}, {"simpy", "array"}
+
+
+@dataclasses.dataclass
+class Reach:
+    """What one search found.
+
+    Attributes:
+        paths: The shortest path to each object, by its ``id``.
+        objects: Those objects, which keeps their ids from being used again.
+        changeable: The paths and objects whose contents the code may change.
+        links: For each item or attribute that was followed: its container, key and value.
+        opened: The containers whose items were all searched.
+        by_key: Whether it depends on the entity's keys.
+        has_frames: Whether it has a DataFrame.
+    """
+
+    paths: dict[int, Path] = dataclasses.field(default_factory=dict)
+    objects: list[Any] = dataclasses.field(default_factory=list)
+    changeable: list[tuple[Path, Any]] = dataclasses.field(default_factory=list)
+    links: list[tuple[Any, Any, Any]] = dataclasses.field(default_factory=list)
+    opened: list[Any] = dataclasses.field(default_factory=list)
+    by_key: bool = False
+    has_frames: bool = False
+
+
+class ReachSearch:
+    """Searches for the entities of one run.
+
+    ``codes`` has the functions that it has met, and ``names`` the names that they use.
+    """
+
+    def __init__(self) -> None:
+        self.names: set[str] = set()
+        self.codes: set[types.CodeType] = set()
+        self._sizes: dict[int, tuple[int, Any]] = {}  # of containers when first met
+
+    def read(self, code: types.CodeType) -> None:
+        """Add the names and the texts in some code."""
+        if code not in self.codes:
+            self.codes.add(code)
+            self.names.update(code.co_names)
+            for constant in code.co_consts:
+                if isinstance(constant, types.CodeType):
+                    self.read(constant)
+                elif isinstance(constant, str):
+                    self.names.add(constant)
+
+    def __call__(self, roots: Roots, keys: Collection[Any]) -> Reach:
+        """Search breadth first. In a long container only ``keys`` are looked up."""
+        while True:
+            known, reach, queue = len(self.names), Reach(), list(roots)
+            paths = reach.paths
+            for path, value in queue:
+                kind = _kind_of(type(value))  # type: ignore[arg-type]
+                if kind == "plain" or id(value) in paths or len(paths) > MAX_OBJECTS:
+                    continue
+                paths[id(value)] = path
+                reach.objects.append(value)
+                if kind == "space" and not _is_users(value):
+                    continue
+                if kind == "container" and path[-1] == "__globals__":
+                    kind = "space"
+                if kind in _CHANGING or (kind in _MAY_CHANGE and _can_change(value)):
+                    reach.changeable.append((path, value))
+                reach.has_frames |= kind == "frame"
+                if kind in ("space", "object", "record", "simpy"):
+                    queue += self._attributes(path, value, kind, reach)
+                elif kind in ("container", "tuple"):
+                    queue += self._items(path, value, keys, reach)
+                elif kind in ("function", "wrapper", "cell"):
+                    queue += self._held(path, value, kind, reach)
+            if len(self.names) == known:
+                return reach
+
+    def _held(self, path: Path, value: Any, kind: str, reach: Reach) -> Roots:
+        """What a function, a method or a variable of a closure refers to."""
+        if kind == "wrapper":
+            return [((*path, n), getattr(value, n, None)) for n in _WRAPPED]
+        if kind == "cell":
+            held = [each for each in members(value).items() if not is_plain(each[1])]
+            reach.links += [(_Members(value), *each) for each in held]
+            return [((*path, name), item) for name, item in held]
+        package = str(value.__module__).partition(".")[0]
+        if path[-1] != SCOPE and package in _LIBRARIES:
+            return []
+        self.read(value.__code__)
+        cells = zip(value.__code__.co_freevars, value.__closure__ or (), strict=True)
+        found: list[Any] = [((*path, "__closure__", name), c) for name, c in cells]
+        return [*found, ((*path, "__globals__"), value.__globals__)]
+
+    def _attributes(self, path: Path, value: Any, kind: str, reach: Reach) -> Roots:
+        own, is_class, found = members(value), isinstance(value, type), []
+        names = self.names.intersection(own)
+        if is_class:
+            names.update(_special_methods(value))
+        elif kind == "simpy":
+            names = {name for name in names - _SIMPY_NAMES if name[0] != "_"}
+        if is_deep := len(path) > 1 and kind != "simpy":  # others may give it a list
+            reach.opened.append(own)
+        for name in sorted(names):
+            if not is_plain(item := own[name]) or (item is None and is_deep):
+                reach.links.append((own, name, item))
+                found.append(((*path, name), item))
+        if is_class:
+            bases = enumerate(value.__bases__)
+            found += [((*path, "__bases__", i), b) for i, b in bases if b is not object]
+        elif kind != "space" and _is_users_class(type(value)):  # type: ignore[arg-type]
+            found.append(((*path, "__class__"), type(value)))
+        return found
+
+    def _items(
+        self, path: Path, value: Any, keys: Collection[Any], reach: Reach
+    ) -> Roots:
+        """The items of a short container. One that keeps growing is a record of the run."""
+        if isinstance(value, set):
+            return []
+        size, is_dict = len(value), isinstance(value, dict)
+        first = self._sizes.setdefault(id(value), (size, value))[0]
+        if size <= min(FEW, first + GROWTH):
+            items = [*value.items()] if is_dict else [*enumerate(value)]
+            if is_dict or not (items and is_plain(items[-1][1])):
+                reach.opened.append(value)
+        else:
+            last = value[next(reversed(value))] if is_dict else value[-1]
+            if is_plain(last) or isinstance(last, tuple):
+                return []
+            items, reach.by_key = [(k, value[k]) for k in own_keys(value, keys)], True
+        items = [(key, item) for key, item in items if not is_plain(item)]
+        reach.links += [(value, key, item) for key, item in items]
+        return [((*path, ItemKey(key)), item) for key, item in items]
+
+
+class _Members:
+    def __init__(self, owner: Any) -> None:
+        self.owner = owner
+
+    def __getitem__(self, name: str) -> Any:
+        return members(self.owner)[name]
+
+
+def own_keys(container: Any, keys: Collection[Any]) -> list[Any]:
+    """Those of an entity's keys that a dict or a sequence has."""
+    if isinstance(container, dict):
+        return [key for key in keys if key in container]
+    whole = (key for key in keys if isinstance(key, int | np.integer))
+    return [key for key in whole if 0 <= key < len(container)]
+
+
+@functools.lru_cache(maxsize=256)
+def _special_methods(kind: Any) -> list[str]:
+    """Those that are called without being named, such as ``__init__``."""
+    methods = (n for n, m in vars(kind).items() if isinstance(m, types.FunctionType))
+    return [name for name in methods if name.startswith("__")]
+
+
+def _is_users(value: type | types.ModuleType) -> bool:
+    if isinstance(value, types.ModuleType):
+        return may_hold_resources(value)
+    return _is_users_class(value)
+
+
+@functools.lru_cache(maxsize=1024)
+def _is_users_class(kind: Any) -> bool:
+    package = str(kind.__module__).partition(".")[0]
+    fixed = issubclass(kind, enum.Enum)
+    return package not in _LIBRARIES and not fixed and may_hold_resources(kind)
+
+
+@functools.lru_cache(maxsize=1024)
+def _kind_of(kind: type) -> str:
+    """How the search treats the objects of a class."""
+    for classes, name in _KINDS:
+        if issubclass(kind, classes):
+            return name
+    if _is_users_class(kind):
+        return "record" if issubclass(kind, tuple) else "object"
+    if issubclass(kind, getattr(sys.modules.get("pandas"), "DataFrame", ())):
+        return "frame"
+    return "tuple" if issubclass(kind, tuple) else "other"
+
+
+def _can_change(value: Any) -> bool:
+    if isinstance(value, np.ndarray):
+        return bool(value.flags.writeable and value.dtype != object and value.ndim)
+    return _is_users_class(type(value)) or bool(own_attributes(value))  # type: ignore[arg-type]
+
+
+def own_attributes(value: Any) -> dict[Any, Any]:
+    """A copy of a dict, or of an object's attributes without those that SimPy keeps."""
+    if not isinstance(value, BaseResource | simpy.Environment):
+        return dict(members(value))
+    names = vars(value).keys() - _SIMPY_NAMES
+    return {name: vars(value)[name] for name in names if not name.startswith("_")}

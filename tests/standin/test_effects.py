@@ -1,0 +1,157 @@
+"""A stand-in keeps the results that the part kept, and answers those who look at it."""
+
+import numpy as np
+import pytest
+import simpy
+
+import desim
+import surrogate
+from tests.standin.models import assert_same_runs, swap
+from tests.standin.office import Office
+
+SIMULATOR = desim.Simulator(workers=1)
+
+
+@pytest.mark.parametrize(
+    ("habit", "count"), [("lists", 60), ("counts", 60), ("frames", 20)]
+)
+def test_a_replay_keeps_results_as_the_part_does(habit, count):
+    model = Office(habit=habit, count=count)
+    assert_same_runs(model, swap(model, Office.serve, 3))
+
+
+def test_they_are_as_right_at_a_load_that_was_not_recorded():
+    fast = swap(Office(habit="counts"), Office.serve, 3).replace(gap=0.9, count=150)
+    assert_same_runs(Office(habit="counts", gap=0.9, count=150), fast, n=1)
+
+
+def test_what_cannot_be_kept_is_named_and_the_advice_works():
+    model = Office(habit="set")
+    stand_in = surrogate.StandIn.fit(
+        desim.record(model, Office.serve, n=2, seed=1), seed=0
+    )
+    with pytest.raises(
+        ValueError, match=r"adds to 'books.seen'.*'distinct' would"
+    ) as error:
+        desim.substitute(model, Office.serve, stand_in)
+    advice = eval(str(error.value).partition("outputs=")[2])
+    fast = desim.substitute(model, Office.serve, stand_in, outputs=advice)
+    assert set(SIMULATOR.sample(fast, 1, seed=0).outputs) == set(advice) >= {"stays"}
+
+
+def test_station_statistics_are_those_of_a_trace_of_the_original():
+    model = desim.observe(Office(), warm_up=5)
+    stand_in = surrogate.StandIn.fit(
+        desim.record(model, Office.serve, n=2, seed=1), seed=0
+    )
+    assert_same_runs(model, desim.substitute(model, Office.serve, stand_in))
+    fast = desim.substitute(Office(), Office.serve, stand_in)
+    assert_same_runs(model, desim.observe(fast, warm_up=5))
+
+
+def test_a_saved_stand_in_keeps_them_too(tmp_path):
+    stand_in = surrogate.StandIn.fit(
+        desim.record(Office(), Office.serve, n=3, seed=1), seed=0
+    )
+    stand_in._report = stand_in.compare(loads=[1], n=2, seed=0)
+    stand_in.save(tmp_path / "office.desim")
+    loaded = surrogate.load(tmp_path / "office.desim")
+    assert_same_runs(Office(), desim.substitute(Office(), Office.serve, loaded))
+
+
+def test_a_dggmm_keeps_results_that_agree_with_its_own_stays():
+    model = desim.observe(Office(habit="waits", count=300))
+    passages = desim.record(model, Office.serve, n=5, seed=1)
+    process = surrogate.StandIn.fit(passages, method="dggmm", seed=0, epochs=30)
+    runs = SIMULATOR.sample(
+        desim.substitute(model, Office.serve, process, tolerance=1), 1, seed=0
+    )
+    out = {name: runs[name][0] for name in runs.outputs}
+    finished, waits, stays = out["finished"], out["waits"], out["stays"]
+    assert len(set(finished)) == len(stays) <= len(waits) == len(out["receipts"]) <= 300
+    # Each stay is a wait and 1.05 of service.
+    assert waits.mean() == pytest.approx(stays.mean() - 1.05, rel=0.1)
+    assert out["clerk.wait"] == pytest.approx(waits.mean(), rel=0.15)
+    assert out["clerk.utilization"] == pytest.approx(0.8 * len(stays) / 300, rel=0.1)
+    queue, busy, inside = out["polls"].reshape(-1, 3).T
+    assert (queue + busy <= inside).all()
+    assert queue.mean() == pytest.approx(waits.sum() / 300, rel=0.15)  # Little's law
+
+
+def shop(how="interrupt", seed=0):
+    env, rng, stamps = simpy.Environment(), np.random.default_rng(seed), []
+    road, shelf, tank = simpy.Resource(env), simpy.Store(env), simpy.Container(env)
+    bell = {"event": env.event()}
+
+    def van(keeper, amount):
+        with road.request() as turn:
+            yield turn
+            yield env.timeout(0.7)
+        if how == "interrupt":
+            keeper.interrupt(amount)
+        elif how == "event":
+            bell["event"].succeed(amount)
+            bell["event"] = env.event()
+        else:
+            yield shelf.put(amount) if how == "store" else tank.put(amount)
+
+    def keeper():
+        while True:
+            try:
+                waits = {"store": shelf.get, "container": lambda: tank.get(2)}
+                got = yield waits.get(how, lambda: bell["event"])()
+            except simpy.Interrupt as interrupt:
+                got = interrupt.cause
+            stamps.append(env.now + (got or 0))
+
+    def orders(keeper):
+        while True:
+            yield env.timeout(rng.exponential(1))
+            env.process(van(keeper, rng.uniform(1, 2)))
+
+    env.process(orders(env.process(keeper())))
+    env.run(until=50)
+    return {"stamps": stamps}
+
+
+@pytest.mark.parametrize("how", ["interrupt", "event", "store", "container"])
+def test_a_signal_that_is_the_last_act_is_sent(how):
+    model = desim.wrap(shop, how=how)
+    assert_same_runs(model, swap(model, "shop.van", 1))
+
+
+def counter(priority=False, seed=0):
+    env, rng = simpy.Environment(), np.random.default_rng(seed)
+    desk = (simpy.PriorityResource if priority else simpy.Resource)(env)
+    stays, breaks, first = [], [], {"priority": -1} if priority else {}
+
+    def use():
+        came = env.now
+        with desk.request() as turn:
+            yield turn
+            yield env.timeout(0.6)
+        stays.append(env.now - came)
+
+    def tea():
+        while True:
+            yield env.timeout(6.1)
+            with desk.request(**first) as turn:
+                if turn in (yield turn | env.timeout(1.3)):
+                    breaks.append(env.now)
+                    yield env.timeout(2)
+
+    def door():
+        while True:
+            yield env.timeout(rng.exponential(1))
+            env.process(use())
+
+    env.process(door())
+    env.process(tea())
+    env.run(until=100)
+    return {"stays": stays, "breaks": breaks}
+
+
+@pytest.mark.parametrize("priority", [False, True])
+def test_a_break_goes_on_competing_for_the_server(priority):
+    model = desim.wrap(counter, priority=priority)
+    assert_same_runs(model, swap(model, "counter.use", 1))
