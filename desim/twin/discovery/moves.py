@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import bisect
+import math
 from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
@@ -17,40 +18,58 @@ from desim.twin.parts import Activity, Pool
 
 _VALUES = 50  # kept of each transition's times
 _PRIOR = 10
+_NONE: Codes = np.empty(0, np.intp)
 _OVERDUE = 1.5  # the length of a wait that is already the longest, over that so far
 
 
 def completed_moves(
-    found: Walk, line: Timeline, hours: EventHours, moves: Codes
+    found: Walk, line: Timeline, hours: EventHours, moves: Codes, older: Codes = _NONE
 ) -> tuple[Codes, Array]:
     """The visits that some moves lead to, and the least that each one's delay can be.
 
     A case that still waits takes the visit of one that waited longer. That is the
-    estimate of Kaplan and Meier, as Efron (1967) redistributes it.
+    estimate of Kaplan and Meier, as Efron (1967) redistributes it. It leaves open what
+    comes after the longest wait: that share ends as the ``older`` moves did, or else is
+    overdue.
     """
     target, since = found.target[moves], found.since[moves]
-    visits = target[target >= 0]
     is_activity = found.step[found.origin[moves]] < len(line.activities)
     waiting = (target == PENDING) & (found.parent[moves] < 0) & is_activity
-    silences = line.now - since[waiting & np.isfinite(since)]
-    gaps = np.nan_to_num(hours.most[found.event[visits]])
-    if not len(silences) or not len(visits):
-        return visits, np.zeros(len(visits))
-    order = np.argsort(gaps, kind="stable")
-    ordered, floors = visits[order].tolist(), [0.0] * len(visits)
-    lengths, rng = gaps[order].tolist(), np.random.default_rng(0)
+    silences = np.sort(line.now - since[waiting & np.isfinite(since)])[::-1].tolist()
+    visits, lengths = _by_wait(found, hours, moves)
+    spare, spare_lengths = _by_wait(found, hours, older)
+    done, rng = len(visits), np.random.default_rng(0)
+    if not silences or not done:
+        return np.array(visits, np.intp), np.zeros(done)
     unexplained = _unexplained(hours, found.event[visits])
-    for silence in np.sort(silences)[::-1].tolist():
-        longer = bisect.bisect_left(lengths, silence)
-        if longer < len(lengths):
-            at = int(rng.integers(longer, len(lengths)))
-            donor = ordered[at], floors[at], lengths[at]
+    donors, floors, longest = list(visits), [0.0] * done, lengths[-1]
+    for silence in silences:
+        at = bisect.bisect_left(lengths, silence)
+        at = int(rng.integers(at, len(lengths))) if at < len(lengths) else at
+        is_known = at < len(lengths) and donors[at] >= 0
+        donors.insert(at, donors[at] if is_known else -1)
+        lengths.insert(at, lengths[at] if is_known else math.inf)
+        longer = bisect.bisect_left(spare_lengths, silence)
+        if is_known:
+            visit, floor = donors[at], 0.0
+        elif longer < len(spare):
+            visit, floor = spare[rng.integers(longer, len(spare))], 0.0
         else:
-            at, length = len(lengths), _OVERDUE * silence
-            donor = ordered[-1], length * unexplained, length
-        for column, value in zip((ordered, floors, lengths), donor, strict=True):
-            column.insert(at, value)
-    return np.array(ordered), np.array(floors)
+            visit = visits[done - 1]
+            floor = _OVERDUE * max(silence, longest) * unexplained
+        visits.append(visit)
+        floors.append(floor)
+    return np.array(visits), np.array(floors)
+
+
+def _by_wait(
+    found: Walk, hours: EventHours, moves: Codes
+) -> tuple[list[int], list[float]]:
+    """The visits that some moves have led to, and their waits, from the shortest."""
+    visits = found.target[moves][found.target[moves] >= 0]
+    waits = np.nan_to_num(hours.most[found.event[visits]])
+    order = np.argsort(waits, kind="stable")
+    return visits[order].tolist(), waits[order].tolist()
 
 
 class VisitTimes:
@@ -103,6 +122,7 @@ class VisitTimes:
         *,
         delays: Collection[str],
         services: Collection[str],
+        older: Codes = _NONE,
     ) -> tuple[Transition, ...]:
         """Some moves, by the stage that they lead to.
 
@@ -110,7 +130,7 @@ class VisitTimes:
         ``delays`` and ``services`` keep those times of their own.
         """
         found = self.found
-        visits, floors = completed_moves(found, self.line, self.hours, moves)
+        visits, floors = completed_moves(found, self.line, self.hours, moves, older)
         total = len(visits) + int((found.target[moves] == LEAVES).sum())
         made = []
         for code, at in groups(stage[visits]):

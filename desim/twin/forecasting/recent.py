@@ -125,23 +125,32 @@ def _refitted(
         old.stages[m.to].step for ms in before.values() for m in ms if m.service
     }
 
-    def fitted(moves: Codes) -> tuple[Transition, ...] | None:
+    def fitted(moves: Codes, every: Codes) -> tuple[Transition, ...] | None:
         target = times.found.target[moves]
         if (target == PENDING).any() and not (target >= 0).any():
             return None  # none has gone on yet
         made = times.transitions(
-            moves, stage, names, delays=old.activities, services=services
+            moves,
+            stage,
+            names,
+            delays=old.activities,
+            services=services,
+            older=np.setdiff1d(every, moves),
         )
         return tuple(move for move in made if move.to in old.stages)
 
-    pooled = {step: fitted(moves) for step, moves in changed.items()}
+    of_step = dict(times.found.by_origin(times.found.step, times.found.names))
+    pooled = {step: fitted(moves, of_step[step]) for step, moves in changed.items()}
     after = {}
     for origin, usual in before.items():
         if (step := chain.plain_origin(origin)) in changed:
-            own = np.intersect1d(origins.get(origin, changed[step][:0]), changed[step])
+            every = origins.get(origin, changed[step][:0])
+            own = np.intersect1d(every, changed[step])
             # A stage with few moves of its own borrows those of its whole step.
             borrowed = pooled[step], _OLD_MOVES + times.prior_weight(own)
-            after[origin] = blended((fitted(own), len(own)), borrowed, (usual, 1))
+            after[origin] = blended(
+                (fitted(own, every), len(own)), borrowed, (usual, 1)
+            )
     return old.with_transitions(after)
 
 

@@ -145,7 +145,8 @@ class Timeline:
             finished = np.cumprod(survives[::-1])[::-1]
             # The estimate rests on few cases at the longest silences, so it is held
             # to what is known: hardly any case ends here, and this one is recent.
-            recent = silence[rows] <= 2 * silence[rows][~is_last[rows]].max(initial=-1)
+            went_on = np.append(-1, silence[rows][~is_last[rows]])
+            recent = silence[rows] <= 2 * np.quantile(went_on, 0.99, method="higher")
             rare = is_last[rows][~recent].sum() == 0 and is_last[rows].mean() < 0.1
             result[self.case[rows[is_last[rows] & ((finished < 0.5) | rare)]]] = True
         return result
