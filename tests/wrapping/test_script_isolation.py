@@ -221,7 +221,6 @@ def test_pauses_for_a_viewer_are_skipped(tmp_path):
 
 
 def test_joblib_tasks_are_traced_unless_they_share_variables(tmp_path):
-    pytest.importorskip("joblib")
     text = f"""{WASH}
 from joblib import Parallel, delayed
 seen = []
