@@ -33,6 +33,10 @@ def swap(
     after: Annotated[
         str | None, typer.Option(help="The part begins once this station is released.")
     ] = None,
+    turn: Annotated[
+        bool,
+        typer.Option("--turn", help="The part is one turn of the function's loop."),
+    ] = False,
     method: Annotated[str, typer.Option(help="auto, replay or dggmm.")] = "auto",
     n: Annotated[int, typer.Option("-n", "--n", min=1, help="Runs to record.")] = 20,
     seed: options.Seed = None,
@@ -49,7 +53,7 @@ def swap(
     from desim.core.streams import resolve_seed
 
     check_target(out, ".desim")
-    if part is None and (out or outputs or after):
+    if part is None and (out or outputs or after or turn):
         raise ValueError("name the part to swap; `desim swap MODEL` alone lists them")
     if method not in ("auto", "replay", "dggmm"):
         raise ValueError(f"--method is {method!r}; pass auto, replay or dggmm")
@@ -61,7 +65,7 @@ def swap(
     import desim
 
     desim.parts(loaded)  # it warns, before the long work, if there is little to gain
-    target, seed = Part(part, after=after), resolve_seed(seed)
+    target, seed = Part(part, after=after, turn=turn), resolve_seed(seed)
     passages = desim.record(loaded, target, n, seed=seed, spells=method == "dggmm")
 
     import surrogate

@@ -25,7 +25,7 @@ from desim.tracing.trace import trace
 if TYPE_CHECKING:
     import pandas as pd
 
-COLUMNS = ("passages", "visits", "share", "best_gain", "blocked_by")
+COLUMNS = ("turn", "passages", "visits", "share", "best_gain", "blocked_by")
 MOST_PARTS, LEAST_SHARE = 8, 0.02
 TRIED_PASSAGES = 200  # of each part, in which to meet what blocks it
 STAND_IN_VISITS = 2  # a passage through a stand-in costs about as much as these
@@ -45,8 +45,9 @@ def parts(model: Model) -> pd.DataFrame:
     ``SmallGainWarning`` names the faster ways.
 
     Returns:
-        A row for each part. ``passages`` is its calls in a run, or its turns if it is an
-        endless loop, and ``visits`` the requests and gets in each. ``share`` is its
+        A row for each part. Where ``turn`` is true, the function loops for the whole run,
+        and the part is ``Part(name, turn=True)``. ``passages`` is its calls or turns in a
+        run, and ``visits`` the requests and gets in each. ``share`` is its
         part of the processor time, and ``best_gain`` how many times faster the model
         would be with the cheapest stand-in. ``blocked_by`` is empty if nothing is known
         to; ``substitute`` also checks the part's side effects and the stand-in's error.
@@ -60,13 +61,13 @@ def parts(model: Model) -> pd.DataFrame:
     profile, bare_visit = _profile(model), _seconds_of_a_visit(model)
     rows = {}
     for name, cost in _candidates(profile):
-        passages, blocked_by = _try_recording(
-            model, Part(name), cost, profile.simulated
-        )
+        part = Part(name, turn=cost.returns <= 1)
+        passages, blocked_by = _try_recording(model, part, cost, profile.simulated)
         rest = profile.seconds - cost.seconds
         gain = profile.seconds / (rest + passages * STAND_IN_VISITS * bare_visit)
         share = cost.seconds / profile.seconds
-        rows[name] = passages, cost.visits / passages, share, gain, blocked_by
+        visits = cost.visits / passages
+        rows[name] = part.turn, passages, visits, share, gain, blocked_by
     table = pd.DataFrame(rows.values(), pd.Index(rows, name="part"), list(COLUMNS))
     table = table.sort_values("best_gain", ascending=False)
     if advice := faster_ways(table):
@@ -82,10 +83,11 @@ def faster_ways(table: pd.DataFrame) -> str | None:
     why = "no part of this model can be swapped"
     if len(free):
         best = free.iloc[0]
+        gain = f"at most {best['best_gain']:.1f} times as fast"
         why = (
-            f"a swap would make this model at most {best['best_gain']:.1f} times as fast: "
+            f"a swap would make this model {gain if best['best_gain'] >= 1.05 else 'no faster'}: "
             f"{best.name} takes {best['share']:.0%} of the time, and its passages have "
-            f"{best['visits']:.2g} station visits each"
+            f"{round(best['visits'], 1):g} station visits each"
         )
     return (
         f"{why}. For stations and routes, desim.extract(model) compiles the whole model. "
@@ -138,15 +140,22 @@ def _try_recording(
         with quiet():
             runs, _ = watch(model, watcher, Streams(0), most=TRIED_PASSAGES)
     except (ValueError, TypeError) as refusal:
-        return cost.calls, str(refusal)
+        cause = str(refusal).partition(";")[0]  # its advice is about record's arguments
+        return cost.calls, f"its calls seldom end, and {cause}" if part.turn else cause
     passages = sum(len(run.passages) for run in runs)
     covered = sum(run.end - run.start for run in runs)
-    if passages > cost.calls and 0 < covered < simulated < math.inf:  # they are turns
+    if part.turn and 0 < covered < simulated < math.inf:
         passages = round(passages * simulated / covered)
     return max(passages, cost.calls), _obstacles(watcher.findings)
 
 
 def _obstacles(findings: Findings) -> str:
-    shared = sorted(findings.shared & findings.for_replay().shared)
-    phrases = [f"shares {name!r} with the rest of the model" for name in shared]
-    return "; ".join([*phrases, *sorted(findings.obstacles)][:4])
+    """What blocks the D-GGMM or the replay, whichever has less in its way."""
+    phrases = min(_phrases(findings), _phrases(findings.for_replay()), key=len)
+    return "; ".join(phrases[:3])
+
+
+def _phrases(findings: Findings) -> list[str]:
+    shared = [f"shares {name!r} with the rest of the model" for name in findings.shared]
+    mixed = ["meets interrupts in several ways"] * (len(findings.reactions) > 1)
+    return [*sorted(shared), *sorted(findings.obstacles), *mixed]

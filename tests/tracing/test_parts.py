@@ -69,3 +69,21 @@ def test_one_visit_an_entity_gains_nothing_and_the_faster_way_is_named():
     with pytest.warns(SmallGainWarning, match="1 station visits each.*desim.extract"):
         table = desim.parts(desim.wrap(shop))
     assert table.best_gain.max() < 1.2
+
+
+@pytest.mark.filterwarnings("ignore::desim.substitution.parts.SmallGainWarning")
+def test_a_process_that_loops_for_the_whole_run_is_counted_in_turns():
+    def quarry():
+        env = simpy.Environment()
+        shovel = simpy.Resource(env)
+
+        def truck():
+            while env.now < 1000:
+                yield from use(env, shovel, 2)
+
+        env.process(truck())
+        env.run(until=99)
+
+    truck = desim.parts(desim.wrap(quarry)).iloc[0]
+    assert truck.name.endswith("quarry.truck")
+    assert (truck.turn, truck.passages, truck.visits) == (True, 50, 1)
