@@ -10,7 +10,8 @@ from scipy import optimize, special, stats
 from desim.core.types import Array
 from desim.extraction.rounding import rounded
 from desim.extraction.states import EXIT, RouteState, shares_of
-from desim.extraction.steps import VISIT, Numbers, StepTable
+from desim.extraction.steps import Numbers, StepActivity, StepTable
+from desim.models.queueing.editing.draft import names_in
 from desim.tracing.itineraries import ENDED, REQUESTED, STATION, Itineraries
 
 LEVEL = 1e-6  # of the test that leaving depends on the queue
@@ -23,11 +24,11 @@ def find_balking(
     found = []
     for state in states.values():
         ahead = [states[number] for number in state.shares if number != EXIT]
-        places = {(each.activity.kind, each.activity.place) for each in ahead}
-        if EXIT not in state.shares or len(places) != 1 or min(places)[0] != VISIT:
+        places = {each.activity.asked for each in ahead}
+        if EXIT not in state.shares or len(places) != 1 or len(min(places)) != 1:
             continue
         times = table.began[state.rows] + table.duration[state.rows]
-        crowds = crowd_at(min(places)[1], runs, table.run[state.rows], times)
+        crowds = crowd_at(ahead[0].activity, runs, table.run[state.rows], times)
         leaves = state.following == EXIT
         chances = _chances(crowds, leaves)
         if chances is None:
@@ -43,9 +44,19 @@ def find_balking(
 
 
 def crowd_at(
+    visit: StepActivity, runs: Sequence[Itineraries], numbers: Numbers, times: Array
+) -> Numbers:
+    """Just before each time in its run: 0 if a server was free, else 1 + the queue.
+
+    Of a choice of stations, it is the least.
+    """
+    crowds = [_crowd(name, runs, numbers, times) for name in names_in(visit.asked[0])]
+    return np.asarray(np.min(crowds, axis=0))
+
+
+def _crowd(
     station: str, runs: Sequence[Itineraries], numbers: Numbers, times: Array
 ) -> Numbers:
-    """Just before each time in its run: 0 if a server was free, else 1 + the queue."""
     crowds = np.zeros(len(times), dtype=np.int64)
     edges = numbers.searchsorted(np.arange(len(runs) + 1))
     for run, low, high in zip(runs, edges, edges[1:], strict=False):
@@ -56,11 +67,9 @@ def crowd_at(
             slack = 1e-11 * run.end  # the times are sums, and so not exact
             came = np.sort(visits[:, REQUESTED]).searchsorted(when - slack)
             gone = np.sort(visits[:, ENDED]).searchsorted(when + slack)
-            changes, capacities = np.array(facts.capacities).T
-            servers = capacities[(changes.searchsorted(when, "right") - 1).clip(0)]
-            if facts.workers and facts.discipline != "pool":
-                servers = facts.workers
-            crowds[low:high] = np.clip(came - gone - servers + 1, 0, None)
+            crowds[low:high] = np.clip(
+                came - gone - facts.servers_at(when) + 1, 0, None
+            )
     return crowds
 
 

@@ -18,6 +18,7 @@ from desim.extraction.balking import find_balking
 from desim.extraction.designs import NO_CHANGE, Changes, TracedDesign, all_runs
 from desim.extraction.errors import ExtractionError
 from desim.extraction.network import ExtractedNetwork
+from desim.extraction.rounding import rounded
 from desim.extraction.rounds import cut_rounds
 from desim.extraction.routes import RouteWriter
 from desim.extraction.scaling import scaled
@@ -29,6 +30,7 @@ from desim.models.queueing.parts import Station
 from desim.models.queueing.sources import Population
 from desim.tracing.itineraries import INSIDE, Itineraries
 
+NEAR_END = 0.05  # of the horizon: a loop of env.step() ends at an event near it
 FAR = 100  # times the longest run: the horizon of a model that runs until it is empty
 
 
@@ -39,7 +41,6 @@ class Candidate:
     Attributes:
         sizes: Each station's servers and waiting room in the first design.
         streams: The arrivals, by the number of their entry's state.
-        rounds: The entries of closed populations, each with its delay's state, or EXIT.
         horizon: The length of a run, or infinity if it goes on until all have left.
     """
 
@@ -47,7 +48,6 @@ class Candidate:
     sizes: dict[str, tuple[Any, int | None]]
     states: dict[int, RouteState]
     streams: dict[int, FoundStream]
-    rounds: dict[int, int]
     horizon: float
     warm_up: float
     table: StepTable
@@ -80,12 +80,15 @@ class Candidate:
 
     def _scaled_states(self, changes: Changes) -> dict[int, RouteState]:
         scale = functools.cache(scaled)  # so that a shared time stays shared
-        return {
-            number: dataclasses.replace(
-                state, time=scale(state.time, changes.factors.get(state.activity, 1))
+        states = {}
+        for number, state in self.states.items():
+            factor = changes.factors.get(state.activity, 1)
+            states[number] = dataclasses.replace(
+                state,
+                time=scale(state.time, factor),
+                time_at={k: scale(own, factor) for k, own in state.time_at.items()},
             )
-            for number, state in self.states.items()
-        }
+        return states
 
     def _station(self, name: str, options: dict[str, Any], changes: Changes) -> Station:
         servers, room = self.sizes[name]
@@ -104,12 +107,12 @@ class Candidate:
         for number, (at_start, later) in self.streams.items():
             entry, place = self.states[number], writer.entrance(number)
             group = self.table.groups[self.table.group[entry.rows[0]]]
-            kind = group.stream + " stream" * (group.stream in self.stations)
+            kind = entry.activity.place if self.reading.one_by_one else group.stream
+            kind += " stream" * (kind in self.stations)
             classes[kind] = group.is_downtime
             later = scaled(later, changes.factors.get(entry.activity, 1))
-            if number in self.rounds:
-                away = writer.states.get(self.rounds[number])
-                at_start, later = 0, Population(at_start, away=away.time if away else 0)
+            if size := self.table.populations.get(entry.activity):
+                later = Population(size, away=writer.states[number].time)
             sources = [later] if later is not None else []
             if not isinstance(at_start, int):
                 sources.append(Arrivals([0], batch=at_start))
@@ -135,6 +138,8 @@ def build(
     runs, rng = all_runs(designs), np.random.default_rng(0)
     stations, horizon = found_stations(runs), _horizon(runs)
     table = step_table(runs, stations, reading)
+    if reading.in_rounds:
+        table = cut_rounds(table)
     factors = np.array(
         [
             [d.changes.factors.get(each, 1.0) for each in table.activities]
@@ -142,12 +147,11 @@ def build(
         ]
     ).repeat([len(design.runs) for design in designs], axis=0)
     times = table.duration / factors[table.run, table.activity]
-    states = found_states(table, times, reading.one_by_one, rng)
+    states = found_states(table, times, reading.is_timetable, rng)
     streams = _streams(states, table, runs, factors, horizon, rng)
-    rounds = cut_rounds(states, streams)
     sizes = {name: servers_and_room(name, designs[0].runs) for name in stations}
     return Candidate(
-        stations, sizes, states, streams, rounds, horizon, warm_up, table, runs, reading
+        stations, sizes, states, streams, horizon, warm_up, table, runs, reading
     )
 
 
@@ -158,15 +162,18 @@ def refuse_early(runs: Sequence[Itineraries]) -> None:
 
 
 def _horizon(runs: Sequence[Itineraries]) -> float:
-    ends = {run.end for run in runs}
-    if len(ends) == 1 and (end := ends.pop()) > 0:
-        return end
-    if any(run.entities[:, INSIDE].any() for run in runs):
+    ends = np.array([run.end for run in runs])
+    usual, spread = float(np.median(ends)), float(np.ptp(ends))
+    if usual and not spread:
+        return usual
+    if not any(run.entities[:, INSIDE].any() for run in runs):
+        return math.inf
+    if spread > NEAR_END * usual:
         raise ExtractionError(
             "its runs end at different times with work unfinished, so they stop on a "
             "condition and not at a fixed time"
         )
-    return math.inf
+    return rounded(usual, spread / 4)
 
 
 def _streams(
@@ -183,6 +190,9 @@ def _streams(
     for number, state in states.items():
         rows, came = state.rows, state.following != EXIT
         if state.activity.kind != ENTRY or not came.any():
+            continue
+        if state.activity in table.populations:
+            streams[number] = FoundStream(0, None)
             continue
         if id(state) not in balked:
             rows, state.shares = rows[came], shares_of(state.following[came])

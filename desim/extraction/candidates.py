@@ -14,8 +14,9 @@ from desim.extraction.designs import TracedDesign
 from desim.extraction.errors import ExtractionError
 from desim.extraction.report import check_report
 from desim.extraction.steps import Reading
-from desim.tracing.itineraries import BORN, ENTITY, REQUESTED, Itineraries
+from desim.tracing.itineraries import BORN, ENTITY, INSIDE, REQUESTED, Itineraries
 
+MOST_UNLIKE = 50  # entities that never leave, and each have times of their own
 MOST_ONE_BY_ONE = 1_000  # entities of a model with no randomness
 
 
@@ -27,11 +28,14 @@ def best_candidate(
     readings = [Reading()]
     if any(map(_has_first_delays, own)):
         readings.append(Reading(from_birth=False))
+    if looping := min(map(_never_leaving, own)):
+        readings += [Reading(one_by_one=True)] * (1 < looping <= MOST_UNLIKE)
+        readings.append(Reading(in_rounds=False))
     is_fixed = all(
         np.array_equal(r.visits[:, :5], own[0].visits[:, :5], True) for r in own
     )
     if is_fixed and len(own) > 1 and len(own[0].entities) <= MOST_ONE_BY_ONE:
-        readings.append(Reading(from_birth=False, one_by_one=True))
+        readings.append(Reading(from_birth=False, is_timetable=True, in_rounds=False))
     found, errors = [], []
     for reading in readings:
         try:
@@ -59,6 +63,11 @@ def checked(
         report = check_report(check, candidate, None, "")
         raise ExtractionError(refusal(candidate, failure), report)
     return check
+
+
+def _never_leaving(run: Itineraries) -> int:
+    """How many entities are there from the start to the end."""
+    return int(run.entities[run.entities[:, BORN] == 0, INSIDE].sum())
 
 
 def _has_first_delays(run: Itineraries) -> bool:

@@ -13,7 +13,7 @@ from desim.extraction.balking import crowd_at
 from desim.extraction.building import Candidate
 from desim.extraction.comparison import Discrepancy
 from desim.extraction.states import RouteState
-from desim.extraction.steps import DELAY, ENTRY, VISIT
+from desim.extraction.steps import DELAY, ENTRY, VISIT, StepActivity
 
 CRITICAL, LEAST_CORRELATION = 5.0, 0.08
 
@@ -66,11 +66,11 @@ def _strength(some: Array, others: Array) -> float:
 
 def _suspects(candidate: Candidate, state: RouteState) -> Iterator[Suspect]:
     table, rows = candidate.table, state.rows
-    kind, place = state.activity[:2]
+    kind, place = state.activity.kind, state.activity.label
     runs, began, times = table.run[rows], table.began[rows], state.times[: len(rows)]
 
-    def crowd(station: str, when: Array) -> Array:
-        return crowd_at(station, candidate.runs, runs, when).astype(float)
+    def crowd(visit: StepActivity, when: Array) -> Array:
+        return crowd_at(visit, candidate.runs, runs, when).astype(float)
 
     if kind == ENTRY:
         yield from _of_arrivals(candidate, state)
@@ -92,19 +92,23 @@ def _suspects(candidate: Candidate, state: RouteState) -> Iterator[Suspect]:
             table.duration[rows - 1],
         )
         if kind == VISIT:
-            yield f"{what} depends on the queue there", times, crowd(place, began)
+            yield (
+                f"{what} depends on the queue there",
+                times,
+                crowd(state.activity, began),
+            )
     origin = "the entrance" if kind == ENTRY else repr(place)
     ahead = {
         k: candidate.states[k].activity for k in state.shares if k in candidate.states
     }
     for number, activity in ahead.items() if len(state.shares) > 1 else ():
         goes = (state.following == number).astype(float)
-        what = f"who goes on from {origin} to {activity.place!r}"
+        what = f"who goes on from {origin} to {activity.label!r}"
         yield f"{what} changes with the clock", goes, began
         yield f"{what} depends on the time there", goes, times
         yield f"{what} is decided in turn, or for a whole run", goes[1:], goes[:-1]
         if activity.kind == VISIT and candidate.states[number].balking is None:
-            queue = crowd(activity.place, began + times)
+            queue = crowd(activity, began + times)
             yield f"{what} depends on the queues", goes, queue
 
 

@@ -15,6 +15,7 @@ from desim.extraction.candidates import best_candidate, checked
 from desim.extraction.designs import Changes, TracedDesign
 from desim.extraction.errors import ExtractionError
 from desim.extraction.network import ExtractedNetwork
+from desim.extraction.rounds import cut_rounds
 from desim.extraction.scaling import FactorRule, factor_rules
 from desim.extraction.stations import found_stations, servers_and_room
 from desim.extraction.steps import Reading, StepActivity, step_table
@@ -65,9 +66,8 @@ class ParameterRules(NamedTuple):
         used = {rule.parameter for rule in servers.values()}
         if others := {n: values for n, values in columns.items() if n not in used}:
             design = np.repeat(np.arange(len(runs)), [len(own) for own in runs])
-            factors = factor_rules(
-                step_table(every, stations, Reading()), design, others
-            )
+            table = cut_rounds(step_table(every, stations, Reading()))
+            factors = factor_rules(table, design, others)
         for name in sorted(others.keys() - {r.parameter for r in factors.values()}):
             raise ExtractionError(
                 f"{name!r} was not seen to set a capacity, a mean time or an arrival rate"

@@ -2,55 +2,48 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import dataclasses
 
-from desim.extraction.arrivals import FoundStream
-from desim.extraction.errors import ExtractionError
-from desim.extraction.states import EXIT, RouteState
-from desim.extraction.steps import DELAY
-from desim.models.queueing.soundness import reachable
+import numpy as np
+
+from desim.extraction.steps import DELAY, ENTRY, VISIT, WHOLE, StepTable
 
 
-def cut_rounds(
-    states: Mapping[int, RouteState], streams: Mapping[int, FoundStream]
-) -> dict[int, int]:
-    """Let those who never leave do so after each round, and come back as new arrivals.
+def cut_rounds(table: StepTable) -> StepTable:
+    """Let those who never leave do so after each round, and come back as new entries.
 
-    Returns their entries, each with the state of the delay before a round, or EXIT.
+    A round begins as their first did. If a delay came before that one, the delay before
+    each round becomes the time of its entry.
     """
-    onward = {k: list(state.shares) for k, state in states.items()}
-    closed = [
-        k for k in streams if EXIT not in reachable([k], lambda j: onward.get(j, []))
-    ]
-    away: dict[int, int] = {}
-    ends: set[int] = set()
-    for number in closed:
-        entry, (at_start, later) = states[number], streams[number]
-        if later is not None or not isinstance(at_start, int):
-            raise ExtractionError(
-                f"the entities of {entry.activity.place!r} keep coming and never leave"
-            )
-        away[number], first = EXIT, max(entry.shares, key=entry.shares.__getitem__)
-        if states[first].activity.kind == DELAY:
-            entry.shares = dict(states[first].shares)
-            before = [
-                k
-                for k, state in states.items()
-                if k != first
-                and _is_free_delay(state)
-                and state.shares.keys() == entry.shares.keys()
-            ]
-            away[number] = before[0] if before else EXIT
-            ends.update(before or entry.shares)
-        else:
-            ends.update(entry.shares)
-    for number, state in states.items():
-        if number not in streams:
-            leaving = sum(state.shares.pop(k) for k in ends & state.shares.keys())
-            if leaving:
-                state.shares[EXIT] = state.shares.get(EXIT, 0.0) + leaving
-    return away
+    for source in np.unique(table.activity[table.is_kind(ENTRY)]):
+        table = _cut(table, int(source))
+    return table
 
 
-def _is_free_delay(state: RouteState) -> bool:
-    return state.activity.kind == DELAY and not state.activity.held
+def _cut(table: StepTable, source: int) -> StepTable:
+    is_entry = table.is_kind(ENTRY)
+    entity, entries = np.cumsum(is_entry) - 1, table.activity == source
+    own = entries[is_entry][entity]
+    is_last = np.append(is_entry[1:], True)
+    sizes = np.bincount(table.run[entries], minlength=table.run.max() + 1)
+    has_left = own & is_last & (table.status == WHOLE)
+    if table.began[entries].any() or has_left.any() or np.ptp(sizes):
+        return table
+    visits = np.flatnonzero(own & table.is_kind(VISIT))
+    firsts = visits[np.diff(entity[visits], prepend=-1) > 0]
+    begins = own & np.isin(table.activity, table.activity[firsts])
+    if begins.sum() == len(firsts):
+        return table
+    is_free = np.array([a.kind == DELAY and not a.held for a in table.activities])
+    delays = own & is_free[table.activity] & is_free[table.activity[firsts - 1]].any()
+    is_before = np.roll(begins, -1)
+    is_away = delays & np.isin(table.activity, table.activity[delays & is_before])
+    is_away &= is_before | is_last
+    # Each round gets one entry: its delay, or else a copy of its first row.
+    copies = np.where(entries, 0, 1 + (begins & ~np.roll(is_away, 1)))
+    rows = np.repeat(np.arange(len(own)), copies)
+    cut, is_copy = table.select(rows), np.diff(rows, append=-1) == 0
+    cut.activity[is_copy | is_away[rows]] = source
+    cut.status[is_copy], cut.duration[is_copy] = WHOLE, 0.0
+    populations = {**table.populations, table.activities[source]: int(sizes[0])}
+    return dataclasses.replace(cut, populations=populations)

@@ -10,7 +10,16 @@ from typing import Any
 
 from desim.extraction.states import EXIT, RouteState
 from desim.extraction.steps import DELAY, ENTRY, VISIT
-from desim.models.queueing.steps import Delay, Group, Release, RouteStep, Seize, Step
+from desim.models.queueing.editing.draft import names_in
+from desim.models.queueing.steps import (
+    Delay,
+    Group,
+    Parallel,
+    Release,
+    RouteStep,
+    Seize,
+    Step,
+)
 
 
 class RouteWriter:
@@ -32,14 +41,19 @@ class RouteWriter:
         self._ways_in = collections.Counter(
             k for s in states.values() for k in s.shares
         )
-        self._at: dict[str, list[RouteState]] = collections.defaultdict(list)
+        self._at: dict[Any, list[RouteState]] = collections.defaultdict(list)
+        held = {place for state in states.values() for place in state.activity.held}
         for state in states.values():
-            if state.activity.kind == VISIT:
-                self._at[state.activity.place].append(state)
-        for name, own in self._at.items():
-            is_shared = all(state.time is own[0].time for state in own)
-            if is_shared and not any(name in s.activity.held for s in states.values()):
-                self.options[name]["service"] = own[0].time
+            for place in state.activity.asked:
+                self._at[place].append(state)
+            if len(state.activity.asked) > 1:
+                held.update(state.activity.asked)
+        for place, own in self._at.items():
+            if place not in held and all(state.time is own[0].time for state in own):
+                for at, name in enumerate(stations):
+                    if name in names_in(place):
+                        time = own[0].time_at.get(at, own[0].time)
+                        self.options[name]["service"] = time
 
     def entrance(self, entry: int) -> str:
         """The place at which a stream's entities begin. All after it is written."""
@@ -52,7 +66,7 @@ class RouteWriter:
     def _place(self, number: int) -> str:
         if number not in self._places:
             state = self.states[number]
-            kind, place = state.activity[:2]
+            kind, place = state.activity.kind, state.activity.label
             if not self._is_plain(state):
                 names = {
                     VISIT: f"to {place}",
@@ -73,6 +87,7 @@ class RouteWriter:
     def _is_plain(self, state: RouteState) -> bool:
         return (
             state.activity.kind == VISIT
+            and state.activity.place in self.options
             and len(self._at[state.activity.place]) == 1
             and not state.activity.held
             and not any(self.states[k].activity.held for k in state.shares if k != EXIT)
@@ -102,10 +117,11 @@ class RouteWriter:
         """Whether a state can follow in the same list, since nothing else leads to it."""
         return self._ways_in[number] == 1 and not self._is_plain(self.states[number])
 
-    def _steps(self, state: RouteState) -> tuple[list[RouteStep], dict[int, list[str]]]:
+    def _steps(self, state: RouteState) -> tuple[list[RouteStep], dict[int, list[Any]]]:
         """A state's steps, and what is released on only some of the ways on."""
         kind, place, held, priority, _ = state.activity
-        have = collections.Counter([*held, place] if kind == VISIT else held)
+        asked = state.activity.asked
+        have = collections.Counter([*held, *asked])
         freed = {
             k: have - collections.Counter(self.states[k].activity.held)
             for k in state.shares
@@ -116,10 +132,15 @@ class RouteWriter:
             always &= each
         releases = {k: list((each - always).elements()) for k, each in freed.items()}
         first: RouteStep = Delay(state.time) if kind == DELAY else Group()
+        if len(asked) > 1:
+            seized = Parallel(*(Seize(each, priority=priority) for each in asked))
+            delays = [Delay(state.time)] * (state.time != 0)
+            return [seized, *delays, *map(Release, always.elements())], releases
         if kind == VISIT:
             rules = {"patience": state.patience, "balking": state.balking}
             if always[place]:
-                time = None if "service" in self.options[place] else state.time
+                is_set = "service" in self.options[names_in(place)[0]]
+                time = None if is_set else state.time
                 first = Step(place, time, priority=priority, **rules)
             else:
                 time = None if state.time == 0 else state.time
@@ -127,7 +148,7 @@ class RouteWriter:
             always[place] -= 1
         return [first, *map(Release, always.elements())], releases
 
-    def _onward(self, state: RouteState, releases: Mapping[int, list[str]]) -> Any:
+    def _onward(self, state: RouteState, releases: Mapping[int, list[Any]]) -> Any:
         """Where entities go next: a place, places with their shares, or None."""
         shares = {}
         for number, share in state.shares.items():
@@ -137,7 +158,7 @@ class RouteWriter:
             if names := releases.get(number):
                 *steps, last = map(Release, names)
                 steps.append(dataclasses.replace(last, then=place))
-                place = self._new_route(f"release {names[0]}")
+                place = self._new_route(f"release {' or '.join(names_in(names[0]))}")
                 self.routes[place] += steps
             shares[place] = share
         return next(iter(shares)) if [*shares.values()] == [1] else shares or None

@@ -41,8 +41,8 @@ def factor_rules(
         rows = (table.activity == number) & (table.status == WHOLE)
         counts = np.bincount(design[rows], minlength=size)
         totals = np.bincount(design[rows], table.duration[rows], size)
-        if activity.kind == ENTRY:  # the mean gap, but for the length of a run
-            totals = np.bincount(design_of_run)
+        if activity.kind == ENTRY and activity not in table.populations:
+            totals = np.bincount(design_of_run)  # for the mean gap, up to a factor
         known = (counts > 0) & (totals > 0)
         if known.sum() < FEWEST_DESIGNS:
             continue

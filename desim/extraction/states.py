@@ -44,6 +44,7 @@ class RouteState:
         rows: Its steps in the table whose time is known in full.
         following: The state that came after each of those.
         times: Their times, and estimates for those that a run's end cut.
+        time_at: For a choice of stations whose times differ, the time by position.
     """
 
     activity: StepActivity
@@ -52,21 +53,22 @@ class RouteState:
     times: Array
     shares: dict[int, float]
     time: Any = None
+    time_at: dict[int, Any] = dataclasses.field(default_factory=dict)
     patience: Any = None
     balking: Any = None
 
 
 def found_states(
-    table: StepTable, times: Array, one_by_one: bool, rng: np.random.Generator
+    table: StepTable, times: Array, is_timetable: bool, rng: np.random.Generator
 ) -> dict[int, RouteState]:
     """The states by number, given the time of each step.
 
-    ``one_by_one`` gives each step of each source a state of its own.
+    ``is_timetable`` gives each step of each source a state of its own.
     """
     times = denoised(times, table.began.max() + table.duration.max())
     is_last = np.append(table.is_kind(ENTRY)[1:], True)
     labels = (
-        _route_numbers(table) if one_by_one else _best_labels(table, times, is_last)
+        _route_numbers(table) if is_timetable else _best_labels(table, times, is_last)
     )
     labels = _merged_dead_ends(table, labels)
     following = np.where(is_last, EXIT, np.roll(labels, -1))
@@ -89,6 +91,10 @@ def found_states(
             np.concatenate([times[whole], estimated]),
             shares_of(np.concatenate([after, after[donors]])),
         )
+        at = table.station[np.concatenate([whole, cut])]
+        parts = {int(k): state.times[at == k] for k in np.unique(at)}
+        if not all(itertools.starmap(are_alike, itertools.pairwise(parts.values()))):
+            state.time_at = {k: distribution_of(own) for k, own in parts.items()}
         if activity.has_patience:
             state.patience = distribution_of(table.patience[rows])
     _fit_times(list(states.values()))
@@ -198,7 +204,7 @@ def _merged_dead_ends(table: StepTable, labels: Numbers) -> Numbers:
             merged[label] = alike.argmax()
         elif activity.kind == VISIT:
             raise ExtractionError(
-                f"no service at {activity.place!r} ends within a run, so its time is "
+                f"no service at {activity.label!r} ends within a run, so its time is "
                 "unknown"
             )
     return merged[labels]
@@ -206,7 +212,7 @@ def _merged_dead_ends(table: StepTable, labels: Numbers) -> Numbers:
 
 def _fit_times(states: list[RouteState]) -> None:
     """Give each state its time. Those of a station share one if they can."""
-    pools: dict[str | None, list[list[RouteState]]] = {}
+    pools: dict[Any, list[list[RouteState]]] = {}
     for state in sorted(states, key=lambda each: -len(each.times)):
         place = None if state.activity.kind == DELAY else state.activity.place
         own = pools.setdefault(place, [])

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from desim.extraction.choices import found_choices
 from desim.extraction.errors import ExtractionError
 from desim.extraction.rounding import rounded
 from desim.inputs.schedules import Schedule
@@ -33,8 +34,10 @@ class FoundStation:
     Attributes:
         is_adjustable: Whether ``<station>.capacity`` may set its number of servers.
         is_buffer: Whether it is a Store of jobs, whose servers are its workers.
+        place: Its name, or the ``ShortestQueue`` or ``AnyOf`` by which it is chosen.
     """
 
+    place: Any
     has_priorities: bool
     preempts: bool
     is_adjustable: bool
@@ -57,6 +60,7 @@ def found_stations(runs: Sequence[Itineraries]) -> dict[str, FoundStation]:
             len(visits) or every[0].kind == "resource"
         ):
             found[name] = FoundStation(
+                place=name,
                 has_priorities=len(np.unique(visits[:, PRIORITY])) > 1,
                 preempts=bool((visits[:, OUTCOME] == PREEMPTED).any()),
                 is_adjustable=not _is_buffer(every[0])
@@ -65,6 +69,8 @@ def found_stations(runs: Sequence[Itineraries]) -> dict[str, FoundStation]:
             )
     if not any(len(own) for name in found for _, own in seen[name]):
         raise ExtractionError("no entity visits a Resource or a Store")
+    for name, choice in found_choices(found, runs).items():
+        found[name] = dataclasses.replace(found[name], place=choice)
     return found
 
 

@@ -14,17 +14,21 @@ from numpy.typing import NDArray
 from desim.core.types import Array
 from desim.extraction.errors import ExtractionError
 from desim.extraction.stations import FoundStation
+from desim.models.queueing.editing.draft import names_in
 from desim.tracing.itineraries import (
     ASKED,
-    BORN,
+    CLOSED,
+    ENDED,
     ENTITY,
+    GROUP,
+    OUTCOME,
     REQUESTED,
     STARTED,
     STATION,
     EntityGroup,
     Itineraries,
 )
-from desim.tracing.recording.tally import PREEMPTED, RENEGED
+from desim.tracing.recording.tally import PREEMPTED, RENEGED, WAITING
 
 ENTRY, VISIT, DELAY = "entry", "visit", "delay"
 # A step's time is known in full, or was cut by the end of the run, or never began.
@@ -37,15 +41,30 @@ class StepActivity(NamedTuple):
     """What a step is, apart from its time.
 
     Attributes:
-        place: The station of a visit, the one before a delay, or an entry's source.
+        place: The station of a visit, the one before a delay, or an entry's source. In
+            place of a station there may be a choice of several, or a tuple of those that
+            are asked for together.
         held: The stations whose servers the entity has as the step begins.
     """
 
     kind: str
-    place: str
-    held: tuple[str, ...] = ()
+    place: Any
+    held: tuple[Any, ...] = ()
     priority: float | None = None
     has_patience: bool = False
+
+    @property
+    def asked(self) -> tuple[Any, ...]:
+        """Each station, or choice of stations, of which it asks for a server."""
+        if self.kind != VISIT:
+            return ()
+        return self.place if isinstance(self.place, tuple) else (self.place,)
+
+    @property
+    def label(self) -> str:
+        """The place, in words."""
+        parts = self.place if isinstance(self.place, tuple) else (self.place,)
+        return " and ".join(" or ".join(names_in(part)) for part in parts)
 
 
 class Reading(NamedTuple):
@@ -54,18 +73,23 @@ class Reading(NamedTuple):
     Attributes:
         from_birth: Whether entities arrive when their process starts, and not with
             their first request.
-        one_by_one: Whether each entity is a source of its own, as in a timetable.
+        one_by_one: Whether each entity is a source of its own, as unlike trucks are.
+        is_timetable: Whether each of their steps is a state of its own, too.
+        in_rounds: Whether entities that never leave are closed populations.
     """
 
     from_birth: bool = True
     one_by_one: bool = False
+    is_timetable: bool = False
+    in_rounds: bool = True
 
 
 @dataclasses.dataclass(frozen=True)
 class StepTable:
     """A row for each step. Those of one entity are together, and an entry is first.
 
-    ``activity`` and ``group`` are positions in ``activities`` and ``groups``.
+    ``activity`` and ``group`` are positions in ``activities`` and ``groups``, and
+    ``station`` is one among the stations. ``populations`` has the size of each closed one.
     """
 
     activities: list[StepActivity]
@@ -74,17 +98,21 @@ class StepTable:
     group: Numbers
     activity: Numbers
     status: Numbers
+    station: Numbers
     began: Array
     duration: Array
     patience: Array
+    populations: Mapping[StepActivity, int] = dataclasses.field(default_factory=dict)
 
     def is_kind(self, kind: str) -> NDArray[np.bool_]:
         """The rows that are entries, visits or delays."""
         return np.array([each.kind == kind for each in self.activities])[self.activity]
 
-    def select(self, rows: NDArray[np.bool_]) -> StepTable:
+    def select(self, rows: Numbers) -> StepTable:
         """Some of the rows."""
-        columns = {k: v[rows] for k, v in vars(self).items() if not isinstance(v, list)}
+        columns = {
+            k: v[rows] for k, v in vars(self).items() if isinstance(v, np.ndarray)
+        }
         return dataclasses.replace(self, **columns)
 
 
@@ -97,12 +125,12 @@ def step_table(
     for number, run in enumerate(runs):
         visits = _visits_by_entity(run, stations)
         entities = run.entities.tolist()
-        order = sorted(range(len(entities)), key=lambda i: entities[i][BORN])
-        if reading.one_by_one:
+        order = sorted(range(len(entities)), key=lambda i: entities[i][:GROUP])
+        if reading.is_timetable:
             order = sorted(visits, key=lambda i: visits[i][0][ASKED])
-        served = {entities[entity][1] for entity in visits}
+        served = {entities[entity][GROUP] for entity in visits}
         for rank, entity in enumerate(order, 1):
-            born, code, is_inside = entities[entity]
+            born, _, code, is_inside = entities[entity]
             own, group = visits.get(entity, []), run.groups[int(code)]
             if own and not reading.from_birth:
                 born = own[0][REQUESTED]
@@ -112,12 +140,13 @@ def step_table(
                 and not (reading.from_birth and code in served)
             ):
                 continue
-            source = f"entity {rank}" if reading.one_by_one else group.stream
+            is_own = reading.is_timetable or (reading.one_by_one and born == 0)
+            source = f"entity {rank}" if is_own else group.stream
             walk.enter(number, groups.setdefault(group, len(groups)), source, born)
             walk.follow(own, run.end if is_inside else None)
     table = np.array(walk.rows, dtype=float)
-    whole = table[:, :4].astype(np.int64).T
-    return StepTable(list(walk.activities), list(groups), *whole, *table[:, 4:].T)
+    whole = table[:, :5].astype(np.int64).T
+    return StepTable(list(walk.activities), list(groups), *whole, *table[:, 5:].T)
 
 
 def _visits_by_entity(
@@ -150,13 +179,14 @@ class _Walk:
 
     def __init__(self, stations: Mapping[str, FoundStation]) -> None:
         self.stations = stations
+        self._positions = {name: i for i, name in enumerate(stations)}
         self.activities: dict[StepActivity, int] = {}
         self.rows: list[list[float]] = []
         self._numbers: dict[tuple[Any, ...], int] = {}
         self._run = self._group = 0
         self._clock = 0.0
         self._held: list[tuple[float, float, str]] = []  # until, serial, station
-        self._last = ""
+        self._last: Any = ""
         self._is_timing = False  # the last row is a visit whose time is running
 
     def enter(self, run: int, group: int, source: str, time: float) -> None:
@@ -168,21 +198,27 @@ class _Walk:
     def follow(self, visits: list[list[Any]], cut_at: float | None) -> None:
         """Write the steps of these visits. ``cut_at`` is for one who is unfinished."""
         before = None
-        for _, name, requested, started, ended, outcome, *more in visits:
-            priority, patience, asked, closed = more
+        for together in self._requests(visits):
+            _, name, requested, started, _, outcome, *more = together[0]
+            priority, patience, asked, _ = more
             station = self.stations[name]
-            self._check_order(before, name, requested)
+            place = station.place
+            if len(together) > 1:
+                place, started = self._jointly(together)
+            self._check_order(before, place, requested)
             self._release(requested, math.inf if station.is_buffer else asked)
             self._advance(self._clock if asked == -math.inf else requested)
             if before == PREEMPTED:  # it goes on with the same service
                 self.rows[-1][3] = CUT
             else:
                 rank = priority if station.has_priorities else None
-                activity = VISIT, name, self._holding(), rank, patience == patience
-                self._add(activity, UNSTARTED, patience)
-            before, self._last, self._clock = outcome, name, started
+                activity = VISIT, place, self._holding(), rank, patience == patience
+                self._add(activity, UNSTARTED, patience, self._positions[name])
+            before, self._last, self._clock = outcome, place, started
             if started == started:
-                self._held.append((ended if ended == ended else math.inf, closed, name))
+                for row in together:
+                    until = row[ENDED] if row[ENDED] == row[ENDED] else math.inf
+                    self._held.append((until, row[CLOSED], row[STATION]))
                 self._is_timing = True
             elif outcome == RENEGED and patience != patience:
                 raise ExtractionError(
@@ -199,9 +235,31 @@ class _Walk:
             if not self._is_timing:
                 self._add((DELAY, self._last, self._holding()), CUT)
             self.rows[-1][3] = CUT
-            self.rows[-1][5] += cut_at - self._clock
+            self.rows[-1][6] += cut_at - self._clock
 
-    def _check_order(self, before: float | None, name: str, requested: float) -> None:
+    def _requests(self, visits: list[list[Any]]) -> list[list[list[Any]]]:
+        """The visits in lists, each of those that were asked for at once."""
+        lists: list[list[list[Any]]] = []
+        for row in visits:
+            is_buffer = self.stations[row[STATION]].is_buffer
+            if lists and row[ASKED] == lists[-1][0][ASKED] and not is_buffer:
+                lists[-1].append(row)
+            else:
+                lists.append([row])
+        return lists
+
+    def _jointly(self, together: list[list[Any]]) -> tuple[tuple[Any, ...], float]:
+        """The places of servers that are all needed, and when the last was granted."""
+        names = [row[STATION] for row in together]
+        started = float(np.max([row[STARTED] for row in together]))
+        if any(row[OUTCOME] > WAITING or row[ENDED] < started for row in together):
+            raise ExtractionError(
+                f"entities ask for {' and '.join(map(repr, names))} at once, and do not "
+                "keep each until they have all"
+            )
+        return tuple(self.stations[name].place for name in names), started
+
+    def _check_order(self, before: float | None, name: Any, requested: float) -> None:
         last = self._last
         if before == RENEGED:
             cause = f"those who give up at {last!r} go on to {name!r}"
@@ -228,18 +286,25 @@ class _Walk:
             self.rows[-1][3], self._is_timing = WHOLE, False
         elif time > self._clock:
             self._add((DELAY, self._last, self._holding()), WHOLE)
-        self.rows[-1][5] += time - self._clock
+        self.rows[-1][6] += time - self._clock
         self._clock = time
 
-    def _holding(self) -> tuple[str, ...]:
-        return tuple(sorted(name for _, _, name in self._held)) if self._held else ()
+    def _holding(self) -> tuple[Any, ...]:
+        if not self._held:
+            return ()
+        places = (self.stations[name].place for _, _, name in self._held)
+        return tuple(sorted(places, key=str))
 
     def _add(
-        self, activity: tuple[Any, ...], status: int, patience: float = math.nan
+        self,
+        activity: tuple[Any, ...],
+        status: int,
+        patience: float = math.nan,
+        at: int = -1,
     ) -> None:
         number = self._numbers.get(activity)
         if number is None:
             number = self._numbers[activity] = len(self.activities)
             self.activities[StepActivity(*activity)] = number
-        row = [self._run, self._group, number, status, self._clock, 0.0, patience]
+        row = [self._run, self._group, number, status, at, self._clock, 0.0, patience]
         self.rows.append(row)

@@ -30,8 +30,9 @@ from desim.tracing.trace import MAX_EVENTS, new_trace
 # The columns of `visits`. ASKED and CLOSED order requests and releases in an instant.
 ENTITY, STATION, REQUESTED, STARTED, ENDED, OUTCOME = range(6)
 PRIORITY, PATIENCE, ASKED, CLOSED = range(6, 10)
-# The columns of `entities`, in which an entity's number is its row.
-BORN, GROUP, INSIDE = range(3)
+# The columns of `entities`, in which an entity's number is its row. RANK orders
+# those who were born in one instant.
+BORN, RANK, GROUP, INSIDE = range(4)
 
 
 class StationFacts(NamedTuple):
@@ -43,6 +44,15 @@ class StationFacts(NamedTuple):
     capacities: list[tuple[float, float]]
     workers: int
     hidden_queue: bool
+
+    def servers_at(self, times: Array) -> Array:
+        """The capacity at each time; for a Store of jobs, its workers."""
+        if self.workers and self.discipline != "pool":
+            return np.full(len(times), float(self.workers))
+        changes, capacities = np.array(self.capacities).T
+        return np.asarray(
+            capacities[(changes.searchsorted(times, "right") - 1).clip(0)]
+        )
 
 
 class EntityGroup(NamedTuple):
@@ -142,13 +152,15 @@ def _itineraries(recorder: Recorder) -> Itineraries:
         for entity, *row in _visits(recorder, station, record.end):
             rows.append((numbers.setdefault(entity, len(numbers)), index, *row))
     visits = np.array(rows, dtype=float).reshape(-1, CLOSED + 1)
+    first = np.full(len(numbers), np.inf)
+    np.minimum.at(first, visits[:, ENTITY].astype(int), visits[:, REQUESTED])
     visits[:, REQUESTED : ENDED + 1] -= record.start
     serials = visits[:, ASKED:]  # as ranks, so that a repeat of the run is equal
     serials[:] = np.unique(serials, return_inverse=True)[1].reshape(serials.shape)
-    groups, entities = _entities(recorder, record, list(numbers))
-    first = np.full(len(entities), np.inf)
-    np.minimum.at(first, visits[:, ENTITY].astype(int), visits[:, REQUESTED])
-    entities[:, BORN] = np.minimum(entities[:, BORN] - record.start, first)
+    requests = dict(zip(numbers, first.tolist(), strict=True))
+    groups, entities = _entities(recorder, record, requests)
+    entities[: len(first), BORN] = np.minimum(entities[: len(first), BORN], first)
+    entities[:, BORN] -= record.start
     entities[visits[np.isnan(visits[:, ENDED]), ENTITY].astype(int), INSIDE] = True
     return Itineraries(
         [_facts(station, name, record) for station, name in names.items()],
@@ -201,7 +213,7 @@ def _visits(recorder: Recorder, station: TracedStation, end: float) -> Iterator[
 
 
 def _entities(
-    recorder: Recorder, record: RunRecord, visitors: list[Entity]
+    recorder: Recorder, record: RunRecord, first_requests: dict[Entity, float]
 ) -> tuple[list[EntityGroup], Array]:
     """The visitors; then those yet to reach a station, and those who never came."""
     details, origins = recorder.details, recorder.routes.arrivals
@@ -209,10 +221,13 @@ def _entities(
     closers = {name for each in record.stations.values() for name in each.closed_by}
     streams = record.arrivals.streams
     usual = next(iter(streams.values()), "arrivals")
-    rows: list[tuple[float, EntityGroup, bool]] = []
+    rows: list[tuple[float, int, EntityGroup, bool]] = []
+    ranks: dict[Any, int] = {process: i for i, process in enumerate(details.born)}
+    generators: dict[Any, str] = {}  # the processes that start entities, or make items
+    births: set[tuple[Any, float]] = set()
     groups: dict[tuple[Any, Any], EntityGroup] = {}  # by parent and code
     seen: set[Any] = set()
-    for entity in visitors:
+    for entity in first_requests:
         process = origins.origin(entity.number)
         function = function_name(process) if process else "process"
         is_downtime = entity.closer is not None and entity.closer.name in closers
@@ -221,28 +236,30 @@ def _entities(
         born, parent = details.born.get(process, (math.inf, None))  # type: ignore[arg-type]
         if process in seen or entity.function is None:  # an item, not a process
             born = math.inf
+            generators[process] = stream
+            births.add((process, first_requests[entity]))
         else:
             groups[parent, code_of(process)] = group
         seen.add(process)
-        rows.append((born, group, entity.number in record.inside or is_downtime))
+        is_inside = entity.number in record.inside or is_downtime
+        rows.append((born, ranks.get(process, 0), group, is_inside))
     # Whoever waits for a pool as its first stop is a visitor already, with no process.
     for store in (each for each in recorder.stations if each.has_servers):
         waiting = getattr(store, "getting", ())
         seen.update(recorder.routes.callers(event.proc)[-1] for event in waiting)
-    births = {(details.born[p][1], details.born[p][0]) for p in seen & {*details.born}}
+    births |= {(details.born[p][1], details.born[p][0]) for p in seen & {*details.born}}
     for process, (born, parent) in details.born.items():
         like = groups.get((parent, code_of(process)))
         if like and process.is_alive and process not in seen:
-            rows.append((born, like, True))
+            rows.append((born, ranks[process], like, True))
             births.add((parent, born))
-    generators = {parent: group.stream for (parent, _), group in groups.items()}
+    generators |= {p: group.stream for (p, _), group in groups.items() if p not in seen}
     for parent, stream in generators.items():
-        times = () if parent in seen else details.timeouts.get(parent, ())
         rows += [
-            (time, EntityGroup(stream, ""), False)
-            for time in times
+            (time, 0, EntityGroup(stream, ""), False)
+            for time in details.timeouts.get(parent, ())
             if time > record.start and (parent, time) not in births
         ]
-    index = {group: i for i, group in enumerate(dict.fromkeys(r[1] for r in rows))}
-    table = [(born, index[group], inside) for born, group, inside in rows]
+    index = {group: i for i, group in enumerate(dict.fromkeys(r[2] for r in rows))}
+    table = [(born, rank, index[group], inside) for born, rank, group, inside in rows]
     return list(index), np.array(table, dtype=float).reshape(-1, INSIDE + 1)

@@ -14,7 +14,7 @@ import desim
 from desim import Exponential, Schedule, Uniform
 from desim.cli.app import main
 from desim.extraction import ExtractedNetwork, ExtractionError
-from desim.models import Delay, Population, Seize, Station, Step
+from desim.models import Delay, Population, Seize, ShortestQueue, Station, Step
 from tests.extraction import shops
 
 SIM = desim.Simulator(workers=1)
@@ -108,6 +108,12 @@ def test_streams_with_priorities_and_patience():
     assert steps["routine_calls"].patience == Uniform(low=2, high=6)
 
 
+def test_a_choice_of_the_shorter_queue():
+    (choice,) = extracted(shops.supermarket, 16).routes.values()
+    shorter = ShortestQueue("tills[0]", "tills[1]", count="present", in_order=True)
+    assert [step.station for step in choice] == [shorter]
+
+
 def test_shifts_a_rush_and_a_closing_time():
     network = extracted(shops.canteen)
     assert network.stations["till"].servers == Schedule({0: 1, 60: 3, 120: 2})
@@ -181,7 +187,6 @@ def test_a_model_with_no_randomness_is_exact_at_a_capacity_that_was_not_traced()
 @pytest.mark.parametrize(
     "model, cause",
     [
-        (shops.supermarket, r"to 'tills\[.\]' depends on the queues"),
         (shops.hurried, "the time at 'clerk' depends on the queue"),
         (shops.busy_days, "at a rate set for a whole run"),
         (shops.filling_station, "the level of the Container 'tank'"),

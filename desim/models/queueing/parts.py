@@ -9,10 +9,14 @@ from typing import Any
 import numpy as np
 
 from desim.core.dotted import is_default
+from desim.core.errors import unknown_name
 from desim.core.values import freeze
 
 # Marks a field that is no part of a model's key or features while it has its default.
 OPTIONAL = {"optional": True}
+
+# What a ShortestQueue counts: how much a busy server adds, and a working one takes off.
+QUEUE_COUNTS = {"present": (1, 0), "excess": (1, 1), "waiting": (0, 0)}
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -137,16 +141,31 @@ class Batching(NetworkPart):
 class ShortestQueue:
     """Stands for whichever of some stations has the fewest customers to wait for.
 
-    That is the customers there less the working servers. A station with room beats a
-    full one, and ties are broken at random.
+    A station with room beats a full one.
+
+    Args:
+        count: ``"excess"`` is the customers there less the working servers. Or all who
+            are ``"present"``, or only those who are ``"waiting"``.
+        in_order: Whether a tie goes to the first that is listed, and not by chance.
     """
 
     stations: tuple[Any, ...]
+    count: str = dataclasses.field(default="excess", metadata=OPTIONAL)
+    in_order: bool = dataclasses.field(default=False, metadata=OPTIONAL)
 
-    def __init__(self, *names: Any, stations: Any = ()) -> None:
+    def __init__(
+        self,
+        *names: Any,
+        stations: Any = (),
+        count: str = "excess",
+        in_order: bool = False,
+    ) -> None:
+        if count not in QUEUE_COUNTS:
+            raise unknown_name("count of a ShortestQueue:", count, QUEUE_COUNTS)
         if len(names) == 1 and isinstance(names[0], list | tuple):
             names = tuple(names[0])
-        self.__dict__["stations"] = (*names, *stations)
+        listed = (*names, *stations)
+        self.__dict__.update(stations=listed, count=count, in_order=in_order)
 
 
 @dataclasses.dataclass(frozen=True, init=False)

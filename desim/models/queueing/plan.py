@@ -39,6 +39,19 @@ PUSH, RENEGE, FAIL, BREAK, JOIN, ARRIVE, LOAD = range(8, 15)  # MEND, BREAK: one
 VISIT, SEIZE, ANY, RELEASE, DELAY, FORK = range(6)
 
 
+class Shortest(tuple[int, ...]):
+    """A target of several tasks, with the rule of its ``ShortestQueue``."""
+
+    count_as: str
+    in_order: bool
+
+    def __eq__(self, other: object) -> bool:
+        return super().__eq__(other) and vars(self) == getattr(other, "__dict__", {})
+
+    def __hash__(self) -> int:
+        return super().__hash__()
+
+
 class BatchRule(NamedTuple):
     """When a batch starts, and how many it takes."""
 

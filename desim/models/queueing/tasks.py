@@ -6,7 +6,7 @@ import collections
 import dataclasses
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from desim.core.errors import unknown_name
@@ -82,10 +82,11 @@ class TaskBuilder:
                 f"{where} has {place!r:.60} in place of a name; make it a step of a "
                 "route, and name the route"
             )
-        names = [place]
-        if isinstance(place, ShortestQueue):
-            names = sorted(self._stations(place, where), key=str)
-        return tuple(self.entry(name, who, where) for name in names)
+        if not isinstance(place, ShortestQueue):
+            return (self.entry(place, who, where),)
+        names = self._stations(place, where)
+        names = names if place.in_order else sorted(names, key=str)
+        return _shortest(place, [self.entry(name, who, where) for name in names])
 
     def level(self, kind: int, priority: float | None = None) -> int:
         """The rank of a priority, or of a class's own."""
@@ -220,8 +221,9 @@ class TaskBuilder:
         for member, name in zip(members, names, strict=True):
             self._visit(member, step, name, who, route, own, **more)
         if isinstance(step.station, ShortestQueue):
-            self._put(at, plan.DELAY, who, ((members, 1.0),))
-            return members
+            target = _shortest(step.station, members)
+            self._put(at, plan.DELAY, who, ((target, 1.0),))
+            return target
         first, in_order = self.tasks[members[0]], step.station.in_order
         patience = own["patience"][who.kind] if "patience" in own else None
         more = {"station": first.station, "patience": patience, "in_order": in_order}
@@ -321,6 +323,12 @@ class TaskBuilder:
         self.tasks[at] = Task(
             action=action, stream=stream, route=route, **who._asdict(), **more
         )
+
+
+def _shortest(rule: ShortestQueue, tasks: Sequence[int]) -> Target:
+    target = plan.Shortest(tasks)
+    target.count_as, target.in_order = rule.count, rule.in_order
+    return target if len(tasks) > 1 else tuple(tasks)
 
 
 def _to(task: int) -> Shares:

@@ -27,7 +27,8 @@ class Details:
     Attributes:
         born: When each process started, and which one started it.
         timeouts: When each process that was there from the start began a timeout.
-        requests: The serial and the priority of each request for a Resource.
+        requests: The serial and the priority of each request for a Resource. Those
+            that a process makes without yielding in between share one serial.
         calls: By station, time and whether it is a get: the serial of any other call.
         patience: By station and time of request, how long an entity would wait.
     """
@@ -38,6 +39,14 @@ class Details:
         self.requests: dict[Visit, tuple[int, Any]] = {}
         self.calls: dict[tuple[TracedStation, float, bool], int] = {}
         self.patience: dict[tuple[TracedStation, float], float] = {}
+        self._last_turn: tuple[Any, Any, int] = None, None, 0
+
+    def note_request(self, visit: Visit, event: Any, serial: int) -> None:
+        """Keep a request for a Resource."""
+        turn = event.proc, getattr(event.proc, "target", None)
+        if event.proc is None or turn != self._last_turn[:2]:
+            self._last_turn = *turn, serial
+        self.requests[visit] = self._last_turn[2], getattr(event, "priority", 0)
 
 
 class DetailHooks:
@@ -80,7 +89,7 @@ class DetailHooks:
                 return
             details, serial = self._recorders[id(station.env)].details, next(SERIALS)
             if visit := station.tally.open.get(event):
-                details.requests[visit] = serial, getattr(event, "priority", 0)
+                details.note_request(visit, event, serial)
             else:
                 is_get = isinstance(event, StoreGet)
                 details.calls[station, station.routes.now, is_get] = serial

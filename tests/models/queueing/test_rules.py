@@ -188,6 +188,18 @@ def test_the_shortest_queue_is_joined(log):
     assert log(network).station.tolist() == ["a"] * 3 + ["b"] * 3
 
 
+@pytest.mark.parametrize(
+    ("count", "chosen"), [("waiting", "a"), ("excess", "b"), ("present", "c")]
+)
+def test_what_the_shortest_queue_counts(log, count, chosen):
+    network = QueueingNetwork(
+        stations={"a": Station(9), "b": Station(9, servers=4), "c": Station(9)},
+        arrivals={ShortestQueue("a", "b", "c", count=count, in_order=True): [1]},
+        initial={"a": 1, "b": 2},
+    )
+    assert log(network).query("requested == 1").station.tolist() == [chosen]
+
+
 def test_a_starting_state(once):
     present = [Customer(age=7, remaining=1), Customer(waited=2)]
     found = once(QueueingNetwork(stations={"a": Station(4)}, initial={"a": present}))

@@ -37,11 +37,12 @@ def shortest(run: Record, option: Record, rng: np.uint64) -> tuple[int, np.uint6
     for member in range(option.target, option.target + option.members):
         task = integer_at(run, member)
         station = station_at(run, step_at(run, task).station)
-        excess = station.waiting + station.occupied - station.working
+        excess = station.waiting + option.busy * station.occupied
+        excess -= station.working if option.working else 0.0
         crowd = (0 if queues.has_room(station) else 1, excess)
         if crowd < least:
             best, least, ties = task, crowd, 1.0
-        elif crowd == least:
+        elif crowd == least and not option.in_order:
             chance, rng = random.uniform(rng)
             ties += 1.0
             if chance * ties < 1.0:

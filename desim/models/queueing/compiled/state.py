@@ -91,7 +91,7 @@ STEP = _record(
 KIND = _record(real="at_start arrived finished sojourn followed inside")
 # A choice takes the first option whose `bound` is above a uniform number. With
 # `members` it is a shortest queue, whose tasks are the numbers from `target` on.
-OPTION = _record(real="bound", index="target members")
+OPTION = _record(real="bound", index="target members", small="busy working in_order")
 SOURCE = _record(
     real="next_gap period in_batch sent limit until",
     count="cycle",

@@ -14,7 +14,17 @@ from desim.inputs.distributions import Constant, Distribution
 from desim.inputs.schedules import Schedule
 from desim.models.queueing.compiled import state
 from desim.models.queueing.compiled.state import NONE
-from desim.models.queueing.plan import NOWHERE, Node, Placed, Plan, Source, Target, Task
+from desim.models.queueing.parts import QUEUE_COUNTS
+from desim.models.queueing.plan import (
+    NOWHERE,
+    Node,
+    Placed,
+    Plan,
+    Shortest,
+    Source,
+    Target,
+    Task,
+)
 from desim.models.queueing.sources import Gaps, Population
 
 Fields = dict[str, Any]
@@ -130,7 +140,7 @@ class Tables:
             "until": math.inf,
             "batch": NONE if single else self._position(process.batch),
             "limit": process.limit or math.inf,
-            "mix": self._choice([((kind, 0), share) for kind, share in source.mix]),
+            "mix": self._choice([({"target": k}, share) for k, share in source.mix]),
             "route": self._choice([(self._target(t), 0.0) for t in source.targets]),
         }
         if isinstance(process.timing, Distribution) and single and not process.limit:
@@ -167,16 +177,18 @@ class Tables:
         self._end += len(values)
         return self._end - len(values), self._end
 
-    def _target(self, target: Target) -> tuple[int, int]:
-        if len(target) > 1:
-            return self._table(target)[0], len(target)
-        return target[0] if target else NONE, 0
+    def _target(self, target: Target) -> Fields:
+        if not isinstance(target, Shortest):
+            return {"target": target[0] if target else NONE}
+        busy, working = QUEUE_COUNTS[target.count_as]
+        rule = {"busy": busy, "working": working, "in_order": target.in_order}
+        return {"target": self._table(target)[0], "members": len(target), **rule}
 
-    def _choice(self, options: Sequence[tuple[tuple[int, int], float]]) -> int:
+    def _choice(self, options: Sequence[tuple[Fields, float]]) -> int:
         first, bound = len(self._options), 0.0
-        for (target, members), share in options:
+        for target, share in options:
             bound += share
-            self._options.append({"bound": bound, "target": target, "members": members})
+            self._options.append({"bound": bound, **target})
         self._options[-1]["bound"] = 1.0  # whatever the rounding
         return first
 

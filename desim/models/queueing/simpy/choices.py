@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from desim.core.errors import unknown_name
-from desim.models.queueing.parts import Situation
-from desim.models.queueing.plan import Shares, Target, Task
+from desim.models.queueing.parts import QUEUE_COUNTS, Situation
+from desim.models.queueing.plan import Shares, Shortest, Target, Task
 from desim.models.queueing.simpy.customers import ActiveCustomer
 from desim.models.queueing.simpy.stations import Draws, StationResource
 
@@ -51,15 +51,18 @@ class Choices:
 
     def shortest(self, target: Target, stream: Any) -> int:
         """The task at the least crowded station."""
-        if len(target) == 1:
+        if not isinstance(target, Shortest):
             return target[0]
+        busy, working = QUEUE_COUNTS[target.count_as]
         crowds = [
-            (not s.has_room, len(s.queue) + s.count - s.working)
+            (not s.has_room, len(s.queue) + busy * s.count - (working and s.working))
             for s in map(self.station_of, target)
         ]
         best = [
             t for t, crowd in zip(target, crowds, strict=True) if crowd == min(crowds)
         ]
+        if target.in_order:
+            return best[0]
         return best[int(self.draws.streams[stream].random() * len(best))]
 
     def idle(self, task: Task) -> int | None:
