@@ -57,8 +57,23 @@ def pytest_collection_modifyitems(config, items):
         items.sort(key=lambda item: places.get(group(item), len(places)))
 
 
+def pytest_collection():
+    """Imports make millions of objects and little garbage."""
+    gc.disable()
+
+
 def pytest_collection_finish():
     """Spare each later garbage collection, and each fork, a pass over all the imports."""
+    gc.freeze()
+    gc.set_threshold(50_000)
+    gc.enable()
+
+
+@pytest.fixture(scope="module", autouse=True)
+def settled_heap():
+    """The same for what a file of tests leaves behind, such as compiled kernels."""
+    yield
+    gc.collect()
     gc.freeze()
 
 
@@ -74,4 +89,5 @@ def public_data():
 @pytest.fixture
 def short_pilots(monkeypatch):
     """For examples that need only run: trace new designs less precisely."""
-    monkeypatch.setattr("desim.substitution.pilot.MOST_STEPS", 16_000)
+    for bound in ("FEWEST_STEPS", "MOST_STEPS"):
+        monkeypatch.setattr(f"desim.substitution.pilot.{bound}", 5_000)

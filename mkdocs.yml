@@ -18,26 +18,29 @@ markdown_extensions: [tables, pymdownx.superfences]
 exclude_docs: "*.py"
 nav:
   - Start: index.md
-  - Model:
+  - Run your SimPy code:
       - models.md
       - tracing.md
-      - queueing.md
-      - routes.md
-      - edits.md
+      - cli.md
+  - Make it fast:
       - extraction.md
-      - fitting.md
-      - inputs.md
-      - twin.md
-  - Simulate:
-      - running.md
-      - analysis.md
-  - Learn:
       - surrogates.md
       - paths.md
       - standins.md
       - standin-reference.md
       - trust.md
+  - Build a model:
+      - queueing.md
+      - routes.md
+      - edits.md
+      - twin.md
+  - Fit it to data:
+      - fitting.md
+      - inputs.md
       - inference.md
+  - Get sound numbers:
+      - running.md
+      - analysis.md
   - Decide:
       - optimization.md
       - trade-offs.md
@@ -45,15 +48,17 @@ nav:
       - exact.md
       - decisions.md
       - pages.md
+  - Results:
+      - benchmarks.md
+      - benchmark-tables.md
+      - papers.md
   - Reference:
-      - cli.md
       - desim: api/desim.md
       - Subpackages: api/subpackages.md
       - surrogate: api/surrogate.md
       - formats.md
-      - papers.md
-      - benchmarks.md
-      - benchmark-tables.md
+      - reference/tables.md
+      - reference/running.md
   - Develop:
       - architecture.md
       - contributing.md

@@ -16,7 +16,7 @@ import desim
 import surrogate
 
 QUICK = bool(os.environ.get("DESIM_QUICK"))
-LENGTHS, SHIFT, RUNS = ((1, 3), 400, 2) if QUICK else ((4, 6, 8, 12, 14), 2000, 8)
+LENGTHS, SHIFT, RUNS = ((1, 3, 4), 250, 2) if QUICK else ((4, 6, 8, 12, 14), 2000, 8)
 
 
 class Plant(desim.Model):
@@ -64,7 +64,7 @@ class Plant(desim.Model):
 # it through both. None of these lines is as long as the new plant's.
 
 # %%
-plants = [Plant(stages=s, machines=m) for s in LENGTHS for m in (3, 4, 5, 6)]
+plants = [Plant(stages=s, machines=m) for s in LENGTHS for m in (3, 4, 5)]
 passages = desim.record(plants, Plant.produce, n=1, seed=1, spells=True)
 process = surrogate.DGGMM.fit(passages, seed=0, epochs=12 if QUICK else None)
 print(passages, process, sep="\n")

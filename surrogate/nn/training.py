@@ -110,9 +110,8 @@ class Training:
         the network ends with the last weights for which that was about at its lowest.
         """
         kind = SOAP if self.soap else functools.partial(torch.optim.AdamW, fused=True)
-        optimizer = kind(
-            network.parameters(), betas=self.betas, weight_decay=self.weight_decay
-        )
+        weights = list(network.parameters())
+        optimizer = kind(weights, betas=self.betas, weight_decay=self.weight_decay)
         batches = math.ceil(examples / self.batch_size)
         step, applied, best_epoch, best_state = 0, 0, 0, None
         scores: list[float] = []
@@ -124,10 +123,7 @@ class Training:
                     optimizer.param_groups[0]["lr"] = self._rate(step, batches)
                     optimizer.zero_grad()
                     loss(batch).backward()
-                    norm = nn.utils.clip_grad_norm_(
-                        network.parameters(), self.clip, foreach=True
-                    )
-                    if norm.isfinite():  # one overflow must not ruin the weights
+                    if self._clip(weights):  # one overflow must not ruin the weights
                         optimizer.step()
                         applied += 1
                 network.eval()
@@ -146,6 +142,14 @@ class Training:
         if best_state is not None:
             network.load_state_dict(best_state)
         return epoch
+
+    def _clip(self, weights: list[nn.Parameter]) -> bool:
+        """Shorten the gradient if it is too long, and say whether it is finite."""
+        gradients = [each.grad for each in weights if each.grad is not None]
+        norm = nn.utils.get_total_norm(gradients, foreach=True)
+        if (length := float(norm)) > self.clip:
+            nn.utils.clip_grads_with_norm_(weights, self.clip, norm, foreach=True)
+        return math.isfinite(length)
 
     def _rate(self, step: int, batches: int) -> float:
         done = step / (self.epochs * batches + 1)
