@@ -38,6 +38,7 @@ class Fab:
     network: QueueingNetwork
     releases: dict[str, float]  # lots a day
     raw_times: dict[str, float]  # the processing of all steps, with no waits or moves
+    products: dict[str, str]  # which is also the name of its first route
 
 
 def load_fab(name: str, *, days: float = 730, warm_up: float = 182) -> Fab:
@@ -48,14 +49,10 @@ def load_fab(name: str, *, days: float = 730, warm_up: float = 182) -> Fab:
     setups = _table(folder, "setup.txt").set_index("NEWSETUP").STIME
     routes: dict[str, Any] = {}
     routing, arrivals, raw_times = {}, {}, {}
-    wafers: dict[str, float] = collections.defaultdict(
-        float
-    )  # a day, at each tool group
+    wafers: dict[str, float] = collections.defaultdict(float)  # a day, by tool group
     for part in _rows(_table(folder, "part.txt")):
-        rows, own = (
-            _rows(_table(folder, part.ROUTEFILE)),
-            orders[orders.PART == part.PART],
-        )
+        rows = _rows(_table(folder, part.ROUTEFILE))
+        own = orders[orders.PART == part.PART]
         gaps = dict(zip(own.LOT, own.REPEAT * MINUTE / own.LOTSPERRPT, strict=True))
         arrivals[part.PART] = {lot: Gaps(gap, first=0) for lot, gap in gaps.items()}
         raw_times |= dict.fromkeys(gaps, sum(_times(row)[0] for row in rows))
@@ -88,7 +85,7 @@ def load_fab(name: str, *, days: float = 730, warm_up: float = 182) -> Fab:
         warm_up=warm_up,
     )
     rates = {lot: 1 / g.gap for own in arrivals.values() for lot, g in own.items()}
-    return Fab(network, rates, raw_times)
+    return Fab(network, rates, raw_times, dict(zip(orders.LOT, orders.PART, strict=True)))
 
 
 def _table(folder: Path, name: str) -> pd.DataFrame:

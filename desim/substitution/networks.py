@@ -20,7 +20,11 @@ from desim.substitution.workload import bottleneck, raw_time
 
 NETWORK_ONLY = ("tightness", "blocks", "lifo", "preempts")  # 0 at a plain station
 # The other attributes of a network's stations depend on its own arrivals.
-KEPT = ("kind", "capacity", "visits", *NETWORK_ONLY)
+KEPT = (
+    *("kind", "capacity", "visits", *NETWORK_ONLY),
+    *("held", "is_staff", "shares_work", "in_branch", "batch_size", "batch_fill"),
+    *("setup_share", "saves_setups", "turnaround_share", "fails_singly", "pauses"),
+)
 UNLIMITED = 1e6  # the capacity that its graph gives for that
 
 
@@ -44,16 +48,26 @@ def network_graph(network: Any) -> Graph:
             node["kind"] = "delay"
             del node["capacity"]
     edges = {ends: {"visits": edge["visits"]} for ends, edge in whole.edges.items()}
-    return Graph(nodes, edges)
+    # With delays, batches or held servers, a stay is not the sum of the stations' work.
+    raw = {key: value for key, value in whole.attributes.items() if key == "raw_time"}
+    return Graph(nodes, edges, raw)
 
 
 def scaled_network(network: Any, streams: Streams, load: float | Spells) -> Any:
     """A network that replays one draw of its arrivals, faster or in spells."""
+    from desim.models.queueing.sources import Population, streams_of
+
     given = {
-        (station, kind): each if isinstance(each, Arrivals) else Arrivals(each)
-        for station, own in network.arrivals.items()
-        for kind, each in (own.items() if isinstance(own, Mapping) else [(None, own)])
+        (place, kind, number): each if isinstance(each, Arrivals) else Arrivals(each)
+        for place, own in network.arrivals.items()
+        for kind, listed in (own.items() if isinstance(own, Mapping) else [(None, own)])
+        for number, each in enumerate(streams_of(listed))
     }
+    if any(isinstance(each.process, Population) for each in given.values()):
+        raise ValueError(
+            "the load of a closed population cannot be varied; record networks whose "
+            "populations differ in size"
+        )
     until = network.horizon * (1 if isinstance(load, Spells) else load)
     drawn = [each.arrival_times(streams["arrivals"], until) for each in given.values()]
     times = np.concatenate([[], *drawn])
@@ -69,12 +83,9 @@ def scaled_network(network: Any, streams: Streams, load: float | Spells) -> Any:
         times /= load
     arrivals: dict[Any, Any] = {}
     pieces = np.split(times, np.cumsum([len(each) for each in drawn]))
-    for ((station, kind), each), own in zip(given.items(), pieces, strict=False):
+    for ((place, kind, _), each), own in zip(given.items(), pieces, strict=False):
         replayed = dataclasses.replace(each, process=own, batch=1, limit=None)
-        if kind is None:
-            arrivals[station] = replayed
-        else:
-            arrivals.setdefault(station, {})[kind] = replayed
+        arrivals.setdefault(place, {}).setdefault(kind, []).append(replayed)
     with warnings.catch_warnings(action="ignore", category=DesimWarning):  # of overload
         return network.replace(arrivals=arrivals, horizon=horizon, warm_up=0, paths=())
 

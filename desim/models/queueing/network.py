@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Generator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -28,6 +28,7 @@ from desim.models.queueing.editing.source import python_source
 from desim.models.queueing.parts import Station
 from desim.models.queueing.plan import Plan
 from desim.models.queueing.results import scalar_outputs
+from desim.models.queueing.simpy import attaching
 from desim.models.queueing.simpy.engine import SimPyRun
 from desim.models.queueing.theory import flows
 
@@ -107,6 +108,16 @@ class QueueingNetwork(Model):
         tallies, log = SimPyRun(env, streams, self._plan, bool(self.paths)).simulate()
         scalars = scalar_outputs(self._plan, tallies)
         return {n: float(v[0]) for n, v in scalars.items()} | self._paths_of(log)
+
+    def attach(
+        self, env: simpy.Environment, streams: Streams
+    ) -> Callable[..., Generator[simpy.Event, Any, str | None]]:
+        """Run inside your own SimPy model, like a stand-in: ``yield from visit(kind)``.
+
+        Your calls take the place of the arrivals, which only say where each class enters.
+        ``visit`` returns None, or ``"rejected"``, ``"balked"`` or ``"reneged"``.
+        """
+        return attaching.attach(env, streams, self._plan)
 
     def as_graph(self) -> Graph:
         """The stations and routes, with what the traffic equations say of them."""

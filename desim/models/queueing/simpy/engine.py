@@ -16,7 +16,7 @@ from desim.core.types import Array
 from desim.inputs.adapters import durations
 from desim.inputs.clock import delay_until
 from desim.models.queueing import failures, logs, results
-from desim.models.queueing.plan import ARRIVE, WARM_UP, Plan
+from desim.models.queueing.plan import ARRIVE, WARM_UP, Plan, Target
 from desim.models.queueing.results import Tallies
 from desim.models.queueing.simpy.choices import Choices, pick
 from desim.models.queueing.simpy.customers import ActiveCustomer, Process, alarm
@@ -54,7 +54,7 @@ class SimPyRun:
     def simulate(self) -> tuple[Tallies, Array]:
         """Run to the horizon and let everyone leave; return the tallies and the log."""
         env, plan = self.env, self.plan
-        self._place_customers()
+        self.place_customers()
         for index in range(len(plan.sources)):
             env.process(self.source(index))
         if plan.warm_up:
@@ -91,6 +91,17 @@ class SimPyRun:
         del self.present[customer.number]
         if customer.source is not None:
             self._send_away(customer.source)
+        return outcome
+
+    def admit(
+        self, kind: int, target: Target, name: str
+    ) -> tuple[ActiveCustomer, simpy.Process]:
+        """Start a new customer's journey. ``name`` is that of their source."""
+        customer = self._new_customer(kind, self.env.now)
+        self.totals[kind][results.ARRIVED] += 1
+        first = self.choices.shortest(target, ("ties", name))
+        steps = self.journeys.follow(customer, first)
+        return customer, self.env.process(self.journey(customer, steps))
 
     def _arrive(self, index: int) -> None:
         source, choice = self.plan.sources[index], 0
@@ -98,11 +109,8 @@ class SimPyRun:
         if len(source.mix) > 1:
             shares = [(i, share) for i, (_, share) in enumerate(source.mix)]
             choice = pick(shares, self.streams["classes", name])
-        customer = self._new_customer(source.mix[choice][0], self.env.now)
+        customer, _ = self.admit(source.mix[choice][0], source.targets[choice], name)
         customer.source = index if index in self._away else None
-        self.totals[customer.kind][results.ARRIVED] += 1
-        first = self.choices.shortest(source.targets[choice], ("ties", name))
-        self.env.process(self.journey(customer, self.journeys.follow(customer, first)))
 
     def _send_away(self, index: int) -> None:
         def come_back(_: simpy.Event) -> None:
@@ -113,7 +121,7 @@ class SimPyRun:
             come_back
         )
 
-    def _place_customers(self) -> None:
+    def place_customers(self) -> None:
         """Start those who are there at time 0, in order, and their branches."""
         initial, journeys = self.plan.initial, self.journeys
         made: list[ActiveCustomer] = []

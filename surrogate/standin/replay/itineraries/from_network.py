@@ -110,6 +110,8 @@ def check_network(network: Any) -> None:
     plan, flows = plan_and_flows(network)
     if not flows.external.any():
         raise ValueError("the network has no arrivals, to say where customers enter")
+    for extension in plan.extensions():
+        raise ValueError(f"{extension}, which a replay does not reproduce")
     for node in plan.nodes:
         routes = [each.route for each in node.steps]
         features = {
