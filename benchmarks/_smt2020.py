@@ -85,7 +85,9 @@ def load_fab(name: str, *, days: float = 730, warm_up: float = 182) -> Fab:
         warm_up=warm_up,
     )
     rates = {lot: 1 / g.gap for own in arrivals.values() for lot, g in own.items()}
-    return Fab(network, rates, raw_times, dict(zip(orders.LOT, orders.PART, strict=True)))
+    return Fab(
+        network, rates, raw_times, dict(zip(orders.LOT, orders.PART, strict=True))
+    )
 
 
 def _table(folder: Path, name: str) -> pd.DataFrame:

@@ -81,7 +81,8 @@ class SupplyChain(desim.Model):
             "wip": wip,
             "first level": levels[0],
             "second level": levels[1],
-            "cycle times": cycle_times,
+            "cycle time": np.mean(cycle_times),
+            "long cycle time": np.quantile(cycle_times, 0.95),
         }
 
     def _orders(self, rng: np.random.Generator) -> Orders:
@@ -99,7 +100,9 @@ class SupplyChain(desim.Model):
         seed = int(streams["fab"].integers(1 << 32))
         exits = iter(self._capped(orders).customers(seed=seed)["left"].fillna(math.inf))
 
-        def make(_: str) -> Iterator[Any]:  # lots are released in the order of their orders
+        def make(
+            _: str,
+        ) -> Iterator[Any]:  # lots are released in the order of their orders
             yield env.timeout(next(exits) - env.now)
 
         return make

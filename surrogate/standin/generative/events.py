@@ -102,16 +102,22 @@ class EventWindows:
         runs: Sequence[Events],
         classes: Sequence[Array],
         scales: Sequence[Array],
+        pooled: bool,
         rng: np.random.Generator,
     ) -> EventWindows:
         """``classes`` and ``scales`` are each run's, as ``occupancy`` describes them."""
-        parts = [_windows(*own, rng) for own in zip(runs, classes, scales, strict=True)]
+        each = zip(runs, classes, scales, strict=True)
+        parts = [_windows(*own, pooled, rng) for own in each]
         owners = np.repeat(np.arange(len(parts)), [len(part[0]) for part in parts])
         return cls(*map(np.concatenate, zip(*parts, strict=True)), runs=owners)  # type: ignore[misc]
 
 
 def _windows(
-    events: Events, classes: Array, scales: Array, rng: np.random.Generator
+    events: Events,
+    classes: Array,
+    scales: Array,
+    pooled: bool,
+    rng: np.random.Generator,
 ) -> list[NDArray[Any]]:
     events = events.with_ticks(scales)
     count, columns = math.ceil(len(events.times) / WINDOW), classes.shape[1]
@@ -134,7 +140,7 @@ def _windows(
     _follow(
         (events.times, events.kinds, events.entities, slots, rng.random(shape)),
         classes,
-        *o.empty(columns, int(events.counts.max()) + 1),
+        *o.empty(columns, int(events.counts.max()) + 1, pooled),
         scales,
         (inputs, horizons, candidates, offsets, chosen),
     )

@@ -58,6 +58,7 @@ class LearnedProcess(FittedStandIn):
         frequencies: The cycles of the clock that it follows, and ``until`` what time.
         effects: The (object, key) pairs that it writes.
         saturates: Whether a full part works at the rate of its bottleneck.
+        mixes: If its classes are pooled, the recorded range of each column's mean.
     """
 
     method: ClassVar[str] = "dggmm"
@@ -74,6 +75,7 @@ class LearnedProcess(FittedStandIn):
     interrupt_effects: Sequence[Sequence[Effect]]
     effects: Sequence[tuple[Any, Any]]
     saturates: bool = False
+    mixes: Sequence[Sequence[float]] = ()
 
     def __post_init__(self) -> None:
         self._rows = {each.identity: row for row, each in enumerate(self.recorded)}
@@ -273,6 +275,7 @@ class LearnedProcess(FittedStandIn):
             "interrupt_effects": effects_to_list(self.interrupt_effects),
             "effects": self.effects,
             "saturates": self.saturates,
+            "mixes": self.mixes,
         }, self.weights | {"places": self.recorded_effects.places.table}
 
     @classmethod
@@ -290,6 +293,7 @@ class LearnedProcess(FittedStandIn):
             effects_from_list(settings["interrupt_effects"]),
             frozen(settings["effects"]),
             settings["saturates"],
+            settings.get("mixes", []),
         )
         columns = sum(each.width for each in made.traits)
         step.check_weights(made.weights, columns, len(made.frequencies))

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from desim.core.model import Model
+from desim.core.types import Array
 from desim.substitution.effects.signals import lost_signals
 from desim.substitution.runs import RecordedRun, Recording
 from surrogate.standin.effects.explaining import (
@@ -25,6 +26,7 @@ from surrogate.standin.generative.classes import Trait, encoded, find_traits
 from surrogate.standin.generative.designs import recorded_designs
 from surrogate.standin.generative.events import Events, EventWindows
 from surrogate.standin.generative.fitted import LearnedProcess
+from surrogate.standin.generative.step import STRATA
 from surrogate.standin.generative.structure import fit_columns
 from surrogate.standin.inputs import TrainingOptions
 from surrogate.standin.run import Seen
@@ -53,10 +55,13 @@ def fit(recording: Recording, options: TrainingOptions) -> LearnedProcess:
     )
     expected = residuals.expected_departures(events, designs)
     frequencies = residuals.frequencies(events, expected)
+    classes = [encoded(run.passages, traits) for run in runs]
+    mixes = _mixes(classes, events, scales)
     windows = EventWindows.of(
         events,
-        [encoded(run.passages, traits) for run in runs],
+        classes,
         [np.array([*own, *frequencies]) for own in scales],
+        bool(mixes),
         np.random.default_rng(options.seed),
     )
     structures = [each.structure for each in recorded]
@@ -71,6 +76,7 @@ def fit(recording: Recording, options: TrainingOptions) -> LearnedProcess:
         *(weights, columns, recorded, parameters, pooled, frequencies, until),
         *(traits, recorded_effects, interrupt_effects, []),
     )
+    made.mixes = mixes
     made.describe_part(recording)
     made.effects = sorted(reproduced | also, key=repr)
     made.findings.obstacles |= lost_signals(recording, made.effects)
@@ -138,6 +144,27 @@ def _classes_and_effects(
         situation = crowds[r][i], *rest
         sampled.append(Sampled(passage, own, key, situation, scales[r][0], runs[r].end))
     return traits, RecordedEffects.of(sampled), reproduced
+
+
+def _mixes(
+    classes: Sequence[Array],
+    events: Sequence[Events],
+    scales: Sequence[tuple[float, float]],
+) -> list[list[float]]:
+    """If the classes must be pooled, each column's least and greatest mean in a crowd."""
+    crowds = [max(int(np.median(each.counts)), 1) for each in events]
+    in_service = [
+        raw_time / o.typical_gap(count, np.array([raw_time, bottleneck]))
+        for count, (raw_time, bottleneck) in zip(crowds, scales, strict=True)
+    ]
+    if np.median(in_service) <= STRATA:
+        return []
+    means = [
+        part.mean(axis=0)
+        for own, count in zip(classes, crowds, strict=True)
+        for part in np.array_split(own, max(len(own) // count, 1))
+    ]
+    return [[float(min(column)), float(max(column))] for column in np.transpose(means)]
 
 
 def _traffic(

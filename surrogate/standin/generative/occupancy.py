@@ -5,6 +5,11 @@ Training and generation both go through these functions, so they see the same in
 ``crowd`` keeps the table ``inside``. The time of a departure depends on its times in turn,
 so that a slip in choosing who leaves cannot change the rate. ``state`` has the crowd's
 fields, those below, and then the classes' sum.
+
+Where many are in service at once, the classes are *pooled* for the same reason: the time
+of a departure sees the mix of the latest arrivals, and not that of those who were chosen
+to stay. The true mix shows how congested the part is, so a network would lean on it.
+
 ``scales`` has the raw time, the bottleneck's time, and then the clock's frequencies.
 """
 
@@ -31,7 +36,9 @@ from surrogate.standin.generative.crowd import (
 ARRIVAL, DEPARTURE, REMOVAL, TICK = range(4)
 LAST, LAST_ARRIVAL, LAST_DEPARTURE, LAST_STAY, ENTRIES = range(FIELDS, FIELDS + 5)
 # The model's time at the last event, and how far the process's own clock is ahead of it.
-MODEL_TIME, AHEAD, CLASSES = range(FIELDS + 5, FIELDS + 8)
+MODEL_TIME, AHEAD = range(FIELDS + 5, FIELDS + 7)
+# Pooled classes have their mix in place of their sum.
+POOLED, CLASSES = range(FIELDS + 7, FIELDS + 9)
 RAW_TIME, BOTTLENECK, FREQUENCIES = range(3)
 
 AGES = (0.35, 0.7, 1.0, 1.5, 2.5)  # in raw times; those who are older are counted
@@ -45,10 +52,12 @@ def event_inputs(columns: int, frequencies: int) -> int:
     return EVENT_INPUTS + 3 * columns + 2 * frequencies
 
 
-def empty(columns: int, count: int) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+def empty(
+    columns: int, count: int, pooled: bool
+) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """``state`` and ``inside`` before the first arrival, with room for so many."""
     state = np.zeros(CLASSES + columns)
-    state[LAST : LAST_DEPARTURE + 1] = -math.inf
+    state[LAST : LAST_DEPARTURE + 1], state[POOLED] = -math.inf, pooled
     return state, crowd.with_room(state, np.zeros((0, CLASS + columns)), count)
 
 
@@ -95,15 +104,8 @@ def update(
         turn = crowd.rank_of(slot, inside) if kind == REMOVAL else 0
         turn_time = inside[crowd.first_in_turn(state) + turn, IN_TURN]
         crowd.leave(slot, turn, state, inside)
-    count, front, first = (
-        int(state[COUNT]),
-        crowd.first_in_turn(state),
-        int(state[OLDEST]),
-    )
+    count, front = int(state[COUNT]), crowd.first_in_turn(state)
     state[ENTRIES] = state[ENTRIES] + sign * turn_time if count else 0.0
-    for j in range(columns):
-        state[CLASSES + j] += sign * inside[slot, CLASS + j]
-        out[EVENT_INPUTS + j] = abs(sign) * inside[slot, CLASS + j]
     gap, stay = typical_gap(count, scales), typical_stay(count, scales)
     out[0], out[1], out[IS_TICK] = kind == ARRIVAL, kind == REMOVAL, kind == TICK
     for j in range(3):
@@ -126,14 +128,32 @@ def update(
         since = now - age * scales[RAW_TIME]
         older = crowd.first_from(since, IN_TURN, front, state, inside) - front
         out[16 + j] = math.log(1 + older)
-    at, oldest = EVENT_INPUTS + columns, now - inside[first, ENTERED] if count else 0.0
-    for j in range(columns):
-        out[at + 2 * j] = state[CLASSES + j] / max(count, 1)
-        out[at + 2 * j + 1] = inside[first, CLASS + j] * oldest / (oldest + stay)
-    at += 2 * columns
+    oldest = now - inside[int(state[OLDEST]), ENTERED] if count else 0.0
+    _describe_classes(sign, slot, oldest / (oldest + stay), state, inside, out)
+    at = EVENT_INPUTS + 3 * columns
     for j in range(len(scales) - FREQUENCIES):
         angle = 2 * math.pi * scales[FREQUENCIES + j] * (now - state[AHEAD])
         out[at + 2 * j], out[at + 2 * j + 1] = math.sin(angle), math.cos(angle)
+
+
+@inlined
+def _describe_classes(
+    sign: Any, slot: Any, age: Any, state: Any, inside: Any, out: Any
+) -> None:
+    """Write the event's class, and then in pairs the mix and the oldest's class by age."""
+    columns, count = inside.shape[1] - CLASS, max(state[COUNT], 1.0)
+    for j in range(columns):
+        own, at = inside[slot, CLASS + j], EVENT_INPUTS + columns + 2 * j
+        if state[POOLED]:
+            weight = 2 * (sign > 0) / (count + 1)
+            state[CLASSES + j] += weight * (own - state[CLASSES + j])
+            out[EVENT_INPUTS + j] = (sign > 0) * own
+            out[at], out[at + 1] = state[CLASSES + j], 0.0
+        else:
+            state[CLASSES + j] += sign * own
+            out[EVENT_INPUTS + j] = abs(sign) * own
+            out[at] = state[CLASSES + j] / count
+            out[at + 1] = inside[int(state[OLDEST]), CLASS + j] * age
 
 
 @inlined

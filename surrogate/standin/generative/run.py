@@ -24,6 +24,8 @@ from surrogate.standin.run import PAST_THE_END, Arguments, RunContext, StandInRu
 if TYPE_CHECKING:
     from surrogate.standin.generative.fitted import LearnedProcess
 
+MIX_CHANCE = 4.0  # standard errors of a standardised trait; twice as many of a share
+
 
 class ProcessRun(StandInRun):
     """Each arrival and each departure steps the network, which draws the next departure."""
@@ -44,7 +46,8 @@ class ProcessRun(StandInRun):
         self.speeds = design.speed_by_count
         self.layers = step.layers_for(process.weights, design.embedded, context.rng)
         self.buffers = step.Buffers.for_layers(self.layers)
-        self.state, self.table = o.empty(sum(t.width for t in self.traits), 0)
+        columns = sum(each.width for each in self.traits)
+        self.state, self.table = o.empty(columns, 0, bool(process.mixes))
         self.coming, self.next = o.TICK, math.inf  # the next event's kind and time
         self.effects = EntityEffects(
             recorded, design.raw_time, self.setter, self.chance
@@ -150,3 +153,7 @@ class ProcessRun(StandInRun):
         super()._check_load()
         if self.env._now > self.process.until:
             self._warn(PAST_THE_END)
+        slack = MIX_CHANCE / math.sqrt(len(self.present))
+        for at, (low, high) in enumerate(self.process.mixes, o.CLASSES):
+            if not low - slack <= self.state[at] <= high + slack:
+                self._warn("gets a mix of classes that it has not seen")

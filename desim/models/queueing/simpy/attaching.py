@@ -26,7 +26,9 @@ def attach(
 ) -> Callable[..., Process]:
     """Start a plan's stations, and return the process of one customer."""
     if not isinstance(streams, Streams):
-        raise TypeError("attach takes the run's streams; desim.Streams(seed) makes some")
+        raise TypeError(
+            "attach takes the run's streams; desim.Streams(seed) makes some"
+        )
     if env.now:
         raise ValueError(f"attach a network at time 0, not at {env.now:g}")
     entrances = _entrances(plan)
