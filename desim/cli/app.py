@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Annotated
 
 import typer
@@ -33,28 +33,33 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (
-    demo,
-    trace,
-    extract,
-    run,
-    swap,
-    edit,
-    fit,
-    predict,
-    infer,
-    optimize,
-    pareto,
-    page,
-    twin,
-):
-    app.command()(command)
+
+# Each fits one line of the list of commands, in 80 columns.
+SUMMARIES: dict[Callable[..., None], str] = {
+    demo: "Show the whole loop on a small factory.",
+    trace: "Run SimPy code once, and show its stations and routes.",
+    run: "Simulate a model, and estimate its outputs.",
+    extract: "Make a model fast: compile it into a queueing network.",
+    fit: "Make a model fast: train a surrogate of its outputs.",
+    swap: "Make a model fast: replace one part by a stand-in.",
+    edit: "Insert, pool, reroute or remove a network's stations.",
+    predict: "Answer for designs from a saved surrogate or policy.",
+    optimize: "Find the best design, and confirm it.",
+    pareto: "Find the best trade-offs among two or three objectives.",
+    infer: "Find the parameters that match the real system's figures.",
+    page: "Write a surrogate as a page for someone with no Python.",
+    twin: "Build a model from an event log, and test it.",
+}
+for command, summary in SUMMARIES.items():
+    app.command(short_help=summary)(command)
 
 
 @app.callback(invoke_without_command=True)
 def _desim(
     context: typer.Context,
-    version: Annotated[bool, typer.Option("--version", help="Show it.")] = False,
+    version: Annotated[
+        bool, typer.Option("--version", help="Show the version and exit.")
+    ] = False,
 ) -> None:
     """Trace, simulate, learn and optimise SimPy models.
 

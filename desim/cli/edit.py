@@ -29,7 +29,7 @@ def edit(
     edits: Annotated[
         list[str] | None,
         typer.Argument(
-            metavar="[EDIT]...",
+            metavar="EDIT",
             help=f"Calls of {', '.join(EDITS)}, as in Python, made in this order. "
             "A name of one word needs no quotes.",
         ),

@@ -23,6 +23,7 @@ def extract(
         int | None,
         typer.Option(
             "-n",
+            "--n",
             help="Runs to learn from; as many again check it.",
             show_default="100,000 visits' worth",
         ),

@@ -20,7 +20,11 @@ def fit(
     outputs: Annotated[
         list[str] | None,
         typer.Option(
-            "--output", "-o", help="An output to learn.", show_default="every output"
+            "--output",
+            "-o",
+            metavar="NAME",
+            help="An output to learn.",
+            show_default="every output",
         ),
     ] = None,
     designs: Annotated[

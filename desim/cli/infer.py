@@ -37,6 +37,7 @@ def infer(
         typer.Option(
             "--output",
             "-o",
+            metavar="COLUMN",
             help="A column of --data to use.",
             show_default="every one",
         ),

@@ -65,7 +65,9 @@ Level = Annotated[float, typer.Option(help="The confidence of the intervals.")]
 Cost = Annotated[str | None, typer.Option(help="A known cost, such as '4*doctors'.")]
 Constraints = Annotated[
     list[str] | None,
-    typer.Option("--constraint", "-c", help="Such as 'P(stay<25) >= 0.9'."),
+    typer.Option(
+        "--constraint", "-c", metavar="BOUND", help="Such as 'P(stay<25) >= 0.9'."
+    ),
 ]
 Where = Annotated[
     str | None, typer.Option(help="A rule on the variables: 'doctors+nurses <= 9'.")

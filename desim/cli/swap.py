@@ -28,7 +28,13 @@ def swap(
     settings: options.Settings = None,
     outputs: Annotated[
         list[str] | None,
-        typer.Option("--output", "-o", help="An output to keep.", show_default="all"),
+        typer.Option(
+            "--output",
+            "-o",
+            metavar="NAME",
+            help="An output to keep.",
+            show_default="all",
+        ),
     ] = None,
     after: Annotated[
         str | None, typer.Option(help="The part begins once this station is released.")

@@ -24,7 +24,7 @@ def trace(
     model: options.ModelName,
     arguments: Annotated[
         list[str] | None,
-        typer.Argument(metavar="[-- ARGUMENTS]", help="A script's own arguments."),
+        typer.Argument(metavar="-- ARGUMENTS", help="A script's own arguments."),
     ] = None,
     settings: options.Settings = None,
     warm_up: options.WarmUp = 0.0,
