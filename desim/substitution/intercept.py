@@ -10,6 +10,7 @@ import contextlib
 import functools
 import inspect
 import sys
+import weakref
 from collections.abc import Callable, Generator, Iterator
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
@@ -17,7 +18,7 @@ from typing import Any
 
 from desim.core.model import Model
 from desim.substitution.part import Part, name_of, plain_name
-from desim.substitution.turns import TURN, never_returns, with_turns
+from desim.substitution.turns import TURN, with_turns
 from desim.tracing.naming import may_hold_resources
 from desim.wrapping.program import REWRITES
 
@@ -28,6 +29,7 @@ Diversion = Callable[[CodeType, Arguments, Any], Process]
 
 _MARK = "<diversion>"
 _DIVERTED = "<desim>"
+_WRITTEN: weakref.WeakKeyDictionary[CodeType, CodeType] = weakref.WeakKeyDictionary()
 
 
 @contextlib.contextmanager
@@ -46,6 +48,13 @@ def diverted(model: Model, part: Part, diversion: Diversion) -> Iterator[None]:
         REWRITES.append(rewrite)
         stack.callback(REWRITES.remove, rewrite)
         yield
+
+
+def as_written(code: CodeType) -> CodeType:
+    """The user's own code, from which this may have been made to divert a part."""
+    while code in _WRITTEN:
+        code = _WRITTEN[code]
+    return code
 
 
 def call_real(code: CodeType, arguments: Arguments, scope: Any) -> Process:
@@ -77,15 +86,21 @@ def _rewritten(code: CodeType, name: str, diversion: Diversion, turn: bool) -> C
                 f"{name} is not a generator function; name one that the model enters "
                 "with `yield from` or env.process()"
             )
-        if code.co_name != TURN and (turn or never_returns(code)):
-            return _rewritten(with_turns(code), TURN, diversion, turn)
-        return _trampoline(code, diversion)
+        if code.co_name == TURN or not turn:
+            return _trampoline(code, diversion)
+        split = with_turns(code)
+        for made in [split, *split.co_consts]:
+            if made is split or getattr(made, "co_name", "") == TURN:
+                _WRITTEN[made] = code
+        return _rewritten(split, TURN, diversion, turn)
     constants = tuple(
         _rewritten(c, name, diversion, turn) if isinstance(c, CodeType) else c
         for c in code.co_consts
     )
-    same = all(new is old for new, old in zip(constants, code.co_consts, strict=True))
-    return code if same else code.replace(co_consts=constants)
+    if all(new is old for new, old in zip(constants, code.co_consts, strict=True)):
+        return code
+    _WRITTEN[holder := code.replace(co_consts=constants)] = code
+    return holder
 
 
 class _Hook:

@@ -20,7 +20,7 @@ class Part:
         after: A resource, or a store of staff. The real code runs until it gives a
             server back to that one, and the part is the rest of the function.
         turn: The part is one turn of the function's last loop. That goes without saying
-            for a ``while True`` with no way out.
+            if the function never returns.
         enter: In place of a function, the store at which items enter the part.
         leave: The store into which the part puts them.
 

@@ -51,6 +51,10 @@ class RunningStations(RunningStandIn, Protocol):
         """Keep track from now on, which takes time."""
         ...
 
+    def resize(self, station: str, servers: float) -> None:
+        """Give a station the servers that it has in this run."""
+        ...
+
     def count_at(self, station: str) -> int:
         """How many wait or are served there."""
         ...
@@ -84,6 +88,7 @@ class Coverage:
         findings: What the records showed to be in the way of a swap.
         replays: Whether it follows recorded itineraries, which cannot hold pre-emption,
             parallel branches, or the processes that serve the part.
+        turn: Whether it takes the place of one turn of the function's loop.
         features: The function that gives an entity's class, if it needs one.
         imitates: Whether it learned from the part's code, and must agree with it. The
             code may instead be a placeholder for what is known only from data.
@@ -94,6 +99,7 @@ class Coverage:
     follows_stations: bool = False
     findings: Findings = dataclasses.field(default_factory=Findings)
     replays: bool = False
+    turn: bool = False
     features: Features = None
     imitates: bool = False
 

@@ -101,7 +101,12 @@ def record(
                     runs.append(network_run(model, streams, load))
                 else:
                     watcher = watcher_for(part, features)
-                    runs += watch(model, watcher, streams, load)[0]
+                    made = watch(model, watcher, streams, load)[0]
+                    if not runs and _goes_round(model, part, made):
+                        part = dataclasses.replace(part, turn=True)
+                        watcher, streams = watcher_for(part, features), made[0].streams
+                        made = watch(model, watcher, streams, load)[0]
+                    runs += made
                     findings.update(watcher.findings)
                     calls += watcher.calls
                 advance()
@@ -113,6 +118,20 @@ def record(
             known = dict.fromkeys(t for each in recording for t in each.traits)
             raise unknown_name("feature", name, known)
     return create(Passages, _recording=recording)
+
+
+def _goes_round(model: Model, part: Part, runs: Sequence[RecordedRun]) -> bool:
+    """Whether no call of a part's function ended in a run, though turns of its loop do."""
+
+    def ended(runs: Sequence[RecordedRun]) -> int:
+        return sum(passage.whole for run in runs for passage in run.passages)
+
+    if part.turn or part.target is None or not runs or ended(runs):
+        return False
+    watcher = watcher_for(dataclasses.replace(part, turn=True), None)
+    with contextlib.suppress(ValueError), quiet():  # it may have no loop
+        return ended(watch(model, watcher, runs[0].streams, most=1)[0]) > 0
+    return False
 
 
 def watcher_for(part: Part, features: Features) -> CallWatcher | StoreWatcher:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import math
 import numbers
@@ -63,6 +64,7 @@ def substitute(
     if not (isinstance(tolerance, numbers.Real) and tolerance > 0):
         raise ValueError(f"tolerance is {tolerance!r}; pass a share above 0, like 0.1")
     coverage = stand_in.coverage(part, features)
+    part = dataclasses.replace(part, turn=part.turn or coverage.turn)
     original = functools.cache(functools.partial(pilot_outputs, model))
     audited = audit(model, part, coverage, original)
     ties, findings = Ties.of(coverage, audited.findings), audited.findings

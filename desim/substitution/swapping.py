@@ -11,12 +11,18 @@ from typing import Any
 import simpy
 
 from desim.core.model import Model
-from desim.substitution.effects.paths import SCOPE
+from desim.substitution.effects.paths import SCOPE, SERVERS
 from desim.substitution.effects.servers import Servers
 from desim.substitution.intercept import Arguments, Process, call_real, diverted
 from desim.substitution.part import Part
 from desim.substitution.protocol import Features, RunningStandIn
-from desim.substitution.recording.attributes import assign, members, owners_of
+from desim.substitution.recording.attributes import (
+    ENVIRONMENT,
+    assign,
+    members,
+    ordinal,
+    owners_of,
+)
 from desim.substitution.recording.calls import (
     active_environment,
     call_features,
@@ -50,16 +56,16 @@ def swapped(
         if ties.polled:
             answer_readings(patches, tied.answer)
         if part.target is None:
-            located = _between_stores(part, attached, features, patches)
+            located = _between_stores(part, attached, features, tied, patches)
         else:
-            calls = _Calls(part, attached, features)
+            calls = _Calls(part, attached, features, tied)
             divert, located = (
                 calls.after_release if part.after else calls.whole,
                 calls.located,
             )
             stack.enter_context(diverted(model, part, divert))
         wanted = [*filter(None, [part.after, part.enter, part.leave])]
-        if not (wanted or ties.polled or ties.competing):
+        if not (wanted or ties.sized or ties.competing):
             yield attached
             return
         lookup = StationLookup(patches, wanted, located, tied.named)
@@ -74,6 +80,7 @@ class Attachments:
         self.ties, self._attach, self._part = ties, attach, part
         self.stand_ins: dict[Any, Any] = {}
         self.subsystems: dict[Any, Subsystem] = {}
+        self.ordinals: dict[Any, str] = {}
 
     def running(self, env: Any) -> Any:
         """The one at work in an Environment."""
@@ -92,8 +99,11 @@ class Attachments:
 
 
 class _Calls:
-    def __init__(self, part: Part, attached: Attachments, features: Features) -> None:
+    def __init__(
+        self, part: Part, attached: Attachments, features: Features, tied: TiedStations
+    ) -> None:
         self.part, self.attached, self.features = part, attached, features
+        self.tied, self.ordinal = tied, ""
         self.latest: Any = None
         self.traced: Subsystem | None = None
         self.approaching: dict[Any, Arguments] = {}
@@ -103,12 +113,15 @@ class _Calls:
             self.latest = self.attached.running(active_environment())
             subsystem = self.attached.subsystems[self.latest.env]
             self.traced = subsystem if subsystem.is_traced else None
+            self.ordinal = ordinal(self.latest.env, self.attached.ordinals)
+            self.tied.resize(self.latest)
         return self.latest
 
     def whole(self, code: CodeType, arguments: Arguments, scope: Any) -> Process:
         if self.features:
             arguments |= call_features(self.features, code, arguments)
         arguments[SCOPE], running = scope, self.inside()
+        arguments[ENVIRONMENT] = self.ordinal
         if self.traced:
             self.traced.enter()
         return running.visit(arguments)
@@ -146,7 +159,11 @@ class _Calls:
 
 
 def _between_stores(
-    part: Part, attached: Attachments, features: Features, patches: Patches
+    part: Part,
+    attached: Attachments,
+    features: Features,
+    tied: TiedStations,
+    patches: Patches,
 ) -> Callable[..., None]:
     servers: dict[Any, Servers] = collections.defaultdict(Servers)
     starts: dict[Any, float] = {}
@@ -162,7 +179,9 @@ def _between_stores(
     def located(env: simpy.Environment, *stores: Any) -> None:
         enter, leave = require_stores(part, *stores)
         running = attached.running(env)
-        ends.connect(running, enter, leave, servers[env], features, str(part.leave))
+        tied.resize(running)
+        common = {SERVERS: servers[env], ENVIRONMENT: ordinal(env, attached.ordinals)}
+        ends.connect(running, enter, leave, common, features, str(part.leave))
 
     patches.wrap(simpy.Process, "__init__", make)
     return located

@@ -23,17 +23,6 @@ _LOOPS = (ast.While, ast.For)
 
 
 @functools.lru_cache(maxsize=256)
-def never_returns(code: CodeType) -> bool:
-    """Whether a function ends in ``while True``, and has no way out of it."""
-    function = _definition(code)
-    loop = function and _last_loop(function)
-    if not (isinstance(loop, ast.While) and isinstance(loop.test, ast.Constant)):
-        return False
-    breaks = any(isinstance(n, ast.Break) for n in _walk(loop.body, _SCOPES + _LOOPS))
-    return not (breaks or any(isinstance(n, ast.Return) for n in _walk(loop.body)))
-
-
-@functools.lru_cache(maxsize=256)
 def with_turns(code: CodeType) -> CodeType:
     """The same function, whose last loop calls the nested function ``TURN``."""
     function = copy.deepcopy(_definition(code))

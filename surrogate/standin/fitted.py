@@ -132,7 +132,7 @@ class FittedStandIn:
 
     def coverage(self, part: Part, features: Features) -> Coverage:
         """What it takes over of a part, if it fits that part."""
-        if self.part and _cut(self.part) != _cut(part):
+        if self.part and (_cut(self.part) != _cut(part) or part.turn > self.part.turn):
             raise ValueError(
                 f"this stand-in was fitted to {self.part!r}, not to {part!r}"
             )
@@ -148,6 +148,7 @@ class FittedStandIn:
             self.follows_stations,
             self.findings,
             replays=self.method != "dggmm",
+            turn=bool(self.part and self.part.turn),
             features=features,
             imitates=self.part is not None,
         )

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from desim.core.types import Array
-from desim.substitution.recording.attributes import FEATURE
+from desim.substitution.recording.attributes import ENVIRONMENT, FEATURE
 from desim.substitution.recording.itinerary import (
     Passage,
     is_number,
@@ -103,7 +103,7 @@ def parameter_columns(
 def trait_columns(
     passages: Sequence[Passage], run_of: NDArray[np.int64], named: Sequence[str]
 ) -> list[Column]:
-    """A column for each trait that differs within a run, or that the user named."""
+    """A column for each trait that sets entities apart, or that the user named."""
     counts = collections.Counter(name for p in passages for name in p.traits)
     stale = {
         f"{w.slot[0]}.{w.slot[1]}" for p in passages for w in p.writes if w.slot[2]
@@ -115,10 +115,14 @@ def trait_columns(
             continue
         values = [passage.traits.get(name) for passage in passages]
         levels = {value: code for code, value in enumerate(dict.fromkeys(values))}
-        in_run = len(set(zip(run_of.tolist(), values, strict=True))) > runs
-        if len(levels) < 2 or not (in_run or is_named):
+        pairs = len(set(zip(run_of.tolist(), values, strict=True)))
+        if len(levels) < 2 or not (pairs > runs or is_named or name == ENVIRONMENT):
             continue
         numeric = all(is_number(value) or value is None for value in levels)
+        # Text that no two entities share is a name, unless every run has the same list.
+        is_name = pairs == len(passages) < runs * len(levels) and name != ENVIRONMENT
+        if is_name and not (numeric or is_named):
+            continue
         if numeric and len(levels) > NUMERIC_LEVELS:
             columns.append(
                 Column("trait", name, np.array(values, float), named=is_named)

@@ -112,6 +112,10 @@ class StandInRun:
             self._wake(self.timer)
         self.env._now = time
 
+    def resize(self, station: str, servers: float) -> None:
+        """Give a station the servers that it has in this run."""
+        self.servers[station] = servers
+
     def follow_stations(self) -> None:
         """Keep track from now on of who is at each station."""
         raise NotImplementedError

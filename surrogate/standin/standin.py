@@ -247,6 +247,8 @@ class StandIn(Saveable, Sealed):
         fitted = self._fitted
         recording = self._recording or Recording([], fitted.part)
         runs, part = recording.runs, as_part(target) if target else recording.part
+        if part and fitted.part and fitted.part.turn:
+            part = dataclasses.replace(part, turn=True)
         listed = list(dict.fromkeys(run.model for run in runs if run.model))
         if models is not None:
             listed = as_models(models)[0]

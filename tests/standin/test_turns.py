@@ -18,6 +18,8 @@ class Barge:
         global LOADS
         yield self.env.timeout(self.__start)
         while True:
+            if self.env.now < 0:
+                break
             yield self.env.timeout(3)
             came = self.env.now
             with self.hoist.request() as turn:

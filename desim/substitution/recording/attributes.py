@@ -26,6 +26,7 @@ from desim.substitution.recording.itinerary import (
 ITEM = "item"  # the one argument of a part between two stores
 RESULT = "<return>"  # the owner of a returned value, as if it were an attribute
 FEATURE = "<feature>"  # how the names of what features= gives begin
+ENVIRONMENT = "<environment>"  # a trait: a script may run several scenarios in turn
 MAX_MEMBERS = 500  # a larger object is a record of the run, not an entity
 MAX_ITEMS = 50  # a longer list is data, not settings
 
@@ -33,6 +34,11 @@ ABSENT: Any = type("Absent", (), {"__repr__": lambda self: "ABSENT"})()
 OPAQUE = "<opaque>"  # written in place of a value that cannot be made again
 _MACHINERY = (BaseResource, simpy.Event, types.ModuleType, types.FunctionType)
 _CLOSED = (*_MACHINERY, simpy.Environment, Model, type)
+
+
+def ordinal(env: Any, met: dict[Any, str]) -> str:
+    """The ``ENVIRONMENT`` of an entity. ``met`` keeps those of one replication."""
+    return met.get(env) or met.setdefault(env, f"run {len(met) + 1}")
 
 
 def members(owner: Any) -> Mapping[Any, Any]:

@@ -50,15 +50,9 @@ class Owners:
                 continue
             firsts = [each.first for each in owners]
             moving = {name for each in owners for name in each.changed()}
-            # The items of a list that grows are results, and say nothing of a passage.
-            items = [
-                f"{argument}.{n}" for n in moving if n.rpartition(".")[2].isdigit()
-            ]
-            for visit in (v for each in owners for v in each.visits) if items else ():
-                for name in visit.traits.keys() & items:
-                    del visit.traits[name]
             every = dict.fromkeys(name for each in firsts for name in each)
             names = [name for name in every if name not in moving]
+            _drop_items([v for each in owners for v in each.visits], argument, names)
             known = owners[0].visits[0].traits
             own = [name for name in names if f"{argument}.{name}" in known]
             if len({tuple(map(each.get, own)) for each in firsts}) == len(met):
@@ -68,6 +62,18 @@ class Owners:
                 traits = {f"{argument}.{n}": values.get(n) for n in differ[:MAX_TRAITS]}
                 for visit in owner.visits:
                     visit.traits |= traits
+
+
+def _drop_items(visits: list[OpenPassage], argument: str, fixed: list[str]) -> None:
+    """The items of a list that changes are results, and say nothing of a passage."""
+    items = {
+        name
+        for name in set().union(*(visit.traits for visit in visits))
+        if name.startswith(f"{argument}.") and name.rpartition(".")[2].isdigit()
+    } - {f"{argument}.{name}" for name in fixed}
+    for visit in visits if items else ():
+        for name in visit.traits.keys() & items:
+            del visit.traits[name]
 
 
 class _Owner:

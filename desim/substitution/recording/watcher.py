@@ -15,8 +15,9 @@ from simpy.resources.resource import Preempted
 from desim.core.source import code_digest
 from desim.substitution.effects.log import EffectLog
 from desim.substitution.effects.signals import INTERRUPT, SUCCEED
+from desim.substitution.intercept import as_written
 from desim.substitution.part import Part
-from desim.substitution.recording.attributes import OPAQUE
+from desim.substitution.recording.attributes import ENVIRONMENT, OPAQUE, ordinal
 from desim.substitution.recording.itinerary import Findings, Passage, room_in
 from desim.substitution.recording.metering import Branch, Meter
 from desim.substitution.recording.obstacles import Obstacles
@@ -76,6 +77,7 @@ class Watcher:
         self._polled: set[Any] = set()
         self._read_now: set[Any] = set()  # by the code that is running
         self._obstacles = Obstacles()
+        self._ordinals: dict[Any, str] = {}
 
     def install(self) -> None:
         """Put the hooks in place; ``patches.undo`` removes them."""
@@ -140,6 +142,7 @@ class Watcher:
         """An entity enters. ``scope`` is a function with its globals and closure."""
         visit = OpenPassage(env, arguments, scope)
         visit.crowd = {key: n for (at, key), n in self.crowd.items() if n and at is env}
+        visit.traits[ENVIRONMENT] = ordinal(env, self._ordinals)
         self.crowd[env, None] += 1
         self.visits.append(visit)
         self._owners.meet(visit, arguments)
@@ -292,7 +295,7 @@ class Watcher:
         self.findings.stations.update(map(name, self.used))
         self.findings.code.update(
             f"{code.co_qualname} {code_digest(code)}"
-            for code in self.log.searches.search.codes
+            for code in map(as_written, self.log.searches.search.codes)
             if code.co_name.isidentifier() and os.path.isfile(code.co_filename)
         )
         self.findings.polled.update(map(name, self.used & self._polled))

@@ -7,8 +7,7 @@ from typing import Any
 
 import simpy
 
-from desim.substitution.effects.paths import ADMISSION, SERVERS
-from desim.substitution.effects.servers import Servers
+from desim.substitution.effects.paths import ADMISSION
 from desim.substitution.protocol import Features
 from desim.substitution.recording.arrival_scaling import PUT_LISTENERS
 from desim.substitution.recording.attributes import ITEM, feature_traits
@@ -20,11 +19,14 @@ def connect(
     running: Any,
     enter: Any,
     leave: Any,
-    servers: Servers,
+    common: dict[str, Any],
     features: Features,
     leave_name: str,
 ) -> None:
-    """Send what is put into ``enter`` to the stand-in, and from there to ``leave``."""
+    """Send what is put into ``enter`` to the stand-in, and from there to ``leave``.
+
+    ``common`` has the arguments that all the items share.
+    """
     env, send = enter._env, running.send
     # An unbounded store takes an item at once, so its put needs no new event.
     done = simpy.Event(env)
@@ -35,7 +37,7 @@ def connect(
         deliver = _BoundedExit(running, leave, room).deliver
 
     def put(item: Any) -> simpy.Event:
-        arguments, event = {ITEM: item, SERVERS: servers}, done
+        arguments, event = {ITEM: item, **common}, done
         if features:
             arguments |= feature_traits(features(item))
         if blocks:

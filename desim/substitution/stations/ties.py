@@ -26,23 +26,27 @@ class Ties:
         followed: Whether it can say who is at each of them.
         polled: Those that any code looks at.
         competing: Those at which other processes queue too.
+        sized: Those whose capacity is read from the model in each run.
     """
 
     stations: tuple[str, ...] = ()
     followed: bool = False
     polled: tuple[str, ...] = ()
     competing: tuple[str, ...] = ()
+    sized: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, coverage: Coverage, seen: Findings | None = None) -> Ties:
         """Those of a stand-in's records, and of what a pilot run has ``seen``."""
         own, seen = coverage.findings, seen or Findings()
         followed = coverage.follows_stations
+        polled = tuple(sorted(own.polled | seen.polled)) if followed else ()
         return cls(
             tuple(dict.fromkeys([*coverage.stations, *sorted(seen.stations)])),
             followed,
-            tuple(sorted(own.polled | seen.polled)) if followed else (),
+            polled,
             tuple(sorted(own.competing)) if coverage.replays else (),
+            (*coverage.stations, *polled) if followed and coverage.replays else polled,
         )
 
 
@@ -55,18 +59,28 @@ class TiedStations:
         self.ties, self.running, self.are_lanes = ties, running, are_lanes
         self._polled: dict[Any, str] = {}
         self._competing: set[Any] = set()
+        self._entered: set[Any] = set()
+        self._sized: dict[Any, list[tuple[str, Any]]] = {}
 
     def named(self, env: Any, stations: Mapping[str, Any]) -> None:
         """Hear the names of an Environment's stations."""
         for name, station in _found(self.ties.polled, stations):
             if not isinstance(station, simpy.Container):
                 self._polled[station] = name
-            if isinstance(station, simpy.Resource):
-                self.running(env).servers[name] = station.capacity
+        self._sized[env] = _found(self.ties.sized, stations)
+        if env in self._entered:
+            self.resize(self.running(env))
         for name, station in _found(self.ties.competing, stations):
             if station not in self._competing:
                 self._competing.add(station)
                 _Competitors(station, name, self.running(env))
+
+    def resize(self, running: RunningStations) -> None:
+        """Give a stand-in its Environment's capacities, as the first entity enters."""
+        self._entered.add(running.env)
+        for name, station in self._sized.pop(running.env, ()):
+            if isinstance(station, simpy.Resource):
+                running.resize(name, station.capacity)
 
     def answer(self, station: Any, attribute: str, value: Any) -> Any:
         """A list as long as the real one would be. It holds None for each entity."""

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from desim.substitution.recording.attributes import ENVIRONMENT
 from desim.substitution.recording.itinerary import Passage, is_number
 from surrogate.standin.effects.rules import Effect
 from surrogate.standin.inputs import Column, that_matter, trait_columns
@@ -86,7 +87,7 @@ def find_traits(
     """
     columns = trait_columns(sample, run_of, named)
     columns = [c for c in columns if c.named or not _tells_the_time(c, run_of)]
-    chosen = {index for index, column in enumerate(columns) if column.named}
+    chosen = {i for i, c in enumerate(columns) if c.named or c.name == ENVIRONMENT}
     stays = np.array([passage.left - passage.entered for passage in sample])
     stays = np.log(stays + 0.05 * stays.mean() + 1e-300)
     # Neighbours met the same crowd, so what sets one apart from them is its own.

@@ -17,6 +17,7 @@ from desim.compiled.jit import inlined, outlined
 State = Any  # an array of ROW, whose fields compiled code reads as attributes
 
 NONE = -1
+UNLIMITED = 2**30  # servers
 
 _TOTALS = ["stations", "used", "spare", "timers", "inside"]
 _STATION = ["servers", "busy", "present", "first", "last", "timed"]
@@ -34,7 +35,7 @@ def empty_state(servers: NDArray[Any], rows: int) -> State:
     """Idle stations, and room for ``rows`` slots."""
     state = np.zeros(rows, ROW)
     state["stations"][0], state["spare"][0] = len(servers), NONE
-    state["servers"][: len(servers)] = np.minimum(servers, 2**30)
+    state["servers"][: len(servers)] = np.minimum(servers, UNLIMITED)
     state["first"] = state["last"] = NONE
     return state
 

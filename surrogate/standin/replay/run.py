@@ -22,7 +22,7 @@ from surrogate.standin.replay.itineraries import table as b
 from surrogate.standin.replay.itineraries.thresholds import class_of
 from surrogate.standin.replay.learning import forward
 from surrogate.standin.replay.plan import ReplayPlan
-from surrogate.standin.replay.queues import NONE, empty_state
+from surrogate.standin.replay.queues import NONE, UNLIMITED, empty_state
 from surrogate.standin.replay.stations import OutsideRequests, VisitLog
 from surrogate.standin.run import PAST_THE_END, Arguments, RunContext, StandInRun
 
@@ -83,6 +83,11 @@ class ReplayRun(StandInRun):
         if slot >= self.crowded:
             self._make_room(2 * len(self.state))
         return slot
+
+    def resize(self, station: str, servers: float) -> None:
+        super().resize(station, servers)
+        if station in self.numbers:
+            self.state["servers"][self.numbers[station]] = min(servers, UNLIMITED)
 
     def follow_stations(self) -> None:
         self.visit_log, self.clocks = (
