@@ -84,8 +84,9 @@ def faster_ways(table: pd.DataFrame) -> str | None:
     if len(free):
         best = free.iloc[0]
         gain = f"at most {best['best_gain']:.1f} times as fast"
+        gain = gain if best["best_gain"] >= 1.05 else "no faster"
         why = (
-            f"a swap would make this model {gain if best['best_gain'] >= 1.05 else 'no faster'}: "
+            f"a swap would make this model {gain}: "
             f"{best.name} takes {best['share']:.0%} of the time, and its passages have "
             f"{round(best['visits'], 1):g} station visits each"
         )
