@@ -90,6 +90,7 @@ class Case:
     space: desim.Space
     budget: int
     truths: Callable[[list[desim.Model]], dict[str, np.ndarray]]
+    fits: int = 20
 
 
 def cases(runs: int) -> dict[str, Case]:
@@ -124,7 +125,7 @@ def cases(runs: int) -> dict[str, Case]:
             6_000,
             each(exact_mean, "makespan"),
         ),
-        "treat-sim": Case(treatment_copy.copied_space(), 900, treated),
+        "treat-sim": Case(treatment_copy.copied_space(), 900, treated, fits=8),
     }
 
 
@@ -161,13 +162,13 @@ def _scores(estimates, truth) -> np.ndarray:
 
 @benchmark("A surrogate's default intervals, for values and differences")
 def defaults(quick: bool) -> Iterator[Figure]:
-    """Each model is learned by `learn` with six seeds, and never calibrated.
+    """Each model is learned by `learn` with 20 seeds (treat-sim with 8), and never calibrated.
 
     Each fit is asked about 180 designs and 120 pairs. In a near pair one variable moves by
     a sixth of its range, or by one; a far pair is two random designs. The width is the
-    median half-width over the mean error; for treat-sim, the mean of that over three
+    mean half-width over the mean error; for treat-sim, the mean of that over three
     outputs. The truths are exact, or for the ward and treat-sim means of 4,000 runs. A
-    fit's errors are alike at many designs, so chance moves a coverage by 2 to 3 points.
+    fit's errors are alike at many designs, so chance moves a coverage by about 2 points.
     """
     for name, case in list(cases(200 if quick else 4_000).items())[
         : 1 if quick else None
@@ -178,13 +179,13 @@ def defaults(quick: bool) -> Iterator[Figure]:
             surrogate.learn, budget=case.budget, outputs=list(truths), epochs=1
         )  # the epochs are those of the distribution, which no mean depends on
         with warnings.catch_warnings(action="ignore", category=desim.DesimWarning):
-            nets = [
-                learn(case.space, SIMULATOR, seed=s) for s in range(1 if quick else 6)
+            fits = [
+                judged(learn(case.space, SIMULATOR, seed=seed), models, truths)
+                for seed in range(1 if quick else case.fits)
             ]
-            fits = [judged(net, models, truths) for net in nets]
         for kind in fits[0]:
             held, half, error = np.concatenate([fit[kind] for fit in fits], axis=2)
-            ratio = np.mean(np.median(half, axis=1) / error.mean(axis=1))
+            ratio = np.mean(half.mean(axis=1) / error.mean(axis=1))
             yield Figure(
                 f"{name}: {kind}",
                 f"covers {held.mean():.1%}, at {ratio:.1f} times the error",

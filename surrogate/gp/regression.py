@@ -64,14 +64,18 @@ class GaussianProcess:
         return cross @ self._weights, sd
 
     def correlations(self, points: Tensor, pairs: Tensor) -> Tensor:
-        """The posterior correlation of each pair of new points; ``pairs`` is (p, 2)."""
+        """The posterior correlation of each pair of new points; ``pairs`` is (p, 2).
+
+        What the labels showed beyond their known noise is roughness that the kernel
+        cannot follow, such as a kink. No two points share that part of their errors.
+        """
         found = []
         for some in pairs.split(_PAIRS_AT_ONCE):
             rows, ends = some.unique(return_inverse=True)
             covariance = self._covariance(
                 self.kernel.embed(points[rows], self.settings)
             )
-            sd = covariance.diagonal().clamp(min=1e-12).sqrt()
+            sd = (covariance.diagonal().clamp(min=0) + self.settings[-1].exp()).sqrt()
             found.append(covariance[ends[:, 0], ends[:, 1]] / sd[ends].prod(1))
         return torch.cat(found).clamp(-1, 1)
 

@@ -32,9 +32,8 @@ FEWEST_ERRORS = 19  # that can bound a 95% interval, or check a posterior
 NOISE_OVER_POSTERIOR = (
     2.0  # from this ratio of variances, labels say little of the error
 )
-# A posterior takes its hyperparameters for known. Student's tails allow for their error,
-# and a share of each design's error is its own, for what a smooth kernel cannot follow.
-POSTERIOR_FREEDOM, UNSHARED = 15, 0.03
+# A posterior takes its hyperparameters for known. Student's tails allow for their error.
+POSTERIOR_FREEDOM = 15
 
 
 class UncalibratedWarning(DesimWarning):
@@ -181,7 +180,7 @@ class Errors:
             return np.full(len(pairs), self.correlation)
         half, own = self.half_widths(prediction, 0.95)
         share = (own / np.maximum(half, 1e-300))[pairs].prod(axis=1)
-        return share * (1 - UNSHARED) * posterior + (1 - share) * self.correlation
+        return share * posterior + (1 - share) * self.correlation
 
     def interval(self, prediction: Prediction, level: float) -> tuple[Array, Array]:
         """The ends of the interval about each prediction."""

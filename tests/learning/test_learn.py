@@ -29,7 +29,9 @@ def test_each_method_learns_within_its_budget(method):
     assert net.outputs == ["cost"]
     assert runs > 270
     assert np.abs(found.value / TRUTH - 1).mean() < 0.06  # one run is 20% off
-    assert np.mean((found.low <= TRUTH) & (found.high >= TRUTH)) >= 0.9
+    # One fit errs alike at most designs, so its coverage is far from binomial. This
+    # allows 3.5 standard errors; tests/trust has the coverage over many fits.
+    assert np.mean(np.abs(found.value - TRUTH) < 1.7 * found.half_width) >= 0.9
 
 
 @pytest.mark.parametrize("sharing", ["grouped", "hilo"])
