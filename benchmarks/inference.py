@@ -19,6 +19,7 @@ from desim.optimize.space.space import coded
 
 SIMULATOR = desim.Simulator(workers=1)
 BUDGET, DAYS, LEVEL = 600, 20, 0.9
+SBI_TRUTHS = 60
 
 
 class Queue(desim.Model):
@@ -147,7 +148,7 @@ def _trained(trainer, space, values, seed: int):
 
 
 def judged(space, truths: int, raw: bool, sequential: int) -> Iterator[Figure]:
-    """The figures for some truths. sbi's slow, sequential form gets the first few."""
+    """The figures for some truths. sbi is slow, and gets only the first of them."""
     true, models = drawn(space, truths, 1_000)
     days = [SIMULATOR.sample(m, DAYS, seed=5_000 + i) for i, m in enumerate(models)]
     value, low, high = np.stack(
@@ -179,8 +180,8 @@ def judged(space, truths: int, raw: bool, sequential: int) -> Iterator[Figure]:
     )
     peers = {"rejection ABC": (abc, truths)}
     with contextlib.suppress(ImportError):
-        found = [by_sbi(space, d, i % 5, 1) for i, d in enumerate(days)]
-        peers["sbi in one round"] = error(found), truths
+        found = [by_sbi(space, d, i % 3, 1) for i, d in enumerate(days[:SBI_TRUTHS])]
+        peers["sbi in one round"] = error(found), len(found)
         if found := [by_sbi(space, d, i, 3) for i, d in enumerate(days[:sequential])]:
             peers["sbi in three rounds"] = error(found), sequential
     for name, (theirs, count) in peers.items():
@@ -201,10 +202,11 @@ def queue(quick: bool) -> Iterator[Figure]:
     Each day gives its mean wait and its load. Every method has 600 runs. Coverage is of
     90% intervals, over both parameters; a refusal counts as a miss. The error is the root
     mean square of the posterior mean's, as a share of each range. ABC has the best of
-    seven settings, chosen afterwards. sbi, if it is installed, always gets the raw days.
+    seven settings, chosen afterwards. sbi 0.28, if it is installed, learns a neural
+    likelihood, and always gets the raw days.
     """
-    yield from judged(QUEUE, 1 if quick else 200, False, 0 if quick else 20)
-    yield from judged(QUEUE, 1 if quick else 50, True, 0)
+    yield from judged(QUEUE, 1 if quick else 200, False, 0 if quick else 12)
+    yield from judged(QUEUE, 1 if quick else 40, True, 0)
 
 
 @benchmark("Inferring parameters: treat-sim")
@@ -214,4 +216,4 @@ def treat_sim(quick: bool) -> Iterator[Figure]:
     The times of examination and of non-trauma treatment are unknown, from 0.6 to 1.3 times
     their defaults. A day gives the total non-trauma time and the wait for examination.
     """
-    yield from judged(CENTRE, 1 if quick else 200, False, 0)
+    yield from judged(CENTRE, 1 if quick else 200, False, 0 if quick else 8)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib.util
+import shutil
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -20,18 +21,6 @@ AVAILABILITY, COST = "availability (%)", "cost (million)"
 LEARNING, CONFIRMING, SIZE = 150, 30, 5
 
 
-class Timed(desim.Simulator):
-    """Counts the processor time that simulating, or reading the store, takes."""
-
-    seconds = 0.0
-
-    def sample(self, *args: Any, **kwargs: Any) -> desim.Samples:
-        began = time.process_time()
-        samples = super().sample(*args, **kwargs)
-        self.seconds += time.process_time() - began
-        return samples
-
-
 @benchmark("A study of WOMBAT")
 def study(quick: bool) -> Iterator[Figure]:
     """WOMBAT 0.13.5 simulates the maintenance of a wind farm in SimPy. It is unedited,
@@ -40,9 +29,8 @@ def study(quick: bool) -> Iterator[Figure]:
     come. The variables are the crew boats (1 to 6), how many repairs call the support
     and the heavy-lift vessel (1 to 3 each), and the support vessel's charter (14 to 28
     days). `learn` gets 150 runs, `pareto` confirms up to 5 designs with 30 more, and
-    both pages go to `build/wind_farm`. The runs are kept in a store there, so the times
-    are the runs counted, times the processor time of a run, plus all other work.
-    Simulating alone means giving every design the runs that a confirmed one gets.
+    both pages go to `build/wind_farm`. Times are processor time. Simulating alone means
+    giving every design the runs that a confirmed one gets.
     """
     if not importlib.util.find_spec("wombat"):
         raise Skip("wombat is not installed")
@@ -59,9 +47,12 @@ def study(quick: bool) -> Iterator[Figure]:
         lift_after=desim.Integer(1, 3),
         charter_days=desim.Integer(14, 28),
     )
-    FOLDER.mkdir(parents=True, exist_ok=True)
-    simulator, began = Timed(workers=1, store=FOLDER / "runs"), time.process_time()
-    net = surrogate.learn(space, simulator, budget=LEARNING, structure="fixed", seed=0)
+    shutil.rmtree(FOLDER, ignore_errors=True)
+    FOLDER.mkdir(parents=True)
+    simulator = desim.Simulator(workers=1, store=FOLDER / "runs")
+    began = time.process_time()
+    net = surrogate.learn(space, simulator, budget=LEARNING, seed=0)
+    net.save(FOLDER / "farm.desim")
     front = desim.pareto(
         [COST, AVAILABILITY],
         space,
@@ -74,7 +65,7 @@ def study(quick: bool) -> Iterator[Figure]:
     )
     front.save_page(FOLDER / "front.html", title="Cost against availability")
     net.save_page(FOLDER / "what-if.html", title="Maintaining the wind farm")
-    other = time.process_time() - began - simulator.seconds
+    total = time.process_time() - began
 
     predicted = net.estimate(front.models, [COST, AVAILABILITY])
     for i, row in enumerate(front.designs.to_dict("records")):
@@ -84,10 +75,10 @@ def study(quick: bool) -> Iterator[Figure]:
             beside=f"predicted {predicted[0].value[i]:.2f}; {predicted[1].value[i]:.1f}",
         )
     runs, each = LEARNING + front.replications, int(front.designs["n"].min())
-    total, alone = runs * a_run + other, space.count * each * a_run
+    alone = space.count * each * a_run
     yield Figure(
         "the whole study",
-        f"{total / 60:.1f} minutes: {runs} runs, and {other:.0f} s of other work",
+        f"{total / 60:.1f} minutes, with {runs} runs",
         beside=f"alone, {alone / 60:.0f} minutes: {space.count} designs, {each} runs each",
     )
 
