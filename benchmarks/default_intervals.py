@@ -90,7 +90,7 @@ class Case:
     space: desim.Space
     budget: int
     truths: Callable[[list[desim.Model]], dict[str, np.ndarray]]
-    fits: int = 20
+    fits: int = 40
 
 
 def cases(runs: int) -> dict[str, Case]:
@@ -124,6 +124,7 @@ def cases(runs: int) -> dict[str, Case]:
             desim.Space(random_networks(1, 3, 6)[0], means=real(1, 4, size=6)),
             6_000,
             each(exact_mean, "makespan"),
+            fits=16,
         ),
         "treat-sim": Case(treatment_copy.copied_space(), 900, treated, fits=8),
     }
@@ -162,13 +163,15 @@ def _scores(estimates, truth) -> np.ndarray:
 
 @benchmark("A surrogate's default intervals, for values and differences")
 def defaults(quick: bool) -> Iterator[Figure]:
-    """Each model is learned by `learn` with 20 seeds (treat-sim with 8), and never calibrated.
+    """Each model is learned by `learn` with 40 seeds (the project with 16, and treat-sim
+    with 8), and never calibrated.
 
     Each fit is asked about 180 designs and 120 pairs. In a near pair one variable moves by
     a sixth of its range, or by one; a far pair is two random designs. The width is the
     mean half-width over the mean error; for treat-sim, the mean of that over three
-    outputs. The truths are exact, or for the ward and treat-sim means of 4,000 runs. A
-    fit's errors are alike at many designs, so chance moves a coverage by about 2 points.
+    outputs. The median half-width is in brackets, and the target is judged by the mean.
+    The truths are exact, or for the ward and treat-sim means of 4,000 runs. A fit's
+    errors are alike at many designs, so chance moves a coverage by about 2 points.
     """
     for name, case in list(cases(200 if quick else 4_000).items())[
         : 1 if quick else None
@@ -186,9 +189,12 @@ def defaults(quick: bool) -> Iterator[Figure]:
         for kind in fits[0]:
             held, half, error = np.concatenate([fit[kind] for fit in fits], axis=2)
             ratio = np.mean(half.mean(axis=1) / error.mean(axis=1))
+            widths = [np.median(fit[kind][1], axis=1) for fit in fits]
+            usual = np.mean(np.median(widths, axis=0) / error.mean(axis=1))
             yield Figure(
                 f"{name}: {kind}",
-                f"covers {held.mean():.1%}, at {ratio:.1f} times the error",
+                f"covers {held.mean():.1%}, at {ratio:.1f} times the error "
+                f"(median {usual:.1f})",
                 "93 to 98%; ≤ 3",
                 bool(0.93 <= held.mean() <= 0.98 and ratio <= 3),
             )

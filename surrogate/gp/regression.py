@@ -67,15 +67,16 @@ class GaussianProcess:
         """The posterior correlation of each pair of new points; ``pairs`` is (p, 2).
 
         What the labels showed beyond their known noise is roughness that the kernel
-        cannot follow, such as a kink. No two points share that part of their errors.
+        cannot follow, such as a kink. It is finer than the spacing of the labels, so
+        only points that are nearer than that share this part of their errors.
         """
-        found = []
+        found, roughness = [], self.settings[-1].exp()
         for some in pairs.split(_PAIRS_AT_ONCE):
             rows, ends = some.unique(return_inverse=True)
-            covariance = self._covariance(
-                self.kernel.embed(points[rows], self.settings)
-            )
-            sd = (covariance.diagonal().clamp(min=0) + self.settings[-1].exp()).sqrt()
+            own = points[rows]
+            covariance = self._covariance(self.kernel.embed(own, self.settings))
+            covariance += roughness * (-torch.cdist(own, own) / self._reach).exp()
+            sd = covariance.diagonal().clamp(min=1e-12).sqrt()
             found.append(covariance[ends[:, 0], ends[:, 1]] / sd[ends].prod(1))
         return torch.cat(found).clamp(-1, 1)
 
@@ -134,6 +135,16 @@ class GaussianProcess:
     @functools.cached_property
     def _embedded(self) -> Embedded:
         return self.kernel.embed(self.points, self.settings)
+
+    @functools.cached_property
+    def _reach(self) -> float:
+        """Half the usual distance from one of its points to the next."""
+        distinct = self.points.unique(dim=0)
+        if len(distinct) < 2:
+            return 1.0
+        some = distinct[:: 1 + len(distinct) // _PAIRS_AT_ONCE]
+        nearest = torch.cdist(some, distinct).topk(2, largest=False).values[:, 1]
+        return max(float(nearest.median()) / 2, 1e-6)
 
     @functools.cached_property
     def _factor(self) -> Tensor:

@@ -211,8 +211,10 @@ def _agree(squares: Array, noise: Array, posterior: Array) -> bool:
     noises, own = float(np.nanmean(noise)), float(posterior.mean())
     if len(squares) < FEWEST_ERRORS or noises < NOISE_OVER_POSTERIOR * own:
         return False
+    # One wild run of a skewed output must not decide, so the largest counts as the next.
+    mean = squares.clip(max=np.sort(squares)[-2]).mean()
     # A square has a variance of 2, and noise that is estimated from three runs adds 1.
-    return bool(squares.mean() < (noises + own) * (1 + 3 * math.sqrt(3 / len(squares))))
+    return bool(mean < (noises + own) * (1 + 3 * math.sqrt(3 / len(squares))))
 
 
 def _pair_correlation(errors: Array) -> float:
