@@ -87,8 +87,8 @@ def faster_ways(table: pd.DataFrame) -> str | None:
         gain = gain if best["best_gain"] >= 1.05 else "no faster"
         why = (
             f"a swap would make this model {gain}: "
-            f"{best.name} takes {best['share']:.0%} of the time, and its passages have "
-            f"{round(best['visits'], 1):g} station visits each"
+            f"{best.name} takes {best['share']:.0%} of the time, and its station visits "
+            f"average {round(best['visits'], 1):g} a passage"
         )
     return (
         f"{why}. For stations and routes, desim.extract(model) compiles the whole model. "

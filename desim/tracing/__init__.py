@@ -7,6 +7,7 @@ from desim.core.lazy import lazy_exports
 if TYPE_CHECKING:
     from desim.tracing.trace import Run, Trace
     from desim.tracing.warnings import (
+        DowntimeWarning,
         EmptyTraceWarning,
         EventLimitError,
         HiddenQueueWarning,
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     )
 
 __all__ = [
+    "DowntimeWarning",
     "EmptyTraceWarning",
     "EventLimitError",
     "HiddenQueueWarning",
@@ -28,6 +30,7 @@ __getattr__, __dir__ = lazy_exports(
     __name__,
     {
         "desim.tracing.warnings": [
+            "DowntimeWarning",
             "EmptyTraceWarning",
             "EventLimitError",
             "HiddenQueueWarning",

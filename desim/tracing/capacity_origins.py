@@ -18,6 +18,7 @@ from desim.core.dotted import members_of
 from desim.core.model import Model
 from desim.tracing.adjustments import CAPACITY, Adjuster, Roles
 from desim.tracing.behaviour import behaviour
+from desim.tracing.capacity_variables import computed_capacities
 from desim.tracing.pilot import MOST_EVENTS, pilot_run
 from desim.tracing.recording.recorder import RecordingOptions
 from desim.tracing.trace import MAX_EVENTS
@@ -51,10 +52,15 @@ class HasOrigins(Protocol):
 def with_capacity(model: Model, station: str, capacity: float) -> Model:
     """The model with a new value wherever that station alone gets its capacity.
 
-    If the number is shared with other stations and is also computed with, no run can be
-    right, and it is refused.
+    If the number is computed with, but is out of reach or shared with other stations, no
+    run can be right, and it is refused.
     """
     origins = _origins(model, station) if capacity < math.inf else []
+    if not origins and (place := computed_capacities(model).get(station)):
+        raise ValueError(
+            f"'{station}{CAPACITY}' cannot be set, because the model also computes with "
+            f"that number, as {place}; make it an argument, and set that"
+        )
     old = model
     for origin in origins:
         if origin.stations == {station}:

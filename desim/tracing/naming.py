@@ -6,6 +6,7 @@ import collections
 import enum
 import itertools
 import os
+import re
 import sys
 import types
 from collections.abc import Iterator
@@ -32,6 +33,7 @@ _INTERNAL_FOLDERS = (
     *(os.path.join(os.path.dirname(os.path.dirname(__file__)), n, "") for n in _OURS),
 )
 _OPAQUE = {"numpy", "pandas", "scipy", "matplotlib", "torch", "_pytest", "logging"}
+_MANGLED = re.compile(r"^_[A-Z]\w*?__")  # as Python stores the attribute self.__queue
 _LEAVES = {int, float, str, bool, bytes, type(None), types.BuiltinFunctionType}
 
 
@@ -154,6 +156,7 @@ class Namer:
     def _path(self, resource: Any) -> Path:
         fallback = self._hints.get(id(resource), type(resource).__name__)
         path = self.paths.get(id(resource), (fallback,))
+        path = tuple(_MANGLED.sub("", step) for step in path)
         is_attribute = path[0] == "self" and path[1:] and path[1][:1] != "["
         return path[1:] if is_attribute else path
 

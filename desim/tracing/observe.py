@@ -8,7 +8,7 @@ from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING, Any, Literal, Protocol, Self, runtime_checkable
 
 from desim.core.dotted import merge_arguments, value_at
-from desim.core.errors import UnknownName
+from desim.core.errors import UnknownName, warn
 from desim.core.global_state import GLOBAL_STATE
 from desim.core.graph import Graph
 from desim.core.model import Model, as_models, call_text, is_traced
@@ -35,7 +35,12 @@ from desim.tracing.trace import (
     checked_warm_up,
     new_trace,
 )
-from desim.tracing.warnings import EmptyTraceWarning, NoStationsError, trace_warnings
+from desim.tracing.warnings import (
+    DowntimeWarning,
+    EmptyTraceWarning,
+    NoStationsError,
+    trace_warnings,
+)
 
 if TYPE_CHECKING:
     import simpy
@@ -180,6 +185,8 @@ class Observed(Model):
         for warning in (each for record in records for each in trace_warnings(record)):
             if isinstance(warning, EmptyTraceWarning):
                 raise ValueError(str(warning))
+            if isinstance(warning, DowntimeWarning):
+                warn(str(warning), DowntimeWarning)
         traced._check_adjustments()
         found = traced_outputs(records, paths=how.paths)
         found = own | {name: value for name, value in found.items() if name not in own}

@@ -88,7 +88,7 @@ def _run_outputs(record: RunRecord) -> dict[str, Any]:
         return found
     entities, times = stays(record)
     counts = record.entities, record.unfinished, mean_of_known(times), times
-    if any(station.hidden_queue for station in record.stations.values()):
+    if record.has_handovers or any(s.hidden_queue for s in record.stations.values()):
         times = np.full(len(times), np.nan)
         counts = math.nan, math.nan, math.nan, times  # type: ignore[assignment]
     found |= dict(zip(_OF_ENTITIES, counts, strict=True))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import collections
 import contextlib
 import dataclasses
+import gc
 import time
 from collections.abc import Callable, Iterator
 from types import FrameType
@@ -55,12 +56,16 @@ class ProcessProfile:
         patches.wrap(simpy.Process, "_resume", self._resume)
         for kind in (Put, Get):
             patches.wrap(kind, "__init__", self._visit)
+        collects = gc.isenabled()
+        gc.disable()  # a collection would be charged to whichever function met it
         self._since = time.thread_time()
         try:
             yield
         finally:
             self._lap()
             patches.undo()
+            if collects:
+                gc.enable()
             self._frames.clear()
 
     def _lap(self) -> float:

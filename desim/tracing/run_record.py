@@ -34,6 +34,7 @@ class StationRecord:
         hidden_queue: Whether entities wait for it out of sight.
         has_passers: Whether a list of events has let anyone through at once.
         closed_by: The functions whose requests are downtime.
+        maybe_work: Those of them that neither a name nor a priority shows to be so.
         used, offered, down: Areas: capacity times time.
         inflow: Moves to here by the station they came from; None is the source.
         units: The amounts that those moves brought to a container.
@@ -48,6 +49,7 @@ class StationRecord:
     hidden_queue: bool
     has_passers: bool
     closed_by: list[str]
+    maybe_work: list[str]
     tally: Tally
     used: float
     offered: float
@@ -105,6 +107,7 @@ class RunRecord:
         inside: The numbers of the entities that were unfinished.
         unknown: The stations whose work was done out of sight, and not reported.
         knows_entities: False if entities could not be followed through those.
+        has_handovers: Whether entities went on through a plain list, and so seem new.
     """
 
     stations: dict[str, StationRecord]
@@ -119,6 +122,7 @@ class RunRecord:
     arrivals: ArrivalRecord = dataclasses.field(default_factory=ArrivalRecord)
     unknown: set[str] = dataclasses.field(default_factory=set)
     knows_entities: bool = True
+    has_handovers: bool = False
 
     @property
     def entities(self) -> int:

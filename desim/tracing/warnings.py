@@ -17,6 +17,11 @@ _HIDDEN = {
     "store": "the items of {} were put in after the start and are only borrowed, so the "
     "wait for them is unknown. Put them in before the run starts",
 }
+_HANDOVERS = (
+    "entities pass from one process to the next through a plain list, where a trace loses "
+    "them. The routes show them leaving and arriving anew, and their number and stays are "
+    "unknown. Use the model's own figures, or pass them through a simpy.Store"
+)
 
 
 class EventLimitError(SimulationError):
@@ -37,6 +42,10 @@ class UnfinishedWarning(DesimWarning):
 
 class HiddenQueueWarning(DesimWarning):
     """Entities wait for a station where a trace cannot see them, as in a plain list."""
+
+
+class DowntimeWarning(DesimWarning):
+    """A process that keeps returning to a station may be a break, or may be work."""
 
 
 class NoEffectWarning(DesimWarning):
@@ -70,7 +79,7 @@ def trace_warnings(record: RunRecord | None) -> list[DesimWarning]:
                 f"{record.cutoff - record.start:g}; lower warm_up or run for longer"
             )
         ]
-    return [*_hidden_queues(record), *_long_queues(record)]
+    return [*_hidden_queues(record), *_guesses(record), *_long_queues(record)]
 
 
 def trace_notes(record: RunRecord) -> list[str]:
@@ -107,7 +116,21 @@ def _hidden_queues(record: RunRecord) -> list[DesimWarning]:
         stations = record.stations.items()
         if names := [repr(n) for n, s in stations if s.hidden_queue and s.kind == kind]:
             found.append(HiddenQueueWarning(message.format(", ".join(names[:5]))))
+    if record.has_handovers:
+        found.append(HiddenQueueWarning(_HANDOVERS))
     return found
+
+
+def _guesses(record: RunRecord) -> list[DesimWarning]:
+    return [
+        DowntimeWarning(
+            f"{function} keeps returning to {name!r} among passing customers, and was "
+            f"taken for a break. Say which it is: downtime=[{function!r}] if so, or "
+            "downtime=[] if it is work"
+        )
+        for name, station in record.stations.items()
+        for function in station.maybe_work
+    ]
 
 
 def _long_queues(record: RunRecord) -> list[DesimWarning]:

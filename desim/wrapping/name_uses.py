@@ -16,6 +16,7 @@ _FORMATTERS = {"print", "format", "str", "repr", "round", "int", "float"}
 _CHARTS = ("plt.", "sns.")
 _CLOCK = re.compile(
     r"(time\.)?(time|perf_counter|process_time|monotonic)(_ns)?|(timeit\.)?default_timer"
+    r"|(datetime\.)+(utc)?now"
 )
 
 
@@ -138,14 +139,21 @@ def wall_clock_names(scope: ast.AST, prefix: str = "") -> set[str]:
     for node in _statements(scope):
         if isinstance(node, ast.FunctionDef):
             inner |= wall_clock_names(node, f"{node.name}.")
-        elif isinstance(node, ast.Assign) and not isinstance(node.value, ast.Dict):
-            parts = list(ast.walk(node.value))
-            calls = {dotted(p.func) for p in parts if isinstance(p, ast.Call)}
-            if any(map(_CLOCK.fullmatch, calls)) or not own.isdisjoint(
-                map(dotted, parts)
-            ):
-                own |= {t.id for t in node.targets if isinstance(t, ast.Name)}
+        elif (
+            isinstance(node, ast.Assign)
+            and not isinstance(node.value, ast.Dict)
+            and reads_wall_clock(node.value, own)
+        ):
+            own |= {t.id for t in node.targets if isinstance(t, ast.Name)}
     return {prefix + name for name in own} | inner
+
+
+def reads_wall_clock(node: ast.AST, timings: set[str]) -> bool:
+    """Whether an expression asks the computer's clock, or reads one of ``timings``."""
+    parts = list(ast.walk(node))
+    calls = {dotted(part.func) for part in parts if isinstance(part, ast.Call)}
+    is_clock = any(map(_CLOCK.fullmatch, calls))
+    return is_clock or not timings.isdisjoint(map(dotted, parts))
 
 
 def _statements(scope: ast.AST) -> Iterator[ast.AST]:

@@ -20,6 +20,7 @@ from desim.tracing.naming import attributes, may_hold_resources
 
 MAX_DEPTH, MAX_OUTPUTS = 4, 2000
 MAX_KEYS = 100  # a dict with more is a log, and its values are taken as a list
+MAX_CALLS = 10  # more calls of one function are replications, and are given as a list
 MAX_LISTS = 10  # in a dict with numbers as keys, such as the waits of each priority
 
 _SEQUENCES = (list, tuple, collections.deque)

@@ -27,6 +27,7 @@ from desim.wrapping.number_sites import (
     route_sites,
 )
 from desim.wrapping.parameters import OVERRIDES, override
+from desim.wrapping.printed import PRINTED, route_printed
 from desim.wrapping.real_time import skip_pauses
 from desim.wrapping.scratch_files import path_for_imports
 from desim.wrapping.sources import is_own_file
@@ -73,6 +74,7 @@ class ScriptRun:
             "__import__": self._import,
             "input": input if interactive and not inputs.answers else self._answer,
             GUARD: guarded,
+            PRINTED: lambda name, value: value,
             AT_SITE: at_site,
         }
 
@@ -94,8 +96,9 @@ class ScriptRun:
         """Run one file in its module, with the new values of its constants."""
         values = self.inputs.constants.get(real := os.path.realpath(path), {})
         self._unused.discard(real)
+        printed = "printed." if module is self.main else f"printed.{module.__name__}."
         code = _compiled(
-            path, source, frozenset(values), self._sites, self._guards_calls
+            path, source, printed, frozenset(values), self._sites, self._guards_calls
         )
         for rewrite in REWRITES:
             code = rewrite(code)
@@ -203,11 +206,13 @@ def _logging_restored() -> Iterator[None]:
 def _compiled(
     path: str,
     source: str | bytes,
+    printed: str,
     names: frozenset[str],
     sites: frozenset[Site] | None,
     guards_calls: bool,
 ) -> CodeType:
     tree = override(ast.parse(source, path), names)
+    tree = route_printed(tree, printed)
     if sites != frozenset():
         tree = route_sites(tree, os.path.basename(path), sites)
     if guards_calls:

@@ -14,9 +14,9 @@ from typing import Any
 import simpy
 
 from desim.tracing.patching import Patches
+from desim.wrapping.outputs import MAX_CALLS
+from desim.wrapping.printed import PRINTED, PrintedNumbers
 from desim.wrapping.program import ScriptRun
-
-MAX_CALLS = 10  # more calls of one function are replications, and are given as a list
 
 
 class ScriptVariables:
@@ -25,12 +25,17 @@ class ScriptVariables:
     These are the functions that made or ran an Environment, or printed after one ran.
 
     A function's are those that it had when it returned, under the function's name.
+
+    Attributes:
+        printed: The numbers that were printed outside a run, once there was an Environment.
     """
 
     def __init__(self, program: ScriptRun) -> None:
         self._program = program
         self._frames: dict[types.FrameType, None] = {}
         self._running = 0  # how many calls of an Environment's run are in progress
+        self._has_environment = False
+        self.printed = PrintedNumbers()
 
     @contextlib.contextmanager
     def watching(self) -> Iterator[None]:
@@ -38,7 +43,7 @@ class ScriptVariables:
         patches = Patches()
         for name in ("__init__", "run"):
             patches.wrap(simpy.Environment, name, self._noting_callers)
-        self._program.builtins["print"] = self._print
+        self._program.builtins |= {"print": self._print, PRINTED: self._note_printed}
         try:
             yield
         finally:
@@ -99,11 +104,21 @@ class ScriptVariables:
                 return inner(*args, **kwargs)
             finally:
                 self._running -= 1
+                self._has_environment = True
 
         return method
 
+    @property
+    def _is_reporting(self) -> bool:
+        return self._has_environment and not self._running
+
+    def _note_printed(self, name: str, value: Any) -> Any:
+        if self._is_reporting:
+            self.printed.add(name, value)
+        return value
+
     def _print(self, *values: Any, **options: Any) -> None:
-        if self._frames and not self._running:
+        if self._is_reporting:
             frame = sys._getframe(1)
             is_process = frame.f_code.co_flags & inspect.CO_GENERATOR
             if frame.f_code.co_name.isidentifier() and not is_process:

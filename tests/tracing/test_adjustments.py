@@ -179,3 +179,25 @@ def test_the_model_computes_with_the_capacity_that_is_set(station, cost):
 def test_a_capacity_and_the_argument_that_gives_it_cannot_disagree():
     with pytest.raises(ValueError, match="'doctors' has no effect"):
         desim.wrap(costed, {"doctor.capacity": 5}).replace(doctors=3)
+
+
+def staffed_inside():
+    def ward(beds):
+        return simpy.Resource(env, beds)
+
+    env, doctors, nurses, plan = simpy.Environment(), 2, 2, {"beds": 2}
+    doctor, nurse = simpy.Resource(env, doctors), simpy.Resource(env, nurses)
+    bed = ward(plan["beds"])
+    for station in (doctor, nurse, bed):
+        station.request()
+    env.run(until=1)
+    return 100 * doctors + plan["beds"]
+
+
+def test_a_capacity_that_a_function_computes_with_out_of_reach_is_refused():
+    with pytest.raises(ValueError, match="computes with that number, as 'doctors' in"):
+        desim.wrap(staffed_inside, {"doctor.capacity": 4})
+    with pytest.raises(ValueError, match=r"plan\['beds'\]"):
+        desim.wrap(staffed_inside, {"bed.capacity": 4})
+    found = once(desim.wrap(staffed_inside, {"nurse.capacity": 4}))
+    assert found["nurse.utilization"] == 0.25

@@ -66,7 +66,9 @@ def test_one_visit_an_entity_gains_nothing_and_the_faster_way_is_named():
         every(env, 2, 10, lambda: use(env, till, 1))
         env.run()
 
-    with pytest.warns(SmallGainWarning, match="1 station visits each.*desim.extract"):
+    with pytest.warns(
+        SmallGainWarning, match="visits average 1 a passage.*desim.extract"
+    ):
         table = desim.parts(desim.wrap(shop))
     assert table.best_gain.max() < 1.2
 

@@ -1,5 +1,6 @@
 """Breaks, falling capacity, late staff, choices of server and queues of the model's own."""
 
+import contextlib
 import itertools
 import math
 
@@ -8,7 +9,7 @@ import pytest
 import simpy
 
 import desim
-from desim.tracing import HiddenQueueWarning
+from desim.tracing import DowntimeWarning, HiddenQueueWarning
 from tests.tracing.shops import every, flows, row, use
 from tests.wrapping.folders import once
 
@@ -50,13 +51,14 @@ def with_breaks(style):
 
 @pytest.mark.parametrize("style", ["plain", "urgent", "new", "idle"])
 def test_a_process_that_closes_a_server_is_downtime(style):
-    with desim.trace() as t:
+    asks = pytest.warns(DowntimeWarning, match=r"downtime=\['away'\]")
+    with asks if style == "plain" else contextlib.nullcontext(), desim.trace() as t:
         with_breaks(style)
     columns = ("requests", "mean_hold", "utilization", "downtime")
     assert row(t, "desk", *columns) == [7, 1, 7 / 32, 0.2]
     assert flows(t) == {"source>desk": 7, "desk>sink": 7}
     assert (len(t.log), t.entities, t.unfinished) == (7, 7, 0)
-    assert "count as downtime" in t.report.notes[0]
+    assert "count as downtime" in t.report.notes[-1]
 
 
 @pytest.mark.parametrize(
@@ -331,3 +333,53 @@ def test_delays_may_be_arrays_of_one_value():
     plain, arrays = t.runs
     assert arrays.stations.equals(plain.stations) and arrays.log.equals(plain.log)
     assert arrays.graph == plain.graph
+
+
+def two_stages(hands_over):
+    """Jobs are cut and then, if ``hands_over``, sewn. Otherwise others come to be sewn."""
+    env, cut_jobs = simpy.Environment(), []
+    saw, needle = simpy.Resource(env), simpy.Resource(env)
+
+    def cut(job):
+        yield from use(env, saw, 1)
+        cut_jobs.append(job)
+
+    def foreman():
+        while True:
+            yield env.timeout(3)
+            if cut_jobs:
+                env.process(use(env, needle, 1))
+                cut_jobs.pop(0) if hands_over else None
+
+    every(env, 3, 5, lambda: cut(object()))
+    env.process(foreman())
+    env.run(until=20)
+
+
+def test_entities_that_go_on_through_a_list_have_no_known_stay():
+    assert once(desim.observe(desim.wrap(two_stages, hands_over=False)))["stay"] == 1
+    found = once(desim.observe(desim.wrap(two_stages, hands_over=True)))
+    assert math.isnan(found["stay"]) and math.isnan(found["arrivals"])
+    assert found["needle.served"] == 5
+    with pytest.warns(HiddenQueueWarning, match="to the next"), desim.trace():
+        two_stages(True)
+
+
+def test_a_list_that_shrinks_is_no_queue_of_a_server_that_takes_from_a_store():
+    class Server:
+        def __init__(self):
+            self.__jobs, self.__core = simpy.Store(env), simpy.Resource(env)
+            self.recent = []
+            self.__jobs.items += range(20)
+
+        def work(self):
+            while True:
+                self.recent[:] = [object(), [(yield self.__jobs.get())]]
+                yield from use(env, self.__core, 1)
+
+    with desim.trace() as t:
+        env = simpy.Environment()
+        server = Server()
+        env.process(server.work())
+        env.run()
+    assert row(t, "core", "served", "mean_wait") == [20, 0]

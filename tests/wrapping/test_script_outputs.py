@@ -1,3 +1,5 @@
+import textwrap
+
 import pytest
 
 import desim
@@ -89,4 +91,26 @@ def test_lists_under_numbers_keep_their_keys_and_are_not_taken_for_rows(tmp_path
         "waits[2]": [7, 8],
         "rows.0": [1, 3],
         "rows.1": [2, 4],
+    }
+
+
+def test_a_number_that_is_only_printed_is_an_output_under_its_caption(tmp_path):
+    text = """
+        import time
+        began, SIZES = time.time(), [1, 2]
+        print("Largest:", max(SIZES))
+        first = wash(1)
+        print("Twice the wait: %.1f, or %d%%" % (2 * first, 100))
+        print("Mean wait (min): " + str(first + 1), f"took {time.time() - began}")
+        print("{} at most".format(max(first, 7)))
+        for bays in SIZES:
+            print(f"Bays {bays}, wait {wash(bays):.1f}")
+    """
+    found = once(desim.wrap(write(tmp_path, WASH + textwrap.dedent(text))))
+    assert {k[8:]: v for k, v in found.items() if k.startswith("printed.")} == {
+        "twice_the_wait": 6,
+        "mean_wait_min": 4,
+        "max_first_7": 7,
+        **{"bays[0]": 1, "bays[1]": 2, "bays[:]": [1, 2]},
+        **{"wait[0]": 3, "wait[1]": 1, "wait[:]": [3, 1]},
     }

@@ -31,6 +31,8 @@ _CLOSING_WORDS = _BREAK_WORDS | {
     "closure",
     "night",
     "shift",
+    "tea",
+    "rest",
 }
 _CLOSING_WORDS |= {"fail", "failure", "failures", "breakdown", "breakdowns", "outage"}
 _CLOSING_WORDS |= {"maintenance", "down", "downtime", "pause"}
@@ -43,10 +45,11 @@ class Closer:
         initial: Those that were there from the start.
         inflow: Its moves, by the station that they went to and the one they came from.
         possible: False once it is known to be a kind of customer.
+        is_guess: Whether it counts as one only because it keeps coming back.
     """
 
     def __init__(self, name: str) -> None:
-        self.name, self.possible = name, True
+        self.name, self.possible, self.is_guess = name, True, False
         self.words = {word.lower() for word in re.findall("[A-Z]?[a-z]+", name)}
         self.initial: set[Process] = set()
         self.inflow: collections.Counter[tuple[Any, Any]] = collections.Counter()
@@ -117,6 +120,7 @@ def _closes(closer: Closer, station: TracedStation, tally: Tally) -> bool:
         return True
     has_customers = others > looping
     loops = _loops(closer, tally.parts[closer])
+    closer.is_guess = not (goes_first or closer.words & _CLOSING_WORDS)
     return loops and has_customers and (goes_first or (stays_here and priority == best))
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import collections
 import itertools
 import sys
 from collections.abc import Iterator
@@ -10,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from desim.tracing.naming import is_internal, process_frames
 from desim.tracing.recording.processes import code_of
-from desim.tracing.recording.reachable import reachable
+from desim.tracing.recording.reachable import shared_lists
 
 if TYPE_CHECKING:
     from simpy import Process
@@ -19,7 +18,7 @@ if TYPE_CHECKING:
 
 # Limits on the cost. A queue that matters shows within the first few releases.
 MOST_RELEASES, MOST_LOOKS, SEARCHED_AT = 1000, 64, (1, 16)
-MOST_PROCESSES, MOST_OBJECTS, MOST_ITEMS = 6, 100, 200
+MOST_PROCESSES, MOST_ITEMS = 6, 200
 
 
 class JobLists:
@@ -64,7 +63,8 @@ class JobLists:
         routes, callers = self._routes, self._routes.callers(process)
         (releaser, released_at, finished), noted = self._releaser, self.noted
         self.noted, comes_back = [], callers[-1] is releaser
-        if not comes_back and routes.place_of(process) is not None:
+        from_store = bool(routes.carrier(process).taken)  # its wait there was seen
+        if from_store or (not comes_back and routes.place_of(process) is not None):
             return
         for jobs, before in noted:
             still = set(map(id, after := _ends(jobs)))
@@ -85,11 +85,8 @@ class JobLists:
         loops = {code_of(p): p for p in self._routes.initial if p.is_alive}
         ordered = sorted(loops.values(), key=lambda p: p not in self._routes.spawners)
         for frame in _frames([*callers, *ordered[:MOST_PROCESSES]]):
-            for _, _, value in itertools.islice(reachable(frame, 8), MOST_OBJECTS):
-                if (
-                    type(value) in (list, collections.deque)
-                    and id(value) not in self._lists
-                ):
+            for value in shared_lists(frame):
+                if id(value) not in self._lists:
                     self._lists[id(value)] = value, len(value)
                     self._planned |= {id(item): item for item in value}
 

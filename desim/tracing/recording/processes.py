@@ -16,6 +16,15 @@ def code_of(process: Process | None) -> CodeType | None:
     return getattr(getattr(process, "_generator", None), "gi_code", None)
 
 
+def arguments_of(process: Process) -> list[Any]:
+    """The present values of the arguments of a process's function."""
+    frame = getattr(process._generator, "gi_frame", None)
+    if frame is None:
+        return []
+    code = frame.f_code
+    return [frame.f_locals.get(name) for name in code.co_varnames[: code.co_argcount]]
+
+
 def function_name(process: Process) -> str:
     """The name of a process's function, such as ``"Machine.run"``."""
     code = code_of(process)

@@ -13,6 +13,8 @@ from simpy.resources.base import BaseResource
 
 from desim.tracing.naming import Path, members
 
+MOST_OBJECTS = 100
+
 
 def reachable(frame: FrameType, width: int) -> Iterator[tuple[Any, Path, Any]]:
     """Each object that a frame shares, nearest first, with its holder and its path.
@@ -36,3 +38,10 @@ def reachable(frame: FrameType, width: int) -> Iterator[tuple[Any, Path, Any]]:
                 most = width if isinstance(value, list | collections.deque) else 200
                 inside = itertools.islice(members(value), most)
                 queue.extend((value, (*path, step), member) for step, member in inside)
+
+
+def shared_lists(frame: FrameType) -> Iterator[Any]:
+    """The plain lists and deques among the nearest objects that a frame shares."""
+    for _, _, value in itertools.islice(reachable(frame, 8), MOST_OBJECTS):
+        if type(value) in (list, collections.deque):
+            yield value

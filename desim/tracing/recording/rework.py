@@ -5,7 +5,7 @@ from __future__ import annotations
 import collections
 from typing import TYPE_CHECKING, Any
 
-from desim.tracing.recording.processes import code_of
+from desim.tracing.recording.processes import arguments_of, code_of
 
 if TYPE_CHECKING:
     from simpy import Process
@@ -35,24 +35,16 @@ class Rework:
         samples = self._samples[code := code_of(process)]
         if self._last_times.get(code) != now:
             self._last_times[code] = now
-            samples.append(_arguments(process))
+            samples.append(arguments_of(process))
         if len(samples) == SAMPLES:
             self.sampled.add(code)
 
     def started(self, child: Process, parent: Process) -> None:
         """An entity's process has started another of the same function."""
         samples = self._samples[code_of(child)]
-        columns = zip(_arguments(child), _arguments(parent), *samples, strict=False)
+        columns = zip(arguments_of(child), arguments_of(parent), *samples, strict=False)
         for new, old, *seen in columns:
             if len(set(map(id, seen))) == len(seen) > 1:
                 if new is old:
                     self.restarts.add(child)
                 return
-
-
-def _arguments(process: Process) -> list[Any]:
-    frame = getattr(process._generator, "gi_frame", None)
-    if frame is None:
-        return []
-    code = frame.f_code
-    return [frame.f_locals.get(name) for name in code.co_varnames[: code.co_argcount]]

@@ -16,6 +16,7 @@ import numpy as np
 
 from desim.tracing.recording.arrivals import EntityOrigins
 from desim.tracing.recording.downtime import Downtime
+from desim.tracing.recording.handovers import Handovers
 from desim.tracing.recording.processes import code_of, scheduled_processes, waiting_for
 from desim.tracing.recording.rework import Rework
 from desim.tracing.recording.tally import Entity, Visit
@@ -96,6 +97,7 @@ class RouteTracker:
         self.arrivals = EntityOrigins(self.start) if keep_log else None
         self.downtime, self.workers = Downtime(closers), Workers(self.start + warm_up)
         self.numbered, self._rework = 0, Rework()
+        self.handovers = Handovers()
         self._on_end = self._ended
 
     @property
@@ -222,6 +224,7 @@ class RouteTracker:
         entity.function = code_of(process)
         entity.closer = self.downtime.closer_of(root, root in self.initial)
         self.entries.add((entity.function, visit.station))
+        self.handovers.began(root)
         if self.arrivals is not None:
             self.arrivals.visited(entity.number, root, now)
 
@@ -333,6 +336,8 @@ class RouteTracker:
     def _ended(self, process: Process) -> None:
         if asked := self.carriers[process].asked:
             asked.notice_withdrawals()
+        if process in self.handovers.watched:
+            self.handovers.ended(process)
         carrier = self.carriers.pop(process)
         last = carrier.visit
         if last is not None:

@@ -93,6 +93,7 @@ def summarize(
             )
         ),
         knows_entities=all(each.knows_entities for each in subsystems),
+        has_handovers=routes.handovers.found,
         arrivals=routes.arrivals.record(closing)
         if routes.arrivals
         else ArrivalRecord(),
@@ -148,6 +149,7 @@ def _record(
         hidden_queue=station.has_hidden_queue,
         has_passers=isinstance(station, EventQueue) and station.has_passers,
         closed_by=[closer.name for closer in closed_by],
+        maybe_work=[closer.name for closer in closed_by if closer.is_guess],
         tally=tally,
         used=used,
         offered=offered + station.overtime.until(end),

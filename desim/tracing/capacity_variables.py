@@ -1,0 +1,117 @@
+"""Finding a variable that gives a station its capacity, and that the code computes with.
+
+Inside a function such a variable cannot be set from outside. Changing the station alone
+would leave results like ``busy / doctors`` wrong.
+"""
+
+from __future__ import annotations
+
+import ast
+import contextlib
+import functools
+import linecache
+import sys
+from collections.abc import Callable, Iterator
+from types import FrameType
+from typing import Any
+
+from simpy.resources.base import BaseResource
+
+from desim.core.model import Model
+from desim.core.source import function_tree, parsed
+from desim.core.user_code import is_users
+from desim.tracing.patching import Patches
+from desim.tracing.pilot import MOST_EVENTS, pilot_run
+from desim.tracing.recording.recorder import RecordingOptions
+
+MOST_STATIONS = 200
+_VARIABLE = (ast.Name, ast.Attribute, ast.Subscript, ast.Constant, ast.Load)
+
+
+class _Computed(int):
+    """A capacity, with the place where the code computes with it."""
+
+    place: str
+
+
+@functools.lru_cache(maxsize=64)
+def computed_capacities(model: Model) -> dict[str, str]:
+    """For each station with such a variable, its name and the line that computes."""
+    patches, made = Patches(), iter(range(MOST_STATIONS))
+
+    def marking(inner: Callable[..., None]) -> Callable[..., None]:
+        def __init__(resource: Any, env: Any, capacity: Any) -> None:
+            is_checked = type(capacity) is int and next(made, None) is not None
+            if is_checked and (place := _computed_at(capacity, sys._getframe())):
+                capacity = _Computed(capacity)
+                capacity.place = place
+            inner(resource, env, capacity)
+
+        return __init__
+
+    patches.wrap(BaseResource, "__init__", marking)
+    try:
+        records = pilot_run(model, 0, RecordingOptions(log=False), MOST_EVENTS)
+    except Exception:  # a real run will report it
+        return {}
+    finally:
+        patches.undo()
+    stations = (item for record in records for item in record.stations.items())
+    return {n: s.capacity.place for n, s in stations if type(s.capacity) is _Computed}
+
+
+def _computed_at(capacity: int, frame: FrameType | None) -> str | None:
+    """Follow a capacity up the stack, for as long as it is passed as a variable."""
+    while frame and not is_users(frame.f_globals):
+        frame = frame.f_back
+    while frame and is_users(frame.f_globals):
+        code = frame.f_code
+        file = parsed("".join(linecache.getlines(code.co_filename)))
+        function = function_tree(code) or file
+        passed = list(_passed(capacity, frame, function)) if function else []
+        for variable in passed:
+            uses, elsewhere = _operands(function), _operands(file)
+            if (
+                getattr(variable, "id", None) in frame.f_locals
+            ):  # it may go on in `self`
+                elsewhere = (o for o in elsewhere if ast.unparse(o).startswith("self."))
+            for operand in (*uses, *elsewhere):
+                if _name(operand) == _name(variable):
+                    return f"{ast.unparse(operand)!r} in line {operand.lineno}"
+        arguments = code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]
+        if not any(_name(variable) in arguments for variable in passed):
+            break
+        frame = frame.f_back
+    return None
+
+
+def _passed(capacity: int, frame: FrameType, tree: ast.AST) -> Iterator[ast.expr]:
+    """The variables with this value among the arguments of the call in progress."""
+    line, _, column, _ = list(frame.f_code.co_positions())[frame.f_lasti // 2]
+    for call in ast.walk(tree):
+        if isinstance(call, ast.Call) and (call.lineno, call.col_offset) == (
+            line,
+            column,
+        ):
+            for node in [*call.args, *(each.value for each in call.keywords)]:
+                parts = ast.walk(node)
+                if _name(node) and all(isinstance(p, _VARIABLE) for p in parts):
+                    with contextlib.suppress(Exception):
+                        value = eval(ast.unparse(node), frame.f_globals, frame.f_locals)
+                        yield from [node] * (type(value) is int and value == capacity)
+
+
+def _operands(tree: ast.AST | None) -> Iterator[ast.expr]:
+    for node in ast.walk(tree) if tree else ():
+        if isinstance(node, ast.BinOp):
+            is_text = isinstance(getattr(node.left, "value", None), str)
+            yield from () if is_text else (node.left, node.right)
+        elif isinstance(node, ast.Compare):
+            yield from (node.left, *node.comparators)
+
+
+def _name(node: ast.expr) -> str | None:
+    """The last name or key of a variable: ``beds`` for ``ward.beds`` or ``plan["beds"]``."""
+    if isinstance(node, ast.Subscript):
+        return str(node.slice.value) if isinstance(node.slice, ast.Constant) else None
+    return getattr(node, "attr", None) or getattr(node, "id", None)
