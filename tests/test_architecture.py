@@ -52,10 +52,12 @@ def imports(node, late=False):
 
 
 def may_look_up(module, name):
-    """The late imports of a later package: to plot, to trace a graph, and in commands."""
+    """The late imports of a later package: to plot, trace, learn a wait, and in commands."""
     return (
         name.startswith("desim.plots.")
         or (module, name) == ("desim.core.model", "desim.tracing.pilot.pilot_graph")
+        or (module, name)
+        == ("desim.twin.discovery.crowding", "surrogate.standin.waits.LearnedWait")
         or package_of(module) == "desim.cli"
     )
 

@@ -53,6 +53,7 @@ class Model:
     #   _events_per_run                    the size of a compiled run, to set budgets
     #   _may_reseed                        the model is foreign code, with its own seeds
     #   _runs_of_data                      the model was fitted to limited data
+    #   _least_value                       an output has a floor, as a time does
     #   _value                             what makes two models equal
     #   _fields                            the annotated parameters (read only)
 
@@ -150,6 +151,10 @@ class Model:
         More replications cannot make an estimate of the output surer than those data.
         """
         return math.inf
+
+    def _least_value(self, output: str) -> float:
+        """What an output cannot be below, so that no interval need reach further."""
+        return -math.inf
 
     def _value(self) -> Any:
         """What equality, hashing and fingerprints look at."""

@@ -75,7 +75,9 @@ class Statistic(Arithmetic):
             samples.models, self.output, n * samples.averaged
         )
         how = IntervalOptions(fraction("level", level), inflation, skewed=True)
-        bounds = _bounds(self, table, usable, how)
+        value, low, high = _bounds(self, table, usable, how)
+        least = [model._least_value(self.output) for model in samples.models]
+        bounds = value, np.maximum(low, np.fmin(least, value)), high
         estimate = self._estimate(bounds, n * samples.averaged, level, missing)
         if isinstance(self, Probability):
             among = "runs" if table.ndim == 2 else f"the values in {self.output!r}"

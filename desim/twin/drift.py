@@ -15,6 +15,7 @@ from statsmodels.stats.sandwich_covariance import S_hac_simple
 from desim.core.errors import fraction
 from desim.core.report import Report
 from desim.core.types import Array
+from desim.twin.discovery.crowding import Pace
 from desim.twin.discovery.delays import event_hours
 from desim.twin.discovery.routing import blocks_of, move_counts
 from desim.twin.discovery.walk import walk
@@ -52,6 +53,7 @@ class Baseline:
     histories: Histories  # as discovered, whatever the twin has been changed to since
     pools: Mapping[str, Pool]  # likewise
     arrivals: tuple[Any, Any, Any]  # the rate, the spacing and the batch, likewise
+    paces: Mapping[str, Pace]  # of the learned waits
     notes: tuple[str, ...]
     warnings: tuple[str, ...]  # those that ``discover`` gave
 

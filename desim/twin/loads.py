@@ -37,16 +37,21 @@ def pool_loads(twin: Twin) -> dict[str, float]:
     return loads
 
 
-def activity_loads(twin: Twin) -> dict[str, float]:
-    """The load on each activity's pools; where they are unknown, its visits an hour."""
+def visit_rates(twin: Twin) -> dict[str, float]:
+    """The visits an hour to each step; none are known if the arrivals are times."""
     rate = arrival_rate(twin.arrivals)
     if rate is None:
         return {}
     cases = rate.total(WEEK) / WEEK * twin.demand
-    pools, visits = pool_loads(twin), Routes.of(twin).visits()
+    return {name: cases * visits for name, visits in Routes.of(twin).visits().items()}
+
+
+def activity_loads(twin: Twin) -> dict[str, float]:
+    """The load on each activity's pools; where they are unknown, its visits an hour."""
+    pools, rates = pool_loads(twin), visit_rates(twin)
     return {
         name: max((pools.get(pool, 0.0) for pool in activity.pools), default=0.0)
-        or cases * visits[name]
+        or rates[name]
         for name, activity in twin.activities.items()
-        if name in visits
+        if name in rates
     }

@@ -9,12 +9,15 @@ from typing import TYPE_CHECKING
 
 from desim.core.values import freeze
 from desim.inputs.distributions import amount
-from desim.twin.loads import activity_loads
+from desim.twin.loads import activity_loads, visit_rates
 from desim.twin.routes import Routes
+from desim.twin.simulation.arrivals import cases_followed
 
 if TYPE_CHECKING:
     from desim.twin.model import Twin
 
+BOUND = 0.6  # an error that is at most 1, as a standard deviation
+_UNLEARNED = 0.3  # the share of a queue's response to demand that a D-GGMM may miss
 _STEEPNESS = 3  # a queue's wait grows about as this power of a moderate load
 
 
@@ -24,37 +27,64 @@ class Misfit:
 
     Attributes:
         mean: The relative distance of its mean cycle time from the log's, or from the
-            log's latest level if that has moved.
+            log's latest level if that has moved. It includes any wandering of the log's
+            level that the twin's runs lack.
         tail: The same for the 0.9 quantile.
         delays: For an activity, the hours of its delay that may be a wait for staff
             who were busy with work that the log does not show.
         loads: The load on each of those activities in the log.
+        queues: For those whose delay grew with the crowd, their visits an hour there.
     """
 
     mean: float = 0.0
     tail: float = 0.0
     delays: Mapping[str, float] = dataclasses.field(default_factory=dict)
     loads: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    queues: Mapping[str, float] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
         amount("Misfit: mean", self.mean)
         amount("Misfit: tail", self.tail)
         if self.delays.keys() != self.loads.keys():
             raise ValueError("Misfit: delays and loads must name the same activities")
-        self.__dict__.update(delays=freeze(self.delays), loads=freeze(self.loads))
+        for name in ("delays", "loads", "queues"):
+            self.__dict__[name] = freeze(self.__dict__[name])
 
 
 def doubtful_waits(twin: Twin) -> dict[str, float]:
     """The hours by which each activity's wait may differ, as its load has changed."""
     if not twin.misfit.delays:
         return {}
-    loads, doubts = activity_loads(twin), {}
-    for name, hours in twin.misfit.delays.items():
+    misfit, loads, rates = twin.misfit, activity_loads(twin), visit_rates(twin)
+    doubts = {}
+    for name in misfit.delays:
         if name in loads and twin.activities[name].delay is not None:
-            change = round(loads[name] / twin.misfit.loads[name], 3)
-            # The change is a bound, and an interval reaches about twice the error.
-            doubts[name] = 0.6 * hours * abs(change**_STEEPNESS - 1)
+            load = loads[name] / misfit.loads[name]
+            shift = _shift(twin, name, load)
+            if name in twin.learned_waits and name in misfit.queues:
+                # The process follows the demand, and knows nothing of the staff.
+                demand = rates[name] / misfit.queues[name]
+                followed = _shift(twin, name, demand)
+                shift = abs(shift - followed) + _UNLEARNED * abs(followed)
+            doubts[name] = BOUND * abs(shift)
     return {name: hours for name, hours in doubts.items() if hours}
+
+
+def _shift(twin: Twin, name: str, change: float) -> float:
+    """By how many hours a delay grows if it is a queue, and its load by a factor."""
+    hours, change = twin.misfit.delays[name], round(change, 3)
+    shift = hours * (change**_STEEPNESS - 1)
+    if change <= 1 or name not in twin.misfit.queues:
+        return shift
+    # One server with the log's crowd has this load. More may overload it, so the wait W
+    # solves W (1 - load + 2 W / T) = c load, which tends to a fluid's over T hours.
+    crowd = hours * twin.misfit.queues[name]
+    load, rates = crowd / (1 + crowd), visit_rates(twin)
+    visits = max(cases_followed(twin), 1) * Routes.of(twin).visits()[name]
+    slope = 2 * rates[name] / visits
+    slack, scale = 1 - load * change, hours * (1 - load + slope * hours) * change
+    wait = (math.sqrt(slack**2 + 4 * slope * scale) - slack) / (2 * slope)
+    return max(shift, wait - hours)
 
 
 def own_error(twin: Twin, output: str, value: float, cycle_time: float) -> float:

@@ -13,6 +13,7 @@ import simpy
 from desim.core.errors import whole_number
 from desim.core.model import Model
 from desim.core.streams import Streams
+from desim.core.values import FrozenDict
 from desim.inputs.adapters import as_distribution
 from desim.inputs.distributions import Exponential, amount, amounts
 from desim.twin import edits
@@ -76,6 +77,9 @@ class Twin(Model):
             the twin's numbers are taken as exact.
         histories: How a case's kind and past change its routes and times; ``discover``
             finds them. With None, all cases are alike.
+        learned_waits: For an activity whose delay grows with the number waiting, the
+            D-GGMM process that ``discover`` put in its place. Such a twin runs on SimPy.
+            A change of the activity's ``delay`` drops the process.
         misfit: Its own error, which ``discover`` measures. Intervals include it.
         state: With a ``State``, a run starts from it, and follows its cases and
             those that arrive within ``horizon`` hours.
@@ -103,6 +107,7 @@ class Twin(Model):
     unlogged_wait: float = 0.0
     logged_cases: int | None = None
     histories: Histories | None = None
+    learned_waits: Mapping[str, Any] = {}
     misfit: Misfit = Misfit()
     state: State | None = None
     horizon: float = 24.0
@@ -121,6 +126,8 @@ class Twin(Model):
             raise TypeError("histories must be those that discover found, or None")
         if not isinstance(self.misfit, Misfit):
             raise TypeError("misfit must be a desim.twin.Misfit; Misfit() is none")
+        if not all(hasattr(wait, "to_text") for wait in self.learned_waits.values()):
+            raise TypeError("learned_waits must be those that discover found, or {}")
         Routes.of(self).check(self.activities)
         self.__dict__.update(
             cases=whole_number("cases", self.cases, least=1),
@@ -144,6 +151,13 @@ class Twin(Model):
     def replace(self, changes: Mapping[str, Any] | None = None, /, **more: Any) -> Self:
         """A copy with some parameters changed, as in ``{"pools.clerks.size": 3}``."""
         other = super().replace(changes, **more)
+        other.__dict__["learned_waits"] = FrozenDict(
+            (name, wait)
+            for name, wait in other.learned_waits.items()
+            if name in other.activities
+            and self.activities.get(name, other.activities[name]).delay
+            == other.activities[name].delay
+        )
         other.__dict__.update(_stand_ins=self._stand_ins, _baseline=self._baseline)
         return other
 
@@ -332,12 +346,15 @@ class Twin(Model):
             variance += (error / sd) ** 2 if sd > 0 else 0.0
         return 1 / variance if variance else math.inf
 
+    def _least_value(self, output: str) -> float:
+        return 0.0
+
     @functools.cached_property
     def _pilot(self) -> dict[str, tuple[float, float]]:
         """The mean and the sd of each output over a few runs; of a path, its mean's."""
         runs = [
             outputs_of(self._simulation.run(Streams(0, replication)))
-            for replication in range(_PILOT_RUNS)
+            for replication in range(_PILOT_RUNS // (2 if self.learned_waits else 1))
         ]
         moments = {}
         for name in runs[0]:

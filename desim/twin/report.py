@@ -51,6 +51,10 @@ def report_of(twin: Twin, more_notes: Sequence[str]) -> Report:
         then = _shares_text(routes.after(name))
         notes.append(f"In {name}, side by side: {sides}. When all have ended: {then}.")
     notes += _histories_text(twin)
+    notes += [
+        f"The delay of {name} grows with the number waiting, so a D-GGMM generates it."
+        for name in twin.learned_waits
+    ]
     loads = pool_loads(twin)
     for name, pool in twin.pools.items():
         facts = [f"{pool.size or 'any number'} at once", pool.hours]
@@ -164,9 +168,11 @@ def source_of(twin: Twin) -> str:
         lines.insert(
             2, "from desim.twin.histories import Histories, Routes, Stage, Transition"
         )
+    if twin.learned_waits:
+        lines.insert(-1, "from surrogate.standin.waits import LearnedWait")
     lines += ["# Times are in hours, from Monday 00:00.", "model = Twin("]
     for name, value in twin.params.items():
-        if name in ("state", "horizon", "histories"):
+        if name in ("state", "horizon", "histories", "learned_waits"):
             continue
         if isinstance(value, Mapping) and value:
             items = [f"        {k!r}: {_source(v)}," for k, v in value.items()]
@@ -175,6 +181,16 @@ def source_of(twin: Twin) -> str:
             lines.append(f"    {name}={_source(value)},")
     if twin.histories:
         lines += _histories_source(twin.histories)
+    if twin.learned_waits:
+        lines += [
+            "    # These take the place of the delays above. Delete one to edit its delay.",
+            "    learned_waits={",
+            *(
+                f"        {name!r}: LearnedWait.from_text({wait.to_text()!r}),"
+                for name, wait in twin.learned_waits.items()
+            ),
+            "    },",
+        ]
     return "\n".join([*lines, ")", ""])
 
 

@@ -28,6 +28,7 @@ MAX_CASES = 10_000
 _CHECKED_EVENTS = 200_000
 _CHECKED_RUNS = 16
 _FEW_OPEN = 0.02
+_BATCHES = 10
 
 
 class MismatchWarning(DesimWarning):
@@ -66,11 +67,13 @@ class SelfCheck(NamedTuple):
         errors: The twin's figures over the log's, less 1.
         noise: The standard deviations of the errors of single runs.
         first_wait: The longest wait for a first activity, which no log shows.
+        wander: The relative standard error of the log's mean, beyond that of a run's.
     """
 
     errors: Array
     noise: Array
     first_wait: float
+    wander: float
 
     @property
     def distances(self) -> Array:
@@ -91,25 +94,36 @@ class SelfCheck(NamedTuple):
 def self_check(twin: Twin, log: Log, *, replay: bool = True) -> SelfCheck:
     """Compare a twin's cycle times with a log's; with ``replay``, on its arrivals."""
     line = timeline_of(log)
-    most = max(_CHECKED_EVENTS * len(line.cases) // len(line.case), 2)
+    events = _CHECKED_EVENTS // (10 if twin.learned_waits else 1)  # SimPy is slower
+    most = max(events * len(line.cases) // len(line.case), 2)
     twin, log = _sized_like(twin, log, replay, most)
     line, simulation = timeline_of(log), TwinSimulation(twin, {})
     # The log has no cycle time for a case that it cuts off, so neither have the runs.
     watched = (
         line.now - line.arrivals[-1] if line.open_cases.mean() > _FEW_OPEN else math.inf
     )
-    figures, waits = [], []
+    figures, waits, variances = [], [], []
     for replication in range(_CHECKED_RUNS):
         run = simulation.run(Streams(0, replication))
         seen, cut = np.isfinite(run.began), run.arrived[-1] + watched
         waits.append((run.began - run.arrived)[seen].max(initial=0))
-        figures.append(
-            _mean_and_tail((run.ended - run.began)[seen & (run.ended <= cut)])
-        )
-    real = _mean_and_tail(log.cycle_times.to_numpy())
+        times = (run.ended - run.began)[seen & (run.ended <= cut)]
+        figures.append(_mean_and_tail(times))
+        variances.append(_variance_of_mean(times))
+    logged = log.cycle_times.to_numpy()
+    real = _mean_and_tail(logged)
+    wander = math.sqrt(max(_variance_of_mean(logged) - float(np.mean(variances)), 0))
     errors = np.array(figures) / np.where(real > 0, real, np.nan) - 1
     noise = errors.std(axis=0, ddof=1)
-    return SelfCheck(errors.mean(axis=0), noise, float(max(waits)))
+    return SelfCheck(errors.mean(axis=0), noise, float(max(waits)), wander)
+
+
+def _variance_of_mean(times: Array) -> float:
+    """The variance of a series' mean over its square, by batch means."""
+    if len(times) < 2 * _BATCHES or not times.any():
+        return 0.0
+    means = [batch.mean() for batch in np.array_split(times, _BATCHES)]
+    return float(np.var(means, ddof=1) / _BATCHES / times.mean() ** 2)
 
 
 def _mean_and_tail(times: Array) -> Array:

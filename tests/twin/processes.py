@@ -133,6 +133,17 @@ def shop(seed, cases=1000, clerk=2):
     return table[table["case"].str[-1].isin(list("02468"))]
 
 
+def desk(seed, cases=2500, rate=2.4, slower=1.0):
+    """Three clerks, and a log with one time an event, which does not show their queue."""
+    w = World(seed, {"web": 9, "clerk": 3})
+
+    def life(case):
+        yield from w.do(case, "open", "web", 0.001)
+        yield from w.do(case, "solve", "clerk", slower)
+
+    return w.run(life, cases, rate)[["case", "activity", "end"]]
+
+
 def theatre(seed, cases=1000, nurse=2):
     """An operation needs a surgeon and a nurse, and the nurses also do the recovery."""
     w = World(seed, {"desk": 9, "surgeon": 2, "nurse": nurse})

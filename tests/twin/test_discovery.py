@@ -96,7 +96,7 @@ def test_queues_show_the_staff_that_a_log_does_not_name(clinic_log):
 
 def test_completion_times_alone(clinic_log):
     log = read_log(clinic_log.events.drop(columns="start"))
-    twin = discover(log)
+    twin = discover(log, learn_waits=False)
     assert not twin.pools and "no start times" in str(twin)
     assert cycle_time(twin) == pytest.approx(log.cycle_times.mean(), rel=0.1)
 

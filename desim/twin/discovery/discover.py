@@ -13,15 +13,16 @@ from desim.inputs.distributions import Empirical
 from desim.inputs.schedules import Schedule
 from desim.twin.discovery.activities import find_activities
 from desim.twin.discovery.calendars import arrival_rates
-from desim.twin.discovery.delays import (
-    fitted_distribution,
-)
+from desim.twin.discovery.crowding import FEWEST, LoggedDelays, Pace, crowded_delays
+from desim.twin.discovery.delays import fitted_distribution
+from desim.twin.discovery.features import CaseFeatures
 from desim.twin.discovery.limitations import (
     arrival_gap,
     limitations,
     steady_arrivals,
     unsteadiness,
 )
+from desim.twin.discovery.moves import VisitTimes
 from desim.twin.discovery.own_error import measured_misfit
 from desim.twin.discovery.routing import (
     blocks_of,
@@ -46,7 +47,9 @@ MAX_CASES = 5000  # in one run, unless the user asks for more
 _TOLERANCE = 0.1
 
 
-def discover(log: Log | PathLike | pd.DataFrame, **options: Any) -> Twin:
+def discover(
+    log: Log | PathLike | pd.DataFrame, *, learn_waits: bool = True, **options: Any
+) -> Twin:
     """Build a model of the process behind a log, or behind a file that holds one.
 
     It finds the arrivals, the routing with its parallel branches, the service times,
@@ -55,6 +58,10 @@ def discover(log: Log | PathLike | pd.DataFrame, **options: Any) -> Twin:
     simulates itself, and measures how far its cycle times are from the log's; its
     intervals include that distance. ``print`` the twin to read all this. ``options``
     are those of ``read_log``.
+
+    A long delay that grows with the number waiting is a queue that the log does not
+    show. It becomes a D-GGMM process, if the log has 1,000 such delays and the twin
+    then fits it. ``learn_waits=False`` keeps plain delays, which run compiled.
 
     >>> from desim.twin import Activity, Pool
     >>> truth = Twin(
@@ -82,12 +89,15 @@ def discover(log: Log | PathLike | pd.DataFrame, **options: Any) -> Twin:
         log, [find_blocks(line, each, triggers) for each in readings] + [{}]
     )
     found = walk(line, blocks_of(Routes.of(twin)))
+    crowded = _crowded_delays(twin, log, found)
+    if learn_waits:
+        twin, check = _with_learned_waits(twin, check, log, crowded)
     trend = unsteadiness(line, found.ready)
     # The log's own arrivals hid any fault in the twin's, and the wait for a first step.
     free = self_check(twin, log, replay=False)
     twin = twin.replace(
         unlogged_wait=round(free.first_wait, 4),
-        misfit=measured_misfit(twin, line, found.ready, (check, free), trend),
+        misfit=measured_misfit(twin, line, found.ready, (check, free), trend, crowded),
     )
     notes = limitations(log, _rate(twin))
     warnings = [text for text in (arrival_gap(line), trend and trend.warning) if text]
@@ -110,6 +120,7 @@ def discover(log: Log | PathLike | pd.DataFrame, **options: Any) -> Twin:
         origin=line.origin,
         histories=twin.histories or plain_histories(Routes.of(twin), twin.activities),
         pools=twin.pools,
+        paces={name: Pace.of(crowded[name]) for name in twin.learned_waits},
         arrivals=(twin.arrivals, twin.spacing, twin.batch),
         notes=tuple(notes),
         warnings=tuple(warnings),
@@ -142,6 +153,28 @@ def _checked_twin(log: Log, blocks: Blocks) -> tuple[Twin, SelfCheck]:
         if not check.worst > _TOLERANCE / 2:
             break
     return tried[-1]
+
+
+def _crowded_delays(twin: Twin, log: Log, found: Walk) -> dict[str, LoggedDelays]:
+    line, stage = timeline_of(log), found.step
+    if twin.histories:
+        stage = CaseFeatures(line, log.attributes, found).stages(twin.histories)[0]
+    times = VisitTimes(twin.activities, twin.pools, line, found)
+    return crowded_delays(twin, times, stage)
+
+
+def _with_learned_waits(
+    twin: Twin, check: SelfCheck, log: Log, crowded: dict[str, LoggedDelays]
+) -> tuple[Twin, SelfCheck]:
+    """Add each learned wait with which the twin still fits its log, or fits it better."""
+    for name, delays in crowded.items():
+        if np.isfinite(delays.ended).sum() >= FEWEST:
+            waits = {**twin.learned_waits, name: delays.learned(name)}
+            other = twin.replace(learned_waits=waits)
+            own = self_check(other, log)
+            if own.worst <= max(check.worst, _TOLERANCE):
+                twin, check = other, own
+    return twin, check
 
 
 def _build(log: Log, blocks: Blocks) -> tuple[Twin, Walk]:

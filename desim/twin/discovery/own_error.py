@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 from scipy import stats
 
 from desim.core.types import Array
 from desim.twin.discovery.limitations import Trend
-from desim.twin.loads import activity_loads
+from desim.twin.loads import activity_loads, visit_rates
 from desim.twin.log.timeline import Timeline, groups
-from desim.twin.misfit import Misfit
+from desim.twin.misfit import BOUND, Misfit
 from desim.twin.model import Twin
 from desim.twin.validation import SelfCheck
 
@@ -22,10 +22,12 @@ def measured_misfit(
     ready: Array,
     checks: Sequence[SelfCheck],
     trend: Trend | None,
+    crowded: Collection[str],
 ) -> Misfit:
     """A twin's distance from its log, and the delays that may be queues."""
     distances = np.max([check.distances for check in checks], axis=0)
-    mean, tail = np.hypot(distances, trend.change if trend else 0.0).round(3)
+    wander = max(checks[-1].wander, BOUND * abs(trend.change) if trend else 0.0)
+    mean, tail = np.hypot(distances, wander).round(3)
     loads, delays = activity_loads(twin), {}
     for code, rows in groups(line.activity):
         name, rows = line.activities[code], rows[np.isfinite(ready[rows])]
@@ -35,13 +37,16 @@ def measured_misfit(
         rows = rows[np.argsort(ready[rows], kind="stable")]
         draws = activity.delay.sample(np.random.default_rng(0), 1000)
         # With no service in the log, a delay holds the work and any queue for it.
-        if not activity.service.mean or _is_like_a_queue(
-            draws, line.start[rows] - ready[rows]
-        ):
+        may_queue = name in crowded or not activity.service.mean
+        if may_queue or _is_like_a_queue(draws, line.start[rows] - ready[rows]):
             delays[name] = float(f"{draws.mean() - draws.min():.3g}")
     delays = {name: hours for name, hours in delays.items() if hours}
     logged = {name: float(f"{loads[name]:.5g}") for name in delays}
-    return Misfit(mean=float(mean), tail=float(tail), delays=delays, loads=logged)
+    rates = visit_rates(twin)
+    queues = {name: float(f"{rates[name]:.5g}") for name in delays if name in crowded}
+    return Misfit(
+        mean=float(mean), tail=float(tail), delays=delays, loads=logged, queues=queues
+    )
 
 
 def _is_like_a_queue(delays: Array, waits: Array) -> bool:

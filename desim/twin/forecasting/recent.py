@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import collections
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from desim.core.types import Array
 from desim.inputs.distributions import Distribution
+from desim.twin.discovery.crowding import LoggedDelays
 from desim.twin.discovery.moves import VisitTimes, blended
 from desim.twin.discovery.walk import LEAVES, PENDING
 from desim.twin.durations import sorted_sample
@@ -30,11 +31,16 @@ _OLD_MOVES = 2  # the weight that the older moves from a stage keep
 
 
 def recent_level(
-    before: Baseline, times: VisitTimes, stage: Codes, names: Sequence[str]
+    before: Baseline,
+    times: VisitTimes,
+    stage: Codes,
+    names: Sequence[str],
+    learned: Mapping[str, LoggedDelays],
 ) -> RecentLevel:
     """Refit whatever has changed, to the stretch of the log since it did.
 
     ``stage`` is each visit's position in ``names``, the stages of ``before``.
+    ``learned`` has the delays that a process generates.
     """
     old, found = before.histories, times.found
     chain = Chain(old.routes, old.activities, old)
@@ -42,6 +48,8 @@ def recent_level(
     for origin, moves in found.by_origin(stage, names):
         if origin is not None and chain.links.get(origin):
             scores[moves] = _move_scores(chain, origin, times, moves)
+            if any(chain.steps[link.stage] in learned for link in chain.links[origin]):
+                scores[moves, :2] = 0  # a queue's waits rise and fall by themselves
             steps[origin] = moves
     changed = {}
     for step, moves in found.by_origin(found.step, found.names):
@@ -53,11 +61,18 @@ def recent_level(
         _refitted(old, chain, times, stage, names, steps, changed) if changed else None
     )
     factors, demand = _service_factors(old, times), _demand(before, times.line)
+    speeds = {
+        name: speed
+        for name, delays in learned.items()
+        if name in before.paces
+        and (speed := before.paces[name].recent_speed(delays)) != 1
+    }
     what = [f"what follows {step!r}" for step in changed if isinstance(step, str)]
     what += [f"the service time of {name!r}" for name in factors]
+    what += [f"the queue for {name!r}" for name in speeds]
     what += ["the arrival rate"] * (demand != 1)
     notes = [f"the forecast follows the recent level of {', '.join(what)}"] * bool(what)
-    return RecentLevel(histories, factors, demand, tuple(notes))
+    return RecentLevel(histories, factors, demand, speeds, tuple(notes))
 
 
 def _count_since_change(scores: Array) -> int:
@@ -92,9 +107,8 @@ def _move_scores(chain: Chain, origin: Any, times: VisitTimes, moves: Codes) -> 
     waits = (target == PENDING) & (found.parent[moves] < 0)
     silence = (times.line.now - found.since[moves]).clip(0) * times.unexplained(moves)
     delay = np.where(target >= 0, np.nan_to_num(times.delay[target]), silence)
-    low, high = (
-        sum(link.share * _quantiles(link.delay, delay) for link in links) / going
-    )
+    shares = [link.share * _quantiles(link.delay, delay) for link in links]
+    low, high = np.sum(shares, axis=0) / going
     scores = _quantile_scores(low, np.where(waits, 1, high))
     scores[(target < 0) & ~waits] = 0
     step, share = _likeliest_step(chain, links)

@@ -47,12 +47,14 @@ class RecentLevel:
         histories: The twin's, with recent routes and delays in place of older ones.
         factors: For an activity, its recent service times over the older ones.
         demand: The same for the arrival rate.
+        speeds: The same for the rate of departures from a learned wait.
         notes: What has changed, in words.
     """
 
     histories: Histories | None = None
     factors: Mapping[str, float] = dataclasses.field(default_factory=dict)
     demand: float = 1.0
+    speeds: Mapping[str, float] = dataclasses.field(default_factory=dict)
     notes: tuple[str, ...] = ()
 
 
@@ -66,6 +68,7 @@ class Snapshot:
         quiet: The hours since the last arrival.
         cleared: For each activity, the hours since it last had no queue.
         recent: The level that a run from here follows.
+        ended: For a learned wait, when its latest cases began and ended it, from now.
         warnings: Those that ``state_at`` gave, which a forecast repeats.
     """
 
@@ -74,6 +77,7 @@ class Snapshot:
     quiet: float = 0.0
     cleared: Mapping[str, float] = dataclasses.field(default_factory=dict)
     recent: RecentLevel = RecentLevel()
+    ended: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     warnings: tuple[str, ...] = ()
 
 
@@ -97,18 +101,11 @@ class State(Sealed):
 
     def emptied(self) -> State:
         """The same moment with no case under way."""
-        empty = dataclasses.replace(self._snapshot, cases=(), warnings=())
+        empty = dataclasses.replace(self._snapshot, cases=(), ended={}, warnings=())
         return state_of(self.time, self.cases.iloc[:0], empty)
 
     def _value(self) -> Any:
-        snapshot = self._snapshot
-        return (
-            snapshot.cases,
-            snapshot.now,
-            snapshot.quiet,
-            snapshot.cleared,
-            snapshot.recent,
-        )
+        return dataclasses.replace(self._snapshot, warnings=())
 
     def __repr__(self) -> str:
         count = len(self._snapshot.cases)

@@ -13,6 +13,7 @@ import pandas as pd
 
 from desim.core.errors import warn
 from desim.tables.archives import DataWarning
+from desim.twin.discovery.crowding import LoggedDelays
 from desim.twin.discovery.delays import Idleness, pool_of_events, work_done
 from desim.twin.discovery.features import CaseFeatures
 from desim.twin.discovery.moves import VisitTimes
@@ -38,6 +39,7 @@ if TYPE_CHECKING:
     from desim.twin.model import Twin
 
 _LEAST_CHANCE = 0.01
+_REMEMBERED = 50  # departures that a learned wait is shown before a run
 _COLUMNS = ["case", "activity", "status", "hours", "age", "open"]
 
 
@@ -55,9 +57,10 @@ def state_at(twin: Twin, before: Baseline | None, log: Log, at: Any) -> State:
     stage, names, recent = found.step, found.names, RecentLevel()
     if histories := before.histories if before else twin.histories:
         stage, names = CaseFeatures(line, log.attributes, found).stages(histories)
+    learned = _learned_delays(twin, line, found)
     if before and before.histories.activities.keys() >= set(line.activities):
         times = VisitTimes(before.histories.activities, before.pools, line, found)
-        recent = recent_level(before, times, stage, names)
+        recent = recent_level(before, times, stage, names, learned)
     finder = _PositionFinder(twin, line, found, stage, names)
     outlook = Outlook(chain_of(twin, recent), finder.cleared())
     cases, rows = [], []
@@ -73,16 +76,26 @@ def state_at(twin: Twin, before: Baseline | None, log: Log, at: Any) -> State:
     for warning in warnings:
         warn(warning, MismatchWarning)
     quiet = line.now - float(line.arrivals[-1])
+    ended = {name: delays.latest(_REMEMBERED) for name, delays in learned.items()}
     snapshot = Snapshot(
-        line.now, tuple(cases), quiet, outlook.cleared, recent, warnings
+        line.now, tuple(cases), quiet, outlook.cleared, recent, ended, warnings
     )
     return state_of(log.ended, table, snapshot)
+
+
+def _learned_delays(twin: Twin, line: Timeline, found: Walk) -> dict[str, LoggedDelays]:
+    """A log's delays before each activity that has a learned wait."""
+    if not twin.learned_waits:
+        return {}
+    times = VisitTimes(twin.activities, twin.pools, line, found)
+    return {name: LoggedDelays.before(name, twin, times) for name in twin.learned_waits}
 
 
 def _overdue(
     twin: Twin, table: pd.DataFrame, cleared: Mapping[str, float]
 ) -> Iterator[str]:
     waiting = table[(table["status"] == "waiting") & (table["open"] > 0.5)]
+    waiting = waiting[~waiting["activity"].isin(twin.learned_waits)]
     for name, hours in waiting.groupby("activity")["hours"]:
         if name in twin.activities and (delay := twin.activities[name].delay):
             late = int((hours - cleared[name] > unusual_age(delay)).sum())

@@ -116,7 +116,7 @@ class Chain:
         assert service is not None
         return link._replace(
             name=f"{move.to} from {origin}",
-            delay=delay if delay and delay.mean else None,
+            delay=delay,
             service=scaled(service, new.factor) if move.service else link.service,
         )
 

@@ -6,8 +6,9 @@ import collections
 import dataclasses
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+from desim.core.values import FrozenDict
 from desim.inputs.schedules import Schedule
 from desim.models.queueing.network import QueueingNetwork
 from desim.models.queueing.parts import AnyOf, Station
@@ -16,6 +17,10 @@ from desim.models.queueing.steps import Delay, Group, Parallel, Release, Seize, 
 from desim.twin.hours import from_hour, servers_on_duty
 from desim.twin.parts import Activity, Pool
 from desim.twin.simulation.chain import Chain, Link
+
+if TYPE_CHECKING:
+    from desim.twin.forecasting.state import Snapshot
+    from desim.twin.model import Twin
 
 StandIns = Mapping[tuple[str, ...], Any]  # by the group of activities that each does
 
@@ -33,17 +38,23 @@ class _Route(NamedTuple):
 
 
 class NetworkWriter:
-    """Makes the stations and routes of a chain. Time 0 is the hour ``zero`` of a week.
+    """Makes the stations and routes of a chain. Time 0 is the twin's ``initial`` moment.
 
     Attributes:
+        learned: For an activity whose delay is a process, that.
         work: For a route that does an activity, or a group of them, its name.
         arrival: The route that a new case takes.
     """
 
     def __init__(
-        self, chain: Chain, pools: Mapping[str, Pool], stand_ins: StandIns, zero: float
+        self, twin: Twin, chain: Chain, stand_ins: StandIns, initial: Snapshot
     ) -> None:
-        self.chain = chain
+        self.chain, pools, zero = chain, twin.pools, initial.now
+        self.learned = {}
+        for name, wait in twin.learned_waits.items():
+            past = {"hour": zero, "ended": initial.ended.get(name, ())}
+            speed = initial.recent.speeds.get(name, 1.0)
+            self.learned[name] = StandInTime(wait, FrozenDict(past, speed=speed))
         self._times = {group: StandInTime(each) for group, each in stand_ins.items()}
         self.stations = {name: _station(pool, zero) for name, pool in pools.items()}
         self.routes: dict[str, _Route] = {}
@@ -87,11 +98,14 @@ class NetworkWriter:
             return self._group_route(link.stage, group, is_inside=group == within)
         if link.service is None:
             return self._block_route(link.stage)
-        if link.delay is None:
+        learned = self.learned.get(self.chain.steps[link.stage])
+        if link.delay is None or not (learned or link.delay.mean):
             return self.queue(link)
         name = self._name(f"delay before {link.name}")
         if name not in self.routes:
-            self.routes[name] = _Route([Delay(link.delay)], {self.queue(link): 1})
+            self.routes[name] = _Route(
+                [Delay(learned or link.delay)], {self.queue(link): 1}
+            )
         return name
 
     def queue(self, link: Link) -> str:

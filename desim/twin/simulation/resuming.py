@@ -22,7 +22,7 @@ class Spot(NamedTuple):
 
     Attributes:
         work: What remains of its delay or its service; NaN for a whole one.
-        waited: Its hours in the queue so far.
+        waited: Its hours in the delay or the queue so far.
         serving: Whether it is in service, and ``pool`` by whom if that is known.
         branches: For a block, where each branch is.
     """
@@ -45,7 +45,9 @@ class _Waiting(NamedTuple):
 
     def draw(self, uniforms: Iterator[float]) -> Spot:
         left = self.lengths[int(next(uniforms) * len(self.lengths))] - self.since
-        return Spot(self.delay, left) if left > 0 else Spot(self.queue, waited=-left)
+        if left > 0:
+            return Spot(self.delay, left, self.since)
+        return Spot(self.queue, waited=-left)
 
 
 class _Serving(NamedTuple):

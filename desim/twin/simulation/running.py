@@ -72,9 +72,7 @@ class TwinSimulation:
             initial_snapshot(twin),
         )
         chain = chain_of(twin, self.initial.recent)
-        self.writer = writer = NetworkWriter(
-            chain, twin.pools, stand_ins, self.initial.now
-        )
+        self.writer = writer = NetworkWriter(twin, chain, stand_ins, self.initial)
         self.arrivals, self.open_cases = (
             arrivals_of(twin),
             OpenCases(writer, self.initial),
@@ -95,8 +93,8 @@ class TwinSimulation:
     @functools.cached_property
     def why_not_compiled(self) -> str | None:
         """The reason that the twin must run on SimPy, or None if it need not."""
-        if self.stand_ins:
-            return "it has a stand-in"
+        if self.stand_ins or self.twin.learned_waits:
+            return "it has a stand-in, or a learned wait"
         for what, time in self.plan.inputs():
             if isinstance(time, Distribution) and not can_pack(time):
                 return f"{what} is {time!r:.60}, which cannot be compiled"
@@ -156,7 +154,8 @@ class TwinSimulation:
     @functools.cached_property
     def _later_cases(self) -> int:
         """How many come after a forecast's horizon, and compete for the staff."""
-        queues = any(pool.size for pool in self.twin.pools.values()) or self.stand_ins
+        sizes = [pool.size for pool in self.twin.pools.values()]
+        queues = any(sizes) or self.stand_ins or self.twin.learned_waits
         waiting = len(self.initial.cases)
         return int(cases_followed(self.twin)) + 2 * waiting + 100 if queues else 0
 
@@ -175,7 +174,8 @@ class TwinSimulation:
         spots = [
             (spot, -1, case) for case, spot in enumerate(self.open_cases.draw(rng))
         ]
-        blocks, others = [], []
+        blocks: list[tuple[Spot, int, int]] = []
+        others = blocks.copy()
         for spot, parent, case in spots:  # the list grows as it is read
             spots += [(branch, len(blocks), -1) for branch in spot.branches]
             (blocks if spot.branches else others).append((spot, parent, case))

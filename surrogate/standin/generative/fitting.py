@@ -36,8 +36,13 @@ SAMPLE = 8_000  # passages from which classes and effects are learned
 SPELL = 100  # arrivals over which a recorded load is measured
 
 
-def fit(recording: Recording, options: TrainingOptions) -> LearnedProcess:
-    """Learn a part, and note what of it is not reproduced."""
+def fit(
+    recording: Recording, options: TrainingOptions, *, period: float | None = None
+) -> LearnedProcess:
+    """Learn a part, and note what of it is not reproduced.
+
+    With a ``period``, it follows only cycles of the clock that repeat within that.
+    """
     from surrogate.standin.generative.training import train
 
     runs = [run for run in recording.runs if run.passages]
@@ -57,6 +62,8 @@ def fit(recording: Recording, options: TrainingOptions) -> LearnedProcess:
     frequencies = residuals.frequencies(events, expected)
     classes = [encoded(run.passages, traits) for run in runs]
     mixes = _mixes(classes, events, scales)
+    if period:
+        frequencies = sorted({round(f * period) / period for f in frequencies} - {0})
     windows = EventWindows.of(
         events,
         classes,
@@ -71,7 +78,9 @@ def fit(recording: Recording, options: TrainingOptions) -> LearnedProcess:
     )
     weights, nats = train(windows, structures, columns, designs, summaries, options)
     interrupt_effects, also = explain_interrupts([*recording])
-    until = 1.1 * max(run.end for run in runs) if frequencies else math.inf
+    until = (
+        1.1 * max(run.end for run in runs) if frequencies and not period else math.inf
+    )
     made = LearnedProcess(
         *(weights, columns, recorded, parameters, pooled, frequencies, until),
         *(traits, recorded_effects, interrupt_effects, []),
