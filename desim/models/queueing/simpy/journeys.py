@@ -72,6 +72,7 @@ class Journeys:
                 steps = [self.as_branch(b, self._go(b, i)) for b, i in branches]
                 yield from self._await(who, steps)
             elif index in self.stand_ins:
+                who.work = None  # the stand-in decides what remains
                 yield from self.stand_ins[index]()
             elif task.service:
                 work, who.work = who.work, None
