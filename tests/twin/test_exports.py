@@ -7,6 +7,7 @@ import pytest
 
 from desim.inputs import DataWarning
 from desim.twin import read_log
+from tests.twin import processes
 
 
 def table(text):
@@ -33,6 +34,9 @@ def log_of(rows, unit="days"):
         "1,2024-03-18,11:40:00 PM,11:50:00 PM,12:25:00 AM,0:10:00",
         "date,queue start,queue end,end\n2024-03-18,8:00,8:10,8:45",
         "date,arrival,start,service time (min)\n2024-03-18,8:00,8:10,35",
+        "call_id,received,wait_seconds,talk_seconds\n1,2024-03-18 8:00,600,2100",
+        "arrival,seen,los_minutes\n2024-03-18 8:00,2024-03-18 8:10,45",
+        "visit date,arrived,seen,left\n20240318,8:00,8:10,8:45",
     ],
     ids=lambda text: text[:12],
 )
@@ -63,6 +67,38 @@ def test_times_of_a_visit_that_their_names_do_not_explain_are_warned_of():
         read_log(
             table("date,x,y,z\n2024-03-18,1:00,2:00,3:00\n2024-03-18,3:00,2:00,1:00")
         )
+
+
+def test_a_time_that_few_visits_have_does_not_end_the_service():
+    rows = pd.DataFrame(
+        {"arrived": range(5), "start": range(1, 6), "left": range(2, 7)}
+    )
+    rows = processes.MONDAY + rows * pd.Timedelta(hours=1)
+    rows["reopened"] = rows["left"][:1] + pd.Timedelta(hours=3)
+    with pytest.warns(DataWarning, match="'service' from 'start' to 'left'"):
+        assert read_log(rows).cycle_times.tolist() == [5, 2, 2, 2, 2]
+
+
+def test_a_wait_beside_a_start_and_an_end_is_not_dropped_in_silence():
+    with pytest.warns(DataWarning, match="'wait_min'.* were not used"):
+        read_log(table("start,end,wait_min\n2024-03-18 8:00,2024-03-18 8:30,10"))
+
+
+def test_a_time_of_arrival_begins_a_duration():
+    log = read_log(table("call_id,received,talk_minutes\n1,2024-03-18 8:00,5"))
+    assert (log.began.hour, log.ended.minute) == (8, 5)
+
+
+def test_a_wait_with_a_flaw_is_refused_and_not_dropped():
+    with pytest.raises(ValueError, match="'wait_min' has 'about 3'"):
+        read_log(table("received,wait_min,talk_min\n2024-03-18 8:00,about 3,5"))
+
+
+def test_an_attribute_with_decimal_commas_is_a_number():
+    rows = events(case="wxyz", amount=["1 250,5", "3,0", "4,25", "7"], rank="1234")
+    assert read_log(rows, unit="hours").attributes.to_dict("list") == {
+        "amount": [1250.5, 3, 4.25, 7]
+    }
 
 
 def events(**keys):

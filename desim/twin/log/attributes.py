@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from desim.tables.numbers import as_numbers
-from desim.twin.log.names import KEYS, LENGTHS, SAMPLE, is_named, kind_of, words_of
+from desim.twin.log.names import KEYS, LENGTHS, is_named, kind_of, words_of
 
 MAX_ATTRIBUTES = 40
 MAX_VALUES = 50  # of an attribute that is text
@@ -38,9 +38,11 @@ def case_attributes(
             continue
         if kind_of(values) == "number" and values.nunique() > 2:
             try:
-                found[str(name)] = as_numbers(values, missing=True)
+                numbers = pd.Series(as_numbers(values, missing=True), values.index)
             except ValueError:  # codes, or amounts with remarks
                 continue
+            if not numbers.dropna().sort_index().is_monotonic_increasing:  # a counter
+                found[str(name)] = numbers.to_numpy()
         elif values.nunique() <= MAX_VALUES:
             found[str(name)] = values.astype("string").to_numpy(object, na_value=None)
     return pd.DataFrame(found, index=pd.Index(firsts["case"], name="case"))
@@ -51,8 +53,6 @@ def _may_matter(column: pd.Series) -> bool:
     if not words or _OUTCOMES & set(words) or is_named(column.name, "duration"):
         return False
     kind = kind_of(column)
-    if kind == "number":  # but not one that numbers the rows or the cases
-        values = pd.to_numeric(column.iloc[:SAMPLE], errors="coerce").dropna()
-        is_code = words[-1] in KEYS or is_named(column.name, "person")
-        return not is_code and not values.is_monotonic_increasing
+    if kind == "number":
+        return not (words[-1] in KEYS or is_named(column.name, "person"))
     return kind == "text"

@@ -21,11 +21,13 @@ from desim.twin.log.names import (
     SAMPLE,
     best_named,
     is_named,
+    is_wait,
     kind_of,
     words_of,
 )
 
 _SIDES = ("start", "end")
+_BOOKKEEPING = {"updated", "modified", "exported", "extracted"}
 _LABELS = ("text", "number", "empty")
 _BEGINS, _ENDS = ("start", "arrival"), ("end", "departure")
 
@@ -71,11 +73,8 @@ class _RoleFinder:
         moments = self._moments()
         if moments and self.kinds[moments[0]] == "number":
             moments = [name for name in moments if is_named(name, *_BEGINS, *_ENDS)]
-        length = best_named("duration", self._free("number", "clock"))
-        ends_later = length is not None and not any(
-            is_named(n, *_ENDS) for n in moments
-        )
-        if len(moments) + ends_later < 3:
+        lengths = self._lengths(moments)
+        if len(moments) + len(lengths) < 3:
             return None
         labels = [name for name in self._free(*_LABELS) if name not in moments]
         has_activity = "activity" in roles or self._activity(labels) is not None
@@ -85,7 +84,7 @@ class _RoleFinder:
             if has_activity and "case" in found:
                 return None  # events, with a third time such as that of a request
             found = roles
-        self.roles = found | ({"duration": length} if ends_later else {})
+        self.roles = found | lengths
         for role in ("resource", "role"):
             self._by_name(role, "text", "empty", *(["number"] * (role == "resource")))
         return ColumnRoles(self.roles, is_by_row=True, moments=moments)
@@ -124,6 +123,21 @@ class _RoleFinder:
                 roles["resource"], unnamed = left[0], [*unnamed, "resource"]
         return ColumnRoles(roles, guessed + unnamed)
 
+    def _lengths(self, moments: list[Any]) -> dict[str, Any]:
+        """The columns of lengths that give a visit's later times, if no end is logged."""
+        if not moments or any(is_named(name, *_ENDS) for name in moments):
+            return {}
+        names = [n for n in self._free("number", "clock", "text") if n not in moments]
+        names = [
+            n for n in names if self.kinds[n] != "text" or _has_digits(self.head[n])
+        ]
+        found = {role: best_named(role, names) for role in ("duration", "total")}
+        lengths = dict([(r, name) for r, name in found.items() if name is not None][:1])
+        waits = [name for name in names if is_wait(name)]
+        if lengths and len(moments) == len(waits) == 1:
+            lengths["wait"] = waits[0]
+        return lengths
+
     def _has_one_row_a_case(self) -> bool:
         """As in a log of calls. A key that no word names is then added to the roles."""
         head, roles = self.head, self.roles
@@ -157,6 +171,8 @@ class _RoleFinder:
     def _moments(self) -> list[Any]:
         """The columns that say when something happened, and not how long it took."""
         dates = [n for n in self._free("date") if not PLANS & set(words_of(n))]
+        if len(dates) > 2:
+            dates = [n for n in dates if not _BOOKKEEPING & set(words_of(n))]
         timed = [name for name in dates if _has_time_of_day(self.head[name])]
         names = self._free("clock") or dates or self._free("number")
         if timed:  # a column of hours and minutes is then a duration
@@ -187,7 +203,13 @@ class _RoleFinder:
             if "end" not in roles and len(plain) == 1:
                 roles["end"] = plain[0]
         elif len(left) == 1:
-            roles["end"] = left[0]
+            if best_named("duration", self._free("number", "clock", "text")) is None:
+                roles["end"] = left[0]
+            elif is_named(left[0], "arrival"):
+                roles["start"] = left[0]
+            else:
+                roles["end"] = left[0]
+                return [] if is_named(left[0], "departure") else ["end"]
         elif len(left) == 2:  # the reader puts the earlier one first
             roles["start"], roles["end"] = left
             return list(_SIDES)
@@ -211,6 +233,11 @@ def _is_moment(name: Any, kind: str) -> bool:
     if is_named(name, *_BEGINS, *_ENDS):
         return True
     return not words & LENGTHS and (kind == "clock" or bool(words & (FILLER - KEYS)))
+
+
+def _has_digits(column: pd.Series) -> bool:
+    """Whether text may be numbers with some flaw, which reading them will name."""
+    return bool(column.dropna()[:100].astype("string").str.contains(r"\d").mean() > 0.5)
 
 
 def _has_time_of_day(dates: pd.Series) -> bool:
@@ -243,6 +270,7 @@ def _by_content(
     if not ranked or (len(ranked) > 1 and scores[ranked[1]] > 0.9 * scores[ranked[0]]):
         raise ValueError(
             f"it is not clear which column is the {role}; "
-            f"pass {role}=, one of {list(head.columns)}"
+            f"pass {role}=, one of {list(head.columns)}. If each row is a whole visit, "
+            "write its times like 2024-01-31 08:30"
         )
     return ranked[0]

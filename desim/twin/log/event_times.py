@@ -34,7 +34,10 @@ def read_times(
         roles["date" if number == 1 else f"date {number}"] = day
     columns = [_joined(table, n, day) for n, day in zip(names, days, strict=True)]
     times = None
-    if "duration" in roles:  # if the times are dates, the unit is the duration's
+    if roles.keys() & {
+        "duration",
+        "total",
+    }:  # beside dates, the unit is the length's
         with contextlib.suppress(NotADate):
             times = as_times(columns, **{**options, "unit": None})
     times, placeholders = _without_placeholders(times or as_times(columns, **options))
@@ -115,6 +118,7 @@ def _joined(table: pd.DataFrame, name: Any, day: Any | None) -> pd.Series:
         table[day]
         .astype("string")
         .str.replace(r"[T ]0?0:00(:00(\.0+)?)?$", "", regex=True)
+        .str.replace(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", regex=True)
     )
     clock = table[name].astype("string").str.removeprefix("0 days ")
     return (dates + " " + clock.mask(is_missing(clock))).rename(name)

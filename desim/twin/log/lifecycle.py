@@ -14,11 +14,13 @@ Positions = NDArray[np.intp]
 
 STARTS = frozenset(["start", "started", "starting", "begin", "began", "inprogress"])
 STARTS |= {"beginn", "debut", "inicio", "resume", "resumed", "openrunninginprogress"}
+STARTS |= {"starts", "begins"}
 ENDS = frozenset(["complete", "completed", "completion", "end", "ended", "finish"])
 ENDS |= {"ende", "fin", "finished", "stop", "stopped", "done", "closedcompleted"}
-ENDS |= {"ateabort", "aborted", "piabort"}
+ENDS |= {"ateabort", "aborted", "piabort", "ends", "completes", "finishes"}
 # Work that is suspended and resumed is two events, with a wait between them.
 PAUSES = frozenset(["suspend", "suspended", "pause", "paused", "openrunningsuspended"])
+PAUSES |= {"onhold"}
 # The other stages of the XES standard, which mark neither end of the work.
 STAGES = STARTS | ENDS | PAUSES | {"schedule", "scheduled", "assign", "reassign"}
 STAGES |= {"withdraw", "autoskip", "manualskip", "unknown"}

@@ -25,8 +25,8 @@ _WORDS = {
     "atividade attivita tarea tache etape station",
     "resource": "orgresource resource employee staff worker operator performer "
     "performedby originator user agent assignee assignedto clinician nurse doctor "
-    "person technician who machine server ressource bearbeiter mitarbeiter recurso "
-    "medewerker risorsa station",
+    "provider physician person technician who machine server ressource bearbeiter "
+    "mitarbeiter recurso medewerker risorsa station",
     "role": "orgrole role pool team orggroup",
     "instance": "conceptinstance activityinstance",
     "start": "start started begin began from in beginn anfang startzeit debut inicio "
@@ -39,12 +39,15 @@ _WORDS = {
     "checkout closed resolved",
     "duration": "duration dauer duree duracion processingtime servicetime talktime "
     "talk handletime servicelength",
+    "wait": "wait waiting queuetime queue speedof asa wartezeit attente",
+    "total": "los lengthof totaltime cycletime leadtime sojourn",
 }
 KEYS = frozenset(["id", "no", "nr", "num", "number", "name", "key", "code"])
 TIMES = frozenset(["time", "date", "datetime", "timestamp", "ts", "at", "on", "utc"])
 TIMES |= {"stamp", "dt", "dttm"}
 FILLER = KEYS | TIMES | {"ref", "label"}
 PLANS = {"plan", "planned", "scheduled", "expected", "estimated", "due", "target"}
+PLANS |= {"schedule", "booked", "appt"}
 PLANS |= {"deadline", "appointment", "enabled", "birth", "dob"}  # not times of events
 WAITS = {"wait", "waiting", "queue", "q", "hold", "idle", "delay"}
 LENGTHS = WAITS | {"cycle", "lead", "sla", "length", "total", "los", "elapsed"}
@@ -58,10 +61,12 @@ _NOT_FOR = {
     **dict.fromkeys(("activity", "role"), _ABOUT | {"instance"}),
     "resource": _ABOUT | {"instance", "type"},
     "duration": PLANS | LENGTHS - {"length"},
+    "wait": PLANS | KEYS | {"size", "count", "position", "type", "start", "end"},
 }
 _SUFFIX = re.compile(f"({'|'.join(sorted(FILLER))})*")
 _DATE = r"\d[-./ ]\d\d?[-./]\d|\d[-. ]+[a-z]{3,9}[-. ]+\d\d|[a-z]{3} \d\d?,? \d{4}|\d年"
 _DATE += r"|\d{8}[t _-]\d\d:?\d\d"  # ISO 8601's basic format
+_DAY = re.compile(r"(19|20)\d\d[01]\d[0-3]\d")  # 20240131
 _KINDS = [  # each with the share of a column's cells that must fit it
     ("clock", re.compile(r"(?i)\d+:\d\d(:\d\d([.,]\d+)?)? ?([ap]m)?"), 0.5),
     ("number", ANY_NUMBER, 0.9),
@@ -74,8 +79,12 @@ def kind_of(column: pd.Series) -> str:
     if column.dtype.kind in "Mmiuf":
         return {"M": "date", "m": "clock"}.get(column.dtype.kind, "number")
     first = column.iloc[:SAMPLE].dropna()[:100]
-    cells = (str(cell).strip() for cell in first.tolist())
+    cells = (
+        unicodedata.normalize("NFKC", str(cell)).strip() for cell in first.tolist()
+    )
     text = [cell for cell in cells if cell.lower() not in MISSING]
+    if text and "date" in words_of(column.name) and all(map(_DAY.fullmatch, text)):
+        return "date"
     for kind, form, share in _KINDS:
         if sum(bool(form.fullmatch(cell)) for cell in text) > share * len(text):
             return kind
@@ -118,6 +127,11 @@ def rank(role: str, name: object) -> tuple[int, int] | None:
 def is_named(name: object, *roles: str) -> bool:
     """Whether a name fits any of some roles."""
     return any(rank(role, name) for role in roles)
+
+
+def is_wait(name: object) -> bool:
+    """Whether a column of numbers is the length of a wait, and not that of a queue."""
+    return is_named(name, "wait") and not {"queue", "length"} <= set(words_of(name))
 
 
 def best_named(role: str, names: Sequence[Any]) -> Any | None:

@@ -21,7 +21,16 @@ from desim.twin.log.cleaning import LEFT_OUT, CleanEvents, clean
 from desim.twin.log.columns import ColumnRoles, find_roles, given_roles
 from desim.twin.log.event_times import event_times
 from desim.twin.log.lifecycle import pair_rows, stages_in_names
-from desim.twin.log.names import LENGTHS, PLANS, SAMPLE, is_named, kind_of, words_of
+from desim.twin.log.names import (
+    LENGTHS,
+    PLANS,
+    SAMPLE,
+    TIMES,
+    is_named,
+    is_wait,
+    kind_of,
+    words_of,
+)
 from desim.twin.log.visits import ONLY_ACTIVITY, is_plain_visit, visit_events
 from desim.twin.log.xes import is_xml, read_xes
 
@@ -56,7 +65,9 @@ def read_events(
             )
             counts["placeholder dates"] = lost
         used = [*roles.columns.values(), *roles.moments]
-        if unused := [n for n in table if n not in used and _holds_times(table[n])]:
+        if unused := [
+            n for n in table if n not in used and _holds_times(table[n], roles)
+        ]:
             notes.append(f"Columns of times that were not used: {unused}.")
         named = ", ".join(f"{role} = {name!r}" for role, name in roles.columns.items())
         log = clean(rows, counts, [f"Columns: {named or roles.moments}.", *notes])
@@ -116,11 +127,15 @@ def _is_newest_first(head: pd.DataFrame) -> bool:
     return False
 
 
-def _holds_times(column: pd.Series) -> bool:
-    is_length = LENGTHS & set(words_of(column.name)) or is_named(
-        column.name, "duration"
-    )
-    return kind_of(column) in (("date",) if is_length else ("date", "clock"))
+def _holds_times(column: pd.Series, roles: ColumnRoles) -> bool:
+    """Whether a column says when something happened, or has a wait that nothing else shows."""
+    name, kind, words = column.name, kind_of(column), set(words_of(column.name))
+    if kind not in ("clock", "number"):
+        return kind == "date"
+    if LENGTHS & words or is_named(name, "duration"):
+        return roles.is_by_row and not roles.moments and is_wait(name)
+    is_moment = TIMES & words and is_named(name, "start", "end", "arrival", "departure")
+    return kind == "clock" or bool(is_moment)
 
 
 def _assumptions(

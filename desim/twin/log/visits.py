@@ -41,9 +41,9 @@ def visit_events(
     times, placeholders = _ordered_times(table, roles, options)
     early = times.lt(times.iloc[:, 0], axis=0).any(axis=1).to_numpy()
     untimed = times.isna().all(axis=1).to_numpy()
-    stages, parts = _stages(list(times)), []
+    stages, parts = _stages(list(times), _usual_last(times)), []
     served = [stage for stage in stages if stage.start != stage.end][-1:]
-    last = times.iloc[:, -1]
+    last = times[_usual_last(times)]
     for stage in stages:
         part = labels.assign(start=times[stage.start], end=times[stage.end])
         if stage not in served:
@@ -74,7 +74,9 @@ def visit_events(
 def is_plain_visit(moments: list[Any]) -> bool:
     """Whether the names leave no doubt: each is a start or an end, but for "seen"."""
     named = [is_named(n, "start", "arrival", "end", "departure") for n in moments]
-    return sum(named) >= len(named) - (len(named) == 3)
+    if len(moments) == 1:  # a "start" may be that of the wait, or of the service
+        return is_named(moments[0], "arrival")
+    return sum(named) >= len(named) - (len(named) <= 3)
 
 
 def _ordered_times(
@@ -108,8 +110,11 @@ def _ordered_times(
                 f"the times in {list(times)} come in no usual order, so a row is not "
                 "clearly one visit; pass start= and end="
             )
-    if (length := roles.columns.get("duration")) is not None:
-        times[length] = times.iloc[:, -1] + lengths_of(table[length], options["unit"])
+    for role, since in (("wait", 0), ("duration", -1), ("total", 0)):
+        if (name := roles.columns.get(role)) is not None:
+            times[name] = times.iloc[:, since] + lengths_of(
+                table[name], options["unit"]
+            )
     return times, placeholders
 
 
@@ -119,8 +124,14 @@ def _share_later(one: pd.Series, other: pd.Series) -> float:
     return float(later / max(later + earlier, 1))
 
 
-def _stages(names: list[Any]) -> list[VisitPart]:
-    """Pair "triage start" with "triage end". Of the rest, the last two are service."""
+def _usual_last(times: pd.DataFrame) -> Any:
+    """The last column that most visits have, so not a time of death or of reopening."""
+    filled = times.notna().sum()
+    return filled.index[filled >= filled.max() / 2][-1]
+
+
+def _stages(names: list[Any], last: Any) -> list[VisitPart]:
+    """Pair "triage start" with "triage end". Of the rest, service ends at ``last``."""
     stages: list[VisitPart] = []
     for before, name in itertools.pairwise([None, *names]):
         follows = bool(stages) and stages[-1].start == before  # an instant, so far
@@ -131,7 +142,7 @@ def _stages(names: list[Any]) -> list[VisitPart]:
         elif follows and closes and (_stem(name) or len(stages) > 1):
             stages[-1] = VisitPart(_stem(name), before, name)
             continue
-        elif follows and name == names[-1]:
+        elif follows and name == last:
             stages[-1] = VisitPart(ONLY_ACTIVITY, before, name)
             continue
         stages.append(VisitPart(_label(name) if stages else "arrival", name, name))
