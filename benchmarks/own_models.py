@@ -1,4 +1,4 @@
-"""Surrogates of users' own SimPy code, beside scikit-learn's regressors."""
+"""Surrogates of users' own SimPy code, beside hetGPy and BoTorch."""
 
 from __future__ import annotations
 
@@ -11,33 +11,12 @@ import simpy
 
 import desim
 import surrogate
+from benchmarks import _regression_peers as peers
 from benchmarks.harness import Figure, benchmark, best_seconds
 from benchmarks.treatment import OUTPUTS, capacity_space
 from desim.analysis.closed_forms import mmc
 
 STORE = Path(__file__).parents[1] / "build" / "runs"
-
-
-def baselines(x, y, unseen) -> list[np.ndarray]:
-    """A Gaussian process and gradient boosting, with and without a log target."""
-    from sklearn.ensemble import GradientBoostingRegressor
-    from sklearn.gaussian_process import GaussianProcessRegressor
-    from sklearn.gaussian_process.kernels import ConstantKernel, Matern, WhiteKernel
-
-    centre, spread = x.mean(axis=0), x.std(axis=0) + 1e-9
-    x, unseen = (x - centre) / spread, (unseen - centre) / spread
-    kernel = ConstantKernel() * Matern(np.full(x.shape[1], 3.0), nu=2.5) + WhiteKernel(
-        0.1
-    )
-    predictions = []
-    for link, inverse in ((np.asarray, np.asarray), (np.log, np.exp)):
-        for regressor in (
-            GaussianProcessRegressor(kernel, normalize_y=True),
-            GradientBoostingRegressor(random_state=0),
-        ):
-            with warnings.catch_warnings(action="ignore"):
-                predictions.append(inverse(regressor.fit(x, link(y)).predict(unseen)))
-    return predictions
 
 
 def treat_sim_runs(models, n: int, seed: int) -> desim.Samples:
@@ -127,30 +106,33 @@ def line(quick: bool) -> Iterator[Figure]:
     0.3 to 0.85. Its graphs are traced. Training is on 400 lines with 5 runs each.
 
     Errors are mean absolute percentages on 20 unseen lines with 100 runs each, whose
-    own noise is about 1.5%. The peer is the best of scikit-learn's Gaussian process and
-    gradient boosting, with and without a logarithm. Like the graph network, it gets the
-    stages' loads, work and waits from queueing theory, and learns the ratio to their sum.
+    own noise is about 1.5%. The peer is the best of hetGPy and BoTorch, with and without
+    a logarithm. Like the graph network, it gets the stages' loads, work and waits from
+    queueing theory, and learns the ratio to their sum. That sum is the formula.
     """
-    simulator = desim.Simulator(store=STORE)
+    simulator = desim.Simulator(workers=1, store=STORE)
     train = random_lines(60 if quick else 400, (2, 8), 0)
     samples = simulator.sample(train, 5, seed=0, common=False)
     net = surrogate.GMM.fit(samples, "lead_time", seed=0)
-    sets = [
-        random_lines(5 if quick else 20, stages, 1) for stages in ((2, 8), (10, 10))
-    ]
-    (x, scale), (new, new_scale) = summaries(train), summaries(sets[0] + sets[1])
-    ratios = samples["lead_time"].mean(axis=1) / scale
-    peers = [new_scale * ratio for ratio in baselines(x, ratios, new)]
-    for k, (what, lines) in enumerate(
-        zip(("2 to 8 stages", "10 stages"), sets, strict=True)
+    sizes = {"2 to 8 stages": (2, 8), "10 stages": (10, 10)}
+    lines = [m for n in sizes.values() for m in random_lines(5 if quick else 20, n, 1)]
+    truth = simulator.estimate(lines, "lead_time", n=100, seed=1, common=False).value
+
+    def errors(found: np.ndarray) -> np.ndarray:
+        return np.abs(found / truth - 1).reshape(len(sizes), -1).mean(axis=1)
+
+    with warnings.catch_warnings(
+        action="ignore", category=surrogate.ExtrapolationWarning
     ):
-        truth = simulator.estimate(
-            lines, "lead_time", n=100, seed=1, common=False
-        ).value
-        with warnings.catch_warnings(
-            action="ignore", category=surrogate.ExtrapolationWarning
-        ):
-            ours = np.mean(np.abs(net.estimate(lines, "lead_time").value / truth - 1))
-        best = min(np.mean(np.abs(np.split(p, 2)[k] / truth - 1)) for p in peers)
-        beside = f"scikit-learn {best:.1%}"
+        own = errors(net.estimate(lines, "lead_time").value)
+    (x, scale), (new, new_scale) = summaries(train), summaries(lines)
+    ratios = samples["lead_time"] / scale[:, None]
+    others = [
+        errors(new_scale * ratio)
+        for peer in (peers.hetgpy, peers.botorch)
+        for ratio in peers.predictions(peer, x, ratios, new)
+    ]
+    rows = zip(sizes, own, np.min(others, axis=0), errors(new_scale), strict=True)
+    for what, ours, best, alone in rows:
+        beside = f"the better peer {best:.1%}; the formula {alone:.1%}"
         yield Figure(what, f"{ours:.1%}", "≤ half the peer's", ours <= best / 2, beside)
