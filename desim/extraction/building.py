@@ -82,7 +82,7 @@ class Candidate:
         scale = functools.cache(scaled)  # so that a shared time stays shared
         states = {}
         for number, state in self.states.items():
-            factor = changes.factors.get(state.activity, 1)
+            factor = changes.factor(state.activity)
             states[number] = dataclasses.replace(
                 state,
                 time=scale(state.time, factor),
@@ -110,7 +110,7 @@ class Candidate:
             kind = entry.activity.place if self.reading.one_by_one else group.stream
             kind += " stream" * (kind in self.stations)
             classes[kind] = group.is_downtime
-            later = scaled(later, changes.factors.get(entry.activity, 1))
+            later = scaled(later, changes.factor(entry.activity))
             if size := self.table.populations.get(entry.activity):
                 later = Population(size, away=writer.states[number].time)
             sources = [later] if later is not None else []
@@ -141,15 +141,16 @@ def build(
     if reading.in_rounds:
         table = cut_rounds(table)
     factors = np.array(
-        [
-            [d.changes.factors.get(each, 1.0) for each in table.activities]
-            for d in designs
-        ]
+        [[d.changes.factor(each) for each in table.activities] for d in designs]
     ).repeat([len(design.runs) for design in designs], axis=0)
     times = table.duration / factors[table.run, table.activity]
     states = found_states(table, times, reading.is_timetable, rng)
     streams = _streams(states, table, runs, factors, horizon, rng)
-    sizes = {name: servers_and_room(name, designs[0].runs) for name in stations}
+    sizes = {}
+    for name in stations:
+        servers = designs[0].changes.capacities.get(name)
+        alike = [d for d in designs if d.changes.capacities.get(name) == servers]
+        sizes[name] = servers_and_room(name, all_runs(alike))
     return Candidate(
         stations, sizes, states, streams, horizon, warm_up, table, runs, reading
     )

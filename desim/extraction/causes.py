@@ -4,20 +4,25 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import stats
 
 from desim.core.types import Array
 from desim.extraction.balking import crowd_at
 from desim.extraction.building import Candidate
 from desim.extraction.comparison import Discrepancy
+from desim.extraction.durations import denoised
 from desim.extraction.states import RouteState
-from desim.extraction.steps import DELAY, ENTRY, VISIT, StepActivity
+from desim.extraction.steps import ENTRY, VISIT, StepActivity
 
-CRITICAL, LEAST_CORRELATION = 5.0, 0.08
+CRITICAL, LEAST_CORRELATION = 5.0, 0.04
+LONG_QUEUES = 0.3, 0.6, 0.85, 0.97  # the quantiles at which a queue counts as long
+MUCH = 0.15  # the change of a share, or of a time over its mean
 
-Suspect = tuple[str, Array, Array]  # a claim, and two things that it says are related
+Suspect = tuple[str, Any, Any]  # a claim, and two things that it says are related
 
 
 def refusal(candidate: Candidate, failure: Discrepancy) -> str:
@@ -33,23 +38,35 @@ def refusal(candidate: Candidate, failure: Discrepancy) -> str:
     return f"{_cause(candidate, failure)} ({found})"
 
 
+def queue_dependence(candidate: Candidate) -> str | None:
+    """A time or a choice that clearly and much depends on a queue, in words.
+
+    Single visits show that far sooner than the means of runs do.
+    """
+    for state in () if candidate.reading.is_timetable else candidate.states.values():
+        for claim, values, is_long in _of_queues(candidate, state):
+            scale = 1.0 if values.dtype == bool else values.mean()
+            if _strength(values, is_long) and (
+                abs(values[is_long].mean() - values[~is_long].mean()) > MUCH * scale
+            ):
+                return claim
+    return None
+
+
 def _cause(candidate: Candidate, failure: Discrepancy) -> str:
     """The strongest dependence that the network treats as chance."""
     if failure.output == "arrivals" and failure.spread > 1:
         return "its arrivals come in spells, or at a rate set for a whole run"
-    suspects = [
-        suspect
+    # What depends on the queue or the clock is also like its neighbour, so that counts less.
+    found = [
+        (_strength(x, y) * (0.25 if "whole run" in claim else 1), claim)
         for state in candidate.states.values()
-        for suspect in _suspects(candidate, state)
+        for suspects in (_suspects, _of_queues)
+        for claim, x, y in suspects(candidate, state)
     ]
-    found = [(_strength(x, y), claim) for claim, x, y in suspects]
-    # What depends on the queue or the clock is also like its neighbour, so that is last.
-    direct = [
-        (strength, claim) for strength, claim in found if "whole run" not in claim
-    ]
-    for strength, claim in (max(each, default=(0, "")) for each in (direct, found)):
-        if strength > LEAST_CORRELATION:
-            return claim
+    strength, claim = max(found, default=(0, ""))
+    if strength > LEAST_CORRELATION:
+        return claim
     station = failure.output.rpartition(".")[0]
     if failure.output == "arrivals":
         return "its arrivals follow a rule that a network cannot state"
@@ -65,51 +82,81 @@ def _strength(some: Array, others: Array) -> float:
 
 
 def _suspects(candidate: Candidate, state: RouteState) -> Iterator[Suspect]:
-    table, rows = candidate.table, state.rows
-    kind, place = state.activity.kind, state.activity.label
-    runs, began, times = table.run[rows], table.began[rows], state.times[: len(rows)]
-
-    def crowd(visit: StepActivity, when: Array) -> Array:
-        return crowd_at(visit, candidate.runs, runs, when).astype(float)
-
-    if kind == ENTRY:
+    table, is_early = candidate.table, _is_early(candidate, state)
+    rows, times = state.rows[is_early], state.times[: len(is_early)][is_early]
+    began, what = table.began[rows], _its_time(state.activity)
+    if state.activity.kind == ENTRY:
         yield from _of_arrivals(candidate, state)
     else:
-        what = (
-            f"the time at {place!r}" if kind == VISIT else f"the delay after {place!r}"
-        )
-        what = "the first delay" if kind == DELAY and not place else what
-        order = np.lexsort((began, runs))
+        in_order = times[np.lexsort((began, table.run[rows]))]
         yield f"{what} changes with the clock", times, began
         yield (
             f"{what} is like that of the entity before, or is set for a whole run",
-            times[order][1:],
-            times[order][:-1],
+            in_order[1:],
+            in_order[:-1],
         )
-        yield (
-            f"{what} goes with the entity's time before",
-            times,
-            table.duration[rows - 1],
-        )
-        if kind == VISIT:
-            yield (
-                f"{what} depends on the queue there",
-                times,
-                crowd(state.activity, began),
-            )
-    origin = "the entrance" if kind == ENTRY else repr(place)
-    ahead = {
-        k: candidate.states[k].activity for k in state.shares if k in candidate.states
-    }
-    for number, activity in ahead.items() if len(state.shares) > 1 else ():
-        goes = (state.following == number).astype(float)
-        what = f"who goes on from {origin} to {activity.label!r}"
+        before = table.duration[rows - 1]
+        yield f"{what} goes with the entity's time before", times, before
+    for what, ahead in _choices(candidate, state):
+        goes = state.following[is_early] == ahead
         yield f"{what} changes with the clock", goes, began
         yield f"{what} depends on the time there", goes, times
-        yield f"{what} is decided in turn, or for a whole run", goes[1:], goes[:-1]
-        if activity.kind == VISIT and candidate.states[number].balking is None:
-            queue = crowd(activity, began + times)
-            yield f"{what} depends on the queues", goes, queue
+        repeats = (goes[1:] & goes[:-1]).sum() * len(goes) > goes.sum() ** 2
+        how = "in spells, or for a whole run" if repeats else "in turn"
+        yield f"{what} is decided {how}", goes[1:], goes[:-1]
+
+
+def _of_queues(candidate: Candidate, state: RouteState) -> Iterator[Suspect]:
+    """Times and choices, each beside whether a queue was then longer than some length."""
+    table, is_early = candidate.table, _is_early(candidate, state)
+    rows, times = state.rows[is_early], state.times[: len(is_early)][is_early]
+
+    def beside(claim: str, values: Any, visit: StepActivity, when: Array) -> Any:
+        crowds = crowd_at(visit, candidate.runs, table.run[rows], when)
+        for length in np.unique(np.quantile(crowds, LONG_QUEUES, method="lower")):
+            yield claim, values, crowds > length
+
+    if not len(rows):
+        return
+    began = table.began[rows]
+    if state.activity.kind == VISIT and np.ptp(times):
+        claim = f"{_its_time(state.activity)} depends on the queue there"
+        yield from beside(claim, times, state.activity, began)
+    for what, number in _choices(candidate, state):
+        ahead = candidate.states[number]
+        if ahead.activity.kind == VISIT and ahead.balking is None:
+            goes, ended = (
+                state.following[is_early] == number,
+                began + table.duration[rows],
+            )
+            yield from beside(
+                f"{what} depends on the queues", goes, ahead.activity, ended
+            )
+
+
+def _is_early(candidate: Candidate, state: RouteState) -> NDArray[np.bool_]:
+    """Which of a state's steps began so early that the end of the run chose none of them."""
+    table = candidate.table
+    longest = table.duration[state.rows].max()
+    return table.began[state.rows] + longest <= candidate.horizon
+
+
+def _its_time(activity: StepActivity) -> str:
+    if activity.kind == VISIT:
+        return f"the time at {activity.label!r}"
+    return (
+        f"the delay after {activity.label!r}" if activity.place else "the first delay"
+    )
+
+
+def _choices(candidate: Candidate, state: RouteState) -> Iterator[tuple[str, int]]:
+    """Where there are several ways on, each in words, and its state."""
+    is_entry = state.activity.kind == ENTRY
+    origin = "the entrance" if is_entry else repr(state.activity.label)
+    for number in state.shares if len(state.shares) > 1 else ():
+        if number in candidate.states:
+            ahead = candidate.states[number].activity.label
+            yield f"who goes on from {origin} to {ahead!r}", number
 
 
 def _of_arrivals(candidate: Candidate, entry: RouteState) -> Iterator[Suspect]:
@@ -122,7 +169,9 @@ def _of_arrivals(candidate: Candidate, entry: RouteState) -> Iterator[Suspect]:
             for run in candidate.runs
         ]
         yield f"{what} depend on how {name!r} keeps up", counts, np.array(capacities)
-    gaps = np.diff(candidate.table.began[entry.rows])[np.diff(runs) == 0]
+    began = candidate.table.began[entry.rows]
+    gaps = denoised(np.diff(began)[np.diff(runs) == 0], began.max())
+    gaps = gaps[gaps > 0]
     yield (
         f"{what} come in spells, or at a rate set for a whole run",
         gaps[1:],

@@ -25,7 +25,9 @@ from desim.inputs.families import FAMILIES, Arguments
 from desim.inputs.family_fit import ks_distance
 
 CONTINUOUS = "exponential", "uniform", "triangular", "normal", "lognormal", "gamma"
-MOST_KS = 1.3  # times 1/sqrt(n): a fitted family that is right seldom does worse
+# Times 1/sqrt(n): a fitted family that is right seldom does worse. Fitting the ends
+# of a uniform one brings it no nearer.
+MOST_KS, MOST_UNIFORM_KS = 1.3, 1.7
 MOST_LEVELS, TABLE_SIZE = 500, 60
 LEVEL = 1e-3  # of the tests that tell distributions apart
 
@@ -96,7 +98,8 @@ def _family(times: Array) -> Any:
             bic = family.size * (math.log(len(times)) + 6) - 2 * likelihood
             fits.append((bic, name, arguments))
     _, name, arguments = min(fits)
-    if ks_distance(FAMILIES[name], arguments, times) * math.sqrt(len(times)) > MOST_KS:
+    distance = ks_distance(FAMILIES[name], arguments, times) * math.sqrt(len(times))
+    if distance > (MOST_UNIFORM_KS if name == "uniform" else MOST_KS):
         return None
     found = _with_round_numbers(name, arguments, times)
     mean = found.mean() if name == "normal" else found.mean

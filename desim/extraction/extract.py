@@ -15,12 +15,15 @@ from desim.core.model import Model, as_models
 from desim.core.streams import resolve_seed
 from desim.extraction.building import build, refuse_early
 from desim.extraction.candidates import best_candidate, checked
+from desim.extraction.causes import queue_dependence
 from desim.extraction.designs import (
-    Capacities,
+    NO_CHANGE,
+    Changes,
     TracedDesign,
     all_runs,
-    other_capacities,
+    other_designs,
 )
+from desim.extraction.errors import ExtractionError
 from desim.extraction.network import ExtractedNetwork, expected_visits, with_report
 from desim.extraction.report import check_report
 from desim.extraction.sampling import PILOTS, Tracer
@@ -68,15 +71,19 @@ def extract(
     seed = resolve_seed(seed)
     tracer = Tracer(model, simulator or Simulator(), environment, seed)
     warm_up, n = warm_up_of(model), n or tracer.usual_runs
-    to_learn, to_check = other_capacities(tracer.pilots, tracer.can_set)
     refuse_early(tracer.pilots)
-    learned = tracer.trace([{}, *to_learn], _shared(n - PILOTS, to_learn), "learn")
+    to_learn, to_check = other_designs(tracer.pilots, tracer.can_set)
+    learned = tracer.trace(
+        [NO_CHANGE, *to_learn], _shared(n - PILOTS, to_learn), "learn"
+    )
     learned[0].runs.extend(tracer.pilots)
     first = best_candidate(learned, warm_up, seed)
-    fresh = tracer.trace([{}, *to_check], _shared(n, to_check), "check")
+    fresh = tracer.trace([NO_CHANGE, *to_check], _shared(n, to_check), "check")
     check = checked(first, fresh, len(first.runs), seed)
     together = _merged([*learned, *fresh])
     final = build(together, warm_up, first.reading)
+    if cause := queue_dependence(final):
+        raise ExtractionError(cause)
     runs = checked(final, together, math.inf, seed).runs_of_data(len(all_runs(fresh)))
     network = final.network()
     visits = {k: float(f"{1.005 * v:.3g}") for k, v in expected_visits(network).items()}
@@ -86,7 +93,7 @@ def extract(
     return with_report(network, report)  # type: ignore[no-any-return]
 
 
-def _shared(n: int, others: Sequence[Capacities]) -> list[int]:
+def _shared(n: int, others: Sequence[Changes]) -> list[int]:
     """Runs for the model's own design and each other one, as evenly as can be."""
     return [len(part) for part in np.array_split(np.arange(n), 1 + len(others))]
 
@@ -94,6 +101,6 @@ def _shared(n: int, others: Sequence[Capacities]) -> list[int]:
 def _merged(designs: Sequence[TracedDesign]) -> list[TracedDesign]:
     merged: dict[Any, TracedDesign] = {}
     for changes, runs in designs:
-        key = tuple(changes.capacities.items())
+        key = tuple(changes.capacities.items()), tuple(changes.factors.items())
         merged.setdefault(key, TracedDesign(changes, [])).runs.extend(runs)
     return list(merged.values())

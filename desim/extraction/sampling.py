@@ -13,7 +13,7 @@ from scipy import stats
 from desim.core.errors import DesimWarning, SimulationError
 from desim.core.model import Model
 from desim.core.streams import derive_seed
-from desim.extraction.designs import Capacities, Changes, TracedDesign
+from desim.extraction.designs import NO_CHANGE, Changes, TracedDesign
 from desim.extraction.errors import ExtractionError
 from desim.extraction.runs import ItineraryModel, TracedCall, traced_calls
 from desim.running.simulator import Simulator
@@ -37,7 +37,7 @@ class Tracer:
     ) -> None:
         self._model, self._simulator, self._seed = model, simulator, seed
         self._stop_after = 0
-        (calls,) = self._calls([{}], [PILOTS], "pilots")
+        (calls,) = self._calls([NO_CHANGE], [PILOTS], "pilots")
         self._chosen, self.note = _chosen_environments(calls, environment)
         # What follows the last run only reports, and may fail at other capacities.
         if all(call.run_calls == len(call.environments) for call in calls):
@@ -51,19 +51,21 @@ class Tracer:
         fewest = max(FEWEST_RUNS * PILOTS // len(self.pilots), 2 * PILOTS)
         return int(np.clip(math.ceil(VISITS / max(visits, 1)), fewest, MOST_RUNS))
 
-    def can_set(self, station: str, capacity: int) -> bool:
-        """Whether the model takes another capacity there. For a pool, only a run tells."""
-        kinds = {each.kind for each in self.pilots[0].stations if each.name == station}
+    def can_set(self, changes: Changes) -> bool:
+        """Whether the model takes a design. For a pool or a factor, only a run tells."""
+        kinds = {
+            s.kind for s in self.pilots[0].stations if s.name in changes.capacities
+        }
         try:
-            self._with({station: capacity})
+            self._with(changes)
             if kinds != {"resource"}:
-                self._calls([{station: capacity}], [1], "pool")
+                self._calls([changes], [1], "trial")
         except (ValueError, SimulationError):
             return False
         return True
 
     def trace(
-        self, designs: Sequence[Capacities], counts: Sequence[int], purpose: str
+        self, designs: Sequence[Changes], counts: Sequence[int], purpose: str
     ) -> list[TracedDesign]:
         """So many new replications of each design."""
         try:
@@ -72,11 +74,10 @@ class Tracer:
             raise ExtractionError(
                 f"it fails at other capacities, so it cannot be checked ({error})"
             ) from error
-        runs = map(self._environments, calls)
-        return list(map(TracedDesign, map(Changes, designs), runs))
+        return list(map(TracedDesign, designs, map(self._environments, calls)))
 
     def _calls(
-        self, designs: Sequence[Capacities], counts: Sequence[int], purpose: str
+        self, designs: Sequence[Changes], counts: Sequence[int], purpose: str
     ) -> list[list[TracedCall]]:
         models = [
             ItineraryModel(self._with(each), self._stop_after) for each in designs
@@ -88,8 +89,9 @@ class Tracer:
             raise SimulationError(str(failure))
         return [traced_calls(samples, i) for i in range(len(designs))]
 
-    def _with(self, capacities: Capacities) -> Model:
-        changes = {f"{name}.capacity": count for name, count in capacities.items()}
+    def _with(self, design: Changes) -> Model:
+        changes = {f"{name}.time_factor": f for name, f in design.factors.items()}
+        changes |= {f"{name}.capacity": n for name, n in design.capacities.items()}
         return observe(self._model).replace(changes) if changes else self._model
 
     def _environments(self, calls: Sequence[TracedCall]) -> list[Itineraries]:

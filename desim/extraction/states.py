@@ -2,7 +2,8 @@
 
 A state is an activity and as much of the entity's past as matters for its time and for
 what comes next: nothing, the step before, the number of the visit, or the whole route;
-and perhaps its stream or its function. The Bayesian information criterion chooses.
+perhaps its stream or its function; and perhaps its size, which is how long one of its
+steps took. The Bayesian information criterion chooses.
 """
 
 from __future__ import annotations
@@ -10,7 +11,7 @@ from __future__ import annotations
 import dataclasses
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -29,11 +30,13 @@ from desim.extraction.steps import (
     Numbers,
     StepActivity,
     StepTable,
+    grouped,
 )
 
 EXIT = -1
 TIME_BINS = 8
 MAX_STATES = 5_000
+MOST_ANCHORS = 12  # the activities whose time is tried as a sign of an entity's size
 
 
 @dataclasses.dataclass
@@ -68,7 +71,9 @@ def found_states(
     times = denoised(times, table.began.max() + table.duration.max())
     is_last = np.append(table.is_kind(ENTRY)[1:], True)
     labels = (
-        _route_numbers(table) if is_timetable else _best_labels(table, times, is_last)
+        _route_numbers(table)
+        if is_timetable
+        else _best_labels(table, times, is_last, rng)
     )
     labels = _merged_dead_ends(table, labels)
     following = np.where(is_last, EXIT, np.roll(labels, -1))
@@ -76,8 +81,7 @@ def found_states(
         np.isin(following, np.setdiff1d(labels, labels[table.status == WHOLE]))
     ] = EXIT
     states = {}
-    order = np.argsort(labels, kind="stable")
-    for rows in np.split(order, np.flatnonzero(np.diff(labels[order])) + 1):
+    for rows in grouped(labels):
         whole, cut = (rows[table.status[rows] == each] for each in (WHOLE, CUT))
         if not len(whole):
             continue
@@ -113,27 +117,63 @@ def shares_of(choices: Numbers) -> dict[int, float]:
     return shares | {int(options[largest]): round(1 - sum(shares.values()), 12)}
 
 
-def _best_labels(table: StepTable, times: Array, is_last: Any) -> Numbers:
+def _best_labels(
+    table: StepTable, times: Array, is_last: Any, rng: np.random.Generator
+) -> Numbers:
     whole = table.status == WHOLE
-    bins = np.zeros(len(times), dtype=np.int64)
-    for activity in np.unique(table.activity[whole]):
-        own = whole & (table.activity == activity)
-        edges = np.quantile(times[own], np.arange(1, TIME_BINS) / TIME_BINS)
-        bins[own] = edges.searchsorted(times[own], "left") + edges.searchsorted(
-            times[own], "right"
-        )
+    is_known = whole & (is_last | np.roll(whole, -1))
+    levels, bins = np.zeros((2, len(times)), dtype=np.int64)
+    anchors = []
+    for rows in grouped(table.activity):
+        if len(own := rows[whole[rows]]):
+            edges = np.quantile(times[own], np.arange(1, TIME_BINS) / TIME_BINS)
+            levels[rows] = edges.searchsorted(times[rows], "left")
+            bins[rows] = levels[rows] + edges.searchsorted(times[rows], "right")
+            if np.ptp(levels[own]) and not is_last[own].all():
+                anchors.append(rows)
 
     def criterion(labels: Numbers) -> float:
         following = np.where(is_last, 0, np.roll(labels, -1) + 1)
         own = labels[whole]
-        costs = _cost(own, following[whole]) + _cost(own, bins[whole])
-        return costs + math.log(len(own)) * len(np.unique(own))
+        costs = _cost(labels[is_known], following[is_known]) + _cost(own, bins[whole])
+        return costs + math.log(len(own)) * np.count_nonzero(np.bincount(own))
 
-    candidates = (c for c in _labellings(table) if c.max() < MAX_STATES)
-    best = min(candidates, key=criterion, default=None)
-    if best is None:
+    def best_of(candidates: Iterable[Numbers]) -> Any:
+        allowed = (each for each in candidates if each.max() < MAX_STATES)
+        return min(allowed, key=criterion, default=None)
+
+    if (best := best_of(_labellings(table))) is None:
         raise ExtractionError(f"its routes have over {MAX_STATES:,} different steps")
-    return best
+    sized = (
+        _joined(best, _sizes(table, rows, best, levels, rng))
+        for rows in sorted(anchors, key=len, reverse=True)[:MOST_ANCHORS]
+        if table.activities[table.activity[rows[0]]].kind != ENTRY
+    )
+    return np.asarray(best_of(itertools.chain([best], sized)))
+
+
+def _sizes(
+    table: StepTable,
+    anchors: Numbers,
+    labels: Numbers,
+    levels: Numbers,
+    rng: np.random.Generator,
+) -> Numbers:
+    """For each step, 1 + the level of the entity's time at its latest anchor, or else 0.
+
+    A time that is not known in full takes the level of one that is, and is no shorter.
+    """
+    sizes = np.zeros_like(levels)
+    sizes[anchors] = 1 + levels[anchors]
+    for rows in grouped(labels[anchors]):
+        own = anchors[rows]
+        is_whole = table.status[own] == WHOLE
+        known, others = np.sort(sizes[own[is_whole]]), own[~is_whole]
+        if len(known):
+            least = known.searchsorted(sizes[others]).clip(max=len(known) - 1)
+            sizes[others] = known[rng.integers(least, len(known))]
+    is_set = (sizes > 0) | table.is_kind(ENTRY)
+    return sizes[np.maximum.accumulate(np.where(is_set, np.arange(len(sizes)), 0))]
 
 
 def _labellings(table: StepTable) -> Iterator[Numbers]:

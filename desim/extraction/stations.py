@@ -16,6 +16,7 @@ from desim.extraction.rounding import rounded
 from desim.inputs.schedules import Schedule
 from desim.models.queueing.tasks import MAX_PRIORITIES
 from desim.tracing.itineraries import (
+    ENTITY,
     OUTCOME,
     PRIORITY,
     REQUESTED,
@@ -48,8 +49,7 @@ def found_stations(runs: Sequence[Itineraries]) -> dict[str, FoundStation]:
     """The stations with servers. A Container that delays nobody is left out."""
     seen: dict[str, list[tuple[StationFacts, np.ndarray]]] = {}
     for run in runs:
-        for index, facts in enumerate(run.stations):
-            own = run.visits[run.visits[:, STATION] == index]
+        for facts, own in zip(run.stations, _by_station(run), strict=True):
             seen.setdefault(facts.name, []).append((facts, own))
     found = {}
     for name, each_run in seen.items():
@@ -72,6 +72,17 @@ def found_stations(runs: Sequence[Itineraries]) -> dict[str, FoundStation]:
     for name, choice in found_choices(found, runs).items():
         found[name] = dataclasses.replace(found[name], place=choice)
     return found
+
+
+def _by_station(run: Itineraries) -> list[np.ndarray]:
+    """Each station's visits. Whoever uses Containers alone is no entity, and is left out."""
+    visits = run.visits[np.argsort(run.visits[:, STATION], kind="stable")]
+    has_servers = np.array([facts.kind != "container" for facts in run.stations])
+    served = visits[has_servers[visits[:, STATION].astype(int)], ENTITY]
+    visits = visits[np.isin(visits[:, ENTITY], served)]
+    return np.split(
+        visits, visits[:, STATION].searchsorted(range(1, len(run.stations)))
+    )
 
 
 def servers_and_room(
@@ -106,7 +117,7 @@ def _capacity_steps(name: str, every: Sequence[StationFacts]) -> list[Any]:
             f"the capacity of {name!r} differs from run to run, so it follows chance "
             "or the state of the model, and not the clock"
         )
-    return list(zip(map(rounded, first, 3 * lags / agreeing), counts, strict=True))
+    return list(zip(map(rounded, first, 6 * lags / agreeing), counts, strict=True))
 
 
 def _shifts(times: list[float], counts: list[float], end: float) -> Schedule:
@@ -140,6 +151,10 @@ def _refuse_unsupported(
         cause = f"entities wait for the level of the Container {name!r}"
     elif _is_buffer(every[0]) and len(visits) and not any(f.workers for f in every):
         cause = f"the items in {name!r} are used up, and not served by workers"
+    elif _is_buffer(every[0]) and any(facts.shares_workers for facts in every):
+        cause = (
+            f"the workers of {name!r} take from another Store too, as in an assembly"
+        )
     elif len(priorities) > MAX_PRIORITIES or np.isnan(priorities).any():
         cause = f"the priorities at {name!r} are not a few fixed numbers"
     else:

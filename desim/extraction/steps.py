@@ -89,7 +89,8 @@ class StepTable:
     """A row for each step. Those of one entity are together, and an entry is first.
 
     ``activity`` and ``group`` are positions in ``activities`` and ``groups``, and
-    ``station`` is one among the stations. ``populations`` has the size of each closed one.
+    ``station`` is one among the stations. A visit ``began`` when its wait ended.
+    ``populations`` has the size of each closed one.
     """
 
     activities: list[StepActivity]
@@ -114,6 +115,12 @@ class StepTable:
             k: v[rows] for k, v in vars(self).items() if isinstance(v, np.ndarray)
         }
         return dataclasses.replace(self, **columns)
+
+
+def grouped(numbers: Numbers) -> list[Numbers]:
+    """The positions of each different number, from the smallest."""
+    order = np.argsort(numbers, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1)
 
 
 def step_table(
@@ -216,6 +223,8 @@ class _Walk:
                 self._add(activity, UNSTARTED, patience, self._positions[name])
             before, self._last, self._clock = outcome, place, started
             if started == started:
+                if self.rows[-1][3] == UNSTARTED:
+                    self.rows[-1][5] = started
                 for row in together:
                     until = row[ENDED] if row[ENDED] == row[ENDED] else math.inf
                     self._held.append((until, row[CLOSED], row[STATION]))

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import collections
 import contextlib
 import dataclasses
 import math
 import numbers
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,6 +45,7 @@ class StationFacts(NamedTuple):
     capacities: list[tuple[float, float]]
     workers: int
     hidden_queue: bool
+    shares_workers: bool
 
     def servers_at(self, times: Array) -> Array:
         """The capacity at each time; for a Store of jobs, its workers."""
@@ -162,8 +164,11 @@ def _itineraries(recorder: Recorder) -> Itineraries:
     entities[: len(first), BORN] = np.minimum(entities[: len(first), BORN], first)
     entities[:, BORN] -= record.start
     entities[visits[np.isnan(visits[:, ENDED]), ENTITY].astype(int), INSIDE] = True
+    posts = collections.Counter(
+        p for s in names if not s.has_servers for p in s.servers
+    )
     return Itineraries(
-        [_facts(station, name, record) for station, name in names.items()],
+        [_facts(station, name, record, posts) for station, name in names.items()],
         groups,
         visits,
         entities,
@@ -172,7 +177,9 @@ def _itineraries(recorder: Recorder) -> Itineraries:
     )
 
 
-def _facts(station: TracedStation, name: str, record: RunRecord) -> StationFacts:
+def _facts(
+    station: TracedStation, name: str, record: RunRecord, posts: Mapping[Any, int]
+) -> StationFacts:
     own = record.stations[name]
     steps = {} if own.discipline == "pool" else station.capacity_steps or {}
     capacities = [(float(t - record.start), float(c)) for t, c in steps.items()]
@@ -183,6 +190,7 @@ def _facts(station: TracedStation, name: str, record: RunRecord) -> StationFacts
         capacities or [(0.0, float(own.capacity))],
         own.servers,
         own.hidden_queue,
+        any(posts[worker] > 1 for worker in station.servers),
     )
 
 

@@ -1,5 +1,6 @@
 """Small SimPy models, each with a feature that extraction must find or refuse."""
 
+import math
 import random
 
 import simpy
@@ -91,6 +92,70 @@ def car_wash():
 
     env.process(stream(env, lambda: exp(1), car))
     env.run(until=200)
+
+
+def drive_through():
+    """Whoever has ordered, and finds two at the window before them, drives on."""
+    env = simpy.Environment()
+    desk, window = simpy.Resource(env), simpy.Resource(env)
+
+    def car():
+        yield from use(env, desk, exp(0.8))
+        if len(window.queue) < 2:
+            yield from use(env, window, exp(1))
+
+    env.process(stream(env, lambda: exp(1), car))
+    env.run(until=150)
+
+
+def ferry():
+    """A lorry takes long at both stations, and a car at neither."""
+    env = simpy.Environment()
+    customs, ramp = simpy.Resource(env, 2), simpy.Resource(env, 2)
+
+    def vehicle():
+        length = random.choice([0.5, 0.5, 4])
+        yield from use(env, customs, length)
+        yield from use(env, ramp, length / 2)
+
+    env.process(stream(env, lambda: exp(1.2), vehicle))
+    env.run(until=100)
+
+
+def kiosk(servers=1, time=0.3, patience=math.inf, panic=math.inf):
+    """A quiet one, with rules for long queues that its own runs never meet."""
+    env = simpy.Environment()
+    hatch = simpy.Resource(env, servers)
+
+    def customer():
+        if len(hatch.queue) < patience:
+            with hatch.request() as turn:
+                yield turn
+                yield env.timeout(time / (1 + (len(hatch.queue) > panic)))
+
+    env.process(stream(env, lambda: exp(1), customer))
+    env.run(until=200)
+
+
+def joinery():
+    """One worker joins a part from each of two Stores."""
+    env = simpy.Environment()
+    legs, tops = simpy.Store(env), simpy.Store(env)
+
+    def supply(store):
+        while True:
+            yield env.timeout(exp(2))
+            yield store.put(object())
+
+    def joiner():
+        while True:
+            yield legs.get()
+            yield tops.get()
+            yield env.timeout(1)
+
+    for process in (supply(legs), supply(tops), joiner()):
+        env.process(process)
+    env.run(until=50)
 
 
 def canteen():

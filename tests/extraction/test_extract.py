@@ -82,6 +82,29 @@ def test_a_room_that_the_code_tests_for_itself_gives_the_textbook_wait():
     assert wait.low < 1.5 < wait.high
 
 
+def test_a_room_after_a_station_with_a_queue():
+    assert extracted(shops.drive_through, 8).stations["window"].waiting_room == 2
+
+
+@pytest.mark.parametrize("servers", [1, 5])
+def test_rules_for_queues_longer_than_the_model_has_are_found_or_refused(servers):
+    kiosk = desim.wrap(shops.kiosk, servers=servers, time=0.3 * servers)
+    network = extracted(kiosk.replace(patience=9))
+    assert network.stations["hatch"] == Station(
+        0.3 * servers, servers=servers, waiting_room=9
+    )
+    with pytest.raises(
+        ExtractionError, match="the time at 'hatch' depends on the queue"
+    ):
+        extracted(kiosk.replace(panic=9))
+
+
+def test_times_of_one_entity_that_go_together():
+    routes = extracted(shops.ferry, 8).routes.values()
+    times = {tuple(step.service for step in r) for r in routes if type(r[0]) is Step}
+    assert times == {(0.5, 0.25), (4, 2)}
+
+
 def test_trucks_that_never_leave_are_a_closed_population():
     network = extracted(shops.quarry).replace(warm_up=30)
     assert type(trucks := network.arrivals["loader"]) is Population and trucks.size == 6
@@ -190,6 +213,7 @@ def test_a_model_with_no_randomness_is_exact_at_a_capacity_that_was_not_traced()
         (shops.hurried, "the time at 'clerk' depends on the queue"),
         (shops.busy_days, "at a rate set for a whole run"),
         (shops.filling_station, "the level of the Container 'tank'"),
+        (shops.joinery, "the workers of 'legs' take from another Store"),
         (lambda: 1, "no stations"),
     ],
 )
