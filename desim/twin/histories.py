@@ -59,16 +59,18 @@ class Histories:
 
     Where a twin's routing or times are no longer those given here, the stages follow
     the change: as few cases as possible take another route, and each time keeps its
-    quantile.
+    quantile. ``priorities`` has the place in the queue of the moves from an origin to
+    an activity: lower goes first, and the usual one is 0.
     """
 
     first: tuple[Transition, ...]
     stages: Mapping[str, Stage]
     routes: Routes
     activities: Mapping[str, Activity]
+    priorities: Mapping[tuple[Any, str], int] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        for name in ("first", "stages", "activities"):
+        for name in ("first", "stages", "activities", "priorities"):
             self.__dict__[name] = freeze(self.__dict__[name])
         for moves in self.transitions().values():
             if unknown := [move.to for move in moves if move.to not in self.stages]:

@@ -34,6 +34,7 @@ class Misfit:
             who were busy with work that the log does not show.
         loads: The load on each of those activities in the log.
         queues: For those whose delay grew with the crowd, their visits an hour there.
+        waits: For an activity, the error in hours of its wait for staff.
     """
 
     mean: float = 0.0
@@ -41,13 +42,14 @@ class Misfit:
     delays: Mapping[str, float] = dataclasses.field(default_factory=dict)
     loads: Mapping[str, float] = dataclasses.field(default_factory=dict)
     queues: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    waits: Mapping[str, float] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
         amount("Misfit: mean", self.mean)
         amount("Misfit: tail", self.tail)
         if self.delays.keys() != self.loads.keys():
             raise ValueError("Misfit: delays and loads must name the same activities")
-        for name in ("delays", "loads", "queues"):
+        for name in ("delays", "loads", "queues", "waits"):
             self.__dict__[name] = freeze(self.__dict__[name])
 
 
@@ -93,8 +95,9 @@ def own_error(twin: Twin, output: str, value: float, cycle_time: float) -> float
         return 0.0
     doubts = doubtful_waits(twin)
     if output.endswith(".wait"):
-        doubt = doubts.get(output.removesuffix(".wait"), 0.0)
-        return math.hypot(twin.misfit.mean * value, doubt)
+        name = output.removesuffix(".wait")
+        known = twin.misfit.waits.get(name, 0.0)
+        return math.hypot(twin.misfit.mean * value, known, doubts.get(name, 0.0))
     visits = Routes.of(twin).visits() if doubts else {}
     doubt = sum(visits.get(name, 0.0) * hours for name, hours in doubts.items())
     distance = twin.misfit.tail if output == "cycle_time_90" else twin.misfit.mean
@@ -103,4 +106,5 @@ def own_error(twin: Twin, output: str, value: float, cycle_time: float) -> float
 
 def has_own_error(twin: Twin) -> bool:
     """Whether ``own_error`` is above 0 for any output."""
-    return bool(twin.misfit.mean or twin.misfit.tail or doubtful_waits(twin))
+    misfit = twin.misfit
+    return bool(misfit.mean or misfit.tail or misfit.waits or doubtful_waits(twin))

@@ -79,10 +79,11 @@ def _histories_text(twin: Twin) -> list[str]:
     features = {key for stage in twin.histories.stages.values() for key in stage.when}
     causes = sorted({key[1] for key in features if key[0] == "attribute"})
     causes += ["its age"] * (("age",) in features) + ["the steps that it has taken"]
+    ranked = sorted({step for _, step in twin.histories.priorities})
     return [
         f"A case's routes and times depend on {', '.join(causes)}, through "
         f"{len(twin.histories.stages)} stages. The table is over all cases."
-    ]
+    ] + [f"Queues have priorities, at: {', '.join(ranked)}."] * bool(ranked)
 
 
 def _arrivals_text(twin: Twin) -> str:
@@ -202,6 +203,7 @@ def _histories_source(histories: Histories) -> list[str]:
         f"        routes={histories.routes!r},",
         f"        activities={{{', '.join(activities)}}},",
         f"        first={histories.first!r},",
+        f"        priorities={dict(histories.priorities)!r},",
         "        stages={",
         *(f"            {k!r}: {v!r}," for k, v in histories.stages.items()),
         "        },",

@@ -7,6 +7,7 @@ from collections.abc import Collection
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from desim.core.errors import DesimWarning, fraction, whole_number
 from desim.core.intervals import t_quantile
@@ -19,6 +20,7 @@ from desim.twin.discovery.walk import walk
 from desim.twin.log.log import HOUR, Log, as_log, timeline_of
 from desim.twin.log.timeline import groups
 from desim.twin.routes import Routes
+from desim.twin.simulation.outputs import waits_of
 from desim.twin.simulation.running import TwinSimulation
 
 if TYPE_CHECKING:
@@ -61,19 +63,24 @@ def _comparable_log(twin: Twin, log: Log, seed: int, replication: int) -> Log:
 
 
 class SelfCheck(NamedTuple):
-    """A twin's mean and 0.9 quantile of cycle time, against those of its own log.
+    """A twin's cycle times, against those of its own log.
 
     Attributes:
-        errors: The twin's figures over the log's, less 1.
+        errors: The twin's mean and 0.9 quantile over the log's, less 1.
         noise: The standard deviations of the errors of single runs.
         first_wait: The longest wait for a first activity, which no log shows.
         wander: The relative standard error of the log's mean, beyond that of a run's.
+        shape: The Wasserstein distance between the log's cycle times and the twin's,
+            beyond that of a run's, over their mean.
+        waits: Each run's outputs of waiting for staff.
     """
 
     errors: Array
     noise: Array
     first_wait: float
     wander: float
+    shape: float
+    waits: pd.DataFrame
 
     @property
     def distances(self) -> Array:
@@ -83,12 +90,15 @@ class SelfCheck(NamedTuple):
 
     @property
     def worst(self) -> float:
-        """The size of the larger error. The mean's counts double."""
-        return float(np.nan_to_num(np.abs(self.errors) * [2, 1]).max())
+        """The size of the largest error. The mean's counts double."""
+        return float(
+            np.nan_to_num(np.abs(self.errors) * [2, 1]).max(initial=self.shape)
+        )
 
     def is_off(self, tolerance: float) -> bool:
-        """Whether either error is above a tolerance, beyond doubt."""
-        return bool((np.abs(self.errors) > tolerance + 2 * self.noise).any())
+        """Whether any error is above a tolerance, beyond doubt."""
+        sizes = np.append(np.abs(self.errors), self.shape)
+        return bool((sizes > tolerance + 2 * self.noise[[0, 1, 0]]).any())
 
 
 def self_check(twin: Twin, log: Log, *, replay: bool = True) -> SelfCheck:
@@ -102,20 +112,37 @@ def self_check(twin: Twin, log: Log, *, replay: bool = True) -> SelfCheck:
     watched = (
         line.now - line.arrivals[-1] if line.open_cases.mean() > _FEW_OPEN else math.inf
     )
-    figures, waits, variances = [], [], []
+    runs, waits, first_wait = [], [], 0.0
     for replication in range(_CHECKED_RUNS):
         run = simulation.run(Streams(0, replication))
         seen, cut = np.isfinite(run.began), run.arrived[-1] + watched
-        waits.append((run.began - run.arrived)[seen].max(initial=0))
-        times = (run.ended - run.began)[seen & (run.ended <= cut)]
-        figures.append(_mean_and_tail(times))
-        variances.append(_variance_of_mean(times))
+        first_wait = (run.began - run.arrived)[seen].max(initial=first_wait)
+        runs.append((run.ended - run.began)[seen & (run.ended <= cut)])
+        waits.append(waits_of(run))
     logged = log.cycle_times.to_numpy()
     real = _mean_and_tail(logged)
-    wander = math.sqrt(max(_variance_of_mean(logged) - float(np.mean(variances)), 0))
-    errors = np.array(figures) / np.where(real > 0, real, np.nan) - 1
-    noise = errors.std(axis=0, ddof=1)
-    return SelfCheck(errors.mean(axis=0), noise, float(max(waits)), wander)
+    errors = (
+        np.array([*map(_mean_and_tail, runs)]) / np.where(real > 0, real, np.nan) - 1
+    )
+    variance = _variance_of_mean(logged) - np.mean([*map(_variance_of_mean, runs)])
+    return SelfCheck(
+        errors.mean(axis=0),
+        errors.std(axis=0, ddof=1),
+        float(first_wait),
+        math.sqrt(max(variance, 0)),
+        _excess_distance(logged, runs),
+        pd.DataFrame(waits),
+    )
+
+
+def _excess_distance(logged: Array, runs: list[Array]) -> float:
+    """See ``SelfCheck.shape``."""
+    if not (logged.any() and all(map(len, runs))):
+        return 0.0
+    shares = (np.arange(100) + 0.5) / 100
+    quantiles = np.array([np.quantile(times, shares) for times in (logged, *runs)])
+    distances = np.abs(quantiles - quantiles[1:].mean(axis=0)).mean(axis=1)
+    return float(max(distances[0] - distances[1:].mean(), 0) / logged.mean())
 
 
 def _variance_of_mean(times: Array) -> float:

@@ -157,3 +157,25 @@ def theatre(seed, cases=1000, nurse=2):
         yield from w.do(case, "recover", "nurse", 0.6)
 
     return w.run(life, cases, rate=1)
+
+
+def emergency(seed, cases=1000, doctor=2):
+    """One row a visit. Urgent patients, a third of all, are seen first."""
+    env, rng, rows = simpy.Environment(), np.random.default_rng(seed), []
+    doctors = simpy.PriorityResource(env, doctor)
+
+    def life(case, came, is_urgent):
+        yield env.timeout(came)
+        with doctors.request(priority=not is_urgent) as turn:
+            yield turn
+            seen = env.now
+            yield env.timeout(rng.gamma(4, 0.25))
+        rows.append((case, came, seen, env.now, "urgent" if is_urgent else "routine"))
+
+    for case, came in enumerate(rng.exponential(1 / 1.7, cases).cumsum()):
+        env.process(life(case, came, rng.random() < 1 / 3))
+    env.run()
+    table = pd.DataFrame(rows, columns=["visit", "arrived", "seen", "left", "triage"])
+    for name in ("arrived", "seen", "left"):
+        table[name] = MONDAY + pd.to_timedelta(table[name], "h").dt.round("s")
+    return table

@@ -6,6 +6,7 @@ import pytest
 
 import desim
 from desim.twin import Activity, discover, read_log
+from tests.twin import processes
 
 SIM = desim.Simulator(workers=1)
 
@@ -94,6 +95,26 @@ def test_an_attribute_that_matters_is_a_class_and_one_that_does_not_is_not():
     left = twin.forecast(state, n=20, seed=1, simulator=SIM).cases["mean"]
     young = left[state.cases.loc[state.cases["age"] < 8, "case"]]
     assert ((young > 25) == (log.attributes["kind"][young.index] == "hard")).all()
+
+
+def test_urgent_cases_go_first_in_runs_and_in_forecasts(clinic):
+    log = read_log(processes.emergency(1))
+    twin, scope = discover(log), {}
+    assert "priorities, at: service" in str(twin) and "priorities" not in str(clinic)
+    exec(twin.to_python(), scope)
+    assert scope["model"] == twin
+    backlog = log.cases["start"] > log.cases["start"][log.cycle_times.idxmax()]
+    urgent = log.cases[
+        backlog & (log.attributes["triage"][log.cases.index] == "urgent")
+    ]
+    state = twin.state_at(log, urgent["start"].iloc[1])
+    waiting = state.cases.loc[state.cases["status"] == "waiting", "case"]
+    kinds = log.attributes["triage"][waiting]
+    for engine in ("auto", "simpy"):
+        simulator = desim.Simulator(workers=1, engine=engine)
+        forecast = twin.forecast(state, horizon=1, n=10, seed=1, simulator=simulator)
+        left = forecast.cases["mean"][waiting]
+        assert left[kinds == "urgent"].max() < left[kinds == "routine"].median()
 
 
 def test_suspended_work_frees_its_server_and_is_resumed_once():

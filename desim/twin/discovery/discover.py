@@ -89,7 +89,10 @@ def discover(
         log, [find_blocks(line, each, triggers) for each in readings] + [{}]
     )
     found = walk(line, blocks_of(Routes.of(twin)))
-    crowded = _crowded_delays(twin, log, found)
+    times, stage = VisitTimes(twin.activities, twin.pools, line, found), found.step
+    if twin.histories:
+        stage = CaseFeatures(line, log.attributes, found).stages(twin.histories)[0]
+    crowded = crowded_delays(twin, times, stage)
     if learn_waits:
         twin, check = _with_learned_waits(twin, check, log, crowded)
     trend = unsteadiness(line, found.ready)
@@ -97,13 +100,15 @@ def discover(
     free = self_check(twin, log, replay=False)
     twin = twin.replace(
         unlogged_wait=round(free.first_wait, 4),
-        misfit=measured_misfit(twin, line, found.ready, (check, free), trend, crowded),
+        misfit=measured_misfit(twin, times, (check, free), trend, crowded),
     )
     notes = limitations(log, _rate(twin))
     warnings = [text for text in (arrival_gap(line), trend and trend.warning) if text]
     errors = "its mean cycle time is {:+.0%} off, and its 0.9 quantile {:+.0%}".format(
         *check.errors
     )
+    if check.shape > _TOLERANCE:
+        errors += f"; the whole distribution is {check.shape:.0%} of the mean away"
     if check.is_off(_TOLERANCE):
         warnings.append(
             f"the twin does not fit the log that it was built from: {errors}. Its "
@@ -153,14 +158,6 @@ def _checked_twin(log: Log, blocks: Blocks) -> tuple[Twin, SelfCheck]:
         if not check.worst > _TOLERANCE / 2:
             break
     return tried[-1]
-
-
-def _crowded_delays(twin: Twin, log: Log, found: Walk) -> dict[str, LoggedDelays]:
-    line, stage = timeline_of(log), found.step
-    if twin.histories:
-        stage = CaseFeatures(line, log.attributes, found).stages(twin.histories)[0]
-    times = VisitTimes(twin.activities, twin.pools, line, found)
-    return crowded_delays(twin, times, stage)
 
 
 def _with_learned_waits(

@@ -9,7 +9,12 @@ from collections.abc import Collection, Mapping, Sequence
 import numpy as np
 
 from desim.core.types import Array
-from desim.twin.discovery.delays import EventHours, event_hours, few_values
+from desim.twin.discovery.delays import (
+    EventHours,
+    event_hours,
+    few_values,
+    pool_of_events,
+)
 from desim.twin.discovery.walk import LEAVES, PENDING, Walk
 from desim.twin.durations import sorted_sample
 from desim.twin.histories import Transition
@@ -76,6 +81,7 @@ class VisitTimes:
     """The delay and the work of each visit of a walk; NaN where there is none.
 
     A delay that is known only between bounds is drawn from its activity's, within them.
+    ``team`` has each event's pool.
     """
 
     def __init__(
@@ -87,6 +93,7 @@ class VisitTimes:
     ) -> None:
         self.line, self.found = line, found
         self.hours = hours = event_hours(activities, pools, line, found.ready)
+        self.team = pool_of_events(activities, pools, line)
         delay, rng = hours.least.copy(), np.random.default_rng(0)
         for code, rows in groups(line.activity):
             if distribution := activities[line.activities[code]].delay:

@@ -9,8 +9,9 @@ from scipy import stats
 
 from desim.core.types import Array
 from desim.twin.discovery.limitations import Trend
+from desim.twin.discovery.moves import VisitTimes
 from desim.twin.loads import activity_loads, visit_rates
-from desim.twin.log.timeline import Timeline, groups
+from desim.twin.log.timeline import groups
 from desim.twin.misfit import BOUND, Misfit
 from desim.twin.model import Twin
 from desim.twin.validation import SelfCheck
@@ -18,8 +19,7 @@ from desim.twin.validation import SelfCheck
 
 def measured_misfit(
     twin: Twin,
-    line: Timeline,
-    ready: Array,
+    times: VisitTimes,
     checks: Sequence[SelfCheck],
     trend: Trend | None,
     crowded: Collection[str],
@@ -28,6 +28,7 @@ def measured_misfit(
     distances = np.max([check.distances for check in checks], axis=0)
     wander = max(checks[-1].wander, BOUND * abs(trend.change) if trend else 0.0)
     mean, tail = np.hypot(distances, wander).round(3)
+    line, ready = times.line, times.found.ready
     loads, delays = activity_loads(twin), {}
     for code, rows in groups(line.activity):
         name, rows = line.activities[code], rows[np.isfinite(ready[rows])]
@@ -45,8 +46,26 @@ def measured_misfit(
     rates = visit_rates(twin)
     queues = {name: float(f"{rates[name]:.5g}") for name in delays if name in crowded}
     return Misfit(
-        mean=float(mean), tail=float(tail), delays=delays, loads=logged, queues=queues
+        mean=float(mean),
+        tail=float(tail),
+        delays=delays,
+        loads=logged,
+        queues=queues,
+        waits=_wait_distances(times, checks[0]),
     )
+
+
+def _wait_distances(times: VisitTimes, check: SelfCheck) -> dict[str, float]:
+    """How far each wait for staff is from the log's beyond the noise, if the log shows it."""
+    found, distances = times.found, {}
+    for code, visits in groups(found.step):
+        waits = times.hours.most[found.event[visits]] - times.delay[visits]
+        runs = check.waits.get(f"{found.names[code]}.wait")
+        if runs is not None and np.isfinite(waits).mean() > 0.9:
+            excess = (runs.mean() - np.nanmean(waits)) ** 2 - runs.var()
+            if excess > 1e-8:
+                distances[found.names[code]] = float(f"{BOUND * excess**0.5:.3g}")
+    return distances
 
 
 def _is_like_a_queue(delays: Array, waits: Array) -> bool:

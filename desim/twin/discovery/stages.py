@@ -1,7 +1,7 @@
 """Divide the visits to each step into stages, by a regression tree on the case's past.
 
 A split must predict something of the case's future: the time that remains, the next
-step and its times, or which steps are still to come.
+step and its times, its place in queues, or which steps are still to come.
 """
 
 from __future__ import annotations
@@ -18,6 +18,7 @@ from scipy import stats
 from desim.core.types import Array
 from desim.twin.discovery.features import CaseFeatures
 from desim.twin.discovery.moves import VisitTimes, blended
+from desim.twin.discovery.priorities import find_priorities, overtaking
 from desim.twin.discovery.walk import Walk
 from desim.twin.histories import (
     Conditions,
@@ -35,7 +36,7 @@ if TYPE_CHECKING:
 
 _MOST_VISITS = 5000  # that a tree learns from
 _EFFECT = 0.02  # the least share of an outcome's variance that is worth a split
-_TIMES = 3  # the first outcomes are times, and the others are 0 or 1
+_TIMES = 3  # the first outcomes are times, and the others are -1, 0 or 1
 _MOST_STEPS = 12
 
 
@@ -83,7 +84,8 @@ def find_histories(
     delayed = {name for name, activity in twin.activities.items() if activity.delay}
     delays = _differing(times.delay, kinds, found, detail) & delayed
     services = _differing(times.work, kinds, found, detail)
-    if len(stages) == len(plain.stages) and not delays and not services:
+    priorities = find_priorities(times, stage, names)
+    if len(stages) == len(plain.stages) and not (delays or services or priorities):
         return None
     fitted = functools.partial(
         times.transitions, stage=stage, names=names, delays=delays, services=services
@@ -94,6 +96,7 @@ def find_histories(
         if origin in stages and (weight := times.prior_weight(moves)) >= 1:
             whole = fitted(of_step[stages[origin].step])
             transitions[origin] = blended((fitted(moves), len(moves)), (whole, weight))
+    histories = dataclasses.replace(histories, priorities=priorities)
     return histories.with_transitions(transitions)
 
 
@@ -136,7 +139,8 @@ def _outcomes(times: VisitTimes) -> Array:
     columns += [
         np.nan_to_num(x[following]) * goes_on for x in (times.delay, times.work)
     ]
-    columns.append(goes_on)
+    ahead = overtaking(times)
+    columns += [ahead[following] * goes_on, np.sign(later(ahead)), goes_on]
     for code in np.argsort(-np.bincount(found.step), kind="stable")[:_MOST_STEPS]:
         is_step = found.step == code
         columns += [is_step[following] & goes_on, later(is_step.astype(float)) > 0]

@@ -101,11 +101,15 @@ def forecast(
     cycle_time = float(pd.Series(samples["cycle_time"]).mean())
     misfit = -special.ndtri(tail) * own_error(model, "cycle_time", 1.0, cycle_time)
 
-    def spread(values: Array, stretch: float = stretch) -> dict[str, Array]:
+    def spread(values: Array, *, of_cases: bool = False) -> dict[str, Array]:
         # These order statistics cover a further run at the stated rate.
         ends = np.quantile(values, [tail, 1 - tail], axis=0, method="weibull")
         mean = values.mean(axis=0)
-        below, above = np.hypot(stretch * (ends - mean), misfit * mean)
+        # What all runs agree on for a case, such as a night, is no part of the misfit.
+        doubtful = np.minimum(mean, ends[1] - ends[0]) if of_cases else mean
+        below, above = np.hypot(
+            (1 if of_cases else stretch) * (ends - mean), misfit * doubtful
+        )
         low, high = np.maximum(mean - below, 0), mean + above
         return {"mean": mean, "low": low, "high": high}
 
@@ -122,7 +126,7 @@ def forecast(
         Forecast,
         state=state,
         in_system=pd.DataFrame(spread(samples["in_system"]), index=times),
-        cases=pd.DataFrame(spread(remaining, stretch=1), index=names),
+        cases=pd.DataFrame(spread(remaining, of_cases=True), index=names),
         completed=estimate("completed"),
         cycle_time=estimate("cycle_time"),
         samples=samples,

@@ -132,9 +132,16 @@ class _PositionFinder:
         line, twin = self.line, self.twin
         idleness = Idleness(line.staffed, twin.pools, self.team)
         rows_of, cleared = dict(groups(line.activity)), {}
+        ranked = (
+            {step for _, step in twin.histories.priorities} if twin.histories else ()
+        )
         for name, activity in twin.activities.items():
             moment = idleness.latest_for(activity, np.array([line.now]))[0]
-            if activity.delay is None and name in line.activities:
+            if (
+                activity.delay is None
+                and name in line.activities
+                and name not in ranked
+            ):
                 # First come, first served: those before the last ones have been seen.
                 rows = rows_of[line.activities.index(name)]
                 latest = self.found.ready[rows[np.argsort(line.start[rows])[-3:]]]

@@ -22,7 +22,7 @@ class Link(NamedTuple):
     """A move to a stage, with its times. A move to a block has none.
 
     Attributes:
-        name: The stage's name; or one of its own, if its times are not the activity's.
+        name: The stage's name; or one of its own, if it is not as the activity has it.
     """
 
     stage: str
@@ -30,6 +30,7 @@ class Link(NamedTuple):
     name: str
     delay: Distribution | None = None
     service: Distribution | None = None
+    priority: int = 0
 
 
 Links = tuple[Link, ...]
@@ -101,7 +102,12 @@ class Chain:
                 links = _named_apart(links)
                 plain = self.plain_origin(origin)
                 shares = before.get(plain, {}), now.get(plain, {})
-                self.links[origin] = self._rerouted(links, *shares)
+                self.links[origin] = tuple(
+                    _ranked(
+                        link, histories.priorities.get((origin, self.steps[link.stage]))
+                    )
+                    for link in self._rerouted(links, *shares)
+                )
 
     def _link(self, histories: Histories, move: Transition, origin: str) -> Link:
         step = histories.stages[move.to].step
@@ -155,6 +161,12 @@ class Chain:
                 link = link._replace(name=name, delay=None)
             changed.append(link)
         return tuple(changed)
+
+
+def _ranked(link: Link, priority: int | None) -> Link:
+    if not priority:
+        return link
+    return link._replace(name=f"{link.name}, priority {priority}", priority=priority)
 
 
 def _named_apart(links: Sequence[Link]) -> list[Link]:

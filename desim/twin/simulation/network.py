@@ -115,7 +115,8 @@ class NetworkWriter:
             return self.service(link)
         name = self._name(f"staff for {link.name}")
         held = [*self._gates_of(activity), *activity.helpers]
-        self.routes[name] = _Route(list(map(Seize, held)), {self.service(link): 1})
+        steps = [Seize(pool, priority=link.priority or None) for pool in held]
+        self.routes[name] = _Route(steps, {self.service(link): 1})
         self.work[name] = self.chain.steps[link.stage]
         self._holding.add(name)
         return name
@@ -124,13 +125,16 @@ class NetworkWriter:
         """The route by which a move waits for its last server, and is served."""
         step = self.chain.steps[link.stage]
         is_usual = link.service is self.chain.plain_link(step).service
-        name = self._name(link.stage if is_usual else link.name)
+        name = self._name(link.stage if is_usual and not link.priority else link.name)
         if name not in self.routes:
             activity, self.work[name] = self.chain.activities[step], step
             pools = activity.pools or [self._unstaffed]
             server = AnyOf(*pools) if len(pools) > 1 else pools[0]
             held = [*activity.helpers, *self._gates_of(activity)]
-            steps = [Step(server, link.service), *map(Release, held)]
+            steps = [
+                Step(server, link.service, priority=link.priority or None),
+                *map(Release, held),
+            ]
             self.routes[name] = _Route(steps, self._places(link.stage))
         return name
 

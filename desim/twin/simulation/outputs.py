@@ -23,7 +23,7 @@ def outputs_of(run: TwinRun) -> dict[str, Any]:
     outputs = {
         "cycle_time": float(times.mean()) if len(times) else math.nan,
         "cycle_time_90": _quantile(times, 0.9),
-        **_waits(run),
+        **waits_of(run),
         **_utilizations(run),
     }
     return dict(sorted(outputs.items())) | (
@@ -40,7 +40,8 @@ def _quantile(ordered: Array, share: float) -> float:
     return float(low + rest * (high - low))
 
 
-def _waits(run: TwinRun) -> dict[str, float]:
+def waits_of(run: TwinRun) -> dict[str, float]:
+    """The outputs that are each activity's mean wait for staff."""
     simulation, (requested, started, _) = run.simulation, run.times
     # Work that is under way when a run begins has no wait in it.
     counts = (run.case < run.followed) & ~run.was_serving
