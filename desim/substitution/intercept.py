@@ -73,6 +73,13 @@ def unpacked(code: CodeType, arguments: Arguments) -> tuple[list[Any], Arguments
     return positional, named | (arguments[rest] if rest else {})
 
 
+def arguments_of(generator: Any) -> Arguments:
+    """The arguments of a generator that has not begun."""
+    names, starred, only_named, rest = _parameters(generator.gi_code)
+    values = generator.gi_frame.f_locals
+    return {name: values[name] for name in [*names, starred, *only_named, rest] if name}
+
+
 def _parameters(code: CodeType) -> tuple[list[str], str | None, list[str], str | None]:
     names, starred, rest = inspect.getargs(code)
     return names[: code.co_argcount], starred, names[code.co_argcount :], rest

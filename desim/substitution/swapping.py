@@ -11,7 +11,7 @@ from typing import Any
 import simpy
 
 from desim.core.model import Model
-from desim.substitution.effects.paths import SCOPE, SERVERS
+from desim.substitution.effects.paths import SCOPE, SENDER, SERVERS
 from desim.substitution.effects.servers import Servers
 from desim.substitution.intercept import Arguments, Process, call_real, diverted
 from desim.substitution.part import Part
@@ -122,6 +122,7 @@ class _Calls:
             arguments |= call_features(self.features, code, arguments)
         arguments[SCOPE], running = scope, self.inside()
         arguments[ENVIRONMENT] = self.ordinal
+        arguments[SENDER] = running.env.active_process
         if self.traced:
             self.traced.enter()
         return running.visit(arguments)

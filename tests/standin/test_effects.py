@@ -1,5 +1,7 @@
 """A stand-in keeps the results that the part kept, and answers those who look at it."""
 
+import types
+
 import numpy as np
 import pytest
 import simpy
@@ -118,6 +120,48 @@ def shop(how="interrupt", seed=0):
 def test_a_signal_that_is_the_last_act_is_sent(how):
     model = desim.wrap(shop, how=how)
     assert_same_runs(model, swap(model, "shop.van", 1))
+
+
+def port(seed=0):
+    """Each stage starts the next. They share the tug, a register and a list of waits."""
+    env, rng = simpy.Environment(), np.random.default_rng(seed)
+    tug, at_sea, names = simpy.Resource(env), [], {}
+    waits, departures, seen = [], [], []
+
+    def bring_in(ship, number):
+        came = env.now
+        with tug.request() as turn:
+            yield turn
+            waits.append(env.now - came)
+            at_sea.remove(ship)
+            yield env.timeout(0.45)
+        del names[number]
+        env.process(take_out(ship, since=came))
+
+    def take_out(ship, *, since):
+        yield env.timeout(ship.hours)
+        with tug.request() as turn:
+            yield turn
+            waits.append(env.now - since)
+            yield env.timeout(0.3)
+        departures.append(env.now)
+
+    def arrive():
+        for number in range(1000):
+            yield env.timeout(rng.exponential(1))
+            seen.append(len(at_sea) + 100 * len(names))
+            at_sea.append(ship := types.SimpleNamespace(hours=rng.uniform(1, 3)))
+            names[number] = ship
+            env.process(bring_in(ship, number))
+
+    env.process(arrive())
+    env.run(until=80)
+    return {"waits": waits, "departures": departures, "seen": seen}
+
+
+def test_an_entity_is_handed_to_the_next_stage_and_struck_off_its_lists():
+    model = desim.wrap(port)
+    assert_same_runs(model, swap(model, "port.bring_in", 1))
 
 
 def counter(priority=False, seed=0):

@@ -81,7 +81,7 @@ def test_it_finds_the_class_and_sets_what_the_part_sets():
     process = surrogate.DGGMM.fit(passages, seed=0, epochs=12)
     assert repr(process).endswith("follows patient.urgent>")
     fast = desim.substitute(model.replace(hours=300), "triage.treat", process)
-    found = means(fast.replace(hours=2500), 8)
+    found = means(fast, 50)
     # Cobham's formula. The records' own mean waits have standard errors of 3% and 6%.
     assert found["urgent wait"] == pytest.approx(0.36 / 0.7, rel=0.15)
     assert found["other wait"] == pytest.approx(0.36 / (0.7 * 0.4), rel=0.2)

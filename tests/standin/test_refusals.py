@@ -33,7 +33,7 @@ def office(habit="", seed=0):
             bell.succeed()
         yield env.timeout(rng.exponential(0.6))
         if habit == "list":
-            waiting.remove(came)
+            waiting[:] = [time for time in waiting if time > came + 1]
         elif habit == "smooth":
             stats.smooth += 0.1 * (wait - stats.smooth)
         elif habit == "frame":
@@ -114,7 +114,7 @@ def test_a_parameter_that_never_varied_warns_only_if_the_part_uses_it(clinic):
         pytest.warns(surrogate.ExtrapolationWarning, match="never varied"),
         pytest.raises(ValueError, match="'stay' is"),
     ):
-        fast.replace(doctors=3)
+        fast.replace(consult=0.6)
 
 
 def sorting(scrap=0.1, gap=0.5, seed=0):

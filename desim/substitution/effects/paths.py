@@ -22,6 +22,7 @@ Path = tuple[Any, ...]
 # First steps, besides the names of arguments.
 SCOPE = "<scope>"  # a function with the part's globals and closure
 SERVERS = "<servers>"  # the variables of each server between two stores
+SENDER = "<sender>"  # the entity's process
 LAST_ROW = "<row>"  # the latest row that the entity has appended
 ADMISSION = "<admission>"  # the event that ends a put into a bounded first store
 
@@ -30,10 +31,12 @@ TRAIT = "<trait>"  # (TRAIT, name): the key that equals this trait
 NEW = "<new>"  # (NEW, n): the n-th key that the entity has added to anything
 
 # What is done to the object at the end of a path, if not to set an attribute or a key.
-APPEND = "<append>"
+APPEND, REMOVE = "<append>", "<remove>"
 CELL = "<cell>"  # (CELL, column), where the path ends with a DataFrame and a row
 SIGNAL = "<signal>"  # (SIGNAL, how); see ``signals``
 FIELD = "<field>"  # (FIELD, key, n, form, i): value i of the n-th row; see ``rows``
+
+REPEATABLE = (APPEND, REMOVE, SIGNAL)  # these do not overwrite each other
 
 SEQUENCES = (list, tuple, collections.deque, np.ndarray)
 FEW = 48  # a longer list or dict is a record, and its items are not searched
@@ -117,10 +120,10 @@ def target_of(key: Any) -> Any:
 
 
 def kind_of(key: Any) -> str | None:
-    """``APPEND``, ``CELL`` or ``SIGNAL``; None if a key only sets something."""
+    """``APPEND``, ``REMOVE``, ``CELL`` or ``SIGNAL``; None if a key only sets something."""
     key = target_of(key)
     kind = key[0] if type(key) is tuple else key
-    return kind if kind in (APPEND, CELL, SIGNAL) else None
+    return kind if kind in (APPEND, REMOVE, CELL, SIGNAL) else None
 
 
 def matches(pattern: Path, path: Path, keys: Mapping[Any, Any]) -> bool:

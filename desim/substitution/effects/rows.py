@@ -48,6 +48,8 @@ def _form(row: Any, paths: Mapping[int, Path], values: list[Any], depth: int) ->
     if is_plain(row):
         values.append(row)
         return PLAIN
+    if row is ABSENT:
+        return ("deleted",)
     if isinstance(row, simpy.Event):
         raise NoForm
     if id(row) in paths and not (type(row) in (tuple, list, dict) and not row):
@@ -81,8 +83,8 @@ def build(form: Form, values: Iterator[Any], arguments: dict[Any, Any]) -> Any:
     if form[0] == "at":
         found = follow(form[1], arguments)
         return None if found is ABSENT else found
-    if form[0] == "unknown":
-        return None
+    if form[0] in ("unknown", "deleted"):
+        return None if form[0] == "unknown" else ABSENT
     items = [build(each, values, arguments) for each in form[-1]]
     if form[0] in _KINDS:
         return _KINDS[form[0]](items)

@@ -12,16 +12,29 @@ from desim.substitution.effects.paths import (
     path_text,
     target_of,
 )
+from desim.substitution.intercept import unpacked
 from desim.substitution.recording.itinerary import Passage
 
 INTERRUPT, SUCCEED, PUT = "interrupt", "succeed", "put"
 RENEW = "renew"  # trigger an event, and put a new one in its place
+START = "start"  # call a generator function, with an Environment and its arguments
+HAND_OVERS = (
+    PUT,
+    START,
+)  # these send an entity on its way, which may be left to chance
 
 
-def send(how: str, receiver: Any, value: Any) -> None:
-    """Interrupt a process, trigger an event, or put something in a store."""
+def send(how: str, receiver: Any, value: Any, sender: Any) -> None:
+    """Interrupt or start a process, trigger an event, or put something in a store."""
     if how == PUT:
         receiver.put(value)
+    elif how == START:
+        env, arguments = value
+        positional, named = unpacked(receiver.__code__, arguments)
+        # A trace takes a new process to come from the one that is active.
+        active, env._active_proc = env._active_proc, sender
+        env.process(receiver(*positional, **named))
+        env._active_proc = active
     elif how == INTERRUPT:
         if receiver.is_alive:
             receiver.interrupt(value)

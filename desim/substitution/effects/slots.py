@@ -13,10 +13,9 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from desim.substitution.effects.paths import (
-    APPEND,
     FIELD,
     NEW,
-    SIGNAL,
+    REPEATABLE,
     ItemKey,
     Path,
     is_same_key,
@@ -93,7 +92,7 @@ def _write(
     key = (FIELD, path[-1], *key[2:]) if is_field else path[-1]
     is_own = path != as_it_is and literal[_literal(whole)] == 1
     is_shared = (note.root is None or note.root in shared) and not is_own
-    is_shared &= kind_of(key) not in (APPEND, SIGNAL)
+    is_shared &= kind_of(key) not in REPEATABLE
     owner = path[0] if len(path) == 2 else path[:-1]
     before = note.before if is_plain(note.before) else None
     return Write(note.position, (owner, key, is_shared), value, before)

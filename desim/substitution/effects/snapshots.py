@@ -14,7 +14,7 @@ import numpy as np
 from simpy import Environment
 from simpy.resources.base import BaseResource
 
-from desim.substitution.effects.paths import APPEND, FEW, ItemKey, Path
+from desim.substitution.effects.paths import APPEND, FEW, REMOVE, ItemKey, Path
 from desim.substitution.effects.reach import Reach, own_attributes, own_keys
 from desim.substitution.recording.attributes import ABSENT, members
 
@@ -151,6 +151,12 @@ def _list_changes(
 ) -> Iterator[Change]:
     pairs = enumerate(zip(old, now, strict=False))
     moved = [(index, a, b) for index, (a, b) in pairs if a is not b]
+    first = moved[0][0] if moved else len(now)
+    if len(now) == len(old) - 1 and all(
+        map(operator.is_, old[first + 1 :], now[first:])
+    ):
+        yield Change(path, REMOVE, ABSENT, old[first])
+        return
     is_shifted = moved and (len(now) > len(old) or not may_set or len(moved) > FEW)
     if len(now) < len(old) or is_shifted:
         yield Change(path, OTHER, None, None)

@@ -18,6 +18,7 @@ from desim.substitution.effects.paths import (
     FIELD,
     LAST_ROW,
     NEW,
+    REPEATABLE,
     SIGNAL,
     TRAIT,
     ItemKey,
@@ -124,6 +125,12 @@ class Tracker:
         """How the entity's variables lead to an object, if they do."""
         return self.snapshots.reach.paths.get(id(target)) if self.snapshots else None
 
+    def function_with(self, code: types.CodeType) -> Any:
+        """The function with some code, if the entity's variables lead to one."""
+        found = self.snapshots.reach.objects if self.snapshots else ()
+        functions = (each for each in found if type(each) is types.FunctionType)
+        return next((each for each in functions if each.__code__ is code), None)
+
     def tell(self, change: Change) -> None:
         """Note a signal, or a write to a DataFrame."""
         self._told.append(change)
@@ -169,6 +176,8 @@ class Tracker:
         elif (type(new) is list and was_empty) or _extends(new, old):
             items = new[0 if was_empty else len(old) :][:FEW]
             yield from (Change(inner, APPEND, ABSENT, item) for item in items)
+        elif new is ABSENT:
+            yield change
         elif isinstance(old, list | dict | np.ndarray) or frames.is_frame(old):
             yield Change(inner, OTHER, None, None)
         else:
@@ -199,7 +208,7 @@ class Tracker:
     ) -> list[Note]:
         """A note for each plain value in a row."""
         key, value = note.key, note.value
-        repeats = kind_of(key) in (APPEND, SIGNAL)
+        repeats = kind_of(key) in REPEATABLE
         if key == OTHER or (is_plain(value) and not repeats):
             return [dataclasses.replace(note, value=OPAQUE) if key == OTHER else note]
         try:

@@ -14,9 +14,15 @@ import simpy
 from simpy.events import Interruption
 from simpy.resources.resource import Request
 
-from desim.substitution.effects.signals import PUT
+from desim.substitution.effects.signals import PUT, START
 from desim.substitution.effects.tracker import Note
-from desim.substitution.intercept import Arguments, Process, call_real, unpacked
+from desim.substitution.intercept import (
+    Arguments,
+    Process,
+    arguments_of,
+    call_real,
+    unpacked,
+)
 from desim.substitution.part import Part
 from desim.substitution.recording.attributes import RESULT, feature_traits
 from desim.substitution.recording.itinerary import is_plain
@@ -123,6 +129,7 @@ class CallWatcher(QueueWatcher):
         if not (visit := self.inside.get(process)):
             return
         struck = self._struck.pop(visit, None)
+        self._hand_over(visit)
         self.closed(process, visit)
         del self.inside[process]
         for holder, station in self.holders.values():
@@ -142,6 +149,18 @@ class CallWatcher(QueueWatcher):
             for note in visit.notes[struck[1] :]:
                 note.position = -1
         self.end(visit, outcome)
+
+    def _hand_over(self, visit: OpenPassage) -> None:
+        """A process that an entity starts as it leaves belongs to the rest of the model."""
+        for child in visit.children:
+            generator = child._generator
+            if inspect.getgeneratorstate(generator) == inspect.GEN_CREATED:
+                function = visit.tracker.function_with(generator.gi_code)
+                call = child.env, arguments_of(generator)
+                if function and self.log.signal(START, function, call):
+                    del self.inside[child]
+                    self.meter.children.pop(child, None)
+        visit.children.clear()
 
     def _unpack(self, result: Any, arguments: Arguments) -> list[tuple[Any, Any]]:
         """A result as plain values: under None, positions in a tuple, or text keys."""

@@ -34,6 +34,7 @@ class OpenPassage:
         self.amounts: list[float] = []
         self.times: list[float] = [env.now]
         self.notes: list[Note] = []
+        self.children: list[Any] = []  # the processes that it has started
         self.readings: dict[int, dict[Any, tuple[int, float]]] = {}
         self.crowd: dict[Any, int] = {}
         self.waiting: dict[Any, tuple[Any, float]] = {}  # event: station, priority

@@ -220,6 +220,7 @@ class Watcher:
         self.outside.started(process, self.starts.setdefault(env, env.now) == env.now)
         if visit := self.inside.get(env.active_process):
             self.inside[process] = visit
+            visit.children.append(process)
         if branch := self.branch(env.active_process):
             self.meter.children[process] = branch.fork()
 
@@ -303,7 +304,9 @@ class Watcher:
             env: ([], {}, self.meter.named(env, self.starts.get(env, 0), name))
             for env in envs
         }
-        writes = self.log.writes(self.visits, support)
+        # One that queues at the part's stations gets no work from it, and only competes.
+        rivals = set().union(*map(self.outside.users_of, both_use))
+        writes = self.log.writes(self.visits, support - rivals)
         for env, passage in as_passages(self.visits, writes, self.used, name):
             found[env][0].append(passage)
         for station, count in self.servers.items():

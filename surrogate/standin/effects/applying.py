@@ -16,10 +16,13 @@ from desim.substitution.effects.paths import (
     CELL,
     FIELD,
     LAST_ROW,
+    REMOVE,
+    SENDER,
     SIGNAL,
     Path,
     as_path,
     follow,
+    is_same_key,
     key_for,
     step_into,
 )
@@ -113,6 +116,8 @@ class Setter:
                 value = rows.build(form, (own[i] for i in sorted(own)), arguments)
             if key == APPEND:
                 _append(as_path(rule.owner), value, arguments, journal)
+            elif key == REMOVE:
+                _remove(follow(as_path(rule.owner), arguments), value)
             elif type(key) is tuple and key[0] == CELL:
                 cells.append((rule, key[1], value))
             elif type(key) is tuple and key[0] == SIGNAL:
@@ -170,9 +175,16 @@ def _append(
             arguments[LAST_ROW] = row
 
 
+def _remove(items: Any, item: Any) -> None:
+    if isinstance(items, list | collections.deque):
+        found = (i for i, each in enumerate(items) if is_same_key(each, item))
+        if (index := next(found, None)) is not None:
+            del items[index]
+
+
 def _signal(path: Path, how: str, value: Any, arguments: Arguments) -> None:
     if (receiver := follow(path, arguments)) is not ABSENT and receiver is not None:
-        signals.send(how, receiver, value)
+        signals.send(how, receiver, value, arguments.get(SENDER))
         if how == signals.RENEW:
             _replace(path, simpy.Event(receiver.env), arguments)
 

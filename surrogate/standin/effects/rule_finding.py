@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from desim.substitution.effects.paths import FIELD, SIGNAL, kind_of
+from desim.substitution.effects.paths import FIELD, SIGNAL, kind_of, target_of
+from desim.substitution.effects.signals import HAND_OVERS
 from desim.substitution.recording.itinerary import Slot, Write, is_number
 from surrogate.standin.effects.look_ups import find_gate, find_look_up
 from surrogate.standin.effects.measures import exact_measures, linear_measure, written
@@ -42,7 +43,8 @@ def find_rule(
         rule = rule or _drawn(slot, points, designs)
         return rule and _judged(dataclasses.replace(rule, gate=gate), points)
     share = len(points) / len(group)
-    if kind_of(slot[1]) == SIGNAL and share < NEARLY_ALWAYS:
+    wakes = kind_of(slot[1]) == SIGNAL and target_of(slot[1])[1] not in HAND_OVERS
+    if wakes and share < NEARLY_ALWAYS:
         return None
     if rule and slot[2] and not rule.adds and share < NEARLY_ALWAYS:
         if keeps := _keeps([point.write for point in points if point.write]):
