@@ -66,13 +66,18 @@ def drawn(space: desim.Space, n: int, seed: int):
 
 
 def ours(space, days: desim.Samples, raw: bool, seed: int) -> np.ndarray:
-    """Each parameter's mean, and the ends of its interval: (3, d); NaN if none fits."""
+    """The posterior from some days, or from their means and standard errors."""
     observed = {
         name: days[name]
         if raw
         else (days[name].mean(), days[name].std(ddof=1) / DAYS**0.5)
         for name in days
     }
+    return posterior(space, observed, seed)
+
+
+def posterior(space, observed, seed: int) -> np.ndarray:
+    """Each parameter's mean, and the ends of its interval: (3, d); NaN if none fits."""
     with warnings.catch_warnings(action="ignore", category=desim.DesimWarning):
         found = surrogate.infer_parameters(
             space, observed, SIMULATOR, budget=BUDGET, seed=seed
@@ -207,6 +212,30 @@ def queue(quick: bool) -> Iterator[Figure]:
     """
     yield from judged(QUEUE, 1 if quick else 200, False, 0 if quick else 12)
     yield from judged(QUEUE, 1 if quick else 40, True, 0)
+
+
+@benchmark("Inferring parameters from a quantile or a probability")
+def tails(quick: bool) -> Iterator[Figure]:
+    """The queue's mean service alone is unknown, and one statistic of the daily mean wait
+    is observed, from 200 days. There are 600 runs. Coverage is of 90% intervals over 40
+    truths, so chance moves it by 5 points. The width is the mean half-width over the mean
+    error; it is 2.1 for an exact normal posterior.
+    """
+    space = desim.Space(Queue, service=desim.Real(0.5, 0.9))
+    true, models = drawn(space, 1 if quick else 40, 2_000)
+    for statistic in (
+        desim.Quantile("wait", 0.9),
+        desim.Probability("wait", below=0.6),
+    ):
+        seen = SIMULATOR.estimate(models, statistic, n=200, seed=1, common=False)
+        value, low, high = np.hstack(
+            [posterior(space, {statistic: each}, i) for i, each in enumerate(seen)]
+        )
+        covered = np.mean((low <= true[:, 0]) & (true[:, 0] <= high))
+        width = np.nanmean(high - low) / 2 / np.nanmean(abs(value - true[:, 0]))
+        yield Figure(
+            str(statistic), f"covers {covered:.1%}, at {width:.1f} times the error"
+        )
 
 
 @benchmark("Inferring parameters: treat-sim")

@@ -31,7 +31,8 @@ def first_runs(
         raise TypeError(
             f"evaluator is {evaluator!r:.60}; pass desim.Simulator() or a surrogate"
         )
-    if "sample" not in evaluator.capabilities:
+    simulates = getattr(evaluator, "simulates", True)
+    if simulates is False or "sample" not in evaluator.capabilities:
         return None
     runs = evaluator.sample(models, 1, seed=seed, common=common)
     if runs.engine == "surrogate":

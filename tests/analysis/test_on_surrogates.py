@@ -31,6 +31,12 @@ def test_compare_allows_for_the_surrogates_error(net):
     )
 
 
+def test_outside_the_trained_range_a_comparison_is_unclear(net):
+    with pytest.warns(surrogate.ExtrapolationWarning):
+        found = analysis.compare([MODELS[0], Noisy(mean=40, sd=1.5)], "x", net)
+    assert found.differences.half_width[0] == float("inf")
+
+
 def test_run_until_does_not_pretend_to_narrow_a_surrogates_interval(net):
     assert analysis.run_until(MODELS[0], "x", net, relative=0.5).reached
     with pytest.warns(analysis.PrecisionWarning, match="its own error"):

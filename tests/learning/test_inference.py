@@ -79,6 +79,14 @@ def test_raw_observations_give_the_exact_posterior():
     assert 0.8 * sd < found.std() < 1.35 * sd
 
 
+def test_a_probability_pins_a_parameter_down():
+    """Exactly, the cut is 2.00 ± 0.09. The surrogate's error is about as large again."""
+    observed = {desim.Probability("repair", below=2): (0.567, 0.035)}
+    found = surrogate.infer_parameters(CUT, observed, SIM, budget=600, seed=0)
+    cut = found.estimate("cut", level=0.68)  # the prior's half-width is 0.68
+    assert cut.low < 2 < cut.high and 0.09 < cut.half_width < 0.2
+
+
 def test_a_choice_under_a_rule():
     space = desim.Space(
         Line,
@@ -95,11 +103,11 @@ def test_a_choice_under_a_rule():
 
 
 def test_it_says_when_no_value_fits():
-    with pytest.warns(surrogate.MisfitWarning, match="9 was observed"):
+    with pytest.warns(surrogate.MisfitWarning, match="-3 was observed"):
         found = surrogate.infer_parameters(
-            CUT, {"total": (9.0, 0.1)}, SIM, budget=150, seed=0
+            CUT, {"repair": (-3.0, 0.1)}, SIM, budget=150, seed=0
         )
-    assert not found.fits and found.nearest["cut"] > 2.5
+    assert not found.fits and found.nearest["cut"] < 1.2
     with pytest.raises(ValueError, match="no value of the parameters fits"):
         found.models()
 

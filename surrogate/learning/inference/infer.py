@@ -222,6 +222,14 @@ def _posterior(
     candidates = _as_designs(rows, designs)
     values, distances = likelihood.misfits(candidates)
     best = int((distances**2).sum(axis=1).argmin())
+    if _too_far(distances[best]):
+        # Far from the data, the posterior favours designs where the surrogate is unsure.
+        designs = np.vstack([designs, prior])
+        candidates = _as_designs(rows, designs)
+        values, distances = likelihood.misfits(candidates)
+        _, observed, errors = zip(*likelihood.data.summaries, strict=True)
+        gaps = (values - observed) / np.maximum(errors, 1e-12)
+        best = int(np.where(_too_far(distances), (gaps**2).sum(1), np.inf).argmin())
     table = [
         {"figure": str(s), "observed": value, "error": error, "model": float(own)}
         for (s, value, error), own in zip(
@@ -239,11 +247,25 @@ def _posterior(
     if after and not misfit:
         tables = (np.column_stack(list(each.values())) for each in (before, after))
         uninformed, confounded = diagnosed(list(after), *tables)
-    figures = Report("The observed figures, and the model's at the best fit", table)
+    notes = []
+    if rough := likelihood.limited_by_runs(candidates[best]):
+        notes.append(
+            f"The model's {' and '.join(map(str, rough))} is known less well than the "
+            "real one, which widens the intervals. A larger budget narrows them, unless "
+            "the model was itself fitted to data."
+        )
+    title = "The observed figures, and the model's at the best fit"
+    figures = Report(title, table, notes)
     nearest = dict(rows.params(designs[best]))
     return Posterior(
         misfit, nearest, uninformed, confounded, figures, samples, rows, designs
     )
+
+
+def _too_far(distances: Array) -> Any:
+    """Whether figures are further off than chance allows; they are the last axis."""
+    mean_square = np.mean(distances**2, axis=-1)
+    return special.fdtrc(distances.shape[-1], FREEDOM, mean_square) < MISFIT_CHANCE
 
 
 def _misfit(
@@ -251,7 +273,7 @@ def _misfit(
 ) -> str | None:
     """Why even the best design is further from the data than chance allows, if it is."""
     remedy = "Widen the ranges, let more parameters be unknown, or mend the model"
-    if special.fdtrc(len(table), FREEDOM, np.mean(distances**2)) < MISFIT_CHANCE:
+    if _too_far(distances):
         worst = int(np.abs(distances).argmax())
         row = table[worst]
         return (

@@ -14,7 +14,7 @@ from desim.core.input_uncertainty import runs_of_data
 from desim.core.intervals import normal_quantile, standardized_moment
 from desim.core.model import Model
 from desim.core.samples import Samples
-from desim.core.statistics import Mean, Variance, bounds_of
+from desim.core.statistics import Mean, Statistic, Variance, bounds_of
 from desim.core.types import Array
 from surrogate.learning.inference.observed import ObservedData, ObservedFigure
 from surrogate.metamodels.calibration import Prediction
@@ -23,6 +23,8 @@ from surrogate.metamodels.predictor import answer
 
 FREEDOM = 25  # Student's tails, since a standard error is itself an estimate
 _STUDIES, _RUNS = 300, 30  # generated, to see how the errors of figures go together
+_LONG_STUDIES = 45  # the same runs in fewer studies, long enough to show a tail
+_SHAPE_ERROR = 1.5  # for a GGMM's error in the shape, beside that in the level
 _SPREAD_ERROR = 0.25  # of the logarithm of a variance that a GGMM gives
 
 
@@ -47,6 +49,7 @@ class Likelihood:
         self._correlations = [np.eye(len(data.figures))]
         self._inherited = dict.fromkeys(data.outputs, 0.0)
         self._weight = 1.0
+        self._error_ratios: dict[Statistic, float] = {}
         if centre is not None and isinstance(net, GGMM):
             self._learn_from_runs(centre, runs.models[0])
 
@@ -63,6 +66,12 @@ class Likelihood:
         """For each summary, the designs' values, and the data's distance in errors."""
         values, gaps, errors = self._compared(designs, self.data.summaries)
         return values, gaps / np.hypot(*errors)
+
+    def limited_by_runs(self, design: Model) -> list[Statistic]:
+        """The summaries of which the surrogate is less sure than the data are."""
+        summaries = self.data.summaries
+        observed, own = self._compared([design], summaries)[2][:, 0]
+        return [summaries[i].statistic for i in np.flatnonzero(own > observed)]
 
     def spread_misfits(self, design: Model) -> dict[str, float]:
         """For each output with observations, how many errors their variance is off."""
@@ -100,7 +109,9 @@ class Likelihood:
             statistic = figure.statistic
             prediction = answers.predictions[statistic]
             own = prediction.uncertainty
-            if not isinstance(statistic, Mean):  # that is only the error of the mean
+            if statistic in self._error_ratios:  # that is the error of the mean
+                own = own * self._error_ratios[statistic]
+            elif not isinstance(statistic, Mean):
                 errors = answers.held_out[statistic].measured(statistic)
                 own = errors.half_widths(prediction, 0.8)[0] / normal_quantile(0.8)
             gap, error, own = _linked(figure, prediction, own.clip(1e-9, 1e9))
@@ -121,6 +132,16 @@ class Likelihood:
         for name in self.data.outputs:
             data_runs = runs_of_data([model], name)[0]
             self._inherited[name] = float(runs[name].std() / np.sqrt(data_runs))
+        for statistic, _, _ in self.data.figures:
+            if isinstance(statistic, Mean):
+                continue
+            drawn = runs[statistic.output].reshape(_LONG_STUDIES, -1)
+            own, of_mean = (
+                self._noise(each, centre, drawn)
+                for each in (statistic, Mean(statistic.output))
+            )
+            if own and of_mean:
+                self._error_ratios[statistic] = _SHAPE_ERROR * own / of_mean
         if len(self.data.figures) > 1:
             estimates = [
                 bounds_of(each, runs[each.output].reshape(_STUDIES, _RUNS))[0]
@@ -138,6 +159,16 @@ class Likelihood:
             self._weight = min(
                 self._weight, 1 / (1 + share * np.isfinite(column).sum())
             )
+
+    def _noise(self, statistic: Statistic, design: Model, studies: Array) -> float:
+        """The standard deviation, after its link, of a statistic over some studies.
+
+        The surrogate knows a statistic from as many runs as it knows the mean, so their
+        errors are in the ratio of these. Held-out labels of a few runs cannot show that.
+        """
+        found = answer(self.net, [design], [statistic]).predictions[statistic]
+        slope = found.support.slope(found.value)[0]
+        return float(slope * bounds_of(statistic, studies)[0].std())
 
 
 def _linked(

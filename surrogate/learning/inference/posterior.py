@@ -124,9 +124,9 @@ class Posterior(Tabulated):
             )
         if self.uninformed:
             notes.append(
-                f"The data say next to nothing of {', '.join(self.uninformed)}."
+                f"The data and runs say next to nothing of {', '.join(self.uninformed)}."
             )
-        return Report(title, rows, notes)
+        return Report(title, rows, [*notes, *self.figures.notes])
 
     def _require_fit(self) -> None:
         if self.misfit is not None:
