@@ -43,7 +43,7 @@ def estimate_over(
 
     >>> import desim
     >>> shop = desim.wrap(lambda pace: np.random.normal(pace, 0.1), pace=0)
-    >>> draws = [shop.replace(pace=pace) for pace in np.linspace(4, 6, 41)]
+    >>> draws = [shop.replace(pace=pace) for pace in np.linspace(4, 6, 201)]
     >>> found = estimate_over(draws, "value", desim.Simulator(), level=0.5, seed=0)
     >>> round(found.low, 1), round(found.high, 1)
     (4.5, 5.5)
