@@ -92,12 +92,14 @@ class DrawValues:
         if isinstance(evaluator, Simulator):
             seeds = [derive_seed(seed, "draw", i) for i in range(shape[1])] * shape[0]
             samples = evaluator.sample(models, n, seed=seeds, expect=[statistic.output])
-            found = _from_runs(samples, statistic)
-            return cls(*np.reshape(found, (3, *shape)), runs=n * shape[1])
+            values, noise, error = np.reshape(
+                _from_runs(samples, statistic), (3, *shape)
+            )
+            return cls(values, noise, error, runs=n * shape[1])
         answers = evaluator.estimate(models, statistic, n=n, seed=seed, level=level)
         error = answers.half_width / normal_quantile(level)
-        found = answers.value, np.zeros(len(models)), error
-        return cls(*np.reshape(found, (3, *shape)), runs=0)
+        values = np.reshape(answers.value, shape)
+        return cls(values, np.zeros(shape), np.reshape(error, shape), runs=0)
 
     def differences(self, pairs: Sequence[tuple[int, int]]) -> DrawValues:
         """First minus second for each pair of scenarios, draw by draw."""

@@ -113,7 +113,7 @@ def _simple(
     """The stations whose ``time_factor`` scales their own visits and nothing else."""
     if any(group.is_downtime for run in pilots for group in run.groups):
         return []
-    shared = set()
+    shared: set[str] = set()
     for each in step_table(pilots, stations, Reading()).activities:
         shared.update(each.held, each.asked * (len(each.asked) > 1))
     return [

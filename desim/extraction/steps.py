@@ -111,7 +111,7 @@ class StepTable:
 
     def select(self, rows: Numbers) -> StepTable:
         """Some of the rows."""
-        columns = {
+        columns: dict[str, Any] = {
             k: v[rows] for k, v in vars(self).items() if isinstance(v, np.ndarray)
         }
         return dataclasses.replace(self, **columns)

@@ -115,8 +115,10 @@ def _interpolated(reader: Reader, controls: list[Control]) -> PageAnswers | None
             errors = _errors(fit, inside, whole)
             if errors.max() <= 1:
                 boundary = find_boundary(reader, controls, known, rng)
+                if boundary is None:
+                    return None
                 columns = np.flatnonzero(whole).tolist()
-                return boundary and PageAnswers(controls, known, fit, boundary, columns)
+                return PageAnswers(controls, known, fit, boundary, columns)
         errors[centres] = 0
         worst = np.argsort(-errors)[: min((errors > 0.4).sum(), len(centres) // 2)]
         if not len(worst):  # even the centres are missed

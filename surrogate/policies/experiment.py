@@ -164,7 +164,7 @@ class Experiment:
                 yield design, same
 
     def _estimate(self, models: list[Model], n: int, seeds: list[int]) -> Array:
-        (statistic,) = self.goal.statistics
+        statistic = self.goal.statistic
         evaluator: Any = self.evaluator
         if not self.noisy:
             return np.array(evaluator.estimate(models, statistic, seed=seeds[0]).value)
@@ -183,13 +183,13 @@ class Experiment:
         """The values of models that share their random numbers."""
         if self.fallback is None:
             return self._statistic(self.evaluator.sample(models, n, seed=seed))
-        (statistic,) = self.goal.statistics
+        statistic = self.goal.statistic
         found = self.evaluator.estimate(models, statistic, n=n, seed=seed)
         self.failed += int(found.missing.sum())
         return np.where(found.missing > 0, np.nan, found.value)
 
     def _statistic(self, samples: Samples) -> Array:
-        (statistic,) = self.goal.statistics
+        statistic = self.goal.statistic
         table = samples.table(statistic.output)
         if table.ndim == 2 and isinstance(statistic, Mean):
             means = table.mean(axis=1)

@@ -5,14 +5,14 @@ from __future__ import annotations
 import dataclasses
 import itertools
 import warnings
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from desim.core.errors import DesimWarning, Unsupported, fraction, whole_number
 from desim.core.model import Model
 from desim.core.samples import Samples, pooled
-from desim.core.statistics import Mean, Probability
+from desim.core.statistics import Mean, Probability, Statistic
 from desim.core.types import Array
 from desim.optimize.method import Method
 from desim.optimize.methods.evolution import evolve
@@ -41,6 +41,8 @@ class Guided(Method):
 
     rounds: int = 5
     first: float = 0.35
+
+    _takes_arithmetic = False
 
     def __post_init__(self) -> None:
         whole_number("rounds", self.rounds, least=1)
@@ -116,7 +118,8 @@ class _Study:
 
     def fit(self) -> None:
         problem, samples = self.problem, self.samples
-        statistics, seed = problem.goal.statistics, int(problem.rng.integers(2**31))
+        statistics = cast(list[Statistic], problem.goal.statistics)  # no arithmetic
+        seed = int(problem.rng.integers(2**31))
         with warnings.catch_warnings(action="ignore", category=DesimWarning):
             if all(
                 isinstance(each, Mean | Probability)

@@ -81,3 +81,10 @@ def test_guided_search_goes_on_past_designs_that_fail():
     with pytest.warns(desim.MissingValuesWarning, match="no room"):
         best = desim.minimize("wait", space, cases.Quick(), **options)
     assert cases.total(best) == pytest.approx(cases.LEAST_REAL, rel=0.05)
+
+
+@pytest.mark.parametrize("method", [surrogate.MILP, surrogate.Guided])
+def test_a_method_that_learns_each_statistic_refuses_arithmetic(method):
+    spread = desim.Quantile("wait", 0.9) - desim.Mean("wait")
+    with pytest.raises(desim.Unsupported, match="cannot take arithmetic"):
+        desim.minimize(spread, cases.REAL, method=method(), budget=1000, seed=0)

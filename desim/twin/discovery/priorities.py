@@ -41,7 +41,7 @@ def find_priorities(
         for code, at in groups(found.step[visits]):
             kind[visits[at]] = len(keys)
             keys.append((origin, found.names[code]))
-    priorities = {}
+    priorities: dict[tuple[Any, str], int] = {}
     for earlier, later, overtook in _rivals(times):
         kinds, often = np.unique(kind[np.union1d(earlier, later)], return_counts=True)
         common = np.argsort(-often, kind="stable")[:_MOST_KINDS]

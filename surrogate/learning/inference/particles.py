@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import optimize, special
 
-from desim.core.types import Array
+from desim.core.types import Array, Integers
 
 KEPT_SHARE = 0.4  # the effective share of the particles after each step
 MAX_STEPS = 50
@@ -62,7 +62,7 @@ def _step(values: Array, most: float) -> float:
     return least if surplus(least) <= 0 else optimize.brentq(surplus, least, most)
 
 
-def _resampled(weights: Array, rng: np.random.Generator) -> Array:
+def _resampled(weights: Array, rng: np.random.Generator) -> Integers:
     places = (np.arange(len(weights)) + rng.random()) / len(weights)
     return weights.cumsum().searchsorted(places).clip(max=len(weights) - 1)
 

@@ -55,6 +55,8 @@ class MILP(Method):
     designs: int = 3_000
     hidden: Sequence[int] = HIDDEN
 
+    _takes_arithmetic = False
+
     def __post_init__(self) -> None:
         if not self.time_limit > 0:
             raise ValueError(

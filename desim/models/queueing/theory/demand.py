@@ -145,7 +145,7 @@ def solve_absorption(
     at = rows.astype(int), columns.astype(int)
     if listed and size <= _DENSE:
         np.add.at(system := np.eye(size), at, -shares)
-        direct = np.linalg.solve(system, direct)
+        direct[:] = np.linalg.solve(system, direct)
     elif listed:
         from scipy import sparse
         from scipy.sparse.linalg import splu
