@@ -15,6 +15,7 @@ from desim.core.errors import DesimWarning
 from desim.core.graph import Graph
 from desim.core.streams import Streams
 from desim.inputs.arrivals import Arrivals
+from desim.inputs.schedules import Schedule
 from desim.substitution.recording.spells import PartState, Spells
 from desim.substitution.workload import bottleneck, raw_time
 
@@ -37,8 +38,13 @@ def is_network(model: Any) -> bool:
 
 
 def network_graph(network: Any) -> Graph:
-    """A network's ``as_graph()``, with what holds for any arrivals."""
-    whole, nodes = network.as_graph(), {}
+    """A network's graph, with what holds for any arrivals."""
+    from desim.models.queueing.network import plan_and_flows
+    from desim.models.queueing.theory import graph
+    from desim.models.queueing.theory.flows import without_losses
+
+    plan, flows = plan_and_flows(network)
+    whole, nodes = graph.network_graph(plan, without_losses(flows)), {}
     for name, given in whole.nodes.items():
         node = nodes[name] = {key: given[key] for key in KEPT if key in given}
         if "mean_service" in given:
@@ -47,10 +53,47 @@ def network_graph(network: Any) -> Graph:
         if node.get("capacity", 0) >= UNLIMITED:
             node["kind"] = "delay"
             del node["capacity"]
+    for station, habits in zip(plan.nodes, _habits(plan), strict=True):
+        nodes[station.name] |= habits
     edges = {ends: {"visits": edge["visits"]} for ends, edge in whole.edges.items()}
     # With delays, batches or held servers, a stay is not the sum of the stations' work.
     raw = {key: value for key, value in whole.attributes.items() if key == "raw_time"}
-    return Graph(nodes, edges, raw)
+    return Graph(_rounded(nodes), _rounded(edges), _rounded(raw))
+
+
+def graph_tells_all(network: Any) -> bool:
+    """Whether networks with this one's graph all act as it does.
+
+    A graph pools the classes and the steps at a station, and so hides their order.
+    """
+    from desim.models.queueing.network import plan_and_flows
+
+    plan = plan_and_flows(network)[0]
+    return plan.plain and len(plan.classes) == 1 and not any(_habits(plan))
+
+
+def _habits(plan: Any) -> list[dict[str, float]]:
+    """For each station, what ``as_graph()`` shows only by its effect at one load."""
+    found: list[dict[str, float]] = [
+        {"has_shifts": 1.0} if isinstance(node.servers, Schedule) else {}
+        for node in plan.nodes
+    ]
+    for task in (task for task in plan.tasks if task.station >= 0):
+        has = {
+            "has_patience": task.patience,
+            "has_balking": task.balking,
+            "routes_by_state": callable(task.route)
+            or any(len(target) > 1 for target, _ in task.route),
+        }
+        found[task.station] |= {name: 1.0 for name, present in has.items() if present}
+    return found
+
+
+def _rounded(value: Any) -> Any:
+    """Without the last digits, which depend on the rate that visits were divided by."""
+    if isinstance(value, dict):
+        return {key: _rounded(item) for key, item in value.items()}
+    return float(f"{value:.8g}") if isinstance(value, float) else value
 
 
 def scaled_network(network: Any, streams: Streams, load: float | Spells) -> Any:

@@ -70,6 +70,28 @@ def reachable(starts: Iterable[int], links: Callable[[int], list[int]]) -> set[i
     return found
 
 
+def released_unheld(plan: Plan, name: Any) -> bool:
+    """Whether a customer can come to a release of a station that they never seized."""
+    station, tasks = [node.name for node in plan.nodes].index(name), plan.tasks
+    releases = {
+        i
+        for i, t in enumerate(tasks)
+        if t.action == RELEASE and t.members == (station,)
+    }
+    seizing = set()  # with the forks that have one in a branch
+    for index, task in enumerate(tasks):
+        if task.action == SEIZE and task.station == station:
+            seizing.add(index)
+            while task.within:
+                seizing.add(task.within[0])
+                task = tasks[task.within[0]]
+    fed = [task for source in plan.sources for task in _entrances(source)]
+    empty_handed = reachable(
+        fed, lambda i: [] if i in seizing else [*_next_tasks(tasks[i])]
+    )
+    return not releases.isdisjoint(empty_handed)
+
+
 def _entrances(source: Source) -> list[int]:
     pairs = zip(source.mix, source.targets, strict=True)
     return [task for (_, share), target in pairs if share for task in target]

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from desim.core.graph import Graph
 from desim.core.model import Model, innermost
-from desim.substitution.networks import is_network
+from desim.substitution.networks import graph_tells_all, is_network
 from desim.substitution.parameters import flat_parameters
 from desim.substitution.part import Part
 from desim.substitution.pilot import original, own_graph
@@ -145,7 +145,9 @@ class LearnedProcess(FittedStandIn):
         if outside:
             return design, Evidence(math.inf, outside)
         # The graph may leave out a parameter that the part uses, and that never varied.
-        key = same and same.identity, type(model), *self._never_varied(flat)
+        key: Any = same and same.identity, type(model), *self._never_varied(flat)
+        if is_network(model) and not graph_tells_all(model):
+            key = _key(model)
         if key not in self._checks:
             runs, traced = self._pilots.runs(model, part, features, math.inf)
             if same and self.part:

@@ -254,7 +254,18 @@ FAILING = CLINIC.replace(
         (lambda: CLINIC.pool("desk", name="x"), "two or more different stations"),
         (lambda: CLINIC.pool(["desk", "fast"], name="doctor"), "'doctor' already"),
         (lambda: FAILING.pool(["desk", "triage"], name="x"), "differ in breakdowns"),
-        (lambda: FAILING.pool(["desk", "fast"], name="x"), "each=True"),
+        (
+            lambda: FAILING.replace(
+                {"stations.desk.servers": 2, "stations.fast.servers": 2}
+            ).pool(["desk", "fast"], name="x"),
+            "each=True",
+        ),
+        (
+            lambda: WARD.replace({"routes.stay.1.share": 0.5}).insert(
+                "x", Station(1), after="bed"
+            ),
+            "a Release of 'bed' without having seized it",
+        ),
         (
             lambda: RULED.insert("x", Station(1), after="desk"),
             "a rule routes from 'desk'",
@@ -268,6 +279,11 @@ FAILING = CLINIC.replace(
 def test_refusals_name_the_cause(edit, message):
     with pytest.raises(ValueError, match=message):
         edit()
+
+
+def test_pooled_machines_still_fail_one_by_one():
+    pooled = FAILING.pool(["desk", "fast"], name="both").stations["both"]
+    assert pooled.breakdowns == Breakdowns(up=9, repair=1, each=True)
 
 
 def test_a_rule_may_still_name_a_station_that_is_gone():

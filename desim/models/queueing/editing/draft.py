@@ -11,7 +11,7 @@ from desim.core.errors import unknown_name
 from desim.core.values import value_key
 from desim.inputs.arrivals import Arrivals
 from desim.models.queueing.parts import AnyOf, ShortestQueue
-from desim.models.queueing.soundness import reachable
+from desim.models.queueing.soundness import reachable, released_unheld
 from desim.models.queueing.sources import streams_of
 from desim.models.queueing.steps import Group, Parallel, RouteStep, all_steps, as_steps
 
@@ -27,6 +27,7 @@ class Draft:
     """Changeable copies of the fields that give a network its structure."""
 
     def __init__(self, network: QueueingNetwork) -> None:
+        self.original = network
         self.stations, self.routes = dict(network.stations), dict(network.routes)
         self.arrivals, self.initial = dict(network.arrivals), dict(network.initial)
         self.routing = dict(network.routing)
@@ -50,12 +51,20 @@ class Draft:
             for table in (self.routes, *self.tables):
                 table.pop(name, None)
         self.class_routing = {k: own for k, own in self.class_routing.items() if own}
-        return network.replace(vars(self))
+        return network.replace({k: v for k, v in vars(self).items() if k != "original"})
 
     def check_station(self, name: Any, edit: str) -> None:
         """Refuse a name that is no station."""
         if name not in self.stations:
             raise unknown_name(f"station in {edit}:", name, self.stations)
+
+    def check_released(self, name: Any, edit: str) -> None:
+        """Refuse a station whose ``Release`` is passed by some who were never there."""
+        if released_unheld(self.original._plan, name):
+            raise ValueError(
+                f"{edit}: some customers come to a Release of {name!r} without having "
+                "seized it; put the Seize and the Release in one Group with one share"
+            )
 
     def check_new(self, name: Any, edit: str) -> None:
         """Refuse a name that is taken."""

@@ -9,7 +9,7 @@ from typing import Any
 from desim.core.values import value_key
 from desim.inputs.schedules import Schedule
 from desim.models.queueing.editing.draft import Draft, changed, names_in, with_names
-from desim.models.queueing.parts import Customer, Station
+from desim.models.queueing.parts import Breakdowns, Customer, Station
 from desim.models.queueing.steps import Release, RouteStep, Seize, Step
 
 # What belongs to a job, and may differ within a pool. The other options are the servers'.
@@ -26,7 +26,7 @@ def pool(draft: Draft, names: Sequence[Any], name: Any) -> None:
     for each in names:
         draft.check_station(each, "pool")
     named = [each for each in names if draft.is_named(each)]
-    old = {each: draft.stations.pop(each) for each in names}
+    old = {each: _failing_singly(draft.stations.pop(each)) for each in names}
     draft.check_new(name, "pool")
     pooled = _pooled(old)
     own = {each: _own_options(station, pooled) for each, station in old.items()}
@@ -141,6 +141,13 @@ def _merged(place: Any, old: Mapping[Any, Station], name: Any) -> Any:
     return with_names(
         place, [name if each in old else each for each in names_in(place)]
     )
+
+
+def _failing_singly(station: Station) -> Station:
+    """A station of one server that stops as a whole has a server that fails by itself."""
+    if station.servers != 1 or not isinstance(station.breakdowns, Breakdowns):
+        return station
+    return changed(station, breakdowns=changed(station.breakdowns, each=True))
 
 
 def _pooled(old: Mapping[Any, Station]) -> Station:

@@ -36,6 +36,7 @@ class _Step:
 def reroute(draft: Draft, origin: Any, given: Any, kind: str | None) -> None:
     """Give some places new shares of those who leave a station, and scale the others."""
     draft.check_station(origin, "reroute")
+    draft.check_released(origin, "reroute")
     given = given if isinstance(given, Mapping) else {given: 1}
     wanted = checked_shares(given, f"reroute from {origin!r}")
     for name in (

@@ -28,6 +28,8 @@ def insert(
     draft.check_station(beside := before if after is None else after, "insert")
     if amount("insert: share", share) > 1:
         raise ValueError(f"insert: share is {share}; the most is 1")
+    if after is not None:
+        draft.check_released(after, "insert")
     named, found = draft.is_named(beside), []
 
     def rewrite(step: RouteStep, _: Any) -> list[RouteStep]:

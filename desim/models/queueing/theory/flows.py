@@ -64,6 +64,13 @@ def solve(plan: Plan) -> Flows:
     )
 
 
+def without_losses(flows: Flows) -> Flows:
+    """The flows if every station served all who come."""
+    inflow = _inflow(flows, passed := np.ones_like(flows.passed))
+    load = (inflow * flows.service).sum(axis=0) / flows.capacity.clip(1 / HUGE)
+    return dataclasses.replace(flows, inflow=inflow, passed=passed, load=load)
+
+
 def warn_of_overload(plan: Plan, flows: Flows) -> None:
     """Warn of each station whose queue would grow for as long as the run lasts."""
     if flows.load.max() < 1 - _ROUNDING or not any(map(_unending, plan.sources)):
