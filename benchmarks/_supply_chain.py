@@ -30,13 +30,14 @@ class SupplyChain(desim.Model):
         plant: What makes the lots: anything with ``attach``. None is the fab's compiled
             engine.
         demand: The rate of orders in each quarter, as a share of the fab's own releases.
-        stock: Each product's base stock.
+        first_stock, second_stock: Each product's base stock.
     """
 
     fab: Fab
     plant: Any = None
     demand: tuple[float, ...] = (1.0,)
-    stock: tuple[int, int] = (0, 0)
+    first_stock: int = 0
+    second_stock: int = 0
     cap: float = math.inf
     horizon: float = 6 * QUARTER
     warm_up: float = 2 * QUARTER
@@ -48,7 +49,8 @@ class SupplyChain(desim.Model):
         else:
             make = self.plant.attach(env, streams)
         cards = simpy.Resource(env, self.cap)  # type: ignore[arg-type]
-        on_hand = dict(zip(sorted({*products.values()}), self.stock, strict=True))
+        stocks = self.first_stock, self.second_stock
+        on_hand = dict(zip(sorted({*products.values()}), stocks, strict=True))
         cycle_times, days = [], []
 
         def replenish(kind: str) -> Iterator[Any]:
@@ -125,3 +127,11 @@ def daily_cost(wip: Any, levels: Any) -> float:
     """The mean cost of daily counts: lots in the fab (t,), and stock levels (products, t)."""
     stock, backlog = levels.clip(0).sum(axis=0), (-levels).clip(0).sum(axis=0)
     return float(np.mean(WIP_COST * wip + STOCK_COST * stock + BACKLOG_COST * backlog))
+
+
+def with_best_stocks(samples: Any) -> float:
+    """The least cost that any stocks give in runs with none: a newsvendor's quantile."""
+    levels = np.array([samples[f"{k} level"].ravel() for k in ("first", "second")])
+    share = BACKLOG_COST / (BACKLOG_COST + STOCK_COST)
+    stocks = np.quantile(-levels, share, axis=1, keepdims=True)
+    return daily_cost(samples["wip"].ravel(), levels + stocks)

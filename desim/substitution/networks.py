@@ -27,6 +27,7 @@ KEPT = (
     *("setup_share", "saves_setups", "turnaround_share", "fails_singly", "pauses"),
 )
 UNLIMITED = 1e6  # the capacity that its graph gives for that
+GATE, GOLDEN = "<gate>", (5**0.5 - 1) / 2
 
 
 def is_network(model: Any) -> bool:
@@ -131,6 +132,48 @@ def scaled_network(network: Any, streams: Streams, load: float | Spells) -> Any:
         arrivals.setdefault(place, {}).setdefault(kind, []).append(replayed)
     with warnings.catch_warnings(action="ignore", category=DesimWarning):  # of overload
         return network.replace(arrivals=arrivals, horizon=horizon, warm_up=0, paths=())
+
+
+def cap_for(network: Any, streams: Streams) -> int | None:
+    """A cap on the work in progress for every other run in spells.
+
+    It is from one to three times the crowd that would keep the bottleneck busy.
+    """
+    graph = network_graph(network)
+    if not streams.replication % 2 or network.initial or not bottleneck(graph):
+        return None
+    spread = streams.replication // 2 * GOLDEN % 1  # fills the range evenly
+    return math.ceil(
+        (1 + raw_time(graph) / bottleneck(graph)) * 3 ** ((spread + 0.3) % 1)
+    )
+
+
+def capped_customers(network: Any, cap: int, streams: Streams) -> Any:
+    """A run's ``customers`` if they wait outside while ``cap`` are in the network.
+
+    None if the network cannot have a gate, as when its first station blocks.
+    """
+    from desim.models.queueing import Seize, Station
+
+    gates = {f"{GATE} {number}": place for number, place in enumerate(network.arrivals)}
+    try:
+        with warnings.catch_warnings(action="ignore", category=DesimWarning):
+            gated = network.replace(
+                stations={**network.stations, GATE: Station(servers=cap)},
+                arrivals={
+                    name: network.arrivals[place] for name, place in gates.items()
+                },
+                routes=dict(network.routes)
+                | {
+                    n: Seize(GATE, priority=0, then=place) for n, place in gates.items()
+                },
+            )
+    except ValueError:
+        return None
+    table = gated.customers(seed=streams.seed, replication=streams.replication)
+    freed = np.append(np.zeros(cap), np.sort(table["left"].fillna(math.inf)))
+    table["entered"] = np.maximum(table["entered"], freed[: len(table)])
+    return table[table["entered"] < math.inf]
 
 
 def _in_spells(

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from desim.core.model import Model
 from desim.core.streams import Streams
-from desim.substitution.networks import scaled_network
+from desim.substitution.networks import cap_for, capped_customers, scaled_network
 from desim.substitution.recording.attributes import FEATURE, RESULT
 from desim.substitution.recording.itinerary import Passage, Write, category
 from desim.substitution.recording.spells import Spells
@@ -27,7 +27,10 @@ def network_run(network: Model, streams: Streams, load: float | Spells) -> Recor
     """
     seed, replication = streams.seed, streams.replication
     driven: Any = network if load == 1 else scaled_network(network, streams, load)
-    table = driven.customers(seed=seed, replication=replication)
+    cap = cap_for(network, streams) if isinstance(load, Spells) else None
+    table = capped_customers(driven, cap, streams) if cap else None
+    if table is None:
+        table = driven.customers(seed=seed, replication=replication)
     traits = [{} if kind is None else {f"{FEATURE}0": kind} for kind in table["kind"]]
     passages = _passages(table["entered"].to_numpy(), table["left"].to_numpy(), traits)
     for passage, outcome in zip(passages, table["outcome"], strict=True):

@@ -62,6 +62,7 @@ def record(
         loads: Factors on the rate of arrivals, which the runs take in turn.
         spells: Drive each run through spells of light load, bursts, overload and capped
             work. A D-GGMM knows only the traffic that it has seen, so it needs these.
+            For a network, ``loads`` may give the range that the spells keep to.
         features: An entity's class: a function that takes the same arguments as the
             target (or the item), or names such as ``"patient.urgency"``. Without it,
             a fit tests which arguments and attributes matter.
@@ -78,9 +79,10 @@ def record(
     listed, _ = as_models(models)
     n, seed = whole_number("n", n, least=1), resolve_seed(seed)
     factors = checked_loads(loads)
-    if spells and factors != [1]:
+    span = None if factors == [1] else (min(factors), max(factors))
+    if spells and span and target is not None:
         raise ValueError(
-            "spells set the load themselves; pass spells or loads, not both"
+            "spells set the load of a part themselves; pass spells or loads, not both"
         )
     if target is None and not all(map(is_network, listed)):
         raise TypeError(
@@ -93,7 +95,7 @@ def record(
     findings, calls = Findings(), 0
     with progress("Recording", n * len(listed)) as advance:
         for index, model in enumerate(listed):
-            varying = Spells() if spells else None
+            varying = Spells(span) if spells else None
             for replication in range(n):
                 streams = Streams(derive_seed(seed, "record", index), replication)
                 load = varying or factors[(index * n + replication) % len(factors)]

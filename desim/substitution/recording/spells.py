@@ -40,10 +40,12 @@ class Spells:
     """Changes the gaps between arrivals, one spell after another.
 
     A part that has filled up gets only spells in which it drains. One object serves all
-    the runs of a model, since a short run cannot show what its load is.
+    the runs of a model, since a short run cannot show what its load is. With a ``span``,
+    the factors on the model's own rate are drawn from that range.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, span: tuple[float, float] | None = None) -> None:
+        self._span = span
         self._gaps: dict[object, tuple[int, float]] = {}  # by source: count and sum
         self._entered, self._unscaled = 0, 0.0
         self._full_time, self._full_departures = 0.0, 0
@@ -106,6 +108,8 @@ class Spells:
         if slowest and self._entered >= SHORTEST:
             own = max(slowest * self._entered / self._unscaled, 0.05)
         self._factor = rng.uniform(low, high) / own
+        if self._span:
+            self._factor = rng.uniform(*self._span)
         self._left = math.ceil(length * rng.uniform(1, 3) * max(SHORTEST, 3 * busy))
         shape = rng.random()
         self._evenness = min(rng.uniform(0.3, 1.1), 1) if shape < SMOOTH else 0.0

@@ -10,6 +10,7 @@ from typing import Any
 from desim.core.graph import Graph
 from desim.core.model import Model
 from desim.core.values import fingerprint
+from desim.substitution.networks import is_network
 from desim.substitution.parameters import flat_parameters
 from desim.substitution.pilot import original, own_graph
 from desim.substitution.runs import RecordedRun
@@ -18,6 +19,7 @@ from surrogate.encoding.parameters import Row, flatten
 from surrogate.standin.generative.structure import Structure
 
 CHANCE = 4.5  # standard errors within which two traced numbers are the same
+_OF_A_RUN = "arrivals", "horizon", "warm_up", "paths", "path_length", "max_customers"
 
 
 @dataclasses.dataclass
@@ -59,6 +61,13 @@ def identity_of(model: Model | None) -> str:
     return f"{fingerprint(model and original(model)):x}"
 
 
+def parameters_of(model: Model | None) -> dict[str, Any]:
+    """A model's parameters, flat. A network's arrivals and runs are no part of it."""
+    ignored = _OF_A_RUN if is_network(model) else ()
+    params = model.params if model else {}
+    return flat_parameters({n: v for n, v in params.items() if n not in ignored})
+
+
 def parameter_row(parameters: Mapping[str, Any], names: Sequence[str]) -> Row:
     """Some of a design's parameters, for the graph network."""
     return flatten({name: parameters.get(name) for name in names}, "the parameter ")
@@ -80,7 +89,7 @@ def recorded_designs(
         if members is None:
             groups.append((found, members := []))
         members.append(model)
-    flat = {model: flat_parameters(model.params) if model else {} for model in runs}
+    flat = {model: parameters_of(model) for model in runs}
     inputs = {
         name: None
         for _, members in groups

@@ -13,7 +13,6 @@ from numpy.typing import NDArray
 from desim.core.graph import Graph
 from desim.core.model import Model, innermost
 from desim.substitution.networks import graph_tells_all, is_network
-from desim.substitution.parameters import flat_parameters
 from desim.substitution.part import Part
 from desim.substitution.pilot import original, own_graph
 from desim.substitution.protocol import Features
@@ -59,6 +58,7 @@ class LearnedProcess(FittedStandIn):
         effects: The (object, key) pairs that it writes.
         saturates: Whether a full part works at the rate of its bottleneck.
         mixes: If its classes are pooled, the recorded range of each column's mean.
+        saw_cap: Whether recorded entities entered at the instant that others left.
     """
 
     method: ClassVar[str] = "dggmm"
@@ -76,6 +76,7 @@ class LearnedProcess(FittedStandIn):
     effects: Sequence[tuple[Any, Any]]
     saturates: bool = False
     mixes: Sequence[Sequence[float]] = ()
+    saw_cap: bool = True
 
     def __post_init__(self) -> None:
         self._rows = {each.identity: row for row, each in enumerate(self.recorded)}
@@ -140,7 +141,7 @@ class LearnedProcess(FittedStandIn):
         self, graph: Graph, model: Model, part: Part | None, features: Features
     ) -> Resolved:
         """Embed a model's own graph. One pilot serves all the models that are alike."""
-        flat = flat_parameters(model.params)
+        flat = d.parameters_of(model)
         design, outside, same = self._embed(graph, flat)
         if outside:
             return design, Evidence(math.inf, outside)
@@ -159,7 +160,7 @@ class LearnedProcess(FittedStandIn):
         self, model: Model, part: Part | None, features: Features
     ) -> Resolved:
         """Embed the graph that a pilot traces, and calibrate the result on that pilot."""
-        flat = flat_parameters(model.params)
+        flat = d.parameters_of(model)
         inputs = [flat.get(name) for name in self.parameters]
         earlier = self._pilots.known(model)
         if earlier and (key := repr((earlier, inputs))) in self._by_trace:
@@ -278,6 +279,7 @@ class LearnedProcess(FittedStandIn):
             "effects": self.effects,
             "saturates": self.saturates,
             "mixes": self.mixes,
+            "saw_cap": self.saw_cap,
         }, self.weights | {"places": self.recorded_effects.places.table}
 
     @classmethod
@@ -296,6 +298,7 @@ class LearnedProcess(FittedStandIn):
             frozen(settings["effects"]),
             settings["saturates"],
             settings.get("mixes", []),
+            settings.get("saw_cap", True),
         )
         columns = sum(each.width for each in made.traits)
         step.check_weights(made.weights, columns, len(made.frequencies))

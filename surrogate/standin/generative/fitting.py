@@ -32,6 +32,7 @@ from surrogate.standin.inputs import TrainingOptions
 from surrogate.standin.run import Seen
 
 FEWEST = 200  # passages that must have been seen to their end
+FEWEST_CAPPED = 20  # entries at the instant of a departure, which show a cap on work
 SAMPLE = 8_000  # passages from which classes and effects are learned
 SPELL = 100  # arrivals over which a recorded load is measured
 
@@ -86,6 +87,7 @@ def fit(
         *(traits, recorded_effects, interrupt_effects, []),
     )
     made.mixes = mixes
+    made.saw_cap = sum(int(np.isin(*r.times()).sum()) for r in runs) >= FEWEST_CAPPED
     made.describe_part(recording)
     made.effects = sorted(reproduced | also, key=repr)
     made.findings.obstacles |= lost_signals(recording, made.effects)

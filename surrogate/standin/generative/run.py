@@ -24,6 +24,9 @@ from surrogate.standin.run import PAST_THE_END, Arguments, RunContext, StandInRu
 if TYPE_CHECKING:
     from surrogate.standin.generative.fitted import LearnedProcess
 
+CAPPED = (
+    0.1  # the share of entities that enter as another leaves, under a cap that binds
+)
 MIX_CHANCE = 4.0  # standard errors of a standardised trait; twice as many of a share
 
 
@@ -49,6 +52,7 @@ class ProcessRun(StandInRun):
         columns = sum(each.width for each in self.traits)
         self.state, self.table = o.empty(columns, 0, bool(process.mixes))
         self.coming, self.next = o.TICK, math.inf  # the next event's kind and time
+        self.last_left, self.let_in = math.nan, 0  # and how many entered at such a time
         self.effects = EntityEffects(
             recorded, design.raw_time, self.setter, self.chance
         )
@@ -60,6 +64,7 @@ class ProcessRun(StandInRun):
         if self.next <= now:  # in the records too, those who leave go first
             self._wake(self.timer)
         ticket, count, key, numbers = self.entries, int(self.state[crowd.COUNT]), (), ()
+        self.let_in += now == self.last_left
         if count == len(self.table) // 2:
             self._make_room(2 * count)
         if self.traits:
@@ -108,6 +113,7 @@ class ProcessRun(StandInRun):
                 if attributes and self.present[ticket][0]:
                     effects = attributes.leave(self.env._now, ticket)
                 leaving.append((ticket, *effects))
+                self.last_left = self.env._now
         if attributes:
             attributes.advance(now)
         self._arm()
@@ -153,6 +159,8 @@ class ProcessRun(StandInRun):
         super()._check_load()
         if self.env._now > self.process.until:
             self._warn(PAST_THE_END)
+        if self.let_in > CAPPED * self.entries + 20 and not self.process.saw_cap:
+            self._warn("works under a cap, which it has not seen (see spells=True)")
         slack = MIX_CHANCE / math.sqrt(len(self.present))
         for at, (low, high) in enumerate(self.process.mixes, o.CLASSES):
             if not low - slack <= self.state[at] <= high + slack:
