@@ -75,8 +75,8 @@ def supply_chain(quick: bool) -> Iterator[Figure]:
     last 18 months, and the last 12 are measured. The truth is the compiled fab in the
     same chain. Both get the same orders in 12 runs; ± is the standard error.
 
-    Speed is the whole chain's processor time for 60 days from empty, which flatters the
-    fab on SimPy. `minimize` gets 120 runs of the D-GGMM to choose both stocks and the cap
+    Speed is the whole chain's processor time for 80 days from empty.
+    `minimize` gets 120 runs of the D-GGMM to choose both stocks and the cap
     under seasonal demand. A lot costs 1 a day in the fab, 2 in stock and 18 in backlog.
     The real fab then runs that design, and three caps with the stocks that are best in
     hindsight.
@@ -95,7 +95,7 @@ def supply_chain(quick: bool) -> Iterator[Figure]:
         made = _sample(real.replace(case, plant=process), runs)
         yield from _cycle_times(name, made, true)
         best = min(best, with_best_stocks(true)) if "cap" in case else best
-    yield from _speeds(real.replace(horizon=25 if quick else 60, warm_up=0), process)
+    yield from _speeds(real.replace(horizon=25 if quick else 80, warm_up=0), process)
     yield from _optimised(real.replace(demand=SEASONS), process, best, runs)
 
 
