@@ -5,6 +5,7 @@ from __future__ import annotations
 import collections
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any
 
 from desim.models.queueing.plan import (
     ANY,
