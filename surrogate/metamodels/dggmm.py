@@ -29,6 +29,7 @@ from surrogate.metamodels.heads.paths import training
 from surrogate.metamodels.heads.paths.generator import PathGenerator
 from surrogate.metamodels.heads.paths.network import DesignInfo
 from surrogate.nn.cvae import Sizes
+from surrogate.nn.recurrent import trend
 from surrogate.storage import Arrays, within
 
 if TYPE_CHECKING:
@@ -137,11 +138,14 @@ class DGGMM(GGMM):
         """Generate replications ``start`` to ``start + n - 1`` of each model.
 
         Paths are as long as the simulator's would be, or else of the given ``length``.
-        A longer path begins with the shorter one.
+        A longer path begins with the shorter one. It is refused, unless ``extrapolate``,
+        if the model's level still moves where the training paths end.
         """
         other = copy.copy(self)
         if length is not None:
             other._length = checked_size("length", length, least=1)
+            if not extrapolate:
+                self._check_length(models, other._length)
         return GGMM.sample(
             other,
             models,
@@ -151,6 +155,22 @@ class DGGMM(GGMM):
             common=common,
             extrapolate=extrapolate,
         )
+
+    def _check_length(self, models: Models, length: int) -> None:
+        for name, network in zip(self.outputs, self._paths.networks, strict=True):
+            longest = network.coding.oldest
+            if length > trend.LEEWAY * longest:
+                pilot = copy.copy(self)
+                pilot._length = longest
+                made = GGMM.sample(pilot, models, trend.PATHS, seed=0)
+                for model, paths in zip(made.models, made.table(name), strict=True):
+                    if trend.ends_in_trend(paths):
+                        raise ValueError(
+                            f"{name!r} of {model!r} is still rising or falling after "
+                            f"the {longest} steps of the longest training path, and a "
+                            "longer path would not follow. Train on longer runs, or "
+                            "pass extrapolate=True to hold the last level"
+                        )
 
     def _learn(self, data: Dataset, epochs: int | None, device: str) -> Tensor:
         rng = np.random.default_rng(int(torch.randint(2**62, ())))

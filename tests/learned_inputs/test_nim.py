@@ -247,3 +247,14 @@ def test_bad_data_is_refused(data, options, message):
 def test_a_size_in_the_place_of_the_generator_is_refused(chain):
     with pytest.raises(TypeError, match="numpy Generator"):
         chain.sample(100)
+
+
+def test_a_path_does_not_go_on_past_a_trend_that_it_would_not_follow():
+    rng = np.random.default_rng(0)
+    wear = NIM.fit(rng.normal(np.arange(12), 0.5, (300, 12)), seed=0, epochs=20)
+    values = wear.stream(rng)
+    assert len([next(values) for _ in range(15)]) == 15
+    for draw in (lambda: next(values), lambda: wear.sample(rng, 50)):
+        with pytest.raises(ValueError, match="differences=1"):
+            draw()
+    assert wear.given(extrapolate=True).sample(rng, 50).shape == (50,)

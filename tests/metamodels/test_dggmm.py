@@ -174,3 +174,13 @@ def test_numbers_and_paths_together_can_be_guarded_and_explained(orders):
     assert len(caught) == 1
     why = surrogate.explain(Desk(load=0.8), "sizes", orders, seed=0)
     assert why.prediction == pytest.approx(4, rel=0.1)
+
+
+def test_a_path_does_not_go_on_past_a_trend_that_it_would_not_follow():
+    rng = np.random.default_rng(0)
+    models = [Desk(load=x) for x in np.linspace(0.2, 0.7, 40)]
+    waits = [rng.gamma(9, model.load, (20, 12)).cumsum(axis=1) for model in models]
+    net = DGGMM.fit(desim.Samples(models, {"waits": waits}), seed=0, epochs=6)
+    with pytest.raises(ValueError, match="still rising or falling after the 12 steps"):
+        net.sample(Desk(), 2, length=50)
+    assert net.sample(Desk(), 2, length=50, extrapolate=True)["waits"].shape == (2, 50)

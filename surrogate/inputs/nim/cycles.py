@@ -13,6 +13,9 @@ _HARMONICS = 3
 _MAX_CYCLES = 4
 _MAX_BINS = 2**16
 _FALSE_ALARMS = 1e-3
+# An hour, a day and a week, in seconds, minutes, hours and days.
+_CALENDAR = (3600, 86_400, 604_800, 60, 1440, 10_080, 1, 24, 168, 7)
+_CALENDAR_HARMONICS = 6
 
 
 def harmonics(period: float | Sequence[float], *, arrivals: bool) -> tuple[float, ...]:
@@ -35,8 +38,8 @@ def find_frequencies(gaps: AnyArray, lengths: AnyArray) -> tuple[float, ...]:
     >>> times = np.sort(rng.uniform(0, 2000, 8000))
     >>> times = times[rng.random(8000) < 0.7 + 0.3 * np.sin(2 * np.pi * times / 24)]
     >>> gaps = np.diff(times, prepend=0)
-    >>> [round(1 / f) for f in find_frequencies(gaps, np.array([len(gaps)]))]
-    [24]
+    >>> [1 / f for f in find_frequencies(gaps, np.array([len(gaps)]))]
+    [24.0]
     """
     elapsed = np.r_[0, gaps.cumsum()]
     times = elapsed[1:] - elapsed[lengths.cumsum() - lengths].repeat(lengths)
@@ -62,5 +65,19 @@ def find_frequencies(gaps: AnyArray, lengths: AnyArray) -> tuple[float, ...]:
         noise = np.median(around) / math.log(2)
         if power[peak] <= 1.5 * noise * math.log(bins / _FALSE_ALARMS):
             break
-        found.append(float(frequencies[peak]))
+        # The Cramer-Rao error of a sine's frequency, and the step of the search.
+        error = math.sqrt(1.5 * noise / power[peak]) / math.pi + 1 / 128
+        found.append(_on_calendar(float(frequencies[peak]), error / ends[-1]))
     return tuple(found)
+
+
+def _on_calendar(frequency: float, error: float) -> float:
+    """The nearest cycle of the clock or calendar that the data allows, or else the same.
+
+    A day that is a little too long drifts away from a model's shifts in a long run.
+    """
+    for k in range(1, _CALENDAR_HARMONICS + 1):
+        nearest = min((k / p for p in _CALENDAR), key=lambda f: abs(f - frequency))
+        if abs(nearest - frequency) < 4 * error:
+            return nearest
+    return frequency

@@ -27,10 +27,12 @@ from surrogate.inputs.observations import (
     in_order,
     numbers,
 )
+from surrogate.nn.recurrent import trend
 from surrogate.nn.recurrent.scores import NormalScores
 from surrogate.storage import Arrays, within
 
 _BLOCK = 128
+_EXTRAPOLATE = "extrapolate"  # among what is given
 _MAX_OPEN_PATHS = 1024
 
 
@@ -138,7 +140,8 @@ class NIM(LearnedInput):
             local_conditions: A row for each step, those of ``history`` first.
             history: The path so far. Draws continue it, and so are forecasts.
             start: Where on the clock the path, or its history, begins.
-            extrapolate: Whether to accept conditions outside the training range.
+            extrapolate: Whether to accept conditions outside the training range, and
+                paths that go on past a trend in the data.
         """
         process, found = self._process, dict(self._given)
         for what, value, scale in (
@@ -167,6 +170,8 @@ class NIM(LearnedInput):
             found["history"] = process.columns.encode(as_array(history))
         if start is not None:
             found["start"] = numbers(start, "start").reshape(1)
+        if extrapolate:
+            found[_EXTRAPOLATE] = np.ones(1)
         return self._with(_given=found)
 
     def sample(self, rng: Generator, size: Size = None) -> Any:
@@ -186,6 +191,7 @@ class NIM(LearnedInput):
             paths, steps = math.prod(shape[:-1]), shape[-1]
             if process.independent:
                 paths, steps = paths * steps, 1
+            self._check_length(steps)
             coded = self._start.branch(paths, rng).advance(steps, rng)
         return process.columns.decode(coded.reshape(*shape, len(process.columns.names)))
 
@@ -195,10 +201,12 @@ class NIM(LearnedInput):
         if self._process.independent:
             while True:
                 yield from self.sample(rng, _BLOCK).tolist()
-        path = self._start.branch(1, rng)
+        path, drawn = self._start.branch(1, rng), itertools.count(1)
         while steps := int(min(_BLOCK, path.steps_left)):
             rows = path.advance(steps, rng)[0]
-            yield from self._process.columns.decode(rows).tolist()
+            for row in self._process.columns.decode(rows).tolist():
+                self._check_length(next(drawn))
+                yield row
 
     def as_arrivals(self, interval: float = 1.0) -> CountedArrivals:
         """The arrival process of a model of counts, each for ``interval`` of time."""
@@ -234,7 +242,31 @@ class NIM(LearnedInput):
 
     @functools.cached_property
     def _start(self) -> PathState:
-        return self._process.begin(**self._given)
+        given = {k: v for k, v in self._given.items() if k != _EXTRAPOLATE}
+        return self._process.begin(**given)
+
+    def _check_length(self, steps: int) -> None:
+        if steps > self._steps_in_range and self._ends_in_trend:
+            raise ValueError(
+                f"the data's paths end after {self._process.longest} steps, while their "
+                "level is still moving, and a longer path would not move on. Fit with "
+                "differences=1 for a drift or period= for a cycle; or, to hold the last "
+                "level, draw from nim.given(extrapolate=True)"
+            )
+
+    @functools.cached_property
+    def _steps_in_range(self) -> float:
+        process, coding = self._process, self._process.coding
+        goes_on = coding.frequencies or process.starts.size or len(process.local_scale)
+        if goes_on or not coding.horizon or _EXTRAPOLATE in self._given:
+            return math.inf
+        return trend.LEEWAY * process.longest - len(self._given.get("history", ()))
+
+    @functools.cached_property
+    def _ends_in_trend(self) -> bool:
+        process, rng = self._process, np.random.default_rng(0)
+        paths = process.begin(self._given.get("conditions")).branch(trend.PATHS, rng)
+        return trend.ends_in_trend(paths.advance(process.longest, rng))
 
     @functools.cached_property
     def _table(self) -> NormalScores | None:
