@@ -43,6 +43,12 @@ def swap(
         bool,
         typer.Option("--turn", help="The part is one turn of the function's loop."),
     ] = False,
+    enter: Annotated[
+        str | None, typer.Option(help="In place of a function: the part's first store.")
+    ] = None,
+    leave: Annotated[
+        str | None, typer.Option(help="The store into which the part puts its items.")
+    ] = None,
     method: Annotated[str, typer.Option(help="auto, replay or dggmm.")] = "auto",
     n: Annotated[int, typer.Option("-n", "--n", min=1, help="Runs to record.")] = 20,
     seed: options.Seed = None,
@@ -59,19 +65,23 @@ def swap(
     from desim.core.streams import resolve_seed
 
     check_target(out, ".desim")
-    if part is None and (out or outputs or after or turn):
+    if bool(enter) != bool(leave) or (enter and (part or after or turn)):
+        raise ValueError("a part is a function, or all between --enter and --leave")
+    is_named = bool(part or enter)
+    if not is_named and (out or outputs or after or turn):
         raise ValueError("name the part to swap; `desim swap MODEL` alone lists them")
     if method not in ("auto", "replay", "dggmm"):
         raise ValueError(f"--method is {method!r}; pass auto, replay or dggmm")
     hush()
     loaded = load_model(model, parsing.settings(settings), seed_argument=seed_argument)
-    if part is None:
+    if not is_named:
         _list_parts(loaded, as_json)
         return
     import desim
 
     desim.parts(loaded)  # it warns, before the long work, if there is little to gain
-    target, seed = Part(part, after=after, turn=turn), resolve_seed(seed)
+    target = Part(part, after=after, turn=turn, enter=enter, leave=leave)
+    seed = resolve_seed(seed)
     passages = desim.record(loaded, target, n, seed=seed, spells=method == "dggmm")
 
     import surrogate

@@ -13,11 +13,12 @@ from desim.core.errors import DesimWarning, warn
 from desim.core.model import Model, as_models
 from desim.core.streams import Streams
 from desim.substitution.networks import is_network
-from desim.substitution.part import Part
+from desim.substitution.part import Part, name_of
 from desim.substitution.record import quiet, replication, watch, watcher_for
 from desim.substitution.recording.itinerary import Findings
+from desim.substitution.store_parts import stretches
 from desim.tracing.observe import unobserved
-from desim.tracing.pilot import pilot_run
+from desim.tracing.pilot import MOST_EVENTS, pilot_run
 from desim.tracing.profile import FunctionCost, ProcessProfile
 from desim.tracing.recording.recorder import RecordingOptions
 from desim.tracing.trace import trace
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 COLUMNS = ("turn", "passages", "visits", "share", "best_gain", "blocked_by")
+STORES = ("enter", "leave")  # two more columns, if any part lies between stores
 MOST_PARTS, LEAST_SHARE = 8, 0.02
 TRIED_PASSAGES = 200  # of each part, in which to meet what blocks it
 STAND_IN_VISITS = 2  # a passage through a stand-in costs about as much as these
@@ -40,7 +42,8 @@ def parts(model: Model) -> pd.DataFrame:
     """List the parts that ``record`` and ``substitute`` could take, best first.
 
     A part is one of the model's generator functions, and its name serves as their
-    ``target``. The model is run once under a profiler, and the start of a run is
+    ``target``. Or it lies between two stores, which the columns ``enter`` and ``leave``
+    then name. The model is run once under a profiler, and the start of a run is
     recorded for each part. If no swap would halve the running time, a
     ``SmallGainWarning`` names the faster ways.
 
@@ -59,17 +62,18 @@ def parts(model: Model) -> pd.DataFrame:
     if is_network(model):
         raise TypeError("a QueueingNetwork is compiled already, so no swap is faster")
     profile, bare_visit = _profile(model), _seconds_of_a_visit(model)
-    rows = {}
-    for name, cost in _candidates(profile):
-        part = Part(name, turn=cost.returns <= 1)
+    rows, found = {}, _functions(profile) | _stretches(model, profile)
+    for part, cost in found.items():
         passages, blocked_by = _try_recording(model, part, cost, profile.simulated)
         rest = profile.seconds - cost.seconds
         gain = profile.seconds / (rest + passages * STAND_IN_VISITS * bare_visit)
         share = cost.seconds / profile.seconds
         visits = cost.visits / passages
-        rows[name] = part.turn, passages, visits, share, gain, blocked_by
+        rows[name_of(part)] = part.turn, passages, visits, share, gain, blocked_by
     table = pd.DataFrame(rows.values(), pd.Index(rows, name="part"), list(COLUMNS))
-    table = table.sort_values("best_gain", ascending=False)
+    if any(part.enter for part in found):
+        table[list(STORES)] = [(part.enter or "", part.leave or "") for part in found]
+    table = table.sort_values("best_gain", ascending=False, kind="stable")
     if advice := faster_ways(table):
         warn(advice, SmallGainWarning)
     return table
@@ -121,15 +125,27 @@ def _seconds_of_a_visit(model: Model) -> float:
     return profile.seconds / count
 
 
-def _candidates(profile: ProcessProfile) -> list[tuple[str, FunctionCost]]:
+def _functions(profile: ProcessProfile) -> dict[Part, FunctionCost]:
     """The costliest functions, without those that only make arrivals or take notes."""
     found = [
-        (name, cost)
+        (Part(name, turn=cost.returns <= 1), cost)
         for name, cost in profile.functions.items()
         if cost.seconds >= LEAST_SHARE * profile.seconds
         and (cost.visits or cost.returns > 1)
     ]
-    return sorted(found, key=lambda item: -item[1].seconds)[:MOST_PARTS]
+    return dict(sorted(found, key=lambda item: -item[1].seconds)[:MOST_PARTS])
+
+
+def _stretches(model: Model, profile: ProcessProfile) -> dict[Part, FunctionCost]:
+    """The parts between two stores. They share the time of all loops by their visits."""
+    loops = [c for c in profile.functions.values() if c.visits and c.returns <= 1]
+    seconds, visits = sum(c.seconds for c in loops), sum(c.visits for c in loops)
+    records = pilot_run(model, 0, RecordingOptions(log=False), MOST_EVENTS)
+    found = {}
+    for part, each, share in stretches(records[-1]) if records and loops else ():
+        calls = max(1, round(share * visits / each))
+        found[part] = FunctionCost(share * seconds, calls, calls, round(calls * each))
+    return dict(sorted(found.items(), key=lambda item: -item[1].seconds)[:MOST_PARTS])
 
 
 def _try_recording(
@@ -147,7 +163,9 @@ def _try_recording(
     covered = sum(run.end - run.start for run in runs)
     if part.turn and 0 < covered < simulated < math.inf:
         passages = round(passages * simulated / covered)
-    return max(passages, cost.calls), _obstacles(watcher.findings)
+    if not (part.enter and 0 < passages < TRIED_PASSAGES):  # else all were recorded
+        passages = max(passages, cost.calls)
+    return passages, _obstacles(watcher.findings)
 
 
 def _obstacles(findings: Findings) -> str:

@@ -86,6 +86,32 @@ def test_a_process_that_loops_for_the_whole_run_is_counted_in_turns():
         env.process(truck())
         env.run(until=99)
 
-    truck = desim.parts(desim.wrap(quarry)).iloc[0]
-    assert truck.name.endswith("quarry.truck")
+    table = desim.parts(desim.wrap(quarry))
+    truck = table[table.index.str.endswith("quarry.truck")].iloc[0]
     assert (truck.turn, truck.passages, truck.visits) == (True, 50, 1)
+
+
+def test_a_line_of_stores_is_one_part_up_to_where_another_flow_joins():
+    def line():
+        env = simpy.Environment()
+        racks = [simpy.Store(env) for _ in range(12)]
+
+        def machine(before, after):
+            while True:
+                job = yield before.get()
+                yield env.timeout(1)
+                yield after.put(job)
+
+        def feed(rack):
+            for job in range(20):
+                yield rack.put([job])
+                yield env.timeout(3)
+
+        for pair in itertools.pairwise(racks):
+            env.process(machine(*pair))
+        env.process(feed(racks[0])), env.process(feed(racks[10]))
+        env.run()
+
+    best = desim.parts(desim.wrap(line)).iloc[0]
+    assert (best.enter, best.leave, best.blocked_by) == ("racks[0]", "racks[10]", "")
+    assert (best.passages, best.visits) == (20, pytest.approx(10, abs=0.6))
