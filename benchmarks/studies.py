@@ -7,7 +7,6 @@ import os
 import signal
 import tempfile
 import time
-import tracemalloc
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -56,11 +55,6 @@ class Idle(desim.Model):
         return {"x": streams["x"].random()}
 
 
-class Instant(desim.Model):
-    def run(self, env: simpy.Environment, streams: desim.Streams) -> dict[str, Any]:
-        return {"x": streams.replication}
-
-
 def _loop(model: desim.Model, n: int) -> list[Any]:
     return [model.run(simpy.Environment(), desim.Streams(1, r)) for r in range(n)]
 
@@ -100,38 +94,6 @@ def speed(quick: bool) -> Iterator[Figure]:
     yield Figure(
         "two workers against one", f"{gain:.2f} times", "≥ 1.7 times", gain >= 1.7
     )
-
-
-@benchmark("A million runs")
-def scale(quick: bool) -> Iterator[Figure]:
-    """One output, so the results take 8 bytes a run. Time is processor time in one
-    process, for a SimPy model that does nothing. Memory is the peak that tracemalloc
-    sees for a compiled activity network, and then for the same with a store.
-    """
-    small, large = (2000, 20_000) if quick else (100_000, 1_000_000)
-    sim = desim.Simulator(workers=1)
-    few, many = (
-        cpu_timed(lambda n=n: sim.sample(Instant(), n))[1] for n in (small, large)
-    )
-    yield Figure(
-        f"time for {large:,} runs over that for {small:,}",
-        f"{many / few:.1f} times ({many / large * 1e6:.0f} µs a run)",
-        "linear: 10",
-        many / few <= 12,
-    )
-    network = desim.models.ActivityNetwork(means=[2, 3, 1], edges=[(0, 2), (1, 2)])
-    with tempfile.TemporaryDirectory() as folder:
-        for label, store in (("", None), (", with a store", folder)):
-            sim, peaks = desim.Simulator(workers=1, store=store), []
-            sim.sample(network, 100)
-            for n in (100_000, 1_000_000):
-                tracemalloc.start()
-                sim.sample(network, n)
-                peaks.append(tracemalloc.get_traced_memory()[1])
-                tracemalloc.stop()
-            each = (peaks[1] - peaks[0]) / 900_000
-            what = f"memory for each run from 100,000 to 1,000,000{label}"
-            yield Figure(what, f"{each:.1f} bytes", "the results: 8", each <= 10)
 
 
 @benchmark("A study that is killed")

@@ -111,7 +111,8 @@ simulator = desim.Simulator(workers=1, engine="simpy")
 waits = simulator.estimate(desks, "desk.wait", n=5 if QUICK else 20, seed=1)
 
 _, ax = plt.subplots(figsize=(6, 2), layout="constrained")
-ax.barh(list(services), waits.value, xerr=waits.half_width, height=0.6)
+reach = waits.value - waits.low, waits.high - waits.value
+ax.barh(list(services), waits.value, xerr=reach, height=0.6)
 ax.invert_yaxis()
 ax.set(xlabel="mean wait in minutes, with its 95% interval")
 
