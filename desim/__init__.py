@@ -49,11 +49,12 @@ if TYPE_CHECKING:
     )
     from desim.running.simulator import Simulator
     from desim.substitution.part import Part
-    from desim.substitution.parts import parts
+    from desim.substitution.parts import SmallGainWarning, parts
     from desim.substitution.passages import Passages
     from desim.substitution.protocol import StandInProtocol
     from desim.substitution.record import record
     from desim.substitution.substitute import substitute
+    from desim.substitution.substituted import LostStatisticWarning
     from desim.tracing.observe import observe
     from desim.tracing.trace import trace
     from desim.wrapping.wrap import wrap
@@ -74,6 +75,7 @@ __all__ = [
     "IdenticalRunsWarning",
     "Integer",
     "Lognormal",
+    "LostStatisticWarning",
     "Mean",
     "MissingValuesWarning",
     "Model",
@@ -88,6 +90,7 @@ __all__ = [
     "SimulationError",
     "Simulator",
     "SkewWarning",
+    "SmallGainWarning",
     "Space",
     "StandInProtocol",
     "Streams",
@@ -158,11 +161,12 @@ __getattr__, __dir__ = lazy_exports(
         "desim.running.simulator": ["Simulator"],
         "desim.tracing.observe": ["observe"],
         "desim.substitution.part": ["Part"],
-        "desim.substitution.parts": ["parts"],
+        "desim.substitution.parts": ["SmallGainWarning", "parts"],
         "desim.substitution.passages": ["Passages"],
         "desim.substitution.protocol": ["StandInProtocol"],
         "desim.substitution.record": ["record"],
         "desim.substitution.substitute": ["substitute"],
+        "desim.substitution.substituted": ["LostStatisticWarning"],
         "desim.tracing.trace": ["trace"],
         "desim.wrapping.wrap": ["wrap"],
     },

@@ -56,6 +56,9 @@ def test_a_saved_stand_in_keeps_them_too(tmp_path):
         desim.record(Office(), Office.serve, n=3, seed=1), seed=0
     )
     stand_in._report = stand_in.compare(loads=[1], n=2, seed=0)
+    assert "output stays" in stand_in.report["measure"]
+    assert "mean stay" in repr(stand_in.report)
+    assert "output stays" not in repr(stand_in.report)  # one of many, and not off
     stand_in.save(tmp_path / "office.desim")
     loaded = surrogate.load(tmp_path / "office.desim")
     assert_same_runs(Office(), desim.substitute(Office(), Office.serve, loaded))

@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 TOLERATED = 0.08  # a larger error, if beyond chance, is worth a warning or a note
+SHOWN_OUTPUTS = 8
 MEAN, MEDIAN, TAIL = "mean stay", "median stay", "0.9 quantile"
 MEASURES = (MEAN, MEDIAN, TAIL, "autocorrelation", "throughput")
 
@@ -49,6 +50,26 @@ class FidelityReport(Report):
     def to_dict(self) -> dict[str, Any]:
         """Plain data, from which ``FidelityReport(**data)`` makes the report again."""
         return super().to_dict() | {"speed_up": self.speed_up, "ceiling": self.ceiling}
+
+    def __repr__(self) -> str:
+        return repr(self._shown())
+
+    def _repr_html_(self) -> str:
+        return self._shown()._repr_html_()
+
+    def _shown(self) -> Report:
+        """A script has dozens of outputs. Of so many, only those that are off are shown."""
+        outputs = [row for row in self.rows if row["measure"] not in MEASURES]
+        count = len({row["measure"] for row in outputs})
+        if count <= SHOWN_OUTPUTS:
+            return Report(self.title, self.rows, self.notes)
+        off = significant_errors(outputs, TOLERATED, 1.0)
+        rows = [row for row in self.rows if row["measure"] in MEASURES or row in off]
+        note = (
+            f"Of {count} outputs, those are shown that are off by more than "
+            f"{TOLERATED:.0%} and their noise; to_frame() has all."
+        )
+        return Report(self.title, rows, [note, *self.notes])
 
     def plot(self, *, ax: Axes | None = None) -> Axes:
         """Draw the mean stay and its 0.9 quantile against the load, for both."""
