@@ -155,7 +155,7 @@ class IndifferenceZone(Selection):
         problem.notes["guaranteed"] = intact
         problem.notes["guarantee"] = (
             f"the best of {count} designs with probability {self.level:g}, if it leads "
-            f"by {delta:.4g}"
+            f"by {delta:.4g} and the outputs are about normal"
             if intact
             else "some runs failed"
         )

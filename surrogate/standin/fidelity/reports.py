@@ -152,4 +152,5 @@ def _verdict(rows: Sequence[dict[str, Any]]) -> list[str]:
     ]
     if not off:
         return []
-    return [f"Off by more than {c.TOLERATED:.0%} and beyond chance: {', '.join(off)}."]
+    named = ", ".join(off[:12]) + f", and {len(off) - 12} more" * (len(off) > 12)
+    return [f"Off by more than {c.TOLERATED:.0%} and beyond chance: {named}."]
