@@ -91,12 +91,14 @@ def front_page(front: Front, title: str) -> Page:
     page.facts(
         {"designs on the front": len(report.rows), "designs scored": len(front.seen)}
     )
-    page.text(
-        "Each design on the front is a choice: no other was found that is as good on "
-        "every count and better on one."
-    )
     page.figure(frontier(front, ax=_axes(6.4, 4.4)))
-    page.heading("The front").table(Report(report.title, report.rows, notes))
+    page.text("The small marks are the search's own scores, which are rough.")
+    if front.feasible:
+        page.heading("The front").text(
+            "Each of these designs is a choice: no other was found that is as good on "
+            "every count and better on one."
+        )
+        page.table(Report(report.title, report.rows, notes))
     if len(rejected := front.rejected):
         page.heading("Tested and rejected").table(rejected)
     return page

@@ -71,7 +71,8 @@ function outputView(output, k, scenarios, level) {
   );
   if (own.low === own.high) return card;
   if (own.quantiles.length) {
-    const [first, , median, , last] = own.quantiles.map(text);
+    const isCount = own.quantiles.every(Number.isInteger);
+    const [first, , median, , last] = own.quantiles.map(isCount ? (x) => x.toLocaleString("en") : text);
     card.append(element("p", { className: "spread" },
       `9 in 10 outcomes lie from ${first} to ${last}; the median is ${median}.`));
   }

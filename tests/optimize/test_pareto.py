@@ -180,7 +180,7 @@ def test_without_confirmation_a_surrogate_simulates_nothing():
 
 @pytest.mark.parametrize("evaluator", [cases.Quick, cases.Formula])
 def test_nothing_feasible_is_named(evaluator, tmp_path):
-    said = r"nearest is \{'tills': 8, 'speed': 3\}, for which mean of wait <= 0.1 is broken"
+    said = r"nearest is tills = 8, speed = 3, for which mean of wait <= 0.1 is broken"
     with pytest.warns(NothingFeasibleWarning, match=said):
         front = search(evaluator(), constraints=[Mean("wait") <= 0.1], budget=4000)
     assert not front.feasible and front.designs.empty and front.models == []

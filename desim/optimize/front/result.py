@@ -148,7 +148,8 @@ class Front(Sealed, Tabulated):
         finalist, reason = self._dropped[0]
         limits = finalist.estimates[len(self._goal.objectives) :]
         found = "".join(f" It has {each!r}." for each in limits[:1] if len(limits) == 1)
-        params = dict(self._space.params(finalist.design))
+        values = self._space.params(finalist.design).items()
+        params = ", ".join(f"{name} = {value!r}" for name, value in values)
         advice = " A larger budget may show it." if "broken" not in reason else ""
         return (
             f"No design was shown to be feasible. The nearest is {params}, for which "

@@ -250,9 +250,8 @@ def _posterior(
     notes = []
     if rough := likelihood.limited_by_runs(candidates[best]):
         notes.append(
-            f"The model's {' and '.join(map(str, rough))} is known less well than the "
-            "real one, which widens the intervals. A larger budget narrows them, unless "
-            "the model was itself fitted to data."
+            f"The runs are less precise than the data for: {', '.join(map(str, rough))}. "
+            "A larger budget narrows the intervals, unless the model was itself fitted."
         )
     title = "The observed figures, and the model's at the best fit"
     figures = Report(title, table, notes)
