@@ -401,7 +401,9 @@ class _Ward(desim.Model):
     entered: Any
 
     def run(self, env: simpy.Environment, streams: desim.Streams) -> dict[str, Any]:
-        visit, clerk = self.process.attach(env, streams), simpy.Resource(env)
+        # The replay beside it would refuse its own crowds, and its error is wanted too.
+        strict, clerk = self.process.method == "dggmm", simpy.Resource(env)
+        visit = self.process.attach(env, streams, strict=strict)
         stays = np.zeros(len(self.entered))
 
         def patient(number: int, time: float) -> Any:
