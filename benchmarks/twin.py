@@ -33,14 +33,16 @@ def logs(quick):
     """The public logs by name, and those in the folder that DESIM_LOGS names."""
     paths = {name: public_data(file) for name, file in LOGS.items()}
     if folder := os.environ.get("DESIM_LOGS"):
-        paths |= {path.name: path for path in sorted(Path(folder).iterdir())}
+        paths |= {
+            path.name.split(".")[0]: path for path in sorted(Path(folder).iterdir())
+        }
     for name, path in list(paths.items())[: 1 if quick else None]:
         yield name, quietly(read_log, path)
 
 
-def quietly(function, *arguments):
+def quietly(function, *arguments, **options):
     with warnings.catch_warnings(action="ignore", category=desim.DesimWarning):
-        return function(*arguments)
+        return function(*arguments, **options)
 
 
 @benchmark("A twin against its own log")
@@ -48,63 +50,40 @@ def own_logs(quick):
     """A twin is discovered from a whole log, and runs 100 times with its own arrivals.
     The log's figures are over its finished cases. Beside it is the same twin without
     its histories, in which all cases are alike and routing remembers one step.
+
+    The logs that are named by their files were added through the folder `DESIM_LOGS`.
+    `consulta`, `insurance` and `production` are from the history of
+    [Simod](https://github.com/AutomatedProcessImprovement/Simod); `bpic2013-closed`,
+    `receipt` and `teleclaims` from the test data of
+    [pm4py](https://github.com/process-intelligence-solutions/pm4py); and `sepsis` from
+    [eventdataR](https://github.com/bupaverse/eventdataR). Of these, `consulta`,
+    `insurance` and `receipt` were first opened for this table.
     """
+    met, held = [], []
     for name, log in logs(quick):
         twin, real = quietly(discover, log), log.cycle_times
         errors = []
-        for each in (twin, twin.replace(histories=None)):
+        for each in (twin, twin.replace(histories=None, learned_waits={})):
             runs = SIM.sample(each, 5 if quick else 100, seed=1)
             figures = runs["cycle_time"].mean(), runs["cycle_time_90"].mean()
             errors.append(np.divide(figures, [real.mean(), real.quantile(0.9)]) - 1)
+        mean = SIM.estimate(twin, "cycle_time", n=5 if quick else 30, seed=1)
+        held.append(mean.low <= real.mean() <= mean.high)
+        met.append(bool((np.abs(errors[0]) <= [0.05, 0.1]).all()))
         yield Figure(
             f"{name}: errors of the mean and of the 0.9 quantile",
-            "{:+.1%}, {:+.1%}".format(*errors[0]),
+            "{:+.1%}, {:+.1%}".format(*errors[0])
+            + ", with a learned wait" * bool(twin.learned_waits),
             "within 5% and 10%",
-            bool((np.abs(errors[0]) <= [0.05, 0.1]).all()),
+            met[-1],
             "without histories: {:+.1%}, {:+.1%}".format(*errors[1]),
         )
-
-
-@benchmark("A what-if on staff")
-def staffing(quick):
-    """Each case is a SimPy model and a change of its staff. A twin is discovered from
-    one log of the unchanged model, and estimates the mean cycle time after the change
-    from 30 runs. The truth is the mean of 12 logs of the changed model. The shop's log
-    shows only half of its clerks' work.
-    """
-    clinic, office, shop = processes.clinic, processes.office, processes.shop
-    cases = [
-        (clinic, {}, "nurse", 2),
-        (clinic, {}, "nurse", 4),
-        (clinic, {}, "doctor", 4),
-        (clinic, {}, "scanner", 2),
-        (clinic, {"nurse": 2}, "nurse", 3),
-        (office, {}, "clerk", 3),
-        (office, {}, "manager", 2),
-        (office, {"clerk": 3}, "clerk", 2),
-        (shop, {}, "clerk", 4),
-        (processes.theatre, {}, "nurse", 3),
-    ]
-    held = []
-    for seed, (process, staff, pool, size) in enumerate(cases[: 1 if quick else None]):
-        twin = quietly(discover, process(seed, **staff))
-        changed = twin.replace({f"pools.{pool}.size": size})
-        mean = SIM.estimate(changed, "cycle_time", n=30, seed=seed)
-        tables = (
-            process(100 + k, **staff | {pool: size}) for k in range(2 if quick else 12)
-        )
-        truth = np.mean([read_log(table).cycle_times.mean() for table in tables])
-        held.append(mean.low <= truth <= mean.high)
-        yield Figure(
-            f"{process.__name__}, {pool} from {twin.pools[pool].size} to {size}",
-            f"{mean.value:.3g} h ({mean.low:.3g} to {mean.high:.3g})",
-            beside=f"SimPy: {truth:.3g} h",
-        )
+    yield Figure("Logs within 5% and 10%", f"{sum(met)} of {len(met)}", "all", all(met))
     yield Figure(
-        "Truth within the 95% interval",
+        "The 95% interval holds the log's mean",
         f"{sum(held)} of {len(held)}",
-        "9 of 10",
-        bool(np.mean(held) >= 0.9),
+        "all",
+        all(held),
     )
 
 

@@ -179,3 +179,12 @@ def emergency(seed, cases=1000, doctor=2):
     for name in ("arrived", "seen", "left"):
         table[name] = MONDAY + pd.to_timedelta(table[name], "h").dt.round("s")
     return table
+
+
+def laboratory(seed, cases=300):
+    """Two tests run side by side, and a sample that is slow in one is slow in both."""
+    rng = np.random.default_rng(seed)
+    start = MONDAY + pd.to_timedelta(rng.exponential(7, cases).cumsum(), "h")
+    end = start + pd.to_timedelta(rng.exponential(1, cases), "h")
+    both = pd.DataFrame({"case": range(cases), "start": start, "end": end})
+    return pd.concat([both.assign(activity=name) for name in "ab"])

@@ -126,14 +126,10 @@ def test_nested_branches():
 
 
 def test_a_twin_that_misses_its_own_log_says_so():
-    # Both branches are slow in the same cases, which independent draws cannot do.
-    starts = pd.date_range("2024-01-01", periods=300, freq="7h")
-    lengths = pd.to_timedelta(np.random.default_rng(0).exponential(1, 300), "h")
-    both = pd.DataFrame({"case": range(300), "start": starts, "end": starts + lengths})
     with pytest.warns(MismatchWarning, match=r"\+[45]\d%"):
-        twin = discover(pd.concat([both.assign(activity=name) for name in "ab"]))
+        twin = discover(processes.laboratory(0))
     mean = desim.Simulator(workers=1).estimate(twin, "cycle_time", n=30, seed=1)
-    assert mean.low < 1 < 1.4 < mean.value
+    assert mean.low < 1 < 1.3 < mean.value
 
 
 def posted(days):

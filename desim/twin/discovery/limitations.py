@@ -27,7 +27,7 @@ def limitations(log: Log, rate: Schedule) -> list[str]:
     if not log.has_starts:
         notes.append(
             "The log has no start times, so all time between completions is delay. "
-            "The twin has no queues, so a what-if on demand gets a wide interval."
+            "The twin has no staff, and a what-if on demand gets a wide interval."
         )
     elif not line.resources:
         notes.append(
