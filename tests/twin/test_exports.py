@@ -207,6 +207,12 @@ def test_xes_globals_and_classifiers(read):
     ]
 
 
+def test_two_runs_of_an_activity_may_start_at_one_time(read):
+    stages = ("start", 1), ("start", 1), ("complete", 2), ("complete", 3)
+    log = read(xes([(stage, hour, "") for stage, hour in stages]))
+    assert minutes(log) == [("a", 0, 60), ("a", 0, 120)]
+
+
 def test_suspended_work_is_not_service(read):
     stages = {"start": 1, "suspend": 2, "resume": 7, "complete": 8}
     log = read(xes([(stage, hour, "") for stage, hour in stages.items()]))

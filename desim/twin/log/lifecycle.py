@@ -86,7 +86,7 @@ def pair_rows(
     aborts = rows[np.array([word == "piabort" for word in words])[codes]]
     usable = (signs != 0) & rows["end"].notna().to_numpy()
     kept = rows[usable].assign(lifecycle=signs[usable])
-    repeated = kept.duplicated().to_numpy()
+    repeated = _copies(kept)
     counts = {
         "other stages": int((signs == 0).sum()),
         "no time": int(((signs != 0) & ~usable).sum()),
@@ -130,6 +130,18 @@ def pair_rows(
             "activity; drop that column if each row is a whole event"
         )
     return events, counts, warnings
+
+
+def _copies(rows: pd.DataFrame) -> NDArray[np.bool_]:
+    """The repeated rows, but for those without which starts and ends would not pair up."""
+    repeated, sign = rows.duplicated().to_numpy(), rows["lifecycle"].to_numpy()
+    if not repeated.any():
+        return repeated
+    group = rows.groupby(["case", "activity"], dropna=False, observed=True).ngroup()
+    with_all, without = (
+        np.abs(np.bincount(group, s)) for s in (sign, sign * ~repeated)
+    )
+    return np.asarray(repeated & (without <= with_all)[group])
 
 
 def _match(rows: pd.DataFrame, keys: list[str]) -> tuple[Positions, Positions]:

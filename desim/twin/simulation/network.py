@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 
 StandIns = Mapping[tuple[str, ...], Any]  # by the group of activities that each does
 
+_FEW_MOVES = 8
+
 
 class _Route(NamedTuple):
     """Steps, or else the branches of a block, and the routes that follow."""
@@ -135,7 +137,7 @@ class NetworkWriter:
                 Step(server, link.service, priority=link.priority or None),
                 *map(Release, held),
             ]
-            self.routes[name] = _Route(steps, self._places(link.stage))
+            self.routes[name] = _Route(steps, self._after(link.stage))
         return name
 
     def end(self) -> str:
@@ -170,6 +172,14 @@ class NetworkWriter:
             )
         self.routes[name] = _Route(steps, self._places(stage, group))
         return name
+
+    def _after(self, stage: str) -> Mapping[str, float]:
+        """What follows a service. Many moves share one route, or links would multiply."""
+        if len(self.chain.links[stage]) <= _FEW_MOVES:
+            return self._places(stage)
+        name = self._name(f"after {stage}")
+        self.routes[name] = _Route([Delay(0)], self._places(stage))
+        return {name: 1}
 
     def _places(
         self, origin: Any, group: tuple[str, ...] | None = None
