@@ -8,7 +8,7 @@ import simpy
 
 import desim
 import surrogate
-from tests.standin.models import means, source, swap
+from tests.standin.models import erlang_stay, means, source, swap
 
 SETTINGS = {"service": 0.5, "gap": 1.0}
 SIMULATOR = desim.Simulator(workers=1)
@@ -121,11 +121,10 @@ def test_a_capacity_that_observe_sets_is_not_ignored(saved):
     fast = desim.substitute(
         desim.observe(Desk()), Desk.serve, saved(), outputs=["stay"]
     )
-    with (
-        pytest.warns(surrogate.ExtrapolationWarning, match="other servers"),
-        pytest.raises(ValueError, match="'stay' is"),
-    ):
-        fast.replace({"desk.capacity": 3})
+    with pytest.warns(surrogate.ExtrapolationWarning, match="other servers"):
+        roomy = fast.replace({"desk.capacity": 3})
+    estimate = SIMULATOR.estimate(roomy, "stay", n=20, seed=0, level=0.99)
+    assert estimate.low < erlang_stay(3, 0.5, 1) < estimate.high < 0.7
 
 
 class Saw(desim.Model):
@@ -194,3 +193,30 @@ def test_a_small_change_to_a_threshold_is_refused_or_within_the_interval():
     fast = swap(Gate(), Gate.enter, 8, tolerance=1).replace(limit=0.985)
     done = SIMULATOR.estimate(fast, "done", n=30, seed=0)
     assert done.low < 500 * (1 + 100 * 0.015) < done.high
+
+
+def backlog(seed=0):
+    """Later orders are larger, and most are never begun."""
+    env, rng, holds = simpy.Environment(), np.random.default_rng(seed), []
+    packer = simpy.Resource(env)
+
+    def pack(size):
+        with packer.request() as turn:
+            yield turn
+            began = env.now
+            for _ in range(rng.binomial(size, 0.6)):
+                yield env.timeout(rng.uniform(1, 3))
+            holds.append(env.now - began)
+
+    for size in range(10, 70):
+        env.process(pack(size))
+    env.run(until=150)
+    return {"hold": np.mean(holds)}
+
+
+def test_a_replay_of_mostly_unfinished_passages_has_its_error_measured():
+    model = desim.wrap(backlog)
+    fast = swap(model, "backlog.pack", 8, tolerance=1)
+    assert not fast._prepared.exact
+    estimate = desim.Simulator(workers=1).estimate(fast, "hold", n=30, seed=0)
+    assert estimate.low <= means(model, 200)["hold"] <= estimate.high

@@ -77,6 +77,7 @@ def _source(recording: Recording, options: TrainingOptions) -> Recorded | None:
     first = probing.fingerprint(runs[0], table) if recording.part else {}
     if recording.part:
         first["repeats"] = probing.digests([r for r in runs if r.model == models[0]])
+        first["unfinished"] = float(np.mean([p.outcome == "inside" for p in recording]))
     return Recorded(table, designs, servers, first)
 
 
