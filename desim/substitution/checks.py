@@ -99,8 +99,8 @@ def _audited(
         if not auditor.effects:
             raise
         raise ValueError(
-            f"{part} {doings(auditor.effects)}. A stand-in does not, and the model "
-            f"then fails with {error!r}; move that out of the part"
+            f"{part} {doings(auditor.effects)}, which a stand-in cannot reproduce. "
+            f"Without that the model fails with {error!r}; move it out of the part"
         ) from error
     for passages, *_ in auditor.finish().values():
         auditor.findings.obstacles |= lost_signals(passages, coverage.reproduced)

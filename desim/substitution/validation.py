@@ -163,9 +163,9 @@ class Verdict:
         others = f"; or keep the other outputs with outputs={kept}" if kept else ""
         if lost:
             return ValueError(
-                f"{part} {doings(effects) or 'has a side effect'}. A stand-in does not, "
-                f"and {listed(lost + wrong)} would be wrong. Measure outside the part, "
-                f"return the value, or set it on the entity{others}"
+                f"{part} {doings(effects) or 'has a side effect'}, which a stand-in "
+                f"cannot reproduce, so {listed(lost + wrong)} would be wrong. Measure "
+                f"outside the part, return the value, or set it on the entity{others}"
             )
         if wrong:
             cause = f", which {doings(effects)}" if effects else ""

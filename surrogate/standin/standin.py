@@ -303,9 +303,9 @@ def _left_out(fitted: FittedStandIn) -> list[str]:
         doings += [
             f"competes with others for {n!r}" for n in sorted(findings.competing)
         ]
-    return [f"{fitted.shown} {', and '.join(doings)}. Its stand-in does not"] * bool(
-        doings
-    )
+    if not doings:
+        return []
+    return [f"{fitted.shown} {', and '.join(doings)}, which its stand-in leaves out"]
 
 
 def _untrusted(doubts: Sequence[str]) -> ValueError:
