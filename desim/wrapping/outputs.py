@@ -21,6 +21,7 @@ from desim.tracing.naming import attributes, may_hold_resources
 MAX_DEPTH, MAX_OUTPUTS = 4, 2000
 MAX_KEYS = 100  # a dict with more is a log, and its values are taken as a list
 MAX_CALLS = 10  # more calls of one function are replications, and are given as a list
+MAX_LABELS = 12  # rows of a table whose cells are named too, as in `describe()`
 MAX_LISTS = 10  # in a dict with numbers as keys, such as the waits of each priority
 
 _SEQUENCES = (list, tuple, collections.deque)
@@ -114,8 +115,11 @@ def _members(value: Any, own_modules: Collection[str]) -> Iterator[tuple[str, An
         if home in own_modules:
             yield from ((k, v) for k, v in vars(value).items() if k[0] != "_")
     elif kind.__name__ == "DataFrame" and hasattr(value, "iloc"):
-        columns = value.infer_objects().items()
-        yield from ((str(name), column.to_numpy()) for name, column in columns)
+        is_summary = len(value) <= MAX_LABELS and value.index.inferred_type == "string"
+        for name, column in value.infer_objects().items():
+            yield str(name), column.to_numpy()
+            if is_summary:
+                yield from ((f"{name}.{row}", cell) for row, cell in column.items())
     elif kind.__name__ == "Series" and hasattr(value, "iloc"):
         is_labelled = len(value) and value.index.inferred_type == "string"
         yield "", value.to_dict() if is_labelled else value.to_numpy()

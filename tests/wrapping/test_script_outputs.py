@@ -114,3 +114,9 @@ def test_a_number_that_is_only_printed_is_an_output_under_its_caption(tmp_path):
         **{"bays[0]": 1, "bays[1]": 2, "bays[:]": [1, 2]},
         **{"wait[0]": 3, "wait[1]": 1, "wait[:]": [3, 1]},
     }
+
+
+def test_a_cell_of_a_summary_table_is_named_by_its_column_and_row(tmp_path):
+    text = "import pandas as pd\nsummary = pd.DataFrame({'wait': [1, 2, 6]}).describe()"
+    found = once(desim.wrap(write(tmp_path, text)))
+    assert (found["summary.wait.mean"], found["summary.wait.max"]) == (3, 6)
