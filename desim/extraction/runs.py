@@ -90,7 +90,15 @@ def traced_calls(samples: Samples, index: int) -> list[TracedCall]:
 def _packed(call: TracedCall) -> Array:
     """The length of a JSON text, its bytes, and then each Environment's two tables."""
     described = [
-        [e.stations, e.groups, len(e.visits), len(e.entities), e.end, e.outputs]
+        [
+            len(e.visits),
+            len(e.entities),
+            e.stations,
+            e.groups,
+            e.end,
+            e.has_handovers,
+            e.outputs,
+        ]
         for e in call.environments
     ]
     text = np.frombuffer(json.dumps([described, call.run_calls]).encode(), np.uint8)
@@ -104,7 +112,7 @@ def _unpacked(path: Array) -> TracedCall:
     text, rest = np.split(path[1:], [int(path[0])])
     described, run_calls = json.loads(text.astype(np.uint8).tobytes())
     environments = []
-    for stations, groups, rows, count, end, outputs in described:
+    for rows, count, stations, groups, *others in described:
         sizes = np.cumsum([rows * (CLOSED + 1), count * (INSIDE + 1)])
         visits, entities, rest = np.split(rest, sizes)
         environments.append(
@@ -113,8 +121,7 @@ def _unpacked(path: Array) -> TracedCall:
                 [EntityGroup(*each) for each in groups],
                 visits.reshape(rows, CLOSED + 1).copy(),
                 entities.reshape(count, INSIDE + 1).copy(),
-                end,
-                outputs,
+                *others,
             )
         )
     return TracedCall(environments, run_calls)

@@ -69,6 +69,10 @@ def found_stations(runs: Sequence[Itineraries]) -> dict[str, FoundStation]:
             )
     if not any(len(own) for name in found for _, own in seen[name]):
         raise ExtractionError("no entity visits a Resource or a Store")
+    if any(run.has_handovers for run in runs):
+        raise ExtractionError(
+            "entities go on through a plain list, where a trace cannot follow them"
+        )
     for name, choice in found_choices(found, runs).items():
         found[name] = dataclasses.replace(found[name], place=choice)
     return found

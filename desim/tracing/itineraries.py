@@ -74,6 +74,7 @@ class Itineraries:
     """One Environment's run. Times count from its start, and never is NaN.
 
     Attributes:
+        has_handovers: Whether entities go on through a plain list, as new ones.
         outputs: The numbers that ``observe`` gives for it.
     """
 
@@ -82,6 +83,7 @@ class Itineraries:
     visits: Array
     entities: Array
     end: float
+    has_handovers: bool
     outputs: dict[str, float]
 
 
@@ -173,6 +175,7 @@ def _itineraries(recorder: Recorder) -> Itineraries:
         visits,
         entities,
         float(record.end - record.start),
+        record.has_handovers,
         {k: float(v) for k, v in traced_outputs([record], paths=False).items()},
     )
 
