@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import functools
+import random
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import simpy
 from joblib import Memory
 
 import desim
@@ -132,4 +135,68 @@ def treat_sim(quick: bool) -> Iterator[Figure]:
             f"{covered.mean():.1%}, at {np.mean(widths / errors):.1f} times the error",
             "≥ 93%",
             covered.mean() >= 0.93,
+        )
+
+
+def clinic(
+    doctors: int = 2, consult: float = 8, gap: float = 5, haste: float = 1
+) -> Any:
+    """With more than two in the queue, the doctors work ``haste`` times as fast."""
+    env, stays = simpy.Environment(), []
+    desk, doctor = simpy.Resource(env), simpy.Resource(env, doctors)
+
+    def patient() -> Iterator[Any]:
+        came = env.now
+        for station, minutes in [(desk, 2), (doctor, consult)]:
+            with station.request() as turn:
+                yield turn
+                speed = haste if station is doctor and len(doctor.queue) > 2 else 1
+                yield env.timeout(random.gammavariate(3, minutes / 3) / speed)
+        stays.append(env.now - came)
+
+    def arrivals() -> Iterator[Any]:
+        while True:
+            yield env.timeout(random.expovariate(1 / gap))
+            env.process(patient())
+
+    env.process(arrivals())
+    env.run(until=300)
+    return {"time": np.mean(stays)}
+
+
+@benchmark("Learning a model that no network reproduces")
+def not_extractable(quick: bool) -> Iterator[Figure]:
+    """A SimPy clinic whose doctors hurry when there is a queue, over their number, their
+    time and the arrival rate. A little haste can pass the check, and must then be
+    corrected. Each figure is the root mean squared error of the mean stay after 300 runs,
+    on 30 unseen designs against 300 runs of each, averaged over three seeds."""
+    simulator, size = desim.Simulator(workers=1), (5, 20) if quick else (30, 300)
+    for haste in (2, 1.1):
+        space = desim.Space(
+            desim.wrap(clinic, haste=haste),
+            doctors=desim.Integer(2, 4),
+            consult=desim.Real(7, 12),
+            gap=desim.Real(3, 6),
+        )
+        unseen = space.sample(size[0], seed=1_000)
+        truth = simulator.sample(unseen, size[1], seed=1, common=False)["time"].mean(1)
+        errors, covered, used = np.zeros((3, 2, 1 if quick else 3))
+        for extract, seed in np.ndindex(errors.shape):
+            with warnings.catch_warnings(action="ignore", category=desim.DesimWarning):
+                options = {"extract": bool(extract), "epochs": 1, "seed": seed}
+                net = surrogate.learn(space, simulator, budget=300, **options)
+                found = net.estimate(unseen, "time")
+            errors[extract, seed] = rmse(found.value, truth)
+            covered[extract, seed] = np.mean(
+                (found.low <= truth) & (truth <= found.high)
+            )
+            used[extract, seed] = "network that was extracted" in str(net.report.notes)
+        plain, ours = errors.mean(axis=1)
+        yield Figure(
+            f"{haste:g} times as fast",
+            f"{ours:.2f}, with a network in {used.sum():.0f} of {used.shape[1]}; "
+            f"coverage {covered[1].mean():.0%}",
+            "no worse",
+            ours <= plain,
+            f"`extract=False`: {plain:.2f}; coverage {covered[0].mean():.0%}",
         )

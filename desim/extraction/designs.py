@@ -111,14 +111,14 @@ def _simple(
     pilots: Sequence[Itineraries], stations: Mapping[str, FoundStation]
 ) -> list[str]:
     """The stations whose ``time_factor`` scales their own visits and nothing else."""
-    if any(group.is_downtime for run in pilots for group in run.groups):
-        return []
+    for run in pilots:
+        if run.has_interrupts or any(group.is_downtime for group in run.groups):
+            return []
     shared: set[str] = set()
     for each in step_table(pilots, stations, Reading()).activities:
         shared.update(each.held, each.asked * (len(each.asked) > 1))
     return [
         name
         for name, station in stations.items()
-        if station.place == name
-        and not (station.is_buffer or station.preempts or name in shared)
+        if station.place == name and not (station.is_buffer or name in shared)
     ]

@@ -9,6 +9,9 @@ from desim.core.intervals import normal_quantile
 from desim.core.report import Report
 from desim.extraction.building import Candidate
 from desim.extraction.comparison import TOLERANCE, Discrepancy, NetworkCheck
+from desim.extraction.designs import FULL
+
+LONG_QUEUE = 10
 
 
 def check_report(
@@ -79,6 +82,20 @@ def _limits(candidate: Candidate, check: NetworkCheck) -> Iterator[str]:
             f"The model sets the servers of {', '.join(fixed)} itself, so no other "
             "numbers were checked there."
         )
+    if quiet := [repr(name) for name in stations if not _was_full(name, candidate)]:
+        yield (
+            f"No traced run kept {', '.join(quiet[:20])} full, so a rule for long queues "
+            "there would be missing."
+        )
     seen = dict.fromkeys(s.name for s in candidate.runs[0].stations)
     if unused := [repr(name) for name in seen if name not in stations]:
         yield f"Left out, since nobody waited for them: {', '.join(unused[:20])}."
+
+
+def _was_full(station: str, candidate: Candidate) -> bool:
+    """Whether its servers were nearly always busy in some run, or it had a long queue."""
+    return any(
+        run.outputs.get(f"{station}.queue", 0) > LONG_QUEUE
+        or run.outputs.get(f"{station}.utilization", 0) > FULL
+        for run in candidate.runs
+    )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -14,8 +15,6 @@ from desim.core.samples import Samples
 from desim.core.streams import Streams
 from desim.core.types import Array
 from desim.tracing.itineraries import (
-    CLOSED,
-    INSIDE,
     EntityGroup,
     Itineraries,
     StationFacts,
@@ -90,15 +89,7 @@ def traced_calls(samples: Samples, index: int) -> list[TracedCall]:
 def _packed(call: TracedCall) -> Array:
     """The length of a JSON text, its bytes, and then each Environment's two tables."""
     described = [
-        [
-            len(e.visits),
-            len(e.entities),
-            e.stations,
-            e.groups,
-            e.end,
-            e.has_handovers,
-            e.outputs,
-        ]
+        vars(e) | {"visits": e.visits.shape, "entities": e.entities.shape}
         for e in call.environments
     ]
     text = np.frombuffer(json.dumps([described, call.run_calls]).encode(), np.uint8)
@@ -112,16 +103,11 @@ def _unpacked(path: Array) -> TracedCall:
     text, rest = np.split(path[1:], [int(path[0])])
     described, run_calls = json.loads(text.astype(np.uint8).tobytes())
     environments = []
-    for rows, count, stations, groups, *others in described:
-        sizes = np.cumsum([rows * (CLOSED + 1), count * (INSIDE + 1)])
-        visits, entities, rest = np.split(rest, sizes)
-        environments.append(
-            Itineraries(
-                [StationFacts(*each) for each in stations],
-                [EntityGroup(*each) for each in groups],
-                visits.reshape(rows, CLOSED + 1).copy(),
-                entities.reshape(count, INSIDE + 1).copy(),
-                *others,
-            )
-        )
+    for fields in described:
+        for name in ("visits", "entities"):
+            table, rest = np.split(rest, [math.prod(fields[name])])
+            fields[name] = table.reshape(fields[name]).copy()
+        fields["stations"] = [StationFacts(*each) for each in fields["stations"]]
+        fields["groups"] = [EntityGroup(*each) for each in fields["groups"]]
+        environments.append(Itineraries(**fields))
     return TracedCall(environments, run_calls)

@@ -136,6 +136,11 @@ def step_table(
         if reading.is_timetable:
             order = sorted(visits, key=lambda i: visits[i][0][ASKED])
         served = {entities[entity][GROUP] for entity in visits}
+        waiting = set(run.visits[np.isnan(run.visits[:, STARTED]), ENTITY].tolist())
+        # Whoever waits, but at none of these stations, is a process and no entity.
+        order = [
+            entity for entity in order if entity in visits or entity not in waiting
+        ]
         for rank, entity in enumerate(order, 1):
             born, _, code, is_inside = entities[entity]
             own, group = visits.get(entity, []), run.groups[int(code)]

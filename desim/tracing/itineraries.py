@@ -84,6 +84,7 @@ class Itineraries:
     entities: Array
     end: float
     has_handovers: bool
+    has_interrupts: bool
     outputs: dict[str, float]
 
 
@@ -176,6 +177,7 @@ def _itineraries(recorder: Recorder) -> Itineraries:
         entities,
         float(record.end - record.start),
         record.has_handovers,
+        recorder.details.has_interrupts,
         {k: float(v) for k, v in traced_outputs([record], paths=False).items()},
     )
 

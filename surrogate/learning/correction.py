@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
+from scipy.special import softmax
 
 from desim.core.types import Array
 
@@ -20,12 +21,12 @@ class Correction(NamedTuple):
     Attributes:
         shifts: Its mean at every design, (m,).
         left_out: Its mean at each real design without that design's runs, (k,).
-        freedom: Its effective number of parameters.
+        variance: The mean squared error that may be left, over all likely kernels.
     """
 
     shifts: Array
     left_out: Array
-    freedom: float
+    variance: float
 
 
 def fit_correction(points: Array, errors: Array, noise: Array) -> Correction:
@@ -49,10 +50,23 @@ def fit_correction(points: Array, errors: Array, noise: Array) -> Correction:
         price = EVIDENCE * np.count_nonzero(sizes)
         return float(-white @ white / 2 - np.log(root.diagonal()).sum() - price)
 
-    covariances = kernel(max(itertools.product(SIZES, SIZES), key=likelihood))
-    inverse = np.linalg.inv(covariances[known] + np.diag(noise[known]))
-    weights = inverse @ errors[known]
-    shifts = covariances @ weights
-    left_out = shifts[: len(errors)].copy()
-    left_out[known] = errors[known] - weights / inverse.diagonal()
-    return Correction(shifts, left_out, float((covariances[known] * inverse).sum()))
+    def posterior(sizes: tuple[float, ...]) -> Correction:
+        covariances = kernel(sizes)
+        inverse = np.linalg.inv(covariances[known] + np.diag(noise[known]))
+        weights = inverse @ errors[known]
+        shifts = covariances @ weights
+        left_out = shifts[: len(errors)].copy()
+        left_out[known] = errors[known] - weights / inverse.diagonal()
+        prior = sizes[0] * (1 + norms.mean()) / 2 + sizes[1]
+        explained = (covariances @ inverse * covariances).sum(axis=1).mean()
+        return Correction(shifts, left_out, float(prior - explained))
+
+    grid = list(itertools.product(SIZES, SIZES))
+    chances = softmax([likelihood(sizes) for sizes in grid])
+    fits = {i: posterior(grid[i]) for i in np.flatnonzero(chances > 0.002)}
+    best = fits[chances.argmax()]
+    variance = sum(
+        chances[i] * (fit.variance + np.mean((fit.shifts - best.shifts) ** 2))
+        for i, fit in fits.items()
+    )
+    return best._replace(variance=float(variance))

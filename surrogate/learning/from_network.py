@@ -81,12 +81,13 @@ class Lesson:
         own[independent_designs(real)] = True
         left_out, shared = {}, {}
         for name, table in tables.items():
-            tables[name], left_out[name], freedom = _corrected(
+            tables[name], left_out[name], variance = _corrected(
                 table, np.where(own[:, None], real.table(name), np.nan), points
             )
             tables[name] = self.teacher.ties[name].within_support(tables[name], rng)
-            # The runs that judge it also set its inputs and its correction.
-            shared[name] = 2 * (1 + freedom) / own.sum()
+            # The error of its inputs, and what the correction may miss, in label noises.
+            runs = real.counts[own]
+            shared[name] = float((2 / runs.sum() + variance) / np.mean(1 / runs))
         if must_gain:
             _require_gain(real, left_out, self.options)
         with warnings.catch_warnings(action="ignore", category=DesimWarning):
@@ -104,7 +105,7 @@ def _corrected(table: Array, real: Array, points: Array) -> tuple[Array, Array, 
     """The network's runs (m, n), moved towards the real ones of the first k designs.
 
     It also returns each of those designs' mean without its own real runs, and the
-    correction's effective number of parameters.
+    variance of the error that is left, in those of a run.
     """
     counts, means, variances = moments(table)
     real_counts, real_means, _ = moments(np.where(np.isfinite(real), real, np.nan))
@@ -117,7 +118,7 @@ def _corrected(table: Array, real: Array, points: Array) -> tuple[Array, Array, 
     shifts = (found.shifts * sd)[:, None]
     if np.nanmin(table) >= 0:  # a factor keeps the zeros, and the sign
         shifts = shifts * table / np.where(means > 0, means, 1.0)[:, None]
-    return table + shifts, means[:k] + found.left_out * sd[:k], found.freedom
+    return table + shifts, means[:k] + found.left_out * sd[:k], found.variance
 
 
 def _require_gain(

@@ -399,7 +399,11 @@ def judged_by(
     forecasts = net._forecasts(net._encoder.encode(some.models), slots)
     labels = dataclasses.replace(labels, shared=dict(shared))
     sizes = net._held.rare_sizes
-    other._hold(HeldOut(forecasts, labels, at_least_sd=True, rare_sizes=sizes))
+    other._hold(
+        HeldOut(
+            forecasts, labels, at_least_sd=True, rare_sizes=sizes, learned_alike=True
+        )
+    )
     other._record = TrainingRecord(samples, retrain)
     return other
 

@@ -67,3 +67,4 @@ def test_a_correction_follows_a_real_error_and_ignores_noise():
     assert not fit_correction(points, chance, noise).shifts.any()
     found = fit_correction(points, error[:100] + chance, noise)
     assert np.abs(found.shifts - error).mean() < 0.15
+    assert np.mean((found.shifts - error) ** 2) < found.variance < 0.25 / 5
