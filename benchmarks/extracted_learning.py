@@ -169,7 +169,8 @@ def not_extractable(quick: bool) -> Iterator[Figure]:
     """A SimPy clinic whose doctors hurry when there is a queue, over their number, their
     time and the arrival rate. A little haste can pass the check, and must then be
     corrected. Each figure is the root mean squared error of the mean stay after 300 runs,
-    on 30 unseen designs against 300 runs of each, averaged over three seeds."""
+    on 30 unseen designs against 300 runs of each, averaged over three seeds. Coverage
+    allows for the noise of that truth."""
     simulator, size = desim.Simulator(workers=1), (5, 20) if quick else (30, 300)
     for haste in (2, 1.1):
         space = desim.Space(
@@ -179,7 +180,8 @@ def not_extractable(quick: bool) -> Iterator[Figure]:
             gap=desim.Real(3, 6),
         )
         unseen = space.sample(size[0], seed=1_000)
-        truth = simulator.sample(unseen, size[1], seed=1, common=False)["time"].mean(1)
+        runs = simulator.sample(unseen, size[1], seed=1, common=False)["time"]
+        truth, noise = runs.mean(axis=1), 1.96 * runs.std(axis=1) / size[1] ** 0.5
         errors, covered, used = np.zeros((3, 2, 1 if quick else 3))
         for extract, seed in np.ndindex(errors.shape):
             with warnings.catch_warnings(action="ignore", category=desim.DesimWarning):
@@ -187,9 +189,8 @@ def not_extractable(quick: bool) -> Iterator[Figure]:
                 net = surrogate.learn(space, simulator, budget=300, **options)
                 found = net.estimate(unseen, "time")
             errors[extract, seed] = rmse(found.value, truth)
-            covered[extract, seed] = np.mean(
-                (found.low <= truth) & (truth <= found.high)
-            )
+            reach = np.hypot((found.high - found.low) / 2, noise)
+            covered[extract, seed] = np.mean(np.abs(found.value - truth) <= reach)
             used[extract, seed] = "network that was extracted" in str(net.report.notes)
         plain, ours = errors.mean(axis=1)
         yield Figure(

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from desim.extraction.building import Candidate, build
-from desim.extraction.causes import refusal
+from desim.extraction.causes import queue_dependence, refusal
 from desim.extraction.comparison import NetworkCheck, compare
 from desim.extraction.designs import TracedDesign
 from desim.extraction.errors import ExtractionError
@@ -57,11 +57,16 @@ def best_candidate(
 def checked(
     candidate: Candidate, designs: Sequence[TracedDesign], fitted_to: float, seed: int
 ) -> NetworkCheck:
-    """As ``compare``, but a difference beyond chance and the tolerance is refused."""
+    """As ``compare``, but a difference beyond chance and the tolerance is refused.
+
+    So is a time or a choice that depends on a queue.
+    """
     check = compare(candidate, designs, fitted_to, seed)
     for failure in check.failures:
         report = check_report(check, candidate, None, "")
         raise ExtractionError(refusal(candidate, failure), report)
+    if cause := queue_dependence(candidate):
+        raise ExtractionError(cause, check_report(check, candidate, None, ""))
     return check
 
 

@@ -20,7 +20,7 @@ from desim.extraction.steps import ENTRY, VISIT, StepActivity
 
 CRITICAL, LEAST_CORRELATION = 5.0, 0.04
 LONG_QUEUES = 0.3, 0.6, 0.85, 0.97  # the quantiles at which a queue counts as long
-MUCH = 0.15  # the change of a share, or of a time over its mean
+MUCH = 0.07  # the change of a share, or of a time over its mean
 
 Suspect = tuple[str, Any, Any]  # a claim, and two things that it says are related
 

@@ -15,7 +15,6 @@ from desim.core.model import Model, as_models
 from desim.core.streams import resolve_seed
 from desim.extraction.building import build, refuse_early
 from desim.extraction.candidates import best_candidate, checked
-from desim.extraction.causes import queue_dependence
 from desim.extraction.designs import (
     NO_CHANGE,
     Changes,
@@ -23,7 +22,6 @@ from desim.extraction.designs import (
     all_runs,
     other_designs,
 )
-from desim.extraction.errors import ExtractionError
 from desim.extraction.network import ExtractedNetwork, expected_visits, with_report
 from desim.extraction.report import check_report
 from desim.extraction.sampling import PILOTS, Tracer
@@ -82,8 +80,6 @@ def extract(
     check = checked(first, fresh, len(first.runs), seed)
     together = _merged([*learned, *fresh])
     final = build(together, warm_up, first.reading)
-    if cause := queue_dependence(final):
-        raise ExtractionError(cause)
     runs = checked(final, together, math.inf, seed).runs_of_data(len(all_runs(fresh)))
     network = final.network()
     visits = {k: float(f"{1.005 * v:.3g}") for k, v in expected_visits(network).items()}

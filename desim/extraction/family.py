@@ -83,10 +83,15 @@ class ParameterRules(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class NetworkFamily:
-    """An estimated network, and how a design's parameters change it."""
+    """An estimated network, and how a design's parameters change it.
+
+    Attributes:
+        doubt: Why the network fails the check against its own runs, if it does.
+    """
 
     candidate: Candidate
     rules: ParameterRules
+    doubt: str
 
     @classmethod
     def fit(
@@ -95,19 +100,19 @@ class NetworkFamily:
         parameters: Sequence[Parameters],
         runs: Runs,
         warm_up: float,
-        *,
-        check: bool,
         seed: int,
     ) -> NetworkFamily:
-        """Estimate it from independent runs, and perhaps ``check`` it against them."""
+        """Estimate it from independent runs, and check it against them."""
         designs = [
             TracedDesign(rules(row), own)
             for row, own in zip(parameters, runs, strict=True)
         ]
         candidate = best_candidate(designs, warm_up, seed)
-        if check:
+        try:
             checked(candidate, designs, math.inf, seed)
-        return cls(candidate, rules)
+        except ExtractionError as error:
+            return cls(candidate, rules, error.cause)
+        return cls(candidate, rules, "")
 
     def network(self, parameters: Parameters) -> ExtractedNetwork:
         """The network of one design."""

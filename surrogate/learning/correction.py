@@ -9,9 +9,10 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.special import softmax
 
-from desim.core.types import Array
+from desim.core.types import Array, Integers
 
 SIZES = 0.0, 0.001, 0.004, 0.016, 0.06, 0.25, 1.0  # prior variances, in those of a run
+KNOWN_ERROR = 0.06  # the least such variance for a network that fails its check
 EVIDENCE = 1.5  # the gain in log-likelihood that each part of a correction must bring
 
 
@@ -29,17 +30,18 @@ class Correction(NamedTuple):
     variance: float
 
 
-def fit_correction(points: Array, errors: Array, noise: Array) -> Correction:
+def fit_correction(
+    points: Array, levels: Array, errors: Array, noise: Array, is_off: bool = False
+) -> Correction:
     """Fit to the errors (k,) at the first k of m points, whose variances are ``noise``.
 
-    The kernel has a linear part and a smooth one. Their sizes are the likeliest, and are
-    zero unless the errors show more than their noise.
+    One part of the kernel is over the points. The other is over ``levels`` (m, c), the
+    network's own results there, since most errors grow with congestion. The result is the
+    posterior mean over the sizes of both, which favours zero, unless the network
+    ``is_off``, as its check showed.
     """
-    points = (points - points.mean(axis=0)) / (points.std(axis=0) + 1e-12)
     known = np.flatnonzero(np.isfinite(errors))
-    products = points @ points[known].T / points.shape[1]
-    norms = (points**2).mean(axis=1)
-    parts = (1 + products) / 2, np.exp(products - (norms[:, None] + norms[known]) / 2)
+    parts = _kernel(points, known), _kernel(levels, known)
 
     def kernel(sizes: tuple[float, ...]) -> Array:
         return sizes[0] * parts[0] + sizes[1] * parts[1]
@@ -57,16 +59,23 @@ def fit_correction(points: Array, errors: Array, noise: Array) -> Correction:
         shifts = covariances @ weights
         left_out = shifts[: len(errors)].copy()
         left_out[known] = errors[known] - weights / inverse.diagonal()
-        prior = sizes[0] * (1 + norms.mean()) / 2 + sizes[1]
         explained = (covariances @ inverse * covariances).sum(axis=1).mean()
-        return Correction(shifts, left_out, float(prior - explained))
+        return Correction(shifts, left_out, max(sum(sizes) - explained, 0.0))
 
-    grid = list(itertools.product(SIZES, SIZES))
+    grid = [s for s in itertools.product(SIZES, SIZES) if s[1] >= KNOWN_ERROR * is_off]
     chances = softmax([likelihood(sizes) for sizes in grid])
-    fits = {i: posterior(grid[i]) for i in np.flatnonzero(chances > 0.002)}
-    best = fits[chances.argmax()]
-    variance = sum(
-        chances[i] * (fit.variance + np.mean((fit.shifts - best.shifts) ** 2))
-        for i, fit in fits.items()
-    )
-    return best._replace(variance=float(variance))
+    likely = np.flatnonzero(chances > 0.002)
+    fits = zip(*(posterior(grid[i]) for i in likely), strict=True)
+    shifts, left_out, variances = map(np.array, fits)
+    weights = chances[likely] / chances[likely].sum()
+    variances += ((shifts - weights @ shifts) ** 2).mean(axis=1)
+    return Correction(weights @ shifts, weights @ left_out, float(weights @ variances))
+
+
+def _kernel(points: Array, known: Integers) -> Array:
+    """A constant, a linear and a smooth part, (m, k), with a mean variance of 1."""
+    points = (points - points.mean(axis=0)) / (points.std(axis=0) + 1e-12)
+    products = points @ points[known].T / points.shape[1]
+    norms = (points**2).mean(axis=1)
+    smooth = np.exp(products - (norms[:, None] + norms[known]) / 2)
+    return np.asarray((1 + products + smooth) / 3)

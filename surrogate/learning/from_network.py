@@ -9,6 +9,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from scipy import stats
 
 from desim.core.errors import DesimWarning
 from desim.core.intervals import moments
@@ -42,7 +43,7 @@ def through_network(
     refusal, seed = plan.refusal, options["seed"]
     if plan.traced is not None and plan.encoder is not None:
         try:
-            teacher = Teacher.fit(plan.traced, options["outputs"], seed, check=False)
+            teacher = Teacher.fit(plan.traced, options["outputs"], seed)
             real = plan.samples
             more = max(DESIGNS - len(real.models), 1)
             designs = plan.space.sample(
@@ -79,10 +80,10 @@ class Lesson:
         points = self.encoder.encode(models).whole.numpy()
         own = np.zeros(len(real.models), dtype=bool)
         own[independent_designs(real)] = True
-        left_out, shared = {}, {}
+        left_out, shared, is_off = {}, {}, bool(self.teacher.family.doubt)
         for name, table in tables.items():
             tables[name], left_out[name], variance = _corrected(
-                table, np.where(own[:, None], real.table(name), np.nan), points
+                table, np.where(own[:, None], real.table(name), np.nan), points, is_off
             )
             tables[name] = self.teacher.ties[name].within_support(tables[name], rng)
             # The error of its inputs, and what the correction may miss, in label noises.
@@ -101,7 +102,9 @@ class Lesson:
         return net
 
 
-def _corrected(table: Array, real: Array, points: Array) -> tuple[Array, Array, float]:
+def _corrected(
+    table: Array, real: Array, points: Array, is_off: bool
+) -> tuple[Array, Array, float]:
     """The network's runs (m, n), moved towards the real ones of the first k designs.
 
     It also returns each of those designs' mean without its own real runs, and the
@@ -114,7 +117,10 @@ def _corrected(table: Array, real: Array, points: Array) -> tuple[Array, Array, 
     sd = np.maximum(sd, 0.1 * sd.mean() + 1e-12)
     k = len(real)
     noise = 1 / np.maximum(real_counts, 1) + 1 / np.maximum(counts[:k], 1)
-    found = fit_correction(points, (real_means - means[:k]) / sd[:k], noise)
+    levels = stats.rankdata(np.nan_to_num([means, sd]), axis=1).T
+    found = fit_correction(
+        points, levels, (real_means - means[:k]) / sd[:k], noise, is_off
+    )
     shifts = (found.shifts * sd)[:, None]
     if np.nanmin(table) >= 0:  # a factor keeps the zeros, and the sign
         shifts = shifts * table / np.where(means > 0, means, 1.0)[:, None]

@@ -81,10 +81,8 @@ class Teacher:
     visits: float  # of a run
 
     @classmethod
-    def fit(
-        cls, traced: TracedRuns, outputs: Sequence[str], seed: int, *, check: bool
-    ) -> Teacher:
-        """Extract, perhaps ``check``, and tie; or else raise ``ExtractionError``."""
+    def fit(cls, traced: TracedRuns, outputs: Sequence[str], seed: int) -> Teacher:
+        """Extract and tie, or else raise ``ExtractionError``."""
         if traced.environments != 1:
             raise ExtractionError("a run does not have exactly one Environment")
         rows, warm_up = flat_params(traced.models), warm_up_of(traced.models[0])
@@ -94,8 +92,7 @@ class Teacher:
             [rows[i] for i in own],
             [traced.runs[i] for i in own],
             warm_up,
-            check=check,
-            seed=seed,
+            seed,
         )
         design = np.repeat(np.arange(len(rows)), [len(each) for each in traced.runs])
         found = [run_statistics(run, warm_up) for each in traced.runs for run in each]

@@ -57,9 +57,10 @@ class TracedPlan(Grouped):
             return super().run(models, counts, seeds)
         try:
             outputs = chosen_outputs(first, self.wanted)
-            Teacher.fit(traced, outputs, self.seed, check=True)
+            self.refusal = Teacher.fit(traced, outputs, self.seed).family.doubt
         except ExtractionError as error:
             self.refusal = error.cause
+        if self.refusal:
             return pooled(
                 [first, super().run(models[size:], counts[size:], seeds[size:])]
             )

@@ -64,7 +64,8 @@ def test_a_correction_follows_a_real_error_and_ignores_noise():
     rng = np.random.default_rng(0)
     points, noise = rng.uniform(size=(150, 2)), np.full(100, 0.25)
     error, chance = 2 * points[:, 0], rng.normal(0, 0.5, 100)
-    assert not fit_correction(points, chance, noise).shifts.any()
-    found = fit_correction(points, error[:100] + chance, noise)
+    levels = rng.uniform(size=(150, 1))
+    assert np.abs(fit_correction(points, levels, chance, noise).shifts).mean() < 0.03
+    found = fit_correction(points, levels, error[:100] + chance, noise)
     assert np.abs(found.shifts - error).mean() < 0.15
     assert np.mean((found.shifts - error) ** 2) < found.variance < 0.25 / 5
