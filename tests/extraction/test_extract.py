@@ -49,7 +49,8 @@ def test_the_report_has_other_capacities_and_states_the_noise():
     assert {"as given", "desk 3, doctor 7", "all together"} < set(report["capacities"])
     assert {"stay", "doctor.wait"} <= set(report["output"])
     assert "long queues" not in str(report.notes)
-    assert "kept 'nurse' full" in str(extracted(shops.ward).report.notes)
+    idle = extracted(desim.wrap(shops.kiosk, time=0.01), 8)
+    assert "kept 'hatch' full" in str(idle.report.notes)
     assert "a larger n narrows it" in str(report).replace("\n", " ")
 
 
