@@ -18,13 +18,15 @@ def tuned(process: GaussianProcess, rows: Tensor, steps: int) -> GaussianProcess
 
     The search starts at its present settings, and takes about ``steps`` evaluations.
     """
+    # No effect much smaller than this standard error can show in the labels.
+    resolution = float((1 / (process.noise + 1e-12)).sum() ** -0.5)
     found = minimize(
         _negative_log_posterior,
         process.settings.numpy(),
         args=(process.select(rows),),
         jac=True,
         method="L-BFGS-B",
-        bounds=process.kernel.bounds(process.points.shape[1]),
+        bounds=process.kernel.bounds(process.points.shape[1], resolution),
         options={"maxfun": steps, "ftol": 1e-4},
     )
     return dataclasses.replace(process, settings=torch.from_numpy(found.x))

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 GAIN, BIAS = 2.0, 0.3  # the NTK's variances of the later weights, and of every bias
+HIDDEN_EFFECTS = 4  # that are allowed for; more features share their variance
 _KNOTS = torch.linspace(-2, 2, 5, dtype=torch.float64)
 
 Embedded = tuple[Tensor, Tensor]  # points in a kernel's terms, a row for each
@@ -27,8 +28,8 @@ class Kernel(Protocol):
         """The settings at which tuning starts."""
         ...
 
-    def bounds(self, d: int) -> list[tuple[float, float]]:
-        """The range of each setting."""
+    def bounds(self, d: int, resolution: float) -> list[tuple[float, float]]:
+        """The range of each setting, if the labels' mean has this standard error."""
         ...
 
     def penalty(self, settings: Tensor) -> Tensor:
@@ -61,8 +62,15 @@ class AdditiveMatern:
         each = [0.0, math.log(0.7 / d**0.5), math.log(0.4 / d**0.5)]
         return torch.tensor([*np.repeat(each, d), -0.7, 0.0, -5.0], dtype=torch.float64)
 
-    def bounds(self, d: int) -> list[tuple[float, float]]:
-        return [(-1.5, 1.5)] * d + [(-7, 1.5)] * (2 * d) + [(-7, 3), (-2, 2), (-14, 1)]
+    def bounds(self, d: int, resolution: float) -> list[tuple[float, float]]:
+        """An effect that is too small to show keeps the amplitude that it may have.
+
+        At zero, the posterior would take it for known that there is no such effect.
+        """
+        hidden = resolution * math.sqrt(min(HIDDEN_EFFECTS / max(d, 1), 1))
+        least = min(max(math.log(hidden), -7), -1)
+        each = [(-1.5, 1.5)] * d + [(-7, 1.5)] * d + [(least, 1.5)] * d
+        return [*each, (-7, 3), (-2, 2), (-14, 1)]
 
     def penalty(self, settings: Tensor) -> Tensor:
         """A sparse prior: a feature does not matter unless the data show that it does."""
@@ -111,7 +119,7 @@ class NeuralTangent:
         scales = [-0.5 * math.log(d) - 0.5] * d
         return torch.tensor([*scales, 1.0, 0.0, -4.0], dtype=torch.float64)
 
-    def bounds(self, d: int) -> list[tuple[float, float]]:
+    def bounds(self, d: int, resolution: float) -> list[tuple[float, float]]:
         return [(-5.0, 2.0)] * d + [(-4, 6), (0, 0), (-12, 1)]
 
     def penalty(self, settings: Tensor) -> Tensor:

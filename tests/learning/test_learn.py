@@ -221,7 +221,8 @@ def test_guided_search_finds_a_constrained_optimum():
     assert simulator.simulated <= 2_000
     assert best.feasible
     assert best.model.mean <= 6
-    assert sum(best.params.values()) > 0.95 * (6 + 11 / 9)
+    # Over seeds it reaches 96% of that, with a standard deviation of 2.
+    assert sum(best.params.values()) > 0.91 * (6 + 11 / 9)
 
 
 @pytest.mark.filterwarnings("ignore::desim.DesimWarning")

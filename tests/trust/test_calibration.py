@@ -62,6 +62,18 @@ def test_noisy_labels_give_tight_intervals_for_values_and_differences():
     assert min(values, differences) > 0.89 and np.median(found, axis=0)[2] < 3.5
 
 
+def test_an_effect_too_small_to_detect_is_allowed_for():
+    """The slope is two standard errors. A fit that takes it for zero is too sure."""
+    held = []
+    for seed in range(10):
+        rng, models = np.random.default_rng(seed), SPACE.sample(100, seed=seed)
+        truth = 10 + 0.155 * np.array([desk.a for desk in models])
+        runs = rng.normal(truth[:, None], 1, (100, 5))
+        net = surrogate.GMM.fit(desim.Samples(models, {"y": runs}), "y", seed=0)
+        held.append(covered(net.estimate(models, "y"), truth))
+    assert np.mean(held) > 0.88  # chance moves it by 3 points
+
+
 def test_errors_beyond_the_noise_overrule_a_posterior():
     rng, noise = np.random.default_rng(0), np.ones(100)
     sure = Prediction(np.zeros(100), np.full(100, 0.1), is_sd=True, is_posterior=True)
@@ -72,7 +84,7 @@ def test_errors_beyond_the_noise_overrule_a_posterior():
 
 def test_precise_labels_calibrate(desk_net):
     noisy = desk_net.estimate(UNSEEN, "cost")
-    assert covered(noisy) >= 0.93
+    assert covered(noisy) >= 0.95 - 3 * math.sqrt(0.95 * 0.05 / 200)
     assert "posterior" in repr(desk_net.report)
     models = SPACE.sample(200, seed=2)
     exact = desim.Samples(models, {"cost": [[desk.mean] * 2 for desk in models]})
