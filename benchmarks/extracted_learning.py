@@ -90,7 +90,7 @@ def treat_sim(quick: bool) -> Iterator[Figure]:
     """The two total times and the throughput of treat-sim 3.0.0, over its six capacities.
 
     Each figure is the root mean squared error on 100 unseen designs, against 20,000 runs
-    of the compiled copy, averaged over seeds: four at 150 and 300 runs, and two at 1,500.
+    of the compiled copy, averaged over seeds: three at 150 and 300 runs, and two at 1,500.
     Every real run counts, and all are traced. A ratio is the mean over the three outputs.
 
     The peers get the reciprocal capacities, and designs spread evenly with 3 or 5 runs
@@ -100,7 +100,7 @@ def treat_sim(quick: bool) -> Iterator[Figure]:
     size = (20, 500) if quick else (100, 20_000)
 
     def seeds(budget: int) -> range:
-        return range(1 if quick else 4 if budget < 1_000 else 2)
+        return range(1 if quick else 3 if budget < 1_000 else 2)
 
     def mean(budget: int, extract: bool) -> np.ndarray:
         return np.mean(

@@ -28,6 +28,8 @@ def best_candidate(
     readings = [Reading()]
     if any(map(_has_first_delays, own)):
         readings.append(Reading(from_birth=False))
+    if len({g.stream for run in own for g in run.groups if not g.is_downtime}) > 1:
+        readings.append(Reading(by_stream=False))
     if looping := min(map(_never_leaving, own)):
         readings += [Reading(one_by_one=True)] * (1 < looping <= MOST_UNLIKE)
         readings.append(Reading(in_rounds=False))

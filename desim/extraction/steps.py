@@ -76,12 +76,15 @@ class Reading(NamedTuple):
         one_by_one: Whether each entity is a source of its own, as unlike trucks are.
         is_timetable: Whether each of their steps is a state of its own, too.
         in_rounds: Whether entities that never leave are closed populations.
+        by_stream: Whether the trace's streams are kept apart. They are not independent
+            if a fixed number of entities is shared among them.
     """
 
     from_birth: bool = True
     one_by_one: bool = False
     is_timetable: bool = False
     in_rounds: bool = True
+    by_stream: bool = True
 
 
 @dataclasses.dataclass(frozen=True)
@@ -153,6 +156,8 @@ def step_table(
             ):
                 continue
             is_own = reading.is_timetable or (reading.one_by_one and born == 0)
+            if not (reading.by_stream or group.is_downtime):
+                group = group._replace(stream="arrivals")
             source = f"entity {rank}" if is_own else group.stream
             walk.enter(number, groups.setdefault(group, len(groups)), source, born)
             walk.follow(own, run.end if is_inside else None)

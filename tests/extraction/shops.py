@@ -202,6 +202,22 @@ def bank():
     env.run()
 
 
+def coach_party():
+    """Twenty come in all, and chance says what each one wants."""
+    env = simpy.Environment()
+    counter = simpy.Resource(env)
+
+    def tea():
+        yield from use(env, counter, 1)
+
+    def lunch():
+        yield from use(env, counter, 3)
+
+    for _ in range(20):
+        env.process(random.choice([tea, lunch])())
+    env.run()
+
+
 def surgery(kind=simpy.PriorityResource):
     """The nurse takes a break of 15 after every 60."""
     env = simpy.Environment()

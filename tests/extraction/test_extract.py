@@ -157,6 +157,11 @@ def test_a_run_that_ends_when_all_have_left():
     assert 0.6 < samples["counter.utilization"].mean() < 0.8
 
 
+def test_a_fixed_number_of_entities_of_several_kinds():
+    samples = SIM.sample(extracted(shops.coach_party, 20), 50, seed=0)
+    assert (samples["arrivals"] == 20).all()
+
+
 @pytest.mark.parametrize("kind", [simpy.PriorityResource, simpy.PreemptiveResource])
 def test_breaks_are_downtime_and_not_customers(kind):
     network = extracted(desim.wrap(shops.surgery, kind=kind), 8)
