@@ -16,6 +16,9 @@ from desim.twin.misfit import BOUND, Misfit
 from desim.twin.model import Twin
 from desim.twin.validation import SelfCheck
 
+# A log that missed a queue's rare long spells understates both its mean and its noise.
+_QUEUE_SKEW = 1.5
+
 
 def measured_misfit(
     twin: Twin,
@@ -26,7 +29,8 @@ def measured_misfit(
 ) -> Misfit:
     """A twin's distance from its log, and the delays that may be queues."""
     distances = np.max([check.distances for check in checks], axis=0)
-    wander = max(checks[-1].wander, BOUND * abs(trend.change) if trend else 0.0)
+    wander = checks[-1].wander * (_QUEUE_SKEW if crowded else 1)
+    wander = max(wander, BOUND * abs(trend.change) if trend else 0.0)
     mean, tail = np.hypot(distances, wander).round(3)
     line, ready = times.line, times.found.ready
     loads, delays = activity_loads(twin), {}
