@@ -21,7 +21,7 @@ from desim.twin.log.timeline import Codes
 if TYPE_CHECKING:
     from desim.twin.model import Twin
 
-FEWEST = 1000  # waits to learn from
+_FEWEST = 1000  # waits to learn from
 _MOST = 10_000
 _SHARE = 0.1  # of the cases' time, from which a wait matters
 _CORRELATION = 0.3
@@ -69,61 +69,70 @@ class LoggedDelays(NamedTuple):
         began, ended = self.began[rows] - self.now, self.ended[rows] - self.now
         return tuple(zip(began.tolist(), ended.tolist(), strict=True))
 
+    def suffice(self) -> bool:
+        """Whether enough have ended, and enough of those in a crowd, to learn from."""
+        gaps = self.departures()[1]
+        return bool(
+            np.isfinite(self.ended).sum() >= _FEWEST and (gaps > 0).sum() >= _WINDOW
+        )
+
     def learned(self, name: str) -> Any:
         """A D-GGMM process that was trained on them."""
         from surrogate.standin.waits import LearnedWait  # it trains with torch
 
         began, ended = self.began[-_MOST:], self.ended[-_MOST:]
-        return LearnedWait.fit(name, began, ended, self.now, Pace.of(self).rates[-1])
+        return LearnedWait.fit(name, began, ended, self.now, 1 / Pace.of(self).gaps[-1])
 
-    def spells(self) -> tuple[Codes, Array, Any]:
-        """Between events: the level of the crowd, the hours, and whether one then left."""
-        times = np.append(self.began, self.ended[np.isfinite(self.ended)])
-        order = np.argsort(times, kind="stable")
-        leaves = order >= len(self.began)
-        levels = np.ceil(3 * np.log1p((1 - 2 * leaves).cumsum())).astype(np.intp)
-        gaps = np.diff(times[order], append=self.now)
-        return levels, gaps, np.append(leaves[1:], False)
+    def departures(self) -> tuple[Codes, Array]:
+        """After each departure that left others: the level of that crowd, and the gap."""
+        ended = np.sort(self.ended[np.isfinite(self.ended)])
+        crowd = np.searchsorted(self.began, ended, "right") - np.arange(len(ended)) - 1
+        rows = np.flatnonzero(crowd[:-1] > 0)
+        levels = np.round(4 * np.log(crowd[rows])).astype(np.intp)
+        return levels, ended[rows + 1] - ended[rows]
+
+    def noise(self) -> float:
+        """The relative error of their mean: a longer queue takes longer to forget."""
+        crowd = np.nansum(self.ended - self.began) / np.ptp(self.began)
+        return float((1 + crowd * self.crowding()) / np.sqrt(len(self.began)))
 
 
 class Pace(NamedTuple):
     """How fast a queue was served in a twin's own log.
 
     Attributes:
-        rates: The departures an hour, at each level of the crowd. The last level is
-            the busier half of the log.
+        gaps: The mean time between departures, at each level of the crowd. The last
+            level is the busier half of the log.
         noise: The relative spread of that pace over 100 departures.
     """
 
-    rates: Array
-    noise: float = 0.0
+    gaps: Array
+    noise: float
 
     @classmethod
     def of(cls, delays: LoggedDelays) -> Self:
         """The pace of some delays."""
-        levels, gaps, leaves = delays.spells()
-        levels = levels.clip(max=int(np.median(levels[leaves])))
-        left, hours = np.bincount(levels, leaves), np.bincount(levels, gaps)
-        rates = left / np.where(hours > 0, hours, np.inf)
-        expected = cls(rates)._expected(delays)
-        windows = (expected[_WINDOW:] - expected[:-_WINDOW]) / _WINDOW
-        return cls(rates, max(float(windows.std()), 0.03))
+        levels, gaps = delays.departures()
+        levels = levels.clip(max=int(np.quantile(levels, 0.5, method="lower")))
+        seen = np.unique(levels)
+        means = np.bincount(levels, gaps)[seen] / np.bincount(levels)[seen]
+        usual = np.interp(np.arange(seen[-1] + 1), seen, means)
+        took, expected = (
+            np.convolve(x, np.ones(_WINDOW), "valid") for x in (gaps, usual[levels])
+        )
+        return cls(usual, max(float(np.std(took / expected)), 0.03))
 
     def recent_speed(self, delays: LoggedDelays) -> float:
         """The pace of the last departures over this one; 1 unless it clearly differs."""
-        expected, evidence, speed = self._expected(delays), _EVIDENCE, 1.0
-        for count in (n for n in _WINDOW * np.array([1, 2, 4]) if n < len(expected)):
-            slowness = max((expected[-1] - expected[-1 - count]) / count, 0.01)
+        levels, gaps = delays.departures()
+        usual = self.gaps[levels.clip(max=len(self.gaps) - 1)]
+        evidence, speed = _EVIDENCE, 1.0
+        for count in (n for n in _WINDOW * np.array([1, 2, 4]) if n <= len(gaps)):
+            slowness = max(gaps[-count:].sum() / usual[-count:].sum(), 0.01)
             score = abs(np.log(slowness)) / self.noise * np.sqrt(count / _WINDOW)
             if score > evidence:
                 evidence, speed = score, round(float(1 / slowness), 3)
         return speed
-
-    def _expected(self, delays: LoggedDelays) -> Array:
-        """The departures that were to be expected by the time of each."""
-        levels, gaps, leaves = delays.spells()
-        rates = self.rates[levels.clip(max=len(self.rates) - 1)]
-        return np.asarray((rates * gaps).cumsum()[leaves])
 
 
 def crowded_delays(
@@ -131,10 +140,9 @@ def crowded_delays(
 ) -> dict[str, LoggedDelays]:
     """The long delays that the crowd explains better than a case's ``stage`` does."""
     found, crowded = times.found, {}
-    whole = np.nansum(times.hours.most) + np.nansum(times.work)
     came_from = np.append(stage, -1)[found.origin[found.moves_into()]]
     totals = np.bincount(found.step, np.nan_to_num(times.delay))
-    for code in np.flatnonzero(totals > _SHARE * whole):
+    for code in np.flatnonzero(totals > _SHARE * times.total):
         name = found.names[code]
         visits = np.flatnonzero((found.step == code) & np.isfinite(times.delay))
         ranks = pd.Series(times.delay[visits]).rank()

@@ -13,7 +13,7 @@ from desim.inputs.distributions import Empirical
 from desim.inputs.schedules import Schedule
 from desim.twin.discovery.activities import find_activities
 from desim.twin.discovery.calendars import arrival_rates
-from desim.twin.discovery.crowding import FEWEST, LoggedDelays, Pace, crowded_delays
+from desim.twin.discovery.crowding import LoggedDelays, Pace, crowded_delays
 from desim.twin.discovery.delays import fitted_distribution
 from desim.twin.discovery.features import CaseFeatures
 from desim.twin.discovery.limitations import (
@@ -137,7 +137,8 @@ def _best_twin(log: Log, readings: list[Blocks]) -> tuple[Twin, SelfCheck]:
     """The twin of the first reading of the blocks, unless it clearly misses its log."""
     best = _checked_twin(log, readings[0])
     for at, blocks in enumerate(readings):
-        if blocks not in readings[:at] and at and best[1].is_off(_TOLERANCE / 2):
+        is_off = best[1].is_off(_TOLERANCE / 2) or best[1].worst > 3 * _TOLERANCE
+        if blocks not in readings[:at] and at and is_off:
             other = _checked_twin(log, blocks)
             best = other if other[1].worst < best[1].worst - _TOLERANCE / 2 else best
     return best
@@ -165,7 +166,7 @@ def _with_learned_waits(
 ) -> tuple[Twin, SelfCheck]:
     """Add each learned wait with which the twin still fits its log, or fits it better."""
     for name, delays in crowded.items():
-        if np.isfinite(delays.ended).sum() >= FEWEST:
+        if delays.suffice():
             waits = {**twin.learned_waits, name: delays.learned(name)}
             other = twin.replace(learned_waits=waits)
             own = self_check(other, log)

@@ -108,6 +108,11 @@ class VisitTimes:
         self.delay = np.where(is_event, delay[found.event], np.nan)
         self.work = np.where(is_event, work[found.event], np.nan)
 
+    @property
+    def total(self) -> float:
+        """The hours of all the log's waits and work."""
+        return float(np.nansum(self.hours.most) + np.nansum(self.work))
+
     def unexplained(self, moves: Codes) -> float:
         """The share of the waits of some moves that no lack of staff explains."""
         target = self.found.target[moves]

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from scipy import stats
 
 from desim.core.types import Array
+from desim.twin.discovery.crowding import LoggedDelays
 from desim.twin.discovery.limitations import Trend
 from desim.twin.discovery.moves import VisitTimes
 from desim.twin.loads import activity_loads, visit_rates
@@ -16,21 +17,23 @@ from desim.twin.misfit import BOUND, Misfit
 from desim.twin.model import Twin
 from desim.twin.validation import SelfCheck
 
-# A log that missed a queue's rare long spells understates both its mean and its noise.
-_QUEUE_SKEW = 1.5
-
 
 def measured_misfit(
     twin: Twin,
     times: VisitTimes,
     checks: Sequence[SelfCheck],
     trend: Trend | None,
-    crowded: Collection[str],
+    crowded: Mapping[str, LoggedDelays],
 ) -> Misfit:
     """A twin's distance from its log, and the delays that may be queues."""
     distances = np.max([check.distances for check in checks], axis=0)
-    wander = checks[-1].wander * (_QUEUE_SKEW if crowded else 1)
-    wander = max(wander, BOUND * abs(trend.change) if trend else 0.0)
+    # A log may have missed a queue's rare long spells, and then its own noise is low too.
+    unlearned = [
+        each for name, each in crowded.items() if name not in twin.learned_waits
+    ]
+    queued = sum(np.nansum(d.ended - d.began) * d.noise() for d in unlearned)
+    moved = BOUND * abs(trend.change) if trend else 0.0
+    wander = max(checks[-1].wander, queued / (times.total or 1), moved)
     mean, tail = np.hypot(distances, wander).round(3)
     line, ready = times.line, times.found.ready
     loads, delays = activity_loads(twin), {}
