@@ -25,7 +25,8 @@ from surrogate.nn.recurrent.windows import prefer_late
 from surrogate.nn.training import Training
 
 MAX_LATENT = 4
-_BATCH, _UPDATES = 3200, 2000  # an output's values in an update; updates by default
+_BATCH = 3200  # an output's values in an update
+_PASSES, _UPDATES = 5, (2000, 6000)  # by default; the fewest and the most updates
 _HELD_VALUES = 100_000
 # The divergence starts at a fifth of its weight, and gains the rest over this share of
 # the training. Sooner, the latent may go unused; later, it takes up chance as well.
@@ -71,7 +72,8 @@ def train(
     examples = int(fitted.sum())
     size = int(np.clip(min(_BATCH // span, examples // 16), 8, 128))
     if epochs is None:
-        epochs = min(math.ceil(_UPDATES * size / examples), 40)
+        fewest, most = (math.ceil(updates * size / examples) for updates in _UPDATES)
+        epochs = min(max(_PASSES, fewest), most, 40)
     done, rising = itertools.count(), _WARM_UP * epochs * math.ceil(examples / size)
 
     def loss(positions: Tensor) -> Tensor:
