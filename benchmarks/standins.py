@@ -235,10 +235,10 @@ def speed(quick: bool) -> Iterator[Figure]:
     3. The ceiling is the gain from a stand-in that only waits.
     """
     idle = surrogate.StandIn.delay(_Stay(), "stay", desim.Simulator(), n=100, seed=0)
-    sizes = [(n, False) for n in (1, 3, 10, 40)] + [(40, True), (150, False)]
+    sizes = [(n, False) for n in (1, 3, 10, 40)] + [(40, True)]
     for visits, stores in sizes[:2] if quick else sizes:
         layout = [(1 + i % 3, (0.7 * (1 + i % 3), 0.8), []) for i in range(visits)]
-        model = Works(layout=layout, stores=stores, customers=600)
+        model = Works(layout=layout, stores=stores, customers=250 if stores else 600)
         part = LINE if stores else Works.route
         with warnings.catch_warnings(action="ignore", category=desim.DesimWarning):
             stand_ins = _fitted(model, part, 1), idle
