@@ -165,7 +165,7 @@ def _optimised(
         beside=f"the D-GGMM said {found.estimate.value:,.0f}",
     )
     yield Figure(
-        "that cost over the best in hindsight",
+        "that cost against the best of the three caps",
         f"{true / best - 1:+.1%}",
         beside=f"{best:,.0f}",
     )

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+import simpy
 
 import desim
 from desim import Exponential, Schedule
@@ -266,6 +267,47 @@ def test_loads_and_the_graph_count_holds_branches_and_populations():
     )
     with pytest.warns(OverloadWarning, match="'bed'"):
         ward.replace({"arrivals.r": 3})
+
+
+@pytest.mark.parametrize(
+    ("options", "name", "value"),
+    [
+        ({"staff": "b"}, "held", 1),
+        ({"setup": 1}, "setup_share", 1 / 3),
+        ({"turnaround": 2}, "turnaround_share", 1 / 2),
+        ({"batch": Batching(4, least=1)}, "batch_fill", 1 / 4),
+        ({"breakdowns": Breakdowns(up=9, repair=1, each=True)}, "fails_singly", 0.1),
+        ({"servers": desim.Schedule({0: 1, 5: math.inf}, period=9)}, "utilization", 0),
+    ],
+)
+def test_the_graph_describes_each_feature(options, name, value):
+    stations = {"a": Station(2, **options), "b": Station(1)}
+    graph = network({"r": 10}, {"r": ["a", "b"]}, **stations).as_graph()
+    assert graph.nodes["a"][name] == pytest.approx(value)
+
+
+def test_the_way_to_the_next_station_may_loop_through_delays():
+    waiting = Delay(1, then={"wait": 0.996, "b": 0.003})
+    routes = {"r": ["a", Delay(1, then="wait")], "wait": waiting}
+    edges = network({"r": 10}, routes, a=Station(1), b=Station(1)).as_graph().edges
+    assert edges["a", "b"]["share"] == pytest.approx(0.75)
+
+
+def test_an_attached_network_takes_the_callers_customers():
+    desk = Station({"quick": 1, "slow": 3}, waiting_room=1)
+    office = network({"desk": {"quick": 9, "slow": 9}}, desk=desk)
+    env, ends = simpy.Environment(), []
+    visit = office.attach(env, desim.Streams(1))
+
+    def customer(kind):
+        ends.append((kind, (yield from visit(kind)), env.now))
+
+    for kind in ("slow", "quick", "slow"):
+        env.process(customer(kind))
+    env.run()
+    assert ends == [("slow", "rejected", 0), ("slow", None, 3), ("quick", None, 4)]
+    with pytest.raises(ValueError, match="did you mean 'quick'"):
+        next(visit("quik"))
 
 
 @pytest.mark.parametrize(

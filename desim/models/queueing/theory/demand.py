@@ -22,6 +22,7 @@ from desim.models.queueing.sources import Gaps, checked_shares
 HUGE = 1e100  # stands for an infinite mean, so that no flow times it is NaN
 WILDEST = 100.0  # stands for an infinite variance
 _DENSE = 200  # equations that are solved as a full matrix
+_DOUBLINGS, _NEGLIGIBLE = 50, 1e-14
 
 Links = Mapping[int, list[tuple[int, float]]]  # where each leads, with what share
 
@@ -125,35 +126,36 @@ def solve_links(entering: Mapping[int, float], links: Links) -> dict[int, float]
     )
 
 
-def solve_absorption(
-    links: Links, ends: Mapping[int, int], count: int
-) -> dict[int, Array]:
-    """For each node, the flow from it that first reaches each of ``count`` kinds of end.
+def solve_absorption(links: Links, ends: Mapping[int, int]) -> Links:
+    """For each node, the flow from it that first reaches each kind of end.
 
-    ``ends`` gives the kind of each node at which the flow stops.
+    ``ends`` gives the kind of each node at which the flow stops, as a number from 0.
     """
-    kinds = np.eye(count)
-    passing = {node: i for i, node in enumerate(sorted(links.keys() - ends.keys()))}
-    direct, listed = np.zeros((size := len(passing), count)), []
-    for node, i in passing.items():
-        for j, share in links[node]:
-            if j in ends:
-                direct[i, ends[j]] += share
-            else:  # a little is lost, so that a closed loop has a solution too
-                listed.append((i, passing[j], share * (1 - 1e-13)))
-    rows, columns, shares = np.array(listed).reshape(-1, 3).T
-    at = rows.astype(int), columns.astype(int)
-    if listed and size <= _DENSE:
-        np.add.at(system := np.eye(size), at, -shares)
-        direct[:] = np.linalg.solve(system, direct)
-    elif listed:
-        from scipy import sparse
-        from scipy.sparse.linalg import splu
+    from scipy import sparse
 
-        onward = sparse.coo_array((shares, at), (size, size))
-        direct = splu((sparse.eye_array(size) - onward).tocsc()).solve(direct)
-    found = dict(zip(passing, direct.round(11).clip(0), strict=True))
-    return found | {node: kinds[kind] for node, kind in ends.items()}
+    number = {node: i for i, node in enumerate(links)}
+    size = max(len(number), max(ends.values()) + 1)
+
+    def matrix(entries: list[tuple[int, int, float]]) -> Any:
+        rows, columns, shares = np.array(entries).reshape(-1, 3).T
+        at = rows.astype(int), columns.astype(int)
+        return sparse.csr_array((shares, at), (size, size))
+
+    found = matrix([(number[node], kind, 1.0) for node, kind in ends.items()])
+    onward = matrix(
+        [(number[i], number[j], s) for i in links.keys() - ends for j, s in links[i]]
+    )
+    for _ in range(_DOUBLINGS):  # of the length of the paths that are summed
+        if not (longer := onward @ found).nnz:
+            break
+        found, onward = found + longer, onward @ onward
+        onward.data[onward.data < _NEGLIGIBLE] = 0
+        onward.eliminate_zeros()
+    rows = found.tolil()
+    return {
+        node: [*zip(rows.rows[i], rows.data[i], strict=True)]
+        for node, i in number.items()
+    }
 
 
 def arrival_rate(source: Source, horizon: float) -> float:

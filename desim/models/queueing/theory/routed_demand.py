@@ -48,25 +48,24 @@ def routed_demand(plan: Plan, capacity: Array) -> Demand:
         for j, share in first.items():
             entering[j] += rate * share
             if j != _EXIT:
-                onward = rate * net.next_stations([(j, share)])[:-1]
-                external[tasks[j].kind] += onward
-                entries += [(index, *each) for each in _nonzero(onward)]
+                for station, part in net.next_stations([(j, share)])[0].items():
+                    external[tasks[j].kind, station] += rate * part
+                    entries.append((index, station, rate * part))
     flow = solve_links(entering, net.links)
     sums = np.zeros((5, *external.shape))
-    moves: dict[tuple[int, int], Any] = collections.defaultdict(float)
+    moves: dict[tuple[int, int, int], float] = collections.defaultdict(float)
     for i in filter(net.is_visit, flow):
         (mean, variance), task = net.uses[i], tasks[i]
         own = mean_of(task.service) * net.weight(task)
-        visits = net.next_stations(net.links[i])
-        values = [1, mean, mean**2 + variance, own, visits[-1]]
+        onward, leaving = net.next_stations(net.links[i])
+        values = [1, mean, mean**2 + variance, own, leaving]
         sums[:, task.kind, task.station] += flow[i] * np.array(values)
-        moves[task.kind, task.station] += flow[i] * visits[:-1]
+        for station, part in onward.items():
+            moves[task.kind, task.station, station] += flow[i] * part
     service, squares, own_time, exits = sums[1:] / sums[0].clip(1 / HUGE)
     scv = (squares / (service**2).clip(1 / HUGE) - 1).clip(0, demand.WILDEST)
     links = tuple(
-        (k, i, j, rate / sums[0, k, i])
-        for (k, i), row in moves.items()
-        for j, rate in _nonzero(row)
+        (k, i, j, rate / sums[0, k, i]) for (k, i, j), rate in moves.items() if rate
     )
     delays = (i for i in flow if i >= 0 and tasks[i].action == DELAY)
     elsewhere = sum(
@@ -102,8 +101,7 @@ class _TaskNetwork:
         self.weights = self._time_forks(everyone)
         self.uses = {i: self._use(i) for i in everyone if self.is_visit(i)}
         ends = {i: self.tasks[i].station for i in self.links if self.is_visit(i)}
-        out = len(plan.nodes)
-        self._ahead = solve_absorption(self.links, ends | {_EXIT: out}, out + 1)
+        self._ahead = solve_absorption(self.links, ends | {_EXIT: len(plan.nodes)})
 
     def is_visit(self, node: int) -> bool:
         return node >= 0 and self.tasks[node].action <= SEIZE
@@ -115,10 +113,10 @@ class _TaskNetwork:
             within = self.tasks[within[0]].within
         return float(within is None)
 
-    def next_stations(self, start: Iterable[tuple[int, float]]) -> Array:
-        """Follow shares to the next station of each; the last entry is the way out."""
-        nobody = np.zeros(len(self.plan.nodes) + 1)
-        return sum((share * self._ahead[i] for i, share in start), nobody)
+    def next_stations(self, start: Iterable[tuple[int, float]]) -> tuple[Flow, float]:
+        """Follow shares to the next station of each. Also give the share who leave."""
+        found = _summed((j, s * part) for i, s in start for j, part in self._ahead[i])
+        return found, found.pop(len(self.plan.nodes), 0.0)
 
     def rates(self) -> list[float]:
         """Each source's rate; a population's by Schweitzer's mean value analysis."""
@@ -214,7 +212,3 @@ def _summed(pairs: Any) -> dict[int, float]:
     for node, share in pairs:
         sums[node] += share
     return sums
-
-
-def _nonzero(values: Array) -> list[tuple[int, float]]:
-    return [(j, value) for j, value in enumerate(values.tolist()) if value]
