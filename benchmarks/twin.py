@@ -56,8 +56,8 @@ def own_logs(quick):
     [Simod](https://github.com/AutomatedProcessImprovement/Simod); `bpic2013-closed`,
     `receipt` and `teleclaims` from the test data of
     [pm4py](https://github.com/process-intelligence-solutions/pm4py); and `sepsis` from
-    [eventdataR](https://github.com/bupaverse/eventdataR). Of these, `consulta`,
-    `insurance` and `receipt` were first opened for this table.
+    [eventdataR](https://github.com/bupaverse/eventdataR). Nothing was changed to
+    suit `consulta` or `receipt`; the others were looked at during development.
     """
     met, held = [], []
     for name, log in logs(quick):

@@ -17,28 +17,32 @@ SECOND = 1 / 3600  # a twin's constants have five digits
 def forecasts(quick):
     """A twin is discovered from a log as it stood when 70% of its cases had arrived. At
     20 evenly spaced later moments, or up to 100 where few cases are under way, it
-    forecasts from the log as it stood then, with 100 runs.
+    forecasts from the log as it stood then, with 100 runs. The further logs, which
+    are named by their files, have 3 moments.
 
     Remaining times are those of the cases that the log called open. The peer is the
     history of the cases that had finished by then: what remained for those that were at
     the same step at the same age, or at that age and any step if those are under five.
     Completions are those within one mean cycle time. The score is the CRPS.
     """
-    moments, n, wins = *((2, 8) if quick else (20, 100)), {}
+    moments, n, wins, holds = *((2, 8) if quick else (20, 100)), {}, {}
     for name, log in logs(quick):
-        scores, covered, counts = _scores(log, moments, n)
+        scores, covered, counts = _scores(
+            log, moments if name in LOGS else min(moments, 3), n
+        )
         ours, peer = np.mean(scores, axis=0)
         wins[name] = ours < peer
         yield Figure(
             f"{name}: CRPS of {len(scores):,} remaining times",
-            f"{ours:.3g} h",
-            beside=f"history: {peer:.3g} h",
+            _hours(ours),
+            beside=f"history: {_hours(peer)}",
         )
+        holds[name] = bool(0.85 <= np.mean(covered) <= 0.95)
         yield Figure(
             f"{name}: coverage of their 90% intervals",
             f"{np.mean(covered):.0%}",
             "85 to 95%",
-            bool(0.85 <= np.mean(covered) <= 0.95),
+            holds[name],
         )
         informed, empty = np.mean(counts, axis=0)
         yield Figure(
@@ -55,6 +59,17 @@ def forecasts(quick):
         "4 of the first 5",
         bool(np.mean(won) >= 0.8),
     )
+    held = [holds[name] for name in LOGS if name in holds]
+    yield Figure(
+        "Coverage is from 85 to 95%",
+        f"{sum(held)} of {len(held)}",
+        "all of the first 5",
+        all(held),
+    )
+
+
+def _hours(hours):
+    return f"{hours:.3g} h" if hours < 100 else f"{hours:,.0f} h"
 
 
 def _scores(log, moments, n):
