@@ -41,7 +41,7 @@ class Clinic(desim.Model):
     horizon: float = 20_000
 
     def run(self, env: simpy.Environment, streams: desim.Streams) -> dict[str, Any]:
-        servers = SERVERS | {"xray": 1, "doctor": 2 if self.edit == "replace" else 3}
+        servers = SERVERS | {"xray": 1, "desk a": 2 if self.edit == "replace" else 1}
         at = {name: simpy.Resource(env, count) for name, count in servers.items()}
         if self.edit == "pool":
             at["desk a"] = at["desk b"] = simpy.Resource(env, 2)
@@ -101,7 +101,7 @@ def edited_networks(horizon: float) -> dict[str, QueueingNetwork]:
     )
     return {
         "none": clinic,
-        "replace": clinic.replace({"stations.doctor.servers": 2}),
+        "replace": clinic.replace({"stations.desk a.servers": 2}),
         "insert": clinic.insert("xray", Station(TIMES["xray"]), after="bed", share=0.4),
         "pool": clinic.pool(["desk a", "desk b"], name="desks"),
         "reroute": clinic.reroute("triage", {"fast track": 0.3}),
@@ -114,11 +114,11 @@ def by_hand(quick: bool) -> Iterator[Figure]:
     """A clinic of two desks, triage, a bed that is held during the doctor's visit, and a
     review. Each edit of its `QueueingNetwork` stands beside the same edit made by hand in
     its SimPy code: the mean sojourn, over 2,000 compiled runs and 25 runs of 3,300
-    patients (100 where the doctors are nearly full)."""
+    patients."""
     simulator, horizon = desim.Simulator(1), 2_000 if quick else 20_000
     for edit, network in edited_networks(horizon).items():
         ours = simulator.estimate(network, "sojourn", n=50 if quick else 2_000, seed=1)
-        runs = 3 if quick else 100 if edit == "replace" else 25
+        runs = 3 if quick else 25
         truth = simulator.estimate(
             Clinic(edit=edit, horizon=horizon), "sojourn", n=runs, seed=2
         )
