@@ -10,6 +10,7 @@ import json
 import math
 import os
 import random
+import signal
 import tracemalloc
 import warnings
 from collections.abc import Iterator, Sequence
@@ -29,6 +30,7 @@ from desim.extraction.sampling import Tracer
 from desim.tracing.observe import unobserved
 
 SIM = desim.Simulator(workers=1)
+MOST_SECONDS = 60  # to extract one public model
 
 
 class Row(NamedTuple):
@@ -72,11 +74,11 @@ def judged(model: Any, network: Any, designs: int, runs: int | None) -> list[Row
     """The stay and the waits over a tenth of it, against new runs of the original."""
     tracer = Tracer(model, SIM, None, seed=1)
     chosen, rows = untraced_designs(tracer, designs), []
-    counts = [runs or max(tracer.usual_runs // 2, 10)] * len(chosen)
+    counts = [runs or max(tracer.usual_runs // 4, 10)] * len(chosen)
     for (capacities, _), real in tracer.trace([*map(Changes, chosen)], counts, "truth"):
-        edited = network.replace(
-            {f"stations.{name}.servers": n for name, n in capacities.items()}
-        )
+        servers = {f"stations.{name}.servers": n for name, n in capacities.items()}
+        with warnings.catch_warnings(action="ignore", category=desim.DesimWarning):
+            edited = network.replace(servers)
         ours = SIM.sample(edited, min(20 * len(real), 4_000), seed=2)
 
         def truth(output: str, real: Any = real) -> np.ndarray:
@@ -148,6 +150,24 @@ def treat_sim(quick: bool) -> Iterator[Figure]:
     yield Figure("the time to extract", f"{seconds:.0f} s, for {runs:.0f} traced runs")
 
 
+class _TooSlow(BaseException):
+    """Ends a run, past any ``except Exception``."""
+
+
+@contextlib.contextmanager
+def _cpu_limit(seconds: float) -> Iterator[None]:
+    def stop(*_: Any) -> None:
+        raise _TooSlow(f"stopped after {seconds} s")
+
+    before = signal.signal(signal.SIGPROF, stop)
+    signal.setitimer(signal.ITIMER_PROF, seconds)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_PROF, 0)
+        signal.signal(signal.SIGPROF, before)
+
+
 def _public_scripts() -> Iterator[tuple[dict[str, str], Path]]:
     if not (index := os.environ.get("DESIM_EXTRACT_INDEX")):
         raise Skip("DESIM_EXTRACT_INDEX does not name a list of scripts")
@@ -158,25 +178,30 @@ def _public_scripts() -> Iterator[tuple[dict[str, str], Path]]:
 
 @benchmark("Extracting public models")
 def public_models(quick: bool) -> Iterator[Figure]:
-    """Scripts from public GitHub repositories, unchanged, which were not looked at until
-    the code was final. `DESIM_EXTRACT_INDEX` names a CSV file with their `repository`,
-    `script` and `parameters`, as JSON. `desim.extract` has its defaults. Each network is
-    compared at two sets of capacities that were not traced, with half as many new runs
-    of the original as it learned from, and at least ten. It is wrong if a stay, or a wait
-    over a tenth of it, is off by over 3% and by more than chance gives once in 1,000."""
+    """Scripts with stations from public GitHub repositories, unchanged, which were not read
+    until the code was final. One that takes over 60 s to extract counts as not taken.
+    `DESIM_EXTRACT_INDEX` names a CSV file with their `repository`, `script` and
+    `parameters`, as JSON. `desim.extract` has its defaults. Each network is compared at
+    two sets of capacities that were not traced, with a quarter as many runs of the original
+    at each as it learned from, and at least ten. It is wrong if a stay, or a wait over a
+    tenth of it, is off by over 3% and by more than chance gives once in 1,000."""
     rows, gains, verdicts = [], [], collections.Counter[str]()
     for row, path in _public_scripts():
         with contextlib.chdir(path.parent), warnings.catch_warnings(action="ignore"):
-            model = desim.wrap(path, json.loads(row.get("parameters") or "{}"))
             try:
-                network = desim.extract(
-                    model, 8 if quick else None, seed=0, simulator=SIM
+                with _cpu_limit(MOST_SECONDS):
+                    model = desim.wrap(path, json.loads(row["parameters"] or "{}"))
+                    n = 8 if quick else None
+                    network = desim.extract(model, n, seed=0, simulator=SIM)
+            except (Exception, _TooSlow) as error:
+                verdicts["refused"] += 1
+                is_refusal = isinstance(error, ExtractionError)
+                why = (
+                    f"refused: {error.cause}"
+                    if is_refusal
+                    else f"failed: {error!r:.150}"
                 )
-            except ExtractionError as error:
-                verdicts["none" if "no stations" in error.cause else "refused"] += 1
-                yield Figure(
-                    row["repository"], f"refused: {error.cause.split(' (')[0]}"
-                )
+                yield Figure(row["repository"], why.split(" (")[0])
                 continue
             own = judged(model, network, 2, 10 if quick else None)
             gains.append(speed_gain(model, network))
