@@ -4,7 +4,8 @@ A row of results ends in a link to a table, whose title names a row of that tabl
 
     | Error of the mean | 0.67% | 2.67% | [table](benchmark-tables.md#gmm.means "all") |
 
-Its two middle cells are copied from there, so no figure is typed twice.
+Its two middle cells are copied from there, so no figure is typed twice. The README's
+rows are filled in the same way.
 """
 
 from __future__ import annotations
@@ -17,6 +18,7 @@ from benchmarks.harness import Figure
 
 DOCS = Path(__file__).parents[1] / "docs"
 RESULTS, TABLES = DOCS / "benchmarks.md", DOCS / "benchmark-tables.md"
+README = DOCS.parent / "README.md"
 HEADER = "| | measured | paper or peer | target | |\n|---|---|---|---|---|"
 MISSED = "**missed**"
 
@@ -24,7 +26,8 @@ _ANCHOR = re.compile(r'^<a id="(\w+\.\w+)"></a>$', re.MULTILINE)
 _TASK = re.compile(r"^## (.+)$", re.MULTILINE)
 _LINK = re.compile(r"benchmark-tables\.md#(\w+\.\w+)")
 _QUOTE = re.compile(
-    rf'^(\| [^|]+ \|).*(\| \[table\]\({_LINK.pattern} "(.+)"\) \|)$', re.MULTILINE
+    rf'^(\| [^|]+ \|).*(\| \[table\]\((?:docs/)?{_LINK.pattern} "(.+)"\) \|)$',
+    re.MULTILINE,
 )
 
 
@@ -41,7 +44,7 @@ def read_tables() -> tuple[str, dict[str, str]]:
 
 
 def quoted(results: str, sections: Mapping[str, str]) -> str:
-    """The page of results, with each row's figures as they stand in its table."""
+    """A page of results, with each row's figures as they stand in its table."""
 
     def fill(match: re.Match[str]) -> str:
         start, end, name, what = match.groups()
@@ -51,7 +54,7 @@ def quoted(results: str, sections: Mapping[str, str]) -> str:
                 if verdict == MISSED:
                     measured += f"; **misses** the target ({target})"
                 return f"{start} {measured} | {beside} {end}"
-        raise LookupError(f"{RESULTS.name} quotes {what!r}, which is no row of {name}")
+        raise LookupError(f"a page quotes {what!r}, which is no row of {name}")
 
     return _QUOTE.sub(fill, results)
 
@@ -73,4 +76,6 @@ def publish(measured: Mapping[str, str]) -> None:
     sections |= {name: text.strip() for name, text in measured.items()}
     results = RESULTS.read_text(encoding="utf-8")
     TABLES.write_text(appendix(head, sections, results), encoding="utf-8")
-    RESULTS.write_text(quoted(results, sections), encoding="utf-8")
+    for page in (RESULTS, README):
+        text = page.read_text(encoding="utf-8")
+        page.write_text(quoted(text, sections), encoding="utf-8")

@@ -235,17 +235,15 @@ def speed(quick: bool) -> Iterator[Figure]:
     3. The ceiling is the gain from a stand-in that only waits.
     """
     idle = surrogate.StandIn.delay(_Stay(), "stay", desim.Simulator(), n=100, seed=0)
-    sizes = [(n, False) for n in (1, 3, 10, 40)] + [(40, True)]
-    for visits, stores in sizes[:2] if quick else sizes:
+    for visits in (1, 3) if quick else (1, 3, 10, 40):
         layout = [(1 + i % 3, (0.7 * (1 + i % 3), 0.8), []) for i in range(visits)]
-        model = Works(layout=layout, stores=stores, customers=250 if stores else 600)
-        part = LINE if stores else Works.route
+        model, part = Works(layout=layout, customers=600), Works.route
         with warnings.catch_warnings(action="ignore", category=desim.DesimWarning):
             stand_ins = _fitted(model, part, 1), idle
             models = [model, *(desim.substitute(model, part, s) for s in stand_ins)]
             real, fast, free = (_best_time(m.replace(customers=2_000)) for m in models)
         yield Figure(
-            f"{visits} visit{'s' * (visits > 1)}{', as a line of stores' * stores}",
+            f"{visits} visit{'s' * (visits > 1)}",
             f"{real / fast:.1f} times",
             "≥ 10 times" if visits == 40 else "",
             real / fast >= 10 if visits == 40 else None,

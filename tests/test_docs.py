@@ -46,7 +46,8 @@ def test_the_manual_builds_strictly(tmp_path):
 def test_the_results_quote_the_benchmark_tables_and_cite_each():
     results = manual.RESULTS.read_text(encoding="utf-8")
     head, sections = manual.read_tables()
-    assert manual.quoted(results, sections) == results
+    for page in (results, manual.README.read_text(encoding="utf-8")):
+        assert manual.quoted(page, sections) == page
     assert "Not yet cited" not in manual.appendix(head, sections, results)
 
 
