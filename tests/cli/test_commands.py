@@ -5,6 +5,7 @@ import sys
 import pandas as pd
 import pytest
 
+import desim
 from desim.cli import parsing
 from desim.cli.app import app
 from tests.cli.conftest import SCRIPT
@@ -158,13 +159,13 @@ def test_a_failing_script_shows_its_own_traceback(
     (tmp_path / "bad.py").write_text(SCRIPT.replace(old, new))
     done = command(verb, tmp_path / "bad.py")
     assert done.status == 1 and error in done.err and new in done.err
-    assert "desim/" not in done.err and "typer" not in done.err
+    assert desim.__path__[0] not in done.err and "typer" not in done.err
 
 
 def test_a_failure_in_a_worker_shows_the_models_traceback(command):
     done = command("run shop.py:broken -n 2 --workers 2")
     assert done.status == 1 and "1 / 0" in done.err
-    assert "desim/" not in done.err and "joblib" not in done.err
+    assert desim.__path__[0] not in done.err and "joblib" not in done.err
 
 
 def test_a_script_without_resources_says_so(command, tmp_path):
