@@ -24,10 +24,8 @@ class Choices:
 
     def __init__(self, draws: Draws, stations: list[StationResource]) -> None:
         self.draws, self.plan, self.stations = draws, draws.plan, stations
-
-    def station_of(self, index: int) -> StationResource:
-        """The station of a task."""
-        return self.stations[self.plan.tasks[index].station]
+        # The station of a task, as quickly as a list can give it.
+        self.station_of = [stations[t.station] for t in self.plan.tasks].__getitem__
 
     def after(self, customer: ActiveCustomer) -> int | None:
         """The task after a customer's present one, or None for the end."""
@@ -47,7 +45,9 @@ class Choices:
         target = options[0][0]
         if len(options) > 1:
             target = pick(options, self.draws.stream("routing", task))
-        return self.shortest(target, ("ties", task.stream)) if target else None
+        if len(target) < 2:
+            return target[0] if target else None
+        return self.shortest(target, ("ties", task.stream))
 
     def shortest(self, target: Target, stream: Any) -> int:
         """The task at the least crowded station."""

@@ -130,10 +130,10 @@ class Journeys:
     def _join(self, who: ActiveCustomer, index: int) -> Process:
         """Come to a station, unless it is full or the customer balks."""
         who.station = None
-        if self.env.peek() == self.env.now:  # this instant's departures go first
+        if self.env.peek() == self.env._now:  # this instant's departures go first
             yield alarm(self.env, 0, JOIN, who.number)
         if self.tasks[index].action != plan.ANY:
-            if self.choices.balks(who, index):
+            if self.tasks[index].balking and self.choices.balks(who, index):
                 self._turn_away(who, index, results.BALKED)
             if not self.choices.station_of(index).has_room:
                 self._turn_away(who, index, results.REJECTED)
@@ -212,7 +212,8 @@ class Journeys:
         self._vacate(holder, logs.MOVED)
 
     def _vacate(self, who: ActiveCustomer, outcome: int) -> None:
-        self.log(who, self.env.now, outcome)
+        if self.rows is not None:
+            self.log(who, self.env.now, outcome)
         who.station.vacate(who)
 
 

@@ -114,12 +114,12 @@ class StationResource(simpy.Resource):
     @property
     def has_room(self) -> bool:
         """Whether a newcomer would find a server or a place to wait."""
-        return self.count < self.working or len(self.queue) < self.node.room
+        return len(self.users) < self.working or len(self.queue) < self.node.room
 
     def admit(self, customer: ActiveCustomer, index: int, waited: float = 0.0) -> None:
         """Queue a customer for a task. Their signal tells if they were served."""
         self._register(customer, index, waited)
-        waits = self.count >= self.working or self.node.batches
+        waits = len(self.users) >= self.working or self.node.batches
         if waits and self.plan.tasks[index].patience:
             patience = self.draws.duration("patience", index)
             customer.set_timer(self.env, patience, RENEGE, self._give_up)
@@ -139,35 +139,37 @@ class StationResource(simpy.Resource):
 
     def reset(self) -> None:
         """Forget what has been tallied."""
-        self.since, self.areas = self.env.now, [0.0] * (results.DOWN + 1)
+        self.since, self.areas = self.env._now, [0.0] * (results.DOWN + 1)
         self.steps = [[0.0] * (results.RENEGED + 1) for _ in self.plan.classes]
 
     def tally(self) -> None:
         """Add the time since the last change. Call it before each change."""
-        span, self.since = self.env.now - self.since, self.env.now
-        if span:
-            self.areas[results.QUEUE] += span * len(self.queue)
-            self.areas[results.OCCUPIED] += span * self.count
-            self.areas[results.BLOCKED] += span * self.blocked
-            paused = self.node.pauses and not self.on_shift
-            if not paused:
-                self.areas[results.OVERTIME] += span * max(
-                    self.count - self.on_shift, 0
-                )
-            if self.down or paused:
-                self.areas[results.STALLED] += span * (self.count - self.blocked)
-                self.areas[results.DOWN] += span * self.down
+        now, areas, count = self.env._now, self.areas, len(self.users)
+        span, self.since = now - self.since, now
+        if not span:
+            return
+        areas[results.QUEUE] += span * len(self.queue)
+        areas[results.OCCUPIED] += span * count
+        areas[results.BLOCKED] += span * self.blocked
+        paused = self.node.pauses and not self.on_shift
+        if count > self.on_shift and not paused:
+            areas[results.OVERTIME] += span * (count - self.on_shift)
+        if self.down or paused:
+            areas[results.STALLED] += span * (count - self.blocked)
+            areas[results.DOWN] += span * self.down
 
     def _register(self, customer: ActiveCustomer, index: int, waited: float) -> None:
         self.tally()
         ticket = next(self._tickets) * (-1 if self.node.lifo else 1)
         customer.rank = self.plan.tasks[index].level, ticket
-        customer.ask(self, index, self.env.now - waited)
+        customer.ask(self, index, self.env._now - waited)
 
     def _trigger_put(self, _: Any) -> None:
         """Start all who can start. SimPy calls this after a request or a release."""
-        self._start_jobs()
-        self._call_in()
+        if self.queue:
+            self._start_jobs()
+        if self.outside:
+            self._call_in()
 
     def _call_in(self) -> None:
         if self.outside and self.has_room and not self._calling:
@@ -176,7 +178,7 @@ class StationResource(simpy.Resource):
 
     def _start_jobs(self) -> None:
         while self.queue:
-            if self.count < self.working:
+            if len(self.users) < self.working:
                 request = self.queue.popleft()
                 self._do_put(request)
                 self._serve(request.customer)
@@ -192,27 +194,28 @@ class StationResource(simpy.Resource):
 
     def _run(self, customer: ActiveCustomer, work: float) -> None:
         if math.isnan(customer.started):
-            customer.started = self.env.now
-            count_wait(customer, self.env.now)
+            customer.started = self.env._now
+            count_wait(customer, self.env._now)
         self._time(customer, work, FINISH, self._finish)
 
     def _time(
         self, job: Any, work: float, phase: int, act: Callable[..., None]
     ) -> None:
-        work += max(self.reopens - self.env.now, 0)
-        job.due, self.jobs[job] = self.env.now + work, None
+        if self.reopens > (now := self.env._now):
+            work += self.reopens - now
+        job.due, self.jobs[job] = now + work, None
         job.set_timer(self.env, work, phase, act)
 
     def _finish(self, customer: ActiveCustomer) -> None:
         del self.jobs[customer]
-        customer.ended = self.env.now
+        customer.ended = self.env._now
         self.steps[customer.kind][results.SERVED] += 1
         customer.signal.succeed(True)
 
     def _postpone(self, jobs: Any, delay: float) -> None:
         for job in jobs:
             job.due += delay
-            job.set_timer(self.env, delay_until(self.env.now, job.due), *job.purpose)
+            job.set_timer(self.env, delay_until(self.env._now, job.due), *job.purpose)
 
     def _give_up(self, customer: ActiveCustomer) -> None:
         self.tally()
@@ -222,14 +225,14 @@ class StationResource(simpy.Resource):
 
     def _preempt(self) -> bool:
         """Send the least urgent job back to the queue, if its head outranks it."""
-        jobs = [job for job in self.jobs if job.due > self.env.now]
+        jobs = [job for job in self.jobs if job.due > self.env._now]
         if not jobs or self.count > self.working:
             return False
         victim = max(jobs, key=lambda customer: customer.rank)
         if victim.rank[0] <= self.queue[0].customer.rank[0]:
             return False
         if self.node.preemption == "resume":
-            victim.work = victim.due - self.env.now
+            victim.work = victim.due - self.env._now
         del self.jobs[victim]
         victim.timer, process = None, victim.request.proc
         self.release(victim.request)
@@ -243,13 +246,13 @@ class StationResource(simpy.Resource):
 
     def _follow_shifts(self, shifts: Schedule) -> Process:
         for start, end, servers in itertools.islice(pieces(shifts), 1, None):
-            yield alarm(self.env, delay_until(self.env.now, start), SHIFT, self.index)
+            yield alarm(self.env, delay_until(self.env._now, start), SHIFT, self.index)
             self.tally()
             self._change_shift(end, servers)
             self._trigger_put(None)
 
     def _change_shift(self, end: float, servers: float) -> None:
-        self.on_shift, now = servers, self.env.now
+        self.on_shift, now = servers, self.env._now
         if self.node.pauses and not servers:
             self.reopens = end
             self._postpone([job for job in self.jobs if job.due > now], end - now)
