@@ -111,6 +111,7 @@ class Engine:
             "warm_up": plan.warm_up,
             "first_entry": plan.first_entry,
             "routed": not plan.plain,
+            "simple": plan.plain and not tables.stations["special"].any(),
             "most_present": plan.max_customers,
             "first_customer": tables.heads,
             "n_levels": tables.levels,

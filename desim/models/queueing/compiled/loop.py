@@ -45,7 +45,10 @@ def simulate(runs: Any, keys: Any, stations: Any, steps: Any, kinds: Any) -> Non
     while run.replication < len(keys):
         if run.stage == state.NOT_BEGUN:
             starting.begin(run, keys[run.replication])
-        _take_events(run)
+        if run.simple:  # with a constant, this copy of the loop has fewer tests
+            _take_events(run, True)
+        else:
+            _take_events(run, False)
         if run.status != state.RUNNING or run.events_left <= 0:
             return
         if run.stage == state.MEASURING:
@@ -71,19 +74,19 @@ def simulate(runs: Any, keys: Any, stations: Any, steps: Any, kinds: Any) -> Non
 
 
 @inlined
-def _take_events(run: Record) -> None:
+def _take_events(run: Record, simple: bool) -> None:
     while run.events_left > 0 and timers.next_time(run) < run.stop:
         run.now, run.events_left = timers.next_time(run), run.events_left - 1
         phase, timer = timers.next_event(run)
         who = owner_at(run, timer).who
         if phase == plan.FINISH:
-            target = moving.finish(run, who, timer)
+            target = moving.finish(run, who, timer, simple)
         elif phase == plan.ARRIVE:
             who, target = arriving.arrive(run, who, timer)
         else:
             target = _other_event(run, phase, who, timer)
         if target != NONE:
-            moving.join(run, who, target)
+            moving.join(run, who, target, simple)
 
 
 @outlined

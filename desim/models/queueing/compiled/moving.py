@@ -27,7 +27,7 @@ from desim.models.queueing.compiled.state import (
 
 
 @inlined
-def finish(run: Record, who: int, timer: int) -> int:
+def finish(run: Record, who: int, timer: int, simple: bool) -> int:
     """End a service. Return the task that the customer joins at once, or NONE."""
     customer = customer_at(run, who)
     where = customer.station
@@ -38,16 +38,16 @@ def finish(run: Record, who: int, timer: int) -> int:
     task = option.target
     if option.members:
         task, station.tie_rng = choosing.shortest(run, option, station.tie_rng)
-    if station.special:
+    if not simple and station.special:
         state.unlink(run, who)
         if _blocks(run, task):
             _hold(run, who, task, timer)
             return NONE
-    if run.routed:
+    if not simple and run.routed:
         return _go_on(run, who, task, timer)
     if run.logging:
         tallies.log(run, who, run.now, logs.FINISHED if task == NONE else logs.MOVED)
-    serving.vacate(run, where, timer)
+    serving.vacate(run, where, timer, simple)
     if task == NONE:
         kind_at(run, customer.kind).finished += 1.0
         tallies.count_sojourn(run, customer, run.now)
@@ -60,13 +60,13 @@ def finish(run: Record, who: int, timer: int) -> int:
 
 
 @inlined
-def join(run: Record, who: int, task: int) -> None:
+def join(run: Record, who: int, task: int, simple: bool) -> None:
     """Let a customer into a task's station, unless they balk or it is full."""
     step = step_at(run, task)
     if step.balking != NONE and _balks(run, step):
         _turn_away(run, who, task, results.BALKED)
     elif queues.has_room(station_at(run, step.station)):
-        serving.admit(run, who, task, 0.0)
+        serving.admit(run, who, task, 0.0, simple)
     else:
         _turn_away(run, who, task, results.REJECTED)
 

@@ -38,17 +38,18 @@ def register(run: Record, who: int, task: int, waited: float) -> None:
 
 
 @inlined
-def admit(run: Record, who: int, task: int, waited: float) -> None:
+def admit(run: Record, who: int, task: int, waited: float, simple: bool) -> None:
     """Start to serve a customer, or queue them."""
     customer, where = customer_at(run, who), step_at(run, task).station
     station = station_at(run, where)
-    tallies.tally(station, run.now)
+    special = not simple and station.special != 0
+    tallies.tally_as(station, run.now, special)
     register(run, who, task, waited)
-    if station.special:
+    if special:
         station.tickets += -1 if station.lifo else 1
         customer.ticket = station.tickets
-    if station.occupied < station.working and not station.extended:
-        _serve(run, station, who, timers.take(run))
+    if station.occupied < station.working and not (special and station.extended):
+        _serve(run, station, who, timers.take(run), special)
     else:
         head = station.line + customer.level
         queues.enqueue(
@@ -56,27 +57,28 @@ def admit(run: Record, who: int, task: int, waited: float) -> None:
         )
         if step_at(run, task).patience != NONE:
             queues.start_patience(run, who)
-    if station.special:
+    if special:
         dispatch(run, where)
 
 
 @outlined
 def place(run: Record, who: int, task: int, waited: float) -> None:
     """As ``admit``, but called."""
-    admit(run, who, task, waited)
+    admit(run, who, task, waited, False)
 
 
 @inlined
-def vacate(run: Record, where: int, timer: int) -> None:
+def vacate(run: Record, where: int, timer: int, simple: bool) -> None:
     """In a plain network, free a server, and its timer, for the next in line."""
     station = station_at(run, where)
-    tallies.tally(station, run.now)
+    special = not simple and station.special != 0
+    tallies.tally_as(station, run.now, special)
     station.occupied -= 1.0
     if station.waiting > 0.0 and station.occupied < station.working:
-        _serve(run, station, _next_in_line(run, station), timer)
+        _serve(run, station, _next_in_line(run, station), timer, special)
     else:
         timers.drop(run, timer)
-    if station.special:
+    if special:
         dispatch(run, where)
 
 
@@ -121,7 +123,8 @@ def dispatch(run: Record, where: int) -> None:
         servers.start_jobs(run, where, False)
     while station.waiting > 0.0 and not station.extended:
         if station.occupied < station.working:
-            _serve(run, station, _next_in_line(run, station), timers.take(run))
+            who = _next_in_line(run, station)
+            _serve(run, station, who, timers.take(run), station.special != 0)
         elif not (station.preemption and _preempt(run, station)):
             break
     call_in(run, where)
@@ -161,7 +164,7 @@ def change_station(run: Record, phase: int, where: int) -> None:
 
 
 @inlined
-def _serve(run: Record, station: Record, who: int, timer: int) -> None:
+def _serve(run: Record, station: Record, who: int, timer: int, special: bool) -> None:
     customer, now = customer_at(run, who), run.now
     step, known = step_at(run, customer.step), customer.work >= 0.0
     due = now + (customer.work if known else step.next_work)
@@ -171,7 +174,7 @@ def _serve(run: Record, station: Record, who: int, timer: int) -> None:
     if math.isnan(customer.started):
         customer.started = now
         tallies.count_wait(run, customer, now)
-    if station.special:
+    if special:
         state.insert_after(run, station.jobs, who)
     if known:
         customer.work = -1.0

@@ -48,7 +48,7 @@ def _record(**groups: str) -> Any:
 
 
 # The run holds the address of every other array, and in `n_...` its length. `routed`
-# says that the plan is not plain.
+# says that the plan is not plain, and `simple` that it is, with no special station.
 ARRAYS = (
     "stations steps kinds options sources placed customers tree owners numbers servers "
     "clocks log"
@@ -56,7 +56,7 @@ ARRAYS = (
 RUN = _record(
     real="now stop horizon warm_up first_entry last_time",
     count="status replication stage logging logged events_left next_number next_entity "
-    "first_customer next_customer free_customer free_timer routed present most_present "
+    "first_customer next_customer free_customer free_timer routed simple present most_present "
     "n_levels " + " ".join(f"{name} n_{name}" for name in ARRAYS.split()),
 )
 # `special` marks a station with shifts, breakdowns, pre-emption or blocking, or that is

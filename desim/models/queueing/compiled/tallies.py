@@ -17,10 +17,16 @@ from desim.models.queueing.compiled.state import (
 @inlined
 def tally(station: Record, now: float) -> None:
     """Add the time since the last change. Call it before each change."""
+    tally_as(station, now, station.special != 0)
+
+
+@inlined
+def tally_as(station: Record, now: float, special: bool) -> None:
+    """As ``tally``, where it is known whether the station is special."""
     span, station.since = now - station.since, now
     station.queue_area += span * station.waiting
     station.occupied_area += span * station.occupied
-    if station.special:
+    if special:
         _tally_special(station, span)
 
 

@@ -60,7 +60,10 @@ class Journeys:
             task = self.tasks[index]
             if task.action <= plan.ANY:
                 if not inside:
-                    yield from self._join(who, index)
+                    who.station = None
+                    if self.env.peek() == self.env._now:  # departures go first
+                        yield alarm(self.env, 0, JOIN, who.number)
+                    self._join(who, index)
                 index, inside = yield from self._visit(who)
                 continue
             who.task, who.station = index, None
@@ -127,17 +130,17 @@ class Journeys:
         yield alarm(self.env, 0, GO_ON, who.number)
         yield from self.follow(who, index)
 
-    def _join(self, who: ActiveCustomer, index: int) -> Process:
+    def _join(self, who: ActiveCustomer, index: int) -> None:
         """Come to a station, unless it is full or the customer balks."""
-        who.station = None
-        if self.env.peek() == self.env._now:  # this instant's departures go first
-            yield alarm(self.env, 0, JOIN, who.number)
-        if self.tasks[index].action != plan.ANY:
-            if self.tasks[index].balking and self.choices.balks(who, index):
-                self._turn_away(who, index, results.BALKED)
-            if not self.choices.station_of(index).has_room:
-                self._turn_away(who, index, results.REJECTED)
-        self._queue(who, index, 0.0)
+        task, station = self.tasks[index], self.choices.station_of(index)
+        if task.action == plan.ANY:
+            self._queue(who, index, 0.0)
+        elif task.balking and self.choices.balks(who, index):
+            self._turn_away(who, index, results.BALKED)
+        elif not station.has_room:
+            self._turn_away(who, index, results.REJECTED)
+        else:
+            station.admit(who, index)
 
     def _queue(self, who: ActiveCustomer, index: int, waited: float) -> None:
         task, station_of = self.tasks[index], self.choices.station_of
