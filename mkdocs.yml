@@ -16,6 +16,7 @@ plugins:
             show_source: false
 markdown_extensions: [tables, pymdownx.superfences]
 exclude_docs: "*.py"
+validation: { omitted_files: warn, unrecognized_links: warn, anchors: warn }
 nav:
   - Start: index.md
   - Run your SimPy code:
@@ -27,7 +28,6 @@ nav:
       - surrogates.md
       - paths.md
       - standins.md
-      - standin-reference.md
       - trust.md
   - Build a model:
       - queueing.md
@@ -58,7 +58,9 @@ nav:
       - surrogate: api/surrogate.md
       - formats.md
       - reference/tables.md
+      - reference/tracing.md
       - reference/running.md
+      - standin-reference.md
   - Develop:
       - architecture.md
       - contributing.md
