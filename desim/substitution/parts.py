@@ -65,6 +65,11 @@ def parts(model: Model) -> pd.DataFrame:
     rows, found = {}, _functions(profile) | _stretches(model, profile)
     for part, cost in found.items():
         passages, blocked_by = _try_recording(model, part, cost, profile.simulated)
+        if (
+            part.turn and "has no loop" in blocked_by
+        ):  # its calls were only stuck in a queue
+            part = Part(part.target)
+            passages, blocked_by = _try_recording(model, part, cost, profile.simulated)
         rest = profile.seconds - cost.seconds
         gain = profile.seconds / (rest + passages * STAND_IN_VISITS * bare_visit)
         share = cost.seconds / profile.seconds
@@ -158,7 +163,7 @@ def _try_recording(
             runs, _ = watch(model, watcher, Streams(0), most=TRIED_PASSAGES)
     except (ValueError, TypeError) as refusal:
         cause = str(refusal).partition(";")[0]  # its advice is about record's arguments
-        return cost.calls, f"its calls seldom end, and {cause}" if part.turn else cause
+        return cost.calls, cause
     passages = sum(len(run.passages) for run in runs)
     covered = sum(run.end - run.start for run in runs)
     if part.turn and 0 < covered < simulated < math.inf:

@@ -87,11 +87,13 @@ def _run_outputs(record: RunRecord) -> dict[str, Any]:
     if not record.knows_entities:
         return found
     entities, times = stays(record)
-    counts = record.entities, record.unfinished, mean_of_known(times), times
+    arrived, unfinished = record.customers()
+    counts = arrived, unfinished, mean_of_known(times), times
     if record.has_handovers or any(s.hidden_queue for s in record.stations.values()):
         times = np.full(len(times), np.nan)
         counts = math.nan, math.nan, math.nan, times  # type: ignore[assignment]
-    found |= dict(zip(_OF_ENTITIES, counts, strict=True))
+    if arrived or not record.material:  # else only amounts flow
+        found |= dict(zip(_OF_ENTITIES, counts, strict=True))
     for stream, members in streams.items():
         found[f"{stream}.stay"] = mean_of_known(times[np.isin(entities, members)])
     for name, worker in record.workers.items():

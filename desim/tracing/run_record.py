@@ -108,6 +108,7 @@ class RunRecord:
         unknown: The stations whose work was done out of sight, and not reported.
         knows_entities: False if entities could not be followed through those.
         has_handovers: Whether entities went on through a plain list, and so seem new.
+        material: The numbers that stand for amounts in containers, and not for entities.
     """
 
     stations: dict[str, StationRecord]
@@ -123,11 +124,29 @@ class RunRecord:
     unknown: set[str] = dataclasses.field(default_factory=set)
     knows_entities: bool = True
     has_handovers: bool = False
+    material: set[int] = dataclasses.field(default_factory=set)
 
     @property
     def entities(self) -> int:
         """How many came from the source."""
         return sum(s.inflow.get(None, 0) for s in self.stations.values())
+
+    def customers(self) -> tuple[int, int]:
+        """The entities that arrived and the unfinished, without material; from the log."""
+        bulk = [s for s in self.stations.values() if s.kind == "container"]
+        if not bulk:
+            return self.entities, self.unfinished
+        first: dict[float, tuple[float, bool]] = {}
+        for station in self.stations.values():
+            for entity, requested, _, _ in zip(*station.tally.visits(), strict=True):
+                visit = requested, station.kind != "container"
+                first[entity] = min(first.get(entity, visit), visit)
+        drawn = {entity for entity, (_, is_served) in first.items() if not is_served}
+        others = self.entities - sum(station.inflow.get(None, 0) for station in bulk)
+        arrived = min(
+            others + len(drawn - self.material), len(first.keys() - self.material)
+        )
+        return arrived, self.unfinished - len(self.inside & self.material)
 
     def add(self, other: RunRecord) -> None:
         """Take in another run, as if it followed this one."""

@@ -137,8 +137,10 @@ def _pieces(node: ast.expr) -> list[Piece]:
 
 
 def _text(node: ast.expr) -> str | None:
-    is_constant = isinstance(node, ast.Constant)
-    return node.value if is_constant and isinstance(node.value, str) else None  # type: ignore[attr-defined]
+    match node:
+        case ast.Constant(str(text)) | ast.JoinedStr([ast.Constant(str(text))]):
+            return text
+    return None
 
 
 def _has_text(node: ast.expr) -> bool:
@@ -154,7 +156,7 @@ def _captioned(pieces: list[Piece]) -> Iterator[tuple[ast.expr, str]]:
         if isinstance(piece, str):
             text += f" {piece}"
             continue
-        if re.search(r"[^\W\d]{3}", text) or (text and not caption):
+        if re.search(r"[^\W\d]{3}", text) or (_words(text) and not caption):
             words = caption = _words(text)
         else:
             words = caption + _words(ast.unparse(piece))

@@ -162,3 +162,33 @@ def test_figures_are_split_by_arrival_stream():
     }
     found = once(desim.observe(desim.wrap(clinic)))
     assert (found["doctor.comings #2.wait"], found["comings #2.stay"]) == (3, 5)
+
+
+def foundry(casts):
+    """A lorry brings ore every 2. Ten times a smelter moves some on, or casts with it."""
+    env = simpy.Environment()
+    ore, metal, mould = simpy.Container(env), simpy.Container(env), simpy.Resource(env)
+
+    def lorry():
+        for _ in range(15):
+            yield ore.put(5)
+            yield env.timeout(2)
+
+    def smelter():
+        for _ in range(10):
+            yield env.timeout(3)
+            yield ore.get(2)
+            if casts:
+                env.process(use(env, mould, 1))
+            else:
+                yield metal.put(1)
+
+    env.process(lorry()), env.process(smelter())
+    env.run()
+
+
+def test_material_in_containers_is_not_counted_among_the_entities():
+    found = once(desim.observe(desim.wrap(foundry, casts=True)))
+    assert (found["arrivals"], found["unfinished"]) == (10, 0)
+    found = once(desim.observe(desim.wrap(foundry, casts=False)))
+    assert found["ore.served"] == 10 and not {"arrivals", "stay"} & found.keys()

@@ -27,6 +27,9 @@ class ContainerStation(TracedStation):
         self._rounds: collections.Counter[Any] = collections.Counter()
         self._first_round: dict[Any, float] = {}
         self._drawn: dict[Any, float] = collections.defaultdict(float)
+        self._begun: dict[Any, list[int]] = collections.defaultdict(
+            list
+        )  # with the log
 
     @property
     def is_lent(self) -> bool:
@@ -72,6 +75,8 @@ class ContainerStation(TracedStation):
             self._rounds[drawer] += 1
             self._first_round.setdefault(drawer, now)
             self._drawn[drawer] += amount
+            if self.tally.log is not None:
+                self._begun[drawer].append(visit.entity.number)
         else:
             visit = routes.move(carrier, self, now)
             if visit.tail is None or visit.tail.kind != "container":
@@ -115,19 +120,24 @@ class ContainerStation(TracedStation):
             units[None] = units.get(None, 0) + sum(self._drawn[p] for p in drawers)
         return units, self.amount_asked / max(self.gets, 1)
 
-    def _from_source(self) -> list[Any]:
-        """The processes whose rounds here count as arrivals.
+    def worker_rounds(self) -> set[int]:
+        """The entities that began as a worker drew from here, if the log is kept."""
+        workers = self._begun.keys() - set(self._customers())
+        return {number for worker in workers for number in self._begun[worker]}
 
-        One that is there from the start may be a customer, which comes only once. The
-        rounds of a worker count only if nothing else feeds the container.
-        """
+    def _from_source(self) -> list[Any]:
+        """Those whose rounds count as inflow. A worker's do if nothing else feeds it."""
+        customers = self._customers()
+        is_fed = customers or any(self.inflow.values())
+        return customers if is_fed else list(self._rounds)
+
+    def _customers(self) -> list[Any]:
+        """The processes that were there from the start, and came only once."""
         once = [p for p, count in self._rounds.items() if count == 1 and p is not None]
         once = [p for p in once if p not in self.routes.producers]
         functions = {code_of(p) for p in once if p.triggered}
         functions |= {code for code, _ in self.routes.entries}
-        customers = [p for p in once if code_of(p) in functions]
-        is_fed = customers or any(self.inflow.values())
-        return customers if is_fed else list(self._rounds)
+        return [p for p in once if code_of(p) in functions]
 
 
 def _amount(event: Any) -> float:

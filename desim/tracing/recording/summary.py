@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from desim.tracing.recording.arrivals import ArrivalRecord
+from desim.tracing.recording.containers import ContainerStation
 from desim.tracing.recording.downtime import Closer
 from desim.tracing.recording.event_queues import EventQueue
 from desim.tracing.recording.resources import TracedStation
@@ -93,11 +94,22 @@ def summarize(
             )
         ),
         knows_entities=all(each.knows_entities for each in subsystems),
+        material=_material(names, stations),
         has_handovers=routes.handovers.found,
         arrivals=routes.arrivals.record(closing)
         if routes.arrivals
         else ArrivalRecord(),
     )
+
+
+def _material(names: Names, stations: dict[str, StationRecord]) -> set[int]:
+    """The workers' rounds that went to containers alone, and so were no entities."""
+    containers = (each for each in names if isinstance(each, ContainerStation))
+    rounds = set[int]().union(*(each.worker_rounds() for each in containers))
+    for station in stations.values() if rounds else ():
+        if station.kind != "container":
+            rounds.difference_update((station.tally.log or [])[::4])
+    return rounds
 
 
 def _unfinished(
