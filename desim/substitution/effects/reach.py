@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import collections
 import dataclasses
+import dis
 import enum
 import functools
 import numbers
@@ -23,7 +24,7 @@ from simpy.resources.base import BaseResource
 
 from desim.substitution.effects.paths import FEW, SCOPE, ItemKey, Path
 from desim.substitution.recording.attributes import members
-from desim.substitution.recording.itinerary import is_plain
+from desim.substitution.recording.itinerary import is_number, is_plain
 from desim.tracing.naming import may_hold_resources
 
 MAX_OBJECTS = 2_000  # for one entity
@@ -139,7 +140,13 @@ class ReachSearch:
             return []
         self.read(value.__code__)
         cells = zip(value.__code__.co_freevars, value.__closure__ or (), strict=True)
-        found: list[Any] = [((*path, "__closure__", name), c) for name, c in cells]
+        # A sampler's mean and its generator stay as they are, unless the code sets them.
+        may_set = path[-1] == SCOPE or _sets_variables(value.__code__)
+        found: list[Any] = [
+            ((*path, "__closure__", name), cell)
+            for name, cell in cells
+            if may_set or not _is_inert(members(cell).get("cell_contents"))
+        ]
         return [*found, ((*path, "__globals__"), value.__globals__)]
 
     def _attributes(self, path: Path, value: Any, kind: str, reach: Reach) -> Roots:
@@ -198,6 +205,18 @@ def own_keys(container: Any, keys: Collection[Any]) -> list[Any]:
         return [key for key in keys if key in container]
     whole = (key for key in keys if isinstance(key, int | np.integer))
     return [key for key in whole if 0 <= key < len(container)]
+
+
+def _is_inert(value: Any) -> bool:
+    return is_number(value) or isinstance(value, np.random.Generator)
+
+
+@functools.lru_cache(maxsize=256)
+def _sets_variables(code: types.CodeType) -> bool:
+    """Whether a function, or one within it, assigns to a variable of a closure."""
+    nested = (each for each in code.co_consts if isinstance(each, types.CodeType))
+    sets = any(each.opname == "STORE_DEREF" for each in dis.get_instructions(code))
+    return sets or any(map(_sets_variables, nested))
 
 
 @functools.lru_cache(maxsize=256)

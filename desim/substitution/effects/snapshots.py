@@ -63,14 +63,14 @@ class Snapshots:
         self.keys[:] = keys
         return [*map(_COPY, self._live)]
 
-    def changes(self, before: list[Any]) -> Iterator[Change]:
-        """What has changed since some copies were taken."""
+    def changes(self, before: list[Any], but: Collection[int] = ()) -> Iterator[Change]:
+        """What has changed since some copies were taken, but for objects with some ids."""
         if _equal(self._live, before):
             return
         for (path, target), live, old in zip(
             self.reach.changeable, self._live, before, strict=True
         ):
-            if not _equal(live, old):
+            if not (_equal(live, old) or id(target) in but):
                 yield from _changes(path, target, old, live.copy())
 
     def _view(self, target: Any) -> Any:
@@ -99,6 +99,39 @@ class Snapshots:
 
     def _own_rows(self, array: Any) -> dict[Any, bytes]:
         return {key: array[key].tobytes() for key in own_keys(array, self.keys)}
+
+
+class JoinedSnapshots:
+    """Those of an item, and those of its server, which are kept for the next item.
+
+    An object that both can reach counts as the item's.
+    """
+
+    def __init__(self, item: Snapshots, server: Snapshots) -> None:
+        self._item, self._server, self.is_stale = item, server, False
+        own, other = item.reach, server.reach
+        rest = [each for each in other.changeable if id(each[1]) not in own.paths]
+        self.reach = Reach(
+            other.paths | own.paths,
+            own.objects + other.objects,
+            own.changeable + rest,
+            has_frames=own.has_frames or other.has_frames,
+        )
+
+    def is_current(self) -> bool:
+        """Whether both are."""
+        return (
+            not self.is_stale and self._item.is_current() and self._server.is_current()
+        )
+
+    def take(self, keys: Collection[Any]) -> list[Any]:
+        """Copies, for an entity with these keys."""
+        return [self._item.take(keys), self._server.take(keys)]
+
+    def changes(self, before: list[Any]) -> Iterator[Change]:
+        """What has changed since some copies were taken."""
+        yield from self._item.changes(before[0])
+        yield from self._server.changes(before[1], self._item.reach.paths)
 
 
 _COPY, _ITEM = operator.methodcaller("copy"), operator.getitem

@@ -28,7 +28,12 @@ from desim.substitution.effects.paths import (
 )
 from desim.substitution.effects.reach import Reach, ReachSearch, Roots
 from desim.substitution.effects.signals import RENEW, SUCCEED
-from desim.substitution.effects.snapshots import OTHER, Change, Snapshots
+from desim.substitution.effects.snapshots import (
+    OTHER,
+    Change,
+    JoinedSnapshots,
+    Snapshots,
+)
 from desim.substitution.recording.attributes import ABSENT, OPAQUE, values_of
 from desim.substitution.recording.itinerary import is_plain
 
@@ -53,20 +58,33 @@ class Note:
 class Searches:
     """Gives snapshots for some roots, and uses the last search again if it can."""
 
-    def __init__(self) -> None:
-        self.search = ReachSearch()
+    def __init__(self, search: ReachSearch | None = None) -> None:
+        self.search = search or ReachSearch()
         self._latest: tuple[list[Any], Snapshots] | None = None
         self._uses = 0
+        self._of_servers: dict[int, Searches] = {}
 
-    def __call__(self, roots: Roots, keys: list[Any]) -> Snapshots:
+    def __call__(self, roots: Roots, keys: list[Any], again: bool = False) -> Snapshots:
         identity = [(path, _identity(v)) for path, v in roots if not is_plain(v)]
-        self._uses += 1
+        self._uses += REUSES if again else 1
         if self._latest and self._latest[0] == identity and self._uses < REUSES:
             found = self._latest[1]
             if not found.reach.by_key and found.is_current():
                 return found
         self._latest, self._uses = (identity, Snapshots(self.search(roots, keys))), 0
         return self._latest[1]
+
+    def joined(
+        self, roots: Roots, server: Roots, keys: list[Any], again: bool
+    ) -> JoinedSnapshots:
+        """The same for an item at a server. Each server keeps its own last search."""
+        if id(server) not in self._of_servers:
+            self._of_servers[id(server)] = Searches(self.search)
+        known = len(self.search.names)
+        other = self._of_servers[id(server)](server, keys, again)
+        found = JoinedSnapshots(self(roots, keys, again), other)
+        is_complete = len(self.search.names) == known
+        return found if is_complete else self.joined(roots, server, keys, True)
 
 
 def _identity(value: Any) -> Any:
@@ -96,7 +114,7 @@ class Tracker:
                 or (name in arguments and type(value).__hash__ is object.__hash__)
             )
         }
-        self.snapshots: Snapshots | None = None
+        self.snapshots: Snapshots | JoinedSnapshots | None = None
         self._row: Roots = ()
         self._before: list[Any] | None = None
         self._told: list[Change] = []  # what hooks saw, where no copy would show it
@@ -110,8 +128,12 @@ class Tracker:
     def reach(self, searches: Searches) -> Reach:
         """What its code can reach now."""
         if not (self.snapshots and self.snapshots.is_current()):
-            roots = [*self._row, *self.roots, *self._server]
-            self.snapshots = searches(roots, [*self.keys.values()])
+            roots, keys = [*self._row, *self.roots], [*self.keys.values()]
+            if self._server:
+                is_stale = bool(self.snapshots and self.snapshots.is_stale)
+                self.snapshots = searches.joined(roots, self._server, keys, is_stale)
+            else:
+                self.snapshots = searches(roots, keys)
         return self.snapshots.reach
 
     def look(self, searches: Searches) -> Reach:
@@ -204,7 +226,7 @@ class Tracker:
             self._added += 1
 
     def _fields(
-        self, note: Note, snapshots: Snapshots, counts: dict[Any, int]
+        self, note: Note, snapshots: Snapshots | JoinedSnapshots, counts: dict[Any, int]
     ) -> list[Note]:
         """A note for each plain value in a row."""
         key, value = note.key, note.value
