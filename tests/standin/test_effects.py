@@ -1,8 +1,10 @@
 """A stand-in keeps the results that the part kept, and answers those who look at it."""
 
+import functools
 import types
 
 import numpy as np
+import pandas as pd
 import pytest
 import simpy
 
@@ -123,6 +125,43 @@ def shop(how="interrupt", seed=0):
 def test_a_signal_that_is_the_last_act_is_sent(how):
     model = desim.wrap(shop, how=how)
     assert_same_runs(model, swap(model, "shop.van", 1))
+
+
+def donors(missing=None, seed=0):
+    """A row of times at the end, with a gap for the step that some leave out."""
+    env, rng, rows = simpy.Environment(), np.random.default_rng(seed), []
+    desk, booker, nurse = (simpy.Resource(env) for _ in range(3))
+
+    def visit(station, time):
+        with station.request() as turn:
+            yield turn
+            began = env.now
+            yield env.timeout(time)
+        return began
+
+    def give(books):
+        came = env.now
+        seen = yield from visit(desk, 0.7)
+        booked = (yield from visit(booker, 1.3)) if books else missing
+        yield from visit(nurse, 0.8)
+        rows.append({"wait": seen - came, "seen": seen, "booked": booked})
+
+    def arrive():
+        while True:
+            yield env.timeout(rng.exponential(1))
+            env.process(give(bool(rng.random() < 0.5)))
+
+    env.process(arrive())
+    env.run(until=100)
+    return {
+        name: [row[name] for row in rows if pd.notna(row[name])] for name in rows[0]
+    }
+
+
+@pytest.mark.parametrize("missing", [None, np.nan, pd.NA], ids=repr)
+def test_a_row_of_times_is_kept_whichever_steps_were_left_out(missing):
+    model = desim.wrap(functools.partial(donors, missing))
+    assert_same_runs(model, swap(model, "donors.give", 3))
 
 
 def port(seed=0):

@@ -6,6 +6,7 @@ A form says how to build the row again. It is a nested tuple that JSON can hold.
 from __future__ import annotations
 
 import functools
+import importlib
 import types
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -22,6 +23,7 @@ MAX_DEPTH = 3
 PLAIN: Form = ("plain",)
 
 _KINDS: dict[str, Any] = {"tuple": tuple, "list": list}
+_MISSING = {"NAType": "NA", "NaTType": "NaT"}  # of pandas
 
 
 class NoForm(Exception):
@@ -50,6 +52,8 @@ def _form(row: Any, paths: Mapping[int, Path], values: list[Any], depth: int) ->
         return PLAIN
     if row is ABSENT:
         return ("deleted",)
+    if (name := type(row).__name__) in _MISSING:
+        return "missing", name
     if isinstance(row, simpy.Event):
         raise NoForm
     if id(row) in paths and not (type(row) in (tuple, list, dict) and not row):
@@ -80,6 +84,8 @@ def build(form: Form, values: Iterator[Any], arguments: dict[Any, Any]) -> Any:
     """The row with these values, for the entity that has these arguments."""
     if form == PLAIN:
         return next(values)
+    if form[0] == "missing":
+        return getattr(importlib.import_module("pandas"), _MISSING[form[1]])
     if form[0] == "at":
         found = follow(form[1], arguments)
         return None if found is ABSENT else found

@@ -16,13 +16,21 @@ import numpy as np
 from desim.substitution.effects.paths import SIGNAL, kind_of, target_of
 from desim.substitution.effects.snapshots import OTHER
 from desim.substitution.recording.attributes import OPAQUE
-from desim.substitution.recording.itinerary import DELAY, Passage, Shape, Slot, Write
+from desim.substitution.recording.itinerary import (
+    DELAY,
+    Passage,
+    Shape,
+    Slot,
+    Write,
+    is_number,
+)
 from surrogate.standin.effects.rule_finding import effects_at, find_rule
-from surrogate.standin.effects.rules import Effect, Measure, Point, context
+from surrogate.standin.effects.rules import Effect, EffectRule, Measure, Point, context
 
 MOST_SLOTS = (
     300  # of one object; one with more is written in a way that is not understood
 )
+MOST_ROUTES = 100
 
 
 def explain(
@@ -32,12 +40,14 @@ def explain(
     left_out, found = _not_understood(passages), []
     for slot, by_context in _grouped(passages, left_out).items():
         known: list[tuple[Measure, bool]] = []
-        ordered = sorted(by_context.values(), key=len, reverse=True)
         with np.errstate(invalid="ignore"):  # infinity often stands for "not yet"
-            rules = [find_rule(slot, group, known, designs) for group in ordered]
-        if None in rules:
-            left_out.add(_target(slot))
-        found += [(_target(slot), *pair) for pair in zip(rules, ordered, strict=True)]
+            for group in sorted(by_context.values(), key=len, reverse=True):
+                rule = find_rule(slot, group, known, designs)
+                is_drawn = rule and not rule.measure
+                pairs = _by_route(slot, group, known, designs) if is_drawn else []
+                found += [(_target(slot), *pair) for pair in pairs or [(rule, group)]]
+                if rule is None:
+                    left_out.add(_target(slot))
     effects: list[list[Effect]] = [[] for _ in passages]
     for target, rule, group in found:
         for number, effect in effects_at(rule, group) if target not in left_out else ():
@@ -47,6 +57,28 @@ def explain(
             key=lambda effect: (effect.position, kind_of(effect.rule.key) == SIGNAL)
         )
     return effects, {target for target, *_ in found} - left_out
+
+
+def _by_route(
+    slot: Slot, group: list[Point], known: list[Any], designs: Sequence[int]
+) -> list[tuple[EffectRule, list[Point]]]:
+    """A rule for each way that led to a point, if the clock then explains some values.
+
+    A row that is written at the end may hold the times of steps that only some take.
+    """
+    routes = collections.defaultdict(list)
+    for point in group:
+        routes[point.passage.shape[: point.position]].append(point)
+    if not 1 < len(routes) <= MOST_ROUTES:
+        return []
+    pairs = []
+    for own in sorted(routes.values(), key=len, reverse=True):
+        if values := [point.write.value for point in own if point.write]:
+            if (rule := find_rule(slot, own, known, designs)) is None:
+                return []
+            is_drawn = not rule.measure and any(is_number(v) and v == v for v in values)
+            pairs.append((dataclasses.replace(rule, rough=rule.rough or is_drawn), own))
+    return pairs if any(rule.how == "measure" for rule, _ in pairs) else []
 
 
 def _target(slot: Sequence[Any]) -> tuple[Any, Any]:

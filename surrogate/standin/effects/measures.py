@@ -49,6 +49,8 @@ def exact_measures(
         first = sample[0]
         if len({label(written(point, adds)) for point in sample}) > 1:
             options += _candidates(first, adds) if _varies(sample, adds) else []
+        elif known and len(points) == len(telling) == 1:  # a route that is seldom taken
+            options += _candidates(first, adds)
         elif not telling and is_number(written(first, adds)):  # where none had to wait
             options += [
                 *_counts(first),
@@ -116,8 +118,9 @@ def _candidates(point: Point, adds: bool) -> Iterator[Measure]:
             yield "span", end + length, end
             if end + length == position:
                 yield "span", None, end
+            yield "span", end + length - position or None, end - position
         for back in np.flatnonzero(np.abs(times - value) <= near)[:5].tolist():
-            yield "stamp", back
+            yield from [("stamp", back), ("stamp", back - position or None)]
         yield ("waited",)
         yield from _counts(point)
     for name in point.passage.traits:

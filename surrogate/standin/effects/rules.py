@@ -20,7 +20,8 @@ from desim.substitution.recording.itinerary import (
     is_number,
 )
 
-# ("stamp", b) and ("span", a, b) count steps back from the write; None is the entry.
+# ("stamp", b) and ("span", a, b) count steps back from the write, or if negative on from
+# the entry; None is the entry.
 # ("waited",) is all time in queues. ("since", trait) and ("copy", trait) read a trait.
 # ("count", station, how, own, back, servers) is one of COUNTS, now or on entry.
 Measure = tuple[Any, ...]
@@ -91,10 +92,10 @@ def measured(
     """A measure's value for an entity, whose steps ``waits`` were in queues."""
     how = measure[0]
     if how == "span":
-        start = 0 if measure[1] is None else position - measure[1]
-        return float(times[position - measure[2]] - times[start])
+        end, start = _step(measure[2], position), _step(measure[1], position)
+        return float(times[end] - times[start])
     if how == "stamp":
-        return float(times[0 if measure[1] is None else position - measure[1]])
+        return float(times[_step(measure[1], position)])
     if how == "waited":
         return float(sum(times[i + 1] - times[i] for i in waits if i < position))
     if how == "count":
@@ -105,6 +106,10 @@ def measured(
     if how == "copy":
         return value
     return float(times[position] - value) if is_number(value) else math.nan
+
+
+def _step(back: int | None, position: int) -> int:
+    return 0 if back is None else -back if back < 0 else position - back
 
 
 def label(value: Any) -> Any:
@@ -143,7 +148,9 @@ def context(shape: Shape, position: int) -> Shape:
 def reading(measure: Measure, point: Point) -> Any:
     """A measure's value at a point of a recorded passage."""
     passage, position = point.passage, point.position
-    if measure[0] in ("span", "stamp") and (measure[1] or 0) > position:
+    if measure[0] in ("span", "stamp") and any(
+        abs(n or 0) > position for n in measure[1:]
+    ):
         return math.nan
     if measure[0] == "count":
         at = 0 if measure[4] is None else position
