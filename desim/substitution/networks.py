@@ -134,18 +134,16 @@ def scaled_network(network: Any, streams: Streams, load: float | Spells) -> Any:
         return network.replace(arrivals=arrivals, horizon=horizon, warm_up=0, paths=())
 
 
-def cap_for(network: Any, streams: Streams) -> int | None:
-    """A cap on the work in progress for every other run in spells.
+def cap_for(network: Any, number: int) -> int | None:
+    """A cap on the work in progress, if the number of a run in spells is odd.
 
     It is from one to three times the crowd that would keep the bottleneck busy.
     """
     graph = network_graph(network)
-    if not streams.replication % 2 or network.initial or not bottleneck(graph):
+    if not number % 2 or network.initial or not bottleneck(graph):
         return None
-    spread = streams.replication // 2 * GOLDEN % 1  # fills the range evenly
-    return math.ceil(
-        (1 + raw_time(graph) / bottleneck(graph)) * 3 ** ((spread + 0.3) % 1)
-    )
+    place = (0.3 + number // 2 * GOLDEN) % 1  # such steps fill the range evenly
+    return math.ceil((1 + raw_time(graph) / bottleneck(graph)) * 3**place)
 
 
 def capped_customers(network: Any, cap: int, streams: Streams) -> Any:

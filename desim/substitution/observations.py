@@ -20,14 +20,17 @@ from desim.substitution.runs import RecordedRun
 _NO_AMOUNTS = np.zeros(0)
 
 
-def network_run(network: Model, streams: Streams, load: float | Spells) -> RecordedRun:
+def network_run(
+    network: Model, streams: Streams, load: float | Spells, number: int = 0
+) -> RecordedRun:
     """One run of a queueing network, on its fastest engine.
 
-    A customer who is turned away or gives up has that outcome as a result.
+    A customer who is turned away or gives up has that outcome as a result. In spells,
+    the run's ``number`` among all that are recorded decides its cap on work in progress.
     """
     seed, replication = streams.seed, streams.replication
     driven: Any = network if load == 1 else scaled_network(network, streams, load)
-    cap = cap_for(network, streams) if isinstance(load, Spells) else None
+    cap = cap_for(network, number) if isinstance(load, Spells) else None
     table = capped_customers(driven, cap, streams) if cap else None
     if table is None:
         table = driven.customers(seed=seed, replication=replication)

@@ -98,9 +98,10 @@ def record(
             varying = Spells(span) if spells else None
             for replication in range(n):
                 streams = Streams(derive_seed(seed, "record", index), replication)
-                load = varying or factors[(index * n + replication) % len(factors)]
+                number = index * n + replication
+                load = varying or factors[number % len(factors)]
                 if part is None:
-                    runs.append(network_run(model, streams, load))
+                    runs.append(network_run(model, streams, load, number))
                 else:
                     watcher = watcher_for(part, features)
                     made = watch(model, watcher, streams, load)[0]
