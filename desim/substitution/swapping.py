@@ -11,6 +11,7 @@ from typing import Any
 import simpy
 
 from desim.core.model import Model
+from desim.substitution.clock import scalar_delays
 from desim.substitution.effects.paths import SCOPE, SENDER, SERVERS
 from desim.substitution.effects.servers import Servers
 from desim.substitution.intercept import Arguments, Process, call_real, diverted
@@ -53,6 +54,8 @@ def swapped(
     with contextlib.ExitStack() as stack:
         stack.callback(patches.undo)
         number_stations(patches)
+        if ties.array_delays:
+            scalar_delays(patches, set())
         if ties.polled:
             answer_readings(patches, tied.answer)
         if part.target is None:

@@ -62,3 +62,32 @@ def test_a_capacity_that_was_not_recorded_is_read_from_the_model():
 def test_a_name_is_no_class():
     passages = desim.record(desim.wrap(one_day), customer, n=40, seed=0)
     assert "follows" not in repr(surrogate.StandIn.fit(passages, seed=0))
+
+
+def drawn_as_arrays(seed=0):
+    env, rng, stays = simpy.Environment(), np.random.default_rng(seed), []
+    desk = simpy.Resource(env)
+
+    def serve():
+        with desk.request() as turn:
+            yield turn
+            yield env.timeout(np.array([0.8]))
+
+    def visit():
+        came = env.now
+        yield from serve()
+        stays.append(env.now - came)
+
+    def arrive():
+        while True:
+            yield env.timeout(rng.exponential(1, size=1))
+            env.process(visit())
+
+    env.process(arrive())
+    env.run(until=60)
+    return {"stays": np.hstack(stays)}
+
+
+def test_delays_may_be_arrays_of_one_value():
+    model = desim.wrap(drawn_as_arrays)
+    assert_same_runs(model, swap(model, "drawn_as_arrays.serve", 2))

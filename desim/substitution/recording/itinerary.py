@@ -96,6 +96,7 @@ class Findings:
         roughly: What it does that a replay only approximates, as phrases.
         reactions: How it met interrupts from outside: ``"interrupted"`` (it let them
             through), ``"recalled"`` (it returned at once) or ``"absorbed"``.
+        delay_types: Those of the model's delays that are not numbers.
         handlers: Its functions that mention ``Interrupt``.
     """
 
@@ -109,6 +110,7 @@ class Findings:
     unreplayable: set[str] = dataclasses.field(default_factory=set)
     roughly: set[str] = dataclasses.field(default_factory=set)
     reactions: set[str] = dataclasses.field(default_factory=set)
+    delay_types: set[str] = dataclasses.field(default_factory=set)
     handlers: set[str] = dataclasses.field(default_factory=set)
 
     def update(self, other: Findings) -> None:

@@ -13,6 +13,7 @@ from simpy.events import Interruption, Process
 from simpy.resources.resource import Preempted
 
 from desim.core.source import code_digest
+from desim.substitution.clock import scalar_delays
 from desim.substitution.effects.log import EffectLog
 from desim.substitution.effects.signals import INTERRUPT, SUCCEED
 from desim.substitution.intercept import as_written
@@ -84,6 +85,7 @@ class Watcher:
         names = filter(None, [self.part.after, self.part.enter, self.part.leave])
         self.lookup = StationLookup(self.patches, names, self.located)
         number_stations(self.patches)
+        scalar_delays(self.patches, self.findings.delay_types)
         answer_readings(self.patches, self.read)
         self._follow(Process, "__init__", self._spawned)
         self._follow(Interruption, "__init__", self._interrupting)

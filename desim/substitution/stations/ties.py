@@ -27,6 +27,7 @@ class Ties:
         polled: Those that any code looks at.
         competing: Those at which other processes queue too.
         sized: Those whose capacity is read from the model in each run.
+        array_delays: Whether the model's delays would make the clock an array.
     """
 
     stations: tuple[str, ...] = ()
@@ -34,6 +35,7 @@ class Ties:
     polled: tuple[str, ...] = ()
     competing: tuple[str, ...] = ()
     sized: tuple[str, ...] = ()
+    array_delays: bool = False
 
     @classmethod
     def of(cls, coverage: Coverage, seen: Findings | None = None) -> Ties:
@@ -47,6 +49,7 @@ class Ties:
             polled,
             tuple(sorted(own.competing)) if coverage.replays else (),
             (*coverage.stations, *polled) if followed and coverage.replays else polled,
+            bool(own.delay_types | seen.delay_types),
         )
 
 
