@@ -43,11 +43,11 @@ def explain(
         with np.errstate(invalid="ignore"):  # infinity often stands for "not yet"
             for group in sorted(by_context.values(), key=len, reverse=True):
                 rule = find_rule(slot, group, known, designs)
-                is_drawn = rule and not rule.measure
-                pairs = _by_route(slot, group, known, designs) if is_drawn else []
-                found += [(_target(slot), *pair) for pair in pairs or [(rule, group)]]
                 if rule is None:
                     left_out.add(_target(slot))
+                    continue
+                pairs = [] if rule.measure else _by_route(slot, group, known, designs)
+                found += [(_target(slot), *pair) for pair in pairs or [(rule, group)]]
     effects: list[list[Effect]] = [[] for _ in passages]
     for target, rule, group in found:
         for number, effect in effects_at(rule, group) if target not in left_out else ():
