@@ -230,20 +230,23 @@ def _fitted(model: desim.Model, part: Any, n: int) -> Any:
 @benchmark("The gain of a swap, by the size of the part", timed=True)
 def speed(quick: bool) -> Iterator[Figure]:
     """The part is a line of stations with 1 to 3 servers at load 0.7, written as a
-    generator, and a replay takes its place. The arrivals before it and a desk after it
-    stay real. Processor time for a whole run of 2,000 customers is compared, the best of
-    3. The ceiling is the gain from a stand-in that only waits.
+    generator or as server loops between stores, and a replay takes its place. The
+    arrivals before it and a desk after it stay real. Processor time for a whole run of
+    2,000 customers is compared, the best of 3. The ceiling is the gain from a stand-in
+    that only waits.
     """
     idle = surrogate.StandIn.delay(_Stay(), "stay", desim.Simulator(), n=100, seed=0)
-    for visits in (1, 3) if quick else (1, 3, 10, 40):
+    cases = [(1, False), (3, False), (10, False), (40, False), (40, True)]
+    for visits, stores in cases[:2] if quick else cases:
         layout = [(1 + i % 3, (0.7 * (1 + i % 3), 0.8), []) for i in range(visits)]
-        model, part = Works(layout=layout, customers=600), Works.route
+        model = Works(layout=layout, stores=stores, customers=600)
+        part = LINE if stores else Works.route
         with warnings.catch_warnings(action="ignore", category=desim.DesimWarning):
             stand_ins = _fitted(model, part, 1), idle
             models = [model, *(desim.substitute(model, part, s) for s in stand_ins)]
             real, fast, free = (_best_time(m.replace(customers=2_000)) for m in models)
         yield Figure(
-            f"{visits} visit{'s' * (visits > 1)}",
+            f"{visits} visit{'s' * (visits > 1)}{', between stores' * stores}",
             f"{real / fast:.1f} times",
             "≥ 10 times" if visits == 40 else "",
             real / fast >= 10 if visits == 40 else None,
