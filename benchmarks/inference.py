@@ -217,12 +217,12 @@ def queue(quick: bool) -> Iterator[Figure]:
 @benchmark("Inferring parameters from a quantile or a probability")
 def tails(quick: bool) -> Iterator[Figure]:
     """The queue's mean service alone is unknown, and one statistic of the daily mean wait
-    is observed, from 200 days. There are 600 runs. Coverage is of 90% intervals over 40
-    truths, so chance moves it by 5 points. The width is the mean half-width over the mean
+    is observed, from 200 days. There are 600 runs. Coverage is of 90% intervals over 20
+    truths, so chance moves it by 7 points. The width is the mean half-width over the mean
     error; it is 2.1 for an exact normal posterior.
     """
     space = desim.Space(Queue, service=desim.Real(0.5, 0.9))
-    true, models = drawn(space, 1 if quick else 40, 2_000)
+    true, models = drawn(space, 1 if quick else 20, 2_000)
     for statistic in (
         desim.Quantile("wait", 0.9),
         desim.Probability("wait", below=0.6),
@@ -245,4 +245,4 @@ def treat_sim(quick: bool) -> Iterator[Figure]:
     The times of examination and of non-trauma treatment are unknown, from 0.6 to 1.3 times
     their defaults. A day gives the total non-trauma time and the wait for examination.
     """
-    yield from judged(CENTRE, 1 if quick else 200, False, 0 if quick else 8)
+    yield from judged(CENTRE, 1 if quick else 200, False, 0)

@@ -18,7 +18,7 @@ from benchmarks.harness import Figure, Skip, benchmark, cpu_timed
 
 FOLDER = Path(__file__).parents[1] / "build" / "wind_farm"
 AVAILABILITY, COST = "availability (%)", "cost (million)"
-LEARNING, CONFIRMING, SIZE = 150, 50, 5
+LEARNING, CONFIRMING, SIZE = 150, 40, 5
 
 
 @benchmark("A study of WOMBAT")
@@ -28,7 +28,7 @@ def study(quick: bool) -> Iterator[Figure]:
     90 days of 2003. That is too short to judge heavy-lift vessels, which take 60 days to
     come. The variables are the crew boats (1 to 6), how many repairs call the support
     and the heavy-lift vessel (1 to 3 each), and the support vessel's charter (14 to 28
-    days). `learn` gets 150 runs, `pareto` confirms up to 5 designs with 50 more, and
+    days). `learn` gets 150 runs, `pareto` confirms up to 5 designs with 40 more, and
     both pages go to `build/wind_farm`. Times are processor time. Simulating alone means
     giving every design the runs that a confirmed one gets.
     """
