@@ -64,12 +64,16 @@ def _measure(browser: Any, path: Path, count: int) -> Iterator[Figure]:
         gaps = np.abs(shown - [found.value, found.low, found.high]) / found.half_width
         gap = max(gap, gaps.max())
     how = "listed" if listed else "interpolated"
+    settings = browser.execute_script(
+        "return data.controls.map((c) => c.values.length)"
+    )
     yield Figure(
         f"{count} parameters, {how}: the largest gap at {len(answered)} settings in range",
         f"{gap:.3f}",
         "≤ 0.1",
         gap <= 0.1,
-        f"saved in {seconds:.0f} s, {path.stat().st_size / 1e6:.1f} MB",
+        f"saved in {seconds:.0f} s, {path.stat().st_size / 1e6:.1f} MB; sliders of "
+        f"{', '.join(map(str, settings))} values",
     )
     times = [each["milliseconds"] for each in seen]
     yield Figure(

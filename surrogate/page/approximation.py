@@ -28,7 +28,7 @@ MOST_LISTED = 30_000
 MOST_TRACED = 500  # where each answer begins with a pilot run
 FIRST_CENTRES, MOST_CENTRES = 400, 3_500
 CHECKED = 2_000  # new designs, in each check
-COARSER = (50, 20, 12, 8, 5)  # steps of a slider
+COARSER = (50, 20, 12, 8, 5, 4, 3, 2)  # steps of a slider
 
 
 @dataclasses.dataclass(frozen=True)

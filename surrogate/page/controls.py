@@ -28,6 +28,7 @@ from desim.optimize.space.variables import (
 Settings = NDArray[np.intp]  # each control's step, of shape (designs, controls)
 
 MOST_STEPS = 100  # of a slider
+FEW_WHOLE = 12  # a count with no more steps, such as of servers, never skips one
 MAX_CONTROLS = 40
 
 
@@ -150,7 +151,7 @@ def _steps(low: float, high: float, most: int, *, whole: bool) -> Array:
     """Both ends, and up to ``most`` round numbers between them."""
     if low == high:
         return np.array([low])
-    step = _round_step((high - low) / most)
+    step = _round_step((high - low) / (max(most, FEW_WHOLE) if whole else most))
     step = max(step, 1) if whole else step
     between = np.arange(math.ceil(low / step), math.floor(high / step) + 1) * step
     return np.unique(_tidy(np.array([low, *between, high])).clip(low, high))
