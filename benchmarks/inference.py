@@ -245,4 +245,4 @@ def treat_sim(quick: bool) -> Iterator[Figure]:
     The times of examination and of non-trauma treatment are unknown, from 0.6 to 1.3 times
     their defaults. A day gives the total non-trauma time and the wait for examination.
     """
-    yield from judged(CENTRE, 1 if quick else 200, False, 0)
+    yield from judged(CENTRE, 1 if quick else 60, False, 0)
