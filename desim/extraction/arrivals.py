@@ -10,10 +10,10 @@ import numpy as np
 
 from desim.core.types import Array
 from desim.extraction.durations import are_alike, completed, denoised, distribution_of
-from desim.extraction.rates import GapSample, varying_rates
+from desim.extraction.rates import GapSample, sparse_poisson_rate, varying_rates
 from desim.extraction.rounding import rounded
 from desim.inputs.arrivals import Arrivals
-from desim.inputs.distributions import Empirical
+from desim.inputs.distributions import Empirical, Exponential
 from desim.inputs.schedules import Schedule
 from desim.models.queueing.sources import Gaps
 
@@ -90,7 +90,10 @@ def _process(
     if later.is_whole.sum() < 2:
         last = 2 * float(firsts.max())  # one comes, and nobody after
         return Gaps(last, first=distribution_of(firsts), until=last)
-    rates = varying_rates(_sample(moments, windows, with_first=True))
+    rates = varying_rates(every := _sample(moments, windows, with_first=True))
+    if rates is None and not overshoots and (rate := sparse_poisson_rate(every, rng)):
+        gap = Exponential(mean=1 / rate)
+        return gap if until == math.inf else Gaps(gap, until=until)
     if rates is not None and rates.is_poisson and not overshoots:
         return _closed(rates.schedule, until)
     rates = varying_rates(later, may_be_poisson=False)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import special
+from scipy import special, stats
 
 from desim.core.types import Array
 from desim.extraction.rounding import rounded, significant
@@ -26,6 +26,7 @@ WIDTHS = (
 )
 MOST_CELLS = 400
 MOST_ROUND_PIECES = 8  # more rates than these come from data, and are not round
+SPARSE = 0.9  # the share of whole gaps below which the cut ones matter
 EVIDENCE = 6.0  # the gain in log-likelihood, beyond the cost of the steps, to vary
 
 
@@ -78,6 +79,19 @@ def varying_rates(gaps: GapSample, *, may_be_poisson: bool = True) -> Rates | No
                 }
                 found = Rates(Schedule(steps, period=period), is_poisson)
     return found
+
+
+def sparse_poisson_rate(gaps: GapSample, rng: np.random.Generator) -> float | None:
+    """The rate of a stream with few arrivals in a run, if it passes for a Poisson one.
+
+    Its long gaps never fit into a run, so the whole gaps alone do not show their tail.
+    """
+    if gaps.is_whole.mean() > SPARSE:
+        return None
+    count, time = float(gaps.is_whole.sum()), float(gaps.length.sum())
+    rest = rng.exponential(1, len(gaps.length)) * ~gaps.is_whole
+    fit = stats.kstest(gaps.length * count / time + rest, "expon")
+    return _rate(count, time, 1.0, 1) if fit.pvalue > 0.01 else None
 
 
 def _grids(span: float) -> Iterator[tuple[float | None, float]]:

@@ -281,3 +281,26 @@ def test_the_command_writes_the_source_of_a_script(tmp_path, capsys):
     assert runpy.run_path(str(out))["model"].stations["bay"] == Station(5.0, servers=2)
     assert main([*command, "--out", str(script)]) == 2
     assert script.read_text() == SCRIPT
+
+
+def night_desk(seed=0):
+    env, rng = simpy.Environment(), np.random.default_rng(seed)
+    desk = simpy.Resource(env, 2)
+
+    def guest():
+        with desk.request() as turn:
+            yield turn
+            yield env.timeout(0.5)
+
+    def arrive():
+        while True:
+            yield env.timeout(rng.exponential(2))
+            env.process(guest())
+
+    env.process(arrive())
+    env.run(until=3)
+
+
+def test_a_stream_with_one_or_two_arrivals_in_a_run_keeps_its_long_gaps():
+    (gap,) = extracted(night_desk, 150).arrivals.values()
+    assert type(gap) is Exponential and near(gap, 2, 450)
