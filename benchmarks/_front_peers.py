@@ -104,6 +104,7 @@ def _next_batch(
     import torch
     from botorch.acquisition.multi_objective import logei, objective
     from botorch.sampling import ListSampler, SobolQMCNormalSampler
+    from botorch.sampling.index_sampler import IndexSampler
 
     k, picked = len(reference), []
     limits = [
@@ -111,6 +112,8 @@ def _next_batch(
         for j, bound in enumerate(case.bounds.values())
     ]
     samplers = [SobolQMCNormalSampler(torch.Size([16])) for _ in model.models]
+    if case.cost:  # its model is deterministic
+        samplers[len(case.objectives)] = IndexSampler(torch.Size([16]))
     acquisition = logei.qLogNoisyExpectedHypervolumeImprovement(
         model,
         reference.tolist(),

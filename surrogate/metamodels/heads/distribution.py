@@ -164,7 +164,7 @@ def _residuals(data: Dataset, output: str, mean: Array) -> tuple[Shape, Array, A
         return fixed, runs * np.nan, runs * np.nan
     # Where the runs are more precise than the regression, centre them on their own
     # mean. Otherwise the regression's error would pass for randomness.
-    slope = support.slope(mean / scale) / scale
+    slope = np.minimum(support.slope(mean / scale), 1e100) / scale
     squares, noises = ((own - mean) * slope) ** 2, noise * slope**2
     trust = 0.0
     if (known := ~np.isnan(noises)).any():
