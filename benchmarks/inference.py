@@ -211,7 +211,12 @@ def queue(quick: bool) -> Iterator[Figure]:
     likelihood, and always gets the raw days.
     """
     yield from judged(QUEUE, 1 if quick else 200, False, 0 if quick else 12)
-    yield from judged(QUEUE, 1 if quick else 40, True, 0)
+
+
+@benchmark("Inferring parameters from raw days")
+def raw_days(quick: bool) -> Iterator[Figure]:
+    """The same queue and peers, but `infer_parameters` gets each day's own figures."""
+    yield from judged(QUEUE, 1 if quick else 100, True, 0)
 
 
 @benchmark("Inferring parameters from a quantile or a probability")

@@ -151,14 +151,14 @@ class Likelihood:
                 correlation = 0.98 * np.nan_to_num(np.corrcoef(estimates))
             np.fill_diagonal(correlation, 1.0)
             self._correlations.append(correlation)
-        # The surrogate errs alike for every observation, so they count for fewer.
+        # The surrogate errs alike for every observation, in the density's level and in
+        # its shape, so they count for fewer.
         for name, column in self.data.raw.items():
             mean = answer(self.net, [centre], [Mean(name)]).predictions[Mean(name)]
             own = (mean.uncertainty / mean.support.slope(mean.value))[0]
             share = (own**2 + self._inherited[name] ** 2) / (runs[name].var() or np.inf)
-            self._weight = min(
-                self._weight, 1 / (1 + share * np.isfinite(column).sum())
-            )
+            inflation = _SHAPE_ERROR * (1 + share * np.isfinite(column).sum())
+            self._weight = min(self._weight, 1 / inflation)
 
     def _noise(self, statistic: Statistic, design: Model, studies: Array) -> float:
         """The standard deviation, after its link, of a statistic over some studies.
