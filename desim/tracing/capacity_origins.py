@@ -56,15 +56,19 @@ def with_capacity(model: Model, station: str, capacity: float) -> Model:
     run can be right, and it is refused.
     """
     origins = _origins(model, station) if capacity < math.inf else []
-    if not origins and (place := computed_capacities(model).get(station)):
-        raise ValueError(
-            f"'{station}{CAPACITY}' cannot be set, because the model also computes with "
-            f"that number, as {place}; make it an argument, and set that"
-        )
     old = model
     for origin in origins:
         if origin.stations == {station}:
             model = origin.set(model, capacity)
+    computed = [each for each in computed_capacities(old) if each[0] == station]
+    if origins:  # each scenario of a script may have a number of its own
+        computed = computed_capacities(model) if len(computed) > 1 else []
+    for name, value, place in computed if model is not old or not origins else ():
+        if name == station and value != capacity:
+            raise ValueError(
+                f"'{station}{CAPACITY}' cannot be set, because the model also computes "
+                f"with that number, as {place}; make it an argument, and set that"
+            )
     for origin in origins:
         if origin.stations != {station} and _is_computed_with(old, origin, station):
             others = sorted((origin.stations or set()) - {station})
@@ -88,8 +92,14 @@ def _origins(model: Model, station: str) -> list[CapacityOrigin]:
     candidates = [
         CapacityOrigin(repr(name), functools.partial(_set, name)) for name in names
     ]
+    # A table that is set as a parameter would hide the other scenarios' numbers in it.
     if isinstance(model, HasOrigins):
-        candidates += model.capacity_origins(station, old)
+        places = model.capacity_origins(station, old)
+        candidates = (
+            places
+            if sum(p.stations == {station} for p in places) > 1
+            else candidates + places
+        )
     found = []
     for origin in candidates:
         if origin.stations is not None:

@@ -35,8 +35,8 @@ class _Computed(int):
 
 
 @functools.lru_cache(maxsize=64)
-def computed_capacities(model: Model) -> dict[str, str]:
-    """For each station with such a variable, its name and the line that computes."""
+def computed_capacities(model: Model) -> list[tuple[str, int, str]]:
+    """In each Environment, each such station, its capacity, and the line that computes."""
     patches, made = Patches(), iter(range(MOST_STATIONS))
 
     def marking(inner: Callable[..., None]) -> Callable[..., None]:
@@ -53,11 +53,12 @@ def computed_capacities(model: Model) -> dict[str, str]:
     try:
         records = pilot_run(model, 0, RecordingOptions(log=False), MOST_EVENTS)
     except Exception:  # a real run will report it
-        return {}
+        return []
     finally:
         patches.undo()
     stations = (item for record in records for item in record.stations.items())
-    return {n: s.capacity.place for n, s in stations if type(s.capacity) is _Computed}
+    found = ((name, station.capacity) for name, station in stations)
+    return [(name, int(n), n.place) for name, n in found if type(n) is _Computed]
 
 
 def _computed_at(capacity: int, frame: FrameType | None) -> str | None:
