@@ -35,6 +35,8 @@ class Misfit:
         loads: The load on each of those activities in the log.
         queues: For those whose delay grew with the crowd, their visits an hour there.
         waits: For an activity, the error in hours of its wait for staff.
+        uncounted: The pools whose staff the log cannot count, as their work may hold
+            the wait for them; each with its size, which a what-if may not change.
     """
 
     mean: float = 0.0
@@ -43,14 +45,27 @@ class Misfit:
     loads: Mapping[str, float] = dataclasses.field(default_factory=dict)
     queues: Mapping[str, float] = dataclasses.field(default_factory=dict)
     waits: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    uncounted: Mapping[str, int | None] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
         amount("Misfit: mean", self.mean)
         amount("Misfit: tail", self.tail)
         if self.delays.keys() != self.loads.keys():
             raise ValueError("Misfit: delays and loads must name the same activities")
-        for name in ("delays", "loads", "queues", "waits"):
+        for name in ("delays", "loads", "queues", "waits", "uncounted"):
             self.__dict__[name] = freeze(self.__dict__[name])
+
+
+def check_sizes(twin: Twin) -> None:
+    """Refuse a what-if on the size of a pool whose staff the log could not count."""
+    for name, size in twin.misfit.uncounted.items():
+        if name in twin.pools and twin.pools[name].size != size:
+            raise ValueError(
+                f"the log cannot say what another size of the pool {name!r} would do: "
+                "it shows many cases in service at once and no queue, so its service "
+                "times may hold the waits. Add the time at which service began to the "
+                "log; or, if they hold none, also replace {'misfit.uncounted': {}}"
+            )
 
 
 def doubtful_waits(twin: Twin) -> dict[str, float]:

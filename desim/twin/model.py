@@ -20,7 +20,7 @@ from desim.twin import edits
 from desim.twin.forecasting.state import State, check_state
 from desim.twin.histories import Histories
 from desim.twin.hours import arrival_rate
-from desim.twin.misfit import Misfit, has_own_error, own_error
+from desim.twin.misfit import Misfit, check_sizes, has_own_error, own_error
 from desim.twin.parts import Activity, Pool, check_staff
 from desim.twin.report import graph_of, report_of, sentence, source_of
 from desim.twin.routes import Routes
@@ -126,6 +126,7 @@ class Twin(Model):
             raise TypeError("histories must be those that discover found, or None")
         if not isinstance(self.misfit, Misfit):
             raise TypeError("misfit must be a desim.twin.Misfit; Misfit() is none")
+        check_sizes(self)
         if not all(hasattr(wait, "to_text") for wait in self.learned_waits.values()):
             raise TypeError("learned_waits must be those that discover found, or {}")
         Routes.of(self).check(self.activities)

@@ -59,7 +59,23 @@ def measured_misfit(
         loads=logged,
         queues=queues,
         waits=_wait_distances(times, checks[0]),
+        uncounted=_uncounted_pools(twin, times),
     )
+
+
+def _uncounted_pools(twin: Twin, times: VisitTimes) -> dict[str, int | None]:
+    """The pools with no limit, or with more cases than people and no wait in the log."""
+    line = times.line
+    waited = np.unique(line.activity[times.found.ready < line.start])
+    queued = {
+        p for code in waited for p in twin.activities[line.activities[code]].pools
+    }
+    return {
+        name: pool.size
+        for name, pool in twin.pools.items()
+        if pool.size is None
+        or (0 < len(pool.members) < pool.size and name not in queued)
+    }
 
 
 def _wait_distances(times: VisitTimes, check: SelfCheck) -> dict[str, float]:

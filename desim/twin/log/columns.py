@@ -82,6 +82,7 @@ class _RoleFinder:
         found |= roles
         if "case" not in found or "person" in found or not is_key(head[found["case"]]):
             if has_activity and "case" in found:
+                self._check_events(found["case"], moments)
                 return None  # events, with a third time such as that of a request
             found = roles
         self.roles = found | lengths
@@ -123,17 +124,33 @@ class _RoleFinder:
                 roles["resource"], unnamed = left[0], [*unnamed, "resource"]
         return ColumnRoles(roles, guessed + unnamed)
 
+    def _check_events(self, case: Any, moments: list[Any]) -> None:
+        """Refuse rows that may be whole visits as well as the events of a ``case``."""
+        head = self.head
+        if len(moments) < 3 or not all(_variety(head, case, n) > 0 for n in moments):
+            return
+        may_return = "case" not in self.roles and is_named(case, "person")
+        arrives = any(is_named(name, "arrival") for name in moments)
+        if (may_return and arrives) or not any(is_named(n, *_SIDES) for n in moments):
+            raise ValueError(
+                f"{case!r} repeats, and a row has the times {moments}. If each row is a "
+                "whole visit, add a column 'visit_id' that numbers the rows. If the rows "
+                f"of one {case!r} are the steps of one case, pass start= and end="
+            )
+
     def _lengths(self, moments: list[Any]) -> dict[str, Any]:
-        """The columns of lengths that give a visit's later times, if no end is logged."""
-        if not moments or any(is_named(name, *_ENDS) for name in moments):
-            return {}
+        """The columns of lengths that give the times of a visit that are not logged."""
         names = [n for n in self._free("number", "clock", "text") if n not in moments]
         names = [
             n for n in names if self.kinds[n] != "text" or _has_digits(self.head[n])
         ]
+        waits = [name for name in names if is_wait(name)]
+        if not moments or any(is_named(name, *_ENDS) for name in moments):
+            arrives = any(is_named(name, "arrival") for name in moments)
+            lacks_start = arrives and len(moments) == 2 and len(waits) == 1
+            return {"wait": waits[0]} if lacks_start else {}
         found = {role: best_named(role, names) for role in ("duration", "total")}
         lengths = dict([(r, name) for r, name in found.items() if name is not None][:1])
-        waits = [name for name in names if is_wait(name)]
         if lengths and len(moments) == len(waits) == 1:
             lengths["wait"] = waits[0]
         return lengths

@@ -13,7 +13,7 @@ from desim.tables.durations import as_seconds, holds_durations
 from desim.tables.numbers import is_missing
 from desim.tables.times import NotADate, as_times
 from desim.twin.log.columns import ColumnRoles
-from desim.twin.log.names import PLANS, kind_of, words_of
+from desim.twin.log.names import FILLER, PLANS, is_named, kind_of, words_of
 
 _UNIT = r"ms|s|sec(ond)?s?|min(ute)?s?|h|hours?|days?"
 _YEAR = np.timedelta64(366, "D")
@@ -34,10 +34,8 @@ def read_times(
         roles["date" if number == 1 else f"date {number}"] = day
     columns = [_joined(table, n, day) for n, day in zip(names, days, strict=True)]
     times = None
-    if roles.keys() & {
-        "duration",
-        "total",
-    }:  # beside dates, the unit is the length's
+    # Beside dates, the unit is that of the lengths.
+    if roles.keys() & {"duration", "total", "wait"}:
         with contextlib.suppress(NotADate):
             times = as_times(columns, **{**options, "unit": None})
     times, placeholders = _without_placeholders(times or as_times(columns, **options))
@@ -70,8 +68,24 @@ def event_times(
         twice = later.tz_localize(None) == end.tz_localize(None)
         end = end.where(~(twice & (end < start)), later)
     if days[0] is not None and days[0] == days[1]:  # the work went on past midnight
-        end = end.where(~(end < start), end + pd.Timedelta(days=1))
+        overnight, day = end < start, pd.Timedelta(days=1)
+        if dated_column(days[0], [roles["start"], roles["end"]]) == roles["end"]:
+            start = start.where(~overnight, start - day)
+        else:
+            end = end.where(~overnight, end + day)
     return start, end, placeholders
+
+
+def dated_column(day: Any, clocks: list[Any]) -> Any:
+    """Of successive times of day, the one that a column of dates is named after.
+
+    A "discharge date" is that of the last. A plain "date" is that of the first.
+    """
+    own = set(words_of(day)) - FILLER
+    alike = [name for name in clocks if own & set(words_of(name))]
+    if len(alike) == 1:
+        return alike[0]
+    return clocks[-1 if is_named(day, "end", "departure") else 0]
 
 
 def _without_placeholders(

@@ -9,6 +9,7 @@ import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from desim.core.errors import fraction
@@ -29,6 +30,7 @@ _TREATMENT = {
     "placeholder dates": "taken as missing",
     "no start": "kept, as taking no time",
     "no end": "kept, as still running",
+    "missing end": "kept, as over; a twin estimates its length",
     "open cases": "kept, but have no cycle time",
 }
 _NO_STARTS = (
@@ -44,7 +46,7 @@ class Log(Reported, Sealed):
 
     Attributes:
         events: One row an event, in order of start: case, activity, resource, start,
-            end. The end is NaT while the event is running.
+            end. The end is NaT while the event is running, or if it is missing.
         has_starts: False if the source had one time an event; start is then end.
         attributes: What else the first row of each case says, indexed by case.
     """
@@ -75,26 +77,33 @@ class Log(Reported, Sealed):
         """One row a case, in order of arrival: start, end, events, and open.
 
         A case is open if an event of it is running, or if cases that were silent so
-        long after the same activity more often went on than not.
+        long after the same activity more often went on than not. The end is NaT
+        if that of the case's last event is missing.
         """
         groups = self.events.groupby("case", sort=False)
         table = groups.agg(start=("start", "min"), end=("end", "max"))
         table["events"] = groups.size()
         line = self._timeline
         table["open"] = pd.Series(line.open_cases, index=line.cases)
+        unknown = line.is_estimated & np.append(line.is_first[1:], True)
+        table["end"] = table["end"].mask(
+            table.index.isin(line.cases[line.case[unknown]])
+        )
         return table
 
     @property
     def cycle_times(self) -> pd.Series:
-        """Hours from first start to last end, of the cases that are finished."""
-        done = self.cases[~self.cases["open"]]
+        """Hours from first start to last end, of finished cases whose end is known."""
+        done = self.cases[~self.cases["open"]].dropna(subset="end")
         return ((done["end"] - done["start"]) / HOUR).rename("cycle_time")
 
     @property
     def problems(self) -> dict[str, int]:
         """Counts of duplicates, ends before their starts, open cases and the like."""
         counts = {**dict.fromkeys(_TREATMENT, 0), **self._counts}
-        counts["no end"] = int(self.events["end"].isna().sum())
+        line = self._timeline.staffed
+        counts["missing end"] = int(line.is_estimated.sum())
+        counts["no end"] = int(self.events["end"].isna().sum()) - counts["missing end"]
         counts["open cases"] = int(self._timeline.open_cases.sum())
         return counts
 

@@ -31,7 +31,8 @@ from desim.twin.log.names import (
     kind_of,
     words_of,
 )
-from desim.twin.log.visits import ONLY_ACTIVITY, is_plain_visit, visit_events
+from desim.twin.log.visit_stages import ONLY_ACTIVITY
+from desim.twin.log.visits import visit_events
 from desim.twin.log.xes import is_xml, read_xes
 
 
@@ -53,10 +54,10 @@ def read_events(
             rows["case"] = _kept_apart(rows["case"], table.duplicated().to_numpy())
         cases = rows["case"].array
         if roles.moments:
-            rows, counts, note = visit_events(table, rows, roles, time_options)
+            rows, counts, note, is_sure = visit_events(table, rows, roles, time_options)
             notes.append(note)
-            if not is_plain_visit(roles.moments):
-                warnings.append(f"{note} If that is wrong, pass start= and end=")
+            if not is_sure:
+                warnings.append(f"{note} If that is wrong, rename or drop columns")
             times: Any = 0
         else:
             rows["start"], times, lost = event_times(table, roles, time_options)

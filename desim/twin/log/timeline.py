@@ -12,6 +12,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from desim.core.types import Array
+from desim.twin.log.missing_ends import estimated_ends
 from desim.twin.log.summer_time import seasonal_shift
 
 Codes = NDArray[np.intp]
@@ -25,7 +26,8 @@ class Timeline:
     """Events sorted by case and start. Times are hours from a Monday midnight.
 
     A start is read off the local clock, as working hours are. An end is its start
-    plus the true duration, and is infinite while the event runs.
+    plus the true duration, and is infinite while the event runs. One that is missing
+    is estimated.
     """
 
     case: Codes
@@ -33,6 +35,7 @@ class Timeline:
     resource: Codes  # -1 where none is named
     start: Array
     end: Array
+    is_estimated: Mask  # which ends are missing
     cases: pd.Index
     activities: list[str]
     resources: list[str]
@@ -70,22 +73,26 @@ class Timeline:
         is_event = np.any(new, axis=0) | (length[order] == 0)
         is_help = ~is_event & (resource[order] >= 0)
         helper, order = resource[order[is_help]], order[is_event]
+        codes = case[order], activity[order], resource[order]
+        hours = round((now.tz_localize(None) - origin) / hour, 8)
+        verdicts = None if is_open is None else is_open[cases].to_numpy()
+        over = np.zeros(len(order), bool) if verdicts is None else ~verdicts[codes[0]]
+        ends = estimated_ends(codes, start[order], end[order], hours, over)
         return cls(
-            case[order],
-            activity[order],
-            resource[order],
+            *codes,
             start[order],
-            end[order],
+            ends,
+            ends != end[order],
             cases,
             list(activities),
             list(resources),
             roles,
             origin,
-            round((now.tz_localize(None) - origin) / hour, 8),
+            hours,
             bool(shift.any()),
             is_event.cumsum()[is_help] - 1,
             helper,
-            None if is_open is None else is_open[cases].to_numpy(),
+            verdicts,
         )
 
     @functools.cached_property
@@ -107,6 +114,7 @@ class Timeline:
             resource=np.append(self.resource, self.helper),
             start=self.start[rows],
             end=self.end[rows],
+            is_estimated=self.is_estimated[rows],
             activities=[*self.activities, *(f"{a} helper" for a in self.activities)],
         )
 

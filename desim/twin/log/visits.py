@@ -2,29 +2,21 @@
 
 from __future__ import annotations
 
-import itertools
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from desim.tables.csv import TEXT
 from desim.twin.log.columns import ColumnRoles
-from desim.twin.log.event_times import lengths_of, read_times
-from desim.twin.log.names import FILLER, WAITS, is_named, role_words, words_of
+from desim.twin.log.event_times import dated_column, lengths_of, read_times
+from desim.twin.log.names import is_named
+from desim.twin.log.visit_stages import usual_last, visit_stages
 
-ONLY_ACTIVITY = "service"
 _UNSERVED = "left unserved"
 _MOST_OUT_OF_ORDER = 0.2
+_MOST_IN_DOUBT = 0.02
 _DAY = pd.Timedelta(days=1)
-
-
-class VisitPart(NamedTuple):
-    """Work between the times in two columns, or an instant if they are the same."""
-
-    name: str
-    start: Any
-    end: Any
 
 
 def visit_events(
@@ -32,33 +24,45 @@ def visit_events(
     labels: pd.DataFrame,
     roles: ColumnRoles,
     options: dict[str, Any],
-) -> tuple[pd.DataFrame, dict[str, int], str]:
-    """The events of each row, the counts of faults, and how the times were read.
+) -> tuple[pd.DataFrame, dict[str, int], str, bool]:
+    """The events, the counts of faults, how the times were read, and if that is sure.
 
-    ``labels`` has each row's case, resource and so on. The staff go with the last
-    work of a visit; the time between two events is a wait.
+    ``labels`` has each row's case, resource and so on. The staff go with the service;
+    the time between two events is a wait.
     """
     times, placeholders = _ordered_times(table, roles, options)
-    early = times.lt(times.iloc[:, 0], axis=0).any(axis=1).to_numpy()
-    untimed = times.isna().all(axis=1).to_numpy()
-    stages, parts = _stages(list(times), _usual_last(times)), []
-    served = [stage for stage in stages if stage.start != stage.end][-1:]
-    last = times[_usual_last(times)]
+    if (wait := roles.columns.get("wait")) is not None and len(roles.moments) > 1:
+        times[wait] = _unrounded(times, labels["resource"])
+    stages, service, inside = visit_stages(times, labels["resource"].notna())
+    wrong = times.lt(times.iloc[:, 0], axis=0).any(axis=1)
+    for stage in stages:
+        wrong |= times[stage.end] < times[stage.start]
+    if _are_many(int(wrong.sum()), len(times)):
+        raise ValueError(
+            f"in {wrong.sum():,} of {len(times):,} visits the times are not in the order "
+            f"{list(times)}, first in row {wrong.argmax() + 1}. Without them the demand "
+            "would be too low; mend their times, or drop those rows"
+        )
+    last, parts = times[usual_last(times)], []
     for stage in stages:
         part = labels.assign(start=times[stage.start], end=times[stage.end])
-        if stage not in served:
+        if stage != service:
             part["resource"] = part["resource"].where(np.zeros(len(part), bool))
-        if stage not in served or "activity" not in roles.columns:
+        if stage != service or "activity" not in roles.columns:
             part["activity"] = stage.name
         begun = part["start"].notna()
-        if stage.end == last.name and stage in served:  # some leave without it
-            gone = part[~begun & last.notna() & ~early]
+        if stage.end == last.name and stage == service:  # some leave without it
+            gone = part[~begun & last.notna() & ~wrong]
+            _check_unserved(gone["resource"], len(part), stage.start)
             parts.append(
                 gone.assign(activity=_UNSERVED, resource=None, start=gone["end"])
             )
-        parts.append(part[begun & ~early])
-    counts = {"placeholder dates": placeholders, "no time": int(untimed.sum())}
-    counts["end before start"] = int(early.sum())
+        parts.append(part[begun & ~wrong])
+    counts = {
+        "placeholder dates": placeholders,
+        "no time": int(times.isna().all(axis=1).sum()),
+        "end before start": int(wrong.sum()),
+    }
     read = [
         f"{name!r} at {start!r}"
         if start == end
@@ -66,12 +70,47 @@ def visit_events(
         for name, start, end in stages
     ]
     note = f"Each row is a visit, with waits between these: {', '.join(read)}."
+    if inside:
+        note += f" Only some visits have {inside}, within the service; not used."
     names = dict.fromkeys(["activity", "resource"], TEXT)
     events = pd.concat([part.astype(names) for part in parts])
-    return events.sort_index(kind="stable").reset_index(drop=True), counts, note
+    events = events.sort_index(kind="stable").reset_index(drop=True)
+    return events, counts, note, not inside and _is_plain_visit(roles.moments)
 
 
-def is_plain_visit(moments: list[Any]) -> bool:
+def _unrounded(times: pd.DataFrame, staff: pd.Series) -> pd.Series:
+    """The starts, of arrivals, starts and ends, where a rounded wait gave the start.
+
+    One that is within the rounding of an end by the same staff is at that end.
+    """
+    arrived, start, end = (times.iloc[:, at].dt.as_unit("us") for at in range(3))
+    step = (start - arrived).drop_duplicates().sort_values().diff().min()
+    rows = pd.DataFrame({"staff": pd.factorize(staff)[0], "start": start, "end": end})
+    starts = rows[["staff", "start"]].dropna().sort_values("start")
+    ends = rows[["staff", "end"]].dropna().sort_values("end")
+    nearest = pd.merge_asof(
+        starts, ends, left_on="start", right_on="end", by="staff", direction="nearest"
+    )
+    freed = nearest["end"].set_axis(starts.index).reindex(start.index)
+    is_near = (freed - start).abs() < min(pd.Timedelta(minutes=1), step)
+    return start.mask(is_near & (freed >= arrived) & (freed < end), freed)
+
+
+def _are_many(count: int, visits: int) -> bool:
+    """Whether so many visits change the load by more than the noise of their number."""
+    return bool(count > max(_MOST_IN_DOUBT * visits, 2 * visits**0.5))
+
+
+def _check_unserved(staff: pd.Series, visits: int, start: Any) -> None:
+    """Refuse to say of many visits that name their staff that nobody served them."""
+    if _are_many(named := int(staff.notna().sum()), visits):
+        raise ValueError(
+            f"{named:,} visits name their staff and have no time in {start!r}. If they "
+            "left unserved, blank their staff; if they were served, fill in that time"
+        )
+
+
+def _is_plain_visit(moments: list[Any]) -> bool:
     """Whether the names leave no doubt: each is a start or an end, but for "seen"."""
     named = [is_named(n, "start", "arrival", "end", "departure") for n in moments]
     if len(moments) == 1:  # a "start" may be that of the wait, or of the service
@@ -101,20 +140,28 @@ def _ordered_times(
     if times.columns[0] in on_clock and is_named(times.columns[0], "end", "departure"):
         times = times.iloc[:, np.roll(np.arange(times.shape[1]), -1)]  # mostly at night
     first = times.columns[0]
+    dated = None
+    if len(on_clock) == len(days) and len(set(days)) == 1:
+        dated = dated_column(days[0], list(times.loc[:, : usual_last(times)]))
+    is_early = pd.Series(
+        False, times.index
+    )  # the visit began on the day before its date
     for name in times.columns[1:]:
         if name in on_clock:  # the visit went on past midnight
             is_next_day = times[name] < times[first] - _DAY / 4
             times[name] = times[name].mask(is_next_day, times[name] + _DAY)
+            is_early |= is_next_day & (name in times.loc[:, : dated or first])
         if _share_later(times[first], times[name]) > _MOST_OUT_OF_ORDER:
             raise ValueError(
                 f"the times in {list(times)} come in no usual order, so a row is not "
                 "clearly one visit; pass start= and end="
             )
+    for name in on_clock:
+        times[name] = times[name].mask(is_early, times[name] - _DAY)
     for role, since in (("wait", 0), ("duration", -1), ("total", 0)):
         if (name := roles.columns.get(role)) is not None:
-            times[name] = times.iloc[:, since] + lengths_of(
-                table[name], options["unit"]
-            )
+            time = times.iloc[:, since] + lengths_of(table[name], options["unit"])
+            times.insert(1 if role == "wait" else times.shape[1], name, time)
     return times, placeholders
 
 
@@ -122,37 +169,3 @@ def _share_later(one: pd.Series, other: pd.Series) -> float:
     """How often the first time is the later, in the rows where they differ."""
     later, earlier = (one > other).sum(), (one < other).sum()
     return float(later / max(later + earlier, 1))
-
-
-def _usual_last(times: pd.DataFrame) -> Any:
-    """The last column that most visits have, so not a time of death or of reopening."""
-    filled = times.notna().sum()
-    return filled.index[filled >= filled.max() / 2][-1]
-
-
-def _stages(names: list[Any], last: Any) -> list[VisitPart]:
-    """Pair "triage start" with "triage end". Of the rest, service ends at ``last``."""
-    stages: list[VisitPart] = []
-    for before, name in itertools.pairwise([None, *names]):
-        follows = bool(stages) and stages[-1].start == before  # an instant, so far
-        closes = is_named(name, "end", "departure") and _stem(name) == _stem(before)
-        if closes and WAITS & set(words_of(name)):
-            if name != names[-2]:  # else its end is the start of the service
-                continue
-        elif follows and closes and (_stem(name) or len(stages) > 1):
-            stages[-1] = VisitPart(_stem(name), before, name)
-            continue
-        elif follows and name == last:
-            stages[-1] = VisitPart(ONLY_ACTIVITY, before, name)
-            continue
-        stages.append(VisitPart(_label(name) if stages else "arrival", name, name))
-    return [stage._replace(name=stage.name or ONLY_ACTIVITY) for stage in stages]
-
-
-def _stem(name: Any) -> str:
-    sides = role_words("start", "end", "arrival", "departure") - {"registration"}
-    return " ".join(w for w in words_of(name) if w not in FILLER | sides)
-
-
-def _label(name: Any) -> str:
-    return " ".join(w for w in words_of(name) if w not in FILLER) or str(name)

@@ -1,0 +1,123 @@
+"""Which of a visit's times begin and end its service, and what the others are."""
+
+from __future__ import annotations
+
+import itertools
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from desim.twin.log.names import FILLER, WAITS, is_named, role_words, words_of
+
+ONLY_ACTIVITY = "service"
+_BEGINS_SERVICE = {"seen", "answered", "served"}
+
+
+class VisitPart(NamedTuple):
+    """Work between the times in two columns, or an instant if they are the same."""
+
+    name: str
+    start: Any
+    end: Any
+
+
+def visit_stages(
+    times: pd.DataFrame, is_staffed: pd.Series
+) -> tuple[list[VisitPart], VisitPart | None, list[Any]]:
+    """The stages, the one that is the service, and the optional columns within that.
+
+    The service is the last work that is not optional. ``times`` are in their order.
+    """
+    order, last = list(times), usual_last(times)
+    optional: list[VisitPart] = []
+    while True:
+        skipped = {name for part in optional for name in (part.start, part.end)}
+        names = [name for name in order if name not in skipped]
+        stages = _stages(names, last)
+        service = next((s for s in stages[::-1] if s.start != s.end), None)
+        if service is None:
+            return stages + optional, None, []
+        start, end = service.start, service.end
+        earlier = names[1 : names.index(start)]
+        is_pair = service.name != ONLY_ACTIVITY
+        if is_pair and order.index(end) >= order.index(last):
+            break
+        odds = _signs_of_optional(times, start, earlier, is_staffed)
+        if odds == 0 and earlier and not is_pair:
+            raise ValueError(
+                f"some visits have no time in {start!r}. If they left unserved, drop "
+                f"{earlier}; if their service began earlier, drop {start!r}"
+            )
+        if odds > 0 and not earlier and not is_pair and not _begins_service(start):
+            raise ValueError(
+                f"some visits have no time in {start!r}. If they left unserved, call "
+                "that column 'service start'; if it is not when service began, drop it"
+            )
+        if odds <= 0 or not earlier:
+            break
+        optional.append(service if is_pair else VisitPart(_label(start), start, start))
+    after = [part for part in optional if order.index(part.start) > order.index(end)]
+    used = {name for part in after for name in (part.start, part.end)}
+    stages = sorted(stages + after, key=lambda part: order.index(part.start))
+    return stages, service, [name for name in order if name in skipped - used]
+
+
+def _signs_of_optional(
+    times: pd.DataFrame, name: Any, earlier: list[Any], is_staffed: pd.Series
+) -> int:
+    """The signs that visits without a time were served, less those that they were not.
+
+    They are how many have it, whether the others name staff, and the columns' names.
+    """
+    finished = times[usual_last(times)].notna()
+    if earlier:
+        finished &= times[earlier].notna().any(axis=1)
+    lacking = finished & times[name].isna()
+    if not lacking.any():
+        return -1
+    share = float(lacking.sum() / finished.sum())
+    signs = (share > 0.5) - (share < 0.1)
+    if is_staffed.any():
+        signs += 1 if is_staffed[lacking].mean() > 0.5 else -1
+    return signs + any(map(_begins_service, earlier)) - _begins_service(name)
+
+
+def _begins_service(name: Any) -> bool:
+    words = set(words_of(name))
+    return (
+        bool(is_named(name, "start") or words & _BEGINS_SERVICE) and not words & WAITS
+    )
+
+
+def usual_last(times: pd.DataFrame) -> Any:
+    """The last column that most visits have, so not a time of death or of reopening."""
+    filled = times.notna().sum()
+    return filled.index[filled >= filled.max() / 2][-1]
+
+
+def _stages(names: list[Any], last: Any) -> list[VisitPart]:
+    """Pair "triage start" with "triage end". Of the rest, service ends at ``last``."""
+    stages: list[VisitPart] = []
+    for before, name in itertools.pairwise([None, *names]):
+        follows = bool(stages) and stages[-1].start == before  # an instant, so far
+        closes = is_named(name, "end", "departure") and _stem(name) == _stem(before)
+        if closes and WAITS & set(words_of(name)):
+            if name != names[-2]:  # else its end is the start of the service
+                continue
+        elif follows and closes and (_stem(name) or len(stages) > 1):
+            stages[-1] = VisitPart(_stem(name), before, name)
+            continue
+        elif follows and name == last:
+            stages[-1] = VisitPart(ONLY_ACTIVITY, before, name)
+            continue
+        stages.append(VisitPart(_label(name) if stages else "arrival", name, name))
+    return [stage._replace(name=stage.name or ONLY_ACTIVITY) for stage in stages]
+
+
+def _stem(name: Any) -> str:
+    sides = role_words("start", "end", "arrival", "departure") - {"registration"}
+    return " ".join(w for w in words_of(name) if w not in FILLER | sides)
+
+
+def _label(name: Any) -> str:
+    return " ".join(w for w in words_of(name) if w not in FILLER) or str(name)

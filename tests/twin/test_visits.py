@@ -1,0 +1,141 @@
+"""Tables of visits with optional times, blanks and faults, from a queue of 3 doctors."""
+
+import heapq
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from desim.inputs import DataWarning
+from desim.twin import discover, read_log
+from tests.twin.processes import MONDAY
+
+HOUR = pd.Timedelta(hours=1)
+COUNT = 600
+
+
+@pytest.fixture(scope="module")
+def visits():
+    rng, free, rows = np.random.default_rng(0), [(0, f"Dr {k}") for k in "ABC"], []
+    for arrived in rng.exponential(0.25, COUNT).cumsum():
+        idle, doctor = heapq.heappop(free)
+        left = (seen := max(idle, arrived)) + rng.gamma(4, 0.15)
+        heapq.heappush(free, (left, doctor))
+        times = [(MONDAY + hours * HOUR).round("s") for hours in (arrived, seen, left)]
+        rows.append((len(rows), *times, doctor))
+    return pd.DataFrame(rows, columns=["visit_id", "arrived", "seen", "left", "doctor"])
+
+
+def within(visits, share, every):
+    """A time within the service, for one visit in ``every``."""
+    time = visits["seen"] + share * (visits["left"] - visits["seen"])
+    return time.dt.round("s").where(visits.index % every == 0)
+
+
+def assert_served(log, visits):
+    service = log.events[log.events["activity"] != "arrival"].sort_values("start")
+    assert service["start"].tolist() == visits["seen"].tolist()
+    assert service["end"].tolist() == visits["left"].tolist()
+    assert log.cases["start"].tolist() == visits["arrived"].tolist()
+
+
+@pytest.mark.parametrize("staff", [[], ["doctor"]])
+@pytest.mark.parametrize(
+    "optional", [{"admitted": 0.7}, {"xray_start": 0.3, "xray_end": 0.6}]
+)
+def test_an_optional_time_does_not_split_the_service(visits, optional, staff):
+    more = {name: within(visits, share, 4) for name, share in optional.items()}
+    with pytest.warns(DataWarning, match="Only some visits have"):
+        assert_served(read_log(visits.assign(**more).drop(columns=staff)), visits)
+
+
+def test_a_blank_time_with_no_staff_is_a_visit_that_left_unserved(visits):
+    gone = visits.index % 3 > 0
+    rows = visits.assign(triage=visits["arrived"], seen=visits["seen"].mask(gone))
+    rows = rows[["arrived", "triage", "seen", "left", "doctor"]]
+    with pytest.raises(ValueError, match="400 visits name their staff"):
+        read_log(rows.drop(columns="triage"))
+    with pytest.warns(DataWarning, match="'service' from 'seen' to 'left'"):
+        log = read_log(rows.assign(doctor=rows["doctor"].mask(gone)))
+    assert (log.events["activity"] == "left unserved").sum() == 400
+
+
+def test_a_time_that_may_be_optional_or_the_start_is_refused(visits):
+    rows = visits.assign(b=within(visits, 0.5, 2)).rename(columns={"seen": "a"})
+    with pytest.raises(ValueError, match=r"unserved, drop \['a'\].*earlier, drop 'b'"):
+        read_log(rows.drop(columns="doctor"))
+
+
+@pytest.mark.parametrize("staff", [[], ["doctor"]])
+def test_old_blank_ends_are_not_running(visits, staff):
+    blank = (visits.index % 9 == 0) & (visits.index < 540)
+    log = read_log(visits.assign(left=visits["left"].mask(blank)).drop(columns=staff))
+    assert (log.problems["missing end"], log.problems["open cases"]) == (60, 0)
+    stays = (visits["left"] - visits["arrived"])[~blank] / HOUR
+    assert log.cycle_times.tolist() == pytest.approx(stays.tolist())
+    twin = discover(log)
+    assert [pool.size for pool in twin.pools.values()] == [3]
+    mean = (visits["left"] - visits["seen"]).mean() / HOUR
+    error = 0.3 * (2 * 60) ** 0.5 / COUNT  # of 60 lengths in place of 60 others
+    assert twin.activities["service"].service.mean == pytest.approx(mean, abs=3 * error)
+    assert twin.state_at(log).cases.empty
+
+
+def test_work_in_hand_is_still_running(visits):
+    now = visits["seen"][500]
+    problems = read_log(visits).until(now).problems
+    running = ((visits["seen"] <= now) & (visits["left"] > now)).sum()
+    assert (problems["no end"], problems["missing end"]) == (running, 0)
+
+
+def test_a_wait_gives_the_start_between_an_arrival_and_a_departure(visits):
+    wait = (visits["seen"] - visits["arrived"]) / HOUR * 60
+    assert_served(read_log(visits.assign(wait_min=wait).drop(columns="seen")), visits)
+
+
+def test_a_wait_in_whole_minutes_does_not_add_staff(visits):
+    wait = ((visits["seen"] - visits["arrived"]) / HOUR * 60).round()
+    twin = discover(visits.assign(wait_min=wait).drop(columns="seen"))
+    assert [pool.size for pool in twin.pools.values()] == [3]
+
+
+def test_staff_cannot_be_changed_where_the_service_holds_the_wait(visits):
+    twin = discover(visits.drop(columns="seen"))
+    (name,) = twin.pools
+    with pytest.raises(ValueError, match="may hold the waits"):
+        twin.replace({f"pools.{name}.size": 5})
+    sure = twin.replace({f"pools.{name}.size": 5, "misfit.uncounted": {}})
+    assert sure.pools[name].size == 5
+    exec(twin.to_python(), source := {})
+    assert source["model"].misfit == twin.misfit
+
+
+def test_a_visit_out_of_order_is_left_out_whole_and_many_are_refused(visits):
+    def late(every):
+        seen = visits["seen"].where(visits.index % every > 0, visits["left"] + HOUR)
+        return visits.assign(seen=seen)
+
+    with pytest.warns(DataWarning, match="end before start: 6"):
+        assert_served(read_log(late(100)), visits[visits.index % 100 > 0])
+    with pytest.raises(ValueError, match="in 60 of 600 visits"):
+        read_log(late(10))
+
+
+@pytest.mark.parametrize("times", [["arrived", "seen", "left"], ["arrived", "left"]])
+@pytest.mark.parametrize(
+    ("date", "of"), [("discharge date", "left"), ("date", "arrived")]
+)
+def test_a_date_is_that_of_the_time_that_it_is_named_after(visits, times, date, of):
+    rows = pd.DataFrame({name: visits[name].dt.strftime("%H:%M:%S") for name in times})
+    cases = read_log(rows.assign(**{date: visits[of].dt.strftime("%Y-%m-%d")})).cases
+    assert cases["start"].tolist() == visits["arrived"].tolist()
+    assert cases["end"].tolist() == visits["left"].tolist()
+
+
+@pytest.mark.parametrize("names", [{}, {"seen": "start", "left": "end"}])
+def test_rows_that_may_be_visits_or_steps_are_refused_with_both_readings(visits, names):
+    rows = visits.drop(columns="visit_id").rename(columns=names)
+    rows = rows.assign(patient_id=rows.index % 200, procedure=list("ab") * 300)
+    with pytest.raises(ValueError, match=r"add a column 'visit_id'.*steps of one case"):
+        read_log(rows)
+    assert_served(read_log(rows.assign(visit_id=rows.index)), visits)
