@@ -30,8 +30,8 @@ class Misfit:
             log's latest level if that has moved. It includes any wandering of the log's
             level that the twin's runs lack.
         tail: The same for the 0.9 quantile.
-        delays: For an activity, the hours of its delay that may be a wait for staff
-            who were busy with work that the log does not show.
+        delays: For an activity, the hours that may be a wait which the log does not
+            show: of its delay, or of its service if it has no staff that were counted.
         loads: The load on each of those activities in the log.
         queues: For those whose delay grew with the crowd, their visits an hour there.
         waits: For an activity, the error in hours of its wait for staff.
@@ -75,7 +75,7 @@ def doubtful_waits(twin: Twin) -> dict[str, float]:
     misfit, loads, rates = twin.misfit, activity_loads(twin), visit_rates(twin)
     doubts = {}
     for name in misfit.delays:
-        if name in loads and twin.activities[name].delay is not None:
+        if name in loads and _may_hide_a_queue(twin, name):
             load = loads[name] / misfit.loads[name]
             shift = _shift(twin, name, load)
             if name in twin.learned_waits and name in misfit.queues:
@@ -85,6 +85,13 @@ def doubtful_waits(twin: Twin) -> dict[str, float]:
                 shift = abs(shift - followed) + _UNLEARNED * abs(followed)
             doubts[name] = BOUND * abs(shift)
     return {name: hours for name, hours in doubts.items() if hours}
+
+
+def _may_hide_a_queue(twin: Twin, name: str) -> bool:
+    """Whether an activity still has a delay, or has no staff that the log could count."""
+    activity = twin.activities[name]
+    is_uncounted = twin.misfit.uncounted.keys() >= {*activity.pools}
+    return activity.delay is not None or is_uncounted
 
 
 def _shift(twin: Twin, name: str, change: float) -> float:

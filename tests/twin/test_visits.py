@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import desim
 from desim.inputs import DataWarning
 from desim.twin import discover, read_log
 from tests.twin.processes import MONDAY
@@ -108,6 +109,14 @@ def test_staff_cannot_be_changed_where_the_service_holds_the_wait(visits):
     assert sure.pools[name].size == 5
     exec(twin.to_python(), source := {})
     assert source["model"].misfit == twin.misfit
+
+
+@pytest.mark.parametrize("hidden", [["seen"], ["seen", "doctor"]])
+def test_a_what_if_on_demand_allows_for_a_wait_within_the_service(visits, hidden):
+    quieter = discover(visits.drop(columns=hidden)).replace(demand=0.5)
+    found = desim.Simulator(workers=1).estimate(quieter, "cycle_time", n=20, seed=0)
+    # At load 0.4 three doctors leave a wait of 0.03 after a service of 0.6 (Allen-Cunneen).
+    assert found.low < 0.63 < found.value
 
 
 def test_a_visit_out_of_order_is_left_out_whole_and_many_are_refused(visits):

@@ -36,10 +36,16 @@ def measured_misfit(
     wander = max(checks[-1].wander, queued / (times.total or 1), moved)
     mean, tail = np.hypot(distances, wander).round(3)
     line, ready = times.line, times.found.ready
-    loads, delays = activity_loads(twin), {}
+    loads, delays, uncounted = activity_loads(twin), {}, _uncounted_pools(twin, times)
+    queued_in_service = set()
     for code, rows in groups(line.activity):
-        name, rows = line.activities[code], rows[np.isfinite(ready[rows])]
-        activity = twin.activities[name]
+        activity = twin.activities[name := line.activities[code]]
+        spans = (line.end - line.start)[rows[np.argsort(line.start[rows])]]
+        spans, rows = spans[np.isfinite(spans)], rows[np.isfinite(ready[rows])]
+        # Where no staff are counted, the time of a service may hold a queue as well.
+        if name in loads and uncounted.keys() >= {*activity.pools} and _persist(spans):
+            delays[name] = float(f"{spans.mean() - spans.min():.3g}")
+            queued_in_service.add(name)
         if activity.delay is None or name not in loads:
             continue
         rows = rows[np.argsort(ready[rows], kind="stable")]
@@ -47,11 +53,13 @@ def measured_misfit(
         # With no service in the log, a delay holds the work and any queue for it.
         may_queue = name in crowded or not activity.service.mean
         if may_queue or _is_like_a_queue(draws, line.start[rows] - ready[rows]):
-            delays[name] = float(f"{draws.mean() - draws.min():.3g}")
+            hours = delays.get(name, 0.0) + draws.mean() - draws.min()
+            delays[name] = float(f"{hours:.3g}")
     delays = {name: hours for name, hours in delays.items() if hours}
     logged = {name: float(f"{loads[name]:.5g}") for name in delays}
     rates = visit_rates(twin)
-    queues = {name: float(f"{rates[name]:.5g}") for name in delays if name in crowded}
+    long = queued_in_service.union(crowded)
+    queues = {name: float(f"{rates[name]:.5g}") for name in delays if name in long}
     return Misfit(
         mean=float(mean),
         tail=float(tail),
@@ -59,7 +67,7 @@ def measured_misfit(
         loads=logged,
         queues=queues,
         waits=_wait_distances(times, checks[0]),
-        uncounted=_uncounted_pools(twin, times),
+        uncounted=uncounted,
     )
 
 
@@ -96,7 +104,11 @@ def _is_like_a_queue(delays: Array, waits: Array) -> bool:
 
     A short queue is often empty, and a long one holds successive cases alike.
     """
-    if np.quantile(delays, 0.1) <= 0.02 * delays.mean() or len(waits) < 20:
-        return True
-    ranks = stats.rankdata(waits) - (len(waits) + 1) / 2
-    return bool(ranks[1:] @ ranks[:-1] > 2 * (ranks @ ranks) / np.sqrt(len(waits)))
+    is_often_empty = np.quantile(delays, 0.1) <= 0.02 * delays.mean()
+    return bool(is_often_empty or len(waits) < 20 or _persist(waits))
+
+
+def _persist(times: Array) -> bool:
+    """Whether successive times are more alike than chance allows."""
+    ranks = stats.rankdata(times) - (len(times) + 1) / 2
+    return bool(ranks[1:] @ ranks[:-1] * np.sqrt(len(times)) > 2 * (ranks @ ranks))
