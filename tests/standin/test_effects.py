@@ -241,3 +241,42 @@ def counter(priority=False, seed=0):
 def test_a_break_goes_on_competing_for_the_server(priority):
     model = desim.wrap(counter, priority=priority)
     assert_same_runs(model, swap(model, "counter.use", 1))
+
+
+def tills(seed=0):
+    """The area under the queue's length grows only while somebody waits."""
+    env, rng = simpy.Environment(), np.random.default_rng(seed)
+    lines, sums = [simpy.Resource(env) for _ in range(3)], {"area": 0.0, "last": 0.0}
+
+    def note():
+        sums["area"] += sum(len(each.queue) for each in lines) * (
+            env.now - sums["last"]
+        )
+        sums["last"] = env.now
+
+    def pay():
+        note()
+        with lines[rng.integers(3)].request() as turn:
+            yield turn
+            yield env.timeout(rng.exponential(1.5))
+            note()
+
+    def arrive():
+        while True:
+            yield env.timeout(rng.exponential(1))
+            env.process(pay())
+
+    env.process(arrive())
+    env.run(until=200)
+    return {"queue": sums["area"] / 200}
+
+
+def test_a_sum_whose_terms_are_often_zero_is_not_scaled_by_the_crowd():
+    model = desim.wrap(tills)
+    stand_in = surrogate.StandIn.fit(
+        desim.record(model, "tills.pay", 4, seed=1), seed=0
+    )
+    assert "crowd" not in repr(stand_in)
+    fast = desim.substitute(model, "tills.pay", stand_in, tolerance=1)
+    real, made = (SIMULATOR.sample(m, 30, seed=2)["queue"] for m in (model, fast))
+    assert real.mean() / 2 < made.mean() < made.max() < 2 * real.max()

@@ -33,6 +33,10 @@ def fit_network(
     matter = {
         o: c for o, c in matter.items() if o not in amounts or amounts[o][1].min() >= 0
     }
+    # Nor can it explain zeros that come with some crowds: it would grow without bound.
+    for output in (o for o in matter if o in amounts and not amounts[o][1].all()):
+        own = (i for i in matter[output] if columns[i].source not in ("crowd", "clock"))
+        matter[output] = [*own]
     columns, matter = _with_odds(columns, matter, layout)
     used = sorted({index for found in matter.values() for index in found})
     linear = np.zeros((len(used) + 1, layout.size))
