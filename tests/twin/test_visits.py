@@ -119,6 +119,16 @@ def test_a_what_if_on_demand_allows_for_a_wait_within_the_service(visits, hidden
     assert found.low < 0.63 < found.value
 
 
+def test_a_time_between_the_others_is_found_among_plain_numbers(visits):
+    times = ["arrived", "seen", "left"]
+    hours = {name: (visits[name] - MONDAY) / HOUR for name in times}
+    log = read_log(visits.assign(**hours, age=40), unit="hours")
+    service = log.events[log.events["activity"] != "arrival"]
+    assert (service["end"] - service["start"]).mean() / HOUR == pytest.approx(
+        (hours["left"] - hours["seen"]).mean()
+    )
+
+
 def test_a_visit_out_of_order_is_left_out_whole_and_many_are_refused(visits):
     def late(every):
         seen = visits["seen"].where(visits.index % every > 0, visits["left"] + HOUR)

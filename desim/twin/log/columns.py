@@ -28,6 +28,7 @@ from desim.twin.log.names import (
 
 _SIDES = ("start", "end")
 _BOOKKEEPING = {"updated", "modified", "exported", "extracted"}
+_FEWEST_BETWEEN = 20  # rows that show a number to be a time
 _LABELS = ("text", "number", "empty")
 _BEGINS, _ENDS = ("start", "arrival"), ("end", "departure")
 
@@ -73,6 +74,7 @@ class _RoleFinder:
         moments = self._moments()
         if moments and self.kinds[moments[0]] == "number":
             moments = [name for name in moments if is_named(name, *_BEGINS, *_ENDS)]
+            moments = self._with_numbers_between(moments)
         lengths = self._lengths(moments)
         if len(moments) + len(lengths) < 3:
             return None
@@ -123,6 +125,23 @@ class _RoleFinder:
             if len(left) == 1 and head[left[0]].nunique() < len(head) / 4:
                 roles["resource"], unnamed = left[0], [*unnamed, "resource"]
         return ColumnRoles(roles, guessed + unnamed)
+
+    def _with_numbers_between(self, moments: list[Any]) -> list[Any]:
+        """Some times, and any other numbers that lie between them in nearly every row."""
+        if len(moments) < 2:
+            return moments
+        names = self._free("number")
+        keys = {name for name in names if is_named(name, "case", "visit", "item")}
+        names = [name for name in names if name in moments or name not in keys]
+        cells = self.head[names].astype("string")
+        cells = cells.replace(",", ".", regex=True)
+        numbers = cells.apply(pd.to_numeric, errors="coerce").astype(float)
+        numbers = numbers.dropna(subset=moments)
+        first, last = numbers[moments].min(axis=1), numbers[moments].max(axis=1)
+        between = numbers.ge(first, axis=0) & numbers.le(last, axis=0)
+        share = between.sum() / numbers.count()
+        is_time = share.gt(0.95) & numbers.count().ge(_FEWEST_BETWEEN)
+        return [name for name in numbers if name in moments or is_time[name]]
 
     def _check_events(self, case: Any, moments: list[Any]) -> None:
         """Refuse rows that may be whole visits as well as the events of a ``case``."""
