@@ -17,6 +17,7 @@ from surrogate.standin.replay.learning.weights import ReplayWeights
 
 Amounts = dict[int, tuple[NDArray[np.int64], Array]]  # by output: passages, amounts
 
+_STATE = ("crowd", "clock")
 RIDGE = 0.01  # keeps a route that a design never takes from an infinite weight
 
 
@@ -35,8 +36,7 @@ def fit_network(
     }
     # Nor can it explain zeros that come with some crowds: it would grow without bound.
     for output in (o for o in matter if o in amounts and not amounts[o][1].all()):
-        own = (i for i in matter[output] if columns[i].source not in ("crowd", "clock"))
-        matter[output] = [*own]
+        matter[output] = [i for i in matter[output] if columns[i].source not in _STATE]
     columns, matter = _with_odds(columns, matter, layout)
     used = sorted({index for found in matter.values() for index in found})
     linear = np.zeros((len(used) + 1, layout.size))
