@@ -25,6 +25,7 @@ FREEDOM = 25  # Student's tails, since a standard error is itself an estimate
 _STUDIES, _RUNS = 300, 30  # generated, to see how the errors of figures go together
 _LONG_STUDIES = 45  # the same runs in fewer studies, long enough to show a tail
 _SHAPE_ERROR = 1.5  # for a GGMM's error in the shape, beside that in the level
+_DENSITY_ERROR = 1.25  # on a posterior's variance, since the density is a learned one
 _SPREAD_ERROR = 0.25  # of the logarithm of a variance that a GGMM gives
 
 
@@ -157,7 +158,7 @@ class Likelihood:
             mean = answer(self.net, [centre], [Mean(name)]).predictions[Mean(name)]
             own = (mean.uncertainty / mean.support.slope(mean.value))[0]
             share = (own**2 + self._inherited[name] ** 2) / (runs[name].var() or np.inf)
-            inflation = _SHAPE_ERROR * (1 + share * np.isfinite(column).sum())
+            inflation = _DENSITY_ERROR * (1 + share * np.isfinite(column).sum())
             self._weight = min(self._weight, 1 / inflation)
 
     def _noise(self, statistic: Statistic, design: Model, studies: Array) -> float:
