@@ -60,15 +60,10 @@ def with_capacity(model: Model, station: str, capacity: float) -> Model:
     for origin in origins:
         if origin.stations == {station}:
             model = origin.set(model, capacity)
-    computed = [each for each in computed_capacities(old) if each[0] == station]
-    if origins:  # each scenario of a script may have a number of its own
-        computed = computed_capacities(model) if len(computed) > 1 else []
-    for name, value, place in computed if model is not old or not origins else ():
-        if name == station and value != capacity:
-            raise ValueError(
-                f"'{station}{CAPACITY}' cannot be set, because the model also computes "
-                f"with that number, as {place}; make it an argument, and set that"
-            )
+    # Each scenario of a script may have a number of its own, which was not reached.
+    scenarios = sum(name == station for name, *_ in computed_capacities(old))
+    if not origins or (model is not old and scenarios > 1):
+        _refuse_other_values(model, station, capacity)
     for origin in origins:
         if origin.stations != {station} and _is_computed_with(old, origin, station):
             others = sorted((origin.stations or set()) - {station})
@@ -78,6 +73,16 @@ def with_capacity(model: Model, station: str, capacity: float) -> Model:
                 "it for both, or give each station its own"
             )
     return model
+
+
+def _refuse_other_values(model: Model, station: str, capacity: float) -> None:
+    """Raise if the code still computes with another capacity of the station."""
+    for name, value, place in computed_capacities(model):
+        if name == station and value != capacity:
+            raise ValueError(
+                f"'{station}{CAPACITY}' cannot be set, because the model also computes "
+                f"with that number, as {place}; make it an argument, and set that"
+            )
 
 
 @functools.lru_cache(maxsize=64)

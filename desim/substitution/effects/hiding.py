@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import collections
-import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +10,12 @@ import numpy as np
 
 from desim.substitution.effects.paths import APPEND, FEW, ItemKey, Path, path_text
 from desim.substitution.effects.reach import own_attributes
-from desim.substitution.effects.snapshots import MANY, MANY_CELLS
+from desim.substitution.effects.snapshots import (
+    MANY,
+    MANY_CELLS,
+    are_equal,
+    changed_cells,
+)
 from desim.substitution.recording.attributes import ABSENT, assign
 
 KEPT = 200  # of the items that the part has appended, which it goes on seeing
@@ -60,12 +64,10 @@ class HiddenChanges:
                 (target.popitem if isinstance(target, dict) else target.pop)()
             return [f"adds to {name}"]
         now = self._read()
-        with contextlib.suppress(Exception):  # an array cannot say if it is equal
-            if now == seen:
-                return []
+        if are_equal(now, seen):
+            return []
         if isinstance(target, np.ndarray):
-            old = np.frombuffer(seen, target.dtype).reshape(target.shape)
-            changed = np.argwhere((old != target) & ((old == old) | (target == target)))
+            old, changed = changed_cells(target, seen)
             if all(
                 is_kept((*path, *map(ItemKey, index))) for index in changed.tolist()
             ):

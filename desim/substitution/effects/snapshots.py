@@ -65,12 +65,12 @@ class Snapshots:
 
     def changes(self, before: list[Any], but: Collection[int] = ()) -> Iterator[Change]:
         """What has changed since some copies were taken, but for objects with some ids."""
-        if _equal(self._live, before):
+        if are_equal(self._live, before):
             return
         for (path, target), live, old in zip(
             self.reach.changeable, self._live, before, strict=True
         ):
-            if not (_equal(live, old) or id(target) in but):
+            if not (are_equal(live, old) or id(target) in but):
                 yield from _changes(path, target, old, live.copy())
 
     def _view(self, target: Any) -> Any:
@@ -145,7 +145,8 @@ class _Computed:
         return self.copy() == other
 
 
-def _equal(one: Any, other: Any) -> bool:
+def are_equal(one: Any, other: Any) -> bool:
+    """Whether two copies are known to be equal."""
     with contextlib.suppress(Exception):  # an array cannot say if it is equal
         return bool(one == other)
     return False
@@ -198,9 +199,14 @@ def _list_changes(
     yield from (Change(path, APPEND, ABSENT, item) for item in now[len(old) :])
 
 
-def _cells(path: Path, array: Any, data: bytes) -> Iterator[Change]:
+def changed_cells(array: Any, data: bytes) -> tuple[Any, Any]:
+    """An array as it was, from its bytes then, and the indices at which it now differs."""
     old = np.frombuffer(data, array.dtype).reshape(array.shape)
-    changed = np.argwhere((old != array) & ((old == old) | (array == array)))
+    return old, np.argwhere((old != array) & ((old == old) | (array == array)))
+
+
+def _cells(path: Path, array: Any, data: bytes) -> Iterator[Change]:
+    old, changed = changed_cells(array, data)
     if len(changed) > FEW:
         yield Change(path, OTHER, None, None)
         return
