@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from desim.core.values import FrozenDict
-from desim.extraction.stations import FoundStation, found_stations
-from desim.extraction.steps import VISIT, Reading, StepActivity, step_table
+from desim.extraction.estimation.stations import FoundStation, found_stations
+from desim.extraction.estimation.steps import VISIT, Reading, StepActivity, step_table
 from desim.tracing.itineraries import Itineraries
 
 OVERLOAD = 1.15  # the least load of a station whose servers are made scarce

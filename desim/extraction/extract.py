@@ -13,8 +13,8 @@ from desim.core.errors import DesimWarning, whole_number
 from desim.core.files import PathLike
 from desim.core.model import Model, as_models
 from desim.core.streams import resolve_seed
-from desim.extraction.building import build, refuse_early
-from desim.extraction.candidates import best_candidate, checked
+from desim.extraction.checking.candidates import best_candidate, checked
+from desim.extraction.checking.report import check_report
 from desim.extraction.designs import (
     NO_CHANGE,
     Changes,
@@ -22,8 +22,8 @@ from desim.extraction.designs import (
     all_runs,
     other_designs,
 )
+from desim.extraction.estimation.building import build, refuse_early
 from desim.extraction.network import ExtractedNetwork, expected_visits, with_report
-from desim.extraction.report import check_report
 from desim.extraction.sampling import PILOTS, Tracer
 from desim.running.simulator import Simulator
 from desim.tracing.observe import warm_up_of

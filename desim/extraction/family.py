@@ -10,15 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from desim.core.types import Array
-from desim.extraction.building import Candidate
-from desim.extraction.candidates import best_candidate, checked
+from desim.extraction.checking.candidates import best_candidate, checked
 from desim.extraction.designs import Changes, TracedDesign
 from desim.extraction.errors import ExtractionError
+from desim.extraction.estimation.building import Candidate
+from desim.extraction.estimation.rounds import cut_rounds
+from desim.extraction.estimation.scaling import FactorRule, factor_rules
+from desim.extraction.estimation.stations import found_stations, servers_and_room
+from desim.extraction.estimation.steps import Reading, StepActivity, step_table
 from desim.extraction.network import ExtractedNetwork
-from desim.extraction.rounds import cut_rounds
-from desim.extraction.scaling import FactorRule, factor_rules
-from desim.extraction.stations import found_stations, servers_and_room
-from desim.extraction.steps import Reading, StepActivity, step_table
 from desim.tracing.itineraries import (
     ENDED,
     ENTITY,

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from desim import Empirical, Exponential, Lognormal, Schedule, Triangular
-from desim.extraction.arrivals import found_stream
-from desim.extraction.durations import completed, distribution_of
+from desim.extraction.estimation.arrivals import found_stream
+from desim.extraction.estimation.durations import completed, distribution_of
 from desim.models import Gaps
 
 

@@ -27,7 +27,7 @@ class NetworkPart:
         for name, value in self.__dict__.items():
             self.__dict__[name] = freeze(value)
 
-    def arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> dict[str, Any]:
         """The fields that differ from their defaults."""
         return {
             field.name: value
@@ -36,7 +36,7 @@ class NetworkPart:
         }
 
     def _value(self) -> list[Any]:
-        given = self.arguments()
+        given = self._arguments()
         return [
             (f.name, given[f.name]) if f.metadata else getattr(self, f.name)
             for f in dataclasses.fields(self)
@@ -44,7 +44,7 @@ class NetworkPart:
         ]
 
     def __repr__(self) -> str:
-        given = [f"{name}={value!r}" for name, value in self.arguments().items()]
+        given = [f"{name}={value!r}" for name, value in self._arguments().items()]
         return f"{type(self).__name__}({', '.join(given)})"
 
 

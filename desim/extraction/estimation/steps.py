@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from desim.core.types import Array
 from desim.extraction.errors import ExtractionError
-from desim.extraction.stations import FoundStation
+from desim.extraction.estimation.stations import FoundStation
 from desim.models.queueing.editing.draft import names_in
 from desim.tracing.itineraries import (
     ASKED,

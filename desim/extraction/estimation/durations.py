@@ -12,7 +12,7 @@ from scipy import stats
 
 from desim.compiled.packing import can_pack
 from desim.core.types import Array
-from desim.extraction.rounding import rounded
+from desim.extraction.estimation.rounding import rounded
 from desim.inputs.distributions import (
     Empirical,
     Exponential,

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from desim.extraction.choices import found_choices
 from desim.extraction.errors import ExtractionError
-from desim.extraction.rounding import rounded
+from desim.extraction.estimation.choices import found_choices
+from desim.extraction.estimation.rounding import rounded
 from desim.inputs.schedules import Schedule
 from desim.models.queueing.tasks import MAX_PRIORITIES
 from desim.tracing.itineraries import (

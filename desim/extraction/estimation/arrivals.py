@@ -9,9 +9,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from desim.core.types import Array
-from desim.extraction.durations import are_alike, completed, denoised, distribution_of
-from desim.extraction.rates import GapSample, sparse_poisson_rate, varying_rates
-from desim.extraction.rounding import rounded
+from desim.extraction.estimation.durations import (
+    are_alike,
+    completed,
+    denoised,
+    distribution_of,
+)
+from desim.extraction.estimation.rates import (
+    GapSample,
+    sparse_poisson_rate,
+    varying_rates,
+)
+from desim.extraction.estimation.rounding import rounded
 from desim.inputs.arrivals import Arrivals
 from desim.inputs.distributions import Empirical, Exponential
 from desim.inputs.schedules import Schedule

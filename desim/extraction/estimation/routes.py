@@ -8,8 +8,8 @@ import itertools
 from collections.abc import Collection, Mapping
 from typing import Any
 
-from desim.extraction.states import EXIT, RouteState
-from desim.extraction.steps import DELAY, ENTRY, VISIT
+from desim.extraction.estimation.states import EXIT, RouteState
+from desim.extraction.estimation.steps import DELAY, ENTRY, VISIT
 from desim.models.queueing.editing.draft import names_in
 from desim.models.queueing.steps import (
     Delay,

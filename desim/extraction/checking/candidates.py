@@ -7,13 +7,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from desim.extraction.building import Candidate, build
-from desim.extraction.causes import queue_dependence, refusal
-from desim.extraction.comparison import NetworkCheck, compare
+from desim.extraction.checking.causes import queue_dependence, refusal
+from desim.extraction.checking.comparison import NetworkCheck, compare
+from desim.extraction.checking.report import check_report
 from desim.extraction.designs import TracedDesign
 from desim.extraction.errors import ExtractionError
-from desim.extraction.report import check_report
-from desim.extraction.steps import Reading
+from desim.extraction.estimation.building import Candidate, build
+from desim.extraction.estimation.steps import Reading
 from desim.tracing.itineraries import BORN, ENTITY, INSIDE, REQUESTED, Itineraries
 
 MOST_UNLIKE = 50  # entities that never leave, and each have times of their own

@@ -13,18 +13,22 @@ import numpy as np
 
 from desim.core.errors import DesimWarning
 from desim.core.types import Array
-from desim.extraction.arrivals import FoundStream, found_stream
-from desim.extraction.balking import find_balking
 from desim.extraction.designs import NO_CHANGE, Changes, TracedDesign, all_runs
 from desim.extraction.errors import ExtractionError
+from desim.extraction.estimation.arrivals import FoundStream, found_stream
+from desim.extraction.estimation.balking import find_balking
+from desim.extraction.estimation.rounding import rounded
+from desim.extraction.estimation.rounds import cut_rounds
+from desim.extraction.estimation.routes import RouteWriter
+from desim.extraction.estimation.scaling import scaled
+from desim.extraction.estimation.states import EXIT, RouteState, found_states, shares_of
+from desim.extraction.estimation.stations import (
+    FoundStation,
+    found_stations,
+    servers_and_room,
+)
+from desim.extraction.estimation.steps import ENTRY, Reading, StepTable, step_table
 from desim.extraction.network import ExtractedNetwork
-from desim.extraction.rounding import rounded
-from desim.extraction.rounds import cut_rounds
-from desim.extraction.routes import RouteWriter
-from desim.extraction.scaling import scaled
-from desim.extraction.states import EXIT, RouteState, found_states, shares_of
-from desim.extraction.stations import FoundStation, found_stations, servers_and_room
-from desim.extraction.steps import ENTRY, Reading, StepTable, step_table
 from desim.inputs.arrivals import Arrivals
 from desim.models.queueing.parts import Station
 from desim.models.queueing.sources import Population

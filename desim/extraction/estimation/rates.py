@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from scipy import special, stats
 
 from desim.core.types import Array
-from desim.extraction.rounding import rounded, significant
+from desim.extraction.estimation.rounding import rounded, significant
 from desim.inputs.schedules import Schedule
 
 # Days and weeks in the usual units of time, and the steps in which people divide them.

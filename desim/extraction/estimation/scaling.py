@@ -11,7 +11,13 @@ from scipy import stats
 
 from desim.core.types import Array
 from desim.extraction.errors import ExtractionError
-from desim.extraction.steps import ENTRY, WHOLE, Numbers, StepActivity, StepTable
+from desim.extraction.estimation.steps import (
+    ENTRY,
+    WHOLE,
+    Numbers,
+    StepActivity,
+    StepTable,
+)
 from desim.inputs.arrivals import Arrivals
 from desim.inputs.distributions import Distribution, Empirical
 from desim.models.queueing.sources import Gaps

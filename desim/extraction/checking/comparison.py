@@ -14,9 +14,9 @@ from desim.core.errors import DesimWarning, SimulationError
 from desim.core.intervals import moments
 from desim.core.streams import derive_seed
 from desim.core.types import Array
-from desim.extraction.building import Candidate
 from desim.extraction.designs import TracedDesign
 from desim.extraction.errors import ExtractionError
+from desim.extraction.estimation.building import Candidate
 from desim.running.simulator import Simulator
 
 TOLERANCE = 0.03

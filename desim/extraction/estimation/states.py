@@ -18,10 +18,15 @@ import numpy as np
 from scipy import special
 
 from desim.core.types import Array
-from desim.extraction.durations import are_alike, completed, denoised, distribution_of
 from desim.extraction.errors import ExtractionError
-from desim.extraction.rounding import rounded
-from desim.extraction.steps import (
+from desim.extraction.estimation.durations import (
+    are_alike,
+    completed,
+    denoised,
+    distribution_of,
+)
+from desim.extraction.estimation.rounding import rounded
+from desim.extraction.estimation.steps import (
     CUT,
     DELAY,
     ENTRY,

@@ -8,9 +8,9 @@ import numpy as np
 from scipy import optimize, special, stats
 
 from desim.core.types import Array
-from desim.extraction.rounding import rounded
-from desim.extraction.states import EXIT, RouteState, shares_of
-from desim.extraction.steps import Numbers, StepActivity, StepTable
+from desim.extraction.estimation.rounding import rounded
+from desim.extraction.estimation.states import EXIT, RouteState, shares_of
+from desim.extraction.estimation.steps import Numbers, StepActivity, StepTable
 from desim.models.queueing.editing.draft import names_in
 from desim.tracing.itineraries import ENDED, REQUESTED, STATION, Itineraries
 

@@ -11,12 +11,12 @@ from numpy.typing import NDArray
 from scipy import stats
 
 from desim.core.types import Array
-from desim.extraction.balking import crowd_at
-from desim.extraction.building import Candidate
-from desim.extraction.comparison import Discrepancy
-from desim.extraction.durations import denoised
-from desim.extraction.states import RouteState
-from desim.extraction.steps import ENTRY, VISIT, StepActivity
+from desim.extraction.checking.comparison import Discrepancy
+from desim.extraction.estimation.balking import crowd_at
+from desim.extraction.estimation.building import Candidate
+from desim.extraction.estimation.durations import denoised
+from desim.extraction.estimation.states import RouteState
+from desim.extraction.estimation.steps import ENTRY, VISIT, StepActivity
 
 CRITICAL, LEAST_CORRELATION = 5.0, 0.04
 LONG_QUEUES = 0.3, 0.6, 0.85, 0.97  # the quantiles at which a queue counts as long

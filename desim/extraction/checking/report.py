@@ -7,9 +7,9 @@ from typing import Any
 
 from desim.core.intervals import normal_quantile
 from desim.core.report import Report
-from desim.extraction.building import Candidate
-from desim.extraction.comparison import TOLERANCE, Discrepancy, NetworkCheck
+from desim.extraction.checking.comparison import TOLERANCE, Discrepancy, NetworkCheck
 from desim.extraction.designs import FULL
+from desim.extraction.estimation.building import Candidate
 
 LONG_QUEUE = 10
 

@@ -6,7 +6,7 @@ import dataclasses
 
 import numpy as np
 
-from desim.extraction.steps import DELAY, ENTRY, VISIT, WHOLE, StepTable
+from desim.extraction.estimation.steps import DELAY, ENTRY, VISIT, WHOLE, StepTable
 
 
 def cut_rounds(table: StepTable) -> StepTable:

@@ -1,0 +1,1 @@
+"""A network against fresh runs of its original, and why the two differ."""
