@@ -12,7 +12,7 @@ from scipy import stats
 import desim
 from benchmarks.harness import Figure, benchmark
 from desim import analysis
-from desim.core.statistics import bounds_of
+from desim.core.estimation.statistics import bounds_of
 from desim.models import QueueingNetwork, Station
 
 SIM = desim.Simulator(workers=1)

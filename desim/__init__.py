@@ -19,12 +19,12 @@ if TYPE_CHECKING:
         SkewWarning,
         Unsupported,
     )
-    from desim.core.estimate import Estimate
+    from desim.core.estimation.estimate import Estimate
+    from desim.core.estimation.statistics import Mean, Probability, Quantile, Variance
     from desim.core.evaluator import Evaluator
     from desim.core.graph import Graph
     from desim.core.model import Model
     from desim.core.samples import Samples
-    from desim.core.statistics import Mean, Probability, Quantile, Variance
     from desim.core.streams import Streams
     from desim.extraction.extract import extract
     from desim.inputs.distributions import (
@@ -130,12 +130,17 @@ __getattr__, __dir__ = lazy_exports(
             "SkewWarning",
             "Unsupported",
         ],
-        "desim.core.estimate": ["Estimate"],
+        "desim.core.estimation.estimate": ["Estimate"],
         "desim.core.evaluator": ["Evaluator"],
         "desim.core.graph": ["Graph"],
         "desim.core.model": ["Model"],
         "desim.core.samples": ["Samples"],
-        "desim.core.statistics": ["Mean", "Probability", "Quantile", "Variance"],
+        "desim.core.estimation.statistics": [
+            "Mean",
+            "Probability",
+            "Quantile",
+            "Variance",
+        ],
         "desim.core.streams": ["Streams"],
         "desim.extraction.extract": ["extract"],
         "desim.inputs.distributions": [

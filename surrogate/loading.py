@@ -6,7 +6,7 @@ import importlib
 from pathlib import Path
 from typing import Any
 
-from desim.core.files import PathLike
+from desim.core.io.files import PathLike
 from surrogate import migration, storage
 
 # The module of each class that a file may name. Only the one needed is imported.

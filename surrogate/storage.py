@@ -13,7 +13,7 @@ import safetensors
 import safetensors.numpy
 from numpy.typing import NDArray
 
-from desim.core.files import PathLike, atomic
+from desim.core.io.files import PathLike, atomic
 
 if TYPE_CHECKING:
     from torch import nn

@@ -13,15 +13,15 @@ from desim.analysis import differences
 from desim.analysis.draws import DrawValues
 from desim.analysis.sequential import extended, first_runs
 from desim.core.errors import fraction, unknown_name, whole_number
-from desim.core.estimate import Estimate
+from desim.core.estimation.estimate import Estimate
+from desim.core.estimation.statistics import Statistic, as_statistic
 from desim.core.evaluator import Evaluator
-from desim.core.files import PathLike
+from desim.core.introspection.values import value_key
+from desim.core.io.files import PathLike
+from desim.core.io.report import Report, Tabulated
 from desim.core.model import Model, as_models, call_text
-from desim.core.report import Report, Tabulated
 from desim.core.samples import Samples
-from desim.core.statistics import Statistic, as_statistic
 from desim.core.streams import resolve_seed
-from desim.core.values import value_key
 
 MAX_PAIRS = 20_000
 _NO_EVALUATOR = "compare needs an evaluator: desim.Simulator() or a surrogate"

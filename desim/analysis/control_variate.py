@@ -12,8 +12,12 @@ from desim.analysis.data import as_array, report_missing
 from desim.analysis.dependence import dependence_inflation
 from desim.analysis.warnings import ControlWarning
 from desim.core.errors import fraction, warn
-from desim.core.estimate import Estimate, estimate_of_runs
-from desim.core.intervals import critical_values, mean_bounds, standardized_moment
+from desim.core.estimation.estimate import Estimate, estimate_of_runs
+from desim.core.estimation.intervals import (
+    critical_values,
+    mean_bounds,
+    standardized_moment,
+)
 from desim.core.types import Array
 
 

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from desim.core.errors import DependenceWarning, warn
-from desim.core.intervals import t_quantile
+from desim.core.estimation.intervals import t_quantile
 from desim.core.types import Array
 
 FEWEST_INDEPENDENT = 6  # values that are worth fewer may be a trend, and have no mean

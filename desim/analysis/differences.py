@@ -11,11 +11,10 @@ import numpy as np
 from scipy import special
 
 from desim.core.errors import MissingValuesWarning
-from desim.core.estimate import Estimate, estimate_of_runs
-from desim.core.input_uncertainty import variance_inflation
-from desim.core.intervals import mean_bounds, t_quantile, widened
-from desim.core.samples import Samples
-from desim.core.statistics import (
+from desim.core.estimation.estimate import Estimate, estimate_of_runs
+from desim.core.estimation.input_uncertainty import variance_inflation
+from desim.core.estimation.intervals import mean_bounds, t_quantile, widened
+from desim.core.estimation.statistics import (
     Mean,
     Probability,
     Quantile,
@@ -23,6 +22,7 @@ from desim.core.statistics import (
     Variance,
     hits_of,
 )
+from desim.core.samples import Samples
 from desim.core.types import Array
 
 Pairs = Sequence[tuple[int, int]]

@@ -12,13 +12,19 @@ from collections.abc import Sequence
 import numpy as np
 
 from desim.core.errors import fraction, whole_number
-from desim.core.estimate import Estimate, estimate_of_runs
+from desim.core.estimation.estimate import Estimate, estimate_of_runs
+from desim.core.estimation.input_uncertainty import variance_inflation
+from desim.core.estimation.intervals import normal_quantile
+from desim.core.estimation.statistics import (
+    Mean,
+    Probability,
+    Statistic,
+    as_statistic,
+    bounds_of,
+)
 from desim.core.evaluator import Evaluator
-from desim.core.input_uncertainty import variance_inflation
-from desim.core.intervals import normal_quantile
 from desim.core.model import Model, as_models
 from desim.core.samples import Samples
-from desim.core.statistics import Mean, Probability, Statistic, as_statistic, bounds_of
 from desim.core.streams import derive_seed, resolve_seed
 from desim.core.types import Array
 from desim.running.simulator import Simulator

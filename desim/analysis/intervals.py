@@ -14,11 +14,11 @@ from numpy.typing import ArrayLike
 
 from desim.analysis.data import as_array, as_rows, report_missing
 from desim.analysis.dependence import dependence_inflation
-from desim.core import intervals
 from desim.core.errors import fraction, whole_number
-from desim.core.estimate import Estimate, estimate_of_runs
-from desim.core.intervals import Bounds
-from desim.core.skew import warn_if_unbounded
+from desim.core.estimation import intervals
+from desim.core.estimation.estimate import Estimate, estimate_of_runs
+from desim.core.estimation.intervals import Bounds
+from desim.core.estimation.skew import warn_if_unbounded
 from desim.core.types import Array
 
 

@@ -13,13 +13,13 @@ import numpy as np
 from desim.analysis.sequential import extended, first_runs
 from desim.analysis.warnings import PrecisionWarning
 from desim.core.errors import MissingValuesWarning, fraction, warn, whole_number
-from desim.core.estimate import Estimate, with_rows
+from desim.core.estimation.estimate import Estimate, with_rows
+from desim.core.estimation.input_uncertainty import variance_inflation
+from desim.core.estimation.intervals import normal_quantile
+from desim.core.estimation.statistics import Statistic, as_statistics
 from desim.core.evaluator import Evaluator, Models, Statistics
-from desim.core.input_uncertainty import variance_inflation
-from desim.core.intervals import normal_quantile
 from desim.core.model import Model, as_models
 from desim.core.samples import Samples
-from desim.core.statistics import Statistic, as_statistics
 from desim.core.streams import resolve_seed
 from desim.core.types import Array
 

@@ -11,13 +11,13 @@ import numpy as np
 from desim.analysis.designs import coded_box, sobol_points
 from desim.analysis.sequential import extended, first_runs
 from desim.core.errors import fraction, whole_number
-from desim.core.estimate import Estimate
+from desim.core.estimation.estimate import Estimate
+from desim.core.estimation.input_uncertainty import variance_inflation
+from desim.core.estimation.intervals import normal_quantile
+from desim.core.estimation.statistics import Statistic, as_statistic, bounds_of
 from desim.core.evaluator import Evaluator
-from desim.core.input_uncertainty import variance_inflation
-from desim.core.intervals import normal_quantile
-from desim.core.report import Report, Tabulated
+from desim.core.io.report import Report, Tabulated
 from desim.core.samples import Samples
-from desim.core.statistics import Statistic, as_statistic, bounds_of
 from desim.core.streams import derive_seed, resolve_seed
 from desim.core.types import Array
 from desim.optimize.space.coding import CodedSpace

@@ -9,10 +9,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from desim.core.errors import IdenticalRunsWarning
+from desim.core.estimation.statistics import Statistic
 from desim.core.evaluator import Evaluator
 from desim.core.model import Model
 from desim.core.samples import PATIENCE, Samples, lengths_of
-from desim.core.statistics import Statistic
 
 
 def first_runs(

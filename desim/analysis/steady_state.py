@@ -9,8 +9,12 @@ from desim.analysis.data import as_path, as_paths
 from desim.analysis.dependence import FEWEST_INDEPENDENT, correlations, effective_size
 from desim.analysis.warnings import ShortRunWarning
 from desim.core.errors import fraction, warn, whole_number
-from desim.core.estimate import Estimate, estimate_of_runs
-from desim.core.intervals import critical_values, moments, standardized_moment
+from desim.core.estimation.estimate import Estimate, estimate_of_runs
+from desim.core.estimation.intervals import (
+    critical_values,
+    moments,
+    standardized_moment,
+)
 from desim.core.types import Array
 
 MSER_BATCH = 5

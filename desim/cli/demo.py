@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from desim.cli.output import Json, check_target, show
-from desim.core.report import Report
+from desim.core.io.report import Report
 
 PRICES = {"machines.etch": 0.4, "machines.bake": 0.2, "packers": 0.3}  # in hours
 

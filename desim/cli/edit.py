@@ -61,8 +61,8 @@ def edit(
     from desim import Simulator
     from desim.analysis import compare
     from desim.cli.loading import split_name
-    from desim.core.files import atomic
-    from desim.core.report import Report
+    from desim.core.io.files import atomic
+    from desim.core.io.report import Report
     from desim.core.streams import resolve_seed
     from desim.models import OverloadWarning, QueueingNetwork
 

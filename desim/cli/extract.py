@@ -44,7 +44,7 @@ def extract(
       desim extract carwash.py --out network.py
     """
     import desim
-    from desim.core.files import atomic
+    from desim.core.io.files import atomic
     from desim.core.streams import resolve_seed
 
     check_target(out, ".py", inputs=(split_name(model)[0],))

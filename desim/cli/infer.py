@@ -12,7 +12,7 @@ from desim.cli import options, parsing
 from desim.cli.failures import naming_options
 from desim.cli.loading import load_space
 from desim.cli.output import Json, check_target, hush, show
-from desim.core.files import TABLE_SUFFIXES, write_table
+from desim.core.io.files import TABLE_SUFFIXES, write_table
 
 
 def infer(

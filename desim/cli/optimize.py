@@ -10,7 +10,7 @@ import typer
 from desim.cli import options, parsing
 from desim.cli.loading import load_space, load_surrogate
 from desim.cli.output import Json, check_target, hush, show
-from desim.core.files import TABLE_SUFFIXES, write_table
+from desim.core.io.files import TABLE_SUFFIXES, write_table
 
 Text = str | None
 

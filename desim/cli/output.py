@@ -13,7 +13,7 @@ from typing import Annotated, Any, TextIO
 
 import typer
 
-from desim.core.files import check_writable
+from desim.core.io.files import check_writable
 
 Json = Annotated[bool, typer.Option("--json", help="Print JSON and nothing else.")]
 

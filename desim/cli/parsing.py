@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from desim.core.errors import unknown_name
 
 if TYPE_CHECKING:
-    from desim.core.statistics import Constraint, Statistic
+    from desim.core.estimation.statistics import Constraint, Statistic
     from desim.optimize.problem.expressions import Quantity
     from desim.optimize.space.variables import Variable
 

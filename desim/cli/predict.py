@@ -12,7 +12,7 @@ from desim.cli.designs import designs_for, models_of, respelt
 from desim.cli.failures import naming_options
 from desim.cli.loading import load_surrogate
 from desim.cli.output import Json, check_target, hush, show
-from desim.core.files import TABLE_SUFFIXES, write_table
+from desim.core.io.files import TABLE_SUFFIXES, write_table
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -47,7 +47,7 @@ def predict(
     Example:
       desim predict clinic.desim designs.csv -o stay -o 'q0.9(stay)'
     """
-    from desim.core.report import Report
+    from desim.core.io.report import Report
 
     check_target(out, *TABLE_SUFFIXES, inputs=(designs,))
     fixed = parsing.settings(settings)

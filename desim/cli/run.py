@@ -11,10 +11,10 @@ import typer
 from desim.cli import options, parsing
 from desim.cli.loading import load_model
 from desim.cli.output import Json, check_target, hush, show
-from desim.core.files import TABLE_SUFFIXES, write_table
+from desim.core.io.files import TABLE_SUFFIXES, write_table
 
 if TYPE_CHECKING:
-    from desim.core.estimate import Estimate
+    from desim.core.estimation.estimate import Estimate
     from desim.core.samples import Samples
 
 
@@ -43,8 +43,8 @@ def run(
     """
     from desim import Mean, Simulator
     from desim.core.errors import fraction
-    from desim.core.report import Report
-    from desim.core.skew import check_typical_shape
+    from desim.core.estimation.skew import check_typical_shape
+    from desim.core.io.report import Report
 
     check_target(out, *TABLE_SUFFIXES)
     fraction("level", level)

@@ -99,7 +99,7 @@ def swap(
 
 
 def _list_parts(model: Model, as_json: bool) -> None:
-    from desim.core.report import Report
+    from desim.core.io.report import Report
     from desim.substitution.parts import SmallGainWarning, faster_ways, parts
 
     with warnings.catch_warnings(action="ignore", category=SmallGainWarning):

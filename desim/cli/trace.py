@@ -11,7 +11,7 @@ import typer
 from desim.cli import options, parsing
 from desim.cli.loading import load_model
 from desim.cli.output import Json, check_target, hush, show
-from desim.core.files import TABLE_SUFFIXES
+from desim.core.io.files import TABLE_SUFFIXES
 
 if TYPE_CHECKING:
     from desim.core.model import Model
@@ -114,7 +114,7 @@ def _run_once(
 
 
 def _routes(run: Run) -> Any:
-    from desim.core.report import Report
+    from desim.core.io.report import Report
 
     rows = [{"from": a, "to": b, **edge} for (a, b), edge in run.graph.edges.items()]
     return Report("Routes", rows) if rows else None

@@ -13,7 +13,7 @@ from desim.cli.failures import naming_options
 from desim.cli.output import Json, check_target, show
 
 if TYPE_CHECKING:
-    from desim.core.report import Report
+    from desim.core.io.report import Report
     from desim.twin.log.log import Log
 
 LEAST_CASES = 30  # to hold some back
@@ -66,7 +66,7 @@ def twin(
       desim twin log.csv --out report.html --model twin.py
     """
     from desim.core.errors import DesimWarning
-    from desim.core.files import atomic
+    from desim.core.io.files import atomic
     from desim.plots.twin import twin_page
     from desim.twin import discover, read_log
 

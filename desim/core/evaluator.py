@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from typing import Any, Protocol, runtime_checkable
 
 from desim.core.errors import Unsupported
+from desim.core.estimation.statistics import Statistic
 from desim.core.model import Model
 from desim.core.samples import Samples
-from desim.core.statistics import Statistic
 
 Models = Model | Sequence[Model]
 Statistics = str | Statistic | Sequence[str | Statistic]

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from desim.core.errors import unknown_name
-from desim.core.files import PathLike
-from desim.core.values import FrozenDict
+from desim.core.introspection.values import FrozenDict
+from desim.core.io.files import PathLike
 
 if TYPE_CHECKING:
     import networkx

@@ -14,7 +14,7 @@ import numpy as np
 
 from desim.core.dotted import changed_members, merge_arguments
 from desim.core.errors import unknown_name
-from desim.core.values import freeze, value_key
+from desim.core.introspection.values import freeze, value_key
 
 if TYPE_CHECKING:
     import simpy

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from desim.core.errors import whole_number
-from desim.core.values import name_fingerprint
+from desim.core.introspection.values import name_fingerprint
 
 _31_BITS = 2**31 - 1
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from desim.core.values import FrozenDict
+from desim.core.introspection.values import FrozenDict
 from desim.extraction.estimation.stations import FoundStation, found_stations
 from desim.extraction.estimation.steps import VISIT, Reading, StepActivity, step_table
 from desim.tracing.itineraries import Itineraries

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from desim.core.report import Report
+from desim.core.io.report import Report
 
 
 class ExtractionError(ValueError):

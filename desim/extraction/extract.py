@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from desim.core.errors import DesimWarning, whole_number
-from desim.core.files import PathLike
+from desim.core.io.files import PathLike
 from desim.core.model import Model, as_models
 from desim.core.streams import resolve_seed
 from desim.extraction.checking.candidates import best_candidate, checked

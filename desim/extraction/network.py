@@ -11,10 +11,10 @@ import numpy as np
 import simpy
 from numpy.typing import NDArray
 
-from desim.core.report import Report
+from desim.core.introspection.values import FrozenDict
+from desim.core.io.report import Report
 from desim.core.streams import Streams
 from desim.core.types import Array
-from desim.core.values import FrozenDict
 from desim.extraction import measures
 from desim.inputs.distributions import amount
 from desim.models.queueing.network import QueueingNetwork, plan_and_flows

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from desim.core.errors import whole_number
-from desim.core.values import freeze
+from desim.core.introspection.values import freeze
 from desim.inputs.adapters import Foreign, as_distribution, durations
 from desim.inputs.clock import delay_until
 from desim.inputs.distributions import (

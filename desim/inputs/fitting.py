@@ -18,7 +18,7 @@ from desim.core.errors import (
     unknown_name,
     warn,
 )
-from desim.core.report import Report, Reported
+from desim.core.io.report import Report, Reported
 from desim.core.streams import resolve_seed
 from desim.core.types import Array
 from desim.inputs.distributions import Constant, Distribution, Empirical

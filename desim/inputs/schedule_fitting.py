@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from desim.core.errors import DependenceWarning, fraction, warn
-from desim.core.report import Report, Reported
+from desim.core.io.report import Report, Reported
 from desim.core.types import Array
 from desim.inputs.binning import binned, divides, interval_of, with_zeros
 from desim.inputs.distributions import amount, amounts

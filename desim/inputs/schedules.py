@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
+from desim.core.introspection.values import FrozenDict
 from desim.core.types import Array
-from desim.core.values import FrozenDict
 from desim.inputs.distributions import amount
 
 

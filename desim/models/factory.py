@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import simpy
 
+from desim.core.introspection.values import FrozenDict
 from desim.core.model import Model
 from desim.core.streams import Streams
-from desim.core.values import FrozenDict
 
 Process = Generator[simpy.Event, Any, None]
 

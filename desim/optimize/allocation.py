@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from desim.core.estimation.statistics import Mean, Probability, Quantile
 from desim.core.evaluator import Evaluator
 from desim.core.model import Model
-from desim.core.statistics import Mean, Probability, Quantile
 from desim.core.streams import derive_seed
 from desim.optimize.budget import Budget
 from desim.optimize.problem.expressions import all_terms

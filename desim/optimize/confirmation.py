@@ -13,13 +13,19 @@ from typing import Any
 
 import numpy as np
 
-from desim.core.arithmetic import Expression, terms_of
 from desim.core.errors import MissingValuesWarning
-from desim.core.estimate import Estimate
-from desim.core.input_uncertainty import variance_inflation
-from desim.core.intervals import proportion_bounds
+from desim.core.estimation.arithmetic import Expression, terms_of
+from desim.core.estimation.estimate import Estimate
+from desim.core.estimation.input_uncertainty import variance_inflation
+from desim.core.estimation.intervals import proportion_bounds
+from desim.core.estimation.statistics import (
+    Mean,
+    Probability,
+    Quantile,
+    Statistic,
+    Variance,
+)
 from desim.core.samples import Samples
-from desim.core.statistics import Mean, Probability, Quantile, Statistic, Variance
 from desim.core.types import Array
 from desim.optimize.problem.expressions import all_terms, from_runs, slope
 from desim.optimize.problem.observations import observations, run_means, runs_of

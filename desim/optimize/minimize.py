@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterable
 from typing import Any, TypedDict, Unpack
 
 from desim.core.errors import Unsupported, fraction, unknown_name
+from desim.core.estimation.statistics import Constraint
 from desim.core.evaluator import Evaluator
-from desim.core.progress import progress
-from desim.core.statistics import Constraint
+from desim.core.io.progress import progress
 from desim.optimize import allocation
 from desim.optimize.method import Method
 from desim.optimize.methods.custom import Search

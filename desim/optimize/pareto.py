@@ -7,11 +7,11 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 
 from desim.core.errors import fraction, warn, whole_number
-from desim.core.estimate import Estimate
+from desim.core.estimation.estimate import Estimate
+from desim.core.estimation.statistics import Constraint
 from desim.core.evaluator import Evaluator
-from desim.core.progress import progress
+from desim.core.io.progress import progress
 from desim.core.sealed import create
-from desim.core.statistics import Constraint
 from desim.optimize.allocation import Allocation, runs_to_show
 from desim.optimize.confirmation import look_for_rare_events
 from desim.optimize.front import confirmation

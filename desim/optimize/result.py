@@ -11,13 +11,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from desim.core.errors import DesimWarning
-from desim.core.estimate import Estimate, shifted
-from desim.core.files import PathLike
+from desim.core.estimation.estimate import Estimate, shifted
+from desim.core.estimation.statistics import Constraint
+from desim.core.io.files import PathLike
+from desim.core.io.report import Report
 from desim.core.model import Model
-from desim.core.report import Report
 from desim.core.samples import Failure
 from desim.core.sealed import Sealed
-from desim.core.statistics import Constraint
 from desim.optimize.history import History
 from desim.optimize.problem.expressions import Quantity, as_quantity
 from desim.optimize.problem.objective import Goal

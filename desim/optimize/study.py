@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from desim.core.errors import DesimWarning, MissingValuesWarning, warn
-from desim.core.estimate import Estimate, shifted
+from desim.core.estimation.estimate import Estimate, shifted
 from desim.core.evaluator import Evaluator
 from desim.core.sealed import create
 from desim.core.streams import derive_seed

@@ -7,7 +7,7 @@ import dataclasses
 import numpy as np
 from numpy.typing import NDArray
 
-from desim.core.estimate import Estimate
+from desim.core.estimation.estimate import Estimate
 from desim.core.types import Array
 from desim.optimize.front.hypervolume import non_dominated
 from desim.optimize.history import History

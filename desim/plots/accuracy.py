@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike, NDArray
 
-from desim.core.estimate import Estimate
+from desim.core.estimation.estimate import Estimate
 from desim.plots.canvas import literal, new_axes
 
 

@@ -13,8 +13,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from desim.core.estimate import Estimate
-from desim.core.files import PathLike, atomic
+from desim.core.estimation.estimate import Estimate
+from desim.core.io.files import PathLike, atomic
 
 
 def new_axes(size: tuple[float, float] = (6.4, 4.0), *, on_screen: bool = True) -> Axes:

@@ -19,8 +19,8 @@ from matplotlib.path import Path
 from matplotlib.ticker import PercentFormatter
 
 from desim.core.errors import unknown_name
-from desim.core.files import PathLike
-from desim.core.report import cell_text
+from desim.core.io.files import PathLike
+from desim.core.io.report import cell_text
 from desim.plots.canvas import figure_svg, literal, new_axes, printable, save_figure
 from desim.plots.layers import layout
 

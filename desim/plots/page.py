@@ -10,8 +10,8 @@ from collections.abc import Iterable, Mapping
 from importlib import resources
 from typing import TYPE_CHECKING, Any, Self
 
-from desim.core.files import PathLike, atomic
-from desim.core.report import Report, cell_text
+from desim.core.io.files import PathLike, atomic
+from desim.core.io.report import Report, cell_text
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from desim.analysis.control_variate import control_variates
 from desim.analysis.data import as_array, as_rows
 from desim.core.errors import fraction
-from desim.core.estimate import Estimate
-from desim.core.intervals import mean_bounds
+from desim.core.estimation.estimate import Estimate
+from desim.core.estimation.intervals import mean_bounds
 from desim.core.types import Array
 from desim.plots.canvas import literal, new_axes
 

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from desim.core.estimate import Estimate
-from desim.core.report import Report
+from desim.core.estimation.estimate import Estimate
+from desim.core.io.report import Report
 from desim.plots.canvas import new_axes
 from desim.plots.differences import comparison
 from desim.plots.page import Page

@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from desim.analysis.comparison import varying_parameters
 from desim.analysis.sensitivity import Sensitivity
 from desim.core.dotted import value_at
-from desim.core.estimate import Estimate
+from desim.core.estimation.estimate import Estimate
 from desim.core.model import Model, as_models
 from desim.plots.canvas import draw_intervals, literal, new_axes
 

@@ -15,7 +15,7 @@ from desim.plots.page import Page
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
-    from desim.core.report import Report
+    from desim.core.io.report import Report
     from desim.twin.forecasting.forecast import Forecast
     from desim.twin.log.log import Log
     from desim.twin.model import Twin

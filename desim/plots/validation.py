@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import special
 
-from desim.core.files import PathLike
+from desim.core.io.files import PathLike
 from desim.plots.accuracy import predicted_against_simulated
 from desim.plots.canvas import literal, save_figure
 

@@ -19,15 +19,15 @@ from typing import Any
 
 import numpy as np
 
-from desim.core import user_code
-from desim.core.model import Model, innermost
-from desim.core.source import (
+from desim.core.introspection import user_code
+from desim.core.introspection.source import (
     code_digest,
     function_tree,
     parsed,
     syntax_digest,
     text_digest,
 )
+from desim.core.model import Model, innermost
 from desim.running.dependencies import Dependencies
 from desim.running.object_parts import attributes, class_parts, held_by_wrapper
 from desim.running.used_files import file_digest

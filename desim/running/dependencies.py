@@ -11,9 +11,9 @@ import types
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
-from desim.core import user_code
+from desim.core.introspection import user_code
+from desim.core.introspection.values import value_key
 from desim.core.model import Model
-from desim.core.values import value_key
 from desim.running.object_parts import (
     Parts,
     attributes,

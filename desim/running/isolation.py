@@ -15,10 +15,15 @@ from typing import Any
 import numpy as np
 
 from desim.core.global_state import seed_globals
+from desim.core.introspection.user_code import OURS
+from desim.core.introspection.values import (
+    GENERATORS,
+    NUMPY_GLOBAL,
+    PYTHON_GLOBAL,
+    FrozenDict,
+)
 from desim.core.model import Model
 from desim.core.streams import Streams, derive_seed, integer_seed
-from desim.core.user_code import OURS
-from desim.core.values import GENERATORS, NUMPY_GLOBAL, PYTHON_GLOBAL, FrozenDict
 from desim.running.dependencies import ATOMS, CODE, Dependencies, Path
 
 _UNCHANGING = (*CODE, types.BuiltinFunctionType, enum.Enum, np.generic, np.ufunc)

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from desim.core import user_code
+from desim.core.introspection import user_code
 from desim.core.model import Model
 
 _BOOKKEEPING = frozenset(

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from desim.core.user_code import is_users
+from desim.core.introspection.user_code import is_users
 
 # Platforms may differ in the last bits of a logarithm or a sum.
 RELATIVE_TOLERANCE, ABSOLUTE_TOLERANCE = 1e-9, 1e-12

@@ -16,8 +16,8 @@ import numpy as np
 
 from desim.core import global_state
 from desim.core.errors import OWN_CODE
+from desim.core.introspection.user_code import is_installed
 from desim.core.streams import derive_seed
-from desim.core.user_code import is_installed
 
 _BIT_GENERATORS = ("PCG64", "PCG64DXSM", "MT19937", "Philox", "SFC64")
 _GLOBAL = {"random.seed": random.seed, "numpy.random.seed": np.random.seed}

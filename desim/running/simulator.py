@@ -17,13 +17,13 @@ from desim.core.errors import (
     unknown_name,
     whole_number,
 )
+from desim.core.estimation.skew import check_typical_shape
+from desim.core.estimation.statistics import as_statistics
 from desim.core.evaluator import Models, Statistics
-from desim.core.files import PathLike
+from desim.core.io.files import PathLike
+from desim.core.io.progress import progress
 from desim.core.model import Model, as_models
-from desim.core.progress import progress
 from desim.core.samples import RunSource, Samples
-from desim.core.skew import check_typical_shape
-from desim.core.statistics import as_statistics
 from desim.core.streams import own_seeds, resolve_seed
 from desim.running.collect import Collector
 from desim.running.independence import (

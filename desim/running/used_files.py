@@ -19,8 +19,8 @@ from pathlib import Path
 from typing import Any
 
 from desim.core.errors import OWN_CODE
-from desim.core.source import parsed, syntax_digest
-from desim.core.user_code import is_installed
+from desim.core.introspection.source import parsed, syntax_digest
+from desim.core.introspection.user_code import is_installed
 
 _WRITING = os.O_WRONLY | os.O_RDWR
 _SYSTEM_FOLDERS = ("/dev/", "/etc/", "/proc/", "/sys/", "/usr/lib/", "/usr/share/")

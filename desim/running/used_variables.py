@@ -11,7 +11,7 @@ import types
 from collections.abc import Iterator
 from typing import Any
 
-from desim.core.user_code import is_model_code
+from desim.core.introspection.user_code import is_model_code
 
 _ROUNDS = 20_000  # a value may be a password, so testing guesses at it should be slow
 _MAPPING_MODULES = ("os", "collections.abc", "_collections_abc")

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from desim.core.values import fingerprint
+from desim.core.introspection.values import fingerprint
 from desim.substitution.recording.itinerary import category, is_number, is_plain
 
 

@@ -15,8 +15,8 @@ import simpy
 from desim.core.errors import unknown_name, whole_number
 from desim.core.evaluator import Models
 from desim.core.global_state import GLOBAL_STATE, seeded_globals
+from desim.core.io.progress import progress
 from desim.core.model import Model, as_models
-from desim.core.progress import progress
 from desim.core.sealed import create
 from desim.core.streams import Streams, derive_seed, resolve_seed
 from desim.running.isolation import GeneratorSearch, isolated

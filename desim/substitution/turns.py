@@ -14,7 +14,7 @@ from collections.abc import Iterable, Iterator
 from types import CodeType
 from typing import Any
 
-from desim.core.source import function_tree
+from desim.core.introspection.source import function_tree
 
 TURN = "_turn_"
 

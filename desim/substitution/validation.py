@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from desim.core.intervals import t_quantile
+from desim.core.estimation.intervals import t_quantile
 from desim.substitution.checks import doings, listed
 from desim.substitution.part import Part
 

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from desim.core.errors import DesimWarning
-from desim.core.files import PathLike
+from desim.core.io.files import PathLike
 
 MAX_BYTES = 2**30
 _CHUNK = 2**22

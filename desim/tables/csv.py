@@ -14,7 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from desim.core.files import FORMULA_START
+from desim.core.io.files import FORMULA_START
 from desim.tables.header import SAMPLE_ROWS, Layout, find_layout, is_remark, tidy
 
 _SEPARATORS = "\t;|,"  # of two that fit, the one that numbers cannot hold comes first

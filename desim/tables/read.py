@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from desim.core.errors import UnknownName, unknown_name, warn
-from desim.core.files import PathLike
+from desim.core.io.files import PathLike
 from desim.tables.archives import (
     MAX_BYTES,
     DataWarning,

@@ -17,9 +17,9 @@ from typing import Any
 
 from simpy.resources.base import BaseResource
 
+from desim.core.introspection.source import function_tree, parsed
+from desim.core.introspection.user_code import is_users
 from desim.core.model import Model
-from desim.core.source import function_tree, parsed
-from desim.core.user_code import is_users
 from desim.tracing.patching import Patches
 from desim.tracing.pilot import MOST_EVENTS, pilot_run
 from desim.tracing.recording.recorder import RecordingOptions

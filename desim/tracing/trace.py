@@ -14,9 +14,9 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from desim.core.errors import warn, whole_number
-from desim.core.files import PathLike, write_table
 from desim.core.graph import Graph
-from desim.core.report import Report
+from desim.core.io.files import PathLike, write_table
+from desim.core.io.report import Report
 from desim.core.sealed import Sealed, create
 from desim.tracing.recording.hooks import Hooks
 from desim.tracing.recording.recorder import RecordingOptions

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from desim.core.report import Report
+from desim.core.io.report import Report
 from desim.plots.canvas import new_axes
 from desim.plots.page import Page
 from desim.plots.queues import queue_lengths

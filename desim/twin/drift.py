@@ -13,7 +13,7 @@ from scipy import stats
 from statsmodels.stats.sandwich_covariance import S_hac_simple
 
 from desim.core.errors import fraction
-from desim.core.report import Report
+from desim.core.io.report import Report
 from desim.core.types import Array
 from desim.twin.discovery.crowding import Pace
 from desim.twin.discovery.delays import event_hours

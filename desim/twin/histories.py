@@ -10,7 +10,7 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from desim.core.values import freeze
+from desim.core.introspection.values import freeze
 from desim.twin.parts import Activity
 from desim.twin.routes import Routes
 

@@ -7,7 +7,7 @@ import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
-from desim.core.values import freeze
+from desim.core.introspection.values import freeze
 from desim.inputs.distributions import amount
 from desim.twin.loads import activity_loads, visit_rates
 from desim.twin.routes import Routes

@@ -11,9 +11,9 @@ import numpy as np
 import simpy
 
 from desim.core.errors import whole_number
+from desim.core.introspection.values import FrozenDict
 from desim.core.model import Model
 from desim.core.streams import Streams
-from desim.core.values import FrozenDict
 from desim.inputs.adapters import as_distribution
 from desim.inputs.distributions import Exponential, amount, amounts
 from desim.twin import edits
@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from numpy.typing import NDArray
 
     from desim.core.graph import Graph
-    from desim.core.report import Report
+    from desim.core.io.report import Report
     from desim.models.queueing.network import QueueingNetwork
     from desim.running.simulator import Simulator
     from desim.substitution.passages import Passages

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from desim.core.graph import Graph
-from desim.core.report import Report
+from desim.core.io.report import Report
 from desim.inputs.adapters import Foreign
 from desim.inputs.distributions import Distribution, Empirical
 from desim.inputs.schedules import Schedule

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from desim.core.errors import DesimWarning, fraction, whole_number
-from desim.core.intervals import t_quantile
-from desim.core.progress import progress
-from desim.core.report import Report
+from desim.core.estimation.intervals import t_quantile
+from desim.core.io.progress import progress
+from desim.core.io.report import Report
 from desim.core.streams import Streams, resolve_seed
 from desim.core.types import Array
 from desim.twin.discovery.routing import blocks_of

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from desim.core.errors import OWN_CODE
-from desim.core.user_code import is_installed
+from desim.core.introspection.user_code import is_installed
 
 Place = tuple[
     tuple[CodeType, int], ...

@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, Any, Self
 from desim.core.dotted import changed_members, merge_arguments
 from desim.core.errors import unknown_name
 from desim.core.global_state import seeded_globals
+from desim.core.introspection.user_code import is_users_class
+from desim.core.introspection.values import private_copy
 from desim.core.model import Model, call_text
 from desim.core.streams import Streams, integer_seed
-from desim.core.user_code import is_users_class
-from desim.core.values import private_copy
 from desim.tracing.capacity_origins import CapacityOrigin
 from desim.tracing.patching import Patches
 from desim.wrapping.fixed_seeds import SeedWatch

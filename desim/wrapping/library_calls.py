@@ -15,7 +15,7 @@ import sys
 from collections.abc import Iterable
 from typing import Any
 
-from desim.core.user_code import OURS
+from desim.core.introspection.user_code import OURS
 from desim.wrapping.scratch_files import path_for_library
 from desim.wrapping.sources import SourceFile, imported_names, is_own_file
 

@@ -14,9 +14,9 @@ import numpy as np
 from desim.core.dotted import merge_arguments
 from desim.core.errors import warn
 from desim.core.global_state import seeded_globals
+from desim.core.introspection.values import private_copy
 from desim.core.model import Model, call_text
 from desim.core.streams import Streams, integer_seed
-from desim.core.values import private_copy
 from desim.tracing.capacity_origins import MOST_CANDIDATES, CapacityOrigin
 from desim.tracing.expressions import offer_variables
 from desim.tracing.pilot import pilot_run

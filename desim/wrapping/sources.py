@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from desim.core.errors import OWN_CODE
-from desim.core.files import PathLike
-from desim.core.user_code import is_installed
+from desim.core.introspection.user_code import is_installed
+from desim.core.io.files import PathLike
 from desim.wrapping.name_uses import dotted
 
 

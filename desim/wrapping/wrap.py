@@ -8,7 +8,7 @@ from typing import Any
 
 from desim.core.dotted import merge_arguments
 from desim.core.errors import UnknownName
-from desim.core.files import PathLike
+from desim.core.io.files import PathLike
 from desim.core.model import Model
 from desim.tracing.adjustments import is_adjustment
 from desim.tracing.observe import observe

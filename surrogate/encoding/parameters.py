@@ -18,10 +18,10 @@ import numpy as np
 
 from desim.core.dotted import members_of
 from desim.core.graph import Graph
+from desim.core.introspection.source import code_digest
+from desim.core.introspection.user_code import is_model_code
+from desim.core.introspection.values import name_fingerprint
 from desim.core.model import Model, innermost
-from desim.core.source import code_digest
-from desim.core.user_code import is_model_code
-from desim.core.values import name_fingerprint
 from desim.tracing.observe import warm_up_of
 
 MAX_DEPTH = 8

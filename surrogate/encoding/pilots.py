@@ -8,8 +8,8 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from desim.core.graph import Graph
+from desim.core.io.progress import progress
 from desim.core.model import Model, is_traced
-from desim.core.progress import progress
 from desim.core.streams import derive_seed
 from desim.running.identity import Probe, probe
 

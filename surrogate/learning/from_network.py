@@ -12,10 +12,10 @@ import numpy as np
 from scipy import stats
 
 from desim.core.errors import DesimWarning
-from desim.core.intervals import moments
+from desim.core.estimation.intervals import moments
+from desim.core.estimation.statistics import Mean
 from desim.core.model import Model
 from desim.core.samples import Samples
-from desim.core.statistics import Mean
 from desim.core.streams import derive_seed
 from desim.core.types import Array
 from desim.extraction.errors import ExtractionError

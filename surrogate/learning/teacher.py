@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from desim.core.intervals import moments
+from desim.core.estimation.intervals import moments
 from desim.core.model import Model
 from desim.core.samples import Samples
 from desim.core.streams import derive_seed

@@ -7,8 +7,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from desim.core.estimate import Estimate
-from desim.core.statistics import Mean, Probability, Statistic, Variance
+from desim.core.estimation.estimate import Estimate
+from desim.core.estimation.statistics import Mean, Probability, Statistic, Variance
 from surrogate.encoding.domain import OutOfRange
 from surrogate.metamodels.calibration import Prediction
 from surrogate.metamodels.data.held_out import HeldOut

@@ -13,13 +13,13 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from desim.core.errors import Unsupported, check_size, unknown_name, whole_number
+from desim.core.estimation.statistics import Statistic, as_statistic
 from desim.core.evaluator import Models, require
-from desim.core.files import PathLike
+from desim.core.io.files import PathLike
+from desim.core.io.report import Report
 from desim.core.model import Model, as_models
-from desim.core.report import Report
 from desim.core.samples import Samples, pooled
 from desim.core.sealed import create
-from desim.core.statistics import Statistic, as_statistic
 from desim.core.streams import own_seeds, resolve_seed
 from desim.core.types import Array, Integers
 from surrogate.encoding.batch import Batch

@@ -23,7 +23,7 @@ import numpy as np
 from scipy import special
 
 from desim.core.errors import DesimWarning
-from desim.core.intervals import t_quantile
+from desim.core.estimation.intervals import t_quantile
 from desim.core.types import Array, Integers
 from surrogate.metamodels.data.support import Support
 

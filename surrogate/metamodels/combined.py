@@ -8,12 +8,12 @@ from typing import Any, Self
 from numpy.typing import ArrayLike
 
 from desim.core.errors import unknown_name
+from desim.core.estimation.statistics import Statistic, as_statistic
 from desim.core.evaluator import Models
-from desim.core.files import PathLike
+from desim.core.io.files import PathLike
+from desim.core.io.report import Report
 from desim.core.model import Model
-from desim.core.report import Report
 from desim.core.samples import Samples
-from desim.core.statistics import Statistic, as_statistic
 from desim.core.streams import resolve_seed
 from desim.core.types import Array, Integers
 from surrogate.encoding.domain import OutOfRange

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from desim.core.errors import Unsupported
+from desim.core.estimation.statistics import Mean, Probability, Quantile, Statistic
 from desim.core.model import Model
 from desim.core.samples import Samples
-from desim.core.statistics import Mean, Probability, Quantile, Statistic
 from desim.core.streams import replication_normals, resolve_seed
 from desim.core.types import Array
 from surrogate.encoding.batch import Batch

@@ -8,9 +8,9 @@ from typing import Any, Self
 from torch import Tensor
 
 from desim.core.errors import Unsupported
+from desim.core.estimation.statistics import Mean, Quantile, Statistic, as_statistics
 from desim.core.evaluator import Statistics
 from desim.core.samples import Samples
-from desim.core.statistics import Mean, Quantile, Statistic, as_statistics
 from desim.core.streams import resolve_seed
 from desim.core.types import Array
 from surrogate.encoding.batch import Batch

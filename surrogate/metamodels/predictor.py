@@ -12,11 +12,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from desim.core.errors import Unsupported, fraction, warn
+from desim.core.estimation.statistics import Statistic, as_statistic, as_statistics
 from desim.core.evaluator import Models, Statistics
+from desim.core.io.report import Report
 from desim.core.model import Model, as_models, is_traced
-from desim.core.report import Report
 from desim.core.sealed import Sealed
-from desim.core.statistics import Statistic, as_statistic, as_statistics
 from desim.core.types import Array, Integers
 from surrogate.encoding.encoders import Encoder, ParameterEncoder
 from surrogate.encoding.parameters import Design

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor, nn
 
 from desim.core.errors import Unsupported, whole_number
-from desim.core.progress import progress
+from desim.core.io.progress import progress
 from desim.core.streams import derive_seed, resolve_seed
 from surrogate.nn.soap import SOAP
 

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from desim.core.estimation.statistics import Mean
 from desim.core.model import Model
-from desim.core.statistics import Mean
 from desim.plots.page import Page
 from surrogate.page.approximation import PageAnswers, approximate
 from surrogate.page.controls import Settings, designs_at

@@ -22,7 +22,7 @@ function percent(share) {
 }
 
 // Rows of cells as CSV. Text that a spreadsheet would run as a formula gets a leading
-// apostrophe, by the rule of desim/core/files.py.
+// apostrophe, by the rule of desim/core/io/files.py.
 function csvText(rows) {
   const cell = (value) => {
     if (typeof value === "number") return Number.isNaN(value) ? "" : String(value);

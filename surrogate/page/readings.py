@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from desim.core.estimation.statistics import Mean, Quantile, Statistic
 from desim.core.model import Model
-from desim.core.statistics import Mean, Quantile, Statistic
 from desim.core.types import Array
 from desim.optimize.space.coding import CodedSpace
 from desim.optimize.study import quietly

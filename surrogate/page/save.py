@@ -5,10 +5,10 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 from desim.core.errors import fraction
+from desim.core.estimation.statistics import as_statistics
 from desim.core.evaluator import Statistics
-from desim.core.files import PathLike, check_writable
+from desim.core.io.files import PathLike, check_writable
 from desim.core.model import Model
-from desim.core.statistics import as_statistics
 
 if TYPE_CHECKING:
     from desim.optimize.space.space import Space

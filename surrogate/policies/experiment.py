@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from desim.core.errors import SimulationError
+from desim.core.estimation.statistics import Mean, Quantile, Variance
 from desim.core.evaluator import Evaluator
 from desim.core.model import Model
 from desim.core.samples import Samples
-from desim.core.statistics import Mean, Quantile, Variance
 from desim.core.streams import derive_seed
 from desim.core.types import Array
 from desim.optimize import allocation

@@ -8,8 +8,8 @@ import numpy as np
 
 from desim.core.errors import MissingValuesWarning, warn
 from desim.core.evaluator import Evaluator
-from desim.core.progress import progress
-from desim.core.report import Report
+from desim.core.io.progress import progress
+from desim.core.io.report import Report
 from desim.core.streams import derive_seed, resolve_seed
 from desim.core.types import Array
 from desim.optimize import allocation

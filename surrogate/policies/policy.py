@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any, Self
 
 from desim.core.dotted import merge_arguments
 from desim.core.errors import DesimWarning, unknown_name, warn
-from desim.core.report import Report
+from desim.core.estimation.statistics import Statistic, as_statistic
+from desim.core.io.report import Report
 from desim.core.sealed import Sealed, create
-from desim.core.statistics import Statistic, as_statistic
 from desim.core.types import Array
 from desim.optimize.problem.objective import Goal
 from desim.optimize.space.coding import CodedSpace

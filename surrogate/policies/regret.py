@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from desim.core.errors import SimulationError
-from desim.core.intervals import mean_bounds
-from desim.core.report import Report
+from desim.core.estimation.intervals import mean_bounds
+from desim.core.io.report import Report
 from desim.core.types import Array
 from desim.optimize.space.sampling import distinct
 from surrogate.metamodels.data.simulation import MAX_FAILED_SHARE

@@ -10,9 +10,9 @@ from typing import Any, cast
 import numpy as np
 
 from desim.core.errors import DesimWarning, Unsupported, fraction, whole_number
+from desim.core.estimation.statistics import Mean, Probability, Statistic
 from desim.core.model import Model
 from desim.core.samples import Samples, pooled
-from desim.core.statistics import Mean, Probability, Statistic
 from desim.core.types import Array
 from desim.optimize.method import Method
 from desim.optimize.methods.evolution import evolve

@@ -12,12 +12,12 @@ from numpy.typing import NDArray
 
 from desim.core.dotted import value_at
 from desim.core.errors import SkewWarning, unknown_name
+from desim.core.estimation.statistics import Statistic, as_statistic
 from desim.core.evaluator import Evaluator, Models
-from desim.core.files import PathLike
 from desim.core.graph import Graph
+from desim.core.io.files import PathLike
+from desim.core.io.report import Report, Reported
 from desim.core.model import Model, as_models
-from desim.core.report import Report, Reported
-from desim.core.statistics import Statistic, as_statistic
 from desim.core.streams import resolve_seed
 from desim.core.types import Array
 from surrogate.limits import MAX_DESIGNS, checked_size

@@ -8,8 +8,8 @@ from typing import Any
 
 from desim.core.dotted import members_of, value_at
 from desim.core.graph import Graph
+from desim.core.introspection.values import value_key
 from desim.core.model import Model
-from desim.core.values import value_key
 
 _OWN_ATTRIBUTES = ("service", "mean_service", "mean", "rate")
 

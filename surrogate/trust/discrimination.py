@@ -14,8 +14,8 @@ from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits, softplus
 
 from desim.core.errors import fraction
-from desim.core.estimate import Estimate
-from desim.core.report import Report, Reported
+from desim.core.estimation.estimate import Estimate
+from desim.core.io.report import Report, Reported
 from surrogate.inputs.wgan.training import LEAKY_RELU, train_adversaries
 from surrogate.nn.mlp import mlp
 from surrogate.nn.training import Training, seeded_torch

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from desim.core.errors import fraction
-from desim.core.estimate import Estimate, with_rows
+from desim.core.estimation.estimate import Estimate, with_rows
+from desim.core.estimation.statistics import as_statistics
 from desim.core.evaluator import Evaluator, Models, Statistics, require
 from desim.core.model import Model, as_models
 from desim.core.samples import Samples
-from desim.core.statistics import as_statistics
 from desim.core.streams import resolve_seed
 from surrogate.metamodels.predictor import Predictor, answer
 

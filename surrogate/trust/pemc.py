@@ -11,21 +11,27 @@ import torch
 from numpy.typing import ArrayLike
 from torch import nn
 
-from desim.core import intervals
 from desim.core.errors import (
     MissingValuesWarning,
     Unsupported,
     fraction,
     warn,
 )
-from desim.core.estimate import Estimate, estimate_of_runs
+from desim.core.estimation import intervals
+from desim.core.estimation.estimate import Estimate, estimate_of_runs
+from desim.core.estimation.input_uncertainty import runs_of_data
+from desim.core.estimation.statistics import (
+    Mean,
+    Probability,
+    Statistic,
+    as_statistic,
+    hits_of,
+)
 from desim.core.evaluator import Models
 from desim.core.global_state import seeded_globals
-from desim.core.input_uncertainty import runs_of_data
+from desim.core.io.report import Report
 from desim.core.model import Model, as_models
-from desim.core.report import Report
 from desim.core.samples import Samples
-from desim.core.statistics import Mean, Probability, Statistic, as_statistic, hits_of
 from desim.core.streams import Streams, derive_seed, integer_seed, resolve_seed
 from desim.core.types import Array
 from desim.running.simulator import Simulator

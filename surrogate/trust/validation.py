@@ -12,14 +12,14 @@ import numpy as np
 from scipy import special
 
 from desim.core.errors import MissingValuesWarning, fraction, whole_number
-from desim.core.estimate import Estimate
+from desim.core.estimation.estimate import Estimate
+from desim.core.estimation.intervals import t_quantile
+from desim.core.estimation.statistics import Statistic, as_statistics
 from desim.core.evaluator import Evaluator, Models, Statistics
-from desim.core.files import PathLike
-from desim.core.intervals import t_quantile
+from desim.core.io.files import PathLike
+from desim.core.io.report import Report, Reported
 from desim.core.model import as_models
-from desim.core.report import Report, Reported
 from desim.core.samples import Samples
-from desim.core.statistics import Statistic, as_statistics
 from desim.core.streams import derive_seed, resolve_seed
 from desim.core.types import Array
 from surrogate.encoding.domain import ExtrapolationWarning, OutOfRange

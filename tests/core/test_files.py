@@ -4,8 +4,8 @@ import pandas as pd
 import pytest
 
 import desim
-from desim.core.files import atomic, write_table
-from desim.core.report import Report
+from desim.core.io.files import atomic, write_table
+from desim.core.io.report import Report
 
 
 def test_a_failed_write_keeps_the_old_file(tmp_path):

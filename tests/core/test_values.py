@@ -4,8 +4,8 @@ import statistics
 import numpy as np
 
 import desim
+from desim.core.introspection.values import fingerprint
 from desim.core.streams import derive_seed
-from desim.core.values import fingerprint
 
 
 def defined(source):

@@ -6,7 +6,7 @@ from scipy import stats
 
 import desim
 from desim import Mean, Probability, Quantile
-from desim.core.arithmetic import terms_of
+from desim.core.estimation.arithmetic import terms_of
 from desim.optimize.problem.expressions import from_runs
 from desim.optimize.problem.observations import observations
 from tests.optimize import cases

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import desim
-from desim.core.report import Report
+from desim.core.io.report import Report
 from desim.plots.page import Page
 from surrogate.page.save import SavesPage
 from tests.plots.browser import has_browser, printed, set_width, start_browser, visit

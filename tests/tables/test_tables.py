@@ -10,7 +10,7 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from desim.core.files import write_table
+from desim.core.io.files import write_table
 from desim.tables.archives import DataWarning
 from desim.tables.numbers import as_numbers
 from desim.tables.read import find_column, read_table

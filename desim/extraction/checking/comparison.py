@@ -11,7 +11,7 @@ import numpy as np
 from scipy import stats
 
 from desim.core.errors import DesimWarning, SimulationError
-from desim.core.intervals import moments
+from desim.core.estimation.intervals import moments
 from desim.core.streams import derive_seed
 from desim.core.types import Array
 from desim.extraction.designs import TracedDesign

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any
 
-from desim.core.intervals import normal_quantile
-from desim.core.report import Report
+from desim.core.estimation.intervals import normal_quantile
+from desim.core.io.report import Report
 from desim.extraction.checking.comparison import TOLERANCE, Discrepancy, NetworkCheck
 from desim.extraction.designs import FULL
 from desim.extraction.estimation.building import Candidate

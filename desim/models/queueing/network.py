@@ -13,10 +13,10 @@ from numpy.typing import NDArray
 from desim.compiled.packing import can_pack
 from desim.core.dotted import changed_members, merge_arguments
 from desim.core.errors import unknown_name, whole_number
+from desim.core.introspection.values import FrozenDict
 from desim.core.model import Model
 from desim.core.streams import Streams, replication_keys, resolve_seed
 from desim.core.types import Array
-from desim.core.values import FrozenDict
 from desim.inputs.distributions import Distribution
 from desim.inputs.schedules import Schedule
 from desim.models.queueing import logs

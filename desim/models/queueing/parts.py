@@ -10,7 +10,7 @@ import numpy as np
 
 from desim.core.dotted import is_default
 from desim.core.errors import unknown_name
-from desim.core.values import freeze
+from desim.core.introspection.values import freeze
 
 # Marks a field that is no part of a model's key or features while it has its default.
 OPTIONAL = {"optional": True}

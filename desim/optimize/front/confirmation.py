@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from desim.core.estimate import Estimate
+from desim.core.estimation.estimate import Estimate
 from desim.core.evaluator import Evaluator
 from desim.core.samples import Samples
 from desim.core.streams import derive_seed

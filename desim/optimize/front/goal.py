@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from desim.core.errors import unknown_name
-from desim.core.statistics import Constraint
+from desim.core.estimation.statistics import Constraint
 from desim.core.types import Array
 from desim.optimize.problem.expressions import Quantity, as_quantity
 from desim.optimize.problem.objective import Goal

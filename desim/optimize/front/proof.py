@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from desim.core.intervals import standardized_moment
-from desim.core.statistics import Probability, Quantile
+from desim.core.estimation.intervals import standardized_moment
+from desim.core.estimation.statistics import Probability, Quantile
 from desim.core.types import Array
 from desim.optimize.allocation import least_runs
 from desim.optimize.front.goal import FrontGoal

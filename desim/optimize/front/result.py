@@ -8,12 +8,12 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from desim.core.errors import DesimWarning
-from desim.core.files import PathLike
+from desim.core.estimation.statistics import Mean
+from desim.core.io.files import PathLike
+from desim.core.io.report import Report, Tabulated
 from desim.core.model import Model
-from desim.core.report import Report, Tabulated
 from desim.core.samples import Failure
 from desim.core.sealed import Sealed
-from desim.core.statistics import Mean
 from desim.optimize.front.confirmation import Finalist
 from desim.optimize.front.goal import FrontGoal
 from desim.optimize.history import History

@@ -7,12 +7,12 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from desim.core.arithmetic import Expression, terms_of
-from desim.core.estimate import Estimate
+from desim.core.estimation.arithmetic import Expression, terms_of
+from desim.core.estimation.estimate import Estimate
+from desim.core.estimation.intervals import mean_bounds
+from desim.core.estimation.statistics import Statistic, as_statistic
 from desim.core.evaluator import Evaluator
-from desim.core.intervals import mean_bounds
 from desim.core.model import Model
-from desim.core.statistics import Statistic, as_statistic
 from desim.core.types import Array
 
 Quantity: TypeAlias = Statistic | Expression  # what a search optimises or bounds

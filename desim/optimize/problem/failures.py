@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from desim.core.statistics import Probability, Quantile
+from desim.core.estimation.statistics import Probability, Quantile
 from desim.core.types import Array
 from desim.optimize.problem.objective import Goal
 

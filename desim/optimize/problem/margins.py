@@ -10,8 +10,8 @@ import math
 
 import numpy as np
 
-from desim.core.intervals import critical_values, t_quantile
-from desim.core.statistics import Constraint
+from desim.core.estimation.intervals import critical_values, t_quantile
+from desim.core.estimation.statistics import Constraint
 from desim.core.types import Array
 from desim.optimize.problem.objective import Goal
 

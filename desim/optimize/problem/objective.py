@@ -11,8 +11,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from desim.core.arithmetic import Expression
-from desim.core.statistics import Constraint
+from desim.core.estimation.arithmetic import Expression
+from desim.core.estimation.statistics import Constraint
 from desim.core.types import Array
 from desim.optimize.problem.expressions import Quantity, all_terms, as_quantity
 from desim.optimize.space.params import Params

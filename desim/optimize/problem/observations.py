@@ -8,10 +8,16 @@ from __future__ import annotations
 
 import numpy as np
 
-from desim.core.arithmetic import Expression, terms_of
-from desim.core.intervals import moments
+from desim.core.estimation.arithmetic import Expression, terms_of
+from desim.core.estimation.intervals import moments
+from desim.core.estimation.statistics import (
+    Probability,
+    Quantile,
+    Statistic,
+    Variance,
+    hits_of,
+)
 from desim.core.samples import Samples, lengths_of
-from desim.core.statistics import Probability, Quantile, Statistic, Variance, hits_of
 from desim.core.types import Array
 from desim.optimize.problem.expressions import Quantity, linearized
 from desim.optimize.problem.failures import as_worst

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from desim.core.errors import SimulationError
-from desim.core.input_uncertainty import runs_of_data
-from desim.core.intervals import standardized_moment
+from desim.core.estimation.input_uncertainty import runs_of_data
+from desim.core.estimation.intervals import standardized_moment
+from desim.core.estimation.statistics import Probability
 from desim.core.model import Model
 from desim.core.samples import Failure, Samples
-from desim.core.statistics import Probability
 from desim.core.streams import derive_seed
 from desim.core.types import Array
 from desim.optimize.budget import Exhausted

@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from desim.core.errors import unknown_name
+from desim.core.introspection.values import value_key
 from desim.core.types import Array
-from desim.core.values import value_key
 from desim.optimize.space.variables import (
     Choice,
     Integer,

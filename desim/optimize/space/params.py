@@ -11,8 +11,8 @@ import numpy as np
 
 from desim.core.dotted import value_at
 from desim.core.errors import UnknownName, unknown_name
+from desim.core.introspection.values import value_key
 from desim.core.model import Model
-from desim.core.values import value_key
 
 
 class Params(dict[str, Any]):

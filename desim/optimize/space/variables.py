@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from desim.core.errors import unknown_name, whole_number
-from desim.core.values import freeze, value_key
+from desim.core.introspection.values import freeze, value_key
 
 MAX_WIDTH = 10_000
 

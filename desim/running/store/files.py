@@ -18,7 +18,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from desim.core.files import atomic
+from desim.core.io.files import atomic
 from desim.running.tasks import Block
 
 FORMAT = 1

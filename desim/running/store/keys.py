@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import simpy
 
-from desim.core.user_code import release
-from desim.core.values import NUMPY_GLOBAL, PYTHON_GLOBAL
+from desim.core.introspection.user_code import release
+from desim.core.introspection.values import NUMPY_GLOBAL, PYTHON_GLOBAL
 from desim.running.dependencies import Dependencies
 from desim.running.isolation import GeneratorSearch
 from desim.running.tasks import Job

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from desim.core.errors import warn
-from desim.core.files import PathLike
+from desim.core.io.files import PathLike
 from desim.running.store import files as store_files
 from desim.running.store.files import FILE_NAME, Damaged, Index, Origin, Segment
 from desim.running.tasks import Block, Job

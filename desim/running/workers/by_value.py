@@ -16,7 +16,7 @@ import types
 from collections.abc import Mapping
 from typing import Any
 
-from desim.core import user_code
+from desim.core.introspection import user_code
 
 Reduced = tuple[Any, ...]
 

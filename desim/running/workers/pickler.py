@@ -15,8 +15,8 @@ from typing import Any
 
 import cloudpickle
 
-from desim.core import user_code
-from desim.core.values import NUMPY_GLOBAL, PYTHON_GLOBAL
+from desim.core.introspection import user_code
+from desim.core.introspection.values import NUMPY_GLOBAL, PYTHON_GLOBAL
 from desim.running.dependencies import ATOMS, OWN_NAMESPACE, Dependencies
 from desim.running.workers import by_value
 from desim.running.workers.by_value import Call, fill

@@ -12,7 +12,7 @@ import simpy
 from simpy.events import Interruption, Process
 from simpy.resources.resource import Preempted
 
-from desim.core.source import code_digest
+from desim.core.introspection.source import code_digest
 from desim.substitution.clock import scalar_delays
 from desim.substitution.effects.log import EffectLog
 from desim.substitution.effects.signals import INTERRUPT, SUCCEED

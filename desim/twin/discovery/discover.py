@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from desim.core.errors import warn
-from desim.core.files import PathLike
+from desim.core.io.files import PathLike
 from desim.inputs.distributions import Empirical
 from desim.inputs.schedules import Schedule
 from desim.twin.discovery.activities import find_activities

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from desim.core.intervals import t_quantile
-from desim.core.report import cell_text
+from desim.core.estimation.intervals import t_quantile
+from desim.core.io.report import cell_text
 from desim.core.types import Array
 from desim.inputs.schedules import Schedule
 from desim.twin.hours import WEEK

@@ -11,8 +11,8 @@ import pandas as pd
 from scipy import special
 
 from desim.core.errors import fraction, whole_number
-from desim.core.estimate import Estimate
-from desim.core.report import Report, Reported
+from desim.core.estimation.estimate import Estimate
+from desim.core.io.report import Report, Reported
 from desim.core.samples import Samples
 from desim.core.sealed import Sealed, create
 from desim.core.types import Array

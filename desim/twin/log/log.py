@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 
 from desim.core.errors import fraction
-from desim.core.files import PathLike
-from desim.core.report import Report, Reported
+from desim.core.io.files import PathLike
+from desim.core.io.report import Report, Reported
 from desim.core.sealed import Sealed, create
 from desim.tables.archives import MAX_BYTES
 from desim.tables.times import as_times

@@ -12,7 +12,7 @@ import pandas as pd
 import pyarrow as pa
 
 from desim.core.errors import warn
-from desim.core.files import PathLike
+from desim.core.io.files import PathLike
 from desim.tables.archives import DataWarning, unpacked
 from desim.tables.csv import TEXT, trimmed
 from desim.tables.read import read_cells, reading

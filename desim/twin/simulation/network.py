@@ -8,7 +8,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from desim.core.values import FrozenDict
+from desim.core.introspection.values import FrozenDict
 from desim.inputs.schedules import Schedule
 from desim.models.queueing.network import QueueingNetwork
 from desim.models.queueing.parts import AnyOf, Station

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.random import Generator
 
 from desim.core.errors import warn
-from desim.core.report import Report
+from desim.core.io.report import Report
 from desim.core.sealed import create
 from surrogate.encoding.domain import ExtrapolationWarning
 from surrogate.inputs.agents import experience

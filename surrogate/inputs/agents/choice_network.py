@@ -11,7 +11,7 @@ import torch
 from scipy.special import softmax
 from torch import Tensor, nn
 
-from desim.core.report import Report
+from desim.core.io.report import Report
 from surrogate.inputs.agents.experience import tabulate
 from surrogate.inputs.observations import MAX_CLASSES, MIN_ROWS, Scale
 from surrogate.nn.mlp import mlp

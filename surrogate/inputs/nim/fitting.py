@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from desim.core.errors import warn
-from desim.core.report import Report
+from desim.core.io.report import Report
 from desim.core.streams import derive_seed, resolve_seed
 from desim.inputs.fitting import PoorFitWarning
 from surrogate.inputs.learned import comparison

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.random import Generator
 
 from desim.core.errors import whole_number
-from desim.core.report import Report
+from desim.core.io.report import Report
 from desim.core.sealed import create
 from desim.inputs.distributions import Size
 from surrogate.inputs.learned import LearnedInput, check_generator, shape_of

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from numpy.random import Generator
 
-from desim.core.report import Report
+from desim.core.io.report import Report
 from desim.core.sealed import create
 from desim.core.streams import derive_seed, resolve_seed
 from desim.inputs.distributions import Size

@@ -22,10 +22,10 @@ from desim.core.errors import (
     warn,
     whole_number,
 )
+from desim.core.estimation.statistics import Mean
+from desim.core.io.report import Report
 from desim.core.model import Model
-from desim.core.report import Report
 from desim.core.samples import Samples, pooled
-from desim.core.statistics import Mean
 from desim.core.streams import derive_seed, resolve_seed
 from desim.core.types import Array
 from desim.optimize.space.coding import CodedSpace

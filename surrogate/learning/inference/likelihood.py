@@ -10,11 +10,11 @@ import numpy as np
 from scipy import special
 
 from desim.core.errors import DesimWarning
-from desim.core.input_uncertainty import runs_of_data
-from desim.core.intervals import normal_quantile, standardized_moment
+from desim.core.estimation.input_uncertainty import runs_of_data
+from desim.core.estimation.intervals import normal_quantile, standardized_moment
+from desim.core.estimation.statistics import Mean, Statistic, Variance, bounds_of
 from desim.core.model import Model
 from desim.core.samples import Samples
-from desim.core.statistics import Mean, Statistic, Variance, bounds_of
 from desim.core.types import Array
 from surrogate.learning.inference.observed import ObservedData, ObservedFigure
 from surrogate.metamodels.calibration import Prediction

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from desim.analysis.data import as_array
-from desim.core.estimate import Estimate
-from desim.core.intervals import normal_quantile
-from desim.core.statistics import Mean, Statistic, as_statistic
+from desim.core.estimation.estimate import Estimate
+from desim.core.estimation.intervals import normal_quantile
+from desim.core.estimation.statistics import Mean, Statistic, as_statistic
 from desim.core.types import Array
 
 FEWEST_OBSERVATIONS, MOST_OBSERVATIONS = 5, 5_000

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from desim.core.errors import fraction, unknown_name
-from desim.core.estimate import Estimate
+from desim.core.estimation.estimate import Estimate
+from desim.core.io.report import Report, Tabulated
 from desim.core.model import Model
-from desim.core.report import Report, Tabulated
 from desim.core.samples import Samples
 from desim.core.streams import resolve_seed
 from desim.core.types import Array

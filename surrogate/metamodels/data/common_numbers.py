@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from scipy.optimize import minimize
 from torch import Tensor
 
-from desim.core import intervals
+from desim.core.estimation import intervals
 from desim.core.samples import Samples
 from desim.core.types import Array
 

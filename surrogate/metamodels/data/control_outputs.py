@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from scipy import special
 
-from desim.core import intervals
+from desim.core.estimation import intervals
 from desim.core.samples import Samples
 from desim.core.types import Array
 from surrogate.metamodels.data.common_numbers import independent_designs

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from desim.core import intervals
+from desim.core.estimation import intervals
 from desim.core.types import Array
 from surrogate.metamodels.data.screening import leading_features
 from surrogate.metamodels.data.support import Support

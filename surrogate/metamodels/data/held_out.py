@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from desim.core.estimate import Estimate
-from desim.core.report import Report
-from desim.core.statistics import Mean, Probability, Statistic
+from desim.core.estimation.estimate import Estimate
+from desim.core.estimation.statistics import Mean, Probability, Statistic
+from desim.core.io.report import Report
 from desim.core.types import Array
 from surrogate.metamodels.calibration import Errors, Prediction
 from surrogate.metamodels.data.labels import Labels

@@ -8,11 +8,10 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from desim.core import intervals
 from desim.core.errors import MissingValuesWarning, warn
-from desim.core.input_uncertainty import runs_of_data
-from desim.core.samples import Samples, sound_paths
-from desim.core.statistics import (
+from desim.core.estimation import intervals
+from desim.core.estimation.input_uncertainty import runs_of_data
+from desim.core.estimation.statistics import (
     Mean,
     Probability,
     Quantile,
@@ -20,6 +19,7 @@ from desim.core.statistics import (
     Variance,
     bounds_of,
 )
+from desim.core.samples import Samples, sound_paths
 from desim.core.types import Array
 
 MAX_RUNS = 1_000  # kept for each design; more are thinned to evenly spaced ranks

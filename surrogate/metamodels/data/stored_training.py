@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from desim.core.files import PathLike
+from desim.core.estimation.statistics import statistic_from_dict, statistic_to_dict
+from desim.core.io.files import PathLike
 from desim.core.model import Model
 from desim.core.samples import Samples, pooled, with_outputs
-from desim.core.statistics import statistic_from_dict, statistic_to_dict
 from desim.running.simulator import Simulator
 from surrogate.metamodels.data.common_numbers import GROUP
 from surrogate.metamodels.data.control_outputs import Controls

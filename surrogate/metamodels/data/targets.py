@@ -7,7 +7,7 @@ import dataclasses
 import numpy as np
 from numpy.typing import NDArray
 
-from desim.core.statistics import Mean, Probability, Statistic, Variance
+from desim.core.estimation.statistics import Mean, Probability, Statistic, Variance
 from desim.core.types import Array
 from surrogate.metamodels.data.common_numbers import Groups
 from surrogate.metamodels.data.dataset import Dataset

@@ -9,7 +9,7 @@ import math
 import numpy as np
 from scipy import special
 
-from desim.core.statistics import Probability, Quantile, Statistic, hits_of
+from desim.core.estimation.statistics import Probability, Quantile, Statistic, hits_of
 from desim.core.types import Array
 from surrogate.metamodels.data.support import Support
 from surrogate.nn.mixture import NumpyMixtures, solve

@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 
 from desim.core.dotted import changed_members, members_of
+from desim.core.introspection.values import name_fingerprint
 from desim.core.model import Model
-from desim.core.values import name_fingerprint
 from surrogate.encoding.parameters import MAX_DEPTH, MAX_ITEMS, flatten
 
 _PLAIN = (int, float, bool, str, type(None))

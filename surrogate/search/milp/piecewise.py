@@ -17,19 +17,19 @@ from desim.core.errors import (
     fraction,
     warn,
 )
-from desim.core.estimate import Estimate
-from desim.core.evaluator import Evaluator, Models, Statistics
-from desim.core.input_uncertainty import variance_inflation
-from desim.core.model import Model, as_models
-from desim.core.report import Report
-from desim.core.sealed import Sealed, create
-from desim.core.statistics import (
+from desim.core.estimation.estimate import Estimate
+from desim.core.estimation.input_uncertainty import variance_inflation
+from desim.core.estimation.statistics import (
     Statistic,
     as_statistic,
     as_statistics,
     statistic_from_dict,
     statistic_to_dict,
 )
+from desim.core.evaluator import Evaluator, Models, Statistics
+from desim.core.io.report import Report
+from desim.core.model import Model, as_models
+from desim.core.sealed import Sealed, create
 from desim.core.streams import derive_seed, resolve_seed
 from desim.core.types import Array
 from desim.optimize.space.coding import CodedSpace

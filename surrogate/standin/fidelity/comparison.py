@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from desim.core.intervals import t_quantile
+from desim.core.estimation.intervals import t_quantile
+from desim.core.io.report import Report
 from desim.core.model import Model
-from desim.core.report import Report
 from desim.core.streams import Streams
 from desim.core.types import Array
 from desim.substitution.part import Part

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from desim.core.io.progress import progress
 from desim.core.model import Model
-from desim.core.progress import progress
 from desim.core.streams import Streams, derive_seed
 from desim.running.simulator import Simulator
 from desim.substitution.observations import network_run

@@ -8,8 +8,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from desim.core.graph import Graph
+from desim.core.introspection.values import fingerprint
 from desim.core.model import Model
-from desim.core.values import fingerprint
 from desim.substitution.networks import is_network
 from desim.substitution.parameters import flat_parameters
 from desim.substitution.pilot import original, own_graph

@@ -10,7 +10,7 @@ import desim
 from desim import Exponential, Schedule
 from desim.analysis import mmc
 from desim.core.dotted import members_of
-from desim.core.values import fingerprint
+from desim.core.introspection.values import fingerprint
 from desim.models import (
     AnyOf,
     Batching,

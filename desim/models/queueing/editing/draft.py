@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from desim.core.errors import unknown_name
-from desim.core.values import value_key
+from desim.core.introspection.values import value_key
 from desim.inputs.arrivals import Arrivals
 from desim.models.queueing.parts import AnyOf, ShortestQueue
 from desim.models.queueing.soundness import reachable, released_unheld

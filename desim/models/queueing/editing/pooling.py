@@ -6,7 +6,7 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from desim.core.values import value_key
+from desim.core.introspection.values import value_key
 from desim.inputs.schedules import Schedule
 from desim.models.queueing.editing.draft import Draft, changed, names_in, with_names
 from desim.models.queueing.parts import Breakdowns, Customer, Station

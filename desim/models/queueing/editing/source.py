@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from desim.core.introspection.values import value_key
 from desim.core.model import Model
-from desim.core.values import value_key
 from desim.inputs.adapters import is_scipy
 from desim.models.queueing.parts import AnyOf, ShortestQueue
 from desim.models.queueing.steps import Group, Parallel

@@ -8,8 +8,8 @@ from typing import Any
 
 import simpy
 
+from desim.core.introspection.values import FrozenDict
 from desim.core.streams import Streams
-from desim.core.values import FrozenDict
 from desim.inputs.distributions import Distribution
 from desim.models.queueing.plan import Plan
 

@@ -13,7 +13,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from desim.core.progress import progress
+from desim.core.io.progress import progress
 from surrogate.encoding.batch import Batch
 from surrogate.gp.regression import GaussianProcess
 from surrogate.gp.sparse import INDUCING, process_class

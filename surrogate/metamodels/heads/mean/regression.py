@@ -9,7 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from desim.core.statistics import Statistic, statistic_from_dict, statistic_to_dict
+from desim.core.estimation.statistics import (
+    Statistic,
+    statistic_from_dict,
+    statistic_to_dict,
+)
 from desim.core.types import Array, Integers
 from surrogate.encoding.batch import Batch
 from surrogate.gp.sparse import INDUCING

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from desim.core.introspection.values import name_fingerprint
 from desim.core.model import Model
-from desim.core.values import name_fingerprint
 from desim.substitution.parameters import flat_parameters
 from desim.substitution.recording.itinerary import is_number
 from surrogate.standin.replay.itineraries.table import ItineraryTable

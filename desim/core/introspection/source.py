@@ -15,7 +15,7 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
-from desim.core.user_code import code_text
+from desim.core.introspection.user_code import code_text
 
 _Function = ast.FunctionDef | ast.AsyncFunctionDef | ast.Lambda
 

@@ -10,7 +10,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from desim.core.errors import unknown_name
-from desim.core.files import PathLike, write_table
+from desim.core.io.files import PathLike, write_table
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -9,8 +9,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from desim.core import intervals
-from desim.core.intervals import Bounds
+from desim.core.estimation import intervals
+from desim.core.estimation.intervals import Bounds
 from desim.core.types import Array
 
 

@@ -14,8 +14,8 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from desim.core.iterators import register_iterators
-from desim.core.user_code import function_content
+from desim.core.introspection.iterators import register_iterators
+from desim.core.introspection.user_code import function_content
 
 register_iterators()
 

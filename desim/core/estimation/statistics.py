@@ -14,12 +14,12 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from desim.core import intervals, path_intervals
-from desim.core.arithmetic import Arithmetic
 from desim.core.errors import MissingValuesWarning, Unsupported, fraction, warn
-from desim.core.estimate import Estimate, estimate_of_runs
-from desim.core.input_uncertainty import variance_inflation
-from desim.core.intervals import Bounds, widened
+from desim.core.estimation import intervals, path_intervals
+from desim.core.estimation.arithmetic import Arithmetic
+from desim.core.estimation.estimate import Estimate, estimate_of_runs
+from desim.core.estimation.input_uncertainty import variance_inflation
+from desim.core.estimation.intervals import Bounds, widened
 from desim.core.samples import Samples, sound_paths
 from desim.core.types import Array
 

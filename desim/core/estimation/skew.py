@@ -7,9 +7,9 @@ import warnings
 import numpy as np
 
 from desim.core.errors import MissingValuesWarning, SkewWarning, warn
-from desim.core.estimate import Estimate
+from desim.core.estimation.estimate import Estimate
+from desim.core.estimation.statistics import Statistic, Variance
 from desim.core.samples import Samples
-from desim.core.statistics import Statistic, Variance
 
 _FEWEST = 8  # with fewer values an interval is unbounded for their number alone
 

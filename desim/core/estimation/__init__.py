@@ -1,0 +1,1 @@
+"""Statistics, their estimates and their confidence intervals."""

@@ -1,0 +1,1 @@
+"""What desim writes and shows: files, reports and progress."""
