@@ -107,7 +107,7 @@ def load_object(file: str, name: str) -> Any:
     """Import a file, and return what has this dotted name in it."""
     import cloudpickle
 
-    from desim.wrapping.sources import read_script
+    from desim.wrapping.syntax.sources import read_script
 
     path, source = read_script(file)
     failures.USER_FILES.add(path)

@@ -22,7 +22,7 @@ from desim.tracing.outputs import own_outputs, traced_outputs
 from desim.tracing.patching import Patches
 from desim.tracing.recording.processes import code_of, function_name
 from desim.tracing.recording.recorder import Recorder
-from desim.tracing.recording.resources import TracedStation
+from desim.tracing.recording.stations.resources import TracedStation
 from desim.tracing.recording.tally import IN_SERVICE, SERIALS, WAITING, Entity
 from desim.tracing.run_record import RunRecord
 from desim.tracing.silence import silenced

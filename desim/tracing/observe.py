@@ -13,7 +13,9 @@ from desim.core.global_state import GLOBAL_STATE
 from desim.core.graph import Graph
 from desim.core.model import Model, as_models, call_text, is_traced
 from desim.core.streams import Streams
-from desim.tracing.adjustments import (
+from desim.tracing.expressions import checked_expressions, evaluate, offered_variables
+from desim.tracing.outputs import own_outputs, traced_outputs
+from desim.tracing.parameters.adjustments import (
     ARRIVAL_FACTOR,
     CAPACITY,
     Adjuster,
@@ -21,10 +23,8 @@ from desim.tracing.adjustments import (
     checked_adjustment,
     is_adjustment,
 )
-from desim.tracing.arrival_factor import why_not_scalable
-from desim.tracing.capacity_origins import with_capacity
-from desim.tracing.expressions import checked_expressions, evaluate, offered_variables
-from desim.tracing.outputs import own_outputs, traced_outputs
+from desim.tracing.parameters.arrival_factor import why_not_scalable
+from desim.tracing.parameters.capacity_origins import with_capacity
 from desim.tracing.pilot import pilot_graph, pilot_records
 from desim.tracing.recording.recorder import RecordingOptions
 from desim.tracing.trace import (

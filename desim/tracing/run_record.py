@@ -11,9 +11,9 @@ import numpy as np
 
 from desim.core.graph import Graph
 from desim.core.traffic import solve_traffic
-from desim.tracing.recording.arrivals import ArrivalRecord
+from desim.tracing.recording.entities.arrivals import ArrivalRecord
+from desim.tracing.recording.entities.workers import WorkerRecord
 from desim.tracing.recording.tally import IN_SERVICE, OUTCOMES, PREEMPTED, SERVED, Tally
-from desim.tracing.recording.workers import WorkerRecord
 
 COLUMNS = (
     *("kind", "capacity", "requests", "served"),

@@ -18,9 +18,9 @@ from desim.core.graph import Graph
 from desim.core.io.files import PathLike, write_table
 from desim.core.io.report import Report
 from desim.core.sealed import Sealed, create
+from desim.tracing.recording.entities.workers import STATES
 from desim.tracing.recording.hooks import Hooks
 from desim.tracing.recording.recorder import RecordingOptions
-from desim.tracing.recording.workers import STATES
 from desim.tracing.run_record import COLUMNS, RunRecord
 from desim.tracing.waits import stream_rows
 from desim.tracing.warnings import EventLimitError, trace_notes, trace_warnings

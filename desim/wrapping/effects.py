@@ -6,7 +6,7 @@ import numbers
 from typing import Any
 
 from desim.core.model import Model
-from desim.tracing.behaviour import Behaviour, behaviour
+from desim.tracing.parameters.behaviour import Behaviour, behaviour
 from desim.tracing.pilot import MOST_EVENTS, MOST_RUNS
 from desim.tracing.recording.recorder import RecordingOptions
 

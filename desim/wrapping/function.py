@@ -15,7 +15,7 @@ from desim.core.introspection.user_code import is_users_class
 from desim.core.introspection.values import private_copy
 from desim.core.model import Model, call_text
 from desim.core.streams import Streams, integer_seed
-from desim.tracing.capacity_origins import CapacityOrigin
+from desim.tracing.parameters.capacity_origins import CapacityOrigin
 from desim.tracing.patching import Patches
 from desim.wrapping.fixed_seeds import SeedWatch
 from desim.wrapping.outputs import result_outputs

@@ -16,21 +16,21 @@ from types import CodeType, ModuleType
 from typing import Any, NamedTuple
 
 from desim.tracing.patching import Patches
-from desim.wrapping.charts import import_without_charts
-from desim.wrapping.joblib_tasks import in_turn
-from desim.wrapping.library_calls import GUARD, guard_calls, guarded
-from desim.wrapping.number_sites import (
+from desim.wrapping.isolation.charts import import_without_charts
+from desim.wrapping.isolation.joblib_tasks import in_turn
+from desim.wrapping.isolation.library_calls import GUARD, guard_calls, guarded
+from desim.wrapping.isolation.real_time import skip_pauses
+from desim.wrapping.isolation.scratch_files import path_for_imports
+from desim.wrapping.syntax.constants import OVERRIDES, override
+from desim.wrapping.syntax.number_sites import (
     AT_SITE,
     NewNumbers,
     NumberMarker,
     Site,
     route_sites,
 )
-from desim.wrapping.parameters import OVERRIDES, override
-from desim.wrapping.printed import PRINTED, route_printed
-from desim.wrapping.real_time import skip_pauses
-from desim.wrapping.scratch_files import path_for_imports
-from desim.wrapping.sources import is_own_file
+from desim.wrapping.syntax.printed import PRINTED, route_printed
+from desim.wrapping.syntax.sources import is_own_file
 
 # Applied to the code of a script and its modules in each run. A swap is put here.
 REWRITES: list[Callable[[CodeType], CodeType]] = []

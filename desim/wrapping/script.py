@@ -17,8 +17,8 @@ from desim.core.global_state import seeded_globals
 from desim.core.introspection.values import private_copy
 from desim.core.model import Model, call_text
 from desim.core.streams import Streams, integer_seed
-from desim.tracing.capacity_origins import MOST_CANDIDATES, CapacityOrigin
 from desim.tracing.expressions import offer_variables
+from desim.tracing.parameters.capacity_origins import MOST_CANDIDATES, CapacityOrigin
 from desim.tracing.pilot import pilot_run
 from desim.tracing.recording.recorder import RecordingOptions
 from desim.tracing.silence import silenced
@@ -26,13 +26,13 @@ from desim.tracing.trace import MAX_EVENTS
 from desim.tracing.waits import thinned
 from desim.tracing.warnings import NoEffectWarning
 from desim.wrapping.effects import has_effect, values_to_try
-from desim.wrapping.number_sites import NewNumbers, NumberMarker, Site
+from desim.wrapping.isolation.scratch_files import scratch_files
 from desim.wrapping.outputs import numbers_in
 from desim.wrapping.program import ScriptRun
-from desim.wrapping.scratch_files import scratch_files
 from desim.wrapping.script_parameters import script_parameters
 from desim.wrapping.seeds import reseeded
-from desim.wrapping.sources import source_files
+from desim.wrapping.syntax.number_sites import NewNumbers, NumberMarker, Site
+from desim.wrapping.syntax.sources import source_files
 from desim.wrapping.variables import ScriptVariables
 
 if TYPE_CHECKING:

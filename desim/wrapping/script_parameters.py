@@ -12,15 +12,15 @@ from typing import Any
 
 from desim.core.dotted import changed_members
 from desim.core.errors import unknown_name
-from desim.wrapping import name_uses
-from desim.wrapping.library_calls import uses_other_libraries
-from desim.wrapping.name_uses import ANY_GLOBAL, ANY_NAME, last_part
-from desim.wrapping.number_sites import Site
-from desim.wrapping.options import as_texts, command_line, find_options
-from desim.wrapping.parameters import find_constants
+from desim.wrapping.isolation.library_calls import uses_other_libraries
 from desim.wrapping.program import Inputs
-from desim.wrapping.sources import SourceFile
-from desim.wrapping.unused_values import unused_values
+from desim.wrapping.syntax import name_uses
+from desim.wrapping.syntax.constants import find_constants
+from desim.wrapping.syntax.name_uses import ANY_GLOBAL, ANY_NAME, last_part
+from desim.wrapping.syntax.number_sites import Site
+from desim.wrapping.syntax.options import as_texts, command_line, find_options
+from desim.wrapping.syntax.sources import SourceFile
+from desim.wrapping.syntax.unused_values import unused_values
 
 ARGUMENTS, ANSWERS = "argv", "input"
 

@@ -15,8 +15,8 @@ import simpy
 
 from desim.tracing.patching import Patches
 from desim.wrapping.outputs import MAX_CALLS
-from desim.wrapping.printed import PRINTED, PrintedNumbers
 from desim.wrapping.program import ScriptRun
+from desim.wrapping.syntax.printed import PRINTED, PrintedNumbers
 
 
 class ScriptVariables:

@@ -10,8 +10,8 @@ from desim.core.dotted import merge_arguments
 from desim.core.errors import UnknownName
 from desim.core.io.files import PathLike
 from desim.core.model import Model
-from desim.tracing.adjustments import is_adjustment
 from desim.tracing.observe import observe
+from desim.tracing.parameters.adjustments import is_adjustment
 from desim.wrapping.function import Wrapped
 
 
@@ -52,7 +52,7 @@ def wrap(
     given = merge_arguments(params, more)
     if isinstance(function, str | os.PathLike):
         from desim.wrapping.script import Script
-        from desim.wrapping.sources import read_script  # slow to import
+        from desim.wrapping.syntax.sources import read_script  # slow to import
 
         path, source = read_script(function)
         script = Script(

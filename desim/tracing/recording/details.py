@@ -10,13 +10,13 @@ from simpy.events import Condition, Interruption, Process, Timeout
 from simpy.resources.base import Get, Put
 from simpy.resources.store import StoreGet
 
-from desim.tracing.recording.choices import alternatives
+from desim.tracing.recording.stations.choices import alternatives
 from desim.tracing.recording.tally import SERIALS, Visit, as_number
 
 if TYPE_CHECKING:
     from desim.tracing.patching import Patches
     from desim.tracing.recording.recorder import Recorder
-    from desim.tracing.recording.resources import TracedStation
+    from desim.tracing.recording.stations.resources import TracedStation
 
 Hook = Callable[..., None]
 

@@ -24,12 +24,12 @@ from simpy.resources.resource import Release
 from desim.core.errors import OWN_CODE
 from desim.tracing.naming import is_internal
 from desim.tracing.patching import Patches
-from desim.tracing.recording.choices import note_alternatives
 from desim.tracing.recording.details import DetailHooks
 from desim.tracing.recording.recorder import Recorder, RecordingOptions
-from desim.tracing.recording.resources import ResourceStation, TracedStation
-from desim.tracing.recording.stores import StoreStation
-from desim.tracing.recording.subsystems import SubsystemStation
+from desim.tracing.recording.stations.choices import note_alternatives
+from desim.tracing.recording.stations.resources import ResourceStation, TracedStation
+from desim.tracing.recording.stations.stores import StoreStation
+from desim.tracing.recording.stations.subsystems import SubsystemStation
 from desim.tracing.subsystem import Subsystem
 
 Hook = Callable[..., Any]

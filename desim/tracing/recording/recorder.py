@@ -11,20 +11,20 @@ from typing import TYPE_CHECKING, Any
 import simpy
 
 from desim.tracing.naming import Namer, Path
-from desim.tracing.recording.containers import ContainerStation
 from desim.tracing.recording.details import Details
-from desim.tracing.recording.event_queues import EventQueue, EventQueues
-from desim.tracing.recording.resources import ResourceStation, TracedStation
-from desim.tracing.recording.routes import RouteTracker
-from desim.tracing.recording.stores import StoreStation
-from desim.tracing.recording.subsystems import SubsystemStation
+from desim.tracing.recording.entities.routes import RouteTracker
+from desim.tracing.recording.stations.containers import ContainerStation
+from desim.tracing.recording.stations.event_queues import EventQueue, EventQueues
+from desim.tracing.recording.stations.resources import ResourceStation, TracedStation
+from desim.tracing.recording.stations.stores import StoreStation
+from desim.tracing.recording.stations.subsystems import SubsystemStation
 from desim.tracing.recording.summary import summarize
 from desim.tracing.recording.tally import as_number
 from desim.tracing.run_record import RunRecord
 from desim.tracing.subsystem import Subsystem
 
 if TYPE_CHECKING:
-    from desim.tracing.adjustments import Adjuster
+    from desim.tracing.parameters.adjustments import Adjuster
 
 
 @dataclasses.dataclass(frozen=True)

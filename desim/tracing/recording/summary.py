@@ -6,14 +6,14 @@ import collections
 from collections.abc import Iterable
 from typing import Any
 
-from desim.tracing.recording.arrivals import ArrivalRecord
-from desim.tracing.recording.containers import ContainerStation
-from desim.tracing.recording.downtime import Closer
-from desim.tracing.recording.event_queues import EventQueue
-from desim.tracing.recording.resources import TracedStation
-from desim.tracing.recording.routes import RouteTracker
-from desim.tracing.recording.stores import StoreStation
-from desim.tracing.recording.subsystems import SubsystemStation
+from desim.tracing.recording.entities.arrivals import ArrivalRecord
+from desim.tracing.recording.entities.downtime import Closer
+from desim.tracing.recording.entities.routes import RouteTracker
+from desim.tracing.recording.stations.containers import ContainerStation
+from desim.tracing.recording.stations.event_queues import EventQueue
+from desim.tracing.recording.stations.resources import TracedStation
+from desim.tracing.recording.stations.stores import StoreStation
+from desim.tracing.recording.stations.subsystems import SubsystemStation
 from desim.tracing.recording.tally import Entity, Level, Tally
 from desim.tracing.run_record import RunRecord, StationRecord
 

@@ -13,8 +13,8 @@ import numpy as np
 from desim.core.types import Array
 
 if TYPE_CHECKING:
-    from desim.tracing.recording.downtime import Closer
-    from desim.tracing.recording.resources import TracedStation
+    from desim.tracing.recording.entities.downtime import Closer
+    from desim.tracing.recording.stations.resources import TracedStation
 
 OUTCOMES = ("served", "in_service", "waiting", "reneged", "preempted")
 SERVED, IN_SERVICE, WAITING, RENEGED, PREEMPTED = range(len(OUTCOMES))

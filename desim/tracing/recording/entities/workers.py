@@ -14,7 +14,7 @@ from desim.tracing.recording.processes import function_name
 if TYPE_CHECKING:
     from simpy import Process
 
-    from desim.tracing.recording.resources import TracedStation
+    from desim.tracing.recording.stations.resources import TracedStation
 
 STATES = ("starved", "blocked", "waiting")  # in a get, in a put, and for a server
 

@@ -7,7 +7,7 @@ import collections
 from collections.abc import Collection, Iterator
 from typing import Any, NamedTuple
 
-from desim.wrapping.name_uses import dotted, writes
+from desim.wrapping.syntax.name_uses import dotted, writes
 
 OVERRIDES = "__desim_parameters__"  # the global that holds the new values
 

@@ -6,11 +6,11 @@ import collections
 import contextlib
 from typing import Any, NamedTuple
 
-from desim.tracing.recording.assembly import INTERCHANGEABLE, send_item
-from desim.tracing.recording.late_staff import LateStaff
-from desim.tracing.recording.resources import TracedStation
-from desim.tracing.recording.routes import Carrier, RouteTracker
-from desim.tracing.recording.stored_items import StoredItems
+from desim.tracing.recording.entities.assembly import INTERCHANGEABLE, send_item
+from desim.tracing.recording.entities.routes import Carrier, RouteTracker
+from desim.tracing.recording.stations.late_staff import LateStaff
+from desim.tracing.recording.stations.resources import TracedStation
+from desim.tracing.recording.stations.stored_items import StoredItems
 from desim.tracing.recording.tally import RENEGED, WAITING, Level, Tally, Visit
 
 

@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from desim.wrapping.name_uses import (
+from desim.wrapping.outputs import MAX_CALLS, numbers_in
+from desim.wrapping.syntax.name_uses import (
     dotted,
     last_part,
     reads_wall_clock,
     wall_clock_names,
 )
-from desim.wrapping.outputs import MAX_CALLS, numbers_in
 
 PRINTED = "__desim_printed__"  # the builtin that each printed value goes through
 MOST_WORDS = 8  # of a caption

@@ -6,7 +6,7 @@ import ast
 import collections
 from collections.abc import Iterator, Sequence
 
-from desim.wrapping.name_uses import ANY_NAME, dotted, reads
+from desim.wrapping.syntax.name_uses import ANY_NAME, dotted, reads
 
 
 def unused_values(trees: Sequence[ast.Module]) -> set[ast.AST]:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 from desim.core.errors import OWN_CODE
 from desim.core.introspection.user_code import is_installed
 from desim.core.io.files import PathLike
-from desim.wrapping.name_uses import dotted
+from desim.wrapping.syntax.name_uses import dotted
 
 
 class SourceFile(NamedTuple):

@@ -10,10 +10,10 @@ from typing import Any
 import simpy
 from simpy.resources.resource import Request
 
-from desim.tracing.recording.choices import AlternativeRequests
-from desim.tracing.recording.downtime import Closer
-from desim.tracing.recording.hidden_queues import HiddenQueue
-from desim.tracing.recording.routes import RouteTracker
+from desim.tracing.recording.entities.downtime import Closer
+from desim.tracing.recording.entities.routes import RouteTracker
+from desim.tracing.recording.stations.choices import AlternativeRequests
+from desim.tracing.recording.stations.hidden_queues import HiddenQueue
 from desim.tracing.recording.tally import Level, Tally, Visit
 
 _DISCIPLINES = (

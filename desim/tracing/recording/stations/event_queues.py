@@ -14,10 +14,10 @@ import simpy
 from simpy.resources.base import BaseResource
 
 from desim.tracing.naming import Path
-from desim.tracing.recording.choices import alternatives
+from desim.tracing.recording.entities.routes import RouteTracker
 from desim.tracing.recording.reachable import reachable
-from desim.tracing.recording.resources import TracedStation
-from desim.tracing.recording.routes import RouteTracker
+from desim.tracing.recording.stations.choices import alternatives
+from desim.tracing.recording.stations.resources import TracedStation
 from desim.tracing.recording.tally import Visit
 
 MAX_MISSES = 10  # events of one line of code that are in no list, before it is ignored

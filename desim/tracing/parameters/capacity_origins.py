@@ -16,9 +16,9 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 from desim.core.dotted import members_of
 from desim.core.model import Model
-from desim.tracing.adjustments import CAPACITY, Adjuster, Roles
-from desim.tracing.behaviour import behaviour
-from desim.tracing.capacity_variables import computed_capacities
+from desim.tracing.parameters.adjustments import CAPACITY, Adjuster, Roles
+from desim.tracing.parameters.behaviour import behaviour
+from desim.tracing.parameters.capacity_variables import computed_capacities
 from desim.tracing.pilot import MOST_EVENTS, pilot_run
 from desim.tracing.recording.recorder import RecordingOptions
 from desim.tracing.trace import MAX_EVENTS

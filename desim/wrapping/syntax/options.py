@@ -6,8 +6,8 @@ import ast
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from desim.wrapping.name_uses import dotted, last_part
-from desim.wrapping.parameters import literal_value
+from desim.wrapping.syntax.constants import literal_value
+from desim.wrapping.syntax.name_uses import dotted, last_part
 
 _DECLARATIONS = {"add_argument", "add_option", "option"}  # argparse, optparse, click
 

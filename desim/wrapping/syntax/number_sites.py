@@ -12,7 +12,7 @@ import numbers
 from collections.abc import Container, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from desim.wrapping.name_uses import dotted, last_part
+from desim.wrapping.syntax.name_uses import dotted, last_part
 
 if TYPE_CHECKING:
     from desim.tracing.run_record import RunRecord

@@ -27,8 +27,8 @@ from typing import Any, NoReturn
 import numpy as np
 
 from desim.tracing.patching import Patches
-from desim.wrapping.scratch_folder import WRITING, Function, ScratchFolder
-from desim.wrapping.sources import is_own_file
+from desim.wrapping.isolation.scratch_folder import WRITING, Function, ScratchFolder
+from desim.wrapping.syntax.sources import is_own_file
 
 # These read and write in compiled code, after they pass the path to `expanduser`.
 _COMPILED_LIBRARIES = ("pyarrow.", "polars.", "pandas.io.parquet.")

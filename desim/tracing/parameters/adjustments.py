@@ -11,15 +11,15 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from desim.core.errors import unknown_name, whole_number
 from desim.tracing.recording.processes import function_key
-from desim.tracing.recording.stores import StoreStation
+from desim.tracing.recording.stations.stores import StoreStation
 from desim.tracing.recording.tally import as_number
 
 if TYPE_CHECKING:
     from simpy import Process
 
     from desim.tracing.naming import Namer
-    from desim.tracing.recording.resources import TracedStation
-    from desim.tracing.recording.routes import RouteTracker
+    from desim.tracing.recording.entities.routes import RouteTracker
+    from desim.tracing.recording.stations.resources import TracedStation
     from desim.tracing.run_record import RunRecord
 
 CAPACITY, TIME_FACTOR, ARRIVAL_FACTOR = ".capacity", ".time_factor", "arrival_factor"

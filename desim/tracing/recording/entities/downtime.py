@@ -18,7 +18,7 @@ from desim.tracing.recording.processes import code_of, function_name
 if TYPE_CHECKING:
     from simpy import Process
 
-    from desim.tracing.recording.resources import TracedStation
+    from desim.tracing.recording.stations.resources import TracedStation
     from desim.tracing.recording.tally import Tally
 
 MAX_PROCESSES = 64  # more than these, of one function, are customers

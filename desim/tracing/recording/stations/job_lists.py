@@ -14,7 +14,7 @@ from desim.tracing.recording.reachable import shared_lists
 if TYPE_CHECKING:
     from simpy import Process
 
-    from desim.tracing.recording.routes import RouteTracker
+    from desim.tracing.recording.entities.routes import RouteTracker
 
 # Limits on the cost. A queue that matters shows within the first few releases.
 MOST_RELEASES, MOST_LOOKS, SEARCHED_AT = 1000, 64, (1, 16)

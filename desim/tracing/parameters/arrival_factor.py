@@ -8,7 +8,7 @@ import functools
 import numpy as np
 
 from desim.core.model import Model
-from desim.tracing.adjustments import ARRIVAL_FACTOR, Adjuster, Gap, Roles
+from desim.tracing.parameters.adjustments import ARRIVAL_FACTOR, Adjuster, Gap, Roles
 from desim.tracing.pilot import pilot_records
 from desim.tracing.recording.recorder import RecordingOptions
 

@@ -10,8 +10,8 @@ from simpy.events import Condition
 from simpy.resources.base import Get, Put
 
 if TYPE_CHECKING:
-    from desim.tracing.recording.resources import TracedStation
-    from desim.tracing.recording.routes import Carrier
+    from desim.tracing.recording.entities.routes import Carrier
+    from desim.tracing.recording.stations.resources import TracedStation
     from desim.tracing.recording.tally import Visit
 
 

@@ -5,10 +5,10 @@ from __future__ import annotations
 import weakref
 from typing import TYPE_CHECKING, Any
 
-from desim.tracing.recording.job_lists import JobLists
+from desim.tracing.recording.stations.job_lists import JobLists
 
 if TYPE_CHECKING:
-    from desim.tracing.recording.routes import RouteTracker
+    from desim.tracing.recording.entities.routes import RouteTracker
 
 FEWEST_HANDOVERS = 5  # to go by, when the model is never seen to test for a free server
 

@@ -7,8 +7,8 @@ import enum
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from desim.tracing.recording.resources import TracedStation
-    from desim.tracing.recording.routes import Carrier
+    from desim.tracing.recording.entities.routes import Carrier
+    from desim.tracing.recording.stations.resources import TracedStation
     from desim.tracing.recording.tally import Visit
 
 # Items whose identity says nothing about which one they are.

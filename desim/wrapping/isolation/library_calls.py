@@ -16,8 +16,8 @@ from collections.abc import Iterable
 from typing import Any
 
 from desim.core.introspection.user_code import OURS
-from desim.wrapping.scratch_files import path_for_library
-from desim.wrapping.sources import SourceFile, imported_names, is_own_file
+from desim.wrapping.isolation.scratch_files import path_for_library
+from desim.wrapping.syntax.sources import SourceFile, imported_names, is_own_file
 
 GUARD = "__desim_guarded__"  # the builtin that holds `guarded`
 

@@ -14,20 +14,20 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from desim.tracing.recording.arrivals import EntityOrigins
-from desim.tracing.recording.downtime import Downtime
-from desim.tracing.recording.handovers import Handovers
+from desim.tracing.recording.entities.arrivals import EntityOrigins
+from desim.tracing.recording.entities.downtime import Downtime
+from desim.tracing.recording.entities.handovers import Handovers
+from desim.tracing.recording.entities.rework import Rework
+from desim.tracing.recording.entities.workers import Workers
 from desim.tracing.recording.processes import code_of, scheduled_processes, waiting_for
-from desim.tracing.recording.rework import Rework
 from desim.tracing.recording.tally import Entity, Visit
-from desim.tracing.recording.workers import Workers
 
 if TYPE_CHECKING:
     import simpy
     from simpy import Process
 
-    from desim.tracing.recording.assembly import Round
-    from desim.tracing.recording.resources import TracedStation
+    from desim.tracing.recording.entities.assembly import Round
+    from desim.tracing.recording.stations.resources import TracedStation
 
 MAX_PARTS = 10_000  # of one round, which never ends for a process that only takes
 MAX_NESTING = 50  # of processes that wait for one another

@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 
-from desim.tracing.recording.resources import TracedStation
-from desim.tracing.recording.routes import RouteTracker
-from desim.tracing.recording.stores import StoreStation
+from desim.tracing.recording.entities.routes import RouteTracker
+from desim.tracing.recording.stations.resources import TracedStation
+from desim.tracing.recording.stations.stores import StoreStation
 from desim.tracing.recording.tally import (
     IN_SERVICE,
     RENEGED,

@@ -1,0 +1,1 @@
+"""The capacities and factors that can be set in any traced model."""

@@ -1,0 +1,1 @@
+"""Inferring entities, their routes and their streams from processes."""

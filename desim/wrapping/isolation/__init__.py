@@ -1,0 +1,1 @@
+"""Keeping a script's charts, pauses and files out of its replications."""
