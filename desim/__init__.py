@@ -59,7 +59,7 @@ if TYPE_CHECKING:
     from desim.tracing.trace import trace
     from desim.wrapping.wrap import wrap
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Choice",

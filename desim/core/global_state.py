@@ -19,6 +19,8 @@ from desim.core.streams import derive_seed
 GLOBAL_STATE = threading.RLock()
 
 _NOW = threading.local()
+# Modules that ask for a seed on behalf of their caller.
+_GO_BETWEENS = ("random", "desim.running.seed_calls")
 
 
 def holds_global_state() -> bool:
@@ -86,7 +88,7 @@ def _next_seed() -> int | None:
     if not (run := getattr(_NOW, "run", None)):  # another thread
         return None
     caller = sys._getframe(2)
-    while caller.f_back and caller.f_globals.get("__name__") == "random":
+    while caller.f_back and caller.f_globals.get("__name__") in _GO_BETWEENS:
         caller = caller.f_back
     module = str(caller.f_globals.get("__name__"))
     if module == "tempfile":  # its names must differ between processes

@@ -22,6 +22,7 @@ from desim.running.object_parts import (
     model_parts,
     object_parts,
 )
+from desim.running.versions import versioned
 
 MAX_OBJECTS = 5_000_000
 ATOMS = frozenset({int, float, bool, str, bytes, complex, range, type(None)})
@@ -121,7 +122,7 @@ class Dependencies:
             return class_parts(value)
         if issubclass(kind, types.ModuleType):
             if not user_code.is_model_code(vars(value)):
-                return user_code.release(value.__name__), ()
+                return versioned(value.__name__), ()
             self.modules[value] = {}
             return "module", ()
         if kind in (tuple, list, dict, set, frozenset, types.MappingProxyType):
@@ -158,7 +159,7 @@ class Dependencies:
         if not user_code.is_model_code(namespace):
             # A library's decorator may hold the user's function.
             return (
-                f"{user_code.release(namespace['__name__'])} {code.co_qualname}",
+                f"{versioned(namespace['__name__'])} {code.co_qualname}",
                 parts,
             )
         names = user_code.names_in(code)

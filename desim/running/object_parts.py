@@ -16,6 +16,7 @@ import numpy as np
 
 from desim.core.introspection import user_code
 from desim.core.model import Model
+from desim.running.versions import versioned
 
 _BOOKKEEPING = frozenset(
     {"_abc_impl", "_fields", "_key", "_value2member_map_", "_member_map_"}
@@ -28,7 +29,7 @@ Parts = tuple[str, Iterable[tuple[Any, Any]]]
 def class_parts(kind: type) -> Parts:
     """A class, by its bases and members, or by its name if it is a library's."""
     if not user_code.is_model_code(user_code.home(kind)):
-        return f"{user_code.release(kind.__module__)} {kind.__qualname__}", ()
+        return f"{versioned(kind.__module__)} {kind.__qualname__}", ()
     members = [
         (name, member)
         for name, member in vars(kind).items()

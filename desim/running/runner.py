@@ -55,7 +55,12 @@ class Runner:
             if jobs[0].clock_delay:
                 stack.enter_context(slow_clock(jobs[0].clock_delay))
             for job in jobs:
-                self._on_simpy(job, outcome)
+                if job.watch_seeds:
+                    with watching_seeds(namespaces_of(job.model)) as seeds:
+                        self._on_simpy(job, outcome)
+                    outcome.blocks[-1].seeds = seeds
+                else:
+                    self._on_simpy(job, outcome)
                 block = outcome.blocks[-1]
                 self._runs += block.n
                 if self._first is None and len(block.errors) < block.n:
@@ -68,13 +73,11 @@ class Runner:
         if self._first is None:
             return None
         job, outputs = self._first
-        block, seeds = None, set[SeedCall]()
         with GLOBAL_STATE, quietly():
-            if not job.model._may_reseed():  # `wrap` looks after its seeds itself
+            if job.model._may_reseed():  # `wrap` looks after its seeds itself
+                block, seeds = _run_once(job), set[SeedCall]()
+            else:
                 block, seeds = run_watched(job)
-            # Watching can shift the seeds that are given to unseeded generators.
-            if block is None or differing(outputs, block.run(0)):
-                block = _run_once(job)
         if block.errors:  # it may refuse to overwrite a file of its own, for one
             return None
         return Repeat(job.position, job.start, differing(outputs, block.run(0)), seeds)

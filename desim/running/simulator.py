@@ -149,7 +149,6 @@ class Simulator:
                 check_independence(samples, jobs, repeat, passed, expect)
             except DependentRunsError as error:
                 self.partial = samples
-                # A store would pass these runs, since they repeat perfectly.
                 if session is not None and isinstance(error, FixedSeedError):
                     session.discard()
                 raise
@@ -198,10 +197,11 @@ class Simulator:
     ) -> Repeat | None:
         """Fill the collector: from the store what it has, and the rest by running."""
         with contextlib.ExitStack() as stack:
-            jobs = collector.jobs
+            jobs, repeat = collector.jobs, None
             if session is not None:
                 stack.callback(session.close)
                 collector.add(session.stored(self._run_again))
+                repeat = session.seeding_repeat
                 jobs = [job._replace(watch_inputs=True) for job in collector.missing()]
             advance = stack.enter_context(progress("Simulating", runs_in(jobs)))
 
@@ -215,7 +215,7 @@ class Simulator:
                         session.add(blocks)
                 advance(runs)
 
-            repeat, record = None, self.on_error == "record"
+            record = self.on_error == "record"
             for group in by_engine(jobs):
                 timing = self._timings[type(group[0].model), group[0].compiled]
                 dispatch = Dispatch(

@@ -13,9 +13,9 @@ from desim.running.seed_calls import SeedCall
 class Job(NamedTuple):
     """Replications ``start`` to ``start + n - 1`` of the model at ``position``.
 
-    The last three fields serve checks: whether to record the files and environment
-    variables that the runs read; whether to end by repeating the first run of this
-    process; and see ``slow_clock``.
+    The last four fields serve checks: whether to record the files and environment
+    variables that the runs read, and the seeds that they set; whether to end by
+    repeating the first run of this process; and see ``slow_clock``.
     """
 
     position: int
@@ -25,6 +25,7 @@ class Job(NamedTuple):
     n: int
     compiled: bool
     watch_inputs: bool = False
+    watch_seeds: bool = False
     then_repeat: bool = False
     clock_delay: float = 0.0
 
@@ -39,7 +40,7 @@ class Block:
 
     ``files`` and ``variables`` have the digest of each file and environment variable
     that its batch read, if those were watched. ``rewrites_files`` says whether it read
-    a file that it also wrote.
+    a file that it also wrote. ``seeds`` are those that its runs set, if watched.
     """
 
     position: int
@@ -50,6 +51,7 @@ class Block:
     files: dict[str, str] = dataclasses.field(default_factory=dict)
     variables: dict[str, str] = dataclasses.field(default_factory=dict)
     rewrites_files: bool = False
+    seeds: set[SeedCall] = dataclasses.field(default_factory=set)
 
     def run(self, index: int) -> dict[str, Any]:
         """The outputs of one of its runs."""

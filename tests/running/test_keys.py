@@ -130,7 +130,7 @@ def test_the_key_covers_the_seed_the_engine_common_and_the_version(monkeypatch):
     model = from_cell(CELL)
     keys = {key(model), key(model, seed=2), key(model, common=False)}
     keys.add(key(model, compiled=True))
-    monkeypatch.setattr(desim, "__version__", "99")
+    monkeypatch.setattr("desim.running.versions.OLDEST_REUSED", "99")
     assert len({*keys, key(model)}) == 5
 
 

@@ -2,8 +2,10 @@ import errno
 import json
 import multiprocessing
 import os
+import random
 import shutil
 import signal
+import sys
 import time
 import warnings
 from pathlib import Path
@@ -12,11 +14,13 @@ import numpy as np
 import pandas as pd
 import pyarrow.parquet as pq
 import pytest
+import simpy
 
 import desim
 from desim.running import StoreWarning
 from desim.running.store import files
 from desim.running.store.keys import Key, Keys
+from tests.running import first_release
 from tests.running.models import Desk, Draw, Failing, assert_same, draws
 
 SAVED = Path(__file__).parents[1] / "saved" / "store-1"
@@ -217,7 +221,7 @@ class Known(desim.Model):
 
 
 def test_a_store_of_format_1_gives_the_same_answers(tmp_path, monkeypatch):
-    # A real key changes with the version of desim, on purpose.
+    # A real key changes with the versions of Python and numpy, on purpose.
     monkeypatch.setattr(
         Keys, "of", lambda self, job, common: Key(f"known-{job.model.k}", "")
     )
@@ -232,3 +236,40 @@ def test_a_store_of_format_1_gives_the_same_answers(tmp_path, monkeypatch):
         Known, "run", lambda self, env, streams: {"x": streams.replication}
     )
     assert study(tmp_path / "store", models, 4)[0]["x"].tolist() == [[0, 1, 2, 3]] * 2
+
+
+@pytest.fixture
+def first_store(tmp_path, monkeypatch):
+    """A store of release 0.1.0, and the versions that are in its keys."""
+    if sys.version_info[:2] != (3, 11):
+        pytest.skip("its keys are those of Python 3.11")
+    monkeypatch.setattr(np, "__version__", "2.3.5")
+    monkeypatch.setattr(simpy, "__version__", "4.1.2")
+    return shutil.copytree(SAVED.with_name("store-0.1.0"), tmp_path / "store")
+
+
+@pytest.mark.parametrize("model", first_release.STILL_RIGHT)
+def test_the_first_release_s_runs_are_served(first_store, model):
+    samples, simulated = study(first_store, model, 8)
+    assert simulated == 2
+    assert_same(samples, desim.Simulator().sample(model, 8, seed=1))
+
+
+def test_the_first_release_s_runs_are_made_again_if_they_differ(first_store):
+    samples, simulated = study(first_store, first_release.NOW_DIFFERENT, 6)
+    assert simulated == 6
+    assert_same(samples, desim.Simulator().sample(samples.models[0], 6, seed=1))
+
+
+@pytest.mark.parametrize("model", first_release.NOW_REFUSED)
+def test_stored_runs_with_a_fixed_seed_are_refused(first_store, model):
+    with pytest.raises((ValueError, desim.SimulationError), match="seed"):
+        study(first_store, model, 6)
+
+
+def test_watching_for_seeds_changes_no_unseeded_generator(tmp_path):
+    class Unseeded(desim.Model):
+        def run(self, env, streams):
+            return {"x": np.random.default_rng().random() + random.Random().random()}
+
+    assert [study(tmp_path, Unseeded(), 5)[1] for _ in range(2)] == [5, 0]

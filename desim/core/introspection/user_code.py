@@ -93,14 +93,6 @@ def home(kind: type) -> Mapping[str, Any]:
     return {} if made and not hasattr(module, kind.__name__) else vars(module)
 
 
-def release(module_name: object) -> str:
-    """An installed module's name, and its package's version."""
-    package = str(module_name).partition(".")[0]
-    loaded = sys.modules.get(package)
-    version = vars(loaded).get("__version__", "") if loaded else ""
-    return f"{module_name} {version}"
-
-
 @functools.lru_cache(maxsize=4096)
 def names_in(code: types.CodeType) -> Names:
     """The names that a code object mentions, at any depth."""

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import simpy
 
-from desim.core.introspection.user_code import release
 from desim.core.introspection.values import NUMPY_GLOBAL, PYTHON_GLOBAL
 from desim.running.dependencies import Dependencies
 from desim.running.isolation import GeneratorSearch
 from desim.running.tasks import Job
+from desim.running.versions import versioned
 
 # Runs change variables in their modules: a counter of patients, a list of waits. This
 # maps the digest of code after such changes to its digest before them.
@@ -44,7 +44,7 @@ class Keys:
         if code not in self._code:
             digest = _digest(Dependencies(code, opaque=reseeded))
             self._code[code] = _BEFORE_RUNS.get(digest, digest), reseeded
-        versions = [release(name) for name in ("desim", np.__name__, simpy.__name__)]
+        versions = [versioned(name) for name in ("desim", np.__name__, simpy.__name__)]
         settings = job.seed, job.compiled, bool(common), sys.version_info[:2]
         text = repr((self._code[code][0], parameters, settings, versions))
         digest = hashlib.blake2b(text.encode(), digest_size=16).hexdigest()

@@ -17,7 +17,7 @@ from desim.running.definitions import Definitions, edited
 from desim.running.store.keys import Keys
 from desim.running.store.store import Store, Writer, stretches
 from desim.running.store.verification import RepeatResults, StoredGroup, Verification
-from desim.running.tasks import Block, Job
+from desim.running.tasks import Block, Job, Repeat
 from desim.running.used_files import file_digest
 from desim.running.warnings import StoreWarning
 
@@ -51,7 +51,12 @@ def study_in_progress() -> StudyInProgress:
 
 
 class StoreSession:
-    """Finds the stored runs of some jobs, and saves the new ones as they come."""
+    """Finds the stored runs of some jobs, and saves the new ones as they come.
+
+    Attributes:
+        seeding_repeat: A repeated stored run that set a seed. The study that stored it
+            may have ended before its runs were checked for a fixed one.
+    """
 
     def __init__(self, store: Store, jobs: Sequence[Job], common: bool) -> None:
         self._store, self._jobs, self._common = store, jobs, bool(common)
@@ -64,6 +69,7 @@ class StoreSession:
         self._written: list[str] = []
         self._began = self._saved = time.monotonic()
         self._ran, self._trouble, self._new_runs = False, "", 0
+        self.seeding_repeat: Repeat | None = None
 
     def stored(self, repeat: Callable[[list[Job]], list[Block]]) -> list[Block]:
         """The runs that need not be made. ``repeat`` makes the few that check them."""
@@ -79,7 +85,15 @@ class StoreSession:
 
         def noting_the_runs(jobs: list[Job]) -> list[Block]:
             self._ran = True
-            return repeat(jobs)
+            blocks = repeat(
+                [job._replace(watch_seeds=not job.model._may_reseed()) for job in jobs]
+            )
+            for job, block in zip(jobs, blocks, strict=True):
+                if block.seeds:
+                    self.seeding_repeat = Repeat(
+                        job.position, job.start, [], block.seeds
+                    )
+            return blocks
 
         return Verification(self._jobs, found, results, noting_the_runs).usable()
 
