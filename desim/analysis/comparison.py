@@ -13,14 +13,14 @@ from desim.analysis import differences
 from desim.analysis.draws import DrawValues
 from desim.analysis.sequential import extended, first_runs
 from desim.core.errors import fraction, unknown_name, whole_number
-from desim.core.estimation.estimate import Estimate
+from desim.core.estimation.estimate import Estimate, with_rows
 from desim.core.estimation.statistics import Statistic, as_statistic
 from desim.core.evaluator import Evaluator
 from desim.core.introspection.values import value_key
 from desim.core.io.files import PathLike
 from desim.core.io.report import Report, Tabulated
 from desim.core.model import Model, as_models, call_text
-from desim.core.samples import Samples
+from desim.core.samples import Samples, generated_rows
 from desim.core.streams import resolve_seed
 
 MAX_PAIRS = 20_000
@@ -131,11 +131,8 @@ def compare(
     n = whole_number("n", 100 if n is None else n, least=2)
     samples: Samples | None
     if isinstance(models, Samples):
-        if models.engine == "surrogate":
-            raise ValueError(
-                "a surrogate's draws do not show its own error; pass the models and "
-                "the surrogate instead"
-            )
+        if generated_rows(models):
+            return _of_generated(models, statistic, names, pairs, level)
         samples = models
     elif evaluator is None:
         raise TypeError(_NO_EVALUATOR)
@@ -153,6 +150,32 @@ def compare(
         samples = extended(samples, evaluator, n)
     estimates = statistic.of(samples, level=level)
     gaps = differences.from_runs(samples, statistic, pairs, level)
+    return Comparison(statistic, names, estimates, pairs, gaps, samples)
+
+
+def _of_generated(
+    samples: Samples,
+    statistic: Statistic,
+    names: list[str],
+    pairs: list[tuple[int, int]],
+    level: float,
+) -> Comparison:
+    """Generated runs all share their surrogate's error, so ask that for its estimates."""
+    estimates, correlations = (
+        statistic.of(samples, level=level),
+        np.full(len(pairs), -1.0),
+    )
+    for surrogate, rows in generated_rows(samples):
+        models = [samples.models[i] for i in rows]
+        own = surrogate.estimate(models, statistic, level=level)
+        estimates = with_rows(estimates, rows, own)
+        inside = np.isin(pairs, rows).all(axis=1)
+        if inside.any():
+            places = np.searchsorted(rows, np.array(pairs)[inside])
+            correlations[inside] = surrogate.error_correlations(
+                models, statistic, places
+            )
+    gaps = differences.from_estimates(estimates, pairs, correlations)
     return Comparison(statistic, names, estimates, pairs, gaps, samples)
 
 

@@ -66,6 +66,8 @@ class Samples:
         failures: The runs that raised; their outputs are NaN.
         start: The number of the first replication.
         engine: ``"simpy"``, ``"compiled"``, ``"mixed"``, ``"surrogate"``, or None.
+        surrogates: For each model, the surrogate that generated its runs, or None.
+            The intervals of their statistics include that surrogate's error.
         sources: If the runs are in a store, each model's ``RunSource`` entries.
 
     >>> Samples([Model(), Model()], {"stay": [[1, 2, 3], [4, 5]]}).counts
@@ -97,6 +99,7 @@ class Samples:
         self.failures = list(failures)
         self.sources: list[list[RunSource]] | None = None
         m = len(self.models)
+        self.surrogates: list[Any] = [None] * m
         self._tables: dict[str, NDArray[np.float64]] = {}
         self._lengths: dict[str, NDArray[np.int64]] = {}
         sizes = None
@@ -162,6 +165,7 @@ class Samples:
             start=self.start,
             engine=self.engine,
         )
+        chosen.surrogates = [self.surrogates[i] for i in rows]
         chosen.sources = self.sources and [self.sources[i] for i in rows]
         return chosen
 
@@ -225,6 +229,21 @@ def with_outputs(samples: Samples, more: Mapping[str, ArrayLike]) -> Samples:
     return other
 
 
+def generated(samples: Samples, surrogate: Any) -> Samples:
+    """Mark all these runs as a surrogate's, and return them."""
+    samples.surrogates = [surrogate] * len(samples.models)
+    return samples
+
+
+def generated_rows(samples: Samples) -> list[tuple[Any, list[int]]]:
+    """Each surrogate that generated runs, with the positions of its models."""
+    found: dict[int, tuple[Any, list[int]]] = {}
+    for row, surrogate in enumerate(samples.surrogates):
+        if surrogate is not None:
+            found.setdefault(id(surrogate), (surrogate, []))[1].append(row)
+    return list(found.values())
+
+
 def sound_paths(
     samples: Samples, output: str, *, allow_infinite: bool = False
 ) -> NDArray[np.bool_]:
@@ -280,6 +299,10 @@ def pooled(parts: Sequence[Samples]) -> Samples:
         failures=failures,
         engine=engines.pop() if len(engines) == 1 else "mixed",
     )
+    for part in parts:
+        for surrogate, rows in generated_rows(part):
+            for i in rows:
+                whole.surrogates[row_of[part.models[i]]] = surrogate
     if all(part.sources for part in parts):
         whole.sources = [[] for _ in models]
         for part in parts:

@@ -22,7 +22,7 @@ from desim.running.object_parts import (
     model_parts,
     object_parts,
 )
-from desim.running.versions import versioned
+from desim.running.versions import changes_to, versioned
 
 MAX_OBJECTS = 5_000_000
 ATOMS = frozenset({int, float, bool, str, bytes, complex, range, type(None)})
@@ -175,6 +175,7 @@ class Dependencies:
         ]
         parts += [("defaults", function.__defaults__), *vars(function).items()]
         parts += (function.__kwdefaults__ or {}).items()
+        parts += changes_to(names.words)
         if names.imports:
             modules = user_code.imported_by(function, load=not self.quick)
             parts += [("import", module) for module in modules]

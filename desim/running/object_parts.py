@@ -16,7 +16,7 @@ import numpy as np
 
 from desim.core.introspection import user_code
 from desim.core.model import Model
-from desim.running.versions import versioned
+from desim.running.versions import changes_to, versioned
 
 _BOOKKEEPING = frozenset(
     {"_abc_impl", "_fields", "_key", "_value2member_map_", "_member_map_"}
@@ -29,7 +29,8 @@ Parts = tuple[str, Iterable[tuple[Any, Any]]]
 def class_parts(kind: type) -> Parts:
     """A class, by its bases and members, or by its name if it is a library's."""
     if not user_code.is_model_code(user_code.home(kind)):
-        return f"{versioned(kind.__module__)} {kind.__qualname__}", ()
+        name = kind.__qualname__
+        return f"{versioned(kind.__module__)} {name}", changes_to([name])
     members = [
         (name, member)
         for name, member in vars(kind).items()

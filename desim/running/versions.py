@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import sys
+from collections.abc import Collection
 
-# The oldest release whose stored runs are used. A change to desim that shows in most
-# runs is found by the store's repeats. Raise this for one that shows in few.
-OLDEST_REUSED = "0.1.0"
+OLDEST_REUSED = "0.1.0"  # the oldest release whose stored runs are used
+
+# A store's repeats find a change to desim that shows in most runs. One that may show in
+# only a few is listed here, by the public name that it affects and with its release.
+_CHANGED = {"QueueingNetwork": "0.2.0", "observe": "0.2.0"}
 
 # The modules that a model can reach and that have moved since, by their names then.
 _EARLIER_NAMES = {
@@ -28,3 +31,8 @@ def versioned(module_name: object) -> str:
         return f"{_EARLIER_NAMES.get(name, name)} {OLDEST_REUSED}"
     loaded = sys.modules.get(package)
     return f"{name} {vars(loaded).get('__version__', '') if loaded else ''}"
+
+
+def changes_to(names: Collection[str]) -> list[tuple[str, str]]:
+    """Those of some names whose runs have changed, each with the release that did it."""
+    return [(name, release) for name, release in _CHANGED.items() if name in names]

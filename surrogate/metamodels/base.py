@@ -18,7 +18,7 @@ from desim.core.evaluator import Models, require
 from desim.core.io.files import PathLike
 from desim.core.io.report import Report
 from desim.core.model import Model, as_models
-from desim.core.samples import Samples, pooled
+from desim.core.samples import Samples, generated, pooled
 from desim.core.sealed import create
 from desim.core.streams import own_seeds, resolve_seed
 from desim.core.types import Array, Integers
@@ -97,7 +97,7 @@ class Metamodel(Predictor):
         batch.out_of_range.warn_of_absent(tables)
         for name, rows in batch.out_of_range.absent.items():
             tables[name][rows] = np.nan
-        return Samples(
+        samples = Samples(
             listed[0] if single else listed,
             {name: table[0] if single else table for name, table in tables.items()},
             seed=seed,
@@ -105,6 +105,7 @@ class Metamodel(Predictor):
             start=start,
             engine="surrogate",
         )
+        return generated(samples, self)
 
     def gradient(
         self,

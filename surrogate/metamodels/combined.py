@@ -13,7 +13,7 @@ from desim.core.evaluator import Models
 from desim.core.io.files import PathLike
 from desim.core.io.report import Report
 from desim.core.model import Model
-from desim.core.samples import Samples
+from desim.core.samples import Samples, generated
 from desim.core.streams import resolve_seed
 from desim.core.types import Array, Integers
 from surrogate.encoding.domain import OutOfRange
@@ -78,7 +78,7 @@ class Combined(Predictor, Generative):
         options["extrapolate"] = extrapolate
         first = scalars.sample(models, n, **options)
         second = paths.sample(models, n, length=length, **options)
-        return Samples(
+        samples = Samples(
             first.models[0] if first.single else first.models,
             {name: part[name] for part in (first, second) for name in part},
             seed=seed,
@@ -87,6 +87,7 @@ class Combined(Predictor, Generative):
             start=first.start,
             engine=first.engine,
         )
+        return generated(samples, self)
 
     def calibrate(self, samples: Samples) -> Self:
         """A copy whose intervals come from these runs."""

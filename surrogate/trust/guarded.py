@@ -133,7 +133,7 @@ class Guarded:
         outputs = {
             name: [rows[i][name] for i in sorted(rows)] for name in self.net.outputs
         }
-        return Samples(
+        samples = Samples(
             listed,
             outputs,
             seed=seed,
@@ -142,6 +142,8 @@ class Guarded:
             start=start,
             engine="mixed",
         )
+        samples.surrogates = [None if reason else self.net for reason in out_of_range]
+        return samples
 
     def error_correlations(self, models: Any, statistic: Any, pairs: Any) -> Any:
         """Those of its surrogate."""

@@ -255,7 +255,8 @@ def test_the_first_release_s_runs_are_served(first_store, model):
     assert_same(samples, desim.Simulator().sample(model, 8, seed=1))
 
 
-def test_the_first_release_s_runs_are_made_again_if_they_differ(first_store):
+def test_the_first_release_s_runs_are_made_again_if_some_differ(first_store):
+    """The three runs that the store would repeat happen to be the same as then."""
     samples, simulated = study(first_store, first_release.NOW_DIFFERENT, 6)
     assert simulated == 6
     assert_same(samples, desim.Simulator().sample(samples.models[0], 6, seed=1))

@@ -2,7 +2,8 @@
 
 A statistic of a scalar output is taken across replications. On a path it pools the
 observations of all replications, and its interval comes from how those differ. For a
-model that was fitted to data, the interval includes the input uncertainty.
+model that was fitted to data, the interval includes the input uncertainty, and for runs
+that a surrogate generated, that surrogate's error.
 """
 
 from __future__ import annotations
@@ -10,7 +11,7 @@ from __future__ import annotations
 import dataclasses
 import math
 import numbers
-from typing import Any, NoReturn
+from typing import Any, ClassVar, NoReturn
 
 import numpy as np
 
@@ -20,7 +21,7 @@ from desim.core.estimation.arithmetic import Arithmetic
 from desim.core.estimation.estimate import Estimate, estimate_of_runs
 from desim.core.estimation.input_uncertainty import variance_inflation
 from desim.core.estimation.intervals import Bounds, widened
-from desim.core.samples import Samples, sound_paths
+from desim.core.samples import Samples, generated_rows, sound_paths
 from desim.core.types import Array
 
 
@@ -43,6 +44,7 @@ class Statistic(Arithmetic):
     """The base of ``Mean``, ``Variance``, ``Quantile`` and ``Probability``."""
 
     output: str
+    _range: ClassVar[tuple[float, float]] = -math.inf, math.inf
 
     def __post_init__(self) -> None:
         if not isinstance(self.output, str):
@@ -74,8 +76,17 @@ class Statistic(Arithmetic):
         inflation = variance_inflation(
             samples.models, self.output, n * samples.averaged
         )
+        generated = generated_rows(samples)
+        for _, rows in generated:
+            inflation[rows] = 1.0  # a surrogate's own error includes it
         how = IntervalOptions(fraction("level", level), inflation, skewed=True)
         value, low, high = _bounds(self, table, usable, how)
+        for surrogate, rows in generated:
+            own = surrogate.estimate(
+                [samples.models[i] for i in rows], self, level=level
+            )
+            drawn = value[rows], low[rows], high[rows]
+            low[rows], high[rows] = np.clip(_with_error(drawn, own), *self._range)
         least = [model._least_value(self.output) for model in samples.models]
         bounds = value, np.maximum(low, np.fmin(least, value)), high
         estimate = self._estimate(bounds, n * samples.averaged, level, missing)
@@ -124,6 +135,8 @@ class Mean(Statistic):
 @dataclasses.dataclass(frozen=True)
 class Variance(Statistic):
     """The variance of an output."""
+
+    _range = 0.0, math.inf
 
     def _across(self, values: Array, how: IntervalOptions) -> Bounds:
         bounds = intervals.variance_bounds(values, how.level, skewed=how.skewed)
@@ -194,6 +207,7 @@ class Probability(Statistic):
 
     below: float | None = dataclasses.field(default=None, kw_only=True)
     above: float | None = dataclasses.field(default=None, kw_only=True)
+    _range = 0.0, 1.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -275,6 +289,19 @@ def _bounds(
     with np.errstate(invalid="ignore", divide="ignore"):
         paths = np.where(np.isnan(sizes)[..., None], np.nan, table)
         return statistic._pooled(paths, sizes, how)
+
+
+@np.errstate(invalid="ignore")
+def _with_error(drawn: Bounds, own: Estimate) -> tuple[Array, Array]:
+    """The ends for a statistic of generated runs, given the surrogate's own estimate.
+
+    The noise of the draws and the surrogate's error add as variances. The draws need
+    not centre on the estimate, so the interval also takes in the estimate's.
+    """
+    value, low, high = drawn
+    below = np.hypot(value - low, np.nan_to_num(own.value - own.low, posinf=np.inf))
+    above = np.hypot(high - value, np.nan_to_num(own.high - own.value, posinf=np.inf))
+    return np.fmin(value - below, own.low), np.fmax(value + above, own.high)
 
 
 def hits_of(event: Probability, values: Array) -> Array:
