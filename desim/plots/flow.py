@@ -171,7 +171,9 @@ class _Diagram:
             self._write(ax, (x, y - height / 2 + 0.12), detail, 7, color=ink)
 
     def draw_edges(self, ax: Axes) -> None:
-        flows = {e: a.get("flow", a.get("share")) for e, a in self.graph.edges.items()}
+        edges = self.graph.edges
+        name = "flow" if any("flow" in each for each in edges.values()) else "share"
+        flows = {edge: each.get(name) for edge, each in edges.items()}
         most = max((f for f in flows.values() if _is_number(f)), default=0)
         for edge, flow in flows.items():
             width = (

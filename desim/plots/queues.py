@@ -29,12 +29,14 @@ def queue_lengths(
     if stations is None:
         # A store that nothing has left is where finished items are kept.
         final = (table["kind"] == "store") & (table["waiting"] == table["requests"])
-        means = table.loc[~final, "mean_queue"]
+        means = table.loc[~final & table["waiting"].notna(), "mean_queue"]
         stations = sorted(means.index, key=lambda name: -means[name])[:MOST_STATIONS]
     names = [stations] if isinstance(stations, str) else list(stations)
     for name in names:
         if name not in table.index:
             raise unknown_name("station", name, table.index)
+        if np.isnan(table.loc[name, "waiting"]):
+            raise ValueError(f"the queue for {name!r} is where a trace cannot see it")
     ax = ax or new_axes((8, 3.6))
     lines = []
     for name in names:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import collections
 import enum
 import itertools
-import os
 import re
 import sys
 import types
@@ -16,7 +15,12 @@ from typing import Any
 import simpy
 
 from desim.tracing.bytecode import assigned_name, loop_variables
-from desim.tracing.recording.processes import scheduled_processes
+from desim.tracing.recording.processes import (
+    MACHINERY,
+    is_internal,
+    process_frames,
+    scheduled_processes,
+)
 from desim.tracing.recording.tally import as_number
 
 # The steps from a variable to an object: "doctors", "ward" then "beds", or "[3]".
@@ -26,12 +30,7 @@ Roots = list[tuple[Any, Path]]
 MAX_OBJECTS = 200_000  # looked at in all the searches of one Environment
 MAX_ALIKE = 30  # more than these, made by one line during the run, are one station
 
-_OURS = ("tracing", "wrapping", "core", "running", "cli")
-_INTERNAL = ("simpy.", *(f"desim.{name}." for name in _OURS))
-_INTERNAL_FOLDERS = (
-    os.path.join(os.path.dirname(simpy.__file__), ""),
-    *(os.path.join(os.path.dirname(os.path.dirname(__file__)), n, "") for n in _OURS),
-)
+_INTERNAL = ("simpy.", *(f"desim.{name}." for name in MACHINERY))
 _OPAQUE = {"numpy", "pandas", "scipy", "matplotlib", "torch", "_pytest", "logging"}
 _MANGLED = re.compile(r"^_[A-Z]\w*?__")  # as Python stores the attribute self.__queue
 _LEAVES = {int, float, str, bool, bytes, type(None), types.BuiltinFunctionType}
@@ -253,15 +252,6 @@ def _key_step(key: Any) -> str:
     return f"[{', '.join(texts)}]"
 
 
-def process_frames(processes: list[Any]) -> Iterator[FrameType]:
-    """The frames of suspended processes, through each ``yield from``."""
-    for process in dict.fromkeys(p for p in processes if isinstance(p, simpy.Process)):
-        generator: Any = process._generator
-        while getattr(generator, "gi_frame", None) is not None:
-            yield generator.gi_frame
-            generator = generator.gi_yieldfrom
-
-
 def _globals(frames: list[FrameType]) -> Roots:
     own = {id(f.f_locals) for f in frames}  # a module's frame has given these already
     spaces = {id(f.f_globals): f.f_globals for f in frames}
@@ -272,11 +262,6 @@ def _globals(frames: list[FrameType]) -> Roots:
         for name, value in list(space.items())
         if not name.startswith("__")
     ]
-
-
-def is_internal(frame: FrameType) -> bool:
-    """Whether a frame runs SimPy's code or desim's machinery, and not a model's."""
-    return frame.f_code.co_filename.startswith(_INTERNAL_FOLDERS)
 
 
 def _constructs(frame: FrameType, resource: Any) -> bool:

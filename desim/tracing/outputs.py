@@ -89,7 +89,8 @@ def _run_outputs(record: RunRecord) -> dict[str, Any]:
     entities, times = stays(record)
     arrived, unfinished = record.customers()
     counts = arrived, unfinished, mean_of_known(times), times
-    if record.has_handovers or any(s.hidden_queue for s in record.stations.values()):
+    is_hidden = any(station.hidden_queue for station in record.stations.values())
+    if record.has_handovers or is_hidden or (record.circulating and not arrived):
         times = np.full(len(times), np.nan)
         counts = math.nan, math.nan, math.nan, times  # type: ignore[assignment]
     if arrived or not record.material:  # else only amounts flow
@@ -116,8 +117,6 @@ def _station_outputs(
     found = {"wait": mean_of_known(waits)} | {
         s: row[column] for s, column in _COLUMNS.items()
     }
-    if station.hidden_queue:
-        found["waiting"] = found["reneged"] = math.nan
     if station.sees_only_queued:
         return {
             "wait_of_queued": found["wait"],

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import collections
 import contextlib
 import math
 import warnings
@@ -40,13 +41,20 @@ def pilot_graph(
     model: Model,
     options: Callable[[], RecordingOptions] = lambda: RecordingOptions(log=False),
 ) -> Graph:
-    """The graph of the model's last Environment. One with no resource is one node."""
-    records = pilot_records(model, options)
+    """The graph of all the model's Environments together. With no resource, one node."""
+    records = [record for run in pilot_records(model, options) for record in run]
     if not records:
         return Graph({"model": {"kind": "model"}})
-    whole, *others = (run[-1] for run in records)
+    capacities = collections.defaultdict(list)
+    for name, station in (each for one in records for each in one.stations.items()):
+        capacities[name].append(station.capacity)
+    whole, *others = records
     for another in others:
         whole.add(another)
+    for name, values in capacities.items():
+        if len(set(values)) > 1:
+            whole.stations[name].capacity = sum(values) / len(values)
+    whole.has_handovers = False  # a network needs the same features in every design
     graph = whole.graph()
     nodes = {  # a network cannot take an infinite feature
         name: {key: value for key, value in node.items() if value != math.inf}
@@ -63,7 +71,7 @@ def pilot_records(
     for replication in range(MOST_RUNS):
         if records := pilot_run(model, replication, options(), MOST_EVENTS):
             runs.append(records)
-        if not runs or sum(run[-1].events for run in runs) >= ENOUGH_EVENTS:
+        if not runs or sum(r.events for run in runs for r in run) >= ENOUGH_EVENTS:
             break
     return runs
 

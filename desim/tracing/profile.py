@@ -16,9 +16,8 @@ from simpy.resources.base import Get, Put
 from simpy.resources.resource import Release, Request
 
 from desim.core.errors import OWN_CODE
-from desim.tracing.naming import is_internal, process_frames
 from desim.tracing.patching import Patches
-from desim.tracing.recording.processes import waiting_for
+from desim.tracing.recording.processes import is_internal, process_frames, waiting_for
 
 Hook = Callable[..., Any]
 

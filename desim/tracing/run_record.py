@@ -22,6 +22,7 @@ COLUMNS = (
     "downtime",
 )
 MEASURED = ("flow", "utilization", "mean_wait", "mean_queue")
+_OF_THE_QUEUE = ("mean_wait", "mean_queue", "waiting", "reneged")
 
 
 @dataclasses.dataclass
@@ -39,6 +40,7 @@ class StationRecord:
         inflow: Moves to here by the station they came from; None is the source.
         units: The amounts that those moves brought to a container.
         unit: The mean amount that is taken from a container; 1 elsewhere.
+        uneven_moves: How many such amounts have left, if they were not all alike.
     """
 
     kind: str
@@ -57,6 +59,7 @@ class StationRecord:
     inflow: collections.Counter[str | None]
     units: collections.Counter[str | None]
     unit: float
+    uneven_moves: int | None
     exits: int
     splits: int
     joins: int
@@ -70,6 +73,8 @@ class StationRecord:
         self.units.update(other.units)
         self.hidden_queue |= other.hidden_queue
         self.has_passers |= other.has_passers
+        if other.uneven_moves is not None or other.unit != self.unit:
+            self.uneven_moves = -1  # no edge has them all
         self.closed_by = list(dict.fromkeys(self.closed_by + other.closed_by))
 
     @property
@@ -93,7 +98,9 @@ class StationRecord:
             **dict(zip(OUTCOMES, counts, strict=True)),
         }
         if self.hidden_queue:
-            row["mean_wait"] = row["mean_queue"] = math.nan
+            row |= dict.fromkeys(_OF_THE_QUEUE, math.nan)
+        if self.maybe_work:
+            row["utilization"] = row["downtime"] = math.nan
         if self.kind == "events":
             row["mean_hold"] = math.nan
         return {name: row[name] for name in COLUMNS}
@@ -109,6 +116,7 @@ class RunRecord:
         knows_entities: False if entities could not be followed through those.
         has_handovers: Whether entities went on through a plain list, and so seem new.
         material: The numbers that stand for amounts in containers, and not for entities.
+        circulating: The function of each entity that is a loop, and so never leaves.
     """
 
     stations: dict[str, StationRecord]
@@ -125,17 +133,28 @@ class RunRecord:
     knows_entities: bool = True
     has_handovers: bool = False
     material: set[int] = dataclasses.field(default_factory=set)
+    circulating: dict[int, str] = dataclasses.field(default_factory=dict)
 
     @property
     def entities(self) -> int:
         """How many came from the source."""
         return sum(s.inflow.get(None, 0) for s in self.stations.values())
 
+    @property
+    def not_customers(self) -> set[int]:
+        """The entities that are material, or that circulate."""
+        return self.material | self.circulating.keys()
+
     def customers(self) -> tuple[int, int]:
-        """The entities that arrived and the unfinished, without material; from the log."""
+        """How many of the others arrived, and how many are unfinished; from the log."""
+        unfinished = self.unfinished - len(self.inside & self.not_customers)
+        return max(0, self._arrived() - len(self.circulating)), unfinished
+
+    def _arrived(self) -> int:
+        """The entities that came from the source, without material."""
         bulk = [s for s in self.stations.values() if s.kind == "container"]
         if not bulk:
-            return self.entities, self.unfinished
+            return self.entities
         first: dict[float, tuple[float, bool]] = {}
         for station in self.stations.values():
             for entity, requested, _, _ in zip(*station.tally.visits(), strict=True):
@@ -143,10 +162,9 @@ class RunRecord:
                 first[entity] = min(first.get(entity, visit), visit)
         drawn = {entity for entity, (_, is_served) in first.items() if not is_served}
         others = self.entities - sum(station.inflow.get(None, 0) for station in bulk)
-        arrived = min(
+        return min(
             others + len(drawn - self.material), len(first.keys() - self.material)
         )
-        return arrived, self.unfinished - len(self.inside & self.material)
 
     def add(self, other: RunRecord) -> None:
         """Take in another run, as if it followed this one."""
@@ -186,9 +204,12 @@ class RunRecord:
             design = _design(self.stations[name], visits.get(name, math.nan), rate)
             nodes[name] = _known(design | {k: row[k] for k in MEASURED[1:]})
         nodes[sink] = {"kind": "sink"}
+        for node in nodes.values() if self.has_handovers else ():
+            node.pop("rate", None), node.pop("visits", None)
         order = {name: place for place, name in enumerate(nodes)}
         edges = {
-            ends: {"flow": self._in_units(*ends, flows[ends]), "share": shares[ends]}
+            ends: _known({"flow": self._in_units(*ends, flows[ends])})
+            | {"share": shares[ends]}
             for ends in sorted(flows, key=lambda e: (order[e[0]], order[e[1]]))
         }
         return Graph(nodes, edges, measured=MEASURED)
@@ -198,8 +219,10 @@ class RunRecord:
         origin, units = self.stations.get(tail), collections.Counter[str | None]()
         if head in self.stations:
             units = self.stations[head].units
-        key = tail if origin else None
-        flow = round(units.get(key) or moves * (origin.unit if origin else 1), 9)
+        flow = units.get(tail if origin else None)
+        if not flow and origin and origin.uneven_moves not in (None, moves):
+            return math.nan  # which amounts took this edge was not kept
+        flow = round(flow or moves * (origin.unit if origin else 1), 9)
         return int(flow) if flow == int(flow) else flow
 
     def _free_name(self, name: str) -> str:
@@ -253,8 +276,9 @@ def _design(station: StationRecord, visits: float, rate: float) -> dict[str, Any
     if station.kind != "resource" and station.discipline != "pool":
         servers = design["servers"] = station.servers or math.nan
     if station.down:
-        design["downtime"] = _ratio(station.down, station.offered)
         servers *= 1 - station.down / station.offered
+    if station.down and not station.maybe_work:
+        design["downtime"] = _ratio(station.down, station.offered)
     return design | {"load": _ratio(rate * visits * service, servers)}
 
 

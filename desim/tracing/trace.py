@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 MAX_EVENTS = 10_000_000
+MOST_REPORTED = 10  # Environments, in the report of a trace
 
 
 class Run(Sealed):
@@ -116,14 +117,14 @@ class Run(Sealed):
         )
 
     @property
-    def entities(self) -> int:
-        """How many entities arrived, warm-up included."""
-        return self._record.entities
+    def entities(self) -> float:
+        """How many entities arrived, warm-up included; NaN if the trace lost them."""
+        return math.nan if self._record.has_handovers else self._record.entities
 
     @property
-    def unfinished(self) -> int:
-        """How many were still in the model at the end."""
-        return self._record.unfinished
+    def unfinished(self) -> float:
+        """How many were still in the model at the end; NaN if the trace lost them."""
+        return math.nan if self._record.has_handovers else self._record.unfinished
 
     @property
     def start(self) -> float:
@@ -149,7 +150,7 @@ class Run(Sealed):
         notes = [str(warning) for warning in trace_warnings(self._found)]
         notes = [f"{note[0].upper()}{note[1:]}." for note in notes]
         notes += trace_notes(record)
-        if not any(row["downtime"] for row in rows):
+        if all(row["downtime"] == 0 for row in rows):
             rows = [{k: v for k, v in row.items() if k != "downtime"} for row in rows]
         return Report(title if rows else "No stations", rows, notes)
 
@@ -177,7 +178,7 @@ class Run(Sealed):
 
 
 class Trace(Run):
-    """What ``desim.trace`` yields. Its members are those of the last run."""
+    """What ``desim.trace`` yields. If several Environments ran, see ``runs``."""
 
     _options: RecordingOptions
     _max_events: int | None
@@ -198,14 +199,29 @@ class Trace(Run):
     @property
     def _found(self) -> RunRecord | None:
         runs = self.runs
-        return runs[-1]._found if runs else None
+        records = _shown(runs)
+        if len(records) > 1:
+            raise ValueError(
+                f"{len(runs)} Environments ran during the trace. Say which one you "
+                "mean, as in t.runs[0].stations or t.runs[-1].graph"
+            )
+        return next(iter(records.values()), None)
 
     @property
     def report(self) -> Report:
-        """The last run's station table, with notes on how far to trust it."""
-        report, count = super().report, len(self.runs)
-        which = [f"This is the last of {count} runs; each Environment is one."]
-        return dataclasses.replace(report, notes=[*report.notes, *which * (count > 1)])
+        """The station table with its notes; of several Environments, each one's rows."""
+        runs = self.runs
+        if len(shown := list(_shown(runs))) <= 1:
+            return super().report
+        reports = {i: runs[i].report for i in shown[:MOST_REPORTED]}
+        rows = [{"run": i, **row} for i, each in reports.items() for row in each.rows]
+        notes = [f"Run {i}: {n}" for i, each in reports.items() for n in each.notes]
+        title = f"Stations of {len(reports)} of the {len(runs)} Environments in runs"
+        return Report(title, rows, notes)
+
+    def _repr_html_(self) -> str:
+        is_one = len(_shown(self.runs)) <= 1
+        return super()._repr_html_() if is_one else self.report._repr_html_()
 
     def __enter__(self) -> Self:
         return self._begin(sys._getframe(1))
@@ -214,7 +230,11 @@ class Trace(Run):
         self._finish()
         if error_type is None:
             self._check_adjustments()
-            for warning in trace_warnings(self._found):
+            records = list(_shown(self._runs).values()) or [None]
+            found = [each for record in records for each in trace_warnings(record)]
+            # Replications would each give the same kinds of warning.
+            last = {type(each): each for each in found}
+            for warning in found if len(records) == 1 else last.values():
                 warn(str(warning), type(warning))
 
     @contextlib.contextmanager
@@ -259,6 +279,12 @@ class Trace(Run):
             "never ends, give env.run an until; if it is only long, raise max_events "
             "(--max-events on the command line)"
         )
+
+
+def _shown(runs: list[Run]) -> dict[int, RunRecord]:
+    """The runs with stations, by their places; the last run if none has any."""
+    found = {i: run._record for i, run in enumerate(runs) if run._record.stations}
+    return found or ({len(runs) - 1: runs[-1]._record} if runs else {})
 
 
 def _is_context_helper(frame: FrameType) -> bool:

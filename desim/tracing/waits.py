@@ -55,7 +55,7 @@ def stays(record: RunRecord) -> tuple[Array, Array]:
         _entity_rows(s, i, record.end) for i, s in enumerate(record.stations.values())
     ]
     rows = np.concatenate([np.empty((0, 5)), *blocks])
-    rows = rows[~np.isin(rows[:, 0], list(record.material))]
+    rows = rows[~np.isin(rows[:, 0], list(record.not_customers))]
     entity, requested, started, ended, station = rows[np.lexsort(rows.T[1::-1])].T
     entities, first, owner = np.unique(entity, return_index=True, return_inverse=True)
     exits = np.maximum.reduceat(ended, first) if len(first) else np.empty(0)

@@ -85,11 +85,16 @@ def trace_warnings(record: RunRecord | None) -> list[DesimWarning]:
 def trace_notes(record: RunRecord) -> list[str]:
     """What else a reader of the station table should know."""
     notes = []
-    if record.unfinished:
+    if record.unfinished and not record.has_handovers:
         notes.append(
             f"Entities: {record.entities} arrived, {record.unfinished} unfinished. "
             "mean_wait is over the requests that started, and mean_hold over those "
             "that finished."
+        )
+    if loops := ", ".join(dict.fromkeys(record.circulating.values())):
+        notes.append(
+            f"Each process of {loops} is one entity that returns, and is left out of "
+            "arrivals and stay. If each turn is a new customer, start a process for it."
         )
     for name, station in record.stations.items():
         if station.closed_by:
@@ -124,9 +129,10 @@ def _hidden_queues(record: RunRecord) -> list[DesimWarning]:
 def _guesses(record: RunRecord) -> list[DesimWarning]:
     return [
         DowntimeWarning(
-            f"{function} keeps returning to {name!r} among passing customers, and was "
-            f"taken for a break. Say which it is: downtime=[{function!r}] if so, or "
-            "downtime=[] if it is work"
+            f"{function} keeps returning to {name!r} among passing customers. The "
+            "figures there are of those customers, and the utilization is unknown until "
+            f"you say what it is: downtime=[{function!r}] for a break, or downtime=[] "
+            "for work"
         )
         for name, station in record.stations.items()
         for function in station.maybe_work

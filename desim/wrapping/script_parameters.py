@@ -15,7 +15,7 @@ from desim.core.errors import unknown_name
 from desim.wrapping.isolation.library_calls import uses_other_libraries
 from desim.wrapping.program import Inputs
 from desim.wrapping.syntax import name_uses
-from desim.wrapping.syntax.constants import find_constants
+from desim.wrapping.syntax.constants import find_constants, local_constants
 from desim.wrapping.syntax.name_uses import ANY_GLOBAL, ANY_NAME, last_part
 from desim.wrapping.syntax.number_sites import Site
 from desim.wrapping.syntax.options import as_texts, command_line, find_options
@@ -49,7 +49,7 @@ class ScriptParameters:
         self.effective, self.doubted = set[str](), set[str]()
         self.origins: dict[str, dict[Site, frozenset[str] | None]] = {}
         trees = [file.tree for file in files]
-        reads = name_uses.live_reads(trees, unused_values(trees))
+        reads = name_uses.live_reads(trees, unused := unused_values(trees))
         self._reads = dict(zip(files, reads, strict=True))
         self._all_reads = set[str]().union(*self._reads.values())
         self._places: dict[str, tuple[str, str]] = {}  # each name's file and variable
@@ -58,6 +58,7 @@ class ScriptParameters:
         literal: dict[str, Any] = {}
         for file in files:
             literal |= self._add_constants(file, attributes)
+            literal |= self._add_locals(file, local_constants(file.tree, unused))
         if seed_argument and seed_argument not in self._places:
             raise unknown_name("seed_argument", seed_argument, literal)
         self.seeds = [seed_argument] if seed_argument else _seed_names(literal)
@@ -135,6 +136,18 @@ class ScriptParameters:
                 )
             if variable in found.literal:
                 literal[name] = found.literal[variable]
+        return literal
+
+    def _add_locals(self, file: SourceFile, found: dict[str, float]) -> dict[str, Any]:
+        """Offer those of functions that may run. A seed is mixed with, and not set."""
+        prefix, literal = f"{file.module}." if file.module else "", {}
+        for variable, value in found.items():
+            name, function = prefix + variable, variable.split(".")[-2]
+            may_run = (
+                function == "__init__" or {function, f".{function}"} & self._all_reads
+            )
+            if may_run and not (name in self._places or _SEED_NAME.fullmatch(name)):
+                self._places[name], literal[name] = (file.path, variable), value
         return literal
 
     def _is_read(self, file: SourceFile, variable: str) -> bool:

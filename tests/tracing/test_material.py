@@ -192,3 +192,18 @@ def test_material_in_containers_is_not_counted_among_the_entities():
     assert (found["arrivals"], found["unfinished"]) == (10, 0)
     found = once(desim.observe(desim.wrap(foundry, casts=False)))
     assert found["ore.served"] == 10 and not {"arrivals", "stay"} & found.keys()
+
+
+@pytest.mark.parametrize("one_way", [True, False])
+def test_uneven_amounts_have_their_true_flow_or_none(one_way):
+    def car(litres):
+        yield tank.get(litres)
+        yield from use(env, till if one_way or litres > 20 else machine, 1)
+
+    with desim.trace() as t:
+        env, amounts = simpy.Environment(), iter([10, 50, 10, 30])
+        tank = simpy.Container(env, init=500)
+        till, machine = simpy.Resource(env), simpy.Resource(env)
+        every(env, 2, 4, lambda: car(next(amounts)))
+        env.run()
+    assert t.graph.edges["tank", "till"].get("flow") == (100 if one_way else None)

@@ -261,7 +261,7 @@ def test_a_pool_counts_who_waits_who_gives_up_and_who_is_hired(case, warm_up):
         ward(False, **case)
         ward(True, **case)
     plain, pool = t.runs
-    columns = t.stations.columns[1:]
+    columns = plain.stations.columns[1:]
     assert row(pool, "beds", *columns) == pytest.approx(row(plain, "beds", *columns))
     assert flows(pool) == flows(plain)
     assert (pool.entities, pool.unfinished) == (85, plain.unfinished)
@@ -408,3 +408,19 @@ def test_any_program_runs_as_untraced_and_its_stores_hold_what_simpy_says(progra
     for name, size in zip(t.stations.index, zip(*sizes, strict=True), strict=False):
         if t.graph.nodes[name]["discipline"] != "pool":
             assert row(t, name, "mean_queue") == pytest.approx([sum(size) / 6])
+
+
+@pytest.mark.parametrize("kind", ["store", "resource"])
+def test_a_change_by_hand_is_seen_when_it_is_made(kind):
+    def closing():
+        yield env.timeout(4)
+        line.items.clear() if kind == "store" else line.queue.clear()
+
+    with desim.trace() as t:
+        env = simpy.Environment()
+        line = simpy.Store(env) if kind == "store" else simpy.Resource(env)
+        for _ in range(3 if kind == "store" else 4):
+            line.put(1) if kind == "store" else line.request()
+        env.process(closing())
+        env.run(until=10)
+    assert row(t, "line", "reneged", "mean_queue") == [3, 3 * 4 / 10]

@@ -55,7 +55,8 @@ def test_a_process_that_closes_a_server_is_downtime(style):
     with asks if style == "plain" else contextlib.nullcontext(), desim.trace() as t:
         with_breaks(style)
     columns = ("requests", "mean_hold", "utilization", "downtime")
-    assert row(t, "desk", *columns) == [7, 1, 7 / 32, 0.2]
+    shares = [math.nan] * 2 if style == "plain" else [7 / 32, 0.2]
+    assert row(t, "desk", *columns) == pytest.approx([7, 1, *shares], nan_ok=True)
     assert flows(t) == {"source>desk": 7, "desk>sink": 7}
     assert (len(t.log), t.entities, t.unfinished) == (7, 7, 0)
     assert "count as downtime" in t.report.notes[-1]
@@ -168,7 +169,7 @@ def test_a_list_of_plain_events_is_a_station():
         gate(True)
         gate(False)
     assert row(t.runs[0], "line", "kind", "served", "mean_wait") == ["events", 4, 3]
-    assert row(t, "line", "served", "mean_wait", "mean_queue") == [3, 4, 12 / 20]
+    assert row(t.runs[1], "line", "served", "mean_wait", "mean_queue") == [3, 4, 0.6]
     assert "those who had to queue" in t.report.notes[0]
     found = once(desim.observe(desim.wrap(gate, everyone_asks=False)))
     assert found["line.wait_of_queued"] == 4 and "line.wait" not in found
@@ -215,7 +216,7 @@ def ferries(style):
 def test_a_wait_out_of_sight_is_unknown_and_not_zero(style):
     with pytest.warns(HiddenQueueWarning, match="'ramp'"), desim.trace() as t:
         ferries(style)
-    assert np.isnan(row(t, "ramp", "mean_wait", "mean_queue")).all()
+    assert np.isnan(row(t, "ramp", "mean_wait", "mean_queue", "waiting")).all()
     assert (t.entities, *row(t, "ramp", "mean_hold")) == (6, 4)
     found = once(desim.observe(desim.wrap(ferries, style=style)))
     assert math.isnan(found["ramp.wait"]) and math.isnan(found["stay"])
@@ -361,8 +362,9 @@ def test_entities_that_go_on_through_a_list_have_no_known_stay():
     found = once(desim.observe(desim.wrap(two_stages, hands_over=True)))
     assert math.isnan(found["stay"]) and math.isnan(found["arrivals"])
     assert found["needle.served"] == 5
-    with pytest.warns(HiddenQueueWarning, match="to the next"), desim.trace():
+    with pytest.warns(HiddenQueueWarning, match="to the next"), desim.trace() as t:
         two_stages(True)
+    assert math.isnan(t.entities) and "rate" not in t.graph.nodes["source"]
 
 
 def test_a_list_that_shrinks_is_no_queue_of_a_server_that_takes_from_a_store():

@@ -44,7 +44,10 @@ def test_environments_are_kept_apart_and_unused_ones_left_out():
             second.run(until)
     found = [run.stations["utilization"].to_dict() for run in t.runs]
     assert found == [{"a": 0.25}, {"b": 0.75}]
-    assert list(t.stations.index) == ["b"]
+    assert (t.report["run"], t.report["station"]) == ([0, 1], ["a", "b"])
+    for member in ("stations", "graph", "log", "end"):
+        with pytest.raises(ValueError, match=r"2 Environments.*t\.runs\[0\]"):
+            getattr(t, member)
 
 
 def test_traces_nest_and_can_be_read_midway():
@@ -55,7 +58,7 @@ def test_traces_nest_and_can_be_read_midway():
         single_server(20)
     pd.testing.assert_frame_equal(inner.log, midway)
     pd.testing.assert_frame_equal(inner.stations, outer.runs[0].stations)
-    assert outer.end == 20
+    assert outer.runs[1].end == 20
 
 
 def test_threads_see_only_their_own_runs():

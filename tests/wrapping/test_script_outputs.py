@@ -120,3 +120,14 @@ def test_a_cell_of_a_summary_table_is_named_by_its_column_and_row(tmp_path):
     text = "import pandas as pd\nsummary = pd.DataFrame({'wait': [1, 2, 6]}).describe()"
     found = once(desim.wrap(write(tmp_path, text)))
     assert (found["summary.wait.mean"], found["summary.wait.max"]) == (3, 6)
+
+
+def test_the_counts_of_a_skipped_histogram_are_real(tmp_path):
+    main = """
+import matplotlib.pyplot as plt
+counts, edges, bars = plt.hist([0, 1, 1, 4], bins=2, color="red")
+bars[0].set_color("blue")
+peak = int(max(counts))
+"""
+    found = once(desim.wrap(write(tmp_path, main)))
+    assert (found["peak"], found["edges"]) == (3, [0, 2, 4])

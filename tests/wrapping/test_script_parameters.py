@@ -163,3 +163,26 @@ def test_a_number_that_two_stations_share_is_refused_only_if_it_is_computed_with
         desim.wrap(
             write(tmp_path, text + "N = 1; x = wash(N) + N"), {"bay.capacity": 4}
         )
+
+
+def test_a_number_that_is_local_to_a_function(tmp_path):
+    main = """
+def main():
+    bays, shown, total = 1, 2, 0
+    total += wash(bays)
+    print(shown, "each", total / bays)
+def never_called():
+    bays = 3
+    wash(bays)
+main()
+"""
+    model = desim.wrap(write(tmp_path, WASH + main))
+    assert model.params == {"main.bays": 1}
+    found = once(model.replace({"main.bays": 2}))
+    assert (found["bay.wait"], found["printed.each"]) == (1, 0.5)
+
+
+def test_the_graph_of_several_environments_is_of_them_all(tmp_path):
+    model = desim.wrap(write(tmp_path, WASH + "BAYS = 1; wash(BAYS); wash(2)"))
+    graphs = [model.replace(BAYS=bays).as_graph() for bays in (1, 4)]
+    assert [graph.nodes["bay"]["capacity"] for graph in graphs] == [1.5, 3]

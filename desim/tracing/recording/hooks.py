@@ -22,9 +22,9 @@ from simpy.resources.base import BaseResource, Get, Put
 from simpy.resources.resource import Release
 
 from desim.core.errors import OWN_CODE
-from desim.tracing.naming import is_internal
 from desim.tracing.patching import Patches
 from desim.tracing.recording.details import DetailHooks
+from desim.tracing.recording.processes import is_internal
 from desim.tracing.recording.recorder import Recorder, RecordingOptions
 from desim.tracing.recording.stations.choices import note_alternatives
 from desim.tracing.recording.stations.resources import ResourceStation, TracedStation
@@ -147,7 +147,7 @@ class Hooks:
                 for done in range(int(min(max(left, 1), _BATCH)) if many else 1):  # noqa: B007
                     last = env._now
                     inner(env)
-                    if new_stations or new_events:
+                    if new_stations or new_events or recorder.has_hand_edits:
                         break
             finally:
                 recorder.events += done + 1
@@ -162,7 +162,7 @@ class Hooks:
             inner(process, env, generator)
             recorder = recorders.get(id(env)) or self._recorder(env)
             if recorder is not None:
-                recorder.routes.spawned(process, env._active_proc)
+                recorder.spawned(process)
 
         return __init__
 

@@ -3,12 +3,20 @@
 from __future__ import annotations
 
 import os
+import sys
 from collections.abc import Container, Iterator
-from types import CodeType
+from pathlib import Path
+from types import CodeType, FrameType
 from typing import Any
 
 import simpy
 from simpy.events import Condition, Process
+
+MACHINERY = ("tracing", "wrapping", "core", "running", "cli")  # of desim's packages
+_INTERNAL_FOLDERS = (
+    os.path.join(os.path.dirname(simpy.__file__), ""),
+    *(os.path.join(Path(__file__).parents[2], name, "") for name in MACHINERY),
+)
 
 
 def code_of(process: Process | None) -> CodeType | None:
@@ -35,6 +43,31 @@ def function_key(process: Process) -> tuple[str, str]:
     """What identifies a process's function in another run, on any machine."""
     code = code_of(process)
     return (os.path.basename(code.co_filename), code.co_qualname) if code else ("", "")
+
+
+def is_internal(frame: FrameType) -> bool:
+    """Whether a frame runs SimPy's code or desim's machinery, and not a model's."""
+    return frame.f_code.co_filename.startswith(_INTERNAL_FOLDERS)
+
+
+def process_frames(processes: list[Any]) -> Iterator[FrameType]:
+    """The frames of suspended processes, through each ``yield from``."""
+    for process in dict.fromkeys(p for p in processes if isinstance(p, simpy.Process)):
+        generator: Any = process._generator
+        while getattr(generator, "gi_frame", None) is not None:
+            yield generator.gi_frame
+            generator = generator.gi_yieldfrom
+
+
+def frames_of(processes: list[Process]) -> Iterator[FrameType]:
+    """The frames of these processes. Those of the one that is running are on the stack."""
+    active = processes[0].env.active_process
+    yield from process_frames([each for each in processes if each is not active])
+    if active in processes:
+        outermost, frame = getattr(active._generator, "gi_frame", None), sys._getframe()
+        while outermost and frame.f_back and frame is not outermost:
+            if not is_internal(frame := frame.f_back):
+                yield frame
 
 
 def scheduled_processes(env: simpy.Environment) -> Iterator[Process]:

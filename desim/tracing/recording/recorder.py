@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 import sys
-from types import FrameType
+from types import CodeType, FrameType
 from typing import TYPE_CHECKING, Any
 
 import simpy
@@ -13,8 +13,10 @@ import simpy
 from desim.tracing.naming import Namer, Path
 from desim.tracing.recording.details import Details
 from desim.tracing.recording.entities.routes import RouteTracker
+from desim.tracing.recording.processes import code_of
 from desim.tracing.recording.stations.containers import ContainerStation
 from desim.tracing.recording.stations.event_queues import EventQueue, EventQueues
+from desim.tracing.recording.stations.hand_edits import edits_lists
 from desim.tracing.recording.stations.resources import ResourceStation, TracedStation
 from desim.tracing.recording.stations.stores import StoreStation
 from desim.tracing.recording.stations.subsystems import SubsystemStation
@@ -25,6 +27,8 @@ from desim.tracing.subsystem import Subsystem
 
 if TYPE_CHECKING:
     from desim.tracing.parameters.adjustments import Adjuster
+
+MOST_WATCHED = 200  # stations that are looked at after every event
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,7 +55,13 @@ class Recorder:
 
     def __init__(self, env: simpy.Environment, options: RecordingOptions) -> None:
         self.env, self.options = env, options
-        self.routes = RouteTracker(env, options.warm_up, options.log, options.downtime)
+        self.routes = RouteTracker(
+            env,
+            options.warm_up,
+            options.log,
+            options.downtime,
+            splits_turns=not options.details,  # a model of the run needs the closed loop
+        )
         self.event_queues = EventQueues(self.routes, self._add_event_queue)
         self.cutoff = self.routes.start + options.warm_up
         self.stations: list[TracedStation] = []
@@ -63,6 +73,8 @@ class Recorder:
         # Stations whose capacity is computed, so that no assignment shows a change.
         self.polled: list[TracedStation] = []
         self.new_stations: list[TracedStation] = []
+        self.has_hand_edits = False
+        self._codes: set[CodeType | None] = set()
 
     @property
     def has_run(self) -> bool:
@@ -96,6 +108,14 @@ class Recorder:
         self.subsystems.append(SubsystemStation(subsystem, self.routes, self.cutoff))
         return self.subsystems[-1]
 
+    def spawned(self, process: simpy.Process) -> None:
+        """Note a new process."""
+        self.routes.spawned(process, self.env._active_proc)
+        if (code := code_of(process)) not in self._codes:
+            self._codes.add(code)
+            frame = getattr(process._generator, "gi_frame", None)
+            self.has_hand_edits |= frame is not None and edits_lists(frame)
+
     def between_events(self) -> None:
         """Look at the stations that are new, now that they are built and stored."""
         if self.new_stations:
@@ -110,6 +130,10 @@ class Recorder:
             self.event_queues.settle()
         for station in self.polled:
             station.resize(station.resource.capacity)
+        if self.has_hand_edits:
+            for station in self.stations[:MOST_WATCHED]:
+                if station.is_stale():
+                    station.reconcile()
 
     def summary(self) -> RunRecord:
         """The record so far, as plain data that holds nothing of the model."""

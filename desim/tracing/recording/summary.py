@@ -9,6 +9,7 @@ from typing import Any
 from desim.tracing.recording.entities.arrivals import ArrivalRecord
 from desim.tracing.recording.entities.downtime import Closer
 from desim.tracing.recording.entities.routes import RouteTracker
+from desim.tracing.recording.processes import function_name
 from desim.tracing.recording.stations.containers import ContainerStation
 from desim.tracing.recording.stations.event_queues import EventQueue
 from desim.tracing.recording.stations.resources import TracedStation
@@ -74,6 +75,13 @@ def summarize(
     inside -= not_yet_seen | {visit.entity for visit in idle}
     inside = {e for e in inside if e.closer not in closers}
     closing_processes = {process for closer in closers for process in closer.initial}
+    circulating = [
+        (loop.entity.number, loop.process)
+        for loop in routes.loops.circulating()
+        if loop.entity and loop.entity.closer not in closers
+    ]
+    split = {loop.process for loop in routes.loops.split()}
+    loops = split | {process for _, process in circulating}
     return RunRecord(
         stations=stations,
         start=routes.start,
@@ -96,7 +104,8 @@ def summarize(
         knows_entities=all(each.knows_entities for each in subsystems),
         material=_material(names, stations),
         has_handovers=routes.handovers.found,
-        arrivals=routes.arrivals.record(closing)
+        circulating={number: function_name(p) for number, p in circulating},
+        arrivals=routes.arrivals.record(closing, loops)
         if routes.arrivals
         else ArrivalRecord(),
     )
@@ -151,7 +160,7 @@ def _record(
     offered, capacity = station.capacity.until(end), station.capacity.value
     if station.capacity_varies and end > tally.cutoff:
         capacity = offered / (end - tally.cutoff)
-    units, unit = station.flow_units()
+    unit, uneven_moves = station.departures()
     return StationRecord(
         kind=station.kind,
         discipline="pool" if is_store and station.has_servers else station.discipline,
@@ -167,8 +176,9 @@ def _record(
         offered=offered + station.overtime.until(end),
         down=down,
         inflow=_by_name(station.inflow, names),
-        units=_by_name(units, names),
+        units=_by_name(station.flow_units(), names),
         unit=unit,
+        uneven_moves=uneven_moves,
         exits=station.exits,
         splits=station.splits,
         joins=station.joins,

@@ -14,6 +14,7 @@ from desim.core.types import Array
 
 if TYPE_CHECKING:
     from desim.tracing.recording.entities.downtime import Closer
+    from desim.tracing.recording.entities.loops import Loop
     from desim.tracing.recording.stations.resources import TracedStation
 
 OUTCOMES = ("served", "in_service", "waiting", "reneged", "preempted")
@@ -33,13 +34,15 @@ class Entity:
         waited: All its time in queues or blocked.
         function: The code of the process that made its first request.
         closer: Its group, if it may be a break or a failure.
+        loop: The loop that it is, or is a turn of.
     """
 
-    __slots__ = ("closer", "function", "number", "waited", "waited_until")
+    __slots__ = ("closer", "function", "loop", "number", "waited", "waited_until")
 
     number: int
     function: Any
     closer: Closer | None
+    loop: Loop | None
     waited: float
     waited_until: float
 

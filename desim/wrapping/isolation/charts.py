@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import builtins
+import contextlib
 import math
 import sys
 import types
@@ -43,6 +44,20 @@ class Skipped:
         axes = np.empty((nrows, ncols), dtype=object)
         axes.fill(self)
         return self, axes.squeeze()[()] if options.get("squeeze", True) else axes
+
+    def hist(self, x: Any = None, bins: Any = None, *args: Any, **options: Any) -> Any:
+        """Real counts and edges, because a script may compute with them."""
+        known = {k: options[k] for k in ("range", "density", "weights") if k in options}
+        with contextlib.suppress(TypeError, ValueError):
+            if np.ndim(x) == 1 and not args and not options.get("cumulative"):
+                values = np.asarray(x, dtype=float)
+                if "range" not in known and len(values):
+                    known["range"] = np.nanmin(values), np.nanmax(values)
+                counts, edges = np.histogram(
+                    values, 10 if bins is None else bins, **known
+                )
+                return counts.astype(float), edges, [self] * len(counts)
+        return self
 
     def _itself(self, *args: Any, **kwargs: Any) -> Skipped:
         return self

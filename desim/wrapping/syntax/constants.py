@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import ast
 import collections
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Container, Iterator
 from typing import Any, NamedTuple
 
-from desim.wrapping.syntax.name_uses import dotted, writes
+from desim.wrapping.syntax.name_uses import dotted, reads, writes
 
 OVERRIDES = "__desim_parameters__"  # the global that holds the new values
 
@@ -51,9 +51,39 @@ def find_constants(tree: ast.Module, *, main: bool = True) -> Assignments:
     return found
 
 
+def local_constants(
+    tree: ast.Module, ignored: Container[ast.AST] = ()
+) -> dict[str, float]:
+    """The numbers that a function sets once and then uses, unless only in ``ignored``.
+
+    >>> local_constants(ast.parse("def main(): doors = 5; n = 0; n += 1; open(doors, n)"))
+    {'main.doors': 5}
+    """
+    found = {}
+    for prefix, function in _functions(tree.body):
+        parts = list(ast.walk(function))
+        stored = [
+            p.id for p in parts if type(p) is ast.Name and type(p.ctx) is ast.Store
+        ]
+        stored += [p.arg for p in parts if isinstance(p, ast.arg)]
+        stored += [n for p in parts if isinstance(p, ast.Global) for n in p.names]
+        used = {name for line in function.body for name in reads(line, ignored)}
+        for name, value in _assignments(function.body):
+            number = literal_value(value)
+            if (
+                type(number) in (int, float)
+                and stored.count(name) == 1
+                and name in used
+            ):
+                found[prefix + name] = number
+    return found
+
+
 def override(tree: ast.Module, names: Collection[str]) -> ast.Module:
     """Make the assignments to ``names`` read from the ``OVERRIDES`` mapping."""
-    replaced = {id(v): name for name, v in _assignments(tree.body) if name in names}
+    bodies = [("", tree.body), *((p, f.body) for p, f in _functions(tree.body))]
+    found = (pair for prefix, body in bodies for pair in _assignments(body, prefix))
+    replaced = {id(value): name for name, value in found if name in names}
 
     class Rewrite(ast.NodeTransformer):
         def visit(self, node: ast.AST) -> Any:
@@ -76,6 +106,17 @@ def literal_value(node: ast.expr) -> Any:
     except (ArithmeticError, TypeError):
         return None  # the script will say so itself when it runs
     return None if value in ([], {}, ()) else value
+
+
+def _functions(
+    body: list[Any], owner: str = ""
+) -> Iterator[tuple[str, ast.FunctionDef]]:
+    """The functions and methods, each with what goes before its variables' names."""
+    for statement in body:
+        if isinstance(statement, ast.FunctionDef):
+            yield f"{owner}{statement.name}.", statement
+        elif isinstance(statement, ast.ClassDef):
+            yield from _functions(statement.body, f"{owner}{statement.name}.")
 
 
 def _is_guard(statement: ast.stmt) -> bool:

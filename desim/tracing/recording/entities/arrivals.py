@@ -76,8 +76,8 @@ class EntityOrigins:
         """The process that an entity began in, or that made it."""
         return self._origins.get(entity)
 
-    def record(self, ignored: set[int]) -> ArrivalRecord:
-        """The streams, without the ``ignored`` entities."""
+    def record(self, ignored: set[int], loops: set[Process]) -> ArrivalRecord:
+        """The streams, without the ``ignored`` entities. No timeout of ``loops`` is a gap."""
         known: dict[Process, Process | None] = {}
         origins = {e: p for e, p in self._origins.items() if e not in ignored}
         generators = {p: self._generator(p, known) for p in origins.values()}
@@ -92,7 +92,8 @@ class EntityOrigins:
             delayed={
                 function_key(p)
                 for p, g in generators.items()
-                if p in self._late and p.triggered and not (g and g in self._repeating)
+                if p in self._late and p.triggered and p not in loops
+                if not (g and g in self._repeating)
             },
         )
 

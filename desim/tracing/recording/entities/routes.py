@@ -17,6 +17,7 @@ import numpy as np
 from desim.tracing.recording.entities.arrivals import EntityOrigins
 from desim.tracing.recording.entities.downtime import Downtime
 from desim.tracing.recording.entities.handovers import Handovers
+from desim.tracing.recording.entities.loops import Loop, Loops
 from desim.tracing.recording.entities.rework import Rework
 from desim.tracing.recording.entities.workers import Workers
 from desim.tracing.recording.processes import code_of, scheduled_processes, waiting_for
@@ -85,6 +86,8 @@ class RouteTracker:
         warm_up: float,
         keep_log: bool,
         closers: Collection[str] | None,
+        *,
+        splits_turns: bool,
     ) -> None:
         self.env = env
         self.start = self.last_arrival = self.now
@@ -97,7 +100,9 @@ class RouteTracker:
         self.arrivals = EntityOrigins(self.start) if keep_log else None
         self.downtime, self.workers = Downtime(closers), Workers(self.start + warm_up)
         self.numbered, self._rework = 0, Rework()
-        self.handovers = Handovers()
+        self.handovers, self.loops = Handovers(), Loops(splits_turns=splits_turns)
+        for process in self.initial:
+            self.loops.spawned(process, None)
         self._on_end = self._ended
 
     @property
@@ -135,6 +140,7 @@ class RouteTracker:
     def spawned(self, child: Process, parent: Process | None) -> None:
         """Note a new process, which starts from its parent's place."""
         now, carrier = self.now, self.carriers.get(parent)
+        self.loops.spawned(child, parent)
         if self.arrivals is not None:
             self.arrivals.spawned(child, parent, now)
         if parent in self.initial:
@@ -156,6 +162,8 @@ class RouteTracker:
     def move(self, carrier: Carrier, station: TracedStation, now: float) -> Visit:
         """Take a process to a station."""
         is_successor = carrier.inherited and self._leave_predecessor(carrier, station)
+        if carrier.visit is not None and (loop := carrier.visit.entity.loop):
+            self._end_turn(carrier, loop, station)
         last, carrier.inherited = carrier.visit, False
         if carrier.server:
             if last and station is carrier.first and (last.followed or carrier.taken):
@@ -189,7 +197,7 @@ class RouteTracker:
         entity = Entity()
         entity.number, entity.waited = self.numbered, 0.0
         entity.waited_until = self.start
-        entity.function = entity.closer = None
+        entity.function = entity.closer = entity.loop = None
         self.numbered += 1
         return entity
 
@@ -220,13 +228,29 @@ class RouteTracker:
 
     def _begin(self, visit: Visit, process: Process, now: float) -> None:
         """Note what kind of entity a process has become, at its first station."""
-        entity, root = visit.entity, self.callers(process)[-1]
+        entity, chain = visit.entity, self.callers(process)
+        root = chain[-1]
         entity.function = code_of(process)
         entity.closer = self.downtime.closer_of(root, root in self.initial)
+        entity.loop = self.loops.loop_of(root, is_initial=root in self.initial)
+        if entity.loop is not None:
+            entity.loop.begin(entity, visit.station, chain)
         self.entries.add((entity.function, visit.station))
         self.handovers.began(root)
         if self.arrivals is not None:
             self.arrivals.visited(entity.number, root, now)
+
+    def _end_turn(self, carrier: Carrier, loop: Loop, station: TracedStation) -> None:
+        """Drop a loop's place if this request begins a turn that is a new entity."""
+        chain = self.callers(carrier.process) if carrier.process else []
+        if loop.process not in chain:  # the entity has gone on without it
+            return
+        carriers = [self.carrier(process) for process in chain]
+        has_taken = any(each.taken or each.joined for each in carriers)
+        if loop.is_new_turn(station, chain, has_taken=has_taken):
+            for each in carriers:
+                each.inherited = False
+                self.next_round(each, self.now)
 
     def _leave_predecessor(self, carrier: Carrier, station: TracedStation) -> bool:
         """Drop an inherited place if the process begins as that entity began.
@@ -270,6 +294,10 @@ class RouteTracker:
     def take(self, carrier: Carrier, item: Visit, now: float) -> None:
         """Give a process the place of an item that it got."""
         last, carrier.inherited = carrier.visit, False
+        if last is not None and (loop := last.entity.loop):
+            loop.has_taken = True
+            # A process that a worker starts for one turn is a worker too.
+            carrier.server |= not loop.identity and self.seized_early(carrier)
         if last is None:
             carrier.server, carrier.first, carrier.visit = True, item.station, item
         elif not carrier.server:  # a customer uses the item up
@@ -278,6 +306,7 @@ class RouteTracker:
             self.fetchers.add(last.station)
             last.station.inflow[None] -= 1
             last.station.inflow[item.station] += 1
+            item.entity.loop = last.entity.loop
             last.entity, last.fresh, item.followed = item.entity, False, True
             last.waited_before = item.entity.waited - (now - (last.started or 0.0))
         else:
@@ -372,8 +401,12 @@ class RouteTracker:
                 carrier.waiters.remove(self._on_end)
 
     def settle(self) -> None:
-        """End the processes that finished in the very instant that the run stopped."""
+        """End the processes that finished just as the run stopped, and finished turns."""
         for process in [p for p in self.carriers if p is not None and p.triggered]:
             waiters = self.carriers[process].waiters
             self._ended(process)
             waiters.remove(self._on_end)
+        for process in self.loops.between_turns():
+            carrier = self.carrier(process)
+            if not carrier.taken:
+                self.next_round(carrier, self.now)

@@ -23,13 +23,14 @@ class ContainerStation(TracedStation):
         super().__init__(resource, routes, cutoff, keep_log)
         self.gets = self.puts = self.returns = 0
         self.amount_asked = 0.0
+        self._first_amount: float | None = None
+        self._amounts_differ = False
         # The rounds that each process began here, when it first did, and their amount.
         self._rounds: collections.Counter[Any] = collections.Counter()
         self._first_round: dict[Any, float] = {}
         self._drawn: dict[Any, float] = collections.defaultdict(float)
-        self._begun: dict[Any, list[int]] = collections.defaultdict(
-            list
-        )  # with the log
+        # With the log, the entities of those rounds.
+        self._begun: dict[Any, list[int]] = collections.defaultdict(list)
 
     @property
     def is_lent(self) -> bool:
@@ -63,6 +64,8 @@ class ContainerStation(TracedStation):
         now, carrier = routes.now, routes.carrier(process)
         self.gets += 1
         self.amount_asked += amount
+        self._first_amount = self._first_amount or amount
+        self._amounts_differ |= amount != self._first_amount
         routes.before_taking(carrier, self, now)
         last = carrier.visit
         if carrier.server and last is not None and last.station.kind != "resource":
@@ -112,13 +115,21 @@ class ContainerStation(TracedStation):
             for _ in range(self._rounds[p])
         ]
 
-    def flow_units(self) -> tuple[dict[TracedStation | None, float], float]:
+    def flow_units(self) -> dict[TracedStation | None, float]:
         if self.is_lent:
-            return {}, 1
+            return {}
         units = dict(self.units)
         if drawers := self._from_source():
             units[None] = units.get(None, 0) + sum(self._drawn[p] for p in drawers)
-        return units, self.amount_asked / max(self.gets, 1)
+        return units
+
+    def departures(self) -> tuple[float, int | None]:
+        if self.is_lent or not self._amounts_differ:
+            return 1 if self.is_lent else self._first_amount or 1, None
+        places = {carrier.visit for carrier in self.routes.carriers.values()}
+        here = [v.item for v in places if v and v.station is self and not v.followed]
+        moves = self.gets - len(here)
+        return (self.amount_asked - sum(here)) / max(moves, 1), moves
 
     def worker_rounds(self) -> set[int]:
         """The entities that began as a worker drew from here, if the log is kept."""

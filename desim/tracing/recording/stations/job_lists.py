@@ -3,12 +3,9 @@
 from __future__ import annotations
 
 import itertools
-import sys
-from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
-from desim.tracing.naming import is_internal, process_frames
-from desim.tracing.recording.processes import code_of
+from desim.tracing.recording.processes import code_of, frames_of
 from desim.tracing.recording.reachable import shared_lists
 
 if TYPE_CHECKING:
@@ -84,7 +81,7 @@ class JobLists:
     def _search(self, callers: list[Process]) -> None:
         loops = {code_of(p): p for p in self._routes.initial if p.is_alive}
         ordered = sorted(loops.values(), key=lambda p: p not in self._routes.spawners)
-        for frame in _frames([*callers, *ordered[:MOST_PROCESSES]]):
+        for frame in frames_of([*callers, *ordered[:MOST_PROCESSES]]):
             for value in shared_lists(frame):
                 if id(value) not in self._lists:
                     self._lists[id(value)] = value, len(value)
@@ -101,20 +98,9 @@ def _ends(items: Any) -> list[Any]:
     return [*first, *last]
 
 
-def _frames(processes: list[Process]) -> Iterator[Any]:
-    """The frames of these processes. Those of the one that is running are on the stack."""
-    active = processes[0].env.active_process
-    yield from process_frames([each for each in processes if each is not active])
-    if active in processes:
-        outermost, frame = getattr(active._generator, "gi_frame", None), sys._getframe()
-        while outermost and frame.f_back and frame is not outermost:
-            if not is_internal(frame := frame.f_back):
-                yield frame
-
-
 def _held_by(processes: list[Process]) -> dict[int, Any]:
     """The values of these processes' variables, by their ids."""
-    return {id(v): v for frame in _frames(processes) for v in frame.f_locals.values()}
+    return {id(v): v for frame in frames_of(processes) for v in frame.f_locals.values()}
 
 
 def _holds_any(processes: list[Process], jobs: list[Any]) -> bool:

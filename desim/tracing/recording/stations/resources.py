@@ -135,6 +135,10 @@ class TracedStation:
     def reconcile(self) -> None:
         """Catch up with changes that the model made to SimPy's lists by hand."""
 
+    def is_stale(self) -> bool:
+        """Whether SimPy's lists are longer or shorter than the record has them."""
+        return False
+
     def notice_withdrawals(self) -> None:
         """Catch up with gets that the model took out of SimPy's queue by hand."""
 
@@ -142,9 +146,13 @@ class TracedStation:
         """Where those who wait came from, and when, if ``inflow`` lacks them."""
         return []
 
-    def flow_units(self) -> tuple[dict[TracedStation | None, float], float]:
-        """The amounts that came, by their station, and the amount of one departure."""
-        return {}, 1
+    def flow_units(self) -> dict[TracedStation | None, float]:
+        """The amounts that came, by their station."""
+        return {}
+
+    def departures(self) -> tuple[float, int | None]:
+        """The mean amount that left, and in how many moves if their amounts differ."""
+        return 1, None
 
     def final_tally(self, end: float) -> Tally:
         """The sums, with what is still open counted up to ``end``."""
@@ -190,6 +198,7 @@ class ResourceStation(TracedStation):
             or carrier.joined
             or carrier.inherited
             or last.entity.closer
+            or last.entity.loop
         ):
             visit = self.tally.open[event] = routes.move(carrier, self, routes.now)
         else:  # what move() does for an entity that simply goes on, at half the cost
@@ -281,6 +290,11 @@ class ResourceStation(TracedStation):
             self.priorities[closer] = min(
                 float(priority), self.priorities.get(closer, math.inf)
             )
+
+    def is_stale(self) -> bool:
+        resource = self.resource
+        listed = len(getattr(resource, "users", ())) + len(resource.put_queue)
+        return listed != len(self.tally.open)
 
     def reconcile(self) -> None:
         resource, visits = self.resource, self.tally.open

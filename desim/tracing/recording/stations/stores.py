@@ -307,6 +307,13 @@ class StoreStation(TracedStation):
             self.late_staff.out.pop(visit, None)
             self.tally.close(visit, now)
 
+    def is_stale(self) -> bool:
+        resource = self.resource
+        has_withdrawals = len(self.getting) > len(resource.get_queue)
+        return has_withdrawals or self.inside.size != len(
+            getattr(resource, "items", ())
+        )
+
     def reconcile(self) -> None:
         self.notice_withdrawals()
         items = getattr(self.resource, "items", None)

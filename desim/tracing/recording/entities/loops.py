@@ -1,0 +1,278 @@
+"""Processes that loop: a truck that returns, or a loop whose each turn is a new customer.
+
+The two make the same requests, so they are told apart by their source. A turn is a new
+entity if the loop gives it an identity: a new object, or the next number of a counter.
+"""
+
+from __future__ import annotations
+
+import ast
+import collections
+import dataclasses
+import functools
+import inspect
+import linecache
+from types import CodeType
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import simpy
+
+from desim.core.introspection.source import parsed
+from desim.tracing.recording.processes import code_of, frames_of
+
+if TYPE_CHECKING:
+    from simpy import Process
+
+    from desim.tracing.recording.stations.resources import TracedStation
+    from desim.tracing.recording.tally import Entity
+
+_COUNTERS = ("range", "count")
+_YIELDS = (ast.Yield, ast.YieldFrom)
+
+
+class LoopSyntax(NamedTuple):
+    """A function's outermost loop. ``made`` and ``counter`` are names of variables.
+
+    ``visits`` are those of its ``lines`` from the first that may visit a station to the last.
+    """
+
+    lines: range
+    visits: range
+    is_endless: bool
+    made: str | None
+    counter: str | None
+
+
+@dataclasses.dataclass(eq=False)
+class Loop:
+    """One process that may come back to where it began.
+
+    Attributes:
+        identity: The variable that has a new value in each turn, if there is one.
+        start: Where in its code the present turn made its first request.
+        entity, entities: The last entity that it began, and how many it has begun.
+        first: That entity's first station.
+        has_taken: Whether that entity has taken an item from a store.
+        has_returned: Whether that entity has asked for one station twice.
+    """
+
+    process: Process
+    syntax: LoopSyntax
+    identity: str | None
+    value: Any = None
+    start: Any = None
+    entity: Entity | None = None
+    entities: int = 0
+    first: TracedStation | None = None
+    stations: set[TracedStation] = dataclasses.field(default_factory=set)
+    has_taken: bool = False
+    has_returned: bool = False
+
+    @property
+    def takes_jobs(self) -> bool:
+        """Whether it has taken from a store that is no pool, so that it is a worker."""
+        first = self.first
+        return self.has_taken or bool(
+            first and first.kind == "store" and not first.is_lent
+        )
+
+    def begin(
+        self, entity: Entity, station: TracedStation, chain: list[Process]
+    ) -> None:
+        """Note an entity's first request. The processes of ``chain`` wait for it."""
+        self.entity, self.stations, self.start = entity, {station}, _position(chain)
+        self.entities, self.first = self.entities + 1, station
+        self.value, self.has_taken = self._identity_now(), False
+
+    def is_new_turn(
+        self, station: TracedStation, chain: list[Process], *, has_taken: bool
+    ) -> bool:
+        """Whether a request is for a new entity. So it is after a turn that took a job."""
+        self.has_returned |= station in self.stations
+        self.stations.add(station)
+        if self._identity_now() is not self.value:
+            return True
+        return (has_taken or self.has_taken) and _position(chain) == self.start
+
+    def is_between_turns(self) -> bool:
+        """Whether a turn with an identity is over, though the next has made no request."""
+        frame = getattr(self.process._generator, "gi_frame", None)
+        if not (frame and self.identity):
+            return False
+        is_next = self._identity_now() is not self.value
+        return is_next or frame.f_lineno not in self.syntax.visits
+
+    def _identity_now(self) -> Any:
+        frame = getattr(self.process._generator, "gi_frame", None)
+        return frame.f_locals.get(self.identity) if frame and self.identity else None
+
+
+class Loops:
+    """The loops of one Environment. Without ``splits_turns``, no turn has an identity."""
+
+    def __init__(self, *, splits_turns: bool) -> None:
+        self._splits_turns = splits_turns
+        self._loops: dict[Process, Loop] = {}
+        self._syntax: dict[CodeType | None, list[LoopSyntax]] = {}
+        self._started = collections.Counter[CodeType | None]()
+        self._first_parents: dict[CodeType | None, Process | None] = {}
+
+    def spawned(self, process: Process, parent: Process | None) -> None:
+        """Note a new process."""
+        code = code_of(process)
+        self._started[code] += 1
+        if code not in self._first_parents:
+            self._first_parents[code] = parent
+
+    def loop_of(self, process: Process, *, is_initial: bool) -> Loop | None:
+        """The loop of a process that begins an entity, unless it is a passing customer."""
+        if process in self._loops:
+            return self._loops[process]
+        code = code_of(process)
+        if code not in self._syntax:
+            self._syntax[code] = _loops_in(code)
+        is_lone = is_initial and self._is_lone(code)
+        frame = getattr(process._generator, "gi_frame", None)
+        if frame is None or not (is_lone or self._syntax[code]):
+            return None
+        here = (each for each in self._syntax[code] if frame.f_lineno in each.lines)
+        syntax = next(here, LoopSyntax(range(0), range(0), False, None, None))
+        if not (is_lone or syntax.is_endless):
+            return None
+        # Each of a fleet may count its trips, so only a lone loop counts customers.
+        identity = syntax.made or (syntax.counter if is_lone else None)
+        loop = Loop(process, syntax, identity if self._splits_turns else None)
+        self._loops[process] = loop
+        return loop
+
+    def circulating(self) -> list[Loop]:
+        """The loops that stayed one entity, and so neither arrive nor leave."""
+        loops = self._loops.values()
+        have_turns = {code_of(loop.process) for loop in loops if loop.entities > 1}
+        return [
+            loop
+            for loop in loops
+            if not (loop.identity or loop.takes_jobs)
+            and (code := code_of(loop.process)) not in have_turns
+            and (loop.syntax.is_endless or (loop.has_returned and self._is_lone(code)))
+        ]
+
+    def split(self) -> list[Loop]:
+        """The loops that began several entities."""
+        return [loop for loop in self._loops.values() if loop.entities > 1]
+
+    def between_turns(self) -> list[Process]:
+        """The processes whose last entity has left."""
+        return [p for p, loop in self._loops.items() if loop.is_between_turns()]
+
+    def _is_lone(self, code: CodeType | None) -> bool:
+        """Whether a function has one process, which is not the first of a stream."""
+        parent = self._first_parents.get(code)
+        return self._started[code] <= 1 and (parent is None or parent.triggered)
+
+
+def _position(chain: list[Process]) -> set[tuple[CodeType, int]]:
+    frames = (f for f in frames_of(chain) if f.f_code.co_flags & inspect.CO_GENERATOR)
+    return {(frame.f_code, frame.f_lineno) for frame in frames}
+
+
+def _loops_in(code: CodeType | None) -> list[LoopSyntax]:
+    if code is None:
+        return []
+    source = "".join(linecache.getlines(code.co_filename))
+    return _file_loops(source).get((code.co_name, code.co_firstlineno), [])
+
+
+@functools.lru_cache(maxsize=64)
+def _file_loops(source: str) -> dict[tuple[str, int], list[LoopSyntax]]:
+    """The outermost loops of each function, by its name and its first line."""
+    return {
+        (node.name, [*node.decorator_list, node][0].lineno): [
+            _read(loop) for loop in _outermost(node)
+        ]
+        for node in ast.walk(parsed(source) or ast.Module([], []))
+        if isinstance(node, ast.FunctionDef)
+    }
+
+
+def _outermost(node: ast.AST) -> list[ast.While | ast.For]:
+    found = []
+    for child in ast.iter_child_nodes(node):
+        if isinstance(child, ast.While | ast.For):
+            found.append(child)
+        elif not isinstance(child, ast.FunctionDef | ast.expr):
+            found += _outermost(child)
+    return found
+
+
+def _read(loop: ast.While | ast.For) -> LoopSyntax:
+    # A variable that changes between two visits of a turn is not the turn's identity.
+    visits = [i for i, line in enumerate(loop.body) if _may_visit(line)] or [0]
+    lines = loop.body[: visits[0]] + loop.body[visits[-1] + 1 :]
+    made = next(filter(None, map(_made, lines)), None)
+    plain = (line for line in lines if not isinstance(line, ast.For))
+    counters = filter(None, map(_counted, [loop, *plain]))
+    indices = {  # one that picks from a list may be the step of a route
+        part.id
+        for node in ast.walk(loop)
+        if isinstance(node, ast.Subscript)
+        for part in ast.walk(node.slice)
+        if isinstance(part, ast.Name)
+    }
+    counter = next((name for name in counters if name not in indices), None)
+    visiting = _lines(loop.body[visits[0]], loop.body[visits[-1]])
+    return LoopSyntax(_lines(loop, loop), visiting, _is_endless(loop), made, counter)
+
+
+def _lines(first: ast.stmt, last: ast.stmt) -> range:
+    return range(first.lineno, (last.end_lineno or last.lineno) + 1)
+
+
+def _is_endless(loop: ast.While | ast.For) -> bool:
+    """Whether only the end of the run, or of the day, stops it."""
+    if _can_leave(loop):
+        return False
+    if isinstance(loop, ast.For):
+        return _called(loop.iter) in ("count", "cycle")
+    reads_time = any(getattr(p, "attr", "") == "now" for p in ast.walk(loop.test))
+    return reads_time or isinstance(loop.test, ast.Constant)
+
+
+def _can_leave(node: ast.AST, exits: Any = ast.Break | ast.Return) -> bool:
+    return any(
+        isinstance(child, exits)
+        or _can_leave(
+            child, ast.Return if isinstance(child, ast.While | ast.For) else exits
+        )
+        for child in ast.iter_child_nodes(node)
+    )
+
+
+def _may_visit(line: ast.stmt) -> bool:
+    waits = (node.value for node in ast.walk(line) if isinstance(node, _YIELDS))
+    return any(_called(event).lower() != "timeout" for event in waits)
+
+
+def _made(line: ast.stmt) -> str | None:
+    match line:
+        case ast.Assign([ast.Name(name)], value):
+            kind = _called(value)
+            return name if kind[:1].isupper() and not hasattr(simpy, kind) else None
+    return None
+
+
+def _counted(line: ast.stmt) -> str | None:
+    match line:
+        case ast.AugAssign(ast.Name(name), ast.Add(), ast.Constant(1)):
+            return name
+        case ast.Assign([ast.Name(name)], ast.BinOp(ast.Name(old), _, ast.Constant(1))):
+            return name if name == old else None
+        case ast.For(ast.Name(name), values):
+            return name if _called(values) in _COUNTERS else None
+    return None
+
+
+def _called(node: ast.expr | None) -> str:
+    """The last name of what a call calls; empty for anything else."""
+    function = node.func if isinstance(node, ast.Call) else None
+    return getattr(function, "attr", getattr(function, "id", ""))
