@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from desim.core.errors import SimulationError, unknown_name
+from desim.core.estimation.input_uncertainty import SHARE_OF_DATA, keep_shares
 from desim.core.samples import PATIENCE, Failure, Samples
 from desim.running.tasks import Block, Job
 
@@ -22,6 +23,7 @@ class Collector:
         self.jobs, self.expected, self.start = jobs, expected, jobs[0].start
         self._shape = len(jobs), max(job.n for job in jobs)
         self._tables: dict[str, Any] = {}  # an output's numbers, or its paths by run
+        self._shares: Any = None
         self._first_seen: dict[str, tuple[int, int, int]] = {}
         self._spans: list[list[tuple[int, int]]] = [[] for _ in jobs]
         self._failures: list[Failure] = []
@@ -74,6 +76,10 @@ class Collector:
         return self._samples(counts, single, seed, common) if any(counts) else None
 
     def _table(self, name: str, is_path: bool, place: tuple[int, int, int]) -> Any:
+        if name == SHARE_OF_DATA:
+            if self._shares is None:
+                self._shares = np.full(self._shape, np.nan)
+            return self._shares
         if name not in self._tables:
             self._tables[name] = {} if is_path else np.full(self._shape, np.nan)
             self._first_seen[name] = place
@@ -107,6 +113,8 @@ class Collector:
             for failure in self._failures
             if failure.replication - self.start < counts[failure.index]
         ]
+        if self._shares is not None:
+            keep_shares([job.model for job in self.jobs], self._shares)
         engines = {"compiled" if job.compiled else "simpy" for job in self.jobs}
         samples = Samples(
             [job.model for job in self.jobs],

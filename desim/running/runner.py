@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import simpy
 
+from desim.core.estimation.input_uncertainty import SHARE_OF_DATA, watching_fitted_parts
 from desim.core.global_state import GLOBAL_STATE, seeded_globals
 from desim.core.outputs import as_outputs
 from desim.core.streams import Streams, replication_keys
@@ -98,11 +99,18 @@ class Runner:
 
     def _on_simpy(self, job: Job, outcome: BatchResult) -> None:
         outcome.failed = job.position, job.start
-        with isolated(job.model, self._search(job.model)) as ready:
+        with (
+            isolated(job.model, self._search(job.model)) as ready,
+            watching_fitted_parts() as shares,
+        ):
 
             def run(replication: int) -> dict[str, Any]:
                 streams = Streams(job.seed, replication)
-                return as_outputs(ready(streams).run(simpy.Environment(), streams))
+                shares.clear()
+                outputs = as_outputs(ready(streams).run(simpy.Environment(), streams))
+                if shares:
+                    outputs[SHARE_OF_DATA] = sum(share() for share in shares)
+                return outputs
 
             self._each(job, run, outcome)
 

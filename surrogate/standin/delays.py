@@ -93,8 +93,10 @@ class Delays(FittedStandIn):
             self._latest = dict([*self._latest.items()][-15:]) | {model: sampled}
         return self._latest.get(model, self.durations)
 
-    def evidence(self, model: Model, part: Part | None, features: Features) -> Evidence:
-        given = {} if self.source else flat_parameters(model.params)
+    def evidence(
+        self, model: Model | None, part: Part | None, features: Features
+    ) -> Evidence:
+        given = {} if self.source or model is None else flat_parameters(model.params)
         changed = [n for n, v in self.parameters.items() if given.get(n, v) != v]
         outside = [f"its values are for another {name}" for name in changed]
         return Evidence(len(self.durations.values), outside)

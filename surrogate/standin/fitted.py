@@ -56,7 +56,8 @@ class FittedStandIn:
         networks: Whether it serves queueing networks.
         notes: What its report says of how it was made.
         flaws: What the fit found that it does not reproduce, as sentences.
-        worth: For observations, how many passages would give as large an error.
+        worth: How many real passages would give as large an error, as far as that is
+            known without running the original.
     """
 
     method: ClassVar[str]
@@ -86,8 +87,10 @@ class FittedStandIn:
         """All that it needs of a model to act as its part."""
         return model
 
-    def evidence(self, model: Model, part: Part | None, features: Features) -> Evidence:
-        """What the records say of a model."""
+    def evidence(
+        self, model: Model | None, part: Part | None, features: Features
+    ) -> Evidence:
+        """What the records say of a model, or of the one that they are from."""
         raise NotImplementedError
 
     def forget_pilots(self) -> None:
@@ -154,7 +157,7 @@ class FittedStandIn:
         )
 
     def warn_if_extrapolating(
-        self, model: Model, part: Part | None, features: Features
+        self, model: Model | None, part: Part | None, features: Features
     ) -> Evidence:
         """Warn if a model lies outside the records, and return what they say of it."""
         evidence = self.evidence(model, part, features)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from typing import Any, Self
 
@@ -11,6 +12,7 @@ import numpy as np
 import simpy
 
 from desim.core.errors import warn, whole_number
+from desim.core.estimation.input_uncertainty import uses_fitted_part
 from desim.core.evaluator import Evaluator, Models
 from desim.core.model import Model, as_models
 from desim.core.sealed import Sealed, create
@@ -150,17 +152,18 @@ class StandIn(Saveable, Sealed):
 
         There is no original here to compare it with. So it raises ValueError if it failed
         its own check, or goes beyond its records; with ``strict=False`` it only warns.
+        A simulator's intervals for the model that attaches it allow for its error.
         """
         if not isinstance(streams, Streams):
             raise TypeError(
                 "attach takes the run's streams; desim.Streams(seed) makes some"
             )
         fitted = self._fitted
-        doubts = [*fitted.flaws, *_left_out(fitted)]
         if network is not None:
             as_models([network])
-            judge = fitted.evidence if strict else fitted.warn_if_extrapolating
-            doubts += judge(network, None, None).outside
+        judge = fitted.evidence if strict else fitted.warn_if_extrapolating
+        evidence = judge(network, None, None)
+        doubts = [*fitted.flaws, *_left_out(fitted), *evidence.outside]
         if doubts and strict:
             raise _untrusted(doubts)
         fitted.warn_of_flaws()
@@ -170,6 +173,8 @@ class StandIn(Saveable, Sealed):
         vars(streams)["_stand_ins"] = count + 1
         design = fitted.design(network, None, None)
         inside = fitted.start(design, fitted.shown, env, streams, count)
+        passages = min(evidence.passages, fitted.worth)
+        uses_fitted_part(lambda: inside.entries / passages)
 
         def visit(*features: Any, **arguments: Any) -> Generator[simpy.Event, Any, Any]:
             if strict and inside.outside:
@@ -203,9 +208,10 @@ class StandIn(Saveable, Sealed):
             fitted.warn_of_flaws(part)
         evidence = fitted.warn_if_extrapolating(model, part, features)
         design = fitted.design(model, part, features)
+        worth = math.inf if fitted.part else fitted.worth  # or fresh runs measure it
         return Prepared(
             functools.partial(fitted.start, design, str(part)),
-            min(evidence.passages, fitted.worth),
+            min(evidence.passages, worth),
             exact=evidence.exact and not (evidence.outside or fitted.flaws),
             piloted=evidence.piloted,
             outside=[*evidence.outside, *fitted.flaws],

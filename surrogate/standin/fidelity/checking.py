@@ -20,7 +20,9 @@ from surrogate.standin.run import RunContext, StandInRun
 
 CHECKED_RUNS, CHECKED_PASSAGES = 40, 150_000
 CHECKED = ("throughput", c.MEAN, c.TAIL)
+WEIGHED_PASSAGES = 60_000
 REPEATS = 6  # of a pilot run's arrivals
+TOO_FAR = 0.1  # from a pilot run, as for a swap
 
 
 def check_fit(
@@ -57,7 +59,7 @@ def check_design(
         error, chance = abs(own.mean() - true), own.std(ddof=1)
         if name == c.MEAN and chance:
             passages /= 1 + (error / chance) ** 2
-        if error > max(2 * c.TOLERATED * true, 5 * chance):
+        if error > max(TOO_FAR * true, 5 * chance):
             outside.append(
                 f"in a pilot run its {name} is {own.mean():.4g}, and the original's "
                 f"{true:.4g}"
@@ -65,17 +67,16 @@ def check_design(
     return Evidence(passages, outside[:1])
 
 
-def worth_of_observations(
-    stand_in: FittedStandIn, runs: Sequence[RecordedRun]
-) -> float:
+def worth_on_records(stand_in: FittedStandIn, runs: Sequence[RecordedRun]) -> float:
     """How many passages would give a mean stay as far off as a stand-in's is on these.
 
-    It is infinite where there is a model, since each design is then checked by itself.
+    It takes the runs of the first model.
     """
-    if runs[0].model is not None:
-        return math.inf
-    runs = runs[:: sum(len(run.passages) for run in runs) // CHECKED_PASSAGES + 1]
-    return check_design(stand_in, stand_in.design(None, None, None), runs).passages
+    runs = [run for run in runs if run.model == runs[0].model]
+    runs = runs[:: sum(len(run.passages) for run in runs) // WEIGHED_PASSAGES + 1]
+    return check_design(
+        stand_in, stand_in.design(runs[0].model, None, None), runs
+    ).passages
 
 
 def repeated_measures(

@@ -103,7 +103,9 @@ class LearnedProcess(FittedStandIn):
                 return self._recorded_design(row)
         return self._resolve(model, part, features)[0]
 
-    def evidence(self, model: Model, part: Part | None, features: Features) -> Evidence:
+    def evidence(
+        self, model: Model | None, part: Part | None, features: Features
+    ) -> Evidence:
         evidence = self._resolve(model, part, features)[1]
         writes = bool(self.recorded_effects.rules)
         borrows = writes and self.graphs > 1

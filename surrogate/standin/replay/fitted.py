@@ -63,8 +63,10 @@ class Replay(FittedStandIn):
             self._plans = dict(list(self._plans.items())[1 - PLANS :]) | {model: plan}
         return self._plans[model]
 
-    def evidence(self, model: Model, part: Part | None, features: Features) -> Evidence:
-        if self.source is None or self.networks:
+    def evidence(
+        self, model: Model | None, part: Part | None, features: Features
+    ) -> Evidence:
+        if self.source is None or self.networks or model is None:
             return Evidence(len(self.plan(model).table.itineraries), exact=True)
         table, probed = self.source.table, part if self.part else None
         key = probed, type(innermost(model))

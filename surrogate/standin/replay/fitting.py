@@ -43,7 +43,8 @@ def fit(recording: Recording, options: TrainingOptions) -> Replay:
         return made
     table, findings = source.table, made.findings
     findings.obstacles |= lost_signals(recording, table.reproduced)
-    made.worth = checking.worth_of_observations(made, runs)
+    if part is None:  # the queues behind observations are a guess
+        made.worth = checking.worth_on_records(made, runs)
     if not (findings.shared or findings.obstacles):
         # Runs in spells are repeated without their model, and so without competitors.
         if not (findings.competing and math.isnan(runs[0].load)):
