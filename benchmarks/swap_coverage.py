@@ -1,7 +1,8 @@
-"""Whether the intervals of a substituted model hold the original's mean."""
+"""Whether the intervals of a model with a stand-in hold the original's mean."""
 
 from __future__ import annotations
 
+import contextlib
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -11,8 +12,11 @@ import simpy
 
 import desim
 import surrogate
+from benchmarks._plant_truth import exits
 from benchmarks.harness import Figure, benchmark
+from benchmarks.plants import Plant
 
+LOADS = (0.3, 0.6, 0.8, 0.9)
 CASES = {
     "M/M/1 at load 0.8": {"servers": 1, "stations": 1, "cv": 1.0, "load": 0.8},
     "two stations, lognormal with cv 1.5": {
@@ -93,3 +97,72 @@ def replay(quick: bool) -> Iterator[Figure]:
             bool(held[0] >= 0.93 * fits),
             f"Student's {held[1]}",
         )
+
+
+class ByHand(desim.Model):
+    """Poisson arrivals at a stand-in, until the last has come."""
+
+    process: Any
+    load: float
+    jobs: int = 1_000
+
+    def run(self, env: simpy.Environment, streams: desim.Streams) -> dict[str, Any]:
+        visit, stays = self.process.attach(env, streams), []
+
+        def job() -> Any:
+            came = env.now
+            yield from visit()
+            stays.append(env.now - came)
+
+        def arrive() -> Any:
+            for gap in streams["arrivals"].exponential(1 / self.load, self.jobs):
+                yield env.timeout(gap)
+                env.process(job())
+
+        env.run(env.process(arrive()))
+        return {"stay": np.mean(stays)}
+
+
+def _true_stay(load: float, runs: int) -> float:
+    rng, means = np.random.default_rng(0), []
+    for run in range(runs):
+        entered = np.cumsum(rng.exponential(1 / load, ByHand.jobs))
+        left = exits(Plant(), entered, run)
+        means.append(np.mean((left - entered)[left <= entered[-1]]))
+    return float(np.mean(means))
+
+
+@benchmark("Intervals of a model that attaches a D-GGMM by hand")
+def by_hand(quick: bool) -> Iterator[Figure]:
+    """Each of 20 D-GGMMs learns the cell of `benchmarks/plants.py` from few records:
+    1,000 to 8,000 jobs, with `spells=True`. A model attaches it, and 30 runs of 1,000 jobs
+    estimate the mean stay. The truth is 2,000 runs of a numba copy of the cell. Beside it
+    stands Student's interval from the same runs.
+    """
+    simulator = desim.Simulator(workers=1)
+    true = {load: _true_stay(load, 20 if quick else 2_000) for load in LOADS}
+    found: dict[float, list[Any]] = {load: [] for load in LOADS}
+    for seed in range(1 if quick else 20):
+        plant = Plant(jobs=500 * 2 ** (seed % 4))
+        passages = desim.record(plant, Plant.cell, n=2, seed=seed, spells=True)
+        with warnings.catch_warnings(action="ignore", category=desim.DesimWarning):
+            process = surrogate.DGGMM.fit(passages, seed=seed)
+            for load, stay in true.items():
+                with contextlib.suppress(desim.SimulationError, ValueError):
+                    model = ByHand(process=process, load=load)
+                    samples = simulator.sample(model, 3 if quick else 30, seed=seed)
+                    own, error = desim.Mean("stay").of(samples), samples["stay"] - stay
+                    plain = abs(error.mean()) <= 2.05 * error.std(ddof=1) / 30**0.5
+                    shares = abs(error.mean()) / stay, own.half_width / stay
+                    found[load].append([own.low <= stay <= own.high, plain, *shares])
+    for load, rows in found.items():
+        held, plain, errors, widths = np.reshape(rows, (-1, 4)).T
+        if rows:
+            yield Figure(
+                f"load {load}: of the fits that were not refused",
+                f"{held.sum():.0f} of {len(rows)}",
+                "≥ 93%",
+                bool(held.mean() >= 0.93),
+                f"Student's {plain.sum():.0f}; median error {np.median(errors):.0%}, "
+                f"half-width {np.median(widths):.0%}",
+            )

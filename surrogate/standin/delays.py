@@ -13,8 +13,10 @@ from numpy.typing import NDArray
 from simpy import Event
 
 from desim.core.errors import unknown_name
+from desim.core.estimation.statistics import Mean
 from desim.core.evaluator import Evaluator, require
 from desim.core.model import Model
+from desim.core.samples import Samples
 from desim.substitution.parameters import flat_parameters
 from desim.substitution.part import Part
 from desim.substitution.pilot import original
@@ -23,13 +25,20 @@ from surrogate.standin.fitted import Evidence, FittedStandIn
 from surrogate.standin.run import Arguments, RunContext, StandInRun
 from surrogate.storage import Arrays
 
+UNBOUNDED = 1e18  # the inflation for a surrogate that cannot bound its error
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Durations:
-    """The values of some runs, end to end, and where each run's values end."""
+    """The values of some runs, end to end, and where each run's values end.
+
+    ``inflation`` is the variance of their mean's error, over that which the same number
+    of simulated runs would have. It is far above 1 for a surrogate's.
+    """
 
     values: NDArray[np.float64]
     ends: NDArray[np.int64]
+    inflation: float = 1.0
 
     @classmethod
     def sampled(
@@ -49,7 +58,13 @@ class Durations:
                 f"{output!r} is negative or missing in {wrong or n} of {n} runs, so it "
                 "cannot be a delay"
             )
-        return cls(runs[kept], np.unique(np.append(0, np.cumsum(kept.sum(axis=1)))))
+        ends = np.unique(np.append(0, np.cumsum(kept.sum(axis=1))))
+        return cls(runs[kept], ends, _inflation(samples, output))
+
+    @property
+    def worth(self) -> float:
+        """How many simulated values would give as large an error."""
+        return len(self.values) / self.inflation
 
     @property
     def are_paths(self) -> bool:
@@ -61,6 +76,12 @@ class Durations:
         while True:
             for run in rng.integers(len(self.ends) - 1, size=64).tolist():
                 yield from self.values[self.ends[run] : self.ends[run + 1]].tolist()
+
+
+def _inflation(samples: Samples, output: str) -> float:
+    plain = Samples(Model(), {output: samples.runs(output, 0)})
+    own, simulated = (Mean(output).of(each).half_width for each in (samples, plain))
+    return min((own / simulated) ** 2, UNBOUNDED) if simulated > 0 else 1.0
 
 
 @dataclasses.dataclass(eq=False, repr=False)
@@ -99,7 +120,7 @@ class Delays(FittedStandIn):
         given = {} if self.source or model is None else flat_parameters(model.params)
         changed = [n for n, v in self.parameters.items() if given.get(n, v) != v]
         outside = [f"its values are for another {name}" for name in changed]
-        return Evidence(len(self.durations.values), outside)
+        return Evidence(self.design(model, part, features).worth, outside)
 
     def new_run(self, context: RunContext, design: Any) -> StandInRun:
         return DelayRun(context, design)
@@ -109,11 +130,14 @@ class Delays(FittedStandIn):
 
     def _own_state(self) -> tuple[dict[str, Any], Arrays]:
         settings = {"output": self.output, "parameters": self.parameters}
-        return settings, dict(vars(self.durations))
+        arrays: Arrays = {"values": self.durations.values, "ends": self.durations.ends}
+        return settings | {"inflation": self.durations.inflation}, arrays
 
     @classmethod
     def _own_restore(cls, settings: dict[str, Any], arrays: Arrays) -> Self:
-        return cls(settings["output"], Durations(**arrays), settings["parameters"])
+        inflation = settings.get("inflation", 1.0)
+        durations = Durations(arrays["values"], arrays["ends"], inflation)
+        return cls(settings["output"], durations, settings["parameters"])
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_latest": {}}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from typing import Any, Self
@@ -192,7 +193,9 @@ class StandIn(Saveable, Sealed):
                 "this stand-in's stays depend on who else is inside, so it is no "
                 "distribution; use desim.substitute or attach"
             )
-        return self._fitted.durations.stream(rng)
+        durations, used = self._fitted.durations, itertools.count()
+        uses_fitted_part(lambda: next(used) / durations.worth)
+        return (value for value, _ in zip(durations.stream(rng), used, strict=False))
 
     def coverage(self, part: Part, features: Features) -> Coverage:
         """For ``desim.substitute``; see ``desim.StandInProtocol``."""

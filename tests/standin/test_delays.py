@@ -47,6 +47,36 @@ def test_a_ggmm_takes_the_place_of_a_part(net, tmp_path):
         loaded.attach(simpy.Environment(), desim.Streams(0), Courier(miles=1))
 
 
+class Round(desim.Model):
+    """The mean of 2,000 trips, which a stand-in gives in one of its two ways."""
+
+    process: surrogate.StandIn
+    attached: bool
+
+    def run(self, env, streams):
+        if not self.attached:
+            trips = self.process.stream(streams["trips"])
+            return {"trip": np.mean([next(trips) for _ in range(2000)])}
+        visit = self.process.attach(env, streams)
+
+        def drive():
+            for _ in range(2000):
+                yield from visit()
+
+        env.run(env.process(drive()))
+        return {"trip": env.now / 2000}
+
+
+@pytest.mark.parametrize("attached", [True, False])
+def test_a_model_that_uses_it_is_no_surer_than_the_surrogate(net, attached):
+    own = net.estimate(Courier(miles=3), "trip")
+    model = Round(process=net.as_process(Courier(miles=3), "trip"), attached=attached)
+    found = desim.Simulator(workers=1).estimate(model, "trip", n=30, seed=0)
+    # The sd of 30 runs is known to 13%. They alone would give a sixth of this width.
+    assert found.half_width == pytest.approx(own.half_width, rel=0.45)
+    assert found.low < 3 < found.high
+
+
 def test_a_path_feeds_a_network_in_its_own_order(net):
     process = net.as_process(Courier(), "trips")
     gaps = np.fromiter(process.stream(np.random.default_rng(0)), float, 6000)

@@ -40,6 +40,7 @@ def test_it_follows_the_load_and_a_cap_on_work(fast, change):
     assert made["served"] == pytest.approx(real["served"], rel=0.1)
 
 
+@pytest.mark.filterwarnings("ignore:.*in a pilot run")
 def test_it_has_the_spread_of_stays_or_is_refused(process):
     fast = desim.substitute(Bakery(hours=300), Bakery.bake, process)
     real = means(Bakery(hours=300), 20)["spread"]

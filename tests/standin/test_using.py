@@ -172,6 +172,35 @@ def test_a_file_keeps_rules_enums_and_reactions(model, target, tmp_path):
     assert means(both[0], 1) == means(both[1], 1)
 
 
+class ByHand(desim.Model):
+    stand_in: surrogate.StandIn
+    visits: int = 1600
+
+    def run(self, env, streams):
+        visit = self.stand_in.attach(env, streams)
+
+        def patient():
+            for _ in range(self.visits):
+                yield from visit()
+
+        env.run(env.process(patient()))
+        return {"stay": env.now / self.visits}
+
+
+@pytest.mark.filterwarnings("ignore::surrogate.ExtrapolationWarning")
+def test_by_hand_its_records_widen_the_intervals_also_from_a_store(clinic, tmp_path):
+    stand_in, passages = clinic
+    for simulated in (20, 0):
+        simulator = desim.Simulator(workers=1, store=tmp_path)
+        samples = simulator.sample(ByHand(stand_in=stand_in), 20, seed=0)
+        assert simulator.simulated == simulated and samples.outputs == ["stay"]
+        plain = desim.Samples(desim.Model(), {"stay": samples["stay"]})
+        own, other = (desim.Mean("stay").of(s).half_width for s in (samples, plain))
+        assert own / other == pytest.approx(
+            (1 + 20 * 1600 / len(passages)) ** 0.5, 0.03
+        )
+
+
 def test_attachments_do_not_share_their_numbers(clinic):
     env, streams, ends = simpy.Environment(), desim.Streams(1), []
     for _ in range(2):
