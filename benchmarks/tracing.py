@@ -83,7 +83,7 @@ def fidelity(quick: bool) -> Iterator[Figure]:
         right = 0
         for work, routes in cases:
             result, t = _traced(work)
-            right += result == _plain(work) and set(t.graph.edges) == routes
+            right += result == _plain(work) and set(t.runs[-1].graph.edges) == routes
         yield Figure(
             f"{name}: the right graph and identical results",
             f"{right} of {len(cases)}",

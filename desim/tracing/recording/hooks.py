@@ -162,7 +162,10 @@ class Hooks:
             inner(process, env, generator)
             recorder = recorders.get(id(env)) or self._recorder(env)
             if recorder is not None:
-                recorder.spawned(process)
+                routes = recorder.routes
+                if getattr(generator, "gi_code", None) not in routes.loops.repeated:
+                    recorder.read_code(process)
+                routes.spawned(process, env._active_proc)
 
         return __init__
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 import sys
-from types import CodeType, FrameType
+from types import FrameType
 from typing import TYPE_CHECKING, Any
 
 import simpy
@@ -13,7 +13,6 @@ import simpy
 from desim.tracing.naming import Namer, Path
 from desim.tracing.recording.details import Details
 from desim.tracing.recording.entities.routes import RouteTracker
-from desim.tracing.recording.processes import code_of
 from desim.tracing.recording.stations.containers import ContainerStation
 from desim.tracing.recording.stations.event_queues import EventQueue, EventQueues
 from desim.tracing.recording.stations.hand_edits import edits_lists
@@ -74,7 +73,6 @@ class Recorder:
         self.polled: list[TracedStation] = []
         self.new_stations: list[TracedStation] = []
         self.has_hand_edits = False
-        self._codes: set[CodeType | None] = set()
 
     @property
     def has_run(self) -> bool:
@@ -108,13 +106,11 @@ class Recorder:
         self.subsystems.append(SubsystemStation(subsystem, self.routes, self.cutoff))
         return self.subsystems[-1]
 
-    def spawned(self, process: simpy.Process) -> None:
-        """Note a new process."""
-        self.routes.spawned(process, self.env._active_proc)
-        if (code := code_of(process)) not in self._codes:
-            self._codes.add(code)
-            frame = getattr(process._generator, "gi_frame", None)
-            self.has_hand_edits |= frame is not None and edits_lists(frame)
+    def read_code(self, process: simpy.Process) -> None:
+        """Note one of the first processes of a function."""
+        self.routes.loops.spawned(process, self.env._active_proc)
+        frame = getattr(process._generator, "gi_frame", None)
+        self.has_hand_edits |= frame is not None and edits_lists(frame)
 
     def between_events(self) -> None:
         """Look at the stations that are new, now that they are built and stored."""

@@ -7,7 +7,6 @@ entity if the loop gives it an identity: a new object, or the next number of a c
 from __future__ import annotations
 
 import ast
-import collections
 import dataclasses
 import functools
 import inspect
@@ -108,20 +107,27 @@ class Loop:
 
 
 class Loops:
-    """The loops of one Environment. Without ``splits_turns``, no turn has an identity."""
+    """The loops of one Environment. Without ``splits_turns``, no turn has an identity.
+
+    Attributes:
+        repeated: The functions that have had several processes.
+        passing: Those of them that have no endless loop.
+    """
 
     def __init__(self, *, splits_turns: bool) -> None:
         self._splits_turns = splits_turns
         self._loops: dict[Process, Loop] = {}
         self._syntax: dict[CodeType | None, list[LoopSyntax]] = {}
-        self._started = collections.Counter[CodeType | None]()
+        self.repeated: set[CodeType | None] = set()
+        self.passing: set[CodeType | None] = set()
         self._first_parents: dict[CodeType | None, Process | None] = {}
 
     def spawned(self, process: Process, parent: Process | None) -> None:
-        """Note a new process."""
+        """Note a new process. Those of ``repeated`` functions need not be told."""
         code = code_of(process)
-        self._started[code] += 1
-        if code not in self._first_parents:
+        if code in self._first_parents:
+            self.repeated.add(code)
+        else:
             self._first_parents[code] = parent
 
     def loop_of(self, process: Process, *, is_initial: bool) -> Loop | None:
@@ -131,6 +137,8 @@ class Loops:
         code = code_of(process)
         if code not in self._syntax:
             self._syntax[code] = _loops_in(code)
+        if code in self.repeated and not any(s.is_endless for s in self._syntax[code]):
+            self.passing.add(code)
         is_lone = is_initial and self._is_lone(code)
         frame = getattr(process._generator, "gi_frame", None)
         if frame is None or not (is_lone or self._syntax[code]):
@@ -168,7 +176,7 @@ class Loops:
     def _is_lone(self, code: CodeType | None) -> bool:
         """Whether a function has one process, which is not the first of a stream."""
         parent = self._first_parents.get(code)
-        return self._started[code] <= 1 and (parent is None or parent.triggered)
+        return code not in self.repeated and (parent is None or parent.triggered)
 
 
 def _position(chain: list[Process]) -> set[tuple[CodeType, int]]:

@@ -140,7 +140,6 @@ class RouteTracker:
     def spawned(self, child: Process, parent: Process | None) -> None:
         """Note a new process, which starts from its parent's place."""
         now, carrier = self.now, self.carriers.get(parent)
-        self.loops.spawned(child, parent)
         if self.arrivals is not None:
             self.arrivals.spawned(child, parent, now)
         if parent in self.initial:
@@ -232,7 +231,8 @@ class RouteTracker:
         root = chain[-1]
         entity.function = code_of(process)
         entity.closer = self.downtime.closer_of(root, root in self.initial)
-        entity.loop = self.loops.loop_of(root, is_initial=root in self.initial)
+        if root is not process or entity.function not in self.loops.passing:
+            entity.loop = self.loops.loop_of(root, is_initial=root in self.initial)
         if entity.loop is not None:
             entity.loop.begin(entity, visit.station, chain)
         self.entries.add((entity.function, visit.station))
