@@ -1,8 +1,9 @@
-"""Why a run cannot go on: too many customers, or a deadlock."""
+"""Why a run cannot go on: too many customers, a deadlock, or some who never leave."""
 
 from __future__ import annotations
 
 import collections
+import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -11,6 +12,8 @@ import numpy as np
 from desim.core.errors import SimulationError
 from desim.inputs.schedules import pieces
 from desim.models.queueing.plan import ANY, Plan
+
+MOST_EXTENSIONS = 8  # each at least doubles the length of a run
 
 
 def too_many_customers(plan: Plan, time: float, waiting: Any) -> SimulationError:
@@ -24,11 +27,36 @@ def too_many_customers(plan: Plan, time: float, waiting: Any) -> SimulationError
     )
 
 
+def runs_on(plan: Plan, present: Iterable[float], time: float, extensions: int) -> bool:
+    """Whether a run goes past its last time, since those still inside can leave.
+
+    They may not if a rule routes them, or if a station has no shift to come.
+
+    Args:
+        plan: The plan that is run.
+        present: How many are at each station.
+        time: That of the next event.
+        extensions: How often this run has gone past its last time before.
+    """
+    needed = (i for i, count in enumerate(present) if count or plan.nodes[i].blocks)
+    closed = (not _servers_to_come(plan, i, time) for i in needed)
+    if time == math.inf or any(closed) or any(callable(t.route) for t in plan.tasks):
+        return False
+    if extensions == MOST_EXTENSIONS:
+        raise SimulationError(
+            f"customers are still inside at time {time:.6g}, though the horizon is "
+            f"{plan.horizon:.6g}. Look for a station with far too few servers, or for a "
+            "loop in the routing that almost nobody leaves"
+        )
+    return True
+
+
 def check_deadlock(
     plan: Plan,
     holds: Iterable[tuple[Any, int]],
     waits: Iterable[tuple[Any, int, float]],
     parents: Mapping[Any, Any],
+    time: float,
 ) -> None:
     """Raise if some stations will wait for each other for ever.
 
@@ -40,6 +68,7 @@ def check_deadlock(
         waits: A customer, the task that they wait for and since when, for each wait
             that only a server's coming free can end.
         parents: For a branch, the customer or branch that waits for it.
+        time: The shifts from then on are those that may still bring servers.
     """
     needs = collections.defaultdict(list)  # any one of these needs holds a customer up
     for who, index, since in waits:
@@ -52,7 +81,7 @@ def check_deadlock(
     held = collections.defaultdict(list)
     for who, station in holds:
         held[station].append(needs[who])
-    stuck = {i for i in held if len(held[i]) >= _servers_to_come(plan, i)}
+    stuck = {i for i in held if len(held[i]) >= _servers_to_come(plan, i, time)}
 
     def unmet(own: Any) -> list[tuple[set[int], float]]:
         return [need for need in own if need[0] <= stuck]
@@ -82,9 +111,9 @@ def _deadlock(plan: Plan, stuck: set[int], time: float) -> SimulationError:
     )
 
 
-def _servers_to_come(plan: Plan, station: int) -> float:
+def _servers_to_come(plan: Plan, station: int, time: float) -> float:
     node = plan.nodes[station]
     shifts = node.servers
     if isinstance(shifts, float | int) or shifts.period:
         return node.most_servers
-    return max(servers for _, _, servers in pieces(shifts, plan.horizon))
+    return max(servers for _, _, servers in pieces(shifts, time))

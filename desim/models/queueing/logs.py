@@ -75,7 +75,8 @@ def sample_path(
     if path == "sojourns":
         began = done[:, ENTERED if station is None else REQUESTED]
         return _times(plan, done, LEFT) - began
-    waits = _times(plan, log, STARTED) - log[:, REQUESTED]
+    ends = np.fmin(log[:, STARTED], log[:, LEFT])  # some give up, and go on elsewhere
+    waits = np.where(np.isnan(ends), _times(plan, log, LEFT), ends) - log[:, REQUESTED]
     waited = np.bincount(log[:, ENTITY].astype(int), waits)
     return waited[done[:, ENTITY].astype(int)].astype(float)
 

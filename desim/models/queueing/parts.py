@@ -17,6 +17,7 @@ OPTIONAL = {"optional": True}
 
 # What a ShortestQueue counts: how much a busy server adds, and a working one takes off.
 QUEUE_COUNTS = {"present": (1, 0), "excess": (1, 1), "waiting": (0, 0)}
+SENT = "sent"  # or else it counts those whom it has sent to each station
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -145,7 +146,8 @@ class ShortestQueue:
 
     Args:
         count: ``"excess"`` is the customers there less the working servers. Or all who
-            are ``"present"``, or only those who are ``"waiting"``.
+            are ``"present"``, or only those who are ``"waiting"``. Or all who have
+            been ``"sent"`` there so far, which uses the stations in turn.
         in_order: Whether a tie goes to the first that is listed, and not by chance.
     """
 
@@ -160,8 +162,8 @@ class ShortestQueue:
         count: str = "excess",
         in_order: bool = False,
     ) -> None:
-        if count not in QUEUE_COUNTS:
-            raise unknown_name("count of a ShortestQueue:", count, QUEUE_COUNTS)
+        if count not in (counts := [*QUEUE_COUNTS, SENT]):
+            raise unknown_name("count of a ShortestQueue:", count, counts)
         if len(names) == 1 and isinstance(names[0], list | tuple):
             names = tuple(names[0])
         listed = (*names, *stations)

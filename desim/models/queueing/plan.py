@@ -27,7 +27,7 @@ LEAVE: Shares = (((), 1.0),)
 _OWN = Gaps, Population  # arrivals that hold distributions
 NOWHERE = -1  # the station of a task that has none
 
-# After the horizon a run goes on until all have left, for at most so many horizons.
+# After so many horizons, a run asks whether those who are still inside can ever leave.
 MOST_HORIZONS = 100
 
 # What happens first within one instant. After that, the older customer goes first.
@@ -78,6 +78,7 @@ class Task:
     label: Any  # the name of its route, or of its station
     stream: str  # names its random numbers
     route: Shares | Rule
+    otherwise: Shares = LEAVE  # for those who are not served; the end is to be lost
     within: Within = None
     station: int = NOWHERE
     level: int = 0  # its rank by priority, from 0
@@ -198,10 +199,10 @@ class Plan:
     initial: tuple[Placed, ...]
     horizon: float
     warm_up: float
-    last_time: float  # when a run stops, even if some have not left
+    last_time: float  # when a run stops, if those who are still inside cannot leave
     max_customers: int
 
-    @property
+    @functools.cached_property
     def first_entry(self) -> float:
         """Waits and sojourns are those of the customers who enter from this time on."""
         return self.warm_up or -math.inf

@@ -11,8 +11,9 @@ from desim.models.queueing.plan import Plan
 
 # Columns for a station: six integrals over time, then two counts at the end.
 QUEUE, OCCUPIED, BLOCKED, STALLED, OVERTIME, DOWN, WAITING, IN_SERVICE = range(8)
-# For a class at a station. The last three are also how a visit can end.
-WAIT, STARTED, SERVED, REJECTED, BALKED, RENEGED = range(6)
+# For a class at a station. Three are also how a visit can end unserved, and of those
+# visits the DIVERTED go on elsewhere.
+WAIT, STARTED, SERVED, REJECTED, BALKED, RENEGED, DIVERTED = range(7)
 # For a class. SOJOURN is the total over the FOLLOWED customers, and AGE the total age of
 # those who are still there at the horizon. The last two serve where the stations do not
 # count each customer once: the time spent inside, and how many wait at the horizon.
@@ -37,7 +38,7 @@ class Tallies:
         stations, classes = len(plan.nodes), len(plan.classes)
         return cls(
             np.zeros((n, stations, IN_SERVICE + 1)),
-            np.zeros((n, stations, classes, RENEGED + 1)),
+            np.zeros((n, stations, classes, DIVERTED + 1)),
             np.zeros((n, classes, QUEUING + 1)),
         )
 
@@ -52,8 +53,12 @@ def scalar_outputs(plan: Plan, tallies: Tallies) -> dict[str, Array]:
         }
 
 
+def _lost(steps: Array) -> Array:
+    return steps[REJECTED] + steps[BALKED] + steps[RENEGED] - steps[DIVERTED]  # type: ignore[no-any-return]
+
+
 def _of_customers(plan: Plan, totals: Array, steps: Array) -> dict[str, Array]:
-    lost = steps[:, REJECTED:].sum(axis=1)
+    lost = _lost(steps.T)
     return {
         "sojourn": totals[:, SOJOURN] / totals[:, FOLLOWED],
         "throughput": totals[:, FINISHED] / (plan.horizon - plan.warm_up),
@@ -100,7 +105,7 @@ def _of_stations(plan: Plan, tallies: Tallies) -> dict[str, Array]:
         "queue": areas[QUEUE] / span,
         "utilization": (busy / (staffed + areas[OVERTIME])).clip(max=1),
         "served": steps[SERVED],
-        "lost": steps[REJECTED:].sum(axis=0),
+        "lost": _lost(steps),
     }
     if any(node.blocks for node in plan.nodes):
         columns["blocked"] = areas[BLOCKED] / span

@@ -15,6 +15,7 @@ from desim.models.queueing.plan import (
     VISIT,
     Node,
     Plan,
+    Shares,
     Source,
     Task,
 )
@@ -41,6 +42,7 @@ def check_plan(plan: Plan) -> None:
     seized = {task.station for task in plan.tasks if task.action == SEIZE}
     for index in reached:
         _check_task(plan, plan.tasks[index], onward[index], seized)
+        _check_retries(plan, index)
     for source in plan.sources:
         timing = source.process.timing
         if isinstance(timing, Population) and not timing.away.mean:
@@ -72,25 +74,50 @@ def reachable(starts: Iterable[int], links: Callable[[int], list[int]]) -> set[i
 
 
 def released_unheld(plan: Plan, name: Any) -> bool:
-    """Whether a customer can come to a release of a station that they never seized."""
-    station, tasks = [node.name for node in plan.nodes].index(name), plan.tasks
-    releases = {
-        i
-        for i, t in enumerate(tasks)
-        if t.action == RELEASE and t.members == (station,)
-    }
-    seizing = set()  # with the forks that have one in a branch
-    for index, task in enumerate(tasks):
-        if task.action == SEIZE and task.station == station:
-            seizing.add(index)
-            while task.within:
-                seizing.add(task.within[0])
-                task = tasks[task.within[0]]
-    fed = [task for source in plan.sources for task in _entrances(source)]
-    empty_handed = reachable(
-        fed, lambda i: [] if i in seizing else [*_next_tasks(tasks[i])]
-    )
-    return not releases.isdisjoint(empty_handed)
+    """Whether a customer can come to a release of a station while they hold none of it."""
+    station = [node.name for node in plan.nodes].index(name)
+    starts = [task for source in plan.sources for task in _entrances(source)]
+    starts += [placed.task for placed in plan.initial if placed.parent < 0]
+    return _fewest_held(plan, station, tuple(((i,), 1.0) for i in starts), 0) < 0
+
+
+def _fewest_held(plan: Plan, station: int, way: Shares, held: int) -> int:
+    """The fewest servers of a station that are held where a way ends.
+
+    It is negative if any release on the way can find none.
+    """
+    fewest: dict[int | None, int] = {}  # on coming to each task; None is the end
+    frontier = [(way, held)]
+    while frontier:
+        way, held = frontier.pop()
+        for index in (index for target, _ in way for index in target or [None]):
+            if held >= fewest.get(index, math.inf):
+                continue
+            fewest[index] = held
+            if index is None:
+                continue
+            task = plan.tasks[index]
+            ends = [_fewest_held(plan, station, b, held) for b in task.branches]
+            after = held + sum(end - held for end in ends)
+            after += task.action == SEIZE and task.station == station
+            if task.action == RELEASE and station in task.members:
+                after -= after > 0 or len(task.members) == 1
+            if min([after, *ends]) < 0:
+                return -1
+            frontier.append((_any_route(plan, task), after))
+            if task.otherwise != LEAVE:
+                frontier.append((task.otherwise, held))
+    return fewest.get(None, 0)
+
+
+def _any_route(plan: Plan, task: Task) -> Shares:
+    """Every way on from a task. A rule may name any place."""
+    if task.action == ANY:
+        return ((task.members, 1.0),)
+    if not callable(task.route):
+        return task.route
+    own = task.kind, None
+    return ((tuple(i for key, i in plan.entries.items() if key[1:] == own), 1.0),)
 
 
 def _entrances(source: Source) -> list[int]:
@@ -100,8 +127,8 @@ def _entrances(source: Source) -> list[int]:
 
 def _next_tasks(task: Task) -> Iterator[int]:
     route = LEAVE if callable(task.route) else task.route  # a rule is trusted
-    for options in (route, *task.branches):
-        yield from (index for target, _ in options for index in target)
+    for options in (route, task.otherwise, *task.branches):
+        yield from _targets(options)
     if task.action == ANY:
         yield from task.members
 
@@ -174,6 +201,12 @@ def _check_task(plan: Plan, task: Task, onward: list[int], seized: set[int]) -> 
         )
     if task.action <= SEIZE and task.batch and task.batch.least > node.room:
         raise ValueError(f"{at} has a waiting_room too small for the least batch")
+    for other in (plan.tasks[index] for index in _targets(task.otherwise)):
+        if other.action <= SEIZE and plan.nodes[other.station].blocks:
+            raise ValueError(
+                f"{plan.describe(other)} blocks when full, so it cannot be the "
+                f"otherwise of {at}: those customers have no server to keep"
+            )
     for other in (plan.tasks[index] for index in onward):
         if task.action == ANY and (other.patience or other.balking):
             raise ValueError(
@@ -196,6 +229,29 @@ def _may_lose(plan: Plan, task: Task) -> bool:
     return bool(task.patience or task.balking) or (
         node.room < math.inf and not node.blocks
     )
+
+
+def _check_retries(plan: Plan, index: int) -> None:
+    """Someone who is turned away, and comes back at once, would stop the clock."""
+
+    def at_once(index: int) -> list[int]:
+        task = plan.tasks[index]
+        if task.action > ANY:
+            return [] if task.service and task.service.mean else [*_next_tasks(task)]
+        is_quick = task.patience and not task.patience.mean
+        is_refused = task.balking or plan.nodes[task.station].room < math.inf
+        return _targets(task.otherwise) if is_quick or is_refused else []
+
+    task = plan.tasks[index]
+    if task.otherwise != LEAVE and index in reachable(at_once(index), at_once):
+        raise ValueError(
+            f"those who are turned away at {plan.describe(task)} come back in no "
+            "time; put a Delay on the way that otherwise names"
+        )
+
+
+def _targets(options: Shares) -> list[int]:
+    return [index for target, _ in options for index in target]
 
 
 def _check_time_passes(plan: Plan, source: Source, tasks: list[Task]) -> None:

@@ -36,6 +36,8 @@ class Step(RouteStep):
         patience: As for a ``Station``, like ``balking``, ``setup`` and ``batch``.
         family: A name for the kind of job. A batch holds one family, and a server
             needs a set-up to change from one to another.
+        otherwise: Where those go who give up, balk or find no room: a station or a
+            route, or those mapped to shares. The rest are lost.
 
     >>> Step("nurse", 3, share=0.4)
     Step(share=0.4, station='nurse', service=3)
@@ -50,6 +52,7 @@ class Step(RouteStep):
     family: str | None = None
     setup: Any = None
     batch: Batching | None = None
+    otherwise: Any = None
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

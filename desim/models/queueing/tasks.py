@@ -214,6 +214,8 @@ class TaskBuilder:
     ) -> Target:
         """Make the tasks of a step at one station, or at one of several."""
         names = self._stations(step.station, f"route {who.label!r}")
+        where = f"route {who.label!r}: otherwise"
+        more["otherwise"] = otherwise = self._shares(step.otherwise, who, where)
         if len(names) == 1:
             self._visit(at, step, names[0], who, route, own, **more)
             return (at,)
@@ -227,7 +229,9 @@ class TaskBuilder:
         first, in_order = self.tasks[members[0]], step.station.in_order
         patience = own["patience"][who.kind] if "patience" in own else None
         more = {"station": first.station, "patience": patience, "in_order": in_order}
-        self._put(at, plan.ANY, who, LEAVE, members=members, **more)
+        self._put(
+            at, plan.ANY, who, LEAVE, members=members, otherwise=otherwise, **more
+        )
         for member in members * bool(patience):
             self.tasks[member] = dataclasses.replace(self.tasks[member], patience=None)
         return (at,)
@@ -249,6 +253,11 @@ class TaskBuilder:
         if self.network.stations[name].staff is not None:
             if "staffs" in more:
                 raise ValueError(f"station {name!r} is staff, so it cannot have staff")
+            if step.otherwise is not None:
+                raise ValueError(
+                    f"station {name!r} has staff, so a step there can have no "
+                    "otherwise; write a route that seizes the staff"
+                )
             if action == plan.VISIT and job.get("service"):
                 route = self._release([name], who, route)
             if job.get("service"):

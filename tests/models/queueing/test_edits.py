@@ -281,6 +281,34 @@ def test_refusals_name_the_cause(edit, message):
         edit()
 
 
+@pytest.mark.parametrize(
+    "steps, is_sound",
+    [
+        ([Parallel(Seize("bed", share=0.5), Delay(1))], False),
+        ([Parallel([Parallel(Seize("bed"), Delay(1))], Delay(1), share=0.5)], False),
+        ([Seize("bed"), Release("bed"), Seize("bed", share=0.5)], False),
+        ([Parallel(Seize("bed"), Delay(1))], True),
+        ([Seize("bed"), Seize("bed"), Release("bed")], True),
+    ],
+)
+def test_an_edit_at_a_release_needs_everyone_to_hold_the_server(steps, is_sound):
+    ward = QueueingNetwork(
+        stations={"bed": Station(servers=4), "chair": Station()},
+        arrivals={"stay": [0]},
+        routes={"stay": [Seize("chair"), *steps, Release("bed")]},
+    )
+    edits = [
+        lambda: ward.insert("x", Station(1), after="bed"),
+        lambda: ward.pool(["bed", "chair"], name="x"),
+    ]
+    for edit in edits:
+        if is_sound:
+            assert "x" in edit().stations
+        else:
+            with pytest.raises(ValueError, match="without having seized it"):
+                edit()
+
+
 def test_pooled_machines_still_fail_one_by_one():
     pooled = FAILING.pool(["desk", "fast"], name="both").stations["both"]
     assert pooled.breakdowns == Breakdowns(up=9, repair=1, each=True)

@@ -101,6 +101,9 @@ def untidy_network(seed, random):
                 [Step(pick("mill", "desk")), Step("gate")],
                 [Step(ShortestQueue("mill", "desk") if random else "desk")],
                 [Step("mill" if depth else "door")],
+                [Step(ShortestQueue("mill", "desk", count="sent", in_order=True))],
+                [Step("mill") if depth else Step("door", otherwise="desk")],
+                [Step(either, otherwise=None if depth else "oven", **impatient)],
             ]
             fork = depth < 2 and rng.random() < 0.2
             found += (

@@ -24,6 +24,7 @@ from desim.models import (
     QueueingNetwork,
     Release,
     Seize,
+    ShortestQueue,
     Station,
     Step,
 )
@@ -291,6 +292,68 @@ def test_the_way_to_the_next_station_may_loop_through_delays():
     routes = {"r": ["a", Delay(1, then="wait")], "wait": waiting}
     edges = network({"r": 10}, routes, a=Station(1), b=Station(1)).as_graph().edges
     assert edges["a", "b"]["share"] == pytest.approx(0.75)
+
+
+@pytest.mark.parametrize(
+    "routes",
+    [
+        {"x": [Seize("a", 1), "b"], "y": [Seize("b", 1), "a"]},
+        {
+            "x": Parallel(Seize("a"), [Delay(1), Seize("b")]),
+            "y": Parallel(Seize("b"), [Delay(1), Seize("a")]),
+        },
+    ],
+)
+def test_an_attached_network_finds_its_deadlock(routes):
+    arrivals = {"x": {"left": 9}, "y": {"right": 9}}
+    crossed = network(arrivals, routes, a=Station(1), b=Station(1))
+    env = simpy.Environment()
+    visit = crossed.attach(env, desim.Streams(1))
+    for kind in ("left", "right"):
+        env.process(visit(kind))
+    with pytest.raises(desim.SimulationError, match=r"deadlock at time 1: .*'a' and"):
+        env.run(until=50)
+
+
+def test_those_who_give_up_go_on_and_are_not_lost(once):
+    routes = {"r": Step("desk", 10, patience=2, otherwise="machine")}
+    office = network({"r": [0, 1]}, routes, desk=Station(), machine=Station(3))
+    found = once(office.replace(paths="waits"))
+    assert (found["sojourn"], found["finished"]) == (7.5, 2)
+    assert (found["reneged"], found["lost"], found["desk.lost"]) == (1, 0, 0)
+    assert list(found["waits"]) == [2, 0]
+
+
+def test_the_overflow_of_a_full_station_is_erlangs_loss(sample):
+    wards = network(
+        {"r": Exponential(mean=1)},
+        {"r": Step("own", balking=0, otherwise={"other": 0.5})},
+        horizon=2_000,
+        own=Station(Exponential(mean=2), servers=2, waiting_room=0),
+        other=Station(1),
+    )
+    busy = desim.Mean("other.utilization").of(sample(wards, 5))
+    assert wards.loads["other"] == pytest.approx(0.4 / 2, abs=1e-4)  # B(2, 2) = 0.4
+    assert abs(busy.value - 0.2) < 2 * busy.half_width
+    assert "other" in wards.insert("x", Station(1), before="other").routing.values()
+
+
+def test_trying_again_in_no_time_is_refused():
+    routes = {"r": Step("desk", balking=0, otherwise="r")}
+    with pytest.raises(ValueError, match="'desk' in 'r' come back in no time"):
+        network({"r": [0, 0]}, routes, desk=Station(1))
+
+
+def test_stations_are_used_in_turn(log):
+    turns = ShortestQueue("b", "a", count="sent", in_order=True)
+    rows = log(network({turns: [0, 1, 2, 3, 4]}, a=Station(9), b=Station(0.5)))
+    assert "".join(rows.station) == "babab"
+
+
+@pytest.mark.parametrize("servers", [1, Schedule({0: 1, 5: 1}, period=10)])
+def test_a_backlog_of_over_a_hundred_horizons_is_followed_to_its_end(once, servers):
+    found = once(network({"a": [0] * 9}, horizon=1, a=Station(150, servers=servers)))
+    assert (found["a.wait"], found["sojourn"]) == (600, 750)
 
 
 def test_an_attached_network_takes_the_callers_customers():

@@ -102,7 +102,11 @@ def test_a_deadlock_names_its_stations(sample):
 
 
 def test_a_jam_that_a_later_shift_clears_is_no_deadlock(once):
-    assert once(circle(servers=Schedule({0: 1, 50: 2})))["in_service"] == 3
+    assert once(circle(servers=Schedule({0: 1, 50: 3})))["in_service"] == 3
+    with pytest.raises(desim.SimulationError, match="deadlock at time 52"):
+        once(
+            circle(servers=Schedule({0: 1, 50: 2}))
+        )  # it jams again, after the horizon
 
 
 def test_a_full_station_does_not_block_itself(once):

@@ -20,22 +20,24 @@ from desim.models.queueing.compiled.state import (
 
 
 @inlined
-def new_customer(run: Record, kind: int, entered: float, source: int) -> int:
+def new_customer(run: Record, kind: int, entered: float, simple: bool) -> int:
     """A record for a newcomer. The run halts if there is none, or no room for one."""
     if run.present == run.most_present:
         state.halt(run, state.TOO_MANY)
-    who = queues.new_record(run, state.WHOLE)
-    customer = customer_at(run, who)
-    customer.number, run.next_number = run.next_number, run.next_number + 1
-    customer.entity, run.next_entity = run.next_entity, run.next_entity + 1
-    customer.kind, customer.source = kind, source
-    customer.entered = customer.requested = entered
     run.present += 1
+    who = queues.new_record(run, state.WHOLE, simple)
+    customer = customer_at(run, who)
+    customer.number = customer.entity = run.next_number
+    run.next_number += 1
+    if not simple:  # branches have numbers too
+        customer.entity, run.next_entity = run.next_entity, run.next_entity + 1
+        customer.requested = entered
+    customer.kind, customer.entered = kind, entered
     return who
 
 
 @inlined
-def arrive(run: Record, index: int, timer: int) -> tuple[int, int]:
+def arrive(run: Record, index: int, timer: int, simple: bool) -> tuple[int, int]:
     """Make a source's next customer. Return them and the task that they join."""
     source, now = source_at(run, index), run.now
     if source.timing == state.STEADY:
@@ -53,14 +55,17 @@ def arrive(run: Record, index: int, timer: int) -> tuple[int, int]:
         source.next_option, source.kind_rng = choosing.choose(
             run, source.mix, source.kind_rng
         )
-    who = new_customer(run, kind, now, index)
+    who = new_customer(run, kind, now, simple)
     if run.status != state.RUNNING:
         return who, NONE
     kind_at(run, kind).arrived += 1.0
     task = option.target
     if option.members:
         task, source.tie_rng = choosing.shortest(run, option, source.tie_rng)
-    return who, journeys.advance(run, who, task) if run.routed else task
+    if simple or not run.routed:
+        return who, task
+    customer_at(run, who).source = index
+    return who, journeys.advance(run, who, task)
 
 
 @outlined

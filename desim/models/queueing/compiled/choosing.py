@@ -39,7 +39,10 @@ def shortest(run: Record, option: Record, rng: np.uint64) -> tuple[int, np.uint6
         station = station_at(run, step_at(run, task).station)
         excess = station.waiting + option.busy * station.occupied
         excess -= station.working if option.working else 0.0
-        crowd = (0 if queues.has_room(station) else 1, excess)
+        crowd = (
+            0 if queues.has_room(station) else 1,
+            station.sent if option.in_turn else excess,
+        )
         if crowd < least:
             best, least, ties = task, crowd, 1.0
         elif crowd == least and not option.in_order:
@@ -47,6 +50,7 @@ def shortest(run: Record, option: Record, rng: np.uint64) -> tuple[int, np.uint6
             ties += 1.0
             if chance * ties < 1.0:
                 best = task
+    station_at(run, step_at(run, best).station).sent += option.in_turn
     return best, rng
 
 

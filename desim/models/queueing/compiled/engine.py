@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import collections
 import math
 from collections.abc import Callable
 from types import SimpleNamespace as Memory
@@ -68,6 +69,7 @@ class Engine:
             **limits,
         }
         memory = self._allocate(settings, placed, times)
+        extensions = collections.Counter[int]()  # by replication
         while True:
             simulate(memory.run, keys, tallies.stations, steps, tallies.classes)
             run = memory.run[0]
@@ -75,6 +77,8 @@ class Engine:
                 return tallies, readings
             if run["status"] == state.CHECK:
                 self._check_deadlock(memory)
+                if run["stage"] == state.STUCK:
+                    self._extend(memory, extensions)
             elif run["status"] == state.READ and read is not None:
                 readings.append(read(memory.log[: run["logged"]]))
             elif run["status"] != state.RUNNING:
@@ -140,6 +144,14 @@ class Engine:
             self._check_deadlock(memory)
             raise self._too_many(memory)
 
+    def _extend(self, memory: Memory, extensions: collections.Counter[int]) -> None:
+        """Let a run go past its last time, if those who are still inside can leave."""
+        run, time = memory.run[0], float(memory.tree["time"][1].view(np.float64))
+        present = memory.stations["waiting"] + memory.stations["occupied"]
+        if failures.runs_on(self.plan, present, time, extensions[run["replication"]]):
+            extensions[run["replication"]] += 1
+            run["stage"], run["last_time"] = state.EMPTYING, 2 * time
+
     def _too_many(self, memory: Memory) -> Exception:
         now, waiting = memory.run[0]["now"], memory.stations["waiting"]
         return failures.too_many_customers(self.plan, now, waiting)
@@ -168,7 +180,7 @@ class Engine:
             if self.plan.tasks[everyone["target"][who]].station not in impatient
         ]
         parents = {who: everyone["parent"][who] for who in used[role == state.BRANCH]}
-        failures.check_deadlock(self.plan, holds, waits, parents)
+        failures.check_deadlock(self.plan, holds, waits, parents, self.plan.horizon)
 
 
 def _timers_needed(plan: Plan, flows: Flows) -> int:

@@ -59,8 +59,8 @@ def simulate(runs: Any, keys: Any, stations: Any, steps: Any, kinds: Any) -> Non
                 return
         if _go_on_emptying(run):
             continue
-        drained = run.last_time > run.horizon
-        if run.routed and run.present and drained and run.stage == state.EMPTYING:
+        drained = run.last_time > run.horizon and run.stage == state.EMPTYING
+        if run.present and drained and _is_in_doubt(run):
             run.stage, run.status = state.STUCK, state.CHECK
             return
         reporting.at_end(run, steps, kinds)
@@ -82,7 +82,7 @@ def _take_events(run: Record, simple: bool) -> None:
         if phase == plan.FINISH:
             target = moving.finish(run, who, timer, simple)
         elif phase == plan.ARRIVE:
-            who, target = arriving.arrive(run, who, timer)
+            who, target = arriving.arrive(run, who, timer, simple)
         else:
             target = _other_event(run, phase, who, timer)
         if target != NONE:
@@ -142,6 +142,13 @@ def _go_on_emptying(run: Record) -> bool:
     time = timers.next_time(run)
     run.stop = min(time + run.horizon / 16, run.last_time)
     return run.present > 0 and time < run.last_time
+
+
+@inlined
+def _is_in_doubt(run: Record) -> bool:
+    """Whether those who are left may be in a deadlock, or may yet leave."""
+    is_running = timers.next_time(run) < math.inf
+    return bool(run.routed) or is_running or _may_be_deadlocked(run)
 
 
 @inlined

@@ -167,8 +167,20 @@ def _turn_away(run: Record, who: int, task: int, reason: int) -> None:
     _lose(run, who, reason)
 
 
-@inlined
+@outlined
 def _lose(run: Record, who: int, reason: int) -> None:
+    """Send a customer who is not served to the step's ``otherwise``, or else away."""
     if run.logging:
         tallies.log(run, who, run.now, reason)
-    journeys.depart(run, who, reason)
+    step, task = step_at(run, customer_at(run, who).step), NONE
+    if step.otherwise != NONE:
+        option, step.balking_rng = choosing.choose(
+            run, step.otherwise, step.balking_rng
+        )
+        task = choosing.target(run, step, option)
+    if task == NONE:
+        journeys.depart(run, who, reason)
+    else:
+        step.diverted += 1.0
+        customer_at(run, who).work = -1.0
+        journeys.defer(run, who, task, run.now, plan.GO_ON)

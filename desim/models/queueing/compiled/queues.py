@@ -17,25 +17,33 @@ from desim.models.queueing.compiled.state import (
 
 
 @inlined
-def new_record(run: Record, role: int) -> int:
+def new_record(run: Record, role: int, simple: bool) -> int:
     """A record that is not in use, or 0 if none is left."""
     who = run.free_customer
     if who:
         run.free_customer = customer_at(run, who).next
-    elif run.next_customer < run.n_customers:
-        who, run.next_customer = run.next_customer, run.next_customer + 1
+        if not simple:  # or else its role and its links are as they were at first
+            _give_role(customer_at(run, who), role)
     else:
-        state.halt(run, state.NO_CUSTOMERS)
-    record = customer_at(run, who)
-    record.role, record.doing, record.work = role, state.MOVING, -1.0
-    record.parent = record.held = record.pending = record.sibling = 0
+        if run.next_customer < run.n_customers:
+            who, run.next_customer = run.next_customer, run.next_customer + 1
+        else:
+            state.halt(run, state.NO_CUSTOMERS)
+        _give_role(customer_at(run, who), role)
+    customer_at(run, who).doing, customer_at(run, who).work = state.MOVING, -1.0
     return who
+
+
+@inlined
+def _give_role(record: Record, role: int) -> None:
+    record.role, record.source = role, state.NONE
+    record.parent = record.held = record.pending = record.sibling = 0
 
 
 @outlined
 def copy(run: Record, who: int, role: int) -> int:
     """A record that stands for a customer in some role, or 0 if none is left."""
-    other = new_record(run, role)
+    other = new_record(run, role, False)
     old, new = customer_at(run, who), customer_at(run, other)
     new.number, new.entity, new.kind = old.number, old.entity, old.kind
     new.entered, new.requested, new.started = old.entered, old.requested, old.started

@@ -30,7 +30,7 @@ def at_horizon(run: Record, stations: Any, steps: Any, kinds: Any) -> None:
         _write(stations, row, i, 0.0, areas + others)
     for i in range(run.n_steps):  # the stations' own come first, and the others add
         t = step_at(run, i)
-        counts = 0.0, 0.0, t.served, t.rejected, t.balked, t.reneged
+        counts = 0.0, 0.0, t.served, t.rejected, t.balked, t.reneged, t.diverted
         if t.tally != NONE:
             _write(steps, row, t.tally, 1.0 * (t.tally != i), counts)
     for i in range(run.n_kinds):

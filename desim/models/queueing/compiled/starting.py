@@ -70,6 +70,7 @@ def start_measuring(run: Record) -> None:
     for index in range(run.n_steps):
         s = step_at(run, index)
         s.wait = s.started = s.served = s.rejected = s.balked = s.reneged = 0.0
+        s.diverted = 0.0
     for index in range(run.n_kinds):
         s = kind_at(run, index)
         s.at_start = s.arrived = s.finished = s.sojourn = s.followed = s.inside = 0.0
@@ -99,9 +100,8 @@ def _start_step(run: Record, s: Record, key: np.uint64) -> None:
 def _start_station(run: Record, where: int, key: np.uint64) -> None:
     s = station_at(run, where)
     s.up_rng, s.repair_rng, s.tie_rng, s.turnaround_rng = _streams(key, s.name, 0)
-    s.waiting = s.occupied = s.blocked = s.reopens = s.interrupted = s.broken_share = (
-        0.0
-    )
+    s.waiting = s.occupied = s.blocked = s.sent = 0.0
+    s.reopens = s.interrupted = s.broken_share = 0.0
     s.tickets = s.levels = s.cycle = s.down = s.calling = 0
     s.shift = s.first_shift
     s.working = s.on_shift = number_at(run, s.shift + 1).value
@@ -136,7 +136,7 @@ def _make(run: Record, one: Record) -> None:
     """Make the record of a row. They follow each other, as none has been freed yet."""
     kind = step_at(run, one.task).kind
     if one.parent < 0:
-        who = arriving.new_customer(run, kind, 0.0 - one.age, NONE)
+        who = arriving.new_customer(run, kind, 0.0 - one.age, False)
         kind_at(run, kind).at_start += 1.0
     else:
         who = journeys.new_branch(run, run.first_customer + one.parent)

@@ -66,7 +66,7 @@ RUN = _record(
 STATION = _record(
     real="waiting occupied working since queue_area occupied_area room on_shift "
     "blocked blocked_area stalled_area overtime_area down_area period reopens "
-    "interrupted broken_share",
+    "interrupted broken_share sent",
     count="tickets levels cycle",
     bits="name up_rng repair_rng tie_rng turnaround_rng",
     index="line jobs outside up repair first_shift shift end_shift turnaround "
@@ -77,21 +77,23 @@ STATION = _record(
 SERVER = _record(
     real="idle_since", index="station setting timer clocks", small="busy down overdue"
 )
-# A task of the plan. `route` is the first of its options; `balking` and `members` are
+# A task of the plan. `route` and `otherwise` begin its options; `balking` and `members` are
 # spans of numbers. `tally` is the row of the results that it counts for, and `staffs`
 # another that its wait counts for. The `next_...` values are drawn one use ahead: the
 # processor then works on them in the background, and no event waits for a draw.
 STEP = _record(
-    real="next_work wait started served rejected balked reneged batch_wait",
+    real="next_work wait started served rejected balked reneged diverted batch_wait",
     bits="name service_rng route_rng patience_rng balking_rng tie_rng setup_rng",
     index="next_option service route patience balking end_balking station kind tally "
-    "staffs setup setting family batch_size batch_least members end_members",
+    "otherwise staffs setup setting family batch_size batch_least members end_members",
     small="action level in_order",
 )
 KIND = _record(real="at_start arrived finished sojourn followed inside")
 # A choice takes the first option whose `bound` is above a uniform number. With
 # `members` it is a shortest queue, whose tasks are the numbers from `target` on.
-OPTION = _record(real="bound", index="target members", small="busy working in_order")
+OPTION = _record(
+    real="bound", index="target members", small="busy working in_turn in_order"
+)
 SOURCE = _record(
     real="next_gap period in_batch sent limit until",
     count="cycle",

@@ -14,8 +14,9 @@ from desim.inputs.distributions import Constant, Distribution
 from desim.inputs.schedules import Schedule
 from desim.models.queueing.compiled import state
 from desim.models.queueing.compiled.state import NONE
-from desim.models.queueing.parts import QUEUE_COUNTS
+from desim.models.queueing.parts import QUEUE_COUNTS, SENT
 from desim.models.queueing.plan import (
+    LEAVE,
     NOWHERE,
     Node,
     Placed,
@@ -119,6 +120,9 @@ class Tables:
             "patience": self._position(task.patience),
             "setup": self._position(task.setup),
             "route": self._route(task.route),
+            "otherwise": NONE
+            if task.otherwise == LEAVE
+            else self._route(task.otherwise),
             "balking": balking,
             "end_balking": end,
             "members": first,
@@ -180,8 +184,9 @@ class Tables:
     def _target(self, target: Target) -> Fields:
         if not isinstance(target, Shortest):
             return {"target": target[0] if target else NONE}
-        busy, working = QUEUE_COUNTS[target.count_as]
+        busy, working = QUEUE_COUNTS.get(target.count_as, (0, 0))
         rule = {"busy": busy, "working": working, "in_order": target.in_order}
+        rule["in_turn"] = target.count_as == SENT
         return {"target": self._table(target)[0], "members": len(target), **rule}
 
     def _choice(self, options: Sequence[tuple[Fields, float]]) -> int:

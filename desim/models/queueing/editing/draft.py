@@ -13,7 +13,14 @@ from desim.inputs.arrivals import Arrivals
 from desim.models.queueing.parts import AnyOf, ShortestQueue
 from desim.models.queueing.soundness import reachable, released_unheld
 from desim.models.queueing.sources import streams_of
-from desim.models.queueing.steps import Group, Parallel, RouteStep, all_steps, as_steps
+from desim.models.queueing.steps import (
+    Group,
+    Parallel,
+    RouteStep,
+    Step,
+    all_steps,
+    as_steps,
+)
 
 if TYPE_CHECKING:
     from desim.models.queueing.network import QueueingNetwork
@@ -110,6 +117,8 @@ class Draft:
 
         def step(one: RouteStep, _: Any) -> list[RouteStep]:
             changes = {"then": way(one.then)}
+            if isinstance(one, Step):
+                changes["otherwise"] = way(one.otherwise)
             if isinstance(one, Parallel):
                 changes["branches"] = [
                     b if _has_steps(b) else way(b) for b in one.branches
@@ -129,6 +138,7 @@ class Draft:
         for step in all_steps(self.routes.get(name, ())):
             branches = step.branches if isinstance(step, Parallel) else ()
             ways += [step.then, *(b for b in branches if not _has_steps(b))]
+            ways += [step.otherwise] if isinstance(step, Step) else []
         for way in (way for way in ways if not callable(way)):
             for place in as_shares(way).keys() - {None}:
                 yield from names_in(place)

@@ -25,6 +25,17 @@ def pool(draft: Draft, names: Sequence[Any], name: Any) -> None:
         )
     for each in names:
         draft.check_station(each, "pool")
+    seized = [
+        each
+        for each in names
+        if any(
+            isinstance(s, Seize) and each in names_in(s.station) for s in draft.steps()
+        )
+    ]
+    for each in seized * (
+        len(seized) > 1
+    ):  # an idle Release would free another's server
+        draft.check_released(each, "pool")
     named = [each for each in names if draft.is_named(each)]
     old = {each: _failing_singly(draft.stations.pop(each)) for each in names}
     draft.check_new(name, "pool")

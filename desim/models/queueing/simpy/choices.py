@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from desim.core.errors import unknown_name
-from desim.models.queueing.parts import QUEUE_COUNTS, Situation
+from desim.models.queueing.parts import QUEUE_COUNTS, SENT, Situation
 from desim.models.queueing.plan import Shares, Shortest, Target, Task
 from desim.models.queueing.simpy.customers import ActiveCustomer
 from desim.models.queueing.simpy.stations import Draws, StationResource
@@ -26,9 +26,17 @@ class Choices:
         self.draws, self.plan, self.stations = draws, draws.plan, stations
         # The station of a task, as quickly as a list can give it.
         self.station_of = [stations[t.station] for t in self.plan.tasks].__getitem__
+        self._certain = {
+            index: next(iter(task.route[0][0]), None)
+            for index, task in enumerate(self.plan.tasks)
+            if not callable(task.route)
+            and len(task.route) == 1 >= len(task.route[0][0])
+        }
 
     def after(self, customer: ActiveCustomer) -> int | None:
         """The task after a customer's present one, or None for the end."""
+        if customer.task in self._certain:
+            return self._certain[customer.task]
         task = self.plan.tasks[customer.task]
         if not callable(task.route):
             return self.among(task.route, task)
@@ -53,17 +61,14 @@ class Choices:
         """The task at the least crowded station."""
         if not isinstance(target, Shortest):
             return target[0]
-        busy, working = QUEUE_COUNTS[target.count_as]
-        crowds = [
-            (not s.has_room, len(s.queue) + busy * s.count - (working and s.working))
-            for s in map(self.station_of, target)
-        ]
+        crowds = [_crowd(s, target.count_as) for s in map(self.station_of, target)]
         best = [
             t for t, crowd in zip(target, crowds, strict=True) if crowd == min(crowds)
         ]
-        if target.in_order:
-            return best[0]
-        return best[int(self.draws.streams[stream].random() * len(best))]
+        chance = 0.0 if target.in_order else self.draws.streams[stream].random()
+        chosen = best[int(chance * len(best))]
+        self.station_of(chosen).sent += target.count_as == SENT
+        return chosen
 
     def idle(self, task: Task) -> int | None:
         """The member of an AnyOf that has an idle server, or None."""
@@ -104,6 +109,14 @@ class Choices:
             servers={s.node.name: s.working for s in self.stations},
             rng=rng,
         )
+
+
+def _crowd(station: StationResource, count_as: str) -> tuple[bool, float]:
+    if count_as == SENT:
+        return not station.has_room, station.sent
+    busy, working = QUEUE_COUNTS[count_as]
+    crowd = len(station.queue) + busy * station.count - (working and station.working)
+    return not station.has_room, crowd
 
 
 def pick(options: Sequence[tuple[Option, float]], rng: np.random.Generator) -> Option:

@@ -49,11 +49,16 @@ class ActiveCustomer:
     copies: tuple[ActiveCustomer, ...] = ()
     is_copy: bool = False
 
+    @property
+    def is_queuing(self) -> bool:
+        """Whether they wait for a server."""
+        return bool(self.copies or (self.request and not self.request.triggered))
+
     def ask(self, station: Any, task: int, time: float) -> None:
         """Begin a visit."""
         self.station, self.task, self.requested = station, task, time
         self.started = self.ended = math.nan
-        self.signal = station.env.event()
+        self.signal = simpy.Event(station.env)
 
     def set_timer(
         self,
@@ -69,8 +74,9 @@ class ActiveCustomer:
                 self.timer = None
                 act(self)
 
-        self.timer, self.purpose = alarm(env, delay, phase, self.number), (phase, act)
-        self.timer.callbacks.append(ring)
+        self.timer = timer = Alarm(env, delay, 2 + (phase << 40) + self.number)
+        self.purpose = phase, act
+        timer.callbacks.append(ring)
 
     def leave_queues(self) -> None:
         """Take their copies out of the queues of an AnyOf."""

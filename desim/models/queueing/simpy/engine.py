@@ -16,7 +16,7 @@ from desim.core.types import Array
 from desim.inputs.adapters import durations
 from desim.inputs.clock import delay_until
 from desim.models.queueing import failures, logs, results
-from desim.models.queueing.plan import ARRIVE, WARM_UP, Plan, Target
+from desim.models.queueing.plan import ARRIVE, LOAD, WARM_UP, Plan, Target
 from desim.models.queueing.results import Tallies
 from desim.models.queueing.simpy.choices import Choices, pick
 from desim.models.queueing.simpy.customers import ActiveCustomer, Process, alarm
@@ -50,6 +50,9 @@ class SimPyRun:
         self.totals = [[0.0] * (results.QUEUING + 1) for _ in plan.classes]
         self._entities = itertools.count()
         self._away: dict[int, Iterator[float]] = {}
+        self._is_looking = False
+        if plan.horizon == math.inf:  # it has no end, at which to look once
+            self.journeys.on_stall = self._look_for_deadlock
 
     def simulate(self) -> tuple[Tallies, Array]:
         """Run to the horizon and let everyone leave; return the tallies and the log."""
@@ -76,18 +79,21 @@ class SimPyRun:
                 self._send_away(index)
             return
         for time in process.times(rng, 0.0, self.plan.horizon):
-            yield alarm(env, delay_until(env.now, time), ARRIVE, index)
+            yield alarm(env, delay_until(env._now, time), ARRIVE, index)
             self._arrive(index)
 
     def journey(self, customer: ActiveCustomer, steps: Process) -> Process:
         """Take a customer through the network, and count them when they leave."""
-        outcome = yield from self.journeys.travel(customer, steps)
-        totals, now = self.totals[customer.kind], self.env.now
+        outcome = yield from steps
+        if customer in self.journeys.holding:
+            self.journeys.release_all(customer)
+        totals, now = self.totals[customer.kind], self.env._now
         if outcome == logs.FINISHED:
             totals[results.FINISHED] += 1
             self._count_sojourn(customer, now)
-        totals[results.INSIDE] += now - max(customer.entered, self.plan.warm_up)
-        self._log_stay(customer, now, outcome)
+        if not self.plan.plain:
+            totals[results.INSIDE] += now - max(customer.entered, self.plan.warm_up)
+            self._log_stay(customer, now, outcome)
         del self.present[customer.number]
         if customer.source is not None:
             self._send_away(customer.source)
@@ -97,9 +103,11 @@ class SimPyRun:
         self, kind: int, target: Target, name: str
     ) -> tuple[ActiveCustomer, simpy.Process]:
         """Start a new customer's journey. ``name`` is that of their source."""
-        customer = self._new_customer(kind, self.env.now)
+        customer = self._new_customer(kind, self.env._now)
         self.totals[kind][results.ARRIVED] += 1
-        first = self.choices.shortest(target, ("ties", name))
+        first = target[0]
+        if len(target) > 1:
+            first = self.choices.shortest(target, ("ties", name))
         steps = self.journeys.follow(customer, first)
         return customer, self.env.process(self.journey(customer, steps))
 
@@ -110,7 +118,8 @@ class SimPyRun:
             shares = [(i, share) for i, (_, share) in enumerate(source.mix)]
             choice = pick(shares, self.streams["classes", name])
         customer, _ = self.admit(source.mix[choice][0], source.targets[choice], name)
-        customer.source = index if index in self._away else None
+        if index in self._away:
+            customer.source = index
 
     def _send_away(self, index: int) -> None:
         def come_back(_: simpy.Event) -> None:
@@ -153,21 +162,20 @@ class SimPyRun:
             waiting = [len(station.queue) for station in self.stations]
             raise failures.too_many_customers(self.plan, self.env.now, waiting)
         number, entity = next(self.journeys.numbers), next(self._entities)
-        self.present[number] = ActiveCustomer(
-            number, entity, kind, entered + 0.0, entered
-        )
-        return self.present[number]
+        customer = ActiveCustomer(number, entity, kind, entered + 0.0, entered)
+        self.present[number] = customer
+        return customer
 
     def _count_sojourn(self, customer: ActiveCustomer, end: float) -> None:
         if customer.entered >= self.plan.first_entry:
-            self.totals[customer.kind][results.FOLLOWED] += 1
-            self.totals[customer.kind][results.SOJOURN] += end - customer.entered
+            totals = self.totals[customer.kind]
+            totals[results.FOLLOWED] += 1
+            totals[results.SOJOURN] += end - customer.entered
 
     def _log_stay(self, customer: ActiveCustomer, left: float, outcome: int) -> None:
-        if not self.plan.plain:
-            customer.station, customer.ended = None, left
-            customer.requested = customer.started = customer.entered
-            self.journeys.log(customer, left, outcome)
+        customer.station, customer.ended = None, left
+        customer.requested = customer.started = customer.entered
+        self.journeys.log(customer, left, outcome)
 
     def _start_measuring(self, _: simpy.Event) -> None:
         self.totals = [[0.0] * len(row) for row in self.totals]
@@ -184,15 +192,30 @@ class SimPyRun:
         queued = (request.customer for s in self.stations for request in s.queue)
         return list({c.parent if c.is_copy else c: None for c in queued})
 
+    def _look_for_deadlock(self, station: StationResource) -> None:
+        def look(_: simpy.Event) -> None:
+            self._is_looking = False
+            self._check_deadlock()
+
+        if not (station.jobs or self._is_looking):  # a job in hand may free its server
+            self._is_looking = True
+            alarm(self.env, 0, LOAD, len(self.stations)).callbacks.append(look)
+
     def _check_deadlock(self) -> None:
-        holds = [(c, one.station.index) for c in self._everyone() for one in c.held]
-        waits = [(c, c.task, c.requested) for c in self._queuing() if not c.timer]
-        for station in self.stations:
+        holding, branches = self.journeys.holding, self.journeys.branches.values()
+        holds = [(c, one.station.index) for c in holding for one in c.held]
+        waits = [
+            (c, c.task, c.requested)
+            for c in {*holding, *branches}
+            if c.is_queuing and not c.timer
+        ]
+        for station in (station for station in self.stations if station.outside):
             holds += [(c, c.station.index) for c, _ in station.outside]
             if not any(request.customer.timer for request in station.queue):
                 waits += [(c, index, c.ended) for c, index in station.outside]
-        parents = {branch: branch.parent for branch in self.journeys.branches.values()}
-        failures.check_deadlock(self.plan, holds, waits, parents)
+        parents = {branch: branch.parent for branch in branches}
+        time = min(self.env.now, self.plan.horizon)
+        failures.check_deadlock(self.plan, holds, waits, parents, time)
 
     def _tallies(self) -> Tallies:
         now, queuing = self.env.now, {c.entity for c in self._queuing()}
@@ -209,6 +232,20 @@ class SimPyRun:
             np.array([self.totals]),
         )
 
+    def _empty(self) -> None:
+        """Run on until all have left who can."""
+        env, last_time = self.env, self.plan.last_time
+        for extensions in itertools.count():
+            while self.present and env.peek() < last_time:
+                env.step()
+            if not self.present:
+                return
+            self._check_deadlock()
+            present = [len(station.queue) + station.count for station in self.stations]
+            if not failures.runs_on(self.plan, present, env.peek(), extensions):
+                return
+            last_time = 2 * env.peek()
+
     def _follow_the_rest(self, tallies: Tallies) -> None:
         """Run on with no arrivals, and complete the waits and sojourns of those present.
 
@@ -218,10 +255,7 @@ class SimPyRun:
         for station in self.stations:
             if isinstance(station, ExtendedStation) and station.node.batches:
                 station.load_at(env.now)
-        while self.present and env.peek() < plan.last_time:
-            env.step()
-        if not plan.plain:
-            self._check_deadlock()
+        self._empty()
         for who in self._everyone():
             end = max(plan.horizon, who.requested)
             for visit in [*who.held, who] if who.station else who.held:
@@ -230,7 +264,8 @@ class SimPyRun:
                 self.journeys.log(visit, math.nan, logs.PRESENT)
             if who.parent is None:
                 self._count_sojourn(who, end)
-                self._log_stay(who, math.nan, logs.PRESENT)
+                if not plan.plain:
+                    self._log_stay(who, math.nan, logs.PRESENT)
         steps = np.array([station.steps for station in self.stations])
         for column in (results.WAIT, results.STARTED):
             tallies.steps[0, ..., column] = steps[..., column]

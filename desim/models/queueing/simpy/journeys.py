@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import simpy
@@ -16,12 +16,17 @@ from desim.models.queueing.simpy.customers import ActiveCustomer, Process, alarm
 from desim.models.queueing.simpy.stand_ins import attached
 
 
-class _Lost(Exception):
+class _NotServed(Exception):
     """A customer has been turned away or has given up. The argument is the reason."""
 
 
 class Journeys:
-    """Takes customers through their tasks, and logs their visits if ``logging``."""
+    """Takes customers through their tasks, and logs their visits if ``logging``.
+
+    Attributes:
+        holding: The customers and branches that have seized a server.
+        on_stall: Called with a station whenever a deadlock may have closed on it.
+    """
 
     def __init__(
         self,
@@ -35,54 +40,52 @@ class Journeys:
         self.stand_ins = attached(env, choices.draws.streams, self.plan)
         self.branches: dict[int, ActiveCustomer] = {}
         self.rows: list[tuple[float, ...]] | None = [] if logging else None
-
-    def travel(self, customer: ActiveCustomer, steps: Process) -> Process:
-        """Take the steps, free all that is still held, and return the outcome."""
-        outcome = logs.FINISHED
-        try:
-            yield from steps
-        except _Lost as lost:
-            outcome = lost.args[0]
-            self.log(customer, self.env.now, outcome)
-            customer.station.steps[customer.kind][outcome] += 1
-        for holder in reversed(customer.held):
-            self._let_go(holder)
-        return outcome
+        self.holding: dict[ActiveCustomer, None] = {}
+        self.on_stall: Callable[[Any], None] = lambda station: None
+        self._blocking = {
+            index
+            for index, task in enumerate(self.tasks)
+            if task.action <= plan.SEIZE and self.plan.nodes[task.station].blocks
+        }
 
     def follow(
         self, who: ActiveCustomer, index: int | None, inside: bool = False
     ) -> Process:
-        """Do tasks until the way out, or the end of a branch.
+        """Do tasks until the way out, or the end of a branch. Return the outcome.
 
         ``inside`` says that the first one's station has let the customer in already.
         """
+        env, tasks, choices = self.env, self.tasks, self.choices
         while index is not None:
-            task = self.tasks[index]
-            if task.action <= plan.ANY:
+            if tasks[index].action > plan.ANY:
+                yield from self._between_stations(who, index)
+                index = choices.after(who)
+                continue
+            try:
                 if not inside:
                     who.station = None
-                    if self.env.peek() == self.env._now:  # departures go first
-                        yield alarm(self.env, 0, JOIN, who.number)
+                    if env.peek() == env._now:  # departures go first
+                        yield alarm(env, 0, JOIN, who.number)
                     self._join(who, index)
-                index, inside = yield from self._visit(who)
-                continue
-            who.task, who.station = index, None
-            if task.action == plan.RELEASE:
-                self._release(who, task.members)
-            elif task.action == plan.FORK:
-                starts = [self.choices.among(each, task) for each in task.branches]
-                branches = [(self.branch(who), i) for i in starts if i is not None]
-                steps = [self.as_branch(b, self._go(b, i)) for b, i in branches]
-                yield from self._await(who, steps)
-            elif index in self.stand_ins:
-                who.work = None  # the stand-in decides what remains
-                yield from self.stand_ins[index]()
-            elif task.service:
-                work, who.work = who.work, None
-                if work is None:
-                    work = self.choices.draws.duration("service", index)
-                yield alarm(self.env, work, GO_ON, who.number)
-            index = self.choices.after(who)
+                if who.held or who.parent:
+                    self.on_stall(who.station)
+                if not (yield who.signal):
+                    raise _NotServed(results.RENEGED)
+                index = choices.after(who)
+                if inside := self._end_visit(who, index):
+                    yield from self._push(who, index)
+            except _NotServed as reason:
+                index, inside = self._divert(who, *reason.args), False
+                if index is None:
+                    return reason.args[0]
+                yield alarm(env, 0, GO_ON, who.number)
+        return logs.FINISHED
+
+    def release_all(self, who: ActiveCustomer) -> None:
+        """Free all that a customer still holds."""
+        for holder in reversed(who.held):
+            self._let_go(holder)
+        del self.holding[who]
 
     def resume(self, who: ActiveCustomer, placed: Placed) -> Process:
         """Put a customer where they are at time 0, and return the steps that follow."""
@@ -106,11 +109,13 @@ class Journeys:
         """Take the steps, and hand what the branch still holds to its parent."""
         yield from steps
         branch.parent.held += self.branches.pop(branch.number).held
+        if branch in self.holding:
+            self.holding[branch.parent] = self.holding.pop(branch)
 
     def rejoin(self, who: ActiveCustomer, branches: list[Process]) -> Process:
         """Wait for branches that began before the run, and go on."""
         yield from self._await(who, branches)
-        yield from self.follow(who, self.choices.after(who))
+        return (yield from self.follow(who, self.choices.after(who)))
 
     def log(self, c: ActiveCustomer, left: float, outcome: int) -> None:
         """Write the row of a visit, or with no station that of a whole stay."""
@@ -128,7 +133,7 @@ class Journeys:
 
     def _go(self, who: ActiveCustomer, index: int) -> Process:
         yield alarm(self.env, 0, GO_ON, who.number)
-        yield from self.follow(who, index)
+        return (yield from self.follow(who, index))
 
     def _join(self, who: ActiveCustomer, index: int) -> None:
         """Come to a station, unless it is full or the customer balks."""
@@ -137,7 +142,7 @@ class Journeys:
             self._queue(who, index, 0.0)
         elif task.balking and self.choices.balks(who, index):
             self._turn_away(who, index, results.BALKED)
-        elif not station.has_room:
+        elif station.node.room < math.inf and not station.has_room:
             self._turn_away(who, index, results.REJECTED)
         else:
             station.admit(who, index)
@@ -157,27 +162,53 @@ class Journeys:
             patience = self.choices.draws.duration("patience", index)
             who.set_timer(self.env, patience, RENEGE, _give_up)
 
-    def _visit(self, who: ActiveCustomer) -> Process:
-        """Wait and be served. Return the next task, and whether its station let them in."""
-        if not (yield who.signal):
-            raise _Lost(results.RENEGED)
-        onward = self.choices.after(who)
+    def _between_stations(self, who: ActiveCustomer, index: int) -> Process:
+        """Release a server, follow branches, or be delayed."""
+        task, who.task, who.station = self.tasks[index], index, None
+        if task.action == plan.RELEASE:
+            self._release(who, task.members)
+        elif task.action == plan.FORK:
+            starts = [self.choices.among(each, task) for each in task.branches]
+            branches = [(self.branch(who), i) for i in starts if i is not None]
+            steps = [self.as_branch(b, self._go(b, i)) for b, i in branches]
+            yield from self._await(who, steps)
+        elif index in self.stand_ins:
+            who.work = None  # the stand-in decides what remains
+            yield from self.stand_ins[index]()
+        elif task.service:
+            work, who.work = who.work, None
+            if work is None:
+                work = self.choices.draws.duration("service", index)
+            yield alarm(self.env, work, GO_ON, who.number)
+
+    def _end_visit(self, who: ActiveCustomer, onward: int | None) -> bool:
+        """Free or keep the server. Return whether the next station must take them first."""
         if self.tasks[who.task].action == plan.SEIZE:
             who.request.customer = holder = dataclasses.replace(who, ended=math.nan)
-            who.held += (holder,)
-        elif onward is None:
-            self._vacate(who, logs.FINISHED if self.plan.plain else logs.MOVED)
-        elif self.tasks[onward].action <= plan.SEIZE and self._blocks(onward):
-            yield from self._push(who, onward)
-            return onward, True
+            who.held, self.holding[who] = (*who.held, holder), None
+            if who.parent:
+                self.on_stall(who.station)
+        elif onward in self._blocking:
+            return True
         else:
-            self._vacate(who, logs.MOVED)
-        return onward, False
+            is_last = onward is None and self.plan.plain
+            self._vacate(who, logs.FINISHED if is_last else logs.MOVED)
+        return False
 
-    def _blocks(self, index: int) -> bool:
-        return self.choices.station_of(index).node.blocks
+    def _divert(self, who: ActiveCustomer, reason: int) -> int | None:
+        """Count a visit that ended unserved. Return its ``otherwise``, if it has one."""
+        task, counts = self.tasks[who.task], who.station.steps[who.kind]
+        self.log(who, self.env.now, reason)
+        index, who.work, who.request = (
+            self.choices.among(task.otherwise, task),
+            None,
+            None,
+        )
+        counts[reason] += 1
+        counts[results.DIVERTED] += index is not None
+        return index
 
-    def _push(self, who: ActiveCustomer, index: int) -> Process:
+    def _push(self, who: ActiveCustomer, index: Any) -> Process:
         """Keep a server until the next station takes the customer."""
         station, onward, balks = who.station, self.choices.station_of(index), False
         if onward is not station:  # else they keep their own place
@@ -188,6 +219,7 @@ class Journeys:
             if not balks and not onward.has_room:
                 who.signal = self.env.event()
                 onward.outside.append((who, index))
+                self.on_stall(onward)
                 yield who.signal
             station.tally()
             station.blocked -= 1
@@ -198,7 +230,7 @@ class Journeys:
 
     def _turn_away(self, who: ActiveCustomer, index: int, reason: int) -> None:
         who.ask(self.choices.station_of(index), index, self.env.now)
-        raise _Lost(reason)
+        raise _NotServed(reason)
 
     def _release(self, who: Any, stations: tuple[int, ...]) -> None:
         """Free the server that was seized last, by this branch or by those above it."""

@@ -28,6 +28,7 @@ from desim.models.queueing.plan import (
     Plan,
     Task,
 )
+from desim.models.queueing.results import OCCUPIED, QUEUE
 from desim.models.queueing.simpy.customers import ActiveCustomer, Process, alarm
 
 
@@ -44,14 +45,16 @@ class Draws:
 
     def duration(self, purpose: str, index: int) -> float:
         """The next service, patience or set-up time of the task with this index."""
-        if (purpose, index) not in self._durations:
+        if (values := self._durations.get((purpose, index))) is None:
             task = self.plan.tasks[index]
             if (distribution := getattr(task, purpose)) is None:
                 raise soundness.no_service(self.plan, task)
             name = f"{self.plan.describe(task)}: {purpose}"
             rng = self.stream(purpose, task)
-            self._durations[purpose, index] = durations(distribution, rng, name)
-        return next(self._durations[purpose, index])
+            values = self._durations[purpose, index] = durations(
+                distribution, rng, name
+            )
+        return next(values)
 
 
 class ServiceRequest(Request):
@@ -97,6 +100,7 @@ class StationResource(simpy.Resource):
         self.on_shift, self.down, self.blocked = node.most_servers, False, 0
         self.outside = collections.deque[Any]()  # the blocked, with their next tasks
         self.jobs: dict[ActiveCustomer, None] = {}  # those whose time is running
+        self.sent = 0  # by choices that use stations in turn
         self.reopens = 0.0  # until when work is paused
         self._calling, self._tickets = False, itertools.count()
         self.reset()
@@ -119,8 +123,9 @@ class StationResource(simpy.Resource):
     def admit(self, customer: ActiveCustomer, index: int, waited: float = 0.0) -> None:
         """Queue a customer for a task. Their signal tells if they were served."""
         self._register(customer, index, waited)
-        waits = len(self.users) >= self.working or self.node.batches
-        if waits and self.plan.tasks[index].patience:
+        if self.plan.tasks[index].patience is not None and (
+            len(self.users) >= self.working or self.node.batches
+        ):
             patience = self.draws.duration("patience", index)
             customer.set_timer(self.env, patience, RENEGE, self._give_up)
         ServiceRequest(self, customer)
@@ -135,21 +140,24 @@ class StationResource(simpy.Resource):
         """Free a customer's server for the next in line."""
         self.tally()
         self.release(customer.request)
-        self._trigger_put(None)
+        if self.queue or self.outside:
+            self._trigger_put(None)
 
     def reset(self) -> None:
         """Forget what has been tallied."""
         self.since, self.areas = self.env._now, [0.0] * (results.DOWN + 1)
-        self.steps = [[0.0] * (results.RENEGED + 1) for _ in self.plan.classes]
+        self.steps = [[0.0] * (results.DIVERTED + 1) for _ in self.plan.classes]
 
     def tally(self) -> None:
         """Add the time since the last change. Call it before each change."""
-        now, areas, count = self.env._now, self.areas, len(self.users)
-        span, self.since = now - self.since, now
-        if not span:
+        now = self.env._now
+        if now == self.since:
             return
-        areas[results.QUEUE] += span * len(self.queue)
-        areas[results.OCCUPIED] += span * count
+        span, self.since, areas = now - self.since, now, self.areas
+        areas[QUEUE] += span * len(self.queue)
+        areas[OCCUPIED] += span * (count := len(self.users))
+        if not (self.blocked or self.down or count > self.on_shift):
+            return
         areas[results.BLOCKED] += span * self.blocked
         paused = self.node.pauses and not self.on_shift
         if count > self.on_shift and not paused:
@@ -166,7 +174,7 @@ class StationResource(simpy.Resource):
 
     def _trigger_put(self, _: Any) -> None:
         """Start all who can start. SimPy calls this after a request or a release."""
-        if self.queue:
+        if self.queue and (len(self.users) < self.on_shift or self.node.preemption):
             self._start_jobs()
         if self.outside:
             self._call_in()
@@ -177,8 +185,9 @@ class StationResource(simpy.Resource):
             alarm(self.env, 0, UNBLOCK, self.index).callbacks.append(self._unblock)
 
     def _start_jobs(self) -> None:
+        working = 0 if self.down else self.on_shift
         while self.queue:
-            if len(self.users) < self.working:
+            if len(self.users) < working:
                 request = self.queue.popleft()
                 self._do_put(request)
                 self._serve(request.customer)
@@ -275,7 +284,8 @@ def count_wait(customer: ActiveCustomer, end: float) -> None:
     """Tally a wait that ends at ``end``, unless the customer came in the warm-up."""
     station, wait = customer.station, end - customer.requested
     if customer.entered >= station.plan.first_entry:
-        station.steps[customer.kind][results.STARTED] += 1
-        station.steps[customer.kind][results.WAIT] += wait
+        counts = station.steps[customer.kind]
+        counts[results.STARTED] += 1
+        counts[results.WAIT] += wait
         if (staffs := station.plan.tasks[customer.task].staffs) != NOWHERE:
             station.others[staffs].steps[customer.kind][results.WAIT] += wait

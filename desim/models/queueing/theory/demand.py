@@ -14,8 +14,8 @@ from desim.core.traffic import solve_traffic
 from desim.core.types import Array
 from desim.inputs.distributions import Distribution
 from desim.inputs.schedules import Schedule
-from desim.models.queueing.parts import ShortestQueue
-from desim.models.queueing.plan import Plan, Shares, Source, Task
+from desim.models.queueing.parts import SENT, ShortestQueue
+from desim.models.queueing.plan import Plan, Shares, Shortest, Source, Task
 from desim.models.queueing.soundness import reachable
 from desim.models.queueing.sources import Gaps, checked_shares
 
@@ -41,6 +41,7 @@ class Demand:
         None  # (K, S) the share who leave, if not all that links leave over
     )
     elsewhere: float = 0.0  # the mean number of customers in delays
+    overflows: tuple[tuple[int, int, int, float], ...] = ()  # links for the unserved
 
 
 def plain_demand(plan: Plan, capacity: Array) -> Demand:
@@ -81,6 +82,8 @@ def spread(
             times = np.array([mean_of(task.service) for task in tasks])
             servers = capacity[[task.station for task in tasks]].clip(1 / HUGE, HUGE)
             speed = servers / times.clip(1 / HUGE)
+            if isinstance(target, Shortest) and target.count_as == SENT:
+                speed = np.ones(len(target))
             found += zip(target, share * speed / speed.sum(), strict=True)
     return found
 

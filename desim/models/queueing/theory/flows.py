@@ -12,7 +12,7 @@ import numpy as np
 from desim.core.errors import DesimWarning, warn
 from desim.core.types import Array
 from desim.inputs.schedules import Schedule
-from desim.models.queueing.plan import ANY, Node, Plan, Source, Task
+from desim.models.queueing.plan import ANY, LEAVE, Node, Plan, Source, Task
 from desim.models.queueing.soundness import reachable
 from desim.models.queueing.sources import Gaps
 from desim.models.queueing.theory.demand import (
@@ -26,6 +26,7 @@ from desim.models.queueing.theory.routed_demand import routed_demand
 
 _ROUNDING = 1e-9
 _MAX_ROUNDS = 200
+_MOST_DIVERTED = 0.99  # so that those who try again for ever are a finite flow
 _LONGEST = 2_000  # a queue this long is as good as endless
 
 
@@ -52,10 +53,11 @@ def solve(plan: Plan) -> Flows:
     capacity = np.array([servers_of(n, plan) * availability(n) for n in plan.nodes])
     demand = (plain_demand if plan.plain else routed_demand)(plan, capacity)
     passed, service = np.ones(len(plan.nodes)), demand.service
+    nodes = _with_diverting_steps(plan)
     for _ in range(_MAX_ROUNDS):
         inflow = _inflow(demand, passed)
         load = (inflow * service).sum(axis=0) / capacity.clip(1 / HUGE)
-        served = np.array([*map(_share_served, plan.nodes, load, inflow.T, service.T)])
+        served = np.array([*map(_share_served, nodes, load, inflow.T, service.T)])
         if np.abs(served - passed).max() < _ROUNDING:
             break
         passed = served
@@ -124,11 +126,26 @@ def availability(node: Node) -> float:
     return up.mean / (up.mean + min(repair.mean, HUGE))
 
 
+def _with_diverting_steps(plan: Plan) -> list[Node]:
+    """The nodes, where a step with an ``otherwise`` stands for all its class's there."""
+    nodes = list(plan.nodes)
+    for task in plan.tasks:
+        if task.otherwise != LEAVE:
+            steps = list(nodes[task.station].steps)
+            steps[task.kind] = task
+            nodes[task.station] = dataclasses.replace(
+                nodes[task.station], steps=tuple(steps)
+            )
+    return nodes
+
+
 def _inflow(demand: Demand, passed: Array) -> Array:
     inflow = np.zeros_like(demand.external)
     by_class: list[Any] = [collections.defaultdict(list) for _ in inflow]
     for k, i, j, share in demand.links:
         by_class[k][i].append((j, share * passed[i]))
+    for k, i, j, share in demand.overflows:
+        by_class[k][i].append((j, share * (1 - passed[i]).clip(max=_MOST_DIVERTED)))
     for k, links in enumerate(by_class):
         flow = solve_links(dict(enumerate(demand.external[k].tolist())), links)
         inflow[k, list(flow)] = list(flow.values())

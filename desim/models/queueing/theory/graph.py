@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from desim.core.graph import Graph
-from desim.models.queueing.plan import NOWHERE, Node, Plan
+from desim.models.queueing.plan import LEAVE, NOWHERE, Node, Plan
 from desim.models.queueing.sources import Population
 from desim.models.queueing.theory import approximation
 from desim.models.queueing.theory.approximation import Stations
@@ -105,6 +105,7 @@ def _extensions(plan: Plan, flows: Flows) -> Iterator[dict[str, float]]:
             "held": node.seized,
             "is_staff": any(task.staffs != NOWHERE for task in tasks),
             "shares_work": node.shared,
+            "diverts": any(task.otherwise != LEAVE for task in tasks),
             "in_branch": any(task.within for task in tasks),
             "batch_size": max((batch.size for batch in batches), default=0),
             "batch_fill": max(

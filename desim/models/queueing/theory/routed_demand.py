@@ -34,6 +34,7 @@ from desim.models.queueing.theory.demand import (
 Flow = Mapping[int, float]
 
 _NEGLIGIBLE = 1e-9
+_DIVERTED = 1e-6  # a flow down each ``otherwise``, so that its tasks have their times
 _ROUNDS = 1000
 _EXIT = -(1 << 40)  # the node of the way out
 
@@ -54,6 +55,7 @@ def routed_demand(plan: Plan, capacity: Array) -> Demand:
     flow = solve_links(entering, net.links)
     sums = np.zeros((5, *external.shape))
     moves: dict[tuple[int, int, int], float] = collections.defaultdict(float)
+    diverted: dict[tuple[int, int, int], float] = collections.defaultdict(float)
     for i in filter(net.is_visit, flow):
         (mean, variance), task = net.uses[i], tasks[i]
         own = mean_of(task.service) * net.weight(task)
@@ -62,17 +64,31 @@ def routed_demand(plan: Plan, capacity: Array) -> Demand:
         sums[:, task.kind, task.station] += flow[i] * np.array(values)
         for station, part in onward.items():
             moves[task.kind, task.station, station] += flow[i] * part
+        elsewhere_first = demand.spread(plan, task.otherwise, capacity)
+        for station, part in net.next_stations(elsewhere_first)[0].items():
+            diverted[task.kind, task.station, station] += flow[i] * part
     service, squares, own_time, exits = sums[1:] / sums[0].clip(1 / HUGE)
     scv = (squares / (service**2).clip(1 / HUGE) - 1).clip(0, demand.WILDEST)
-    links = tuple(
-        (k, i, j, rate / sums[0, k, i]) for (k, i, j), rate in moves.items() if rate
+    links, overflows = (
+        tuple(
+            (k, i, j, rate / sums[0, k, i]) for (k, i, j), rate in own.items() if rate
+        )
+        for own in (moves, diverted)
     )
     delays = (i for i in flow if i >= 0 and tasks[i].action == DELAY)
     elsewhere = sum(
         flow[i] * mean_of(tasks[i].service) * net.weight(tasks[i]) for i in delays
     )
     return Demand(
-        external, service, scv, own_time, links, tuple(entries), exits, elsewhere
+        external,
+        service,
+        scv,
+        own_time,
+        links,
+        tuple(entries),
+        exits,
+        elsewhere,
+        overflows,
     )
 
 
@@ -89,6 +105,9 @@ class _TaskNetwork:
             self.links[~i if task.action == FORK else i] = self._onward(
                 route, task.within
             )
+            if task.action <= SEIZE:
+                ways = demand.spread(plan, task.otherwise, capacity)
+                self.links[i] += [(j, _DIVERTED * share) for j, share in ways]
             for number, branch in enumerate(task.branches):
                 self.links.setdefault(i, []).extend(self._onward(branch, (i, number)))
         self.firsts = [
