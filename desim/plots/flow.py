@@ -173,7 +173,7 @@ class _Diagram:
     def draw_edges(self, ax: Axes) -> None:
         edges = self.graph.edges
         name = "flow" if any("flow" in each for each in edges.values()) else "share"
-        flows = {edge: each.get(name) for edge, each in edges.items()}
+        flows: dict[Any, Any] = {edge: each.get(name) for edge, each in edges.items()}
         most = max((f for f in flows.values() if _is_number(f)), default=0)
         for edge, flow in flows.items():
             width = (

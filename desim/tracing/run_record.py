@@ -219,10 +219,10 @@ class RunRecord:
         origin, units = self.stations.get(tail), collections.Counter[str | None]()
         if head in self.stations:
             units = self.stations[head].units
-        flow = units.get(tail if origin else None)
-        if not flow and origin and origin.uneven_moves not in (None, moves):
+        known = units.get(tail if origin else None)
+        if not known and origin and origin.uneven_moves not in (None, moves):
             return math.nan  # which amounts took this edge was not kept
-        flow = round(flow or moves * (origin.unit if origin else 1), 9)
+        flow = round(known or moves * (origin.unit if origin else 1), 9)
         return int(flow) if flow == int(flow) else flow
 
     def _free_name(self, name: str) -> str:

@@ -230,8 +230,9 @@ class Trace(Run):
         self._finish()
         if error_type is None:
             self._check_adjustments()
-            records = list(_shown(self._runs).values()) or [None]
+            records = list(_shown(self._runs).values())
             found = [each for record in records for each in trace_warnings(record)]
+            found = found if records else trace_warnings(None)
             # Replications would each give the same kinds of warning.
             last = {type(each): each for each in found}
             for warning in found if len(records) == 1 else last.values():

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 import desim
 from tests.tracing.shops import every, feed, flows, row, serve, use
+from tests.wrapping.folders import once, write
 
 
 def three(env):
@@ -424,3 +425,26 @@ def test_a_change_by_hand_is_seen_when_it_is_made(kind):
         env.process(closing())
         env.run(until=10)
     assert row(t, "line", "reneged", "mean_queue") == [3, 3 * 4 / 10]
+
+
+@pytest.mark.parametrize(
+    "edit",
+    [
+        "jobs = line.items; jobs.clear()",
+        "empty(line.items)",
+        "del line.items[:]",
+    ],
+)
+def test_so_is_one_that_is_made_under_another_name(tmp_path, edit):
+    main = f"""
+import simpy
+env = simpy.Environment()
+line, empty = simpy.Store(env), list.clear
+def day():
+    yield line.put(1)
+    yield env.timeout(4)
+    {edit}
+env.process(day())
+env.run(10)
+"""
+    assert once(desim.wrap(write(tmp_path, main)))["line.queue"] == 0.4

@@ -195,7 +195,7 @@ def _loops_in(code: CodeType | None) -> list[LoopSyntax]:
 def _file_loops(source: str) -> dict[tuple[str, int], list[LoopSyntax]]:
     """The outermost loops of each function, by its name and its first line."""
     return {
-        (node.name, [*node.decorator_list, node][0].lineno): [
+        (node.name, min([node.lineno, *(d.lineno for d in node.decorator_list)])): [
             _read(loop) for loop in _outermost(node)
         ]
         for node in ast.walk(parsed(source) or ast.Module([], []))

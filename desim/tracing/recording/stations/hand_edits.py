@@ -13,11 +13,14 @@ from types import FrameType
 
 from desim.core.introspection.user_code import is_users
 
-_LIST = r"(?<!\bself)\.(?:items|users|queue|get_queue|put_queue)\b"
+_LIST = r"\.(?:items|users|queue|get_queue|put_queue)\b"
 _EDIT = re.compile(
     rf"{_LIST}(?:\.(?:remove|pop|append|extend|insert|clear)\(|(?:\[.*\])? *\+?=[^=])"
     rf"|\bdel .*{_LIST}"
+    rf"|(?:= *|\b(?!len\()\w+\()[\w.\[\]]+{_LIST} *(?:[,)#]|$)",  # given another name
+    re.MULTILINE,
 )
+_SUBCLASS = re.compile(r"^\s*class .*(?:Store|Resource)\b.*\):", re.MULTILINE)
 
 
 def edits_lists(frame: FrameType) -> bool:
@@ -29,4 +32,6 @@ def edits_lists(frame: FrameType) -> bool:
 
 @functools.lru_cache(maxsize=64)
 def _has_edit(source: str) -> bool:
+    if not _SUBCLASS.search(source):  # then `self.queue` is a list of the model's own
+        source = re.sub(rf"\bself{_LIST}", "own", source)
     return _EDIT.search(source) is not None
