@@ -17,7 +17,7 @@ _LIST = r"\.(?:items|users|queue|get_queue|put_queue)\b"
 _EDIT = re.compile(
     rf"{_LIST}(?:\.(?:remove|pop|append|extend|insert|clear)\(|(?:\[.*\])? *\+?=[^=])"
     rf"|\bdel .*{_LIST}"
-    rf"|(?:= *|\b(?!len\()\w+\()[\w.\[\]]+{_LIST} *(?:[,)#]|$)",  # given another name
+    rf"|(?:= *|\b(?!len\()\w+\()[\w.\[\]]+{_LIST} *(?:[,;)#]|$)",  # given another name
     re.MULTILINE,
 )
 _SUBCLASS = re.compile(r"^\s*class .*(?:Store|Resource)\b.*\):", re.MULTILINE)
