@@ -121,6 +121,8 @@ def run_until(
             cause = (
                 _cause(estimate[i], goal.floor(estimate, listed, each.output)[i]) or why
             )
+            if listed[i]._is_unbounded(each.output):
+                cause = "the data that the model was fitted to give it no upper bound"
             message = f"the {each} is {estimate[i]!r}, short of the precision: {cause}"
             warn(message, PrecisionWarning)
         results.append(_precise(estimate, reached, samples, single))
@@ -202,7 +204,8 @@ def _needed(
         events = (normal_quantile(goal.level) / goal.relative) ** 2
         limit = max(RUNS_TO_TRUST_A_CONSTANT, 3 * budget / events)
         needed[_all_zero(estimate)] = limit
-    return np.where(all_failed, 0, needed)
+    is_open = [model._is_unbounded(statistic.output) for model in samples.models]
+    return np.where(all_failed | is_open, 0, needed)
 
 
 def _cause(estimate: Estimate, floor: float) -> str | None:

@@ -14,7 +14,7 @@ from desim.cli.output import Json, check_target, show
 
 if TYPE_CHECKING:
     from desim.core.io.report import Report
-    from desim.twin.log.log import Log
+    from desim.twin import Forecast, Log, Twin
 
 LEAST_CASES = 30  # to hold some back
 _RUN_EVENTS = 200_000  # simulated for the check of a large log
@@ -87,14 +87,9 @@ def twin(
         with naming_options(given):
             log = read_log(path, **given)
         found = discover(log)
-        state = found.state_at(log)
+        forecast = _forecast(found, log, horizon, seed)
     for each in caught:  # on the page, and on the terminal too
         warnings.warn(each.message, stacklevel=1)
-    if horizon is None:
-        horizon = 24 * max(1, round(2 * sum(log.cycle_times) / len(log.cases) / 24))
-    forecast = found.forecast(
-        state, horizon=horizon, n=_forecasts(log, horizon), seed=seed
-    )
     checks, times = _held_out(log, seed)
     messages = [str(each.message) for each in caught]
     title = f"A twin of {path.name}"
@@ -105,15 +100,29 @@ def twin(
     data = {"log": log.report, "problems": log.problems, "twin": found.report}
     data |= {"pools": {name: vars(pool) for name, pool in found.pools.items()}}
     data |= dict(zip(("validation", "drift"), checks, strict=False))
-    data |= {"forecast": forecast.report, "warnings": messages, "report": str(out)}
+    ahead = forecast.report if forecast else None
+    data |= {"forecast": ahead, "warnings": messages, "report": str(out)}
     verdicts = "\n".join(f"{check.title}: {check.notes[0]}" for check in checks)
-    show(data, log, found, verdicts, forecast.report, f"Wrote {out}", as_json=as_json)
+    show(data, log, found, verdicts, ahead or "", f"Wrote {out}", as_json=as_json)
 
 
-def _forecasts(log: Log, horizon: float) -> int:
+def _forecast(
+    found: Twin, log: Log, horizon: float | None, seed: int | None
+) -> Forecast | None:
+    """The forecast from the log's end; or a warning, if that lacks the open cases."""
+    from desim.twin import MismatchWarning
+
+    try:
+        state = found.state_at(log)
+    except ValueError as error:
+        warnings.warn(f"there is no forecast: {error}", MismatchWarning, stacklevel=1)
+        return None
+    if horizon is None:
+        horizon = 24 * max(1, round(2 * sum(log.cycle_times) / len(log.cases) / 24))
     hours = (log.ended - log.began).total_seconds() / 3600
     events = 2 * len(log) * horizon / hours
-    return int(min(max(_RUN_EVENTS / max(events, 1), 20), 100))
+    runs = int(min(max(_RUN_EVENTS / max(events, 1), 20), 100))
+    return found.forecast(state, horizon=horizon, n=runs, seed=seed)
 
 
 def _held_out(log: Log, seed: int | None) -> tuple[list[Report], dict[str, Any]]:

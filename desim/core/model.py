@@ -54,6 +54,7 @@ class Model:
     #   _may_reseed                        the model is foreign code, with its own seeds
     #   _runs_of_data                      the model was fitted to limited data
     #   _least_value                       an output has a floor, as a time does
+    #   _is_unbounded, _least_mean         its data leave an output with no ceiling
     #   _value                             what makes two models equal
     #   _fields                            the annotated parameters (read only)
 
@@ -154,6 +155,14 @@ class Model:
 
     def _least_value(self, output: str) -> float:
         """What an output cannot be below, so that no interval need reach further."""
+        return -math.inf
+
+    def _is_unbounded(self, output: str) -> bool:
+        """Whether the data that this model was fitted to give no upper bound of an output."""
+        return False
+
+    def _least_mean(self, output: str) -> float:
+        """What those data do show of an unbounded output: that its mean is above this."""
         return -math.inf
 
     def _value(self) -> Any:

@@ -56,7 +56,7 @@ def twin_page(
     title: str,
     log: Log,
     twin: Twin,
-    forecast: Forecast,
+    forecast: Forecast | None,
     checks: Sequence[Report],
     times: Mapping[str, ArrayLike],
     warnings: Sequence[str],
@@ -68,7 +68,9 @@ def twin_page(
             "activities": len(twin.activities),
             "staff pools": len(twin.pools),
             "mean cycle time, hours": float(log.cycle_times.mean()),
-            "under way at the end": len(forecast.cases),
+            "under way at the end": len(forecast.cases)
+            if forecast
+            else log.problems["open cases"],
         }
     )
     for warning in warnings:
@@ -88,10 +90,11 @@ def twin_page(
         page.text("The log has too few cases to hold any back for a test.")
     for check in checks:
         page.table(check)
-    page.heading("What comes next")
-    page.figure(plot_forecast(forecast, ax=new_axes((8, 3.4), on_screen=False)))
-    page.table(forecast.report)
-    if len(forecast.cases):
+    if forecast:
+        page.heading("What comes next")
+        page.figure(plot_forecast(forecast, ax=new_axes((8, 3.4), on_screen=False)))
+        page.table(forecast.report)
+    if forecast and len(forecast.cases):
         page.text("The cases under way, and the hours that remain for each:")
         page.table(forecast.state.cases.join(forecast.cases, on="case"))
     return page.heading("The log").table(log.report)

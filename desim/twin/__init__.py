@@ -9,9 +9,9 @@ if TYPE_CHECKING:
     from desim.twin.forecasting.forecast import Forecast
     from desim.twin.forecasting.state import State
     from desim.twin.log.log import Log, read_log
-    from desim.twin.misfit import Misfit
     from desim.twin.model import Twin
     from desim.twin.parts import Activity, Pool
+    from desim.twin.uncertainty.misfit import Misfit
     from desim.twin.validation import MismatchWarning
 
 __all__ = [
@@ -33,7 +33,7 @@ __getattr__, __dir__ = lazy_exports(
         "desim.twin.discovery.discover": ["discover"],
         "desim.twin.forecasting.forecast": ["Forecast"],
         "desim.twin.log.log": ["Log", "read_log"],
-        "desim.twin.misfit": ["Misfit"],
+        "desim.twin.uncertainty.misfit": ["Misfit"],
         "desim.twin.model": ["Twin"],
         "desim.twin.parts": ["Activity", "Pool"],
         "desim.twin.forecasting.state": ["State"],

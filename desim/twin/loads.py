@@ -46,12 +46,10 @@ def visit_rates(twin: Twin) -> dict[str, float]:
     return {name: cases * visits for name, visits in Routes.of(twin).visits().items()}
 
 
-def activity_loads(twin: Twin) -> dict[str, float]:
-    """The load on each activity's pools; where they are unknown, its visits an hour."""
-    pools, rates = pool_loads(twin), visit_rates(twin)
+def staff_loads(twin: Twin) -> dict[str, float]:
+    """The highest load on each activity's pools; 0 where they have no limit."""
+    pools = pool_loads(twin)
     return {
         name: max((pools.get(pool, 0.0) for pool in activity.pools), default=0.0)
-        or rates[name]
         for name, activity in twin.activities.items()
-        if name in rates
     }

@@ -20,14 +20,20 @@ from desim.twin import edits
 from desim.twin.forecasting.state import State, check_state
 from desim.twin.histories import Histories
 from desim.twin.hours import arrival_rate
-from desim.twin.misfit import Misfit, check_sizes, has_own_error, own_error
 from desim.twin.parts import Activity, Pool, check_staff
 from desim.twin.report import graph_of, report_of, sentence, source_of
 from desim.twin.routes import Routes
 from desim.twin.simulation.arrivals import batch_sizes, cases_followed
 from desim.twin.simulation.network import StandIns
-from desim.twin.simulation.outputs import outputs_of
+from desim.twin.simulation.outputs import outputs_of, pilot_moments
 from desim.twin.simulation.running import TwinSimulation
+from desim.twin.uncertainty.misfit import (
+    BOUND,
+    Misfit,
+    check_sizes,
+    is_unbounded,
+    own_error,
+)
 
 if TYPE_CHECKING:
     from numpy.typing import NDArray
@@ -41,8 +47,6 @@ if TYPE_CHECKING:
     from desim.twin.forecasting.forecast import Forecast
     from desim.twin.log.log import Log
 
-_PILOT_RUNS = 30
-
 
 class Twin(Model):
     """A process of cases, activities and staff. Times are hours from Monday 00:00.
@@ -50,8 +54,9 @@ class Twin(Model):
     ``discover`` makes one from a log; ``print`` it to read it, and ``replace`` any
     part for a what-if. Its outputs are ``"cycle_time"``, the mean over the cases of
     the hours from arrival to last end, ``"cycle_time_90"``, their 0.9 quantile,
-    ``"<activity>.wait"`` for staff, and ``"<pool>.utilization"``. A run goes on until
-    all its cases have finished, so the means leave none out.
+    ``"<activity>.wait"`` for staff, ``"<pool>.utilization"``, and where cases give up,
+    their share ``"<activity>.unserved"``. A run goes on until all its cases have
+    finished, so the means leave none out.
 
     Attributes:
         arrivals: Cases an hour, as a number or a weekly Schedule; or their times.
@@ -338,32 +343,42 @@ class Twin(Model):
         return cases_followed(self) * sum(Routes.of(self).visits().values())
 
     def _runs_of_data(self, output: str) -> float:
-        variance = 0.0  # in units of the variance of one run
-        if self.logged_cases is not None:
-            variance += max(cases_followed(self), 1) / self.logged_cases
-        if has_own_error(self) and output in self._pilot:
+        variance = self._data_noise  # in units of the variance of one run
+        if self.misfit != Misfit() and output in self._pilot:
             mean, sd = self._pilot[output]
             error = own_error(self, output, mean, self._pilot["cycle_time"][0])
+            if self.misfit.seasons and self.state is None:
+                level, noise = self._seasonal[output]
+                error = math.hypot(
+                    error, BOUND * abs(level - mean) + max(noise - sd, 0)
+                )
             variance += (error / sd) ** 2 if sd > 0 else 0.0
         return 1 / variance if variance else math.inf
 
     def _least_value(self, output: str) -> float:
         return 0.0
 
+    def _is_unbounded(self, output: str) -> bool:
+        return is_unbounded(self, output)
+
+    def _least_mean(self, output: str) -> float:
+        mean, sd = self._pilot[output]
+        cycle_time = self._pilot["cycle_time"][0]
+        error = own_error(self, output, mean, cycle_time, downwards=True)
+        return mean - 3 * math.hypot(error, sd * math.sqrt(self._data_noise + 0.1))
+
+    @property
+    def _data_noise(self) -> float:
+        """The variance that the log's size leaves, over that of one run."""
+        return max(cases_followed(self), 1) / (self.logged_cases or math.inf)
+
     @functools.cached_property
     def _pilot(self) -> dict[str, tuple[float, float]]:
-        """The mean and the sd of each output over a few runs; of a path, its mean's."""
-        runs = [
-            outputs_of(self._simulation.run(Streams(0, replication)))
-            for replication in range(_PILOT_RUNS // (2 if self.learned_waits else 1))
-        ]
-        moments = {}
-        for name in runs[0]:
-            values = np.array([np.mean(r[name]) for r in runs if np.size(r[name])])
-            values = values[np.isfinite(values)]
-            known = len(values) > 1
-            moments[name] = (values.mean(), values.std(ddof=1)) if known else (0, 0)
-        return moments
+        return pilot_moments(self._simulation)
+
+    @functools.cached_property
+    def _seasonal(self) -> dict[str, tuple[float, float]]:
+        return pilot_moments(self._simulation.with_seasons(self.misfit.seasons))
 
     def _value(self) -> Any:
         return [*super()._value(), self._stand_ins]

@@ -11,6 +11,8 @@ from desim.inputs.adapters import as_distribution
 from desim.inputs.distributions import amount
 from desim.twin.hours import ALWAYS, parse_hours, servers_on_duty
 
+UNSERVED = "left unserved"
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Activity:
@@ -23,6 +25,8 @@ class Activity:
             transport, a laboratory, the post. A case's first activity has none.
         factor: Multiplies the service time, for a what-if.
         helpers: For each further person that it needs at once, their pool.
+        patience: How long a case waits for staff before it gives up, and leaves.
+        unserved: What a log calls that.
     """
 
     service: Any
@@ -30,6 +34,8 @@ class Activity:
     delay: Any = None
     factor: float = 1.0
     helpers: tuple[str, ...] = ()
+    patience: Any = None
+    unserved: str = UNSERVED
 
     def __post_init__(self) -> None:
         for field in ("pools", "helpers"):
@@ -39,8 +45,13 @@ class Activity:
             service=as_distribution(self.service, "Activity: service"),
             factor=amount("Activity: factor", self.factor),
         )
-        if self.delay is not None:
-            self.__dict__["delay"] = as_distribution(self.delay, "Activity: delay")
+        for field in ("delay", "patience"):
+            if (times := self.__dict__[field]) is not None:
+                self.__dict__[field] = as_distribution(times, f"Activity: {field}")
+        if self.patience is not None and (self.helpers or not self.pools):
+            raise ValueError(
+                "Activity: patience needs pools to wait for, and no helpers"
+            )
 
     def most_needed(self, pool: str) -> int:
         """The most servers of a pool that it may take at once."""

@@ -16,10 +16,11 @@ from desim.inputs.schedules import Schedule
 from desim.twin.histories import Histories
 from desim.twin.hours import WEEK, arrival_rate, hours_text
 from desim.twin.loads import pool_loads
-from desim.twin.misfit import Misfit
 from desim.twin.parts import Activity, Pool
 from desim.twin.routes import Routes, Shares, leaving
 from desim.twin.simulation.arrivals import batch_sizes
+from desim.twin.uncertainty.hidden_queues import wait_bounds
+from desim.twin.uncertainty.misfit import Misfit
 
 if TYPE_CHECKING:
     from desim.twin.model import Twin
@@ -55,13 +56,26 @@ def report_of(twin: Twin, more_notes: Sequence[str]) -> Report:
         f"The delay of {name} grows with the number waiting, so a D-GGMM generates it."
         for name in twin.learned_waits
     ]
+    impatient = {n: a for n, a in twin.activities.items() if a.patience is not None}
+    notes += [
+        f"Cases give up waiting for {name}, after {activity.patience.mean:.3g} on average."
+        for name, activity in impatient.items()
+    ]
+    notes += [
+        f"{name} may have more to do than the log shows that it can. A hidden queue "
+        "there may grow without end, so cycle times have no upper bound."
+        for name, bound in wait_bounds(twin).items()
+        if bound.may_overload
+    ]
     loads = pool_loads(twin)
+    shedding = {pool for activity in impatient.values() for pool in activity.pools}
     for name, pool in twin.pools.items():
         facts = [f"{pool.size or 'any number'} at once", pool.hours]
         facts += ["work pauses at closing"] * (not pool.overtime)
         facts += [f"{pool.changeover:.3g} between jobs"] * (pool.changeover > 0)
         if name in loads:
-            overloaded = ", so its queue grows without end" * (loads[name] >= 1)
+            grows = loads[name] >= 1 and name not in shedding
+            overloaded = ", so its queue grows without end" * grows
             facts.append(f"load {loads[name]:.0%}{overloaded}")
         notes.append(f"Pool {name}: {'; '.join(facts)}.")
     notes += more_notes
@@ -168,6 +182,10 @@ def source_of(twin: Twin) -> str:
     if twin.histories:
         lines.insert(
             2, "from desim.twin.histories import Histories, Routes, Stage, Transition"
+        )
+    if twin.misfit.queues:
+        lines.insert(
+            -1, "from desim.twin.uncertainty.hidden_queues import UnloggedQueue"
         )
     if twin.learned_waits:
         lines.insert(-1, "from surrogate.standin.waits import LearnedWait")

@@ -7,7 +7,6 @@ from collections.abc import Collection
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from desim.core.errors import DesimWarning, fraction, whole_number
 from desim.core.estimation.intervals import t_quantile
@@ -20,7 +19,7 @@ from desim.twin.discovery.walk import walk
 from desim.twin.log.log import HOUR, Log, as_log, timeline_of
 from desim.twin.log.timeline import groups
 from desim.twin.routes import Routes
-from desim.twin.simulation.outputs import waits_of
+from desim.twin.simulation.outputs import outputs_of
 from desim.twin.simulation.running import TwinSimulation
 
 if TYPE_CHECKING:
@@ -72,7 +71,7 @@ class SelfCheck(NamedTuple):
         wander: The relative standard error of the log's mean, beyond that of a run's.
         shape: The Wasserstein distance between the log's cycle times and the twin's,
             beyond that of a run's, over their mean.
-        waits: Each run's outputs of waiting for staff.
+        outputs: Each run's outputs.
     """
 
     errors: Array
@@ -80,7 +79,7 @@ class SelfCheck(NamedTuple):
     first_wait: float
     wander: float
     shape: float
-    waits: pd.DataFrame
+    outputs: dict[str, Array]
 
     @property
     def distances(self) -> Array:
@@ -112,13 +111,13 @@ def self_check(twin: Twin, log: Log, *, replay: bool = True) -> SelfCheck:
     watched = (
         line.now - line.arrivals[-1] if line.open_cases.mean() > _FEW_OPEN else math.inf
     )
-    runs, waits, first_wait = [], [], 0.0
+    runs, outputs, first_wait = [], [], 0.0
     for replication in range(_CHECKED_RUNS):
         run = simulation.run(Streams(0, replication))
         seen, cut = np.isfinite(run.began), run.arrived[-1] + watched
         first_wait = (run.began - run.arrived)[seen].max(initial=first_wait)
         runs.append((run.ended - run.began)[seen & (run.ended <= cut)])
-        waits.append(waits_of(run))
+        outputs.append(outputs_of(run))
     logged = log.cycle_times.to_numpy()
     real = _mean_and_tail(logged)
     errors = (
@@ -131,7 +130,7 @@ def self_check(twin: Twin, log: Log, *, replay: bool = True) -> SelfCheck:
         float(first_wait),
         math.sqrt(max(variance, 0)),
         _excess_distance(logged, runs),
-        pd.DataFrame(waits),
+        {name: np.array([each[name] for each in outputs]) for name in outputs[0]},
     )
 
 

@@ -159,8 +159,8 @@ def theatre(seed, cases=1000, nurse=2):
     return w.run(life, cases, rate=1)
 
 
-def emergency(seed, cases=1000, doctor=2):
-    """One row a visit. Urgent patients, a third of all, are seen first."""
+def emergency(seed, cases=1000, doctor=2, urgent=1 / 3):
+    """One row a visit. Urgent patients are seen first."""
     env, rng, rows = simpy.Environment(), np.random.default_rng(seed), []
     doctors = simpy.PriorityResource(env, doctor)
 
@@ -173,7 +173,7 @@ def emergency(seed, cases=1000, doctor=2):
         rows.append((case, came, seen, env.now, "urgent" if is_urgent else "routine"))
 
     for case, came in enumerate(rng.exponential(1 / 1.7, cases).cumsum()):
-        env.process(life(case, came, rng.random() < 1 / 3))
+        env.process(life(case, came, rng.random() < urgent))
     env.run()
     table = pd.DataFrame(rows, columns=["visit", "arrived", "seen", "left", "triage"])
     for name in ("arrived", "seen", "left"):

@@ -41,7 +41,7 @@ def test_plain_delays_get_intervals_that_hold_the_queue(log):
     )
     assert same.half_width > 0.1  # the means of such logs have an sd of 0.13
     # The clerks need 833 hours for cases that come in 694, so the mean wait is 69.
-    assert overloaded.low == 0 and overloaded.high > 69
+    assert 1 < overloaded.low < 69 < overloaded.high
 
 
 def test_a_forecast_goes_on_from_the_backlog(twin):

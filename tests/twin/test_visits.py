@@ -9,6 +9,7 @@ import pytest
 import desim
 from desim.inputs import DataWarning
 from desim.twin import discover, read_log
+from desim.twin.loads import pool_loads
 from tests.twin.processes import MONDAY
 
 HOUR = pd.Timedelta(hours=1)
@@ -129,15 +130,32 @@ def test_a_time_between_the_others_is_found_among_plain_numbers(visits):
     )
 
 
-def test_a_visit_out_of_order_is_left_out_whole_and_many_are_refused(visits):
-    def late(every):
-        seen = visits["seen"].where(visits.index % every > 0, visits["left"] + HOUR)
-        return visits.assign(seen=seen)
+@pytest.mark.parametrize(
+    ("column", "wrong"),
+    [("seen", ("left", 1)), ("left", ("arrived", -1)), ("arrived", ("left", 1))],
+)
+def test_a_visit_out_of_order_still_counts_and_many_are_refused(visits, column, wrong):
+    def faulty(every):
+        time = visits[wrong[0]] + wrong[1] * HOUR
+        return visits.assign(
+            **{column: time.where(visits.index % every == 7, visits[column])}
+        )
 
-    with pytest.warns(DataWarning, match="end before start: 6"):
-        assert_served(read_log(late(100)), visits[visits.index % 100 > 0])
+    with pytest.warns(
+        DataWarning, match="out of order, which was taken as missing: 30"
+    ):
+        twin = discover(faulty(20))
+    load = (visits["left"] - visits["seen"]).sum() / 3 / np.ptp(visits["arrived"])
+    assert list(pool_loads(twin).values()) == pytest.approx([load], rel=0.015)
     with pytest.raises(ValueError, match="in 60 of 600 visits"):
-        read_log(late(10))
+        read_log(faulty(10))
+
+
+def test_a_few_visits_with_staff_and_no_start_were_served(visits):
+    twin = discover(visits.assign(seen=visits["seen"].mask(visits.index % 20 == 7)))
+    assert list(twin.activities) == ["arrival", "service"]
+    mean = (visits["left"] - visits["seen"]).mean() / HOUR
+    assert twin.activities["service"].service.mean == pytest.approx(mean, rel=0.015)
 
 
 @pytest.mark.parametrize("times", [["arrived", "seen", "left"], ["arrived", "left"]])

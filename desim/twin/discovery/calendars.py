@@ -113,8 +113,10 @@ def served_anyway(is_open: Mask, ready: Array, start: Array, end: Array) -> Mask
     return (votes > 0)[spell] | (later & ~np.isin(np.arange(PER_WEEK), came[~served]))
 
 
-def arrival_rates(arrivals: Array, resolution: float) -> float | Schedule:
-    """The simplest weekly rate that the arrivals support, by BIC."""
+def arrival_rates(
+    arrivals: Array, resolution: float, factor: float
+) -> float | Schedule:
+    """The simplest weekly rate that the arrivals support, by BIC; times a factor."""
     gaps, often = np.unique(np.round(np.diff(arrivals), 4), return_counts=True)
     beat = gaps[often.argmax()] if often.max() > len(arrivals) / 2 else 0
     if SLOT < beat <= 4:  # the time between two appointments is no closure
@@ -137,17 +139,17 @@ def arrival_rates(arrivals: Array, resolution: float) -> float | Schedule:
         rate = np.full(PER_WEEK, counts.sum() / hours.sum())
         for group in pattern * 3:
             expected = np.bincount(group, rate * hours)
-            factor = np.ones(len(expected))
-            np.divide(np.bincount(group, counts), expected, factor, where=expected > 0)
-            rate = rate * factor[group]
+            ratio = np.ones(len(expected))
+            np.divide(np.bincount(group, counts), expected, ratio, where=expected > 0)
+            rate = rate * ratio[group]
         size = sum(len(np.unique(group[is_open])) - 1 for group in pattern)
         fit = special.xlogy(counts, rate).sum() * distinct / len(arrivals)
         if (score := size * np.log(distinct + 1) - 2 * fit) < best[0] - 1e-6:
             best = (score, rate)
-    rate = best[1] * is_open * len(arrivals) / counts.sum()
+    rate = best[1] * is_open * factor * len(arrivals) / counts.sum()
     span = np.ptp(arrivals)
     if is_open.all() and np.ptp(rate) == 0 and span:
-        return float(f"{(len(arrivals) - 1) / span:.5g}")
+        return float(f"{factor * (len(arrivals) - 1) / span:.5g}")
     steps = {
         at * SLOT: float(f"{rate[at]:.5g}")
         for at in np.flatnonzero(changes(rate)).tolist()

@@ -56,7 +56,7 @@ class LoggedDelays(NamedTuple):
         began, ended, done = self.began, self.ended, np.isfinite(self.ended)
         if done.sum() < _WINDOW:
             return 0.0
-        crowd = np.arange(len(began)) - np.searchsorted(np.sort(ended), began, "right")
+        crowd = np.arange(len(began)) - np.searchsorted(np.sort(ended), began - 1e-6)
         pairs = [crowd[done], (ended - began)[done].round(6)]
         ranks = pd.DataFrame(stats.rankdata(pairs, axis=1).T)
         ranks -= ranks.groupby(began[done] % WEEK // 4).transform("mean")

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,21 +11,17 @@ import pandas as pd
 
 from desim.core.errors import warn
 from desim.core.io.files import PathLike
-from desim.inputs.distributions import Empirical
 from desim.inputs.schedules import Schedule
 from desim.twin.discovery.activities import find_activities
-from desim.twin.discovery.calendars import arrival_rates
+from desim.twin.discovery.arrivals import LoggedArrivals
 from desim.twin.discovery.crowding import LoggedDelays, Pace, crowded_delays
-from desim.twin.discovery.delays import fitted_distribution
 from desim.twin.discovery.features import CaseFeatures
 from desim.twin.discovery.limitations import (
-    arrival_gap,
     limitations,
-    steady_arrivals,
     unsteadiness,
 )
 from desim.twin.discovery.moves import VisitTimes
-from desim.twin.discovery.own_error import measured_misfit
+from desim.twin.discovery.patience import with_patience
 from desim.twin.discovery.routing import (
     blocks_of,
     concurrency,
@@ -36,10 +34,12 @@ from desim.twin.discovery.walk import Blocks, Walk, walk
 from desim.twin.drift import Baseline, measure
 from desim.twin.histories import plain_histories
 from desim.twin.hours import WEEK, arrival_rate
-from desim.twin.log.log import Log, as_log, timeline_of
+from desim.twin.log.log import Log, as_log, lost_rows, timeline_of
 from desim.twin.log.timeline import Timeline
 from desim.twin.model import Twin, with_baseline
+from desim.twin.parts import Pool
 from desim.twin.routes import Routes
+from desim.twin.uncertainty.measurement import measured_misfit
 from desim.twin.validation import MismatchWarning, SelfCheck, self_check
 
 MAX_ACTIVITIES = 1000
@@ -85,25 +85,33 @@ def discover(
     together, either, triggers = concurrency(line)
     # Either order need not mean side by side, where start times would show overlaps.
     readings = [together, together | either][:: 1 if log.has_starts else -1]
+    lost = lost_rows(log)
+    lost.check(line.activity, line.activities, len(line.cases))
+    arrivals = LoggedArrivals.of(line, lost.cases)
     twin, check = _best_twin(
-        log, [find_blocks(line, each, triggers) for each in readings] + [{}]
+        log,
+        arrivals.fitted(line.resolution),
+        [find_blocks(line, each, triggers) for each in readings] + [{}],
     )
     found = walk(line, blocks_of(Routes.of(twin)))
     times, stage = VisitTimes(twin.activities, twin.pools, line, found), found.step
     if twin.histories:
         stage = CaseFeatures(line, log.attributes, found).stages(twin.histories)[0]
-    crowded = crowded_delays(twin, times, stage)
+    crowded, logged = crowded_delays(twin, times, stage), twin
+    if (twin := with_patience(twin, times)) is not logged:
+        check = self_check(twin, log)
     if learn_waits:
         twin, check = _with_learned_waits(twin, check, log, crowded)
-    trend = unsteadiness(line, found.ready)
+    trend = unsteadiness(line, found.ready, by_end=arrivals.is_by_end)
+    twin = twin.replace(pools=_with_lost_work(twin, lost.events))
     # The log's own arrivals hid any fault in the twin's, and the wait for a first step.
     free = self_check(twin, log, replay=False)
     twin = twin.replace(
         unlogged_wait=round(free.first_wait, 4),
-        misfit=measured_misfit(twin, times, (check, free), trend, crowded),
+        misfit=measured_misfit(twin, times, arrivals, (check, free), trend, crowded),
     )
-    notes = limitations(log, _rate(twin))
-    warnings = [text for text in (arrival_gap(line), trend and trend.warning) if text]
+    notes = limitations(log, arrivals, _rate(twin))
+    warnings = [*arrivals.warnings, *([trend.warning] if trend else [])]
     errors = "its mean cycle time is {:+.0%} off, and its 0.9 quantile {:+.0%}".format(
         *check.errors
     )
@@ -123,7 +131,8 @@ def discover(
         times=measure(twin, log, found.ready),
         moves={step: each for step, each in moves.items() if isinstance(step, str)},
         origin=line.origin,
-        histories=twin.histories or plain_histories(Routes.of(twin), twin.activities),
+        histories=twin.histories
+        or plain_histories(Routes.of(logged), logged.activities),
         pools=twin.pools,
         paces={name: Pace.of(crowded[name]) for name in twin.learned_waits},
         arrivals=(twin.arrivals, twin.spacing, twin.batch),
@@ -133,20 +142,24 @@ def discover(
     return with_baseline(twin, baseline)
 
 
-def _best_twin(log: Log, readings: list[Blocks]) -> tuple[Twin, SelfCheck]:
+def _best_twin(
+    log: Log, arrivals: dict[str, Any], readings: list[Blocks]
+) -> tuple[Twin, SelfCheck]:
     """The twin of the first reading of the blocks, unless it clearly misses its log."""
-    best = _checked_twin(log, readings[0])
+    best = _checked_twin(log, arrivals, readings[0])
     for at, blocks in enumerate(readings):
         is_off = best[1].is_off(_TOLERANCE / 2) or best[1].worst > 3 * _TOLERANCE
         if blocks not in readings[:at] and at and is_off:
-            other = _checked_twin(log, blocks)
+            other = _checked_twin(log, arrivals, blocks)
             best = other if other[1].worst < best[1].worst - _TOLERANCE / 2 else best
     return best
 
 
-def _checked_twin(log: Log, blocks: Blocks) -> tuple[Twin, SelfCheck]:
+def _checked_twin(
+    log: Log, arrivals: dict[str, Any], blocks: Blocks
+) -> tuple[Twin, SelfCheck]:
     """A twin with few stages; or with many, if only those fit the log's cycle times."""
-    plain, found = _build(log, blocks)
+    plain, found = _build(log, arrivals, blocks)
     tried: list[tuple[Twin, SelfCheck]] = []
     for detail in (COARSE, FINE):
         histories = find_histories(
@@ -175,7 +188,23 @@ def _with_learned_waits(
     return twin, check
 
 
-def _build(log: Log, blocks: Blocks) -> tuple[Twin, Walk]:
+def _with_lost_work(twin: Twin, lost: Mapping[str, float]) -> dict[str, Pool]:
+    """The pools, with the work of the rows that were left out as time between jobs.
+
+    A case's own time in such a row is in the delay before its next.
+    """
+    visits, pools = Routes.of(twin).visits(), dict(twin.pools)
+    for name, pool in twin.pools.items():
+        own = {a: x for a, x in twin.activities.items() if name in x.pools[:1]}
+        jobs = sum(visits.get(a, 0) for a in own)
+        work = sum(visits.get(a, 0) * lost.get(a, 0) * own[a].service.mean for a in own)
+        if work:
+            changeover = float(f"{pool.changeover + work / jobs:.3g}")
+            pools[name] = dataclasses.replace(pool, changeover=changeover)
+    return pools
+
+
+def _build(log: Log, arrivals: dict[str, Any], blocks: Blocks) -> tuple[Twin, Walk]:
     line = timeline_of(log)
     found = walk(line, blocks)
     routes = routes_of(found, line, blocks)
@@ -184,7 +213,7 @@ def _build(log: Log, blocks: Blocks) -> tuple[Twin, Walk]:
         routes = routes_of(found, line, blocks)
     activities, pools = find_activities(line, found, has_starts=log.has_starts)
     twin = Twin(
-        arrivals=arrival_rates(steady_arrivals(line), line.resolution),
+        **arrivals,
         activities=activities,
         first=routes.first,
         routing=routes.routing,
@@ -194,7 +223,7 @@ def _build(log: Log, blocks: Blocks) -> tuple[Twin, Walk]:
         logged_cases=len(line.cases),
         start=round(float(line.arrivals[0] % WEEK), 6),
     )
-    return twin.replace(_spacing(twin, line)), found
+    return twin, found
 
 
 def _is_bounded(routes: Routes, line: Timeline) -> bool:
@@ -212,18 +241,3 @@ def _rate(twin: Twin) -> Schedule:
     rate = arrival_rate(twin.arrivals)
     assert rate is not None  # a discovered twin's arrivals are never times
     return rate
-
-
-def _spacing(twin: Twin, line: Timeline) -> dict[str, Any]:
-    """How many cases come together, and the gaps on the clock of expected arrivals."""
-    arrivals = steady_arrivals(line)
-    batch: Any = 1
-    moments, sizes = np.unique(arrivals, return_counts=True)
-    if 20 < len(moments) < 0.95 * len(arrivals):
-        sizes, often = np.unique(sizes, return_counts=True)
-        arrivals = moments
-        batch = Empirical(sizes, weights=often) if len(sizes) > 1 else int(sizes[0])
-    gaps = np.diff(_rate(twin).total(arrivals))
-    if len(gaps) < 20 or not gaps.any():
-        return {}
-    return {"spacing": fitted_distribution(gaps / gaps.mean()), "batch": batch}

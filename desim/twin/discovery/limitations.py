@@ -1,4 +1,4 @@
-"""Notes on what a log cannot show, and warnings of gaps and trends in it."""
+"""Notes on what a log cannot show, and warnings of trends in it."""
 
 from __future__ import annotations
 
@@ -6,13 +6,13 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from scipy import stats
 
 from desim.core.estimation.intervals import t_quantile
 from desim.core.io.report import cell_text
 from desim.core.types import Array
 from desim.inputs.schedules import Schedule
+from desim.twin.discovery.arrivals import LoggedArrivals, day_of
 from desim.twin.hours import WEEK
 from desim.twin.log.log import Log, timeline_of
 from desim.twin.log.timeline import Timeline
@@ -21,7 +21,7 @@ _BATCHES = 8
 _LEAST_CASES = 80
 
 
-def limitations(log: Log, rate: Schedule) -> list[str]:
+def limitations(log: Log, arrivals: LoggedArrivals, rate: Schedule) -> list[str]:
     """Notes on what a twin of this log cannot know. ``rate`` is its arrival rate."""
     line, notes = timeline_of(log), []
     if not log.has_starts:
@@ -54,43 +54,16 @@ def limitations(log: Log, rate: Schedule) -> list[str]:
             f"{line.open_cases.mean():.0%} of the cases are open, so the longest waits "
             "are estimated from how long those have waited so far."
         )
-    clock = rate.total(line.arrivals)
+    clock = rate.total(arrivals.times)
     late = int((clock > (clock[0] + clock[-1]) / 2).sum())
     growth = late / (len(clock) - late) - 1
-    if abs(2 * late - len(clock)) > 3 * np.sqrt(len(clock)) and abs(growth) > 0.1:
+    is_clear = abs(2 * late - len(clock)) > 3 * np.sqrt(len(clock))
+    if is_clear and abs(growth) > 0.1 and not arrivals.is_by_end:
         notes.append(
             f"Arrivals differ by {growth:+.0%} between the log's halves. The twin has "
             "their mean, and a forecast takes the recent level."
         )
     return notes
-
-
-def _long_gap(arrivals: Array) -> tuple[float, float] | None:
-    """The arrivals on each side of a silence that takes a large part of the log."""
-    arrivals = np.unique(arrivals)
-    gaps = np.diff(arrivals)
-    at = int(gaps.argmax())
-    if len(gaps) < 50 or gaps[at] < max(2 * WEEK, gaps.sum() / 3):
-        return None
-    return arrivals[at], arrivals[at + 1]
-
-
-def steady_arrivals(line: Timeline) -> Array:
-    """The arrivals, less the whole weeks of any long silence, as with a wrong year."""
-    arrivals = line.arrivals
-    while gap := _long_gap(arrivals):
-        arrivals[arrivals < gap[1]] += (gap[1] - gap[0]) // WEEK * WEEK
-    return arrivals
-
-
-def arrival_gap(line: Timeline) -> str | None:
-    """A warning if ``steady_arrivals`` leaves out a silence."""
-    if not (gap := _long_gap(line.arrivals)):
-        return None
-    return (
-        f"no case begins between {_day(line, gap[0])} and {_day(line, gap[1])}; those "
-        "weeks are left out of the arrival rate. If a date is wrong, mend it"
-    )
 
 
 class Trend(NamedTuple):
@@ -100,19 +73,19 @@ class Trend(NamedTuple):
     warning: str
 
 
-def unsteadiness(line: Timeline, ready: Array) -> Trend | None:
+def unsteadiness(line: Timeline, ready: Array, *, by_end: bool) -> Trend | None:
     """Whether cycle times rose or fell by far more than their noise.
 
     The log's end hides the longest cycle times of its last cases. So all are capped,
-    and only cases that were watched for as long as the cap are compared.
+    and only cases that were watched for as long as the cap are compared. Cases that
+    were chosen ``by_end`` are compared in the order of their ends.
     """
-    heads = np.flatnonzero(line.is_first)
-    began = line.start[heads]
-    ended = np.where(line.open_cases, line.now, np.maximum.reduceat(line.end, heads))
+    began, ended = line.start[line.is_first], np.minimum(line.case_ends, line.now)
     cap = min(np.quantile(ended - began, 0.99), (line.now - began.min()) / 3)
     cycle = np.minimum(ended - began, cap)
-    order = np.argsort(began)
-    order = order[began[order] <= line.now - cap]
+    moment = line.case_ends if by_end else began
+    order = np.argsort(moment)
+    order = order[moment[order] <= line.now - cap * (not by_end)]
     if len(order) < _LEAST_CASES:
         return None
     batches = np.array_split(order, _BATCHES)
@@ -138,7 +111,7 @@ def unsteadiness(line: Timeline, ready: Array) -> Trend | None:
         float(means[-1] / means.mean() - 1),
         f"the log is not steady: cycle times {'rose' if sign > 0 else 'fell'} from "
         f"about {cell_text(first)} hours to {cell_text(last)} for the cases since "
-        f"{_day(line, began[batches[-1][0]])}{where}. The twin's intervals "
+        f"{day_of(line, moment[batches[-1][0]])}{where}. The twin's intervals "
         "include the latest level; for narrower ones, discover it from the recent "
         "cases, log.split(moment)[1]",
     )
@@ -156,7 +129,3 @@ def _has_trend(logs: Array, is_short: bool) -> bool:
     jump = logs[-1] - logs[:-1].mean()
     error = logs[:-1].std(ddof=1) * math.sqrt(n / (n - 1))
     return bool(abs(jump) > max(math.log(2), critical * error))
-
-
-def _day(line: Timeline, hours: float) -> str:
-    return f"{line.origin + pd.Timedelta(days=int(hours // 24)):%Y-%m-%d}"

@@ -19,10 +19,10 @@ from desim.core.types import Array
 from desim.running.simulator import Simulator
 from desim.twin.forecasting.state import State, snapshot_of
 from desim.twin.log.log import HOUR, Log
-from desim.twin.misfit import own_error
 from desim.twin.report import sentence
 from desim.twin.simulation.arrivals import cases_followed
 from desim.twin.simulation.outputs import FORECAST_STEPS
+from desim.twin.uncertainty.misfit import own_error
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

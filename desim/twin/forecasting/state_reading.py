@@ -53,6 +53,8 @@ def state_at(twin: Twin, before: Baseline | None, log: Log, at: Any) -> State:
         warn(f"the twin has no activities {unknown}; they are ignored", DataWarning)
         log = without_activities(log, unknown)
     line = timeline_of(log)
+    if at is None:
+        _check_open_cases(line)
     found = walk(line, blocks_of(Routes.of(twin)))
     stage, names, recent = found.step, found.names, RecentLevel()
     if histories := before.histories if before else twin.histories:
@@ -81,6 +83,24 @@ def state_at(twin: Twin, before: Baseline | None, log: Log, at: Any) -> State:
         line.now, tuple(cases), quiet, outlook.cleared, recent, ended, warnings
     )
     return state_of(log.ended, table, snapshot)
+
+
+def _check_open_cases(line: Timeline) -> None:
+    """Refuse the end of a log that has far fewer open cases than it ever has otherwise."""
+    began, ended = np.sort(line.start[line.is_first]), np.sort(line.case_ends)
+    finished = ended[np.isfinite(ended)]
+    last = np.append(line.start, line.end[np.isfinite(line.end)]).max()
+    if not len(finished) or line.now > last + 1e-6:  # its user chose where to cut it
+        return
+    moments = np.linspace(*np.quantile(finished, [0.1, 0.7]))
+    crowds = np.searchsorted(began, moments) - np.searchsorted(ended, moments)
+    if (count := line.open_cases.sum()) < np.quantile(crowds, 0.1) / 4 - 2:
+        raise ValueError(
+            f"the log ends with {count} open cases, and usually has "
+            f"{np.median(crowds):.0f}; it seems to hold only finished ones, so a forecast "
+            "would lack the rest. Export those too; or, if the process has emptied, "
+            "pass at=log.ended to state_at"
+        )
 
 
 def _learned_delays(twin: Twin, line: Timeline, found: Walk) -> dict[str, LoggedDelays]:

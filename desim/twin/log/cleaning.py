@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from desim.core.types import Integers
 from desim.tables.csv import TEXT
+from desim.twin.log.lost_rows import LostRows
 
 COLUMNS = ["case", "activity", "resource", "start", "end"]
 LEFT_OUT = ("duplicates", "end before start", "no case or activity", "no time")
@@ -28,6 +29,7 @@ class CleanEvents:
     counts: Mapping[str, int]  # of each kind of fault
     notes: Sequence[str]
     roles: Mapping[str, str]  # of the resources that have one
+    lost: LostRows
     attributes: pd.DataFrame = dataclasses.field(default_factory=pd.DataFrame)
 
 
@@ -35,7 +37,7 @@ def clean(
     rows: pd.DataFrame, counts: Mapping[str, int], notes: list[str]
 ) -> CleanEvents:
     """Keep the rows that can be used, and add the others to ``counts``."""
-    events, found, has_starts = _usable(rows)
+    events, found, has_starts, faulty = _usable(rows)
     found.update(counts)
     if events.empty:
         raise ValueError(f"no row can be used: {dict(+found)}. {notes[0]}")
@@ -43,7 +45,11 @@ def clean(
     if "role" in rows:
         pairs = rows.groupby(["resource", "role"], observed=True).size()
         roles = dict(pairs.sort_values().index)  # the commonest role of each is kept
-    return CleanEvents(events, has_starts, dict(found), notes, roles)
+    unstarted = (
+        rows["activity"][rows["start"].isna()].dropna() if found["no start"] else ()
+    )
+    lost = LostRows.of(faulty, events, frozenset(unstarted))
+    return CleanEvents(events, has_starts, dict(found), notes, roles, lost)
 
 
 def merged(old: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:
@@ -67,8 +73,10 @@ def merged(old: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:
     return _usable(both[~stale])[0]
 
 
-def _usable(rows: pd.DataFrame) -> tuple[pd.DataFrame, collections.Counter[str], bool]:
-    """The usable events in order, counts of the faults, and whether any has a start."""
+def _usable(
+    rows: pd.DataFrame,
+) -> tuple[pd.DataFrame, collections.Counter[str], bool, pd.DataFrame]:
+    """The usable events in order, counts of faults, if any has a start, and the others."""
     no_start, no_end = (rows[name].isna().to_numpy() for name in ("start", "end"))
     if no_start.any():
         rows = rows.assign(start=rows["start"].fillna(rows["end"]))
@@ -92,7 +100,12 @@ def _usable(rows: pd.DataFrame) -> tuple[pd.DataFrame, collections.Counter[str],
     has_starts = bool((keep & (start != end)).any())
     faults["no start"] = int(np.count_nonzero(keep & no_start)) * has_starts
     events = {name: _taken(rows[name].array, order) for name in COLUMNS}
-    return pd.DataFrame(events, copy=False), faults, has_starts
+    return (
+        pd.DataFrame(events, copy=False),
+        faults,
+        has_starts,
+        rows.iloc[np.flatnonzero(~keep)],
+    )
 
 
 def _order(start: Integers, end: Integers, rows: Integers) -> tuple[Integers, Integers]:

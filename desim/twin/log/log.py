@@ -19,6 +19,7 @@ from desim.core.sealed import Sealed, create
 from desim.tables.archives import MAX_BYTES
 from desim.tables.times import as_times
 from desim.twin.log.cleaning import COLUMNS, LEFT_OUT, CleanEvents, merged
+from desim.twin.log.lost_rows import LostRows
 from desim.twin.log.read import read_events
 from desim.twin.log.timeline import Timeline
 
@@ -28,7 +29,8 @@ _TREATMENT = {
     **dict.fromkeys(LEFT_OUT, "left out"),
     "other stages": "left out: neither a start nor a completion",
     "placeholder dates": "taken as missing",
-    "no start": "kept, as taking no time",
+    "times out of order": "taken as missing",
+    "no start": "kept; a twin gives it the length of a like event, if any has one",
     "no end": "kept, as still running",
     "missing end": "kept, as over; a twin estimates its length",
     "open cases": "kept, but have no cycle time",
@@ -57,6 +59,7 @@ class Log(Reported, Sealed):
     _counts: Mapping[str, int]
     _notes: Sequence[str]
     _roles: Mapping[str, str]
+    _lost: LostRows
     _cut: pd.Timestamp | None = None  # when watching ended, if after the last event
     _open: pd.Series | None = None  # for a part, which cases are open in the whole
 
@@ -161,6 +164,7 @@ class Log(Reported, Sealed):
             _open=None,
             _counts=dict(counts),
             _roles={**self._roles, **more._roles},
+            _lost=self._lost.joined(more._lost, len(more) / (len(self) + len(more))),
             _cut=self._moment(max(self.ended, more.ended)),
         )
 
@@ -169,7 +173,9 @@ class Log(Reported, Sealed):
 
     @functools.cached_property
     def _timeline(self) -> Timeline:
-        return Timeline.of(self.events, self.ended, self._roles, self._open)
+        return Timeline.of(
+            self.events, self.ended, self._roles, self._open, self._lost.starts
+        )
 
     def _moment(self, moment: Any) -> pd.Timestamp:
         """A time in the log's own zone."""
@@ -269,12 +275,18 @@ def log_of(found: CleanEvents) -> Log:
         _counts=found.counts,
         _notes=found.notes,
         _roles=found.roles,
+        _lost=found.lost,
     )
 
 
 def timeline_of(log: Log) -> Timeline:
     """A log as arrays, which are computed once."""
     return log._timeline
+
+
+def lost_rows(log: Log) -> LostRows:
+    """What a log lacks, as its rows were faulty."""
+    return log._lost
 
 
 def hours_at(log: Log, moment: Any) -> float:

@@ -1,4 +1,4 @@
-"""Tell work that is running from work whose end was never written down."""
+"""Estimate the ends and starts that were never written down. Running work has no end."""
 
 from __future__ import annotations
 
@@ -63,6 +63,24 @@ def estimated_ends(
     return result
 
 
+def estimated_starts(
+    codes: tuple[Codes, Codes, Codes], start: Array, end: Array, lacking: Mask
+) -> Array:
+    """The starts, with an estimate for those ``lacking``: an end, with time reversed."""
+    case, activity, resource = codes
+    known = np.bincount(activity, end > start)
+    lacking = lacking & (known >= _FEWEST)[activity]
+    if not lacking.any():
+        return start
+    back = case[::-1], activity[::-1], resource[::-1]
+    ends = np.where(lacking, np.inf, -start)[::-1]
+    found = -estimated_ends(back, -end[::-1], ends, -start.min(), lacking[::-1])[::-1]
+    before = np.where(
+        np.append(False, case[1:] == case[:-1]), np.roll(start, 1), -np.inf
+    )
+    return np.where(lacking, np.maximum(found, before), start)
+
+
 def _room(
     staff: Codes, start: Array, end: Array
 ) -> tuple[Array, Mask, list[tuple[Codes, int]]]:
@@ -77,7 +95,7 @@ def _room(
         rows = lasting[at][np.argsort(start[lasting[at]], kind="stable")]
         begins, done = start[rows], np.isfinite(end[rows])
         ends = np.where(done, end[rows], begins + 1e-7)
-        busy = _busy(begins, ends)
+        busy = busy_at_starts(begins, ends)
         most = int(np.quantile(busy, 0.99, method="higher"))
         full = np.append(begins[busy >= most], np.inf)
         room[rows] = full[np.searchsorted(full, ends)] - begins
@@ -90,7 +108,7 @@ def _room(
 def _trimmed(start: Array, end: Array, is_estimate: Mask, most: int) -> Array:
     """End the oldest estimates wherever more than ``most`` events would run at once."""
     end, rows = end.copy(), np.flatnonzero(is_estimate)
-    excess = _busy(start, end) - most
+    excess = busy_at_starts(start, end) - most
     for at in np.flatnonzero(excess > 0):
         running = rows[(start[rows] < start[at]) & (end[rows] > start[at])]
         for row in running[: max(excess[at], 0)]:
@@ -99,7 +117,7 @@ def _trimmed(start: Array, end: Array, is_estimate: Mask, most: int) -> Array:
     return end
 
 
-def _busy(start: Array, end: Array) -> Codes:
+def busy_at_starts(start: Array, end: Array) -> Codes:
     """How many events run at each of their starts, which are in order."""
     ended = np.searchsorted(np.sort(end), start, "right")
     return np.searchsorted(start, start, "right") - ended

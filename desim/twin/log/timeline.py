@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from desim.core.types import Array
-from desim.twin.log.missing_ends import estimated_ends
+from desim.twin.log.missing_ends import estimated_ends, estimated_starts
 from desim.twin.log.summer_time import seasonal_shift
 
 Codes = NDArray[np.intp]
@@ -26,8 +26,8 @@ class Timeline:
     """Events sorted by case and start. Times are hours from a Monday midnight.
 
     A start is read off the local clock, as working hours are. An end is its start
-    plus the true duration, and is infinite while the event runs. One that is missing
-    is estimated.
+    plus the true duration, and is infinite while the event runs. A start or an end
+    that is missing is estimated.
     """
 
     case: Codes
@@ -54,8 +54,12 @@ class Timeline:
         now: pd.Timestamp,
         roles: Mapping[str, str],
         is_open: pd.Series | None,
+        unstarted: Collection[str],
     ) -> Timeline:
-        """Convert a log's events, which are in order of start."""
+        """Convert a log's events, which are in order of start.
+
+        An event of the ``unstarted`` activities that takes no time lacks its start.
+        """
         hour = pd.Timedelta(hours=1)
         wall = events["start"].dt.tz_localize(None)
         origin = wall.min().normalize() - pd.Timedelta(days=wall.min().weekday())
@@ -78,9 +82,10 @@ class Timeline:
         verdicts = None if is_open is None else is_open[cases].to_numpy()
         over = np.zeros(len(order), bool) if verdicts is None else ~verdicts[codes[0]]
         ends = estimated_ends(codes, start[order], end[order], hours, over)
+        lacking = (length[order] == 0) & activities.isin(unstarted)[codes[1]]
         return cls(
             *codes,
-            start[order],
+            estimated_starts(codes, start[order], np.minimum(ends, hours), lacking),
             ends,
             ends != end[order],
             cases,
@@ -122,6 +127,12 @@ class Timeline:
     def arrivals(self) -> Array:
         """The first start of each case, in order."""
         return np.sort(self.start[self.is_first])
+
+    @functools.cached_property
+    def case_ends(self) -> Array:
+        """The last end of each case; infinite for an open one."""
+        ends = np.maximum.reduceat(self.end, np.flatnonzero(self.is_first))
+        return np.where(self.open_cases, np.inf, ends)
 
     @functools.cached_property
     def resolution(self) -> float:

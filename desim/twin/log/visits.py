@@ -10,12 +10,12 @@ import pandas as pd
 from desim.tables.csv import TEXT
 from desim.twin.log.columns import ColumnRoles
 from desim.twin.log.event_times import dated_column, lengths_of, read_times
+from desim.twin.log.lost_rows import are_many
 from desim.twin.log.names import is_named
-from desim.twin.log.visit_stages import usual_last, visit_stages
+from desim.twin.log.visit_stages import VisitPart, usual_last, visit_stages
+from desim.twin.parts import UNSERVED
 
-_UNSERVED = "left unserved"
 _MOST_OUT_OF_ORDER = 0.2
-_MOST_IN_DOUBT = 0.02
 _DAY = pd.Timedelta(days=1)
 
 
@@ -34,15 +34,14 @@ def visit_events(
     if (wait := roles.columns.get("wait")) is not None and len(roles.moments) > 1:
         times[wait] = _unrounded(times, labels["resource"])
     stages, service, inside = visit_stages(times, labels["resource"].notna())
-    wrong = times.lt(times.iloc[:, 0], axis=0).any(axis=1)
-    for stage in stages:
-        wrong |= times[stage.end] < times[stage.start]
-    if _are_many(int(wrong.sum()), len(times)):
+    wrong = _out_of_order(times, stages)
+    if are_many(count := int(wrong.any(axis=1).sum()), len(times)):
         raise ValueError(
-            f"in {wrong.sum():,} of {len(times):,} visits the times are not in the order "
-            f"{list(times)}, first in row {wrong.argmax() + 1}. Without them the demand "
-            "would be too low; mend their times, or drop those rows"
+            f"in {count:,} of {len(times):,} visits the times are not in the order "
+            f"{list(times)}, first in row {wrong.any(axis=1).argmax() + 1}; mend their "
+            "times, or drop those rows if they were no visits"
         )
+    is_blank, times = times.isna().all(axis=1), times.mask(wrong)
     last, parts = times[usual_last(times)], []
     for stage in stages:
         part = labels.assign(start=times[stage.start], end=times[stage.end])
@@ -50,19 +49,16 @@ def visit_events(
             part["resource"] = part["resource"].where(np.zeros(len(part), bool))
         if stage != service or "activity" not in roles.columns:
             part["activity"] = stage.name
-        begun = part["start"].notna()
+        begun = part["start"].notna() | (wrong[stage.start] & part["end"].notna())
         if stage.end == last.name and stage == service:  # some leave without it
-            gone = part[~begun & last.notna() & ~wrong]
+            gone = part[~begun & last.notna()]
             _check_unserved(gone["resource"], len(part), stage.start)
-            parts.append(
-                gone.assign(activity=_UNSERVED, resource=None, start=gone["end"])
-            )
-        parts.append(part[begun & ~wrong])
-    counts = {
-        "placeholder dates": placeholders,
-        "no time": int(times.isna().all(axis=1).sum()),
-        "end before start": int(wrong.sum()),
-    }
+            gone = gone[gone["resource"].isna()]  # the others only lack their start
+            parts.append(gone.assign(activity=UNSERVED, start=gone["end"]))
+            begun |= last.notna() & part["resource"].notna()
+        parts.append(part[begun])
+    parts.append(labels.assign(start=last, end=last)[is_blank])  # for the log to count
+    counts = {"placeholder dates": placeholders, "times out of order": count}
     read = [
         f"{name!r} at {start!r}"
         if start == end
@@ -76,6 +72,21 @@ def visit_events(
     events = pd.concat([part.astype(names) for part in parts])
     events = events.sort_index(kind="stable").reset_index(drop=True)
     return events, counts, note, not inside and _is_plain_visit(roles.moments)
+
+
+def _out_of_order(times: pd.DataFrame, stages: list[VisitPart]) -> pd.DataFrame:
+    """Which times to take as missing, so that the rest of their visit still counts.
+
+    They are an arrival after most other times, any time before the arrival, and a start
+    after its end.
+    """
+    first, others = times.iloc[:, 0], times.iloc[:, 1:]
+    is_late = others.lt(first, axis=0).sum(axis=1) > others.count(axis=1).clip(2) / 2
+    wrong = times.lt(first.mask(is_late), axis=0)
+    wrong[first.name] = is_late
+    for _, start, end in stages:
+        wrong[start] |= (times[end] < times[start]) & ~wrong[end]
+    return wrong
 
 
 def _unrounded(times: pd.DataFrame, staff: pd.Series) -> pd.Series:
@@ -96,14 +107,9 @@ def _unrounded(times: pd.DataFrame, staff: pd.Series) -> pd.Series:
     return start.mask(is_near & (freed >= arrived) & (freed < end), freed)
 
 
-def _are_many(count: int, visits: int) -> bool:
-    """Whether so many visits change the load by more than the noise of their number."""
-    return bool(count > max(_MOST_IN_DOUBT * visits, 2 * visits**0.5))
-
-
 def _check_unserved(staff: pd.Series, visits: int, start: Any) -> None:
-    """Refuse to say of many visits that name their staff that nobody served them."""
-    if _are_many(named := int(staff.notna().sum()), visits):
+    """Refuse many visits that name their staff, and may or may not have been served."""
+    if are_many(named := int(staff.notna().sum()), visits):
         raise ValueError(
             f"{named:,} visits name their staff and have no time in {start!r}. If they "
             "left unserved, blank their staff; if they were served, fill in that time"

@@ -32,12 +32,14 @@ class SpacedArrivals:
         spacing: The gaps, relative to their mean.
         batch: How many cases come together.
         passed: The expected arrivals since the last one; None if the first is due now.
+        seasons: Factors on the rate, in equal spans of the time in which all come.
     """
 
     rate: Schedule
     spacing: Distribution
     batch: Empirical
     passed: float | None = None
+    seasons: tuple[float, ...] = ()
 
     def arrival_times(self, rng: np.random.Generator, until: float) -> Array:
         """The times before ``until``."""
@@ -58,9 +60,12 @@ class SpacedArrivals:
             counts = np.append(counts, counts[-1] + gaps.cumsum())
         if self.batch.mean > 1:
             counts = counts.repeat(self.batch.sample(rng, len(counts)).astype(int))
-        return np.asarray(
-            self.rate.time_of_total(counts[: (counts < due).sum() + more])
-        )
+        counts = counts[: (counts < due).sum() + more]
+        if self.seasons:
+            come = np.append(0, np.cumsum(self.seasons)) / sum(self.seasons)
+            spans = np.linspace(0, counts[-1], len(come))
+            counts = np.interp(counts, come * counts[-1], spans)
+        return np.asarray(self.rate.time_of_total(counts))
 
     def for_network(self) -> Any:
         """The same arrivals, in a form that compiles if there is one."""

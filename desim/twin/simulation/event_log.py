@@ -21,11 +21,13 @@ def simulated_log(run: TwinRun, origin: pd.Timestamp | None) -> Log:
     simulation, (_, start, end) = run.simulation, run.times
     twin, initial = simulation.twin, simulation.initial
     resource = np.full(len(start), None, object)
-    for code, uses in groups(run.station):
-        if pool := twin.pools.get(name := simulation.stations[code]):
+    for code, uses in groups(np.where(run.gave_up, -1, run.station)):
+        if code >= 0 and (pool := twin.pools.get(name := simulation.stations[code])):
             numbers = _servers(start[uses], end[uses] + pool.changeover)
             resource[uses] = [f"{name} {number}" for number in numbers]
-    rows = pd.DataFrame({"case": run.case, "work": run.work, "resource": resource})
+    works = [*simulation.works, *(each.unserved for each in twin.activities.values())]
+    work = run.work + run.gave_up * len(simulation.works)
+    rows = pd.DataFrame({"case": run.case, "work": work, "resource": resource})
     rows = rows.assign(start=np.where(run.is_event, start, np.nan), end=end)
     if not run.is_event.all():  # a helper's row has the times of the service
         same = rows.groupby(["case", "work", "end"])["start"]
@@ -44,7 +46,7 @@ def simulated_log(run: TwinRun, origin: pd.Timestamp | None) -> Log:
     events = pd.DataFrame(
         {
             "case": np.array(list(map(str, names)), object)[rows["case"]],
-            "activity": np.array(simulation.works, object)[rows["work"]],
+            "activity": np.array(works, object)[rows["work"]],
             "resource": rows["resource"].to_numpy(),
         }
     ).astype(TEXT)

@@ -117,7 +117,7 @@ class NetworkWriter:
             return self.service(link)
         name = self._name(f"staff for {link.name}")
         held = [*self._gates_of(activity), *activity.helpers]
-        steps = [Seize(pool, priority=link.priority or None) for pool in held]
+        steps = [Seize(pool, priority=link.priority) for pool in held]
         self.routes[name] = _Route(steps, {self.service(link): 1})
         self.work[name] = self.chain.steps[link.stage]
         self._holding.add(name)
@@ -133,10 +133,8 @@ class NetworkWriter:
             pools = activity.pools or [self._unstaffed]
             server = AnyOf(*pools) if len(pools) > 1 else pools[0]
             held = [*activity.helpers, *self._gates_of(activity)]
-            steps = [
-                Step(server, link.service, priority=link.priority or None),
-                *map(Release, held),
-            ]
+            options = {"priority": link.priority, "patience": activity.patience}
+            steps = [Step(server, link.service, **options), *map(Release, held)]
             self.routes[name] = _Route(steps, self._after(link.stage))
         return name
 

@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from desim.core.streams import Streams
 from desim.core.types import Array
 from desim.twin.hours import ALWAYS, opening_hours, servers_on_duty
 from desim.twin.simulation.arrivals import SpacedArrivals
-from desim.twin.simulation.running import TwinRun
+from desim.twin.simulation.running import TwinRun, TwinSimulation
 
 FORECAST_STEPS = 48
+_PILOT_RUNS = 30
 
 
 def outputs_of(run: TwinRun) -> dict[str, Any]:
@@ -23,12 +25,26 @@ def outputs_of(run: TwinRun) -> dict[str, Any]:
     outputs = {
         "cycle_time": float(times.mean()) if len(times) else math.nan,
         "cycle_time_90": _quantile(times, 0.9),
-        **waits_of(run),
+        **_waits(run),
+        **_unserved(run),
         **_utilizations(run),
     }
     return dict(sorted(outputs.items())) | (
         _forecast_outputs(run) if twin.state else {}
     )
+
+
+def pilot_moments(simulation: TwinSimulation) -> dict[str, tuple[float, float]]:
+    """The mean and the sd of each output over a few runs; of a path, its mean's."""
+    count = _PILOT_RUNS // (2 if simulation.twin.learned_waits else 1)
+    runs = [outputs_of(simulation.run(Streams(0, each))) for each in range(count)]
+    moments = {}
+    for name in runs[0]:
+        values = np.array([np.mean(run[name]) for run in runs if np.size(run[name])])
+        values = values[np.isfinite(values)]
+        known = len(values) > 1
+        moments[name] = (values.mean(), values.std(ddof=1)) if known else (0, 0)
+    return moments
 
 
 def _quantile(ordered: Array, share: float) -> float:
@@ -40,11 +56,11 @@ def _quantile(ordered: Array, share: float) -> float:
     return float(low + rest * (high - low))
 
 
-def waits_of(run: TwinRun) -> dict[str, float]:
-    """The outputs that are each activity's mean wait for staff."""
+def _waits(run: TwinRun) -> dict[str, float]:
+    """The outputs that are each activity's mean wait for staff, of those served."""
     simulation, (requested, started, _) = run.simulation, run.times
     # Work that is under way when a run begins has no wait in it.
-    counts = (run.case < run.followed) & ~run.was_serving
+    counts = (run.case < run.followed) & ~run.was_serving & ~run.gave_up
     size = len(simulation.works)
     totals = np.bincount(run.work, (started - requested) * counts, size)
     means = totals / np.bincount(run.work, run.is_event & counts, size).clip(1)
@@ -56,6 +72,16 @@ def waits_of(run: TwinRun) -> dict[str, float]:
         )
         if (activity.pools or activity.helpers) and name not in replaced
     }
+
+
+def _unserved(run: TwinRun) -> dict[str, float]:
+    """For each activity with a patience, the share of its cases that left unserved."""
+    twin, outputs = run.simulation.twin, {}
+    for code, (name, activity) in enumerate(twin.activities.items()):
+        if activity.patience is not None:
+            gave_up = run.gave_up[(run.work == code) & (run.case < run.followed)]
+            outputs[f"{name}.unserved"] = float(gave_up.sum() / max(len(gave_up), 1))
+    return outputs
 
 
 def _utilizations(run: TwinRun) -> dict[str, float]:
@@ -75,7 +101,7 @@ def _utilizations(run: TwinRun) -> dict[str, float]:
         until = spans[1].max(initial=0)
     size = len(simulation.stations)
     busy = np.bincount(run.station, spans[1] - spans[0], size)
-    jobs = np.bincount(run.station, run.times[2] <= spans[1], size)
+    jobs = np.bincount(run.station, (run.times[2] <= spans[1]) & ~run.gave_up, size)
     for code, name in enumerate(simulation.stations):
         if (pool := twin.pools.get(name)) and pool.size:
             work, staffed = busy[code], pool.size * until

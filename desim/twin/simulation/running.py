@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 import functools
 from typing import TYPE_CHECKING, Any
@@ -20,6 +21,7 @@ from desim.models.queueing.network import (
     plan_and_flows,
 )
 from desim.models.queueing.plan import ANY, Placed
+from desim.models.queueing.results import RENEGED
 from desim.models.queueing.simpy.engine import SimPyRun
 from desim.twin.forecasting.state import initial_snapshot
 from desim.twin.simulation.arrivals import SpacedArrivals, arrivals_of, cases_followed
@@ -46,6 +48,7 @@ class TwinRun:
             activity in ``simulation.works``, and ``station`` that of its station.
         is_event: Whether a use is the service, and not a helper's or a turn.
         was_serving: Whether it was under way when the run began.
+        gave_up: Whether its case left the queue unserved. It then starts as it ends.
         times: When each use was requested, started and ended; shape (3, uses).
     """
 
@@ -59,6 +62,7 @@ class TwinRun:
     station: Any
     is_event: Any
     was_serving: Any
+    gave_up: Any
     times: Array
 
 
@@ -110,6 +114,13 @@ class TwinSimulation:
         return self.network.replace(
             arrivals={self.writer.arrival: stream}, horizon=horizon
         )
+
+    def with_seasons(self, seasons: tuple[float, ...]) -> TwinSimulation:
+        """The same, with an arrival rate that passes through some levels in each run."""
+        other = copy.copy(self)
+        if isinstance(self.arrivals, SpacedArrivals) and self.twin.state is None:
+            other.arrivals = dataclasses.replace(self.arrivals, seasons=seasons)
+        return other
 
     def run(self, streams: Streams) -> TwinRun:
         """The run that a ``Simulator`` makes with the seed and replication of these."""
@@ -206,6 +217,8 @@ class TwinSimulation:
             columns[logs.REQUESTED : logs.ENDED + 1].copy(),
             self._is_event[task],
         )
+        gave_up = columns[logs.OUTCOME] == RENEGED
+        spans[1:, gave_up] = columns[logs.LEFT, gave_up]
         was_serving = np.zeros(len(case), bool)
         if order:
             case = np.append(order, np.arange(len(order), len(arrived)))[case]
@@ -217,7 +230,7 @@ class TwinSimulation:
         followed = (
             (arrived <= self.twin.horizon).sum() if self.twin.state else len(arrived)
         )
-        uses = case, self._work[task], station, is_event, was_serving, spans
+        uses = case, self._work[task], station, is_event, was_serving, gave_up, spans
         return TwinRun(self, arrived, began, ended, int(followed), *uses)
 
 

@@ -1,0 +1,1 @@
+"""What a discovered twin may have wrong, and what that adds to its intervals."""

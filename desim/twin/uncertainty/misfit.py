@@ -1,0 +1,99 @@
+"""What a discovered twin may have wrong, beyond the noise of its log."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+from desim.core.introspection.values import freeze
+from desim.inputs.distributions import amount
+from desim.twin.routes import Routes
+from desim.twin.uncertainty.hidden_queues import UnloggedQueue, wait_bounds
+
+if TYPE_CHECKING:
+    from desim.twin.model import Twin
+
+BOUND = 0.6  # an error that is at most 1, as a standard deviation
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Misfit:
+    """A twin's own error, which ``discover`` measures and intervals then include.
+
+    Attributes:
+        mean: The relative distance of its mean cycle time from the log's, or from the
+            log's latest level if that has moved. It includes any wandering of the log's
+            level that the twin's runs lack.
+        tail: The same for the 0.9 quantile.
+        outputs: The error of a wait, in hours. The relative error of a utilisation,
+            or of a share that is unserved.
+        seasons: The arrival rate in equal spans of the log, over its mean; if it varied.
+        queues: The activities that may have a queue which the log does not show.
+        uncounted: The pools whose staff the log cannot count, as their work may hold
+            the wait for them; each with its size, which a what-if may not change.
+    """
+
+    mean: float = 0.0
+    tail: float = 0.0
+    outputs: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    seasons: tuple[float, ...] = ()
+    queues: Mapping[str, UnloggedQueue] = dataclasses.field(default_factory=dict)
+    uncounted: Mapping[str, int | None] = dataclasses.field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        amount("Misfit: mean", self.mean)
+        amount("Misfit: tail", self.tail)
+        if not all(isinstance(each, UnloggedQueue) for each in self.queues.values()):
+            raise TypeError("Misfit: queues must be those that discover found, or {}")
+        for name in ("outputs", "seasons", "queues", "uncounted"):
+            self.__dict__[name] = freeze(self.__dict__[name])
+
+
+def check_sizes(twin: Twin) -> None:
+    """Refuse a what-if on the size of a pool whose staff the log could not count."""
+    for name, size in twin.misfit.uncounted.items():
+        if name in twin.pools and twin.pools[name].size != size:
+            raise ValueError(
+                f"the log cannot say what another size of the pool {name!r} would do: "
+                "it shows many cases in service at once and no queue, so its service "
+                "times may hold the waits. Add the time at which service began to the "
+                "log; or, if they hold none, also replace {'misfit.uncounted': {}}"
+            )
+
+
+def own_error(
+    twin: Twin, output: str, value: float, cycle_time: float, *, downwards: bool = False
+) -> float:
+    """The size of the error of an output, given its mean and the mean cycle time.
+
+    ``downwards``, it leaves out the hidden queues that can only have grown.
+    """
+    misfit, known = twin.misfit, twin.misfit.outputs.get(output, 0.0)
+    if output.endswith((".utilization", ".unserved")):
+        return known * value
+    if not cycle_time > 0:
+        return 0.0
+    hidden = {
+        name: BOUND * bound.hours
+        for name, bound in wait_bounds(twin).items()
+        if bound.may_be_shorter or not downwards
+    }
+    if output.endswith(".wait"):
+        name = output.removesuffix(".wait")
+        return math.hypot(misfit.mean * value, known, hidden.get(name, 0.0))
+    visits = Routes.of(twin).visits() if hidden else {}
+    hours = sum(visits[name] * each for name, each in hidden.items())
+    distance = misfit.tail if output == "cycle_time_90" else misfit.mean
+    return value * math.hypot(distance, hours / cycle_time)
+
+
+def is_unbounded(twin: Twin, output: str) -> bool:
+    """Whether an output is a time in a hidden queue that may grow without end.
+
+    From a state it is not: the horizon bounds that growth.
+    """
+    names = [name for name, bound in wait_bounds(twin).items() if bound.may_overload]
+    times = ["cycle_time", "cycle_time_90", *(f"{name}.wait" for name in names)]
+    return bool(names) and output in times and twin.state is None

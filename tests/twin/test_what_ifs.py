@@ -1,0 +1,214 @@
+"""What-ifs and intervals where a log shows only a part, against queues in plain Python."""
+
+import heapq
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import desim
+from desim.analysis import PrecisionWarning, compare, run_until
+from desim.inputs import DataWarning
+from desim.twin import Activity, MismatchWarning, Pool, Twin, discover, read_log
+from desim.twin.hours import arrival_rate
+from desim.twin.loads import pool_loads
+from tests.twin import processes
+from tests.twin.processes import MONDAY
+
+SIM = desim.Simulator(workers=1)
+HOUR = pd.Timedelta(hours=1)
+
+
+def visits(load, servers=3, *, seed=0, cases=1500, patience=np.inf, levels=(1,)):
+    """First come, first served, for an hour each; arrivals pass through some levels."""
+    rng, free, rows = np.random.default_rng(seed), [(0, k) for k in range(servers)], []
+    counts = (cases * np.divide(levels, sum(levels))).astype(int)
+    gaps = rng.exponential(1 / (load * servers * np.repeat(levels, counts)))
+    for came in gaps.cumsum():
+        if free[0][0] > (limit := came + patience * rng.exponential()):
+            rows.append((came, np.nan, limit, None))
+            continue
+        idle, server = heapq.heappop(free)
+        left = (seen := max(idle, came)) + rng.gamma(4, 0.25)
+        heapq.heappush(free, (left, server))
+        rows.append((came, seen, left, f"agent {server}"))
+    table = pd.DataFrame(rows, columns=["arrived", "seen", "left", "agent"])
+    for name in ("arrived", "seen", "left"):
+        table[name] = MONDAY + pd.to_timedelta(table[name], "h").dt.round("s")
+    return table.rename_axis("visit_id").reset_index()
+
+
+def true_stay(*arguments, **options):
+    tables = pd.concat(visits(*arguments, seed=k, **options) for k in range(1, 7))
+    return (tables["left"] - tables["arrived"]).mean() / HOUR
+
+
+def estimate(twin, output="cycle_time"):
+    return SIM.estimate(twin, output, n=20, seed=1)
+
+
+@pytest.mark.parametrize(("load", "servers"), [(0.8, 3), (0.3, 3), (0.6, 20)])
+def test_a_hidden_queue_that_may_overload_has_no_upper_bound(load, servers):
+    twin = discover(visits(load, servers)[["visit_id", "arrived", "left"]])
+    assert estimate(twin).high < 1.3 * true_stay(load, servers)
+    busy = twin.replace(demand=1.12 / load)
+    slow = twin.replace({"activities.service.factor": 1.12 / load})
+    assert np.isinf(estimate([busy, slow]).high).all() and "no upper" in str(busy)
+    assert 0.5 < estimate(busy).low < true_stay(load, servers)
+    assert np.isfinite(estimate(busy.replace({"misfit.queues": {}})).high)
+    # A difference takes the least capacity that the log allows.
+    growth = compare([twin, busy], "cycle_time", SIM, n=20, seed=1, baseline=0)
+    assert growth.difference(1, 0).high > true_stay(1.12, servers)
+    with pytest.warns(PrecisionWarning, match="no upper bound"):
+        assert run_until(busy, "cycle_time", SIM, n=5, seed=1).n == 5
+
+
+def test_a_demand_that_the_log_has_shown_keeps_its_bound(clinic):
+    found = estimate(clinic.replace(demand=1.2))
+    assert found.high < 2 * found.value
+
+
+def test_staff_who_were_never_all_at_work_may_be_fewer():
+    table = visits(0.3, 6)
+    table["agent"] += " " + (table.index // 300).astype(str)  # they come and go
+    table = table[table["seen"] == table["arrived"]]
+    twin = discover(table)
+    assert np.isinf(estimate(twin.replace(demand=4)).high)
+
+
+def test_a_busy_season_counts_in_a_what_if():
+    levels = (0.7, 0.7, 1.5, 1.1)
+    twin = discover(visits(0.4, levels=levels))
+    found = estimate(twin.replace(demand=1.9))
+    assert 2 * found.value < true_stay(0.76, levels=levels) < found.high
+    assert discover(visits(0.4)).misfit.seasons == ()
+
+
+def test_a_batch_takes_longer_to_fill_at_a_lower_demand():
+    came = np.random.default_rng(0).exponential(1, 1200).cumsum()
+    full = came[5::6].repeat(6)
+    rows = [("load", "clerk", came, came), ("bake", "oven", full, full + 0.5)]
+    table = pd.concat(
+        pd.DataFrame({"case": range(1200), "activity": name, "resource": who}).assign(
+            start=MONDAY + start * HOUR, end=MONDAY + end * HOUR
+        )
+        for name, who, start, end in rows
+    )
+    found = estimate(discover(table).replace(demand=0.25))
+    assert found.low < 2.5 * 4 + 0.5 < found.high  # it waits for 2.5 others
+
+
+def test_utilization_holds_the_latest_level():
+    twin = discover(visits(0.5, levels=(0.9,) * 6 + (1.3,) * 2))
+    found = estimate(twin, "agent.utilization")
+    assert found.value == pytest.approx(0.5, abs=0.03) and 0.62 < found.high < 0.8
+    assert estimate(discover(visits(0.5)), "agent.utilization").half_width < 0.04
+
+
+def test_utilization_holds_the_log_where_the_twin_shares_work_otherwise():
+    world = processes.World(0, {"desk": 9, "senior": 1, "junior": 2})
+
+    def life(case):
+        yield from world.do(case, "open", "desk", 0.01)
+        who = "senior" if world.rng.random() < 0.1 else "junior"
+        yield from world.do(case, "solve", who, 0.5)
+        if world.rng.random() < 0.2:
+            yield from world.do(case, "audit", "senior", 0.25)
+
+    found = estimate(discover(world.run(life, 1500, rate=1)), "senior.utilization")
+    assert found.low < 0.1 * 0.5 + 0.2 * 0.25 < found.high
+
+
+def test_callers_give_up_more_often_with_fewer_staff():
+    twin = discover(table := visits(0.85, 4, patience=1.0, cases=2000))
+    assert twin.activities["service"].patience.mean == pytest.approx(1, rel=0.2)
+    for size in (2, 4, 6):
+        truth = visits(3.4 / size, size, patience=1.0, cases=8000, seed=1)
+        changed = twin.replace({"pools.agent.size": size})
+        gone, stay = estimate(changed, ["service.unserved", "cycle_time"])
+        assert gone.value == pytest.approx(truth["seen"].isna().mean(), abs=0.025)
+        mean = (truth["left"] - truth["arrived"]).mean() / HOUR
+        assert stay.value == pytest.approx(mean, rel=0.07)
+    log = read_log(table)
+    assert twin.validate(log, n=10, seed=1).notes[0] == "No difference is detected."
+    state = twin.state_at(log, table["arrived"][1500])
+    done = twin.forecast(state, horizon=20, n=20, seed=1, simulator=SIM)
+    assert done.completed.low < 3.4 * 20 < done.completed.high and not done.report.notes
+    exec(twin.to_python(), source := {})
+    assert source["model"] == twin
+
+
+def test_patience_is_erlang_a_on_both_engines():
+    # With patience as long as a service, the number present is Poisson with mean 2.
+    call = Activity(service=desim.Exponential(mean=1), pools="agent")
+    twin = Twin(
+        arrivals=2,
+        first={"call": 1},
+        activities={"call": call},
+        pools={"agent": Pool()},
+    ).replace({"activities.call.patience": call.service})
+    for engine in ("simpy", "auto"):
+        runs = desim.Simulator(workers=1, engine=engine).sample(twin, 4, seed=1)
+        busy = 1 - np.exp(-2)
+        assert runs["call.unserved"].mean() == pytest.approx(1 - busy / 2, abs=0.035)
+        assert runs["agent.utilization"].mean() == pytest.approx(busy, abs=0.035)
+
+
+def test_a_few_who_go_last_do_go_last():
+    table = processes.emergency(1, cases=1500, urgent=0.75)
+    simulated = discover(table).event_log(seed=1).cycle_times
+    stays = (table["left"] - table["arrived"]) / HOUR
+    assert simulated.median() == pytest.approx(stays.median(), rel=0.15)
+
+
+def test_cases_that_are_left_out_still_count_as_demand():
+    table = visits(0.8)[["visit_id", "seen", "left"]].rename(columns={"seen": "start"})
+    early = table["left"].where(table.index % 25 != 7, table["start"] - HOUR)
+    with pytest.warns(DataWarning, match="end before start: 60"):
+        log = read_log(table.assign(left=early))
+    rate = 1499 / (np.ptp(table["start"]) / HOUR)
+    assert discover(log).arrivals == pytest.approx(rate, rel=0.003)
+    assert discover(log.split(0.99)[0]).arrivals == pytest.approx(rate, rel=0.01)
+
+
+@pytest.mark.parametrize("fault", ["end", "case", "start"])
+def test_faulty_events_still_count_as_work(fault):
+    table = processes.clinic(1, cases=600)
+    rows = table.index[table["activity"] == "consult"]
+    work = (table["end"] - table["start"])[table["resource"].str.startswith("doctor")]
+    load = work.sum() / 3 / np.ptp(table["start"][table["activity"] == "triage"])
+
+    def faulty(every):
+        wrong = table["start"] - HOUR if fault == "end" else None
+        column = table[fault].mask(table.index.isin(rows[::every]), wrong)
+        return read_log(table.assign(**{fault: column}))
+
+    with warnings.catch_warnings(action="ignore", category=desim.DesimWarning):
+        few, many = faulty(15), faulty(4)
+        twins = [discover(log) for log in ([few, many] if fault == "start" else [few])]
+    for twin in twins:
+        assert pool_loads(twin)["doctor"] == pytest.approx(load, rel=0.025)
+    if fault != "start":
+        with pytest.raises(ValueError, match="25% of the rows of 'consult'"):
+            discover(many)
+
+
+def test_a_log_of_the_cases_that_ended_in_a_period():
+    rng = np.random.default_rng(0)
+    came = rng.exponential(2, 4000).cumsum()
+    left = came + rng.lognormal(5.5, 1, 4000)
+    kept = np.flatnonzero((left > 6000) & (left < 7500))
+    table = pd.concat(
+        pd.DataFrame({"case": kept, "activity": name, "time": MONDAY + at[kept] * HOUR})
+        for name, at in (("open", came), ("close", left))
+    )
+    log = read_log(table)
+    with pytest.warns(MismatchWarning, match="cases that ended from") as caught:
+        twin = discover(log, learn_waits=False)
+    assert len(caught) == 1  # and not that cycle times fell
+    rate = arrival_rate(twin.arrivals).total(168) / 168
+    assert rate == pytest.approx(0.5, rel=3 / len(kept) ** 0.5)
+    with pytest.raises(ValueError, match="only finished ones"):
+        twin.forecast(log)
+    assert twin.state_at(log, log.ended).cases.empty
