@@ -38,6 +38,7 @@ def read_workbook(data: bytes, sheet: str | None) -> pd.DataFrame:
             )
             sheets = {page.title: page for page in book.worksheets}
             chosen = _tables(sheets) if sheet is None else _named(sheets, sheet)
+            _refuse_alike({name: sheets[name] for name in chosen})
             rows = list(_rows(sheets[chosen[0]]))
             _check_formulas(data, sheets[chosen[0]])
     except Exception as error:  # a damaged workbook can fail anywhere in openpyxl
@@ -80,6 +81,22 @@ def _tables(sheets: dict[str, Any]) -> list[str]:
         raise ValueError("it is empty")
     fullest = sorted(with_values or sizes, key=lambda name: -sizes[name])
     return fullest if with_values else fullest[:1]
+
+
+def _refuse_alike(sheets: dict[str, Any]) -> None:
+    """Sheets with the same columns are parts of the data, and one is not the whole."""
+    if len(sheets) < 2:
+        return
+    headers = {
+        name: find_layout(list(itertools.islice(_rows(page), SAMPLE_ROWS))).names
+        for name, page in sheets.items()
+    }
+    first = next(iter(headers.values()))
+    if len(alike := [name for name in headers if headers[name] == first]) > 1:
+        raise ValueError(
+            f"the sheets {alike} have the same columns; pass sheet= to choose one, or "
+            "put their rows in one sheet"
+        )
 
 
 def _rows(page: Any) -> Iterator[list[str]]:

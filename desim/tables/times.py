@@ -24,16 +24,9 @@ from desim.tables.durations import (
     unit_seconds,
 )
 from desim.tables.numbers import MISSING, as_numbers, is_missing, looks_numeric, place
+from desim.tables.zones import zone_with_gap, zone_with_offsets
 
 CLOCK_ORIGIN = np.datetime64("2001-01-01", "us")  # a Monday, for times without a date
-
-# One zone for each common rule of summer time, to name a mix of offsets.
-_ZONES = {
-    "Europe": ["London", "Berlin", "Helsinki"],
-    "America": ["New_York", "Chicago", "Denver", "Los_Angeles", "Halifax", "Santiago"],
-    "Australia": ["Sydney", "Adelaide"],
-    "Pacific": ["Auckland"],
-}
 
 
 class NotADate(ValueError):
@@ -51,7 +44,8 @@ def as_times(
 
     Times with offsets come back in ``timezone``, or else in a zone that has those
     offsets. Times without stay as they are, unless ``timezone`` says where they
-    were taken. Durations, and plain numbers in ``unit``, count from a Monday midnight.
+    were taken, or they skip the hour that a zone's clocks do. Durations, and plain
+    numbers in ``unit``, count from a Monday midnight.
 
     >>> (times,) = as_times([pd.Series(["31.01.2024 08:30", "1.2.2024 9:00"])])
     >>> print(times[1])
@@ -66,7 +60,9 @@ def as_times(
     parsed = iter(read_spelled(spelled, dayfirst))
     pairs = [done or next(parsed) for done in read]
     if zone is None and all(np.isnan(offsets).all() for _, offsets in pairs):
-        return [pd.DatetimeIndex(walls, copy=False) for walls, _ in pairs]
+        zone = zone_with_gap([walls for walls, _ in pairs])
+        if zone is None:
+            return [pd.DatetimeIndex(walls, copy=False) for walls, _ in pairs]
     walls, offsets = (np.concatenate(part) for part in zip(*pairs, strict=True))
     placed = ~np.isnan(offsets)
     times = pd.DatetimeIndex(walls)
@@ -79,7 +75,7 @@ def as_times(
                         f"{place(column, bare)}, with no offset from UTC, though other "
                         "times have one; pass timezone=, like 'Europe/Paris'"
                     )
-            zone = _zone_with(instants[placed], offsets[placed])
+            zone = zone_with_offsets(instants[placed], offsets[placed])
         if not placed.all():
             instants[~placed] = _localized(times[~placed], zone).tz_convert(None)
         times = pd.DatetimeIndex(instants).tz_localize("UTC").tz_convert(zone)
@@ -103,21 +99,6 @@ def _localized(times: pd.DatetimeIndex, zone: datetime.tzinfo) -> pd.DatetimeInd
     first = np.ones(len(times), bool)
     hour = pd.Timedelta(hours=1)
     return times.tz_localize(zone, ambiguous=first, nonexistent=hour)
-
-
-def _zone_with(instants: Times, offsets: Offsets) -> datetime.tzinfo:
-    """A zone whose clocks showed these offsets, so that hours of the day are right."""
-    if offsets.min() < offsets.max():
-        step = max(1, len(instants) // 2000)
-        utc = pd.DatetimeIndex(instants[::step])
-        walls = utc + offsets[::step].astype("m8[m]")
-        for region, cities in _ZONES.items():
-            for zone in (zoneinfo.ZoneInfo(f"{region}/{city}") for city in cities):
-                shown = utc.tz_localize("UTC").tz_convert(zone).tz_localize(None)
-                if (shown == walls).mean() > 0.98:
-                    return zone
-    usual = float(np.quantile(offsets, 0.5, method="lower"))
-    return datetime.timezone(datetime.timedelta(minutes=usual))
 
 
 def _read_directly(column: pd.Series, unit: str | None) -> tuple[Times, Offsets] | None:

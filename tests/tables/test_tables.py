@@ -277,3 +277,14 @@ def test_a_damaged_file_is_read_or_refused_but_never_crashes(tmp_path, read):
         except ValueError as error:
             outcomes.add(str(error).startswith("cannot read") and "refused")
     assert outcomes == {True, "refused"}
+
+
+def test_sheets_with_the_same_columns_are_not_taken_for_the_whole(tmp_path):
+    path = tmp_path / "months.xlsx"
+    with pd.ExcelWriter(path) as book:
+        for month, rows in (("May", 9), ("June", 5)):
+            table = pd.DataFrame({"wait": np.arange(rows) + 0.5, "desk": 2})
+            table.to_excel(book, sheet_name=month, index=False)
+    with pytest.raises(ValueError, match=r"May.*June.*same columns; pass sheet="):
+        read_table(path)
+    assert len(read_table(path, sheet="June")) == 5

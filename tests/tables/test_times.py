@@ -1,3 +1,4 @@
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -117,3 +118,25 @@ def test_an_unclear_duration_is_named(cell):
 def test_a_columns_name_tells_hours_and_minutes_from_minutes_and_seconds():
     assert as_seconds(pd.Series(["5:30"], name="stay (hh:mm)")) == [19_800]
     assert as_seconds(pd.Series(["5:30"], name="talk mm:ss")) == [330]
+
+
+def visits(zone, an_hour, seed=0):
+    """Stays of three hours, as a wall clock shows them from February to April."""
+    hours = np.random.default_rng(seed).uniform(0, 2000, int(2000 * an_hour))
+    came = pd.Timestamp("2024-02-01", tz="UTC") + pd.to_timedelta(hours, "h").round("s")
+    both = came, came + pd.Timedelta(hours=3)
+    return [pd.Series(each.tz_convert(zone).tz_localize(None)) for each in both]
+
+
+@pytest.mark.parametrize("zone", ["Europe/London", "Europe/Paris", "America/Chicago"])
+def test_a_skipped_hour_shows_the_clock_change(zone):
+    columns = visits(zone, 20)
+    assert (columns[1] - columns[0]).max() == pd.Timedelta(hours=4)
+    start, end = as_times(columns)
+    assert set(end - start) == {pd.Timedelta(hours=3)}
+    assert (start.tz_localize(None) == columns[0]).all()
+
+
+@pytest.mark.parametrize("an_hour", [0.5, 2, 5, 20])
+def test_times_that_skip_no_hour_get_no_zone(an_hour):
+    assert not any(as_times(visits("UTC", an_hour, seed))[0].tz for seed in range(5))

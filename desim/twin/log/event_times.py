@@ -63,7 +63,7 @@ def event_times(
     if "start" in found.guessed and (end < start).sum() > (start < end).sum():
         roles["start"], roles["end"] = roles["end"], roles["start"]
         start, end = end, start
-    if options["timezone"] and (end < start).any():  # in the hour that comes twice
+    if end.tz is not None and (end < start).any():  # in the hour that comes twice
         later = end + pd.Timedelta(hours=1)
         twice = later.tz_localize(None) == end.tz_localize(None)
         end = end.where(~(twice & (end < start)), later)
