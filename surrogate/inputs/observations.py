@@ -201,7 +201,7 @@ class DataColumns:
                     f"the data ({name}) runs from {values.min():g} to {values.max():g}"
                     f", outside the bounds ({low}, {high}); widen them"
                 )
-            found.append(NormalScores.fit(values, low, high))
+            found.append(NormalScores.fit(values, low, high, pareto_tails=True))
         return tuple(found)
 
 

@@ -258,3 +258,16 @@ def test_a_path_does_not_go_on_past_a_trend_that_it_would_not_follow():
         with pytest.raises(ValueError, match="differences=1"):
             draw()
     assert wear.given(extrapolate=True).sample(rng, 50).shape == (50,)
+
+
+def test_nobody_arrives_in_closing_hours(tmp_path):
+    hours = {24 * day + h: rate for day in range(5) for h, rate in ((8, 6), (16, 0))}
+    times = desim.Schedule(hours, period=168).arrival_times(rng(), until=168 * 8)
+    gaps = np.diff(times, prepend=0)
+    NIM.fit(gaps, arrivals=True, seed=0, epochs=10).save(tmp_path / "nim.desim")
+    nim = surrogate.load(tmp_path / "nim.desim")
+    later = nim.given(history=gaps[:230], start=168)
+    for model, now in ((nim, 0), (later, 168 + times[229])):
+        made = now + np.fromiter(model.stream(rng()), float, 12_000).cumsum()
+        assert (made % 168 < 120).all() and (np.abs(made % 24 - 12) < 4.1).all()
+        assert (made[-1] - now) / 168 == pytest.approx(12_000 / 240, rel=0.1)

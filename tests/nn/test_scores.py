@@ -41,3 +41,13 @@ def test_any_data_gives_a_monotone_map_within_its_bounds(data):
     assert (np.diff(scores.knots) >= 0).all() and (np.diff(scores.values) >= 0).all()
     assert low <= values.min() and values.max() <= high
     assert np.isfinite(scores.score(data)).all()
+
+
+@pytest.mark.parametrize("truth", [stats.norm(), stats.lognorm(1), stats.lomax(3)])
+def test_pareto_tails_go_on_as_the_data_do(truth):
+    fits = [
+        NormalScores.fit(truth.rvs(2000, random_state=seed), pareto_tails=True)
+        for seed in range(40)
+    ]
+    far = np.median([fit.value(stats.norm.isf(5e-6)) for fit in fits])
+    assert 0.7 < far / truth.isf(5e-6) < 1.5

@@ -28,11 +28,20 @@ def harmonics(period: float | Sequence[float], *, arrivals: bool) -> tuple[float
     return tuple(sorted(found))
 
 
-def find_frequencies(gaps: AnyArray, lengths: AnyArray) -> tuple[float, ...]:
+def arrival_times(gaps: AnyArray, lengths: AnyArray) -> AnyArray:
+    """Each arrival's time since its path began, for paths laid end to end."""
+    elapsed = np.r_[0, gaps.cumsum()]
+    return elapsed[1:] - elapsed[lengths.cumsum() - lengths].repeat(lengths)
+
+
+def find_frequencies(
+    gaps: AnyArray, lengths: AnyArray, period: float | None = None
+) -> tuple[float, ...]:
     """The cycles in the rate of arrivals, from the gaps of paths laid end to end.
 
     An LSTM learns only slowly to add up gaps and take their sine. So the highest peak
-    of the periodogram is tested against its neighbourhood and removed, in turn.
+    of the periodogram is tested against its neighbourhood and removed, in turn. If
+    the gaps are in open time, ``period`` is the open time in one cycle.
 
     >>> rng = np.random.default_rng(0)
     >>> times = np.sort(rng.uniform(0, 2000, 8000))
@@ -41,8 +50,7 @@ def find_frequencies(gaps: AnyArray, lengths: AnyArray) -> tuple[float, ...]:
     >>> [1 / f for f in find_frequencies(gaps, np.array([len(gaps)]))]
     [24.0]
     """
-    elapsed = np.r_[0, gaps.cumsum()]
-    times = elapsed[1:] - elapsed[lengths.cumsum() - lengths].repeat(lengths)
+    times = arrival_times(gaps, lengths)
     ends = np.sort(times[lengths.cumsum() - 1])
     if ends[-1] == 0:
         return ()
@@ -67,15 +75,20 @@ def find_frequencies(gaps: AnyArray, lengths: AnyArray) -> tuple[float, ...]:
             break
         # The Cramer-Rao error of a sine's frequency, and the step of the search.
         error = math.sqrt(1.5 * noise / power[peak]) / math.pi + 1 / 128
-        found.append(_on_calendar(float(frequencies[peak]), error / ends[-1]))
+        found.append(_on_calendar(float(frequencies[peak]), error / ends[-1], period))
     return tuple(found)
 
 
-def _on_calendar(frequency: float, error: float) -> float:
+def _on_calendar(frequency: float, error: float, period: float | None) -> float:
     """The nearest cycle of the clock or calendar that the data allows, or else the same.
 
     A day that is a little too long drifts away from a model's shifts in a long run.
     """
+    if period is not None:
+        parts = (round(frequency * whole) / whole for whole in (period, 7 * period))
+        return next(
+            (f for f in parts if f and abs(f - frequency) < 4 * error), frequency
+        )
     for k in range(1, _CALENDAR_HARMONICS + 1):
         nearest = min((k / p for p in _CALENDAR), key=lambda f: abs(f - frequency))
         if abs(nearest - frequency) < 4 * error:

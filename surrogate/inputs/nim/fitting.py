@@ -17,6 +17,7 @@ from desim.inputs.fitting import PoorFitWarning
 from surrogate.inputs.learned import comparison
 from surrogate.inputs.nim import cycles, training
 from surrogate.inputs.nim.level_correction import level_corrected
+from surrogate.inputs.nim.opening_hours import OpeningHours
 from surrogate.inputs.nim.process import InputProcess
 from surrogate.inputs.observations import (
     MIN_ROWS,
@@ -38,6 +39,10 @@ from surrogate.storage import AnyArray
 _COMPONENTS = 4  # normal scores give the marginal any number of modes
 _MAX_STARTS = 10_000
 _REPORTED_ROWS = 100_000
+_USE_COUNTS = (
+    "Fit the counts in each interval instead, with period= in intervals, and use "
+    "as_arrivals(interval)"
+)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -100,7 +105,12 @@ def fit(
         raise ValueError(
             "stationary=False needs several paths; for a trend in one, pass differences=1"
         )
-    coding = _coding(columns, rows, lengths, assumptions, stationary)
+    frequencies, hours = _cycles(columns, rows, lengths, assumptions)
+    if hours is not None:
+        times = cycles.arrival_times(rows[:, 0], lengths)
+        rows[:, 0] = hours.open_gaps(times, rows[:, 0])
+        frequencies = cycles.find_frequencies(rows[:, 0], lengths, hours.open_time)
+    coding = _coding(columns, rows, lengths, assumptions, stationary, frequencies)
     scale, local_scale = Scale.of(table), Scale.of(local)
     table, local = scale.standardize(table), local_scale.standardize(local)
 
@@ -131,6 +141,7 @@ def fit(
         starts=starts,
         independent=bool(assumptions.independent),
         longest=int(lengths.max()),
+        hours=hours,
     )
     process = level_corrected(process, rows, lengths, table, local, rng)
     report, drift = _report(process, rows, lengths, table, local, rng)
@@ -179,30 +190,42 @@ def _differenced(
     return changes, local[later], rows[first[:, None] + np.arange(order)]
 
 
+def _cycles(
+    columns: DataColumns, rows: AnyArray, lengths: AnyArray, assumptions: Assumptions
+) -> tuple[tuple[float, ...], OpeningHours | None]:
+    """The frequencies of the cycles, and the opening hours of arrivals, if any."""
+    frequencies: tuple[float, ...] = ()
+    if assumptions.period is not None:
+        frequencies = cycles.harmonics(
+            assumptions.period, arrivals=assumptions.arrivals
+        )
+    if not assumptions.arrivals:
+        return frequencies, None
+    gaps = rows[:, 0]
+    if columns.labels[0] is not None or gaps.min() < 0 or gaps.max() == 0:
+        raise ValueError("with arrivals=True, the first column must hold gaps")
+    if np.mean(np.diff(gaps) >= 0) > 0.95 and len(np.unique(gaps)) > MIN_ROWS:
+        raise ValueError(
+            "the data keeps rising, as times of arrival do; pass the gaps between "
+            "them, numpy.diff(times, prepend=0)"
+        )
+    frequencies = frequencies or cycles.find_frequencies(gaps, lengths)
+    times = cycles.arrival_times(gaps, lengths)
+    periods = [float(f"{1 / f:.12g}") for f in frequencies]
+    return frequencies, OpeningHours.find(times, periods)
+
+
 def _coding(
     columns: DataColumns,
     rows: AnyArray,
     lengths: AnyArray,
     assumptions: Assumptions,
     stationary: bool,
+    frequencies: tuple[float, ...],
 ) -> Coding:
-    horizon, frequencies = float(lengths.max()), tuple[float, ...]()
+    horizon = float(lengths.max())
     if assumptions.arrivals:
-        gaps = rows[:, 0]
-        if columns.labels[0] is not None or gaps.min() < 0 or gaps.max() == 0:
-            raise ValueError("with arrivals=True, the first column must hold gaps")
-        if np.mean(np.diff(gaps) >= 0) > 0.95 and len(np.unique(gaps)) > MIN_ROWS:
-            raise ValueError(
-                "the data keeps rising, as times of arrival do; pass the gaps between "
-                "them, numpy.diff(times, prepend=0)"
-            )
-        horizon = float(np.add.reduceat(gaps, lengths.cumsum() - lengths).max())
-        if assumptions.period is None:
-            frequencies = cycles.find_frequencies(gaps, lengths)
-    if assumptions.period is not None:
-        frequencies = cycles.harmonics(
-            assumptions.period, arrivals=assumptions.arrivals
-        )
+        horizon = float(cycles.arrival_times(rows[:, 0], lengths).max())
     return Coding(
         columns=columns.scores(rows, assumptions.bounds),
         classes=tuple(len(labels or ()) for labels in columns.labels),
@@ -242,22 +265,34 @@ def _report(
     made = sampler.generate(rng.standard_normal((rows.size, NOISES)), lengths, local)
     if process.starts.size:
         notes.append("The statistics are those of the differences.")
-    if process.coding.frequencies:
+    if (hours := process.hours) is not None:
+        notes.append(
+            f"Part of each cycle of {hours.speed.period:.4g} is closed or quiet. The gaps "
+            f"above are in open time, of which a cycle has {hours.open_time:.4g}."
+        )
+    elif process.coding.frequencies:
         periods = ", ".join(f"{1 / f:.4g}" for f in process.coding.frequencies)
         notes.append(f"It follows cycles of length {periods}.")
     found = comparison(process.columns, rows, made, lengths)
-    return Report("NIM beside its data", found, notes), _drift(
-        process.columns, observed, made
-    )
+    drift = _drift(process.columns, observed, made, arrivals=process.coding.arrivals)
+    return Report("NIM beside its data", found, notes), drift
 
 
-def _drift(columns: DataColumns, real: AnyArray, made: AnyArray) -> str | None:
+def _drift(
+    columns: DataColumns, real: AnyArray, made: AnyArray, *, arrivals: bool
+) -> str | None:
     """A network can predict each step well and yet wander off when it runs freely."""
+    if arrivals:  # a few long gaps make the spread of gaps no measure of their mean
+        x, y = real[:, 0], made[:, 0]
+        if abs(x.mean() - y.mean()) > 4 * _error_of_difference(x) + 0.05 * x.mean():
+            return (
+                f"generated arrivals come at a rate of {1 / y.mean():.4g}, and those in "
+                f"the data at {1 / x.mean():.4g}. {_USE_COUNTS}"
+            )
     for name, labels, x, y in zip(
         columns.names, columns.labels, real.T, made.T, strict=True
     ):
-        stretches = [part.mean() for part in np.array_split(x, 10)]
-        error = math.sqrt(2 * np.var(stretches, ddof=1) / 10)
+        error = _error_of_difference(x)
         if labels is None and abs(x.mean() - y.mean()) > 5 * error + 0.1 * x.std() > 0:
             return (
                 f"generated paths of {name} have a mean of {y.mean():.4g}, and the "
@@ -265,3 +300,9 @@ def _drift(columns: DataColumns, real: AnyArray, made: AnyArray) -> str | None:
                 "for a drift, or train on more data"
             )
     return None
+
+
+def _error_of_difference(values: AnyArray) -> float:
+    """The standard error between the means of two such paths, by batch means."""
+    stretches = [part.mean() for part in np.array_split(values, 10)]
+    return math.sqrt(2 * np.var(stretches, ddof=1) / 10)

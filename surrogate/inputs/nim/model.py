@@ -258,7 +258,12 @@ class NIM(LearnedInput):
     def _steps_in_range(self) -> float:
         process, coding = self._process, self._process.coding
         goes_on = coding.frequencies or process.starts.size or len(process.local_scale)
-        if goes_on or not coding.horizon or _EXTRAPOLATE in self._given:
+        if (
+            goes_on
+            or process.hours
+            or not coding.horizon
+            or _EXTRAPOLATE in self._given
+        ):
             return math.inf
         return trend.LEEWAY * process.longest - len(self._given.get("history", ()))
 

@@ -12,6 +12,7 @@ import torch
 from numpy.random import Generator
 from scipy.special import ndtr, ndtri
 
+from surrogate.inputs.nim.opening_hours import OpeningHours
 from surrogate.inputs.observations import DataColumns, Scale
 from surrogate.nn.recurrent.coding import Coding, PathSampler
 from surrogate.nn.recurrent.compiled import NOISES, Weights, export
@@ -29,6 +30,7 @@ class InputProcess:
         starts: With differencing, the first rows of observed paths, of shape
             (paths, order, columns). Otherwise it is empty.
         longest: The rows in the longest observed path.
+        hours: The opening hours of arrivals. The network's clock runs only in them.
     """
 
     columns: DataColumns
@@ -39,6 +41,7 @@ class InputProcess:
     starts: AnyArray
     independent: bool
     longest: int
+    hours: OpeningHours | None = None
 
     @functools.cached_property
     def weights(self) -> Weights:
@@ -64,9 +67,18 @@ class InputProcess:
         order = self.starts.shape[1]
         conditions = np.zeros((1, 0)) if conditions is None else conditions
         clock = 0.0 if start is None else float(start[0])
+        hours, now = self.hours, np.array([clock])
+        clock = clock if hours is None else hours.speed.total(clock)
         sampler = PathSampler(self.coding, self.weights, conditions, clock)
         if history is None or not len(history):
-            return PathState(sampler, local_conditions, self.starts, self.starts[:, :0])
+            starts = self.starts
+            return PathState(
+                sampler, local_conditions, starts, starts[:, :0], hours, now
+            )
+        if hours is not None:
+            times = now + history[:, 0].cumsum()
+            history = np.c_[hours.open_gaps(times, history[:, 0]), history[:, 1:]]
+            now = times[-1:]
         if len(history) < order:
             raise ValueError(f"history needs {order} rows, to take differences of")
         done, local = len(history), local_conditions
@@ -81,7 +93,7 @@ class InputProcess:
         )
         local = None if local is None else local[done:]
         latest = history[None, done - order :]
-        return PathState(sampler, local, self.starts[:1, :0], latest)
+        return PathState(sampler, local, self.starts[:1, :0], latest, hours, now)
 
     def marginal(self, condition: AnyArray) -> NormalScores:
         """The distribution of one independent value, as a table to draw from at once.
@@ -119,6 +131,8 @@ class InputProcess:
             "independent": self.independent,
             "longest": self.longest,
         }
+        if self.hours is not None:
+            settings["hours"] = self.hours.to_dict()
         return settings, {**weights_of(self.network, "network."), "starts": self.starts}
 
     @classmethod
@@ -127,6 +141,7 @@ class InputProcess:
         with seeded_torch(0):
             network = SequenceNetwork(*settings["network"])
         set_weights(network, arrays, "network.")
+        hours = settings.get("hours")
         return cls(
             columns=DataColumns(**settings["columns"]),
             coding=Coding.from_dict(settings["coding"]),
@@ -136,6 +151,7 @@ class InputProcess:
             starts=arrays["starts"],
             independent=settings["independent"],
             longest=settings["longest"],
+            hours=hours and OpeningHours.from_dict(hours),
         )
 
 
@@ -148,12 +164,16 @@ class PathState:
         local: The local conditions of the steps to come.
         ready: With differencing, the opening rows that are yet to be handed out.
         latest: With differencing, the last rows, from which the next are summed.
+        hours: The opening hours, if there are any.
+        now: With them, the time of each path's last arrival.
     """
 
     sampler: PathSampler
     local: AnyArray | None
     ready: AnyArray
     latest: AnyArray
+    hours: OpeningHours | None
+    now: AnyArray
 
     @property
     def steps_left(self) -> float:
@@ -167,7 +187,14 @@ class PathState:
         else:
             ready = np.zeros((n, 0, self.ready.shape[2]))
             latest = self.latest.repeat(n, axis=0) if self.latest.size else ready
-        return PathState(self.sampler.repeated(n), self.local, ready, latest)
+        return PathState(
+            self.sampler.repeated(n),
+            self.local,
+            ready,
+            latest,
+            self.hours,
+            self.now.repeat(n),
+        )
 
     def advance(self, steps: int, rng: Generator) -> AnyArray:
         """The next rows of every path."""
@@ -185,6 +212,9 @@ class PathState:
         noise = rng.standard_normal((n * (steps - known) * d, NOISES))
         rows = self.sampler.generate(noise, steps - known, local)
         rows = rows.reshape(n, steps - known, d)
+        if self.hours is not None:
+            rows[..., 0] = self.hours.real_gaps(self.now, rows[..., 0])
+            self.now = self.now + rows[..., 0].sum(axis=1)
         order = self.latest.shape[1]
         if not order:
             return rows

@@ -9,13 +9,15 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy.special import ndtr, ndtri
+from scipy.special import boxcox, ndtr, ndtri
 
 from desim.core.types import Array
 
 EDGE = 7.0  # the table ends here, where the normal tail holds 1e-12
 _ATOM_SHARE, _ATOM_COUNT = 0.01, 5
 _MAX_WHOLE_ATOMS = 200
+_FEWEST_EXCESSES = 10
+_HEAVIEST_SHAPE = 0.3  # of a Pareto tail; from 1/3 its skewness is infinite
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -41,9 +43,18 @@ class NormalScores:
 
     @classmethod
     def fit(
-        cls, data: ArrayLike, low: float | None = None, high: float | None = None
+        cls,
+        data: ArrayLike,
+        low: float | None = None,
+        high: float | None = None,
+        *,
+        pareto_tails: bool = False,
     ) -> NormalScores:
-        """The map for finite data. Data that is never negative stays so by default."""
+        """The map for finite data. Data that is never negative stays so by default.
+
+        Past the extremes the tails are a normal's, or with ``pareto_tails`` as heavy as
+        those of the data.
+        """
         seen, counts = np.unique(np.asarray(data, dtype=float), return_counts=True)
         if len(seen) == 1:
             return cls(np.array([-EDGE, EDGE]), seen.repeat(2))
@@ -59,8 +70,12 @@ class NormalScores:
         # An extreme that keeps recurring is a limit, so nothing lies beyond it.
         low = seen[0] if atom[0] and counts[0] >= _ATOM_COUNT else low
         high = seen[-1] if atom[-1] and counts[-1] >= _ATOM_COUNT else high
-        below = _tail(-knots[::-1], -values[::-1], -low)
-        above = _tail(knots, values, high)
+        lower = upper = None
+        if pareto_tails:
+            ordered = seen.repeat(counts)
+            lower, upper = _pareto_fit(-ordered[::-1]), _pareto_fit(ordered)
+        below = _tail(-knots[::-1], -values[::-1], -low, lower)
+        above = _tail(knots, values, high, upper)
         knots = np.r_[-below[0][::-1], knots, above[0]]
         values = np.r_[-below[1][::-1], values, above[1]]
         return cls(knots, values + 0.0, whole)  # adding zero turns -0.0 into 0.0
@@ -139,12 +154,32 @@ def _body(
     return np.c_[before, middle, after][keep], np.c_[seen, seen, seen][keep]
 
 
-def _tail(knots: Array, values: Array, bound: float) -> tuple[Array, Array]:
-    """Knots past the largest value: on at the same slope, but never past the bound."""
-    further = np.linspace(knots[-1], EDGE, 9)[1:]
+def _pareto_fit(ordered: Array) -> tuple[float, float] | None:
+    """The shape of a generalised Pareto tail, and its scale at the largest value.
+
+    It is fitted to the peaks over a threshold by probability-weighted moments (Hosking
+    and Wallis, 1987). None if there are too few different peaks.
+    """
+    count = int(min(len(ordered) / 5, 4 * math.sqrt(len(ordered))))
+    excess = ordered[len(ordered) - count :] - ordered[-count - 1]
+    if len(np.unique(excess)) < _FEWEST_EXCESSES:
+        return None
+    mean, weighted = excess.mean(), np.mean(excess * np.linspace(1, 0, count))
+    shape = min(2 - mean / (mean - 2 * weighted), _HEAVIEST_SHAPE)
+    return shape, max(mean * (1 - shape) + shape * excess[-1], 0.0)
+
+
+def _tail(
+    knots: Array, values: Array, bound: float, pareto: tuple[float, float] | None
+) -> tuple[Array, Array]:
+    """Knots past the largest value: on at its slope or steeper, never past the bound."""
+    further = np.linspace(knots[-1], EDGE, 25 if pareto else 9)[1:]
+    rarity = ndtr(-knots[-1]) / ndtr(-further)
     slope = values[-1] - np.interp(knots[-1] - 1, knots, values)
-    straight = values[-1] + slope * (further - knots[-1])
-    if math.isinf(bound):
-        return further, straight
-    closing = bound - (bound - values[-1]) * ndtr(-further) / ndtr(-knots[-1])
-    return further, np.minimum(straight, closing)
+    rise = slope * (further - knots[-1])
+    if pareto:
+        shape, scale = pareto
+        rise = np.maximum(rise, scale * boxcox(rarity, shape))
+    if math.isfinite(bound):
+        rise = np.minimum(rise, (bound - values[-1]) * (1 - 1 / rarity))
+    return further, np.minimum(values[-1] + rise, bound)
