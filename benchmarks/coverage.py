@@ -253,6 +253,13 @@ def _other_cases() -> Iterator[Case]:
     for n in (10, 30):
         what = f"variance of {n} lognormals"
         yield Case(what, _lognormal(n), LOGNORMAL_VARIANCE, variance, chi, False)
+    longer = stats.lognorm(1.5)
+    for shape, method, what in [
+        (20, variance, "variance of 20 lognormals with sigma 1.5"),
+        ((10, 10), pooled(desim.Variance("x")), "the same, pooled from 10 paths of 10"),
+    ]:
+        draw = functools.partial(Rng.lognormal, sigma=1.5, size=shape)
+        yield Case(what, draw, longer.var(), method, (), False)
     yield Case(
         "ratio from 100 days",
         served,

@@ -58,7 +58,7 @@ def report_missing(name: str, missing: Any) -> None:
     if missing.any():
         warn(
             f"{name} is NaN in {missing.sum()} of {missing.size} places; the estimate "
-            "rests on the others and may be biased",
+            "is for the others, which may not be typical",
             MissingValuesWarning,
         )
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from desim.analysis.data import as_path, as_paths
-from desim.analysis.dependence import FEWEST_INDEPENDENT, correlations, effective_size
+from desim.analysis.dependence import correlations, effective_size
 from desim.analysis.warnings import ShortRunWarning
 from desim.core.errors import fraction, warn, whole_number
 from desim.core.estimation.estimate import Estimate, estimate_of_runs
@@ -20,6 +20,7 @@ from desim.core.types import Array
 MSER_BATCH = 5
 LEAST_INDEPENDENT = 50  # below this, a run cannot even show how correlated it is
 INDEPENDENT_A_BATCH = 20  # which leaves the variance a bias of about 1 in 40
+CHANCE_EXCURSION = 3  # at most this many times the largest in the rest of the run
 FEWEST_BATCHES, MOST_BATCHES = 5, 20
 
 
@@ -30,6 +31,10 @@ def warm_up(paths: ArrayLike) -> int:
     averaged up to the length of the shortest. The rule picks the cut, in the first
     half, that leaves the smallest standard error (White, 1997, Simulation 69(6)). It
     warns if the output is still drifting at that point.
+
+    In a single run the rule would also cut off a chance excursion, such as an early busy
+    spell, and so bias what is left. The cut then goes back to where the run first
+    reached its later level, unless it strayed far more there than it ever did again.
 
     >>> warm_up([9, 8, 7, 6, 5] * 2 + [1, 2] * 45)
     10
@@ -49,7 +54,17 @@ def warm_up(paths: ArrayLike) -> int:
             "not overloaded",
             ShortRunWarning,
         )
+    elif len(runs) == 1:
+        cut = _end_of_transient(means - means[cut:].mean(), cut)
     return cut * MSER_BATCH
+
+
+def _end_of_transient(deviations: Array, cut: int) -> int:
+    crossed = np.flatnonzero(deviations[:cut] * deviations[0] <= 0)
+    if not len(crossed):
+        return cut
+    between, after = np.abs(deviations[crossed[0] : cut]), np.abs(deviations[cut:])
+    return cut if between.max() > CHANCE_EXCURSION * after.max() else int(crossed[0])
 
 
 def autocorrelation(path: ArrayLike, *, lags: int | None = None) -> Array:
@@ -95,8 +110,8 @@ def batch_means(
     Long batches have nearly independent means. By default there are 5 to 20, each
     worth 20 independent values if the run allows, and the interval is stretched
     towards the long tail of their means. With ``batches`` it is Student's interval.
-    Either way it warns if the run is too short, and is unbounded if the run looks like
-    a trend, as an overloaded queue's does. ``n`` is the number of batches.
+    If the run is too short to show how correlated it is, as an overloaded queue's always
+    is, the interval is unbounded and a warning says so. ``n`` is the number of batches.
 
     >>> wait = batch_means([9, 1, 3, 2, 4, 3, 5], batches=3)
     >>> print(f"{wait.value:.1f} +/- {wait.half_width:.1f}")
@@ -117,14 +132,15 @@ def batch_means(
     if batches is None:
         finer = min(int(np.clip(worth / 5, 20, 100)), len(values))
         skew = standardized_moment(means_of_batches(values, finer)[None], 3)[0]
-        if worth < LEAST_INDEPENDENT and values.min() < values.max():
-            _warn_of_short_run(len(values), worth)
-    elif worth < min(len(short) / 2, max(LEAST_INDEPENDENT, 5 * count)):
-        _warn_of_short_run(len(values), worth, f", too few for {count} batches")
+        too_short = worth < LEAST_INDEPENDENT and values.min() < values.max()
+    else:
+        too_short = worth < min(len(short) / 2, max(LEAST_INDEPENDENT, 5 * count))
     _, (mean,), (variance,) = moments(means[None])
     below, above = critical_values(finer, skew, level, groups=count)
     error = np.sqrt(variance / count)
-    if worth < min(FEWEST_INDEPENDENT, len(short) / 4):
+    if too_short:
+        note = f", too few for {count} batches, so the interval is unbounded"
+        _warn_of_short_run(len(values), worth, note)
         error = np.inf
     return estimate_of_runs(
         (mean, mean - below * error, mean + above * error), count, level

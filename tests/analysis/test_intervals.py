@@ -162,11 +162,14 @@ def test_the_simulator_warns_only_of_a_tail_too_long_for_a_variance():
 
 
 @pytest.mark.filterwarnings("ignore::desim.DesimWarning")
-@pytest.mark.parametrize("n", [10, 30, 100])
-def test_variances_of_long_tailed_values_cover(n):
-    rng = np.random.default_rng(n)
-    lognormal = rng.lognormal(size=(1000, n)), (math.e - 1) * math.e
-    for values, truth in (lognormal, (rng.pareto(3, (1000, n)), 0.75)):
+@pytest.mark.parametrize("shape", [(10,), (20,), (30,), (100,), (5, 20), (20, 5)])
+def test_variances_of_long_tailed_values_cover(shape):
+    rng, size = np.random.default_rng(shape), (1000, *shape)
+    cases = [(rng.pareto(3, size), 0.75)]
+    for sigma in (1, 1.5):
+        truth = math.expm1(sigma**2) * math.exp(sigma**2)
+        cases.append((rng.lognormal(0, sigma, size), truth))
+    for values, truth in cases:
         runs = desim.Samples([desim.Model()] * 1000, {"x": values})
         assert coverage(desim.Variance("x").of(runs), truth) > 0.93
 

@@ -70,3 +70,20 @@ def test_constant_and_short_paths():
     for function in (analysis.batch_means, analysis.warm_up):
         with pytest.raises(ValueError, match="3 values, too few"):
             function([1, 2, 3])
+
+
+@pytest.mark.filterwarnings("ignore::desim.analysis.ShortRunWarning")
+@pytest.mark.parametrize(("load", "n"), [(0.8, 200), (0.95, 1000), (0.9, 5000)])
+def test_a_short_run_without_its_warm_up_still_covers(load, n):
+    rng, held = np.random.default_rng(n), []
+    for _ in range(300):
+        path = waits(rng, load, n, empty=True)
+        found = analysis.batch_means(path[analysis.warm_up(path) :])
+        held.append(found.low <= mean_wait(load) <= found.high)
+    assert np.mean(held) > 0.95 - 3 * np.sqrt(0.95 * 0.05 / 300)
+
+
+def test_an_overshoot_is_part_of_the_warm_up():
+    steps = np.arange(2000)
+    path = 10 - 10 * np.exp(-steps / 100) * np.cos(steps / 15)
+    assert analysis.warm_up(path + np.random.default_rng(0).normal(0, 0.3, 2000)) > 200

@@ -170,19 +170,27 @@ def variance_bounds(values: Array, level: float, *, skewed: bool = True) -> Boun
     high = np.where(few, np.inf, c * variance * spread)
     squares = mean_bounds((values - mean[:, None]) ** 2, level)[2] * n / (n - 1)
     high = np.where(long_tailed(values, errors=2), np.fmax(high, squares), high)
-    return variance, low + 0.0, high * _unseen_tail(values) if skewed else high
+    return variance, low + 0.0, high * unseen_tail(values) if skewed else high
 
 
 @np.errstate(invalid="ignore", divide="ignore")
-def _unseen_tail(values: Array) -> Array:
+def unseen_tail(values: Array, worth: Array | None = None) -> Array:
     """The factor on the upper end of a variance, for a tail beyond the sample.
 
-    A few dozen values of a long-tailed output often look normal, so the first term
-    depends on their number alone. The second grows with the kurtosis that they do show.
-    Both were fitted by simulation, on lognormal, Pareto and zero-inflated values.
+    A few dozen values of a long-tailed output often look normal, or nearly so. So the
+    first term depends on their number alone, and the second on the least sign of a
+    tail. The third grows with the kurtosis that they do show. All were fitted by
+    simulation, on lognormal, Pareto, Student and zero-inflated values.
+
+    Correlated values count as the number of independent ones that they are ``worth``.
     """
-    n, kurtosis = (~np.isnan(values)).sum(axis=1), standardized_moment(values, 4)
-    factor = np.maximum(45 / n, 1) ** 1.5 * (1 + 25 * np.maximum(kurtosis - 3, 0) / n)
+    n = (~np.isnan(values)).sum(axis=1) if worth is None else worth
+    kurtosis = standardized_moment(values, 4)
+    excess = np.maximum(kurtosis - 3, 0)
+    of_skew = standardized_moment(values, 3) ** 2 / (4 * _skewness_variance(n))
+    sign_of_tail = np.minimum(np.fmax(of_skew, excess / np.sqrt(24 / n)), 1)
+    factor = np.maximum(45 / n, 1) ** 1.5
+    factor *= (1 + sign_of_tail * (60 / n) ** 1.5) * (1 + 25 * excess / n)
     too_few = long_tailed(values, errors=3.5) & (n < VALUES_PER_KURTOSIS * kurtosis)
     return np.where(too_few, np.inf, factor)
 

@@ -27,13 +27,19 @@ def variance_bounds(
     paths: Array, sizes: Array, level: float, *, skewed: bool
 ) -> Bounds:
     """The variance, as the mean of the squared deviations."""
-    mean = mean_bounds(paths, sizes, level, skewed=False)[0]
+    mean, _, above = mean_bounds(paths, sizes, level, skewed=False)
     squares = (paths - mean[:, None, None]) ** 2
     value, low, high = mean_bounds(squares, sizes, level, skewed=skewed)
     # On the log scale the interval stays positive and leans the way the error does.
     half = np.minimum(value - low, high - value)
     spread = np.exp(np.where(high == 0, 0.0, half / value))
-    return value, value / spread, np.maximum(value * spread, high)
+    upper = value * spread
+    if skewed:
+        runs = (sizes > 0).sum(axis=1)
+        worth = value * (intervals.t_quantile(runs, level) / (above - mean)) ** 2
+        worth = np.fmax(np.fmin(worth, np.nansum(sizes, axis=1)), np.maximum(runs, 3))
+        upper *= intervals.unseen_tail(paths.reshape(len(paths), -1), worth)
+    return value, value / spread, np.maximum(upper, high)
 
 
 def proportion_bounds(

@@ -66,7 +66,7 @@ class Statistic(Arithmetic):
         if missing.any():
             warn(
                 f"{self.output!r} is NaN in {missing.sum()} of {samples.counts.sum()} "
-                "runs; the estimate rests on the others and may be biased",
+                "runs; the estimate is for runs that give a number, which may not be typical",
                 MissingValuesWarning,
             )
         if infinite := np.isinf(table).sum():
