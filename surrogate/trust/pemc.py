@@ -130,7 +130,12 @@ class PEMC:
         n, level = checked_size("n", n, least=2), fraction("level", level)
         draws = checked_size("draws", 30 * n if draws is None else draws, least=2)
         seed = resolve_seed(seed)
-        x, y = self._coupled(self.simulator.sample(model, n, seed=seed), seed)
+        samples = self.simulator.sample(model, n, seed=seed)
+        if not np.isfinite(_outputs(samples, self.statistic.output)).all():
+            # The fresh draws cannot tell which of them would give no number, so they
+            # are no control for the runs that gave one.
+            return self.statistic.of(samples, level=level)
+        x, y = self._coupled(samples, seed)
         streams = Streams(derive_seed(seed, "fresh"))
         with seeded_globals(integer_seed(streams)):
             # Drawing on from one set of streams is as fresh as a new set, and cheaper.
@@ -144,27 +149,21 @@ class PEMC:
         free = (
             total**2 / (variances**2 / [len(y) - 1, draws - 1]).sum() if total else 1.0
         )
-        half = intervals.t_quantile(free + 1, level) * math.sqrt(total)
+        # The skewness of the sum, as that of so many values with the same mean.
+        third = sum(np.mean((p - p.mean()) ** 3) / len(p) ** 2 for p in parts)
+        skewness = third / total**1.5 * math.sqrt(n) if total else 0.0
+        reach = intervals.critical_values(n, skewness, level, groups=free + 1)
         data = runs_of_data([model], self.statistic.output)[0]
         inherited = (
             intervals.t_quantile(len(y), level) * y.std(ddof=1) / math.sqrt(data)
         )
-        half = np.hypot(half, inherited)
-        bounds = value, value - half, value + half
-        return estimate_of_runs(bounds, len(y), level, n - len(y))
+        below, above = np.hypot(np.array(reach) * math.sqrt(total), inherited)
+        return estimate_of_runs((value, value - below, value + above), n, level)
 
     def _coupled(self, samples: Samples, seed: int) -> tuple[Array, Array]:
         """The features and the outputs of the same replications."""
         model, n = samples.models[0], int(samples.counts[0])
-        if samples.engine != "simpy":
-            raise Unsupported(
-                'PEMC needs runs that draw from streams: Simulator(engine="simpy")'
-            )
-        y = samples[self.statistic.output]
-        if y.ndim > 1:
-            raise Unsupported(
-                f"{self.statistic.output!r} is a path; PEMC takes one number a run"
-            )
+        y = _outputs(samples, self.statistic.output)
         rows = []
         for replication in range(n):
             streams = Streams(seed, replication)
@@ -173,7 +172,7 @@ class PEMC:
         known = np.isfinite(y)
         if not known.all():
             warn(
-                f"{n - known.sum()} of {n} runs gave no number; the rest may be biased",
+                f"{n - known.sum()} of {n} runs gave no number, and are left out",
                 MissingValuesWarning,
             )
         if isinstance(self.statistic, Probability):
@@ -187,6 +186,16 @@ class PEMC:
                 f"the predictor must give one finite number for each of {len(x)} rows"
             )
         return found
+
+
+def _outputs(samples: Samples, output: str) -> Array:
+    if samples.engine != "simpy":
+        raise Unsupported(
+            'PEMC needs runs that draw from streams: Simulator(engine="simpy")'
+        )
+    if samples[output].ndim > 1:
+        raise Unsupported(f"{output!r} is a path; PEMC takes one number a run")
+    return samples[output]
 
 
 class _Network(nn.Module):

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import ndtri
 from scipy.stats import rankdata
 
+from desim.analysis.dependence import effective_size
 from desim.core.errors import DependenceWarning, warn, whole_number
 from surrogate.inputs.observations import as_array, column_names, numbers, split_paths
 from surrogate.storage import AnyArray
@@ -74,12 +75,16 @@ def _cases(data: Any, what: str, window: int | None) -> AnyArray:
         )
     level = _scores(np.nan_to_num(cases).mean(axis=(1, 2)))
     linked = float(np.mean(level[1:] * level[:-1]))
-    if linked > max(0.1, 4 / math.sqrt(len(cases))):
-        warn(
-            f"successive {what} cases have a correlation of {linked:.2f}, so the test "
-            "may reject a true model; pass a series with window=, or a longer window",
-            DependenceWarning,
-        )
+    is_sorted = np.all(np.diff(level) >= 0) or np.all(np.diff(level) <= 0)
+    if linked > max(0.1, 4 / math.sqrt(len(cases))) and not is_sorted:
+        # The tests are exact only for independent cases.
+        step = math.ceil(2 * len(cases) / effective_size(level))
+        cause = f"successive {what} cases have a correlation of {linked:.2f}"
+        remedy = "pass a series with window=, or a longer window"
+        cases = cases[::step]
+        if len(cases) < MIN_CASES:
+            raise ValueError(f"{cause}, and too few are independent; {remedy}")
+        warn(f"{cause}, so only one in {step} is used; {remedy}", DependenceWarning)
     return cases
 
 

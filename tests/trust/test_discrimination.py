@@ -35,6 +35,13 @@ def test_a_long_series_needs_a_window():
         classifier_test(real, simulated, seed=0)
 
 
+@pytest.mark.filterwarnings("ignore::desim.DependenceWarning")
+def test_correlated_cases_do_not_reject_a_true_model():
+    rng = np.random.default_rng(0)
+    tests = [classifier_test(*ar1(rng, 0.98, 2, 8000), seed=seed) for seed in range(6)]
+    assert sum(test.rejected for test in tests) <= 1
+
+
 def test_paths_that_differ_only_in_length():
     rng = np.random.default_rng(0)
     real, simulated = ([rng.random(n) for n in rng.poisson(m, 150)] for m in (4, 8))

@@ -53,3 +53,31 @@ def test_what_would_bias_it_or_break_the_coupling_is_refused():
         )
     with pytest.raises(desim.Unsupported, match="mean or a probability"):
         surrogate.PEMC(desim.Quantile("makespan", 0.9), durations, first)
+
+
+class Claim(desim.Model):
+    unknown_above: float = math.inf
+
+    def run(self, env, streams):
+        cause, rest = streams["x"].standard_normal(2)
+        return {
+            "size": math.nan if cause > self.unknown_above else cause + math.exp(rest)
+        }
+
+
+def claims():
+    return surrogate.PEMC(
+        "size", lambda _, streams: streams["x"].standard_normal(1), lambda _, x: x[:, 0]
+    )
+
+
+def test_a_skewed_remainder_keeps_the_coverage():
+    found = [claims().estimate(Claim(), n=20, draws=400, seed=s) for s in range(200)]
+    covered = np.mean([each.low <= math.exp(0.5) <= each.high for each in found])
+    assert covered >= 0.95 - 3 * math.sqrt(0.95 * 0.05 / 200)
+
+
+def test_with_missing_runs_it_is_the_mean_of_the_others():
+    with pytest.warns(desim.MissingValuesWarning):
+        found = claims().estimate(Claim(unknown_above=0), n=2000, seed=0, level=0.999)
+    assert found.low < math.exp(0.5) - math.sqrt(2 / math.pi) < found.high < 1.3
