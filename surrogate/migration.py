@@ -1,8 +1,7 @@
 """Converting the contents of a file of format 1 to format 2.
 
 A GGMM of format 1 is a decoder with no latent variable. A D-GGMM of format 1 has no
-latent variable for the run. All kinds go on giving the answers that they gave outside
-their training range, with a warning.
+latent variable for the run.
 """
 
 from __future__ import annotations
@@ -16,7 +15,6 @@ from surrogate.storage import Arrays, within
 
 def upgrade(kind: str, settings: dict[str, Any], arrays: Arrays, at: str = "") -> None:
     """Turn a state of format 1, whose arrays begin with ``at``, into format 2."""
-    settings["extrapolates"] = True
     if kind == "Combined":
         upgrade("GGMM", settings["scalars"], arrays, f"{at}scalars.")
         upgrade("DGGMM", settings["paths"], arrays, f"{at}paths.")

@@ -145,6 +145,8 @@ KINDS = {
 )
 def test_it_opens_and_answers_as_before(path, tmp_path):
     answers = json.loads(path.with_suffix(".json").read_text())
+    if path == SAVED / "surrogates-1" / "gmm.desim":
+        answers[1:] = -np.inf, np.inf  # out of range, where 0.1.0 only warned
     ask, saved = KINDS[path.stem][1], surrogate.load(path)
     np.testing.assert_allclose(ask(saved), answers, rtol=1e-3)
     saved.save(tmp_path / "again.desim")  # in the current format

@@ -23,13 +23,11 @@ class Answers:
         held_out: For each statistic, the designs that calibrate it.
         out_of_range: The models that are outside the training range. No error was
             measured there, so their intervals are unbounded.
-        extrapolates: Whether that is only so where no feature shows the difference.
     """
 
     predictions: Mapping[Statistic, Prediction]
     held_out: Mapping[Statistic, HeldOut]
     out_of_range: OutOfRange
-    extrapolates: bool = False
 
     def estimate(self, statistic: Statistic, level: float) -> Estimate:
         """One statistic for every model, with its interval."""
@@ -39,8 +37,7 @@ class Answers:
         # Training runs that all agree say nothing of a rare one.
         constant = (low == high) & isinstance(statistic, Mean | Variance)
         low[constant & (value == 0)] = high[constant & (value == 0)] = np.nan
-        outside = self.out_of_range
-        unbounded = [*(outside.undetectable if self.extrapolates else outside.reasons)]
+        unbounded = [*self.out_of_range.reasons]
         low[unbounded], high[unbounded] = -np.inf, np.inf
         absent = self.out_of_range.absent.get(statistic.output, [])
         value[absent] = low[absent] = high[absent] = np.nan

@@ -88,9 +88,7 @@ class Metamodel(Predictor):
         seeds = [seed] * len(listed) if common else own_seeds(listed, seed)
         batch = self._encoder.encode(listed)
         outside = self._answer_encoded(batch, self._reported()).out_of_range
-        object_to = (
-            outside.warn if extrapolate or self._extrapolates else outside.refuse
-        )
+        object_to = outside.warn if extrapolate else outside.refuse
         object_to(listed, "the runs may be wrong")
         with one_thread(), torch.no_grad():
             tables = self._generate(batch, seeds, start, n)
@@ -330,10 +328,7 @@ class Metamodel(Predictor):
             for i in np.setdiff1d(unsure, absent).tolist():
                 batch.out_of_range.add(i, "its mix of values is unlike any in training")
         return Answers(
-            predictions,
-            dict.fromkeys(predictions, self._held),
-            batch.out_of_range,
-            self._extrapolates,
+            predictions, dict.fromkeys(predictions, self._held), batch.out_of_range
         )
 
     def _correlations(
@@ -359,7 +354,6 @@ class Metamodel(Predictor):
             "held": held,
             "uncertainties": self._uncertainties,
             "own": own,
-            "extrapolates": self._extrapolates,
             **self._code.to_dict(),
         }
         record, stored = self._record, self._stored
@@ -373,8 +367,7 @@ class Metamodel(Predictor):
         net = create(cls, _encoder=encoder_from_dict(settings["encoder"]))
         net._held = HeldOut.restore(settings["held"], arrays)
         net._uncertainties = settings["uncertainties"]
-        net._code = CodeCheck.from_dict(settings)
-        net._extrapolates = settings.get("extrapolates", False)
+        net._code = CodeCheck.from_dict(settings, net._unchecked_estimates)
         net._stored = StoredTraining.restore(settings, arrays)
         net.report = Report(**settings["report"])
         with seeded_torch(0):  # making a network draws its first weights

@@ -35,7 +35,7 @@ class Combined(Predictor, Generative):
 
     def __init__(self, scalars: Metamodel, paths: Any) -> None:
         self._parts = (scalars, paths)
-        self._encoder, self._extrapolates = scalars._encoder, scalars._extrapolates
+        self._encoder = scalars._encoder
         self._code = paths._code = scalars._code  # both learned from the same runs
         reports = [part.report for part in self._parts]
         self.report = Report(
@@ -118,7 +118,7 @@ class Combined(Predictor, Generative):
             held_out |= found.held_out
             out_of_range.absorb(found.out_of_range, range(len(models)))
             out_of_range.absent |= found.out_of_range.absent
-        return Answers(predictions, held_out, out_of_range, self._extrapolates)
+        return Answers(predictions, held_out, out_of_range)
 
     def _correlations(
         self, models: Sequence[Model], statistic: Statistic, pairs: Integers

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from desim.core.errors import Unsupported, fraction, warn
+from desim.core.estimation.estimate import Estimate
 from desim.core.estimation.statistics import Statistic, as_statistic, as_statistics
 from desim.core.evaluator import Models, Statistics
 from desim.core.io.report import Report
@@ -45,7 +46,6 @@ class Predictor(Saveable, SavesPage, Sealed):
     _maker = "surrogate.fit"
     _encoder: Encoder
     _code: CodeCheck
-    _extrapolates = False  # as one from a file of format 1 does
 
     @property
     def outputs(self) -> list[str]:
@@ -102,8 +102,7 @@ class Predictor(Saveable, SavesPage, Sealed):
         level = fraction("level", level)
         self._code.require_unchanged(listed)
         answers = self._answer(listed, statistics)
-        outcome = "may be wrong" if self._extrapolates else "is unbounded"
-        answers.out_of_range.warn(listed, f"the interval {outcome}")
+        answers.out_of_range.warn(listed, "the interval is unbounded")
         answers.out_of_range.warn_of_absent(each.output for each in statistics)
         for each in statistics:
             if reason := self._errors(each).why_unbounded(level):
@@ -142,6 +141,13 @@ class Predictor(Saveable, SavesPage, Sealed):
     ) -> Answers:
         """Predictions for a list of models, with no warning."""
         raise NotImplementedError
+
+    def _unchecked_estimates(
+        self, models: Sequence[Model]
+    ) -> dict[Statistic, Estimate]:
+        """The reported statistics, whether or not the models' code has changed."""
+        answers = self._answer(models, self._reported())
+        return {each: answers.estimate(each, 0.95) for each in answers.predictions}
 
     def _errors(self, statistic: Statistic) -> Errors:
         """A statistic's errors on the held-out designs."""

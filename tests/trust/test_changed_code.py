@@ -3,6 +3,7 @@
 import dataclasses
 import enum
 import json
+import pickle
 
 import numpy as np
 import pytest
@@ -149,10 +150,23 @@ def test_functions_that_differ_only_in_an_operator_are_told_apart():
     assert new.half_width == np.inf
 
 
-def test_a_file_of_format_1_says_that_it_cannot_check():
+@pytest.mark.parametrize("kind", ["ggmm", "dggmm"])
+def test_a_file_of_format_1_is_checked_by_fresh_runs(kind, monkeypatch):
+    path = SAVED / "surrogates-1" / f"{kind}.desim"
+    net, output = surrogate.load(path), "stays" if kind == "dggmm" else "stay"
+    with pytest.warns(UncheckedWarning, match="format 1.*Desk agree.*under"):
+        net.estimate(Desk(), output)
+    assert pickle.loads(pickle.dumps(net))._code.estimates is not None
+    monkeypatch.setattr(Desk, "serve", lambda self, env, *_: [env.timeout(30)])
+    for again in (net, surrogate.load(path)):
+        with pytest.raises(ValueError, match=r"has changed since.*is now 30"):
+            again.estimate(Desk(), output)
+
+
+def test_a_file_of_format_1_has_no_interval_outside_its_range():
     net = surrogate.load(SAVED / "surrogates-1" / "ggmm.desim")
-    with pytest.warns(UncheckedWarning, match="format 1.*Desk"):
-        net.doubts(Desk())
+    with pytest.warns(surrogate.ExtrapolationWarning):
+        assert net.estimate(Desk(pace=0.2), "stay").half_width == np.inf
 
 
 def test_a_piecewise_linear_surrogate_refuses_changed_code(tmp_path):

@@ -13,8 +13,10 @@ from desim.core.model import Model, innermost
 from desim.running.definitions import Definitions
 from desim.running.dependencies import code_of
 from desim.running.identity import Probe, changed, definitions_of, edited_code
+from desim.running.versions import changes_to
 from surrogate.encoding.parameters import Design, family_of, flat_params
 from surrogate.encoding.pilots import current_runs
+from surrogate.metamodels.identity.agreement import Estimates, agreement
 from surrogate.metamodels.identity.designs import Rebuilder, describe, objects_in
 
 MAX_PROBES = 4
@@ -31,7 +33,7 @@ class ProbedDesign(NamedTuple):
 
 
 class UncheckedWarning(DesimWarning):
-    """A surrogate cannot tell whether the model at hand is the one that it learned."""
+    """A surrogate cannot be sure that the model at hand is the one that it learned."""
 
 
 @dataclasses.dataclass
@@ -51,14 +53,17 @@ class _Verdict:
 class CodeCheck:
     """Recorded runs of a surrogate's model, and the digests of its code.
 
-    ``runs`` is None for a file of format 1, which has neither.
+    ``runs`` is None for a file of format 1, which has neither. Fresh runs are then
+    compared with the surrogate's ``estimates``.
     """
 
     def __init__(
         self,
         runs: Sequence[ProbedDesign] | None = (),
         digests: Iterable[tuple[str, str]] = (),
+        estimates: Estimates | None = None,
     ) -> None:
+        self.estimates = estimates
         self.runs = None if runs is None else list(runs)
         self.digests = set(digests)
         self._verdicts: dict[Hashable, _Verdict] = {}
@@ -82,20 +87,17 @@ class CodeCheck:
 
     def changes(self, models: Sequence[Model]) -> dict[int, str]:
         """For the positions of the models whose code has changed, what differs."""
-        if self.runs is None and _holds_user_code(models[0]):
-            warn(
-                "this surrogate was saved in format 1, which records nothing of the "
-                f"model's code, so it answers for {family_of(models[0])} as that was "
-                "then. If the model may have been edited since, check with "
-                "surrogate.validate, or fit again",
-                UncheckedWarning,
-            )
         positions = collections.defaultdict(list)
-        for i, model in enumerate(models if self.runs else ()):
+        for i, model in enumerate(models if self.runs != [] else ()):
             positions[_code(model)].append(i)
         found: dict[int, str] = {}
         for code, rows in positions.items():
-            if change := self._change(code, [models[i] for i in rows[:EXAMPLES]]):
+            own = [models[i] for i in rows]
+            if self.runs is None:
+                change = self._disagreement(code, own)
+            else:
+                change = self._change(code, own[:EXAMPLES])
+            if change:
                 found |= dict.fromkeys(
                     rows, f"the model has changed since training: {change}"
                 )
@@ -114,6 +116,30 @@ class CodeCheck:
             verdict.definitions.append(definitions_of(*models))
             now = verdict.definitions[-1].digests()
             verdict.change = verdict.change or edited_code(self.digests, now)
+        return verdict.change
+
+    def _disagreement(self, code: Hashable, models: Sequence[Model]) -> str | None:
+        """The same for a file of format 1, by fresh runs."""
+        is_users = _holds_user_code(models[0])
+        has_changed = changes_to([type(innermost(models[0])).__name__])
+        if self.estimates is None or not (is_users or has_changed):
+            return None
+        verdict = self._verdicts.get(code)
+        if verdict is None or not all(d.are_current() for d in verdict.definitions):
+            if (found := agreement(self.estimates, models)) is None:
+                return None
+            definitions = [definitions_of(models[0])]
+            verdict = self._verdicts[code] = _Verdict(
+                [], found.change, set(), definitions
+            )
+            if is_users and not found.change:
+                warn(
+                    "this surrogate was saved in format 1, which records nothing of the "
+                    f"model's code. Fresh runs of {family_of(models[0])} agree with it, "
+                    f"but would not show a change of under {found.resolution}. If the "
+                    "model has been edited since, fit again",
+                    UncheckedWarning,
+                )
         return verdict.change
 
     def require_unchanged(self, models: Sequence[Model]) -> None:
@@ -135,10 +161,12 @@ class CodeCheck:
         return {"probes": probes, "definitions": sorted(self.digests)}
 
     @classmethod
-    def from_dict(cls, data: Mapping[str, Any]) -> CodeCheck:
+    def from_dict(
+        cls, data: Mapping[str, Any], estimates: Estimates | None = None
+    ) -> CodeCheck:
         """The check that ``to_dict`` described."""
         if "probes" not in data:
-            return cls(None)
+            return cls(None, estimates=estimates)
         runs = [
             ProbedDesign(run["kind"], run["design"], Probe.from_dict(run["probe"]))
             for run in data["probes"]
@@ -147,7 +175,7 @@ class CodeCheck:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # The verdicts are about this process's classes.
-        return CodeCheck, (self.runs, self.digests)
+        return CodeCheck, (self.runs, self.digests), {"estimates": self.estimates}
 
 
 def _repeat(verdict: _Verdict, models: Sequence[Model]) -> None:
@@ -188,7 +216,7 @@ def _varied(models: Sequence[Model]) -> list[Model]:
 
 
 def _holds_user_code(model: Model) -> bool:
-    """A built-in model changes only with desim, whose releases keep saved answers."""
+    """Whether a model can change, other than with a release of desim."""
     if isinstance(model, Design):
         return False
     if not type(innermost(model)).__module__.startswith("desim.models."):

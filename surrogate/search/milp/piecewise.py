@@ -75,7 +75,6 @@ class PiecewiseLinear(Saveable, Sealed):
     _maker = "PiecewiseLinear.fit or .from_torch"
     _coded: CodedSpace
     _code = CodeCheck()
-    _extrapolates = False  # as one from a file of format 1 does
     _functions: Mapping[Statistic, ReluFunction]
     _errors: Mapping[Statistic, Array]
 
@@ -196,20 +195,36 @@ class PiecewiseLinear(Saveable, Sealed):
         statistics, single = as_statistics(statistic)
         self._code.require_unchanged(listed)
         designs, outside = self._designs(listed)
-        features, found = centred(self._coded, designs), []
-        for each in statistics:
-            function, reach = self._function(each, fraction("level", level))
-            outputs = function.layers(features)[:, 0]
-            value, low, high = (function.link(outputs + x) for x in (0, -reach, reach))
-            if not self._extrapolates:
-                low[outside], high[outside] = -np.inf, np.inf
-            estimate = Estimate(value, low, high, level=level)
-            found.append(estimate[0] if one else estimate)
+        if outside:
+            warn(
+                f"{listed[outside[0]]!r} is outside the space it learned, so the "
+                "interval is unbounded",
+                ExtrapolationWarning,
+            )
+        level = fraction("level", level)
+        found = [self._estimate(each, designs, outside, level) for each in statistics]
+        found = [each[0] if one else each for each in found]
         return found[0] if single else found
 
     def sample(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Raise ``Unsupported``: it has learned statistics, not distributions."""
         raise Unsupported("a PiecewiseLinear cannot sample; use surrogate.fit")
+
+    def _estimate(
+        self, statistic: Statistic, designs: Array, outside: list[int], level: float
+    ) -> Estimate:
+        function, reach = self._function(statistic, level)
+        outputs = function.layers(centred(self._coded, designs))[:, 0]
+        value, low, high = (function.link(outputs + x) for x in (0, -reach, reach))
+        low[outside], high[outside] = -np.inf, np.inf
+        return Estimate(value, low, high, level=level)
+
+    def _unchecked_estimates(
+        self, models: Sequence[Model]
+    ) -> dict[Statistic, Estimate]:
+        """Its statistics, whether or not the models' code has changed."""
+        designs, outside = self._designs(models)
+        return {s: self._estimate(s, designs, outside, 0.95) for s in self._functions}
 
     def _function(
         self, statistic: Statistic, level: float = 0.95
@@ -242,12 +257,6 @@ class PiecewiseLinear(Saveable, Sealed):
             designs.append(design := np.concatenate(codes))
             if (design < known.low).any() or (design > known.high).any():
                 outside.append(i)
-        if outside:
-            warn(
-                f"{models[outside[0]]!r} is outside the space it learned, so the "
-                f"interval {'may be wrong' if self._extrapolates else 'is unbounded'}",
-                ExtrapolationWarning,
-            )
         return np.array(designs), outside
 
     def _state(self) -> tuple[dict[str, Any], Arrays]:
@@ -260,7 +269,6 @@ class PiecewiseLinear(Saveable, Sealed):
             "variables": {k: variable_to_dict(v) for k, v in variables},
             "statistics": [statistic_to_dict(each) for each in self._functions],
             "report": self.report.to_dict(),
-            "extrapolates": self._extrapolates,
             **self._code.to_dict(),
         }
         return settings, arrays
@@ -274,8 +282,7 @@ class PiecewiseLinear(Saveable, Sealed):
             functions[each] = ReluFunction(layers, arrays[f"knots{i}"])
             errors[each] = arrays[f"misses{i}"]
         net = cls._made(variables, functions, errors, Report(**settings["report"]))
-        net._code = CodeCheck.from_dict(settings)
-        net._extrapolates = settings.get("extrapolates", False)
+        net._code = CodeCheck.from_dict(settings, net._unchecked_estimates)
         return net
 
 
