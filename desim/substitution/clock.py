@@ -11,13 +11,15 @@ import simpy
 from desim.tracing.patching import Patches
 
 
-def scalar_delays(patches: Patches, met: set[str]) -> None:
-    """Turn such delays into numbers, and add their type's name to ``met``."""
+def scalar_delays(
+    patches: Patches, on_array: Callable[[], None] = lambda: None
+) -> None:
+    """Turn such delays into numbers, and call ``on_array`` for each."""
 
     def make(inner: Callable[..., None]) -> Callable[..., None]:
         def __init__(timeout: Any, env: Any, delay: Any, value: Any = None) -> None:
             if type(delay) is np.ndarray:
-                met.add("ndarray")
+                on_array()
                 delay = delay.item()
             inner(timeout, env, delay, value)
 

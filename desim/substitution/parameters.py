@@ -11,6 +11,8 @@ import numpy as np
 from desim.core.introspection.values import fingerprint
 from desim.substitution.recording.itinerary import category, is_number, is_plain
 
+NEAR = 0.25  # of the range of a parameter
+
 
 def flat_parameters(
     value: Any, name: str = "", digest: Callable[[Any], int] = fingerprint
@@ -35,13 +37,15 @@ def flat_parameters(
 
 
 class Ranges:
-    """For each parameter, the range of the numbers and the set of the other values.
+    """For each parameter, the values that were met, and the numbers near them.
 
     >>> seen = Ranges()
-    >>> seen.add({"beds": 2, "rule": "fifo"}), seen.add({"beds": 5, "rule": "fifo"})
+    >>> seen.add({"beds": 2, "rule": "fifo"}), seen.add({"beds": 6, "rule": "fifo"})
     (None, None)
     >>> seen.hold({"beds": 3, "rule": "fifo"}), seen.hold({"beds": 3, "rule": "lifo"})
     (True, False)
+    >>> seen.hold({"beds": 4, "rule": "fifo"})
+    False
     """
 
     def __init__(self) -> None:
@@ -55,13 +59,14 @@ class Ranges:
             self._values.setdefault(name, set()).add(value)
 
     def hold(self, design: Mapping[str, Any]) -> bool:
-        """Whether each of a design's parameters lies within its range."""
+        """Whether each parameter was met, or lies between two that were, and near one."""
         return not self._is_empty and all(self._holds(*item) for item in design.items())
 
     def _holds(self, name: str, value: Any) -> bool:
         known = self._values.get(name, set())
         numbers = [*filter(is_number, known)]
-        is_between = (
-            is_number(value) and numbers and min(numbers) < value < max(numbers)
-        )
-        return value in known or bool(is_between)
+        if value in known or not (is_number(value) and numbers):
+            return value in known
+        low, high = min(numbers), max(numbers)
+        nearest = min(abs(value - number) for number in numbers)
+        return bool(low < value < high and nearest <= NEAR * (high - low))

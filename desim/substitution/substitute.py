@@ -9,6 +9,7 @@ import numbers
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from desim.core.errors import whole_number
 from desim.core.model import Model, as_models
 from desim.substitution.checks import audit, refuse_obstacles
 from desim.substitution.part import Part, Target, as_part
@@ -16,6 +17,7 @@ from desim.substitution.pilot import pilot_outputs
 from desim.substitution.protocol import StandInProtocol
 from desim.substitution.stations.ties import Ties
 from desim.substitution.substituted import Substituted, Swap
+from desim.substitution.validation import MEASURED_RUNS
 
 
 def substitute(
@@ -27,6 +29,7 @@ def substitute(
     allow_shared: bool = False,
     features: Callable[..., Any] | None = None,
     tolerance: float = 0.1,
+    n: int = MEASURED_RUNS,
 ) -> Model:
     """Make a model that runs a stand-in in place of one part. No code is edited.
 
@@ -48,6 +51,8 @@ def substitute(
         tolerance: The relative error of an output's mean above which the swap is
             refused. With ``math.inf``, the part's code may also have been edited, and a
             stand-in that learned from data may run outside its records.
+        n: The fresh runs of each model that measure the stand-in's error. More give
+            narrower intervals, unless the noise of the records is its only error.
     """
     if not as_models(model)[1]:
         raise TypeError("substitute takes one model; call replace() on the result")
@@ -63,6 +68,7 @@ def substitute(
         raise ValueError("outputs is empty; name some, or leave it out to keep all")
     if not (isinstance(tolerance, numbers.Real) and tolerance > 0):
         raise ValueError(f"tolerance is {tolerance!r}; pass a share above 0, like 0.1")
+    n = whole_number("n", n, least=MEASURED_RUNS)
     coverage = stand_in.coverage(part, features)
     part = dataclasses.replace(part, turn=part.turn or coverage.turn)
     original = functools.cache(functools.partial(pilot_outputs, model))
@@ -81,6 +87,7 @@ def substitute(
     swap = Swap(
         *(part, stand_in, coverage.features, ties, coverage.imitates),
         tolerance=math.inf if findings.shared else tolerance,
+        runs=n,
         effects=audited.effects,
         is_audited=audited.is_complete,
         outputs=wanted,

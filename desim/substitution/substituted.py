@@ -26,7 +26,7 @@ from desim.substitution.protocol import (
 )
 from desim.substitution.stations.ties import Ties
 from desim.substitution.swapping import swapped
-from desim.substitution.validation import LIKELY, Outputs, PairedRuns, Verdict
+from desim.substitution.validation import Outputs, PairedRuns, Verdict
 from desim.tracing.expressions import variables_withheld
 from desim.tracing.observe import Observed
 from desim.tracing.outputs import is_traced_output, own_outputs
@@ -46,6 +46,7 @@ class Swap:
     """What holds for every design of one swap.
 
     Attributes:
+        runs: How many fresh runs of the original measure an error.
         effects: What the part does that the stand-in leaves out, as phrases.
         is_audited: Whether the outputs that are kept surely do not depend on those.
         outputs: Those to keep, if the user named them.
@@ -60,6 +61,7 @@ class Swap:
     ties: Ties
     imitates: bool
     tolerance: float
+    runs: int
     effects: Collection[str]
     is_audited: bool
     outputs: Sequence[str] | None
@@ -235,23 +237,16 @@ class Substituted(Model):
         names = [name for name in names if name not in lost]
         if not swap.imitates:
             return Verdict(names, lost, [], {})
-        recorded = prepared.passages / entities if self._is_exact else None
-        differences = runs.differences(names, swap.tolerance, recorded)
-        wrong = [
-            name
-            for name, each in differences.items()
-            if each.is_wrong(swap.tolerance) or name in stuck
-        ]
-        for name, each in differences.items():
-            if name not in wrong:
-                has_error = not self._is_exact or each.is_significant(LIKELY)
-                passages = each.equivalent_runs() * entities if has_error else math.inf
-                self._measured[name] = passages
+        recorded = prepared.passages / entities if self._is_exact else math.inf
+        found = runs.compare(names, swap.tolerance, swap.runs, recorded)
+        wrong = [name for name in names if found[name].is_wrong or name in stuck]
+        kept = [name for name in names if name not in wrong]
+        self._measured.update({name: found[name].runs * entities for name in kept})
         if not self._is_exact and not (swap.worst and (wrong or lost)):
             swap.compared.add(flat_parameters(self.params))
             for name, passages in self._measured.items():
                 swap.worst[name] = min(passages, swap.worst.get(name, math.inf))
-        return Verdict([n for n in names if n not in wrong], lost, wrong, differences)
+        return Verdict(kept, lost, wrong, {n: found[n].mean for n in wrong})
 
     def _refuse_unchecked(self, outside: Sequence[str]) -> None:
         """With no original to compare it with, a stand-in must stay within its records."""

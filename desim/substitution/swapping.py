@@ -55,7 +55,7 @@ def swapped(
         stack.callback(patches.undo)
         number_stations(patches)
         if ties.array_delays:
-            scalar_delays(patches, set())
+            scalar_delays(patches)
         if ties.polled:
             answer_readings(patches, tied.answer)
         if part.target is None:

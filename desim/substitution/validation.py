@@ -10,59 +10,42 @@ from typing import Any
 
 import numpy as np
 
-from desim.core.estimation.intervals import t_quantile
 from desim.substitution.checks import doings, listed
+from desim.substitution.difference import Difference
 from desim.substitution.part import Part
 
 Outputs = Callable[[int], dict[str, Any]]
 
-FEWEST_RUNS, MEASURED_RUNS, MOST_RUNS = 4, 10, 20
-STUCK_RUNS = 10
+FEWEST_RUNS, MEASURED_RUNS = 4, 10
+MORE_RUNS = 20  # to settle a doubt
+RARE_RUNS = 60  # of the substituted model, in which a rare event should show
+FEW_RECORDED = 3  # runs of records that say less of an error than fresh runs do
 NEAR = 0.05  # a model without randomness may still break its ties another way
 CERTAIN = 0.9999  # the confidence for a refusal: high, since a model has many outputs
 LIKELY = 0.99
-STRICT = 0.1  # the share of the tolerance for an output whose interval has no width
+
+Summary = Callable[[Any], Any]
+
+# A path can have the right mean and the wrong shape, as when a queue changes its order.
+SHAPE: list[Summary] = [
+    np.std,
+    np.median,
+    functools.partial(np.quantile, q=0.9),
+]
 
 
 @dataclasses.dataclass(frozen=True)
-class Difference:
-    """One output's means in paired runs, and how far chance could set them apart.
+class Comparison:
+    """How one output fared.
 
     Attributes:
-        noise: The standard error of the difference.
-        spread: The standard deviation of one run of the substituted model.
+        is_wrong: Whether its mean is surely further off than the tolerance.
+        runs: So many runs of the original would be as far off, in mean or in shape.
     """
 
-    original: float
-    substituted: float
-    noise: float
-    spread: float
-    runs: int
-
-    @property
-    def size(self) -> float:
-        """How far apart the means are."""
-        return abs(self.substituted - self.original)
-
-    def exceeds(self, tolerance: float) -> bool:
-        """Whether the relative error is above a tolerance, by chance or not."""
-        if not self.size:
-            return False
-        tolerance *= 1 if self.spread > 1e-9 * abs(self.substituted) else STRICT
-        return self.size / (abs(self.original) or self.size) > tolerance
-
-    def is_significant(self, level: float) -> bool:
-        """Whether a paired t-test tells the means apart."""
-        return bool(self.size > t_quantile(self.runs, level) * self.noise)
-
-    def is_wrong(self, tolerance: float) -> bool:
-        """Whether the relative error is surely above a tolerance."""
-        return self.exceeds(tolerance) and self.is_significant(CERTAIN)
-
-    def equivalent_runs(self) -> float:
-        """How many runs of the original would have as large a mean square error."""
-        error = self.size**2 + self.noise**2
-        return self.spread**2 / error if error and self.spread else math.inf
+    mean: Difference
+    is_wrong: bool
+    runs: float
 
 
 class PairedRuns:
@@ -90,47 +73,68 @@ class PairedRuns:
         """Whether an output never moves with a stand-in, though it should."""
         first = self.substituted(0).get(name)
         real = [self.original(n).get(name) for n in range(FEWEST_RUNS)]
-        later = (self.substituted(n).get(name) for n in range(1, STUCK_RUNS))
+        later = (self.substituted(n).get(name) for n in range(1, MEASURED_RUNS))
         return not any(_same(first, value, NEAR) for value in real) and all(
             _same(first, value) for value in later
         )
 
-    def differences(
-        self, names: Sequence[str], tolerance: float, recorded_runs: float | None
-    ) -> dict[str, Difference]:
-        """Compare some outputs until none is in doubt.
+    def compare(
+        self, names: Sequence[str], tolerance: float, fewest: int, recorded: float
+    ) -> dict[str, Comparison]:
+        """Compare some outputs in ``fewest`` runs, or in more while one is in doubt.
 
-        ``recorded_runs`` is for a stand-in whose only error is the noise of so many
-        runs of records. That noise is no fault, and few runs rule out a gross error.
+        ``recorded`` is finite for a stand-in whose only error should be the noise of so
+        many runs of records. That noise is no fault, and few runs rule out a gross error.
         """
-        fewest = MEASURED_RUNS if recorded_runs is None else FEWEST_RUNS
-        for runs in range(fewest, MOST_RUNS + 1, 2):
-            found = {
-                name: difference
-                for name in names
-                if (difference := self._difference(name, runs, recorded_runs))
-            }
+        is_trusted = FEW_RECORDED <= recorded < math.inf
+        fewest = FEWEST_RUNS if is_trusted else fewest
+        for runs in range(fewest, max(fewest, MORE_RUNS) + 1, 2):
+            means = {name: self._difference(name, runs, np.mean) for name in names}
             if not any(
-                each.exceeds(tolerance)
-                and each.size > 2 * each.noise
-                and not each.is_significant(CERTAIN)
-                for each in found.values()
+                _is_in_doubt(mean.with_records(recorded), tolerance)
+                for mean in means.values()
             ):
                 break
+        found = {}
+        for name, mean in means.items():
+            is_path = np.ndim(self.original(0).get(name)) > 0
+            measured = [
+                mean,
+                *(self._difference(name, runs, s) for s in SHAPE * is_path),
+            ]
+            if is_trusted:
+                measured = [
+                    each
+                    for each in measured
+                    if each.size > each.with_records(recorded).margin(LIKELY)
+                ]
+            worth = [each.equivalent_runs() for each in measured if each.runs > 1]
+            is_wrong = _is_wrong(mean.with_records(recorded), tolerance)
+            found[name] = Comparison(mean, is_wrong, min(worth, default=math.inf))
         return found
 
-    def _difference(
-        self, name: str, runs: int, recorded_runs: float | None
-    ) -> Difference | None:
-        sides: list[Outputs] = [self.original, self.substituted]
-        table = np.array([[_mean(s(n).get(name)) for n in range(runs)] for s in sides])
-        real, made = table[:, np.isfinite(table).all(axis=0)]
-        if len(real) < 2:
-            return None
-        spread = made.std(ddof=1)
-        variance = np.var(made - real, ddof=1) / len(real)
-        variance += spread**2 / (recorded_runs or math.inf)
-        return Difference(real.mean(), made.mean(), variance**0.5, spread, len(real))
+    def _difference(self, name: str, runs: int, summary: Summary) -> Difference:
+        def values(side: Outputs, count: int) -> list[float]:
+            found = (side(number).get(name) for number in range(count))
+            return [_summarised(value, summary) for value in found]
+
+        real = values(self.original, runs)
+        found = Difference.between(real, values(self.substituted, runs))
+        if summary is np.mean and found.is_constant and found.noise:
+            # The original met a rare event. Does the stand-in ever?
+            spread = np.nanstd(values(self.substituted, RARE_RUNS), ddof=1)
+            return dataclasses.replace(found, spread=float(spread))
+        return found
+
+
+def _is_wrong(mean: Difference, tolerance: float) -> bool:
+    is_sure = mean.is_constant or mean.size > mean.margin(CERTAIN)
+    return is_sure and mean.exceeds(tolerance)
+
+
+def _is_in_doubt(mean: Difference, tolerance: float) -> bool:
+    is_suspect = mean.exceeds(tolerance) and mean.size > 2 * mean.noise
+    return is_suspect and not _is_wrong(mean, tolerance)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -140,7 +144,7 @@ class Verdict:
     Attributes:
         lost: Those that need something that the stand-in leaves out.
         wrong: Those that are surely further off than the tolerance.
-        differences: Those of all that were compared.
+        differences: How far off those are.
     """
 
     kept: list[str]
@@ -186,9 +190,11 @@ class Verdict:
         )
 
 
-def _mean(value: Any) -> float:
-    """A number itself, or the mean of a path."""
-    return float(np.mean(value)) if value is not None and np.size(value) else math.nan
+@np.errstate(invalid="ignore")
+def _summarised(value: Any, summary: Summary) -> float:
+    if value is None or not np.size(value):
+        return math.nan
+    return float(summary(np.asarray(value, dtype=float)))
 
 
 def _same(one: Any, other: Any, within: float = 1e-9) -> bool:

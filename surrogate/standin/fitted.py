@@ -56,6 +56,7 @@ class FittedStandIn:
         networks: Whether it serves queueing networks.
         notes: What its report says of how it was made.
         flaws: What the fit found that it does not reproduce, as sentences.
+        guesses: What it only approximates, though no check has failed, as phrases.
         worth: How many real passages would give as large an error, as far as that is
             known without running the original.
     """
@@ -70,6 +71,7 @@ class FittedStandIn:
     features: Features = None
     notes: list[str] = dataclasses.field(default_factory=list)
     flaws: list[str] = dataclasses.field(default_factory=list)
+    guesses: list[str] = dataclasses.field(default_factory=list)
     worth: float = math.inf
     _digest: str = ""
 
@@ -190,9 +192,10 @@ class FittedStandIn:
             "part": self.part and dataclasses.asdict(self.part) | {"shown": self.shown},
             "networks": self.networks,
             "seen": dataclasses.astuple(self.seen),
-            "findings": {n: sorted(found) for n, found in vars(self.findings).items()},
+            "findings": self.findings.to_dict(),
             "notes": self.notes,
             "flaws": self.flaws,
+            "guesses": self.guesses,
             "worth": self.worth,
         }, arrays
 
@@ -203,8 +206,9 @@ class FittedStandIn:
         made.shown = part.pop("shown", "")
         made.part, made.networks = Part(**part) if part else None, settings["networks"]
         made.seen = Seen(*settings["seen"])
-        made.findings = Findings(**{n: set(f) for n, f in settings["findings"].items()})
+        made.findings = Findings.from_dict(settings["findings"])
         made.notes, made.flaws = settings.get("notes", []), settings.get("flaws", [])
+        made.guesses = settings.get("guesses", [])
         made.worth = settings.get("worth", math.inf)
         return made
 

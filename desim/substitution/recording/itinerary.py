@@ -96,8 +96,8 @@ class Findings:
         roughly: What it does that a replay only approximates, as phrases.
         reactions: How it met interrupts from outside: ``"interrupted"`` (it let them
             through), ``"recalled"`` (it returned at once) or ``"absorbed"``.
-        delay_types: Those of the model's delays that are not numbers.
         handlers: Its functions that mention ``Interrupt``.
+        array_delays: Whether the model draws some delays as arrays of one value.
     """
 
     shared: set[str] = dataclasses.field(default_factory=set)
@@ -110,13 +110,23 @@ class Findings:
     unreplayable: set[str] = dataclasses.field(default_factory=set)
     roughly: set[str] = dataclasses.field(default_factory=set)
     reactions: set[str] = dataclasses.field(default_factory=set)
-    delay_types: set[str] = dataclasses.field(default_factory=set)
     handlers: set[str] = dataclasses.field(default_factory=set)
+    array_delays: bool = False
+
+    def to_dict(self) -> dict[str, Any]:
+        """JSON data, from which ``from_dict`` makes them again."""
+        return {n: sorted(f) if type(f) is set else f for n, f in vars(self).items()}
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> Findings:
+        """What ``to_dict`` described."""
+        fields: Any = {n: set(f) if type(f) is list else f for n, f in data.items()}
+        return cls(**fields)
 
     def update(self, other: Findings) -> None:
         """Add another run's findings."""
         for name, found in vars(other).items():
-            getattr(self, name).update(found)
+            setattr(self, name, getattr(self, name) | found)
 
     def edited_since(self, earlier: Findings) -> list[str]:
         """The functions that both know, and whose code differs."""

@@ -85,12 +85,15 @@ class Watcher:
         names = filter(None, [self.part.after, self.part.enter, self.part.leave])
         self.lookup = StationLookup(self.patches, names, self.located)
         number_stations(self.patches)
-        scalar_delays(self.patches, self.findings.delay_types)
+        scalar_delays(self.patches, self._met_array_delay)
         answer_readings(self.patches, self.read)
         self._follow(Process, "__init__", self._spawned)
         self._follow(Interruption, "__init__", self._interrupting)
         self._follow(simpy.Event, "succeed", self._signalled)
         self.patches.wrap(Process, "_resume", self._resume)
+
+    def _met_array_delay(self) -> None:
+        self.findings.array_delays = True
 
     def located(self, env: Any, *stations: Any) -> None:
         """Hear of the stations that the part names."""

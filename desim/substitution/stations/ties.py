@@ -49,7 +49,7 @@ class Ties:
             polled,
             tuple(sorted(own.competing)) if coverage.replays else (),
             (*coverage.stations, *polled) if followed and coverage.replays else polled,
-            bool(own.delay_types | seen.delay_types),
+            own.array_delays or seen.array_delays,
         )
 
 

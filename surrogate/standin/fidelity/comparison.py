@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from desim.core.estimation.intervals import t_quantile
 from desim.core.io.report import Report
 from desim.core.model import Model
 from desim.core.streams import Streams
 from desim.core.types import Array
+from desim.substitution.difference import Difference
 from desim.substitution.part import Part
 from desim.substitution.record import quiet, replication
 from desim.substitution.runs import RecordedRun
@@ -121,27 +121,22 @@ def rows_of(
     real, made = ([pair[side].measures() for pair in pairs] for side in (0, 1))
     rows = []
     for name in dict.fromkeys(name for run in real for name in run):
-        a = np.array([run.get(name, np.nan) for run in real])
-        b = np.array([run.get(name, np.nan) for run in made])
-        means = [_finite_mean(a), _finite_mean(b)]
-        both = np.isfinite(a) & np.isfinite(b)
-        gaps = b[both] - a[both]
+        sides = ([run.get(name, math.nan) for run in side] for side in (real, made))
+        found = Difference.between(*sides)
         # What should be zero and is not counts as an error of 100%.
-        size = 1.0 if name == "autocorrelation" else abs(means[0] or means[1]) or 1.0
-        noise = math.nan
-        if len(gaps) > 1:
-            noise = (
-                float(t_quantile(len(gaps), 0.95)) * gaps.std(ddof=1) / len(gaps) ** 0.5
-            )
-        row = {"load": load, "measure": name, "original": means[0]}
-        row |= {"stand-in": means[1], "error": (means[1] - means[0]) / size}
-        rows.append(row | {"noise": float(noise) / size})
+        size = abs(found.original or found.substituted) or 1.0
+        size = 1.0 if name == "autocorrelation" else size
+        rows.append(
+            {
+                "load": load,
+                "measure": name,
+                "original": found.original,
+                "stand-in": found.substituted,
+                "error": (found.substituted - found.original) / size,
+                "noise": found.margin(0.95) / size,
+            }
+        )
     return rows
-
-
-def _finite_mean(values: Array) -> float:
-    finite = values[np.isfinite(values)]
-    return float(finite.mean()) if len(finite) else math.nan
 
 
 def significant_errors(

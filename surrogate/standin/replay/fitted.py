@@ -23,7 +23,6 @@ from surrogate.standin.run import RunContext, StandInRun
 from surrogate.storage import Arrays
 
 PLANS = 16  # kept ready, for the latest models
-MOST_UNFINISHED = 0.25  # of the records; with more, fresh runs measure its error
 _SOURCE = ("designs", "servers", "fingerprint")
 
 
@@ -78,9 +77,7 @@ class Replay(FittedStandIn):
             outside += probing.changes_inside(
                 self.source, model, probed, self._verdicts
             )
-        # The rest of an unfinished passage is a guess, and so is a rough rule.
-        guessed = self.source.fingerprint.get("unfinished", 0) > MOST_UNFINISHED
-        exact = repeats and not (guessed or any(rule.rough for rule in table.rules))
+        exact = repeats and not self.guesses and self.source.varies_only_servers
         # Each parameter that it follows takes a coefficient from the same passages.
         passages = len(table.itineraries) / (1 + len(table.parameters))
         return Evidence(passages, outside, exact)

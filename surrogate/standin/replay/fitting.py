@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -14,16 +14,19 @@ from desim.substitution.parameters import flat_parameters
 from desim.substitution.runs import RecordedRun, Recording
 from surrogate.standin.fidelity import checking
 from surrogate.standin.fidelity.approximations import find_flaws
+from surrogate.standin.fidelity.independence import dependences
 from surrogate.standin.inputs import TrainingOptions
 from surrogate.standin.replay import probing
 from surrogate.standin.replay.fitted import Replay
 from surrogate.standin.replay.itineraries import from_network
 from surrogate.standin.replay.itineraries.from_observations import with_queues
 from surrogate.standin.replay.itineraries.sources import Recorded
+from surrogate.standin.replay.itineraries.table import ItineraryTable
 from surrogate.standin.replay.learning.fit import learn
 from surrogate.standin.replay.plan import ReplayPlan
 from surrogate.standin.run import Seen
 
+MOST_UNFINISHED = 0.25  # of the records
 _ADVICE = "The part may do what its queues cannot, such as pick the shortest of them"
 
 
@@ -54,7 +57,22 @@ def fit(recording: Recording, options: TrainingOptions) -> Replay:
             f"the part {what}, and the stand-in only estimates that wait from the crowd"
             for what in sorted(made.findings.roughly)
         ]
+    made.guesses = [*_guesses(recording, table)] if part else []
     return made
+
+
+def _guesses(recording: Recording, table: ItineraryTable) -> Iterator[str]:
+    """Why a replay may have an error besides the noise of its records."""
+    if (
+        np.mean([passage.outcome == "inside" for passage in recording])
+        > MOST_UNFINISHED
+    ):
+        yield "many recorded entities never finished, so the rest of their way is guessed"
+    if any(rule.rough for rule in table.rules):
+        yield "a value that it writes depends on the waits or the time, and is only drawn"
+    if any(each["source"] in ("crowd", "clock") for each in table.weights.inputs):
+        yield "its routes or delays depend on the crowd or the time, by a fitted rule"
+    yield from dependences(recording.runs, table)
 
 
 def _source(recording: Recording, options: TrainingOptions) -> Recorded | None:
@@ -78,7 +96,6 @@ def _source(recording: Recording, options: TrainingOptions) -> Recorded | None:
     first = probing.fingerprint(runs[0], table) if recording.part else {}
     if recording.part:
         first["repeats"] = probing.digests([r for r in runs if r.model == models[0]])
-        first["unfinished"] = float(np.mean([p.outcome == "inside" for p in recording]))
     return Recorded(table, designs, servers, first)
 
 

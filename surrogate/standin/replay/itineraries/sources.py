@@ -45,6 +45,8 @@ class Recorded:
         self.follows = sorted({*self.table.parameters, *sizing})
         if None in self.lines.values():
             self.follows = self.varied
+        # Any other parameter may move a delay: too little for a test, or in a jump.
+        self.varies_only_servers = set(self.varied) <= sizing - {*self.table.parameters}
 
     def design(self, model: Model | None) -> Design:
         """A model's parameters, which must include those that matter."""
