@@ -253,13 +253,22 @@ def _other_cases() -> Iterator[Case]:
     for n in (10, 30):
         what = f"variance of {n} lognormals"
         yield Case(what, _lognormal(n), LOGNORMAL_VARIANCE, variance, chi, False)
-    longer = stats.lognorm(1.5)
-    for shape, method, what in [
-        (20, variance, "variance of 20 lognormals with sigma 1.5"),
-        ((10, 10), pooled(desim.Variance("x")), "the same, pooled from 10 paths of 10"),
+    of_paths = pooled(desim.Variance("x"))
+    for sigma, shape, method, what in [
+        (1.5, 20, variance, "variance of 20 lognormals with sigma 1.5"),
+        (1.5, (10, 10), of_paths, "the same, pooled from 10 paths of 10"),
+        (2, 100, variance, "variance of 100 lognormals with sigma 2"),
     ]:
-        draw = functools.partial(Rng.lognormal, sigma=1.5, size=shape)
-        yield Case(what, draw, longer.var(), method, (), False)
+        draw = functools.partial(Rng.lognormal, sigma=sigma, size=shape)
+        yield Case(what, draw, stats.lognorm(sigma).var(), method, (), False)
+    yield Case(
+        "pooled mean of 5 paths, each about its own lognormal level",
+        lambda r: r.lognormal(size=(5, 1)) + r.normal(size=(5, 20)),
+        LOGNORMAL_MEAN,
+        pooled(desim.Mean("x")),
+        (),
+        False,
+    )
     yield Case(
         "ratio from 100 days",
         served,
@@ -333,15 +342,14 @@ def _measured(case: Case, trials: int) -> Figure:
                 del peers[name]
             if name in peers:
                 peers[name] += np.all((low <= case.truth) & (case.truth <= high))
-    covers, silent = held.mean(), (~held & ~warned).mean()
+    covers = held.mean()
     fits = covers >= 0.93 and (case.may_exceed or covers <= 0.97)
     measured = f"covers {covers:.1%}, warns {warned.mean():.1%}"
     if case.well_posed:
         target = f"{'≥ 93%' if case.may_exceed else '93 to 97%'}; warns ≤ 10%"
         met = fits and warned.mean() <= 0.1
     else:
-        measured += f", misses in silence {silent:.1%}"
-        target, met = "misses in silence ≤ 7%", silent <= 0.07
+        target, met = "≥ 93%", covers >= 0.93
     beside = ", ".join(f"{name} {count / trials:.1%}" for name, count in peers.items())
     return Figure(case.what, measured, target, bool(met), beside)
 
@@ -354,7 +362,7 @@ def intervals(quick: bool) -> Iterator[Figure]:
     values were independent and normal.
 
     Where there is enough data, an interval must cover, and seldom warn. Where there is
-    not, it must cover or warn: the row counts the trials that do neither.
+    not, it must still cover, and may do so by being unbounded.
     """
     for case in (*_mean_cases(), *_steady_cases(), *_other_cases()):
         figure = _measured(case, 30 if quick else 1000)

@@ -12,7 +12,7 @@ from scipy import special
 
 from desim.core.errors import MissingValuesWarning
 from desim.core.estimation.estimate import Estimate, estimate_of_runs
-from desim.core.estimation.input_uncertainty import variance_inflation
+from desim.core.estimation.input_uncertainty import data_labels, variance_inflation
 from desim.core.estimation.intervals import mean_bounds, t_quantile, widened
 from desim.core.estimation.statistics import (
     Mean,
@@ -41,16 +41,19 @@ def from_runs(
     scores = _scores(samples, statistic)
     each = _level_of_each(scores, first, second, level)
     own = _quietly(statistic, samples, each)
-    # Two fitted models are taken to share their data, whose error then cancels as the
-    # runs' does. What only one of them has, as beside a real model, does not cancel.
+    # The error of data that two fitted models share cancels as the runs' does. What only
+    # one of them has, as beside a real model or another fit, does not cancel.
     inflation = variance_inflation(samples.models, statistic.output, own.n)
     shared = np.minimum(inflation[first], inflation[second])
+    if (shared > 1).any():
+        labels = data_labels(samples.models)
+        shared[labels[first] != labels[second]] = 1.0
     if isinstance(statistic, Mean) and table.ndim == 2 and np.ptp(samples.counts) == 0:
         with np.errstate(invalid="ignore"):
             paired = table[first] - table[second]
         n = (~np.isnan(paired)).sum(axis=1)
         value, low, high = widened(mean_bounds(paired, each), shared)
-        if (inflation[first] != inflation[second]).any():
+        if (np.maximum(inflation[first], inflation[second]) > shared).any():
             a = _part(own[first], 1 - shared / inflation[first])
             b = _part(own[second], 1 - shared / inflation[second])
             rest = _combined(a, b, 0.0, n, level)

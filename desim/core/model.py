@@ -52,7 +52,7 @@ class Model:
     #   _why_not_compiled, _run_compiled   a compiled form, beside `run`
     #   _events_per_run                    the size of a compiled run, to set budgets
     #   _may_reseed                        the model is foreign code, with its own seeds
-    #   _runs_of_data                      the model was fitted to limited data
+    #   _runs_of_data, _fitted_to          the model was fitted to limited data
     #   _least_value                       an output has a floor, as a time does
     #   _is_unbounded, _least_mean         its data leave an output with no ceiling
     #   _value                             what makes two models equal
@@ -152,6 +152,13 @@ class Model:
         More replications cannot make an estimate of the output surer than those data.
         """
         return math.inf
+
+    def _fitted_to(self) -> Any:
+        """What is equal for models that rest on the same data, and so err alike.
+
+        By default that is the stand-ins among its parameters.
+        """
+        return [v for v in self.params.values() if hasattr(v, "attach")]
 
     def _least_value(self, output: str) -> float:
         """What an output cannot be below, so that no interval need reach further."""

@@ -140,6 +140,9 @@ class ExtractedNetwork(QueueingNetwork):
         runs = self.runs_of_data.get(output, self.runs_of_data.get("stay", math.inf))
         return runs / self._growth
 
+    def _fitted_to(self) -> Any:
+        return self.traced_visits
+
     @functools.cached_property
     def _growth(self) -> float:
         """How many times more visits it makes than were traced, where that is most."""

@@ -264,6 +264,9 @@ class Substituted(Model):
         error = self._trial.entries / passages + 1 / self._model._runs_of_data(output)
         return 1 / error if error else math.inf
 
+    def _fitted_to(self) -> Any:
+        return self._swap.stand_in, self._model._fitted_to()
+
     @property
     def _replaced(self) -> list[str]:
         """The stations that stand idle, since stand-ins do their work."""

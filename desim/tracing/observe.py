@@ -218,6 +218,9 @@ class Observed(Model):
     def _runs_of_data(self, output: str) -> float:
         return float(self._model._runs_of_data(output))
 
+    def _fitted_to(self) -> Any:
+        return self._model._fitted_to()
+
     def _value(self) -> Any:
         how = self._how
         is_plain = how == _Observation(how.warm_up)

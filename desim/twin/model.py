@@ -355,6 +355,10 @@ class Twin(Model):
             variance += (error / sd) ** 2 if sd > 0 else 0.0
         return 1 / variance if variance else math.inf
 
+    def _fitted_to(self) -> Any:
+        log = self._baseline
+        return self.logged_cases, log and (str(log.origin), log.arrivals)
+
     def _least_value(self, output: str) -> float:
         return 0.0
 

@@ -73,6 +73,7 @@ class Errors:
         noise_share: The share of their variance that label noise explains; NaN if
             the noise is unknown.
         shared_noise: Noise that all labels had in common, and that no error shows.
+        shared_runs: The independent runs from which that noise is known.
         at_least_sd: Whether no interval is narrower than the regressor's own.
         inherited: The standard error that a fitted model has from its data.
         by_posterior: Whether the intervals are the posterior's, since the labels are
@@ -90,6 +91,7 @@ class Errors:
     inherited: float = 0.0
     by_posterior: bool = False
     correlation: float = 0.0
+    shared_runs: float = math.inf
 
     @classmethod
     def measure(
@@ -153,7 +155,7 @@ class Errors:
         rank = math.ceil((len(self.scores) + 1) * level - 1e-9)
         if rank > len(self.scores):
             return math.inf
-        shared = special.ndtri((1 + level) / 2) * self.shared_noise
+        shared = t_quantile(self.shared_runs, level) * self.shared_noise
         return math.hypot(self.scores[rank - 1] * self.own_share, shared)
 
     def half_widths(self, prediction: Prediction, level: float) -> tuple[Array, Array]:

@@ -44,6 +44,8 @@ class Explanation(Reported):
     Attributes:
         values: What each parameter or node adds, the largest effect first.
         errors: Their standard errors from sampling orders; 0 if they are exact.
+        margin: How far the evaluator's own error may move any value: twice the mean
+            half-width of its 95% intervals, since a value is a mean difference.
         base: The mean answer for the baseline designs.
         prediction: The answer for the model.
     """
@@ -54,6 +56,7 @@ class Explanation(Reported):
     prediction: float
     statistic: Statistic
     graph: Graph | None
+    margin: float
 
     @property
     def report(self) -> Report:
@@ -65,7 +68,11 @@ class Explanation(Reported):
         title = (
             f"{self.statistic}: {self.prediction:.4g}, from a base of {self.base:.4g}"
         )
-        return Report(title, rows)
+        note = (
+            "Error is that of sampling the orders. The error of the answers themselves "
+            f"may move each value by up to {self.margin:.2g}."
+        )
+        return Report(title, rows, [note])
 
     def draw(self, path: PathLike | None = None, *, ax: Axes | None = None) -> Axes:
         """Colour the model's graph by the values of its nodes."""
@@ -130,6 +137,8 @@ def explain(
     else:
         groups = by_node(model, graph, baselines, list(changes))
 
+    half_widths: list[float] = []
+
     def score(which: NDArray[np.int64], included: NDArray[np.bool_]) -> Array:
         rows, back = np.unique(
             np.column_stack([which, included]), axis=0, return_inverse=True
@@ -141,10 +150,11 @@ def explain(
             outside.refuse(
                 mixes, "these mixes of the model and the baseline explain nothing"
             )
-        with warnings.catch_warnings():  # about intervals, which are not used
+        with warnings.catch_warnings():  # the margin shows an unbounded interval
             warnings.simplefilter("ignore", SkewWarning)
             warnings.simplefilter("ignore", UncalibratedWarning)
             found = evaluator.estimate(mixes, chosen, n=n, seed=seed)
+        half_widths.extend(found.half_width)
         return found.value[back.ravel()]
 
     limit = checked_size("evaluations", evaluations, least=1, most=MAX_DESIGNS)
@@ -155,7 +165,8 @@ def explain(
     names = [list(groups)[i] for i in order]
     adds = dict(zip(names, values[order].tolist(), strict=True))
     noise = dict(zip(names, errors[order].tolist(), strict=True))
-    return Explanation(adds, noise, base, prediction, chosen, graph)
+    margin = 2 * float(np.mean(half_widths))
+    return Explanation(adds, noise, base, prediction, chosen, graph, margin)
 
 
 def _training_designs(evaluator: Any, rng: np.random.Generator) -> list[Model]:

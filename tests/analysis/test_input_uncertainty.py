@@ -108,3 +108,26 @@ def test_minimize_proves_a_constraint_only_beyond_the_input_uncertainty():
     best = cheapest(2, 4)
     assert best.feasible and best.params == {"servers": 3}
     assert not cheapest(2, 2).feasible
+
+
+class Refitted(Fitted):
+    """Its mean is that of four runs' worth of data, drawn with the seed ``study``."""
+
+    study: int = 0
+
+    @property
+    def mean(self):
+        return np.random.default_rng(self.study).normal(size=4).mean()
+
+    def _fitted_to(self):
+        return self.study
+
+
+def test_the_errors_of_separate_fits_do_not_cancel():
+    noise, held = np.random.default_rng(0).normal(size=100), []
+    for study in range(0, 400, 2):
+        models = [Refitted(study=study), Refitted(study=study + 1)]
+        runs = desim.Samples(models, {"y": [m.mean + noise for m in models]})
+        gap = analysis.compare(runs, "y").differences[0]
+        held.append(gap.low <= 0 <= gap.high)
+    assert np.mean(held) > 0.95 - 3 * math.sqrt(0.95 * 0.05 / 200)

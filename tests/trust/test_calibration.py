@@ -171,3 +171,14 @@ def test_a_surrogate_is_no_surer_than_the_data_of_a_fitted_model():
     runs = [model.x + rng.normal(size=400) for model in models]
     net = surrogate.GMM.fit(desim.Samples(models, {"y": runs}), "y", seed=0)
     assert net.estimate(Fitted(), "y").half_width == pytest.approx(1.96 / 5, rel=0.1)
+
+
+@pytest.mark.filterwarnings("ignore::surrogate.CommonNumbersWarning")
+def test_noise_that_all_designs_share_is_known_only_from_their_few_runs():
+    """Three runs' mean is Student's on two degrees of freedom, and so is the error."""
+    models, centre, held = SPACE.sample(24, seed=0), Desk(a=2, b=2, c=2), []
+    for seed in range(25):
+        runs = desim.Simulator(workers=1).sample(models, 3, seed=seed)
+        found = surrogate.GMM.fit(runs, "cost", seed=0).estimate(centre, "cost")
+        held.append(found.low <= centre.mean <= found.high)
+    assert sum(held) >= 22

@@ -124,3 +124,11 @@ def test_it_does_not_warn_of_intervals_that_it_never_shows():
             Lottery(prize=3), spread, simulator, baseline=Lottery(), seed=0
         )
     assert found.values == pytest.approx({"prize": 8 * variance})
+
+
+def test_the_margin_holds_the_model_s_own_values(desk_net):
+    model, baseline = Desk(a=2.8, b=2.5, c=1.2), Desk(a=1.3, b=1.5, c=2.7)
+    why = surrogate.explain(model, "cost", desk_net, baseline=baseline)
+    truth = {"a": 1.5 * 2.0, "b": 1.0 * 2.05, "c": 1 / 1.2 - 1 / 2.7}
+    assert why.values == pytest.approx(truth, abs=why.margin)
+    assert 0 < why.margin < 1

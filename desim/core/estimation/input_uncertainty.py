@@ -13,13 +13,14 @@ from __future__ import annotations
 
 import contextlib
 import contextvars
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from desim.core.introspection.values import value_key
 from desim.core.model import Model
-from desim.core.types import Array
+from desim.core.types import Array, Integers
 
 # A run's 1/R travels with its outputs under this name, as far as the simulator.
 SHARE_OF_DATA = "(share of its data)"
@@ -66,3 +67,10 @@ def runs_of_data(models: Sequence[Model], output: str) -> Array:
 def variance_inflation(models: Sequence[Model], output: str, n: ArrayLike) -> Array:
     """1 + n/R for each model: the whole variance over that of ``n`` replications."""
     return 1 + np.asarray(n) / runs_of_data(models, output)
+
+
+def data_labels(models: Sequence[Model]) -> Integers:
+    """A number for each model, which is the same for those fitted to the same data."""
+    labels: dict[Hashable, int] = {}
+    keys = [value_key(model._fitted_to()) for model in models]
+    return np.array([labels.setdefault(key, len(labels)) for key in keys])

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.special import ndtri
 
 from desim.core.errors import warn
 from desim.core.io.report import Report
@@ -38,6 +39,7 @@ from surrogate.storage import AnyArray
 
 _COMPONENTS = 4  # normal scores give the marginal any number of modes
 _MAX_STARTS = 10_000
+_BEYOND_REACH = 10  # values too extreme, and too few, to learn what follows them
 _REPORTED_ROWS = 100_000
 _USE_COUNTS = (
     "Fit the counts in each interval instead, with period= in intervals, and use "
@@ -233,6 +235,7 @@ def _coding(
         arrivals=bool(assumptions.arrivals),
         horizon=0.0 if stationary else horizon,
         oldest=int(lengths.max()),
+        reach=-float(ndtri(min(_BEYOND_REACH / len(rows), 0.005))),
     )
 
 

@@ -52,8 +52,10 @@ class HeldOut:
                 shared=labels.shared.get(statistic.output, 0.0),
                 inherited=labels.inherited(statistic.output),
             )
+            runs = max(np.median(labels.counts(statistic.output)), 2)
             self._errors[statistic] = dataclasses.replace(
                 errors,
+                shared_runs=runs if labels.common else math.inf,
                 at_least_sd=self.at_least_sd,
                 by_posterior=errors.by_posterior and self.learned_alike,
             )

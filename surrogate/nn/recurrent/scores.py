@@ -17,6 +17,9 @@ EDGE = 7.0  # the table ends here, where the normal tail holds 1e-12
 _ATOM_SHARE, _ATOM_COUNT = 0.01, 5
 _MAX_WHOLE_ATOMS = 200
 _FEWEST_EXCESSES = 10
+# A Pareto tail goes on to values this many times rarer than the largest, and no further:
+# a network may draw such scores more often than it should.
+_FURTHEST = 100
 _HEAVIEST_SHAPE = 0.3  # of a Pareto tail; from 1/3 its skewness is infinite
 
 
@@ -179,7 +182,7 @@ def _tail(
     rise = slope * (further - knots[-1])
     if pareto:
         shape, scale = pareto
-        rise = np.maximum(rise, scale * boxcox(rarity, shape))
+        rise = np.maximum(rise, scale * boxcox(np.minimum(rarity, _FURTHEST), shape))
     if math.isfinite(bound):
         rise = np.minimum(rise, (bound - values[-1]) * (1 - 1 / rarity))
     return further, np.minimum(values[-1] + rise, bound)
