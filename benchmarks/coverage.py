@@ -218,6 +218,10 @@ def _steady_cases() -> Iterator[Case]:
         mean_wait(0.9),
         after_warm_up,
     )
+    for load, n in ((0.9, 5000), (0.95, 1000)):
+        what = f"MSER-5 and batch means, M/M/1 at {load} from empty, {n:,} waits"
+        draw = functools.partial(waits, load=load, n=n, empty=True)
+        yield Case(what, draw, mean_wait(load), after_warm_up, well_posed=False)
     draw = functools.partial(autoregressive, n=10_000, start=100)
     yield Case(
         "MSER-5 and batch means, AR(1) from 100, 10,000 values", draw, 0, after_warm_up

@@ -141,7 +141,7 @@ class ExtractedNetwork(QueueingNetwork):
         return runs / self._growth
 
     def _fitted_to(self) -> Any:
-        return self.traced_visits
+        return self.traced_visits, self.runs_of_data, repr(self.report.rows)
 
     @functools.cached_property
     def _growth(self) -> float:
