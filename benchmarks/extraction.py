@@ -25,7 +25,7 @@ import desim
 from benchmarks.harness import Figure, Skip, benchmark, cpu_timed
 from benchmarks.treatment import treatment_centre
 from desim.extraction import ExtractionError
-from desim.extraction.designs import Changes, other_designs
+from desim.extraction.designs import Changes, plan_designs
 from desim.extraction.sampling import Tracer
 from desim.tracing.observe import unobserved
 
@@ -51,10 +51,18 @@ class Row(NamedTuple):
         return abs(self.error) > max(0.03, 1.68 * self.noise)
 
 
+class Verdict(NamedTuple):
+    """The errors at some designs, and how many of those the network refused to run."""
+
+    rows: list[Row]
+    designs: int
+    refused: int
+
+
 def untraced_designs(tracer: Tracer, count: int) -> list[dict[str, int]]:
     """Capacities drawn from one under the tightest to the amplest that was traced."""
     given = {s.name: s.capacities[0][1] for s in tracer.pilots[0].stations}
-    learned, checked = other_designs(tracer.pilots, tracer.can_set)
+    learned, checked, *_ = plan_designs(tracer.pilots, tracer.can_set, most_jams=1)
     names = list(
         dict.fromkeys(name for each in learned + checked for name in each.capacities)
     )
@@ -70,16 +78,22 @@ def untraced_designs(tracer: Tracer, count: int) -> list[dict[str, int]]:
     return [dict(zip(names, each, strict=True)) for each in found] or [{}]
 
 
-def judged(model: Any, network: Any, designs: int, runs: int | None) -> list[Row]:
+def judged(model: Any, network: Any, designs: int, runs: int | None) -> Verdict:
     """The stay and the waits over a tenth of it, against new runs of the original."""
     tracer = Tracer(model, SIM, None, seed=1)
-    chosen, rows = untraced_designs(tracer, designs), []
+    chosen, rows, refused = untraced_designs(tracer, designs), [], 0
     counts = [runs or max(tracer.usual_runs // 4, 10)] * len(chosen)
     for (capacities, _), real in tracer.trace([*map(Changes, chosen)], counts, "truth"):
         servers = {f"stations.{name}.servers": n for name, n in capacities.items()}
         with warnings.catch_warnings(action="ignore", category=desim.DesimWarning):
             edited = network.replace(servers)
-        ours = SIM.sample(edited, min(20 * len(real), 4_000), seed=2)
+        try:
+            ours = SIM.sample(edited, min(20 * len(real), 4_000), seed=2)
+        except desim.SimulationError as error:
+            if "was not checked" not in str(error):
+                raise
+            refused += 1
+            continue
 
         def truth(output: str, real: Any = real) -> np.ndarray:
             values = np.array([run.outputs.get(output, np.nan) for run in real])
@@ -99,7 +113,7 @@ def judged(model: Any, network: Any, designs: int, runs: int | None) -> list[Row
                 noise = 1.96 * values.std(ddof=1) / math.sqrt(len(values)) / size
                 both = math.hypot(noise, own.half_width / size)
                 rows.append(Row(output, own.value / size - 1, both, noise))
-    return rows
+    return Verdict(rows, len(chosen), refused)
 
 
 def speed_gain(model: Any, network: Any) -> float:
@@ -111,7 +125,8 @@ def speed_gain(model: Any, network: Any) -> float:
         return spent / n
 
     inner = unobserved(model)
-    theirs = seconds(lambda n: SIM.sample(inner, n, seed=3), 2)
+    lenient = desim.Simulator(workers=1, on_error="record")  # some draw a negative time
+    theirs = seconds(lambda n: lenient.sample(inner, n, seed=3), 2)
     return theirs / seconds(lambda n: SIM.sample(network, n, seed=3), 100)
 
 
@@ -140,8 +155,9 @@ def treat_sim(quick: bool) -> Iterator[Figure]:
     extract = functools.partial(desim.extract, model, seed=0, simulator=SIM)
     extract(8)  # compiles the engine
     network, seconds = cpu_timed(functools.partial(extract, 8 if quick else None))
-    rows = judged(model, network, *((2, 10) if quick else (8, 250)))
+    rows, designs, refused = judged(model, network, *((2, 10) if quick else (8, 250)))
     yield from accuracy(rows)
+    yield Figure("designs that it refuses as too crowded", f"{refused} of {designs}")
     gain = speed_gain(model, network)
     yield Figure(
         "speed against the original", f"{gain:.0f} times", "≥ 100", gain >= 100
@@ -179,13 +195,15 @@ def _public_scripts() -> Iterator[tuple[dict[str, str], Path]]:
 @benchmark("Extracting public models")
 def public_models(quick: bool) -> Iterator[Figure]:
     """Scripts with stations from public GitHub repositories, unchanged, which were not read
-    until the code was final. One that takes over 60 s to extract counts as not taken.
+    until the code was final. One that takes over 60 s to extract, or whose network refuses
+    each design below, counts as not taken.
     `DESIM_EXTRACT_INDEX` names a CSV file with their `repository`, `script` and
     `parameters`, as JSON. `desim.extract` has its defaults. Each network is compared at
     two sets of capacities that were not traced, with a quarter as many runs of the original
     at each as it learned from, and at least ten. It is wrong if a stay, or a wait over a
     tenth of it, is off by over 3% and by more than chance gives once in 1,000."""
     rows, gains, verdicts = [], [], collections.Counter[str]()
+    designs = collections.Counter[str]()
     for row, path in _public_scripts():
         with contextlib.chdir(path.parent), warnings.catch_warnings(action="ignore"):
             try:
@@ -203,7 +221,14 @@ def public_models(quick: bool) -> Iterator[Figure]:
                 )
                 yield Figure(row["repository"], why.split(" (")[0])
                 continue
-            own = judged(model, network, 2, 10 if quick else None)
+            own, asked, refused = judged(model, network, 2, 10 if quick else None)
+            designs.update(asked=asked, refused=refused)
+            if refused == asked:
+                verdicts["refused"] += 1
+                yield Figure(
+                    row["repository"], "refused at each design, as too crowded"
+                )
+                continue
             gains.append(speed_gain(model, network))
         rows += own
         verdicts["wrong" if any(each.is_wrong for each in own) else "right"] += 1
@@ -221,6 +246,10 @@ def public_models(quick: bool) -> Iterator[Figure]:
         f"{taken} of {total}, and {wrong} wrong",
         "two thirds, and none wrong",
         3 * taken >= 2 * total and not wrong,
+    )
+    yield Figure(
+        "designs that the networks refuse as too crowded",
+        f"{designs['refused']} of {designs['asked']}",
     )
     yield from accuracy(rows)
     yield Figure(

@@ -10,11 +10,13 @@ import numpy as np
 
 from desim.core.introspection.values import FrozenDict
 from desim.extraction.estimation.stations import FoundStation, found_stations
-from desim.extraction.estimation.steps import VISIT, Reading, StepActivity, step_table
-from desim.tracing.itineraries import Itineraries
+from desim.extraction.estimation.steps import Reading, StepActivity, step_table
+from desim.models.queueing.editing.draft import names_in
+from desim.tracing.itineraries import ENDED, STARTED, STATION, Itineraries
 
 OVERLOAD = 1.15  # the least load of a station whose servers are made scarce
 FULL, MOST_SLOWED = 0.9, 16  # a load that needs no longer times, and the largest factor
+JAM = 4  # the least load of a station that is jammed
 
 Capacities = Mapping[str, int]  # of the stations that differ from the model as given
 
@@ -22,15 +24,22 @@ Capacities = Mapping[str, int]  # of the stations that differ from the model as 
 class Changes(NamedTuple):
     """How a design differs: its capacities, and factors on times and on arrival gaps.
 
-    A factor is that of an activity, or by a station's name that of all its visits.
+    A factor is that of an activity, or by a station's name that of all time in which
+    its servers are held.
     """
 
     capacities: Capacities
     factors: Mapping[Any, float] = FrozenDict()
 
+    @property
+    def key(self) -> tuple[Any, ...]:
+        """Equal for equal changes, and hashable."""
+        return tuple(self.capacities.items()), tuple(self.factors.items())
+
     def factor(self, activity: StepActivity) -> float:
         """What multiplies the time of an activity."""
-        usual = self.factors.get(activity.place, 1.0) if activity.kind == VISIT else 1.0
+        places = {names_in(place)[0] for place in (*activity.held, *activity.asked)}
+        usual = math.prod(self.factors.get(name, 1.0) for name in places)
         return self.factors.get(activity, usual)
 
 
@@ -60,31 +69,45 @@ def all_runs(designs: Sequence[TracedDesign]) -> list[Itineraries]:
     return [run for design in designs for run in design.runs]
 
 
-def other_designs(
-    pilots: Sequence[Itineraries], can_set: Callable[[Changes], bool]
-) -> tuple[list[Changes], list[Changes]]:
-    """Designs to learn from, and others to check against.
+class DesignPlan(NamedTuple):
+    """The designs beside the model's own.
 
-    In each of the first, every other station is overloaded, which brings out the rules
-    that apply only to long queues. The rest have ample servers and keep them fed. A
-    station that cannot lose a server is overloaded by longer times.
+    Attributes:
+        to_learn: In each, every other station is overloaded, which brings out the rules
+            that apply only to long queues. The rest have ample servers and keep them fed.
+        to_check: Tight, mixed and ample capacities.
+        ample: The last of those alone, if capacities can be set.
+        jammed: In each, most of those who come to some stations are still waiting at
+            the end. They show whether the network holds for queues of any length.
     """
+
+    to_learn: list[Changes]
+    to_check: list[Changes]
+    ample: list[Changes]
+    jammed: list[Changes]
+
+
+def plan_designs(
+    pilots: Sequence[Itineraries], can_set: Callable[[Changes], bool], most_jams: int
+) -> DesignPlan:
+    """Choose the designs. A station that cannot lose a server gets longer times."""
     given = {s.name: s.capacities[0][1] for run in pilots for s in run.stations}
     stations = found_stations(pilots)
-    scarce, tight, ample, doubled, slowed = {}, {}, {}, {}, {}
+    scarce, tight, ample, doubled, loads = {}, {}, {}, {}, {}
     for name, station in stations.items():
         count = round(given[name]) if given[name] < math.inf else 0
-        shares = [run.outputs.get(f"{name}.utilization", 0.0) for run in pilots]
-        load = float(np.nan_to_num(shares).mean())
+        busy, loads[name] = np.mean(
+            [_use(name, run) for run in pilots], axis=0
+        ).tolist()
         if station.is_adjustable and count and can_set(Changes({name: count + 1})):
-            load *= count
-            scarce[name] = max(1, math.floor(load / OVERLOAD))
-            tight[name] = max(1, min(count - 1, math.ceil(load)))
+            loads[name] = busy  # that of one server
+            scarce[name] = max(1, math.floor(busy / OVERLOAD))
+            tight[name] = max(1, min(count - 1, math.ceil(busy)))
             ample[name], doubled[name] = math.ceil(1.5 * count), 2 * count + 1
-        if 1 / MOST_SLOWED < load < FULL:  # a power of two scales a time exactly
-            slowed[name] = 2.0 ** math.ceil(math.log2(1 / load))
     slowed = {
-        name: slowed[name] for name in _simple(pilots, stations) if name in slowed
+        name: _factor(1 / loads[name])
+        for name in _simple(pilots, stations)
+        if 1 / MOST_SLOWED < loads[name] < FULL
     }
     if slowed and not can_set(Changes({}, slowed)):
         slowed = {}
@@ -94,6 +117,14 @@ def other_designs(
         capacities = {name: (few if name in own else many)[name] for name in few}
         return Changes(capacities, {name: slow[name] for name in slow if name in own})
 
+    def jam(places: Sequence[Any]) -> Changes:
+        capacities, factors = {name: 2 * many for name, many in doubled.items()}, {}
+        for names in map(names_in, places):
+            capacities |= {name: 1 for name in names if name in doubled}
+            if 0 < (load := float(np.mean([loads[name] for name in names]))) < JAM:
+                factors |= dict.fromkeys(names, _factor(JAM / load))
+        return Changes(capacities, factors)
+
     def distinct(*designs: Changes) -> list[Changes]:
         changed = [
             Changes({n: c for n, c in capacities.items() if c != given[n]}, factors)
@@ -101,10 +132,29 @@ def other_designs(
         ]
         return [d for i, d in enumerate(changed) if any(d) and d not in changed[:i]]
 
-    return (
+    places = list(dict.fromkeys(station.place for station in stations.values()))
+    return DesignPlan(
         distinct(*(mixed(turn, scarce, ample, slowed) for turn in (0, 1))),
         distinct(Changes(tight), mixed(0, tight, ample, {}), Changes(doubled)),
+        distinct(Changes(doubled)),
+        distinct(*(jam(places[i::most_jams]) for i in range(len(places))[:most_jams])),
     )
+
+
+def _factor(least: float) -> float:
+    return 2.0 ** math.ceil(math.log2(least))  # a power of two scales a time exactly
+
+
+def _use(name: str, run: Itineraries) -> tuple[float, float]:
+    """The mean number of a station's servers that are busy, and their share."""
+    for index, facts in enumerate(run.stations):
+        if facts.name == name and run.end:
+            own = run.visits[run.visits[:, STATION] == index]
+            busy = (
+                np.nansum(np.fmin(own[:, ENDED], run.end) - own[:, STARTED]) / run.end
+            )
+            return busy, busy / facts.servers_at(np.linspace(0, run.end)).mean().clip(1)
+    return 0.0, 0.0
 
 
 def _simple(

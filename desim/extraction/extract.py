@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import warnings
 from collections.abc import Callable, Sequence
@@ -14,14 +15,17 @@ from desim.core.io.files import PathLike
 from desim.core.model import Model, as_models
 from desim.core.streams import resolve_seed
 from desim.extraction.checking.candidates import best_candidate, checked
+from desim.extraction.checking.crowds import checked_range, holding_jams, range_note
 from desim.extraction.checking.report import check_report
 from desim.extraction.designs import (
     NO_CHANGE,
     Changes,
+    DesignPlan,
     TracedDesign,
     all_runs,
-    other_designs,
+    plan_designs,
 )
+from desim.extraction.errors import ExtractionError
 from desim.extraction.estimation.building import build, refuse_early
 from desim.extraction.network import ExtractedNetwork, expected_visits, with_report
 from desim.extraction.sampling import PILOTS, Tracer
@@ -44,6 +48,7 @@ def extract(
 
     The network is estimated from ``n`` traced runs, and checked against ``n`` fresh
     ones. Both are spread over several capacities. It is then estimated again from all.
+    A design that crowds a station more than any that was checked fails when it is run.
 
     Args:
         model: A model, or a function or a script's path, as ``desim.wrap`` takes them.
@@ -70,33 +75,57 @@ def extract(
     tracer = Tracer(model, simulator or Simulator(), environment, seed)
     warm_up, n = warm_up_of(model), n or tracer.usual_runs
     refuse_early(tracer.pilots)
-    to_learn, to_check = other_designs(tracer.pilots, tracer.can_set)
-    learned = tracer.trace(
-        [NO_CHANGE, *to_learn], _shared(n - PILOTS, to_learn), "learn"
-    )
+    plan = plan_designs(tracer.pilots, tracer.can_set, most_jams=max(n // 4, 3))
+    try:
+        return _checked_network(tracer, plan, n, warm_up, seed, [])
+    except ExtractionError as error:
+        if not plan.to_learn:
+            raise
+        # The cause may be one that only long queues bring out.
+        note = f"It does not hold for longer queues: {error.cause}."
+        uncrowded = DesignPlan([], plan.ample, plan.ample, [])
+        with contextlib.suppress(ExtractionError):
+            return _checked_network(tracer, uncrowded, n, warm_up, seed, [note])
+        raise
+
+
+def _checked_network(
+    tracer: Tracer,
+    plan: DesignPlan,
+    n: int,
+    warm_up: float,
+    seed: int,
+    notes: list[str],
+) -> ExtractedNetwork:
+    to_learn, to_check = [NO_CHANGE, *plan.to_learn], [NO_CHANGE, *plan.to_check]
+    learned = tracer.trace(to_learn, _shared(n - PILOTS, to_learn), "learn")
     learned[0].runs.extend(tracer.pilots)
     first = best_candidate(learned, warm_up, seed)
-    fresh = tracer.trace([NO_CHANGE, *to_check], _shared(n, to_check), "check")
+    fresh = tracer.trace(to_check, _shared(n, to_check), "check")
     check = checked(first, fresh, len(first.runs), seed)
     together = _merged([*learned, *fresh])
     final = build(together, warm_up, first.reading)
     runs = checked(final, together, math.inf, seed).runs_of_data(len(all_runs(fresh)))
+    jams = holding_jams(final, tracer, plan.jammed, n, seed)
+    limits = checked_range(final, [*(each.changes for each in together), *jams])
     network = final.network()
     visits = {k: float(f"{1.005 * v:.3g}") for k, v in expected_visits(network).items()}
     with warnings.catch_warnings(action="ignore", category=DesimWarning):
-        network = network.replace(runs_of_data=runs, traced_visits=visits)
-    report = check_report(check, first, runs["stay"], tracer.note)
+        network = network.replace(
+            runs_of_data=runs, traced_visits=visits, checked_up_to=limits
+        )
+    notes = [range_note(limits), *notes, *tracer.notes]
+    report = check_report(check, first, runs["stay"], notes)
     return with_report(network, report)  # type: ignore[no-any-return]
 
 
-def _shared(n: int, others: Sequence[Changes]) -> list[int]:
-    """Runs for the model's own design and each other one, as evenly as can be."""
-    return [len(part) for part in np.array_split(np.arange(n), 1 + len(others))]
+def _shared(n: int, designs: Sequence[Changes]) -> list[int]:
+    """Runs for each design, as evenly as can be."""
+    return [len(part) for part in np.array_split(np.arange(n), len(designs))]
 
 
 def _merged(designs: Sequence[TracedDesign]) -> list[TracedDesign]:
     merged: dict[Any, TracedDesign] = {}
     for changes, runs in designs:
-        key = tuple(changes.capacities.items()), tuple(changes.factors.items())
-        merged.setdefault(key, TracedDesign(changes, [])).runs.extend(runs)
+        merged.setdefault(changes.key, TracedDesign(changes, [])).runs.extend(runs)
     return list(merged.values())

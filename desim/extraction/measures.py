@@ -81,8 +81,9 @@ def _scan(
     """Find each entity's first and last visit, and how quickly each queue moved."""
     for row in range(len(log)):
         who, outcome = int(log[row, ENTITY]), log[row, OUTCOME]
-        if outcome != logs.MOVED and outcome != logs.PRESENT and log[row, LEFT] < end:
-            entities[who, DONE] = 1.0
+        # An entity's last row decides: one who gives up may go on elsewhere.
+        is_last = outcome != logs.MOVED and outcome != logs.PRESENT
+        entities[who, DONE] = is_last and log[row, LEFT] < end
         if not _is_visit(log, row, end):
             continue
         at, kind = int(log[row, logs.STATION]), int(log[row, KIND])
@@ -197,11 +198,9 @@ def _add_stays(
             sums[-1, kind, FINISHED_STAY] += (leaves - first) * is_done
 
 
-def count_as_unfinished(sums: Array, kind: int, size: float) -> None:
-    """In many runs' sums, let a class be so many entities that have no stay."""
-    entities = sums[:, -1, kind]
-    entities[:, [COUNT, TOTAL, FINISHED, FINISHED_STAY]] = 0
-    entities[:, [ARRIVED, UNFINISHED]] = size
+def leave_out_entities(sums: Array, kind: int) -> None:
+    """In many runs' sums, let a class count at the stations alone."""
+    sums[:, -1, kind, [COUNT, TOTAL, FINISHED, FINISHED_STAY, ARRIVED, UNFINISHED]] = 0
 
 
 @np.errstate(invalid="ignore", divide="ignore")  # a mean over nobody is NaN

@@ -4,21 +4,25 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
 import simpy
 from numpy.typing import NDArray
 
+from desim.core.errors import SimulationError
 from desim.core.introspection.values import FrozenDict
 from desim.core.io.report import Report
-from desim.core.streams import Streams
+from desim.core.streams import Streams, replication_keys
 from desim.core.types import Array
 from desim.extraction import measures
+from desim.extraction.crowding import CrowdWatch, unchecked, why_unchecked
 from desim.inputs.distributions import amount
+from desim.models.queueing import logs
 from desim.models.queueing.network import QueueingNetwork, plan_and_flows
 from desim.models.queueing.results import Tallies, scalar_outputs
+from desim.models.queueing.simpy.attaching import attach
 from desim.models.queueing.simpy.engine import SimPyRun
 from desim.models.queueing.sources import Population
 
@@ -39,17 +43,23 @@ class ExtractedNetwork(QueueingNetwork):
             That of ``"stay"`` also serves for the others.
         traced_visits: Each station's visits in one of those runs. A design that makes
             more is less sure in proportion.
+        checked_up_to: The longest ``"<station>.queue"`` and ``"<station>.wait"`` at
+            which it was checked; perhaps the most ``"<station>.visits"`` of a run, and
+            the ``"horizon"``. A design that goes beyond them fails when it is run.
     """
 
     downtime: Sequence[str] = ()
     until_empty: bool = False
     runs_of_data: Mapping[str, float] = _NOTHING
     traced_visits: Mapping[str, float] = _NOTHING
+    checked_up_to: Mapping[str, float] = _NOTHING
 
     def __post_init__(self) -> None:
         super().__post_init__()
         for name, runs in self.runs_of_data.items():
             amount(f"runs_of_data[{name!r}]", runs, positive=True)
+        for name, limit in self.checked_up_to.items():
+            amount(f"checked_up_to[{name!r}]", limit)
 
     @property
     def report(self) -> Report:
@@ -60,8 +70,22 @@ class ExtractedNetwork(QueueingNetwork):
         """A copy with some parameters changed. A dotted name reaches a nested field."""
         return with_report(super().replace(changes, **more), self.report)
 
+    def pool(self, names: Sequence[Any], *, name: Any) -> Self:
+        """As for any network. The pool is checked as far as the least of its stations."""
+        pooled, limits = super().pool(names, name=name), dict(self.checked_up_to)
+        for what, joined in (("queue", min), ("wait", min), ("visits", sum)):
+            keys = {f"{each}.{what}" for each in names} & limits.keys()
+            if own := [limits.pop(key) for key in sorted(keys)]:
+                limits[f"{name}.{what}"] = joined(own)  # type: ignore[operator]
+        return pooled.replace(checked_up_to=limits)
+
+    def attach(self, env: simpy.Environment, streams: Streams) -> Callable[..., Any]:
+        """As for any network. It fails once it is more crowded than was checked."""
+        return attach(env, streams, self._plan, CrowdWatch(self.checked_up_to))
+
     def run(self, env: simpy.Environment, streams: Streams) -> dict[str, Any]:
         """Run once on SimPy."""
+        self._refuse_unchecked()
         tallies, log = SimPyRun(env, streams, self._plan, True).simulate()
         sums = self._no_sums(1)
         self._add_run(log, sums[0])
@@ -75,6 +99,7 @@ class ExtractedNetwork(QueueingNetwork):
         return [m._run_keys(own) for m, own in zip(models, keys, strict=True)]
 
     def _run_keys(self, keys: NDArray[np.uint64]) -> dict[str, Any]:
+        self._refuse_unchecked()
         sums = self._no_sums(len(keys))
         unused = iter(sums)
 
@@ -85,6 +110,26 @@ class ExtractedNetwork(QueueingNetwork):
         tallies, runs = self._engine.run(keys, read)
         paths = {name: [run[name] for run in runs] for name in self.paths}
         return self._outputs(tallies, sums) | paths
+
+    def _log(
+        self, seed: int | None, replication: int, engine: str, visits: bool = True
+    ) -> Array:
+        self._refuse_unchecked()
+        return super()._log(seed, replication, engine, visits)
+
+    def _pilot_logs(self, n: int) -> list[Array]:
+        if self._why_not_compiled():
+            return [QueueingNetwork._log(self, 0, i, "simpy") for i in range(n)]
+        read = functools.partial(logs.until_horizon, self._plan)
+        return self._engine.run(replication_keys(0, 0, n), read, drain=False)[1]
+
+    @functools.cached_property
+    def _why_unchecked(self) -> str | None:
+        return why_unchecked(self)
+
+    def _refuse_unchecked(self) -> None:
+        if self._why_unchecked:
+            raise unchecked(self._why_unchecked)
 
     def _no_sums(self, n: int) -> Array:
         rows, classes = len(self._plan.nodes) + 1, len(self._plan.classes)
@@ -106,13 +151,18 @@ class ExtractedNetwork(QueueingNetwork):
             for number, kind in enumerate(plan.classes)
             if kind and kind not in self.downtime
         }
-        for source in plan.sources:  # to a trace, each is one entity that never leaves
-            if isinstance(timing := source.process.timing, Population):
-                for kind, share in source.mix:
-                    size = timing.size * share * (not self._is_downtime[kind])
-                    measures.count_as_unfinished(sums, kind, size)
+        closed = [s for s in plan.sources if isinstance(s.process.timing, Population)]
+        for kind, _ in (pair for source in closed for pair in source.mix):
+            measures.leave_out_entities(sums, kind)  # as a trace does
         found = measures.named_sums(sums, [node.name for node in plan.nodes], streams)
+        if len(closed) == len(plan.sources) and not plan.initial:
+            found["arrivals"] = found["unfinished"] = np.full(len(sums), np.nan)
         ends = sums[:, -1, 0, measures.END]
+        if ends.max() > plan.horizon:
+            raise SimulationError(
+                f"a run lasts until {ends.max():g}; with until_empty, give the network "
+                "a horizon beyond that"
+            )
         down, queued = sums[..., measures.DOWN :].sum(axis=2).T
         for i, node in enumerate(plan.nodes):
             whole = node.staffed(plan.warm_up, plan.horizon)

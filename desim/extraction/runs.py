@@ -23,6 +23,7 @@ from desim.tracing.itineraries import (
 )
 
 ITINERARIES = "(itineraries)"  # the name of the path that carries them
+BAD_DRAW = -1  # as a run's calls: it drew a negative time, at which SimPy stops
 
 
 class TracedCall(NamedTuple):
@@ -62,7 +63,14 @@ class ItineraryModel(Model):
         if self._keeps_outputs:
             outputs, found = outputs_and_itineraries(self._model, env, streams)
             return outputs | {ITINERARIES: _packed(TracedCall(found))}
-        call = trace_itineraries(self._model, env, streams, stop_after=self._stop_after)
+        try:
+            call = trace_itineraries(
+                self._model, env, streams, stop_after=self._stop_after
+            )
+        except ValueError as error:
+            if not str(error).startswith("Negative delay"):
+                raise
+            call = [], BAD_DRAW
         return {ITINERARIES: _packed(TracedCall(*call))}
 
     def _may_reseed(self) -> bool:

@@ -6,6 +6,7 @@ import collections
 import math
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy import stats
@@ -15,12 +16,13 @@ from desim.core.model import Model
 from desim.core.streams import derive_seed
 from desim.extraction.designs import NO_CHANGE, Changes, TracedDesign
 from desim.extraction.errors import ExtractionError
-from desim.extraction.runs import ItineraryModel, TracedCall, traced_calls
+from desim.extraction.runs import BAD_DRAW, ItineraryModel, TracedCall, traced_calls
 from desim.running.simulator import Simulator
 from desim.tracing.itineraries import Itineraries
 from desim.tracing.observe import observe
 
 PILOTS = 4
+MOST_TRIES = 4  # for each run that draws no negative time
 VISITS, FEWEST_RUNS, MOST_RUNS = 100_000, 20, 400  # to learn from, by default
 
 
@@ -29,7 +31,6 @@ class Tracer:
 
     Attributes:
         pilots: The Environments of those that are extracted.
-        note: What the report must say of the choice of Environments, if anything.
     """
 
     def __init__(
@@ -37,12 +38,23 @@ class Tracer:
     ) -> None:
         self._model, self._simulator, self._seed = model, simulator, seed
         self._stop_after = 0
+        self._made: dict[Any, list[TracedCall]] = {}  # by purpose and design
         (calls,) = self._calls([NO_CHANGE], [PILOTS], "pilots")
-        self._chosen, self.note = _chosen_environments(calls, environment)
+        self._chosen, self._choice = _chosen_environments(calls, environment)
         # What follows the last run only reports, and may fail at other capacities.
         if all(call.run_calls == len(call.environments) for call in calls):
             self._stop_after = self._chosen.stop or 0
         self.pilots = self._environments(calls)
+
+    @property
+    def notes(self) -> list[str]:
+        """What the report must say of the Environments, and of runs that were left out."""
+        calls = [call.run_calls for own in self._made.values() for call in own]
+        failed = (
+            f"{calls.count(BAD_DRAW)} of {len(calls)} runs of the original failed on a "
+            "negative time. The network is that of the others."
+        )
+        return [*filter(None, [BAD_DRAW in calls and failed, self._choice])]
 
     @property
     def usual_runs(self) -> int:
@@ -58,19 +70,27 @@ class Tracer:
         }
         try:
             self._with(changes)
-            if kinds != {"resource"}:
-                self._calls([changes], [1], "trial")
+            if kinds == {"resource"}:
+                return True
+            (calls,) = self._calls([changes], [1], "trial")
         except (ValueError, SimulationError):
             return False
-        return True
+        return all(
+            changes.capacities[facts.name] == facts.capacities[0][1]
+            for run in self._environments(calls)
+            for facts in run.stations
+            if facts.name in changes.capacities
+        )
 
     def trace(
         self, designs: Sequence[Changes], counts: Sequence[int], purpose: str
     ) -> list[TracedDesign]:
-        """So many new replications of each design."""
+        """So many replications of each design. Those made for this purpose count."""
         try:
             calls = self._calls(designs, counts, purpose)
-        except SimulationError as error:
+        except (ValueError, SimulationError) as error:
+            if isinstance(error, ExtractionError):
+                raise
             raise ExtractionError(
                 f"it fails at other capacities, so it cannot be checked ({error})"
             ) from error
@@ -79,15 +99,27 @@ class Tracer:
     def _calls(
         self, designs: Sequence[Changes], counts: Sequence[int], purpose: str
     ) -> list[list[TracedCall]]:
-        models = [
-            ItineraryModel(self._with(each), self._stop_after) for each in designs
-        ]
-        seeds = [derive_seed(self._seed, purpose, i) for i in range(len(designs))]
-        with warnings.catch_warnings(action="ignore", category=DesimWarning):
-            samples = self._simulator.sample(models, counts, seed=seeds)
-        for failure in samples.failures:
-            raise SimulationError(str(failure))
-        return [traced_calls(samples, i) for i in range(len(designs))]
+        """Runs that drew no negative time, as a normal distribution now and then does."""
+        made = [self._made.setdefault((purpose, each.key), []) for each in designs]
+        while True:
+            good = [[c for c in own if c.run_calls != BAD_DRAW] for own in made]
+            short = [i for i, count in enumerate(counts) if len(good[i]) < count]
+            if not short:
+                return good
+            if any(len(made[i]) > MOST_TRIES * (len(good[i]) + 5) for i in short):
+                raise ExtractionError("most of its runs fail on a negative time")
+            models = [self._with(designs[i]) for i in short]
+            seeds = [(purpose, designs[i].key, len(made[i])) for i in short]
+            with warnings.catch_warnings(action="ignore", category=DesimWarning):
+                samples = self._simulator.sample(
+                    [ItineraryModel(model, self._stop_after) for model in models],
+                    [counts[i] - len(good[i]) for i in short],
+                    seed=[derive_seed(self._seed, repr(each)) for each in seeds],
+                )
+            for failure in samples.failures:
+                raise SimulationError(str(failure))
+            for position, i in enumerate(short):
+                made[i] += traced_calls(samples, position)
 
     def _with(self, design: Changes) -> Model:
         changes = {f"{name}.time_factor": f for name, f in design.factors.items()}

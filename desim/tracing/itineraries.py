@@ -22,6 +22,7 @@ from desim.tracing.outputs import own_outputs, traced_outputs
 from desim.tracing.patching import Patches
 from desim.tracing.recording.processes import code_of, function_name
 from desim.tracing.recording.recorder import Recorder
+from desim.tracing.recording.stations.containers import ContainerStation
 from desim.tracing.recording.stations.resources import TracedStation
 from desim.tracing.recording.tally import IN_SERVICE, SERIALS, WAITING, Entity
 from desim.tracing.run_record import RunRecord
@@ -186,6 +187,8 @@ def _facts(
     station: TracedStation, name: str, record: RunRecord, posts: Mapping[Any, int]
 ) -> StationFacts:
     own = record.stations[name]
+    if isinstance(station, ContainerStation) and (servers := station.servers_lent()):
+        return StationFacts(name, own.kind, "pool", [(0.0, servers)], 0, False, False)
     steps = {} if own.discipline == "pool" else station.capacity_steps or {}
     capacities = [(float(t - record.start), float(c)) for t, c in steps.items()]
     return StationFacts(

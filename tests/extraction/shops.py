@@ -1,5 +1,7 @@
 """Small SimPy models, each with a feature that extraction must find or refuse."""
 
+import functools
+import itertools
 import math
 import random
 
@@ -339,15 +341,66 @@ def busy_days():
     env.run(until=200)
 
 
-def filling_station():
+def filling_station(fuel=20):
     """Cars wait for fuel in a Container."""
     env = simpy.Environment()
-    pump, tank = simpy.Resource(env), simpy.Container(env, 100, 20)
+    pump, tank = simpy.Resource(env), simpy.Container(env, 1_000, fuel)
 
     def car():
         with pump.request() as turn:
             yield turn
             yield tank.get(10)
+            yield env.timeout(0.5)
 
     env.process(stream(env, lambda: exp(1), car))
     env.run(until=20)
+
+
+def post_office(looks=False):
+    """Whoever waits too long for the clerk, or looks and sees them busy, uses a machine."""
+    env = simpy.Environment()
+    clerk, machine = simpy.Resource(env), simpy.Resource(env)
+
+    def customer():
+        if not (looks and clerk.count == clerk.capacity):
+            with clerk.request() as turn:
+                yield turn if looks else turn | env.timeout(2)
+                if turn.triggered:
+                    yield env.timeout(exp(1.5))
+                    return
+        yield from use(env, machine, 1)
+
+    env.process(stream(env, lambda: exp(1), customer))
+    env.run(until=150)
+
+
+def toll_booths():
+    """Cars are sent to two booths in turn."""
+    env = simpy.Environment()
+    booths = [simpy.Resource(env), simpy.Resource(env)]
+    turns = itertools.cycle(booths)
+    env.process(stream(env, lambda: exp(1), lambda: use(env, next(turns), exp(1.5))))
+    env.run(until=150)
+
+
+def hostel():
+    """A Container of twelve beds, which couples take and give back."""
+    env = simpy.Environment()
+    beds = simpy.Container(env, 12, 12)
+
+    def couple():
+        yield beds.get(2)
+        yield env.timeout(5)
+        yield beds.put(2)
+
+    env.process(stream(env, lambda: exp(1), couple))
+    env.run(until=100)
+
+
+def barber(mean=2.5):
+    """A normal time, which now and then is negative."""
+    env = simpy.Environment()
+    chair = simpy.Resource(env, 3)
+    customer = functools.partial(use, env, chair)
+    env.process(stream(env, lambda: exp(1), lambda: customer(random.gauss(mean, 1))))
+    env.run(until=50)

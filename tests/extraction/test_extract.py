@@ -48,9 +48,7 @@ def test_the_report_has_other_capacities_and_states_the_noise():
     report = extracted(shops.clinic).report
     assert {"as given", "desk 3, doctor 7", "all together"} < set(report["capacities"])
     assert {"stay", "doctor.wait"} <= set(report["output"])
-    assert "long queues" not in str(report.notes)
-    idle = extracted(desim.wrap(shops.kiosk, time=0.01), 8)
-    assert "kept 'hatch' full" in str(idle.report.notes)
+    assert "checked_up_to: desk.queue" in str(report.notes)
     assert "a larger n narrows it" in str(report).replace("\n", " ")
 
 
@@ -90,16 +88,79 @@ def test_a_room_after_a_station_with_a_queue():
 
 
 @pytest.mark.parametrize("servers", [1, 5])
-def test_rules_for_queues_longer_than_the_model_has_are_found_or_refused(servers):
+def test_rules_for_queues_longer_than_the_model_has_are_found_or_kept_out(servers):
     kiosk = desim.wrap(shops.kiosk, servers=servers, time=0.3 * servers)
     network = extracted(kiosk.replace(patience=9))
     assert network.stations["hatch"] == Station(
         0.3 * servers, servers=servers, waiting_room=9
     )
-    with pytest.raises(
-        ExtractionError, match="the time at 'hatch' depends on the queue"
-    ):
-        extracted(kiosk.replace(panic=9))
+    calm = extracted(kiosk.replace(panic=9))
+    assert "the time at 'hatch' depends on the queue" in str(calm.report.notes)
+    assert not SIM.sample(calm, 2, seed=0).failures
+    with pytest.raises(desim.SimulationError, match="visits to 'hatch' meet a queue"):
+        SIM.sample(calm.replace({"stations.hatch.service": 0.9 * servers}), 2, seed=0)
+
+
+def test_a_station_that_is_nearly_idle_answers_for_a_crowd_only_if_it_has_no_rule():
+    idle, busy = desim.wrap(shops.kiosk, time=0.01), {"stations.hatch.service": 2}
+    crowded = extracted(idle, 8).replace(busy)
+    served = SIM.estimate(crowded, "hatch.served", n=20, seed=0).value
+    assert served == pytest.approx(200 / 2, abs=2)
+    hidden = extracted(idle.replace(patience=9), 8).replace(busy)
+    for use in (lambda: SIM.sample(hidden, 2, seed=0), hidden.event_log):
+        with pytest.raises(desim.SimulationError, match="not checked at a design like"):
+            use()
+    assert len(hidden.replace(checked_up_to={}).event_log()) > 100
+    env = simpy.Environment()
+    visit = hidden.attach(env, desim.Streams(1))
+    env.process(shops.stream(env, lambda: 1, visit))
+    with pytest.raises(desim.SimulationError, match="'hatch' meet a"):
+        env.run(until=200)
+
+
+def test_a_pool_keeps_the_limits_of_its_stations():
+    network = extracted(shops.clinic)
+    least = min(network.checked_up_to[f"{n}.queue"] for n in ("desk", "doctor"))
+    pooled = network.pool(["desk", "doctor"], name="all")
+    assert pooled.checked_up_to["all.queue"] == least > 20
+
+
+def test_a_stock_that_never_ran_out_and_a_clock_limit_the_horizon():
+    network = extracted(desim.wrap(shops.filling_station, fuel=1_000), 8)
+    with pytest.raises(desim.SimulationError, match="could use up a stock"):
+        SIM.sample(network.replace(horizon=200), 2, seed=0)
+    with pytest.raises(desim.SimulationError, match="was seen only up to 240"):
+        SIM.sample(extracted(shops.canteen).replace(horizon=480), 2, seed=0)
+
+
+def test_going_on_after_giving_up_or_finding_no_server():
+    network = extracted(shops.post_office, 8)
+    (steps,) = network.routes.values()
+    assert steps == (Step("clerk", patience=2.0, otherwise="machine"),)
+    samples = SIM.sample(network, 20, seed=0)
+    assert samples["clerk.reneged"].min() > 0 == samples["lost"].max()
+    (steps,) = extracted(desim.wrap(shops.post_office, looks=True), 8).routes.values()
+    assert steps == (Step("clerk", balking=0, otherwise="machine"),)
+
+
+def test_stations_that_are_used_in_turn():
+    (choice,) = extracted(shops.toll_booths, 8).routes.values()
+    turns = ShortestQueue("booths[0]", "booths[1]", count="sent", in_order=True)
+    assert [step.station for step in choice] == [turns]
+
+
+def test_a_container_that_lends_one_amount_is_a_pool_of_servers():
+    assert extracted(shops.hostel, 8).stations["beds"] == Station(5.0, servers=6)
+
+
+def test_runs_that_draw_a_negative_time_are_left_out_and_counted():
+    network = extracted(shops.barber, 20)
+    assert "runs of the original failed on a negative time" in str(network.report.notes)
+    assert SIM.sample(network, 50, seed=0)["chair.hold"].mean() == pytest.approx(
+        2.5, 0.04
+    )
+    with pytest.raises(ExtractionError, match="most of its runs fail on a negative"):
+        extracted(desim.wrap(shops.barber, mean=0.5), 8)
 
 
 def test_times_of_one_entity_that_go_together():

@@ -65,10 +65,10 @@ def checked(
     """
     check = compare(candidate, designs, fitted_to, seed)
     for failure in check.failures:
-        report = check_report(check, candidate, None, "")
+        report = check_report(check, candidate)
         raise ExtractionError(refusal(candidate, failure), report)
     if cause := queue_dependence(candidate):
-        raise ExtractionError(cause, check_report(check, candidate, None, ""))
+        raise ExtractionError(cause, check_report(check, candidate))
     return check
 
 

@@ -104,6 +104,7 @@ def compare(
     designs: Sequence[TracedDesign],
     fitted_to: float,
     seed: int,
+    network_runs: int = 1_200,
 ) -> NetworkCheck:
     """Compare at each design, and at all together.
 
@@ -111,7 +112,8 @@ def compare(
     infinite for the same runs, whose noise the network shares.
     """
     counts = [
-        max(8 * len(design.runs), 1_200 // len(designs), 40) for design in designs
+        max(8 * len(design.runs), network_runs // len(designs), 40)
+        for design in designs
     ]
     models = [candidate.network(design.changes) for design in designs]
     seeds = [derive_seed(seed, "network", fitted_to, i) for i in range(len(models))]
@@ -140,7 +142,7 @@ def _compared(candidate: Candidate) -> Iterator[str]:
     for suffix in ("hold", "reneged", "served", "utilization", "wait"):
         for name, station in candidate.stations.items():
             if suffix == "utilization" and (
-                station.is_buffer or candidate.horizon == math.inf
+                station.has_level or candidate.horizon == math.inf
             ):
                 continue
             if not station.preempts or suffix == "utilization":

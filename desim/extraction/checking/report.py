@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from desim.core.estimation.intervals import normal_quantile
 from desim.core.io.report import Report
 from desim.extraction.checking.comparison import TOLERANCE, Discrepancy, NetworkCheck
-from desim.extraction.designs import FULL
 from desim.extraction.estimation.building import Candidate
-
-LONG_QUEUE = 10
 
 
 def check_report(
-    check: NetworkCheck, candidate: Candidate, runs_of_data: float | None, note: str
+    check: NetworkCheck,
+    candidate: Candidate,
+    runs_of_data: float | None = None,
+    more_notes: Sequence[str] = (),
 ) -> Report:
     """The stay, the waits that matter, and whatever failed, at each design.
 
@@ -29,7 +29,7 @@ def check_report(
         "Noise is how far apart the two can be by chance, 19 times in 20. Waits under a "
         "tenth of the stay, counts, service times and utilisations were compared too.",
         *_limits(candidate, check),
-        *[note] * bool(note),
+        *more_notes,
     ]
     if runs_of_data is not None:
         notes.insert(1, _verdict(shown, runs_of_data))
@@ -82,20 +82,5 @@ def _limits(candidate: Candidate, check: NetworkCheck) -> Iterator[str]:
             f"The model sets the servers of {', '.join(fixed)} itself, so no other "
             "numbers were checked there."
         )
-    if quiet := [repr(name) for name in stations if not _was_full(name, candidate)]:
-        yield (
-            f"No traced run kept {', '.join(quiet[:20])} full, so a rule for long queues "
-            "there would be missing."
-        )
-    seen = dict.fromkeys(s.name for s in candidate.runs[0].stations)
-    if unused := [repr(name) for name in seen if name not in stations]:
+    if unused := [repr(name) for name in candidate.left_out]:
         yield f"Left out, since nobody waited for them: {', '.join(unused[:20])}."
-
-
-def _was_full(station: str, candidate: Candidate) -> bool:
-    """Whether its servers were nearly always busy in some run, or it had a long queue."""
-    return any(
-        run.outputs.get(f"{station}.queue", 0) > LONG_QUEUE
-        or run.outputs.get(f"{station}.utilization", 0) > FULL
-        for run in candidate.runs
-    )

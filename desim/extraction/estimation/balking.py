@@ -1,7 +1,8 @@
-"""Finite rooms and balking: entities who leave because of the queue ahead."""
+"""Finite rooms and balking: entities who leave, or go elsewhere, because of a queue."""
 
 from __future__ import annotations
 
+import collections
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -20,27 +21,48 @@ LEVEL = 1e-6  # of the test that leaving depends on the queue
 def find_balking(
     states: Mapping[int, RouteState], table: StepTable, runs: Sequence[Itineraries]
 ) -> list[RouteState]:
-    """Move the exits that a queue causes to that queue. Return the states that had any."""
+    """Move the choices that a queue causes to that queue. Return the states that had any."""
+
+    def before_balking(rows: Numbers, following: Numbers) -> dict[int, float] | None:
+        """The shares of where entities want to go, if a queue turns some away."""
+        times = table.began[rows] + table.duration[rows]
+        for ahead in _by_station(states, following):
+            leaves = ~np.isin(following, ahead)
+            if not leaves.any():
+                continue
+            crowds = crowd_at(states[ahead[0]].activity, runs, table.run[rows], times)
+            if (chances := _chances(crowds, leaves)) is None:
+                continue
+            anyway = float(chances[0]) if chances[0] > 0.02 else 0.0
+            rule = _rule((chances[1:] - anyway).clip(0) / (1 - anyway))
+            elsewhere = {}
+            if (following[leaves] != EXIT).any():
+                if chances[0] or not isinstance(rule, int):
+                    continue  # a share that changes with the clock can look like that
+                others = rows[leaves], following[leaves]
+                elsewhere = before_balking(*others) or shares_of(others[1])
+            for state in map(states.__getitem__, ahead):
+                state.balking, state.otherwise = rule, elsewhere or state.otherwise
+            onward = shares_of(following[~leaves])
+            leaving = {EXIT: anyway} if anyway else {}
+            return leaving | {k: share * (1 - anyway) for k, share in onward.items()}
+        return None
+
     found = []
     for state in states.values():
-        ahead = [states[number] for number in state.shares if number != EXIT]
-        places = {each.activity.asked for each in ahead}
-        if EXIT not in state.shares or len(places) != 1 or len(min(places)) != 1:
-            continue
-        times = table.began[state.rows] + table.duration[state.rows]
-        crowds = crowd_at(ahead[0].activity, runs, table.run[state.rows], times)
-        leaves = state.following == EXIT
-        chances = _chances(crowds, leaves)
-        if chances is None:
-            continue
-        anyway = float(chances[0]) if chances[0] > 0.02 else 0.0
-        onward = shares_of(state.following[~leaves])
-        state.shares = {EXIT: anyway} if anyway else {}
-        state.shares |= {k: share * (1 - anyway) for k, share in onward.items()}
-        for each in ahead:
-            each.balking = _rule((chances[1:] - anyway).clip(0) / (1 - anyway))
-        found.append(state)
+        if shares := before_balking(state.rows, state.following):
+            state.shares = shares
+            found.append(state)
     return found
+
+
+def _by_station(states: Mapping[int, RouteState], numbers: Numbers) -> list[list[int]]:
+    """Those of some states that ask for one server, grouped by its station."""
+    groups = collections.defaultdict(list)
+    for number in np.unique(numbers[numbers != EXIT]).tolist():
+        if len(asked := states[number].activity.asked) == 1:
+            groups[asked].append(number)
+    return list(groups.values())
 
 
 def crowd_at(

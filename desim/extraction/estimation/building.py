@@ -32,7 +32,7 @@ from desim.extraction.network import ExtractedNetwork
 from desim.inputs.arrivals import Arrivals
 from desim.models.queueing.parts import Station
 from desim.models.queueing.sources import Population
-from desim.tracing.itineraries import INSIDE, Itineraries
+from desim.tracing.itineraries import INSIDE, EntityGroup, Itineraries
 
 NEAR_END = 0.05  # of the horizon: a loop of env.step() ends at an event near it
 FAR = 100  # times the longest run: the horizon of a model that runs until it is empty
@@ -57,6 +57,11 @@ class Candidate:
     table: StepTable
     runs: Sequence[Itineraries]
     reading: Reading
+
+    @property
+    def left_out(self) -> list[str]:
+        """The Containers and Stores for which nobody waited."""
+        return [s.name for s in self.runs[0].stations if s.name not in self.stations]
 
     def network(self, changes: Changes = NO_CHANGE) -> ExtractedNetwork:
         """The network, perhaps with other capacities and with factors on its times."""
@@ -86,13 +91,17 @@ class Candidate:
         scale = functools.cache(scaled)  # so that a shared time stays shared
         states = {}
         for number, state in self.states.items():
-            factor = changes.factor(state.activity)
+            is_downtime = self._group(state).is_downtime  # which keeps its times
+            factor = 1.0 if is_downtime else changes.factor(state.activity)
             states[number] = dataclasses.replace(
                 state,
                 time=scale(state.time, factor),
                 time_at={k: scale(own, factor) for k, own in state.time_at.items()},
             )
         return states
+
+    def _group(self, state: RouteState) -> EntityGroup:
+        return self.table.groups[self.table.group[state.rows[0]]]  # type: ignore[no-any-return]
 
     def _station(self, name: str, options: dict[str, Any], changes: Changes) -> Station:
         servers, room = self.sizes[name]
@@ -110,7 +119,7 @@ class Candidate:
         classes = {}
         for number, (at_start, later) in self.streams.items():
             entry, place = self.states[number], writer.entrance(number)
-            group = self.table.groups[self.table.group[entry.rows[0]]]
+            group = self._group(entry)
             kind = entry.activity.place if self.reading.one_by_one else group.stream
             kind += " stream" * (kind in self.stations)
             classes[kind] = group.is_downtime

@@ -1,4 +1,4 @@
-"""Stations that entities choose among, by the shortest queue or the first free server."""
+"""Stations that entities choose among, in turn, by queue or by the first free server."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from desim.core.types import Array
-from desim.models.queueing.parts import QUEUE_COUNTS, AnyOf, ShortestQueue
+from desim.models.queueing.parts import QUEUE_COUNTS, SENT, AnyOf, ShortestQueue
 from desim.tracing.itineraries import (
     ASKED,
     CLOSED,
@@ -30,6 +30,7 @@ class SeenChoices(NamedTuple):
 
     present: Array
     servers: Array
+    sent: Array
     chosen: Any
     waited: Any
     was_overtaken: Any
@@ -84,7 +85,9 @@ def _choices(group: Sequence[str], run: Itineraries) -> SeenChoices:
     started = visits[:, STARTED]
     next_start = np.fmin.accumulate(started[::-1])[::-1]
     waited = started > visits[:, REQUESTED]
-    return SeenChoices(present, servers, chosen, waited, next_start < started)
+    marks = np.eye(len(group))[chosen]
+    sent = marks.cumsum(axis=0) - marks
+    return SeenChoices(present, servers, sent, chosen, waited, next_start < started)
 
 
 def _rule(group: Sequence[str], seen: SeenChoices) -> ShortestQueue | AnyOf | None:
@@ -93,6 +96,10 @@ def _rule(group: Sequence[str], seen: SeenChoices) -> ShortestQueue | AnyOf | No
     is_one_queue = seen.waited.sum() >= FEWEST_DECIDED and (
         seen.was_overtaken.sum() <= 0.01 * seen.waited.sum()
     )
+    turns = _smallest(seen.sent, seen.chosen)
+    if turns and np.ptp(seen.sent, axis=1).max() <= 1:
+        names = [group[k] for k in turns.order]
+        return ShortestQueue(names, count=SENT, in_order=turns.in_order)
     if is_one_queue:
         is_full, at_once = seen.present >= seen.servers, ~seen.waited
         if found := _smallest(is_full[at_once], seen.chosen[at_once]):

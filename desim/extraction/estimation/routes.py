@@ -21,6 +21,8 @@ from desim.models.queueing.steps import (
     Step,
 )
 
+Servers = collections.Counter[Any]  # by station
+
 
 class RouteWriter:
     """Gives each state a place: its station if it is the only one there, or a route.
@@ -39,7 +41,7 @@ class RouteWriter:
         self._places: dict[int, str] = {}
         self._unwritten: list[int] = []
         self._ways_in = collections.Counter(
-            k for s in states.values() for k in s.shares
+            k for s in states.values() for k in (*s.shares, *s.otherwise)
         )
         self._at: dict[Any, list[RouteState]] = collections.defaultdict(list)
         held = {place for state in states.values() for place in state.activity.held}
@@ -90,6 +92,7 @@ class RouteWriter:
             and state.activity.place in self.options
             and len(self._at[state.activity.place]) == 1
             and not state.activity.held
+            and state.otherwise.keys() <= {EXIT}
             and not any(self.states[k].activity.held for k in state.shares if k != EXIT)
         )
 
@@ -98,7 +101,7 @@ class RouteWriter:
         if self._is_plain(state):
             rule = "waiting_room" if isinstance(state.balking, int) else "balking"
             self.options[name] |= {"patience": state.patience, rule: state.balking}
-            if onward := self._onward(state, {}):
+            if onward := self._onward(state.shares, {}):
                 self.routing[name] = onward
             return
         steps = self.routes[name]
@@ -111,7 +114,8 @@ class RouteWriter:
             if leaving := state.shares.get(EXIT):
                 steps[-1] = dataclasses.replace(steps[-1], then={None: leaving})
             state = self.states[ahead[0]]
-        steps[-1] = dataclasses.replace(steps[-1], then=self._onward(state, releases))
+        onward = self._onward(state.shares, releases)
+        steps[-1] = dataclasses.replace(steps[-1], then=onward)
 
     def _continues(self, number: int) -> bool:
         """Whether a state can follow in the same list, since nothing else leads to it."""
@@ -122,11 +126,7 @@ class RouteWriter:
         kind, place, held, priority, _ = state.activity
         asked = state.activity.asked
         have = collections.Counter([*held, *asked])
-        freed = {
-            k: have - collections.Counter(self.states[k].activity.held)
-            for k in state.shares
-            if k != EXIT
-        }
+        freed = self._freed(have, state.shares)
         always = have.copy() if freed else have - collections.Counter(held)
         for each in freed.values():
             always &= each
@@ -138,6 +138,10 @@ class RouteWriter:
             return [seized, *delays, *map(Release, always.elements())], releases
         if kind == VISIT:
             rules = {"patience": state.patience, "balking": state.balking}
+            given_back = self._freed(collections.Counter(held), state.otherwise)
+            rules["otherwise"] = self._onward(
+                state.otherwise, {k: [*v.elements()] for k, v in given_back.items()}
+            )
             if always[place]:
                 is_set = "service" in self.options[names_in(place)[0]]
                 time = None if is_set else state.time
@@ -148,10 +152,20 @@ class RouteWriter:
             always[place] -= 1
         return [first, *map(Release, always.elements())], releases
 
-    def _onward(self, state: RouteState, releases: Mapping[int, list[Any]]) -> Any:
+    def _freed(self, have: Servers, ways: Collection[int]) -> dict[int, Servers]:
+        """For each way on, those of some servers that are no longer held there."""
+        return {
+            k: have - collections.Counter(self.states[k].activity.held)
+            for k in ways
+            if k != EXIT
+        }
+
+    def _onward(
+        self, ways: Mapping[int, float], releases: Mapping[int, list[Any]]
+    ) -> Any:
         """Where entities go next: a place, places with their shares, or None."""
         shares = {}
-        for number, share in state.shares.items():
+        for number, share in ways.items():
             if number == EXIT:
                 continue
             place = self._place(number)

@@ -30,6 +30,8 @@ from desim.extraction.estimation.steps import (
     CUT,
     DELAY,
     ENTRY,
+    GAVE_UP,
+    UNSTARTED,
     VISIT,
     WHOLE,
     Numbers,
@@ -40,6 +42,7 @@ from desim.extraction.estimation.steps import (
 
 EXIT = -1
 TIME_BINS = 8
+FEWEST_WAITED = 20
 MAX_STATES = 5_000
 MOST_ANCHORS = 12  # the activities whose time is tried as a sign of an entity's size
 
@@ -53,6 +56,7 @@ class RouteState:
         following: The state that came after each of those.
         times: Their times, and estimates for those that a run's end cut.
         time_at: For a choice of stations whose times differ, the time by position.
+        otherwise: The shares of the states that follow for those who give up or balk.
     """
 
     activity: StepActivity
@@ -64,6 +68,7 @@ class RouteState:
     time_at: dict[int, Any] = dataclasses.field(default_factory=dict)
     patience: Any = None
     balking: Any = None
+    otherwise: dict[int, float] = dataclasses.field(default_factory=dict)
 
 
 def found_states(
@@ -105,7 +110,9 @@ def found_states(
         if not all(itertools.starmap(are_alike, itertools.pairwise(parts.values()))):
             state.time_at = {k: distribution_of(own) for k, own in parts.items()}
         if activity.has_patience:
-            state.patience = distribution_of(table.patience[rows])
+            state.patience = distribution_of(_patience(table, rows))
+        if len(gave_up := rows[table.status[rows] == GAVE_UP]):
+            state.otherwise = shares_of(following[gave_up])
     _fit_times(list(states.values()))
     return states
 
@@ -120,6 +127,13 @@ def shares_of(choices: Numbers) -> dict[int, float]:
         error = math.sqrt(share * (1 - share) / total)
         shares[int(options[i])] = rounded(share, error)
     return shares | {int(options[largest]): round(1 - sum(shares.values()), 12)}
+
+
+def _patience(table: StepTable, rows: Numbers) -> Array:
+    """That of those who waited, if enough did: a time factor scales that of the others."""
+    came = table.began[rows - 1] + table.duration[rows - 1]
+    waited = (table.status[rows] >= UNSTARTED) | (table.began[rows] > came * (1 + 1e-9))
+    return table.patience[rows[waited] if waited.sum() >= FEWEST_WAITED else rows]
 
 
 def _best_labels(

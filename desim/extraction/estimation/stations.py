@@ -35,6 +35,7 @@ class FoundStation:
     Attributes:
         is_adjustable: Whether ``<station>.capacity`` may set its number of servers.
         is_buffer: Whether it is a Store of jobs, whose servers are its workers.
+        has_level: Whether a trace's utilisation of it is how full it is.
         place: Its name, or the ``ShortestQueue`` or ``AnyOf`` by which it is chosen.
     """
 
@@ -43,22 +44,21 @@ class FoundStation:
     preempts: bool
     is_adjustable: bool
     is_buffer: bool
+    has_level: bool
 
 
 def found_stations(runs: Sequence[Itineraries]) -> dict[str, FoundStation]:
-    """The stations with servers. A Container that delays nobody is left out."""
+    """The stations with servers. A stock that delays nobody is left out."""
     seen: dict[str, list[tuple[StationFacts, np.ndarray]]] = {}
     for run in runs:
         for facts, own in zip(run.stations, _by_station(run), strict=True):
             seen.setdefault(facts.name, []).append((facts, own))
     found = {}
     for name, each_run in seen.items():
-        every = [facts for facts, _ in each_run]
+        every = [facts for facts, own in each_run if len(own)] or [each_run[0][0]]
         visits = np.concatenate([own for _, own in each_run])
         _refuse_unsupported(name, every, visits)
-        if every[0].kind in ("resource", "store") and (
-            len(visits) or every[0].kind == "resource"
-        ):
+        if every[0].kind == "resource" or (len(visits) and not _is_stock(every)):
             found[name] = FoundStation(
                 place=name,
                 has_priorities=len(np.unique(visits[:, PRIORITY])) > 1,
@@ -66,6 +66,7 @@ def found_stations(runs: Sequence[Itineraries]) -> dict[str, FoundStation]:
                 is_adjustable=not _is_buffer(every[0])
                 and all(len(facts.capacities) == 1 for facts in every),
                 is_buffer=_is_buffer(every[0]),
+                has_level=_is_buffer(every[0]) or every[0].kind == "container",
             )
     if not any(len(own) for name in found for _, own in seen[name]):
         raise ExtractionError("no entity visits a Resource or a Store")
@@ -79,9 +80,9 @@ def found_stations(runs: Sequence[Itineraries]) -> dict[str, FoundStation]:
 
 
 def _by_station(run: Itineraries) -> list[np.ndarray]:
-    """Each station's visits. Whoever uses Containers alone is no entity, and is left out."""
+    """Each station's visits. Whoever uses stocks alone is no entity, and is left out."""
     visits = run.visits[np.argsort(run.visits[:, STATION], kind="stable")]
-    has_servers = np.array([facts.kind != "container" for facts in run.stations])
+    has_servers = np.array([not _is_stock([facts]) for facts in run.stations])
     served = visits[has_servers[visits[:, STATION].astype(int)], ENTITY]
     visits = visits[np.isin(visits[:, ENTITY], served)]
     return np.split(
@@ -94,6 +95,7 @@ def servers_and_room(
 ) -> tuple[float | Schedule, int | None]:
     """A station's servers and waiting room, from runs of one design."""
     every = [facts for run in runs for facts in run.stations if facts.name == name]
+    every = [facts for facts in every if not _is_stock([facts])]  # nobody came to it
     if not every:
         return 1, None
     steps = _capacity_steps(name, every)
@@ -137,6 +139,11 @@ def _shifts(times: list[float], counts: list[float], end: float) -> Schedule:
     return whole
 
 
+def _is_stock(every: Sequence[StationFacts]) -> bool:
+    """Whether it is a Container that is no pool of servers."""
+    return any(f.kind == "container" and f.discipline != "pool" for f in every)
+
+
 def _is_buffer(facts: StationFacts) -> bool:
     return facts.kind == "store" and facts.discipline != "pool"
 
@@ -151,7 +158,7 @@ def _refuse_unsupported(
         cause = f"entities wait for {name!r} where a trace cannot see them"
     elif kind == "events":
         cause = f"entities wait in {name!r} for a signal, and not for a server"
-    elif kind == "container" and is_delayed:
+    elif _is_stock(every) and is_delayed:
         cause = f"entities wait for the level of the Container {name!r}"
     elif _is_buffer(every[0]) and len(visits) and not any(f.workers for f in every):
         cause = f"the items in {name!r} are used up, and not served by workers"

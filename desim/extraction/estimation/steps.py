@@ -31,8 +31,9 @@ from desim.tracing.itineraries import (
 from desim.tracing.recording.tally import PREEMPTED, RENEGED, WAITING
 
 ENTRY, VISIT, DELAY = "entry", "visit", "delay"
-# A step's time is known in full, or was cut by the end of the run, or never began.
-WHOLE, CUT, UNSTARTED = range(3)
+# A step's time is known in full, or was cut by the end of the run, or never began:
+# because the run ended, or because the entity gave up.
+WHOLE, CUT, UNSTARTED, GAVE_UP = range(4)
 
 Numbers = NDArray[np.int64]
 
@@ -239,11 +240,9 @@ class _Walk:
                     until = row[ENDED] if row[ENDED] == row[ENDED] else math.inf
                     self._held.append((until, row[CLOSED], row[STATION]))
                 self._is_timing = True
-            elif outcome == RENEGED and patience != patience:
-                raise ExtractionError(
-                    f"entities give up at {name!r} for a reason other than a timeout"
-                )
-        if self._clock != self._clock:  # it gave up, or still waits
+            elif outcome == RENEGED:
+                self._give_up(name, together[0][ENDED], patience)
+        if self._clock != self._clock:  # it still waits
             return
         self._release(math.inf, -math.inf)
         if before == PREEMPTED:
@@ -255,6 +254,14 @@ class _Walk:
                 self._add((DELAY, self._last, self._holding()), CUT)
             self.rows[-1][3] = CUT
             self.rows[-1][6] += cut_at - self._clock
+
+    def _give_up(self, name: str, time: float, patience: float) -> None:
+        if patience != patience:
+            raise ExtractionError(
+                f"entities give up at {name!r} for a reason other than a timeout"
+            )
+        self._clock, self._last = time, f"giving up at {name}"
+        self.rows[-1][3] = GAVE_UP
 
     def _requests(self, visits: list[list[Any]]) -> list[list[list[Any]]]:
         """The visits in lists, each of those that were asked for at once."""
@@ -280,9 +287,7 @@ class _Walk:
 
     def _check_order(self, before: float | None, name: Any, requested: float) -> None:
         last = self._last
-        if before == RENEGED:
-            cause = f"those who give up at {last!r} go on to {name!r}"
-        elif not requested >= self._clock:
+        if not requested >= self._clock:
             cause = f"entities ask for {name!r} while they still wait for {last!r}"
         elif before == PREEMPTED and name != last:
             cause = f"those pre-empted at {last!r} go on to {name!r}"

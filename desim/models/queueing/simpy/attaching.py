@@ -15,6 +15,7 @@ from desim.models.queueing.plan import Plan, Target
 from desim.models.queueing.simpy.choices import pick
 from desim.models.queueing.simpy.customers import Process
 from desim.models.queueing.simpy.engine import SimPyRun
+from desim.models.queueing.simpy.stations import StationResource
 from desim.models.queueing.sources import Population
 from desim.models.queueing.theory.demand import arrival_rate
 
@@ -22,9 +23,15 @@ Entrances = list[tuple[tuple[int, Target], float]]  # a class and its target; a 
 
 
 def attach(
-    env: simpy.Environment, streams: Streams, plan: Plan
+    env: simpy.Environment,
+    streams: Streams,
+    plan: Plan,
+    watch: Callable[[list[StationResource]], None] = lambda stations: None,
 ) -> Callable[..., Process]:
-    """Start a plan's stations, and return the process of one customer."""
+    """Start a plan's stations, and return the process of one customer.
+
+    ``watch`` sees the stations before each customer enters.
+    """
     if not isinstance(streams, Streams):
         raise TypeError(
             "attach takes the run's streams; desim.Streams(seed) makes some"
@@ -38,6 +45,7 @@ def attach(
     def visit(kind: str | None = None) -> Process:
         if kind not in entrances:
             raise unknown_name("class", kind, filter(None, entrances))
+        watch(run.stations)
         entrance = pick(entrances[kind], streams["entrances"])
         outcome = yield run.admit(*entrance, "visit")[1]
         return None if outcome == logs.FINISHED else logs.OUTCOMES[outcome]

@@ -23,6 +23,7 @@ class ContainerStation(TracedStation):
         super().__init__(resource, routes, cutoff, keep_log)
         self.gets = self.puts = self.returns = 0
         self.amount_asked = 0.0
+        self._amounts: set[float] = set()  # of gets and returns, until two differ
         self._first_amount: float | None = None
         self._amounts_differ = False
         # The rounds that each process began here, when it first did, and their amount.
@@ -37,11 +38,22 @@ class ContainerStation(TracedStation):
         """Whether what is taken mostly comes back, as to a semaphore."""
         return self.returns > self.puts
 
+    def servers_lent(self) -> float:
+        """How many can borrow from it at once, if all take one amount and bring it back."""
+        if len(self._amounts) != 1 or self.puts or not self.returns or not self.level:
+            return 0
+        return self.level.highest // min(self._amounts)
+
+    def _note_amount(self, event: Any) -> None:
+        if len(self._amounts) < 2:
+            self._amounts.add(_amount(event))
+
     def put_asked(self, event: Any) -> None:
         now, carrier = self.routes.now, self.routes.carrier(self.env._active_proc)
         loan = self._loan(carrier)
         if loan is not None:
             self.returns += 1
+            self._note_amount(event)
             self.tally.close(self.tally.open.pop(loan), now)
             return
         self.puts += 1
@@ -63,6 +75,7 @@ class ContainerStation(TracedStation):
         routes, process, amount = self.routes, self.env._active_proc, _amount(event)
         now, carrier = routes.now, routes.carrier(process)
         self.gets += 1
+        self._note_amount(event)
         self.amount_asked += amount
         self._first_amount = self._first_amount or amount
         self._amounts_differ |= amount != self._first_amount

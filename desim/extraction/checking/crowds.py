@@ -1,0 +1,91 @@
+"""How crowded a design may be: no more than those at which the network was checked."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from desim.extraction.checking.comparison import MIN_RUNS, compare
+from desim.extraction.crowding import pilot_visits
+from desim.extraction.designs import Changes
+from desim.extraction.errors import ExtractionError
+from desim.extraction.estimation.building import Candidate
+from desim.extraction.sampling import Tracer
+from desim.inputs.arrivals import Arrivals
+from desim.inputs.schedules import Schedule
+from desim.models.queueing.sources import Gaps
+
+JAM_SHARE = 0.25  # of the runs to learn from, so many more are jammed
+NETWORK_RUNS = 100
+MORE_VISITS = 1.05
+
+
+def holding_jams(
+    candidate: Candidate, tracer: Tracer, jams: Sequence[Changes], n: int, seed: int
+) -> Iterator[Changes]:
+    """The jammed designs at which the network still agrees with the original."""
+    for changes in jams:
+        count = max(MIN_RUNS, round(JAM_SHARE * n / len(jams)))
+        try:
+            traced = tracer.trace([changes], [count], "jam")
+            check = compare(candidate, traced, len(candidate.runs), seed, NETWORK_RUNS)
+        except ExtractionError:
+            continue
+        if not check.failures:
+            yield changes
+
+
+def checked_range(candidate: Candidate, designs: Sequence[Changes]) -> dict[str, float]:
+    """The field ``checked_up_to`` of a network that holds at these designs."""
+    limits: dict[str, float] = {}
+    for changes in designs:
+        for name, visits in pilot_visits(candidate.network(changes)).items():
+            found = visits.limits()
+            if candidate.left_out:  # more visits could use up a stock
+                found["visits"] = MORE_VISITS * visits.per_run + 1
+            for what, value in found.items():
+                key = f"{name}.{what}"
+                limits[key] = max(limits.get(key, 0.0), float(f"{1.005 * value:.3g}"))
+    network = candidate.network()
+    for name, station in network.stations.items():
+        if station.waiting_room is not None:  # then its rule for long queues is known
+            limits.pop(f"{name}.queue", None)
+    shifts = [station.servers for station in network.stations.values()]
+    if not network.until_empty and any(
+        map(_follows_clock, [*shifts, network.arrivals])
+    ):
+        limits["horizon"] = network.horizon
+    return limits
+
+
+def range_note(limits: Mapping[str, float]) -> str:
+    """The range, in words."""
+    shown = [
+        f"{name} {value:,.0f}" for name, value in limits.items() if "queue" in name
+    ]
+    more = f", and {len(shown) - 8} more" * (len(shown) > 8)
+    return (
+        "A design that is more crowded than any that was checked is refused. The limits "
+        f"are in checked_up_to{': ' * bool(shown)}{', '.join(shown[:8])}{more}."
+    )
+
+
+def _follows_clock(given: Any) -> bool:
+    """Whether arrivals or servers change with time, and were not seen to repeat."""
+    if isinstance(given, Schedule):
+        return not given.period
+    if isinstance(given, Arrivals):
+        return _follows_clock(given.process)
+    if isinstance(given, Gaps):
+        return given.until < np.inf or _follows_clock(given.rates)
+    if isinstance(given, Mapping):
+        return any(map(_follows_clock, given.values()))
+    if isinstance(given, tuple | np.ndarray):  # a timetable, or several sources
+        return any(
+            each > 0 if isinstance(each, numbers.Real) else _follows_clock(each)
+            for each in given
+        )
+    return False

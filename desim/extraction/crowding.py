@@ -1,0 +1,139 @@
+"""The queues and waits that a design's entities meet, and the refusal of longer ones.
+
+Code may have a rule for a queue that no traced run reached. A network cannot have it.
+"""
+
+from __future__ import annotations
+
+import collections
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from desim.core.errors import SimulationError
+from desim.core.types import Array
+from desim.models.queueing import logs
+from desim.models.queueing.results import BALKED, REJECTED
+
+if TYPE_CHECKING:
+    from desim.extraction.network import ExtractedNetwork
+
+PILOT_VISITS, FEWEST_PILOTS, MOST_PILOTS = 10_000, 2, 200
+MOST_BEYOND, FEWEST_BEYOND = 0.01, 5  # the share of visits that may be past a limit
+MARGIN = 1.25  # over the queue or the wait that all but that share stay within
+
+
+class StationVisits(NamedTuple):
+    """A station's visits in some runs.
+
+    Attributes:
+        queue: Each one's place in the queue on arrival; 0 if a server was free.
+        wait: Each one's wait, up to the end of the run.
+    """
+
+    queue: Array
+    wait: Array
+    per_run: float
+
+    def limits(self) -> dict[str, float]:
+        """The queue and the wait up to which these visits are evidence."""
+        return {
+            what: min(
+                MARGIN * np.quantile(own, 1 - MOST_BEYOND, method="higher"), own.max()
+            )
+            for what, own in (("queue", self.queue), ("wait", self.wait))
+        }
+
+
+def pilot_visits(network: ExtractedNetwork) -> dict[str, StationVisits]:
+    """The visits of a few runs with a fixed seed, at each station that has any."""
+    runs = round(PILOT_VISITS / max(network._events_per_run(), 1))
+    each_run = network._pilot_logs(min(max(runs, FEWEST_PILOTS), MOST_PILOTS))
+    log = np.concatenate(each_run)
+    run = np.repeat(np.arange(len(each_run)), [len(each) for each in each_run])
+    is_lost = np.isin(log[:, logs.OUTCOME], [REJECTED, BALKED])
+    is_kept = ~(is_lost | network._is_downtime[log[:, logs.KIND].astype(int)])
+    found = {}
+    for index, node in enumerate(network._plan.nodes):
+        rows = np.flatnonzero((log[:, logs.STATION] == index) & is_kept)
+        if not len(rows):
+            continue
+        came, started, left = log[rows].T[[logs.REQUESTED, logs.STARTED, logs.LEFT]]
+        went = np.fmin(np.fmin(started, left), network.horizon)
+        queue = _places(run[rows], came, went)
+        found[node.name] = StationVisits(queue, went - came, len(rows) / len(each_run))
+    return found
+
+
+def _places(run: Array, came: Array, went: Array) -> Array:
+    """Each visit's place in the queue on arrival, from when its wait began and ended."""
+    waiting, places = np.flatnonzero(went > came), np.zeros(len(came))
+    changes = np.repeat([-1, 1], len(waiting))
+    times = np.concatenate([went[waiting], came[waiting]])
+    order = np.lexsort((changes, times, np.tile(run[waiting], 2)))
+    lengths = np.empty(len(order))
+    lengths[order] = changes[order].cumsum()
+    places[waiting] = lengths[len(waiting) :]
+    return places
+
+
+def why_unchecked(network: ExtractedNetwork) -> str | None:
+    """How a design goes beyond all those that were checked, if it does."""
+    limits = network.checked_up_to
+    if network.horizon > limits.get("horizon", np.inf):
+        return (
+            f"its horizon is {network.horizon:g}, but the original follows the clock, "
+            f"and was seen only up to {limits['horizon']:g}"
+        )
+    for name, visits in pilot_visits(network).items() if limits else ():
+        for what, own in (("queue", visits.queue), ("wait", visits.wait)):
+            beyond = int((own > (limit := limits.get(f"{name}.{what}", np.inf))).sum())
+            if _is_too_many(beyond, len(own)):
+                return _crowded(name, what, limit, beyond / len(own))
+        if visits.per_run > (limit := limits.get(f"{name}.visits", np.inf)):
+            return (
+                f"{name!r} has {visits.per_run:,.0f} visits a run, and more than "
+                f"{limit:,.0f} could use up a stock that the network leaves out"
+            )
+    return None
+
+
+class CrowdWatch:
+    """The same test for an attached network, each time that a customer is sent in."""
+
+    def __init__(self, limits: Mapping[str, float]) -> None:
+        self._limits, self._calls = limits, 0
+        self._beyond = collections.Counter[tuple[str, str]]()
+
+    def __call__(self, stations: Sequence[Any]) -> None:
+        self._calls += 1
+        for station in (station for station in stations if station.queue):
+            waited = station.env.now - station.queue[0].customer.requested
+            for what, value in (("queue", len(station.queue)), ("wait", waited)):
+                limit = self._limits.get(f"{station.name}.{what}", np.inf)
+                self._beyond[station.name, what] += value > limit
+                beyond = self._beyond[station.name, what]
+                if _is_too_many(beyond, max(self._calls, PILOT_VISITS // 4)):
+                    cause = _crowded(station.name, what, limit, beyond / self._calls)
+                    raise unchecked(cause)
+
+
+def unchecked(cause: str) -> SimulationError:
+    """The error for a design beyond those that were checked."""
+    return SimulationError(
+        f"the extracted network was not checked at a design like this: {cause}. Run the "
+        "original there, or extract it with those parameters. If you know that the "
+        "network holds there, replace(checked_up_to={}) lifts the limits"
+    )
+
+
+def _is_too_many(beyond: int, visits: int) -> bool:
+    return beyond > max(MOST_BEYOND * visits, FEWEST_BEYOND)
+
+
+def _crowded(station: str, what: str, limit: float, share: float) -> str:
+    return (
+        f"{share:.0%} of the visits to {station!r} meet a {what} of over {limit:g}, for "
+        "which the original may have a rule that the network lacks"
+    )
