@@ -23,6 +23,8 @@ PILOT_VISITS, FEWEST_PILOTS, MOST_PILOTS = 10_000, 2, 200
 MOST_BEYOND, FEWEST_BEYOND = 0.01, 5  # the share of visits that may be past a limit
 MARGIN = 1.25  # over the queue or the wait that all but that share stay within
 
+Limits = Mapping[str, float]
+
 
 class StationVisits(NamedTuple):
     """A station's visits in some runs.
@@ -78,15 +80,21 @@ def _places(run: Array, came: Array, went: Array) -> Array:
     return places
 
 
-def why_unchecked(network: ExtractedNetwork) -> str | None:
-    """How a design goes beyond all those that were checked, if it does."""
-    limits = network.checked_up_to
+def beyond_limits(network: ExtractedNetwork, *ranges: Limits) -> list[str | None]:
+    """For each range, how a design goes beyond it, if it does."""
+    pilots = pilot_visits(network) if any(ranges) else {}
+    return [_beyond(network, pilots, limits) for limits in ranges]
+
+
+def _beyond(
+    network: ExtractedNetwork, pilots: Mapping[str, StationVisits], limits: Limits
+) -> str | None:
     if network.horizon > limits.get("horizon", np.inf):
         return (
             f"its horizon is {network.horizon:g}, but the original follows the clock, "
             f"and was seen only up to {limits['horizon']:g}"
         )
-    for name, visits in pilot_visits(network).items() if limits else ():
+    for name, visits in pilots.items():
         for what, own in (("queue", visits.queue), ("wait", visits.wait)):
             beyond = int((own > (limit := limits.get(f"{name}.{what}", np.inf))).sum())
             if _is_too_many(beyond, len(own)):
@@ -99,10 +107,20 @@ def why_unchecked(network: ExtractedNetwork) -> str | None:
     return None
 
 
+def pooled_limits(limits: Limits, names: Sequence[Any], name: Any) -> Limits:
+    """The limits once some stations are one: the least queue and wait, and all visits."""
+    kept = dict(limits)
+    for what in ("queue", "wait", "visits"):
+        keys = [key for each in names if (key := f"{each}.{what}") in kept]
+        if own := [kept.pop(key) for key in keys]:
+            kept[f"{name}.{what}"] = sum(own) if what == "visits" else min(own)
+    return kept
+
+
 class CrowdWatch:
     """The same test for an attached network, each time that a customer is sent in."""
 
-    def __init__(self, limits: Mapping[str, float]) -> None:
+    def __init__(self, limits: Limits) -> None:
         self._limits, self._calls = limits, 0
         self._beyond = collections.Counter[tuple[str, str]]()
 

@@ -16,7 +16,7 @@ from desim.tracing.itineraries import ENDED, STARTED, STATION, Itineraries
 
 OVERLOAD = 1.15  # the least load of a station whose servers are made scarce
 FULL, MOST_SLOWED = 0.9, 16  # a load that needs no longer times, and the largest factor
-JAM = 4  # the least load of a station that is jammed
+JAM = 2.5  # the least load of a station that is jammed
 
 Capacities = Mapping[str, int]  # of the stations that differ from the model as given
 

@@ -15,7 +15,7 @@ from desim.core.io.files import PathLike
 from desim.core.model import Model, as_models
 from desim.core.streams import resolve_seed
 from desim.extraction.checking.candidates import best_candidate, checked
-from desim.extraction.checking.crowds import checked_range, holding_jams, range_note
+from desim.extraction.checking.crowds import range_fields, range_note
 from desim.extraction.checking.report import check_report
 from desim.extraction.designs import (
     NO_CHANGE,
@@ -106,15 +106,13 @@ def _checked_network(
     together = _merged([*learned, *fresh])
     final = build(together, warm_up, first.reading)
     runs = checked(final, together, math.inf, seed).runs_of_data(len(all_runs(fresh)))
-    jams = holding_jams(final, tracer, plan.jammed, n, seed)
-    limits = checked_range(final, [*(each.changes for each in together), *jams])
+    usual = [each.changes for each in together]
+    fields = range_fields(final, usual, plan.jammed, tracer, n, seed)
     network = final.network()
     visits = {k: float(f"{1.005 * v:.3g}") for k, v in expected_visits(network).items()}
     with warnings.catch_warnings(action="ignore", category=DesimWarning):
-        network = network.replace(
-            runs_of_data=runs, traced_visits=visits, checked_up_to=limits
-        )
-    notes = [range_note(limits), *notes, *tracer.notes]
+        network = network.replace(runs_of_data=runs, traced_visits=visits, **fields)
+    notes = [range_note(network.checked_up_to), *notes, *tracer.notes]
     report = check_report(check, first, runs["stay"], notes)
     return with_report(network, report)  # type: ignore[no-any-return]
 

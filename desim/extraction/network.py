@@ -17,7 +17,12 @@ from desim.core.io.report import Report
 from desim.core.streams import Streams, replication_keys
 from desim.core.types import Array
 from desim.extraction import measures
-from desim.extraction.crowding import CrowdWatch, unchecked, why_unchecked
+from desim.extraction.crowding import (
+    CrowdWatch,
+    beyond_limits,
+    pooled_limits,
+    unchecked,
+)
 from desim.inputs.distributions import amount
 from desim.models.queueing import logs
 from desim.models.queueing.network import QueueingNetwork, plan_and_flows
@@ -46,6 +51,8 @@ class ExtractedNetwork(QueueingNetwork):
         checked_up_to: The longest ``"<station>.queue"`` and ``"<station>.wait"`` at
             which it was checked; perhaps the most ``"<station>.visits"`` of a run, and
             the ``"horizon"``. A design that goes beyond them fails when it is run.
+        jammed_beyond: Those limits without the runs in which a station was jammed. A
+            design that goes beyond them is only as sure as ``jammed_runs`` runs.
     """
 
     downtime: Sequence[str] = ()
@@ -53,13 +60,15 @@ class ExtractedNetwork(QueueingNetwork):
     runs_of_data: Mapping[str, float] = _NOTHING
     traced_visits: Mapping[str, float] = _NOTHING
     checked_up_to: Mapping[str, float] = _NOTHING
+    jammed_beyond: Mapping[str, float] = _NOTHING
+    jammed_runs: float = math.inf
 
     def __post_init__(self) -> None:
         super().__post_init__()
         for name, runs in self.runs_of_data.items():
             amount(f"runs_of_data[{name!r}]", runs, positive=True)
-        for name, limit in self.checked_up_to.items():
-            amount(f"checked_up_to[{name!r}]", limit)
+        for name, limit in (*self.checked_up_to.items(), *self.jammed_beyond.items()):
+            amount(f"the limit of {name!r}", limit)
 
     @property
     def report(self) -> Report:
@@ -72,12 +81,14 @@ class ExtractedNetwork(QueueingNetwork):
 
     def pool(self, names: Sequence[Any], *, name: Any) -> Self:
         """As for any network. The pool is checked as far as the least of its stations."""
-        pooled, limits = super().pool(names, name=name), dict(self.checked_up_to)
-        for what, joined in (("queue", min), ("wait", min), ("visits", sum)):
-            keys = {f"{each}.{what}" for each in names} & limits.keys()
-            if own := [limits.pop(key) for key in sorted(keys)]:
-                limits[f"{name}.{what}"] = joined(own)  # type: ignore[operator]
-        return pooled.replace(checked_up_to=limits)
+        return (
+            super()
+            .pool(names, name=name)
+            .replace(
+                checked_up_to=pooled_limits(self.checked_up_to, names, name),
+                jammed_beyond=pooled_limits(self.jammed_beyond, names, name),
+            )
+        )
 
     def attach(self, env: simpy.Environment, streams: Streams) -> Callable[..., Any]:
         """As for any network. It fails once it is more crowded than was checked."""
@@ -124,12 +135,12 @@ class ExtractedNetwork(QueueingNetwork):
         return self._engine.run(replication_keys(0, 0, n), read, drain=False)[1]
 
     @functools.cached_property
-    def _why_unchecked(self) -> str | None:
-        return why_unchecked(self)
+    def _beyond(self) -> list[str | None]:
+        return beyond_limits(self, self.checked_up_to, self.jammed_beyond)
 
     def _refuse_unchecked(self) -> None:
-        if self._why_unchecked:
-            raise unchecked(self._why_unchecked)
+        if cause := self._beyond[0]:
+            raise unchecked(cause)
 
     def _no_sums(self, n: int) -> Array:
         rows, classes = len(self._plan.nodes) + 1, len(self._plan.classes)
@@ -188,7 +199,7 @@ class ExtractedNetwork(QueueingNetwork):
 
     def _runs_of_data(self, output: str) -> float:
         runs = self.runs_of_data.get(output, self.runs_of_data.get("stay", math.inf))
-        return runs / self._growth
+        return (min(runs, self.jammed_runs) if self._beyond[1] else runs) / self._growth
 
     def _fitted_to(self) -> Any:
         return self.traced_visits, self.runs_of_data, repr(self.report.rows)

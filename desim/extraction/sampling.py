@@ -24,6 +24,7 @@ from desim.tracing.observe import observe
 PILOTS = 4
 MOST_TRIES = 4  # for each run that draws no negative time
 VISITS, FEWEST_RUNS, MOST_RUNS = 100_000, 20, 400  # to learn from, by default
+EVENTS, MOST_ENVIRONMENTS = 1_500_000, 4_000  # the most that those runs may cost
 
 
 class Tracer:
@@ -45,6 +46,8 @@ class Tracer:
         if all(call.run_calls == len(call.environments) for call in calls):
             self._stop_after = self._chosen.stop or 0
         self.pilots = self._environments(calls)
+        kept = calls[0].environments[: self._stop_after or None]
+        self._events = max(sum(run.events for run in kept), 1)
 
     @property
     def notes(self) -> list[str]:
@@ -60,8 +63,10 @@ class Tracer:
     def usual_runs(self) -> int:
         """How many replications give enough visits to learn from."""
         visits = sum(len(run.visits) for run in self.pilots) / PILOTS
-        fewest = max(FEWEST_RUNS * PILOTS // len(self.pilots), 2 * PILOTS)
-        return int(np.clip(math.ceil(VISITS / max(visits, 1)), fewest, MOST_RUNS))
+        each_call = len(self.pilots) // PILOTS
+        most = min(MOST_RUNS, MOST_ENVIRONMENTS // each_call, EVENTS // self._events)
+        fewest = max(FEWEST_RUNS // each_call, 2 * PILOTS)
+        return max(min(math.ceil(VISITS / max(visits, 1)), most), fewest)
 
     def can_set(self, changes: Changes) -> bool:
         """Whether the model takes a design. For a pool or a factor, only a run tells."""

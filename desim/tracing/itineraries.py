@@ -77,6 +77,7 @@ class Itineraries:
     Attributes:
         has_handovers: Whether entities go on through a plain list, as new ones.
         outputs: The numbers that ``observe`` gives for it.
+        events: How many were scheduled.
     """
 
     stations: list[StationFacts]
@@ -87,6 +88,7 @@ class Itineraries:
     has_handovers: bool
     has_interrupts: bool
     outputs: dict[str, float]
+    events: int
 
 
 class _Finished(BaseException):
@@ -180,6 +182,7 @@ def _itineraries(recorder: Recorder) -> Itineraries:
         record.has_handovers,
         recorder.details.has_interrupts,
         {k: float(v) for k, v in traced_outputs([record], paths=False).items()},
+        next(recorder.env._eid),
     )
 
 

@@ -333,6 +333,18 @@ def hurried(clerks=1, usual=1.2, minutes=100):
     return {"wait": sum(waits) / len(waits)}
 
 
+def tiring():
+    """The clerk gets slower as the day goes on."""
+    env = simpy.Environment()
+    clerk = simpy.Resource(env, 3)
+
+    def customer():
+        yield from use(env, clerk, random.uniform(0.5, 1.5) + env.now / 100)
+
+    env.process(stream(env, lambda: exp(1), customer))
+    env.run(until=100)
+
+
 def busy_days():
     """Each day has its own rate of arrivals."""
     env, gap = simpy.Environment(), random.choice([1, 3])

@@ -65,6 +65,8 @@ def test_intervals_are_no_narrower_than_the_traced_runs_allow_after_edits_too():
     assert edited.report is network.report
     # A run that is ten times as long rests on the same data.
     assert runs_worth(network.replace(horizon=4_000)) < 1.3
+    # Only three jammed runs had such queues.
+    assert runs_worth(network.replace({"stations.doctor.service": 45})) < 3.2
 
 
 def test_its_source_and_its_pickle_are_the_same_network(tmp_path):
@@ -280,6 +282,7 @@ def test_a_model_with_no_randomness_is_exact_at_a_capacity_that_was_not_traced()
     "model, cause",
     [
         (shops.hurried, "the time at 'clerk' depends on the queue"),
+        (shops.tiring, "the time at 'clerk' changes with the clock"),
         (shops.busy_days, "at a rate set for a whole run"),
         (shops.filling_station, "the level of the Container 'tank'"),
         (shops.joinery, "the workers of 'legs' take from another Store"),

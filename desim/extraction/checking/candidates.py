@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from desim.extraction.checking.causes import queue_dependence, refusal
+from desim.extraction.checking.causes import clear_dependence, refusal
 from desim.extraction.checking.comparison import NetworkCheck, compare
 from desim.extraction.checking.report import check_report
 from desim.extraction.designs import TracedDesign
@@ -61,13 +61,13 @@ def checked(
 ) -> NetworkCheck:
     """As ``compare``, but a difference beyond chance and the tolerance is refused.
 
-    So is a time or a choice that depends on a queue.
+    So is a time or a choice that depends on a queue or the clock.
     """
     check = compare(candidate, designs, fitted_to, seed)
     for failure in check.failures:
         report = check_report(check, candidate)
         raise ExtractionError(refusal(candidate, failure), report)
-    if cause := queue_dependence(candidate):
+    if cause := clear_dependence(candidate):
         raise ExtractionError(cause, check_report(check, candidate))
     return check
 

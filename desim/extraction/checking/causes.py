@@ -18,8 +18,9 @@ from desim.extraction.estimation.durations import denoised
 from desim.extraction.estimation.states import RouteState
 from desim.extraction.estimation.steps import ENTRY, VISIT, StepActivity
 
-CRITICAL, LEAST_CORRELATION = 5.0, 0.04
+CRITICAL, LEAST_CORRELATION = 4.0, 0.04
 LONG_QUEUES = 0.3, 0.6, 0.85, 0.97  # the quantiles at which a queue counts as long
+LATE = 0.25, 0.5, 0.75  # and those from which a step counts as late
 MUCH = 0.07  # the change of a share, or of a time over its mean
 
 Suspect = tuple[str, Any, Any]  # a claim, and two things that it says are related
@@ -38,18 +39,19 @@ def refusal(candidate: Candidate, failure: Discrepancy) -> str:
     return f"{_cause(candidate, failure)} ({found})"
 
 
-def queue_dependence(candidate: Candidate) -> str | None:
-    """A time or a choice that clearly and much depends on a queue, in words.
+def clear_dependence(candidate: Candidate) -> str | None:
+    """A time or a choice that clearly and much depends on a queue or the clock, in words.
 
     Single visits show that far sooner than the means of runs do.
     """
     for state in () if candidate.reading.is_timetable else candidate.states.values():
-        for claim, values, is_long in _of_queues(candidate, state):
-            scale = 1.0 if values.dtype == bool else values.mean()
-            if _strength(values, is_long) and (
-                abs(values[is_long].mean() - values[~is_long].mean()) > MUCH * scale
-            ):
-                return claim
+        for suspects, much in ((_of_queues, MUCH), (_of_clock, 2 * MUCH)):
+            for claim, values, is_high in suspects(candidate, state):
+                scale = 1.0 if values.dtype == bool else values.mean()
+                if _strength(values, is_high) and (
+                    abs(values[is_high].mean() - values[~is_high].mean()) > much * scale
+                ):
+                    return claim
     return None
 
 
@@ -61,7 +63,7 @@ def _cause(candidate: Candidate, failure: Discrepancy) -> str:
     found = [
         (_strength(x, y) * (0.25 if "whole run" in claim else 1), claim)
         for state in candidate.states.values()
-        for suspects in (_suspects, _of_queues)
+        for suspects in (_suspects, _of_queues, _of_clock)
         for claim, x, y in suspects(candidate, state)
     ]
     strength, claim = max(found, default=(0, ""))
@@ -89,7 +91,6 @@ def _suspects(candidate: Candidate, state: RouteState) -> Iterator[Suspect]:
         yield from _of_arrivals(candidate, state)
     else:
         in_order = times[np.lexsort((began, table.run[rows]))]
-        yield f"{what} changes with the clock", times, began
         yield (
             f"{what} is like that of the entity before, or is set for a whole run",
             in_order[1:],
@@ -99,7 +100,6 @@ def _suspects(candidate: Candidate, state: RouteState) -> Iterator[Suspect]:
         yield f"{what} goes with the entity's time before", times, before
     for what, ahead in _choices(candidate, state):
         goes = state.following[is_early] == ahead
-        yield f"{what} changes with the clock", goes, began
         yield f"{what} depends on the time there", goes, times
         repeats = (goes[1:] & goes[:-1]).sum() * len(goes) > goes.sum() ** 2
         how = "in spells, or for a whole run" if repeats else "in turn"
@@ -132,6 +132,21 @@ def _of_queues(candidate: Candidate, state: RouteState) -> Iterator[Suspect]:
             yield from beside(
                 f"{what} depends on the queues", goes, ahead.activity, ended
             )
+
+
+def _of_clock(candidate: Candidate, state: RouteState) -> Iterator[Suspect]:
+    """Times and choices, each beside whether the step began after some time."""
+    is_early = _is_early(candidate, state)
+    began = candidate.table.began[state.rows[is_early]]
+    found = {
+        what: state.following[is_early] == ahead
+        for what, ahead in _choices(candidate, state)
+    }
+    if state.activity.kind != ENTRY:
+        found[_its_time(state.activity)] = state.times[: len(is_early)][is_early]
+    for time in np.quantile(began, LATE) if len(began) else ():
+        for what, values in found.items():
+            yield f"{what} changes with the clock", values, began > time
 
 
 def _is_early(candidate: Candidate, state: RouteState) -> NDArray[np.bool_]:

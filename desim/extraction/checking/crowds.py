@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from desim.extraction.checking.comparison import MIN_RUNS, compare
+from desim.extraction.checking.comparison import MIN_RUNS, TOLERANCE, compare
 from desim.extraction.crowding import pilot_visits
 from desim.extraction.designs import Changes
 from desim.extraction.errors import ExtractionError
@@ -18,28 +18,51 @@ from desim.inputs.arrivals import Arrivals
 from desim.inputs.schedules import Schedule
 from desim.models.queueing.sources import Gaps
 
-JAM_SHARE = 0.25  # of the runs to learn from, so many more are jammed
+JAM_SHARE = 0.5  # of the runs to learn from, so many more are jammed
 NETWORK_RUNS = 100
+DOUBT = 2.5  # standard errors. A false alarm here only narrows the range
 MORE_VISITS = 1.05
 
 
-def holding_jams(
-    candidate: Candidate, tracer: Tracer, jams: Sequence[Changes], n: int, seed: int
-) -> Iterator[Changes]:
-    """The jammed designs at which the network still agrees with the original."""
-    for changes in jams:
-        count = max(MIN_RUNS, round(JAM_SHARE * n / len(jams)))
-        try:
-            traced = tracer.trace([changes], [count], "jam")
-            check = compare(candidate, traced, len(candidate.runs), seed, NETWORK_RUNS)
-        except ExtractionError:
-            continue
-        if not check.failures:
-            yield changes
+def range_fields(
+    candidate: Candidate,
+    usual: Sequence[Changes],
+    jams: Sequence[Changes],
+    tracer: Tracer,
+    n: int,
+    seed: int,
+) -> dict[str, Any]:
+    """The network's fields for its range. It holds at the usual designs; jams are tried."""
+    count = max(MIN_RUNS, round(JAM_SHARE * n / max(len(jams), 1)))
+    inner = _limits(candidate, usual)
+    held = [each for each in jams if _holds(candidate, each, tracer, count, seed)]
+    if not held:
+        return {"checked_up_to": inner}
+    outer = _limits(candidate, held)
+    return {
+        "checked_up_to": outer | {k: max(v, outer.get(k, 0)) for k, v in inner.items()},
+        "jammed_beyond": {k: v for k, v in inner.items() if v < outer.get(k, 0)},
+        "jammed_runs": count,
+    }
 
 
-def checked_range(candidate: Candidate, designs: Sequence[Changes]) -> dict[str, float]:
-    """The field ``checked_up_to`` of a network that holds at these designs."""
+def _holds(
+    candidate: Candidate, jam: Changes, tracer: Tracer, count: int, seed: int
+) -> bool:
+    try:
+        traced = tracer.trace([jam], [count], "jam")
+        check = compare(candidate, traced, len(candidate.runs), seed, NETWORK_RUNS)
+    except ExtractionError:
+        return False
+    jammed = {"", *jam.factors, *(k for k, c in jam.capacities.items() if c == 1)}
+    return not check.failures and not any(
+        each.score > DOUBT and abs(each.share) > TOLERANCE
+        for each in check.differences
+        if each.output.rpartition(".")[0] in jammed
+    )
+
+
+def _limits(candidate: Candidate, designs: Sequence[Changes]) -> dict[str, float]:
     limits: dict[str, float] = {}
     for changes in designs:
         for name, visits in pilot_visits(candidate.network(changes)).items():
