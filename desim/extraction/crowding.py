@@ -13,7 +13,9 @@ import numpy as np
 
 from desim.core.errors import SimulationError
 from desim.core.types import Array
+from desim.extraction.estimation.steps import grouped
 from desim.models.queueing import logs
+from desim.models.queueing.network import plan_and_flows
 from desim.models.queueing.results import BALKED, REJECTED
 
 if TYPE_CHECKING:
@@ -56,15 +58,15 @@ def pilot_visits(network: ExtractedNetwork) -> dict[str, StationVisits]:
     run = np.repeat(np.arange(len(each_run)), [len(each) for each in each_run])
     is_lost = np.isin(log[:, logs.OUTCOME], [REJECTED, BALKED])
     is_kept = ~(is_lost | network._is_downtime[log[:, logs.KIND].astype(int)])
-    found = {}
-    for index, node in enumerate(network._plan.nodes):
-        rows = np.flatnonzero((log[:, logs.STATION] == index) & is_kept)
-        if not len(rows):
-            continue
+    kept = np.flatnonzero(is_kept & (log[:, logs.STATION] >= 0))
+    nodes, found = plan_and_flows(network)[0].nodes, {}
+    for own in grouped(log[kept, logs.STATION].astype(int)) if len(kept) else ():
+        rows = kept[own]
         came, started, left = log[rows].T[[logs.REQUESTED, logs.STARTED, logs.LEFT]]
         went = np.fmin(np.fmin(started, left), network.horizon)
-        queue = _places(run[rows], came, went)
-        found[node.name] = StationVisits(queue, went - came, len(rows) / len(each_run))
+        found[nodes[int(log[rows[0], logs.STATION])].name] = StationVisits(
+            _places(run[rows], came, went), went - came, len(rows) / len(each_run)
+        )
     return found
 
 
@@ -91,8 +93,8 @@ def _beyond(
 ) -> str | None:
     if network.horizon > limits.get("horizon", np.inf):
         return (
-            f"its horizon is {network.horizon:g}, but the original follows the clock, "
-            f"and was seen only up to {limits['horizon']:g}"
+            f"its horizon is {network.horizon:g}, but the original has not settled by "
+            f"the end of a run, and was seen only up to {limits['horizon']:g}"
         )
     for name, visits in pilots.items():
         for what, own in (("queue", visits.queue), ("wait", visits.wait)):

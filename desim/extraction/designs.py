@@ -118,7 +118,8 @@ def plan_designs(
         return Changes(capacities, {name: slow[name] for name in slow if name in own})
 
     def jam(places: Sequence[Any]) -> Changes:
-        capacities, factors = {name: 2 * many for name, many in doubled.items()}, {}
+        capacities = {name: 2 * many for name, many in doubled.items()}
+        factors: dict[str, float] = {}
         for names in map(names_in, places):
             capacities |= {name: 1 for name in names if name in doubled}
             if 0 < (load := float(np.mean([loads[name] for name in names]))) < JAM:

@@ -53,6 +53,8 @@ class ExtractedNetwork(QueueingNetwork):
             the ``"horizon"``. A design that goes beyond them fails when it is run.
         jammed_beyond: Those limits without the runs in which a station was jammed. A
             design that goes beyond them is only as sure as ``jammed_runs`` runs.
+        knows_the_rest: Whether the traces show how those go on who are inside at the
+            horizon. If not, it has no ``sojourn``, and no paths of sojourns or waits.
     """
 
     downtime: Sequence[str] = ()
@@ -62,6 +64,7 @@ class ExtractedNetwork(QueueingNetwork):
     checked_up_to: Mapping[str, float] = _NOTHING
     jammed_beyond: Mapping[str, float] = _NOTHING
     jammed_runs: float = math.inf
+    knows_the_rest: bool = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -69,6 +72,12 @@ class ExtractedNetwork(QueueingNetwork):
             amount(f"runs_of_data[{name!r}]", runs, positive=True)
         for name, limit in (*self.checked_up_to.items(), *self.jammed_beyond.items()):
             amount(f"the limit of {name!r}", limit)
+        for path in () if self.knows_the_rest else self.paths:
+            if path.endswith(("waits", "sojourns")):
+                raise ValueError(
+                    f"the path {path!r} follows entities past the horizon, and the "
+                    "traces do not show their times or shifts there; trace longer runs"
+                )
 
     @property
     def report(self) -> Report:
@@ -194,6 +203,8 @@ class ExtractedNetwork(QueueingNetwork):
         """Whether one of a plain network's other outputs holds for this one."""
         if self.downtime:
             return False  # they would count the breaks
+        if output.endswith("sojourn") and not self.knows_the_rest:
+            return False
         rates = "throughput", "occupancy", "blocked", "down"
         return not (self.until_empty and output.rpartition(".")[2] in rates)
 

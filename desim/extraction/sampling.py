@@ -57,7 +57,7 @@ class Tracer:
             f"{calls.count(BAD_DRAW)} of {len(calls)} runs of the original failed on a "
             "negative time. The network is that of the others."
         )
-        return [*filter(None, [BAD_DRAW in calls and failed, self._choice])]
+        return [note for note in (failed * (BAD_DRAW in calls), self._choice) if note]
 
     @property
     def usual_runs(self) -> int:

@@ -409,6 +409,18 @@ def hostel():
     env.run(until=100)
 
 
+def car_park():
+    """One car in ten stays for far longer than a run lasts."""
+    env = simpy.Environment()
+    bays = simpy.Resource(env, 20)
+
+    def car():
+        yield from use(env, bays, 1_000 if random.random() < 0.1 else 2)
+
+    env.process(stream(env, lambda: exp(1), car))
+    env.run(until=60)
+
+
 def barber(mean=2.5):
     """A normal time, which now and then is negative."""
     env = simpy.Environment()

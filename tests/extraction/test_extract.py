@@ -135,6 +135,23 @@ def test_a_stock_that_never_ran_out_and_a_clock_limit_the_horizon():
         SIM.sample(extracted(shops.canteen).replace(horizon=480), 2, seed=0)
 
 
+def test_nothing_is_said_of_times_that_outlast_every_run():
+    network = extracted(shops.car_park, 20)
+    outputs = SIM.sample(network, 2, seed=0).outputs
+    assert "stay" in outputs and "sojourn" not in outputs
+    with pytest.raises(ValueError, match="past the horizon"):
+        network.replace(paths="sojourns")
+    with pytest.raises(desim.SimulationError, match="seen only up to 60"):
+        SIM.sample(network.replace(horizon=600), 2, seed=0)
+
+
+def test_a_design_that_was_not_checked_fails_alone():
+    network = extracted(desim.wrap(shops.kiosk, time=0.01, patience=9), 8)
+    designs = [network.replace({"stations.hatch.service": t}) for t in (0.01, 2)]
+    found = desim.Simulator(1, on_error="record").sample(designs, 3, seed=0)
+    assert {failure.index for failure in found.failures} == {1}
+
+
 def test_going_on_after_giving_up_or_finding_no_server():
     network = extracted(shops.post_office, 8)
     (steps,) = network.routes.values()

@@ -1,4 +1,4 @@
-"""How crowded a design may be: no more than those at which the network was checked."""
+"""The range in which a network holds: its queues, its waits and its horizon."""
 
 from __future__ import annotations
 
@@ -22,6 +22,7 @@ JAM_SHARE = 0.5  # of the runs to learn from, so many more are jammed
 NETWORK_RUNS = 100
 DOUBT = 2.5  # standard errors. A false alarm here only narrows the range
 MORE_VISITS = 1.05
+MOST_UNSEEN, FEWEST_UNSEEN = 0.002, 5  # a share of the times, and a count
 
 
 def range_fields(
@@ -36,10 +37,19 @@ def range_fields(
     count = max(MIN_RUNS, round(JAM_SHARE * n / max(len(jams), 1)))
     inner = _limits(candidate, usual)
     held = [each for each in jams if _holds(candidate, each, tracer, count, seed)]
+    network = candidate.network()
+    shifts = [station.servers for station in network.stations.values()]
+    is_open = any(map(_follows_clock, shifts)) or _has_unseen_times(candidate)
+    if not network.until_empty and (is_open or _follows_clock(network.arrivals)):
+        inner["horizon"] = network.horizon
+    fields = {
+        "checked_up_to": inner,
+        "knows_the_rest": network.until_empty or not is_open,
+    }
     if not held:
-        return {"checked_up_to": inner}
+        return fields
     outer = _limits(candidate, held)
-    return {
+    return fields | {
         "checked_up_to": outer | {k: max(v, outer.get(k, 0)) for k, v in inner.items()},
         "jammed_beyond": {k: v for k, v in inner.items() if v < outer.get(k, 0)},
         "jammed_runs": count,
@@ -72,15 +82,9 @@ def _limits(candidate: Candidate, designs: Sequence[Changes]) -> dict[str, float
             for what, value in found.items():
                 key = f"{name}.{what}"
                 limits[key] = max(limits.get(key, 0.0), float(f"{1.005 * value:.3g}"))
-    network = candidate.network()
-    for name, station in network.stations.items():
+    for name, station in candidate.network().stations.items():
         if station.waiting_room is not None:  # then its rule for long queues is known
             limits.pop(f"{name}.queue", None)
-    shifts = [station.servers for station in network.stations.values()]
-    if not network.until_empty and any(
-        map(_follows_clock, [*shifts, network.arrivals])
-    ):
-        limits["horizon"] = network.horizon
     return limits
 
 
@@ -96,6 +100,15 @@ def range_note(limits: Mapping[str, float]) -> str:
     )
 
 
+def _has_unseen_times(candidate: Candidate) -> bool:
+    """Whether many of some step's times outlast the longest that was seen to its end."""
+    for state in candidate.states.values():
+        unseen = (state.times > state.times[: len(state.rows)].max()).sum()
+        if unseen > max(MOST_UNSEEN * len(state.times), FEWEST_UNSEEN):
+            return True
+    return False
+
+
 def _follows_clock(given: Any) -> bool:
     """Whether arrivals or servers change with time, and were not seen to repeat."""
     if isinstance(given, Schedule):
@@ -108,7 +121,7 @@ def _follows_clock(given: Any) -> bool:
         return any(map(_follows_clock, given.values()))
     if isinstance(given, tuple | np.ndarray):  # a timetable, or several sources
         return any(
-            each > 0 if isinstance(each, numbers.Real) else _follows_clock(each)
+            each != 0 if isinstance(each, numbers.Real) else _follows_clock(each)
             for each in given
         )
     return False
