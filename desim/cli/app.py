@@ -13,19 +13,19 @@ from typing import Annotated
 import typer
 
 from desim.cli import failures, output
-from desim.cli.demo import demo
-from desim.cli.edit import edit
-from desim.cli.extract import extract
-from desim.cli.fit import fit
-from desim.cli.infer import infer
-from desim.cli.optimize import optimize
-from desim.cli.page import page
-from desim.cli.pareto import pareto
-from desim.cli.predict import predict
-from desim.cli.run import run
-from desim.cli.swap import swap
-from desim.cli.trace import trace
-from desim.cli.twin import twin
+from desim.cli.commands.demo import demo
+from desim.cli.commands.edit import edit
+from desim.cli.commands.extract import extract
+from desim.cli.commands.fit import fit
+from desim.cli.commands.infer import infer
+from desim.cli.commands.optimize import optimize
+from desim.cli.commands.page import page
+from desim.cli.commands.pareto import pareto
+from desim.cli.commands.predict import predict
+from desim.cli.commands.run import run
+from desim.cli.commands.swap import swap
+from desim.cli.commands.trace import trace
+from desim.cli.commands.twin import twin
 
 app = typer.Typer(
     add_completion=False,
