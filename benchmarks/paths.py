@@ -51,7 +51,8 @@ def unseen_networks(quick: bool) -> Iterator[Figure]:
     lags 1 to 10, and the mean Wasserstein distance at each position. Each is divided by
     its noise floor, the same distance between two simulations. White noise is normal,
     with the simulation's mean and variance; a shuffled path is a simulated one in a
-    random order.
+    random order. Intervals are those of statistics of 1,000 generated paths, on the 40
+    most congested of 400 further networks; the truth is 5,000 simulated paths.
     """
     designs, runs, unseen, pairs = (150, 10, 2, 2) if quick else (4000, 20, 10, 20)
     rng, simulator = np.random.default_rng(21), desim.Simulator(workers=1)
@@ -71,11 +72,42 @@ def unseen_networks(quick: bool) -> Iterator[Figure]:
             found[name].append(_mean_distances(real[name], made[name], rng))
     for name in OUTPUTS:
         yield from _figures(name, np.array(found[name]))
+    further = [paper_network(rng) for _ in range(20 if quick else 400)]
+    further.sort(key=lambda model: -max(model.loads.values()))
+    yield from _coverage(net, further[: len(further) // 10])
     yield Figure(
         "Training for both outputs, on one core",
         f"{seconds:.0f} s",
         beside="paper: 701 s for one, with a GPU",
     )
+
+
+def _coverage(net: surrogate.DGGMM, models: list[QueueingNetwork]) -> Iterator[Figure]:
+    """How often the intervals of generated paths hold the simulator's statistic."""
+    statistics = {
+        "mean": desim.Mean("waits"),
+        "0.9 quantile": desim.Quantile("waits", 0.9),
+    }
+    rows: dict[str, list[tuple[bool, float]]] = {name: [] for name in statistics}
+    for seed, model in enumerate(models):
+        real = desim.Simulator(workers=1).sample(model, 5000, seed=seed)
+        try:
+            made = net.sample(model, 1000, seed=seed)
+        except ValueError:  # it is outside the training range
+            continue
+        for name, statistic in statistics.items():
+            own, true = statistic.of(made), statistic.of(real).value
+            rows[name].append((own.low <= true <= own.high, abs(own.value / true - 1)))
+    for name, found in rows.items():
+        held, errors = np.reshape(found, (-1, 2)).T
+        if found:
+            yield Figure(
+                f"waits: intervals that hold the {name}, where it is congested",
+                f"{held.sum():.0f} of {len(found)}; {len(models) - len(found)} refused",
+                "≥ 93%",
+                bool(held.mean() >= 0.93),
+                f"error: median {np.median(errors):.0%}, worst {errors.max():.0%}",
+            )
 
 
 def _mean_distances(real: Paths, made: Paths, rng: np.random.Generator) -> Paths:
