@@ -45,7 +45,7 @@ define test_without_torch
 endef
 
 bench: .venv/.bench
-	$(BIN)/python -m benchmarks $(if $(QUICK),--quick) $(ONLY)
+	$(BIN)/python -m benchmarks $(if $(QUICK),--quick) $(if $(RESUME),--resume) $(ONLY)
 
 docs: .venv/.dev
 	$(BIN)/mkdocs build --strict
