@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import tracemalloc
 from collections.abc import Iterator
 from typing import Any
@@ -147,7 +148,8 @@ def _line(stations: int, horizon: float) -> float:
 def growth(quick: bool) -> Iterator[Figure]:
     """Building a line of 150 stations with optional steps and turnarounds, making two
     edits, and one compiled run of 10,000 customers; then with ten times the stations, and
-    ten times the horizon. Memory is the peak that Python and numpy allocate."""
+    ten times the horizon. Time is the best of three. Memory is the peak that
+    Python and numpy allocate."""
     stations, horizon = (10, 100) if quick else (150, 10_000)
     _line(5, 10)
     costs = []
@@ -156,7 +158,8 @@ def growth(quick: bool) -> Iterator[Figure]:
         (10 * stations, horizon),
         (stations, 10 * horizon),
     ]:
-        seconds = cpu_timed(lambda size=size: _line(*size))[1]  # type: ignore[misc]
+        work = functools.partial(_line, *size)
+        seconds = min(cpu_timed(work)[1] for _ in range(3))
         tracemalloc.start()
         _line(*size)
         costs.append(np.array([seconds, tracemalloc.get_traced_memory()[1]]))

@@ -386,6 +386,24 @@ def post_office(looks=False):
     env.run(until=150)
 
 
+def day_unit(extra=False):
+    """Blood is tested while the patient has a scan; with ``extra``, twice."""
+    env = simpy.Environment()
+    desk, lab, scan = simpy.Resource(env), simpy.Resource(env), simpy.Resource(env, 2)
+
+    def test():
+        for _ in range(1 + extra):
+            yield from use(env, lab, 0.4)
+
+    def patient():
+        yield from use(env, desk, 0.3)
+        yield env.process(test()) & env.process(use(env, scan, 1.5))
+        yield from use(env, desk, 0.1)
+
+    env.process(stream(env, lambda: exp(1), patient))
+    env.run(until=100)
+
+
 def toll_booths():
     """Cars are sent to two booths in turn."""
     env = simpy.Environment()

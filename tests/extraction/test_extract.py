@@ -14,7 +14,15 @@ import desim
 from desim import Exponential, Schedule, Uniform
 from desim.cli.app import main
 from desim.extraction import ExtractedNetwork, ExtractionError
-from desim.models import Delay, Population, Seize, ShortestQueue, Station, Step
+from desim.models import (
+    Delay,
+    Parallel,
+    Population,
+    Seize,
+    ShortestQueue,
+    Station,
+    Step,
+)
 from tests.extraction import shops
 
 SIM = desim.Simulator(workers=1)
@@ -160,6 +168,14 @@ def test_going_on_after_giving_up_or_finding_no_server():
     assert samples["clerk.reneged"].min() > 0 == samples["lost"].max()
     (steps,) = extracted(desim.wrap(shops.post_office, looks=True), 8).routes.values()
     assert steps == (Step("clerk", balking=0, otherwise="machine"),)
+
+
+def test_branches_that_join():
+    (route,) = extracted(shops.day_unit, 8).routes.values()
+    both = Parallel(Step("lab"), Step("scan"))
+    assert route == (Step("desk", 0.3), both, Step("desk", 0.1))
+    with pytest.raises(ExtractionError, match="before their branches have all ended"):
+        extracted(desim.wrap(shops.day_unit, extra=True), 8)
 
 
 def test_stations_that_are_used_in_turn():

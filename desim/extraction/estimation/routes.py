@@ -8,6 +8,7 @@ import itertools
 from collections.abc import Collection, Mapping
 from typing import Any
 
+from desim.extraction.errors import ExtractionError
 from desim.extraction.estimation.states import EXIT, RouteState
 from desim.extraction.estimation.steps import DELAY, ENTRY, VISIT
 from desim.models.queueing.editing.draft import names_in
@@ -92,6 +93,7 @@ class RouteWriter:
             and state.activity.place in self.options
             and len(self._at[state.activity.place]) == 1
             and not state.activity.held
+            and not state.activity.fork
             and state.otherwise.keys() <= {EXIT}
             and not any(self.states[k].activity.held for k in state.shares if k != EXIT)
         )
@@ -106,6 +108,9 @@ class RouteWriter:
             return
         steps = self.routes[name]
         while True:
+            if state.activity.fork:
+                parallel, state = self._fork(state)
+                steps.append(parallel)
             own, releases = self._steps(state)
             steps += own
             ahead = [k for k in state.shares if k != EXIT]
@@ -117,13 +122,32 @@ class RouteWriter:
         onward = self._onward(state.shares, releases)
         steps[-1] = dataclasses.replace(steps[-1], then=onward)
 
+    def _fork(self, state: RouteState) -> tuple[Parallel, RouteState]:
+        """The branches that begin with a state, and the state that joins them."""
+        branches = []
+        while state.activity.kind == VISIT:
+            _, place, _, priority, *_ = state.activity
+            if len(state.shares) > 1 or EXIT in state.shares:
+                raise ExtractionError(
+                    f"the time of the branch at {state.activity.label!r} goes with that "
+                    "of another"
+                )
+            branches.append(Step(place, self._own_time(state), priority=priority))
+            state = self.states[next(iter(state.shares))]
+        return Parallel(*branches), state
+
+    def _own_time(self, state: RouteState) -> Any:
+        """A visit's time, or None if its station has it."""
+        is_set = "service" in self.options[names_in(state.activity.place)[0]]
+        return None if is_set else state.time
+
     def _continues(self, number: int) -> bool:
         """Whether a state can follow in the same list, since nothing else leads to it."""
         return self._ways_in[number] == 1 and not self._is_plain(self.states[number])
 
     def _steps(self, state: RouteState) -> tuple[list[RouteStep], dict[int, list[Any]]]:
         """A state's steps, and what is released on only some of the ways on."""
-        kind, place, held, priority, _ = state.activity
+        kind, place, held, priority, _, fork = state.activity
         asked = state.activity.asked
         have = collections.Counter([*held, *asked])
         freed = self._freed(have, state.shares)
@@ -143,14 +167,13 @@ class RouteWriter:
                 state.otherwise, {k: [*v.elements()] for k, v in given_back.items()}
             )
             if always[place]:
-                is_set = "service" in self.options[names_in(place)[0]]
-                time = None if is_set else state.time
-                first = Step(place, time, priority=priority, **rules)
+                first = Step(place, self._own_time(state), priority=priority, **rules)
             else:
                 time = None if state.time == 0 else state.time
                 first = Seize(place, time, priority=priority, **rules)
             always[place] -= 1
-        return [first, *map(Release, always.elements())], releases
+        own = [] if fork else [first]  # a join takes no time
+        return [*own, *map(Release, always.elements())], releases
 
     def _freed(self, have: Servers, ways: Collection[int]) -> dict[int, Servers]:
         """For each way on, those of some servers that are no longer held there."""

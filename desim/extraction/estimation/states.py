@@ -148,7 +148,8 @@ def _best_labels(
             edges = np.quantile(times[own], np.arange(1, TIME_BINS) / TIME_BINS)
             levels[rows] = edges.searchsorted(times[rows], "left")
             bins[rows] = levels[rows] + edges.searchsorted(times[rows], "right")
-            if np.ptp(levels[own]) and not is_last[own].all():
+            is_branch = table.activities[table.activity[rows[0]]].fork
+            if np.ptp(levels[own]) and not (is_last[own].all() or is_branch):
                 anchors.append(rows)
 
     def criterion(labels: Numbers) -> float:

@@ -16,6 +16,7 @@ from desim.extraction.estimation.rounding import rounded
 from desim.inputs.schedules import Schedule
 from desim.models.queueing.tasks import MAX_PRIORITIES
 from desim.tracing.itineraries import (
+    ASKED,
     ENTITY,
     OUTCOME,
     PRIORITY,
@@ -36,6 +37,8 @@ class FoundStation:
         is_adjustable: Whether ``<station>.capacity`` may set its number of servers.
         is_buffer: Whether it is a Store of jobs, whose servers are its workers.
         has_level: Whether a trace's utilisation of it is how full it is.
+        beside: The stations that another branch of an entity asks for in the instant
+            in which it asks for this one.
         place: Its name, or the ``ShortestQueue`` or ``AnyOf`` by which it is chosen.
     """
 
@@ -45,6 +48,7 @@ class FoundStation:
     is_adjustable: bool
     is_buffer: bool
     has_level: bool
+    beside: frozenset[str] = frozenset()
 
 
 def found_stations(runs: Sequence[Itineraries]) -> dict[str, FoundStation]:
@@ -76,6 +80,24 @@ def found_stations(runs: Sequence[Itineraries]) -> dict[str, FoundStation]:
         )
     for name, choice in found_choices(found, runs).items():
         found[name] = dataclasses.replace(found[name], place=choice)
+    for name, others in _branches(runs).items():
+        if name in found:
+            found[name] = dataclasses.replace(found[name], beside=frozenset(others))
+    return found
+
+
+def _branches(runs: Sequence[Itineraries]) -> dict[str, set[str]]:
+    """For a station, those that an entity asked for next while it still waited there."""
+    found = collections.defaultdict(set)
+    for run in runs:
+        visits = run.visits[np.lexsort(run.visits.T[[ASKED, ENTITY]])]
+        first, second = visits[:-1].T, visits[1:].T
+        is_beside = (first == second)[[ENTITY, REQUESTED]].all(axis=0)
+        is_beside &= (first[STARTED] > first[REQUESTED]) & (first != second)[ASKED]
+        for i, j in {
+            *zip(first[STATION, is_beside], second[STATION, is_beside], strict=True)
+        }:
+            found[run.stations[int(i)].name].add(run.stations[int(j)].name)
     return found
 
 

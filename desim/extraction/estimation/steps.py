@@ -22,18 +22,20 @@ from desim.tracing.itineraries import (
     ENTITY,
     GROUP,
     OUTCOME,
+    PRIORITY,
     REQUESTED,
     STARTED,
     STATION,
     EntityGroup,
     Itineraries,
 )
-from desim.tracing.recording.tally import PREEMPTED, RENEGED, WAITING
+from desim.tracing.recording.tally import PREEMPTED, RENEGED, SERVED, WAITING
 
 ENTRY, VISIT, DELAY = "entry", "visit", "delay"
 # A step's time is known in full, or was cut by the end of the run, or never began:
 # because the run ended, or because the entity gave up.
 WHOLE, CUT, UNSTARTED, GAVE_UP = range(4)
+FORKED = -1  # in place of the outcome of a visit, after several side by side
 
 Numbers = NDArray[np.int64]
 
@@ -46,6 +48,8 @@ class StepActivity(NamedTuple):
             place of a station there may be a choice of several, or a tuple of those that
             are asked for together.
         held: The stations whose servers the entity has as the step begins.
+        fork: For a visit that is one of several branches, the places of them all and its
+            own position. A delay of no time follows the last, and joins them.
     """
 
     kind: str
@@ -53,6 +57,7 @@ class StepActivity(NamedTuple):
     held: tuple[Any, ...] = ()
     priority: float | None = None
     has_patience: bool = False
+    fork: tuple[tuple[Any, ...], int] | None = None
 
     @property
     def asked(self) -> tuple[Any, ...]:
@@ -221,6 +226,11 @@ class _Walk:
             priority, patience, asked, _ = more
             station = self.stations[name]
             place = station.place
+            if together[-1][ASKED] != asked:
+                self._check_order(before, place, requested)
+                self._fork(together, cut_at)
+                before = FORKED
+                continue
             if len(together) > 1:
                 place, started = self._jointly(together)
             self._check_order(before, place, requested)
@@ -255,6 +265,28 @@ class _Walk:
             self.rows[-1][3] = CUT
             self.rows[-1][6] += cut_at - self._clock
 
+    def _fork(self, branches: list[list[Any]], cut_at: float | None) -> None:
+        """Write visits that are made side by side, and then their join."""
+        places = tuple(self.stations[row[STATION]].place for row in branches)
+        self._release(branches[0][REQUESTED], branches[0][ASKED])
+        self._advance(branches[0][REQUESTED])
+        for position, row in enumerate(branches):
+            if row[OUTCOME] > WAITING:
+                raise ExtractionError(f"a branch can end unserved at {row[STATION]!r}")
+            station, at = self.stations[row[STATION]], self._positions[row[STATION]]
+            rank = row[PRIORITY] if station.has_priorities else None
+            visit = VISIT, station.place, self._holding(), rank, False
+            status = {SERVED: WHOLE, WAITING: UNSTARTED}.get(int(row[OUTCOME]), CUT)
+            self._add((*visit, (places, position)), status, at=at)
+            if status != UNSTARTED:
+                end = row[ENDED] if status == WHOLE else cut_at
+                self.rows[-1][5:7] = row[STARTED], end - row[STARTED]
+        joined = float(np.max([row[ENDED] for row in branches]))
+        self._clock = max(self._clock, joined)  # or as it was, if one has not ended
+        join = DELAY, places, self._holding(), None, False, (places, len(places))
+        self._add(join, WHOLE if joined == joined else UNSTARTED)
+        self._clock, self._last = joined, places
+
     def _give_up(self, name: str, time: float, patience: float) -> None:
         if patience != patience:
             raise ExtractionError(
@@ -268,11 +300,16 @@ class _Walk:
         lists: list[list[list[Any]]] = []
         for row in visits:
             is_buffer = self.stations[row[STATION]].is_buffer
-            if lists and row[ASKED] == lists[-1][0][ASKED] and not is_buffer:
+            last = lists[-1][-1] if lists and not is_buffer else None
+            if last and (row[ASKED] == last[ASKED] or self._is_beside(last, row)):
                 lists[-1].append(row)
             else:
                 lists.append([row])
         return lists
+
+    def _is_beside(self, first: list[Any], second: list[Any]) -> bool:
+        is_known = second[STATION] in self.stations[first[STATION]].beside
+        return bool(is_known and first[REQUESTED] == second[REQUESTED])
 
     def _jointly(self, together: list[list[Any]]) -> tuple[tuple[Any, ...], float]:
         """The places of servers that are all needed, and when the last was granted."""
@@ -287,7 +324,9 @@ class _Walk:
 
     def _check_order(self, before: float | None, name: Any, requested: float) -> None:
         last = self._last
-        if not requested >= self._clock:
+        if before == FORKED and not requested >= self._clock:
+            cause = f"entities ask for {name!r} before their branches have all ended"
+        elif not requested >= self._clock:
             cause = f"entities ask for {name!r} while they still wait for {last!r}"
         elif before == PREEMPTED and name != last:
             cause = f"those pre-empted at {last!r} go on to {name!r}"
