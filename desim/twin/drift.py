@@ -18,6 +18,7 @@ from desim.core.types import Array
 from desim.twin.discovery.crowding import Pace
 from desim.twin.discovery.delays import event_hours
 from desim.twin.discovery.routing import blocks_of, move_counts
+from desim.twin.discovery.stages import Detail
 from desim.twin.discovery.walk import walk
 from desim.twin.histories import Histories
 from desim.twin.hours import arrival_rate
@@ -50,6 +51,8 @@ class Baseline:
     times: Mapping[tuple[str, str], Summary]
     moves: Mapping[str, Mapping[str | None, float]]
     origin: pd.Timestamp
+    cases: int
+    detail: Detail  # of the histories
     histories: Histories  # as discovered, whatever the twin has been changed to since
     pools: Mapping[str, Pool]  # likewise
     arrivals: tuple[Any, Any, Any]  # the rate, the spacing and the batch, likewise

@@ -212,3 +212,42 @@ def test_a_log_of_the_cases_that_ended_in_a_period():
     with pytest.raises(ValueError, match="only finished ones"):
         twin.forecast(log)
     assert twin.state_at(log, log.ended).cases.empty
+
+
+def test_remaining_times_hold_where_staff_take_cases_in_any_order():
+    rng, waiting, rows = np.random.default_rng(0), [], []
+    coming = list(rng.exponential(1 / 1.15, 500).cumsum())[::-1]
+    now = coming[-1]
+    while coming or waiting:
+        while coming and (coming[-1] <= now or not waiting):
+            waiting.append(coming.pop())
+        came = waiting.pop(rng.integers(len(waiting)))
+        rows.append((came, seen := max(now, came), now := seen + rng.uniform(0.9, 1.1)))
+    table = pd.DataFrame(rows, columns=["arrived", "seen", "left"]) * HOUR + MONDAY
+    log, held = read_log(table.assign(agent="Ann")), []
+    with warnings.catch_warnings(action="ignore", category=MismatchWarning):
+        twin = discover(log.until(MONDAY + 300 * HOUR))
+    for hour in (320, 360, 400):
+        state = twin.state_at(log, MONDAY + hour * HOUR)
+        told = twin.forecast(state, n=40, seed=1, simulator=SIM).cases
+        truth = (log.cases["end"][told.index] - state.time) / HOUR
+        held += truth.between(told["low"], told["high"]).tolist()
+    assert np.mean(held) > 0.9 - 3 * (0.09 / len(held)) ** 0.5
+
+
+def test_work_in_hand_is_not_taken_for_faster_work():
+    log = read_log(visits(0.7, 200, cases=3000))
+    twin = discover(log)
+    forecast = twin.forecast(twin.state_at(log, MONDAY + 15 * HOUR), n=2, simulator=SIM)
+    assert not forecast.report.notes
+
+
+def test_work_on_a_beat_makes_no_closures():
+    came = MONDAY + np.arange(600) * HOUR
+    table = pd.concat(
+        pd.DataFrame({"case": range(600), "activity": name, "resource": "Ann"}).assign(
+            start=came + at * HOUR / 4, end=came + (at + 1) * HOUR / 4
+        )
+        for at, name in enumerate("abc")
+    )
+    assert discover(table).pools["Ann"].hours == "always"

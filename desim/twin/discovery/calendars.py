@@ -12,6 +12,7 @@ from desim.twin.log.timeline import Codes, Mask, changes
 
 SLOT = 0.25
 PER_DAY, PER_WEEK = 96, 672
+_MOST_BREAKS = 4  # in a day
 _STRAY = 0.01  # how often a closed slot shows work, relative to an open one
 
 
@@ -111,6 +112,13 @@ def served_anyway(is_open: Mask, ready: Array, start: Array, end: Array) -> Mask
     # Work waited for opening, but none was left at closing, which may so be later.
     later = np.isin(np.arange(PER_WEEK), np.add.outer(closes, np.arange(8)) % PER_WEEK)
     return (votes > 0)[spell] | (later & ~np.isin(np.arange(PER_WEEK), came[~served]))
+
+
+def lulls(is_open: Mask) -> Mask:
+    """Closures of under an hour, if they come too often to be breaks: work on a beat."""
+    spell = _spells(is_open)
+    is_short = ~is_open & (np.bincount(spell) * SLOT < 1)[spell]
+    return is_short & (len(np.unique(spell[is_short])) > 7 * _MOST_BREAKS)
 
 
 def arrival_rates(

@@ -104,9 +104,7 @@ class Idleness:
 def _idle_spells(line: Timeline, pool: Pool, rows: Codes) -> tuple[Array, Array]:
     start = np.sort(line.start[rows])
     end = np.sort(line.end[rows] + 2 * pool.changeover)
-    week, clock = servers_on_duty(pool.hours, pool.size), opening_hours(pool.hours)
-    openings = max(np.count_nonzero(np.diff(clock.values) > 0), 1)
-    margin = min(_MARGIN, clock.total(WEEK) / openings / 6)
+    week, margin = servers_on_duty(pool.hours, pool.size), _MARGIN
     weeks = np.unique(np.append(line.start, line.now) // WEEK) * WEEK
     shifts = np.add.outer(weeks, [*week.times, WEEK]).ravel()
     times = [start, end[np.isfinite(end)], shifts - margin, shifts + margin]

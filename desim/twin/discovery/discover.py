@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -29,7 +29,7 @@ from desim.twin.discovery.routing import (
     move_counts,
     routes_of,
 )
-from desim.twin.discovery.stages import COARSE, FINE, find_histories
+from desim.twin.discovery.stages import COARSE, FINE, Detail, find_histories
 from desim.twin.discovery.walk import Blocks, Walk, walk
 from desim.twin.drift import Baseline, measure
 from desim.twin.histories import plain_histories
@@ -88,7 +88,7 @@ def discover(
     lost = lost_rows(log)
     lost.check(line.activity, line.activities, len(line.cases))
     arrivals = LoggedArrivals.of(line, lost.cases)
-    twin, check = _best_twin(
+    twin, check, detail = _best_twin(
         log,
         arrivals.fitted(line.resolution),
         [find_blocks(line, each, triggers) for each in readings] + [{}],
@@ -108,7 +108,9 @@ def discover(
     free = self_check(twin, log, replay=False)
     twin = twin.replace(
         unlogged_wait=round(free.first_wait, 4),
-        misfit=measured_misfit(twin, times, arrivals, (check, free), trend, crowded),
+        misfit=measured_misfit(
+            twin, log, times, arrivals, (check, free), trend, crowded
+        ),
     )
     notes = limitations(log, arrivals, _rate(twin))
     warnings = [*arrivals.warnings, *([trend.warning] if trend else [])]
@@ -131,6 +133,8 @@ def discover(
         times=measure(twin, log, found.ready),
         moves={step: each for step, each in moves.items() if isinstance(step, str)},
         origin=line.origin,
+        cases=len(line.cases),
+        detail=detail,
         histories=twin.histories
         or plain_histories(Routes.of(logged), logged.activities),
         pools=twin.pools,
@@ -142,33 +146,38 @@ def discover(
     return with_baseline(twin, baseline)
 
 
+class _Candidate(NamedTuple):
+    twin: Twin
+    check: SelfCheck
+    detail: Detail
+
+
 def _best_twin(
     log: Log, arrivals: dict[str, Any], readings: list[Blocks]
-) -> tuple[Twin, SelfCheck]:
+) -> _Candidate:
     """The twin of the first reading of the blocks, unless it clearly misses its log."""
     best = _checked_twin(log, arrivals, readings[0])
     for at, blocks in enumerate(readings):
-        is_off = best[1].is_off(_TOLERANCE / 2) or best[1].worst > 3 * _TOLERANCE
+        is_off = best.check.is_off(_TOLERANCE / 2) or best.check.worst > 3 * _TOLERANCE
         if blocks not in readings[:at] and at and is_off:
             other = _checked_twin(log, arrivals, blocks)
-            best = other if other[1].worst < best[1].worst - _TOLERANCE / 2 else best
+            if other.check.worst < best.check.worst - _TOLERANCE / 2:
+                best = other
     return best
 
 
-def _checked_twin(
-    log: Log, arrivals: dict[str, Any], blocks: Blocks
-) -> tuple[Twin, SelfCheck]:
+def _checked_twin(log: Log, arrivals: dict[str, Any], blocks: Blocks) -> _Candidate:
     """A twin with few stages; or with many, if only those fit the log's cycle times."""
-    plain, found = _build(log, arrivals, blocks)
-    tried: list[tuple[Twin, SelfCheck]] = []
+    line, (plain, found) = timeline_of(log), _build(log, arrivals, blocks)
+    alike = plain_histories(Routes.of(plain), plain.activities)
+    times = VisitTimes(plain.activities, plain.pools, line, found)
+    features = CaseFeatures(line, log.attributes, found)
+    tried: list[_Candidate] = []
     for detail in (COARSE, FINE):
-        histories = find_histories(
-            plain, timeline_of(log), log.attributes, found, detail
-        )
-        twin = plain.replace(histories=histories)
+        twin = plain.replace(histories=find_histories(alike, times, features, detail))
         check = self_check(twin, log)
-        if not tried or check.worst < tried[-1][1].worst - _TOLERANCE / 4:
-            tried.append((twin, check))
+        if not tried or check.worst < tried[-1].check.worst - _TOLERANCE / 4:
+            tried.append(_Candidate(twin, check, detail))
         if not check.worst > _TOLERANCE / 2:
             break
     return tried[-1]

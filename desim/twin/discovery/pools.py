@@ -16,6 +16,7 @@ from desim.twin.discovery.calendars import (
     PER_DAY,
     PER_WEEK,
     SLOT,
+    lulls,
     open_slots,
     served_anyway,
 )
@@ -86,6 +87,7 @@ def _measure(
     start, end = line.start[rows], line.end[rows]
     is_open = open_slots(start, line.resolution)
     is_open |= served_anyway(is_open, ready, start, end)
+    is_open |= lulls(is_open)
     overtime = _works_on(weekly(is_open), start, end)
     pool = Pool(
         size=None, hours=hours_text(is_open), overtime=overtime, members=members

@@ -9,7 +9,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -25,14 +25,9 @@ from desim.twin.histories import (
     Feature,
     Histories,
     Stage,
-    plain_histories,
     stage_name,
 )
-from desim.twin.log.timeline import Codes, Timeline, groups, thinned
-from desim.twin.routes import Routes
-
-if TYPE_CHECKING:
-    from desim.twin.model import Twin
+from desim.twin.log.timeline import Codes, groups, thinned
 
 _MOST_VISITS = 5000  # that a tree learns from
 _EFFECT = 0.02  # the least share of an outcome's variance that is worth a split
@@ -70,19 +65,26 @@ class _Leaf(NamedTuple):
 
 
 def find_histories(
-    twin: Twin, line: Timeline, attributes: pd.DataFrame, found: Walk, detail: Detail
+    plain: Histories,
+    times: VisitTimes,
+    features: CaseFeatures,
+    detail: Detail,
+    *,
+    own_delays: bool = False,
 ) -> Histories | None:
-    """The stages of a twin's own log; None if a case's kind and past change nothing."""
-    times = VisitTimes(twin.activities, twin.pools, line, found)
-    features = CaseFeatures(line, attributes, found)
-    plain = plain_histories(Routes.of(twin), twin.activities)
+    """The stages that refine ``plain``; None if a case's kind and past change nothing.
+
+    With ``own_delays``, each move keeps its own, even where they are like the others'.
+    """
+    found = times.found
     stages = _stages(plain, features, _outcomes(times), detail)
     histories = dataclasses.replace(plain, stages=stages)
     stage, names = features.stages(histories)
     came_from = np.append(stage, -1)[found.origin[found.moves_into()]]
     kinds = (came_from + 1) * len(names) + stage
-    delayed = {name for name, activity in twin.activities.items() if activity.delay}
+    delayed = {name for name, activity in plain.activities.items() if activity.delay}
     delays = _differing(times.delay, kinds, found, detail) & delayed
+    delays = set(plain.activities) if own_delays else delays
     services = _differing(times.work, kinds, found, detail)
     priorities = find_priorities(times, stage, names)
     if len(stages) == len(plain.stages) and not (delays or services or priorities):

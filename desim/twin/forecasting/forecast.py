@@ -99,7 +99,8 @@ def forecast(
     # One further run errs by its own noise, by that of the log, and by the misfit.
     stretch = np.sqrt(1 + max(cases_followed(model), 1) / (twin.logged_cases or np.inf))
     cycle_time = float(pd.Series(samples["cycle_time"]).mean())
-    misfit = -special.ndtri(tail) * own_error(model, "cycle_time", 1.0, cycle_time)
+    z = -special.ndtri(tail)
+    misfit = z * own_error(model, "cycle_time", 1.0, cycle_time)
 
     def spread(values: Array, *, of_cases: bool = False) -> dict[str, Array]:
         # These order statistics cover a further run at the stated rate.
@@ -107,9 +108,11 @@ def forecast(
         mean = values.mean(axis=0)
         # What all runs agree on for a case, such as a night, is no part of the misfit.
         doubtful = np.minimum(mean, ends[1] - ends[0]) if of_cases else mean
-        below, above = np.hypot(
-            (1 if of_cases else stretch) * (ends - mean), misfit * doubtful
-        )
+        error = misfit * doubtful
+        hours, usual = twin.misfit.remaining
+        if of_cases and len(mean) and usual:
+            error = np.hypot(error, z * hours * max(mean.mean() / usual, 1))
+        below, above = np.hypot((1 if of_cases else stretch) * (ends - mean), error)
         low, high = np.maximum(mean - below, 0), mean + above
         return {"mean": mean, "low": low, "high": high}
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -38,6 +39,7 @@ class Outlook:
     def __init__(self, chain: Chain, cleared: Mapping[str, float]) -> None:
         self.chain, self.cleared = chain, cleared
         self._links: dict[Any, Links] = {}
+        self._chance_idle = functools.lru_cache(maxsize=4096)(self._branch_idle)
 
     def stage_of(self, place: CasePosition) -> str:
         """The stage of a position that has begun a step."""
@@ -53,7 +55,7 @@ class Outlook:
 
         Their shares are then the chances of each; the rest have left.
         """
-        links = self._links_from(origin)
+        links = self.links_from(origin)
         weights = [link.share * self._chance_not_begun(link, since) for link in links]
         total = sum(weights) + _leaving(links)
         return [
@@ -68,7 +70,7 @@ class Outlook:
         chain, stage = self.chain, self.stage_of(place)
         origin = place.before if place.before in chain.steps and place.before else entry
         links = [
-            k for k in self._links_from(origin) if chain.steps[k.stage] == place.step
+            k for k in self.links_from(origin) if chain.steps[k.stage] == place.step
         ]
         links = links or [
             chain.plain_link(chain.steps[stage])._replace(stage=stage, name=stage)
@@ -86,7 +88,8 @@ class Outlook:
         """
         return max(since - self.cleared.get(self.chain.steps[link.stage], 0.0), 0.0)
 
-    def _links_from(self, origin: Any) -> Links:
+    def links_from(self, origin: Any) -> Links:
+        """The moves from an origin, with a small share for those of its whole step."""
         if origin not in self._links:
             links, plain = self.chain.links[origin], self.chain.plain_origin(origin)
             if plain != origin:
@@ -99,12 +102,15 @@ class Outlook:
 
     def _chance_not_begun(self, link: Link, since: float) -> float:
         if branches := self.chain.branches(link.stage):
-            return math.prod(
-                _leaving(links)
-                + sum(k.share * self._chance_not_begun(k, since) for k in links)
-                for links in map(self._links_from, branches)
-            )
+            return math.prod(self._chance_idle(origin, since) for origin in branches)
         return _chance_longer(link.delay, self.delayed(link, since))
+
+    def _branch_idle(self, origin: Any, since: float) -> float:
+        """The chance that nothing has begun in a branch for ``since`` hours."""
+        links = self.links_from(origin)
+        return _leaving(links) + sum(
+            link.share * self._chance_not_begun(link, since) for link in links
+        )
 
 
 def _chance_longer(distribution: Distribution | None, passed: float) -> float:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import collections
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,11 +11,13 @@ import numpy as np
 from desim.core.types import Array
 from desim.inputs.distributions import Distribution
 from desim.twin.discovery.crowding import LoggedDelays
+from desim.twin.discovery.features import CaseFeatures
 from desim.twin.discovery.moves import VisitTimes, blended
+from desim.twin.discovery.stages import find_histories
 from desim.twin.discovery.walk import LEAVES, PENDING
 from desim.twin.durations import sorted_sample
 from desim.twin.forecasting.state import RecentLevel
-from desim.twin.histories import Histories, Transition
+from desim.twin.histories import Histories, Transition, plain_histories
 from desim.twin.hours import arrival_rate
 from desim.twin.log.timeline import Codes, Timeline, groups
 from desim.twin.simulation.arrivals import batch_sizes
@@ -33,16 +35,42 @@ _OLD_MOVES = 2  # the weight that the older moves from a stage keep
 def recent_level(
     before: Baseline,
     times: VisitTimes,
-    stage: Codes,
-    names: Sequence[str],
+    features: CaseFeatures,
     learned: Mapping[str, LoggedDelays],
 ) -> RecentLevel:
     """Refit whatever has changed, to the stretch of the log since it did.
 
-    ``stage`` is each visit's position in ``names``, the stages of ``before``.
     ``learned`` has the delays that a process generates.
     """
-    old, found = before.histories, times.found
+    old = before.histories
+    histories, changed = _recent_histories(old, times, features, learned)
+    if changed and len(times.line.cases) > before.cases:
+        # What tells cases apart may have changed too, and this log shows more of it.
+        plain = plain_histories(old.routes, old.activities)
+        if new := find_histories(
+            plain, times, features, before.detail, own_delays=True
+        ):
+            histories = _recent_histories(new, times, features, learned)[0] or new
+    factors, demand = _service_factors(old, times), _demand(before, times.line)
+    speeds = {
+        name: speed
+        for name, delays in learned.items()
+        if name in before.paces
+        and (speed := before.paces[name].recent_speed(delays)) != 1
+    }
+    what = [f"what follows {step!r}" for step in changed if isinstance(step, str)]
+    what += [f"the service time of {name!r}" for name in factors]
+    what += [f"the queue for {name!r}" for name in speeds]
+    what += ["the arrival rate"] * (demand != 1)
+    notes = [f"the forecast follows the recent level of {', '.join(what)}"] * bool(what)
+    return RecentLevel(histories, factors, demand, speeds, tuple(notes))
+
+
+def _recent_histories(
+    old: Histories, times: VisitTimes, features: CaseFeatures, learned: Collection[str]
+) -> tuple[Histories | None, list[Any]]:
+    """Histories with the recent moves from the steps that changed, and those steps."""
+    found, (stage, names) = times.found, features.stages(old)
     chain = Chain(old.routes, old.activities, old)
     scores, steps = np.zeros((len(found.origin), 3)), {}
     for origin, moves in found.by_origin(stage, names):
@@ -57,22 +85,9 @@ def recent_level(
         moves = moves[np.argsort(found.since[moves], kind="stable")]
         if count := _count_since_change(scores[moves]):
             changed[step] = moves[-count:]
-    histories = (
-        _refitted(old, chain, times, stage, names, steps, changed) if changed else None
-    )
-    factors, demand = _service_factors(old, times), _demand(before, times.line)
-    speeds = {
-        name: speed
-        for name, delays in learned.items()
-        if name in before.paces
-        and (speed := before.paces[name].recent_speed(delays)) != 1
-    }
-    what = [f"what follows {step!r}" for step in changed if isinstance(step, str)]
-    what += [f"the service time of {name!r}" for name in factors]
-    what += [f"the queue for {name!r}" for name in speeds]
-    what += ["the arrival rate"] * (demand != 1)
-    notes = [f"the forecast follows the recent level of {', '.join(what)}"] * bool(what)
-    return RecentLevel(histories, factors, demand, speeds, tuple(notes))
+    if not changed:
+        return None, []
+    return _refitted(old, chain, times, stage, names, steps, changed), list(changed)
 
 
 def _count_since_change(scores: Array) -> int:
@@ -172,7 +187,8 @@ def _service_factors(old: Histories, times: VisitTimes) -> dict[str, float]:
     found, factors = times.found, {}
     for code, visits in groups(found.step):
         visits = visits[np.isfinite(times.work[visits])]
-        work = times.work[visits[np.argsort(times.line.start[found.event[visits]])]]
+        # Of the last to start, only the short ones have ended.
+        work = times.work[visits[np.argsort(times.line.end[found.event[visits]])]]
         if len(work) and (service := old.activities[found.names[code]].service).mean:
             scores = _quantile_scores(*_quantiles(service, work))
             if count := _count_since_change(scores[:, :1]):

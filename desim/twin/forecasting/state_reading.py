@@ -26,6 +26,7 @@ from desim.twin.forecasting.state import (
     RecentLevel,
     Snapshot,
     State,
+    snapshot_of,
     state_of,
 )
 from desim.twin.log.log import Log, as_log, timeline_of, without_activities
@@ -52,17 +53,29 @@ def state_at(twin: Twin, before: Baseline | None, log: Log, at: Any) -> State:
     if unknown := sorted(set(timeline_of(log).activities) - twin.activities.keys()):
         warn(f"the twin has no activities {unknown}; they are ignored", DataWarning)
         log = without_activities(log, unknown)
-    line = timeline_of(log)
     if at is None:
-        _check_open_cases(line)
+        _check_open_cases(timeline_of(log))
+    state = state_at_end(twin, before, log)
+    for warning in snapshot_of(state).warnings:
+        warn(warning, MismatchWarning)
+    return state
+
+
+def state_at_end(twin: Twin, before: Baseline | None, log: Log) -> State:
+    """The state at the end of a log, at the recent level if there is a baseline."""
+    line = timeline_of(log)
     found = walk(line, blocks_of(Routes.of(twin)))
-    stage, names, recent = found.step, found.names, RecentLevel()
-    if histories := before.histories if before else twin.histories:
-        stage, names = CaseFeatures(line, log.attributes, found).stages(histories)
-    learned = _learned_delays(twin, line, found)
+    histories, recent = before.histories if before else twin.histories, RecentLevel()
+    features, learned = (
+        CaseFeatures(line, log.attributes, found),
+        _learned_delays(twin, line, found),
+    )
     if before and before.histories.activities.keys() >= set(line.activities):
         times = VisitTimes(before.histories.activities, before.pools, line, found)
-        recent = recent_level(before, times, stage, names, learned)
+        recent = recent_level(before, times, features, learned)
+    stage, names = found.step, found.names
+    if histories := recent.histories or histories:
+        stage, names = features.stages(histories)
     finder = _PositionFinder(twin, line, found, stage, names)
     outlook = Outlook(chain_of(twin, recent), finder.cleared())
     cases, rows = [], []
@@ -75,8 +88,6 @@ def state_at(twin: Twin, before: Baseline | None, log: Log, at: Any) -> State:
             rows += [(name, *each[:3], age, chance) for each in shown]
     table = pd.DataFrame(rows, columns=_COLUMNS)
     warnings = () if recent.histories else tuple(_overdue(twin, table, outlook.cleared))
-    for warning in warnings:
-        warn(warning, MismatchWarning)
     quiet = line.now - float(line.arrivals[-1])
     ended = {name: delays.latest(_REMEMBERED) for name, delays in learned.items()}
     snapshot = Snapshot(

@@ -5,7 +5,7 @@ from __future__ import annotations
 import bisect
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -79,6 +79,19 @@ class _Choice(NamedTuple):
         return self.options[at].draw(uniforms) if at < len(self.options) else None
 
 
+class _Deferred:
+    """An option that is made when it is first drawn, as nested blocks have very many."""
+
+    def __init__(self, make: Callable[..., Any], *arguments: Any) -> None:
+        self._make, self._arguments = make, arguments
+        self._made: Any = None
+
+    def draw(self, uniforms: Iterator[float]) -> Spot | None:
+        self._made = self._made or self._make(*self._arguments)
+        spot: Spot | None = self._made.draw(uniforms)
+        return spot
+
+
 class _InBlock(NamedTuple):
     """A case in a block, or already past it if all the branches have ended."""
 
@@ -98,6 +111,7 @@ class OpenCases:
         self._writer, self._chain = writer, writer.chain
         self._outlook = Outlook(writer.chain, initial.cleared)
         self.routes: set[str] = set()
+        self._origins: set[Any] = set()
         self._end = Spot(self._use(writer.end()) if initial.cases else "")
         self._cases = [self._at(place, None) for _, _, place in initial.cases]
 
@@ -128,7 +142,15 @@ class OpenCases:
 
     def _ahead(self, origin: Any, since: float) -> _Choice:
         links = self._outlook.ahead(origin, since)
-        return _choice(links, [self._waiting(link, since) for link in links])
+        self._use_all(origin)
+        return _choice(links, [_Deferred(self._waiting, link, since) for link in links])
+
+    def _use_all(self, origin: Any) -> None:
+        """Note the routes that ``_waiting`` may name for the moves from an origin."""
+        if origin not in self._origins:
+            self._origins.add(origin)
+            for link in self._outlook.links_from(origin):
+                self._waiting(link, 0.0)
 
     def _waiting(self, link: Link, since: float) -> Any:
         writer, route = self._writer, self._use(self._writer.entry(link))
