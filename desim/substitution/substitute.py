@@ -82,6 +82,8 @@ def substitute(
         )
     findings.update(coverage.findings)
     findings.competing = set(ties.competing)
+    findings.exchanged = coverage.findings.exchanged
+    findings.replayable = coverage.findings.replayable
     findings = findings.for_replay() if coverage.replays else findings
     refuse_obstacles(part, findings, allow_shared)
     swap = Swap(

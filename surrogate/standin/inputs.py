@@ -16,6 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from desim.core.types import Array
+from desim.substitution.effects.paths import TAKEN
 from desim.substitution.recording.attributes import ENVIRONMENT, FEATURE
 from desim.substitution.recording.itinerary import (
     Passage,
@@ -111,7 +112,8 @@ def trait_columns(
     columns, runs = [], len(set(run_of.tolist()))
     for name, count in counts.items():
         is_named = name in named or name.startswith(FEATURE)
-        if not is_named and (name in stale or count < len(passages) / 100):
+        is_late = name in stale or name.startswith(TAKEN)  # not known on entry
+        if not is_named and (is_late or count < len(passages) / 100):
             continue
         values = [passage.traits.get(name) for passage in passages]
         levels = {value: code for code, value in enumerate(dict.fromkeys(values))}

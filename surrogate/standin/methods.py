@@ -43,7 +43,7 @@ def _beyond_replay(recording: Recording) -> str | None:
     findings = recording.findings
     if findings.unreplayable:
         return f"the part {min(findings.unreplayable)}"
-    if supported := findings.supported - findings.competing:
+    if supported := findings.supported - findings.competing - findings.exchanged:
         return f"processes that serve only the part also use {min(supported)!r}"
     for network in {run.model: None for run in recording.runs if not recording.part}:
         try:
@@ -58,8 +58,8 @@ def _better_of(
     replayed: FittedStandIn, recording: Recording, left: int, options: TrainingOptions
 ) -> tuple[FittedStandIn, str]:
     """Keep a replay, unless a D-GGMM is right where it is not, or as right and faster."""
-    if replayed.findings.competing - replayed.findings.supported:
-        return replayed, "it alone lets the rest of the model compete for a station"
+    if recording.findings.shared or recording.findings.replayable:
+        return replayed, "it alone keeps the part's ties to the rest of the model"
     if replayed.flaws:
         if left < RIVAL:
             return replayed, f"{left} passages are too few for a D-GGMM to do better"

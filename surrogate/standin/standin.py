@@ -165,8 +165,8 @@ class StandIn(Saveable, Sealed):
         judge = fitted.evidence if strict else fitted.warn_if_extrapolating
         evidence = judge(network, None, None)
         doubts = [*fitted.flaws, *_left_out(fitted), *evidence.outside]
-        if doubts and strict:
-            raise _untrusted(doubts)
+        if strict and (doubts or fitted.guesses):
+            raise _untrusted([*doubts, *fitted.guesses])
         fitted.warn_of_flaws()
         for phrase in _left_out(fitted):
             warn(phrase, FidelityWarning)

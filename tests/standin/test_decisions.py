@@ -126,7 +126,7 @@ def counter(habit="", limit=1.0, seed=0):
         if habit == "apology" and wait > 3:
             yield env.timeout(0.01)
         if habit == "bags":
-            yield bags.get(1)
+            yield bags.get(1) | env.timeout(9)
             yield env.timeout(0.5)
             bags.put(1)
         if habit == "rest":

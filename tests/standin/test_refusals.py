@@ -15,7 +15,7 @@ from tests.standin.models import Clinic, means, source, swap
 
 def office(habit="", seed=0):
     env, rng = simpy.Environment(), np.random.default_rng(seed)
-    clerk, bell, forms = simpy.Resource(env), env.event(), simpy.Store(env)
+    clerk, bell, forms = simpy.Resource(env), env.event(), simpy.FilterStore(env)
     stays, waiting, polls = [], [], [0]
     stats, table = types.SimpleNamespace(smooth=0.0), pd.DataFrame({"wait": [0.0]})
     forms.items += [1, 2]
@@ -89,7 +89,7 @@ def test_an_output_that_needs_a_side_effect_is_refused_and_the_others_kept(
     assert list(means(fast, 2)) == ["stay"]
 
 
-def test_a_shared_store_is_refused_unless_allowed():
+def test_a_shared_filter_store_is_refused_unless_allowed():
     model = desim.wrap(office, habit="shares")
     with pytest.raises(ValueError, match=r"shares 'forms'.*allow_shared=True"):
         swap(model, "office.serve", 1)

@@ -138,13 +138,13 @@ class Saw(desim.Model):
         return {"done": env.now}
 
 
-def test_an_output_with_no_interval_must_be_nearly_exact():
+def test_an_output_with_no_interval_must_be_exact():
     fast = swap(Saw(), Saw.cut, 30)
     with (
         pytest.warns(surrogate.ExtrapolationWarning, match="time never varied"),
-        pytest.raises(ValueError, match=r"'done' is 3, not 3\.2"),
+        pytest.raises(ValueError, match=r"'done' is 3, not 3\.01"),
     ):
-        fast.replace(time=3.2)
+        fast.replace(time=3.01)
 
 
 EDITED = """
@@ -220,3 +220,63 @@ def test_a_replay_of_mostly_unfinished_passages_has_its_error_measured():
     assert not fast._prepared.exact
     estimate = desim.Simulator(workers=1).estimate(fast, "hold", n=30, seed=0)
     assert estimate.low <= means(model, 200)["hold"] <= estimate.high
+
+
+def till(habit="", setting=1.0, seed=0):
+    env, rng, stays = simpy.Environment(), np.random.default_rng(seed), []
+    desk = simpy.PriorityResource(env)
+
+    def pay():
+        came, mean = env.now, 0.7
+        if habit == "opening":
+            yield env.timeout(-env.now % 4)
+        with desk.request(priority=(0, -came) if habit == "last first" else 0) as turn:
+            yield turn
+            if habit == "hurry":
+                mean = 0.5 if env.now - came > 2 else 0.8
+            if habit == "jump":
+                mean = 0.3 if setting < 2.8 else 0.8
+            yield env.timeout(rng.exponential(mean))
+        stays.append(env.now - came)
+
+    env.process(source(env, np.random.default_rng(seed + 1), 1.0, pay))
+    env.run(until=200)
+    return {"stays": stays}
+
+
+@pytest.mark.filterwarnings("ignore::surrogate.FidelityWarning")
+@pytest.mark.parametrize("habit", ["opening", "hurry", "last first"])
+def test_the_intervals_of_quantiles_hold_where_a_replay_only_approximates(habit):
+    model = desim.wrap(till, habit=habit)
+    passages = desim.record(model, "till.pay", n=20, seed=1)
+    stand_in = surrogate.StandIn.fit(passages, method="replay", seed=0, epochs=1)
+    with pytest.raises(ValueError, match="cannot be trusted here"):
+        stand_in.attach(simpy.Environment(), desim.Streams(1))
+    fast = desim.substitute(model, "till.pay", stand_in)
+    real, made = (SIMULATOR.sample(each, 60, seed=2) for each in (model, fast))
+    for statistic in (desim.Quantile("stays", 0.5), desim.Quantile("stays", 0.95)):
+        estimate = statistic.of(made)
+        assert estimate.low < statistic.of(real).value < estimate.high
+
+
+def test_a_jump_between_two_recorded_values_of_a_parameter_is_refused():
+    models = [desim.wrap(till, habit="jump", setting=each) for each in (1.0, 3.0)]
+    passages = desim.record(models, "till.pay", n=4, seed=1)
+    stand_in = surrogate.StandIn.fit(passages, seed=0, epochs=1)
+    fast = desim.substitute(models[0], "till.pay", stand_in)
+    with pytest.raises(ValueError, match=r"in fresh runs .* 'stays' is"):
+        fast.replace(setting=2.5)
+    between = models[0].replace(setting=2.5)
+    with pytest.raises(ValueError, match="in a pilot run its"):
+        stand_in.attach(simpy.Environment(), desim.Streams(1), between)
+
+
+def test_more_fresh_runs_can_narrow_the_interval_of_a_measured_error():
+    model = desim.wrap(till)
+    stand_in = surrogate.StandIn.fit(desim.record(model, "till.pay", n=30, seed=1))
+    stand_in._fitted.guesses = ["it is taken for a guess"]
+    few, many = (desim.substitute(model, "till.pay", stand_in, n=n) for n in (10, 60))
+    widths = [
+        SIMULATOR.estimate(m, "stays", n=30, seed=0).half_width for m in (few, many)
+    ]
+    assert widths[1] < 0.8 * widths[0]

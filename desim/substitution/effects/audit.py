@@ -60,6 +60,7 @@ class _Auditing:
     ) -> None:
         super().__init__(part, coverage.features)  # type: ignore[call-arg]
         self._support, self._follows_stations = support, coverage.follows_stations
+        self._exchanged = coverage.findings.exchanged if coverage.replays else set()
         self.effects, self.hides_all, self._steps = set[str](), True, 0
         self._patterns: dict[Any, list[Path]] = collections.defaultdict(list)
         for owner, key in coverage.reproduced:
@@ -86,6 +87,8 @@ class _Auditing:
         if station not in self.used or is_own or answered:
             return value
         name = self.lookup.names(station._env).get(station)
+        if name in self._exchanged:
+            return value
         self.effects.add(f"changes {f'{name}.{attribute}'!r}, which other code reads")
         return 0 if is_plain(value) else []
 

@@ -24,6 +24,7 @@ SCOPE = "<scope>"  # a function with the part's globals and closure
 SERVERS = "<servers>"  # the variables of each server between two stores
 SENDER = "<sender>"  # the entity's process
 LAST_ROW = "<row>"  # the latest row that the entity has appended
+TAKEN = "<taken>"  # the latest item that it has got from a store
 ADMISSION = "<admission>"  # the event that ends a put into a bounded first store
 
 # Steps that differ from entity to entity.

@@ -1,9 +1,12 @@
-"""The signals that a part may send to the rest of the model as its last act."""
+"""The signals that a part may send to the rest of the model."""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable
+import contextlib
+from collections.abc import Collection, Iterable, Iterator
 from typing import Any
+
+import simpy
 
 from desim.substitution.effects.paths import (
     SIGNAL,
@@ -15,31 +18,42 @@ from desim.substitution.effects.paths import (
 from desim.substitution.intercept import unpacked
 from desim.substitution.recording.itinerary import Passage
 
-INTERRUPT, SUCCEED, PUT = "interrupt", "succeed", "put"
+INTERRUPT, SUCCEED, PUT, GET = "interrupt", "succeed", "put", "get"
 RENEW = "renew"  # trigger an event, and put a new one in its place
 START = "start"  # call a generator function, with an Environment and its arguments
-HAND_OVERS = (
-    PUT,
-    START,
-)  # these send an entity on its way, which may be left to chance
+HAND_OVERS = (PUT, GET, START)  # these move things on, which may be left to chance
 
 
-def send(how: str, receiver: Any, value: Any, sender: Any) -> None:
-    """Interrupt or start a process, trigger an event, or put something in a store."""
-    if how == PUT:
-        receiver.put(value)
-    elif how == START:
+def send(how: str, receiver: Any, value: Any, sender: Any) -> simpy.Event | None:
+    """Interrupt or start a process, trigger an event, or put or get at a station.
+
+    Returns the event of a put or a get.
+    """
+    if how in (PUT, GET):
+        with _acting_as(sender, receiver._env):
+            takes_item = how == GET and isinstance(receiver, simpy.Store)
+            return receiver.get() if takes_item else getattr(receiver, how)(value)
+    if how == START:
         env, arguments = value
         positional, named = unpacked(receiver.__code__, arguments)
-        # A trace takes a new process to come from the one that is active.
-        active, env._active_proc = env._active_proc, sender
-        env.process(receiver(*positional, **named))
-        env._active_proc = active
+        with _acting_as(sender, env):
+            env.process(receiver(*positional, **named))
     elif how == INTERRUPT:
         if receiver.is_alive:
             receiver.interrupt(value)
     elif not receiver.triggered:
         receiver.succeed(value)
+    return None
+
+
+@contextlib.contextmanager
+def _acting_as(process: Any, env: Any) -> Iterator[None]:
+    """A trace puts what happens down to the process that is active."""
+    active, env._active_proc = env._active_proc, process
+    try:
+        yield
+    finally:
+        env._active_proc = active
 
 
 def lost_signals(

@@ -20,6 +20,7 @@ from desim.substitution.effects.paths import (
     NEW,
     REPEATABLE,
     SIGNAL,
+    TAKEN,
     TRAIT,
     ItemKey,
     Path,
@@ -45,6 +46,7 @@ class Note:
     """One plain value that was written, after ``position`` steps of a passage.
 
     ``root`` has the path and the ``id`` of the object in which a copy showed the change.
+    ``station`` is set if the note belongs to an exchange there.
     """
 
     position: int
@@ -53,6 +55,7 @@ class Note:
     value: Any
     before: Any = ABSENT
     root: Any = None
+    station: Any = None
 
 
 class Searches:
@@ -116,6 +119,7 @@ class Tracker:
         }
         self.snapshots: Snapshots | JoinedSnapshots | None = None
         self._row: Roots = ()
+        self._taken: Roots = ()
         self._before: list[Any] | None = None
         self._told: list[Change] = []  # what hooks saw, where no copy would show it
         self._added = 0
@@ -125,10 +129,17 @@ class Tracker:
         if roots is not self._server:
             self._server, self.snapshots = roots, None
 
+    def take(self, item: Any) -> None:
+        """The entity has got an item from a store."""
+        self._taken = [((TAKEN,), item)]
+        if not is_plain(item):
+            self.snapshots = None
+
     def reach(self, searches: Searches) -> Reach:
         """What its code can reach now."""
         if not (self.snapshots and self.snapshots.is_current()):
-            roots, keys = [*self._row, *self.roots], [*self.keys.values()]
+            roots = [*self._row, *self.roots, *self._taken]
+            keys = [*self.keys.values()]
             if self._server:
                 is_stale = bool(self.snapshots and self.snapshots.is_stale)
                 self.snapshots = searches.joined(roots, self._server, keys, is_stale)

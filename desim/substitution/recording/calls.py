@@ -5,16 +5,18 @@ from __future__ import annotations
 import contextlib
 import functools
 import inspect
+import math
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from types import CodeType
 from typing import Any
 
 import simpy
 from simpy.events import Interruption
 from simpy.resources.resource import Request
+from simpy.resources.store import StoreGet
 
-from desim.substitution.effects.signals import PUT, START
+from desim.substitution.effects.signals import START
 from desim.substitution.effects.tracker import Note
 from desim.substitution.intercept import (
     Arguments,
@@ -25,10 +27,10 @@ from desim.substitution.intercept import (
 )
 from desim.substitution.part import Part
 from desim.substitution.recording.attributes import RESULT, feature_traits
-from desim.substitution.recording.itinerary import is_plain
+from desim.substitution.recording.itinerary import AWAIT, is_plain
 from desim.substitution.recording.queues import QueueWatcher
 from desim.substitution.recording.sent_signals import SentSignal
-from desim.substitution.recording.visits import OpenPassage
+from desim.substitution.recording.visits import OpenPassage, waiting_for
 
 ARGUMENT = "<argument>"  # the key of a result that is one of the arguments
 
@@ -38,11 +40,13 @@ class CallWatcher(QueueWatcher):
 
     def __init__(self, part: Part, features: Callable[..., Any] | None) -> None:
         super().__init__(part)
-        self.features, self.calls = features, 0
+        self.features, self.calls, self._qualified = features, 0, ""
         self._cuts: set[Any] = set()
         self._approaching: dict[Any, tuple[CodeType, Arguments, Any]] = {}
         self._requests: dict[Any, list[Any]] = {}
         self._struck: dict[OpenPassage, tuple[int, int, Any]] = {}
+        self._may_block: set[Any] = set()  # puts and gets that are no step of a queue
+        self._started: list[tuple[OpenPassage, float]] = []  # entities, by entities
 
     def located(self, env: Any, *stations: Any) -> None:
         self._cuts.add(require_resource(self.part, stations[0]))
@@ -53,7 +57,7 @@ class CallWatcher(QueueWatcher):
         real = call_real(code, arguments, scope)
         if process in self.inside or process in self._approaching:  # it calls itself
             return (yield from real)
-        self.calls += 1
+        self.calls, self._qualified = self.calls + 1, code.co_qualname
         if "Interrupt" in code.co_names:
             self.findings.handlers.add(code.co_name)
         if self.part.after:
@@ -76,7 +80,7 @@ class CallWatcher(QueueWatcher):
         self.opened(process, visit)
 
     def _put(self, event: Any) -> None:
-        if self._is_delivery(event):
+        if self._is_exchange(event) and self._is_delivery(event):
             return
         super()._put(event)
         if event.proc in self._approaching and isinstance(event, Request):
@@ -84,16 +88,32 @@ class CallWatcher(QueueWatcher):
         elif isinstance(event.resource, simpy.Store):
             self._gave_back(event, event.triggered)
 
+    def _get(self, event: Any) -> None:
+        if self._is_exchange(event):
+            self.exchanges.made(event)
+            if not isinstance(event, StoreGet):
+                self._may_block.add(event)
+        super()._get(event)
+
+    def _is_exchange(self, event: Any) -> bool:
+        visit, kinds = self.log.current, (simpy.Store, simpy.Container)
+        return bool(visit and visit.outcome == "inside") and isinstance(
+            event.resource, kinds
+        )
+
     def _is_delivery(self, event: Any) -> bool:
-        """Note a put that may be an entity's last act, where the part takes nothing."""
-        visit, station = self.log.current, event.resource
-        if isinstance(event, Request) or station in self.used or not event.triggered:
+        """Note a put. It may be an entity's last act, where the part takes nothing."""
+        visit, station = self.inside[event.proc], event.resource
+        path, is_back = (
+            self.exchanges.made(event),
+            (visit, station) in self.holders.values(),
+        )
+        if station.capacity < math.inf and not (is_back and event.triggered):
+            self._may_block.add(event)
+        if station in self.used or not (event.triggered and path):
             return False
-        what = event.item if isinstance(station, simpy.Store) else event.amount
-        if visit and (path := self.log.signal(PUT, station, what)):
-            self.sent.append(SentSignal(visit, visit.env.now, path, station=station))
-            return True
-        return False
+        self.sent.append(SentSignal(visit, visit.env.now, path, station=station))
+        return True
 
     def _released(self, event: Any) -> None:
         super()._released(event)
@@ -108,7 +128,12 @@ class CallWatcher(QueueWatcher):
                 self._enter(event.proc, *self._approaching.pop(event.proc))
 
     def woken(self, visit: OpenPassage, event: Any) -> None:
-        if isinstance(event, Interruption) and not getattr(event, "from_part", False):
+        if event in self._may_block and not visit.waiting:
+            self._may_block.remove(event)
+            visit.add(AWAIT, None, 0.0)
+        elif isinstance(event, StoreGet):
+            self.exchanges.received(visit, event, event.resource in self.used_outside)
+        elif isinstance(event, Interruption) and not getattr(event, "from_part", False):
             # Keep the steps as they stand, in case the entity now leaves.
             known = len(visit.steps)
             visit.cut_short()
@@ -118,6 +143,10 @@ class CallWatcher(QueueWatcher):
         super().woken(visit, event)
 
     def closed(self, process: Any, visit: OpenPassage | None) -> None:
+        if visit and visit is self.log.current and visit.outcome == "inside":
+            successors = [each for each in visit.children if self._is_successor(each)]
+            if self._hand_over(visit, successors):
+                self._started.append((visit, visit.env.now))
         super().closed(process, visit)
         if visit and (struck := self._struck.pop(visit, None)):
             self.findings.reactions.add("absorbed")
@@ -129,11 +158,15 @@ class CallWatcher(QueueWatcher):
         if not (visit := self.inside.get(process)):
             return
         struck = self._struck.pop(visit, None)
-        self._hand_over(visit)
+        self._hand_over(visit, visit.children)
         self.closed(process, visit)
         del self.inside[process]
-        for holder, station in self.holders.values():
-            if holder is visit:
+        for key, (holder, station) in [*self.holders.items()]:
+            if holder is visit and isinstance(station, simpy.Store):
+                self.exchanges.kept.add(station)
+                del self.holders[key]
+                self.crowd[visit.env, station] -= 1
+            elif holder is visit:
                 self.obstruct("still holds {} when an entity leaves", station)
         if raised and not (struck and isinstance(result, simpy.Interrupt)):
             self.obstruct(f"raises {type(result).__name__}")
@@ -150,9 +183,15 @@ class CallWatcher(QueueWatcher):
                 note.position = -1
         self.end(visit, outcome)
 
-    def _hand_over(self, visit: OpenPassage) -> None:
-        """A process that an entity starts as it leaves belongs to the rest of the model."""
-        for child in visit.children:
+    def _is_successor(self, child: Any) -> bool:
+        """Whether a process runs the part's own function, and nobody waits for it."""
+        name = child._generator.gi_code.co_qualname
+        return name == self._qualified and not any(waiting_for(child))
+
+    def _hand_over(self, visit: OpenPassage, children: Sequence[Any]) -> bool:
+        """Give to the rest of the model some processes that an entity has just started."""
+        found = False
+        for child in children:
             generator = child._generator
             if inspect.getgeneratorstate(generator) == inspect.GEN_CREATED:
                 function = visit.tracker.function_with(generator.gi_code)
@@ -160,7 +199,16 @@ class CallWatcher(QueueWatcher):
                 if function and self.log.signal(START, function, call):
                     del self.inside[child]
                     self.meter.children.pop(child, None)
+                    found = True
         visit.children.clear()
+        return found
+
+    def finish(self) -> Any:
+        if any(visit.left > time for visit, time in self._started):
+            self._obstacles.of_process.add(
+                ("starts another entity before its end", None)
+            )
+        return super().finish()
 
     def _unpack(self, result: Any, arguments: Arguments) -> list[tuple[Any, Any]]:
         """A result as plain values: under None, positions in a tuple, or text keys."""

@@ -7,7 +7,7 @@ import enum
 import functools
 import numbers
 from collections.abc import Hashable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,6 +18,7 @@ SEIZE = 1  # queue for a server and get it; the amount is the priority
 RELEASE = 2  # give it back; the server stays busy for the amount
 LIMIT = 3  # the amount is how long the entity will queue at the next step
 QUIT = 4  # queue like SEIZE, but give up
+AWAIT = 6  # wait for a put or a get at a station that stays in the model
 
 STATION = "_desim_station"  # the attribute that tells one resource from the others
 
@@ -41,6 +42,13 @@ class Write:
     before: Any
 
 
+class Exchange(NamedTuple):
+    """An entity's puts and gets at one station, and the traits of the item that it got."""
+
+    writes: list[Write]
+    traits: dict[str, Any]
+
+
 @dataclasses.dataclass(slots=True)
 class Passage:
     """One entity's way through a part.
@@ -57,6 +65,7 @@ class Passage:
         writes: What the part set, appended, sent and returned.
         readings: By position, for each station that the part looked at there: how many
             were at it, and its servers.
+        exchanges: By store or container; see ``exchanges``.
     """
 
     shape: Shape
@@ -68,6 +77,7 @@ class Passage:
     crowd: dict[str, int] = dataclasses.field(default_factory=dict)
     writes: tuple[Write, ...] = ()
     readings: Mapping[int, Mapping[str, tuple[int, float]]] | None = None
+    exchanges: Mapping[str, Exchange] = dataclasses.field(default_factory=dict)
 
     @property
     def entered(self) -> float:
@@ -88,10 +98,12 @@ class Findings:
         shared: The stations that both the part and the rest of the model use.
         supported: Those that it shares only with processes that serve it alone.
         competing: Those of both at which a replay can let the others queue too.
+        exchanged: The stores and containers at which a replay makes real puts and gets.
         polled: Its stations that any code looks at.
         stations: All its stations.
         code: The name and a digest of each function that it can call.
-        obstacles: What the part does that no stand-in reproduces, as phrases.
+        obstacles: What the part does that a stand-in does not reproduce, as phrases.
+        replayable: Those of them that a replay does reproduce.
         unreplayable: What it does that a replay does not reproduce, as phrases.
         roughly: What it does that a replay only approximates, as phrases.
         reactions: How it met interrupts from outside: ``"interrupted"`` (it let them
@@ -103,10 +115,12 @@ class Findings:
     shared: set[str] = dataclasses.field(default_factory=set)
     supported: set[str] = dataclasses.field(default_factory=set)
     competing: set[str] = dataclasses.field(default_factory=set)
+    exchanged: set[str] = dataclasses.field(default_factory=set)
     polled: set[str] = dataclasses.field(default_factory=set)
     stations: set[str] = dataclasses.field(default_factory=set)
     code: set[str] = dataclasses.field(default_factory=set)
     obstacles: set[str] = dataclasses.field(default_factory=set)
+    replayable: set[str] = dataclasses.field(default_factory=set)
     unreplayable: set[str] = dataclasses.field(default_factory=set)
     roughly: set[str] = dataclasses.field(default_factory=set)
     reactions: set[str] = dataclasses.field(default_factory=set)
@@ -134,11 +148,13 @@ class Findings:
         return sorted((before & now) - {c.split()[0] for c in earlier.code & self.code})
 
     def for_replay(self) -> Findings:
-        """The same, with all that a replay cannot do counted as in the way."""
+        """The same, with only what is in the way of a replay, and only its stations."""
         return dataclasses.replace(
             self,
-            shared=(self.shared | self.supported) - self.competing,
-            obstacles=self.obstacles | self.unreplayable,
+            shared=(self.shared | self.supported) - self.competing - self.exchanged,
+            polled=self.polled - self.exchanged,
+            stations=self.stations - self.exchanged,
+            obstacles=(self.obstacles - self.replayable) | self.unreplayable,
         )
 
 

@@ -20,6 +20,7 @@ class Obstacles:
 
     def __init__(self) -> None:
         self.of_any: set[tuple[str, Any]] = set()
+        self.of_process: set[tuple[str, Any]] = set()  # of a D-GGMM alone
         self.of_replay: set[tuple[str, Any]] = set()
         self.signals: set[tuple[str, Any]] = set()  # with the process that got each
 
@@ -42,7 +43,8 @@ class Obstacles:
         for phrase, receiver in self.signals:
             (self.of_replay if receiver in support else self.of_any).add((phrase, None))
         for phrases, noted in [
-            (findings.obstacles, self.of_any),
+            (findings.obstacles, self.of_any | self.of_process),
+            (findings.replayable, self.of_process - self.of_any),
             (findings.unreplayable, self.of_replay),
         ]:
             phrases.update(text.format(repr(name(station))) for text, station in noted)

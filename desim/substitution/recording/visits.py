@@ -18,6 +18,7 @@ from desim.substitution.recording.itinerary import (
     DELAY,
     LIMIT,
     SEIZE,
+    Exchange,
     Passage,
     Write,
 )
@@ -39,6 +40,8 @@ class OpenPassage:
         self.crowd: dict[Any, int] = {}
         self.waiting: dict[Any, tuple[Any, float]] = {}  # event: station, priority
         self.granted: dict[Any, float] = {}  # but behind an earlier one that is not
+        self.taken_from: Any = None  # the store of its latest item
+        self.taken_traits: dict[Any, dict[str, Any]] = {}  # by store
         self.until = self.left = math.nan
         self.outcome = "inside"
         self.branch = Branch()
@@ -102,6 +105,13 @@ def as_passages(
             }
             for position, found in visit.readings.items()
         }
+        plain, exchanges = [], dict[str, Exchange]()
+        for note, write in zip(visit.notes, own, strict=True):
+            if note.station in used:
+                exchange = Exchange([], visit.taken_traits.get(note.station, {}))
+                exchanges.setdefault(name(note.station), exchange).writes.append(write)
+            else:
+                plain.append(write)
         passage = Passage(
             shapes[steps],
             np.array(visit.amounts, dtype=float),
@@ -110,8 +120,9 @@ def as_passages(
             visit.outcome,
             visit.traits,
             {name(station): count for station, count in visit.crowd.items()},
-            own,
+            tuple(plain),
             readings or None,
+            exchanges,
         )
         yield visit.env, passage
 

@@ -19,6 +19,7 @@ from desim.substitution.effects.signals import INTERRUPT, SUCCEED
 from desim.substitution.intercept import as_written
 from desim.substitution.part import Part
 from desim.substitution.recording.attributes import ENVIRONMENT, OPAQUE, ordinal
+from desim.substitution.recording.exchanges import Exchanges
 from desim.substitution.recording.itinerary import Findings, Passage, room_in
 from desim.substitution.recording.metering import Branch, Meter
 from desim.substitution.recording.obstacles import Obstacles
@@ -70,11 +71,13 @@ class Watcher:
         self.holders: dict[Any, tuple[OpenPassage, Any]] = {}
         self.used: set[Any] = set()
         self.used_outside: set[Any] = set()
+        self.waited_at: set[Any] = set()  # containers
         self.starts: dict[Any, float] = {}
         self.meter, self.outside = Meter(), SupportProcesses()
         self.support: set[int] = set()  # positions in ``outside.lasting``
         self._owners = Owners()
         self.log, self.sent = EffectLog(self.patches), list[SentSignal]()
+        self.exchanges = Exchanges(self.log)
         self._polled: set[Any] = set()
         self._read_now: set[Any] = set()  # by the code that is running
         self._obstacles = Obstacles()
@@ -116,6 +119,7 @@ class Watcher:
                 acting.readings.setdefault(position, seen)
                 self._read_now.clear()
             notes = self.log.close(position)
+            self.exchanges.sort(acting, notes)
             for note in notes if visit is acting and visit.outcome != "inside" else ():
                 if len(note.path) == 1 and note.value is not OPAQUE:
                     self.obstruct("goes on setting attributes after an entity has left")
@@ -206,6 +210,7 @@ class Watcher:
             self.meter.suspended(process, self.branch(process))
             visit = self.inside.get(process)
             self.closed(process, visit)
+            self.exchanges.suspended(process._target)
             if visit and visit.outcome == "inside":
                 self._suspended(visit, process._target)
 
@@ -297,6 +302,8 @@ class Watcher:
 
         self.support = {i for i, p in enumerate(self.outside.lasting) if p in support}
         both_use = self.used & self.used_outside
+        exchanged = self._judge_exchanges(both_use)
+        self.findings.exchanged.update(map(name, exchanged))
         self._obstacles.judge(self.findings, both_use, self.outside, support, name)
         self.findings.stations.update(map(name, self.used))
         self.findings.code.update(
@@ -311,13 +318,32 @@ class Watcher:
         }
         # One that queues at the part's stations gets no work from it, and only competes.
         rivals = set().union(*map(self.outside.users_of, both_use))
+        rivals |= self.outside.find(exchanged)
         writes = self.log.writes(self.visits, support - rivals)
         for env, passage in as_passages(self.visits, writes, self.used, name):
             found[env][0].append(passage)
         for station, count in self.servers.items():
             env = (station[0] if isinstance(station, tuple) else station)._env
-            if env in found:
+            if env in found and station not in exchanged:
                 found[env][1][name(station)] = count
+        return found
+
+    def _judge_exchanges(self, both_use: set[Any]) -> set[Any]:
+        """The stations at which a replay can make the real puts and gets."""
+        # One whose other users wake the part's entities is a home-made queue.
+        wakers = self.outside.users_of(self)
+        found = {
+            station
+            for station in self.exchanges.stations(self.used, both_use)
+            if not wakers & self.outside.users_of(station)
+        }
+        for store in self.exchanges.kept:
+            noted = (
+                self._obstacles.of_process if store in found else self._obstacles.of_any
+            )
+            noted.add(("keeps an item of {} when an entity leaves", store))
+        if self.waited_at - found:
+            self.findings.roughly.add("waits for a Container")
         return found
 
     def _judge_signals(self) -> set[Process]:
@@ -330,7 +356,7 @@ class Watcher:
         support = self.outside.find({self, *self.used})
         for each in self.sent:
             origins = {self.outside.origin.get(process) for process in each.receivers}
-            if not each.is_last_act or origins & support or each.station in self.used:
+            if not each.station and (not each.is_last_act or origins & support):
                 each.forget()
                 self._obstacles.signals.update((each.phrase, o) for o in origins)
         return support

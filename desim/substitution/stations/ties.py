@@ -41,6 +41,8 @@ class Ties:
     def of(cls, coverage: Coverage, seen: Findings | None = None) -> Ties:
         """Those of a stand-in's records, and of what a pilot run has ``seen``."""
         own, seen = coverage.findings, seen or Findings()
+        if coverage.replays:
+            seen = dataclasses.replace(seen, exchanged=own.exchanged).for_replay()
         followed = coverage.follows_stations
         polled = tuple(sorted(own.polled | seen.polled)) if followed else ()
         return cls(

@@ -35,6 +35,8 @@ from surrogate.standin.effects.rules import SKIP, EffectRule, Measure, measured
 
 Arguments = dict[Any, Any]
 
+EXCHANGES = "<exchanges>"  # the argument that gets the events of puts and gets
+
 
 def value_of(
     rule: EffectRule,
@@ -184,7 +186,8 @@ def _remove(items: Any, item: Any) -> None:
 
 def _signal(path: Path, how: str, value: Any, arguments: Arguments) -> None:
     if (receiver := follow(path, arguments)) is not ABSENT and receiver is not None:
-        signals.send(how, receiver, value, arguments.get(SENDER))
+        if event := signals.send(how, receiver, value, arguments.get(SENDER)):
+            arguments.setdefault(EXCHANGES, []).append(event)
         if how == signals.RENEW:
             _replace(path, simpy.Event(receiver.env), arguments)
 

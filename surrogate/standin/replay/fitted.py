@@ -10,8 +10,10 @@ from desim.core.model import Model, innermost
 from desim.substitution.networks import is_network
 from desim.substitution.parameters import Ranges
 from desim.substitution.part import Part
+from desim.substitution.pilot import pilot_runs
 from desim.substitution.protocol import Features
 from desim.substitution.recording.itinerary import is_room
+from surrogate.standin.fidelity.checking import check_design
 from surrogate.standin.fitted import Evidence, FittedStandIn
 from surrogate.standin.replay import probing
 from surrogate.standin.replay.itineraries import from_network
@@ -80,11 +82,26 @@ class Replay(FittedStandIn):
         exact = repeats and not self.guesses and self.source.varies_only_servers
         # Each parameter that it follows takes a coefficient from the same passages.
         passages = len(table.itineraries) / (1 + len(table.parameters))
+        if (
+            part is None
+            and self.part
+            and not (outside or self.source.varies_only_servers)
+        ):
+            piloted = self._piloted(model, self.part)
+            return Evidence(min(passages, piloted.passages), piloted.outside)
         return Evidence(passages, outside, exact)
+
+    def _piloted(self, model: Model, part: Part) -> Evidence:
+        """Attached by hand, it gets no fresh runs of the original, so a pilot checks it."""
+        if model not in self._pilots:
+            runs = pilot_runs(model, part, self.features)
+            self._pilots[model] = check_design(self, model, runs)
+        return self._pilots[model]
 
     def forget_pilots(self) -> None:
         self._verdicts: dict[Any, bool] = {}
         self._harmless: dict[Any, Ranges] = {}
+        self._pilots: dict[Model, Evidence] = {}
 
     @property
     def reproduced(self) -> Sequence[tuple[Any, Any]]:

@@ -11,6 +11,7 @@ import numpy as np
 from desim.core.model import Model
 from desim.substitution.effects.signals import lost_signals
 from desim.substitution.parameters import flat_parameters
+from desim.substitution.recording.exchanges import with_exchanges
 from desim.substitution.runs import RecordedRun, Recording
 from surrogate.standin.fidelity import checking
 from surrogate.standin.fidelity.approximations import find_flaws
@@ -32,6 +33,8 @@ _ADVICE = "The part may do what its queues cannot, such as pick the shortest of 
 
 def fit(recording: Recording, options: TrainingOptions) -> Replay:
     """Learn a part, and note what of it is not reproduced."""
+    first_runs = [run for run in recording.runs if run.model == recording.runs[0].model]
+    recording = _as_replayed(recording)
     runs, part, source = recording.runs, recording.part, _source(recording, options)
     made = Replay(source)
     made.describe_part(recording)
@@ -45,12 +48,15 @@ def fit(recording: Recording, options: TrainingOptions) -> Replay:
         made.default = runs[0].model if len({run.model for run in runs}) == 1 else None
         return made
     table, findings = source.table, made.findings
+    if part:
+        source.fingerprint = probing.fingerprint(first_runs[0], table)
+        source.fingerprint["repeats"] = probing.digests(first_runs)
     findings.obstacles |= lost_signals(recording, table.reproduced)
     if part is None:  # the queues behind observations are a guess
         made.worth = checking.worth_on_records(made, runs)
     if not (findings.shared or findings.obstacles):
-        # Runs in spells are repeated without their model, and so without competitors.
-        if not (findings.competing and math.isnan(runs[0].load)):
+        # Runs in spells are repeated without their model, and so without its ties.
+        if not (findings.competing | findings.exchanged and math.isnan(runs[0].load)):
             made.flaws = checking.check_fit(made, runs, part, _ADVICE)
         made.flaws += find_flaws(runs, table) if part else []
         made.flaws += [
@@ -61,6 +67,19 @@ def fit(recording: Recording, options: TrainingOptions) -> Replay:
     return made
 
 
+def _as_replayed(recording: Recording) -> Recording:
+    """The same, with the real puts and gets that a replay makes."""
+    if not (stations := recording.findings.exchanged):
+        return recording
+    runs = [
+        dataclasses.replace(
+            run, passages=[with_exchanges(each, stations) for each in run.passages]
+        )
+        for run in recording.runs
+    ]
+    return dataclasses.replace(recording, runs=runs)
+
+
 def _guesses(recording: Recording, table: ItineraryTable) -> Iterator[str]:
     """Why a replay may have an error besides the noise of its records."""
     if (
@@ -68,6 +87,8 @@ def _guesses(recording: Recording, table: ItineraryTable) -> Iterator[str]:
         > MOST_UNFINISHED
     ):
         yield "many recorded entities never finished, so the rest of their way is guessed"
+    for name in sorted(recording.findings.exchanged)[:1]:
+        yield f"it takes from or adds to {name!r}, whatever that holds"
     if any(rule.rough for rule in table.rules):
         yield "a value that it writes depends on the waits or the time, and is only drawn"
     if any(each["source"] in ("crowd", "clock") for each in table.weights.inputs):
@@ -93,10 +114,7 @@ def _source(recording: Recording, options: TrainingOptions) -> Recorded | None:
         own |= {n: max(count, own.get(n, 0)) for n, count in run.servers.items()}
     names = [] if named is None or callable(named) else named
     table = learn(runs, designs, [numbers[run.model] for run in runs], names, options)
-    first = probing.fingerprint(runs[0], table) if recording.part else {}
-    if recording.part:
-        first["repeats"] = probing.digests([r for r in runs if r.model == models[0]])
-    return Recorded(table, designs, servers, first)
+    return Recorded(table, designs, servers)
 
 
 def _heaviest(

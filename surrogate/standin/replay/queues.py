@@ -21,7 +21,7 @@ UNLIMITED = 2**30  # servers
 
 _TOTALS = ["stations", "used", "spare", "timers", "inside"]
 _STATION = ["servers", "busy", "present", "first", "last", "timed"]
-_SLOT = ["itinerary", "position", "heard", "next", "cell", "queue", "holds"]
+_SLOT = ["itinerary", "position", "heard", "next", "cell", "queue", "holds", "awaits"]
 _ANCHORS = ["by_clock", "by_origin", "origin"]  # see priorities.py
 ROW = np.dtype(
     [(name, np.int32) for name in [*_TOTALS, *_STATION, *_SLOT]]
@@ -50,7 +50,7 @@ def take_slot(s: State) -> int:
         s[0].spare = s[slot].next
     me = s[slot]
     me.cell = me.queue = me.holds = NONE
-    me.position = me.heard = 0
+    me.position = me.heard = me.awaits = 0
     return slot
 
 

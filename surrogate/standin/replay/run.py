@@ -11,11 +11,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from simpy import Event
+from simpy.resources.store import StoreGet
 
 from desim.compiled.jit import direct
+from desim.substitution.effects.paths import TAKEN
 from desim.substitution.recording.attributes import trait
+from desim.substitution.recording.itinerary import AWAIT
 from desim.tracing.subsystem import StationVisit
-from surrogate.standin.effects.applying import is_open, value_of
+from surrogate.standin.effects.applying import EXCHANGES, is_open, value_of
 from surrogate.standin.fidelity.standalone import send_through
 from surrogate.standin.replay import step
 from surrogate.standin.replay.itineraries import table as b
@@ -59,6 +62,7 @@ class ReplayRun(StandInRun):
         self.visit_log: VisitLog | None = None
         self.outsiders: OutsideRequests | None = None
         self.served: dict[int, Callable[[], None] | None] = {}  # for their slots
+        self.awaited: dict[int, Any] = {}  # the put or get that a slot waits for
         self.clocks = np.zeros((1, self._longest() if plan.effects.needs_clocks else 0))
         self._make_room(len(self.state))
 
@@ -147,7 +151,11 @@ class ReplayRun(StandInRun):
         slot, itinerary, position, due = self.wake(self.due, *self.running)
         self._wake_at(due)
         if slot < 0:
-            if due == math.inf and self.present and not self.outsiders:
+            if (
+                due == math.inf
+                and self.present
+                and not (self.outsiders or self.awaited)
+            ):
                 self.deadlocked = True
                 self._warn("is deadlocked: all inside wait for each other")
             return
@@ -160,6 +168,33 @@ class ReplayRun(StandInRun):
         result = self._set(slot, itinerary, position) if self.effects else None
         if position < 0:
             self._release(slot, result, self.lost is not None and self.lost[itinerary])
+        elif events := self.present[slot][1].pop(EXCHANGES, None):
+            row = self.table.itineraries.item(itinerary, b.STEPS) + position
+            if self.table.steps.item(row, step.KIND) == AWAIT:
+                self._await(slot, events)
+
+    def _await(self, slot: int, events: list[Any]) -> None:
+        """Hold an entity until its real puts and gets are done."""
+        pending = next((event for event in events if not event.triggered), None)
+        if pending is not None:
+            self.state["awaits"][slot], self.awaited[slot] = 1, pending
+            pending.callbacks.append(functools.partial(self._resume, slot, events))
+            return
+        for event in events:
+            if isinstance(event, StoreGet):
+                self.present[slot][1][TAKEN] = event.value
+
+    def _resume(self, slot: int, events: list[Any], event: Event) -> None:
+        if self.awaited.get(slot) is not event:  # its entity was interrupted
+            return
+        del self.awaited[slot]
+        self._await(slot, events)
+        if slot not in self.awaited:
+            now = float(self.env._now)
+            step.admit(now, NONE, *self.running)
+            step.resume(now, slot, self.state)
+            if now < self.due:
+                self._wake_at(now)
 
     def _set(self, slot: int, itinerary: int, position: int) -> Any:
         effects = self.plan.effects
@@ -183,6 +218,8 @@ class ReplayRun(StandInRun):
         return self.setter.apply(made, arguments)
 
     def _remove(self, slot: int) -> None:
+        if slot in self.awaited:
+            self.awaited.pop(slot).cancel()
         self._wake_at(step.remove(float(self.env._now), slot, *self.running))
         if self.visit_log:
             self.visit_log.leave(

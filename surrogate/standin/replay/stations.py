@@ -10,7 +10,14 @@ from typing import Any
 import numpy as np
 
 from desim.core.types import Array
-from desim.substitution.recording.itinerary import DELAY, LIMIT, RELEASE, SEIZE, Shape
+from desim.substitution.recording.itinerary import (
+    AWAIT,
+    DELAY,
+    LIMIT,
+    RELEASE,
+    SEIZE,
+    Shape,
+)
 from desim.tracing.subsystem import StationVisit
 from surrogate.standin.effects.places import visits_in
 from surrogate.standin.replay import step
@@ -92,4 +99,4 @@ class VisitLog:
         return self._shapes[first]
 
 
-_NO_STATION = (DELAY, LIMIT)
+_NO_STATION = (DELAY, LIMIT, AWAIT)

@@ -19,7 +19,14 @@ from numpy.typing import NDArray
 
 from desim.compiled.jit import inlined, kernel, outlined
 from desim.core.types import Array
-from desim.substitution.recording.itinerary import DELAY, LIMIT, QUIT, RELEASE, SEIZE
+from desim.substitution.recording.itinerary import (
+    AWAIT,
+    DELAY,
+    LIMIT,
+    QUIT,
+    RELEASE,
+    SEIZE,
+)
 from surrogate.standin.replay import queues as q
 from surrogate.standin.replay.learning import forward as f
 
@@ -153,6 +160,10 @@ def _run(
                 break
             if kind == LIMIT:
                 patience, me.rest = amount, 0.0
+            elif kind == AWAIT:
+                if me.awaits:
+                    q.clear_timer(s, slot)
+                    break
             elif kind == RELEASE:
                 if me.holds == station:
                     me.holds = q.NONE
@@ -305,6 +316,14 @@ def wake(
             position, me.heard = me.position, 1
             _plan(s, slot, steps, itineraries, amounts, scales)
     return slot, itinerary, position, q.earliest_call(s)
+
+
+@kernel(allocates=False)
+def resume(now: float, slot: int, s: q.State) -> None:
+    """End an entity's wait for SimPy. It may not have come to that step yet."""
+    s[slot].awaits = 0
+    if s[slot].cell == q.NONE:
+        q.set_timer(s, slot, now)
 
 
 @kernel(allocates=False)
