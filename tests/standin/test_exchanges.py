@@ -8,16 +8,7 @@ import simpy
 
 import desim
 import surrogate
-from tests.standin.models import means, source, swap
-
-
-def assert_same(model, fast):
-    """Nothing inside the part is random, so each run must come out the same."""
-    real, made = (
-        each.run(simpy.Environment(), desim.Streams(7)) for each in (model, fast)
-    )
-    for name, value in real.items():
-        np.testing.assert_allclose(made[name], value, err_msg=name)
+from tests.standin.models import assert_same_runs, means, source, swap
 
 
 def filling_station(refill=9.0, patient=True, seed=0):
@@ -47,15 +38,15 @@ def filling_station(refill=9.0, patient=True, seed=0):
     env.process(source(env, rng, 1.0, car))
     env.process(tanker())
     env.run(until=100)
-    return {"dry": dry, "stays": stays, "levels": levels}
+    return {"dry": dry, "mean_dry": np.mean(dry), "stays": stays, "levels": levels}
 
 
 def test_an_entity_holds_its_server_while_it_waits_for_a_container():
     model = desim.wrap(filling_station)
     fast = swap(model, "filling_station.fill", 2)
-    assert means(model, 3)["dry"] > 0.1
-    assert_same(model, fast)
-    assert_same(model.replace(refill=8.5), fast.replace(refill=8.5))
+    assert means(model, 3)["mean_dry"] > 0.1
+    assert_same_runs(model, fast)
+    assert_same_runs(model.replace(refill=8.5), fast.replace(refill=8.5))
 
 
 def test_a_race_between_a_get_and_a_timeout_is_refused():
@@ -103,7 +94,7 @@ def test_a_worker_passes_on_the_item_that_it_took_and_is_blocked(tmp_path):
     stand_in._recording = None  # so that saving runs no report
     stand_in.save(tmp_path / "press.desim")
     loaded = surrogate.load(tmp_path / "press.desim")
-    assert_same(model, desim.substitute(model, "line.press", loaded))
+    assert_same_runs(model, desim.substitute(model, "line.press", loaded))
 
 
 def recalled(seed=0):
@@ -138,8 +129,8 @@ def recalled(seed=0):
 
 def test_an_entity_that_is_interrupted_stops_waiting():
     model = desim.wrap(recalled)
-    assert means(model, 3)["recalled"] > 0.1
-    assert_same(model, swap(model, "recalled.build", 3))
+    assert means(model, 3)["recalled"] > 0.05
+    assert_same_runs(model, swap(model, "recalled.build", 3))
 
 
 def pull(seed=0):

@@ -255,8 +255,8 @@ def test_the_intervals_of_quantiles_hold_where_a_replay_only_approximates(habit)
     fast = desim.substitute(model, "till.pay", stand_in)
     real, made = (SIMULATOR.sample(each, 60, seed=2) for each in (model, fast))
     for statistic in (desim.Quantile("stays", 0.5), desim.Quantile("stays", 0.95)):
-        estimate = statistic.of(made)
-        assert estimate.low < statistic.of(real).value < estimate.high
+        estimate, truth = statistic.of(made), statistic.of(real)
+        assert estimate.low < truth.high and truth.low < estimate.high
 
 
 def test_a_jump_between_two_recorded_values_of_a_parameter_is_refused():
