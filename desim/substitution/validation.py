@@ -35,7 +35,7 @@ SHAPE: list[Summary] = [
 
 
 @dataclasses.dataclass(frozen=True)
-class Comparison:
+class OutputCheck:
     """How one output fared.
 
     Attributes:
@@ -80,7 +80,7 @@ class PairedRuns:
 
     def compare(
         self, names: Sequence[str], tolerance: float, fewest: int, recorded: float
-    ) -> dict[str, Comparison]:
+    ) -> dict[str, OutputCheck]:
         """Compare some outputs in ``fewest`` runs, or in more while one is in doubt.
 
         ``recorded`` is finite for a stand-in whose only error should be the noise of so
@@ -110,7 +110,7 @@ class PairedRuns:
                 ]
             worth = [each.equivalent_runs() for each in measured if each.runs > 1]
             is_wrong = _is_wrong(mean.with_records(recorded), tolerance)
-            found[name] = Comparison(mean, is_wrong, min(worth, default=math.inf))
+            found[name] = OutputCheck(mean, is_wrong, min(worth, default=math.inf))
         return found
 
     def _difference(self, name: str, runs: int, summary: Summary) -> Difference:
