@@ -253,7 +253,9 @@ class Twin(Model):
         from desim.twin.forecasting.forecast import forecast
 
         warnings = self._baseline.warnings if self._baseline else ()
-        return forecast(self, state, horizon, n, level, seed, simulator, warnings)
+        return forecast(
+            self, state, horizon, n, level, seed, simulator, warnings, self._replaced
+        )
 
     def drift(self, log: Log, *, since: Any = None, level: float = 0.95) -> Report:
         """Test each station of a newer log, from ``since`` on, for a change.
@@ -347,8 +349,8 @@ class Twin(Model):
         if self.misfit != Misfit() and output in self._pilot:
             mean, sd = self._pilot[output]
             error = own_error(self, output, mean, self._pilot["cycle_time"][0])
-            if self.misfit.seasons and self.state is None:
-                level, noise = self._seasonal[output]
+            if (self.misfit.seasons or self.misfit.spacing) and self.state is None:
+                level, noise = self._uneven[output]
                 error = math.hypot(
                     error, BOUND * abs(level - mean) + max(noise - sd, 0)
                 )
@@ -381,8 +383,8 @@ class Twin(Model):
         return pilot_moments(self._simulation)
 
     @functools.cached_property
-    def _seasonal(self) -> dict[str, tuple[float, float]]:
-        return pilot_moments(self._simulation.with_seasons(self.misfit.seasons))
+    def _uneven(self) -> dict[str, tuple[float, float]]:
+        return pilot_moments(self._simulation.with_uneven_arrivals())
 
     def _value(self) -> Any:
         return [*super()._value(), self._stand_ins]

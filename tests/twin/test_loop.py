@@ -169,6 +169,14 @@ def test_a_stand_in_takes_the_place_of_a_group():
     assert twin != line(cases=3) != twin.replace(cases=3)
 
 
+def test_a_forecast_allows_for_the_time_already_spent_in_a_stand_in():
+    twin = line(cases=1).substitute(["b", "c"], Pause())
+    log = line(cases=1).event_log(seed=0)
+    state = twin.state_at(log, log.began + pd.Timedelta(hours=2))
+    told = twin.forecast(state, n=2, seed=0, simulator=SIM).cases
+    assert told["low"].iloc[0] <= 8 - 2 <= told["high"].iloc[0]
+
+
 def test_passages_run_from_ready_to_done():
     log = log_of([("x", "a", 0, 1), ("x", "b", 2, 5), ("x", "c", 6, 9),
                   ("y", "a", 2, 3), ("y", "b", 5, None)])  # fmt: skip

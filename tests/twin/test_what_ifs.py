@@ -251,3 +251,30 @@ def test_work_on_a_beat_makes_no_closures():
         for at, name in enumerate("abc")
     )
     assert discover(table).pools["Ann"].hours == "always"
+
+
+@pytest.mark.parametrize(("load", "servers"), [(0.5, 1), (0.85, 1), (0.9, 3)])
+def test_the_wait_for_a_first_activity_that_the_log_does_not_show(load, servers):
+    table = visits(load, servers).drop(columns="arrived")
+    twin = discover(table.rename(columns={"seen": "start", "left": "end"}))
+    for size in (servers, servers + 1):
+        found = estimate(twin.replace({"pools.agent.size": size}), "service.wait")
+        truth = true_stay(load * servers / size, size) - 1
+        assert found.low < truth < found.high < 5 * truth
+
+
+def test_appointments_are_not_taken_for_random_arrivals():
+    rng, rows, free = np.random.default_rng(0), [], 0
+    for booked in np.arange(800) * 1.23:
+        rows.append((start := max(free, booked), free := start + rng.gamma(4, 0.25)))
+    table = pd.DataFrame(rows, columns=["start", "end"]) * HOUR + MONDAY
+    assert discover(table.assign(doctor="Ann")).spacing.sd < 0.5
+
+
+def test_a_forecast_into_hours_that_the_log_never_covered_is_open_above():
+    log = read_log(visits(0.7, 40, cases=200))  # seven hours
+    forecast = discover(log).forecast(
+        log.until(MONDAY + 6 * HOUR), horizon=12, n=20, simulator=SIM
+    )
+    assert "work may stop" in forecast.report.notes[-1]
+    assert forecast.completed.low < 60 and np.isinf(forecast.cycle_time.high)

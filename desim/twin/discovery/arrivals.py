@@ -8,18 +8,23 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from desim.core.streams import Streams
 from desim.core.types import Array
-from desim.inputs.distributions import Empirical
+from desim.inputs.distributions import Empirical, Exponential
 from desim.twin.discovery.calendars import arrival_rates
 from desim.twin.discovery.delays import fitted_distribution
 from desim.twin.hours import WEEK, arrival_rate
+from desim.twin.loads import staff_loads
 from desim.twin.log.timeline import Timeline
+from desim.twin.routes import Routes
 from desim.twin.simulation.arrivals import batch_sizes
+from desim.twin.simulation.running import TwinSimulation
 
 if TYPE_CHECKING:
     from desim.twin.model import Twin
 
 _SPANS = 16  # of a log, each with its own level of arrivals
+_LIGHT = 0.2  # a load that leaves the gaps between arrivals as they are
 _STRAYS = 0.02  # the share of cases that may end before the period of an export
 
 
@@ -97,6 +102,35 @@ class LoggedArrivals(NamedTuple):
             return ()
         levels = 1 + (counts / counts.mean() - 1) * np.sqrt(1 - 1 / excess)
         return tuple(levels.round(3).tolist())
+
+
+def first_load(twin: Twin) -> float:
+    """The load on the staff of a case's first activity, for whom no log shows the wait."""
+    loads, routes = staff_loads(twin), Routes.of(twin)
+    return sum(
+        share * max((loads[name] for name in routes.activities_of(step)), default=0)
+        for step, share in twin.first.items()
+    )
+
+
+def unsmoothed(twin: Twin) -> Twin:
+    """The twin with Poisson arrivals, if their first starts are then more like the log's.
+
+    A log has the first starts, which a queue spaces more evenly than the arrivals.
+    """
+    logged, rate = twin.spacing.sd / twin.spacing.mean, arrival_rate(twin.arrivals)
+    if logged >= 1 or twin.batch != 1 or first_load(twin) < _LIGHT or rate is None:
+        return twin
+
+    def distance(each: Twin) -> float:
+        simulation = TwinSimulation(each, {})
+        starts = (simulation.run(Streams(0, k)).began + each.start for k in range(4))
+        gaps = np.concatenate(
+            [np.diff(rate.total(np.sort(s[s < np.inf]))) for s in starts]
+        )
+        return float(abs(gaps.std() / gaps.mean() - logged))
+
+    return min(twin, twin.replace(spacing=Exponential(mean=1)), key=distance)
 
 
 def day_of(line: Timeline, hours: float) -> str:

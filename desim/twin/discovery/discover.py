@@ -13,7 +13,7 @@ from desim.core.errors import warn
 from desim.core.io.files import PathLike
 from desim.inputs.schedules import Schedule
 from desim.twin.discovery.activities import find_activities
-from desim.twin.discovery.arrivals import LoggedArrivals
+from desim.twin.discovery.arrivals import LoggedArrivals, unsmoothed
 from desim.twin.discovery.crowding import LoggedDelays, Pace, crowded_delays
 from desim.twin.discovery.features import CaseFeatures
 from desim.twin.discovery.limitations import (
@@ -103,7 +103,7 @@ def discover(
     if learn_waits:
         twin, check = _with_learned_waits(twin, check, log, crowded)
     trend = unsteadiness(line, found.ready, by_end=arrivals.is_by_end)
-    twin = twin.replace(pools=_with_lost_work(twin, lost.events))
+    twin = unsmoothed(twin.replace(pools=_with_lost_work(twin, lost.events)))
     # The log's own arrivals hid any fault in the twin's, and the wait for a first step.
     free = self_check(twin, log, replay=False)
     twin = twin.replace(

@@ -8,21 +8,18 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from desim.core.errors import fraction, whole_number
 from desim.core.estimation.estimate import Estimate
 from desim.core.io.report import Report, Reported
 from desim.core.samples import Samples
 from desim.core.sealed import Sealed, create
-from desim.core.types import Array
 from desim.running.simulator import Simulator
+from desim.twin.forecasting.intervals import PredictionIntervals
 from desim.twin.forecasting.state import State, snapshot_of
 from desim.twin.log.log import HOUR, Log
 from desim.twin.report import sentence
-from desim.twin.simulation.arrivals import cases_followed
 from desim.twin.simulation.outputs import FORECAST_STEPS
-from desim.twin.uncertainty.misfit import own_error
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -89,49 +86,29 @@ def forecast(
     seed: int | None,
     simulator: Simulator | None,
     warnings: Sequence[str],
+    replaced: Sequence[str],
 ) -> Forecast:
-    """See ``Twin.forecast``. ``warnings`` are those that ``discover`` gave."""
-    tail, n = (1 - fraction("level", level)) / 2, whole_number("n", n, least=2)
+    """See ``Twin.forecast``. ``warnings`` are those that ``discover`` gave.
+
+    Stand-ins do the activities ``replaced``.
+    """
+    level, n = fraction("level", level), whole_number("n", n, least=2)
     if not isinstance(state, State):
         state = twin.state_at(state)
     model, snapshot = twin.replace(state=state, horizon=horizon), snapshot_of(state)
     samples = (simulator or Simulator()).sample(model, n, seed=seed)
-    # One further run errs by its own noise, by that of the log, and by the misfit.
-    stretch = np.sqrt(1 + max(cases_followed(model), 1) / (twin.logged_cases or np.inf))
-    cycle_time = float(pd.Series(samples["cycle_time"]).mean())
-    z = -special.ndtri(tail)
-    misfit = z * own_error(model, "cycle_time", 1.0, cycle_time)
-
-    def spread(values: Array, *, of_cases: bool = False) -> dict[str, Array]:
-        # These order statistics cover a further run at the stated rate.
-        ends = np.quantile(values, [tail, 1 - tail], axis=0, method="weibull")
-        mean = values.mean(axis=0)
-        # What all runs agree on for a case, such as a night, is no part of the misfit.
-        doubtful = np.minimum(mean, ends[1] - ends[0]) if of_cases else mean
-        error = misfit * doubtful
-        hours, usual = twin.misfit.remaining
-        if of_cases and len(mean) and usual:
-            error = np.hypot(error, z * hours * max(mean.mean() / usual, 1))
-        below, above = np.hypot((1 if of_cases else stretch) * (ends - mean), error)
-        low, high = np.maximum(mean - below, 0), mean + above
-        return {"mean": mean, "low": low, "high": high}
-
-    def estimate(name: str) -> Estimate:
-        known = samples[name][~np.isnan(samples[name])]  # a run may have had no case
-        mean, low, high = spread(known if len(known) else np.array([np.nan])).values()
-        return Estimate(mean, low, high, len(known), level, n - len(known))
-
+    intervals = PredictionIntervals(model, samples, level, replaced)
     hours = np.linspace(0, horizon, FORECAST_STEPS + 1)
     times = pd.DatetimeIndex([state.time + h * HOUR for h in hours], name="time")
     names = pd.Index([name for name, _, _ in snapshot.cases], name="case")
-    remaining = samples["remaining"] if len(names) else np.empty((n, 0))
+    notes = *warnings, *snapshot.warnings, *snapshot.recent.notes, *intervals.notes
     return create(
         Forecast,
         state=state,
-        in_system=pd.DataFrame(spread(samples["in_system"]), index=times),
-        cases=pd.DataFrame(spread(remaining, of_cases=True), index=names),
-        completed=estimate("completed"),
-        cycle_time=estimate("cycle_time"),
+        in_system=pd.DataFrame(intervals.of_output("in_system"), index=times),
+        cases=pd.DataFrame(intervals.of_cases(), index=names),
+        completed=intervals.estimate("completed"),
+        cycle_time=intervals.estimate("cycle_time"),
         samples=samples,
-        _warnings=(*warnings, *snapshot.warnings, *snapshot.recent.notes),
+        _warnings=notes,
     )

@@ -13,7 +13,7 @@ import simpy
 from desim.compiled.packing import can_pack
 from desim.core.streams import Streams, replication_keys
 from desim.core.types import Array
-from desim.inputs.distributions import Distribution
+from desim.inputs.distributions import Distribution, Gamma
 from desim.models.queueing import logs
 from desim.models.queueing.network import (
     QueueingNetwork,
@@ -115,11 +115,18 @@ class TwinSimulation:
             arrivals={self.writer.arrival: stream}, horizon=horizon
         )
 
-    def with_seasons(self, seasons: tuple[float, ...]) -> TwinSimulation:
-        """The same, with an arrival rate that passes through some levels in each run."""
-        other = copy.copy(self)
-        if isinstance(self.arrivals, SpacedArrivals) and self.twin.state is None:
-            other.arrivals = dataclasses.replace(self.arrivals, seasons=seasons)
+    def with_uneven_arrivals(self) -> TwinSimulation:
+        """The same, with the seasons and the spacing that the twin's misfit allows."""
+        other, misfit = copy.copy(self), self.twin.misfit
+        if isinstance(self.arrivals, SpacedArrivals):
+            spacing = self.arrivals.spacing
+            if misfit.spacing:
+                spacing = Gamma(
+                    mean=1, sd=max(misfit.spacing, spacing.sd / spacing.mean)
+                )
+            other.arrivals = dataclasses.replace(
+                self.arrivals, seasons=misfit.seasons, spacing=spacing
+            )
         return other
 
     def run(self, streams: Streams) -> TwinRun:

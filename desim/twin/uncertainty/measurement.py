@@ -8,12 +8,12 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from desim.core.types import Array
-from desim.twin.discovery.arrivals import LoggedArrivals
+from desim.twin.discovery.arrivals import LoggedArrivals, first_load
 from desim.twin.discovery.crowding import LoggedDelays
 from desim.twin.discovery.delays import work_done
 from desim.twin.discovery.limitations import Trend
 from desim.twin.discovery.moves import VisitTimes
-from desim.twin.hours import servers_on_duty
+from desim.twin.hours import WEEK, servers_on_duty
 from desim.twin.log.log import Log
 from desim.twin.log.timeline import groups
 from desim.twin.model import Twin
@@ -48,6 +48,7 @@ def measured_misfit(
     wander = max(checks[-1].wander, queued / (times.total or 1), moved)
     mean, tail = np.hypot(distances, wander).round(3)
     seasons, uncounted = arrivals.seasons(twin), uncounted_pools(twin, times)
+    first, last = times.line.arrivals[[0, -1]].round(2).tolist()
     errors = dict(_wait_errors(times, checks[0]))
     errors |= _unserved_errors(twin, times, checks[-1])
     errors |= _utilization_errors(twin, times, arrivals, checks[-1])
@@ -59,9 +60,21 @@ def measured_misfit(
         remaining=(0.0, 0.0) if arrivals.is_by_end else remaining_error(twin, log),
         outputs={name: float(f"{e:.3g}") for name, e in errors.items() if e > 1e-4},
         seasons=seasons,
+        spacing=_widest_spacing(twin),
+        covered=(first, last) if last - first < WEEK else None,
         queues=find_hidden_queues(twin, times, crowded, max(seasons, default=1.0)),
         uncounted=uncounted,
     )
+
+
+def _widest_spacing(twin: Twin) -> float | None:
+    """See ``Misfit.spacing``. A queue at a load r keeps 1 - r^2 of the gaps' variance."""
+    load, variance = (
+        min(first_load(twin), 0.95),
+        (twin.spacing.sd / twin.spacing.mean) ** 2,
+    )
+    most = min(variance / (1 - load**2), max(variance, 1) + load**2)
+    return round(math.sqrt(most), 3) if most > variance + 0.05 else None
 
 
 def _excess(runs: Array, logged: float) -> float:

@@ -7,8 +7,12 @@ import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from desim.core.introspection.values import freeze
+from desim.core.types import Array
 from desim.inputs.distributions import amount
+from desim.twin.hours import WEEK
 from desim.twin.routes import Routes
 from desim.twin.uncertainty.hidden_queues import UnloggedQueue, wait_bounds
 
@@ -32,6 +36,9 @@ class Misfit:
         outputs: The error of a wait, in hours. The relative error of a utilisation,
             or of a share that is unserved.
         seasons: The arrival rate in equal spans of the log, over its mean; if it varied.
+        spacing: The most that the sd of the gaps between arrivals may be, over their
+            mean, if the wait for a first activity may have evened them out.
+        covered: For a log of under a week, when its first and its last case began.
         queues: The activities that may have a queue which the log does not show.
         uncounted: The pools whose staff the log cannot count, as their work may hold
             the wait for them; each with its size, which a what-if may not change.
@@ -42,6 +49,8 @@ class Misfit:
     remaining: tuple[float, float] = (0.0, 0.0)
     outputs: Mapping[str, float] = dataclasses.field(default_factory=dict)
     seasons: tuple[float, ...] = ()
+    spacing: float | None = None
+    covered: tuple[float, float] | None = None
     queues: Mapping[str, UnloggedQueue] = dataclasses.field(default_factory=dict)
     uncounted: Mapping[str, int | None] = dataclasses.field(default_factory=dict)
 
@@ -50,7 +59,14 @@ class Misfit:
         amount("Misfit: tail", self.tail)
         if not all(isinstance(each, UnloggedQueue) for each in self.queues.values()):
             raise TypeError("Misfit: queues must be those that discover found, or {}")
-        for name in ("remaining", "outputs", "seasons", "queues", "uncounted"):
+        for name in (
+            "remaining",
+            "outputs",
+            "seasons",
+            "covered",
+            "queues",
+            "uncounted",
+        ):
             self.__dict__[name] = freeze(self.__dict__[name])
 
 
@@ -90,6 +106,21 @@ def own_error(
     hours = sum(visits[name] * each for name, each in hidden.items())
     distance = misfit.tail if output == "cycle_time_90" else misfit.mean
     return value * math.hypot(distance, hours / cycle_time)
+
+
+def uncovered_hours(twin: Twin, now: float) -> Array:
+    """The whole hours from now, for a week, that are unlike any in the twin's log.
+
+    Like hours are at the same time of day, and both or neither at a weekend.
+    """
+    if twin.misfit.covered is None:
+        return np.empty(0)
+    ahead = np.arange(WEEK)
+    seen = np.arange(np.floor(twin.misfit.covered[0]), twin.misfit.covered[1])
+    kinds = [
+        hours % 24 // 1 + 24 * (hours % WEEK >= 120) for hours in (now + ahead, seen)
+    ]
+    return ahead[~np.isin(*kinds)]
 
 
 def is_unbounded(twin: Twin, output: str) -> bool:
