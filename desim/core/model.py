@@ -54,7 +54,8 @@ class Model:
     #   _may_reseed                        the model is foreign code, with its own seeds
     #   _runs_of_data, _fitted_to          the model was fitted to limited data
     #   _least_value                       an output has a floor, as a time does
-    #   _is_unbounded, _least_mean         its data leave an output with no ceiling
+    #   _is_unbounded                      its data leave an output with no ceiling
+    #   _mean_interval                     it has an error of its own
     #   _value                             what makes two models equal
     #   _fields                            the annotated parameters (read only)
 
@@ -168,9 +169,14 @@ class Model:
         """Whether the data that this model was fitted to give no upper bound of an output."""
         return False
 
-    def _least_mean(self, output: str) -> float:
-        """What those data do show of an unbounded output: that its mean is above this."""
-        return -math.inf
+    def _mean_interval(
+        self, output: str, bounds: tuple[float, float, float], n: int, level: float
+    ) -> tuple[float, float]:
+        """The ends of a mean's interval, from its value and ends by ``_runs_of_data``.
+
+        A model that knows its error in the output's own units can do better with them.
+        """
+        return bounds[1], bounds[2]
 
     def _value(self) -> Any:
         """What equality, hashing and fingerprints look at."""

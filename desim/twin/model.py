@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -25,14 +24,13 @@ from desim.twin.report import graph_of, report_of, sentence, source_of
 from desim.twin.routes import Routes
 from desim.twin.simulation.arrivals import batch_sizes, cases_followed
 from desim.twin.simulation.network import StandIns
-from desim.twin.simulation.outputs import outputs_of, pilot_moments
+from desim.twin.simulation.outputs import outputs_of
 from desim.twin.simulation.running import TwinSimulation
+from desim.twin.uncertainty.intervals import Uncertainty
 from desim.twin.uncertainty.misfit import (
-    BOUND,
     Misfit,
     check_sizes,
     is_unbounded,
-    own_error,
 )
 
 if TYPE_CHECKING:
@@ -345,21 +343,7 @@ class Twin(Model):
         return cases_followed(self) * sum(Routes.of(self).visits().values())
 
     def _runs_of_data(self, output: str) -> float:
-        variance = self._data_noise  # in units of the variance of one run
-        if self.misfit != Misfit() and output in self._pilot:
-            mean, sd = self._pilot[output]
-            error = own_error(self, output, mean, self._pilot["cycle_time"][0])
-            if (self.misfit.seasons or self.misfit.spacing) and self.state is None:
-                level, noise = self._uneven[output]
-                error = math.hypot(
-                    error, BOUND * abs(level - mean) + max(noise - sd, 0)
-                )
-            variance += (error / sd) ** 2 if sd > 0 else 0.0
-        return 1 / variance if variance else math.inf
-
-    def _fitted_to(self) -> Any:
-        log = self._baseline
-        return self.logged_cases, log and (str(log.origin), log.arrivals)
+        return self._uncertainty.runs_of_data(output)
 
     def _least_value(self, output: str) -> float:
         return 0.0
@@ -367,30 +351,21 @@ class Twin(Model):
     def _is_unbounded(self, output: str) -> bool:
         return is_unbounded(self, output)
 
-    def _least_mean(self, output: str) -> float:
-        mean, sd = self._pilot[output]
-        cycle_time = self._pilot["cycle_time"][0]
-        error = own_error(self, output, mean, cycle_time, downwards=True)
-        return mean - 3 * math.hypot(error, sd * math.sqrt(self._data_noise + 0.1))
-
-    @property
-    def _data_noise(self) -> float:
-        """The variance that the log's size leaves, over that of one run."""
-        return max(cases_followed(self), 1) / (self.logged_cases or math.inf)
+    def _mean_interval(
+        self, output: str, bounds: tuple[float, float, float], n: int, level: float
+    ) -> tuple[float, float]:
+        return self._uncertainty.mean_interval(output, bounds, n, level)
 
     @functools.cached_property
-    def _pilot(self) -> dict[str, tuple[float, float]]:
-        return pilot_moments(self._simulation)
-
-    @functools.cached_property
-    def _uneven(self) -> dict[str, tuple[float, float]]:
-        return pilot_moments(self._simulation.with_uneven_arrivals())
+    def _uncertainty(self) -> Uncertainty:
+        return Uncertainty(self, self._stand_ins)
 
     def _value(self) -> Any:
         return [*super()._value(), self._stand_ins]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {n: v for n, v in super().__getstate__().items() if n != "_simulation"}
+        cached = "_simulation", "_uncertainty"
+        return {n: v for n, v in super().__getstate__().items() if n not in cached}
 
     def __repr__(self) -> str:
         return f"<Twin: {len(self.activities)} activities, {len(self.pools)} pools>"

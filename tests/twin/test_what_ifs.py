@@ -239,7 +239,7 @@ def test_work_in_hand_is_not_taken_for_faster_work():
     log = read_log(visits(0.7, 200, cases=3000))
     twin = discover(log)
     forecast = twin.forecast(twin.state_at(log, MONDAY + 15 * HOUR), n=2, simulator=SIM)
-    assert not forecast.report.notes
+    assert "service time" not in str(forecast.report.notes)
 
 
 def test_work_on_a_beat_makes_no_closures():

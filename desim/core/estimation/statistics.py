@@ -88,15 +88,15 @@ class Statistic(Arithmetic):
             drawn = value[rows], low[rows], high[rows]
             low[rows], high[rows] = np.clip(_with_error(drawn, own), *self._range)
         least = [model._least_value(self.output) for model in samples.models]
-        for at, model in enumerate(samples.models):
+        low, high = low.astype(float), high.astype(float)
+        for at in np.flatnonzero(inflation > 1):  # the models that were fitted to data
+            model = samples.models[at]
+            if isinstance(self, Mean):
+                own, runs = (value[at], low[at], high[at]), n[at] * samples.averaged
+                low[at], high[at] = model._mean_interval(self.output, own, runs, level)
             if model._is_unbounded(self.output):
-                low, high = low.astype(float), high.astype(float)
-                if isinstance(self, Probability):
-                    low[at], high[at] = 0, 1
-                else:
-                    high[at] = np.inf
-                if isinstance(self, Mean):
-                    least[at] = max(least[at], model._least_mean(self.output))
+                is_share = isinstance(self, Probability)
+                low[at], high[at] = (0, 1) if is_share else (low[at], np.inf)
         bounds = value, np.maximum(low, np.fmin(least, value)), high
         estimate = self._estimate(bounds, n * samples.averaged, level, missing)
         if isinstance(self, Probability):

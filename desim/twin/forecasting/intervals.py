@@ -16,6 +16,7 @@ from desim.core.types import Array
 from desim.twin.forecasting.state import initial_snapshot
 from desim.twin.routes import Routes
 from desim.twin.simulation.arrivals import cases_followed
+from desim.twin.uncertainty.intervals import log_noise
 from desim.twin.uncertainty.misfit import own_error, uncovered_hours
 
 if TYPE_CHECKING:
@@ -51,9 +52,8 @@ class PredictionIntervals:
         if runs.ndim == 1:  # a run may have had no case
             runs = runs[~np.isnan(runs)] if not np.isnan(runs).all() else runs[:1]
         mean, reach = self._mean_and_reach(runs)
-        noise = max(cases_followed(twin), 1) / (twin.logged_cases or math.inf)
         below, above = self._unknown * mean + np.hypot(
-            math.sqrt(1 + noise) * reach, self._z * self._misfit * mean
+            math.sqrt(1 + log_noise(twin)) * reach, self._z * self._misfit * mean
         )
         early = self._head_starts()
         if name == "cycle_time":

@@ -154,7 +154,7 @@ def _assumptions(
         )
     if count := log.counts["placeholder dates"]:
         yield f"placeholder dates, such as 1900 or 9999, were taken as missing: {count:,}"
-    if count := log.counts.get("times out of order"):
+    if count := log.counts.get("times out of order", 0):
         yield f"visits have a time out of order, which was taken as missing: {count:,}"
     if lost := [f"{w}: {n:,}" for w in LEFT_OUT if (n := log.counts.get(w))]:
         yield f"rows were left out ({', '.join(lost)}); see log.report"

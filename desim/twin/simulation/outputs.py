@@ -7,14 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from desim.core.streams import Streams
 from desim.core.types import Array
 from desim.twin.hours import ALWAYS, opening_hours, servers_on_duty
 from desim.twin.simulation.arrivals import SpacedArrivals
-from desim.twin.simulation.running import TwinRun, TwinSimulation
+from desim.twin.simulation.running import TwinRun
 
 FORECAST_STEPS = 48
-_PILOT_RUNS = 30
 
 
 def outputs_of(run: TwinRun) -> dict[str, Any]:
@@ -32,19 +30,6 @@ def outputs_of(run: TwinRun) -> dict[str, Any]:
     return dict(sorted(outputs.items())) | (
         _forecast_outputs(run) if twin.state else {}
     )
-
-
-def pilot_moments(simulation: TwinSimulation) -> dict[str, tuple[float, float]]:
-    """The mean and the sd of each output over a few runs; of a path, its mean's."""
-    count = _PILOT_RUNS // (2 if simulation.twin.learned_waits else 1)
-    runs = [outputs_of(simulation.run(Streams(0, each))) for each in range(count)]
-    moments = {}
-    for name in runs[0]:
-        values = np.array([np.mean(run[name]) for run in runs if np.size(run[name])])
-        values = values[np.isfinite(values)]
-        known = len(values) > 1
-        moments[name] = (values.mean(), values.std(ddof=1)) if known else (0, 0)
-    return moments
 
 
 def _quantile(ordered: Array, share: float) -> float:

@@ -83,11 +83,11 @@ class _Deferred:
     """An option that is made when it is first drawn, as nested blocks have very many."""
 
     def __init__(self, make: Callable[..., Any], *arguments: Any) -> None:
-        self._make, self._arguments = make, arguments
+        self._maker, self._arguments = make, arguments
         self._made: Any = None
 
     def draw(self, uniforms: Iterator[float]) -> Spot | None:
-        self._made = self._made or self._make(*self._arguments)
+        self._made = self._made or self._maker(*self._arguments)
         spot: Spot | None = self._made.draw(uniforms)
         return spot
 

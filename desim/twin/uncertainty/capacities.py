@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -73,10 +74,12 @@ def find_hidden_queues(
             headrooms.append(_headroom(twin, ready[rows], np.minimum(left, line.now)))
         if headrooms:
             queue = queue._replace(capacity=queue.rate * max(min(headrooms) / peak, 1))
-            numbers = {f: x for f, x in queue._asdict().items() if isinstance(x, float)}
-            short = {field: float(f"{x:.5g}") for field, x in numbers.items()}
-            queues[name] = queue._replace(**short)
+            queues[name] = UnloggedQueue(*map(_short, queue))
     return queues
+
+
+def _short(value: Any) -> Any:
+    return float(f"{value:.5g}") if isinstance(value, float) else value
 
 
 def _with_delay(

@@ -78,6 +78,8 @@ def wait_bounds(twin: Twin) -> dict[str, WaitBound]:
             hours = max(hours, queue.wait * (1 / max(demand, 1e-3) - 1))
         if hours:
             is_less = min(demand, load) < 1 or queue.is_batched
+            # The twin has a limit of its own there, which the process may lack.
+            is_less |= any(map(twin.misfit.uncounted.get, activity.pools))
             bounds[name] = WaitBound(
                 hours,
                 may_be_shorter=is_less or name in twin.learned_waits,

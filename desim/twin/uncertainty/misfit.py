@@ -120,7 +120,7 @@ def uncovered_hours(twin: Twin, now: float) -> Array:
     kinds = [
         hours % 24 // 1 + 24 * (hours % WEEK >= 120) for hours in (now + ahead, seen)
     ]
-    return ahead[~np.isin(*kinds)]
+    return np.asarray(ahead[~np.isin(*kinds)], float)
 
 
 def is_unbounded(twin: Twin, output: str) -> bool:
