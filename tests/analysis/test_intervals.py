@@ -251,3 +251,10 @@ def test_controls_that_are_wrong_useless_or_perfect():
         analysis.control_variates(NORMAL[::-1], [NORMAL, 2 * NORMAL], [10, 20])
     with pytest.raises(ValueError, match="too few"):
         analysis.control_variates([1, 2, 3], [2, 1, 3], 2)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("n", [3, 5, 10])
+def test_means_of_few_skewed_values_cover(n, sign):
+    values = sign * np.random.default_rng(n).lognormal(size=(2000, n))
+    assert coverage(analysis.interval(values), sign * math.exp(0.5)) > 0.93

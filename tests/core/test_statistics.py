@@ -15,11 +15,11 @@ def of(statistic, values):
 
 
 def test_the_mean_of_symmetric_values_has_students_interval():
-    values = [1.0, 4.0, 3.0, 7.0, 5.0]
+    values = [-2.0, 1.0, 0.0, 4.0, 2.0]
     found = of(desim.Mean("y"), values)
     expected = stats.ttest_1samp(values, 0).confidence_interval()
     assert (found.value, found.low, found.high, found.n) == pytest.approx(
-        (4, *expected, 5)
+        (1, *expected, 5)
     )
 
 

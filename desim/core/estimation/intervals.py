@@ -17,6 +17,7 @@ from desim.core.types import Array
 Bounds = tuple[Array, Array, Array]
 
 MOST_STRETCH = 5  # the long side of an interval, in multiples of Student's
+FEW_VALUES = 20  # with fewer, a sample's own skewness is no guide
 VALUES_PER_KURTOSIS = 5  # with fewer, one or two runs make most of a variance
 
 
@@ -113,7 +114,28 @@ def mean_bounds(values: Array, level: float, *, skewed: bool = True) -> Bounds:
     n, mean, variance = moments(values)
     skewness = standardized_moment(values, 3) if skewed else 0.0
     below, above = np.sqrt(variance / n) * critical_values(n, skewness, level)
-    return mean, mean - below, mean + above
+    bounds = mean, mean - below, mean + above
+    return stretched_for_few(bounds, values, level) if skewed else bounds
+
+
+@np.errstate(invalid="ignore", divide="ignore")
+def stretched_for_few(bounds: Bounds, values: Array, level: float) -> Bounds:
+    """Stretch a mean's interval away from zero, if a few ``values`` all have one sign.
+
+    So few values seldom show their skew. But those that cannot cross zero are skewed
+    if they vary much against their mean. The size was fitted by simulation, on
+    lognormal, gamma and Pareto values.
+    """
+    mean, low, high = bounds
+    n = (~np.isnan(values)).sum(axis=1)
+    if (n >= FEW_VALUES).all():
+        return bounds
+    half = np.minimum(mean - low, high - mean)
+    variation = n * (half / t_quantile(n, level) / mean) ** 2  # the squared cv
+    reach = half * np.minimum(1 + variation * (FEW_VALUES - n) / 3.75, MOST_STRETCH)
+    low = np.where((values > 0).any(axis=1), low, np.fmin(low, mean - reach))
+    high = np.where((values < 0).any(axis=1), high, np.fmax(high, mean + reach))
+    return mean, low, high
 
 
 @np.errstate(invalid="ignore", divide="ignore")

@@ -20,7 +20,12 @@ def mean_bounds(paths: Array, sizes: Array, level: float, *, skewed: bool) -> Bo
     origin[~np.isfinite(origin)] = 0.0
     totals = np.nansum(paths - origin[:, None, None], axis=2) + 0 * sizes
     value, low, high = intervals.ratio_bounds(totals, sizes, level, skewed=skewed)
-    return value + origin, low + origin, high + origin
+    bounds = value + origin, low + origin, high + origin
+    if skewed:
+        return intervals.stretched_for_few(
+            bounds, totals + origin[:, None] * sizes, level
+        )
+    return bounds
 
 
 def variance_bounds(
