@@ -345,6 +345,10 @@ class Twin(Model):
     def _runs_of_data(self, output: str) -> float:
         return self._uncertainty.runs_of_data(output)
 
+    def _fitted_to(self) -> Any:
+        log = self._baseline
+        return self.logged_cases, log and (str(log.origin), log.arrivals)
+
     def _least_value(self, output: str) -> float:
         return 0.0
 

@@ -20,6 +20,7 @@ from desim.twin.model import Twin
 from desim.twin.uncertainty.hidden_queues import UnloggedQueue
 
 _MARGIN = 2.5  # standard errors, as the best of many crowds is taken
+_UNNOTICED = 0.1  # the share of a time that may be a wait, and yet show no sign of it
 _BATCHING = -0.2  # the correlation of a wait with the number found waiting
 
 
@@ -58,10 +59,11 @@ def find_hidden_queues(
         pools = [twin.pools[pool] for pool in activity.pools]
         is_uncounted = uncounted.keys() >= {*activity.pools}
         is_shared = any(0 < len(pool.members) < (pool.size or 0) for pool in pools)
-        if (is_uncounted or is_shared) and _persist(start, end - start):
-            wait = float(np.mean(end - start) - np.min(end - start))
-            queue, is_uncounted = queue._replace(wait=wait, is_crowded=True), True
-        if is_uncounted and activity.service.mean:
+        is_crowded = (is_uncounted or is_shared) and _persist(start, end - start)
+        if (is_uncounted or is_crowded) and activity.service.mean:
+            spread = float(np.mean(end - start) - np.min(end - start))
+            wait = spread if is_crowded else _UNNOTICED * spread
+            queue = queue._replace(wait=wait, is_crowded=is_crowded)
             headrooms.append(_headroom(twin, start, end))
         elif pools and shown.keys() >= {*activity.pools}:
             headrooms.append(max(shown[pool] for pool in activity.pools))

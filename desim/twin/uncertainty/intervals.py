@@ -70,7 +70,10 @@ class Uncertainty:
         error = own_error(twin, output, mean, cycle_time, downwards=downwards)
         if (misfit.seasons or misfit.spacing) and not (twin.state or downwards):
             level, noise = self._uneven[output]
-            error = math.hypot(error, BOUND * abs(level - mean) + max(noise - sd, 0))
+            chance = (sd**2 + noise**2) / _PILOT_RUNS
+            shift = math.sqrt(max((level - mean) ** 2 - chance, 0))
+            # A season near the capacity also magnifies the noise of the log.
+            error = math.hypot(error, BOUND * shift + np.clip(noise - sd, 0, shift))
         return error
 
     @functools.cached_property
