@@ -300,9 +300,9 @@ def pooled(parts: Sequence[Samples]) -> Samples:
         engine=engines.pop() if len(engines) == 1 else "mixed",
     )
     for part in parts:
-        for surrogate, rows in generated_rows(part):
-            for i in rows:
-                whole.surrogates[row_of[part.models[i]]] = surrogate
+        for model, surrogate in zip(part.models, part.surrogates, strict=True):
+            if surrogate is not None:
+                whole.surrogates[row_of[model]] = surrogate
     if all(part.sources for part in parts):
         whole.sources = [[] for _ in models]
         for part in parts:

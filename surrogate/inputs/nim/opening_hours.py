@@ -85,7 +85,7 @@ def _speed(phases: AnyArray, period: float, whole: bool) -> Schedule:
         1 if whole else period / n,
     )
     shortest = period * max(_SHORTEST_CLOSURE, (math.log(n) + _EVIDENCE) / n)
-    steps = {}
+    steps: dict[float, float] = {}
     for i in np.flatnonzero(gaps > max(shortest, 3 * margin)):
         steps |= {(phases[i] + margin) % period: 0, phases[(i + 1) % n]: 1}
     is_open = Schedule(steps or {0: 1}, period=period)

@@ -52,7 +52,7 @@ class HeldOut:
                 shared=labels.shared.get(statistic.output, 0.0),
                 inherited=labels.inherited(statistic.output),
             )
-            runs = max(np.median(labels.counts(statistic.output)), 2)
+            runs = max(float(np.median(labels.counts(statistic.output))), 2.0)
             self._errors[statistic] = dataclasses.replace(
                 errors,
                 shared_runs=runs if labels.common else math.inf,
