@@ -21,8 +21,6 @@ from desim.running.tasks import why_simpy
 DESIGNS = 3
 RUNS_ON_SIMPY, RUNS_COMPILED = 150, 3_000  # of all those designs together
 LEVEL = 0.999  # of the runs' intervals
-# The surrogate's interval misses at one design in twenty, but seldom by as much again.
-LEEWAY = 2.0
 
 Estimates = Callable[[Sequence[Model]], Mapping[Statistic, Estimate]]
 
@@ -59,12 +57,11 @@ def agreement(estimates_of: Estimates, models: Sequence[Model]) -> Agreement | N
     resolution = ""
     for statistic, now in real.items():
         then = predicted[statistic][rows]
-        low, high = then.value + LEEWAY * (np.array([then.low, then.high]) - then.value)
-        for i in np.flatnonzero((now.high < low) | (now.low > high)):
+        for i in np.flatnonzero((now.high < then.low) | (now.low > then.high)):
             return Agreement(
                 f"the {statistic} of {samples.models[i]!r} is now {now[i]!r}, where the "
                 f"surrogate has {then[i]!r}"
             )
-        unseen = np.min(now.half_width + (high - low) / 2)
+        unseen = np.min(now.half_width + then.half_width)
         resolution = resolution or f"{unseen:.2g} in the {statistic}"
     return Agreement(resolution=resolution)

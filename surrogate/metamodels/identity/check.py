@@ -136,7 +136,7 @@ class CodeCheck:
                 warn(
                     "this surrogate was saved in format 1, which records nothing of the "
                     f"model's code. Fresh runs of {family_of(models[0])} agree with it, "
-                    f"but would not show a change of under {found.resolution}. If the "
+                    f"but may not show a change of under {found.resolution}. If the "
                     "model has been edited since, fit again",
                     UncheckedWarning,
                 )
