@@ -88,7 +88,7 @@ def _speed(phases: AnyArray, period: float, whole: bool) -> Schedule:
     steps: dict[float, float] = {}
     for i in np.flatnonzero(gaps > max(shortest, 3 * margin)):
         steps |= {(phases[i] + margin) % period: 0, phases[(i + 1) % n]: 1}
-    is_open = Schedule(steps or {0: 1}, period=period)
+    is_open = Schedule(steps or {0.0: 1.0}, period=period)
 
     bins = int(np.clip(n // _ARRIVALS_A_BIN, 1, _MOST_BINS))
     counts, edges = np.histogram(phases, bins, (0, period))
