@@ -8,13 +8,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-# Each kind of spell: its chance, the range of its load on the bottleneck, its length.
+# Each kind of spell: its chance, the range of its load on the bottleneck, and whether
+# it goes on until a large crowd has built up.
 KINDS = (
-    (0.3, 0.12, 0.65, 1),
-    (0.5, 0.6, 1.05, 1),
-    (0.175, 1.1, 1.8, 1),
-    (0.025, 1.1, 1.6, 4),
+    (0.3, 0.12, 0.65, False),
+    (0.5, 0.6, 1.05, False),
+    (0.175, 1.1, 1.8, False),
+    (0.025, 1.1, 1.6, True),
 )
+BACKLOG = 1.6  # that such a spell leaves, in the arrivals of an ordinary spell
 CLOSED = 0.15  # the chance of a spell in which each departure lets in one arrival
 SMOOTH, BURSTY = 0.3, 0.3  # the chances that a spell's gaps are changed so
 SHORTEST = 40  # arrivals in a spell
@@ -99,15 +101,18 @@ class Spells:
         slowest = slowest if slowest > HIDDEN * state.bottleneck else state.bottleneck
         busy = state.raw_time / slowest if slowest else 0.0
         self._began, self._full = (now, state), 8 * busy + SHORTEST
-        _, low, high, length = KINDS[rng.choice(4, p=[kind[0] for kind in KINDS])]
+        _, low, high, is_long = KINDS[rng.choice(4, p=[kind[0] for kind in KINDS])]
         if state.inside > self._full:
-            low, high, length = 0.05, 0.9, 1
+            low, high, is_long = 0.05, 0.9, False
         self.closed = self._can_close and state.inside > 0 and rng.random() < CLOSED
         self._owed = 0
         own = USUAL_LOAD
         if slowest and self._entered >= SHORTEST:
             own = max(slowest * self._entered / self._unscaled, 0.05)
-        self._factor = rng.uniform(low, high) / own
+        load = rng.uniform(low, high)
+        self._factor = load / own
+        # A mild overload lasts longer, or large crowds would come from heavy ones alone.
+        length = BACKLOG / (load - 1) if is_long else 1
         if self._span:
             self._factor = rng.uniform(*self._span)
         self._left = math.ceil(length * rng.uniform(1, 3) * max(SHORTEST, 3 * busy))
