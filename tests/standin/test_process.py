@@ -43,8 +43,9 @@ def test_it_follows_the_load_and_a_cap_on_work(fast, change):
 @pytest.mark.filterwarnings("ignore:.*in a pilot run")
 def test_it_has_the_spread_of_stays_or_is_refused(process):
     fast = desim.substitute(Bakery(hours=300), Bakery.bake, process)
-    real = means(Bakery(hours=300), 20)["spread"]
-    assert means(fast, 40)["spread"] == pytest.approx(real, rel=0.3)
+    real = means(Bakery(hours=300), 60)["spread"]
+    made = desim.Simulator(workers=1).estimate(fast, "spread", n=100, seed=5)
+    assert made.value == pytest.approx(real, rel=0.3) and made.low < real < made.high
     # Under a cap the bakery is nearly periodic, which takes more data.
     with pytest.raises(ValueError, match="'spread' is"):
         fast.replace(cap=6)
