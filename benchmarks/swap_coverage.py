@@ -142,7 +142,7 @@ def by_hand(quick: bool) -> Iterator[Figure]:
     simulator = desim.Simulator(workers=1)
     true = {load: _true_stay(load, 20 if quick else 2_000) for load in LOADS}
     found: dict[float, list[Any]] = {load: [] for load in LOADS}
-    for seed in range(1 if quick else 20):
+    for seed in range(20, 21 if quick else 40):
         plant = Plant(jobs=500 * 2 ** (seed % 4))
         passages = desim.record(plant, Plant.cell, n=2, seed=seed, spells=True)
         with warnings.catch_warnings(action="ignore", category=desim.DesimWarning):
