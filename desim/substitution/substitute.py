@@ -14,7 +14,8 @@ from desim.core.model import Model, as_models
 from desim.substitution.checks import audit, refuse_obstacles
 from desim.substitution.part import Part, Target, as_part
 from desim.substitution.pilot import pilot_outputs
-from desim.substitution.protocol import StandInProtocol
+from desim.substitution.protocol import Coverage, StandInProtocol
+from desim.substitution.recording.itinerary import Findings
 from desim.substitution.stations.ties import Ties
 from desim.substitution.substituted import Substituted, Swap
 from desim.substitution.validation import MEASURED_RUNS
@@ -80,11 +81,7 @@ def substitute(
             "may matter in runs that no check would meet; record it again, or pass "
             "tolerance=math.inf"
         )
-    findings.update(coverage.findings)
-    findings.competing = set(ties.competing)
-    findings.exchanged = coverage.findings.exchanged
-    findings.replayable = coverage.findings.replayable
-    findings = findings.for_replay() if coverage.replays else findings
+    findings = _in_the_way(findings, coverage)
     refuse_obstacles(part, findings, allow_shared)
     swap = Swap(
         *(part, stand_in, coverage.features, ties, coverage.imitates),
@@ -96,3 +93,17 @@ def substitute(
     )
     prepared = stand_in.prepare(model, part, coverage.features, afresh=True)
     return Substituted(model, swap, prepared, {}).accepted(original, audited.lost)
+
+
+def _in_the_way(seen: Findings, coverage: Coverage) -> Findings:
+    """What a pilot run or the records showed, less what the stand-in has learned to do."""
+    own = coverage.findings
+    seen.update(own)
+    if not coverage.replays:
+        return seen
+    return dataclasses.replace(
+        seen,
+        competing=own.competing,
+        exchanged=own.exchanged,
+        replayable=own.replayable,
+    ).for_replay()

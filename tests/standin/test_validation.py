@@ -280,3 +280,28 @@ def test_more_fresh_runs_can_narrow_the_interval_of_a_measured_error():
         SIMULATOR.estimate(m, "stays", n=30, seed=0).half_width for m in (few, many)
     ]
     assert widths[1] < 0.8 * widths[0]
+
+
+def patient(seed=0):
+    env, rng = simpy.Environment(), np.random.default_rng(seed)
+    desk = simpy.Resource(env)
+
+    def ask():
+        with desk.request() as turn:
+            if turn in (yield turn | env.timeout(20)):
+                yield env.timeout(rng.exponential(0.3))
+
+    env.process(source(env, rng, 1.0, ask))
+    env.run(until=200)
+
+
+def test_a_load_at_which_entities_may_first_give_up_is_refused_by_hand():
+    passages = desim.record(desim.wrap(patient), "patient.ask", n=2, seed=1)
+    env = simpy.Environment()
+    visit = surrogate.StandIn.fit(passages).attach(env, desim.Streams(1))
+    env.process(source(env, np.random.default_rng(0), 0.2, visit))
+    with (
+        pytest.warns(surrogate.ExtrapolationWarning),
+        pytest.raises(ValueError, match="at a higher load"),
+    ):
+        env.run(until=100)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import functools
 import inspect
-import math
 import sys
 from collections.abc import Callable, Sequence
 from types import CodeType
@@ -14,7 +13,6 @@ from typing import Any
 import simpy
 from simpy.events import Interruption
 from simpy.resources.resource import Request
-from simpy.resources.store import StoreGet
 
 from desim.substitution.effects.signals import START
 from desim.substitution.effects.tracker import Note
@@ -27,7 +25,7 @@ from desim.substitution.intercept import (
 )
 from desim.substitution.part import Part
 from desim.substitution.recording.attributes import RESULT, feature_traits
-from desim.substitution.recording.itinerary import AWAIT, is_plain
+from desim.substitution.recording.itinerary import is_plain
 from desim.substitution.recording.queues import QueueWatcher
 from desim.substitution.recording.sent_signals import SentSignal
 from desim.substitution.recording.visits import OpenPassage, waiting_for
@@ -45,8 +43,7 @@ class CallWatcher(QueueWatcher):
         self._approaching: dict[Any, tuple[CodeType, Arguments, Any]] = {}
         self._requests: dict[Any, list[Any]] = {}
         self._struck: dict[OpenPassage, tuple[int, int, Any]] = {}
-        self._may_block: set[Any] = set()  # puts and gets that are no step of a queue
-        self._started: list[tuple[OpenPassage, float]] = []  # entities, by entities
+        self._started: list[tuple[OpenPassage, float]] = []  # a successor: who, when
 
     def located(self, env: Any, *stations: Any) -> None:
         self._cuts.add(require_resource(self.part, stations[0]))
@@ -80,7 +77,7 @@ class CallWatcher(QueueWatcher):
         self.opened(process, visit)
 
     def _put(self, event: Any) -> None:
-        if self._is_exchange(event) and self._is_delivery(event):
+        if self.exchanges.is_one(event) and self._is_delivery(event):
             return
         super()._put(event)
         if event.proc in self._approaching and isinstance(event, Request):
@@ -89,27 +86,14 @@ class CallWatcher(QueueWatcher):
             self._gave_back(event, event.triggered)
 
     def _get(self, event: Any) -> None:
-        if self._is_exchange(event):
+        if self.exchanges.is_one(event):
             self.exchanges.made(event)
-            if not isinstance(event, StoreGet):
-                self._may_block.add(event)
         super()._get(event)
-
-    def _is_exchange(self, event: Any) -> bool:
-        visit, kinds = self.log.current, (simpy.Store, simpy.Container)
-        return bool(visit and visit.outcome == "inside") and isinstance(
-            event.resource, kinds
-        )
 
     def _is_delivery(self, event: Any) -> bool:
         """Note a put. It may be an entity's last act, where the part takes nothing."""
         visit, station = self.inside[event.proc], event.resource
-        path, is_back = (
-            self.exchanges.made(event),
-            (visit, station) in self.holders.values(),
-        )
-        if station.capacity < math.inf and not (is_back and event.triggered):
-            self._may_block.add(event)
+        path = self.exchanges.made(event, (visit, station) in self.holders.values())
         if station in self.used or not (event.triggered and path):
             return False
         self.sent.append(SentSignal(visit, visit.env.now, path, station=station))
@@ -128,12 +112,8 @@ class CallWatcher(QueueWatcher):
                 self._enter(event.proc, *self._approaching.pop(event.proc))
 
     def woken(self, visit: OpenPassage, event: Any) -> None:
-        if event in self._may_block and not visit.waiting:
-            self._may_block.remove(event)
-            visit.add(AWAIT, None, 0.0)
-        elif isinstance(event, StoreGet):
-            self.exchanges.received(visit, event, event.resource in self.used_outside)
-        elif isinstance(event, Interruption) and not getattr(event, "from_part", False):
+        self.exchanges.woken(visit, event, self.used_outside)
+        if isinstance(event, Interruption) and not getattr(event, "from_part", False):
             # Keep the steps as they stand, in case the entity now leaves.
             known = len(visit.steps)
             visit.cut_short()
@@ -205,9 +185,8 @@ class CallWatcher(QueueWatcher):
 
     def finish(self) -> Any:
         if any(visit.left > time for visit, time in self._started):
-            self._obstacles.of_process.add(
-                ("starts another entity before its end", None)
-            )
+            phrase = "starts another entity before its end"
+            self._obstacles.of_process.add((phrase, None))
         return super().finish()
 
     def _unpack(self, result: Any, arguments: Arguments) -> list[tuple[Any, Any]]:

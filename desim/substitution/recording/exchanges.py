@@ -8,6 +8,7 @@ the part uses is instead one of the replay's own queues.
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Collection, Iterator
 from typing import Any
 
@@ -22,6 +23,7 @@ from desim.substitution.effects.signals import GET, PUT
 from desim.substitution.effects.tracker import Note
 from desim.substitution.recording.attributes import OPAQUE, traits_of
 from desim.substitution.recording.itinerary import AWAIT, Passage
+from desim.substitution.recording.support import SupportProcesses
 from desim.substitution.recording.visits import OpenPassage
 
 
@@ -30,17 +32,25 @@ class Exchanges:
 
     Attributes:
         kept: The stores from which an entity took an item that it did not put back.
+        waited_at: The containers at which an entity had to wait.
     """
 
     def __init__(self, log: EffectLog) -> None:
-        self.log, self.kept = log, set[Any]()
+        self.log, self.kept, self.waited_at = log, set[Any](), set[Any]()
+        self._may_block: set[Any] = set()  # events that are no step of a queue
         self._stations: set[Any] = set()
         self._unrepeatable: set[Any] = set()
         self._made: dict[Path, Any] = {}  # by the code that is running: the events
         self._open: set[Any] = set()  # events that their entities went on without
 
-    def made(self, event: Any) -> Path | None:
-        """Note a put or a get of the current entity; return its path to the station."""
+    def is_one(self, event: Any) -> bool:
+        """Whether an event is a put or a get of an entity that is inside."""
+        visit, kinds = self.log.current, (simpy.Store, simpy.Container)
+        is_inside = visit is not None and visit.outcome == "inside"
+        return is_inside and isinstance(event.resource, kinds)
+
+    def made(self, event: Any, puts_back: bool = False) -> Path | None:
+        """Note such an event. Returns the entity's path to its station, if it has one."""
         station = event.resource
         amount = vars(event).get("item", vars(event).get("amount"))
         path = self.log.signal(PUT if isinstance(event, Put) else GET, station, amount)
@@ -51,6 +61,11 @@ class Exchanges:
             self._made[path] = event
         if not event.triggered or isinstance(event, StoreGet):
             self._open.add(event)
+        if isinstance(event, Put):
+            if station.capacity < math.inf and not (puts_back and event.triggered):
+                self._may_block.add(event)
+        elif not isinstance(event, StoreGet):
+            self._may_block.add(event)
         return path
 
     def sort(self, visit: OpenPassage, notes: Collection[Note]) -> None:
@@ -72,19 +87,34 @@ class Exchanges:
         late = (event for event in _events_in(target) if event in self._open)
         self._unrepeatable.update(event.resource for event in [*unawaited, *late])
 
-    def received(self, visit: OpenPassage, event: Any, is_shared: bool) -> None:
-        """Follow what an entity does with the item that it has got from a store."""
-        if is_shared or not visit.tracker.path_to(event.value):
-            visit.tracker.take(event.value)
-            visit.taken_from = event.resource
-            visit.taken_traits[event.resource] = traits_of({TAKEN: event.value})
+    def woken(self, visit: OpenPassage, event: Any, shared: Collection[Any]) -> None:
+        """Note the end of a wait, and follow what an entity does with an item it got."""
+        if event in self._may_block and not visit.waiting:
+            self._may_block.remove(event)
+            visit.add(AWAIT, None, 0.0)
+        elif isinstance(event, StoreGet):
+            store, item = event.resource, event.value
+            if store in shared or not visit.tracker.path_to(item):
+                visit.tracker.take(item)
+                visit.taken_from = store
+                visit.taken_traits[store] = traits_of({TAKEN: item})
 
-    def stations(self, used: set[Any], shared: set[Any]) -> set[Any]:
-        """Those of the part's stations that a replay would exchange with."""
+    def stations(
+        self,
+        used: set[Any],
+        shared: set[Any],
+        outside: SupportProcesses,
+        wakers: set[Any],
+    ) -> set[Any]:
+        """Those of the part's stations at which a replay makes the real puts and gets.
+
+        One that is used by ``wakers``, who wake the part's entities, is a home-made queue.
+        """
         return {
             station
             for station in used & (self._stations - self._unrepeatable)
             if isinstance(station, simpy.Container) or station in shared | self.kept
+            if not wakers & outside.users_of(station)
         }
 
 

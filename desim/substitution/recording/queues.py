@@ -29,7 +29,7 @@ class QueueWatcher(Watcher):
         if visit and visit.outcome == "inside":
             self.used.add(station)
             if isinstance(station, simpy.Container) and not event.triggered:
-                self.waited_at.add(station)
+                self.exchanges.waited_at.add(station)
             return visit
         start = self.starts.get(event.env, 0)
         if visit:

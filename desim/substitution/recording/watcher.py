@@ -71,7 +71,6 @@ class Watcher:
         self.holders: dict[Any, tuple[OpenPassage, Any]] = {}
         self.used: set[Any] = set()
         self.used_outside: set[Any] = set()
-        self.waited_at: set[Any] = set()  # containers
         self.starts: dict[Any, float] = {}
         self.meter, self.outside = Meter(), SupportProcesses()
         self.support: set[int] = set()  # positions in ``outside.lasting``
@@ -329,20 +328,14 @@ class Watcher:
         return found
 
     def _judge_exchanges(self, both_use: set[Any]) -> set[Any]:
-        """The stations at which a replay can make the real puts and gets."""
-        # One whose other users wake the part's entities is a home-made queue.
+        """Note what the puts and gets rule out. Returns where a replay can make them."""
+        exchanges, obstacles = self.exchanges, self._obstacles
         wakers = self.outside.users_of(self)
-        found = {
-            station
-            for station in self.exchanges.stations(self.used, both_use)
-            if not wakers & self.outside.users_of(station)
-        }
-        for store in self.exchanges.kept:
-            noted = (
-                self._obstacles.of_process if store in found else self._obstacles.of_any
-            )
+        found = exchanges.stations(self.used, both_use, self.outside, wakers)
+        for store in exchanges.kept:
+            noted = obstacles.of_process if store in found else obstacles.of_any
             noted.add(("keeps an item of {} when an entity leaves", store))
-        if self.waited_at - found:
+        if exchanges.waited_at - found:
             self.findings.roughly.add("waits for a Container")
         return found
 

@@ -12,6 +12,7 @@ from desim.core.model import Model
 from desim.substitution.effects.signals import lost_signals
 from desim.substitution.parameters import flat_parameters
 from desim.substitution.recording.exchanges import with_exchanges
+from desim.substitution.recording.itinerary import LIMIT, QUIT
 from desim.substitution.runs import RecordedRun, Recording
 from surrogate.standin.fidelity import checking
 from surrogate.standin.fidelity.approximations import find_flaws
@@ -40,10 +41,8 @@ def fit(recording: Recording, options: TrainingOptions) -> Replay:
     made.describe_part(recording)
     made.findings = made.findings.for_replay()
     made.seen = _heaviest(runs, made.plan if source else None)
-    inputs = source.table.weights.inputs if source else []
-    is_learned = any(each["source"] == "crowd" for each in inputs)
-    computes_queues = runs[0].model is not None and not is_learned
-    made.seen = dataclasses.replace(made.seen, covers_more=computes_queues)
+    covers_more = runs[0].model is not None and _computes_congestion(recording, source)
+    made.seen = dataclasses.replace(made.seen, covers_more=covers_more)
     if source is None:
         made.default = runs[0].model if len({run.model for run in runs}) == 1 else None
         return made
@@ -78,6 +77,17 @@ def _as_replayed(recording: Recording) -> Recording:
         for run in recording.runs
     ]
     return dataclasses.replace(recording, runs=runs)
+
+
+def _computes_congestion(recording: Recording, source: Recorded | None) -> bool:
+    """Whether its queues do all that heavier traffic would bring about in the part."""
+    if source is None:
+        return True
+    if any(each["source"] == "crowd" for each in source.table.weights.inputs):
+        return False
+    kinds = {kind for shape in {p.shape for p in recording} for kind, _ in shape}
+    never_gave_up = LIMIT in kinds and QUIT not in kinds
+    return not (never_gave_up or any(passage.readings for passage in recording))
 
 
 def _guesses(recording: Recording, table: ItineraryTable) -> Iterator[str]:
