@@ -97,7 +97,7 @@ class PairedRuns:
                 break
         found = {}
         for name, mean in means.items():
-            is_path = np.ndim(self.original(0).get(name)) > 0
+            is_path = np.ndim(self.original(0).get(name, 0)) > 0
             measured = [
                 mean,
                 *(self._difference(name, runs, s) for s in SHAPE * is_path),

@@ -57,7 +57,7 @@ def dependences(runs: Sequence[RecordedRun], table: ItineraryTable) -> Iterator[
 
 def _delays(passage: Passage) -> Iterator[tuple[Any, float, float]]:
     """The first delay after each kind of step: that step, the delay, and the wait so far."""
-    seen, before, waited = set(), None, 0.0
+    seen, before, waited = set[Any](), None, 0.0
     spans = np.diff(passage.times).tolist()
     for step, amount, span in zip(passage.shape, passage.amounts, spans, strict=True):
         if step[0] in (SEIZE, QUIT):
