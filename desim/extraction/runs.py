@@ -23,6 +23,7 @@ from desim.tracing.itineraries import (
 )
 
 ITINERARIES = "(itineraries)"  # the name of the path that carries them
+MOST_ENVIRONMENTS = 10  # of one call that are looked at, unless a later one is chosen
 BAD_DRAW = -1  # as a run's calls: it drew a negative time, at which SimPy stops
 
 
@@ -39,18 +40,27 @@ class ItineraryModel(Model):
     Args:
         stop_after: The calls of ``env.run`` after which the model's code is skipped.
         keeps_outputs: Whether to return the model's own outputs too.
+        most_environments: How many may run before the model's code is skipped.
     """
 
     if TYPE_CHECKING:  # not fields
         _model: Model
         _stop_after: int
         _keeps_outputs: bool
+        _most_environments: int
 
     def __init__(
-        self, model: Model, stop_after: int = 0, keeps_outputs: bool = False
+        self,
+        model: Model,
+        stop_after: int = 0,
+        keeps_outputs: bool = False,
+        most_environments: int = MOST_ENVIRONMENTS,
     ) -> None:
         self.__dict__.update(
-            _model=model, _stop_after=stop_after, _keeps_outputs=keeps_outputs
+            _model=model,
+            _stop_after=stop_after,
+            _keeps_outputs=keeps_outputs,
+            _most_environments=most_environments,
         )
 
     @property
@@ -65,7 +75,11 @@ class ItineraryModel(Model):
             return outputs | {ITINERARIES: _packed(TracedCall(found))}
         try:
             call = trace_itineraries(
-                self._model, env, streams, stop_after=self._stop_after
+                self._model,
+                env,
+                streams,
+                stop_after=self._stop_after,
+                most_environments=self._most_environments,
             )
         except ValueError as error:
             if not str(error).startswith("Negative delay"):
@@ -77,7 +91,12 @@ class ItineraryModel(Model):
         return bool(self._model._may_reseed())
 
     def _value(self) -> Any:
-        return self._model, self._stop_after, self._keeps_outputs
+        return (
+            self._model,
+            self._stop_after,
+            self._keeps_outputs,
+            self._most_environments,
+        )
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), self._value()

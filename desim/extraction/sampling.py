@@ -16,7 +16,13 @@ from desim.core.model import Model
 from desim.core.streams import derive_seed
 from desim.extraction.designs import NO_CHANGE, Changes, TracedDesign
 from desim.extraction.errors import ExtractionError
-from desim.extraction.runs import BAD_DRAW, ItineraryModel, TracedCall, traced_calls
+from desim.extraction.runs import (
+    BAD_DRAW,
+    MOST_ENVIRONMENTS,
+    ItineraryModel,
+    TracedCall,
+    traced_calls,
+)
 from desim.running.simulator import Simulator
 from desim.tracing.itineraries import Itineraries
 from desim.tracing.observe import observe
@@ -24,7 +30,7 @@ from desim.tracing.observe import observe
 PILOTS = 4
 MOST_TRIES = 4  # for each run that draws no negative time
 VISITS, FEWEST_RUNS, MOST_RUNS = 100_000, 20, 400  # to learn from, by default
-EVENTS, MOST_ENVIRONMENTS = 1_500_000, 4_000  # the most that those runs may cost
+EVENTS = 1_500_000  # the most that those runs may cost
 
 
 class Tracer:
@@ -38,7 +44,7 @@ class Tracer:
         self, model: Model, simulator: Simulator, environment: int | None, seed: int
     ) -> None:
         self._model, self._simulator, self._seed = model, simulator, seed
-        self._stop_after = 0
+        self._stop_after, self._most = 0, max(MOST_ENVIRONMENTS, environment or 0)
         self._made: dict[Any, list[TracedCall]] = {}  # by purpose and design
         (calls,) = self._calls([NO_CHANGE], [PILOTS], "pilots")
         self._chosen, self._choice = _chosen_environments(calls, environment)
@@ -64,7 +70,7 @@ class Tracer:
         """How many replications give enough visits to learn from."""
         visits = sum(len(run.visits) for run in self.pilots) / PILOTS
         each_call = len(self.pilots) // PILOTS
-        most = min(MOST_RUNS, MOST_ENVIRONMENTS // each_call, EVENTS // self._events)
+        most = min(MOST_RUNS, EVENTS // self._events)
         fewest = max(FEWEST_RUNS // each_call, 2 * PILOTS)
         return max(min(math.ceil(VISITS / max(visits, 1)), most), fewest)
 
@@ -117,7 +123,10 @@ class Tracer:
             seeds = [(purpose, designs[i].key, len(made[i])) for i in short]
             with warnings.catch_warnings(action="ignore", category=DesimWarning):
                 samples = self._simulator.sample(
-                    [ItineraryModel(model, self._stop_after) for model in models],
+                    [
+                        ItineraryModel(model, self._stop_after, False, self._most)
+                        for model in models
+                    ],
                     [counts[i] - len(good[i]) for i in short],
                     seed=[derive_seed(self._seed, repr(each)) for each in seeds],
                 )
@@ -138,7 +147,7 @@ class Tracer:
 def _chosen_environments(
     calls: Sequence[TracedCall], environment: int | None
 ) -> tuple[slice, str]:
-    """Those that are asked for; else all, if they are replications; else the last."""
+    """Those that are asked for; else all, if they are replications; else the first."""
     count = min(len(call.environments) for call in calls)
     if not count:
         raise ExtractionError("it uses no Resource or Store, so it has no stations")
@@ -146,14 +155,12 @@ def _chosen_environments(
         raise ValueError(f"environment is {environment}, but the model runs {count}")
     if count == 1 and all(len(call.environments) == 1 for call in calls):
         return slice(0, 1), ""
+    runs = f"The model runs {count}{' or more' * (count >= MOST_ENVIRONMENTS)} Environments"
     if environment is None and _are_replications(calls):
-        return slice(0, count), (
-            f"The model runs {count} Environments that are alike. The network is one."
-        )
-    number = environment or count
+        return slice(0, count), (f"{runs} that are alike. The network is one.")
+    number = environment or 1
     return slice(number - 1, number), (
-        f"The model runs {count} Environments, and the network is number {number}; "
-        "environment= chooses another."
+        f"{runs}, and the network is number {number}; environment= chooses another."
     )
 
 

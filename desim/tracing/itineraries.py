@@ -96,16 +96,22 @@ class _Finished(BaseException):
 
 
 def trace_itineraries(
-    model: Model, env: simpy.Environment, streams: Streams, *, stop_after: int = 0
+    model: Model,
+    env: simpy.Environment,
+    streams: Streams,
+    *,
+    stop_after: int,
+    most_environments: int,
 ) -> tuple[list[Itineraries], int]:
     """Run a model once. Return each Environment, and the calls of ``env.run``.
 
-    ``stop_after`` that many calls, the rest of the model's code is skipped.
+    ``stop_after`` that many calls, the rest of the model's code is skipped. So it is
+    once ``most_environments`` with stations have run, as in a sweep of scenarios.
     """
     options = trace_for(model, warm_up_of(model), True, MAX_EVENTS)._options
     traced = new_trace(dataclasses.replace(options, details=True), MAX_EVENTS)
     with GLOBAL_STATE, silenced(), traced._watching():
-        with _counting_runs(stop_after) as calls:
+        with _counting_runs(traced, stop_after, most_environments) as calls:
             own_outputs(unobserved(model), env, streams)
         found = _read(traced)
     traced._check_adjustments()
@@ -123,12 +129,15 @@ def outputs_and_itineraries(
 
 
 @contextlib.contextmanager
-def _counting_runs(stop_after: int) -> Iterator[list[None]]:
+def _counting_runs(traced: Any, stop_after: int, most: int) -> Iterator[list[None]]:
     calls: list[None] = []
     patches = Patches()
 
     def counted(inner: Any) -> Any:
         def run(env: simpy.Environment, *args: Any, **kwargs: Any) -> Any:
+            others = [each for each in _with_stations(traced) if each.env is not env]
+            if len(others) >= most and not patches.undone:
+                raise _Finished
             result = inner(env, *args, **kwargs)
             calls.append(None)
             if len(calls) == stop_after and not patches.undone:
@@ -146,8 +155,12 @@ def _counting_runs(stop_after: int) -> Iterator[list[None]]:
 
 
 def _read(traced: Any) -> list[Itineraries]:
-    recorders = [each for each in traced._hooks.recorders.values() if each.has_run]
-    return [_itineraries(each) for each in recorders if each.stations]
+    return [_itineraries(each) for each in _with_stations(traced)]
+
+
+def _with_stations(traced: Any) -> list[Recorder]:
+    recorders = traced._hooks.recorders.values()
+    return [each for each in recorders if each.has_run and each.stations]
 
 
 def _itineraries(recorder: Recorder) -> Itineraries:

@@ -338,9 +338,11 @@ def test_several_environments_are_replications_or_scenarios():
 
     assert "2 Environments that are alike" in extracted(study, 8).report.notes[-1]
     scenarios = desim.wrap(study, times=(1, 2))
-    assert extracted(scenarios, 8).stations["till"].service == 2
-    first = desim.extract(scenarios, 8, seed=0, environment=1, simulator=SIM)
-    assert first.stations["till"].service == 1
+    assert extracted(scenarios, 8).stations["till"].service == 1
+    sweep = desim.wrap(study, times=(*[1] * 10, 2))
+    assert "10 or more Environments" in extracted(sweep, 8).report.notes[-1]
+    later = desim.extract(sweep, 8, seed=0, environment=11, simulator=SIM)
+    assert later.stations["till"].service == 2
     with pytest.raises(ValueError, match="environment is 3, but the model runs 2"):
         desim.extract(scenarios, environment=3)
 
