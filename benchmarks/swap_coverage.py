@@ -166,3 +166,80 @@ def by_hand(quick: bool) -> Iterator[Figure]:
                 f"Student's {plain.sum():.0f}; median error {np.median(errors):.0%}, "
                 f"half-width {np.median(widths):.0%}",
             )
+
+
+HABITS = {
+    "overloaded, from two recorded runs": ("", 0.55, 2),
+    "opens every four minutes": ("opens", 1.0, 8),
+    "hurries after a long wait": ("hurries", 1.0, 8),
+    "serves the last first": ("last first", 1.0, 8),
+}
+
+
+class Till(desim.Model):
+    """One server, with a habit that a replay only approximates."""
+
+    habit: str
+    gap: float
+
+    def pay(self, env: simpy.Environment, rng: Any, till: Any) -> Any:
+        came = env.now
+        if self.habit == "opens":
+            yield env.timeout(-env.now % 4)
+        order = (0, -came) if self.habit == "last first" else 0
+        with till.request(priority=order) as turn:
+            yield turn
+            hurries = self.habit == "hurries" and env.now - came > 2
+            yield env.timeout(rng.exponential(0.45 if hurries else 0.7))
+
+    def run(self, env: simpy.Environment, streams: desim.Streams) -> dict[str, Any]:
+        till, stays = simpy.PriorityResource(env), []
+
+        def customer() -> Any:
+            came = env.now
+            yield from self.pay(env, streams["work"], till)
+            stays.append(env.now - came)
+
+        def arrive() -> Any:
+            while True:
+                yield env.timeout(streams["arrivals"].exponential(self.gap))
+                env.process(customer())
+
+        env.process(arrive())
+        env.run(until=150)
+        return {"stays": stays}
+
+
+@benchmark("Intervals where a replay is not exact")
+def approximate(quick: bool) -> Iterator[Figure]:
+    """Each fit records 8 runs of a till, or 2, and swaps in a replay. From 30 runs it
+    estimates the mean, median and 0.95 quantile of the stays. The truth is from 1,000 runs
+    of the original. A refused swap gives no intervals.
+    """
+    simulator, fits = desim.Simulator(workers=1), 1 if quick else 25
+    quantiles = [desim.Quantile("stays", q) for q in (0.5, 0.95)]
+    statistics = [desim.Mean("stays"), *quantiles]
+    for name, (habit, gap, runs) in HABITS.items():
+        model, held, refused = Till(habit=habit, gap=gap), list[bool](), 0
+        real = simulator.sample(model, 50 if quick else 1_000, seed=0)
+        truths = [statistic.of(real).value for statistic in statistics]
+        for seed in range(1, fits + 1):
+            passages = desim.record(model, Till.pay, n=runs, seed=seed)
+            with warnings.catch_warnings(action="ignore", category=desim.DesimWarning):
+                stand_in = surrogate.StandIn.fit(passages, method="replay", seed=seed)
+                try:
+                    fast = desim.substitute(model, Till.pay, stand_in)
+                except ValueError:
+                    refused += 1
+                    continue
+                samples = simulator.sample(fast, 30, seed=seed)
+            for statistic, truth in zip(statistics, truths, strict=True):
+                estimate = statistic.of(samples)
+                held.append(bool(estimate.low <= truth <= estimate.high))
+        yield Figure(
+            name,
+            f"{sum(held)} of {len(held)}",
+            "≥ 93%",
+            sum(held) >= 0.93 * len(held),
+            f"{refused} of {fits} swaps refused",
+        )
