@@ -6,7 +6,7 @@ import dataclasses
 import hashlib
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from typing import Any, ClassVar, Self
 
 from desim.core.errors import DesimWarning, warn
@@ -106,6 +106,11 @@ class FittedStandIn:
     def reproduced(self) -> Sequence[tuple[Any, Any]]:
         """The (object, key) pairs that it writes as the part does."""
         return []
+
+    @property
+    def borrowed(self) -> Set[Any]:
+        """The arguments, or the result, whose values are right only one entity at a time."""
+        return frozenset()
 
     @property
     def stations(self) -> Sequence[str]:

@@ -23,7 +23,7 @@ from desim.substitution.part import Part, Target, as_part
 from desim.substitution.passages import Passages, recording_of
 from desim.substitution.protocol import Coverage, Features, Prepared
 from desim.substitution.record import checked_loads
-from desim.substitution.recording.attributes import FEATURE, feature_traits
+from desim.substitution.recording.attributes import FEATURE, RESULT, feature_traits
 from desim.substitution.runs import Recording
 from surrogate.standin import methods
 from surrogate.standin.delays import Delays, Durations
@@ -176,10 +176,18 @@ class StandIn(Saveable, Sealed):
         inside = fitted.start(design, fitted.shown, env, streams, count)
         passages = min(evidence.passages, fitted.worth)
         uses_fitted_part(lambda: inside.entries / passages)
+        borrowed = fitted.borrowed if strict else None
 
         def visit(*features: Any, **arguments: Any) -> Generator[simpy.Event, Any, Any]:
             if strict and inside.outside:
                 raise _untrusted(inside.outside)
+            if borrowed and (RESULT in borrowed or borrowed & arguments.keys()):
+                raise ValueError(
+                    f"{fitted.shown} notes times at its stations. A D-GGMM takes those from "
+                    "a like entity on record, so they do not follow on from one entity to "
+                    "the next. Use desim.substitute, which checks each output; or, if you "
+                    "check it yourself, pass strict=False"
+                )
             if features:
                 arguments |= feature_traits(features if features[1:] else features[0])
             return inside.visit(arguments)

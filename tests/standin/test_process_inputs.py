@@ -90,6 +90,35 @@ def test_it_finds_the_class_and_sets_what_the_part_sets():
     assert found["sound"] == found["counted"] == 1
 
 
+def two_desks(seed=0):
+    env, rng = simpy.Environment(), np.random.default_rng(seed)
+    desks = simpy.Resource(env), simpy.Resource(env)
+
+    def serve(patient):
+        for desk in desks:
+            came = env.now
+            with desk.request() as turn:
+                yield turn
+                patient.waited = env.now - came
+                yield env.timeout(rng.exponential(0.5))
+
+    env.process(source(env, rng, 1.0, lambda: serve(Patient(False, 0))))
+    env.run(until=500)
+    return {"end": env.now}
+
+
+@pytest.mark.filterwarnings("ignore::desim.DesimWarning")
+def test_by_hand_it_sets_no_wait_that_it_can_only_borrow():
+    passages = desim.record(desim.wrap(two_desks), "two_desks.serve", n=2, seed=1)
+    process, patient = surrogate.DGGMM.fit(passages, seed=0), Patient(False, 0)
+    env, streams = simpy.Environment(), desim.Streams(0)
+    env.run(env.process(process.attach(env, streams)()))
+    with pytest.raises(ValueError, match="notes times at its stations"):
+        process.attach(env, streams)(patient=patient)
+    env.run(env.process(process.attach(env, streams, strict=False)(patient=patient)))
+    assert 0 <= patient.waited < env.now
+
+
 def test_it_follows_the_clock_and_its_latent_variable_carries_a_slow_day():
     """Each stay is a delay, three times as long in the second half of each 20 hours."""
     rng = np.random.default_rng(0)

@@ -15,6 +15,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from desim.core.types import Array
+from desim.substitution.effects.paths import as_path
 from desim.substitution.recording.itinerary import Passage
 from surrogate.standin.effects.applying import is_open, value_of
 from surrogate.standin.effects.places import Places, Rows, visits_in
@@ -99,6 +100,16 @@ class RecordedEffects:
             by_class[each.key].append(_recorded_entity(each, rules, visits))
         ordered = {key: sorted(own, key=_stay) for key, own in by_class.items()}
         return cls([rule for _, rule in rules.values()], ordered, Places.of(visits))
+
+    def given_inner_times(self) -> set[Any]:
+        """The arguments, or the result, that get a time from the midst of a passage."""
+        return {
+            as_path(self.rules[number].owner)[0]
+            for own in self._ended.values()
+            for each in own
+            for number, _, *shares in each.actions
+            if any(0 < share < 1 for share in shares)
+        }
 
     def like(
         self,

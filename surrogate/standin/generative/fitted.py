@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from typing import Any, ClassVar, Self
 
 from numpy.typing import NDArray
@@ -235,6 +235,12 @@ class LearnedProcess(FittedStandIn):
     @property
     def reproduced(self) -> Sequence[tuple[str, Any]]:
         return self.effects
+
+    @functools.cached_property
+    def borrowed(self) -> Set[Any]:
+        # With one station, the stay says how long the wait was.
+        is_simple = all(len(each.workload.stations) < 2 for each in self.recorded)
+        return set() if is_simple else self.recorded_effects.given_inner_times()
 
     @property
     def stations(self) -> Sequence[str]:
