@@ -52,12 +52,13 @@ def own_logs(quick):
     its histories, in which all cases are alike and routing remembers one step.
 
     The logs that are named by their files were added through the folder `DESIM_LOGS`.
-    `consulta`, `insurance` and `production` are from the history of
-    [Simod](https://github.com/AutomatedProcessImprovement/Simod); `bpic2013-closed`,
-    `receipt` and `teleclaims` from the test data of
-    [pm4py](https://github.com/process-intelligence-solutions/pm4py); and `sepsis` from
-    [eventdataR](https://github.com/bupaverse/eventdataR). Nothing was changed to
-    suit `consulta` or `receipt`; the others were looked at during development.
+    `batching`, `consulta`, `insurance` and `production` are from the history of
+    [Simod](https://github.com/AutomatedProcessImprovement/Simod); `sepsis` from
+    [eventdataR](https://github.com/bupaverse/eventdataR); `operating-rooms`, a table of
+    visits, from [or_dashboard](https://github.com/sharvinee/or_dashboard); and the others
+    from the test data of [pm4py](https://github.com/process-intelligence-solutions/pm4py).
+    Nothing was changed to suit `interval`, `receipt` or `reviewing`; the others were
+    looked at during development.
     """
     met, held = [], []
     for name, log in logs(quick):

@@ -8,6 +8,8 @@ import pandas as pd
 from benchmarks.harness import Figure, benchmark
 from benchmarks.twin import LOGS, SIM, logs, quietly
 from desim.twin import discover
+from desim.twin.discovery.arrivals import LoggedArrivals
+from desim.twin.log.log import timeline_of
 
 HOUR = pd.Timedelta(hours=1)
 SECOND = 1 / 3600  # a twin's constants have five digits
@@ -18,7 +20,8 @@ def forecasts(quick):
     """A twin is discovered from a log as it stood when 70% of its cases had arrived. At
     20 evenly spaced later moments, or up to 100 where few cases are under way, it
     forecasts from the log as it stood then, with 100 runs. The further logs, which
-    are named by their files, have 3 moments.
+    are named by their files, have 3 moments, or up to 15. A log of the cases that ended
+    in a period lacks the others at any moment, so it has no forecasts.
 
     Remaining times are those of the cases that the log called open. The peer is the
     history of the cases that had finished by then: what remained for those that were at
@@ -27,6 +30,11 @@ def forecasts(quick):
     """
     moments, n, wins, holds = *((2, 8) if quick else (20, 100)), {}, {}
     for name, log in logs(quick):
+        if LoggedArrivals.of(timeline_of(log), 0).is_by_end:
+            yield Figure(
+                f"{name}: forecasts", "none: its cases were chosen by their ends"
+            )
+            continue
         scores, covered, counts = _scores(
             log, moments if name in LOGS else min(moments, 3), n
         )
@@ -37,17 +45,20 @@ def forecasts(quick):
             _hours(ours),
             beside=f"history: {_hours(peer)}",
         )
+        covered, is_exact = np.transpose(covered)
         holds[name] = bool(0.85 <= np.mean(covered) <= 0.95)
         yield Figure(
             f"{name}: coverage of their 90% intervals",
             f"{np.mean(covered):.0%}",
             "85 to 95%",
             holds[name],
+            f"intervals of no width: {is_exact.mean():.0%}"
+            * bool(is_exact.mean() > 0.1),
         )
-        informed, empty = np.mean(counts, axis=0)
+        informed, empty, held = np.mean(counts, axis=0)
         yield Figure(
             f"{name}: CRPS of the completions",
-            f"{informed:.2f}",
+            f"{informed:.2f}; {held:.0%} of intervals hold",
             "below the empty system's",
             bool(informed < empty),
             f"from an empty system: {empty:.2f}",
@@ -59,6 +70,10 @@ def forecasts(quick):
         "4 of the first 5",
         bool(np.mean(won) >= 0.8),
     )
+    if further := [wins[name] for name in wins if name not in LOGS]:
+        yield Figure(
+            "The same on the further logs", f"{sum(further)} of {len(further)}"
+        )
     held = [holds[name] for name in LOGS if name in holds]
     yield Figure(
         "Coverage is from 85 to 95%",
@@ -92,7 +107,9 @@ def _scores(log, moments, n):
             for each in (state, state.emptied())
         ]
         completed = ends.between(moment, moment + horizon * HOUR, "right").sum()
-        counts.append([_crps(each.samples["completed"], completed) for each in both])
+        crps = [_crps(each.samples["completed"], completed) for each in both]
+        ahead = both[0].completed
+        counts.append([*crps, ahead.low <= completed <= ahead.high])
         told, history = both[0].cases, _History(known)
         runs = (
             dict(zip(told.index, both[0].samples["remaining"].T, strict=True))
@@ -106,7 +123,9 @@ def _scores(log, moments, n):
                 [_crps(each, truth) for each in (ours, history.remaining(case))]
             )
             low, high = told.loc[case, ["low", "high"]] if case in runs else (0, 0)
-            covered.append(low - SECOND <= truth <= high + SECOND)
+            covered.append(
+                [low - SECOND <= truth <= high + SECOND, high - low < SECOND]
+            )
     return scores, covered, counts
 
 

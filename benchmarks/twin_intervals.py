@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 
 from benchmarks.harness import Figure, benchmark, cpu_timed
 from benchmarks.twin import SIM, quietly
@@ -87,6 +88,51 @@ def hidden_queue(quick):
             texts[0],
             beside=f"plain delays: {texts[1]}",
         )
+
+
+@benchmark("What-ifs beyond what a log shows")
+def unlogged_limits(quick):
+    """A queue of 1 to 30 servers at a load of 0.3 to 0.85 writes a log of 1,500 arrivals
+    and departures, with no start of service. Its twin estimates the mean stay at other
+    demands from 20 runs. The truth is the mean of 12 further logs. In the last row,
+    callers give up after a mean wait as long as a call, and the log has their starts.
+    """
+
+    def truth(load, servers, **options):
+        seeds = range(100, 102 if quick else 112)
+        rows = pd.concat(
+            processes.visits(load, servers, seed=s, **options) for s in seeds
+        )
+        return (rows["left"] - rows["arrived"]).mean() / pd.Timedelta(hours=1)
+
+    queues = [(1, 0.3), (1, 0.7), (3, 0.4), (3, 0.8), (10, 0.5), (10, 0.75), (30, 0.85)]
+    found = {
+        "0.6 times the demand": [],
+        "1.1 times the demand": [],
+        "a load of 1.1": [],
+    }
+    for seed, (servers, load) in enumerate(queues[: 1 if quick else None]):
+        table = processes.visits(load, servers, seed=seed)
+        twin = quietly(discover, table[["visit_id", "arrived", "left"]])
+        for rows, demand in zip(found.values(), (0.6, 1.1, 1.1 / load), strict=True):
+            mean = SIM.estimate(twin.replace(demand=demand), "cycle_time", n=20, seed=1)
+            holds = mean.low <= truth(load * demand, servers) <= mean.high
+            rows.append([holds, np.isinf(mean.high)])
+    for what, rows in found.items():
+        held, unbounded = np.sum(rows, axis=0)
+        yield Figure(
+            f"Intervals that hold the truth at {what}",
+            f"{held} of {len(rows)}; {unbounded} are open above",
+        )
+    twin, errors = quietly(discover, processes.visits(0.85, 4, patience=1)), []
+    for size in (2, 3, 5, 6):
+        changed = twin.replace({"pools.agent.size": size})
+        mean = SIM.estimate(changed, "cycle_time", n=20, seed=1).value
+        errors.append(mean / truth(3.4 / size, size, patience=1) - 1)
+    yield Figure(
+        "Errors with 2 to 6 agents for 4, where callers give up",
+        f"{min(errors):+.0%} to {max(errors):+.0%}",
+    )
 
 
 @benchmark("The intervals of a discovered twin")

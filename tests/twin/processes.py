@@ -1,5 +1,6 @@
-"""Logs of known processes, from plain SimPy that shares no code with the twin."""
+"""Logs of known processes, from plain SimPy or Python that shares no code with the twin."""
 
+import heapq
 import itertools
 
 import numpy as np
@@ -188,3 +189,22 @@ def laboratory(seed, cases=300):
     end = start + pd.to_timedelta(rng.exponential(1, cases), "h")
     both = pd.DataFrame({"case": range(cases), "start": start, "end": end})
     return pd.concat([both.assign(activity=name) for name in "ab"])
+
+
+def visits(load, servers=3, *, seed=0, cases=1500, patience=np.inf, levels=(1,)):
+    """First come, first served, for an hour each; arrivals pass through some levels."""
+    rng, free, rows = np.random.default_rng(seed), [(0, k) for k in range(servers)], []
+    counts = (cases * np.divide(levels, sum(levels))).astype(int)
+    gaps = rng.exponential(1 / (load * servers * np.repeat(levels, counts)))
+    for came in gaps.cumsum():
+        if free[0][0] > (limit := came + patience * rng.exponential()):
+            rows.append((came, np.nan, limit, None))
+            continue
+        idle, server = heapq.heappop(free)
+        left = (seen := max(idle, came)) + rng.gamma(4, 0.25)
+        heapq.heappush(free, (left, server))
+        rows.append((came, seen, left, f"agent {server}"))
+    table = pd.DataFrame(rows, columns=["arrived", "seen", "left", "agent"])
+    for name in ("arrived", "seen", "left"):
+        table[name] = MONDAY + pd.to_timedelta(table[name], "h").dt.round("s")
+    return table.rename_axis("visit_id").reset_index()

@@ -1,6 +1,5 @@
 """What-ifs and intervals where a log shows only a part, against queues in plain Python."""
 
-import heapq
 import warnings
 
 import numpy as np
@@ -14,29 +13,10 @@ from desim.twin import Activity, MismatchWarning, Pool, Twin, discover, read_log
 from desim.twin.hours import arrival_rate
 from desim.twin.loads import pool_loads
 from tests.twin import processes
-from tests.twin.processes import MONDAY
+from tests.twin.processes import MONDAY, visits
 
 SIM = desim.Simulator(workers=1)
 HOUR = pd.Timedelta(hours=1)
-
-
-def visits(load, servers=3, *, seed=0, cases=1500, patience=np.inf, levels=(1,)):
-    """First come, first served, for an hour each; arrivals pass through some levels."""
-    rng, free, rows = np.random.default_rng(seed), [(0, k) for k in range(servers)], []
-    counts = (cases * np.divide(levels, sum(levels))).astype(int)
-    gaps = rng.exponential(1 / (load * servers * np.repeat(levels, counts)))
-    for came in gaps.cumsum():
-        if free[0][0] > (limit := came + patience * rng.exponential()):
-            rows.append((came, np.nan, limit, None))
-            continue
-        idle, server = heapq.heappop(free)
-        left = (seen := max(idle, came)) + rng.gamma(4, 0.25)
-        heapq.heappush(free, (left, server))
-        rows.append((came, seen, left, f"agent {server}"))
-    table = pd.DataFrame(rows, columns=["arrived", "seen", "left", "agent"])
-    for name in ("arrived", "seen", "left"):
-        table[name] = MONDAY + pd.to_timedelta(table[name], "h").dt.round("s")
-    return table.rename_axis("visit_id").reset_index()
 
 
 def true_stay(*arguments, **options):

@@ -12,7 +12,7 @@ from desim.twin.log.timeline import Codes, Mask, changes
 
 SLOT = 0.25
 PER_DAY, PER_WEEK = 96, 672
-_MOST_BREAKS = 4  # in a day
+_MOST_BREAKS = 3  # in a day
 _STRAY = 0.01  # how often a closed slot shows work, relative to an open one
 
 
@@ -118,7 +118,10 @@ def lulls(is_open: Mask) -> Mask:
     """Closures of under an hour, if they come too often to be breaks: work on a beat."""
     spell = _spells(is_open)
     is_short = ~is_open & (np.bincount(spell) * SLOT < 1)[spell]
-    return is_short & (len(np.unique(spell[is_short])) > 7 * _MOST_BREAKS)
+    days = is_open.reshape(7, -1).any(axis=1).sum()
+    return np.asarray(
+        is_short & (len(np.unique(spell[is_short])) > days * _MOST_BREAKS)
+    )
 
 
 def arrival_rates(
