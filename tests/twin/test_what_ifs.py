@@ -258,3 +258,16 @@ def test_a_forecast_into_hours_that_the_log_never_covered_is_open_above():
     )
     assert "work may stop" in forecast.report.notes[-1]
     assert forecast.completed.low < 60 and np.isinf(forecast.cycle_time.high)
+
+
+def test_a_forecast_allows_for_a_demand_that_keeps_changing():
+    levels = np.tile([0.5, 1.5, 1.0, 0.6, 1.4], 4)
+    log, held = read_log(visits(0.3, 20, cases=4000, levels=levels)), []
+    twin, ends = discover(log), log.cases["end"]
+    for moment in MONDAY + np.arange(300, 600, 25) * HOUR:
+        state = twin.state_at(log, moment)
+        done = twin.forecast(state, horizon=30, n=20, seed=1, simulator=SIM).completed
+        held.append(
+            done.low <= ends.between(moment, moment + 30 * HOUR).sum() <= done.high
+        )
+    assert sum(held) >= 9  # of 12, as 97% of such tests give

@@ -16,6 +16,7 @@ from desim.core.types import Array
 from desim.twin.forecasting.state import initial_snapshot
 from desim.twin.routes import Routes
 from desim.twin.simulation.arrivals import cases_followed
+from desim.twin.simulation.outputs import FORECAST_STEPS
 from desim.twin.uncertainty.intervals import log_noise
 from desim.twin.uncertainty.misfit import own_error, uncovered_hours
 
@@ -52,8 +53,9 @@ class PredictionIntervals:
         if runs.ndim == 1:  # a run may have had no case
             runs = runs[~np.isnan(runs)] if not np.isnan(runs).all() else runs[:1]
         mean, reach = self._mean_and_reach(runs)
+        error = np.hypot(self._misfit * mean, self._level_error(name, mean))
         below, above = self._unknown * mean + np.hypot(
-            math.sqrt(1 + log_noise(twin)) * reach, self._z * self._misfit * mean
+            math.sqrt(1 + log_noise(twin)) * reach, self._z * error
         )
         early = self._head_starts()
         if name == "cycle_time":
@@ -92,6 +94,25 @@ class PredictionIntervals:
         return mean, np.quantile(
             runs, [tail, 1 - tail], axis=0, method="weibull"
         ) - mean
+
+    def _level_error(self, name: str, mean: Array) -> Array | float:
+        """The error of an output, as the level of arrivals and of times may yet change."""
+        wander, horizon = self._snapshot.recent.wander, self._twin.horizon
+        if not wander:
+            return 0.0
+        spans, *changes = np.transpose(wander)
+        arrivals, times = (np.interp(horizon, spans, each) for each in changes)
+        if name == "cycle_time":
+            return np.asarray(times * mean)
+        known = self._samples["remaining"] if self._snapshot.cases else np.zeros((1, 0))
+        hours = np.linspace(0, horizon, FORECAST_STEPS + 1)
+        left = np.array([(known > each).sum() / len(known) for each in hours])
+        new = mean - (left if name == "in_system" else left[0] - left[-1])
+        # Longer times keep more cases, by Little's law; but only of those due to leave.
+        crowd = self._samples["in_system"].mean()
+        kept = times * min(crowd, self._samples["completed"].mean())
+        kept *= hours / horizon if name == "in_system" else 1
+        return np.asarray(np.hypot(arrivals * new, kept))
 
     def _head_starts(self) -> Array:
         """The most hours that each case has spent in a stand-in, whose stay begins anew."""

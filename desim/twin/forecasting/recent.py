@@ -17,6 +17,7 @@ from desim.twin.discovery.stages import find_histories
 from desim.twin.discovery.walk import LEAVES, PENDING
 from desim.twin.durations import sorted_sample
 from desim.twin.forecasting.state import RecentLevel
+from desim.twin.forecasting.wander import wander_of
 from desim.twin.histories import Histories, Transition, plain_histories
 from desim.twin.hours import arrival_rate
 from desim.twin.log.timeline import Codes, Timeline, groups
@@ -63,7 +64,8 @@ def recent_level(
     what += [f"the queue for {name!r}" for name in speeds]
     what += ["the arrival rate"] * (demand != 1)
     notes = [f"the forecast follows the recent level of {', '.join(what)}"] * bool(what)
-    return RecentLevel(histories, factors, demand, speeds, tuple(notes))
+    wander = wander_of(before, times.line)
+    return RecentLevel(histories, factors, demand, speeds, wander, tuple(notes))
 
 
 def _recent_histories(

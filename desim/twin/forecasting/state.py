@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from desim.core.sealed import Sealed, create
 from desim.twin.histories import Histories
@@ -39,6 +39,14 @@ class CasePosition:
     branches: tuple[CasePosition, ...] = ()
 
 
+class Wander(NamedTuple):
+    """The usual relative change from one span of ``hours`` to the next, beyond noise."""
+
+    hours: float
+    arrivals: float
+    cycle_time: float
+
+
 @dataclasses.dataclass(frozen=True)
 class RecentLevel:
     """How the process has run of late, where that is not as the twin's log showed.
@@ -48,6 +56,7 @@ class RecentLevel:
         factors: For an activity, its recent service times over the older ones.
         demand: The same for the arrival rate.
         speeds: The same for the rate of departures from a learned wait.
+        wander: How much that level may yet change.
         notes: What has changed, in words.
     """
 
@@ -55,6 +64,7 @@ class RecentLevel:
     factors: Mapping[str, float] = dataclasses.field(default_factory=dict)
     demand: float = 1.0
     speeds: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    wander: tuple[Wander, ...] = ()
     notes: tuple[str, ...] = ()
 
 
