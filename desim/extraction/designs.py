@@ -10,7 +10,8 @@ import numpy as np
 
 from desim.core.introspection.values import FrozenDict
 from desim.extraction.estimation.stations import FoundStation, found_stations
-from desim.extraction.estimation.steps import Reading, StepActivity, step_table
+from desim.extraction.estimation.steps import Reading, StepActivity
+from desim.extraction.estimation.walk import step_table
 from desim.models.queueing.editing.draft import names_in
 from desim.tracing.itineraries import ENDED, STARTED, STATION, Itineraries
 

@@ -53,7 +53,7 @@ def extract(
     Args:
         model: A model, or a function or a script's path, as ``desim.wrap`` takes them.
             To leave out a warm-up, pass ``desim.observe(model, warm_up=...)``.
-        n: By default as many as make 100,000 visits, but from 20 to 400.
+        n: By default as many as make 100,000 visits, but at most 400.
         seed: Makes the result repeatable.
         environment: Which one to extract, from 1, if the model runs several.
         simulator: What runs the model; by default a new ``Simulator``.

@@ -17,7 +17,8 @@ from desim.extraction.estimation.building import Candidate
 from desim.extraction.estimation.rounds import cut_rounds
 from desim.extraction.estimation.scaling import FactorRule, factor_rules
 from desim.extraction.estimation.stations import found_stations, servers_and_room
-from desim.extraction.estimation.steps import Reading, StepActivity, step_table
+from desim.extraction.estimation.steps import Reading, StepActivity
+from desim.extraction.estimation.walk import step_table
 from desim.extraction.network import ExtractedNetwork
 from desim.tracing.itineraries import (
     ENDED,

@@ -27,7 +27,8 @@ from desim.extraction.estimation.stations import (
     found_stations,
     servers_and_room,
 )
-from desim.extraction.estimation.steps import ENTRY, Reading, StepTable, step_table
+from desim.extraction.estimation.steps import ENTRY, Reading, StepTable
+from desim.extraction.estimation.walk import step_table
 from desim.extraction.network import ExtractedNetwork
 from desim.inputs.arrivals import Arrivals
 from desim.models.queueing.parts import Station
