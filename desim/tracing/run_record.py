@@ -32,6 +32,7 @@ class StationRecord:
     Attributes:
         servers: The processes that take items from a store.
         terminal: Whether it is a store that nothing takes from.
+        lost: The items that went to the get of a process that had ended.
         hidden_queue: Whether entities wait for it out of sight.
         has_passers: Whether a list of events has let anyone through at once.
         closed_by: The functions whose requests are downtime.
@@ -48,6 +49,7 @@ class StationRecord:
     capacity: float
     servers: int
     terminal: bool
+    lost: int
     hidden_queue: bool
     has_passers: bool
     closed_by: list[str]

@@ -18,8 +18,9 @@ _HIDDEN = {
     "wait for them is unknown. Put them in before the run starts",
 }
 _HANDOVERS = (
-    "entities pass from one process to the next through a plain list, where a trace loses "
-    "them. The routes show them leaving and arriving anew, and their number and stays are "
+    "entities pass from one process to the next through a plain list or an attribute, "
+    "where a trace loses them. "
+    "The routes show them leaving and arriving anew, and their number and stays are "
     "unknown. Use the model's own figures, or pass them through a simpy.Store"
 )
 
@@ -101,6 +102,11 @@ def trace_notes(record: RunRecord) -> list[str]:
             notes.append(
                 f"The requests of {', '.join(station.closed_by)} at {name!r} count as "
                 "downtime. If they are work, pass downtime=[]."
+            )
+        if station.lost:
+            notes.append(
+                f"{station.lost} items of {name!r} went to gets whose processes had "
+                "ended, and are unfinished. Cancel a get that is interrupted."
             )
         if station.sees_only_queued:
             notes.append(

@@ -117,7 +117,10 @@ def _members(value: Any, own_modules: Collection[str]) -> Iterator[tuple[str, An
     elif kind.__name__ == "DataFrame" and hasattr(value, "iloc"):
         is_summary = len(value) <= MAX_LABELS and value.index.inferred_type == "string"
         for name, column in value.infer_objects().items():
-            yield str(name), column.to_numpy()
+            cells = column.to_numpy()
+            if cells.dtype == object and all(type(cell) is list for cell in cells):
+                cells = [value for cell in cells for value in cell]
+            yield str(name), cells
             if is_summary:
                 yield from ((f"{name}.{row}", cell) for row, cell in column.items())
     elif kind.__name__ == "Series" and hasattr(value, "iloc"):

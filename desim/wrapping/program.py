@@ -10,7 +10,7 @@ import logging
 import os
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
+from importlib.machinery import FrozenImporter, ModuleSpec, PathFinder, SourceFileLoader
 from pathlib import Path
 from types import CodeType, ModuleType
 from typing import Any, NamedTuple
@@ -69,6 +69,7 @@ class ScriptRun:
         self.main, self.modules = ModuleType("__main__"), dict[str, ModuleType]()
         self.main.__file__ = path
         self._patches, self._answers = Patches(), list(inputs.answers)
+        self._hiding: dict[str, ModuleType | None] = {}
         self._unused = set(inputs.constants)
         self.builtins = {
             "__import__": self._import,
@@ -119,11 +120,30 @@ class ScriptRun:
         return spec
 
     def _import(self, name: str, *args: Any, **kwargs: Any) -> Any:
-        module = import_without_charts(self._patches, name, *args, **kwargs)
+        with self._own_module_first(name.partition(".")[0]):
+            module = import_without_charts(self._patches, name, *args, **kwargs)
         if name == "joblib" and not self._patches.undone:
             one_by_one = functools.partial(in_turn, self.main)
             self._patches.wrap(module.Parallel, "__call__", one_by_one)
         return module
+
+    @contextlib.contextmanager
+    def _own_module_first(self, name: str) -> Iterator[None]:
+        """Let a file beside the script hide a library that this process has imported.
+
+        Only the user's code sees it so, since the libraries outlive the run.
+        """
+        library, own = sys.modules.get(name), self._hiding.get(name)
+        if library in (None, own) or not _hides_library(self.path, name):
+            yield
+            return
+        del sys.modules[name]
+        sys.modules.update({name: own} if own else {})
+        try:
+            yield
+        finally:
+            self._hiding[name] = sys.modules.get(name)
+            sys.modules.update({name: library} if library else {})
 
     def _answer(self, prompt: object = "") -> str:
         if not self._answers:
@@ -154,6 +174,7 @@ class ScriptRun:
         finally:
             sys.meta_path.remove(self)
             self.modules = _take_own_modules()
+            self.modules |= {k: own for k, own in self._hiding.items() if own}
             sys.modules.update(callers)
 
 
@@ -164,6 +185,13 @@ class _Loader(SourceFileLoader):
 
     def exec_module(self, module: ModuleType) -> None:
         self._program.execute(module, self.path, self.get_data(self.path))
+
+
+def _hides_library(script: str, name: str) -> bool:
+    """Whether ``python script`` would import a file beside it, and not the library."""
+    file = getattr(sys.modules[name], "__file__", None)
+    is_library = file and not is_own_file(file) and not FrozenImporter.find_spec(name)
+    return bool(is_library) and Path(script).with_name(f"{name}.py").is_file()
 
 
 def _take_own_modules() -> dict[str, ModuleType]:

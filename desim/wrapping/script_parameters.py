@@ -78,7 +78,14 @@ class ScriptParameters:
             if (last_part(name).isupper() or not isinstance(value, list | dict))
             and not ("." in name and last_part(name) in changing)
         }
-        for file in files:
+        imported = {
+            last_part(name) for name in self.not_outputs if last_part(name).isupper()
+        }
+        for file in files:  # `from settings import *` copies them
+            prefix = f"{file.module}." if file.module else ""
+            self.not_outputs |= {
+                prefix + name for name in imported if prefix + name not in self._places
+            }
             self.not_outputs |= name_uses.wall_clock_names(file.tree)
 
     def checked(self, given: Mapping[str, Any]) -> dict[str, Any]:

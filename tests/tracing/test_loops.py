@@ -1,12 +1,14 @@
 """Processes that loop: customers made turn by turn, and trucks that return."""
 
+import contextlib
 import math
 
 import pytest
 import simpy
 
 import desim
-from tests.tracing.shops import every, feed, flows, use
+from desim.tracing import HiddenQueueWarning
+from tests.tracing.shops import every, feed, flows, row, use
 from tests.wrapping.folders import once
 
 
@@ -141,3 +143,167 @@ def test_a_worker_that_holds_one_of_several_servers_while_it_takes_a_job(nested)
     assert edges["scale>sink"] == edges["source>pallets"] == 6
     assert [edges[f"pallets>doors[{i}]"] for i in (0, 1)] == [3, 3]
     assert not [edge for edge in edges if edge.startswith("scale>doors")]
+
+
+class Job:
+    pass
+
+
+@pytest.mark.parametrize("style", ["else", "continue", "while"])
+def test_a_worker_that_polls_is_starved_and_holds_no_job_meanwhile(style):
+    def branches():
+        while True:
+            if jobs.items:
+                yield jobs.get()
+                yield env.timeout(2)
+            else:
+                yield env.timeout(0.5)
+
+    def skips():
+        while True:
+            if len(jobs.items) == 0:
+                yield env.timeout(0.5)
+                continue
+            yield jobs.get()
+            yield env.timeout(2)
+
+    def spins():
+        while True:
+            while not jobs.items:
+                yield env.timeout(0.5)
+            yield jobs.get()
+            yield env.timeout(2)
+
+    with desim.trace() as t:
+        env = simpy.Environment()
+        jobs = simpy.Store(env)
+        feed(env, jobs, 4, gap=5)
+        env.process({"else": branches, "continue": skips, "while": spins}[style]())
+        env.run(until=20)
+    assert row(t, "jobs", "served", "mean_hold") == [4, 2]
+    assert (t.unfinished, flows(t)["jobs>sink"]) == (0, 4)
+    assert t.workers["starved"].max() == pytest.approx(12 / 20)
+
+
+def test_a_worker_that_starts_a_process_for_each_job():
+    def one_job():
+        yield jobs.get()
+        yield from use(env, lathe, 2)
+
+    def worker():
+        while True:
+            yield env.process(one_job())
+
+    with desim.trace() as t:
+        env = simpy.Environment()
+        jobs, lathe = simpy.Store(env), simpy.Resource(env)
+        feed(env, jobs, 4, gap=3)
+        env.process(worker())
+        env.run()
+    assert flows(t) == {"source>jobs": 4, "jobs>lathe": 4, "lathe>sink": 4}
+
+
+def dispatching():
+    """Four jobs come every 10. Two ovens each take two of them, for 1 and for 3."""
+    env = simpy.Environment()
+    jobs, done = simpy.Store(env), simpy.Store(env)
+    ovens = {1: simpy.Resource(env), 3: simpy.Resource(env)}
+    env.bell = env.event()
+
+    def bake(minutes, batch):
+        yield from use(env, ovens[minutes], minutes)
+        for job in batch:
+            done.put(job)
+
+    def share_out():
+        batches = {}
+        for minutes in ovens:
+            batches[minutes] = [(yield jobs.get()), (yield jobs.get())]
+        for minutes, batch in batches.items():
+            env.process(bake(minutes, batch))
+
+    def dispatcher():
+        while True:
+            yield env.bell
+            yield env.process(share_out())
+
+    def orders():
+        while True:
+            for _ in range(4):
+                jobs.put(Job())
+            env.bell.succeed()
+            env.bell = env.event()
+            yield env.timeout(10)
+
+    env.process(dispatcher()), env.process(orders())
+    env.run(until=29)
+
+
+def test_a_dispatcher_hands_each_job_to_the_process_that_it_names():
+    with desim.trace() as t:
+        dispatching()
+    assert flows(t) == {"source>jobs": 12} | dict.fromkeys(
+        ["jobs>ovens[1]", "jobs>ovens[3]", "ovens[1]>done", "ovens[3]>done"], 6
+    )
+    found = once(desim.observe(desim.wrap(dispatching)))
+    assert sorted(found["stays"]) == [1] * 6 + [3] * 6
+    assert found["dispatcher.busy"] == 0
+    assert "dispatcher.stay" not in found
+
+
+def test_an_item_that_goes_to_a_worker_who_has_left_is_unfinished():
+    def work():
+        with contextlib.suppress(simpy.Interrupt):
+            while True:
+                yield jobs.get()
+                yield env.timeout(1)
+
+    def shift():
+        worker = env.process(work())
+        yield env.timeout(8)
+        worker.interrupt()
+
+    with desim.trace() as t:
+        env = simpy.Environment()
+        jobs = simpy.Store(env)
+        feed(env, jobs, 3, gap=5)
+        env.process(shift())
+        env.run(until=12)
+    assert (t.unfinished, t.workers.loc["work", "busy"]) == (1, 2 / 8)
+    assert "1 items of 'jobs' went to gets" in " ".join(t.report.notes)
+
+
+def test_an_item_that_goes_on_through_an_attribute_is_not_counted_twice():
+    def carry():
+        while True:
+            env.belt = yield first.get()
+
+    def unload():
+        while True:
+            yield env.timeout(2)
+            yield second.put(simpy.PriorityItem(env.now, env.belt))
+
+    with pytest.warns(HiddenQueueWarning, match="attribute"), desim.trace() as t:
+        env = simpy.Environment()
+        first, second = simpy.Store(env), simpy.PriorityStore(env)
+        feed(env, first, 4, Job, gap=2)
+        env.process(carry()), env.process(unload())
+        env.run(until=9)
+    assert math.isnan(t.entities)
+
+
+def test_each_machine_may_have_its_own_failures():
+    def breakdown(machine):
+        while True:
+            yield from use(env, machine, 2, at=7.5)
+
+    with desim.trace() as t:
+        env = simpy.Environment()
+        machines = [simpy.Resource(env) for _ in range(3)]
+        for machine in machines:
+            env.process(breakdown(machine))
+        for machine in machines[:2]:
+            every(env, 2, 3, lambda machine=machine: use(env, machine, 1))
+        env.run(until=10)
+    assert t.stations["downtime"].tolist() == [0.2] * 3
+    assert t.stations["requests"].tolist() == [3, 3, 0]

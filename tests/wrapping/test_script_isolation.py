@@ -246,3 +246,13 @@ with multiprocessing.get_context("fork").Pool(1) as pool:
 """
     model = desim.observe(desim.wrap(write(tmp_path, text)), max_events=3)
     assert once(model)["means"] == [3, 1]
+
+
+def test_a_file_beside_the_script_hides_a_library_from_the_script_alone(tmp_path):
+    import statistics
+
+    main = "import statistics, helper\nboth = statistics.count() + helper.count()"
+    own = "calls = []\ndef count():\n    calls.append(1)\n    return len(calls)"
+    path = write(tmp_path, main, statistics=own, helper="from statistics import count")
+    assert [once(desim.wrap(path))["both"] for _ in range(2)] == [3, 3]
+    assert sys.modules["statistics"] is statistics

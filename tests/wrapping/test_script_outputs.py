@@ -131,3 +131,13 @@ peak = int(max(counts))
 """
     found = once(desim.wrap(write(tmp_path, main)))
     assert (found["peak"], found["edges"]) == (3, [0, 2, 4])
+
+
+def test_lists_in_a_tables_cells_are_a_path_and_imported_constants_no_outputs(tmp_path):
+    main = """
+import pandas as pd
+from knobs import *
+table = pd.DataFrame({"waits": [[1, LONG], [3]]})
+"""
+    found = once(desim.wrap(write(tmp_path, main, knobs="LONG = 9")))
+    assert found == {"table.waits": [1, 9, 3]}

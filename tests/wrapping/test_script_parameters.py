@@ -186,3 +186,23 @@ def test_the_graph_of_several_environments_is_of_them_all(tmp_path):
     model = desim.wrap(write(tmp_path, WASH + "BAYS = 1; wash(BAYS); wash(2)"))
     graphs = [model.replace(BAYS=bays).as_graph() for bays in (1, 4)]
     assert [graph.nodes["bay"]["capacity"] for graph in graphs] == [1.5, 3]
+
+
+def test_a_constant_in_the_loop_over_replications(tmp_path):
+    main = WASH + "for run in range(2):\n    bays = 1\n    wash(bays)"
+    model = desim.wrap(write(tmp_path, main))
+    assert model.params == {"bays": 1}
+    assert once(model.replace(bays=2))["all_runs.bay.wait"] == 1
+
+
+def test_a_capacity_that_is_out_of_reach_and_is_summed_is_refused(tmp_path):
+    main = """
+import json, simpy
+plan = json.loads('{"bays": 2, "tills": 1}')
+env = simpy.Environment()
+bay = simpy.Resource(env, plan["bays"])
+env.run(1)
+staff = sum((plan["bays"], plan["tills"]))
+"""
+    with pytest.raises(ValueError, match="also computes"):
+        desim.wrap(write(tmp_path, main), {"bay.capacity": 3})

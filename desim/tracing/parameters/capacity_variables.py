@@ -25,6 +25,7 @@ from desim.tracing.pilot import MOST_EVENTS, pilot_run
 from desim.tracing.recording.recorder import RecordingOptions
 
 MOST_STATIONS = 200
+_ARITHMETIC = ("sum", "min", "max", "mean", "divmod", "divide", "float", "pow")
 _VARIABLE = (ast.Name, ast.Attribute, ast.Subscript, ast.Constant, ast.Load)
 
 
@@ -109,6 +110,9 @@ def _operands(tree: ast.AST | None) -> Iterator[ast.expr]:
             yield from () if is_text else (node.left, node.right)
         elif isinstance(node, ast.Compare):
             yield from (node.left, *node.comparators)
+        elif isinstance(node, ast.Call) and _name(node.func) in _ARITHMETIC:
+            for argument in node.args:
+                yield from getattr(argument, "elts", [argument])
 
 
 def _name(node: ast.expr) -> str | None:

@@ -6,7 +6,7 @@ import collections
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
-from simpy.events import Condition, Interruption, Process, Timeout
+from simpy.events import Condition, Process, Timeout
 from simpy.resources.base import Get, Put
 from simpy.resources.store import StoreGet
 
@@ -64,7 +64,6 @@ class DetailHooks:
         patches.wrap(Timeout, "__init__", self._timeout)
         patches.wrap(Put, "__init__", self._call)
         patches.wrap(StoreGet, "__init__", self._call)
-        patches.wrap(Interruption, "__init__", self._interruption)
         patches.wrap(Condition, "__init__", self._condition)
 
     def _process(self, inner: Hook) -> Hook:
@@ -95,14 +94,6 @@ class DetailHooks:
             else:
                 is_get = isinstance(event, StoreGet)
                 details.calls[station, station.routes.now, is_get] = serial
-
-        return __init__
-
-    def _interruption(self, inner: Hook) -> Hook:
-        def __init__(event: Interruption, process: Process, cause: Any) -> None:
-            inner(event, process, cause)
-            if recorder := self._recorders.get(id(process.env)):
-                recorder.details.has_interrupts = True
 
         return __init__
 

@@ -17,7 +17,7 @@ from collections.abc import Callable
 from typing import Any
 
 import simpy
-from simpy.events import PENDING, Condition, Event, Process, Timeout
+from simpy.events import PENDING, Condition, Event, Interruption, Process, Timeout
 from simpy.resources.base import BaseResource, Get, Put
 from simpy.resources.resource import Release
 
@@ -61,6 +61,7 @@ class Hooks:
         wrap = self._patches.wrap
         wrap(simpy.Environment, "step", self._step)
         wrap(Process, "__init__", self._process)
+        wrap(Interruption, "__init__", self._interruption)
         wrap(BaseResource, "__init__", self._made)
         wrap(simpy.Resource, "__setattr__", self._assign)
         wrap(Put, "__init__", self._put)
@@ -147,7 +148,7 @@ class Hooks:
                 for done in range(int(min(max(left, 1), _BATCH)) if many else 1):  # noqa: B007
                     last = env._now
                     inner(env)
-                    if new_stations or new_events or recorder.has_hand_edits:
+                    if new_stations or new_events or recorder.watches_events:
                         break
             finally:
                 recorder.events += done + 1
@@ -166,6 +167,15 @@ class Hooks:
                 if getattr(generator, "gi_code", None) not in routes.loops.repeated:
                     recorder.read_code(process)
                 routes.spawned(process, env._active_proc)
+
+        return __init__
+
+    def _interruption(self, inner: Hook) -> Hook:
+        def __init__(event: Interruption, process: Process, cause: Any) -> None:
+            inner(event, process, cause)
+            if recorder := self.recorders.get(id(process.env)):
+                recorder.details.has_interrupts = True
+                recorder.routes.workers.interrupted(process, recorder.routes.now)
 
         return __init__
 

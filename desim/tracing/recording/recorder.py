@@ -12,6 +12,7 @@ import simpy
 
 from desim.tracing.naming import Namer, Path
 from desim.tracing.recording.details import Details
+from desim.tracing.recording.entities.idle_time import IdleTime
 from desim.tracing.recording.entities.routes import RouteTracker
 from desim.tracing.recording.stations.containers import ContainerStation
 from desim.tracing.recording.stations.event_queues import EventQueue, EventQueues
@@ -72,7 +73,9 @@ class Recorder:
         # Stations whose capacity is computed, so that no assignment shows a change.
         self.polled: list[TracedStation] = []
         self.new_stations: list[TracedStation] = []
+        self.idle_time = IdleTime(self.routes)
         self.has_hand_edits = False
+        self.watches_events = False  # whether it must be called between all of them
 
     @property
     def has_run(self) -> bool:
@@ -111,6 +114,8 @@ class Recorder:
         self.routes.loops.spawned(process, self.env._active_proc)
         frame = getattr(process._generator, "gi_frame", None)
         self.has_hand_edits |= frame is not None and edits_lists(frame)
+        self.idle_time.read(process)
+        self.watches_events = self.has_hand_edits or bool(self.idle_time.lines)
 
     def between_events(self) -> None:
         """Look at the stations that are new, now that they are built and stored."""
@@ -130,11 +135,14 @@ class Recorder:
             for station in self.stations[:MOST_WATCHED]:
                 if station.is_stale():
                     station.reconcile()
+        if self.idle_time.lines:
+            self.idle_time.between_events()
 
     def summary(self) -> RunRecord:
         """The record so far, as plain data that holds nothing of the model."""
         self.between_events()
         self.routes.settle()
+        self.idle_time.count_until_now()
         end = self.routes.now if self.routes.now < math.inf else self.last_time
         for station in self.stations:
             station.reconcile()

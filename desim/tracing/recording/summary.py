@@ -82,6 +82,8 @@ def summarize(
     ]
     split = {loop.process for loop in routes.loops.split()}
     loops = split | {process for _, process in circulating}
+    queues = (s for s in names if isinstance(s, StoreStation) and not s.is_pool)
+    makers = {job: maker for each in queues for job, maker in each.first_jobs.items()}
     return RunRecord(
         stations=stations,
         start=routes.start,
@@ -105,7 +107,7 @@ def summarize(
         material=_material(names, stations),
         has_handovers=routes.handovers.found,
         circulating={number: function_name(p) for number, p in circulating},
-        arrivals=routes.arrivals.record(closing, loops)
+        arrivals=routes.arrivals.record(closing, loops, makers)
         if routes.arrivals
         else ArrivalRecord(),
     )
@@ -134,7 +136,7 @@ def _unfinished(
         elif station.is_pool:
             unnumbered += sum(not routes.place_of(e.proc) for e in station.getting)
         elif station.ever_asked:  # else it is where finished items are kept
-            visits += station.inside.visits()
+            visits += station.inside.visits() + station.lost
     return {visit.entity for visit in visits}, unnumbered
 
 
@@ -167,6 +169,7 @@ def _record(
         capacity=capacity,
         servers=len(station.servers),
         terminal=isinstance(station, StoreStation) and not station.ever_asked,
+        lost=len(station.lost) if isinstance(station, StoreStation) else 0,
         hidden_queue=station.has_hidden_queue,
         has_passers=isinstance(station, EventQueue) and station.has_passers,
         closed_by=[closer.name for closer in closed_by],

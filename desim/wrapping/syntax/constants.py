@@ -129,6 +129,9 @@ def _assignments(body: list[Any], owner: str = "") -> Iterator[tuple[str, Any]]:
             yield from _pairs(statement.targets[0], statement.value, owner)
         elif isinstance(statement, ast.AnnAssign) and statement.value:
             yield from _pairs(statement.target, statement.value, owner)
+        elif isinstance(statement, ast.For | ast.With):  # as for each replication
+            inner = _assignments(statement.body, owner)
+            yield from (p for p in inner if type(literal_value(p[1])) in (int, float))
         elif _is_guard(statement):
             yield from _assignments(statement.body, owner)
         elif isinstance(statement, ast.ClassDef) and not any(

@@ -76,10 +76,17 @@ class EntityOrigins:
         """The process that an entity began in, or that made it."""
         return self._origins.get(entity)
 
-    def record(self, ignored: set[int], loops: set[Process]) -> ArrivalRecord:
-        """The streams, without the ``ignored`` entities. No timeout of ``loops`` is a gap."""
+    def record(
+        self, ignored: set[int], loops: set[Process], makers: dict[int, Process]
+    ) -> ArrivalRecord:
+        """The streams, without the ``ignored`` entities. No timeout of ``loops`` is a gap.
+
+        ``makers`` has the origins of the jobs that were put in a store at the start.
+        """
         known: dict[Process, Process | None] = {}
-        origins = {e: p for e, p in self._origins.items() if e not in ignored}
+        origins = {
+            e: p for e, p in (self._origins | makers).items() if e not in ignored
+        }
         generators = {p: self._generator(p, known) for p in origins.values()}
         names = {g: function_name(g) for g in set(generators.values()) if g is not None}
         self._number(names)

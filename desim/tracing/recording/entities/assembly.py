@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import collections
 import dataclasses
 import enum
 from typing import TYPE_CHECKING, Any
@@ -13,6 +14,7 @@ if TYPE_CHECKING:
 
 # Items whose identity says nothing about which one they are.
 INTERCHANGEABLE = (int, float, str, bytes, type(None), type, enum.Enum)
+MAX_HANDED = 200  # items that are looked for among the arguments of a new process
 
 
 @dataclasses.dataclass
@@ -39,7 +41,37 @@ def send_item(carrier: Carrier, store: TracedStation, item: Any, now: float) -> 
             _begin_round(carrier, last, store, item)
         elif carrier.round and carrier.round.place is last and carrier.round.parts:
             _take_part_back(carrier, carrier.round, store, item)
-    return store.routes.send(carrier, store, now)
+    visit = store.routes.send(carrier, store, now)
+    if carrier.batch and not isinstance(item, INTERCHANGEABLE):
+        visit.entity = (_find(carrier.batch, item) or visit).entity
+    return visit
+
+
+def hand_out(worker: Carrier, helper: Carrier, arguments: list[Any]) -> bool:
+    """Give a new process those of a worker's items that are among its arguments, if any."""
+    assert worker.visit and worker.parts and worker.joined is not None
+    lists = (each for each in arguments if type(each) in (list, tuple))
+    values = [*arguments, *(value for each in lists for value in each[:MAX_HANDED])]
+    given = {id(value) for value in values if not isinstance(value, INTERCHANGEABLE)}
+
+    def is_given(visit: Visit) -> bool:
+        return (
+            visit.station.kind == "store" and id(getattr(visit, "item", None)) in given
+        )
+
+    parts = [part for part in worker.parts[-MAX_HANDED:] if is_given(part)]
+    if not parts:
+        return False
+    for part in parts:
+        worker.parts.remove(part)
+        worker.joined[part.station] -= 1
+    worker.joined = {station: n for station, n in worker.joined.items() if n}
+    helper.visit = worker.visit if is_given(worker.visit) else parts.pop()
+    helper.visit.followed &= helper.visit is worker.visit
+    helper.visit.holders += 1
+    helper.parts = parts
+    helper.joined = dict(collections.Counter(part.station for part in parts))
+    return True
 
 
 def send_amount(

@@ -46,10 +46,12 @@ class Closer:
         inflow: Its moves, by the station that they went to and the one they came from.
         possible: False once it is known to be a kind of customer.
         is_guess: Whether it counts as one only because it keeps coming back.
+        is_endless: Whether it asks in a loop that only the end of the run stops.
     """
 
     def __init__(self, name: str) -> None:
         self.name, self.possible, self.is_guess = name, True, False
+        self.is_endless = False
         self.words = {word.lower() for word in re.findall("[A-Z]?[a-z]+", name)}
         self.initial: set[Process] = set()
         self.inflow: collections.Counter[tuple[Any, Any]] = collections.Counter()
@@ -58,6 +60,19 @@ class Closer:
     def stations(self) -> set[TracedStation]:
         """Those that it has asked for."""
         return {station for station, _ in self.inflow}
+
+    @property
+    def loops(self) -> bool:
+        """Whether its processes are there from the start, and come back."""
+        return bool(self.initial) and (
+            self.is_endless or len(self.initial) < self.inflow.total()
+        )
+
+    @property
+    def keeps_to_one_station(self) -> bool:
+        """Whether each of its processes does, as when each machine has its own failures."""
+        never_moves = all(tail in (None, station) for station, tail in self.inflow)
+        return never_moves and len(self.stations) <= max(len(self.initial), 1)
 
 
 class Downtime:
@@ -88,10 +103,7 @@ class Downtime:
             if self.named is not None:
                 closes = self._is_named(closer)
             else:
-                closes = closer.possible and all(
-                    _closes(closer, station, tallies[station])
-                    for station in closer.stations
-                )
+                closes = closer.possible and _closes(closer, tallies)
             if closes and closer.inflow:
                 yield closer
 
@@ -99,30 +111,35 @@ class Downtime:
         return any(f".{closer.name}".endswith(f".{name}") for name in self.named or ())
 
 
-def _closes(closer: Closer, station: TracedStation, tally: Tally) -> bool:
-    if not station.has_servers or closer not in tally.parts:
+def _closes(closer: Closer, tallies: dict[TracedStation, Tally]) -> bool:
+    stations = closer.stations
+    if not all(s.has_servers and closer in tallies[s].parts for s in stations):
         return False
+    shared = [s for s in stations if tallies[s].total > tallies[s].parts[closer].total]
+    if not shared or len(closer.initial) > sum(s.most_servers for s in stations):
+        return False
+    return all(_closes_one(closer, station, tallies[station]) for station in shared)
+
+
+def _closes_one(closer: Closer, station: TracedStation, tally: Tally) -> bool:
     others = tally.total - tally.parts[closer].total
     looping = sum(
         part.total
         for other, part in tally.parts.items()
-        if other is not closer and other.possible and _loops(other, part)
+        if other is not closer and other.possible and other.loops
     )
     priority = station.priorities.get(closer, 0)
     rivals = [p for other, p in station.priorities.items() if other is not closer]
     best = min(rivals, default=0 if closer not in station.priorities else math.inf)
-    if not others or len(closer.initial) > station.most_servers:
-        return False
-    goes_first, stays_here = priority < best, len(closer.stations) == 1
+    goes_first, stays_here = priority < best, closer.keeps_to_one_station
     if closer.words & _CLOSING_WORDS and goes_first:
         return True
     if closer.words & _BREAK_WORDS and stays_here:
         return True
-    has_customers = others > looping
-    loops = _loops(closer, tally.parts[closer])
     closer.is_guess = not (goes_first or closer.words & _CLOSING_WORDS)
-    return loops and has_customers and (goes_first or (stays_here and priority == best))
-
-
-def _loops(closer: Closer, part: Tally) -> bool:
-    return 0 < len(closer.initial) < part.total
+    has_customers = others > looping
+    return (
+        closer.loops
+        and has_customers
+        and (goes_first or (stays_here and priority == best))
+    )

@@ -6,17 +6,12 @@ entity if the loop gives it an identity: a new object, or the next number of a c
 
 from __future__ import annotations
 
-import ast
 import dataclasses
-import functools
 import inspect
-import linecache
 from types import CodeType
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
-import simpy
-
-from desim.core.introspection.source import parsed
+from desim.tracing.recording.entities.loop_syntax import LoopSyntax, loops_in
 from desim.tracing.recording.processes import code_of, frames_of
 
 if TYPE_CHECKING:
@@ -24,22 +19,6 @@ if TYPE_CHECKING:
 
     from desim.tracing.recording.stations.resources import TracedStation
     from desim.tracing.recording.tally import Entity
-
-_COUNTERS = ("range", "count")
-_YIELDS = (ast.Yield, ast.YieldFrom)
-
-
-class LoopSyntax(NamedTuple):
-    """A function's outermost loop. ``made`` and ``counter`` are names of variables.
-
-    ``visits`` are those of its ``lines`` from the first that may visit a station to the last.
-    """
-
-    lines: range
-    visits: range
-    is_endless: bool
-    made: str | None
-    counter: str | None
 
 
 @dataclasses.dataclass(eq=False)
@@ -136,7 +115,7 @@ class Loops:
             return self._loops[process]
         code = code_of(process)
         if code not in self._syntax:
-            self._syntax[code] = _loops_in(code)
+            self._syntax[code] = loops_in(code)
         if code in self.repeated and not any(s.is_endless for s in self._syntax[code]):
             self.passing.add(code)
         is_lone = is_initial and self._is_lone(code)
@@ -182,105 +161,3 @@ class Loops:
 def _position(chain: list[Process]) -> set[tuple[CodeType, int]]:
     frames = (f for f in frames_of(chain) if f.f_code.co_flags & inspect.CO_GENERATOR)
     return {(frame.f_code, frame.f_lineno) for frame in frames}
-
-
-def _loops_in(code: CodeType | None) -> list[LoopSyntax]:
-    if code is None:
-        return []
-    source = "".join(linecache.getlines(code.co_filename))
-    return _file_loops(source).get((code.co_name, code.co_firstlineno), [])
-
-
-@functools.lru_cache(maxsize=64)
-def _file_loops(source: str) -> dict[tuple[str, int], list[LoopSyntax]]:
-    """The outermost loops of each function, by its name and its first line."""
-    return {
-        (node.name, min([node.lineno, *(d.lineno for d in node.decorator_list)])): [
-            _read(loop) for loop in _outermost(node)
-        ]
-        for node in ast.walk(parsed(source) or ast.Module([], []))
-        if isinstance(node, ast.FunctionDef)
-    }
-
-
-def _outermost(node: ast.AST) -> list[ast.While | ast.For]:
-    found = []
-    for child in ast.iter_child_nodes(node):
-        if isinstance(child, ast.While | ast.For):
-            found.append(child)
-        elif not isinstance(child, ast.FunctionDef | ast.expr):
-            found += _outermost(child)
-    return found
-
-
-def _read(loop: ast.While | ast.For) -> LoopSyntax:
-    # A variable that changes between two visits of a turn is not the turn's identity.
-    visits = [i for i, line in enumerate(loop.body) if _may_visit(line)] or [0]
-    lines = loop.body[: visits[0]] + loop.body[visits[-1] + 1 :]
-    made = next(filter(None, map(_made, lines)), None)
-    plain = (line for line in lines if not isinstance(line, ast.For))
-    counters = filter(None, map(_counted, [loop, *plain]))
-    indices = {  # one that picks from a list may be the step of a route
-        part.id
-        for node in ast.walk(loop)
-        if isinstance(node, ast.Subscript)
-        for part in ast.walk(node.slice)
-        if isinstance(part, ast.Name)
-    }
-    counter = next((name for name in counters if name not in indices), None)
-    visiting = _lines(loop.body[visits[0]], loop.body[visits[-1]])
-    return LoopSyntax(_lines(loop, loop), visiting, _is_endless(loop), made, counter)
-
-
-def _lines(first: ast.stmt, last: ast.stmt) -> range:
-    return range(first.lineno, (last.end_lineno or last.lineno) + 1)
-
-
-def _is_endless(loop: ast.While | ast.For) -> bool:
-    """Whether only the end of the run, or of the day, stops it."""
-    if _can_leave(loop):
-        return False
-    if isinstance(loop, ast.For):
-        return _called(loop.iter) in ("count", "cycle")
-    reads_time = any(getattr(p, "attr", "") == "now" for p in ast.walk(loop.test))
-    return reads_time or isinstance(loop.test, ast.Constant)
-
-
-def _can_leave(node: ast.AST, exits: Any = ast.Break | ast.Return) -> bool:
-    return any(
-        isinstance(child, exits)
-        or _can_leave(
-            child, ast.Return if isinstance(child, ast.While | ast.For) else exits
-        )
-        for child in ast.iter_child_nodes(node)
-    )
-
-
-def _may_visit(line: ast.stmt) -> bool:
-    waits = (node.value for node in ast.walk(line) if isinstance(node, _YIELDS))
-    return any(_called(event).lower() != "timeout" for event in waits)
-
-
-def _made(line: ast.stmt) -> str | None:
-    match line:
-        case ast.Assign([ast.Name(name)], value):
-            kind = _called(value)
-            return name if kind[:1].isupper() and not hasattr(simpy, kind) else None
-    return None
-
-
-def _counted(line: ast.stmt) -> str | None:
-    match line:
-        case ast.AugAssign(ast.Name(name), ast.Add(), ast.Constant(1)):
-            return name
-        case ast.Assign([ast.Name(name)], ast.BinOp(ast.Name(old), _, ast.Constant(1))):
-            return name if name == old else None
-        case ast.For(ast.Name(name), values):
-            return name if _called(values) in _COUNTERS else None
-    return None
-
-
-def _called(node: ast.expr | None) -> str:
-    """The last name of what a call calls; empty for anything else."""
-    function = node.func if isinstance(node, ast.Call) else None
-    return getattr(function, "attr", getattr(function, "id", ""))

@@ -15,12 +15,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from desim.tracing.recording.entities.arrivals import EntityOrigins
+from desim.tracing.recording.entities.assembly import hand_out
 from desim.tracing.recording.entities.downtime import Downtime
 from desim.tracing.recording.entities.handovers import Handovers
 from desim.tracing.recording.entities.loops import Loop, Loops
 from desim.tracing.recording.entities.rework import Rework
 from desim.tracing.recording.entities.workers import Workers
-from desim.tracing.recording.processes import code_of, scheduled_processes, waiting_for
+from desim.tracing.recording.processes import (
+    arguments_of,
+    code_of,
+    scheduled_processes,
+    waiting_for,
+)
 from desim.tracing.recording.tally import Entity, Visit
 
 if TYPE_CHECKING:
@@ -45,6 +51,7 @@ class Carrier:
         first: The station at which a server's round begins.
         joined: Other places, by station, that merge into its next move.
         parts: Those places themselves.
+        batch: The parts that it took along to a resource, and may put on one by one.
         round: What it has put so far in a round with several things.
         taken: The last thing that it took from each store in this round.
         took_at: When it last took something.
@@ -52,7 +59,16 @@ class Carrier:
     """
 
     __slots__ = (
-        *("asked", "first", "inherited", "joined", "parts", "process", "round"),
+        *(
+            "asked",
+            "batch",
+            "first",
+            "inherited",
+            "joined",
+            "parts",
+            "process",
+            "round",
+        ),
         *("server", "taken", "took_at", "visit", "waiters"),
     )
 
@@ -65,6 +81,7 @@ class Carrier:
         self.asked: TracedStation | None = None
         self.joined: dict[TracedStation, int] | None = None
         self.parts: list[Visit] | None = None
+        self.batch: list[Visit] | None = None
         self.round: Round | None = None
         self.taken: dict[TracedStation, Visit] | None = None
 
@@ -76,6 +93,7 @@ class RouteTracker:
         initial: The processes that are there from the start, as servers are.
         spawners, producers: Those of them that have started a process, or put anything.
         entries: Each function and station with which an entity has begun.
+        round_starts: Each function and store with which a round of work has begun.
         fetchers: The resources that a server takes before it fetches its job.
         arrivals: Where the entities came from; kept only with the log.
     """
@@ -96,6 +114,7 @@ class RouteTracker:
         self.spawners: set[Process | None] = set()
         self.producers: set[Process | None] = set()
         self.entries: set[tuple[Any, TracedStation]] = set()
+        self.round_starts: set[tuple[Any, TracedStation]] = set()
         self.fetchers: set[TracedStation] = set()
         self.arrivals = EntityOrigins(self.start) if keep_log else None
         self.downtime, self.workers = Downtime(closers), Workers(self.start + warm_up)
@@ -146,8 +165,10 @@ class RouteTracker:
             self.spawners.add(parent)
         if carrier is not None and carrier.visit is not None:
             own = self.carrier(child)
-            own.visit, own.inherited = carrier.visit, True
-            carrier.visit.holders += 1
+            if not (carrier.parts and hand_out(carrier, own, arguments_of(child))):
+                own.visit = carrier.visit
+                carrier.visit.holders += 1
+            own.inherited = True
             if self.arrivals is not None and parent is not None:
                 self.arrivals.mark_entity(parent)
             if parent is not None and code_of(child) is code_of(parent):
@@ -222,6 +243,8 @@ class RouteTracker:
             for tail, count in carrier.joined.items():
                 station.inflow[tail] += count
                 station.joins += count
+        if carrier.parts and station.kind == "resource":
+            carrier.batch = carrier.parts
         carrier.joined = carrier.parts = None
         return visit
 
@@ -234,6 +257,8 @@ class RouteTracker:
         if root is not process or entity.function not in self.loops.passing:
             entity.loop = self.loops.loop_of(root, is_initial=root in self.initial)
         if entity.loop is not None:
+            if entity.closer is not None and entity.loop.syntax.is_endless:
+                entity.closer.is_endless = True
             entity.loop.begin(entity, visit.station, chain)
         self.entries.add((entity.function, visit.station))
         self.handovers.began(root)
@@ -248,9 +273,7 @@ class RouteTracker:
         carriers = [self.carrier(process) for process in chain]
         has_taken = any(each.taken or each.joined for each in carriers)
         if loop.is_new_turn(station, chain, has_taken=has_taken):
-            for each in carriers:
-                each.inherited = False
-                self.next_round(each, self.now)
+            self._let_go(chain)
 
     def _leave_predecessor(self, carrier: Carrier, station: TracedStation) -> bool:
         """Drop an inherited place if the process begins as that entity began.
@@ -270,13 +293,31 @@ class RouteTracker:
             return False
         if (last.entity.function, station) not in self.entries:
             return False
-        chain = [self.carrier(each) for each in self.callers(process)]
-        if not all(each.inherited for each in chain):
+        chain = self.callers(process)
+        if not all(self.carrier(each).inherited for each in chain):
             return False
-        for each in chain:
-            each.inherited = False
-            self.next_round(each, self.now)
+        self._let_go(chain)
         return True
+
+    def begins_round(self, carrier: Carrier, store: TracedStation, now: float) -> bool:
+        """Drop an inherited place if a worker has started this process for its next job."""
+        last, process = carrier.visit, carrier.process
+        if not (last and process and (code_of(process), store) in self.round_starts):
+            return False
+        chain = self.callers(process)
+        is_used = (
+            last.followed or last.station is not store or now > (last.started or 0)
+        )
+        if not (is_used and len(chain) > 1 and chain[-1] in self.initial):
+            return False
+        self._let_go(chain)
+        return True
+
+    def _let_go(self, chain: list[Process]) -> None:
+        """End the entity that a process, and those that wait for it, carry."""
+        for carrier in map(self.carrier, chain):
+            carrier.inherited = False
+            self.next_round(carrier, self.now)
 
     def before_taking(
         self, carrier: Carrier, station: TracedStation, now: float
@@ -306,6 +347,8 @@ class RouteTracker:
             self.fetchers.add(last.station)
             last.station.inflow[None] -= 1
             last.station.inflow[item.station] += 1
+            if last.entity.closer is not None:
+                last.entity.closer.possible = False
             item.entity.loop = last.entity.loop
             last.entity, last.fresh, item.followed = item.entity, False, True
             last.waited_before = item.entity.waited - (now - (last.started or 0.0))
@@ -347,7 +390,7 @@ class RouteTracker:
 
     def next_round(self, carrier: Carrier, now: float) -> None:
         """Let go of all that a process carries."""
-        last = carrier.visit
+        last, carrier.batch = carrier.visit, None
         if last is not None:
             carrier.visit = None
             last.holders -= 1

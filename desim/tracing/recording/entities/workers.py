@@ -10,13 +10,18 @@ from simpy.events import PENDING
 from simpy.resources.base import Get
 
 from desim.tracing.recording.processes import function_name
+from desim.tracing.recording.stations.choices import alternatives
 
 if TYPE_CHECKING:
     from simpy import Process
 
     from desim.tracing.recording.stations.resources import TracedStation
 
-STATES = ("starved", "blocked", "waiting")  # in a get, in a put, and for a server
+STATES = (
+    "starved",
+    "blocked",
+    "waiting",
+)  # in a get, in a put, and for a server or a signal
 
 
 @dataclasses.dataclass
@@ -40,6 +45,12 @@ class _Worker:
         self.uses: dict[TracedStation, int] = collections.defaultdict(int)
         self.lost = dict.fromkeys(STATES, 0.0)
         self.counted_until = self.ended = cutoff
+
+    def lose(self, state: str, since: float, now: float) -> None:
+        """Count a wait. Two at once count once."""
+        if now > self.counted_until:
+            self.lost[state] += now - max(since, self.counted_until)
+            self.counted_until = now
 
 
 class Workers:
@@ -68,9 +79,21 @@ class Workers:
     def resumed(self, event: Any, now: float, *, granted: bool) -> None:
         """An event in ``stalled`` was granted or cancelled."""
         worker, state, since = self.stalled.pop(event)
-        if now > worker.counted_until and (_is_awaited(event) or not granted):
-            worker.lost[state] += now - max(since, worker.counted_until)
-            worker.counted_until = now
+        if _is_awaited(event) or not granted:
+            worker.lose(state, since, now)
+
+    def interrupted(self, process: Process, now: float) -> None:
+        """A process stops waiting, though it may leave its event in a queue."""
+        for event in alternatives(process.target):
+            if event in self.stalled:
+                worker, state, since = self.stalled[event]
+                worker.lose(state, since, now)
+
+    def idled(self, process: Process, state: str, since: float, now: float) -> None:
+        """A process has waited without a request, a put or a get."""
+        if process not in self._workers:
+            self._workers[process] = _Worker(self._cutoff)
+        self._workers[process].lose(state, since, now)
 
     def ended(self, process: Process, now: float) -> None:
         """A process has finished."""

@@ -132,6 +132,9 @@ class TracedStation:
     def passed_on(self, visit: Visit, now: float) -> None:
         """The process that took something from here has finished with it."""
 
+    def finish(self, visit: Visit, now: float) -> None:
+        """The process that took a job from here has gone idle."""
+
     def reconcile(self) -> None:
         """Catch up with changes that the model made to SimPy's lists by hand."""
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from desim.tracing.recording.entities.assembly import INTERCHANGEABLE, send_item
 from desim.tracing.recording.entities.routes import Carrier, RouteTracker
+from desim.tracing.recording.processes import code_of
 from desim.tracing.recording.stations.late_staff import LateStaff
 from desim.tracing.recording.stations.resources import TracedStation
 from desim.tracing.recording.stations.stored_items import StoredItems
@@ -46,6 +47,14 @@ class StoreStation(TracedStation):
         self.rivals: dict[Any, list[Any]] = {}  # for a get, its alternatives
         self.batched = 0  # items made at the start that went into a batch
         self.has_customers = False  # one that is no server has given an item back
+        self.makers: dict[Visit, Any] = {}  # of the items that were made at the start
+        self.first_jobs: dict[
+            int, Any
+        ] = {}  # the same, by the entities that they became
+        self.lost: list[
+            Visit
+        ] = []  # items that went to the get of a process that ended
+        self._put_down: dict[Visit, float] = {}  # when jobs from the start were done
         self.ever_asked = False
         self.keeps_own_lists = False  # its put and get bypass SimPy's events
 
@@ -92,6 +101,8 @@ class StoreStation(TracedStation):
         if returned or (carrier.visit is None and now == routes.start):
             visit = self._start_at(now)
             self.stock[visit] = not returned and process is not None
+            if self.stock[visit] and self.tally.log is not None:
+                self.makers[visit] = routes.callers(process)[-1]
         elif self.has_customers and self.is_pool and carrier.visit is None:
             visit = self._start_at(now)
             self.stock[visit] = False
@@ -99,6 +110,8 @@ class StoreStation(TracedStation):
         else:
             self.deliveries += 1
             visit = send_item(carrier, self, item, now)
+            if visit.fresh and routes.handovers.items_to_watch:
+                routes.handovers.made(item, process)
             if carrier.taken:
                 for station, taken in carrier.taken.items():
                     station.passed_on(taken, now)
@@ -168,6 +181,8 @@ class StoreStation(TracedStation):
         carrier = self.routes.carriers.get(self.env._active_proc)
         if carrier is None or (last := carrier.visit) is None:
             return
+        if carrier.inherited and self.routes.begins_round(carrier, self, now):
+            return
         if last.followed and carrier.server and not (carrier.taken or carrier.joined):
             carrier.visit = None  # all that before_taking() would do
         else:
@@ -181,6 +196,10 @@ class StoreStation(TracedStation):
         carrier = routes.carriers.get(process) or routes.carrier(process)
         visit = self.inside.take(item) or self._unknown(item)
         visit.start(now)
+        if carrier.process is None and process is not None:
+            self.lost.append(visit)
+        if carrier.visit is None and carrier.first is not self:
+            routes.round_starts.add((code_of(process), self))
         if visit.fresh and process not in routes.initial:
             self.late_staff.taken(visit, carrier, asked)
         if carrier.visit is None and not (self.stock and visit in self.stock):
@@ -214,6 +233,13 @@ class StoreStation(TracedStation):
             # One more of the same, which is not a move.
             loan = Visit.at(self, last.entity, asked)
             self.batched += just_made
+            if (
+                just_made
+                and carrier.server
+                and not isinstance(visit.item, INTERCHANGEABLE)
+            ):
+                routes.join(carrier, last)  # but it is a job of its own
+                loan.entity, loan.fresh, carrier.visit = routes.new_entity(), True, loan
         elif just_made and last is not None and carrier.server:
             routes.join(carrier, last)  # the first of the parts that it assembles
             joined, parts = carrier.joined, carrier.parts
@@ -224,6 +250,8 @@ class StoreStation(TracedStation):
             loan = routes.move(carrier, self, asked)
         loan.start(now)
         loan.item = visit.item
+        if loan.fresh and visit in self.makers:
+            self.first_jobs[loan.entity.number] = self.makers.pop(visit)
         visit.entity, visit.waited_before = loan.entity, loan.waited_before
         self.loans.open[loan], self.lent[loan] = loan, visit
         routes.note_taken(carrier, loan, now)
@@ -303,9 +331,17 @@ class StoreStation(TracedStation):
             carrier = self.routes.carriers.get(self.env.active_process)
             if not self.returns and carrier is not None and carrier.server:
                 self._end_loan(visit, now)
+            elif not self.returns:
+                self._put_down.setdefault(self.lent[visit], now)
         elif self.tally.open.pop(visit, None):
             self.late_staff.out.pop(visit, None)
             self.tally.close(visit, now)
+
+    def finish(self, visit: Visit, now: float) -> None:
+        if visit not in self.lent:
+            self.passed_on(visit, now)
+        elif not self.returns:
+            self._end_loan(visit, now)
 
     def is_stale(self) -> bool:
         resource = self.resource
@@ -336,7 +372,10 @@ class StoreStation(TracedStation):
 
     def final_tally(self, end: float) -> Tally:
         if not self.is_pool:
-            tally = self.tally.until(end)
+            tally = self.tally.until(end, self._put_down)
+            for job, done in self._put_down.items():
+                if job in self.tally.open:
+                    tally.close(job, done)
             if self.discipline == "priority":
                 with contextlib.suppress(TypeError):  # ties that SimPy never compared
                     queue = sorted(self.inside.visits(), key=lambda visit: visit.item)

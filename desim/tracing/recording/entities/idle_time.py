@@ -1,0 +1,81 @@
+"""The time that a worker spends polling for a job, or waiting for a signal.
+
+Neither is a request that a hook could see. The source tells which lines wait so, and
+each process that has such lines is looked at whenever an event has resumed it.
+"""
+
+from __future__ import annotations
+
+from types import CodeType
+from typing import TYPE_CHECKING, Any
+
+from simpy.events import Event, Process
+
+from desim.tracing.recording.entities.loop_syntax import IdleLine, idle_lines
+from desim.tracing.recording.processes import code_of
+from desim.tracing.recording.stations.choices import alternatives
+
+if TYPE_CHECKING:
+    from desim.tracing.recording.entities.routes import RouteTracker
+
+
+class IdleTime:
+    """Tells the workers and the routes of one Environment of such waits.
+
+    Attributes:
+        lines: For each function that has any, what it waits for in those lines.
+    """
+
+    def __init__(self, routes: RouteTracker) -> None:
+        self._routes = routes
+        self.lines: dict[CodeType | None, dict[int, IdleLine]] = {}
+        self._resumed: list[Process] = []
+        self._idle: dict[Process, tuple[Process, str, float]] = {}
+
+    def read(self, process: Process) -> None:
+        """Look for such lines in a process's function."""
+        if lines := idle_lines(code_of(process)):
+            self.lines[code_of(process)] = lines
+
+    def between_events(self) -> None:
+        """Look at the processes that the last event resumed, and find the next one's."""
+        for process in self._resumed:
+            self._look_at(process)
+        queue = self._routes.env._queue
+        callbacks: list[Any] = (queue[0][-1].callbacks if queue else None) or []
+        owners = [getattr(callback, "__self__", None) for callback in callbacks]
+        owners = [
+            getattr(owner, "process", owner) for owner in owners
+        ]  # an interrupt's
+        self._resumed = [
+            each
+            for each in owners
+            if isinstance(each, Process) and code_of(each) in self.lines
+        ]
+
+    def count_until_now(self) -> None:
+        """Count the waits that are still going on."""
+        for worker, state, since in self._idle.values():
+            self._routes.workers.idled(worker, state, since, self._routes.now)
+
+    def _look_at(self, process: Process) -> None:
+        routes, frame = self._routes, getattr(process._generator, "gi_frame", None)
+        if process in self._idle:
+            routes.workers.idled(*self._idle.pop(process), routes.now)
+        line = self.lines[code_of(process)].get(frame.f_lineno) if frame else None
+        if line is None or (line is IdleLine.SIGNAL and not _awaits_signal(process)):
+            return
+        if (worker := routes.callers(process)[-1]) in routes.initial:
+            state = "waiting" if line is IdleLine.SIGNAL else "starved"
+            self._idle[process] = worker, state, routes.now
+        carrier = routes.carriers.get(process)
+        if carrier is None or line is IdleLine.SIGNAL:
+            return
+        for station, visit in (carrier.taken or {}).items():
+            station.finish(visit, routes.now)
+        if line is IdleLine.BETWEEN_JOBS and carrier.server:
+            routes.next_round(carrier, routes.now)
+
+
+def _awaits_signal(process: Process) -> bool:
+    return any(type(event) is Event for event in alternatives(process.target))
