@@ -31,6 +31,7 @@ class ScratchFolder:
         self.root = Path(tempfile.mkdtemp(prefix="desim-")).resolve()
         self.removed: set[Path] = set()
         self.direct: set[Path] = set()
+        self._written: dict[tuple[str, Any], str] = {}
         cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
         caches = [Path(c).resolve() for c in (cache, sys.pycache_prefix) if c]
         homes = self._home, self._start = Path(script).parent, Path.cwd()
@@ -224,8 +225,13 @@ class ScratchFolder:
         return list(found.values())
 
     def _changed(self, path: Any, *, keep: bool) -> Any:
-        place = self.copy(full := self.full(path), keep=keep)
-        return path if place == full else str(place)
+        key = os.getcwd(), os.fspath(path)  # a log may be opened anew for each line
+        if not (key in self._written and os.path.isfile(self._written[key])):
+            place = self.copy(full := self.full(path), keep=keep)
+            if place == full:
+                return path
+            self._written[key] = str(place)
+        return self._written[key]
 
     def _copy_of(self, full: Path) -> Path:
         return self.root.joinpath(full.drive.replace(":", "_") or "_", *full.parts[1:])

@@ -9,7 +9,7 @@ from __future__ import annotations
 from types import CodeType
 from typing import TYPE_CHECKING, Any
 
-from simpy.events import Event, Process
+from simpy.events import Event, Interruption, Process
 
 from desim.tracing.recording.entities.loop_syntax import IdleLine, idle_lines
 from desim.tracing.recording.processes import code_of
@@ -41,17 +41,14 @@ class IdleTime:
         """Look at the processes that the last event resumed, and find the next one's."""
         for process in self._resumed:
             self._look_at(process)
+        self._resumed.clear()
         queue = self._routes.env._queue
-        callbacks: list[Any] = (queue[0][-1].callbacks if queue else None) or []
-        owners = [getattr(callback, "__self__", None) for callback in callbacks]
-        owners = [
-            getattr(owner, "process", owner) for owner in owners
-        ]  # an interrupt's
-        self._resumed = [
-            each
-            for each in owners
-            if isinstance(each, Process) and code_of(each) in self.lines
-        ]
+        for callback in (queue and queue[0][-1].callbacks) or ():
+            owner: Any = getattr(callback, "__self__", None)
+            if type(owner) is Interruption:
+                owner = owner.process
+            if isinstance(owner, Process) and code_of(owner) in self.lines:
+                self._resumed.append(owner)
 
     def count_until_now(self) -> None:
         """Count the waits that are still going on."""
