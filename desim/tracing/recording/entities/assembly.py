@@ -8,7 +8,7 @@ import enum
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from desim.tracing.recording.entities.routes import Carrier
+    from desim.tracing.recording.entities.carrier import Carrier
     from desim.tracing.recording.stations.resources import TracedStation
     from desim.tracing.recording.tally import Visit
 

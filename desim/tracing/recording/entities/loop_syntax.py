@@ -75,7 +75,7 @@ def _loops(function: ast.FunctionDef) -> list[LoopSyntax]:
 
 @functools.lru_cache(maxsize=1024)
 def _idle_lines(function: ast.FunctionDef) -> dict[int, IdleLine]:
-    found = {}
+    found: dict[int, IdleLine] = {}
     for loop in _outermost(function):
         waits = _waits(loop)
         if _is_endless(loop):

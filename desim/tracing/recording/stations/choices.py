@@ -10,7 +10,7 @@ from simpy.events import Condition
 from simpy.resources.base import Get, Put
 
 if TYPE_CHECKING:
-    from desim.tracing.recording.entities.routes import Carrier
+    from desim.tracing.recording.entities.carrier import Carrier
     from desim.tracing.recording.stations.resources import TracedStation
     from desim.tracing.recording.tally import Visit
 

@@ -6,7 +6,8 @@ import collections
 from typing import Any
 
 from desim.tracing.recording.entities.assembly import send_amount
-from desim.tracing.recording.entities.routes import Carrier, RouteTracker
+from desim.tracing.recording.entities.carrier import Carrier
+from desim.tracing.recording.entities.routes import RouteTracker
 from desim.tracing.recording.processes import code_of
 from desim.tracing.recording.stations.resources import TracedStation
 from desim.tracing.recording.tally import Level, Visit, as_number

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from desim.tracing.recording.tally import Visit
 
 if TYPE_CHECKING:
-    from desim.tracing.recording.entities.routes import Carrier
+    from desim.tracing.recording.entities.carrier import Carrier
     from desim.tracing.recording.stations.stores import StoreStation
 
 

@@ -7,7 +7,8 @@ import contextlib
 from typing import Any, NamedTuple
 
 from desim.tracing.recording.entities.assembly import INTERCHANGEABLE, send_item
-from desim.tracing.recording.entities.routes import Carrier, RouteTracker
+from desim.tracing.recording.entities.carrier import Carrier
+from desim.tracing.recording.entities.routes import RouteTracker
 from desim.tracing.recording.processes import code_of
 from desim.tracing.recording.stations.late_staff import LateStaff
 from desim.tracing.recording.stations.resources import TracedStation
@@ -101,7 +102,7 @@ class StoreStation(TracedStation):
         if returned or (carrier.visit is None and now == routes.start):
             visit = self._start_at(now)
             self.stock[visit] = not returned and process is not None
-            if self.stock[visit] and self.tally.log is not None:
+            if process and not returned and self.tally.log is not None:
                 self.makers[visit] = routes.callers(process)[-1]
         elif self.has_customers and self.is_pool and carrier.visit is None:
             visit = self._start_at(now)
