@@ -307,3 +307,19 @@ def test_each_machine_may_have_its_own_failures():
         env.run(until=10)
     assert t.stations["downtime"].tolist() == [0.2] * 3
     assert t.stations["requests"].tolist() == [3, 3, 0]
+
+
+def test_a_customer_who_loops_until_a_deadline_is_a_customer():
+    def gym():
+        env = simpy.Environment()
+        bench = simpy.Resource(env, 9)
+
+        def member(leaves):
+            while env.now < leaves:
+                yield from use(env, bench, 1)
+
+        every(env, 2, 4, lambda: member(env.now + 3))
+        env.run()
+
+    found = once(desim.observe(desim.wrap(gym)))
+    assert (found["arrivals"], found["stay"]) == (4, 3)

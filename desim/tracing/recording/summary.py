@@ -77,7 +77,7 @@ def summarize(
     closing_processes = {process for closer in closers for process in closer.initial}
     circulating = [
         (loop.entity.number, loop.process)
-        for loop in routes.loops.circulating()
+        for loop in routes.loops.circulating(routes.initial)
         if loop.entity and loop.entity.closer not in closers
     ]
     split = {loop.process for loop in routes.loops.split()}

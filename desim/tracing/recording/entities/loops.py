@@ -132,15 +132,20 @@ class Loops:
         self._loops[process] = loop
         return loop
 
-    def circulating(self) -> list[Loop]:
+    def circulating(self, initial: set[Process]) -> list[Loop]:
         """The loops that stayed one entity, and so neither arrive nor leave."""
         loops = self._loops.values()
-        have_turns = {code_of(loop.process) for loop in loops if loop.entities > 1}
+        passing = {  # their turns are entities, or they come later and leave again
+            code_of(loop.process)
+            for loop in loops
+            if loop.entities > 1
+            or (loop.process.triggered and loop.process not in initial)
+        }
         return [
             loop
             for loop in loops
             if not (loop.identity or loop.takes_jobs)
-            and (code := code_of(loop.process)) not in have_turns
+            and (code := code_of(loop.process)) not in passing
             and (loop.syntax.is_endless or (loop.has_returned and self._is_lone(code)))
         ]
 
