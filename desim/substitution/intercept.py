@@ -87,12 +87,14 @@ def _parameters(code: CodeType) -> tuple[list[str], str | None, list[str], str |
 
 def _rewritten(code: CodeType, name: str, diversion: Diversion, turn: bool) -> CodeType:
     """``code``, with the function of this name diverted, however deep it is nested."""
-    if _is_named(code, name):
-        if not code.co_flags & inspect.CO_GENERATOR:
-            raise TypeError(
-                f"{name} is not a generator function; name one that the model enters "
-                "with `yield from` or env.process()"
-            )
+    is_generator = code.co_flags & inspect.CO_GENERATOR
+    if not is_generator and plain_name(code.co_qualname) == name:
+        raise TypeError(
+            f"{name} is not a generator function; name one that the model enters "
+            "with `yield from` or env.process()"
+        )
+    # A short name may also fit the abstract method that the part overrides.
+    if is_generator and _is_named(code, name):
         if code.co_name == TURN or not turn:
             return _trampoline(code, diversion)
         split = with_turns(code)

@@ -62,3 +62,22 @@ def test_each_successor_is_a_passage_of_its_own(tmp_path):
     """
     passages = desim.record(desim.wrap(write(tmp_path, text)), "card", n=1, seed=1)
     assert len(passages) == 21
+
+
+OVERRIDDEN = """
+import simpy
+class Station:
+    def charge(self, env):
+        raise NotImplementedError
+class Fast(Station):
+    def charge(self, env):
+        yield env.timeout(2)
+env = simpy.Environment()
+env.run(env.process(Fast().charge(env)))
+done = env.now
+"""
+
+
+def test_a_short_name_passes_over_an_abstract_method(tmp_path):
+    (script := tmp_path / "chargers.py").write_text(OVERRIDDEN)
+    assert desim.record(desim.wrap(script), "charge", n=1).stays.tolist() == [2]

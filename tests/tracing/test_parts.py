@@ -17,7 +17,10 @@ def one_tick_a_yield(monkeypatch):
 
 def works(stages=20, shares=False):
     env = simpy.Environment()
-    machines, crane = [simpy.Resource(env) for _ in range(stages)], simpy.Store(env)
+    machines, crane = (
+        [simpy.Resource(env) for _ in range(stages)],
+        simpy.FilterStore(env),
+    )
     crane.put("hook")
 
     def lift():
