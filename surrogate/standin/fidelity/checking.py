@@ -21,6 +21,8 @@ from surrogate.standin.run import RunContext, StandInRun
 CHECKED_RUNS, CHECKED_PASSAGES = 40, 150_000
 CHECKED = ("throughput", c.MEAN, c.TAIL)
 WEIGHED_PASSAGES = 60_000
+RELEVANT = 0.25  # of the records, the share that teaches the stays at any one load
+MOST_WORTH = 10_000  # passages; from any number, a fitted rule errs as theirs would
 REPEATS = 6  # of a pilot run's arrivals
 TOO_FAR = 0.1  # from a pilot run, as for a swap
 
@@ -77,6 +79,11 @@ def worth_on_records(stand_in: FittedStandIn, runs: Sequence[RecordedRun]) -> fl
     return check_design(
         stand_in, stand_in.design(runs[0].model, None, None), runs
     ).passages
+
+
+def worth_at_any_load(passages: float) -> float:
+    """What a stand-in that is not exact counts for, given its worth on its records."""
+    return min(RELEVANT * passages, MOST_WORTH)
 
 
 def repeated_measures(

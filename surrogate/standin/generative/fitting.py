@@ -19,7 +19,11 @@ from surrogate.standin.effects.explaining import (
     uninterrupted,
 )
 from surrogate.standin.effects.matching import RecordedEffects, Sampled
-from surrogate.standin.fidelity.checking import check_fit, worth_on_records
+from surrogate.standin.fidelity.checking import (
+    check_fit,
+    worth_at_any_load,
+    worth_on_records,
+)
 from surrogate.standin.generative import calibration, residuals
 from surrogate.standin.generative import occupancy as o
 from surrogate.standin.generative.classes import Trait, encoded, find_traits
@@ -34,8 +38,6 @@ from surrogate.standin.run import Seen
 FEWEST = 200  # passages that must have been seen to their end
 FEWEST_CAPPED = 20  # entries at the instant of a departure, which show a cap on work
 SAMPLE = 8_000  # passages from which classes and effects are learned
-RELEVANT = 0.25  # of the records, the share that teaches the stays at any one load
-MOST_WORTH = 10_000  # passages; from any number, a network's stays err as theirs would
 SPELL = 100  # arrivals over which a recorded load is measured
 
 
@@ -102,7 +104,7 @@ def fit(
         made.flaws = check_fit(made, runs, recording.part, _ADVICE)
     # Of several graphs, a model must say which it means, and then gets a pilot run.
     own = worth_on_records(made, runs) if made.graphs == 1 else math.inf
-    made.worth = min(own * RELEVANT, MOST_WORTH)
+    made.worth = worth_at_any_load(own)
     made.saturates = calibration.bottleneck_is_capacity(events, scales)
     made.forget_pilots()
     return made

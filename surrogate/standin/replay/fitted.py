@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
@@ -79,7 +80,8 @@ class Replay(FittedStandIn):
             outside += probing.changes_inside(
                 self.source, model, probed, self._verdicts
             )
-        exact = repeats and not self.guesses and self.source.varies_only_servers
+        is_plain = not self.guesses and self.worth == math.inf
+        exact = repeats and is_plain and self.source.varies_only_servers
         # Each parameter that it follows takes a coefficient from the same passages.
         passages = len(table.itineraries) / (1 + len(table.parameters))
         if (

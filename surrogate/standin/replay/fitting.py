@@ -63,6 +63,11 @@ def fit(recording: Recording, options: TrainingOptions) -> Replay:
             for what in sorted(made.findings.roughly)
         ]
     made.guesses = [*_guesses(recording, table)] if part else []
+    if part and _is_estimated(recording, table):
+        worth: float = sum(passage.whole for passage in recording)
+        if not (findings.competing | findings.exchanged):  # it can run by itself
+            worth = min(worth, checking.worth_on_records(made, runs))
+        made.worth = checking.worth_at_any_load(worth)
     return made
 
 
@@ -90,19 +95,19 @@ def _computes_congestion(recording: Recording, source: Recorded | None) -> bool:
     return not (never_gave_up or any(passage.readings for passage in recording))
 
 
+def _is_estimated(recording: Recording, table: ItineraryTable) -> bool:
+    """Whether a fitted rule sets its itineraries, or the ends of many were filled in."""
+    unfinished = np.mean([passage.outcome == "inside" for passage in recording])
+    sources = {each["source"] for each in table.weights.inputs}
+    return bool(unfinished > MOST_UNFINISHED or sources & {"crowd", "clock"})
+
+
 def _guesses(recording: Recording, table: ItineraryTable) -> Iterator[str]:
-    """Why a replay may have an error besides the noise of its records."""
-    if (
-        np.mean([passage.outcome == "inside" for passage in recording])
-        > MOST_UNFINISHED
-    ):
-        yield "many recorded entities never finished, so the rest of their way is guessed"
+    """What the part does that a replay's mean stay may not show it to get wrong."""
     for name in sorted(recording.findings.exchanged)[:1]:
         yield f"it takes from or adds to {name!r}, whatever that holds"
     if any(rule.rough for rule in table.rules):
         yield "a value that it writes depends on the waits or the time, and is only drawn"
-    if any(each["source"] in ("crowd", "clock") for each in table.weights.inputs):
-        yield "its routes or delays depend on the crowd or the time, by a fitted rule"
     yield from dependences(recording.runs, table)
 
 
