@@ -89,23 +89,22 @@ def own_logs(quick):
 
 
 _TIMING = """
-import sys, time, warnings
+import sys, time, timeit, warnings
 import desim
 from desim.twin import discover
 warnings.simplefilter("ignore")
 twin, simulator, n = discover(sys.argv[1]), desim.Simulator(workers=1), int(sys.argv[2])
 simulator.sample(twin, 1, seed=0)
-began = time.process_time()
-simulator.sample(twin, n, seed=1)
-print((time.process_time() - began) / n)
+timer = timeit.Timer(lambda: simulator.sample(twin, n, seed=1), timer=time.process_time)
+print(min(timer.repeat(3, 1)) / n)
 """
 
 
 @benchmark("The speed of a twin")
 def speed(quick):
-    """Processor time for one run of the twin of a whole log, with all its outputs. The
-    peer is the twin of the first release, commit 9b90a9b, which had a SimPy engine of
-    its own. It runs from a temporary copy of that commit.
+    """Processor time for one run of the twin of a whole log, with all its outputs, at
+    the best of three tries. The peer is the twin of the first release, commit 9b90a9b,
+    which had a SimPy engine of its own. It runs from a temporary copy of that commit.
     """
     root = Path(__file__).parents[1]
 

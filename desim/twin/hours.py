@@ -46,8 +46,11 @@ def from_hour(schedule: Schedule, hour: float) -> Schedule:
 
 def arrival_rate(arrivals: Any) -> Schedule | None:
     """A twin's ``arrivals`` as a repeating rate; None if they are given as times."""
-    if isinstance(arrivals, tuple | np.ndarray):
-        return None
+    return None if isinstance(arrivals, tuple | np.ndarray) else weekly_rate(arrivals)
+
+
+def weekly_rate(arrivals: Any) -> Schedule:
+    """The same for ``arrivals`` that are not times, as those of a discovered twin."""
     if not isinstance(arrivals, Schedule):
         rate = amount("arrivals, in cases an hour,", arrivals, positive=True)
         return Schedule({0.0: rate}, period=WEEK)

@@ -66,6 +66,11 @@ def checked_group(
         )
     if twice := [name for name in replaced if name in group]:
         raise ValueError(f"{twice[0]!r} is done by a stand-in already")
+    if impatient := [n for n in group if twin.activities[n].patience is not None]:
+        raise ValueError(
+            f"cases give up waiting for {impatient[0]!r}, which a stand-in cannot show; "
+            "leave it out of the group"
+        )
     staff = {name: {*a.pools, *a.helpers} for name, a in twin.activities.items()}
     own = set().union(*(staff[name] for name in group))
     for name, pools in staff.items():

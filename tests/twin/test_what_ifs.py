@@ -1,6 +1,7 @@
 """What-ifs and intervals where a log shows only a part, against queues in plain Python."""
 
 import warnings
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -133,6 +134,27 @@ def test_patience_is_erlang_a_on_both_engines():
         busy = 1 - np.exp(-2)
         assert runs["call.unserved"].mean() == pytest.approx(1 - busy / 2, abs=0.035)
         assert runs["agent.utilization"].mean() == pytest.approx(busy, abs=0.035)
+
+
+def test_those_who_gave_up_are_not_in_the_state():
+    call = Activity(service=1, pools=("a", "b"), patience=0.5)
+    twin = Twin(
+        arrivals=4,
+        cases=200,
+        first={"ring": 1},
+        routing={"ring": {"call": 1}},
+        activities={"ring": Activity(service=0), "call": call},
+        pools={"a": Pool(), "b": Pool()},
+    )
+    log = twin.event_log(seed=1)
+    assert (
+        log.events["activity"] == "left unserved"
+    ).sum() > 80  # half cannot be served
+    moment, cases = log.began + 30 * HOUR, log.cases
+    present = cases.index[(cases["start"] <= moment) & (cases["end"] > moment)]
+    assert set(twin.state_at(log, moment).cases["case"]) == set(present)
+    with pytest.raises(ValueError, match="give up waiting"):
+        twin.substitute("call", SimpleNamespace(attach=None))
 
 
 def test_a_few_who_go_last_do_go_last():

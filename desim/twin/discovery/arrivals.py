@@ -13,7 +13,7 @@ from desim.core.types import Array
 from desim.inputs.distributions import Empirical, Exponential
 from desim.twin.discovery.calendars import arrival_rates
 from desim.twin.discovery.delays import fitted_distribution
-from desim.twin.hours import WEEK, arrival_rate
+from desim.twin.hours import WEEK, weekly_rate
 from desim.twin.loads import staff_loads
 from desim.twin.log.timeline import Timeline
 from desim.twin.routes import Routes
@@ -71,8 +71,7 @@ class LoggedArrivals(NamedTuple):
     def fitted(self, resolution: float) -> dict[str, Any]:
         """A twin's ``arrivals``, ``spacing`` and ``batch``."""
         found = {"arrivals": arrival_rates(self.times, resolution, self.factor)}
-        rate, times = arrival_rate(found["arrivals"]), self.times
-        assert rate is not None
+        rate, times = weekly_rate(found["arrivals"]), self.times
         batch: Any = 1
         moments, sizes = np.unique(times, return_counts=True)
         if 20 < len(moments) < 0.95 * len(times):
@@ -90,8 +89,7 @@ class LoggedArrivals(NamedTuple):
 
         Each is shrunk towards 1 by the share of their variance that is noise.
         """
-        rate, batch = arrival_rate(twin.arrivals), batch_sizes(twin.batch)
-        assert rate is not None
+        rate, batch = weekly_rate(twin.arrivals), batch_sizes(twin.batch)
         counts = np.histogram(rate.total(self.times), _SPANS)[0]
         spread = (twin.spacing.sd / twin.spacing.mean) ** 2 + (
             batch.sd / batch.mean
@@ -118,8 +116,8 @@ def unsmoothed(twin: Twin) -> Twin:
 
     A log has the first starts, which a queue spaces more evenly than the arrivals.
     """
-    logged, rate = twin.spacing.sd / twin.spacing.mean, arrival_rate(twin.arrivals)
-    if logged >= 1 or twin.batch != 1 or first_load(twin) < _LIGHT or rate is None:
+    logged, rate = twin.spacing.sd / twin.spacing.mean, weekly_rate(twin.arrivals)
+    if logged >= 1 or twin.batch != 1 or first_load(twin) < _LIGHT:
         return twin
 
     def distance(each: Twin) -> float:

@@ -11,7 +11,6 @@ import pandas as pd
 
 from desim.core.errors import warn
 from desim.core.io.files import PathLike
-from desim.inputs.schedules import Schedule
 from desim.twin.discovery.activities import find_activities
 from desim.twin.discovery.arrivals import LoggedArrivals, unsmoothed
 from desim.twin.discovery.crowding import LoggedDelays, Pace, crowded_delays
@@ -33,7 +32,7 @@ from desim.twin.discovery.stages import COARSE, FINE, Detail, find_histories
 from desim.twin.discovery.walk import Blocks, Walk, walk
 from desim.twin.drift import Baseline, measure
 from desim.twin.histories import plain_histories
-from desim.twin.hours import WEEK, arrival_rate
+from desim.twin.hours import WEEK, weekly_rate
 from desim.twin.log.log import Log, as_log, lost_rows, timeline_of
 from desim.twin.log.timeline import Timeline
 from desim.twin.model import Twin, with_baseline
@@ -112,7 +111,7 @@ def discover(
             twin, log, times, arrivals, (check, free), trend, crowded
         ),
     )
-    notes = limitations(log, arrivals, _rate(twin))
+    notes = limitations(log, arrivals, weekly_rate(twin.arrivals))
     warnings = [*arrivals.warnings, *([trend.warning] if trend else [])]
     errors = "its mean cycle time is {:+.0%} off, and its 0.9 quantile {:+.0%}".format(
         *check.errors
@@ -244,9 +243,3 @@ def _is_bounded(routes: Routes, line: Timeline) -> bool:
     visits = routes.visits()
     events = sum(visits.get(name, 0) for name in line.activities)
     return events < 3 * len(line.case) / len(line.cases)
-
-
-def _rate(twin: Twin) -> Schedule:
-    rate = arrival_rate(twin.arrivals)
-    assert rate is not None  # a discovered twin's arrivals are never times
-    return rate

@@ -19,7 +19,7 @@ from desim.twin.durations import sorted_sample
 from desim.twin.forecasting.state import RecentLevel
 from desim.twin.forecasting.wander import wander_of
 from desim.twin.histories import Histories, Transition, plain_histories
-from desim.twin.hours import arrival_rate
+from desim.twin.hours import weekly_rate
 from desim.twin.log.timeline import Codes, Timeline, groups
 from desim.twin.simulation.arrivals import batch_sizes
 from desim.twin.simulation.chain import Chain, Links
@@ -199,8 +199,7 @@ def _service_factors(old: Histories, times: VisitTimes) -> dict[str, float]:
 
 
 def _demand(before: Baseline, line: Timeline) -> float:
-    rate, spacing = arrival_rate(before.arrivals[0]), before.arrivals[1]
-    assert rate is not None  # a discovered twin's arrivals are never times
+    rate, spacing = weekly_rate(before.arrivals[0]), before.arrivals[1]
     batch = batch_sizes(before.arrivals[2]).mean
     moments = np.unique(line.arrivals) if batch > 1 else line.arrivals
     gaps = np.diff(rate.total(moments)) * spacing.mean / batch

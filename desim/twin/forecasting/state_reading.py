@@ -5,7 +5,7 @@ from __future__ import annotations
 import bisect
 import collections
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -46,23 +46,32 @@ _COLUMNS = ["case", "activity", "status", "hours", "age", "open"]
 
 def state_at(twin: Twin, before: Baseline | None, log: Log, at: Any) -> State:
     """See ``Twin.state_at``."""
-    whole = as_log(log)
+    whole, gone = as_log(log), set[str]()
     log = whole if at is None else whole.until(at)
     if log.ended > whole.ended + (whole.ended - whole.began) / 4:
         raise ValueError(f"{at} is long after the log's end, {whole.ended}")
     if unknown := sorted(set(timeline_of(log).activities) - twin.activities.keys()):
-        warn(f"the twin has no activities {unknown}; they are ignored", DataWarning)
+        exits = {a.unserved for a in twin.activities.values() if a.patience is not None}
+        if new := [name for name in unknown if name not in exits]:
+            warn(f"the twin has no activities {new}; they are ignored", DataWarning)
+        last = log.events.groupby("case")["activity"].last()
+        gone = set(last.index[last.isin(unknown) & ~log.cases["open"][last.index]])
         log = without_activities(log, unknown)
     if at is None:
         _check_open_cases(timeline_of(log))
-    state = state_at_end(twin, before, log)
+    state = state_at_end(twin, before, log, gone)
     for warning in snapshot_of(state).warnings:
         warn(warning, MismatchWarning)
     return state
 
 
-def state_at_end(twin: Twin, before: Baseline | None, log: Log) -> State:
-    """The state at the end of a log, at the recent level if there is a baseline."""
+def state_at_end(
+    twin: Twin, before: Baseline | None, log: Log, gone: Collection[str] = ()
+) -> State:
+    """The state at the end of a log, at the recent level if there is a baseline.
+
+    The cases that are ``gone`` have finished, by an event that the log no longer has.
+    """
     line = timeline_of(log)
     found = walk(line, blocks_of(Routes.of(twin)))
     histories, recent = before.histories if before else twin.histories, RecentLevel()
@@ -82,7 +91,7 @@ def state_at_end(twin: Twin, before: Baseline | None, log: Log) -> State:
     for name, age, place in finder.candidates(outlook):
         steps = _possible_steps(outlook, place, None)
         chance = 1 - float(np.prod([1 - each[-1] for each in steps]))
-        if chance >= _LEAST_CHANCE:
+        if chance >= _LEAST_CHANCE and name not in gone:
             cases.append((name, age, place))
             shown = [e for e in steps if e[-1] >= min(chance, 1) / 2] or steps[:1]
             rows += [(name, *each[:3], age, chance) for each in shown]

@@ -9,7 +9,7 @@ import pandas as pd
 
 from desim.core.types import Array
 from desim.twin.forecasting.state import Wander
-from desim.twin.hours import WEEK, arrival_rate
+from desim.twin.hours import WEEK, weekly_rate
 from desim.twin.log.timeline import Timeline
 from desim.twin.simulation.arrivals import batch_sizes
 
@@ -22,8 +22,7 @@ _FEWEST = 5  # cases in a span
 
 def wander_of(before: Baseline, line: Timeline) -> tuple[Wander, ...]:
     """The changes that a log shows, from the shortest spans to the longest."""
-    rate, spacing = arrival_rate(before.arrivals[0]), before.arrivals[1]
-    assert rate is not None  # a discovered twin's arrivals are never times
+    rate, spacing = weekly_rate(before.arrivals[0]), before.arrivals[1]
     clock, batch = rate.total(line.arrivals), batch_sizes(before.arrivals[2])
     spread = (spacing.sd / spacing.mean) ** 2 + (batch.sd / batch.mean) ** 2
     done = np.isfinite(line.case_ends)

@@ -12,7 +12,7 @@ from scipy import stats
 from desim.core.types import Array
 from desim.twin.discovery.crowding import LoggedDelays
 from desim.twin.discovery.moves import VisitTimes
-from desim.twin.hours import WEEK, arrival_rate
+from desim.twin.hours import WEEK, weekly_rate
 from desim.twin.loads import staff_loads, visit_rates
 from desim.twin.log.missing_ends import busy_at_starts
 from desim.twin.log.timeline import Codes, groups
@@ -132,8 +132,7 @@ def _headroom(twin: Twin, came: Array, left: Array) -> float:
     Each errs upwards for another order of service, so the lower is taken. Time is
     counted in expected arrivals, which leaves out the nights and weighs the peaks.
     """
-    rate, order = arrival_rate(twin.arrivals), np.argsort(came, kind="stable")
-    assert rate is not None  # a discovered twin's arrivals are never times
+    rate, order = weekly_rate(twin.arrivals), np.argsort(came, kind="stable")
     came, left = came[order], np.maximum(left, came)[order]
     found = (np.arange(len(came)) - np.searchsorted(np.sort(left), came, "right")).clip(
         0
