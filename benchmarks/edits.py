@@ -141,15 +141,16 @@ def _line(stations: int, horizon: float) -> float:
     edited = network.insert("new", Station(0.5), after="s1").pool(
         names[2:4], name="both"
     )
+    edited.as_graph()
     return float(desim.Simulator(1).sample(edited, 1, seed=1)["sojourn"][0])
 
 
 @benchmark("The cost of a larger network", timed=True)
 def growth(quick: bool) -> Iterator[Figure]:
     """Building a line of 150 stations with optional steps and turnarounds, making two
-    edits, and one compiled run of 10,000 customers; then with ten times the stations, and
-    ten times the horizon. Time is the best of three. Memory is the peak that
-    Python and numpy allocate."""
+    edits, `as_graph()`, and one compiled run of 10,000 customers; then with ten times the
+    stations, and ten times the horizon. Time is the best of three. Memory is the peak
+    that Python and numpy allocate."""
     stations, horizon = (10, 100) if quick else (150, 10_000)
     _line(5, 10)
     costs = []

@@ -227,3 +227,16 @@ def test_agreement_with_ciw(case):
         for name, values in theirs.items():
             error = 4 * ours[name].std(ddof=1) * math.sqrt(1 / 12 + 1 / n)
             assert ours[name].mean() == pytest.approx(np.mean(values), abs=error), name
+
+
+@pytest.mark.parametrize("near", [1, 1_000])
+def test_a_large_networks_graph_is_the_same_from_sparse_matrices(near, monkeypatch):
+    def features():
+        nodes = QueueingNetwork.random(0, stations=120).as_graph().nodes.values()
+        names = "arrival_scv", "return_share", "textbook_excess", "wait_share"
+        return np.array([[node.get(name, 0) for name in names] for node in nodes])
+
+    monkeypatch.setattr("desim.models.queueing.theory.approximation._NEAR", near)
+    sparse = features()
+    monkeypatch.setattr("desim.models.queueing.theory.approximation._DENSE", 1_000)
+    assert sparse.any(axis=0).all() and sparse == pytest.approx(features(), abs=1e-8)

@@ -7,10 +7,15 @@ both are exact for Jackson networks and for M/G/1.
 
 from __future__ import annotations
 
+import collections
 import dataclasses
+import functools
 import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from desim.core.types import Array
 from desim.inputs.distributions import Distribution
@@ -21,6 +26,27 @@ from desim.models.queueing.theory.flows import Flows, availability, servers_of
 
 _TINY = 1e-12
 _MANY = 1e6  # stands for unlimited servers
+_DENSE = 100  # the most stations for which a full matrix is faster
+_NEAR = 200  # and the mean entries in a row from which it is faster again
+_MOST_STEPS, _SETTLED = 40, 1e-7  # of the paths that carry variability
+
+
+class Routing(NamedTuple):
+    """The entries of an (S, S) matrix that are not zero, row by row."""
+
+    origin: NDArray[np.intp]
+    target: NDArray[np.intp]
+    share: Array
+
+    def matrix(self, size: int) -> Any:
+        """The matrix itself, which is sparse if it is large."""
+        if size > _DENSE:
+            from scipy import sparse
+
+            return sparse.csr_array((self.share, self[:2]), (size, size))
+        full = np.zeros((size, size))
+        full[self[:2]] = self.share
+        return full
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,7 +57,7 @@ class Stations:
     served: Array  # the rate of services
     external: Array
     external_scv: Array
-    routing: Array  # (S, S) shares
+    routing: Routing
     servers: Array
     service: Array  # the mean, stretched by breakdowns
     service_scv: Array
@@ -59,9 +85,12 @@ def pooled(plan: Plan, flows: Flows) -> Stations:
             outage = up**2 * time**2 / mean_of(cause.up) / service[i]
             service_scv[i] += (scv_of(cause.up) + scv_of(cause.repair)) * outage
         service[i] /= availability(node) if node.outages else 1
-    routing = np.zeros((len(inflow), len(inflow)))
+    shares = collections.defaultdict[tuple[int, int], float](float)
     for k, i, j, share in flows.links:
-        routing[i, j] += mix[k, i] * share
+        shares[i, j] += mix[k, i] * share
+    links = sorted(link for link, share in shares.items() if share)
+    origin, target = np.array(links, dtype=np.intp).reshape(-1, 2).T
+    routing = Routing(origin, target, np.array([shares[link] for link in links]))
     external, bursts = flows.external.sum(axis=0), np.zeros(len(inflow))
     for index, j, rate in flows.entries:
         bursts[j] += rate * _dispersion(plan.sources[index])
@@ -75,7 +104,7 @@ def pooled(plan: Plan, flows: Flows) -> Stations:
         service=service,
         service_scv=service_scv.clip(0, WILDEST),
         load=flows.load.clip(0, WILDEST),
-        leaving=1 - routing.sum(axis=1)
+        leaving=1.0 - np.bincount(origin, routing.share, len(inflow))
         if flows.exits is None
         else (mix * flows.exits).sum(0),
         unseen=(mix * (flows.service - flows.own_time)).sum(axis=0),
@@ -86,11 +115,17 @@ def textbook_variability(s: Stations) -> Array:
     """The mean scv of arrivals and service, by the equations of Whitt (1983)."""
     busy, inflow = s.load.clip(max=1) ** 2, s.inflow.clip(_TINY)
     service = 1 + (s.service_scv - 1) / np.sqrt(s.servers.clip(1))
-    origin = s.served[:, None] * s.routing / inflow  # the share of j's flow from i
-    fixed = s.external * s.external_scv / inflow + (origin * (1 - s.routing)).sum(0)
-    carried = (origin * s.routing).T
-    system = np.eye(len(inflow)) * (1 + 1e-9) - carried * (1 - busy)
-    arriving = np.linalg.solve(system, fixed + carried @ (busy * service))
+    (i, j, share), size = s.routing, len(inflow)
+    part = s.served[i] * share / inflow[j]  # of j's flow, that which comes from i
+    passed = part * (1 - share + share * (busy * service)[i])
+    fixed = s.external * s.external_scv / inflow + np.bincount(j, passed, size)
+    carried = Routing(i, j, part * share * (1 - busy[i])).matrix(size).T
+    if size > _DENSE:
+        from scipy.sparse import eye_array, linalg
+
+        arriving = linalg.spsolve(eye_array(size) * (1 + 1e-9) - carried, fixed)
+    else:
+        arriving = np.linalg.solve(np.eye(size) * (1 + 1e-9) - carried, fixed)
     return (arriving.clip(0) + s.service_scv) / 2
 
 
@@ -104,31 +139,44 @@ def effective_variability(s: Stations) -> tuple[Array, Array, Array]:
     """
     load = s.load.clip(_TINY, 0.99)
     memory = s.service / s.servers * (1 + s.service_scv) * load / (1 - load) ** 2
-    clear = 1.5 * memory / (1.5 * memory + memory[:, None])  # i as j sees it
-    np.fill_diagonal(clear, 0)
-    reach = _reach(s.routing, np.sqrt(clear))
-    returning = reach.diagonal().clip(max=0.999)
-    np.fill_diagonal(reach, 0)
+    size = len(load)
+
+    def clear(i: Any, j: Any) -> Any:
+        """How much of the variability that comes to i passes it, as j sees it."""
+        return (i != j) * 1.5 * memory[j] / (1.5 * memory[j] + memory[i])
+
+    i, j, reach = _reach(s.routing.matrix(size), lambda i, j: np.sqrt(clear(i, j)))
+    returning = np.bincount(j, reach * (i == j), size).clip(max=0.999)
     service = s.served * (s.service_scv - 1) / np.sqrt(s.servers.clip(1))
     outside = s.external * (s.external_scv - 1)
-    excess = outside + outside @ (clear * reach**2) + service @ ((1 - clear) * reach**2)
+    sent = service[i] + clear(i, j) * (outside - service)[i]
+    excess = outside + np.bincount(j, (i != j) * sent * reach**2, size)
     arriving = (1 + excess / (s.inflow * (1 - returning)).clip(_TINY)).clip(0, WILDEST)
     mean = (arriving + 1 + (s.service_scv - 1) * (1 - returning)) / 2
     smooth = (1 - load) * (1 - arriving).clip(0) ** 2 / (3 * load * mean.clip(_TINY))
     return mean * np.exp(-smooth), arriving, returning
 
 
-def _reach(routing: Array, passes: Array) -> Array:
-    """The chance to go from i to j, if k lets the share ``passes[k, j]`` through."""
-    from scipy import sparse
+def _reach(routing: Any, passes: Callable[[Any, Any], Array]) -> Routing:
+    """The chance to go from i to j, if k lets the share ``passes(k, j)`` through.
 
-    step = sparse.csr_array(routing) if len(routing) > 100 else routing
-    reach = routing.copy()
-    for _ in range(40):
-        last, reach = reach, routing + step @ (passes * reach)
-        if (reach - last).max() < 1e-7:
+    It stays a sparse matrix while each station reaches only a few others.
+    """
+    every = functools.cache(lambda: passes(*np.indices(routing.shape, sparse=True)))
+    reach = routing
+    for _ in range(_MOST_STEPS):
+        if isinstance(reach, np.ndarray):
+            onward = every() * reach
+        else:
+            onward = reach.tocoo(copy=True)
+            onward.data *= passes(onward.row, onward.col) * (onward.data > _TINY)
+        last, reach = reach, routing + routing @ onward
+        if (reach - last).max() < _SETTLED:
             break
-    return reach
+        if not isinstance(reach, np.ndarray) and reach.nnz > _NEAR * reach.shape[0]:
+            reach = reach.toarray()
+    i, j = reach.nonzero()
+    return Routing(i, j, reach[i, j] if len(i) else np.zeros(0))
 
 
 def chance_of_waiting(servers: Array, load: Array) -> Array:

@@ -140,8 +140,8 @@ def _edges(s: Stations, names: list[Any], source: str, sink: str) -> dict[Any, A
         (source, names[j]): edge(s.external[j], s.external[j] / entering)
         for j in s.external.nonzero()[0]
     }
-    for i, j in zip(*s.routing.nonzero(), strict=True):
-        edges[names[i], names[j]] = edge(s.served[i] * s.routing[i, j], s.routing[i, j])
+    for i, j, share in zip(*s.routing, strict=True):
+        edges[names[i], names[j]] = edge(s.served[i] * share, share)
     leaving = s.leaving
     for i in np.flatnonzero(leaving > 1e-9):
         edges[names[i], sink] = edge(s.served[i] * leaving[i], leaving[i])
