@@ -83,7 +83,9 @@ def judged(model: Any, network: Any, designs: int, runs: int | None) -> Verdict:
     tracer = Tracer(model, SIM, None, seed=1)
     chosen, rows, refused = untraced_designs(tracer, designs), [], 0
     counts = [runs or max(tracer.usual_runs // 4, 10)] * len(chosen)
-    for (capacities, _), real in tracer.trace([*map(Changes, chosen)], counts, "truth"):
+    for (capacities, *_), real in tracer.trace(
+        [*map(Changes, chosen)], counts, "truth"
+    ):
         servers = {f"stations.{name}.servers": n for name, n in capacities.items()}
         with warnings.catch_warnings(action="ignore", category=desim.DesimWarning):
             edited = network.replace(servers)

@@ -92,10 +92,7 @@ def _beyond(
     network: ExtractedNetwork, pilots: Mapping[str, StationVisits], limits: Limits
 ) -> str | None:
     if network.horizon > limits.get("horizon", np.inf):
-        return (
-            f"its horizon is {network.horizon:g}, but the original has not settled by "
-            f"the end of a run, and was seen only up to {limits['horizon']:g}"
-        )
+        return _too_long(network.horizon, limits["horizon"])
     for name, visits in pilots.items():
         for what, own in (("queue", visits.queue), ("wait", visits.wait)):
             beyond = int((own > (limit := limits.get(f"{name}.{what}", np.inf))).sum())
@@ -128,6 +125,8 @@ class CrowdWatch:
 
     def __call__(self, stations: Sequence[Any]) -> None:
         self._calls += 1
+        if (now := stations[0].env.now) > self._limits.get("horizon", np.inf):
+            raise unchecked(_too_long(now, self._limits["horizon"]))
         for station in (station for station in stations if station.queue):
             waited = station.env.now - station.queue[0].customer.requested
             for what, value in (("queue", len(station.queue)), ("wait", waited)):
@@ -150,6 +149,10 @@ def unchecked(cause: str) -> SimulationError:
 
 def _is_too_many(beyond: int, visits: int) -> bool:
     return beyond > max(MOST_BEYOND * visits, FEWEST_BEYOND)
+
+
+def _too_long(time: float, limit: float) -> str:
+    return f"it runs until {time:g}, and the original was seen only up to {limit:g}"
 
 
 def _crowded(station: str, what: str, limit: float, share: float) -> str:

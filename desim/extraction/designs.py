@@ -26,15 +26,16 @@ class Changes(NamedTuple):
     """How a design differs: its capacities, and factors on times and on arrival gaps.
 
     A factor is that of an activity, or by a station's name that of all time in which
-    its servers are held.
+    its servers are held. ``stretch`` multiplies the length of a run.
     """
 
     capacities: Capacities
     factors: Mapping[Any, float] = FrozenDict()
+    stretch: int = 1
 
     @property
     def key(self) -> tuple[Any, ...]:
-        """Equal for equal changes, and hashable."""
+        """Equal for equal capacities and factors, and hashable."""
         return tuple(self.capacities.items()), tuple(self.factors.items())
 
     def factor(self, activity: StepActivity) -> float:
@@ -130,9 +131,9 @@ def plan_designs(
     def distinct(*designs: Changes) -> list[Changes]:
         changed = [
             Changes({n: c for n, c in capacities.items() if c != given[n]}, factors)
-            for capacities, factors in designs
+            for capacities, factors, _ in designs
         ]
-        return [d for i, d in enumerate(changed) if any(d) and d not in changed[:i]]
+        return [d for i, d in enumerate(changed) if d not in (NO_CHANGE, *changed[:i])]
 
     places = list(dict.fromkeys(station.place for station in stations.values()))
     return DesignPlan(

@@ -48,12 +48,13 @@ def extract(
 
     The network is estimated from ``n`` traced runs, and checked against ``n`` fresh
     ones. Both are spread over several capacities. It is then estimated again from all.
-    A design that crowds a station more than any that was checked fails when it is run.
+    A design that is longer or more crowded than any that was checked fails when run.
 
     Args:
         model: A model, or a function or a script's path, as ``desim.wrap`` takes them.
             To leave out a warm-up, pass ``desim.observe(model, warm_up=...)``.
-        n: By default as many as make 100,000 visits, but at most 400.
+        n: By default as many as make 100,000 visits, within 400 runs and 500,000
+            events; at least 8.
         seed: Makes the result repeatable.
         environment: Which one to extract, from 1, if the model runs several.
         simulator: What runs the model; by default a new ``Simulator``.

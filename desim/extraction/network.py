@@ -51,7 +51,7 @@ class ExtractedNetwork(QueueingNetwork):
         checked_up_to: The longest ``"<station>.queue"`` and ``"<station>.wait"`` at
             which it was checked; perhaps the most ``"<station>.visits"`` of a run, and
             the ``"horizon"``. A design that goes beyond them fails when it is run.
-        jammed_beyond: Those limits without the runs in which a station was jammed. A
+        jammed_beyond: Those limits without the runs that were jammed or longer. A
             design that goes beyond them is only as sure as ``jammed_runs`` runs.
         knows_the_rest: Whether the traces show how those go on who are inside at the
             horizon. If not, it has no ``sojourn``, and no paths of sojourns or waits.

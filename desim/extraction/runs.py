@@ -17,13 +17,13 @@ from desim.core.types import Array
 from desim.tracing.itineraries import (
     EntityGroup,
     Itineraries,
+    RunLength,
     StationFacts,
     outputs_and_itineraries,
     trace_itineraries,
 )
 
 ITINERARIES = "(itineraries)"  # the name of the path that carries them
-MOST_ENVIRONMENTS = 10  # of one call that are looked at, unless a later one is chosen
 BAD_DRAW = -1  # as a run's calls: it drew a negative time, at which SimPy stops
 
 
@@ -38,30 +38,15 @@ class ItineraryModel(Model):
     """A model whose runs return their itineraries, packed into one path.
 
     Args:
-        stop_after: The calls of ``env.run`` after which the model's code is skipped.
-        keeps_outputs: Whether to return the model's own outputs too.
-        most_environments: How many may run before the model's code is skipped.
+        length: How far to run it. With None it runs whole, and returns its own outputs too.
     """
 
     if TYPE_CHECKING:  # not fields
         _model: Model
-        _stop_after: int
-        _keeps_outputs: bool
-        _most_environments: int
+        _length: RunLength | None
 
-    def __init__(
-        self,
-        model: Model,
-        stop_after: int = 0,
-        keeps_outputs: bool = False,
-        most_environments: int = MOST_ENVIRONMENTS,
-    ) -> None:
-        self.__dict__.update(
-            _model=model,
-            _stop_after=stop_after,
-            _keeps_outputs=keeps_outputs,
-            _most_environments=most_environments,
-        )
+    def __init__(self, model: Model, length: RunLength | None = None) -> None:
+        self.__dict__.update(_model=model, _length=length)
 
     @property
     def params(self) -> dict[str, Any]:
@@ -70,17 +55,11 @@ class ItineraryModel(Model):
 
     def run(self, env: simpy.Environment, streams: Streams) -> Mapping[str, Any]:
         """Run the model under a trace."""
-        if self._keeps_outputs:
+        if self._length is None:
             outputs, found = outputs_and_itineraries(self._model, env, streams)
             return outputs | {ITINERARIES: _packed(TracedCall(found))}
         try:
-            call = trace_itineraries(
-                self._model,
-                env,
-                streams,
-                stop_after=self._stop_after,
-                most_environments=self._most_environments,
-            )
+            call = trace_itineraries(self._model, env, streams, self._length)
         except ValueError as error:
             if not str(error).startswith("Negative delay"):
                 raise
@@ -91,12 +70,7 @@ class ItineraryModel(Model):
         return bool(self._model._may_reseed())
 
     def _value(self) -> Any:
-        return (
-            self._model,
-            self._stop_after,
-            self._keeps_outputs,
-            self._most_environments,
-        )
+        return self._model, self._length
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), self._value()

@@ -16,21 +16,18 @@ from desim.core.model import Model
 from desim.core.streams import derive_seed
 from desim.extraction.designs import NO_CHANGE, Changes, TracedDesign
 from desim.extraction.errors import ExtractionError
-from desim.extraction.runs import (
-    BAD_DRAW,
-    MOST_ENVIRONMENTS,
-    ItineraryModel,
-    TracedCall,
-    traced_calls,
-)
+from desim.extraction.estimation.stations import found_stations, refuse_flow_model
+from desim.extraction.runs import BAD_DRAW, ItineraryModel, TracedCall, traced_calls
 from desim.running.simulator import Simulator
-from desim.tracing.itineraries import Itineraries
+from desim.tracing.itineraries import Itineraries, RunLength
 from desim.tracing.observe import observe
 
 PILOTS = 4
 MOST_TRIES = 4  # for each run that draws no negative time
+MOST_ENVIRONMENTS = 10  # of one call that are looked at, unless a later one is chosen
 VISITS, FEWEST_RUNS, MOST_RUNS = 100_000, 20, 400  # to learn from, by default
-EVENTS = 1_500_000  # the most that those runs may cost
+EVENTS = 500_000  # the most that those runs may cost, unless they are the fewest
+FIRST_EVENTS, TELLING_VISITS = 100_000, 1_000  # of the first look at a model
 
 
 class Tracer:
@@ -44,16 +41,26 @@ class Tracer:
         self, model: Model, simulator: Simulator, environment: int | None, seed: int
     ) -> None:
         self._model, self._simulator, self._seed = model, simulator, seed
-        self._stop_after, self._most = 0, max(MOST_ENVIRONMENTS, environment or 0)
         self._made: dict[Any, list[TracedCall]] = {}  # by purpose and design
+        self._length = RunLength(environments=max(MOST_ENVIRONMENTS, environment or 0))
+        self._look_first(environment or 1)
         (calls,) = self._calls([NO_CHANGE], [PILOTS], "pilots")
         self._chosen, self._choice = _chosen_environments(calls, environment)
         # What follows the last run only reports, and may fail at other capacities.
         if all(call.run_calls == len(call.environments) for call in calls):
-            self._stop_after = self._chosen.stop or 0
+            self._length = self._length._replace(run_calls=self._chosen.stop or 0)
         self.pilots = self._environments(calls)
-        kept = calls[0].environments[: self._stop_after or None]
+        kept = calls[0].environments[: self._length.run_calls or None]
         self._events = max(sum(run.events for run in kept), 1)
+
+    def _look_first(self, environment: int) -> None:
+        """Refuse what the start of one run shows, since a whole one may never end."""
+        length = RunLength(environments=environment, events=FIRST_EVENTS)
+        ((call,),) = self._calls([NO_CHANGE], [1], "first look", length)
+        for run in call.environments[environment - 1 : environment]:
+            if len(run.visits) >= TELLING_VISITS:
+                refuse_flow_model(run)
+                found_stations([run])
 
     @property
     def notes(self) -> list[str]:
@@ -67,12 +74,11 @@ class Tracer:
 
     @property
     def usual_runs(self) -> int:
-        """How many replications give enough visits to learn from."""
+        """How many replications give enough visits to learn from, at a bounded cost."""
         visits = sum(len(run.visits) for run in self.pilots) / PILOTS
         each_call = len(self.pilots) // PILOTS
-        most = min(MOST_RUNS, EVENTS // self._events)
-        fewest = max(FEWEST_RUNS // each_call, 2 * PILOTS)
-        return max(min(math.ceil(VISITS / max(visits, 1)), most), fewest)
+        enough = max(math.ceil(VISITS / max(visits, 1)), FEWEST_RUNS // each_call)
+        return max(min(enough, MOST_RUNS, EVENTS // self._events), 2 * PILOTS)
 
     def can_set(self, changes: Changes) -> bool:
         """Whether the model takes a design. For a pool or a factor, only a run tells."""
@@ -108,10 +114,15 @@ class Tracer:
         return list(map(TracedDesign, designs, map(self._environments, calls)))
 
     def _calls(
-        self, designs: Sequence[Changes], counts: Sequence[int], purpose: str
+        self,
+        designs: Sequence[Changes],
+        counts: Sequence[int],
+        purpose: str,
+        length: RunLength | None = None,
     ) -> list[list[TracedCall]]:
         """Runs that drew no negative time, as a normal distribution now and then does."""
         made = [self._made.setdefault((purpose, each.key), []) for each in designs]
+        length = length or self._length
         while True:
             good = [[c for c in own if c.run_calls != BAD_DRAW] for own in made]
             short = [i for i, count in enumerate(counts) if len(good[i]) < count]
@@ -119,14 +130,14 @@ class Tracer:
                 return good
             if any(len(made[i]) > MOST_TRIES * (len(good[i]) + 5) for i in short):
                 raise ExtractionError("most of its runs fail on a negative time")
-            models = [self._with(designs[i]) for i in short]
+            models = [
+                ItineraryModel(self._with(each), length._replace(stretch=each.stretch))
+                for each in (designs[i] for i in short)
+            ]
             seeds = [(purpose, designs[i].key, len(made[i])) for i in short]
             with warnings.catch_warnings(action="ignore", category=DesimWarning):
                 samples = self._simulator.sample(
-                    [
-                        ItineraryModel(model, self._stop_after, False, self._most)
-                        for model in models
-                    ],
+                    models,
                     [counts[i] - len(good[i]) for i in short],
                     seed=[derive_seed(self._seed, repr(each)) for each in seeds],
                 )

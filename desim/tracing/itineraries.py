@@ -27,7 +27,7 @@ from desim.tracing.recording.stations.resources import TracedStation
 from desim.tracing.recording.tally import IN_SERVICE, SERIALS, WAITING, Entity
 from desim.tracing.run_record import RunRecord
 from desim.tracing.silence import silenced
-from desim.tracing.trace import MAX_EVENTS, new_trace
+from desim.tracing.trace import MAX_EVENTS, Trace, new_trace
 
 # The columns of `visits`. ASKED and CLOSED order requests and releases in an instant.
 ENTITY, STATION, REQUESTED, STARTED, ENDED, OUTCOME = range(6)
@@ -95,26 +95,43 @@ class _Finished(BaseException):
     """Ends a run, past any ``except Exception`` in the model."""
 
 
-def trace_itineraries(
-    model: Model,
-    env: simpy.Environment,
-    streams: Streams,
-    *,
-    stop_after: int,
-    most_environments: int,
-) -> tuple[list[Itineraries], int]:
-    """Run a model once. Return each Environment, and the calls of ``env.run``.
+class _CutTrace(Trace):
+    def _at_limit(self) -> None:
+        raise _Finished
 
-    ``stop_after`` that many calls, the rest of the model's code is skipped. So it is
-    once ``most_environments`` with stations have run, as in a sweep of scenarios.
+
+class RunLength(NamedTuple):
+    """How far a model's code runs. The rest of it is skipped.
+
+    Attributes:
+        run_calls: The calls of ``env.run``, or 0 for all.
+        environments: Those with stations, as in a sweep of scenarios.
+        events: Those of one Environment, or 0 for all.
+        stretch: What multiplies the time that ``env.run(until=...)`` asks for.
     """
+
+    run_calls: int = 0
+    environments: int = 10
+    events: int = 0
+    stretch: int = 1
+
+
+def trace_itineraries(
+    model: Model, env: simpy.Environment, streams: Streams, length: RunLength
+) -> tuple[list[Itineraries], int]:
+    """Run a model once. Return each Environment, and the calls of ``env.run``."""
     options = trace_for(model, warm_up_of(model), True, MAX_EVENTS)._options
-    traced = new_trace(dataclasses.replace(options, details=True), MAX_EVENTS)
+    traced = new_trace(
+        dataclasses.replace(options, details=True),
+        length.events or MAX_EVENTS,
+        _CutTrace if length.events else Trace,
+    )
     with GLOBAL_STATE, silenced(), traced._watching():
-        with _counting_runs(traced, stop_after, most_environments) as calls:
+        with _counting_runs(traced, length) as calls:
             own_outputs(unobserved(model), env, streams)
         found = _read(traced)
-    traced._check_adjustments()
+    if not length.events:
+        traced._check_adjustments()
     return found, len(calls)
 
 
@@ -129,18 +146,20 @@ def outputs_and_itineraries(
 
 
 @contextlib.contextmanager
-def _counting_runs(traced: Any, stop_after: int, most: int) -> Iterator[list[None]]:
+def _counting_runs(traced: Any, length: RunLength) -> Iterator[list[None]]:
     calls: list[None] = []
     patches = Patches()
 
     def counted(inner: Any) -> Any:
-        def run(env: simpy.Environment, *args: Any, **kwargs: Any) -> Any:
+        def run(env: simpy.Environment, until: Any = None) -> Any:
             others = [each for each in _with_stations(traced) if each.env is not env]
-            if len(others) >= most and not patches.undone:
+            if len(others) >= length.environments and not patches.undone:
                 raise _Finished
-            result = inner(env, *args, **kwargs)
+            if length.stretch > 1 and isinstance(until, numbers.Real):
+                until = env.now + length.stretch * (until - env.now)
+            result = inner(env, until)
             calls.append(None)
-            if len(calls) == stop_after and not patches.undone:
+            if len(calls) == length.run_calls and not patches.undone:
                 raise _Finished
             return result
 

@@ -102,7 +102,7 @@ class TracedPlan(Grouped):
     def _traced(
         self, models: list[Model], counts: list[int], seeds: list[int]
     ) -> tuple[Samples, TracedRuns]:
-        recorded = [ItineraryModel(model, keeps_outputs=True) for model in models]
+        recorded = [ItineraryModel(model) for model in models]
         made = training_runs(self.simulator, recorded, counts, seed=seeds)
         names = [name for name in made if name != ITINERARIES]
         samples = Samples(

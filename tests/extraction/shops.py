@@ -446,3 +446,37 @@ def barber(mean=2.5):
     customer = functools.partial(use, env, chair)
     env.process(stream(env, lambda: exp(1), lambda: customer(random.gauss(mean, 1))))
     env.run(until=50)
+
+
+def corner_shop(closes=math.inf, tick=100):
+    """The closing time is after the end of the run. A monitor wakes each ``tick``."""
+    env = simpy.Environment()
+    till = simpy.Resource(env)
+
+    def arrivals():
+        while env.now < closes:
+            yield env.timeout(exp(2))
+            env.process(use(env, till, 1))
+
+    def monitor():
+        while True:
+            yield env.timeout(tick)
+
+    env.process(arrivals())
+    env.process(monitor())
+    env.run(until=100)
+
+
+def pipeline():
+    """A tank is filled in lots, and drained drop by drop for ever."""
+    env = simpy.Environment()
+    tank = simpy.Container(env)
+
+    def move(action, amount, time):
+        while True:
+            yield action(amount)
+            yield env.timeout(time)
+
+    env.process(move(tank.put, 50, 60))
+    env.process(move(tank.get, 1, 1))
+    env.run()

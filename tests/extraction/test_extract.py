@@ -14,6 +14,7 @@ import desim
 from desim import Exponential, Schedule, Uniform
 from desim.cli.app import main
 from desim.extraction import ExtractedNetwork, ExtractionError
+from desim.extraction.sampling import Tracer
 from desim.models import (
     Delay,
     Parallel,
@@ -56,7 +57,7 @@ def test_the_report_has_other_capacities_and_states_the_noise():
     report = extracted(shops.clinic).report
     assert {"as given", "desk 3, doctor 7", "all together"} < set(report["capacities"])
     assert {"stay", "doctor.wait"} <= set(report["output"])
-    assert "checked_up_to: desk.queue" in str(report.notes)
+    assert "checked_up_to: horizon 800, desk.queue" in str(report.notes)
     assert "a larger n narrows it" in str(report).replace("\n", " ")
 
 
@@ -71,8 +72,8 @@ def test_intervals_are_no_narrower_than_the_traced_runs_allow_after_edits_too():
     edited = network.insert("xray", Station(1.0), after="doctor", share=0.3)
     assert 9 < runs_worth(network) < 12.5 and 9 < runs_worth(edited) < 12.5
     assert edited.report is network.report
-    # A run that is ten times as long rests on the same data.
-    assert runs_worth(network.replace(horizon=4_000)) < 1.3
+    # A run that is twice as long rests on the same data.
+    assert runs_worth(network.replace(horizon=800)) < 6.5
     # Only three jammed runs had such queues.
     assert runs_worth(network.replace({"stations.doctor.service": 45})) < 3.2
 
@@ -138,9 +139,42 @@ def test_a_pool_keeps_the_limits_of_its_stations():
 def test_a_stock_that_never_ran_out_and_a_clock_limit_the_horizon():
     network = extracted(desim.wrap(shops.filling_station, fuel=1_000), 8)
     with pytest.raises(desim.SimulationError, match="could use up a stock"):
+        SIM.sample(network.replace({"arrivals.pump": 0.5}), 2, seed=0)
+    with pytest.raises(desim.SimulationError, match="was seen only up to"):
         SIM.sample(network.replace(horizon=200), 2, seed=0)
     with pytest.raises(desim.SimulationError, match="was seen only up to 240"):
         SIM.sample(extracted(shops.canteen).replace(horizon=480), 2, seed=0)
+
+
+@pytest.mark.parametrize("closes, limit", [(math.inf, 200), (120, 100)])
+def test_a_longer_horizon_is_checked_against_longer_runs(closes, limit):
+    network = extracted(desim.wrap(shops.corner_shop, closes=closes), 8)
+    assert network.checked_up_to["horizon"] == limit
+    assert not SIM.sample(network.replace(horizon=limit), 2, seed=0).failures
+    with pytest.raises(desim.SimulationError, match=f"seen only up to {limit}"):
+        SIM.sample(network.replace(horizon=limit + 1), 2, seed=0)
+    moved = network.replace({"checked_up_to.horizon": 300}, horizon=300)
+    assert not SIM.sample(moved, 2, seed=0).failures
+    env = simpy.Environment()
+    env.process(shops.stream(env, lambda: 2, network.attach(env, desim.Streams(1))))
+    with pytest.raises(desim.SimulationError, match=f"seen only up to {limit}"):
+        env.run(until=2 * limit)
+
+
+def test_the_default_runs_cost_a_bounded_number_of_events(monkeypatch):
+    monkeypatch.setattr("desim.extraction.sampling.EVENTS", 12_500)
+    runs = [
+        Tracer(desim.wrap(shops.corner_shop, tick=tick), SIM, None, 0).usual_runs
+        for tick in (100, 0.1, 0.02)
+    ]
+    # About 250 events of 50 customers, and 1, 1,000 or 5,000 ticks of a monitor.
+    assert runs == [pytest.approx(50, rel=0.3), pytest.approx(10, abs=1), 8]
+
+
+def test_a_flow_that_never_ends_is_refused_at_the_first_look(monkeypatch):
+    monkeypatch.setattr("desim.extraction.sampling.FIRST_EVENTS", 5_000)
+    with pytest.raises(ExtractionError, match="a flow through the Container 'tank'"):
+        desim.extract(shops.pipeline, simulator=SIM)
 
 
 def test_nothing_is_said_of_times_that_outlast_every_run():

@@ -14,7 +14,7 @@ from desim.core.errors import DesimWarning, SimulationError
 from desim.core.estimation.intervals import moments
 from desim.core.streams import derive_seed
 from desim.core.types import Array
-from desim.extraction.designs import TracedDesign
+from desim.extraction.designs import TracedDesign, all_runs
 from desim.extraction.errors import ExtractionError
 from desim.extraction.estimation.building import Candidate
 from desim.running.simulator import Simulator
@@ -24,6 +24,7 @@ FALSE_ALARMS = 0.004  # the chance that a comparison refuses a network that is r
 MINOR_WAIT, MINOR_COUNT = 0.1, 0.1  # shares of the stay and of the arrivals
 MOST_SPREAD = 1.5  # the ratio of standard deviations from which they differ
 MIN_RUNS = 2  # of a design, to judge it alone
+NETWORK_VISITS = 1_000_000  # from which more runs of the network add little
 
 
 @dataclasses.dataclass(frozen=True)
@@ -111,10 +112,9 @@ def compare(
     ``fitted_to`` is the number of other runs that the inputs were estimated from. It is
     infinite for the same runs, whose noise the network shares.
     """
-    counts = [
-        max(8 * len(design.runs), network_runs // len(designs), 40)
-        for design in designs
-    ]
+    visits = np.mean([len(run.visits) for run in all_runs(designs)])
+    each = min(network_runs, int(NETWORK_VISITS / max(visits, 1))) // len(designs)
+    counts = [max(8 * len(design.runs), each, 40) for design in designs]
     models = [candidate.network(design.changes) for design in designs]
     seeds = [derive_seed(seed, "network", fitted_to, i) for i in range(len(models))]
     try:

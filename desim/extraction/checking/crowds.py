@@ -20,6 +20,7 @@ from desim.models.queueing.sources import Gaps
 
 JAM_SHARE = 0.5  # of the runs to learn from, so many more are jammed
 NETWORK_RUNS = 100
+LONGER_SHARE, MOST_STRETCH = 0.4, 10  # the same for the time in longer runs
 DOUBT = 2.5  # standard errors. A false alarm here only narrows the range
 MORE_VISITS = 1.05
 MOST_UNSEEN, FEWEST_UNSEEN = 0.002, 5  # a share of the times, and a count
@@ -33,15 +34,17 @@ def range_fields(
     n: int,
     seed: int,
 ) -> dict[str, Any]:
-    """The network's fields for its range. It holds at the usual designs; jams are tried."""
+    """The network's fields for its range. Jams and longer runs are tried."""
     count = max(MIN_RUNS, round(JAM_SHARE * n / max(len(jams), 1)))
     inner = _limits(candidate, usual)
     held = [each for each in jams if _holds(candidate, each, tracer, count, seed)]
     network = candidate.network()
     shifts = [station.servers for station in network.stations.values()]
     is_open = any(map(_follows_clock, shifts)) or _has_unseen_times(candidate)
-    if not network.until_empty and (is_open or _follows_clock(network.arrivals)):
+    if not network.until_empty:
         inner["horizon"] = network.horizon
+        if not (is_open or candidate.left_out or _follows_clock(network.arrivals)):
+            held += _longer_if_it_holds(candidate, tracer, n, seed)
     fields = {
         "checked_up_to": inner,
         "knows_the_rest": network.until_empty or not is_open,
@@ -49,6 +52,8 @@ def range_fields(
     if not held:
         return fields
     outer = _limits(candidate, held)
+    if "horizon" in inner:
+        outer["horizon"] = network.horizon * held[-1].stretch
     return fields | {
         "checked_up_to": outer | {k: max(v, outer.get(k, 0)) for k, v in inner.items()},
         "jammed_beyond": {k: v for k, v in inner.items() if v < outer.get(k, 0)},
@@ -56,15 +61,27 @@ def range_fields(
     }
 
 
+def _longer_if_it_holds(
+    candidate: Candidate, tracer: Tracer, n: int, seed: int
+) -> list[Changes]:
+    stretch = int(np.clip(LONGER_SHARE * n / MIN_RUNS, 2, MOST_STRETCH))
+    longer = Changes({}, stretch=stretch)
+    count = max(MIN_RUNS, round(LONGER_SHARE * n / stretch))
+    return [longer] if _holds(candidate, longer, tracer, count, seed) else []
+
+
 def _holds(
     candidate: Candidate, jam: Changes, tracer: Tracer, count: int, seed: int
 ) -> bool:
+    """Whether the network agrees at a design that is jammed, or has longer runs."""
     try:
-        traced = tracer.trace([jam], [count], "jam")
+        traced = tracer.trace([jam], [count], "longer" if jam.stretch > 1 else "jam")
         check = compare(candidate, traced, len(candidate.runs), seed, NETWORK_RUNS)
     except ExtractionError:
         return False
     jammed = {"", *jam.factors, *(k for k, c in jam.capacities.items() if c == 1)}
+    if jam.stretch > 1:
+        jammed.update(candidate.stations)
     return not check.failures and not any(
         each.score > DOUBT and abs(each.share) > TOLERANCE
         for each in check.differences
@@ -93,10 +110,12 @@ def range_note(limits: Mapping[str, float]) -> str:
     shown = [
         f"{name} {value:,.0f}" for name, value in limits.items() if "queue" in name
     ]
+    if "horizon" in limits:
+        shown.insert(0, f"horizon {limits['horizon']:g}")
     more = f", and {len(shown) - 8} more" * (len(shown) > 8)
     return (
-        "A design that is more crowded than any that was checked is refused. The limits "
-        f"are in checked_up_to{': ' * bool(shown)}{', '.join(shown[:8])}{more}."
+        "A design that is longer or more crowded than any that was checked is refused. "
+        f"The limits are in checked_up_to{': ' * bool(shown)}{', '.join(shown[:8])}{more}."
     )
 
 

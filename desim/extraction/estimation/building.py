@@ -68,7 +68,7 @@ class Candidate:
         """The network, perhaps with other capacities and with factors on its times."""
         writer = RouteWriter(self._scaled_states(changes), self.stations)
         fields = self._sources(writer, changes)
-        fields["horizon"] = self.horizon
+        fields["horizon"] = self.horizon * changes.stretch
         if self.horizon == math.inf:
             longest = max(self.warm_up, *(run.end for run in self.runs), 1e-9)
             far = 10.0 ** math.ceil(math.log10(FAR * longest))

@@ -28,6 +28,8 @@ from desim.tracing.itineraries import (
 )
 from desim.tracing.recording.tally import PREEMPTED
 
+MOSTLY = 0.9  # of a run's visits
+
 
 @dataclasses.dataclass(frozen=True)
 class FoundStation:
@@ -84,6 +86,18 @@ def found_stations(runs: Sequence[Itineraries]) -> dict[str, FoundStation]:
         if name in found:
             found[name] = dataclasses.replace(found[name], beside=frozenset(others))
     return found
+
+
+def refuse_flow_model(run: Itineraries) -> None:
+    """Refuse a run that is nearly all puts and gets of a Container that runs dry or full."""
+    for index, facts in enumerate(run.stations):
+        own = run.visits[run.visits[:, STATION] == index]
+        is_delayed = (own[:, STARTED] != own[:, REQUESTED]).any()
+        if _is_stock([facts]) and is_delayed and len(own) > MOSTLY * len(run.visits):
+            raise ExtractionError(
+                f"it is a flow through the Container {facts.name!r}, and no network "
+                "of stations"
+            )
 
 
 def _branches(runs: Sequence[Itineraries]) -> dict[str, set[str]]:
