@@ -156,7 +156,7 @@ def _counting_runs(traced: Any, length: RunLength) -> Iterator[list[None]]:
             if len(others) >= length.environments and not patches.undone:
                 raise _Finished
             if length.stretch > 1 and isinstance(until, numbers.Real):
-                until = env.now + length.stretch * (until - env.now)
+                until = env.now + length.stretch * (float(until) - env.now)
             result = inner(env, until)
             calls.append(None)
             if len(calls) == length.run_calls and not patches.undone:
