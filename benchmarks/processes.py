@@ -67,7 +67,7 @@ class RateByOccupancy:
 class _Server:
     def __init__(self, rates: list[float], env: Any, streams: Any) -> None:
         self.rates, self.env, self.rng = rates, env, streams["baseline"]
-        self.entries = 0
+        self.entries, self.outside = 0, list[str]()
         self.inside, self.timer = collections.deque[Any](), None
 
     def visit(self, arguments: Any) -> Any:
@@ -184,7 +184,7 @@ def without_graph(passages: desim.Passages, quick: bool) -> Any:
     real = training.train
     with (
         mock.patch.object(training, "train", train),
-        mock.patch.object(fitting, "check_fit", lambda *_: ([], {})),
+        mock.patch.object(fitting, "check_fit", lambda *_: []),
     ):
         return trained(passages, quick)[0]
 
