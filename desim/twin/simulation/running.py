@@ -214,7 +214,7 @@ class TwinSimulation:
         return at_pool.get(spot.pool, task.members[0])
 
     def _read(self, log: Array, times: Array, order: list[int]) -> TwinRun:
-        columns = log[log[:, logs.STATION] >= 0].T
+        columns = log.compress(log[:, logs.STATION] >= 0, axis=0).T
         case, station, task = (columns[c].astype(np.intp) for c in _CODES)
         ages, silences, running = self._known
         arrived = np.concatenate([-ages, times])
@@ -225,7 +225,8 @@ class TwinSimulation:
             self._is_event[task],
         )
         gave_up = columns[logs.OUTCOME] == RENEGED
-        spans[1:, gave_up] = columns[logs.LEFT, gave_up]
+        if gave_up.any():
+            spans[1:, gave_up] = columns[logs.LEFT, gave_up]
         was_serving = np.zeros(len(case), bool)
         if order:
             case = np.append(order, np.arange(len(order), len(arrived)))[case]
