@@ -239,14 +239,15 @@ class Substituted(Model):
             return Verdict(names, lost, [], {})
         recorded = prepared.passages / entities if self._is_exact else math.inf
         found = runs.compare(names, swap.tolerance, swap.runs, recorded)
-        wrong = [name for name in names if found[name].is_wrong or name in stuck]
+        wrong = [name for name in names if found[name].wrong or name in stuck]
         kept = [name for name in names if name not in wrong]
         self._measured.update({name: found[name].runs * entities for name in kept})
         if not self._is_exact and not (swap.worst and (wrong or lost)):
             swap.compared.add(flat_parameters(self.params))
             for name, passages in self._measured.items():
                 swap.worst[name] = min(passages, swap.worst.get(name, math.inf))
-        return Verdict(kept, lost, wrong, {n: found[n].mean for n in wrong})
+        errors = {n: found[n].wrong or f"{n!r} never varies" for n in wrong}
+        return Verdict(kept, lost, wrong, errors)
 
     def _refuse_unchecked(self, outside: Sequence[str]) -> None:
         """With no original to compare it with, a stand-in must stay within its records."""

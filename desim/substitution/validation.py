@@ -39,12 +39,12 @@ class OutputCheck:
     """How one output fared.
 
     Attributes:
-        is_wrong: Whether its mean is surely further off than the tolerance.
+        wrong: How its mean, or the number of its values, is surely further off than
+            the tolerance, in words. Empty if neither is.
         runs: So many runs of the original would be as far off, in mean or in shape.
     """
 
-    mean: Difference
-    is_wrong: bool
+    wrong: str
     runs: float
 
 
@@ -109,9 +109,31 @@ class PairedRuns:
                     if each.size > each.with_records(recorded).margin(LIKELY)
                 ]
             worth = [each.equivalent_runs() for each in measured if each.runs > 1]
-            is_wrong = _is_wrong(mean.with_records(recorded), tolerance)
-            found[name] = OutputCheck(mean, is_wrong, min(worth, default=math.inf))
+            wrong = ""
+            if _is_wrong(mean.with_records(recorded), tolerance):
+                wrong = f"{name!r} is {mean.substituted:.4g}, not {mean.original:.4g}"
+            wrong = wrong or self._wrong_count(name, runs, tolerance, recorded)
+            found[name] = OutputCheck(wrong, min(worth, default=math.inf))
         return found
+
+    def _wrong_count(
+        self, name: str, runs: int, tolerance: float, recorded: float
+    ) -> str:
+        """Means leave out the runs with no value, so compare how many values there are."""
+        for number in range(runs, max(runs, RARE_RUNS) + 1, 4):
+            real, made = (
+                [_count(side(n).get(name)) for n in range(number)]
+                for side in (self.original, self.substituted)
+            )
+            count = Difference.between(real, made).with_records(recorded)
+            if count.size <= max(tolerance * max(count.original, 0.5), 2 * count.noise):
+                break
+            if count.size > count.margin(CERTAIN):
+                return (
+                    f"{name!r} has {count.substituted:.3g} values a run, not "
+                    f"{count.original:.3g}"
+                )
+        return ""
 
     def _difference(self, name: str, runs: int, summary: Summary) -> Difference:
         def values(side: Outputs, count: int) -> list[float]:
@@ -144,13 +166,13 @@ class Verdict:
     Attributes:
         lost: Those that need something that the stand-in leaves out.
         wrong: Those that are surely further off than the tolerance.
-        differences: How far off those are.
+        errors: How far off each of those is, in words.
     """
 
     kept: list[str]
     lost: list[str]
     wrong: list[str]
-    differences: dict[str, Difference]
+    errors: dict[str, str]
 
     def refusal(
         self,
@@ -172,22 +194,15 @@ class Verdict:
                 f"outside the part, return the value, or set it on the entity{others}"
             )
         if wrong:
+            errors = "; ".join(self.errors[name] for name in wrong[:6])
             cause = f", which {doings(effects)}" if effects else ""
             return ValueError(
                 f"the stand-in does not reproduce {part}{cause}: in fresh runs beside "
-                f"the original, {self.errors(wrong)}. Record this model, for longer, and "
+                f"the original, {errors}. Record this model, for longer, and "
                 f"fit again{others}; or accept such errors with a tolerance above "
                 f"{tolerance:g}"
             )
         return None
-
-    def errors(self, names: Sequence[str]) -> str:
-        """How far off some outputs are, in words."""
-        found = {name: self.differences[name] for name in names[:6]}
-        return "; ".join(
-            f"{name!r} is {each.substituted:.4g}, not {each.original:.4g}"
-            for name, each in found.items()
-        )
 
 
 @np.errstate(invalid="ignore")
@@ -195,6 +210,10 @@ def _summarised(value: Any, summary: Summary) -> float:
     if value is None or not np.size(value):
         return math.nan
     return float(summary(np.asarray(value, dtype=float)))
+
+
+def _count(value: Any) -> int:
+    return int(np.isfinite(np.asarray(value, dtype=float)).sum())
 
 
 def _same(one: Any, other: Any, within: float = 1e-9) -> bool:

@@ -8,6 +8,8 @@ import simpy
 
 import desim
 import surrogate
+from desim.substitution.recording.attributes import members
+from desim.substitution.validation import PairedRuns
 from tests.standin.models import erlang_stay, means, source, swap
 
 SETTINGS = {"service": 0.5, "gap": 1.0}
@@ -305,3 +307,25 @@ def test_a_load_at_which_entities_may_first_give_up_is_refused_by_hand():
         pytest.raises(ValueError, match="at a higher load"),
     ):
         env.run(until=100)
+
+
+class Placeholder:
+    __slots__ = ("unset",)
+
+    def __getattr__(self, name):
+        raise RuntimeError("not ready")
+
+
+def test_an_object_that_refuses_every_attribute_has_no_members():
+    assert members(Placeholder()) == {}
+
+
+@pytest.mark.parametrize(("share", "is_refused"), [(0.1, True), (0.7, False)])
+def test_an_output_must_have_a_value_as_often_as_the_original(share, is_refused):
+    def side(seed, share):
+        draws = np.random.default_rng(seed).random((100, 2))
+        return lambda run: {"load": draws[run, :1] if draws[run, 1] < share else []}
+
+    runs = PairedRuns(side(0, 0.7), side(1, share))
+    wrong = runs.compare(["load"], 0.1, 10, np.inf)["load"].wrong
+    assert ("values a run, not 0." in wrong) == is_refused == bool(wrong)

@@ -16,7 +16,7 @@ from simpy.resources.base import BaseResource
 
 from desim.substitution.effects.paths import APPEND, FEW, REMOVE, ItemKey, Path
 from desim.substitution.effects.reach import Reach, own_attributes, own_keys
-from desim.substitution.recording.attributes import ABSENT, members
+from desim.substitution.recording.attributes import ABSENT, members, own_dict
 
 MANY = 1_000  # of a longer container, only its growth and an entity's own keys are seen
 MANY_CELLS = 20_000  # the same for an array
@@ -89,7 +89,7 @@ class Snapshots:
         if type(target) is types.CellType:
             return _Computed(functools.partial(members, target))
         is_simpy = isinstance(target, BaseResource | Environment)
-        if is_simpy or not hasattr(target, "__dict__"):
+        if is_simpy or own_dict(target) is None:
             return _Computed(functools.partial(own_attributes, target))
         return vars(target)
 

@@ -41,6 +41,14 @@ def ordinal(env: Any, met: dict[Any, str]) -> str:
     return met.get(env) or met.setdefault(env, f"run {len(met) + 1}")
 
 
+def own_dict(owner: Any) -> Any:
+    """An object's ``__dict__``, or None."""
+    try:
+        return owner.__dict__
+    except Exception:  # a placeholder's __getattr__ may raise anything
+        return None
+
+
 def members(owner: Any) -> Mapping[Any, Any]:
     """An object's attributes, or a dict's items. No property of the user's is run."""
     if type(owner) is types.CellType:
@@ -48,24 +56,23 @@ def members(owner: Any) -> Mapping[Any, Any]:
         return {"cell_contents": held[0]} if held else {}
     if isinstance(owner, dict):
         return owner
-    found = getattr(owner, "__dict__", None)
-    if found is not None:
+    if (found := own_dict(owner)) is not None:
         return found
     if isinstance(owner, tuple):
         names = getattr(owner, "_fields", range(len(owner)))
         return dict(zip(names, owner, strict=True))
-    slots = (
-        name
-        for kind in type(owner).__mro__
-        for name, member in vars(kind).items()
-        if type(member) is types.MemberDescriptorType
-    )
-    return {name: getattr(owner, name) for name in slots if hasattr(owner, name)}
+    filled = {}
+    for kind in type(owner).__mro__:
+        for name, member in vars(kind).items():
+            if type(member) is types.MemberDescriptorType:
+                with contextlib.suppress(AttributeError):  # the slot is empty
+                    filled[name] = member.__get__(owner)
+    return filled
 
 
 def assign(owner: Any, key: Any, value: Any) -> None:
     """Set an attribute or an item, or delete it if the value is ``ABSENT``."""
-    target = owner if isinstance(owner, dict) else getattr(owner, "__dict__", None)
+    target = owner if isinstance(owner, dict) else own_dict(owner)
     if isinstance(owner, list | collections.deque | np.ndarray):
         owner[key] = value
     elif isinstance(target, dict):
