@@ -90,9 +90,14 @@ def _run_outputs(record: RunRecord) -> dict[str, Any]:
     arrived, unfinished = record.customers()
     counts = arrived, unfinished, mean_of_known(times), times
     is_hidden = any(station.hidden_queue for station in record.stations.values())
-    if record.has_handovers or is_hidden or (record.circulating and not arrived):
+    if any(s.unknown_hold and s.kind == "store" for s in record.stations.values()):
         times = np.full(len(times), np.nan)
-        counts = math.nan, math.nan, math.nan, times  # type: ignore[assignment]
+        counts = arrived, math.nan, math.nan, times  # type: ignore[assignment]
+    is_lost = record.has_handovers or is_hidden or (record.circulating and not arrived)
+    if is_lost or record.miscounts_entities:
+        counts = math.nan, math.nan, math.nan, np.full(len(times), np.nan)  # type: ignore[assignment]
+    if is_lost or record.unclear_loops:  # else each stream's own stays are known
+        times = counts[-1]
     if arrived or not record.material:  # else only amounts flow
         found |= dict(zip(_OF_ENTITIES, counts, strict=True))
     for stream, members in streams.items():
@@ -130,6 +135,8 @@ def _station_outputs(
     for stream, members in streams.items():
         if (theirs := np.isin(visits.entity[counted], members)).any():
             found[f"{stream}.wait"] = mean_of_known(waits[theirs])
+    if station.maybe_breaks:  # only each stream's own wait is known
+        found["wait"] = waits[:] = queues[:] = np.nan
     return found | {"waits": waits, "queues": queues}
 
 

@@ -54,8 +54,8 @@ def pilot_graph(
     for name, values in capacities.items():
         if len(set(values)) > 1:
             whole.stations[name].capacity = sum(values) / len(values)
-    whole.has_handovers = False  # a network needs the same features in every design
-    graph = whole.graph()
+    # A network needs the same features in every design.
+    graph = whole.graph(keeps_guesses=True)
     nodes = {  # a network cannot take an infinite feature
         name: {key: value for key, value in node.items() if value != math.inf}
         for name, node in graph.nodes.items()

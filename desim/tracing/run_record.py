@@ -34,9 +34,11 @@ class StationRecord:
         terminal: Whether it is a store that nothing takes from.
         lost: The items that went to the get of a process that had ended.
         hidden_queue: Whether entities wait for it out of sight.
+        unknown_hold: Whether a worker that took from it may have been idle since.
         has_passers: Whether a list of events has let anyone through at once.
         closed_by: The functions whose requests are downtime.
-        maybe_work: Those of them that neither a name nor a priority shows to be so.
+        maybe_work: Those of them that may be vehicles instead.
+        maybe_breaks: The functions that count as customers, but may be breaks.
         used, offered, down: Areas: capacity times time.
         inflow: Moves to here by the station they came from; None is the source.
         units: The amounts that those moves brought to a container.
@@ -51,9 +53,11 @@ class StationRecord:
     terminal: bool
     lost: int
     hidden_queue: bool
+    unknown_hold: bool
     has_passers: bool
     closed_by: list[str]
     maybe_work: list[str]
+    maybe_breaks: list[str]
     tally: Tally
     used: float
     offered: float
@@ -74,10 +78,13 @@ class StationRecord:
         self.inflow.update(other.inflow)
         self.units.update(other.units)
         self.hidden_queue |= other.hidden_queue
+        self.unknown_hold |= other.unknown_hold
         self.has_passers |= other.has_passers
         if other.uneven_moves is not None or other.unit != self.unit:
             self.uneven_moves = -1  # no edge has them all
-        self.closed_by = list(dict.fromkeys(self.closed_by + other.closed_by))
+        for name in ("closed_by", "maybe_work", "maybe_breaks"):
+            functions = getattr(self, name) + getattr(other, name)
+            setattr(self, name, list(dict.fromkeys(functions)))
 
     @property
     def sees_only_queued(self) -> bool:
@@ -103,7 +110,9 @@ class StationRecord:
             row |= dict.fromkeys(_OF_THE_QUEUE, math.nan)
         if self.maybe_work:
             row["utilization"] = row["downtime"] = math.nan
-        if self.kind == "events":
+        if self.maybe_breaks:
+            row |= dict.fromkeys(COLUMNS[2:], math.nan)
+        if self.kind == "events" or self.unknown_hold:
             row["mean_hold"] = math.nan
         return {name: row[name] for name in COLUMNS}
 
@@ -117,6 +126,7 @@ class RunRecord:
         unknown: The stations whose work was done out of sight, and not reported.
         knows_entities: False if entities could not be followed through those.
         has_handovers: Whether entities went on through a plain list, and so seem new.
+        unclear_loops: The functions whose turns may be customers, or the steps of one.
         material: The numbers that stand for amounts in containers, and not for entities.
         circulating: The function of each entity that is a loop, and so never leaves.
     """
@@ -134,6 +144,7 @@ class RunRecord:
     unknown: set[str] = dataclasses.field(default_factory=set)
     knows_entities: bool = True
     has_handovers: bool = False
+    unclear_loops: list[str] = dataclasses.field(default_factory=list)
     material: set[int] = dataclasses.field(default_factory=set)
     circulating: dict[int, str] = dataclasses.field(default_factory=dict)
 
@@ -141,6 +152,12 @@ class RunRecord:
     def entities(self) -> int:
         """How many came from the source."""
         return sum(s.inflow.get(None, 0) for s in self.stations.values())
+
+    @property
+    def miscounts_entities(self) -> bool:
+        """Whether the entities that the routes show may not be the model's customers."""
+        has_breaks = any(station.maybe_breaks for station in self.stations.values())
+        return self.has_handovers or has_breaks or bool(self.unclear_loops)
 
     @property
     def not_customers(self) -> set[int]:
@@ -185,8 +202,11 @@ class RunRecord:
         duration = self.end - self.cutoff
         return {name: s.statistics(duration) for name, s in self.stations.items()}
 
-    def graph(self) -> Graph:
-        """The flow graph. What congestion changes is listed in its ``measured``."""
+    def graph(self, *, keeps_guesses: bool = False) -> Graph:
+        """The flow graph. What congestion changes is listed in its ``measured``.
+
+        With ``keeps_guesses``, it also has the attributes that may be wrong.
+        """
         source, sink = (self._free_name(name) for name in ("source", "sink"))
         flows = {
             (source if tail is None else tail, name): count
@@ -206,8 +226,9 @@ class RunRecord:
             design = _design(self.stations[name], visits.get(name, math.nan), rate)
             nodes[name] = _known(design | {k: row[k] for k in MEASURED[1:]})
         nodes[sink] = {"kind": "sink"}
-        for node in nodes.values() if self.has_handovers else ():
-            node.pop("rate", None), node.pop("visits", None)
+        for name, node in () if keeps_guesses else nodes.items():
+            for attribute in self._guessed(name):
+                node.pop(attribute, None)
         order = {name: place for place, name in enumerate(nodes)}
         edges = {
             ends: _known({"flow": self._in_units(*ends, flows[ends])})
@@ -215,6 +236,14 @@ class RunRecord:
             for ends in sorted(flows, key=lambda e: (order[e[0]], order[e[1]]))
         }
         return Graph(nodes, edges, measured=MEASURED)
+
+    def _guessed(self, node: str) -> list[str]:
+        """The attributes of a node that rest on a guess."""
+        found = ["rate", "visits"] if self.miscounts_entities else []
+        station = self.stations.get(node)
+        if station is not None and (station.maybe_breaks or station.unknown_hold):
+            found += ["service", "service_cv", "load"]
+        return found
 
     def _in_units(self, tail: str, head: str, moves: int) -> float:
         """An edge's flow: an amount if it touches a container, and else a count."""

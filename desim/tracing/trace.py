@@ -119,12 +119,12 @@ class Run(Sealed):
     @property
     def entities(self) -> float:
         """How many entities arrived, warm-up included; NaN if the trace lost them."""
-        return math.nan if self._record.has_handovers else self._record.entities
+        return math.nan if self._record.miscounts_entities else self._record.entities
 
     @property
     def unfinished(self) -> float:
         """How many were still in the model at the end; NaN if the trace lost them."""
-        return math.nan if self._record.has_handovers else self._record.unfinished
+        return math.nan if self._record.miscounts_entities else self._record.unfinished
 
     @property
     def start(self) -> float:

@@ -87,7 +87,9 @@ def stream_rows(record: RunRecord) -> list[tuple[str, str, int, float, float]]:
             if theirs.any():
                 wait = np.nan if station.hidden_queue else mean_of_known(waits[theirs])
                 hold = (
-                    np.nan if station.kind == "events" else mean_of_known(holds[theirs])
+                    np.nan
+                    if station.kind == "events" or station.unknown_hold
+                    else mean_of_known(holds[theirs])
                 )
                 rows.append((name, stream, int(theirs.sum()), wait, hold))
     return rows

@@ -23,6 +23,14 @@ _HANDOVERS = (
     "The routes show them leaving and arriving anew, and their number and stays are "
     "unknown. Use the model's own figures, or pass them through a simpy.Store"
 )
+_MAYBE_WORK = (
+    "{} keeps returning to {!r} among passing customers. The figures there are of those "
+    "customers, and the utilization is unknown"
+)
+_MAYBE_BREAK = (
+    "{} holds {!r} now and then, as a break does. Each stream's figures are known, but "
+    "those of the whole station, arrivals and stay are unknown"
+)
 
 
 class EventLimitError(SimulationError):
@@ -46,7 +54,7 @@ class HiddenQueueWarning(DesimWarning):
 
 
 class DowntimeWarning(DesimWarning):
-    """A process that keeps returning to a station may be a break, or may be work."""
+    """A process that holds a server may be a break, or may be work."""
 
 
 class NoEffectWarning(DesimWarning):
@@ -86,7 +94,7 @@ def trace_warnings(record: RunRecord | None) -> list[DesimWarning]:
 def trace_notes(record: RunRecord) -> list[str]:
     """What else a reader of the station table should know."""
     notes = []
-    if record.unfinished and not record.has_handovers:
+    if record.unfinished and not record.miscounts_entities:
         notes.append(
             f"Entities: {record.entities} arrived, {record.unfinished} unfinished. "
             "mean_wait is over the requests that started, and mean_hold over those "
@@ -96,6 +104,11 @@ def trace_notes(record: RunRecord) -> list[str]:
         notes.append(
             f"Each process of {loops} is one entity that returns, and is left out of "
             "arrivals and stay. If each turn is a new customer, start a process for it."
+        )
+    if loops := ", ".join(record.unclear_loops):
+        notes.append(
+            f"Each turn of {loops} may be a new customer, or a step of one, so arrivals "
+            "and stay are unknown. Start a process for each customer as it arrives."
         )
     for name, station in record.stations.items():
         if station.closed_by:
@@ -115,7 +128,12 @@ def trace_notes(record: RunRecord) -> list[str]:
             )
     for name, worker in list(record.workers.items())[:MOST_WORKERS]:
         shares = worker.statistics()
-        if shares["starved"] or shares["blocked"]:
+        if not worker.is_known:
+            notes.append(
+                f"Worker {name} pauses in turns that take no job, so its busy time is "
+                "unknown. Let it wait in a get, or test the Store's items."
+            )
+        elif shares["starved"] or shares["blocked"]:
             parts = [f"{k} {v:.1%}" for k, v in shares.items() if k != "count" and v]
             notes.append(f"Worker {name}: {', '.join(parts)}.")
     return notes
@@ -135,13 +153,15 @@ def _hidden_queues(record: RunRecord) -> list[DesimWarning]:
 def _guesses(record: RunRecord) -> list[DesimWarning]:
     return [
         DowntimeWarning(
-            f"{function} keeps returning to {name!r} among passing customers. The "
-            "figures there are of those customers, and the utilization is unknown until "
-            f"you say what it is: downtime=[{function!r}] for a break, or downtime=[] "
-            "for work"
+            f"{doubt.format(function, name)} until you say what it is: "
+            f"downtime=[{function!r}] for a break, or downtime=[] for work"
         )
         for name, station in record.stations.items()
-        for function in station.maybe_work
+        for doubt, functions in [
+            (_MAYBE_WORK, station.maybe_work),
+            (_MAYBE_BREAK, station.maybe_breaks),
+        ]
+        for function in functions
     ]
 
 

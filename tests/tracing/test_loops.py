@@ -115,6 +115,43 @@ def test_a_job_that_counts_its_own_steps_is_one_entity(at_once):
         env.process(jobs())
         env.run()
     assert flows(t) == {"source>core": 4, "core>core": 8, "core>sink": 4}
+    assert math.isnan(t.entities) if at_once else t.entities == 4
+
+
+def two_loops(style):
+    env = simpy.Environment()
+    desk, till = simpy.Resource(env, 2), simpy.Resource(env, 2)
+
+    def counted():
+        for _ in range(3):
+            yield from use(env, desk, 2, at=1)
+
+    def listed():
+        for minutes in (1, 2, 3):
+            yield from use(env, desk, minutes, at=1)
+
+    def route():
+        for station in (desk, till, desk):
+            yield from use(env, station, 2)
+
+    for _ in range(2):
+        env.process({f.__name__: f for f in (counted, listed, route)}[style]())
+    env.run()
+
+
+@pytest.mark.parametrize("style", ["counted", "listed"])
+def test_several_finite_loops_may_each_make_customers(style):
+    found = once(desim.observe(desim.wrap(two_loops, style=style)))
+    assert math.isnan(found["arrivals"]) and math.isnan(found["stay"])
+    assert (found["desk.served"], found["desk.hold"]) == (6, 2)
+    with desim.trace() as t:
+        two_loops(style)
+    assert f"Each turn of {style} may be" in " ".join(t.report.notes)
+
+
+def test_jobs_that_loop_over_their_routes_are_entities():
+    found = once(desim.observe(desim.wrap(two_loops, style="route")))
+    assert (found["arrivals"], found["stay"]) == (2, 6)
 
 
 @pytest.mark.parametrize("nested", [False, True])
@@ -149,7 +186,7 @@ class Job:
     pass
 
 
-@pytest.mark.parametrize("style", ["else", "continue", "while"])
+@pytest.mark.parametrize("style", ["else", "continue", "while", "asks", "tick", "slot"])
 def test_a_worker_that_polls_is_starved_and_holds_no_job_meanwhile(style):
     def branches():
         while True:
@@ -174,15 +211,63 @@ def test_a_worker_that_polls_is_starved_and_holds_no_job_meanwhile(style):
             yield jobs.get()
             yield env.timeout(2)
 
+    def has_work():
+        return bool(jobs.items)
+
+    def asks():
+        while True:
+            while not has_work():
+                yield env.timeout(0.5)
+            yield jobs.get()
+            yield env.timeout(2)
+
+    def tick():
+        while True:
+            if has_work():
+                yield jobs.get()
+                yield env.timeout(2)
+            yield env.timeout(0.5)
+
+    def slot():
+        while True:
+            if has_work():
+                yield jobs.get()
+            yield env.timeout(2)
+
+    workers = {"else": branches, "continue": skips, "while": spins}
+    workers |= {each.__name__: each for each in (asks, tick, slot)}
     with desim.trace() as t:
         env = simpy.Environment()
         jobs = simpy.Store(env)
         feed(env, jobs, 4, gap=5)
-        env.process({"else": branches, "continue": skips, "while": spins}[style]())
+        env.process(workers[style]())
         env.run(until=20)
     assert row(t, "jobs", "served", "mean_hold") == [4, 2]
     assert (t.unfinished, flows(t)["jobs>sink"]) == (0, 4)
     assert t.workers["starved"].max() == pytest.approx(12 / 20)
+
+
+@pytest.mark.parametrize("kind", ["store", "list"])
+def test_a_pause_that_may_be_work_leaves_the_busy_time_unknown(kind):
+    def worker():
+        while True:
+            if env.now % 10 >= 4:
+                yield env.timeout(1)
+            elif kind == "store":
+                yield jobs.get()
+                yield env.timeout(2)
+            else:
+                yield from use(env, lathe, 2)
+
+    with desim.trace() as t:
+        env = simpy.Environment()
+        jobs, lathe = simpy.Store(env), simpy.Resource(env)
+        feed(env, jobs, 7)
+        env.process(worker())
+        env.run(until=30)
+    assert t.workers.loc["worker", ["busy", "starved"]].isna().all()
+    assert math.isnan(*row(t, "jobs", "mean_hold"))
+    assert "its busy time is unknown" in " ".join(t.report.notes)
 
 
 def test_a_worker_that_starts_a_process_for_each_job():

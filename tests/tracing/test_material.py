@@ -1,5 +1,7 @@
 """Entities and material through pull systems, assembly and containers; workers' time."""
 
+import math
+
 import pytest
 import simpy
 
@@ -82,6 +84,45 @@ def test_flows_through_containers_are_in_units():
         env.run(until=10.5)
     taken = {"source>a": 99 - a.level, "source>b": 99 - b.level}
     assert flows(t) == taken | {"a>c": 10, "a>d": 30, "b>c": 20, "b>d": 60}
+
+
+def tanks(has_clock):
+    """3 comes in at every odd time. A pump moves it all on at every fourth."""
+    env = simpy.Environment()
+    inlet, outlet = simpy.Container(env), simpy.Container(env)
+    clock = simpy.Resource(env)
+
+    def supply():
+        while True:
+            yield env.timeout(1)
+            yield inlet.put(3)
+            yield env.timeout(1)
+
+    def ticks():
+        while True:
+            yield from use(env, clock, 4)
+
+    def pump():
+        while True:
+            yield from use(env, clock, 0) if has_clock else [env.timeout(4)]
+            amount = inlet.level
+            yield outlet.put(amount)
+            yield inlet.get(amount)
+
+    for process in [ticks] * has_clock + [supply, pump]:
+        env.process(process())
+    env.run(until=20.5)
+
+
+@pytest.mark.filterwarnings("ignore::desim.tracing.DowntimeWarning")
+@pytest.mark.parametrize("has_clock", [False, True])
+def test_an_amount_may_be_put_before_it_is_drawn(has_clock):
+    with desim.trace() as t:
+        tanks(has_clock)
+    edges = {edge: flow for edge, flow in flows(t).items() if "let" in edge}
+    assert edges == {"source>inlet": 30, "inlet>outlet": 30}
+    found = once(desim.observe(desim.wrap(tanks, has_clock=has_clock)))
+    assert math.isnan(found.get("arrivals", math.nan))
 
 
 def test_no_entity_is_lost_at_time_zero():

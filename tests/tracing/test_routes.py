@@ -405,7 +405,7 @@ def test_any_program_runs_as_untraced_and_its_stores_hold_what_simpy_says(progra
         history, sizes = run()
     assert (history, sizes) == run()
     assert len(t.log) == t.stations["requests"].sum()
-    assert all(count > 0 for count in flows(t).values()) and t.unfinished >= 0
+    assert all(count > 0 for count in flows(t).values()) and not t.unfinished < 0
     for name, size in zip(t.stations.index, zip(*sizes, strict=True), strict=False):
         if t.graph.nodes[name]["discipline"] != "pool":
             assert row(t, name, "mean_queue") == pytest.approx([sum(size) / 6])

@@ -49,13 +49,14 @@ def with_breaks(style):
     env.run(until=40)
 
 
-@pytest.mark.parametrize("style", ["plain", "urgent", "new", "idle"])
-def test_a_process_that_closes_a_server_is_downtime(style):
+@pytest.mark.parametrize("style", ["plain", "urgent", "low", "new", "idle"])
+def test_a_process_that_closes_a_server_is_downtime_if_its_name_says_so(style):
     asks = pytest.warns(DowntimeWarning, match=r"downtime=\['away'\]")
-    with asks if style == "plain" else contextlib.nullcontext(), desim.trace() as t:
+    is_named = style in ("new", "idle")
+    with contextlib.nullcontext() if is_named else asks, desim.trace() as t:
         with_breaks(style)
     columns = ("requests", "mean_hold", "utilization", "downtime")
-    shares = [math.nan] * 2 if style == "plain" else [7 / 32, 0.2]
+    shares = [7 / 32, 0.2] if is_named else [math.nan] * 2
     assert row(t, "desk", *columns) == pytest.approx([7, 1, *shares], nan_ok=True)
     assert flows(t) == {"source>desk": 7, "desk>sink": 7}
     assert (len(t.log), t.entities, t.unfinished) == (7, 7, 0)
@@ -64,12 +65,52 @@ def test_a_process_that_closes_a_server_is_downtime(style):
 
 @pytest.mark.parametrize(
     ("style", "named", "downtime"),
-    [("low", None, 0), ("low", ["away"], 0.2), ("urgent", [], 0)],
+    [("low", [], 0), ("low", ["away"], 0.2), ("urgent", [], 0)],
 )
-def test_filler_work_is_work_and_the_user_has_the_last_word(style, named, downtime):
+def test_the_user_has_the_last_word(style, named, downtime):
     with desim.trace(downtime=named) as t:
         with_breaks(style)
     assert row(t, "desk", "requests", "downtime") == [7 if downtime else 11, downtime]
+
+
+def with_visitors(priority, lengths, names=None):
+    """Ten customers take 1 each. Three others come in between, at 7, 17 and 27."""
+    env, lengths, names = simpy.Environment(), iter(lengths), iter(names or [None] * 3)
+    desk = simpy.PriorityResource(env)
+
+    def other(name):
+        yield from use(env, desk, next(lengths), priority=priority)
+
+    def rota():
+        for gap in (7, 10, 10):
+            yield env.timeout(gap)
+            env.process(other(next(names)))
+
+    env.process(rota())
+    every(env, 5, 10, lambda: use(env, desk, 1))
+    env.run(until=56)
+
+
+@pytest.mark.parametrize(("priority", "lengths"), [(-1, (1, 2, 3)), (0, (2, 2, 2))])
+def test_what_may_be_a_break_that_is_started_anew_is_unknown(priority, lengths):
+    model = desim.wrap(with_visitors, priority=priority, lengths=lengths)
+    names = ["desk.utilization", "desk.wait", "desk.hold", "arrivals", "stay"]
+    with pytest.warns(DowntimeWarning, match=r"downtime=\['other'\]"):
+        found = once(desim.observe(model))
+    assert np.isnan([found[name] for name in names]).all()
+    assert (found["desk.arrivals.wait"], found["arrivals.stay"]) == (0, 1)
+    found = once(desim.observe(model, downtime=["other"]))
+    assert [found[name] for name in names] == [10 / 50, 0, 1, 10, 1]
+    assert once(desim.observe(model, downtime=[]))["desk.utilization"] == 16 / 56
+
+
+@pytest.mark.parametrize(
+    ("priority", "names"), [(-1, "abc"), (-1, (1, 2, 3)), (0, None)]
+)
+def test_urgent_customers_with_names_and_ordinary_ones_are_work(priority, names):
+    with desim.trace() as t:
+        with_visitors(priority, (1, 2, 3), names)
+    assert (t.entities, *row(t, "desk", "utilization")) == (13, 16 / 56)
 
 
 def test_servers_that_finish_after_their_shift_count_as_staffed():

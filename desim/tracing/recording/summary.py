@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from desim.tracing.recording.entities.arrivals import ArrivalRecord
-from desim.tracing.recording.entities.downtime import Closer
+from desim.tracing.recording.entities.downtime import Closer, Role
 from desim.tracing.recording.entities.routes import RouteTracker
 from desim.tracing.recording.processes import function_name
 from desim.tracing.recording.stations.containers import ContainerStation
@@ -40,7 +40,8 @@ def summarize(
     tallies = {station: station.final_tally(end) for station in names}
     for each in subsystems:
         each.add_visits(named, tallies, end)
-    closers = list(routes.downtime.closers(tallies))
+    roles = routes.downtime.roles(tallies)
+    closers = [c for c in roles if roles[c] in (Role.DOWNTIME, Role.BREAK_OR_VEHICLE)]
     parts = [
         tally.parts[c]
         for tally in tallies.values()
@@ -48,7 +49,7 @@ def summarize(
         if c in tally.parts
     ]
     closing = {int(entity) for part in parts for entity in (part.log or [])[::4]}
-    found = {s: _record(s, tally, names, closers, end) for s, tally in tallies.items()}
+    found = {s: _record(s, tally, names, roles, end) for s, tally in tallies.items()}
     for closer in closers:
         _remove_flows(closer, routes, found, names)
     for process, carrier in routes.carriers.items():
@@ -104,8 +105,9 @@ def summarize(
             )
         ),
         knows_entities=all(each.knows_entities for each in subsystems),
-        material=_material(names, stations),
+        material=_material(names, stations) | _ticks(routes, stations),
         has_handovers=routes.handovers.found,
+        unclear_loops=routes.loops.unclear(),
         circulating={number: function_name(p) for number, p in circulating},
         arrivals=routes.arrivals.record(closing, loops, makers)
         if routes.arrivals
@@ -121,6 +123,22 @@ def _material(names: Names, stations: dict[str, StationRecord]) -> set[int]:
         if station.kind != "container":
             rounds.difference_update((station.tally.log or [])[::4])
     return rounds
+
+
+def _ticks(routes: RouteTracker, stations: dict[str, StationRecord]) -> set[int]:
+    """The turns of workers that move amounts, and ask for a server only as a signal."""
+    loops = [loop for loop in routes.loops.split() if not loop.identity]
+    if not loops or all(each.kind != "container" for each in stations.values()):
+        return set()
+    served: set[float] = set()
+    for station in stations.values():
+        if station.kind != "container":
+            visits = station.tally.visits()
+            is_work = (visits.ended > visits.started) | (station.kind != "resource")
+            served.update(visits.entity[is_work].tolist())
+    return {
+        n for loop in loops if served.isdisjoint(loop.numbers) for n in loop.numbers
+    }
 
 
 def _unfinished(
@@ -144,10 +162,14 @@ def _record(
     station: TracedStation,
     tally: Tally,
     names: Names,
-    closers: list[Closer],
+    roles: dict[Closer, Role],
     end: float,
 ) -> StationRecord:
-    closed_by = [closer for closer in closers if closer in tally.parts]
+    here = {
+        role: [c for c in roles if roles[c] is role and c in tally.parts]
+        for role in Role
+    }
+    closed_by = here[Role.DOWNTIME] + here[Role.BREAK_OR_VEHICLE]
     down = sum(tally.parts[closer].busy for closer in closed_by)
     for closer in closed_by:
         tally.subtract(tally.parts[closer])
@@ -171,9 +193,11 @@ def _record(
         terminal=isinstance(station, StoreStation) and not station.ever_asked,
         lost=len(station.lost) if isinstance(station, StoreStation) else 0,
         hidden_queue=station.has_hidden_queue,
+        unknown_hold=station.unknown_hold,
         has_passers=isinstance(station, EventQueue) and station.has_passers,
         closed_by=[closer.name for closer in closed_by],
-        maybe_work=[closer.name for closer in closed_by if closer.is_guess],
+        maybe_work=[closer.name for closer in here[Role.BREAK_OR_VEHICLE]],
+        maybe_breaks=[closer.name for closer in here[Role.BREAK_OR_CUSTOMER]],
         tally=tally,
         used=used,
         offered=offered + station.overtime.until(end),

@@ -33,6 +33,31 @@ class Round:
     amounts: dict[TracedStation, float] = dataclasses.field(default_factory=dict)
 
 
+@dataclasses.dataclass
+class Advance:
+    """An amount that a worker put into a container without having drawn it.
+
+    Attributes:
+        place: The worker's place when it did.
+        time: When the put was granted.
+        get: The get that draws the amount afterwards, once there is one.
+    """
+
+    container: TracedStation
+    amount: float
+    place: Visit | None
+    time: float | None = None
+    get: Any = None
+
+    def withdraw(self) -> None:
+        """Take the put off the routes, so that it can be counted after its get."""
+        tail = self.place.station if self.place else None
+        self.container.inflow[tail] -= 1
+        self.container.units[tail] -= self.amount
+        if self.place is not None:
+            self.place.followed = False
+
+
 def send_item(carrier: Carrier, store: TracedStation, item: Any, now: float) -> Visit:
     """Count a put. The first of a round takes all the parts; a later one gets its own."""
     last = carrier.visit

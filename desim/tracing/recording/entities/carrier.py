@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from simpy import Process
 
-    from desim.tracing.recording.entities.assembly import Round
+    from desim.tracing.recording.entities.assembly import Advance, Round
     from desim.tracing.recording.stations.resources import TracedStation
     from desim.tracing.recording.tally import Visit
 
@@ -27,21 +27,13 @@ class Carrier:
         round: What it has put so far in a round with several things.
         taken: The last thing that it took from each store in this round.
         took_at: When it last took something.
+        advance: Its last put, if it had drawn nothing for it.
         asked: The last store that it asked for an item while others were on loan.
     """
 
     __slots__ = (
-        *(
-            "asked",
-            "batch",
-            "first",
-            "inherited",
-            "joined",
-            "parts",
-            "process",
-            "round",
-        ),
-        *("server", "taken", "took_at", "visit", "waiters"),
+        *("advance", "asked", "batch", "first", "inherited", "joined", "parts"),
+        *("process", "round", "server", "taken", "took_at", "visit", "waiters"),
     )
 
     def __init__(self, process: Process | None, server: bool) -> None:
@@ -54,5 +46,6 @@ class Carrier:
         self.joined: dict[TracedStation, int] | None = None
         self.parts: list[Visit] | None = None
         self.batch: list[Visit] | None = None
+        self.advance: Advance | None = None
         self.round: Round | None = None
         self.taken: dict[TracedStation, Visit] | None = None

@@ -2,26 +2,32 @@
 
 A break, a night or a failure is written as a request like any other, so it shows only
 in the pattern of a whole run. The requests of each function that might be such a process
-are summed apart, and taken out of the statistics at the end if it is one.
+are summed apart, and taken out of the statistics at the end if it is one. Only a name
+settles that. A pattern alone leaves it open, until the user says.
 """
 
 from __future__ import annotations
 
 import collections
+import enum
+import itertools
 import math
+import numbers
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING, Any
 
-from desim.tracing.recording.processes import code_of, function_name
+from simpy.resources.base import BaseResource
+
+from desim.tracing.recording.processes import arguments_of, code_of, function_name
+from desim.tracing.recording.tally import SERVED, Tally
 
 if TYPE_CHECKING:
     from simpy import Process
 
     from desim.tracing.recording.stations.resources import TracedStation
-    from desim.tracing.recording.tally import Tally
 
-MAX_PROCESSES = 64  # more than these, of one function, are customers
+MAX_PROCESSES = 64  # enough of one function to tell customers by
 
 _BREAK_WORDS = {"break", "breaks", "obstruct", "unavailable", "unavailability"}
 _CLOSING_WORDS = _BREAK_WORDS | {
@@ -38,22 +44,33 @@ _CLOSING_WORDS |= {"fail", "failure", "failures", "breakdown", "breakdowns", "ou
 _CLOSING_WORDS |= {"maintenance", "down", "downtime", "pause"}
 
 
+class Role(enum.Enum):
+    """What a function's requests are."""
+
+    WORK = "work"
+    DOWNTIME = "a break or a failure"
+    BREAK_OR_VEHICLE = "a loop that returns; no customer in either case"
+    BREAK_OR_CUSTOMER = "processes that each come once"
+
+
 class Closer:
     """The processes of one function, which may turn out to close their stations.
 
     Attributes:
         initial: Those that were there from the start.
+        arguments: Those of the first few processes.
+        entities: How many entities they have begun.
         inflow: Its moves, by the station that they went to and the one they came from.
         possible: False once it is known to be a kind of customer.
-        is_guess: Whether it counts as one only because it keeps coming back.
         is_endless: Whether it asks in a loop that only the end of the run stops.
     """
 
     def __init__(self, name: str) -> None:
-        self.name, self.possible, self.is_guess = name, True, False
-        self.is_endless = False
+        self.name, self.possible, self.is_endless = name, True, False
         self.words = {word.lower() for word in re.findall("[A-Z]?[a-z]+", name)}
         self.initial: set[Process] = set()
+        self.arguments: dict[Process, list[Any]] = {}
+        self.entities = 0
         self.inflow: collections.Counter[tuple[Any, Any]] = collections.Counter()
 
     @property
@@ -69,10 +86,27 @@ class Closer:
         )
 
     @property
-    def keeps_to_one_station(self) -> bool:
-        """Whether each of its processes does, as when each machine has its own failures."""
-        never_moves = all(tail in (None, station) for station, tail in self.inflow)
-        return never_moves and len(self.stations) <= max(len(self.initial), 1)
+    def never_moves(self) -> bool:
+        """Whether each of its processes keeps to one station."""
+        return all(tail in (None, station) for station, tail in self.inflow)
+
+    @property
+    def has_identities(self) -> bool:
+        """Whether each process is given its own name, object or serial number."""
+        columns = zip(*self.arguments.values(), strict=False)
+        return len(self.arguments) > 1 and any(map(_identifies, columns))
+
+    def note_entity(self, process: Process, is_initial: bool, share: float) -> None:
+        """One of its processes begins an entity. It has begun a ``share`` of them all."""
+        self.entities += 1
+        if is_initial:
+            self.initial.add(process)
+            self.possible = len(self.initial) <= MAX_PROCESSES
+        if len(self.arguments) < MAX_PROCESSES and process not in self.arguments:
+            self.arguments[process] = arguments_of(process)
+        is_due = self.entities % MAX_PROCESSES == 0 and not is_initial
+        if is_due and self.words.isdisjoint(_CLOSING_WORDS):
+            self.possible = share < 0.5 and self.never_moves and not self.has_identities
 
 
 class Downtime:
@@ -81,6 +115,7 @@ class Downtime:
     def __init__(self, named: Collection[str] | None) -> None:
         self.named = named
         self._closers: dict[Any, Closer] = {}
+        self._entities = 0
 
     def closer_of(self, process: Process, is_initial: bool) -> Closer | None:
         """The possible closer that a new entity of this process belongs to."""
@@ -90,56 +125,74 @@ class Downtime:
         closer = self._closers[code]
         if self.named is not None:
             return closer if self._is_named(closer) else None
-        if is_initial and closer.possible:
-            closer.initial.add(process)
-            closer.possible = len(closer.initial) <= MAX_PROCESSES
-        elif closer.possible and closer.words.isdisjoint(_CLOSING_WORDS):
-            closer.possible = False
+        self._entities += 1
+        if closer.possible:
+            closer.note_entity(process, is_initial, closer.entities / self._entities)
         return closer if closer.possible else None
 
-    def closers(self, tallies: dict[TracedStation, Tally]) -> Iterator[Closer]:
-        """Those that close their stations, given each station's final tally."""
-        for closer in self._closers.values():
-            if self.named is not None:
-                closes = self._is_named(closer)
-            else:
-                closes = closer.possible and _closes(closer, tallies)
-            if closes and closer.inflow:
-                yield closer
+    def roles(self, tallies: dict[TracedStation, Tally]) -> dict[Closer, Role]:
+        """The role of each that has made a request, given the stations' final tallies."""
+        used = [closer for closer in self._closers.values() if closer.inflow]
+        if self.named is not None:
+            return dict.fromkeys(filter(self._is_named, used), Role.DOWNTIME)
+        return {closer: _role(closer, tallies) for closer in used if closer.possible}
 
     def _is_named(self, closer: Closer) -> bool:
         return any(f".{closer.name}".endswith(f".{name}") for name in self.named or ())
 
 
-def _closes(closer: Closer, tallies: dict[TracedStation, Tally]) -> bool:
+def _role(closer: Closer, tallies: dict[TracedStation, Tally]) -> Role:
     stations = closer.stations
     if not all(s.has_servers and closer in tallies[s].parts for s in stations):
-        return False
+        return Role.WORK
     shared = [s for s in stations if tallies[s].total > tallies[s].parts[closer].total]
-    if not shared or len(closer.initial) > sum(s.most_servers for s in stations):
-        return False
-    return all(_closes_one(closer, station, tallies[station]) for station in shared)
+    are_few = len(closer.initial) <= sum(s.most_servers for s in stations)
+    if not shared or (closer.loops and not are_few):
+        return Role.WORK
+    is_named = bool(closer.words & _CLOSING_WORDS)
+    goes_first = all(_goes_first(closer, station) for station in shared)
+    stays = closer.never_moves
+    if (is_named and goes_first) or (closer.words & _BREAK_WORDS and stays):
+        return Role.DOWNTIME
+    customers = [_customers(closer, tallies[station]) for station in shared]
+    if closer.loops:
+        if not (all(customers) and (goes_first or stays or is_named)):
+            return Role.WORK
+        return Role.DOWNTIME if is_named and stays else Role.BREAK_OR_VEHICLE
+    parts = [tallies[station].parts[closer] for station in shared]
+    is_rare = 2 * sum(part.total for part in parts) <= sum(customers)
+    is_odd = stays and (goes_first or all(map(_holds_alike, parts)))
+    if is_rare and (is_named or (is_odd and not closer.has_identities)):
+        return Role.BREAK_OR_CUSTOMER
+    return Role.WORK
 
 
-def _closes_one(closer: Closer, station: TracedStation, tally: Tally) -> bool:
-    others = tally.total - tally.parts[closer].total
-    looping = sum(
-        part.total
-        for other, part in tally.parts.items()
-        if other is not closer and other.possible and other.loops
-    )
-    priority = station.priorities.get(closer, 0)
+def _goes_first(closer: Closer, station: TracedStation) -> bool:
     rivals = [p for other, p in station.priorities.items() if other is not closer]
     best = min(rivals, default=0 if closer not in station.priorities else math.inf)
-    goes_first, stays_here = priority < best, closer.keeps_to_one_station
-    if closer.words & _CLOSING_WORDS and goes_first:
-        return True
-    if closer.words & _BREAK_WORDS and stays_here:
-        return True
-    closer.is_guess = not (goes_first or closer.words & _CLOSING_WORDS)
-    has_customers = others > looping
-    return (
-        closer.loops
-        and has_customers
-        and (goes_first or (stays_here and priority == best))
+    return station.priorities.get(closer, 0) < best
+
+
+def _customers(closer: Closer, tally: Tally) -> int:
+    """The requests of the other functions, without those that loop."""
+    return tally.total - sum(
+        part.total
+        for other, part in tally.parts.items()
+        if other is closer or (other.possible and other.loops)
     )
+
+
+def _holds_alike(part: Tally) -> bool:
+    """Whether several visits have ended, and all took the same time."""
+    served = part.counts[SERVED]
+    return served > 1 and math.isclose(part.service_squares * served, part.service**2)
+
+
+def _identifies(values: Sequence[Any]) -> bool:
+    """Whether one argument of several processes tells them apart, as no time does."""
+    if all(isinstance(value, numbers.Integral) for value in values):
+        steps = [b - a for a, b in itertools.pairwise(sorted(values))]
+        return min(steps) == 1 or (min(steps) > 1 and len(set(steps)) > 2)
+    if any(isinstance(value, numbers.Number | BaseResource) for value in values):
+        return False
+    return len({v if isinstance(v, str) else id(v) for v in values}) == len(values)

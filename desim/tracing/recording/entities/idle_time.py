@@ -62,10 +62,20 @@ class IdleTime:
         line = self.lines[code_of(process)].get(frame.f_lineno) if frame else None
         if line is None or (line is IdleLine.SIGNAL and not _awaits_signal(process)):
             return
-        if (worker := routes.callers(process)[-1]) in routes.initial:
+        worker, carrier = routes.callers(process)[-1], routes.carriers.get(process)
+        if line in (IdleLine.IF_EMPTY, IdleLine.WORK_OR_IF_EMPTY):
+            taken = (carrier and carrier.taken) or {}
+            is_new_job = carrier and taken and carrier.took_at == routes.now
+            if line is IdleLine.WORK_OR_IF_EMPTY and is_new_job:
+                return
+            if worker not in routes.initial or not routes.workers.paused(worker):
+                for station, visit in taken.items():
+                    station.unknown_hold |= visit in station.tally.open
+                return
+            line = IdleLine.BETWEEN_JOBS if taken else IdleLine.WITHIN_JOB
+        if worker in routes.initial:
             state = "waiting" if line is IdleLine.SIGNAL else "starved"
             self._idle[process] = worker, state, routes.now
-        carrier = routes.carriers.get(process)
         if carrier is None or line is IdleLine.SIGNAL:
             return
         for station, visit in (carrier.taken or {}).items():

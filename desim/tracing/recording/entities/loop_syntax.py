@@ -6,7 +6,7 @@ import ast
 import enum
 import functools
 import linecache
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from types import CodeType
 from typing import Any, NamedTuple
 
@@ -29,6 +29,7 @@ class LoopSyntax(NamedTuple):
     is_endless: bool
     made: str | None
     counter: str | None
+    is_for: bool = False
 
 
 class IdleLine(enum.Enum):
@@ -37,6 +38,8 @@ class IdleLine(enum.Enum):
     SIGNAL = "an event that an object keeps"
     BETWEEN_JOBS = "the time to look again for the job of its next turn"
     WITHIN_JOB = "the time to look again for something else that it needs"
+    IF_EMPTY = "the time to look again, if there is no job; or else something unknown"
+    WORK_OR_IF_EMPTY = "the same, unless it has just taken a job: then the work on that"
 
 
 def loops_in(code: CodeType | None) -> list[LoopSyntax]:
@@ -80,6 +83,7 @@ def _idle_lines(function: ast.FunctionDef) -> dict[int, IdleLine]:
         waits = _waits(loop)
         if _is_endless(loop):
             found |= {e.lineno: IdleLine.SIGNAL for e in waits if _is_kept_event(e)}
+            found |= _pauses(loop)
         gets: list[Any] = [event for event in waits if _called(event) == "get"]
         stores = {f"{ast.unparse(getattr(g.func, 'value', g))}." for g in gets}
         for test, branch in _branches(loop):
@@ -88,21 +92,57 @@ def _idle_lines(function: ast.FunctionDef) -> dict[int, IdleLine]:
                     g.lineno > test.lineno for g in gets
                 )
                 kind = IdleLine.BETWEEN_JOBS if is_first else IdleLine.WITHIN_JOB
-                found |= {e.lineno: kind for line in branch for e in _waits(line)}
+                found |= {event.lineno: kind for event in _waits_in(branch)}
+    return found
+
+
+def _pauses(loop: ast.While | ast.For) -> dict[int, IdleLine]:
+    """The timeouts that a loop may repeat without taking a job, whatever it tests."""
+    fetches = [event for event in _waits(loop) if _may_fetch(event)]
+    if not fetches:
+        return {}
+    first = min(event.lineno for event in fetches)
+    found = {
+        event.lineno: IdleLine.IF_EMPTY
+        for test, branch in _branches(loop)
+        if test.lineno < first
+        for event in _waits_in(branch)
+    }
+    tests = [line for line in loop.body if any(map(_may_fetch, _waits(line)))]
+    can_skip = all(isinstance(t, ast.If) and not _waits_in(t.orelse) for t in tests)
+    if can_skip and any(_called(event) == "get" for event in fetches):
+        has_work = any(map(_is_timeout, _waits_in(tests)))
+        for event in _waits_in([line for line in loop.body if line not in tests]):
+            may_work = event.lineno > first and not has_work
+            if _is_timeout(event):
+                kind = IdleLine.WORK_OR_IF_EMPTY if may_work else IdleLine.IF_EMPTY
+                found[event.lineno] = kind
     return found
 
 
 def _branches(loop: ast.stmt) -> Iterator[tuple[ast.If | ast.While, list[ast.stmt]]]:
-    """Each test in a loop, with its branch that only waits, and does so in place of a get."""
+    """Each test in a loop, with its branch that only waits, in place of fetching a job."""
     for node in ast.walk(loop):
         if isinstance(node, ast.If | ast.While) and node is not loop:
             for branch, other in [(node.body, node.orelse), (node.orelse, node.body)]:
                 tries_again = isinstance(node, ast.While) or any(
                     isinstance(line, ast.Continue) for line in branch
                 )
-                gets = any(_called(e) == "get" for line in other for e in _waits(line))
-                if (tries_again or gets) and not any(map(_may_visit, branch)):
+                fetches = any(map(_may_fetch, _waits_in(other)))
+                if (tries_again or fetches) and not any(map(_may_visit, branch)):
                     yield node, branch
+
+
+def _is_timeout(event: ast.expr) -> bool:
+    return _called(event).lower() == "timeout"
+
+
+def _may_fetch(event: ast.expr) -> bool:
+    return not (_is_timeout(event) or _called(event) == "put" or _is_kept_event(event))
+
+
+def _waits_in(lines: Sequence[ast.stmt]) -> list[ast.expr]:
+    return [event for line in lines for event in _waits(line)]
 
 
 def _is_kept_event(event: ast.expr) -> bool:
@@ -142,7 +182,8 @@ def _read(loop: ast.While | ast.For) -> LoopSyntax:
     }
     counter = next((name for name in counters if name not in indices), None)
     visiting = _lines(loop.body[visits[0]], loop.body[visits[-1]])
-    return LoopSyntax(_lines(loop, loop), visiting, _is_endless(loop), made, counter)
+    is_endless, is_for = _is_endless(loop), isinstance(loop, ast.For)
+    return LoopSyntax(_lines(loop, loop), visiting, is_endless, made, counter, is_for)
 
 
 def _lines(first: ast.stmt, last: ast.stmt) -> range:
@@ -170,7 +211,7 @@ def _can_leave(node: ast.AST, exits: Any = ast.Break | ast.Return) -> bool:
 
 
 def _may_visit(line: ast.stmt) -> bool:
-    return any(_called(event).lower() != "timeout" for event in _waits(line))
+    return not all(map(_is_timeout, _waits(line)))
 
 
 def _made(line: ast.stmt) -> str | None:

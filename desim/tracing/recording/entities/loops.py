@@ -12,7 +12,7 @@ from types import CodeType
 from typing import TYPE_CHECKING, Any
 
 from desim.tracing.recording.entities.loop_syntax import LoopSyntax, loops_in
-from desim.tracing.recording.processes import code_of, frames_of
+from desim.tracing.recording.processes import code_of, frames_of, function_name
 
 if TYPE_CHECKING:
     from simpy import Process
@@ -32,6 +32,9 @@ class Loop:
         first: That entity's first station.
         has_taken: Whether that entity has taken an item from a store.
         has_returned: Whether that entity has asked for one station twice.
+        numbers: Those of all its entities, if the log is kept.
+        turn_starts: For a finite loop among others, the stations at which its later
+            turns began. Such a loop is never split.
     """
 
     process: Process
@@ -45,6 +48,8 @@ class Loop:
     stations: set[TracedStation] = dataclasses.field(default_factory=set)
     has_taken: bool = False
     has_returned: bool = False
+    numbers: list[int] = dataclasses.field(default_factory=list)
+    turn_starts: set[TracedStation] | None = None
 
     @property
     def takes_jobs(self) -> bool:
@@ -66,6 +71,10 @@ class Loop:
         self, station: TracedStation, chain: list[Process], *, has_taken: bool
     ) -> bool:
         """Whether a request is for a new entity. So it is after a turn that took a job."""
+        if self.turn_starts is not None:
+            if len(self.turn_starts) < 2 and _position(chain) == self.start:
+                self.turn_starts.add(station)
+            return False
         self.has_returned |= station in self.stations
         self.stations.add(station)
         if self._identity_now() is not self.value:
@@ -90,7 +99,7 @@ class Loops:
 
     Attributes:
         repeated: The functions that have had several processes.
-        passing: Those of them that have no endless loop.
+        passing: Those of them that have no endless loop, and come after the start.
     """
 
     def __init__(self, *, splits_turns: bool) -> None:
@@ -116,7 +125,8 @@ class Loops:
         code = code_of(process)
         if code not in self._syntax:
             self._syntax[code] = loops_in(code)
-        if code in self.repeated and not any(s.is_endless for s in self._syntax[code]):
+        is_later = code in self.repeated and not is_initial
+        if is_later and not any(syntax.is_endless for syntax in self._syntax[code]):
             self.passing.add(code)
         is_lone = is_initial and self._is_lone(code)
         frame = getattr(process._generator, "gi_frame", None)
@@ -125,7 +135,9 @@ class Loops:
         here = (each for each in self._syntax[code] if frame.f_lineno in each.lines)
         syntax = next(here, LoopSyntax(range(0), range(0), False, None, None))
         if not (is_lone or syntax.is_endless):
-            return None
+            if is_initial and (syntax.made or syntax.counter or syntax.is_for):
+                self._loops[process] = Loop(process, syntax, None, turn_starts=set())
+            return self._loops.get(process)
         # Each of a fleet may count its trips, so only a lone loop counts customers.
         identity = syntax.made or (syntax.counter if is_lone else None)
         loop = Loop(process, syntax, identity if self._splits_turns else None)
@@ -148,6 +160,21 @@ class Loops:
             and (code := code_of(loop.process)) not in passing
             and (loop.syntax.is_endless or (loop.has_returned and self._is_lone(code)))
         ]
+
+    def unclear(self) -> list[str]:
+        """The functions of finite loops whose turns may be customers, or steps of one.
+
+        Turns that have no name and go to different stations are the steps of a route.
+        """
+        found: dict[str, bool] = {}
+        for process, loop in self._loops.items():
+            is_single = loop.entities == 1 and not loop.takes_jobs
+            if loop.turn_starts and is_single and code_of(process) not in self.passing:
+                is_named = bool(loop.syntax.made or loop.syntax.counter)
+                is_unclear = is_named or loop.turn_starts == {loop.first}
+                name = function_name(process)
+                found[name] = found.get(name, True) and is_unclear
+        return [name for name in found if found[name]]
 
     def split(self) -> list[Loop]:
         """The loops that began several entities."""

@@ -207,9 +207,14 @@ class RouteTracker:
         entity, chain = visit.entity, self.callers(process)
         root = chain[-1]
         entity.function = code_of(process)
-        entity.closer = self.downtime.closer_of(root, root in self.initial)
-        if root is not process or entity.function not in self.loops.passing:
-            entity.loop = self.loops.loop_of(root, is_initial=root in self.initial)
+        is_initial = root in self.initial
+        entity.closer = self.downtime.closer_of(root, is_initial)
+        if (
+            is_initial
+            or root is not process
+            or entity.function not in self.loops.passing
+        ):
+            entity.loop = self.loops.loop_of(root, is_initial=is_initial)
         if entity.loop is not None:
             if entity.closer is not None and entity.loop.syntax.is_endless:
                 entity.closer.is_endless = True
@@ -218,6 +223,8 @@ class RouteTracker:
         self.handovers.began(root)
         if self.arrivals is not None:
             self.arrivals.visited(entity.number, root, now)
+            if entity.loop is not None:
+                entity.loop.numbers.append(entity.number)
 
     def _end_turn(self, carrier: Carrier, loop: Loop, station: TracedStation) -> None:
         """Drop a loop's place if this request begins a turn that is a new entity."""
@@ -292,7 +299,8 @@ class RouteTracker:
         if last is not None and (loop := last.entity.loop):
             loop.has_taken = True
             # A process that a worker starts for one turn is a worker too.
-            carrier.server |= not loop.identity and self.seized_early(carrier)
+            is_worker = not loop.identity and loop.turn_starts is None
+            carrier.server |= is_worker and self.seized_early(carrier)
         if last is None:
             carrier.server, carrier.first, carrier.visit = True, item.station, item
         elif not carrier.server:  # a customer uses the item up

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import collections
 import dataclasses
+import math
 from typing import TYPE_CHECKING, Any
 
 from simpy.events import PENDING
@@ -30,6 +31,7 @@ class WorkerRecord:
 
     count: int = 0
     time: float = 0.0
+    is_known: bool = True
     lost: collections.Counter[str] = dataclasses.field(
         default_factory=collections.Counter
     )
@@ -37,12 +39,16 @@ class WorkerRecord:
     def statistics(self) -> dict[str, float]:
         """A row of the table of workers."""
         shares = {state: self.lost[state] / self.time for state in STATES}
+        if not self.is_known:
+            shares["starved"] = math.nan
         return {"count": self.count, "busy": 1 - sum(shares.values()), **shares}
 
 
 class _Worker:
     def __init__(self, cutoff: float) -> None:
         self.uses: dict[TracedStation, int] = collections.defaultdict(int)
+        self.sources: set[TracedStation] = set()  # those that it gets from
+        self.has_paused = self.has_left_jobs = False
         self.lost = dict.fromkeys(STATES, 0.0)
         self.counted_until = self.ended = cutoff
 
@@ -67,12 +73,11 @@ class Workers:
 
     def asked(self, process: Process, event: Any, station: TracedStation) -> None:
         """A process, or one that it waits for, has made a request, a put or a get."""
-        worker = self._workers.get(process)
-        if worker is None:
-            worker = self._workers[process] = _Worker(self._cutoff)
+        worker = self._workers.get(process) or self._worker(process)
         worker.uses[station] += 1
+        if is_get := isinstance(event, Get):
+            worker.sources.add(station)
         if event._value is PENDING:
-            is_get = isinstance(event, Get)
             state = "waiting" if station.kind == "resource" else STATES[not is_get]
             self.stalled[event] = worker, state, station.routes.now
 
@@ -91,9 +96,22 @@ class Workers:
 
     def idled(self, process: Process, state: str, since: float, now: float) -> None:
         """A process has waited without a request, a put or a get."""
+        self._worker(process).lose(state, since, now)
+
+    def paused(self, process: Process) -> bool:
+        """A process begins a timeout in place of a job. Whether it is for want of one."""
+        worker = self._worker(process)
+        stocks = (source.resource for source in worker.sources)
+        has_jobs = [getattr(s, "items", None) or getattr(s, "level", 0) for s in stocks]
+        is_starved = not (has_jobs and all(has_jobs))
+        worker.has_paused = True
+        worker.has_left_jobs |= not is_starved
+        return is_starved
+
+    def _worker(self, process: Process) -> _Worker:
         if process not in self._workers:
             self._workers[process] = _Worker(self._cutoff)
-        self._workers[process].lose(state, since, now)
+        return self._workers[process]
 
     def ended(self, process: Process, now: float) -> None:
         """A process has finished."""
@@ -120,6 +138,8 @@ class Workers:
                 record = groups[function_name(process), next(iter(buffers), "")]
                 record.count += 1
                 record.time += time
+                if worker.has_left_jobs or (worker.has_paused and not worker.sources):
+                    record.is_known = False
                 record.lost.update(worker.lost)
                 if process.is_alive and worker in last_waits:
                     record.lost.update(dict([last_waits[worker]]))

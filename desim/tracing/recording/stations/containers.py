@@ -5,7 +5,7 @@ from __future__ import annotations
 import collections
 from typing import Any
 
-from desim.tracing.recording.entities.assembly import send_amount
+from desim.tracing.recording.entities.assembly import Advance, send_amount
 from desim.tracing.recording.entities.carrier import Carrier
 from desim.tracing.recording.entities.routes import RouteTracker
 from desim.tracing.recording.processes import code_of
@@ -58,6 +58,9 @@ class ContainerStation(TracedStation):
             self.tally.close(self.tally.open.pop(loan), now)
             return
         self.puts += 1
+        last, carrier.advance = carrier.visit, None
+        if carrier.server and not carrier.joined and (last is None or _is_tool(last)):
+            carrier.advance = Advance(self, _amount(event), last)
         send_amount(carrier, self, _amount(event), now)
         for station, visit in (carrier.taken or {}).items():
             station.passed_on(visit, now)
@@ -71,6 +74,9 @@ class ContainerStation(TracedStation):
 
     def put_done(self, event: Any) -> None:
         self.reconcile()
+        carrier = self.routes.carriers.get(event.proc)
+        if carrier is not None and carrier.advance is not None:
+            carrier.advance.time = self.routes.now
 
     def get_asked(self, event: Any) -> None:
         routes, process, amount = self.routes, self.env._active_proc, _amount(event)
@@ -80,6 +86,7 @@ class ContainerStation(TracedStation):
         self.amount_asked += amount
         self._first_amount = self._first_amount or amount
         self._amounts_differ |= amount != self._first_amount
+        self._match_advance(carrier, event)
         routes.before_taking(carrier, self, now)
         last = carrier.visit
         if carrier.server and last is not None and last.station.kind != "resource":
@@ -101,15 +108,30 @@ class ContainerStation(TracedStation):
         visit.item = amount
         self.tally.open[event] = visit
 
+    def _match_advance(self, carrier: Carrier, get: Any) -> None:
+        """A get of what the worker has just put elsewhere comes first on the route."""
+        advance, carrier.advance = carrier.advance, None
+        if advance is None or advance.container is self:
+            return
+        now = self.routes.now
+        is_next = advance.place is carrier.visit and advance.time in (None, now)
+        if is_next and advance.amount == _amount(get):
+            advance.withdraw()
+            self.routes.next_round(carrier, now)
+            carrier.advance, advance.get = advance, get
+
     def get_done(self, event: Any, value: Any) -> None:
         self.reconcile()
         visit = self.tally.open.pop(event, None)
         if visit is not None:
-            visit.start(self.routes.now)
+            now, carrier = self.routes.now, self.routes.carrier(event.proc)
+            visit.start(now)
             self.tally.open[visit] = visit
-            self.routes.note_taken(
-                self.routes.carrier(event.proc), visit, self.routes.now
-            )
+            self.routes.note_taken(carrier, visit, now)
+            if (advance := carrier.advance) is not None and advance.get is event:
+                carrier.advance = None
+                send_amount(carrier, advance.container, advance.amount, now)
+                self.routes.next_round(carrier, now)
 
     def passed_on(self, visit: Visit, now: float) -> None:
         if self.tally.open.pop(visit, None):
@@ -163,6 +185,12 @@ class ContainerStation(TracedStation):
         functions = {code_of(p) for p in once if p.triggered}
         functions |= {code for code, _ in self.routes.entries}
         return [p for p in once if code_of(p) in functions]
+
+
+def _is_tool(visit: Visit) -> bool:
+    """Whether a place is a loop's at a Resource, from which nothing has gone on."""
+    is_loop = visit.entity.loop is not None
+    return is_loop and visit.station.kind == "resource" and not visit.followed
 
 
 def _amount(event: Any) -> float:

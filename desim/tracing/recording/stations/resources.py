@@ -35,6 +35,7 @@ class TracedStation:
         priorities: The most urgent request of each possible closer, and of the rest.
         choices: The requests that are one of several alternatives.
         stalled: The events of any station that a worker waits for.
+        unknown_hold: Whether a worker that took from it may have been idle since.
         overtime: The servers that are still busy after their capacity has gone.
     """
 
@@ -46,7 +47,7 @@ class TracedStation:
         self.resource, self.routes, self.env = resource, routes, routes.env
         self.tally = Tally(cutoff, keep_log)
         self.capacity = Level(getattr(resource, "_capacity", math.nan), cutoff)
-        self.capacity_varies = False
+        self.capacity_varies = self.unknown_hold = False
         self.capacity_steps: dict[float, float] | None = None  # kept with the details
         self.level: Level | None = None
         self.inflow: dict[TracedStation | None, int] = collections.defaultdict(int)
