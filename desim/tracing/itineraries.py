@@ -76,6 +76,7 @@ class Itineraries:
 
     Attributes:
         has_handovers: Whether entities go on through a plain list, as new ones.
+        maybe_downtime: The functions that may be breaks, and may be work.
         outputs: The numbers that ``observe`` gives for it.
         events: How many were scheduled.
     """
@@ -86,6 +87,7 @@ class Itineraries:
     entities: Array
     end: float
     has_handovers: bool
+    maybe_downtime: list[str]
     has_interrupts: bool
     outputs: dict[str, float]
     events: int
@@ -212,6 +214,7 @@ def _itineraries(recorder: Recorder) -> Itineraries:
         entities,
         float(record.end - record.start),
         record.has_handovers,
+        [f for s in record.stations.values() for f in s.maybe_work + s.maybe_breaks],
         recorder.details.has_interrupts,
         {k: float(v) for k, v in traced_outputs([record], paths=False).items()},
         next(recorder.env._eid),

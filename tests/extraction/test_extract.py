@@ -253,7 +253,9 @@ def test_a_held_server_a_delay_and_two_visits_to_one_station():
 
 
 def test_streams_with_priorities_and_patience():
-    network = extracted(shops.call_centre)
+    with pytest.raises(ExtractionError, match="use may be a break"):
+        extracted(shops.call_centre)
+    network = extracted(desim.observe(desim.wrap(shops.call_centre), downtime=[]))
     steps = {
         kind: network.routes[place][0]
         for place, by_class in network.arrivals.items()

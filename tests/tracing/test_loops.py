@@ -186,7 +186,9 @@ class Job:
     pass
 
 
-@pytest.mark.parametrize("style", ["else", "continue", "while", "asks", "tick", "slot"])
+@pytest.mark.parametrize(
+    "style", ["else", "continue", "while", "asks", "tick", "slot", "helped"]
+)
 def test_a_worker_that_polls_is_starved_and_holds_no_job_meanwhile(style):
     def branches():
         while True:
@@ -234,8 +236,22 @@ def test_a_worker_that_polls_is_starved_and_holds_no_job_meanwhile(style):
                 yield jobs.get()
             yield env.timeout(2)
 
+    def next_job():
+        while True:
+            if has_work():
+                return (yield jobs.get())
+            yield from pause(0.5)
+
+    def pause(minutes):
+        yield env.timeout(minutes)
+
+    def helped():
+        while True:
+            yield from next_job()
+            yield from pause(2)
+
     workers = {"else": branches, "continue": skips, "while": spins}
-    workers |= {each.__name__: each for each in (asks, tick, slot)}
+    workers |= {each.__name__: each for each in (asks, tick, slot, helped)}
     with desim.trace() as t:
         env = simpy.Environment()
         jobs = simpy.Store(env)

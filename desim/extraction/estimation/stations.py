@@ -76,6 +76,11 @@ def found_stations(runs: Sequence[Itineraries]) -> dict[str, FoundStation]:
             )
     if not any(len(own) for name in found for _, own in seen[name]):
         raise ExtractionError("no entity visits a Resource or a Store")
+    if doubts := sorted({name for run in runs for name in run.maybe_downtime}):
+        raise ExtractionError(
+            f"{', '.join(doubts)} may be a break, or may be work. Say which: extract "
+            f"desim.observe(model, downtime={doubts}), or the same with downtime=[]"
+        )
     if any(run.has_handovers for run in runs):
         raise ExtractionError(
             "entities go on through a plain list, where a trace cannot follow them"

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any
 
 from simpy.events import Event, Interruption, Process
 
-from desim.tracing.recording.entities.loop_syntax import IdleLine, idle_lines
-from desim.tracing.recording.processes import code_of
+from desim.tracing.recording.entities.idle_syntax import IdleLine, Position, idle_lines
+from desim.tracing.recording.processes import code_of, process_frames
 from desim.tracing.recording.stations.choices import alternatives
 
 if TYPE_CHECKING:
@@ -28,7 +28,7 @@ class IdleTime:
 
     def __init__(self, routes: RouteTracker) -> None:
         self._routes = routes
-        self.lines: dict[CodeType | None, dict[int, IdleLine]] = {}
+        self.lines: dict[CodeType | None, dict[Position, IdleLine]] = {}
         self._resumed: list[Process] = []
         self._idle: dict[Process, tuple[Process, str, float]] = {}
 
@@ -56,10 +56,11 @@ class IdleTime:
             self._routes.workers.idled(worker, state, since, self._routes.now)
 
     def _look_at(self, process: Process) -> None:
-        routes, frame = self._routes, getattr(process._generator, "gi_frame", None)
+        routes = self._routes
         if process in self._idle:
             routes.workers.idled(*self._idle.pop(process), routes.now)
-        line = self.lines[code_of(process)].get(frame.f_lineno) if frame else None
+        position = tuple([frame.f_lineno for frame in process_frames([process])])
+        line = self.lines[code_of(process)].get(position)
         if line is None or (line is IdleLine.SIGNAL and not _awaits_signal(process)):
             return
         worker, carrier = routes.callers(process)[-1], routes.carriers.get(process)
