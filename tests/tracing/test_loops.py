@@ -263,6 +263,32 @@ def test_a_worker_that_polls_is_starved_and_holds_no_job_meanwhile(style):
     assert t.workers["starved"].max() == pytest.approx(12 / 20)
 
 
+def test_a_worker_that_polls_while_it_collects_a_batch_keeps_the_batch():
+    def has_work():
+        return bool(jobs.items)
+
+    def worker():
+        while True:
+            batch = []
+            while len(batch) < 2:
+                if has_work():
+                    batch.append((yield jobs.get()))
+                else:
+                    yield env.timeout(0.5)
+            yield env.timeout(2)
+            for job in batch:
+                yield done.put(job)
+
+    with desim.trace() as t:
+        env = simpy.Environment()
+        jobs, done = simpy.Store(env), simpy.Store(env)
+        feed(env, jobs, 4, gap=5)
+        env.process(worker())
+        env.run(until=20)
+    assert flows(t) == {"source>jobs": 4, "jobs>done": 4}
+    assert t.workers.loc["worker", "busy"] == pytest.approx(4 / 20)
+
+
 @pytest.mark.parametrize("kind", ["store", "list"])
 def test_a_pause_that_may_be_work_leaves_the_busy_time_unknown(kind):
     def worker():

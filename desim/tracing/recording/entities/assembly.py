@@ -139,7 +139,7 @@ def _begin_round(
     elif own is not None and own is not last and last.station.kind == "store":
         carrier.parts.remove(own)
         carrier.joined[own.station] -= 1
-        store.routes.join(carrier, last)
+        carrier.join(last)
         own.followed, own.holders, carrier.visit = False, 1, own
         last = own
     carrier.round = Round(

@@ -11,6 +11,8 @@ if TYPE_CHECKING:
     from desim.tracing.recording.stations.resources import TracedStation
     from desim.tracing.recording.tally import Visit
 
+MAX_PARTS = 10_000  # of one round, which never ends for a process that only takes
+
 
 class Carrier:
     """What one process carries.
@@ -49,3 +51,71 @@ class Carrier:
         self.advance: Advance | None = None
         self.round: Round | None = None
         self.taken: dict[TracedStation, Visit] | None = None
+
+    def before_taking(self, station: TracedStation, now: float) -> None:
+        """A server that comes back for more has finished with what it had."""
+        last = self.visit
+        if last is None or not self.server:
+            return
+        again = self.taken is not None and station in self.taken
+        # With no work in between, it is collecting a batch.
+        worked = again and (now > self.took_at or last.station is not station)
+        if last.followed or worked or (again and last.holders > 1):
+            self.next_round(now)
+
+    def seized_early(self) -> bool:
+        """Whether a server took its machine first, and only then fetched the job."""
+        last = self.visit
+        return bool(last and last.fresh and last.station.kind == "resource")
+
+    def note_taken(self, item: Visit, now: float) -> None:
+        """Remember that a process is working on something from a store."""
+        if self.taken is None:
+            self.taken = {}
+        elif item.station in self.taken:
+            item.station.passed_on(self.taken[item.station], now)
+        self.taken[item.station], self.took_at = item, now
+
+    def join(self, visit: Visit) -> None:
+        """Merge a place into a process's next move."""
+        visit.holders -= 1
+        if not visit.followed and not visit.holders:
+            visit.followed = True
+            joined = self.joined = self.joined or {}
+            joined[visit.station] = joined.get(visit.station, 0) + 1
+            if self.server and len(self.parts or ()) < MAX_PARTS:
+                self.parts = self.parts or []
+                self.parts.append(visit)
+
+    def next_round(self, now: float) -> None:
+        """Let go of all that a process carries."""
+        last, self.batch = self.visit, None
+        if last is not None:
+            self.visit = None
+            last.holders -= 1
+            if not last.holders and not last.followed:
+                last.station.exits += 1
+        if self.joined:
+            for station, count in self.joined.items():
+                station.exits += count
+            self.joined = self.parts = None
+        if self.taken:
+            for station, visit in self.taken.items():
+                station.passed_on(visit, now)
+            self.taken = None
+
+    def take_back(self, child: Carrier, place: Visit) -> None:
+        """Take over the place of a process that this one waited for."""
+        before = self.visit
+        if before is place:
+            return
+        if before is not None and place.followed:
+            return  # a branch that went nowhere, or passed its entity on
+        place.holders += 1
+        self.visit, self.inherited = place, False
+        if before is None:
+            self.first = place.station
+        else:
+            self.join(before)
+        if child.joined and not self.joined:
+            self.joined, child.joined = child.joined, None

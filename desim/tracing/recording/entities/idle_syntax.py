@@ -32,6 +32,7 @@ class IdleLine(enum.Enum):
     BETWEEN_JOBS = "the time to look again for the job of its next turn"
     WITHIN_JOB = "the time to look again for something else that it needs"
     IF_EMPTY = "the time to look again, if there is no job; or else something unknown"
+    BATCH_IF_EMPTY = "the same, while it collects a batch"
     WORK_OR_IF_EMPTY = "the same, unless it has just taken a job: then the work on that"
 
 
@@ -53,6 +54,12 @@ def _idle_lines(function: ast.FunctionDef, code: CodeType) -> dict[Position, Idl
             for inner in (n for n in ast.walk(loop) if isinstance(n, ast.While)):
                 found |= _pauses(inner) if inner is not loop else {}
             found |= _pauses(loop)
+            in_batches = (_at(event) for event in waits(*_batch_loops(loop)))
+            found |= {
+                at: IdleLine.BATCH_IF_EMPTY
+                for at in in_batches
+                if found.get(at) is IdleLine.IF_EMPTY
+            }
         found |= _polls(loop)
     return found
 
@@ -92,7 +99,7 @@ def _polls(loop: ast.While | ast.For) -> dict[Position, IdleLine]:
     """The waits under a test that names a Store or a Container which the loop gets from."""
     gets: list[Any] = [event for event in waits(loop) if called(event) == "get"]
     stores = {f"{ast.unparse(getattr(get.func, 'value', get))}." for get in gets}
-    found = {}
+    found: dict[Position, IdleLine] = {}
     for test, branch in _branches(loop):
         if any(store in ast.unparse(test.test) for store in stores):
             is_first = test in loop.body and all(_at(get) > _at(test) for get in gets)
@@ -122,6 +129,15 @@ def _pauses(loop: ast.While | ast.For) -> dict[Position, IdleLine]:
             may_work = at > first and not has_work
             found[at] = IdleLine.WORK_OR_IF_EMPTY if may_work else IdleLine.IF_EMPTY
     return found
+
+
+def _batch_loops(loop: ast.stmt) -> Iterator[ast.stmt]:
+    """The loops in a loop that fetch several things, and not just try until one comes."""
+    for node in ast.walk(loop):
+        if isinstance(node, ast.For | ast.While) and node is not loop:
+            is_retry = isinstance(getattr(node, "test", None), ast.Constant)
+            if not is_retry and any(map(_may_fetch, waits(node))):
+                yield node
 
 
 def _branches(loop: ast.stmt) -> Iterator[tuple[ast.If | ast.While, list[ast.stmt]]]:

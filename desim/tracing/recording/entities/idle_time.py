@@ -6,6 +6,7 @@ each process that has such lines is looked at whenever an event has resumed it.
 
 from __future__ import annotations
 
+import math
 from types import CodeType
 from typing import TYPE_CHECKING, Any
 
@@ -17,6 +18,8 @@ from desim.tracing.recording.stations.choices import alternatives
 
 if TYPE_CHECKING:
     from desim.tracing.recording.entities.routes import RouteTracker
+
+_PAUSES = (IdleLine.IF_EMPTY, IdleLine.BATCH_IF_EMPTY, IdleLine.WORK_OR_IF_EMPTY)
 
 
 class IdleTime:
@@ -56,15 +59,17 @@ class IdleTime:
             self._routes.workers.idled(worker, state, since, self._routes.now)
 
     def _look_at(self, process: Process) -> None:
-        routes = self._routes
+        routes, carrier = self._routes, self._routes.carriers.get(process)
+        if carrier is not None and carrier.took_at == math.inf:
+            carrier.took_at = routes.now
         if process in self._idle:
             routes.workers.idled(*self._idle.pop(process), routes.now)
         position = tuple([frame.f_lineno for frame in process_frames([process])])
         line = self.lines[code_of(process)].get(position)
         if line is None or (line is IdleLine.SIGNAL and not _awaits_signal(process)):
             return
-        worker, carrier = routes.callers(process)[-1], routes.carriers.get(process)
-        if line in (IdleLine.IF_EMPTY, IdleLine.WORK_OR_IF_EMPTY):
+        worker = routes.callers(process)[-1]
+        if line in _PAUSES:
             taken = (carrier and carrier.taken) or {}
             is_new_job = carrier and taken and carrier.took_at == routes.now
             if line is IdleLine.WORK_OR_IF_EMPTY and is_new_job:
@@ -73,7 +78,8 @@ class IdleTime:
                 for station, visit in taken.items():
                     station.unknown_hold |= visit in station.tally.open
                 return
-            line = IdleLine.BETWEEN_JOBS if taken else IdleLine.WITHIN_JOB
+            if taken and line is not IdleLine.BATCH_IF_EMPTY:
+                line = IdleLine.BETWEEN_JOBS
         if worker in routes.initial:
             state = "waiting" if line is IdleLine.SIGNAL else "starved"
             self._idle[process] = worker, state, routes.now
@@ -82,7 +88,11 @@ class IdleTime:
         for station, visit in (carrier.taken or {}).items():
             station.finish(visit, routes.now)
         if line is IdleLine.BETWEEN_JOBS and carrier.server:
-            routes.next_round(carrier, routes.now)
+            carrier.next_round(routes.now)
+        elif carrier.took_at == routes.now:
+            carrier.took_at = (
+                math.inf
+            )  # the time that passes is no work on what it took
 
 
 def _awaits_signal(process: Process) -> bool:

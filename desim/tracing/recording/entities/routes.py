@@ -36,7 +36,6 @@ if TYPE_CHECKING:
 
     from desim.tracing.recording.stations.resources import TracedStation
 
-MAX_PARTS = 10_000  # of one round, which never ends for a process that only takes
 MAX_NESTING = 50  # of processes that wait for one another
 
 
@@ -141,7 +140,7 @@ class RouteTracker:
         last, carrier.inherited = carrier.visit, False
         if carrier.server:
             if last and station is carrier.first and (last.followed or carrier.taken):
-                self.next_round(carrier, now)
+                carrier.next_round(now)
                 last = None
             if last is None:
                 carrier.first = station
@@ -278,20 +277,7 @@ class RouteTracker:
         """End the entity that a process, and those that wait for it, carry."""
         for carrier in map(self.carrier, chain):
             carrier.inherited = False
-            self.next_round(carrier, self.now)
-
-    def before_taking(
-        self, carrier: Carrier, station: TracedStation, now: float
-    ) -> None:
-        """A server that comes back for more has finished with what it had."""
-        last = carrier.visit
-        if last is None or not carrier.server:
-            return
-        again = carrier.taken is not None and station in carrier.taken
-        # With no work in between, it is collecting a batch.
-        worked = again and (now > carrier.took_at or last.station is not station)
-        if last.followed or worked or (again and last.holders > 1):
-            self.next_round(carrier, now)
+            carrier.next_round(self.now)
 
     def take(self, carrier: Carrier, item: Visit, now: float) -> None:
         """Give a process the place of an item that it got."""
@@ -300,12 +286,12 @@ class RouteTracker:
             loop.has_taken = True
             # A process that a worker starts for one turn is a worker too.
             is_worker = not loop.identity and loop.turn_starts is None
-            carrier.server |= is_worker and self.seized_early(carrier)
+            carrier.server |= is_worker and carrier.seized_early()
         if last is None:
             carrier.server, carrier.first, carrier.visit = True, item.station, item
         elif not carrier.server:  # a customer uses the item up
-            self.join(carrier, item)
-        elif self.seized_early(carrier):
+            carrier.join(item)
+        elif carrier.seized_early():
             self.fetchers.add(last.station)
             last.station.inflow[None] -= 1
             last.station.inflow[item.station] += 1
@@ -315,57 +301,15 @@ class RouteTracker:
             last.entity, last.fresh, item.followed = item.entity, False, True
             last.waited_before = item.entity.waited - (now - (last.started or 0.0))
         else:
-            self.join(carrier, last)
+            carrier.join(last)
             carrier.visit = item
-        self.note_taken(carrier, item, now)
-
-    @staticmethod
-    def seized_early(carrier: Carrier) -> bool:
-        """Whether a server took its machine first, and only then fetched the job."""
-        last = carrier.visit
-        return bool(last and last.fresh and last.station.kind == "resource")
+        carrier.note_taken(item, now)
 
     def idle_visits(self) -> list[Visit]:
         """Requests by servers that have yet to fetch a job, so are no entity's."""
-        early = filter(self.seized_early, self.carriers.values())
+        early = filter(Carrier.seized_early, self.carriers.values())
         visits = {c.visit for c in early if c.server and c.visit}
         return [v for v in visits if v.station in self.fetchers and not v.followed]
-
-    def note_taken(self, carrier: Carrier, item: Visit, now: float) -> None:
-        """Remember that a process is working on something from a store."""
-        if carrier.taken is None:
-            carrier.taken = {}
-        elif item.station in carrier.taken:
-            item.station.passed_on(carrier.taken[item.station], now)
-        carrier.taken[item.station], carrier.took_at = item, now
-
-    def join(self, carrier: Carrier, visit: Visit) -> None:
-        """Merge a place into a process's next move."""
-        visit.holders -= 1
-        if not visit.followed and not visit.holders:
-            visit.followed = True
-            joined = carrier.joined = carrier.joined or {}
-            joined[visit.station] = joined.get(visit.station, 0) + 1
-            if carrier.server and len(carrier.parts or ()) < MAX_PARTS:
-                carrier.parts = carrier.parts or []
-                carrier.parts.append(visit)
-
-    def next_round(self, carrier: Carrier, now: float) -> None:
-        """Let go of all that a process carries."""
-        last, carrier.batch = carrier.visit, None
-        if last is not None:
-            carrier.visit = None
-            last.holders -= 1
-            if not last.holders and not last.followed:
-                last.station.exits += 1
-        if carrier.joined:
-            for station, count in carrier.joined.items():
-                station.exits += count
-            carrier.joined = carrier.parts = None
-        if carrier.taken:
-            for station, visit in carrier.taken.items():
-                station.passed_on(visit, now)
-            carrier.taken = None
 
     def _ended(self, process: Process) -> None:
         if asked := self.carriers[process].asked:
@@ -379,25 +323,10 @@ class RouteTracker:
                 last.station.reconcile()
             if len(carrier.waiters) > 1:
                 for parent in waiting_for(carrier.waiters, self.carriers):
-                    self._hand_back(carrier, last, self.carrier(parent))
-        self.next_round(carrier, self.now)
+                    self.carrier(parent).take_back(carrier, last)
+        carrier.next_round(self.now)
         if carrier.server:
             self.workers.ended(process, self.now)
-
-    def _hand_back(self, child: Carrier, place: Visit, parent: Carrier) -> None:
-        before = parent.visit
-        if before is place:
-            return
-        if before is not None and place.followed:
-            return  # a branch that went nowhere, or passed its entity on
-        place.holders += 1
-        parent.visit, parent.inherited = place, False
-        if before is None:
-            parent.first = place.station
-        else:
-            self.join(parent, before)
-        if child.joined and not parent.joined:
-            parent.joined, child.joined = child.joined, None
 
     def detach(self) -> None:
         """Take our callbacks off the processes that are still alive."""
@@ -414,4 +343,4 @@ class RouteTracker:
         for process in self.loops.between_turns():
             carrier = self.carrier(process)
             if not carrier.taken:
-                self.next_round(carrier, self.now)
+                carrier.next_round(self.now)

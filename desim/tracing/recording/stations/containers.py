@@ -87,10 +87,10 @@ class ContainerStation(TracedStation):
         self._first_amount = self._first_amount or amount
         self._amounts_differ |= amount != self._first_amount
         self._match_advance(carrier, event)
-        routes.before_taking(carrier, self, now)
+        carrier.before_taking(self, now)
         last = carrier.visit
         if carrier.server and last is not None and last.station.kind != "resource":
-            routes.join(carrier, last)  # another ingredient of the same job
+            carrier.join(last)  # another ingredient of the same job
             last = carrier.visit = None
         if carrier.server and last is None:
             visit = carrier.visit = self._start_at(now)
@@ -117,7 +117,7 @@ class ContainerStation(TracedStation):
         is_next = advance.place is carrier.visit and advance.time in (None, now)
         if is_next and advance.amount == _amount(get):
             advance.withdraw()
-            self.routes.next_round(carrier, now)
+            carrier.next_round(now)
             carrier.advance, advance.get = advance, get
 
     def get_done(self, event: Any, value: Any) -> None:
@@ -127,11 +127,11 @@ class ContainerStation(TracedStation):
             now, carrier = self.routes.now, self.routes.carrier(event.proc)
             visit.start(now)
             self.tally.open[visit] = visit
-            self.routes.note_taken(carrier, visit, now)
+            carrier.note_taken(visit, now)
             if (advance := carrier.advance) is not None and advance.get is event:
                 carrier.advance = None
                 send_amount(carrier, advance.container, advance.amount, now)
-                self.routes.next_round(carrier, now)
+                carrier.next_round(now)
 
     def passed_on(self, visit: Visit, now: float) -> None:
         if self.tally.open.pop(visit, None):

@@ -187,7 +187,7 @@ class StoreStation(TracedStation):
         if last.followed and carrier.server and not (carrier.taken or carrier.joined):
             carrier.visit = None  # all that before_taking() would do
         else:
-            self.routes.before_taking(carrier, self, now)
+            carrier.before_taking(self, now)
 
     def get_done(self, event: Any, item: Any) -> None:
         now, routes, process = self.routes.now, self.routes, event.proc
@@ -215,7 +215,7 @@ class StoreStation(TracedStation):
     def _hand_over(self, carrier: Carrier, visit: Visit, asked: float) -> None:
         now, routes = self.routes.now, self.routes
         just_made = self.stock.pop(visit, None)
-        if just_made and carrier.server and routes.seized_early(carrier):
+        if just_made and carrier.server and carrier.seized_early():
             self.inflow[None] += 1
             just_made = None
         if just_made is None:
@@ -239,10 +239,10 @@ class StoreStation(TracedStation):
                 and carrier.server
                 and not isinstance(visit.item, INTERCHANGEABLE)
             ):
-                routes.join(carrier, last)  # but it is a job of its own
+                carrier.join(last)  # but it is a job of its own
                 loan.entity, loan.fresh, carrier.visit = routes.new_entity(), True, loan
         elif just_made and last is not None and carrier.server:
-            routes.join(carrier, last)  # the first of the parts that it assembles
+            carrier.join(last)  # the first of the parts that it assembles
             joined, parts = carrier.joined, carrier.parts
             carrier.visit = carrier.joined = None
             loan = routes.move(carrier, self, asked)
@@ -255,7 +255,7 @@ class StoreStation(TracedStation):
             self.first_jobs[loan.entity.number] = self.makers.pop(visit)
         visit.entity, visit.waited_before = loan.entity, loan.waited_before
         self.loans.open[loan], self.lent[loan] = loan, visit
-        routes.note_taken(carrier, loan, now)
+        carrier.note_taken(loan, now)
 
     def _unknown(self, item: Any) -> Visit:
         """The visit of an item that comes out, but that we never saw go in as it is."""
