@@ -20,7 +20,7 @@ from typing import TYPE_CHECKING, Any
 from simpy.resources.base import BaseResource
 
 from desim.tracing.recording.processes import arguments_of, code_of, function_name
-from desim.tracing.recording.tally import SERVED, Tally
+from desim.tracing.recording.tally import SERVED, Tally, as_number
 
 if TYPE_CHECKING:
     from simpy import Process
@@ -59,6 +59,7 @@ class Closer:
     Attributes:
         initial: Those that were there from the start.
         arguments: Those of the first few processes.
+        first_requests: How many of those began at each time.
         entities: How many entities they have begun.
         inflow: Its moves, by the station that they went to and the one they came from.
         possible: False once it is known to be a kind of customer.
@@ -70,6 +71,7 @@ class Closer:
         self.words = {word.lower() for word in re.findall("[A-Z]?[a-z]+", name)}
         self.initial: set[Process] = set()
         self.arguments: dict[Process, list[Any]] = {}
+        self.first_requests: collections.Counter[float] = collections.Counter()
         self.entities = 0
         self.inflow: collections.Counter[tuple[Any, Any]] = collections.Counter()
 
@@ -104,6 +106,7 @@ class Closer:
             self.possible = len(self.initial) <= MAX_PROCESSES
         if len(self.arguments) < MAX_PROCESSES and process not in self.arguments:
             self.arguments[process] = arguments_of(process)
+            self.first_requests[as_number(process.env.now)] += 1
         is_due = self.entities % MAX_PROCESSES == 0 and not is_initial
         if is_due and self.words.isdisjoint(_CLOSING_WORDS):
             self.possible = share < 0.5 and self.never_moves and not self.has_identities
@@ -146,8 +149,8 @@ def _role(closer: Closer, tallies: dict[TracedStation, Tally]) -> Role:
     if not all(s.has_servers and closer in tallies[s].parts for s in stations):
         return Role.WORK
     shared = [s for s in stations if tallies[s].total > tallies[s].parts[closer].total]
-    are_few = len(closer.initial) <= sum(s.most_servers for s in stations)
-    if not shared or (closer.loops and not are_few):
+    servers = sum(station.most_servers for station in stations)
+    if not shared or (closer.loops and len(closer.initial) > servers):
         return Role.WORK
     is_named = bool(closer.words & _CLOSING_WORDS)
     goes_first = all(_goes_first(closer, station) for station in shared)
@@ -162,7 +165,12 @@ def _role(closer: Closer, tallies: dict[TracedStation, Tally]) -> Role:
     parts = [tallies[station].parts[closer] for station in shared]
     is_rare = 2 * sum(part.total for part in parts) <= sum(customers)
     is_odd = stays and (goes_first or all(map(_holds_alike, parts)))
-    if is_rare and (is_named or (is_odd and not closer.has_identities)):
+    is_crowd = max(closer.first_requests.values()) > servers
+    if (
+        is_rare
+        and not is_crowd
+        and (is_named or (is_odd and not closer.has_identities))
+    ):
         return Role.BREAK_OR_CUSTOMER
     return Role.WORK
 
