@@ -148,8 +148,10 @@ class Hooks:
                 for done in range(int(min(max(left, 1), _BATCH)) if many else 1):  # noqa: B007
                     last = env._now
                     inner(env)
-                    if new_stations or new_events or recorder.watches_events:
+                    if new_stations or new_events:
                         break
+                    if recorder.watches_events:
+                        recorder.watch()
             finally:
                 recorder.events += done + 1
                 recorder.last_time = last

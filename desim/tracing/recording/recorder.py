@@ -75,7 +75,7 @@ class Recorder:
         self.new_stations: list[TracedStation] = []
         self.idle_time = IdleTime(self.routes)
         self.has_hand_edits = False
-        self.watches_events = False  # whether it must be called between all of them
+        self.watches_events = False  # whether to call watch between all of them
 
     @property
     def has_run(self) -> bool:
@@ -131,6 +131,10 @@ class Recorder:
             self.event_queues.settle()
         for station in self.polled:
             station.resize(station.resource.capacity)
+        self.watch()
+
+    def watch(self) -> None:
+        """Look for what no hook shows: changes by hand, and workers that go idle."""
         if self.has_hand_edits:
             for station in self.stations[:MOST_WATCHED]:
                 if station.is_stale():

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 from simpy.events import Event, Interruption, Process
 
 from desim.tracing.recording.entities.idle_syntax import IdleLine, Position, idle_lines
-from desim.tracing.recording.processes import code_of, process_frames
+from desim.tracing.recording.processes import code_of
 from desim.tracing.recording.stations.choices import alternatives
 
 if TYPE_CHECKING:
@@ -42,9 +42,8 @@ class IdleTime:
 
     def between_events(self) -> None:
         """Look at the processes that the last event resumed, and find the next one's."""
-        for process in self._resumed:
-            self._look_at(process)
-        self._resumed.clear()
+        while self._resumed:
+            self._look_at(self._resumed.pop())
         queue = self._routes.env._queue
         for callback in (queue and queue[0][-1].callbacks) or ():
             owner: Any = getattr(callback, "__self__", None)
@@ -64,8 +63,7 @@ class IdleTime:
             carrier.took_at = routes.now
         if process in self._idle:
             routes.workers.idled(*self._idle.pop(process), routes.now)
-        position = tuple([frame.f_lineno for frame in process_frames([process])])
-        line = self.lines[code_of(process)].get(position)
+        line = self.lines[code_of(process)].get(_position(process))
         if line is None or (line is IdleLine.SIGNAL and not _awaits_signal(process)):
             return
         worker = routes.callers(process)[-1]
@@ -93,6 +91,15 @@ class IdleTime:
             carrier.took_at = (
                 math.inf
             )  # the time that passes is no work on what it took
+
+
+def _position(process: Process) -> Position:
+    lines: Position = ()
+    generator: Any = process._generator
+    while frame := getattr(generator, "gi_frame", None):
+        lines += (frame.f_lineno,)
+        generator = generator.gi_yieldfrom
+    return lines
 
 
 def _awaits_signal(process: Process) -> bool:
