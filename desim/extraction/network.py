@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from desim.core.errors import SimulationError
 from desim.core.introspection.values import FrozenDict
 from desim.core.io.report import Report
+from desim.core.model import call_text
 from desim.core.streams import Streams, replication_keys
 from desim.core.types import Array
 from desim.extraction import measures
@@ -32,6 +33,9 @@ from desim.models.queueing.simpy.engine import SimPyRun
 from desim.models.queueing.sources import Population
 
 _NOTHING = FrozenDict()
+_OF_THE_CHECK = (  # fields that would bury a message that shows the network
+    "runs_of_data traced_visits checked_up_to jammed_beyond jammed_runs knows_the_rest"
+).split()
 _UNCHECKED = Report("This network was not checked against an original", [])
 
 
@@ -83,6 +87,11 @@ class ExtractedNetwork(QueueingNetwork):
     def report(self) -> Report:
         """The network as it was extracted, against fresh runs of the original."""
         return self.__dict__.get("_report", _UNCHECKED)  # type: ignore[no-any-return]
+
+    @property
+    def is_checked(self) -> bool:
+        """Whether this design is within ``checked_up_to``, and so will run."""
+        return not self._beyond[0]
 
     def replace(self, changes: Mapping[str, Any] | None = None, /, **more: Any) -> Self:
         """A copy with some parameters changed. A dotted name reaches a nested field."""
@@ -211,6 +220,10 @@ class ExtractedNetwork(QueueingNetwork):
     def _runs_of_data(self, output: str) -> float:
         runs = self.runs_of_data.get(output, self.runs_of_data.get("stay", math.inf))
         return (min(runs, self.jammed_runs) if self._beyond[1] else runs) / self._growth
+
+    def __repr__(self) -> str:
+        shown = {k: v for k, v in self.params.items() if k not in _OF_THE_CHECK}
+        return call_text(type(self).__name__, shown)
 
     def _fitted_to(self) -> Any:
         return self.traced_visits, self.runs_of_data, repr(self.report.rows)

@@ -192,6 +192,10 @@ def test_a_design_that_was_not_checked_fails_alone():
     designs = [network.replace({"stations.hatch.service": t}) for t in (0.01, 2)]
     found = desim.Simulator(1, on_error="record").sample(designs, 3, seed=0)
     assert {failure.index for failure in found.failures} == {1}
+    assert "jammed" not in str(found.failures[0])
+    times = {"stations.hatch.service": desim.Choice([0.01, 2])}
+    space = desim.Space(network, times, where=lambda p: network.replace(p).is_checked)
+    assert space.sample(2, seed=0) == designs[:1] * 2
 
 
 def test_going_on_after_giving_up_or_finding_no_server():
