@@ -34,8 +34,9 @@ from desim.models.queueing.sources import Population
 
 _NOTHING = FrozenDict()
 _OF_THE_CHECK = (  # fields that would bury a message that shows the network
-    "runs_of_data traced_visits checked_up_to jammed_beyond jammed_runs knows_the_rest"
-).split()
+    *("runs_of_data", "traced_visits", "checked_up_to"),
+    *("jammed_beyond", "jammed_runs", "knows_the_rest"),
+)
 _UNCHECKED = Report("This network was not checked against an original", [])
 
 

@@ -20,7 +20,7 @@ from desim.models.queueing.sources import Gaps
 
 JAM_SHARE = 0.5  # of the runs to learn from, so many more are jammed
 NETWORK_RUNS = 100
-LONGER_SHARE, MOST_STRETCH = 0.4, 10  # the same for the time in longer runs
+LONGER_SHARE, MOST_STRETCH = 0.4, 10  # the share of their time for longer runs
 DOUBT = 2.5  # standard errors. A false alarm here only narrows the range
 MORE_VISITS = 1.05
 MOST_UNSEEN, FEWEST_UNSEEN = 0.002, 5  # a share of the times, and a count
