@@ -112,7 +112,7 @@ def compare(
     ``fitted_to`` is the number of other runs that the inputs were estimated from. It is
     infinite for the same runs, whose noise the network shares.
     """
-    visits = np.mean([len(run.visits) for run in all_runs(designs)])
+    visits = float(np.mean([len(run.visits) for run in all_runs(designs)]))
     each = min(network_runs, int(NETWORK_VISITS / max(visits, 1))) // len(designs)
     counts = [max(8 * len(design.runs), each, 40) for design in designs]
     models = [candidate.network(design.changes) for design in designs]

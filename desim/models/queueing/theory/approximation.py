@@ -104,7 +104,7 @@ def pooled(plan: Plan, flows: Flows) -> Stations:
         service=service,
         service_scv=service_scv.clip(0, WILDEST),
         load=flows.load.clip(0, WILDEST),
-        leaving=1.0 - np.bincount(origin, routing.share, len(inflow))
+        leaving=1 - np.bincount(origin, routing.share, len(inflow)).astype(float)
         if flows.exits is None
         else (mix * flows.exits).sum(0),
         unseen=(mix * (flows.service - flows.own_time)).sum(axis=0),
