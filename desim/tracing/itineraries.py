@@ -77,6 +77,7 @@ class Itineraries:
     Attributes:
         has_handovers: Whether entities go on through a plain list, as new ones.
         maybe_downtime: The functions that may be breaks, and may be work.
+        unclear_loops: The functions whose turns may each be an entity, or may not.
         outputs: The numbers that ``observe`` gives for it.
         events: How many were scheduled.
     """
@@ -88,6 +89,7 @@ class Itineraries:
     end: float
     has_handovers: bool
     maybe_downtime: list[str]
+    unclear_loops: list[str]
     has_interrupts: bool
     outputs: dict[str, float]
     events: int
@@ -215,6 +217,7 @@ def _itineraries(recorder: Recorder) -> Itineraries:
         float(record.end - record.start),
         record.has_handovers,
         [f for s in record.stations.values() for f in s.maybe_work + s.maybe_breaks],
+        [*record.unclear_loops],
         recorder.details.has_interrupts,
         {k: float(v) for k, v in traced_outputs([record], paths=False).items()},
         next(recorder.env._eid),

@@ -25,6 +25,7 @@ from desim.models import (
     Step,
 )
 from tests.extraction import shops
+from tests.tracing.test_loops import two_loops
 
 SIM = desim.Simulator(workers=1)
 
@@ -254,6 +255,11 @@ def test_a_held_server_a_delay_and_two_visits_to_one_station():
     (route,) = extracted(shops.ward).routes.values()
     delay = Delay(Uniform(low=10, high=20))
     assert route == (Seize("bed"), Step("nurse", 1.0), delay, Step("nurse", 3.0))
+
+
+def test_loops_whose_turns_may_be_customers_are_refused():
+    with pytest.raises(ExtractionError, match="each turn of counted may be"):
+        desim.extract(desim.wrap(two_loops, style="counted"), seed=0)
 
 
 def test_streams_with_priorities_and_patience():

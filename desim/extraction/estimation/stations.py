@@ -81,6 +81,11 @@ def found_stations(runs: Sequence[Itineraries]) -> dict[str, FoundStation]:
             f"{', '.join(doubts)} may be a break, or may be work. Say which: extract "
             f"desim.observe(model, downtime={doubts}), or the same with downtime=[]"
         )
+    if loops := sorted({name for run in runs for name in run.unclear_loops}):
+        raise ExtractionError(
+            f"each turn of {', '.join(loops)} may be a new entity, or a step of one. "
+            "Start a process for each entity"
+        )
     if any(run.has_handovers for run in runs):
         raise ExtractionError(
             "entities go on through a plain list, where a trace cannot follow them"
