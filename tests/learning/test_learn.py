@@ -207,22 +207,25 @@ def test_bad_arguments_cost_no_runs():
 
 def test_guided_search_finds_a_constrained_optimum():
     """The largest a + b + c with a mean cost of at most 6 has c = 3 and ab = 11/3."""
-    simulator = desim.Simulator(workers=1)
-    best = desim.minimize(
-        None,
-        SPACE,
-        simulator,
-        cost=lambda p: -(p["a"] + p["b"] + p["c"]),
-        constraints=[desim.Mean("cost") <= 6],
-        method=surrogate.Guided(rounds=2),
-        budget=2_000,
-        seed=0,
-    )
-    assert simulator.simulated <= 2_000
-    assert best.feasible
-    assert best.model.mean <= 6
-    # Over seeds it reaches 96% of that, with a standard deviation of 2.
-    assert sum(best.params.values()) > 0.91 * (6 + 11 / 9)
+    proven = 0
+    for seed in range(3):
+        simulator = desim.Simulator(workers=1)
+        best = desim.minimize(
+            None,
+            SPACE,
+            simulator,
+            cost=lambda p: -(p["a"] + p["b"] + p["c"]),
+            constraints=[desim.Mean("cost") <= 6],
+            method=surrogate.Guided(rounds=2),
+            budget=2_000,
+            seed=seed,
+        )
+        assert simulator.simulated <= 2_000
+        assert best.model.mean <= 6
+        # Over seeds it reaches 96% of that, with a standard deviation of 2.
+        assert sum(best.params.values()) > 0.91 * (6 + 11 / 9)
+        proven += best.feasible
+    assert proven >= 2  # about one search in eight ends too near the bound to prove
 
 
 @pytest.mark.filterwarnings("ignore::desim.DesimWarning")

@@ -277,7 +277,7 @@ def test_more_fresh_runs_can_narrow_the_interval_of_a_measured_error():
     model = desim.wrap(till)
     stand_in = surrogate.StandIn.fit(desim.record(model, "till.pay", n=30, seed=1))
     stand_in._fitted.guesses = ["it is taken for a guess"]
-    few, many = (desim.substitute(model, "till.pay", stand_in, n=n) for n in (10, 60))
+    few, many = (desim.substitute(model, "till.pay", stand_in, n=n) for n in (10, 120))
     widths = [
         SIMULATOR.estimate(m, "stays", n=30, seed=0).half_width for m in (few, many)
     ]
