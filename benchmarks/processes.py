@@ -53,7 +53,8 @@ class RateByOccupancy:
             counts = np.cumsum(steps)[:-1]
             np.add.at(time, counts, np.diff(times[order]))
             np.add.at(departures, counts, steps[1:] < 0)
-        top = np.flatnonzero(departures >= 500).max()  # higher ones share a rate
+        common = departures >= min(500, departures.max())
+        top = np.flatnonzero(common).max()  # higher ones share a rate
         departures[top], time[top] = departures[top:].sum(), time[top:].sum()
         self.rates = (departures[: top + 1] / time[: top + 1]).tolist()
 
