@@ -20,7 +20,7 @@ from desim.core.model import Model, as_models
 from desim.core.sealed import create
 from desim.core.streams import Streams, derive_seed, resolve_seed
 from desim.running.isolation import GeneratorSearch, isolated
-from desim.substitution.intercept import diverted
+from desim.substitution.interception.diversion import diverted
 from desim.substitution.networks import is_network
 from desim.substitution.observations import network_run
 from desim.substitution.part import Part, Target, as_part, name_of

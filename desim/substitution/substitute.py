@@ -11,14 +11,14 @@ from typing import Any
 
 from desim.core.errors import whole_number
 from desim.core.model import Model, as_models
-from desim.substitution.checks import audit, refuse_obstacles
+from desim.substitution.checking.paired_runs import MEASURED_RUNS
+from desim.substitution.checking.side_effects import audit, refuse_obstacles
 from desim.substitution.part import Part, Target, as_part
 from desim.substitution.pilot import pilot_outputs
 from desim.substitution.protocol import Coverage, StandInProtocol
 from desim.substitution.recording.itinerary import Findings
 from desim.substitution.stations.ties import Ties
 from desim.substitution.substituted import Substituted, Swap
-from desim.substitution.validation import MEASURED_RUNS
 
 
 def substitute(

@@ -14,8 +14,10 @@ from desim.core.errors import DesimWarning, unknown_name, warn
 from desim.core.global_state import GLOBAL_STATE
 from desim.core.model import Model
 from desim.core.streams import Streams
-from desim.substitution.checks import doings, listed
-from desim.substitution.parameters import Ranges, flat_parameters
+from desim.substitution.checking.paired_runs import Outputs, PairedRuns, Verdict
+from desim.substitution.checking.parameters import Ranges, flat_parameters
+from desim.substitution.checking.side_effects import doings, listed
+from desim.substitution.interception.swapping import swapped
 from desim.substitution.part import Part
 from desim.substitution.pilot import pilot_outputs
 from desim.substitution.protocol import (
@@ -25,8 +27,6 @@ from desim.substitution.protocol import (
     StandInProtocol,
 )
 from desim.substitution.stations.ties import Ties
-from desim.substitution.swapping import swapped
-from desim.substitution.validation import Outputs, PairedRuns, Verdict
 from desim.tracing.expressions import variables_withheld
 from desim.tracing.observe import Observed
 from desim.tracing.outputs import is_traced_output, own_outputs

@@ -17,7 +17,7 @@ from desim.core.estimation.statistics import Mean
 from desim.core.evaluator import Evaluator, require
 from desim.core.model import Model
 from desim.core.samples import Samples
-from desim.substitution.parameters import flat_parameters
+from desim.substitution.checking.parameters import flat_parameters
 from desim.substitution.part import Part
 from desim.substitution.pilot import original
 from desim.substitution.protocol import Features

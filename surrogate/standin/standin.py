@@ -18,7 +18,7 @@ from desim.core.evaluator import Evaluator, Models
 from desim.core.model import Model, as_models
 from desim.core.sealed import Sealed, create
 from desim.core.streams import Streams, resolve_seed
-from desim.substitution.parameters import flat_parameters
+from desim.substitution.checking.parameters import flat_parameters
 from desim.substitution.part import Part, Target, as_part
 from desim.substitution.passages import Passages, recording_of
 from desim.substitution.protocol import Coverage, Features, Prepared

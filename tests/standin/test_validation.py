@@ -8,8 +8,8 @@ import simpy
 
 import desim
 import surrogate
+from desim.substitution.checking.paired_runs import PairedRuns
 from desim.substitution.recording.attributes import members
-from desim.substitution.validation import PairedRuns
 from tests.standin.models import erlang_stay, means, source, swap
 
 SETTINGS = {"service": 0.5, "gap": 1.0}

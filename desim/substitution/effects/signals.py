@@ -15,7 +15,7 @@ from desim.substitution.effects.paths import (
     path_text,
     target_of,
 )
-from desim.substitution.intercept import unpacked
+from desim.substitution.interception.diversion import unpacked
 from desim.substitution.recording.itinerary import Passage
 
 INTERRUPT, SUCCEED, PUT, GET = "interrupt", "succeed", "put", "get"

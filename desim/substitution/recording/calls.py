@@ -16,7 +16,7 @@ from simpy.resources.resource import Request
 
 from desim.substitution.effects.signals import START
 from desim.substitution.effects.tracker import Note
-from desim.substitution.intercept import (
+from desim.substitution.interception.diversion import (
     Arguments,
     Process,
     arguments_of,

@@ -13,10 +13,10 @@ from simpy.events import Interruption, Process
 from simpy.resources.resource import Preempted
 
 from desim.core.introspection.source import code_digest
-from desim.substitution.clock import scalar_delays
 from desim.substitution.effects.log import EffectLog
 from desim.substitution.effects.signals import INTERRUPT, SUCCEED
-from desim.substitution.intercept import as_written
+from desim.substitution.interception.clock import scalar_delays
+from desim.substitution.interception.diversion import as_written
 from desim.substitution.part import Part
 from desim.substitution.recording.attributes import ENVIRONMENT, OPAQUE, ordinal
 from desim.substitution.recording.exchanges import Exchanges

@@ -14,12 +14,12 @@ from desim.core.io.report import Report
 from desim.core.model import Model
 from desim.core.streams import Streams
 from desim.core.types import Array
-from desim.substitution.difference import Difference
+from desim.substitution.checking.difference import Difference
+from desim.substitution.interception.swapping import swapped
 from desim.substitution.part import Part
 from desim.substitution.record import quiet, replication
 from desim.substitution.runs import RecordedRun
 from desim.substitution.stations.ties import Ties
-from desim.substitution.swapping import swapped
 from surrogate.standin.fitted import FittedStandIn
 from surrogate.standin.run import RunContext, StandInRun
 

@@ -10,8 +10,8 @@ from typing import Any
 from desim.core.graph import Graph
 from desim.core.introspection.values import fingerprint
 from desim.core.model import Model
+from desim.substitution.checking.parameters import flat_parameters
 from desim.substitution.networks import is_network
-from desim.substitution.parameters import flat_parameters
 from desim.substitution.pilot import original, own_graph
 from desim.substitution.runs import RecordedRun
 from desim.substitution.workload import StationWork, Workload

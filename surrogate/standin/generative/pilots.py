@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from desim.core.model import Model
-from desim.substitution.parameters import flat_parameters
+from desim.substitution.checking.parameters import flat_parameters
 from desim.substitution.part import Part
 from desim.substitution.pilot import pilot_runs
 from desim.substitution.protocol import Features

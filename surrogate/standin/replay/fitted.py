@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 from desim.core.model import Model, innermost
+from desim.substitution.checking.parameters import Ranges
 from desim.substitution.networks import is_network
-from desim.substitution.parameters import Ranges
 from desim.substitution.part import Part
 from desim.substitution.pilot import pilot_runs
 from desim.substitution.protocol import Features

@@ -9,8 +9,8 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from desim.core.model import Model
+from desim.substitution.checking.parameters import flat_parameters
 from desim.substitution.effects.signals import lost_signals
-from desim.substitution.parameters import flat_parameters
 from desim.substitution.recording.exchanges import with_exchanges
 from desim.substitution.recording.itinerary import LIMIT, QUIT
 from desim.substitution.runs import RecordedRun, Recording

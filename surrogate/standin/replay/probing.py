@@ -17,7 +17,7 @@ import numpy as np
 
 from desim.core.model import Model
 from desim.core.streams import Streams
-from desim.substitution.parameters import Ranges
+from desim.substitution.checking.parameters import Ranges
 from desim.substitution.part import Part
 from desim.substitution.record import quiet, watch, watcher_for
 from desim.substitution.recording.itinerary import DELAY, Passage, category, is_number

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from desim.core.introspection.values import name_fingerprint
 from desim.core.model import Model
-from desim.substitution.parameters import flat_parameters
+from desim.substitution.checking.parameters import flat_parameters
 from desim.substitution.recording.itinerary import is_number
 from surrogate.standin.replay.itineraries.table import ItineraryTable
 from surrogate.standin.replay.plan import ReplayPlan, make_plan

@@ -17,8 +17,8 @@ from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 from desim.core.model import Model
+from desim.substitution.interception.turns import TURN, with_turns
 from desim.substitution.part import Part, name_of, plain_name
-from desim.substitution.turns import TURN, with_turns
 from desim.tracing.naming import may_hold_resources
 from desim.wrapping.program import REWRITES
 

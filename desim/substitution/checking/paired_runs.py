@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from desim.substitution.checks import doings, listed
-from desim.substitution.difference import Difference
+from desim.substitution.checking.difference import Difference
+from desim.substitution.checking.side_effects import doings, listed
 from desim.substitution.part import Part
 
 Outputs = Callable[[int], dict[str, Any]]

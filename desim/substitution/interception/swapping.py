@@ -11,10 +11,15 @@ from typing import Any
 import simpy
 
 from desim.core.model import Model
-from desim.substitution.clock import scalar_delays
 from desim.substitution.effects.paths import SCOPE, SENDER, SERVERS
 from desim.substitution.effects.servers import Servers
-from desim.substitution.intercept import Arguments, Process, call_real, diverted
+from desim.substitution.interception.clock import scalar_delays
+from desim.substitution.interception.diversion import (
+    Arguments,
+    Process,
+    call_real,
+    diverted,
+)
 from desim.substitution.part import Part
 from desim.substitution.protocol import Features, RunningStandIn
 from desim.substitution.recording.attributes import (
