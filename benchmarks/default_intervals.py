@@ -12,13 +12,13 @@ import numpy as np
 
 import desim
 import surrogate
-from benchmarks import treatment_copy
+from benchmarks.cases import treatment_copy
+from benchmarks.cases.exact import exact_mean
+from benchmarks.cases.treatment import OUTPUTS
 from benchmarks.coverage import mean_wait, waits
 from benchmarks.designs import FUNCTIONS
-from benchmarks.exact import exact_mean
 from benchmarks.harness import Figure, benchmark
 from benchmarks.metamodels import random_networks
-from benchmarks.treatment import OUTPUTS
 from desim import analysis
 from desim.optimize.space.space import coded
 

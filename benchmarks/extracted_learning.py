@@ -15,10 +15,10 @@ from joblib import Memory
 
 import desim
 import surrogate
-from benchmarks import _regression_peers as peers
-from benchmarks import treatment_copy
+from benchmarks.cases import treatment_copy
+from benchmarks.cases.treatment import OUTPUTS, capacity_space
 from benchmarks.harness import Figure, benchmark
-from benchmarks.treatment import OUTPUTS, capacity_space
+from benchmarks.peers import regression as peers
 
 # What does not depend on desim's learning is kept: the truths, and the peers' errors.
 KEPT = Memory(Path(__file__).parents[1] / "build" / "peers", verbose=0)

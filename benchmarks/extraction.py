@@ -22,8 +22,8 @@ import simpy
 from scipy import stats
 
 import desim
+from benchmarks.cases.treatment import treatment_centre
 from benchmarks.harness import Figure, Skip, benchmark, cpu_timed
-from benchmarks.treatment import treatment_centre
 from desim.extraction import ExtractionError
 from desim.extraction.designs import Changes, plan_designs
 from desim.extraction.sampling import Tracer

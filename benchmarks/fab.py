@@ -13,8 +13,8 @@ import simpy
 
 import desim
 import surrogate
-from benchmarks._smt2020 import Fab, load_fab
-from benchmarks._supply_chain import SupplyChain, with_best_stocks
+from benchmarks.cases.smt2020 import Fab, load_fab
+from benchmarks.cases.supply_chain import SupplyChain, with_best_stocks
 from benchmarks.harness import Figure, benchmark, cpu_timed
 
 RATES = (0.75, 0.85, 0.95)  # of orders, as shares of the fab's own releases
@@ -70,7 +70,7 @@ def two_years(quick: bool) -> Iterator[Figure]:
 def supply_chain(quick: bool) -> Iterator[Figure]:
     """The high-volume fab is recorded 24 times for 18 months, with `spells=True` at 0.65
     to 1.15 times its own releases. So no run keeps a rate for long, and none has seasons.
-    Its D-GGMM is then attached to `benchmarks/_supply_chain.py`, plain SimPy in which
+    Its D-GGMM is then attached to `benchmarks/cases/supply_chain.py`, plain SimPy in which
     Poisson orders draw on a stock of each product, and a cap holds releases back. Runs
     last 18 months, and the last 12 are measured. The truth is the compiled fab in the
     same chain. Both get the same orders in 12 runs; ± is the standard error.

@@ -10,9 +10,9 @@ from collections.abc import Iterator
 import numpy as np
 
 import desim
-from benchmarks import _front_peers as peers
-from benchmarks._front_cases import CACHE, CASES, Case
+from benchmarks.cases.fronts import CACHE, CASES, Case
 from benchmarks.harness import Figure, Skip, benchmark
+from benchmarks.peers import fronts as peers
 from benchmarks.search_peers import standing
 
 BUDGET, SMALL_BUDGET = 2_000, 400

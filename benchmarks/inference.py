@@ -13,7 +13,7 @@ import numpy as np
 
 import desim
 import surrogate
-from benchmarks import treatment_copy
+from benchmarks.cases import treatment_copy
 from benchmarks.harness import Figure, benchmark
 from desim.optimize.space.space import coded
 

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy.signal import lfilter
 from scipy.stats import wasserstein_distance
 
-from benchmarks import input_cases as cases
+from benchmarks.cases import inputs as cases
 from benchmarks.harness import Figure, benchmark, cpu_timed, public_data
 from benchmarks.path_distances import NAMES, Paths, ratios
 from surrogate import NIM, classifier_test
@@ -33,7 +33,7 @@ def tutorial_cases(quick: bool) -> Iterator[Figure]:
     true samples, each averaged over 20 pairs. The distances are those of the D-GGMM's
     benchmark. The Poisson process has the rate sin(πt/8)/2 + 3/2; NIM is told that the
     values are gaps, but not the period. Haas (2024) gives no other parameters, so those
-    in `benchmarks/input_cases.py` are ours. The queue has one server at a mean load of
+    in `benchmarks/cases/inputs.py` are ours. The queue has one server at a mean load of
     0.9, and both its arrivals and its gamma service times are learned.
     """
     rng, pairs = np.random.default_rng(12), 3 if quick else 20

@@ -10,11 +10,11 @@ from joblib import Parallel, delayed
 
 import desim
 import surrogate
-from benchmarks import treatment_copy
-from benchmarks.exact import exact_mean
+from benchmarks.cases import treatment_copy
+from benchmarks.cases.exact import exact_mean
+from benchmarks.cases.treatment import OUTPUTS
 from benchmarks.harness import Figure, benchmark
 from benchmarks.metamodels import random_networks
-from benchmarks.treatment import OUTPUTS
 from desim.models import QueueingNetwork, Station
 
 

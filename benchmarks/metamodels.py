@@ -10,7 +10,7 @@ import numpy as np
 
 import desim
 import surrogate
-from benchmarks.exact import exact_mean, exact_moments
+from benchmarks.cases.exact import exact_mean, exact_moments
 from benchmarks.harness import Figure, benchmark, best_seconds, cpu_timed, public_data
 from desim.models import ActivityNetwork
 

@@ -12,7 +12,7 @@ import numpy as np
 
 import desim
 import surrogate
-from benchmarks.exact import exact_mean
+from benchmarks.cases.exact import exact_mean
 from benchmarks.harness import Figure, Skip, benchmark, cpu_timed
 from desim.models import ActivityNetwork
 from desim.optimize.methods.evolution import evolve

@@ -11,9 +11,9 @@ import simpy
 
 import desim
 import surrogate
-from benchmarks import _regression_peers as peers
+from benchmarks.cases.treatment import OUTPUTS, capacity_space
 from benchmarks.harness import Figure, benchmark, best_seconds
-from benchmarks.treatment import OUTPUTS, capacity_space
+from benchmarks.peers import regression as peers
 from desim.analysis.closed_forms import mmc
 
 STORE = Path(__file__).parents[1] / "build" / "runs"

@@ -13,7 +13,7 @@ import numpy as np
 
 import desim
 import surrogate
-from benchmarks._front_cases import clinic
+from benchmarks.cases.fronts import clinic
 from benchmarks.harness import Figure, Skip, benchmark, cpu_timed
 from tests.plots.browser import has_browser, printed, start_browser, visit
 

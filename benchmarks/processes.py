@@ -17,10 +17,10 @@ import simpy
 
 import desim
 import surrogate
-from benchmarks._plant_truth import exits
+from benchmarks.cases.plant_copy import exits
+from benchmarks.cases.plants import BURSTY, Plant, Shop, gaps, long_line, random_plant
+from benchmarks.cases.treatment import OUTPUTS, treatment_centre
 from benchmarks.harness import Figure, Skip, benchmark, cpu_timed, public_data
-from benchmarks.plants import BURSTY, Plant, Shop, gaps, long_line, random_plant
-from benchmarks.treatment import OUTPUTS, treatment_centre
 from desim.substitution.protocol import Coverage, Prepared
 from surrogate.standin.fidelity.standalone import send_through
 from surrogate.standin.generative import fitting, training
@@ -120,7 +120,7 @@ def _swapped(model: Any, stand_in: Any, change: dict[str, Any]) -> Any:
 
 @benchmark("A D-GGMM process on the structure that it learned")
 def trained_structure(quick: bool) -> Iterator[Figure]:
-    """`benchmarks/plants.py` is hand-written SimPy. Its cell has 12 visits to 6 tools,
+    """`benchmarks/cases/plants.py` is hand-written SimPy. Its cell has 12 visits to 6 tools,
     with re-entry, pre-emptive breakdowns, a batch oven and a parallel branch, and a real
     packer follows it. 24 runs are recorded with `spells=True`. The original and the
     swapped model then run 10 times on the same arrivals, 20,000 to 600,000 jobs in all;

@@ -14,8 +14,8 @@ from pathlib import Path
 import numpy as np
 
 import desim
-from benchmarks._queueing_peers import GRIDS, Grid, in_ciw, in_desim, in_simpy
 from benchmarks.harness import Figure, benchmark, best_seconds, cpu_timed
+from benchmarks.peers.queueing import GRIDS, Grid, in_ciw, in_desim, in_simpy
 from desim.models import QueueingNetwork
 from desim.models.queueing.theory import approximation
 
@@ -196,7 +196,7 @@ def _cimba_speeds(visits: float, repeats: int) -> dict[str, float]:
         return json.dumps([grid.width, onward, grid.means, visits / grid.size]) + "\n"
 
     lines = "".join(request(grid) * repeats for grid in GRIDS.values())
-    speeds = np.array(_python("-m", "benchmarks._queueing_cimba", text=lines))
+    speeds = np.array(_python("-m", "benchmarks.peers.queueing_cimba", text=lines))
     return dict(zip(GRIDS, speeds.reshape(-1, repeats).max(axis=1), strict=True))
 
 

@@ -13,10 +13,10 @@ import numpy as np
 from scipy import stats
 
 import desim
-from benchmarks import _search_cases as cases
-from benchmarks._search_cases import BETA, EDGES, Hybrid, network, search, trained
-from benchmarks._warehouse_truth import lane_mean, tour_mean
-from benchmarks.exact import exact_cdf, exact_mean
+from benchmarks.cases import search as cases
+from benchmarks.cases.exact import exact_cdf, exact_mean
+from benchmarks.cases.exact_warehouses import lane_mean, tour_mean
+from benchmarks.cases.search import BETA, EDGES, Hybrid, network, search, trained
 from benchmarks.harness import Figure, benchmark, cpu_timed
 from desim.models import ActivityNetwork, LaneWarehouse
 from desim.optimize import KN, OCBA, Rinott, budget

@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 from scipy import stats
 
-from benchmarks import _search_peers as peers
 from benchmarks.harness import Figure, Skip, benchmark
+from benchmarks.peers import search as peers
 
 # The rivals' scores never change, and take most of the time.
 CACHE = Path(__file__).parents[1] / "build" / "search_peers.json"

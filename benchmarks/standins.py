@@ -13,8 +13,8 @@ import simpy
 
 import desim
 import surrogate
+from benchmarks.cases.treatment import OUTPUTS, treatment_centre
 from benchmarks.harness import Figure, Skip, benchmark, cpu_timed
-from benchmarks.treatment import OUTPUTS, treatment_centre
 from desim.models import QueueingNetwork
 
 RECORDED, OVERLOAD, DESK = 0.7, 1.3, 0.7

@@ -12,9 +12,9 @@ import simpy
 
 import desim
 import surrogate
-from benchmarks._plant_truth import exits
+from benchmarks.cases.plant_copy import exits
+from benchmarks.cases.plants import Plant
 from benchmarks.harness import Figure, benchmark
-from benchmarks.plants import Plant
 
 LOADS = (0.3, 0.6, 0.8, 0.9)
 CASES = {
@@ -134,7 +134,7 @@ def _true_stay(load: float, runs: int) -> float:
 
 @benchmark("Intervals of a model that attaches a D-GGMM by hand")
 def by_hand(quick: bool) -> Iterator[Figure]:
-    """Each of 20 D-GGMMs learns the cell of `benchmarks/plants.py` from few records:
+    """Each of 20 D-GGMMs learns the cell of `benchmarks/cases/plants.py` from few records:
     1,000 to 8,000 jobs, with `spells=True`. A model attaches it, and 30 runs of 1,000 jobs
     estimate the mean stay. The truth is 2,000 runs of a numba copy of the cell. Beside it
     stands Student's interval from the same runs.

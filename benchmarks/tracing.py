@@ -13,7 +13,7 @@ from typing import Any
 import simpy
 
 import desim
-from benchmarks import foreign
+from benchmarks.cases import foreign
 from benchmarks.harness import Figure, Skip, benchmark, cpu_timed
 from desim.tracing.silence import silenced
 
@@ -69,7 +69,7 @@ def _line(until: float = 2000) -> None:
 def fidelity(quick: bool) -> Iterator[Figure]:
     """Each library is used unchanged, as are the seven examples in SimPy's source
     distribution. The edges of each traced graph are compared with those read from the
-    source (benchmarks/foreign.py), and the results, or all that an example prints, with
+    source (benchmarks/cases/foreign.py), and the results, or all that an example prints, with
     those of an untraced run. For treat-sim, each station's mean wait is compared with
     the model's own on 20 seeds. Memory is the peak that tracemalloc sees on a line of
     five servers.

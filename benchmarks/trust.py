@@ -10,12 +10,12 @@ import numpy as np
 
 import desim
 import surrogate
-from benchmarks import treatment_copy
-from benchmarks.exact import exact_mean
+from benchmarks.cases import treatment_copy
+from benchmarks.cases.exact import exact_mean
+from benchmarks.cases.treatment import ARRIVALS, CAPACITIES, OUTPUTS, capacity_space
 from benchmarks.harness import Figure, benchmark
 from benchmarks.metamodels import random_networks
 from benchmarks.own_models import treat_sim_runs, treat_sim_training
-from benchmarks.treatment import ARRIVALS, CAPACITIES, OUTPUTS, capacity_space
 from desim.models import ActivityNetwork, QueueingNetwork
 
 SIMULATOR = desim.Simulator(workers=1)

@@ -13,7 +13,7 @@ import numpy as np
 
 import desim
 import surrogate
-from benchmarks._wombat_model import wind_farm
+from benchmarks.cases.wind_farm import wind_farm
 from benchmarks.harness import Figure, Skip, benchmark, cpu_timed
 
 FOLDER = Path(__file__).parents[1] / "build" / "wind_farm"

@@ -10,7 +10,7 @@ from scipy.signal import lfilter
 
 import desim
 import surrogate
-from benchmarks.input_cases import gamma_uniform, poisson_gaps
+from benchmarks.cases.inputs import gamma_uniform, poisson_gaps
 from desim.models import QueueingNetwork, Station
 from surrogate import NIM
 

@@ -3,7 +3,7 @@ import pytest
 
 import desim
 import surrogate
-from benchmarks.exact import exact_moments
+from benchmarks.cases.exact import exact_moments
 from benchmarks.metamodels import random_networks, read_networks
 from benchmarks.own_models import random_lines
 from desim.models import ActivityNetwork

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import desim
-from benchmarks.exact import exact_cdf, exact_moments
+from benchmarks.cases.exact import exact_cdf, exact_moments
 from desim.models import ActivityNetwork
 
 ENGINES = [("auto", 50_000), ("simpy", 2_000)]

@@ -3,7 +3,7 @@ import pytest
 import simpy
 
 import desim
-from benchmarks._warehouse_truth import lane_mean, tour_mean
+from benchmarks.cases.exact_warehouses import lane_mean, tour_mean
 from desim.models import LaneWarehouse, TourWarehouse
 
 SHUFFLED = np.random.default_rng(0).permutation(16).tolist()

@@ -9,7 +9,7 @@ import simpy
 from simpy.resources.base import BaseResource, Get, Put
 
 import desim
-from benchmarks import foreign
+from benchmarks.cases import foreign
 from desim.tracing import EmptyTraceWarning, EventLimitError, UnfinishedWarning
 from tests.tracing.shops import row, single_server, use
 

@@ -5,7 +5,7 @@ import pytest
 
 import desim
 import surrogate
-from benchmarks.exact import exact_cdf, exact_mean
+from benchmarks.cases.exact import exact_cdf, exact_mean
 from benchmarks.trust import durations
 from desim.models import ActivityNetwork
 

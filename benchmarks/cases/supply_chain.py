@@ -10,7 +10,7 @@ import numpy as np
 import simpy
 
 import desim
-from benchmarks._smt2020 import Fab
+from benchmarks.cases.smt2020 import Fab
 from desim.inputs import Arrivals
 from desim.models import QueueingNetwork, Seize, Station
 

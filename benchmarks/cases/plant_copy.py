@@ -7,7 +7,7 @@ import heapq
 import numba
 import numpy as np
 
-from benchmarks.plants import REPAIR, UPTIME, Plant
+from benchmarks.cases.plants import REPAIR, UPTIME, Plant
 
 SERVERS, MEAN, CV, FAILS, BATCH = range(5)
 ARRIVE, FINISH, FAIL, MEND, UNLOAD = range(5)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks._front_cases import Case, unbeaten
+from benchmarks.cases.fronts import Case, unbeaten
 
 BATCHES = 6  # of BoTorch, after its first
 

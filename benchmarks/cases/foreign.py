@@ -118,7 +118,7 @@ EXAMPLE_ROUTES = {
 @functools.cache
 def simpy_examples() -> Path:
     """The folder of examples in SimPy's source distribution, fetched once by pip."""
-    build = Path(__file__).parents[1] / "build"
+    build = Path(__file__).parents[2] / "build"
     folder = build / "simpy-4.1.2" / "docs" / "examples" / "code"
     if not folder.is_dir():
         fetch = ["download", "--no-deps", "--no-binary=simpy", "simpy==4.1.2", "-d"]

@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 
 import desim
-from benchmarks.exact import exact_mean
+from benchmarks.cases.exact import exact_mean
 from desim.models import ActivityNetwork, QueueingNetwork, Station
 
-CACHE = Path(__file__).parents[1] / "build" / "fronts"
+CACHE = Path(__file__).parents[2] / "build" / "fronts"
 TRUTH_RUNS = 1_000
 
 

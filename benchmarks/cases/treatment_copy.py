@@ -14,7 +14,12 @@ import numba
 import numpy as np
 
 import desim
-from benchmarks.treatment import CAPACITIES, OUTPUTS, capacity_space, treatment_centre
+from benchmarks.cases.treatment import (
+    CAPACITIES,
+    OUTPUTS,
+    capacity_space,
+    treatment_centre,
+)
 
 MINUTES = 19 * 60
 MOST_PATIENTS = 400

@@ -15,7 +15,7 @@ from scipy import optimize
 
 import desim
 import surrogate
-from benchmarks.exact import exact_cdf, exact_mean
+from benchmarks.cases.exact import exact_cdf, exact_mean
 from desim.models import ActivityNetwork, LaneWarehouse, TourWarehouse
 
 Edges = Sequence[tuple[int, int]]

@@ -1,0 +1,1 @@
+"""Other libraries, given the same problems as desim."""
