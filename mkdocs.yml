@@ -51,6 +51,7 @@ nav:
   - Results:
       - benchmarks.md
       - benchmark-tables.md
+      - reference/public-scripts.md
       - papers.md
   - Reference:
       - desim: api/desim.md

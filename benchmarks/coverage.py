@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import math
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -40,23 +40,12 @@ def autoregressive(rng: Rng, n: int, start: float | None = None) -> np.ndarray:
     return signal.lfilter([1], [1, -0.9], rng.normal(size=n), zi=[0.9 * first])[0]
 
 
-def naive(values: Any) -> tuple[float, float]:
-    """The mean, give or take 1.96 standard errors."""
-    half = 1.96 * np.std(values, ddof=1) / math.sqrt(len(values))
-    return np.mean(values) - half, np.mean(values) + half
-
-
 def sim_tools(values: Any) -> tuple[float, float]:
     """The interval of sim-tools, from the class behind its replication methods."""
     from sim_tools.output_analysis import OnlineStatistics
 
     found = OnlineStatistics(data=np.asarray(values, dtype=float), alpha=0.05)
     return found.lci, found.uci
-
-
-def chi_squared(values: Any) -> tuple[float, float]:
-    n = len(values)
-    return (n - 1) * np.var(values, ddof=1) / stats.chi2.ppf([0.975, 0.025], n - 1)
 
 
 class Drawn:
@@ -77,15 +66,6 @@ class Drawn:
 
 def until_a_tenth(values: np.ndarray) -> Any:
     return analysis.run_until(desim.Model(), "x", Drawn(values), relative=0.1)
-
-
-def first_crossing(values: np.ndarray) -> tuple[float, float]:
-    """Stop at the first run, from the fifth, at which the interval is within 10%."""
-    n = np.arange(1, len(values) + 1)
-    mean = np.cumsum(values) / n
-    variance = (np.cumsum(values**2) - n * mean**2) / np.maximum(n - 1, 1)
-    close = (1.96 * np.sqrt(variance.clip(0) / n) <= 0.1 * mean) & (n >= 5)
-    return naive(values[: close.argmax() + 1])
 
 
 def sim_tools_until(values: np.ndarray) -> tuple[float, float]:
@@ -113,11 +93,6 @@ def compared(statistic: Any) -> Callable[[np.ndarray], Any]:
         return analysis.compare(samples, statistic).differences
 
     return differences
-
-
-def each_pair(table: np.ndarray) -> Any:
-    first, second = np.triu_indices(len(table), 1)
-    return np.array([naive(row) for row in table[first] - table[second]]).T
 
 
 def pooled(statistic: Any) -> Callable[[np.ndarray], Any]:
@@ -150,7 +125,7 @@ class Case:
     draw: Callable[[Rng], Any]
     truth: float
     method: Callable[[Any], Any]
-    peers: Sequence[tuple[str, Callable[[Any], Any]]] = (("naive", naive),)
+    peer: Callable[[Any], tuple[float, float]] | None = None
     well_posed: bool = True
     may_exceed: bool = False  # discrete or long-tailed, so it may cover more than 97%
 
@@ -160,29 +135,29 @@ def _lognormal(n: int) -> Callable[[Rng], Any]:
 
 
 def _mean_cases() -> Iterator[Case]:
-    both = (("naive", naive), ("sim-tools", sim_tools))
-
     def daily(rng: Rng) -> np.ndarray:
         return days(rng)[:30].mean(axis=1)
 
-    yield Case("mean of 30 runs, M/M/1 at 0.5", daily, 0.5, analysis.interval, both)
+    yield Case(
+        "mean of 30 runs, M/M/1 at 0.5", daily, 0.5, analysis.interval, sim_tools
+    )
     for load, length in ((0.5, 200), (0.9, 5000)):
         yield Case(
             f"mean of 100 runs of {length:,} waits, M/M/1 at {load}",
             lambda rng, a=load, t=length: [waits(rng, a, t).mean() for _ in range(100)],
             mean_wait(load),
             analysis.interval,
-            both,
+            sim_tools,
         )
     for n in (30, 100, 1000):
         what, case = f"mean of {n:,} lognormals", (_lognormal(n), LOGNORMAL_MEAN)
-        yield Case(what, *case, analysis.interval, both, may_exceed=n < 1000)
+        yield Case(what, *case, analysis.interval, sim_tools, may_exceed=n < 1000)
     yield Case(
         "mean of 1,000 AR(1) values, taken for independent",
         lambda rng: autoregressive(rng, 1000),
         0,
         analysis.interval,
-        both,
+        sim_tools,
         well_posed=False,
     )
     for n in (100, 2000):
@@ -191,7 +166,7 @@ def _mean_cases() -> Iterator[Case]:
             lambda rng, n=n: rng.random(n) < RARE,
             RARE,
             analysis.proportion_interval,
-            both,
+            sim_tools,
             may_exceed=True,
         )
 
@@ -234,29 +209,26 @@ def _other_cases() -> Iterator[Case]:
         _lognormal(200),
         stats.lognorm(1).ppf(0.9),
         functools.partial(analysis.quantile_interval, q=0.9),
-        (),
         may_exceed=True,
     )
-    chi, variance = (("chi-squared", chi_squared),), analysis.variance_interval
-    yield Case("variance of 50 normals", lambda r: r.normal(size=50), 1, variance, chi)
+    variance = analysis.variance_interval
+    yield Case("variance of 50 normals", lambda r: r.normal(size=50), 1, variance)
     yield Case(
         "variance of 2,000 exponentials",
         lambda r: r.exponential(size=2000),
         1,
         variance,
-        chi,
     )
     yield Case(
         "variance of 200 lognormals",
         _lognormal(200),
         LOGNORMAL_VARIANCE,
         variance,
-        chi,
         may_exceed=True,
     )
     for n in (10, 30):
         what = f"variance of {n} lognormals"
-        yield Case(what, _lognormal(n), LOGNORMAL_VARIANCE, variance, chi, False)
+        yield Case(what, _lognormal(n), LOGNORMAL_VARIANCE, variance, well_posed=False)
     of_paths = pooled(desim.Variance("x"))
     for sigma, shape, method, what in [
         (1.5, 20, variance, "variance of 20 lognormals with sigma 1.5"),
@@ -264,28 +236,25 @@ def _other_cases() -> Iterator[Case]:
         (2, 100, variance, "variance of 100 lognormals with sigma 2"),
     ]:
         draw = functools.partial(Rng.lognormal, sigma=sigma, size=shape)
-        yield Case(what, draw, stats.lognorm(sigma).var(), method, (), False)
+        yield Case(what, draw, stats.lognorm(sigma).var(), method, well_posed=False)
     yield Case(
         "pooled mean of 5 paths, each about its own lognormal level",
         lambda r: r.lognormal(size=(5, 1)) + r.normal(size=(5, 20)),
         LOGNORMAL_MEAN,
         pooled(desim.Mean("x")),
-        (),
-        False,
+        well_posed=False,
     )
     yield Case(
         "ratio from 100 days",
         served,
         6.5,
         lambda day: analysis.ratio_interval(*day),
-        (("mean of ratios", lambda day: naive(day[0] / day[1].clip(1))),),
     )
     yield Case(
         "ratio from 100 days, with lognormal means",
         long_tailed_days,
         LOGNORMAL_MEAN,
         lambda day: analysis.ratio_interval(*day),
-        (),
         may_exceed=True,
     )
     yield Case(
@@ -293,45 +262,38 @@ def _other_cases() -> Iterator[Case]:
         with_control,
         1,
         lambda runs: analysis.control_variates(*runs, 1),
-        (),
     )
-    flat = (("naive", lambda paths: naive(paths.ravel())),)
     what = "of 100 paths of M/M/1 at 0.5"
-    yield Case(f"pooled mean {what}", days, 0.5, pooled(desim.Mean("x")), flat)
+    yield Case(f"pooled mean {what}", days, 0.5, pooled(desim.Mean("x")))
     yield Case(
         f"pooled 0.9 quantile {what}",
         days,
         math.log(5),
         pooled(desim.Quantile("x", 0.9)),
-        (),
     )
     late = pooled(desim.Probability("x", above=2))
     yield Case(
-        f"pooled P(wait > 2) {what}", days, math.exp(-2) / 2, late, (), may_exceed=True
+        f"pooled P(wait > 2) {what}", days, math.exp(-2) / 2, late, may_exceed=True
     )
     yield Case(
         "run_until 10%, lognormal",
         _lognormal(30_000),
         LOGNORMAL_MEAN,
         until_a_tenth,
-        (("first crossing", first_crossing), ("sim-tools", sim_tools_until)),
+        sim_tools_until,
     )
-    pairs = (("each pair at 95%", each_pair),)
-    yield Case(
-        "all 15 differences of 6 means, 50 runs", scenarios, 0, compared("x"), pairs
-    )
+    yield Case("all 15 differences of 6 means, 50 runs", scenarios, 0, compared("x"))
     for name, statistic in (
         ("medians", desim.Quantile("x", 0.5)),
         ("probabilities", desim.Probability("x", above=0)),
     ):
         what = f"all 15 differences of 6 {name}, 50 runs"
-        yield Case(what, scenarios, 0, compared(statistic), (), may_exceed=True)
+        yield Case(what, scenarios, 0, compared(statistic), may_exceed=True)
 
 
 def _measured(case: Case, trials: int) -> Figure:
     rng = np.random.default_rng(derive_seed(0, case.what))
-    held, warned = np.zeros((2, trials), dtype=bool)
-    peers = {name: 0 for name, _ in case.peers}
+    held, warned, peer_held = np.zeros((3, trials), dtype=bool)
     for trial in range(trials):
         data = case.draw(rng)
         with warnings.catch_warnings(record=True) as caught:
@@ -339,13 +301,9 @@ def _measured(case: Case, trials: int) -> Figure:
             found = case.method(data)
         held[trial] = np.all((found.low <= case.truth) & (case.truth <= found.high))
         warned[trial] = any(issubclass(w.category, desim.DesimWarning) for w in caught)
-        for name, peer in case.peers:
-            try:
-                low, high = peer(data) if name in peers else (0, 0)
-            except ImportError:
-                del peers[name]
-            if name in peers:
-                peers[name] += np.all((low <= case.truth) & (case.truth <= high))
+        if case.peer:
+            low, high = case.peer(data)
+            peer_held[trial] = low <= case.truth <= high
     covers = held.mean()
     fits = covers >= 0.93 and (case.may_exceed or covers <= 0.97)
     measured = f"covers {covers:.1%}, warns {warned.mean():.1%}"
@@ -354,16 +312,15 @@ def _measured(case: Case, trials: int) -> Figure:
         met = fits and warned.mean() <= 0.1
     else:
         target, met = "≥ 93%", covers >= 0.93
-    beside = ", ".join(f"{name} {count / trials:.1%}" for name, count in peers.items())
+    beside = f"sim-tools {peer_held.mean():.1%}" if case.peer else ""
     return Figure(case.what, measured, target, bool(met), beside)
 
 
-@benchmark("Coverage of 95% intervals")
+@benchmark("Coverage of 95% intervals", needs=["sim_tools"])
 def intervals(quick: bool) -> Iterator[Figure]:
     """Each row is 1,000 seeded trials against a truth in closed form, so chance alone
     moves a figure by about 0.7 points. Lognormals have sigma 1, and AR(1) has the
-    coefficient 0.9. "Naive" is the mean give or take 1.96 standard errors, as if the
-    values were independent and normal.
+    coefficient 0.9. The peer is sim-tools 1.3, where it has such an interval.
 
     Where there is enough data, an interval must cover, and seldom warn. Where there is
     not, it must still cover, and may do so by being unbounded.

@@ -161,7 +161,9 @@ def _scores(estimates, truth) -> np.ndarray:
     )
 
 
-@benchmark("A surrogate's default intervals, for values and differences")
+@benchmark(
+    "A surrogate's default intervals, for values and differences", needs=["treat_sim"]
+)
 def defaults(quick: bool) -> Iterator[Figure]:
     """Each model is learned by `learn` with 40 seeds (the project with 16, and treat-sim
     with 8), and never calibrated.
@@ -173,9 +175,9 @@ def defaults(quick: bool) -> Iterator[Figure]:
     The truths are exact, or for the ward and treat-sim means of 4,000 runs. A fit's
     errors are alike at many designs, so chance moves a coverage by about 2 points.
     """
-    for name, case in list(cases(200 if quick else 4_000).items())[
-        : 1 if quick else None
-    ]:
+    chosen = cases(200 if quick else 4_000)
+    for name in ["treat-sim"] if quick else chosen:
+        case = chosen[name]
         models = triples(case.space)
         truths = case.truths(models)
         learn = functools.partial(

@@ -6,25 +6,20 @@ import functools
 import random
 import warnings
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import simpy
-from joblib import Memory
 
 import desim
 import surrogate
 from benchmarks.cases import treatment_copy
 from benchmarks.cases.treatment import OUTPUTS, capacity_space
-from benchmarks.harness import Figure, benchmark
+from benchmarks.harness import Figure, benchmark, cached_on_disk
 from benchmarks.peers import regression as peers
 
-# What does not depend on desim's learning is kept: the truths, and the peers' errors.
-KEPT = Memory(Path(__file__).parents[1] / "build" / "peers", verbose=0)
 
-
-@KEPT.cache
+@cached_on_disk
 def true_means(designs: int, runs: int) -> np.ndarray:
     unseen = treatment_copy.copied_space().sample(designs, seed=1_000)
     treatment_copy.check(unseen[:20])
@@ -36,7 +31,7 @@ def rmse(found, truth) -> np.ndarray:
     return np.sqrt(np.mean((np.asarray(found) - truth) ** 2, axis=-1))
 
 
-@KEPT.cache
+@cached_on_disk
 def peer_errors(budget: int, seed: int, size: tuple[int, int]) -> np.ndarray:
     """By peer, link and output."""
     space, each = treatment_copy.copied_space(), 3 if budget < 1_000 else 5
@@ -85,7 +80,10 @@ def listed(values) -> str:
     return ", ".join(f"{value:.2f}" for value in values)
 
 
-@benchmark("Learning treat-sim through an extracted network")
+@benchmark(
+    "Learning treat-sim through an extracted network",
+    needs=["treat_sim", *peers.PACKAGES],
+)
 def treat_sim(quick: bool) -> Iterator[Figure]:
     """The two total times and the throughput of treat-sim 3.0.0, over its six capacities.
 
@@ -102,23 +100,26 @@ def treat_sim(quick: bool) -> Iterator[Figure]:
     def seeds(budget: int) -> range:
         return range(1 if quick else 3 if budget < 1_000 else 2)
 
-    def mean(budget: int, extract: bool) -> np.ndarray:
-        return np.mean(
-            [own_errors(budget, s, size, extract) for s in seeds(budget)], axis=0
-        )
+    def runs(budget: int) -> int:
+        return 150 if quick else budget
 
-    few, many = (150, 300) if quick else (300, 1_500)
-    ours, plain = mean(few, True)[0], mean(many, False)[0]
+    def mean(budget: int, extract: bool) -> np.ndarray:
+        found = [own_errors(runs(budget), s, size, extract) for s in seeds(budget)]
+        return np.mean(found, axis=0)
+
+    ours, plain = mean(300, True)[0], mean(1_500, False)[0]
     yield Figure(
-        f"{few} runs, against {many:,} with `extract=False`",
+        "300 runs, against 1,500 with `extract=False`",
         f"{np.mean(ours / plain):.2f} ({listed(ours)})",
         "≤ 1",
         np.mean(ours / plain) <= 1,
         listed(plain),
     )
-    for budget in (150,) if quick else (150, 1_500):
+    for budget in (150, 1_500):
         ours = mean(budget, True)[0]
-        theirs = np.mean([peer_errors(budget, s, size) for s in seeds(budget)], axis=0)
+        theirs = np.mean(
+            [peer_errors(runs(budget), s, size) for s in seeds(budget)], axis=0
+        )
         hetgpy, botorch = theirs.min(axis=1)
         ratio = np.mean(ours / np.minimum(hetgpy, botorch))
         yield Figure(
@@ -128,7 +129,7 @@ def treat_sim(quick: bool) -> Iterator[Figure]:
             ratio <= 0.6,
             f"hetGPy {listed(hetgpy)}; BoTorch {listed(botorch)}",
         )
-    for budget in (150,) if quick else (150, 300, 1_500):
+    for budget in (150, 300, 1_500):
         errors, covered, widths = mean(budget, True)
         yield Figure(
             f"{budget:,} runs: coverage of the 95% intervals",

@@ -147,7 +147,7 @@ def accuracy(rows: Sequence[Row]) -> Iterator[Figure]:
         )
 
 
-@benchmark("Extracting treat-sim")
+@benchmark("Extracting treat-sim", needs=["treat_sim"])
 def treat_sim(quick: bool) -> Iterator[Figure]:
     """`desim.extract` with its defaults, on treat-sim 3.0.0 unchanged. The network is
     then given eight sets of capacities that were not traced, and compared with 250 new
@@ -281,7 +281,7 @@ def line(stations: int = 5, horizon: float = 200) -> None:
     env.run(until=horizon)
 
 
-@benchmark("The cost of extracting a larger model", timed=True)
+@benchmark("The cost of extracting a larger model")
 def growth(quick: bool) -> Iterator[Figure]:
     """`desim.extract` with `n=8` on a SimPy line of 5 stations and 200 jobs; then with ten
     times the stations, and ten times the horizon. Memory is the peak that Python and

@@ -22,7 +22,7 @@ SEASONS = (0.8, 0.95, 1.08, 0.9)
 CAPS = (2_000, 2_300, math.inf)
 
 
-@benchmark("The SMT2020 wafer fabs", timed=True)
+@benchmark("The SMT2020 wafer fabs")
 def two_years(quick: bool) -> Iterator[Figure]:
     """The fabs of Kopp, Hassoun, Kalir and Mönch (2020) run for two years from empty, and
     the last 18 months are measured. The time is that of one run on one core, once the
@@ -66,7 +66,7 @@ def two_years(quick: bool) -> Iterator[Figure]:
         )
 
 
-@benchmark("A D-GGMM of the fab in a supply chain", timed=True)
+@benchmark("A D-GGMM of the fab in a supply chain")
 def supply_chain(quick: bool) -> Iterator[Figure]:
     """The high-volume fab is recorded 24 times for 18 months, with `spells=True` at 0.65
     to 1.15 times its own releases. So no run keeps a rate for long, and none has seasons.

@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-import importlib.util
-import json
 import warnings
 from collections.abc import Iterator
 
 import numpy as np
 
 import desim
-from benchmarks.cases.fronts import CACHE, CASES, Case
-from benchmarks.harness import Figure, Skip, benchmark
+from benchmarks.cases.fronts import CASE_NAMED, CASES, Case
+from benchmarks.harness import Figure, benchmark, cached_on_disk
 from benchmarks.peers import fronts as peers
 from benchmarks.search_peers import standing
 
@@ -32,16 +30,13 @@ def _front(case: Case, budget: int | None, seed: int) -> desim.optimize.Front:
         )
 
 
-def _peer_shares(case: Case, peer: str, budget: int, n: int, seeds: int) -> np.ndarray:
-    """A peer's share of the hypervolume for each seed. They never change, so are kept."""
-    path = CACHE / f"{peer} {CASES.index(case)} {budget} {n} {seeds}.json"
-    if not path.exists():
-        with warnings.catch_warnings(action="ignore", category=desim.DesimWarning):
-            found = [
-                getattr(peers, peer)(case, budget, n, seed) for seed in range(seeds)
-            ]
-        path.write_text(json.dumps([case.share(each) for each in found]))
-    return np.array(json.loads(path.read_text()))
+@cached_on_disk
+def _peer_shares(name: str, peer: str, n: int, seeds: int) -> np.ndarray:
+    """A peer's share of the hypervolume for each seed, with ``n`` runs a design."""
+    case, search = CASE_NAMED[name], getattr(peers, peer)
+    with warnings.catch_warnings(action="ignore", category=desim.DesimWarning):
+        found = [search(case, SMALL_BUDGET, n, seed) for seed in range(seeds)]
+    return np.array([case.share(each) for each in found])
 
 
 @benchmark("Fronts, against the true ones")
@@ -57,7 +52,7 @@ def hypervolume(quick: bool) -> Iterator[Figure]:
     """
     held, infeasible = [], []
     sizes = [(case, BUDGET) for case in CASES] + [(CASES[-1], None)]
-    for case, budget in sizes[:1] if quick else sizes:
+    for case, budget in sizes[:-1:4] if quick else sizes:
         fronts = [_front(case, budget, seed) for seed in range(1 if quick else SEEDS)]
         shares = np.array([case.share(front.params) for front in fronts])
         for front in fronts:
@@ -69,7 +64,8 @@ def hypervolume(quick: bool) -> Iterator[Figure]:
                 # Past this, the truth's own noise is as large as the interval.
                 held += list((low <= true) & (true <= high)) if budget else []
         yield Figure(
-            f"{case.name}; {len(case.designs):,} designs, {fronts[0].replications:,} runs",
+            f"{case.name}; {len(case.designs):,} designs"
+            + ("" if budget else f", with {fronts[0].replications:,} runs"),
             f"{shares.mean():.1%} (least {shares.min():.1%})",
             "≥ 98%",
             shares.mean() >= 0.98,
@@ -86,7 +82,7 @@ def hypervolume(quick: bool) -> Iterator[Figure]:
     )
 
 
-@benchmark("`pareto` against NSGA-II and BoTorch")
+@benchmark("`pareto` against NSGA-II and BoTorch", needs=["optuna", "botorch"])
 def against_peers(quick: bool) -> Iterator[Figure]:
     """The same cases and measure, with 400 runs for each search. `pareto` spends 40 to
     60% of them on confirming; the peers spend all on searching, prove no constraint, and
@@ -97,23 +93,24 @@ def against_peers(quick: bool) -> Iterator[Figure]:
     front of its posterior mean over all designs; its figure is the mean of 2 seeds. A
     tie is a difference that Welch's test does not find at 5%.
     """
-    if not all(map(importlib.util.find_spec, ("optuna", "botorch"))):
-        raise Skip("optuna or botorch is not installed")
-    seeds = 2 if quick else SEEDS
+    seeds, behind = 2 if quick else SEEDS, []
     for case in CASES[:1] if quick else CASES:
         ours = [case.share(_front(case, SMALL_BUDGET, s).params) for s in range(seeds)]
-        tries = [_peer_shares(case, "nsga2", SMALL_BUDGET, n, seeds) for n in (2, 5)]
+        tries = [_peer_shares(case.name, "nsga2", n, seeds) for n in (2, 5)]
         theirs = {
             "NSGA-II": max(tries, key=np.mean),
-            "BoTorch": _peer_shares(case, "botorch", SMALL_BUDGET, 8, BOTORCH_SEEDS),
+            "BoTorch": _peer_shares(case.name, "botorch", 8, BOTORCH_SEEDS),
         }
         standings = {k: standing(-np.array(ours), -v) for k, v in theirs.items()}
+        behind.append("behind" in standings.values())
         yield Figure(
             case.name,
             f"{np.mean(ours):.1%}",
             "not behind",
-            "behind" not in standings.values(),
+            not behind[-1],
             "; ".join(
                 f"{k} {v.mean():.1%} ({standings[k]})" for k, v in theirs.items()
             ),
         )
+    count = f"{sum(behind)} of {len(behind)}"
+    yield Figure("cases in which it is behind a peer", count, "none", not any(behind))

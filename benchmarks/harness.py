@@ -4,11 +4,17 @@ from __future__ import annotations
 
 import dataclasses
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-DATA = Path(__file__).parents[2] / "shared" / "data"
+from joblib import Memory
+
+ROOT = Path(__file__).parents[1]
+BUILD, DATA = ROOT / "build", ROOT.parent / "shared" / "data"
+
+# For what no change to desim's methods can alter: true answers, and the peers' scores.
+cached_on_disk = Memory(BUILD / "cache", verbose=0).cache
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,6 +35,7 @@ class Benchmark:
     title: str
     run: Callable[[bool], Iterable[Figure]]
     timed: bool
+    needs: Sequence[str]
 
 
 class Skip(Exception):
@@ -36,10 +43,14 @@ class Skip(Exception):
 
 
 def benchmark(
-    title: str, *, timed: bool = False
+    title: str, *, timed: bool = False, needs: Sequence[str] = ()
 ) -> Callable[[Callable[[bool], Iterable[Figure]]], Benchmark]:
-    """Mark a function as a benchmark. A ``timed`` one needs an idle machine."""
-    return lambda run: Benchmark(title, run, timed)
+    """Mark a function as a benchmark.
+
+    A ``timed`` one runs on an idle machine. It is skipped if a package that it ``needs``
+    is not installed.
+    """
+    return lambda run: Benchmark(title, run, timed, needs)
 
 
 def public_data(name: str) -> Path:

@@ -102,74 +102,51 @@ def rejection(space, days, seed: int, runs_each: int, kept: int) -> np.ndarray:
     return values[np.argsort((gaps**2).sum(axis=1))[:kept]].mean(axis=0)
 
 
-def by_sbi(space, days, seed: int, rounds: int) -> np.ndarray:
+def by_sbi(space, days, seed: int) -> np.ndarray:
     """The posterior mean from sbi's neural likelihood of single runs, in logarithms."""
     import torch
 
     grid, _ = drawn(space, 4_000, 0)
     seen = torch.tensor(np.log(table(days) + 1e-3)).float()
-
-    def weights(density):
-        with torch.no_grad():
-            each = seen[:, None].expand(-1, len(grid), -1)
-            total = density.log_prob(each, torch.tensor(grid).float()).sum(0)
-        return total.double().softmax(0).numpy()
-
-    if rounds == 1:
-        return weights(_amortised(space, seed)) @ grid
-    values, rng = drawn(space, BUDGET // rounds, seed)[0], np.random.default_rng(seed)
-    trainer = _trainer(seed)
-    for turn in range(rounds):
-        shares = weights(_trained(trainer, space, values, 100 * seed + turn))
-        values = grid[rng.choice(len(grid), len(values), p=shares)]
-    return shares @ grid
+    density = _neural_likelihood(space, seed)
+    with torch.no_grad():
+        each = seen[:, None].expand(-1, len(grid), -1)
+        total = density.log_prob(each, torch.tensor(grid).float()).sum(0)
+    return total.double().softmax(0).numpy() @ grid
 
 
 @functools.cache
-def _amortised(space, seed: int):
-    return _trained(_trainer(seed), space, drawn(space, BUDGET, seed)[0], seed)
-
-
-def _trainer(seed: int):
+def _neural_likelihood(space, seed: int):
     import torch
     from sbi.inference import NLE
 
+    values, runs = prior_runs(space, 1, seed)
+    pair = (torch.tensor(each).float() for each in (values, np.log(runs[:, 0] + 1e-3)))
     torch.manual_seed(seed)
-    with contextlib.chdir(tempfile.mkdtemp()):  # it writes logs
-        return NLE(show_progress_bars=False)
-
-
-def _trained(trainer, space, values, seed: int):
-    import torch
-
-    models = [coded(space).model(row) for row in values]
-    runs = table(SIMULATOR.sample(models, 1, seed=seed, common=False))[:, 0]
-    pair = (torch.tensor(each).float() for each in (values, np.log(runs + 1e-3)))
     with (
+        tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as logs,
+        contextlib.chdir(logs),
         contextlib.redirect_stdout(io.StringIO()),
         warnings.catch_warnings(action="ignore"),
     ):
-        return trainer.append_simulations(*pair).train()
+        return NLE(show_progress_bars=False).append_simulations(*pair).train()
 
 
-def judged(space, truths: int, raw: bool, sequential: int) -> Iterator[Figure]:
+def judged(space, truths: int, raw: bool) -> Iterator[Figure]:
     """The figures for some truths. sbi is slow, and gets only the first of them."""
     true, models = drawn(space, truths, 1_000)
     days = [SIMULATOR.sample(m, DAYS, seed=5_000 + i) for i, m in enumerate(models)]
     value, low, high = np.stack(
         [ours(space, d, raw, i) for i, d in enumerate(days)], axis=1
     )
-    what, scale = (
-        "raw days" if raw else "means",
-        np.ptp(drawn(space, 4_000, 0)[0], axis=0),
-    )
+    scale = np.ptp(drawn(space, 4_000, 0)[0], axis=0)
     covered, refused = (
         np.mean((low <= true) & (true <= high)),
         np.isnan(value[:, 0]).sum(),
     )
     yield Figure(
-        f"{what}: coverage over {truths} truths",
-        f"{covered:.1%}; no value fits in {refused}",
+        "coverage",
+        f"{covered:.1%} over {truths} truths; no value fits in {refused}",
         "86 to 96%",
         bool(0.86 <= covered <= 0.96),
     )
@@ -183,40 +160,36 @@ def judged(space, truths: int, raw: bool, sequential: int) -> Iterator[Figure]:
         error([rejection(space, d, i % 5, *how) for i, d in enumerate(days)])
         for how in settings
     )
-    peers = {"rejection ABC": (abc, truths)}
-    with contextlib.suppress(ImportError):
-        found = [by_sbi(space, d, i % 3, 1) for i, d in enumerate(days[:SBI_TRUTHS])]
-        peers["sbi in one round"] = error(found), len(found)
-        if found := [by_sbi(space, d, i, 3) for i, d in enumerate(days[:sequential])]:
-            peers["sbi in three rounds"] = error(found), sequential
+    found = [by_sbi(space, d, i % 3) for i, d in enumerate(days[:SBI_TRUTHS])]
+    peers = {"rejection ABC": (abc, truths), "sbi": (error(found), len(found))}
     for name, (theirs, count) in peers.items():
         own = error(value[:count])
         yield Figure(
-            f"{what}: error over {count} truths",
-            f"{own:.2%}",
+            f"error, against {name}",
+            f"{own:.2%} over {count} truths",
             "the best, or within 5%",
             bool(own <= 1.05 * theirs),
             f"{name} {theirs:.2%}",
         )
 
 
-@benchmark("Inferring parameters: a queue")
+@benchmark("Inferring parameters: a queue", needs=["sbi"])
 def queue(quick: bool) -> Iterator[Figure]:
     """The mean gap and the mean service are drawn from the prior, and 20 days observed.
 
     Each day gives its mean wait and its load. Every method has 600 runs. Coverage is of
     90% intervals, over both parameters; a refusal counts as a miss. The error is the root
     mean square of the posterior mean's, as a share of each range. ABC has the best of
-    seven settings, chosen afterwards. sbi 0.28, if it is installed, learns a neural
-    likelihood, and always gets the raw days.
+    seven settings, chosen afterwards. sbi 0.28 learns a neural likelihood in one round,
+    and always gets the raw days.
     """
-    yield from judged(QUEUE, 1 if quick else 200, False, 0 if quick else 12)
+    yield from judged(QUEUE, 1 if quick else 200, False)
 
 
-@benchmark("Inferring parameters from raw days")
+@benchmark("Inferring parameters from raw days", needs=["sbi"])
 def raw_days(quick: bool) -> Iterator[Figure]:
     """The same queue and peers, but `infer_parameters` gets each day's own figures."""
-    yield from judged(QUEUE, 1 if quick else 100, True, 0)
+    yield from judged(QUEUE, 1 if quick else 100, True)
 
 
 @benchmark("Inferring parameters from a quantile or a probability")
@@ -243,11 +216,11 @@ def tails(quick: bool) -> Iterator[Figure]:
         )
 
 
-@benchmark("Inferring parameters: treat-sim")
+@benchmark("Inferring parameters: treat-sim", needs=["sbi", "treat_sim"])
 def treat_sim(quick: bool) -> Iterator[Figure]:
     """As for the queue, on the compiled copy of treat-sim.
 
     The times of examination and of non-trauma treatment are unknown, from 0.6 to 1.3 times
     their defaults. A day gives the total non-trauma time and the wait for examination.
     """
-    yield from judged(CENTRE, 1 if quick else 60, False, 0)
+    yield from judged(CENTRE, 1 if quick else 60, False)

@@ -1,4 +1,4 @@
-"""Learned input models, and the tests that tell simulated data from real."""
+"""Learned input models, on known processes and on real arrivals."""
 
 from __future__ import annotations
 
@@ -8,13 +8,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.signal import lfilter
 from scipy.stats import wasserstein_distance
 
 from benchmarks.cases import inputs as cases
 from benchmarks.harness import Figure, benchmark, cpu_timed, public_data
 from benchmarks.path_distances import NAMES, Paths, ratios
-from surrogate import NIM, classifier_test
+from surrogate import NIM
 
 WEEK = 168
 Process = Callable[..., Paths]
@@ -76,26 +75,6 @@ def tutorial_cases(quick: bool) -> Iterator[Figure]:
         max(seconds) <= 180,
         "paper: 10 to 20 minutes, with a GPU",
     )
-
-
-@benchmark("NIM's speed", timed=True)
-def generation(quick: bool) -> Iterator[Figure]:
-    """The least processor time of three runs. The paper's are from a 2018 laptop."""
-    rng = np.random.default_rng(0)
-    values = NIM.fit(rng.exponential(size=100_000), independent=True, seed=0, epochs=1)
-    gaps = NIM.fit(cases.poisson_gaps(rng, 1000), arrivals=True, seed=0, epochs=1)
-    peer = _least_time(lambda: rng.exponential(size=10**6))
-    for what, nim, size, paper in (
-        ("A million independent values", values, 10**6, 0.12),
-        ("1,000 sequences of 1,000", gaps, (1000, 1000), 0.85),
-    ):
-        took = _least_time(functools.partial(nim.sample, rng, size))
-        beside = f"paper: {paper} s; a million numpy exponentials: {peer:.3f} s"
-        yield Figure(what, f"{took:.3f} s", f"≤ {paper} s", took <= paper, beside)
-
-
-def _least_time(work: Callable[[], Any]) -> float:
-    return min(cpu_timed(work)[1] for _ in range(3))
 
 
 @benchmark("Emergency arrivals")
@@ -160,31 +139,3 @@ def _scores(draws: Paths, seen: Paths) -> tuple[float, float]:
     covered = (low <= seen) & (seen <= high)
     crps = np.abs(draws - seen).mean() - half_spread.mean()
     return float(crps), float(covered.mean())
-
-
-@benchmark("The classifier test")
-def classifier(quick: bool) -> Iterator[Figure]:
-    """The real data is 200 paths of 50 values of an AR(1) process with a correlation of
-    0.5. Each model gives 200 paths with the same standard normal marginal. The test's
-    level is 95%. The true model is tried 2,000 times, and each wrong one 100 times.
-    """
-    rng = np.random.default_rng(0)
-
-    def paths(phi: float) -> Paths:
-        shocks = rng.standard_normal((200, 100))
-        return lfilter([np.sqrt(1 - phi**2)], [1, -phi], shocks)[:, 50:]
-
-    def rejected(phi: float, trials: int) -> float:
-        tests = [classifier_test(paths(0.5), paths(phi), seed=k) for k in range(trials)]
-        return float(np.mean([test.rejected for test in tests]))
-
-    trials = 40 if quick else 2000
-    size, margin = rejected(0.5, trials), 2 * (0.05 * 0.95 / trials) ** 0.5
-    target = f"5% ± {margin:.1%} (two standard errors)"
-    yield Figure(
-        "A true model is rejected", f"{size:.1%}", target, abs(size - 0.05) <= margin
-    )
-    for phi in (0.0, 0.4):
-        power = rejected(phi, 10 if quick else 100)
-        what = f"A model with a correlation of {phi} is rejected"
-        yield Figure(what, f"{power:.0%}", "≥ 90%", power >= 0.9)

@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from joblib import Parallel, delayed
 
 import desim
 import surrogate
@@ -17,8 +16,10 @@ from benchmarks.harness import Figure, benchmark
 from benchmarks.metamodels import random_networks
 from desim.models import QueueingNetwork, Station
 
+SIMULATOR = desim.Simulator(workers=1)
 
-def curves(space, simulator, unseen, truths, quick) -> Iterator[Figure]:
+
+def _figures(name, space, unseen, truths, quick) -> Iterator[Figure]:
     """Each method at all but the last budget, which only the space-filling design gets."""
     budgets, seeds = ((150, 450), 1) if quick else ((300, 900, 2_700), 10)
 
@@ -27,7 +28,7 @@ def curves(space, simulator, unseen, truths, quick) -> Iterator[Figure]:
             # Only means are scored, and a Gaussian process has no epochs.
             net = surrogate.learn(
                 space,
-                simulator,
+                SIMULATOR,
                 budget=budget,
                 method=method,
                 outputs=list(truths),
@@ -38,34 +39,23 @@ def curves(space, simulator, unseen, truths, quick) -> Iterator[Figure]:
         return float(np.mean(np.abs(np.divide(found, [*truths.values()]) - 1)))
 
     def curve(method: str, budgets: Sequence[int]) -> tuple[np.ndarray, str]:
-        calls = [delayed(error)(method, b, s) for b in budgets for s in range(seeds)]
-        found = Parallel(n_jobs=1 if quick else -1)(calls)
-        errors = np.reshape(found, (-1, seeds)).mean(axis=1)
+        errors = np.mean(
+            [[error(method, b, s) for b in budgets] for s in range(seeds)], 0
+        )
         points = [f"{e:.2%} at {b:,}" for e, b in zip(errors, budgets, strict=True)]
         return errors, "; ".join(points)
 
     plain, points = curve("space-filling", budgets)
-    yield Figure("space-filling: error by runs", points)
+    yield Figure(f"{name}: space-filling", points)
     slope, intercept = np.polyfit(np.log(budgets), np.log(plain), 1)
     for method in ("grouped", "hilo", "active"):
         own, points = curve(method, budgets[:-1])
         equal = (np.log(own) - intercept) / slope
         share = np.exp(np.mean(np.log(budgets[:-1]) - equal))
         measured = f"{points}: {share:.2f} of the runs"
-        yield Figure(method, measured, "≤ 0.33 of the runs", share <= 1 / 3)
-
-
-@benchmark("Learning curves: an activity network")
-def activities(quick: bool) -> Iterator[Figure]:
-    """The eight means of one network. Errors are mean absolute percentages against the
-    exact mean on 200 designs, averaged over 10 seeds, and every run is counted.
-
-    The share of the runs is read off a power law through the space-filling curve.
-    """
-    space = desim.Space(random_networks(1, 9, 8)[0], means=desim.Real(1, 4, size=8))
-    unseen = space.sample(200, seed=1_000)
-    truths = {"makespan": np.array([exact_mean(network) for network in unseen])}
-    yield from curves(space, desim.Simulator(workers=1), unseen, truths, quick)
+        yield Figure(
+            f"{name}: {method}", measured, "≤ 0.33 of the runs", share <= 1 / 3
+        )
 
 
 def tandem(means: np.ndarray) -> QueueingNetwork:
@@ -82,33 +72,31 @@ def tandem(means: np.ndarray) -> QueueingNetwork:
     )
 
 
-@benchmark("Learning curves: a queueing network")
-def queues(quick: bool) -> Iterator[Figure]:
-    """The mean sojourn in five queues in a row, each at a load of 0.4 to 0.85.
+@benchmark("Learning curves", needs=["treat_sim"])
+def curves(quick: bool) -> Iterator[Figure]:
+    """Errors are mean absolute percentages on unseen designs, averaged over 10 seeds, and
+    every run is counted. The share of the runs is read off a power law through the
+    space-filling curve.
 
-    As above, against 2,000 runs of each of 100 designs.
+    The activities are the eight means of one network, against the exact mean on 200
+    designs. The queues are five in a row, each at a load of 0.4 to 0.85, against 2,000
+    runs of each of 100 designs. For treat-sim, the two total times and the throughput are
+    learned over the six capacities, against 10,000 runs of each of 100 designs. Its runs
+    come from a compiled copy, which is checked to give its outputs seed for seed.
     """
+    space = desim.Space(random_networks(1, 9, 8)[0], means=desim.Real(1, 4, size=8))
+    unseen = space.sample(200, seed=1_000)
+    truths = {"makespan": np.array([exact_mean(network) for network in unseen])}
+    yield from _figures("activities", space, unseen, truths, quick)
+
     space = desim.Space(tandem, means=desim.Real(0.4, 0.85, size=5))
-    simulator = desim.Simulator(workers=1)
     unseen = space.sample(10 if quick else 100, seed=1_000)
-    truths = {
-        "sojourn": simulator.estimate(
-            unseen, "sojourn", n=2_000, seed=0, common=False
-        ).value
-    }
-    yield from curves(space, simulator, unseen, truths, quick)
+    stays = SIMULATOR.estimate(unseen, "sojourn", n=2_000, seed=0, common=False)
+    yield from _figures("queues", space, unseen, {"sojourn": stays.value}, quick)
 
-
-@benchmark("Learning curves: treat-sim")
-def treat_sim(quick: bool) -> Iterator[Figure]:
-    """The two total times and the throughput, over the six capacities.
-
-    As above, against 10,000 runs of each of 100 designs. All runs come from the compiled
-    copy of treat-sim, which is checked to give its outputs seed for seed.
-    """
     space = treatment_copy.copied_space()
     unseen = space.sample(20 if quick else 100, seed=1_000)
     treatment_copy.check(unseen)
     test = treatment_copy.many_runs(unseen, 500 if quick else 10_000, 0)
     truths = {name: np.nanmean(test[name], axis=1) for name in OUTPUTS}
-    yield from curves(space, desim.Simulator(workers=1), unseen, truths, quick)
+    yield from _figures("treat-sim", space, unseen, truths, quick)

@@ -5,26 +5,27 @@ A row of results ends in a link to a table, whose title names a row of that tabl
     | Error of the mean | 0.67% | 2.67% | [table](benchmark-tables.md#gmm.means "all") |
 
 Its two middle cells are copied from there, so no figure is typed twice. The README's
-rows are filled in the same way.
+rows are filled in the same way. Under each task, the line that begins "Missed targets"
+is rewritten to name the tables that have any.
 """
 
 from __future__ import annotations
 
 import re
 from collections.abc import Mapping
-from pathlib import Path
 
-from benchmarks.harness import Figure
+from benchmarks.harness import ROOT, Figure
 
-DOCS = Path(__file__).parents[1] / "docs"
+DOCS = ROOT / "docs"
 RESULTS, TABLES = DOCS / "benchmarks.md", DOCS / "benchmark-tables.md"
-README = DOCS.parent / "README.md"
+README = ROOT / "README.md"
 HEADER = "| | measured | paper or peer | target | |\n|---|---|---|---|---|"
 MISSED = "**missed**"
 
 _ANCHOR = re.compile(r'^<a id="(\w+\.\w+)"></a>$', re.MULTILINE)
 _TASK = re.compile(r"^## (.+)$", re.MULTILINE)
 _LINK = re.compile(r"benchmark-tables\.md#(\w+\.\w+)")
+_MISSES = re.compile(r"^Missed targets: .*$", re.MULTILINE)
 _QUOTE = re.compile(
     rf'^(\| [^|]+ \|).*(\| \[table\]\((?:docs/)?{_LINK.pattern} "(.+)"\) \|)$',
     re.MULTILINE,
@@ -43,20 +44,44 @@ def read_tables() -> tuple[str, dict[str, str]]:
     return head.strip(), dict(zip(parts[::2], map(str.strip, parts[1::2]), strict=True))
 
 
+def missing_rows(name: str, section: str) -> list[str]:
+    """The rows that a page quotes from a benchmark, and that its new section lacks."""
+    pages = "\n".join(page.read_text(encoding="utf-8") for page in (RESULTS, README))
+    wanted = {what for *_, own, what in _QUOTE.findall(pages) if own == name}
+    return sorted(wanted - _rows(section).keys())
+
+
 def quoted(results: str, sections: Mapping[str, str]) -> str:
-    """A page of results, with each row's figures as they stand in its table."""
+    """A page of results, with its figures and its misses as they stand in the tables."""
 
     def fill(match: re.Match[str]) -> str:
         start, end, name, what = match.groups()
-        for line in sections.get(name, "").splitlines():
-            if line.startswith(f"| {what} |"):
-                _, measured, beside, target, verdict = line[2:-2].split(" | ")
-                if verdict == MISSED:
-                    measured += f"; **misses** the target ({target})"
-                return f"{start} {measured} | {beside} {end}"
-        raise LookupError(f"a page quotes {what!r}, which is no row of {name}")
+        if not (cells := _rows(sections.get(name, "")).get(what)):
+            raise LookupError(f"a page quotes {what!r}, which is no row of {name}")
+        measured, beside, target, verdict = cells
+        if verdict == MISSED:
+            measured += f"; **misses** the target ({target})"
+        return f"{start} {measured} | {beside} {end}"
 
-    return _QUOTE.sub(fill, results)
+    tasks = re.split(r"^(?=## )", _QUOTE.sub(fill, results), flags=re.MULTILINE)
+    return "".join(_with_misses(task, sections) for task in tasks)
+
+
+def _rows(section: str) -> dict[str, list[str]]:
+    lines = (line for line in section.splitlines() if line.startswith("| "))
+    return {what: cells for what, *cells in (line[2:-2].split(" | ") for line in lines)}
+
+
+def _with_misses(task: str, sections: Mapping[str, str]) -> str:
+    links = []
+    for name in dict.fromkeys(_LINK.findall(_MISSES.sub("", task))):
+        section = sections.get(name, "")
+        missed, met = section.count(f"| {MISSED} |"), section.count("| met |")
+        if missed:
+            title = section.partition("\n")[0].removeprefix("### ")
+            count = f"{missed} of {missed + met}"
+            links.append(f"[{title}](benchmark-tables.md#{name}), {count}")
+    return _MISSES.sub(f"Missed targets: {'; '.join(links) or 'none'}.", task)
 
 
 def appendix(head: str, sections: Mapping[str, str], results: str) -> str:

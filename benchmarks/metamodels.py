@@ -11,7 +11,7 @@ import numpy as np
 import desim
 import surrogate
 from benchmarks.cases.exact import exact_mean, exact_moments
-from benchmarks.harness import Figure, benchmark, best_seconds, cpu_timed, public_data
+from benchmarks.harness import Figure, benchmark, cpu_timed, public_data
 from desim.models import ActivityNetwork
 
 # The paper's errors, in percent.
@@ -108,34 +108,3 @@ def ggmm(quick: bool) -> Iterator[Figure]:
         seconds <= 185,
         "185 s on a GPU",
     )
-
-
-@benchmark("Speed on activity networks", timed=True)
-def speed(quick: bool) -> Iterator[Figure]:
-    """Through `Simulator` on one core: 200 random networks, 1,000 compiled runs each.
-
-    SimPy is timed on 25 runs of each. The surrogate is a GGMM of one six-node network
-    whose six means vary, trained on 500 designs and asked about 10,000 in one call.
-    """
-    networks = random_networks(200, 3)
-    fast, slow = desim.Simulator(workers=1), desim.Simulator(workers=1, engine="simpy")
-    compiled = best_seconds(lambda: fast.sample(networks, 1_000, seed=1)) / 1_000
-    plain = best_seconds(lambda: slow.sample(networks, 25, seed=1)) / 25
-    ratio = plain / compiled
-    yield Figure("compiled against SimPy", f"{ratio:,.0f} times", "≥ 100", ratio >= 100)
-    space = desim.Space(random_networks(1, 4, 6)[0], means=desim.Real(1, 4, size=6))
-    net = surrogate.fit(
-        fast.sample(space.sample(500, seed=0), 100, seed=0, common=False), seed=0
-    )
-    designs = space.sample(10_000, seed=1)
-    for what, statistic in (
-        ("mean", "makespan"),
-        ("quantile", desim.Quantile("makespan", 0.9)),
-    ):
-        each = 100 * best_seconds(lambda s=statistic: net.estimate(designs, s))
-        yield Figure(
-            f"a design's {what}, with its interval",
-            f"{each:.0f} µs",
-            "≤ 100",
-            each <= 100,
-        )

@@ -13,7 +13,7 @@ import numpy as np
 import desim
 import surrogate
 from benchmarks.cases.exact import exact_mean
-from benchmarks.harness import Figure, Skip, benchmark, cpu_timed
+from benchmarks.harness import Figure, benchmark, cpu_timed
 from desim.models import ActivityNetwork
 from desim.optimize.methods.evolution import evolve
 from desim.optimize.problem.objective import Scores
@@ -92,8 +92,6 @@ def milp(quick: bool) -> Iterator[Figure]:
         "0",
         gap == 0,
     )
-    if quick:
-        return
     peer = solve(space, simulator, cost=cost, budget=100 * designs)
     yield Figure(
         "exact objective of that design",
@@ -103,10 +101,8 @@ def milp(quick: bool) -> Iterator[Figure]:
 
 
 def by_optuna(space: desim.Space, cost: Cost, budget: int, n: int, seed: int) -> Any:
-    try:
-        import optuna
-    except ImportError:
-        raise Skip("optuna is not installed") from None
+    import optuna
+
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     simulator, designs, rows = desim.Simulator(workers=1), [], coded(space)
 
@@ -128,7 +124,7 @@ def by_optuna(space: desim.Space, cost: Cost, budget: int, n: int, seed: int) ->
     return rows.params(designs[study.best_trial.number])
 
 
-@benchmark("NTK-UCB against other searches")
+@benchmark("NTK-UCB against other searches", needs=["optuna"])
 def ntk(quick: bool) -> Iterator[Figure]:
     """Projects of six activities and ten optional links, with crews that are
     whole numbers or real ones. Each search has 10,000 runs; Optuna's TPE spends them on

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 import simpy
@@ -16,11 +15,11 @@ from benchmarks.harness import Figure, benchmark, best_seconds
 from benchmarks.peers import regression as peers
 from desim.analysis.closed_forms import mmc
 
-STORE = Path(__file__).parents[1] / "build" / "runs"
+SIMULATOR = desim.Simulator(workers=1)
 
 
 def treat_sim_runs(models, n: int, seed: int) -> desim.Samples:
-    return desim.Simulator(store=STORE).sample(models, n, seed=seed, common=False)
+    return SIMULATOR.sample(models, n, seed=seed, common=False)
 
 
 def treat_sim_training(seed: int, quick: bool) -> desim.Samples:
@@ -29,7 +28,7 @@ def treat_sim_training(seed: int, quick: bool) -> desim.Samples:
     )
 
 
-@benchmark("Speed of a treat-sim surrogate", timed=True)
+@benchmark("Speed of a treat-sim surrogate", timed=True, needs=["treat_sim"])
 def treat_sim_speed(quick: bool) -> Iterator[Figure]:
     """Three outputs of 2,000 designs in one call, against 30 replications on one core."""
     space, samples = capacity_space(), treat_sim_training(0, quick)
@@ -38,9 +37,7 @@ def treat_sim_speed(quick: bool) -> Iterator[Figure]:
         space.sample(2_000, seed=1),
     )
     fast = best_seconds(lambda: net.estimate(designs, list(OUTPUTS))) / len(designs)
-    slow = best_seconds(
-        lambda: desim.Simulator(workers=1).sample(designs[0], 30, seed=1), 1
-    )
+    slow = best_seconds(lambda: SIMULATOR.sample(designs[0], 30, seed=1), 1)
     yield Figure(
         "speed-up", f"{slow / fast:,.0f} times", "≥ 1,000", slow / fast >= 1_000
     )
@@ -100,7 +97,7 @@ def summaries(lines: list[Line]) -> tuple[np.ndarray, np.ndarray]:
     return np.array(features), np.array([s[1:].sum() for s in stages])
 
 
-@benchmark("A surrogate of a line whose length varies")
+@benchmark("A surrogate of a line whose length varies", needs=peers.PACKAGES)
 def line(quick: bool) -> Iterator[Figure]:
     """A hand-written SimPy line of 2 to 8 stages, each with 1 to 3 machines at a load of
     0.3 to 0.85. Its graphs are traced. Training is on 400 lines with 5 runs each.
@@ -110,13 +107,12 @@ def line(quick: bool) -> Iterator[Figure]:
     a logarithm. Like the graph network, it gets the stages' loads, work and waits from
     queueing theory, and learns the ratio to their sum. That sum is the formula.
     """
-    simulator = desim.Simulator(workers=1, store=STORE)
     train = random_lines(60 if quick else 400, (2, 8), 0)
-    samples = simulator.sample(train, 5, seed=0, common=False)
+    samples = SIMULATOR.sample(train, 5, seed=0, common=False)
     net = surrogate.GMM.fit(samples, "lead_time", seed=0)
     sizes = {"2 to 8 stages": (2, 8), "10 stages": (10, 10)}
     lines = [m for n in sizes.values() for m in random_lines(5 if quick else 20, n, 1)]
-    truth = simulator.estimate(lines, "lead_time", n=100, seed=1, common=False).value
+    truth = SIMULATOR.estimate(lines, "lead_time", n=100, seed=1, common=False).value
 
     def errors(found: np.ndarray) -> np.ndarray:
         return np.abs(found / truth - 1).reshape(len(sizes), -1).mean(axis=1)

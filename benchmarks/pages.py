@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import importlib.util
 import tempfile
 import warnings
 from collections.abc import Iterator
@@ -29,17 +28,17 @@ VARIABLES = {
 }
 
 
-@benchmark("A surrogate's page against Python")
+@benchmark("A surrogate's page against Python", timed=True, needs=["selenium"])
 def numbers(quick: bool) -> Iterator[Figure]:
     """Surrogates of two outputs of a four-station clinic, from 1,000 runs over 2, 4 and
     7 parameters. Each page is set to 300 random settings in Chromium. The gap is the
     largest between a printed value or interval end and `estimate`'s, as a share of the
     half-width. A change is the script's work and the layout that follows.
     """
-    if not (has_browser() and importlib.util.find_spec("selenium")):
-        raise Skip("chromium, chromedriver or selenium is not installed")
+    if not has_browser():
+        raise Skip("chromium or chromedriver is not installed")
     with tempfile.TemporaryDirectory() as folder, start_browser(folder) as browser:
-        for count in (2,) if quick else (2, 4, 7):
+        for count in (4,) if quick else (2, 4, 7):
             with warnings.catch_warnings(action="ignore", category=desim.DesimWarning):
                 yield from _measure(browser, Path(folder) / f"{count}.html", count)
 
@@ -68,11 +67,11 @@ def _measure(browser: Any, path: Path, count: int) -> Iterator[Figure]:
         "return data.controls.map((c) => c.values.length)"
     )
     yield Figure(
-        f"{count} parameters, {how}: the largest gap at {len(answered)} settings in range",
-        f"{gap:.3f}",
+        f"{count} parameters: the largest gap",
+        f"{gap:.3f}, at {len(answered)} settings in range",
         "≤ 0.1",
         gap <= 0.1,
-        f"saved in {seconds:.0f} s, {path.stat().st_size / 1e6:.1f} MB; sliders of "
+        f"{how}; saved in {seconds:.0f} s, {path.stat().st_size / 1e6:.1f} MB; sliders of "
         f"{', '.join(map(str, settings))} values",
     )
     times = [each["milliseconds"] for each in seen]

@@ -102,7 +102,7 @@ def latency(quick: bool) -> Iterator[Figure]:
     300 cases.
     """
     cases = newsvendor_cases(300)
-    for method in ["solutions"] if quick else LABELS:
+    for method in ["contrasts"] if quick else LABELS:
         policy = newsvendor_policy(method, 4_000)
         took = min(pass_seconds(policy, cases) for _ in range(7))
         micro = 1e6 * took / len(cases)

@@ -20,7 +20,7 @@ import surrogate
 from benchmarks.cases.plant_copy import exits
 from benchmarks.cases.plants import BURSTY, Plant, Shop, gaps, long_line, random_plant
 from benchmarks.cases.treatment import OUTPUTS, treatment_centre
-from benchmarks.harness import Figure, Skip, benchmark, cpu_timed, public_data
+from benchmarks.harness import Figure, benchmark, cpu_timed, public_data
 from desim.substitution.protocol import Coverage, Prepared
 from surrogate.standin.fidelity.standalone import send_through
 from surrogate.standin.generative import fitting, training
@@ -375,16 +375,14 @@ def _run(model: desim.Model) -> Any:
     return model.run(simpy.Environment(), desim.Streams(1))
 
 
-@benchmark("A D-GGMM process in treat-sim")
+@benchmark("A D-GGMM process in treat-sim", needs=["treat_sim"])
 def treat_sim(quick: bool) -> Iterator[Figure]:
     """`NonTraumaPathway.execute` of treat-sim 3.0.0, unedited, is replaced after triage by
     a D-GGMM fitted to 200 runs. Both models then run 200 times on other seeds; ± is the
     standard error. The part has three visits, so this tests fidelity and not speed.
     """
-    try:
-        from treat_sim.model import NonTraumaPathway
-    except ImportError:
-        raise Skip("treat-sim is not installed") from None
+    from treat_sim.model import NonTraumaPathway
+
     model, n = desim.wrap(treatment_centre), 10 if quick else 200
     part = desim.Part(NonTraumaPathway.execute, after="triage")
     process, _ = trained(desim.record(model, part, n=n, seed=1), quick)

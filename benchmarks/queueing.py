@@ -3,23 +3,19 @@
 from __future__ import annotations
 
 import functools
-import importlib.util
 import json
 import subprocess
 import sys
 import time
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 
 import desim
-from benchmarks.harness import Figure, benchmark, best_seconds, cpu_timed
+from benchmarks.harness import ROOT, Figure, benchmark, best_seconds, cpu_timed
 from benchmarks.peers.queueing import GRIDS, Grid, in_ciw, in_desim, in_simpy
 from desim.models import QueueingNetwork
 from desim.models.queueing.theory import approximation
-
-ROOT = Path(__file__).parents[1]
 
 FIRST_ANSWER = """
 import resource, sys, time
@@ -41,7 +37,7 @@ print(seconds, peak)
 """
 
 
-@benchmark("Queueing engine: speed", timed=True)
+@benchmark("Queueing engine: speed", timed=True, needs=["ciw", "cimba"])
 def speed(quick: bool) -> Iterator[Figure]:
     """Station visits in a processor second, on one core, in one replication.
 
@@ -51,19 +47,17 @@ def speed(quick: bool) -> Iterator[Figure]:
     visits. Each figure is the best of three runs, with compilation left out.
     """
     size, repeats = (0.2, 1) if quick else (1, 3)
-    cimba = {} if quick else _cimba_speeds(1e6, repeats)
+    cimba = _cimba_speeds(1e6 * size, repeats)
     for name, grid in GRIDS.items():
         horizon = size / grid.size
         model = in_desim(grid, 1e7 * horizon)
         ours = _best_speed(functools.partial(_visits, model), max(repeats, 2))
         peers = {"SimPy": (functools.partial(in_simpy, grid, 5e4 * horizon), 100)}
-        if importlib.util.find_spec("ciw"):
-            peers["Ciw"] = in_ciw(grid, 1e4 * horizon), 300
+        peers["Ciw"] = in_ciw(grid, 1e4 * horizon), 300
         speeds = {
             p: (_best_speed(run, repeats), goal) for p, (run, goal) in peers.items()
         }
-        if name in cimba:
-            speeds["cimba"] = cimba[name], 3
+        speeds["cimba"] = cimba[name], 3
         for peer, (theirs, goal) in speeds.items():
             yield Figure(
                 f"{name}, over {peer}",
@@ -118,7 +112,7 @@ def topologies(quick: bool) -> Iterator[Figure]:
     import surrogate
 
     trained, tested, runs = (150, 20, 80) if quick else (1_500, 150, 200)
-    rng, simulator = np.random.default_rng(0), desim.Simulator()
+    rng, simulator = np.random.default_rng(0), desim.Simulator(workers=1)
     models = [busy_network(rng) for _ in range(trained)]
     seen, unseen = set(map(_topology, models)), []
     while len(unseen) < tested:
@@ -137,8 +131,8 @@ def topologies(quick: bool) -> Iterator[Figure]:
     for name, rows in (("all", busiest > 0), ("busiest above 0.8", busiest > 0.8)):
         error, rival = ours[rows].mean(), theirs[rows].mean()
         yield Figure(
-            f"Error on unseen topologies, {name} ({rows.sum()})",
-            f"{error:.2%} (worst {ours[rows].max():.1%})",
+            f"Error on unseen topologies, {name}",
+            f"{error:.2%} (worst of {rows.sum()}: {ours[rows].max():.1%})",
             "≤ 3%, and below Allen-Cunneen",
             bool(error <= 0.03 and error < rival),
             f"Allen-Cunneen: {rival:.2%} (worst {theirs[rows].max():.1%})",
@@ -188,9 +182,6 @@ def _best_speed(run: functools.partial[float], repeats: int) -> float:
 
 
 def _cimba_speeds(visits: float, repeats: int) -> dict[str, float]:
-    if not importlib.util.find_spec("cimba"):
-        return {}
-
     def request(grid: Grid) -> str:
         onward = [list(grid.onward(i)) for i in range(grid.size)]
         return json.dumps([grid.width, onward, grid.means, visits / grid.size]) + "\n"

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import time
 import types
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 from unittest import mock
 
@@ -224,48 +224,6 @@ def tree_search(quick: bool) -> Iterator[Figure]:
                 bool(test.pvalue < 0.05),
                 f"{theirs.mean():.3f} ± {stats.sem(theirs):.3f}{paper}",
             )
-
-
-@benchmark("Gradients through a surrogate")
-def gradients(quick: bool) -> Iterator[Figure]:
-    """The gradient of the mean makespan by 8 rates, at 50 random points, one at a time.
-    Times are processor times, and include making the models and their graphs. The
-    error is the length of the difference from the exact gradient, over that one's
-    length; it includes the surrogate's own.
-    """
-    net, rng, step = trained("networks", quick).net, np.random.default_rng(0), 1e-3
-    points, axes = rng.uniform(0.26, 0.99, (5 if quick else 50, 8)), np.eye(8)
-
-    def central(x: Any, ways: Any, mean: Callable[[Any], Any]) -> Any:
-        values = mean([network(x + s * step * way) for s in (1, -1) for way in ways])
-        return np.subtract(*np.reshape(values, (2, -1))) / (2 * step) @ ways
-
-    def predicted(models: Any) -> Any:
-        return net.estimate(models, "makespan").value
-
-    def autograd(x: Any) -> Any:
-        nudged = [[network(x + 1e-4 * axis) for axis in axes]]
-        return net.gradient(
-            [network(x)], "makespan", nudged=nudged, steps=[[1e-4] * 8]
-        )[1][0]
-
-    exact = np.array(
-        [central(x, axes, lambda ms: [*map(exact_mean, ms)]) for x in points]
-    )
-    ways = {
-        "autograd": (autograd, "2.1 ms"),
-        "finite differences": (lambda x: central(x, axes, predicted), "13.4 ms"),
-        "SPSA": (
-            lambda x: central(x, rng.choice([-1, 1], (1, 8)), predicted),
-            "1.9 ms",
-        ),
-    }
-    for name, (way, paper) in ways.items():
-        way(points[0])
-        found, seconds = cpu_timed(lambda way=way: np.array([way(x) for x in points]))
-        error = np.linalg.norm(found - exact, axis=1) / np.linalg.norm(exact, axis=1)
-        measured = f"{1e3 * seconds / len(points):.1f} ms, error {error.mean():.1%}"
-        yield Figure(name, measured, beside=paper)
 
 
 @benchmark("When a surrogate pays for itself")

@@ -2,19 +2,13 @@
 
 from __future__ import annotations
 
-import importlib.util
-import json
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 from scipy import stats
 
-from benchmarks.harness import Figure, Skip, benchmark
+from benchmarks.harness import Figure, benchmark, cached_on_disk
 from benchmarks.peers import search as peers
-
-# The rivals' scores never change, and take most of the time.
-CACHE = Path(__file__).parents[1] / "build" / "search_peers.json"
 
 # For each problem: the budget, and the fresh replications that score a design.
 PROBLEMS = {
@@ -35,17 +29,12 @@ PROBLEMS = {
 def scores(name: str, solver: str, seeds: int) -> np.ndarray:
     """The true value of a solver's answer for each seed; less is better."""
     budget, n = PROBLEMS[name]
-    kept = json.loads(CACHE.read_text()) if CACHE.exists() else {}
-    key = f"{name} {solver} {budget} {n} {seeds}"
-    if key in kept:
-        return np.array(kept[key])
     answers = [peers.solve(name, solver, budget, seed) for seed in range(seeds)]
     values = {x: peers.runs(name, x, 0, n).mean() for x in set(answers)}
-    found = [values[x] for x in answers]
-    if solver != "auto":
-        CACHE.parent.mkdir(exist_ok=True)
-        CACHE.write_text(json.dumps(kept | {key: found}))
-    return np.array(found)
+    return np.array([values[x] for x in answers])
+
+
+rival_scores = cached_on_disk(scores)
 
 
 def standing(ours: np.ndarray, theirs: np.ndarray) -> str:
@@ -61,7 +50,10 @@ def standing(ours: np.ndarray, theirs: np.ndarray) -> str:
     return "ahead" if ours.mean() < theirs.mean() else "behind"
 
 
-@benchmark("`auto` against SimOpt's solvers and Optuna")
+@benchmark(
+    "`auto` against SimOpt's solvers and Optuna",
+    needs=["simopt", "optuna", "treat_sim"],
+)
 def against_peers(quick: bool) -> Iterator[Figure]:
     """Ten of the cheaper problems of simoptlib 1.2.4, unchanged, with 1,000
     replications for each solver, and the staffing of treat-sim (six counts from 1 to 6;
@@ -77,13 +69,11 @@ def against_peers(quick: bool) -> Iterator[Figure]:
     replications, with its standard error, signed so that less is better. `auto` is tied
     with the best rival unless Welch's test tells them apart at 5%.
     """
-    if not all(map(importlib.util.find_spec, ("simopt", "optuna", "treat_sim"))):
-        raise Skip("simoptlib, optuna or treat-sim is not installed")
     names, seeds = (list(PROBLEMS)[:1], 2) if quick else (list(PROBLEMS), 10)
     standings = []
     for name in names:
         ours = scores(name, "auto", seeds)
-        theirs = {solver: scores(name, solver, seeds) for solver in peers.rivals(name)}
+        theirs = {each: rival_scores(name, each, seeds) for each in peers.rivals(name)}
         rival = min(theirs, key=lambda solver: theirs[solver].mean())
         standings.append(standing(ours, theirs[rival]))
         yield Figure(

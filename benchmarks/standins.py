@@ -14,7 +14,7 @@ import simpy
 import desim
 import surrogate
 from benchmarks.cases.treatment import OUTPUTS, treatment_centre
-from benchmarks.harness import Figure, Skip, benchmark, cpu_timed
+from benchmarks.harness import Figure, benchmark, cpu_timed
 from desim.models import QueueingNetwork
 
 RECORDED, OVERLOAD, DESK = 0.7, 1.3, 0.7
@@ -237,7 +237,7 @@ def speed(quick: bool) -> Iterator[Figure]:
     """
     idle = surrogate.StandIn.delay(_Stay(), "stay", desim.Simulator(), n=100, seed=0)
     cases = [(1, False), (3, False), (10, False), (40, False), (40, True)]
-    for visits, stores in cases[:2] if quick else cases:
+    for visits, stores in cases[:-1] if quick else cases:
         layout = [(1 + i % 3, (0.7 * (1 + i % 3), 0.8), []) for i in range(visits)]
         model = Works(layout=layout, stores=stores, customers=600)
         part = LINE if stores else Works.route
@@ -266,16 +266,14 @@ def _best_time(model: desim.Model) -> float:
     return min(cpu_timed(once)[1] for _ in range(3))
 
 
-@benchmark("A replay in treat-sim")
+@benchmark("A replay in treat-sim", needs=["treat_sim"])
 def treat_sim(quick: bool) -> Iterator[Figure]:
     """`NonTraumaPathway.execute` of treat-sim 3.0.0, unedited, is replaced after triage
     by a stand-in fitted to 60 runs. Both are then run 200 times on the same seeds. The
     part has three visits, and writes a result at each. Times are processor times.
     """
-    try:
-        from treat_sim.model import NonTraumaPathway
-    except ImportError:
-        raise Skip("treat-sim is not installed") from None
+    from treat_sim.model import NonTraumaPathway
+
     model = desim.wrap(treatment_centre)
     part = desim.Part(NonTraumaPathway.execute, after="triage")
     fast, spent = cpu_timed(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import subprocess
 import sys
 import tempfile
@@ -16,16 +17,11 @@ def waits(quick: bool) -> Iterator[Figure]:
     cases = [
         ("`import desim`", ["-c", "import desim"], 1, 3),
         ("`desim --help`", ["-m", "desim", "--help"], 1, 3),
-        ("`desim demo`", ["-m", "desim", "demo"], 180, 0 if quick else 1),
+        ("`desim demo`", ["-m", "desim", "demo", *["--quick"] * quick], 180, 1),
     ]
     with tempfile.TemporaryDirectory() as folder:
         for what, arguments, limit, repeats in cases:
-            if repeats:
-                command = [sys.executable, *arguments]
-                seconds = best_seconds(
-                    lambda c=command: subprocess.run(
-                        c, cwd=folder, check=True, capture_output=True
-                    ),
-                    repeats,
-                )
-                yield Figure(what, f"{seconds:.3g} s", f"< {limit} s", seconds < limit)
+            command = [sys.executable, *arguments]
+            run = functools.partial(subprocess.check_output, command, cwd=folder)
+            seconds = best_seconds(run, repeats)
+            yield Figure(what, f"{seconds:.3g} s", f"< {limit} s", seconds < limit)

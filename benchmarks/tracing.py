@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import importlib.util
 import random
 import tracemalloc
 import warnings
@@ -14,21 +13,18 @@ import simpy
 
 import desim
 from benchmarks.cases import foreign
-from benchmarks.harness import Figure, Skip, benchmark, cpu_timed
+from benchmarks.harness import Figure, benchmark, cpu_timed
 from desim.tracing.silence import silenced
 
 Work = Callable[..., Any]
 
 
-def _libraries() -> dict[str, tuple[Work, foreign.Routes]]:
-    for package in ("treat_sim", "ns", "factorysimpy"):
-        if not importlib.util.find_spec(package):
-            raise Skip(f"{package} is not installed")
-    return {
-        "treat-sim 3.0.0": (foreign.treatment_centre, foreign.TREATMENT_ROUTES),
-        "ns.py": (foreign.packet_network, foreign.PACKET_ROUTES),
-        "factorysimpy": (foreign.factory, foreign.FACTORY_ROUTES),
-    }
+PACKAGES = ("treat_sim", "ns", "factorysimpy")
+LIBRARIES = {
+    "treat-sim 3.0.0": (foreign.treatment_centre, foreign.TREATMENT_ROUTES),
+    "ns.py": (foreign.packet_network, foreign.PACKET_ROUTES),
+    "factorysimpy": (foreign.factory, foreign.FACTORY_ROUTES),
+}
 
 
 def _traced(work: Work, *, log: bool = True) -> tuple[Any, Any]:
@@ -65,7 +61,7 @@ def _line(until: float = 2000) -> None:
     env.run(until=until)
 
 
-@benchmark("Tracing other people's code")
+@benchmark("Tracing other people's code", needs=PACKAGES)
 def fidelity(quick: bool) -> Iterator[Figure]:
     """Each library is used unchanged, as are the seven examples in SimPy's source
     distribution. The edges of each traced graph are compared with those read from the
@@ -74,7 +70,7 @@ def fidelity(quick: bool) -> Iterator[Figure]:
     the model's own on 20 seeds. Memory is the peak that tracemalloc sees on a line of
     five servers.
     """
-    groups = {name: [case] for name, case in _libraries().items()}
+    groups = {name: [case] for name, case in LIBRARIES.items()}
     groups["SimPy's examples"] = [
         (functools.partial(foreign.simpy_example, name), routes)
         for name, routes in foreign.EXAMPLE_ROUTES.items()
@@ -121,7 +117,7 @@ def _peak(until: float, *, log: bool = False) -> int:
     return peak
 
 
-@benchmark("The cost of tracing", timed=True)
+@benchmark("The cost of tracing", timed=True, needs=PACKAGES)
 def cost(quick: bool) -> Iterator[Figure]:
     """Processor time with `desim.trace()` and its log, over the time without: the least
     of seven alternating runs each. A trace adds a fixed amount to each visit, so it
@@ -129,7 +125,7 @@ def cost(quick: bool) -> Iterator[Figure]:
     SimPy's; ns.py has little more, and its visits are to stores, which cost more to
     follow. SimPy's examples are timed together; most of that is the machine shop.
     """
-    works = {name: work for name, (work, _) in _libraries().items()}
+    works = {name: work for name, (work, _) in LIBRARIES.items()}
     works["SimPy's examples"] = lambda: [
         foreign.simpy_example(name) for name in foreign.EXAMPLE_ROUTES
     ]

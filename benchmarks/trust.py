@@ -1,4 +1,4 @@
-"""Honest intervals, the domain check, prediction-enhanced Monte Carlo and SHAP."""
+"""Calibrated intervals, the domain check, and prediction-enhanced Monte Carlo."""
 
 from __future__ import annotations
 
@@ -128,10 +128,9 @@ def queues(quick: bool) -> Iterator[Figure]:
 
     samples = SIMULATOR.sample(draw(1_000), 10, seed=1, common=False)
     net = surrogate.GMM.fit(samples, "sojourn", seed=0)
-    both = desim.Simulator()
-    precise = both.sample(draw(200), int(1_000 * scale), seed=2, common=False)
+    precise = SIMULATOR.sample(draw(200), int(1_000 * scale), seed=2, common=False)
     unseen = draw(200)
-    test = both.sample(unseen, int(2_500 * scale), seed=3, common=False)
+    test = SIMULATOR.sample(unseen, int(2_500 * scale), seed=3, common=False)
     outside = (
         draw(60, load=(0.85, 1.3))
         + draw(30, stations=(11, 30))
@@ -166,7 +165,7 @@ def over_splits(net, parts, output) -> Figure:
     )
 
 
-@benchmark("Intervals and the domain check: treat-sim")
+@benchmark("Intervals and the domain check: treat-sim", needs=["treat_sim"])
 def treat_sim(quick: bool) -> Iterator[Figure]:
     """Trained on 300 designs with 5 runs each, and calibrated on 200 with 10,000.
 
@@ -208,7 +207,7 @@ def durations(network: ActivityNetwork, streams: desim.Streams) -> np.ndarray:
     return streams["durations"].standard_exponential(len(network.means)) * network.means
 
 
-@benchmark("Prediction-enhanced Monte Carlo", timed=True)
+@benchmark("Prediction-enhanced Monte Carlo")
 def enhanced(quick: bool) -> Iterator[Figure]:
     """A ten-node activity network on SimPy, whose features are its ten durations.
 

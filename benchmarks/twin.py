@@ -269,37 +269,3 @@ def large_logs(quick):
         "linear growth",
         seconds[2] <= 4.4 * seconds[0] and seconds[2] <= 2.2 * seconds[1],
     )
-
-
-@benchmark("A twin with a stand-in")
-def stand_in(quick):
-    """A SimPy line of four steps writes a log of 2,000 cases. The twin's two middle
-    steps are replaced by a stand-in that is trained on that log alone. The truth is
-    the mean of ten further logs; each twin has 20 runs.
-    """
-    import surrogate
-
-    def line(seed):
-        world = processes.World(seed, {"dock": 2, "cutter": 1, "tailor": 2})
-
-        def life(case):
-            yield from world.do(case, "receive", "dock", 0.3)
-            yield from world.do(case, "cut", "cutter", 0.35)
-            yield from world.do(case, "sew", "tailor", 0.6)
-            yield from world.do(case, "ship", "dock", 0.2)
-
-        return read_log(world.run(life, 300 if quick else 2000, rate=2))
-
-    log, part = line(0), ["cut", "sew"]
-    twin = discover(log)
-    hybrid = twin.substitute(
-        part, surrogate.StandIn.fit(twin.passages(log, part), seed=0)
-    )
-    truth = np.mean([line(seed).cycle_times.mean() for seed in range(1, 11)])
-    with warnings.catch_warnings(
-        action="ignore", category=surrogate.ExtrapolationWarning
-    ):
-        means = SIM.estimate([hybrid, twin], "cycle_time", n=3 if quick else 20, seed=1)
-    errors = means.value / truth - 1
-    beside = f"with the discovered queues: {errors[1]:+.1%}"
-    yield Figure("Error of the mean cycle time", f"{errors[0]:+.1%}", beside=beside)

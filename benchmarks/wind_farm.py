@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import importlib.util
 import shutil
 import time
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,14 +12,14 @@ import numpy as np
 import desim
 import surrogate
 from benchmarks.cases.wind_farm import wind_farm
-from benchmarks.harness import Figure, Skip, benchmark, cpu_timed
+from benchmarks.harness import BUILD, Figure, benchmark, cpu_timed
 
-FOLDER = Path(__file__).parents[1] / "build" / "wind_farm"
+FOLDER = BUILD / "wind_farm"
 AVAILABILITY, COST = "availability (%)", "cost (million)"
 LEARNING, CONFIRMING, SIZE = 150, 40, 5
 
 
-@benchmark("A study of WOMBAT")
+@benchmark("A study of WOMBAT", needs=["wombat"])
 def study(quick: bool) -> Iterator[Figure]:
     """WOMBAT 0.13.5 simulates the maintenance of a wind farm in SimPy. It is unedited,
     with its Dinwoodie data (80 turbines, where a failure stops a turbine), for the first
@@ -32,13 +30,12 @@ def study(quick: bool) -> Iterator[Figure]:
     both pages go to `build/wind_farm`. Times are processor time. Simulating alone means
     giving every design the runs that a confirmed one gets.
     """
-    if not importlib.util.find_spec("wombat"):
-        raise Skip("wombat is not installed")
     wind_farm(days=2)  # pays for the imports
     boats = (3,) if quick else (2, 5)
     a_run = np.mean([cpu_timed(lambda k=k: wind_farm(crew_boats=k))[1] for k in boats])
     yield Figure("one run", f"{a_run:.1f} s")
     if quick:
+        yield Figure("the whole study", "too slow for a quick run")
         return
     space = desim.Space(
         desim.wrap(wind_farm),

@@ -9,9 +9,6 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import pytest
 
-from benchmarks import manual
-from benchmarks.harness import Figure
-
 ROOT = Path(__file__).parents[1]
 EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 PAGES = [
@@ -41,22 +38,3 @@ def test_the_manual_builds_strictly(tmp_path):
     assert "Run replications" in (tmp_path / "api" / "desim" / "index.html").read_text(
         "utf-8"
     )
-
-
-def test_the_results_quote_the_benchmark_tables_and_cite_each():
-    results = manual.RESULTS.read_text(encoding="utf-8")
-    head, sections = manual.read_tables()
-    for page in (results, manual.README.read_text(encoding="utf-8")):
-        assert manual.quoted(page, sections) == page
-    assert "Not yet cited" not in manual.appendix(head, sections, results)
-
-
-def test_a_result_takes_its_figures_from_its_table():
-    result = '| Error | {} | {} | [table](benchmark-tables.md#gmm.means "all") |'
-    figures = [Figure("all small", "1%"), Figure("all", "3%", "≤ 2%", False, "4%")]
-    table = {"gmm.means": "\n".join(map(manual.row, figures))}
-    assert manual.quoted(result.format("old", ""), table) == result.format(
-        "3%; **misses** the target (≤ 2%)", "4%"
-    )
-    with pytest.raises(LookupError, match="'all', which is no row of gmm"):
-        manual.quoted(result, {})

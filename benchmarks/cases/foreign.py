@@ -16,7 +16,7 @@ from typing import Any
 
 import simpy
 
-from benchmarks.harness import Skip
+from benchmarks.harness import BUILD, Skip
 
 Routes = set[tuple[str, str]]
 
@@ -118,15 +118,14 @@ EXAMPLE_ROUTES = {
 @functools.cache
 def simpy_examples() -> Path:
     """The folder of examples in SimPy's source distribution, fetched once by pip."""
-    build = Path(__file__).parents[2] / "build"
-    folder = build / "simpy-4.1.2" / "docs" / "examples" / "code"
+    folder = BUILD / "simpy-4.1.2" / "docs" / "examples" / "code"
     if not folder.is_dir():
         fetch = ["download", "--no-deps", "--no-binary=simpy", "simpy==4.1.2", "-d"]
-        command = [sys.executable, "-m", "pip", *fetch, str(build)]
+        command = [sys.executable, "-m", "pip", *fetch, str(BUILD)]
         if subprocess.run(command, capture_output=True, check=False).returncode:
             raise Skip("SimPy's source distribution could not be fetched")
-        with tarfile.open(build / "simpy-4.1.2.tar.gz") as archive:
-            archive.extractall(build, filter="data")
+        with tarfile.open(BUILD / "simpy-4.1.2.tar.gz") as archive:
+            archive.extractall(BUILD, filter="data")
     return folder
 
 

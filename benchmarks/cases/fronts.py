@@ -7,16 +7,15 @@ import functools
 import itertools
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import desim
 from benchmarks.cases.exact import exact_mean
+from benchmarks.harness import cached_on_disk
 from desim.models import ActivityNetwork, QueueingNetwork, Station
 
-CACHE = Path(__file__).parents[2] / "build" / "fronts"
 TRUTH_RUNS = 1_000
 
 
@@ -50,12 +49,7 @@ class Case:
     @functools.cached_property
     def truth(self) -> np.ndarray:
         """The mean of each output for each design."""
-        path = CACHE / f"{self.build.__name__} {' '.join(self.outputs)}.npy"
-        if not path.exists():
-            CACHE.mkdir(parents=True, exist_ok=True)
-            with warnings.catch_warnings(action="ignore", category=desim.DesimWarning):
-                np.save(path, [self._true_means(each) for each in self.designs])
-        return np.load(path)
+        return _true_means(self.name)
 
     def means(self, design: Mapping[str, int], n: int, seed: int) -> list[float]:
         """The outputs' means over ``n`` runs."""
@@ -74,10 +68,14 @@ class Case:
         rows = [row for row in map(self.designs.index, chosen) if feasible[row]]
         return hypervolume(points[rows], reference) / hypervolume(front, reference)
 
-    def _true_means(self, design: Mapping[str, int]) -> list[float]:
-        if self.exact:
-            return [self.exact(self.build(**design))]
-        return self.means(design, TRUTH_RUNS, seed=10**6)
+
+@cached_on_disk
+def _true_means(name: str) -> np.ndarray:
+    case = CASE_NAMED[name]
+    if case.exact:
+        return np.array([[case.exact(case.build(**each))] for each in case.designs])
+    with warnings.catch_warnings(action="ignore", category=desim.DesimWarning):
+        return np.array([case.means(each, TRUTH_RUNS, 10**6) for each in case.designs])
 
 
 def unbeaten(points: np.ndarray) -> np.ndarray:
@@ -199,3 +197,4 @@ CASES = [
         {"lost_share": 0.1},
     ),
 ]
+CASE_NAMED = {case.name: case for case in CASES}

@@ -8,7 +8,7 @@ import warnings
 
 import numpy as np
 
-from benchmarks.harness import Skip
+PACKAGES = ("hetgpy", "botorch")
 
 
 def hetgpy(points, runs, unseen) -> np.ndarray:
@@ -45,10 +45,4 @@ def predictions(peer, points, runs, unseen) -> list[np.ndarray]:
         warnings.catch_warnings(action="ignore"),
         contextlib.redirect_stdout(io.StringIO()),
     ):
-        try:
-            return [
-                peer(points, runs, unseen),
-                smear * np.exp(peer(points, logs, unseen)),
-            ]
-        except ImportError as error:
-            raise Skip(f"{error.name} is not installed") from None
+        return [peer(points, runs, unseen), smear * np.exp(peer(points, logs, unseen))]
