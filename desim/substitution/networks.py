@@ -22,7 +22,7 @@ from desim.substitution.workload import bottleneck, raw_time
 NETWORK_ONLY = ("tightness", "blocks", "lifo", "preempts")  # 0 at a plain station
 # The other attributes of a network's stations depend on its own arrivals.
 KEPT = (
-    *("kind", "capacity", "visits", *NETWORK_ONLY),
+    *("kind", "capacity", "visits", "random_order", *NETWORK_ONLY),
     *("held", "is_staff", "shares_work", "in_branch", "batch_size", "batch_fill"),
     *("setup_share", "saves_setups", "turnaround_share", "fails_singly", "pauses"),
 )

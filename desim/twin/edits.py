@@ -121,7 +121,7 @@ def pooled(twin: Twin, names: Sequence[str], name: str) -> dict[str, Any]:
     if len(names) < 2 or (name in twin.pools and name not in names):
         raise ValueError("name two pools or more, and give the new one an unused name")
     parts = [twin.pools[each] for each in names]
-    for field in ("hours", "overtime", "changeover"):
+    for field in ("hours", "overtime", "changeover", "discipline"):
         if len({getattr(part, field) for part in parts}) > 1:
             raise ValueError(
                 f"the pools {names} differ in their {field}; make that the same, or "

@@ -12,6 +12,7 @@ from desim.inputs.distributions import amount
 from desim.twin.hours import ALWAYS, parse_hours, servers_on_duty
 
 UNSERVED = "left unserved"
+DISCIPLINES = "fifo", "random", "lifo"  # from no overtaking to the most
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -60,13 +61,15 @@ class Activity:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Pool:
-    """People or machines that share work, first come, first served.
+    """People or machines that share work.
 
     Attributes:
         size: How many can work at once; None for no limit.
         hours: When, as in "Mon-Fri 08:00-17:00, Sat 09:00-13:00 at 50%".
         overtime: Whether work in hand is finished after closing, or is paused.
         changeover: The hours that a server loses after each job.
+        discipline: Which waiting case they take, of those of one priority: ``"fifo"``,
+            ``"lifo"`` or ``"random"``.
         members: Their names in the log.
     """
 
@@ -74,6 +77,7 @@ class Pool:
     hours: str = ALWAYS
     overtime: bool = True
     changeover: float = 0.0
+    discipline: str = "fifo"
     members: tuple[str, ...] = dataclasses.field(default=(), repr=False)
 
     def __post_init__(self) -> None:
@@ -82,6 +86,8 @@ class Pool:
         if not isinstance(self.hours, str):
             raise TypeError(f"Pool: hours is {self.hours!r}; write 'Mon-Fri 8-17'")
         parse_hours(self.hours)
+        if self.discipline not in DISCIPLINES:
+            raise unknown_name("discipline of a Pool:", self.discipline, DISCIPLINES)
         self.__dict__.update(
             changeover=amount("Pool: changeover", self.changeover),
             members=tuple(self.members),

@@ -73,6 +73,7 @@ def report_of(twin: Twin, more_notes: Sequence[str]) -> Report:
         facts = [f"{pool.size or 'any number'} at once", pool.hours]
         facts += ["work pauses at closing"] * (not pool.overtime)
         facts += [f"{pool.changeover:.3g} between jobs"] * (pool.changeover > 0)
+        facts += [f"{pool.discipline} order"] * (pool.discipline != "fifo")
         if name in loads:
             grows = loads[name] >= 1 and name not in shedding
             overloaded = ", so its queue grows without end" * grows

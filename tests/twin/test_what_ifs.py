@@ -216,20 +216,25 @@ def test_a_log_of_the_cases_that_ended_in_a_period():
     assert twin.state_at(log, log.ended).cases.empty
 
 
-def test_remaining_times_hold_where_staff_take_cases_in_any_order():
+@pytest.mark.parametrize("discipline", ["fifo", "random", "lifo"])
+def test_the_order_in_which_staff_take_cases_is_found(discipline):
     rng, waiting, rows = np.random.default_rng(0), [], []
-    coming = list(rng.exponential(1 / 1.15, 500).cumsum())[::-1]
+    coming = list(rng.exponential(1 / 0.95, 900).cumsum())[::-1]
     now = coming[-1]
     while coming or waiting:
         while coming and (coming[-1] <= now or not waiting):
             waiting.append(coming.pop())
-        came = waiting.pop(rng.integers(len(waiting)))
+        places = {"fifo": 0, "random": rng.integers(len(waiting)), "lifo": -1}
+        came = waiting.pop(places[discipline])
         rows.append((came, seen := max(now, came), now := seen + rng.uniform(0.9, 1.1)))
     table = pd.DataFrame(rows, columns=["arrived", "seen", "left"]) * HOUR + MONDAY
     log, held = read_log(table.assign(agent="Ann")), []
     with warnings.catch_warnings(action="ignore", category=MismatchWarning):
-        twin = discover(log.until(MONDAY + 300 * HOUR))
-    for hour in (320, 360, 400):
+        twin = discover(log.until(MONDAY + 500 * HOUR))
+    assert [pool.discipline for pool in twin.pools.values() if pool.size] == [
+        discipline
+    ]
+    for hour in range(500, 900, 25):
         state = twin.state_at(log, MONDAY + hour * HOUR)
         told = twin.forecast(state, n=40, seed=1, simulator=SIM).cases
         truth = (log.cases["end"][told.index] - state.time) / HOUR

@@ -30,7 +30,7 @@ def too_many_customers(plan: Plan, time: float, waiting: Any) -> SimulationError
 def runs_on(plan: Plan, present: Iterable[float], time: float, extensions: int) -> bool:
     """Whether a run goes past its last time, since those still inside can leave.
 
-    They may not if a rule routes them, or if a station has no shift to come.
+    They may not if a station has no shift to come.
 
     Args:
         plan: The plan that is run.
@@ -40,7 +40,7 @@ def runs_on(plan: Plan, present: Iterable[float], time: float, extensions: int) 
     """
     needed = (i for i, count in enumerate(present) if count or plan.nodes[i].blocks)
     closed = (not _servers_to_come(plan, i, time) for i in needed)
-    if time == math.inf or any(closed) or any(callable(t.route) for t in plan.tasks):
+    if time == math.inf or any(closed):
         return False
     if extensions == MOST_EXTENSIONS:
         raise SimulationError(

@@ -70,15 +70,18 @@ def sample_path(
     if path == "waits" and station is not None:
         rows = rows[followed & (stuck | ~np.isnan(rows[:, STARTED]))]
         rows = rows[np.lexsort((rows[:, ENTITY], rows[:, STARTED]))[:length]]
-        return _times(plan, rows, STARTED) - rows[:, REQUESTED]
+        return _or_never(rows[:, STARTED]) - rows[:, REQUESTED]
     done = rows[followed & (served | stuck)][:length]
     if path == "sojourns":
         began = done[:, ENTERED if station is None else REQUESTED]
-        return _times(plan, done, LEFT) - began
+        return _or_never(done[:, LEFT]) - began
     ends = np.fmin(log[:, STARTED], log[:, LEFT])  # some give up, and go on elsewhere
-    waits = np.where(np.isnan(ends), _times(plan, log, LEFT), ends) - log[:, REQUESTED]
-    waited = np.bincount(log[:, ENTITY].astype(int), waits)
-    return waited[done[:, ENTITY].astype(int)].astype(float)
+    waited = np.bincount(
+        log[:, ENTITY].astype(int), _or_never(ends) - log[:, REQUESTED]
+    )
+    return np.where(
+        done[:, OUTCOME] == PRESENT, np.inf, waited[done[:, ENTITY].astype(int)]
+    )
 
 
 def _stays(plan: Plan, log: Array) -> Array:
@@ -86,10 +89,9 @@ def _stays(plan: Plan, log: Array) -> Array:
     return log if plan.plain else log[log[:, STATION] == NOWHERE]
 
 
-def _times(plan: Plan, rows: Array, column: int) -> Array:
-    """A column of times, with the horizon for one that never came."""
-    never = np.maximum(plan.horizon, rows[:, REQUESTED])
-    return np.where(np.isnan(rows[:, column]), never, rows[:, column])
+def _or_never(times: Array) -> Array:
+    """Times, with infinity for one that never came."""
+    return np.where(np.isnan(times), np.inf, times)
 
 
 def until_horizon(plan: Plan, log: Array) -> Array:

@@ -26,7 +26,7 @@ def make_node(name: Any, station: Station) -> Node:
         raise TypeError(f"{at} is {station!r:.60}; pass a Station(service=...)")
     for field, options in (
         ("when_full", ("lose", "block")),
-        ("discipline", ("fifo", "lifo", "fewest setups")),
+        ("discipline", ("fifo", "lifo", "random", "fewest setups")),
         ("preemption", (None, "resume", "restart")),
         ("closing", ("finish", "pause")),
     ):
@@ -45,6 +45,7 @@ def make_node(name: Any, station: Station) -> Node:
         room=room,
         blocks=station.when_full == "block" and room < math.inf,
         lifo=station.discipline == "lifo",
+        random_order=station.discipline == "random",
         preemption=station.preemption,
         breakdowns=together,
         outages=outages,

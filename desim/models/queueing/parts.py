@@ -63,8 +63,8 @@ class Station(NetworkPart):
         waiting_room: Places for those not in service. None is no limit.
         when_full: ``"lose"`` turns a customer away. ``"block"`` keeps them on the
             server that they come from; one from outside is still lost.
-        discipline: ``"fifo"`` or ``"lifo"``, among those of equal priority. With
-            ``"fewest setups"``, those who need no set-up go first.
+        discipline: ``"fifo"``, ``"lifo"`` or ``"random"``, among those of equal
+            priority. With ``"fewest setups"``, those who need no set-up go first.
         preemption: None, or what one who is displaced by a higher priority does
             later: ``"resume"`` the service, or ``"restart"`` it with a new time.
         patience: How long a customer waits before giving up and leaving.

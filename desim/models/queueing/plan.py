@@ -106,6 +106,7 @@ class Node:
     room: float
     blocks: bool
     lifo: bool
+    random_order: bool
     preemption: str | None
     breakdowns: tuple[Distribution, Distribution] | None  # of all servers at once
     outages: tuple[Outage, ...]

@@ -168,16 +168,17 @@ def _check_combinations(node: Node) -> None:
         'closing="pause"': node.pauses,
         "a limited waiting_room": node.room < math.inf,
         'discipline="fewest setups"': node.saves_setups,
+        'discipline="random"': node.random_order,
         f"more than {MAX_TRACKED:,} servers": node.most_servers > MAX_TRACKED,
     }
     preemption, held, shared, batches, setups, turnaround, singly, *rest = has
-    interrupting, pause, room, fewest, many = rest
+    interrupting, pause, room, fewest, any_order, many = rest
     clashes = {
         preemption: [held, shared, batches, setups, turnaround, singly],
         held: [batches, interrupting, pause],
         shared: [batches, room],
         pause: [interrupting],
-        batches: [fewest],
+        batches: [fewest, any_order],
         many: [setups, singly],
     }
     for first, others in clashes.items():

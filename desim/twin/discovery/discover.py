@@ -21,6 +21,7 @@ from desim.twin.discovery.limitations import (
 )
 from desim.twin.discovery.moves import VisitTimes
 from desim.twin.discovery.patience import with_patience
+from desim.twin.discovery.priorities import with_disciplines
 from desim.twin.discovery.routing import (
     blocks_of,
     concurrency,
@@ -173,7 +174,11 @@ def _checked_twin(log: Log, arrivals: dict[str, Any], blocks: Blocks) -> _Candid
     features = CaseFeatures(line, log.attributes, found)
     tried: list[_Candidate] = []
     for detail in (COARSE, FINE):
-        twin = plain.replace(histories=find_histories(alike, times, features, detail))
+        histories = find_histories(alike, times, features, detail)
+        stages = features.stages(histories or alike)
+        twin = plain.replace(
+            histories=histories, pools=with_disciplines(plain.pools, times, *stages)
+        )
         check = self_check(twin, log)
         if not tried or check.worst < tried[-1].check.worst - _TOLERANCE / 4:
             tried.append(_Candidate(twin, check, detail))

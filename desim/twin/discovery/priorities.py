@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+import dataclasses
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from desim.core.types import Array
 from desim.twin.discovery.moves import VisitTimes
 from desim.twin.log.timeline import Codes, Mask, groups
+from desim.twin.parts import DISCIPLINES, Pool
 
 _NEIGHBOURS = 12  # earlier arrivals at a pool that each is compared with
 _DELAYED = 0.2  # the share of a wait that may be delay, if its order is to count
@@ -34,13 +36,7 @@ def find_priorities(
 
     The commonest in each pool is 0, and is left out.
     """
-    found, keys = times.found, list[tuple[Any, str]]()
-    kind = np.zeros(len(found.step), np.intp)
-    for origin, moves in found.by_origin(stage, names):
-        visits = found.target[moves][found.target[moves] >= 0]
-        for code, at in groups(found.step[visits]):
-            kind[visits[at]] = len(keys)
-            keys.append((origin, found.names[code]))
+    kind, keys = _kinds(times, stage, names)
     priorities: dict[tuple[Any, str], int] = {}
     for earlier, later, overtook in _rivals(times):
         kinds, often = np.unique(kind[np.union1d(earlier, later)], return_counts=True)
@@ -60,6 +56,38 @@ def find_priorities(
         ranked = np.flatnonzero((levels != 0) & (beats | beats.T)[:-1, :-1].any(axis=0))
         priorities |= {keys[kinds[common[at]]]: int(levels[at]) for at in ranked}
     return priorities
+
+
+def with_disciplines(
+    pools: Mapping[str, Pool], times: VisitTimes, stage: Codes, names: Sequence[str]
+) -> dict[str, Pool]:
+    """The pools, each with the discipline that is nearest to its log.
+
+    Of two like cases that wait at once, the later goes first never if they are taken
+    in turn, half the time in random order, and always if the last goes first.
+    """
+    kind, found = _kinds(times, stage, names)[0], dict(pools)
+    for earlier, later, overtook in _rivals(times):
+        alike = kind[earlier] == kind[later]
+        if len(np.unique(later[alike & overtook])) >= _FEWEST:
+            name = list(pools)[times.team[times.found.event[later[0]]]]
+            nearest = DISCIPLINES[round(2 * overtook[alike].mean())]
+            found[name] = dataclasses.replace(pools[name], discipline=nearest)
+    return found
+
+
+def _kinds(
+    times: VisitTimes, stage: Codes, names: Sequence[str]
+) -> tuple[Codes, list[tuple[Any, str]]]:
+    """Each visit's position in a list of the origins and the activities that follow."""
+    found, keys = times.found, list[tuple[Any, str]]()
+    kind = np.zeros(len(found.step), np.intp)
+    for origin, moves in found.by_origin(stage, names):
+        visits = found.target[moves][found.target[moves] >= 0]
+        for code, at in groups(found.step[visits]):
+            kind[visits[at]] = len(keys)
+            keys.append((origin, found.names[code]))
+    return kind, keys
 
 
 def _levels(beats: Mask) -> Codes:

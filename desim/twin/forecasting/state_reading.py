@@ -177,11 +177,10 @@ class _PositionFinder:
         )
         for name, activity in twin.activities.items():
             moment = idleness.latest_for(activity, np.array([line.now]))[0]
-            if (
-                activity.delay is None
-                and name in line.activities
-                and name not in ranked
-            ):
+            in_turn = name not in ranked and all(
+                twin.pools[pool].discipline == "fifo" for pool in activity.pools
+            )
+            if in_turn and activity.delay is None and name in line.activities:
                 # First come, first served: those before the last ones have been seen.
                 rows = rows_of[line.activities.index(name)]
                 latest = self.found.ready[rows[np.argsort(line.start[rows])[-3:]]]

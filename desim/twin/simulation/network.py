@@ -208,6 +208,7 @@ def _station(pool: Pool, zero: float) -> Station:
     shifts: Schedule = from_hour(servers_on_duty(pool.hours, pool.size), zero)
     return Station(
         servers=shifts if len(set(shifts.values)) > 1 else shifts.values[0],
+        discipline=pool.discipline,
         closing="finish" if pool.overtime else "pause",
         turnaround=pool.changeover or None,
     )

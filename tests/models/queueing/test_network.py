@@ -86,7 +86,7 @@ def test_shares_that_add_up_to_one_but_for_rounding(once, shares):
         ({"stations.doctor.service": math.nan}, "'doctor': service is nan"),
         ({"stations.doctor.service": {}}, "'doctor' has no service time"),
         ({"stations.doctor.service": {"adult": 1}}, "unknown class.*'adult'"),
-        ({"stations.doctor.discipline": "random"}, "discipline of station 'doctor'"),
+        ({"stations.doctor.discipline": "sjf"}, "discipline of station 'doctor'"),
         ({"stations.doctor.balking": 0.3}, "'doctor': balking"),
         ({"stations.doctor.balking": [0, 2]}, "between 0 and 1"),
         ({"stations.doctor.breakdowns": Breakdowns(up=0, repair=0)}, "'doctor'.*up"),

@@ -46,7 +46,7 @@ def untidy_network(seed, random):
             ),
             waiting_room=pick(None, None, 0, 1, 3),
             when_full=pick("lose", "block"),
-            discipline=pick("fifo", "lifo"),
+            discipline=pick("fifo", "lifo", "random" if random else "fifo"),
             preemption=pick(None, "resume", "restart"),
             patience=pick(None, None, time(0, 6), {"z": time(1, 4)}),
             balking=pick(None, None, None, [0.2, 0.5] if random else 2),

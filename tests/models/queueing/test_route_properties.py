@@ -42,7 +42,8 @@ def untidy_network(seed, random):
     def station(**options):
         shifts = dict(zip((0, 4, 9), rng.permutation(4), strict=False))
         options.setdefault("servers", pick(1, 2, 3, desim.Schedule(shifts, period=13)))
-        options.setdefault("discipline", pick("fifo", "fifo", "lifo"))
+        third = "random" if random and "batch" not in options else "fifo"
+        options.setdefault("discipline", pick("fifo", third, "lifo"))
         return Station(time(0, 4), **options)
 
     def outages(interrupts):

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+import simpy
 
 import desim
 from desim import Schedule
@@ -254,7 +255,7 @@ def test_the_unfinished_are_counted(once):
     assert (found["sojourn"], found["desk.wait"]) == (5.5, 4.5)  # of all ten
 
 
-@pytest.mark.parametrize("discipline", ["fifo", "lifo"])
+@pytest.mark.parametrize("discipline", ["fifo", "lifo", "random"])
 def test_an_overloaded_station_shows_the_waits_of_all_who_came(once, discipline):
     network = QueueingNetwork(
         stations={"desk": Station(10, discipline=discipline)},
@@ -274,13 +275,46 @@ def test_those_who_came_in_the_warm_up_are_not_followed(once):
     assert (found["desk.wait"], found["sojourn"]) == ((2 + 5) / 2, (6 + 9) / 2)
 
 
-@pytest.mark.parametrize(("period", "wait"), [(None, 4), (24, 20)])
+@pytest.mark.parametrize(("period", "wait"), [(None, math.inf), (24, 20)])
 def test_those_left_at_closing_wait_for_the_next_shift_if_one_comes(once, period, wait):
     shifts = Schedule({0: 1, 8: 0}, period=period)
     network = single([3, 4], horizon=8, service=6, servers=shifts)
     found = once(network.replace(paths="desk.waits"))
     assert found["desk.waits"].tolist() == [0, wait]
     assert (found["desk.wait"], found["waiting"]) == (wait / 2, 1)
+
+
+def test_a_search_rejects_a_design_that_leaves_customers_unserved():
+    def shop(closes):
+        shifts = Schedule({0: 1, closes: 0})
+        return single(range(8), horizon=8, service=2, servers=shifts)
+
+    best = desim.minimize(
+        None,
+        desim.Space(shop, {"closes": desim.Integer(8, 20)}),
+        desim.Simulator(workers=1),
+        cost=lambda p: p["closes"],
+        constraints=[desim.Mean("desk.wait") <= 10],
+        budget=500,
+        seed=1,
+    )
+    assert best.params == {"closes": 15}  # the last of the eight starts at 14
+
+
+def test_a_rule_that_keeps_customers_gives_an_infinite_sojourn_and_their_waits():
+    loop = single([0, 0], horizon=5, service=1).replace(
+        routing={"desk": lambda situation: "desk"}, paths="sojourns"
+    )
+    found = loop.run(simpy.Environment(), desim.Streams(1))
+    assert found["sojourn"] == found["sojourns"].min() == math.inf
+    assert found["desk.wait"] == pytest.approx(1, abs=0.01)
+
+
+def test_a_slow_network_with_a_rule_is_followed_to_its_end():
+    slow = single([0, 0], horizon=1, service=300).replace(
+        routing={"desk": lambda situation: None}
+    )
+    assert slow.run(simpy.Environment(), desim.Streams(1))["sojourn"] == 450
 
 
 def test_a_shift_may_have_unlimited_servers(log, once):

@@ -7,14 +7,17 @@ import pytest
 from scipy import stats
 
 import desim
-from desim import Exponential
+from desim import Exponential, Schedule
 from desim.analysis.closed_forms import jackson, mg1, mmc, mmck
 from desim.inputs import Arrivals
 from desim.models import (
+    AnyOf,
     Breakdowns,
     QueueingNetwork,
+    Seize,
     ShortestQueue,
     Station,
+    Step,
 )
 
 ONE = Exponential(mean=1)
@@ -40,11 +43,51 @@ def outputs(state):
     return own | {name: getattr(state, name) for name in whole}
 
 
-@pytest.mark.parametrize("discipline", ["fifo", "lifo"])
+@pytest.mark.parametrize("discipline", ["fifo", "lifo", "random"])
 def test_mmc(check, discipline):
     station = Station(Exponential(mean=2), servers=3, discipline=discipline)
     truth = mmc(arrival_rate=1, service_rate=0.5, servers=3)
     check(outputs(truth), stations={"s": station}, arrivals={"s": ONE})
+
+
+@pytest.mark.parametrize("is_routed", [False, True])
+@pytest.mark.parametrize(
+    ("discipline", "factor"), [("fifo", 1), ("random", 1 / 0.7), ("lifo", 1 / 0.4)]
+)
+def test_the_order_sets_the_second_moment_of_the_wait(
+    sample, engine, discipline, factor, is_routed
+):
+    """M/M/1 at a load r: FIFO's, over 1 - r/2 in random order and 1 - r last first."""
+    network = QueueingNetwork(
+        stations={"s": Station(Exponential(mean=0.6), discipline=discipline)},
+        routes={"held": [Seize("s", Exponential(mean=0.6))]} if is_routed else {},
+        arrivals={"held" if is_routed else "s": ONE},
+        horizon=30_000 if engine == "auto" else 1_000,
+        warm_up=50,
+        paths="s.waits",
+    )
+    squares = np.nanmean(sample(network, n=12).table("s.waits")[0] ** 2, axis=1)
+    truth = factor * 2 * 0.6 / (1 / 0.6 - 1) ** 2
+    assert squares.mean() == pytest.approx(truth, abs=4 * stats.sem(squares))
+
+
+@pytest.mark.parametrize("place", ["s", AnyOf("s", "closed")])
+def test_in_random_order_each_of_a_priority_is_equally_likely(sample, engine, place):
+    network = QueueingNetwork(
+        stations={
+            "s": Station(1, servers=Schedule({1: 1}), discipline="random"),
+            "closed": Station(1, servers=Schedule({50: 1})),
+        },
+        routes={"visit": Step(place)},
+        arrivals={"visit": {kind: [0.1 * i] for i, kind in enumerate("zabcd")}},
+        priorities=dict.fromkeys("abcd", 0),
+        horizon=10,
+    )
+    runs = sample(network, n=4000 if engine == "auto" else 200)
+    for i, kind in enumerate("abcd", 1):
+        turns = np.round(runs[f"{kind}.sojourn"] + 0.1 * i - 2).astype(int)
+        assert stats.chisquare(np.bincount(turns, minlength=4)).pvalue > 1e-3
+    assert (runs["z.sojourn"] == 6).all()
 
 
 def test_mmck(check):

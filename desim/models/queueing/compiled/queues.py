@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
+from desim.compiled import random
 from desim.compiled.jit import inlined, outlined
 from desim.models.queueing import plan
 from desim.models.queueing.compiled import state, tallies, timers
@@ -74,6 +75,38 @@ def has_room(station: Record) -> bool:
 def first_in_line(run: Record, station: Record) -> int:
     """The head of a queue that is not empty."""
     return customer_at(run, station.line + trailing_zeros(station.levels)).next
+
+
+@outlined
+def any_in_line(run: Record, station: Record) -> int:
+    """One of the highest priority in a queue that is not empty, each equally likely.
+
+    A walk with reservoir sampling finds one in a short queue. At each step it also
+    tries a random record, which soon finds one in a long queue.
+    """
+    level, seen = trailing_zeros(station.levels), 0.0
+    who = chosen = first_in_line(run, station)
+    where, records = (
+        customer_at(run, who).station,
+        run.next_customer - run.first_customer,
+    )
+    while who != station.line + level:
+        chance, station.tie_rng = random.uniform(station.tie_rng)
+        tried = run.first_customer + int(chance * records)
+        other = customer_at(run, tried)
+        stands = other.doing == state.QUEUED and other.station == where
+        # The customer of an AnyOf stands in no queue; their copies do.
+        if (
+            stands
+            and other.level == level
+            and (other.role == state.COPY or not other.sibling)
+        ):
+            return tried
+        chance, station.tie_rng = random.uniform(station.tie_rng)
+        seen += 1.0
+        chosen = who if chance * seen < 1.0 else chosen
+        who = customer_at(run, who).next
+    return chosen
 
 
 @inlined

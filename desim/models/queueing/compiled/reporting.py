@@ -63,7 +63,7 @@ def _count_present(run: Record, kinds: Any) -> None:
 
 @inlined
 def at_end(run: Record, steps: Any, kinds: Any) -> None:
-    """Write the waits and sojourns. Whoever never left counts up to the horizon."""
+    """Write the waits and sojourns. Those that never ended are infinite."""
     row = run.replication
     for who in range(run.first_customer, run.next_customer):
         role = customer_at(run, who).role
@@ -88,14 +88,13 @@ def at_end(run: Record, steps: Any, kinds: Any) -> None:
 @inlined
 def _count_unfinished(run: Record, who: int) -> None:
     customer = customer_at(run, who)
-    end = max(run.horizon, customer.requested)
     if customer.station != NONE:
         if math.isnan(customer.started):
-            tallies.count_wait(run, customer, end)
+            tallies.count_wait(run, customer, math.inf)
         if run.logging:
             tallies.log(run, who, math.nan, logs.PRESENT)
     if customer.role == state.WHOLE:
-        tallies.count_sojourn(run, customer, end)
+        tallies.count_sojourn(run, customer, math.inf)
         if run.logging and run.routed:
             customer.station = NONE
             tallies.log(run, who, math.nan, logs.PRESENT)

@@ -23,6 +23,8 @@ def start_jobs(run: Record, where: int, loading: bool) -> None:
     station = station_at(run, where)
     while station.waiting > 0.0 and station.occupied < station.working:
         who, due = queues.first_in_line(run, station), run.now
+        if station.random_order:
+            who = queues.any_in_line(run, station)
         if loading:
             who, due = _first_ready(run, station)
         if station.batches and not (loading and who):

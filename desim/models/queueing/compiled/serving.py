@@ -75,7 +75,7 @@ def vacate(run: Record, where: int, timer: int, simple: bool) -> None:
     tallies.tally_as(station, run.now, special)
     station.occupied -= 1.0
     if station.waiting > 0.0 and station.occupied < station.working:
-        _serve(run, station, _next_in_line(run, station), timer, special)
+        _serve(run, station, _next_in_line(run, station, special), timer, special)
     else:
         timers.drop(run, timer)
     if special:
@@ -123,7 +123,7 @@ def dispatch(run: Record, where: int) -> None:
         servers.start_jobs(run, where, False)
     while station.waiting > 0.0 and not station.extended:
         if station.occupied < station.working:
-            who = _next_in_line(run, station)
+            who = _next_in_line(run, station, True)
             _serve(run, station, who, timers.take(run), station.special != 0)
         elif not (station.preemption and _preempt(run, station)):
             break
@@ -185,8 +185,10 @@ def _serve(run: Record, station: Record, who: int, timer: int, special: bool) ->
 
 
 @inlined
-def _next_in_line(run: Record, station: Record) -> int:
+def _next_in_line(run: Record, station: Record, special: bool) -> int:
     who = queues.first_in_line(run, station)
+    if special and station.random_order:
+        who = queues.any_in_line(run, station)
     queues.dequeue(run, station, who)
     if customer_at(run, who).timer:
         timers.stop(run, customer_at(run, who).timer)

@@ -59,10 +59,10 @@ RUN = _record(
     "first_customer next_customer free_customer free_timer routed simple present most_present "
     "n_levels " + " ".join(f"{name} n_{name}" for name in ARRAYS.split()),
 )
-# `special` marks a station with shifts, breakdowns, pre-emption or blocking, or that is
-# extended, so that the others pay one test for them all. `jobs` and `outside` head lists
-# of customers: those in service, and those blocked on their way here. `line` heads the
-# first of the queues, one for each priority, and `levels` has a bit for each in use.
+# `special` marks a station with shifts, breakdowns, pre-emption, blocking or random order,
+# or that is extended, so that the others pay one test for them all. `jobs` and `outside`
+# head lists of customers: those in service, and those blocked on their way here. `line`
+# heads the first of the queues, one for each priority; `levels` has a bit for each in use.
 STATION = _record(
     real="waiting occupied working since queue_area occupied_area room on_shift "
     "blocked blocked_area stalled_area overtime_area down_area period reopens "
@@ -72,7 +72,7 @@ STATION = _record(
     index="line jobs outside up repair first_shift shift end_shift turnaround "
     "first_server end_server first_cause causes load_timer",
     small="special extended blocks lifo preemption down calling pauses batches "
-    "saves_setups",
+    "saves_setups random_order",
 )
 SERVER = _record(
     real="idle_since", index="station setting timer clocks", small="busy down overdue"

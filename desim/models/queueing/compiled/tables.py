@@ -67,10 +67,11 @@ class Tables:
         return {
             "name": _name("station", str(node.name)),
             "room": node.room,
-            "special": any(special),
+            "special": any(special) or node.random_order,
             "extended": node.extended,
             "blocks": node.blocks,
             "lifo": node.lifo,
+            "random_order": node.random_order,
             "pauses": node.pauses,
             "batches": node.batches,
             "saves_setups": node.saves_setups,

@@ -24,6 +24,7 @@ class Choices:
 
     def __init__(self, draws: Draws, stations: list[StationResource]) -> None:
         self.draws, self.plan, self.stations = draws, draws.plan, stations
+        self.rule_calls = 0  # of routing rules, since a customer last left
         # The station of a task, as quickly as a list can give it.
         self.station_of = [stations[t.station] for t in self.plan.tasks].__getitem__
         self._certain = {
@@ -41,6 +42,7 @@ class Choices:
         if not callable(task.route):
             return self.among(task.route, task)
         rng = self.draws.stream("routing", task)
+        self.rule_calls += 1
         name = task.route(self._situation(customer, task.label, rng))
         if name is not None and (name, task.kind, None) not in self.plan.entries:
             places = dict.fromkeys(place for place, _, _ in self.plan.entries)

@@ -25,6 +25,8 @@ from desim.models.queueing.simpy.servers import ExtendedStation
 from desim.models.queueing.simpy.stations import Draws, StationResource, count_wait
 from desim.models.queueing.sources import Population
 
+ENDLESS_ROUNDS = 100  # calls of routing rules for each customer, with nobody leaving
+
 
 class SimPyRun:
     """One replication of a plan. It keeps a log of the visits if ``logging``."""
@@ -95,6 +97,7 @@ class SimPyRun:
             totals[results.INSIDE] += now - max(customer.entered, self.plan.warm_up)
             self._log_stay(customer, now, outcome)
         del self.present[customer.number]
+        self.choices.rule_calls = 0
         if customer.source is not None:
             self._send_away(customer.source)
         return outcome
@@ -241,15 +244,26 @@ class SimPyRun:
             if not self.present:
                 return
             self._check_deadlock()
+            if self.choices.rule_calls >= ENDLESS_ROUNDS * len(self.present):
+                self._cut_recent_waits()
+                return
             present = [len(station.queue) + station.count for station in self.stations]
             if not failures.runs_on(self.plan, present, env.peek(), extensions):
                 return
             last_time = 2 * env.peek()
 
+    def _cut_recent_waits(self) -> None:
+        """Count the waits so far of those whom a rule sends round, and who still move."""
+        now = self.env.now
+        for who in self._queuing():
+            if math.isnan(who.started) and who.requested > now / 2:
+                who.started = now
+                count_wait(who, now)
+
     def _follow_the_rest(self, tallies: Tallies) -> None:
         """Run on with no arrivals, and complete the waits and sojourns of those present.
 
-        Whoever never leaves, for want of a server, counts up to the horizon.
+        Those that never end are infinite.
         """
         env, plan = self.env, self.plan
         for station in self.stations:
@@ -257,13 +271,12 @@ class SimPyRun:
                 station.load_at(env.now)
         self._empty()
         for who in self._everyone():
-            end = max(plan.horizon, who.requested)
             for visit in [*who.held, who] if who.station else who.held:
                 if math.isnan(visit.started):
-                    count_wait(visit, end)
+                    count_wait(visit, math.inf)
                 self.journeys.log(visit, math.nan, logs.PRESENT)
             if who.parent is None:
-                self._count_sojourn(who, end)
+                self._count_sojourn(who, math.inf)
                 if not plan.plain:
                     self._log_stay(who, math.nan, logs.PRESENT)
         steps = np.array([station.steps for station in self.stations])

@@ -106,7 +106,7 @@ class ExtendedStation(StationResource):
             if self.node.batches:
                 self.load_at(self.env.now)
                 return
-            head = self.queue[0].customer
+            head = self.queue[self._next_place()].customer
             rivals = itertools.takewhile(
                 lambda other, level=head.rank[0]: other.rank[0] == level,  # type: ignore[misc]
                 (request.customer for request in self.queue),

@@ -188,11 +188,20 @@ class StationResource(simpy.Resource):
         working = 0 if self.down else self.on_shift
         while self.queue:
             if len(self.users) < working:
-                request = self.queue.popleft()
+                request = self.queue[place := self._next_place()]
+                del self.queue[place]
                 self._do_put(request)
                 self._serve(request.customer)
             elif not (self.node.preemption and self._preempt()):
                 break
+
+    def _next_place(self) -> int:
+        """The place in the queue of the one who is served next."""
+        if not self.node.random_order:
+            return 0
+        level = self.queue[0].customer.rank[0]
+        rivals = bisect.bisect(self.queue, level, key=lambda r: r.customer.rank[0])
+        return int(self.draws.streams["order", self.name].random() * rivals)
 
     def _serve(self, customer: ActiveCustomer) -> None:
         self._run(customer, self._work(customer))

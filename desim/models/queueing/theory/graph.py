@@ -113,6 +113,7 @@ def _extensions(plan: Plan, flows: Flows) -> Iterator[dict[str, float]]:
             ),
             "setup_share": max(setups, default=0) / (max(setups, default=0) + time),
             "saves_setups": node.saves_setups,
+            "random_order": node.random_order,
             "turnaround_share": min(mean_of(node.turnaround) / time, 1),
             "fails_singly": 1 - availability(node) if node.outages else 0,
             "pauses": node.pauses,

@@ -118,6 +118,7 @@ def check_network(network: Any) -> None:
             "a bounded waiting room": node.room < math.inf,
             "shifts": not isinstance(node.servers, int | float),
             "last-in, first-out service": node.lifo,
+            "service in random order": node.random_order,
             "pre-emption": node.preemption,
             "breakdowns": node.breakdowns,
             "patience or balking": any(s.patience or s.balking for s in node.steps),
