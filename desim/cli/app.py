@@ -92,5 +92,5 @@ def main(arguments: Sequence[str] | None = None) -> int:
             return failures.explain(error)
         finally:
             if arguments is not None:
-                output.unhush()
+                output.restore_stdout()
     return status if isinstance(status, int) else 0

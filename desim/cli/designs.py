@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -27,7 +26,7 @@ def designs_for(
             "add --model file.py:name"
         ) from None
     wholes = [name.rpartition(".")[0] for name in varied if "." in name]
-    table = respelt(table, [*varied, *wholes])
+    table = with_parameter_names(table, [*varied, *wholes])
     names = list(dict.fromkeys(n for n in [*varied, *wholes, *named] if n in table))
     for name in varied:
         if not any(f"{name}.".startswith(f"{given}.") for given in names):
@@ -53,7 +52,7 @@ def models_of(
         model = load_model(text, fixed)
     except (TypeError, ValueError):  # some parameters have no default
         model = load_model(text, _rows(net, table, table.columns)[0])
-    table = respelt(table, model.params)
+    table = with_parameter_names(table, model.params)
     known = tuple(f"{name}." for name in model.params)
     names = [name for name in table.columns if f"{name}.".startswith(known)]
     if not names:
@@ -75,7 +74,7 @@ def _design(model: Any, row: dict[str, Any], table: pd.DataFrame, at: int) -> An
     raise ValueError(message)
 
 
-def respelt(table: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
+def with_parameter_names(table: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
     """The table, with its columns spelt as the parameters are."""
     from desim.tables.read import match_column
 
@@ -135,15 +134,12 @@ def _values(column: pd.Series, choices: Sequence[str] | None) -> list[Any]:
 def _choice(column: pd.Series, at: int, cell: Any, choices: Sequence[str]) -> Any:
     """A cell as training spelt it, whatever its letter case and spacing."""
     from desim.tables.numbers import place
+    from desim.tables.read import match_options
 
     if not isinstance(cell, str) or cell in choices:
         return cell
-    alike = [each for each in choices if _folded(each) == _folded(cell)]
+    alike = match_options(cell, choices)
     if len(alike) != 1:
         where = place(column, [row == at for row in range(len(column))])
         raise ValueError(f"{where}; write one of: {', '.join(choices)}")
     return parsing.value(alike[0])
-
-
-def _folded(text: str) -> list[str]:
-    return unicodedata.normalize("NFKC", text).casefold().replace("_", " ").split()

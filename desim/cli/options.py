@@ -47,6 +47,9 @@ SeedArgument = Annotated[
 Workers = Annotated[
     int | None, typer.Option(min=1, help="Cores to use.", show_default="as needed")
 ]
+Store = Annotated[
+    Path | None, typer.Option(help="A folder that keeps the runs, to resume from.")
+]
 Stations = Annotated[
     bool,
     typer.Option(

@@ -17,11 +17,11 @@ from desim.core.io.files import check_writable
 
 Json = Annotated[bool, typer.Option("--json", help="Print JSON and nothing else.")]
 
-_HUSHED = contextlib.ExitStack()
-_REAL_STDOUT: list[tuple[TextIO, int]] = []  # standard output, as it was before hush()
+_REDIRECTION = contextlib.ExitStack()
+_REAL_STDOUT: list[tuple[TextIO, int]] = []  # as it was before it was discarded
 
 
-def hush() -> None:
+def discard_stdout() -> None:
     """Discard all that is printed from now on, except by ``show``.
 
     That includes compiled code and workers. It lasts, because a model also prints
@@ -30,18 +30,18 @@ def hush() -> None:
     sys.stdout.flush()
     kept = os.dup(1)
     _REAL_STDOUT.append((sys.stdout, kept))
-    _HUSHED.callback(_REAL_STDOUT.pop)
-    _HUSHED.callback(os.close, kept)
-    _HUSHED.callback(os.dup2, kept, 1)
-    _HUSHED.callback(sys.stdout.flush)
+    _REDIRECTION.callback(_REAL_STDOUT.pop)
+    _REDIRECTION.callback(os.close, kept)
+    _REDIRECTION.callback(os.dup2, kept, 1)
+    _REDIRECTION.callback(sys.stdout.flush)
     nowhere = open(os.devnull, "w", encoding="utf-8", errors="replace")  # noqa: SIM115
-    os.dup2(_HUSHED.enter_context(nowhere).fileno(), 1)
-    _HUSHED.enter_context(contextlib.redirect_stdout(nowhere))
+    os.dup2(_REDIRECTION.enter_context(nowhere).fileno(), 1)
+    _REDIRECTION.enter_context(contextlib.redirect_stdout(nowhere))
 
 
-def unhush() -> None:
+def restore_stdout() -> None:
     """Give standard output back, to a program that goes on after the command."""
-    _HUSHED.close()
+    _REDIRECTION.close()
 
 
 def show(data: Any, *for_people: Any, as_json: bool) -> None:

@@ -13,8 +13,8 @@ if TYPE_CHECKING:
     )
     from desim.inputs.schedule_fitting import fit_schedule
     from desim.inputs.shifts import ShiftResource
-    from desim.tables.archives import DataWarning
     from desim.tables.read import read_table
+    from desim.tables.warnings import DataWarning
 
 __all__ = [
     "Arrivals",
@@ -36,6 +36,6 @@ __getattr__, __dir__ = lazy_exports(
         "desim.inputs.schedule_fitting": ["fit_schedule"],
         "desim.inputs.shifts": ["ShiftResource"],
         "desim.tables.read": ["read_table"],
-        "desim.tables.archives": ["DataWarning"],
+        "desim.tables.warnings": ["DataWarning"],
     },
 )

@@ -17,7 +17,6 @@ from desim.core.types import Array
 from desim.inputs.binning import binned, divides, interval_of, with_zeros
 from desim.inputs.distributions import amount, amounts
 from desim.inputs.schedules import Schedule
-from desim.tables.archives import DataWarning
 from desim.tables.durations import (
     as_seconds,
     check_elapsed,
@@ -26,6 +25,7 @@ from desim.tables.durations import (
 )
 from desim.tables.numbers import as_numbers, looks_numeric, place
 from desim.tables.times import NotADate, as_times, may_be_serials, serial_dates
+from desim.tables.warnings import DataWarning
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

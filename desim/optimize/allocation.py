@@ -52,7 +52,7 @@ def simulates(evaluator: Any, model: Model, budget: Budget, seed: int) -> bool:
     return runs > 0 and samples.engine != "surrogate"
 
 
-def make_plan(
+def allocate(
     goal: Goal,
     total: int | None,
     usual: int,

@@ -140,7 +140,7 @@ def _solve(
         seed=seed,
     )
     cleaner = _cleaner(clean_up, method, goal, noisy=ready.noisy, confirm=confirm)
-    plan = allocation.make_plan(
+    plan = allocation.allocate(
         goal,
         ready.total,
         ready.usual,

@@ -18,7 +18,7 @@ from desim.optimize.front import confirmation
 from desim.optimize.front.confirmation import Finalist
 from desim.optimize.front.contenders import Contenders
 from desim.optimize.front.goal import FrontGoal
-from desim.optimize.front.proof import fewest_runs
+from desim.optimize.front.margins import fewest_runs
 from desim.optimize.front.result import Front, NothingFeasibleWarning
 from desim.optimize.front.search import search_simulator, search_surrogate
 from desim.optimize.preparation import Preparation, Start
@@ -110,7 +110,10 @@ def pareto(
         except KeyboardInterrupt:
             if not problem.history.any_finite():
                 raise
-            finalists, interrupted = _recalled(problem, goal, size, level), True
+            finalists, interrupted = (
+                _unconfirmed_front(problem, goal, size, level),
+                True,
+            )
     warn_of_failures(problem)
     return _front(problem, goal, finalists, confirm, interrupted, level)
 
@@ -150,7 +153,7 @@ def _search(
         if found and simulates and len(front := found.front(size)):
             look_for_rare_events(checking, found.designs[front[0]])
     if found is None and problem.history:  # the time ran out
-        found = _remembered(problem)
+        found = _scored_designs(problem)
     if found is None or not len(found.front(size)):
         raise problem.nothing_ran()
     return found
@@ -190,17 +193,17 @@ def _finalists(
     return finalists
 
 
-def _remembered(problem: Problem) -> Contenders:
+def _scored_designs(problem: Problem) -> Contenders:
     """Every design that was scored, by the average of its scores."""
     assert isinstance(problem.goal, FrontGoal)
     return Contenders(problem.goal, *problem.history.by_design())
 
 
-def _recalled(
+def _unconfirmed_front(
     problem: Problem, goal: FrontGoal, size: int, level: float
 ) -> list[Finalist]:
     """The front of what the search saw. It was chosen for that, so it has no intervals."""
-    found = _remembered(problem)
+    found = _scored_designs(problem)
     found = found[found.front(size)]
     return [
         Finalist(design, cost, [Estimate(v, np.nan, np.nan, 0, level) for v in values])
@@ -218,7 +221,7 @@ def _front(
     interrupted: bool,
     level: float,
 ) -> Front:
-    reasons = confirmation.objections(goal, finalists, intervals=not interrupted)
+    reasons = confirmation.rejection_reasons(goal, finalists, intervals=not interrupted)
     values = np.array([[e.value for e in each.estimates] for each in finalists])
     points = goal.points(values, np.array([each.cost for each in finalists]))
     nearest_first = np.argsort(-goal.slack(values), kind="stable")

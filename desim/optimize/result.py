@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 
 class NoGuaranteeWarning(DesimWarning):
-    """The budget ended before a selection procedure could keep its promise."""
+    """The budget ended before a selection procedure could give its guarantee."""
 
 
 @dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)

@@ -47,7 +47,7 @@ class Study:
     level: float
 
     def run(self) -> Result:
-        """Do it all. Ctrl-C gives the best so far, unconfirmed."""
+        """Search, clean up and confirm. Ctrl-C gives the best so far, unconfirmed."""
         problem, predicted, interrupted = self.problem, None, False
         try:
             with quietly():
@@ -61,7 +61,7 @@ class Study:
             if problem.best is None:
                 raise
             design, interrupted = problem.best, True
-            found = self._recalled(design)
+            found = self._search_estimates(design)
         self._warn(interrupted)
         return self._result(design, found, predicted, interrupted)
 
@@ -146,7 +146,7 @@ class Study:
         problem.failures += samples.failures
         return confirmed_estimates(self.checking, design, samples, self.level)
 
-    def _recalled(self, design: Array) -> list[Estimate]:
+    def _search_estimates(self, design: Array) -> list[Estimate]:
         """What the search saw of a design. It was chosen for that, so no interval."""
         values, n = self.problem.history.nearest(design)
         return [Estimate(value, np.nan, np.nan, n, self.level) for value in values]

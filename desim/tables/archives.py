@@ -12,7 +12,6 @@ import zlib
 from pathlib import Path
 from typing import Any
 
-from desim.core.errors import DesimWarning
 from desim.core.io.files import PathLike
 
 MAX_BYTES = 2**30
@@ -23,10 +22,6 @@ _PACKERS: dict[bytes, Any] = {
     b"\xfd7zXZ": lzma.open,
 }
 _DAMAGED = (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError)
-
-
-class DataWarning(DesimWarning):
-    """Part of a file was left out, or was read on an assumption."""
 
 
 def unpacked(path: PathLike, max_bytes: int = MAX_BYTES) -> bytes:

@@ -15,9 +15,9 @@ from typing import Any
 import pandas as pd
 
 from desim.core.errors import unknown_name, warn
-from desim.tables.archives import DataWarning
 from desim.tables.csv import frame_of_rows
 from desim.tables.header import SAMPLE_ROWS, find_layout, tidy
+from desim.tables.warnings import DataWarning
 
 MAX_CELLS = 50_000_000
 _MAX_ROWS = 2**20  # Excel's own limit

@@ -14,17 +14,12 @@ import pandas as pd
 
 from desim.core.errors import UnknownName, unknown_name, warn
 from desim.core.io.files import PathLike
-from desim.tables.archives import (
-    MAX_BYTES,
-    DataWarning,
-    is_zip,
-    too_large,
-    unpacked,
-)
+from desim.tables.archives import MAX_BYTES, is_zip, too_large, unpacked
 from desim.tables.csv import read_delimited
 from desim.tables.excel import read_workbook
 from desim.tables.numbers import as_numbers, decimal_mark, looks_numeric
 from desim.tables.text import as_utf8
+from desim.tables.warnings import DataWarning
 
 _DECIMAL_ROWS = 5000  # from which the decimal mark of a whole file is told
 
@@ -134,6 +129,22 @@ def match_column(columns: Iterable[Any], name: str) -> Any | None:
     if len(found) > 1:
         raise ValueError(f"{name!r} could be any of the columns {found}; rename one")
     return found[0] if found else None
+
+
+def match_options(cell: object, options: Iterable[Any]) -> list[Any]:
+    """The options that a cell may mean: as written, or else in any case and spacing.
+
+    >>> match_options("Last first", ["fifo", "last_first"])
+    ['last_first']
+    """
+
+    def words(value: object) -> list[str]:
+        text = unicodedata.normalize("NFKC", str(value))
+        return text.casefold().replace("_", " ").split()
+
+    listed = list(options)
+    exact = [each for each in listed if str(each) == str(cell).strip()]
+    return exact or [each for each in listed if words(each) == words(cell)]
 
 
 def find_column(table: pd.DataFrame, name: str) -> pd.Series:

@@ -14,7 +14,6 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from desim.core.errors import warn
-from desim.tables.archives import DataWarning
 from desim.tables.csv import TEXT
 from desim.tables.dates import Offsets, Times, offset_minutes, read_spelled
 from desim.tables.durations import (
@@ -24,6 +23,7 @@ from desim.tables.durations import (
     unit_seconds,
 )
 from desim.tables.numbers import MISSING, as_numbers, is_missing, looks_numeric, place
+from desim.tables.warnings import DataWarning
 from desim.tables.zones import zone_with_gap, zone_with_offsets
 
 CLOCK_ORIGIN = np.datetime64("2001-01-01", "us")  # a Monday, for times without a date

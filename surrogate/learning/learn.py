@@ -21,7 +21,8 @@ from desim.core.streams import resolve_seed
 from desim.optimize.space.space import Space
 from desim.running.simulator import Simulator
 from surrogate.encoding.pilots import shared_pilots
-from surrogate.learning.from_network import through_network
+from surrogate.learning.distillation.traced_plan import TracedPlan
+from surrogate.learning.distillation.training import through_network
 from surrogate.learning.sampling_plans import (
     MIN_DESIGNS,
     MIN_RUNS,
@@ -30,7 +31,6 @@ from surrogate.learning.sampling_plans import (
     HiLo,
     SpaceFilling,
 )
-from surrogate.learning.traced_plan import TracedPlan
 from surrogate.limits import checked_size
 from surrogate.metamodels.data.dataset import MIN_MODELS, chosen_outputs
 from surrogate.metamodels.fit import fit

@@ -157,7 +157,7 @@ class Active(SpaceFilling):
         widths = np.nan_to_num([each.half_width for each in estimates], posinf=1e100)
         typical = np.median(widths, axis=1, keepdims=True) + 1e-300
         score = np.log((widths / typical).mean(axis=0) + 1e-9)
-        # The very widest are neighbours, so a batch of them would teach one lesson.
+        # The very widest are neighbours, so a batch of them would add little.
         noise = np.random.default_rng(self._seed("noise")).gumbel(size=len(score))
         return [candidates[i] for i in np.argsort(-3 * score - noise)[:count]]
 

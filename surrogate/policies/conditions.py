@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import unicodedata
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -188,11 +187,7 @@ def _cell_value(cell: Any, coder: Coder) -> Any:
 
 
 def _option(cell: Any, options: tuple[Any, ...]) -> Any:
-    text = str(cell).strip()
-    alike = [each for each in options if str(each) == text]
-    alike = alike or [each for each in options if _folded(each) == _folded(text)]
+    from desim.tables.read import match_options
+
+    alike = match_options(cell, options)
     return alike[0] if len(alike) == 1 else cell
-
-
-def _folded(value: Any) -> str:
-    return unicodedata.normalize("NFKC", str(value)).casefold()

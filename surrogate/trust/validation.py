@@ -105,8 +105,8 @@ class Check:
                 )
         return faults
 
-    def gaps(self) -> list[str]:
-        """Why these runs are too little to decide on."""
+    def why_inconclusive(self) -> list[str]:
+        """Why these runs are too few to decide on."""
         row = self.row()
         if self.designs < MIN_MODELS <= len(self.predicted.value):
             return [f"only {self.designs} designs have a {self.statistic}"]
@@ -257,7 +257,7 @@ def _verdict(
         notes.append(
             f"{len(outside)} designs are outside the training range: {outside[0]}."
         )
-    gaps = [gap for check in checks for gap in check.gaps()]
+    gaps = [gap for check in checks for gap in check.why_inconclusive()]
     if designs < MIN_MODELS:
         gaps.append(f"{designs} designs are too few; use at least {MIN_MODELS}")
     if faults := [fault for check in checks for fault in check.faults(len(checks))]:

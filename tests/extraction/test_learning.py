@@ -5,18 +5,18 @@ import pytest
 
 import desim
 import surrogate
-from surrogate.learning import from_network
-from surrogate.learning.correction import fit_correction
+from surrogate.learning.distillation import training
+from surrogate.learning.distillation.correction import fit_correction
+from surrogate.learning.distillation.output_regression import OutputRegression
+from surrogate.learning.distillation.traced_plan import TracedPlan
 from surrogate.learning.sampling_plans import Grouped
-from surrogate.learning.ties import Tie
-from surrogate.learning.traced_plan import TracedPlan
 from tests.extraction import shops
 
 
 def test_few_real_runs_give_a_precise_surrogate_of_the_authors_outputs(
     tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(from_network, "DESIGNS", 90)
+    monkeypatch.setattr(training, "DESIGNS", 90)
     space = desim.Space(
         desim.wrap(shops.clinic),
         doctors=desim.Integer(3, 6),
@@ -56,7 +56,9 @@ def test_a_model_that_cannot_be_extracted_gets_the_same_runs_as_without_trying()
 def test_a_tie_takes_the_few_statistics_that_make_an_output():
     rng = np.random.default_rng(0)
     statistics = {f"s{i}": rng.exponential(size=60) for i in range(40)}
-    tie = Tie.fit(3 + 60 * statistics["s7"] + 2 * statistics["s9"], statistics)
+    tie = OutputRegression.fit(
+        3 + 60 * statistics["s7"] + 2 * statistics["s9"], statistics
+    )
     assert tie.weights == pytest.approx({"s7": 60, "s9": 2})
 
 

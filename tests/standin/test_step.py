@@ -9,7 +9,7 @@ from surrogate.standin.inputs import Column
 from surrogate.standin.replay.itineraries.from_network import plain_table
 from surrogate.standin.replay.learning import forward
 from surrogate.standin.replay.learning.weights import ReplayWeights
-from surrogate.standin.replay.plan import make_plan
+from surrogate.standin.replay.plan import allocate
 from surrogate.standin.replay.run import ReplayRun
 from surrogate.standin.run import RunContext
 
@@ -109,7 +109,7 @@ def test_the_queues_equal_simpys_entity_for_entity(seed):
     table = plain_table(list(servers), groups, range(200))
     env = simpy.Environment()
     inside = ReplayRun(
-        RunContext(env, rng), make_plan(table, list(servers.values()), {})
+        RunContext(env, rng), allocate(table, list(servers.values()), {})
     )
     found = exits(lambda number: inside.visit({table.traits[0]: number}))
     assert (expected < 0).any() and not np.isnan(expected).any()

@@ -11,9 +11,9 @@ import pandas as pd
 import pytest
 
 from desim.core.io.files import write_table
-from desim.tables.archives import DataWarning
 from desim.tables.numbers import as_numbers
 from desim.tables.read import find_column, read_table
+from desim.tables.warnings import DataWarning
 
 CLEAN = "ward,beds,stay\nNA,3,1.5\nCafé,12,1234.25\n007,4,-2\n"
 SEMI = "ward;beds;stay\nNA;3;1,5\nCafé;12;1.234,25\n007;4;-2\n"

@@ -2,9 +2,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from desim.tables.archives import DataWarning
 from desim.tables.durations import as_seconds
 from desim.tables.times import as_times
+from desim.tables.warnings import DataWarning
 
 RIGHT = pd.DatetimeIndex(["2024-01-31 20:30", "2024-02-01 00:05", None])
 

@@ -1,4 +1,4 @@
-"""``desim demo``."""
+"""``desim demo``: trace, train, swap, optimise and confirm, on a small factory."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ def demo(
     """
     check_target(out, ".png", ".svg", ".pdf")
     results = {}
-    for name, data, *for_people in _story(out, 0.25 if quick else 1.0, seed):
+    for name, data, *for_people in _steps(out, 0.25 if quick else 1.0, seed):
         results[name] = data
         if not as_json:
             show(None, *for_people, as_json=False)
@@ -40,7 +40,7 @@ def demo(
         show(results, as_json=True)
 
 
-def _story(out: Path, size: float, seed: int) -> Iterator[tuple[Any, ...]]:
+def _steps(out: Path, size: float, seed: int) -> Iterator[tuple[Any, ...]]:
     """Each step's name, its data, and what to print."""
     import desim
     import surrogate

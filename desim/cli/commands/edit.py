@@ -12,7 +12,7 @@ import typer
 
 from desim.cli import options, parsing
 from desim.cli.loading import load_model
-from desim.cli.output import Json, check_target, hush, show
+from desim.cli.output import Json, check_target, discard_stdout, show
 from desim.core.errors import unknown_name
 
 EDITS = ("insert", "pool", "reroute", "remove", "replace")
@@ -70,7 +70,7 @@ def edit(
     check_target(out, ".py", inputs=(file,))
     calls = [read_edit(text) for text in edits or ()]
     statistics = {text: parsing.statistic(text) for text in outputs or ()}
-    hush()
+    discard_stdout()
     before = after = load_model(f"{file}:{name or 'model'}", {})
     if not isinstance(before, QueueingNetwork):
         raise TypeError(f"{network} is no QueueingNetwork; 'desim extract' makes one")

@@ -9,7 +9,7 @@ import typer
 
 from desim.cli import failures, options, parsing
 from desim.cli.loading import load_model, split_name
-from desim.cli.output import Json, check_target, hush, show
+from desim.cli.output import Json, check_target, discard_stdout, show
 
 
 def extract(
@@ -48,7 +48,7 @@ def extract(
     from desim.core.streams import resolve_seed
 
     check_target(out, ".py", inputs=(split_name(model)[0],))
-    hush()
+    discard_stdout()
     given, seed = parsing.settings(settings), resolve_seed(seed)
     loaded = load_model(model, given, seed_argument=seed_argument, warm_up=warm_up)
     simulator = desim.Simulator(workers=workers)

@@ -1,4 +1,4 @@
-"""``desim fit``."""
+"""``desim fit``: simulate designs, and save a surrogate of them."""
 
 from __future__ import annotations
 
@@ -9,13 +9,14 @@ import typer
 
 from desim.cli import options, parsing
 from desim.cli.loading import load_space
-from desim.cli.output import Json, check_target, hush, show
+from desim.cli.output import Json, check_target, discard_stdout, show
 
 
 def fit(
     model: options.ModelName,
     variables: options.Variables,
     out: Annotated[Path, typer.Option(help="The .desim file to write.")],
+    where: options.Where = None,
     settings: options.Settings = None,
     outputs: Annotated[
         list[str] | None,
@@ -31,16 +32,16 @@ def fit(
         int, typer.Option(min=2, max=10**7, help="Designs to simulate.")
     ] = 200,
     n: Annotated[int, typer.Option("-n", "--n", min=1, help="Runs of each.")] = 5,
-    epochs: Annotated[int | None, typer.Option(min=1, help="Caps training.")] = None,
+    epochs: Annotated[
+        int | None, typer.Option(min=1, help="The most passes over the runs.")
+    ] = None,
     seed: options.Seed = None,
     stations: options.Stations = False,
     warm_up: options.WarmUp = 0.0,
     seed_argument: options.SeedArgument = None,
     max_events: options.MaxEvents = options.MAX_EVENTS,
     workers: options.Workers = None,
-    store: Annotated[
-        Path | None, typer.Option(help="A folder that keeps the runs, to resume from.")
-    ] = None,
+    store: options.Store = None,
     on_error: Annotated[
         str,
         typer.Option(
@@ -53,22 +54,22 @@ def fit(
 
     \b
     Example:
-      desim fit clinic.py:Clinic -v doctors=1:8 -v consult=5.0:12.0 --out clinic.desim
+      desim fit clinic.py:Clinic -v doctors=1:8 -v consult=5.0:12.0 \\
+        --out clinic.desim
     """
     from desim import Simulator
     from desim.core.streams import resolve_seed
     from surrogate.metamodels.data.simulation import training_runs
 
     check_target(out, ".desim")
-    seed, simulator = (
-        resolve_seed(seed),
-        Simulator(workers, store=store, on_error=on_error),
-    )
-    hush()
+    seed = resolve_seed(seed)
+    simulator = Simulator(workers, store=store, on_error=on_error)
+    discard_stdout()
     space, _ = load_space(
         model,
         parsing.settings(settings),
         parsing.variables(variables),
+        where=where,
         seed_argument=seed_argument,
         stations=stations,
         warm_up=warm_up,

@@ -1,4 +1,4 @@
-"""``desim infer``."""
+"""``desim infer``: find the parameters that match the real system's figures."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import typer
 from desim.cli import options, parsing
 from desim.cli.failures import naming_options
 from desim.cli.loading import load_space
-from desim.cli.output import Json, check_target, hush, show
+from desim.cli.output import Json, check_target, discard_stdout, show
 from desim.core.io.files import TABLE_SUFFIXES, write_table
 
 
@@ -29,7 +29,7 @@ def infer(
     data: Annotated[
         Path | None,
         typer.Option(
-            help="A table of real observations, with a row for each run's worth."
+            help="Real observations: a row for each day, or whatever a run covers."
         ),
     ] = None,
     outputs: Annotated[
@@ -55,9 +55,7 @@ def infer(
     seed_argument: options.SeedArgument = None,
     max_events: options.MaxEvents = options.MAX_EVENTS,
     workers: options.Workers = None,
-    store: Annotated[
-        Path | None, typer.Option(help="A folder that keeps the runs, to resume from.")
-    ] = None,
+    store: options.Store = None,
     sheet: options.Sheet = None,
     encoding: options.Encoding = None,
     separator: options.Separator = None,
@@ -83,7 +81,7 @@ def infer(
             "give the real figures, with --observed stay=41+-1.5 or --data"
         )
     seed = resolve_seed(seed)
-    hush()
+    discard_stdout()
     space, _ = load_space(
         model,
         parsing.settings(settings),
@@ -132,15 +130,10 @@ def _figure(text: str) -> tuple[Any, tuple[Any, Any]]:
 def _observations(
     path: Path, outputs: list[str] | None, how: dict[str, Any]
 ) -> dict[str, Any]:
-    from desim.core.errors import unknown_name
     from desim.tables.numbers import as_numbers
-    from desim.tables.read import match_column, read_lines
+    from desim.tables.read import find_column, read_lines
 
     with naming_options(how):
         table = read_lines(path, **how)
-    found = {}
-    for name in outputs or table.columns:
-        if (column := match_column(table.columns, name)) is None:
-            raise unknown_name("column", name, table.columns)
-        found[name] = as_numbers(table[column], missing=True)
-    return found
+    names = outputs or table.columns
+    return {name: as_numbers(find_column(table, name), missing=True) for name in names}

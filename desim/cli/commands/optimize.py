@@ -1,4 +1,4 @@
-"""``desim optimize``."""
+"""``desim optimize``: find the best design, and confirm it."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import typer
 
 from desim.cli import options, parsing
 from desim.cli.loading import load_space, load_surrogate
-from desim.cli.output import Json, check_target, hush, show
+from desim.cli.output import Json, check_target, discard_stdout, show
 from desim.core.io.files import TABLE_SUFFIXES, write_table
 
 Text = str | None
@@ -49,7 +49,8 @@ def optimize(
 
     \b
     Example:
-      desim optimize clinic.py:Clinic -v doctors=1:8 --minimize stay --cost '4*doctors'
+      desim optimize clinic.py:Clinic -v doctors=1:8 \\
+        --minimize stay --cost '4*doctors'
     """
     import desim
     from desim.core.streams import resolve_seed
@@ -60,7 +61,7 @@ def optimize(
     check_target(report, ".html")
     objective = minimize or maximize
     seed, simulator = resolve_seed(seed), desim.Simulator(workers)
-    hush()
+    discard_stdout()
     space, fixed = load_space(
         model,
         parsing.settings(settings),

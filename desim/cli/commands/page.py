@@ -1,4 +1,4 @@
-"""``desim page``."""
+"""``desim page``: write a saved surrogate as one HTML file."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import typer
 
 from desim.cli import options, parsing
 from desim.cli.loading import load_model, load_space, load_surrogate
-from desim.cli.output import Json, check_target, hush, show
+from desim.cli.output import Json, check_target, discard_stdout, show
 
 
 def page(
@@ -57,7 +57,7 @@ def page(
             "this surrogate reads each design's graph, so it needs the code: add "
             "--model file.py:name, and --vary for each control"
         )
-    hush()
+    discard_stdout()
     how = {"seed_argument": seed_argument, "stations": stations, "warm_up": warm_up}
     space = opening = None
     if model and varied:

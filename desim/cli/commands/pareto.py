@@ -1,4 +1,4 @@
-"""``desim pareto``."""
+"""``desim pareto``: find the best trade-offs, and confirm them."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import typer
 
 from desim.cli import options, parsing
 from desim.cli.loading import load_space, load_surrogate
-from desim.cli.output import Json, check_target, hush, show
+from desim.cli.output import Json, check_target, discard_stdout, show
 from desim.core.io.files import TABLE_SUFFIXES
 
 Objectives = list[str] | None
@@ -53,7 +53,8 @@ def pareto(
 
     \b
     Example:
-      desim pareto clinic.py:Clinic -v doctors=1:8 --minimize stay --cost '4*doctors'
+      desim pareto clinic.py:Clinic -v doctors=1:8 \\
+        --minimize stay --cost '4*doctors'
     """
     import desim
     from desim.core.streams import resolve_seed
@@ -65,7 +66,7 @@ def pareto(
     check_target(out, *TABLE_SUFFIXES)
     check_target(report, ".html")
     seed, simulator = resolve_seed(seed), desim.Simulator(workers)
-    hush()
+    discard_stdout()
     space, fixed = load_space(
         model,
         parsing.settings(settings),

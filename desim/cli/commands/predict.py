@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from desim.cli import options, parsing
-from desim.cli.designs import designs_for, models_of, respelt
+from desim.cli.designs import designs_for, models_of, with_parameter_names
 from desim.cli.failures import naming_options
 from desim.cli.loading import load_surrogate
-from desim.cli.output import Json, check_target, hush, show
+from desim.cli.output import Json, check_target, discard_stdout, show
 from desim.core.io.files import TABLE_SUFFIXES, write_table
 
 if TYPE_CHECKING:
@@ -22,7 +22,10 @@ def predict(
     saved: Annotated[Path, typer.Argument(metavar="SURROGATE", help="A .desim file.")],
     designs: Annotated[
         Path | None,
-        typer.Argument(help="A table with a design in each row: CSV, xlsx or Parquet."),
+        typer.Argument(
+            metavar="DESIGNS",
+            help="A table with a design in each row: CSV, xlsx or Parquet.",
+        ),
     ] = None,
     settings: options.Settings = None,
     outputs: options.Statistics = None,
@@ -63,7 +66,7 @@ def predict(
     if hasattr(net, "decide"):
         answers = _decisions(net, table)
     elif hasattr(net, "estimate"):
-        hush()
+        discard_stdout()
         if model is None:
             table, models = designs_for(net, table, list(fixed))
         else:
@@ -120,6 +123,6 @@ def _estimates(
 
 
 def _decisions(policy: Any, table: pd.DataFrame) -> pd.DataFrame:
-    table = respelt(table, policy.observed)
+    table = with_parameter_names(table, policy.observed)
     decided = policy.decide(table)
     return table.assign(**{name: decided[name].to_numpy() for name in decided})

@@ -10,7 +10,7 @@ import typer
 
 from desim.cli import options, parsing
 from desim.cli.loading import load_model
-from desim.cli.output import Json, check_target, hush, show
+from desim.cli.output import Json, check_target, discard_stdout, show
 from desim.core.io.files import TABLE_SUFFIXES, write_table
 
 if TYPE_CHECKING:
@@ -49,7 +49,7 @@ def run(
     check_target(out, *TABLE_SUFFIXES)
     fraction("level", level)
     statistics = {text: parsing.statistic(text) for text in outputs or ()}
-    hush()
+    discard_stdout()
     loaded = load_model(
         model,
         parsing.settings(settings),

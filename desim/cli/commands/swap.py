@@ -10,7 +10,7 @@ import typer
 
 from desim.cli import failures, options, parsing
 from desim.cli.loading import load_model
-from desim.cli.output import Json, check_target, hush, show
+from desim.cli.output import Json, check_target, discard_stdout, show
 
 if TYPE_CHECKING:
     from desim.core.model import Model
@@ -21,7 +21,9 @@ def swap(
     part: Annotated[
         str | None,
         typer.Argument(
-            help="The generator function to replace.", show_default="list them"
+            metavar="PART",
+            help="The generator function to replace.",
+            show_default="list them",
         ),
     ] = None,
     out: Annotated[Path | None, typer.Option(help="The .desim file to write.")] = None,
@@ -72,7 +74,7 @@ def swap(
         raise ValueError("name the part to swap; `desim swap MODEL` alone lists them")
     if method not in ("auto", "replay", "dggmm"):
         raise ValueError(f"--method is {method!r}; pass auto, replay or dggmm")
-    hush()
+    discard_stdout()
     loaded = load_model(model, parsing.settings(settings), seed_argument=seed_argument)
     if not is_named:
         _list_parts(loaded, as_json)

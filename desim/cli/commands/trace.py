@@ -10,7 +10,7 @@ import typer
 
 from desim.cli import options, parsing
 from desim.cli.loading import load_model
-from desim.cli.output import Json, check_target, hush, show
+from desim.cli.output import Json, check_target, discard_stdout, show
 from desim.core.io.files import TABLE_SUFFIXES
 
 if TYPE_CHECKING:
@@ -56,7 +56,7 @@ def trace(
     check_target(report, ".html", ".htm")
     check_target(graph, ".png", ".svg", ".pdf")
     check_target(log, *TABLE_SUFFIXES)
-    hush()
+    discard_stdout()
     loaded = load_model(model, parsing.settings(settings), seed_argument=seed_argument)
     traced = trace_for(loaded, warm_up, bool(report or log), max_events)
     _run_once(traced, unobserved(loaded), arguments or [], seed)

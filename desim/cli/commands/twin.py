@@ -20,7 +20,7 @@ LEAST_CASES = 30  # to hold some back
 _RUN_EVENTS = 200_000  # simulated for the check of a large log
 
 Column = Annotated[
-    str | None, typer.Option(help="Its column's name.", show_default="found")
+    str | None, typer.Option(help="The name of this column.", show_default="found")
 ]
 Text = str | None
 
@@ -51,7 +51,7 @@ def twin(
         typer.Option("--dayfirst/--monthfirst", help="How to read 01/02/2024."),
     ] = None,
     timezone: Annotated[Text, typer.Option(help="Like Europe/Paris.")] = None,
-    unit: Annotated[Text, typer.Option(help="What times count, if numbers.")] = None,
+    unit: Annotated[Text, typer.Option(help="The unit, if times are numbers.")] = None,
     sheet: options.Sheet = None,
     encoding: options.Encoding = None,
     separator: options.Separator = None,

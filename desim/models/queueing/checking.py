@@ -25,7 +25,7 @@ MAX_STATIONS, MAX_CLASSES, MAX_CUSTOMERS = 2_000, 1_000, 10_000_000
 _MAPPINGS = "stations arrivals routing class_routing routes priorities initial"
 
 
-def make_plan(network: QueueingNetwork) -> Plan:
+def allocate(network: QueueingNetwork) -> Plan:
     """Check a network and number its parts."""
     index = _numbered_stations(network)
     horizon = amount("horizon", network.horizon, positive=True)

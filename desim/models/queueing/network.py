@@ -20,7 +20,7 @@ from desim.core.types import Array
 from desim.inputs.distributions import Distribution
 from desim.inputs.schedules import Schedule
 from desim.models.queueing import logs
-from desim.models.queueing.checking import make_plan
+from desim.models.queueing.checking import allocate
 from desim.models.queueing.editing import pooling, rerouting
 from desim.models.queueing.editing import stations as station_edits
 from desim.models.queueing.editing.draft import Draft
@@ -225,7 +225,7 @@ class QueueingNetwork(Model):
 
     @functools.cached_property
     def _plan(self) -> Plan:
-        return make_plan(self)
+        return allocate(self)
 
     @functools.cached_property
     def _flows(self) -> flows.Flows:

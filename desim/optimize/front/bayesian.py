@@ -15,7 +15,7 @@ from desim.optimize.front.contenders import Contenders, usable_estimates
 from desim.optimize.front.evolution import breed, evolve_front
 from desim.optimize.front.goal import FrontGoal
 from desim.optimize.front.hypervolume import Positions
-from desim.optimize.front.proof import Proof
+from desim.optimize.front.margins import RequiredMargins
 from desim.optimize.methods.trust_region.block_gp import BlockGP
 from desim.optimize.problem.simulated import SimulatedProblem
 from desim.optimize.space.sampling import distinct
@@ -97,7 +97,9 @@ class _Surface:
         for statistic, process in self._processes.items():
             y = np.arcsinh(excess / self._unit)[:, goal.statistics.index(statistic)]
             process.fit(x, y, self._blocks, runs, centre=middle, reach=middle)
-        self.proof = Proof(self.problem, self._estimates(self.designs), self._seen)
+        self.required = RequiredMargins(
+            self.problem, self._estimates(self.designs), self._seen
+        )
         return True
 
     def predict(self, designs: Array, optimism: float = 0.0) -> Contenders:
@@ -106,7 +108,7 @@ class _Surface:
             self.problem.costs(designs),
             self._estimates(designs, optimism),
         )
-        return Contenders(self.goal, designs, costs, estimates, self.proof)
+        return Contenders(self.goal, designs, costs, estimates, self.required)
 
     def draws(self, designs: Array, n: int) -> Array:
         """``n`` draws of the designs' statistics, of shape (n, m, statistics)."""
@@ -142,12 +144,12 @@ class _Surface:
 
 
 def _pool(surface: _Surface, before: Contenders | None, size: int) -> Array:
-    """Designs of a large space: the predicted front, others near it, and some afar."""
+    """Designs of a large space: the predicted front, others near it, and some far off."""
     problem, goal = surface.problem, surface.goal
 
     def score(designs: Array) -> tuple[Array, Array]:
         found = surface.predict(designs)
-        return found.points, goal.slack(found.estimates, surface.proof.margins[-1])
+        return found.points, goal.slack(found.estimates, surface.required.margins[-1])
 
     known = [surface.designs, problem.draw(200)]
     if before is not None:
@@ -189,7 +191,7 @@ def _next_designs(
 def _promising(
     found: Contenders, hopeful: Contenders, front: Positions, rng: np.random.Generator
 ) -> Positions:
-    """The designs that would add most to the front if their hopeful estimates held."""
+    """The designs that would add most to the front by optimistic estimates."""
     points, slack = hopeful.points, found.goal.slack(hopeful.estimates)
     others = np.setdiff1d(np.flatnonzero(np.isfinite(points).all(axis=1)), front)
     volume = found.volume

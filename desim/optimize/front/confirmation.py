@@ -39,9 +39,9 @@ def choose(found: Contenders, size: int, runs: int) -> tuple[Array, Array]:
     hypervolume that it adds for its runs, so a safe one often stands behind it.
     """
     front = found.front(size)
-    if not found.goal.constraints or found.proof is None:
+    if not found.goal.constraints or found.required is None:
         return found.designs[front], np.full(len(front), runs // len(front))
-    needed = found.proof.runs_for(found.estimates)
+    needed = found.required.runs_for(found.estimates)
     known = np.isfinite(found.points).all(axis=1)
     provable = np.flatnonzero(known & (needed <= runs))
     if not len(provable):
@@ -57,11 +57,11 @@ def choose(found: Contenders, size: int, runs: int) -> tuple[Array, Array]:
 
 def too_near(found: Contenders, size: int) -> int:
     """How many designs look as if they were on the front, but cannot be confirmed."""
-    if found.proof is None:
+    if found.required is None:
         return 0
     estimates = found.estimates[found.front(size, 0.0)]
     feasible = found.goal.slack(estimates) >= 0
-    return int((feasible & np.isinf(found.proof.runs_for(estimates))).sum())
+    return int((feasible & np.isinf(found.required.runs_for(estimates))).sum())
 
 
 def simulate(
@@ -89,7 +89,7 @@ def simulate(
     ]
 
 
-def objections(
+def rejection_reasons(
     goal: FrontGoal, finalists: Sequence[Finalist], *, intervals: bool = True
 ) -> list[str | None]:
     """Why each finalist is not on the front; None if it is.

@@ -11,7 +11,7 @@ import numpy as np
 from desim.core.types import Array
 from desim.optimize.front.goal import FrontGoal
 from desim.optimize.front.hypervolume import Hypervolume, Positions, leaders
-from desim.optimize.front.proof import Proof
+from desim.optimize.front.margins import RequiredMargins
 from desim.optimize.problem.failures import fails_more
 from desim.optimize.problem.objective import Scores
 
@@ -21,14 +21,14 @@ class Contenders:
     """Designs with their costs and estimated statistics, NaN for one that fails.
 
     Attributes:
-        proof: What confirming the constraints takes; None if no run has shown that.
+        required: The margins that a confirmation needs; None if no run has shown them.
     """
 
     goal: FrontGoal
     designs: Array
     costs: Array
     estimates: Array
-    proof: Proof | None = None
+    required: RequiredMargins | None = None
 
     @property
     def points(self) -> Array:
@@ -41,7 +41,7 @@ class Contenders:
         By default they are the margins of the largest confirmation.
         """
         if margins is None:
-            margins = self.proof.margins[-1] if self.proof else 0.0
+            margins = self.required.margins[-1] if self.required else 0.0
         return leaders(self.points, self.goal.slack(self.estimates, margins), count)
 
     @functools.cached_property
@@ -55,11 +55,11 @@ class Contenders:
         self, front: Positions, draws: Iterable[Array], rng: np.random.Generator
     ) -> Array:
         """What each design adds to a front, on average over draws of the estimates."""
-        assert self.proof is not None
+        assert self.required is not None
         volume, gains = self.volume, []
         for estimates in draws:
             points = self.goal.points(estimates, self.costs)
-            slack = self.goal.slack(estimates, self.proof.random_margins(rng))
+            slack = self.goal.slack(estimates, self.required.random_margins(rng))
             feasible = np.isfinite(points).all(axis=1) & (slack >= 0)
             volume.reset(points[front[feasible[front]]])
             gains.append(np.zeros(len(points)))
@@ -68,7 +68,7 @@ class Contenders:
 
     def __getitem__(self, rows: Positions) -> Contenders:
         parts = (self.designs[rows], self.costs[rows], self.estimates[rows])
-        return Contenders(self.goal, *parts, self.proof)
+        return Contenders(self.goal, *parts, self.required)
 
 
 def usable_estimates(scores: Scores, n: int) -> Array:

@@ -12,7 +12,7 @@ from desim.optimize.allocation import least_runs
 from desim.optimize.front.contenders import Contenders, usable_estimates
 from desim.optimize.front.goal import FrontGoal
 from desim.optimize.front.hypervolume import Positions
-from desim.optimize.front.proof import Proof
+from desim.optimize.front.margins import RequiredMargins
 from desim.optimize.problem.failures import as_worst
 from desim.optimize.problem.simulated import SimulatedProblem
 from desim.optimize.selection.race import affordable_runs, completed_runs
@@ -43,8 +43,8 @@ def race_front(problem: SimulatedProblem, designs: Array, size: int) -> Contende
         seen = _all_runs(problem, designs, racing, n)
         scores = problem.score(designs, seen)
         estimates = usable_estimates(scores, n)
-        proof = Proof(problem, estimates[racing], list(seen[racing]))
-        found = Contenders(goal, designs, costs, estimates, proof)
+        required = RequiredMargins(problem, estimates[racing], list(seen[racing]))
+        found = Contenders(goal, designs, costs, estimates, required)
         front = found.front(size)
         if rounds == 1 or not len(front):
             break

@@ -118,17 +118,17 @@ def _margins_to_try(found: Contenders, checking: SimulatedProblem) -> Array:
     if len(near) and checking.left >= 8 * len(near):
         with checking.budget.stage(0.25):
             real = race_front(checking, found.designs[near], len(near))
-            assert real.proof is not None
+            assert real.required is not None
             errors = goal.split(found.estimates[near] - real.estimates)[1]
             bias = goal.senses * np.median(np.nan_to_num(errors), axis=0)
-            room = real.proof.possible_margins
+            room = real.required.possible_margins
             result = bias + np.array([-2 * room[-1], room[-1], room[len(room) // 4]])
     return result
 
 
 def _shortlist(found: Contenders, size: int) -> Array:
     """The front, safer fronts, and the front of what those leave."""
-    margins = found.proof.possible_margins if found.proof else np.zeros((1, 1))
+    margins = found.required.possible_margins if found.required else np.zeros((1, 1))
     fronts = [found.front(size), found.front(size // 2, margins[len(margins) // 4])]
     rest = found[np.setdiff1d(np.arange(len(found.designs)), np.concatenate(fronts))]
     listed = [found.designs[each] for each in fronts]

@@ -102,5 +102,5 @@ class _Search:
             scores = self._problem.evaluate(rows[allowed], runs)
             values[allowed], violations[allowed] = scores.value, scores.violation
         else:
-            self._problem.check_alive()
+            self._problem.stop_if_stalled()
         return values, violations

@@ -122,7 +122,7 @@ class Tree:
                     node.design, node.merit = design, merit
 
     def _branched(self, designs: Array) -> Array:
-        """A neighbour of each design, mostly in the variables that have lately paid."""
+        """A neighbour of each design, mostly in the variables that helped lately."""
         space, rng, found = self._problem.space, self._problem.rng, designs.copy()
         if not self._parts:
             return found

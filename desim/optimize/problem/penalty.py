@@ -9,7 +9,7 @@ from desim.optimize.problem.objective import Scores
 
 
 class Penalty:
-    """A price on violation that keeps a search crossing the bound to and fro.
+    """A price on violation that keeps a search near the bound, on both sides.
 
     At first the worst violation among some designs costs ``price`` times the range
     of their values.

@@ -41,7 +41,7 @@ class PredictedProblem(Problem):
         )
 
     def evaluate(self, designs: Array, n: int | None = None) -> Scores:
-        self.check_alive()
+        self.stop_if_stalled()
         keys = [design.tobytes() for design in designs]
         waiting = [key for key in dict.fromkeys(keys) if key not in self._known]
         while waiting:

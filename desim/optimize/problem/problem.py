@@ -99,7 +99,7 @@ class Problem:
         self.history.lead(self.best, value)
 
     def propose(self, design: Array, value: float | None = None) -> None:
-        """Offer a design that has no score: taken on trust if ``noisy``, else scored."""
+        """Offer a design that has no score: accepted as it is if ``noisy``, else scored."""
         if self.noisy:
             self.recommend(design, value)
         else:
@@ -125,7 +125,7 @@ class Problem:
         return np.array([self.goal.cost_of(self.space.params(d)) for d in designs])
 
     def models(self, designs: Sequence[Array] | Array) -> list[Model | None]:
-        """Each design's model, or None with a listed failure if it refuses to exist."""
+        """Each design's model, or None with a listed failure if it cannot be built."""
         models: list[Model | None] = []
         for design in designs:
             try:
@@ -146,7 +146,7 @@ class Problem:
         cause = self.failures[0] if self.failures else f"{lacking} had no finite value"
         return SimulationError(f"every design that was tried failed: {cause}")
 
-    def check_alive(self) -> None:
+    def stop_if_stalled(self) -> None:
         """End a method that is out of time, or that only repeats itself."""
         spent = self.budget.replications + self.budget.evaluations
         calls = self._idle[1] + 1 if spent == self._idle[0] else 0

@@ -71,7 +71,7 @@ class SimulatedProblem(Problem):
 
     def kept(self, designs: Array, n: int) -> Array:
         """The first ``n`` shared runs of each design, of shape (m, n, statistics)."""
-        self.check_alive()
+        self.stop_if_stalled()
         n, records = int(n), [self._record(design) for design in designs]
         short = {id(r): i for i, r in enumerate(records) if r.n < n}
         waiting = sorted(short.values(), key=lambda i: -records[i].n)
@@ -89,7 +89,7 @@ class SimulatedProblem(Problem):
 
     def fresh_runs(self, designs: Array, n: int, *, common: bool) -> list[Outputs]:
         """``n`` runs of each design, on random numbers not yet used."""
-        self.check_alive()
+        self.stop_if_stalled()
         if len(designs) * n > self.left:
             raise Exhausted
         start, self._fresh = self._fresh, self._fresh + n

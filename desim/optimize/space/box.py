@@ -75,7 +75,7 @@ class Box:
         return np.where(self.space.ordered, away / self.radius, 0.5 * (away > 0))
 
     def spread(self, designs: Array) -> Array:
-        """Designs that are even in the space, made even in the box's coordinates."""
+        """Map designs that fill the space evenly to ones that fill the box evenly."""
         space = self.space
         bent = space.snap(self._plain((designs - space.low) / self._spans))
         bent = np.where(space.ordered, bent, designs)

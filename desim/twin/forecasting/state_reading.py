@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from desim.core.errors import warn
-from desim.tables.archives import DataWarning
+from desim.tables.warnings import DataWarning
 from desim.twin.discovery.crowding import LoggedDelays
 from desim.twin.discovery.delays import Idleness, pool_of_events, work_done
 from desim.twin.discovery.features import CaseFeatures

@@ -13,9 +13,10 @@ import pyarrow as pa
 
 from desim.core.errors import warn
 from desim.core.io.files import PathLike
-from desim.tables.archives import DataWarning, unpacked
+from desim.tables.archives import unpacked
 from desim.tables.csv import TEXT, trimmed
 from desim.tables.read import read_cells, reading
+from desim.tables.warnings import DataWarning
 from desim.twin.log.attributes import case_attributes
 from desim.twin.log.cleaning import LEFT_OUT, CleanEvents, clean
 from desim.twin.log.columns import ColumnRoles, find_roles, given_roles

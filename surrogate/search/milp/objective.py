@@ -109,7 +109,7 @@ def learned_goal(
     count: int,
     hidden: Sequence[int],
 ) -> tuple[ReluGoal, Array]:
-    """EnsembleRegressor that imitate the evaluator, and the designs that it scored best.
+    """Networks that imitate the evaluator, and the designs that it scored best.
 
     Half of the ``count`` designs fill the space. The rest come in rounds around the
     networks' own optima, which is where an error would mislead.

@@ -47,7 +47,7 @@ class ReplayPlan:
     effects: Effects
 
 
-def make_plan(
+def allocate(
     table: b.ItineraryTable,
     servers: Sequence[float],
     design: Mapping[str, Any],

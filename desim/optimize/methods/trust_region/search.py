@@ -99,7 +99,7 @@ def _advance(problem: Problem, region: Region) -> None:
 
 
 def _trades(problem: Problem) -> bool:
-    """Whether real variables may have to make up for a whole step along a bound."""
+    """Whether a step in a whole number may need real variables to offset it."""
     space = problem.space
     mixed = space.discrete.any() and space.continuous.any()
     return bool(mixed and problem.goal.constraints)

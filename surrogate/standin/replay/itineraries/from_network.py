@@ -18,7 +18,7 @@ from desim.substitution.recording.itinerary import DELAY, RELEASE, SEIZE, Shape
 from surrogate.standin.replay import step
 from surrogate.standin.replay.itineraries import table as b
 from surrogate.standin.replay.learning.weights import ReplayWeights
-from surrogate.standin.replay.plan import ReplayPlan, make_plan
+from surrogate.standin.replay.plan import ReplayPlan, allocate
 
 VISITS, MOST_ITINERARIES, FEWEST_ITINERARIES = 400_000, 60_000, 2_000
 MAX_VISITS = 5_000  # by one customer
@@ -95,7 +95,7 @@ def network_plan(network: Any) -> ReplayPlan:
         ]
     table = plain_table(names, groups, [plan.classes[kind] for kind in kinds])
     servers: list[Any] = [node.servers for node in plan.nodes]
-    found = make_plan(table, servers, {})
+    found = allocate(table, servers, {})
     found.shares = rates[kinds] / rates.sum()
     return found
 

@@ -23,7 +23,7 @@ from desim.core.types import Array
 from desim.substitution.recording.itinerary import DELAY, Passage, Shape
 from desim.substitution.runs import RecordedRun
 from surrogate.standin.replay.itineraries.from_network import plain_table, visits_shape
-from surrogate.standin.replay.plan import make_plan
+from surrogate.standin.replay.plan import allocate
 from surrogate.standin.replay.run import replay
 
 TRIED = 8_000  # passages replayed for each candidate
@@ -162,7 +162,7 @@ def plan_of(runs: Sequence[RecordedRun]) -> Any:
     passages = [p for run in runs for p in run.passages if p.shape]
     amounts = np.array([p.amounts for p in passages])
     table = plain_table(["servers"], [(0, passages[0].shape, amounts)])
-    return make_plan(table, [runs[0].servers["servers"]], {})
+    return allocate(table, [runs[0].servers["servers"]], {})
 
 
 def misfit_of(
@@ -240,7 +240,7 @@ def _best_line(
 
         def misfit(logs: Array) -> float:
             table = plain_table(names, [(0, *_line(stages, logs, 2000, seed))])
-            return misfit_of(runs, make_plan(table, [1] * stages, {}), seed)
+            return misfit_of(runs, allocate(table, [1] * stages, {}), seed)
 
         return misfit
 

@@ -14,7 +14,7 @@ from desim.core.model import Model
 from desim.substitution.checking.parameters import flat_parameters
 from desim.substitution.recording.itinerary import is_number
 from surrogate.standin.replay.itineraries.table import ItineraryTable
-from surrogate.standin.replay.plan import ReplayPlan, make_plan
+from surrogate.standin.replay.plan import ReplayPlan, allocate
 
 Design = dict[str, Any]
 
@@ -64,7 +64,7 @@ class Recorded:
         design = self.design(model)
         servers = [self._servers(name, design) for name in self.table.stations]
         near = self._distances(design, self.table.parameters)
-        return make_plan(
+        return allocate(
             self.table, servers, design, near if self.table.parameters else None
         )
 

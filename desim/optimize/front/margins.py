@@ -23,7 +23,7 @@ def fewest_runs(goal: FrontGoal) -> int:
     return max(FEWEST_RUNS, 2 * least_runs(goal))
 
 
-class Proof:
+class RequiredMargins:
     """The margins that confirmations of several sizes need, given the search's runs.
 
     Args:

@@ -17,8 +17,8 @@ from desim.extraction.errors import ExtractionError
 from desim.extraction.runs import ITINERARIES, ItineraryModel, traced_calls
 from desim.tracing.observe import unobserved
 from surrogate.encoding.pilots import current_runs
+from surrogate.learning.distillation.teacher import Teacher, TracedRuns
 from surrogate.learning.sampling_plans import Grouped
-from surrogate.learning.teacher import Teacher, TracedRuns
 from surrogate.metamodels.data.dataset import chosen_outputs
 from surrogate.metamodels.data.simulation import training_runs
 
@@ -117,5 +117,5 @@ class TracedPlan(Grouped):
             engine=made.engine,
         )
         calls = [traced_calls(made, i) for i in range(len(models))]
-        leads = [seeds.index(seed) == i for i, seed in enumerate(seeds)]
-        return samples, TracedRuns.of(samples, calls, leads)
+        is_first = [seeds.index(seed) == i for i, seed in enumerate(seeds)]
+        return samples, TracedRuns.of(samples, calls, is_first)

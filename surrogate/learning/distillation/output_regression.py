@@ -22,7 +22,7 @@ UNKNOWN_SHARE = 0.02  # of the runs with an output, in which a term may be NaN
 
 
 @dataclasses.dataclass(frozen=True)
-class Tie:
+class OutputRegression:
     """An output as a weighted sum of statistics, plus one of the observed residuals."""
 
     weights: Mapping[str, float]
@@ -31,7 +31,7 @@ class Tie:
     support: Support
 
     @classmethod
-    def fit(cls, values: Array, statistics: Mapping[str, Array]) -> Tie:
+    def fit(cls, values: Array, statistics: Mapping[str, Array]) -> OutputRegression:
         """Add terms one by one, while the Bayesian information criterion falls."""
         known = np.isfinite(values)
         y = values[known]

@@ -20,9 +20,9 @@ from desim.core.streams import derive_seed
 from desim.core.types import Array
 from desim.extraction.errors import ExtractionError
 from surrogate.encoding.encoders import ParameterEncoder
-from surrogate.learning.correction import fit_correction
-from surrogate.learning.teacher import Teacher
-from surrogate.learning.traced_plan import TracedPlan
+from surrogate.learning.distillation.correction import fit_correction
+from surrogate.learning.distillation.teacher import Teacher
+from surrogate.learning.distillation.traced_plan import TracedPlan
 from surrogate.metamodels.base import judged_by
 from surrogate.metamodels.data.common_numbers import independent_designs
 from surrogate.metamodels.data.dataset import Dataset
@@ -49,23 +49,23 @@ def through_network(
             designs = plan.space.sample(
                 more, seed=derive_seed(seed, "compiled designs")
             )
-            lesson = Lesson(teacher, designs, plan.encoder, options)
-            return lesson.taught(real, must_gain=True), []
+            distillation = Distillation(teacher, designs, plan.encoder, options)
+            return distillation.train(real, must_gain=True), []
         except ExtractionError as error:
             refusal = error.cause
     return None, [f"No network was extracted: {refusal}."] * bool(refusal)
 
 
 @dataclasses.dataclass(frozen=True)
-class Lesson:
-    """What a surrogate is taught with: a teacher, designs, and options of ``fit``."""
+class Distillation:
+    """How a surrogate is trained: a teacher, its designs, and options of ``fit``."""
 
     teacher: Teacher
     designs: Sequence[Model]
     encoder: ParameterEncoder
     options: Mapping[str, Any]
 
-    def taught(self, real: Samples, *, must_gain: bool = False) -> Any:
+    def train(self, real: Samples, *, must_gain: bool = False) -> Any:
         """Train on corrected runs of the network. The real runs give the intervals.
 
         With ``must_gain``, it raises ``ExtractionError`` if the real runs alone would
@@ -85,7 +85,9 @@ class Lesson:
             tables[name], left_out[name], variance = _corrected(
                 table, np.where(own[:, None], real.table(name), np.nan), points, is_off
             )
-            tables[name] = self.teacher.ties[name].within_support(tables[name], rng)
+            tables[name] = self.teacher.regressions[name].within_support(
+                tables[name], rng
+            )
             # The error of its inputs, and what the correction may miss, in label noises.
             runs = real.counts[own]
             shared[name] = float((2 / runs.sum() + variance) / np.mean(1 / runs))
@@ -93,7 +95,7 @@ class Lesson:
             _require_gain(real, left_out, self.options)
         with warnings.catch_warnings(action="ignore", category=DesimWarning):
             net = fit(Samples(models, tables, engine=real.engine), **self.options)
-        net = judged_by(net, real, np.flatnonzero(own), shared, self.taught)
+        net = judged_by(net, real, np.flatnonzero(own), shared, self.train)
         note = (
             f"It was trained on {n * len(models):,} runs of a network that was extracted "
             "from traces. The real runs corrected those, and gave these errors."

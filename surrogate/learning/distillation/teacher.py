@@ -20,7 +20,7 @@ from desim.running.simulator import Simulator
 from desim.tracing.itineraries import Itineraries
 from desim.tracing.observe import warm_up_of
 from surrogate.encoding.parameters import flat_params
-from surrogate.learning.ties import Tie
+from surrogate.learning.distillation.output_regression import OutputRegression
 
 MOST_UNEXPLAINED = 0.25  # of the variance between the runs of one design
 RUNS_AT_ONCE = 50_000
@@ -43,7 +43,7 @@ class TracedRuns:
 
     @classmethod
     def of(
-        cls, samples: Samples, calls: Sequence[list[TracedCall]], leads: list[bool]
+        cls, samples: Samples, calls: Sequence[list[TracedCall]], is_first: list[bool]
     ) -> TracedRuns:
         """The runs that did not fail."""
         tables = {n: samples.table(n) for n in samples if samples.table(n).ndim == 2}
@@ -53,7 +53,7 @@ class TracedRuns:
             [samples.models[i] for i in rows],
             [[calls[i][j].environments[0] for j in kept[i]] for i in rows],
             [[{n: t[i, j] for n, t in tables.items()} for j in kept[i]] for i in rows],
-            [leads[i] for i in rows],
+            [is_first[i] for i in rows],
             max(len(call.environments) for own in calls for call in own),
         )
 
@@ -74,15 +74,15 @@ class TracedRuns:
 
 @dataclasses.dataclass(frozen=True)
 class Teacher:
-    """A network for each design, and the ties of the model's outputs to its runs."""
+    """A network for each design, and the model's outputs regressed on its statistics."""
 
     family: NetworkFamily
-    ties: Mapping[str, Tie]
+    regressions: Mapping[str, OutputRegression]
     visits: float  # of a run
 
     @classmethod
     def fit(cls, traced: TracedRuns, outputs: Sequence[str], seed: int) -> Teacher:
-        """Extract and tie, or else raise ``ExtractionError``."""
+        """Extract and regress, or else raise ``ExtractionError``."""
         if traced.environments != 1:
             raise ExtractionError("a run does not have exactly one Environment")
         rows, warm_up = flat_params(traced.models), warm_up_of(traced.models[0])
@@ -104,13 +104,13 @@ class Teacher:
             },
             {n: np.array([row.get(n, 0.0) for row in rows])[design] for n in rows[0]},
         )
-        ties = {}
+        regressions = {}
         for name in outputs:
             values = np.array(
                 [r.get(name, np.nan) for own in traced.outputs for r in own]
             )
-            ties[name] = _checked_tie(name, values, statistics, design)
-        return cls(family, ties, traced.visits / len(design))
+            regressions[name] = _checked_regression(name, values, statistics, design)
+        return cls(family, regressions, traced.visits / len(design))
 
     def runs(self, models: Sequence[Model], n: int, seed: int) -> dict[str, Array]:
         """Each output in ``n`` compiled runs of each design, (m, n)."""
@@ -126,8 +126,13 @@ class Teacher:
                 {k: np.array([[row.get(k, 0.0)] for row in rows]) for k in rows[0]},
             )
             shape = len(rows), n
-            parts.append([tie(statistics, shape, rng) for tie in self.ties.values()])
-        return dict(zip(self.ties, np.concatenate(parts, axis=1), strict=True))
+            parts.append(
+                [
+                    regression(statistics, shape, rng)
+                    for regression in self.regressions.values()
+                ]
+            )
+        return dict(zip(self.regressions, np.concatenate(parts, axis=1), strict=True))
 
 
 def _with_derived(
@@ -143,20 +148,20 @@ def _with_derived(
     return found | {f"({name})": values for name, values in parameters.items()}
 
 
-def _checked_tie(
+def _checked_regression(
     name: str, values: Array, statistics: Mapping[str, Array], design: NDArray[np.int64]
-) -> Tie:
+) -> OutputRegression:
     if np.isfinite(values).mean() < 0.5:
         raise ExtractionError(f"the output {name!r} is not a number in most runs")
-    tie = Tie.fit(values, statistics)
+    regression = OutputRegression.fit(values, statistics)
     table = np.full((design.max() + 1, np.bincount(design).max()), np.nan)
     table[design, np.arange(len(design)) - design.searchsorted(design)] = values
     noise = np.nanmean(moments(table)[2])
     if (
-        tie.residuals.var()
+        regression.residuals.var()
         > MOST_UNEXPLAINED * noise + (1e-8 * np.nanmean(values)) ** 2
     ):
         raise ExtractionError(
             f"the output {name!r} does not follow from the statistics of the stations"
         )
-    return tie
+    return regression
