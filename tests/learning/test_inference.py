@@ -6,6 +6,7 @@ import pytest
 
 import desim
 import surrogate
+from surrogate.learning.inference.observed import ObservedData
 
 SIM = desim.Simulator(workers=1)
 
@@ -77,6 +78,36 @@ def test_raw_observations_give_the_exact_posterior():
     sd = np.sqrt(np.average((cut - mean) ** 2, weights=weights))
     assert found.mean() == pytest.approx(mean, abs=0.6 * sd)
     assert 0.8 * sd < found.std() < 1.35 * sd
+
+
+class Pair(desim.Model):
+    """Two outputs whose noise has a correlation of 0.95."""
+
+    a: float = 1.5
+    b: float = 2.5
+
+    def run(self, env, streams):
+        shared, own = streams["day"].normal(size=2)
+        return {"x": self.a + shared, "y": self.b + 0.95 * shared + 0.31 * own}
+
+
+def test_lists_of_one_length_need_not_be_of_the_same_days():
+    x, y = (SIM.sample(Pair(), 30, seed=k)[name] for k, name in enumerate("xy"))
+    space = desim.Space(Pair, a=desim.Real(0, 4), b=desim.Real(0, 4))
+    draws = surrogate.infer_parameters(
+        space, {"x": list(x), "y": list(y)}, SIM, budget=400, rounds=1, seed=0
+    ).draws
+    exact = np.sqrt(2 / 30)  # taken as pairs, they would give a fifth of this
+    assert 0.8 * exact < (draws["b"] - draws["a"]).std() < 1.5 * exact
+
+
+def test_correlated_observations_count_for_fewer():
+    days = np.random.default_rng(0).normal(4, 0.3, 40)
+    with pytest.warns(desim.DependenceWarning, match="correlated"):
+        [(_, _, error)] = ObservedData.of({"total": days.repeat(5)}).summaries
+    assert error == pytest.approx(0.3 / np.sqrt(40), rel=0.35)
+    with pytest.raises(ValueError, match="drifts"):
+        ObservedData.of({"total": days + np.arange(40)[::-1] / 4})
 
 
 def test_a_probability_pins_a_parameter_down():

@@ -16,7 +16,7 @@ from desim.core.estimation.statistics import Mean, Statistic, Variance, bounds_o
 from desim.core.model import Model
 from desim.core.samples import Samples
 from desim.core.types import Array
-from surrogate.learning.inference.observed import ObservedData, ObservedFigure
+from surrogate.learning.inference.observed import ObservedData, ObservedFigure, stacked
 from surrogate.metamodels.calibration import Prediction
 from surrogate.metamodels.ggmm import GGMM, log_density
 from surrogate.metamodels.predictor import answer
@@ -26,6 +26,7 @@ _STUDIES, _RUNS = 300, 30  # generated, to see how the errors of figures go toge
 _LONG_STUDIES = 45  # the same runs in fewer studies, long enough to show a tail
 _SHAPE_ERROR = 1.5  # for a GGMM's error in the shape, beside that in the level
 _DENSITY_ERROR = 1.25  # on a posterior's variance, since the density is a learned one
+_EVIDENCE_OF_OTHER_DAYS = 3.0  # a log likelihood ratio
 _SPREAD_ERROR = 0.25  # of the logarithm of a variance that a GGMM gives
 
 
@@ -53,6 +54,9 @@ class Likelihood:
         self._error_ratios: dict[Statistic, float] = {}
         if centre is not None and isinstance(net, GGMM):
             self._learn_from_runs(centre, runs.models[0])
+            self._raw = stacked(self._same_days(centre))
+        else:  # which outputs are of the same days is not known yet
+            self._raw = stacked([{name: self._raw[name]} for name in data.raw])
 
     def __call__(self, designs: Sequence[Model]) -> Array:
         """The log likelihood of each design, up to a constant."""
@@ -87,6 +91,26 @@ class Likelihood:
                 error = np.hypot(np.sqrt((kurtosis - 1) / len(known)), _SPREAD_ERROR)
                 found[name] = float(np.log(known.var(ddof=1) / own) / error)
         return found
+
+    def _same_days(self, centre: Model) -> list[dict[str, Array]]:
+        """The observations, in groups that were made on the same days.
+
+        Lists of one length may be of other days, or in another order. Taken as pairs,
+        they would then seem to contradict how the model's outputs go together.
+        """
+
+        def fit(columns: dict[str, Array]) -> float:
+            return float(log_density(self.net, [centre], columns).sum())
+
+        groups: list[dict[str, Array]] = []
+        for name, column in self._raw.items():
+            own = {name: column}
+            gains = [fit(group | own) - fit(group) - fit(own) for group in groups]
+            if gains and max(gains) > -_EVIDENCE_OF_OTHER_DAYS:
+                groups[int(np.argmax(gains))] |= own
+            else:
+                groups.append(own)
+        return groups
 
     def _of_figures(self, designs: Sequence[Model]) -> Array:
         """Figures may come from the same days or from others, so both are allowed for."""
@@ -158,8 +182,8 @@ class Likelihood:
             mean = answer(self.net, [centre], [Mean(name)]).predictions[Mean(name)]
             own = (mean.uncertainty / mean.support.slope(mean.value))[0]
             share = (own**2 + self._inherited[name] ** 2) / (runs[name].var() or np.inf)
-            inflation = _DENSITY_ERROR * (1 + share * np.isfinite(column).sum())
-            self._weight = min(self._weight, 1 / inflation)
+            inflation = self.data.inflation[name] + share * np.isfinite(column).sum()
+            self._weight = min(self._weight, 1 / (_DENSITY_ERROR * inflation))
 
     def _noise(self, statistic: Statistic, design: Model, studies: Array) -> float:
         """The standard deviation, after its link, of a statistic over some studies.

@@ -5,11 +5,14 @@ from __future__ import annotations
 import dataclasses
 import math
 import numbers
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from desim.analysis.data import as_array
+from desim.analysis.dependence import dependence_inflation
+from desim.core.errors import DependenceWarning, warn
 from desim.core.estimation.estimate import Estimate
 from desim.core.estimation.intervals import normal_quantile
 from desim.core.estimation.statistics import Mean, Statistic, as_statistic
@@ -34,10 +37,13 @@ class ObservedData:
         figures: The statistics that came with their errors.
         raw: For other outputs, one value for each run's worth of the real system, such
             as a day. The arrays have one length, and NaN where a value is missing.
+        inflation: For each of those outputs, the factor on the variance of its mean if
+            successive observations are correlated; else 1.
     """
 
     figures: list[ObservedFigure]
     raw: dict[str, Array]
+    inflation: dict[str, float]
 
     @classmethod
     def of(cls, observed: Any) -> ObservedData:
@@ -59,7 +65,11 @@ class ObservedData:
                 f"{min(both)!r} has both a figure and observations, which would count "
                 "the same data twice; keep the observations"
             )
-        return cls(figures, _aligned(raw))
+        by_length: dict[int, dict[str, Array]] = {}
+        for name, column in raw.items():
+            by_length.setdefault(len(column), {})[name] = column
+        inflation = {name: _inflation(name, column) for name, column in raw.items()}
+        return cls(figures, stacked([*by_length.values()]), inflation)
 
     @property
     def outputs(self) -> list[str]:
@@ -73,7 +83,7 @@ class ObservedData:
         found = list(self.figures)
         for name, column in self.raw.items():
             known = column[~np.isnan(column)]
-            error = known.std(ddof=1) / math.sqrt(len(known))
+            error = known.std(ddof=1) / math.sqrt(len(known) / self.inflation[name])
             found.append(ObservedFigure(Mean(name), float(known.mean()), float(error)))
         return found
 
@@ -114,11 +124,30 @@ def _observations(statistic: Statistic, given: Any) -> Array:
     return values
 
 
-def _aligned(raw: dict[str, Array]) -> dict[str, Array]:
-    """Lists of one length are of the same days. Those of another are of other days."""
-    lengths = list(dict.fromkeys(len(column) for column in raw.values()))
-    starts = dict(zip(lengths, np.cumsum([0, *lengths]), strict=False))
-    aligned = {name: np.full(sum(lengths), np.nan) for name in raw}
-    for name, column in raw.items():
-        aligned[name][starts[len(column)] :][: len(column)] = column
-    return aligned
+def _inflation(name: str, column: Array) -> float:
+    with warnings.catch_warnings(action="ignore", category=DependenceWarning):
+        inflation = dependence_inflation(column[~np.isnan(column)])
+    if math.isinf(inflation):
+        raise ValueError(
+            f"observed[{name!r}] drifts, so it is not like independent runs of one "
+            "model; pass the observations of a steady period"
+        )
+    if inflation > 1:
+        warn(
+            f"successive values of observed[{name!r}] are correlated, so they count as "
+            f"{1 / inflation:.0%} as many independent ones",
+            DependenceWarning,
+        )
+    return inflation
+
+
+def stacked(tables: list[dict[str, Array]]) -> dict[str, Array]:
+    """One table of several, each in rows of its own. The other cells are NaN."""
+    ends = np.cumsum([len(next(iter(table.values()))) for table in tables], dtype=int)
+    return {
+        name: np.pad(
+            column, (end - len(column), ends[-1] - end), constant_values=np.nan
+        )
+        for table, end in zip(tables, ends, strict=True)
+        for name, column in table.items()
+    }
