@@ -89,7 +89,8 @@ def effective_sample_size(path: ArrayLike) -> float:
     """How many independent values would estimate the mean as well as this run does.
 
     It sums the autocorrelations as Geyer (1992), Statistical Science 7(4), proposed,
-    and is never more than the length. It warns if the run is too short to tell.
+    and is never more than the length. A run that is too short to show how correlated it
+    is would give too high a figure, so it gives NaN and a warning.
 
     >>> values = np.random.default_rng(1).normal(size=1000)
     >>> round(effective_sample_size(np.repeat(values, 10)), -3)
@@ -98,7 +99,8 @@ def effective_sample_size(path: ArrayLike) -> float:
     values = as_path("path", path, least=4)
     size = effective_size(values)
     if size < min(LEAST_INDEPENDENT, len(values) / 2):
-        _warn_of_short_run(len(values), size)
+        _warn_of_short_run(len(values), size, ", or fewer")
+        return np.nan
     return size
 
 

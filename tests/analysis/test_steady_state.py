@@ -33,7 +33,7 @@ def test_an_overloaded_queue_never_settles():
     with pytest.warns(analysis.ShortRunWarning, match="too few for 30 batches"):
         analysis.batch_means(path, batches=30)
     with pytest.warns(analysis.ShortRunWarning):
-        analysis.effective_sample_size(path)
+        assert np.isnan(analysis.effective_sample_size(path))
 
 
 def test_autocorrelation_and_effective_size_of_ar1():
