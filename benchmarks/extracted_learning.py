@@ -110,10 +110,10 @@ def treat_sim(quick: bool) -> Iterator[Figure]:
     ours, plain = mean(300, True)[0], mean(1_500, False)[0]
     yield Figure(
         "300 runs, against 1,500 with `extract=False`",
-        f"{np.mean(ours / plain):.2f} ({listed(ours)})",
+        f"{np.mean(ours / plain):.2f} times",
         "≤ 1",
         np.mean(ours / plain) <= 1,
-        listed(plain),
+        f"errors: {listed(ours)}, against {listed(plain)}",
     )
     for budget in (150, 1_500):
         ours = mean(budget, True)[0]
@@ -124,10 +124,10 @@ def treat_sim(quick: bool) -> Iterator[Figure]:
         ratio = np.mean(ours / np.minimum(hetgpy, botorch))
         yield Figure(
             f"{budget:,} runs, against the better peer",
-            f"{ratio:.2f} ({listed(ours)})",
+            f"{ratio:.2f} times",
             "≤ 0.6",
             ratio <= 0.6,
-            f"hetGPy {listed(hetgpy)}; BoTorch {listed(botorch)}",
+            f"errors: desim {listed(ours)}; hetGPy {listed(hetgpy)}; BoTorch {listed(botorch)}",
         )
     for budget in (150, 300, 1_500):
         errors, covered, widths = mean(budget, True)
