@@ -27,13 +27,23 @@ MEASURED = "was measured"
 
 
 def find(names: Sequence[str] = ()) -> dict[str, Benchmark]:
-    """The benchmarks named ``module`` or ``module.function``; all for no names."""
-    modules = sorted(path.stem for path in Path(__file__).parent.glob("[a-z]*.py"))
+    """The benchmarks named ``module`` or ``module.function``; all for no names.
+
+    A name leaves out the folder, so each module's must be unique.
+    """
+    paths = sorted(
+        Path(__file__).parent.glob("*/[a-z]*.py"), key=lambda path: path.stem
+    )
+    modules = {
+        f"benchmarks.{path.parent.name}.{path.stem}": path.stem
+        for path in paths
+        if path.parent.name not in ("cases", "peers")
+        and (not names or path.stem in map(_module, names))
+    }
     found = {
-        f"{module}.{name}": item
-        for module in modules
-        if not names or module in map(_module, names)
-        for name, item in vars(importlib.import_module(f"benchmarks.{module}")).items()
+        f"{short}.{name}": item
+        for module, short in modules.items()
+        for name, item in vars(importlib.import_module(module)).items()
         if isinstance(item, Benchmark)
     }
     if unknown := set(names) - {*found, *map(_module, found)}:

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.random import Generator
 from scipy.signal import lfilter
 
-from benchmarks.path_distances import Paths
+from benchmarks.surrogates.path_distances import Paths
 
 AR, MA = (0.6, 0.2, -0.3), (0.5, -0.3, 0.4)
 

@@ -3,7 +3,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import desim
-from benchmarks.coverage import autoregressive
+from benchmarks.intervals.coverage import autoregressive
 from desim import analysis, plots
 from tests.analysis.models import Noisy
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from benchmarks.coverage import autoregressive, mean_wait, waits
+from benchmarks.intervals.coverage import autoregressive, mean_wait, waits
 from desim import analysis
 
 

@@ -6,7 +6,7 @@ from scipy import stats
 
 import desim
 import surrogate
-from benchmarks.latents import nats_of
+from benchmarks.surrogates.latents import nats_of
 
 N = 10_000  # generated runs
 

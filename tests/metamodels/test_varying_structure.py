@@ -4,8 +4,8 @@ import pytest
 import desim
 import surrogate
 from benchmarks.cases.exact import exact_moments
-from benchmarks.metamodels import random_networks, read_networks
-from benchmarks.own_models import random_lines
+from benchmarks.surrogates.metamodels import random_networks, read_networks
+from benchmarks.surrogates.own_models import random_lines
 from desim.models import ActivityNetwork
 from surrogate.encoding.encoders import GraphEncoder
 from tests.metamodels.models import Tree, trees

@@ -6,7 +6,7 @@ import pytest
 import desim
 import surrogate
 from benchmarks.cases.exact import exact_cdf, exact_mean
-from benchmarks.trust import durations
+from benchmarks.intervals.trust import durations
 from desim.models import ActivityNetwork
 
 NETWORK = ActivityNetwork(means=[2, 3, 1, 2], edges=[(0, 2), (1, 2), (1, 3)])

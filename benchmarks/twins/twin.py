@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 import desim
-from benchmarks.harness import Figure, benchmark, cpu_timed, public_data
+from benchmarks.harness import ROOT, Figure, benchmark, cpu_timed, public_data
 from desim.twin import discover, read_log
 from tests.twin import processes
 
@@ -106,7 +106,6 @@ def speed(quick):
     the best of three tries. The peer is the twin of the first release, commit 9b90a9b,
     which had a SimPy engine of its own. It runs from a temporary copy of that commit.
     """
-    root = Path(__file__).parents[1]
 
     def seconds(folder, path, n):
         command = [sys.executable, "-c", _TIMING, str(path), str(n)]
@@ -115,14 +114,14 @@ def speed(quick):
 
     with tempfile.TemporaryDirectory() as old:
         archive = subprocess.check_output(
-            ["git", "archive", "9b90a9b", "desim"], cwd=root
+            ["git", "archive", "9b90a9b", "desim"], cwd=ROOT
         )
         subprocess.run(["tar", "-x", "-C", old], input=archive, check=True)
         for name, file in list(LOGS.items())[: 1 if quick else None]:
             path = public_data(file).resolve()
             before, now = (
                 seconds(old, path, 2 if quick else 8),
-                seconds(root, path, 200),
+                seconds(ROOT, path, 200),
             )
             yield Figure(
                 f"{name}: one run",

@@ -10,7 +10,7 @@ import numpy as np
 import desim
 import surrogate
 from benchmarks.harness import Figure, benchmark, cpu_timed
-from benchmarks.path_distances import NAMES, Paths, distances
+from benchmarks.surrogates.path_distances import NAMES, Paths, distances
 from desim.models import QueueingNetwork, Station
 
 LENGTH = 50

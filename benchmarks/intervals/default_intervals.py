@@ -15,10 +15,10 @@ import surrogate
 from benchmarks.cases import treatment_copy
 from benchmarks.cases.exact import exact_mean
 from benchmarks.cases.treatment import OUTPUTS
-from benchmarks.coverage import mean_wait, waits
-from benchmarks.designs import FUNCTIONS
 from benchmarks.harness import Figure, benchmark
-from benchmarks.metamodels import random_networks
+from benchmarks.intervals.coverage import mean_wait, waits
+from benchmarks.surrogates.designs import FUNCTIONS
+from benchmarks.surrogates.metamodels import random_networks
 from desim import analysis
 from desim.optimize.space.space import coded
 

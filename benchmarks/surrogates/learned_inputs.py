@@ -12,7 +12,7 @@ from scipy.stats import wasserstein_distance
 
 from benchmarks.cases import inputs as cases
 from benchmarks.harness import Figure, benchmark, cpu_timed, public_data
-from benchmarks.path_distances import NAMES, Paths, ratios
+from benchmarks.surrogates.path_distances import NAMES, Paths, ratios
 from surrogate import NIM
 
 WEEK = 168

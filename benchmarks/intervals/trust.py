@@ -14,8 +14,8 @@ from benchmarks.cases import treatment_copy
 from benchmarks.cases.exact import exact_mean
 from benchmarks.cases.treatment import ARRIVALS, CAPACITIES, OUTPUTS, capacity_space
 from benchmarks.harness import Figure, benchmark
-from benchmarks.metamodels import random_networks
-from benchmarks.own_models import treat_sim_runs, treat_sim_training
+from benchmarks.surrogates.metamodels import random_networks
+from benchmarks.surrogates.own_models import treat_sim_runs, treat_sim_training
 from desim.models import ActivityNetwork, QueueingNetwork
 
 SIMULATOR = desim.Simulator(workers=1)

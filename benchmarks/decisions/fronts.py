@@ -9,9 +9,9 @@ import numpy as np
 
 import desim
 from benchmarks.cases.fronts import CASE_NAMED, CASES, Case
+from benchmarks.decisions.search_peers import standing
 from benchmarks.harness import Figure, benchmark, cached_on_disk
 from benchmarks.peers import fronts as peers
-from benchmarks.search_peers import standing
 
 BUDGET, SMALL_BUDGET = 2_000, 400
 SEEDS, BOTORCH_SEEDS = 5, 2

@@ -12,7 +12,7 @@ import numpy as np
 import desim
 import surrogate
 from benchmarks.harness import Figure, benchmark, cpu_timed
-from benchmarks.path_distances import NAMES, Paths, distances
+from benchmarks.surrogates.path_distances import NAMES, Paths, distances
 from surrogate.metamodels.heads import distribution
 from surrogate.metamodels.heads.paths import training
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.harness import Figure, benchmark
-from benchmarks.twin import LOGS, SIM, logs, quietly
+from benchmarks.twins.twin import LOGS, SIM, logs, quietly
 from desim.twin import discover
 from desim.twin.discovery.arrivals import LoggedArrivals
 from desim.twin.log.log import timeline_of

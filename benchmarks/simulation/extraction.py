@@ -6,6 +6,7 @@ import collections
 import contextlib
 import csv
 import functools
+import itertools
 import json
 import math
 import os
@@ -206,7 +207,7 @@ def public_models(quick: bool) -> Iterator[Figure]:
     tenth of it, is off by over 3% and by more than chance gives once in 1,000."""
     rows, gains, verdicts = [], [], collections.Counter[str]()
     designs = collections.Counter[str]()
-    for row, path in _public_scripts():
+    for row, path in itertools.islice(_public_scripts(), 2 if quick else None):
         with contextlib.chdir(path.parent), warnings.catch_warnings(action="ignore"):
             try:
                 with _cpu_limit(MOST_SECONDS):

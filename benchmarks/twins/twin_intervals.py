@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.harness import Figure, benchmark, cpu_timed
-from benchmarks.twin import SIM, quietly
+from benchmarks.twins.twin import SIM, quietly
 from desim.twin import discover, read_log
 from tests.twin import processes
 

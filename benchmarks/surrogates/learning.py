@@ -13,7 +13,7 @@ from benchmarks.cases import treatment_copy
 from benchmarks.cases.exact import exact_mean
 from benchmarks.cases.treatment import OUTPUTS
 from benchmarks.harness import Figure, benchmark
-from benchmarks.metamodels import random_networks
+from benchmarks.surrogates.metamodels import random_networks
 from desim.models import QueueingNetwork, Station
 
 SIMULATOR = desim.Simulator(workers=1)

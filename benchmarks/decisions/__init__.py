@@ -1,0 +1,1 @@
+"""Searches, fronts, policies, inference, and whole studies."""

@@ -1,0 +1,1 @@
+"""Compiled networks, tracing, extraction, and the running of studies."""

@@ -1,0 +1,1 @@
+"""Surrogates of whole models, and learned inputs."""

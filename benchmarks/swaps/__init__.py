@@ -1,0 +1,1 @@
+"""Stand-ins in the place of a part."""
