@@ -128,10 +128,10 @@ def trace_notes(record: RunRecord) -> list[str]:
             )
     for name, worker in list(record.workers.items())[:MOST_WORKERS]:
         shares = worker.statistics()
-        if not worker.is_known:
+        if worker.unknown:
             notes.append(
-                f"Worker {name} pauses in turns that take no job, so its busy time is "
-                "unknown. Let it wait in a get, or test the Store's items."
+                f"Worker {name} has timeouts that may be work or waits, so its busy time "
+                "is unknown. Let it wait for a job in a get, or test the Store's items."
             )
         elif shares["starved"] or shares["blocked"]:
             parts = [f"{k} {v:.1%}" for k, v in shares.items() if k != "count" and v]

@@ -6,7 +6,7 @@ import collections
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
-from simpy.events import Condition, Process, Timeout
+from simpy.events import Condition, Interruption, Process, Timeout
 from simpy.resources.base import Get, Put
 from simpy.resources.store import StoreGet
 
@@ -61,6 +61,7 @@ class DetailHooks:
     def install(self, patches: Patches) -> None:
         """Put the hooks in place."""
         patches.wrap(Process, "__init__", self._process)
+        patches.wrap(Interruption, "__init__", self._interruption)
         patches.wrap(Timeout, "__init__", self._timeout)
         patches.wrap(Put, "__init__", self._call)
         patches.wrap(StoreGet, "__init__", self._call)
@@ -71,6 +72,14 @@ class DetailHooks:
             inner(process, env, generator)
             if recorder := self._recorders.get(id(env)):
                 recorder.details.born[process] = recorder.routes.now, env._active_proc
+
+        return __init__
+
+    def _interruption(self, inner: Hook) -> Hook:
+        def __init__(event: Interruption, process: Process, cause: Any) -> None:
+            inner(event, process, cause)
+            if recorder := self._recorders.get(id(process.env)):
+                recorder.details.has_interrupts = True
 
         return __init__
 

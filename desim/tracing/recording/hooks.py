@@ -17,7 +17,7 @@ from collections.abc import Callable
 from typing import Any
 
 import simpy
-from simpy.events import PENDING, Condition, Event, Interruption, Process, Timeout
+from simpy.events import PENDING, Condition, Event, Process, Timeout
 from simpy.resources.base import BaseResource, Get, Put
 from simpy.resources.resource import Release
 
@@ -61,7 +61,6 @@ class Hooks:
         wrap = self._patches.wrap
         wrap(simpy.Environment, "step", self._step)
         wrap(Process, "__init__", self._process)
-        wrap(Interruption, "__init__", self._interruption)
         wrap(BaseResource, "__init__", self._made)
         wrap(simpy.Resource, "__setattr__", self._assign)
         wrap(Put, "__init__", self._put)
@@ -150,8 +149,8 @@ class Hooks:
                     inner(env)
                     if new_stations or new_events:
                         break
-                    if recorder.watches_events:
-                        recorder.watch()
+                    if recorder.has_hand_edits:
+                        recorder.look_for_edits()
             finally:
                 recorder.events += done + 1
                 recorder.last_time = last
@@ -172,15 +171,6 @@ class Hooks:
 
         return __init__
 
-    def _interruption(self, inner: Hook) -> Hook:
-        def __init__(event: Interruption, process: Process, cause: Any) -> None:
-            inner(event, process, cause)
-            if recorder := self.recorders.get(id(process.env)):
-                recorder.details.has_interrupts = True
-                recorder.routes.workers.interrupted(process, recorder.routes.now)
-
-        return __init__
-
     def _put(self, inner: Hook) -> Hook:
         stations = self.stations
 
@@ -189,8 +179,6 @@ class Hooks:
             if station is not None:
                 station.put_asked(event)
             inner(event, resource)
-            if station is not None and event.proc is not None:
-                station.note_worker(event)
 
         return __init__
 
@@ -203,8 +191,6 @@ class Hooks:
                 return inner(event, resource)
             station.get_asked(event)
             inner(event, resource)
-            if event.proc is not None:
-                station.note_worker(event)
 
         return __init__
 
@@ -216,8 +202,6 @@ class Hooks:
             station = stations.get(id(event.resource))
             if station is not None:
                 station.put_done(event)
-                if event in station.stalled:
-                    station.resume_worker(event, granted=True)
             return event
 
         return succeed
@@ -230,8 +214,6 @@ class Hooks:
             station = stations.get(id(event.resource))
             if station is not None:
                 station.get_done(event, value)
-                if event in station.stalled:
-                    station.resume_worker(event, granted=True)
             return event
 
         return succeed
@@ -242,8 +224,6 @@ class Hooks:
                 inner(event)
                 if station := self.stations.get(id(event.resource)):
                     station.cancelled(event)
-                    if event in station.stalled:
-                        station.resume_worker(event, granted=False)
 
         return cancel
 

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import os
 import sys
-from collections.abc import Container, Iterator
+from collections.abc import Callable, Container, Iterator
 from pathlib import Path
-from types import CodeType, FrameType
+from types import CodeType, FrameType, MethodType
 from typing import Any
 
 import simpy
@@ -68,6 +68,19 @@ def frames_of(processes: list[Process]) -> Iterator[FrameType]:
         while outermost and frame.f_back and frame is not outermost:
             if not is_internal(frame := frame.f_back):
                 yield frame
+
+
+def replace_resume(process: Any, resume: Callable[[Process, Any], None]) -> Any:
+    """Have a function resume one process from now on. Returns the method that did."""
+    old, new = process._resume, MethodType(resume, process)
+    if resume is type(process)._resume:
+        del process._resume
+    else:
+        process._resume = new
+    callbacks = getattr(process._target, "callbacks", None) or []
+    if old in callbacks:
+        callbacks[callbacks.index(old)] = new
+    return old
 
 
 def scheduled_processes(env: simpy.Environment) -> Iterator[Process]:

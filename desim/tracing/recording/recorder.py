@@ -12,7 +12,6 @@ import simpy
 
 from desim.tracing.naming import Namer, Path
 from desim.tracing.recording.details import Details
-from desim.tracing.recording.entities.idle_time import IdleTime
 from desim.tracing.recording.entities.routes import RouteTracker
 from desim.tracing.recording.stations.containers import ContainerStation
 from desim.tracing.recording.stations.event_queues import EventQueue, EventQueues
@@ -73,9 +72,7 @@ class Recorder:
         # Stations whose capacity is computed, so that no assignment shows a change.
         self.polled: list[TracedStation] = []
         self.new_stations: list[TracedStation] = []
-        self.idle_time = IdleTime(self.routes)
         self.has_hand_edits = False
-        self.watches_events = False  # whether to call watch between all of them
 
     @property
     def has_run(self) -> bool:
@@ -94,6 +91,7 @@ class Recorder:
         if self.options.details:
             station.keep_details()
         self.stations.append(station)
+        self.routes.workers.stations[id(resource)] = station
         self.new_stations.append(station)
         self.namer.expect(resource, sys._getframe() if new else None)
         computed = type(resource).capacity is not simpy.Resource.capacity
@@ -114,8 +112,6 @@ class Recorder:
         self.routes.loops.spawned(process, self.env._active_proc)
         frame = getattr(process._generator, "gi_frame", None)
         self.has_hand_edits |= frame is not None and edits_lists(frame)
-        self.idle_time.read(process)
-        self.watches_events = self.has_hand_edits or bool(self.idle_time.lines)
 
     def between_events(self) -> None:
         """Look at the stations that are new, now that they are built and stored."""
@@ -131,22 +127,19 @@ class Recorder:
             self.event_queues.settle()
         for station in self.polled:
             station.resize(station.resource.capacity)
-        self.watch()
-
-    def watch(self) -> None:
-        """Look for what no hook shows: changes by hand, and workers that go idle."""
         if self.has_hand_edits:
-            for station in self.stations[:MOST_WATCHED]:
-                if station.is_stale():
-                    station.reconcile()
-        if self.idle_time.lines:
-            self.idle_time.between_events()
+            self.look_for_edits()
+
+    def look_for_edits(self) -> None:
+        """Catch up with changes by hand to SimPy's lists, which no hook shows."""
+        for station in self.stations[:MOST_WATCHED]:
+            if station.is_stale():
+                station.reconcile()
 
     def summary(self) -> RunRecord:
         """The record so far, as plain data that holds nothing of the model."""
         self.between_events()
         self.routes.settle()
-        self.idle_time.count_until_now()
         end = self.routes.now if self.routes.now < math.inf else self.last_time
         for station in self.stations:
             station.reconcile()

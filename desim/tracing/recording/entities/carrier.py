@@ -76,6 +76,11 @@ class Carrier:
             item.station.passed_on(self.taken[item.station], now)
         self.taken[item.station], self.took_at = item, now
 
+    def open_jobs(self) -> list[TracedStation]:
+        """The stations from which it has taken something that it has not passed on."""
+        taken = self.taken or {}
+        return [s for s, visit in taken.items() if visit in s.tally.open]
+
     def join(self, visit: Visit) -> None:
         """Merge a place into a process's next move."""
         visit.holders -= 1
@@ -104,8 +109,12 @@ class Carrier:
                 station.passed_on(visit, now)
             self.taken = None
 
-    def take_back(self, child: Carrier, place: Visit) -> None:
+    def take_back(self, child: Carrier, place: Visit, now: float) -> None:
         """Take over the place of a process that this one waited for."""
+        if child.taken and child.took_at == now and not place.followed:
+            for item in child.taken.values():  # it only fetched them
+                self.note_taken(item, now)
+            child.taken = None
         before = self.visit
         if before is place:
             return

@@ -40,12 +40,8 @@ def function_of(code: CodeType | None) -> ast.FunctionDef | None:
     """A function's syntax, if it has a source."""
     if code is None:
         return None
-    return functions_beside(code).get((code.co_name, code.co_firstlineno))
-
-
-def functions_beside(code: CodeType) -> dict[tuple[str, int], ast.FunctionDef]:
-    """The functions of its file, by their names and first lines."""
-    return _functions("".join(linecache.getlines(code.co_filename)))
+    functions = _functions("".join(linecache.getlines(code.co_filename)))
+    return functions.get((code.co_name, code.co_firstlineno))
 
 
 @functools.lru_cache(maxsize=64)

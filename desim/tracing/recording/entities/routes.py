@@ -70,11 +70,13 @@ class RouteTracker:
         self.round_starts: set[tuple[Any, TracedStation]] = set()
         self.fetchers: set[TracedStation] = set()
         self.arrivals = EntityOrigins(self.start) if keep_log else None
-        self.downtime, self.workers = Downtime(closers), Workers(self.start + warm_up)
+        self.downtime = Downtime(closers)
+        self.workers = Workers(self, self.start + warm_up)
         self.numbered, self._rework = 0, Rework()
         self.handovers, self.loops = Handovers(), Loops(splits_turns=splits_turns)
         for process in self.initial:
             self.loops.spawned(process, None)
+            self.workers.watch(process)
         self._on_end = self._ended
 
     @property
@@ -129,6 +131,7 @@ class RouteTracker:
             return
         if now == self.start:
             self.initial.add(child)
+            self.workers.watch(child)
         if parent is not None and code_of(child) not in self._rework.sampled:
             self._rework.arrived(child, now)
 
@@ -233,7 +236,7 @@ class RouteTracker:
         carriers = [self.carrier(process) for process in chain]
         has_taken = any(each.taken or each.joined for each in carriers)
         if loop.is_new_turn(station, chain, has_taken=has_taken):
-            self._let_go(chain)
+            self.let_go(chain)
 
     def _leave_predecessor(self, carrier: Carrier, station: TracedStation) -> bool:
         """Drop an inherited place if the process begins as that entity began.
@@ -256,7 +259,7 @@ class RouteTracker:
         chain = self.callers(process)
         if not all(self.carrier(each).inherited for each in chain):
             return False
-        self._let_go(chain)
+        self.let_go(chain)
         return True
 
     def begins_round(self, carrier: Carrier, store: TracedStation, now: float) -> bool:
@@ -268,12 +271,12 @@ class RouteTracker:
         is_used = (
             last.followed or last.station is not store or now > (last.started or 0)
         )
-        if not (is_used and len(chain) > 1 and chain[-1] in self.initial):
+        if not (is_used and len(chain) > 1 and chain[-1] in self.workers.watched):
             return False
-        self._let_go(chain)
+        self.let_go(chain)
         return True
 
-    def _let_go(self, chain: list[Process]) -> None:
+    def let_go(self, chain: list[Process]) -> None:
         """End the entity that a process, and those that wait for it, carry."""
         for carrier in map(self.carrier, chain):
             carrier.inherited = False
@@ -323,19 +326,19 @@ class RouteTracker:
                 last.station.reconcile()
             if len(carrier.waiters) > 1:
                 for parent in waiting_for(carrier.waiters, self.carriers):
-                    self.carrier(parent).take_back(carrier, last)
+                    self.carrier(parent).take_back(carrier, last, self.now)
         carrier.next_round(self.now)
-        if carrier.server:
-            self.workers.ended(process, self.now)
 
     def detach(self) -> None:
         """Take our callbacks off the processes that are still alive."""
+        self.workers.detach()
         for carrier in self.carriers.values():
             if self._on_end in carrier.waiters:
                 carrier.waiters.remove(self._on_end)
 
     def settle(self) -> None:
         """End the processes that finished just as the run stopped, and finished turns."""
+        self.workers.settle()
         for process in [p for p in self.carriers if p is not None and p.triggered]:
             waiters = self.carriers[process].waiters
             self._ended(process)

@@ -1,55 +1,62 @@
-"""How the processes that loop through a whole run divide their time."""
+"""How the processes that loop through a whole run divide their time.
+
+Each is looked at whenever it yields, and so is any process that it waits for. The event
+that it waits for gives its state until it is resumed.
+"""
 
 from __future__ import annotations
 
 import collections
 import dataclasses
 import math
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
-from simpy.events import PENDING
-from simpy.resources.base import Get
+from simpy.events import Condition, Process, Timeout
+from simpy.resources.base import Get, Put
+from simpy.resources.resource import Release
 
-from desim.tracing.recording.processes import function_name
+from desim.tracing.recording.entities.pauses import Pauses
+from desim.tracing.recording.processes import function_name, replace_resume
 from desim.tracing.recording.stations.choices import alternatives
 
 if TYPE_CHECKING:
-    from simpy import Process
-
+    from desim.tracing.recording.entities.routes import RouteTracker
     from desim.tracing.recording.stations.resources import TracedStation
 
-STATES = (
-    "starved",
-    "blocked",
-    "waiting",
-)  # in a get, in a put, and for a server or a signal
+STATES = STARVED, BLOCKED, WAITING = "starved", "blocked", "waiting"
 
 
 @dataclasses.dataclass
 class WorkerRecord:
-    """The time of like workers: in all, and in each of the ``STATES``."""
+    """The time of like workers: in all, and in each of the ``STATES``.
+
+    ``unknown`` has the states that could not be told from work.
+    """
 
     count: int = 0
     time: float = 0.0
-    is_known: bool = True
     lost: collections.Counter[str] = dataclasses.field(
         default_factory=collections.Counter
     )
+    unknown: set[str] = dataclasses.field(default_factory=set)
 
     def statistics(self) -> dict[str, float]:
         """A row of the table of workers."""
         shares = {state: self.lost[state] / self.time for state in STATES}
-        if not self.is_known:
-            shares["starved"] = math.nan
-        return {"count": self.count, "busy": 1 - sum(shares.values()), **shares}
+        shares |= dict.fromkeys(self.unknown, math.nan)
+        busy = round(1 - sum(shares.values()), 12) + 0.0
+        return {"count": self.count, "busy": busy, **shares}
 
 
 class _Worker:
-    def __init__(self, cutoff: float) -> None:
+    """A process that no other waits for, together with those that it waits for."""
+
+    def __init__(self, routes: RouteTracker, cutoff: float) -> None:
         self.uses: dict[TracedStation, int] = collections.defaultdict(int)
-        self.sources: set[TracedStation] = set()  # those that it gets from
-        self.has_paused = self.has_left_jobs = False
+        self.pauses = Pauses(routes)
         self.lost = dict.fromkeys(STATES, 0.0)
+        self.unknown: set[str] = set()
         self.counted_until = self.ended = cutoff
 
     def lose(self, state: str, since: float, now: float) -> None:
@@ -59,90 +66,161 @@ class _Worker:
             self.counted_until = now
 
 
+class _Watch:
+    """Resumes one process in SimPy's place, and counts the waits in between."""
+
+    __slots__ = ("inner", "is_over", "process", "since", "state", "worker", "workers")
+
+    def __init__(self, process: Process, workers: Workers) -> None:
+        self.process, self.workers = process, workers
+        self.worker: _Worker | None = None
+        self.state: str | None = None
+        self.since, self.is_over = 0.0, False
+        self.inner = replace_resume(process, self.resume)
+
+    def remove(self) -> None:
+        """Stop. A watch that is under another trace's stays until that is removed."""
+        self.is_over, resume = True, self.process._resume
+        while isinstance(top := getattr(resume.__func__, "__self__", None), _Watch):
+            if not top.is_over:
+                break
+            replace_resume(self.process, (resume := top.inner).__func__)
+
+    def resume(self, process: Process, event: Any) -> None:
+        routes, worker = self.workers.routes, self.worker
+        if self.is_over:
+            return self.inner(event)
+        if worker is not None:
+            if self.state is not None:
+                worker.lose(self.state, self.since, routes.now)
+            if worker.pauses.is_listening:
+                worker.pauses.resumed()
+        self.inner(event)
+        self.state, target = None, process._target
+        if target is None:
+            return self.workers.ended(process)
+        callbacks = process.callbacks
+        has_caller = callbacks and len(callbacks) > (process in routes.carriers)
+        chain = routes.callers(process) if has_caller else [process]
+        worker = self.worker = self.workers.worker(chain[-1])
+        if isinstance(target, Timeout):
+            self.state = STARVED if worker.pauses.begin(chain) else None
+        elif isinstance(target, Put | Get):
+            self.state = self._state_at(target, worker)
+        else:
+            self.state = self._state_in(target, worker)
+        if self.state is not None:
+            self.since = routes.now
+
+    def _state_at(self, event: Put[Any] | Get[Any], worker: _Worker) -> str | None:
+        """Note a request, a put or a get. The state, if it has yet to be granted."""
+        station = self.workers.stations.get(id(event.resource))
+        if station is None or type(event) is Release:
+            return None
+        worker.uses[station] += 1
+        is_get = isinstance(event, Get)
+        worker.pauses.visit(station if is_get else None)
+        if event.triggered:
+            return None
+        return STARVED if is_get else WAITING if station.kind == "resource" else BLOCKED
+
+    def _state_in(self, target: Any, worker: _Worker) -> str | None:
+        """The state in a wait for a signal, a process, or several events."""
+        states, is_timed, has_helpers = [], False, False
+        for event in _single_events(target):
+            if isinstance(event, Process):
+                self.workers.watch(event)
+                has_helpers = True
+            elif isinstance(event, Timeout):
+                is_timed = True
+            elif isinstance(event, Put | Get):
+                states.insert(0, self._state_at(event, worker))
+            elif not (event.triggered or has_helpers):
+                states.append(WAITING)
+        state = next(filter(None, states), None)
+        # `work | breakdown` and `call | patience` are alike, and so are `get & work`.
+        has_limit = any(isinstance(e, Put | Get) for e in alternatives(target))
+        if state and is_timed and not has_limit:
+            worker.unknown.add(state)
+        return state
+
+
 class Workers:
-    """The waits of each process that is there from the start.
+    """The waits of each process that is there from the start, or takes jobs.
 
     Attributes:
-        stalled: The events that they wait for, each with its worker, state and time.
+        stations: Those of the Environment, by the ids of their resources.
+        watched: The processes that are looked at.
     """
 
-    def __init__(self, cutoff: float) -> None:
-        self._cutoff = cutoff
+    def __init__(self, routes: RouteTracker, cutoff: float) -> None:
+        self.routes, self._cutoff = routes, cutoff
+        self.stations: dict[int, TracedStation] = {}
+        self.watched: dict[Process, _Watch] = {}
         self._workers: dict[Process, _Worker] = {}
-        self.stalled: dict[Any, tuple[_Worker, str, float]] = {}
 
-    def asked(self, process: Process, event: Any, station: TracedStation) -> None:
-        """A process, or one that it waits for, has made a request, a put or a get."""
-        worker = self._workers.get(process) or self._worker(process)
-        worker.uses[station] += 1
-        if is_get := isinstance(event, Get):
-            worker.sources.add(station)
-        if event._value is PENDING:
-            state = "waiting" if station.kind == "resource" else STATES[not is_get]
-            self.stalled[event] = worker, state, station.routes.now
+    def watch(self, process: Process) -> None:
+        """Look at a process from its next yield on."""
+        if process not in self.watched and process.is_alive:
+            self.watched[process] = _Watch(process, self)
 
-    def resumed(self, event: Any, now: float, *, granted: bool) -> None:
-        """An event in ``stalled`` was granted or cancelled."""
-        worker, state, since = self.stalled.pop(event)
-        if _is_awaited(event) or not granted:
-            worker.lose(state, since, now)
+    def took(self, process: Process, store: TracedStation) -> None:
+        """A process that is not watched has taken a job."""
+        chain = self.routes.callers(process)
+        for each in chain:
+            self.watch(each)
+        self.worker(chain[-1]).pauses.visit(store)
 
-    def interrupted(self, process: Process, now: float) -> None:
-        """A process stops waiting, though it may leave its event in a queue."""
-        for event in alternatives(process.target):
-            if event in self.stalled:
-                worker, state, since = self.stalled[event]
-                worker.lose(state, since, now)
+    def worker(self, process: Process) -> _Worker:
+        """The record of a process that no other waits for."""
+        worker = self._workers.get(process)
+        if worker is None:
+            worker = self._workers[process] = _Worker(self.routes, self._cutoff)
+        return worker
 
-    def idled(self, process: Process, state: str, since: float, now: float) -> None:
-        """A process has waited without a request, a put or a get."""
-        self._worker(process).lose(state, since, now)
+    def ended(self, process: Process) -> None:
+        """A watched process has finished."""
+        self._unwatch(process)
+        if worker := self._workers.get(process):
+            worker.ended = self.routes.now
+            worker.pauses.settle()
+            if process not in self.routes.initial or not worker.uses:
+                del self._workers[process]
 
-    def paused(self, process: Process) -> bool:
-        """A process begins a timeout in place of a job. Whether it is for want of one."""
-        worker = self._worker(process)
-        stocks = (source.resource for source in worker.sources)
-        has_jobs = [getattr(s, "items", None) or getattr(s, "level", 0) for s in stocks]
-        is_starved = not (has_jobs and all(has_jobs))
-        worker.has_paused = True
-        worker.has_left_jobs |= not is_starved
-        return is_starved
+    def detach(self) -> None:
+        """Let SimPy resume the processes that are still alive."""
+        for process in list(self.watched):
+            self._unwatch(process)
 
-    def _worker(self, process: Process) -> _Worker:
-        if process not in self._workers:
-            self._workers[process] = _Worker(self._cutoff)
-        return self._workers[process]
+    def _unwatch(self, process: Process) -> None:
+        if watch := self.watched.pop(process, None):
+            watch.remove()
 
-    def ended(self, process: Process, now: float) -> None:
-        """A process has finished."""
-        if process in self._workers:
-            self._workers[process].ended = now
+    def settle(self) -> None:
+        """Count the waits that are still going on."""
+        for watch in self.watched.values():
+            if watch.worker and watch.state:
+                watch.worker.lose(watch.state, watch.since, self.routes.now)
+        for worker in self._workers.values():
+            worker.pauses.settle()
 
     def records(
         self, names: dict[TracedStation, str], end: float, ignored: set[Process]
     ) -> dict[str, WorkerRecord]:
         """Workers by name. Those of one function at the same stations are one."""
-        last_waits: dict[_Worker, tuple[str, float]] = {}
-        for event, (worker, state, since) in self.stalled.items():
-            if _is_awaited(event) and worker.counted_until < end:
-                last_waits.setdefault(
-                    worker, (state, end - max(since, worker.counted_until))
-                )
-        groups: dict[tuple[str, str], WorkerRecord] = collections.defaultdict(
-            WorkerRecord
-        )
+        groups = collections.defaultdict[tuple[str, str], WorkerRecord](WorkerRecord)
         for process, worker in self._workers.items():
             time = (end if process.is_alive else worker.ended) - self._cutoff
-            if time > 0 and process not in ignored and _loops(process, worker):
+            is_shown = process in self.routes.initial and process not in ignored
+            if time > 0 and is_shown and _loops(process, worker):
                 buffers = [names[s] for s in worker.uses if s.kind != "resource"]
                 record = groups[function_name(process), next(iter(buffers), "")]
                 record.count += 1
                 record.time += time
-                if worker.has_left_jobs or (worker.has_paused and not worker.sources):
-                    record.is_known = False
                 record.lost.update(worker.lost)
-                if process.is_alive and worker in last_waits:
-                    record.lost.update(dict([last_waits[worker]]))
+                record.unknown |= worker.unknown
+                if worker.pauses.are_unclear:
+                    record.unknown.add(STARVED)
         functions = collections.Counter(function for function, _ in groups)
         return {
             function if functions[function] == 1 else f"{function} at {place}": record
@@ -150,9 +228,12 @@ class Workers:
         }
 
 
-def _is_awaited(event: Any) -> bool:
-    """Whether a process waits for an event, which has one callback of SimPy's own."""
-    return len(event.callbacks) > 1
+def _single_events(event: Any) -> Iterator[Any]:
+    if isinstance(event, Condition):
+        for each in event._events:
+            yield from _single_events(each)
+    else:
+        yield event
 
 
 def _loops(process: Process, worker: _Worker) -> bool:

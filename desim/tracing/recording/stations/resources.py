@@ -34,7 +34,6 @@ class TracedStation:
         units: The amounts that came to a container, by the station they came from.
         priorities: The most urgent request of each possible closer, and of the rest.
         choices: The requests that are one of several alternatives.
-        stalled: The events of any station that a worker waits for.
         unknown_hold: Whether a worker that took from it may have been idle since.
         overtime: The servers that are still busy after their capacity has gone.
     """
@@ -56,7 +55,6 @@ class TracedStation:
         self.priorities: dict[Closer | None, float] = {}
         self.choices: dict[Any, AlternativeRequests] = {}
         self.overtime = Level(0, cutoff)
-        self.stalled = routes.workers.stalled
         self.servers: set[simpy.Process] = set()
         self.discipline = next(
             (name for kind, name in _DISCIPLINES if isinstance(resource, kind)), "fifo"
@@ -117,18 +115,6 @@ class TracedStation:
 
     def note_rivals(self, event: Any, rivals: list[Any]) -> None:
         """A get is one of several, of which the first that is granted will do."""
-
-    def note_worker(self, event: Any) -> None:
-        """Tell the workers of a new request, put or get, if it is one of theirs."""
-        routes, process = self.routes, event.proc
-        if len(process.callbacks) > (process in routes.carriers):
-            process = routes.callers(process)[-1]
-        if process in routes.initial:
-            routes.workers.asked(process, event, self)
-
-    def resume_worker(self, event: Any, *, granted: bool) -> None:
-        """Tell the workers that an event in ``stalled`` was granted or cancelled."""
-        self.routes.workers.resumed(event, self.routes.now, granted=granted)
 
     def passed_on(self, visit: Visit, now: float) -> None:
         """The process that took something from here has finished with it."""

@@ -211,6 +211,10 @@ class StoreStation(TracedStation):
             self._hand_over(carrier, visit, asked)
         if process in routes.initial:
             self.servers.add(process)
+        elif (
+            carrier.server and carrier.process and process not in routes.workers.watched
+        ):
+            routes.workers.took(process, self)
 
     def _hand_over(self, carrier: Carrier, visit: Visit, asked: float) -> None:
         now, routes = self.routes.now, self.routes

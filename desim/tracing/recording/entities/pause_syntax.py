@@ -1,4 +1,4 @@
-"""The lines in which a worker's loop polls for a job, or awaits a signal."""
+"""What the source of a worker's loop says of one of its timeouts: work, or a pause."""
 
 from __future__ import annotations
 
@@ -13,7 +13,6 @@ from typing import Any
 from desim.tracing.recording.entities.loop_syntax import (
     called,
     function_of,
-    functions_beside,
     is_endless,
     is_timeout,
     may_visit,
@@ -21,62 +20,63 @@ from desim.tracing.recording.entities.loop_syntax import (
     waits,
 )
 
-Position = tuple[int, ...]  # a line of each frame, through each ``yield from``
-MAX_DEPTH = 4  # of those frames
+# The function and the line of each frame, from the worker's own to the one that waits.
+Frames = tuple[tuple[CodeType, int], ...]
+Position = tuple[int, ...]  # those lines alone
 
 
-class IdleLine(enum.Enum):
-    """What a line of a loop waits for, though it makes no request."""
+class Pause(enum.Enum):
+    """What a timeout waits for, if it is no work."""
 
-    SIGNAL = "an event that an object keeps"
     BETWEEN_JOBS = "the time to look again for the job of its next turn"
     WITHIN_JOB = "the time to look again for something else that it needs"
     IF_EMPTY = "the time to look again, if there is no job; or else something unknown"
     BATCH_IF_EMPTY = "the same, while it collects a batch"
     WORK_OR_IF_EMPTY = "the same, unless it has just taken a job: then the work on that"
 
+    @property
+    def names_its_store(self) -> bool:
+        """Whether the test before it is of a Store or Container that the loop gets from."""
+        return self in (Pause.BETWEEN_JOBS, Pause.WITHIN_JOB)
 
-def idle_lines(code: CodeType | None) -> dict[Position, IdleLine]:
-    """The idle lines of a function, and of those in its file that it yields from."""
-    function = function_of(code)
-    return {} if code is None or function is None else _idle_lines(function, code)
+    @property
+    def keeps_job(self) -> bool:
+        """Whether the worker goes on afterwards with what it has taken."""
+        return self in (Pause.WITHIN_JOB, Pause.BATCH_IF_EMPTY)
 
 
-@functools.lru_cache(maxsize=1024)
-def _idle_lines(function: ast.FunctionDef, code: CodeType) -> dict[Position, IdleLine]:
-    helpers: dict[str, ast.FunctionDef | None] = {}  # None if several have the name
-    for (name, _), each in functions_beside(code).items():
-        helpers[name] = None if name in helpers else each
-    found: dict[Position, IdleLine] = {}
-    for loop in outermost(ast.Module(_Inliner(helpers, ()).body_of(function), [])):
+@functools.lru_cache(maxsize=4096)
+def pause_at(frames: Frames) -> Pause | None:
+    """The kind of pause that a timeout is; None for work, or if there is no source."""
+    found: dict[Position, Pause] = {}
+    body = _Inliner(frames, ()).body()
+    for loop in outermost(ast.Module(body, [])):
         if is_endless(loop):
-            found |= {_at(e): IdleLine.SIGNAL for e in waits(loop) if _is_kept_event(e)}
             for inner in (n for n in ast.walk(loop) if isinstance(n, ast.While)):
                 found |= _pauses(inner) if inner is not loop else {}
             found |= _pauses(loop)
             in_batches = (_at(event) for event in waits(*_batch_loops(loop)))
             found |= {
-                at: IdleLine.BATCH_IF_EMPTY
+                at: Pause.BATCH_IF_EMPTY
                 for at in in_batches
-                if found.get(at) is IdleLine.IF_EMPTY
+                if found.get(at) is Pause.IF_EMPTY
             }
         found |= _polls(loop)
-    return found
+    return found.get(tuple(line for _, line in frames))
 
 
 class _Inliner(ast.NodeTransformer):
-    """Copies a function's body, with each helper's in place of its ``yield from``.
+    """Copies the first frame's function, with the next one's in place of the wait for it.
 
     Each node gets its position as ``at``.
     """
 
-    def __init__(
-        self, helpers: dict[str, ast.FunctionDef | None], callers: Position
-    ) -> None:
-        self._helpers, self._callers = helpers, callers
+    def __init__(self, frames: Frames, callers: Position) -> None:
+        self._frames, self._callers = frames, callers
 
-    def body_of(self, function: ast.FunctionDef) -> list[ast.stmt]:
-        module = ast.Module(copy.deepcopy(function.body), [])
+    def body(self) -> list[ast.stmt]:
+        function = function_of(self._frames[0][0]) if self._frames else None
+        module = ast.Module(copy.deepcopy(function.body) if function else [], [])
         for node in ast.walk(module):
             vars(node)["at"] = (*self._callers, getattr(node, "lineno", 0))
         self.generic_visit(module)
@@ -88,34 +88,35 @@ class _Inliner(ast.NodeTransformer):
         lines: list[ast.stmt] = [node]
         if self._callers and isinstance(node, ast.Return):  # it ends no caller's loop
             lines = [ast.Expr(node.value or ast.Constant(None)), ast.Continue()]
-        if isinstance(node.value, ast.YieldFrom) and len(self._callers) < MAX_DEPTH - 1:
-            helper = self._helpers.get(called(node.value.value))
-            if helper is not None:
-                lines[:1] = _Inliner(self._helpers, _at(node.value)).body_of(helper)
+        (_, line), *inner = self._frames
+        if inner and node.lineno <= line <= (node.end_lineno or node.lineno):
+            lines[:1] = (
+                _Inliner(tuple(inner), (*self._callers, line)).body() or lines[:1]
+            )
         return lines
 
 
-def _polls(loop: ast.While | ast.For) -> dict[Position, IdleLine]:
+def _polls(loop: ast.While | ast.For) -> dict[Position, Pause]:
     """The waits under a test that names a Store or a Container which the loop gets from."""
     gets: list[Any] = [event for event in waits(loop) if called(event) == "get"]
     stores = {f"{ast.unparse(getattr(get.func, 'value', get))}." for get in gets}
-    found: dict[Position, IdleLine] = {}
+    found: dict[Position, Pause] = {}
     for test, branch in _branches(loop):
         if any(store in ast.unparse(test.test) for store in stores):
             is_first = test in loop.body and all(_at(get) > _at(test) for get in gets)
-            kind = IdleLine.BETWEEN_JOBS if is_first else IdleLine.WITHIN_JOB
+            kind = Pause.BETWEEN_JOBS if is_first else Pause.WITHIN_JOB
             found |= {_at(event): kind for event in waits(*branch)}
     return found
 
 
-def _pauses(loop: ast.While | ast.For) -> dict[Position, IdleLine]:
+def _pauses(loop: ast.While | ast.For) -> dict[Position, Pause]:
     """The timeouts that a loop may repeat without taking a job, whatever it tests."""
     fetches = list(filter(_may_fetch, waits(loop)))
     if not fetches:
         return {}
     first = min(map(_at, fetches))
     found = {
-        _at(event): IdleLine.IF_EMPTY
+        _at(event): Pause.IF_EMPTY
         for test, branch in _branches(loop)
         if _at(test) < first
         for event in waits(*branch)
@@ -127,7 +128,7 @@ def _pauses(loop: ast.While | ast.For) -> dict[Position, IdleLine]:
         others = (line for line in loop.body if line not in tests)
         for at in map(_at, filter(is_timeout, waits(*others))):
             may_work = at > first and not has_work
-            found[at] = IdleLine.WORK_OR_IF_EMPTY if may_work else IdleLine.IF_EMPTY
+            found[at] = Pause.WORK_OR_IF_EMPTY if may_work else Pause.IF_EMPTY
     return found
 
 
