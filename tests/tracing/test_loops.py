@@ -149,6 +149,59 @@ def test_several_finite_loops_may_each_make_customers(style):
     assert f"Each turn of {style} may be" in " ".join(t.report.notes)
 
 
+def days(style):
+    """On each of five days, three customers come one after another."""
+    env = simpy.Environment()
+    desk = simpy.Resource(env)
+
+    def day():
+        for _ in range(3):
+            yield env.timeout(1)
+            yield from use(env, desk, 2)
+
+    def helped():
+        yield from day()
+
+    def nested():
+        for _day in range(5):
+            for _ in range(3):
+                yield env.timeout(1)
+                yield from use(env, desk, 2)
+
+    def awaited():
+        for _ in range(5):
+            yield env.process(day())
+
+    if style in ("nested", "awaited"):
+        env.process(nested() if style == "nested" else awaited())
+    else:
+        every(
+            env, 24, 1 if style == "once" else 5, helped if style == "helped" else day
+        )
+    env.run()
+
+
+@pytest.mark.parametrize("style", ["once", "daily", "helped", "nested", "awaited"])
+def test_a_loop_of_customers_that_starts_later_is_not_one_customer(style):
+    found = once(desim.observe(desim.wrap(days, style=style)))
+    assert math.isnan(found["arrivals"]) and math.isnan(found["stay"])
+    assert found["desk.hold"] == 2
+
+
+def test_patients_who_come_back_while_others_arrive_are_entities():
+    def patient():
+        for _ in range(3):
+            yield from use(env, doctor, 1)
+            yield env.timeout(7)
+
+    with desim.trace() as t:
+        env = simpy.Environment()
+        doctor = simpy.Resource(env)
+        every(env, 2, 10, patient)
+        env.run()
+    assert t.entities == 10
+
+
 def test_jobs_that_loop_over_their_routes_are_entities():
     found = once(desim.observe(desim.wrap(two_loops, style="route")))
     assert (found["arrivals"], found["stay"]) == (2, 6)

@@ -86,7 +86,7 @@ def test_flows_through_containers_are_in_units():
     assert flows(t) == taken | {"a>c": 10, "a>d": 30, "b>c": 20, "b>d": 60}
 
 
-def tanks(has_clock):
+def tanks(has_clock, gain=1):
     """3 comes in at every odd time. A pump moves it all on at every fourth."""
     env = simpy.Environment()
     inlet, outlet = simpy.Container(env), simpy.Container(env)
@@ -106,7 +106,7 @@ def tanks(has_clock):
         while True:
             yield from use(env, clock, 0) if has_clock else [env.timeout(4)]
             amount = inlet.level
-            yield outlet.put(amount)
+            yield outlet.put(gain * amount)
             yield inlet.get(amount)
 
     for process in [ticks] * has_clock + [supply, pump]:
@@ -116,9 +116,10 @@ def tanks(has_clock):
 
 @pytest.mark.filterwarnings("ignore::desim.tracing.DowntimeWarning")
 @pytest.mark.parametrize("has_clock", [False, True])
-def test_an_amount_may_be_put_before_it_is_drawn(has_clock):
+@pytest.mark.parametrize("gain", [1, 0.5])
+def test_an_amount_may_be_put_before_it_is_drawn(has_clock, gain):
     with desim.trace() as t:
-        tanks(has_clock)
+        tanks(has_clock, gain)
     edges = {edge: flow for edge, flow in flows(t).items() if "let" in edge}
     assert edges == {"source>inlet": 30, "inlet>outlet": 30}
     found = once(desim.observe(desim.wrap(tanks, has_clock=has_clock)))

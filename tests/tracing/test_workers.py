@@ -49,7 +49,7 @@ def traced_worker(next_job, as_process):
 def test_polling_in_another_file_or_process_is_no_work(tmp_path, as_process):
     (path := tmp_path / "polling.py").write_text(POLLING)
     t = traced_worker(runpy.run_path(path)["next_job"], as_process)
-    assert t.workers["busy"].max() == pytest.approx(8 / 20)
+    assert t.workers["busy"].drop("producer").item() == pytest.approx(8 / 20)
     assert flows(t) == {"source>jobs": 4, "jobs>sink": 4}
     assert row(t, "jobs", "served", "mean_hold") == [4, 2]
 
@@ -58,7 +58,7 @@ def test_polling_in_another_file_or_process_is_no_work(tmp_path, as_process):
 def test_polling_that_has_no_source_shows_in_what_the_worker_does(as_process):
     exec(POLLING.strip(), variables := {})
     t = traced_worker(variables["next_job"], as_process)
-    assert t.workers[["busy", "starved"]].iloc[0].isna().all()
+    assert t.workers[["busy", "starved"]].drop("producer").isna().all(axis=None)
     assert not row(t, "jobs", "mean_hold")[0] > 2
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import sys
 from collections.abc import Callable, Container, Iterator
+from inspect import CO_GENERATOR
 from pathlib import Path
 from types import CodeType, FrameType, MethodType
 from typing import Any
@@ -68,6 +69,12 @@ def frames_of(processes: list[Process]) -> Iterator[FrameType]:
         while outermost and frame.f_back and frame is not outermost:
             if not is_internal(frame := frame.f_back):
                 yield frame
+
+
+def position_of(processes: list[Process]) -> set[tuple[CodeType, int]]:
+    """The function and the line of each generator that is under way in these processes."""
+    frames = (f for f in frames_of(processes) if f.f_code.co_flags & CO_GENERATOR)
+    return {(frame.f_code, frame.f_lineno) for frame in frames}
 
 
 def replace_resume(process: Any, resume: Callable[[Process, Any], None]) -> Any:

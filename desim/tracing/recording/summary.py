@@ -83,6 +83,7 @@ def summarize(
     ]
     split = {loop.process for loop in routes.loops.split()}
     loops = split | {process for _, process in circulating}
+    returning = {process for _, process in circulating} | closing_processes
     queues = (s for s in names if isinstance(s, StoreStation) and not s.is_pool)
     makers = {job: maker for each in queues for job, maker in each.first_jobs.items()}
     return RunRecord(
@@ -107,7 +108,7 @@ def summarize(
         knows_entities=all(each.knows_entities for each in subsystems),
         material=_material(names, stations) | _ticks(routes, stations),
         has_handovers=routes.handovers.found,
-        unclear_loops=routes.loops.unclear(),
+        unclear_loops=routes.turns.unclear(returning),
         circulating={number: function_name(p) for number, p in circulating},
         arrivals=routes.arrivals.record(closing, loops, makers)
         if routes.arrivals

@@ -15,6 +15,7 @@ from desim.core.types import Array
 if TYPE_CHECKING:
     from desim.tracing.recording.entities.downtime import Closer
     from desim.tracing.recording.entities.loops import Loop
+    from desim.tracing.recording.entities.turns import Turns
     from desim.tracing.recording.stations.resources import TracedStation
 
 OUTCOMES = ("served", "in_service", "waiting", "reneged", "preempted")
@@ -35,14 +36,19 @@ class Entity:
         function: The code of the process that made its first request.
         closer: Its group, if it may be a break or a failure.
         loop: The loop that it is, or is a turn of.
+        turns: Its returns to its first request, while they are watched.
     """
 
-    __slots__ = ("closer", "function", "loop", "number", "waited", "waited_until")
+    __slots__ = (
+        *("closer", "function", "loop", "number", "turns"),
+        *("waited", "waited_until"),
+    )
 
     number: int
     function: Any
     closer: Closer | None
     loop: Loop | None
+    turns: Turns | None
     waited: float
     waited_until: float
 

@@ -17,21 +17,25 @@ _YIELDS = (ast.Yield, ast.YieldFrom)
 
 
 class LoopSyntax(NamedTuple):
-    """A function's outermost loop. ``made`` and ``counter`` are names of variables.
+    """A loop in a function.
 
-    ``visits`` are those of its ``lines`` from the first that may visit a station to the last.
+    Attributes:
+        visits: Its lines from the first that may visit a station to the last.
+        made, counter: A variable that gets a new object in each turn, or the next number.
+        has_gap: Whether a turn waits for a timeout before its visits, or after them.
     """
 
     lines: range
     visits: range
-    is_endless: bool
-    made: str | None
-    counter: str | None
+    is_endless: bool = False
+    made: str | None = None
+    counter: str | None = None
     is_for: bool = False
+    has_gap: bool = False
 
 
 def loops_in(code: CodeType | None) -> list[LoopSyntax]:
-    """The outermost loops of a function; none if it has no source."""
+    """The loops of a function, the outermost first; none if it has no source."""
     function = function_of(code)
     return [] if function is None else _loops(function)
 
@@ -55,7 +59,10 @@ def _functions(source: str) -> dict[tuple[str, int], ast.FunctionDef]:
 
 @functools.lru_cache(maxsize=1024)
 def _loops(function: ast.FunctionDef) -> list[LoopSyntax]:
-    return [_read(loop) for loop in outermost(function)]
+    loops = outermost(function)
+    for loop in loops:
+        loops += outermost(loop)
+    return list(map(_read, loops))
 
 
 def is_timeout(event: ast.expr) -> bool:
@@ -97,7 +104,8 @@ def _read(loop: ast.While | ast.For) -> LoopSyntax:
     counter = next((name for name in counters if name not in indices), None)
     visiting = _lines(loop.body[visits[0]], loop.body[visits[-1]])
     lines, is_for = _lines(loop, loop), isinstance(loop, ast.For)
-    return LoopSyntax(lines, visiting, is_endless(loop), made, counter, is_for)
+    has_gap = bool(waits(*around))
+    return LoopSyntax(lines, visiting, is_endless(loop), made, counter, is_for, has_gap)
 
 
 def _lines(first: ast.stmt, last: ast.stmt) -> range:

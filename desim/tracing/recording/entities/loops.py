@@ -7,12 +7,11 @@ entity if the loop gives it an identity: a new object, or the next number of a c
 from __future__ import annotations
 
 import dataclasses
-import inspect
 from types import CodeType
 from typing import TYPE_CHECKING, Any
 
 from desim.tracing.recording.entities.loop_syntax import LoopSyntax, loops_in
-from desim.tracing.recording.processes import code_of, frames_of, function_name
+from desim.tracing.recording.processes import code_of, position_of
 
 if TYPE_CHECKING:
     from simpy import Process
@@ -33,8 +32,6 @@ class Loop:
         has_taken: Whether that entity has taken an item from a store.
         has_returned: Whether that entity has asked for one station twice.
         numbers: Those of all its entities, if the log is kept.
-        turn_starts: For a finite loop among others, the stations at which its later
-            turns began. Such a loop is never split.
     """
 
     process: Process
@@ -49,7 +46,6 @@ class Loop:
     has_taken: bool = False
     has_returned: bool = False
     numbers: list[int] = dataclasses.field(default_factory=list)
-    turn_starts: set[TracedStation] | None = None
 
     @property
     def takes_jobs(self) -> bool:
@@ -63,7 +59,7 @@ class Loop:
         self, entity: Entity, station: TracedStation, chain: list[Process]
     ) -> None:
         """Note an entity's first request. The processes of ``chain`` wait for it."""
-        self.entity, self.stations, self.start = entity, {station}, _position(chain)
+        self.entity, self.stations, self.start = entity, {station}, position_of(chain)
         self.entities, self.first = self.entities + 1, station
         self.value, self.has_taken = self._identity_now(), False
 
@@ -71,15 +67,11 @@ class Loop:
         self, station: TracedStation, chain: list[Process], *, has_taken: bool
     ) -> bool:
         """Whether a request is for a new entity. So it is after a turn that took a job."""
-        if self.turn_starts is not None:
-            if len(self.turn_starts) < 2 and _position(chain) == self.start:
-                self.turn_starts.add(station)
-            return False
         self.has_returned |= station in self.stations
         self.stations.add(station)
         if self._identity_now() is not self.value:
             return True
-        return (has_taken or self.has_taken) and _position(chain) == self.start
+        return (has_taken or self.has_taken) and position_of(chain) == self.start
 
     def is_between_turns(self) -> bool:
         """Whether a turn with an identity is over, though the next has made no request."""
@@ -133,11 +125,9 @@ class Loops:
         if frame is None or not (is_lone or self._syntax[code]):
             return None
         here = (each for each in self._syntax[code] if frame.f_lineno in each.lines)
-        syntax = next(here, LoopSyntax(range(0), range(0), False, None, None))
+        syntax = next(here, LoopSyntax(range(0), range(0)))
         if not (is_lone or syntax.is_endless):
-            if is_initial and (syntax.made or syntax.counter or syntax.is_for):
-                self._loops[process] = Loop(process, syntax, None, turn_starts=set())
-            return self._loops.get(process)
+            return None
         # Each of a fleet may count its trips, so only a lone loop counts customers.
         identity = syntax.made or (syntax.counter if is_lone else None)
         loop = Loop(process, syntax, identity if self._splits_turns else None)
@@ -161,21 +151,6 @@ class Loops:
             and (loop.syntax.is_endless or (loop.has_returned and self._is_lone(code)))
         ]
 
-    def unclear(self) -> list[str]:
-        """The functions of finite loops whose turns may be customers, or steps of one.
-
-        Turns that have no name and go to different stations are the steps of a route.
-        """
-        found: dict[str, bool] = {}
-        for process, loop in self._loops.items():
-            is_single = loop.entities == 1 and not loop.takes_jobs
-            if loop.turn_starts and is_single and code_of(process) not in self.passing:
-                is_named = bool(loop.syntax.made or loop.syntax.counter)
-                is_unclear = is_named or loop.turn_starts == {loop.first}
-                name = function_name(process)
-                found[name] = found.get(name, True) and is_unclear
-        return [name for name in found if found[name]]
-
     def split(self) -> list[Loop]:
         """The loops that began several entities."""
         return [loop for loop in self._loops.values() if loop.entities > 1]
@@ -188,8 +163,3 @@ class Loops:
         """Whether a function has one process, which is not the first of a stream."""
         parent = self._first_parents.get(code)
         return code not in self.repeated and (parent is None or parent.triggered)
-
-
-def _position(chain: list[Process]) -> set[tuple[CodeType, int]]:
-    frames = (f for f in frames_of(chain) if f.f_code.co_flags & inspect.CO_GENERATOR)
-    return {(frame.f_code, frame.f_lineno) for frame in frames}

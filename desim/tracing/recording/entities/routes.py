@@ -21,6 +21,7 @@ from desim.tracing.recording.entities.downtime import Downtime
 from desim.tracing.recording.entities.handovers import Handovers
 from desim.tracing.recording.entities.loops import Loop, Loops
 from desim.tracing.recording.entities.rework import Rework
+from desim.tracing.recording.entities.turns import TurnWatch
 from desim.tracing.recording.entities.workers import Workers
 from desim.tracing.recording.processes import (
     arguments_of,
@@ -72,7 +73,7 @@ class RouteTracker:
         self.arrivals = EntityOrigins(self.start) if keep_log else None
         self.downtime = Downtime(closers)
         self.workers = Workers(self, self.start + warm_up)
-        self.numbered, self._rework = 0, Rework()
+        self.numbered, self._rework, self.turns = 0, Rework(), TurnWatch()
         self.handovers, self.loops = Handovers(), Loops(splits_turns=splits_turns)
         for process in self.initial:
             self.loops.spawned(process, None)
@@ -150,6 +151,8 @@ class RouteTracker:
         visit = carrier.visit = self._next_visit(carrier, station, now)
         if last is not None:
             last.holders -= 1
+            if (turns := last.entity.turns) and carrier.process and not carrier.taken:
+                turns.note(station, self.callers(carrier.process))
         elif carrier.process is not None:
             self._begin(visit, carrier.process, now)
             station.note_newcomer(now, is_successor)
@@ -173,7 +176,7 @@ class RouteTracker:
         entity = Entity()
         entity.number, entity.waited = self.numbered, 0.0
         entity.waited_until = self.start
-        entity.function = entity.closer = entity.loop = None
+        entity.function = entity.closer = entity.loop = entity.turns = None
         self.numbered += 1
         return entity
 
@@ -223,6 +226,7 @@ class RouteTracker:
             entity.loop.begin(entity, visit.station, chain)
         self.entries.add((entity.function, visit.station))
         self.handovers.began(root)
+        self.turns.began(entity, visit.station, chain, is_initial=is_initial)
         if self.arrivals is not None:
             self.arrivals.visited(entity.number, root, now)
             if entity.loop is not None:
@@ -288,8 +292,7 @@ class RouteTracker:
         if last is not None and (loop := last.entity.loop):
             loop.has_taken = True
             # A process that a worker starts for one turn is a worker too.
-            is_worker = not loop.identity and loop.turn_starts is None
-            carrier.server |= is_worker and carrier.seized_early()
+            carrier.server |= not loop.identity and carrier.seized_early()
         if last is None:
             carrier.server, carrier.first, carrier.visit = True, item.station, item
         elif not carrier.server:  # a customer uses the item up

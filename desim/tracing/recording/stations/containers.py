@@ -7,8 +7,9 @@ from typing import Any
 
 from desim.tracing.recording.entities.assembly import Advance, send_amount
 from desim.tracing.recording.entities.carrier import Carrier
+from desim.tracing.recording.entities.loop_syntax import loops_in
 from desim.tracing.recording.entities.routes import RouteTracker
-from desim.tracing.recording.processes import code_of
+from desim.tracing.recording.processes import code_of, position_of
 from desim.tracing.recording.stations.resources import TracedStation
 from desim.tracing.recording.tally import Level, Visit, as_number
 
@@ -115,7 +116,8 @@ class ContainerStation(TracedStation):
             return
         now = self.routes.now
         is_next = advance.place is carrier.visit and advance.time in (None, now)
-        if is_next and advance.amount == _amount(get):
+        # A customer may also leave one thing and take another, but it does not loop.
+        if is_next and (advance.amount == _amount(get) or _is_in_loop(carrier)):
             advance.withdraw()
             carrier.next_round(now)
             carrier.advance, advance.get = advance, get
@@ -191,6 +193,11 @@ def _is_tool(visit: Visit) -> bool:
     """Whether a place is a loop's at a Resource, from which nothing has gone on."""
     is_loop = visit.entity.loop is not None
     return is_loop and visit.station.kind == "resource" and not visit.followed
+
+
+def _is_in_loop(carrier: Carrier) -> bool:
+    position = position_of([carrier.process]) if carrier.process else ()
+    return any(line in each.lines for code, line in position for each in loops_in(code))
 
 
 def _amount(event: Any) -> float:

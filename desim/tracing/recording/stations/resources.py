@@ -189,6 +189,7 @@ class ResourceStation(TracedStation):
             or carrier.inherited
             or last.entity.closer
             or last.entity.loop
+            or last.entity.turns
         ):
             visit = self.tally.open[event] = routes.move(carrier, self, routes.now)
         else:  # what move() does for an entity that simply goes on, at half the cost
