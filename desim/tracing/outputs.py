@@ -96,7 +96,9 @@ def _run_outputs(record: RunRecord) -> dict[str, Any]:
     is_lost = record.has_handovers or is_hidden or (record.circulating and not arrived)
     if is_lost or record.miscounts_entities:
         counts = math.nan, math.nan, math.nan, np.full(len(times), np.nan)  # type: ignore[assignment]
-    if is_lost or record.unclear_loops:  # else each stream's own stays are known
+    if (
+        is_lost or record.unclear_loops or record.unbalanced
+    ):  # else each stream's own stays are known
         times = counts[-1]
     if arrived or not record.material:  # else only amounts flow
         found |= dict(zip(_OF_ENTITIES, counts, strict=True))

@@ -39,6 +39,7 @@ class StationRecord:
         closed_by: The functions whose requests are downtime.
         maybe_work: Those of them that may be vehicles instead.
         maybe_breaks: The functions that count as customers, but may be breaks.
+        visits: How many should be on the routes, by the count of SimPy's own events.
         used, offered, down: Areas: capacity times time.
         inflow: Moves to here by the station they came from; None is the source.
         units: The amounts that those moves brought to a container.
@@ -59,6 +60,7 @@ class StationRecord:
     maybe_work: list[str]
     maybe_breaks: list[str]
     tally: Tally
+    visits: int
     used: float
     offered: float
     down: float
@@ -73,7 +75,7 @@ class StationRecord:
     def add(self, other: StationRecord) -> None:
         """Take in the sums of a like station, or of this one in another run."""
         self.tally.add(other.tally)
-        for name in ("used", "offered", "down", "exits", "splits", "joins"):
+        for name in ("visits", "used", "offered", "down", "exits", "splits", "joins"):
             setattr(self, name, getattr(self, name) + getattr(other, name))
         self.inflow.update(other.inflow)
         self.units.update(other.units)
@@ -127,6 +129,7 @@ class RunRecord:
         knows_entities: False if entities could not be followed through those.
         has_handovers: Whether entities went on through a plain list, and so seem new.
         unclear_loops: The functions whose turns may be customers, or the steps of one.
+        unbalanced: The stations whose routes do not add up to their visits.
         material: The numbers that stand for amounts in containers, and not for entities.
         circulating: The function of each entity that is a loop, and so never leaves.
     """
@@ -145,6 +148,7 @@ class RunRecord:
     knows_entities: bool = True
     has_handovers: bool = False
     unclear_loops: list[str] = dataclasses.field(default_factory=list)
+    unbalanced: list[str] = dataclasses.field(default_factory=list)
     material: set[int] = dataclasses.field(default_factory=set)
     circulating: dict[int, str] = dataclasses.field(default_factory=dict)
 
@@ -157,7 +161,11 @@ class RunRecord:
     def miscounts_entities(self) -> bool:
         """Whether the entities that the routes show may not be the model's customers."""
         has_breaks = any(station.maybe_breaks for station in self.stations.values())
-        return self.has_handovers or has_breaks or bool(self.unclear_loops)
+        return (
+            self.has_handovers
+            or has_breaks
+            or bool(self.unclear_loops + self.unbalanced)
+        )
 
     @property
     def not_customers(self) -> set[int]:

@@ -110,6 +110,12 @@ def trace_notes(record: RunRecord) -> list[str]:
             f"Each turn of {loops} may be a new customer, or a step of one, so arrivals "
             "and stay are unknown. Start a process for each customer as it arrives."
         )
+    if names := ", ".join(map(repr, record.unbalanced[:5])):
+        notes.append(
+            f"The routes into {names} do not add up to the visits there, as when items "
+            "are put in by hand. So arrivals and stay are unknown, and routes may be "
+            "missing."
+        )
     for name, station in record.stations.items():
         if station.closed_by:
             notes.append(

@@ -6,6 +6,7 @@ import collections
 from collections.abc import Iterable
 from typing import Any
 
+from desim.tracing.recording.balance import unbalanced
 from desim.tracing.recording.entities.arrivals import ArrivalRecord
 from desim.tracing.recording.entities.downtime import Closer, Role
 from desim.tracing.recording.entities.routes import RouteTracker
@@ -59,6 +60,7 @@ def summarize(
     idle = routes.idle_visits()
     for visit in idle:
         found[visit.station].inflow[None] -= 1
+        found[visit.station].visits -= 1
     not_yet_seen = {entity for each in subsystems for entity in each.not_yet_seen}
     for each in subsystems:
         found[each].inflow[None] -= len(each.not_yet_seen)
@@ -106,7 +108,12 @@ def summarize(
             )
         ),
         knows_entities=all(each.knows_entities for each in subsystems),
-        material=_material(names, stations) | _ticks(routes, stations),
+        unbalanced=[] if subsystems else unbalanced(stations),
+        material={visit.entity.number for visit in idle}.union(
+            *(s.material() for s in names)
+        )
+        | _material(names, stations)
+        | _ticks(routes, stations),
         has_handovers=routes.handovers.found,
         unclear_loops=routes.turns.unclear(returning),
         circulating={number: function_name(p) for number, p in circulating},
@@ -200,6 +207,7 @@ def _record(
         maybe_work=[closer.name for closer in here[Role.BREAK_OR_VEHICLE]],
         maybe_breaks=[closer.name for closer in here[Role.BREAK_OR_CUSTOMER]],
         tally=tally,
+        visits=tally.total + station.unmatched_moves(),
         used=used,
         offered=offered + station.overtime.until(end),
         down=down,

@@ -33,7 +33,8 @@ class Entity:
 
     Attributes:
         waited: All its time in queues or blocked.
-        function: The code of the process that made its first request.
+        function: The code of the process that made its first request; or the Container
+            from which a worker drew it.
         closer: Its group, if it may be a break or a failure.
         loop: The loop that it is, or is a turn of.
         turns: Its returns to its first request, while they are watched.
@@ -222,6 +223,7 @@ class Tally:
     def subtract(self, part: Tally) -> None:
         """Take some of the visits out of a closed tally."""
         self.counts = [a - b for a, b in zip(self.counts, part.counts, strict=True)]
+        self.total -= part.total
         for name in _SUMS:
             setattr(self, name, max(0.0, getattr(self, name) - getattr(part, name)))
         if self.log and part.log:

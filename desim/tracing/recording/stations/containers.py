@@ -28,6 +28,7 @@ class ContainerStation(TracedStation):
         self._amounts: set[float] = set()  # of gets and returns, until two differ
         self._first_amount: float | None = None
         self._amounts_differ = False
+        self._is_fed = False  # by anything that was not drawn from here first
         # The rounds that each process began here, when it first did, and their amount.
         self._rounds: collections.Counter[Any] = collections.Counter()
         self._first_round: dict[Any, float] = {}
@@ -60,6 +61,7 @@ class ContainerStation(TracedStation):
             return
         self.puts += 1
         last, carrier.advance = carrier.visit, None
+        self._is_fed |= last is None or last.entity.function is not self
         if carrier.server and not carrier.joined and (last is None or _is_tool(last)):
             carrier.advance = Advance(self, _amount(event), last)
         send_amount(carrier, self, _amount(event), now)
@@ -95,6 +97,7 @@ class ContainerStation(TracedStation):
             last = carrier.visit = None
         if carrier.server and last is None:
             visit = carrier.visit = self._start_at(now)
+            visit.entity.function = self
             carrier.first = carrier.first or self
             drawer = process if process in routes.initial else None
             self._rounds[drawer] += 1
@@ -103,7 +106,7 @@ class ContainerStation(TracedStation):
             if self.tally.log is not None:
                 self._begun[drawer].append(visit.entity.number)
         else:
-            visit = routes.move(carrier, self, now)
+            visit, self._is_fed = routes.move(carrier, self, now), True
             if visit.tail is None or visit.tail.kind != "container":
                 self.units[visit.tail] += amount
         visit.item = amount
@@ -177,8 +180,7 @@ class ContainerStation(TracedStation):
     def _from_source(self) -> list[Any]:
         """Those whose rounds count as inflow. A worker's do if nothing else feeds it."""
         customers = self._customers()
-        is_fed = customers or any(self.inflow.values())
-        return customers if is_fed else list(self._rounds)
+        return customers if customers or self._is_fed else list(self._rounds)
 
     def _customers(self) -> list[Any]:
         """The processes that were there from the start, and came only once."""

@@ -15,6 +15,7 @@ from simpy.resources.base import BaseResource
 
 from desim.tracing.naming import Path
 from desim.tracing.recording.entities.routes import RouteTracker
+from desim.tracing.recording.processes import code_of
 from desim.tracing.recording.reachable import reachable
 from desim.tracing.recording.stations.choices import alternatives
 from desim.tracing.recording.stations.resources import TracedStation
@@ -31,6 +32,34 @@ class EventQueue(TracedStation):
     kind = "events"
     has_passers = False
 
+    def __init__(self, *args: Any) -> None:
+        super().__init__(*args)
+        self._unrouted, self._counted_elsewhere = 0, set[int]()
+
+    def pass_earlier(self, process: Any, place: Visit | None, time: float) -> None:
+        """Count one who passed at once before the list was found, from a ``place``."""
+        routes, place = self.routes, place or self.routes.place_of(process)
+        has_gone_on = any(
+            code is code_of(process) and s is not self for code, s in routes.entries
+        )
+        if place is None and (process.is_alive or not has_gone_on):
+            carrier = routes.carrier(process)
+            self.pass_at_once(routes.move(carrier, self, time))
+            if not process.is_alive:
+                carrier.next_round(time)
+            return
+        entity = place.entity if place else routes.new_entity()
+        self._unrouted += 1
+        if place is None:
+            self._counted_elsewhere.add(entity.number)
+        self.pass_at_once(Visit.at(self, entity, time))
+
+    def unmatched_moves(self) -> int:
+        return -self._unrouted
+
+    def material(self) -> set[int]:
+        return self._counted_elsewhere
+
     def pass_at_once(self, visit: Visit) -> None:
         """Count a visit whose event was triggered as soon as it was made."""
         self.has_passers = True
@@ -44,7 +73,9 @@ class _Site:
 
     queues: dict[Any, EventQueue] = dataclasses.field(default_factory=dict)
     by_owner: dict[int, EventQueue] = dataclasses.field(default_factory=dict)
-    unqueued: list[tuple[int, Any, float]] = dataclasses.field(default_factory=list)
+    unqueued: list[tuple[int, Any, Any, float]] = dataclasses.field(
+        default_factory=list
+    )
     misses: int = 0
 
 
@@ -108,7 +139,7 @@ class EventQueues:
                 routes.move(routes.carrier(process), station, routes.now)
             )
         elif len(site.unqueued) < MAX_UNQUEUED:
-            site.unqueued.append((owner, routes.place_of(process), routes.now))
+            site.unqueued.append((owner, process, routes.place_of(process), routes.now))
         elif not site.queues:
             site.misses += 1
 
@@ -129,9 +160,8 @@ class EventQueues:
 
     def _count_unqueued(self, site: _Site, owner: int, station: EventQueue) -> None:
         """Count those who passed without waiting before the list was found."""
-        for _, place, time in [each for each in site.unqueued if each[0] == owner]:
-            entity = place.entity if place else self._routes.new_entity()
-            station.pass_at_once(Visit.at(station, entity, time))
+        for _, *passage in [each for each in site.unqueued if each[0] == owner]:
+            station.pass_earlier(*passage)
         site.unqueued = [each for each in site.unqueued if each[0] != owner]
 
     def _search(self, site: _Site, event: Any, frame: FrameType) -> EventQueue | None:

@@ -136,6 +136,14 @@ class TracedStation:
         """Where those who wait came from, and when, if ``inflow`` lacks them."""
         return []
 
+    def unmatched_moves(self) -> int:
+        """The moves to here that are known to have no visit, less the visits with no move."""
+        return 0
+
+    def material(self) -> set[int]:
+        """The numbers in its log that stand for no entity."""
+        return set()
+
     def flow_units(self) -> dict[TracedStation | None, float]:
         """The amounts that came, by their station."""
         return {}

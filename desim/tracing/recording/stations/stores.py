@@ -314,7 +314,9 @@ class StoreStation(TracedStation):
 
     def uncounted_arrivals(self) -> list[tuple[TracedStation | None, float]]:
         if not self.is_pool:
-            made = sum(self.stock.values()) + self.batched
+            # What was there at the start is a backlog of jobs if workers take it.
+            is_backlog = 0 < len(self.servers) < self.tally.total and not self.returns
+            made = self.batched + sum(new or is_backlog for new in self.stock.values())
             return [(None, self.routes.start)] * made
         found = []
         for event, asked in self.getting.items():
@@ -322,6 +324,19 @@ class StoreStation(TracedStation):
             last = carrier.visit if carrier else None
             found.append((last.station if last else None, asked))
         return found
+
+    def unmatched_moves(self) -> int:
+        if self.is_pool:
+            return 0
+        blocked = sum(self.stock.get(visit, True) for visit in self.putting.values())
+        return blocked - len(self.material())
+
+    def material(self) -> set[int]:
+        if self.ever_asked:
+            return set()
+        return {
+            v.entity.number for v in self.inside.visits() if self.stock.get(v) is False
+        }
 
     def _taker(self, event: Any) -> Visit:
         """The visit of a process that has not got its item."""
