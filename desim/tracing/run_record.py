@@ -35,6 +35,7 @@ class StationRecord:
         lost: The items that went to the get of a process that had ended.
         hidden_queue: Whether entities wait for it out of sight.
         unknown_hold: Whether a worker that took from it may have been idle since.
+        has_goods: Whether passing customers use up what is delivered to a store.
         has_passers: Whether a list of events has let anyone through at once.
         closed_by: The functions whose requests are downtime.
         maybe_work: Those of them that may be vehicles instead.
@@ -55,6 +56,7 @@ class StationRecord:
     lost: int
     hidden_queue: bool
     unknown_hold: bool
+    has_goods: bool
     has_passers: bool
     closed_by: list[str]
     maybe_work: list[str]
@@ -81,6 +83,7 @@ class StationRecord:
         self.units.update(other.units)
         self.hidden_queue |= other.hidden_queue
         self.unknown_hold |= other.unknown_hold
+        self.has_goods |= other.has_goods
         self.has_passers |= other.has_passers
         if other.uneven_moves is not None or other.unit != self.unit:
             self.uneven_moves = -1  # no edge has them all
@@ -131,6 +134,7 @@ class RunRecord:
         unclear_loops: The functions whose turns may be customers, or the steps of one.
         unbalanced: The stations whose routes do not add up to their visits.
         material: The numbers that stand for amounts in containers, and not for entities.
+        drawn: The entities that began as a worker drew an amount from a container.
         circulating: The function of each entity that is a loop, and so never leaves.
     """
 
@@ -150,6 +154,7 @@ class RunRecord:
     unclear_loops: list[str] = dataclasses.field(default_factory=list)
     unbalanced: list[str] = dataclasses.field(default_factory=list)
     material: set[int] = dataclasses.field(default_factory=set)
+    drawn: set[int] = dataclasses.field(default_factory=set)
     circulating: dict[int, str] = dataclasses.field(default_factory=dict)
 
     @property
@@ -160,12 +165,9 @@ class RunRecord:
     @property
     def miscounts_entities(self) -> bool:
         """Whether the entities that the routes show may not be the model's customers."""
-        has_breaks = any(station.maybe_breaks for station in self.stations.values())
-        return (
-            self.has_handovers
-            or has_breaks
-            or bool(self.unclear_loops + self.unbalanced)
-        )
+        is_mixed = any(s.maybe_breaks or s.has_goods for s in self.stations.values())
+        is_lost = self.has_handovers or self.unclear_loops or self.unbalanced
+        return bool(is_mixed or is_lost)
 
     @property
     def not_customers(self) -> set[int]:

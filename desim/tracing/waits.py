@@ -52,7 +52,7 @@ def stays(record: RunRecord) -> tuple[Array, Array]:
     There are none if no entity finished.
     """
     blocks = [
-        _entity_rows(s, i, record.end) for i, s in enumerate(record.stations.values())
+        _entity_rows(s, i, record) for i, s in enumerate(record.stations.values())
     ]
     rows = np.concatenate([np.empty((0, 5)), *blocks])
     rows = rows[~np.isin(rows[:, 0], list(record.not_customers))]
@@ -128,12 +128,16 @@ def thinned(path: Array) -> Array:
     return path[places // PATH_LENGTH]
 
 
-def _entity_rows(station: StationRecord, number: int, end: float) -> Array:
+def _entity_rows(station: StationRecord, number: int, record: RunRecord) -> Array:
     """A station's visits: entity, requested, left the queue, ended, station's number."""
     visits = station.tally.visits()
-    started, ended = queue_exits(visits, end, station.tally.order), visits.ended
+    started, ended = queue_exits(visits, record.end, station.tally.order), visits.ended
     if station.terminal:  # to be put there is to leave
         started = ended = visits.requested
+    elif station.kind == "container":  # the worker's time there is not the entity's
+        ended = np.where(
+            np.isin(visits.entity, list(record.drawn)), visits.started, ended
+        )
     numbers = np.full(len(ended), number)
     return np.column_stack([visits.entity, visits.requested, started, ended, numbers])
 

@@ -122,6 +122,11 @@ def trace_notes(record: RunRecord) -> list[str]:
                 f"The requests of {', '.join(station.closed_by)} at {name!r} count as "
                 "downtime. If they are work, pass downtime=[]."
             )
+        if station.has_goods:
+            notes.append(
+                f"Passing customers use up the items that are delivered to {name!r}. "
+                "Either may be the entities, so arrivals and stay are unknown."
+            )
         if station.lost:
             notes.append(
                 f"{station.lost} items of {name!r} went to gets whose processes had "

@@ -16,7 +16,7 @@ from desim.tracing.recording.stations.event_queues import EventQueue
 from desim.tracing.recording.stations.resources import TracedStation
 from desim.tracing.recording.stations.stores import StoreStation
 from desim.tracing.recording.stations.subsystems import SubsystemStation
-from desim.tracing.recording.tally import Entity, Level, Tally
+from desim.tracing.recording.tally import Entity, Level, Tally, Visit
 from desim.tracing.run_record import RunRecord, StationRecord
 
 Names = dict[TracedStation, str]
@@ -85,6 +85,8 @@ def summarize(
     ]
     split = {loop.process for loop in routes.loops.split()}
     loops = split | {process for _, process in circulating}
+    containers = (each for each in names if isinstance(each, ContainerStation))
+    drawn = set[int]().union(*(each.worker_rounds() for each in containers))
     returning = {process for _, process in circulating} | closing_processes
     queues = (s for s in names if isinstance(s, StoreStation) and not s.is_pool)
     makers = {job: maker for each in queues for job, maker in each.first_jobs.items()}
@@ -109,11 +111,8 @@ def summarize(
         ),
         knows_entities=all(each.knows_entities for each in subsystems),
         unbalanced=[] if subsystems else unbalanced(stations),
-        material={visit.entity.number for visit in idle}.union(
-            *(s.material() for s in names)
-        )
-        | _material(names, stations)
-        | _ticks(routes, stations),
+        material=_material(names, stations, drawn, idle) | _ticks(routes, stations),
+        drawn=drawn,
         has_handovers=routes.handovers.found,
         unclear_loops=routes.turns.unclear(returning),
         circulating={number: function_name(p) for number, p in circulating},
@@ -123,14 +122,16 @@ def summarize(
     )
 
 
-def _material(names: Names, stations: dict[str, StationRecord]) -> set[int]:
-    """The workers' rounds that went to containers alone, and so were no entities."""
-    containers = (each for each in names if isinstance(each, ContainerStation))
-    rounds = set[int]().union(*(each.worker_rounds() for each in containers))
-    for station in stations.values() if rounds else ():
+def _material(
+    names: Names, stations: dict[str, StationRecord], drawn: set[int], idle: list[Visit]
+) -> set[int]:
+    """The numbers that are no entities', such as rounds that went to containers alone."""
+    found = set(drawn)
+    for station in stations.values() if found else ():
         if station.kind != "container":
-            rounds.difference_update((station.tally.log or [])[::4])
-    return rounds
+            found.difference_update((station.tally.log or [])[::4])
+    found.update(visit.entity.number for visit in idle)
+    return found.union(*(station.material() for station in names))
 
 
 def _ticks(routes: RouteTracker, stations: dict[str, StationRecord]) -> set[int]:
@@ -202,6 +203,9 @@ def _record(
         lost=len(station.lost) if isinstance(station, StoreStation) else 0,
         hidden_queue=station.has_hidden_queue,
         unknown_hold=station.unknown_hold,
+        has_goods=isinstance(station, StoreStation)
+        and station.has_goods
+        and not station.has_servers,
         has_passers=isinstance(station, EventQueue) and station.has_passers,
         closed_by=[closer.name for closer in closed_by],
         maybe_work=[closer.name for closer in here[Role.BREAK_OR_VEHICLE]],

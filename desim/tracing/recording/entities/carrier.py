@@ -19,6 +19,7 @@ class Carrier:
 
     Attributes:
         visit: Its place.
+        sent: The item with which a customer began, as when it placed an order.
         inherited: Whether that is still the place of the process that started it.
         waiters: The process's callbacks, which SimPy detaches when it ends.
         server: Whether it may work on one entity after another, or is itself one.
@@ -35,7 +36,7 @@ class Carrier:
 
     __slots__ = (
         *("advance", "asked", "batch", "first", "inherited", "joined", "parts"),
-        *("process", "round", "server", "taken", "took_at", "visit", "waiters"),
+        *("process", "round", "sent", "server", "taken", "took_at", "visit", "waiters"),
     )
 
     def __init__(self, process: Process | None, server: bool) -> None:
@@ -43,6 +44,7 @@ class Carrier:
         self.waiters: list[Any] = [] if process is None else process.callbacks
         self.took_at = 0.0
         self.visit: Visit | None = None
+        self.sent: Visit | None = None
         self.first: TracedStation | None = None
         self.asked: TracedStation | None = None
         self.joined: dict[TracedStation, int] | None = None
@@ -51,6 +53,14 @@ class Carrier:
         self.advance: Advance | None = None
         self.round: Round | None = None
         self.taken: dict[TracedStation, Visit] | None = None
+
+    def follow_sent(self) -> None:
+        """A customer goes on from where it put its item, unless it has another place."""
+        item, self.sent = self.sent, None
+        if item is not None and self.visit is None:
+            item.station.exits -= not (item.holders or item.followed)
+            item.holders += 1
+            self.visit = item
 
     def before_taking(self, station: TracedStation, now: float) -> None:
         """A server that comes back for more has finished with what it had."""

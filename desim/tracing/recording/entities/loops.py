@@ -110,19 +110,23 @@ class Loops:
         else:
             self._first_parents[code] = parent
 
+    def has_loop(self, process: Process) -> bool:
+        """Whether there is any in the source of a process's function."""
+        if (code := code_of(process)) not in self._syntax:
+            self._syntax[code] = loops_in(code)
+        return bool(self._syntax[code])
+
     def loop_of(self, process: Process, *, is_initial: bool) -> Loop | None:
         """The loop of a process that begins an entity, unless it is a passing customer."""
         if process in self._loops:
             return self._loops[process]
-        code = code_of(process)
-        if code not in self._syntax:
-            self._syntax[code] = loops_in(code)
+        code, has_loop = code_of(process), self.has_loop(process)
         is_later = code in self.repeated and not is_initial
         if is_later and not any(syntax.is_endless for syntax in self._syntax[code]):
             self.passing.add(code)
         is_lone = is_initial and self._is_lone(code)
         frame = getattr(process._generator, "gi_frame", None)
-        if frame is None or not (is_lone or self._syntax[code]):
+        if frame is None or not (is_lone or has_loop):
             return None
         here = (each for each in self._syntax[code] if frame.f_lineno in each.lines)
         syntax = next(here, LoopSyntax(range(0), range(0)))

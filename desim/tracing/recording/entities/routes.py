@@ -46,6 +46,7 @@ class RouteTracker:
     Attributes:
         initial: The processes that are there from the start, as servers are.
         spawners, producers: Those of them that have started a process, or put anything.
+        helpers: The functions that those producers have started.
         entries: Each function and station with which an entity has begun.
         round_starts: Each function and store with which a round of work has begun.
         fetchers: The resources that a server takes before it fetches its job.
@@ -67,6 +68,7 @@ class RouteTracker:
         self.initial: set[Process] = set(scheduled_processes(env))
         self.spawners: set[Process | None] = set()
         self.producers: set[Process | None] = set()
+        self.helpers: set[Any] = set()
         self.entries: set[tuple[Any, TracedStation]] = set()
         self.round_starts: set[tuple[Any, TracedStation]] = set()
         self.fetchers: set[TracedStation] = set()
@@ -119,6 +121,8 @@ class RouteTracker:
             self.arrivals.spawned(child, parent, now)
         if parent in self.initial:
             self.spawners.add(parent)
+            if parent in self.producers:
+                self.helpers.add(code_of(child))
         if carrier is not None and carrier.visit is not None:
             own = self.carrier(child)
             if not (carrier.parts and hand_out(carrier, own, arguments_of(child))):
@@ -138,6 +142,8 @@ class RouteTracker:
 
     def move(self, carrier: Carrier, station: TracedStation, now: float) -> Visit:
         """Take a process to a station."""
+        if carrier.sent is not None:
+            carrier.follow_sent()
         is_successor = carrier.inherited and self._leave_predecessor(carrier, station)
         if carrier.visit is not None and (loop := carrier.visit.entity.loop):
             self._end_turn(carrier, loop, station)
@@ -167,8 +173,12 @@ class RouteTracker:
             self.producers.add(process)
         if visit.entity.closer is not None:
             visit.entity.closer.possible = False
-        if visit.fresh and self.arrivals and process and station.kind == "store":
-            self.arrivals.produced(visit.entity.number, self.callers(process)[-1], now)
+        if visit.fresh and process and station.kind == "store":
+            root = self.callers(process)[-1]
+            if self.arrivals:
+                self.arrivals.produced(visit.entity.number, root, now)
+            if root is process and not self.loops.has_loop(process):
+                carrier.sent = visit
         return visit
 
     def new_entity(self) -> Entity:
@@ -310,6 +320,14 @@ class RouteTracker:
             carrier.join(last)
             carrier.visit = item
         carrier.note_taken(item, now)
+
+    def is_customer(self, carrier: Carrier) -> bool:
+        """Whether a process that takes an item passes through, and is no worker."""
+        root = self.callers(carrier.process)[-1] if carrier.process else None
+        if root is None or root in self.initial:
+            return False
+        is_worker = self.loops.has_loop(root) or code_of(root) in self.helpers
+        return (carrier.visit is not None and not carrier.server) or not is_worker
 
     def idle_visits(self) -> list[Visit]:
         """Requests by servers that have yet to fetch a job, so are no entity's."""

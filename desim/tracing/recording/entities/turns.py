@@ -29,6 +29,7 @@ class Turns:
     Attributes:
         loops: Those around that line, but for one whose turns are entities already.
         stations: Those that it has asked for in that line.
+        branches: When each process that it started and left alone made its first request.
     """
 
     entity: Entity
@@ -39,15 +40,24 @@ class Turns:
     is_initial: bool
     count: int = 1
     requests: int = 1
+    branches: dict[Process, float] = dataclasses.field(default_factory=dict)
 
     def note(self, station: TracedStation, chain: list[Process]) -> None:
         """It makes another request. The processes of ``chain`` wait for that."""
         self.requests += 1
         if self.requests > MOST_REQUESTS:
             self.entity.turns = None
-        elif chain[-1] is self.process and position_of(chain) == self.start:
+        elif chain[-1] is not self.process:
+            self.branches.setdefault(chain[-1], station.routes.now)
+        elif self.loops and position_of(chain) == self.start:
             self.count += 1
             self.stations.add(station)
+
+    def may_start_customers(self, entities: int) -> bool:
+        """Whether it starts more like processes, one after another, than it has peers."""
+        starts = {(code_of(process), time) for process, time in self.branches.items()}
+        counts = collections.Counter(code for code, _ in starts)
+        return max(counts.values(), default=0) > max(entities, 2)
 
     def may_be_customers(self, entities: int, *, overlaps: bool) -> bool:
         """Whether each turn may be one, given how many entities its function has.
@@ -96,24 +106,23 @@ class TurnWatch:
             for loop in loops_in(function)
             if line in loop.lines and loop is not own
         ]
-        if loops:
-            if any(t.process.is_alive and t.process is not root for t in watched):
-                self._overlapping.add(code)
-            entity.turns = Turns(entity, root, start, loops, {station}, is_initial)
-            watched.append(entity.turns)
+        if any(t.process.is_alive and t.process is not root for t in watched):
+            self._overlapping.add(code)
+        entity.turns = Turns(entity, root, start, loops, {station}, is_initial)
+        watched.append(entity.turns)
 
     def unclear(self, known: set[Process]) -> list[str]:
         """The functions whose turns may be customers, but for those of ``known``."""
         found = []
         for code, watched in self._turns.items():
             watched = [t for t in watched if t.process not in known]
-            returned = [t for t in watched if t.count > 1]
             entities, overlaps = self._entities[code], code in self._overlapping
-            doubts = sum(
-                t.may_be_customers(entities, overlaps=overlaps) for t in returned
-            )
-            if doubts and 2 * doubts >= sum(
-                t.count > 1 or t.process.triggered for t in watched
-            ):
+            verdicts = [
+                (t.count > 1 and t.may_be_customers(entities, overlaps=overlaps))
+                or (not overlaps and t.may_start_customers(entities))
+                for t in watched
+                if t.count > 1 or t.branches or t.process.triggered
+            ]
+            if any(verdicts) and 2 * sum(verdicts) >= len(verdicts):
                 found.append(function_name(watched[0].process))
         return found

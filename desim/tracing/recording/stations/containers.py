@@ -61,7 +61,10 @@ class ContainerStation(TracedStation):
             return
         self.puts += 1
         last, carrier.advance = carrier.visit, None
-        self._is_fed |= last is None or last.entity.function is not self
+        if last is None or last.entity.function is not self:
+            self._is_fed = True
+        elif last.station is not self or carrier.inherited:
+            self.unknown_hold = True  # a worker drew it for another, who gives it back
         if carrier.server and not carrier.joined and (last is None or _is_tool(last)):
             carrier.advance = Advance(self, _amount(event), last)
         send_amount(carrier, self, _amount(event), now)

@@ -57,6 +57,9 @@ class StoreStation(TracedStation):
         ] = []  # items that went to the get of a process that ended
         self._put_down: dict[Visit, float] = {}  # when jobs from the start were done
         self.ever_asked = False
+        self.has_goods = (
+            False  # a passing customer has taken an item that was delivered
+        )
         self.keeps_own_lists = False  # its put and get bypass SimPy's events
 
     @property
@@ -203,6 +206,7 @@ class StoreStation(TracedStation):
             routes.round_starts.add((code_of(process), self))
         if visit.fresh and process not in routes.initial:
             self.late_staff.taken(visit, carrier, asked)
+            self.has_goods = self.has_goods or routes.is_customer(carrier)
         if carrier.visit is None and not (self.stock and visit in self.stock):
             # What take() does for a server that begins a round, at half the cost.
             carrier.server, carrier.first, carrier.visit = True, self, visit
