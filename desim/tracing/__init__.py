@@ -13,6 +13,7 @@ if TYPE_CHECKING:
         HiddenQueueWarning,
         NoEffectWarning,
         UnfinishedWarning,
+        UnseenRunsWarning,
     )
 
 __all__ = [
@@ -24,6 +25,7 @@ __all__ = [
     "Run",
     "Trace",
     "UnfinishedWarning",
+    "UnseenRunsWarning",
 ]
 
 __getattr__, __dir__ = lazy_exports(
@@ -36,6 +38,7 @@ __getattr__, __dir__ = lazy_exports(
             "HiddenQueueWarning",
             "NoEffectWarning",
             "UnfinishedWarning",
+            "UnseenRunsWarning",
         ],
         "desim.tracing.trace": ["Run", "Trace"],
     },

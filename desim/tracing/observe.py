@@ -36,9 +36,11 @@ from desim.tracing.trace import (
     new_trace,
 )
 from desim.tracing.warnings import (
+    UNSEEN_RUNS,
     DowntimeWarning,
     EmptyTraceWarning,
     NoStationsError,
+    UnseenRunsWarning,
     trace_warnings,
 )
 
@@ -180,6 +182,13 @@ class Observed(Model):
         with GLOBAL_STATE, offered_variables() as scopes, traced._watching():
             own = own_outputs(self._model, env, streams)
         records = traced._with_stations()
+        if traced._has_unseen_runs:  # those that were seen would stand for all
+            traced._check_adjustments()
+            if not (own or how.outputs):
+                raise NoStationsError(UNSEEN_RUNS)
+            if records:
+                warn(UNSEEN_RUNS, UnseenRunsWarning)
+            records = []
         if not (records or own or how.outputs):
             raise NoStationsError(str(trace_warnings(traced._found)[0]))
         for warning in (each for record in records for each in trace_warnings(record)):

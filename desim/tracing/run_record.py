@@ -34,6 +34,7 @@ class StationRecord:
         terminal: Whether it is a store that nothing takes from.
         lost: The items that went to the get of a process that had ended.
         hidden_queue: Whether entities wait for it out of sight.
+        has_unseen_edits: Whether that is because it was changed by hand.
         unknown_hold: Whether a worker that took from it may have been idle since.
         has_goods: Whether passing customers use up what is delivered to a store.
         has_passers: Whether a list of events has let anyone through at once.
@@ -55,6 +56,7 @@ class StationRecord:
     terminal: bool
     lost: int
     hidden_queue: bool
+    has_unseen_edits: bool
     unknown_hold: bool
     has_goods: bool
     has_passers: bool
@@ -83,6 +85,7 @@ class StationRecord:
         self.units.update(other.units)
         self.hidden_queue |= other.hidden_queue
         self.unknown_hold |= other.unknown_hold
+        self.has_unseen_edits |= other.has_unseen_edits
         self.has_goods |= other.has_goods
         self.has_passers |= other.has_passers
         if other.uneven_moves is not None or other.unit != self.unit:
@@ -100,7 +103,7 @@ class StationRecord:
         """A row of the station table. A mean over nothing is NaN."""
         tally, counts = self.tally, self.tally.counts
         started = counts[SERVED] + counts[IN_SERVICE] + counts[PREEMPTED]
-        row = {
+        row: dict[str, Any] = {
             "kind": self.kind,
             "capacity": self.capacity,
             "requests": sum(counts),
@@ -113,8 +116,11 @@ class StationRecord:
         }
         if self.hidden_queue:
             row |= dict.fromkeys(_OF_THE_QUEUE, math.nan)
+        is_share = -1e-9 <= row["utilization"] <= 1 + 1e-9
+        if self.maybe_work or self.has_unseen_edits or not is_share:
+            row["utilization"] = math.nan
         if self.maybe_work:
-            row["utilization"] = row["downtime"] = math.nan
+            row["downtime"] = math.nan
         if self.maybe_breaks:
             row |= dict.fromkeys(COLUMNS[2:], math.nan)
         if self.kind == "events" or self.unknown_hold:
@@ -130,6 +136,7 @@ class RunRecord:
         inside: The numbers of the entities that were unfinished.
         unknown: The stations whose work was done out of sight, and not reported.
         knows_entities: False if entities could not be followed through those.
+        functions: How many entities began as the processes of each.
         has_handovers: Whether entities went on through a plain list, and so seem new.
         unclear_loops: The functions whose turns may be customers, or the steps of one.
         unbalanced: The stations whose routes do not add up to their visits.
@@ -150,6 +157,7 @@ class RunRecord:
     arrivals: ArrivalRecord = dataclasses.field(default_factory=ArrivalRecord)
     unknown: set[str] = dataclasses.field(default_factory=set)
     knows_entities: bool = True
+    functions: dict[str, int] = dataclasses.field(default_factory=dict)
     has_handovers: bool = False
     unclear_loops: list[str] = dataclasses.field(default_factory=list)
     unbalanced: list[str] = dataclasses.field(default_factory=list)

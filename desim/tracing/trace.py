@@ -23,7 +23,13 @@ from desim.tracing.recording.hooks import Hooks
 from desim.tracing.recording.recorder import RecordingOptions
 from desim.tracing.run_record import COLUMNS, RunRecord
 from desim.tracing.waits import stream_rows
-from desim.tracing.warnings import EventLimitError, trace_notes, trace_warnings
+from desim.tracing.warnings import (
+    UNSEEN_RUNS,
+    EventLimitError,
+    UnseenRunsWarning,
+    trace_notes,
+    trace_warnings,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -184,6 +190,7 @@ class Trace(Run):
     _max_events: int | None
     _hooks: Hooks | None = None
     _runs: list[Run]
+    _has_unseen_runs = False
 
     @property
     def runs(self) -> list[Run]:
@@ -233,6 +240,8 @@ class Trace(Run):
             records = list(_shown(self._runs).values())
             found = [each for record in records for each in trace_warnings(record)]
             found = found if records else trace_warnings(None)
+            if records and self._has_unseen_runs:
+                found.append(UnseenRunsWarning(UNSEEN_RUNS))
             # Replications would each give the same kinds of warning.
             last = {type(each): each for each in found}
             for warning in found if len(records) == 1 else last.values():
@@ -249,6 +258,12 @@ class Trace(Run):
 
     def _check_adjustments(self) -> None:
         if self._options.adjuster is not None:
+            if self._has_unseen_runs:
+                raise ValueError(
+                    "a station's capacity or factor cannot be set, because the model "
+                    "starts threads or worker processes, whose stations it would not "
+                    "reach; set the model's own constant or argument"
+                )
             self._options.adjuster.check(self._with_stations())
 
     def _begin(self, outermost: FrameType) -> Self:
@@ -269,6 +284,7 @@ class Trace(Run):
         finally:
             self._hooks = None
             if hooks is not None:
+                self._has_unseen_runs = hooks.has_unseen_runs
                 hooks.remove()
 
     def _with_stations(self) -> list[RunRecord]:

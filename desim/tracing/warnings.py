@@ -10,18 +10,24 @@ from desim.tracing.run_record import RunRecord
 LONG_QUEUE, LARGE_SHARE = 5, 0.1
 MOST_WORKERS = 12  # in the notes of a report
 
+UNSEEN_RUNS = (
+    "the model starts threads or worker processes, and a trace sees none of their "
+    "stations. Run its Environments one after another in one thread"
+)
 _HIDDEN = {
     "resource": "entities wait for {} where a trace cannot see them, as in a plain list, "
     "so the wait and the queue are unknown. Use the model's own figure, or let each "
     "entity request a server as soon as it comes",
     "store": "the items of {} were put in after the start and are only borrowed, so the "
     "wait for them is unknown. Put them in before the run starts",
+    "edits": "the contents of {} were changed by hand at times that a trace cannot see, so "
+    "the wait, the queue and the utilization are unknown. Use put, get and cancel",
 }
 _HANDOVERS = (
-    "entities pass from one process to the next through a plain list or an attribute, "
-    "where a trace loses them. "
-    "The routes show them leaving and arriving anew, and their number and stays are "
-    "unknown. Use the model's own figures, or pass them through a simpy.Store"
+    "entities pass from one process to the next through a list, an attribute or a signal, "
+    "where a trace loses them. The routes show them leaving and arriving anew, and their "
+    "number and stays are unknown. Use the model's own figures, or pass them through a "
+    "simpy.Store"
 )
 _MAYBE_WORK = (
     "{} keeps returning to {!r} among passing customers. The figures there are of those "
@@ -51,6 +57,10 @@ class UnfinishedWarning(DesimWarning):
 
 class HiddenQueueWarning(DesimWarning):
     """Entities wait for a station where a trace cannot see them, as in a plain list."""
+
+
+class UnseenRunsWarning(DesimWarning):
+    """Other threads or worker processes may have run Environments, out of a trace's sight."""
 
 
 class DowntimeWarning(DesimWarning):
@@ -99,6 +109,12 @@ def trace_notes(record: RunRecord) -> list[str]:
             f"Entities: {record.entities} arrived, {record.unfinished} unfinished. "
             "mean_wait is over the requests that started, and mean_hold over those "
             "that finished."
+        )
+    if 1 < len(record.functions) <= MOST_WORKERS:
+        counts = ", ".join(f"{name} ({n})" for name, n in record.functions.items())
+        notes.append(
+            f"The figures count the processes of {counts} alike. If one of these only "
+            "closes a server, as a break does, name it in downtime=[...]."
         )
     if loops := ", ".join(dict.fromkeys(record.circulating.values())):
         notes.append(
@@ -152,9 +168,13 @@ def trace_notes(record: RunRecord) -> list[str]:
 
 def _hidden_queues(record: RunRecord) -> list[DesimWarning]:
     found: list[DesimWarning] = []
-    for kind, message in _HIDDEN.items():
-        stations = record.stations.items()
-        if names := [repr(n) for n, s in stations if s.hidden_queue and s.kind == kind]:
+    for cause, message in _HIDDEN.items():
+        names = [
+            repr(name)
+            for name, s in record.stations.items()
+            if s.hidden_queue and cause == ("edits" if s.has_unseen_edits else s.kind)
+        ]
+        if names:
             found.append(HiddenQueueWarning(message.format(", ".join(names[:5]))))
     if record.has_handovers:
         found.append(HiddenQueueWarning(_HANDOVERS))

@@ -136,7 +136,7 @@ class Script(Model):
         self._refuse_unused(program)
         offer_variables(variables.scope)
         found = numbers_in(variables.results(), {"__main__", *program.modules})
-        found |= variables.printed.outputs()
+        found = variables.guesses.masked(found) | variables.printed.outputs()
         return {
             name: thinned(value) if np.ndim(value) else value
             for name, value in found.items()

@@ -14,6 +14,7 @@ from typing import Any
 import simpy
 
 from desim.tracing.patching import Patches
+from desim.wrapping.isolation.chart_guesses import ChartGuesses
 from desim.wrapping.outputs import MAX_CALLS
 from desim.wrapping.program import ScriptRun
 from desim.wrapping.syntax.printed import PRINTED, PrintedNumbers
@@ -28,6 +29,7 @@ class ScriptVariables:
 
     Attributes:
         printed: The numbers that were printed outside a run, once there was an Environment.
+        guesses: The values that skipped charts made up.
     """
 
     def __init__(self, program: ScriptRun) -> None:
@@ -35,7 +37,7 @@ class ScriptVariables:
         self._frames: dict[types.FrameType, None] = {}
         self._running = 0  # how many calls of an Environment's run are in progress
         self._has_environment = False
-        self.printed = PrintedNumbers()
+        self.printed, self.guesses = PrintedNumbers(), ChartGuesses()
 
     @contextlib.contextmanager
     def watching(self) -> Iterator[None]:
@@ -45,7 +47,8 @@ class ScriptVariables:
             patches.wrap(simpy.Environment, name, self._noting_callers)
         self._program.builtins |= {"print": self._print, PRINTED: self._note_printed}
         try:
-            yield
+            with self.guesses.collecting():
+                yield
         finally:
             patches.undo()
 
@@ -100,6 +103,7 @@ class ScriptVariables:
                 frame = frame.f_back
             self._frames.update(dict.fromkeys(reversed(stack)))
             self._running += 1
+            self.guesses.environments += 1
             try:
                 return inner(*args, **kwargs)
             finally:
@@ -113,7 +117,7 @@ class ScriptVariables:
         return self._has_environment and not self._running
 
     def _note_printed(self, name: str, value: Any) -> Any:
-        if self._is_reporting:
+        if self._is_reporting and not self.guesses.reach(sys._getframe(1)):
             self.printed.add(name, value)
         return value
 

@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import desim
+from desim.tracing import HiddenQueueWarning
 from tests.tracing.shops import every, feed, flows, row, serve, use
 from tests.wrapping.folders import once, write
 
@@ -280,14 +281,27 @@ def test_jobs_that_are_in_a_store_from_the_start():
     assert row(t, "jobs", "mean_wait", "mean_hold") == [2, 2]
 
 
-def test_an_item_taken_out_by_hand_has_reneged():
-    with desim.trace() as t:
+def test_a_change_by_hand_at_no_known_time_leaves_the_queue_unknown():
+    with pytest.warns(HiddenQueueWarning, match="by hand"), desim.trace() as t:
         env = simpy.Environment()
         shelf = simpy.Store(env)
         feed(env, shelf, 3)
+        env.timeout(3).callbacks.append(lambda _: shelf.items.pop())
         env.run(until=5)
-        del shelf.items[1]
-    assert row(t, "shelf", "requests", "reneged", "waiting") == [3, 1, 2]
+    assert t.stations.loc["shelf", ["mean_queue", "reneged"]].isna().all()
+
+
+def test_a_level_that_is_set_by_hand_is_seen_when_it_is():
+    def leak():
+        yield env.timeout(2)
+        tank._level -= 5
+
+    with desim.trace() as t:
+        env = simpy.Environment()
+        tank = simpy.Container(env, 10, 10)
+        env.process(leak())
+        env.run(until=4)
+    assert row(t, "tank", "utilization") == [0.75]
 
 
 def test_material_flows_through_containers():

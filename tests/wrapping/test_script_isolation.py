@@ -116,6 +116,58 @@ def test_charts_are_skipped_and_the_work_among_them_is_done(tmp_path):
     assert hist.__module__.startswith("pandas")
 
 
+def test_what_a_skipped_chart_makes_up_is_no_result(tmp_path):
+    text = """
+        import matplotlib.pyplot as plt, simpy
+        simpy.Environment().run()
+        sizes, bars, labelled = [], plt.bar([1, 2], [3, 4]), 0
+        colours = plt.cm.viridis([0, 0.5, 1])
+        for colour, size in zip(colours, [1, 2, 3]):
+            sizes.append(size)
+        top = int(plt.gca().get_ylim()[1])
+        double = 2 * top
+        for bar in bars:
+            labelled += 1
+        print("Bars:", len(bars))
+        total = sum(sizes)
+    """
+    found = once(desim.wrap(write(tmp_path, text)))
+    assert (found.pop("sizes"), found.pop("total"), found.pop("size")) == (
+        [1, 2, 3],
+        6,
+        3,
+    )
+    assert found.keys() == {"top", "double", "labelled"}
+    assert all(value != value for value in found.values())
+
+
+def test_scenarios_that_a_skipped_chart_would_count_out_are_refused(tmp_path):
+    text = """
+        import seaborn as sns, simpy
+        for servers, colour in enumerate(sns.color_palette("husl", 3)):
+            simpy.Environment().run()
+    """
+    with pytest.raises(desim.SimulationError, match=r"line 3 .* each part or colour"):
+        once(desim.wrap(write(tmp_path, text)))
+
+
+@pytest.mark.parametrize("pool", ["ThreadPool", "get_context('fork').Pool"])
+def test_a_script_whose_workers_run_it_too_has_only_its_own_outputs(tmp_path, pool):
+    text = f"""
+from multiprocessing import get_context
+from multiprocessing.pool import ThreadPool
+{WASH}
+with {pool}(1) as pool:
+    waits = [wash(1), *pool.map(wash, [2])]
+"""
+    model = desim.wrap(write(tmp_path, text))
+    with pytest.warns(desim.tracing.UnseenRunsWarning):
+        found = once(model)
+    assert found["waits"] == [3, 1] and "bay.wait" not in found
+    with pytest.raises(desim.SimulationError, match="would not reach"):
+        once(model.replace({"bay.time_factor": 2}))
+
+
 @pytest.fixture
 def project(tmp_path, monkeypatch):
     """The working folder, below one named dev. Its files must end as they began."""

@@ -13,7 +13,9 @@ import math
 import os
 import sys
 import threading
+import weakref
 from collections.abc import Callable
+from multiprocessing.process import BaseProcess
 from typing import Any
 
 import simpy
@@ -41,6 +43,10 @@ class Hooks:
     """Records each Environment that this thread uses, from ``install`` to ``remove``.
 
     ``at_limit`` is called, and must raise, when one has run ``max_events`` events.
+
+    Attributes:
+        has_unseen_runs: Whether this thread has started a worker process, or a thread
+            that has used an Environment.
     """
 
     def __init__(
@@ -55,6 +61,8 @@ class Hooks:
         self.stations: dict[int, TracedStation] = {}
         self._patches, self._thread = Patches(), _this_thread()
         self._classes: set[type] = set()
+        self._threads = weakref.WeakSet[threading.Thread]()
+        self.has_unseen_runs = False
 
     def install(self) -> None:
         """Put the hooks in place."""
@@ -75,6 +83,8 @@ class Hooks:
         wrap(Condition, "__init__", self._condition)
         wrap(Event, "__init__", self._event)
         wrap(Event, "succeed", self._event_done)  # after Put and Get have their own
+        wrap(threading.Thread, "start", self._start)
+        wrap(BaseProcess, "start", self._start)
         if self.options.adjuster and self.options.adjuster.scales_times:
             wrap(Timeout, "__init__", self._timeout)
         if self.options.details:
@@ -96,6 +106,7 @@ class Hooks:
     def _recorder(self, env: Any) -> Recorder | None:
         if id(env) not in self.recorders:
             if self._patches.undone or _this_thread() != self._thread:
+                self.has_unseen_runs |= threading.current_thread() in self._threads
                 return None
             self.recorders[id(env)] = Recorder(env, self.options)
         return self.recorders[id(env)]
@@ -111,6 +122,18 @@ class Hooks:
                 for kind in type(resource).__mro__:
                     self._watch_methods(kind)
         return self.stations[id(resource)]
+
+    def _start(self, inner: Hook) -> Hook:
+        def start(worker: threading.Thread | BaseProcess) -> None:
+            is_ours = threading.current_thread() in self._threads
+            if is_ours or _this_thread() == self._thread:
+                if isinstance(worker, threading.Thread):
+                    self._threads.add(worker)
+                else:
+                    self.has_unseen_runs = True
+            inner(worker)
+
+        return start
 
     def _made(self, inner: Hook) -> Hook:
         def __init__(resource: Any, *args: Any, **kwargs: Any) -> None:

@@ -91,6 +91,7 @@ class Recorder:
         if self.options.details:
             station.keep_details()
         self.stations.append(station)
+        station.is_watched = self.has_hand_edits and len(self.stations) <= MOST_WATCHED
         self.routes.workers.stations[id(resource)] = station
         self.new_stations.append(station)
         self.namer.expect(resource, sys._getframe() if new else None)
@@ -111,7 +112,10 @@ class Recorder:
         """Note one of the first processes of a function."""
         self.routes.loops.spawned(process, self.env._active_proc)
         frame = getattr(process._generator, "gi_frame", None)
-        self.has_hand_edits |= frame is not None and edits_lists(frame)
+        if not self.has_hand_edits and frame is not None and edits_lists(frame):
+            self.has_hand_edits = True
+            for station in self.stations[:MOST_WATCHED]:
+                station.is_watched = True
 
     def between_events(self) -> None:
         """Look at the stations that are new, now that they are built and stored."""

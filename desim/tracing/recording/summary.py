@@ -113,6 +113,7 @@ def summarize(
         unbalanced=[] if subsystems else unbalanced(stations),
         material=_material(names, stations, drawn, idle) | _ticks(routes, stations),
         drawn=drawn,
+        functions=routes.downtime.arrivals(closers),
         has_handovers=routes.handovers.found,
         unclear_loops=routes.turns.unclear(returning),
         circulating={number: function_name(p) for number, p in circulating},
@@ -201,7 +202,8 @@ def _record(
         servers=len(station.servers),
         terminal=isinstance(station, StoreStation) and not station.ever_asked,
         lost=len(station.lost) if isinstance(station, StoreStation) else 0,
-        hidden_queue=station.has_hidden_queue,
+        hidden_queue=station.has_hidden_queue or station.has_unseen_edits,
+        has_unseen_edits=station.has_unseen_edits,
         unknown_hold=station.unknown_hold,
         has_goods=isinstance(station, StoreStation)
         and station.has_goods

@@ -14,6 +14,7 @@ import numpy as np
 
 from desim.tracing.bytecode import unpacked_count
 from desim.tracing.patching import Patches
+from desim.wrapping.isolation.chart_guesses import guess, guessed_parts
 
 _LIBRARIES = ("matplotlib.", "mpl_toolkits.", "seaborn.", "plotly.")
 _GEOMETRY = (
@@ -37,7 +38,8 @@ class Skipped:
 
     def __iter__(self) -> Iterator[Skipped]:
         caller = sys._getframe(1)
-        return iter([self] * (unpacked_count(caller.f_code, caller.f_lasti) or 1))
+        count = unpacked_count(caller.f_code, caller.f_lasti)
+        return iter([self] * count) if count else guessed_parts(self, caller)
 
     def subplots(self, nrows: int = 1, ncols: int = 1, **options: Any) -> Any:
         """A real array of axes, because a loop over it may run the scenarios."""
@@ -66,7 +68,15 @@ class Skipped:
         return None
 
     __call__ = __getitem__ = __enter__ = __neg__ = __abs__ = __round__ = _itself
-    __setitem__ = __exit__ = __lt__ = __le__ = __gt__ = __ge__ = _nothing
+    __setitem__ = __exit__ = _nothing
+
+    def __lt__(self, other: Any) -> Any:
+        return guess(False, sys._getframe(1))
+
+    __le__ = __gt__ = __ge__ = __lt__
+
+    def __bool__(self) -> bool:
+        return True
 
     def __setattr__(self, name: str, value: Any) -> None:
         pass
@@ -74,11 +84,11 @@ class Skipped:
     def __float__(self) -> float:
         return math.nan
 
-    def __index__(self) -> int:
-        return 0
+    def __index__(self) -> Any:
+        return guess(0, sys._getframe(1))
 
-    def __len__(self) -> int:
-        return 1
+    def __len__(self) -> Any:
+        return guess(1, sys._getframe(1))
 
     def __format__(self, spec: str) -> str:
         return ""

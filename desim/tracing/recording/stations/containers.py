@@ -52,6 +52,7 @@ class ContainerStation(TracedStation):
             self._amounts.add(_amount(event))
 
     def put_asked(self, event: Any) -> None:
+        self.reconcile()
         now, carrier = self.routes.now, self.routes.carrier(self.env._active_proc)
         loan = self._loan(carrier)
         if loan is not None:
@@ -79,12 +80,13 @@ class ContainerStation(TracedStation):
         return visit
 
     def put_done(self, event: Any) -> None:
-        self.reconcile()
+        self._note_level()
         carrier = self.routes.carriers.get(event.proc)
         if carrier is not None and carrier.advance is not None:
             carrier.advance.time = self.routes.now
 
     def get_asked(self, event: Any) -> None:
+        self.reconcile()
         routes, process, amount = self.routes, self.env._active_proc, _amount(event)
         now, carrier = routes.now, routes.carrier(process)
         self.gets += 1
@@ -129,7 +131,7 @@ class ContainerStation(TracedStation):
             carrier.advance, advance.get = advance, get
 
     def get_done(self, event: Any, value: Any) -> None:
-        self.reconcile()
+        self._note_level()
         visit = self.tally.open.pop(event, None)
         if visit is not None:
             now, carrier = self.routes.now, self.routes.carrier(event.proc)
@@ -145,7 +147,17 @@ class ContainerStation(TracedStation):
         if self.tally.open.pop(visit, None):
             self.tally.close(visit, now)
 
+    def is_stale(self) -> bool:
+        return self.level is None or self.level.value != getattr(
+            self.resource, "_level", 0
+        )
+
     def reconcile(self) -> None:
+        if self.is_stale():
+            self._note_edit()
+            self._note_level()
+
+    def _note_level(self) -> None:
         level = as_number(getattr(self.resource, "_level", 0))
         if self.level is None:
             self.level = Level(level, self.tally.cutoff)

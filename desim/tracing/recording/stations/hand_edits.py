@@ -16,6 +16,7 @@ from desim.core.introspection.user_code import is_users
 _LIST = r"\.(?:items|users|queue|get_queue|put_queue)\b"
 _EDIT = re.compile(
     rf"{_LIST}(?:\.(?:remove|pop|append|extend|insert|clear)\(|(?:\[.*\])? *\+?=[^=])"
+    r"|\._level *[-+]?=[^=]"
     rf"|\bdel .*{_LIST}"
     rf"|(?:= *|\b(?!len\()\w+\()[\w.\[\]]+{_LIST} *(?:[,;)#]|$)",  # given another name
     re.MULTILINE,

@@ -35,6 +35,8 @@ class TracedStation:
         priorities: The most urgent request of each possible closer, and of the rest.
         choices: The requests that are one of several alternatives.
         unknown_hold: Whether a worker that took from it may have been idle since.
+        is_watched: Whether it is looked at after every event, for changes by hand.
+        has_unseen_edits: Whether one was found although it was not, so at no known time.
         overtime: The servers that are still busy after their capacity has gone.
     """
 
@@ -44,9 +46,10 @@ class TracedStation:
         self, resource: Any, routes: RouteTracker, cutoff: float, keep_log: bool
     ) -> None:
         self.resource, self.routes, self.env = resource, routes, routes.env
-        self.tally = Tally(cutoff, keep_log)
+        self.tally, self._made_at = Tally(cutoff, keep_log), routes.now
         self.capacity = Level(getattr(resource, "_capacity", math.nan), cutoff)
         self.capacity_varies = self.unknown_hold = False
+        self.is_watched = self.has_unseen_edits = False
         self.capacity_steps: dict[float, float] | None = None  # kept with the details
         self.level: Level | None = None
         self.inflow: dict[TracedStation | None, int] = collections.defaultdict(int)
@@ -155,6 +158,11 @@ class TracedStation:
     def final_tally(self, end: float) -> Tally:
         """The sums, with what is still open counted up to ``end``."""
         return self.tally.until(end)
+
+    def _note_edit(self) -> None:
+        """SimPy's state differs from the record. That is to be expected of a new station."""
+        if not self.is_watched and self.routes.now > self._made_at:
+            self.has_unseen_edits = True
 
     def _start_at(self, now: float) -> Visit:
         """A visit by an entity that came from nowhere that we saw."""
@@ -305,6 +313,8 @@ class ResourceStation(TracedStation):
                 not event.triggered or event.usage_since is not None
             ):
                 self.cancelled(event)
+                if not (event.triggered and self.discipline == "preemptive"):
+                    self._note_edit()
         for event in present:
             if event not in visits:
                 self._adopt(event)

@@ -301,6 +301,8 @@ class StoreStation(TracedStation):
         queue = self.resource.get_queue if self.getting else ()
         if len(self.getting) > len(queue) and not self.keeps_own_lists:
             present = set(queue)
+            if self.is_pool:
+                self._note_edit()
             for event in [e for e in self.getting if e not in present]:
                 self.cancelled(event)
 
@@ -379,6 +381,7 @@ class StoreStation(TracedStation):
         items = getattr(self.resource, "items", None)
         if self.keeps_own_lists or items is None or len(items) == self.inside.size:
             return
+        self._note_edit()
         if self.is_pool:
             gained = len(items) - self.inside.size
             self.hired.set(self.hired.value + gained, self.routes.now)
