@@ -157,9 +157,12 @@ def by_hand(quick: bool) -> Iterator[Figure]:
                     found[load].append([own.low <= stay <= own.high, plain, *shares])
     for load, rows in found.items():
         held, plain, errors, widths = np.reshape(rows, (-1, 4)).T
-        if rows:
+        what = f"load {load}: of the fits that were not refused"
+        if not rows:
+            yield Figure(what, "all were refused")
+        else:
             yield Figure(
-                f"load {load}: of the fits that were not refused",
+                what,
                 f"{held.sum():.0f} of {len(rows)}",
                 "≥ 93%",
                 bool(held.mean() >= 0.93),

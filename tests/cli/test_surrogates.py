@@ -139,3 +139,6 @@ def test_one_failed_run_does_not_end_a_fit(command, tmp_path):
     done = command(f"fit {tmp_path}/flaky.py:line {line}", tmp_path / "line.desim")
     assert done.status == 0 and "ZeroDivisionError" in done.err
     assert surrogate.load(tmp_path / "line.desim").outputs == ["value"]
+    ruled_out = f"fit {tmp_path}/flaky.py:line --where speed!=7 {line}"
+    done = command(ruled_out, tmp_path / "line.desim")
+    assert done.status == 0 and "ZeroDivisionError" not in done.err
