@@ -24,7 +24,6 @@ from desim.twin.histories import Histories
 from desim.twin.hours import arrival_rate
 from desim.twin.log.log import Log, as_log, hours_at, timeline_of
 from desim.twin.log.timeline import groups
-from desim.twin.parts import Pool
 from desim.twin.routes import Routes
 
 if TYPE_CHECKING:
@@ -50,12 +49,11 @@ class Baseline:
 
     times: Mapping[tuple[str, str], Summary]
     moves: Mapping[str, Mapping[str | None, float]]
+    twin: Twin  # as discovered, whatever it has been changed to since
     origin: pd.Timestamp
     cases: int
     detail: Detail  # of the histories
-    histories: Histories  # as discovered, whatever the twin has been changed to since
-    pools: Mapping[str, Pool]  # likewise
-    arrivals: tuple[Any, Any, Any]  # the rate, the spacing and the batch, likewise
+    histories: Histories  # that twin's, or plain ones if it has none
     paces: Mapping[str, Pace]  # of the learned waits
     notes: tuple[str, ...]
     warnings: tuple[str, ...]  # those that ``discover`` gave

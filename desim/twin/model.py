@@ -16,7 +16,7 @@ from desim.core.streams import Streams
 from desim.inputs.adapters import as_distribution
 from desim.inputs.distributions import Exponential, amount, amounts
 from desim.twin import edits
-from desim.twin.forecasting.state import State, check_state
+from desim.twin.forecasting.state import State, check_state, with_backtest
 from desim.twin.histories import Histories
 from desim.twin.hours import arrival_rate
 from desim.twin.parts import Activity, Pool, check_staff
@@ -235,7 +235,8 @@ class Twin(Model):
         """Who is where, and for how long, at a moment; by default the log's last."""
         from desim.twin.forecasting.state_reading import state_at
 
-        return state_at(self, self._baseline, log, at)
+        logged = self._baseline.twin if self._baseline else self
+        return state_at(self, self._baseline, log, at, logged._past_forecasts)
 
     def forecast(
         self,
@@ -320,6 +321,10 @@ class Twin(Model):
     def _simulation(self) -> TwinSimulation:
         return TwinSimulation(self, self._stand_ins)
 
+    @functools.cached_property
+    def _past_forecasts(self) -> dict[Any, Any]:
+        return {}
+
     def _why_not_compiled(self) -> str | None:
         return self._simulation.why_not_compiled
 
@@ -347,7 +352,8 @@ class Twin(Model):
 
     def _fitted_to(self) -> Any:
         log = self._baseline
-        return self.logged_cases, log and (str(log.origin), log.arrivals)
+        arrivals = log and (log.twin.arrivals, log.twin.spacing, log.twin.batch)
+        return self.logged_cases, log and (str(log.origin), arrivals)
 
     def _least_value(self, output: str) -> float:
         return 0.0
@@ -368,8 +374,10 @@ class Twin(Model):
         return [*super()._value(), self._stand_ins]
 
     def __getstate__(self) -> dict[str, Any]:
-        cached = "_simulation", "_uncertainty"
-        return {n: v for n, v in super().__getstate__().items() if n not in cached}
+        cached = "_simulation", "_uncertainty", "_past_forecasts"
+        kept = {n: v for n, v in super().__getstate__().items() if n not in cached}
+        # A worker has no use for the log that a state was read from.
+        return kept | {"state": self.state and with_backtest(self.state, None)}
 
     def __repr__(self) -> str:
         return f"<Twin: {len(self.activities)} activities, {len(self.pools)} pools>"

@@ -27,11 +27,13 @@ class OutOfRange:
         undetectable: Those that differ in something that never varied in training.
             No feature shows that difference, so it is the reason to give.
         absent: For the output of a station, the models without that station.
+        infinite: Those like designs whose runs were infinite. They have no value.
     """
 
     reasons: dict[int, str] = dataclasses.field(default_factory=dict)
     undetectable: set[int] = dataclasses.field(default_factory=set)
     absent: dict[str, list[int]] = dataclasses.field(default_factory=dict)
+    infinite: list[int] = dataclasses.field(default_factory=list)
 
     def add(self, position: int, reason: str, *, undetectable: bool = False) -> None:
         """Note a reason. That of an undetectable difference replaces any other."""

@@ -39,6 +39,7 @@ class Answers:
         low[constant & (value == 0)] = high[constant & (value == 0)] = np.nan
         unbounded = [*self.out_of_range.reasons]
         low[unbounded], high[unbounded] = -np.inf, np.inf
+        value[self.out_of_range.infinite] = np.nan
         absent = self.out_of_range.absent.get(statistic.output, [])
         value[absent] = low[absent] = high[absent] = np.nan
         among = ""

@@ -29,6 +29,7 @@ from surrogate.metamodels.answers import Answers
 from surrogate.metamodels.calibration import Errors, Prediction
 from surrogate.metamodels.data.dataset import Dataset, checked_samples
 from surrogate.metamodels.data.held_out import HeldOut
+from surrogate.metamodels.data.infinite_designs import InfiniteDesigns
 from surrogate.metamodels.data.labels import Labels
 from surrogate.metamodels.data.spacing import points_between
 from surrogate.metamodels.data.stored_training import StoredTraining
@@ -56,6 +57,7 @@ class Metamodel(Predictor):
     _held: HeldOut
     _regression: Regression
     _uncertainties: list[float]  # for each slot, the largest inside the training range
+    _infinite: InfiniteDesigns | None = None
     _record: TrainingRecord | None = None
     _stored: StoredTraining | None = None  # in its place, after loading
 
@@ -256,6 +258,7 @@ class Metamodel(Predictor):
             )
         )
         net._code = _recorded(data.samples)
+        net._infinite = InfiniteDesigns.of(data.samples, net.outputs, data.batch)
         net._uncertainties = net._uncertainties_inside(data.batch, seed)
         return net
 
@@ -318,6 +321,8 @@ class Metamodel(Predictor):
         predictions = dict(
             zip(statistics, self._predictions(batch, statistics), strict=True)
         )
+        if self._infinite:
+            self._infinite.flag(batch)
         for statistic, prediction in predictions.items():
             absent = batch.out_of_range.absent.get(statistic.output, [])
             trained = self._uncertainties[self._slot(statistic)]
@@ -360,6 +365,7 @@ class Metamodel(Predictor):
         if record is not None and record.options is not None:
             stored = StoredTraining.of(record.samples, record.options)
         training, tables = stored.state() if stored else ({}, {})
+        tables |= self._infinite.state() if self._infinite else {}
         return settings | training, arrays | held_arrays | tables
 
     @classmethod
@@ -368,6 +374,7 @@ class Metamodel(Predictor):
         net._held = HeldOut.restore(settings["held"], arrays)
         net._uncertainties = settings["uncertainties"]
         net._code = CodeCheck.from_dict(settings, net._unchecked_estimates)
+        net._infinite = InfiniteDesigns.restore(arrays)
         net._stored = StoredTraining.restore(settings, arrays)
         net.report = Report(**settings["report"])
         with seeded_torch(0):  # making a network draws its first weights

@@ -95,8 +95,10 @@ def test_the_log_counts_in_runs_of_the_twins_own_length():
     assert widening(twin) == pytest.approx((1 + 8 * 20 / 40) ** 0.5, rel=0.2)
     ahead = twin.replace(state=state, horizon=20, demand=2)  # 80 cases
     assert widening(ahead) == pytest.approx((1 + 8 * 80 / 40) ** 0.5, rel=0.2)
+    first = twin.event_log(seed=1).split(0.1)[0]  # too short to test forecasts on
+    state = twin.state_at(first).emptied()
     wide, narrow = (
-        twin.replace(logged_cases=cases).forecast(state, horizon=20, n=9, seed=1)
+        twin.replace(logged_cases=cases).forecast(state, horizon=20, n=19, seed=1)
         for cases in (40, None)
     )
     assert wide.completed.half_width == pytest.approx(

@@ -1,5 +1,6 @@
 """What-ifs and intervals where a log shows only a part, against queues in plain Python."""
 
+import pickle
 import warnings
 from types import SimpleNamespace
 
@@ -240,6 +241,34 @@ def test_the_order_in_which_staff_take_cases_is_found(discipline):
         truth = (log.cases["end"][told.index] - state.time) / HOUR
         held += truth.between(told["low"], told["high"]).tolist()
     assert np.mean(held) > 0.9 - 3 * (0.09 / len(held)) ** 0.5
+
+
+def test_completions_hold_where_cases_finish_together():
+    """Sixes share one stay, so counts vary six times as much as a twin's own."""
+    rng = np.random.default_rng(0)
+    came = rng.uniform(0, 600, 300).repeat(6) + rng.uniform(0, 0.01, 1800)
+    left = came + rng.exponential(10, 300).repeat(6)
+    table = pd.DataFrame({"start": came, "end": left}) * HOUR + MONDAY
+    log = read_log(table.assign(case=range(1800), activity="stay"))
+    twin = Twin(
+        arrivals=3,
+        first={"stay": 1},
+        activities={"stay": Activity(service=desim.Exponential(mean=10))},
+    )
+    held, widths = [], []
+    for hour in range(300, 590, 10):
+        state = twin.state_at(log, MONDAY + hour * HOUR)
+        done = twin.forecast(state, horizon=5, n=20, seed=hour, simulator=SIM)
+        truth = ((left > hour) & (left <= hour + 5)).sum()
+        held.append(done.completed.low <= truth <= done.completed.high)
+        widths.append(
+            (done.completed.high - done.completed.value)
+            / done.samples["completed"].std()
+        )
+    assert np.mean(held) > 0.9 - 2 * (0.09 / len(held)) ** 0.5
+    assert np.median(widths) == pytest.approx(1.645 * 6**0.5, rel=0.3)
+    assert "widened" in str(done.report.notes)
+    assert len(pickle.dumps(done.samples.models[0])) < len(pickle.dumps(log)) / 4
 
 
 def test_work_in_hand_is_not_taken_for_faster_work():

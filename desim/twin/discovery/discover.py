@@ -108,9 +108,7 @@ def discover(
     free = self_check(twin, log, replay=False)
     twin = twin.replace(
         unlogged_wait=round(free.first_wait, 4),
-        misfit=measured_misfit(
-            twin, log, times, arrivals, (check, free), trend, crowded
-        ),
+        misfit=measured_misfit(twin, times, arrivals, (check, free), trend, crowded),
     )
     notes = limitations(log, arrivals, weekly_rate(twin.arrivals))
     warnings = [*arrivals.warnings, *([trend.warning] if trend else [])]
@@ -132,14 +130,13 @@ def discover(
     baseline = Baseline(
         times=measure(twin, log, found.ready),
         moves={step: each for step, each in moves.items() if isinstance(step, str)},
+        twin=twin,
         origin=line.origin,
         cases=len(line.cases),
         detail=detail,
         histories=twin.histories
         or plain_histories(Routes.of(logged), logged.activities),
-        pools=twin.pools,
         paces={name: Pace.of(crowded[name]) for name in twin.learned_waits},
-        arrivals=(twin.arrivals, twin.spacing, twin.batch),
         notes=tuple(notes),
         warnings=tuple(warnings),
     )

@@ -16,7 +16,7 @@ from desim.core.samples import Samples
 from desim.core.sealed import Sealed, create
 from desim.running.simulator import Simulator
 from desim.twin.forecasting.intervals import PredictionIntervals
-from desim.twin.forecasting.state import State, snapshot_of
+from desim.twin.forecasting.state import State, backtest_of, snapshot_of
 from desim.twin.log.log import HOUR, Log
 from desim.twin.report import sentence
 from desim.twin.simulation.outputs import FORECAST_STEPS
@@ -97,11 +97,13 @@ def forecast(
         state = twin.state_at(state)
     model, snapshot = twin.replace(state=state, horizon=horizon), snapshot_of(state)
     samples = (simulator or Simulator()).sample(model, n, seed=seed)
-    intervals = PredictionIntervals(model, samples, level, replaced)
+    backtest = backtest_of(state)
+    errors = backtest.errors(horizon, min(max(n // 4, 3), 10)) if backtest else None
+    intervals = PredictionIntervals(model, samples, level, replaced, errors)
     hours = np.linspace(0, horizon, FORECAST_STEPS + 1)
     times = pd.DatetimeIndex([state.time + h * HOUR for h in hours], name="time")
     names = pd.Index([name for name, _, _ in snapshot.cases], name="case")
-    notes = *warnings, *snapshot.warnings, *snapshot.recent.notes, *intervals.notes
+    notes = *warnings, *snapshot.warnings, *intervals.notes, *snapshot.recent.notes
     return create(
         Forecast,
         state=state,

@@ -10,33 +10,41 @@ import numpy as np
 import pandas as pd
 
 from desim.core.estimation.estimate import Estimate
-from desim.core.estimation.intervals import normal_quantile
+from desim.core.estimation.intervals import normal_quantile, t_quantile
 from desim.core.samples import Samples
 from desim.core.types import Array
 from desim.twin.forecasting.state import initial_snapshot
 from desim.twin.routes import Routes
 from desim.twin.simulation.arrivals import cases_followed
-from desim.twin.simulation.outputs import FORECAST_STEPS
 from desim.twin.uncertainty.intervals import log_noise
 from desim.twin.uncertainty.misfit import own_error, uncovered_hours
 
 if TYPE_CHECKING:
+    from desim.twin.forecasting.backtest import ForecastErrors
     from desim.twin.model import Twin
+
+_NOTABLE = 1.5  # errors over the runs' standard deviation
 
 
 class PredictionIntervals:
     """Means, lows and highs that cover one further run of a twin with a state.
 
-    That run errs by its own noise, by that of the log, and by the twin's misfit.
+    That run errs by its own noise, by that of the log, and by the twin's misfit. Where
+    forecasts of the log's own past had larger ``errors``, those set the width.
 
     Attributes:
         notes: Why they are wider than that, in words.
     """
 
     def __init__(
-        self, twin: Twin, samples: Samples, level: float, replaced: Collection[str]
+        self,
+        twin: Twin,
+        samples: Samples,
+        level: float,
+        replaced: Collection[str],
+        errors: ForecastErrors | None,
     ) -> None:
-        self._replaced = replaced
+        self._replaced, self._errors = replaced, errors
         self._twin, self._samples, self._level = twin, samples, level
         self._z, self._snapshot = normal_quantile(level), initial_snapshot(twin)
         cycle_time = float(pd.Series(samples["cycle_time"]).mean())
@@ -46,6 +54,11 @@ class PredictionIntervals:
         self.notes = [
             "the twin's log has no hours like some of these, in which work may stop"
         ] * bool(self._unknown)
+        if errors and (ratio := errors.ratios["completed"]) > _NOTABLE**2:
+            self.notes.append(
+                "the intervals are widened, as forecasts of the log's own past missed "
+                f"its completions by {math.sqrt(ratio):.1f} times the spread of their runs"
+            )
 
     def of_output(self, name: str) -> dict[str, Array]:
         """The mean, low and high of an output of the whole process."""
@@ -53,10 +66,13 @@ class PredictionIntervals:
         if runs.ndim == 1:  # a run may have had no case
             runs = runs[~np.isnan(runs)] if not np.isnan(runs).all() else runs[:1]
         mean, reach = self._mean_and_reach(runs)
-        error = np.hypot(self._misfit * mean, self._level_error(name, mean))
-        below, above = self._unknown * mean + np.hypot(
-            math.sqrt(1 + log_noise(twin)) * reach, self._z * error
-        )
+        noise = math.sqrt(1 + log_noise(twin)) * reach
+        halves = np.hypot(noise, self._z * self._misfit * mean)
+        if self._errors and len(runs) > 1:
+            halves = np.maximum(
+                halves, self._errors.half_width(name, runs, self._level)
+            )
+        below, above = self._unknown * mean + halves
         early = self._head_starts()
         if name == "cycle_time":
             below += early.sum() / max(cases_followed(twin), 1)
@@ -80,9 +96,6 @@ class PredictionIntervals:
         mean, reach = self._mean_and_reach(self._samples["remaining"])
         # What all runs agree on for a case, such as a night, is no part of the misfit.
         error = self._misfit * np.minimum(mean, reach[1] - reach[0])
-        hours, usual = self._twin.misfit.remaining
-        if usual:
-            error = np.hypot(error, hours * max(mean.mean() / usual, 1))
         below, above = np.hypot(reach, self._z * error)
         low, high = np.maximum(mean - below - self._head_starts(), 0), mean + above
         high[high > self._uncovered.min(initial=np.inf)] = np.inf
@@ -91,28 +104,12 @@ class PredictionIntervals:
     def _mean_and_reach(self, runs: Array) -> tuple[Array, Array]:
         """The mean, and from it the order statistics that cover a further run."""
         tail, mean = (1 - self._level) / 2, runs.mean(axis=0)
-        return mean, np.quantile(
-            runs, [tail, 1 - tail], axis=0, method="weibull"
-        ) - mean
-
-    def _level_error(self, name: str, mean: Array) -> Array | float:
-        """The error of an output, as the level of arrivals and of times may yet change."""
-        wander, horizon = self._snapshot.recent.wander, self._twin.horizon
-        if not wander:
-            return 0.0
-        spans, *changes = np.transpose(wander)
-        arrivals, times = (np.interp(horizon, spans, each) for each in changes)
-        if name == "cycle_time":
-            return np.asarray(times * mean)
-        known = self._samples["remaining"] if self._snapshot.cases else np.zeros((1, 0))
-        hours = np.linspace(0, horizon, FORECAST_STEPS + 1)
-        left = np.array([(known > each).sum() / len(known) for each in hours])
-        new = mean - (left if name == "in_system" else left[0] - left[-1])
-        # Longer times keep more cases, by Little's law; but only of those due to leave.
-        crowd = self._samples["in_system"].mean()
-        kept = times * min(crowd, self._samples["completed"].mean())
-        kept *= hours / horizon if name == "in_system" else 1
-        return np.asarray(np.hypot(arrivals * new, kept))
+        reach = np.quantile(runs, [tail, 1 - tail], axis=0, method="weibull") - mean
+        if 1 < (n := len(runs)) < 1 / tail - 1 - 1e-9:  # even their range is too narrow
+            sd = runs.std(axis=0, ddof=1) * math.sqrt(1 + 1 / n)
+            half = t_quantile(n, self._level) * sd
+            reach = np.array([np.minimum(reach[0], -half), np.maximum(reach[1], half)])
+        return mean, reach
 
     def _head_starts(self) -> Array:
         """The most hours that each case has spent in a stand-in, whose stay begins anew."""

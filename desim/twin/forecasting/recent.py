@@ -17,7 +17,6 @@ from desim.twin.discovery.stages import find_histories
 from desim.twin.discovery.walk import LEAVES, PENDING
 from desim.twin.durations import sorted_sample
 from desim.twin.forecasting.state import RecentLevel
-from desim.twin.forecasting.wander import wander_of
 from desim.twin.histories import Histories, Transition, plain_histories
 from desim.twin.hours import weekly_rate
 from desim.twin.log.timeline import Codes, Timeline, groups
@@ -64,8 +63,7 @@ def recent_level(
     what += [f"the queue for {name!r}" for name in speeds]
     what += ["the arrival rate"] * (demand != 1)
     notes = [f"the forecast follows the recent level of {', '.join(what)}"] * bool(what)
-    wander = wander_of(before, times.line)
-    return RecentLevel(histories, factors, demand, speeds, wander, tuple(notes))
+    return RecentLevel(histories, factors, demand, speeds, tuple(notes))
 
 
 def _recent_histories(
@@ -199,8 +197,8 @@ def _service_factors(old: Histories, times: VisitTimes) -> dict[str, float]:
 
 
 def _demand(before: Baseline, line: Timeline) -> float:
-    rate, spacing = weekly_rate(before.arrivals[0]), before.arrivals[1]
-    batch = batch_sizes(before.arrivals[2]).mean
+    rate, spacing = weekly_rate(before.twin.arrivals), before.twin.spacing
+    batch = batch_sizes(before.twin.batch).mean
     moments = np.unique(line.arrivals) if batch > 1 else line.arrivals
     gaps = np.diff(rate.total(moments)) * spacing.mean / batch
     # Long gaps are cut short, so that one holiday is not taken for a new level.

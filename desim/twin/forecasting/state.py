@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 from desim.core.sealed import Sealed, create
 from desim.twin.histories import Histories
@@ -12,6 +12,7 @@ from desim.twin.histories import Histories
 if TYPE_CHECKING:
     import pandas as pd
 
+    from desim.twin.forecasting.backtest import Backtest
     from desim.twin.model import Twin
 
 
@@ -39,14 +40,6 @@ class CasePosition:
     branches: tuple[CasePosition, ...] = ()
 
 
-class Wander(NamedTuple):
-    """The usual relative change from one span of ``hours`` to the next, beyond noise."""
-
-    hours: float
-    arrivals: float
-    cycle_time: float
-
-
 @dataclasses.dataclass(frozen=True)
 class RecentLevel:
     """How the process has run of late, where that is not as the twin's log showed.
@@ -56,7 +49,6 @@ class RecentLevel:
         factors: For an activity, its recent service times over the older ones.
         demand: The same for the arrival rate.
         speeds: The same for the rate of departures from a learned wait.
-        wander: How much that level may yet change.
         notes: What has changed, in words.
     """
 
@@ -64,7 +56,6 @@ class RecentLevel:
     factors: Mapping[str, float] = dataclasses.field(default_factory=dict)
     demand: float = 1.0
     speeds: Mapping[str, float] = dataclasses.field(default_factory=dict)
-    wander: tuple[Wander, ...] = ()
     notes: tuple[str, ...] = ()
 
 
@@ -106,13 +97,14 @@ class State(Sealed):
     time: pd.Timestamp
     cases: pd.DataFrame
     _snapshot: Snapshot
+    _backtest: Backtest | None = None
 
     _maker = "twin.state_at(log)"
 
     def emptied(self) -> State:
         """The same moment with no case under way."""
         empty = dataclasses.replace(self._snapshot, cases=(), ended={}, warnings=())
-        return state_of(self.time, self.cases.iloc[:0], empty)
+        return self._with(cases=self.cases.iloc[:0], _snapshot=empty)
 
     def _value(self) -> Any:
         return dataclasses.replace(self._snapshot, warnings=())
@@ -134,6 +126,16 @@ def state_of(time: pd.Timestamp, cases: pd.DataFrame, snapshot: Snapshot) -> Sta
 def snapshot_of(state: State) -> Snapshot:
     """What a run needs in order to go on from a state."""
     return state._snapshot
+
+
+def backtest_of(state: State) -> Backtest | None:
+    """The test of forecasts on the log that a state was read from."""
+    return state._backtest
+
+
+def with_backtest(state: State, backtest: Backtest | None) -> State:
+    """A copy of a state with another such test."""
+    return create(State, **vars(state) | {"_backtest": backtest})
 
 
 def initial_snapshot(twin: Twin) -> Snapshot:

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import bisect
 import collections
+import functools
 import math
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from desim.twin.discovery.features import CaseFeatures
 from desim.twin.discovery.moves import VisitTimes
 from desim.twin.discovery.routing import blocks_of
 from desim.twin.discovery.walk import Walk, walk
+from desim.twin.forecasting.backtest import Backtest
 from desim.twin.forecasting.open_cases import Outlook, unusual_age
 from desim.twin.forecasting.recent import recent_level
 from desim.twin.forecasting.state import (
@@ -28,6 +30,7 @@ from desim.twin.forecasting.state import (
     State,
     snapshot_of,
     state_of,
+    with_backtest,
 )
 from desim.twin.log.log import Log, as_log, timeline_of, without_activities
 from desim.twin.log.timeline import Codes, Timeline, groups
@@ -44,34 +47,41 @@ _REMEMBERED = 50  # departures that a learned wait is shown before a run
 _COLUMNS = ["case", "activity", "status", "hours", "age", "open"]
 
 
-def state_at(twin: Twin, before: Baseline | None, log: Log, at: Any) -> State:
-    """See ``Twin.state_at``."""
-    whole, gone = as_log(log), set[str]()
+def state_at(
+    twin: Twin, before: Baseline | None, log: Log, at: Any, made: dict[Any, Any]
+) -> State:
+    """See ``Twin.state_at``. ``made`` is as in a ``Backtest``."""
+    whole = as_log(log)
     log = whole if at is None else whole.until(at)
     if log.ended > whole.ended + (whole.ended - whole.began) / 4:
         raise ValueError(f"{at} is long after the log's end, {whole.ended}")
-    if unknown := sorted(set(timeline_of(log).activities) - twin.activities.keys()):
-        exits = {a.unserved for a in twin.activities.values() if a.patience is not None}
-        if new := [name for name in unknown if name not in exits]:
-            warn(f"the twin has no activities {new}; they are ignored", DataWarning)
-        last = log.events.groupby("case")["activity"].last()
-        gone = set(last.index[last.isin(unknown) & ~log.cases["open"][last.index]])
-        log = without_activities(log, unknown)
+    exits = {a.unserved for a in twin.activities.values() if a.patience is not None}
+    if new := sorted(set(timeline_of(log).activities) - twin.activities.keys() - exits):
+        warn(f"the twin has no activities {new}; they are ignored", DataWarning)
     if at is None:
         _check_open_cases(timeline_of(log))
-    state = state_at_end(twin, before, log, gone)
+    state = _state_at_end(twin, before, log)
     for warning in snapshot_of(state).warnings:
         warn(warning, MismatchWarning)
-    return state
+    logged = before.twin if before else twin  # a what-if is not meant to match the log
+    read = functools.partial(_state_at_end, logged, before)
+    return with_backtest(state, Backtest(logged, log, read, made))
 
 
-def state_at_end(
-    twin: Twin, before: Baseline | None, log: Log, gone: Collection[str] = ()
-) -> State:
-    """The state at the end of a log, at the recent level if there is a baseline.
+def _known_part(twin: Twin, log: Log) -> tuple[Log, set[str]]:
+    """A log without the activities that a twin lacks, and the cases that ended in one."""
+    if not (
+        unknown := sorted(set(timeline_of(log).activities) - twin.activities.keys())
+    ):
+        return log, set()
+    last = log.events.groupby("case")["activity"].last()
+    gone = set(last.index[last.isin(unknown) & ~log.cases["open"][last.index]])
+    return without_activities(log, unknown), gone
 
-    The cases that are ``gone`` have finished, by an event that the log no longer has.
-    """
+
+def _state_at_end(twin: Twin, before: Baseline | None, log: Log) -> State:
+    """The state at the end of a log, at the recent level if there is a baseline."""
+    log, gone = _known_part(twin, log)
     line = timeline_of(log)
     found = walk(line, blocks_of(Routes.of(twin)))
     histories, recent = before.histories if before else twin.histories, RecentLevel()
@@ -80,7 +90,7 @@ def state_at_end(
         _learned_delays(twin, line, found),
     )
     if before and before.histories.activities.keys() >= set(line.activities):
-        times = VisitTimes(before.histories.activities, before.pools, line, found)
+        times = VisitTimes(before.histories.activities, before.twin.pools, line, found)
         recent = recent_level(before, times, features, learned)
     stage, names = found.step, found.names
     if histories := recent.histories or histories:

@@ -110,13 +110,17 @@ def _paused(hours: str, spans: Array) -> float:
 
 def _forecast_outputs(run: TwinRun) -> dict[str, Any]:
     """The outputs that only a run from a state has."""
-    grid = np.linspace(0, run.simulation.twin.horizon, FORECAST_STEPS + 1)
     cases = np.flatnonzero(run.ended[: run.followed] > 0)
-    began, ended = (
-        np.sort(t[cases]).searchsorted(grid, "right") for t in (run.began, run.ended)
+    counts = counts_over(
+        run.began[cases], run.ended[cases], run.simulation.twin.horizon
     )
-    return {
-        "completed": ended[-1],
-        "in_system": began - ended,
-        "remaining": run.ended[: len(run.simulation.initial.cases)].clip(0),
+    return counts | {
+        "remaining": run.ended[: len(run.simulation.initial.cases)].clip(0)
     }
+
+
+def counts_over(began: Array, ended: Array, horizon: float) -> dict[str, Any]:
+    """Of some cases, those completed by a horizon, and those under way at even steps."""
+    grid = np.linspace(0, horizon, FORECAST_STEPS + 1)
+    come, gone = (np.sort(t).searchsorted(grid, "right") for t in (began, ended))
+    return {"completed": gone[-1], "in_system": come - gone}

@@ -14,10 +14,8 @@ from desim.twin.discovery.delays import work_done
 from desim.twin.discovery.limitations import Trend
 from desim.twin.discovery.moves import VisitTimes
 from desim.twin.hours import WEEK, servers_on_duty
-from desim.twin.log.log import Log
 from desim.twin.log.timeline import groups
 from desim.twin.model import Twin
-from desim.twin.uncertainty.backtest import remaining_error
 from desim.twin.uncertainty.capacities import find_hidden_queues, uncounted_pools
 from desim.twin.uncertainty.misfit import BOUND, Misfit
 from desim.twin.validation import SelfCheck
@@ -27,7 +25,6 @@ _LATEST = 1 / 8  # of a log
 
 def measured_misfit(
     twin: Twin,
-    log: Log,
     times: VisitTimes,
     arrivals: LoggedArrivals,
     checks: Sequence[SelfCheck],
@@ -57,7 +54,6 @@ def measured_misfit(
     return Misfit(
         mean=float(mean),
         tail=float(tail),
-        remaining=(0.0, 0.0) if arrivals.is_by_end else remaining_error(twin, log),
         outputs={name: float(f"{e:.3g}") for name, e in errors.items() if e > 1e-4},
         seasons=seasons,
         spacing=_widest_spacing(twin),

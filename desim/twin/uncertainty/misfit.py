@@ -31,8 +31,6 @@ class Misfit:
             log's latest level if that has moved. It includes any wandering of the log's
             level that the twin's runs lack.
         tail: The same for the 0.9 quantile.
-        remaining: The hours of error of one case's remaining time, and the mean of such
-            times at which that was measured. The error grows with a larger mean.
         outputs: The error of a wait, in hours. The relative error of a utilisation,
             or of a share that is unserved.
         seasons: The arrival rate in equal spans of the log, over its mean; if it varied.
@@ -46,7 +44,6 @@ class Misfit:
 
     mean: float = 0.0
     tail: float = 0.0
-    remaining: tuple[float, float] = (0.0, 0.0)
     outputs: Mapping[str, float] = dataclasses.field(default_factory=dict)
     seasons: tuple[float, ...] = ()
     spacing: float | None = None
@@ -59,14 +56,7 @@ class Misfit:
         amount("Misfit: tail", self.tail)
         if not all(isinstance(each, UnloggedQueue) for each in self.queues.values()):
             raise TypeError("Misfit: queues must be those that discover found, or {}")
-        for name in (
-            "remaining",
-            "outputs",
-            "seasons",
-            "covered",
-            "queues",
-            "uncounted",
-        ):
+        for name in ("outputs", "seasons", "covered", "queues", "uncounted"):
             self.__dict__[name] = freeze(self.__dict__[name])
 
 

@@ -28,7 +28,7 @@ def duplicate_clusters(batch: Batch) -> Integers:
     >>> duplicate_clusters(Batch.flat(x, OutOfRange()))[-3:].tolist()
     [19, 3, 7]
     """
-    points, m = _summaries(batch), len(batch)
+    points, m = summaries(batch), len(batch)
     copies = min(MAX_COPIES, max(m // 10, 1))
     # Among random points in d dimensions, a ratio under r has the probability r ** d.
     ratio = min(CHANCE ** (1 / max(int(_is_graded(points).sum()), 1)), MAX_RATIO)
@@ -66,7 +66,7 @@ def _is_graded(points: Tensor) -> Tensor:
     return ((points > points.amin(0)) & (points < points.amax(0))).any(0)
 
 
-def _summaries(batch: Batch) -> Tensor:
+def summaries(batch: Batch) -> Tensor:
     """A row for each design: its own features, and the sums of its nodes' and edges'."""
     edge_owners = torch.repeat_interleave(batch.sizes[:, 1])
     sums = [
