@@ -20,23 +20,33 @@ def forecasts(quick):
     """A twin is discovered from a log as it stood when 70% of its cases had arrived. At
     20 evenly spaced later moments, or up to 100 where few cases are under way, it
     forecasts from the log as it stood then, with 100 runs. The further logs, which
-    are named by their files, have 3 moments, or up to 15. A log of the cases that ended
+    are named by their files, have 8 moments, or up to 40. A log of the cases that ended
     in a period lacks the others at any moment, so it has no forecasts.
 
     Remaining times are those of the cases that the log called open. The peer is the
     history of the cases that had finished by then: what remained for those that were at
     the same step at the same age, or at that age and any step if those are under five.
     Completions are those within one mean cycle time. The score is the CRPS.
+
+    Working hours and fixed times make some remaining times certain, and an interval then
+    holds them always. So coverage is also given with ties broken at random: a time that
+    equals that of several runs counts by the share of their ranks within the middle 90%.
+
+    The standard error of a coverage of completions is that of a true 90%, over the
+    horizons that do not overlap. The width is the mean of the intervals'.
+    The back-test that widens them was not developed on `bpic2012`, `production`,
+    `receipt`, `sepsis` or `teleclaims`.
     """
-    moments, n, wins, holds = *((2, 8) if quick else (20, 100)), {}, {}
+    moments, n = (2, 8) if quick else (20, 100)
+    wins, holds, completions = {}, {}, []
     for name, log in logs(quick):
         if LoggedArrivals.of(timeline_of(log), 0).is_by_end:
             yield Figure(
                 f"{name}: forecasts", "none: its cases were chosen by their ends"
             )
             continue
-        scores, covered, counts = _scores(
-            log, moments if name in LOGS else min(moments, 3), n
+        scores, covered, counts, windows = _scores(
+            log, moments if name in LOGS else min(moments, 8), n
         )
         ours, peer = np.mean(scores, axis=0)
         wins[name] = ours < peer
@@ -45,23 +55,31 @@ def forecasts(quick):
             _hours(ours),
             beside=f"history: {_hours(peer)}",
         )
-        covered, is_exact = np.transpose(covered)
-        holds[name] = bool(0.85 <= np.mean(covered) <= 0.95)
+        plain, untied, is_exact = np.mean(covered, axis=0)
+        holds[name] = [bool(0.85 <= each <= 0.95) for each in (plain, untied)]
         yield Figure(
             f"{name}: coverage of their 90% intervals",
-            f"{np.mean(covered):.0%}",
+            f"{plain:.0%}",
             "85 to 95%",
-            holds[name],
-            f"intervals of no width: {is_exact.mean():.0%}"
-            * bool(is_exact.mean() > 0.1),
+            holds[name][0],
+            f"with ties broken at random: {untied:.0%}"
+            + f"; intervals of no width: {is_exact:.0%}" * bool(is_exact > 0.1),
         )
-        informed, empty, held = np.mean(counts, axis=0)
+        informed, empty, held, width, completed = np.mean(counts, axis=0)
         yield Figure(
             f"{name}: CRPS of the completions",
-            f"{informed:.2f}; {held:.0%} of intervals hold",
+            f"{informed:.2f}",
             "below the empty system's",
             bool(informed < empty),
             f"from an empty system: {empty:.2f}",
+        )
+        completions.append([held, error := np.sqrt(0.09 / windows)])
+        yield Figure(
+            f"{name}: coverage of their 90% intervals, at {len(counts)} moments",
+            f"{held:.0%} ± {error:.0%}",
+            "not under 90% by two standard errors",
+            bool(held >= 0.9 - 2 * error),
+            f"width: {width:.1f}, for a mean count of {completed:.1f}",
         )
     won = [wins[name] for name in LOGS if name in wins]
     yield Figure(
@@ -74,12 +92,20 @@ def forecasts(quick):
         yield Figure(
             "The same on the further logs", f"{sum(further)} of {len(further)}"
         )
-    held = [holds[name] for name in LOGS if name in holds]
+    held = np.array([holds[name] for name in LOGS if name in holds])
+    for how, each in zip(("", ", with ties broken at random"), held.T, strict=True):
+        yield Figure(
+            f"Coverage is from 85 to 95%{how}",
+            f"{each.sum()} of {len(each)}",
+            "all of the first 5",
+            bool(each.all()),
+        )
+    held, errors = np.transpose(completions)
     yield Figure(
-        "Coverage is from 85 to 95%",
-        f"{sum(held)} of {len(held)}",
-        "all of the first 5",
-        all(held),
+        "Coverage of completions, mean of the logs",
+        f"{held.mean():.0%} ± {np.linalg.norm(errors) / len(errors):.0%}",
+        "90%",
+        bool(held.mean() >= 0.9),
     )
 
 
@@ -88,7 +114,7 @@ def _hours(hours):
 
 
 def _scores(log, moments, n):
-    """The CRPS of each remaining time, its coverage, and the CRPS of the completions."""
+    """Rows of figures for remaining times and for completions, and the separate horizons."""
     cases, (earlier, later) = log.cases, log.split(0.7)
     twin, horizon = (
         quietly(discover, log.until(later.began)),
@@ -109,7 +135,8 @@ def _scores(log, moments, n):
         completed = ends.between(moment, moment + horizon * HOUR, "right").sum()
         crps = [_crps(each.samples["completed"], completed) for each in both]
         ahead = both[0].completed
-        counts.append([*crps, ahead.low <= completed <= ahead.high])
+        held = ahead.low <= completed <= ahead.high
+        counts.append([*crps, held, ahead.high - ahead.low, completed])
         told, history = both[0].cases, _History(known)
         runs = (
             dict(zip(told.index, both[0].samples["remaining"].T, strict=True))
@@ -123,10 +150,17 @@ def _scores(log, moments, n):
                 [_crps(each, truth) for each in (ours, history.remaining(case))]
             )
             low, high = told.loc[case, ["low", "high"]] if case in runs else (0, 0)
-            covered.append(
-                [low - SECOND <= truth <= high + SECOND, high - low < SECOND]
-            )
-    return scores, covered, counts
+            held = low - SECOND <= truth <= high + SECOND
+            covered.append([held, held * _untied(ours, truth), high - low < SECOND])
+    windows = min(count, 1 + (times[-1] - times[0]) / HOUR // horizon)
+    return scores, covered, counts, windows
+
+
+def _untied(runs, truth):
+    """The chance that a value which ties with some runs ranks in their middle 90%."""
+    ranks = np.mean(runs < truth - SECOND), np.mean(runs <= truth + SECOND)
+    is_tied = np.ptp(ranks) * len(runs) > 1.5
+    return np.ptp(np.clip(ranks, 0.05, 0.95)) / np.ptp(ranks) if is_tied else 1.0
 
 
 class _History:

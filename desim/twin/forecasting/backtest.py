@@ -123,7 +123,7 @@ class Backtest:
         if (runs := self.made.pop(key := (moment, events, horizon, n), None)) is None:
             model = self.twin.replace(state=self.read(known), horizon=horizon)
             simulation = TwinSimulation(model, {})
-            made = (simulation.run(Streams(0, each)) for each in range(n))
+            made = (simulation.run(Streams(len(known), each)) for each in range(n))
             runs = [np.array([r.began, r.ended])[:, : r.followed] for r in made]
         self.made[key] = runs
         for old in list(self.made)[:-_KEPT]:
