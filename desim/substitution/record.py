@@ -14,6 +14,7 @@ import simpy
 
 from desim.core.errors import unknown_name, whole_number
 from desim.core.evaluator import Models
+from desim.core.garbage import seldom_collected
 from desim.core.global_state import GLOBAL_STATE, seeded_globals
 from desim.core.io.progress import progress
 from desim.core.model import Model, as_models
@@ -41,6 +42,7 @@ Features = Callable[..., Any] | str | Sequence[str] | None
 SUPPORT_ENTITIES = 300
 
 
+@seldom_collected()
 def record(
     models: Models,
     target: Part | Target | None = None,
@@ -143,6 +145,7 @@ def watcher_for(part: Part, features: Features) -> CallWatcher | StoreWatcher:
     return kind(part, features if callable(features) else None)
 
 
+@seldom_collected()
 def watch(
     model: Model,
     watcher: Any,

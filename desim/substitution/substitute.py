@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from desim.core.errors import whole_number
+from desim.core.garbage import seldom_collected
 from desim.core.model import Model, as_models
 from desim.substitution.checking.paired_runs import MEASURED_RUNS
 from desim.substitution.checking.side_effects import audit, refuse_obstacles
@@ -21,6 +22,7 @@ from desim.substitution.stations.ties import Ties
 from desim.substitution.substituted import Substituted, Swap
 
 
+@seldom_collected()
 def substitute(
     model: Model,
     target: Part | Target,

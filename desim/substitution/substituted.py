@@ -112,7 +112,7 @@ class Substituted(Model):
         elif made._needs_comparing():
             original = functools.cache(functools.partial(pilot_outputs, model))
             names = [*self._measured] or [*made._trial.outputs]
-            verdict = made._compared(PairedRuns(original, made._pilot), names, ())
+            verdict = made._compared(PairedRuns(original, made._pilot), names)
             if error := verdict.refusal(names, swap.part, swap.effects, swap.tolerance):
                 raise error
         else:
@@ -131,7 +131,9 @@ class Substituted(Model):
         optional = {name for name in names if is_traced and is_traced_output(name)}
         self._refuse_unchecked([*self._prepared.outside, *self._trial.outside])
         unknown = {name for name in optional if runs.is_missing(name)}
-        verdict = self._compared(runs, [n for n in names if n not in unknown], lost)
+        verdict = self._compared(
+            runs, [n for n in names if n not in unknown], lost, optional
+        )
         needed = [n for n in names if n not in optional or not verdict.kept]
         if error := verdict.refusal(needed, swap.part, swap.effects, swap.tolerance):
             raise error
@@ -226,7 +228,11 @@ class Substituted(Model):
         return not swap.compared.hold(flat_parameters(self.params))
 
     def _compared(
-        self, runs: PairedRuns, names: Sequence[str], lost: Collection[str]
+        self,
+        runs: PairedRuns,
+        names: Sequence[str],
+        lost: Collection[str] = (),
+        optional: Collection[str] = (),
     ) -> Verdict:
         """Compare some outputs in fresh runs, and keep their errors."""
         swap, prepared, entities = self._swap, self._prepared, self._trial.entries
@@ -238,7 +244,7 @@ class Substituted(Model):
         if not swap.imitates:
             return Verdict(names, lost, [], {})
         recorded = prepared.passages / entities if self._is_exact else math.inf
-        found = runs.compare(names, swap.tolerance, swap.runs, recorded)
+        found = runs.compare(names, swap.tolerance, swap.runs, recorded, optional)
         wrong = [name for name in names if found[name].wrong or name in stuck]
         kept = [name for name in names if name not in wrong]
         self._measured.update({name: found[name].runs * entities for name in kept})

@@ -25,6 +25,7 @@ from desim.substitution.recording.itinerary import (
 from surrogate.standin.replay.learning.forward import LOG, ODDS, PLAIN
 
 MAX_LEVELS, NUMERIC_LEVELS = 64, 12  # of a category; of a number that counts as one
+COUNT_AT = "<count at>"  # with a station: a trait, for how many an entity saw there
 MAX_QUEUES = 12  # with more stations, only the total crowd is an input
 RAREST = 1e-4  # a probability of 0 counts as this
 MAX_CHOSEN, MAX_ROWS = 6, 20_000
@@ -101,19 +102,25 @@ def parameter_columns(
     return columns
 
 
+def state_traits(passages: Sequence[Passage]) -> set[str]:
+    """The traits that tell of the part, not of the entity: counters, and counts at queues."""
+    shared = {w.slot[:2] for p in passages for w in p.writes if w.slot[2]}
+    names = set().union(*(passage.traits for passage in passages))
+    counters = {f"{owner}.{key}" for owner, key in shared}
+    return {name for name in names if name in counters or name.startswith(COUNT_AT)}
+
+
 def trait_columns(
     passages: Sequence[Passage], run_of: NDArray[np.int64], named: Sequence[str]
 ) -> list[Column]:
     """A column for each trait that sets entities apart, or that the user named."""
     counts = collections.Counter(name for p in passages for name in p.traits)
-    stale = {
-        f"{w.slot[0]}.{w.slot[1]}" for p in passages for w in p.writes if w.slot[2]
-    }
+    state = state_traits(passages)
     columns, runs = [], len(set(run_of.tolist()))
     for name, count in counts.items():
         is_named = name in named or name.startswith(FEATURE)
-        is_late = name in stale or name.startswith(TAKEN)  # not known on entry
-        if not is_named and (is_late or count < len(passages) / 100):
+        is_foreign = name in state or name.startswith(TAKEN)  # not its own on entry
+        if not is_named and (is_foreign or count < len(passages) / 100):
             continue
         values = [passage.traits.get(name) for passage in passages]
         levels = {value: code for code, value in enumerate(dict.fromkeys(values))}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from desim.core.errors import unknown_name
+from desim.core.garbage import seldom_collected
 from desim.substitution.runs import Recording
 from surrogate.standin.fidelity.checking import error_on_records
 from surrogate.standin.fitted import FittedStandIn
@@ -18,6 +19,7 @@ LONG, AMPLE = 1_000, 20_000  # steps from which a replay is slow; passages to ri
 AS_RIGHT = 0.03
 
 
+@seldom_collected()
 def fit(recording: Recording, method: str, options: TrainingOptions) -> FittedStandIn:
     """Fit by one of ``METHODS``. The first of the result's notes says why that one."""
     if method not in METHODS:

@@ -10,16 +10,16 @@ from typing import Any
 
 import numpy as np
 from simpy import Environment, Event, Interrupt
-from simpy.events import Timeout
 
 from desim.core.errors import warn
-from desim.substitution.effects.paths import ADMISSION
+from desim.substitution.effects.paths import ADMISSION, TAKEN
 from desim.substitution.recording.attributes import FEATURE, ITEM, trait
 from desim.substitution.recording.itinerary import Findings, is_number
 from desim.tracing.subsystem import StationVisit
 from surrogate.encoding.domain import ExtrapolationWarning
 from surrogate.standin.effects.applying import Setter, is_open, value_of
-from surrogate.standin.effects.rules import READINGS, Effect, EffectRule
+from surrogate.standin.effects.rules import READINGS, Effect, EffectRule, traits_read
+from surrogate.standin.timers import Timer
 
 Arguments = dict[str, Any]
 
@@ -85,6 +85,7 @@ class StandInRun:
         self.servers: dict[str, float] = {}
         self.admits = any(rule.owner == ADMISSION for rule in rules)
         self.counted = {r.measure[1] for r in rules if r.measure[:1] == ("count",)}
+        self.noted = [n for n in traits_read(rules) if not n.startswith(TAKEN)]
 
     def visit(self, arguments: Arguments) -> Generator[Event, Any, Any]:
         """Stay inside; return what the replaced function would."""
@@ -109,6 +110,7 @@ class StandInRun:
         """Let out all who are due by a time, where nothing else uses the clock."""
         while self.due <= time < math.inf:
             self.env._now = self.due
+            self.env._queue.clear()
             self._wake(self.timer)
         self.env._now = time
 
@@ -132,6 +134,11 @@ class StandInRun:
         """Like ``count_at``, in the midst of a step."""
         return self.count_at(station)
 
+    def _note_traits(self, arguments: Arguments) -> None:
+        """Rules were learned from traits on entry, which may have changed when they apply."""
+        for name in self.noted:
+            arguments[name] = trait(arguments, name)
+
     def _give_readings(self, arguments: Arguments) -> None:
         """Let an entity's rules read the counts at its stations: on entry, or later."""
         found = {station: self.count_at(station) for station in self.counted}
@@ -152,9 +159,7 @@ class StandInRun:
         """SimPy cannot cancel a timeout, so any earlier one stays and is ignored."""
         self.due, self.timer = due, None
         if due < math.inf:
-            delay = due - self.env._now
-            self.timer = Timeout(self.env, delay if delay > 0 else 0)
-            self.timer.callbacks.append(self._wake)
+            self.timer = Timer(self.env, due, self._wake)
             self._latest = due if due > self._latest else self._latest
         elif (
             self._latest > self.env._now and len(queue := self.env._queue) < LONG_QUEUE

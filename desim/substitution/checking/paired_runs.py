@@ -79,48 +79,63 @@ class PairedRuns:
         )
 
     def compare(
-        self, names: Sequence[str], tolerance: float, fewest: int, recorded: float
+        self,
+        names: Sequence[str],
+        tolerance: float,
+        fewest: int,
+        recorded: float,
+        optional: Collection[str] = (),
     ) -> dict[str, OutputCheck]:
         """Compare some outputs in ``fewest`` runs, or in more while one is in doubt.
 
         ``recorded`` is finite for a stand-in whose only error should be the noise of so
         many runs of records. That noise is no fault, and few runs rule out a gross error.
+        Of hundreds of ``optional`` outputs some are always in doubt, so those get no more
+        than ``fewest`` runs.
         """
         is_trusted = FEW_RECORDED <= recorded < math.inf
-        fewest = FEWEST_RUNS if is_trusted else fewest
-        for runs in range(fewest, max(fewest, MORE_RUNS) + 1, 2):
-            means = {name: self._difference(name, runs, np.mean) for name in names}
-            if not any(
-                _is_in_doubt(mean.with_records(recorded), tolerance)
-                for mean in means.values()
-            ):
+        first = FEWEST_RUNS if is_trusted else fewest
+        for runs in range(first, max(first, MORE_RUNS) + 1, 2):
+            means = (
+                self._difference(name, runs, np.mean).with_records(recorded)
+                for name in names
+                if runs < fewest or name not in optional
+            )
+            if not any(_is_in_doubt(mean, tolerance) for mean in means):
                 break
         found = {}
-        for name, mean in means.items():
+        for name in names:
             is_path = np.ndim(self.original(0).get(name, 0)) > 0
-            measured = [
-                mean,
-                *(self._difference(name, runs, s) for s in SHAPE * is_path),
-            ]
-            if is_trusted:
+            summaries = [np.mean, *SHAPE * is_path]
+            measured = [self._difference(name, runs, each) for each in summaries]
+            mean = measured[0].with_records(recorded)
+            if is_trusted and not _is_in_doubt(mean, tolerance):
                 measured = [
                     each
                     for each in measured
                     if each.size > each.with_records(recorded).margin(LIKELY)
                 ]
             worth = [each.equivalent_runs() for each in measured if each.runs > 1]
+            most = fewest if name in optional else RARE_RUNS
             wrong = ""
-            if _is_wrong(mean.with_records(recorded), tolerance):
+            if _is_wrong(mean, tolerance):
                 wrong = f"{name!r} is {mean.substituted:.4g}, not {mean.original:.4g}"
-            wrong = wrong or self._wrong_count(name, runs, tolerance, recorded)
+            numbers = range(runs, max(runs, most) + 1, 2 if name in optional else 4)
+            level = LIKELY if name in optional else CERTAIN
+            wrong = wrong or self._wrong_count(
+                name, numbers, level, tolerance, recorded
+            )
             found[name] = OutputCheck(wrong, min(worth, default=math.inf))
         return found
 
     def _wrong_count(
-        self, name: str, runs: int, tolerance: float, recorded: float
+        self, name: str, numbers: range, level: float, tolerance: float, recorded: float
     ) -> str:
-        """Means leave out the runs with no value, so compare how many values there are."""
-        for number in range(runs, max(runs, RARE_RUNS) + 1, 4):
+        """Means leave out the runs with no value, so compare how many values there are.
+
+        It takes each of some ``numbers`` of runs in turn, until the matter is clear.
+        """
+        for number in numbers:
             real, made = (
                 [_count(side(n).get(name)) for n in range(number)]
                 for side in (self.original, self.substituted)
@@ -128,7 +143,7 @@ class PairedRuns:
             count = Difference.between(real, made).with_records(recorded)
             if count.size <= max(tolerance * max(count.original, 0.5), 2 * count.noise):
                 break
-            if count.size > count.margin(CERTAIN):
+            if count.size > count.margin(level if number == numbers[-1] else CERTAIN):
                 return (
                     f"{name!r} has {count.substituted:.3g} values a run, not "
                     f"{count.original:.3g}"

@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 from desim.substitution.effects import frames
 from desim.substitution.effects.paths import SIGNAL, Path, kind_of
-from desim.substitution.effects.reach import ReachSearch
+from desim.substitution.effects.reach import ReachSearch, leads_from
+from desim.substitution.effects.searches import Searches
 from desim.substitution.effects.servers import variables_of
 from desim.substitution.effects.slots import as_writes
 from desim.substitution.effects.snapshots import Change
-from desim.substitution.effects.tracker import Note, Searches
+from desim.substitution.effects.tracker import Note
 from desim.substitution.recording.attributes import ABSENT, OPAQUE
 from desim.substitution.recording.itinerary import Write
 from desim.tracing.patching import Patches
@@ -70,11 +71,13 @@ class EffectLog:
     ) -> list[tuple[Write, ...]]:
         """Each entity's writes. What the ``support`` processes use is left out."""
         written = {note.root for visit in visits for note in visit.notes}
-        reaches = collections.Counter(map(id, self._first.values()))
-        counts: collections.Counter[Any] = collections.Counter()
-        for changeable in {id(each): each for each in self._first.values()}.values():
-            for root in written.intersection((p, id(t)) for p, t in changeable):
-                counts[root] += reaches[id(changeable)]
+        paths = {root[0] for root in written if root}
+        counts = collections.Counter(
+            root
+            for changeable in self._first.values()
+            for path, target in changeable
+            if path in paths and (root := (path, id(target))) in written
+        )
         most = min(REVISITS, max(len(visits) - 1, 1))
         shared = {root for root, count in counts.items() if count > most}
         for process in support:
@@ -88,7 +91,7 @@ def _mark_internal(
     """A process that serves the part stays idle, so it must not be given any work."""
     search = ReachSearch()
     search.read(process._generator.gi_code)
-    reach = search([((n,), v) for n, v in variables_of(process).items()], ())
+    reach = search(leads_from([((n,), v) for n, v in variables_of(process).items()]))
     for visit in visits:
         for note in visit.notes:
             is_named = not isinstance(note.key, str) or note.key in search.names

@@ -12,11 +12,11 @@ import dataclasses
 import dis
 import enum
 import functools
-import numbers
+import heapq
 import sys
 import types
-from collections.abc import Collection, Sequence
-from typing import Any
+from collections.abc import Collection, Container, Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import simpy
@@ -33,6 +33,8 @@ GROWTH = 6  # items that a container may gain, and still be searched
 Roots = Sequence[tuple[Path, Any]]
 
 _LIBRARIES = {"desim", "surrogate", "simpy", *sys.stdlib_module_names} - {"types"}
+_LIBRARIES |= {"matplotlib", "networkx", "numpy", "pandas", "scipy", "sklearn", "torch"}
+_LIBRARIES |= {"attr", "loguru", "pydantic", "pydantic_core", "rich", "tqdm"}
 _SIMPY_NAMES = {"get_queue", "items", "put_queue", "queue", "users"}
 _SIMPY_NAMES |= {"get", "put", "release", "request"}
 _SIMPY_NAMES |= {"all_of", "any_of", "event", "process", "timeout"}
@@ -42,7 +44,6 @@ _WRAPPERS = (
 )
 _WRAPPED = ("__self__", "__func__", "fget", "fset", "func", "args", "keywords")
 _KINDS: list[tuple[Any, str]] = [
-    (type(None) | str | enum.Enum | np.bool_ | numbers.Real, "plain"),
     ((dict, list, collections.deque, set), "container"),
     ((type, types.ModuleType), "space"),
     ((BaseResource, simpy.Environment), "simpy"),
@@ -52,7 +53,22 @@ _KINDS: list[tuple[Any, str]] = [
     (types.CellType, "cell"),
     (_WRAPPERS, "wrapper"),
 ]
+_INDICES = (int, np.integer)
 _CHANGING, _MAY_CHANGE = {"container", "space", "object", "cell"}, {"simpy", "array"}
+
+
+class Lead(NamedTuple):
+    """An object to look into. Leads sort in the order of a breadth-first search."""
+
+    depth: int
+    turns: tuple[int, ...]  # its place among its siblings, at each step of its path
+    path: Path
+    value: Any
+
+
+def leads_from(roots: Roots) -> list[Lead]:
+    """The start of a search."""
+    return [Lead(1, (n,), *root) for n, root in enumerate(roots)]
 
 
 @dataclasses.dataclass
@@ -65,7 +81,8 @@ class Reach:
         changeable: The paths and objects whose contents the code may change.
         links: For each item or attribute that was followed: its container, key and value.
         opened: The containers whose items were all searched.
-        by_key: Whether it depends on the entity's keys.
+        long: The paths and containers that are too long for that.
+        border: The known objects at which it stopped.
         has_frames: Whether it has a DataFrame.
     """
 
@@ -74,7 +91,8 @@ class Reach:
     changeable: list[tuple[Path, Any]] = dataclasses.field(default_factory=list)
     links: list[tuple[Any, Any, Any]] = dataclasses.field(default_factory=list)
     opened: list[Any] = dataclasses.field(default_factory=list)
-    by_key: bool = False
+    long: list[tuple[Path, Any]] = dataclasses.field(default_factory=list)
+    border: list[Lead] = dataclasses.field(default_factory=list)
     has_frames: bool = False
 
 
@@ -100,32 +118,43 @@ class ReachSearch:
                 elif isinstance(constant, str):
                     self.names.add(constant)
 
-    def __call__(self, roots: Roots, keys: Collection[Any]) -> Reach:
-        """Search breadth first. In a long container only ``keys`` are looked up."""
+    def __call__(self, leads: Iterable[Lead], known: Container[int] = ()) -> Reach:
+        """Search breadth first, but not in the objects whose ids are ``known``."""
+        leads = sorted(leads)
         while True:
-            known, reach, queue = len(self.names), Reach(), list(roots)
-            paths = reach.paths
-            for path, value in queue:
-                kind = _kind_of(type(value))  # type: ignore[arg-type]
-                if kind == "plain" or id(value) in paths or len(paths) > MAX_OBJECTS:
+            count, reach, heap, seen = len(self.names), Reach(), list[Any](leads), set()
+            while heap and len(seen) <= MAX_OBJECTS:
+                depth, turns, path, value = lead = heapq.heappop(heap)
+                if is_plain(value) or (identity := id(value)) in seen:
                     continue
-                paths[id(value)] = path
+                seen.add(identity)
+                if identity in known:
+                    reach.border.append(Lead(*lead))
+                    continue
+                reach.paths[identity] = path
                 reach.objects.append(value)
-                if kind == "space" and not _is_users(value):
-                    continue
-                if kind == "container" and path[-1] == "__globals__":
-                    kind = "space"
-                if kind in _CHANGING or (kind in _MAY_CHANGE and _can_change(value)):
-                    reach.changeable.append((path, value))
-                reach.has_frames |= kind == "frame"
-                if kind in ("space", "object", "record", "simpy"):
-                    queue += self._attributes(path, value, kind, reach)
-                elif kind in ("container", "tuple"):
-                    queue += self._items(path, value, keys, reach)
-                elif kind in ("function", "wrapper", "cell"):
-                    queue += self._held(path, value, kind, reach)
-            if len(self.names) == known:
+                for turn, found in enumerate(self._look_into(path, value, reach)):
+                    heapq.heappush(heap, (depth + 1, (*turns, turn), *found))
+            if len(self.names) == count:
                 return reach
+
+    def _look_into(self, path: Path, value: Any, reach: Reach) -> Roots:
+        """Note what the code may do to an object, and return what that leads to."""
+        kind = _kind_of(type(value))  # type: ignore[arg-type]
+        if kind == "space" and not _is_users(value):
+            return []
+        if kind == "container" and path[-1] == "__globals__":
+            kind = "space"
+        if kind in _CHANGING or (kind in _MAY_CHANGE and _can_change(value)):
+            reach.changeable.append((path, value))
+        reach.has_frames |= kind == "frame"
+        if kind in ("space", "object", "record", "simpy"):
+            return self._attributes(path, value, kind, reach)
+        if kind in ("container", "tuple"):
+            return self._items(path, value, reach)
+        if kind in ("function", "wrapper", "cell"):
+            return self._held(path, value, kind, reach)
+        return []
 
     def _held(self, path: Path, value: Any, kind: str, reach: Reach) -> Roots:
         """What a function, a method or a variable of a closure refers to."""
@@ -169,23 +198,20 @@ class ReachSearch:
             found.append(((*path, "__class__"), type(value)))
         return found
 
-    def _items(
-        self, path: Path, value: Any, keys: Collection[Any], reach: Reach
-    ) -> Roots:
+    def _items(self, path: Path, value: Any, reach: Reach) -> Roots:
         """The items of a short container. One that keeps growing is a record of the run."""
         if isinstance(value, set):
             return []
         size, is_dict = len(value), isinstance(value, dict)
         first = self._sizes.setdefault(id(value), (size, value))[0]
-        if size <= min(FEW, first + GROWTH):
-            items = [*value.items()] if is_dict else [*enumerate(value)]
-            if is_dict or not (items and is_plain(items[-1][1])):
-                reach.opened.append(value)
-        else:
+        if size > min(FEW, first + GROWTH):
             last = value[next(reversed(value))] if is_dict else value[-1]
-            if is_plain(last) or isinstance(last, tuple):
-                return []
-            items, reach.by_key = [(k, value[k]) for k in own_keys(value, keys)], True
+            if not (is_plain(last) or isinstance(last, tuple)):
+                reach.long.append((path, value))
+            return []
+        items = [*value.items()] if is_dict else [*enumerate(value)]
+        if is_dict or not (items and is_plain(items[-1][1])):
+            reach.opened.append(value)
         items = [(key, item) for key, item in items if not is_plain(item)]
         reach.links += [(value, key, item) for key, item in items]
         return [((*path, ItemKey(key)), item) for key, item in items]
@@ -203,8 +229,8 @@ def own_keys(container: Any, keys: Collection[Any]) -> list[Any]:
     """Those of an entity's keys that a dict or a sequence has."""
     if isinstance(container, dict):
         return [key for key in keys if key in container]
-    whole = (key for key in keys if isinstance(key, int | np.integer))
-    return [key for key in whole if 0 <= key < len(container)]
+    size = len(container)
+    return [key for key in keys if isinstance(key, _INDICES) and 0 <= key < size]
 
 
 def _is_inert(value: Any) -> bool:

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import collections
-import contextlib
 import functools
+import itertools
 import operator
 import types
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -46,6 +46,7 @@ class Snapshots:
         self._live = [self._view(target) for _, target in reach.changeable]
         self._links = [*zip(*reach.links, strict=True)] or [(), (), ()]
         self._sizes = [*map(len, reach.opened)]
+        self.roots = {path: (path, id(target)) for path, target in reach.changeable}
 
     def is_current(self) -> bool:
         """Whether the paths still lead to the same objects, and to no new ones."""
@@ -63,15 +64,20 @@ class Snapshots:
         self.keys[:] = keys
         return [*map(_COPY, self._live)]
 
-    def changes(self, before: list[Any], but: Collection[int] = ()) -> Iterator[Change]:
-        """What has changed since some copies were taken, but for objects with some ids."""
+    def changes(self, before: list[Any]) -> Iterator[tuple[int, Change]]:
+        """What has changed since some copies were taken, each with its object's id."""
         if are_equal(self._live, before):
             return
-        for (path, target), live, old in zip(
-            self.reach.changeable, self._live, before, strict=True
-        ):
-            if not (are_equal(live, old) or id(target) in but):
-                yield from _changes(path, target, old, live.copy())
+        try:
+            differ = [*map(operator.ne, self._live, before)]
+        except Exception:
+            differ = [not same for same in map(are_equal, self._live, before)]
+        for index in itertools.compress(itertools.count(), differ):
+            path, target = self.reach.changeable[index]
+            for change in _changes(
+                path, target, before[index], self._live[index].copy()
+            ):
+                yield id(target), change
 
     def _view(self, target: Any) -> Any:
         """Something that has ``copy``, and equals a copy until the target changes."""
@@ -102,36 +108,52 @@ class Snapshots:
 
 
 class JoinedSnapshots:
-    """Those of an item, and those of its server, which are kept for the next item.
+    """Those of several searches. An object counts as the first one's that found it."""
 
-    An object that both can reach counts as the item's.
-    """
-
-    def __init__(self, item: Snapshots, server: Snapshots) -> None:
-        self._item, self._server, self.is_stale = item, server, False
-        own, other = item.reach, server.reach
-        rest = [each for each in other.changeable if id(each[1]) not in own.paths]
-        self.reach = Reach(
-            other.paths | own.paths,
-            own.objects + other.objects,
-            own.changeable + rest,
-            has_frames=own.has_frames or other.has_frames,
-        )
+    def __init__(self, pieces: Sequence[Snapshots]) -> None:
+        self._pieces, self.reach = pieces, Reach()
+        whole = self.reach
+        for reach in (piece.reach for piece in pieces):
+            if whole.paths.keys().isdisjoint(reach.paths):
+                whole.changeable += reach.changeable
+            else:
+                whole.changeable += [
+                    each for each in reach.changeable if id(each[1]) not in whole.paths
+                ]
+            whole.paths = reach.paths | whole.paths
+            whole.objects += reach.objects
+            whole.long += reach.long
+            whole.has_frames |= reach.has_frames
 
     def is_current(self) -> bool:
-        """Whether both are."""
-        return (
-            not self.is_stale and self._item.is_current() and self._server.is_current()
-        )
+        """Whether all are."""
+        return all(map(Snapshots.is_current, self._pieces))
+
+    def expire(self, path: Path) -> None:
+        """The object at a path now leads to one that no search has met."""
+        holders = [piece for piece in self._pieces if path in piece.roots]
+        for piece in holders or self._pieces:
+            piece.is_stale = True
+
+    def root(self, path: Path) -> tuple[Path, int] | None:
+        """A path with the id of its object, if copies are taken of that."""
+        for piece in self._pieces:
+            if found := piece.roots.get(path):
+                return found
+        return None
 
     def take(self, keys: Collection[Any]) -> list[Any]:
         """Copies, for an entity with these keys."""
-        return [self._item.take(keys), self._server.take(keys)]
+        return [piece.take(keys) for piece in self._pieces]
 
-    def changes(self, before: list[Any]) -> Iterator[Change]:
+    def changes(self, before: list[Any]) -> list[Change]:
         """What has changed since some copies were taken."""
-        yield from self._item.changes(before[0])
-        yield from self._server.changes(before[1], self._item.reach.paths)
+        return [
+            change
+            for piece, copies in zip(self._pieces, before, strict=True)
+            for identity, change in piece.changes(copies)
+            if piece.reach.paths[identity] is self.reach.paths[identity]
+        ]
 
 
 _COPY, _ITEM = operator.methodcaller("copy"), operator.getitem
@@ -147,9 +169,10 @@ class _Computed:
 
 def are_equal(one: Any, other: Any) -> bool:
     """Whether two copies are known to be equal."""
-    with contextlib.suppress(Exception):  # an array cannot say if it is equal
+    try:
         return bool(one == other)
-    return False
+    except Exception:  # an array cannot say if it is equal
+        return False
 
 
 def _changes(path: Path, target: Any, old: Any, now: Any) -> Iterator[Change]:
@@ -183,8 +206,10 @@ def _changes(path: Path, target: Any, old: Any, now: Any) -> Iterator[Change]:
 def _list_changes(
     path: Path, old: list[Any], now: list[Any], may_set: bool
 ) -> Iterator[Change]:
-    pairs = enumerate(zip(old, now, strict=False))
-    moved = [(index, a, b) for index, (a, b) in pairs if a is not b]
+    only_grew = are_equal(old, now[: len(old)])
+    differ = () if only_grew else map(operator.is_not, old, now)
+    places = itertools.compress(itertools.count(), differ)
+    moved = [(index, old[index], now[index]) for index in places]
     first = moved[0][0] if moved else len(now)
     if len(now) == len(old) - 1 and all(
         map(operator.is_, old[first + 1 :], now[first:])

@@ -27,18 +27,16 @@ from desim.substitution.effects.paths import (
     is_same_key,
     kind_of,
 )
-from desim.substitution.effects.reach import Reach, ReachSearch, Roots
+from desim.substitution.effects.reach import Reach, Roots
+from desim.substitution.effects.searches import Searches
 from desim.substitution.effects.signals import RENEW, SUCCEED
 from desim.substitution.effects.snapshots import (
     OTHER,
     Change,
     JoinedSnapshots,
-    Snapshots,
 )
 from desim.substitution.recording.attributes import ABSENT, OPAQUE, values_of
 from desim.substitution.recording.itinerary import is_plain
-
-REUSES = 50  # of one search; its containers may have grown long by then
 
 
 @dataclasses.dataclass(slots=True)
@@ -56,45 +54,6 @@ class Note:
     before: Any = ABSENT
     root: Any = None
     station: Any = None
-
-
-class Searches:
-    """Gives snapshots for some roots, and uses the last search again if it can."""
-
-    def __init__(self, search: ReachSearch | None = None) -> None:
-        self.search = search or ReachSearch()
-        self._latest: tuple[list[Any], Snapshots] | None = None
-        self._uses = 0
-        self._of_servers: dict[int, Searches] = {}
-
-    def __call__(self, roots: Roots, keys: list[Any], again: bool = False) -> Snapshots:
-        identity = [(path, _identity(v)) for path, v in roots if not is_plain(v)]
-        self._uses += REUSES if again else 1
-        if self._latest and self._latest[0] == identity and self._uses < REUSES:
-            found = self._latest[1]
-            if not found.reach.by_key and found.is_current():
-                return found
-        self._latest, self._uses = (identity, Snapshots(self.search(roots, keys))), 0
-        return self._latest[1]
-
-    def joined(
-        self, roots: Roots, server: Roots, keys: list[Any], again: bool
-    ) -> JoinedSnapshots:
-        """The same for an item at a server. Each server keeps its own last search."""
-        if id(server) not in self._of_servers:
-            self._of_servers[id(server)] = Searches(self.search)
-        known = len(self.search.names)
-        other = self._of_servers[id(server)](server, keys, again)
-        found = JoinedSnapshots(self(roots, keys, again), other)
-        is_complete = len(self.search.names) == known
-        return found if is_complete else self.joined(roots, server, keys, True)
-
-
-def _identity(value: Any) -> Any:
-    """Each call has a new function for its scope, which stands for its variables."""
-    if isinstance(value, types.FunctionType):
-        return id(value.__globals__), value.__code__, *map(id, value.__closure__ or ())
-    return id(value)
 
 
 class Tracker:
@@ -117,12 +76,12 @@ class Tracker:
                 or (name in arguments and type(value).__hash__ is object.__hash__)
             )
         }
-        self.snapshots: Snapshots | JoinedSnapshots | None = None
+        self.snapshots: JoinedSnapshots | None = None
         self._row: Roots = ()
         self._taken: Roots = ()
         self._before: list[Any] | None = None
         self._told: list[Change] = []  # what hooks saw, where no copy would show it
-        self._added = 0
+        self._added, self._has_new_row = 0, False
 
     def serve_from(self, roots: Roots) -> None:
         """The entity has come to a server that has these variables."""
@@ -137,14 +96,11 @@ class Tracker:
 
     def reach(self, searches: Searches) -> Reach:
         """What its code can reach now."""
-        if not (self.snapshots and self.snapshots.is_current()):
+        if self._has_new_row or not (self.snapshots and self.snapshots.is_current()):
             roots = [*self._row, *self.roots, *self._taken]
-            keys = [*self.keys.values()]
-            if self._server:
-                is_stale = bool(self.snapshots and self.snapshots.is_stale)
-                self.snapshots = searches.joined(roots, self._server, keys, is_stale)
-            else:
-                self.snapshots = searches(roots, keys)
+            self.snapshots = searches(self, roots, self._server, [*self.keys.values()])
+            self._has_new_row = False
+        assert self.snapshots is not None
         return self.snapshots.reach
 
     def look(self, searches: Searches) -> Reach:
@@ -177,18 +133,15 @@ class Tracker:
         before, self._before = self._before, None
         if before is None or self.snapshots is None:
             return []
-        changes = [*self.snapshots.changes(before)]
+        changes = self.snapshots.changes(before)
         if not (changes or self._told):
             return []
         snapshots, told, self._told = self.snapshots, self._told, []
-        roots = {
-            path: (path, id(target)) for path, target in snapshots.reach.changeable
-        }
         counts: dict[Any, int] = {}
         found = []
         for change in _with_renewals(told, changes):
             for path, key, old, new in self._simple(change):
-                note = Note(position, path, key, new, old, roots.get(change.path))
+                note = Note(position, path, key, new, old, snapshots.root(change.path))
                 found += self._fields(note, snapshots, counts)
         return found
 
@@ -215,8 +168,9 @@ class Tracker:
             yield Change(inner, OTHER, None, None)
         else:
             yield change
-        if self.snapshots and not (is_plain(new) or isinstance(new, simpy.Event)):
-            self.snapshots.is_stale |= key != APPEND and not self.path_to(new)
+        is_object = not (is_plain(new) or isinstance(new, simpy.Event))
+        if self.snapshots and is_object and key != APPEND and not self.path_to(new):
+            self.snapshots.expire(path)
 
     def _cells(self, path: Path, row: frames.Row | None) -> list[Change]:
         if row is None:
@@ -237,7 +191,7 @@ class Tracker:
             self._added += 1
 
     def _fields(
-        self, note: Note, snapshots: Snapshots | JoinedSnapshots, counts: dict[Any, int]
+        self, note: Note, snapshots: JoinedSnapshots, counts: dict[Any, int]
     ) -> list[Note]:
         """A note for each plain value in a row."""
         key, value = note.key, note.value
@@ -249,7 +203,7 @@ class Tracker:
         except rows.NoForm:
             return [dataclasses.replace(note, value=OPAQUE)]
         if key == APPEND and form[0] in ("fields", "list"):
-            self._row, snapshots.is_stale = [((LAST_ROW,), value)], True
+            self._row, self._has_new_row = [((LAST_ROW,), value)], True
         number = counts[note.path, key] = counts.get((note.path, key), -1) + 1
         return [
             Note(

@@ -110,6 +110,8 @@ class Findings:
             through), ``"recalled"`` (it returned at once) or ``"absorbed"``.
         handlers: Its functions that mention ``Interrupt``.
         array_delays: Whether the model draws some delays as arrays of one value.
+        branches: Whether its code has a condition, a ``min`` or a ``max``.
+        reads_clock: Whether its code names ``now``.
     """
 
     shared: set[str] = dataclasses.field(default_factory=set)
@@ -126,6 +128,8 @@ class Findings:
     reactions: set[str] = dataclasses.field(default_factory=set)
     handlers: set[str] = dataclasses.field(default_factory=set)
     array_delays: bool = False
+    branches: bool = False
+    reads_clock: bool = False
 
     def to_dict(self) -> dict[str, Any]:
         """JSON data, from which ``from_dict`` makes them again."""

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import collections
 import math
-import os
 from collections.abc import Callable
 from typing import Any
 
@@ -12,13 +11,12 @@ import simpy
 from simpy.events import Interruption, Process
 from simpy.resources.resource import Preempted
 
-from desim.core.introspection.source import code_digest
 from desim.substitution.effects.log import EffectLog
 from desim.substitution.effects.signals import INTERRUPT, SUCCEED
 from desim.substitution.interception.clock import scalar_delays
-from desim.substitution.interception.diversion import as_written
 from desim.substitution.part import Part
 from desim.substitution.recording.attributes import ENVIRONMENT, OPAQUE, ordinal
+from desim.substitution.recording.code import note_code
 from desim.substitution.recording.exchanges import Exchanges
 from desim.substitution.recording.itinerary import Findings, Passage, room_in
 from desim.substitution.recording.metering import Branch, Meter
@@ -305,11 +303,7 @@ class Watcher:
         self.findings.exchanged.update(map(name, exchanged))
         self._obstacles.judge(self.findings, both_use, self.outside, support, name)
         self.findings.stations.update(map(name, self.used))
-        self.findings.code.update(
-            f"{code.co_qualname} {code_digest(code)}"
-            for code in map(as_written, self.log.searches.search.codes)
-            if code.co_name.isidentifier() and os.path.isfile(code.co_filename)
-        )
+        note_code(self.findings, self.log.searches.search.codes)
         self.findings.polled.update(map(name, self.used & self._polled))
         found: dict[Any, Any] = {
             env: ([], {}, self.meter.named(env, self.starts.get(env, 0), name))

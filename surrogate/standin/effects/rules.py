@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from desim.substitution.effects.paths import TRAIT, as_path, target_of
 from desim.substitution.recording.attributes import trait
 from desim.substitution.recording.itinerary import (
     QUIT,
@@ -106,6 +107,17 @@ def measured(
     if how == "copy":
         return value
     return float(times[position] - value) if is_number(value) else math.nan
+
+
+def traits_read(rules: Iterable[EffectRule]) -> list[str]:
+    """The traits from which some rules work out a value, a condition or a key."""
+    names = []
+    for rule in rules:
+        measures = rule.measure, *rule.gate[:1]
+        names += [each[1] for each in measures if each[:1] in BY_TRAIT]
+        steps = (*as_path(rule.owner), target_of(rule.key))
+        names += [s[1] for s in steps if type(s) is tuple and s[0] == TRAIT]
+    return [*dict.fromkeys(names)]
 
 
 def _step(back: int | None, position: int) -> int:

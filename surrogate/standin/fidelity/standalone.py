@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-import simpy
 from numpy.typing import NDArray
 
 from surrogate.standin.run import RunContext, StandInRun
@@ -18,9 +18,7 @@ class _Clock:
     def __init__(self, start: float) -> None:
         self.now = self._now = start
         self._queue: list[Any] = []
-
-    def schedule(self, event: simpy.Event, priority: int, delay: float) -> None:
-        pass
+        self._eid = itertools.count()
 
 
 def send_through(

@@ -102,10 +102,10 @@ def fit(
     )
     if not (made.findings.shared or made.findings.obstacles):
         made.flaws = check_fit(made, runs, recording.part, _ADVICE)
+    made.saturates = calibration.bottleneck_is_capacity(events, scales)
     # Of several graphs, a model must say which it means, and then gets a pilot run.
     own = worth_on_records(made, runs) if made.graphs == 1 else math.inf
     made.worth = worth_at_any_load(own)
-    made.saturates = calibration.bottleneck_is_capacity(events, scales)
     made.forget_pilots()
     return made
 

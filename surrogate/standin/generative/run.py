@@ -71,6 +71,7 @@ class ProcessRun(StandInRun):
             self.table[-1, crowd.CLASS :], key, numbers = self._class(arguments)
         self._step(o.ARRIVAL, ticket)
         if self.attributes and deliver:
+            self._note_traits(arguments)
             if self.counted:
                 self._give_readings(arguments)
             situation = math.log1p(count), *numbers

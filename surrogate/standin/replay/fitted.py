@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import math
 from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
@@ -37,12 +36,15 @@ class Replay(FittedStandIn):
         source: What was learned. None if each network brings its own itineraries; a
             file has one of them as its source.
         default: The network to act as if none is given.
+        is_estimated: Whether a fitted rule sets its itineraries, or the ends of many were
+            filled in. It then has an error of its own.
     """
 
     method: ClassVar[str] = "replay"
 
     source: Recorded | None
     default: Model | None = None
+    is_estimated: bool = False
 
     def __post_init__(self) -> None:
         self._plans: dict[Model | None, ReplayPlan] = {}
@@ -80,7 +82,7 @@ class Replay(FittedStandIn):
             outside += probing.changes_inside(
                 self.source, model, probed, self._verdicts
             )
-        is_plain = not self.guesses and self.worth == math.inf
+        is_plain = not (self.guesses or self.is_estimated)
         exact = repeats and is_plain and self.source.varies_only_servers
         # Each parameter that it follows takes a coefficient from the same passages.
         passages = len(table.itineraries) / (1 + len(table.parameters))
@@ -137,14 +139,16 @@ class Replay(FittedStandIn):
         if source is None:
             return {}, {}
         table, arrays = source.table.state()
-        return {"bank": table} | {n: getattr(source, n) for n in _SOURCE}, arrays
+        own = {"bank": table, "estimated": self.is_estimated}
+        return own | {n: getattr(source, n) for n in _SOURCE}, arrays
 
     @classmethod
     def _own_restore(cls, settings: dict[str, Any], arrays: Arrays) -> Self:
         if "bank" not in settings:
             return cls(None)
         table = ItineraryTable.restore(settings["bank"], arrays)
-        return cls(Recorded(table, *(settings[name] for name in _SOURCE)))
+        source = Recorded(table, *(settings[name] for name in _SOURCE))
+        return cls(source, is_estimated=settings.get("estimated", False))
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_plans": {}}

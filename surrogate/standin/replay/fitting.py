@@ -4,20 +4,21 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 
 import numpy as np
 
 from desim.core.model import Model
 from desim.substitution.checking.parameters import flat_parameters
+from desim.substitution.effects.paths import kind_of
 from desim.substitution.effects.signals import lost_signals
 from desim.substitution.recording.exchanges import with_exchanges
-from desim.substitution.recording.itinerary import LIMIT, QUIT
+from desim.substitution.recording.itinerary import LIMIT, QUIT, Passage
 from desim.substitution.runs import RecordedRun, Recording
 from surrogate.standin.fidelity import checking
 from surrogate.standin.fidelity.approximations import find_flaws
 from surrogate.standin.fidelity.independence import dependences
-from surrogate.standin.inputs import TrainingOptions
+from surrogate.standin.inputs import COUNT_AT, MAX_QUEUES, TrainingOptions, state_traits
 from surrogate.standin.replay import probing
 from surrogate.standin.replay.fitted import Replay
 from surrogate.standin.replay.itineraries import from_network
@@ -63,7 +64,8 @@ def fit(recording: Recording, options: TrainingOptions) -> Replay:
             for what in sorted(made.findings.roughly)
         ]
     made.guesses = [*_guesses(recording, table)] if part else []
-    if part and _is_estimated(recording, table):
+    made.is_estimated = part is None or _is_estimated(recording, table)
+    if part and made.is_estimated:
         worth: float = sum(passage.whole for passage in recording)
         if not (findings.competing | findings.exchanged):  # it can run by itself
             worth = min(worth, checking.worth_on_records(made, runs))
@@ -72,16 +74,36 @@ def fit(recording: Recording, options: TrainingOptions) -> Replay:
 
 
 def _as_replayed(recording: Recording) -> Recording:
-    """The same, with the real puts and gets that a replay makes."""
-    if not (stations := recording.findings.exchanged):
+    """The same, with the real puts and gets that a replay makes, and the counts it reads."""
+    exchanged = recording.findings.exchanged
+    read = {
+        name for p in recording for name in (p.readings or {}).get(0, ())
+    } - exchanged
+    if not (exchanged or read):
         return recording
     runs = [
         dataclasses.replace(
-            run, passages=[with_exchanges(each, stations) for each in run.passages]
+            run,
+            passages=[
+                _with_counts(with_exchanges(each, exchanged), read)
+                for each in run.passages
+            ],
         )
         for run in recording.runs
     ]
     return dataclasses.replace(recording, runs=runs)
+
+
+def _with_counts(passage: Passage, stations: Collection[str]) -> Passage:
+    """How many were at some stations on entry, as traits."""
+    if not 0 < len(stations) <= MAX_QUEUES:
+        return passage
+    seen = (passage.readings or {}).get(0, {})
+    counts = {
+        COUNT_AT + name: seen[name][0] if name in seen else passage.crowd.get(name, 0)
+        for name in sorted(stations)
+    }
+    return dataclasses.replace(passage, traits=passage.traits | counts)
 
 
 def _computes_congestion(recording: Recording, source: Recorded | None) -> bool:
@@ -89,6 +111,11 @@ def _computes_congestion(recording: Recording, source: Recorded | None) -> bool:
     if source is None:
         return True
     if any(each["source"] == "crowd" for each in source.table.weights.inputs):
+        return False
+    # A branch on a wait or on a counter may be taken only in heavier traffic.
+    findings = recording.findings
+    counts = any(w.slot[2] or kind_of(w.slot[1]) for p in recording for w in p.writes)
+    if findings.branches and (findings.reads_clock or counts):
         return False
     kinds = {kind for shape in {p.shape for p in recording} for kind, _ in shape}
     never_gave_up = LIMIT in kinds and QUIT not in kinds
@@ -99,6 +126,7 @@ def _is_estimated(recording: Recording, table: ItineraryTable) -> bool:
     """Whether a fitted rule sets its itineraries, or the ends of many were filled in."""
     unfinished = np.mean([passage.outcome == "inside" for passage in recording])
     sources = {each["source"] for each in table.weights.inputs}
+    sources |= {"crowd" for name in table.cuts if name.startswith(COUNT_AT)}
     return bool(unfinished > MOST_UNFINISHED or sources & {"crowd", "clock"})
 
 
@@ -106,6 +134,9 @@ def _guesses(recording: Recording, table: ItineraryTable) -> Iterator[str]:
     """What the part does that a replay's mean stay may not show it to get wrong."""
     for name in sorted(recording.findings.exchanged)[:1]:
         yield f"it takes from or adds to {name!r}, whatever that holds"
+    for name in sorted(state_traits([*recording]) & table.cuts.keys()):
+        if not name.startswith(COUNT_AT):
+            yield f"it decides by {name}, which other entities change"
     if any(rule.rough for rule in table.rules):
         yield "a value that it writes depends on the waits or the time, and is only drawn"
     yield from dependences(recording.runs, table)

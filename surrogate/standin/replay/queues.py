@@ -22,10 +22,11 @@ UNLIMITED = 2**30  # servers
 _TOTALS = ["stations", "used", "spare", "timers", "inside"]
 _STATION = ["servers", "busy", "present", "first", "last", "timed"]
 _SLOT = ["itinerary", "position", "heard", "next", "cell", "queue", "holds", "awaits"]
+_TIMER = ["time", "began"]  # when a cell is due, and when a slot's timer was set
 _ANCHORS = ["by_clock", "by_origin", "origin"]  # see priorities.py
 ROW = np.dtype(
     [(name, np.int32) for name in [*_TOTALS, *_STATION, *_SLOT]]
-    + [(name, np.float64) for name in ["soonest", "rank", "rest", "time", *_ANCHORS]]
+    + [(name, np.float64) for name in ["soonest", "rank", "rest", *_TIMER, *_ANCHORS]]
     + [(name, np.int64) for name in ["ticket", "order", "owner"]],
     align=True,
 )
@@ -94,14 +95,15 @@ def _settle(s: State, cell: Any, time: float, order: int, slot: Any) -> None:
 
 
 @inlined
-def set_timer(s: State, slot: int, time: float) -> None:
+def set_timer(s: State, slot: int, now: float, delay: float) -> None:
     """Set a slot's one timer, or move it. Equal times keep their order."""
     cell = np.int64(s[slot].cell)
     if cell == NONE:
         cell = np.int64(s[0].timers)
         s[0].timers += 1
     s[0].ticket += 1
-    _settle(s, cell, time, s[0].ticket, np.int64(slot))
+    s[slot].began = now
+    _settle(s, cell, now + delay, s[0].ticket, np.int64(slot))
 
 
 @inlined

@@ -20,6 +20,7 @@ from desim.substitution.recording.itinerary import AWAIT
 from desim.tracing.subsystem import StationVisit
 from surrogate.standin.effects.applying import EXCHANGES, is_open, value_of
 from surrogate.standin.fidelity.standalone import send_through
+from surrogate.standin.inputs import COUNT_AT
 from surrogate.standin.replay import step
 from surrogate.standin.replay.itineraries import table as b
 from surrogate.standin.replay.itineraries.thresholds import class_of
@@ -28,6 +29,7 @@ from surrogate.standin.replay.plan import ReplayPlan
 from surrogate.standin.replay.queues import NONE, UNLIMITED, empty_state
 from surrogate.standin.replay.stations import OutsideRequests, VisitLog
 from surrogate.standin.run import PAST_THE_END, Arguments, RunContext, StandInRun
+from surrogate.standin.timers import Contact, Timer, comes_first, next_tied
 
 
 class ReplayRun(StandInRun):
@@ -45,6 +47,7 @@ class ReplayRun(StandInRun):
             for row, each in enumerate(table.weights.inputs)
             if each["source"] == "trait"
         ]
+        self.counts = [name for name in table.cuts if name.startswith(COUNT_AT)]
         pairs = [(low, high - low) for low, high in itertools.pairwise(table.starts)]
         self.routes = {k: p for k, p in zip(table.classes, pairs, strict=True) if p[1]}
         self.pairs, self.first = pairs, pairs[0]
@@ -63,18 +66,24 @@ class ReplayRun(StandInRun):
         self.outsiders: OutsideRequests | None = None
         self.served: dict[int, Callable[[], None] | None] = {}  # for their slots
         self.awaited: dict[int, Any] = {}  # the put or get that a slot waits for
+        self.contacts: dict[int, Contact] = {}  # by slot
         self.clocks = np.zeros((1, self._longest() if plan.effects.needs_clocks else 0))
         self._make_room(len(self.state))
 
     def send(self, arguments: Arguments, deliver: Any) -> int:
         """Take in an entity. When it leaves, an event fires or a function gets it."""
         now = self.env._now
+        for name in self.counts:
+            arguments[name] = self.count_at(name.removeprefix(COUNT_AT))
         first, count = self._class(arguments) if self.table.traits else self.first
         for row, name in self.read:
             self.inputs[row, forward.VALUE] = self._number(arguments, name, math.nan)
+        if self.noted:
+            self._note_traits(arguments)
         if self.counted:
             self._give_readings(arguments)
         slot, due = self.enter(now, first, count, self.chance(), *self.entering)
+        self.contacts[slot] = now, next(self.env._eid)
         if self.visit_log:
             self.visit_log.numbers[slot], self.clocks[slot] = self.entries, math.nan
         if self.table.anchors:
@@ -148,6 +157,9 @@ class ReplayRun(StandInRun):
     def _wake(self, timer: Event) -> None:
         if timer is not self.timer:
             return
+        queue = self.env._queue
+        if queue and queue[0][0] == self.env._now and self._steps_back():
+            return
         slot, itinerary, position, due = self.wake(self.due, *self.running)
         self._wake_at(due)
         if slot < 0:
@@ -168,10 +180,31 @@ class ReplayRun(StandInRun):
         result = self._set(slot, itinerary, position) if self.effects else None
         if position < 0:
             self._release(slot, result, self.lost is not None and self.lost[itinerary])
-        elif events := self.present[slot][1].pop(EXCHANGES, None):
+            return
+        self.contacts[slot] = self.env._now, next(self.env._eid)
+        if events := self.present[slot][1].pop(EXCHANGES, None):
             row = self.table.itineraries.item(itinerary, b.STEPS) + position
             if self.table.steps.item(row, step.KIND) == AWAIT:
                 self._await(slot, events)
+
+    def _steps_back(self) -> bool:
+        """Let SimPy's next event go first, if it would have in the real part."""
+        env = self.env
+        if not (tied := next_tied(env, self._wake)):
+            return False
+        step.admit(math.nextafter(env._now, -math.inf), NONE, *self.running)
+        cell = self.state[0]
+        if not cell["timers"] or cell["time"] > env._now + step.ROUNDING * abs(
+            env._now
+        ):
+            return False
+        slot = int(cell["owner"])
+        began, contact = self.state["began"].item(slot), self.contacts.get(slot)
+        if began == env._now and not (contact and contact[0] == began):
+            contact = self.contacts[slot] = began, next(env._eid)
+        if goes_first := comes_first(*tied, began, contact):
+            self.timer = Timer(env, env._now, self._wake, behind=tied[0])
+        return goes_first
 
     def _await(self, slot: int, events: list[Any]) -> None:
         """Hold an entity until its real puts and gets are done."""

@@ -92,7 +92,7 @@ def _release(
     q.step_out(s, slot)
     row = itineraries[me.itinerary, 0] + me.position
     me.position += 1
-    me.holds = station
+    me.holds, delay = station, 0.0
     if steps[row, CHOICES]:
         if steps[row, KIND] == QUIT:
             _switch(s, slot, steps, picks, row)
@@ -105,8 +105,7 @@ def _release(
         delay *= scales[slot if len(scales) > 1 else 0, steps[row + 1, OUTPUT]]
         me.position += 1
         me.rest -= delay
-        now += delay
-    q.set_timer(s, slot, now)
+    q.set_timer(s, slot, now, delay)
 
 
 @outlined
@@ -156,7 +155,7 @@ def _run(
             me.position += 1
             if kind == DELAY:
                 me.rest -= amount
-                q.set_timer(s, slot, now + amount)
+                q.set_timer(s, slot, now, amount)
                 break
             if kind == LIMIT:
                 patience, me.rest = amount, 0.0
@@ -171,7 +170,7 @@ def _run(
                     ghost = q.take_slot(s)
                     s[ghost].itinerary, s[ghost].holds = q.NONE, station
                     s[ghost].rest = np.inf
-                    q.set_timer(s, ghost, now + amount)
+                    q.set_timer(s, ghost, now, amount)
                 else:
                     _release(
                         s,
@@ -199,7 +198,7 @@ def _run(
                 amount += s[station].by_clock * now + s[station].by_origin * me.origin
                 q.join(s, slot, station, amount)
                 if patience < np.inf:
-                    q.set_timer(s, slot, now + patience)
+                    q.set_timer(s, slot, now, patience)
                 else:
                     q.clear_timer(s, slot)
                 break
@@ -254,7 +253,7 @@ def enter(
     s[slot].itinerary = picks[pick]
     s[0].inside += 1
     _plan(s, slot, steps, itineraries, amounts, scales)
-    q.set_timer(s, slot, now)
+    q.set_timer(s, slot, now, 0.0)
     return slot, now + s[slot].rest
 
 
@@ -282,7 +281,7 @@ def admit(
         scales[slot, output] = 1.0
     s[slot].itinerary, s[slot].origin, s[slot].rest = itinerary, 0.0, 0.0
     s[0].inside += 1
-    q.set_timer(s, slot, now)
+    q.set_timer(s, slot, now, 0.0)
     return slot
 
 
@@ -323,7 +322,7 @@ def resume(now: float, slot: int, s: q.State) -> None:
     """End an entity's wait for SimPy. It may not have come to that step yet."""
     s[slot].awaits = 0
     if s[slot].cell == q.NONE:
-        q.set_timer(s, slot, now)
+        q.set_timer(s, slot, now, 0.0)
 
 
 @kernel(allocates=False)

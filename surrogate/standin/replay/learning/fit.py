@@ -5,13 +5,13 @@ from __future__ import annotations
 import collections
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from desim.substitution.recording.itinerary import Passage
+from desim.substitution.recording.itinerary import Passage, is_number
 from desim.substitution.runs import RecordedRun
 from surrogate.standin import inputs
 from surrogate.standin.effects.explaining import (
@@ -63,7 +63,7 @@ def learn(
     columns += inputs.state_columns(passages, stations_of(p.shape for p in passages))
     traits = _class_traits(passages, effects, columns, rng)
     columns = [column for column in columns if not column.codes]
-    cuts = _cuts(passages, effects, columns, traits, rng)
+    cuts = _cuts(passages, effects, columns + _state(passages, reproduced), traits, rng)
     traits += list(cuts)
     keys = [class_key(passage.traits, traits, cuts) for passage in passages]
     numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}
@@ -127,6 +127,18 @@ def _class_sizes(columns: Sequence[Column]) -> list[float]:
     """How many passages each combination of some categories has."""
     keys = zip(*(column.values for column in columns), strict=True)
     return [*collections.Counter(keys).values()] or [math.inf]
+
+
+def _state(passages: Sequence[Passage], reproduced: Collection[Any]) -> list[Column]:
+    """What entities may have decided by on entry, as in ``if len(desk.queue) > 5``."""
+    kept = {f"{owner}.{key}" for owner, key in reproduced}
+    columns = []
+    for name in sorted(inputs.state_traits(passages)):
+        values = [passage.traits.get(name) for passage in passages]
+        is_known = name in kept or name.startswith(inputs.COUNT_AT)
+        if is_known and all(map(is_number, values)) and len(set(values)) > 1:
+            columns.append(Column("trait", name, np.array(values, float)))
+    return columns
 
 
 def _cuts(
