@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from desim.core.estimation.estimate import Estimate
     from desim.core.samples import Samples
 
+_LONGEST_NAME = 100
+
 
 def run(
     model: options.ModelName,
@@ -71,7 +73,10 @@ def run(
     for each in statistics.values():
         check_typical_shape(samples, each)
     notes = _unfinished(samples) + _meanings(found)
-    title = f"{loaded!r}: {level * 100:g}% intervals, seed {samples.seed}"
+    name = repr(loaded)
+    if len(name) > _LONGEST_NAME:  # such as a whole network's
+        name = " ".join([model, *(settings or ())])
+    title = f"{name}: {level * 100:g}% intervals, seed {samples.seed}"
     data = {"params": loaded.params, "seed": samples.seed, "estimates": found}
     show(data | {"notes": notes}, Report(title, rows, notes), as_json=as_json)
 
