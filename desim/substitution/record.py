@@ -171,11 +171,18 @@ def watch(
         outputs = run()
     factor = math.nan if isinstance(load, Spells) else load
     where = model, factor, streams.seed, streams.replication, outputs
+    finished, data = watcher.finish(), watcher.log.outside_data(watcher.visits)
     return [
         RecordedRun(
-            passages, watcher.starts.get(env, 0), env.now, servers, *where, workload
+            passages,
+            watcher.starts.get(env, 0),
+            env.now,
+            servers,
+            *where,
+            work,
+            data[env],
         )
-        for env, (passages, servers, workload) in watcher.finish().items()
+        for env, (passages, servers, work) in finished.items()
     ], outputs
 
 

@@ -20,7 +20,8 @@ from desim.substitution.workload import Workload
 class RecordedRun:
     """The passages of one run, in order of entry, and what made them.
 
-    ``load`` is the factor on the rate of arrivals, or NaN if they came in spells.
+    ``load`` is the factor on the rate of arrivals, or NaN if they came in spells. ``data``
+    has the values that the part read beyond its entities' own; see ``outside_data``.
     """
 
     passages: list[Passage]
@@ -33,6 +34,7 @@ class RecordedRun:
     replication: int = 0
     outputs: dict[str, Any] = dataclasses.field(default_factory=dict)
     workload: Workload = dataclasses.field(default_factory=Workload)
+    data: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     @property
     def streams(self) -> Streams:

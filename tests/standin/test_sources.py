@@ -77,10 +77,24 @@ def test_the_queue_behind_observations_is_found():
     passages = desim.Passages.from_frame(frame.sample(frac=1, random_state=0))
     assert passages.censored == frame["left"].isna().sum()
     stand_in = surrogate.StandIn.fit(passages, seed=0)
-    for gap in (1.0, 4.0):
+    for gap in (1.0, 1.3):
         found = stays_through(stand_in, gap, 8000).mean()
         assert found == pytest.approx(erlang_stay(3, 2, gap), rel=0.08)
     assert "mean stay" in stand_in.report["measure"]
+
+
+def test_a_load_far_below_the_observed_is_refused():
+    # Entities wait for a partner, which looks like a plain delay at one load.
+    rng = np.random.default_rng(1)
+    came = np.cumsum(rng.exponential(1, 600))
+    went = np.repeat(came[1::2], 2) + rng.gamma(4, 1, 600)
+    frame = pd.DataFrame({"entered": came, "left": went})
+    stand_in = surrogate.StandIn.fit(desim.Passages.from_frame(frame), seed=0)
+    with (
+        pytest.warns(surrogate.ExtrapolationWarning),
+        pytest.raises(ValueError, match="at a lower load"),
+    ):
+        stays_through(stand_in, 4, 300)
 
 
 def test_censored_stays_count_in_full():
@@ -98,7 +112,7 @@ def test_censored_stays_count_in_full():
     )
     assert (frame["went"] - frame["came"])[frame["kind"] == "long"].mean() < 3.4
     stand_in = surrogate.StandIn.fit(passages, seed=0)
-    stays = stays_through(stand_in, 1, 3000, kind=lambda: ["long"])
+    stays = stays_through(stand_in, 0.1, 3000, kind=lambda: ["long"])
     assert stays.mean() == pytest.approx(4, rel=0.06)
 
 

@@ -31,6 +31,7 @@ SHAPE: list[Summary] = [
     np.std,
     np.median,
     functools.partial(np.quantile, q=0.9),
+    functools.partial(np.quantile, q=0.99),
 ]
 
 

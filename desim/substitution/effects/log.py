@@ -7,7 +7,8 @@ from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING, Any
 
 from desim.substitution.effects import frames
-from desim.substitution.effects.paths import SIGNAL, Path, kind_of
+from desim.substitution.effects.outside_data import OutsideData, written
+from desim.substitution.effects.paths import SIGNAL, Path, kind_of, target_of
 from desim.substitution.effects.reach import ReachSearch, leads_from
 from desim.substitution.effects.searches import Searches
 from desim.substitution.effects.servers import variables_of
@@ -34,13 +35,15 @@ class EffectLog:
         self.searches, self._patches = Searches(), patches
         self.current: OpenPassage | None = None
         self._first: dict[Any, list[Any]] = {}  # what each entity could reach on entry
-        self._hears_frames = False
+        self._hears_frames, self._outside = False, OutsideData(self.searches)
 
     def open(self, visit: OpenPassage) -> None:
         """An entity's code is about to run."""
         self.current = visit
         reach = visit.tracker.look(self.searches)
-        self._first.setdefault(visit, reach.changeable)
+        if visit not in self._first:
+            self._first[visit] = reach.changeable
+            self._outside.entered(visit.env, reach)
         if reach.has_frames and not self._hears_frames:
             self._hears_frames = True
             frames.hear_writes(self._patches, self._frame_written)
@@ -65,6 +68,14 @@ class EffectLog:
     def _frame_written(self, frame: Any, row: frames.Row | None) -> None:
         if self.current and (path := self.current.tracker.path_to(frame)):
             self.current.tracker.tell_row(path, row)
+
+    def outside_data(self, visits: Sequence[OpenPassage]) -> dict[Any, dict[str, Any]]:
+        """For each Environment, what its entities read besides their traits and results."""
+        paths = {(*n.path, target_of(n.key)) for visit in visits for n in visit.notes}
+        known = written(paths).union(*(visit.traits for visit in visits))
+        known |= {name.rpartition(".")[0] for name in known if name[-2:] == ".0"}
+        envs = dict.fromkeys(visit.env for visit in visits)
+        return {env: self._outside.found(env, known) for env in envs}
 
     def writes(
         self, visits: Sequence[OpenPassage], support: Collection[Any]

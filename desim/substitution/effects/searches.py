@@ -31,7 +31,7 @@ class Searches:
 
     def __init__(self) -> None:
         self.search = ReachSearch()
-        self._lasting: set[int] = set()
+        self.lasting: set[int] = set()
         self._first_met: dict[int, tuple[Any, Any]] = {}  # an object, and by whom
         self._kept: dict[Any, tuple[Snapshots, int]] = {}  # with their uses
 
@@ -41,7 +41,7 @@ class Searches:
         """Those of an entity with some keys, and of the server that works on it."""
         while True:
             count = len(self.search.names)
-            own = self.search(leads_from(roots), self._lasting)
+            own = self.search(leads_from(roots), self.lasting)
             self._meet(own, entity)
             starts = own.border, leads_from(server)
             pieces = [Snapshots(own), *map(self._behind, filter(None, starts))]
@@ -57,7 +57,7 @@ class Searches:
     def _meet(self, reach: Reach, entity: Any) -> None:
         for identity, value in zip(reach.paths, reach.objects, strict=True):
             if self._first_met.setdefault(identity, (value, entity))[1] is not entity:
-                self._lasting.add(identity)
+                self.lasting.add(identity)
 
     def _behind(self, leads: list[Lead]) -> Snapshots:
         key = len(self.search.names), *((each.path, id(each.value)) for each in leads)

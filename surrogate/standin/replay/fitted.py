@@ -36,8 +36,8 @@ class Replay(FittedStandIn):
         source: What was learned. None if each network brings its own itineraries; a
             file has one of them as its source.
         default: The network to act as if none is given.
-        is_estimated: Whether a fitted rule sets its itineraries, or the ends of many were
-            filled in. It then has an error of its own.
+        is_estimated: Whether a fitted rule sets its itineraries, the part reads outside
+            data, or the ends of many were filled in. It then has an error of its own.
     """
 
     method: ClassVar[str] = "replay"

@@ -5,13 +5,17 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Callable, Collection, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
 from desim.core.model import Model
 from desim.substitution.checking.parameters import flat_parameters
+from desim.substitution.checking.side_effects import listed
+from desim.substitution.effects.outside_data import VARIES
 from desim.substitution.effects.paths import kind_of
 from desim.substitution.effects.signals import lost_signals
+from desim.substitution.recording.attributes import ENVIRONMENT
 from desim.substitution.recording.exchanges import with_exchanges
 from desim.substitution.recording.itinerary import LIMIT, QUIT, Passage
 from desim.substitution.runs import RecordedRun, Recording
@@ -41,9 +45,10 @@ def fit(recording: Recording, options: TrainingOptions) -> Replay:
     made = Replay(source)
     made.describe_part(recording)
     made.findings = made.findings.for_replay()
-    made.seen = _heaviest(runs, made.plan if source else None)
+    made.seen = _traffic(runs, made.plan if source else None)
     covers_more = runs[0].model is not None and _computes_congestion(recording, source)
-    made.seen = dataclasses.replace(made.seen, covers_more=covers_more)
+    if covers_more:
+        made.seen = dataclasses.replace(made.seen, lightest=0.0, covers_more=True)
     if source is None:
         made.default = runs[0].model if len({run.model for run in runs}) == 1 else None
         return made
@@ -64,7 +69,11 @@ def fit(recording: Recording, options: TrainingOptions) -> Replay:
             for what in sorted(made.findings.roughly)
         ]
     made.guesses = [*_guesses(recording, table)] if part else []
-    made.is_estimated = part is None or _is_estimated(recording, table)
+    if data := _outside_data(runs):
+        made.notes.append(
+            f"The part may read {listed(data)}, which the stand-in does not follow."
+        )
+    made.is_estimated = part is None or bool(data) or _is_estimated(recording, table)
     if part and made.is_estimated:
         worth: float = sum(passage.whole for passage in recording)
         if not (findings.competing | findings.exchanged):  # it can run by itself
@@ -126,8 +135,22 @@ def _is_estimated(recording: Recording, table: ItineraryTable) -> bool:
     """Whether a fitted rule sets its itineraries, or the ends of many were filled in."""
     unfinished = np.mean([passage.outcome == "inside" for passage in recording])
     sources = {each["source"] for each in table.weights.inputs}
-    sources |= {"crowd" for name in table.cuts if name.startswith(COUNT_AT)}
-    return bool(unfinished > MOST_UNFINISHED or sources & {"crowd", "clock"})
+    by_count = any(name.startswith(COUNT_AT) for name in table.cuts)
+    return bool(unfinished > MOST_UNFINISHED or sources - {"parameter"} or by_count)
+
+
+def _outside_data(runs: Sequence[RecordedRun]) -> list[str]:
+    """What the part read that varied within a run, or between the runs of one scenario."""
+    first: dict[Any, Any] = {}
+    return sorted(
+        {
+            name
+            for run in runs
+            for scenario in [(run.model, run.passages[0].traits.get(ENVIRONMENT))]
+            for name, value in run.data.items()
+            if value == VARIES or first.setdefault((scenario, name), value) != value
+        }
+    )
 
 
 def _guesses(recording: Recording, table: ItineraryTable) -> Iterator[str]:
@@ -163,11 +186,11 @@ def _source(recording: Recording, options: TrainingOptions) -> Recorded | None:
     return Recorded(table, designs, servers)
 
 
-def _heaviest(
+def _traffic(
     runs: Sequence[RecordedRun], plan: Callable[[Model | None], ReplayPlan] | None
 ) -> Seen:
-    """The highest load that any run was offered, to any time, and the largest crowd."""
-    load, crowd = 0.0, 0
+    """The range of loads that the runs were offered, to any time, and the largest crowd."""
+    load, lightest, crowd = 0.0, math.inf, 0
     for run in runs:
         entered, left = run.times()
         counts = np.arange(1, len(entered) + 1)
@@ -179,6 +202,9 @@ def _heaviest(
         with np.errstate(all="ignore"):
             rates = (counts - 2 * np.sqrt(counts)) / (entered - entered[0])
             rates = np.append(rates, len(counts) / (run.end - entered[0]))
+            least = np.min((counts + 2 * np.sqrt(counts)) / (entered - entered[0]))
+            least = min(least, rates[-1])
         rate = rates[np.isfinite(rates)].max(initial=0)
         load = max(load, rate * plan(run.model).work)
-    return Seen(float(load), int(crowd))
+        lightest = min(lightest, least * plan(run.model).work)
+    return Seen(float(load), int(crowd), float(min(lightest, load)))

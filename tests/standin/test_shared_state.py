@@ -1,0 +1,170 @@
+"""Parts that act on what the rest of the model holds, and at the same instants as it."""
+
+import numpy as np
+import pytest
+import simpy
+
+import desim
+import surrogate
+from desim.substitution.effects.reach import ReachSearch, leads_from
+from desim.substitution.effects.searches import Searches
+from tests.standin.models import source
+
+SIMULATOR = desim.Simulator(workers=1)
+
+
+def fitted(model, part, n):
+    return surrogate.StandIn.fit(desim.record(model, part, n=n, seed=1), seed=0)
+
+
+class Shelf:
+    level = 0
+
+
+class Shop(desim.Model):
+    """Sales come at whole times, and so does each delivery, which is 3 after its order."""
+
+    gap: int = 1
+
+    def order(self, env, shelf):
+        missing = 40 - shelf.level
+        yield env.timeout(3)
+        shelf.level += missing
+
+    def run(self, env, streams):
+        shelf, levels = Shelf(), []
+        shelf.level = 40
+
+        def sell():
+            while True:
+                yield env.timeout(self.gap)
+                shelf.level -= int(streams["sales"].integers(9))
+                levels.append(shelf.level)
+                if len(levels) % 4 == 0:
+                    env.process(self.order(env, shelf))
+
+        env.process(sell())
+        env.run(until=200 * self.gap)
+        return {"levels": np.array(levels)}
+
+
+@pytest.mark.parametrize("gap", [1, 3])
+def test_a_delivery_has_its_size_from_the_order_and_its_turn_among_ties(gap):
+    # A delivery comes before the sale at its instant with a gap of 1, and after it with 3.
+    model = Shop(gap=gap)
+    fast = desim.substitute(model, Shop.order, fitted(model, Shop.order, 2))
+    real, made = (SIMULATOR.sample(m, 2, seed=5)["levels"] for m in (model, fast))
+    np.testing.assert_array_equal(made, real)
+
+
+class Kiosk(desim.Model):
+    """M/M/1 with room for three. One model asks the queue, the other keeps a count."""
+
+    counts: bool = False
+
+    def visit(self, env, streams, desk, tally):
+        if (tally.level if self.counts else desk.count + len(desk.queue)) >= 3:
+            return "balked"
+        tally.level += 1
+        with desk.request() as turn:
+            yield turn
+            yield env.timeout(streams["work"].exponential(1.0))
+        tally.level -= 1
+        return "served"
+
+    def run(self, env, streams):
+        desk, tally, seen = simpy.Resource(env), Shelf(), []
+        tally.level = 0
+
+        def customer():
+            inside = tally.level
+            outcome = yield from self.visit(env, streams, desk, tally)
+            seen.append((outcome == "balked") == (inside >= 3))
+
+        env.process(source(env, streams["arrivals"], 1.0, customer))
+        env.run(until=250)
+        return {"by_the_rule": np.mean(seen)}
+
+
+@pytest.mark.parametrize("counts", [False, True])
+def test_entities_balk_at_the_very_count_that_the_code_names(counts):
+    model = Kiosk(counts=counts)
+    fast = desim.substitute(model, Kiosk.visit, fitted(model, Kiosk.visit, 3))
+    assert list(SIMULATOR.sample(fast, 2, seed=5)["by_the_rule"]) == [1, 1]
+
+
+class Lathe(desim.Model):
+    """The part looks up a size that also decides whose stay counts."""
+
+    def turn(self, env, lathe, sizes, number):
+        with lathe.request() as turn:
+            yield turn
+            yield env.timeout(sizes[number])
+
+    def run(self, env, streams):
+        lathe, stays = simpy.Resource(env, 3), []
+        sizes = streams["sizes"].uniform(0.45, 0.55, 60).tolist()
+
+        def jobs():
+            for number, size in enumerate(sizes):
+                came = env.now
+                yield from self.turn(env, lathe, sizes, number)
+                stays.extend([env.now - came] * (size > 0.5))
+
+        env.run(env.process(jobs()))
+        return {"stay": np.mean(stays)}
+
+
+def test_a_part_that_reads_a_table_has_its_error_measured():
+    stand_in = fitted(Lathe(), Lathe.turn, 4)
+    assert "may read 'sizes'" in " ".join(stand_in._fitted.notes)
+    fast = desim.substitute(Lathe(), Lathe.turn, stand_in)
+    stay = SIMULATOR.estimate(fast, "stay", n=20, seed=1)
+    assert stay.value < 0.51 and stay.low < 0.525 < stay.high
+
+
+def hurried(seed=0):
+    env, rng = simpy.Environment(), np.random.default_rng(seed)
+    desk = simpy.Resource(env)
+
+    def ask():
+        came = env.now
+        with desk.request() as turn:
+            yield turn
+            yield env.timeout(0.1 if env.now - came > 20 else rng.exponential(0.3))
+
+    env.process(source(env, rng, 1.0, ask))
+    env.run(until=200)
+
+
+@pytest.mark.parametrize(("gap", "load"), [(0.2, "higher"), (5, "lower")])
+def test_a_load_at_which_a_branch_may_first_be_taken_is_refused_by_hand(gap, load):
+    env = simpy.Environment()
+    stand_in = fitted(desim.wrap(hurried), "hurried.ask", 2)
+    visit = stand_in.attach(env, desim.Streams(1))
+    env.process(source(env, np.random.default_rng(0), gap, visit))
+    with (
+        pytest.warns(surrogate.ExtrapolationWarning),
+        pytest.raises(ValueError, match=f"at a {load} load"),
+    ):
+        env.run(until=300 * gap)
+
+
+def test_kept_searches_give_the_paths_of_a_whole_search():
+    def code(job, site):
+        return job.ward.waits, job.notes, site.wards, site.log
+
+    def thing(**attributes):
+        vars(made := Shelf()).update(attributes)
+        return made
+
+    site = thing(wards=[thing(waits=[]) for _ in range(3)], log=[])
+    searches, whole = Searches(), ReachSearch()
+    for search in (searches.search, whole):
+        search.read(code.__code__)
+    for number in range(12):
+        job = thing(ward=site.wards[number % 3], notes=[])
+        roots = [(("job",), job), (("site",), site)]
+        found = searches(job, roots, (), []).reach.paths
+        assert found == whole(leads_from(roots)).paths
+    assert id(site) in searches.lasting
