@@ -36,7 +36,11 @@ def arguments_of(process: Process) -> list[Any]:
 
 def function_name(process: Process) -> str:
     """The name of a process's function, such as ``"Machine.run"``."""
-    code = code_of(process)
+    return name_of(code_of(process))
+
+
+def name_of(code: CodeType | None) -> str:
+    """The same, from the function's code."""
     return code.co_qualname.rpartition("<locals>.")[2] if code else "process"
 
 
@@ -73,8 +77,19 @@ def frames_of(processes: list[Process]) -> Iterator[FrameType]:
 
 def position_of(processes: list[Process]) -> set[tuple[CodeType, int]]:
     """The function and the line of each generator that is under way in these processes."""
-    frames = (f for f in frames_of(processes) if f.f_code.co_flags & CO_GENERATOR)
-    return {(frame.f_code, frame.f_lineno) for frame in frames}
+    found = set()
+    for process in processes:
+        generator: Any = process._generator
+        if getattr(generator, "gi_running", False):  # then its helpers are on the stack
+            frame: Any = sys._getframe(1)
+            while frame is not generator.gi_frame and frame is not None:
+                if frame.f_code.co_flags & CO_GENERATOR and not is_internal(frame):
+                    found.add((frame.f_code, frame.f_lineno))
+                frame = frame.f_back
+        while frame := getattr(generator, "gi_frame", None):
+            found.add((frame.f_code, frame.f_lineno))
+            generator = None if generator.gi_running else generator.gi_yieldfrom
+    return found
 
 
 def replace_resume(process: Any, resume: Callable[[Process, Any], None]) -> Any:

@@ -10,7 +10,7 @@ from desim.tracing.recording.balance import unbalanced
 from desim.tracing.recording.entities.arrivals import ArrivalRecord
 from desim.tracing.recording.entities.downtime import Closer, Role
 from desim.tracing.recording.entities.routes import RouteTracker
-from desim.tracing.recording.processes import function_name
+from desim.tracing.recording.processes import function_name, name_of
 from desim.tracing.recording.stations.containers import ContainerStation
 from desim.tracing.recording.stations.event_queues import EventQueue
 from desim.tracing.recording.stations.resources import TracedStation
@@ -113,9 +113,13 @@ def summarize(
         unbalanced=[] if subsystems else unbalanced(stations),
         material=_material(names, stations, drawn, idle) | _ticks(routes, stations),
         drawn=drawn,
-        functions=routes.downtime.arrivals(closers),
+        functions={
+            name: count
+            for code, count in routes.begun.items()
+            if (name := name_of(code)) not in {closer.name for closer in closers}
+        },
         has_handovers=routes.handovers.found,
-        unclear_loops=routes.turns.unclear(returning),
+        unclear_loops=routes.turns.unclear(routes.begun, returning),
         circulating={number: function_name(p) for number, p in circulating},
         arrivals=routes.arrivals.record(closing, loops, makers)
         if routes.arrivals

@@ -19,7 +19,7 @@ from typing import TYPE_CHECKING, Any
 
 from simpy.resources.base import BaseResource
 
-from desim.tracing.recording.processes import arguments_of, code_of, function_name
+from desim.tracing.recording.processes import arguments_of, function_name
 from desim.tracing.recording.tally import SERVED, Tally, as_number
 
 if TYPE_CHECKING:
@@ -60,7 +60,7 @@ class Closer:
         initial: Those that were there from the start.
         arguments: Those of the first few processes.
         first_requests: How many of those began at each time.
-        arrivals, entities: How many entities they have begun; and while it was possible.
+        entities: How many entities they have begun.
         inflow: Its moves, by the station that they went to and the one they came from.
         possible: False once it is known to be a kind of customer.
         is_endless: Whether it asks in a loop that only the end of the run stops.
@@ -72,7 +72,7 @@ class Closer:
         self.initial: set[Process] = set()
         self.arguments: dict[Process, list[Any]] = {}
         self.first_requests: collections.Counter[float] = collections.Counter()
-        self.entities = self.arrivals = 0
+        self.entities = 0
         self.inflow: collections.Counter[tuple[Any, Any]] = collections.Counter()
 
     @property
@@ -120,13 +120,11 @@ class Downtime:
         self._closers: dict[Any, Closer] = {}
         self._entities = 0
 
-    def closer_of(self, process: Process, is_initial: bool) -> Closer | None:
+    def closer_of(self, code: Any, process: Process, is_initial: bool) -> Closer | None:
         """The possible closer that a new entity of this process belongs to."""
-        code = code_of(process)
         if code not in self._closers:
             self._closers[code] = Closer(function_name(process))
         closer = self._closers[code]
-        closer.arrivals += 1
         if self.named is not None:
             return closer if self._is_named(closer) else None
         self._entities += 1
@@ -140,10 +138,6 @@ class Downtime:
         if self.named is not None:
             return dict.fromkeys(filter(self._is_named, used), Role.DOWNTIME)
         return {closer: _role(closer, tallies) for closer in used if closer.possible}
-
-    def arrivals(self, closers: Collection[Closer]) -> dict[str, int]:
-        """How many entities each function has begun, but for the ``closers``."""
-        return {c.name: c.arrivals for c in self._closers.values() if c not in closers}
 
     def _is_named(self, closer: Closer) -> bool:
         return any(f".{closer.name}".endswith(f".{name}") for name in self.named or ())

@@ -24,7 +24,7 @@ from desim.tracing.recording.reachable import shared_lists
 if TYPE_CHECKING:
     from simpy import Process
 
-WATCHED, CHECKED = 16, 3  # the first entities of each function
+CHECKED = 3  # the first entities of each function, against the deposits
 WATCHED_ITEMS = 200  # of all functions together
 MOST_FIELDS = 8  # of a tuple that may carry a job
 
@@ -58,7 +58,6 @@ class Handovers:
     def __init__(self) -> None:
         self.watched: dict[Process, _Watched] = {}
         self.items_to_watch = WATCHED_ITEMS
-        self._begun = collections.Counter[Any]()
         # By function, what each entity had when it began, and what it ever had.
         self._came_with = collections.defaultdict[Any, list[Objects]](list)
         self._had = collections.defaultdict[Any, list[Objects]](list)
@@ -76,12 +75,9 @@ class Handovers:
             for first, second in itertools.permutations(had, 2)
         )
 
-    def began(self, process: Process) -> None:
-        """A process has become a new entity."""
+    def began(self, process: Process, count: int) -> None:
+        """A process has become a new entity, the ``count``-th of its function."""
         code = code_of(process)
-        count = self._begun[code] = self._begun[code] + 1
-        if count > WATCHED:
-            return
         if count <= CHECKED:
             self._has_collected |= any(
                 code not in earlier and not any(job is each for each in jobs)
@@ -107,7 +103,7 @@ class Handovers:
             job = jobs[-1]
             fields = job if type(job) is tuple else (job,)
             if any(a is b for a, b in itertools.product(arguments, fields)):
-                self._deposits.append(_Deposit(jobs, job, set(self._begun)))
+                self._deposits.append(_Deposit(jobs, job, set(self._lists)))
 
     def _note(self, code: Any, values: Iterable[Any]) -> Objects:
         jobs = _jobs_among(values)

@@ -31,12 +31,13 @@ class _Site:
     """One place in a worker's code that waits for a timeout.
 
     Attributes:
+        key: Its offset in the worker's own code, or else the offsets of several frames.
         kind: What the source says of it; None for work.
         held: The stores whose jobs the worker had while it waited here.
     """
 
-    def __init__(self, kind: Pause | None) -> None:
-        self.kind, self.is_work = kind, False
+    def __init__(self, key: Any, kind: Pause | None) -> None:
+        self.key, self.kind, self.is_work = key, kind, False
         self.held: set[TracedStation] = set()
         self.is_repeated = self.has_left_jobs = False
         self._fits = self._misfits = 0
@@ -72,11 +73,13 @@ class Pauses:
 
     Attributes:
         is_listening: Whether to call ``resumed`` when the present wait ends.
+        work: The offsets in its own code of the timeouts that need no looking at.
     """
 
     def __init__(self, routes: RouteTracker) -> None:
         self._routes = routes
         self._sources: set[TracedStation] = set()  # those that it gets from
+        self.work: set[int] = set()
         self._sites: dict[Any, _Site] = {}
         self._last: _Site | None = None
         self._jobs_then: float | None = None  # when that one ended
@@ -94,8 +97,9 @@ class Pauses:
         """The worker waits for a request or a put, or for a get from a ``source``."""
         if self._last is not None:
             self._go_on(None)
-        if source is not None:
+        if source is not None and source not in self._sources:
             self._sources.add(source)
+            self.work.clear()
 
     def begin(self, chain: list[Process]) -> bool:
         """The first of these processes waits for a timeout. Whether it is starved."""
@@ -103,6 +107,8 @@ class Pauses:
         if self._last is not None:
             self._go_on(site)
         if site.is_work or not (site.kind or self._sources):
+            if type(site.key) is int:
+                self.work.add(site.key)
             return False
         routes, stocks = self._routes, list(map(_stock, self._sources))
         has_jobs = bool(stocks) and all(stocks)
@@ -144,7 +150,7 @@ class Pauses:
         site = self._sites.get(key)
         if site is None:
             kind = pause_at(tuple((f.f_code, f.f_lineno) for f in _frames(chain)))
-            site = self._sites[key] = _Site(kind)
+            site = self._sites[key] = _Site(key, kind)
         return site
 
     def _go_on(self, site: _Site | None) -> None:

@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     from desim.tracing.recording.stations.resources import TracedStation
 
 MAX_NESTING = 50  # of processes that wait for one another
+WATCHED = 16  # entities of each function, for handovers and for loops of customers
 
 
 class RouteTracker:
@@ -47,6 +48,7 @@ class RouteTracker:
         initial: The processes that are there from the start, as servers are.
         spawners, producers: Those of them that have started a process, or put anything.
         helpers: The functions that those producers have started.
+        begun: How many entities the processes of each function have begun.
         entries: Each function and station with which an entity has begun.
         round_starts: Each function and store with which a round of work has begun.
         fetchers: The resources that a server takes before it fetches its job.
@@ -68,6 +70,7 @@ class RouteTracker:
         self.initial: set[Process] = set(scheduled_processes(env))
         self.spawners: set[Process | None] = set()
         self.producers: set[Process | None] = set()
+        self.begun: dict[Any, int] = {}
         self.helpers: set[Any] = set()
         self.entries: set[tuple[Any, TracedStation]] = set()
         self.round_starts: set[tuple[Any, TracedStation]] = set()
@@ -221,22 +224,21 @@ class RouteTracker:
         """Note what kind of entity a process has become, at its first station."""
         entity, chain = visit.entity, self.callers(process)
         root = chain[-1]
-        entity.function = code_of(process)
+        code = entity.function = code_of(process)
+        kind = code if root is process else code_of(root)
+        count = self.begun[kind] = self.begun.get(kind, 0) + 1
         is_initial = root in self.initial
-        entity.closer = self.downtime.closer_of(root, is_initial)
-        if (
-            is_initial
-            or root is not process
-            or entity.function not in self.loops.passing
-        ):
+        entity.closer = self.downtime.closer_of(kind, root, is_initial)
+        if is_initial or root is not process or code not in self.loops.passing:
             entity.loop = self.loops.loop_of(root, is_initial=is_initial)
         if entity.loop is not None:
             if entity.closer is not None and entity.loop.syntax.is_endless:
                 entity.closer.is_endless = True
             entity.loop.begin(entity, visit.station, chain)
-        self.entries.add((entity.function, visit.station))
-        self.handovers.began(root)
-        self.turns.began(entity, visit.station, chain, is_initial=is_initial)
+        self.entries.add((code, visit.station))
+        if count <= WATCHED:
+            self.handovers.began(root, count)
+            self.turns.began(entity, visit.station, chain, is_initial=is_initial)
         if self.arrivals is not None:
             self.arrivals.visited(entity.number, root, now)
             if entity.loop is not None:

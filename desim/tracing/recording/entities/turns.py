@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from desim.tracing.recording.stations.resources import TracedStation
     from desim.tracing.recording.tally import Entity
 
-WATCHED, MOST_REQUESTS = 16, 1000  # entities of each function, and requests of each
+MOST_REQUESTS = 300  # that are watched of one entity
 
 
 @dataclasses.dataclass(eq=False)
@@ -81,7 +81,6 @@ class TurnWatch:
     """The turns of the first entities of each function."""
 
     def __init__(self) -> None:
-        self._entities = collections.Counter[Any]()
         self._turns: dict[Any, list[Turns]] = collections.defaultdict(list)
         self._overlapping: set[Any] = set()
 
@@ -95,9 +94,8 @@ class TurnWatch:
     ) -> None:
         """An entity makes its first request. The processes of ``chain`` wait for that."""
         code = code_of(root := chain[-1])
-        count = self._entities[code] = self._entities[code] + 1
-        if count > WATCHED:
-            return
+        if entity.loop and entity.loop.syntax.is_endless and not entity.loop.identity:
+            return  # it is a vehicle, or a worker
         start, watched = position_of(chain), self._turns[code]
         own = entity.loop.syntax if entity.loop and entity.loop.identity else None
         loops = [
@@ -111,12 +109,15 @@ class TurnWatch:
         entity.turns = Turns(entity, root, start, loops, {station}, is_initial)
         watched.append(entity.turns)
 
-    def unclear(self, known: set[Process]) -> list[str]:
-        """The functions whose turns may be customers, but for those of ``known``."""
+    def unclear(self, begun: dict[Any, int], known: set[Process]) -> list[str]:
+        """The functions whose turns may be customers, but for the ``known`` processes.
+
+        ``begun`` has the number of each function's entities.
+        """
         found = []
         for code, watched in self._turns.items():
             watched = [t for t in watched if t.process not in known]
-            entities, overlaps = self._entities[code], code in self._overlapping
+            entities, overlaps = begun[code], code in self._overlapping
             verdicts = [
                 (t.count > 1 and t.may_be_customers(entities, overlaps=overlaps))
                 or (not overlaps and t.may_start_customers(entities))

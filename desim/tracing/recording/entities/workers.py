@@ -8,11 +8,12 @@ from __future__ import annotations
 
 import collections
 import dataclasses
+import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from typing import TYPE_CHECKING, Any
 
-from simpy.events import Condition, Process, Timeout
+from simpy.events import PENDING, Condition, Process, Timeout
 from simpy.resources.base import Get, Put
 from simpy.resources.resource import Release
 
@@ -52,7 +53,8 @@ class WorkerRecord:
 class _Worker:
     """A process that no other waits for, together with those that it waits for."""
 
-    def __init__(self, routes: RouteTracker, cutoff: float) -> None:
+    def __init__(self, process: Process, routes: RouteTracker, cutoff: float) -> None:
+        self.process = process
         self.uses: dict[TracedStation, int] = collections.defaultdict(int)
         self.pauses = Pauses(routes)
         self.lost = dict.fromkeys(STATES, 0.0)
@@ -67,60 +69,76 @@ class _Worker:
 
 
 class _Watch:
-    """Resumes one process in SimPy's place, and counts the waits in between."""
+    """Resumes one process in SimPy's place, and counts the waits in between.
 
-    __slots__ = ("inner", "is_over", "process", "since", "state", "worker", "workers")
+    Attributes:
+        state, since: What the process waits for, unless it is busy, and from when.
+        is_plain: Whether it waits for a timeout that is known to be work.
+    """
 
     def __init__(self, process: Process, workers: Workers) -> None:
-        self.process, self.workers = process, workers
+        self.process, self.workers, self.routes = process, workers, workers.routes
         self.worker: _Worker | None = None
         self.state: str | None = None
-        self.since, self.is_over = 0.0, False
-        self.inner = replace_resume(process, self.resume)
+        self.since, self.is_plain, self.is_over = 0.0, False, False
+        self._work: Container[int] = ()
+        generator: Any = process._generator
+
+        def _resume(process: Process, event: Any) -> None:
+            if not self.is_plain:
+                self._end_wait()
+            inner(event)
+            frame = getattr(generator, "gi_frame", None)
+            if not (self.is_plain and frame and frame.f_lasti in self._work):
+                self._begin_wait()
+
+        vars(_resume)["watch"] = self
+        self.inner = inner = replace_resume(process, _resume)
 
     def remove(self) -> None:
         """Stop. A watch that is under another trace's stays until that is removed."""
         self.is_over, resume = True, self.process._resume
-        while isinstance(top := getattr(resume.__func__, "__self__", None), _Watch):
-            if not top.is_over:
-                break
+        while (top := getattr(resume, "watch", None)) and top.is_over:
             replace_resume(self.process, (resume := top.inner).__func__)
 
-    def resume(self, process: Process, event: Any) -> None:
-        routes, worker = self.workers.routes, self.worker
-        if self.is_over:
-            return self.inner(event)
-        if worker is not None:
+    def _end_wait(self) -> None:
+        if (worker := self.worker) is not None:
             if self.state is not None:
-                worker.lose(self.state, self.since, routes.now)
+                worker.lose(self.state, self.since, self.routes.now)
             if worker.pauses.is_listening:
                 worker.pauses.resumed()
-        self.inner(event)
-        self.state, target = None, process._target
-        if target is None:
+
+    def _begin_wait(self) -> None:
+        process, routes, target = self.process, self.routes, self.process._target
+        self.state, self.is_plain = None, False
+        if target is None or self.is_over:
             return self.workers.ended(process)
         callbacks = process.callbacks
         has_caller = callbacks and len(callbacks) > (process in routes.carriers)
         chain = routes.callers(process) if has_caller else [process]
-        worker = self.worker = self.workers.worker(chain[-1])
+        worker = self.worker
+        if worker is None or worker.process is not chain[-1]:
+            worker = self.worker = self.workers.worker(chain[-1])
         if isinstance(target, Timeout):
-            self.state = STARVED if worker.pauses.begin(chain) else None
-        elif isinstance(target, Put | Get):
-            self.state = self._state_at(target, worker)
+            state = STARVED if worker.pauses.begin(chain) else None
+            self.is_plain = not (has_caller or worker.pauses.is_listening)
+            self._work = worker.pauses.work
+        elif _is_call(type(target)):
+            state = self._state_at(target, worker)
         else:
-            self.state = self._state_in(target, worker)
-        if self.state is not None:
-            self.since = routes.now
+            state = self._state_in(target, worker)
+        if state is not None:
+            self.state, self.since = state, routes.now
 
-    def _state_at(self, event: Put[Any] | Get[Any], worker: _Worker) -> str | None:
+    def _state_at(self, event: Any, worker: _Worker) -> str | None:
         """Note a request, a put or a get. The state, if it has yet to be granted."""
         station = self.workers.stations.get(id(event.resource))
         if station is None or type(event) is Release:
             return None
         worker.uses[station] += 1
-        is_get = isinstance(event, Get)
+        is_get = _is_get(type(event))
         worker.pauses.visit(station if is_get else None)
-        if event.triggered:
+        if event._value is not PENDING:
             return None
         return STARVED if is_get else WAITING if station.kind == "resource" else BLOCKED
 
@@ -133,14 +151,17 @@ class _Watch:
                 has_helpers = True
             elif isinstance(event, Timeout):
                 is_timed = True
-            elif isinstance(event, Put | Get):
+            elif _is_call(type(event)):
                 states.insert(0, self._state_at(event, worker))
             elif not (event.triggered or has_helpers):
                 states.append(WAITING)
         state = next(filter(None, states), None)
         # `work | breakdown` and `call | patience` are alike, and so are `get & work`.
-        has_limit = any(isinstance(e, Put | Get) for e in alternatives(target))
-        if state and is_timed and not has_limit:
+        if (
+            state
+            and is_timed
+            and not any(_is_call(type(e)) for e in alternatives(target))
+        ):
             worker.unknown.add(state)
         return state
 
@@ -175,13 +196,14 @@ class Workers:
         """The record of a process that no other waits for."""
         worker = self._workers.get(process)
         if worker is None:
-            worker = self._workers[process] = _Worker(self.routes, self._cutoff)
+            worker = self._workers[process] = _Worker(
+                process, self.routes, self._cutoff
+            )
         return worker
 
     def ended(self, process: Process) -> None:
         """A watched process has finished."""
-        self._unwatch(process)
-        if worker := self._workers.get(process):
+        if self._unwatch(process) and (worker := self._workers.get(process)):
             worker.ended = self.routes.now
             worker.pauses.settle()
             if process not in self.routes.initial or not worker.uses:
@@ -192,9 +214,10 @@ class Workers:
         for process in list(self.watched):
             self._unwatch(process)
 
-    def _unwatch(self, process: Process) -> None:
+    def _unwatch(self, process: Process) -> bool:
         if watch := self.watched.pop(process, None):
             watch.remove()
+        return watch is not None
 
     def settle(self) -> None:
         """Count the waits that are still going on."""
@@ -226,6 +249,16 @@ class Workers:
             function if functions[function] == 1 else f"{function} at {place}": record
             for (function, place), record in groups.items()
         }
+
+
+@functools.lru_cache(maxsize=256)  # these classes are abstract, so slow to test for
+def _is_call(kind: Any) -> bool:
+    return issubclass(kind, Put | Get)
+
+
+@functools.lru_cache(maxsize=256)
+def _is_get(kind: Any) -> bool:
+    return issubclass(kind, Get)
 
 
 def _single_events(event: Any) -> Iterator[Any]:

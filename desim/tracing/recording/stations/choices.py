@@ -7,7 +7,6 @@ from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 from simpy.events import Condition
-from simpy.resources.base import Get, Put
 
 if TYPE_CHECKING:
     from desim.tracing.recording.entities.carrier import Carrier
@@ -61,7 +60,7 @@ def note_alternatives(
     condition: Condition, stations: Mapping[int, TracedStation]
 ) -> None:
     """Look for several requests or gets in a condition that waits for any one event."""
-    events = [e for e in alternatives(condition) if isinstance(e, Put | Get)]
+    events = [e for e in alternatives(condition) if hasattr(e, "resource")]
     if len(events) < 2:
         return
     placed = [
