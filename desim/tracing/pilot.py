@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import collections
 import contextlib
+import dataclasses
 import math
 import warnings
 from collections.abc import Callable
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 SEED = 0
 # A long run is cut at MOST_EVENTS. A short one is repeated, to meet its rare branches.
 MOST_EVENTS, ENOUGH_EVENTS, MOST_RUNS = 30_000, 5_000, 10
+MOST_STATIONS = 200  # after which a sweep over Environments is cut too
 
 
 class _PilotLimit(BaseException):
@@ -87,6 +89,8 @@ def pilot_trace(
     model: Model, replication: int, options: RecordingOptions, max_events: int | None
 ) -> tuple[Trace, dict[str, Any] | None]:
     """The trace of such a run, and the model's own outputs unless it was cut short."""
+    if max_events is not None and max_events <= MOST_EVENTS:
+        options = dataclasses.replace(options, most_stations=MOST_STATIONS)
     pilot, own = new_trace(options, max_events, _Pilot), None
     with (
         seeded_globals(SEED + replication),

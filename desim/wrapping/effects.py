@@ -38,7 +38,7 @@ def has_effect(model: Model, name: str, value: float, others: list[float]) -> bo
         if first is None:
             return True
         for other in others:
-            enough = 2 * first.events + 1 if limit is None else limit
+            enough = max(2 * first.events, MOST_EVENTS) + 1 if limit is None else limit
             second = _run(model.replace({name: other}), replication, enough)
             if second is None or first.differs_from(second, (value, other)):
                 return True

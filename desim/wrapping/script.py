@@ -108,7 +108,7 @@ class Script(Model):
         """The places in the script from which a station may get its capacity."""
         known = self._parameters.origins
         if station not in known:
-            known[station] = self._find_origins(station, capacity)
+            known |= {station: {}} | self._find_origins(station) | known
         return [
             CapacityOrigin(
                 f"the number in line {site.line} of {site.file}",
@@ -174,20 +174,25 @@ class Script(Model):
             )
 
     def _find_origins(
-        self, station: str, capacity: float
-    ) -> dict[Site, frozenset[str] | None]:
+        self, wanted: str
+    ) -> dict[str, dict[Site, frozenset[str] | None]]:
+        """Those of a station, and of the first others too, since it takes a whole run."""
         marked = self._with(_marker=(marker := NumberMarker()), _numbers={})
         try:
             records = pilot_run(marked, 0, RecordingOptions(log=False), MAX_EVENTS)
         except Exception:  # it takes only plain numbers
             return {}
-        found = [run.stations[station] for run in records if station in run.stations]
-        if found and found[0].discipline == "pool":  # its size is a count of puts
-            sites = [
-                s for s, given in marker.values.items() if set(given) == {capacity}
-            ]
-            return dict.fromkeys(sites[:MOST_CANDIDATES])
-        return dict(marker.origins(station, records))
+        stations = {n: s for run in reversed(records) for n, s in run.stations.items()}
+        found: dict[str, dict[Site, frozenset[str] | None]] = {}
+        for name in {wanted, *list(stations)[:MOST_CANDIDATES]} & stations.keys():
+            station = stations[name]
+            if station.discipline == "pool":  # its size is a count of puts
+                given = marker.values.items()
+                sites = [s for s, values in given if set(values) == {station.capacity}]
+                found[name] = dict.fromkeys(sites[:MOST_CANDIDATES])
+            else:
+                found[name] = dict(marker.origins(name, records))
+        return found
 
     def _with_number(self, value: float, site: Site) -> Self:
         return self._with(_numbers=self._numbers | {site: value})

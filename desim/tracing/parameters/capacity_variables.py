@@ -21,10 +21,9 @@ from desim.core.introspection.source import function_tree, parsed
 from desim.core.introspection.user_code import is_users
 from desim.core.model import Model
 from desim.tracing.patching import Patches
-from desim.tracing.pilot import MOST_EVENTS, pilot_run
+from desim.tracing.pilot import MOST_EVENTS, MOST_STATIONS, pilot_run
 from desim.tracing.recording.recorder import RecordingOptions
 
-MOST_STATIONS = 200
 _ARITHMETIC = ("sum", "min", "max", "mean", "divmod", "divide", "float", "pow")
 _VARIABLE = (ast.Name, ast.Attribute, ast.Subscript, ast.Constant, ast.Load)
 

@@ -108,6 +108,8 @@ class Hooks:
             if self._patches.undone or _this_thread() != self._thread:
                 self.has_unseen_runs |= threading.current_thread() in self._threads
                 return None
+            if len(self.stations) > self.options.most_stations:
+                self.at_limit()
             self.recorders[id(env)] = Recorder(env, self.options)
         return self.recorders[id(env)]
 

@@ -39,6 +39,7 @@ class RecordingOptions:
         adjuster: What changes the model's capacities and times, if anything does.
         outermost: The last frame to search for names.
         details: Whether to keep what ``desim.tracing.itineraries`` needs.
+        most_stations: With more than these, no further Environment is begun.
     """
 
     warm_up: float = 0.0
@@ -47,6 +48,7 @@ class RecordingOptions:
     adjuster: Adjuster | None = None
     outermost: FrameType | None = None
     details: bool = False
+    most_stations: float = math.inf
 
 
 class Recorder:

@@ -178,7 +178,7 @@ class Pauses:
 
 def _frames(chain: list[Process]) -> list[FrameType]:
     """The innermost frames, ending with the one that waits."""
-    return list(process_frames(chain[:MAX_DEPTH][::-1]))[-MAX_DEPTH:]
+    return list(process_frames(chain[::-1]))[-MAX_DEPTH:]
 
 
 def _stock(source: TracedStation) -> float:

@@ -107,12 +107,12 @@ class RouteTracker:
         carrier = self.carriers.get(process)
         return None if carrier is None else carrier.visit
 
-    def callers(self, process: Process) -> list[Process]:
+    def callers(self, process: Process, most: int = MAX_NESTING) -> list[Process]:
         """A process, the one that waits for it to end, the one that waits for that..."""
         chain, carriers = [process], self.carriers
         while len(process.callbacks or ()) > (process in carriers):
             caller = next(waiting_for(process.callbacks, carriers), None)
-            if caller is None or len(chain) > MAX_NESTING:
+            if caller is None or len(chain) >= most:
                 break
             chain.append(process := caller)
         return chain

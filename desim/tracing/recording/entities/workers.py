@@ -17,7 +17,7 @@ from simpy.events import PENDING, Condition, Process, Timeout
 from simpy.resources.base import Get, Put
 from simpy.resources.resource import Release
 
-from desim.tracing.recording.entities.pauses import Pauses
+from desim.tracing.recording.entities.pauses import MAX_DEPTH, Pauses
 from desim.tracing.recording.processes import function_name, replace_resume
 from desim.tracing.recording.stations.choices import alternatives
 
@@ -115,10 +115,10 @@ class _Watch:
             return self.workers.ended(process)
         callbacks = process.callbacks
         has_caller = callbacks and len(callbacks) > (process in routes.carriers)
-        chain = routes.callers(process) if has_caller else [process]
+        chain = routes.callers(process, MAX_DEPTH) if has_caller else [process]
         worker = self.worker
         if worker is None or worker.process is not chain[-1]:
-            worker = self.worker = self.workers.worker(chain[-1])
+            worker = self.worker = self.workers.worker(chain)
         if isinstance(target, Timeout):
             state = STARVED if worker.pauses.begin(chain) else None
             self.is_plain = not (has_caller or worker.pauses.is_listening)
@@ -190,11 +190,13 @@ class Workers:
         chain = self.routes.callers(process)
         for each in chain:
             self.watch(each)
-        self.worker(chain[-1]).pauses.visit(store)
+        self.worker(chain).pauses.visit(store)
 
-    def worker(self, process: Process) -> _Worker:
-        """The record of a process that no other waits for."""
-        worker = self._workers.get(process)
+    def worker(self, chain: list[Process]) -> _Worker:
+        """The worker of a process, given those that wait for it."""
+        caller = self.watched.get(chain[1]) if len(chain) > 1 else None
+        process = chain[-1]
+        worker = (caller and caller.worker) or self._workers.get(process)
         if worker is None:
             worker = self._workers[process] = _Worker(
                 process, self.routes, self._cutoff
