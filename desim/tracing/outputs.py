@@ -24,7 +24,8 @@ if TYPE_CHECKING:
 
     from desim.core.model import Model
     from desim.core.streams import Streams
-    from desim.tracing.run_record import RunRecord, StationRecord
+    from desim.tracing.run_record import RunRecord
+    from desim.tracing.station_record import StationRecord
 
 QUEUE_POINTS = 100  # in the path of a queue's length
 ALL_RUNS = "all_runs"
@@ -86,27 +87,38 @@ def _run_outputs(record: RunRecord) -> dict[str, Any]:
             found |= {f"{name}.{suffix}": value for suffix, value in own.items()}
     if not record.knows_entities:
         return found
-    entities, times = stays(record)
-    arrived, unfinished = record.customers()
-    counts = arrived, unfinished, mean_of_known(times), times
-    is_hidden = any(station.hidden_queue for station in record.stations.values())
-    if any(s.unknown_hold and s.kind == "store" for s in record.stations.values()):
-        times = np.full(len(times), np.nan)
-        counts = arrived, math.nan, math.nan, times  # type: ignore[assignment]
-    is_lost = record.has_handovers or is_hidden or (record.circulating and not arrived)
-    if is_lost or record.miscounts_entities:
-        counts = math.nan, math.nan, math.nan, np.full(len(times), np.nan)  # type: ignore[assignment]
-    if (
-        is_lost or record.unclear_loops or record.unbalanced
-    ):  # else each stream's own stays are known
-        times = counts[-1]
-    if arrived or not record.material:  # else only amounts flow
-        found |= dict(zip(_OF_ENTITIES, counts, strict=True))
-    for stream, members in streams.items():
-        found[f"{stream}.stay"] = mean_of_known(times[np.isin(entities, members)])
+    found |= _entity_outputs(record, streams)
     for name, worker in record.workers.items():
         shares = worker.statistics()
         found |= {f"{name}.{state}": shares[state] for state in _WORKER_STATES}
+    return found
+
+
+def _entity_outputs(
+    record: RunRecord, streams: Mapping[str, list[int]]
+) -> dict[str, Any]:
+    """Arrivals and stays. Where only the mix is in doubt, each stream's stay is known."""
+    stations = record.stations.values()
+    entities, times = stays(record)
+    arrived, unfinished = record.customers()
+    has_unknown_ends = any(s.unknown_hold and s.kind == "store" for s in stations)
+    only_circulate = bool(record.circulating) and not arrived
+    is_lost = record.loses_entities or only_circulate
+    is_lost |= any(station.hidden_queue for station in stations)
+    if is_lost or has_unknown_ends:
+        times = np.full(len(times), np.nan)
+    found: dict[str, Any] = {
+        "arrivals": arrived,
+        "unfinished": math.nan if has_unknown_ends else unfinished,
+        "stay": mean_of_known(times),
+        "stays": times,
+    }
+    if is_lost or record.miscounts_entities:
+        found = {name: value * math.nan for name, value in found.items()}
+    if record.material and not arrived:  # only amounts flow
+        found = {}
+    for stream, members in streams.items():
+        found[f"{stream}.stay"] = mean_of_known(times[np.isin(entities, members)])
     return found
 
 

@@ -18,10 +18,11 @@ from desim.core.graph import Graph
 from desim.core.io.files import PathLike, write_table
 from desim.core.io.report import Report
 from desim.core.sealed import Sealed, create
-from desim.tracing.recording.entities.workers import STATES
 from desim.tracing.recording.hooks import Hooks
 from desim.tracing.recording.recorder import RecordingOptions
-from desim.tracing.run_record import COLUMNS, RunRecord
+from desim.tracing.recording.workers.watch import STATES
+from desim.tracing.run_record import RunRecord
+from desim.tracing.station_record import COLUMNS
 from desim.tracing.waits import stream_rows
 from desim.tracing.warnings import (
     UNSEEN_RUNS,
@@ -78,8 +79,8 @@ class Run(Sealed):
     def workers(self) -> pd.DataFrame:
         """How each kind of looping process divides its time, after the warm-up.
 
-        It is ``starved`` in a get, ``blocked`` in a put, ``waiting`` for a server, and
-        ``busy`` the rest of the time.
+        It is ``starved`` in a get, ``blocked`` in a put, ``waiting`` for a server or a
+        signal, and ``busy`` in its own timeouts.
         """
         import pandas as pd
 
@@ -161,7 +162,7 @@ class Run(Sealed):
         return Report(title if rows else "No stations", rows, notes)
 
     def save_log(self, path: PathLike) -> None:
-        """Write the log as CSV or Parquet, by the suffix."""
+        """Write the log as CSV, Parquet or Excel, by the suffix."""
         write_table(self.log, path)
 
     def save_report(self, path: PathLike, *, title: str = "Trace") -> None:

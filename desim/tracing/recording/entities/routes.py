@@ -22,7 +22,6 @@ from desim.tracing.recording.entities.handovers import Handovers
 from desim.tracing.recording.entities.loops import Loop, Loops
 from desim.tracing.recording.entities.rework import Rework
 from desim.tracing.recording.entities.turns import TurnWatch
-from desim.tracing.recording.entities.workers import Workers
 from desim.tracing.recording.processes import (
     arguments_of,
     code_of,
@@ -30,6 +29,7 @@ from desim.tracing.recording.processes import (
     waiting_for,
 )
 from desim.tracing.recording.tally import Entity, Visit
+from desim.tracing.recording.workers.shares import Workers
 
 if TYPE_CHECKING:
     import simpy

@@ -160,8 +160,9 @@ class EventQueues:
 
     def _count_unqueued(self, site: _Site, owner: int, station: EventQueue) -> None:
         """Count those who passed without waiting before the list was found."""
-        for _, *passage in [each for each in site.unqueued if each[0] == owner]:
-            station.pass_earlier(*passage)
+        for theirs, process, place, time in site.unqueued:
+            if theirs == owner:
+                station.pass_earlier(process, place, time)
         site.unqueued = [each for each in site.unqueued if each[0] != owner]
 
     def _search(self, site: _Site, event: Any, frame: FrameType) -> EventQueue | None:

@@ -11,8 +11,8 @@ import math
 from types import FrameType
 from typing import TYPE_CHECKING, Any
 
-from desim.tracing.recording.entities.pause_syntax import Pause, pause_at
 from desim.tracing.recording.processes import process_frames
+from desim.tracing.recording.workers.pause_syntax import Pause, pause_at
 
 if TYPE_CHECKING:
     from simpy import Process

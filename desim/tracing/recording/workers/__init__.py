@@ -1,0 +1,1 @@
+"""How looping processes divide their time between work and waiting."""
