@@ -29,9 +29,11 @@ class RunRecord:
         functions: How many entities began as the processes of each.
         has_handovers: Whether entities went on through a plain list, and so seem new.
         unclear_loops: The functions whose turns may be customers, or the steps of one.
+        early_forks: The functions whose branches each seem to be an entity.
         unbalanced: The stations whose routes do not add up to their visits.
         material: The numbers that stand for amounts in containers, and not for entities.
         drawn: The entities that began as a worker drew an amount from a container.
+        batched: The entities after which a worker at once asked for more.
         circulating: The function of each entity that is a loop, and so never leaves.
     """
 
@@ -50,9 +52,11 @@ class RunRecord:
     functions: dict[str, int] = dataclasses.field(default_factory=dict)
     has_handovers: bool = False
     unclear_loops: list[str] = dataclasses.field(default_factory=list)
+    early_forks: list[str] = dataclasses.field(default_factory=list)
     unbalanced: list[str] = dataclasses.field(default_factory=list)
     material: set[int] = dataclasses.field(default_factory=set)
     drawn: set[int] = dataclasses.field(default_factory=set)
+    batched: set[int] = dataclasses.field(default_factory=set)
     circulating: dict[int, str] = dataclasses.field(default_factory=dict)
 
     @property
@@ -63,7 +67,8 @@ class RunRecord:
     @property
     def loses_entities(self) -> bool:
         """Whether the routes may have cut one entity in two, or made several into one."""
-        return bool(self.has_handovers or self.unclear_loops or self.unbalanced)
+        doubts = self.unclear_loops + self.early_forks + self.unbalanced
+        return self.has_handovers or bool(doubts)
 
     @property
     def miscounts_entities(self) -> bool:

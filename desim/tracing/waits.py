@@ -69,6 +69,10 @@ def stays(record: RunRecord) -> tuple[Array, Array]:
     rest = totals / np.maximum(np.bincount(station[known], minlength=size), 1)
     last = np.append(first[1:], len(entity)) - 1
     projected = np.maximum(started[last] + rest[station[last]], record.end)
+    # One that a worker did not put on may have been dropped, or been part of a batch.
+    holds = [s.tally.hold > 0 and s.kind == "store" for s in record.stations.values()]
+    if (np.isin(entities, list(record.batched)) & np.array(holds)[station[last]]).any():
+        exits[:] = projected[:] = np.nan
     counted = requested[first] >= record.cutoff
     return entities[counted], (np.where(done, exits, projected) - requested[first])[
         counted

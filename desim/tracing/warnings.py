@@ -5,6 +5,7 @@ from __future__ import annotations
 from desim.core.errors import DesimWarning, SimulationError
 from desim.tracing.recording.tally import WAITING
 from desim.tracing.run_record import RunRecord
+from desim.tracing.station_record import StationRecord
 
 # A queue at the end is worth a warning when it is both this long and this share.
 LONG_QUEUE, LARGE_SHARE = 5, 0.1
@@ -15,10 +16,10 @@ UNSEEN_RUNS = (
     "stations. Run its Environments one after another in one thread"
 )
 _HIDDEN = {
-    "resource": "entities wait for {} where a trace cannot see them, as in a plain list, "
-    "so the wait and the queue are unknown. Use the model's own figure, or let each "
+    "list": "entities wait for {} where a trace cannot see them, as in a plain list or by "
+    "polling, so the wait and the queue are unknown. Use the model's own figure, or let each "
     "entity request a server as soon as it comes",
-    "store": "the items of {} were put in after the start and are only borrowed, so the "
+    "late items": "the items of {} were put in after the start and are only borrowed, so the "
     "wait for them is unknown. Put them in before the run starts",
     "edits": "the contents of {} were changed by hand at times that a trace cannot see, so "
     "the wait, the queue and the utilization are unknown. Use put, get and cancel",
@@ -126,6 +127,11 @@ def trace_notes(record: RunRecord) -> list[str]:
             f"Each turn of {loops} may be a new customer, or a step of one, so arrivals "
             "and stay are unknown. Start a process for each customer as it arrives."
         )
+    if forks := ", ".join(record.early_forks):
+        notes.append(
+            f"Each process of {forks} starts several that go to stations. They may be "
+            "the branches of one customer, so arrivals and stay are unknown."
+        )
     if names := ", ".join(map(repr, record.unbalanced[:5])):
         notes.append(
             f"The routes into {names} do not add up to the visits there, as when items "
@@ -172,13 +178,23 @@ def _hidden_queues(record: RunRecord) -> list[DesimWarning]:
         names = [
             repr(name)
             for name, s in record.stations.items()
-            if s.hidden_queue and cause == ("edits" if s.has_unseen_edits else s.kind)
+            if s.hidden_queue and cause == _hidden_cause(s)
         ]
         if names:
             found.append(HiddenQueueWarning(message.format(", ".join(names[:5]))))
     if record.has_handovers:
         found.append(HiddenQueueWarning(_HANDOVERS))
     return found
+
+
+def _hidden_cause(station: StationRecord) -> str:
+    if station.has_unseen_edits:
+        return "edits"
+    return (
+        "late items"
+        if station.kind == "store" and station.discipline != "pool"
+        else "list"
+    )
 
 
 def _guesses(record: RunRecord) -> list[DesimWarning]:

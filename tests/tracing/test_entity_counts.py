@@ -148,16 +148,40 @@ def handed_over_by_a_signal(env):
     env.process(jobs())
 
 
+def branches_before_any_visit(env):
+    lab, scanner = simpy.Resource(env), simpy.Resource(env)
+
+    def patient():
+        env.process(use(env, lab, 1))
+        yield from use(env, scanner, 3)
+
+    every(env, 5, 4, patient)
+
+
 @pytest.mark.parametrize(
     "build",
     [
         *(goods, delivered_goods, keeper_who_lets_customers_in),
-        *(handed_over_in_a_dict, handed_over_by_a_signal),
+        *(handed_over_in_a_dict, handed_over_by_a_signal, branches_before_any_visit),
     ],
 )
 def test_what_would_be_miscounted_is_unknown(build):
     found = outputs(build)
     assert all(math.isnan(found[name]) for name in ("arrivals", "unfinished", "stay"))
+
+
+def test_so_is_the_stay_of_a_batch_that_is_not_put_on_item_by_item():
+    def oven(env):
+        def bake():
+            while True:
+                yield raw.get()
+                yield raw.get()
+                yield env.timeout(2)
+
+        feed(env, raw := simpy.Store(env), 4), env.process(bake())
+
+    found = outputs(oven)
+    assert found["arrivals"] == 4 and math.isnan(found["stay"])
 
 
 def test_a_break_that_acts_as_a_customer_is_shown_apart():

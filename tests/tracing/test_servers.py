@@ -241,15 +241,18 @@ def ferries(style):
         if line:
             env.process(line.pop())
 
-    def arrive():
-        while style == "polls" and ramp.count:
+    def poll():
+        while ramp.count:
             yield env.timeout(0.3)
+        yield from ferry()
+
+    def arrive():
         if not ramp.count:
             env.process(ferry()) if style == "list" else (yield from ferry())
         elif style == "list":
             line.append(ferry())
 
-    every(env, 1.01, 6, arrive)
+    every(env, 1.01, 6, poll if style == "polls" else arrive)
     env.run()
 
 
@@ -261,6 +264,39 @@ def test_a_wait_out_of_sight_is_unknown_and_not_zero(style):
     assert (t.entities, *row(t, "ramp", "mean_hold")) == (6, 4)
     found = once(desim.observe(desim.wrap(ferries, style=style)))
     assert math.isnan(found["ramp.wait"]) and math.isnan(found["stay"])
+
+
+@pytest.mark.parametrize("kind", ["flag", "pool", "level"])
+def test_so_is_the_wait_of_customers_who_poll_anything_else(kind):
+    def flag():
+        while state["busy"]:
+            yield env.timeout(0.25)
+        state["busy"] = True
+        yield from use(env, desk, 2)
+        state["busy"] = False
+
+    def pool():
+        while not staff.items:
+            yield env.timeout(0.25)
+        clerk = yield staff.get()
+        yield env.timeout(2)
+        yield staff.put(clerk)
+
+    def level():
+        while tank.level < 1:
+            yield env.timeout(0.25)
+        yield tank.get(1)
+        yield env.timeout(2)
+        yield tank.put(1)
+
+    with pytest.warns(HiddenQueueWarning, match="polling"), desim.trace() as t:
+        env, state = simpy.Environment(), {"busy": False}
+        desk, staff = simpy.Resource(env), simpy.Store(env)
+        tank = simpy.Container(env, 1, 1)
+        staff.put("clerk")
+        every(env, 1.01, 4, {"flag": flag, "pool": pool, "level": level}[kind])
+        env.run()
+    assert t.stations.query("served == 4")["mean_wait"].isna().tolist() == [True]
 
 
 def bakery(style):

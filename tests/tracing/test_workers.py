@@ -121,6 +121,22 @@ def test_a_wait_for_a_signal_is_no_work(has_limit):
     )
 
 
+def test_polling_for_room_is_no_work():
+    def maker():
+        while True:
+            yield env.timeout(1)
+            while len(shelf.items) > 1:
+                yield env.timeout(0.5)
+            yield shelf.put(object())
+
+    with desim.trace() as t:
+        env = simpy.Environment()
+        shelf = simpy.Store(env)
+        env.process(maker())
+        env.run(until=20)
+    assert t.workers.loc["maker", ["busy", "blocked"]].isna().all()
+
+
 def test_a_model_goes_on_as_before_once_the_trace_has_ended():
     def worker():
         while True:

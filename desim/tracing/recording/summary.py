@@ -114,6 +114,8 @@ def summarize(
         unbalanced=[] if subsystems else unbalanced(stations),
         material=_material(names, stations, drawn, idle) | _ticks(routes, stations),
         drawn=drawn,
+        batched=set(routes.batched),
+        early_forks=routes.forks.functions(),
         functions={
             name: count
             for code, count in routes.begun.items()

@@ -112,6 +112,38 @@ def _lines(first: ast.stmt, last: ast.stmt) -> range:
     return range(first.lineno, (last.end_lineno or last.lineno) + 1)
 
 
+def is_poll(node: ast.AST) -> bool:
+    """Whether it is a loop that only waits, for something that others have to change."""
+    if not isinstance(node, ast.While) or not waits(node) or may_visit(node):
+        return False
+    tested = {_last_name(part) for part in ast.walk(node.test)} - {""}
+    parts = [part for line in node.body for part in ast.walk(line)]
+    changed = {
+        _last_name(p) for p in parts if isinstance(getattr(p, "ctx", 0), ast.Store)
+    }
+    # A call such as `route.pop()` may change what is tested, too.
+    calls = (p.func for p in parts if isinstance(p, ast.Call) and not is_timeout(p))
+    changed |= {_last_name(f.value) for f in calls if isinstance(f, ast.Attribute)}
+    return bool(tested) and tested.isdisjoint({"now", *changed})
+
+
+@functools.lru_cache(maxsize=4096)
+def follows_poll(code: CodeType, line: int) -> bool:
+    """Whether the last wait before this line of a function is in such a loop."""
+    nodes = list(ast.walk(function_of(code) or ast.Pass()))
+    earlier = [n.lineno for n in nodes if isinstance(n, _YIELDS) and n.lineno < line]
+    polls = [_lines(n, n) for n in nodes if isinstance(n, ast.While) and is_poll(n)]
+    return any(
+        max(earlier, default=0) in lines and line not in lines for lines in polls
+    )
+
+
+def _last_name(node: ast.AST) -> str:
+    if isinstance(node, ast.Subscript):
+        return _last_name(node.value)
+    return getattr(node, "attr", getattr(node, "id", ""))
+
+
 def is_endless(loop: ast.While | ast.For) -> bool:
     """Whether only the end of the run, or of the day, stops it."""
     if _can_leave(loop):

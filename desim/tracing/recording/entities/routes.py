@@ -18,6 +18,7 @@ from desim.tracing.recording.entities.arrivals import EntityOrigins
 from desim.tracing.recording.entities.assembly import hand_out
 from desim.tracing.recording.entities.carrier import Carrier
 from desim.tracing.recording.entities.downtime import Downtime
+from desim.tracing.recording.entities.early_forks import EarlyForks
 from desim.tracing.recording.entities.handovers import Handovers
 from desim.tracing.recording.entities.loops import Loop, Loops
 from desim.tracing.recording.entities.rework import Rework
@@ -25,6 +26,7 @@ from desim.tracing.recording.entities.turns import TurnWatch
 from desim.tracing.recording.processes import (
     arguments_of,
     code_of,
+    position_of,
     scheduled_processes,
     waiting_for,
 )
@@ -52,6 +54,7 @@ class RouteTracker:
         entries: Each function and station with which an entity has begun.
         round_starts: Each function and store with which a round of work has begun.
         fetchers: The resources that a server takes before it fetches its job.
+        batched: The entities after which a worker at once asked for more; with the log.
         arrivals: Where the entities came from; kept only with the log.
     """
 
@@ -80,6 +83,8 @@ class RouteTracker:
         self.workers = Workers(self, self.start + warm_up)
         self.numbered, self._rework, self.turns = 0, Rework(), TurnWatch()
         self.handovers, self.loops = Handovers(), Loops(splits_turns=splits_turns)
+        self.forks = EarlyForks(self.loops)
+        self.batched: set[int] = set()
         for process in self.initial:
             self.loops.spawned(process, None)
             self.workers.watch(process)
@@ -140,8 +145,10 @@ class RouteTracker:
         if now == self.start:
             self.initial.add(child)
             self.workers.watch(child)
-        if parent is not None and code_of(child) not in self._rework.sampled:
-            self._rework.arrived(child, now)
+        if parent is not None:
+            self.forks.spawned(child, parent)
+            if code_of(child) not in self._rework.sampled:
+                self._rework.arrived(child, now)
 
     def move(self, carrier: Carrier, station: TracedStation, now: float) -> Visit:
         """Take a process to a station."""
@@ -165,8 +172,15 @@ class RouteTracker:
         elif carrier.process is not None:
             self._begin(visit, carrier.process, now)
             station.note_newcomer(now, is_successor)
-        if visit.entity.closer is not None:
-            visit.entity.closer.inflow[station, visit.tail] += 1
+        entity = visit.entity
+        if (
+            (entity.turns or entity.loop)
+            and station.looks_for_polls
+            and carrier.process
+        ):
+            station.look_for_polls(position_of(self.callers(carrier.process)))
+        if entity.closer is not None:
+            entity.closer.inflow[station, visit.tail] += 1
         return visit
 
     def send(self, carrier: Carrier, station: TracedStation, now: float) -> Visit:
@@ -238,6 +252,8 @@ class RouteTracker:
         self.entries.add((code, visit.station))
         if count <= WATCHED:
             self.handovers.began(root, count)
+            if entity.closer is None or not entity.closer.loops:
+                self.forks.began(chain, visit.station)
             self.turns.began(entity, visit.station, chain, is_initial=is_initial)
         if self.arrivals is not None:
             self.arrivals.visited(entity.number, root, now)
@@ -321,6 +337,8 @@ class RouteTracker:
         else:
             carrier.join(last)
             carrier.visit = item
+            if self.arrivals is not None and last.station is item.station:
+                self.batched.add(last.entity.number)
         carrier.note_taken(item, now)
 
     def is_customer(self, carrier: Carrier) -> bool:

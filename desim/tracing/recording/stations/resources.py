@@ -5,17 +5,21 @@ from __future__ import annotations
 import collections
 import math
 import numbers
+from collections.abc import Collection
+from types import CodeType
 from typing import Any
 
 import simpy
 from simpy.resources.resource import Request
 
 from desim.tracing.recording.entities.downtime import Closer
+from desim.tracing.recording.entities.loop_syntax import follows_poll
 from desim.tracing.recording.entities.routes import RouteTracker
 from desim.tracing.recording.stations.choices import AlternativeRequests
 from desim.tracing.recording.stations.hidden_queues import HiddenQueue
 from desim.tracing.recording.tally import Level, Tally, Visit
 
+MOST_LOOKS = 64  # at the lines from which a station's first requests come
 _DISCIPLINES = (
     (simpy.PreemptiveResource, "preemptive"),
     (simpy.PriorityResource | simpy.PriorityStore, "priority"),
@@ -49,6 +53,7 @@ class TracedStation:
         self.tally, self._made_at = Tally(cutoff, keep_log), routes.now
         self.capacity = Level(getattr(resource, "_capacity", math.nan), cutoff)
         self.capacity_varies = self.unknown_hold = False
+        self.looks_for_polls, self._is_polled = MOST_LOOKS, False
         self.is_watched = self.has_unseen_edits = False
         self.capacity_steps: dict[float, float] | None = None  # kept with the details
         self.level: Level | None = None
@@ -81,7 +86,12 @@ class TracedStation:
     @property
     def has_hidden_queue(self) -> bool:
         """Whether entities wait for it where the trace cannot see them."""
-        return False
+        return self._is_polled and not (self.tally.wait or self.tally.other_queue)
+
+    def look_for_polls(self, position: Collection[tuple[CodeType, int]]) -> None:
+        """Note whether the request at this position follows a loop that polls."""
+        self.looks_for_polls -= 1
+        self._is_polled |= any(follows_poll(code, line) for code, line in position)
 
     def resize(self, capacity: float) -> None:
         """Note a change of capacity."""
@@ -183,7 +193,7 @@ class ResourceStation(TracedStation):
 
     @property
     def has_hidden_queue(self) -> bool:
-        return self.hidden.exists
+        return self.hidden.exists or super().has_hidden_queue
 
     def resize(self, capacity: float) -> None:
         super().resize(capacity)

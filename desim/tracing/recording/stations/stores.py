@@ -77,7 +77,9 @@ class StoreStation(TracedStation):
 
     @property
     def has_hidden_queue(self) -> bool:
-        return not self.is_pool and self.late_staff.is_unrecognized
+        if self.is_pool:
+            return self._is_polled and not (self.loans.wait or self.loans.other_queue)
+        return self.late_staff.is_unrecognized
 
     @property
     def most_servers(self) -> float:

@@ -14,6 +14,7 @@ from desim.tracing.recording.entities.loop_syntax import (
     called,
     function_of,
     is_endless,
+    is_poll,
     is_timeout,
     may_visit,
     outermost,
@@ -33,6 +34,7 @@ class Pause(enum.Enum):
     IF_EMPTY = "the time to look again, if there is no job; or else something unknown"
     BATCH_IF_EMPTY = "the same, while it collects a batch"
     WORK_OR_IF_EMPTY = "the same, unless it has just taken a job: then the work on that"
+    OTHER = "the time to look again for something unknown, such as room for its job"
 
     @property
     def names_its_store(self) -> bool:
@@ -50,6 +52,8 @@ def pause_at(frames: Frames) -> Pause | None:
     """The kind of pause that a timeout is; None for work, or if there is no source."""
     found: dict[Position, Pause] = {}
     body = _Inliner(frames, ()).body()
+    for poll in (n for line in body for n in ast.walk(line) if is_poll(n)):
+        found |= {_at(event): Pause.OTHER for event in waits(poll)}
     for loop in outermost(ast.Module(body, [])):
         if is_endless(loop):
             for inner in (n for n in ast.walk(loop) if isinstance(n, ast.While)):

@@ -73,6 +73,7 @@ class Pauses:
 
     Attributes:
         is_listening: Whether to call ``resumed`` when the present wait ends.
+        has_other_polls: Whether it has polled for something other than a job.
         work: The offsets in its own code of the timeouts that need no looking at.
     """
 
@@ -85,6 +86,7 @@ class Pauses:
         self._jobs_then: float | None = None  # when that one ended
         self._collecting: list[Carrier] = []
         self._has_paused = self._has_left_jobs = self.is_listening = False
+        self.has_other_polls = False
 
     @property
     def are_unclear(self) -> bool:
@@ -106,6 +108,9 @@ class Pauses:
         site = self._site(chain)
         if self._last is not None:
             self._go_on(site)
+        if site.kind is Pause.OTHER:
+            self.has_other_polls = True
+            return False
         if site.is_work or not (site.kind or self._sources):
             if type(site.key) is int:
                 self.work.add(site.key)

@@ -117,6 +117,8 @@ class Workers:
                 record.unknown |= worker.unknown
                 if worker.pauses.are_unclear:
                     record.unknown.add(STARVED)
+                if worker.pauses.has_other_polls:
+                    record.unknown.update(STATES)
         functions = collections.Counter(function for function, _ in groups)
         return {
             function if functions[function] == 1 else f"{function} at {place}": record
