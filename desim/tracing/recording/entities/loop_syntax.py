@@ -70,7 +70,7 @@ def is_timeout(event: ast.expr) -> bool:
     return called(event).lower() == "timeout"
 
 
-def waits(*lines: ast.stmt) -> list[ast.expr]:
+def waits(*lines: ast.AST) -> list[ast.expr]:
     """What statements yield."""
     nodes = (node for line in lines for node in ast.walk(line))
     return [node.value for node in nodes if isinstance(node, _YIELDS) and node.value]
