@@ -28,7 +28,7 @@ from desim.tracing.itineraries import (
     STATION,
     Itineraries,
 )
-from desim.tracing.waits import mean_of_known
+from desim.tracing.records.waits import mean_of_known
 
 Parameters = Mapping[str, float]
 Runs = Sequence[list[Itineraries]]  # for each design

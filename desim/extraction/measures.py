@@ -1,6 +1,6 @@
 """A trace's statistics, computed from a network's log in one compiled call.
 
-They are defined in ``desim.tracing.outputs`` and ``desim.tracing.waits``: of what had
+They are defined in ``desim.tracing.outputs`` and ``desim.tracing.records.waits``: of what had
 happened by the end of the run, with the rest of each wait and stay projected.
 """
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from desim.substitution.part import Part
-from desim.tracing.run_record import RunRecord
+from desim.tracing.records.run import RunRecord
 
 MOST_STORES = 200
 

@@ -25,7 +25,7 @@ from desim.tracing.recording.recorder import Recorder
 from desim.tracing.recording.stations.containers import ContainerStation
 from desim.tracing.recording.stations.resources import TracedStation
 from desim.tracing.recording.tally import IN_SERVICE, SERIALS, WAITING, Entity
-from desim.tracing.run_record import RunRecord
+from desim.tracing.records.run import RunRecord
 from desim.tracing.silence import silenced
 from desim.tracing.trace import MAX_EVENTS, Trace, new_trace
 

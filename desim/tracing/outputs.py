@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from desim.core.outputs import as_outputs
-from desim.tracing.waits import (
+from desim.tracing.records.waits import (
     even_times,
     mean_of_known,
     number_present,
@@ -24,8 +24,8 @@ if TYPE_CHECKING:
 
     from desim.core.model import Model
     from desim.core.streams import Streams
-    from desim.tracing.run_record import RunRecord
-    from desim.tracing.station_record import StationRecord
+    from desim.tracing.records.run import RunRecord
+    from desim.tracing.records.station import StationRecord
 
 QUEUE_POINTS = 100  # in the path of a queue's length
 ALL_RUNS = "all_runs"

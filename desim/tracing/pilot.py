@@ -17,7 +17,7 @@ from desim.core.graph import Graph
 from desim.core.streams import Streams
 from desim.tracing.outputs import own_outputs
 from desim.tracing.recording.recorder import RecordingOptions
-from desim.tracing.run_record import RunRecord
+from desim.tracing.records.run import RunRecord
 from desim.tracing.silence import silenced
 from desim.tracing.trace import Trace, new_trace
 

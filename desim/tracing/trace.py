@@ -21,9 +21,9 @@ from desim.core.sealed import Sealed, create
 from desim.tracing.recording.hooks import Hooks
 from desim.tracing.recording.recorder import RecordingOptions
 from desim.tracing.recording.workers.watch import STATES
-from desim.tracing.run_record import RunRecord
-from desim.tracing.station_record import COLUMNS
-from desim.tracing.waits import stream_rows
+from desim.tracing.records.run import RunRecord
+from desim.tracing.records.station import COLUMNS
+from desim.tracing.records.waits import stream_rows
 from desim.tracing.warnings import (
     UNSEEN_RUNS,
     EventLimitError,
@@ -45,6 +45,7 @@ class Run(Sealed):
     _maker = "desim.trace"
     _kept: RunRecord | None = None
     _keeps_log: bool
+    _has_unseen_runs = False
 
     @property
     def _found(self) -> RunRecord | None:
@@ -155,6 +156,7 @@ class Run(Sealed):
         rows = [{"station": name, **row} for name, row in record.statistics().items()]
         title = f"Stations from time {record.cutoff:g} to {record.end:g}"
         notes = [str(warning) for warning in trace_warnings(self._found)]
+        notes += [UNSEEN_RUNS] * self._has_unseen_runs
         notes = [f"{note[0].upper()}{note[1:]}." for note in notes]
         notes += trace_notes(record)
         if all(row["downtime"] == 0 for row in rows):
@@ -191,7 +193,6 @@ class Trace(Run):
     _max_events: int | None
     _hooks: Hooks | None = None
     _runs: list[Run]
-    _has_unseen_runs = False
 
     @property
     def runs(self) -> list[Run]:

@@ -11,8 +11,8 @@ from desim.core.model import Model
 from desim.core.types import Array
 from desim.tracing.pilot import pilot_run
 from desim.tracing.recording.recorder import RecordingOptions
-from desim.tracing.run_record import RunRecord
-from desim.tracing.waits import even_times, number_present
+from desim.tracing.records.run import RunRecord
+from desim.tracing.records.waits import even_times, number_present
 
 RUNS, POINTS = 10, 500
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from desim.core.errors import DesimWarning, SimulationError
 from desim.tracing.recording.tally import WAITING
-from desim.tracing.run_record import RunRecord
-from desim.tracing.station_record import StationRecord
+from desim.tracing.records.run import RunRecord
+from desim.tracing.records.station import StationRecord
 
 # A queue at the end is worth a warning when it is both this long and this share.
 LONG_QUEUE, LARGE_SHARE = 5, 0.1

@@ -21,9 +21,9 @@ from desim.tracing.expressions import offer_variables
 from desim.tracing.parameters.capacity_origins import MOST_CANDIDATES, CapacityOrigin
 from desim.tracing.pilot import pilot_run
 from desim.tracing.recording.recorder import RecordingOptions
+from desim.tracing.records.waits import thinned
 from desim.tracing.silence import silenced
 from desim.tracing.trace import MAX_EVENTS
-from desim.tracing.waits import thinned
 from desim.tracing.warnings import NoEffectWarning
 from desim.wrapping.effects import has_effect, values_to_try
 from desim.wrapping.isolation.scratch_files import scratch_files

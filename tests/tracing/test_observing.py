@@ -7,7 +7,7 @@ import simpy
 
 import desim
 from desim.tracing.observe import warm_up_of
-from desim.tracing.waits import thinned
+from desim.tracing.records.waits import thinned
 from tests.tracing.shops import every, serve, single_server, use
 from tests.wrapping.folders import once
 

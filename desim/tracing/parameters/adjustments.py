@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from desim.tracing.naming import Namer
     from desim.tracing.recording.entities.routes import RouteTracker
     from desim.tracing.recording.stations.resources import TracedStation
-    from desim.tracing.run_record import RunRecord
+    from desim.tracing.records.run import RunRecord
 
 CAPACITY, TIME_FACTOR, ARRIVAL_FACTOR = ".capacity", ".time_factor", "arrival_factor"
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 import collections
 from collections.abc import Mapping
 
-from desim.tracing.station_record import StationRecord
+from desim.tracing.records.station import StationRecord
 
 
 def unbalanced(stations: Mapping[str, StationRecord]) -> list[str]:

@@ -21,7 +21,7 @@ from desim.tracing.recording.stations.stores import StoreStation
 from desim.tracing.recording.stations.subsystems import SubsystemStation
 from desim.tracing.recording.summary import summarize
 from desim.tracing.recording.tally import as_number
-from desim.tracing.run_record import RunRecord
+from desim.tracing.records.run import RunRecord
 from desim.tracing.subsystem import Subsystem
 
 if TYPE_CHECKING:

@@ -17,8 +17,8 @@ from desim.tracing.recording.stations.resources import TracedStation
 from desim.tracing.recording.stations.stores import StoreStation
 from desim.tracing.recording.stations.subsystems import SubsystemStation
 from desim.tracing.recording.tally import Entity, Level, Tally, Visit
-from desim.tracing.run_record import RunRecord
-from desim.tracing.station_record import StationRecord
+from desim.tracing.records.run import RunRecord
+from desim.tracing.records.station import StationRecord
 
 Names = dict[TracedStation, str]
 

@@ -52,9 +52,7 @@ class _Run:
         self.folder = ScratchFolder(script)
         self.refusal: RuntimeError | None = None
         self.has_ended = False
-        self.library_paths: dict[
-            tuple[str, str], str
-        ] = {}  # by working folder and text
+        self.library_paths: dict[tuple[str, str], str] = {}  # by folder and text
 
     def refuse(self, action: str) -> NoReturn:
         frames = [f for f in traceback.extract_stack() if os.path.isfile(f.filename)]

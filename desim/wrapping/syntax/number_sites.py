@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from desim.wrapping.syntax.name_uses import dotted, last_part
 
 if TYPE_CHECKING:
-    from desim.tracing.run_record import RunRecord
+    from desim.tracing.records.run import RunRecord
 
 AT_SITE = "__desim_at_site__"  # the builtin that each site's value goes through
 MOST_MARKS = 200  # of one site; a capacity is among its first values

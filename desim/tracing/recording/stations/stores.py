@@ -49,12 +49,8 @@ class StoreStation(TracedStation):
         self.batched = 0  # items made at the start that went into a batch
         self.has_customers = False  # one that is no server has given an item back
         self.makers: dict[Visit, Any] = {}  # of the items that were made at the start
-        self.first_jobs: dict[
-            int, Any
-        ] = {}  # the same, by the entities that they became
-        self.lost: list[
-            Visit
-        ] = []  # items that went to the get of a process that ended
+        self.first_jobs: dict[int, Any] = {}  # the same, by their entities
+        self.lost: list[Visit] = []  # items that went to a process that had ended
         self._put_down: dict[Visit, float] = {}  # when jobs from the start were done
         self.ever_asked = False
         self.has_goods = (

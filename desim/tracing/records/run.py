@@ -13,7 +13,7 @@ from desim.core.graph import Graph
 from desim.core.traffic import solve_traffic
 from desim.tracing.recording.entities.arrivals import ArrivalRecord
 from desim.tracing.recording.workers.shares import WorkerRecord
-from desim.tracing.station_record import StationRecord, ratio
+from desim.tracing.records.station import StationRecord, ratio
 
 MEASURED = ("flow", "utilization", "mean_wait", "mean_queue")
 

@@ -12,8 +12,8 @@ from desim.core.types import Array
 from desim.tracing.recording.tally import Visits
 
 if TYPE_CHECKING:
-    from desim.tracing.run_record import RunRecord
-    from desim.tracing.station_record import StationRecord
+    from desim.tracing.records.run import RunRecord
+    from desim.tracing.records.station import StationRecord
 
 PATH_LENGTH = 10_000
 

@@ -1,0 +1,1 @@
+"""What a trace has found, as plain data: totals, waits and stays."""
