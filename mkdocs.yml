@@ -60,6 +60,7 @@ nav:
       - formats.md
       - reference/tables.md
       - reference/tracing.md
+      - reference/twin.md
       - reference/running.md
       - standin-reference.md
   - Develop:

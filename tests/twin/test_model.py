@@ -102,7 +102,7 @@ def test_the_log_counts_in_runs_of_the_twins_own_length():
         for cases in (40, None)
     )
     assert wide.completed.half_width == pytest.approx(
-        2**0.5 * narrow.completed.half_width
+        2**0.5 * narrow.completed.half_width, abs=1
     )
 
 

@@ -217,24 +217,23 @@ def test_a_log_of_the_cases_that_ended_in_a_period():
     assert twin.state_at(log, log.ended).cases.empty
 
 
-@pytest.mark.parametrize("discipline", ["fifo", "random", "lifo"])
-def test_the_order_in_which_staff_take_cases_is_found(discipline):
+@pytest.mark.parametrize("order", ["random", "lifo", "mostly fifo"])
+def test_the_order_in_which_staff_take_cases_is_found_or_allowed_for(order):
     rng, waiting, rows = np.random.default_rng(0), [], []
     coming = list(rng.exponential(1 / 0.95, 900).cumsum())[::-1]
     now = coming[-1]
     while coming or waiting:
         while coming and (coming[-1] <= now or not waiting):
             waiting.append(coming.pop())
-        places = {"fifo": 0, "random": rng.integers(len(waiting)), "lifo": -1}
-        came = waiting.pop(places[discipline])
+        places = {"random": rng.integers(len(waiting)), "lifo": -1}
+        came = waiting.pop(places.get(order, -(rng.random() < 0.2)))
         rows.append((came, seen := max(now, came), now := seen + rng.uniform(0.9, 1.1)))
     table = pd.DataFrame(rows, columns=["arrived", "seen", "left"]) * HOUR + MONDAY
     log, held = read_log(table.assign(agent="Ann")), []
     with warnings.catch_warnings(action="ignore", category=MismatchWarning):
         twin = discover(log.until(MONDAY + 500 * HOUR))
-    assert [pool.discipline for pool in twin.pools.values() if pool.size] == [
-        discipline
-    ]
+    (pool,) = (pool for pool in twin.pools.values() if pool.size)
+    assert pool.discipline == order.removeprefix("mostly ")
     for hour in range(500, 900, 25):
         state = twin.state_at(log, MONDAY + hour * HOUR)
         told = twin.forecast(state, n=40, seed=1, simulator=SIM).cases

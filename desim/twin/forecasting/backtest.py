@@ -14,24 +14,28 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from desim.core.estimation.intervals import t_quantile
+from desim.core.estimation.intervals import normal_quantile, t_quantile
 from desim.core.streams import Streams
 from desim.core.types import Array
+from desim.twin.forecasting.state import State, snapshot_of
 from desim.twin.log.log import HOUR, Log
 from desim.twin.simulation.outputs import counts_over
 from desim.twin.simulation.running import TwinSimulation
 
 if TYPE_CHECKING:
-    from desim.twin.forecasting.state import State
     from desim.twin.model import Twin
 
 _SKIPPED = 0.2  # the share of the cases that come before the first moment
-_MOMENTS = 14  # or up to twice as many
+_MOMENTS = 20  # or up to twice as many
 _FEWEST = 5  # moments, for a log to be tested at all
-_EVENTS = 1_000_000  # over all the moments, which a large log has fewer of
+_EVENTS = 300_000  # over all the moments, which a large log has fewer of
+_GOLDEN = (5**0.5 - 1) / 2
 _WINDOWS = 4  # horizons that fit into the tested part of a log
 _KEPT = 100  # earlier forecasts
 _TINY = 1e-6  # a relative variance, so that runs which all agree can still be widened
+
+# The open cases, and for each run the first starts and last ends of those and the new ones.
+Runs = tuple[list[Any], list[Array]]
 
 
 class ForecastErrors(NamedTuple):
@@ -40,16 +44,32 @@ class ForecastErrors(NamedTuple):
     Attributes:
         ratios: For each output, the mean squared error over the variance of the runs.
         windows: As how many independent forecasts they count.
+        case_error: The error that a case's remaining time has beyond the spread of its
+            runs, over the mean of its own time and the typical one. It is 0 unless the
+            runs missed too often, as where an unlogged priority sets the order.
     """
 
     ratios: Mapping[str, Array]
     windows: float
+    case_error: float
 
     def half_width(self, name: str, runs: Array, level: float) -> Array:
         """That of a prediction interval, by Student's t as the forecasts are few."""
         variance = runs.var(axis=0, ddof=1) + _TINY * _scale(name, runs.mean(axis=0))
         critical = t_quantile(self.windows + 1, level)
         return np.asarray(critical * np.sqrt(self.ratios[name] * variance))
+
+
+class _Comparison(NamedTuple):
+    """One earlier forecast, beside what happened.
+
+    Attributes:
+        outputs: For each, the squared error and the runs' variance, both scaled.
+        remaining: The open cases' true times, and then those of each run.
+    """
+
+    outputs: dict[str, Array]
+    remaining: Array
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -64,7 +84,7 @@ class Backtest:
     twin: Twin
     log: Log
     read: Callable[[Log], State]
-    made: dict[Any, list[Array]]
+    made: dict[Any, Runs]
 
     def errors(self, horizon: float, n: int) -> ForecastErrors | None:
         """The errors over a horizon, from ``n`` runs a moment; None in too short a log."""
@@ -78,53 +98,58 @@ class Backtest:
             return None
         found = [self._compared(moment, tested, n) for moment in moments]
         weights, ratios = np.arange(1, len(found) + 1), {}  # the later count more
-        for name in found[0]:
-            squares, variance = np.average([f[name] for f in found], 0, weights)
+        for name in found[0].outputs:
+            squares, variance = np.average([f.outputs[name] for f in found], 0, weights)
             ratio = squares.clip(0) / (variance + _TINY)
             # A change of level grows with the horizon, and noise only with its root.
             ratios[name] = ratio + (ratio - 1).clip(0) * (horizon / tested - 1)
         share = weights.mean() ** 2 / np.mean(weights**2)
-        return ForecastErrors(ratios, max(share * _windows(moments, tested), 1))
+        windows = max(share * _windows(moments, tested), 1)
+        case_error = _case_error(np.hstack([each.remaining for each in found]))
+        return ForecastErrors(ratios, windows, case_error)
 
     def _moments(self, first: int, horizon: float) -> pd.Series:
-        """The arrivals of every so many cases, from the ``first`` to the last window."""
+        """The arrivals of some cases, from the ``first`` to the last whole horizon.
+
+        Steps of the golden ratio spread them evenly, and in step with no batch size.
+        """
         starts = self.log.cases["start"]
         last = starts.searchsorted(self.log.ended - horizon * HOUR, "right")
         wanted = np.clip(_EVENTS / len(self.log), _FEWEST, _MOMENTS)
-        step = 2 ** int(math.log2(max((last - first) / wanted, 1)))
-        return starts.iloc[
-            math.ceil(first / step) * step : last : step
-        ].drop_duplicates()
+        stride = 2 ** int(math.log2(max((last - first) / wanted, 1)))
+        rows = np.arange(first, last)
+        return starts.iloc[rows[rows * _GOLDEN % 1 < 1 / stride]].drop_duplicates()
 
-    def _compared(self, moment: Any, horizon: float, n: int) -> dict[str, Array]:
-        """For each output, the squared error and the runs' variance, both scaled."""
+    def _compared(self, moment: Any, horizon: float, n: int) -> _Comparison:
         cases, seen = self.log.cases, (self.log.ended - moment) / HOUR
         began, ended = ((cases[column] - moment) / HOUR for column in ("start", "end"))
-        truth = _outputs(
-            np.array([began, ended.mask(cases["open"], np.inf)]), horizon, seen
-        )
-        runs = [
-            _outputs(each, horizon, seen) for each in self._runs(moment, horizon, n)
-        ]
-        compared = {}
-        for name, value in truth.items():
-            values = np.array([run[name] for run in runs], float)
+        ended = ended.mask(cases["open"], np.inf)
+        names, runs = self._runs(moment, horizon, n)
+        figures = [_outputs(each, horizon, seen) for each in runs]
+        outputs = {}
+        for name, value in _outputs(np.array([began, ended]), horizon, seen).items():
+            values = np.array([each[name] for each in figures], float)
             mean, variance = values.mean(axis=0), values.var(axis=0, ddof=1)
             both = np.array([(value - mean) ** 2 - variance / n, variance])
-            compared[name] = np.nan_to_num(both / _scale(name, mean)) * np.isfinite(
+            outputs[name] = np.nan_to_num(both / _scale(name, mean)) * np.isfinite(
                 value
             )
-        return compared
+        remaining = np.array([ended[names], *(each[1, : len(names)] for each in runs)])
+        return _Comparison(outputs, remaining[:, remaining[0] > 0].clip(0, seen))
 
-    def _runs(self, moment: Any, horizon: float, n: int) -> list[Array]:
-        """The first start and last end of the cases in runs from a moment, (2, cases)."""
+    def _runs(self, moment: Any, horizon: float, n: int) -> Runs:
         known = self.log.until(moment)
         events = hash(pd.util.hash_pandas_object(known.events).to_numpy().tobytes())
         if (runs := self.made.pop(key := (moment, events, horizon, n), None)) is None:
-            model = self.twin.replace(state=self.read(known), horizon=horizon)
-            simulation = TwinSimulation(model, {})
+            state = self.read(known)
+            simulation = TwinSimulation(
+                self.twin.replace(state=state, horizon=horizon), {}
+            )
             made = (simulation.run(Streams(len(known), each)) for each in range(n))
-            runs = [np.array([r.began, r.ended])[:, : r.followed] for r in made]
+            runs = (
+                [name for name, _, _ in snapshot_of(state).cases],
+                [np.array([r.began, r.ended])[:, : r.followed] for r in made],
+            )
         self.made[key] = runs
         for old in list(self.made)[:-_KEPT]:
             del self.made[old]
@@ -137,6 +162,18 @@ def _outputs(times: Array, horizon: float, seen: float) -> dict[str, Any]:
     cycles = np.minimum(ended, seen) - began
     cycle_time = cycles.mean() if len(cycles) else math.nan
     return counts_over(began, ended, horizon) | {"cycle_time": cycle_time}
+
+
+def _case_error(remaining: Array) -> float:
+    """See ``ForecastErrors.case_error``, and ``_Comparison`` for the times."""
+    truth, runs = remaining[0], remaining[1:]
+    if not len(truth):
+        return 0.0
+    mean, missed = runs.mean(axis=0), 2 / len(remaining)  # by the range of right runs
+    reach = np.where(truth > mean, runs.max(axis=0), runs.min(axis=0)) - mean
+    lacking = np.sqrt(((truth - mean) ** 2 - (np.abs(reach) + 1e-3) ** 2).clip(0))
+    scale = np.maximum(mean + mean.mean(), _TINY) / 2
+    return float(np.quantile(lacking / scale, 1 - missed) / normal_quantile(1 - missed))
 
 
 def _scale(name: str, mean: Array) -> Array:

@@ -98,7 +98,7 @@ def forecast(
     model, snapshot = twin.replace(state=state, horizon=horizon), snapshot_of(state)
     samples = (simulator or Simulator()).sample(model, n, seed=seed)
     backtest = backtest_of(state)
-    errors = backtest.errors(horizon, min(max(n // 4, 3), 10)) if backtest else None
+    errors = backtest.errors(horizon, min(max(n // 4, 3), 19)) if backtest else None
     intervals = PredictionIntervals(model, samples, level, replaced, errors)
     hours = np.linspace(0, horizon, FORECAST_STEPS + 1)
     times = pd.DatetimeIndex([state.time + h * HOUR for h in hours], name="time")

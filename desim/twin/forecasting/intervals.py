@@ -81,7 +81,10 @@ class PredictionIntervals:
             above += np.count_nonzero(early)
         else:
             below += np.count_nonzero(early)
-        return {"mean": mean, "low": np.maximum(mean - below, 0), "high": mean + above}
+        low, high = np.maximum(mean - below, 0), mean + above
+        if name != "cycle_time":  # a count stands for the values within a half of it
+            low, high = np.minimum(low.round(), mean), np.maximum(high.round(), mean)
+        return {"mean": mean, "low": low, "high": high}
 
     def estimate(self, name: str) -> Estimate:
         """The same for an output that is one number."""
@@ -96,6 +99,10 @@ class PredictionIntervals:
         mean, reach = self._mean_and_reach(self._samples["remaining"])
         # What all runs agree on for a case, such as a night, is no part of the misfit.
         error = self._misfit * np.minimum(mean, reach[1] - reach[0])
+        if self._errors:
+            error = np.maximum(
+                error, self._errors.case_error * (mean + mean.mean()) / 2
+            )
         below, above = np.hypot(reach, self._z * error)
         low, high = np.maximum(mean - below - self._head_starts(), 0), mean + above
         high[high > self._uncovered.min(initial=np.inf)] = np.inf
