@@ -205,11 +205,13 @@ def _needed(
         limit = max(RUNS_TO_TRUST_A_CONSTANT, 3 * budget / events)
         needed[_all_zero(estimate)] = limit
     is_open = [model._is_unbounded(statistic.output) for model in samples.models]
-    return np.where(all_failed | is_open, 0, needed)
+    return np.where(all_failed | is_open | np.isinf(estimate.value), 0, needed)
 
 
 def _cause(estimate: Estimate, floor: float) -> str | None:
     """Why a precision is out of reach, where the budget alone is not the reason."""
+    if np.isinf(estimate.value):
+        return "some runs are infinite"
     if estimate.n and _all_zero(estimate):
         return (
             "every run gave 0, which says nothing of how small the value is; raise the "

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable, Generator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
@@ -181,7 +182,13 @@ class QueueingNetwork(Model):
 
     @property
     def loads(self) -> dict[Any, float]:
-        """For each station, the work that it is offered over the work it can do."""
+        """For each station, the work that it is offered over the work it can do.
+
+        They are NaN if a routing rule does not declare its ``shares``.
+        """
+        rules = [task.route for task in self._plan.tasks if callable(task.route)]
+        if not all(hasattr(rule, "shares") for rule in rules):
+            return dict.fromkeys(self.stations, math.nan)
         found = zip(self._plan.nodes, self._flows.load.tolist(), strict=True)
         loads = {node.name: load for node, load in found}
         return {name: loads[name] for name in self.stations}

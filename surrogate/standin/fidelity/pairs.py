@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from desim.substitution.networks import is_network
+from desim.substitution.networks import highest_load, is_network
 from desim.substitution.runs import RecordedRun
 from surrogate.standin.fidelity.comparison import ComparedRun
 from surrogate.standin.fidelity.standalone import send_through
@@ -33,7 +33,7 @@ def pairs_by_load(
         made = ComparedRun(np.array([real[0], left]), length)
         load = work * real.shape[1] / length if length else math.nan
         if is_network(run.model) and run.load == 1:
-            load = max(run.model.loads.values())  # type: ignore[union-attr]
+            load = highest_load(run.model)
         groups[round(load, 1)] += in_pieces(ComparedRun(real, length), made, len(runs))
     return groups
 

@@ -15,6 +15,7 @@ from desim.substitution.checking.side_effects import listed
 from desim.substitution.effects.outside_data import VARIES
 from desim.substitution.effects.paths import kind_of
 from desim.substitution.effects.signals import lost_signals
+from desim.substitution.networks import highest_load
 from desim.substitution.recording.attributes import ENVIRONMENT
 from desim.substitution.recording.exchanges import with_exchanges
 from desim.substitution.recording.itinerary import LIMIT, QUIT, Passage
@@ -197,7 +198,7 @@ def _traffic(
         gone = np.sort(left).searchsorted(entered, "right")
         crowd = max(crowd, (counts - gone).max())
         if plan is None:
-            load = max(load, *run.model.loads.values())  # type: ignore[union-attr]
+            load = max(load, highest_load(run.model))
             continue
         with np.errstate(all="ignore"):
             rates = (counts - 2 * np.sqrt(counts)) / (entered - entered[0])

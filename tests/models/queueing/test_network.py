@@ -312,3 +312,13 @@ def test_none_among_the_shares_is_the_way_out():
         routing={"a": {None: 0.3, "b": 0.7}},
     )
     assert network.loads == pytest.approx({"a": 0.5, "b": 0.35})
+
+
+def test_loads_are_unknown_until_a_rule_declares_its_shares():
+    def onward(situation):
+        return "b"
+
+    fields = {"stations": {"a": Station(1), "b": Station(1)}, "arrivals": {"a": 2}}
+    assert math.isnan(QueueingNetwork(**fields, routing={"a": onward}).loads["b"])
+    onward.shares = {"b": 1}
+    assert QueueingNetwork(**fields, routing={"a": onward}).loads["b"] == 0.5
