@@ -10,6 +10,7 @@ from typing import Any
 from desim.core.graph import Graph
 from desim.core.model import Model, innermost, is_traced
 from desim.core.streams import Streams
+from desim.substitution.checking.endless import counting_events
 from desim.substitution.networks import is_network, network_graph
 from desim.substitution.observations import network_run
 from desim.substitution.part import Part
@@ -39,10 +40,27 @@ def pilot_replication(
         yield run
 
 
-def pilot_outputs(model: Model, number: int) -> dict[str, Any]:
-    """The outputs of one pilot run."""
-    with pilot_replication(model, number) as run:
-        return dict(run())
+class PilotOutputs:
+    """Gives the outputs of a model's pilot run with some number, and keeps them."""
+
+    def __init__(self, model: Model) -> None:
+        self._model, self._outputs = model, dict[int, dict[str, Any]]()
+        self._events: dict[int, int] = {}
+
+    def __call__(self, number: int) -> dict[str, Any]:
+        if number not in self._outputs:
+            with (
+                pilot_replication(self._model, number) as run,
+                counting_events() as count,
+            ):
+                self._outputs[number] = dict(run())
+            self._events[number] = count.events
+        return self._outputs[number]
+
+    def events(self) -> int:
+        """The most that any of those runs has taken."""
+        self(0)
+        return max(self._events.values())
 
 
 def original(model: Model) -> Model:

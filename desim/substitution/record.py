@@ -21,6 +21,7 @@ from desim.core.model import Model, as_models
 from desim.core.sealed import create
 from desim.core.streams import Streams, derive_seed, resolve_seed
 from desim.running.isolation import GeneratorSearch, isolated
+from desim.substitution.checking.endless import counting_events
 from desim.substitution.interception.diversion import diverted
 from desim.substitution.networks import is_network
 from desim.substitution.observations import network_run
@@ -166,24 +167,18 @@ def watch(
     with (
         contextlib.suppress(Enough),
         replication(model, streams, load, watcher.part) as run,
+        counting_events() as count,
         watching(model, watcher),
     ):
         outputs = run()
     factor = math.nan if isinstance(load, Spells) else load
     where = model, factor, streams.seed, streams.replication, outputs
     finished, data = watcher.finish(), watcher.log.outside_data(watcher.visits)
-    return [
-        RecordedRun(
-            passages,
-            watcher.starts.get(env, 0),
-            env.now,
-            servers,
-            *where,
-            work,
-            data[env],
-        )
-        for env, (passages, servers, work) in finished.items()
-    ], outputs
+    runs = []
+    for env, (passages, servers, workload) in finished.items():
+        start, seen = watcher.starts.get(env, 0), (workload, data[env], count.events)
+        runs.append(RecordedRun(passages, start, env.now, servers, *where, *seen))
+    return runs, outputs
 
 
 def _part_state(watcher: Any, spells: Spells) -> PartState:

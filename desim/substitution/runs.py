@@ -35,16 +35,28 @@ class RecordedRun:
     outputs: dict[str, Any] = dataclasses.field(default_factory=dict)
     workload: Workload = dataclasses.field(default_factory=Workload)
     data: dict[str, Any] = dataclasses.field(default_factory=dict)
+    events: int = 0
 
     @property
     def streams(self) -> Streams:
         """Fresh generators that repeat the run."""
         return Streams(self.seed, self.replication)
 
+    @property
+    def length(self) -> float:
+        """From the first entry to the end, or to the last exit if all have left."""
+        return busy_period(self.times(), self.end)
+
     def times(self) -> NDArray[np.float64]:
         """Of shape (2, entities): when each entered, and when it left or NaN."""
         pairs = [(passage.entered, passage.left) for passage in self.passages]
         return np.array(pairs, dtype=float).reshape(-1, 2).T
+
+
+def busy_period(times: NDArray[np.float64], end: float) -> float:
+    """The length of a run with these entries and exits, without the idle time at its end."""
+    last = times[1].max()
+    return float((end if np.isnan(last) else last) - times[0, 0])
 
 
 @dataclasses.dataclass

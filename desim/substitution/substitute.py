@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 import math
 import numbers
 from collections.abc import Callable, Sequence
@@ -15,7 +14,7 @@ from desim.core.model import Model, as_models
 from desim.substitution.checking.paired_runs import MEASURED_RUNS
 from desim.substitution.checking.side_effects import audit, refuse_obstacles
 from desim.substitution.part import Part, Target, as_part
-from desim.substitution.pilot import pilot_outputs
+from desim.substitution.pilot import PilotOutputs
 from desim.substitution.protocol import Coverage, StandInProtocol
 from desim.substitution.recording.itinerary import Findings
 from desim.substitution.stations.ties import Ties
@@ -74,7 +73,7 @@ def substitute(
     n = whole_number("n", n, least=MEASURED_RUNS)
     coverage = stand_in.coverage(part, features)
     part = dataclasses.replace(part, turn=part.turn or coverage.turn)
-    original = functools.cache(functools.partial(pilot_outputs, model))
+    original = PilotOutputs(model)
     audited = audit(model, part, coverage, original)
     ties, findings = Ties.of(coverage, audited.findings), audited.findings
     if tolerance < math.inf and (edited := findings.edited_since(coverage.findings)):

@@ -14,12 +14,13 @@ from desim.core.errors import DesimWarning, unknown_name, warn
 from desim.core.global_state import GLOBAL_STATE
 from desim.core.model import Model
 from desim.core.streams import Streams
-from desim.substitution.checking.paired_runs import Outputs, PairedRuns, Verdict
+from desim.substitution.checking.endless import counting_events
+from desim.substitution.checking.paired_runs import PairedRuns, Verdict
 from desim.substitution.checking.parameters import Ranges, flat_parameters
 from desim.substitution.checking.side_effects import doings, listed
 from desim.substitution.interception.swapping import swapped
 from desim.substitution.part import Part
-from desim.substitution.pilot import pilot_outputs
+from desim.substitution.pilot import PilotOutputs, pilot_replication
 from desim.substitution.protocol import (
     Features,
     Prepared,
@@ -110,18 +111,17 @@ class Substituted(Model):
         if made._is_exact:
             vars(made)["_measured"] = self._measured if self._is_exact else {}
         elif made._needs_comparing():
-            original = functools.cache(functools.partial(pilot_outputs, model))
             names = [*self._measured] or [*made._trial.outputs]
-            verdict = made._compared(PairedRuns(original, made._pilot), names)
+            verdict = made._compared(made._beside(PilotOutputs(model)), names)
             if error := verdict.refusal(names, swap.part, swap.effects, swap.tolerance):
                 raise error
         else:
             vars(made)["_measured"] = dict(swap.worst)
         return made
 
-    def accepted(self, original: Outputs, lost: Collection[str]) -> Self:
+    def accepted(self, original: PilotOutputs, lost: Collection[str]) -> Self:
         """This first design of a swap, if it has the outputs that it must keep."""
-        swap, runs = self._swap, PairedRuns(original, self._pilot)
+        swap, runs = self._swap, self._beside(original)
         names = runs.names()
         for name in swap.outputs or ():
             if name not in names:
@@ -182,14 +182,21 @@ class Substituted(Model):
         )
         return {name: found[name] for name in names}
 
-    def _pilot(self, number: int) -> dict[str, Any]:
-        return (self._pilot_run(number) if number else self._trial).outputs
+    def _beside(self, original: PilotOutputs) -> PairedRuns:
+        def substituted(number: int) -> dict[str, Any]:
+            return self._pilot_run(number, original.events()).outputs
+
+        if "_trial" not in vars(self):
+            vars(self)["_trial"] = self._pilot_run(0, original.events())
+        return PairedRuns(
+            original, lambda n: substituted(n) if n else self._trial.outputs
+        )
 
     @functools.cached_property
     def _trial(self) -> _PilotRun:
         return self._pilot_run(0)
 
-    def _pilot_run(self, number: int) -> _PilotRun:
+    def _pilot_run(self, number: int, usual_events: float = math.inf) -> _PilotRun:
         swap, started = dataclasses.replace(self._swap, tolerance=math.inf), []
 
         def start(env: simpy.Environment, streams: Streams) -> RunningStandIn:
@@ -198,7 +205,8 @@ class Substituted(Model):
 
         try:
             model = Substituted(self._model, swap, Prepared(start), {})
-            outputs = pilot_outputs(model, number)
+            with pilot_replication(model, number) as run, counting_events(usual_events):
+                outputs = dict(run())
         except Exception as error:
             what = doings(swap.effects) or "may do something else that it needs"
             raise ValueError(

@@ -6,6 +6,7 @@ import simpy
 
 import desim
 import surrogate
+from desim.substitution.checking import endless
 from desim.substitution.effects.reach import ReachSearch, leads_from
 from desim.substitution.effects.searches import Searches
 from tests.standin.models import source
@@ -168,3 +169,62 @@ def test_kept_searches_give_the_paths_of_a_whole_search():
         found = searches(job, roots, (), []).reach.paths
         assert found == whole(leads_from(roots)).paths
     assert id(site) in searches.lasting
+
+
+class Switchboard(desim.Model):
+    """Each call lights a lamp, which is mostly lit already. A guard puts it out."""
+
+    def call(self, env, streams, board, line):
+        yield env.timeout(streams["calls"].exponential(2))
+        board.level, board.line = 1, line
+
+    def run(self, env, streams):
+        board, right = Shelf(), []
+        board.level = board.line = 0
+
+        def caller():
+            line = int(streams["lines"].random() < 0.2)
+            yield from self.call(env, streams, board, line)
+            right.append(board.level == 1 and board.line == line)
+
+        def guard():
+            while True:
+                yield env.timeout(5)
+                board.level = 0
+
+        env.process(guard())
+        env.process(source(env, streams["arrivals"], 1.0, caller))
+        env.run(until=300)
+        return {"right": np.mean(right)}
+
+
+def test_a_value_is_set_also_by_those_who_found_it_there():
+    stand_in = fitted(Switchboard(), Switchboard.call, 3)
+    fast = desim.substitute(Switchboard(), Switchboard.call, stand_in)
+    assert list(SIMULATOR.sample(fast, 2, seed=5)["right"]) == [1, 1]
+
+
+class Parcels(desim.Model):
+    """It runs until all are in a set, to which no stand-in adds."""
+
+    def carry(self, env, streams, number, delivered):
+        yield env.timeout(streams["way"].exponential(2))
+        delivered.add(number)
+
+    def run(self, env, streams):
+        delivered = set()
+
+        def watch():
+            while len(delivered) < 40:
+                yield env.timeout(1)
+
+        for number in range(40):
+            env.process(self.carry(env, streams, number, delivered))
+        env.run(env.process(watch()))
+        return {"end": env.now}
+
+
+def test_a_swap_under_which_the_run_never_ends_is_refused(monkeypatch):
+    monkeypatch.setattr(endless, "SPARE", 1_000)
+    with pytest.raises(ValueError, match=r"adds to 'delivered'.* has not ended after"):
+        desim.substitute(Parcels(), Parcels.carry, fitted(Parcels(), Parcels.carry, 2))

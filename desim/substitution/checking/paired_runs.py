@@ -95,10 +95,11 @@ class PairedRuns:
         than ``fewest`` runs.
         """
         is_trusted = FEW_RECORDED <= recorded < math.inf
+        most = {name: fewest if name in optional else RARE_RUNS for name in names}
         first = FEWEST_RUNS if is_trusted else fewest
         for runs in range(first, max(first, MORE_RUNS) + 1, 2):
             means = (
-                self._difference(name, runs, np.mean).with_records(recorded)
+                self._difference(name, runs, np.mean, most[name]).with_records(recorded)
                 for name in names
                 if runs < fewest or name not in optional
             )
@@ -108,7 +109,7 @@ class PairedRuns:
         for name in names:
             is_path = np.ndim(self.original(0).get(name, 0)) > 0
             summaries = [np.mean, *SHAPE * is_path]
-            measured = [self._difference(name, runs, each) for each in summaries]
+            measured = [self._difference(name, runs, s, most[name]) for s in summaries]
             mean = measured[0].with_records(recorded)
             if is_trusted and not _is_in_doubt(mean, tolerance):
                 measured = [
@@ -117,11 +118,12 @@ class PairedRuns:
                     if each.size > each.with_records(recorded).margin(LIKELY)
                 ]
             worth = [each.equivalent_runs() for each in measured if each.runs > 1]
-            most = fewest if name in optional else RARE_RUNS
             wrong = ""
             if _is_wrong(mean, tolerance):
                 wrong = f"{name!r} is {mean.substituted:.4g}, not {mean.original:.4g}"
-            numbers = range(runs, max(runs, most) + 1, 2 if name in optional else 4)
+            numbers = range(
+                runs, max(runs, most[name]) + 1, 2 if name in optional else 4
+            )
             level = LIKELY if name in optional else CERTAIN
             wrong = wrong or self._wrong_count(
                 name, numbers, level, tolerance, recorded
@@ -151,7 +153,9 @@ class PairedRuns:
                 )
         return ""
 
-    def _difference(self, name: str, runs: int, summary: Summary) -> Difference:
+    def _difference(
+        self, name: str, runs: int, summary: Summary, most: int
+    ) -> Difference:
         def values(side: Outputs, count: int) -> list[float]:
             found = (side(number).get(name) for number in range(count))
             return [_summarised(value, summary) for value in found]
@@ -160,7 +164,7 @@ class PairedRuns:
         found = Difference.between(real, values(self.substituted, runs))
         if summary is np.mean and found.is_constant and found.noise:
             # The original met a rare event. Does the stand-in ever?
-            spread = np.nanstd(values(self.substituted, RARE_RUNS), ddof=1)
+            spread = np.nanstd(values(self.substituted, max(runs, most)), ddof=1)
             return dataclasses.replace(found, spread=float(spread))
         return found
 

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Collection
+import functools
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 
 from desim.core.model import Model
+from desim.substitution.checking.endless import counting_events
 from desim.substitution.effects.audit import CallAuditor, StoreAuditor
 from desim.substitution.effects.signals import lost_signals
 from desim.substitution.part import Part
-from desim.substitution.pilot import pilot_replication
+from desim.substitution.pilot import PilotOutputs, pilot_replication
 from desim.substitution.protocol import Coverage
 from desim.substitution.record import never_entered, support_of, watching
 from desim.substitution.recording.itinerary import Findings
@@ -58,17 +60,16 @@ class Audit:
     is_complete: bool = True
 
 
-def audit(
-    model: Model, part: Part, coverage: Coverage, plain: Callable[[int], Outputs]
-) -> Audit:
-    """Run the real part with those effects hidden. ``plain`` gives a pilot's outputs."""
+def audit(model: Model, part: Part, coverage: Coverage, plain: PilotOutputs) -> Audit:
+    """Run the real part with those effects hidden."""
     calls = 0
     for pilot in range(PILOTS):
         support = set() if coverage.replays else set(support_of(model, part))
-        auditor, hidden = _audited(model, part, coverage, pilot, support)
+        run = functools.partial(_audited, model, part, coverage, pilot, plain.events())
+        auditor, hidden = run(support)
         if not (coverage.replays or auditor.support <= support):  # it acts only seldom
             support |= auditor.support
-            auditor, hidden = _audited(model, part, coverage, pilot, support)
+            auditor, hidden = run(support)
         calls += auditor.calls
         if auditor.visits:
             break
@@ -85,13 +86,22 @@ def audit(
 
 
 def _audited(
-    model: Model, part: Part, coverage: Coverage, pilot: int, support: set[int]
+    model: Model,
+    part: Part,
+    coverage: Coverage,
+    pilot: int,
+    events: int,
+    support: set[int],
 ) -> tuple[CallAuditor | StoreAuditor, Outputs | None]:
     """One run under an auditor, and its outputs unless it was cut short."""
     kind = StoreAuditor if part.target is None else CallAuditor
     auditor, hidden = kind(part, coverage, support), None
     try:
-        with pilot_replication(model, pilot) as run, watching(model, auditor):
+        with (
+            pilot_replication(model, pilot) as run,
+            watching(model, auditor),
+            counting_events(events),
+        ):
             hidden = run()
     except Enough:
         pass

@@ -7,7 +7,8 @@ from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING, Any
 
 from desim.substitution.effects import frames
-from desim.substitution.effects.outside_data import OutsideData, written
+from desim.substitution.effects.outside_data import OutsideData
+from desim.substitution.effects.overwrites import Overwrites
 from desim.substitution.effects.paths import SIGNAL, Path, kind_of, target_of
 from desim.substitution.effects.reach import ReachSearch, leads_from
 from desim.substitution.effects.searches import Searches
@@ -33,6 +34,7 @@ class EffectLog:
 
     def __init__(self, patches: Patches) -> None:
         self.searches, self._patches = Searches(), patches
+        self._overwrites = Overwrites()
         self.current: OpenPassage | None = None
         self._first: dict[Any, list[Any]] = {}  # what each entity could reach on entry
         self._hears_frames, self._outside = False, OutsideData(self.searches)
@@ -53,7 +55,8 @@ class EffectLog:
         visit, self.current = self.current, None
         if visit is None:
             return []
-        notes = visit.tracker.notes(position)
+        point = tuple(visit.steps[max(position - 2, 0) : position])
+        notes = visit.tracker.notes(position, point, self._overwrites)
         visit.notes += notes
         return notes
 
@@ -72,10 +75,8 @@ class EffectLog:
     def outside_data(self, visits: Sequence[OpenPassage]) -> dict[Any, dict[str, Any]]:
         """For each Environment, what its entities read besides their traits and results."""
         paths = {(*n.path, target_of(n.key)) for visit in visits for n in visit.notes}
-        known = written(paths).union(*(visit.traits for visit in visits))
-        known |= {name.rpartition(".")[0] for name in known if name[-2:] == ".0"}
-        envs = dict.fromkeys(visit.env for visit in visits)
-        return {env: self._outside.found(env, known) for env in envs}
+        traits = set().union(*(visit.traits for visit in visits))
+        return self._outside.found(traits, paths)
 
     def writes(
         self, visits: Sequence[OpenPassage], support: Collection[Any]

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from desim.substitution.effects.paths import LAST_ROW, TAKEN, Path, path_text
+from desim.substitution.effects.paths import APPEND, LAST_ROW, TAKEN, Path, path_text
 from desim.substitution.effects.reach import Reach
 from desim.substitution.effects.searches import Searches
 from desim.substitution.recording.attributes import members
@@ -29,7 +29,7 @@ class OutsideData:
 
     def __init__(self, searches: Searches) -> None:
         self._searches, self._entered = searches, collections.Counter[Any]()
-        self._samples: dict[Any, list[Any]] = collections.defaultdict(list)
+        self._samples: list[tuple[Any, Path, int, Any]] = []
 
     def entered(self, env: Any, reach: Reach) -> None:
         """An entity enters that can reach some objects."""
@@ -38,18 +38,26 @@ class OutsideData:
             named = self._named()
             for path, target in reach.changeable:
                 for where, value in _values(path, target, named):
-                    self._samples[env].append((where, id(target), value))
+                    self._samples.append((env, where, id(target), value))
 
-    def found(self, env: Any, explained: Collection[str]) -> dict[str, Any]:
-        """By name, each value as it first was, or ``VARIES``."""
+    def found(
+        self, traits: Collection[str], writes: Collection[Path]
+    ) -> dict[Any, dict[str, Any]]:
+        """By Environment and name, each value as it first was, or ``VARIES``.
+
+        Left out are the traits, what is written at some paths, and the rows appended there.
+        """
+        known = {*traits, *_written(writes)}
+        known |= {name.removesuffix(".0") for name in traits}  # a short list
+        rows = tuple(f"{path_text(path)}[" for path in writes if path[-1] == APPEND)
         first: dict[Any, Any] = {}
-        found: dict[str, Any] = {}
-        for path, identity, value in self._samples[env]:
-            if (name := path_text(path)) not in explained:
+        found: dict[Any, dict[str, Any]] = collections.defaultdict(dict)
+        for env, path, identity, value in self._samples:
+            if not ((name := path_text(path)) in known or name.startswith(rows)):
                 owner = identity if identity in self._searches.lasting else None
-                found.setdefault(name, value)
-                if first.setdefault((name, owner), value) != value:
-                    found[name] = VARIES
+                found[env].setdefault(name, value)
+                if first.setdefault((env, name, owner), value) != value:
+                    found[env][name] = VARIES
         return found
 
     def _named(self) -> set[str]:
@@ -73,18 +81,17 @@ def _values(path: Path, target: Any, named: set[str]) -> Iterator[tuple[Path, An
     if is_dict or isinstance(target, list | set | collections.deque | np.ndarray):
         items = target.values() if is_dict else getattr(target, "flat", target)
         some = [*itertools.islice(items, TABLE + 1)]
-        yield path, VARIES if len(some) > TABLE else _digest(some)
+        values = [category(item) if is_plain(item) else id(item) for item in some]
+        is_table = len(some) > TABLE and len(set(values)) > 1
+        plain = tuple(category(item) for item in some if is_plain(item))
+        yield path, VARIES if is_table else hash(plain)
         return
     for key, value in members(target).items():
         if is_plain(value) and (key in named or key == "cell_contents"):
             yield (*path, key), category(value)
 
 
-def _digest(items: Iterable[Any]) -> int:
-    return hash(tuple(category(item) for item in items if is_plain(item)))
-
-
-def written(paths: Iterable[Path]) -> set[str]:
+def _written(paths: Iterable[Path]) -> set[str]:
     """The names of what is written at some paths, and of the containers that hold it."""
     return {
         path_text(path[:size])

@@ -134,7 +134,8 @@ class ReachSearch:
                 reach.paths[identity] = path
                 reach.objects.append(value)
                 for turn, found in enumerate(self._look_into(path, value, reach)):
-                    heapq.heappush(heap, (depth + 1, (*turns, turn), *found))
+                    if found[1] is not None and id(found[1]) not in seen:
+                        heapq.heappush(heap, (depth + 1, (*turns, turn), *found))
             if len(self.names) == count:
                 return reach
 

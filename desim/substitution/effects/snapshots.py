@@ -46,7 +46,7 @@ class Snapshots:
         self._live = [self._view(target) for _, target in reach.changeable]
         self._links = [*zip(*reach.links, strict=True)] or [(), (), ()]
         self._sizes = [*map(len, reach.opened)]
-        self.roots = {path: (path, id(target)) for path, target in reach.changeable}
+        self.objects = dict(reach.changeable)
 
     def is_current(self) -> bool:
         """Whether the paths still lead to the same objects, and to no new ones."""
@@ -131,15 +131,15 @@ class JoinedSnapshots:
 
     def expire(self, path: Path) -> None:
         """The object at a path now leads to one that no search has met."""
-        holders = [piece for piece in self._pieces if path in piece.roots]
+        holders = [piece for piece in self._pieces if path in piece.objects]
         for piece in holders or self._pieces:
             piece.is_stale = True
 
-    def root(self, path: Path) -> tuple[Path, int] | None:
-        """A path with the id of its object, if copies are taken of that."""
+    def object_at(self, path: Path) -> Any:
+        """The object at a path, or None unless copies are taken of it."""
         for piece in self._pieces:
-            if found := piece.roots.get(path):
-                return found
+            if path in piece.objects:
+                return piece.objects[path]
         return None
 
     def take(self, keys: Collection[Any]) -> list[Any]:

@@ -11,6 +11,7 @@ import numpy as np
 import simpy
 
 from desim.substitution.effects import frames, rows
+from desim.substitution.effects.overwrites import Overwrites
 from desim.substitution.effects.paths import (
     APPEND,
     CELL,
@@ -128,20 +129,23 @@ class Tracker:
         """Note a write to a DataFrame."""
         self._told += self._cells(path, row)
 
-    def notes(self, position: int) -> list[Note]:
-        """What has been written since ``look``."""
+    def notes(self, position: int, point: Any, overwrites: Overwrites) -> list[Note]:
+        """What has been written since ``look``, at a point in the code."""
         before, self._before = self._before, None
         if before is None or self.snapshots is None:
             return []
         changes = self.snapshots.changes(before)
+        changes += overwrites.unseen(point, changes, self.snapshots, self.keys)
         if not (changes or self._told):
             return []
         snapshots, told, self._told = self.snapshots, self._told, []
         counts: dict[Any, int] = {}
         found = []
         for change in _with_renewals(told, changes):
+            owner = snapshots.object_at(change.path)
+            root = None if owner is None else (change.path, id(owner))
             for path, key, old, new in self._simple(change):
-                note = Note(position, path, key, new, old, snapshots.root(change.path))
+                note = Note(position, path, key, new, old, root)
                 found += self._fields(note, snapshots, counts)
         return found
 

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from desim.substitution.effects.overwrites import SEEN
 from desim.substitution.effects.paths import SIGNAL, kind_of, target_of
 from desim.substitution.effects.snapshots import OTHER
 from desim.substitution.recording.attributes import OPAQUE
@@ -31,6 +32,7 @@ MOST_SLOTS = (
     300  # of one object; one with more is written in a way that is not understood
 )
 MOST_ROUTES = 100
+SURE = 20  # entities that all wrote
 
 
 def explain(
@@ -131,6 +133,23 @@ def explain_interrupts(
     return effects[:: len(effects) // 500 + 1], reproduced
 
 
+def _with_first_writes(slot: Slot, group: list[Point]) -> list[Point]:
+    """If all later entities wrote, so did each run's first, who may have left no trace."""
+    is_overwrite = slot[2] and type(target_of(slot[1])) is str and not kind_of(slot[1])
+    if not is_overwrite or all(point.write for point in group):
+        return group
+    times = np.array([point.passage.times[point.position] for point in group])
+    wrote = np.array([point.write is not None for point in group])
+    runs = np.flatnonzero(np.diff([point.passage.entered for point in group]) < 0) + 1
+    later: list[bool] = []
+    for time, own in zip(np.split(times, runs), np.split(wrote, runs), strict=True):
+        if own.sum() >= SEEN:
+            later += own[time > np.sort(time[own])[SEEN - 1]].tolist()
+    if len(later) < SURE or not all(later):
+        return group
+    return [point._replace(is_assumed=not point.write) for point in group]
+
+
 def _grouped(
     passages: Sequence[Passage], left_out: set[Any]
 ) -> dict[Slot, dict[Any, list[Point]]]:
@@ -158,6 +177,10 @@ def _grouped(
                     point = Point(index, passage, position, made)
                     groups[slot][before, at_end and passage.whole].append(point)
     return {
-        slot: {c: g for c, g in found.items() if any(point.write for point in g)}
+        slot: {
+            c: _with_first_writes(slot, g)
+            for c, g in found.items()
+            if any(point.write for point in g)
+        }
         for slot, found in groups.items()
     }

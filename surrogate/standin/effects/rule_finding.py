@@ -35,6 +35,7 @@ def find_rule(
 
     ``known`` has the measures that gave this slot at other points, and gains any new one.
     """
+    group = [point for point in group if not point.is_assumed]
     points = [point for point in group if point.write]
     rule = _by_measure(slot, points, known)
     if rule and all(_applies(rule, point) for point in group):
@@ -74,7 +75,7 @@ def _is_row(key: Any) -> bool:
 
 
 def _applies(rule: EffectRule, point: Point) -> bool:
-    if point.write or rule.gate or rule.keeps:
+    if point.write or point.is_assumed or rule.gate or rule.keeps:
         return True
     if _is_row(rule.key) or not rule.measure:
         return False

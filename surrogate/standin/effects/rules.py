@@ -79,12 +79,16 @@ class Effect(NamedTuple):
 
 
 class Point(NamedTuple):
-    """A point of a passage at which something may be written, and the write if it was."""
+    """A point of a passage at which something may be written, and the write if it was.
+
+    ``is_assumed`` is true if a write surely was, and left no trace.
+    """
 
     number: int
     passage: Passage
     position: int
     write: Write | None
+    is_assumed: bool = False
 
 
 def measured(

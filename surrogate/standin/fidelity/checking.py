@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from desim.substitution.checking.endless import counting_events
 from desim.substitution.part import Part
 from desim.substitution.runs import RecordedRun
 from surrogate.standin.fidelity import comparison as c
@@ -118,13 +119,17 @@ def _repeats(stand_in: FittedStandIn, runs: Sequence[RecordedRun], part: Part) -
     groups = itertools.groupby(runs, lambda run: (run.seed, run.replication))
     replications = [list(group) for _, group in groups]
     affordable = CHECKED_PASSAGES * len(runs) // sum(len(r.passages) for r in runs)
-    count = min(max(affordable, 4), CHECKED_RUNS, len(replications))
+    size = min(max(affordable, 4), CHECKED_RUNS, len(replications))
     pieces = []
-    for index in range(count):
-        own = replications[index * len(replications) // count]
+    for index in range(size):
+        own = replications[index * len(replications) // size]
         first = own[0]
         assert first.model is not None
-        made = c.run_swapped(first.model, part, stand_in, first.streams, first.load)[0]
+        with counting_events(first.events) as count:
+            how = first.model, part, stand_in, first.streams, first.load
+            made = c.run_swapped(*how)[0]
+        if count.events > count.most:  # substitute will say so
+            break
         real = ComparedRun.of(own)
         if made.length > real.length / 2:  # else it failed; substitute will say why
             pieces += in_pieces(real, made, len(replications))

@@ -18,7 +18,7 @@ from desim.substitution.checking.difference import Difference
 from desim.substitution.interception.swapping import swapped
 from desim.substitution.part import Part
 from desim.substitution.record import quiet, replication
-from desim.substitution.runs import RecordedRun
+from desim.substitution.runs import RecordedRun, busy_period
 from desim.substitution.stations.ties import Ties
 from surrogate.standin.fitted import FittedStandIn
 from surrogate.standin.run import RunContext, StandInRun
@@ -93,7 +93,7 @@ class ComparedRun:
     ) -> ComparedRun:
         """What recorded runs of one replication came to."""
         times = np.hstack([np.zeros((2, 0)), *(run.times() for run in runs)])
-        length = sum(run.end - run.passages[0].entered for run in runs)
+        length = sum(run.length for run in runs)
         return cls(times, length, outputs or {})
 
     def measures(self) -> dict[str, float]:
@@ -178,7 +178,7 @@ def run_swapped(
     ):
         outputs, seconds = timed(run, forgiving=True)
     log = [entry for inside in used for entry in inside.log or ()]
-    length = sum(inside.env.now - inside.began for inside in used if inside.log)
+    length = sum(busy_period(np.array(e.log).T, e.env.now) for e in used if e.log)
     stuck = any(inside.deadlocked for inside in used)
     return ComparedRun(np.array(log).reshape(-1, 2).T, length, outputs, stuck), seconds
 

@@ -231,7 +231,8 @@ class ReplayRun(StandInRun):
 
     def _set(self, slot: int, itinerary: int, position: int) -> Any:
         effects = self.plan.effects
-        if not (actions := effects.of(itinerary).get(position)):
+        deliver, arguments, _ = self.present[slot]
+        if deliver is None or not (actions := effects.of(itinerary).get(position)):
             return None
         at = (
             position
@@ -239,7 +240,6 @@ class ReplayRun(StandInRun):
             else self.table.itineraries.item(itinerary, b.LENGTH)
         )
         scales = self.scales[slot if len(self.scales) > 1 else 0]
-        arguments = self.present[slot][1]
         times, waits = self.clocks[slot], effects.waits(itinerary)
         made = [
             (rule, value_of(rule, value, arguments, times, at, waits))
