@@ -11,7 +11,7 @@ import pytest
 import desim
 from desim.analysis import PrecisionWarning, compare, run_until
 from desim.inputs import DataWarning
-from desim.twin import Activity, MismatchWarning, Pool, Twin, discover, read_log
+from desim.twin import Activity, Misfit, MismatchWarning, Pool, Twin, discover, read_log
 from desim.twin.hours import arrival_rate
 from desim.twin.loads import pool_loads
 from tests.twin import processes
@@ -268,6 +268,23 @@ def test_completions_hold_where_cases_finish_together():
     assert np.median(widths) == pytest.approx(1.645 * 6**0.5, rel=0.3)
     assert "widened" in str(done.report.notes)
     assert len(pickle.dumps(done.samples.models[0])) < len(pickle.dumps(log)) / 4
+
+
+def test_an_estimate_from_a_state_includes_the_lasting_error_of_forecasts():
+    """Stays have been 5 hours all along, and the twin has them at 4."""
+    came = np.random.default_rng(0).uniform(0, 300, 600)
+    table = pd.DataFrame({"start": came, "end": came + 5}) * HOUR + MONDAY
+    log = read_log(table.assign(case=range(600), activity="stay"))
+    stay = Activity(service=desim.Uniform(low=2, high=6))
+    twin = Twin(
+        arrivals=2,
+        first={"stay": 1},
+        activities={"stay": stay},
+        misfit=Misfit(mean=0.01),
+    )
+    ahead = twin.replace(state=twin.state_at(log, MONDAY + 290 * HOUR), horizon=20)
+    found = SIM.estimate(ahead, "cycle_time", n=50, seed=1)
+    assert found.value < 4.3 and 5 < found.high < 7
 
 
 def test_work_in_hand_is_not_taken_for_faster_work():

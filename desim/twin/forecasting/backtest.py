@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -25,6 +25,7 @@ from desim.twin.simulation.running import TwinSimulation
 if TYPE_CHECKING:
     from desim.twin.model import Twin
 
+MOST_RUNS = 19  # from a moment; their range holds a further one nine times in ten
 _SKIPPED = 0.2  # the share of the cases that come before the first moment
 _MOMENTS = 20  # or up to twice as many
 _FEWEST = 5  # moments, for a log to be tested at all
@@ -43,6 +44,7 @@ class ForecastErrors(NamedTuple):
 
     Attributes:
         ratios: For each output, the mean squared error over the variance of the runs.
+        biases: For each, the mean error beyond its noise, scaled.
         windows: As how many independent forecasts they count.
         case_error: The error that a case's remaining time has beyond the spread of its
             runs, over the mean of its own time and the typical one. It is 0 unless the
@@ -50,6 +52,7 @@ class ForecastErrors(NamedTuple):
     """
 
     ratios: Mapping[str, Array]
+    biases: Mapping[str, Array]
     windows: float
     case_error: float
 
@@ -59,12 +62,23 @@ class ForecastErrors(NamedTuple):
         critical = t_quantile(self.windows + 1, level)
         return np.asarray(critical * np.sqrt(self.ratios[name] * variance))
 
+    def bias(self, output: str, mean: float) -> float:
+        """The lasting error of an output with this mean. Times err as cycle times do."""
+        is_time = (
+            output == "remaining"
+            or output.startswith("cycle_time")
+            or output.endswith(".wait")
+        )
+        if (name := "cycle_time" if is_time else output) not in self.biases:
+            return 0.0
+        return float(np.mean(self.biases[name] * np.sqrt(_scale(name, mean))))
+
 
 class _Comparison(NamedTuple):
     """One earlier forecast, beside what happened.
 
     Attributes:
-        outputs: For each, the squared error and the runs' variance, both scaled.
+        outputs: For each, the error, its square and the runs' variance, all scaled.
         remaining: The open cases' true times, and then those of each run.
     """
 
@@ -85,9 +99,15 @@ class Backtest:
     log: Log
     read: Callable[[Log], State]
     made: dict[Any, Runs]
+    _errors: dict[Any, ForecastErrors | None] = dataclasses.field(default_factory=dict)
 
-    def errors(self, horizon: float, n: int) -> ForecastErrors | None:
+    def errors(self, horizon: float, n: int = MOST_RUNS) -> ForecastErrors | None:
         """The errors over a horizon, from ``n`` runs a moment; None in too short a log."""
+        if (horizon, n) not in self._errors:
+            self._errors[horizon, n] = self._measure(horizon, n)
+        return self._errors[horizon, n]
+
+    def _measure(self, horizon: float, n: int) -> ForecastErrors | None:
         cases, ended = self.log.cases, self.log.ended
         first = int(_SKIPPED * len(cases))
         longest = (ended - cases["start"].iloc[first]) / HOUR / _WINDOWS
@@ -97,16 +117,7 @@ class Backtest:
         if len(moments := self._moments(first, tested)) < _FEWEST:
             return None
         found = [self._compared(moment, tested, n) for moment in moments]
-        weights, ratios = np.arange(1, len(found) + 1), {}  # the later count more
-        for name in found[0].outputs:
-            squares, variance = np.average([f.outputs[name] for f in found], 0, weights)
-            ratio = squares.clip(0) / (variance + _TINY)
-            # A change of level grows with the horizon, and noise only with its root.
-            ratios[name] = ratio + (ratio - 1).clip(0) * (horizon / tested - 1)
-        share = weights.mean() ** 2 / np.mean(weights**2)
-        windows = max(share * _windows(moments, tested), 1)
-        case_error = _case_error(np.hstack([each.remaining for each in found]))
-        return ForecastErrors(ratios, windows, case_error)
+        return _summary(found, _windows(moments, tested), horizon / tested)
 
     def _moments(self, first: int, horizon: float) -> pd.Series:
         """The arrivals of some cases, from the ``first`` to the last whole horizon.
@@ -126,14 +137,10 @@ class Backtest:
         ended = ended.mask(cases["open"], np.inf)
         names, runs = self._runs(moment, horizon, n)
         figures = [_outputs(each, horizon, seen) for each in runs]
-        outputs = {}
-        for name, value in _outputs(np.array([began, ended]), horizon, seen).items():
-            values = np.array([each[name] for each in figures], float)
-            mean, variance = values.mean(axis=0), values.var(axis=0, ddof=1)
-            both = np.array([(value - mean) ** 2 - variance / n, variance])
-            outputs[name] = np.nan_to_num(both / _scale(name, mean)) * np.isfinite(
-                value
-            )
+        outputs = {
+            name: _scaled_error(name, value, np.array([each[name] for each in figures]))
+            for name, value in _outputs(np.array([began, ended]), horizon, seen).items()
+        }
         remaining = np.array([ended[names], *(each[1, : len(names)] for each in runs)])
         return _Comparison(outputs, remaining[:, remaining[0] > 0].clip(0, seen))
 
@@ -164,6 +171,39 @@ def _outputs(times: Array, horizon: float, seen: float) -> dict[str, Any]:
     return counts_over(began, ended, horizon) | {"cycle_time": cycle_time}
 
 
+def _scaled_error(name: str, value: Any, runs: Array) -> Array:
+    """See ``_Comparison.outputs``. They are 0 if there was no case to judge by."""
+    mean, variance = runs.mean(axis=0), runs.var(axis=0, ddof=1)
+    error, variance = (
+        (value - mean) / np.sqrt(_scale(name, mean)),
+        variance / _scale(name, mean),
+    )
+    found = np.array([error, error**2 - variance / len(runs), variance])
+    return np.where(np.isfinite(error), found, 0.0)
+
+
+def _summary(
+    found: Sequence[_Comparison], windows: float, longer: float
+) -> ForecastErrors:
+    """The errors of some forecasts, for a horizon that is so many times ``longer``."""
+    weights, ratios, biases = (
+        np.arange(1, len(found) + 1),
+        {},
+        {},
+    )  # the later count more
+    windows = max(windows * weights.mean() ** 2 / np.mean(weights**2), 1)
+    for name in found[0].outputs:
+        rows = [each.outputs[name] for each in found]
+        error, square, variance = np.average(rows, axis=0, weights=weights)
+        ratio = square.clip(0) / (variance + _TINY)
+        # A change of level grows with the horizon, and noise only with its root.
+        ratios[name] = ratio + (ratio - 1).clip(0) * (longer - 1)
+        noise = (square - error**2).clip(0) / windows
+        biases[name] = np.sqrt((error**2 - noise).clip(0))
+    case_error = _case_error(np.hstack([each.remaining for each in found]))
+    return ForecastErrors(ratios, biases, windows, case_error)
+
+
 def _case_error(remaining: Array) -> float:
     """See ``ForecastErrors.case_error``, and ``_Comparison`` for the times."""
     truth, runs = remaining[0], remaining[1:]
@@ -176,7 +216,7 @@ def _case_error(remaining: Array) -> float:
     return float(np.quantile(lacking / scale, 1 - missed) / normal_quantile(1 - missed))
 
 
-def _scale(name: str, mean: Array) -> Array:
+def _scale(name: str, mean: Any) -> Any:
     """What an output's variance is about proportional to."""
     return mean**2 + _TINY if name == "cycle_time" else mean + 1
 

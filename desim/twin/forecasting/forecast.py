@@ -15,6 +15,7 @@ from desim.core.io.report import Report, Reported
 from desim.core.samples import Samples
 from desim.core.sealed import Sealed, create
 from desim.running.simulator import Simulator
+from desim.twin.forecasting.backtest import MOST_RUNS
 from desim.twin.forecasting.intervals import PredictionIntervals
 from desim.twin.forecasting.state import State, backtest_of, snapshot_of
 from desim.twin.log.log import HOUR, Log
@@ -98,7 +99,9 @@ def forecast(
     model, snapshot = twin.replace(state=state, horizon=horizon), snapshot_of(state)
     samples = (simulator or Simulator()).sample(model, n, seed=seed)
     backtest = backtest_of(state)
-    errors = backtest.errors(horizon, min(max(n // 4, 3), 19)) if backtest else None
+    errors = (
+        backtest.errors(horizon, min(max(n // 4, 3), MOST_RUNS)) if backtest else None
+    )
     intervals = PredictionIntervals(model, samples, level, replaced, errors)
     hours = np.linspace(0, horizon, FORECAST_STEPS + 1)
     times = pd.DatetimeIndex([state.time + h * HOUR for h in hours], name="time")

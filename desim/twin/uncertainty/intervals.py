@@ -10,6 +10,7 @@ import numpy as np
 
 from desim.core.estimation.intervals import normal_quantile
 from desim.core.streams import Streams
+from desim.twin.forecasting.state import backtest_of
 from desim.twin.simulation.arrivals import cases_followed
 from desim.twin.simulation.network import StandIns
 from desim.twin.simulation.outputs import outputs_of
@@ -68,6 +69,9 @@ class Uncertainty:
             return 0.0
         (mean, sd), cycle_time = self._pilot[output], self._pilot["cycle_time"][0]
         error = own_error(twin, output, mean, cycle_time, downwards=downwards)
+        backtest = backtest_of(twin.state) if twin.state else None
+        if backtest and (errors := backtest.errors(twin.horizon)):
+            error = math.hypot(error, errors.bias(output, mean))
         if (misfit.seasons or misfit.spacing) and not (twin.state or downwards):
             level, noise = self._uneven[output]
             chance = (sd**2 + noise**2) / _PILOT_RUNS
