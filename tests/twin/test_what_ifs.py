@@ -7,6 +7,7 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
+import simpy
 
 import desim
 from desim.analysis import PrecisionWarning, compare, run_until
@@ -285,6 +286,35 @@ def test_an_estimate_from_a_state_includes_the_lasting_error_of_forecasts():
     ahead = twin.replace(state=twin.state_at(log, MONDAY + 290 * HOUR), horizon=20)
     found = SIM.estimate(ahead, "cycle_time", n=50, seed=1)
     assert found.value < 4.3 and 5 < found.high < 7
+
+
+def test_staff_whose_work_is_interrupted_are_not_counted_from_their_queue():
+    env, rng, rows = simpy.Environment(), np.random.default_rng(1), []
+    doctors = simpy.PreemptiveResource(env, 2)
+
+    def patient(came, work, is_urgent):
+        yield env.timeout(came)
+        starts = []
+        while work:
+            with doctors.request(priority=not is_urgent) as turn:
+                yield turn
+                starts.append(env.now)
+                try:
+                    yield env.timeout(work)
+                    work = 0
+                except simpy.Interrupt:
+                    work -= env.now - starts[-1]
+        rows.append((came, starts[0], env.now))
+
+    for came in rng.exponential(1 / 1.4, 1500).cumsum():
+        env.process(patient(came, rng.exponential(1), rng.random() < 0.3))
+    env.run()
+    table = pd.DataFrame(rows, columns=["arrived", "seen", "left"]) * HOUR + MONDAY
+    with warnings.catch_warnings(action="ignore", category=MismatchWarning):
+        twin = discover(table, learn_waits=False)
+    ((name, pool),) = twin.pools.items()
+    with pytest.raises(ValueError, match="another size"):
+        twin.replace({f"pools.{name}.size": (pool.size or 2) + 1})
 
 
 def test_work_in_hand_is_not_taken_for_faster_work():

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -36,6 +36,20 @@ def uncounted_pools(twin: Twin, times: VisitTimes) -> dict[str, int | None]:
         for name, pool in twin.pools.items()
         if pool.size is None
         or (0 < len(pool.members) < pool.size and name not in queued)
+    }
+
+
+def miscounted_pools(twin: Twin, queues: Mapping[str, UnloggedQueue]) -> dict[str, int]:
+    """The pools that were counted from their queues alone, and hide another queue.
+
+    Interrupted work does that: its cases seem to be in service while they wait.
+    """
+    return {
+        name: size
+        for activity, queue in queues.items()
+        for name in twin.activities[activity].pools
+        if queue.is_crowded
+        and len(twin.pools[name].members) < (size := twin.pools[name].size or 0)
     }
 
 

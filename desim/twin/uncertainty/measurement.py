@@ -16,7 +16,11 @@ from desim.twin.discovery.moves import VisitTimes
 from desim.twin.hours import WEEK, servers_on_duty
 from desim.twin.log.timeline import groups
 from desim.twin.model import Twin
-from desim.twin.uncertainty.capacities import find_hidden_queues, uncounted_pools
+from desim.twin.uncertainty.capacities import (
+    find_hidden_queues,
+    miscounted_pools,
+    uncounted_pools,
+)
 from desim.twin.uncertainty.misfit import BOUND, Misfit
 from desim.twin.validation import SelfCheck
 
@@ -44,7 +48,9 @@ def measured_misfit(
     moved = BOUND * abs(trend.change) if trend else 0.0
     wander = max(checks[-1].wander, queued / (times.total or 1), moved)
     mean, tail = np.hypot(distances, wander).round(3)
-    seasons, uncounted = arrivals.seasons(twin), uncounted_pools(twin, times)
+    seasons = arrivals.seasons(twin)
+    queues = find_hidden_queues(twin, times, crowded, max(seasons, default=1.0))
+    uncounted = {**uncounted_pools(twin, times), **miscounted_pools(twin, queues)}
     first, last = times.line.arrivals[[0, -1]].round(2).tolist()
     errors = dict(_wait_errors(times, checks[0]))
     errors |= _unserved_errors(twin, times, checks[-1])
@@ -58,7 +64,7 @@ def measured_misfit(
         seasons=seasons,
         spacing=_widest_spacing(twin),
         covered=(first, last) if last - first < WEEK else None,
-        queues=find_hidden_queues(twin, times, crowded, max(seasons, default=1.0)),
+        queues=queues,
         uncounted=uncounted,
     )
 

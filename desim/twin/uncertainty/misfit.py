@@ -66,9 +66,10 @@ def check_sizes(twin: Twin) -> None:
         if name in twin.pools and twin.pools[name].size != size:
             raise ValueError(
                 f"the log cannot say what another size of the pool {name!r} would do: "
-                "it shows many cases in service at once and no queue, so its service "
-                "times may hold the waits. Add the time at which service began to the "
-                "log; or, if they hold none, also replace {'misfit.uncounted': {}}"
+                "it shows more cases in service than it names staff, so its service "
+                "times may hold the waits. Add the staff, and when each spell of service "
+                "began, to the log; or, if they hold none, also replace "
+                "{'misfit.uncounted': {}}"
             )
 
 
