@@ -13,6 +13,7 @@ if TYPE_CHECKING:
         HiddenQueueWarning,
         NoEffectWarning,
         UnfinishedWarning,
+        UnscaledWarning,
         UnseenRunsWarning,
     )
 
@@ -25,6 +26,7 @@ __all__ = [
     "Run",
     "Trace",
     "UnfinishedWarning",
+    "UnscaledWarning",
     "UnseenRunsWarning",
 ]
 
@@ -38,6 +40,7 @@ __getattr__, __dir__ = lazy_exports(
             "HiddenQueueWarning",
             "NoEffectWarning",
             "UnfinishedWarning",
+            "UnscaledWarning",
             "UnseenRunsWarning",
         ],
         "desim.tracing.trace": ["Run", "Trace"],

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import math
 from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING, Any, Literal, Protocol, Self, runtime_checkable
 
@@ -40,6 +41,7 @@ from desim.tracing.warnings import (
     DowntimeWarning,
     EmptyTraceWarning,
     NoStationsError,
+    UnscaledWarning,
     UnseenRunsWarning,
     trace_warnings,
 )
@@ -197,6 +199,7 @@ class Observed(Model):
             if isinstance(warning, DowntimeWarning):
                 warn(str(warning), DowntimeWarning)
         traced._check_adjustments()
+        own = _without_unscaled(own, traced._options.adjuster)
         found = traced_outputs(records, paths=how.paths)
         found = own | {name: value for name, value in found.items() if name not in own}
         if how.outputs:
@@ -248,6 +251,18 @@ class Observed(Model):
         warm_up = f", warm_up={how.warm_up:g}" if how.warm_up else ""
         adjusted = call_text(".replace", how.adjustments) if how.adjustments else ""
         return f"observe({self._model!r}{warm_up}){adjusted}"
+
+
+def _without_unscaled(own: dict[str, Any], adjuster: Adjuster | None) -> dict[str, Any]:
+    """The model's own outputs; NaN if it keeps a length that a factor has changed."""
+    for name, use in adjuster.uses.items() if adjuster and own else ():
+        warn(
+            f"{name!r} scales a timeout but not {use.place}, so the model's own outputs "
+            "are unknown. Use those of its stations, or set its own constant",
+            UnscaledWarning,
+        )
+        return {output: value * math.nan for output, value in own.items()}
+    return own
 
 
 def _with_capacities(

@@ -68,6 +68,10 @@ class DowntimeWarning(DesimWarning):
     """A process that holds a server may be a break, or may be work."""
 
 
+class UnscaledWarning(DesimWarning):
+    """A model computes with the length of a timeout, which a factor has changed."""
+
+
 class NoEffectWarning(DesimWarning):
     """One of several parameters that were set together makes no difference."""
 

@@ -1,9 +1,12 @@
 """A capacity that is set for several scenarios reaches what each computes with it."""
 
+import math
+
 import pytest
 import simpy
 
 import desim
+from tests.wrapping.folders import once, write
 
 SCRIPT = """
 import simpy
@@ -57,3 +60,52 @@ def test_a_scenario_whose_number_is_out_of_reach_is_refused():
     model = desim.observe(desim.wrap(two_days))
     with pytest.raises(ValueError, match="also computes with that number"):
         desim.Simulator(workers=1).sample(model.replace({"desk.capacity": 4}), 1)
+
+
+SHOP = """
+import simpy
+env, busy = simpy.Environment(), [0]
+def car():
+    with bay.request() as turn:
+        yield turn
+        minutes = 2
+        yield env.timeout(minutes)
+        busy[0] += minutes
+def run():
+    for _ in range(8):
+        env.process(car())
+    env.run()
+"""
+
+
+@pytest.mark.parametrize(
+    ("made", "bays"),
+    [
+        ("staff = 'ab'; bay = simpy.Resource(env, len(staff))", "len(staff)"),
+        ("a = 1; b = 1; bay = simpy.Resource(env, a + b)", "(a + b)"),
+        ("bay = simpy.Resource(env, 2)", "2"),
+        ("bay = simpy.Resource(env, 2); bays = bay.capacity", "bays"),
+    ],
+)
+def test_a_capacity_that_a_result_would_not_follow_is_refused(tmp_path, made, bays):
+    text = f"{SHOP}{made}\nrun()\nuse = busy[0] / env.now / {bays}"
+    model = desim.wrap(write(tmp_path, text))
+    with pytest.raises(
+        (ValueError, desim.SimulationError), match=r"cannot be set.*line"
+    ):
+        once(model.replace({"bay.capacity": 4}))
+
+
+def test_results_that_add_up_an_unscaled_time_are_unknown(tmp_path):
+    text = f"{SHOP}bay = simpy.Resource(env)\nrun()\nuse = busy[0] / env.now"
+    model = desim.wrap(write(tmp_path, text)).replace({"bay.time_factor": 0.5})
+    with pytest.warns(desim.tracing.UnscaledWarning, match="'minutes' in line 9"):
+        found = once(model)
+    assert math.isnan(found["use"]) and found["bay.hold"] == 1
+
+
+def test_a_factor_on_a_time_that_the_model_counts_down_is_refused(tmp_path):
+    text = SHOP.replace("busy[0] += minutes", "minutes -= env.now")
+    model = desim.wrap(write(tmp_path, f"{text}bay = simpy.Resource(env)\nrun()"))
+    with pytest.raises(desim.SimulationError, match="time that has passed"):
+        once(model.replace({"bay.time_factor": 0.5}))

@@ -7,9 +7,11 @@ import math
 import numbers
 import sys
 from collections.abc import Collection, Iterable, Mapping
+from types import FrameType
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from desim.core.errors import unknown_name, whole_number
+from desim.tracing.parameters.delay_uses import DelayUse, delay_use
 from desim.tracing.recording.processes import function_key
 from desim.tracing.recording.stations.stores import StoreStation
 from desim.tracing.recording.tally import as_number
@@ -69,6 +71,9 @@ class Adjuster:
     """Applies the adjustments during one run, as soon as each station has its name.
 
     If it is given a list of ``gaps``, it adds to that each timeout that it divides.
+
+    Attributes:
+        uses: By factor, where the model uses a length that the factor has changed.
     """
 
     def __init__(
@@ -78,6 +83,8 @@ class Adjuster:
         self._applied: list[tuple[str, TracedStation]] = []
         self._timed: list[tuple[TracedStation, str]] = []
         self._scaled: set[str] = set()
+        self._read_early: dict[str, str] = {}
+        self.uses: dict[str, DelayUse] = {}
         self.scales_times = not all(name.endswith(CAPACITY) for name in values)
 
     def apply(self, stations: Iterable[TracedStation], namer: Namer) -> None:
@@ -87,6 +94,8 @@ class Adjuster:
                 if name != ARRIVAL_FACTOR and _is_named(station, name, namer):
                     self._applied.append((name, station))
                     if name.endswith(CAPACITY):
+                        if station.read_at and station.resource._capacity != value:
+                            self._read_early[name] = station.read_at
                         _set_capacity(station, name, value)
                     else:
                         self._timed.append((station, name))
@@ -97,6 +106,7 @@ class Adjuster:
         if ARRIVAL_FACTOR in self._values and self._awaits_arrival(routes, callers):
             if self._gaps is not None:
                 self._gaps.append(_gap(routes.now, delay))
+            self._note_use(ARRIVAL_FACTOR)
             return delay / self._values[ARRIVAL_FACTOR]
         place = routes.place_of(process)
         closer = place.entity.closer if place else None
@@ -104,6 +114,7 @@ class Adjuster:
             for station, name in self._timed:
                 if station.routes is routes and _is_held(station, callers):
                     self._scaled.add(name)
+                    self._note_use(name)
                     delay = delay * self._values[name]
         return delay
 
@@ -122,7 +133,19 @@ class Adjuster:
                     "constant or an argument for it, and set that"
                 )
 
+    def _note_use(self, name: str) -> None:
+        frame = _process_frame()
+        use = self._values[name] != 1 and delay_use(frame.f_code, frame.f_lineno)
+        if use and (use.counts_down or name not in self.uses):
+            self.uses[name] = use
+
     def _why_ineffective(self, name: str, station: TracedStation) -> str | None:
+        if name in self._read_early:
+            return f"the model reads it before it can be changed, in {self._read_early[name]}"
+        if name in self.uses and self.uses[name].counts_down:
+            return (
+                f"the model takes the time that has passed off {self.uses[name].place}"
+            )
         if name.endswith(TIME_FACTOR):
             is_untimed = station.tally.hold > 0 and name not in self._scaled
             return "no timeout is made while it is held" if is_untimed else None
@@ -140,10 +163,15 @@ class Adjuster:
         return False
 
 
-def _gap(now: float, delay: Any) -> Gap:
+def _process_frame() -> FrameType:
     frame = sys._getframe()
     while frame.f_back and not frame.f_code.co_flags & inspect.CO_GENERATOR:
         frame = frame.f_back
+    return frame
+
+
+def _gap(now: float, delay: Any) -> Gap:
+    frame = _process_frame()
     return Gap(frame.f_code.co_name, frame.f_lineno, now, float(as_number(delay)))
 
 

@@ -13,7 +13,7 @@ import linecache
 import sys
 from collections.abc import Callable, Iterator
 from types import FrameType
-from typing import Any
+from typing import Any, cast
 
 from simpy.resources.base import BaseResource
 
@@ -22,10 +22,12 @@ from desim.core.introspection.user_code import is_users
 from desim.core.model import Model
 from desim.tracing.patching import Patches
 from desim.tracing.pilot import MOST_EVENTS, MOST_STATIONS, pilot_run
+from desim.tracing.recording.entities.loop_syntax import called, last_name
 from desim.tracing.recording.recorder import RecordingOptions
 
 _ARITHMETIC = ("sum", "min", "max", "mean", "divmod", "divide", "float", "pow")
 _VARIABLE = (ast.Name, ast.Attribute, ast.Subscript, ast.Constant, ast.Load)
+_FORMULA = (ast.BinOp, ast.operator)
 
 
 class _Computed(int):
@@ -70,6 +72,8 @@ def _computed_at(capacity: int, frame: FrameType | None) -> str | None:
         file = parsed("".join(linecache.getlines(code.co_filename)))
         function = function_tree(code) or file
         passed = list(_passed(capacity, frame, function)) if function else []
+        if file and (repeat := _repeated(capacity, frame, file)):
+            return f"{ast.unparse(repeat)!r} in line {repeat.lineno}"
         for variable in passed:
             uses, elsewhere = _operands(function), _operands(file)
             if (
@@ -77,10 +81,10 @@ def _computed_at(capacity: int, frame: FrameType | None) -> str | None:
             ):  # it may go on in `self`
                 elsewhere = (o for o in elsewhere if ast.unparse(o).startswith("self."))
             for operand in (*uses, *elsewhere):
-                if _name(operand) == _name(variable):
+                if last_name(operand) == last_name(variable):
                     return f"{ast.unparse(operand)!r} in line {operand.lineno}"
         arguments = code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]
-        if not any(_name(variable) in arguments for variable in passed):
+        if not any(last_name(variable) in arguments for variable in passed):
             break
         frame = frame.f_back
     return None
@@ -88,18 +92,54 @@ def _computed_at(capacity: int, frame: FrameType | None) -> str | None:
 
 def _passed(capacity: int, frame: FrameType, tree: ast.AST) -> Iterator[ast.expr]:
     """The variables with this value among the arguments of the call in progress."""
+    return filter(last_name, _arguments(capacity, frame, tree, _VARIABLE))
+
+
+def _repeated(capacity: int, frame: FrameType, file: ast.AST) -> ast.expr | None:
+    """Where an argument like ``len(staff)`` is written again, or a ``2`` divides a time."""
+    for argument in _arguments(capacity, frame, file, _VARIABLE + _FORMULA):
+        if isinstance(argument, ast.Constant) and capacity > 1:
+            for node in ast.walk(file):
+                parts = _divisors(node)
+                if any(map(last_name, parts)) and any(
+                    _is_alike(argument, p) for p in parts
+                ):
+                    return cast(ast.expr, node)
+        elif isinstance(argument, ast.BinOp | ast.Call):
+            copies = (n.value for n in ast.walk(file) if isinstance(n, ast.Assign))
+            for operand in (*_operands(file), *copies):
+                if operand is not argument and _is_alike(argument, operand):
+                    return operand
+    return None
+
+
+def _arguments(
+    capacity: int, frame: FrameType, tree: ast.AST, kinds: tuple[type, ...]
+) -> Iterator[ast.expr]:
+    """Those of the call in progress that have this value, and only such nodes."""
     line, _, column, _ = list(frame.f_code.co_positions())[frame.f_lasti // 2]
-    for call in ast.walk(tree):
-        if isinstance(call, ast.Call) and (call.lineno, call.col_offset) == (
-            line,
-            column,
-        ):
-            for node in [*call.args, *(each.value for each in call.keywords)]:
-                parts = ast.walk(node)
-                if _name(node) and all(isinstance(p, _VARIABLE) for p in parts):
-                    with contextlib.suppress(Exception):
-                        value = eval(ast.unparse(node), frame.f_globals, frame.f_locals)
-                        yield from [node] * (type(value) is int and value == capacity)
+    calls = (node for node in ast.walk(tree) if isinstance(node, ast.Call))
+    for call in (c for c in calls if (c.lineno, c.col_offset) == (line, column)):
+        for node in [*call.args, *(each.value for each in call.keywords)]:
+            parts = (p for p in ast.walk(node) if called(p) not in ("len", "sum"))
+            if all(isinstance(part, kinds) for part in parts):
+                with contextlib.suppress(Exception):
+                    value = eval(ast.unparse(node), frame.f_globals, frame.f_locals)
+                    yield from [node] * (type(value) is int and value == capacity)
+
+
+def _divisors(node: ast.AST) -> list[ast.expr]:
+    """``b`` and ``c`` of ``a / b / c`` or ``a / (b * c)``."""
+    match node:
+        case ast.BinOp(left, ast.Div(), ast.BinOp(first, ast.Mult(), second)):
+            return [*_divisors(left), first, second]
+        case ast.BinOp(left, ast.Div(), right):
+            return [*_divisors(left), right]
+    return []
+
+
+def _is_alike(one: ast.expr, other: ast.expr) -> bool:
+    return ast.dump(one) == ast.dump(other)
 
 
 def _operands(tree: ast.AST | None) -> Iterator[ast.expr]:
@@ -109,13 +149,6 @@ def _operands(tree: ast.AST | None) -> Iterator[ast.expr]:
             yield from () if is_text else (node.left, node.right)
         elif isinstance(node, ast.Compare):
             yield from (node.left, *node.comparators)
-        elif isinstance(node, ast.Call) and _name(node.func) in _ARITHMETIC:
+        elif isinstance(node, ast.Call) and last_name(node.func) in _ARITHMETIC:
             for argument in node.args:
                 yield from getattr(argument, "elts", [argument])
-
-
-def _name(node: ast.expr) -> str | None:
-    """The last name or key of a variable: ``beds`` for ``ward.beds`` or ``plan["beds"]``."""
-    if isinstance(node, ast.Subscript):
-        return str(node.slice.value) if isinstance(node.slice, ast.Constant) else None
-    return getattr(node, "attr", None) or getattr(node, "id", None)

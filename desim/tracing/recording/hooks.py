@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import functools
 import inspect
+import linecache
 import math
 import os
 import sys
@@ -24,6 +25,7 @@ from simpy.resources.base import BaseResource, Get, Put
 from simpy.resources.resource import Release
 
 from desim.core.errors import OWN_CODE
+from desim.core.introspection.user_code import is_users
 from desim.tracing.patching import Patches
 from desim.tracing.recording.details import DetailHooks
 from desim.tracing.recording.processes import is_internal
@@ -87,6 +89,8 @@ class Hooks:
         wrap(BaseProcess, "start", self._start)
         if self.options.adjuster and self.options.adjuster.scales_times:
             wrap(Timeout, "__init__", self._timeout)
+        if self.options.adjuster:
+            wrap(BaseResource, "capacity", self._capacity)
         if self.options.details:
             DetailHooks(self.recorders, self.stations).install(self._patches)
         classes = simpy.Store.__subclasses__()
@@ -264,6 +268,20 @@ class Hooks:
             return busy
 
         return property(count)
+
+    def _capacity(self, inner: Any) -> property:
+        """A capacity is adjusted at the next event, and may have been read by then."""
+
+        def capacity(resource: Any) -> Any:
+            station, frame = self.stations.get(id(resource)), sys._getframe(1)
+            is_new = station and station in self.recorders[id(station.env)].new_stations
+            if station and is_new and is_users(frame.f_globals):
+                line = linecache.getline(frame.f_code.co_filename, frame.f_lineno)
+                if "print(" not in line:
+                    station.read_at = f"line {frame.f_lineno}"
+            return inner.fget(resource)
+
+        return property(capacity)
 
     def _subsystem(self, inner: Hook) -> Hook:
         def open(subsystem: Subsystem) -> None:

@@ -7,6 +7,7 @@ import functools
 from typing import NamedTuple
 
 from desim.core.introspection.source import parsed
+from desim.tracing.recording.entities.loop_syntax import last_name
 
 _ADDERS = ("append", "extend", "add", "insert", "update")
 
@@ -43,7 +44,7 @@ def dependents(source: str, line: int) -> Dependents:
         tested = getattr(statement, "test", None) or getattr(statement, "iter", None)
         if not tested and hasattr(statement, "body"):
             continue
-        read = {_name(n) for n in ast.walk(tested or statement) if _is_read(n)}
+        read = {last_name(n) for n in ast.walk(tested or statement) if _is_read(n)}
         if read & names or statement.lineno in lines:
             names |= _set_by(statement, only_sums=False)
             lines.update(_lines(statement))
@@ -75,14 +76,8 @@ def _set_by(statement: ast.stmt, *, only_sums: bool) -> set[str]:
             targets.append(node.target)
         elif isinstance(node, ast.Attribute) and node.attr in _ADDERS:
             targets.append(node.value)
-    return set(map(_name, targets)) - {""}
+    return set(map(last_name, targets)) - {""}
 
 
 def _is_read(node: ast.AST) -> bool:
-    return isinstance(node, ast.Name | ast.Attribute) and isinstance(node.ctx, ast.Load)
-
-
-def _name(node: ast.AST) -> str:
-    if isinstance(node, ast.Subscript):
-        return _name(node.value)
-    return getattr(node, "attr", getattr(node, "id", ""))
+    return isinstance(getattr(node, "ctx", None), ast.Load)

@@ -116,14 +116,14 @@ def is_poll(node: ast.AST) -> bool:
     """Whether it is a loop that only waits, for something that others have to change."""
     if not isinstance(node, ast.While) or not waits(node) or may_visit(node):
         return False
-    tested = {_last_name(part) for part in ast.walk(node.test)} - {""}
+    tested = {last_name(part) for part in ast.walk(node.test)} - {""}
     parts = [part for line in node.body for part in ast.walk(line)]
     changed = {
-        _last_name(p) for p in parts if isinstance(getattr(p, "ctx", 0), ast.Store)
+        last_name(p) for p in parts if isinstance(getattr(p, "ctx", 0), ast.Store)
     }
     # A call such as `route.pop()` may change what is tested, too.
     calls = (p.func for p in parts if isinstance(p, ast.Call) and not is_timeout(p))
-    changed |= {_last_name(f.value) for f in calls if isinstance(f, ast.Attribute)}
+    changed |= {last_name(f.value) for f in calls if isinstance(f, ast.Attribute)}
     return bool(tested) and tested.isdisjoint({"now", *changed})
 
 
@@ -138,9 +138,12 @@ def follows_poll(code: CodeType, line: int) -> bool:
     )
 
 
-def _last_name(node: ast.AST) -> str:
+def last_name(node: ast.AST) -> str:
+    """``beds`` for ``beds``, ``ward.beds``, ``beds[i]`` or ``plan["beds"]``; else empty."""
     if isinstance(node, ast.Subscript):
-        return _last_name(node.value)
+        if isinstance(key := getattr(node.slice, "value", None), str):
+            return key
+        return last_name(node.value)
     return getattr(node, "attr", getattr(node, "id", ""))
 
 
@@ -188,7 +191,7 @@ def _counted(line: ast.stmt) -> str | None:
     return None
 
 
-def called(node: ast.expr | None) -> str:
+def called(node: ast.AST | None) -> str:
     """The last name of what a call calls; empty for anything else."""
     function = node.func if isinstance(node, ast.Call) else None
     return getattr(function, "attr", getattr(function, "id", ""))

@@ -39,6 +39,7 @@ class TracedStation:
         priorities: The most urgent request of each possible closer, and of the rest.
         choices: The requests that are one of several alternatives.
         unknown_hold: Whether a worker that took from it may have been idle since.
+        read_at: A line that computed with its capacity before the first event.
         is_watched: Whether it is looked at after every event, for changes by hand.
         has_unseen_edits: Whether one was found although it was not, so at no known time.
         overtime: The servers that are still busy after their capacity has gone.
@@ -54,6 +55,7 @@ class TracedStation:
         self.capacity = Level(getattr(resource, "_capacity", math.nan), cutoff)
         self.capacity_varies = self.unknown_hold = False
         self.looks_for_polls, self._is_polled = MOST_LOOKS, False
+        self.read_at = ""
         self.is_watched = self.has_unseen_edits = False
         self.capacity_steps: dict[float, float] | None = None  # kept with the details
         self.level: Level | None = None
