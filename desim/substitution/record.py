@@ -172,7 +172,7 @@ def watch(
     ):
         outputs = run()
     factor = math.nan if isinstance(load, Spells) else load
-    where = model, factor, streams.seed, streams.replication, outputs
+    where = model, factor, streams.seed, streams.replication
     finished, data = watcher.finish(), watcher.log.outside_data(watcher.visits)
     runs = []
     for env, (passages, servers, workload) in finished.items():

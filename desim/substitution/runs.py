@@ -32,7 +32,6 @@ class RecordedRun:
     load: float = 1.0
     seed: int = 0
     replication: int = 0
-    outputs: dict[str, Any] = dataclasses.field(default_factory=dict)
     workload: Workload = dataclasses.field(default_factory=Workload)
     data: dict[str, Any] = dataclasses.field(default_factory=dict)
     events: int = 0

@@ -43,7 +43,10 @@ class Overwrites:
         keys: Mapping[Any, Any],
     ) -> list[Change]:
         """Learn from one entity's changes at a point, and return those without a trace."""
-        habits, changed = self._habits[point], set[tuple[Path, str]]()
+        habits = self._habits[point]
+        if not (habits or changes):
+            return []
+        changed: set[tuple[Path, str]] = set()
         for path, key, old, new in changes:
             if type(key) is not str or kind_of(key) or key == OTHER or old is ABSENT:
                 continue

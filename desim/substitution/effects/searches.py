@@ -6,10 +6,11 @@ at such objects, and what lies behind them is kept from an earlier search.
 
 from __future__ import annotations
 
+import types
 from collections.abc import Collection
 from typing import Any
 
-from desim.substitution.effects.paths import ItemKey
+from desim.substitution.effects.paths import ItemKey, Path
 from desim.substitution.effects.reach import (
     Lead,
     Reach,
@@ -34,11 +35,25 @@ class Searches:
         self.lasting: set[int] = set()
         self._first_met: dict[int, tuple[Any, Any]] = {}  # an object, and by whom
         self._kept: dict[Any, tuple[Snapshots, int]] = {}  # with their uses
+        self._latest: tuple[Any, JoinedSnapshots, int] = None, JoinedSnapshots([]), 0
 
     def __call__(
         self, entity: Any, roots: Roots, server: Roots, keys: Collection[Any]
     ) -> JoinedSnapshots:
         """Those of an entity with some keys, and of the server that works on it."""
+        identity = len(self.search.names), id(server), *map(_identity, roots)
+        known, found, uses = self._latest
+        if identity == known and uses < REUSES and found.is_current():
+            self._latest = known, found, uses + 1
+            return found
+        found = self._searched(entity, roots, server, keys)
+        # The roots stay alive in what was found, so no other object can have their ids.
+        self._latest = None if found.reach.long else identity, found, 0
+        return found
+
+    def _searched(
+        self, entity: Any, roots: Roots, server: Roots, keys: Collection[Any]
+    ) -> JoinedSnapshots:
         while True:
             count = len(self.search.names)
             own = self.search(leads_from(roots), self.lasting)
@@ -68,6 +83,19 @@ class Searches:
             del self._kept[next(iter(self._kept))]
         self._kept[key] = found, uses + 1
         return found
+
+
+def _identity(root: tuple[Path, Any]) -> Any:
+    """Each call has a new function for its scope, which stands for its variables."""
+    path, value = root
+    if type(value) is types.FunctionType:
+        return (
+            path,
+            id(value.__globals__),
+            value.__code__,
+            *map(id, value.__closure__ or ()),
+        )
+    return None if is_plain(value) else (path, id(value))
 
 
 def _items_for(keys: Collection[Any], reach: Reach) -> Roots:

@@ -7,7 +7,7 @@ import functools
 import itertools
 import operator
 import types
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,7 +42,8 @@ class Snapshots:
     """
 
     def __init__(self, reach: Reach) -> None:
-        self.reach, self.keys, self.is_stale = reach, list[Any](), False
+        self.reach, self.is_stale = reach, False
+        self.keys: Collection[Any] = ()
         self._live = [self._view(target) for _, target in reach.changeable]
         self._links = [*zip(*reach.links, strict=True)] or [(), (), ()]
         self._sizes = [*map(len, reach.opened)]
@@ -51,33 +52,30 @@ class Snapshots:
     def is_current(self) -> bool:
         """Whether the paths still lead to the same objects, and to no new ones."""
         containers, keys, items = self._links
+        if self.is_stale or self._sizes != [*map(len, self.reach.opened)]:
+            return False
         try:
-            same = all(map(operator.is_, map(_ITEM, containers, keys), items))
+            return all(map(operator.is_, map(_ITEM, containers, keys), items))
         except LookupError:
             return False
-        return (
-            same and not self.is_stale and self._sizes == [*map(len, self.reach.opened)]
-        )
 
     def take(self, keys: Collection[Any]) -> list[Any]:
         """Copies, for an entity with these keys."""
-        self.keys[:] = keys
+        self.keys = keys
         return [*map(_COPY, self._live)]
 
-    def changes(self, before: list[Any]) -> Iterator[tuple[int, Change]]:
-        """What has changed since some copies were taken, each with its object's id."""
-        if are_equal(self._live, before):
-            return
+    def changes(self, before: list[Any], paths: Mapping[int, Path]) -> list[Change]:
+        """What has changed since some copies were taken, of the objects at these paths."""
         try:
             differ = [*map(operator.ne, self._live, before)]
         except Exception:
             differ = [not same for same in map(are_equal, self._live, before)]
+        found: list[Change] = []
         for index in itertools.compress(itertools.count(), differ):
             path, target = self.reach.changeable[index]
-            for change in _changes(
-                path, target, before[index], self._live[index].copy()
-            ):
-                yield id(target), change
+            if paths[id(target)] is path:
+                found += _changes(path, target, before[index], self._live[index].copy())
+        return found
 
     def _view(self, target: Any) -> Any:
         """Something that has ``copy``, and equals a copy until the target changes."""
@@ -148,12 +146,10 @@ class JoinedSnapshots:
 
     def changes(self, before: list[Any]) -> list[Change]:
         """What has changed since some copies were taken."""
-        return [
-            change
-            for piece, copies in zip(self._pieces, before, strict=True)
-            for identity, change in piece.changes(copies)
-            if piece.reach.paths[identity] is self.reach.paths[identity]
-        ]
+        found = []
+        for piece, copies in zip(self._pieces, before, strict=True):
+            found += piece.changes(copies, self.reach.paths)
+        return found
 
 
 _COPY, _ITEM = operator.methodcaller("copy"), operator.getitem

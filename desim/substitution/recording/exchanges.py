@@ -80,6 +80,8 @@ class Exchanges:
 
     def suspended(self, target: Any) -> None:
         """An entity waits. A replay can wait only for a put or get that it has just made."""
+        if not (self._made or self._open):
+            return
         latest, self._made = [*self._made.values()], {}
         if target in latest:
             self._open.discard(target)

@@ -13,6 +13,7 @@ from simpy.resources.base import Get, Put
 
 from desim.substitution.workload import SINK, SOURCE, StationWork, Workload
 
+_JOINS = (Process, Condition)
 DELAY_AFTER = "delay after"  # with a station, the key of the time spent on leaving it
 
 
@@ -117,7 +118,7 @@ class Meter:
             if time:
                 state.work(time)
             state.since = math.nan
-        if branch and isinstance(target, Process | Condition):
+        if branch and isinstance(target, _JOINS):
             ended = (e for e in _members(target) if e.triggered and e in self.children)
             if children := [self.children.pop(e) for e in ended]:  # type: ignore[call-overload]
                 branch.join(children)
