@@ -2,22 +2,28 @@
 
 from __future__ import annotations
 
-import contextlib
+import functools
 import gc
-from collections.abc import Iterator
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
 
 NEW_OBJECTS = 200_000  # between collections; Python's default is 700
 
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
 
-@contextlib.contextmanager
-def seldom_collected() -> Iterator[None]:
-    """For code that makes many objects and keeps most. It serves as a decorator too."""
-    before = gc.get_threshold()
-    if not 0 < before[0] < NEW_OBJECTS:
-        yield
-        return
-    gc.set_threshold(NEW_OBJECTS, *before[1:])
-    try:
-        yield
-    finally:
-        gc.set_threshold(*before)
+
+def seldom_collected(function: Callable[_P, _R]) -> Callable[_P, _R]:
+    """Decorate a function that makes many objects, and keeps most of them."""
+
+    @functools.wraps(function)
+    def call(*args: _P.args, **kwargs: _P.kwargs) -> _R:
+        before = gc.get_threshold()
+        if 0 < before[0] < NEW_OBJECTS:
+            gc.set_threshold(NEW_OBJECTS, *before[1:])
+        try:
+            return function(*args, **kwargs)
+        finally:
+            gc.set_threshold(*before)
+
+    return call

@@ -175,11 +175,13 @@ def _try_recording(
 
 def _obstacles(findings: Findings) -> str:
     """What blocks the D-GGMM or the replay, whichever has less in its way."""
-    phrases = min(_phrases(findings), _phrases(findings.for_replay()), key=len)
+    phrases = min(
+        _phrases(findings, False), _phrases(findings.for_replay(), True), key=len
+    )
     return "; ".join(phrases[:3])
 
 
-def _phrases(findings: Findings) -> list[str]:
+def _phrases(findings: Findings, replays: bool) -> list[str]:
     shared = [f"shares {name!r} with the rest of the model" for name in findings.shared]
-    mixed = ["meets interrupts in several ways"] * (len(findings.reactions) > 1)
+    mixed = ["meets interrupts in several ways"] * findings.has_mixed_reactions(replays)
     return [*sorted(shared), *sorted(findings.obstacles), *mixed]

@@ -43,7 +43,7 @@ Features = Callable[..., Any] | str | Sequence[str] | None
 SUPPORT_ENTITIES = 300
 
 
-@seldom_collected()
+@seldom_collected
 def record(
     models: Models,
     target: Part | Target | None = None,
@@ -146,7 +146,7 @@ def watcher_for(part: Part, features: Features) -> CallWatcher | StoreWatcher:
     return kind(part, features if callable(features) else None)
 
 
-@seldom_collected()
+@seldom_collected
 def watch(
     model: Model,
     watcher: Any,

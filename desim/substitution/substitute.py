@@ -21,7 +21,7 @@ from desim.substitution.stations.ties import Ties
 from desim.substitution.substituted import Substituted, Swap
 
 
-@seldom_collected()
+@seldom_collected
 def substitute(
     model: Model,
     target: Part | Target,
@@ -83,7 +83,9 @@ def substitute(
             "tolerance=math.inf"
         )
     findings = _in_the_way(findings, coverage)
-    refuse_obstacles(part, findings, allow_shared)
+    refuse_obstacles(
+        part, findings, replays=coverage.replays, allow_shared=allow_shared
+    )
     swap = Swap(
         *(part, stand_in, coverage.features, ties, coverage.imitates),
         tolerance=math.inf if findings.shared else tolerance,

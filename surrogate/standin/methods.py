@@ -19,7 +19,7 @@ LONG, AMPLE = 1_000, 20_000  # steps from which a replay is slow; passages to ri
 AS_RIGHT = 0.03
 
 
-@seldom_collected()
+@seldom_collected
 def fit(recording: Recording, method: str, options: TrainingOptions) -> FittedStandIn:
     """Fit by one of ``METHODS``. The first of the result's notes says why that one."""
     if method not in METHODS:

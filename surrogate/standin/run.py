@@ -90,11 +90,12 @@ class StandInRun:
     def visit(self, arguments: Arguments) -> Generator[Event, Any, Any]:
         """Stay inside; return what the replaced function would."""
         event, entered = Event(self.env), self.env._now
-        slot, reactions = self.send(arguments, event), self.context.findings.reactions
+        slot = self.send(arguments, event)
         while True:
             try:
                 return (yield event)
             except Interrupt:
+                reactions = self.context.findings.reaction(self._is_waiting(slot))
                 if "absorbed" in reactions:
                     continue  # what it cost the original is in the recorded times
                 result = self._interrupted(slot, entered)
@@ -129,6 +130,10 @@ class StandInRun:
     def station_visits(self) -> Iterator[StationVisit]:
         """All the visits to its stations so far."""
         raise NotImplementedError
+
+    def _is_waiting(self, slot: int) -> bool | None:
+        """Whether an entity is in a queue, if that is known."""
+        return None
 
     def _count_now(self, station: str) -> int:
         """Like ``count_at``, in the midst of a step."""

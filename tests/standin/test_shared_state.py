@@ -228,3 +228,45 @@ def test_a_swap_under_which_the_run_never_ends_is_refused(monkeypatch):
     monkeypatch.setattr(endless, "SPARE", 1_000)
     with pytest.raises(ValueError, match=r"adds to 'delivered'.* has not ended after"):
         desim.substitute(Parcels(), Parcels.carry, fitted(Parcels(), Parcels.carry, 2))
+
+
+class Ticket(desim.Model):
+    """A bell sends home those who queue. Whoever is being served stays."""
+
+    def buy(self, env, desk):
+        with desk.request() as turn:
+            try:
+                yield turn
+            except simpy.Interrupt:
+                return "home"
+            done = env.timeout(1)
+            try:
+                yield done
+            except simpy.Interrupt:
+                yield done
+        return "served"
+
+    def run(self, env, streams):
+        desk, served = simpy.Resource(env), []
+
+        def customer():
+            visit = env.process(self.buy(env, desk))
+            yield visit | env.timeout(1.5)
+            if visit.is_alive:
+                visit.interrupt()
+            served.append((yield visit) == "served")
+
+        env.process(source(env, streams["arrivals"], 0.8, customer))
+        env.run(until=100)
+        return {"served": np.array(served)}
+
+
+@pytest.mark.filterwarnings(
+    "ignore::surrogate.FidelityWarning"
+)  # the bell splits a delay
+def test_a_replay_meets_an_interrupt_in_a_queue_otherwise_than_in_service():
+    fast = desim.substitute(Ticket(), Ticket.buy, fitted(Ticket(), Ticket.buy, 3))
+    real, made = (SIMULATOR.sample(m, 4, seed=5) for m in (Ticket(), fast))
+    assert np.nanmean(made["served"]) == pytest.approx(
+        np.nanmean(real["served"]), abs=0.05
+    )

@@ -108,7 +108,7 @@ class PairedRuns:
         found = {}
         for name in names:
             is_path = np.ndim(self.original(0).get(name, 0)) > 0
-            summaries = [np.mean, *SHAPE * is_path]
+            summaries: list[Summary] = [np.mean, *SHAPE * is_path]
             measured = [self._difference(name, runs, s, most[name]) for s in summaries]
             mean = measured[0].with_records(recorded)
             if is_trusted and not _is_in_doubt(mean, tolerance):

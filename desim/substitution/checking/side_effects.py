@@ -25,7 +25,9 @@ PILOTS = 5  # runs in which the part may be found empty, before it counts as unu
 Outputs = dict[str, Any]
 
 
-def refuse_obstacles(part: Part, findings: Findings, allow_shared: bool) -> None:
+def refuse_obstacles(
+    part: Part, findings: Findings, *, replays: bool, allow_shared: bool
+) -> None:
     """Raise if the part shares stations, or does what no stand-in reproduces."""
     if findings.shared and not allow_shared:
         first = sorted(findings.shared)[0]
@@ -35,7 +37,7 @@ def refuse_obstacles(part: Part, findings: Findings, allow_shared: bool) -> None
             f"desim.Part(..., after={first!r}), or pass allow_shared=True"
         )
     obstacles = sorted(findings.obstacles)[:4]
-    if len(findings.reactions) > 1:
+    if findings.has_mixed_reactions(replays):
         obstacles.append("meets some interrupts in one way and some in another")
     if obstacles:
         raise ValueError(

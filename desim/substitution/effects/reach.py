@@ -122,7 +122,12 @@ class ReachSearch:
         """Search breadth first, but not in the objects whose ids are ``known``."""
         leads = sorted(leads)
         while True:
-            count, reach, heap, seen = len(self.names), Reach(), list[Any](leads), set()
+            count, reach, heap, seen = (
+                len(self.names),
+                Reach(),
+                list[Any](leads),
+                set[int](),
+            )
             while heap and len(seen) <= MAX_OBJECTS:
                 depth, turns, path, value = lead = heapq.heappop(heap)
                 if is_plain(value) or (identity := id(value)) in seen:

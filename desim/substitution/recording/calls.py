@@ -8,7 +8,7 @@ import inspect
 import sys
 from collections.abc import Callable, Sequence
 from types import CodeType
-from typing import Any
+from typing import Any, NamedTuple
 
 import simpy
 from simpy.events import Interruption
@@ -33,6 +33,15 @@ from desim.substitution.recording.visits import OpenPassage, waiting_for
 ARGUMENT = "<argument>"  # the key of a result that is one of the arguments
 
 
+class _Strike(NamedTuple):
+    """An interrupt from outside, and the entity's notes and steps when it came."""
+
+    notes: int
+    sender: Any
+    was_waiting: bool
+    steps: tuple[list[Any], list[float], list[float]]
+
+
 class CallWatcher(QueueWatcher):
     """An entity is inside from a call of the function until it returns."""
 
@@ -42,7 +51,7 @@ class CallWatcher(QueueWatcher):
         self._cuts: set[Any] = set()
         self._approaching: dict[Any, tuple[CodeType, Arguments, Any]] = {}
         self._requests: dict[Any, list[Any]] = {}
-        self._struck: dict[OpenPassage, tuple[int, int, Any]] = {}
+        self._struck: dict[OpenPassage, _Strike] = {}
         self._started: list[tuple[OpenPassage, float]] = []  # a successor: who, when
 
     def located(self, env: Any, *stations: Any) -> None:
@@ -117,9 +126,10 @@ class CallWatcher(QueueWatcher):
             # Keep the steps as they stand, in case the entity now leaves.
             known = len(visit.steps)
             visit.cut_short()
-            self._stash = visit.steps[:], visit.amounts[:], visit.times[:]
+            steps = visit.steps[:], visit.amounts[:], visit.times[:]
             del visit.steps[known:], visit.amounts[known:], visit.times[known + 1 :]
-            self._struck[visit] = known, len(visit.notes), vars(event).get("sender")
+            sender, is_waiting = vars(event).get("sender"), bool(visit.waiting)
+            self._struck[visit] = _Strike(len(visit.notes), sender, is_waiting, steps)
         super().woken(visit, event)
 
     def closed(self, process: Any, visit: OpenPassage | None) -> None:
@@ -129,8 +139,8 @@ class CallWatcher(QueueWatcher):
                 self._started.append((visit, visit.env.now))
         super().closed(process, visit)
         if visit and (struck := self._struck.pop(visit, None)):
-            self.findings.reactions.add("absorbed")
-            self.outside.touches(struck[2], self)
+            self._note_reaction("absorbed", struck)
+            self.outside.touches(struck.sender, self)
 
     def _leave(self, process: Any, arguments: Any, result: Any, raised: bool) -> None:
         self._approaching.pop(process, None)
@@ -157,11 +167,16 @@ class CallWatcher(QueueWatcher):
             ]
         outcome = "interrupted" if raised else "recalled" if struck else "left"
         if struck:
-            self.findings.reactions.add(outcome)
-            visit.steps, visit.amounts, visit.times = self._stash
-            for note in visit.notes[struck[1] :]:
+            self._note_reaction(outcome, struck)
+            visit.steps, visit.amounts, visit.times = struck.steps
+            for note in visit.notes[struck.notes :]:
                 note.position = -1
         self.end(visit, outcome)
+
+    def _note_reaction(self, reaction: str, struck: _Strike) -> None:
+        findings = self.findings
+        findings.reactions.add(reaction)
+        (findings.in_queues if struck.was_waiting else findings.in_delays).add(reaction)
 
     def _is_successor(self, child: Any) -> bool:
         """Whether a process runs the part's own function, and nobody waits for it."""

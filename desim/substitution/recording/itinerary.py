@@ -108,6 +108,7 @@ class Findings:
         roughly: What it does that a replay only approximates, as phrases.
         reactions: How it met interrupts from outside: ``"interrupted"`` (it let them
             through), ``"recalled"`` (it returned at once) or ``"absorbed"``.
+        in_queues, in_delays: The same, of those that were waiting and of the others.
         handlers: Its functions that mention ``Interrupt``.
         array_delays: Whether the model draws some delays as arrays of one value.
         branches: Whether its code has a condition, a ``min`` or a ``max``.
@@ -126,6 +127,8 @@ class Findings:
     unreplayable: set[str] = dataclasses.field(default_factory=set)
     roughly: set[str] = dataclasses.field(default_factory=set)
     reactions: set[str] = dataclasses.field(default_factory=set)
+    in_queues: set[str] = dataclasses.field(default_factory=set)
+    in_delays: set[str] = dataclasses.field(default_factory=set)
     handlers: set[str] = dataclasses.field(default_factory=set)
     array_delays: bool = False
     branches: bool = False
@@ -145,6 +148,16 @@ class Findings:
         """Add another run's findings."""
         for name, found in vars(other).items():
             setattr(self, name, getattr(self, name) | found)
+
+    def reaction(self, is_waiting: bool | None) -> set[str]:
+        """How an entity meets an interrupt, if it is known whether it is waiting."""
+        own = self.in_queues if is_waiting else self.in_delays
+        return own if own and is_waiting is not None else self.reactions
+
+    def has_mixed_reactions(self, replays: bool) -> bool:
+        """Whether a stand-in cannot know what to do. A replay knows who is waiting."""
+        states = [True, False] if replays else [None]
+        return any(len(self.reaction(state)) > 1 for state in states)
 
     def edited_since(self, earlier: Findings) -> list[str]:
         """The functions that both know, and whose code differs."""

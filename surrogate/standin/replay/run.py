@@ -113,6 +113,10 @@ class ReplayRun(StandInRun):
         step.admit(float(self.env._now), NONE, *self.running)
         return self._count_now(station)
 
+    def _is_waiting(self, slot: int) -> bool | None:
+        step.admit(float(self.env._now), NONE, *self.running)
+        return slot in self.awaited or bool(self.state["queue"][slot] != NONE)
+
     def _count_now(self, station: str) -> int:
         known = station in self.numbers
         return int(self.state["present"][self.numbers[station]]) if known else 0
