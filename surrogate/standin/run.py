@@ -15,6 +15,7 @@ from desim.core.errors import warn
 from desim.substitution.effects.paths import ADMISSION, TAKEN
 from desim.substitution.recording.attributes import FEATURE, ITEM, trait
 from desim.substitution.recording.itinerary import Findings, is_number
+from desim.substitution.runs import Recording
 from desim.tracing.subsystem import StationVisit
 from surrogate.encoding.domain import ExtrapolationWarning
 from surrogate.standin.effects.applying import Setter, is_open, value_of
@@ -25,20 +26,30 @@ Arguments = dict[str, Any]
 
 CHECK_EVERY = 16  # entities, between looks at the load
 LONG_QUEUE = 500  # of events; a run with so many to come is far from its end
-PAST_THE_END = "depends on the time, and is run past the end of its records"
+LONGER = 1.25  # than the longest on record, for runs that differ in length by chance
+PAST_THE_END = "may depend on the time, and is run past the end of its records"
 
 
 @dataclasses.dataclass(frozen=True)
 class Seen:
     """The traffic on record: the offered loads, and the most entities inside at once.
 
-    ``covers_more`` is true if heavier traffic is computed, and not learned.
+    ``covers_more`` is true if heavier traffic is computed, and not learned. ``until`` is
+    the time after which the part may do something new.
     """
 
     load: float = math.inf
     crowd: float = math.inf
     lightest: float = 0.0
     covers_more: bool = False
+    until: float = math.inf
+
+    def within(self, recording: Recording) -> Seen:
+        """The same, only as long as the records if the part's code may react to the time."""
+        if not recording.findings.reacts:
+            return self
+        end = max(run.end for run in recording.runs)
+        return dataclasses.replace(self, until=float(LONGER * end))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -233,6 +244,8 @@ class StandInRun:
     def _check_load(self) -> None:
         seen, count = self.context.seen or Seen(), self.entries
         elapsed = self.env._now - self.began
+        if self.env._now > seen.until:
+            self._warn(PAST_THE_END)
         # Allow for the chance that so many, or so few, arrive at a recorded rate.
         chance = 4 * math.sqrt(count)
         if (count - chance) * self.work > 1.05 * seen.load * elapsed > 0:

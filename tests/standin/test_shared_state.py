@@ -9,6 +9,7 @@ import surrogate
 from desim.substitution.checking import endless
 from desim.substitution.effects.reach import ReachSearch, leads_from
 from desim.substitution.effects.searches import Searches
+from desim.substitution.recording.code import reacts
 from tests.standin.models import source
 
 SIMULATOR = desim.Simulator(workers=1)
@@ -270,3 +271,50 @@ def test_a_replay_meets_an_interrupt_in_a_queue_otherwise_than_in_service():
     assert np.nanmean(made["served"]) == pytest.approx(
         np.nanmean(real["served"]), abs=0.05
     )
+
+
+class Press(desim.Model):
+    hours: float = 100
+
+    def stamp(self, env, streams):
+        yield env.timeout(streams["work"].exponential(3 if env.now > 150 else 1))
+
+    def run(self, env, streams):
+        stays = []
+
+        def job():
+            came = env.now
+            yield from self.stamp(env, streams)
+            stays.append(env.now - came)
+
+        env.process(source(env, streams["arrivals"], 1.0, job))
+        env.run(until=self.hours)
+        return {"stay": np.mean(stays)}
+
+
+def test_a_longer_run_in_which_the_part_may_do_something_new_is_compared():
+    fast = desim.substitute(Press(), Press.stamp, fitted(Press(), Press.stamp, 4))
+    with pytest.raises(ValueError, match=r"in fresh runs .* 'stay' is"):
+        fast.replace(hours=400)
+
+
+def only_notes(env, job, log, rng):
+    came = env.now
+    if rng.random() < 0.1 or job.urgent:
+        yield env.timeout(job.size)
+    log.waits.append(env.now - came)
+    log.total += env.now - came
+
+
+def wears(env, job, log, rng):
+    log.count += 1
+    yield env.timeout(slowed(log.count))
+
+
+def slowed(uses):
+    return 1 + (uses > 1000)
+
+
+def test_code_reacts_only_if_a_time_or_a_count_reaches_a_condition_or_a_delay():
+    assert not reacts(frozenset([only_notes.__code__]))
+    assert reacts(frozenset([wears.__code__, slowed.__code__]))

@@ -2,30 +2,112 @@
 
 from __future__ import annotations
 
-import collections
-import dis
+import ast
 import functools
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from types import CodeType
 
-from desim.core.introspection.source import code_digest
+from desim.core.introspection.source import code_digest, function_tree
 from desim.substitution.interception.diversion import as_written
 from desim.substitution.recording.itinerary import Findings
+
+_DECIDING = {"timeout", "Timeout", "min", "max", "minimum", "maximum", "clip"}
+_GROWING = {"add", "append", "appendleft", "extend", "insert"}
+
+Flow = tuple[
+    set[str], set[str]
+]  # some names, and those that get their values from them
 
 
 def note_code(findings: Findings, codes: Iterable[CodeType]) -> None:
     """Add the functions that a part can call to its findings."""
-    for code in map(as_written, codes):
+    written = frozenset(map(as_written, codes))
+    for code in written:
         if code.co_name.isidentifier() and os.path.isfile(code.co_filename):
             findings.code.add(f"{code.co_qualname} {code_digest(code)}")
-        findings.branches |= _branches(code)
-        findings.reads_clock |= "now" in code.co_names
+    findings.reacts |= reacts(written)
 
 
-@functools.lru_cache(maxsize=1024)
-def _branches(code: CodeType) -> bool:
-    counts = collections.Counter(each.opname for each in dis.get_instructions(code))
-    jumps = sum(n for name, n in counts.items() if "JUMP" in name and "_IF_" in name)
-    limits = {"min", "max", "minimum", "maximum", "clip"}.intersection(code.co_names)
-    return bool(limits) or jumps > counts["WITH_EXCEPT_START"]  # `with` has one too
+@functools.lru_cache(maxsize=32)
+def reacts(codes: frozenset[CodeType]) -> bool:
+    """Whether a condition or a delay in some functions may depend on the clock or a count.
+
+    It may then do in a longer or a busier run what no record shows. This is a taint
+    analysis by name alone, so it errs towards yes.
+    """
+    named = [c for c in codes if c.co_name.isidentifier() and c.co_name[-2:] != "__"]
+    trees = [function_tree(code) for code in named]
+    if any(
+        tree is None and "now" in code.co_names
+        for tree, code in zip(trees, named, strict=True)
+    ):
+        return True
+    nodes = [node for tree in trees if tree for node in ast.walk(tree)]
+    tainted = {"now", *(name for node in nodes for name in _counters(node))}
+    functions = {n.name: n for n in nodes if isinstance(n, ast.FunctionDef)}
+    flows = [flow for node in nodes for flow in _flows(node, functions)]
+    while more := {n for used, made in flows if used & tainted for n in made} - tainted:
+        tainted |= more
+    return any(_names(each) & tainted for node in nodes for each in _deciding(node))
+
+
+def _names(node: ast.AST) -> set[str]:
+    found = (getattr(n, "id", getattr(n, "attr", "")) for n in ast.walk(node))
+    return set(filter(None, found))
+
+
+def _targets(node: ast.AST) -> set[str]:
+    """The last name of what is assigned or called: ``c`` of ``a.b.c[i]``."""
+    if isinstance(node, ast.Subscript | ast.Starred):
+        return _targets(node.value)
+    if isinstance(node, ast.Tuple | ast.List):
+        return {name for each in node.elts for name in _targets(each)}
+    return {getattr(node, "id", getattr(node, "attr", ""))} - {""}
+
+
+def _counters(node: ast.AST) -> set[str]:
+    if isinstance(node, ast.Global | ast.Nonlocal):
+        return set(node.names)
+    if isinstance(node, ast.AugAssign) and not isinstance(node.target, ast.Name):
+        return _targets(node.target)
+    if isinstance(node, ast.Assign):  # as in self.count = self.count + 1
+        shared = (each for each in node.targets if not isinstance(each, ast.Name))
+        return {name for each in shared for name in _targets(each)} & _names(node.value)
+    if isinstance(node, ast.Attribute) and node.attr in _GROWING:
+        return _targets(node.value)
+    return set()
+
+
+def _flows(node: ast.AST, functions: dict[str, ast.FunctionDef]) -> Iterator[Flow]:
+    if isinstance(node, ast.Assign):
+        yield _names(node.value), {n for each in node.targets for n in _targets(each)}
+    elif isinstance(node, ast.AugAssign | ast.AnnAssign | ast.NamedExpr) and node.value:
+        yield _names(node.value), _targets(node.target)
+    elif isinstance(node, ast.FunctionDef):
+        results = (each for each in ast.walk(node) if isinstance(each, ast.Return))
+        yield {name for each in results for name in _names(each)}, {node.name}
+    elif isinstance(node, ast.Call):
+        for name in _targets(node.func) & functions.keys():
+            arguments = functions[name].args
+            own = [
+                each.arg for each in arguments.args if each.arg not in ("self", "cls")
+            ]
+            pairs = zip(node.args, own, strict=False)
+            yield from ((_names(value), {target}) for value, target in pairs)
+            yield from (
+                (_names(each.value), {each.arg or ""}) for each in node.keywords
+            )
+
+
+def _deciding(node: ast.AST) -> list[ast.expr]:
+    """The expressions in a node that may decide where an entity goes, or for how long."""
+    if isinstance(node, ast.If | ast.While | ast.IfExp):
+        return [node.test]
+    if isinstance(node, ast.For):
+        return [node.iter]
+    if isinstance(node, ast.Match):
+        return [node.subject]
+    if isinstance(node, ast.Call) and _targets(node.func) & _DECIDING:
+        return [*node.args, *(each.value for each in node.keywords)]
+    return []

@@ -111,8 +111,7 @@ class Findings:
         in_queues, in_delays: The same, of those that were waiting and of the others.
         handlers: Its functions that mention ``Interrupt``.
         array_delays: Whether the model draws some delays as arrays of one value.
-        branches: Whether its code has a condition, a ``min`` or a ``max``.
-        reads_clock: Whether its code names ``now``.
+        reacts: Whether a condition or a delay in it may depend on the clock or a count.
     """
 
     shared: set[str] = dataclasses.field(default_factory=set)
@@ -131,8 +130,7 @@ class Findings:
     in_delays: set[str] = dataclasses.field(default_factory=set)
     handlers: set[str] = dataclasses.field(default_factory=set)
     array_delays: bool = False
-    branches: bool = False
-    reads_clock: bool = False
+    reacts: bool = False
 
     def to_dict(self) -> dict[str, Any]:
         """JSON data, from which ``from_dict`` makes them again."""

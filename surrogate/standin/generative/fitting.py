@@ -95,7 +95,7 @@ def fit(
     made.describe_part(recording)
     made.effects = sorted(reproduced | also, key=repr)
     made.findings.obstacles |= lost_signals(recording, made.effects)
-    made.seen = _traffic(runs, events, scales)
+    made.seen = _traffic(runs, events, scales).within(recording)
     made.notes.append(
         f"It is {made.summary()}, trained on {sum(len(r.passages) for r in runs):,} "
         f"passages. Its latent variable carries {nats:.2g} nats a run."

@@ -13,7 +13,6 @@ from desim.core.model import Model
 from desim.substitution.checking.parameters import flat_parameters
 from desim.substitution.checking.side_effects import listed
 from desim.substitution.effects.outside_data import VARIES
-from desim.substitution.effects.paths import kind_of
 from desim.substitution.effects.signals import lost_signals
 from desim.substitution.networks import highest_load
 from desim.substitution.recording.attributes import ENVIRONMENT
@@ -50,6 +49,7 @@ def fit(recording: Recording, options: TrainingOptions) -> Replay:
     covers_more = runs[0].model is not None and _computes_congestion(recording, source)
     if covers_more:
         made.seen = dataclasses.replace(made.seen, lightest=0.0, covers_more=True)
+    made.seen = made.seen.within(recording)
     if source is None:
         made.default = runs[0].model if len({run.model for run in runs}) == 1 else None
         return made
@@ -122,10 +122,7 @@ def _computes_congestion(recording: Recording, source: Recorded | None) -> bool:
         return True
     if any(each["source"] == "crowd" for each in source.table.weights.inputs):
         return False
-    # A branch on a wait or on a counter may be taken only in heavier traffic.
-    findings = recording.findings
-    counts = any(w.slot[2] or kind_of(w.slot[1]) for p in recording for w in p.writes)
-    if findings.branches and (findings.reads_clock or counts):
+    if recording.findings.reacts:
         return False
     kinds = {kind for shape in {p.shape for p in recording} for kind, _ in shape}
     never_gave_up = LIMIT in kinds and QUIT not in kinds
