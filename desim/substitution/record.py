@@ -176,7 +176,13 @@ def watch(
     finished, data = watcher.finish(), watcher.log.outside_data(watcher.visits)
     runs = []
     for env, (passages, servers, workload) in finished.items():
-        start, seen = watcher.starts.get(env, 0), (workload, data[env], count.events)
+        start = watcher.starts.get(env, 0)
+        seen = (
+            workload,
+            data[env],
+            watcher.log.outside.settings.get(env, 0),
+            count.events,
+        )
         runs.append(RecordedRun(passages, start, env.now, servers, *where, *seen))
     return runs, outputs
 

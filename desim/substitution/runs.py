@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from desim.core.model import Model
 from desim.core.streams import Streams
+from desim.substitution.effects.outside_data import DataRead
 from desim.substitution.part import Part
 from desim.substitution.recording.itinerary import Findings, Passage
 from desim.substitution.workload import Workload
@@ -20,8 +21,8 @@ from desim.substitution.workload import Workload
 class RecordedRun:
     """The passages of one run, in order of entry, and what made them.
 
-    ``load`` is the factor on the rate of arrivals, or NaN if they came in spells. ``data``
-    has the values that the part read beyond its entities' own; see ``outside_data``.
+    ``load`` is the factor on the rate of arrivals, or NaN if they came in spells.
+    ``events`` counts those of all the Environments of its replication.
     """
 
     passages: list[Passage]
@@ -33,7 +34,7 @@ class RecordedRun:
     seed: int = 0
     replication: int = 0
     workload: Workload = dataclasses.field(default_factory=Workload)
-    data: dict[str, Any] = dataclasses.field(default_factory=dict)
+    data: DataRead = dataclasses.field(default_factory=lambda: DataRead({}, {}))
     events: int = 0
 
     @property

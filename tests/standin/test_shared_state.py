@@ -10,6 +10,7 @@ from desim.substitution.checking import endless
 from desim.substitution.effects.reach import ReachSearch, leads_from
 from desim.substitution.effects.searches import Searches
 from desim.substitution.recording.code import reacts
+from surrogate.standin.replay import probing
 from tests.standin.models import source
 
 SIMULATOR = desim.Simulator(workers=1)
@@ -275,9 +276,10 @@ def test_a_replay_meets_an_interrupt_in_a_queue_otherwise_than_in_service():
 
 class Press(desim.Model):
     hours: float = 100
+    worn: float = 150
 
     def stamp(self, env, streams):
-        yield env.timeout(streams["work"].exponential(3 if env.now > 150 else 1))
+        yield env.timeout(streams["work"].exponential(3 if env.now > self.worn else 1))
 
     def run(self, env, streams):
         stays = []
@@ -296,6 +298,13 @@ def test_a_longer_run_in_which_the_part_may_do_something_new_is_compared():
     fast = desim.substitute(Press(), Press.stamp, fitted(Press(), Press.stamp, 4))
     with pytest.raises(ValueError, match=r"in fresh runs .* 'stay' is"):
         fast.replace(hours=400)
+
+
+def test_a_change_that_the_repeated_passages_do_not_reach_is_compared(monkeypatch):
+    monkeypatch.setattr(probing, "REPEATED", 20)
+    fast = desim.substitute(Press(), Press.stamp, fitted(Press(), Press.stamp, 4))
+    with pytest.raises(ValueError, match=r"in fresh runs .* 'stay' is"):
+        fast.replace(worn=60)
 
 
 def only_notes(env, job, log, rng):

@@ -9,19 +9,32 @@ from __future__ import annotations
 
 import collections
 import itertools
+import zlib
 from collections.abc import Collection, Iterable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from desim.substitution.effects.paths import APPEND, LAST_ROW, TAKEN, Path, path_text
-from desim.substitution.effects.reach import Reach
+from desim.substitution.effects.reach import Reach, Roots
 from desim.substitution.effects.searches import Searches
 from desim.substitution.recording.attributes import members
 from desim.substitution.recording.itinerary import category, is_plain
 
 TABLE = 30  # items; a longer list has one for each entity, and is no list of settings
-VARIES = "<varies>"
+VARIES = -1  # in place of a digest
+
+
+class DataRead(NamedTuple):
+    """What a part could read in one Environment, by name, but for its own results.
+
+    Attributes:
+        first: A digest of each value, and of each argument, as the first entity found it.
+        outside: The same of those that are no traits; ``VARIES`` if later ones differed.
+    """
+
+    first: dict[str, int]
+    outside: dict[str, int]
 
 
 class OutsideData:
@@ -29,35 +42,40 @@ class OutsideData:
 
     def __init__(self, searches: Searches) -> None:
         self._searches, self._entered = searches, collections.Counter[Any]()
-        self._samples: list[tuple[Any, Path, int, Any]] = []
+        self._samples: list[tuple[Any, int, Path, int, int]] = []
 
-    def entered(self, env: Any, reach: Reach) -> None:
-        """An entity enters that can reach some objects."""
+    def entered(self, env: Any, roots: Roots, reach: Reach) -> None:
+        """An entity enters with some arguments, from which it can reach some objects."""
         count = self._entered[env] = self._entered[env] + 1
-        if count & (count - 1) == 0:
-            named = self._named()
-            for path, target in reach.changeable:
-                for where, value in _values(path, target, named):
-                    self._samples.append((env, where, id(target), value))
+        if count & (count - 1):
+            return
+        named = self._named()
+        found = [
+            (path, 0, _digest([value])) for path, value in roots if is_plain(value)
+        ]
+        for path, target in reach.changeable:
+            found += [(at, id(target), v) for at, v in _values(path, target, named)]
+        self._samples += [(env, count, *each) for each in found]
 
     def found(
         self, traits: Collection[str], writes: Collection[Path]
-    ) -> dict[Any, dict[str, Any]]:
-        """By Environment and name, each value as it first was, or ``VARIES``.
-
-        Left out are the traits, what is written at some paths, and the rows appended there.
-        """
-        known = {*traits, *_written(writes)}
-        known |= {name.removesuffix(".0") for name in traits}  # a short list
+    ) -> dict[Any, DataRead]:
+        """By Environment. The results are what is written at some paths, rows included."""
+        results = _written(writes)
         rows = tuple(f"{path_text(path)}[" for path in writes if path[-1] == APPEND)
-        first: dict[Any, Any] = {}
-        found: dict[Any, dict[str, Any]] = collections.defaultdict(dict)
-        for env, path, identity, value in self._samples:
-            if not ((name := path_text(path)) in known or name.startswith(rows)):
+        traits = {*traits, *(name.removesuffix(".0") for name in traits)}  # short lists
+        first: dict[Any, int] = {}
+        found: dict[Any, DataRead] = collections.defaultdict(lambda: DataRead({}, {}))
+        for env, count, path, identity, value in self._samples:
+            if (name := path_text(path)) in results or name.startswith(rows):
+                continue
+            if count == 1:
+                found[env].first[name] = value
+            if name not in traits:
                 owner = identity if identity in self._searches.lasting else None
-                found[env].setdefault(name, value)
+                found[env].outside.setdefault(name, value)
                 if first.setdefault((env, name, owner), value) != value:
-                    found[env][name] = VARIES
+                    found[env].outside[name] = VARIES
         return found
 
     def _named(self) -> set[str]:
@@ -71,7 +89,7 @@ class OutsideData:
         }
 
 
-def _values(path: Path, target: Any, named: set[str]) -> Iterator[tuple[Path, Any]]:
+def _values(path: Path, target: Any, named: set[str]) -> Iterator[tuple[Path, int]]:
     if path[0] in (LAST_ROW, TAKEN):
         return
     steps = [s for s in path[1:] if isinstance(s, str) and not s.startswith("__")]
@@ -80,15 +98,20 @@ def _values(path: Path, target: Any, named: set[str]) -> Iterator[tuple[Path, An
     is_dict = isinstance(target, dict) and path[-1] != "__globals__"
     if is_dict or isinstance(target, list | set | collections.deque | np.ndarray):
         items = target.values() if is_dict else getattr(target, "flat", target)
+        items = sorted(map(repr, items)) if isinstance(target, set) else items
         some = [*itertools.islice(items, TABLE + 1)]
         values = [category(item) if is_plain(item) else id(item) for item in some]
         is_table = len(some) > TABLE and len(set(values)) > 1
-        plain = tuple(category(item) for item in some if is_plain(item))
-        yield path, VARIES if is_table else hash(plain)
+        yield path, VARIES if is_table else _digest([*filter(is_plain, some)])
         return
     for key, value in members(target).items():
         if is_plain(value) and (key in named or key == "cell_contents"):
-            yield (*path, key), category(value)
+            yield (*path, key), _digest([value])
+
+
+def _digest(values: Iterable[Any]) -> int:
+    """One that is the same in every process."""
+    return zlib.crc32(repr([category(each) for each in values]).encode())
 
 
 def _written(paths: Iterable[Path]) -> set[str]:

@@ -90,7 +90,8 @@ def _digest(runs: Sequence[RecordedRun], count: int) -> int:
         (p.shape, p.times.tolist(), [category(w.value) for w in p.writes])
         for p in ended[:count]
     ]
-    return zlib.crc32(repr(facts).encode())
+    # A rare chance or a late threshold may change, and none of these passages show it.
+    return zlib.crc32(repr([runs[0].settings if runs else 0, facts]).encode())
 
 
 def _exit(passage: Passage) -> float:
