@@ -177,12 +177,7 @@ def watch(
     runs = []
     for env, (passages, servers, workload) in finished.items():
         start = watcher.starts.get(env, 0)
-        seen = (
-            workload,
-            data[env],
-            watcher.log.outside.settings.get(env, 0),
-            count.events,
-        )
+        seen = workload, data[env], count.events
         runs.append(RecordedRun(passages, start, env.now, servers, *where, *seen))
     return runs, outputs
 

@@ -57,6 +57,7 @@ def fit(recording: Recording, options: TrainingOptions) -> Replay:
     if part:
         source.fingerprint = probing.fingerprint(first_runs[0], table)
         source.fingerprint["repeats"] = probing.digests(first_runs)
+        source.fingerprint["read"] = first_runs[0].data.first
     findings.obstacles |= lost_signals(recording, table.reproduced)
     if part is None:  # the queues behind observations are a guess
         made.worth = checking.worth_on_records(made, runs)
@@ -145,7 +146,7 @@ def _outside_data(runs: Sequence[RecordedRun]) -> list[str]:
             name
             for run in runs
             for scenario in [(run.model, run.passages[0].traits.get(ENVIRONMENT))]
-            for name, value in run.data.items()
+            for name, value in run.data.outside.items()
             if value == VARIES or first.setdefault((scenario, name), value) != value
         }
     )

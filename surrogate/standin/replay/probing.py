@@ -90,8 +90,7 @@ def _digest(runs: Sequence[RecordedRun], count: int) -> int:
         (p.shape, p.times.tolist(), [category(w.value) for w in p.writes])
         for p in ended[:count]
     ]
-    # A rare chance or a late threshold may change, and none of these passages show it.
-    return zlib.crc32(repr([runs[0].settings if runs else 0, facts]).encode())
+    return zlib.crc32(repr(facts).encode())
 
 
 def _exit(passage: Passage) -> float:
@@ -115,6 +114,7 @@ def repeats_records(
     except (LookupError, TypeError, ValueError):  # it cannot be made from this model
         return False
     repeats = source.fingerprint.get("repeats", [])
+    read = source.fingerprint.get("read", {})
     for seed, replication, load, count, digest in repeats:
         streams, load = (
             Streams(seed, replication),
@@ -125,6 +125,10 @@ def repeats_records(
             runs = watch(first, watcher, streams, load, most=count + MARGIN)[0]
         if _digest(runs, count) != digest:
             return False
+        # A rare chance or a late threshold may change, and none of those passages show it.
+        if runs and any(runs[0].data.first.get(n, v) != v for n, v in read.items()):
+            return False
+        read = {}  # those were of the first run
     if repeats:
         harmless.add(fixed)
     return bool(repeats)
