@@ -15,7 +15,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from desim.substitution.effects.paths import APPEND, LAST_ROW, TAKEN, Path, path_text
+from desim.substitution.effects.paths import (
+    APPEND,
+    LAST_ROW,
+    TAKEN,
+    Path,
+    path_text,
+    plain_step,
+)
 from desim.substitution.effects.reach import Reach, Roots
 from desim.substitution.effects.searches import Searches
 from desim.substitution.recording.attributes import members
@@ -26,11 +33,11 @@ VARIES = -1  # in place of a digest
 
 
 class DataRead(NamedTuple):
-    """What a part could read in one Environment, by name, but for its own results.
+    """What a part could read in one Environment, but for its own results.
 
     Attributes:
-        first: A digest of each value, and of each argument, as the first entity found it.
-        outside: The same of those that are no traits; ``VARIES`` if later ones differed.
+        first: By path, a digest of each value and argument as the first entity found it.
+        outside: By name, those that are no traits; ``VARIES`` if later ones differed.
     """
 
     first: dict[str, int]
@@ -70,11 +77,11 @@ class OutsideData:
             if (name := path_text(path)) in results or name.startswith(rows):
                 continue
             if count == 1:
-                found[env].first[name] = value
+                found[env].first[repr(tuple(map(plain_step, path)))] = value
             if name not in traits:
                 owner = identity if identity in self._searches.lasting else None
                 found[env].outside.setdefault(name, value)
-                if first.setdefault((env, name, owner), value) != value:
+                if first.setdefault((env, path, owner), value) != value:
                     found[env].outside[name] = VARIES
         return found
 
