@@ -1,7 +1,7 @@
 """Converting the contents of a file of format 1 to format 2.
 
 A GGMM of format 1 is a decoder with no latent variable. A D-GGMM of format 1 has no
-latent variable for the run.
+latent variable for the run, and nothing ties one of its outputs to another.
 """
 
 from __future__ import annotations
@@ -47,7 +47,8 @@ def _upgrade_runs(own: dict[str, Any], arrays: Arrays, at: str) -> None:
 
 
 def _upgrade_paths(own: dict[str, Any], arrays: Arrays, at: str) -> None:
-    outputs = [own.pop(f"paths.{k}") for k in range(len(own["shapes"]))]
+    outputs = [own.pop(f"paths.{k}") | {"ties": []} for k in range(len(own["shapes"]))]
+    own["same_length"] = {}
     own["paths"] = {"outputs": outputs, "latent": 0}
     for k in range(len(outputs)):
         _take(arrays, f"{at}paths.{k}.sequence.encoder.")

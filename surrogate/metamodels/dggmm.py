@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from desim.core.errors import MissingValuesWarning, Unsupported
+from desim.core.estimation.statistics import Mean
 from desim.core.evaluator import Models
 from desim.core.samples import Samples
 from desim.core.streams import derive_seed, resolve_seed
@@ -54,6 +55,7 @@ class DGGMM(GGMM):
     _maker = "DGGMM.fit"
     _paths: PathGenerator
     _lengths: GGMM | None
+    _same_length: dict[str, tuple[str, int]]  # as an earlier output, plus a number
     _length: int | None = None
 
     @overload  # type: ignore[override]
@@ -113,7 +115,8 @@ class DGGMM(GGMM):
 
         def learn(net: Self, part: Dataset) -> Tensor:
             if len(part.held):  # a refit on all the designs keeps the lengths
-                net._lengths = _fit_lengths(part, seed, epochs, device)
+                tables, net._same_length = _varying_lengths(part)
+                net._lengths = _fit_lengths(part, tables, seed, epochs, device)
             return net._learn(part, epochs, device)
 
         options = {
@@ -138,8 +141,8 @@ class DGGMM(GGMM):
         """Generate replications ``start`` to ``start + n - 1`` of each model.
 
         Paths are as long as the simulator's would be, or else of the given ``length``.
-        A longer path begins with the shorter one. It is refused, unless ``extrapolate``,
-        if the model's level still moves where the training paths end.
+        A longer ``length`` begins with the shorter one. It is refused, unless
+        ``extrapolate``, if the model's level still moves where the training paths end.
         """
         other = copy.copy(self)
         if length is not None:
@@ -232,8 +235,11 @@ class DGGMM(GGMM):
             name, forecast = mean.output, self._forecasts(batch, [slot], [mean])[:, 0]
             means = self._regression.read(forecast, slot).value
             lengths = np.zeros(len(batch))
-            if self._lengths is not None and name in self._lengths.outputs:
-                lengths = self._lengths._predictions(batch, [mean])[0].value
+            like, more = self._same_length.get(name, (name, 0))
+            if self._lengths is not None and like in self._lengths.outputs:
+                lengths = (
+                    self._lengths._predictions(batch, [Mean(like)])[0].value + more
+                )
             infos[name] = DesignInfo(batch, means, batch.scale(name).numpy(), lengths)
         return infos
 
@@ -247,11 +253,14 @@ class DGGMM(GGMM):
         if self._lengths is not None:
             own = [derive_seed(seed, "lengths") for seed in seeds]
             lengths |= self._lengths._generate(batch, own, start, n)
+        for name, (like, more) in self._same_length.items():
+            lengths[name] = lengths[like] + more
         infos = self._design_infos(batch)
         return self._paths.generate(infos, lengths, seeds, start, self._length)
 
     def _own_state(self) -> tuple[dict[str, Any], Arrays]:
         settings, arrays = super()._own_state()
+        settings["same_length"] = self._same_length
         parts = {"paths": self._paths.state()}
         if self._lengths is not None:
             parts["lengths"] = self._lengths._state()
@@ -262,7 +271,7 @@ class DGGMM(GGMM):
 
     def _own_restore(self, settings: dict[str, Any], arrays: Arrays) -> None:
         super()._own_restore(settings, arrays)
-        self._lengths = None
+        self._lengths, self._same_length = None, settings["same_length"]
         self._paths = PathGenerator.restore(
             settings["paths"], within(arrays, "paths."), self._encoder.widths
         )
@@ -272,16 +281,35 @@ class DGGMM(GGMM):
             )
 
 
-def _fit_lengths(
-    data: Dataset, seed: int, epochs: int | None, device: str
-) -> GGMM | None:
-    """A GGMM of the lengths of those outputs whose paths differ in length."""
-    tables = {}
+def _varying_lengths(
+    data: Dataset,
+) -> tuple[dict[str, Array], dict[str, tuple[str, int]]]:
+    """The lengths, (m, n), of the outputs whose paths differ in length.
+
+    An output that is always as long as an earlier one, plus some number, is listed apart.
+    """
+    tables: dict[str, Array] = {}
+    same: dict[str, tuple[str, int]] = {}
     for name in data.labels.runs:
         paths = Paths.of(data.samples, name)
-        if np.ptp(paths.lengths):
-            tables[name] = np.full(data.samples.table(name).shape[:2], np.nan)
-            tables[name][paths.design, paths.run] = paths.lengths
+        if not np.ptp(paths.lengths):
+            continue
+        own = np.full(data.samples.table(name).shape[:2], np.nan)
+        own[paths.design, paths.run] = paths.lengths
+        for like, table in tables.items():
+            gaps = np.unique((own - table)[~np.isnan(own - table)])
+            if len(gaps) == 1:
+                same[name] = like, int(gaps[0])
+                break
+        else:
+            tables[name] = own
+    return tables, same
+
+
+def _fit_lengths(
+    data: Dataset, tables: dict[str, Array], seed: int, epochs: int | None, device: str
+) -> GGMM | None:
+    """A GGMM of lengths, if there are any."""
     if not tables:
         return None
     samples = Samples(data.samples.models, tables, common=data.samples.common)

@@ -70,4 +70,4 @@ def fit(
         from surrogate.metamodels.dggmm import DGGMM
 
         parts.append(DGGMM.fit(samples, outputs=paths, **options))
-    return parts[0] if len(parts) == 1 else Combined(*parts)
+    return parts[0] if len(parts) == 1 else Combined.of(*parts)

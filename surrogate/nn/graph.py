@@ -75,6 +75,9 @@ class MessageRound(MessagePassing):
     def message(self, messages_j: Tensor, gate: Tensor | None) -> Tensor:
         return messages_j if gate is None else messages_j * gate
 
+    def _set_jittable_templates(self, raise_on_error: bool = False) -> None:
+        """TorchScript is not used, and its templates leave a file in each process."""
+
 
 class GraphBody(nn.Module):
     """A batch of graphs to one vector each: (members, m, width).

@@ -12,6 +12,7 @@ from torch import Tensor
 from surrogate.metamodels.data.paths import Paths
 from surrogate.metamodels.heads.paths.network import DesignInfo, PathNetwork
 from surrogate.metamodels.heads.paths.run_latent import SUMMARIES, summarise
+from surrogate.metamodels.heads.paths.ties import Scores, tied_features
 from surrogate.nn.recurrent.windows import MAX_STEPS, Windows, cut
 from surrogate.storage import AnyArray
 
@@ -36,20 +37,20 @@ class OutputData:
         paths: Paths,
         info: DesignInfo,
         runs: AnyArray,
+        earlier: Sequence[Scores],
         rng: np.random.Generator,
         device: str,
     ) -> OutputData:
-        """Prepare the paths of some runs, given as rows of design and replication."""
-        row = np.full(runs.max(axis=0) + 1, -1)
-        row[*runs.T] = np.arange(len(runs))
-        lengths = np.zeros(len(runs))
-        lengths[row[paths.design, paths.run]] = paths.lengths
-        paths = paths.where(paths.lengths > 0)
-        at, values = (
-            row[paths.design, paths.run],
-            network.units.of_paths(paths, info),
-        )
-        windows = cut(network.coding, values[:, None], paths.lengths, rng)
+        """Prepare the paths of some runs, given as rows of design and replication.
+
+        ``earlier`` has the scores of the outputs that the network may be tied to.
+        """
+        lengths = lengths_in(runs, paths)
+        paths, at = paths.where(paths.lengths > 0), np.flatnonzero(lengths)
+        values = network.units.of_paths(paths, info)
+        paces = {t: t.pace(earlier[t.source].lengths, lengths) for t in network.ties}
+        local = tied_features(earlier, paces, lengths)
+        windows = cut(network.coding, values[:, None], paths.lengths, rng, local=local)
         owner = at[windows.path.numpy()]
         count = np.bincount(owner, minlength=len(runs))
         counted = np.bincount(owner, windows.steps.counted.sum(1).numpy(), len(runs))
@@ -83,6 +84,13 @@ def some_runs(
     for k in range(len(paths)):  # an output that few runs have must keep one
         has.flat[lengths[..., k].argmax()] = True
     return np.argwhere(has), [each.where(has[each.design, each.run]) for each in paths]
+
+
+def lengths_in(runs: AnyArray, paths: Paths) -> AnyArray:
+    """The length of each run's path; 0 if it has no sound one."""
+    table = np.zeros(runs.max(axis=0) + 1, int)
+    table[paths.design, paths.run] = paths.lengths
+    return table[*runs.T]
 
 
 def sampling_weights(paths: Sequence[Paths], runs: AnyArray) -> AnyArray:

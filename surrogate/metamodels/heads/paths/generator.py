@@ -1,8 +1,8 @@
-"""The D-GGMM's generator: the paths of all outputs, tied by the latent of their run."""
+"""The D-GGMM's generator: the paths of all the outputs of a run."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,13 +13,15 @@ from desim.core.streams import derive_seed, replication_normals
 from surrogate.limits import checked_size
 from surrogate.metamodels.heads.paths.network import DesignInfo, PathNetwork
 from surrogate.metamodels.heads.paths.run_latent import RunLatent
+from surrogate.metamodels.heads.paths.ties import LOOK_AHEAD, Scores, tied_features
 from surrogate.storage import AnyArray, Arrays, set_weights, weights_of
 
 
 class PathGenerator(nn.Module):
     """A conditional VAE of a run's paths, with an LSTM for each output as its decoder.
 
-    ``latent`` is the size of the latent variable; with 0 the outputs are independent.
+    ``latent`` is the size of the latent variable, which ties the paths as wholes. Each
+    network's ``ties`` join them step by step.
     """
 
     def __init__(self, networks: Sequence[PathNetwork], latent: int) -> None:
@@ -65,17 +67,45 @@ class PathGenerator(nn.Module):
                 noise = replication_normals(own, start, n, self.latent.size)
                 context = torch.column_stack([*conditions.values()])
                 z = self.latent(context, torch.from_numpy(noise).float())
-            for name, network in networks.items():
-                steps = np.full(n, length) if length else lengths[name][i]
-                values = network.walk(
-                    np.c_[conditions[name], z],
-                    steps,
-                    derive_seed(seed, "paths", name),
-                    start,
-                )
-                present = np.arange(tables[name].shape[2]) < steps[:, None]
-                tables[name][i][present] = values * divisors[name][i]
+            given = [np.c_[each, z] for each in conditions.values()]
+            own_seeds = [derive_seed(seed, "paths", name) for name in networks]
+            usual = [each[i] for each in lengths.values()]
+            made = self._walk(given, usual, own_seeds, start, length)
+            for name, (values, steps) in zip(networks, made, strict=True):
+                kept = np.arange(steps.max()) < steps[:, None]
+                table = np.full(kept.shape, np.nan)
+                table[kept] = values * divisors[name][i]
+                tables[name][i, :, : steps.max()] = table[:, :length]
         return tables
+
+    def _walk(
+        self,
+        conditions: Sequence[AnyArray],
+        natural: Sequence[AnyArray],
+        seeds: Sequence[int],
+        start: int,
+        length: int | None,
+    ) -> Iterator[tuple[AnyArray, AnyArray]]:
+        """For each output, one design's paths end to end, and their lengths."""
+        paces = [
+            {tie: tie.pace(natural[tie.source], own) for tie in network.ties}
+            for network, own in zip(self.networks, natural, strict=True)
+        ]
+        steps = list(natural)
+        if length:  # a source goes on as far as a path that is tied to it looks
+            steps = [np.full(len(each), length) for each in natural]
+            for k in reversed(range(len(steps))):
+                for tie, pace in paces[k].items():
+                    needed = np.ceil((steps[k] + LOOK_AHEAD) * pace).astype(int)
+                    steps[tie.source] = np.maximum(steps[tie.source], needed)
+        scores: list[Scores] = []
+        for k, network in enumerate(self.networks):
+            checked_size("the number of values of a path", int(steps[k].sum()))
+            local = tied_features(scores, paces[k], steps[k])
+            values = network.walk(conditions[k], local, steps[k], seeds[k], start)
+            if k + 1 < len(self.networks):
+                scores.append(network.scores(values, steps[k]))
+            yield values, steps[k]
 
     def state(self) -> tuple[dict[str, Any], Arrays]:
         """JSON data and arrays."""

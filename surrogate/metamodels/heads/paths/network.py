@@ -15,6 +15,7 @@ from desim.core.streams import replication_keys
 from surrogate.encoding.batch import Batch
 from surrogate.encoding.trunk import Trunk
 from surrogate.metamodels.data.paths import Paths
+from surrogate.metamodels.heads.paths.ties import FEATURES, Scores, Tie
 from surrogate.nn.recurrent.coding import Coding, PathSampler
 from surrogate.nn.recurrent.compiled import NOISES, export
 from surrogate.nn.recurrent.network import SequenceNetwork
@@ -93,6 +94,7 @@ class PathNetwork(nn.Module):
 
     Attributes:
         capped: Whether the model cuts its paths off at the longest length seen.
+        ties: The earlier paths of the run that it is told of at each step.
         conditions: How many numbers describe the design and the length.
     """
 
@@ -103,14 +105,15 @@ class PathNetwork(nn.Module):
         coding: Coding,
         units: Units,
         capped: bool,
+        ties: tuple[Tie, ...],
     ) -> None:
         super().__init__()
-        self.coding, self.units, self.capped = coding, units, capped
+        self.coding, self.units, self.capped, self.ties = coding, units, capped, ties
         self.conditions = _EMBEDDING + 2
         self.trunk = Trunk(widths, members=1, width=_TRUNK)
         self.embed = nn.Linear(_TRUNK, _EMBEDDING)
         self.sequence = SequenceNetwork(
-            coding.inputs,
+            coding.inputs + FEATURES * len(ties),
             self.conditions + latent,
             _COMPONENTS,
             _MEMORY,
@@ -124,7 +127,7 @@ class PathNetwork(nn.Module):
     def untrained(
         cls, widths: tuple[int, int, int], paths: Paths, info: DesignInfo, latent: int
     ) -> PathNetwork:
-        """A network with the units and the support of these paths."""
+        """A network with the units and the support of these paths, and no ties."""
         longest = int(paths.lengths.max())
         at_longest = paths.lengths == longest
         capped = at_longest.sum() >= 5 and len(set(paths.design[at_longest])) > 3
@@ -134,14 +137,32 @@ class PathNetwork(nn.Module):
         scores = NormalScores.fit(values, high=1.0 if is_share else None)
         reach = -float(ndtri(min(_BEYOND / len(values), 0.005)))
         coding = Coding(columns=(scores,), horizon=longest, oldest=longest, reach=reach)
-        return cls(widths, latent, coding, units, bool(capped))
+        return cls(widths, latent, coding, units, bool(capped), ())
+
+    def tied(
+        self, widths: tuple[int, int, int], latent: int, ties: tuple[Tie, ...]
+    ) -> PathNetwork:
+        """An untrained network like this one, with these ties."""
+        if ties == self.ties:
+            return self
+        return PathNetwork(widths, latent, self.coding, self.units, self.capped, ties)
+
+    def scores(self, values: AnyArray, lengths: AnyArray) -> Scores:
+        """Paths in ``units``, as later paths are told of them."""
+        reach = max(self.coding.reach, 4.0)
+        return Scores(self.coding.columns[0].score(values).clip(-reach, reach), lengths)
 
     def possible(self, lengths: AnyArray) -> AnyArray:
         """Generated lengths, kept to those that the model allows."""
         return lengths.clip(0, self.coding.oldest if self.capped else None).astype(int)
 
     def walk(
-        self, conditions: AnyArray, lengths: AnyArray, seed: int, start: int
+        self,
+        conditions: AnyArray,
+        local: AnyArray,
+        lengths: AnyArray,
+        seed: int,
+        start: int,
     ) -> AnyArray:
         """Paths of replications from ``start`` on, end to end and in ``units``."""
         # A generator for each run makes it the same however it is asked for.
@@ -151,7 +172,7 @@ class PathNetwork(nn.Module):
             for key, steps in zip(keys, lengths, strict=True)
         ]
         sampler = PathSampler(self.coding, export(self.sequence), conditions)
-        return sampler.generate(np.concatenate(noise), lengths)[:, 0]
+        return sampler.generate(np.concatenate(noise), lengths, local)[:, 0]
 
     def settings(self) -> dict[str, Any]:
         """JSON data for all but the weights."""
@@ -159,6 +180,7 @@ class PathNetwork(nn.Module):
             "coding": self.coding.to_dict(),
             "units": dataclasses.asdict(self.units),
             "capped": self.capped,
+            "ties": [dataclasses.asdict(tie) for tie in self.ties],
         }
 
     @classmethod
@@ -167,7 +189,8 @@ class PathNetwork(nn.Module):
     ) -> PathNetwork:
         """An untrained network as ``settings`` described it."""
         coding, units = Coding.from_dict(settings["coding"]), Units(**settings["units"])
-        return cls(widths, latent, coding, units, settings["capped"])
+        ties = tuple(Tie(**tie) for tie in settings["ties"])
+        return cls(widths, latent, coding, units, settings["capped"], ties)
 
     def embedded(self, batch: Batch) -> Tensor:
         """The embedding of each design."""

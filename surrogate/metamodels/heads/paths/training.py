@@ -16,11 +16,13 @@ from surrogate.metamodels.data.dataset import Dataset
 from surrogate.metamodels.data.paths import Paths
 from surrogate.metamodels.heads.paths.data import (
     OutputData,
+    lengths_in,
     sampling_weights,
     some_runs,
 )
 from surrogate.metamodels.heads.paths.generator import PathGenerator
 from surrogate.metamodels.heads.paths.network import DesignInfo, PathNetwork
+from surrogate.metamodels.heads.paths.ties import Scores, choose_ties
 from surrogate.nn.recurrent.windows import prefer_late
 from surrogate.nn.training import Training
 
@@ -47,12 +49,18 @@ def train(
         PathNetwork.untrained(data.encoder.widths, own, info, latent)
         for own, info in zip(paths, infos, strict=True)
     ]
-    generator = PathGenerator(networks, latent).to(device)
     runs, paths = some_runs(paths, rng)
-    outputs = [
-        OutputData.of(network, own, info, runs, rng, device)
-        for network, own, info in zip(networks, paths, infos, strict=True)
-    ]
+    scores: list[Scores] = []
+    outputs = []
+    for k, (own, info) in enumerate(zip(paths, infos, strict=True)):
+        found = networks[k].scores(
+            networks[k].units.of_paths(own, info), lengths_in(runs, own)
+        )
+        ties = choose_ties(found, scores) if scores else ()
+        networks[k] = networks[k].tied(data.encoder.widths, latent, ties)
+        outputs.append(OutputData.of(networks[k], own, info, runs, scores, rng, device))
+        scores.append(found)
+    generator = PathGenerator(networks, latent).to(device)
     design = torch.tensor(runs[:, 0], device=device)
     bound = _Bound(generator, outputs, data.batch.to(device), design)
 
