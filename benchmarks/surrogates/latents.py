@@ -1,16 +1,19 @@
-"""What the latent variables of the GGMM and the D-GGMM add."""
+"""What the latent variables of the GGMM and the D-GGMM add, and what a run shares."""
 
 from __future__ import annotations
 
+import itertools
 import re
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from unittest import mock
 
 import numpy as np
+import pandas as pd
 
 import desim
 import surrogate
+from benchmarks.cases.treatment import OUTPUTS, treatment_centre
 from benchmarks.harness import Figure, benchmark, cpu_timed
 from benchmarks.surrogates.path_distances import NAMES, Paths, distances
 from surrogate.metamodels.heads import distribution
@@ -201,3 +204,58 @@ def busy_days(quick: bool) -> Iterator[Figure]:
     yield _gain("both paths jointly", on[:, 0], off[:, 0])
     yield Figure("the latent", f"{nats_of(net):.2f} nats a run")
     yield Figure("training", f"{seconds:.0f} s")
+
+
+@benchmark("Whole generated runs of treat-sim", needs=["treat_sim"])
+def whole_runs(quick: bool) -> Iterator[Figure]:
+    """The observed treat-sim has three to five examination rooms, and one to three
+    triage cubicles and registration clerks. A surrogate learns three of its own results,
+    the mean wait for triage and four paths, from 27 designs with 30 runs each. At two
+    designs, 500 generated runs are set against 500 simulated ones, by the rank
+    correlations between outputs. A path stands for its run by its mean, and for a step
+    by its value halfway. The baseline makes the outputs independent, and the floor is
+    a second simulation.
+    """
+    paths = ["triage.waits", "triage.queues", "exam.waits", "stays"]
+    scalars = [*OUTPUTS, "triage.wait"]
+    model = desim.observe(desim.wrap(treatment_centre))
+    designs = [
+        model.replace(n_triage=triage, n_reg=clerks, n_exam=rooms)
+        for triage, clerks, rooms in itertools.product((1, 2, 3), (1, 2, 3), (3, 4, 5))
+    ]
+    runs, compared = (3, 30) if quick else (30, 500)
+    simulator = desim.Simulator(workers=1)
+    samples = simulator.sample(designs, runs, seed=0, common=False)
+    net = surrogate.fit(
+        samples, outputs=[*scalars, *paths], seed=0, epochs=2 if quick else None
+    )
+
+    def correlations(made: desim.Samples) -> list[Paths]:
+        numbers = [made[name] for name in scalars]
+        means = [np.nanmean(made[name], axis=1) for name in paths]
+        halfway = [made[p][np.arange(compared), made.lengths[p] // 2] for p in paths]
+        whole, step = (
+            pd.DataFrame(np.column_stack(each)).corr("spearman").fillna(0).to_numpy()
+            for each in ([*numbers, *means], halfway)
+        )
+        k, pairs = len(scalars), np.triu_indices(len(paths), 1)
+        return [whole[:k, k:].ravel(), whole[k:, k:][pairs], step[pairs]]
+
+    found = [
+        [
+            correlations(evaluator.sample(designs[i], compared, seed=seed))
+            for evaluator, seed in ((simulator, 1), (simulator, 2), (net, 3))
+        ]
+        for i in (3, 13)
+    ]
+    for k, what in enumerate(
+        ["scalars with paths", "paths as wholes", "paths at a step"]
+    ):
+        truth, again, own = np.hstack([[each[k] for each in at] for at in found])
+        error, floor = np.abs(own - truth), np.abs(again - truth)
+        yield Figure(
+            f"{what}: error of a correlation",
+            f"mean {error.mean():.2f}, worst {error.max():.2f}",
+            beside=f"independent: mean {np.abs(truth).mean():.2f}, worst "
+            f"{np.abs(truth).max():.2f}; floor: mean {floor.mean():.2f}",
+        )

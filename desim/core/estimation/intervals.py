@@ -166,7 +166,7 @@ def proportion_bounds(
     return share, low, high
 
 
-@np.errstate(invalid="ignore", divide="ignore")
+@np.errstate(invalid="ignore", divide="ignore", over="ignore")
 def variance_bounds(values: Array, level: float, *, skewed: bool = True) -> Bounds:
     """An interval for the variance that allows for heavy tails.
 
@@ -195,14 +195,15 @@ def variance_bounds(values: Array, level: float, *, skewed: bool = True) -> Boun
     return variance, low + 0.0, high * unseen_tail(values) if skewed else high
 
 
-@np.errstate(invalid="ignore", divide="ignore")
+@np.errstate(invalid="ignore", divide="ignore", over="ignore")
 def unseen_tail(values: Array, worth: Array | None = None) -> Array:
     """The factor on the upper end of a variance, for a tail beyond the sample.
 
     A few dozen values of a long-tailed output often look normal, or nearly so. So the
     first term depends on their number alone, and the second on the least sign of a
     tail. The third grows with the kurtosis that they do show. All were fitted by
-    simulation, on lognormal, Pareto, Student and zero-inflated values.
+    simulation, on lognormal, Pareto, Student and zero-inflated values. The factor is
+    at least that of a lognormal tail through the largest values.
 
     Correlated values count as the number of independent ones that they are ``worth``.
     """
@@ -214,7 +215,22 @@ def unseen_tail(values: Array, worth: Array | None = None) -> Array:
     factor = np.maximum(45 / n, 1) ** 1.5
     factor *= (1 + sign_of_tail * (60 / n) ** 1.5) * (1 + 25 * excess / n)
     too_few = long_tailed(values, errors=3.5) & (n < VALUES_PER_KURTOSIS * kurtosis)
-    return np.where(too_few, np.inf, factor)
+    return np.where(too_few, np.inf, np.fmax(factor, 1 / _share_seen(values, n)))
+
+
+def _share_seen(values: Array, worth: Array) -> Array:
+    """The share of the variance within a sample's reach, if its tail is lognormal.
+
+    That tail is fitted to the 4√n largest distances from the median.
+    """
+    n, rank = (~np.isnan(values)).sum(axis=1, keepdims=True), np.arange(values.shape[1])
+    middle = np.take_along_axis(np.sort(values, axis=1), n // 2, axis=1)
+    logs = np.log(-np.sort(-np.abs(values - middle), axis=1))
+    used = (rank < 4 * np.sqrt(n)) & np.isfinite(logs)
+    scores = np.where(used, -special.ndtri((rank + 0.625) / (n + 0.25)), 0.0)
+    scores -= used * scores.sum(axis=1, keepdims=True) / used.sum(axis=1, keepdims=True)
+    sigma = (scores * np.where(used, logs, 0.0)).sum(axis=1) / (scores**2).sum(axis=1)
+    return special.ndtr(-special.ndtri(0.625 / (worth + 0.25)) - 2 * sigma)
 
 
 def quantile_bounds(values: Array, q: float, level: float) -> Bounds:
