@@ -30,7 +30,8 @@ class Line(desim.Model):
     """Machines in a row, with Gamma(4) service, that work off a day's Poisson jobs.
 
     On a share ``slow_days`` of the days the first machine takes three times as long.
-    The day's arrival rate is lognormal, with median 1 and log deviation ``swing``.
+    The day's arrival rate is lognormal, with median 1 and log deviation ``swing``. Phone
+    calls come at the same rate, and share nothing else with the jobs.
     """
 
     minutes: tuple[float, ...] = (0.5,)
@@ -59,6 +60,7 @@ class Line(desim.Model):
             "end": left[:, -1],
             "stays": left - came,
             "gaps": np.diff(came, prepend=0),
+            "calls": rng.spawn(1)[0].exponential(1, (n, JOBS)) / rate,
         }
 
 
@@ -174,22 +176,27 @@ def regimes(quick: bool) -> Iterator[Figure]:
 def busy_days(quick: bool) -> Iterator[Figure]:
     """The same lines, with no slow days. Each day has its own arrival rate, which is
     lognormal with a log deviation of 0.3 to 0.6. The paths are the 30 gaps between
-    arrivals and the 30 stays. One D-GGMM learns both from the graphs of 2,000 lines,
-    with 20 runs each. On each of 10 new lines, 1,000 generated runs are set against
-    1,000 simulated ones, in 10 pairs. Each path has the four distances of the benchmark
-    on unseen networks. The joint distance is the
-    sliced Wasserstein distance of the logarithms of a run's mean gap and mean stay.
-    With the latent off, the same networks are trained without it.
+    arrivals, the 30 stays, and 30 gaps between phone calls, which share only the day's
+    rate. One D-GGMM learns them from the graphs of 2,000 lines, with 20 runs each. On
+    each of 10 new lines, 1,000 generated runs are set against 1,000 simulated ones, in
+    10 pairs. The gaps and stays have the four distances of the benchmark on unseen
+    networks. A joint distance is the sliced Wasserstein distance of the logarithms of
+    two paths' means. With the latent off, the same networks are trained without it. The
+    stays are then still tied to the gaps, step by step.
     """
     designs, unseen, pairs = (100, 2, 2) if quick else (2_000, 10, 10)
     outputs = ["gaps", "stays"]
-    samples = simulated(lines(designs, 0, swing=(0.3, 0.6)), 20, outputs, 2)
+    joint = {"gaps and stays": outputs, "calls and stays": ["calls", "stays"]}
+    samples = simulated(lines(designs, 0, swing=(0.3, 0.6)), 20, [*outputs, "calls"], 2)
     test = lines(unseen, 1, swing=(0.3, 0.6))
 
     def measure(a: Runs, b: Runs) -> list[float]:
-        means = (np.log([x[name].mean(axis=1) for name in outputs]).T for x in (a, b))
+        means = [
+            [np.log([x[name].mean(axis=1) for name in pair]).T for x in (a, b)]
+            for pair in joint.values()
+        ]
         each = [d for name in outputs for d in distances(a[name], b[name])]
-        return [sliced_wasserstein(*means), *each]
+        return [*itertools.starmap(sliced_wasserstein, means), *each]
 
     def fit() -> surrogate.DGGMM:
         return surrogate.DGGMM.fit(samples, seed=0, epochs=2 if quick else None)
@@ -199,9 +206,10 @@ def busy_days(quick: bool) -> Iterator[Figure]:
         plain = fit()
     on, off = (over_the_floor(each, test, measure, pairs) for each in (net, plain))
     names = [f"{output}: {name}" for output in outputs for name in NAMES]
-    for k, name in enumerate(["both paths jointly", *names]):
+    for k, name in enumerate([*joint, *names]):
         yield _figure(name, on[:, k], off[:, k])
-    yield _gain("both paths jointly", on[:, 0], off[:, 0])
+    for k, name in enumerate(joint):
+        yield _gain(name, on[:, k], off[:, k])
     yield Figure("the latent", f"{nats_of(net):.2f} nats a run")
     yield Figure("training", f"{seconds:.0f} s")
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import ndimage, stats
 
 import desim
 import surrogate
@@ -88,13 +88,25 @@ def test_ties_find_the_source_and_how_its_steps_match():
     earlier = [Scores(each.ravel(), 3 * lengths) for each in (other, long)]
 
     def ties(table):
-        return choose_ties(
-            Scores(table.ravel() + rng.normal(size=2000), lengths), earlier
-        )
+        own = Scores(table.ravel() + rng.normal(size=2000), lengths)
+        return choose_ties(own, earlier, np.zeros(200, int))
 
-    assert ties(long[:, :10]) == (Tie(1, by_share=False),)
-    assert ties(long.reshape(200, 10, 3).sum(axis=2)) == (Tie(1, by_share=True),)
+    assert ties(long[:, :10]) == (Tie(1),)
+    assert ties(long.reshape(200, 10, 3).sum(axis=2)) == (Tie(1, (0, 1)),)
     assert ties(np.zeros((200, 10))) == ()
+
+
+def test_a_tie_follows_a_source_whose_pace_changes():
+    rng, lengths, shares = (
+        np.random.default_rng(0),
+        np.full(200, 96),
+        np.linspace(0, 1, 96),
+    )
+    source = ndimage.gaussian_filter1d(rng.normal(size=(200, 96)), 2) * 2.5
+    own = source[:, (95 * shares**2).astype(int)] + rng.normal(size=(200, 96))
+    tables = [Scores(each.ravel(), lengths) for each in (own, source)]
+    (tie,) = choose_ties(tables[0], tables[1:], np.zeros(200, int))
+    assert tie.position(96 * shares, 96, 1) == pytest.approx(shares**2, abs=0.05)
 
 
 @pytest.mark.parametrize("per_design", [1, 10])

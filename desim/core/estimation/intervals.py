@@ -202,8 +202,8 @@ def unseen_tail(values: Array, worth: Array | None = None) -> Array:
     A few dozen values of a long-tailed output often look normal, or nearly so. So the
     first term depends on their number alone, and the second on the least sign of a
     tail. The third grows with the kurtosis that they do show. All were fitted by
-    simulation, on lognormal, Pareto, Student and zero-inflated values. The factor is
-    at least that of a lognormal tail through the largest values.
+    simulation, on lognormal, Pareto, Student and zero-inflated values. With a long tail,
+    the factor is at least that of a lognormal through the largest values.
 
     Correlated values count as the number of independent ones that they are ``worth``.
     """
@@ -215,7 +215,8 @@ def unseen_tail(values: Array, worth: Array | None = None) -> Array:
     factor = np.maximum(45 / n, 1) ** 1.5
     factor *= (1 + sign_of_tail * (60 / n) ** 1.5) * (1 + 25 * excess / n)
     too_few = long_tailed(values, errors=3.5) & (n < VALUES_PER_KURTOSIS * kurtosis)
-    return np.where(too_few, np.inf, np.fmax(factor, 1 / _share_seen(values, n)))
+    lognormal = np.where(long_tailed(values, errors=2), 1 / _share_seen(values, n), 1.0)
+    return np.where(too_few, np.inf, np.fmax(factor, lognormal))
 
 
 def _share_seen(values: Array, worth: Array) -> Array:

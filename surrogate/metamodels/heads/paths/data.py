@@ -48,8 +48,8 @@ class OutputData:
         lengths = lengths_in(runs, paths)
         paths, at = paths.where(paths.lengths > 0), np.flatnonzero(lengths)
         values = network.units.of_paths(paths, info)
-        paces = {t: t.pace(earlier[t.source].lengths, lengths) for t in network.ties}
-        local = tied_features(earlier, paces, lengths)
+        natural = [*(each.lengths for each in earlier), lengths]
+        local = tied_features(network.ties, earlier, lengths, natural)
         windows = cut(network.coding, values[:, None], paths.lengths, rng, local=local)
         owner = at[windows.path.numpy()]
         count = np.bincount(owner, minlength=len(runs))

@@ -87,21 +87,18 @@ class PathGenerator(nn.Module):
         length: int | None,
     ) -> Iterator[tuple[AnyArray, AnyArray]]:
         """For each output, one design's paths end to end, and their lengths."""
-        paces = [
-            {tie: tie.pace(natural[tie.source], own) for tie in network.ties}
-            for network, own in zip(self.networks, natural, strict=True)
-        ]
         steps = list(natural)
         if length:  # a source goes on as far as a path that is tied to it looks
             steps = [np.full(len(each), length) for each in natural]
             for k in reversed(range(len(steps))):
-                for tie, pace in paces[k].items():
-                    needed = np.ceil((steps[k] + LOOK_AHEAD) * pace).astype(int)
-                    steps[tie.source] = np.maximum(steps[tie.source], needed)
+                for tie in self.networks[k].ties:
+                    j = tie.source
+                    needed = tie.position(steps[k] + LOOK_AHEAD, natural[k], natural[j])
+                    steps[j] = np.maximum(steps[j], np.ceil(needed).astype(int))
         scores: list[Scores] = []
         for k, network in enumerate(self.networks):
             checked_size("the number of values of a path", int(steps[k].sum()))
-            local = tied_features(scores, paces[k], steps[k])
+            local = tied_features(network.ties, scores, steps[k], natural[: k + 1])
             values = network.walk(conditions[k], local, steps[k], seeds[k], start)
             if k + 1 < len(self.networks):
                 scores.append(network.scores(values, steps[k]))

@@ -7,7 +7,7 @@ around each of its steps. That is the chain rule, with the few links that matter
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -17,7 +17,9 @@ from surrogate.storage import AnyArray
 _SPANS = ((0, 1), (-1, 0), (1, 2), (-8, 0), (1, 9))
 FEATURES, LOOK_AHEAD = len(_SPANS), 9
 _MOST_TIES, _MOST_ROWS = 3, 50_000
-_LEAST_GAIN, _LEAST_TOTAL = 0.005, 25.0  # in nats: for a step, and over all the steps
+_LEAST_GAIN = 0.002  # nats a step
+_COST = 3.0  # nats in all, for each number that a tie needs
+_CELLS = 24  # equal parts of a path, for its profile and its warp
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,23 +28,6 @@ class Scores:
 
     values: AnyArray
     lengths: AnyArray
-
-    @property
-    def run(self) -> AnyArray:
-        """The run that each value is in."""
-        return np.arange(len(self.lengths)).repeat(self.lengths)
-
-    @property
-    def step(self) -> AnyArray:
-        """Each value's position in its path."""
-        firsts = self.lengths.cumsum() - self.lengths
-        return np.arange(self.lengths.sum()) - firsts.repeat(self.lengths)
-
-    def centred(self) -> Scores:
-        """The same paths, each less its mean."""
-        run = self.run
-        means = np.bincount(run, self.values)[run] / self.lengths[run]
-        return Scores(self.values - means, self.lengths)
 
     def averages(self, run: AnyArray, begin: AnyArray, end: AnyArray) -> AnyArray:
         """The mean score between two positions in a run. Outside the path it is zero."""
@@ -56,74 +41,128 @@ class Scores:
         )
         return (high - low) / np.maximum(end - begin, 1e-9)
 
+    def deviations(self, design: AnyArray) -> Scores:
+        """What is left without each run's level, and the usual profile of its design."""
+        run, step = _places(self.lengths)
+        left = self.values - _group_means(self.values, run)
+        group = np.where(np.bincount(design)[design] >= 5, design + 1, 0)
+        cell = _CELLS * step // self.lengths[run]
+        return Scores(
+            left - _group_means(left, group[run] * _CELLS + cell), self.lengths
+        )
+
+    def cells(self) -> AnyArray:
+        """The mean score in each equal part of each path, (runs, cells)."""
+        run, cell = np.divmod(np.arange(len(self.lengths) * _CELLS), _CELLS)
+        size = self.lengths[run] / _CELLS
+        return self.averages(run, cell * size, (cell + 1) * size).reshape(-1, _CELLS)
+
 
 @dataclasses.dataclass(frozen=True)
 class Tie:
     """A path's dependence on the earlier output number ``source``.
 
-    Their steps match by position, as a customer's wait and stay do. Or they match
-    ``by_share`` of their lengths, as waits do with a queue that is read at even times.
+    With no ``warp`` their steps match by position, as a customer's wait and stay do.
+    Otherwise it gives the share of the source that has passed, at even shares of the
+    path from 0 to 1. That matches waits with a queue that is read at even times.
     """
 
     source: int
-    by_share: bool
+    warp: Sequence[float] = ()
 
-    def pace(self, source_lengths: AnyArray, lengths: AnyArray) -> AnyArray:
-        """For each run, the source's steps to one of the tied path."""
-        if self.by_share:
-            return source_lengths / np.maximum(lengths, 1)
-        return np.ones(len(lengths))
+    def position(
+        self, step: AnyArray, length: AnyArray, source_length: AnyArray
+    ) -> AnyArray:
+        """Where the source is at some steps, given the natural lengths of both paths."""
+        if not self.warp:
+            return step
+        share = step / np.maximum(length, 1)
+        inside = np.interp(share, np.linspace(0, 1, len(self.warp)), self.warp)
+        return np.asarray((inside + share - share.clip(0, 1)) * source_length)
 
     def features(
-        self, source: Scores, pace: AnyArray, run: AnyArray, step: AnyArray
+        self, source: Scores, lengths: AnyArray, natural: tuple[AnyArray, AnyArray]
     ) -> AnyArray:
-        """What the source does around some steps, of shape (steps, FEATURES)."""
-        spans = [((step + a) * pace[run], (step + b) * pace[run]) for a, b in _SPANS]
+        """What the source does around each step of paths, (steps, FEATURES).
+
+        ``natural`` has the lengths that the paths and the source's would have.
+        """
+        run, step = _places(lengths)
+        own, other = natural[0][run], natural[1][run]
+        spans = [[self.position(step + k, own, other) for k in span] for span in _SPANS]
         return np.column_stack([source.averages(run, *span) for span in spans])
 
 
 def tied_features(
-    sources: Sequence[Scores],
-    paces: Mapping[Tie, AnyArray],
+    ties: Sequence[Tie],
+    earlier: Sequence[Scores],
     lengths: AnyArray,
+    natural: Sequence[AnyArray],
 ) -> AnyArray:
-    """The features of the ties in ``paces``, at every step of paths with these lengths."""
-    path = Scores(np.zeros(0), lengths)
-    run, step = path.run, path.step
+    """The features of all ties. ``natural`` has the earlier lengths, and then its own."""
     found = [
-        tie.features(sources[tie.source], pace, run, step)
-        for tie, pace in paces.items()
+        tie.features(earlier[tie.source], lengths, (natural[-1], natural[tie.source]))
+        for tie in ties
     ]
-    return np.column_stack([np.zeros((len(run), 0)), *found]).astype(np.float32)
+    return np.column_stack([np.zeros((lengths.sum(), 0)), *found]).astype(np.float32)
 
 
-def choose_ties(own: Scores, earlier: Sequence[Scores]) -> tuple[Tie, ...]:
-    """The ties that most help a linear autoregression of a path, by forward selection.
-
-    Each path is taken about its own mean, since the latent variable carries its level.
-    """
-    own, earlier = own.centred(), [each.centred() for each in earlier]
-    run, step = own.run[:_MOST_ROWS], own.step[:_MOST_ROWS]
-    past = [own.averages(run, step - back, step) for back in (1, 2, 8)]
-    clock = [np.ones(len(run)), 2 / (2 + step), step / own.lengths[run]]
-    known, target = np.column_stack([*past, *clock]), own.values[:_MOST_ROWS]
+def choose_ties(
+    own: Scores, earlier: Sequence[Scores], design: AnyArray
+) -> tuple[Tie, ...]:
+    """The ties that most help a linear autoregression of a path, by forward selection."""
+    own, earlier = own.deviations(design), [each.deviations(design) for each in earlier]
+    # Of many runs, some are spread evenly over the designs.
+    kept = np.arange(len(design)) % -(-len(own.values) // _MOST_ROWS) == 0
+    run, step = _places(own.lengths * kept)
+    if not len(run):
+        return ()
+    target = own.averages(run, step, step + 1)
+    known = np.column_stack([own.averages(run, step - k, step) for k in (1, 2, 8)])
 
     def misfit(table: AnyArray) -> float:
         residuals = target - table @ np.linalg.lstsq(table, target)[0]
-        return float(np.log(np.mean(residuals**2) + 1e-6)) / 2
+        return len(run) * float(np.log(np.mean(residuals**2) + 1e-6)) / 2
 
-    offers = {}
-    for k, source in enumerate(earlier):
-        for tie in (Tie(k, False), Tie(k, True)):
-            pace = tie.pace(source.lengths, own.lengths)
-            offers[tie] = tie.features(source, pace, run, step)
+    offers = {
+        tie: tie.features(source, own.lengths * kept, (own.lengths, source.lengths))
+        for k, source in enumerate(earlier)
+        for tie in (Tie(k), Tie(k, (0.0, 1.0)), Tie(k, _warp(own, source)))
+    }
     ties: list[Tie] = []
     while offers and len(ties) < _MOST_TIES:
-        misfits = {tie: misfit(np.c_[known, more]) for tie, more in offers.items()}
-        best = min(misfits, key=misfits.__getitem__)
-        if misfit(known) - misfits[best] < max(_LEAST_GAIN, _LEAST_TOTAL / len(run)):
+        costs = {
+            tie: misfit(np.c_[known, more]) + _COST * (FEATURES + len(tie.warp))
+            for tie, more in offers.items()
+        }
+        best = min(costs, key=costs.__getitem__)
+        if misfit(known) - costs[best] < _LEAST_GAIN * len(run):
             break
         ties.append(best)
         known = np.c_[known, offers[best]]
         offers = {tie: x for tie, x in offers.items() if tie.source != best.source}
     return tuple(ties)
+
+
+def _warp(own: Scores, source: Scores) -> tuple[float, ...]:
+    """The rising match of parts with the most correlation, by dynamic time warping."""
+    a, b = (x / (x.std(axis=0) + 0.05) for x in (own.cells(), source.cells()))
+    totals = (a.T @ b) ** 2
+    for i in range(1, _CELLS):
+        totals[i] += np.maximum.accumulate(totals[i - 1])
+    matches = [_CELLS - 1]
+    for row in totals[::-1]:
+        matches.append(int(row[: matches[-1] + 1].argmax()))
+    middles = (np.array(matches[:0:-1]) + 0.5) / _CELLS
+    warp = np.r_[0, (middles[1:] + middles[:-1]) / 2, 1]
+    return tuple((0.98 * warp + np.linspace(0, 0.02, len(warp))).tolist())  # never flat
+
+
+def _places(lengths: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """The run and the step of each value of paths that lie end to end."""
+    run = np.arange(len(lengths)).repeat(lengths)
+    return run, np.arange(len(run)) - (lengths.cumsum() - lengths)[run]
+
+
+def _group_means(values: AnyArray, group: AnyArray) -> AnyArray:
+    return np.bincount(group, values)[group] / np.bincount(group)[group]

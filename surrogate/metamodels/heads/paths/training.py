@@ -56,7 +56,7 @@ def train(
         found = networks[k].scores(
             networks[k].units.of_paths(own, info), lengths_in(runs, own)
         )
-        ties = choose_ties(found, scores) if scores else ()
+        ties = choose_ties(found, scores, runs[:, 0]) if scores else ()
         networks[k] = networks[k].tied(data.encoder.widths, latent, ties)
         outputs.append(OutputData.of(networks[k], own, info, runs, scores, rng, device))
         scores.append(found)
