@@ -122,9 +122,10 @@ def _correlations(table: Array, places: Array, neighbours: int) -> Array:
 
 def _sparse_regression(among: Array, cross: Array, runs: float) -> Array:
     """Regression weights from correlations, by forward selection."""
-    weights, left, chosen = np.zeros(len(cross)), 1.0, []
+    weights, left = np.zeros(len(cross)), 1.0
+    chosen: list[int] = []
     for _ in range(_MOST_TERMS):
-        fits = {}
+        fits: dict[int, tuple[float, Array]] = {}
         for j in np.setdiff1d(np.flatnonzero(cross), chosen).tolist():
             terms = [*chosen, j]
             block = among[np.ix_(terms, terms)]
