@@ -7,7 +7,7 @@ from scipy import ndimage, stats
 import desim
 import surrogate
 from surrogate.metamodels.heads.paths.coupling import Coupling
-from surrogate.metamodels.heads.paths.ties import Scores, Tie, choose_ties
+from surrogate.metamodels.heads.paths.ties import ScoredPaths, Tie, choose_ties
 
 RUNS = 2000
 
@@ -85,10 +85,10 @@ def test_a_longer_length_begins_with_the_shorter(net):
 def test_ties_find_the_source_and_how_its_steps_match():
     rng, lengths = np.random.default_rng(0), np.full(200, 10)
     long, other = rng.normal(size=(2, 200, 30))
-    earlier = [Scores(each.ravel(), 3 * lengths) for each in (other, long)]
+    earlier = [ScoredPaths(each.ravel(), 3 * lengths) for each in (other, long)]
 
     def ties(table):
-        own = Scores(table.ravel() + rng.normal(size=2000), lengths)
+        own = ScoredPaths(table.ravel() + rng.normal(size=2000), lengths)
         return choose_ties(own, earlier, np.zeros(200, int))
 
     assert ties(long[:, :10]) == (Tie(1),)
@@ -104,7 +104,7 @@ def test_a_tie_follows_a_source_whose_pace_changes():
     )
     source = ndimage.gaussian_filter1d(rng.normal(size=(200, 96)), 2) * 2.5
     own = source[:, (95 * shares**2).astype(int)] + rng.normal(size=(200, 96))
-    tables = [Scores(each.ravel(), lengths) for each in (own, source)]
+    tables = [ScoredPaths(each.ravel(), lengths) for each in (own, source)]
     (tie,) = choose_ties(tables[0], tables[1:], np.zeros(200, int))
     assert tie.position(96 * shares, 96, 1) == pytest.approx(shares**2, abs=0.05)
 

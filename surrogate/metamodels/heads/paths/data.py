@@ -12,7 +12,7 @@ from torch import Tensor
 from surrogate.metamodels.data.paths import Paths
 from surrogate.metamodels.heads.paths.network import DesignInfo, PathNetwork
 from surrogate.metamodels.heads.paths.run_latent import SUMMARIES, summarise
-from surrogate.metamodels.heads.paths.ties import Scores, tied_features
+from surrogate.metamodels.heads.paths.ties import ScoredPaths, tied_features
 from surrogate.nn.recurrent.windows import MAX_STEPS, Windows, cut
 from surrogate.storage import AnyArray
 
@@ -37,7 +37,7 @@ class OutputData:
         paths: Paths,
         info: DesignInfo,
         runs: AnyArray,
-        earlier: Sequence[Scores],
+        earlier: Sequence[ScoredPaths],
         rng: np.random.Generator,
         device: str,
     ) -> OutputData:

@@ -13,7 +13,7 @@ from desim.core.streams import derive_seed, replication_normals
 from surrogate.limits import checked_size
 from surrogate.metamodels.heads.paths.network import DesignInfo, PathNetwork
 from surrogate.metamodels.heads.paths.run_latent import RunLatent
-from surrogate.metamodels.heads.paths.ties import LOOK_AHEAD, Scores, tied_features
+from surrogate.metamodels.heads.paths.ties import LOOK_AHEAD, ScoredPaths, tied_features
 from surrogate.storage import AnyArray, Arrays, set_weights, weights_of
 
 
@@ -95,7 +95,7 @@ class PathGenerator(nn.Module):
                     j = tie.source
                     needed = tie.position(steps[k] + LOOK_AHEAD, natural[k], natural[j])
                     steps[j] = np.maximum(steps[j], np.ceil(needed).astype(int))
-        scores: list[Scores] = []
+        scores: list[ScoredPaths] = []
         for k, network in enumerate(self.networks):
             checked_size("the number of values of a path", int(steps[k].sum()))
             local = tied_features(network.ties, scores, steps[k], natural[: k + 1])

@@ -15,7 +15,7 @@ from desim.core.streams import replication_keys
 from surrogate.encoding.batch import Batch
 from surrogate.encoding.trunk import Trunk
 from surrogate.metamodels.data.paths import Paths
-from surrogate.metamodels.heads.paths.ties import FEATURES, Scores, Tie
+from surrogate.metamodels.heads.paths.ties import FEATURES, ScoredPaths, Tie
 from surrogate.nn.recurrent.coding import Coding, PathSampler
 from surrogate.nn.recurrent.compiled import NOISES, export
 from surrogate.nn.recurrent.network import SequenceNetwork
@@ -147,10 +147,12 @@ class PathNetwork(nn.Module):
             return self
         return PathNetwork(widths, latent, self.coding, self.units, self.capped, ties)
 
-    def scores(self, values: AnyArray, lengths: AnyArray) -> Scores:
+    def scores(self, values: AnyArray, lengths: AnyArray) -> ScoredPaths:
         """Paths in ``units``, as later paths are told of them."""
         reach = max(self.coding.reach, 4.0)
-        return Scores(self.coding.columns[0].score(values).clip(-reach, reach), lengths)
+        return ScoredPaths(
+            self.coding.columns[0].score(values).clip(-reach, reach), lengths
+        )
 
     def possible(self, lengths: AnyArray) -> AnyArray:
         """Generated lengths, kept to those that the model allows."""

@@ -23,7 +23,7 @@ _CELLS = 24  # equal parts of a path, for its profile and its warp
 
 
 @dataclasses.dataclass(frozen=True)
-class Scores:
+class ScoredPaths:
     """One output's normal scores, end to end, with a length for each of some runs."""
 
     values: AnyArray
@@ -41,13 +41,13 @@ class Scores:
         )
         return (high - low) / np.maximum(end - begin, 1e-9)
 
-    def deviations(self, design: AnyArray) -> Scores:
+    def deviations(self, design: AnyArray) -> ScoredPaths:
         """What is left without each run's level, and the usual profile of its design."""
         run, step = _places(self.lengths)
         left = self.values - _group_means(self.values, run)
         group = np.where(np.bincount(design)[design] >= 5, design + 1, 0)
         cell = _CELLS * step // self.lengths[run]
-        return Scores(
+        return ScoredPaths(
             left - _group_means(left, group[run] * _CELLS + cell), self.lengths
         )
 
@@ -81,7 +81,7 @@ class Tie:
         return np.asarray((inside + share - share.clip(0, 1)) * source_length)
 
     def features(
-        self, source: Scores, lengths: AnyArray, natural: tuple[AnyArray, AnyArray]
+        self, source: ScoredPaths, lengths: AnyArray, natural: tuple[AnyArray, AnyArray]
     ) -> AnyArray:
         """What the source does around each step of paths, (steps, FEATURES).
 
@@ -95,7 +95,7 @@ class Tie:
 
 def tied_features(
     ties: Sequence[Tie],
-    earlier: Sequence[Scores],
+    earlier: Sequence[ScoredPaths],
     lengths: AnyArray,
     natural: Sequence[AnyArray],
 ) -> AnyArray:
@@ -108,7 +108,7 @@ def tied_features(
 
 
 def choose_ties(
-    own: Scores, earlier: Sequence[Scores], design: AnyArray
+    own: ScoredPaths, earlier: Sequence[ScoredPaths], design: AnyArray
 ) -> tuple[Tie, ...]:
     """The ties that most help a linear autoregression of a path, by forward selection."""
     own, earlier = own.deviations(design), [each.deviations(design) for each in earlier]
@@ -144,7 +144,7 @@ def choose_ties(
     return tuple(ties)
 
 
-def _warp(own: Scores, source: Scores) -> tuple[float, ...]:
+def _warp(own: ScoredPaths, source: ScoredPaths) -> tuple[float, ...]:
     """The rising match of parts with the most correlation, by dynamic time warping."""
     a, b = (x / (x.std(axis=0) + 0.05) for x in (own.cells(), source.cells()))
     totals = (a.T @ b) ** 2

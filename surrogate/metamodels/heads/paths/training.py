@@ -22,7 +22,7 @@ from surrogate.metamodels.heads.paths.data import (
 )
 from surrogate.metamodels.heads.paths.generator import PathGenerator
 from surrogate.metamodels.heads.paths.network import DesignInfo, PathNetwork
-from surrogate.metamodels.heads.paths.ties import Scores, choose_ties
+from surrogate.metamodels.heads.paths.ties import ScoredPaths, choose_ties
 from surrogate.nn.recurrent.windows import prefer_late
 from surrogate.nn.training import Training
 
@@ -50,7 +50,7 @@ def train(
         for own, info in zip(paths, infos, strict=True)
     ]
     runs, paths = some_runs(paths, rng)
-    scores: list[Scores] = []
+    scores: list[ScoredPaths] = []
     outputs = []
     for k, (own, info) in enumerate(zip(paths, infos, strict=True)):
         found = networks[k].scores(
