@@ -39,10 +39,8 @@ def is_network(model: Any) -> bool:
 
 
 def highest_load(network: Any) -> float:
-    """The load of a network's busiest station, but for any work that rules send it."""
-    from desim.models.queueing.network import plan_and_flows
-
-    return float(plan_and_flows(network)[1].load.max())
+    """The load of a network's busiest station."""
+    return float(max(network.loads.values()))
 
 
 def network_graph(network: Any) -> Graph:

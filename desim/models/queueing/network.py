@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import math
 from collections.abc import Callable, Generator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
@@ -32,6 +31,7 @@ from desim.models.queueing.results import scalar_outputs
 from desim.models.queueing.simpy import attaching
 from desim.models.queueing.simpy.engine import SimPyRun
 from desim.models.queueing.theory import flows
+from desim.models.queueing.theory.rule_shares import with_rule_shares
 
 if TYPE_CHECKING:
     import pandas
@@ -124,7 +124,7 @@ class QueueingNetwork(Model):
         """The stations and routes, with what the traffic equations say of them."""
         from desim.models.queueing.theory.graph import network_graph
 
-        return network_graph(self._plan, self._flows)
+        return network_graph(*self._measured)
 
     @property
     def params(self) -> dict[str, Any]:
@@ -184,12 +184,9 @@ class QueueingNetwork(Model):
     def loads(self) -> dict[Any, float]:
         """For each station, the work that it is offered over the work it can do.
 
-        They are NaN if a routing rule does not declare its ``shares``.
+        Pilot runs measure the ``shares`` of a routing rule that does not declare them.
         """
-        rules = [task.route for task in self._plan.tasks if callable(task.route)]
-        if not all(hasattr(rule, "shares") for rule in rules):
-            return dict.fromkeys(self.stations, math.nan)
-        found = zip(self._plan.nodes, self._flows.load.tolist(), strict=True)
+        found = zip(self._plan.nodes, self._measured[1].load.tolist(), strict=True)
         loads = {node.name: load for node, load in found}
         return {name: loads[name] for name in self.stations}
 
@@ -237,6 +234,11 @@ class QueueingNetwork(Model):
     @functools.cached_property
     def _flows(self) -> flows.Flows:
         return flows.solve(self._plan)
+
+    @functools.cached_property
+    def _measured(self) -> tuple[Plan, flows.Flows]:
+        plan = with_rule_shares(self._plan)
+        return plan, self._flows if plan is self._plan else flows.solve(plan)
 
     @functools.cached_property
     def _engine(self) -> Engine:
@@ -297,7 +299,7 @@ class QueueingNetwork(Model):
         return found
 
     def __getstate__(self) -> dict[str, Any]:
-        derived = ("_plan", "_flows", "_engine")
+        derived = ("_plan", "_flows", "_measured", "_engine")
         return {n: v for n, v in super().__getstate__().items() if n not in derived}
 
 

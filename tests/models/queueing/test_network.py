@@ -314,11 +314,14 @@ def test_none_among_the_shares_is_the_way_out():
     assert network.loads == pytest.approx({"a": 0.5, "b": 0.35})
 
 
-def test_loads_are_unknown_until_a_rule_declares_its_shares():
+def test_the_shares_of_a_rule_are_measured_unless_it_declares_them():
     def onward(situation):
-        return "b"
+        return "b" if situation.rng.random() < 0.4 else None
 
     fields = {"stations": {"a": Station(1), "b": Station(1)}, "arrivals": {"a": 2}}
-    assert math.isnan(QueueingNetwork(**fields, routing={"a": onward}).loads["b"])
+    network = QueueingNetwork(**fields, routing={"a": onward}, horizon=4000)
+    error = 0.5 * math.sqrt(0.4 * 0.6 / 10_000)
+    assert network.loads["b"] == pytest.approx(0.2, abs=4 * error)
+    assert ("a", "b") in network.as_graph().edges
     onward.shares = {"b": 1}
     assert QueueingNetwork(**fields, routing={"a": onward}).loads["b"] == 0.5
