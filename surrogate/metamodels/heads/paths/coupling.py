@@ -131,7 +131,7 @@ def _sparse_regression(among: Array, cross: Array, runs: float) -> Array:
             block = among[np.ix_(terms, terms)]
             if np.linalg.eigvalsh(block)[0] > 0.02:  # no two that say the same
                 found = np.linalg.solve(block, cross[terms])
-                fits[j] = max(1 - found @ cross[terms], 0.0), found
+                fits[j] = max(1 - float(found @ cross[terms]), 0.0), found
         best = min(fits, key=lambda j: fits[j][0], default=None)
         if best is None or runs * (left - fits[best][0]) <= _LEAST_CHI_SQUARE * left:
             break
