@@ -24,7 +24,8 @@ DAYS = ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"]
 _DAY = f"({'|'.join(DAYS)})[a-z]*"
 _TIME = r"(\d\d?)(?::([0-5]\d))?"
 _SHIFT = re.compile(
-    rf"{_DAY}(?: *- *{_DAY})? +{_TIME} *- *{_TIME}(?: +at +(\d+) *%)?", re.IGNORECASE
+    rf"{_DAY}(?: *- *{_DAY})? +{_TIME} *- *{_TIME}(?: +at +(\d+) *%)?( +on call)?",
+    re.IGNORECASE,
 )
 
 
@@ -71,8 +72,10 @@ def opening_hours(text: str) -> Schedule:
 
 
 @functools.lru_cache(maxsize=256)
-def servers_on_duty(text: str, size: int | None) -> Schedule:
+def servers_on_duty(text: str, size: int | None, *, on_call: bool = True) -> Schedule:
     """How many of a pool's ``size`` servers are on duty; None is an unlimited pool.
+
+    Utilisation is over the hours without those ``on_call``.
 
     >>> servers_on_duty("Mon 8-12, Mon 12-16 at 50%", 4).values
     (0.0, 4.0, 2.0, 0.0)
@@ -83,15 +86,16 @@ def servers_on_duty(text: str, size: int | None) -> Schedule:
             return 0
         return math.inf if size is None else max(1, int(size * share + 0.5))
 
-    shares = parse_hours(text).steps
+    shares = parse_hours(text, on_call=on_call).steps
     return Schedule({t: servers(share) for t, share in shares.items()}, period=WEEK)
 
 
 @functools.lru_cache(maxsize=256)
-def parse_hours(text: str) -> Schedule:
+def parse_hours(text: str, *, on_call: bool = True) -> Schedule:
     """The share on duty, from "Mon-Fri 08:00-17:00, Sat 9-13 at 50%".
 
-    A later shift overrides an earlier one.
+    A later shift overrides an earlier one. One that ends in "on call" counts only if
+    ``on_call``.
 
     >>> parse_hours("Mon-Fri 8-12, Sun 22:00-02:00 at 50%").total(WEEK)
     22.0
@@ -108,21 +112,31 @@ def parse_hours(text: str) -> Schedule:
         first, last = (DAYS.index(d.title()) for d in (found[1], found[2] or found[1]))
         opens, closes = (60 * int(found[k]) + int(found[k + 1] or 0) for k in (3, 5))
         span = np.arange(opens, closes + 1440 * (closes <= opens))
+        share = int(found[7] or 100) / 100 * (on_call or not found[8])
         for day in range(first, first + (last - first) % 7 + 1):
-            minutes[(1440 * day + span) % len(minutes)] = int(found[7] or 100) / 100
+            minutes[(1440 * day + span) % len(minutes)] = share
     if not minutes.any():
         raise ValueError(f"the hours {text!r} put nobody on duty")
     return weekly(minutes)
 
 
-def hours_text(levels: NDArray[Any]) -> str:
+def hours_text(levels: NDArray[Any], regular: Any = True) -> str:
     """Write the levels of a week's equal slots as ``parse_hours`` reads them.
+
+    The slots that are not ``regular`` are on call.
 
     >>> hours_text(np.array([0, 1, 0] * 5 + [0, 0.5, 0] + [0, 0, 0]))
     'Mon-Fri 08:00-16:00, Sat 08:00-16:00 at 50%'
     """
-    if (levels == 1).all():
+    if (levels * regular == 1).all():
         return ALWAYS
+    on_call = _shifts(levels) if (levels * regular != levels).any() else []
+    return ", ".join(
+        [f"{each} on call" for each in on_call] + _shifts(levels * regular)
+    )
+
+
+def _shifts(levels: NDArray[Any]) -> list[str]:
     by_day = levels.reshape(7, -1).tolist()
     shifts = []
     for pattern, run in itertools.groupby(range(7), by_day.__getitem__):
@@ -134,4 +148,4 @@ def hours_text(levels: NDArray[Any]) -> str:
             span = "-".join(f"{m // 60:02}:{m % 60:02}" for m in (opens, minute))
             if level:
                 shifts.append(f"{name} {span}" + f" at {level:.0%}" * (level != 1))
-    return ", ".join(shifts)
+    return shifts

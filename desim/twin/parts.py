@@ -65,7 +65,8 @@ class Pool:
 
     Attributes:
         size: How many can work at once; None for no limit.
-        hours: When, as in "Mon-Fri 08:00-17:00, Sat 09:00-13:00 at 50%".
+        hours: When, as in "Mon-Fri 08:00-17:00, Sat 09:00-13:00 at 50%". In a shift
+            such as "Mon-Fri 17-20 on call" they stay only if there is work.
         overtime: Whether work in hand is finished after closing, or is paused.
         changeover: The hours that a server loses after each job.
         discipline: Which waiting case they take, of those of one priority: ``"fifo"``,
@@ -85,7 +86,7 @@ class Pool:
             self.__dict__["size"] = whole_number("Pool: size", self.size, least=1)
         if not isinstance(self.hours, str):
             raise TypeError(f"Pool: hours is {self.hours!r}; write 'Mon-Fri 8-17'")
-        parse_hours(self.hours)
+        parse_hours(self.hours, on_call=False)
         if self.discipline not in DISCIPLINES:
             raise unknown_name("discipline of a Pool:", self.discipline, DISCIPLINES)
         self.__dict__.update(

@@ -14,7 +14,7 @@ from desim.inputs.adapters import Foreign
 from desim.inputs.distributions import Distribution, Empirical
 from desim.inputs.schedules import Schedule
 from desim.twin.histories import Histories
-from desim.twin.hours import WEEK, arrival_rate, hours_text
+from desim.twin.hours import WEEK, arrival_rate, hours_text, servers_on_duty
 from desim.twin.loads import pool_loads
 from desim.twin.parts import Activity, Pool
 from desim.twin.routes import Routes, Shares, leaving
@@ -77,7 +77,11 @@ def report_of(twin: Twin, more_notes: Sequence[str]) -> Report:
         if name in loads:
             grows = loads[name] >= 1 and name not in shedding
             overloaded = ", so its queue grows without end" * grows
-            facts.append(f"load {loads[name]:.0%}{overloaded}")
+            most, regular = (
+                servers_on_duty(pool.hours, pool.size, on_call=each).total(WEEK)
+                for each in (True, False)
+            )
+            facts.append(f"load {loads[name] * most / regular:.0%}{overloaded}")
         notes.append(f"Pool {name}: {'; '.join(facts)}.")
     notes += more_notes
     return Report("Twin (mean times in hours; visits for each case)", rows, notes)

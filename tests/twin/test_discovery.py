@@ -68,7 +68,7 @@ def test_hours_in_which_no_work_comes_are_no_closure():
     twin = discover(w.run(life, 400, rate=3, hours=(5, 9, 17)))
     assert [twin.pools[p].hours for p in ("desk", "robot")] == [
         "Mon-Fri 09:00-17:00",
-        "always",
+        "Mon-Sun 00:00-24:00 on call, Mon-Fri 09:15-17:15",
     ]
 
 

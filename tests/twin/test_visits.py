@@ -101,6 +101,49 @@ def test_a_wait_in_whole_minutes_does_not_add_staff(visits):
     assert [pool.size for pool in twin.pools.values()] == [3]
 
 
+@pytest.mark.parametrize(("unit", "staff"), [("min", ["doctor"]), ("s", [])])
+def test_a_rounded_wait_and_duration_do_not_add_staff(visits, unit, staff):
+    lengths = visits[["arrived", "seen", "left"]].diff(axis=1) / pd.Timedelta(1, unit)
+    table = visits[["visit_id", *staff]].assign(
+        arrived=visits["arrived"].dt.floor(unit),
+        wait=lengths["seen"].round() + (visits.index % 3 == 0) * (unit == "s"),
+        duration=lengths["left"].round(),
+    )
+    [pool] = discover(read_log(table, unit=unit)).pools.values()
+    assert (pool.size, pool.hours) == (3, "always")
+
+
+@pytest.mark.filterwarnings("ignore:Each row is a visit")
+@pytest.mark.parametrize(
+    ("names", "staff"),
+    [(["seen", "finished"], []), (["called", "decided"], ["doctor"])],
+)
+def test_the_service_need_not_be_the_last_span(visits, names, staff):
+    after = np.random.default_rng(1).exponential(0.8, COUNT) * HOUR
+    table = visits.assign(gone=(visits["left"] + after).dt.round("s"))
+    table.loc[::12, ["seen", "left", "doctor"]] = None
+    table = table[["visit_id", "arrived", "seen", "left", "gone", *staff]]
+    events = read_log(table.rename(columns={"seen": names[0], "left": names[1]})).events
+    service = events[events["activity"] == "service"].sort_values("start")
+    assert service["end"].tolist() == table["left"].dropna().tolist()
+    counts = events["activity"].value_counts()
+    assert (counts["left unserved"], counts["gone"]) == (50, COUNT - 50)
+
+
+def test_staff_who_finish_the_queue_after_closing_are_not_idle_all_night():
+    rng, rows = np.random.default_rng(0), []
+    for day in range(20):
+        free = [0.0, 0.0]
+        for arrived in np.sort(rng.uniform(9, 17, 48)) + 24 * day:
+            seen = max(heapq.heappop(free), arrived)
+            heapq.heappush(free, left := seen + rng.gamma(4, 0.05))
+            rows.append([MONDAY + hours * HOUR for hours in (arrived, seen, left)])
+    twin = discover(pd.DataFrame(rows, columns=["arrived", "seen", "left"]))
+    runs = desim.Simulator(workers=1).sample(twin, 10, seed=0)
+    assert runs["service staff.utilization"].mean() == pytest.approx(0.6, abs=0.05)
+    assert runs["cycle_time_90"].max() < 1  # nobody waits for the morning
+
+
 def test_staff_cannot_be_changed_where_the_service_holds_the_wait(visits):
     twin = discover(visits.drop(columns="seen"))
     (name,) = twin.pools

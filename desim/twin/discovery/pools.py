@@ -85,8 +85,8 @@ def _measure(
     line: Timeline, rows: Codes, ready: Array, members: tuple[str, ...]
 ) -> Pool:
     start, end = line.start[rows], line.end[rows]
-    is_open = open_slots(start, line.resolution)
-    is_open |= served_anyway(is_open, ready, start, end)
+    regular = open_slots(start, line.resolution)
+    is_open = regular | served_anyway(regular, ready, start, end)
     is_open |= lulls(is_open)
     overtime = _works_on(weekly(is_open), start, end)
     pool = Pool(
@@ -95,6 +95,7 @@ def _measure(
     if not (end > start).any():
         return pool
     who = line.resource[rows]
+    end = _without_rounded_overlaps(who, start, end, line.resolution)
     own_gap, own_end = _gaps(who, start, end)
     one_at_a_time = (who >= 0).mean() > 0.5 and (own_gap < -1e-7).mean() < 0.1
     changeover = 0.0
@@ -119,8 +120,9 @@ def _measure(
         most = int(busy.max())
         few = members and most <= 2 * len(members) + 1
         size = max(most, len(members)) if few else None
-    pool = dataclasses.replace(pool, size=size, changeover=changeover)
-    return _with_shifts(pool, is_open, start, who, busy, handed_on)
+    size, levels = _shifts(size, is_open, start, who, busy, handed_on)
+    hours = hours_text(levels, regular | lulls(regular) | (size is None))
+    return dataclasses.replace(pool, size=size, hours=hours, changeover=changeover)
 
 
 def _works_on(week: Schedule, start: Array, end: Array) -> bool:
@@ -130,6 +132,21 @@ def _works_on(week: Schedule, start: Array, end: Array) -> bool:
     crosses &= week.at(start) > 0  # an early start is no pause
     ends_open = (week.at(end[crosses] - 1e-6) > 0).sum()
     return bool(ends_open <= 0.9 * crosses.sum())
+
+
+def _without_rounded_overlaps(
+    who: Codes, start: Array, end: Array, step: float
+) -> Array:
+    """Ends that pass their person's next start by two steps of rounding, put at it.
+
+    That comes of adding a rounded wait and a rounded duration to a rounded time.
+    """
+    order, next_start = np.lexsort((end, start, who)), np.empty(len(who))
+    is_last = np.roll(changes(who[order]), -1)
+    next_start[order] = np.where(is_last, np.inf, np.roll(start[order], -1))
+    slack = np.minimum(2 * step + 1e-6, (end - start) / 2)
+    is_cut = (who >= 0) & (next_start < end) & (end < next_start + slack)
+    return np.where(is_cut & np.isfinite(end), next_start, end)
 
 
 def _gaps(who: Codes, start: Array, end: Array) -> tuple[Array, Array]:
@@ -155,10 +172,15 @@ def _ceiling(busy: Codes, handed_on: Mask) -> int:
     return peak if queued.sum() >= 5 and queued.mean() >= 0.2 else 0
 
 
-def _with_shifts(
-    pool: Pool, is_open: Mask, start: Array, who: Codes, busy: Codes, handed_on: Mask
-) -> Pool:
-    """Lower the staff in the hours in which queues form behind fewer."""
+def _shifts(
+    size: int | None,
+    is_open: Mask,
+    start: Array,
+    who: Codes,
+    busy: Codes,
+    handed_on: Mask,
+) -> tuple[int | None, Array]:
+    """The size, and its share in each slot, which is lower if queues form behind fewer."""
     slot = np.arange(PER_WEEK)
     hour_of = 24 * (slot // PER_DAY >= 5) + slot % PER_DAY // 4  # weekends apart
     hour = hour_of[np.floor(start / SLOT + 1e-6).astype(int) % PER_WEEK]
@@ -174,12 +196,12 @@ def _with_shifts(
     by_day = middles | np.roll(middles, 1, axis=1) | np.roll(middles, -1, axis=1)
     reduced = by_day.ravel()
     if not reduced.any():
-        return pool
-    size = max(most, min(pool.size or most, int(present[~reduced].max(initial=0))))
+        return size, is_open.astype(float)
+    size = max(most, min(size or most, int(present[~reduced].max(initial=0))))
+    if reduced[hour].all():  # the few more at once were an overlap of rounded times
+        size = int(limits[hour].max())
     levels = np.where(reduced, np.round(limits / size, 2).clip(0.01), 1.0)
-    return dataclasses.replace(
-        pool, size=size, hours=hours_text(levels[hour_of] * is_open)
-    )
+    return size, levels[hour_of] * is_open
 
 
 def _limits(hour: Codes, busy: Codes, handed_on: Mask, usual: Codes) -> Codes:

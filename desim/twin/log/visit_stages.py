@@ -5,12 +5,14 @@ from __future__ import annotations
 import itertools
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from desim.twin.log.names import FILLER, WAITS, is_named, role_words, words_of
 
 ONLY_ACTIVITY = "service"
 _BEGINS_SERVICE = {"seen", "answered", "served"}
+_FEWEST_OVERLAPS = 20  # by chance, for their absence to tell anything
 
 
 class VisitPart(NamedTuple):
@@ -22,13 +24,13 @@ class VisitPart(NamedTuple):
 
 
 def visit_stages(
-    times: pd.DataFrame, is_staffed: pd.Series
+    times: pd.DataFrame, staff: pd.Series
 ) -> tuple[list[VisitPart], VisitPart | None, list[Any]]:
     """The stages, the one that is the service, and the optional columns within that.
 
     The service is the last work that is not optional. ``times`` are in their order.
     """
-    order, last = list(times), usual_last(times)
+    order, last, is_staffed = list(times), usual_last(times), staff.notna()
     optional: list[VisitPart] = []
     while True:
         skipped = {name for part in optional for name in (part.start, part.end)}
@@ -59,7 +61,64 @@ def visit_stages(
     after = [part for part in optional if order.index(part.start) > order.index(end)]
     used = {name for part in after for name in (part.start, part.end)}
     stages = sorted(stages + after, key=lambda part: order.index(part.start))
+    if (
+        not is_pair
+        and (span := _service_span(stages, service, times, staff)) != service
+    ):
+        instants = [
+            VisitPart(_label(n), n, n) for n in (start, end) if n not in span[1:]
+        ]
+        stages = [s for s in stages if s != service and s.start not in span[1:]]
+        stages = sorted([*stages, span, *instants], key=lambda s: order.index(s.start))
+        service = span
     return stages, service, [name for name in order if name in skipped - used]
+
+
+def _service_span(
+    stages: list[VisitPart], last: VisitPart, times: pd.DataFrame, staff: pd.Series
+) -> VisitPart:
+    """The service, among the ``last`` work and the spans between the instants before it.
+
+    It is the span in which the named staff take one visit at a time. Failing that, it
+    is one with names such as "seen" and "finished", or else the last.
+    """
+    before = stages[1 : stages.index(last)][::-1]
+    instants = [
+        s.start for s in itertools.takewhile(lambda s: s.start == s.end, before)
+    ]
+    pairs = itertools.pairwise([last.end, last.start, *instants])
+    spans = [VisitPart(ONLY_ACTIVITY, start, end) for end, start in pairs]
+    avoided = [_overlaps_avoided(times[s.start], times[s.end], staff) for s in spans]
+    if max(avoided):
+        return spans[int(np.argmax(avoided))]
+    named = (
+        span
+        for span in spans
+        if _begins_service(span.start) and is_named(span.end, "end", "departure")
+    )
+    return next(named, last)
+
+
+def _overlaps_avoided(start: pd.Series, end: pd.Series, staff: pd.Series) -> int:
+    """How many fewer spans of one person overlap than by chance; 0 unless most do not."""
+    rows = pd.DataFrame({"start": start, "end": end, "staff": staff}).dropna()
+    rows = rows.sort_values("start")
+    who = pd.factorize(rows["staff"])[0]
+    seen, by_chance = (
+        int((rows["start"] < rows["end"].groupby(each).shift()).sum())
+        for each in (who, np.random.default_rng(0).permutation(who))
+    )
+    return (by_chance - seen) * (by_chance >= max(4 * seen, _FEWEST_OVERLAPS))
+
+
+def is_blank_unserved(
+    times: pd.DataFrame, service: VisitPart, staff: pd.Series
+) -> bool:
+    """Whether the visits that ended with no start of their service left without it."""
+    order, last = list(times), usual_last(times)
+    if order.index(service.end) >= order.index(last):
+        return bool(service.end == last)
+    return _signs_of_optional(times, service.start, [], staff.notna()) < 0
 
 
 def _signs_of_optional(

@@ -12,7 +12,12 @@ from desim.twin.log.columns import ColumnRoles
 from desim.twin.log.event_times import dated_column, lengths_of, read_times
 from desim.twin.log.lost_rows import are_many
 from desim.twin.log.names import is_named
-from desim.twin.log.visit_stages import VisitPart, usual_last, visit_stages
+from desim.twin.log.visit_stages import (
+    VisitPart,
+    is_blank_unserved,
+    usual_last,
+    visit_stages,
+)
 from desim.twin.parts import UNSERVED
 
 _MOST_OUT_OF_ORDER = 0.2
@@ -33,7 +38,7 @@ def visit_events(
     times, placeholders = _ordered_times(table, roles, options)
     if (wait := roles.columns.get("wait")) is not None and len(roles.moments) > 1:
         times[wait] = _unrounded(times, labels["resource"])
-    stages, service, inside = visit_stages(times, labels["resource"].notna())
+    stages, service, inside = visit_stages(times, labels["resource"])
     wrong = _out_of_order(times, stages)
     if are_many(count := int(wrong.any(axis=1).sum()), len(times)):
         raise ValueError(
@@ -43,6 +48,7 @@ def visit_events(
         )
     is_blank, times = times.isna().all(axis=1), times.mask(wrong)
     last, parts = times[usual_last(times)], []
+    has_left = pd.Series(False, times.index)
     for stage in stages:
         part = labels.assign(start=times[stage.start], end=times[stage.end])
         if stage != service:
@@ -50,13 +56,14 @@ def visit_events(
         if stage != service or "activity" not in roles.columns:
             part["activity"] = stage.name
         begun = part["start"].notna() | (wrong[stage.start] & part["end"].notna())
-        if stage.end == last.name and stage == service:  # some leave without it
-            gone = part[~begun & last.notna()]
-            _check_unserved(gone["resource"], len(part), stage.start)
-            gone = gone[gone["resource"].isna()]  # the others only lack their start
-            parts.append(gone.assign(activity=UNSERVED, start=gone["end"]))
-            begun |= last.notna() & part["resource"].notna()
-        parts.append(part[begun])
+        if stage == service and is_blank_unserved(times, stage, part["resource"]):
+            only_last = times.loc[:, stage.end : last.name].count(axis=1) == 1
+            gone = ~begun & last.notna() & only_last
+            _check_unserved(part["resource"][gone], len(part), stage.start)
+            has_left = gone & part["resource"].isna()  # the others only lack a start
+            parts.append(part.assign(activity=UNSERVED, start=last, end=last)[has_left])
+            begun |= part["end"].notna() & part["resource"].notna()
+        parts.append(part[begun & ~has_left])
     parts.append(labels.assign(start=last, end=last)[is_blank])  # for the log to count
     counts = {"placeholder dates": placeholders, "times out of order": count}
     read = [

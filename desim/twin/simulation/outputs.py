@@ -91,7 +91,7 @@ def _utilizations(run: TwinRun) -> dict[str, float]:
         if (pool := twin.pools.get(name)) and pool.size:
             work, staffed = busy[code], pool.size * until
             if pool.hours != ALWAYS:
-                shifts = servers_on_duty(pool.hours, pool.size)
+                shifts = servers_on_duty(pool.hours, pool.size, on_call=False)
                 staffed = np.ptp(shifts.total(np.array([zero, zero + until])))
                 if not pool.overtime:
                     work -= _paused(pool.hours, zero + spans[:, run.station == code])

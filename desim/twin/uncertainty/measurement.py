@@ -121,7 +121,7 @@ def _utilization_errors(
             continue
         pool, runs = twin.pools[names[code]], check.outputs[name]
         shifts, jobs = (
-            servers_on_duty(pool.hours, pool.size),
+            servers_on_duty(pool.hours, pool.size, on_call=False),
             work[rows] + pool.changeover,
         )
         staffed = shifts.total(last) - shifts.total(first)
