@@ -17,7 +17,7 @@ from desim.core.io.files import PathLike
 from desim.core.io.report import Report
 from desim.core.model import Model
 from desim.core.samples import Samples, generated, sound_paths
-from desim.core.streams import own_seeds, resolve_seed
+from desim.core.streams import derive_seed, own_seeds, replication_normals, resolve_seed
 from desim.core.types import Array, Integers
 from surrogate.encoding.domain import OutOfRange
 from surrogate.encoding.pilots import shared_pilots
@@ -112,8 +112,9 @@ class Combined(Predictor, Generative):
         values = np.stack([drawn.table(name) for name in scalars.outputs], axis=2)
         if self._coupling is not None:
             known = range(start, start + n) if length is None else range(low, low)
+            noise = replication_normals(derive_seed(seed, "ties"), low, high - low, 1)
             for i, found in enumerate(self._summaries(made, known, range(low, high))):
-                values[i] = self._coupling.deal(values[i], found)
+                values[i] = self._coupling.deal(values[i], found, noise)
         tables = np.moveaxis(values[:, start - low :][:, :n], 2, 0)
         outputs = {
             name: table[0] if made.single else table
@@ -143,6 +144,9 @@ class Combined(Predictor, Generative):
             with one_thread(), torch.no_grad():
                 own = batch.select(torch.tensor([i]))
                 tables = paths._generate(own, [seeds[i]], begin, end - begin)
+            for name, table in tables.items():
+                if i in batch.out_of_range.absent.get(name, ()):
+                    table[:] = np.nan
             return [summaries(table[0] for table in tables.values())]
 
         for i in range(m):

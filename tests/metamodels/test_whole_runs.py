@@ -118,3 +118,21 @@ def test_what_designs_share_is_not_taken_for_a_tie_within_a_run(per_design):
     coupling = Coupling.fit(scalars, [paths], level, per_design)
     assert not coupling.of_paths[:, 0].any()
     assert coupling.of_paths[:, 1].sum() == pytest.approx(1)
+
+
+def test_counts_that_are_mostly_zero_are_dealt_fairly():
+    """Two independent counts, of which one is of a path's values above 2.5."""
+    rng, n = np.random.default_rng(0), 40_000
+
+    def days(n):
+        paths = rng.normal(size=(n, 20))
+        return np.c_[(paths > 2.5).sum(axis=1), rng.poisson(0.1, n)] * 1.0, paths
+
+    scalars, paths = days(2000)
+    coupling = Coupling.fit(scalars, [paths], np.zeros((2000, 1)), 2000)
+    drawn, (truth, paths) = days(n)[0], days(n)
+    dealt = coupling.deal(drawn, coupling.summaries([paths]), rng.normal(size=(n, 1)))
+    assert correlation(dealt[:, 0], truth[:, 0]) > 0.7
+    assert abs(correlation(*dealt.T)) < 4 / np.sqrt(n)
+    for column in dealt.T:  # a small sample is the start of a block
+        assert abs(correlation(column, np.arange(n) % 100)) < 4 / np.sqrt(n)

@@ -17,7 +17,7 @@ from scipy import spatial, special, stats
 from desim.core.types import Array
 
 BLOCK = 100  # runs
-_NEIGHBOURS, _MOST_RUNS = 8, 20_000
+_NEIGHBOURS, _MOST_RUNS, _PRIOR_PAIRS = 8, 20_000, 20
 _MOST_TERMS = 4  # summaries in the regression of one scalar
 _LEAST_CHI_SQUARE = 12.0
 _LEVELS = (0, 0.2, 0.4, 0.6, 0.75, 0.85, 0.93, 0.98)  # of the thresholds
@@ -64,16 +64,21 @@ class Coupling:
         """The summaries, (n, q), of tables of paths."""
         return _summaries(paths, self.thresholds)
 
-    def deal(self, scalars: Array, summaries: Array) -> Array:
-        """One design's drawn scalars, (n, k), reordered to suit its paths."""
+    def deal(self, scalars: Array, summaries: Array, noise: Array) -> Array:
+        """One design's drawn scalars, (n, k), reordered to suit its paths.
+
+        ``noise`` has a random number for each run, which breaks ties.
+        """
         dealt = []
         for at in range(0, len(scalars), BLOCK):
-            drawn, paths = scalars[at : at + BLOCK], summaries[at : at + BLOCK]
-            own = _scores(drawn, "ordinal")
-            scores = _scores(paths, "average") @ self.of_paths + own @ self.of_draws
+            drawn, paths, last = (
+                x[at : at + BLOCK] for x in (scalars, summaries, noise)
+            )
+            own = _scores(drawn)
+            scores = _scores(paths) @ self.of_paths + own @ self.of_draws
             # The scalars keep the correlations that they have at this design.
             scores = scores @ _transport(scores.T @ scores, own.T @ own)
-            ranks = scores.argsort(axis=0).argsort(axis=0)
+            ranks = (scores + 1e-6 * own + 1e-9 * last).argsort(axis=0).argsort(axis=0)
             dealt.append(np.take_along_axis(np.sort(drawn, axis=0), ranks, axis=0))
         return np.concatenate(dealt)
 
@@ -94,13 +99,15 @@ def _summaries(paths: Iterable[Array], thresholds: Array) -> Array:
     return np.column_stack(columns)
 
 
-def _scores(table: Array, ties: str) -> Array:
-    """Each column's normal scores; 0 where a value is missing."""
-    ranks = stats.rankdata(table, ties, axis=0, nan_policy="omit")
+def _scores(table: Array) -> Array:
+    """Each column's normal scores, standardised; 0 where a value is missing."""
+    ranks = stats.rankdata(table, axis=0, nan_policy="omit")
     counts = (~np.isnan(table)).sum(axis=0)
-    return np.nan_to_num(special.ndtri((ranks - 0.5) / np.maximum(counts, 1)))
+    scores = np.nan_to_num(special.ndtri((ranks - 0.5) / np.maximum(counts, 1)))
+    return (scores - scores.mean(axis=0)) / scores.std(axis=0).clip(min=1e-3)
 
 
+@np.errstate(invalid="ignore")
 def _correlations(table: Array, places: Array, neighbours: int) -> Array:
     """The copula's correlations within a design, from Kendall's tau.
 
@@ -110,12 +117,17 @@ def _correlations(table: Array, places: Array, neighbours: int) -> Array:
     places = places + 1e-9 * rng.random(places.shape)
     some = rng.permutation(len(table))[:_MOST_RUNS]
     others = list(range(2, 2 + neighbours))  # the nearest of all is the run itself
-    products = np.zeros((table.shape[1],) * 2)
+    products, untied = np.zeros((2, table.shape[1], table.shape[1]))
     for nearest in spatial.KDTree(places).query(places[some], others)[1].T:
         signs = np.nan_to_num(np.sign(table[some] - table[nearest]))
         products += signs.T @ signs
+        untied += np.abs(signs).T @ np.abs(signs)
     sizes = np.sqrt(products.diagonal()).clip(min=1)
-    found = np.sin(np.pi / 2 * products / np.outer(sizes, sizes))
+    tau, gamma = products / np.outer(sizes, sizes), products / (untied + _PRIOR_PAIRS)
+    # Ties keep tau from 1. Goodman and Kruskal's gamma leaves them out, which overstates
+    # a weak association and is right for a perfect one.
+    tau = np.where(np.abs(gamma) > np.abs(tau), tau + (gamma - tau) * gamma**4, tau)
+    found = np.sin(np.pi / 2 * tau)
     np.fill_diagonal(found, 1.0)
     return found
 
@@ -131,7 +143,7 @@ def _sparse_regression(among: Array, cross: Array, runs: float) -> Array:
             block = among[np.ix_(terms, terms)]
             if np.linalg.eigvalsh(block)[0] > 0.02:  # no two that say the same
                 found = np.linalg.solve(block, cross[terms])
-                fits[j] = max(1 - float(found @ cross[terms]), 0.0), found
+                fits[j] = max(1 - float(found @ cross[terms]), 0.0), np.asarray(found)
         best = min(fits, key=lambda j: fits[j][0], default=None)
         if best is None or runs * (left - fits[best][0]) <= _LEAST_CHI_SQUARE * left:
             break
