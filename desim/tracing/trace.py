@@ -127,12 +127,12 @@ class Run(Sealed):
     @property
     def entities(self) -> float:
         """How many entities arrived, warm-up included; NaN if the trace lost them."""
-        return math.nan if self._record.miscounts_entities else self._record.entities
+        return self._record.counts()[0]
 
     @property
     def unfinished(self) -> float:
         """How many were still in the model at the end; NaN if the trace lost them."""
-        return math.nan if self._record.miscounts_entities else self._record.unfinished
+        return self._record.counts()[1]
 
     @property
     def start(self) -> float:

@@ -109,9 +109,10 @@ def trace_warnings(record: RunRecord | None) -> list[DesimWarning]:
 def trace_notes(record: RunRecord) -> list[str]:
     """What else a reader of the station table should know."""
     notes = []
-    if record.unfinished and not record.miscounts_entities:
+    arrived, unfinished = record.counts()
+    if unfinished > 0:
         notes.append(
-            f"Entities: {record.entities} arrived, {record.unfinished} unfinished. "
+            f"Entities: {arrived} arrived, {unfinished} unfinished. "
             "mean_wait is over the requests that started, and mean_hold over those "
             "that finished."
         )
@@ -228,8 +229,8 @@ def _long_queues(record: RunRecord) -> list[DesimWarning]:
         return []
     return [
         UnfinishedWarning(
-            f"{record.unfinished} entities were unfinished when the run ended, and "
-            f"many were still waiting: {', '.join(queues[:5])}. Means over those that "
+            "many entities were unfinished when the run ended, and "
+            f"still waiting: {', '.join(queues[:5])}. Means over those that "
             "finished understate the waits of an understaffed design; see mean_queue "
             "and waiting, which count them all"
         )

@@ -236,6 +236,28 @@ def test_material_in_containers_is_not_counted_among_the_entities():
     assert found["ore.served"] == 10 and not {"arrivals", "stay"} & found.keys()
 
 
+@pytest.mark.parametrize("starts", [0, 1.5])
+def test_a_loop_that_only_draws_uses_material_up_whenever_it_starts(starts):
+    def sheep():
+        while True:
+            yield env.timeout(1)
+            yield grass.get(2)
+
+    def rain():
+        while True:
+            yield grass.put(30)
+            yield env.timeout(4)
+
+    with desim.trace() as t:
+        env = simpy.Environment()
+        grass = simpy.Container(env)
+        env.process(rain()), every(env, starts, 1, sheep)
+        env.run(until=starts + 10.25)
+    assert flows(t).keys() == {"source>grass", "grass>sink"}
+    assert flows(t)["grass>sink"] == 18  # the tenth is still held
+    assert (t.entities, t.unfinished) == (0, 0)
+
+
 @pytest.mark.parametrize("one_way", [True, False])
 def test_uneven_amounts_have_their_true_flow_or_none(one_way):
     def car(litres):

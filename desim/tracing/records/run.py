@@ -81,6 +81,17 @@ class RunRecord:
         """The entities that are material, or that circulate."""
         return self.material | self.circulating.keys()
 
+    def counts(self) -> tuple[float, float]:
+        """How many entities arrived and are unfinished, without material; or NaN.
+
+        Only the log tells an entity that begins at a container from an amount.
+        """
+        bulk = [s for s in self.stations.values() if s.kind == "container"]
+        is_mixed = any(s.inflow.get(None) and s.tally.log is None for s in bulk)
+        if self.miscounts_entities or is_mixed:
+            return math.nan, math.nan
+        return self._arrived(), self.unfinished - len(self.inside & self.material)
+
     def customers(self) -> tuple[int, int]:
         """How many of the others arrived, and how many are unfinished; from the log."""
         unfinished = self.unfinished - len(self.inside & self.not_customers)
@@ -89,7 +100,7 @@ class RunRecord:
     def _arrived(self) -> int:
         """The entities that came from the source, without material."""
         bulk = [s for s in self.stations.values() if s.kind == "container"]
-        if not bulk:
+        if not bulk or bulk[0].tally.log is None:
             return self.entities
         first: dict[float, tuple[float, bool]] = {}
         for station in self.stations.values():

@@ -65,6 +65,13 @@ def _loops(function: ast.FunctionDef) -> list[LoopSyntax]:
     return list(map(_read, loops))
 
 
+@functools.lru_cache(maxsize=1024)
+def only_loops(code: CodeType | None) -> bool:
+    """Whether all of a function's visits are in one ``while`` loop."""
+    lines = getattr(function_of(code), "body", [])
+    return [type(line) for line in lines if may_visit(line)] == [ast.While]
+
+
 def is_timeout(event: ast.expr) -> bool:
     """Whether an expression makes a timeout."""
     return called(event).lower() == "timeout"

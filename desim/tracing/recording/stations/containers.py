@@ -7,7 +7,7 @@ from typing import Any
 
 from desim.tracing.recording.entities.assembly import Advance, send_amount
 from desim.tracing.recording.entities.carrier import Carrier
-from desim.tracing.recording.entities.loop_syntax import loops_in
+from desim.tracing.recording.entities.loop_syntax import loops_in, only_loops
 from desim.tracing.recording.entities.routes import RouteTracker
 from desim.tracing.recording.processes import code_of, position_of
 from desim.tracing.recording.stations.resources import TracedStation
@@ -95,6 +95,8 @@ class ContainerStation(TracedStation):
         self._first_amount = self._first_amount or amount
         self._amounts_differ |= amount != self._first_amount
         self._match_advance(carrier, event)
+        if not carrier.server and carrier.visit and carrier.visit.station is self:
+            self._note_late_worker(carrier, carrier.visit)
         carrier.before_taking(self, now)
         last = carrier.visit
         if carrier.server and last is not None and last.station.kind != "resource":
@@ -116,6 +118,17 @@ class ContainerStation(TracedStation):
                 self.units[visit.tail] += amount
         visit.item = amount
         self.tally.open[event] = visit
+
+    def _note_late_worker(self, carrier: Carrier, last: Visit) -> None:
+        """One that starts later, and does nothing but draw again and again, is a worker."""
+        is_returned = not (carrier.inherited or last in self.tally.open)
+        if is_returned or not only_loops(code_of(carrier.process)):
+            return
+        if carrier.inherited:
+            carrier.next_round(self.routes.now)
+        elif self.tally.log is not None:
+            self._begun[None].append(last.entity.number)
+        carrier.server, carrier.inherited = True, False
 
     def _match_advance(self, carrier: Carrier, get: Any) -> None:
         """A get of what the worker has just put elsewhere comes first on the route."""
