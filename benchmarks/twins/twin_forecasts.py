@@ -45,6 +45,9 @@ def forecasts(quick):
                 f"{name}: forecasts", "none: its cases were chosen by their ends"
             )
             continue
+        if timeline_of(log.until(log.split(0.7)[1].began)).is_too_short():
+            yield Figure(f"{name}: forecasts", "refused: it is too short for its cases")
+            continue
         scores, covered, counts, windows = _scores(
             log, moments if name in LOGS else min(moments, 8), n
         )

@@ -373,3 +373,26 @@ def test_a_forecast_allows_for_a_demand_that_keeps_changing():
             done.low <= ends.between(moment, moment + 30 * HOUR).sum() <= done.high
         )
     assert sum(held) >= 9  # of 12, as 97% of such tests give
+
+
+def test_a_log_that_is_shorter_than_its_cases_bounds_no_cycle_time():
+    rng = np.random.default_rng(0)
+    opened = rng.uniform(0, 3000, 9000)
+    billed = (opened + rng.exponential(300, 9000))[:7000]  # the rest end at once
+    table = pd.DataFrame(
+        {
+            "case": [*range(9000), *range(7000)],
+            "activity": ["open"] * 9000 + ["bill"] * 7000,
+            "time": MONDAY + np.append(opened, billed) * HOUR,
+        }
+    )
+    log = read_log(table)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        young = discover(known := log.until(MONDAY + 250 * HOUR), learn_waits=False)
+    assert any("too short" in str(each.message) for each in caught)
+    assert estimate(young).high == np.inf
+    with pytest.raises(ValueError, match="Export a longer period"):
+        young.forecast(known)
+    found = estimate(discover(log.until(MONDAY + 2500 * HOUR), learn_waits=False))
+    assert found.low < 300 * 7 / 9 < found.high < 350

@@ -40,6 +40,7 @@ from desim.twin.model import Twin, with_baseline
 from desim.twin.parts import Pool
 from desim.twin.routes import Routes
 from desim.twin.uncertainty.measurement import measured_misfit
+from desim.twin.uncertainty.misfit import TOO_SHORT
 from desim.twin.validation import MismatchWarning, SelfCheck, self_check
 
 MAX_ACTIVITIES = 1000
@@ -112,6 +113,9 @@ def discover(
     )
     notes = limitations(log, arrivals, weekly_rate(twin.arrivals))
     warnings = [*arrivals.warnings, *([trend.warning] if trend else [])]
+    warnings += [
+        f"{TOO_SHORT}; cycle times have no upper bound"
+    ] * twin.misfit.too_short
     errors = "its mean cycle time is {:+.0%} off, and its 0.9 quantile {:+.0%}".format(
         *check.errors
     )

@@ -36,6 +36,7 @@ from desim.twin.log.log import Log, as_log, timeline_of, without_activities
 from desim.twin.log.timeline import Codes, Timeline, groups
 from desim.twin.routes import Routes
 from desim.twin.simulation.chain import chain_of
+from desim.twin.uncertainty.misfit import TOO_SHORT
 from desim.twin.validation import MismatchWarning
 
 if TYPE_CHECKING:
@@ -51,6 +52,8 @@ def state_at(
     twin: Twin, before: Baseline | None, log: Log, at: Any, made: dict[Any, Any]
 ) -> State:
     """See ``Twin.state_at``. ``made`` is as in a ``Backtest``."""
+    if twin.misfit.too_short:
+        raise ValueError(f"{TOO_SHORT}, and discover the twin from that")
     whole = as_log(log)
     log = whole if at is None else whole.until(at)
     if log.ended > whole.ended + (whole.ended - whole.began) / 4:

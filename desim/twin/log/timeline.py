@@ -18,6 +18,7 @@ from desim.twin.log.summer_time import seasonal_shift
 Codes = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 
+_LATE_SHARE, _LATE_CASES = 0.05, 10  # going on so late, in a log that is too short
 _SILENT = 0.05
 
 
@@ -149,9 +150,7 @@ class Timeline:
         """Which cases are running, or are likelier to go on than to be finished."""
         if self.verdicts is not None:
             return self.verdicts
-        is_last = np.append(self.is_first[1:], True)
-        following = np.where(is_last, self.now, np.roll(self.start, -1))
-        silence = np.maximum(following - self.end, 0)
+        is_last, silence = self._silences()
         result = np.zeros(len(self.cases), bool)
         result[self.case[np.isinf(self.end)]] = True
         for _, rows in groups(self.activity):
@@ -169,6 +168,31 @@ class Timeline:
             rare = is_last[rows][~recent].sum() == 0 and is_last[rows].mean() < 0.1
             result[self.case[rows[is_last[rows] & ((finished < 0.5) | rare)]]] = True
         return result
+
+    def is_too_short(self) -> bool:
+        """Whether cases still go on after the longest silences of the "finished" ones.
+
+        Many of those then only wait. This is insufficient follow-up, as in Maller and
+        Zhou (1994), judged by Kaplan-Meier over the later half of those silences.
+        """
+        (is_last, silence), share, seen = self._silences(), 0.0, 0
+        is_finished = is_last & ~self.open_cases[self.case]
+        for _, rows in groups(self.activity):
+            if len(finished := rows[is_finished[rows]]):
+                longest = np.quantile(silence[finished], 0.95)
+                rows = rows[silence[rows] > longest / 2]
+                rows = rows[np.lexsort((is_last[rows], silence[rows]))]
+                went_on = ~is_last[rows] & (silence[rows] <= longest)
+                stays = np.prod(1 - went_on / np.arange(len(rows), 0, -1))
+                share += (1 - stays) * len(finished) / len(self.cases)
+                seen += went_on.sum()
+        return bool(share > _LATE_SHARE and seen >= _LATE_CASES)
+
+    def _silences(self) -> tuple[Mask, Array]:
+        """Which events are their case's last, and the hours from each to the next or now."""
+        is_last = np.append(self.is_first[1:], True)
+        following = np.where(is_last, self.now, np.roll(self.start, -1))
+        return is_last, np.maximum(following - self.end, 0)
 
 
 def changes(values: NDArray[Any]) -> Mask:

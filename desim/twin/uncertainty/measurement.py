@@ -66,6 +66,7 @@ def measured_misfit(
         covered=(first, last) if last - first < WEEK else None,
         queues=queues,
         uncounted=uncounted,
+        too_short=times.line.is_too_short(),
     )
 
 

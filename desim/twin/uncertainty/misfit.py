@@ -40,6 +40,7 @@ class Misfit:
         queues: The activities that may have a queue which the log does not show.
         uncounted: The pools whose staff the log cannot count, as their work may hold
             the wait for them; each with its size, which a what-if may not change.
+        too_short: Whether the log is too short to tell finished cases from waiting ones.
     """
 
     mean: float = 0.0
@@ -50,6 +51,7 @@ class Misfit:
     covered: tuple[float, float] | None = None
     queues: Mapping[str, UnloggedQueue] = dataclasses.field(default_factory=dict)
     uncounted: Mapping[str, int | None] = dataclasses.field(default_factory=dict)
+    too_short: bool = False
 
     def __post_init__(self) -> None:
         amount("Misfit: mean", self.mean)
@@ -58,6 +60,12 @@ class Misfit:
             raise TypeError("Misfit: queues must be those that discover found, or {}")
         for name in ("outputs", "seasons", "covered", "queues", "uncounted"):
             self.__dict__[name] = freeze(self.__dict__[name])
+
+
+TOO_SHORT = (
+    "the log is too short for its cases: some go on after silences of over half its "
+    "length, so it cannot tell the finished from the waiting. Export a longer period"
+)
 
 
 def check_sizes(twin: Twin) -> None:
@@ -115,10 +123,12 @@ def uncovered_hours(twin: Twin, now: float) -> Array:
 
 
 def is_unbounded(twin: Twin, output: str) -> bool:
-    """Whether an output is a time in a hidden queue that may grow without end.
+    """Whether an output is a time that may be far longer than the log could show.
 
-    From a state it is not: the horizon bounds that growth.
+    One in a hidden queue may grow without end, but from a state the horizon bounds it.
     """
+    if twin.misfit.too_short and output.startswith("cycle_time"):
+        return True
     names = [name for name, bound in wait_bounds(twin).items() if bound.may_overload]
     times = ["cycle_time", "cycle_time_90", *(f"{name}.wait" for name in names)]
     return bool(names) and output in times and twin.state is None
