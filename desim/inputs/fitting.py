@@ -116,8 +116,11 @@ def fit_distribution(
     for category, message in _warnings(x, all_rejected, found[0], alpha).items():
         warn(message, category)
         notes.append(f"{message[0].upper()}{message[1:]}.")
-    if not found[-1].is_discrete:
-        notes += [f"The values are rounded to steps of {step:g}."] * (step > 0)
+    if step and not found[-1].is_discrete:
+        notes.append(
+            f"The values are rounded to steps of {step:g}. Each is taken as the middle "
+            f"of its step, so add {step / 2:g} to values that were rounded down."
+        )
     if families is None:  # name only those of the kind that was chosen
         kind = found[-1].is_discrete
         skipped = [name for name in skipped if FAMILIES[name].is_discrete == kind]

@@ -11,16 +11,22 @@ from desim.inputs.families import TINY, Arguments, Family
 
 
 def rounding_step(x: Array) -> float:
-    """The grid on which tied values lie, such as whole minutes; else 0."""
+    """The grid on which tied values lie, such as whole minutes or their middles; else 0."""
     levels = np.unique(np.round(x, 7))
     if not 1 < len(levels) < len(x):
         return 0.0
     step = np.diff(levels).min()
     step = np.ptp(levels) / np.round(np.ptp(levels) / step)
-    off_grid = np.abs(levels / step - np.round(levels / step)).max()
+    steps = levels / step - _offset(levels, step)
+    off_grid = np.abs(steps - np.round(steps)).max()
     if off_grid < 0.01 and step > 1e-6:
         return float(step)
     return 0.0 if (levels % 1).any() else 1.0
+
+
+def _offset(x: Array, step: float) -> float:
+    """A half if the values are the middles of steps, as 2.5 and 3.5 are; else 0."""
+    return round(2 * x[0] / step) % 2 / 2 * bool((x % 1).any())
 
 
 def unrounded(x: Array, step: float, rng: Generator) -> Array:
@@ -33,8 +39,11 @@ class RoundedValues:
     """Values that are known only to within half a step: interval-censored data."""
 
     def __init__(self, x: Array, step: float) -> None:
-        levels, self.counts = np.unique(np.round(x / step), return_counts=True)
-        self.edges = (levels + np.array([[-0.5], [0.5]])) * step  # shape (2, levels)
+        offset = _offset(x, step)
+        levels, self.counts = np.unique(np.round(x / step - offset), return_counts=True)
+        self.edges = (
+            levels + offset + np.array([[-0.5], [0.5]])
+        ) * step  # shape (2, levels)
 
     def log_likelihood(self, family: Family, arguments: Arguments) -> float:
         """The logarithm of the chance that each value falls in its interval."""

@@ -149,3 +149,11 @@ def test_the_plots_show_the_fits():
     fit = fit_schedule([0, 12, 24, 36], [12, 60, 12, 60], period="day")
     ax = fit.plot(ax=new_axes(on_screen=False))
     assert ax.patches[1].get_data().values.tolist() == [1, 5]
+
+
+@pytest.mark.parametrize("step", [1, 5])
+def test_the_middles_of_steps_are_rounded_values(step):
+    times = np.random.default_rng(0).exponential(4, 1000)
+    fit = fit_distribution((times // step + 0.5) * step)
+    assert isinstance(fit.best, desim.Exponential)
+    assert fit.best.mean == pytest.approx(times.mean(), rel=0.03)
