@@ -394,5 +394,6 @@ def test_a_log_that_is_shorter_than_its_cases_bounds_no_cycle_time():
     assert estimate(young).high == np.inf
     with pytest.raises(ValueError, match="Export a longer period"):
         young.forecast(known)
-    found = estimate(discover(log.until(MONDAY + 2500 * HOUR), learn_waits=False))
-    assert found.low < 300 * 7 / 9 < found.high < 350
+    # After 1,900 hours, one case in 25 seems finished and is not.
+    twin = discover(log.until(MONDAY + 1900 * HOUR), learn_waits=False)
+    assert (found := estimate(twin)).low < 300 * 7 / 9 < found.high < 300

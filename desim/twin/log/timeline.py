@@ -153,13 +153,8 @@ class Timeline:
         is_last, silence = self._silences()
         result = np.zeros(len(self.cases), bool)
         result[self.case[np.isinf(self.end)]] = True
-        for _, rows in groups(self.activity):
-            rows = rows[np.lexsort((is_last[rows], silence[rows]))]
-            # Kaplan-Meier: the chance that no event follows, given the silence so far.
-            # Where most cases end, a few more are taken to stay silent for ever, so
-            # that one return after years does not speak for all.
-            silent = _SILENT * is_last[rows].sum() * is_last[rows].mean() ** 2
-            survives = 1 - ~is_last[rows] / (np.arange(len(rows), 0, -1) + silent)
+        for rows, survives in self._survival(is_last, silence):
+            # The chance that no event follows, given the silence so far.
             finished = np.cumprod(survives[::-1])[::-1]
             # The estimate rests on few cases at the longest silences, so it is held
             # to what is known: hardly any case ends here, and this one is recent.
@@ -187,6 +182,27 @@ class Timeline:
                 share += (1 - stays) * len(finished) / len(self.cases)
                 seen += went_on.sum()
         return bool(share > _LATE_SHARE and seen >= _LATE_CASES)
+
+    def unseen_hours(self) -> float:
+        """What a mean cycle time lacks because some "finished" cases will yet go on."""
+        (is_last, silence), total = self._silences(), 0.0
+        is_finished = is_last & ~self.open_cases[self.case]
+        for rows, survives in self._survival(is_last, silence):
+            still = np.cumprod(survives)
+            later = np.cumsum((-np.diff(still, prepend=1) * silence[rows])[::-1])[::-1]
+            total += (later[is_finished[rows]] / still[is_finished[rows]]).sum()
+        return total / len(self.cases)
+
+    def _survival(self, is_last: Mask, silence: Array) -> Iterator[tuple[Codes, Array]]:
+        """Each activity's events in the order of their silences, with Kaplan-Meier factors.
+
+        Where most cases end, a few more are taken to stay silent for ever, so that one
+        return after years does not speak for all.
+        """
+        for _, rows in groups(self.activity):
+            rows = rows[np.lexsort((is_last[rows], silence[rows]))]
+            silent = _SILENT * is_last[rows].sum() * is_last[rows].mean() ** 2
+            yield rows, 1 - ~is_last[rows] / (np.arange(len(rows), 0, -1) + silent)
 
     def _silences(self) -> tuple[Mask, Array]:
         """Which events are their case's last, and the hours from each to the next or now."""

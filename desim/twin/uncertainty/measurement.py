@@ -47,7 +47,10 @@ def measured_misfit(
     queued = sum(np.nansum(d.ended - d.began) * d.noise() for d in unlearned)
     moved = BOUND * abs(trend.change) if trend else 0.0
     wander = max(checks[-1].wander, queued / (times.total or 1), moved)
-    mean, tail = np.hypot(distances, wander).round(3)
+    # A log of the cases that ended in a period has none that only seem finished.
+    unseen = 0.0 if arrivals.is_by_end else times.line.unseen_hours()
+    unseen /= checks[-1].outputs["cycle_time"].mean() or 1
+    mean, tail = np.hypot(distances, math.hypot(wander, BOUND * unseen)).round(3)
     seasons = arrivals.seasons(twin)
     queues = find_hidden_queues(twin, times, crowded, max(seasons, default=1.0))
     uncounted = {**uncounted_pools(twin, times), **miscounted_pools(twin, queues)}
@@ -66,7 +69,7 @@ def measured_misfit(
         covered=(first, last) if last - first < WEEK else None,
         queues=queues,
         uncounted=uncounted,
-        too_short=times.line.is_too_short(),
+        too_short=not arrivals.is_by_end and times.line.is_too_short(),
     )
 
 
