@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
+from scipy import stats
 from scipy.spatial import distance
 
 from desim.core.samples import Samples
@@ -47,7 +48,8 @@ class InfiniteDesigns:
         if len(self.finite):
             # A feature counts by how well it tells the two kinds apart.
             sd = np.vstack([self.infinite, self.finite]).std(axis=0).clip(1e-9)
-            weights = ((self.infinite.mean(0) - self.finite.mean(0)) / sd) ** 2 / sd
+            apart = list(map(stats.energy_distance, self.infinite.T, self.finite.T))
+            weights = np.square(apart) / sd**2
             points = summaries(batch).numpy() * weights
             to_infinite, to_finite = (
                 distance.cdist(points, known * weights).min(axis=1)
