@@ -219,3 +219,20 @@ def test_rows_that_may_be_visits_or_steps_are_refused_with_both_readings(visits,
     with pytest.raises(ValueError, match=r"add a column 'visit_id'.*steps of one case"):
         read_log(rows)
     assert_served(read_log(rows.assign(visit_id=rows.index)), visits)
+
+
+def test_a_service_that_may_be_either_of_two_spans_is_refused():
+    minutes = np.random.default_rng(0).exponential(10, (4, 200)).cumsum(axis=0)
+    times = pd.Timestamp("2024-03-04") + pd.to_timedelta(
+        (minutes + 30 * np.arange(200)).ravel(), "min"
+    )
+    table = pd.DataFrame(
+        times.to_numpy().reshape(4, -1).T, columns=["t1", "t2", "t3", "t4"]
+    )
+    with pytest.raises(ValueError, match="from 't2' to 't3' or from 't3' to 't4'"):
+        read_log(table)
+    table.columns = ["t1", "service start", "service end", "t4"]
+    with pytest.warns(desim.DesimWarning):
+        events = read_log(table).events.query("activity == 'service'")
+    lasted = (events["end"] - events["start"]) / pd.Timedelta(minutes=1)
+    assert lasted.mean() == pytest.approx((minutes[2] - minutes[1]).mean(), rel=1e-3)

@@ -80,7 +80,8 @@ def _service_span(
     """The service, among the ``last`` work and the spans between the instants before it.
 
     It is the span in which the named staff take one visit at a time. Failing that, it
-    is one with names such as "seen" and "finished", or else the last.
+    is one with names such as "seen" and "finished", or else the last if that is a visit's
+    only end.
     """
     before = stages[1 : stages.index(last)][::-1]
     instants = [
@@ -96,7 +97,15 @@ def _service_span(
         for span in spans
         if _begins_service(span.start) and is_named(span.end, "end", "departure")
     )
-    return next(named, last)
+    found, ends = next(named, None), ("end", "departure")
+    is_clear = is_named(last.end, *ends) and not is_named(last.start, *ends)
+    if found is None and len(spans) > 1 and not is_clear:
+        readings = " or ".join(f"from {s.start!r} to {s.end!r}" for s in spans[::-1])
+        raise ValueError(
+            f"a visit's service may be {readings}; call its two columns "
+            "'service start' and 'service end'"
+        )
+    return found or last
 
 
 def _overlaps_avoided(start: pd.Series, end: pd.Series, staff: pd.Series) -> int:
