@@ -268,7 +268,9 @@ class StandInRun:
             shown = repr(key[0] if len(key) == 1 else key)
             if named := [name for name in names if not name.startswith(FEATURE)]:
                 shown += f" of {', '.join(named)}"
-            self._warn(f"never saw the class {shown} leave, and treats it like any")
+            self._warn(
+                f"never saw the class {shown} leave, and treats it like the nearest"
+            )
 
     def _warn(self, what: str, harmless: bool = False) -> None:
         name = self.context.name

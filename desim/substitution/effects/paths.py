@@ -8,6 +8,8 @@ that was recorded in one run finds the like object in another.
 from __future__ import annotations
 
 import collections
+import enum
+import itertools
 import types
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -82,9 +84,23 @@ def key_for(step: Any, parent: Any, arguments: dict[Any, Any]) -> Any:
                 key += 1
             arguments[step, id(parent)] = key
         return arguments[step, id(parent)]
-    if isinstance(parent, dict) and step not in parent and len(parent) <= FEW:
-        return next((key for key in parent if category(key) == step), step)  # an enum
+    if isinstance(parent, dict) and type(step) is str and step not in parent:
+        kind, dot, name = step.partition(".")
+        if dot:  # it may stand for a member of an enum; see ``category``
+            like = (type(key) for key in itertools.islice(parent, FEW))
+            known = [each for each in like if issubclass(each, enum.Enum)]
+            for each in known or reversed(enums()):
+                if each.__name__ == kind and name in each.__members__:
+                    return each[name]
     return step
+
+
+def enums() -> list[type[enum.Enum]]:
+    """All the enums that exist, each after the older ones that have the same base."""
+    kinds = [enum.Enum]
+    for kind in kinds:
+        kinds += type.__subclasses__(kind)
+    return kinds
 
 
 def follow(

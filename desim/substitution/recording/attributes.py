@@ -56,6 +56,8 @@ def members(owner: Any) -> Mapping[Any, Any]:
         return {"cell_contents": held[0]} if held else {}
     if isinstance(owner, dict):
         return owner
+    if _is_row(type(owner)):
+        return dict(owner.items()) if len(owner) <= MAX_ITEMS else {}
     if (found := own_dict(owner)) is not None:
         return found
     if isinstance(owner, tuple):
@@ -93,8 +95,15 @@ def owners_of(arguments: Mapping[str, Any]) -> dict[str, Any]:
 
 @functools.lru_cache(maxsize=1024)
 def _owns(kind: type) -> bool:
+    if _is_row(kind):
+        return True
     library = kind.__module__.partition(".")[0] in ("desim", "numpy", "pandas")
     return not (library or issubclass(kind, (*_MACHINERY, simpy.Environment, Model)))
+
+
+def _is_row(kind: type) -> bool:
+    """Whether a class is pandas' Series, as which ``iterrows`` gives an entity."""
+    return kind.__name__ == "Series" and kind.__module__.startswith("pandas")
 
 
 def values_of(arguments: Mapping[str, Any]) -> dict[str, Any]:

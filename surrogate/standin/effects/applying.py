@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import collections
-import enum
 from collections.abc import Iterable
 from typing import Any
 
@@ -21,6 +20,7 @@ from desim.substitution.effects.paths import (
     SIGNAL,
     Path,
     as_path,
+    enums,
     follow,
     is_same_key,
     key_for,
@@ -136,6 +136,8 @@ def _combined(rule: EffectRule, old: Any, value: Any) -> Any:
         return value
     if rule.keeps:
         return max(old, value) if rule.keeps == "max" else min(old, value)
+    if rule.bounds:
+        return min(max(old + value, rule.bounds[0]), rule.bounds[1])
     return old + value if rule.adds else value
 
 
@@ -221,11 +223,9 @@ def _write_cells(
 
 def _member(module: str, qualified: str, name: str) -> Any:
     """A member of the newest enum of that name. Nothing is imported to find it."""
-    kinds, found = [enum.Enum], list[Any]()
-    for kind in kinds:
-        kinds += type.__subclasses__(kind)
-        if kind.__qualname__ == qualified and name in kind.__members__:
-            found.append(kind)
+    found = [
+        k for k in enums() if k.__qualname__ == qualified and name in k.__members__
+    ]
     if not found:
         raise LookupError(f"the stand-in needs the enum {qualified}; import {module}")
     return ([kind for kind in found if kind.__module__ == module] or found)[-1][name]

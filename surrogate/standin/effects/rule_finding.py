@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -25,6 +26,9 @@ from surrogate.standin.effects.rules import (
 
 NEARLY_ALWAYS = 0.95
 TESTED = 3_000  # points at which a drawn value is tested for a dependence
+FEWEST_BOUNDED = (
+    3  # different totals, of those that reach a bound and those that do not
+)
 SURELY = 4.0  # standard errors of a correlation
 
 
@@ -37,6 +41,8 @@ def find_rule(
     """
     group = [point for point in group if not point.is_assumed]
     points = [point for point in group if point.write]
+    if bounded := _bounded(slot, group):
+        return bounded
     rule = _by_measure(slot, points, known)
     if rule and all(_applies(rule, point) for point in group):
         return rule
@@ -59,12 +65,14 @@ def find_rule(
 def effects_at(rule: Any, group: list[Point]) -> Iterator[tuple[int, Effect]]:
     """The effects of a rule, each with the number of its passage."""
     points = [point for point in group if point.write]
+    full_step = rule.bounds and max((label(written(p, True)) for p in points), key=abs)
     for index, point in enumerate(group):
         if not _applies(rule, point):
             continue
         # One that found the gate closed may find it open in another run.
         source = point if point.write else points[index % len(points)]
         value = None if rule.measure else label(written(source, rule.adds))
+        value = full_step if rule.bounds else value
         if rule.adds and isinstance(value, float):
             value = float(f"{value:.12g}")
         yield point.number, Effect(point.position, rule, value)
@@ -75,7 +83,7 @@ def _is_row(key: Any) -> bool:
 
 
 def _applies(rule: EffectRule, point: Point) -> bool:
-    if point.write or point.is_assumed or rule.gate or rule.keeps:
+    if point.write or point.is_assumed or rule.gate or rule.keeps or rule.bounds:
         return True
     if _is_row(rule.key) or not rule.measure:
         return False
@@ -92,6 +100,28 @@ def _numbers(slot: Slot, points: Sequence[Point]) -> tuple[bool, bool, bool]:
     can_add = numeric and bool(before) and all(map(is_number, before))
     whole = all(isinstance(w.value, int | np.integer) for w in writes)
     return numeric, can_add, numeric and whole
+
+
+def _bounded(slot: Slot, group: list[Point]) -> EffectRule | None:
+    """A rule for a total that moves by a fixed step, but stops at a floor or a ceiling."""
+    points = [point for point in group if point.write]
+    _, can_add, whole = _numbers(slot, points)
+    if not (slot[2] and can_add and len(points) >= len(group) / 2):
+        return None
+    pairs = [(p.write.before or 0, p.write.value) for p in points if p.write]
+    old, new = np.array(pairs, float).T
+    step = max(new - old, key=abs)
+    bound = new.max() if step > 0 else new.min()
+    bounds = (-math.inf, float(bound)) if step > 0 else (float(bound), math.inf)
+    is_full = np.isclose(new - old, step)
+    is_seen = min(len(set(new[is_full])), len(set(old[~is_full]))) >= FEWEST_BOUNDED
+    if is_seen and np.allclose(np.clip(old + step, *bounds), new):
+        # One that left no trace may have found it at its bound, or may have skipped it.
+        rough = len(points) < len(group)
+        return EffectRule(
+            *slot[:2], "number", (), True, whole, rough=rough, bounds=bounds
+        )
+    return None
 
 
 def _by_measure(slot: Slot, points: list[Point], known: list[Any]) -> EffectRule | None:

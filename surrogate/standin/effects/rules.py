@@ -55,6 +55,7 @@ class EffectRule:
         line: The slope, offset and digits that turn the measure into the value.
         gate: A measure and a table that say whether anything is written.
         rough: The value depends on congestion or on the time, and yet it is only drawn.
+        bounds: The least and the greatest value, at which a total stops.
     """
 
     owner: Any
@@ -68,6 +69,7 @@ class EffectRule:
     line: tuple[Any, ...] = ()
     gate: tuple[Any, ...] = ()
     rough: bool = False
+    bounds: tuple[float, ...] = ()
 
 
 class Effect(NamedTuple):

@@ -20,6 +20,7 @@ from surrogate.standin.replay.itineraries import from_network
 from surrogate.standin.replay.itineraries.sources import Recorded
 from surrogate.standin.replay.itineraries.table import ItineraryTable
 from surrogate.standin.replay.plan import ReplayPlan
+from surrogate.standin.replay.queue_traits import shown
 from surrogate.standin.replay.run import ReplayRun
 from surrogate.standin.run import RunContext, StandInRun
 from surrogate.storage import Arrays
@@ -122,7 +123,8 @@ class Replay(FittedStandIn):
 
     @property
     def reads(self) -> Sequence[str]:
-        return [*self.source.follows, *self.source.table.reads] if self.source else []
+        source = self.source
+        return [*source.follows, *map(shown, source.table.reads)] if source else []
 
     def summary(self) -> str:
         if self.source is None or self.networks:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,12 +17,12 @@ from desim.substitution.effects.signals import lost_signals
 from desim.substitution.networks import highest_load
 from desim.substitution.recording.attributes import ENVIRONMENT
 from desim.substitution.recording.exchanges import with_exchanges
-from desim.substitution.recording.itinerary import LIMIT, QUIT, Passage
+from desim.substitution.recording.itinerary import LIMIT, QUIT
 from desim.substitution.runs import RecordedRun, Recording
 from surrogate.standin.fidelity import checking
 from surrogate.standin.fidelity.approximations import find_flaws
 from surrogate.standin.fidelity.independence import dependences
-from surrogate.standin.inputs import COUNT_AT, MAX_QUEUES, TrainingOptions, state_traits
+from surrogate.standin.inputs import COUNT_AT, TrainingOptions, state_traits
 from surrogate.standin.replay import probing
 from surrogate.standin.replay.fitted import Replay
 from surrogate.standin.replay.itineraries import from_network
@@ -31,6 +31,7 @@ from surrogate.standin.replay.itineraries.sources import Recorded
 from surrogate.standin.replay.itineraries.table import ItineraryTable
 from surrogate.standin.replay.learning.fit import learn
 from surrogate.standin.replay.plan import ReplayPlan
+from surrogate.standin.replay.queue_traits import stations_in, with_queue_traits
 from surrogate.standin.run import Seen
 
 MOST_UNFINISHED = 0.25  # of the records
@@ -85,36 +86,16 @@ def fit(recording: Recording, options: TrainingOptions) -> Replay:
 
 
 def _as_replayed(recording: Recording) -> Recording:
-    """The same, with the real puts and gets that a replay makes, and the counts it reads."""
-    exchanged = recording.findings.exchanged
-    read = {
-        name for p in recording for name in (p.readings or {}).get(0, ())
-    } - exchanged
-    if not (exchanged or read):
-        return recording
-    runs = [
-        dataclasses.replace(
-            run,
-            passages=[
-                _with_counts(with_exchanges(each, exchanged), read)
-                for each in run.passages
-            ],
-        )
-        for run in recording.runs
-    ]
-    return dataclasses.replace(recording, runs=runs)
-
-
-def _with_counts(passage: Passage, stations: Collection[str]) -> Passage:
-    """How many were at some stations on entry, as traits."""
-    if not 0 < len(stations) <= MAX_QUEUES:
-        return passage
-    seen = (passage.readings or {}).get(0, {})
-    counts = {
-        COUNT_AT + name: seen[name][0] if name in seen else passage.crowd.get(name, 0)
-        for name in sorted(stations)
-    }
-    return dataclasses.replace(passage, traits=passage.traits | counts)
+    """The same, with the real puts and gets that a replay makes, and the queues it sees."""
+    runs = recording.runs
+    if stations := recording.findings.exchanged:
+        runs = [
+            dataclasses.replace(
+                run, passages=[with_exchanges(each, stations) for each in run.passages]
+            )
+            for run in runs
+        ]
+    return dataclasses.replace(recording, runs=with_queue_traits(runs))
 
 
 def _computes_congestion(recording: Recording, source: Recorded | None) -> bool:
@@ -134,7 +115,7 @@ def _is_estimated(recording: Recording, table: ItineraryTable) -> bool:
     """Whether a fitted rule sets its itineraries, or the ends of many were filled in."""
     unfinished = np.mean([passage.outcome == "inside" for passage in recording])
     sources = {each["source"] for each in table.weights.inputs}
-    by_count = any(name.startswith(COUNT_AT) for name in table.cuts)
+    by_count = stations_in(table.traits)
     return bool(unfinished > MOST_UNFINISHED or sources - {"parameter"} or by_count)
 
 

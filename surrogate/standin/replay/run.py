@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import itertools
 import math
+import operator
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -20,12 +21,12 @@ from desim.substitution.recording.itinerary import AWAIT
 from desim.tracing.subsystem import StationVisit
 from surrogate.standin.effects.applying import EXCHANGES, is_open, value_of
 from surrogate.standin.fidelity.standalone import send_through
-from surrogate.standin.inputs import COUNT_AT
 from surrogate.standin.replay import step
 from surrogate.standin.replay.itineraries import table as b
 from surrogate.standin.replay.itineraries.thresholds import class_of
 from surrogate.standin.replay.learning import forward
 from surrogate.standin.replay.plan import ReplayPlan
+from surrogate.standin.replay.queue_traits import queue_traits, shown, stations_in
 from surrogate.standin.replay.queues import NONE, UNLIMITED, empty_state
 from surrogate.standin.replay.stations import OutsideRequests, VisitLog
 from surrogate.standin.run import PAST_THE_END, Arguments, RunContext, StandInRun
@@ -47,7 +48,7 @@ class ReplayRun(StandInRun):
             for row, each in enumerate(table.weights.inputs)
             if each["source"] == "trait"
         ]
-        self.counts = [name for name in table.cuts if name.startswith(COUNT_AT)]
+        self.looked_at = stations_in(table.traits)
         pairs = [(low, high - low) for low, high in itertools.pairwise(table.starts)]
         self.routes = {k: p for k, p in zip(table.classes, pairs, strict=True) if p[1]}
         self.pairs, self.first = pairs, pairs[0]
@@ -73,8 +74,9 @@ class ReplayRun(StandInRun):
     def send(self, arguments: Arguments, deliver: Any) -> int:
         """Take in an entity. When it leaves, an event fires or a function gets it."""
         now = self.env._now
-        for name in self.counts:
-            arguments[name] = self.count_at(name.removeprefix(COUNT_AT))
+        if self.looked_at:
+            counts = {name: self.count_at(name) for name in self.looked_at}
+            arguments |= queue_traits(self.table.traits, counts, self.servers)
         first, count = self._class(arguments) if self.table.traits else self.first
         for row, name in self.read:
             self.inputs[row, forward.VALUE] = self._number(arguments, name, math.nan)
@@ -83,6 +85,8 @@ class ReplayRun(StandInRun):
         if self.counted:
             self._give_readings(arguments)
         slot, due = self.enter(now, first, count, self.chance(), *self.entering)
+        if self.table.given:
+            due = now + self._give_delays(slot, arguments)
         self.contacts[slot] = now, next(self.env._eid)
         if self.visit_log:
             self.visit_log.numbers[slot], self.clocks[slot] = self.entries, math.nan
@@ -96,6 +100,15 @@ class ReplayRun(StandInRun):
         if slot >= self.crowded:
             self._make_room(2 * len(self.state))
         return slot
+
+    def _give_delays(self, slot: int, arguments: Arguments) -> float:
+        """Set the delays that an entity brings. Returns how long it needs no attention."""
+        for each in self.table.given:
+            value = self._number(arguments, each.trait, math.nan)
+            if value == value:
+                self.scales[slot, each.output] = each.of(value, self.env._now)
+        state, steps, itineraries, _, amounts, scales, _ = self.running
+        return step.replan(slot, state, steps, itineraries, amounts, scales)
 
     def resize(self, station: str, servers: float) -> None:
         super().resize(station, servers)
@@ -268,9 +281,14 @@ class ReplayRun(StandInRun):
         key = tuple([class_of(trait(arguments, n), cuts.get(n)) for n in names])
         if key in self.routes:
             return self.routes[key]
-        self._warn_of_class(names, key)
-        kind = np.searchsorted(np.cumsum(self.plan.shares), self.chance(), "right")
-        return self.pairs[kind] if kind < len(self.pairs) else self.first
+        self._warn_of_class([*map(shown, names)], key)
+        # Take one of the classes that have the most traits in common with it.
+        common = np.array(
+            [sum(map(operator.eq, key, own)) for own in self.table.classes]
+        )
+        shares = self.plan.shares
+        edges = np.cumsum(shares * (common == common[shares > 0].max()))
+        return self.pairs[np.searchsorted(edges, self.chance() * edges[-1], "right")]
 
     def _make_room(self, rows: int) -> None:
         def grown(array: Any) -> Any:
@@ -280,7 +298,7 @@ class ReplayRun(StandInRun):
 
         table, plan = self.table, self.plan
         self.state, self.clocks = grown(self.state), grown(self.clocks)
-        if table.weights.by_entity:
+        if table.weights.by_entity or table.given:
             self.scales = grown(self.scales)
         self.crowded = rows // 2
         own = self.outsiders or table

@@ -258,6 +258,20 @@ def enter(
 
 
 @kernel(allocates=False)
+def replan(
+    slot: int,
+    s: q.State,
+    steps: Table,
+    itineraries: Table,
+    amounts: Array,
+    scales: Array,
+) -> float:
+    """Add up the delays of an entity that has just entered, once its scales are changed."""
+    _plan(s, slot, steps, itineraries, amounts, scales)
+    return s[slot].rest
+
+
+@kernel(allocates=False)
 def admit(
     now: float,
     itinerary: int,

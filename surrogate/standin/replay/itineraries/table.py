@@ -21,6 +21,7 @@ from surrogate.standin.effects.rules import (
     frozen,
 )
 from surrogate.standin.replay import step
+from surrogate.standin.replay.itineraries.given_delays import GivenDelay
 from surrogate.standin.replay.itineraries.recorded import (
     Itinerary,
     OutputLayout,
@@ -58,6 +59,7 @@ class ItineraryTable:
         interrupt_effects: What some interrupted entities set and returned.
         reproduced: The (owner, key) pairs that effects set.
         parameters: Those that the itineraries depend on.
+        given: The delays that an entity's traits give.
     """
 
     stations: list[str]
@@ -80,12 +82,14 @@ class ItineraryTable:
     interrupt_effects: list[list[Effect]] = dataclasses.field(default_factory=list)
     reproduced: list[tuple[str, Any]] = dataclasses.field(default_factory=list)
     parameters: list[str] = dataclasses.field(default_factory=list)
+    given: list[GivenDelay] = dataclasses.field(default_factory=list)
 
     @property
     def reads(self) -> list[str]:
         """The traits and other inputs that it looks at, by name."""
         inputs = [each["name"] or each["source"] for each in self.weights.inputs]
         read = [r.measure[1] for r in self.rules if r.measure[:1] in BY_TRAIT]
+        read += [each.trait for each in self.given]
         return [*self.traits, *inputs, *read, *filter(None, [self.origin])]
 
     def cells(
@@ -121,6 +125,7 @@ class ItineraryTable:
             fields[name] = list(frozen(fields[name]))
         fields["rules"] = [EffectRule(*rule) for rule in frozen(fields["rules"])]
         fields["interrupt_effects"] = effects_from_list(fields["interrupt_effects"])
+        fields["given"] = [GivenDelay(*each) for each in fields.get("given", ())]
         table = cls(**fields, weights=weights)
         table._check()
         return table
@@ -153,6 +158,7 @@ class ItineraryTable:
             and self.others.max(initial=0) < len(itineraries)
             and self.weights.hidden.shape == (width, size + 1)
             and len(last) == width + size + 1
+            and all(spare <= each.output < last.shape[1] for each in self.given)
             and self.starts == sorted(self.starts)
             and set(itineraries[:, ROUTE].tolist()) - {-1} == set(range(spare - 1))
         )

@@ -21,6 +21,7 @@ from surrogate.standin.effects.explaining import (
 )
 from surrogate.standin.effects.rules import FEW_VALUES, Effect
 from surrogate.standin.inputs import Column, TrainingOptions
+from surrogate.standin.replay.itineraries.given_delays import at_unit_length, find_given
 from surrogate.standin.replay.itineraries.priorities import find_anchors, relative
 from surrogate.standin.replay.itineraries.recorded import (
     Itinerary,
@@ -62,6 +63,7 @@ def learn(
     columns += inputs.trait_columns(passages, run_of, named)
     columns += inputs.state_columns(passages, stations_of(p.shape for p in passages))
     traits = _class_traits(passages, effects, columns, rng)
+    own = [column.name for column in columns if column.source == "trait"]
     columns = [column for column in columns if not column.codes]
     cuts = _cuts(passages, effects, columns + _state(passages, reproduced), traits, rng)
     traits += list(cuts)
@@ -72,6 +74,9 @@ def learn(
     )
     layout = lay_out(itineraries, len(numbers))
     amounts = _amounts(itineraries, layout)
+    given = find_given(passages, layout, amounts, own)
+    means = {each.output: amounts.pop(each.output)[1].mean() for each in given}
+    itineraries = at_unit_length(itineraries, layout, given)
     matter = _dependence(itineraries, layout, amounts, columns)
     weights, factors = fit_network(
         itineraries, layout, amounts, columns, matter, options
@@ -79,7 +84,8 @@ def learn(
     table = build_table(itineraries, layout, weights, factors, design_of, rng)
     table.traits, table.classes, table.cuts = traits, list(numbers), cuts
     table.anchors = {name: a for name, a in anchors.items() if name in table.stations}
-    table.origin = origin
+    table.origin, table.given = origin, given
+    table.means[[*means]] = [*means.values()]
     table.interrupt_effects, also = explain_interrupts(
         [p for run in runs for p in run.passages]
     )
