@@ -76,6 +76,7 @@ def test_a_priority_store_ranks_a_dataclass_by_its_first_field():
 
 
 @pytest.mark.parametrize("habit", ["on entry", "at the desk", "returned"])
+@pytest.mark.filterwarnings("ignore:.*is run at a lower load")
 def test_the_length_of_a_queue_is_that_of_the_stand_ins_own(habit):
     fast = swap(desim.wrap(office, habit=habit), serve, 6).replace(gap=2.0)
     # M/M/1 at half the recorded load. Recorded lengths would have a mean of 1.6.

@@ -24,6 +24,7 @@ def test_a_replay_keeps_results_as_the_part_does(habit, count):
     assert_same_runs(model, swap(model, Office.serve, 3))
 
 
+@pytest.mark.filterwarnings("ignore:.*past the end of its records")
 def test_they_are_as_right_at_a_load_that_was_not_recorded():
     fast = swap(Office(habit="counts"), Office.serve, 3).replace(gap=0.9, count=150)
     assert_same_runs(Office(habit="counts", gap=0.9, count=150), fast, n=1)

@@ -113,6 +113,9 @@ def _rules(
     for order in (stations, stations[::-1], busiest_first):
         for how in ("waiting", "present"):
             name = SHORTEST + json.dumps([how, *order])
-            hits = sum(queue_traits([name], *seen)[name] == at for at, *seen in choices)
+            hits = sum(
+                queue_traits([name], counts, servers)[name] == at
+                for at, counts, servers in choices
+            )
             if hits >= NEARLY_ALL * len(choices):
                 yield name

@@ -48,7 +48,7 @@ def find_given(
     }
     entered = np.array([passage.entered for passage in passages])
     traits = {name: _numbers(passages, name) for name in names}
-    found = []
+    found: list[GivenDelay] = []
     for output in sorted(timed & amounts.keys()):
         rows, delays = amounts[output]
         if len(np.unique(delays.round(7))) < FEWEST:
