@@ -10,6 +10,7 @@ from benchmarks.twins.twin import LOGS, SIM, logs, quietly
 from desim.twin import discover
 from desim.twin.discovery.arrivals import LoggedArrivals
 from desim.twin.log.log import timeline_of
+from desim.twin.uncertainty.follow_up import is_too_short
 
 HOUR = pd.Timedelta(hours=1)
 SECOND = 1 / 3600  # a twin's constants have five digits
@@ -45,7 +46,7 @@ def forecasts(quick):
                 f"{name}: forecasts", "none: its cases were chosen by their ends"
             )
             continue
-        if timeline_of(log.until(log.split(0.7)[1].began)).is_too_short():
+        if is_too_short(timeline_of(log.until(log.split(0.7)[1].began))):
             yield Figure(f"{name}: forecasts", "refused: it is too short for its cases")
             continue
         scores, covered, counts, windows = _scores(

@@ -113,6 +113,34 @@ def test_a_rounded_wait_and_duration_do_not_add_staff(visits, unit, staff):
     assert (pool.size, pool.hours) == (3, "always")
 
 
+def calls(agents, rounded):
+    """Calls of six minutes that would load ten agents to 85%, in whole minutes."""
+    rng, free, rows = np.random.default_rng(0), [0.0] * agents, []
+    for arrived in rng.exponential(6 / 8.5, 4000).cumsum():
+        start, length = max(heapq.heappop(free), arrived), rng.gamma(3, 2)
+        heapq.heappush(free, start + length)
+        clock = MONDAY + pd.Timedelta(minutes=int(arrived))
+        rows.append((clock, rounded(start - arrived), rounded(length)))
+    return pd.DataFrame(rows, columns=["arrived", "wait_min", "duration_min"])
+
+
+def test_staff_with_no_names_are_counted_in_spite_of_rounding():
+    twin = discover(calls(10, round))
+    [(name, pool)] = twin.pools.items()
+    assert (pool.size, pool.hours) == (10, "always")
+    more = twin.replace({f"pools.{name}.size": 11})
+    found = desim.Simulator(workers=1).estimate(more, "cycle_time", n=10, seed=0)
+    truth = calls(11, float)[["wait_min", "duration_min"]].sum(axis=1).mean() / 60
+    assert found.low < truth < found.high < 1.2 * truth
+
+
+@pytest.mark.parametrize("rounded", [np.floor, np.ceil])
+def test_staff_cannot_be_changed_where_rounding_shifts_their_count(rounded):
+    twin = discover(calls(10, rounded))
+    with pytest.raises(ValueError, match="too coarsely rounded"):
+        twin.replace({"pools.service staff.size": 12})
+
+
 @pytest.mark.filterwarnings("ignore:Each row is a visit")
 @pytest.mark.parametrize(
     ("names", "staff"),

@@ -375,18 +375,36 @@ def test_a_forecast_allows_for_a_demand_that_keeps_changing():
     assert sum(held) >= 9  # of 12, as 97% of such tests give
 
 
-def test_a_log_that_is_shorter_than_its_cases_bounds_no_cycle_time():
-    rng = np.random.default_rng(0)
-    opened = rng.uniform(0, 3000, 9000)
-    billed = (opened + rng.exponential(300, 9000))[:7000]  # the rest end at once
+def billing(cases):
+    """A log of 3,000 hours in which 7 cases in 9 are billed, 300 hours later."""
+    rng, count = np.random.default_rng(0), cases * 7 // 9
+    opened = rng.uniform(0, 3000, cases)
+    billed = (opened + rng.exponential(300, cases))[:count]  # the rest end at once
     table = pd.DataFrame(
         {
-            "case": [*range(9000), *range(7000)],
-            "activity": ["open"] * 9000 + ["bill"] * 7000,
+            "case": [*range(cases), *range(count)],
+            "activity": ["open"] * cases + ["bill"] * count,
             "time": MONDAY + np.append(opened, billed) * HOUR,
         }
     )
-    log = read_log(table)
+    return read_log(table)
+
+
+@pytest.mark.filterwarnings("ignore::desim.twin.MismatchWarning")
+@pytest.mark.parametrize(("cases", "hours"), [(9000, 50), (3000, 150), (450, 1000)])
+def test_a_young_log_of_150_cases_gives_an_interval_that_holds(cases, hours):
+    twin = discover(billing(cases).until(MONDAY + hours * HOUR), learn_waits=False)
+    assert (found := estimate(twin)).low < 300 * 7 / 9 < found.high
+    assert twin.misfit.too_short or hours > 300
+
+
+def test_a_small_log_that_outlasts_its_cases_is_not_too_short():
+    twin = discover(billing(150).until(MONDAY + 3000 * HOUR), learn_waits=False)
+    assert (found := estimate(twin)).low < 300 * 7 / 9 < found.high < 400
+
+
+def test_a_log_that_is_shorter_than_its_cases_bounds_no_cycle_time():
+    log = billing(9000)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         young = discover(known := log.until(MONDAY + 250 * HOUR), learn_waits=False)

@@ -102,8 +102,11 @@ class Idleness:
 
 
 def _idle_spells(line: Timeline, pool: Pool, rows: Codes) -> tuple[Array, Array]:
-    start = np.sort(line.start[rows])
-    end = np.sort(line.end[rows] + 2 * pool.changeover)
+    step = min(line.resolution, 1)
+    # With no names, the gaps that rounding opens between jobs join into longer spells.
+    slack = 0 if pool.members else step * (line.end[rows] > line.start[rows])
+    start = np.sort(line.start[rows] - slack)
+    end = np.sort(line.end[rows] + slack + 2 * pool.changeover)
     week, margin = servers_on_duty(pool.hours, pool.size), _MARGIN
     weeks = np.unique(np.append(line.start, line.now) // WEEK) * WEEK
     shifts = np.add.outer(weeks, [*week.times, WEEK]).ravel()
@@ -114,7 +117,7 @@ def _idle_spells(line: Timeline, pool: Pool, rows: Codes) -> tuple[Array, Array]
     busy = np.searchsorted(start, middle) - np.searchsorted(end, middle)
     idle = np.diff(busy < on_duty, prepend=0, append=0)
     begins, ends = edges[idle > 0], edges[idle < 0]
-    long = ends - begins > max(min(line.resolution, 1) * 1.01, 1e-3)
+    long = ends - begins > max(step * 1.01, 1e-3)
     return begins[long], ends[long]
 
 

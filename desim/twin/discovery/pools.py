@@ -13,13 +13,13 @@ import numpy as np
 from desim.core.types import Array
 from desim.inputs.schedules import Schedule
 from desim.twin.discovery.calendars import (
-    PER_DAY,
     PER_WEEK,
     SLOT,
     lulls,
     open_slots,
     served_anyway,
 )
+from desim.twin.discovery.headcount import Headcount, hour_of
 from desim.twin.hours import hours_text, parse_hours, weekly
 from desim.twin.log.timeline import Codes, Mask, Timeline, changes, groups
 from desim.twin.parts import Pool
@@ -112,6 +112,9 @@ def _measure(
     busy = np.searchsorted(np.sort(start), start, "right") - done
     last_end = np.append(-np.inf, ends)[done]
     handed_on = (start - last_end <= 3 * changeover + 1e-3) & ~(ready >= last_end)
+    if not members:
+        busy, queued = Headcount(ready, start, end, line.resolution).at_starts()
+        handed_on |= queued
     peak = _ceiling(busy, handed_on)
     size: int | None = len(members)
     if peak and (peak < len(members) or not one_at_a_time):
@@ -181,9 +184,7 @@ def _shifts(
     handed_on: Mask,
 ) -> tuple[int | None, Array]:
     """The size, and its share in each slot, which is lower if queues form behind fewer."""
-    slot = np.arange(PER_WEEK)
-    hour_of = 24 * (slot // PER_DAY >= 5) + slot % PER_DAY // 4  # weekends apart
-    hour = hour_of[np.floor(start / SLOT + 1e-6).astype(int) % PER_WEEK]
+    hour = hour_of(start)
     any_day = np.tile(_limits(hour % 24, busy, handed_on, np.zeros(24, int)), 2)
     limits = _limits(hour, busy, handed_on, any_day)
     present = np.zeros(48, int)
@@ -201,7 +202,7 @@ def _shifts(
     if reduced[hour].all():  # the few more at once were an overlap of rounded times
         size = int(limits[hour].max())
     levels = np.where(reduced, np.round(limits / size, 2).clip(0.01), 1.0)
-    return size, levels[hour_of] * is_open
+    return size, levels[hour_of(np.arange(PER_WEEK) * SLOT)] * is_open
 
 
 def _limits(hour: Codes, busy: Codes, handed_on: Mask, usual: Codes) -> Codes:

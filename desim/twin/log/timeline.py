@@ -18,7 +18,6 @@ from desim.twin.log.summer_time import seasonal_shift
 Codes = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 
-_LATE_SHARE, _LATE_CASES = 0.05, 10  # going on so late, in a log that is too short
 _SILENT = 0.05
 
 
@@ -150,10 +149,10 @@ class Timeline:
         """Which cases are running, or are likelier to go on than to be finished."""
         if self.verdicts is not None:
             return self.verdicts
-        is_last, silence = self._silences()
+        is_last, silence = self.silences()
         result = np.zeros(len(self.cases), bool)
         result[self.case[np.isinf(self.end)]] = True
-        for rows, survives in self._survival(is_last, silence):
+        for rows, survives in self.survival(is_last, silence):
             # The chance that no event follows, given the silence so far.
             finished = np.cumprod(survives[::-1])[::-1]
             # The estimate rests on few cases at the longest silences, so it is held
@@ -164,36 +163,7 @@ class Timeline:
             result[self.case[rows[is_last[rows] & ((finished < 0.5) | rare)]]] = True
         return result
 
-    def is_too_short(self) -> bool:
-        """Whether cases still go on after the longest silences of the "finished" ones.
-
-        Many of those then only wait. This is insufficient follow-up, as in Maller and
-        Zhou (1994), judged by Kaplan-Meier over the later half of those silences.
-        """
-        (is_last, silence), share, seen = self._silences(), 0.0, 0
-        is_finished = is_last & ~self.open_cases[self.case]
-        for _, rows in groups(self.activity):
-            if len(finished := rows[is_finished[rows]]):
-                longest = np.quantile(silence[finished], 0.95)
-                rows = rows[silence[rows] > longest / 2]
-                rows = rows[np.lexsort((is_last[rows], silence[rows]))]
-                went_on = ~is_last[rows] & (silence[rows] <= longest)
-                stays = np.prod(1 - went_on / np.arange(len(rows), 0, -1))
-                share += (1 - stays) * len(finished) / len(self.cases)
-                seen += went_on.sum()
-        return bool(share > _LATE_SHARE and seen >= _LATE_CASES)
-
-    def unseen_hours(self) -> float:
-        """What a mean cycle time lacks because some "finished" cases will yet go on."""
-        (is_last, silence), total = self._silences(), 0.0
-        is_finished = is_last & ~self.open_cases[self.case]
-        for rows, survives in self._survival(is_last, silence):
-            still = np.cumprod(survives)
-            later = np.cumsum((-np.diff(still, prepend=1) * silence[rows])[::-1])[::-1]
-            total += (later[is_finished[rows]] / still[is_finished[rows]]).sum()
-        return total / len(self.cases)
-
-    def _survival(self, is_last: Mask, silence: Array) -> Iterator[tuple[Codes, Array]]:
+    def survival(self, is_last: Mask, silence: Array) -> Iterator[tuple[Codes, Array]]:
         """Each activity's events in the order of their silences, with Kaplan-Meier factors.
 
         Where most cases end, a few more are taken to stay silent for ever, so that one
@@ -204,7 +174,7 @@ class Timeline:
             silent = _SILENT * is_last[rows].sum() * is_last[rows].mean() ** 2
             yield rows, 1 - ~is_last[rows] / (np.arange(len(rows), 0, -1) + silent)
 
-    def _silences(self) -> tuple[Mask, Array]:
+    def silences(self) -> tuple[Mask, Array]:
         """Which events are their case's last, and the hours from each to the next or now."""
         is_last = np.append(self.is_first[1:], True)
         following = np.where(is_last, self.now, np.roll(self.start, -1))

@@ -11,6 +11,7 @@ from scipy import stats
 
 from desim.core.types import Array
 from desim.twin.discovery.crowding import LoggedDelays
+from desim.twin.discovery.headcount import Headcount
 from desim.twin.discovery.moves import VisitTimes
 from desim.twin.hours import WEEK, weekly_rate
 from desim.twin.loads import staff_loads, visit_rates
@@ -51,6 +52,19 @@ def miscounted_pools(twin: Twin, queues: Mapping[str, UnloggedQueue]) -> dict[st
         if queue.is_crowded
         and len(twin.pools[name].members) < (size := twin.pools[name].size or 0)
     }
+
+
+def roughly_counted_pools(twin: Twin, times: VisitTimes) -> dict[str, float]:
+    """The pools with no names whose size rounding leaves open, with its relative error."""
+    line, names, doubts = times.line, list(twin.pools), {}
+    for code, rows in groups(times.team[: len(line.case)]):
+        rows = rows[line.end[rows] > line.start[rows]]
+        if code < 0 or not len(rows):
+            continue
+        if (pool := twin.pools[names[code]]).size and not pool.members:
+            jobs = times.found.ready[rows], line.start[rows], line.end[rows]
+            doubts[names[code]] = Headcount(*jobs, line.resolution).doubt(pool.size)
+    return {name: doubt for name, doubt in doubts.items() if doubt}
 
 
 def find_hidden_queues(

@@ -19,8 +19,10 @@ from desim.twin.model import Twin
 from desim.twin.uncertainty.capacities import (
     find_hidden_queues,
     miscounted_pools,
+    roughly_counted_pools,
     uncounted_pools,
 )
+from desim.twin.uncertainty.follow_up import is_too_short, unseen_hours
 from desim.twin.uncertainty.misfit import BOUND, Misfit
 from desim.twin.validation import SelfCheck
 
@@ -48,7 +50,7 @@ def measured_misfit(
     moved = BOUND * abs(trend.change) if trend else 0.0
     wander = max(checks[-1].wander, queued / (times.total or 1), moved)
     # A log of the cases that ended in a period has none that only seem finished.
-    unseen = 0.0 if arrivals.is_by_end else times.line.unseen_hours()
+    unseen = 0.0 if arrivals.is_by_end else unseen_hours(times.line)
     unseen /= checks[-1].outputs["cycle_time"].mean() or 1
     mean, tail = np.hypot(distances, math.hypot(wander, BOUND * unseen)).round(3)
     seasons = arrivals.seasons(twin)
@@ -60,6 +62,9 @@ def measured_misfit(
     errors |= _utilization_errors(twin, times, arrivals, checks[-1])
     # The work of staff who were not counted may be waiting, and they may be fewer.
     errors |= {f"{name}.utilization": 1.0 for name, size in uncounted.items() if size}
+    for name, doubt in roughly_counted_pools(twin, times).items():
+        uncounted[name], output = twin.pools[name].size, f"{name}.utilization"
+        errors[output] = max(errors.get(output, 0.0), doubt)
     return Misfit(
         mean=float(mean),
         tail=float(tail),
@@ -69,7 +74,7 @@ def measured_misfit(
         covered=(first, last) if last - first < WEEK else None,
         queues=queues,
         uncounted=uncounted,
-        too_short=not arrivals.is_by_end and times.line.is_too_short(),
+        too_short=not arrivals.is_by_end and is_too_short(times.line),
     )
 
 

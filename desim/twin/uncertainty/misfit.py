@@ -39,7 +39,8 @@ class Misfit:
         covered: For a log of under a week, when its first and its last case began.
         queues: The activities that may have a queue which the log does not show.
         uncounted: The pools whose staff the log cannot count, as their work may hold
-            the wait for them; each with its size, which a what-if may not change.
+            the wait for them or its times are too coarse; each with its size, which a
+            what-if may not change.
         too_short: Whether the log is too short to tell finished cases from waiting ones.
     """
 
@@ -63,8 +64,8 @@ class Misfit:
 
 
 TOO_SHORT = (
-    "the log is too short for its cases: some go on after silences of over half its "
-    "length, so it cannot tell the finished from the waiting. Export a longer period"
+    "the log is too short for its cases: they may go on after silences as long as the "
+    "log, so it cannot tell the finished from the waiting. Export a longer period"
 )
 
 
@@ -74,9 +75,10 @@ def check_sizes(twin: Twin) -> None:
         if name in twin.pools and twin.pools[name].size != size:
             raise ValueError(
                 f"the log cannot say what another size of the pool {name!r} would do: "
-                "it shows more cases in service than it names staff, so its service "
-                "times may hold the waits. Add the staff, and when each spell of service "
-                "began, to the log; or, if they hold none, also replace "
+                "it shows more cases in service than it names staff, and its service "
+                "times may hold the waits or are too coarsely rounded to count the staff "
+                "by. Add the staff, and the time at which each spell of service began, "
+                f"to the log; or, if the size {size} is right, also replace "
                 "{'misfit.uncounted': {}}"
             )
 
