@@ -45,8 +45,8 @@ class Seen:
     until: float = math.inf
 
     def within(self, recording: Recording) -> Seen:
-        """The same, only as long as the records if the part's code may react to the time."""
-        if not recording.findings.reacts:
+        """The same, only as long as the records if the part's code may heed their length."""
+        if not recording.findings.ages:
             return self
         end = max(run.end for run in recording.runs)
         return dataclasses.replace(self, until=float(LONGER * end))

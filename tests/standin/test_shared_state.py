@@ -9,7 +9,7 @@ import surrogate
 from desim.substitution.checking import endless
 from desim.substitution.effects.reach import ReachSearch, leads_from
 from desim.substitution.effects.searches import Searches
-from desim.substitution.recording.code import reacts
+from desim.substitution.recording.code import dependence
 from surrogate.standin.replay import probing
 from tests.standin.models import source
 
@@ -315,6 +315,12 @@ def only_notes(env, job, log, rng):
     log.total += env.now - came
 
 
+def hurries(env, desk):
+    came = env.now
+    yield desk.request()
+    yield env.timeout(1 if env.now - came > 5 else 2)
+
+
 def wears(env, job, log, rng):
     log.count += 1
     yield env.timeout(slowed(log.count))
@@ -325,5 +331,6 @@ def slowed(uses):
 
 
 def test_code_reacts_only_if_a_time_or_a_count_reaches_a_condition_or_a_delay():
-    assert not reacts(frozenset([only_notes.__code__]))
-    assert reacts(frozenset([wears.__code__, slowed.__code__]))
+    assert dependence(frozenset([only_notes.__code__])) == (False, False)
+    assert dependence(frozenset([hurries.__code__])) == (True, False)
+    assert dependence(frozenset([wears.__code__, slowed.__code__])) == (True, True)

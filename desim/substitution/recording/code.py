@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import copy
 import functools
 import os
 from collections.abc import Iterable, Iterator
@@ -26,30 +27,63 @@ def note_code(findings: Findings, codes: Iterable[CodeType]) -> None:
     for code in written:
         if code.co_name.isidentifier() and os.path.isfile(code.co_filename):
             findings.code.add(f"{code.co_qualname} {code_digest(code)}")
-    findings.reacts |= reacts(written)
+    reacts, ages = dependence(written)
+    findings.reacts |= reacts
+    findings.ages |= ages
 
 
 @functools.lru_cache(maxsize=32)
-def reacts(codes: frozenset[CodeType]) -> bool:
-    """Whether a condition or a delay in some functions may depend on the clock or a count.
+def dependence(codes: frozenset[CodeType]) -> tuple[bool, bool]:
+    """Whether some functions may do in a busier run what no record shows; and in a longer.
 
-    It may then do in a longer or a busier run what no record shows. This is a taint
+    The first holds if a time or a count reaches a condition or a delay. The second holds
+    if the clock itself does, not as a duration, or a count that only rises. This is a taint
     analysis by name alone, so it errs towards yes.
     """
     named = [c for c in codes if c.co_name.isidentifier() and c.co_name[-2:] != "__"]
-    trees = [function_tree(code) for code in named]
-    if any(
-        tree is None and "now" in code.co_names
-        for tree, code in zip(trees, named, strict=True)
-    ):
-        return True
-    nodes = [node for tree in trees if tree for node in ast.walk(tree)]
-    tainted = {"now", *(name for node in nodes for name in _counters(node))}
+    if any("now" in code.co_names and not function_tree(code) for code in named):
+        return True, True
+    trees = copy.deepcopy([*filter(None, map(function_tree, named))])
+    nodes = [node for tree in trees for node in ast.walk(tree)]
+    counters = {name for node in nodes for name in _counters(node)}
+    reacts = _decides(nodes, {"now", *counters})
+    times, rising = _tainted(nodes, {"now"}), counters & _only_raised(nodes)
+    for node in nodes:
+        match node:
+            case ast.BinOp(a, ast.Sub(), b) if _names(a) & times and _names(b) & times:
+                node.left = node.right = ast.Constant(0)
+            case ast.Compare(_, [ast.Is() | ast.IsNot()]):  # whether a time is set yet
+                node.left = ast.Constant(0)
+    return reacts, _decides(nodes, {"now", *rising})
+
+
+def _tainted(nodes: list[ast.AST], sources: set[str]) -> set[str]:
     functions = {n.name: n for n in nodes if isinstance(n, ast.FunctionDef)}
     flows = [flow for node in nodes for flow in _flows(node, functions)]
-    while more := {n for used, made in flows if used & tainted for n in made} - tainted:
-        tainted |= more
+    found = set(sources)
+    while more := {n for used, made in flows if used & found for n in made} - found:
+        found |= more
+    return found
+
+
+def _decides(nodes: list[ast.AST], sources: set[str]) -> bool:
+    tainted = _tainted(nodes, sources)
     return any(_names(each) & tainted for node in nodes for each in _deciding(node))
+
+
+def _only_raised(nodes: list[ast.AST]) -> set[str]:
+    """The names that are added to, and never taken from."""
+    raised, lowered = set[str](), set[str]()
+    for node in nodes:
+        if isinstance(node, ast.AugAssign):
+            names, operation = _targets(node.target), node.op
+        elif isinstance(node, ast.Assign) and isinstance(node.value, ast.BinOp):
+            names = _targets(node.targets[0]) & _names(node.value)
+            operation = node.value.op
+        else:
+            continue
+        (raised if isinstance(operation, ast.Add) else lowered).update(names)
+    return raised - lowered
 
 
 def _names(node: ast.AST) -> set[str]:

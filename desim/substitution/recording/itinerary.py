@@ -111,7 +111,8 @@ class Findings:
         in_queues, in_delays: The same, of those that were waiting and of the others.
         handlers: Its functions that mention ``Interrupt``.
         array_delays: Whether the model draws some delays as arrays of one value.
-        reacts: Whether a condition or a delay in it may depend on the clock or a count.
+        reacts: Whether a condition or a delay in it may depend on a time or a count.
+        ages: Whether one may depend on how long the run has lasted.
     """
 
     shared: set[str] = dataclasses.field(default_factory=set)
@@ -131,6 +132,7 @@ class Findings:
     handlers: set[str] = dataclasses.field(default_factory=set)
     array_delays: bool = False
     reacts: bool = False
+    ages: bool = False
 
     def to_dict(self) -> dict[str, Any]:
         """JSON data, from which ``from_dict`` makes them again."""
