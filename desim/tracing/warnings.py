@@ -132,6 +132,11 @@ def trace_notes(record: RunRecord) -> list[str]:
             f"Each turn of {loops} may be a new customer, or a step of one, so arrivals "
             "and stay are unknown. Start a process for each customer as it arrives."
         )
+    elif loops := ", ".join(record.repeating):
+        notes.append(
+            f"Each process of {loops} repeats a request, and is one entity: one arrival, "
+            "whose stay spans its turns. If each turn is a customer, start a process for it."
+        )
     if forks := ", ".join(record.early_forks):
         notes.append(
             f"Each process of {forks} starts several that go to stations. They may be "

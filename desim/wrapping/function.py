@@ -16,6 +16,7 @@ from desim.core.introspection.values import private_copy
 from desim.core.model import Model, call_text
 from desim.core.streams import Streams, integer_seed
 from desim.tracing.parameters.capacity_origins import CapacityOrigin
+from desim.tracing.parameters.capacity_variables import is_used_elsewhere
 from desim.tracing.patching import Patches
 from desim.wrapping.fixed_seeds import SeedWatch
 from desim.wrapping.outputs import result_outputs
@@ -96,6 +97,9 @@ class Wrapped(Model):
             )
             for name, value in (found | self._constants).items()
             if type(value) in (int, float) and value == capacity and "__" not in name
+            if not is_used_elsewhere(
+                name, _unbound(self._function).__code__.co_filename
+            )
         ]
 
     def run(self, env: simpy.Environment, streams: Streams) -> Any:

@@ -2,6 +2,8 @@ import concurrent.futures
 import gc
 import tracemalloc
 import weakref
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from multiprocessing.pool import Pool, ThreadPool
 
 import pandas as pd
 import pytest
@@ -167,3 +169,15 @@ def test_libraries_with_stores_of_their_own(package, model, routes):
         result = model(100)
     assert result == model(100)
     assert set(t.graph.edges) == routes
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+@pytest.mark.parametrize(
+    "kind", [Pool, ThreadPool, ProcessPoolExecutor, ThreadPoolExecutor]
+)
+def test_a_pool_that_was_started_before_the_trace_is_noticed(kind):
+    with kind(1) as pool:
+        list(pool.map(abs, [1]))
+        with pytest.warns(desim.tracing.UnseenRunsWarning), desim.trace():
+            single_server(5)
+            list(pool.map(single_server, [5]))

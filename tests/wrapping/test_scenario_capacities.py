@@ -1,6 +1,8 @@
 """A capacity that is set for several scenarios reaches what each computes with it."""
 
+import importlib
 import math
+import sys
 
 import pytest
 import simpy
@@ -109,3 +111,131 @@ def test_a_factor_on_a_time_that_the_model_counts_down_is_refused(tmp_path):
     model = desim.wrap(write(tmp_path, f"{text}bay = simpy.Resource(env)\nrun()"))
     with pytest.raises(desim.SimulationError, match="time that has passed"):
         once(model.replace({"bay.time_factor": 0.5}))
+
+
+BOOKS = """
+from dataclasses import dataclass
+busy = [0]
+@dataclass
+class Job:
+    work: float
+def book(amount):
+    busy[0] += amount
+def say(amount):
+    print(f"{amount:.1f}", round(amount))
+def draw():
+    return 2
+def booked_draw():
+    amount = draw()
+    book(amount)
+    return amount
+def hold(env, amount):
+    yield env.timeout(amount)
+def close(job):
+    busy[0] += job.work
+def share(used, count):
+    return used / count
+"""
+
+
+def washed(folder, *lines):
+    """The outputs when the bay's 2 minutes are halved, and a car runs these lines."""
+    start, end = SHOP.index("minutes = 2"), SHOP.index("def run")
+    text = SHOP[:start] + "\n        ".join(lines) + "\n" + SHOP[end:]
+    text = f"import books{text}bay = simpy.Resource(env)\nrun()\n"
+    path = write(folder, f"{text}use = books.busy[0] / env.now", books=BOOKS)
+    return once(desim.wrap(path).replace({"bay.time_factor": 0.5}))
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        "t = books.draw(); yield env.timeout(t); books.book(t)",
+        "yield env.timeout(books.booked_draw())",
+        "t = 2; yield from books.hold(env, t); books.busy[0] += t",
+        "t = 2; yield env.process(books.hold(env, amount=t)); books.book(t)",
+        "job = books.Job(2); yield env.timeout(job.work); books.close(job)",
+        "t = 2; job = books.Job(t); yield env.timeout(job.work); books.book(t)",
+        "t = 1; yield env.timeout(max(0, t + 1)); books.book(t)",
+        "a = 4; b = 2; yield env.timeout(a / b); books.book(a / b)",
+        "yield env.timeout(t := books.draw()); books.book(t)",
+    ],
+)
+def test_an_unscaled_time_is_followed_through_helpers_and_files(tmp_path, lines):
+    with pytest.warns(desim.tracing.UnscaledWarning):
+        found = washed(tmp_path, lines)
+    assert math.isnan(found["use"]) and found["bay.hold"] == 1
+
+
+@pytest.mark.parametrize(
+    "work",
+    [
+        "t = books.draw(); books.say(t); yield from books.hold(env, t)",
+        "t = books.draw(); t = max(t, 1); yield env.timeout(t)",
+    ],
+)
+def test_results_from_the_clock_follow_a_factor(tmp_path, work):
+    found = washed(tmp_path, "start = env.now", work, "books.book(env.now - start)")
+    assert (found["use"], found["bay.hold"]) == (1, 1)
+
+
+@pytest.mark.parametrize(
+    "made",
+    [
+        "bay = simpy.Resource(env, len(staff))",
+        "n = len(staff); bay = simpy.Resource(env, n)",
+    ],
+)
+def test_a_capacity_that_is_written_again_for_a_helper_is_refused(tmp_path, made):
+    text = f"import books{SHOP}staff = 'ab'\n{made}\nrun()\n"
+    text += "use = books.share(busy[0] / env.now, len(staff))"
+    model = desim.wrap(write(tmp_path, text, books=BOOKS))
+    with pytest.raises(ValueError, match=r"'count' in line \d+ of books.py"):
+        model.replace({"bay.capacity": 4})
+
+
+GARAGE = """
+import simpy
+from garage_books import BAYS, per_bay, share
+{top}
+def garage():
+    env, two = simpy.Environment(), 2
+    bay = simpy.Resource(env, {capacity})
+    bay.request()
+    env.run(until=1)
+    return dict(use={use})
+"""
+
+
+@pytest.fixture
+def garage(tmp_path, monkeypatch):
+    """Gives a function, whose one request has 2 bays, 4 of them."""
+    books = f"{BOOKS}BAYS = 2\ndef per_bay(used):\n    return used / BAYS"
+    monkeypatch.syspath_prepend(tmp_path)
+
+    def with_four_bays(top, capacity, use):
+        text = GARAGE.format(top=top, capacity=capacity, use=use)
+        write(tmp_path, "", garage=text, garage_books=books)
+        model = desim.wrap(importlib.import_module("garage").garage)
+        return desim.observe(model).replace({"bay.capacity": 4})
+
+    yield with_four_bays
+    del sys.modules["garage"], sys.modules["garage_books"]
+
+
+@pytest.mark.parametrize(
+    "parts",
+    [
+        ("", "two", "share(1, two)"),
+        ("", "BAYS", "per_bay(1)"),
+        ("N = 2; MINUTES = N * 60", "N", "60 / MINUTES"),
+        ("N = 2\ndef per_n(used, n=N): return used / n", "N", "per_n(1)"),
+    ],
+)
+def test_a_function_whose_helpers_would_keep_the_old_capacity_is_refused(garage, parts):
+    with pytest.raises(ValueError, match="also computes with that number"):
+        garage(*parts)
+
+
+def test_a_constant_that_a_function_passes_to_a_helper_is_set(garage):
+    assert once(garage("N = 2", "N", "share(1, N)"))["use"] == 0.25

@@ -141,6 +141,31 @@ def test_what_a_skipped_chart_makes_up_is_no_result(tmp_path):
     assert all(value != value for value in found.values())
 
 
+def test_a_made_up_value_is_followed_through_a_return(tmp_path):
+    charts = """
+        import matplotlib.pyplot as plt
+        def top():
+            height = int(plt.gca().get_ylim()[1])
+            return height + 1
+        def draw():
+            width = int(plt.gca().get_xlim()[1])
+            plt.xlim(0, width)
+            return 7
+    """
+    text = """
+        import simpy, charts
+        def twice():
+            return 2 * charts.top()
+        simpy.Environment().run()
+        high = twice()
+        higher = high + 1
+        seven = charts.draw()
+    """
+    found = once(desim.wrap(write(tmp_path, text, charts=charts)))
+    assert found.pop("seven") == 7 and found.keys() == {"high", "higher"}
+    assert all(value != value for value in found.values())
+
+
 def test_scenarios_that_a_skipped_chart_would_count_out_are_refused(tmp_path):
     text = """
         import seaborn as sns, simpy

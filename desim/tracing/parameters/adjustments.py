@@ -7,7 +7,7 @@ import math
 import numbers
 import sys
 from collections.abc import Collection, Iterable, Mapping
-from types import FrameType
+from types import CodeType, FrameType
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from desim.core.errors import unknown_name, whole_number
@@ -83,6 +83,7 @@ class Adjuster:
         self._applied: list[tuple[str, TracedStation]] = []
         self._timed: list[tuple[TracedStation, str]] = []
         self._scaled: set[str] = set()
+        self._noted: set[tuple[str, CodeType, int]] = set()
         self._read_early: dict[str, str] = {}
         self.uses: dict[str, DelayUse] = {}
         self.scales_times = not all(name.endswith(CAPACITY) for name in values)
@@ -135,7 +136,9 @@ class Adjuster:
 
     def _note_use(self, name: str) -> None:
         frame = _process_frame()
-        use = self._values[name] != 1 and delay_use(frame.f_code, frame.f_lineno)
+        place = name, frame.f_code, frame.f_lineno
+        use = self._values[name] != 1 and place not in self._noted and delay_use(frame)
+        self._noted.add(place)
         if use and (use.counts_down or name not in self.uses):
             self.uses[name] = use
 

@@ -18,7 +18,7 @@ from desim.core.dotted import members_of
 from desim.core.model import Model
 from desim.tracing.parameters.adjustments import CAPACITY, Adjuster, Roles
 from desim.tracing.parameters.behaviour import behaviour
-from desim.tracing.parameters.capacity_variables import computed_capacities
+from desim.tracing.parameters.capacity_variables import CapacityUse, computed_capacities
 from desim.tracing.pilot import MOST_EVENTS, pilot_run
 from desim.tracing.recording.recorder import RecordingOptions
 from desim.tracing.trace import MAX_EVENTS
@@ -63,7 +63,9 @@ def with_capacity(model: Model, station: str, capacity: float) -> Model:
     # Each scenario of a script may have a number of its own, which was not reached.
     scenarios = sum(name == station for name, *_ in computed_capacities(old))
     if not origins or (model is not old and scenarios > 1):
-        _refuse_other_values(model, station, capacity)
+        _refuse_other_values(computed_capacities(model), station, capacity)
+    repeats = [each for each in computed_capacities(old) if each[2].is_repeated]
+    _refuse_other_values(repeats, station, capacity)
     for origin in origins:
         if origin.stations != {station} and _is_computed_with(old, origin, station):
             others = sorted((origin.stations or set()) - {station})
@@ -75,13 +77,15 @@ def with_capacity(model: Model, station: str, capacity: float) -> Model:
     return model
 
 
-def _refuse_other_values(model: Model, station: str, capacity: float) -> None:
+def _refuse_other_values(
+    uses: list[tuple[str, int, CapacityUse]], station: str, capacity: float
+) -> None:
     """Raise if the code still computes with another capacity of the station."""
-    for name, value, place in computed_capacities(model):
+    for name, value, use in uses:
         if name == station and value != capacity:
             raise ValueError(
                 f"'{station}{CAPACITY}' cannot be set, because the model also computes "
-                f"with that number, as {place}; make it an argument, and set that"
+                f"with that number, as {use.place}; make it an argument, and set that"
             )
 
 

@@ -7,46 +7,52 @@ would leave results like ``busy / doctors`` wrong.
 from __future__ import annotations
 
 import ast
-import contextlib
 import functools
-import linecache
 import sys
-from collections.abc import Callable, Iterator
+import traceback
+from collections.abc import Callable, Iterable, Iterator
 from types import FrameType
-from typing import Any, cast
+from typing import Any, NamedTuple
 
 from simpy.resources.base import BaseResource
 
-from desim.core.introspection.source import function_tree, parsed
 from desim.core.introspection.user_code import is_users
 from desim.core.model import Model
+from desim.tracing.parameters.data_flow import DataFlow, data_flow
+from desim.tracing.parameters.model_files import running_files, with_imports
 from desim.tracing.patching import Patches
 from desim.tracing.pilot import MOST_EVENTS, MOST_STATIONS, pilot_run
 from desim.tracing.recording.entities.loop_syntax import called, last_name
 from desim.tracing.recording.recorder import RecordingOptions
 
 _ARITHMETIC = ("sum", "min", "max", "mean", "divmod", "divide", "float", "pow")
-_VARIABLE = (ast.Name, ast.Attribute, ast.Subscript, ast.Constant, ast.Load)
-_FORMULA = (ast.BinOp, ast.operator)
+
+
+class CapacityUse(NamedTuple):
+    """A line that computes with a capacity, in words.
+
+    If the number ``is_repeated``, it is written out again, and no one change reaches both.
+    """
+
+    place: str
+    is_repeated: bool
 
 
 class _Computed(int):
-    """A capacity, with the place where the code computes with it."""
-
-    place: str
+    use: CapacityUse
 
 
 @functools.lru_cache(maxsize=64)
-def computed_capacities(model: Model) -> list[tuple[str, int, str]]:
+def computed_capacities(model: Model) -> list[tuple[str, int, CapacityUse]]:
     """In each Environment, each such station, its capacity, and the line that computes."""
     patches, made = Patches(), iter(range(MOST_STATIONS))
 
     def marking(inner: Callable[..., None]) -> Callable[..., None]:
         def __init__(resource: Any, env: Any, capacity: Any) -> None:
             is_checked = type(capacity) is int and next(made, None) is not None
-            if is_checked and (place := _computed_at(capacity, sys._getframe())):
+            if is_checked and (use := _use_in_call(sys._getframe())):
                 capacity = _Computed(capacity)
-                capacity.place = place
+                capacity.use = use
             inner(resource, env, capacity)
 
         return __init__
@@ -60,72 +66,83 @@ def computed_capacities(model: Model) -> list[tuple[str, int, str]]:
         patches.undo()
     stations = (item for record in records for item in record.stations.items())
     found = ((name, station.capacity) for name, station in stations)
-    return [(name, int(n), n.place) for name, n in found if type(n) is _Computed]
+    return [(name, int(n), n.use) for name, n in found if type(n) is _Computed]
 
 
-def _computed_at(capacity: int, frame: FrameType | None) -> str | None:
-    """Follow a capacity up the stack, for as long as it is passed as a variable."""
-    while frame and not is_users(frame.f_globals):
-        frame = frame.f_back
-    while frame and is_users(frame.f_globals):
-        code = frame.f_code
-        file = parsed("".join(linecache.getlines(code.co_filename)))
-        function = function_tree(code) or file
-        passed = list(_passed(capacity, frame, function)) if function else []
-        if file and (repeat := _repeated(capacity, frame, file)):
-            return f"{ast.unparse(repeat)!r} in line {repeat.lineno}"
-        for variable in passed:
-            uses, elsewhere = _operands(function), _operands(file)
-            if (
-                getattr(variable, "id", None) in frame.f_locals
-            ):  # it may go on in `self`
-                elsewhere = (o for o in elsewhere if ast.unparse(o).startswith("self."))
-            for operand in (*uses, *elsewhere):
-                if last_name(operand) == last_name(variable):
-                    return f"{ast.unparse(operand)!r} in line {operand.lineno}"
-        arguments = code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]
-        if not any(last_name(variable) in arguments for variable in passed):
-            break
-        frame = frame.f_back
+def is_used_elsewhere(name: str, path: str) -> bool:
+    """Whether a file's constant is computed with where setting it has no effect.
+
+    That is at import, or in a module that has its own copy of a plain name.
+    """
+    flow = data_flow(with_imports([path]))
+    reads = [
+        node
+        for node in flow.reads([name.rpartition(".")[2]])
+        if _runs_at_import(node, flow) or (flow.files[node] != path and "." not in name)
+    ]
+    return _first_operand(flow.onward(reads), flow) is not None
+
+
+def _runs_at_import(node: ast.AST, flow: DataFlow) -> bool:
+    kinds = set(map(type, flow.above(node)))
+    is_top_level = kinds.isdisjoint((ast.FunctionDef, ast.Lambda, ast.If, ast.Expr))
+    return is_top_level or ast.arguments in kinds
+
+
+def _use_in_call(frame: FrameType) -> CapacityUse | None:
+    """That of the capacity which the user's code is now giving to a station."""
+    callers = (caller for caller, _ in traceback.walk_stack(frame))
+    caller = next((each for each in callers if is_users(each.f_globals)), None)
+    if caller is None:
+        return None
+    line, _, column, _ = list(caller.f_code.co_positions())[caller.f_lasti // 2]
+    return _use(
+        data_flow(running_files(caller)), caller.f_code.co_filename, line, column
+    )
+
+
+@functools.lru_cache(maxsize=256)
+def _use(flow: DataFlow, path: str, line: int, column: int) -> CapacityUse | None:
+    calls = (call for call in flow.calls(path, line) if call.col_offset == column)
+    origins = [
+        node for call in calls for a in _capacity(call) for node in flow.origins(a)
+    ]
+    formulas = (node for node in origins if isinstance(node, ast.BinOp | ast.Call))
+    again = flow.onward(flow.reads(map(flow.variable, formulas)), but=origins)
+    if node := _first_operand(again, flow):
+        return CapacityUse(flow.place(node), True)
+    reads = flow.onward(flow.reads(map(flow.variable, origins)))
+    node = _first_operand(reads, flow) or next(_divisions(origins[:1], flow), None)
+    return CapacityUse(flow.place(node), False) if node else None
+
+
+def _capacity(call: ast.Call) -> list[ast.expr]:
+    """The argument of that name, or else the one after the Environment; or none."""
+    named = [each.value for each in call.keywords if each.arg == "capacity"]
+    return named or [a for a in call.args if last_name(a) != "self"][1:2]
+
+
+def _first_operand(nodes: Iterable[ast.AST], flow: DataFlow) -> ast.AST | None:
+    """The first of these expressions that is computed with, or compared."""
+    for node in nodes:
+        holder = flow.parents[node]
+        if isinstance(holder, ast.List | ast.Tuple):
+            holder = flow.parents[holder]
+        is_text = isinstance(getattr(getattr(holder, "left", 0), "value", 0), str)
+        is_operation = isinstance(holder, ast.BinOp | ast.Compare | ast.AugAssign)
+        if (is_operation and not is_text) or called(holder) in _ARITHMETIC:
+            return node
     return None
 
 
-def _passed(capacity: int, frame: FrameType, tree: ast.AST) -> Iterator[ast.expr]:
-    """The variables with this value among the arguments of the call in progress."""
-    return filter(last_name, _arguments(capacity, frame, tree, _VARIABLE))
-
-
-def _repeated(capacity: int, frame: FrameType, file: ast.AST) -> ast.expr | None:
-    """Where an argument like ``len(staff)`` is written again, or a ``2`` divides a time."""
-    for argument in _arguments(capacity, frame, file, _VARIABLE + _FORMULA):
-        if isinstance(argument, ast.Constant) and capacity > 1:
-            for node in ast.walk(file):
-                parts = _divisors(node)
-                if any(map(last_name, parts)) and any(
-                    _is_alike(argument, p) for p in parts
-                ):
-                    return cast(ast.expr, node)
-        elif isinstance(argument, ast.BinOp | ast.Call):
-            copies = (n.value for n in ast.walk(file) if isinstance(n, ast.Assign))
-            for operand in (*_operands(file), *copies):
-                if operand is not argument and _is_alike(argument, operand):
-                    return operand
-    return None
-
-
-def _arguments(
-    capacity: int, frame: FrameType, tree: ast.AST, kinds: tuple[type, ...]
-) -> Iterator[ast.expr]:
-    """Those of the call in progress that have this value, and only such nodes."""
-    line, _, column, _ = list(frame.f_code.co_positions())[frame.f_lasti // 2]
-    calls = (node for node in ast.walk(tree) if isinstance(node, ast.Call))
-    for call in (c for c in calls if (c.lineno, c.col_offset) == (line, column)):
-        for node in [*call.args, *(each.value for each in call.keywords)]:
-            parts = (p for p in ast.walk(node) if called(p) not in ("len", "sum"))
-            if all(isinstance(part, kinds) for part in parts):
-                with contextlib.suppress(Exception):
-                    value = eval(ast.unparse(node), frame.f_globals, frame.f_locals)
-                    yield from [node] * (type(value) is int and value == capacity)
+def _divisions(capacities: list[ast.AST], flow: DataFlow) -> Iterator[ast.AST]:
+    """Where a capacity that is written as ``2`` seems to divide a time."""
+    numbers = {n.value for n in capacities if isinstance(n, ast.Constant)} - {1}
+    for node in flow.files if numbers else ():
+        parts = _divisors(node)
+        written = {part.value for part in parts if isinstance(part, ast.Constant)}
+        if numbers & written and any(map(last_name, parts)):
+            yield node
 
 
 def _divisors(node: ast.AST) -> list[ast.expr]:
@@ -136,19 +153,3 @@ def _divisors(node: ast.AST) -> list[ast.expr]:
         case ast.BinOp(left, ast.Div(), right):
             return [*_divisors(left), right]
     return []
-
-
-def _is_alike(one: ast.expr, other: ast.expr) -> bool:
-    return ast.dump(one) == ast.dump(other)
-
-
-def _operands(tree: ast.AST | None) -> Iterator[ast.expr]:
-    for node in ast.walk(tree) if tree else ():
-        if isinstance(node, ast.BinOp):
-            is_text = isinstance(getattr(node.left, "value", None), str)
-            yield from () if is_text else (node.left, node.right)
-        elif isinstance(node, ast.Compare):
-            yield from (node.left, *node.comparators)
-        elif isinstance(node, ast.Call) and last_name(node.func) in _ARITHMETIC:
-            for argument in node.args:
-                yield from getattr(argument, "elts", [argument])

@@ -8,21 +8,16 @@ from __future__ import annotations
 
 import ast
 import functools
-import linecache
-from collections.abc import Iterator
-from types import CodeType
+from collections.abc import Collection, Hashable, Iterator
+from types import CodeType, FrameType
 from typing import NamedTuple
 
-from desim.core.introspection.source import parsed
-from desim.tracing.recording.entities.loop_syntax import (
-    called,
-    function_of,
-    is_timeout,
-    last_name,
-)
+from desim.tracing.parameters.data_flow import DataFlow, data_flow
+from desim.tracing.parameters.model_files import running_files
+from desim.tracing.recording.entities.loop_syntax import called, is_timeout
 
-_KEEPERS = ("append", "extend", "add", "insert", "update", "record")
-_MESSAGES = ("print", "debug", "info", "warning")
+_ROUNDERS = ("max", "min", "abs", "round", "int", "float", "ceil", "floor")
+_HARMLESS = ("print", "debug", "info", "warning", "format", "str", "len", "isinstance")
 
 
 class DelayUse(NamedTuple):
@@ -32,54 +27,81 @@ class DelayUse(NamedTuple):
     counts_down: bool
 
 
-@functools.lru_cache(maxsize=1024)
-def delay_use(code: CodeType, line: int) -> DelayUse | None:
-    """The first other use of the variable that is the length of this line's timeout."""
-    function = function_of(code)
-    lengths = [length for at, length in _lengths(function) if at == line]
-    if function is None or not lengths or not (name := last_name(lengths[0])):
-        return None
-    is_local = (
-        isinstance(lengths[0], ast.Name)
-        and name in code.co_varnames[code.co_argcount :]
-    )
-    file = parsed("".join(linecache.getlines(code.co_filename)))
-    nodes = list(ast.walk(function if is_local or file is None else file))
-    scaled = {last_name(length) for _, length in _lengths(function)} - {""}
-    for node in nodes:
+def delay_use(frame: FrameType) -> DelayUse | None:
+    """The first other use of the length of the timeout that this frame makes."""
+    return _use(data_flow(running_files(frame)), frame.f_code, frame.f_lineno)
+
+
+@functools.lru_cache(maxsize=256)
+def _use(flow: DataFlow, code: CodeType, line: int) -> DelayUse | None:
+    lengths = (n for call in flow.calls(code.co_filename, line) for n in _length(call))
+    origins = [node for length in lengths for node in flow.origins(length, _terms)]
+    variables = dict.fromkeys(filter(None, map(flow.variable, origins)))
+    timed = {flow.variable(n) for node in flow.files for n in _length(node)} - {""}
+    for node in flow.files if "now" in code.co_names else ():
         match node:  # the time that has passed is scaled, and so are other timeouts
-            case ast.AugAssign(target, ast.Sub(), value) if last_name(target) == name:
-                if last_name(value) not in scaled and "now" in code.co_names:
-                    return DelayUse(f"{name!r} in line {node.lineno}", True)
-    for node in nodes:
-        if isinstance(node, ast.stmt | ast.expr) and _keeps(node, name):
-            return DelayUse(f"{name!r} in line {node.lineno}", False)
+            case ast.AugAssign(target, ast.Sub(), value):
+                if (
+                    flow.variable(target) in variables
+                    and flow.variable(value) not in timed
+                ):
+                    return DelayUse(flow.place(target), True)
+    for node in flow.onward(flow.reads(variables), but=origins):
+        if _is_kept(node, flow, variables):
+            return DelayUse(flow.place(node), False)
     return None
 
 
-def _lengths(function: ast.AST | None) -> Iterator[tuple[int, ast.expr]]:
-    for node in ast.walk(function) if function else ():
-        if isinstance(node, ast.Call) and is_timeout(node) and node.args:
-            yield node.lineno, node.args[0]
+def _length(node: ast.AST) -> list[ast.expr]:
+    """The argument of a timeout; none for any other node."""
+    if not (isinstance(node, ast.Call) and is_timeout(node)):
+        return []
+    return [*node.args, *(each.value for each in node.keywords)][:1]
 
 
-def _keeps(node: ast.AST, name: str) -> bool:
-    """Whether a node adds a variable to a sum or a record, or computes with it."""
+def _terms(node: ast.AST) -> Iterator[ast.AST]:
+    """A time, and the times that it is made of, as in ``max(0, walk + 60 * hours)``."""
+    yield node
+    terms: list[ast.expr] = []
     match node:
-        case ast.Assign([target], value) | ast.AugAssign(target, _, value):
-            is_passed = isinstance(node, ast.Assign) and called(value) == "process"
-            return last_name(target) != name and not is_passed and _reads(value, name)
-        case ast.Return(value) if value is not None:
-            return last_name(value) != name and _reads(value, name)
-        case ast.Call() if called(node).startswith(_KEEPERS):
-            return _reads(node, name)
+        case ast.BinOp(left, ast.Add(), right) | ast.IfExp(_, left, right):
+            terms = [left, right]
+        case ast.BinOp(ast.Constant(), ast.Mult(), term) | ast.NamedExpr(term):
+            terms = [term]
+        case ast.BinOp(term, ast.Mult() | ast.Div(), ast.Constant()):
+            terms = [term]
+        case ast.Call(_, arguments) if called(node) in _ROUNDERS:
+            terms = arguments
+    for term in terms:
+        yield from _terms(term)
+
+
+def _is_kept(node: ast.AST, flow: DataFlow, lengths: Collection[Hashable]) -> bool:
+    """Whether a value that is read may reach a result, other than by a copy."""
+    copies = flow.copies.get(node, ())
+    if copies and all(type(v) is tuple or v in lengths for v in copies):
+        return False  # a local variable, an argument or a return, which is followed
+    if _is_test_for_zero(flow.parents[node]):
+        return False
+    for holder in flow.above(node):
+        if isinstance(holder, ast.JoinedStr | ast.While | ast.Assert) or _length(
+            holder
+        ):
+            return False
+        if called(holder) in _HARMLESS:
+            return False
+        if isinstance(holder, ast.stmt):
+            break
+    stored = (n for n in ast.walk(holder) if type(getattr(n, "ctx", 0)) is ast.Store)
+    return not any(flow.variable(target) in lengths for target in stored)
+
+
+def _is_test_for_zero(holder: ast.AST) -> bool:
+    match holder:
+        case (
+            ast.If()
+            | ast.UnaryOp(ast.Not())
+            | ast.Compare(_, _, [ast.Constant(0 | None)])
+        ):
+            return True
     return False
-
-
-def _reads(node: ast.AST, name: str) -> bool:
-    if isinstance(node, ast.JoinedStr):
-        return False
-    if isinstance(node, ast.Call) and (is_timeout(node) or called(node) in _MESSAGES):
-        return False
-    children = ast.iter_child_nodes(node)
-    return last_name(node) == name or any(_reads(child, name) for child in children)

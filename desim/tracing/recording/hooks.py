@@ -16,6 +16,8 @@ import sys
 import threading
 import weakref
 from collections.abc import Callable
+from concurrent.futures import Executor
+from multiprocessing.pool import Pool
 from multiprocessing.process import BaseProcess
 from typing import Any
 
@@ -47,7 +49,7 @@ class Hooks:
     ``at_limit`` is called, and must raise, when one has run ``max_events`` events.
 
     Attributes:
-        has_unseen_runs: Whether this thread has started a worker process, or a thread
+        has_unseen_runs: Whether this thread has used a worker process, or a thread
             that has used an Environment.
     """
 
@@ -87,15 +89,17 @@ class Hooks:
         wrap(Event, "succeed", self._event_done)  # after Put and Get have their own
         wrap(threading.Thread, "start", self._start)
         wrap(BaseProcess, "start", self._start)
+        wrap(Pool, "_check_running", self._submit)  # as each of its methods does
+        for executor in _subclasses(Executor):
+            if "submit" in vars(executor):
+                wrap(executor, "submit", self._submit)
         if self.options.adjuster and self.options.adjuster.scales_times:
             wrap(Timeout, "__init__", self._timeout)
         if self.options.adjuster:
             wrap(BaseResource, "capacity", self._capacity)
         if self.options.details:
             DetailHooks(self.recorders, self.stations).install(self._patches)
-        classes = simpy.Store.__subclasses__()
-        for kind in classes:
-            classes += kind.__subclasses__()
+        for kind in _subclasses(simpy.Store):
             self._watch_methods(kind)
 
     def remove(self) -> None:
@@ -131,15 +135,29 @@ class Hooks:
 
     def _start(self, inner: Hook) -> Hook:
         def start(worker: threading.Thread | BaseProcess) -> None:
-            is_ours = threading.current_thread() in self._threads
-            if is_ours or _this_thread() == self._thread:
-                if isinstance(worker, threading.Thread):
-                    self._threads.add(worker)
-                else:
-                    self.has_unseen_runs = True
+            self._note_worker(worker)
             inner(worker)
 
         return start
+
+    def _submit(self, inner: Hook) -> Hook:
+        """A pool may have started its workers before the trace."""
+
+        def submit(pool: Any, /, *args: Any, **kwargs: Any) -> Any:
+            workers = getattr(pool, "_threads", None) or getattr(pool, "_pool", None)
+            for worker in list(workers or getattr(pool, "_processes", None) or ()):
+                self._note_worker(worker)
+            return inner(pool, *args, **kwargs)
+
+        return submit
+
+    def _note_worker(self, worker: Any) -> None:
+        is_ours = threading.current_thread() in self._threads
+        if is_ours or _this_thread() == self._thread:
+            if isinstance(worker, threading.Thread):
+                self._threads.add(worker)
+            else:
+                self.has_unseen_runs = True
 
     def _made(self, inner: Hook) -> Hook:
         def __init__(resource: Any, *args: Any, **kwargs: Any) -> None:
@@ -370,6 +388,13 @@ class Hooks:
             return result
 
         return method
+
+
+def _subclasses(base: type) -> list[type]:
+    found: list[type] = base.__subclasses__()
+    for kind in found:
+        found += kind.__subclasses__()
+    return found
 
 
 def _this_thread() -> tuple[int, int]:

@@ -38,10 +38,11 @@ class Entity:
         closer: Its group, if it may be a break or a failure.
         loop: The loop that it is, or is a turn of.
         turns: Its returns to its first request, while they are watched.
+        ends: The list of its group's times of leaving, if those are kept.
     """
 
     __slots__ = (
-        *("closer", "function", "loop", "number", "turns"),
+        *("closer", "ends", "function", "loop", "number", "turns"),
         *("waited", "waited_until"),
     )
 
@@ -50,6 +51,7 @@ class Entity:
     closer: Closer | None
     loop: Loop | None
     turns: Turns | None
+    ends: list[float] | None
     waited: float
     waited_until: float
 

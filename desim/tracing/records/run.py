@@ -29,6 +29,7 @@ class RunRecord:
         functions: How many entities began as the processes of each.
         has_handovers: Whether entities went on through a plain list, and so seem new.
         unclear_loops: The functions whose turns may be customers, or the steps of one.
+        repeating: The functions whose processes repeat a request, each as one entity.
         early_forks: The functions whose branches each seem to be an entity.
         unbalanced: The stations whose routes do not add up to their visits.
         material: The numbers that stand for amounts in containers, and not for entities.
@@ -52,6 +53,7 @@ class RunRecord:
     functions: dict[str, int] = dataclasses.field(default_factory=dict)
     has_handovers: bool = False
     unclear_loops: list[str] = dataclasses.field(default_factory=list)
+    repeating: list[str] = dataclasses.field(default_factory=list)
     early_forks: list[str] = dataclasses.field(default_factory=list)
     unbalanced: list[str] = dataclasses.field(default_factory=list)
     material: set[int] = dataclasses.field(default_factory=set)

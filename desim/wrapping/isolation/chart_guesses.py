@@ -51,6 +51,10 @@ class ChartGuesses:
             found = dependents(_source(frame), frame.f_lineno)
             self._names |= found.names
             self._lines |= {(frame.f_code.co_filename, line) for line in found.lines}
+            own_lines = (line for _, _, line in frame.f_code.co_lines())
+            is_inline = frame.f_code.co_name.startswith("<")  # as a lambda is
+            if frame.f_back and (is_inline or not found.returns.isdisjoint(own_lines)):
+                self.note(frame.f_back)
 
     def reach(self, frame: FrameType) -> bool:
         """Whether the line that this frame runs depends on one."""

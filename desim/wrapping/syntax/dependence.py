@@ -17,6 +17,7 @@ class Dependents(NamedTuple):
 
     names: frozenset[str] = frozenset()
     lines: frozenset[int] = frozenset()
+    returns: frozenset[int] = frozenset()  # those of the lines that return a value
 
 
 @functools.lru_cache(maxsize=256)
@@ -40,6 +41,8 @@ def dependents(source: str, line: int) -> Dependents:
         return Dependents()
     everything = _statements(parsed(source))
     names, lines = _set_by(first, only_sums=isinstance(first, ast.For)), {line}
+    if isinstance(first, ast.Return):
+        lines.update(_lines(first))
     for statement in (s for s in everything if s.lineno > _lines(first)[-1]):
         tested = getattr(statement, "test", None) or getattr(statement, "iter", None)
         if not tested and hasattr(statement, "body"):
@@ -52,7 +55,8 @@ def dependents(source: str, line: int) -> Dependents:
             names -= {
                 each.id for each in statement.targets if isinstance(each, ast.Name)
             }
-    return Dependents(frozenset(names), frozenset(lines))
+    returns = {s.lineno for s in everything if isinstance(s, ast.Return)} & lines
+    return Dependents(frozenset(names), frozenset(lines), frozenset(returns))
 
 
 def _statements(tree: ast.AST | None) -> list[ast.stmt]:

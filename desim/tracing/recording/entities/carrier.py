@@ -110,6 +110,8 @@ class Carrier:
             last.holders -= 1
             if not last.holders and not last.followed:
                 last.station.exits += 1
+                if last.entity.ends is not None:
+                    last.entity.ends.append(now)
         if self.joined:
             for station, count in self.joined.items():
                 station.exits += count

@@ -22,6 +22,7 @@ from desim.tracing.recording.entities.early_forks import EarlyForks
 from desim.tracing.recording.entities.handovers import Handovers
 from desim.tracing.recording.entities.loops import Loop, Loops
 from desim.tracing.recording.entities.rework import Rework
+from desim.tracing.recording.entities.stages import TIMED, Stages
 from desim.tracing.recording.entities.turns import TurnWatch
 from desim.tracing.recording.processes import (
     arguments_of,
@@ -83,7 +84,7 @@ class RouteTracker:
         self.workers = Workers(self, self.start + warm_up)
         self.numbered, self._rework, self.turns = 0, Rework(), TurnWatch()
         self.handovers, self.loops = Handovers(), Loops(splits_turns=splits_turns)
-        self.forks = EarlyForks(self.loops)
+        self.forks, self.stages = EarlyForks(self.loops), Stages()
         self.batched: set[int] = set()
         for process in self.initial:
             self.loops.spawned(process, None)
@@ -194,6 +195,7 @@ class RouteTracker:
             root = self.callers(process)[-1]
             if self.arrivals:
                 self.arrivals.produced(visit.entity.number, root, now)
+            visit.entity.ends = self.stages.began(code_of(root), station, now)
             if root is process and not self.loops.has_loop(process):
                 carrier.sent = visit
         return visit
@@ -204,6 +206,7 @@ class RouteTracker:
         entity.number, entity.waited = self.numbered, 0.0
         entity.waited_until = self.start
         entity.function = entity.closer = entity.loop = entity.turns = None
+        entity.ends = None
         self.numbered += 1
         return entity
 
@@ -250,6 +253,8 @@ class RouteTracker:
                 entity.closer.is_endless = True
             entity.loop.begin(entity, visit.station, chain)
         self.entries.add((code, visit.station))
+        if count <= TIMED and (entity.loop is None or entity.loop.identity):
+            entity.ends = self.stages.began(kind, visit.station, now)
         if count <= WATCHED:
             self.handovers.began(root, count)
             if entity.closer is None or not entity.closer.loops:

@@ -127,3 +127,9 @@ class TurnWatch:
             if any(verdicts) and 2 * sum(verdicts) >= len(verdicts):
                 found.append(function_name(watched[0].process))
         return found
+
+    def repeating(self, known: set[Process]) -> list[str]:
+        """The functions whose entities come back to the line of their first request."""
+        watched = (turns for each in self._turns.values() for turns in each)
+        found = (t.process for t in watched if t.count > 1 and t.process not in known)
+        return list(dict.fromkeys(map(function_name, found)))

@@ -1,0 +1,107 @@
+"""Two stages that share no object are told from two streams by their times."""
+
+import math
+import random
+
+import pytest
+import simpy
+
+import desim
+from tests.tracing.shops import serve, use
+
+
+def shop(env, rng, after_till, count=200):
+    till = simpy.Resource(env, 2)
+
+    def customer():
+        yield from use(env, till, rng.expovariate(1))
+        after_till()
+
+    def arrivals():
+        for _ in range(count):
+            yield env.timeout(rng.expovariate(1))
+            env.process(customer())
+
+    env.process(arrivals())
+
+
+def two_stages(*, share=1.0, poll=0.0, walk=0.0, to_store=False):
+    env, rng, ready = simpy.Environment(), random.Random(1), []
+    desk, parcels = simpy.Resource(env, 9), simpy.Store(env)
+    signal = [env.event()]
+
+    def leave():
+        if rng.random() < share:
+            ready.append(env.now + 0.5)
+            signal.pop().succeed()
+            signal.append(env.event())
+
+    def dispatcher():
+        while True:
+            yield env.timeout(poll) if poll else signal[0]
+            while ready:
+                ready.pop()
+                if to_store:
+                    parcels.put(1)
+                else:
+                    env.process(use(env, desk, 1, at=walk * rng.random()))
+
+    shop(env, rng, leave)
+    serve(env, parcels, 0.1) if to_store else None
+    env.process(dispatcher())
+    env.run(until=400)
+
+
+@pytest.mark.parametrize(
+    "how",
+    [
+        {},
+        {"share": 0.2},
+        {"poll": 1},
+        {"walk": 5},
+        {"share": 0.4, "poll": 0.1},
+        {"to_store": True},
+    ],
+    ids=str,
+)
+def test_a_stage_that_follows_another_is_not_counted_again(how):
+    with pytest.warns(desim.tracing.HiddenQueueWarning), desim.trace(log=False) as t:
+        two_stages(**how)
+    assert math.isnan(t.entities)
+
+
+@pytest.mark.parametrize("gap", [lambda rng: rng.expovariate(1), lambda rng: 1])
+@pytest.mark.parametrize("seed", range(10))
+def test_two_streams_of_one_rate_are_both_counted(gap, seed):
+    env, rng = simpy.Environment(), random.Random(seed)
+
+    def callers(desk):
+        yield env.timeout(5)
+        for _ in range(100):
+            yield env.timeout(gap(rng))
+            env.process(use(env, desk, 1))
+
+    with desim.trace() as t:
+        shop(env, rng, lambda: None, count=100)
+        env.process(callers(simpy.Resource(env, 9)))
+        env.run()
+    assert t.entities == 200
+
+
+def test_the_report_says_that_a_process_which_repeats_a_request_is_one_entity():
+    env = simpy.Environment()
+
+    def group(till):
+        for _ in range(3):
+            yield from use(env, till, 2)
+
+    def arrivals(till):
+        for _ in range(20):
+            yield env.timeout(1)
+            env.process(group(till))
+
+    with desim.trace() as t:
+        env.process(arrivals(simpy.Resource(env, 9)))
+        env.run()
+    assert t.entities == 20
+    assert "Each process of group repeats a request" in str(t.report)
