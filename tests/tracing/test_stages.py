@@ -25,7 +25,7 @@ def shop(env, rng, after_till, count=200):
     env.process(arrivals())
 
 
-def two_stages(*, share=1.0, poll=0.0, walk=0.0, to_store=False):
+def two_stages(*, share=1.0, poll=0.0, walk=0.0, to_store=False, in_turn=False):
     env, rng, ready = simpy.Environment(), random.Random(1), []
     desk, parcels = simpy.Resource(env, 9), simpy.Store(env)
     signal = [env.event()]
@@ -43,6 +43,8 @@ def two_stages(*, share=1.0, poll=0.0, walk=0.0, to_store=False):
                 ready.pop()
                 if to_store:
                     parcels.put(1)
+                elif in_turn:
+                    yield from use(env, desk, 0.7)
                 else:
                     env.process(use(env, desk, 1, at=walk * rng.random()))
 
@@ -60,7 +62,9 @@ def two_stages(*, share=1.0, poll=0.0, walk=0.0, to_store=False):
         {"poll": 1},
         {"walk": 5},
         {"share": 0.4, "poll": 0.1},
+        {"share": 0.3, "walk": 5},
         {"to_store": True},
+        {"in_turn": True},
     ],
     ids=str,
 )

@@ -142,7 +142,7 @@ def washed(folder, *lines):
     """The outputs when the bay's 2 minutes are halved, and a car runs these lines."""
     start, end = SHOP.index("minutes = 2"), SHOP.index("def run")
     text = SHOP[:start] + "\n        ".join(lines) + "\n" + SHOP[end:]
-    text = f"import books{text}bay = simpy.Resource(env)\nrun()\n"
+    text = f"import books, numpy{text}bay = simpy.Resource(env)\nrun()\n"
     path = write(folder, f"{text}use = books.busy[0] / env.now", books=BOOKS)
     return once(desim.wrap(path).replace({"bay.time_factor": 0.5}))
 
@@ -158,6 +158,7 @@ def washed(folder, *lines):
         "t = 2; job = books.Job(t); yield env.timeout(job.work); books.book(t)",
         "t = 1; yield env.timeout(max(0, t + 1)); books.book(t)",
         "a = 4; b = 2; yield env.timeout(a / b); books.book(a / b)",
+        "t = numpy.array([2]); yield env.timeout(t[0]); books.book(t.sum())",
         "yield env.timeout(t := books.draw()); books.book(t)",
     ],
 )

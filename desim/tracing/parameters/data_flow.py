@@ -18,6 +18,8 @@ from desim.tracing.recording.entities.loop_syntax import called, last_name
 
 Parts = Callable[[ast.AST], Iterable[ast.AST]]
 
+_ONE_ITEM = ("get", "pop", "popleft", "append")
+
 
 class DataFlow:
     """Where the values of some files' expressions come from, and where they go.
@@ -67,6 +69,8 @@ class DataFlow:
                 return self.variable(holder)
             case ast.Call(ast.Attribute(_, "get"), [ast.Constant(str(key)), *_]):
                 return key
+            case ast.Call(ast.Attribute(holder, method)) if method in _ONE_ITEM:
+                return self.variable(holder)
         if isinstance(node, ast.BinOp) or called(node) in (
             "len",
             "sum",
@@ -117,11 +121,13 @@ class DataFlow:
         return f"{ast.unparse(node)!r} in line {line} of {file}"
 
     def _is_read(self, node: ast.AST) -> bool:
-        """Whether a node's whole value is used, and not only one of its members."""
+        """Whether a node's whole value is used, and not only one of its items."""
         parent = self.parents.get(node)
-        is_holder = isinstance(parent, ast.Subscript | ast.Attribute)
+        is_part = (
+            isinstance(parent, ast.Subscript) or getattr(parent, "func", 0) is node
+        )
         is_load = isinstance(getattr(node, "ctx", ast.Load()), ast.Load)
-        return is_load and not is_holder and getattr(parent, "func", None) is not node
+        return is_load and not is_part and getattr(parent, "attr", "") not in _ONE_ITEM
 
     def _assignments(self, node: ast.AST) -> Iterator[tuple[Hashable, ast.AST]]:
         """The variables that a node sets, each with the expression that it gets."""
@@ -140,8 +146,8 @@ class DataFlow:
             case ast.alias(_, str(name)):
                 yield name, node
             case ast.FunctionDef(_, arguments):
-                names = [(node, each.arg) for each in reversed(arguments.args)]
-                yield from zip(names, reversed(arguments.defaults), strict=False)
+                last = [(node, each.arg) for each in reversed(arguments.args)]
+                yield from zip(last, reversed(arguments.defaults), strict=False)
             case ast.Return(ast.expr() as value):
                 own = next(s for s in self.above(node) if hasattr(s, "returns"))
                 yield (ast.Return, getattr(own, "name", None)), value

@@ -16,6 +16,7 @@ from desim.tracing.parameters.data_flow import DataFlow, data_flow
 from desim.tracing.parameters.model_files import running_files
 from desim.tracing.recording.entities.loop_syntax import called, is_timeout
 
+_UNITS = (24, 60, 1000, 3600)
 _ROUNDERS = ("max", "min", "abs", "round", "int", "float", "ceil", "floor")
 _HARMLESS = ("print", "debug", "info", "warning", "format", "str", "len", "isinstance")
 
@@ -66,10 +67,11 @@ def _terms(node: ast.AST) -> Iterator[ast.AST]:
     match node:
         case ast.BinOp(left, ast.Add(), right) | ast.IfExp(_, left, right):
             terms = [left, right]
-        case ast.BinOp(ast.Constant(), ast.Mult(), term) | ast.NamedExpr(term):
-            terms = [term]
-        case ast.BinOp(term, ast.Mult() | ast.Div(), ast.Constant()):
-            terms = [term]
+        case ast.BinOp(left, ast.Mult() | ast.Div(), right):
+            if any(getattr(each, "value", 0) in _UNITS for each in (left, right)):
+                terms = [left, right]
+        case ast.NamedExpr(target):
+            terms = [target]
         case ast.Call(_, arguments) if called(node) in _ROUNDERS:
             terms = arguments
     for term in terms:

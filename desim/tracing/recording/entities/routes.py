@@ -146,6 +146,8 @@ class RouteTracker:
         if now == self.start:
             self.initial.add(child)
             self.workers.watch(child)
+        else:
+            self.stages.spawned(child, now)
         if parent is not None:
             self.forks.spawned(child, parent)
             if code_of(child) not in self._rework.sampled:
@@ -195,7 +197,7 @@ class RouteTracker:
             root = self.callers(process)[-1]
             if self.arrivals:
                 self.arrivals.produced(visit.entity.number, root, now)
-            visit.entity.ends = self.stages.began(code_of(root), station, now)
+            visit.entity.ends = self.stages.began(root, station, now)
             if root is process and not self.loops.has_loop(process):
                 carrier.sent = visit
         return visit
@@ -254,7 +256,7 @@ class RouteTracker:
             entity.loop.begin(entity, visit.station, chain)
         self.entries.add((code, visit.station))
         if count <= TIMED and (entity.loop is None or entity.loop.identity):
-            entity.ends = self.stages.began(kind, visit.station, now)
+            entity.ends = self.stages.began(root, visit.station, now)
         if count <= WATCHED:
             self.handovers.began(root, count)
             if entity.closer is None or not entity.closer.loops:
@@ -274,6 +276,8 @@ class RouteTracker:
         has_taken = any(each.taken or each.joined for each in carriers)
         if loop.is_new_turn(station, chain, has_taken=has_taken):
             self.let_go(chain)
+        elif station is loop.first and station.kind == "resource" and not loop.identity:
+            self.stages.began(loop.process, station, self.now)  # it may serve a list
 
     def _leave_predecessor(self, carrier: Carrier, station: TracedStation) -> bool:
         """Drop an inherited place if the process begins as that entity began.

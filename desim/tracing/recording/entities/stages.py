@@ -9,15 +9,20 @@ from __future__ import annotations
 import collections
 import itertools
 import math
-from typing import Any, NamedTuple
+import weakref
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from desim.core.types import Array
+from desim.tracing.recording.processes import code_of
+
+if TYPE_CHECKING:
+    from simpy import Process
 
 TIMED = 500  # entities of each function
 FEWEST, MOST_GROUPS = 3, 30  # entities in a group that is compared, and such groups
-CHANCE, SIGMAS = 1e-5, 4.3  # how rarely independent streams pass for stages
+CHANCE = 1e-5  # how rarely independent streams pass for stages
 
 
 class Times(NamedTuple):
@@ -33,14 +38,22 @@ class Stages:
     def __init__(self) -> None:
         self._times = collections.defaultdict[Any, dict[Any, Times]](dict)
         self._counts = collections.Counter[Any]()
+        self._spawned = collections.defaultdict[Any, int](int)
+        self._made_at = weakref.WeakKeyDictionary["Process", float]()
 
-    def began(self, function: Any, station: Any, now: float) -> list[float] | None:
+    def spawned(self, process: Process, now: float) -> None:
+        """Note a process that is made after the start. It may walk before it asks."""
+        if self._spawned[function := code_of(process)] < TIMED:
+            self._spawned[function] += 1
+            self._made_at[process] = now
+
+    def began(self, process: Process, station: Any, now: float) -> list[float] | None:
         """Note a new entity. Its end is to be added to the list that is returned."""
-        if self._counts[function] == TIMED:
+        if self._counts[function := code_of(process)] == TIMED:
             return None
         self._counts[function] += 1
         times = self._times[function].setdefault(station, Times([], []))
-        times.starts.append(now)
+        times.starts.append(self._made_at.pop(process, now))
         return times.ends
 
     def found(self) -> bool:
@@ -79,27 +92,31 @@ def _follows(starts: Array, ends: Array, *, may_be_some: bool) -> bool:
     With ``may_be_some``, it is enough that some of those who end go on.
     """
     ended = np.searchsorted(ends, starts, side="right")
-    backlog = ended - np.arange(len(starts))
     padded = np.concatenate([[-np.inf], ends, [np.inf]])
-    since, before = starts - padded[ended], padded[ended + 1] - starts
-    at_once = starts[since == 0]
+    since, until = starts - padded[ended], padded[ended + 1] - starts
     # Round times meet by chance, and drawn ones do not.
-    seconds = np.unique(at_once) * 3600
+    seconds = np.unique(starts[since == 0]) * 3600
     if may_be_some and np.sum(abs(seconds - seconds.round()) > 1e-4) >= FEWEST:
         return True
+    backlog = ended - np.arange(len(starts))
     if backlog.min() < 1:  # more have started than have ended
         return False
-    if len(at_once) == len(starts) and (may_be_some or backlog.max() == 1):
+    if not since.any() and len(ends) - len(starts) <= 1:  # one for one, at once
         return True
-    # Two timetables keep step by themselves, so regular times are weaker evidence.
+    # Two timetables keep step by themselves, so regular times are less evidence.
     weight = min(1.0, _squared_cv(starts), _squared_cv(ends))
-    # The difference of two counts is a random walk, which seldom stays in a narrow band.
+    # The difference of two counts is a random walk, which seldom keeps to a narrow band.
     band = max(backlog.max(), len(ends) - len(starts))
-    if math.cos(math.pi / (band + 2)) ** (2 * len(starts) * weight) < CHANCE:
-        return True
-    # A sign test: the nearest end is as often before a start as after it.
-    signs = np.sign(before - since)[(since > 0) & (before < np.inf)]
-    return may_be_some and signs.sum() * weight**0.5 > SIGMAS * math.sqrt(len(signs))
+    chance = math.cos(math.pi / (band + 2)) ** (2 * len(starts) * weight)
+    if may_be_some:  # and the nearest end is as often after a start as before it
+        sides = np.sign(until - since)[(since > 0) & (until < np.inf)]
+        z = sides.sum() * math.sqrt(weight / max(len(sides), 1))
+        chance = min(chance, math.erfc(z / math.sqrt(2)) / 2)
+    if may_be_some and not since.any() and weight:  # few of a clock's ticks have an end
+        ticks = np.unique(ends)
+        density = np.diff(ticks).min() / np.diff(ticks).mean()
+        chance = min(chance, density ** (len(starts) * weight))
+    return chance < CHANCE
 
 
 def _squared_cv(times: Array) -> float:
