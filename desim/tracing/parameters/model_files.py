@@ -39,6 +39,7 @@ def with_imports(paths: Iterable[str]) -> Files:
     found, left = {}, list(paths)
     while left:
         if (path := left.pop(0)) not in found:
+            linecache.checkcache(path)
             found[path] = "".join(linecache.getlines(path))
             left += _imported(path, found[path])
     return tuple(found.items())
