@@ -255,14 +255,22 @@ class Observed(Model):
 
 def _without_unscaled(own: dict[str, Any], adjuster: Adjuster | None) -> dict[str, Any]:
     """The model's own outputs; NaN if it keeps a length that a factor has changed."""
-    for name, use in adjuster.uses.items() if adjuster and own else ():
+    if adjuster is None or not own:
+        return own
+    for name, use in adjuster.uses.items():
         warn(
             f"{name!r} scales a timeout but not {use.place}, so the model's own outputs "
             "are unknown. Use those of its stations, or set its own constant",
             UnscaledWarning,
         )
         return {output: value * math.nan for output, value in own.items()}
-    return own
+    drawn = [name for name in own if name.rpartition(".")[2] in adjuster.fields]
+    if drawn:
+        warn(
+            f"a factor scales timeouts but not {drawn}, which are unknown",
+            UnscaledWarning,
+        )
+    return own | {name: own[name] * math.nan for name in drawn}
 
 
 def _with_capacities(

@@ -240,3 +240,26 @@ def test_a_function_whose_helpers_would_keep_the_old_capacity_is_refused(garage,
 
 def test_a_constant_that_a_function_passes_to_a_helper_is_set(garage):
     assert once(garage("N = 2", "N", "share(1, N)"))["use"] == 0.25
+
+
+def test_an_output_that_is_a_scaled_time_as_drawn_is_unknown(tmp_path):
+    text = """
+import random, simpy
+env = simpy.Environment()
+bay = simpy.Resource(env)
+cars = [{"minutes": random.uniform(1, 2)} for _ in range(5)]
+def wash(car):
+    with bay.request() as turn:
+        yield turn
+        yield env.timeout(car["minutes"])
+    car["left"] = env.now
+for car in cars:
+    env.process(wash(car))
+env.run()
+"""
+    model = desim.wrap(write(tmp_path, text))
+    plain = once(model)
+    with pytest.warns(desim.tracing.UnscaledWarning, match="cars.minutes"):
+        found = once(model.replace({"bay.time_factor": 0.5}))
+    assert all(map(math.isnan, found["cars.minutes"]))
+    assert found["cars.left"] == pytest.approx([t / 2 for t in plain["cars.left"]])

@@ -11,7 +11,7 @@ from types import CodeType, FrameType
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from desim.core.errors import unknown_name, whole_number
-from desim.tracing.parameters.delay_uses import DelayUse, delay_use
+from desim.tracing.parameters.delay_uses import DelayUse, delay_fields, delay_use
 from desim.tracing.recording.processes import function_key
 from desim.tracing.recording.stations.stores import StoreStation
 from desim.tracing.recording.tally import as_number
@@ -86,6 +86,7 @@ class Adjuster:
         self._noted: set[tuple[str, CodeType, int]] = set()
         self._read_early: dict[str, str] = {}
         self.uses: dict[str, DelayUse] = {}
+        self.fields: set[str] = set()  # that hold a scaled time as it was drawn
         self.scales_times = not all(name.endswith(CAPACITY) for name in values)
 
     def apply(self, stations: Iterable[TracedStation], namer: Namer) -> None:
@@ -137,8 +138,11 @@ class Adjuster:
     def _note_use(self, name: str) -> None:
         frame = _process_frame()
         place = name, frame.f_code, frame.f_lineno
-        use = self._values[name] != 1 and place not in self._noted and delay_use(frame)
+        if self._values[name] == 1 or place in self._noted:
+            return
         self._noted.add(place)
+        self.fields |= delay_fields(frame)
+        use = delay_use(frame)
         if use and (use.counts_down or name not in self.uses):
             self.uses[name] = use
 

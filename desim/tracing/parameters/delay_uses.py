@@ -33,10 +33,22 @@ def delay_use(frame: FrameType) -> DelayUse | None:
     return _use(data_flow(running_files(frame)), frame.f_code, frame.f_lineno)
 
 
+def delay_fields(frame: FrameType) -> set[str]:
+    """The attributes, keys and globals that hold that length, and may be outputs."""
+    flow = data_flow(running_files(frame))
+    variables = map(flow.variable, _origins(flow, frame.f_code, frame.f_lineno))
+    return {each for each in variables if isinstance(each, str)}
+
+
+@functools.lru_cache(maxsize=256)
+def _origins(flow: DataFlow, code: CodeType, line: int) -> list[ast.AST]:
+    lengths = (n for call in flow.calls(code.co_filename, line) for n in _length(call))
+    return [node for length in lengths for node in flow.origins(length, _terms)]
+
+
 @functools.lru_cache(maxsize=256)
 def _use(flow: DataFlow, code: CodeType, line: int) -> DelayUse | None:
-    lengths = (n for call in flow.calls(code.co_filename, line) for n in _length(call))
-    origins = [node for length in lengths for node in flow.origins(length, _terms)]
+    origins = _origins(flow, code, line)
     variables = dict.fromkeys(filter(None, map(flow.variable, origins)))
     timed = {flow.variable(n) for node in flow.files for n in _length(node)} - {""}
     for node in flow.files if "now" in code.co_names else ():
