@@ -89,7 +89,7 @@ def test_ties_find_the_source_and_how_its_steps_match():
 
     def ties(table):
         own = ScoredPaths(table.ravel() + rng.normal(size=2000), lengths)
-        return choose_ties(own, earlier, np.zeros(200, int))
+        return choose_ties(own, dict(enumerate(earlier)), np.zeros(200, int))
 
     assert ties(long[:, :10]) == (Tie(1),)
     assert ties(long.reshape(200, 10, 3).sum(axis=2)) == (Tie(1, (0, 1)),)
@@ -105,7 +105,7 @@ def test_a_tie_follows_a_source_whose_pace_changes():
     source = ndimage.gaussian_filter1d(rng.normal(size=(200, 96)), 2) * 2.5
     own = source[:, (95 * shares**2).astype(int)] + rng.normal(size=(200, 96))
     tables = [ScoredPaths(each.ravel(), lengths) for each in (own, source)]
-    (tie,) = choose_ties(tables[0], tables[1:], np.zeros(200, int))
+    (tie,) = choose_ties(tables[0], {1: tables[1]}, np.zeros(200, int))
     assert tie.position(96 * shares, 96, 1) == pytest.approx(shares**2, abs=0.05)
 
 

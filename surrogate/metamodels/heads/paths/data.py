@@ -12,7 +12,6 @@ from torch import Tensor
 from surrogate.metamodels.data.paths import Paths
 from surrogate.metamodels.heads.paths.network import DesignInfo, PathNetwork
 from surrogate.metamodels.heads.paths.run_latent import SUMMARIES, summarise
-from surrogate.metamodels.heads.paths.ties import ScoredPaths, tied_features
 from surrogate.nn.recurrent.windows import MAX_STEPS, Windows, cut
 from surrogate.storage import AnyArray
 
@@ -37,19 +36,17 @@ class OutputData:
         paths: Paths,
         info: DesignInfo,
         runs: AnyArray,
-        earlier: Sequence[ScoredPaths],
+        local: AnyArray,
         rng: np.random.Generator,
         device: str,
     ) -> OutputData:
         """Prepare the paths of some runs, given as rows of design and replication.
 
-        ``earlier`` has the scores of the outputs that the network may be tied to.
+        ``local`` has the features of the network's ties at each step.
         """
         lengths = lengths_in(runs, paths)
         paths, at = paths.where(paths.lengths > 0), np.flatnonzero(lengths)
         values = network.units.of_paths(paths, info)
-        natural = [*(each.lengths for each in earlier), lengths]
-        local = tied_features(network.ties, earlier, lengths, natural)
         windows = cut(network.coding, values[:, None], paths.lengths, rng, local=local)
         owner = at[windows.path.numpy()]
         count = np.bincount(owner, minlength=len(runs))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import graphlib
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -28,6 +29,10 @@ class PathGenerator(nn.Module):
         super().__init__()
         self.networks = list(networks)
         self.outputs = nn.ModuleList(networks)  # the same, for torch to find
+        sources = {
+            k: [tie.source for tie in each.ties] for k, each in enumerate(networks)
+        }
+        self.order = list(graphlib.TopologicalSorter(sources).static_order())
         context = sum(network.conditions for network in networks)
         self.latent = RunLatent(context, len(networks), latent) if latent else None
 
@@ -70,8 +75,8 @@ class PathGenerator(nn.Module):
             given = [np.c_[each, z] for each in conditions.values()]
             own_seeds = [derive_seed(seed, "paths", name) for name in networks]
             usual = [each[i] for each in lengths.values()]
-            made = self._walk(given, usual, own_seeds, start, length)
-            for name, (values, steps) in zip(networks, made, strict=True):
+            for k, values, steps in self._walk(given, usual, own_seeds, start, length):
+                name = list(networks)[k]
                 kept = np.arange(steps.max()) < steps[:, None]
                 table = np.full(kept.shape, np.nan)
                 table[kept] = values * divisors[name][i]
@@ -85,24 +90,25 @@ class PathGenerator(nn.Module):
         seeds: Sequence[int],
         start: int,
         length: int | None,
-    ) -> Iterator[tuple[AnyArray, AnyArray]]:
-        """For each output, one design's paths end to end, and their lengths."""
+    ) -> Iterator[tuple[int, AnyArray, AnyArray]]:
+        """Each output's number, its paths of one design end to end, and their lengths."""
         steps = list(natural)
         if length:  # a source goes on as far as a path that is tied to it looks
             steps = [np.full(len(each), length) for each in natural]
-            for k in reversed(range(len(steps))):
+            for k in reversed(self.order):
                 for tie in self.networks[k].ties:
                     j = tie.source
                     needed = tie.position(steps[k] + LOOK_AHEAD, natural[k], natural[j])
                     steps[j] = np.maximum(steps[j], np.ceil(needed).astype(int))
-        scores: list[ScoredPaths] = []
-        for k, network in enumerate(self.networks):
+        scores: dict[int, ScoredPaths] = {}
+        for k in self.order:
+            network = self.networks[k]
             checked_size("the number of values of a path", int(steps[k].sum()))
-            local = tied_features(network.ties, scores, steps[k], natural[: k + 1])
+            local = tied_features(network.ties, scores, steps[k], natural, k)
             values = network.walk(conditions[k], local, steps[k], seeds[k], start)
-            if k + 1 < len(self.networks):
-                scores.append(network.scores(values, steps[k]))
-            yield values, steps[k]
+            if k != self.order[-1]:
+                scores[k] = network.scores(values, steps[k])
+            yield k, values, steps[k]
 
     def state(self) -> tuple[dict[str, Any], Arrays]:
         """JSON data and arrays."""

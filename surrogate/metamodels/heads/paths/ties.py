@@ -7,7 +7,7 @@ around each of its steps. That is the chain rule, with the few links that matter
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -60,7 +60,7 @@ class ScoredPaths:
 
 @dataclasses.dataclass(frozen=True)
 class Tie:
-    """A path's dependence on the earlier output number ``source``.
+    """A path's dependence on the output number ``source``.
 
     With no ``warp`` their steps match by position, as a customer's wait and stay do.
     Otherwise it gives the share of the source that has passed, at even shares of the
@@ -95,27 +95,31 @@ class Tie:
 
 def tied_features(
     ties: Sequence[Tie],
-    earlier: Sequence[ScoredPaths],
+    sources: Mapping[int, ScoredPaths],
     lengths: AnyArray,
     natural: Sequence[AnyArray],
+    output: int,
 ) -> AnyArray:
-    """The features of all ties. ``natural`` has the earlier lengths, and then its own."""
+    """The features of an output's ties. ``natural`` has every output's usual lengths."""
     found = [
-        tie.features(earlier[tie.source], lengths, (natural[-1], natural[tie.source]))
+        tie.features(
+            sources[tie.source], lengths, (natural[output], natural[tie.source])
+        )
         for tie in ties
     ]
     return np.column_stack([np.zeros((lengths.sum(), 0)), *found]).astype(np.float32)
 
 
 def choose_ties(
-    own: ScoredPaths, earlier: Sequence[ScoredPaths], design: AnyArray
+    own: ScoredPaths, earlier: Mapping[int, ScoredPaths], design: AnyArray
 ) -> tuple[Tie, ...]:
     """The ties that most help a linear autoregression of a path, by forward selection."""
-    own, earlier = own.deviations(design), [each.deviations(design) for each in earlier]
+    own = own.deviations(design)
+    earlier = {k: each.deviations(design) for k, each in earlier.items()}
     # Of many runs, some are spread evenly over the designs.
     kept = np.arange(len(design)) % -(-len(own.values) // _MOST_ROWS) == 0
     run, step = _places(own.lengths * kept)
-    if not len(run):
+    if not len(run) or not earlier:
         return ()
     target = own.averages(run, step, step + 1)
     known = np.column_stack([own.averages(run, step - k, step) for k in (1, 2, 8)])
@@ -126,7 +130,7 @@ def choose_ties(
 
     offers = {
         tie: tie.features(source, own.lengths * kept, (own.lengths, source.lengths))
-        for k, source in enumerate(earlier)
+        for k, source in earlier.items()
         for tie in (Tie(k), Tie(k, (0.0, 1.0)), Tie(k, _warp(own, source)))
     }
     ties: list[Tie] = []

@@ -22,7 +22,11 @@ from surrogate.metamodels.heads.paths.data import (
 )
 from surrogate.metamodels.heads.paths.generator import PathGenerator
 from surrogate.metamodels.heads.paths.network import DesignInfo, PathNetwork
-from surrogate.metamodels.heads.paths.ties import ScoredPaths, choose_ties
+from surrogate.metamodels.heads.paths.ties import (
+    ScoredPaths,
+    choose_ties,
+    tied_features,
+)
 from surrogate.nn.recurrent.windows import prefer_late
 from surrogate.nn.training import Training
 
@@ -50,16 +54,23 @@ def train(
         for own, info in zip(paths, infos, strict=True)
     ]
     runs, paths = some_runs(paths, rng)
-    scores: list[ScoredPaths] = []
-    outputs = []
-    for k, (own, info) in enumerate(zip(paths, infos, strict=True)):
-        found = networks[k].scores(
-            networks[k].units.of_paths(own, info), lengths_in(runs, own)
+    natural = [lengths_in(runs, own) for own in paths]
+    scores: dict[int, ScoredPaths] = {}
+    # A source's errors add up in a path with long memory, so such paths come first.
+    for k in sorted(range(len(paths)), key=lambda k: -paths[k].autocorrelation(4)):
+        values = networks[k].units.of_paths(paths[k], infos[k])
+        found = networks[k].scores(values, natural[k])
+        ties = choose_ties(found, scores, runs[:, 0])
+        networks[k], scores[k] = (
+            networks[k].tied(data.encoder.widths, latent, ties),
+            found,
         )
-        ties = choose_ties(found, scores, runs[:, 0]) if scores else ()
-        networks[k] = networks[k].tied(data.encoder.widths, latent, ties)
-        outputs.append(OutputData.of(networks[k], own, info, runs, scores, rng, device))
-        scores.append(found)
+    outputs = []
+    for k, network in enumerate(networks):
+        local = tied_features(network.ties, scores, natural[k], natural, k)
+        outputs.append(
+            OutputData.of(network, paths[k], infos[k], runs, local, rng, device)
+        )
     generator = PathGenerator(networks, latent).to(device)
     design = torch.tensor(runs[:, 0], device=device)
     bound = _Bound(generator, outputs, data.batch.to(device), design)
