@@ -37,6 +37,9 @@ _HELD_VALUES = 100_000
 # The divergence starts at a fifth of its weight, and gains the rest over this share of
 # the training. Sooner, the latent may go unused; later, it takes up chance as well.
 _WARM_UP = 0.05
+# Ties can take over the latent's work, and a long memory is generated worse without it.
+# So with ties the divergence keeps its first weight up to so many nats ("free bits").
+_FREE_NATS = 1.0
 
 
 def train(
@@ -95,11 +98,15 @@ def train(
         epochs = min(max(_PASSES, fewest), most, 40)
     done, rising = itertools.count(), _WARM_UP * epochs * math.ceil(examples / size)
 
+    is_tied = any(network.ties for network in networks)
+
     def loss(positions: Tensor) -> Tensor:
         marks = torch.rand(len(positions), dtype=upto.dtype) * upto[-1]
         chosen = torch.searchsorted(upto, marks, right=True).to(device)
         misfit, nats = bound.terms(chosen, None)
         weight = min(1.0, 0.2 + 0.8 * next(done) / rising)
+        if is_tied and nats.mean() < _FREE_NATS:
+            weight = 0.2
         return ((misfit + weight * nats) / values[chosen]).mean()
 
     @torch.no_grad()
