@@ -61,13 +61,10 @@ def train(
     scores: dict[int, ScoredPaths] = {}
     # A source's errors add up in a path with long memory, so such paths come first.
     for k in sorted(range(len(paths)), key=lambda k: -paths[k].autocorrelation(4)):
-        values = networks[k].units.of_paths(paths[k], infos[k])
-        found = networks[k].scores(values, natural[k])
+        network = networks[k]
+        found = network.scores(network.units.of_paths(paths[k], infos[k]), natural[k])
         ties = choose_ties(found, scores, runs[:, 0])
-        networks[k], scores[k] = (
-            networks[k].tied(data.encoder.widths, latent, ties),
-            found,
-        )
+        networks[k], scores[k] = network.tied(data.encoder.widths, latent, ties), found
     outputs = []
     for k, network in enumerate(networks):
         local = tied_features(network.ties, scores, natural[k], natural, k)
