@@ -263,3 +263,24 @@ env.run()
         found = once(model.replace({"bay.time_factor": 0.5}))
     assert all(map(math.isnan, found["cars.minutes"]))
     assert found["cars.left"] == pytest.approx([t / 2 for t in plain["cars.left"]])
+
+
+def test_a_scaled_time_that_cannot_be_followed_counts_as_kept(tmp_path):
+    text = """
+import random, simpy
+env = simpy.Environment()
+bay = simpy.Resource(env)
+drawn = [random.uniform(1, 2) for _ in range(5)]
+def wash(job):
+    number, minutes = job
+    with bay.request() as turn:
+        yield turn
+        yield env.timeout(minutes)
+for job in enumerate(drawn):
+    env.process(wash(job))
+env.run()
+use = sum(drawn) / env.now
+"""
+    model = desim.wrap(write(tmp_path, text)).replace({"bay.time_factor": 0.5})
+    with pytest.warns(desim.tracing.UnscaledWarning, match="'minutes' in line"):
+        assert math.isnan(once(model)["use"])

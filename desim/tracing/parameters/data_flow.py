@@ -88,6 +88,17 @@ class DataFlow:
             found += (p for value in values for p in parts(value) if p not in found)
         return found
 
+    def is_lost(self, node: ast.AST) -> bool:
+        """Whether a value comes by a way that is not followed, such as in a tuple."""
+        if isinstance(node, ast.Yield | ast.Starred) or called(node) == "getattr":
+            return True
+        variable = self.variable(node)
+        if not isinstance(variable, tuple) or variable in self._values:
+            return False
+        function, name = variable
+        is_called = (ast.Return, function.name) in self._reads
+        return is_called or name not in _parameters(function)
+
     def reads(self, variables: Iterable[Hashable]) -> list[ast.AST]:
         """The expressions that read these variables."""
         return [

@@ -62,6 +62,8 @@ def _use(flow: DataFlow, code: CodeType, line: int) -> DelayUse | None:
     for node in flow.onward(flow.reads(variables), but=origins):
         if _is_kept(node, flow, variables):
             return DelayUse(flow.place(node), False)
+    for node in filter(flow.is_lost, origins):
+        return DelayUse(f"whatever gave {flow.place(node)}", False)
     return None
 
 
