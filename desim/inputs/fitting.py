@@ -24,7 +24,7 @@ from desim.core.types import Array
 from desim.inputs.distributions import Constant, Distribution, Empirical
 from desim.inputs.families import FAMILIES
 from desim.inputs.family_fit import FamilyFit, fit_family, fit_frequencies
-from desim.inputs.rounding import rounding_step
+from desim.inputs.rounding import TO_MIDDLE, rounding_step
 from desim.tables.durations import as_seconds, holds_durations, unit_seconds
 from desim.tables.numbers import as_numbers
 
@@ -33,7 +33,8 @@ if TYPE_CHECKING:
 
 LEAST_VALUES = 5
 _SMALL_COUNT = 12
-_STRONG_EVIDENCE = 6  # as a difference in BIC
+_STRONG_EVIDENCE, _VERY_STRONG_EVIDENCE = 6, 10  # as differences in BIC
+_COARSE = 0.05  # a step under this share of the mean makes no rounding matter
 
 
 class PoorFitWarning(DesimWarning):
@@ -65,6 +66,7 @@ def fit_distribution(
     *,
     families: Sequence[str] | None = None,
     counts: bool | None = None,
+    rounded: str | None = None,
     unit: str | None = None,
     level: float = 0.95,
     seed: int | None = 0,
@@ -83,6 +85,8 @@ def fit_distribution(
             binomial (which begins at 1) and discrete uniform.
         counts: Whether whole numbers are counts, or rounded measurements. By default
             the values decide, and the report says how.
+        rounded: How measurements were rounded: "nearest", "down" or "up". By default it
+            is to the nearest step, and values that clearly suggest otherwise are refused.
         unit: For durations such as 0:06:01, the model's unit of time: "minutes".
 
     >>> times = np.random.default_rng(2).lognormal(2, 0.8, 300)
@@ -94,7 +98,10 @@ def fit_distribution(
         report = Report("Every value is the same", [{"family": "constant"}])
         return DistributionFit({"constant": Constant(x[0])}, report, x)
     rng, step = np.random.default_rng(resolve_seed(seed)), rounding_step(x)
-    names = _chosen(families, counts, may_count=_is_whole(x) and step <= 1)
+    may_count = _is_whole(x) and step <= 1 and rounded is None
+    names = _chosen(families, counts, may_count)
+    if rounded is not None:
+        x = _middles(x, step or float(_is_whole(x)), rounded)
     found = [fit for name in names if (fit := fit_family(name, x, step, rng))]
     if not found:
         raise ValueError(
@@ -107,6 +114,8 @@ def fit_distribution(
     if families is None and any(fit.is_discrete for fit in found):
         found, notes = _counts_or_measurements(found, x, counts)
     found.sort(key=lambda fit: fit.bic)
+    if step and rounded is None and not found[0].is_discrete:
+        _require_nearest(found, x, step, alpha)
     rows = [fit.row(rng) for fit in found]
     rows = [{**row, "rejected": row["p"] <= alpha} for row in rows]
     all_rejected = all(row["rejected"] for row in rows)
@@ -118,8 +127,8 @@ def fit_distribution(
         notes.append(f"{message[0].upper()}{message[1:]}.")
     if step and not found[-1].is_discrete:
         notes.append(
-            f"The values are rounded to steps of {step:g}. Each is taken as the middle "
-            f"of its step, so add {step / 2:g} to values that were rounded down."
+            f"The values are in steps of {step:g}, and were read with "
+            f"rounded={rounded or 'nearest'!r}."
         )
     if families is None:  # name only those of the kind that was chosen
         kind = found[-1].is_discrete
@@ -129,6 +138,43 @@ def fit_distribution(
     # The continuous fits can be had by name even if the values were read as counts.
     distributions = {fit.name: fit.distribution for fit in [*found, *continuous]}
     return DistributionFit(distributions, Report(title, rows, notes), x)
+
+
+def _middles(x: Array, step: float, rounded: str) -> Array:
+    """The middle of the interval that each value stands for."""
+    way = str(rounded).lower()
+    if way not in TO_MIDDLE:
+        raise unknown_name("way of rounding", rounded, TO_MIDDLE)
+    if way != "nearest" and not step:
+        raise ValueError(f"rounded is {rounded!r}, but the values show no common step")
+    if way == "up" and x.min() == 0:
+        raise ValueError(
+            "rounded is 'up', but then no positive value can be written as 0"
+        )
+    return x + TO_MIDDLE[way] * step
+
+
+def _require_nearest(
+    fits: list[FamilyFit], x: Array, step: float, alpha: float
+) -> None:
+    """Refuse values that fit far better if they were rounded down or up.
+
+    That is a doubt and no proof: a time with a fixed minimum looks as if rounded up.
+    """
+    rng = np.random.default_rng(0)
+    for way in ("down", "up") if step > _COARSE * x.mean() else ():
+        if (moved := x + TO_MIDDLE[way] * step).min() <= 0:
+            continue
+        others = (fit_family(fit.name, moved, step, rng) for fit in fits)
+        best = min(filter(None, others), key=lambda fit: fit.bic, default=fits[0])
+        is_better = best.bic < fits[0].bic - _VERY_STRONG_EVIDENCE
+        if is_better and best.row(rng)["p"] > alpha:
+            raise ValueError(
+                f"the values are in steps of {step:g}, and fit far better if they were "
+                f"rounded {way}. Their mean is then {best.distribution.mean:.3g} and not "
+                f"{fits[0].distribution.mean:.3g}. Say how they were rounded: "
+                "rounded='nearest', 'down' or 'up'"
+            )
 
 
 def _counts_or_measurements(

@@ -9,6 +9,9 @@ from scipy import optimize
 from desim.core.types import Array
 from desim.inputs.families import TINY, Arguments, Family
 
+# For each way of rounding, the steps from a value to the middle of its interval.
+TO_MIDDLE = {"nearest": 0.0, "down": 0.5, "up": -0.5}
+
 
 def rounding_step(x: Array) -> float:
     """The grid on which tied values lie, such as whole minutes or their middles; else 0."""
@@ -39,11 +42,8 @@ class RoundedValues:
     """Values that are known only to within half a step: interval-censored data."""
 
     def __init__(self, x: Array, step: float) -> None:
-        offset = _offset(x, step)
-        levels, self.counts = np.unique(np.round(x / step - offset), return_counts=True)
-        self.edges = (
-            levels + offset + np.array([[-0.5], [0.5]])
-        ) * step  # shape (2, levels)
+        halves, self.counts = np.unique(np.round(2 * x / step), return_counts=True)
+        self.edges = (halves + np.array([[-1], [1]])) * step / 2  # shape (2, levels)
 
     def log_likelihood(self, family: Family, arguments: Arguments) -> float:
         """The logarithm of the chance that each value falls in its interval."""

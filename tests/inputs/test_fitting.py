@@ -66,6 +66,30 @@ def test_coarse_rounding_does_not_bias_a_fit(family, truth, step):
     assert best.sd == pytest.approx(truth.std(), rel=0.06)
 
 
+@pytest.mark.parametrize(("way", "rounding"), [("down", np.floor), ("up", np.ceil)])
+@pytest.mark.parametrize("step", [1, 10])
+def test_values_that_were_rounded_down_or_up_are_noticed(way, rounding, step):
+    times = np.random.default_rng(0).exponential(4 * step, 1500)
+    x = rounding(times / step) * step
+    with pytest.raises(ValueError, match=f"far better if they were rounded {way}"):
+        fit_distribution(x, counts=False)
+    best = fit_distribution(x, rounded=way).best
+    assert best.mean == pytest.approx(times.mean(), abs=3 * step / (12 * 1500) ** 0.5)
+    as_written = fit_distribution(
+        x, families="gamma", rounded="nearest", level=0.999999
+    )
+    assert as_written.best.mean == pytest.approx(x.mean(), rel=0.02)
+
+
+def test_a_way_of_rounding_that_cannot_be_is_refused():
+    with pytest.raises(ValueError, match="written as 0"):
+        fit_distribution([0, 1, 1, 2, 3], rounded="up")
+    with pytest.raises(ValueError, match="no common step"):
+        fit_distribution([0.1, 1.37, 1.52, 2.9, 3.01], rounded="down")
+    with pytest.raises(ValueError, match="nearest"):
+        fit_distribution([0, 1, 1, 2, 3], rounded="floor")
+
+
 def test_the_fit_to_rounded_values_is_scipys_for_censored_data():
     x = np.round(stats.gamma(2, scale=4).rvs(60, random_state=2) / 5) * 5
     censored = stats.CensoredData.interval_censored((x - 2.5).clip(0), x + 2.5)
