@@ -234,6 +234,7 @@ def _other_cases() -> Iterator[Case]:
         (1.5, 20, variance, "variance of 20 lognormals with sigma 1.5"),
         (1.5, (10, 10), of_paths, "the same, pooled from 10 paths of 10"),
         (2, 100, variance, "variance of 100 lognormals with sigma 2"),
+        (2.5, 1000, variance, "variance of 1,000 lognormals with sigma 2.5"),
     ]:
         draw = functools.partial(Rng.lognormal, sigma=sigma, size=shape)
         yield Case(what, draw, stats.lognorm(sigma).var(), method, well_posed=False)

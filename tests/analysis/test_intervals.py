@@ -174,6 +174,20 @@ def test_variances_of_long_tailed_values_cover(shape):
         assert coverage(desim.Variance("x").of(runs), truth) > 0.93
 
 
+def test_a_variance_that_lies_mostly_beyond_the_sample_is_covered():
+    values = np.random.default_rng(0).lognormal(0, 2.5, (500, 1000))
+    with pytest.warns(desim.SkewWarning, match="no upper end"):
+        found = analysis.variance_interval(values)
+    assert coverage(found, math.expm1(2.5**2) * math.exp(2.5**2)) > 0.93
+
+
+def test_many_zeros_are_not_taken_for_a_long_tail():
+    rng = np.random.default_rng(0)
+    values = rng.exponential(1, (200, 1000)) * (rng.random((200, 1000)) < 0.1)
+    found = desim.Variance("x").of(desim.Samples([desim.Model()] * 200, {"x": values}))
+    assert coverage(found, 0.19) > 0.93 and np.isfinite(found.high).mean() > 0.9
+
+
 def test_runs_that_are_all_zero_claim_no_interval():
     runs = desim.Samples([desim.Model()] * 3, {"x": [[0] * 50, [0] * 50, [7] * 50]})
     found = desim.Mean("x").of(runs)

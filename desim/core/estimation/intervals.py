@@ -19,6 +19,7 @@ Bounds = tuple[Array, Array, Array]
 MOST_STRETCH = 5  # the long side of an interval, in multiples of Student's
 FEW_VALUES = 20  # with fewer, a sample's own skewness is no guide
 VALUES_PER_KURTOSIS = 5  # with fewer, one or two runs make most of a variance
+LEAST_SEEN = 0.25  # if a sample shows less of a variance, that has no upper bound
 
 
 def t_quantile(n: ArrayLike, level: float) -> Array:
@@ -215,19 +216,23 @@ def unseen_tail(values: Array, worth: Array | None = None) -> Array:
     factor = np.maximum(45 / n, 1) ** 1.5
     factor *= (1 + sign_of_tail * (60 / n) ** 1.5) * (1 + 25 * excess / n)
     too_few = long_tailed(values, errors=3.5) & (n < VALUES_PER_KURTOSIS * kurtosis)
-    lognormal = np.where(long_tailed(values, errors=2), 1 / _share_seen(values, n), 1.0)
-    return np.where(too_few, np.inf, np.fmax(factor, lognormal))
+    seen = np.where(long_tailed(values, errors=2), _share_seen(values, n), 1.0)
+    return np.where(too_few | (seen < LEAST_SEEN), np.inf, np.fmax(factor, 1 / seen))
 
 
 def _share_seen(values: Array, worth: Array) -> Array:
     """The share of the variance within a sample's reach, if its tail is lognormal.
 
-    That tail is fitted to the 4√n largest distances from the median.
+    That tail is fitted to the 4√n largest distances from the median, or to the larger
+    half of those that are not zero if that is fewer, but to no fewer than ten.
     """
     n, rank = (~np.isnan(values)).sum(axis=1, keepdims=True), np.arange(values.shape[1])
     middle = np.take_along_axis(np.sort(values, axis=1), n // 2, axis=1)
     logs = np.log(-np.sort(-np.abs(values - middle), axis=1))
-    used = (rank < 4 * np.sqrt(n)) & np.isfinite(logs)
+    apart = np.isfinite(logs).sum(axis=1, keepdims=True)
+    used = (rank < np.minimum(4 * np.sqrt(n), np.maximum(apart / 2, 10))) & np.isfinite(
+        logs
+    )
     scores = np.where(used, -special.ndtri((rank + 0.625) / (n + 0.25)), 0.0)
     scores -= used * scores.sum(axis=1, keepdims=True) / used.sum(axis=1, keepdims=True)
     sigma = (scores * np.where(used, logs, 0.0)).sum(axis=1) / (scores**2).sum(axis=1)

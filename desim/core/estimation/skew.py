@@ -18,9 +18,9 @@ def warn_if_unbounded(variance: Estimate, what: str = "the values") -> None:
     """Say why the interval of a variance has no upper end, if that is so for most models."""
     if np.mean(np.isposinf(variance.high) & (variance.n >= _FEWEST)) >= 0.5:
         warn(
-            f"{what} have a long tail: one or two runs make most of their variance, so "
-            "its interval has no upper end. Make more runs, or describe the spread by "
-            "quantiles",
+            f"{what} have a long tail: most of their variance lies in one or two runs, or "
+            "beyond them, so its interval has no upper end. Make more runs, or describe "
+            "the spread by quantiles",
             SkewWarning,
         )
 
