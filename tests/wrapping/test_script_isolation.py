@@ -176,6 +176,9 @@ def test_scenarios_that_a_skipped_chart_would_count_out_are_refused(tmp_path):
         once(desim.wrap(write(tmp_path, text)))
 
 
+@pytest.mark.filterwarnings(
+    "ignore:.*use of fork:DeprecationWarning"
+)  # the script's own
 @pytest.mark.parametrize("pool", ["ThreadPool", "get_context('fork').Pool"])
 def test_a_script_whose_workers_run_it_too_has_only_its_own_outputs(tmp_path, pool):
     text = f"""
