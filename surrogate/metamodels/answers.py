@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -23,11 +23,13 @@ class Answers:
         held_out: For each statistic, the designs that calibrate it.
         out_of_range: The models that are outside the training range. No error was
             measured there, so their intervals are unbounded.
+        widen: Adds to an estimate's interval what the held-out errors do not show.
     """
 
     predictions: Mapping[Statistic, Prediction]
     held_out: Mapping[Statistic, HeldOut]
     out_of_range: OutOfRange
+    widen: Callable[[Statistic, Estimate], Estimate] | None = None
 
     def estimate(self, statistic: Statistic, level: float) -> Estimate:
         """One statistic for every model, with its interval."""
@@ -46,4 +48,5 @@ class Answers:
         if isinstance(statistic, Probability):
             is_path = self.held_out[statistic].labels.runs[statistic.output].ndim == 3
             among = f"the values in {statistic.output!r}" if is_path else "runs"
-        return Estimate(value, low, high, 0, level, among=among, constant=constant)
+        found = Estimate(value, low, high, 0, level, among=among, constant=constant)
+        return self.widen(statistic, found) if self.widen else found

@@ -150,6 +150,8 @@ class Metamodel(Predictor):
         slots = range(self._held.forecasts.shape[1])
         forecasts, sizes = self._forecasts(batch, slots), self._held.rare_sizes
         other._hold(HeldOut(forecasts, labels, at_least_sd=False, rare_sizes=sizes))
+        if self._code.runs is None:  # format 1: the intervals are now for today's code
+            other._code = _recorded(samples)
         return other
 
     def update(self, samples: Samples, *, store: PathLike | None = None) -> Self:

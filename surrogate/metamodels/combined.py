@@ -45,6 +45,8 @@ class Combined(Predictor, Generative):
         self._parts, self._coupling = (scalars, paths), coupling
         self._encoder = scalars._encoder
         self._code = paths._code = scalars._code  # both learned from the same runs
+        if self._code.runs is None:
+            self._code.estimates = self._unchecked_estimates
         reports = [part.report for part in self._parts]
         self.report = Report(
             "; ".join(report.title for report in reports),

@@ -5,6 +5,8 @@ The functions at the end are its interface to the other packages, such as ``trus
 
 from __future__ import annotations
 
+import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -101,7 +103,7 @@ class Predictor(Saveable, SavesPage, Sealed):
         statistics, one = as_statistics(statistic)
         level = fraction("level", level)
         self._code.require_unchanged(listed)
-        answers = self._answer(listed, statistics)
+        answers = self._widened(self._answer(listed, statistics), listed)
         answers.out_of_range.warn(listed, "the interval is unbounded")
         answers.out_of_range.warn_of_absent(each.output for each in statistics)
         for each in statistics:
@@ -142,12 +144,20 @@ class Predictor(Saveable, SavesPage, Sealed):
         """Predictions for a list of models, with no warning."""
         raise NotImplementedError
 
+    def _widened(self, answers: Answers, models: Sequence[Model]) -> Answers:
+        """Answers whose intervals allow for an edit that the check of the code may miss."""
+        widen = functools.partial(self._code.widened, models)
+        return dataclasses.replace(answers, widen=widen)
+
     def _unchecked_estimates(
-        self, models: Sequence[Model]
+        self,
+        models: Sequence[Model],
+        statistics: Sequence[Statistic] = (),
+        level: float = 0.95,
     ) -> dict[Statistic, Estimate]:
-        """The reported statistics, whether or not the models' code has changed."""
-        answers = self._answer(models, self._reported())
-        return {each: answers.estimate(each, 0.95) for each in answers.predictions}
+        """Some statistics, or the reported ones, whether or not the code has changed."""
+        answers = self._answer(models, statistics or self._reported())
+        return {each: answers.estimate(each, level) for each in answers.predictions}
 
     def _errors(self, statistic: Statistic) -> Errors:
         """A statistic's errors on the held-out designs."""
@@ -197,7 +207,7 @@ def answer(
     answers = net._answer(models, statistics)
     for i, change in net._code.changes(models).items():
         answers.out_of_range.add(i, change, undetectable=True)
-    return answers
+    return net._widened(answers, models)
 
 
 def require_unchanged(net: Predictor, models: Sequence[Model]) -> None:

@@ -154,13 +154,45 @@ def test_functions_that_differ_only_in_an_operator_are_told_apart():
 def test_a_file_of_format_1_is_checked_by_fresh_runs(kind, monkeypatch):
     path = SAVED / "surrogates-1" / f"{kind}.desim"
     net, output = surrogate.load(path), "stays" if kind == "dggmm" else "stay"
-    with pytest.warns(UncheckedWarning, match="format 1.*Desk agree.*under"):
+    with pytest.warns(
+        UncheckedWarning, match="format 1.*Desk agree.*allow for an edit"
+    ):
         net.estimate(Desk(), output)
     assert pickle.loads(pickle.dumps(net))._code.estimates is not None
     monkeypatch.setattr(Desk, "serve", lambda self, env, *_: [env.timeout(30)])
     for again in (net, surrogate.load(path)):
         with pytest.raises(ValueError, match=r"has changed since.*is now 30"):
             again.estimate(Desk(), output)
+
+
+@pytest.mark.filterwarnings(
+    "ignore::surrogate.metamodels.identity.check.UncheckedWarning"
+)
+def test_the_interval_from_a_file_of_format_1_holds_after_a_small_edit():
+    def model(shift):
+        class Level(desim.Model):
+            x: float = 5.0
+
+            def run(self, env, streams):
+                return {"y": self.x + shift + streams["noise"].normal()}
+
+        return Level
+
+    def runs(shift, seed):
+        designs = desim.Space(model(shift), x=desim.Real(4, 6)).sample(100, seed=seed)
+        return SIMULATOR.sample(designs, 50, seed=seed, common=False)
+
+    net, edited = surrogate.GMM.fit(runs(0, seed=0), "y", seed=0), model(0.15)()
+    before = net.estimate(model(0)(), "y")
+    assert before.high < 5.15
+    net._code = CodeCheck.from_dict({}, net._unchecked_estimates)  # as format 1 opens
+    for evaluator in (net, surrogate.Guarded(net, SIMULATOR)):
+        after = evaluator.estimate(edited, "y")
+        assert after.value == before.value and after.low < 5.15 < after.high
+    assert net.estimate(net.models([{"x": 5.0}]), "y")[0] == before
+    calibrated = net.calibrate(runs(0, seed=1))
+    with pytest.raises(ValueError, match="changed since training"):
+        calibrated.estimate(edited, "y")
 
 
 def test_a_file_of_format_1_has_no_interval_outside_its_range():

@@ -1,67 +1,93 @@
 """Whether a model has changed, where no run was recorded: do fresh runs still agree?
 
-A file of format 1 has no seeds, so no run can be repeated. This test is statistical,
-and sees only an edit that is larger than the runs' noise and the surrogate's error.
+A file of format 1 has no seeds, so no run can be repeated. A large edit shows in fresh
+runs, and is refused. A small one may not, so intervals are widened to allow for it.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Protocol
 
 import numpy as np
 
 from desim.core.estimation.estimate import Estimate
-from desim.core.estimation.statistics import Statistic
+from desim.core.estimation.statistics import Probability, Statistic
 from desim.core.model import Model
+from desim.core.samples import Samples
 from desim.running.repeats import quietly
 from desim.running.simulator import Simulator
 from desim.running.tasks import why_simpy
 
 DESIGNS = 3
 RUNS_ON_SIMPY, RUNS_COMPILED = 150, 3_000  # of all those designs together
-LEVEL = 0.999  # of the runs' intervals
-
-Estimates = Callable[[Sequence[Model]], Mapping[Statistic, Estimate]]
+LEVEL = 0.999  # of the runs' intervals, in the test that refuses
 
 
-class Agreement(NamedTuple):
-    """What differs, or else the smallest change that would have shown, in words."""
+class Estimates(Protocol):
+    """A surrogate's estimates, with no check. By default, of its reported statistics."""
 
-    change: str | None = None
-    resolution: str = ""
+    def __call__(
+        self,
+        models: Sequence[Model],
+        statistics: Sequence[Statistic] = (),
+        level: float = 0.95,
+    ) -> Mapping[Statistic, Estimate]: ...
 
 
-def agreement(estimates_of: Estimates, models: Sequence[Model]) -> Agreement | None:
+def fresh_runs(estimates_of: Estimates, models: Sequence[Model]) -> Samples | None:
     """Simulate the designs with the highest, lowest and middle predictions.
 
     None if the surrogate bounds its error at none of the models.
     """
-    predicted = estimates_of(models)
-    first = next(iter(predicted.values()))
+    first = next(iter(estimates_of(models).values()))
     rows = [i for i in np.argsort(-first.value) if np.isfinite(first.half_width[i])]
     if not rows:
         return None
     places = np.unique(np.linspace(0, len(rows) - 1, DESIGNS).round().astype(int))
-    rows = [rows[i] for i in places]
     runs = RUNS_ON_SIMPY if why_simpy(models[0]) else RUNS_COMPILED
     with quietly():
-        samples = Simulator(on_error="record").sample(
-            [models[i] for i in rows], runs // len(rows), seed=0, common=False
+        return Simulator(on_error="record").sample(
+            [models[rows[i]] for i in places], runs // len(places), seed=0, common=False
         )
-        if len(samples.failures) == samples.counts.sum():
-            return Agreement(f"its runs now fail ({samples.failures[0].error})")
-        if lost := [each.output for each in predicted if each.output not in samples]:
-            return Agreement(f"it no longer has the output {lost[0]!r}")
-        real = {each: each.of(samples, level=LEVEL) for each in predicted}
-    resolution = ""
-    for statistic, now in real.items():
-        then = predicted[statistic][rows]
+
+
+def disagreement(estimates_of: Estimates, fresh: Samples) -> str | None:
+    """What the fresh runs show to have changed."""
+    if len(fresh.failures) == fresh.counts.sum():
+        return f"its runs now fail ({fresh.failures[0].error})"
+    for statistic, then in estimates_of(fresh.models).items():
+        if statistic.output not in fresh:
+            return f"it no longer has the output {statistic.output!r}"
+        with quietly():
+            now = statistic.of(fresh, level=LEVEL)
         for i in np.flatnonzero((now.high < then.low) | (now.low > then.high)):
-            return Agreement(
-                f"the {statistic} of {samples.models[i]!r} is now {now[i]!r}, where the "
+            return (
+                f"the {statistic} of {fresh.models[i]!r} is now {now[i]!r}, where the "
                 f"surrogate has {then[i]!r}"
             )
-        unseen = np.min(now.half_width + then.half_width)
-        resolution = resolution or f"{unseen:.2g} in the {statistic}"
-    return Agreement(resolution=resolution)
+    return None
+
+
+@np.errstate(invalid="ignore", divide="ignore")
+def widened_for_edits(
+    estimate: Estimate, statistic: Statistic, estimates_of: Estimates, fresh: Samples
+) -> Estimate:
+    """Stretch each side of the intervals as much as it takes to hold the fresh runs'."""
+    then = estimates_of(fresh.models, [statistic], estimate.level)[statistic]
+    with quietly():
+        now = statistic.of(fresh, level=estimate.level)
+    ends = {}
+    for side, sign in (("low", -1), ("high", 1)):
+        needed, stated, own = (
+            sign * (getattr(each, side) - centre.value)
+            for each, centre in ((now, then), (then, then), (estimate, estimate))
+        )
+        factor = np.where(needed > stated, needed / stated, 1.0).max()
+        if factor > 1:
+            end = estimate.value + sign * np.nan_to_num(
+                factor * own, nan=np.inf, posinf=np.inf
+            )
+            ends[side] = end.clip(0, 1) if isinstance(statistic, Probability) else end
+    return dataclasses.replace(estimate, **ends) if ends else estimate

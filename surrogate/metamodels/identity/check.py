@@ -9,14 +9,22 @@ from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from desim.core.errors import DesimWarning, SimulationError, warn
+from desim.core.estimation.estimate import Estimate, with_rows
+from desim.core.estimation.statistics import Statistic
 from desim.core.model import Model, innermost
+from desim.core.samples import Samples
 from desim.running.definitions import Definitions
 from desim.running.dependencies import code_of
 from desim.running.identity import Probe, changed, definitions_of, edited_code
 from desim.running.versions import changes_to
 from surrogate.encoding.parameters import Design, family_of, flat_params
 from surrogate.encoding.pilots import current_runs
-from surrogate.metamodels.identity.agreement import Estimates, agreement
+from surrogate.metamodels.identity.agreement import (
+    Estimates,
+    disagreement,
+    fresh_runs,
+    widened_for_edits,
+)
 from surrogate.metamodels.identity.designs import Rebuilder, describe, objects_in
 
 MAX_PROBES = 4
@@ -41,13 +49,15 @@ class _Verdict:
     """For one model class: the runs yet to be repeated, and any change found.
 
     It stands for the functions that were ``seen`` in parameters, and for as long as
-    the ``definitions`` that they reach are current.
+    the ``definitions`` that they reach are current. A file of format 1 is judged by
+    ``fresh`` runs.
     """
 
     waiting: list[ProbedDesign]
     change: str | None = None
     seen: set[Any] = dataclasses.field(default_factory=set)
     definitions: list[Definitions] = dataclasses.field(default_factory=list)
+    fresh: Samples | None = None
 
 
 class CodeCheck:
@@ -87,11 +97,8 @@ class CodeCheck:
 
     def changes(self, models: Sequence[Model]) -> dict[int, str]:
         """For the positions of the models whose code has changed, what differs."""
-        positions = collections.defaultdict(list)
-        for i, model in enumerate(models if self.runs != [] else ()):
-            positions[_code(model)].append(i)
         found: dict[int, str] = {}
-        for code, rows in positions.items():
+        for code, rows in _by_code(models if self.runs != [] else ()).items():
             own = [models[i] for i in rows]
             if self.runs is None:
                 change = self._disagreement(code, own)
@@ -126,21 +133,36 @@ class CodeCheck:
             return None
         verdict = self._verdicts.get(code)
         if verdict is None or not all(d.are_current() for d in verdict.definitions):
-            if (found := agreement(self.estimates, models)) is None:
+            if (fresh := fresh_runs(self.estimates, models)) is None:
                 return None
+            change = disagreement(self.estimates, fresh)
             definitions = [definitions_of(models[0])]
-            verdict = self._verdicts[code] = _Verdict(
-                [], found.change, set(), definitions
-            )
-            if is_users and not found.change:
+            verdict = _Verdict([], change, set(), definitions, fresh)
+            self._verdicts[code] = verdict
+            if is_users and not change:
                 warn(
                     "this surrogate was saved in format 1, which records nothing of the "
                     f"model's code. Fresh runs of {family_of(models[0])} agree with it, "
-                    f"but may not show a change of under {found.resolution}. If the "
-                    "model has been edited since, fit again",
+                    "and its intervals allow for an edit too small for them to show. "
+                    "To narrow them, call calibrate() or fit again",
                     UncheckedWarning,
                 )
         return verdict.change
+
+    def widened(
+        self, models: Sequence[Model], statistic: Statistic, estimate: Estimate
+    ) -> Estimate:
+        """The estimate for models that ``changes`` has passed, allowing for a missed edit."""
+        if self.runs is not None or self.estimates is None:
+            return estimate
+        for code, rows in _by_code(models).items():
+            verdict = self._verdicts.get(code)
+            if verdict and verdict.fresh is not None and not verdict.change:
+                own = widened_for_edits(
+                    estimate[rows], statistic, self.estimates, verdict.fresh
+                )
+                estimate = with_rows(estimate, rows, own)
+        return estimate
 
     def require_unchanged(self, models: Sequence[Model]) -> None:
         """Refuse models whose code has changed."""
@@ -176,6 +198,14 @@ class CodeCheck:
     def __reduce__(self) -> tuple[Any, ...]:
         # The verdicts are about this process's classes.
         return CodeCheck, (self.runs, self.digests), {"estimates": self.estimates}
+
+
+def _by_code(models: Sequence[Model]) -> dict[Hashable, list[int]]:
+    """The positions of the models that run the same code."""
+    positions = collections.defaultdict(list)
+    for i, model in enumerate(models):
+        positions[_code(model)].append(i)
+    return dict(positions)
 
 
 def _repeat(verdict: _Verdict, models: Sequence[Model]) -> None:

@@ -202,7 +202,12 @@ class PiecewiseLinear(Saveable, Sealed):
                 ExtrapolationWarning,
             )
         level = fraction("level", level)
-        found = [self._estimate(each, designs, outside, level) for each in statistics]
+        found = [
+            self._code.widened(
+                listed, each, self._estimate(each, designs, outside, level)
+            )
+            for each in statistics
+        ]
         found = [each[0] if one else each for each in found]
         return found[0] if single else found
 
@@ -220,11 +225,17 @@ class PiecewiseLinear(Saveable, Sealed):
         return Estimate(value, low, high, level=level)
 
     def _unchecked_estimates(
-        self, models: Sequence[Model]
+        self,
+        models: Sequence[Model],
+        statistics: Sequence[Statistic] = (),
+        level: float = 0.95,
     ) -> dict[Statistic, Estimate]:
-        """Its statistics, whether or not the models' code has changed."""
+        """Some statistics, or all, whether or not the models' code has changed."""
         designs, outside = self._designs(models)
-        return {s: self._estimate(s, designs, outside, 0.95) for s in self._functions}
+        return {
+            s: self._estimate(s, designs, outside, level)
+            for s in statistics or self._functions
+        }
 
     def _function(
         self, statistic: Statistic, level: float = 0.95
