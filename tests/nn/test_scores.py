@@ -43,7 +43,9 @@ def test_any_data_gives_a_monotone_map_within_its_bounds(data):
     assert np.isfinite(scores.score(data)).all()
 
 
-@pytest.mark.parametrize("truth", [stats.norm(), stats.lognorm(1), stats.lomax(3)])
+@pytest.mark.parametrize(
+    "truth", [stats.norm(), stats.lognorm(1), stats.lognorm(2), stats.lomax(3)]
+)
 def test_pareto_tails_go_on_as_the_data_do(truth):
     fits = [
         NormalScores.fit(truth.rvs(2000, random_state=seed), pareto_tails=True)

@@ -20,7 +20,9 @@ _FEWEST_EXCESSES = 10
 # A Pareto tail goes on to values this many times rarer than the largest, and no further:
 # a network may draw such scores more often than it should.
 _FURTHEST = 100
-_HEAVIEST_SHAPE = 0.3  # of a Pareto tail; from 1/3 its skewness is infinite
+# A Pareto tail's skewness is infinite from a shape of 1/3. So a shape above this one is
+# lowered towards it by up to its standard error.
+_HEAVY_SHAPE = 0.3
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -168,7 +170,8 @@ def _pareto_fit(ordered: Array) -> tuple[float, float] | None:
     if len(np.unique(excess)) < _FEWEST_EXCESSES:
         return None
     mean, weighted = excess.mean(), np.mean(excess * np.linspace(1, 0, count))
-    shape = min(2 - mean / (mean - 2 * weighted), _HEAVIEST_SHAPE)
+    shape = 2 - mean / (mean - 2 * weighted)
+    shape = min(shape, max(_HEAVY_SHAPE, shape - (1 + shape) / math.sqrt(count)))
     return shape, max(mean * (1 - shape) + shape * excess[-1], 0.0)
 
 
