@@ -28,6 +28,7 @@ from surrogate.search.milp.relu_function import HIDDEN, ReluFunction
 MAX_CUTS = 100
 FINALISTS = 5
 TIGHTENING_SHARE = 0.5  # of the time, at the most, for the neurons' bounds
+_TOLERANCE = 1e-3  # of a bound, in typical differences between designs
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -116,12 +117,15 @@ class MILP(Method):
         values = goal.score(problem.draw(50)).value
         unit = float(np.median(np.abs(np.diff(values)))) or 1.0
         objective, bound = goal.formulate(form).mapped(1 / unit), -math.inf
+        known = math.inf
+        if goal.has_room(fallback):
+            known = goal.score(fallback[None]).value[0] / unit
         for _ in range(MAX_CUTS):
             left = end - time.monotonic()
             found = form.program.minimize(objective, time_limit=left, gap=self.gap)
             error = found.error
-            if found.bound == math.inf and goal.has_room(fallback):
-                error = "it calls the program infeasible, though a design satisfies it"
+            if found.bound > known + _TOLERANCE:
+                error = "a design that it ruled out is better than its bound"
             if error:
                 return (
                     fallback,

@@ -16,7 +16,7 @@ from desim.core.types import Array
 Columns = NDArray[np.int64]
 
 _OUT_OF_TIME, _INFEASIBLE = 1, 2  # statuses of scipy's milp
-_ROUNDING = 1e-6  # tightened bounds are widened by this, for the solver's tolerances
+_ROUNDING = 1e-4  # widens tightened bounds; HiGHS errs if that is near its own 1e-6
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,6 +52,11 @@ class Affine:
         matrix = np.atleast_2d(np.asarray(weights, dtype=float))
         shifted = matrix @ self.offset + np.asarray(offset, dtype=float)
         return Affine(self.columns, matrix @ self.weights, shifted)
+
+    def divided(self, divisors: Array) -> Affine:
+        """Each row over its divisor."""
+        weights = self.weights / divisors[:, None]
+        return Affine(self.columns, weights, self.offset / divisors)
 
     def __add__(self, other: Affine) -> Affine:
         return Affine.stack([self, other]).mapped(np.tile(np.eye(len(self)), 2))
@@ -156,6 +161,10 @@ class Program:
         is ``minimised`` if the program gains from its output being small. That output
         settles on the hinge by itself, and needs no binary.
         """
+        # HiGHS has absolute tolerances, so each row goes in with a range of 1.
+        low, high = self.box(rows)
+        ranges = np.where(high > low, high - low, 1.0)
+        rows = rows.divided(ranges)
         low, high = self.tightened(rows)
         settles = np.broadcast_to(minimised, len(rows))
         parts = []
@@ -172,7 +181,7 @@ class Program:
                 all_three.mapped([[-1, 1, 0], [1, -1, -least], [1, 0, -most]]),
                 high=[0, -least, 0],
             )
-        return Affine.stack(parts)
+        return Affine.stack(parts).divided(1 / ranges)
 
     def minimize(
         self, objective: Affine, *, time_limit: float = math.inf, gap: float = 0.0

@@ -98,7 +98,12 @@ class ReluFunction:
         if len(bias) != 1:
             raise ValueError(f"the network has {len(bias)} outputs; it must have one")
         layers = NumpyMLP.of_layers([*hidden, (weights, bias)], relu=True)
-        return cls(layers, np.array([[0.0, 1.0], [0.0, 1.0]]))
+        outputs = layers(np.random.default_rng(0).uniform(-1, 1, (200, width)))
+        if not np.isfinite(outputs).all():
+            raise ValueError("the network gives NaN or infinity; check its weights")
+        # The link takes the output's unit, since the solver's tolerances are absolute.
+        unit = 2.0 ** np.frexp(np.ptp(outputs))[1]
+        return cls(layers.rescaled(1 / unit, 0.0), np.array([[0.0, 1.0], [0.0, unit]]))
 
 
 def _knots(values: Array, focus: float) -> Array:
