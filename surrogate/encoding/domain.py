@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -12,6 +13,8 @@ from desim.core.errors import DesimWarning, MissingValuesWarning, warn
 from desim.core.model import Model
 
 _REMEDY = "Simulate instead, or train on a wider range"
+MAX_OUTSIDE = 0.05  # the share of a space that may be out of a surrogate's range
+MAX_CHECKED = 200  # designs from which that share is estimated
 
 
 class ExtrapolationWarning(DesimWarning):
@@ -80,3 +83,17 @@ class OutOfRange:
             which = f" (model {first})"
         reason = self.reasons[first]
         return f"{who} outside the training range, so {outcome}: {reason}{which}"
+
+
+def require_in_range(evaluator: object, models: Iterable[Model]) -> None:
+    """Refuse to learn from a surrogate that could only guess at many of these designs."""
+    if not hasattr(evaluator, "doubts"):
+        return
+    doubts = evaluator.doubts(list(itertools.islice(models, MAX_CHECKED)))
+    reasons = [reason for reason in doubts if reason]
+    if len(reasons) > MAX_OUTSIDE * len(doubts):
+        raise ValueError(
+            f"the surrogate cannot answer for {len(reasons) / len(doubts):.0%} of this "
+            f"space: {reasons[0]}. Narrow the space, train again, or pass "
+            "surrogate.Guarded(net, simulator)"
+        )

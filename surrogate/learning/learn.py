@@ -99,6 +99,8 @@ def learn(
     check = checked_size if accuracy is None else whole_number
     budget, seed = check("budget", budget, least=MIN_BUDGET), resolve_seed(seed)
     simulator = Simulator() if simulator is None else simulator
+    if not isinstance(simulator, Simulator):
+        raise TypeError(f"simulator is {simulator!r:.60}; pass a desim.Simulator")
     before = simulator.simulated
     if extract and method == "grouped" and accuracy is None:
         plan: SpaceFilling = TracedPlan(

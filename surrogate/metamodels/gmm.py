@@ -50,7 +50,7 @@ class GMM(Metamodel):
         statistics = list(dict.fromkeys(as_statistics(statistic)[0]))
         proportional = {each.output: True for each in statistics}
         for each in statistics:
-            _check_labels(checked_samples(samples), each)
+            check_labels(checked_samples(samples), each)
             proportional[each.output] &= power(each) > 0
         seed = resolve_seed(seed)
         data = Dataset.prepare(
@@ -103,7 +103,8 @@ class GMM(Metamodel):
         self._regression = Regression.restore(settings, arrays, self._encoder.widths)
 
 
-def _check_labels(samples: Samples, statistic: Statistic) -> None:
+def check_labels(samples: Samples, statistic: Statistic) -> None:
+    """Refuse runs from which a design's statistic cannot be estimated without bias."""
     is_scalar = samples.table(statistic.output).ndim == 2
     if samples.averaged > 1 and not isinstance(statistic, Mean):
         raise Unsupported(f"the {statistic} needs single runs, but these are averages")

@@ -24,6 +24,7 @@ from desim.optimize.problem.simulated import recording_errors
 from desim.optimize.space.coding import CodedSpace
 from desim.optimize.study import quietly
 from desim.running.simulator import Simulator
+from surrogate.encoding.domain import require_in_range
 from surrogate.policies.local_search import best_allowed
 from surrogate.policies.split import Split
 
@@ -69,7 +70,8 @@ class Experiment:
         self.pool = split.part(designs)[1] if every is None else every
         probe = Budget()
         with quietly():
-            self.model = self._any_model(designs)
+            self.model = next(self._models(designs), None) or space.model(designs[0])
+            require_in_range(evaluator, self._models(designs))
             simulates = allocation.simulates(evaluator, self.model, probe, seed)
         self.fallback = None if simulates else getattr(evaluator, "simulator", None)
         self.noisy = simulates or self.fallback is not None
@@ -232,11 +234,11 @@ class Experiment:
             self.failed += n
             return None
 
-    def _any_model(self, designs: Array) -> Model:
-        for design in designs[1:]:
+    def _models(self, designs: Array) -> Iterator[Model]:
+        """The models of those designs that make one."""
+        for design in designs:
             with contextlib.suppress(ValueError, ArithmeticError):
-                return self.space.model(design)
-        return self.space.model(designs[0])
+                yield self.space.model(design)
 
 
 def worst_for_failures(values: Array) -> Array:

@@ -106,6 +106,39 @@ def test_a_policy_keeps_its_budget_if_every_design_is_simulated(desk_net):
     assert policy(a=2.0) == {"b": 1}
 
 
+def test_nothing_is_learned_from_the_guesses_of_a_surrogate(desk_net):
+    wide = desim.Space(INSIDE, a=desim.Real(1, 30), b=desim.Integer(1, 3))
+    network = surrogate.PiecewiseLinear.fit("cost", SPACE, desk_net, designs=30, seed=0)
+    for net in (desk_net, network):
+        with pytest.raises(ValueError, match=r"cannot answer for 9.% .*Guarded"):
+            surrogate.Policy.fit("cost", wide, net, observed=["a"], seed=0)
+        with pytest.raises(ValueError, match=r"cannot answer for 9.% .*Guarded"):
+            surrogate.PiecewiseLinear.fit("cost", wide, net, seed=0)
+
+
+def test_generated_runs_neither_train_nor_calibrate_a_surrogate(desk_net):
+    runs = desk_net.sample(SPACE.sample(30, seed=0), 5, seed=0, common=False)
+    for learn in (surrogate.fit, desk_net.calibrate, desk_net.update):
+        with pytest.raises(ValueError, match="a surrogate generated these runs"):
+            learn(runs)
+    with pytest.raises(TypeError, match=r"pass a desim\.Simulator"):
+        surrogate.learn(SPACE, desk_net, budget=200)
+
+
+def test_a_network_that_learns_from_a_surrogate_inherits_its_error():
+    noisy = desim.Simulator(workers=1).sample(
+        SPACE.sample(60, seed=1), 3, seed=1, common=False
+    )
+    teacher = surrogate.GMM.fit(noisy, "cost", seed=0)
+    network = surrogate.PiecewiseLinear.fit("cost", SPACE, teacher, designs=300, seed=0)
+    models = SPACE.sample(200, seed=2)
+    found, truth = network.estimate(models, "cost"), [each.mean for each in models]
+    assert np.isfinite(found.half_width).all()
+    assert np.mean((found.low <= truth) & (truth <= found.high)) >= 0.93
+    with pytest.raises(ValueError, match="biased with fewer than 200 runs"):
+        surrogate.PiecewiseLinear.fit(desim.Quantile("cost", 0.99), SPACE, designs=30)
+
+
 def test_impossible_sizes_are_refused_in_words(desk_net):
     for ask in (
         lambda: desk_net.sample(INSIDE, 10**10),

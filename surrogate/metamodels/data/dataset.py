@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from desim.core.errors import DesimWarning, warn
 from desim.core.model import innermost
-from desim.core.samples import Samples
+from desim.core.samples import Samples, generated_rows
 from desim.core.types import Array
 from desim.tracing.observe import unobserved
 from desim.wrapping.script import Script
@@ -138,11 +138,16 @@ def _split(
 
 
 def checked_samples(samples: Samples) -> Samples:
-    """Refuse anything but Samples, saying where to get them."""
+    """Refuse anything but Samples of real runs, saying where to get them."""
     if not isinstance(samples, Samples):
         raise TypeError(
             f"fit takes desim.Samples, not {type(samples).__name__}; make them with "
             "Simulator.sample(models, n, common=False), or desim.Samples(models, data)"
+        )
+    if generated_rows(samples):
+        raise ValueError(
+            "a surrogate generated these runs, and intervals that were measured on them "
+            "would leave out its error; use runs from a Simulator"
         )
     return samples
 

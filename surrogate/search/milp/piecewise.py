@@ -41,7 +41,7 @@ from desim.optimize.space.variables import (
 )
 from desim.optimize.study import quietly
 from desim.running.simulator import Simulator
-from surrogate.encoding.domain import ExtrapolationWarning
+from surrogate.encoding.domain import ExtrapolationWarning, require_in_range
 from surrogate.limits import MAX_DESIGNS, checked_size
 from surrogate.metamodels.data.simulation import training_runs
 from surrogate.metamodels.identity.check import CodeCheck
@@ -52,6 +52,7 @@ from surrogate.search.milp.relu_function import HIDDEN, ReluFunction
 from surrogate.storage import Arrays, Saveable
 
 HELD_OUT = 0.15
+_OUTSIDE = "it is outside the space that the network learned"
 
 
 class PiecewiseLinear(Saveable, Sealed):
@@ -120,6 +121,7 @@ class PiecewiseLinear(Saveable, Sealed):
         )
         with quietly():
             models = [whole.model(design) for design in drawn]
+        require_in_range(evaluator, models)
         answers = _estimates(evaluator or Simulator(), models, statistics, n, seed)
         features, functions, errors, rows = centred(whole, drawn), {}, {}, []
         for each, answer in zip(statistics, answers, strict=True):
@@ -137,12 +139,9 @@ class PiecewiseLinear(Saveable, Sealed):
                     device=device,
                 )
             predicted = function(features[held])
-            # A fitted model errs alike at all designs, so no held-out error shows it.
-            inflation = variance_inflation(models, each.output, answer.n)
-            fitted = np.where(inflation > 1, answer.half_width, 0.0)
-            inherited = (fitted * np.sqrt(1 - 1 / inflation))[held]
-            ends = function.unlink(np.array([predicted, truth + inherited]))
-            errors[each] = np.sort(np.hypot(*(ends - function.unlink(truth))))
+            errors[each] = _held_out_errors(
+                function, predicted, answer[held], [models[i] for i in held], each
+            )
             error = float(np.sqrt(np.mean((predicted - truth) ** 2)))
             rows.append(
                 {"statistic": str(each), "rmse": error, "sd": float(truth.std())}
@@ -197,8 +196,7 @@ class PiecewiseLinear(Saveable, Sealed):
         designs, outside = self._designs(listed)
         if outside:
             warn(
-                f"{listed[outside[0]]!r} is outside the space it learned, so the "
-                "interval is unbounded",
+                f"the interval of {listed[outside[0]]!r} is unbounded: {_OUTSIDE}",
                 ExtrapolationWarning,
             )
         level = fraction("level", level)
@@ -210,6 +208,13 @@ class PiecewiseLinear(Saveable, Sealed):
         ]
         found = [each[0] if one else each for each in found]
         return found[0] if single else found
+
+    def doubts(self, models: Models) -> list[str | None]:
+        """For each model, why it is out of range or has changed; None if neither."""
+        listed, _ = as_models(models)
+        outside = dict.fromkeys(self._designs(listed)[1], _OUTSIDE)
+        reasons = outside | self._code.changes(listed)
+        return [reasons.get(i) for i in range(len(listed))]
 
     def sample(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Raise ``Unsupported``: it has learned statistics, not distributions."""
@@ -304,6 +309,8 @@ def _estimates(
     n: int,
     seed: int,
 ) -> list[Estimate]:
+    from surrogate.metamodels.gmm import check_labels
+
     # Only the values are used, so warnings about their intervals do not matter.
     with warnings.catch_warnings(action="ignore", category=SkewWarning):
         if not isinstance(evaluator, Simulator):
@@ -312,7 +319,33 @@ def _estimates(
         samples = training_runs(
             evaluator, models, n, seed=seed, common=False, expect=outputs
         )
+        for each in statistics:
+            check_labels(samples, each)
         return [each.of(samples) for each in statistics]
+
+
+def _held_out_errors(
+    function: ReluFunction,
+    predicted: Array,
+    labels: Estimate,
+    models: Sequence[Model],
+    statistic: Statistic,
+) -> Array:
+    """How far the network's output may be from the truth at held-out designs, sorted.
+
+    Noise in the labels shows in the differences. The error of a fitted model or of a
+    surrogate does not, since the network learns it with the labels, so it is added.
+    """
+    inflation = variance_inflation(models, statistic.output, labels.n)
+    fitted = np.where(inflation > 1, labels.half_width, 0.0) * np.sqrt(
+        1 - 1 / inflation
+    )
+    ends = np.array([predicted, labels.value + fitted, labels.low, labels.high])
+    own, inherited, low, high = function.unlink(ends) - function.unlink(labels.value)
+    furthest = np.nan_to_num(
+        np.maximum(own - low, high - own), nan=np.inf, posinf=np.inf
+    )
+    return np.sort(np.where(labels.n == 0, furthest, np.hypot(own, inherited)))
 
 
 def _fields(model: Model, names: Iterable[str]) -> dict[str, Any]:
