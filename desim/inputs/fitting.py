@@ -94,14 +94,19 @@ def fit_distribution(
     'Lognormal'
     """
     x, alpha = _checked(values, unit), 1 - fraction("level", level)
+    step = rounding_step(x)
+    if rounded is not None:
+        if counts:
+            raise ValueError("counts are exact; pass counts=True or rounded, not both")
+        if _is_whole(x) and np.ptp(x):  # known to be rounded, so no ties need show it
+            step = float(np.gcd.reduce(x.astype(np.int64)))
+        x = _middles(x, step, rounded)
     if np.ptp(x) <= 1e-12 * abs(x[0]):
         report = Report("Every value is the same", [{"family": "constant"}])
         return DistributionFit({"constant": Constant(x[0])}, report, x)
-    rng, step = np.random.default_rng(resolve_seed(seed)), rounding_step(x)
+    rng = np.random.default_rng(resolve_seed(seed))
     may_count = _is_whole(x) and step <= 1 and rounded is None
     names = _chosen(families, counts, may_count)
-    if rounded is not None:
-        x = _middles(x, step or float(_is_whole(x)), rounded)
     found = [fit for name in names if (fit := fit_family(name, x, step, rng))]
     if not found:
         raise ValueError(

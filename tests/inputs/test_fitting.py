@@ -88,6 +88,15 @@ def test_a_way_of_rounding_that_cannot_be_is_refused():
         fit_distribution([0.1, 1.37, 1.52, 2.9, 3.01], rounded="down")
     with pytest.raises(ValueError, match="nearest"):
         fit_distribution([0, 1, 1, 2, 3], rounded="floor")
+    with pytest.raises(ValueError, match="no common step"):
+        fit_distribution([5] * 9, rounded="down")
+    with pytest.raises(ValueError, match="not both"):
+        fit_distribution([0, 1, 1, 2, 3], rounded="down", counts=True)
+
+
+def test_the_step_of_values_that_are_said_to_be_rounded_needs_no_ties():
+    x = np.array([5, 15, 45, 20, 80, 35, 50])
+    assert fit_distribution(x, rounded="down").values == pytest.approx(x + 2.5)
 
 
 def test_the_fit_to_rounded_values_is_scipys_for_censored_data():
