@@ -195,6 +195,28 @@ def test_the_interval_from_a_file_of_format_1_holds_after_a_small_edit():
         calibrated.estimate(edited, "y")
 
 
+@pytest.mark.filterwarnings(
+    "ignore::surrogate.metamodels.identity.check.UncheckedWarning"
+)
+def test_one_design_does_not_vouch_for_a_list_under_format_1():
+    def model(jump):
+        class Level(desim.Model):
+            x: float = 5.0
+
+            def run(self, env, streams):
+                return {"y": self.x + jump * (self.x > 5.5) + streams["y"].normal()}
+
+        return Level
+
+    designs = desim.Space(model(0), x=desim.Real(4, 6)).sample(40, seed=0)
+    runs = SIMULATOR.sample(designs, 20, seed=0, common=False)
+    net, edited = surrogate.GMM.fit(runs, "y", seed=0), model(3)
+    net._code = CodeCheck.from_dict({}, net._unchecked_estimates)  # as format 1 opens
+    net.estimate(edited(), "y")
+    with pytest.raises(ValueError, match="changed since training"):
+        net.estimate([edited(x=x) for x in (4.2, 5.0, 5.8)], "y")
+
+
 def test_a_file_of_format_1_has_no_interval_outside_its_range():
     net = surrogate.load(SAVED / "surrogates-1" / "ggmm.desim")
     with pytest.warns(surrogate.ExtrapolationWarning):

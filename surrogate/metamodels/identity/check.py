@@ -20,6 +20,7 @@ from desim.running.versions import changes_to
 from surrogate.encoding.parameters import Design, family_of, flat_params
 from surrogate.encoding.pilots import current_runs
 from surrogate.metamodels.identity.agreement import (
+    DESIGNS,
     Estimates,
     disagreement,
     fresh_runs,
@@ -50,7 +51,7 @@ class _Verdict:
 
     It stands for the functions that were ``seen`` in parameters, and for as long as
     the ``definitions`` that they reach are current. A file of format 1 is judged by
-    ``fresh`` runs.
+    ``fresh`` runs, and again once a call has ``offered`` more designs to spread them over.
     """
 
     waiting: list[ProbedDesign]
@@ -58,6 +59,7 @@ class _Verdict:
     seen: set[Any] = dataclasses.field(default_factory=set)
     definitions: list[Definitions] = dataclasses.field(default_factory=list)
     fresh: Samples | None = None
+    offered: int = 0
 
 
 class CodeCheck:
@@ -132,12 +134,17 @@ class CodeCheck:
         if self.estimates is None or not (is_users or has_changed):
             return None
         verdict = self._verdicts.get(code)
-        if verdict is None or not all(d.are_current() for d in verdict.definitions):
+        offered = min(len(models), DESIGNS)
+        if (
+            verdict is None
+            or not all(d.are_current() for d in verdict.definitions)
+            or (offered > verdict.offered and not verdict.change)
+        ):
             if (fresh := fresh_runs(self.estimates, models)) is None:
                 return None
             change = disagreement(self.estimates, fresh)
             definitions = [definitions_of(models[0])]
-            verdict = _Verdict([], change, set(), definitions, fresh)
+            verdict = _Verdict([], change, set(), definitions, fresh, offered)
             self._verdicts[code] = verdict
             if is_users and not change:
                 warn(
