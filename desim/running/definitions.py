@@ -66,7 +66,7 @@ class Definitions:
             self._note(value)
         for module, members in walk.modules.items():
             self._places += [(name, vars(module), name) for name in members]
-        state = {name for each in self._functions for name in _changed_by(each)}
+        state = {name for each in self._functions for name in changed_by(each)}
         self._places = [p for p in self._places if p[2] not in state]
         self._bound = self._bindings()
         self.files = [*self._unreported_data(), *self._modules_by_name()]
@@ -75,7 +75,7 @@ class Definitions:
         """The digest of each function and constant, but not of what runs change."""
         named = [(name, space.get(key)) for name, space, key in self._places]
         named += [(f.__qualname__, f) for f in self._functions if f.__name__[0] != "<"]
-        found = {(name, _digest(value)) for name, value in named}
+        found = {(name, value_digest(value)) for name, value in named}
         files = {(os.path.basename(p), file_digest(p) or "") for p in self.files}
         return found | files | self.defaults | self._scripts
 
@@ -126,7 +126,7 @@ class Definitions:
             for name, field in fields.items():
                 factory = getattr(field.default, "factory", None)
                 default = field.default, getattr(field, "default_factory", factory)
-                self.defaults.add((f"{kind.__name__}.{name}", _digest(default)))
+                self.defaults.add((f"{kind.__name__}.{name}", value_digest(default)))
 
     def _unreported_data(self) -> list[str]:
         named = (text for text in self._texts if text.endswith(_UNREPORTED_FORMATS))
@@ -179,7 +179,7 @@ def _script_digest(model: Model) -> Iterator[tuple[str, str]]:
         yield "the script", syntax_digest(kept)
 
 
-def _changed_by(function: Any) -> Iterator[str]:
+def changed_by(function: Any) -> Iterator[str]:
     """The names of the counters, logs and caches that a function writes to."""
     tree = function_tree(function.__code__)
     for node in ast.walk(tree) if tree else ():
@@ -195,7 +195,8 @@ def _changed_by(function: Any) -> Iterator[str]:
             yield getattr(node, "id", "")
 
 
-def _digest(value: Any) -> str:
+def value_digest(value: Any) -> str:
+    """A digest of some data, which is the same in any process and version of Python."""
     return text_digest(ascii(_content(value, 0)))[:16]
 
 

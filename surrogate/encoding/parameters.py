@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import collections
-import contextlib
 import dis
 import enum
 import functools
@@ -11,7 +10,7 @@ import math
 import numbers
 import re
 import types
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,15 +18,16 @@ import numpy as np
 from desim.core.dotted import members_of
 from desim.core.graph import Graph
 from desim.core.introspection.source import code_digest
-from desim.core.introspection.user_code import is_model_code
+from desim.core.introspection.user_code import closure_of, is_model_code
 from desim.core.introspection.values import name_fingerprint
 from desim.core.model import Model, innermost
+from desim.running.definitions import changed_by, value_digest
 from desim.tracing.observe import warm_up_of
 
 MAX_DEPTH = 8
 MAX_ITEMS = 2_000
 HAS = " has "  # joins the name of a list or a set to one of its items
-CODE = " with the code "  # joins a function to the digest of its code
+CODE = " with the code "  # joins a function to the digest of its code and data
 
 Row = dict[str, float]
 
@@ -122,10 +122,11 @@ def _add(row: Row, name: str, value: Any, depth: int) -> None:
         row[f"{name}={value}"] = 1.0
     elif hasattr(value, "__name__"):
         row[f"{name}={value.__name__}"] = 1.0
-        if is_model_code(getattr(value, "__globals__", {"__name__": "builtins"})):
-            row[f"{name}={value.__name__}{CODE}{_form(value)}"] = 1.0
+        if _is_users_function(value):
+            row[f"{name}={value.__name__}{CODE}{_code_digest(value)}"] = 1.0
         for key, member in _captured(value).items() if depth <= MAX_DEPTH else ():
-            _add(row, f"{name}.{key}", member, depth + 1)
+            if _is_immutable(member):
+                _add(row, f"{name}.{key}", member, depth + 1)
     elif isinstance(value, set | frozenset):
         row.update({f"{name}{HAS}{item}": 1.0 for item in value})
     elif _is_list_of_names(value):  # a subset or an ordering
@@ -146,31 +147,42 @@ def _add(row: Row, name: str, value: Any, depth: int) -> None:
 
 
 def _captured(function: Any) -> dict[str, Any]:
-    """What tells a function from others of its name, such as ``lambda: draw(mean)``.
-
-    What could change between runs, like a generator or a list, is left out.
-    """
+    """What tells a function from others of its name, such as ``lambda: draw(mean)``."""
     if isinstance(function, types.MethodType):
-        held = dict(_members(function.__self__))
-    elif isinstance(function, types.FunctionType):
-        code = function.__code__
-        held = dict(function.__kwdefaults__ or {})
-        arguments = reversed(code.co_varnames[: code.co_argcount])
-        held |= zip(arguments, reversed(function.__defaults__ or ()), strict=False)
-        for key, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
-            with contextlib.suppress(ValueError):  # not assigned yet
-                held[key] = cell.cell_contents
-        if function.__name__ == "<lambda>":
-            held |= {"calls": " ".join(code.co_names), "literals": _literals(code)}
-    else:
+        return dict(_members(function.__self__))
+    if not isinstance(function, types.FunctionType):
         return {}
-    return {key: item for key, item in held.items() if _is_immutable(item)}
-
-
-def _form(function: Any) -> str:
-    """A digest of a function's code, but for the literals that are features themselves."""
     code = function.__code__
-    return code_digest(code, _literals(code) if code.co_name == "<lambda>" else ())[:8]
+    held = dict(function.__kwdefaults__ or {})
+    arguments = reversed(code.co_varnames[: code.co_argcount])
+    held |= zip(arguments, reversed(function.__defaults__ or ()), strict=False)
+    held |= closure_of(function)
+    if function.__name__ == "<lambda>":
+        held |= {"calls": " ".join(code.co_names), "literals": _literals(code)}
+    return held
+
+
+def _code_digest(function: Any) -> str:
+    """A digest of a function's code and captured data, but for what is a feature itself."""
+    code = function.__code__
+    digest = code_digest(code, _literals(code) if code.co_name == "<lambda>" else ())
+    captured = _captured(function)
+    data = [d for k, d in _data_digests(function, 0) if not _is_immutable(captured[k])]
+    return (value_digest([digest, *data]) if data else digest)[:8]
+
+
+def _data_digests(function: Any, depth: int) -> Iterator[tuple[str, str]]:
+    """Those of what a function has captured, but not of the logs that it writes to."""
+    written = set(changed_by(function))
+    for key, item in _captured(function).items():
+        if key not in written:
+            follow = _is_users_function(item) and item is not function and depth < 3
+            inner = list(_data_digests(item, depth + 1)) if follow else []
+            yield key, value_digest(item) + value_digest(inner)
+
+
+def _is_users_function(value: Any) -> bool:
+    return is_model_code(getattr(value, "__globals__", {"__name__": "builtins"}))
 
 
 def _literals(code: types.CodeType) -> tuple[Any, ...]:

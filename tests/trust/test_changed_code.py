@@ -150,6 +150,57 @@ def test_functions_that_differ_only_in_an_operator_are_told_apart():
     assert new.half_width == np.inf
 
 
+class Tariff:
+    def __init__(self, rates):
+        self.rates = rates
+
+    def charge(self, x):
+        return self.rates[0] * x
+
+
+def charging(rates):
+    calls = []
+
+    def charge(x):
+        calls.append(x)  # a log, which is no part of what the function is
+        return rates[0] * x
+
+    return charge
+
+
+def doubled(charge):
+    return lambda x: 2 * charge(x)
+
+
+@pytest.mark.parametrize(
+    "rule",
+    [
+        lambda rate: charging([rate]),
+        lambda rate: charging({0: rate}),
+        lambda rate: charging(np.r_[rate, np.zeros(20_000)]),
+        lambda rate: doubled(charging((rate / 2,))),
+        lambda rate: lambda x, tariff=Tariff([rate]): tariff.charge(x),  # noqa: B008
+        lambda rate: Tariff([rate]).charge,
+    ],
+)
+def test_functions_that_differ_only_in_their_data_are_told_apart(rule):
+    class Shop(desim.Model):
+        charge: object = None
+        x: float = 5.0
+
+        def run(self, env, streams):
+            return {"y": self.charge(self.x) + 0.01 * streams["y"].normal()}
+
+    space = desim.Space(Shop(charge=rule(2.0)), x=desim.Real(4, 6))
+    samples = SIMULATOR.sample(space.sample(30, seed=0), 2, seed=0, common=False)
+    guarded = surrogate.Guarded(surrogate.GMM.fit(samples, "y", seed=0), SIMULATOR)
+    found = guarded.estimate(
+        [Shop(charge=rule(r)) for r in (2.0, 9.0)], "y", n=5, seed=0
+    )
+    assert found.n.tolist() == [0, 5]
+    assert found.value == pytest.approx([10, 45], abs=0.1)
+
+
 @pytest.mark.parametrize("kind", ["ggmm", "dggmm"])
 def test_a_file_of_format_1_is_checked_by_fresh_runs(kind, monkeypatch):
     path = SAVED / "surrogates-1" / f"{kind}.desim"
