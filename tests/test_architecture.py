@@ -17,7 +17,7 @@ ROOT = Path(__file__).parents[1]
 ORDER = {
     "desim": "core tables inputs compiled running models optimize analysis plots tracing "
     "wrapping extraction substitution twin cli",
-    "surrogate": "limits storage migration nn gp encoding standin page metamodels inputs "
+    "surrogate": "storage migration nn gp encoding standin page metamodels inputs "
     "policies trust search learning loading",
 }
 LAYERS = [f"{top}.{name}" for top, names in ORDER.items() for name in names.split()]

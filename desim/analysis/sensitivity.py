@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from desim.analysis.designs import coded_box, sobol_points
+from desim.analysis.designs import MAX_DESIGNS, coded_box, sobol_points
 from desim.analysis.sequential import extended, first_runs
 from desim.core.errors import fraction, whole_number
 from desim.core.estimation.estimate import Estimate
@@ -17,6 +17,7 @@ from desim.core.estimation.intervals import normal_quantile
 from desim.core.estimation.statistics import Statistic, as_statistic, bounds_of
 from desim.core.evaluator import Evaluator
 from desim.core.io.report import Report, Tabulated
+from desim.core.limits import checked_size
 from desim.core.samples import Samples
 from desim.core.streams import derive_seed, resolve_seed
 from desim.core.types import Array
@@ -79,7 +80,8 @@ def sobol_indices(
     """
     box = coded_box(space, "a sensitivity analysis")
     statistic, seed = as_statistic(statistic), resolve_seed(seed)
-    points, n = whole_number("points", points, least=8), whole_number("n", n, least=1)
+    points = checked_size("points", points, least=8, most=MAX_DESIGNS)
+    n = whole_number("n", n, least=1)
     tails = (1 + np.array([-1, 1]) * fraction("level", level)) / 2
     designs, which = np.unique(_designs(box, points, seed), axis=0, return_inverse=True)
     which = which.reshape(-1, points)

@@ -14,6 +14,7 @@ import numpy as np
 from numpy.random import Generator
 
 from desim.core.introspection.values import FrozenDict
+from desim.core.limits import checked_size
 from desim.core.types import Array
 from desim.inputs.distributions import amount
 
@@ -116,7 +117,10 @@ class Schedule:
 
     def arrival_times(self, rng: Generator, until: float) -> Array:
         """The times before ``until`` of a Poisson process with these rates."""
-        return np.fromiter(poisson_times(self, rng, 0.0, amount("until", until)), float)
+        until = amount("until", until)
+        if math.isfinite(expected := self.total(until)):
+            checked_size("the expected number of arrivals", round(expected))
+        return np.fromiter(poisson_times(self, rng, 0.0, until), float)
 
     @functools.cached_property
     def _table(self) -> tuple[Array, Array, Array]:

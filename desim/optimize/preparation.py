@@ -10,6 +10,7 @@ import numpy as np
 
 from desim.core.errors import whole_number
 from desim.core.evaluator import Evaluator, require
+from desim.core.limits import checked_size
 from desim.core.model import Model
 from desim.core.streams import derive_seed, resolve_seed
 from desim.core.types import Array
@@ -53,7 +54,9 @@ class Preparation:
     ) -> None:
         seed = resolve_seed(seed)
         self._space, self._goal, self._seed = space, goal, seed
-        self.total = None if budget is None else whole_number("budget", budget)
+        # With a time limit to stop at, a vast budget only means that there is no other.
+        check = checked_size if time_limit is None else whole_number
+        self.total = None if budget is None else check("budget", budget)
         evaluator = Simulator() if evaluator is None else evaluator
         self._evaluator = _checked("evaluator", evaluator)
         spending = self._budget = _budget(self.total, evaluations, time_limit)

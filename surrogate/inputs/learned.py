@@ -11,9 +11,9 @@ from typing import Any, Self
 import numpy as np
 
 from desim.core.errors import whole_number
+from desim.core.limits import checked_size
 from desim.core.sealed import Sealed
 from surrogate.inputs.observations import DataColumns
-from surrogate.limits import checked_size
 from surrogate.storage import AnyArray, Saveable
 
 

@@ -16,6 +16,7 @@ from desim.core.errors import (
     warn,
     whole_number,
 )
+from desim.core.limits import checked_size
 from desim.core.samples import Samples
 from desim.core.streams import resolve_seed
 from desim.optimize.space.space import Space
@@ -31,7 +32,6 @@ from surrogate.learning.sampling_plans import (
     HiLo,
     SpaceFilling,
 )
-from surrogate.limits import checked_size
 from surrogate.metamodels.data.dataset import MIN_MODELS, chosen_outputs
 from surrogate.metamodels.fit import fit
 from surrogate.metamodels.gmm import GMM

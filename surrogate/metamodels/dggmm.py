@@ -16,12 +16,12 @@ from torch import Tensor
 from desim.core.errors import MissingValuesWarning, Unsupported
 from desim.core.estimation.statistics import Mean
 from desim.core.evaluator import Models
+from desim.core.limits import checked_size
 from desim.core.samples import Samples
 from desim.core.streams import derive_seed, resolve_seed
 from desim.core.types import Array
 from desim.substitution.passages import Passages
 from surrogate.encoding.batch import Batch
-from surrogate.limits import checked_size
 from surrogate.metamodels.data.dataset import Dataset, chosen_outputs
 from surrogate.metamodels.data.labels import Labels
 from surrogate.metamodels.data.paths import Paths, comparison

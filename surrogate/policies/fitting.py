@@ -10,6 +10,7 @@ from desim.core.errors import MissingValuesWarning, warn
 from desim.core.evaluator import Evaluator
 from desim.core.io.progress import progress
 from desim.core.io.report import Report
+from desim.core.limits import checked_size
 from desim.core.streams import derive_seed, resolve_seed
 from desim.core.types import Array
 from desim.optimize import allocation
@@ -17,7 +18,6 @@ from desim.optimize.problem.objective import Goal
 from desim.optimize.space.coding import CodedSpace
 from desim.optimize.space.sampling import distinct
 from desim.running.simulator import Simulator
-from surrogate.limits import checked_size
 from surrogate.nn.training import seeded_torch
 from surrogate.policies import differences, method_1, method_2
 from surrogate.policies.experiment import Experiment

@@ -17,10 +17,10 @@ from desim.core.evaluator import Evaluator, Models
 from desim.core.graph import Graph
 from desim.core.io.files import PathLike
 from desim.core.io.report import Report, Reported
+from desim.core.limits import MAX_DESIGNS, checked_size
 from desim.core.model import Model, as_models
 from desim.core.streams import resolve_seed
 from desim.core.types import Array
-from surrogate.limits import MAX_DESIGNS, checked_size
 from surrogate.metamodels.calibration import UncalibratedWarning
 from surrogate.metamodels.predictor import (
     Predictor,

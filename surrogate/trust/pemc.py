@@ -30,6 +30,7 @@ from desim.core.estimation.statistics import (
 from desim.core.evaluator import Models
 from desim.core.global_state import seeded_globals
 from desim.core.io.report import Report
+from desim.core.limits import checked_size
 from desim.core.model import Model, as_models
 from desim.core.samples import Samples
 from desim.core.streams import Streams, derive_seed, integer_seed, resolve_seed
@@ -39,7 +40,6 @@ from surrogate.encoding.batch import Batch
 from surrogate.encoding.domain import OutOfRange
 from surrogate.encoding.encoders import ParameterEncoder
 from surrogate.encoding.trunk import Trunk
-from surrogate.limits import checked_size
 from surrogate.metamodels.data.simulation import training_runs
 from surrogate.metamodels.heads.mean.ensemble import schedule
 from surrogate.nn.mlp import EnsembleLinear

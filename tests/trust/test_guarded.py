@@ -142,6 +142,11 @@ def test_a_network_that_learns_from_a_surrogate_inherits_its_error():
 def test_impossible_sizes_are_refused_in_words(desk_net):
     for ask in (
         lambda: desk_net.sample(INSIDE, 10**10),
+        lambda: SPACE.sample(10**10),
+        lambda: desim.minimize("cost", SPACE, budget=10**10),
+        lambda: desim.pareto(["cost"], SPACE, cost=lambda p: -p["a"], budget=10**10),
+        lambda: desim.analysis.sobol_indices(SPACE, "cost", desk_net, points=10**10),
+        lambda: desim.Schedule({0: 1}).arrival_times(np.random.default_rng(), 10**10),
         lambda: surrogate.Policy.fit("cost", SPACE, observed=["a"], budget=10**10),
         lambda: surrogate.PiecewiseLinear.fit("cost", SPACE, designs=10**10),
     ):

@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 
 from desim.core.dotted import merge_arguments
-from desim.core.errors import unknown_name, whole_number
+from desim.core.errors import unknown_name
+from desim.core.limits import MAX_DESIGNS, checked_size
 from desim.core.model import Model
 from desim.core.streams import resolve_seed
 from desim.optimize.space.coding import CodedSpace
@@ -77,7 +78,7 @@ class Space:
     def sample(self, n: int, *, seed: int | None = None) -> list[Model]:
         """``n`` models that fill the space evenly. They repeat only if they must."""
         space, rng = self._coded(), np.random.default_rng(resolve_seed(seed))
-        designs = space.draw(whole_number("n", n, least=1), rng)
+        designs = space.draw(checked_size("n", n, least=1, most=MAX_DESIGNS), rng)
         return [space.model(design) for design in designs]
 
     def build(self, params: Mapping[str, Any]) -> Model:

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from desim.core.errors import unknown_name
+from desim.core.limits import checked_size
 from desim.core.streams import resolve_seed
 from desim.models.queueing.parts import Situation
 from surrogate.encoding.parameters import Row, flatten
-from surrogate.limits import checked_size
 from surrogate.storage import AnyArray
 
 MAX_FEATURES = 2000

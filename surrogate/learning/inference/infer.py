@@ -24,6 +24,7 @@ from desim.core.errors import (
 )
 from desim.core.estimation.statistics import Mean
 from desim.core.io.report import Report
+from desim.core.limits import checked_size
 from desim.core.model import Model
 from desim.core.samples import Samples, pooled
 from desim.core.streams import derive_seed, resolve_seed
@@ -37,7 +38,6 @@ from surrogate.learning.inference.likelihood import FREEDOM, Likelihood
 from surrogate.learning.inference.observed import ObservedData
 from surrogate.learning.inference.particles import tempered
 from surrogate.learning.inference.posterior import Posterior, numbers_of
-from surrogate.limits import checked_size
 from surrogate.metamodels.data.simulation import training_runs
 from surrogate.metamodels.ggmm import GGMM
 from surrogate.metamodels.gmm import GMM

@@ -10,13 +10,13 @@ import numpy as np
 from desim.core.errors import fraction, unknown_name
 from desim.core.estimation.estimate import Estimate
 from desim.core.io.report import Report, Tabulated
+from desim.core.limits import MAX_DESIGNS, checked_size
 from desim.core.model import Model
 from desim.core.samples import Samples
 from desim.core.streams import resolve_seed
 from desim.core.types import Array
 from desim.optimize.space.coders import ChoiceCoder, NumberCoder
 from desim.optimize.space.coding import CodedSpace
-from surrogate.limits import MAX_DESIGNS, checked_size
 
 if TYPE_CHECKING:
     import pandas as pd

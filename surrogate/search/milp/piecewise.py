@@ -28,6 +28,7 @@ from desim.core.estimation.statistics import (
 )
 from desim.core.evaluator import Evaluator, Models, Statistics
 from desim.core.io.report import Report
+from desim.core.limits import MAX_DESIGNS, checked_size
 from desim.core.model import Model, as_models
 from desim.core.sealed import Sealed, create
 from desim.core.streams import derive_seed, resolve_seed
@@ -42,7 +43,6 @@ from desim.optimize.space.variables import (
 from desim.optimize.study import quietly
 from desim.running.simulator import Simulator
 from surrogate.encoding.domain import ExtrapolationWarning, require_in_range
-from surrogate.limits import MAX_DESIGNS, checked_size
 from surrogate.metamodels.data.simulation import training_runs
 from surrogate.metamodels.identity.check import CodeCheck
 from surrogate.nn.numpy_forward import NumpyMLP

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import nn
 
+from desim.core.limits import checked_size
 from desim.core.streams import derive_seed, replication_normals
-from surrogate.limits import checked_size
 from surrogate.metamodels.heads.paths.network import DesignInfo, PathNetwork
 from surrogate.metamodels.heads.paths.run_latent import RunLatent
 from surrogate.metamodels.heads.paths.ties import LOOK_AHEAD, ScoredPaths, tied_features
