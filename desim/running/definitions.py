@@ -7,13 +7,16 @@ and they are the same in any process, folder and version of Python.
 
 from __future__ import annotations
 
+import argparse
 import ast
 import dataclasses
 import enum
 import numbers
+import operator
 import os
 import sys
 import types
+import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -35,7 +38,17 @@ from desim.running.used_files import file_digest
 Digests = set[tuple[str, str]]  # names, which need not be unique, and digests
 
 _MAX_DEPTH = 6
-_MAX_WATCHED_ITEMS = 200
+_ATOMS = frozenset({int, float, bool, str, bytes, type(None)})
+_COMPARED_WHOLE = (
+    *_ATOMS,
+    np.number,
+    os.PathLike,
+    enum.Enum,
+    type,
+    types.ModuleType,
+    types.FunctionType,
+)
+_NAMESPACES = (types.SimpleNamespace, argparse.Namespace)
 _FIELD_TABLES = ("__pydantic_fields__", "__attrs_attrs__", "__dataclass_fields__")
 _CHANGING_METHODS = frozenset(
     {"add", "append", "appendleft", "clear", "discard", "extend", "insert"}
@@ -69,6 +82,7 @@ class Definitions:
         state = {name for each in self._functions for name in changed_by(each)}
         self._places = [p for p in self._places if p[2] not in state]
         self._bound = self._bindings()
+        self._held = _snapshot(self._bound, -1)
         self.files = [*self._unreported_data(), *self._modules_by_name()]
 
     def digests(self) -> Digests:
@@ -80,18 +94,13 @@ class Definitions:
         return found | files | self.defaults | self._scripts
 
     def are_current(self) -> bool:
-        """A quick test that no name has been bound anew, as by a notebook's cell."""
+        """A quick test that nothing has been set or changed, as by a notebook's cell."""
         now = self._bindings()
-        return len(now) == len(self._bound) and all(
-            a is b for a, b in zip(now, self._bound, strict=True)
-        )
+        is_bound = all(map(operator.is_, now, self._bound))
+        return is_bound and _snapshot(now, -1) == self._held
 
     def _bindings(self) -> list[Any]:
-        found: list[Any] = [space.get(key) for _, space, key in self._places]
-        for value in list(found):
-            if type(value) in (dict, list) and len(value) <= _MAX_WATCHED_ITEMS:
-                found += value.values() if isinstance(value, dict) else value
-        return found
+        return [space.get(key) for _, space, key in self._places]
 
     def _note(self, value: Any) -> None:
         kind = type(value)
@@ -228,6 +237,28 @@ def _content(value: Any, depth: int) -> Any:
     return [_content(item, depth + 1) for item in inside]
 
 
+def _snapshot(value: Any, depth: int) -> Any:
+    """What a value holds now: quicker than a digest, but only for this process."""
+    kind = type(value)
+    if issubclass(kind, _COMPARED_WHOLE):
+        return value
+    if issubclass(kind, np.ndarray) and not value.dtype.hasobject:
+        return value.shape, zlib.crc32(value.tobytes())
+    inside: Any
+    if kind.__module__.startswith("pandas") and hasattr(kind, "axes"):
+        inside = [c for _, c in value.items()] if value.ndim > 1 else [value.to_numpy()]
+    elif issubclass(kind, np.ndarray):
+        inside = value.flat
+    else:
+        inside = value if issubclass(kind, set | frozenset) else _inside(value)
+    if inside is None or depth > _MAX_DEPTH:
+        return kind
+    items = list(inside)
+    if _ATOMS.issuperset(map(type, items)):
+        return items
+    return [_snapshot(item, depth + 1) for item in items]
+
+
 def _inside(value: Any) -> Iterable[Any] | None:
     """The items of a container, or the attributes of an object that holds settings."""
     kind = type(value)
@@ -242,6 +273,6 @@ def _inside(value: Any) -> Iterable[Any] | None:
         own = ((f, getattr(value, f.name, None)) for f in dataclasses.fields(value))
         ours = kind.__module__.startswith(user_code.OURS)
         return kind, [(f.name, v) for f, v in own if not (ours and v is f.default)]
-    if user_code.is_users_class(kind):
+    if user_code.is_users_class(kind) or issubclass(kind, _NAMESPACES):
         return kind, attributes(value)
     return held_by_wrapper(value) or None

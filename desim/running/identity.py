@@ -20,6 +20,8 @@ from desim.running.definitions import Definitions, edited
 from desim.running.dependencies import code_of
 from desim.running.repeats import differing, quietly
 from desim.running.tasks import Job, why_simpy
+from desim.running.used_files import file_digest
+from desim.running.used_variables import variable_digest
 from desim.running.workers.dispatch import Dispatch, Timing, run_again
 
 CLOCK_DELAY = 1.0  # seconds
@@ -29,6 +31,25 @@ _SET_ORDER = (
 )
 
 Files = tuple[tuple[str, str], ...]
+
+
+@dataclasses.dataclass
+class Inputs:
+    """The digests of the files, by path, and environment variables that runs here read."""
+
+    files: dict[str, str] = dataclasses.field(default_factory=dict)
+    variables: dict[str, str] = dataclasses.field(default_factory=dict)
+
+    def update(self, other: Inputs) -> None:
+        """Add those of other runs."""
+        self.files |= other.files
+        self.variables |= other.variables
+
+    def are_current(self) -> bool:
+        """Whether all of them are as they were."""
+        files = (file_digest(path) == old for path, old in self.files.items())
+        variables = (variable_digest(k) == old for k, old in self.variables.items())
+        return all(files) and all(variables)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,6 +67,7 @@ class Probe:
         definitions: The name and digest of each function and constant that the model
             can reach, but for its ``state``.
         state: The names of the variables that the run changed.
+        inputs: What it read on this machine. It is not saved.
     """
 
     seed: int
@@ -55,10 +77,13 @@ class Probe:
     files: Files
     definitions: Files = ()
     state: tuple[str, ...] = ()
+    inputs: Inputs = dataclasses.field(
+        default_factory=Inputs, compare=False, repr=False
+    )
 
     def to_dict(self) -> dict[str, Any]:
         """The probe as JSON data."""
-        return dataclasses.asdict(self)
+        return {k: v for k, v in dataclasses.asdict(self).items() if k != "inputs"}
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> Self:
@@ -91,12 +116,13 @@ def probe(model: Model, seed: int, replication: int = 0) -> Probe:
     return _record(Job(0, model, seed, replication, 1, why_simpy(model) is None))
 
 
-def changed(model: Model, probe: Probe) -> str | None:
+def changed(model: Model, probe: Probe, inputs: Inputs | None = None) -> str | None:
     """Repeat a probe. Returns None, or a phrase that says what differs.
 
     These are no change: another folder, rounding in the last bits, a new output, a
     file that the run writes, and an output that never repeats, such as a timing.
-    It costs one run, and up to four more if an output differs.
+    It costs one run, and up to four more if an output differs. What the run reads
+    is added to ``inputs``.
     """
     compiled = probe.compiled and why_simpy(model) is None
     job = Job(0, model, probe.seed, probe.replication, 1, compiled)
@@ -104,6 +130,8 @@ def changed(model: Model, probe: Probe) -> str | None:
         now = _record(job)
     except SimulationError as error:
         return f"a run that worked now fails ({error.__cause__!r})"
+    if inputs is not None:
+        inputs.update(now.inputs)
     if name := edited(probe.files, now.files):
         return f"the file {name!r} has been edited"
     if lost := [name for name in probe.outputs if name not in now.outputs]:
@@ -172,7 +200,8 @@ def _record(job: Job) -> Probe:
     state = sorted({name for name, _ in before ^ after})
     constant = sorted(pair for pair in after if pair[0] not in state)
     found = outputs, tuple(files), tuple(constant), tuple(state)
-    return Probe(job.seed, job.start, job.compiled, *found)
+    inputs = Inputs(block.files, block.variables)
+    return Probe(job.seed, job.start, job.compiled, *found, inputs)
 
 
 def _summary(value: Any) -> str:

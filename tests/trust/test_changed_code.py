@@ -134,6 +134,55 @@ def test_a_constant_that_a_later_cell_sets_is_noticed_and_a_counter_is_not(ward)
     assert not check.changes(models)
 
 
+SETTINGS = """
+import dataclasses, os, pathlib, types
+import numpy as np, pandas as pd
+import desim
+
+@dataclasses.dataclass
+class Settings:
+    fee: int = 1
+
+SETTINGS, RATES, NESTED = Settings(), np.ones(3), {"night": {"fees": [1] * 500}}
+OPTIONS = types.SimpleNamespace(fee=1)
+TABLE = pd.DataFrame({"fee": [1.0, np.nan], "ward": ["a", None]})
+TABLE["since"] = pd.Timestamp("2025-01-01", tz="UTC")
+
+class Ward(desim.Model):
+    def run(self, env, streams):
+        fees = SETTINGS.fee * OPTIONS.fee, RATES[0], NESTED["night"]["fees"][0], TABLE.fee[0]
+        read = pathlib.Path("fee.txt").read_text(), os.environ["WARD_FEE"]
+        return {"fee": sum(fees) + sum(map(float, read)) + streams["fee"].random()}
+"""
+
+
+@pytest.mark.parametrize(
+    "cell",
+    [
+        "SETTINGS.fee = {}",
+        "OPTIONS.fee = {}",
+        "RATES[0] = {}",
+        "NESTED['night']['fees'][0] = {}",
+        "TABLE.loc[0, 'fee'] = {}",
+        "pathlib.Path('fee.txt').write_text('{}')",
+        "os.environ['WARD_FEE'] = '{}'",
+    ],
+)
+def test_data_that_a_later_cell_changes_is_noticed(ward, cell, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("WARD_FEE", "1")
+    (tmp_path / "fee.txt").write_text("1")
+    space = ward(SETTINGS)
+    models = [space["Ward"]()]
+    for check in (CodeCheck.record(models), reloaded(models)):
+        assert not check.changes(models)
+        (verdict,) = check._verdicts.values()
+        assert verdict.is_current()  # or else each answer would cost runs
+        for value in (3, 1):
+            exec(cell.format(value), space)
+            assert bool(check.changes(models)) == (value == 3)
+
+
 def test_functions_that_differ_only_in_an_operator_are_told_apart():
     def shop(rule, x, seed):
         return rule(x, 2) + 0.01 * np.random.default_rng(seed).normal()

@@ -15,7 +15,7 @@ from desim.core.model import Model, innermost
 from desim.core.samples import Samples
 from desim.running.definitions import Definitions
 from desim.running.dependencies import code_of
-from desim.running.identity import Probe, changed, definitions_of, edited_code
+from desim.running.identity import Inputs, Probe, changed, definitions_of, edited_code
 from desim.running.versions import changes_to
 from surrogate.encoding.parameters import Design, family_of, flat_params
 from surrogate.encoding.pilots import current_runs
@@ -50,8 +50,9 @@ class _Verdict:
     """For one model class: the runs yet to be repeated, and any change found.
 
     It stands for the functions that were ``seen`` in parameters, and for as long as
-    the ``definitions`` that they reach are current. A file of format 1 is judged by
-    ``fresh`` runs, and again once a call has ``offered`` more designs to spread them over.
+    the ``definitions`` that they reach, and the runs' ``inputs``, are current. A file
+    of format 1 is judged by ``fresh`` runs, and again once a call has ``offered`` more
+    designs to spread them over.
     """
 
     waiting: list[ProbedDesign]
@@ -60,6 +61,10 @@ class _Verdict:
     definitions: list[Definitions] = dataclasses.field(default_factory=list)
     fresh: Samples | None = None
     offered: int = 0
+    inputs: Inputs = dataclasses.field(default_factory=Inputs)
+
+    def is_current(self) -> bool:
+        return all(each.are_current() for each in (*self.definitions, self.inputs))
 
 
 class CodeCheck:
@@ -94,6 +99,8 @@ class CodeCheck:
         state = {name for run in runs for name in run.probe.state}
         check = cls(runs, (d for d in definitions.digests() if d[0] not in state))
         verdict = _Verdict([], None, _functions(own), [definitions])
+        for run in runs:
+            verdict.inputs.update(run.probe.inputs)
         check._verdicts = {_code(model): verdict for model in models}
         return check
 
@@ -115,7 +122,7 @@ class CodeCheck:
     def _change(self, code: Hashable, models: Sequence[Model]) -> str | None:
         """What differs in some models of one class. The answer is kept."""
         verdict = self._verdicts.get(code)
-        if verdict is None or not all(d.are_current() for d in verdict.definitions):
+        if verdict is None or not verdict.is_current():
             runs = [run for run in self.runs or () if run.kind == _kind(models[0])]
             verdict = self._verdicts[code] = _Verdict(runs)
         if verdict.waiting:
@@ -137,7 +144,7 @@ class CodeCheck:
         offered = min(len(models), DESIGNS)
         if (
             verdict is None
-            or not all(d.are_current() for d in verdict.definitions)
+            or not verdict.is_current()
             or (offered > verdict.offered and not verdict.change)
         ):
             if (fresh := fresh_runs(self.estimates, models)) is None:
@@ -221,7 +228,7 @@ def _repeat(verdict: _Verdict, models: Sequence[Model]) -> None:
     for run in list(verdict.waiting):
         if (model := rebuilder.model(run.design)) is None:
             continue
-        if difference := changed(model, run.probe):
+        if difference := changed(model, run.probe, verdict.inputs):
             verdict.change, verdict.waiting = difference, []
             return
         verdict.waiting.remove(run)
