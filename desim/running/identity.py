@@ -34,13 +34,13 @@ Files = tuple[tuple[str, str], ...]
 
 
 @dataclasses.dataclass
-class Inputs:
+class UsedInputs:
     """The digests of the files, by path, and environment variables that runs here read."""
 
     files: dict[str, str] = dataclasses.field(default_factory=dict)
     variables: dict[str, str] = dataclasses.field(default_factory=dict)
 
-    def update(self, other: Inputs) -> None:
+    def update(self, other: UsedInputs) -> None:
         """Add those of other runs."""
         self.files |= other.files
         self.variables |= other.variables
@@ -77,8 +77,8 @@ class Probe:
     files: Files
     definitions: Files = ()
     state: tuple[str, ...] = ()
-    inputs: Inputs = dataclasses.field(
-        default_factory=Inputs, compare=False, repr=False
+    inputs: UsedInputs = dataclasses.field(
+        default_factory=UsedInputs, compare=False, repr=False
     )
 
     def to_dict(self) -> dict[str, Any]:
@@ -116,7 +116,7 @@ def probe(model: Model, seed: int, replication: int = 0) -> Probe:
     return _record(Job(0, model, seed, replication, 1, why_simpy(model) is None))
 
 
-def changed(model: Model, probe: Probe, inputs: Inputs | None = None) -> str | None:
+def changed(model: Model, probe: Probe, inputs: UsedInputs | None = None) -> str | None:
     """Repeat a probe. Returns None, or a phrase that says what differs.
 
     These are no change: another folder, rounding in the last bits, a new output, a
@@ -200,7 +200,7 @@ def _record(job: Job) -> Probe:
     state = sorted({name for name, _ in before ^ after})
     constant = sorted(pair for pair in after if pair[0] not in state)
     found = outputs, tuple(files), tuple(constant), tuple(state)
-    inputs = Inputs(block.files, block.variables)
+    inputs = UsedInputs(block.files, block.variables)
     return Probe(job.seed, job.start, job.compiled, *found, inputs)
 
 

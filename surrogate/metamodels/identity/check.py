@@ -15,7 +15,13 @@ from desim.core.model import Model, innermost
 from desim.core.samples import Samples
 from desim.running.definitions import Definitions
 from desim.running.dependencies import code_of
-from desim.running.identity import Inputs, Probe, changed, definitions_of, edited_code
+from desim.running.identity import (
+    Probe,
+    UsedInputs,
+    changed,
+    definitions_of,
+    edited_code,
+)
 from desim.running.versions import changes_to
 from surrogate.encoding.parameters import Design, family_of, flat_params
 from surrogate.encoding.pilots import current_runs
@@ -61,7 +67,7 @@ class _Verdict:
     definitions: list[Definitions] = dataclasses.field(default_factory=list)
     fresh: Samples | None = None
     offered: int = 0
-    inputs: Inputs = dataclasses.field(default_factory=Inputs)
+    inputs: UsedInputs = dataclasses.field(default_factory=UsedInputs)
 
     def is_current(self) -> bool:
         return all(each.are_current() for each in (*self.definitions, self.inputs))
