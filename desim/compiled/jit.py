@@ -5,14 +5,17 @@ from __future__ import annotations
 import contextlib
 import enum
 import hashlib
+import pickle
 import sys
 import types
+import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
 import numpy as np
+from numba.core import serialize
 from numba.core.caching import FunctionCache
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
@@ -67,6 +70,10 @@ def direct(function: Any, *arguments: Any) -> Any:
 class _Cache(FunctionCache):
     """numba's cache on disk, except that a file it cannot use only costs a compilation."""
 
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._cache_file: Any = _Checksummed(self._cache_file)
+
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
             return super().load_overload(sig, target_context)
@@ -78,6 +85,21 @@ class _Cache(FunctionCache):
     def save_overload(self, sig: Any, data: Any) -> None:
         with contextlib.suppress(Exception):
             super().save_overload(sig, data)
+
+
+class _Checksummed:
+    """numba's cache files, with a checksum: damaged machine code would crash the process."""
+
+    def __init__(self, files: Any) -> None:
+        self._files, self.flush = files, files.flush
+
+    def save(self, key: Any, data: Any) -> None:
+        content = serialize.dumps(data)
+        self._files.save(key, (zlib.crc32(content), content))
+
+    def load(self, key: Any) -> Any:
+        checksum, content = self._files.load(key) or (None, b"")
+        return pickle.loads(content) if zlib.crc32(content) == checksum else None
 
 
 class _HelperLibrary(JITCodeLibrary):

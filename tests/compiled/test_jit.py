@@ -63,6 +63,16 @@ def test_a_damaged_cache_file_is_replaced(fresh_kernel, tmp_path, suffix):
     assert again.stats.cache_hits
 
 
+def test_damaged_machine_code_is_never_loaded(fresh_kernel, tmp_path):
+    fresh_kernel()()
+    (file,) = tmp_path.glob("__pycache__/*.nbc")
+    content = file.read_bytes()
+    file.write_bytes(content[:400] + bytes(500) + content[900:])
+    again = fresh_kernel()
+    assert again() == 11
+    assert not again.stats.cache_hits
+
+
 def test_kernels_compile_even_if_numba_is_told_not_to(fresh_kernel, monkeypatch):
     monkeypatch.setattr(numba.config, "DISABLE_JIT", True)
     run = fresh_kernel()
