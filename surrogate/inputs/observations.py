@@ -16,6 +16,7 @@ from surrogate.storage import AnyArray
 MAX_COLUMNS = 256
 MAX_CLASSES = 128
 MIN_ROWS = 20
+_MOSTLY = 0.9  # text of which this share is numbers was meant to be numbers
 
 Bounds = tuple[float | None, float | None]
 
@@ -80,6 +81,8 @@ def numbers(data: Any, what: str) -> AnyArray:
     try:
         array = as_array(data).astype(float)
     except (TypeError, ValueError) as error:
+        if np.ndim(data) == 1:
+            refuse_misread_numbers(data, what)
         raise ValueError(f"{what} must hold numbers: {error}") from None
     bad = np.argwhere(~np.isfinite(np.atleast_1d(array)))
     if len(bad):
@@ -88,6 +91,23 @@ def numbers(data: Any, what: str) -> AnyArray:
             f"{bad[0][0]}; fill them in or remove them"
         )
     return array
+
+
+def refuse_misread_numbers(column: Any, name: str) -> None:
+    """Refuse text that holds durations, or numbers with a stray word, and so no classes."""
+    import pandas as pd
+
+    from desim.tables.durations import holds_durations
+    from desim.tables.numbers import ANY_NUMBER, place
+
+    cells = pd.Series(column, name=name).astype(str).str.strip()
+    if holds_durations(cells):
+        raise ValueError(
+            f"{name} holds durations, which have no unit here; pass numbers"
+        )
+    is_number = cells.str.fullmatch(ANY_NUMBER.pattern).to_numpy(bool, na_value=False)
+    if _MOSTLY <= is_number.mean() < 1:
+        raise ValueError(f"{place(cells, ~is_number)}, where a number belongs")
 
 
 def column_names(data: Any) -> list[str] | None:
@@ -140,6 +160,9 @@ class DataColumns:
             if key not in names and key not in range(len(names)):
                 raise unknown_name("column", key, names)
             chosen.add(key if isinstance(key, str) else names[key])
+        for name, column in zip(names, table.T, strict=True):
+            if name not in chosen and _is_text(column):
+                refuse_misread_numbers(column, name)
         labels = [
             _labels(column, name) if name in chosen or _is_text(column) else None
             for name, column in zip(names, table.T, strict=True)

@@ -106,3 +106,18 @@ def test_a_missing_feature_or_generator_is_named(imitator):
 def test_bad_experience_is_refused(situations, actions, message):
     with pytest.raises(ValueError, match=message):
         Agent.imitate(situations, actions)
+
+
+def test_a_stray_word_does_not_turn_numbers_into_classes():
+    orders = pd.Series([str(i % 7) for i in range(60)], name="orders")
+    orders[41], joins = "n/a", np.arange(60) % 2
+    for learn in (
+        lambda: surrogate.Agent.imitate(orders.to_frame(), joins),
+        lambda: surrogate.Agent.fit({"queue": range(60)}, joins, orders),
+        lambda: surrogate.NIM.fit(orders),
+        lambda: surrogate.WGAN.fit(orders),
+    ):
+        with pytest.raises(ValueError, match="'n/a' in row 42"):
+            learn()
+    with pytest.raises(ValueError, match="holds durations"):
+        surrogate.NIM.fit([f"0:{i % 9:02}:00" for i in range(60)])

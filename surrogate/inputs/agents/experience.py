@@ -14,6 +14,7 @@ from desim.core.limits import checked_size
 from desim.core.streams import resolve_seed
 from desim.models.queueing.parts import Situation
 from surrogate.encoding.parameters import Row, flatten
+from surrogate.inputs.observations import refuse_misread_numbers
 from surrogate.storage import AnyArray
 
 MAX_FEATURES = 2000
@@ -52,6 +53,9 @@ def observe(situation: Any) -> Row:
 def tabulate(situations: Any) -> tuple[list[str], AnyArray]:
     """The names of the features that vary, and a table with a row a situation."""
     if hasattr(situations, "columns"):
+        for name, column in situations.items():
+            if column.dtype.kind == "O":
+                refuse_misread_numbers(column, str(name))
         situations = situations.to_dict("records")
     elif isinstance(situations, Mapping):
         columns = zip(*situations.values(), strict=True)
