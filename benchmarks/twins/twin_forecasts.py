@@ -10,7 +10,7 @@ from benchmarks.twins.twin import LOGS, SIM, logs, quietly
 from desim.twin import discover
 from desim.twin.discovery.arrivals import LoggedArrivals
 from desim.twin.log.log import timeline_of
-from desim.twin.uncertainty.follow_up import is_too_short
+from desim.twin.uncertainty.follow_up import follow_up
 
 HOUR = pd.Timedelta(hours=1)
 SECOND = 1 / 3600  # a twin's constants have five digits
@@ -27,7 +27,8 @@ def forecasts(quick):
     Remaining times are those of the cases that the log called open. The peer is the
     history of the cases that had finished by then: what remained for those that were at
     the same step at the same age, or at that age and any step if those are under five.
-    Completions are those within one mean cycle time. The score is the CRPS.
+    Completions are those within one mean cycle time. The score is the CRPS. A mean cycle
+    time is judged where all its cases finish within the log.
 
     Working hours and fixed times make some remaining times certain, and an interval then
     holds them always. So coverage is also given with ties broken at random: a time that
@@ -39,14 +40,14 @@ def forecasts(quick):
     `receipt`, `sepsis` or `teleclaims`.
     """
     moments, n = (2, 8) if quick else (20, 100)
-    wins, holds, completions = {}, {}, []
+    wins, holds, completions, cycles = {}, {}, [], []
     for name, log in logs(quick):
         if LoggedArrivals.of(timeline_of(log), 0).is_by_end:
             yield Figure(
                 f"{name}: forecasts", "none: its cases were chosen by their ends"
             )
             continue
-        if is_too_short(timeline_of(log.until(log.split(0.7)[1].began))):
+        if follow_up(timeline_of(log.until(log.split(0.7)[1].began))).unseen >= 1:
             yield Figure(f"{name}: forecasts", "refused: it is too short for its cases")
             continue
         scores, covered, counts, windows = _scores(
@@ -69,7 +70,8 @@ def forecasts(quick):
             f"with ties broken at random: {untied:.0%}"
             + f"; intervals of no width: {is_exact:.0%}" * bool(is_exact > 0.1),
         )
-        informed, empty, held, width, completed = np.mean(counts, axis=0)
+        informed, empty, held, width, completed = np.mean(counts, axis=0)[:-1]
+        cycles += [row[-1] for row in counts if not np.isnan(row[-1])]
         yield Figure(
             f"{name}: CRPS of the completions",
             f"{informed:.2f}",
@@ -111,6 +113,12 @@ def forecasts(quick):
         "90%",
         bool(held.mean() >= 0.9),
     )
+    yield Figure(
+        f"Coverage of the mean cycle time, at {len(cycles)} moments of all logs",
+        f"{np.mean(cycles):.0%}",
+        "90%",
+        bool(np.mean(cycles) >= 0.9),
+    )
 
 
 def _hours(hours):
@@ -140,7 +148,8 @@ def _scores(log, moments, n):
         crps = [_crps(each.samples["completed"], completed) for each in both]
         ahead = both[0].completed
         held = ahead.low <= completed <= ahead.high
-        counts.append([*crps, held, ahead.high - ahead.low, completed])
+        cycle = _holds_cycle_time(both[0], log, moment + horizon * HOUR)
+        counts.append([*crps, held, ahead.high - ahead.low, completed, cycle])
         told, history = both[0].cases, _History(known)
         runs = (
             dict(zip(told.index, both[0].samples["remaining"].T, strict=True))
@@ -158,6 +167,15 @@ def _scores(log, moments, n):
             covered.append([held, held * _untied(ours, truth), high - low < SECOND])
     windows = min(count, 1 + (times[-1] - times[0]) / HOUR // horizon)
     return scores, covered, counts, windows
+
+
+def _holds_cycle_time(forecast, log, until):
+    """Whether the interval of the mean cycle time holds; NaN if a case never finishes."""
+    come = log.cases["start"].between(forecast.state.time, until, "right")
+    names = log.cases.index[come].append(forecast.cases.index)
+    truth = log.cycle_times.reindex(names).mean(skipna=False)
+    told = forecast.cycle_time
+    return np.nan if np.isnan(truth + told.value) else told.low <= truth <= told.high
 
 
 def _untied(runs, truth):

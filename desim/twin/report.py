@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from desim.core.graph import Graph
-from desim.core.io.report import Report
+from desim.core.io.report import Report, cell_text
 from desim.inputs.adapters import Foreign
 from desim.inputs.distributions import Distribution, Empirical
 from desim.inputs.schedules import Schedule
@@ -83,13 +83,23 @@ def report_of(twin: Twin, more_notes: Sequence[str]) -> Report:
             )
             facts.append(f"load {loads[name] * most / regular:.0%}{overloaded}")
         notes.append(f"Pool {name}: {'; '.join(facts)}.")
-    notes += more_notes
+    notes += [*follow_up_notes(twin), *more_notes]
     return Report("Twin (mean times in hours; visits for each case)", rows, notes)
 
 
 def sentence(warning: str) -> str:
     """The text of a warning, as a note of a report."""
     return f"{warning[0].upper()}{warning[1:]}."
+
+
+def follow_up_notes(twin: Twin) -> list[str]:
+    """What a discovered twin's cycle times are of."""
+    if not (hours := twin.misfit.follow_up):
+        return []
+    return [
+        f"The log followed its cases to an age of {cell_text(hours)} hours. A case is "
+        "finished if nothing more happens by then; a later step is unknown to the twin."
+    ]
 
 
 def _histories_text(twin: Twin) -> list[str]:

@@ -200,7 +200,8 @@ def test_someone_who_only_ever_helps_is_a_pool():
 def test_cases_that_come_in_pairs():
     times = np.random.default_rng(0).exponential(1, 200).cumsum().repeat(2)
     table = pd.DataFrame({"case": range(400), "activity": "a", "time": times})
-    twin = discover(table, unit="hours")
+    with pytest.warns(MismatchWarning, match="too short"):  # no case has a second step
+        twin = discover(table, unit="hours")
     assert twin.batch == 2 and twin.arrivals == pytest.approx(400 / times[-1], rel=0.02)
     assert set(twin.event_log(seed=1).events["start"].value_counts()) == {2}
 
@@ -224,6 +225,7 @@ def test_any_log_gives_a_twin_that_runs(seed):
     log = read_log(table)
     twin = discover(log)
     assert cycle_time(twin, 2) >= 0 and twin.as_graph().nodes and str(twin)
+    twin = twin.replace({"misfit.unseen": 0})  # most of these logs are too short
     assert twin.forecast(log, horizon=4, n=2, seed=0).completed.value >= 0
     assert not any(row["drifted"] for row in twin.drift(log).rows)
 

@@ -147,11 +147,23 @@ def test_a_forecast_follows_the_recent_level():
     forecast = twin.forecast(twin.state_at(log, now), n=50, seed=1, simulator=SIM)
     left = (log.cases["end"][forecast.cases.index] - now) / pd.Timedelta(hours=1)
     assert forecast.cases["mean"].mean() == pytest.approx(left.mean(), rel=0.2)
-    assert "recent level of what follows 'send'" in forecast.report.notes[-1]
+    assert "recent level of what follows 'send'" in forecast.report.notes[-2]
     steady = twin.forecast(
         twin.state_at(log, log.cases["start"].iloc[390]), n=2, seed=1
     )
-    assert not steady.report.notes
+    assert "recent level" not in str(steady.report.notes)
+
+
+@pytest.mark.filterwarnings("ignore::desim.twin.MismatchWarning")
+def test_cases_that_were_dropped_long_ago_do_not_return_in_a_forecast():
+    whole = log_of(posted(lambda rng, case: rng.gamma(25, 0.4)), gap=1)
+    twin, events = discover(whole.split(0.3)[0]), whole.events  # it has no dropped case
+    dropped = whole.cases.index[200:400:10]
+    is_lost = events["case"].isin(dropped) & (events["activity"] == "sign")
+    state = twin.state_at(read_log(events[~is_lost]), whole.cases["start"].iloc[550])
+    assert not state.cases["case"].isin(dropped).any()
+    found = twin.forecast(state, n=20, seed=1, simulator=SIM).cycle_time
+    assert found.low < whole.cycle_times.mean() < found.high < 15
 
 
 def test_a_forecast_follows_recent_arrivals_and_service_times(clinic):

@@ -52,7 +52,7 @@ def test_a_forecast_goes_on_from_the_backlog(twin):
     state = twin.state_at(other, moments[np.argmax(crowds)])
     forecast = twin.forecast(state, horizon=1, n=30, seed=1, simulator=SIM)
     # The clerks finish three an hour, and the last in the queue waits for the others.
-    assert len(forecast.cases) == max(crowds) > 9 and not forecast.report.notes
+    assert len(forecast.cases) == max(crowds) > 9 and len(forecast.report.notes) == 1
     assert forecast.completed.value == pytest.approx(3, abs=0.7)
     assert forecast.cases["mean"].iloc[-1] == pytest.approx(max(crowds) / 3, rel=0.3)
 
@@ -62,7 +62,7 @@ def test_a_forecast_follows_a_queue_that_is_served_more_slowly(twin):
     state = twin.state_at(other, other.cases["start"].iloc[-1])
     forecast = twin.forecast(state, horizon=20, n=8, seed=1, simulator=SIM)
     assert forecast.completed.value == pytest.approx(20 * 3 / 1.5, rel=0.2)
-    assert "the queue for 'solve'" in forecast.report.notes[-1]
+    assert "the queue for 'solve'" in forecast.report.notes[-2]
 
 
 def test_its_source_and_its_pickle_keep_the_process(twin):

@@ -117,7 +117,10 @@ def test_callers_give_up_more_often_with_fewer_staff():
     assert twin.validate(log, n=10, seed=1).notes[0] == "No difference is detected."
     state = twin.state_at(log, table["arrived"][1500])
     done = twin.forecast(state, horizon=20, n=20, seed=1, simulator=SIM)
-    assert done.completed.low < 3.4 * 20 < done.completed.high and not done.report.notes
+    assert (
+        done.completed.low < 3.4 * 20 < done.completed.high
+        and len(done.report.notes) == 1
+    )
     exec(twin.to_python(), source := {})
     assert source["model"] == twin
 
@@ -358,7 +361,7 @@ def test_a_forecast_into_hours_that_the_log_never_covered_is_open_above():
     forecast = discover(log).forecast(
         log.until(MONDAY + 6 * HOUR), horizon=12, n=20, simulator=SIM
     )
-    assert "work may stop" in forecast.report.notes[-1]
+    assert "work may stop" in forecast.report.notes[-2]
     assert forecast.completed.low < 60 and np.isinf(forecast.cycle_time.high)
 
 
@@ -395,12 +398,12 @@ def billing(cases):
 def test_a_young_log_of_150_cases_gives_an_interval_that_holds(cases, hours):
     twin = discover(billing(cases).until(MONDAY + hours * HOUR), learn_waits=False)
     assert (found := estimate(twin)).low < 300 * 7 / 9 < found.high
-    assert twin.misfit.too_short or hours > 300
+    assert np.isinf(found.high)
 
 
 def test_a_small_log_that_outlasts_its_cases_is_not_too_short():
     twin = discover(billing(150).until(MONDAY + 3000 * HOUR), learn_waits=False)
-    assert (found := estimate(twin)).low < 300 * 7 / 9 < found.high < 400
+    assert (found := estimate(twin)).low < 300 * 7 / 9 < found.high < np.inf
 
 
 def test_a_log_that_is_shorter_than_its_cases_bounds_no_cycle_time():
@@ -414,4 +417,93 @@ def test_a_log_that_is_shorter_than_its_cases_bounds_no_cycle_time():
         young.forecast(known)
     # After 1,900 hours, one case in 25 seems finished and is not.
     twin = discover(log.until(MONDAY + 1900 * HOUR), learn_waits=False)
+    assert (found := estimate(twin)).low < 300 * 7 / 9 < found.high < np.inf
+    # After twenty times the mean, the bound is close.
+    twin = discover(log.until(MONDAY + 5000 * HOUR), learn_waits=False)
     assert (found := estimate(twin)).low < 300 * 7 / 9 < found.high < 300
+    assert twin.misfit.follow_up == pytest.approx(4700, rel=0.02)
+    assert "followed its cases to an age of" in str(twin.report.notes)
+
+
+@pytest.mark.filterwarnings("ignore::desim.twin.MismatchWarning")
+def test_a_log_that_has_not_yet_shown_a_late_step_allows_for_one():
+    rng = np.random.default_rng(0)
+    fined = rng.uniform(0, 400, 900)
+    sent = fined + rng.uniform(60, 120, 900)
+    steps = {"fine": fined, "send": sent, "remind": sent + 60, "collect": sent + 500}
+    log = read_log(
+        pd.concat(
+            pd.DataFrame({"case": range(900), "activity": name}).assign(
+                time=MONDAY + days * 24 * HOUR
+            )
+            for name, days in steps.items()
+        )
+    )
+    twin = discover(log.until(MONDAY + 400 * 24 * HOUR), learn_waits=False)
+    assert "collect" not in twin.activities and estimate(twin).high > 590 * 24
+
+
+@pytest.mark.filterwarnings("ignore::desim.twin.MismatchWarning")
+def test_one_late_return_opens_the_mean_but_not_the_forecast():
+    table = processes.shop(1, 300)
+    back = table[table["case"] == table["case"].iloc[0]].tail(1).copy()
+    back[["start", "end"]] += 0.9 * (table["end"].max() - table["start"].min())
+    twin = discover(log := read_log(pd.concat([table, back])), learn_waits=False)
+    assert estimate(twin).high == np.inf > estimate(twin, "cycle_time_90").high
+    state = twin.state_at(log, log.cases["start"].iloc[-20])
+    assert twin.forecast(state, n=20, seed=1, simulator=SIM).completed.low > 0
+
+
+def test_stays_that_are_still_running_count_as_long_ones():
+    rng = np.random.default_rng(0)
+    came, stays = rng.uniform(0, 2000, 8000), rng.gamma(2, 50, 8000)
+    table = pd.DataFrame({"admitted": came, "discharged": came + stays}) * HOUR + MONDAY
+    known = read_log(table).until(MONDAY + 2000 * HOUR)
+    (stay,) = discover(known, learn_waits=False).activities.values()
+    assert known.cycle_times.mean() < stays.mean() - 2
+    assert stay.service.mean == pytest.approx(stays.mean(), abs=0.8)
+
+
+def test_a_delay_in_working_time_does_not_wait_for_the_morning_twice():
+    rng, office = np.random.default_rng(0), desim.Schedule({9: 1, 17: 0}, period=24)
+    sent = rng.uniform(0, 1000, 1000)
+    steps = {"send": sent, "sign": sent + rng.gamma(2, 8, 1000)}
+    table = pd.concat(
+        pd.DataFrame({"case": range(1000), "activity": name}).assign(
+            start=(start := MONDAY + office.time_of_total(worked) * HOUR),
+            end=start + HOUR / 10,
+        )
+        for name, worked in steps.items()
+    )
+    truth = (log := read_log(table)).cycle_times.mean()
+    assert estimate(discover(log)).value == pytest.approx(truth, rel=0.03)
+
+
+def rounded_calls(rounded, named):
+    """Three agents at load 0.8 and calls of five minutes, with lengths in whole ones."""
+    rng, free, rows = np.random.default_rng(0), np.zeros(3), []
+    for came in rng.exponential(5 / 2.4, 4000).cumsum():
+        agent = free.argmin()
+        free[agent] = (start := max(free[agent], came)) + rng.gamma(3, 5 / 3)
+        rows.append((came, start, free[agent], f"agent {agent}"))
+    times = pd.DataFrame(rows, columns=["arrived", "seen", "left", "agent"])
+    table = times.iloc[:, :3] // 1
+    if rounded:
+        table["seen"] = table["arrived"] + rounded(times["seen"] - times["arrived"])
+        table["left"] = table["seen"] + rounded(times["left"] - times["seen"])
+    table = table * pd.Timedelta(minutes=1) + MONDAY
+    return table.assign(agent=times["agent"]) if named else table
+
+
+@pytest.mark.filterwarnings("ignore::desim.twin.MismatchWarning")
+@pytest.mark.parametrize("named", [False, True])
+@pytest.mark.parametrize("rounded", [np.floor, np.ceil, None])
+def test_lengths_that_were_rounded_one_way(rounded, named):
+    twin = discover(rounded_calls(rounded, named), learn_waits=False)
+    (name,) = twin.pools
+    found = estimate(twin, f"{name}.utilization")
+    assert found.low < 0.8 < found.high
+    quiet = estimate(twin.replace(demand=0.1))  # nobody waits
+    assert quiet.low < 5 / 60 < quiet.high
+    # Times that were read off a clock show by their hand-overs that lengths are right.
+    assert rounded or found.high - found.low < 0.1

@@ -7,7 +7,12 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from desim.twin.discovery.delays import delay_between, event_hours, fitted_distribution
+from desim.twin.discovery.delays import (
+    completed_work,
+    delay_between,
+    event_hours,
+    fitted_distribution,
+)
 from desim.twin.discovery.moves import completed_moves
 from desim.twin.discovery.pools import find_pools
 from desim.twin.discovery.walk import Walk
@@ -36,11 +41,12 @@ def find_activities(
     least, most = (np.maximum(bound[events], floors) for bound in hours[1:])
     activities = {}
     for code, rows in groups(line.activity):
-        name, done = line.activities[code], rows[np.isfinite(line.end[rows])]
+        name = line.activities[code]
+        work = completed_work(hours.work[rows], np.isinf(line.end[rows]))
         known = waited[code][np.isfinite(most[waited[code]])]
         activities[name] = dataclasses.replace(
             staffed[name],
-            service=fitted_distribution(hours.work[done if len(done) else rows]),
+            service=fitted_distribution(work),
             delay=delay_between(least[known], most[known]),
         )
     used = {p for each in activities.values() for p in (*each.pools, *each.helpers)}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import bisect
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ from desim.inputs.families import FAMILIES
 from desim.inputs.family_fit import ks_distance
 from desim.inputs.rounding import rounding_step, unrounded
 from desim.twin.hours import WEEK, opening_hours, servers_on_duty
-from desim.twin.log.timeline import Codes, Timeline, groups, thinned
+from desim.twin.log.timeline import Codes, Mask, Timeline, groups, thinned
 from desim.twin.parts import Activity, Pool
 
 _MARGIN = 0.5  # hours at each end of a shift, which is known only roughly
@@ -73,6 +74,21 @@ def work_done(line: Timeline, pools: Sequence[Pool], team: Codes) -> Array:
             net = clock.total(end[rows]) - clock.total(line.start[rows])
             work[rows] = np.where(clock.at(line.start[rows]) > 0, net, work[rows])
     return np.maximum(work, 0)
+
+
+def completed_work(work: Array, is_running: Mask) -> Array:
+    """Lengths in which each running event takes that of one which lasted longer.
+
+    The finished alone would lack the longest. This is Kaplan and Meier's estimate.
+    """
+    lengths, rng = np.sort(work[~is_running]).tolist(), np.random.default_rng(0)
+    for passed in np.sort(work[is_running])[::-1].tolist():
+        at = bisect.bisect_left(lengths, passed)
+        longer = (
+            lengths[rng.integers(at, len(lengths))] if at < len(lengths) else passed
+        )
+        bisect.insort(lengths, longer)
+    return np.array(lengths)
 
 
 class Idleness:

@@ -14,6 +14,7 @@ from desim.core.io.files import PathLike
 from desim.twin.discovery.activities import find_activities
 from desim.twin.discovery.arrivals import LoggedArrivals, unsmoothed
 from desim.twin.discovery.crowding import LoggedDelays, Pace, crowded_delays
+from desim.twin.discovery.delays import fitted_distribution
 from desim.twin.discovery.features import CaseFeatures
 from desim.twin.discovery.limitations import (
     limitations,
@@ -32,6 +33,7 @@ from desim.twin.discovery.routing import (
 from desim.twin.discovery.stages import COARSE, FINE, Detail, find_histories
 from desim.twin.discovery.walk import Blocks, Walk, walk
 from desim.twin.drift import Baseline, measure
+from desim.twin.durations import sorted_sample
 from desim.twin.histories import plain_histories
 from desim.twin.hours import WEEK, weekly_rate
 from desim.twin.log.log import Log, as_log, lost_rows, timeline_of
@@ -101,6 +103,7 @@ def discover(
     crowded, logged = crowded_delays(twin, times, stage), twin
     if (twin := with_patience(twin, times)) is not logged:
         check = self_check(twin, log)
+    twin, check = _with_shorter_delays(twin, check, log, times)
     if learn_waits:
         twin, check = _with_learned_waits(twin, check, log, crowded)
     trend = unsteadiness(line, found.ready, by_end=arrivals.is_by_end)
@@ -113,9 +116,8 @@ def discover(
     )
     notes = limitations(log, arrivals, weekly_rate(twin.arrivals))
     warnings = [*arrivals.warnings, *([trend.warning] if trend else [])]
-    warnings += [
-        f"{TOO_SHORT}; cycle times have no upper bound"
-    ] * twin.misfit.too_short
+    if twin.misfit.unseen >= 1:
+        warnings.append(f"{TOO_SHORT}; cycle times have no upper bound")
     errors = "its mean cycle time is {:+.0%} off, and its 0.9 quantile {:+.0%}".format(
         *check.errors
     )
@@ -186,6 +188,32 @@ def _checked_twin(log: Log, arrivals: dict[str, Any], blocks: Blocks) -> _Candid
         if not check.worst > _TOLERANCE / 2:
             break
     return tried[-1]
+
+
+def _with_shorter_delays(
+    twin: Twin, check: SelfCheck, log: Log, times: VisitTimes
+) -> tuple[Twin, SelfCheck]:
+    """If a twin is too slow, take from each delay what its wait has over the log's.
+
+    A logged delay ends when staff can take the case. A drawn one may end at night, and
+    so wait for them a second time.
+    """
+    if not check.errors[0] > _TOLERANCE / 4:
+        return twin, check
+    activities = dict(twin.activities)
+    for name, wait in times.staff_waits().items():
+        runs = check.outputs.get(f"{name}.wait")
+        if runs is None or not (delay := activities[name].delay):
+            continue
+        if 2 * runs.std() < (excess := runs.mean() - wait) < delay.mean / 2:
+            delay = fitted_distribution(
+                sorted_sample(delay) * (1 - excess / delay.mean)
+            )
+            activities[name] = dataclasses.replace(activities[name], delay=delay)
+    if activities == twin.activities:
+        return twin, check
+    own = self_check(other := twin.replace(activities=activities), log)
+    return (other, own) if own.worst < check.worst else (twin, check)
 
 
 def _with_learned_waits(

@@ -11,7 +11,7 @@ from desim.twin.hours import WEEK
 from desim.twin.log.timeline import Codes, Mask, groups
 
 _FEWEST = 8  # waits, to count the staff by
-_LAG = 0.25  # see _is_even; lengths that were rounded down give 0.3, and up -0.3
+_LAG = 0.25  # see is_even; lengths that were rounded down give 0.3, and up -0.3
 
 
 class Headcount:
@@ -47,7 +47,7 @@ class Headcount:
             return float(least < size)
         # Lengths that were all rounded one way shift the count by half a step a job.
         is_immaterial = size * self._step < 0.8 * self._length
-        return 0.0 if seen <= size or is_immaterial or self._is_even() else 1 / size
+        return 0.0 if seen <= size or is_immaterial or self.is_even() else 1 / size
 
     def _at_work(self, times: Array, slack: float = 0.0) -> Codes:
         """The jobs under way at some times, if each is ``slack`` shorter at both ends."""
@@ -78,7 +78,7 @@ class Headcount:
                 staff[hour] = level(rows)
         return staff
 
-    def _is_even(self) -> bool:
+    def is_even(self) -> bool:
         """Whether a queue's starts clearly come as often a step before an end as after."""
         ready, step = np.sort(self._start - self._wait), self._step
         times = np.unique(np.append(self._starts, self._ends).round(6))

@@ -11,6 +11,7 @@ import numpy as np
 from desim.core.types import Array
 from desim.twin.discovery.delays import (
     EventHours,
+    completed_work,
     event_hours,
     few_values,
     pool_of_events,
@@ -153,10 +154,27 @@ class VisitTimes:
                     names[code],
                     round(len(at) / total, 10),
                     _values(delay) if step in delays else None,
-                    _values(self.work[visits[at]]) if step in services else None,
+                    _values(self._completed_work(visits[at]))
+                    if step in services
+                    else None,
                 )
             )
         return tuple(made)
+
+    def _completed_work(self, visits: Codes) -> Array:
+        events = self.found.event[visits]
+        if (is_running := np.isinf(self.line.end[events])).all():
+            return np.empty(0)  # the activity's own service time says more
+        return completed_work(self.hours.work[events], is_running)
+
+    def staff_waits(self) -> dict[str, float]:
+        """The mean wait for staff before each step, where the log shows it."""
+        found, means = self.found, {}
+        for code, visits in groups(found.step):
+            waits = self.hours.most[found.event[visits]] - self.delay[visits]
+            if np.isfinite(waits).mean() > 0.9:
+                means[found.names[code]] = float(np.nanmean(waits))
+        return means
 
 
 def blended(

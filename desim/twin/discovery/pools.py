@@ -96,7 +96,7 @@ def _measure(
         return pool
     who = line.resource[rows]
     end = _without_rounded_overlaps(who, start, end, line.resolution)
-    own_gap, own_end = _gaps(who, start, end)
+    own_gap, own_end = own_gaps(who, start, end)
     one_at_a_time = (who >= 0).mean() > 0.5 and (own_gap < -1e-7).mean() < 0.1
     changeover = 0.0
     if one_at_a_time:
@@ -152,7 +152,7 @@ def _without_rounded_overlaps(
     return np.where(is_cut & np.isfinite(end), next_start, end)
 
 
-def _gaps(who: Codes, start: Array, end: Array) -> tuple[Array, Array]:
+def own_gaps(who: Codes, start: Array, end: Array) -> tuple[Array, Array]:
     """The time since each event's resource ended its last one, and that end."""
     order = np.lexsort((end, start, who))
     before = np.empty(len(who))

@@ -31,6 +31,7 @@ _MOMENTS = 20  # or up to twice as many
 _FEWEST = 5  # moments, for a log to be tested at all
 _EVENTS = 300_000  # over all the moments, which a large log has fewer of
 _GOLDEN = (5**0.5 - 1) / 2
+_SOON = 8  # arrivals
 _WINDOWS = 4  # horizons that fit into the tested part of a log
 _KEPT = 100  # earlier forecasts
 _TINY = 1e-6  # a relative variance, so that runs which all agree can still be widened
@@ -120,16 +121,20 @@ class Backtest:
         return _summary(found, _windows(moments, tested), horizon / tested)
 
     def _moments(self, first: int, horizon: float) -> pd.Series:
-        """The arrivals of some cases, from the ``first`` to the last whole horizon.
+        """Moments soon after some cases, from the ``first`` to the last whole horizon.
 
-        Steps of the golden ratio spread them evenly, and in step with no batch size.
+        Steps of the golden ratio spread them evenly, and in step with no batch size. They
+        are not the arrivals themselves, which would never fall in a lull.
         """
         starts = self.log.cases["start"]
-        last = starts.searchsorted(self.log.ended - horizon * HOUR, "right")
+        last = starts.searchsorted(self.log.ended - horizon * HOUR, "right") - _SOON
         wanted = np.clip(_EVENTS / len(self.log), _FEWEST, _MOMENTS)
         stride = 2 ** int(math.log2(max((last - first) / wanted, 1)))
         rows = np.arange(first, last)
-        return starts.iloc[rows[rows * _GOLDEN % 1 < 1 / stride]].drop_duplicates()
+        rows = rows[rows * _GOLDEN % 1 < 1 / stride]
+        early, late = starts.array[rows], starts.array[rows + _SOON]
+        moments = pd.Series(early + (late - early) * (rows * math.sqrt(2) % 1))
+        return moments.drop_duplicates().sort_values()
 
     def _compared(self, moment: Any, horizon: float, n: int) -> _Comparison:
         cases, seen = self.log.cases, (self.log.ended - moment) / HOUR
@@ -186,11 +191,8 @@ def _summary(
     found: Sequence[_Comparison], windows: float, longer: float
 ) -> ForecastErrors:
     """The errors of some forecasts, for a horizon that is so many times ``longer``."""
-    weights, ratios, biases = (
-        np.arange(1, len(found) + 1),
-        {},
-        {},
-    )  # the later count more
+    weights = np.arange(1, len(found) + 1)  # the later count more
+    ratios, biases = {}, {}
     windows = max(windows * weights.mean() ** 2 / np.mean(weights**2), 1)
     for name in found[0].outputs:
         rows = [each.outputs[name] for each in found]

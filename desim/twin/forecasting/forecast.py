@@ -19,7 +19,7 @@ from desim.twin.forecasting.backtest import MOST_RUNS
 from desim.twin.forecasting.intervals import PredictionIntervals
 from desim.twin.forecasting.state import State, backtest_of, snapshot_of
 from desim.twin.log.log import HOUR, Log
-from desim.twin.report import sentence
+from desim.twin.report import follow_up_notes, sentence
 from desim.twin.simulation.outputs import FORECAST_STEPS
 
 if TYPE_CHECKING:
@@ -48,7 +48,7 @@ class Forecast(Reported, Sealed):
     completed: Estimate
     cycle_time: Estimate
     samples: Samples
-    _warnings: tuple[str, ...]
+    _notes: tuple[str, ...]
 
     _maker = "twin.forecast(state)"
 
@@ -69,7 +69,7 @@ class Forecast(Reported, Sealed):
             f"{self.in_system.index[-1]:%Y-%m-%d %H:%M}, with "
             f"{self.completed.level:.0%} prediction intervals"
         )
-        return Report(title, rows, [sentence(each) for each in self._warnings])
+        return Report(title, rows, list(self._notes))
 
     def plot(self, *, ax: Axes | None = None) -> Axes:
         """The cases under way over time, with the interval."""
@@ -115,5 +115,5 @@ def forecast(
         completed=intervals.estimate("completed"),
         cycle_time=intervals.estimate("cycle_time"),
         samples=samples,
-        _warnings=notes,
+        _notes=(*map(sentence, notes), *follow_up_notes(twin)),
     )

@@ -17,7 +17,7 @@ from desim.twin.forecasting.state import initial_snapshot
 from desim.twin.routes import Routes
 from desim.twin.simulation.arrivals import cases_followed
 from desim.twin.uncertainty.intervals import log_noise
-from desim.twin.uncertainty.misfit import own_error, uncovered_hours
+from desim.twin.uncertainty.misfit import BOUND, own_error, uncovered_hours, unseen_time
 
 if TYPE_CHECKING:
     from desim.twin.forecasting.backtest import ForecastErrors
@@ -48,12 +48,21 @@ class PredictionIntervals:
         self._twin, self._samples, self._level = twin, samples, level
         self._z, self._snapshot = normal_quantile(level), initial_snapshot(twin)
         cycle_time = float(pd.Series(samples["cycle_time"]).mean())
-        self._misfit = own_error(twin, "cycle_time", 1.0, cycle_time)
+        # The relative error that all outputs share; ``_unseen`` has the rest.
+        self._misfit = own_error(twin, "completed", 1.0, cycle_time)
+        # The largest share of the cases that outlast the follow-up, by Markov's inequality.
+        hours = unseen_time(twin.misfit, "completed") * np.nan_to_num(cycle_time)
+        self._outlasting = min(hours / (twin.misfit.follow_up or math.inf), 1)
         self._uncovered = uncovered_hours(twin, self._snapshot.now)
         self._unknown = min((self._uncovered < twin.horizon).sum() / twin.horizon, 1)
         self.notes = [
             "the twin's log has no hours like some of these, in which work may stop"
         ] * bool(self._unknown)
+        if self._outlasting > (1 - level) / 2:
+            self.notes.append(
+                f"up to {self._outlasting:.0%} of the cases may go on for longer than the "
+                "log followed them, so remaining times have no upper bound"
+            )
         if errors and (ratio := errors.ratios["completed"]) > _NOTABLE**2:
             self.notes.append(
                 "the intervals are widened, as forecasts of the log's own past missed "
@@ -72,6 +81,7 @@ class PredictionIntervals:
             halves = np.maximum(
                 halves, self._errors.half_width(name, runs, self._level)
             )
+        halves = np.hypot(halves, self._unseen(name, mean))
         below, above = self._unknown * mean + halves
         early = self._head_starts()
         if name == "cycle_time":
@@ -106,7 +116,17 @@ class PredictionIntervals:
         below, above = np.hypot(reach, self._z * error)
         low, high = np.maximum(mean - below - self._head_starts(), 0), mean + above
         high[high > self._uncovered.min(initial=np.inf)] = np.inf
+        if self._outlasting > (1 - self._level) / 2:
+            high[:] = np.inf
         return {"mean": mean, "low": low, "high": high}
+
+    def _unseen(self, name: str, mean: Array) -> Array:
+        """How far below and above its mean the time after the follow-up may put an output."""
+        none = np.zeros(np.shape(mean))
+        if name == "completed":
+            return np.array([self._outlasting * mean, none])
+        more = self._z * BOUND * unseen_time(self._twin.misfit, name)
+        return np.array([none, more * mean if more < math.inf else none + more])
 
     def _mean_and_reach(self, runs: Array) -> tuple[Array, Array]:
         """The mean, and from it the order statistics that cover a further run."""

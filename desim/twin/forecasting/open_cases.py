@@ -15,7 +15,7 @@ from desim.twin.durations import sorted_sample
 from desim.twin.forecasting.state import CasePosition
 from desim.twin.simulation.chain import Chain, Link, Links
 
-_SKIPPED = 1e-4  # the chance that a case waits on although staff are idle
+_OVERDUE = 1e-4
 _UNLIKE = 0.03  # the chance that a case is unlike those of its stage
 
 
@@ -34,10 +34,15 @@ def unusual_age(distribution: Distribution) -> float:
 
 
 class Outlook:
-    """Where open cases may be going. ``cleared`` is as in a ``Snapshot``."""
+    """Where open cases may be going. ``cleared`` is as in a ``Snapshot``.
 
-    def __init__(self, chain: Chain, cleared: Mapping[str, float]) -> None:
-        self.chain, self.cleared = chain, cleared
+    ``overdue`` is the chance that a case waits longer than the twin can explain.
+    """
+
+    def __init__(
+        self, chain: Chain, cleared: Mapping[str, float], overdue: float = _OVERDUE
+    ) -> None:
+        self.chain, self.cleared, self._overdue = chain, cleared, overdue
         self._links: dict[Any, Links] = {}
         self._chance_idle = functools.lru_cache(maxsize=4096)(self._branch_idle)
 
@@ -57,7 +62,7 @@ class Outlook:
         """
         links = self.links_from(origin)
         weights = [link.share * self._chance_not_begun(link, since) for link in links]
-        total = sum(weights) + _leaving(links)
+        total = sum(weights) + _leaving(links) or 1
         return [
             k._replace(share=w / total) for k, w in zip(links, weights, strict=True)
         ]
@@ -75,7 +80,9 @@ class Outlook:
         links = links or [
             chain.plain_link(chain.steps[stage])._replace(stage=stage, name=stage)
         ]
-        weights = [k.share * _chance_longer(k.service, place.worked) for k in links]
+        weights = [
+            k.share * self._chance_longer(k.service, place.worked) for k in links
+        ]
         return [
             k._replace(share=w / sum(weights))
             for k, w in zip(links, weights, strict=True)
@@ -103,7 +110,7 @@ class Outlook:
     def _chance_not_begun(self, link: Link, since: float) -> float:
         if branches := self.chain.branches(link.stage):
             return math.prod(self._chance_idle(origin, since) for origin in branches)
-        return _chance_longer(link.delay, self.delayed(link, since))
+        return self._chance_longer(link.delay, self.delayed(link, since))
 
     def _branch_idle(self, origin: Any, since: float) -> float:
         """The chance that nothing has begun in a branch for ``since`` hours."""
@@ -112,14 +119,13 @@ class Outlook:
             link.share * self._chance_not_begun(link, since) for link in links
         )
 
-
-def _chance_longer(distribution: Distribution | None, passed: float) -> float:
-    if passed <= 0:
-        return 1.0
-    if distribution is None:
-        return _SKIPPED
-    values = sorted_sample(distribution)
-    return max(1 - int(values.searchsorted(passed)) / len(values), _SKIPPED)
+    def _chance_longer(self, distribution: Distribution | None, passed: float) -> float:
+        if passed <= 0:
+            return 1.0
+        if distribution is None:
+            return self._overdue
+        values = sorted_sample(distribution)
+        return max(1 - int(values.searchsorted(passed)) / len(values), self._overdue)
 
 
 def _leaving(links: Links) -> float:

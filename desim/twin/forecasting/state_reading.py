@@ -52,8 +52,11 @@ def state_at(
     twin: Twin, before: Baseline | None, log: Log, at: Any, made: dict[Any, Any]
 ) -> State:
     """See ``Twin.state_at``. ``made`` is as in a ``Backtest``."""
-    if twin.misfit.too_short:
-        raise ValueError(f"{TOO_SHORT}, and discover the twin from that")
+    if twin.misfit.unseen >= 1:
+        raise ValueError(
+            f"{TOO_SHORT}, and discover the twin from that; or, if you know that no case "
+            "lasts longer than those in the log, replace {'misfit.unseen': 0}"
+        )
     whole = as_log(log)
     log = whole if at is None else whole.until(at)
     if log.ended > whole.ended + (whole.ended - whole.began) / 4:
@@ -100,9 +103,11 @@ def _state_at_end(twin: Twin, before: Baseline | None, log: Log) -> State:
         stage, names = features.stages(histories)
     finder = _PositionFinder(twin, line, found, stage, names)
     outlook = Outlook(chain_of(twin, recent), finder.cleared())
-    cases, rows = [], []
+    # A case that was left behind goes on only if the twin explains its silence.
+    strict = Outlook(outlook.chain, outlook.cleared, overdue=0.0)
+    cases, rows, behind = [], [], _left_behind(line)
     for name, age, place in finder.candidates(outlook):
-        steps = _possible_steps(outlook, place, None)
+        steps = _possible_steps(strict if name in behind else outlook, place, None)
         chance = 1 - float(np.prod([1 - each[-1] for each in steps]))
         if chance >= _LEAST_CHANCE and name not in gone:
             cases.append((name, age, place))
@@ -116,6 +121,14 @@ def _state_at_end(twin: Twin, before: Baseline | None, log: Log) -> State:
         line.now, tuple(cases), quiet, outlook.cleared, recent, ended, warnings
     )
     return state_of(log.ended, table, snapshot)
+
+
+def _left_behind(line: Timeline) -> set[Any]:
+    """The cases that the log calls finished, at a step from which later ones went on."""
+    is_last, latest = line.silences()[0], np.full(len(line.activities), -np.inf)
+    np.maximum.at(latest, line.activity[~is_last], line.end[~is_last])
+    is_passed = (line.end < latest[line.activity])[is_last]
+    return set(line.cases[is_passed & ~line.open_cases].tolist())
 
 
 def _check_open_cases(line: Timeline) -> None:

@@ -23,10 +23,10 @@ def outputs_of(run: TwinRun) -> dict[str, Any]:
     outputs = {
         "cycle_time": float(times.mean()) if len(times) else math.nan,
         "cycle_time_90": _quantile(times, 0.9),
-        **_waits(run),
         **_unserved(run),
-        **_utilizations(run),
     }
+    if twin.pools:
+        outputs |= _waits(run) | _utilizations(run)
     return dict(sorted(outputs.items())) | (
         _forecast_outputs(run) if twin.state else {}
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import math
 from typing import TYPE_CHECKING
@@ -78,6 +79,12 @@ class Uncertainty:
             shift = math.sqrt(max((level - mean) ** 2 - chance, 0))
             # A season near the capacity also magnifies the noise of the log.
             error = math.hypot(error, BOUND * shift + np.clip(noise - sd, 0, shift))
+        if misfit.rounding:
+            shift = max(
+                (mean - each[output][0]) * (1 if downwards else -1)
+                for each in self._unrounded
+            )
+            error = math.hypot(error, BOUND * max(shift, 0))
         return error
 
     @functools.cached_property
@@ -91,6 +98,28 @@ class Uncertainty:
     @functools.cached_property
     def _uneven(self) -> Moments:
         return _moments(self._simulation.with_uneven_arrivals())
+
+    @functools.cached_property
+    def _unrounded(self) -> list[Moments]:
+        twins = (_unrounded(self._twin, sign) for sign in (-1, 1))
+        return [_moments(TwinSimulation(each, self._stand_ins)) for each in twins]
+
+
+def _unrounded(twin: Twin, sign: int) -> Twin:
+    """The twin with service times as short, or as long, as their rounding allows.
+
+    Staff who were counted from those times were miscounted by as much.
+    """
+    activities, pools = dict(twin.activities), dict(twin.pools)
+    for name, hours in twin.misfit.rounding.items():
+        if (each := activities.get(name)) and each.service.mean:
+            ratio = max(1 + sign * hours / each.service.mean, 0.1)
+            activities[name] = dataclasses.replace(each, factor=each.factor * ratio)
+            for pool in each.pools:
+                if size := twin.misfit.uncounted.get(pool):
+                    size = max(round(size * ratio), 1)
+                    pools[pool] = dataclasses.replace(pools[pool], size=size)
+    return twin.replace(activities=activities, pools=pools, misfit=Misfit())
 
 
 def _moments(simulation: TwinSimulation) -> Moments:

@@ -14,7 +14,7 @@ from desim.twin.discovery.delays import work_done
 from desim.twin.discovery.limitations import Trend
 from desim.twin.discovery.moves import VisitTimes
 from desim.twin.hours import WEEK, servers_on_duty
-from desim.twin.log.timeline import groups
+from desim.twin.log.timeline import Timeline, groups
 from desim.twin.model import Twin
 from desim.twin.uncertainty.capacities import (
     find_hidden_queues,
@@ -22,11 +22,13 @@ from desim.twin.uncertainty.capacities import (
     roughly_counted_pools,
     uncounted_pools,
 )
-from desim.twin.uncertainty.follow_up import is_too_short, unseen_hours
+from desim.twin.uncertainty.follow_up import FollowUp, follow_up, hours_to_come
 from desim.twin.uncertainty.misfit import BOUND, Misfit
+from desim.twin.uncertainty.rounding import rounding_errors
 from desim.twin.validation import SelfCheck
 
 _LATEST = 1 / 8  # of a log
+_MATERIAL = 0.005  # of a service time
 
 
 def measured_misfit(
@@ -41,7 +43,7 @@ def measured_misfit(
 
     ``checks`` are on the log's arrivals, and on the twin's.
     """
-    distances = np.max([check.distances for check in checks], axis=0)
+    line, distances = times.line, np.max([each.distances for each in checks], axis=0)
     # A log may have missed a queue's rare long spells, and then its own noise is low too.
     unlearned = [
         each for name, each in crowded.items() if name not in twin.learned_waits
@@ -50,13 +52,16 @@ def measured_misfit(
     moved = BOUND * abs(trend.change) if trend else 0.0
     wander = max(checks[-1].wander, queued / (times.total or 1), moved)
     # A log of the cases that ended in a period has none that only seem finished.
-    unseen = 0.0 if arrivals.is_by_end else unseen_hours(times.line)
-    unseen /= checks[-1].outputs["cycle_time"].mean() or 1
-    mean, tail = np.hypot(distances, math.hypot(wander, BOUND * unseen)).round(3)
+    followed = FollowUp() if arrivals.is_by_end else follow_up(line)
+    hours = hours_to_come(line, followed.follow_up or 0.0)
+    rounding = rounding_errors(times)
+    hours += rounding[np.roll(line.is_first, -1)].mean()  # of each case's last event
+    lacking = hours / (checks[-1].outputs["cycle_time"].mean() or 1)
+    mean, tail = np.hypot(distances, math.hypot(wander, BOUND * lacking)).round(3)
     seasons = arrivals.seasons(twin)
     queues = find_hidden_queues(twin, times, crowded, max(seasons, default=1.0))
     uncounted = {**uncounted_pools(twin, times), **miscounted_pools(twin, queues)}
-    first, last = times.line.arrivals[[0, -1]].round(2).tolist()
+    first, last = line.arrivals[[0, -1]].round(2).tolist()
     errors = dict(_wait_errors(times, checks[0]))
     errors |= _unserved_errors(twin, times, checks[-1])
     errors |= _utilization_errors(twin, times, arrivals, checks[-1])
@@ -74,8 +79,20 @@ def measured_misfit(
         covered=(first, last) if last - first < WEEK else None,
         queues=queues,
         uncounted=uncounted,
-        too_short=not arrivals.is_by_end and is_too_short(times.line),
+        rounding=dict(_material_rounding(twin, line, rounding)),
+        **followed._asdict(),
     )
+
+
+def _material_rounding(
+    twin: Twin, line: Timeline, errors: Array
+) -> Iterator[tuple[str, float]]:
+    """See ``Misfit.rounding``. ``errors`` are those of each event."""
+    for code, rows in groups(line.activity):
+        activity = twin.activities.get(name := line.activities[code])
+        error = errors[rows].mean()
+        if activity and error > _MATERIAL * activity.service.mean > 0:
+            yield name, float(f"{error:.3g}")
 
 
 def _widest_spacing(twin: Twin) -> float | None:
@@ -95,12 +112,9 @@ def _excess(runs: Array, logged: float) -> float:
 
 def _wait_errors(times: VisitTimes, check: SelfCheck) -> Iterator[tuple[str, float]]:
     """The error of each wait for staff that the log shows."""
-    found = times.found
-    for code, visits in groups(found.step):
-        waits = times.hours.most[found.event[visits]] - times.delay[visits]
-        name = f"{found.names[code]}.wait"
-        if name in check.outputs and np.isfinite(waits).mean() > 0.9:
-            yield name, _excess(check.outputs[name], float(np.nanmean(waits)))
+    for step, wait in times.staff_waits().items():
+        if (name := f"{step}.wait") in check.outputs:
+            yield name, _excess(check.outputs[name], wait)
 
 
 def _unserved_errors(

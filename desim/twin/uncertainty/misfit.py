@@ -41,7 +41,13 @@ class Misfit:
         uncounted: The pools whose staff the log cannot count, as their work may hold
             the wait for them or its times are too coarse; each with its size, which a
             what-if may not change.
-        too_short: Whether the log is too short to tell finished cases from waiting ones.
+        rounding: For an activity, the hours by which its mean service time may be off,
+            if its lengths were all rounded one way.
+        follow_up: The age, in hours, to which the log followed a tenth of its cases.
+        unseen: The largest share of the cases' time that may come after that age. From
+            1 on, the log is too short to tell finished cases from waiting ones.
+        outlier: What the one case with the most late time adds to that share. It counts
+            only for the mean cycle time.
     """
 
     mean: float = 0.0
@@ -52,21 +58,38 @@ class Misfit:
     covered: tuple[float, float] | None = None
     queues: Mapping[str, UnloggedQueue] = dataclasses.field(default_factory=dict)
     uncounted: Mapping[str, int | None] = dataclasses.field(default_factory=dict)
-    too_short: bool = False
+    rounding: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    follow_up: float | None = None
+    unseen: float = 0.0
+    outlier: float = 0.0
 
     def __post_init__(self) -> None:
-        amount("Misfit: mean", self.mean)
-        amount("Misfit: tail", self.tail)
+        for name in ("mean", "tail", "unseen", "outlier"):
+            amount(f"Misfit: {name}", self.__dict__[name])
         if not all(isinstance(each, UnloggedQueue) for each in self.queues.values()):
             raise TypeError("Misfit: queues must be those that discover found, or {}")
-        for name in ("outputs", "seasons", "covered", "queues", "uncounted"):
+        for name in (
+            "outputs",
+            "seasons",
+            "covered",
+            "queues",
+            "uncounted",
+            "rounding",
+        ):
             self.__dict__[name] = freeze(self.__dict__[name])
 
 
 TOO_SHORT = (
-    "the log is too short for its cases: they may go on after silences as long as the "
-    "log, so it cannot tell the finished from the waiting. Export a longer period"
+    "the log is too short for its cases: it does not show that they end well within the "
+    "time for which it followed them, so it cannot tell the finished from the waiting. "
+    "Export a longer period"
 )
+
+
+def unseen_time(misfit: Misfit, output: str) -> float:
+    """The most time that may come after the log's follow-up, over that within it."""
+    share = misfit.unseen + misfit.outlier * (output == "cycle_time")
+    return share / (1 - share) if share < 1 else math.inf
 
 
 def check_sizes(twin: Twin) -> None:
@@ -88,7 +111,8 @@ def own_error(
 ) -> float:
     """The size of the error of an output, given its mean and the mean cycle time.
 
-    ``downwards``, it leaves out the hidden queues that can only have grown.
+    ``downwards``, it leaves out the hidden queues that can only have grown, and the time
+    after the log's follow-up.
     """
     misfit, known = twin.misfit, twin.misfit.outputs.get(output, 0.0)
     if output.endswith((".utilization", ".unserved")):
@@ -106,7 +130,10 @@ def own_error(
     visits = Routes.of(twin).visits() if hidden else {}
     hours = sum(visits[name] * each for name, each in hidden.items())
     distance = misfit.tail if output == "cycle_time_90" else misfit.mean
-    return value * math.hypot(distance, hours / cycle_time)
+    unseen = unseen_time(misfit, output)
+    if downwards or math.isinf(unseen) or not output.startswith("cycle_time"):
+        unseen = 0.0
+    return value * math.hypot(distance, hours / cycle_time, BOUND * unseen)
 
 
 def uncovered_hours(twin: Twin, now: float) -> Array:
@@ -129,7 +156,7 @@ def is_unbounded(twin: Twin, output: str) -> bool:
 
     One in a hidden queue may grow without end, but from a state the horizon bounds it.
     """
-    if twin.misfit.too_short and output.startswith("cycle_time"):
+    if output.startswith("cycle_time") and math.isinf(unseen_time(twin.misfit, output)):
         return True
     names = [name for name, bound in wait_bounds(twin).items() if bound.may_overload]
     times = ["cycle_time", "cycle_time_90", *(f"{name}.wait" for name in names)]
