@@ -76,13 +76,13 @@ def as_array(data: Any) -> AnyArray:
     return np.asarray(data, dtype=object) if array.dtype.kind in "US" else array
 
 
-def numbers(data: Any, what: str) -> AnyArray:
+def numbers(data: Any, what: str, column: str | None = None) -> AnyArray:
     """Finite floats, or an error that says where the first other value is."""
     try:
         array = as_array(data).astype(float)
     except (TypeError, ValueError) as error:
         if np.ndim(data) == 1:
-            refuse_misread_numbers(data, what)
+            refuse_misread_numbers(data, column or what)
         raise ValueError(f"{what} must hold numbers: {error}") from None
     bad = np.argwhere(~np.isfinite(np.atleast_1d(array)))
     if len(bad):
@@ -179,7 +179,7 @@ class DataColumns:
         coded = np.empty(table.shape)
         for j, (name, labels) in enumerate(zip(self.names, self.labels, strict=True)):
             if labels is None:
-                coded[:, j] = numbers(table[:, j], f"the data ({name})")
+                coded[:, j] = numbers(table[:, j], f"the data ({name})", name)
                 continue
             codes = {label: code for code, label in enumerate(labels)}
             try:

@@ -224,7 +224,7 @@ DATA = np.linspace(1, 2, 40) % 0.37
         ([], {}, "0 observations"),
         ([1.0, 2.0], {}, "desim.Empirical"),
         (np.r_[DATA, np.nan, 1], {}, "first in row 40"),
-        ([*DATA, "n/a"], {}, "must hold numbers"),
+        ([*DATA, "n/a"], {}, "'value' has 'n/a' in row 41"),
         (DATA, {"bounds": (0, 0.1)}, "outside the bounds"),
         (DATA, {"bounds": 3}, r"pass \(low, high\)"),
         (DATA, {"independent": True, "period": 4}, "describe an order"),
