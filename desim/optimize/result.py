@@ -84,9 +84,11 @@ class Result(Sealed):
     @property
     def report(self) -> Report:
         """The objective and each constraint, with their intervals, as a table."""
-        rows = [{"quantity": "objective", **_ends(self.estimate), "verdict": None}]
+        rows = [
+            {"quantity": "objective", **value_and_ends(self.estimate), "verdict": None}
+        ]
         rows += [
-            {"quantity": str(c), **_ends(found), "verdict": verdict(c, found)}
+            {"quantity": str(c), **value_and_ends(found), "verdict": verdict(c, found)}
             for c, found in self._limits()
         ]
         title = f"{', '.join(self._settings())}: {self._source()}"
@@ -173,7 +175,8 @@ def spending_text(result: Any) -> str:
     return ", ".join(spent + ["interrupted"] * result.interrupted)
 
 
-def _ends(estimate: Estimate) -> dict[str, Any]:
+def value_and_ends(estimate: Estimate) -> dict[str, Any]:
+    """An estimate as three columns of a table."""
     return {name: getattr(estimate, name) for name in ("value", "low", "high")}
 
 
@@ -189,6 +192,7 @@ def as_plain(value: Any) -> Any:
 
 
 def value_text(value: Any) -> str:
+    """A variable's value, short enough to print."""
     value = value.tolist() if isinstance(value, np.ndarray) else value
     if isinstance(value, list):
         return textwrap.shorten(f"[{', '.join(map(value_text, value))}]", 400)

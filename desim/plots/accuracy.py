@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike, NDArray
 
 from desim.core.estimation.estimate import Estimate
-from desim.plots.canvas import literal, new_axes
+from desim.plots.canvas import bar_lengths, literal, mark_unbounded, new_axes
 
 
 def predicted_against_simulated(
@@ -32,6 +32,8 @@ def predicted_against_simulated(
         raise ValueError("no design has both a predicted and a simulated value")
     ax = ax or new_axes((4.8, 4.8))
     ax.errorbar(x, y, y_bars, x_bars, "o", ms=4, ecolor="0.75", elinewidth=0.8)
+    if isinstance(predicted, Estimate):
+        mark_unbounded(ax, x, predicted)
     ends = (*ax.get_xlim(), *ax.get_ylim())
     limits = min(ends), max(ends)
     ax.plot(limits, limits, color="0.3", linewidth=0.8, zorder=1)
@@ -53,6 +55,6 @@ def _with_bars(
 ) -> tuple[NDArray[np.float64], NDArray[np.float64] | None]:
     if not isinstance(values, Estimate):
         return np.atleast_1d(np.asarray(values, dtype=float)), None
-    value = np.atleast_1d(values.value)
-    bars = np.array([value - values.low, values.high - value])
-    return value, np.where(np.isfinite(bars), bars, 0).clip(0)
+    return np.atleast_1d(values.value), bar_lengths(
+        values.value, values.low, values.high
+    )

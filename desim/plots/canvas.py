@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 
 from desim.core.estimation.estimate import Estimate
 from desim.core.io.files import PathLike, atomic
+from desim.core.types import Array
 
 
 def new_axes(size: tuple[float, float] = (6.4, 4.0), *, on_screen: bool = True) -> Axes:
@@ -50,6 +51,22 @@ def draw_intervals(ax: Axes, estimates: Estimate, rows: Any, colours: Any) -> No
     ax.autoscale_view()
     low, high = np.clip(ends, *ax.get_xlim())
     ax.hlines(rows, low, high, colors=colours)
+
+
+def bar_lengths(value: Any, low: Any, high: Any) -> Array:
+    """The lengths of error bars, of shape (2, m). See ``mark_unbounded`` for open ends."""
+    lengths = np.reshape([value - low, high - value], (2, -1))
+    return np.where(np.isfinite(lengths), lengths, 0.0).clip(0)
+
+
+def mark_unbounded(ax: Axes, x: Any, estimates: Estimate) -> None:
+    """Draw each unbounded end as a dotted line to the edge, so that it looks unsure."""
+    x, value, low, high = np.atleast_1d(
+        x, estimates.value, estimates.low, estimates.high
+    )
+    for end, edge in zip((low, high), ax.get_ylim(), strict=True):
+        if (rows := np.isinf(end) & np.isfinite(value)).any():
+            ax.vlines(x[rows], value[rows], edge, colors="0.5", linestyles=":")
 
 
 def figure_svg(figure: Figure | Axes) -> str:

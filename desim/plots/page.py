@@ -21,7 +21,9 @@ if TYPE_CHECKING:
     from desim.core.graph import Graph
 
 MOST_ROWS = 1000
-WIDEST_SHRUNK = 7  # inches; a wider figure scrolls, since its text would get too small
+MAX_FITTED_WIDTH = (
+    7  # inches; a wider figure scrolls, since its text would get too small
+)
 
 # The page loads nothing and runs no script but its own, whatever a name may contain.
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
@@ -87,7 +89,10 @@ class Page:
         from desim.plots.canvas import figure_svg, whole_figure
 
         pictures = "".join(map(figure_svg, figures))
-        if max(whole_figure(each).get_figwidth() for each in figures) > WIDEST_SHRUNK:
+        if (
+            max(whole_figure(each).get_figwidth() for each in figures)
+            > MAX_FITTED_WIDTH
+        ):
             return self._add(_scrolling(pictures))
         return self._add(f'<div class="figures">{pictures}</div>')
 

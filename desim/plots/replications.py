@@ -12,7 +12,7 @@ from desim.core.errors import fraction
 from desim.core.estimation.estimate import Estimate
 from desim.core.estimation.intervals import mean_bounds
 from desim.core.types import Array
-from desim.plots.canvas import literal, new_axes
+from desim.plots.canvas import bar_lengths, literal, new_axes
 
 
 def histogram(
@@ -64,7 +64,7 @@ def control_variate(
     estimate = control_variates(values, control, float(mean))
     x, y = as_array("control", control).ravel(), as_array("values", values)
     ends = np.array([np.nanmin(x), np.nanmax(x)])
-    bars = [[estimate.half_width]] * 2
+    bars = bar_lengths(estimate.value, estimate.low, estimate.high)
     ax = ax or new_axes()
     ax.plot(x, y, ".", color="0.6")
     ax.plot(ends, estimate.value + estimate.coefficients[0] * (ends - mean))

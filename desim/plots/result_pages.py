@@ -10,11 +10,12 @@ from matplotlib.axes import Axes
 
 from desim.core.estimation.estimate import Estimate
 from desim.core.io.report import Report
+from desim.optimize.result import value_and_ends
 from desim.plots.canvas import new_axes
 from desim.plots.differences import comparison
 from desim.plots.page import Page
 from desim.plots.search import frontier, progress
-from desim.plots.validation import draw_check, panels_of
+from desim.plots.validation import draw_check, panel_count
 
 if TYPE_CHECKING:
     from desim.analysis.comparison import Comparison
@@ -33,7 +34,7 @@ def comparison_page(result: Comparison, title: str) -> Page:
         }
     )
     rows = [
-        {"scenario": name, **_ends(result.estimates[i])}
+        {"scenario": name, **value_and_ends(result.estimates[i])}
         for i, name in enumerate(result.names)
     ]
     source = "simulation" if np.any(result.estimates.n) else "a surrogate"
@@ -54,7 +55,7 @@ def validation_page(
     (page.text if verdict == "trusted" else page.warning)(conclusion)
     page.table(Report(report.title, report.rows, notes))
     for check in checks:
-        panels = [_axes(4, 3.7) for _ in range(panels_of(check))]
+        panels = [_axes(4, 3.7) for _ in range(panel_count(check))]
         draw_check(check, panels)
         page.heading(f"The {check.statistic}").figure(*panels)
     return page
@@ -106,10 +107,6 @@ def front_page(front: Front, title: str) -> Page:
 
 def _axes(width: float, height: float) -> Axes:
     return new_axes((width, height), on_screen=False)
-
-
-def _ends(estimate: Estimate) -> dict[str, float]:
-    return {"value": estimate.value, "low": estimate.low, "high": estimate.high}
 
 
 def _level(estimate: Estimate) -> str:

@@ -14,7 +14,13 @@ from desim.analysis.sensitivity import Sensitivity
 from desim.core.dotted import value_at
 from desim.core.estimation.estimate import Estimate
 from desim.core.model import Model, as_models
-from desim.plots.canvas import draw_intervals, literal, new_axes
+from desim.plots.canvas import (
+    bar_lengths,
+    draw_intervals,
+    literal,
+    mark_unbounded,
+    new_axes,
+)
 
 _MOST_LINES = 10
 
@@ -82,9 +88,10 @@ def response(
         if along.dtype.kind != "U":
             rows = rows[np.argsort(along[rows])]
         part, name = estimates[rows], f"{literal(by)} = {group}" if by else None
-        bars = np.nan_to_num([part.value - part.low, part.high - part.value], posinf=0)
+        bars = bar_lengths(part.value, part.low, part.high)
         style = "o-" if len(set(along[rows])) == len(rows) else "o"
-        ax.errorbar(along[rows], part.value, bars.clip(0), fmt=style, ms=4, label=name)
+        ax.errorbar(along[rows], part.value, bars, fmt=style, ms=4, label=name)
+    mark_unbounded(ax, along, estimates)
     if along.dtype.kind == "i":
         ax.locator_params(axis="x", integer=True)
     ax.set(xlabel=literal(x), ylabel=literal(label))

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from desim.plots.canvas import literal, new_axes
+from desim.plots.canvas import bar_lengths, literal, mark_unbounded, new_axes
 
 if TYPE_CHECKING:
     from desim.optimize.front.result import Front
@@ -34,7 +34,7 @@ def progress(results: Result | Mapping[str, Result], *, ax: Axes | None = None) 
         history = result.history
         label = literal(name)
         (line,) = ax.step(history[spent], history["best"], where="post", label=label)
-        _mark(ax, getattr(result, spent), result.estimate, line.get_color())
+        _draw_estimate(ax, getattr(result, spent), result.estimate, line.get_color())
     ax.set(xlabel=spent, ylabel="objective, with the cost")
     ax.legend(frameon=False)
     return ax
@@ -58,11 +58,11 @@ def frontier(
     if hasattr(result, "trade_offs"):
         seen = result.trade_offs(statistic)
         ax = new_axes() if ax is None else ax
-        _scored(ax, seen.costs, seen.values, seen.allowed)
+        _draw_scored(ax, seen.costs, seen.values, seen.allowed)
         costs, values = seen.costs[seen.frontier], seen.values[seen.frontier]
         ax.step(costs, values, ".-", color="C0", where="post", label="frontier")
         label = "chosen" if result.feasible else "nearest, not shown to be feasible"
-        _mark(ax, seen.chosen_cost, seen.chosen, "C3", label=label)
+        _draw_estimate(ax, seen.chosen_cost, seen.chosen, "C3", label=label)
         for bound in seen.bounds:
             ax.axhline(bound, color="0.3", linestyle="--", linewidth=1)
         ax.set(xlabel="cost", ylabel=literal(seen.statistic))
@@ -77,12 +77,12 @@ def frontier(
 
 def _draw_front(ax: Axes, front: Front) -> None:
     (x, y, *third), seen, best = front.objectives, front.seen, front.designs
-    _scored(ax, seen[x], seen[y], seen["feasible"])
+    _draw_scored(ax, seen[x], seen[y], seen["feasible"])
     ax.set(xlabel=literal(x), ylabel=literal(y))
     if not len(best):
         return
     bars = {
-        f"{axis}err": _arms(best[name], best[f"{name} low"], best[f"{name} high"])
+        f"{axis}err": bar_lengths(best[name], best[f"{name} low"], best[f"{name} high"])
         for axis, name in zip("xy", (x, y), strict=True)
         if f"{name} low" in best
     }
@@ -101,7 +101,7 @@ def _draw_front(ax: Axes, front: Front) -> None:
             limit(low - 0.15 * (high - low), high + 0.15 * (high - low))
 
 
-def _scored(ax: Axes, x: Any, y: Any, allowed: Any) -> None:
+def _draw_scored(ax: Axes, x: Any, y: Any, allowed: Any) -> None:
     for shown, style in (
         (allowed, {"color": "0.75", "label": "designs"}),
         (~allowed, {"color": "C1", "marker": "x", "label": _BREAKS}),
@@ -110,16 +110,11 @@ def _scored(ax: Axes, x: Any, y: Any, allowed: Any) -> None:
             ax.scatter(x[shown], y[shown], s=10, rasterized=len(x) > 1000, **style)  # type: ignore[arg-type]
 
 
-def _arms(value: Any, low: Any, high: Any) -> Any:
-    """The lengths of error bars, of shape (2, m). An unbounded end gets none."""
-    arms = np.reshape([value - low, high - value], (2, -1))
-    return np.where(np.isfinite(arms), np.abs(arms), 0.0)
-
-
-def _mark(
+def _draw_estimate(
     ax: Axes, x: float, estimate: Any, color: Any, label: str | None = None
 ) -> None:
-    arms = _arms(estimate.value, estimate.low, estimate.high)
+    bars = bar_lengths(estimate.value, estimate.low, estimate.high)
     ax.errorbar(
-        x, estimate.value, arms, fmt="o", color=color, capsize=3, label=label, zorder=3
+        x, estimate.value, bars, fmt="o", color=color, capsize=3, label=label, zorder=3
     )
+    mark_unbounded(ax, x, estimate)

@@ -19,7 +19,7 @@ def validation_figure(checks: Sequence[Any], path: PathLike | None = None) -> Fi
     """One row of panels for each check that ``surrogate.validate`` made."""
     import matplotlib.pyplot as plt
 
-    columns = max(map(panels_of, checks))
+    columns = max(map(panel_count, checks))
     figure, rows = plt.subplots(
         len(checks),
         columns,
@@ -34,7 +34,7 @@ def validation_figure(checks: Sequence[Any], path: PathLike | None = None) -> Fi
     return figure
 
 
-def panels_of(check: Any) -> int:
+def panel_count(check: Any) -> int:
     """How many panels a check has."""
     return 2 + (check.ranks is not None)
 

@@ -84,3 +84,21 @@ def test_response(ax):
     )
     assert ax.containers[0][0].get_xydata().tolist() == [[1, 1], [2, 2]]
     assert len(ax.containers) == 2
+
+
+def test_an_unbounded_estimate_is_not_drawn_as_an_exact_one(ax):
+    models = analysis.factorial(Noisy(), mean=[1, 2])
+    found = desim.Estimate(
+        np.array([1.0, 2]), np.array([0.5, 1]), np.array([1.5, np.inf])
+    )
+    plots.response(models, found, "mean", ax=ax)
+    ((start, end),) = ax.collections[-1].get_segments()
+    assert start.tolist() == [2, 2] and end[1] > 2
+
+
+def test_a_controlled_estimate_is_drawn_with_its_own_ends(ax):
+    skewed = VALUES + np.random.default_rng(2).lognormal(0, 1.5, 100)
+    found = analysis.control_variates(skewed, VALUES, 10)
+    plots.control_variate(skewed, VALUES, 10, ax=ax)
+    (bar,) = ax.collections[0].get_segments()
+    assert bar[:, 1] == pytest.approx([found.low, found.high])
