@@ -139,26 +139,28 @@ def _solve(
         confirm=confirm,
         seed=seed,
     )
-    cleaner = _cleaner(clean_up, method, goal, noisy=ready.noisy, confirm=confirm)
+    last_step = _clean_up_step(
+        clean_up, method, goal, noisy=ready.noisy, confirm=confirm
+    )
     plan = allocation.allocate(
         goal,
         ready.total,
         ready.usual,
         noisy=ready.noisy,
-        checks=bool(cleaner),
+        checks=bool(last_step),
         confirm=confirm,
     )
     problem, checking = ready.problems(plan, level)
     method._check(problem)
     study = Study(
-        problem, checking, method, cleaner, ready.simulator, plan, confirm, level
+        problem, checking, method, last_step, ready.simulator, plan, confirm, level
     )
     with progress("Searching", 100) as advance:
         problem.budget.advance = advance
         return study.run()
 
 
-def _cleaner(
+def _clean_up_step(
     clean_up: Any, method: Method, goal: Goal, *, noisy: bool, confirm: bool
 ) -> Selection | bool:
     if clean_up is None:

@@ -17,12 +17,7 @@ from desim.core.types import Array
 from surrogate.encoding.batch import Batch
 from surrogate.encoding.columns import Columns
 from surrogate.encoding.domain import OutOfRange
-from surrogate.encoding.graph_rows import (
-    LOG_SCALE,
-    GraphRows,
-    PlacedGraph,
-    has_station,
-)
+from surrogate.encoding.graph_rows import LOG_SCALE, GraphRows, PlacedGraph, has_station
 from surrogate.encoding.parameter_placement import find_places
 from surrogate.encoding.parameters import (
     CODE,

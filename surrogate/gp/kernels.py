@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 GAIN, BIAS = 2.0, 0.3  # the NTK's variances of the later weights, and of every bias
-HIDDEN_EFFECTS = 4  # that are allowed for; more features share their variance
+HIDDEN_EFFECTS = 4  # undetectably small effects to allow for, shared among the features
 _KNOTS = torch.linspace(-2, 2, 5, dtype=torch.float64)
 
 Embedded = tuple[Tensor, Tensor]  # points in a kernel's terms, a row for each

@@ -75,7 +75,9 @@ class GaussianProcess:
             rows, ends = some.unique(return_inverse=True)
             own = points[rows]
             covariance = self._covariance(self.kernel.embed(own, self.settings))
-            covariance += roughness * (-torch.cdist(own, own) / self._reach).exp()
+            covariance += (
+                roughness * (-torch.cdist(own, own) / self._roughness_length).exp()
+            )
             sd = covariance.diagonal().clamp(min=1e-12).sqrt()
             found.append(covariance[ends[:, 0], ends[:, 1]] / sd[ends].prod(1))
         return torch.cat(found).clamp(-1, 1)
@@ -137,7 +139,7 @@ class GaussianProcess:
         return self.kernel.embed(self.points, self.settings)
 
     @functools.cached_property
-    def _reach(self) -> float:
+    def _roughness_length(self) -> float:
         """Half the usual distance from one of its points to the next."""
         distinct = self.points.unique(dim=0)
         if len(distinct) < 2:

@@ -108,16 +108,16 @@ class SparseProcess(GaussianProcess):
         own = self.kernel.embed(self.points, self.settings)
         cross = self.kernel.covariance(self._embedded, own, self.settings)
         basis = _solve(self._factor, cross).T
-        left = self.kernel.variance(own, self.settings) - basis.square().sum(1)
-        left = left.clamp(min=0)
-        first = self._noise(self.settings, INDUCING) + left[:INDUCING].diag()
-        variances = self._noise_variances(self.settings) + left
+        unexplained = self.kernel.variance(own, self.settings) - basis.square().sum(1)
+        unexplained = unexplained.clamp(min=0)
+        first = self._noise(self.settings, INDUCING) + unexplained[:INDUCING].diag()
+        variances = self._noise_variances(self.settings) + unexplained
         return basis, _Residuals(cholesky(first), variances)
 
     def _covariance(self, new: Embedded) -> Tensor:
         cross = self.kernel.covariance(self._embedded, new, self.settings)
-        unsure = _solve(self._posterior.factor, _solve(self._factor, cross))
-        return super()._covariance(new) + unsure.T @ unsure
+        posterior = _solve(self._posterior.factor, _solve(self._factor, cross))
+        return super()._covariance(new) + posterior.T @ posterior
 
     def _precision(self) -> Callable[[Tensor], Tensor]:
         basis, residuals = self._basis()

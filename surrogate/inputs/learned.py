@@ -64,7 +64,7 @@ def shape_of(size: Any) -> tuple[int, ...]:
     return shape
 
 
-def comparison(
+def comparison_rows(
     columns: DataColumns, real: AnyArray, made: AnyArray, lengths: AnyArray
 ) -> list[dict[str, Any]]:
     """Rows of a report: some statistics of the data beside those of generated data."""

@@ -69,9 +69,9 @@ def search(
         lowest = centres
         steps = np.where(space.discrete, np.maximum(np.rint(steps), 1), steps)
         if space.ordered.any():
-            star = _star(space, centres, steps, allows)
-            rises = attempt(star) - np.where(np.isinf(held), np.nan, held)[:, None]
-            lowest = _lowest(experiment, centres, star, rises, steps, allows)
+            axial = _axial_points(space, centres, steps, allows)
+            rises = attempt(axial) - np.where(np.isinf(held), np.nan, held)[:, None]
+            lowest = _parabola_minimum(experiment, centres, axial, rises, steps, allows)
             attempt(lowest[:, None])
         if count := _rearrangements(space):
             others = scatter(space, best, 0.0, count, experiment.rng)
@@ -87,32 +87,32 @@ def _rearrangements(space: CodedSpace) -> int:
     return int(min(sum(3 * min(v.count, v.width + 2) for v in unordered), 30))
 
 
-def _star(
+def _axial_points(
     space: CodedSpace, centres: Array, steps: Array, allows: Allows | None
 ) -> Array:
     """Two points on each ordered axis: on both sides, or on one if the other is blocked."""
     axes = np.repeat(np.eye(space.width)[space.ordered], 2, axis=0)
     moves = axes * np.resize([1, -1], len(axes))[:, None] * steps[:, None]
-    star = space.snap(centres[:, None] + moves)
-    blocked = (star == centres[:, None]).all(axis=2)
+    axial = space.snap(centres[:, None] + moves)
+    blocked = (axial == centres[:, None]).all(axis=2)
     if allows is not None:
         for case, k in np.argwhere(~blocked).tolist():
-            blocked[case, k] = not allows(case, star[case, k])
+            blocked[case, k] = not allows(case, axial[case, k])
     other_side = centres[:, None] - moves * np.where(space.discrete, 2, 0.5)
-    return np.where(blocked[..., None], space.snap(other_side), star)
+    return np.where(blocked[..., None], space.snap(other_side), axial)
 
 
-def _lowest(
+def _parabola_minimum(
     experiment: Experiment,
     centres: Array,
-    star: Array,
+    axial: Array,
     rises: Array,
     steps: Array,
     allows: Allows | None,
 ) -> Array:
     """The allowed minimum, within two steps, of a parabola along each axis."""
     space = experiment.split.decisions
-    offsets = (star - centres[:, None]).sum(axis=2)
+    offsets = (axial - centres[:, None]).sum(axis=2)
     reach = 2 * steps[:, space.ordered]
     with np.errstate(divide="ignore", invalid="ignore"):
         secants = rises / offsets

@@ -10,12 +10,7 @@ import numpy as np
 
 from desim.core.errors import unknown_name, warn
 from desim.core.types import Array
-from desim.optimize.space.coders import (
-    ChoiceCoder,
-    Coder,
-    IntegerCoder,
-    NumberCoder,
-)
+from desim.optimize.space.coders import ChoiceCoder, Coder, IntegerCoder, NumberCoder
 from desim.optimize.space.coding import CodedSpace
 from surrogate.policies.local_search import centred
 

@@ -75,7 +75,7 @@ def learn(
 class _Critic:
     """A network whose ``unit * sinh(output)`` is the objective, up to a case's constant.
 
-    The sinh lets it follow a cliff, such as an overloaded queue, without losing the
+    The sinh lets it follow a steep rise, as at an overloaded queue, without losing the
     detail near the optimum.
     """
 
@@ -121,10 +121,10 @@ class _Critic:
         emphasis = network.tensor(weights)
 
         def loss(batch: Tensor) -> Tensor:
-            miss = torch.sinh(network(inputs[batch])[..., 0].clamp(-20, 20))
-            miss = miss - targets[batch]
-            miss = miss - (miss * shares[batch]).sum(dim=1, keepdim=True)
-            return (emphasis[batch] * miss.square()).mean()
+            error = torch.sinh(network(inputs[batch])[..., 0].clamp(-20, 20))
+            error = error - targets[batch]
+            error = error - (error * shares[batch]).sum(dim=1, keepdim=True)
+            return (emphasis[batch] * error.square()).mean()
 
         network.train_for(
             self._steps(effort), loss, len(inputs), batch_size=48, learning_rate=1e-2
@@ -148,9 +148,9 @@ class _Critic:
     def _noise(self, data: _Round) -> float:
         """The typical error of a difference among the better decisions of a case."""
         predicted = self._predicted(data)
-        miss = data.values / self.unit - predicted
-        ranked = np.take_along_axis(miss, predicted.argsort(axis=1), axis=1)
-        gaps = np.abs(np.diff(ranked[:, : max(2, miss.shape[1] * 2 // 3)], axis=1))
+        error = data.values / self.unit - predicted
+        ranked = np.take_along_axis(error, predicted.argsort(axis=1), axis=1)
+        gaps = np.abs(np.diff(ranked[:, : max(2, error.shape[1] * 2 // 3)], axis=1))
         gaps = gaps[gaps > 0]
         return max(float(np.quantile(gaps, 0.75)), 1e-4) if len(gaps) else 1.0
 
@@ -202,7 +202,7 @@ def _promising(
 ) -> tuple[Array, float]:
     """Decisions around the critic's optima, and how far around.
 
-    Closer ones say more about the optimum, until their differences drown in noise.
+    Closer ones say more about the optimum, until noise hides their differences.
     """
     space, allows = experiment.split.decisions, experiment.split.allows(cases)
     rule, rng = critic.rule, experiment.rng
@@ -215,7 +215,7 @@ def _promising(
             0.3 * critic.rounds[-1].noise
         ):
             break
-    # A short descent from elsewhere keeps another valley in view.
+    # A short descent from elsewhere lets another local minimum be found.
     near[:, 1] = improve(
         space, lambda d: rule.rank(features, d), starts, allows, rng, steps=1
     )

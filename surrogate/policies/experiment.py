@@ -31,7 +31,7 @@ from surrogate.policies.split import Split
 POOL = 512  # decisions that are known to be allowed in some case
 MAX_LISTED = 128  # up to this many decisions, all of them are compared
 RUNS_A_CALL = 400_000
-MAX_FAILING_MODELS = 100  # if these all fail, the fault is not the decisions'
+MAX_FAILING_MODELS = 100  # if the first so many all fail, the model itself is broken
 FAILURE_PENALTY = 4  # in typical spreads of a case's values
 
 
@@ -150,7 +150,7 @@ class Experiment:
             found[~np.isfinite(found)] = np.inf
             for place, value in zip(places, found, strict=True):
                 values[place] = value
-            self._note(found, n)
+            self._count_runs(found, n)
         return values
 
     def _allowed(
@@ -211,7 +211,7 @@ class Experiment:
         # A lost run may be the decision's worst, so the others never stand for it.
         return np.where(lost > 0, np.nan, statistic.of(samples).value)
 
-    def _note(self, values: Array, n: int) -> None:
+    def _count_runs(self, values: Array, n: int) -> None:
         self.spent += len(values) * n
         self.advance(len(values) * n)
         if self._failing >= 0:

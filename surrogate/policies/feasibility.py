@@ -26,7 +26,7 @@ class FeasibleRule:
     ) -> None:
         self.split, self.rule = split, rule
         self.fallbacks, self.listed = fallbacks, listed
-        # Where the optimum jumps, a network's guess lies between the two valleys.
+        # Where the optimum jumps, a network's guess lies between the two local minima.
         self._may_blend = isinstance(rule, ContrastNetwork)
         space = split.decisions
         units = np.eye(space.width)[space.ordered & space.discrete]

@@ -8,11 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from desim.core.types import Array
-from desim.optimize.space.coders import (
-    ChoiceCoder,
-    PermutationCoder,
-    SubsetCoder,
-)
+from desim.optimize.space.coders import ChoiceCoder, PermutationCoder, SubsetCoder
 from desim.optimize.space.coding import CodedSpace
 
 Score = Callable[[Array], Array]  # designs (cases, k, width) to values (cases, k)

@@ -41,9 +41,9 @@ def learn(
     best = search(experiment, cases[:first], starts[:first], n, COLD)
     early = imitate(space, features[:first], best, device, effort=0.4)
     guesses = np.array([early.propose(row)[0] for row in features])
-    miss = (guesses[:first] - best)[:, space.ordered]
-    miss /= (space.high - space.low)[space.ordered]
-    radius = 4 * math.sqrt(np.square(miss).sum() / max(miss.size, 1)) + 1 / first
+    error = (guesses[:first] - best)[:, space.ordered]
+    error /= (space.high - space.low)[space.ordered]
+    radius = 4 * math.sqrt(np.square(error).sum() / max(error.size, 1)) + 1 / first
     allows = experiment.split.allows(cases[first:])
     starts = nearest_allowed(space, guesses[first:, None], starts[first:], allows)[:, 0]
     later = search(
@@ -69,11 +69,11 @@ def imitate(
     edge = network.tensor(np.sign(labels) * (np.abs(labels) == 1))
 
     def loss(batch: Tensor) -> Tensor:
-        miss = network(inputs[batch]) - targets[batch]
+        error = network(inputs[batch]) - targets[batch]
         # Decisions are clipped, so to overshoot an optimum on a bound is no error.
-        miss = torch.where(miss * edge[batch] > 0, 0.0, miss)
-        # Large misses count less, to keep jumps sharp and to ignore failed searches.
-        return (miss.square() + 0.05**2).sqrt().mean()
+        error = torch.where(error * edge[batch] > 0, 0.0, error)
+        # Large errors count less, to keep jumps sharp and to ignore failed searches.
+        return (error.square() + 0.05**2).sqrt().mean()
 
     steps = np.clip(len(features) * math.sqrt(features.shape[1]) / 3, 100, 8_000)
     network.train_for(max(int(effort * steps), 100), loss, len(features))

@@ -31,9 +31,9 @@ def learn(
 ) -> tuple[StochasticKriging, Array]:
     """Return the rule, and its design points."""
     conditions, space = experiment.split.conditions, experiment.split.decisions
-    left = budget + experiment.spent
+    end = experiment.spent + budget
     points = _design_points(experiment, PILOT_SHARE * budget)
-    left -= experiment.spent
+    left = end - experiment.spent
     count = left // (len(points) * experiment.least_runs)
     count = int(np.clip(count, 8, CASES_A_CONDITION * min(conditions.width + 1, 20)))
     n = experiment.runs_each(left, count * len(points))
@@ -87,15 +87,17 @@ def _fit_means(features: Array, values: Array, device: str) -> tuple[NumpyMLP, A
     network = Regressor(features.shape[1], (96, 96), values.shape[1]).to(device)
     inputs, targets, weights = map(network.tensor, (features, values, shares))
 
-    def misses(batch: Tensor) -> Tensor:
-        miss = network(inputs[batch]) - targets[batch]
-        miss = miss - (miss * weights[batch]).sum(dim=1, keepdim=True)
-        return miss.square() * (weights[batch] > 0)
+    def squared_errors(batch: Tensor) -> Tensor:
+        error = network(inputs[batch]) - targets[batch]
+        error = error - (error * weights[batch]).sum(dim=1, keepdim=True)
+        return error.square() * (weights[batch] > 0)
 
     steps = int(np.clip(0.8 * len(features) * np.sqrt(features.shape[1]), 200, 10_000))
-    network.train_for(steps, lambda batch: misses(batch).mean(), len(inputs))
+    network.train_for(steps, lambda batch: squared_errors(batch).mean(), len(inputs))
     with torch.no_grad():
-        noise = misses(torch.arange(len(inputs))).sum(dim=0).cpu().double().numpy()
+        noise = (
+            squared_errors(torch.arange(len(inputs))).sum(dim=0).cpu().double().numpy()
+        )
     return network.to_numpy(), noise / known.sum(axis=0) + 1e-8
 
 

@@ -42,14 +42,14 @@ def assess(
     own = np.array(
         [a if c is None else c for c, a in zip(chosen, allowed, strict=True)]
     )
-    candidates, left = {"policy": own}, budget + experiment.spent
+    candidates, end = {"policy": own}, budget + experiment.spent
     if (fixed := _best_fixed(experiment, cases, own, budget // 5)) is not None:
         candidates["best fixed"] = np.broadcast_to(fixed, own.shape)
     if (n := budget // 2 // (count * size)) >= experiment.least_runs:
         candidates["searched anew"] = search(
             experiment, cases, own, n, effort, radius=0.08
         )
-    n = (left - experiment.spent) // (count * len(candidates))
+    n = (end - experiment.spent) // (count * len(candidates))
     seeds, failed = experiment.seeds(count), experiment.failed
     values = experiment.run(cases, own[:, None], n, seeds)
     _refuse_frequent_failures(experiment, experiment.failed - failed, count * n)

@@ -9,10 +9,7 @@ from typing import Protocol, Self
 import numpy as np
 
 from desim.core.types import Array
-from desim.optimize.space.coders import (
-    ChoiceCoder,
-    PermutationCoder,
-)
+from desim.optimize.space.coders import ChoiceCoder, PermutationCoder
 from desim.optimize.space.coding import CodedSpace
 from surrogate.nn.numpy_forward import NumpyMLP
 from surrogate.policies.local_search import centred

@@ -64,24 +64,24 @@ class Guided(Method):
         assert isinstance(problem, SimulatedProblem)
         start = int(problem.left * self.first)
         each_round = int((0.85 * problem.left - start) / self.rounds)
-        study = _Study(problem)
+        learner = _Learner(problem)
         count = int(np.clip(start // 4, MIN_DESIGNS, FIRST_DESIGNS))
-        study.run(problem.initial(count), start)
-        if len(study.samples.models) < MIN_DESIGNS:  # nothing to learn: try them all
-            finalists = np.unique(study.designs, axis=0)
+        learner.run(problem.initial(count), start)
+        if len(learner.samples.models) < MIN_DESIGNS:  # nothing to learn: try them all
+            finalists = np.unique(learner.designs, axis=0)
         else:
             for _ in range(self.rounds if each_round >= 4 else 0):
-                study.fit()
-                problem.recommend(study.best(1, optimism=0.0)[0])
+                learner.fit()
+                problem.recommend(learner.best(1, optimism=0.0)[0])
                 count = int(np.clip(each_round // 4, 2, MAX_NEW))
-                study.run(study.best(count, optimism=1.0), each_round)
-            study.fit()
-            finalists = study.best(FINALISTS, optimism=0.0)
+                learner.run(learner.best(count, optimism=1.0), each_round)
+            learner.fit()
+            finalists = learner.best(FINALISTS, optimism=0.0)
             problem.recommend(finalists[0])
         problem.evaluate(finalists, max(2, problem.left // len(finalists)))
 
 
-class _Study:
+class _Learner:
     """The runs so far, and the surrogate of them over the space's variables."""
 
     def __init__(self, problem: SimulatedProblem) -> None:

@@ -56,7 +56,7 @@ def test_a_function_that_spends_nothing_ends():
 @pytest.mark.parametrize(
     ("method", "message"),
     [
-        (lambda search: None, "without a design"),
+        (lambda search: None, "before it scored any design"),
         (lambda search: search.evaluate({"tills": 2, "speed": 1}), "list of designs"),
         (lambda search: search.evaluate([[2, 1]]), "dict of the variables"),
         (lambda search: search.evaluate([{"tills": 9, "speed": 1}]), "not a value"),

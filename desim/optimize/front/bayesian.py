@@ -89,7 +89,7 @@ class _Surface:
         # hide the differences that matter.
         self._best = values.min(axis=0)
         excess = values - self._best
-        # A best value that recurs, like no loss at all, is as good as it gets.
+        # A best value that recurs, like no loss at all, is taken as a floor.
         self._floor = np.where((excess == 0).sum(axis=0) > 1, 0.0, -30.0)
         unit = np.maximum(np.median(excess, axis=0), excess.mean(axis=0) / 20)
         self._unit = np.where(unit > 0, unit, 1.0)
@@ -173,8 +173,8 @@ def _next_designs(
     front = found.front(size)
     if not len(front):
         return surface.problem.draw(count)
-    hopeful = surface.predict(found.designs, OPTIMISM)
-    others = _promising(found, hopeful, front, rng)
+    optimistic = surface.predict(found.designs, OPTIMISM)
+    others = _promising(found, optimistic, front, rng)
     found, front = found[np.append(front, others)], np.arange(len(front))
     picked: list[int] = []
     for estimates in surface.draws(found.designs, count):
@@ -183,16 +183,21 @@ def _next_designs(
                 np.append(front, picked).astype(int), [estimates], rng
             )
             picked += [int(gains.argmax())] if gains.max() > 0 else []
-    unsure = front[np.argsort(-surface.errors(found.designs[front]))]
-    order = np.concatenate([picked, unsure, np.arange(len(found.designs))]).astype(int)
+    uncertain = front[np.argsort(-surface.errors(found.designs[front]))]
+    order = np.concatenate([picked, uncertain, np.arange(len(found.designs))]).astype(
+        int
+    )
     return distinct(found.designs[order])[:count]
 
 
 def _promising(
-    found: Contenders, hopeful: Contenders, front: Positions, rng: np.random.Generator
+    found: Contenders,
+    optimistic: Contenders,
+    front: Positions,
+    rng: np.random.Generator,
 ) -> Positions:
     """The designs that would add most to the front by optimistic estimates."""
-    points, slack = hopeful.points, found.goal.slack(hopeful.estimates)
+    points, slack = optimistic.points, found.goal.slack(optimistic.estimates)
     others = np.setdiff1d(np.flatnonzero(np.isfinite(points).all(axis=1)), front)
     volume = found.volume
     volume.reset(found.points[front[found.goal.slack(found.estimates[front]) >= 0]])

@@ -36,7 +36,7 @@ def choose(found: Contenders, size: int, runs: int) -> tuple[Array, Array]:
     """Up to ``size`` designs to confirm, and how they share some runs.
 
     A design near a bound needs more runs than the others. Each is chosen for the
-    hypervolume that it adds for its runs, so a safe one often stands behind it.
+    hypervolume that it adds for its runs, so a safer one is often confirmed too.
     """
     front = found.front(size)
     if not found.goal.constraints or found.required is None:

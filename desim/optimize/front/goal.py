@@ -43,14 +43,14 @@ class FrontGoal(Goal):
                 raise ValueError(f"the objective {each} is given twice")
         for each in raised:
             if each not in self.objectives:
-                raise unknown_name("objective to maximize:", str(each), self.objectives)
+                raise unknown_name("objective", str(each), self.objectives)
         signs = [-1 if each in raised else 1 for each in self.objectives]
         super().__init__(self.objectives[0], signs[0], cost, constraints)
         self.statistics = [*self.objectives, *self.statistics[1:]]
         self.worse = np.append(signs, -self.senses).astype(int)
 
     def split(self, columns: Array) -> tuple[Array, Array]:
-        """Part a last axis of ``statistics`` into the first objective and constraints."""
+        """Split a last axis of ``statistics`` into the first objective and constraints."""
         return columns[..., 0], columns[..., len(self.objectives) :]
 
     def points(self, estimates: Array, costs: Array) -> Array:

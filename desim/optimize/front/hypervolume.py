@@ -14,7 +14,7 @@ Positions = NDArray[np.intp]
 
 MARGIN = 0.25  # how far the volume reaches beyond the front, whose range is 1
 CELLS = {2: 512, 3: 1536}  # that the volume is summed over
-MOST_BEND = 30  # a front's range, over the part of it that is scaled linearly
+MAX_RANGE_RATIO = 30  # a front's range, over the part of it that is scaled linearly
 
 
 def non_dominated(points: Array) -> Positions:
@@ -43,7 +43,9 @@ class Hypervolume:
         self._best, span = front.min(axis=0), np.ptp(front, axis=0)
         usual = np.median(np.abs(others - self._best), axis=0)
         span = np.where(span > 0, span, np.where(usual > 0, usual, 1.0))
-        self._unit = np.maximum(np.median(front - self._best, axis=0), span / MOST_BEND)
+        self._unit = np.maximum(
+            np.median(front - self._best, axis=0), span / MAX_RANGE_RATIO
+        )
         self._span = np.arcsinh(span / self._unit)
         count = CELLS[front.shape[1]]
         steps = np.arange(count) + 0.5

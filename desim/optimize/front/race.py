@@ -15,10 +15,10 @@ from desim.optimize.front.hypervolume import Positions
 from desim.optimize.front.margins import RequiredMargins
 from desim.optimize.problem.failures import as_worst
 from desim.optimize.problem.simulated import SimulatedProblem
-from desim.optimize.selection.race import affordable_runs, completed_runs
+from desim.optimize.selection.race import affordable_runs, imputed_runs
 
 ROUNDS = 3
-DRAWS = 24  # of what the truth may be, to tell the contenders from the rest
+DRAWS = 24  # bootstrap samples, which rank the designs by their expected gain
 BATCHES = 32  # means of runs that a draw is made from
 
 
@@ -61,14 +61,14 @@ def race_front(problem: SimulatedProblem, designs: Array, size: int) -> Contende
 def _all_runs(
     problem: SimulatedProblem, designs: Array, racing: Positions, n: int
 ) -> Array:
-    """``n`` runs of those that race, and for the others a guess from the nearest."""
-    own = problem.kept(designs[racing], n)
+    """``n`` runs of those that race, and for the others runs imputed from the nearest."""
+    own = problem.shared_runs(designs[racing], n)
     seen = np.empty((len(designs), *own.shape[1:]))
     seen[racing] = own
     features = problem.space.features(designs)
     for i in np.setdiff1d(np.arange(len(designs)), racing):
         nearest = np.linalg.norm(features[racing] - features[i], axis=1).argmin()
-        seen[i] = completed_runs(problem, designs[i], own[nearest])
+        seen[i] = imputed_runs(problem, designs[i], own[nearest])
     return seen
 
 
@@ -79,7 +79,7 @@ def _draws(
     slack_errors: Array,
     problem: SimulatedProblem,
 ) -> Iterator[Array]:
-    """What the statistics may be, by a bootstrap that keeps the designs' runs paired.
+    """Samples of the statistics, by a bootstrap that keeps the designs' runs paired.
 
     The errors are doubled, since a few runs often understate them. A constraint also
     gets an error of its own, for a probability that has not missed yet.

@@ -11,7 +11,12 @@ from desim.optimize.front.contenders import Contenders, usable_estimates
 from desim.optimize.front.evolution import evolve_front
 from desim.optimize.front.goal import FrontGoal
 from desim.optimize.front.race import race_front
-from desim.optimize.methods.auto import MOST_LISTED, WIDEST_MODEL, is_combinatorial
+from desim.optimize.methods.auto import (
+    MAX_GP_WIDTH,
+    MOST_LISTED,
+    few_designs,
+    is_combinatorial,
+)
 from desim.optimize.problem.predicted import PredictedProblem
 from desim.optimize.problem.problem import Problem
 from desim.optimize.problem.simulated import SimulatedProblem
@@ -24,13 +29,10 @@ RACE_RUNS = 20  # for each design of a front, without which a race adds nothing
 def search_simulator(problem: SimulatedProblem, size: int) -> Contenders | None:
     """The contenders for a front of up to ``size`` designs; None if none ran."""
     space, affordable = problem.space, problem.left // least_runs(problem.goal)
-    every = space.every(MOST_LISTED)
-    # A model gains from the order among designs, where there is any.
-    each = 40 if space.ordered.any() and every is not None and len(every) > 12 else 6
-    if every is not None and len(every) * each <= max(affordable, each):
+    if (every := few_designs(space, affordable, runs_if_ordered=40)) is not None:
         problem.notes["search"] = f"a race among all {len(every)} designs"
         return race_front(problem, every, size)
-    if space.width > WIDEST_MODEL or is_combinatorial(space, affordable):
+    if space.width > MAX_GP_WIDTH or is_combinatorial(space, affordable):
         problem.notes["search"] = "evolution on shared runs, then a race"
         with problem.budget.stage(1 - RACE_SHARE):
             problem.runs = least_runs(problem.goal) * int(max(affordable**0.5 / 25, 1))

@@ -19,7 +19,7 @@ class Annealing(Method):
 
     The temperature starts from the size of a typical change and falls geometrically
     over the budget (Kirkpatrick, Gelatt and Vecchi 1983). On a simulator all designs
-    share their random numbers, so noise does not act as extra heat.
+    share their random numbers, so noise does not raise the temperature.
 
     Args:
         chains: How many walks run side by side, at most. Now and then the worst
@@ -41,15 +41,15 @@ class Annealing(Method):
         value, violation = scores.value[first], scores.violation[first]
         rises: list[float] = []
         while True:
-            cooled = problem.budget.progress
-            moved = neighbours(space, designs, rng, step=0.3 * 0.03**cooled)
+            progress = problem.budget.progress
+            moved = neighbours(space, designs, rng, step=0.3 * 0.03**progress)
             new = problem.evaluate(moved)
             held = penalty(value, violation)
             rise = penalty(new.value, new.violation) - held
             if len(rises) < 40:
                 rises += rise[(rise > 0) & (rise < 1e100)].tolist()
-            heat = 0.3 * 0.01**cooled * (np.median(rises) if rises else 0.0)
-            taken = rise <= heat * rng.exponential(size=chains)
+            temperature = 0.3 * 0.01**progress * (np.median(rises) if rises else 0.0)
+            taken = rise <= temperature * rng.exponential(size=chains)
             designs[taken], value[taken] = moved[taken], new.value[taken]
             violation[taken] = new.violation[taken]
             if rng.random() < 0.2:

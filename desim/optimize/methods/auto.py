@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 
+from desim.core.types import Array
 from desim.optimize.allocation import least_runs
 from desim.optimize.method import Method
 from desim.optimize.methods.evolution import Evolution
@@ -15,13 +16,11 @@ from desim.optimize.problem.gradients import has_autograd
 from desim.optimize.problem.problem import Problem
 from desim.optimize.problem.simulated import SimulatedProblem
 from desim.optimize.selection.race import race, shortlist
-from desim.optimize.space.coders import (
-    PermutationCoder,
-)
+from desim.optimize.space.coders import PermutationCoder
 from desim.optimize.space.coding import CodedSpace
 
 MOST_LISTED = 5_000
-WIDEST_MODEL = 60  # more variables than this are too many for a Gaussian process
+MAX_GP_WIDTH = 60  # more variables than this are too many for a Gaussian process
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,14 +44,11 @@ class Auto(Method):
 
 def _simulated(problem: SimulatedProblem) -> None:
     space, affordable = problem.space, problem.left // least_runs(problem.goal)
-    every = space.every(MOST_LISTED)
-    # A model gains from the order among designs, where there is any.
-    each = 60 if space.ordered.any() and every is not None and len(every) > 12 else 6
-    if every is not None and len(every) * each <= max(affordable, each):
+    if (every := few_designs(space, affordable, runs_if_ordered=60)) is not None:
         problem.notes["search"] = f"a race among all {len(every)} designs"
         problem.evaluate(every[:1], 2)
         race(problem, every)
-    elif space.width > WIDEST_MODEL or is_combinatorial(space, affordable):
+    elif space.width > MAX_GP_WIDTH or is_combinatorial(space, affordable):
         problem.notes["search"] = "SampleAverage, then a race"
         with problem.budget.stage(0.6 if problem.goal.constraints else 0.85):
             SampleAverage()._search(problem)
@@ -60,6 +56,21 @@ def _simulated(problem: SimulatedProblem) -> None:
     else:
         problem.notes["search"] = "TrustRegion"
         TrustRegion()._search(problem)
+
+
+def few_designs(
+    space: CodedSpace, affordable: int, runs_if_ordered: int
+) -> Array | None:
+    """All the designs, if the budget allows a race among them; else None.
+
+    A Gaussian process pools the runs of neighbours. So where numbers give designs an
+    order, a race is better only if each can have ``runs_if_ordered`` runs.
+    """
+    every = space.every(MOST_LISTED)
+    if every is None:
+        return None
+    each = runs_if_ordered if space.ordered.any() and len(every) > 12 else 6
+    return every if len(every) * each <= max(affordable, each) else None
 
 
 def is_combinatorial(space: CodedSpace, affordable: int) -> bool:

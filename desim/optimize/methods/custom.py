@@ -66,7 +66,7 @@ class Custom(Method):
         self.function(_Search(problem))
         if problem.best is None:
             raise ValueError(
-                f"the method {self._name} returned without a design scored"
+                f"the method {self._name} returned before it scored any design"
             )
 
 

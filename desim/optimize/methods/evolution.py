@@ -114,13 +114,13 @@ def _breed(
     moved = neighbours(space, parents[blends:], rng, step=step)
     again = rng.random(len(moved)) < 0.2
     moved[again] = neighbours(space, moved[again], rng, step=step)
-    leaps = swap_blocks(space, parents[: count // 6], rng)
-    leaps = leaps[(leaps != parents[: len(leaps)]).any(axis=1)]
+    swapped = swap_blocks(space, parents[: count // 6], rng)
+    swapped = swapped[(swapped != parents[: len(swapped)]).any(axis=1)]
 
     a, b = ranked[rng.integers(len(ranked), size=(2, blends))]
     pull, push = rng.uniform([[[0.0]], [[0.4]]], [[[1.0]], [[1.4]]], (2, blends, 1))
     origins = parents[:blends]
     change = pull * (ranked[0] - origins) + push * (a - b)
     blended = space.snap(np.clip(origins + change * numeric, low, high))
-    children = np.vstack([moved, leaps, blended[space.allows(blended)]])
+    children = np.vstack([moved, swapped, blended[space.allows(blended)]])
     return children[((low <= children) & (children <= high)).all(axis=1)]

@@ -15,7 +15,7 @@ from desim.optimize.problem import gradients
 from desim.optimize.problem.problem import Problem
 from desim.optimize.space.variables import Real
 
-STIFFNESS = 12.0  # of the pull back to a bound, for each unit of distance past it
+PENALTY = 12.0  # the penalty parameter of the augmented Lagrangian
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -75,7 +75,7 @@ class Descent:
         self.problem, self._seen = problem, 0
         m, d = len(designs), int(problem.space.continuous.sum())
         c = len(problem.goal.constraints)
-        self._prices, self._normals = np.zeros((m, c)), np.zeros((m, c, d))
+        self._multipliers, self._normals = np.zeros((m, c)), np.zeros((m, c, d))
         self._sizes = np.zeros((m, 1 + c))
         self.restart(designs)
 
@@ -110,13 +110,13 @@ class Descent:
 
     def across_the_bound(self) -> Array:
         """Designs on a line from the first, which ends near a bound but seldom on it."""
-        normal = (self._prices[0] + 1e-9) @ self._normals[0]
+        normal = (self._multipliers[0] + 1e-9) @ self._normals[0]
         lengths = [0.002, -0.002, 0.006, 0.015, -0.015, 0.04, 0.1, 0.25]
         steps = np.outer(lengths, normal / (np.linalg.norm(normal) or 1.0))
         return gradients.moved(self.problem, np.tile(self.designs[0], (8, 1)), steps)
 
     def _lagrangian(self, slopes: gradients.Slopes) -> Array:
-        """The gradient with the constraints' pull, all in units of their own size."""
+        """The gradient of the augmented Lagrangian, with each term scaled by its own norm."""
         both = np.concatenate([slopes.value[:, None], slopes.slack], axis=1)
         self._seen += 1
         weight = max(1 / self._seen, 0.1)
@@ -124,7 +124,7 @@ class Descent:
         sizes = np.maximum(self._sizes, 1e-12)
         both = both / sizes[..., None]
         self._normals += weight * (both[:, 1:] - self._normals)
-        past = np.clip(-slopes.scores.slack / sizes[:, 1:], -0.2, 0.2)
-        pull = np.maximum(self._prices + STIFFNESS * past, 0)
-        self._prices += 0.2 * (pull - self._prices)
-        return both[:, 0] - np.einsum("mc,mcd->md", pull, both[:, 1:])
+        violation = np.clip(-slopes.scores.slack / sizes[:, 1:], -0.2, 0.2)
+        updated = np.maximum(self._multipliers + PENALTY * violation, 0)
+        self._multipliers += 0.2 * (updated - self._multipliers)
+        return both[:, 0] - np.einsum("mc,mcd->md", updated, both[:, 1:])

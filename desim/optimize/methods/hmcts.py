@@ -13,7 +13,7 @@ from desim.optimize.methods.hmcts_tree import Tree
 from desim.optimize.problem import gradients
 from desim.optimize.problem.problem import Problem
 
-FRUITLESS_ROUNDS = 30
+PATIENCE = 30  # rounds with no new branch and no improvement
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -25,7 +25,7 @@ class HMCTS(Method):
     node's value is the best beneath it. A new branch takes its later choices and real
     numbers from the leaf that it left, not at random. Branches are preferred whose
     variable and choices did well anywhere in the tree, and changes that helped are
-    grafted onto the best path. Only promising leaves are descended.
+    applied to the best path. Only promising leaves are descended.
 
     Args:
         batch: How many branches are added and scored in one call, at most.
@@ -45,20 +45,20 @@ class HMCTS(Method):
             np.clip(problem.left // problem.runs // 50, min(2, self.batch), self.batch)
         )
         designs = problem.initial(2 * size)
-        tree, fruitless, turn = Tree(problem, designs, problem.evaluate(designs)), 0, 0
+        tree, stale, turn = Tree(problem, designs, problem.evaluate(designs)), 0, 0
         descent = Descent(problem, designs[:1])
-        while fruitless < FRUITLESS_ROUNDS:
+        while stale < PATIENCE:
             record, turn = tree.root.merit, turn + 1
             parents, designs = tree.expand(size)
             if len(designs):
                 tree.learn(parents, designs, problem.evaluate(designs))
             if problem.space.continuous.any():
                 self._descend(descent, tree, turn)
-            fruitless = 0 if len(designs) or tree.root.merit < record else fruitless + 1
+            stale = 0 if len(designs) or tree.root.merit < record else stale + 1
 
     def _descend(self, descent: Descent, tree: Tree, turn: int) -> None:
         """Improve the real numbers of the best leaf, and in turn of a likely rival."""
-        leaf = tree.root if turn % 2 else tree.select(heat=3.0)
+        leaf = tree.root if turn % 2 else tree.select(temperature=3.0)
         problem = descent.problem
         descent.restart(leaf.design[None])
         rate = max(0.2 * 0.75**turn, 0.05 * 10 ** problem.rng.uniform(-1, 0))

@@ -29,13 +29,13 @@ class Tree:
     """Every structure that was scored, as a path from the root to a leaf."""
 
     def __init__(self, problem: Problem, designs: Array, scores: Scores) -> None:
-        self._problem, self._penalty = problem, Penalty(scores, price=30)
+        self._problem, self._penalty = problem, Penalty(scores, weight=30)
         self._levels = np.flatnonzero(problem.space.discrete)
         columns = np.arange(problem.space.width)
         parts = (np.isin(columns, columns[c]) for c in problem.space.columns.values())
         self._parts = [p & problem.space.discrete for p in parts]
         self._parts = [part for part in self._parts if part.any()]
-        self._yields = np.zeros(len(self._parts))  # each one's recent gain a branch
+        self._recent_gains = np.zeros(len(self._parts))  # for each variable
         self._leaves: set[bytes] = set()
         # What each choice adds to the merit beside its cost, wherever it is made.
         self._effects: dict[tuple[int, float], float] = collections.defaultdict(float)
@@ -44,17 +44,21 @@ class Tree:
         self.root = TreeNode(designs[0], np.inf)
         self.back_up(designs, scores)
 
-    def select(self, heat: float = 1.0) -> TreeNode:
+    def select(self, temperature: float = 1.0) -> TreeNode:
         """Go down to a leaf, at each fork by merit plus Gumbel noise."""
         node, rng = self.root, self._problem.rng
-        heat *= 0.15 * self._typical() * (1 - 0.9 * self._problem.budget.progress)
+        temperature *= (
+            0.15 * self._typical() * (1 - 0.9 * self._problem.budget.progress)
+        )
         while node.children:
-            # No noise could lift the others.
+            # The noise is too small for any other child to win.
             near = [
-                c for c in node.children.values() if c.merit <= node.merit + 8 * heat
+                c
+                for c in node.children.values()
+                if c.merit <= node.merit + 8 * temperature
             ]
             node = (
-                min(near, key=lambda c: c.merit - heat * rng.gumbel())
+                min(near, key=lambda c: c.merit - temperature * rng.gumbel())
                 if near[1:]
                 else near[0]
             )
@@ -71,12 +75,12 @@ class Tree:
         ]
         found[stale] = self._branched(found[stale])
         expected = list(map(self._expected, origins, found))
-        outlook = self._costs(origins, found) + expected
-        outlook -= self._typical() * rng.gumbel(size=len(found))
-        offers = [(self.root, design) for design in combined]
-        offers += [(parents[i], found[i]) for i in np.argsort(outlook)]
+        predicted = self._costs(origins, found) + expected
+        predicted -= self._typical() * rng.gumbel(size=len(found))
+        candidates = [(self.root, design) for design in combined]
+        candidates += [(parents[i], found[i]) for i in np.argsort(predicted)]
         new: dict[bytes, tuple[TreeNode, Array]] = {}
-        for parent, design in offers:
+        for parent, design in candidates:
             if self._key(design) not in self._leaves and len(new) < count:
                 new.setdefault(
                     self._key(design), (TreeNode(parent.design, parent.merit), design)
@@ -100,7 +104,9 @@ class Tree:
             touched = [part[columns].any() for part in self._parts]
             if sum(touched) == 1:
                 gain = max(-change, 0)
-                self._yields[touched] += 0.03 * (gain - self._yields[touched])
+                self._recent_gains[touched] += 0.03 * (
+                    gain - self._recent_gains[touched]
+                )
             credit = (change - cost - self._expected(old, new)) / 4 / len(columns)
             for column in columns:
                 self._effects[column, new[column]] += credit
@@ -126,7 +132,7 @@ class Tree:
         space, rng, found = self._problem.space, self._problem.rng, designs.copy()
         if not self._parts:
             return found
-        shares = self._yields + (0.15 * self._yields.sum() or 1.0)
+        shares = self._recent_gains + (0.15 * self._recent_gains.sum() or 1.0)
         picks = rng.choice(len(shares), len(designs), p=shares / shares.sum())
         for i, part in enumerate(self._parts):
             found[picks == i] = neighbours(space, designs[picks == i], rng, among=part)

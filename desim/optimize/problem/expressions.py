@@ -71,11 +71,11 @@ def from_runs(
     value = expression.evaluate({term: e.value for term, e in estimates.items()})
     beyond_noise = {}
     for term, own in estimates.items():
-        below, above = _arms(observed[term], own.level)
+        below, above = _half_widths(observed[term], own.level)
         low, high = np.fmin(own.low + below, own.value), own.high - above
         beyond_noise[term] = low, np.fmax(high, own.value)
     low, high = expression.bounds(beyond_noise)
-    below, above = _arms(linearized(expression, observed), first.level)
+    below, above = _half_widths(linearized(expression, observed), first.level)
     # The delta method does not see a divisor that may be zero.
     widest = expression.bounds({t: (e.low, e.high) for t, e in estimates.items()})
     low, high = np.where(np.isinf(widest), widest, [low - below, high + above])
@@ -105,7 +105,7 @@ def estimates_of(
     ]
 
 
-def _arms(observed: Array, level: float) -> tuple[float, float]:
+def _half_widths(observed: Array, level: float) -> tuple[float, float]:
     """How far the interval of a mean reaches below it and above it."""
     mean, low, high = (each[0] for each in mean_bounds(observed[None], level))
     return mean - low, high - mean

@@ -80,7 +80,7 @@ class Goal:
         return float(cost)
 
     def split(self, columns: Array) -> tuple[Array, Array]:
-        """Part a last axis of ``statistics`` into the objective and the constraints."""
+        """Split a last axis of ``statistics`` into the objective and the constraints."""
         if self.statistic is None:
             return np.zeros(columns.shape[:-1]), columns
         return columns[..., 0], columns[..., 1:]

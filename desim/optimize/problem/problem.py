@@ -23,7 +23,7 @@ from desim.optimize.space.sampling import fill
 IDLE_CALLS = 300  # in a row without spending: the method has nothing new to ask
 
 
-class _Refusal(Failure):
+class _BuildFailure(Failure):
     """A design that failed before it could run."""
 
     def __str__(self) -> str:
@@ -133,7 +133,7 @@ class Problem:
             except (ValueError, ArithmeticError) as error:
                 self.first_error = self.first_error or error
                 text = f"{self.space.params(design)} makes no model: {error}"
-                self.failures.append(_Refusal(0, Model(), 0, self.seed, text))
+                self.failures.append(_BuildFailure(0, Model(), 0, self.seed, text))
                 models.append(None)
         return models
 

@@ -33,7 +33,7 @@ from desim.optimize.problem.observations import (
 )
 from desim.optimize.problem.problem import Problem
 
-MOST_FAILED_DESIGNS = 30  # if these all fail, the fault is the model's and not theirs
+MOST_FAILED_DESIGNS = 30  # if the first so many all fail, the model itself is broken
 
 
 @dataclasses.dataclass
@@ -67,9 +67,9 @@ class SimulatedProblem(Problem):
 
     def evaluate(self, designs: Array, n: int | None = None) -> Scores:
         n = n or self.runs
-        return self.score(designs, self.kept(designs, n))
+        return self.score(designs, self.shared_runs(designs, n))
 
-    def kept(self, designs: Array, n: int) -> Array:
+    def shared_runs(self, designs: Array, n: int) -> Array:
         """The first ``n`` shared runs of each design, of shape (m, n, statistics)."""
         self.stop_if_stalled()
         n, records = int(n), [self._record(design) for design in designs]
@@ -207,7 +207,7 @@ class SimulatedProblem(Problem):
             size = min(size, max(1, int(seconds / self._seconds_each / n / 2)))
         if size < 1:
             raise Exhausted
-        return size if self.history else min(size, 4)  # something to show for Ctrl-C
+        return size if self.history else min(size, 4)  # an early score for Ctrl-C
 
     def _extend(self, designs: Array, records: Sequence[_Record], n: int) -> None:
         have, seed = records[0].n, derive_seed(self.seed, "search")

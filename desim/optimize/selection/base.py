@@ -115,7 +115,7 @@ class Selection(Method):
                 problem.notes["guarantee"] = (
                     f"each design needs {needed} runs; raise the budget"
                 )
-        else:  # there is no noise to see through, or no choice
+        else:  # a surrogate, or a single design
             problem.recommend(designs[problem.evaluate(designs, 2).order()[0]])
 
     def _select(self, observed: SelectionRuns, designs: Array, first: int) -> None:

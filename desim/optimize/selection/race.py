@@ -16,7 +16,7 @@ from desim.optimize.problem.problem import Problem
 from desim.optimize.problem.simulated import SimulatedProblem
 from desim.optimize.space.sampling import distinct
 
-DRAWS = 400  # of what the truth may be, to tell the contenders from the rest
+DRAWS = 400  # Monte Carlo samples of the means, for each design's chance to be best
 SETTLED_RUNS = 100  # with fewer, a rare bad run may not have shown itself yet
 MOST_RESERVES = 40  # dropped designs that may return to the race
 
@@ -88,12 +88,12 @@ def _halve(problem: SimulatedProblem, designs: Array) -> None:
         if len(designs) == 1:
             return
         n, size = max(n, more), max(2 + constrained, -(-len(designs) // 2))
-        seen = problem.kept(designs, n)
+        seen = problem.shared_runs(designs, n)
         leader = _with_safety_margin(problem.score(designs, seen)).order()[0]
         problem.recommend(designs[leader])
         # Favourable first runs make every design look feasible, so the dropped may return.
-        guesses = [completed_runs(problem, design, seen[leader]) for design in dropped]
-        designs, seen = np.vstack([designs, dropped]), np.array([*seen, *guesses])
+        imputed = [imputed_runs(problem, design, seen[leader]) for design in dropped]
+        designs, seen = np.vstack([designs, dropped]), np.array([*seen, *imputed])
         scores = problem.score(designs, seen)
         wins = _wins(problem, scores, seen, leader)
         if wins[leader] == DRAWS and n >= SETTLED_RUNS:
@@ -109,9 +109,9 @@ def _halve(problem: SimulatedProblem, designs: Array) -> None:
         designs, dropped = designs[order[:size]], designs[reserves]
 
 
-def completed_runs(problem: SimulatedProblem, design: Array, guide: Array) -> Array:
-    """A design's runs, and a guess at its later ones from those of another design."""
-    own = problem.kept(design[None], min(problem.count(design), len(guide)))[0]
+def imputed_runs(problem: SimulatedProblem, design: Array, guide: Array) -> Array:
+    """A design's runs, with its later ones predicted by regression on another design's."""
+    own = problem.shared_runs(design[None], min(problem.count(design), len(guide)))[0]
     if np.isnan(own).any() or np.isnan(guide).any():
         return np.full(guide.shape, np.nan)
     early, later = np.split(guide - guide[: len(own)].mean(axis=0), [len(own)])
@@ -135,7 +135,7 @@ def _with_safety_margin(scores: Scores) -> Scores:
 def _wins(
     problem: Problem, scores: Scores, seen: Array, leader: int
 ) -> NDArray[np.intp]:
-    """In how many draws of the truth each design is best."""
+    """In how many Monte Carlo samples of the means each design is best."""
     objective = problem.goal.split(seen)[0]
     paired = objective - objective[leader]
     paired = np.where(np.isnan(paired), 0.0, paired)

@@ -5,14 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from desim.core.types import Array
-from desim.optimize.space.coders import (
-    ChoiceCoder,
-)
+from desim.optimize.space.coders import ChoiceCoder
 from desim.optimize.space.coding import CodedSpace
 from desim.optimize.space.moves import neighbours, pull_back
 from desim.optimize.space.sampling import distinct
 
-SIGNAL = 1.0  # what the box should show along an axis, in errors of one comparison
+SIGNAL = 1.0  # the signal-to-noise ratio that the box aims for along each axis
 
 
 class Box:
@@ -33,18 +31,20 @@ class Box:
         amounts = space.ordered & (space.low >= 0)
         for name, coder in space.coders.items():
             amounts[space.columns[name]] &= not isinstance(coder, ChoiceCoder)
-        self._bend = np.where(
+        self._log_factor = np.where(
             amounts, 1 / (np.abs(space.low) / self._spans + 0.1), 1e-3
         )
-        self._heading = np.zeros(space.width)
+        self._momentum = np.zeros(space.width)
 
     @property
     def ends(self) -> tuple[Array, Array]:
         """The least and the greatest value of each column."""
         space, middle = self.space, self.unit(self.centre)
         radius = np.where(space.ordered, self.radius, 1.0)
-        low = np.minimum(self._plain(middle - radius), self.centre - space.discrete)
-        high = np.maximum(self._plain(middle + radius), self.centre + space.discrete)
+        low = np.minimum(self._from_unit(middle - radius), self.centre - space.discrete)
+        high = np.maximum(
+            self._from_unit(middle + radius), self.centre + space.discrete
+        )
         return space.snap(low), space.snap(high)
 
     @property
@@ -62,12 +62,12 @@ class Box:
     def unit(self, designs: Array) -> Array:
         """Designs in the box's coordinates."""
         shares = (designs - self.space.low) / self._spans
-        return np.log1p(self._bend * shares) / np.log1p(self._bend)
+        return np.log1p(self._log_factor * shares) / np.log1p(self._log_factor)
 
     def features(self, designs: Array) -> Array:
         """The space's features, on the box's scales."""
-        bent = self.space.low + self._spans * self.unit(designs)
-        return self.space.features(np.where(self.space.ordered, bent, designs))
+        scaled = self.space.low + self._spans * self.unit(designs)
+        return self.space.features(np.where(self.space.ordered, scaled, designs))
 
     def distances(self, designs: Array) -> Array:
         """How many radii from the centre the designs are, along each column."""
@@ -77,9 +77,9 @@ class Box:
     def spread(self, designs: Array) -> Array:
         """Map designs that fill the space evenly to ones that fill the box evenly."""
         space = self.space
-        bent = space.snap(self._plain((designs - space.low) / self._spans))
-        bent = np.where(space.ordered, bent, designs)
-        return np.where(space.allows(bent)[:, None], bent, designs)
+        scaled = space.snap(self._from_unit((designs - space.low) / self._spans))
+        scaled = np.where(space.ordered, scaled, designs)
+        return np.where(space.allows(scaled)[:, None], scaled, designs)
 
     def scatter(self, n: int, rng: np.random.Generator) -> Array:
         """Up to ``n`` allowed designs in the box, denser near its centre."""
@@ -93,7 +93,7 @@ class Box:
             other = neighbours(space, origins, rng, among=unordered)
             origins = np.where(rng.random((n, 1)) < 0.6, other, origins)
         points = np.where(
-            space.ordered, np.clip(self._plain(units), *self.ends), origins
+            space.ordered, np.clip(self._from_unit(units), *self.ends), origins
         )
         return distinct(pull_back(space, origins, points))
 
@@ -104,24 +104,27 @@ class Box:
         return pull_back(self.space, np.broadcast_to(self.centre, faces.shape), faces)
 
     def move(self, centre: Array) -> None:
-        """Go to a new centre, and note how steadily each column is travelling."""
+        """Go to a new centre, and update each column's momentum."""
         step = (self.unit(centre) - self.unit(self.centre)) / self.radius
-        self.centre, self._heading = centre, 0.5 * self._heading + np.clip(step, -1, 1)
+        self.centre, self._momentum = (
+            centre,
+            0.5 * self._momentum + np.clip(step, -1, 1),
+        )
 
     def resize(self, signal: Array, least: float) -> None:
-        """Shrink along axes that show more than the noise calls for; grow if travelling.
+        """Shrink along axes with a high signal-to-noise ratio; grow where it keeps moving.
 
         ``least`` is the smallest radius for a real variable.
         """
         factor = np.where(
             signal > SIGNAL, 0.75, np.where(signal < SIGNAL / 3, 1.05, 0.95)
         )
-        pace = np.abs(self._heading)
-        factor = np.where(pace > 1.1, 1.4, np.where(pace > 0.6, 1.0, factor))
+        speed = np.abs(self._momentum)
+        factor = np.where(speed > 1.1, 1.4, np.where(speed > 0.6, 1.0, factor))
         whole = np.abs(self.unit(self.centre + 1.0) - self.unit(self.centre))
         floor = np.where(self.space.discrete, 1.4 * whole, least)
         self.radius = np.clip(self.radius * factor, floor, 1.0)
 
-    def _plain(self, units: Array) -> Array:
-        shares = np.expm1(np.log1p(self._bend) * units) / self._bend
+    def _from_unit(self, units: Array) -> Array:
+        shares = np.expm1(np.log1p(self._log_factor) * units) / self._log_factor
         return self.space.low + self._spans * shares

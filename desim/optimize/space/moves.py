@@ -8,11 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from desim.core.types import Array
-from desim.optimize.space.coders import (
-    Coder,
-    PermutationCoder,
-    SubsetCoder,
-)
+from desim.optimize.space.coders import Coder, PermutationCoder, SubsetCoder
 
 if TYPE_CHECKING:
     from desim.optimize.space.coding import CodedSpace

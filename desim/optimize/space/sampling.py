@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from desim.optimize.space.coding import CodedSpace
 
 TRIES = 30_000  # before a ``where`` is taken to allow nothing
-WALK = 25  # steps that part a design from the one that it is made from
+WALK = 25  # steps of a random walk from an allowed design to a new one
 
 
 def fill(
@@ -23,7 +23,7 @@ def fill(
 ) -> Array:
     """``n`` allowed designs, all different if that many can be found.
 
-    If ``where`` allows too little to hit by chance, they are grown from ``known`` ones.
+    If ``where`` allows too little to hit by chance, random walks start from ``known`` ones.
     """
     every = space.every(2 * n)
     found = _search(space, n, rng, known) if every is None else rng.permutation(every)

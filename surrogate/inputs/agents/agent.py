@@ -20,7 +20,7 @@ from surrogate.inputs.learned import LearnedInput, check_generator
 from surrogate.inputs.observations import Scale, numbers
 from surrogate.storage import AnyArray, Arrays
 
-_MARGIN = 0.5  # of a feature's range; a queue often passes its record by a little
+_MARGIN = 0.5  # of a feature's range; a queue often exceeds its longest by a little
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, init=False)

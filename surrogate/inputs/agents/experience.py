@@ -99,14 +99,14 @@ def category(row: Row, name: str) -> str:
 
 @dataclasses.dataclass(frozen=True)
 class _Explorer:
-    """A rule that acts at random and keeps notes."""
+    """A rule that acts at random and records its decisions."""
 
     actions: tuple[Any, ...]
-    notes: list[tuple[Situation, Any]] = dataclasses.field(compare=False)
+    decisions: list[tuple[Situation, Any]] = dataclasses.field(compare=False)
 
     def __call__(self, situation: Situation) -> Any:
         action = self.actions[situation.rng.integers(len(self.actions))]
-        self.notes.append((situation, action))
+        self.decisions.append((situation, action))
         return action
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
@@ -124,11 +124,11 @@ def explore(
     if not hasattr(network, "customers"):
         raise TypeError("build must return a QueueingNetwork that uses the given rule")
     for replication in range(checked_size("n", n, least=1)):
-        rule.notes.clear()
+        rule.decisions.clear()
         customers = network.customers(seed=seed, replication=replication)
-        fate = dict(zip(customers.entity, customers.itertuples(), strict=True))
-        for situation, action in rule.notes:
-            customer = fate.get(situation.entity)
+        by_entity = dict(zip(customers.entity, customers.itertuples(), strict=True))
+        for situation, action in rule.decisions:
+            customer = by_entity.get(situation.entity)
             if customer is None or math.isnan(customer.left):
                 break  # of later customers only the quick have left, which would mislead
             remaining = customer.left - situation.time

@@ -18,7 +18,7 @@ from surrogate.inputs.nim import cycles, training
 from surrogate.inputs.nim.level_correction import level_corrected
 from surrogate.inputs.nim.opening_hours import OpeningHours
 from surrogate.inputs.nim.process import InputProcess
-from surrogate.inputs.nim.report import compared
+from surrogate.inputs.nim.report import report_and_drift
 from surrogate.inputs.observations import (
     MIN_ROWS,
     Bounds,
@@ -139,7 +139,7 @@ def fit(
         hours=hours,
     )
     process = level_corrected(process, rows, lengths, table, local, rng)
-    report, drift = compared(process, rows, lengths, table, local, rng)
+    report, drift = report_and_drift(process, rows, lengths, table, local, rng)
     if drift and epochs is None:
         raise ValueError(drift)
     if drift:

@@ -7,12 +7,9 @@ import math
 import numpy as np
 
 from desim.core.io.report import Report
-from surrogate.inputs.learned import comparison
+from surrogate.inputs.learned import comparison_rows
 from surrogate.inputs.nim.process import InputProcess
-from surrogate.inputs.observations import (
-    DataColumns,
-    positions,
-)
+from surrogate.inputs.observations import DataColumns, positions
 from surrogate.nn.recurrent.coding import PathSampler
 from surrogate.nn.recurrent.compiled import NOISES
 from surrogate.storage import AnyArray
@@ -24,7 +21,7 @@ _USE_COUNTS = (
 )
 
 
-def compared(
+def report_and_drift(
     process: InputProcess,
     rows: AnyArray,
     lengths: AnyArray,
@@ -61,7 +58,7 @@ def compared(
     elif process.coding.frequencies:
         periods = ", ".join(f"{1 / f:.4g}" for f in process.coding.frequencies)
         notes.append(f"It follows cycles of length {periods}.")
-    found = comparison(process.columns, rows, made, lengths)
+    found = comparison_rows(process.columns, rows, made, lengths)
     drift = _drift(process.columns, observed, made, arrivals=process.coding.arrivals)
     return Report("NIM beside its data", found, notes), drift
 
@@ -69,7 +66,7 @@ def compared(
 def _drift(
     columns: DataColumns, real: AnyArray, made: AnyArray, *, arrivals: bool
 ) -> str | None:
-    """A network can predict each step well and yet wander off when it runs freely."""
+    """A network can predict each step well and yet drift when it runs freely."""
     if arrivals:  # a few long gaps make the spread of gaps no measure of their mean
         x, y = real[:, 0], made[:, 0]
         if abs(x.mean() - y.mean()) > 4 * _error_of_difference(x) + 0.05 * x.mean():

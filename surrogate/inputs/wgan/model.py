@@ -14,7 +14,12 @@ from desim.core.io.report import Report
 from desim.core.sealed import create
 from desim.core.streams import derive_seed, resolve_seed
 from desim.inputs.distributions import Size
-from surrogate.inputs.learned import LearnedInput, check_generator, comparison, shape_of
+from surrogate.inputs.learned import (
+    LearnedInput,
+    check_generator,
+    comparison_rows,
+    shape_of,
+)
 from surrogate.inputs.nim.arrivals import CountedArrivals
 from surrogate.inputs.observations import Bounds, DataColumns, column_names, split_paths
 from surrogate.inputs.wgan.training import NoiseMap, train_adversaries
@@ -76,7 +81,9 @@ class WGAN(LearnedInput):
             network = train_adversaries(low, high, epochs=epochs, device=device)[0]
         pilot = _outputs(network, rng, _PILOT)
         generated = tuple(NormalScores.fit(x, -np.inf) for x in pilot.T)
-        found = comparison(columns, rows, _values(pilot, generated, observed), lengths)
+        found = comparison_rows(
+            columns, rows, _values(pilot, generated, observed), lengths
+        )
         notes = [f"Learned from {len(rows):,} rows."]
         return create(
             cls,

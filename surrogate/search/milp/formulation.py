@@ -8,12 +8,7 @@ import numpy as np
 
 from desim.core.errors import Unsupported
 from desim.core.types import Array
-from desim.optimize.space.coders import (
-    ChoiceCoder,
-    Coder,
-    PermutationCoder,
-    RealCoder,
-)
+from desim.optimize.space.coders import ChoiceCoder, Coder, PermutationCoder, RealCoder
 from desim.optimize.space.coding import CodedSpace
 from surrogate.search.milp.program import Affine, Program
 from surrogate.search.milp.relu_function import ReluFunction

@@ -9,9 +9,7 @@ from typing import Any
 import numpy as np
 
 from desim.core.types import Array
-from desim.optimize.space.coders import (
-    PermutationCoder,
-)
+from desim.optimize.space.coders import PermutationCoder
 from desim.optimize.space.coding import CodedSpace
 from surrogate.encoding.where_rule import Term, WhereRule
 from surrogate.search.milp.formulation import Formulation

@@ -148,7 +148,7 @@ class MILP(Method):
             form.exclude(design, columns)
         if time.monotonic() > end:
             return fallback, bound, "out of time"
-        return fallback, bound, "`where` is not linear, so the bound leaves some out"
+        return fallback, bound, "`where` is not linear, so the bound ignores part of it"
 
     @staticmethod
     def _report(

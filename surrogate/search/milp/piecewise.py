@@ -10,13 +10,7 @@ from typing import Any, NoReturn, Self
 import numpy as np
 
 from desim.core.dotted import value_at
-from desim.core.errors import (
-    SkewWarning,
-    UnknownName,
-    Unsupported,
-    fraction,
-    warn,
-)
+from desim.core.errors import SkewWarning, UnknownName, Unsupported, fraction, warn
 from desim.core.estimation.estimate import Estimate
 from desim.core.estimation.input_uncertainty import variance_inflation
 from desim.core.estimation.statistics import (

@@ -69,8 +69,8 @@ class Region:
         x, centre = box.features(self.designs[near]), box.features(box.centre[None])[0]
         blocks, runs = self._blocks[near], self._runs[near]
         # A block is numbered by its first row, which is the centre of its round.
-        led = (blocks == near) & (blocks > len(distance) / 3)
-        for model, y in zip(self.models, self._targets(near, led), strict=True):
+        centres = (blocks == near) & (blocks > len(distance) / 3)
+        for model, y in zip(self.models, self._targets(near, centres), strict=True):
             model.fit(x, y, blocks, runs, centre=centre, reach=box.reach)
         closest = np.argsort(np.linalg.norm(offsets, axis=1))[: 8 + problem.space.width]
         variances = self._variances[closest].mean(axis=0)
@@ -110,7 +110,7 @@ class Region:
             picked += [i for i in order[: n + 1] if i not in picked][:1]
         return designs[picked]
 
-    def signal(self) -> Array:
+    def signal_to_noise(self) -> Array:
         """For each column, the largest change to a face of the box, over its noise."""
         goal = self.problem.goal
         designs = np.vstack([self.box.centre, self.box.faces()])
@@ -120,17 +120,21 @@ class Region:
             values = np.where(np.isfinite(scores.value), scores.value, 1e100)
             change[:, 0] = np.abs(values - values[0])
         # A constraint with room to spare says nothing about the size of the box.
-        idle = scores.slack[0] > 2 * np.abs(scores.slack - scores.slack[0]).sum(axis=0)
-        goal.split(change)[1][:, idle] = 0
+        inactive = scores.slack[0] > 2 * np.abs(scores.slack - scores.slack[0]).sum(
+            axis=0
+        )
+        goal.split(change)[1][:, inactive] = 0
         ratio = change / np.column_stack([model.noise(x) for model in self.models])
         return ratio[1:].max(axis=1).reshape(2, -1).max(axis=0)
 
-    def _targets(self, rows: NDArray[np.intp], led: NDArray[np.bool_]) -> list[Array]:
-        """The averages to fit. Failures count as bad, and the very bad are compressed: an
-        overloaded queue would otherwise hide the differences that matter.
+    def _targets(
+        self, rows: NDArray[np.intp], centres: NDArray[np.bool_]
+    ) -> list[Array]:
+        """The averages to fit, with failures as the worst and outliers compressed.
 
-        What a recent centre has seen (the rows that ``led`` their block) is never
-        compressed. It is a rare loss that belongs in the mean, and not a bad design.
+        An overloaded queue would otherwise hide the differences that matter. The rows
+        of recent ``centres`` are never compressed: a bad value there is a rare loss
+        that belongs in the mean, and not a bad design.
         """
         goal, means = self.problem.goal, self._means[rows]
         objective, levels = goal.split(means)
@@ -141,7 +145,7 @@ class Region:
             total = own + costs
             low, middle = np.nanquantile(total, [0.1, 0.5])
             width = 2 * (middle - low) or np.nanstd(total)
-            knee = np.fmax.reduce(total[led], initial=middle + width)
+            knee = np.fmax.reduce(total[centres], initial=middle + width)
             # A design that is only costly keeps its value, or a step in the known cost
             # would appear as a step in the statistic.
             knees = np.maximum(knee - costs, np.nanmedian(own))

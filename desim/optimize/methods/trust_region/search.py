@@ -20,9 +20,9 @@ from desim.optimize.space.moves import pull_back
 from desim.optimize.space.sampling import distinct
 
 ROUNDS = 26
-# A box any narrower along a real variable leaves it no room to back away from a bound,
-# so that the only safe designs in sight are a whole step worse.
-TRADING_RADIUS = 0.15
+# The least radius of a real variable beside whole numbers and constraints. In a smaller
+# box it could not regain feasibility, and only a worse whole number could.
+MIXED_RADIUS = 0.15
 
 
 @dataclasses.dataclass(frozen=True)
@@ -93,12 +93,15 @@ def _advance(problem: Problem, region: Region) -> None:
     box.move(
         region.cautious_best(np.vstack([box.centre, path, _best_that_ran(region, 40)]))
     )
-    box.resize(region.signal(), TRADING_RADIUS if _trades(problem) else 1e-6)
+    box.resize(
+        region.signal_to_noise(),
+        MIXED_RADIUS if _is_mixed_and_constrained(problem) else 1e-6,
+    )
     answer = box.centre if region.succeeded.all() else _best_that_ran(region, 40)
     problem.propose(answer, region.predict(answer[None]).value[0])
 
 
-def _trades(problem: Problem) -> bool:
+def _is_mixed_and_constrained(problem: Problem) -> bool:
     """Whether a step in a whole number may need real variables to offset it."""
     space = problem.space
     mixed = space.discrete.any() and space.continuous.any()
