@@ -20,7 +20,7 @@ from desim.extraction.estimation.stations import found_stations, refuse_flow_mod
 from desim.extraction.runs import BAD_DRAW, ItineraryModel, TracedCall, traced_calls
 from desim.running.simulator import Simulator
 from desim.tracing.itineraries import Itineraries, RunLength
-from desim.tracing.observe import observe
+from desim.tracing.observe import for_stations, observe
 
 PILOTS = 4
 MOST_TRIES = 4  # for each run that draws no negative time
@@ -86,7 +86,9 @@ class Tracer:
             s.kind for s in self.pilots[0].stations if s.name in changes.capacities
         }
         try:
-            self._with(changes)
+            observe(self._model).replace(
+                {f"{n}.capacity": c for n, c in changes.capacities.items()}
+            )
             if kinds == {"resource"}:
                 return True
             (calls,) = self._calls([changes], [1], "trial")
@@ -149,7 +151,7 @@ class Tracer:
     def _with(self, design: Changes) -> Model:
         changes = {f"{name}.time_factor": f for name, f in design.factors.items()}
         changes |= {f"{name}.capacity": n for name, n in design.capacities.items()}
-        return observe(self._model).replace(changes) if changes else self._model
+        return for_stations(self._model, changes) if changes else self._model
 
     def _environments(self, calls: Sequence[TracedCall]) -> list[Itineraries]:
         return [run for call in calls for run in call.environments[self._chosen]]

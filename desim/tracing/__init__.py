@@ -12,8 +12,8 @@ if TYPE_CHECKING:
         EventLimitError,
         HiddenQueueWarning,
         NoEffectWarning,
+        UnadjustedWarning,
         UnfinishedWarning,
-        UnscaledWarning,
         UnseenRunsWarning,
     )
 
@@ -25,8 +25,8 @@ __all__ = [
     "NoEffectWarning",
     "Run",
     "Trace",
+    "UnadjustedWarning",
     "UnfinishedWarning",
-    "UnscaledWarning",
     "UnseenRunsWarning",
 ]
 
@@ -40,7 +40,7 @@ __getattr__, __dir__ = lazy_exports(
             "HiddenQueueWarning",
             "NoEffectWarning",
             "UnfinishedWarning",
-            "UnscaledWarning",
+            "UnadjustedWarning",
             "UnseenRunsWarning",
         ],
         "desim.tracing.trace": ["Run", "Trace"],

@@ -6,11 +6,12 @@ import contextlib
 import functools
 import threading
 import types
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
+from desim.core.introspection.user_code import names_in
 from desim.core.outputs import as_outputs
 
 Scope = Callable[[], dict[str, Any]]
@@ -85,6 +86,19 @@ def evaluate(
             value = np.ravel(value)  # as scipy's rvs(size=1) gives
         found |= as_outputs({name: value})
     return found
+
+
+def of_variables(
+    expressions: Mapping[str, str], outputs: Iterable[str], scopes: list[Scope]
+) -> list[str]:
+    """Those of the expressions' outputs that name a script's variables."""
+    variables = scopes[-1]().keys() if scopes else ()
+    using = tuple(
+        f"{name}."
+        for name, text in expressions.items()
+        if any(word in variables for word in names_in(_compiled(text)).variables)
+    )
+    return [name for name in outputs if f"{name}.".startswith(using)]
 
 
 @functools.lru_cache(maxsize=256)

@@ -14,7 +14,12 @@ from desim.core.global_state import GLOBAL_STATE
 from desim.core.graph import Graph
 from desim.core.model import Model, as_models, call_text, is_traced
 from desim.core.streams import Streams
-from desim.tracing.expressions import checked_expressions, evaluate, offered_variables
+from desim.tracing.expressions import (
+    checked_expressions,
+    evaluate,
+    of_variables,
+    offered_variables,
+)
 from desim.tracing.outputs import own_outputs, traced_outputs
 from desim.tracing.parameters.adjustments import (
     ARRIVAL_FACTOR,
@@ -26,6 +31,9 @@ from desim.tracing.parameters.adjustments import (
 )
 from desim.tracing.parameters.arrival_factor import why_not_scalable
 from desim.tracing.parameters.capacity_origins import with_capacity
+from desim.tracing.parameters.loaded_code import LoadedCode
+from desim.tracing.parameters.own_results import UNTRIED, OwnResults, own_results
+from desim.tracing.parameters.trials import Setting
 from desim.tracing.pilot import pilot_graph, pilot_records
 from desim.tracing.recording.recorder import RecordingOptions
 from desim.tracing.trace import (
@@ -41,7 +49,7 @@ from desim.tracing.warnings import (
     DowntimeWarning,
     EmptyTraceWarning,
     NoStationsError,
-    UnscaledWarning,
+    UnadjustedWarning,
     UnseenRunsWarning,
     trace_warnings,
 )
@@ -107,12 +115,18 @@ def observe(
         warm_up = chosen_warm_up(unobserved(model), how.recording, how.max_events)
     if warm_up is not None:
         how = dataclasses.replace(how, warm_up=checked_warm_up(warm_up))
+    if how.outputs != old.outputs and how.written is not None:
+        how = _tried(how, unobserved(model), how.written)
     return Observed(unobserved(model), how)
 
 
 @dataclasses.dataclass(frozen=True)
 class _Observation:
-    """The options of ``observe``, and the parameters that it adds to the model's."""
+    """The options of ``observe``, and the parameters that it adds to the model's.
+
+    Attributes:
+        written: The model before any capacity was set in its code.
+    """
 
     warm_up: float = 0.0
     outputs: dict[str, str] = dataclasses.field(default_factory=dict)
@@ -120,6 +134,8 @@ class _Observation:
     downtime: tuple[str, ...] | None = None
     adjustments: dict[str, float] = dataclasses.field(default_factory=dict)
     roles: Roles = dataclasses.field(default=Roles(), compare=False)
+    own: OwnResults = dataclasses.field(default=OwnResults(), compare=False)
+    written: Model | None = dataclasses.field(default=None, compare=False)
     max_events: int | None = dataclasses.field(default=MAX_EVENTS, compare=False)
 
     def recording(self, **changes: Any) -> RecordingOptions:
@@ -149,7 +165,14 @@ class Observed(Model):
 
     def replace(self, changes: Mapping[str, Any] | None = None, /, **more: Any) -> Self:
         """A copy with some parameters changed."""
-        given = merge_arguments(changes, more)
+        other = self._changed(merge_arguments(changes, more))
+        if not other._how.adjustments:
+            return other
+        family = self._how.written or self._model
+        return type(self)(other._model, _tried(other._how, other._model, family))
+
+    def _changed(self, given: dict[str, Any]) -> Self:
+        """The copy, before any trial of its own outputs."""
         ours = {name: given.pop(name) for name in list(given) if self._adjusts(name)}
         model = self._model.replace(given) if given else self._model
         if given and isinstance(self._model, ChecksEffects):
@@ -157,6 +180,10 @@ class Observed(Model):
         adjustments = self._how.adjustments | {
             name: checked_adjustment(name, value) for name, value in ours.items()
         }
+        written = self._how.written
+        written = (
+            model if written is None else written.replace(given) if given else written
+        )
         model = _with_capacities(model, adjustments, given)
         roles = self._how.roles
         if not all(name.endswith(CAPACITY) for name in adjustments):
@@ -167,6 +194,8 @@ class Observed(Model):
                 "the constant or argument for the rate of arrivals"
             )
         how = dataclasses.replace(self._how, adjustments=adjustments, roles=roles)
+        if adjustments:
+            how = dataclasses.replace(how, written=written, own=UNTRIED)
         return type(self)(model, how)
 
     def as_graph(self) -> Graph:
@@ -199,11 +228,13 @@ class Observed(Model):
             if isinstance(warning, DowntimeWarning):
                 warn(str(warning), DowntimeWarning)
         traced._check_adjustments()
-        own = _without_unscaled(own, traced._options.adjuster)
+        tried = _applying(how.own, traced._options.adjuster)
+        own = _masked(own, own, tried)
         found = traced_outputs(records, paths=how.paths)
         found = own | {name: value for name, value in found.items() if name not in own}
         if how.outputs:
-            found |= evaluate(how.outputs, self.params | found, scopes)
+            more = evaluate(how.outputs, self.params | found, scopes)
+            found |= _masked(more, of_variables(how.outputs, more, scopes), tried)
         return found
 
     @property
@@ -253,24 +284,46 @@ class Observed(Model):
         return f"observe({self._model!r}{warm_up}){adjusted}"
 
 
-def _without_unscaled(own: dict[str, Any], adjuster: Adjuster | None) -> dict[str, Any]:
-    """The model's own outputs; NaN if it keeps a length that a factor has changed."""
-    if adjuster is None or not own:
-        return own
-    for name, use in adjuster.uses.items():
+def _tried(how: _Observation, model: Model, family: Model) -> _Observation:
+    """The options, with what trials show of the outputs of a design of this family."""
+    changed = tuple(
+        n for n, v in how.adjustments.items() if v != 1 or n.endswith(CAPACITY)
+    )
+    setting = Setting(
+        how.written or model,
+        how.adjustments,
+        how.roles,
+        how.downtime,
+        how.outputs,
+        LoadedCode({}),
+    )
+    key = family, changed, tuple(how.outputs.items())
+    return dataclasses.replace(how, own=own_results(setting, model, key))
+
+
+def _applying(tried: OwnResults, adjuster: Adjuster | None) -> OwnResults:
+    """What the trials showed, unless this run has scaled a timeout that they never met."""
+    if adjuster and tried.known != frozenset():
+        for file, line in sorted(adjuster.lines - tried.lines):
+            return OwnResults(
+                frozenset(), f"no trial met the timeout in line {line} of {file}"
+            )
+    return tried
+
+
+def _masked(
+    outputs: dict[str, Any], names: Collection[str], tried: OwnResults
+) -> dict[str, Any]:
+    """The outputs, with NaN for those of ``names`` that are not known to be right."""
+    unknown = [n for n in names if tried.known is not None and n not in tried.known]
+    if unknown:
+        more = f" and {len(unknown) - 5} more" * (len(unknown) > 5)
         warn(
-            f"{name!r} scales a timeout but not {use.place}, so the model's own outputs "
-            "are unknown. Use those of its stations, or set its own constant",
-            UnscaledWarning,
+            f"the outputs {unknown[:5]}{more} may not follow a capacity or a factor, and are "
+            f"NaN: {tried.cause}. Use those of the stations, or set the model's own constant",
+            UnadjustedWarning,
         )
-        return {output: value * math.nan for output, value in own.items()}
-    drawn = [name for name in own if name.rpartition(".")[2] in adjuster.fields]
-    if drawn:
-        warn(
-            f"a factor scales timeouts but not {drawn}, which are unknown",
-            UnscaledWarning,
-        )
-    return own | {name: own[name] * math.nan for name in drawn}
+    return outputs | {name: outputs[name] * math.nan for name in unknown}
 
 
 def _with_capacities(
@@ -296,6 +349,12 @@ def _with_capacities(
 def _roles(model: Model, downtime: tuple[str, ...] | None) -> Roles:
     runs = pilot_records(model, lambda: RecordingOptions(downtime=downtime))
     return Roles.of([record for run in runs for record in run])
+
+
+def for_stations(model: Model, changes: Mapping[str, Any]) -> Model:
+    """The model with capacities and factors, for a caller that needs only its stations."""
+    observed: Any = observe(model)
+    return observed._changed(dict(changes))
 
 
 def trace_for(model: Model, warm_up: float, log: bool, max_events: int | None) -> Trace:

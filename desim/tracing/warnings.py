@@ -68,8 +68,8 @@ class DowntimeWarning(DesimWarning):
     """A process that holds a server may be a break, or may be work."""
 
 
-class UnscaledWarning(DesimWarning):
-    """A model computes with the length of a timeout, which a factor has changed."""
+class UnadjustedWarning(DesimWarning):
+    """A model computes an output from a number that a new capacity or a factor misses."""
 
 
 class NoEffectWarning(DesimWarning):

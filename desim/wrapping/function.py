@@ -16,9 +16,10 @@ from desim.core.introspection.values import private_copy
 from desim.core.model import Model, call_text
 from desim.core.streams import Streams, integer_seed
 from desim.tracing.parameters.capacity_origins import CapacityOrigin
-from desim.tracing.parameters.capacity_variables import is_used_elsewhere
+from desim.tracing.parameters.probe import active_probe
 from desim.tracing.patching import Patches
 from desim.wrapping.fixed_seeds import SeedWatch
+from desim.wrapping.isolation.scratch_files import scratch_files
 from desim.wrapping.outputs import result_outputs
 from desim.wrapping.seeds import reseeded
 
@@ -92,14 +93,9 @@ class Wrapped(Model):
             if isinstance(kind, type) and is_users_class(kind):
                 found |= {f"{name}.{key}": item for key, item in vars(kind).items()}
         return [
-            CapacityOrigin(
-                repr(name), functools.partial(Wrapped._with_constant, name=name)
-            )
+            CapacityOrigin(functools.partial(Wrapped._with_constant, name=name))
             for name, value in (found | self._constants).items()
             if type(value) in (int, float) and value == capacity and "__" not in name
-            if not is_used_elsewhere(
-                name, _unbound(self._function).__code__.co_filename
-            )
         ]
 
     def run(self, env: simpy.Environment, streams: Streams) -> Any:
@@ -119,6 +115,8 @@ class Wrapped(Model):
         with (
             seeded_globals(seed) if keep else reseeded(seed, self._namespace, watch),
             _constants_set(self._namespace, self._constants),
+            # A trial's numbers are false, so what it writes must not be kept.
+            scratch_files("trial") if active_probe() else contextlib.nullcontext(),
         ):
             return result_outputs(self._function(*leading, **arguments))
 

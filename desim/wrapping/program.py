@@ -15,6 +15,7 @@ from pathlib import Path
 from types import CodeType, ModuleType
 from typing import Any, NamedTuple
 
+from desim.tracing.parameters.probe import PROBE, active_probe, probed, route_numbers
 from desim.tracing.patching import Patches
 from desim.wrapping.isolation.charts import import_without_charts
 from desim.wrapping.isolation.joblib_tasks import in_turn
@@ -77,6 +78,7 @@ class ScriptRun:
             GUARD: guarded,
             PRINTED: lambda name, value: value,
             AT_SITE: at_site,
+            PROBE: probed,
         }
 
     def run(self, source: str) -> None:
@@ -99,7 +101,13 @@ class ScriptRun:
         self._unused.discard(real)
         printed = "printed." if module is self.main else f"printed.{module.__name__}."
         code = _compiled(
-            path, source, printed, frozenset(values), self._sites, self._guards_calls
+            path,
+            source,
+            printed,
+            frozenset(values),
+            self._sites,
+            self._guards_calls,
+            is_probed=active_probe() is not None,
         )
         for rewrite in REWRITES:
             code = rewrite(code)
@@ -238,11 +246,15 @@ def _compiled(
     names: frozenset[str],
     sites: frozenset[Site] | None,
     guards_calls: bool,
+    *,
+    is_probed: bool,
 ) -> CodeType:
     tree = override(ast.parse(source, path), names)
     tree = route_printed(tree, printed)
     if sites != frozenset():
         tree = route_sites(tree, os.path.basename(path), sites)
+    if is_probed:
+        tree = route_numbers(tree, path)
     if guards_calls:
         tree = guard_calls(tree)
     return compile(tree, path, "exec", dont_inherit=True)

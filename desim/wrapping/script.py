@@ -111,7 +111,6 @@ class Script(Model):
             known |= {station: {}} | self._find_origins(station) | known
         return [
             CapacityOrigin(
-                f"the number in line {site.line} of {site.file}",
                 functools.partial(Script._with_number, site=site),
                 stations,
             )

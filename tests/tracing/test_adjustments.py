@@ -1,3 +1,5 @@
+import functools
+import math
 import pickle
 import random
 
@@ -148,7 +150,7 @@ TILLS = 2
 
 
 class Rota:
-    nurses = 2
+    nurses = 3
 
 
 def costed(doctors=2):
@@ -169,11 +171,11 @@ def costed(doctors=2):
 
 
 @pytest.mark.parametrize(
-    ("station", "cost"), [("till", 522), ("doctor", 252), ("nurse", 225)]
+    ("station", "cost"), [("till", 523), ("doctor", 253), ("nurse", 225)]
 )
 def test_the_model_computes_with_the_capacity_that_is_set(station, cost):
     assert once(desim.wrap(costed, {f"{station}.capacity": 5}))["value"] == cost
-    assert costed() == 222
+    assert costed() == 223
 
 
 def test_a_capacity_and_the_argument_that_gives_it_cannot_disagree():
@@ -194,10 +196,45 @@ def staffed_inside():
     return 100 * doctors + plan["beds"]
 
 
-def test_a_capacity_that_a_function_computes_with_out_of_reach_is_refused():
-    with pytest.raises(ValueError, match="computes with that number, as 'doctors' in"):
-        desim.wrap(staffed_inside, {"doctor.capacity": 4})
-    with pytest.raises(ValueError, match=r"plan\['beds'\]"):
-        desim.wrap(staffed_inside, {"bed.capacity": 4})
-    found = once(desim.wrap(staffed_inside, {"nurse.capacity": 4}))
-    assert found["nurse.utilization"] == 0.25
+@pytest.mark.parametrize(("station", "name"), [("doctor", "doctors"), ("bed", "beds")])
+def test_a_result_of_a_capacity_that_is_out_of_reach_is_unknown(station, name):
+    with pytest.warns(desim.tracing.UnadjustedWarning, match=name):
+        found = once(desim.wrap(staffed_inside, {f"{station}.capacity": 4}))
+    assert math.isnan(found["value"]) and found[f"{station}.utilization"] == 0.25
+    assert staffed_inside() == 202
+
+
+def test_a_capacity_that_the_simulation_also_goes_by_is_refused():
+    def shop():
+        env, desks = simpy.Environment(), 2
+        desk = simpy.Resource(env, desks)
+
+        def customer():
+            if len(desk.queue) + len(desk.users) < desks + 1:
+                yield from use(env, desk, 5)
+
+        every(env, 1, 9, customer)
+        env.run()
+
+    with pytest.raises(ValueError, match="also goes by that number"):
+        desim.wrap(shop, {"desk.capacity": 4})
+
+
+@functools.cache
+def minutes():
+    return 2
+
+
+def test_trials_leave_no_false_number_in_a_cache_or_a_file(tmp_path):
+    def shop():
+        env = simpy.Environment()
+        env.process(use(env, simpy.Resource(env), minutes()))
+        desk = simpy.Resource(env)
+        env.process(use(env, desk, minutes()))
+        env.run()
+        (tmp_path / f"{minutes()}.txt").write_text("done")
+        return {"end": env.now, "planned": minutes()}
+
+    with pytest.warns(desim.tracing.UnadjustedWarning, match="planned"):
+        assert once(desim.wrap(shop, {"desk.time_factor": 3}))["end"] == 6
+    assert minutes() == 2 and [p.name for p in tmp_path.iterdir()] == ["2.txt"]

@@ -99,13 +99,13 @@ def test_a_fleet_returns_and_is_left_out_of_the_customers_figures():
 
 @pytest.mark.parametrize("at_once", [False, True])
 def test_a_job_that_counts_its_own_steps_is_one_entity(at_once):
-    def job():
+    def job(number):
         for _ in range(3):
             yield from use(env, core, 1)
 
     def jobs():
-        for _ in range(4):
-            env.process(job())
+        for number in range(4):
+            env.process(job(number))
             if not at_once:
                 yield env.timeout(10)
 
@@ -189,7 +189,7 @@ def test_a_loop_of_customers_that_starts_later_is_not_one_customer(style):
 
 
 def test_patients_who_come_back_while_others_arrive_are_entities():
-    def patient():
+    def patient(name):
         for _ in range(3):
             yield from use(env, doctor, 1)
             yield env.timeout(7)
@@ -197,7 +197,7 @@ def test_patients_who_come_back_while_others_arrive_are_entities():
     with desim.trace() as t:
         env = simpy.Environment()
         doctor = simpy.Resource(env)
-        every(env, 2, 10, patient)
+        every(env, 2, 10, lambda: patient(f"came at {env.now}"))
         env.run()
     assert t.entities == 10
 

@@ -462,3 +462,24 @@ def test_a_list_that_shrinks_is_no_queue_of_a_server_that_takes_from_a_store():
         env.process(server.work())
         env.run()
     assert row(t, "core", "served", "mean_wait") == [20, 0]
+
+
+@pytest.mark.parametrize("modes", [1, 3])
+def test_loops_named_as_failures_are_never_taken_for_work_in_silence(modes):
+    env = simpy.Environment()
+    lathe = simpy.Resource(env)
+
+    def turning():
+        while True:
+            yield from use(env, lathe, 3)
+
+    def failure(mode):
+        while True:
+            yield from use(env, lathe, 1 + mode, at=20 + mode)
+
+    with pytest.warns(desim.tracing.DowntimeWarning), desim.trace() as t:
+        env.process(turning())
+        for mode in range(modes):
+            env.process(failure(mode))
+        env.run(200)
+    assert math.isnan(t.stations.utilization["lathe"])

@@ -92,7 +92,70 @@ def test_two_streams_of_one_rate_are_both_counted(gap, seed):
     assert t.entities == 200
 
 
-def test_the_report_says_that_a_process_which_repeats_a_request_is_one_entity():
+def late_stage(link):
+    """One in five goes on, after a delay that is longer than the gaps between them."""
+    env, rng, ready, count = simpy.Environment(), random.Random(2), [], {"ready": 0}
+    desk, signal = simpy.Resource(env, 9), [env.event()]
+
+    def leave():
+        if rng.random() < 0.2:
+            ready.append(env.now)
+            count["ready"] += 1
+            signal.pop().succeed()
+            signal.append(env.event())
+
+    def dispatcher():
+        seen = 0
+        while True:
+            yield signal[0] if link == "signal" else env.timeout(7)
+            due = len(ready) - seen if link == "index" else 1
+            if link == "counter":
+                due = min(count["ready"], 1)
+                count["ready"] -= due
+            seen += due
+            for _ in range(due):
+                env.process(collect())
+
+    def collect():
+        yield from use(env, desk, 1, at=rng.uniform(10, 40))
+
+    shop(env, rng, leave, count=100)
+    env.process(dispatcher())
+    env.run(until=200)
+
+
+@pytest.mark.parametrize("link", ["signal", "counter", "index"])
+def test_a_late_stage_is_known_by_what_feeds_the_process_that_starts_it(link):
+    with pytest.warns(desim.tracing.HiddenQueueWarning), desim.trace() as t:
+        late_stage(link)
+    assert math.isnan(t.entities)
+
+
+def test_a_late_thinned_stream_that_shares_counters_with_another_is_counted():
+    env, rng, books = simpy.Environment(), random.Random(3), {"in": 0, "out": []}
+    desk, made = simpy.Resource(env, 9), []
+
+    def caller():
+        yield from use(env, desk, rng.random())
+        books["in"] -= 1
+        books["out"].append(env.now)
+
+    def callers():
+        yield env.timeout(20)
+        for _ in range(100):
+            yield env.timeout(rng.expovariate(1))
+            if rng.random() < 0.5:
+                books["in"] += 1
+                made.append(env.process(caller()))
+
+    with desim.trace() as t:
+        shop(env, rng, lambda: books["out"].append(env.now), count=100)
+        env.process(callers())
+        env.run()
+    assert t.entities == 100 + len(made)
+
+
+def test_a_short_loop_at_one_station_may_be_several_customers():
     env = simpy.Environment()
 
     def group(till):
@@ -107,5 +170,5 @@ def test_the_report_says_that_a_process_which_repeats_a_request_is_one_entity():
     with desim.trace() as t:
         env.process(arrivals(simpy.Resource(env, 9)))
         env.run()
-    assert t.entities == 20
-    assert "Each process of group repeats a request" in str(t.report)
+    assert math.isnan(t.entities)
+    assert "Each turn of group may be a new customer" in str(t.report)

@@ -58,10 +58,10 @@ def two_days(first=1):
     return {"first": day(first), "second": day(2)}
 
 
-def test_a_scenario_whose_number_is_out_of_reach_is_refused():
-    model = desim.observe(desim.wrap(two_days))
-    with pytest.raises(ValueError, match="also computes with that number"):
-        desim.Simulator(workers=1).sample(model.replace({"desk.capacity": 4}), 1)
+def test_a_scenario_whose_number_is_out_of_reach_is_unknown():
+    with pytest.warns(desim.tracing.UnadjustedWarning):
+        found = once(desim.wrap(two_days, {"desk.capacity": 4}))
+    assert found["first"] == 0.25 and math.isnan(found["second"])
 
 
 SHOP = """
@@ -78,6 +78,7 @@ def run():
         env.process(car())
     env.run()
 """
+PLAN = """import json; plan = json.loads('{"bay": 3, "till": 5}'); """
 
 
 @pytest.mark.parametrize(
@@ -86,29 +87,119 @@ def run():
         ("staff = 'ab'; bay = simpy.Resource(env, len(staff))", "len(staff)"),
         ("a = 1; b = 1; bay = simpy.Resource(env, a + b)", "(a + b)"),
         ("bay = simpy.Resource(env, 2)", "2"),
-        ("bay = simpy.Resource(env, 2); bays = bay.capacity", "bays"),
+        ("bay = simpy.Resource(env, 1)", "1"),
+        ("bay = simpy.Resource(env, 3)", "(3 * 480)"),
+        ("bay = simpy.Resource(env, 3); bays = 3", "bays"),
+        ("made = env, 3; bay = simpy.Resource(*made)", "made[1]"),
+        ("class A: n = 3\nbay = simpy.Resource(env, getattr(A, 'n'))", "3.0"),
+        ("shifts = 3; bay = simpy.Resource(env, 2 * shifts)", "shifts"),
+        (f"{PLAN}bay = simpy.Resource(env, plan['bay'])", "sum(plan.values())"),
+        (
+            f"{PLAN}bay = simpy.Resource(env, plan['bay'])",
+            "[n for n in plan.values()][0]",
+        ),
     ],
 )
-def test_a_capacity_that_a_result_would_not_follow_is_refused(tmp_path, made, bays):
-    text = f"{SHOP}{made}\nrun()\nuse = busy[0] / env.now / {bays}"
-    model = desim.wrap(write(tmp_path, text))
-    with pytest.raises(
-        (ValueError, desim.SimulationError), match=r"cannot be set.*line"
-    ):
-        once(model.replace({"bay.capacity": 4}))
+def test_a_result_that_would_not_follow_a_capacity_is_unknown(tmp_path, made, bays):
+    text = f"{SHOP}{made}\nrun()\nend = env.now\nuse = busy[0] / env.now / {bays}"
+    with pytest.warns(desim.tracing.UnadjustedWarning, match="in line"):
+        found = once(desim.wrap(write(tmp_path, text), {"bay.capacity": 4}))
+    assert math.isnan(found["use"]) and found["end"] == 4
+
+
+@pytest.mark.parametrize(
+    ("made", "message"),
+    [
+        ("bays = bay.capacity", "reads it before"),
+        (
+            "go = car; car = lambda: (yield from go() if bay.count < 2 else ())",
+            "goes by",
+        ),
+    ],
+)
+def test_a_capacity_that_the_run_would_not_follow_is_refused(tmp_path, made, message):
+    path = write(tmp_path, f"{SHOP}bay = simpy.Resource(env, 2)\n{made}\nrun()")
+    with pytest.raises((ValueError, desim.SimulationError), match=message):
+        once(desim.wrap(path, {"bay.capacity": 4}))
+
+
+QUEUE = """
+import random, simpy
+env, waits = simpy.Environment(), []
+GAP, MINUTES = 7, 5.5
+bay = simpy.Resource(env)
+def car():
+    came = env.now
+    with bay.request() as turn:
+        yield turn
+        waits.append(env.now - came)
+        yield env.timeout({service})
+def cars():
+    for _ in range(100):
+        yield env.timeout(random.expovariate(1 / GAP))
+        env.process(car())
+env.process(cars())
+env.run()
+wait, rate, mean = sum(waits) / len(waits), 1 / GAP, {mean}
+load = rate * mean
+"""
+
+
+@pytest.mark.parametrize(
+    ("service", "mean"),
+    [
+        ("random.expovariate(1 / MINUTES)", "MINUTES"),
+        ("random.expovariate(1 / 6)", "6"),
+        ("random.randint(3, 8)", "(3 + 8) / 2"),
+    ],
+)
+def test_a_load_by_formula_is_unknown_under_a_factor(tmp_path, service, mean):
+    path = write(tmp_path, QUEUE.format(service=service, mean=mean))
+    with pytest.warns(desim.tracing.UnadjustedWarning):
+        found = once(desim.wrap(path, {"bay.time_factor": 0.5}))
+    assert math.isnan(found["load"]) and found["rate"] == 1 / 7
+    by_hand = write(tmp_path, QUEUE.format(service=f"0.5 * {service}", mean=mean))
+    assert found["wait"] == pytest.approx(once(desim.wrap(by_hand))["wait"])
+
+
+def test_an_expression_on_the_rate_of_arrivals_is_unknown_under_its_factor(tmp_path):
+    path = write(tmp_path, QUEUE.format(service=5, mean=5))
+    outputs = {"hourly": "60 / GAP", "longest": "max(waits)"}
+    model = desim.observe(desim.wrap(path, arrival_factor=2), outputs=outputs)
+    with pytest.warns(desim.tracing.UnadjustedWarning):
+        found = once(model)
+    assert math.isnan(found["hourly"]) and math.isnan(found["load"])
+    assert found["longest"] == max(found["bay.waits"])
 
 
 def test_results_that_add_up_an_unscaled_time_are_unknown(tmp_path):
     text = f"{SHOP}bay = simpy.Resource(env)\nrun()\nuse = busy[0] / env.now"
     model = desim.wrap(write(tmp_path, text)).replace({"bay.time_factor": 0.5})
-    with pytest.warns(desim.tracing.UnscaledWarning, match="'minutes' in line 9"):
+    with pytest.warns(desim.tracing.UnadjustedWarning, match="'minutes' in line"):
         found = once(model)
     assert math.isnan(found["use"]) and found["bay.hold"] == 1
 
 
 def test_a_factor_on_a_time_that_the_model_counts_down_is_refused(tmp_path):
-    text = SHOP.replace("busy[0] += minutes", "minutes -= env.now")
-    model = desim.wrap(write(tmp_path, f"{text}bay = simpy.Resource(env)\nrun()"))
+    text = """
+import simpy
+env = simpy.Environment()
+bay = simpy.Resource(env)
+def car(left):
+    with bay.request() as turn:
+        yield turn
+        start = env.now
+        try:
+            yield env.timeout(left)
+        except simpy.Interrupt:
+            yield env.timeout(left - (env.now - start))
+def fault(process):
+    yield env.timeout(1.25)
+    process.interrupt()
+env.process(fault(env.process(car(7))))
+env.run()
+"""
+    model = desim.wrap(write(tmp_path, text))
     with pytest.raises(desim.SimulationError, match="time that has passed"):
         once(model.replace({"bay.time_factor": 0.5}))
 
@@ -163,7 +254,7 @@ def washed(folder, *lines):
     ],
 )
 def test_an_unscaled_time_is_followed_through_helpers_and_files(tmp_path, lines):
-    with pytest.warns(desim.tracing.UnscaledWarning):
+    with pytest.warns(desim.tracing.UnadjustedWarning):
         found = washed(tmp_path, lines)
     assert math.isnan(found["use"]) and found["bay.hold"] == 1
 
@@ -187,12 +278,12 @@ def test_results_from_the_clock_follow_a_factor(tmp_path, work):
         "n = len(staff); bay = simpy.Resource(env, n)",
     ],
 )
-def test_a_capacity_that_is_written_again_for_a_helper_is_refused(tmp_path, made):
+def test_a_capacity_that_is_written_again_for_a_helper_is_unknown(tmp_path, made):
     text = f"import books{SHOP}staff = 'ab'\n{made}\nrun()\n"
     text += "use = books.share(busy[0] / env.now, len(staff))"
     model = desim.wrap(write(tmp_path, text, books=BOOKS))
-    with pytest.raises(ValueError, match=r"'count' in line \d+ of books.py"):
-        model.replace({"bay.capacity": 4})
+    with pytest.warns(desim.tracing.UnadjustedWarning):
+        assert math.isnan(once(model.replace({"bay.capacity": 4}))["use"])
 
 
 GARAGE = """
@@ -233,9 +324,9 @@ def garage(tmp_path, monkeypatch):
         ("N = 2\ndef per_n(used, n=N): return used / n", "N", "per_n(1)"),
     ],
 )
-def test_a_function_whose_helpers_would_keep_the_old_capacity_is_refused(garage, parts):
-    with pytest.raises(ValueError, match="also computes with that number"):
-        garage(*parts)
+def test_a_function_whose_helpers_would_keep_the_old_capacity_is_unknown(garage, parts):
+    with pytest.warns(desim.tracing.UnadjustedWarning):
+        assert math.isnan(once(garage(*parts))["use"])
 
 
 def test_a_constant_that_a_function_passes_to_a_helper_is_set(garage):
@@ -259,13 +350,13 @@ env.run()
 """
     model = desim.wrap(write(tmp_path, text))
     plain = once(model)
-    with pytest.warns(desim.tracing.UnscaledWarning, match="cars.minutes"):
+    with pytest.warns(desim.tracing.UnadjustedWarning, match="cars.minutes"):
         found = once(model.replace({"bay.time_factor": 0.5}))
     assert all(map(math.isnan, found["cars.minutes"]))
     assert found["cars.left"] == pytest.approx([t / 2 for t in plain["cars.left"]])
 
 
-def test_a_scaled_time_that_cannot_be_followed_counts_as_kept(tmp_path):
+def test_a_scaled_time_is_followed_through_a_tuple(tmp_path):
     text = """
 import random, simpy
 env = simpy.Environment()
@@ -282,5 +373,5 @@ env.run()
 use = sum(drawn) / env.now
 """
     model = desim.wrap(write(tmp_path, text)).replace({"bay.time_factor": 0.5})
-    with pytest.warns(desim.tracing.UnscaledWarning, match="'minutes' in line"):
+    with pytest.warns(desim.tracing.UnadjustedWarning):
         assert math.isnan(once(model)["use"])

@@ -1,3 +1,4 @@
+import math
 import pickle
 
 import pytest
@@ -134,8 +135,8 @@ PAID = WASH.replace("return mean_wait", "return 10 * bays")
     ("main", "given", "costs"),
     [
         ("BAYS = 1; wash(BAYS); costs = [10 * BAYS]", {}, [40]),
-        ("costs = [wash(1), wash(2), 2]", {}, [40, 40, 2]),
-        ("STAFF = 3; n = STAFF - 2; wash(n); costs = [10 * n, STAFF]", {}, [40, 3]),
+        ("costs = [wash(1), wash(2), 3]", {}, [40, 40, 3]),
+        ("STAFF = 3; n = STAFF - 2; wash(n); costs = [10 * n]", {}, [40]),
         ("n = int(input()); wash(n); costs = [10 * n]", {"input": [1]}, [40]),
         ("costs = [wash(n) for n in range(1, 3)]", {}, [40, 40]),
     ],
@@ -147,7 +148,7 @@ def test_the_script_computes_with_the_capacity_that_is_set(
     assert once(pickle.loads(pickle.dumps(model)))["costs"] == costs
 
 
-def test_a_number_that_two_stations_share_is_refused_only_if_it_is_computed_with(
+def test_a_number_that_two_stations_share_blanks_only_what_is_computed_with_it(
     tmp_path,
 ):
     text = WASH.replace(
@@ -159,10 +160,10 @@ def test_a_number_that_two_stations_share_is_refused_only_if_it_is_computed_with
         ]
         == 0
     )
-    with pytest.raises(ValueError, match=r"shares 'N' with 'dryer'"):
-        desim.wrap(
-            write(tmp_path, text + "N = 1; x = wash(N) + N"), {"bay.capacity": 4}
-        )
+    path = write(tmp_path, text + "N = 1; x = wash(N); y = x + N")
+    with pytest.warns(desim.tracing.UnadjustedWarning):
+        found = once(desim.wrap(path, {"bay.capacity": 4}))
+    assert found["x"] == 0 and math.isnan(found["y"])
 
 
 def test_a_number_that_is_local_to_a_function(tmp_path):
@@ -195,7 +196,7 @@ def test_a_constant_in_the_loop_over_replications(tmp_path):
     assert once(model.replace(bays=2))["all_runs.bay.wait"] == 1
 
 
-def test_a_capacity_that_is_out_of_reach_and_is_summed_is_refused(tmp_path):
+def test_a_capacity_that_is_out_of_reach_and_is_summed_is_unknown(tmp_path):
     main = """
 import json, simpy
 plan = json.loads('{"bays": 2, "tills": 1}')
@@ -204,5 +205,6 @@ bay = simpy.Resource(env, plan["bays"])
 env.run(1)
 staff = sum((plan["bays"], plan["tills"]))
 """
-    with pytest.raises(ValueError, match="also computes"):
-        desim.wrap(write(tmp_path, main), {"bay.capacity": 3})
+    with pytest.warns(desim.tracing.UnadjustedWarning):
+        found = once(desim.wrap(write(tmp_path, main), {"bay.capacity": 3}))
+    assert math.isnan(found["staff"])

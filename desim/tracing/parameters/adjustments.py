@@ -5,19 +5,20 @@ from __future__ import annotations
 import inspect
 import math
 import numbers
+import os
 import sys
 from collections.abc import Collection, Iterable, Mapping
-from types import CodeType, FrameType
+from types import FrameType
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from desim.core.errors import unknown_name, whole_number
-from desim.tracing.parameters.delay_uses import DelayUse, delay_fields, delay_use
+from desim.tracing.parameters.countdowns import Countdowns
 from desim.tracing.recording.processes import function_key
 from desim.tracing.recording.stations.stores import StoreStation
 from desim.tracing.recording.tally import as_number
 
 if TYPE_CHECKING:
-    from simpy import Process
+    from simpy import Process, Timeout
 
     from desim.tracing.naming import Namer
     from desim.tracing.recording.entities.routes import RouteTracker
@@ -25,6 +26,8 @@ if TYPE_CHECKING:
     from desim.tracing.records.run import RunRecord
 
 CAPACITY, TIME_FACTOR, ARRIVAL_FACTOR = ".capacity", ".time_factor", "arrival_factor"
+
+Line = tuple[str, int]  # a file's name, and a line of it
 
 
 class Roles(NamedTuple):
@@ -73,7 +76,7 @@ class Adjuster:
     If it is given a list of ``gaps``, it adds to that each timeout that it divides.
 
     Attributes:
-        uses: By factor, where the model uses a length that the factor has changed.
+        lines: The file and line of each timeout that a factor has changed.
     """
 
     def __init__(
@@ -83,10 +86,10 @@ class Adjuster:
         self._applied: list[tuple[str, TracedStation]] = []
         self._timed: list[tuple[TracedStation, str]] = []
         self._scaled: set[str] = set()
-        self._noted: set[tuple[str, CodeType, int]] = set()
         self._read_early: dict[str, str] = {}
-        self.uses: dict[str, DelayUse] = {}
-        self.fields: set[str] = set()  # that hold a scaled time as it was drawn
+        self._countdowns = Countdowns()
+        self._last: tuple[list[str], float] = [], 0.0  # a timeout's factors and length
+        self.lines: set[Line] = set()
         self.scales_times = not all(name.endswith(CAPACITY) for name in values)
 
     def apply(self, stations: Iterable[TracedStation], namer: Namer) -> None:
@@ -98,26 +101,48 @@ class Adjuster:
                     if name.endswith(CAPACITY):
                         if station.read_at and station.resource._capacity != value:
                             self._read_early[name] = station.read_at
-                        _set_capacity(station, name, value)
+                        set_capacity(station, name, value)
                     else:
                         self._timed.append((station, name))
 
     def scaled(self, delay: Any, routes: RouteTracker, process: Process) -> Any:
         """The length of a timeout that a process starts."""
+        names = self.factors(routes, process)
+        if self._gaps is not None and ARRIVAL_FACTOR in names:
+            self._gaps.append(_gap(routes.now, delay))
+        self._scaled.update(names)
+        names = [name for name in names if self._values[name] != 1]
+        if names and delay:
+            self.lines.add(process_line())
+        self._last = names, delay
+        return self.times(delay, names)
+
+    def made(self, timeout: Timeout) -> None:
+        """Note the timeout whose length was last given."""
+        names, asked = self._last
+        if any(name.endswith(TIME_FACTOR) for name in self._values):
+            self._countdowns.add(timeout, asked, names[0] if names else None)
+
+    def factors(self, routes: RouteTracker, process: Process) -> list[str]:
+        """Those that apply to a timeout that a process starts."""
         callers = routes.callers(process)
         if ARRIVAL_FACTOR in self._values and self._awaits_arrival(routes, callers):
-            if self._gaps is not None:
-                self._gaps.append(_gap(routes.now, delay))
-            self._note_use(ARRIVAL_FACTOR)
-            return delay / self._values[ARRIVAL_FACTOR]
+            return [ARRIVAL_FACTOR]
         place = routes.place_of(process)
         closer = place.entity.closer if place else None
-        if closer is None or closer.name not in self._roles.closers:
-            for station, name in self._timed:
-                if station.routes is routes and _is_held(station, callers):
-                    self._scaled.add(name)
-                    self._note_use(name)
-                    delay = delay * self._values[name]
+        if closer is not None and closer.name in self._roles.closers:
+            return []
+        return [
+            name
+            for station, name in self._timed
+            if station.routes is routes and _is_held(station, callers)
+        ]
+
+    def times(self, delay: Any, factors: Iterable[str]) -> Any:
+        """A length with these factors applied."""
+        for name in factors:
+            value = self._values[name]
+            delay = delay / value if name == ARRIVAL_FACTOR else delay * value
         return delay
 
     def check(self, records: Collection[RunRecord]) -> None:
@@ -135,24 +160,11 @@ class Adjuster:
                     "constant or an argument for it, and set that"
                 )
 
-    def _note_use(self, name: str) -> None:
-        frame = _process_frame()
-        place = name, frame.f_code, frame.f_lineno
-        if self._values[name] == 1 or place in self._noted:
-            return
-        self._noted.add(place)
-        self.fields |= delay_fields(frame)
-        use = delay_use(frame)
-        if use and (use.counts_down or name not in self.uses):
-            self.uses[name] = use
-
     def _why_ineffective(self, name: str, station: TracedStation) -> str | None:
         if name in self._read_early:
             return f"the model reads it before it can be changed, in {self._read_early[name]}"
-        if name in self.uses and self.uses[name].counts_down:
-            return (
-                f"the model takes the time that has passed off {self.uses[name].place}"
-            )
+        if name in self._countdowns.factors:
+            return "the model resumes an interrupted job, less the time that has passed"
         if name.endswith(TIME_FACTOR):
             is_untimed = station.tally.hold > 0 and name not in self._scaled
             return "no timeout is made while it is held" if is_untimed else None
@@ -168,6 +180,12 @@ class Adjuster:
         if function in self._roles.generators or function in self._roles.delayed:
             return all(routes.place_of(process) is None for process in callers)
         return False
+
+
+def process_line() -> Line:
+    """The file and line of the process that is running."""
+    frame = _process_frame()
+    return os.path.basename(frame.f_code.co_filename), frame.f_lineno
 
 
 def _process_frame() -> FrameType:
@@ -193,7 +211,8 @@ def _is_named(station: TracedStation, parameter: str, namer: Namer) -> bool:
     return f".{wanted}".endswith(f".{current}")
 
 
-def _set_capacity(station: TracedStation, name: str, capacity: float) -> None:
+def set_capacity(station: TracedStation, name: str, capacity: float) -> None:
+    """Give a station another capacity. ``name`` is the parameter's, for an error."""
     resource = station.resource
     if station.kind == "container":
         is_full = resource._level == resource._capacity and capacity < math.inf

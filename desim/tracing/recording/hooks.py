@@ -343,6 +343,8 @@ class Hooks:
         def succeed(event: Event, value: Any = None) -> Any:
             inner(event, value)
             recorder = self.recorders.get(id(event.env))
+            if recorder is not None and type(event) is Event:
+                recorder.routes.feeds.signal(event, event.env._active_proc)
             if recorder is not None and (queues := recorder.event_queues).waiting:
                 if event in queues.waiting:
                     queues.triggered(event)
@@ -358,8 +360,12 @@ class Hooks:
         def __init__(event: Timeout, env: Any, delay: Any, value: Any = None) -> None:
             if adjuster and id(env) in self.recorders and env._active_proc is not None:
                 routes = self.recorders[id(env)].routes
-                delay = adjuster.scaled(delay, routes, env._active_proc)
-            inner(event, env, delay, value)
+                inner(
+                    event, env, adjuster.scaled(delay, routes, env._active_proc), value
+                )
+                adjuster.made(event)
+            else:
+                inner(event, env, delay, value)
 
         return __init__
 

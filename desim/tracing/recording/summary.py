@@ -121,7 +121,9 @@ def summarize(
             for code, count in routes.begun.items()
             if (name := name_of(code)) not in {closer.name for closer in closers}
         },
-        has_handovers=routes.handovers.found or routes.stages.found(),
+        has_handovers=routes.handovers.found
+        or routes.stages.found()
+        or routes.feeds.found(),
         unclear_loops=routes.turns.unclear(routes.begun, returning),
         repeating=routes.turns.repeating(returning),
         circulating={number: function_name(p) for number, p in circulating},

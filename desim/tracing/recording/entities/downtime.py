@@ -95,8 +95,7 @@ class Closer:
     @property
     def has_identities(self) -> bool:
         """Whether each process is given its own name, object or serial number."""
-        columns = zip(*self.arguments.values(), strict=False)
-        return len(self.arguments) > 1 and any(map(_identifies, columns))
+        return have_identities(list(self.arguments.values()))
 
     def note_entity(self, process: Process, is_initial: bool, share: float) -> None:
         """One of its processes begins an entity. It has begun a ``share`` of them all."""
@@ -149,27 +148,27 @@ def _role(closer: Closer, tallies: dict[TracedStation, Tally]) -> Role:
         return Role.WORK
     shared = [s for s in stations if tallies[s].total > tallies[s].parts[closer].total]
     servers = sum(station.most_servers for station in stations)
-    if not shared or (closer.loops and len(closer.initial) > servers):
+    if not shared:
         return Role.WORK
     is_named = bool(closer.words & _CLOSING_WORDS)
+    if closer.loops and len(closer.initial) > servers:
+        return Role.BREAK_OR_VEHICLE if is_named else Role.WORK
     goes_first = all(_goes_first(closer, station) for station in shared)
     stays = closer.never_moves
     if (is_named and goes_first) or (closer.words & _BREAK_WORDS and stays):
         return Role.DOWNTIME
     customers = [_customers(closer, tallies[station]) for station in shared]
     if closer.loops:
-        if not (all(customers) and (goes_first or stays or is_named)):
-            return Role.WORK
-        return Role.DOWNTIME if is_named and stays else Role.BREAK_OR_VEHICLE
+        if all(customers) and is_named and stays:
+            return Role.DOWNTIME
+        may_close = is_named or (all(customers) and (goes_first or stays))
+        return Role.BREAK_OR_VEHICLE if may_close else Role.WORK
     parts = [tallies[station].parts[closer] for station in shared]
     is_rare = 2 * sum(part.total for part in parts) <= sum(customers)
     is_odd = stays and (goes_first or all(map(_holds_alike, parts)))
     is_crowd = max(closer.first_requests.values()) > servers
-    if (
-        is_rare
-        and not is_crowd
-        and (is_named or (is_odd and not closer.has_identities))
-    ):
+    is_unnamed_break = is_rare and is_odd and not closer.has_identities
+    if not is_crowd and (is_named or is_unnamed_break):
         return Role.BREAK_OR_CUSTOMER
     return Role.WORK
 
@@ -193,6 +192,11 @@ def _holds_alike(part: Tally) -> bool:
     """Whether several visits have ended, and all took the same time."""
     served = part.counts[SERVED]
     return served > 1 and math.isclose(part.service_squares * served, part.service**2)
+
+
+def have_identities(arguments: Sequence[Sequence[Any]]) -> bool:
+    """Whether each of several processes has its own name, object or serial number."""
+    return len(arguments) > 1 and any(map(_identifies, zip(*arguments, strict=False)))
 
 
 def _identifies(values: Sequence[Any]) -> bool:

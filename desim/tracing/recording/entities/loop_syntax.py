@@ -23,6 +23,7 @@ class LoopSyntax(NamedTuple):
         visits: Its lines from the first that may visit a station to the last.
         made, counter: A variable that gets a new object in each turn, or the next number.
         has_gap: Whether a turn waits for a timeout before its visits, or after them.
+        is_all: Whether its function visits no station outside it.
     """
 
     lines: range
@@ -32,6 +33,7 @@ class LoopSyntax(NamedTuple):
     counter: str | None = None
     is_for: bool = False
     has_gap: bool = False
+    is_all: bool = False
 
 
 def loops_in(code: CodeType | None) -> list[LoopSyntax]:
@@ -62,7 +64,8 @@ def _loops(function: ast.FunctionDef) -> list[LoopSyntax]:
     loops = outermost(function)
     for loop in loops:
         loops += outermost(loop)
-    return list(map(_read, loops))
+    visiting = [line for line in function.body if may_visit(line)]
+    return [_read(loop)._replace(is_all=visiting == [loop]) for loop in loops]
 
 
 @functools.lru_cache(maxsize=1024)

@@ -19,6 +19,7 @@ from desim.tracing.recording.entities.assembly import hand_out
 from desim.tracing.recording.entities.carrier import Carrier
 from desim.tracing.recording.entities.downtime import Downtime
 from desim.tracing.recording.entities.early_forks import EarlyForks
+from desim.tracing.recording.entities.feeds import Feeds
 from desim.tracing.recording.entities.handovers import Handovers
 from desim.tracing.recording.entities.loops import Loop, Loops
 from desim.tracing.recording.entities.rework import Rework
@@ -85,6 +86,7 @@ class RouteTracker:
         self.numbered, self._rework, self.turns = 0, Rework(), TurnWatch()
         self.handovers, self.loops = Handovers(), Loops(splits_turns=splits_turns)
         self.forks, self.stages = EarlyForks(self.loops), Stages()
+        self.feeds = Feeds(self)
         self.batched: set[int] = set()
         for process in self.initial:
             self.loops.spawned(process, None)
@@ -150,6 +152,7 @@ class RouteTracker:
             self.stages.spawned(child, now)
         if parent is not None:
             self.forks.spawned(child, parent)
+            self.feeds.made(parent, child)
             if code_of(child) not in self._rework.sampled:
                 self._rework.arrived(child, now)
 
@@ -197,7 +200,7 @@ class RouteTracker:
             root = self.callers(process)[-1]
             if self.arrivals:
                 self.arrivals.produced(visit.entity.number, root, now)
-            visit.entity.ends = self.stages.began(root, station, now)
+            visit.entity.ends = self._began(root, station, now)
             if root is process and not self.loops.has_loop(process):
                 carrier.sent = visit
         return visit
@@ -256,7 +259,7 @@ class RouteTracker:
             entity.loop.begin(entity, visit.station, chain)
         self.entries.add((code, visit.station))
         if count <= TIMED and (entity.loop is None or entity.loop.identity):
-            entity.ends = self.stages.began(root, visit.station, now)
+            entity.ends = self._began(root, visit.station, now)
         if count <= WATCHED:
             self.handovers.began(root, count)
             if entity.closer is None or not entity.closer.loops:
@@ -266,6 +269,13 @@ class RouteTracker:
             self.arrivals.visited(entity.number, root, now)
             if entity.loop is not None:
                 entity.loop.numbers.append(entity.number)
+
+    def _began(
+        self, process: Process, station: TracedStation, now: float
+    ) -> list[float] | None:
+        """Note what may be a later stage of an entity. Gives the list for its end."""
+        self.feeds.made(process, process)
+        return self.stages.began(process, station, now)
 
     def _end_turn(self, carrier: Carrier, loop: Loop, station: TracedStation) -> None:
         """Drop a loop's place if this request begins a turn that is a new entity."""
@@ -277,7 +287,7 @@ class RouteTracker:
         if loop.is_new_turn(station, chain, has_taken=has_taken):
             self.let_go(chain)
         elif station is loop.first and station.kind == "resource" and not loop.identity:
-            self.stages.began(loop.process, station, self.now)  # it may serve a list
+            self._began(loop.process, station, self.now)  # it may serve a list
 
     def _leave_predecessor(self, carrier: Carrier, station: TracedStation) -> bool:
         """Drop an inherited place if the process begins as that entity began.

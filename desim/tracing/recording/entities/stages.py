@@ -10,6 +10,7 @@ import collections
 import itertools
 import math
 import weakref
+from collections.abc import Collection
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -40,6 +41,18 @@ class Stages:
         self._counts = collections.Counter[Any]()
         self._spawned = collections.defaultdict[Any, int](int)
         self._made_at = weakref.WeakKeyDictionary["Process", float]()
+
+    @property
+    def has_ends(self) -> bool:
+        """Whether any entity has left."""
+        return any(
+            times.ends for each in self._times.values() for times in each.values()
+        )
+
+    @property
+    def functions(self) -> Collection[Any]:
+        """Those whose processes have begun an entity."""
+        return self._times.keys()
 
     def spawned(self, process: Process, now: float) -> None:
         """Note a process that is made after the start. It may walk before it asks."""

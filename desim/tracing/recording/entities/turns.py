@@ -10,8 +10,14 @@ import collections
 import dataclasses
 from typing import TYPE_CHECKING, Any
 
+from desim.tracing.recording.entities.downtime import have_identities
 from desim.tracing.recording.entities.loop_syntax import LoopSyntax, loops_in
-from desim.tracing.recording.processes import code_of, function_name, position_of
+from desim.tracing.recording.processes import (
+    arguments_of,
+    code_of,
+    function_name,
+    position_of,
+)
 
 if TYPE_CHECKING:
     from simpy import Process
@@ -38,6 +44,7 @@ class Turns:
     loops: list[LoopSyntax]
     stations: set[TracedStation]
     is_initial: bool
+    arguments: list[Any]
     count: int = 1
     requests: int = 1
     branches: dict[Process, float] = dataclasses.field(default_factory=dict)
@@ -58,6 +65,14 @@ class Turns:
         starts = {(code_of(process), time) for process, time in self.branches.items()}
         counts = collections.Counter(code for code, _ in starts)
         return max(counts.values(), default=0) > max(entities, 2)
+
+    @property
+    def may_be_a_party(self) -> bool:
+        """Whether all that it does is a set number of turns at one station."""
+        is_set = any(
+            each.is_all and (each.counter or each.is_for) for each in self.loops
+        )
+        return is_set and len(self.stations) == 1
 
     def may_be_customers(self, entities: int, *, overlaps: bool) -> bool:
         """Whether each turn may be one, given how many entities its function has.
@@ -106,7 +121,9 @@ class TurnWatch:
         ]
         if any(t.process.is_alive and t.process is not root for t in watched):
             self._overlapping.add(code)
-        entity.turns = Turns(entity, root, start, loops, {station}, is_initial)
+        entity.turns = Turns(
+            entity, root, start, loops, {station}, is_initial, arguments_of(root)
+        )
         watched.append(entity.turns)
 
     def unclear(self, begun: dict[Any, int], known: set[Process]) -> list[str]:
@@ -118,8 +135,10 @@ class TurnWatch:
         for code, watched in self._turns.items():
             watched = [t for t in watched if t.process not in known]
             entities, overlaps = begun[code], code in self._overlapping
+            is_named = have_identities([t.arguments for t in watched])
             verdicts = [
                 (t.count > 1 and t.may_be_customers(entities, overlaps=overlaps))
+                or (t.count > 1 and t.may_be_a_party and not is_named)
                 or (not overlaps and t.may_start_customers(entities))
                 for t in watched
                 if t.count > 1 or t.branches or t.process.triggered

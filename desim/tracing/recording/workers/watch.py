@@ -18,6 +18,7 @@ from desim.tracing.recording.stations.choices import alternatives
 from desim.tracing.recording.workers.pauses import MAX_DEPTH, Pauses
 
 if TYPE_CHECKING:
+    from desim.tracing.recording.entities.feeds import Starter
     from desim.tracing.recording.entities.routes import RouteTracker
     from desim.tracing.recording.stations.resources import TracedStation
     from desim.tracing.recording.workers.shares import Workers
@@ -49,11 +50,13 @@ class Watch:
     Attributes:
         state, since: What the process waits for, unless it is busy, and from when.
         is_plain: Whether it waits for a timeout that is known to be work.
+        source: What else looks at its steps, if it makes entities.
     """
 
     def __init__(self, process: Process, workers: Workers) -> None:
         self.process, self.workers, self.routes = process, workers, workers.routes
         self.worker: Worker | None = None
+        self.source: Starter | None = None
         self.state: str | None = None
         self.since, self.is_plain, self.is_over = 0.0, False, False
         self._work: Container[int] = ()
@@ -62,7 +65,12 @@ class Watch:
         def _resume(process: Process, event: Any) -> None:
             if not self.is_plain:
                 self._end_wait()
-            inner(event)
+            if (source := self.source) is None or not source.is_open:
+                inner(event)
+            else:
+                source.resumed()
+                inner(event)
+                source.suspended()
             frame = getattr(generator, "gi_frame", None)
             if not (self.is_plain and frame and frame.f_lasti in self._work):
                 self._begin_wait()

@@ -1,0 +1,253 @@
+"""Which of a model's own outputs do not follow a new capacity or a factor.
+
+A factor changes timeouts, and not the numbers that gave their lengths. A capacity may be
+written out again, as in ``busy / (3 * hours)``. So the inputs of those, and the numbers
+that equal them, are changed while the simulation is held. An output that still moves is
+unknown.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+import numbers
+from collections.abc import Collection, Hashable, Iterator, Sequence, Set
+from typing import NamedTuple
+
+from desim.core.model import Model
+from desim.tracing.parameters.adjustments import CAPACITY, Line
+from desim.tracing.parameters.inputs import (
+    SPARE_STEPS,
+    ParameterInputs,
+    find_inputs,
+    halves,
+)
+from desim.tracing.parameters.loaded_code import Callers, LoadedCode
+from desim.tracing.parameters.probe import (
+    FEW,
+    LITERAL,
+    READ,
+    Changes,
+    NumberProbe,
+    Term,
+)
+from desim.tracing.parameters.trials import MOST_REPLICATIONS, Setting, Trial, differing
+
+Held = tuple[Sequence[Term], Trial]  # a trial, with what it changed
+
+
+class OwnResults(NamedTuple):
+    """What the trials showed.
+
+    Attributes:
+        known: The outputs that follow the parameters; None for all that it may have.
+        cause: Why the others do not.
+        lines: Those of the scaled timeouts that the trials met.
+    """
+
+    known: frozenset[str] | None = None
+    cause: str = ""
+    lines: frozenset[Line] = frozenset()
+
+
+UNTRIED = OwnResults(frozenset(), "they were not tried")
+
+
+@dataclasses.dataclass
+class _Family:
+    """Designs of one model. Each result has the old capacities and the code it is for."""
+
+    callers: Callers | None = None
+    results: list[tuple[set[float], set[Term], OwnResults]] = dataclasses.field(
+        default_factory=list
+    )
+
+
+def own_results(setting: Setting, adjusted: Model, key: Hashable) -> OwnResults:
+    """Try a model as written, and as ``adjusted``: with capacities set in its code.
+
+    Designs with one ``key`` share what is found, unless one reaches other code.
+    """
+    family = _family(key)
+    base = None if family.callers else Trial(setting)
+    if callers := family.callers or (base and base.callers):
+        family.callers = callers
+        setting, base = setting._replace(code=LoadedCode(callers, setting.model)), None
+    base = base or Trial(setting)
+    if not base.is_held:
+        return _unknown("the model fails in a trial run")
+    if setting.code.unreached:
+        return _unknown(f"{setting.code.unreached[0]} has no source to try")
+    old = _old_capacities(base, setting)
+    if not (old or any(base.outputs)):
+        return OwnResults(lines=frozenset(base.lines))
+    reached = set(base.probe.values)
+    for capacities, tried, found in family.results:
+        if capacities == old and reached <= tried and base.lines <= found.lines:
+            return found
+    found = _tried(setting, base, adjusted, old)._replace(lines=frozenset(base.lines))
+    family.results.append((old, reached, found))
+    return found
+
+
+@functools.lru_cache(maxsize=64)
+def _family(key: Hashable) -> _Family:
+    return _Family()
+
+
+def _tried(
+    setting: Setting, base: Trial, adjusted: Model, old: set[float]
+) -> OwnResults:
+    inputs = find_inputs(setting, base)
+    lines = {step.line for step in base.steps if step.line and step.is_changed}
+    times = _values(inputs.of_times & inputs.constants, base.probe)
+    loose = _values(inputs.of_times & inputs.constants & inputs.outside, base.probe)
+    loose |= old if inputs.of_capacities & inputs.outside else set()
+    if adjusted != setting.model:
+        base = Trial(setting := setting._replace(model=adjusted))
+    if not base.is_held:
+        return _unknown("the model fails in a trial run")
+
+    values = {*times, *old, *setting.code.related(times | old).values()}
+    suspects = _equal_to(values, loose, base.probe)
+    for each in _equal_by_chance(suspects.keys(), inputs, setting, base):
+        del suspects[each]
+    sources = (inputs.of_times | inputs.of_capacities) & base.probe.values.keys()
+    suspects |= {each: None for each in sources if each.kind != READ}
+    held = _held(sorted(suspects), suspects, setting, base, inputs.steps + SPARE_STEPS)
+    kept = [each for group, _ in held for each in group]
+    whole = list(_held(kept, suspects, setting, base, math.inf))
+    steering = suspects.keys() - {each for group, _ in whole for each in group}
+
+    _refuse_old_capacity(steering, inputs, setting, base, old)
+    draws = {each for each in steering if each.kind != READ}
+    lost = ((inputs.outside | draws) & inputs.of_times) - inputs.constants
+    for each in sorted(lost):
+        return _unknown(f"the times of {each} cannot be followed")
+    for file, line in sorted(
+        lines - {s.line for _, trial in whole for s in trial.moved}
+    ):
+        return _unknown(f"the time in line {line} of {file} cannot be followed")
+    return _compared(base, whole)
+
+
+def _unknown(cause: str) -> OwnResults:
+    return OwnResults(frozenset(), cause)
+
+
+def _old_capacities(base: Trial, setting: Setting) -> set[float]:
+    """Those that the model as written gives to the stations that have a new one."""
+    new = {v for name, v in setting.adjustments.items() if name.endswith(CAPACITY)}
+    old = {step.asked for step in base.steps if step.is_changed and not step.line}
+    return (old | (base.pools - new)) - {math.inf}
+
+
+def _values(expressions: Collection[Term], probe: NumberProbe) -> set[float]:
+    """Those that they have in the whole run, as in each of its scenarios."""
+    values = (probe.values[e] - {0, 0 if e.is_quantity else 1} for e in expressions)
+    return set[float]().union(*(each for each in values if len(each) <= FEW))
+
+
+def _equal_to(
+    values: set[float], loose: set[float], probe: NumberProbe
+) -> dict[Term, Collection[float] | None]:
+    """The expressions that give only these values, or a ``loose`` one among a few."""
+    found: dict[Term, Collection[float] | None] = {}
+    whole = {value for value in values if isinstance(value, numbers.Integral)}
+    for each, given in probe.values.items():
+        if len(given) > FEW or not (each.is_quantity or each.counts_users):
+            continue
+        is_float = not any(isinstance(value, numbers.Integral) for value in given)
+        if each.kind != LITERAL and is_float and given <= whole:
+            continue  # a share of 1.0 is no copy of a capacity of 1
+        if given & loose or (given <= values and each not in probe.tables):
+            found[each] = given & values
+    return found
+
+
+def _equal_by_chance(
+    equal: Set[Term], inputs: ParameterInputs, setting: Setting, base: Trial
+) -> set[Term]:
+    """Those that give another station's capacity or another time, or that the seed moves."""
+    ours, values = inputs.of_times | inputs.of_capacities, base.probe.values
+    steps = inputs.steps + SPARE_STEPS
+    found = {
+        each
+        for each in equal - ours
+        if Trial(setting, base, {each: None}, steps=steps).has_moved_others
+    }
+    names = {each.text for each in found if each.kind == READ} - {e.text for e in ours}
+    if literals := [each for each in found if each.kind == LITERAL]:
+        copies = Trial(setting, base, dict.fromkeys(literals)).probe.values
+        found |= {e for e in equal & copies.keys() if copies[e].isdisjoint(values[e])}
+    found |= {each for each in equal if each.text in names}
+    new = {step.given for step in base.steps if step.parameter and not step.line}
+    found |= {e for e in equal if e.text.endswith(CAPACITY) and values[e] <= new}
+    if results := {e for e in equal - found - inputs.early if e.kind != LITERAL}:
+        other = Trial(setting, first=MOST_REPLICATIONS).probe.values
+        found |= {
+            each for each in results if other.get(each, values[each]) != values[each]
+        }
+    return found - ours
+
+
+def _held(
+    group: Sequence[Term],
+    changes: Changes,
+    setting: Setting,
+    base: Trial,
+    steps: float,
+) -> Iterator[Held]:
+    """The parts of a group that can be changed while the simulation is held."""
+    if group:
+        trial = Trial(
+            setting, base, {each: changes[each] for each in group}, steps=steps
+        )
+        if trial.is_held:
+            yield group, trial
+            return
+    for half in halves(group):
+        yield from _held(half, changes, setting, base, steps)
+
+
+def _refuse_old_capacity(
+    steering: Collection[Term],
+    inputs: ParameterInputs,
+    setting: Setting,
+    base: Trial,
+    old: set[float],
+) -> None:
+    """Raise if one of the numbers that steer the simulation is an old capacity."""
+    stations = [step for step in base.steps if step.parameter and not step.line]
+    is_set = not any(step.is_changed for step in stations)
+    names = {each.text for each in inputs.of_capacities if each.kind != LITERAL}
+    names |= setting.code.related(old).keys()
+    for each in sorted(steering) if old and stations else ():
+        is_copy = each.text in names and (setting.code.namespaces or not is_set)
+        is_input = each in inputs.of_capacities and not is_set
+        if (
+            is_copy
+            or is_input
+            or (each.counts_users and base.probe.values[each] <= old)
+        ):
+            raise ValueError(
+                f"{stations[0].parameter!r} cannot be set, because the simulation also "
+                f"goes by that number, as {each}; give the model one constant or "
+                "argument for it, and set that"
+            )
+
+
+def _compared(base: Trial, held: Sequence[Held]) -> OwnResults:
+    moved, suspects = set[str](), list[Term]()
+    for group, trial in held:
+        if names := set[str]().union(*map(differing, base.outputs, trial.outputs)):
+            moved |= names
+            suspects += group
+    if not moved:
+        return OwnResults()
+    places = ", ".join(map(str, suspects[-3:]))
+    known = frozenset[str]().union(*base.outputs) - moved
+    return OwnResults(
+        known, f"they are computed from a number that keeps its value, such as {places}"
+    )
