@@ -85,6 +85,10 @@ PLAN = """import json; plan = json.loads('{"bay": 3, "till": 5}'); """
     ("made", "bays"),
     [
         ("staff = 'ab'; bay = simpy.Resource(env, len(staff))", "len(staff)"),
+        (
+            "staff = ['a', 'b']; bay = simpy.Resource(env, len(staff))",
+            "sum(1 for _ in staff)",
+        ),
         ("a = 1; b = 1; bay = simpy.Resource(env, a + b)", "(a + b)"),
         ("bay = simpy.Resource(env, 2)", "2"),
         ("bay = simpy.Resource(env, 1)", "1"),

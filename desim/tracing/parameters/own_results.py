@@ -28,6 +28,7 @@ from desim.tracing.parameters.probe import (
     FEW,
     LITERAL,
     READ,
+    SHORTER,
     Changes,
     NumberProbe,
     Term,
@@ -115,6 +116,9 @@ def _tried(
         del suspects[each]
     sources = (inputs.of_times | inputs.of_capacities) & base.probe.values.keys()
     suspects |= {each: None for each in sources if each.kind != READ}
+    sizes = {each.text for each in inputs.of_capacities}
+    lists = (Term(*each) for each in base.probe.collections)
+    suspects |= {each: SHORTER for each in lists if f"len({each.text})" in sizes}
     held = _held(sorted(suspects), suspects, setting, base, inputs.steps + SPARE_STEPS)
     kept = [each for group, _ in held for each in group]
     whole = list(_held(kept, suspects, setting, base, math.inf))
@@ -246,8 +250,8 @@ def _compared(base: Trial, held: Sequence[Held]) -> OwnResults:
             suspects += group
     if not moved:
         return OwnResults()
-    places = ", ".join(map(str, suspects[-3:]))
+    places = ", ".join(map(str, suspects[-3:])) + ", and others" * (len(suspects) > 3)
     known = frozenset[str]().union(*base.outputs) - moved
     return OwnResults(
-        known, f"they are computed from a number that keeps its value, such as {places}"
+        known, f"each depends on one of {places}, which keep their values"
     )

@@ -46,6 +46,7 @@ class Term(NamedTuple):
 
 
 Changes = Mapping[Term, Collection[float] | None]  # those values, or all
+SHORTER: Collection[float] = ()  # the change that leaves out the last item of a list
 
 
 class Stop(BaseException):
@@ -58,12 +59,14 @@ class NumberProbe:
     Attributes:
         values: The first distinct numbers that each expression has given.
         tables: The expressions that gave several numbers at once.
+        collections: Those that gave a list or a dict, as plain tuples.
         calls: How many values have passed.
     """
 
     def __init__(self, changes: Changes, most_calls: float = math.inf) -> None:
         self.values: dict[Term, set[float]] = {}
         self.tables: set[Term] = set()
+        self.collections: set[Any] = set()
         self.calls, self.most_calls = 0, most_calls
         self._changes = {each: (changes[each], i) for i, each in enumerate(changes)}
 
@@ -73,6 +76,10 @@ class NumberProbe:
         if self.calls > self.most_calls:  # a changed number may make a loop endless
             raise Stop
         found = [value] if type(value) in (int, float) else _numbers_in(value)
+        if type(value) in _TABLES:
+            self.collections.add(where)
+            if self._changes.get(where, [None])[0] is SHORTER:
+                return type(value)(list(getattr(value, "items", value.__iter__)())[:-1])
         if not found:
             return value
         if where not in self.values:
