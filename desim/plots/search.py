@@ -81,7 +81,7 @@ def _draw_front(ax: Axes, front: Front) -> None:
     ax.set(xlabel=literal(x), ylabel=literal(y))
     if not len(best):
         return
-    bars = {
+    bars: dict[str, Any] = {
         f"{axis}err": bar_lengths(best[name], best[f"{name} low"], best[f"{name} high"])
         for axis, name in zip("xy", (x, y), strict=True)
         if f"{name} low" in best

@@ -12,7 +12,6 @@ import ast
 import dataclasses
 import enum
 import numbers
-import operator
 import os
 import sys
 import types
@@ -38,8 +37,8 @@ from desim.running.used_files import file_digest
 Digests = set[tuple[str, str]]  # names, which need not be unique, and digests
 
 _MAX_DEPTH = 6
-_ATOMS = frozenset({int, float, bool, str, bytes, type(None)})
-_COMPARED_WHOLE = (
+_ATOMS: frozenset[type] = frozenset({int, float, bool, str, bytes, type(None)})
+_COMPARED_WHOLE: tuple[type, ...] = (
     *_ATOMS,
     np.number,
     os.PathLike,
@@ -81,8 +80,8 @@ class Definitions:
             self._places += [(name, vars(module), name) for name in members]
         state = {name for each in self._functions for name in changed_by(each)}
         self._places = [p for p in self._places if p[2] not in state]
-        self._bound = self._bindings()
-        self._held = _snapshot(self._bound, -1)
+        self._bound = [space.get(key) for _, space, key in self._places]
+        self._held = [_snapshot(value, 0) for value in self._bound]
         self.files = [*self._unreported_data(), *self._modules_by_name()]
 
     def digests(self) -> Digests:
@@ -93,14 +92,14 @@ class Definitions:
         files = {(os.path.basename(p), file_digest(p) or "") for p in self.files}
         return found | files | self.defaults | self._scripts
 
-    def are_current(self) -> bool:
-        """A quick test that nothing has been set or changed, as by a notebook's cell."""
-        now = self._bindings()
-        is_bound = all(map(operator.is_, now, self._bound))
-        return is_bound and _snapshot(now, -1) == self._held
-
-    def _bindings(self) -> list[Any]:
-        return [space.get(key) for _, space, key in self._places]
+    def changed_names(self) -> set[str]:
+        """The names that were set or changed since, as by a notebook's cell. It is quick."""
+        before = zip(self._places, self._bound, self._held, strict=True)
+        return {
+            name
+            for (name, space, key), value, held in before
+            if space.get(key) is not value or _snapshot(value, 0) != held
+        }
 
     def _note(self, value: Any) -> None:
         kind = type(value)

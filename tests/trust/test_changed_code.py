@@ -148,8 +148,18 @@ OPTIONS = types.SimpleNamespace(fee=1)
 TABLE = pd.DataFrame({"fee": [1.0, np.nan], "ward": ["a", None]})
 TABLE["since"] = pd.Timestamp("2025-01-01", tz="UTC")
 
+class Log:
+    def __init__(self):
+        self.rows = []
+
+    def note(self):
+        self.rows.append(1)
+
+LOG = Log()
+
 class Ward(desim.Model):
     def run(self, env, streams):
+        LOG.note()
         fees = SETTINGS.fee * OPTIONS.fee, RATES[0], NESTED["night"]["fees"][0], TABLE.fee[0]
         read = pathlib.Path("fee.txt").read_text(), os.environ["WARD_FEE"]
         return {"fee": sum(fees) + sum(map(float, read)) + streams["fee"].random()}
@@ -176,6 +186,7 @@ def test_data_that_a_later_cell_changes_is_noticed(ward, cell, tmp_path, monkeyp
     models = [space["Ward"]()]
     for check in (CodeCheck.record(models), reloaded(models)):
         assert not check.changes(models)
+        SIMULATOR.sample(models, 2, seed=0)
         (verdict,) = check._verdicts.values()
         assert verdict.is_current()  # or else each answer would cost runs
         for value in (3, 1):

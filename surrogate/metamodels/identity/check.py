@@ -68,9 +68,11 @@ class _Verdict:
     fresh: Samples | None = None
     offered: int = 0
     inputs: UsedInputs = dataclasses.field(default_factory=UsedInputs)
+    state: set[str] = dataclasses.field(default_factory=set)  # what runs change
 
     def is_current(self) -> bool:
-        return all(each.are_current() for each in (*self.definitions, self.inputs))
+        same_code = all(each.changed_names() <= self.state for each in self.definitions)
+        return same_code and self.inputs.are_current()
 
 
 class CodeCheck:
@@ -104,7 +106,7 @@ class CodeCheck:
         definitions = definitions_of(*own)
         state = {name for run in runs for name in run.probe.state}
         check = cls(runs, (d for d in definitions.digests() if d[0] not in state))
-        verdict = _Verdict([], None, _functions(own), [definitions])
+        verdict = _Verdict([], None, _functions(own), [definitions], state=state)
         for run in runs:
             verdict.inputs.update(run.probe.inputs)
         check._verdicts = {_code(model): verdict for model in models}
@@ -130,7 +132,8 @@ class CodeCheck:
         verdict = self._verdicts.get(code)
         if verdict is None or not verdict.is_current():
             runs = [run for run in self.runs or () if run.kind == _kind(models[0])]
-            verdict = self._verdicts[code] = _Verdict(runs)
+            state = {name for run in runs for name in run.probe.state}
+            verdict = self._verdicts[code] = _Verdict(runs, state=state)
         if verdict.waiting:
             _repeat(verdict, models)
         if not (functions := _functions(models)) <= verdict.seen:
@@ -153,11 +156,12 @@ class CodeCheck:
             or not verdict.is_current()
             or (offered > verdict.offered and not verdict.change)
         ):
+            definitions = definitions_of(models[0])
             if (fresh := fresh_runs(self.estimates, models)) is None:
                 return None
             change = disagreement(self.estimates, fresh)
-            definitions = [definitions_of(models[0])]
-            verdict = _Verdict([], change, set(), definitions, fresh, offered)
+            verdict = _Verdict([], change, set(), [definitions], fresh, offered)
+            verdict.state = definitions.changed_names()
             self._verdicts[code] = verdict
             if is_users and not change:
                 warn(
