@@ -84,11 +84,9 @@ class Result(Sealed):
     @property
     def report(self) -> Report:
         """The objective and each constraint, with their intervals, as a table."""
-        rows = [
-            {"quantity": "objective", **value_and_ends(self.estimate), "verdict": None}
-        ]
+        rows = [{"quantity": "objective", **_ends(self.estimate), "verdict": None}]
         rows += [
-            {"quantity": str(c), **value_and_ends(found), "verdict": verdict(c, found)}
+            {"quantity": str(c), **_ends(found), "verdict": verdict(c, found)}
             for c, found in self._limits()
         ]
         title = f"{', '.join(self._settings())}: {self._source()}"
@@ -175,7 +173,7 @@ def spending_text(result: Any) -> str:
     return ", ".join(spent + ["interrupted"] * result.interrupted)
 
 
-def value_and_ends(estimate: Estimate) -> dict[str, Any]:
+def _ends(estimate: Estimate) -> dict[str, Any]:
     """An estimate as three columns of a table."""
     return {name: getattr(estimate, name) for name in ("value", "low", "high")}
 

@@ -10,7 +10,6 @@ from matplotlib.axes import Axes
 
 from desim.core.estimation.estimate import Estimate
 from desim.core.io.report import Report
-from desim.optimize.result import value_and_ends
 from desim.plots.canvas import new_axes
 from desim.plots.differences import comparison
 from desim.plots.page import Page
@@ -34,7 +33,7 @@ def comparison_page(result: Comparison, title: str) -> Page:
         }
     )
     rows = [
-        {"scenario": name, **value_and_ends(result.estimates[i])}
+        {"scenario": name, **_ends(result.estimates[i])}
         for i, name in enumerate(result.names)
     ]
     source = "simulation" if np.any(result.estimates.n) else "a surrogate"
@@ -107,6 +106,10 @@ def front_page(front: Front, title: str) -> Page:
 
 def _axes(width: float, height: float) -> Axes:
     return new_axes((width, height), on_screen=False)
+
+
+def _ends(estimate: Estimate) -> dict[str, float]:
+    return {"value": estimate.value, "low": estimate.low, "high": estimate.high}
 
 
 def _level(estimate: Estimate) -> str:
