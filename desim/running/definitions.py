@@ -82,7 +82,13 @@ class Definitions:
         self._places = [p for p in self._places if p[2] not in state]
         self._bound = [space.get(key) for _, space, key in self._places]
         self._held = [_snapshot(value, 0) for value in self._bound]
-        self.files = [*self._unreported_data(), *self._modules_by_name()]
+        unreported = [p for p in self.named_files() if p.endswith(_UNREPORTED_FORMATS)]
+        self.files = [*unreported, *self._modules_by_name()]
+
+    def named_files(self) -> list[str]:
+        """The paths of the existing files that a text in the code or its constants names."""
+        named = (text for text in self._texts if "." in text)
+        return [os.path.abspath(text) for text in named if os.path.isfile(text)]
 
     def digests(self) -> Digests:
         """The digest of each function and constant, but not of what runs change."""
@@ -115,6 +121,7 @@ class Definitions:
             self._note_class(value)
         elif issubclass(kind, Model) and value is innermost(value):
             self._scripts.update(_script_digest(value))
+            self._texts.update(_script_texts(value))
         elif issubclass(kind, str | os.PathLike):
             self._texts.add(str(value))
         elif kind in (list, tuple):
@@ -135,10 +142,6 @@ class Definitions:
                 factory = getattr(field.default, "factory", None)
                 default = field.default, getattr(field, "default_factory", factory)
                 self.defaults.add((f"{kind.__name__}.{name}", value_digest(default)))
-
-    def _unreported_data(self) -> list[str]:
-        named = (text for text in self._texts if text.endswith(_UNREPORTED_FORMATS))
-        return [os.path.abspath(text) for text in named if os.path.isfile(text)]
 
     def _modules_by_name(self) -> list[str]:
         words = self._texts
@@ -185,6 +188,14 @@ def _script_digest(model: Model) -> Iterator[tuple[str, str]]:
             or getattr(line.targets[0], "id", None) not in parameters
         ]
         yield "the script", syntax_digest(kept)
+
+
+def _script_texts(model: Model) -> Iterator[str]:
+    source = vars(model).get("_source")
+    tree = parsed(source) if isinstance(source, str) else None
+    for node in ast.walk(tree) if tree else ():
+        if isinstance(node, ast.Constant) and isinstance(node.value, str):
+            yield node.value
 
 
 def changed_by(function: Any) -> Iterator[str]:

@@ -4,6 +4,7 @@ import dataclasses
 import enum
 import json
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -62,6 +63,28 @@ def test_changed_code_is_refused(saved):
         with pytest.raises(ValueError, match=r"Till.* changed since training.*'wait'"):
             ask()
     assert np.isfinite(net.estimate(net.models([edited.params]), "wait").value).all()
+
+
+@pytest.mark.parametrize("is_named", [True, False])
+@pytest.mark.parametrize("week", [3, 6, 8])
+def test_a_file_that_only_some_designs_read_is_watched(
+    tmp_path, monkeypatch, is_named, week
+):
+    def by_name(seed, k=1):
+        return {"y": float(Path("odd.txt").read_text()) if k == week else 1.0}
+
+    def computed(seed, k=1):
+        return {"y": float(Path(f"week{k}.txt").read_text())}
+
+    monkeypatch.chdir(tmp_path)
+    for name in ("odd", *(f"week{k}" for k in range(1, 9))):
+        Path(f"{name}.txt").write_text("1")
+    models = [desim.wrap(by_name if is_named else computed, k=k) for k in range(1, 9)]
+    saved = CodeCheck.record(models).to_dict()
+    assert not CodeCheck.from_dict(saved).changes(models)
+    edited = Path("odd.txt" if is_named else f"week{week}.txt")
+    edited.write_text("2")
+    assert edited.name in CodeCheck.from_dict(saved).changes(models)[0]
 
 
 def test_guarded_simulates_changed_code_and_no_other(saved):

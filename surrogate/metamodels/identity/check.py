@@ -5,8 +5,10 @@ from __future__ import annotations
 import collections
 import contextlib
 import dataclasses
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from desim.core.errors import DesimWarning, SimulationError, warn
 from desim.core.estimation.estimate import Estimate, with_rows
@@ -35,6 +37,7 @@ from surrogate.metamodels.identity.agreement import (
 from surrogate.metamodels.identity.designs import Rebuilder, describe, objects_in
 
 MAX_PROBES = 4
+MAX_SEARCH = 24  # further runs, to find the files that only some designs read
 CANDIDATES = 100  # designs among which those are chosen
 EXAMPLES = 8  # models at hand, from whose objects a recorded design is rebuilt
 
@@ -96,14 +99,18 @@ class CodeCheck:
     @classmethod
     def record(cls, models: Sequence[Model]) -> CodeCheck:
         """Run a few of the training designs that differ most."""
-        own, runs = [m for m in models[:CANDIDATES] if _holds_user_code(m)], []
-        for model in _varied(own):
-            with contextlib.suppress(SimulationError):
-                probe = current_runs().probe(model)
-                runs.append(ProbedDesign(_kind(model), describe(model), probe))
-        if not runs:
+        own = [m for m in models[:CANDIDATES] if _holds_user_code(m)]
+        if not (runs := list(_probed(_varied(own, MAX_PROBES)))):
             return cls()
         definitions = definitions_of(*own)
+        read = [set(run.probe.inputs.files) for run in runs]
+        if any(each != read[0].union(definitions.named_files()) for each in read):
+            # Other designs may read other files. Keep a run of each that does.
+            known = set().union(*read)
+            for run in _probed(_varied(own, MAX_SEARCH)):
+                if not run.probe.inputs.files.keys() <= known:
+                    known.update(run.probe.inputs.files)
+                    runs.append(run)
         state = {name for run in runs for name in run.probe.state}
         check = cls(runs, (d for d in definitions.digests() if d[0] not in state))
         verdict = _Verdict([], None, _functions(own), [definitions], state=state)
@@ -249,20 +256,29 @@ def _functions(models: Sequence[Model]) -> set[Any]:
     return {getattr(each, "__code__", each) for m in models for each in code_of(m)}
 
 
-def _varied(models: Sequence[Model]) -> list[Model]:
-    """Designs that between them have each option, and low and high values of numbers."""
+def _probed(models: Iterable[Model]) -> Iterator[ProbedDesign]:
+    """A run of each model that does not fail."""
+    for model in models:
+        with contextlib.suppress(SimulationError):
+            probe = current_runs().probe(model)
+            yield ProbedDesign(_kind(model), describe(model), probe)
+
+
+def _varied(models: Sequence[Model], most: int) -> list[Model]:
+    """Designs that between them have each option, and numbers from low to high."""
     rows = flat_params(models)
     values = collections.defaultdict(list)
     for row in rows:
         for name, value in row.items():
             values[name].append(value)
-    middle = {name: (min(own) + max(own)) / 2 for name, own in values.items()}
+    parts = most // 2  # of each range
+    cuts = {k: np.linspace(min(v), max(v), parts + 1)[1:-1] for k, v in values.items()}
     traits = [
-        {_kind(model), *((name, value > middle[name]) for name, value in row.items())}
+        {_kind(model), *((k, cuts[k].searchsorted(value)) for k, value in row.items())}
         for model, row in zip(models, rows, strict=True)
     ]
     chosen: list[Model] = []
-    while len(chosen) < MAX_PROBES and any(traits):
+    while len(chosen) < most and any(traits):
         best = max(range(len(traits)), key=lambda i: len(traits[i]))
         chosen.append(models[best])
         traits = [own - traits[best] for own in traits]
