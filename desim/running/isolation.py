@@ -40,10 +40,10 @@ class GeneratorSearch:
     def __call__(self, model: Model) -> Generators:
         """Each generator once, with a name that no other has."""
         values = Dependencies([model], quick=True, code=False)
-        found = _generators(values)
+        found = generators_in(values)
         code = tuple(values.skipped)
         if code not in self._in_code:
-            self._in_code[code] = _generators(Dependencies(code, quick=True))
+            self._in_code[code] = generators_in(Dependencies(code, quick=True))
         named: dict[int, tuple[Path, Any]] = {}
         uses: collections.Counter[Path] = collections.Counter()
         for path, generator in found + self._in_code[code]:
@@ -52,7 +52,8 @@ class GeneratorSearch:
         return list(named.values())
 
 
-def _generators(walk: Dependencies) -> Generators:
+def generators_in(walk: Dependencies) -> Generators:
+    """Those that a walk meets, but for the global ones."""
     return [
         (path, value)
         for path, value, _ in walk
@@ -73,15 +74,15 @@ def isolated(model: Model, own: Generators) -> Iterator[Callable[[Streams], Mode
     def ready(streams: Streams) -> Model:
         seed_globals(integer_seed(streams))
         for path, generator in own:
-            _seed(generator, derive_seed(streams.seed, streams.replication, path))
+            reseed(generator, derive_seed(streams.seed, streams.replication, path))
         return copy.deepcopy(model, dict(shared)) if needs_copy else model
 
-    states = [_state(generator) for _, generator in own]
+    states = [state_of(generator) for _, generator in own]
     try:
         yield ready
     finally:
         for (_, generator), state in zip(own, states, strict=True):
-            _set_state(generator, state)
+            set_state(generator, state)
 
 
 def _can_change(value: Any, shared: dict[int, Any]) -> bool:
@@ -124,14 +125,16 @@ def _bits(generator: Any) -> Any:
     return getattr(generator, "bit_generator", None) or generator._bit_generator
 
 
-def _seed(generator: Any, seed: int) -> None:
+def reseed(generator: Any, seed: int) -> None:
+    """Seed one of Python's or NumPy's generators in place."""
     if isinstance(generator, random.Random):
         generator.seed(seed)
     else:
-        _set_state(generator, _state(type(generator)(type(_bits(generator))(seed))))
+        set_state(generator, state_of(type(generator)(type(_bits(generator))(seed))))
 
 
-def _state(generator: Any) -> Any:
+def state_of(generator: Any) -> Any:
+    """What ``set_state`` needs to put a generator back."""
     if isinstance(generator, random.Random):
         return generator.getstate()
     if isinstance(generator, np.random.RandomState):
@@ -139,7 +142,8 @@ def _state(generator: Any) -> Any:
     return generator.bit_generator.state
 
 
-def _set_state(generator: Any, state: Any) -> None:
+def set_state(generator: Any, state: Any) -> None:
+    """Put a generator in a state that ``state_of`` gave."""
     if isinstance(generator, random.Random):
         generator.setstate(state)
     elif isinstance(generator, np.random.RandomState):

@@ -8,6 +8,7 @@ import functools
 import math
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from types import CodeType
 from typing import Any
 
 import simpy
@@ -22,14 +23,19 @@ from desim.core.sealed import create
 from desim.core.streams import Streams, derive_seed, resolve_seed
 from desim.running.isolation import GeneratorSearch, isolated
 from desim.substitution.checking.endless import counting_events
-from desim.substitution.interception.diversion import diverted
+from desim.substitution.checking.version import noting_version
+from desim.substitution.interception.diversion import (
+    Arguments,
+    Process,
+    call_real,
+    diverted,
+)
 from desim.substitution.networks import is_network
 from desim.substitution.observations import network_run
 from desim.substitution.part import Part, Target, as_part, name_of
 from desim.substitution.passages import Passages
 from desim.substitution.recording.arrival_scaling import scaled_arrivals
-from desim.substitution.recording.calls import CallWatcher
-from desim.substitution.recording.itinerary import Findings
+from desim.substitution.recording.calls import CallWatcher, active_environment
 from desim.substitution.recording.spells import SHORTEST, PartState, Spells
 from desim.substitution.recording.stores import StoreWatcher
 from desim.substitution.recording.watcher import Enough
@@ -41,13 +47,15 @@ from desim.tracing.silence import silenced
 Features = Callable[..., Any] | str | Sequence[str] | None
 
 SUPPORT_ENTITIES = 300
+RUNS, PASSAGES, EVENTS = 20, 30_000, 2_000_000  # of each model, by default
+FEWEST = 1_000  # passages, however many events they take
 
 
 @seldom_collected
 def record(
     models: Models,
     target: Part | Target | None = None,
-    n: int = 20,
+    n: int | None = None,
     *,
     seed: int | None = None,
     loads: Iterable[float] = (1.0,),
@@ -60,7 +68,8 @@ def record(
         models: A model, or several that differ in what the stand-in should follow.
         target: A generator function, its qualified name, or a ``Part``. For a
             ``QueueingNetwork`` there is none: the whole network is the part.
-        n: The runs of each model. Each has its own random numbers.
+        n: The runs of each model. Each has its own random numbers. By default 20, or
+            as many as give 30,000 passages or 2 million events, if that is fewer.
         seed: The seed.
         loads: Factors on the rate of arrivals, which the runs take in turn.
         spells: Drive each run through spells of light load, bursts, overload and capped
@@ -80,7 +89,10 @@ def record(
     array([4., 4., 4.])
     """
     listed, _ = as_models(models)
-    n, seed = whole_number("n", n, least=1), resolve_seed(seed)
+    most, seed = (
+        RUNS if n is None else whole_number("n", n, least=1),
+        resolve_seed(seed),
+    )
     factors = checked_loads(loads)
     span = None if factors == [1] else (min(factors), max(factors))
     if spells and span and target is not None:
@@ -94,31 +106,34 @@ def record(
         )
     part = None if target is None else as_part(target)
     named = _feature_names(features)
-    runs: list[RecordedRun] = []
-    findings, calls = Findings(), 0
-    with progress("Recording", n * len(listed)) as advance:
+    recording, calls, number = Recording([], part, features=named or features), 0, 0
+    if part:
+        recording.part = part = _by_turns_if_endless(listed[0], part)
+    with progress("Recording", most * len(listed)) as advance:
         for index, model in enumerate(listed):
-            varying = Spells(span) if spells else None
-            for replication in range(n):
+            varying, runs = Spells(span) if spells else None, list[RecordedRun]()
+            for replication in range(most):
                 streams = Streams(derive_seed(seed, "record", index), replication)
-                number = index * n + replication
                 load = varying or factors[number % len(factors)]
                 if part is None:
                     runs.append(network_run(model, streams, load, number))
                 else:
                     watcher = watcher_for(part, features)
-                    made = watch(model, watcher, streams, load)[0]
-                    if not runs and _goes_round(model, part, made):
-                        part = dataclasses.replace(part, turn=True)
-                        watcher, streams = watcher_for(part, features), made[0].streams
-                        made = watch(model, watcher, streams, load)[0]
-                    runs += made
-                    findings.update(watcher.findings)
+                    with contextlib.ExitStack() as stack:
+                        if not number:
+                            noting = noting_version(model)
+                            recording.version = stack.enter_context(noting)
+                        runs += watch(model, watcher, streams, load)[0]
+                    recording.findings.update(watcher.findings)
                     calls += watcher.calls
+                number += 1
                 advance()
-    if part and not runs:
+                may_stop = n is None and not spells and replication + 1 >= len(factors)
+                if may_stop and _are_enough(runs):
+                    break
+            recording.runs += runs
+    if part and not recording.runs:
         raise never_entered(part, calls)
-    recording = Recording(runs, part, findings, named or features)
     for name in named:
         if not any(name in each.traits for each in recording):
             known = dict.fromkeys(t for each in recording for t in each.traits)
@@ -126,18 +141,43 @@ def record(
     return create(Passages, _recording=recording)
 
 
-def _goes_round(model: Model, part: Part, runs: Sequence[RecordedRun]) -> bool:
-    """Whether no call of a part's function ended in a run, though turns of its loop do."""
+def _are_enough(runs: Sequence[RecordedRun]) -> bool:
+    """Whether more runs would add little, or take long."""
+    passages = sum(len(run.passages) for run in runs)
+    events = sum({run.replication: run.events for run in runs}.values())
+    return passages >= (FEWEST if events >= EVENTS else PASSAGES)
 
-    def ended(runs: Sequence[RecordedRun]) -> int:
-        return sum(passage.whole for run in runs for passage in run.passages)
 
-    if part.turn or part.target is None or not runs or ended(runs):
-        return False
-    watcher = watcher_for(dataclasses.replace(part, turn=True), None)
-    with contextlib.suppress(ValueError), quiet():  # it may have no loop
-        return ended(watch(model, watcher, runs[0].streams, most=1)[0]) > 0
-    return False
+def _by_turns_if_endless(model: Model, part: Part) -> Part:
+    """One turn of a part's loop, if no call of its function ends and turns do."""
+    if part.turn or part.target is None or _ends(model, part) is not False:
+        return part
+    by_turns = dataclasses.replace(part, turn=True)
+    with contextlib.suppress(ValueError):  # it may have no loop
+        return by_turns if _ends(model, by_turns) else part
+    return part
+
+
+def _ends(model: Model, part: Part) -> bool | None:
+    """Whether a call returns in a run, which stops there. None if there is no call."""
+    found = None
+
+    def divert(code: CodeType, arguments: Arguments, scope: Any) -> Process:
+        nonlocal found
+        found = found or False
+        result = yield from call_real(code, arguments, scope)
+        found = True
+        Enough.stop(active_environment())
+        return result
+
+    with (
+        contextlib.suppress(Enough),
+        replication(model, Streams(0)) as run,
+        diverted(model, part, divert),
+        quiet(),
+    ):
+        run()
+    return found
 
 
 def watcher_for(part: Part, features: Features) -> CallWatcher | StoreWatcher:
@@ -154,10 +194,12 @@ def watch(
     load: float | Spells = 1.0,
     *,
     most: float = math.inf,
+    usual: float = math.inf,
 ) -> tuple[list[RecordedRun], dict[str, Any]]:
     """Run a model once: a ``RecordedRun`` for each Environment entered, and its outputs.
 
     A run is cut short, and has no outputs, once ``most`` entities have left the part.
+    It fails if it takes far more than the ``usual`` events.
     """
     watcher.most, outputs = most, {}
     if isinstance(load, Spells):
@@ -167,17 +209,16 @@ def watch(
     with (
         contextlib.suppress(Enough),
         replication(model, streams, load, watcher.part) as run,
-        counting_events() as count,
+        counting_events(usual) as count,
         watching(model, watcher),
     ):
         outputs = run()
     factor = math.nan if isinstance(load, Spells) else load
     where = model, factor, streams.seed, streams.replication
-    finished, data = watcher.finish(), watcher.log.outside_data(watcher.visits)
     runs = []
-    for env, (passages, servers, workload) in finished.items():
+    for env, (passages, servers, workload) in watcher.finish().items():
         start = watcher.starts.get(env, 0)
-        seen = workload, data[env], count.events
+        seen = workload, count.events
         runs.append(RecordedRun(passages, start, env.now, servers, *where, *seen))
     return runs, outputs
 

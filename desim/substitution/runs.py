@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from desim.core.model import Model
 from desim.core.streams import Streams
-from desim.substitution.effects.outside_data import DataRead
+from desim.substitution.checking.version import ModelVersion
 from desim.substitution.part import Part
 from desim.substitution.recording.itinerary import Findings, Passage
 from desim.substitution.workload import Workload
@@ -34,7 +34,6 @@ class RecordedRun:
     seed: int = 0
     replication: int = 0
     workload: Workload = dataclasses.field(default_factory=Workload)
-    data: DataRead = dataclasses.field(default_factory=lambda: DataRead({}, {}))
     events: int = 0
 
     @property
@@ -63,13 +62,14 @@ def busy_period(times: NDArray[np.float64], end: float) -> float:
 class Recording:
     """Runs through one part, which is None for a network or for observations.
 
-    Iterating gives the passages of all the runs.
+    Iterating gives the passages of all the runs. ``version`` is that of the first model.
     """
 
     runs: list[RecordedRun]
     part: Part | None = None
     findings: Findings = dataclasses.field(default_factory=Findings)
     features: Callable[..., Any] | Sequence[str] | None = None
+    version: ModelVersion | None = None
 
     def __iter__(self) -> Iterator[Passage]:
         return (passage for run in self.runs for passage in run.passages)

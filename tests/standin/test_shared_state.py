@@ -7,10 +7,10 @@ import simpy
 import desim
 import surrogate
 from desim.substitution.checking import endless
+from desim.substitution.effects.moving_state import Moving
 from desim.substitution.effects.reach import ReachSearch, leads_from
 from desim.substitution.effects.searches import Searches
 from desim.substitution.recording.code import dependence
-from surrogate.standin.replay import probing
 from tests.standin.models import source
 
 SIMULATOR = desim.Simulator(workers=1)
@@ -120,7 +120,7 @@ class Lathe(desim.Model):
 
 def test_a_part_that_reads_a_table_has_its_error_measured():
     stand_in = fitted(Lathe(), Lathe.turn, 4)
-    assert "may read 'sizes'" in " ".join(stand_in._fitted.notes)
+    assert "differ in a delay" in " ".join(stand_in._fitted.notes)
     fast = desim.substitute(Lathe(), Lathe.turn, stand_in)
     stay = SIMULATOR.estimate(fast, "stay", n=20, seed=1)
     assert stay.value < 0.51 and stay.low < 0.525 < stay.high
@@ -300,13 +300,6 @@ def test_a_longer_run_in_which_the_part_may_do_something_new_is_compared():
         fast.replace(hours=400)
 
 
-def test_a_change_that_the_repeated_passages_do_not_reach_is_compared(monkeypatch):
-    monkeypatch.setattr(probing, "REPEATED", 20)
-    fast = desim.substitute(Press(), Press.stamp, fitted(Press(), Press.stamp, 4))
-    with pytest.raises(ValueError, match=r"in fresh runs .* 'stay' is"):
-        fast.replace(worn=60)
-
-
 def only_notes(env, job, log, rng):
     came = env.now
     if rng.random() < 0.1 or job.urgent:
@@ -331,6 +324,9 @@ def slowed(uses):
 
 
 def test_code_reacts_only_if_a_time_or_a_count_reaches_a_condition_or_a_delay():
-    assert dependence(frozenset([only_notes.__code__])) == (False, False)
-    assert dependence(frozenset([hurries.__code__])) == (True, False)
-    assert dependence(frozenset([wears.__code__, slowed.__code__])) == (True, True)
+    def of(*functions):
+        return dependence(frozenset(f.__code__ for f in functions), Moving())
+
+    assert of(only_notes) == (False, False)
+    assert of(hurries) == (True, False)
+    assert of(wears, slowed) == (True, True)

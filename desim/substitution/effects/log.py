@@ -7,7 +7,7 @@ from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING, Any
 
 from desim.substitution.effects import frames
-from desim.substitution.effects.outside_data import DataRead, OutsideData
+from desim.substitution.effects.moving_state import Moving, MovingState
 from desim.substitution.effects.overwrites import Overwrites
 from desim.substitution.effects.paths import SIGNAL, Path, kind_of, target_of
 from desim.substitution.effects.reach import ReachSearch, leads_from
@@ -37,7 +37,7 @@ class EffectLog:
         self._overwrites = Overwrites()
         self.current: OpenPassage | None = None
         self._first: dict[Any, list[Any]] = {}  # what each entity could reach on entry
-        self._hears_frames, self._outside = False, OutsideData(self.searches)
+        self._hears_frames, self._state = False, MovingState()
 
     def open(self, visit: OpenPassage) -> None:
         """An entity's code is about to run."""
@@ -45,7 +45,7 @@ class EffectLog:
         reach = visit.tracker.look(self.searches)
         if visit not in self._first:
             self._first[visit] = reach.changeable
-            self._outside.entered(visit.env, visit.tracker.roots, reach)
+            self._state.entered(visit.env, reach)
         if reach.has_frames and not self._hears_frames:
             self._hears_frames = True
             frames.hear_writes(self._patches, self._frame_written)
@@ -72,11 +72,10 @@ class EffectLog:
         if self.current and (path := self.current.tracker.path_to(frame)):
             self.current.tracker.tell_row(path, row)
 
-    def outside_data(self, visits: Sequence[OpenPassage]) -> dict[Any, DataRead]:
-        """For each Environment, what its entities could read."""
+    def moving(self, visits: Sequence[OpenPassage]) -> Moving:
+        """Which of the values that the entities could read have moved."""
         paths = {(*n.path, target_of(n.key)) for visit in visits for n in visit.notes}
-        traits = set().union(*(visit.traits for visit in visits))
-        return self._outside.found(traits, paths)
+        return self._state.found([(v.env, v.traits) for v in visits], paths)
 
     def writes(
         self, visits: Sequence[OpenPassage], support: Collection[Any]

@@ -10,35 +10,34 @@ from collections.abc import Iterable, Iterator
 from types import CodeType
 
 from desim.core.introspection.source import code_digest, function_tree
+from desim.substitution.effects.moving_state import Moving
 from desim.substitution.interception.diversion import as_written
 from desim.substitution.recording.itinerary import Findings
 
 _DECIDING = {"timeout", "Timeout", "min", "max", "minimum", "maximum", "clip"}
-_GROWING = {"add", "append", "appendleft", "extend", "insert"}
 
-Flow = tuple[
-    set[str], set[str]
-]  # some names, and those that get their values from them
+# Some names, and those that get their values from them.
+Flow = tuple[set[str], set[str]]
 
 
-def note_code(findings: Findings, codes: Iterable[CodeType]) -> None:
+def note_code(findings: Findings, codes: Iterable[CodeType], moving: Moving) -> None:
     """Add the functions that a part can call to its findings."""
     written = frozenset(map(as_written, codes))
     for code in written:
         if code.co_name.isidentifier() and os.path.isfile(code.co_filename):
             findings.code.add(f"{code.co_qualname} {code_digest(code)}")
-    reacts, ages = dependence(written)
+    reacts, ages = dependence(written, moving)
     findings.reacts |= reacts
     findings.ages |= ages
 
 
 @functools.lru_cache(maxsize=32)
-def dependence(codes: frozenset[CodeType]) -> tuple[bool, bool]:
+def dependence(codes: frozenset[CodeType], moving: Moving) -> tuple[bool, bool]:
     """Whether some functions may do in a busier run what no record shows; and in a longer.
 
     The first holds if a time or a count reaches a condition or a delay. The second holds
-    if the clock itself does, not as a duration, or a count that only rises. This is a taint
-    analysis by name alone, so it errs towards yes.
+    if the clock itself does, not as a duration, or a count that only rises. ``moving`` has
+    those that a run showed. This is a taint analysis by name, so it errs towards yes.
     """
     named = [c for c in codes if c.co_name.isidentifier() and c.co_name[-2:] != "__"]
     if any("now" in code.co_names and not function_tree(code) for code in named):
@@ -46,15 +45,17 @@ def dependence(codes: frozenset[CodeType]) -> tuple[bool, bool]:
     trees = copy.deepcopy([*filter(None, map(function_tree, named))])
     nodes = [node for tree in trees for node in ast.walk(tree)]
     counters = {name for node in nodes for name in _counters(node)}
-    reacts = _decides(nodes, {"now", *counters})
-    times, rising = _tainted(nodes, {"now"}), counters & _only_raised(nodes)
+    reacts = _decides(nodes, {"now", *counters, *moving.changing, *moving.rising})
+    clocks = {"now", *moving.serial}
+    times = _tainted(nodes, clocks)
+    rising = (counters & _only_raised(nodes)) | moving.rising
     for node in nodes:
         match node:
             case ast.BinOp(a, ast.Sub(), b) if _names(a) & times and _names(b) & times:
                 node.left = node.right = ast.Constant(0)
             case ast.Compare(_, [ast.Is() | ast.IsNot()]):  # whether a time is set yet
                 node.left = ast.Constant(0)
-    return reacts, _decides(nodes, {"now", *rising})
+    return reacts, _decides(nodes, clocks | rising)
 
 
 def _tainted(nodes: list[ast.AST], sources: set[str]) -> set[str]:
@@ -108,8 +109,6 @@ def _counters(node: ast.AST) -> set[str]:
     if isinstance(node, ast.Assign):  # as in self.count = self.count + 1
         shared = (each for each in node.targets if not isinstance(each, ast.Name))
         return {name for each in shared for name in _targets(each)} & _names(node.value)
-    if isinstance(node, ast.Attribute) and node.attr in _GROWING:
-        return _targets(node.value)
     return set()
 
 

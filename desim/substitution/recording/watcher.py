@@ -303,7 +303,8 @@ class Watcher:
         self.findings.exchanged.update(map(name, exchanged))
         self._obstacles.judge(self.findings, both_use, self.outside, support, name)
         self.findings.stations.update(map(name, self.used))
-        note_code(self.findings, self.log.searches.search.codes)
+        codes = self.log.searches.search.codes
+        note_code(self.findings, codes, self.log.moving(self.visits))
         self.findings.polled.update(map(name, self.used & self._polled))
         found: dict[Any, Any] = {
             env: ([], {}, self.meter.named(env, self.starts.get(env, 0), name))

@@ -32,10 +32,18 @@ def check_fit(
     stand_in: FittedStandIn, runs: Sequence[RecordedRun], part: Part | None, advice: str
 ) -> list[str]:
     """Repeat recorded runs with the stand-in; a sentence if its stays are not theirs."""
-    if part and not math.isnan(runs[0].load):
-        pairs = _repeats(stand_in, runs, part)
-    else:  # spells answer to what the part does, so only their arrivals can be repeated
-        pairs = _open_loop(stand_in, runs)
+    # Spells answer to what the part does, so only their arrivals can be repeated.
+    if part is None or math.isnan(runs[0].load):
+        return _flaws(_open_loop(stand_in, runs), advice)
+    # That is far quicker, and enough for queues that need nothing else and pass it.
+    ties = stand_in.findings.competing | stand_in.findings.exchanged
+    is_alone = stand_in.method == "replay" and not ties
+    if is_alone and not _flaws(_open_loop(stand_in, runs), advice):
+        return []
+    return _flaws(_repeats(stand_in, runs, part), advice)
+
+
+def _flaws(pairs: Pairs, advice: str) -> list[str]:
     rows = [r for r in c.rows_of(1, pairs) if r["measure"] in CHECKED]
     deadlocked = any(made.deadlocked for _, made in pairs)
     wrong = rows[::-1] if deadlocked else c.significant_errors(rows, c.TOLERATED, 2.0)

@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 from desim.core.model import Model, innermost
-from desim.substitution.checking.parameters import Ranges
 from desim.substitution.networks import is_network
 from desim.substitution.part import Part
 from desim.substitution.pilot import pilot_runs
@@ -17,7 +16,7 @@ from surrogate.standin.fidelity.checking import check_design
 from surrogate.standin.fitted import Evidence, FittedStandIn
 from surrogate.standin.replay import probing
 from surrogate.standin.replay.itineraries import from_network
-from surrogate.standin.replay.itineraries.sources import Recorded
+from surrogate.standin.replay.itineraries.sources import Design, Recorded
 from surrogate.standin.replay.itineraries.table import ItineraryTable
 from surrogate.standin.replay.plan import ReplayPlan
 from surrogate.standin.replay.queue_traits import shown
@@ -37,8 +36,8 @@ class Replay(FittedStandIn):
         source: What was learned. None if each network brings its own itineraries; a
             file has one of them as its source.
         default: The network to act as if none is given.
-        is_estimated: Whether a fitted rule sets its itineraries, the part reads outside
-            data, or the ends of many were filled in. It then has an error of its own.
+        is_estimated: Whether a fitted rule sets its itineraries, the part has a hidden
+            input, or the ends of many were filled in. It then has an error of its own.
     """
 
     method: ClassVar[str] = "replay"
@@ -74,17 +73,17 @@ class Replay(FittedStandIn):
         if self.source is None or self.networks or model is None:
             return Evidence(len(self.plan(model).table.itineraries), exact=True)
         table, probed = self.source.table, part if self.part else None
-        key = probed, type(innermost(model))
-        repeats = probed is not None and probing.repeats_records(
-            self.source, model, probed, self._harmless.setdefault(key, Ranges())
-        )
-        outside = self.source.outside(self.source.design(model))
-        if not repeats:
+        design = self.source.design(model)
+        outside = self.source.outside(design)
+        is_recorded = probed is not None and self._is_recorded(model, design, probed)
+        if not is_recorded:
             outside += probing.changes_inside(
                 self.source, model, probed, self._verdicts
             )
+        if part is None and self.part:
+            outside += self._edits(model)
         is_plain = not (self.guesses or self.is_estimated)
-        exact = repeats and is_plain and self.source.varies_only_servers
+        exact = is_recorded and is_plain and self.source.varies_only_servers
         # Each parameter that it follows takes a coefficient from the same passages.
         passages = len(table.itineraries) / (1 + len(table.parameters))
         if (
@@ -96,6 +95,22 @@ class Replay(FittedStandIn):
             return Evidence(min(passages, piloted.passages), piloted.outside)
         return Evidence(passages, outside, exact)
 
+    def _is_recorded(self, model: Model, design: Design, part: Part) -> bool:
+        source = self.source
+        if source is None or source.unseen_changes(design):
+            return False
+        fixed = (item for item in design.items() if item[0] not in source.varied)
+        key = "is recorded", part, type(innermost(model)), *fixed
+        if key not in self._verdicts:
+            self._verdicts[key] = probing.is_recorded(source, model, part)
+        return self._verdicts[key]
+
+    def _edits(self, model: Model) -> list[str]:
+        """Attached by hand, it has no fresh runs to show whether an edit matters."""
+        version = self.source and probing.version_of(self.source)
+        name = version and version.edit_in(model)
+        return [f"{name} has been edited since it was recorded"] if name else []
+
     def _piloted(self, model: Model, part: Part) -> Evidence:
         """Attached by hand, it gets no fresh runs of the original, so a pilot checks it."""
         if model not in self._pilots:
@@ -105,7 +120,6 @@ class Replay(FittedStandIn):
 
     def forget_pilots(self) -> None:
         self._verdicts: dict[Any, bool] = {}
-        self._harmless: dict[Any, Ranges] = {}
         self._pilots: dict[Model, Evidence] = {}
 
     @property

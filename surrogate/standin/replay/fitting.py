@@ -5,22 +5,19 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
 from desim.core.model import Model
 from desim.substitution.checking.parameters import flat_parameters
-from desim.substitution.checking.side_effects import listed
-from desim.substitution.effects.outside_data import VARIES
 from desim.substitution.effects.signals import lost_signals
 from desim.substitution.networks import highest_load
-from desim.substitution.recording.attributes import ENVIRONMENT
 from desim.substitution.recording.exchanges import with_exchanges
 from desim.substitution.recording.itinerary import LIMIT, QUIT
 from desim.substitution.runs import RecordedRun, Recording
 from surrogate.standin.fidelity import checking
 from surrogate.standin.fidelity.approximations import find_flaws
+from surrogate.standin.fidelity.hidden_inputs import hidden_input
 from surrogate.standin.fidelity.independence import dependences
 from surrogate.standin.inputs import COUNT_AT, TrainingOptions, state_traits
 from surrogate.standin.replay import probing
@@ -36,6 +33,10 @@ from surrogate.standin.run import Seen
 
 MOST_UNFINISHED = 0.25  # of the records
 _ADVICE = "The part may do what its queues cannot, such as pick the shortest of them"
+_HIDDEN = (
+    "Entities that draw the same random numbers differ in {}. So the part reads "
+    "something that the stand-in does not follow, and substitute measures the error."
+)
 
 
 def fit(recording: Recording, options: TrainingOptions) -> Replay:
@@ -57,8 +58,8 @@ def fit(recording: Recording, options: TrainingOptions) -> Replay:
     table, findings = source.table, made.findings
     if part:
         source.fingerprint = probing.fingerprint(first_runs[0], table)
-        source.fingerprint["repeats"] = probing.digests(first_runs)
-        source.fingerprint["read"] = first_runs[0].data.first
+        source.fingerprint["repeat"] = probing.first_passages(first_runs)
+        source.fingerprint["version"] = recording.version and vars(recording.version)
     findings.obstacles |= lost_signals(recording, table.reproduced)
     if part is None:  # the queues behind observations are a guess
         made.worth = checking.worth_on_records(made, runs)
@@ -72,11 +73,12 @@ def fit(recording: Recording, options: TrainingOptions) -> Replay:
             for what in sorted(made.findings.roughly)
         ]
     made.guesses = [*_guesses(recording, table)] if part else []
-    if data := _outside_data(runs):
-        made.notes.append(
-            f"The part may read {listed(data)}, which the stand-in does not follow."
-        )
-    made.is_estimated = part is None or bool(data) or _is_estimated(recording, table)
+    made.is_estimated = part is None or _is_estimated(recording, table)
+    is_refused = findings.shared or findings.obstacles
+    if part and not (made.is_estimated or made.guesses or made.flaws or is_refused):
+        what = hidden_input(first_runs[0], part, made.features, table)
+        made.is_estimated = bool(what)
+        made.notes += [_HIDDEN.format(what)] if what else []
     if part and made.is_estimated:
         worth: float = sum(passage.whole for passage in recording)
         if not (findings.competing | findings.exchanged):  # it can run by itself
@@ -117,20 +119,6 @@ def _is_estimated(recording: Recording, table: ItineraryTable) -> bool:
     sources = {each["source"] for each in table.weights.inputs}
     by_count = stations_in(table.traits)
     return bool(unfinished > MOST_UNFINISHED or sources - {"parameter"} or by_count)
-
-
-def _outside_data(runs: Sequence[RecordedRun]) -> list[str]:
-    """What the part read that varied within a run, or between the runs of one scenario."""
-    first: dict[Any, Any] = {}
-    return sorted(
-        {
-            name
-            for run in runs
-            for scenario in [(run.model, run.passages[0].traits.get(ENVIRONMENT))]
-            for name, value in run.data.outside.items()
-            if value == VARIES or first.setdefault((scenario, name), value) != value
-        }
-    )
 
 
 def _guesses(recording: Recording, table: ItineraryTable) -> Iterator[str]:

@@ -7,7 +7,6 @@ of the first record tells: an unchanged part then draws the same numbers.
 from __future__ import annotations
 
 import collections
-import itertools
 import math
 import zlib
 from collections.abc import Collection, Sequence
@@ -17,7 +16,7 @@ import numpy as np
 
 from desim.core.model import Model
 from desim.core.streams import Streams
-from desim.substitution.checking.parameters import Ranges
+from desim.substitution.checking.version import ModelVersion
 from desim.substitution.part import Part
 from desim.substitution.record import quiet, watch, watcher_for
 from desim.substitution.recording.itinerary import DELAY, Passage, category, is_number
@@ -29,8 +28,7 @@ from surrogate.standin.replay.itineraries.sources import Recorded
 from surrogate.standin.replay.itineraries.table import ItineraryTable
 
 KEPT, ENOUGH = 300, 10  # values of each activity: stored, and needed for a verdict
-REPEATED, MOST_REPEATS = 2_000, 20  # passages and runs that show a change harmless
-QUICK = 10  # passages in which most changes show
+REPEATED = 500  # passages
 MARGIN = 20  # more that leave, so that ties at the last exit are all there
 
 
@@ -64,20 +62,11 @@ def _choice(passage: Passage, drawn: Collection[Any]) -> int | None:
     return zlib.crc32(text.encode()) if passage.whole else None
 
 
-def digests(runs: Sequence[RecordedRun]) -> list[list[Any]]:
-    """For the first replications: the seed, the load, and a digest of the first to leave."""
-    found, left = list[Any](), REPEATED
-    for streams, group in itertools.groupby(runs, lambda r: (r.seed, r.replication)):
-        own = list(group)
-        if left > 0 and len(found) < MOST_REPEATS:
-            count = min(
-                left, sum(not math.isnan(p.left) for r in own for p in r.passages)
-            )
-            # A short one comes first, since most changes show at once.
-            for size in [count] if found or count <= QUICK else [QUICK, count]:
-                found.append([*streams, own[0].load, size, _digest(own, size)])
-            left -= count
-    return found
+def first_passages(runs: Sequence[RecordedRun]) -> list[int]:
+    """How many of the first replication's passages are to be repeated, and their digest."""
+    own = [run for run in runs if run.replication == runs[0].replication]
+    count = min(sum(p.left == p.left for run in own for p in run.passages), REPEATED)
+    return [count, _digest(own, count)]
 
 
 def _digest(runs: Sequence[RecordedRun], count: int) -> int:
@@ -97,41 +86,26 @@ def _exit(passage: Passage) -> float:
     return passage.left
 
 
-def repeats_records(
-    source: Recorded, model: Model, part: Part, harmless: Ranges
-) -> bool:
-    """Whether the first recorded runs come out the same, with a model's other changes.
+def version_of(source: Recorded) -> ModelVersion | None:
+    """That of the recorded model, unless the file is of format 1."""
+    digests = source.fingerprint.get("version")
+    return ModelVersion(**digests) if digests else None
 
-    Only that shows for sure that a change lies outside the part. ``harmless`` has the
-    values that are known to.
+
+def is_recorded(source: Recorded, model: Model, part: Part) -> bool:
+    """Whether a model is the recorded one, but for the parameters that varied.
+
+    No repeat could clear any other change: it may be to a rare chance, or a late threshold.
     """
-    design = source.design(model)
-    fixed = {name: value for name, value in design.items() if name not in source.varied}
-    if harmless.hold(fixed):
-        return True
+    version = version_of(source)
+    if not (version and version.is_that_of(model)):
+        return False
     try:
         first = _first_design(source, model, source.varied)
     except (LookupError, TypeError, ValueError):  # it cannot be made from this model
         return False
-    repeats = source.fingerprint.get("repeats", [])
-    read = source.fingerprint.get("read", {})
-    for seed, replication, load, count, digest in repeats:
-        streams, load = (
-            Streams(seed, replication),
-            Spells() if math.isnan(load) else load,
-        )
-        with quiet():
-            watcher = watcher_for(part, None)
-            runs = watch(first, watcher, streams, load, most=count + MARGIN)[0]
-        if _digest(runs, count) != digest:
-            return False
-        # A rare chance or a late threshold may change, and none of those passages show it.
-        if runs and any(runs[0].data.first.get(n, v) != v for n, v in read.items()):
-            return False
-        read = {}  # those were of the first run
-    if repeats:
-        harmless.add(fixed)
-    return bool(repeats)
+    count, digest = source.fingerprint["repeat"]
+    return _digest(_repeat(first, part, source, count + MARGIN), count) == digest
 
 
 def changes_inside(
@@ -236,12 +210,16 @@ def _is_another_part(source: Recorded, model: Model, part: Part) -> bool:
 
 
 def _pilot(model: Model, part: Part, source: Recorded) -> RecordedRun | None:
+    return next(iter(_repeat(model, part, source, 2 * KEPT)), None)
+
+
+def _repeat(model: Model, part: Part, source: Recorded, most: int) -> list[RecordedRun]:
+    """The first recorded replication, until so many entities have left."""
     streams = Streams(*source.fingerprint.get("streams", [0]))
     load = source.fingerprint.get("load", 1.0)
     load = Spells() if math.isnan(load) else load
     with quiet():
-        runs, _ = watch(model, watcher_for(part, None), streams, load, most=2 * KEPT)
-    return runs[0] if runs else None
+        return watch(model, watcher_for(part, None), streams, load, most=most)[0]
 
 
 def _first_entries(run: RecordedRun) -> list[float]:
