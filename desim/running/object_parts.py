@@ -98,7 +98,7 @@ def object_parts(value: Any) -> Parts:
         columns = [column for _, column in value.items()] if value.ndim > 1 else None
         labels = [axis.to_numpy() for axis in value.axes]
         state = labels, str(value.dtypes), columns or value.to_numpy()
-    elif module.startswith(user_code.OURS) and hasattr(kind, "_value"):
+    elif module.startswith(user_code.OURS) and callable(getattr(kind, "_value", None)):
         state = value._value()
     elif module.startswith(user_code.OURS) and dataclasses.is_dataclass(value):
         state = [getattr(value, field.name) for field in dataclasses.fields(value)]

@@ -93,6 +93,7 @@ def substitute(
         effects=audited.effects,
         is_audited=audited.is_complete,
         outputs=wanted,
+        unfollowed=findings.unfollowed,
     )
     prepared = stand_in.prepare(model, part, coverage.features, afresh=True)
     return Substituted(model, swap, prepared, {}).accepted(original, audited.lost)

@@ -51,6 +51,7 @@ class Swap:
         effects: What the part does that the stand-in leaves out, as phrases.
         is_audited: Whether the outputs that are kept surely do not depend on those.
         outputs: Those to keep, if the user named them.
+        unfollowed: What in the part depends on an input that the stand-in lacks.
         dropped: The station statistics that are left out.
         compared: The ranges of the designs that were compared with the original.
         worst: For each output, the least that ``Substituted.measured`` has been there.
@@ -66,9 +67,15 @@ class Swap:
     effects: Collection[str]
     is_audited: bool
     outputs: Sequence[str] | None
+    unfollowed: Collection[str] = ()
     dropped: Collection[str] = ()
     compared: Ranges = dataclasses.field(default_factory=Ranges)
     worst: dict[str, float] = dataclasses.field(default_factory=dict)
+
+    def refusal(self, verdict: Verdict, names: Collection[str]) -> ValueError | None:
+        """The error for those of some outputs that did not pass, if any."""
+        causes = self.part, self.effects, self.tolerance, self.unfollowed
+        return verdict.refusal(names, *causes)
 
 
 class _PilotRun(NamedTuple):
@@ -113,7 +120,7 @@ class Substituted(Model):
         elif made._needs_comparing():
             names = [*self._measured] or [*made._trial.outputs]
             verdict = made._compared(made._beside(PilotOutputs(model)), names)
-            if error := verdict.refusal(names, swap.part, swap.effects, swap.tolerance):
+            if error := swap.refusal(verdict, names):
                 raise error
         else:
             vars(made)["_measured"] = dict(swap.worst)
@@ -135,7 +142,7 @@ class Substituted(Model):
             runs, [n for n in names if n not in unknown], lost, optional
         )
         needed = [n for n in names if n not in optional or not verdict.kept]
-        if error := verdict.refusal(needed, swap.part, swap.effects, swap.tolerance):
+        if error := swap.refusal(verdict, needed):
             raise error
         if dropped := verdict.lost + verdict.wrong:
             swap.dropped = dropped

@@ -200,6 +200,7 @@ class Verdict:
         part: Part,
         effects: Collection[str],
         tolerance: float,
+        unfollowed: Collection[str] = (),
     ) -> ValueError | None:
         """The error for those of some outputs that did not pass, if any."""
         lost, wrong = (
@@ -216,11 +217,17 @@ class Verdict:
         if wrong:
             errors = "; ".join(self.errors[name] for name in wrong[:6])
             cause = f", which {doings(effects)}" if effects else ""
+            advice = "Record this model, for longer, and fit again"
+            if unfollowed:
+                advice = (
+                    f"In it, {min(unfollowed)} depends on something that the stand-in "
+                    "does not follow, such as a table, a file or the clock. Pass that to "
+                    "the part as a number, or name it with features="
+                )
             return ValueError(
                 f"the stand-in does not reproduce {part}{cause}: in fresh runs beside "
-                f"the original, {errors}. Record this model, for longer, and "
-                f"fit again{others}; or accept such errors with a tolerance above "
-                f"{tolerance:g}"
+                f"the original, {errors}. {advice}{others}; or accept such errors with "
+                f"a tolerance above {tolerance:g}"
             )
         return None
 

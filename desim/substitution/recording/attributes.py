@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import collections
 import contextlib
+import dataclasses
 import functools
 import gc
 import types
@@ -29,9 +30,11 @@ FEATURE = "<feature>"  # how the names of what features= gives begin
 ENVIRONMENT = "<environment>"  # a trait: a script may run several scenarios in turn
 MAX_MEMBERS = 500  # a larger object is a record of the run, not an entity
 MAX_ITEMS = 50  # a longer list is data, not settings
+MAX_FIELDS = 8  # of one step in such a list
 
 ABSENT: Any = type("Absent", (), {"__repr__": lambda self: "ABSENT"})()
 OPAQUE = "<opaque>"  # written in place of a value that cannot be made again
+_LISTS = (list, tuple, collections.deque)
 _MACHINERY = (BaseResource, simpy.Event, types.ModuleType, types.FunctionType)
 _CLOSED = (*_MACHINERY, simpy.Environment, Model, type)
 
@@ -119,7 +122,8 @@ def traits_of(arguments: Mapping[str, Any]) -> dict[str, Any]:
     """Each plain argument by its name, and each plain attribute as ``name.key``.
 
     A station counts as a category, since one function may serve several. A short list
-    of numbers gives one trait for each position, as ``name.0``.
+    of numbers gives one trait for each position, as ``name.0``; one of steps, such as
+    ``(machine, time)``, gives their fractional numbers, as ``name.0.1``.
     """
     traits = {}
     for name, value in values_of(arguments).items():
@@ -127,14 +131,28 @@ def traits_of(arguments: Mapping[str, Any]) -> dict[str, Any]:
             traits[name] = category(value)
         elif (items := _items(value)) and all(map(is_number, items)):
             traits |= {f"{name}.{i}": category(item) for i, item in enumerate(items)}
+        elif items and _is_step(items[0]):
+            traits |= {
+                f"{name}.{i}.{key}": float(part)
+                for i, item in enumerate(items)
+                for key, part in parts_of(item).items()
+                if isinstance(part, float)
+            }
     return traits
+
+
+def _is_step(value: Any) -> bool:
+    is_record = isinstance(value, tuple | list | dict) or dataclasses.is_dataclass(
+        value
+    )
+    return is_record and len(parts_of(value)) <= MAX_FIELDS
 
 
 def _items(value: Any) -> Sequence[Any]:
     """The items of a short list, tuple or array; none of anything else."""
     if type(value) is np.ndarray and value.ndim == 1 and len(value) <= MAX_ITEMS:
         return list(value)
-    return value if type(value) in (list, tuple) and len(value) <= MAX_ITEMS else ()
+    return value if type(value) in _LISTS and len(value) <= MAX_ITEMS else ()
 
 
 def trait(arguments: Mapping[str, Any], name: str) -> Any:
@@ -168,7 +186,7 @@ def parts_of(value: Any) -> dict[str, Any]:
         found = {"<name>": getattr(value, "__name__", ""), "<self>": value.__self__}
     elif isinstance(value, functools.partial):
         found = {"func": value.func, "args": value.args, "keywords": value.keywords}
-    elif type(value) in (list, tuple, np.ndarray):
+    elif type(value) in (*_LISTS, np.ndarray):
         found = dict(enumerate(_items(value)))
     elif not (is_plain(value) or isinstance(value, _CLOSED)):
         own = members(value)

@@ -106,6 +106,7 @@ class Findings:
         replayable: Those of them that a replay does reproduce.
         unreplayable: What it does that a replay does not reproduce, as phrases.
         roughly: What it does that a replay only approximates, as phrases.
+        unfollowed: What in it depends on an input that a replay does not follow.
         reactions: How it met interrupts from outside: ``"interrupted"`` (it let them
             through), ``"recalled"`` (it returned at once) or ``"absorbed"``.
         in_queues, in_delays: The same, of those that were waiting and of the others.
@@ -126,6 +127,7 @@ class Findings:
     replayable: set[str] = dataclasses.field(default_factory=set)
     unreplayable: set[str] = dataclasses.field(default_factory=set)
     roughly: set[str] = dataclasses.field(default_factory=set)
+    unfollowed: set[str] = dataclasses.field(default_factory=set)
     reactions: set[str] = dataclasses.field(default_factory=set)
     in_queues: set[str] = dataclasses.field(default_factory=set)
     in_delays: set[str] = dataclasses.field(default_factory=set)

@@ -69,7 +69,7 @@ def _drop_items(visits: list[OpenPassage], argument: str, fixed: list[str]) -> N
     items = {
         name
         for name in set().union(*(visit.traits for visit in visits))
-        if name.startswith(f"{argument}.") and name.rpartition(".")[2].isdigit()
+        if name.startswith(f"{argument}.") and any(map(str.isdigit, name.split(".")))
     } - {f"{argument}.{name}" for name in fixed}
     for visit in visits if items else ():
         for name in visit.traits.keys() & items:

@@ -36,7 +36,7 @@ def hidden_input(
     try:
         passages = with_same_draws(run, part, features)
     except Exception:  # the model cannot run on such numbers, so nothing is shown
-        return "what it does"
+        return "something"
     seen: dict[Any, Any] = {}
     for passage in passages:
         kind = (
@@ -60,11 +60,11 @@ def _acts(passage: Passage, table: ItineraryTable) -> Iterator[tuple[str, Any, A
     # Who gives up is decided by the queues, but what follows is drawn again.
     ways, way = [0], 0
     for (kind, station), amount in zip(passage.shape, passage.amounts, strict=True):
-        yield "its route", way, (SEIZE if kind == QUIT else kind, station)
+        yield "the route", way, (SEIZE if kind == QUIT else kind, station)
         is_given = any(_same(amount, each) for each in given)
         yield "a delay or a priority", way, _GIVEN if is_given else amount
         ways.append(way := hash((way, kind, station)))
-    yield "its route", way, passage.outcome
+    yield "the route", way, passage.outcome
     yield from _writes(passage, table, ways)
 
 
@@ -76,7 +76,7 @@ def _writes(
     rules = {(rule.owner, rule.key): rule for rule in table.rules}
     made = {(write.position, write.slot[:2]): write for write in passage.writes}
     for slot, rule in rules.items():
-        name = f"what it writes to {path_text((*as_path(slot[0]), target_of(slot[1])))}"
+        name = f"the value of {path_text((*as_path(slot[0]), target_of(slot[1])))}"
         for position, way in enumerate(ways):
             write = made.get((position, slot))
             if slot not in gated and (rule.adds or type(slot[1]) is tuple):

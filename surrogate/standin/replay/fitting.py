@@ -34,8 +34,8 @@ from surrogate.standin.run import Seen
 MOST_UNFINISHED = 0.25  # of the records
 _ADVICE = "The part may do what its queues cannot, such as pick the shortest of them"
 _HIDDEN = (
-    "Entities that draw the same random numbers differ in {}. So the part reads "
-    "something that the stand-in does not follow, and substitute measures the error."
+    "In the part, {} depends on something that the stand-in does not follow, since "
+    "entities that draw the same random numbers differ in it."
 )
 
 
@@ -77,8 +77,9 @@ def fit(recording: Recording, options: TrainingOptions) -> Replay:
     is_refused = findings.shared or findings.obstacles
     if part and not (made.is_estimated or made.guesses or made.flaws or is_refused):
         what = hidden_input(first_runs[0], part, made.features, table)
-        made.is_estimated = bool(what)
-        made.notes += [_HIDDEN.format(what)] if what else []
+        findings.unfollowed.update([what] if what else [])
+    made.notes += [_HIDDEN.format(what) for what in findings.unfollowed]
+    made.is_estimated |= bool(findings.unfollowed)
     if part and made.is_estimated:
         worth: float = sum(passage.whole for passage in recording)
         if not (findings.competing | findings.exchanged):  # it can run by itself
