@@ -22,6 +22,7 @@ from desim.substitution.effects.reach import (
 from desim.substitution.effects.snapshots import JoinedSnapshots, Snapshots
 from desim.substitution.recording.itinerary import is_plain
 
+LASTING = 10  # entities; an item that is handed down a line meets a few
 REUSES = 100  # of one search; its containers may have grown long by then
 NESTED = 3  # long containers within each other
 KEPT = 256  # searches of lasting objects
@@ -33,7 +34,8 @@ class Searches:
     def __init__(self) -> None:
         self.search = ReachSearch()
         self.lasting: set[int] = set()
-        self._first_met: dict[int, tuple[Any, Any]] = {}  # an object, and by whom
+        # An object, the latest entity to meet it, and how many have.
+        self._met: dict[int, tuple[Any, Any, int]] = {}
         self._kept: dict[Any, tuple[Snapshots, int]] = {}  # with their uses
         self._latest: tuple[Any, JoinedSnapshots, int] = None, JoinedSnapshots([]), 0
 
@@ -71,7 +73,13 @@ class Searches:
 
     def _meet(self, reach: Reach, entity: Any) -> None:
         for identity, value in zip(reach.paths, reach.objects, strict=True):
-            if self._first_met.setdefault(identity, (value, entity))[1] is not entity:
+            _, latest, count = self._met.get(identity, (None, None, 0))
+            self._met[identity] = (
+                value,
+                entity,
+                (count := count + (latest is not entity)),
+            )
+            if count >= LASTING:
                 self.lasting.add(identity)
 
     def _behind(self, leads: list[Lead]) -> Snapshots:

@@ -140,8 +140,9 @@ class Meter:
         state, env = self._servers[server], server.env
         if state.woke != env.now:
             own = [t for t in state.timeouts if t[0] >= branch.waits]
-            state.service = sum(time for _, time in own or state.timeouts[-1:])
-            state.woke, state.timeouts, state.batch = env.now, [], 0
+            state.service = sum(time for _, time in own or [*state.timeouts][-1:])
+            state.woke, state.batch = env.now, 0
+            state.timeouts.clear()
         state.batch += 1
         branch.visit(station, "server", state.capacity).work = state.service
         branch.raw_time += state.service
@@ -191,14 +192,16 @@ class _Server:
     """A process outside the part: its latest timeouts since it last woke an entity."""
 
     since: float = math.nan
-    timeouts: list[tuple[float, float]] = dataclasses.field(default_factory=list)
+    timeouts: collections.deque[tuple[float, float]] = dataclasses.field(
+        default_factory=lambda: collections.deque(maxlen=16)
+    )
     service: float = 0.0
     woke: float = math.nan
     batch: int = 0
     capacity: float = 1.0
 
     def work(self, time: float) -> None:
-        self.timeouts = [*self.timeouts[-15:], (self.since, time)]
+        self.timeouts.append((self.since, time))
 
 
 def _members(event: Any) -> Iterator[Any]:
