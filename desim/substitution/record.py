@@ -47,7 +47,7 @@ from desim.tracing.silence import silenced
 Features = Callable[..., Any] | str | Sequence[str] | None
 
 SUPPORT_ENTITIES = 300
-RUNS, PASSAGES, EVENTS = 20, 30_000, 2_000_000  # of each model, by default
+RUNS, PASSAGES, EVENTS = 20, 20_000, 1_000_000  # of each model, by default
 FEWEST = 1_000  # passages, however many events they take
 
 
@@ -69,7 +69,7 @@ def record(
         target: A generator function, its qualified name, or a ``Part``. For a
             ``QueueingNetwork`` there is none: the whole network is the part.
         n: The runs of each model. Each has its own random numbers. By default 20, or
-            as many as give 30,000 passages or 2 million events, if that is fewer.
+            as many as give 20,000 passages or a million events, if that is fewer.
         seed: The seed.
         loads: Factors on the rate of arrivals, which the runs take in turn.
         spells: Drive each run through spells of light load, bursts, overload and capped
@@ -106,32 +106,27 @@ def record(
         )
     part = None if target is None else as_part(target)
     named = _feature_names(features)
-    recording, calls, number = Recording([], part, features=named or features), 0, 0
-    if part:
-        recording.part = part = _by_turns_if_endless(listed[0], part)
+    seeds = [derive_seed(seed, "record", index) for index in range(len(listed))]
+    part = part and _by_turns_if_endless(listed[0], part, seeds[0])
+    recording = Recording([], part, features=named or features)
+    calls = number = 0
     with progress("Recording", most * len(listed)) as advance:
-        for index, model in enumerate(listed):
-            varying, runs = Spells(span) if spells else None, list[RecordedRun]()
+        for model, own_seed in zip(listed, seeds, strict=True):
+            varying, first = Spells(span) if spells else None, len(recording.runs)
             for replication in range(most):
-                streams = Streams(derive_seed(seed, "record", index), replication)
+                streams = Streams(own_seed, replication)
                 load = varying or factors[number % len(factors)]
                 if part is None:
-                    runs.append(network_run(model, streams, load, number))
+                    recording.runs.append(network_run(model, streams, load, number))
                 else:
                     watcher = watcher_for(part, features)
-                    with contextlib.ExitStack() as stack:
-                        if not number:
-                            noting = noting_version(model)
-                            recording.version = stack.enter_context(noting)
-                        runs += watch(model, watcher, streams, load)[0]
-                    recording.findings.update(watcher.findings)
+                    _add_run(recording, model, watcher, streams, load)
                     calls += watcher.calls
                 number += 1
                 advance()
                 may_stop = n is None and not spells and replication + 1 >= len(factors)
-                if may_stop and _are_enough(runs):
+                if may_stop and _are_enough(recording.runs[first:]):
                     break
-            recording.runs += runs
     if part and not recording.runs:
         raise never_entered(part, calls)
     for name in named:
@@ -141,24 +136,39 @@ def record(
     return create(Passages, _recording=recording)
 
 
+def _add_run(
+    recording: Recording,
+    model: Model,
+    watcher: CallWatcher | StoreWatcher,
+    streams: Streams,
+    load: float | Spells,
+) -> None:
+    """Record one more replication. The first also shows the version of its model."""
+    with contextlib.ExitStack() as stack:
+        if recording.version is None:
+            recording.version = stack.enter_context(noting_version(model))
+        recording.runs += watch(model, watcher, streams, load)[0]
+    recording.findings.update(watcher.findings)
+
+
 def _are_enough(runs: Sequence[RecordedRun]) -> bool:
     """Whether more runs would add little, or take long."""
-    passages = sum(len(run.passages) for run in runs)
+    passages = sum(passage.whole for run in runs for passage in run.passages)
     events = sum({run.replication: run.events for run in runs}.values())
     return passages >= (FEWEST if events >= EVENTS else PASSAGES)
 
 
-def _by_turns_if_endless(model: Model, part: Part) -> Part:
+def _by_turns_if_endless(model: Model, part: Part, seed: int) -> Part:
     """One turn of a part's loop, if no call of its function ends and turns do."""
-    if part.turn or part.target is None or _ends(model, part) is not False:
+    if part.turn or part.target is None or _ends(model, part, seed) is not False:
         return part
     by_turns = dataclasses.replace(part, turn=True)
     with contextlib.suppress(ValueError):  # it may have no loop
-        return by_turns if _ends(model, by_turns) else part
+        return by_turns if _ends(model, by_turns, seed) else part
     return part
 
 
-def _ends(model: Model, part: Part) -> bool | None:
+def _ends(model: Model, part: Part, seed: int) -> bool | None:
     """Whether a call returns in a run, which stops there. None if there is no call."""
     found = None
 
@@ -172,7 +182,7 @@ def _ends(model: Model, part: Part) -> bool | None:
 
     with (
         contextlib.suppress(Enough),
-        replication(model, Streams(0)) as run,
+        replication(model, Streams(seed)) as run,
         diverted(model, part, divert),
         quiet(),
     ):

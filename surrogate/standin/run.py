@@ -27,7 +27,9 @@ Arguments = dict[str, Any]
 CHECK_EVERY = 16  # entities, between looks at the load
 LONG_QUEUE = 500  # of events; a run with so many to come is far from its end
 LONGER = 1.25  # than the longest on record, for runs that differ in length by chance
-PAST_THE_END = "may depend on the time, and is run past the end of its records"
+PAST_THE_END = (
+    "may depend on the time or a count, and is run past the end of its records"
+)
 
 
 @dataclasses.dataclass(frozen=True)

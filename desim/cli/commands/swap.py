@@ -52,7 +52,12 @@ def swap(
         str | None, typer.Option(help="The store into which the part puts its items.")
     ] = None,
     method: Annotated[str, typer.Option(help="auto, replay or dggmm.")] = "auto",
-    n: Annotated[int, typer.Option("-n", "--n", min=1, help="Runs to record.")] = 20,
+    n: Annotated[
+        int | None,
+        typer.Option(
+            "-n", "--n", min=1, help="Runs to record.", show_default="up to 20"
+        ),
+    ] = None,
     seed: options.Seed = None,
     seed_argument: options.SeedArgument = None,
     as_json: Json = False,

@@ -98,12 +98,16 @@ class PairedRuns:
         most = {name: fewest if name in optional else RARE_RUNS for name in names}
         first = FEWEST_RUNS if is_trusted else fewest
         for runs in range(first, max(first, MORE_RUNS) + 1, 2):
-            means = (
-                self._difference(name, runs, np.mean, most[name]).with_records(recorded)
-                for name in names
-                if runs < fewest or name not in optional
-            )
-            if not any(_is_in_doubt(mean, tolerance) for mean in means):
+            means = {
+                n: self._difference(n, runs, np.mean, most[n]).with_records(recorded)
+                for n in names
+                if runs < fewest or n not in optional
+            }
+            needed = (mean for name, mean in means.items() if name not in optional)
+            is_refused = any(_is_wrong(mean, tolerance) for mean in needed)
+            if is_refused or not any(
+                _is_in_doubt(m, tolerance) for m in means.values()
+            ):
                 break
         found = {}
         for name in names:

@@ -46,9 +46,13 @@ class HiddenChanges:
 
     def close(self, path: Path, is_kept: Callable[[Path], bool]) -> list[str]:
         """Take back the changes at the paths that are not kept; say what they were."""
-        target, seen, name = self.target, self.seen, repr(path_text(path))
+        target, seen = self.target, self.seen
         self._items, self._values = [], {}
-        if self.grows and len(target) != self.size:
+        is_resized = self.grows and len(target) != self.size
+        if not is_resized and seen is not None and are_equal(self._read(), seen):
+            return []  # as at most steps
+        name = repr(path_text(path))
+        if is_resized:
             if len(target) < self.size or is_kept((*path, APPEND)):
                 return []
             added = [target.pop() for _ in range(len(target) - self.size)]
@@ -64,8 +68,8 @@ class HiddenChanges:
                 (target.popitem if isinstance(target, dict) else target.pop)()
             return [f"adds to {name}"]
         now = self._read()
-        if are_equal(now, seen):
-            return []
+        if self.grows:
+            now, seen = dict(enumerate(now)), dict(enumerate(seen))
         if isinstance(target, np.ndarray):
             old, changed = changed_cells(target, seen)
             if all(
@@ -97,4 +101,4 @@ class HiddenChanges:
             return target.tobytes()
         if isinstance(target, set):
             return set(target)
-        return dict(enumerate(target)) if self.grows else own_attributes(target)
+        return list(target) if self.grows else own_attributes(target)
