@@ -120,7 +120,7 @@ class Lathe(desim.Model):
 
 def test_a_part_that_reads_a_table_has_its_error_measured():
     stand_in = fitted(Lathe(), Lathe.turn, 4)
-    assert "differ in a delay" in " ".join(stand_in._fitted.notes)
+    assert "a delay or a priority depends" in " ".join(stand_in._fitted.notes)
     fast = desim.substitute(Lathe(), Lathe.turn, stand_in)
     stay = SIMULATOR.estimate(fast, "stay", n=20, seed=1)
     assert stay.value < 0.51 and stay.low < 0.525 < stay.high

@@ -37,7 +37,7 @@ class HiddenChanges:
         is_long = self.size > MANY or (
             isinstance(target, np.ndarray) and target.size > MANY_CELLS
         )
-        self.seen = None if is_long else self._read()
+        self.seen: Any = None if is_long else self._read()
         if self._items:
             target.extend(self._items)
         for key, value in self._values.items():
@@ -68,8 +68,6 @@ class HiddenChanges:
                 (target.popitem if isinstance(target, dict) else target.pop)()
             return [f"adds to {name}"]
         now = self._read()
-        if self.grows:
-            now, seen = dict(enumerate(now)), dict(enumerate(seen))
         if isinstance(target, np.ndarray):
             old, changed = changed_cells(target, seen)
             if all(
@@ -81,6 +79,8 @@ class HiddenChanges:
         if isinstance(target, set):
             target &= seen
             return [f"adds to {name}"] if now - seen else []
+        if self.grows:
+            now, seen = dict(enumerate(now)), dict(enumerate(seen))
         is_item = isinstance(target, dict | list) and path[-1] != "__globals__"
         hidden = {
             key: value

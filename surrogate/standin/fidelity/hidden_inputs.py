@@ -53,9 +53,9 @@ def _acts(passage: Passage, table: ItineraryTable) -> Iterator[tuple[str, Any, A
     """Each thing that a replay would draw: its name, the steps before it, and its value."""
     passage = relative(passage, table.anchors, table.origin)
     given = [
-        each.of(value, passage.entered)
+        each.of(passage.traits[each.trait], passage.entered)
         for each in table.given
-        if is_number(value := passage.traits.get(each.trait))
+        if is_number(passage.traits.get(each.trait))
     ]
     # Who gives up is decided by the queues, but what follows is drawn again.
     ways, way = [0], 0
