@@ -121,6 +121,46 @@ def forecasts(quick):
     )
 
 
+@benchmark("Twins of logs that were cut short")
+def young_logs(quick):
+    """Each log is taken as it stood when 10, 30, 50 and 70% of its cases had arrived.
+    The truth is the mean cycle time that those cases went on to have, in the whole log.
+    A twin's 95% interval for it is from 10 runs. An interval that is open above holds
+    if its low end does. Logs of the cases that ended in a period are left out.
+    """
+    rows = []
+    for _, log in logs(quick):
+        if LoggedArrivals.of(timeline_of(log), 0).is_by_end:
+            continue
+        began = log.cases["start"]
+        for moment in began.quantile([0.1, 0.3, 0.5, 0.7][: 1 if quick else None]):
+            twin = quietly(discover, log.until(moment), learn_waits=False)
+            found = SIM.estimate(twin, "cycle_time", n=10, seed=1)
+            truth = ((log.cases["end"] - began) / HOUR)[began <= moment].mean()
+            rows.append([truth, found.low, found.high] / np.float64(found.value))
+    truth, low, high = np.transpose(rows)
+    held = (low <= truth) & (truth <= high)
+    yield Figure(
+        "Intervals that hold",
+        f"{held.sum()} of {len(held)}",
+        "95%",
+        bool(held.mean() >= 0.95),
+    )
+    for which, chosen in {
+        "over 1.5 times the twin's value": truth > 1.5,
+        "within 15% of the twin's value": np.abs(truth - 1) < 0.15,
+    }.items():
+        yield Figure(
+            f"Those open above, where the truth is {which}",
+            f"{np.isinf(high[chosen]).sum()} of {chosen.sum()}",
+            beside=f"{held[chosen].sum()} hold",
+        )
+    yield Figure(
+        "The median high end of the finite ones",
+        f"{np.median(high[np.isfinite(high)]):.2f} times the value",
+    )
+
+
 def _hours(hours):
     return f"{hours:.3g} h" if hours < 100 else f"{hours:,.0f} h"
 

@@ -107,14 +107,16 @@ def _stages(
 ) -> dict[str, Stage]:
     found, keys = features.found, features.candidates()
     finished = ~features.line.open_cases[features.case]
-    stages = dict(plain.stages)
+    stages, blocks = dict(plain.stages), plain.routes.contents
+    # Each stage of a block has a copy of all within it, so those of deep ones multiply.
+    deep = {b for b in blocks if sum(blocks[b] < each for each in blocks.values()) > 1}
     for code, visits in groups(found.step):
         step = found.names[code]
         most = min(
             np.ceil(detail.stages * len(visits) / len(found.step)), detail.of_a_step
         )
         visits = thinned(visits[finished[visits]], _MOST_VISITS)
-        if len(visits) >= 2 * detail.visits and most > 1:
+        if len(visits) >= 2 * detail.visits and most > 1 and step not in deep:
             table = np.column_stack([features.of(key, visits) for key in keys])
             for number, when in enumerate(
                 _tree(table, outcomes[visits], keys, most, detail), 1

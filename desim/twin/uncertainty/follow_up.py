@@ -43,8 +43,8 @@ def follow_up(line: Timeline) -> FollowUp:
     age = age.groupby(line.case).cummax().to_numpy()
     at_risk = np.maximum(count - np.searchsorted(watched, age - 1e-6), fewest)
     added = np.where(line.is_first, age, np.diff(age, prepend=0)) / at_risk
-    whole = np.bincount(line.case, added)
-    late = np.bincount(line.case, added * (age > _EARLY * hours))
+    whole = np.bincount(line.case, added).astype(float)
+    late = np.bincount(line.case, added * (age > _EARLY * hours)).astype(float)
     others = np.arange(count) != late.argmax()
     most = _BEYOND * _late_share(late, whole)
     unseen = min(_BEYOND * _late_share(late[others], whole[others]), most)

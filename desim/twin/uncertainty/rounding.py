@@ -28,7 +28,8 @@ def rounding_errors(times: VisitTimes) -> Array:
     for code, rows in groups(times.team[: len(line.case)]):
         rows = rows[line.end[rows] > line.start[rows]]
         if code >= 0 and len(rows) >= _FEWEST:
-            errors[rows] = steps[rows] * _shown(times, rows, np.median(steps[rows]))
+            step = float(np.median(steps[rows]))
+            errors[rows] = steps[rows] * _shown(times, rows, step)
     return errors
 
 
