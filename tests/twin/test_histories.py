@@ -175,6 +175,21 @@ def test_a_forecast_follows_recent_arrivals_and_service_times(clinic):
     assert runs["scanner.utilization"].mean() == pytest.approx(busy, rel=0.2)
 
 
+def test_summer_time_and_fixed_times_do_not_widen_a_forecast(public_log):
+    log = public_log("loan-log.csv.gz")
+    twin, night = discover(log), pd.Timestamp("2023-04-20 00:43")
+    assert not twin.misfit.rounding
+    told = twin.forecast(twin.state_at(log, night), n=40, seed=1, simulator=SIM).cases
+    left = (log.cases["end"][told.index] - night) / pd.Timedelta(hours=1)
+    first = left.idxmin()  # it ends as soon as the office opens
+    assert (
+        left[first] - 0.5
+        < told["low"][first]
+        <= told["high"][first]
+        < left[first] + 0.5
+    )
+
+
 @pytest.mark.filterwarnings("ignore::desim.DesimWarning")
 @pytest.mark.parametrize("name", ["helpdesk-log.xes.gz", "repair-log.xes.gz"])
 def test_public_logs(public_log, name):

@@ -426,6 +426,15 @@ def test_a_log_that_is_shorter_than_its_cases_bounds_no_cycle_time():
 
 
 @pytest.mark.filterwarnings("ignore::desim.twin.MismatchWarning")
+def test_a_log_that_is_too_short_bounds_no_utilization():
+    events = billing(3000).events.assign(resource=lambda table: table["activity"])
+    log = read_log(events.assign(end=events["start"] + HOUR / 2))
+    twin = discover(log.until(MONDAY + 150 * HOUR), learn_waits=False)
+    found = estimate(twin, "bill.utilization")
+    assert found.value < 0.5 * 7 / 9 < found.high
+
+
+@pytest.mark.filterwarnings("ignore::desim.twin.MismatchWarning")
 def test_a_log_that_has_not_yet_shown_a_late_step_allows_for_one():
     rng = np.random.default_rng(0)
     fined = rng.uniform(0, 400, 900)

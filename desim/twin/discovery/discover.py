@@ -117,7 +117,7 @@ def discover(
     notes = limitations(log, arrivals, weekly_rate(twin.arrivals))
     warnings = [*arrivals.warnings, *([trend.warning] if trend else [])]
     if twin.misfit.unseen >= 1:
-        warnings.append(f"{TOO_SHORT}; cycle times have no upper bound")
+        warnings.append(f"{TOO_SHORT}; until then, estimates have no upper bound")
     errors = "its mean cycle time is {:+.0%} off, and its 0.9 quantile {:+.0%}".format(
         *check.errors
     )

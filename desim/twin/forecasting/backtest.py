@@ -18,7 +18,7 @@ from desim.core.estimation.intervals import normal_quantile, t_quantile
 from desim.core.streams import Streams
 from desim.core.types import Array
 from desim.twin.forecasting.state import State, snapshot_of
-from desim.twin.log.log import HOUR, Log
+from desim.twin.log.log import HOUR, Log, until_in_season
 from desim.twin.simulation.outputs import counts_over
 from desim.twin.simulation.running import TwinSimulation
 
@@ -150,7 +150,7 @@ class Backtest:
         return _Comparison(outputs, remaining[:, remaining[0] > 0].clip(0, seen))
 
     def _runs(self, moment: Any, horizon: float, n: int) -> Runs:
-        known = self.log.until(moment)
+        known = until_in_season(self.log, moment)
         events = hash(pd.util.hash_pandas_object(known.events).to_numpy().tobytes())
         if (runs := self.made.pop(key := (moment, events, horizon, n), None)) is None:
             state = self.read(known)

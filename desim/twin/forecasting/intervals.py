@@ -17,7 +17,13 @@ from desim.twin.forecasting.state import initial_snapshot
 from desim.twin.routes import Routes
 from desim.twin.simulation.arrivals import cases_followed
 from desim.twin.uncertainty.intervals import log_noise
-from desim.twin.uncertainty.misfit import BOUND, own_error, uncovered_hours, unseen_time
+from desim.twin.uncertainty.misfit import (
+    BOUND,
+    outlasting_share,
+    own_error,
+    uncovered_hours,
+    unseen_time,
+)
 
 if TYPE_CHECKING:
     from desim.twin.forecasting.backtest import ForecastErrors
@@ -50,9 +56,7 @@ class PredictionIntervals:
         cycle_time = float(pd.Series(samples["cycle_time"]).mean())
         # The relative error that all outputs share; ``_unseen`` has the rest.
         self._misfit = own_error(twin, "completed", 1.0, cycle_time)
-        # The largest share of the cases that outlast the follow-up, by Markov's inequality.
-        hours = unseen_time(twin.misfit, "completed") * np.nan_to_num(cycle_time)
-        self._outlasting = min(hours / (twin.misfit.follow_up or math.inf), 1)
+        self._outlasting = outlasting_share(twin.misfit)
         self._uncovered = uncovered_hours(twin, self._snapshot.now)
         self._unknown = min((self._uncovered < twin.horizon).sum() / twin.horizon, 1)
         self.notes = [

@@ -294,6 +294,18 @@ def hours_at(log: Log, moment: Any) -> float:
     return (log._moment(moment).tz_localize(None) - log._timeline.origin) / HOUR
 
 
+def until_in_season(log: Log, moment: Any) -> Log:
+    """The log as it stood at a moment, on the clock of the whole log's latest season."""
+    known, line = log.until(moment), log._timeline
+    if not line.is_shifted:
+        return known
+    last = len(known.cases) - 1
+    began = hours_at(log, known.cases["start"].iloc[last])
+    shift = round(line.start[line.is_first][last] - began) * HOUR
+    times = {name: known.events[name] + shift for name in ("start", "end")}
+    return known._with(events=known.events.assign(**times), _cut=known.ended + shift)
+
+
 def without_activities(log: Log, activities: Sequence[str]) -> Log:
     """A log without the events of some activities."""
     kept = log.events[~log.events["activity"].isin(activities)]

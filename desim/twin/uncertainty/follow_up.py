@@ -17,10 +17,8 @@ from scipy import stats
 from desim.core.types import Array
 from desim.twin.log.timeline import Timeline
 
-_AT_RISK, _FEWEST = (
-    0.1,
-    10,
-)  # the share and the number of cases that reach the follow-up
+_AT_RISK = 0.1  # the share of the cases that reach the follow-up
+_FEWEST = 10  # such cases
 _EARLY = 1 / 3  # of the follow-up
 _BEYOND = 2  # the most time beyond the follow-up, over that which comes late within it
 
@@ -29,6 +27,7 @@ class FollowUp(NamedTuple):
     """The fields of these names in a ``Misfit``."""
 
     follow_up: float | None = None
+    restricted_mean: float = 0.0
     unseen: float = 0.0
     outlier: float = 0.0
 
@@ -48,7 +47,8 @@ def follow_up(line: Timeline) -> FollowUp:
     others = np.arange(count) != late.argmax()
     most = _BEYOND * _late_share(late, whole)
     unseen = min(_BEYOND * _late_share(late[others], whole[others]), most)
-    return FollowUp(float(f"{hours:.4g}"), round(unseen, 3), round(most - unseen, 3))
+    figures = hours, whole[others].sum(), unseen, most - unseen
+    return FollowUp(*(float(f"{each:.3g}") for each in figures))
 
 
 def _late_share(late: Array, whole: Array) -> float:

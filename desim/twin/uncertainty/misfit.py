@@ -44,6 +44,7 @@ class Misfit:
         rounding: For an activity, the hours by which its mean service time may be off,
             if its lengths were all rounded one way.
         follow_up: The age, in hours, to which the log followed a tenth of its cases.
+        restricted_mean: Their mean cycle time within that age.
         unseen: The largest share of the cases' time that may come after that age. From
             1 on, the log is too short to tell finished cases from waiting ones.
         outlier: What the one case with the most late time adds to that share. It counts
@@ -60,6 +61,7 @@ class Misfit:
     uncounted: Mapping[str, int | None] = dataclasses.field(default_factory=dict)
     rounding: Mapping[str, float] = dataclasses.field(default_factory=dict)
     follow_up: float | None = None
+    restricted_mean: float = 0.0
     unseen: float = 0.0
     outlier: float = 0.0
 
@@ -90,6 +92,14 @@ def unseen_time(misfit: Misfit, output: str) -> float:
     """The most time that may come after the log's follow-up, over that within it."""
     share = misfit.unseen + misfit.outlier * (output == "cycle_time")
     return share / (1 - share) if share < 1 else math.inf
+
+
+def outlasting_share(misfit: Misfit) -> float:
+    """The largest share of the cases that outlast the follow-up, by Markov's inequality."""
+    if not misfit.follow_up:
+        return 0.0
+    hours = unseen_time(misfit, "remaining") * misfit.restricted_mean
+    return min(1.0, hours / misfit.follow_up)
 
 
 def check_sizes(twin: Twin) -> None:
@@ -152,11 +162,11 @@ def uncovered_hours(twin: Twin, now: float) -> Array:
 
 
 def is_unbounded(twin: Twin, output: str) -> bool:
-    """Whether an output is a time that may be far longer than the log could show.
+    """Whether an output may be far larger than the log could show.
 
-    One in a hidden queue may grow without end, but from a state the horizon bounds it.
+    A time in a hidden queue may grow without end, but from a state the horizon bounds it.
     """
-    if output.startswith("cycle_time") and math.isinf(unseen_time(twin.misfit, output)):
+    if math.isinf(unseen_time(twin.misfit, output)):  # later steps would add work too
         return True
     names = [name for name, bound in wait_bounds(twin).items() if bound.may_overload]
     times = ["cycle_time", "cycle_time_90", *(f"{name}.wait" for name in names)]

@@ -23,7 +23,8 @@ def rounding_errors(times: VisitTimes) -> Array:
     line = times.line
     steps = np.empty(len(line.case))
     for _, rows in groups(line.activity):
-        steps[rows] = max(_step(line.end[rows] - line.start[rows]), line.resolution)
+        lengths = times.hours.work[rows[np.isfinite(line.end[rows])]]
+        steps[rows] = max(_step(lengths), line.resolution)
     errors = steps / 2
     for code, rows in groups(times.team[: len(line.case)]):
         rows = rows[line.end[rows] > line.start[rows]]
@@ -35,7 +36,7 @@ def rounding_errors(times: VisitTimes) -> Array:
 
 def _step(lengths: Array) -> float:
     """The greatest common divisor of lengths in whole seconds; 0 for a fixed length."""
-    seconds = lengths[np.isfinite(lengths)] * 3600
+    seconds = lengths * 3600
     whole = seconds.round().astype(np.int64)
     if (
         len(whole) < _FEWEST
