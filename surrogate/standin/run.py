@@ -19,7 +19,13 @@ from desim.substitution.runs import Recording
 from desim.tracing.subsystem import StationVisit
 from surrogate.encoding.domain import ExtrapolationWarning
 from surrogate.standin.effects.applying import Setter, is_open, value_of
-from surrogate.standin.effects.rules import READINGS, Effect, EffectRule, traits_read
+from surrogate.standin.effects.rules import (
+    READINGS,
+    Effect,
+    EffectRule,
+    stations_counted,
+    traits_read,
+)
 from surrogate.standin.timers import Timer
 
 Arguments = dict[str, Any]
@@ -97,7 +103,7 @@ class StandInRun:
         self.outside: list[str] = []
         self.servers: dict[str, float] = {}
         self.admits = any(rule.owner == ADMISSION for rule in rules)
-        self.counted = {r.measure[1] for r in rules if r.measure[:1] == ("count",)}
+        self.counted = {name for r in rules for name in stations_counted(r.measure)}
         self.noted = [n for n in traits_read(rules) if not n.startswith(TAKEN)]
 
     def visit(self, arguments: Arguments) -> Generator[Event, Any, Any]:
@@ -160,10 +166,13 @@ class StandInRun:
     def _give_readings(self, arguments: Arguments) -> None:
         """Let an entity's rules read the counts at its stations: on entry, or later."""
         found = {station: self.count_at(station) for station in self.counted}
-        arguments[READINGS] = lambda station, back: (
-            found[station] if back is None else self._count_now(station),
-            self.servers.get(station),
-        )
+
+        def readings(stations: Sequence[str], back: int | None) -> tuple[int, float]:
+            count = found.__getitem__ if back is None else self._count_now
+            servers = sum(self.servers.get(name, 0) for name in stations)
+            return sum(map(count, stations)), servers
+
+        arguments[READINGS] = readings
 
     def _wake(self, timer: Event) -> None:
         """Do what is due, if this is the latest timer."""

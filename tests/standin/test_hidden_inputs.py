@@ -14,6 +14,7 @@ from scipy import stats
 import desim
 import surrogate
 from desim.substitution import record
+from desim.substitution.checking.paired_runs import PairedRuns
 from tests.standin.models import means, source, swap
 
 SIMULATOR = desim.Simulator(workers=1)
@@ -213,3 +214,37 @@ def test_by_default_long_runs_are_recorded_fewer_times(monkeypatch):
 
     monkeypatch.setattr(record, "PASSAGES", 250)
     assert (runs(), runs(n=5)) == (3, 5)
+
+
+def tills(seed=0):
+    env, rng, peak = simpy.Environment(), np.random.default_rng(seed), [0]
+    lanes = [simpy.Resource(env), simpy.Resource(env)]
+
+    def shop():
+        with lanes[rng.integers(2)].request() as turn:
+            yield turn
+            peak[0] = max(peak[0], sum(len(n.queue) + n.count for n in lanes))
+            yield env.timeout(rng.uniform(0.5, 1.5))
+
+    env.process(source(env, rng, 1.0, shop))
+    env.run(until=100)
+    return {"peak": peak[0]}
+
+
+def test_the_most_that_were_at_several_stations_varies_as_the_originals():
+    model = desim.wrap(tills)
+    fast = swap(model, "tills.shop", 8)
+    real, made = (SIMULATOR.sample(m, 100, seed=2)["peak"] for m in (model, fast))
+    assert made.mean() == pytest.approx(real.mean(), abs=0.8)
+    assert made.std() == pytest.approx(real.std(), rel=0.35)
+
+
+def test_the_right_mean_with_the_wrong_spread_is_worth_few_runs():
+    def worth(spread, seed):
+        draws = np.random.default_rng(seed).normal(0, 1, (2, 60))
+        real, made = 100 + draws[0], 100 + spread * draws[1]
+        runs = PairedRuns(lambda n: {"x": real[n]}, lambda n: {"x": made[n]})
+        return runs.compare(["x"], 0.1, 10, np.inf)["x"].runs
+
+    alike, wide = (np.median([worth(s, seed) for seed in range(40)]) for s in (1, 4))
+    assert wide < 1.5 and alike > 2.5

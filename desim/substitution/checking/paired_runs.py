@@ -23,6 +23,7 @@ FEW_RECORDED = 3  # runs of records that say less of an error than fresh runs do
 NEAR = 0.05  # a model without randomness may still break its ties another way
 CERTAIN = 0.9999  # the confidence for a refusal: high, since a model has many outputs
 LIKELY = 0.99
+TAIL = 2.5  # mean absolute deviations, from the centre to a quantile of about 0.975
 
 Summary = Callable[[Any], Any]
 
@@ -122,6 +123,8 @@ class PairedRuns:
                     if each.size > each.with_records(recorded).margin(LIKELY)
                 ]
             worth = [each.equivalent_runs() for each in measured if each.runs > 1]
+            if not is_path:
+                worth.append(self._worth_of_spread(name, runs, is_trusted))
             wrong = ""
             if _is_wrong(mean, tolerance):
                 wrong = f"{name!r} is {mean.substituted:.4g}, not {mean.original:.4g}"
@@ -134,6 +137,28 @@ class PairedRuns:
             )
             found[name] = OutputCheck(wrong, min(worth, default=math.inf))
         return found
+
+    def _worth_of_spread(self, name: str, runs: int, is_trusted: bool) -> float:
+        """The runs that would be as far off in a tail, where the spread between runs is.
+
+        Only the part of that error counts which is beyond its own noise.
+        """
+        sides = np.array(
+            [
+                [_summarised(side(n).get(name), np.mean) for n in range(runs)]
+                for side in (self.original, self.substituted)
+            ]
+        )
+        sides = sides[:, np.isfinite(sides).all(axis=0)]
+        if sides.shape[1] < FEWEST_RUNS:
+            return math.inf
+        centres = np.median(sides, axis=1, keepdims=True)
+        spread = Difference.between(*np.abs(sides - centres))
+        chance = spread.margin(LIKELY) if is_trusted else spread.noise
+        error, both = TAIL * (spread.size - chance), Difference.between(*sides)
+        if error <= 0 or both.is_constant:
+            return math.inf
+        return (both.spread / error) ** 2
 
     def _wrong_count(
         self, name: str, numbers: range, level: float, tolerance: float, recorded: float

@@ -48,7 +48,8 @@ def exact_measures(
         options = [measure for measure, added in known if added == adds]
         first = sample[0]
         if len({label(written(point, adds)) for point in sample}) > 1:
-            options += _candidates(first, adds) if _varies(sample, adds) else []
+            if _varies(sample, adds):
+                options += [*_candidates(first, adds), *_totals(sample)]
         elif known and len(points) == len(telling) == 1:  # a route that is seldom taken
             options += _candidates(first, adds)
         elif not telling and is_number(written(first, adds)):  # where none had to wait
@@ -134,6 +135,15 @@ def _counts(point: Point) -> Iterator[Measure]:
         for station, (_, servers) in readings.get(position, {}).items():
             for how, own in itertools.product(COUNTS, (0, 1)):
                 yield "count", station, how, own, back, servers
+
+
+def _totals(sample: Sequence[Point]) -> Iterator[Measure]:
+    """How many are at all the stations that were looked at, if there are several."""
+    for back in (0, None):
+        seen = ((p.passage.readings or {}, p.position * (back == 0)) for p in sample)
+        stations = sorted({name for found, at in seen for name in found.get(at, ())})
+        for own in (0, 1) if len(stations) > 1 else ():
+            yield "count", tuple(stations), "present", own, back, 0
 
 
 def _varies(sample: Sequence[Point], adds: bool) -> bool:

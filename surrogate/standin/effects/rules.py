@@ -24,7 +24,8 @@ from desim.substitution.recording.itinerary import (
 # ("stamp", b) and ("span", a, b) count steps back from the write, or if negative on from
 # the entry; None is the entry.
 # ("waited",) is all time in queues. ("since", trait) and ("copy", trait) read a trait.
-# ("count", station, how, own, back, servers) is one of COUNTS, now or on entry.
+# ("count", station, how, own, back, servers) is one of COUNTS, now or on entry. A tuple
+# of stations gives their sum.
 Measure = tuple[Any, ...]
 BY_TRAIT = (("since",), ("copy",))  # how the measures that read a trait begin
 
@@ -37,7 +38,7 @@ COUNTS: dict[str, Callable[[int, float], float]] = {
     "others busy": lambda n, c: min(n, c) - 1,
     "share busy": lambda n, c: min(n, c) / c if c else 0.0,
 }
-READINGS = "<readings>"  # the argument that gives n and c, for a station and a `back`
+READINGS = "<readings>"  # the argument that gives n and c, for stations and a `back`
 
 FEW_VALUES = 8  # a number that takes no more values than this is a category
 SKIP = "<skip>"  # in a look-up: nothing is set
@@ -106,13 +107,20 @@ def measured(
     if how == "waited":
         return float(sum(times[i + 1] - times[i] for i in waits if i < position))
     if how == "count":
-        _, station, what, own, back, servers = measure
-        present, actual = traits[READINGS](station, back)
+        _, _, what, own, back, servers = measure
+        present, actual = traits[READINGS](stations_counted(measure), back)
         return COUNTS[what](present + own, actual or servers)
     value = trait(traits, measure[1])
     if how == "copy":
         return value
     return float(times[position] - value) if is_number(value) else math.nan
+
+
+def stations_counted(measure: Measure) -> tuple[str, ...]:
+    """The stations at which a measure counts, if any."""
+    if measure[:1] != ("count",):
+        return ()
+    return measure[1] if type(measure[1]) is tuple else (measure[1],)
 
 
 def traits_read(rules: Iterable[EffectRule]) -> list[str]:
@@ -172,7 +180,9 @@ def reading(measure: Measure, point: Point) -> Any:
         return math.nan
     if measure[0] == "count":
         at = 0 if measure[4] is None else position
-        seen = (passage.readings or {}).get(at, {}).get(measure[1])
+        found = (passage.readings or {}).get(at, {})
+        counts = [found[name] for name in stations_counted(measure) if name in found]
+        seen = tuple(map(sum, zip(*counts, strict=True)))
         return (
             measured(measure, (), 0, (), {READINGS: lambda *_: seen})
             if seen
