@@ -61,11 +61,8 @@ class MovingState:
         self, entities: Sequence[tuple[Any, Mapping[str, Any]]], written: Iterable[Path]
     ) -> Moving:
         """``entities`` has the Environment and the traits of each, in order of entry."""
-        changing, rising, own = (
-            set[str](),
-            set(self._iterators),
-            {*map(_last_name, written)},
-        )
+        own = set(map(_last_name, written))
+        changing, rising = set[str](), set(self._iterators)
         for (_, _, name, is_length), values in self._samples.items():
             if len(set(values)) > 1 and (is_length or name not in own):
                 (rising if _rises(values) else changing).add(name)
