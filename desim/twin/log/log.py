@@ -191,6 +191,11 @@ class Log(Reported, Sealed):
             raise ValueError(f"{moment} has a time zone, and the log has none")
         return time.tz_convert(zone)
 
+    def _shifted(self, shift: pd.Timedelta) -> Log:
+        """This log with every time later by the same amount."""
+        times = {name: self.events[name] + shift for name in ("start", "end")}
+        return self._with(events=self.events.assign(**times), _cut=self.ended + shift)
+
     def _part(
         self, events: pd.DataFrame, when: str, cut: pd.Timestamp | None = None
     ) -> Log:
@@ -302,8 +307,7 @@ def until_in_season(log: Log, moment: Any) -> Log:
     last = len(known.cases) - 1
     began = hours_at(log, known.cases["start"].iloc[last])
     shift = round(line.start[line.is_first][last] - began) * HOUR
-    times = {name: known.events[name] + shift for name in ("start", "end")}
-    return known._with(events=known.events.assign(**times), _cut=known.ended + shift)
+    return known._shifted(shift)
 
 
 def without_activities(log: Log, activities: Sequence[str]) -> Log:
