@@ -139,8 +139,8 @@ def trace_notes(record: RunRecord) -> list[str]:
         )
     if forks := ", ".join(record.early_forks):
         notes.append(
-            f"Each process of {forks} starts several that go to stations. They may be "
-            "the branches of one customer, so arrivals and stay are unknown."
+            f"Each process of {forks} starts several, or puts one item in several Stores. "
+            "They may be the branches of one customer, so arrivals and stay are unknown."
         )
     if names := ", ".join(map(repr, record.unbalanced[:5])):
         notes.append(

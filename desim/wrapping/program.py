@@ -205,7 +205,9 @@ def _hides_library(script: str, name: str) -> bool:
 def _take_own_modules() -> dict[str, ModuleType]:
     """Remove the user's modules from ``sys.modules``, and return them."""
     own, compiled = [], set()
-    for name in sys.modules.keys() - _LIBRARIES:
+    for name in sorted(
+        sys.modules.keys() - _LIBRARIES
+    ):  # outputs are named in this order
         variables = getattr(sys.modules[name], "__dict__", {})
         spec = variables.get("__spec__")
         folders = getattr(spec, "submodule_search_locations", None) or [None]

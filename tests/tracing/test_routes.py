@@ -1,3 +1,4 @@
+import math
 import random
 
 import pytest
@@ -462,3 +463,68 @@ env.process(day())
 env.run(10)
 """
     assert once(desim.wrap(write(tmp_path, main)))["line.queue"] == 0.4
+
+
+def test_a_worker_that_only_takes_items_holds_none_and_they_have_left():
+    def drain():
+        env = simpy.Environment()
+        shelf = simpy.Store(env)
+
+        def maker():
+            for _ in range(20):
+                yield env.timeout(2)
+                shelf.put({})
+
+        def sink():
+            while True:
+                yield shelf.get()
+
+        env.process(maker()), env.process(sink())
+        env.run()
+
+    found = desim.Simulator(workers=1).sample(desim.observe(desim.wrap(drain)), 1)
+    names = "shelf.hold", "stay", "arrivals", "unfinished"
+    assert [found[name][0] for name in names] == [0, 0, 20, 0]
+
+
+def test_one_item_that_is_put_in_several_stores_is_not_several_arrivals():
+    env = simpy.Environment()
+    pipes = [simpy.Store(env), simpy.Store(env)]
+
+    def sender():
+        for number in range(5):
+            yield env.timeout(2)
+            packet = {"number": number}
+            for pipe in pipes:
+                pipe.put(packet)
+
+    def listener(pipe):
+        while True:
+            yield pipe.get()
+            yield env.timeout(1)
+
+    with desim.trace() as t:
+        for process in (sender(), *map(listener, pipes)):
+            env.process(process)
+        env.run()
+    assert math.isnan(t.entities) and "several Stores" in str(t.report)
+
+
+def test_an_item_that_a_helper_gives_back_is_a_server():
+    def takeoff(runway):
+        yield env.timeout(1)
+        runways.put(runway)
+
+    def mission():
+        while True:
+            for _ in range(2):
+                env.process(takeoff((yield runways.get())))
+            yield env.timeout(9)
+
+    with desim.trace() as t:
+        env = simpy.Environment()
+        runways = simpy.Store(env, 1)
+        runways.items.append(object())
+        env.process(mission())
+        env.run(100)
+    assert t.stations.utilization["runways"] == pytest.approx(0.2)

@@ -150,3 +150,35 @@ def test_a_model_goes_on_as_before_once_the_trace_has_ended():
         env.run(until=7)
     env.run()
     assert len(done) == 4 and "_resume" not in vars(process)
+
+
+def test_a_line_in_step_has_known_shares_and_a_loop_that_ticks_when_idle_has_none():
+    env = simpy.Environment()
+    first, second = simpy.Store(env), simpy.Store(env)
+
+    def source():
+        yield env.timeout(4)
+        while True:
+            yield env.timeout(1)
+            yield first.put({})
+
+    def stage():
+        while True:
+            job = yield first.get()
+            yield env.timeout(1)
+            yield second.put(job)
+
+    def arbiter():
+        while True:
+            for store in [second]:
+                if store.items:
+                    yield store.get()
+                    break
+            yield env.timeout(1)
+
+    with desim.trace() as t:
+        for process in (source, stage, arbiter):
+            env.process(process())
+        env.run(100)
+    assert t.workers.busy["stage"] == 0.95
+    assert not t.workers.busy["arbiter"] > 0.95

@@ -379,3 +379,20 @@ use = sum(drawn) / env.now
     model = desim.wrap(write(tmp_path, text)).replace({"bay.time_factor": 0.5})
     with pytest.warns(desim.tracing.UnadjustedWarning):
         assert math.isnan(once(model)["use"])
+
+
+def test_a_capacity_that_sizes_a_list_can_be_raised(tmp_path):
+    text = SHOP.replace("minutes = 2", "minutes = 5; free.pop()")
+    text = text.replace("busy[0] += minutes", "free.append(0)")
+    text += "BAYS = 2; free = [0] * BAYS; bay = simpy.Resource(env, BAYS); run()"
+    path = write(tmp_path, f"{text}\nend = env.now")
+    assert once(desim.wrap(path, {"bay.capacity": 4}))["end"] == 10
+
+
+def test_the_data_from_which_a_capacity_is_read_are_unknown(tmp_path):
+    plan = """import json; plan = json.loads('{"bays": [{"servers": 3, "fee": 7}]}')"""
+    made = "bay = simpy.Resource(env, plan['bays'][0]['servers']); run()"
+    path = write(tmp_path, f"{SHOP}{plan}\n{made}")
+    with pytest.warns(desim.tracing.UnadjustedWarning):
+        found = once(desim.wrap(path, {"bay.capacity": 4}))
+    assert math.isnan(found["plan.bays.servers"][0]) and found["plan.bays.fee"] == [7]

@@ -21,7 +21,11 @@ def why_not_scalable(model: Model, roles: Roles) -> str | None:
     """The reason that ``arrival_factor`` would not do what it says, if there is one."""
     if not (roles.generators or roles.delayed):
         return "it has no effect where no process only waits and makes arrivals"
-    usual, faster = (_gaps(model, roles, factor) for factor in (1, TRIAL_FACTOR))
+    usual = _gaps(model, roles, 1)
+    try:
+        faster = _gaps(model, roles, TRIAL_FACTOR)
+    except Exception as error:
+        return f"with {TRIAL_FACTOR} times the arrivals, a trial fails with {error!r}"
     for function, gaps in usual.items():
         if line := _line_of_a_pause(gaps):
             return f"the timeout in line {line} of {function} may be a pause, not a gap"

@@ -54,7 +54,9 @@ def find_inputs(setting: Setting, base: Trial) -> ParameterInputs:
             for half in halves(group):
                 search(half)
 
-    if group := [e for e in start.values if e.kind != READ or e not in start.tables]:
+    # The clock follows a factor, and a list is tried where it is made.
+    group = [e for e in start.values if not e.text.endswith(".now")]
+    if group := [e for e in group if e.kind != READ or e not in start.tables]:
         search(sorted(group))
     inputs = found.of_times | found.of_capacities
     found.constants.update(e for e in inputs if len(start.values[e]) == 1)

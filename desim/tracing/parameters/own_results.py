@@ -12,8 +12,11 @@ import dataclasses
 import functools
 import math
 import numbers
+import re
 from collections.abc import Collection, Hashable, Iterator, Sequence, Set
 from typing import NamedTuple
+
+import numpy as np
 
 from desim.core.model import Model
 from desim.tracing.parameters.adjustments import CAPACITY, Line
@@ -33,7 +36,16 @@ from desim.tracing.parameters.probe import (
     NumberProbe,
     Term,
 )
-from desim.tracing.parameters.trials import MOST_REPLICATIONS, Setting, Trial, differing
+from desim.tracing.parameters.trials import (
+    MOST_REPLICATIONS,
+    Setting,
+    TooManyTrials,
+    Trial,
+    WorkLimit,
+    differing,
+)
+
+CHEAP_WORK = 400_000  # of a base, to try each number in a whole run
 
 Held = tuple[Sequence[Term], Trial]  # a trial, with what it changed
 
@@ -71,6 +83,7 @@ def own_results(setting: Setting, adjusted: Model, key: Hashable) -> OwnResults:
     Designs with one ``key`` share what is found, unless one reaches other code.
     """
     family = _family(key)
+    setting = setting._replace(keeps_capacities=adjusted != setting.model)
     base = None if family.callers else Trial(setting)
     if callers := family.callers or (base and base.callers):
         family.callers = callers
@@ -87,7 +100,11 @@ def own_results(setting: Setting, adjusted: Model, key: Hashable) -> OwnResults:
     for capacities, tried, found in family.results:
         if capacities == old and reached <= tried and base.lines <= found.lines:
             return found
-    found = _tried(setting, base, adjusted, old)._replace(lines=frozenset(base.lines))
+    try:
+        found = _tried(setting._replace(work=WorkLimit(base)), base, adjusted, old)
+    except TooManyTrials:
+        found = _unknown("the model has too many numbers to try")
+    found = found._replace(lines=frozenset(base.lines))
     family.results.append((old, reached, found))
     return found
 
@@ -106,7 +123,9 @@ def _tried(
     loose = _values(inputs.of_times & inputs.constants & inputs.outside, base.probe)
     loose |= old if inputs.of_capacities & inputs.outside else set()
     if adjusted != setting.model:
-        base = Trial(setting := setting._replace(model=adjusted))
+        base = Trial(
+            setting := setting._replace(model=adjusted, keeps_capacities=False)
+        )
     if not base.is_held:
         return _unknown("the model fails in a trial run")
 
@@ -133,7 +152,7 @@ def _tried(
         lines - {s.line for _, trial in whole for s in trial.moved}
     ):
         return _unknown(f"the time in line {line} of {file} cannot be followed")
-    return _compared(base, whole)
+    return _compared(base, whole, _data(inputs, old, base))
 
 
 def _unknown(cause: str) -> OwnResults:
@@ -175,11 +194,12 @@ def _equal_by_chance(
 ) -> set[Term]:
     """Those that give another station's capacity or another time, or that the seed moves."""
     ours, values = inputs.of_times | inputs.of_capacities, base.probe.values
-    steps = inputs.steps + SPARE_STEPS
+    steps = math.inf if base.work < CHEAP_WORK else inputs.steps + SPARE_STEPS
+    trials = (
+        (each, Trial(setting, base, {each: None}, steps=steps)) for each in equal - ours
+    )
     found = {
-        each
-        for each in equal - ours
-        if Trial(setting, base, {each: None}, steps=steps).has_moved_others
+        each for each, trial in trials if trial.has_moved_others and not trial.moved
     }
     names = {each.text for each in found if each.kind == READ} - {e.text for e in ours}
     if literals := [each for each in found if each.kind == LITERAL]:
@@ -242,8 +262,20 @@ def _refuse_old_capacity(
             )
 
 
-def _compared(base: Trial, held: Sequence[Held]) -> OwnResults:
-    moved, suspects = set[str](), list[Term]()
+def _data(inputs: ParameterInputs, old: set[float], base: Trial) -> dict[str, Term]:
+    """The outputs that are the data from which an input is read, as it was."""
+    reads = inputs.outside | {e for e in inputs.of_capacities if e.text.endswith("]")}
+    fields = {re.findall(r"\w+", each.text)[-1]: each for each in sorted(reads)}
+    return {
+        name: each
+        for name, value in base.outputs[0].items()
+        if "." in name and (each := fields.get(name.rpartition(".")[2]))
+        if each in inputs.of_times or not old.isdisjoint(np.ravel(value).tolist())
+    }
+
+
+def _compared(base: Trial, held: Sequence[Held], data: dict[str, Term]) -> OwnResults:
+    moved, suspects = set(data), sorted(set(data.values()))
     for group, trial in held:
         if names := set[str]().union(*map(differing, base.outputs, trial.outputs)):
             moved |= names

@@ -29,7 +29,7 @@ class Term(NamedTuple):
     """A literal, a call or a variable that is read, in the user's source.
 
     Attributes:
-        is_quantity: False for a 1 that is no factor or divisor, as in ``n += 1``.
+        is_quantity: False for a 1 that is no factor, divisor or item, as in ``n += 1``.
         counts_users: Whether it is compared with the number of a Resource's users.
     """
 
@@ -45,6 +45,8 @@ class Term(NamedTuple):
         return f"{self.text!r} in line {self.line} of {self.file}"
 
 
+_TERMS: dict[str, Term] = {}  # by the key that routed code passes
+
 Changes = Mapping[Term, Collection[float] | None]  # those values, or all
 SHORTER: Collection[float] = ()  # the change that leaves out the last item of a list
 
@@ -59,38 +61,42 @@ class NumberProbe:
     Attributes:
         values: The first distinct numbers that each expression has given.
         tables: The expressions that gave several numbers at once.
-        collections: Those that gave a list or a dict, as plain tuples.
+        collections: Those that gave a list or a dict.
         calls: How many values have passed.
     """
 
     def __init__(self, changes: Changes, most_calls: float = math.inf) -> None:
         self.values: dict[Term, set[float]] = {}
         self.tables: set[Term] = set()
-        self.collections: set[Any] = set()
+        self.collections: set[Term] = set()
         self.calls, self.most_calls = 0, most_calls
         self._changes = {each: (changes[each], i) for i, each in enumerate(changes)}
+        self._done: set[str] = set()  # unchanged, and enough has been seen of them
 
-    def __call__(self, where: Any, value: Any) -> Any:
+    def __call__(self, key: str, value: Any) -> Any:
         """The value to use in place of the one that was computed."""
         self.calls += 1
         if self.calls > self.most_calls:  # a changed number may make a loop endless
             raise Stop
-        found = [value] if type(value) in (int, float) else _numbers_in(value)
+        if key in self._done:
+            return value
+        change = self._changes.get(term := _TERMS[key])
         if type(value) in _TABLES:
-            self.collections.add(where)
-            if self._changes.get(where, [None])[0] is SHORTER:
+            self.collections.add(term)
+            if change and change[0] is SHORTER:
                 return type(value)(list(getattr(value, "items", value.__iter__)())[:-1])
+        found = [value] if type(value) in (int, float) else _numbers_in(value)
         if not found:
             return value
-        if where not in self.values:
-            self.values[Term(*where)] = set()
-        if len(seen := self.values[where]) <= FEW:
+        if len(seen := self.values.setdefault(term, set())) <= FEW:
             seen.update(found)
             if found[0] is not value:
-                self.tables.add(where)
-        if where not in self._changes:
-            return value
-        return _changed(value, *self._changes[where])
+                self.tables.add(term)
+        if change:
+            return _changed(value, *change)
+        if len(seen) > FEW or term.kind == LITERAL:
+            self._done.add(key)
+        return value
 
     @contextlib.contextmanager
     def active(self) -> Iterator[None]:
@@ -107,10 +113,10 @@ def active_probe() -> NumberProbe | None:
     return getattr(_NOW, "probe", None)
 
 
-def probed(where: Any, value: Any) -> Any:
+def probed(key: str, value: Any) -> Any:
     """What routed code calls. Another thread, or a later run, gets the value as it is."""
     probe = getattr(_NOW, "probe", None)
-    return value if probe is None else probe(where, value)
+    return value if probe is None else probe(key, value)
 
 
 def route_numbers(tree: ast.Module, path: str) -> ast.Module:
@@ -118,14 +124,15 @@ def route_numbers(tree: ast.Module, path: str) -> ast.Module:
     file, found = os.path.basename(path), []
     for holder, field, index, node in _slots(tree):
         if kind := _kind(node, holder):
-            where = (
+            term = Term(
                 *(file, node.lineno, node.col_offset, ast.unparse(node)[:60], kind),
                 kind != LITERAL or _is_quantity(node, holder),
                 isinstance(holder, ast.Compare) and _counts_users(holder, node),
             )
-            found.append((holder, field, index, node, where))
-    for holder, field, index, node, where in found:
-        call = ast.Call(ast.Name(PROBE, ast.Load()), [ast.Constant(where), node], [])  # type: ignore[arg-type]
+            _TERMS[key := repr(tuple(term))] = term
+            found.append((holder, field, index, node, key))
+    for holder, field, index, node, key in found:
+        call = ast.Call(ast.Name(PROBE, ast.Load()), [ast.Constant(key), node], [])
         ast.copy_location(call, node)
         if index is None:
             setattr(holder, field, call)
@@ -180,6 +187,10 @@ def _kind(node: ast.AST, holder: ast.AST) -> str | None:
 def _is_quantity(literal: Any, holder: ast.AST) -> bool:
     if literal.value != 1:
         return True
+    if isinstance(holder, ast.List | ast.Tuple):  # of scenarios, such as [10, 5, 1]
+        return len(holder.elts) > 1 and all(
+            type(e) is ast.Constant for e in holder.elts
+        )
     operator = getattr(holder, "op", None)
     is_divisor = getattr(holder, "left", None) is not literal
     return isinstance(operator, ast.Mult) or (

@@ -43,6 +43,7 @@ if TYPE_CHECKING:
 
 # A short model is run with several seeds, to meet its rare branches.
 ENOUGH_STEPS, MOST_REPLICATIONS = 500, 5
+MOST_RUNS, LEAST_WORK = 30, 20_000_000
 MOST_STATES = 2000  # steps at which the generators are looked at, which is slow
 
 
@@ -55,6 +56,7 @@ class TrialStep(NamedTuple):
         parameter: The capacity or the factor that changes it, if any.
         line: The file and line of a timeout that is changed.
         level: That with which a Container starts.
+        is_changed: Whether the parameter gives it another value than was asked.
     """
 
     state: tuple[float, ...]
@@ -63,15 +65,33 @@ class TrialStep(NamedTuple):
     parameter: str | None = None
     line: Line | None = None
     level: float | None = None
+    is_changed: bool = False
 
-    @property
-    def is_changed(self) -> bool:
-        """Whether a parameter has made a difference to it."""
-        return bool(self.parameter and self.asked != self.given)
+
+class TooManyTrials(Exception):
+    """The trials of a model have reached their limit."""
+
+
+class WorkLimit:
+    """Stops the trials when they have done much more than the base did."""
+
+    def __init__(self, base: Trial) -> None:
+        self._left = max(MOST_RUNS * base.work, LEAST_WORK)
+
+    def spend(self, trial: Trial) -> None:
+        """Count a trial."""
+        self._left -= trial.work
+        if self._left < 0:
+            raise TooManyTrials
 
 
 class Setting(NamedTuple):
-    """A model with its capacities and factors, and the expressions for more outputs."""
+    """A model with its capacities and factors, and the expressions for more outputs.
+
+    Attributes:
+        keeps_capacities: Whether its stations are only noted, and stay as they are.
+        work: The limit on its trials, once there is a base.
+    """
 
     model: Model
     adjustments: Mapping[str, float]
@@ -79,6 +99,8 @@ class Setting(NamedTuple):
     downtime: tuple[str, ...] | None
     expressions: Mapping[str, str]
     code: LoadedCode
+    keeps_capacities: bool = False
+    work: WorkLimit | None = None
 
 
 class Trial(Adjuster):
@@ -109,6 +131,7 @@ class Trial(Adjuster):
         super().__init__(setting.adjustments, setting.roles)
         self.scales_times, self.is_held, self._has_stopped = True, True, False
         self._base, self._most_steps, self._until_moved = base, steps, until_moved
+        self._keeps_capacities = setting.keeps_capacities
         self.steps: list[TrialStep] = []
         self.moved: list[TrialStep] = []
         self.has_moved_others = False
@@ -127,17 +150,30 @@ class Trial(Adjuster):
             self.is_held &= len(self.steps) == len(base.steps)
         if base and steps == math.inf:
             self.is_held &= not any(map(differing, self.statistics, base.statistics))
+        if setting.work:
+            setting.work.spend(self)
+
+    @property
+    def work(self) -> int:
+        """What it cost, in values that passed the probe. A step is as slow as many."""
+        return self.probe.calls + 100 * len(self.steps)
 
     def apply(self, stations: Iterable[TracedStation], namer: Namer) -> None:
         """Adjust or hold the new stations."""
         for station in stations:
-            asked, count = station.resource._capacity, len(self._applied)
+            resource, count = station.resource, len(self._applied)
+            asked, level = resource._capacity, getattr(resource, "_level", None)
             super().apply([station], namer)
             names = (n for n, _ in self._applied[count:] if n.endswith(CAPACITY))
             self._note_callers()
-            resource, name = station.resource, next(names, None)
-            step = TrialStep(self._state(0), asked, resource._capacity, name)
-            step = self._held(step._replace(level=getattr(resource, "_level", None)))
+            step = TrialStep(
+                self._state(0), asked, asked, next(names, None), None, level
+            )
+            step = step._replace(is_changed=asked != resource._capacity)
+            if not self._keeps_capacities:
+                level = getattr(resource, "_level", None)
+                step = step._replace(given=resource._capacity, level=level)
+            step = self._held(step)
             if step.given != resource._capacity:
                 set_capacity(station, CAPACITY, step.given)
             if step.level is not None:
@@ -150,7 +186,11 @@ class Trial(Adjuster):
             self._state(routes.now), as_number(delay), self.times(delay, names)
         )
         if names:
-            step = step._replace(parameter=names[0], line=(line := process_line()))
+            step = step._replace(
+                parameter=names[0],
+                line=(line := process_line()),
+                is_changed=step.asked != as_number(step.given),
+            )
             if line not in self.lines:
                 self._note_callers()
                 self.lines.add(line)
@@ -193,7 +233,7 @@ class Trial(Adjuster):
             self.is_held = base is not None and step.state == base.state
             if base and step.parameter == base.parameter and step.asked != base.asked:
                 self.moved += [step] * bool(step.parameter and step.line == base.line)
-                self.has_moved_others |= not step.parameter
+                self.has_moved_others |= self.is_held and not step.parameter
             self._has_stopped = not self.is_held or bool(
                 self._until_moved and self.moved
             )

@@ -70,7 +70,11 @@ def stays(record: RunRecord) -> tuple[Array, Array]:
     last = np.append(first[1:], len(entity)) - 1
     projected = np.maximum(started[last] + rest[station[last]], record.end)
     # One that a worker did not put on may have been dropped, or been part of a batch.
-    holds = [s.tally.hold > 0 and s.kind == "store" for s in record.stations.values()]
+    tails = {tail for each in record.stations.values() for tail in each.inflow}
+    holds = [
+        s.kind == "store" and (s.tally.hold > 0 or name in tails)
+        for name, s in record.stations.items()
+    ]
     if (np.isin(entities, list(record.batched)) & np.array(holds)[station[last]]).any():
         exits[:] = projected[:] = np.nan
     counted = requested[first] >= record.cutoff

@@ -72,6 +72,8 @@ class Carrier:
         worked = again and (now > self.took_at or last.station is not station)
         if last.followed or worked or (again and last.holders > 1):
             self.next_round(now)
+        elif self.taken and again:  # the wait for the next item is no work on this one
+            station.finish(self.taken[station], now)
 
     def seized_early(self) -> bool:
         """Whether a server took its machine first, and only then fetched the job."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import collections
 from typing import TYPE_CHECKING, Any
 
+from desim.tracing.recording.entities.assembly import INTERCHANGEABLE
 from desim.tracing.recording.processes import code_of, function_name
 
 if TYPE_CHECKING:
@@ -26,6 +27,8 @@ class EarlyForks:
         self._loops = loops
         self._parents: dict[Process, Process] = {}
         self._begun = collections.defaultdict[Any, set[Any]](set)
+        self._last_put: tuple[Any, ...] = (None, None, None, None)
+        self._broadcasters: dict[str, None] = {}
 
     def spawned(self, child: Process, parent: Process) -> None:
         """A process that has visited no station has started another."""
@@ -40,8 +43,20 @@ class EarlyForks:
             if process is not None and not self._loops.has_loop(process):
                 self._begun[process].add((code_of(chain[0]), station))
 
+    def put(
+        self, item: Any, process: Process | None, store: TracedStation, now: float
+    ) -> None:
+        """A new item is put in a store. One object that goes to several at once forks."""
+        last, putter, there, then = self._last_put
+        self._last_put = item, process, store, now
+        is_again = (
+            last is item and (putter, then) == (process, now) and there is not store
+        )
+        if process and is_again and not isinstance(item, INTERCHANGEABLE):
+            self._broadcasters[function_name(process)] = None
+
     def functions(self) -> list[str]:
-        """Those of which several processes have each begun unlike entities."""
+        """Those of which several processes have each begun unlike entities, or broadcast."""
         forked = (process for process, kinds in self._begun.items() if len(kinds) > 1)
         counts = collections.Counter(map(function_name, forked))
-        return [name for name, count in counts.items() if count > 1]
+        return [*self._broadcasters, *(name for name in counts if counts[name] > 1)]

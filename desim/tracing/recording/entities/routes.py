@@ -136,6 +136,8 @@ class RouteTracker:
                 self.helpers.add(code_of(child))
         if carrier is not None and carrier.visit is not None:
             own = self.carrier(child)
+            for station, taken in carrier.taken.items() if carrier.taken else ():
+                station.hand_on(taken, arguments_of(child))
             if not (carrier.parts and hand_out(carrier, own, arguments_of(child))):
                 own.visit = carrier.visit
                 carrier.visit.holders += 1
@@ -403,6 +405,12 @@ class RouteTracker:
             waiters = self.carriers[process].waiters
             self._ended(process)
             waiters.remove(self._on_end)
+        for taker, carrier in self.carriers.items():
+            store = carrier.visit.station if carrier.visit else None
+            is_idle = store and store.kind == "store" and not store.tally.hold
+            only_takes = carrier.joined and taker not in self.producers | self.spawners
+            if is_idle and only_takes and carrier.server and taker in self.initial:
+                carrier.next_round(self.now)  # it is a sink, and collects no batch
         for process in self.loops.between_turns():
             carrier = self.carrier(process)
             if not carrier.taken:

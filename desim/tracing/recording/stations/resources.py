@@ -140,6 +140,9 @@ class TracedStation:
     def reconcile(self) -> None:
         """Catch up with changes that the model made to SimPy's lists by hand."""
 
+    def hand_on(self, visit: Visit, arguments: list[Any]) -> None:
+        """The process that took something from here starts one with these arguments."""
+
     def is_stale(self) -> bool:
         """Whether SimPy's lists are longer or shorter than the record has them."""
         return False

@@ -52,6 +52,7 @@ class StoreStation(TracedStation):
         self.first_jobs: dict[int, Any] = {}  # the same, by their entities
         self.lost: list[Visit] = []  # items that went to a process that had ended
         self._put_down: dict[Visit, float] = {}  # when jobs from the start were done
+        self.handed: set[Visit] = set()  # loans that went to a helper as its argument
         self.ever_asked = False
         self.has_goods = (
             False  # a passing customer has taken an item that was delivered
@@ -114,6 +115,7 @@ class StoreStation(TracedStation):
             visit = send_item(carrier, self, item, now)
             if visit.fresh and routes.handovers.items_to_watch:
                 routes.handovers.made(item, process)
+                routes.forks.put(item, process, self, now)
             if carrier.taken:
                 for station, taken in carrier.taken.items():
                     station.passed_on(taken, now)
@@ -353,7 +355,10 @@ class StoreStation(TracedStation):
         if self.lent and visit in self.lent:
             # A borrower may take several, or leave the giving back to another process.
             carrier = self.routes.carriers.get(self.env.active_process)
-            if not self.returns and carrier is not None and carrier.server:
+            is_done = (
+                carrier is not None and carrier.server and visit not in self.handed
+            )
+            if is_done and not self.returns:
                 self._end_loan(visit, now)
             elif not self.returns:
                 self._put_down.setdefault(self.lent[visit], now)
@@ -366,6 +371,11 @@ class StoreStation(TracedStation):
             self.passed_on(visit, now)
         elif not self.returns:
             self._end_loan(visit, now)
+
+    def hand_on(self, visit: Visit, arguments: list[Any]) -> None:
+        is_own = visit in self.lent and not isinstance(visit.item, INTERCHANGEABLE)
+        if is_own and not self.returns and any(a is visit.item for a in arguments):
+            self.handed.add(visit)
 
     def is_stale(self) -> bool:
         resource = self.resource

@@ -39,7 +39,8 @@ class _Site:
     def __init__(self, key: Any, kind: Pause | None) -> None:
         self.key, self.kind, self.is_work = key, kind, False
         self.held: set[TracedStation] = set()
-        self.is_repeated = self.has_left_jobs = False
+        self.is_repeated = self.has_left_jobs = self.is_used_with_jobs = False
+        self.uses_before_any_job = 0
         self._fits = self._misfits = 0
         self._too_few, self._enough = 0.0, math.inf
 
@@ -55,13 +56,16 @@ class _Site:
         if self.kind is None and self._misfits >= ENOUGH_MISFITS:
             self.is_work = not self._fits_a_poll
 
-    @property
-    def is_in_doubt(self) -> bool:
+    def is_in_doubt(self, *, waits_in_gets: bool) -> bool:
         """Whether the worker's behaviour belies the source."""
         if self.kind is not None:
             return not (self.kind.names_its_store or self._fits_a_poll)
         is_for_want = self._fits > 2 and not (self.has_left_jobs or self._misfits)
-        return self._fits_a_poll and (self.is_repeated or is_for_want)
+        if self.uses_before_any_job > 1 and self.is_used_with_jobs:
+            return True
+        return self._fits_a_poll and (
+            self.is_repeated or (is_for_want and not waits_in_gets)
+        )
 
     @property
     def _fits_a_poll(self) -> bool:
@@ -74,6 +78,7 @@ class Pauses:
     Attributes:
         is_listening: Whether to call ``resumed`` when the present wait ends.
         has_other_polls: Whether it has polled for something other than a job.
+        waits_in_gets: Whether it has waited for a job in a get, so need not poll.
         work: The offsets in its own code of the timeouts that need no looking at.
     """
 
@@ -86,14 +91,14 @@ class Pauses:
         self._jobs_then: float | None = None  # when that one ended
         self._collecting: list[Carrier] = []
         self._has_paused = self._has_left_jobs = self.is_listening = False
-        self.has_other_polls = False
+        self.has_other_polls = self.waits_in_gets = False
 
     @property
     def are_unclear(self) -> bool:
         """Whether any of them may be either work or a wait."""
         if not self._sources:
             return self._has_paused
-        return self._has_left_jobs or any(s.is_in_doubt for s in self._sites.values())
+        return self._has_left_jobs or any(map(self._is_in_doubt, self._sites.values()))
 
     def visit(self, source: TracedStation | None) -> None:
         """The worker waits for a request or a put, or for a get from a ``source``."""
@@ -111,8 +116,10 @@ class Pauses:
         if site.kind is Pause.OTHER:
             self.has_other_polls = True
             return False
+        site.uses_before_any_job += not (site.kind or self._sources)
+        site.is_used_with_jobs |= bool(self._sources)
         if site.is_work or not (site.kind or self._sources):
-            if type(site.key) is int:
+            if type(site.key) is int and (site.is_work or site.uses_before_any_job > 1):
                 self.work.add(site.key)
             return False
         routes, stocks = self._routes, list(map(_stock, self._sources))
@@ -142,9 +149,12 @@ class Pauses:
     def settle(self) -> None:
         """Mark the stores whose jobs were held during a timeout that is in doubt."""
         for site in self._sites.values():
-            if site.held and (site.kind is not None or site.is_in_doubt):
+            if site.held and (site.kind is not None or self._is_in_doubt(site)):
                 for station in site.held:
                     station.unknown_hold = True
+
+    def _is_in_doubt(self, site: _Site) -> bool:
+        return site.is_in_doubt(waits_in_gets=self.waits_in_gets)
 
     def _site(self, chain: list[Process]) -> _Site:
         generator: Any = chain[0]._generator

@@ -123,6 +123,7 @@ class Watch:
         worker.pauses.visit(station if is_get else None)
         if event._value is not PENDING:
             return None
+        worker.pauses.waits_in_gets |= is_get
         return STARVED if is_get else WAITING if station.kind == "resource" else BLOCKED
 
     def _state_in(self, target: Any, worker: Worker) -> str | None:
