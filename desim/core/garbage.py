@@ -1,11 +1,12 @@
-"""Keeping Python's garbage collector from going over the same records again and again."""
+"""Helping Python's garbage collector: to run less often, and to free a finished run."""
 
 from __future__ import annotations
 
 import functools
 import gc
+import weakref
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 NEW_OBJECTS = 200_000  # between collections; Python's default is 700
 
@@ -27,3 +28,12 @@ def seldom_collected(function: Callable[_P, _R]) -> Callable[_P, _R]:
             gc.set_threshold(*before)
 
     return call
+
+
+def cached_by_class(function: Callable[[Any], _R]) -> Callable[[Any], _R]:
+    """Cache a function of a class, without keeping the class alive.
+
+    A script makes its classes anew in each run, and they hold all of its variables.
+    """
+    cached = functools.lru_cache(maxsize=1024)(lambda kind: function(kind()))
+    return functools.wraps(function)(lambda kind: cached(weakref.ref(kind)))

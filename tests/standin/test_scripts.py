@@ -1,5 +1,7 @@
 """Parts of wrapped scripts, wherever their code lies."""
 
+import gc
+
 import pytest
 
 import desim
@@ -81,3 +83,14 @@ done = env.now
 def test_a_short_name_passes_over_an_abstract_method(tmp_path):
     (script := tmp_path / "chargers.py").write_text(OVERRIDDEN)
     assert desim.record(desim.wrap(script), "charge", n=1).stays.tolist() == [2]
+
+
+def test_finished_runs_are_freed(tmp_path):
+    text = PRESS.replace("(env, iron)", "(env, iron, linen)").replace(
+        "def day():", "class Linen: pass\nlinen = Linen()\n\ndef day():"
+    )
+    model = desim.wrap(write(tmp_path, text + "day()\n"))
+    desim.Simulator(workers=1).sample(swap(model, "shirt"), 20, seed=0)
+    gc.collect()
+    gc.collect()  # the first one closes the generators
+    assert sum(type(each).__name__ == "Linen" for each in gc.get_objects()) <= 2

@@ -22,6 +22,7 @@ import numpy as np
 import simpy
 from simpy.resources.base import BaseResource
 
+from desim.core.garbage import cached_by_class
 from desim.substitution.effects.paths import FEW, SCOPE, ItemKey, Path
 from desim.substitution.recording.attributes import members
 from desim.substitution.recording.itinerary import is_number, is_plain
@@ -146,7 +147,7 @@ class ReachSearch:
 
     def _look_into(self, path: Path, value: Any, reach: Reach) -> Roots:
         """Note what the code may do to an object, and return what that leads to."""
-        kind = _kind_of(type(value))  # type: ignore[arg-type]
+        kind = _kind_of(type(value))
         if kind == "space" and not _is_users(value):
             return []
         if kind == "container" and path[-1] == "__globals__":
@@ -200,7 +201,7 @@ class ReachSearch:
         if is_class:
             bases = enumerate(value.__bases__)
             found += [((*path, "__bases__", i), b) for i, b in bases if b is not object]
-        elif kind != "space" and _is_users_class(type(value)):  # type: ignore[arg-type]
+        elif kind != "space" and _is_users_class(type(value)):
             found.append(((*path, "__class__"), type(value)))
         return found
 
@@ -251,7 +252,7 @@ def _sets_variables(code: types.CodeType) -> bool:
     return sets or any(map(_sets_variables, nested))
 
 
-@functools.lru_cache(maxsize=256)
+@cached_by_class
 def _special_methods(kind: Any) -> list[str]:
     """Those that are called without being named, such as ``__init__``."""
     methods = (n for n, m in vars(kind).items() if isinstance(m, types.FunctionType))
@@ -264,14 +265,14 @@ def _is_users(value: type | types.ModuleType) -> bool:
     return _is_users_class(value)
 
 
-@functools.lru_cache(maxsize=1024)
+@cached_by_class
 def _is_users_class(kind: Any) -> bool:
     package = str(kind.__module__).partition(".")[0]
     fixed = issubclass(kind, enum.Enum)
     return package not in _LIBRARIES and not fixed and may_hold_resources(kind)
 
 
-@functools.lru_cache(maxsize=1024)
+@cached_by_class
 def _kind_of(kind: type) -> str:
     """How the search treats the objects of a class."""
     for classes, name in _KINDS:
@@ -287,7 +288,7 @@ def _kind_of(kind: type) -> str:
 def _can_change(value: Any) -> bool:
     if isinstance(value, np.ndarray):
         return bool(value.flags.writeable and value.dtype != object and value.ndim)
-    return _is_users_class(type(value)) or bool(own_attributes(value))  # type: ignore[arg-type]
+    return _is_users_class(type(value)) or bool(own_attributes(value))
 
 
 def own_attributes(value: Any) -> dict[Any, Any]:

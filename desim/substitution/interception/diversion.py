@@ -36,14 +36,20 @@ _WRITTEN: weakref.WeakKeyDictionary[CodeType, CodeType] = weakref.WeakKeyDiction
 def diverted(model: Model, part: Part, diversion: Diversion) -> Iterator[None]:
     """Within the block, a call of the part's function runs ``diversion`` instead."""
     with contextlib.ExitStack() as stack:
+
+        def hook(code: CodeType) -> _Hook:
+            made = _Hook(code, diversion)
+            stack.callback(made.release)
+            return made
+
         for function, name in _holders(model, part):
             before = function.__code__
-            after = _rewritten(before, name, diversion, part.turn)
+            after = _rewritten(before, name, hook, part.turn)
             if after is not before:
                 function.__code__ = after
                 stack.callback(setattr, function, "__code__", before)
         rewrite = functools.partial(
-            _rewritten, name=name_of(part), diversion=diversion, turn=part.turn
+            _rewritten, name=name_of(part), hook=hook, turn=part.turn
         )
         REWRITES.append(rewrite)
         stack.callback(REWRITES.remove, rewrite)
@@ -85,7 +91,9 @@ def _parameters(code: CodeType) -> tuple[list[str], str | None, list[str], str |
     return names[: code.co_argcount], starred, names[code.co_argcount :], rest
 
 
-def _rewritten(code: CodeType, name: str, diversion: Diversion, turn: bool) -> CodeType:
+def _rewritten(
+    code: CodeType, name: str, hook: Callable[[CodeType], _Hook], turn: bool
+) -> CodeType:
     """``code``, with the function of this name diverted, however deep it is nested."""
     is_generator = code.co_flags & inspect.CO_GENERATOR
     if not is_generator and plain_name(code.co_qualname) == name:
@@ -96,14 +104,14 @@ def _rewritten(code: CodeType, name: str, diversion: Diversion, turn: bool) -> C
     # A short name may also fit the abstract method that the part overrides.
     if is_generator and _is_named(code, name):
         if code.co_name == TURN or not turn:
-            return _trampoline(code, diversion)
+            return _trampoline(code, hook(code))
         split = with_turns(code)
         for made in [split, *split.co_consts]:
             if made is split or getattr(made, "co_name", "") == TURN:
                 _WRITTEN[made] = code
-        return _rewritten(split, TURN, diversion, turn)
+        return _rewritten(split, TURN, hook, turn)
     constants = tuple(
-        _rewritten(c, name, diversion, turn) if isinstance(c, CodeType) else c
+        _rewritten(c, name, hook, turn) if isinstance(c, CodeType) else c
         for c in code.co_consts
     )
     if all(new is old for new, old in zip(constants, code.co_consts, strict=True)):
@@ -113,11 +121,17 @@ def _rewritten(code: CodeType, name: str, diversion: Diversion, turn: bool) -> C
 
 
 class _Hook:
+    """The constant through which a diverted function's code calls its diversion."""
+
     def __init__(self, code: CodeType, diversion: Diversion) -> None:
-        self.call = functools.partial(diversion, code)
+        self.code, self.call = code, functools.partial(diversion, code)
+
+    def release(self) -> None:
+        """Let go of the run. The garbage collector cannot see a cycle through code."""
+        self.call = functools.partial(call_real, self.code)
 
 
-def _trampoline(code: CodeType, diversion: Diversion) -> CodeType:
+def _trampoline(code: CodeType, hook: _Hook) -> CodeType:
     names, starred, only_named, rest = _parameters(code)
     every = tuple(filter(None, [*names, starred, *only_named, rest]))
     if code.co_posonlyargcount:
@@ -126,7 +140,6 @@ def _trampoline(code: CodeType, diversion: Diversion) -> CodeType:
         names += [f"*{starred or ''}", *only_named]
     signature = ", ".join([*names, f"**{rest}"] if rest else names)
     template = _template(signature, every, code.co_freevars)
-    hook = _Hook(code, diversion)
     return template.replace(
         co_consts=tuple(hook if c == _MARK else c for c in template.co_consts),
         co_name=code.co_name,

@@ -16,6 +16,7 @@ import numpy as np
 import simpy
 from simpy.resources.base import BaseResource
 
+from desim.core.garbage import cached_by_class
 from desim.core.model import Model
 from desim.substitution.recording.itinerary import (
     category,
@@ -93,10 +94,10 @@ def assign(owner: Any, key: Any, value: Any) -> None:
 
 def owners_of(arguments: Mapping[str, Any]) -> dict[str, Any]:
     """The arguments that have attributes of the user's own."""
-    return {n: v for n, v in arguments.items() if not is_plain(v) and _owns(type(v))}  # type: ignore[arg-type]
+    return {n: v for n, v in arguments.items() if not is_plain(v) and _owns(type(v))}
 
 
-@functools.lru_cache(maxsize=1024)
+@cached_by_class
 def _owns(kind: type) -> bool:
     if _is_row(kind):
         return True

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import enum
-import functools
 import numbers
 from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple
@@ -12,6 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 from simpy.resources.base import BaseResource
+
+from desim.core.garbage import cached_by_class
 
 DELAY = 0  # time passes; the amount is how much
 SEIZE = 1  # queue for a server and get it; the amount is the priority
@@ -210,10 +211,10 @@ def rank_of(priority: Any) -> float | None:
 
 def is_plain(value: Any) -> bool:
     """Whether a value is a number or a category."""
-    return _is_plain_type(type(value))  # type: ignore[arg-type]
+    return _is_plain_type(type(value))
 
 
-@functools.lru_cache(maxsize=1024)
+@cached_by_class
 def _is_plain_type(kind: type) -> bool:
     return issubclass(kind, type(None) | str | enum.Enum | np.bool_ | numbers.Real)
 
