@@ -180,10 +180,9 @@ class Observed(Model):
         adjustments = self._how.adjustments | {
             name: checked_adjustment(name, value) for name, value in ours.items()
         }
-        written = self._how.written
-        written = (
-            model if written is None else written.replace(given) if given else written
-        )
+        written = model
+        if (before := self._how.written) is not None:
+            written = before.replace(given) if given else before
         model = _with_capacities(model, adjustments, given)
         roles = self._how.roles
         if not all(name.endswith(CAPACITY) for name in adjustments):

@@ -11,9 +11,8 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-import numbers
 import re
-from collections.abc import Collection, Hashable, Iterator, Sequence, Set
+from collections.abc import Collection, Hashable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -28,24 +27,19 @@ from desim.tracing.parameters.inputs import (
 )
 from desim.tracing.parameters.loaded_code import Callers, LoadedCode
 from desim.tracing.parameters.probe import (
-    FEW,
     LITERAL,
     READ,
-    SHORTER,
     Changes,
-    NumberProbe,
     Term,
 )
+from desim.tracing.parameters.suspects import suspects_in
 from desim.tracing.parameters.trials import (
-    MOST_REPLICATIONS,
     Setting,
     TooManyTrials,
     Trial,
     WorkLimit,
     differing,
 )
-
-CHEAP_WORK = 400_000  # of a base, to try each number in a whole run
 
 Held = tuple[Sequence[Term], Trial]  # a trial, with what it changed
 
@@ -117,27 +111,15 @@ def _family(key: Hashable) -> _Family:
 def _tried(
     setting: Setting, base: Trial, adjusted: Model, old: set[float]
 ) -> OwnResults:
-    inputs = find_inputs(setting, base)
+    inputs, written = find_inputs(setting, base), base.probe
     lines = {step.line for step in base.steps if step.line and step.is_changed}
-    times = _values(inputs.of_times & inputs.constants, base.probe)
-    loose = _values(inputs.of_times & inputs.constants & inputs.outside, base.probe)
-    loose |= old if inputs.of_capacities & inputs.outside else set()
     if adjusted != setting.model:
-        base = Trial(
-            setting := setting._replace(model=adjusted, keeps_capacities=False)
-        )
+        setting = setting._replace(model=adjusted, keeps_capacities=False)
+        base = Trial(setting)
     if not base.is_held:
         return _unknown("the model fails in a trial run")
 
-    values = {*times, *old, *setting.code.related(times | old).values()}
-    suspects = _equal_to(values, loose, base.probe)
-    for each in _equal_by_chance(suspects.keys(), inputs, setting, base):
-        del suspects[each]
-    sources = (inputs.of_times | inputs.of_capacities) & base.probe.values.keys()
-    suspects |= {each: None for each in sources if each.kind != READ}
-    sizes = {each.text for each in inputs.of_capacities}
-    lists = (Term(*each) for each in base.probe.collections)
-    suspects |= {each: SHORTER for each in lists if f"len({each.text})" in sizes}
+    suspects = suspects_in(setting, base, inputs, written, old)
     held = _held(sorted(suspects), suspects, setting, base, inputs.steps + SPARE_STEPS)
     kept = [each for group, _ in held for each in group]
     whole = list(_held(kept, suspects, setting, base, math.inf))
@@ -146,11 +128,10 @@ def _tried(
     _refuse_old_capacity(steering, inputs, setting, base, old)
     draws = {each for each in steering if each.kind != READ}
     lost = ((inputs.outside | draws) & inputs.of_times) - inputs.constants
-    for each in sorted(lost):
-        return _unknown(f"the times of {each} cannot be followed")
-    for file, line in sorted(
-        lines - {s.line for _, trial in whole for s in trial.moved}
-    ):
+    if lost:
+        return _unknown(f"the times of {min(lost)} cannot be followed")
+    if unmoved := lines - {step.line for _, trial in whole for step in trial.moved}:
+        file, line = min(unmoved)
         return _unknown(f"the time in line {line} of {file} cannot be followed")
     return _compared(base, whole, _data(inputs, old, base))
 
@@ -164,56 +145,6 @@ def _old_capacities(base: Trial, setting: Setting) -> set[float]:
     new = {v for name, v in setting.adjustments.items() if name.endswith(CAPACITY)}
     old = {step.asked for step in base.steps if step.is_changed and not step.line}
     return (old | (base.pools - new)) - {math.inf}
-
-
-def _values(expressions: Collection[Term], probe: NumberProbe) -> set[float]:
-    """Those that they have in the whole run, as in each of its scenarios."""
-    values = (probe.values[e] - {0, 0 if e.is_quantity else 1} for e in expressions)
-    return set[float]().union(*(each for each in values if len(each) <= FEW))
-
-
-def _equal_to(
-    values: set[float], loose: set[float], probe: NumberProbe
-) -> dict[Term, Collection[float] | None]:
-    """The expressions that give only these values, or a ``loose`` one among a few."""
-    found: dict[Term, Collection[float] | None] = {}
-    whole = {value for value in values if isinstance(value, numbers.Integral)}
-    for each, given in probe.values.items():
-        if len(given) > FEW or not (each.is_quantity or each.counts_users):
-            continue
-        is_float = not any(isinstance(value, numbers.Integral) for value in given)
-        if each.kind != LITERAL and is_float and given <= whole:
-            continue  # a share of 1.0 is no copy of a capacity of 1
-        if given & loose or (given <= values and each not in probe.tables):
-            found[each] = given & values
-    return found
-
-
-def _equal_by_chance(
-    equal: Set[Term], inputs: ParameterInputs, setting: Setting, base: Trial
-) -> set[Term]:
-    """Those that give another station's capacity or another time, or that the seed moves."""
-    ours, values = inputs.of_times | inputs.of_capacities, base.probe.values
-    steps = math.inf if base.work < CHEAP_WORK else inputs.steps + SPARE_STEPS
-    trials = (
-        (each, Trial(setting, base, {each: None}, steps=steps)) for each in equal - ours
-    )
-    found = {
-        each for each, trial in trials if trial.has_moved_others and not trial.moved
-    }
-    names = {each.text for each in found if each.kind == READ} - {e.text for e in ours}
-    if literals := [each for each in found if each.kind == LITERAL]:
-        copies = Trial(setting, base, dict.fromkeys(literals)).probe.values
-        found |= {e for e in equal & copies.keys() if copies[e].isdisjoint(values[e])}
-    found |= {each for each in equal if each.text in names}
-    new = {step.given for step in base.steps if step.parameter and not step.line}
-    found |= {e for e in equal if e.text.endswith(CAPACITY) and values[e] <= new}
-    if results := {e for e in equal - found - inputs.early if e.kind != LITERAL}:
-        other = Trial(setting, first=MOST_REPLICATIONS).probe.values
-        found |= {
-            each for each in results if other.get(each, values[each]) != values[each]
-        }
-    return found - ours
 
 
 def _held(

@@ -56,7 +56,7 @@ class Stop(BaseException):
 
 
 class NumberProbe:
-    """Notes the values of each expression, and changes those in ``changes``.
+    """Notes the values of each term, and changes those in ``changes``.
 
     Attributes:
         values: The first distinct numbers that each expression has given.
