@@ -238,3 +238,34 @@ def test_trials_leave_no_false_number_in_a_cache_or_a_file(tmp_path):
     with pytest.warns(desim.tracing.UnadjustedWarning, match="planned"):
         assert once(desim.wrap(shop, {"desk.time_factor": 3}))["end"] == 6
     assert minutes() == 2 and [p.name for p in tmp_path.iterdir()] == ["2.txt"]
+
+
+@pytest.mark.filterwarnings("ignore::desim.DesimWarning")
+def test_designs_among_those_that_were_tried_need_no_trial():
+    ends = []
+
+    def ward(rate=0.5):
+        env = simpy.Environment()
+        beds = simpy.Resource(env, *(4,))
+
+        def stay():
+            with beds.request() as turn:
+                yield turn
+                yield env.timeout(rate)
+
+        for _ in range(300):
+            env.process(stay())
+        env.run()
+        ends.append(env.now)
+        return {"each": env.now / 4 if rate > 0.9 else env.now}
+
+    def design(rate):
+        return model.replace({"beds.capacity": 6, "rate": rate})
+
+    model, sim = desim.observe(desim.wrap(ward)), desim.Simulator(workers=1)
+    design(0.2), design(0.8)
+    ends.clear()
+    between = design(0.5)
+    assert not ends
+    assert sim.sample(between, 1)["each"] == pytest.approx(300 / 6 * 0.5)
+    assert math.isnan(sim.sample(design(1.0), 1)["each"][0])

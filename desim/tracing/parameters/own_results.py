@@ -40,6 +40,7 @@ from desim.tracing.parameters.trials import (
     WorkLimit,
     differing,
 )
+from desim.tracing.parameters.tried_values import TriedValues
 
 Held = tuple[Sequence[Term], Trial]  # a trial, with what it changed
 
@@ -63,20 +64,36 @@ UNTRIED = OwnResults(frozenset(), "they were not tried")
 
 @dataclasses.dataclass
 class _Family:
-    """Designs of one model. Each result has the old capacities and the code it is for."""
+    """Designs of one model.
+
+    Attributes:
+        results: Each with the old capacities and the code that it is for.
+        verdicts: Each that was found, with the values of its designs.
+    """
 
     callers: Callers | None = None
     results: list[tuple[set[float], set[Term], OwnResults]] = dataclasses.field(
         default_factory=list
     )
+    verdicts: dict[OwnResults, TriedValues] = dataclasses.field(default_factory=dict)
 
 
 def own_results(setting: Setting, adjusted: Model, key: Hashable) -> OwnResults:
     """Try a model as written, and as ``adjusted``: with capacities set in its code.
 
-    Designs with one ``key`` share what is found, unless one reaches other code.
+    Designs with one ``key`` share what is found, unless one reaches other code. One
+    that lies among tried designs needs no run, if all those with its options agree.
     """
-    family = _family(key)
+    family, params = _family(key), {**setting.model.params, **setting.adjustments}
+    alike = [v for v, values in family.verdicts.items() if values.has_options(params)]
+    if len(alike) == 1 and family.verdicts[alike[0]].spans(params):
+        return alike[0]
+    found = _of_design(setting, adjusted, family)
+    family.verdicts.setdefault(found, TriedValues()).add(params)
+    return found
+
+
+def _of_design(setting: Setting, adjusted: Model, family: _Family) -> OwnResults:
     setting = setting._replace(keeps_capacities=adjusted != setting.model)
     base = None if family.callers else Trial(setting)
     if callers := family.callers or (base and base.callers):
