@@ -96,12 +96,19 @@ def plan_designs(
     given = {s.name: s.capacities[0][1] for run in pilots for s in run.stations}
     stations = found_stations(pilots)
     scarce, tight, ample, doubled, loads = {}, {}, {}, {}, {}
-    for name, station in stations.items():
-        count = round(given[name]) if given[name] < math.inf else 0
+    counts = {
+        name: round(given[name])
+        for name, station in stations.items()
+        if station.is_adjustable and 0.5 < given[name] < math.inf
+    }
+    # Each test makes trial runs, so stations are tried one by one only if all together fail.
+    if counts and not can_set(Changes({k: n + 1 for k, n in counts.items()})):
+        counts = {k: n for k, n in counts.items() if can_set(Changes({k: n + 1}))}
+    for name in stations:
         busy, loads[name] = np.mean(
             [_use(name, run) for run in pilots], axis=0
         ).tolist()
-        if station.is_adjustable and count and can_set(Changes({name: count + 1})):
+        if count := counts.get(name):
             loads[name] = busy  # that of one server
             scarce[name] = max(1, math.floor(busy / OVERLOAD))
             tight[name] = max(1, min(count - 1, math.ceil(busy)))
