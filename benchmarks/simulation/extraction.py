@@ -254,6 +254,8 @@ def public_models(quick: bool) -> Iterator[Figure]:
         "designs that the networks refuse as too crowded",
         f"{designs['refused']} of {designs['asked']}",
     )
+    if not rows:
+        raise Skip("none of the scripts was taken")
     yield from accuracy(rows)
     yield Figure(
         "speed against the original",

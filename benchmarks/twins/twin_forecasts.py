@@ -114,8 +114,8 @@ def forecasts(quick):
         bool(held.mean() >= 0.9),
     )
     yield Figure(
-        f"Coverage of the mean cycle time, at {len(cycles)} moments of all logs",
-        f"{np.mean(cycles):.0%}",
+        "Coverage of the mean cycle time, in all logs",
+        f"{np.mean(cycles):.0%} of {len(cycles)} moments",
         "90%",
         bool(np.mean(cycles) >= 0.9),
     )
